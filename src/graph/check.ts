@@ -1,0 +1,20 @@
+import type { Graph } from './graph.js';
+import type { Value } from './node.js';
+
+/** Throws unless the graph is acyclic, every value has a source, and both ends of each edge agree. */
+export function checkGraph(graph: Graph): void {
+  const hasSource = (value: Value): boolean =>
+    value.producer ? graph.has(value.producer) : value.constant !== undefined || graph.inputs.includes(value);
+  for (const node of graph.nodes()) {
+    for (const value of node.operands) {
+      if (!hasSource(value)) throw new Error(`node "${node.label}" reads "${value.name}", which nothing produces`);
+      if (!value.consumers.has(node)) throw new Error(`"${value.name}" does not list its consumer "${node.label}"`);
+    }
+    for (const value of node.results) {
+      if (value.producer !== node || value.constant) throw new Error(`"${value.name}" is produced twice`);
+    }
+  }
+  for (const value of graph.outputs) {
+    if (!hasSource(value)) throw new Error(`nothing produces the output "${value.name}"`);
+  }
+}

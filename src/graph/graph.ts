@@ -1,0 +1,188 @@
+import { type Attributes, Node, Value } from './node.js';
+import { sortNodes } from './sort.js';
+import { type ElementType, Tensor } from './tensor.js';
+
+export class Graph {
+  readonly inputs: Value[] = [];
+  readonly outputs: Value[] = [];
+  readonly metadata = new Map<string, string>();
+  /** The rest of the file that it was read from. Only `onnx/` looks inside. */
+  origin?: object;
+  readonly #nodes = new Set<Node>();
+  readonly #values = new Map<string, Value>();
+  readonly #suffixes = new Map<string, number>();
+
+  constructor(
+    readonly opset: number,
+    /** Names in use where the graph cannot see them: inside subgraphs. */
+    readonly reserved: ReadonlySet<string> = new Set(),
+  ) {}
+
+  /** A snapshot, with producers before consumers. */
+  nodes(): Node[] {
+    return sortNodes(this.#nodes);
+  }
+
+  values(): Value[] {
+    return [...this.#values.values()];
+  }
+
+  has(node: Node): boolean {
+    return this.#nodes.has(node);
+  }
+
+  find(name: string): Value | undefined {
+    return this.#values.get(name);
+  }
+
+  /** The value of that name, made if it is new. */
+  value(name: string): Value {
+    const value = this.#values.get(name) ?? new Value(name);
+    this.#values.set(name, value);
+    return value;
+  }
+
+  fresh(hint: string): Value {
+    let [name, suffix] = [hint, this.#suffixes.get(hint) ?? 1];
+    while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
+    this.#suffixes.set(hint, suffix);
+    return this.value(name);
+  }
+
+  constant(tensor: Tensor, hint = 'constant'): Value {
+    return Object.assign(this.fresh(hint), { constant: tensor, shape: tensor.dims, type: tensor.type });
+  }
+
+  ints(values: readonly number[]): Value {
+    return this.constant(Tensor.from('int64', values), 'ints');
+  }
+
+  scalar(value: number, type: ElementType = 'float32'): Value {
+    return this.constant(Tensor.from(type, [value], []), 'scalar');
+  }
+
+  insert(node: Node): Node {
+    this.#nodes.add(node);
+    return node;
+  }
+
+  /** A node with one output, which starts with the first input's shape and type. */
+  add(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Node {
+    const node = this.insert(new Node(type));
+    for (const [index, input] of inputs.entries()) node.setInput(index, input);
+    node.setOutput(0, Object.assign(this.fresh(hint), { shape: inputs[0]?.shape, type: inputs[0]?.type }));
+    node.set(attributes);
+    return node;
+  }
+
+  /** As `add`, for when only the result matters. */
+  op(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Value {
+    return this.add(type, inputs, attributes, hint).output;
+  }
+
+  /** For the reductions whose axes became an input at opset 18. */
+  reduce(type: 'ReduceMean' | 'ReduceMin' | 'ReduceMax', x: Value, axes: number[], keepdims: number): Node {
+    return this.opset < 18
+      ? this.add(type, [x], { axes, keepdims })
+      : this.add(type, [x, this.ints(axes)], { keepdims });
+  }
+
+  addOutput(value: Value): string {
+    if (!this.outputs.includes(value)) this.outputs.push(value);
+    value.pinned = true;
+    return value.name;
+  }
+
+  /**
+   * Makes every reader of `old` read the equal value `by`, and removes what that orphans. The name of `old` survives
+   * where it is pinned or `by` is new, so use `old` afterwards only in those cases.
+   */
+  replace(old: Value, by: Value): void {
+    const [loser, winner] = [old.producer, by.producer];
+    const takesName = old.pinned || by.consumers.size === 0;
+    if (takesName && winner && !by.pinned) {
+      for (const consumer of [...by.consumers]) if (consumer !== loser) consumer.replaceInput(by, old);
+      loser?.setOutput(loser.outputs.indexOf(old), this.fresh(old.name));
+      winner.setOutput(winner.outputs.indexOf(by), old);
+    } else if (old.pinned) {
+      this.replace(old, this.op('Identity', [by]));
+    } else {
+      for (const consumer of [...old.consumers]) consumer.replaceInput(old, by);
+    }
+    if (loser) this.removeIfUnused(loser);
+  }
+
+  /** Puts steps between a value and its producer, so that every reader sees their result under the old name. */
+  interpose(value: Value, steps: (raw: Value) => Value, hint: string): void {
+    const producer = value.producer;
+    if (!producer) throw new Error(`"${value.name}" has no producer`);
+    const raw = Object.assign(this.fresh(hint), { shape: value.shape, type: value.type });
+    producer.setOutput(producer.outputs.indexOf(value), raw);
+    this.replace(value, steps(raw));
+  }
+
+  removeIfUnused(start: Node): void {
+    const pending = [start];
+    for (let node = pending.pop(); node; node = pending.pop()) {
+      if (!this.has(node) || node.results.some((value) => value.pinned || value.consumers.size)) continue;
+      for (const { producer } of node.operands) if (producer) pending.push(producer);
+      this.remove(node);
+    }
+  }
+
+  remove(node: Node): void {
+    for (const value of node.operands) value.consumers.delete(node);
+    for (const value of node.results) if (value.producer === node) value.producer = undefined;
+    this.#nodes.delete(node);
+  }
+
+  /** Drops the nodes and constants that no output needs. */
+  prune(): void {
+    for (const node of this.nodes().reverse()) this.removeIfUnused(node);
+    for (const [name, value] of this.#values) {
+      if (!value.producer && !value.pinned && !value.consumers.size) this.#values.delete(name);
+    }
+  }
+
+  /** A copy that computes just these values, and has only the inputs that they need. */
+  excerpt(names: readonly string[]): Graph {
+    const copy = this.clone();
+    for (const value of copy.values()) value.pinned = false;
+    copy.outputs.length = 0;
+    for (const name of names) copy.addOutput(copy.value(name));
+    copy.prune();
+    const inputs = copy.inputs.splice(0).filter((input) => input.consumers.size || input.pinned);
+    copy.inputs.push(...inputs);
+    for (const value of [...inputs, ...copy.nodes().flatMap((node) => node.captures)]) value.pinned = true;
+    return copy;
+  }
+
+  /** Shares the tensors, which are immutable. */
+  clone(): Graph {
+    const copy = new Graph(this.opset, this.reserved);
+    const twin = (value: Value): Value => copy.value(value.name);
+    copy.origin = this.origin;
+    for (const [key, text] of this.metadata) copy.metadata.set(key, text);
+    for (const value of this.#values.values()) {
+      const { constant, declared, shape, type, pinned } = value;
+      Object.assign(twin(value), { constant, declared, shape, type, pinned });
+    }
+    for (const node of this.#nodes) {
+      const { name, domain, excluded, helper, origin } = node;
+      const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
+        name,
+        domain,
+        excluded,
+        helper,
+        origin,
+      });
+      for (const [key, attribute] of node.attributes) made.attributes.set(key, attribute);
+      for (const [index, value] of node.inputs.entries()) made.setInput(index, value && twin(value));
+      for (const [index, value] of node.outputs.entries()) made.setOutput(index, value && twin(value));
+      copy.insert(made);
+    }
+    copy.inputs.push(...this.inputs.map(twin));
+    copy.outputs.push(...this.outputs.map(twin));
+    return copy;
+  }
+}

@@ -1,0 +1,123 @@
+import type { Affine } from './affine.js';
+import type { Graph } from './graph.js';
+import type { Node } from './node.js';
+import { bytesOf, product, Tensor } from './tensor.js';
+
+/** A Conv, or a Gemm in normal form. Either way its weight is [outputs][inputs of one group][taps]. */
+export interface Layer {
+  node: Node;
+  weight: Tensor;
+  bias?: Tensor;
+  outputs: number;
+  groups: number;
+  groupInputs: number;
+  taps: number;
+}
+
+function isNormalGemm(node: Node): boolean {
+  const plain = node.number('alpha', 1) === 1 && node.number('beta', 1) === 1;
+  return node.op === 'Gemm' && plain && node.number('transB', 0) === 1 && node.number('transA', 0) === 0;
+}
+
+export function asLayer(node: Node | undefined): Layer | undefined {
+  if (!node || (node.op !== 'Conv' && !isNormalGemm(node))) return undefined;
+  const [input, weight, bias] = [node.inputs[0], node.inputs[1]?.constant, node.inputs[2]?.constant];
+  if (!input || input.constant || weight?.type !== 'float32' || weight.dims.length < 2 || !weight.size)
+    return undefined;
+  const [outputs, groupInputs, ...kernel] = weight.dims;
+  if (node.inputs[2] && (bias?.dims.length !== 1 || bias.size !== outputs)) return undefined;
+  return { node, weight, bias, outputs, groupInputs, groups: node.number('group', 1), taps: product(kernel) };
+}
+
+export function asConv(node: Node | undefined): Layer | undefined {
+  return node?.op === 'Conv' ? asLayer(node) : undefined;
+}
+
+export function isDepthwise({ groups, groupInputs, outputs }: Layer): boolean {
+  return groups > 1 && groupInputs === 1 && outputs === groups;
+}
+
+/** The first input channel that an output channel reads. */
+export function firstInput({ outputs, groups, groupInputs }: Layer, output: number): number {
+  return Math.floor(output / (outputs / groups)) * groupInputs;
+}
+
+export function biasOf(layer: Layer): Float32Array {
+  return layer.bias?.floats() ?? new Float32Array(layer.outputs);
+}
+
+/** Whether the layer reads zeros from outside its input, which a shift of that input would not reach. */
+export function isPadded({ node, taps }: Layer): boolean {
+  if (node.text('auto_pad', '').startsWith('SAME')) return taps > 1;
+  return node.ints('pads')?.some((pad) => pad !== 0) ?? false;
+}
+
+export interface Window {
+  kernel: number[];
+  strides: number[];
+  dilations: number[];
+  padsBefore: number[];
+  padsAfter: number[];
+  output: number[];
+}
+
+/** How a layer slides over an input of these spatial sizes. */
+export function windowOf({ node, weight }: Layer, input: readonly number[]): Window {
+  const kernel = weight.dims.slice(2);
+  const [strides, dilations] = ['strides', 'dilations'].map((name) => node.ints(name) ?? kernel.map(() => 1));
+  const [mode, pads] = [node.text('auto_pad', 'NOTSET'), node.ints('pads')];
+  const window: Window = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
+  kernel.forEach((size, axis) => {
+    const reach = (size - 1) * dilations[axis] + 1;
+    let [before, after] = [pads?.[axis] ?? 0, pads?.[axis + kernel.length] ?? 0];
+    if (mode.startsWith('SAME')) {
+      const total = Math.max(0, (Math.ceil(input[axis] / strides[axis]) - 1) * strides[axis] + reach - input[axis]);
+      before = mode === 'SAME_UPPER' ? Math.floor(total / 2) : Math.ceil(total / 2);
+      after = total - before;
+    }
+    window.padsBefore.push(before);
+    window.padsAfter.push(after);
+    window.output.push(Math.floor((input[axis] + before + after - reach) / strides[axis]) + 1);
+  });
+  return window;
+}
+
+export function computedTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
+  return new Tensor('float32', dims, () => bytesOf(compute()));
+}
+
+/** Always as new constants: the old ones may be shared. */
+export function setWeights(graph: Graph, node: Node, weight: Tensor, bias?: ArrayLike<number>): void {
+  node.setInput(1, graph.constant(weight, `${node.id}_weight`));
+  if (bias) node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_bias`));
+}
+
+/** Makes the layer compute after(layer(before(x))). A shift before it is exact only if it is not padded. */
+export function absorbAffines(
+  graph: Graph,
+  layer: Layer,
+  { before, after }: { before?: Affine; after?: Affine },
+): void {
+  const { weight, outputs, groupInputs, taps } = layer;
+  const bias = Float64Array.from(biasOf(layer));
+  if (before?.shift.some((shift) => shift !== 0)) {
+    const weights = weight.floats();
+    for (let o = 0, at = 0; o < outputs; o++) {
+      for (let c = firstInput(layer, o), end = c + groupInputs; c < end; c++) {
+        for (let t = 0; t < taps; t++) bias[o] += weights[at++] * before.shift[c];
+      }
+    }
+  }
+  const scaled = computedTensor(weight.dims, () => {
+    const [weights, result] = [weight.floats(), new Float32Array(weight.size)];
+    for (let o = 0, at = 0; o < outputs; o++) {
+      const gain = after ? after.scale[o] : 1;
+      for (let c = firstInput(layer, o), end = c + groupInputs; c < end; c++) {
+        const factor = before ? gain * before.scale[c] : gain;
+        for (let t = 0; t < taps; t++, at++) result[at] = weights[at] * factor;
+      }
+    }
+    return result;
+  });
+  setWeights(graph, layer.node, scaled, after ? bias.map((b, o) => b * after.scale[o] + after.shift[o]) : bias);
+}

@@ -1,0 +1,161 @@
+import type { ElementType, Tensor } from './tensor.js';
+
+export type AttributeValue =
+  | { int: number }
+  | { float: number }
+  | { ints: number[] }
+  | { floats: number[] }
+  | { text: string }
+  | { tensor: Tensor }
+  | { opaque: true };
+
+export type Attribute = AttributeValue & { origin?: object };
+
+/** A bare number is an int, and a bare list is ints. */
+export type Attributes = Record<string, Attribute | number | readonly number[] | string>;
+
+/** A size, the name of a dynamic axis, or null for an unnamed one. */
+export type Dimension = number | string | null;
+
+export interface Declaration {
+  type?: ElementType;
+  dims?: Dimension[];
+  origin?: object;
+}
+
+export class Value {
+  producer?: Node;
+  readonly consumers = new Set<Node>();
+  constant?: Tensor;
+  /** What the file says of it. */
+  declared?: Declaration;
+  /** As seen on one real sample. Only the rank and the channel count are sure to hold for others. */
+  shape?: readonly number[];
+  type?: ElementType;
+  /** Named from outside, as an input, an output or by a subgraph: it must keep its name and its meaning. */
+  pinned = false;
+
+  constructor(readonly name: string) {}
+
+  /** The only node that reads this value, if nothing outside can. */
+  get soleConsumer(): Node | undefined {
+    return this.consumers.size === 1 && !this.pinned ? this.consumers.values().next().value : undefined;
+  }
+
+  get scalar(): number | undefined {
+    return this.constant?.size === 1 ? this.constant.numbers()[0] : undefined;
+  }
+}
+
+export class Node {
+  name = '';
+  domain = '';
+  readonly attributes = new Map<string, Attribute>();
+  /** The user wants it left as it is, in float. */
+  excluded = false;
+  /** A depthwise Conv that stands in for an elementwise step, and is no layer of the user's model. */
+  helper = false;
+  origin?: object;
+  #inputs: (Value | undefined)[] = [];
+  #outputs: (Value | undefined)[] = [];
+
+  constructor(
+    readonly type: string,
+    /** Outer values that its subgraphs read. */
+    readonly captures: readonly Value[] = [],
+  ) {
+    for (const value of captures) value.consumers.add(this);
+  }
+
+  /** The type to match on: empty for excluded nodes and other domains, so that no rule touches them. */
+  get op(): string {
+    return this.excluded || !this.standard ? '' : this.type;
+  }
+
+  get standard(): boolean {
+    return this.domain === '' || this.domain === 'ai.onnx';
+  }
+
+  /** Unique in a graph and the same in its clones, which a node's name need not be. */
+  get id(): string {
+    return this.output.name;
+  }
+
+  get label(): string {
+    return this.name || (this.results[0]?.name ?? this.type);
+  }
+
+  get inputs(): readonly (Value | undefined)[] {
+    return this.#inputs;
+  }
+
+  get outputs(): readonly (Value | undefined)[] {
+    return this.#outputs;
+  }
+
+  /** Every value that it reads. */
+  get operands(): Value[] {
+    return [...this.#inputs.filter((value) => value !== undefined), ...this.captures];
+  }
+
+  get results(): Value[] {
+    return this.#outputs.filter((value) => value !== undefined);
+  }
+
+  get input(): Value {
+    const value = this.#inputs[0];
+    if (!value) throw new Error(`${this.type} "${this.label}" has no input`);
+    return value;
+  }
+
+  get output(): Value {
+    const value = this.#outputs.find((output) => output !== undefined);
+    if (!value) throw new Error(`${this.type} "${this.name}" has no output`);
+    return value;
+  }
+
+  setInput(index: number, value: Value | undefined): void {
+    const old = this.#inputs[index];
+    while (this.#inputs.length < index) this.#inputs.push(undefined);
+    this.#inputs[index] = value;
+    if (old && !this.#inputs.includes(old) && !this.captures.includes(old)) old.consumers.delete(this);
+    value?.consumers.add(this);
+  }
+
+  replaceInput(old: Value, value: Value): void {
+    this.#inputs.forEach((input, index) => {
+      if (input === old) this.setInput(index, value);
+    });
+  }
+
+  setOutput(index: number, value: Value | undefined): void {
+    const old = this.#outputs[index];
+    if (old?.producer === this) old.producer = undefined;
+    this.#outputs[index] = value;
+    if (value) value.producer = this;
+  }
+
+  set(attributes: Attributes): void {
+    for (const [name, value] of Object.entries(attributes)) {
+      if (typeof value === 'number') this.attributes.set(name, { int: value });
+      else if (typeof value === 'string') this.attributes.set(name, { text: value });
+      else this.attributes.set(name, 'length' in value ? { ints: [...value] } : value);
+    }
+  }
+
+  number(name: string, fallback: number): number {
+    const attribute = this.attributes.get(name);
+    if (attribute && 'int' in attribute) return attribute.int;
+    return attribute && 'float' in attribute ? attribute.float : fallback;
+  }
+
+  ints(name: string): number[] | undefined {
+    const attribute = this.attributes.get(name);
+    return attribute && 'ints' in attribute ? attribute.ints : undefined;
+  }
+
+  text(name: string, fallback: string): string {
+    const attribute = this.attributes.get(name);
+    return attribute && 'text' in attribute ? attribute.text : fallback;
+  }
+}

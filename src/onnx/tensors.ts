@@ -1,0 +1,88 @@
+import onnxProto from 'onnx-proto';
+import { bytesOf, type ElementType, elementsFrom, product, Tensor } from '../graph/tensor.js';
+import { amend, type TensorProto } from './codec.js';
+import type { ExternalData } from './external-data.js';
+
+const { DataType, DataLocation } = onnxProto.onnx.TensorProto;
+
+export const DATA_TYPES: Record<ElementType, number> = {
+  float32: DataType.FLOAT,
+  float64: DataType.DOUBLE,
+  float16: DataType.FLOAT16,
+  int8: DataType.INT8,
+  uint8: DataType.UINT8,
+  int16: DataType.INT16,
+  uint16: DataType.UINT16,
+  int32: DataType.INT32,
+  uint32: DataType.UINT32,
+  int64: DataType.INT64,
+  uint64: DataType.UINT64,
+  bool: DataType.BOOL,
+};
+
+const ELEMENT_TYPES = new Map(Object.entries(DATA_TYPES).map(([name, code]) => [code, name as ElementType]));
+
+export function elementType(code: number | null | undefined): ElementType | undefined {
+  return ELEMENT_TYPES.get(code ?? 0);
+}
+
+export function isExternal(proto: TensorProto): boolean {
+  return proto.dataLocation === DataLocation.EXTERNAL;
+}
+
+/** The wire tag of `float_data` written one value at a time, which the codec keeps as unknown fields. */
+const UNPACKED_FLOAT = 0x25;
+
+function inlineBytes(proto: TensorProto, type: ElementType | undefined): Uint8Array {
+  if (proto.rawData?.length || !type) return proto.rawData?.length ? proto.rawData : new Uint8Array();
+  if (type === 'float32') {
+    const singles = (proto.$unknowns ?? []).filter(([tag]) => tag === UNPACKED_FLOAT).map((field) => field.subarray(1));
+    const parts = [...(proto.packedFloats ?? []), ...singles];
+    return parts.length === 1 ? parts[0] : Buffer.concat(parts);
+  }
+  const longs = type === 'int64' ? proto.int64Data : type === 'uint64' || type === 'uint32' ? proto.uint64Data : null;
+  const values =
+    longs?.map((long) => BigInt(String(long))) ?? (type === 'float64' ? proto.doubleData : proto.int32Data);
+  return bytesOf(elementsFrom(type, values ?? []));
+}
+
+export function readTensor(proto: TensorProto, external: ExternalData, name = proto.name ?? ''): Tensor {
+  const [type, dims] = [elementType(proto.dataType), (proto.dims ?? []).map(Number)];
+  const needed = type && new Tensor(type, dims, () => new Uint8Array()).byteLength;
+  if (dims.some((dim) => dim < 0) || !Number.isSafeInteger(product(dims))) {
+    throw new Error(`tensor "${name}" has the impossible shape [${dims.join(', ')}]`);
+  }
+  const inline = inlineBytes(proto, type);
+  const stored = isExternal(proto)
+    ? external.locate(proto, name, needed)
+    : { length: inline.length, read: () => inline };
+  if (needed !== undefined && stored.length !== needed) {
+    throw new Error(
+      `tensor "${name}" is declared ${type}[${dims.join(', ')}], ${needed} bytes, but has ${stored.length}`,
+    );
+  }
+  return new Tensor(type, dims, stored.read, proto);
+}
+
+const NO_DATA = { packedFloats: [], int32Data: [], int64Data: [], doubleData: [], uint64Data: [], rawData: null };
+
+function header(tensor: Tensor, name: string | undefined): TensorProto {
+  const fresh = { dims: [...tensor.dims], dataType: tensor.type && DATA_TYPES[tensor.type] };
+  return amend<TensorProto>(tensor.origin ?? fresh, name === undefined ? {} : { name });
+}
+
+export function writeInlineTensor(tensor: Tensor, name?: string): TensorProto {
+  const proto = header(tensor, name);
+  if (tensor.origin && !isExternal(proto)) return proto;
+  return amend(proto, { rawData: tensor.bytes(), externalData: [], dataLocation: null });
+}
+
+export function writeExternalTensor(tensor: Tensor, name: string, location: string, offset: number): TensorProto {
+  const externalData = Object.entries({ location, offset, length: tensor.byteLength }).map(([key, value]) => ({
+    key,
+    value: String(value),
+  }));
+  const proto = header(tensor, name);
+  const $unknowns = proto.$unknowns?.filter(([tag]) => tag !== UNPACKED_FLOAT);
+  return { ...proto, ...NO_DATA, $unknowns, externalData, dataLocation: DataLocation.EXTERNAL };
+}

@@ -1,0 +1,59 @@
+import type { onnx } from 'onnx-proto';
+import { checkGraph } from '../graph/check.js';
+import { Graph } from '../graph/graph.js';
+import { type Declaration, Node, type Value } from '../graph/node.js';
+import { Tensor } from '../graph/tensor.js';
+import { readAttribute } from './attributes.js';
+import { opsetOf } from './codec.js';
+import type { ExternalData } from './external-data.js';
+import { capturedNames, namesDefinedIn, nestedGraphs } from './subgraphs.js';
+import { elementType, readTensor } from './tensors.js';
+
+/** Stands for a sparse initializer, which stays in the graph's origin and is written from there. */
+export const SPARSE = new Tensor(undefined, [], () => new Uint8Array());
+
+function readDeclaration(info: onnx.IValueInfoProto): Declaration {
+  const tensorType = info.type?.tensorType;
+  const dims = tensorType?.shape?.dim?.map(({ dimValue, dimParam }) =>
+    Number(dimValue) > 0 ? Number(dimValue) : dimParam || null,
+  );
+  return { type: elementType(tensorType?.elemType), dims, origin: info };
+}
+
+function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
+  const captures = capturedNames(proto).map((name) => Object.assign(graph.value(name), { pinned: true }));
+  const node = Object.assign(new Node(proto.opType ?? '', captures), {
+    name: proto.name ?? '',
+    domain: proto.domain ?? '',
+    origin: proto,
+  });
+  const named = (name: string): Value | undefined => (name ? graph.value(name) : undefined);
+  for (const [index, name] of (proto.input ?? []).entries()) node.setInput(index, named(name));
+  for (const [index, name] of (proto.output ?? []).entries()) node.setOutput(index, named(name));
+  for (const attribute of proto.attribute ?? []) {
+    node.attributes.set(attribute.name ?? '', readAttribute(attribute, external, node.label));
+  }
+  return node;
+}
+
+export function toGraph(model: onnx.IModelProto, external: ExternalData): Graph {
+  const proto = model.graph ?? {};
+  const graph = new Graph(opsetOf(model), new Set(nestedGraphs(proto.node ?? []).flatMap(namesDefinedIn)));
+  const declare = (info: onnx.IValueInfoProto): Value =>
+    Object.assign(graph.value(info.name ?? ''), { declared: readDeclaration(info) });
+  graph.origin = model;
+  for (const { key, value } of model.metadataProps ?? []) graph.metadata.set(key ?? '', value ?? '');
+  for (const tensor of proto.initializer ?? []) {
+    const constant = readTensor(tensor, external);
+    Object.assign(graph.value(tensor.name ?? ''), { constant, shape: constant.dims, type: constant.type });
+  }
+  for (const { values } of proto.sparseInitializer ?? []) graph.value(values?.name ?? '').constant = SPARSE;
+  for (const info of proto.valueInfo ?? []) declare(info);
+  for (const value of (proto.input ?? []).map(declare)) {
+    if (!value.constant) graph.inputs.push(Object.assign(value, { pinned: true }));
+  }
+  for (const info of proto.output ?? []) graph.addOutput(declare(info));
+  for (const node of proto.node ?? []) graph.insert(readNode(node, graph, external));
+  checkGraph(graph);
+  return graph;
+}

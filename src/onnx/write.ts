@@ -1,0 +1,80 @@
+import type { onnx } from 'onnx-proto';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import type { Tensor } from '../graph/tensor.js';
+import { writeAttribute } from './attributes.js';
+import { amend, encodeModel, type TensorProto } from './codec.js';
+import { DATA_TYPES, writeExternalTensor, writeInlineTensor } from './tensors.js';
+import { SPARSE } from './to-graph.js';
+
+/** Shape inference reads small constants, and cannot follow them to another file. */
+const MIN_EXTERNAL_BYTES = 1024;
+/** Lets a runtime map the tensors into memory. */
+const ALIGNMENT = 64;
+
+function writeNode(node: Node): onnx.INodeProto {
+  return amend<onnx.INodeProto>(node.origin, {
+    opType: node.type,
+    input: node.inputs.map((value) => value?.name ?? ''),
+    output: node.outputs.map((value) => value?.name ?? ''),
+    attribute: [...node.attributes].map(([name, attribute]) => writeAttribute(name, attribute)),
+    ...(node.name ? { name: node.name } : {}),
+    ...(node.domain ? { domain: node.domain } : {}),
+  });
+}
+
+function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProto {
+  if (declared?.origin) return declared.origin;
+  if (!declared?.type) return { name };
+  const dim = declared.dims?.map((size) => (typeof size === 'number' ? { dimValue: size } : { dimParam: size }));
+  return { name, type: { tensorType: { elemType: DATA_TYPES[declared.type], shape: dim && { dim } } } };
+}
+
+function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => TensorProto): Uint8Array {
+  const blank = { irVersion: 10, opsetImport: [{ domain: '', version: graph.opset }], graph: { name: 'graph' } };
+  const model: onnx.IModelProto = graph.origin ?? blank;
+  const values = graph.values();
+  const listed = (model.graph?.input ?? []).flatMap(({ name }) => graph.find(name ?? '') ?? []);
+  const inputs = new Set([...listed.filter((value) => value.constant || value.pinned), ...graph.inputs]);
+  const edge = new Set([...inputs, ...graph.outputs]);
+  const body = amend(model.graph ?? {}, {
+    node: graph.nodes().map(writeNode),
+    initializer: values.flatMap(({ constant, name }) =>
+      constant && constant !== SPARSE ? writeTensor(constant, name) : [],
+    ),
+    input: [...inputs].map(writeDeclaration),
+    output: graph.outputs.map(writeDeclaration),
+    valueInfo: values.filter((value) => value.declared && !edge.has(value)).map(writeDeclaration),
+  });
+  const metadataProps = [...graph.metadata].map(([key, value]) => ({ key, value }));
+  return encodeModel(amend(model, { graph: body, metadataProps }));
+}
+
+export function weightBytes(graph: Graph): number {
+  return graph.values().reduce((sum, { constant }) => sum + (constant?.byteLength ?? 0), 0);
+}
+
+export function encodeGraph(graph: Graph): Uint8Array {
+  return encode(graph, writeInlineTensor);
+}
+
+/** The model, and the contents of its data file in pieces, one tensor in memory at a time. */
+export function encodeWithExternalData(
+  graph: Graph,
+  location: string,
+): { model: Uint8Array; data: Iterable<Uint8Array>; dataBytes: number } {
+  const stored: Tensor[] = [];
+  const padding = (tensor: Tensor): number => (ALIGNMENT - (tensor.byteLength % ALIGNMENT)) % ALIGNMENT;
+  let end = 0;
+  const model = encode(graph, (tensor, name) => {
+    if (tensor.byteLength < MIN_EXTERNAL_BYTES) return writeInlineTensor(tensor, name);
+    const proto = writeExternalTensor(tensor, name, location, end);
+    stored.push(tensor);
+    end += tensor.byteLength + padding(tensor);
+    return proto;
+  });
+  function* data(): Generator<Uint8Array> {
+    for (const tensor of stored) yield* [tensor.bytes(), new Uint8Array(padding(tensor))];
+  }
+  return { model, data: data(), dataBytes: end };
+}

@@ -1,0 +1,140 @@
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { InferenceSession } from 'onnxruntime-node';
+import { KenosisError, reasonOf } from '../errors.js';
+import { scratchError, withScratchFolder } from '../files.js';
+import type { Graph } from '../graph/graph.js';
+import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../graph/tensor.js';
+import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
+
+export type Feed = Record<string, TensorData>;
+
+export interface SessionOptions {
+  /** 0 lets the runtime choose. */
+  threads?: number;
+  optimization?: 'disabled' | 'basic' | 'extended' | 'all';
+  optimizedPath?: string;
+  profilePrefix?: string;
+}
+
+export interface Session {
+  /** Outputs that are not numeric tensors are left out. */
+  run(feed: Feed): Promise<Feed>;
+  endProfiling(): void;
+}
+
+/** What the runtime said. Callers know whose fault it is, and word the message. */
+export class RuntimeFailure extends Error {
+  constructor(cause: unknown) {
+    const sourceLocation = /\S+\.(cc|h|cpp):\d+ (.*?\) ?(const )?(\[with .*?\] )?)?/g;
+    super(reasonOf(cause).replace(sourceLocation, '').slice(0, 400), { cause });
+  }
+}
+
+/** Above this a model goes to the runtime as files, which it maps, and not as one more copy in memory. */
+const MAX_IN_MEMORY_BYTES = 2 ** 28;
+
+type Runtime = typeof import('onnxruntime-node');
+
+async function loadRuntime(): Promise<Runtime> {
+  process.env.ORT_DISABLE_TELEMETRY ??= '1';
+  const runtime = await import('onnxruntime-node');
+  runtime.env.logLevel = 'fatal';
+  return runtime;
+}
+
+export async function runtimeVersion(): Promise<string> {
+  return (await loadRuntime()).env.versions.node ?? 'unknown';
+}
+
+function nativeOptions(options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
+  const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
+  return {
+    intraOpNumThreads: threads,
+    interOpNumThreads: 1,
+    graphOptimizationLevel: optimization,
+    logSeverityLevel: 4,
+    extra: {
+      session: {
+        // Idle workers would otherwise spin, and take the cores that decode the next images.
+        force_spinning_stop: '1',
+        ...(large && optimizedPath ? { optimized_model_external_initializers_file_name: 'optimized.data' } : {}),
+      },
+    },
+    ...(optimizedPath ? { optimizedModelFilePath: optimizedPath } : {}),
+    ...(profilePrefix ? { enableProfiling: true, profileFilePrefix: profilePrefix } : {}),
+  };
+}
+
+function wrap(runtime: Runtime, native: InferenceSession): Session {
+  const wanted = native.outputMetadata.filter((output) => output.isTensor && output.type in ARRAY_TYPES);
+  const names = wanted.map(({ name }) => name);
+  return {
+    endProfiling: () => native.endProfiling(),
+    async run(feed) {
+      const inputs = native.inputNames.map((name) => {
+        if (!feed[name]) throw new RuntimeFailure(`no value was given for the input "${name}"`);
+        return [name, new runtime.Tensor(feed[name].type, feed[name].data, feed[name].dims)];
+      });
+      const outputs = await native.run(Object.fromEntries(inputs), names, { logSeverityLevel: 4 }).catch(fail);
+      const entries = names.map((name) => {
+        const { type, dims, data } = outputs[name];
+        const { buffer, byteOffset, byteLength } = data as ArrayBufferView;
+        const elements = elementsOf(type as ElementType, new Uint8Array(buffer, byteOffset, byteLength));
+        return [name, { type, dims, data: elements }];
+      });
+      return Object.fromEntries(entries);
+    },
+  };
+}
+
+function fail(error: unknown): never {
+  throw new RuntimeFailure(error);
+}
+
+export async function withSession<T>(
+  graph: Graph,
+  options: SessionOptions,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  const runtime = await loadRuntime();
+  const use = async (native: InferenceSession): Promise<T> => {
+    try {
+      return await work(wrap(runtime, native));
+    } finally {
+      await native.release();
+    }
+  };
+  if (weightBytes(graph) <= MAX_IN_MEMORY_BYTES) {
+    return use(await runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(options, false)).catch(fail));
+  }
+  return withScratchFolder(async (folder) => {
+    const [path, { model, data }] = [join(folder, 'model.onnx'), encodeWithExternalData(graph, 'model.data')];
+    await Promise.all([writeFile(path, model), writeFile(join(folder, 'model.data'), data)]).catch((error: unknown) => {
+      throw scratchError(error);
+    });
+    return use(await runtime.InferenceSession.create(path, nativeOptions(options, true)).catch(fail));
+  });
+}
+
+export function withSessions<T>(
+  graphs: readonly Graph[],
+  options: SessionOptions,
+  work: (sessions: Session[]) => Promise<T>,
+): Promise<T> {
+  const [first, ...rest] = graphs;
+  if (!first) return work([]);
+  return withSession(first, options, (session) => withSessions(rest, options, (others) => work([session, ...others])));
+}
+
+/** Runs work on a model of the user's, where a failure of the runtime is that model's fault. */
+export async function blamingModel<T>(name: string, work: () => Promise<T>): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    if (!(error instanceof RuntimeFailure)) throw error;
+    const remedy =
+      'Check that the inputs have the size that it was made for, or export it again with standard operators';
+    throw new KenosisError('unsupported-model', `ONNX Runtime cannot run ${name}: ${error.message}. ${remedy}.`, error);
+  }
+}
