@@ -1,0 +1,121 @@
+import { statSync } from 'node:fs';
+import { KenosisError, reasonOf, required } from '../errors.js';
+import { readRange } from '../files.js';
+import type { Value } from '../graph/node.js';
+import { product, type TensorData } from '../graph/tensor.js';
+import type { Item } from './dataset.js';
+import { convert, describeInput, fitsShape, inputType } from './inputs.js';
+import { type NpyArray, openNpy } from './npy.js';
+import { MAX_NPZ_BYTES, npzTooLarge, openNpz } from './npz.js';
+
+/** How an array holds samples: how many, and the shape of each. */
+interface Reading {
+  count: number;
+  dims: number[];
+}
+
+function openFile(path: string): Map<string, NpyArray> {
+  try {
+    const { size } = statSync(path);
+    const zipped = Buffer.from(readRange(path, 0, 2)).toString() === 'PK';
+    if (!zipped) return new Map([['', openNpy(size, (offset, length) => readRange(path, offset, length))]]);
+    if (size > MAX_NPZ_BYTES) throw npzTooLarge();
+    return openNpz(readRange(path, 0, size));
+  } catch (error) {
+    throw new KenosisError('invalid-data', `Cannot read ${path}: ${reasonOf(error)}. Save it again with NumPy.`, error);
+  }
+}
+
+function mismatch(name: string, array: Pick<TensorData, 'type' | 'dims'>, input: Value): KenosisError {
+  const problem = `${name} holds ${array.type}[${array.dims.join(', ')}], and the model wants ${describeInput(input)}`;
+  return new KenosisError('invalid-data', `${problem}. Give the samples that type and shape.`);
+}
+
+/** From the most samples to the fewest. */
+function readingsOf(dims: readonly number[], input: Value): Reading[] {
+  const [length, ...rest] = dims;
+  const first = input.declared?.dims?.[0];
+  const batch = typeof first === 'number' ? first : 1;
+  const declared = input.declared?.dims !== undefined;
+  const readings: Reading[] = [];
+  if (dims.length && declared && fitsShape(input, rest)) readings.push({ count: length, dims: rest });
+  // Single examples: the data set joins them into a fixed batch.
+  if (rest.length && fitsShape(input, [batch, ...rest])) readings.push({ count: length, dims: [1, ...rest] });
+  if (fitsShape(input, dims)) readings.push({ count: 1, dims: [...dims] });
+  if (!readings.length && fitsShape(input, [batch, ...dims])) readings.push({ count: 1, dims: [1, ...dims] });
+  if (dims.length === 1 && fitsShape(input, [1])) readings.push({ count: length, dims: [1] });
+  return readings;
+}
+
+/** Checks a tensor against an input's type, converting where that is safe. */
+export function conform(name: string, tensor: TensorData, input: Value): TensorData {
+  const converted = convert(tensor, inputType(input));
+  if (!converted) throw mismatch(name, tensor, input);
+  if (converted.data instanceof Float32Array && converted.data.some(Number.isNaN)) {
+    throw new KenosisError('invalid-data', `${name} holds NaN for input "${input.name}". Remove or mend that sample.`);
+  }
+  return converted;
+}
+
+/** As `conform`, for a tensor that must be exactly one sample. */
+export function conformSample(name: string, tensor: TensorData, input: Value): TensorData {
+  const reading = readingsOf(tensor.dims, input).find(({ count }) => count === 1);
+  if (!reading || product(tensor.dims) !== tensor.data.length) throw mismatch(name, tensor, input);
+  return conform(name, { ...tensor, dims: reading.dims }, input);
+}
+
+function arrayFor(path: string, arrays: Map<string, NpyArray>, input: Value, alone: boolean): NpyArray {
+  const array = arrays.get(input.name) ?? (alone && arrays.size === 1 ? [...arrays.values()][0] : undefined);
+  if (array) return array;
+  const has = arrays.has('')
+    ? 'one unnamed array'
+    : `the arrays ${[...arrays.keys()].map((key) => `"${key}"`).join(', ')}`;
+  const remedy = `Use .npz files keyed by input name, or pass --input ${input.name}=VALUE`;
+  throw new KenosisError(
+    'invalid-data',
+    `${path} has ${has}, and nothing for input ${describeInput(input)}. ${remedy}.`,
+  );
+}
+
+/** The samples in these files. One file at a time is open. */
+export function arrayItems(paths: readonly string[], inputs: readonly Value[]): Item[] {
+  let current: { path: string; arrays: NpyArray[] } | undefined;
+  const open = (path: string): NpyArray[] => {
+    if (current?.path !== path) {
+      const file = openFile(path);
+      current = { path, arrays: inputs.map((input) => arrayFor(path, file, input, inputs.length === 1)) };
+    }
+    return current.arrays;
+  };
+  return paths.flatMap((path) => {
+    const options = open(path).map((array, index) => {
+      const readings = readingsOf(array.dims, inputs[index]);
+      const floats = [array.type, inputType(inputs[index])].map((type) => type.startsWith('float'));
+      if (!readings.length || floats[0] !== floats[1]) throw mismatch(path, array, inputs[index]);
+      return readings;
+    });
+    const count = options[0]
+      .map((r) => r.count)
+      .find((n) => options.every((readings) => readings.some((r) => r.count === n)));
+    if (count === undefined) {
+      const counts = inputs.map(({ name }, index) => `${options[index][0].count} for "${name}"`).join(', ');
+      throw new KenosisError('invalid-data', `${path} stacks unequal numbers of samples: ${counts}. Make them equal.`);
+    }
+    const shapes = options.map(
+      (readings) =>
+        required(
+          readings.find((r) => r.count === count),
+          'reading',
+        ).dims,
+    );
+    return Array.from({ length: count }, (_, sample): Item => {
+      const name = count > 1 ? `${path}[${sample}]` : path;
+      const entry = (array: NpyArray, index: number): [string, TensorData] => {
+        const [dims, size] = [shapes[index], product(shapes[index])];
+        const tensor = { type: array.type, dims, data: array.read(sample * size, size) };
+        return [inputs[index].name, conform(name, tensor, inputs[index])];
+      };
+      return { name, load: async () => Object.fromEntries(open(path).map(entry)) };
+    });
+  });
+}

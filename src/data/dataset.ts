@@ -1,0 +1,115 @@
+import { KenosisError, reasonOf } from '../errors.js';
+import type { Value } from '../graph/node.js';
+import { bytesOf, elementsOf, type TensorData } from '../graph/tensor.js';
+import type { Job } from '../job.js';
+import type { Feed } from '../runtime/session.js';
+import { pickEvenly } from './folder.js';
+
+/** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
+export interface Item {
+  name: string;
+  load(): Promise<Feed>;
+}
+
+/** One run's inputs, and the examples in them: several where the model has a fixed batch. */
+export interface Sample {
+  names: string[];
+  feed: Feed;
+}
+
+export interface Feeding {
+  /** What messages call the data. */
+  origin: string;
+  inputs: readonly Value[];
+  side: Feed;
+  skipped: Set<string>;
+  job: Job;
+}
+
+const READ_AHEAD = 4;
+
+function fixedBatch(input: Value, tensor: TensorData): number {
+  const first = input.declared?.dims?.[0];
+  return typeof first === 'number' && tensor.dims[0] === 1 ? first : 1;
+}
+
+/** A short last batch repeats its examples. */
+function joinBatch(feeds: Feed[], inputs: readonly Value[]): Feed {
+  const entries = inputs.map((input): [string, TensorData] => {
+    const tensor = feeds[0][input.name];
+    const batch = fixedBatch(input, tensor);
+    if (batch === 1) return [input.name, tensor];
+    const parts = Array.from({ length: batch }, (_, i) => bytesOf(feeds[i % feeds.length][input.name].data));
+    const data = elementsOf(tensor.type, new Uint8Array(Buffer.concat(parts)));
+    return [input.name, { type: tensor.type, dims: [batch, ...tensor.dims.slice(1)], data }];
+  });
+  return Object.fromEntries(entries);
+}
+
+/** Examples that can be streamed any number of times, always in the same order. */
+export class Dataset {
+  constructor(
+    private readonly items: readonly Item[],
+    private readonly feeding: Feeding,
+  ) {}
+
+  get names(): string[] {
+    return this.items.map(({ name }) => name);
+  }
+
+  /** Not counting those found damaged so far. */
+  get size(): number {
+    return this.items.filter(({ name }) => !this.feeding.skipped.has(name)).length;
+  }
+
+  /** `count` examples at even steps, and the others. */
+  split(count: number): [Dataset, Dataset] {
+    const { picked, rest } = pickEvenly(this.items, count);
+    return [new Dataset(picked, this.feeding), new Dataset(rest, this.feeding)];
+  }
+
+  take(count: number): Dataset {
+    const sound = this.items.filter(({ name }) => !this.feeding.skipped.has(name));
+    return new Dataset(pickEvenly(sound, count).picked, this.feeding);
+  }
+
+  async first(): Promise<Sample> {
+    for await (const sample of this.stream('Reading samples')) return sample;
+    const problem = `None of the ${this.items.length} images taken from ${this.feeding.origin} could be read`;
+    throw new KenosisError('invalid-data', `${problem}. Copy or download them again.`);
+  }
+
+  async *stream(stage: string): AsyncGenerator<Sample> {
+    const { inputs, side, job } = this.feeding;
+    const ahead: Promise<Feed | KenosisError | undefined>[] = [];
+    let [names, feeds]: [string[], Feed[]] = [[], []];
+    const finish = (): Sample => ({ names, feed: { ...joinBatch(feeds, inputs), ...side } });
+    for (const [index, item] of this.items.entries()) {
+      const from = index + ahead.length;
+      ahead.push(...this.items.slice(from, index + READ_AHEAD).map((next) => this.#load(next)));
+      await job.step(stage, index, this.items.length);
+      const feed = await ahead.shift();
+      if (feed instanceof KenosisError) throw feed;
+      if (!feed) continue;
+      names.push(item.name);
+      feeds.push(feed);
+      if (inputs.some((input) => feeds.length < fixedBatch(input, feed[input.name]))) continue;
+      yield finish();
+      [names, feeds] = [[], []];
+    }
+    if (feeds.length) yield finish();
+  }
+
+  /** Never rejects: a load that runs ahead may have nobody waiting for it. */
+  async #load({ name, load }: Item): Promise<Feed | KenosisError | undefined> {
+    const { skipped, job } = this.feeding;
+    try {
+      return skipped.has(name) ? undefined : await load();
+    } catch (error) {
+      if (error instanceof KenosisError) return error;
+      skipped.add(name);
+      job.warn(`Skipped ${name}: ${reasonOf(error)}.`);
+      return undefined;
+    }
+  }
+}

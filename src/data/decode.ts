@@ -1,0 +1,68 @@
+import { readFileSync } from 'node:fs';
+import { decode as decodeBmp } from 'bmp-ts';
+import type { Sharp } from 'sharp';
+import { looksLikeImage } from './folder.js';
+import type { Picture } from './resize.js';
+
+const MAX_PIXELS = 2 ** 28;
+/** Beyond this many times the size needed, sharp shrinks first: far faster, and too fine to show in the result. */
+const OVERSAMPLING = 3;
+
+function tooLarge(width: number, height: number): Error {
+  return new Error(`it has ${width}x${height} pixels, over the limit of ${MAX_PIXELS.toLocaleString('en')}`);
+}
+
+async function open(path: string): Promise<Sharp> {
+  const { default: sharp } = await import('sharp');
+  const bytes = readFileSync(path);
+  if (!looksLikeImage(bytes)) throw new Error(bytes.length ? 'it is not an image' : 'it is empty');
+  if (bytes.toString('latin1', 0, 2) !== 'BM') {
+    return sharp(bytes, { autoOrient: true, ignoreIcc: true, failOn: 'error', limitInputPixels: false });
+  }
+  const [width, height] = [Math.abs(bytes.readInt32LE(18)), Math.abs(bytes.readInt32LE(22))];
+  if (width * height > MAX_PIXELS) throw tooLarge(width, height);
+  const { data } = decodeBmp(bytes, { toRGBA: true, maxResolutionInMP: MAX_PIXELS / 1e6 });
+  return sharp(data, { raw: { width, height, channels: 4 }, limitInputPixels: false });
+}
+
+/** The plain formula that Pillow and OpenCV use. sharp would go through a printer's profile. */
+function cmykToRgb(picture: Picture, stride: number): Picture {
+  const pixels = new Uint8Array(picture.width * picture.height * 3);
+  for (let i = 0, at = 0; i < pixels.length; at += stride) {
+    const white = (255 - picture.pixels[at + 3]) / 255;
+    for (let c = 0; c < 3; c++) pixels[i++] = (255 - picture.pixels[at + c]) * white + 0.5;
+  }
+  return { ...picture, channels: 3, pixels };
+}
+
+/** As upright 8-bit RGB, with alpha dropped and no colour management. */
+export async function decodeImage(
+  path: string,
+  sizeNeeded: (height: number, width: number) => number[],
+): Promise<Picture> {
+  let image = await open(path);
+  const { autoOrient: upright, space, hasAlpha } = await image.metadata();
+  if (upright.width * upright.height > MAX_PIXELS) throw tooLarge(upright.width, upright.height);
+  const [height, width] = sizeNeeded(upright.height, upright.width).map((size) => size * OVERSAMPLING);
+  // Resizing would multiply the colours by the alpha.
+  if (!hasAlpha && upright.height > 2 * height && upright.width > 2 * width) {
+    image = image.resize(width, height, { fit: 'fill' });
+  }
+  image =
+    space === 'cmyk'
+      ? image.pipelineColourspace('cmyk').toColourspace('cmyk')
+      : image.removeAlpha().toColourspace('srgb');
+  const { data, info } = await image.raw().toBuffer({ resolveWithObject: true });
+  const picture = { width: info.width, height: info.height, channels: info.channels, pixels: data };
+  return space === 'cmyk' ? cmykToRgb(picture, info.channels) : picture;
+}
+
+/** A small JPEG as a data URL, or nothing where the file is no image. */
+export async function thumbnail(path: string, size: number): Promise<string | undefined> {
+  try {
+    const jpeg = await (await open(path)).resize(size, size, { fit: 'inside' }).jpeg().toBuffer();
+    return `data:image/jpeg;base64,${jpeg.toString('base64')}`;
+  } catch {
+    return undefined;
+  }
+}

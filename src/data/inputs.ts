@@ -1,0 +1,68 @@
+import { KenosisError } from '../errors.js';
+import type { Graph } from '../graph/graph.js';
+import type { Value } from '../graph/node.js';
+import { asFloats, type ElementType, elementsFrom, product, type TensorData } from '../graph/tensor.js';
+import type { Feed } from '../runtime/session.js';
+
+export function describeInput({ name, declared }: Value): string {
+  return `"${name}" (${declared?.type ?? 'not a tensor'}[${declared?.dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;
+}
+
+export function inputType(input: Value): ElementType {
+  const type = input.declared?.type;
+  if (type && type !== 'float16') return type;
+  const remedy = 'Export the model with float32 or integer tensors as its inputs';
+  throw new KenosisError('unsupported-model', `Input ${describeInput(input)} cannot be fed. ${remedy}.`);
+}
+
+export function findInput(graph: Graph, name: string, flag: string): Value {
+  const input = graph.inputs.find((value) => value.name === name);
+  if (input) return input;
+  const known = graph.inputs.map(describeInput).join(', ');
+  throw new KenosisError(
+    'invalid-option',
+    `${flag} names "${name}", which is no input of the model. Use one of: ${known}.`,
+  );
+}
+
+export function fitsShape(input: Value, dims: readonly number[]): boolean {
+  const wanted = input.declared?.dims;
+  return (
+    !wanted || (wanted.length === dims.length && wanted.every((dim, i) => typeof dim !== 'number' || dim === dims[i]))
+  );
+}
+
+/** Floats convert to floats and integers to integers that can hold them. Anything else is likely a mistake. */
+export function convert(tensor: TensorData, type: ElementType): TensorData | undefined {
+  if (tensor.type === type) return tensor;
+  if (tensor.type.startsWith('float') !== type.startsWith('float')) return undefined;
+  const source = tensor.type === 'float16' ? asFloats(tensor) : tensor.data;
+  const data = elementsFrom(type, source);
+  if (!type.startsWith('float')) {
+    for (let i = 0; i < data.length; i++) if (Number(data[i]) !== Number(source[i])) return undefined;
+  }
+  return { type, dims: tensor.dims, data };
+}
+
+function fill(input: Value, values: number[]): TensorData {
+  const declared = input.declared?.dims ?? [values.length];
+  const dims = declared.map((dim) => (typeof dim === 'number' ? dim : 1));
+  const open = declared.findLastIndex((dim) => typeof dim !== 'number');
+  if (open >= 0) dims[open] = Math.max(1, Math.floor(values.length / product(dims)));
+  const type = inputType(input);
+  if (product(dims) % values.length || (!type.startsWith('float') && !values.every(Number.isInteger))) {
+    const problem = `--input ${input.name}=${values.join(',')} does not fit ${describeInput(input)}`;
+    throw new KenosisError('invalid-option', `${problem}. Give one value of its type, or one for each element.`);
+  }
+  const repeated = Array.from({ length: product(dims) }, (_, i) => values[i % values.length]);
+  return { type, dims, data: elementsFrom(type, repeated) };
+}
+
+/** The inputs that have the same value in every sample. */
+export function sideInputs(graph: Graph, given: Record<string, number | number[]> = {}): Feed {
+  const entries = Object.entries(given).map(([name, value]) => [
+    name,
+    fill(findInput(graph, name, '--input'), [value].flat()),
+  ]);
+  return Object.fromEntries(entries);
+}

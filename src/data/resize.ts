@@ -1,0 +1,87 @@
+import type { Preprocessing } from './preprocessing.js';
+
+/** Interleaved 8-bit channels. */
+export interface Picture {
+  width: number;
+  height: number;
+  channels: number;
+  pixels: Uint8Array;
+}
+
+/** One axis of a resize: its new length, and the part of that to keep. */
+interface Window {
+  length: number;
+  from: number;
+  count: number;
+}
+
+const LETTERBOX_GREY = 114;
+
+/** A triangle that widens as the image shrinks. That is Pillow's bilinear filter, and none of sharp's. */
+function filterTaps(source: number, { length, from, count }: Window): { first: number; weights: Float32Array }[] {
+  const step = source / length;
+  const radius = Math.max(1, step);
+  return Array.from({ length: count }, (_, i) => {
+    const centre = (from + i + 0.5) * step;
+    const first = Math.max(0, Math.floor(centre - radius + 0.5));
+    const weights = new Float32Array(Math.min(source, Math.floor(centre + radius + 0.5)) - first);
+    let total = 0;
+    for (let k = 0; k < weights.length; k++) {
+      weights[k] = Math.max(0, 1 - Math.abs(first + k + 0.5 - centre) / radius);
+      total += weights[k];
+    }
+    for (let k = 0; k < weights.length; k++) weights[k] /= total;
+    return { first, weights };
+  });
+}
+
+/** Resamples the rows and writes them as columns, so that two calls resize both axes. */
+function resampleRows({ width, height, channels, pixels }: Picture, window: Window): Picture {
+  const taps = filterTaps(width, window);
+  const result = new Uint8Array(window.count * height * channels);
+  for (let y = 0; y < height; y++) {
+    for (let x = 0; x < taps.length; x++) {
+      const { first, weights } = taps[x];
+      for (let c = 0; c < channels; c++) {
+        let sum = 0.5;
+        for (let k = 0, at = (y * width + first) * channels + c; k < weights.length; k++, at += channels) {
+          sum += weights[k] * pixels[at];
+        }
+        result[(x * height + y) * channels + c] = sum;
+      }
+    }
+  }
+  return { width: height, height: window.count, channels, pixels: result };
+}
+
+/** Halves go to the even neighbour, as in Python, where the pipelines that we match are written. */
+function roundSize(size: number): number {
+  return Math.max(1, size % 1 === 0.5 ? 2 * Math.round(size / 2) : Math.round(size));
+}
+
+/** The height and width that an image is scaled to, before any crop or padding. */
+export function scaledSize(height: number, width: number, { size, resize, cropFraction }: Preprocessing): number[] {
+  if (resize === 'stretch') return size;
+  const scale =
+    resize === 'crop'
+      ? Math.max(roundSize(size[0] / cropFraction) / height, roundSize(size[1] / cropFraction) / width)
+      : Math.min(size[0] / height, size[1] / width);
+  return [roundSize(height * scale), roundSize(width * scale)];
+}
+
+export function fitPicture(picture: Picture, preprocessing: Preprocessing): Picture {
+  const [height, width] = preprocessing.size;
+  const [rows, columns] = scaledSize(picture.height, picture.width, preprocessing).map((length, axis): Window => {
+    const count = Math.min(length, preprocessing.size[axis]);
+    return { length, count, from: Math.floor((length - count) / 2) };
+  });
+  const scaled = resampleRows(resampleRows(picture, columns), rows);
+  if (scaled.height === height && scaled.width === width) return scaled;
+  const { channels } = picture;
+  const pixels = new Uint8Array(height * width * channels).fill(LETTERBOX_GREY);
+  const [top, left, stride] = [(height - scaled.height) >> 1, (width - scaled.width) >> 1, scaled.width * channels];
+  for (let y = 0; y < scaled.height; y++) {
+    pixels.set(scaled.pixels.subarray(y * stride, (y + 1) * stride), ((top + y) * width + left) * channels);
+  }
+  return { height, width, channels, pixels };
+}

@@ -1,0 +1,46 @@
+import { readFile, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { deserialize, serialize } from 'node:v8';
+import { KenosisError } from '../errors.js';
+import { scratchError } from '../files.js';
+import type { Value } from '../graph/node.js';
+import { ARRAY_TYPES, type Elements, type ElementType, type TensorData } from '../graph/tensor.js';
+import type { Job } from '../job.js';
+import { conformSample } from './arrays.js';
+import type { Item } from './dataset.js';
+import { describeInput } from './inputs.js';
+
+/** One sample, by input name. The tensors of onnxruntime-node fit. */
+export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: Elements }>;
+
+const TYPES = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
+
+function tensorFor(name: string, sample: Inputs, input: Value): [string, TensorData] {
+  const given = sample?.[input.name];
+  const type = TYPES.find((candidate) => given?.data instanceof ARRAY_TYPES[candidate]);
+  if (!type || !Array.isArray(given.dims)) {
+    const remedy = `Yield { "${input.name}": { dims, data } }, with a typed array as data`;
+    throw new KenosisError('invalid-data', `${name} has no tensor for input ${describeInput(input)}. ${remedy}.`);
+  }
+  return [input.name, conformSample(name, { type, dims: given.dims, data: given.data }, input)];
+}
+
+/** An iterable may run only once and we need several passes, so its first `limit` samples go to disk. */
+export async function spoolItems(
+  source: AsyncIterable<Inputs> | Iterable<Inputs>,
+  inputs: readonly Value[],
+  { limit, folder, job }: { limit: number; folder: string; job: Job },
+): Promise<Item[]> {
+  const items: Item[] = [];
+  for await (const sample of source) {
+    await job.step('Reading samples', items.length, limit);
+    const [name, path] = [`sample ${items.length}`, join(folder, String(items.length))];
+    const feed = Object.fromEntries(inputs.map((input) => tensorFor(name, sample, input)));
+    await writeFile(path, serialize(feed)).catch((error: unknown) => {
+      throw scratchError(error);
+    });
+    if (items.push({ name, load: async () => deserialize(await readFile(path)) }) >= limit) break;
+  }
+  if (!items.length) throw new KenosisError('invalid-data', 'The iterable gave no samples. Yield at least one.');
+  return items;
+}
