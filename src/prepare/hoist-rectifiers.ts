@@ -1,0 +1,22 @@
+import type { Graph } from '../graph/graph.js';
+import type { Node } from '../graph/node.js';
+import { isRectifier, REARRANGERS } from '../targets/operators.js';
+import { inherit, liveNodes } from './rewrite.js';
+
+function commutes(node: Node | undefined): node is Node {
+  return node !== undefined && (node.op === 'MaxPool' ? node.results.length === 1 : REARRANGERS.has(node.op));
+}
+
+/** Moves a Relu or a Clip(0, M) up past MaxPools and reshapes, to the layer whose kernel can take it in. */
+export function hoistRectifiers(graph: Graph): void {
+  for (const node of liveNodes(graph, 'Relu', 'Clip')) {
+    if (!isRectifier(node) || !node.input.soleConsumer) continue;
+    let top = node.input;
+    while (commutes(top.producer) && top.producer.op !== 'Pad' && top.producer.input.soleConsumer)
+      top = top.producer.input;
+    const mover = top.soleConsumer;
+    if (top === node.input || !mover || !['Conv', 'Gemm', 'Add'].includes(top.producer?.op ?? '')) continue;
+    mover.setInput(0, inherit(graph.add(node.type, [top, ...node.inputs.slice(1)]), node));
+    graph.replace(node.output, node.input);
+  }
+}

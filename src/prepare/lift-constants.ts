@@ -1,0 +1,25 @@
+import type { Graph } from '../graph/graph.js';
+import type { Attribute } from '../graph/node.js';
+import { Tensor } from '../graph/tensor.js';
+
+function tensorOf(attribute: Attribute | undefined): Tensor | undefined {
+  if (!attribute) return undefined;
+  if ('tensor' in attribute) return attribute.tensor;
+  if ('float' in attribute) return Tensor.from('float32', [attribute.float], []);
+  if ('floats' in attribute) return Tensor.from('float32', attribute.floats);
+  if ('int' in attribute)
+    return Number.isSafeInteger(attribute.int) ? Tensor.from('int64', [attribute.int], []) : undefined;
+  return 'ints' in attribute && attribute.ints.every(Number.isSafeInteger)
+    ? Tensor.from('int64', attribute.ints)
+    : undefined;
+}
+
+/** Constant nodes become initializers. */
+export function liftConstants(graph: Graph): void {
+  for (const node of graph.nodes()) {
+    const constant = node.standard && node.type === 'Constant' && tensorOf(node.attributes.values().next().value);
+    if (!constant || graph.outputs.includes(node.output)) continue;
+    graph.remove(node);
+    Object.assign(node.output, { constant, shape: constant.dims, type: constant.type });
+  }
+}

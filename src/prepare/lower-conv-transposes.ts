@@ -1,0 +1,50 @@
+import { affinesAfter } from '../graph/affine.js';
+import type { Graph } from '../graph/graph.js';
+import { setWeights } from '../graph/layer.js';
+import type { Node } from '../graph/node.js';
+import { Tensor } from '../graph/tensor.js';
+import { inherit, liveNodes } from './rewrite.js';
+
+/** The side of the square that each input pixel paints, where those squares tile the output exactly. */
+function tileSide(node: Node, weight: Tensor): number | undefined {
+  const [, , side, width] = weight.dims;
+  const all = (name: string, value: number): boolean => node.ints(name)?.every((n) => n === value) ?? true;
+  const tiles =
+    weight.dims.length === 4 && side === width && String(node.ints('strides') ?? [1, 1]) === `${side},${side}`;
+  const plain =
+    all('pads', 0) && all('output_padding', 0) && all('dilations', 1) && !node.attributes.has('output_shape');
+  return tiles && plain ? side : undefined;
+}
+
+/** A ConvTranspose whose kernel equals its stride becomes a 1×1 Conv and a DepthToSpace, which run in integers. */
+export function lowerConvTransposes(graph: Graph): void {
+  for (const node of liveNodes(graph, 'ConvTranspose')) {
+    const [x, weight, bias] = [node.input, node.inputs[1]?.constant, node.inputs[2]];
+    const side = weight?.type === 'float32' ? tileSide(node, weight) : undefined;
+    if (!weight || !side || !x.shape || (bias && !bias.constant)) continue;
+    const { affine, end } = affinesAfter(node.output, 1);
+    const [groups, area, source, biases] = [
+      node.number('group', 1),
+      side * side,
+      weight.floats(),
+      bias?.constant?.floats(),
+    ];
+    const [groupInputs, groupOutputs] = [weight.dims[0] / groups, weight.dims[1]];
+    const rows = groups * groupOutputs * area;
+    const [weights, shifts] = [new Float32Array(weight.size), new Float32Array(rows)];
+    for (let row = 0; row < rows; row++) {
+      const channel = Math.floor(row / area);
+      const first = Math.floor(channel / groupOutputs) * groupInputs;
+      shifts[row] = (biases?.[channel] ?? 0) * affine.scale[channel] + affine.shift[channel];
+      for (let i = 0; i < groupInputs; i++) {
+        const at = ((first + i) * groupOutputs + (channel % groupOutputs)) * area + (row % area);
+        weights[row * groupInputs + i] = source[at] * affine.scale[channel];
+      }
+    }
+    const conv = graph.add('Conv', [x], { group: groups, kernel_shape: [1, 1] }, `${node.id}_tiles`);
+    conv.output.shape = x.shape.with(1, rows);
+    setWeights(graph, conv, Tensor.from('float32', weights, [rows, groupInputs, 1, 1]), shifts);
+    const tiles = inherit(conv, node);
+    graph.replace(end, side > 1 ? graph.op('DepthToSpace', [tiles], { blocksize: side, mode: 'CRD' }) : tiles);
+  }
+}

@@ -1,0 +1,42 @@
+import type { Graph } from '../graph/graph.js';
+import type { Value } from '../graph/node.js';
+import { elementType } from '../onnx/tensors.js';
+import { type Feed, withSession } from '../runtime/session.js';
+
+/** Their inputs and outputs may be sequences, optionals or narrow types, which cannot be observed. */
+const OPAQUE = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|CastLike|QuantizeLinear)$/;
+
+/** Whether it is sure to be a tensor of a type that the runtime can hand back. */
+function observable(graph: Graph): Set<Value> {
+  const values = new Set<Value>();
+  const unreadable = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
+  for (const node of graph.nodes()) {
+    const casts = node.standard && node.type === 'Cast';
+    if (casts ? !elementType(node.number('to', 0)) : node.operands.some((value) => unreadable.has(value))) {
+      for (const value of node.results) unreadable.add(value);
+    } else if (node.standard && !OPAQUE.test(node.type)) {
+      for (const value of [...node.inputs, ...node.outputs])
+        if (value?.consumers.size || value?.pinned) values.add(value);
+    } else if (node.type === 'Identity' && node.input.constant) {
+      values.add(node.output);
+    }
+  }
+  return new Set([...values].filter((value) => !value.constant && !unreadable.has(value)));
+}
+
+/** Runs one sample, notes each value's shape and type on the graph, and returns the graph's outputs. */
+export async function observe(graph: Graph, feed: Feed): Promise<Feed> {
+  const probe = graph.clone();
+  const [zero, flat] = [probe.ints([0]), probe.ints([-1])];
+  const readings = [...observable(graph)].map((value) => {
+    const twin = probe.value(value.name);
+    const empty = probe.op('Slice', [probe.op('Reshape', [twin, flat]), zero, zero]);
+    return { value, shape: probe.addOutput(probe.op('Shape', [twin])), type: probe.addOutput(empty) };
+  });
+  const results = await withSession(probe, { optimization: 'disabled' }, (session) => session.run(feed));
+  for (const { value, shape, type } of readings) {
+    value.shape = Array.from<number | bigint, number>(results[shape].data, Number);
+    value.type = results[type]?.type;
+  }
+  return Object.fromEntries(graph.outputs.flatMap(({ name }) => (results[name] ? [[name, results[name]]] : [])));
+}

@@ -1,0 +1,76 @@
+import type { Graph } from '../graph/graph.js';
+import { asConv, biasOf, computedTensor, isDepthwise, type Layer, setWeights } from '../graph/layer.js';
+import type { Node, Value } from '../graph/node.js';
+import { dataInputs, POOLS } from '../targets/operators.js';
+import { CHANNEL_MULTIPLES } from '../targets/targets.js';
+import { liveNodes } from './rewrite.js';
+
+const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
+
+export function roundUp(count: number, multiple: number): number {
+  return Math.ceil(count / multiple) * multiple;
+}
+
+/** Grows a Conv with zero weights. A depthwise one grows in groups. */
+export function growConv(graph: Graph, layer: Layer, outputs: number, groupInputs: number): void {
+  const { node, weight, taps } = layer;
+  const [from, to] = [layer.groupInputs * taps, groupInputs * taps];
+  const grown = computedTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
+    const [source, result] = [weight.floats(), new Float32Array(outputs * to)];
+    for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
+    return result;
+  });
+  const bias = new Float32Array(outputs);
+  bias.set(biasOf(layer));
+  setWeights(graph, node, grown, bias);
+  if (isDepthwise(layer)) node.set({ group: outputs });
+}
+
+/** Whether the node works on each channel by itself, and takes any number of them. */
+function keepsChannels(node: Node): boolean {
+  const conv = asConv(node);
+  if (conv) return isDepthwise(conv);
+  if (node.op === 'Resize') return node.inputs[2]?.constant?.numbers()[1] === 1;
+  const { shape = [] } = node.output;
+  const alike = (value: Value): boolean => value.shape?.length === shape.length && value.shape[1] === shape[1];
+  return (ELEMENTWISE.has(node.op) || POOLS.has(node.op)) && node.results.length === 1 && dataInputs(node).every(alike);
+}
+
+/** The tensors that must have the same channels as `start`. Closed if only dense Convs lie around them. */
+function channelGroup(start: Value): { values: Set<Value>; closed: boolean } {
+  const values = new Set([start]);
+  let closed = true;
+  for (const value of values) {
+    closed &&= !value.pinned && value.producer !== undefined;
+    for (const node of [...(value.producer ? [value.producer] : []), ...value.consumers]) {
+      if (keepsChannels(node)) for (const joined of [...dataInputs(node), node.output]) values.add(joined);
+      else closed &&= asConv(node)?.groups === 1;
+    }
+  }
+  return { values, closed };
+}
+
+/** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
+export function padChannels(graph: Graph): void {
+  const seen = new Set<Value>();
+  for (const start of liveNodes(graph, 'Conv')) {
+    const channels = asConv(start)?.outputs;
+    if (!channels || seen.has(start.output)) continue;
+    const { values, closed } = channelGroup(start.output);
+    for (const value of values) seen.add(value);
+    const depthwise = [...values].some(({ producer }) => (asConv(producer)?.groups ?? 1) > 1);
+    const { output, leastOutput } = CHANNEL_MULTIPLES;
+    const padded = depthwise
+      ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
+      : Math.max(leastOutput, roundUp(channels, output));
+    if (!closed || padded === channels || padded > 2 * channels) continue;
+    for (const value of values) {
+      Object.assign(value, { shape: value.shape?.with(1, padded), declared: undefined });
+      const producer = asConv(value.producer);
+      if (producer) growConv(graph, producer, padded, producer.groupInputs);
+      for (const consumer of [...value.consumers].map(asConv)) {
+        if (consumer?.groups === 1) growConv(graph, consumer, consumer.outputs, padded);
+      }
+    }
+  }
+}

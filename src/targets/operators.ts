@@ -1,0 +1,120 @@
+import type { Node, Value } from '../graph/node.js';
+
+export const WEIGHTED: ReadonlySet<string> = new Set(['Conv', 'ConvTranspose', 'Gemm', 'MatMul']);
+
+/** They read a tensor's shape and none of its values. */
+export const SHAPE_READERS: ReadonlySet<string> = new Set(['Shape', 'Size']);
+
+/** Movers that keep every value, so that quantizing before them loses nothing more than quantizing after. */
+export const REARRANGERS: ReadonlySet<string> = new Set([
+  'Reshape',
+  'Flatten',
+  'Transpose',
+  'Squeeze',
+  'Unsqueeze',
+  'DepthToSpace',
+  'SpaceToDepth',
+  'Pad',
+]);
+
+export const POOLS: ReadonlySet<string> = new Set(['MaxPool', 'AveragePool', 'GlobalAveragePool', 'GlobalMaxPool']);
+
+/** Bounded functions, and how far from zero their input can still change the result by a part in 5,000. */
+export const SATURATES_AT: ReadonlyMap<string, number> = new Map([
+  ['Sigmoid', 8.5],
+  ['Tanh', 4.6],
+]);
+
+/** Gated activations, and the input below which their result is zero or within 0.003 of it. */
+export const VANISHES_BELOW = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
+
+export const RANDOM: ReadonlySet<string> = new Set([
+  'RandomNormal',
+  'RandomNormalLike',
+  'RandomUniform',
+  'RandomUniformLike',
+  'Multinomial',
+  'Bernoulli',
+]);
+
+/** The shape of their result depends on the values that they are given. */
+export const DATA_DEPENDENT: ReadonlySet<string> = new Set([
+  'NonZero',
+  'NonMaxSuppression',
+  'Compress',
+  'Unique',
+  'If',
+  'Loop',
+  'Scan',
+]);
+
+export const QUANTIZED = /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
+
+export function hasWeights(node: Node): boolean {
+  return node.standard && WEIGHTED.has(node.type) && node.inputs[1]?.constant !== undefined;
+}
+
+/** The inputs that carry the tensor being worked on, and not shapes, indices or weights. */
+export function dataInputs(node: Node): Value[] {
+  return ['Add', 'Mul', 'Concat'].includes(node.type) ? node.operands : [node.input];
+}
+
+/** The interval that a Relu, or a Clip with constant bounds, keeps. */
+export function clipBounds(node: Node | undefined): [number, number] | undefined {
+  if (node?.op === 'Relu') return [0, Infinity];
+  if (node?.op !== 'Clip') return undefined;
+  const [, low, high] = node.inputs;
+  const bounds = [low ? low.scalar : -Infinity, high ? high.scalar : Infinity];
+  return bounds[0] !== undefined && bounds[1] !== undefined && bounds[0] < bounds[1]
+    ? [bounds[0], bounds[1]]
+    : undefined;
+}
+
+/** A Relu or a Clip(0, M): what a Q with zero point 0 does by saturating. */
+export function isRectifier(node: Node | undefined): boolean {
+  return clipBounds(node)?.[0] === 0;
+}
+
+export function padsWithZero(node: Node): boolean {
+  const fill = node.inputs[2];
+  return node.text('mode', 'constant') === 'constant' && (!fill || fill.scalar === 0);
+}
+
+/** False for the forms of an operator that its integer kernel refuses or gets wrong. */
+export function hasIntegerForm(node: Node): boolean {
+  switch (node.type) {
+    case 'AveragePool':
+      return !node.attributes.has('dilations') && !(node.number('ceil_mode', 0) && node.number('count_include_pad', 0));
+    case 'MaxPool':
+      return node.results.length === 1;
+    case 'Clip':
+      return clipBounds(node) !== undefined;
+    case 'Concat':
+      return node.inputs.length > 1;
+    case 'Resize':
+      return (
+        node.text('mode', 'nearest') === 'nearest' &&
+        !node.text('coordinate_transformation_mode', '').startsWith('tf_crop')
+      );
+    case 'Pad':
+      return padsWithZero(node) || node.text('mode', 'constant') !== 'constant';
+    default:
+      return true;
+  }
+}
+
+/** The nodes with a weighted layer somewhere after them. The others, layers aside, are the model's head. */
+export function beforeLastLayer(sorted: readonly Node[]): Set<Node> {
+  const found = new Set<Node>();
+  for (const node of sorted.toReversed()) {
+    if (SHAPE_READERS.has(node.type)) continue;
+    const consumers = node.results.flatMap((value) => [...value.consumers]);
+    if (consumers.some((consumer) => hasWeights(consumer) || found.has(consumer))) found.add(node);
+  }
+  return found;
+}
+
+/** The nodes that read a tensor's values, and not just its shape. */
+export function readersOf(value: Value): Node[] {
+  return [...value.consumers].filter((node) => !SHAPE_READERS.has(node.type));
+}

@@ -1,0 +1,99 @@
+import type { Choice } from '../choices.js';
+
+/** The rewrites in `prepare/` that shape a graph for one runtime's kernels. */
+export type Lowering =
+  | 'gate-activations'
+  | 'conv-transpose'
+  | 'excite-residual'
+  | 'affine-to-depthwise'
+  | 'silu-gate'
+  | 'pad-channels'
+  | 'first-layer'
+  | 'pool-in-head';
+
+/** All that the passes know of a runtime. */
+export interface Target {
+  lowerings: readonly Lowering[];
+  /** Activations that run inside the kernel before them, so that the pair goes after. Relu includes Clip(0, M). */
+  fusedActivations: readonly string[];
+  /** Operators with an integer kernel, whose output has a grid of its own. */
+  kernels: readonly string[];
+  /** Operators that only move values, and run on the integers when both sides share a grid. */
+  movers: readonly string[];
+  /** Movers that the runtime does not lift out of DQ and Q, and that are written between Q and DQ instead. */
+  onCodes: readonly string[];
+  /** An integer Conv cannot give a float result. */
+  convNeedsOutputPair: boolean;
+  /** A Conv's kernel takes in the residual Add after it, so only the other branch gets a pair. */
+  fusesResidualAdd: boolean;
+  /** Operators that the runtime turns to integers unasked when it finds them between a DQ and a Q, kernels aside. */
+  fusesUnasked: readonly string[];
+  /** Two neighbouring products are added in a saturating int16. */
+  pairSumsSaturate: boolean;
+  /** Every tensor is int8 with zero point 0. */
+  signedOnly: boolean;
+  bias: 'int32' | 'float32';
+}
+
+/** Multiples that ONNX Runtime's fastest integer Conv kernels need. */
+export const CHANNEL_MULTIPLES = { input: 4, output: 8, leastOutput: 16, depthwise: 16 };
+
+/** The four that the paper places no pair before. */
+export const PAPER_ACTIVATIONS: readonly string[] = ['Relu', 'LeakyRelu', 'Clip', 'HardSwish'];
+
+const SHAPE_ONLY = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
+const POOLS = ['AveragePool', 'GlobalAveragePool'];
+
+const cpu: Target = {
+  lowerings: [
+    'gate-activations',
+    'conv-transpose',
+    'excite-residual',
+    'affine-to-depthwise',
+    'silu-gate',
+    'pad-channels',
+    'first-layer',
+    'pool-in-head',
+  ],
+  fusedActivations: ['Relu'],
+  kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
+  movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
+  onCodes: ['Pad'],
+  convNeedsOutputPair: true,
+  fusesResidualAdd: false,
+  fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
+  pairSumsSaturate: true,
+  signedOnly: false,
+  bias: 'int32',
+};
+
+export const TARGETS: Record<Choice<'target'>, Target> = {
+  cpu,
+  'cpu-vnni': { ...cpu, pairSumsSaturate: false },
+  openvino: {
+    lowerings: [],
+    fusedActivations: PAPER_ACTIVATIONS,
+    kernels: ['Add', 'Concat', ...POOLS],
+    movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
+    onCodes: [],
+    convNeedsOutputPair: false,
+    fusesResidualAdd: true,
+    fusesUnasked: [],
+    pairSumsSaturate: true,
+    signedOnly: false,
+    bias: 'float32',
+  },
+  tensorrt: {
+    lowerings: [],
+    fusedActivations: PAPER_ACTIVATIONS,
+    kernels: ['Add', ...POOLS],
+    movers: [],
+    onCodes: [],
+    convNeedsOutputPair: false,
+    fusesResidualAdd: true,
+    fusesUnasked: [],
+    pairSumsSaturate: false,
+    signedOnly: true,
+    bias: 'float32',
+  },
+};
