@@ -1,0 +1,115 @@
+import { required } from '../errors.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { Tensor } from '../graph/tensor.js';
+import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
+import { dataInputs, padsWithZero, SHAPE_READERS } from '../targets/operators.js';
+import type { Target } from '../targets/targets.js';
+
+function named(node: Node): Value {
+  node.name = node.id;
+  return node.output;
+}
+
+/** The zero point is always written: the runtime's optimizer guesses badly at a missing one. */
+function dequantized(graph: Graph, name: string, codes: Tensor, scales: Float32Array, perChannel: boolean): Value {
+  const dims = perChannel ? [scales.length] : [];
+  const zeros = Tensor.from(required(codes.type, 'type'), new Float32Array(scales.length), dims);
+  const inputs = [
+    graph.constant(codes, `${name}_quantized`),
+    graph.constant(Tensor.from('float32', scales, dims), `${name}_scale`),
+    graph.constant(zeros, `${name}_zero_point`),
+  ];
+  return named(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
+}
+
+function emitWeights(
+  graph: Graph,
+  node: Node,
+  { codes, scales, bias }: LayerWeights,
+  input: Grid,
+  target: Target,
+): void {
+  const dims = required(node.inputs[1]?.constant, 'weight').dims;
+  const perChannel = scales.length > 1;
+  node.setInput(
+    1,
+    dequantized(graph, `${node.id}_w`, Tensor.of({ type: 'int8', dims, data: codes }), scales, perChannel),
+  );
+  if (!bias) return;
+  if (target.bias === 'float32') {
+    node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
+    return;
+  }
+  const biasScales = scales.map((scale) => scale * input.scale);
+  const biasCodes = bias.map((value, o) => Math.round(value / biasScales[perChannel ? o : 0]));
+  node.setInput(2, dequantized(graph, `${node.id}_b`, Tensor.from('int32', biasCodes), biasScales, perChannel));
+}
+
+/** Returns the Q node. */
+function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: ReadonlySet<Node>): Node {
+  const { name } = value;
+  const parameters = [
+    graph.constant(Tensor.from('float32', [grid.scale], []), `${name}_scale`),
+    graph.constant(Tensor.from(grid.type, [grid.zeroPoint], []), `${name}_zero_point`),
+  ];
+  const readers = [...value.consumers];
+  const quantize = graph.add('QuantizeLinear', [undefined, ...parameters], {}, `${name}_quantized`);
+  const roundTrip = (float: Value): Value => {
+    quantize.setInput(0, float);
+    return named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
+  };
+  if (pair.replacesFloat) {
+    graph.interpose(value, roundTrip, `${name}_float`);
+    // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
+    for (const reader of readers) if (SHAPE_READERS.has(reader.op)) reader.replaceInput(value, quantize.output);
+  } else {
+    const result = roundTrip(value);
+    for (const reader of readers)
+      if (integer.has(reader) && dataInputs(reader).includes(value)) reader.replaceInput(value, result);
+  }
+  return quantize;
+}
+
+/** Takes DQ → node → Q to just the node, working on the codes. */
+function moveOntoCodes(graph: Graph, node: Node, quantize: Node): void {
+  const dequantize = required(node.input.producer, 'DequantizeLinear');
+  if (node.op === 'Pad' && padsWithZero(node)) node.setInput(2, dequantize.inputs[2]);
+  node.setInput(0, dequantize.input);
+  graph.replace(quantize.output, node.output);
+}
+
+/** Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. */
+export function emit(source: Graph, { placement, grids, weights }: Plan, target: Target): Graph {
+  const graph = source.clone();
+  const nodeOf = (id: string): Node => required(graph.value(id).producer, `node ${id}`);
+  const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
+  const integer = new Set([...placement.integer].map(nodeOf));
+  const guarded = [...placement.guarded].map(nodeOf);
+  const onCodes = [...integer].filter(({ op }) => target.onCodes.includes(op)).map((node) => ({ node, id: node.id }));
+
+  for (const [id, layerWeights] of weights)
+    emitWeights(graph, nodeOf(id), layerWeights, gridOf(nodeOf(id).input.name), target);
+  const quantizers = new Map<string, Node>();
+  for (const [name, pair] of placement.pairs)
+    quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer));
+  for (const { node, id } of onCodes) moveOntoCodes(graph, node, required(quantizers.get(id), `pair on ${id}`));
+  // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
+  for (const node of guarded)
+    node.setInput(0, named(graph.add('Sum', [node.input], {}, `${node.input.name}_kept_float`)));
+
+  for (const output of graph.outputs) {
+    const { producer } = output;
+    if (producer?.op === 'Identity' && !producer.origin && !producer.input.pinned)
+      graph.replace(output, producer.input);
+  }
+  graph.prune();
+  const nodes = graph.nodes();
+  const taken = new Set<string>();
+  // The runtime refuses two nodes of one name. The user's keep theirs.
+  for (const node of [...nodes.filter(({ origin }) => origin), ...nodes.filter(({ origin }) => !origin)]) {
+    while (node.name && taken.has(node.name)) node.name += '_';
+    taken.add(node.name);
+  }
+  return graph;
+}

@@ -1,0 +1,113 @@
+import type { Choice } from '../choices.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { beforeLastLayer, dataInputs, REARRANGERS } from '../targets/operators.js';
+import { PAPER_ACTIVATIONS, type Target } from '../targets/targets.js';
+import { gatedTensors } from './gates.js';
+import type { Placement } from './plan.js';
+import { activationAfter, chooseLayers, joinRegion } from './region.js';
+
+export interface PlacementOptions {
+  target: Target;
+  placement: Choice<'placement'>;
+  /** Which of the layers that could run in integers do. All, if absent. */
+  only?: (layer: Node) => boolean;
+}
+
+/** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
+export function place(graph: Graph, { target, placement, only }: PlacementOptions): Placement {
+  const sorted = graph.nodes();
+  const layers = chooseLayers(sorted, only);
+  const integer = joinRegion(sorted, layers, target);
+  const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
+  const outputPairs = target.convNeedsOutputPair || placement === 'paper';
+  const paired = new Set<Value>();
+
+  // Phase 1: every layer gets a pair on its input, and every Conv one on its output unless it is fusible.
+  const fusible = new Map<Node, Node>();
+  for (const layer of layers) {
+    paired.add(layer.input);
+    if (layer.op !== 'Conv') continue;
+    const activation = activationAfter(layer, crossed);
+    if (activation) fusible.set(layer, activation);
+    else if (outputPairs) paired.add(layer.output);
+  }
+
+  // Phase 2: the activation behind a fusible Conv gets the pair.
+  for (const activation of fusible.values()) {
+    integer.add(activation);
+    if (outputPairs) paired.add(activation.output);
+  }
+
+  const fused = new Set(fusible.values());
+  for (const node of integer) {
+    const activation = target.movers.includes(node.op) ? undefined : activationAfter(node, target.fusedActivations);
+    if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
+  }
+  for (const node of integer) {
+    if (fused.has(node) || layers.has(node)) continue;
+    const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
+    for (const value of dataInputs(node)) if (value !== absorbed) paired.add(value);
+    if (target.movers.includes(node.op)) for (const value of node.results) paired.add(value);
+  }
+
+  const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
+  const result: Placement = {
+    layers: ids(layers),
+    integer: ids(sorted.filter((node) => integer.has(node))),
+    pairs: describePairs(graph, sorted, paired, integer, target),
+    fusible: new Map([...fusible].map(([conv, activation]) => [conv.id, activation.id])),
+    guarded: ids(needingGuard(sorted, integer, target)),
+  };
+  return placement === 'naive' ? withNaivePairs(result) : result;
+}
+
+/** The ablation's control: one more pair between each Conv and its activation. */
+export function withNaivePairs(placement: Placement): Placement {
+  const pairs = new Map(placement.pairs);
+  for (const conv of placement.fusible.keys()) {
+    pairs.set(conv, { gridOf: conv, replacesFloat: true, gated: false, naive: true });
+  }
+  return { ...placement, pairs };
+}
+
+function absorbedBranch(add: Node, layers: ReadonlySet<Node>): Value | undefined {
+  const [a, b] = add.operands;
+  const fromConv = ({ producer, soleConsumer }: Value): boolean =>
+    producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add;
+  return a !== b && String(a.shape) === String(b.shape) ? [a, b].find(fromConv) : undefined;
+}
+
+function describePairs(
+  graph: Graph,
+  sorted: readonly Node[],
+  paired: ReadonlySet<Value>,
+  integer: ReadonlySet<Node>,
+  target: Target,
+): Placement['pairs'] {
+  const [pairs, gated]: [Placement['pairs'], Set<Value>] = [new Map(), gatedTensors(sorted)];
+  for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
+    if (!paired.has(value)) continue;
+    const { name, producer } = value;
+    const replacesFloat = producer !== undefined && integer.has(producer);
+    const carried = replacesFloat && target.movers.includes(producer.op) ? pairs.get(producer.input.name) : undefined;
+    pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, gated: gated.has(value), naive: false });
+  }
+  return pairs;
+}
+
+function needingGuard(sorted: readonly Node[], integer: ReadonlySet<Node>, target: Target): Node[] {
+  if (!target.fusesUnasked.length) return [];
+  const body = beforeLastLayer(sorted);
+  // The runtime pushes a DQ forward through these, to reach more nodes.
+  const carries = (node: Node): boolean =>
+    REARRANGERS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
+  const dequantized = new Set<Value>();
+  return sorted.filter((node) => {
+    const readsDequantized = node.inputs[0] !== undefined && dequantized.has(node.input);
+    if (integer.has(node) || (readsDequantized && carries(node)))
+      for (const value of node.results) dequantized.add(value);
+    const tempting = target.fusesUnasked.includes(node.type) || (node.excluded && target.kernels.includes(node.type));
+    return readsDequantized && tempting && node.standard && !integer.has(node) && body.has(node);
+  });
+}

@@ -1,0 +1,49 @@
+/** Plans name tensors, and name each node by its first output. */
+
+export interface Pair {
+  /** The tensor whose range sets this one's grid: itself, unless a mover carries the codes over. */
+  gridOf: string;
+  /** Made by an integer kernel, so there is no float tensor left for anyone to read. */
+  replacesFloat: boolean;
+  /** On either side of a gated activation, where the grid may be offset. */
+  gated: boolean;
+  /** Only the naive placement has it. */
+  naive: boolean;
+}
+
+/** Where the pairs go. It needs no calibration. */
+export interface Placement {
+  /** The layers that get int8 weights. */
+  layers: Set<string>;
+  /** Every node that reads integers, the layers included. */
+  integer: Set<string>;
+  pairs: Map<string, Pair>;
+  /** The activation behind each fusible Conv. */
+  fusible: Map<string, string>;
+  /** The float nodes that the runtime would turn to integers unless kept from it. */
+  guarded: Set<string>;
+}
+
+export interface Range {
+  low: number;
+  high: number;
+}
+
+export interface Grid {
+  type: 'uint8' | 'int8';
+  scale: number;
+  zeroPoint: number;
+}
+
+export interface LayerWeights {
+  codes: Int8Array;
+  /** One for each output channel, or one for the tensor. */
+  scales: Float32Array;
+  bias?: Float64Array;
+}
+
+export interface Plan {
+  placement: Placement;
+  grids: Map<string, Grid>;
+  weights: Map<string, LayerWeights>;
+}

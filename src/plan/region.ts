@@ -1,0 +1,73 @@
+import { asLayer } from '../graph/layer.js';
+import type { Node, Value } from '../graph/node.js';
+import { dataInputs, hasIntegerForm, isRectifier, REARRANGERS, readersOf } from '../targets/operators.js';
+import type { Target } from '../targets/targets.js';
+
+/** A MatMul that `prepare` could not make a Gemm: its weight is a stack of matrices. */
+export function isStackedMatMul(node: Node): boolean {
+  const weight = node.inputs[1]?.constant;
+  return node.op === 'MatMul' && weight?.type === 'float32' && weight.dims.length > 2 && !node.input.constant;
+}
+
+export function isQuantizable(node: Node): boolean {
+  return asLayer(node) !== undefined || isStackedMatMul(node);
+}
+
+/** A helper Conv stands in for an elementwise step, so it follows the layer before it into float. */
+export function chooseLayers(sorted: readonly Node[], wanted: (layer: Node) => boolean = () => true): Set<Node> {
+  const [layers, afterFloatLayer] = [new Set<Node>(), new Set<Value>()];
+  for (const node of sorted) {
+    const quantizable = isQuantizable(node);
+    const float =
+      quantizable && !node.helper ? !wanted(node) : node.operands.some((value) => afterFloatLayer.has(value));
+    if (float) for (const value of node.results) afterFloatLayer.add(value);
+    else if (quantizable) layers.add(node);
+  }
+  return layers;
+}
+
+export function activationAfter(node: Node, activations: readonly string[]): Node | undefined {
+  const next = node.output.soleConsumer;
+  if (!next || next.input !== node.output) return undefined;
+  return activations.includes(next.op) || (activations.includes('Relu') && isRectifier(next)) ? next : undefined;
+}
+
+/** A gate that was computed in float from features. Its values are bounded, so they fit a grid whatever the input. */
+function isFloatGate(value: Value): boolean {
+  let node = value.producer;
+  while (node && REARRANGERS.has(node.op)) node = node.input.producer;
+  return node !== undefined && ['Sigmoid', 'HardSigmoid'].includes(node.op);
+}
+
+/**
+ * The operators that run in integers between the layers. One joins only if integers reach it from a layer and go on
+ * from it to another. That leaves out the head, every path that carries metadata, and islands that would not pay.
+ */
+export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
+  const layerInputs = new Set([...layers].map((layer) => layer.input));
+  const [fed, reached] = [new Set<Value>(), new Set<Node>()];
+  for (const node of sorted) {
+    if (!layers.has(node) && !reached.has(node)) {
+      const known = target.kernels.includes(node.op) || target.movers.includes(node.op);
+      if (!known || !hasIntegerForm(node)) continue;
+      const atHand = (x: Value): boolean => fed.has(x) || layerInputs.has(x) || (node.op === 'Mul' && isFloatGate(x));
+      if (!dataInputs(node).every(atHand) || !dataInputs(node).some((x) => fed.has(x))) continue;
+    }
+    reached.add(node);
+    for (const value of node.results) fed.add(value);
+    const activation = activationAfter(node, target.fusedActivations);
+    if (activation) reached.add(activation);
+  }
+
+  const integer = new Set(layers);
+  for (const node of sorted.toReversed()) {
+    const wants = node.results.flatMap((value) =>
+      readersOf(value).map((reader) => integer.has(reader) && dataInputs(reader).includes(value)),
+    );
+    // Rearranging a float tensor that only integers read is cheaper after its Q.
+    const rearranges = REARRANGERS.has(node.op) && target.movers.includes(node.op) && hasIntegerForm(node);
+    const hoisted = rearranges && !node.output.pinned && !node.input.constant && wants.every(Boolean);
+    if ((reached.has(node) || hoisted) && wants.some(Boolean)) integer.add(node);
+  }
+  return integer;
+}
