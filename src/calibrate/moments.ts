@@ -1,0 +1,82 @@
+import type { Graph } from '../graph/graph.js';
+import type { Layer } from '../graph/layer.js';
+import { asFloats } from '../graph/tensor.js';
+import type { Feed } from '../runtime/session.js';
+import type { Probe } from './gather.js';
+import { addPositionsInput, cutPatches, patchPositions } from './patches.js';
+
+/** The first two moments of a layer's input patches, in blocks of neighbouring channels with all their taps. */
+export interface Moments {
+  blockChannels: number;
+  /** How many patches they were taken over. */
+  rows: number;
+  /** [channel][tap], summed. */
+  sums: Float64Array;
+  /** [block][channel and tap][channel and tap], summed. */
+  products: Float32Array;
+}
+
+const MAX_BLOCK = 256;
+/** Rounding costs half a block's width for each weight. Narrower blocks keep a huge model within this many steps. */
+const ROUNDING_BUDGET = 2 ** 33;
+
+function blockChannelsFor({ groupInputs, taps }: Layer, width: number): number {
+  let channels = Math.max(1, Math.min(groupInputs, Math.floor(width / taps)));
+  while (groupInputs % channels) channels--;
+  return channels;
+}
+
+export class MomentsProbe implements Probe {
+  readonly moments = new Map<string, Moments>();
+  readonly #outputs: { moments: Moments; sums: string; products: string; count: number }[] = [];
+  readonly #positions: string;
+
+  constructor(graph: Graph, layers: readonly Layer[]) {
+    const positions = addPositionsInput(graph);
+    this.#positions = positions.name;
+    const width = Math.min(MAX_BLOCK, ROUNDING_BUDGET / layers.reduce((sum, { weight }) => sum + weight.size, 0));
+    for (const layer of layers) {
+      const cut = layer.taps <= 2 * MAX_BLOCK ? cutPatches(graph, layer, positions) : undefined;
+      if (!cut) continue;
+      const blockChannels = blockChannelsFor(layer, width);
+      const [size, blocks] = [blockChannels * layer.taps, (layer.groupInputs * layer.groups) / blockChannels];
+      const flat = graph.op('Reshape', [cut.patches, graph.ints([cut.count * layer.taps, -1])]);
+      const byChannel = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([-1, cut.count, layer.taps])]);
+      const columns = graph.op('Reshape', [
+        graph.op('Transpose', [byChannel], { perm: [0, 2, 1] }),
+        graph.ints([blocks, size, -1]),
+      ]);
+      const moments = {
+        blockChannels,
+        rows: 0,
+        sums: new Float64Array(blocks * size),
+        products: new Float32Array(blocks * size * size),
+      };
+      this.moments.set(layer.node.id, moments);
+      this.#outputs.push({
+        moments,
+        count: cut.count,
+        sums: graph.addOutput(graph.op('ReduceSum', [columns, graph.ints([2])])),
+        products: graph.addOutput(graph.op('MatMul', [columns, graph.op('Transpose', [columns], { perm: [0, 2, 1] })])),
+      });
+    }
+  }
+
+  feed(position: number): Feed {
+    return { [this.#positions]: patchPositions(position) };
+  }
+
+  take(results: Feed): void {
+    for (const { moments, count, ...names } of this.#outputs) {
+      const [sums, products, total] = [
+        asFloats(results[names.sums]),
+        asFloats(results[names.products]),
+        moments.products,
+      ];
+      if (!sums.every(Number.isFinite)) continue;
+      moments.rows += count;
+      for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
+      for (let i = 0; i < products.length; i++) total[i] += products[i];
+    }
+  }
+}

@@ -1,0 +1,59 @@
+import type { Graph } from '../graph/graph.js';
+import type { Node } from '../graph/node.js';
+import { WEIGHTED } from '../targets/operators.js';
+import { axisFault, biasFault, reasonFor } from './float-reasons.js';
+import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes } from './kernels.js';
+import { dequantizerOf } from './qdq.js';
+import { canSaturate } from './saturation.js';
+
+export interface FloatLayer {
+  name: string;
+  operator: string;
+  /** In plain words. Not a stable identifier. */
+  reason: string;
+}
+
+export interface LayerAudit {
+  integerLayers: { name: string; operator: string }[];
+  floatLayers: FloatLayer[];
+  /** The layers that can give wrong sums on x64 CPUs without VNNI. */
+  saturatingLayers: string[];
+  /** Faults that do not stop a layer from fusing, and make it compute wrong values. */
+  faults: FloatLayer[];
+}
+
+/** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
+export async function auditLayers(graph: Graph): Promise<LayerAudit> {
+  const isLayer = (node: Node): boolean =>
+    (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
+  const [layers, tagged] = [graph.nodes().filter(isLayer), graph.clone()];
+  // The runtime decorates names as it fuses, and many models have none.
+  layers.forEach(({ id }, index) => Object.assign(tagged.value(id).producer ?? {}, { name: `<layer ${index}>` }));
+  const kernels = await optimizedNodes(tagged, 'extended');
+  const floats = kernels.filter(
+    ({ type }) => FLOAT_CONV.test(type) || FLOAT_MATMUL.test(type) || type === 'ConvTranspose',
+  );
+  const tagsOf = (nodes: Node[]): Set<number> =>
+    new Set(nodes.map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
+  const [stillFloat, audit]: [Set<number>, LayerAudit] = [
+    tagsOf(floats),
+    { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] },
+  ];
+  layers.forEach((node, index) => {
+    const [entry, input, weight] = [
+      { name: node.label, operator: node.type },
+      dequantizerOf(node.inputs[0]),
+      dequantizerOf(node.inputs[1]),
+    ];
+    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input))
+      return void audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
+    audit.integerLayers.push(entry);
+    if (canSaturate(node)) audit.saturatingLayers.push(node.label);
+    const fault =
+      input &&
+      weight &&
+      (axisFault(node, weight) ?? (node.type === 'Gemm' ? biasFault(node, input, weight) : undefined));
+    if (fault) audit.faults.push({ ...entry, reason: fault });
+  });
+  return audit;
+}

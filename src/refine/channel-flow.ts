@@ -1,0 +1,94 @@
+import { asLayer } from '../graph/layer.js';
+import type { Node } from '../graph/node.js';
+import { product } from '../graph/tensor.js';
+import { isRectifier, padsWithZero } from '../targets/operators.js';
+
+/** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
+export interface Channels {
+  axis: number;
+  classes: Int32Array;
+}
+
+/** How a node that is blind to a positive scale on each channel passes its input's channels on. */
+export interface Flow {
+  outputs: Channels[];
+  /** Whether it is blind to a shift of each channel too. */
+  carriesShift: boolean;
+}
+
+function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined {
+  const [from, to] = [node.input.shape, node.output.shape];
+  if (!from || !to) return undefined;
+  const before = product(from.slice(0, axis));
+  const at = to.findIndex((size, a) => product(to.slice(0, a)) === before && size % classes.length === 0);
+  const repeats = to[at] / classes.length;
+  // A flattened map has a size that is sure to be fixed only where a weight pins it.
+  if (at < 0 || classes.length === 1 || (repeats > 1 && !asLayer(node.output.soleConsumer))) return undefined;
+  return { axis: at, classes: Int32Array.from({ length: to[at] }, (_, c) => classes[Math.floor(c / repeats)]) };
+}
+
+function split(node: Node, input: Channels, rank: number): Channels[] {
+  let from = 0;
+  return node.results.map(({ shape = [] }) => {
+    if ((node.number('axis', 0) + rank) % rank !== input.axis) return input;
+    from += shape[input.axis];
+    return { axis: input.axis, classes: input.classes.slice(from - shape[input.axis], from) };
+  });
+}
+
+function sliced(node: Node, input: Channels, rank: number): Channels | undefined {
+  const [starts, , axes, steps] = [1, 2, 3, 4].map((index) => node.inputs[index]?.constant?.numbers());
+  const at = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
+  if (at === -1) return input;
+  const count = node.output.shape?.[input.axis];
+  const plain = node.inputs[2]?.constant && (!node.inputs[4] || steps?.[at ?? 0] === 1);
+  if (at === undefined || !starts || !count || !plain) return undefined;
+  return { axis: input.axis, classes: input.classes.slice(starts[at]).slice(0, count) };
+}
+
+/** For nodes with one data input. */
+export function flowThrough(node: Node, input: Channels): Flow | undefined {
+  const rank = node.input.shape?.length ?? 0;
+  const flow = (output: Channels | false | undefined, carriesShift = true): Flow | undefined =>
+    output ? { outputs: [output], carriesShift } : undefined;
+  const sameChannels = input.axis === 1 && node.output.shape?.[1] === input.classes.length && node.results.length === 1;
+  switch (node.op) {
+    case 'Relu':
+    case 'Clip':
+    case 'LeakyRelu':
+      return flow((node.op === 'LeakyRelu' || isRectifier(node)) && input, false);
+    case 'MaxPool':
+    case 'GlobalMaxPool':
+    case 'GlobalAveragePool':
+      return flow(sameChannels && input);
+    case 'AveragePool':
+      return flow(sameChannels && input, !node.number('count_include_pad', 0));
+    case 'ReduceMean': {
+      const axes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
+      return flow(sameChannels && axes?.length !== 0 && axes?.every((axis) => axis >= 2) && input);
+    }
+    case 'Resize':
+      return flow(sameChannels && !node.text('coordinate_transformation_mode', '').startsWith('tf_crop') && input);
+    case 'Pad': {
+      const pads = node.inputs[3] ? undefined : node.inputs[1]?.constant?.numbers();
+      const constant = node.text('mode', 'constant') === 'constant';
+      return flow(
+        pads && !pads[input.axis] && !pads[input.axis + rank] && (!constant || padsWithZero(node)) && input,
+        !constant,
+      );
+    }
+    case 'Transpose':
+      return flow({ ...input, axis: node.ints('perm')?.indexOf(input.axis) ?? rank - 1 - input.axis });
+    case 'Reshape':
+    case 'Flatten':
+    case 'Squeeze':
+    case 'Unsqueeze':
+      return flow(reshaped(node, input));
+    case 'Slice':
+      return flow(sliced(node, input, rank));
+    case 'Split':
+      return { outputs: split(node, input, rank), carriesShift: true };
+    default:
+      return undefined;
+  }
+}

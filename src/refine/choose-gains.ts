@@ -1,0 +1,118 @@
+import type { Envelope } from '../calibrate/envelopes.js';
+import type { Graph } from '../graph/graph.js';
+import { asLayer, isDepthwise } from '../graph/layer.js';
+import { type GridOptions, gridKind, onlyConcatenated } from '../plan/grids.js';
+import type { Placement } from '../plan/plan.js';
+import { clipBounds } from '../targets/operators.js';
+import type { ChannelMap } from './trace-channels.js';
+
+const MAX_GAIN = 1024;
+
+/** A quantized tensor: the class of each channel, and the span of grid that each needs before any gain. */
+interface Demand {
+  classes: Int32Array;
+  spans: Float64Array;
+}
+
+const largest = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
+
+/** Under the zero point that suits the channels best, since they must all share one. */
+function offsetSpans(low: Float64Array, high: Float64Array): Float64Array {
+  const candidates = Array.from({ length: 15 }, (_, i) => {
+    const below = (i + 1) / 16;
+    const spans = high.map((top, c) => Math.max(0, top / (1 - below), -low[c] / below));
+    return { spans, cost: spans.reduce((sum, span) => sum + span * span, 0) };
+  });
+  return candidates.reduce((best, next) => (next.cost < best.cost ? next : best)).spans;
+}
+
+/** Splits the tensors into groups that share no class. */
+function connected(demands: Demand[]): Demand[][] {
+  const byClass = new Map<number, Demand[]>();
+  for (const demand of demands) {
+    for (const id of demand.classes) (byClass.get(id) ?? byClass.set(id, []).get(id))?.push(demand);
+  }
+  const seen = new Set<Demand>();
+  return demands.flatMap((start) => {
+    if (seen.has(start)) return [];
+    const group = new Set([start]);
+    for (const demand of group) {
+      seen.add(demand);
+      for (const id of demand.classes) {
+        for (const other of byClass.get(id) ?? []) group.add(other);
+        byClass.delete(id);
+      }
+    }
+    return [[...group]];
+  });
+}
+
+export interface GainInputs {
+  graph: Graph;
+  placement: Placement;
+  map: ChannelMap;
+  envelopes: ReadonlyMap<string, Envelope>;
+  shifts: ReadonlyMap<string, Float64Array>;
+  options: GridOptions;
+}
+
+/** The gain of each class that makes its channels just fill their grids. No gain is below 1. */
+function fullGains({ graph, placement, map, envelopes, shifts, options }: GainInputs): Float64Array {
+  const limits = new Float64Array(map.classCount).fill(MAX_GAIN);
+  for (const id of map.frozen) limits[id] = 1;
+  const demands: Demand[] = [];
+  for (const [name, envelope] of envelopes) {
+    const [value, classes, pair] = [graph.value(name), map.tensors.get(name)?.classes, placement.pairs.get(name)];
+    if (!classes || !pair || pair.naive) continue;
+    const [low, high] = [envelope.low, envelope.high].map((side) =>
+      side.map((x, c) => x - (shifts.get(name)?.[c] ?? 0)),
+    );
+    const ceiling = clipBounds(value.producer)?.[1] ?? Infinity;
+    classes.forEach((id, c) => {
+      if (high[c] > 0) limits[id] = Math.max(1, Math.min(limits[id], ceiling / high[c]));
+    });
+    if (onlyConcatenated(value, placement) && map.tensors.has(value.soleConsumer?.id ?? '')) continue;
+    const kind = gridKind(pair, envelope.signed, options);
+    const spans =
+      kind === 'offset'
+        ? offsetSpans(low, high)
+        : high.map((top, c) => Math.max(top, -low[c]) * (kind === 'symmetric' ? 2 : 1));
+    demands.push({ classes, spans });
+  }
+
+  const [gains, widest] = [new Float64Array(map.classCount).fill(1), new Float64Array(map.classCount)];
+  for (const group of connected(demands)) {
+    const each = (visit: (id: number, span: number, index: number) => void): void =>
+      group.forEach(({ classes, spans }, index) => classes.forEach((id, c) => visit(id, spans[c], index)));
+    // First level the channels where each is widest. Then raise those that still have room in every tensor.
+    each((id, span) => {
+      widest[id] = Math.max(widest[id], span);
+    });
+    const top = Math.max(...group.map(({ spans }) => largest(spans)));
+    const ranges = group.map(() => 0);
+    each((id, span, index) => {
+      if (span > 0) ranges[index] = Math.max(ranges[index], span * Math.min(limits[id], top / widest[id]));
+    });
+    each((id, span, index) => {
+      if (span > 0) limits[id] = Math.min(limits[id], ranges[index] / span);
+    });
+    each((id) => {
+      if (widest[id] > 0) gains[id] = Math.max(1, limits[id]);
+    });
+  }
+  return gains;
+}
+
+/**
+ * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only this power of
+ * their full gain. A depthwise layer has a scale for each channel, and loses nothing.
+ */
+export function chooseGains(inputs: GainInputs, densePower: number): Float64Array {
+  const dense = new Set<number>();
+  for (const id of inputs.placement.layers) {
+    const layer = asLayer(inputs.graph.value(id).producer);
+    if (layer && !isDepthwise(layer))
+      for (const c of inputs.map.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
+  }
+  return fullGains(inputs).map((gain, id) => (dense.has(id) ? gain ** densePower : gain));
+}

@@ -1,0 +1,65 @@
+import { required } from '../errors.js';
+import { type Affine, addAffine, compose, invert, isIdentity } from '../graph/affine.js';
+import type { Graph } from '../graph/graph.js';
+import { absorbAffines, asLayer, setWeights } from '../graph/layer.js';
+import type { Node } from '../graph/node.js';
+import { Tensor } from '../graph/tensor.js';
+import type { ChannelMap } from './trace-channels.js';
+
+/** For each tensor that is stored otherwise than as its true values, the map from those to what is stored. */
+export type Encodings = Map<string, Affine>;
+
+export function encodingsOf(
+  map: ChannelMap,
+  gains: Float64Array,
+  shifts: ReadonlyMap<string, Float64Array>,
+): Encodings {
+  const entries = [...map.tensors].map(([name, { classes }]): [string, Affine] => {
+    const scale = Float64Array.from(classes, (id) => gains[id]);
+    return [name, { scale, shift: scale.map((gain, c) => -gain * (shifts.get(name)?.[c] ?? 0)) }];
+  });
+  return new Map(entries.filter(([, affine]) => !isIdentity(affine)));
+}
+
+function encodeNormalization(graph: Graph, node: Node, encoding: Affine): void {
+  const scale = Float64Array.from(required(node.inputs[1]?.constant, 'scale').floats());
+  const shift = Float64Array.from(node.inputs[2]?.constant?.floats() ?? scale.map(() => 0));
+  const both = compose({ scale, shift }, encoding);
+  setWeights(graph, node, Tensor.from('float32', both.scale), both.shift);
+}
+
+/** A copy of the graph in which producers write these encodings and readers undo them. Tensors keep their names. */
+export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodings): Graph {
+  const graph = source.clone();
+  const decoding = (name: string): Affine | undefined => {
+    const encoding = encodings.get(name);
+    return encoding && invert(encoding);
+  };
+  for (const node of graph.nodes()) {
+    const layer = asLayer(node);
+    if (layer) {
+      const [before, after] = [decoding(node.input.name), encodings.get(node.id)];
+      if (before || after) absorbAffines(graph, layer, { before, after });
+    } else if (node.op === 'LayerNormalization' && encodings.has(node.id)) {
+      encodeNormalization(graph, node, required(encodings.get(node.id), 'encoding'));
+    }
+  }
+  for (const { input, output, axis, affine } of map.affines) {
+    const steps = [decoding(input), affine, encodings.get(output)].filter((step) => step !== undefined);
+    if (steps.length === 1) continue;
+    const [x, whole] = [graph.value(input), steps.reduce(compose)];
+    graph.replace(
+      graph.value(output),
+      isIdentity(whole) ? graph.op('Identity', [x]) : addAffine(graph, x, whole, axis),
+    );
+  }
+  for (const { tensor, reader } of map.exits) {
+    const [value, affine] = [graph.value(tensor), decoding(tensor)];
+    if (affine)
+      graph
+        .value(reader)
+        .producer?.replaceInput(value, addAffine(graph, value, affine, map.tensors.get(tensor)?.axis ?? 0));
+  }
+  graph.prune();
+  return graph;
+}

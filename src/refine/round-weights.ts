@@ -1,0 +1,127 @@
+import type { Moments } from '../calibrate/moments.js';
+import { KenosisError, required } from '../errors.js';
+import type { Affine } from '../graph/affine.js';
+import { asLayer, biasOf, firstInput, isDepthwise, type Layer } from '../graph/layer.js';
+import type { Node } from '../graph/node.js';
+import type { LayerWeights } from '../plan/plan.js';
+import type { Target } from '../targets/targets.js';
+import { compensationFor, patchMeans } from './covariance.js';
+import { largestCode, PAIR_LIMIT, type WeightLimit, type WeightShape, weightScales } from './weight-scales.js';
+
+export interface RoundingOptions {
+  target: Target;
+  perTensor: boolean;
+  inputScale: number;
+  /** With these, the bias takes up the mean of the rounding error. */
+  moments?: Moments;
+  /** How the layer's input was encoded after the moments were taken. */
+  encoding?: Affine;
+  /** Round each weight so as to offset the errors of those before it. Needs the moments. */
+  compensate: boolean;
+}
+
+/** Rounds one weight at a time, within what its limit and its partner's code leave. */
+class Rounder {
+  readonly codes: Int8Array;
+  readonly #most: number;
+
+  constructor(
+    readonly weights: Float32Array,
+    readonly scales: Float32Array,
+    readonly shape: WeightShape,
+    private readonly limit: WeightLimit,
+  ) {
+    this.codes = new Int8Array(weights.length);
+    this.#most = largestCode(limit);
+  }
+
+  scale(output: number): number {
+    return this.scales[this.scales.length > 1 ? output : 0];
+  }
+
+  /** The distance from a weight in an output's row to the one that it is summed with. */
+  partnerOffset(inRow: number): number {
+    const { taps } = this.shape;
+    return Math.floor(inRow / taps) % 2 ? -taps : taps;
+  }
+
+  set(at: number, partnerOffset: number, wanted: number): number {
+    // A partner that is not rounded yet reads as 0, and gives way in its turn.
+    const partner = this.limit === 'pairs' ? this.codes[at + partnerOffset] : 0;
+    const [least, most] = [Math.max(-this.#most, -PAIR_LIMIT - partner), Math.min(this.#most, PAIR_LIMIT - partner)];
+    this.codes[at] = Math.max(least, Math.min(most, Math.floor(wanted + 0.5)));
+    return this.codes[at];
+  }
+}
+
+function roundToNearest(rounder: Rounder): void {
+  const { weights, shape } = rounder;
+  const row = shape.groupInputs * shape.taps;
+  const partners = new Int32Array(row).map((_, i) => rounder.partnerOffset(i));
+  for (let o = 0; o < shape.outputs; o++) {
+    const density = 1 / rounder.scale(o);
+    for (let i = 0; i < row; i++) rounder.set(o * row + i, partners[i], weights[o * row + i] * density);
+  }
+}
+
+function roundWithCompensation(rounder: Rounder, layer: Layer, moments: Moments, encoding?: Affine): void {
+  const { outputs, groups, groupInputs, taps } = layer;
+  const [row, size, { weights }] = [groupInputs * taps, moments.blockChannels * taps, rounder];
+  const errors = new Float64Array(size);
+  for (let block = 0; block < (groups * row) / size; block++) {
+    const { order, shares } = compensationFor(moments, block, taps, encoding);
+    const [group, start] = [Math.floor((block * size) / row), (block * size) % row];
+    const partners = order.map((i) => rounder.partnerOffset(start + i));
+    for (let o = (group * outputs) / groups; o < ((group + 1) * outputs) / groups; o++) {
+      const density = 1 / rounder.scale(o);
+      for (let i = 0; i < size; i++) {
+        const at = o * row + start + order[i];
+        const exact = weights[at] * density;
+        let wanted = exact;
+        for (let j = 0, share = i * size; j < i; j++) wanted += shares[share + j] * errors[j];
+        errors[i] = exact - rounder.set(at, partners[i], wanted);
+      }
+    }
+  }
+}
+
+function correctedBias(rounder: Rounder, layer: Layer, means: Float64Array): Float64Array {
+  const [row, { weights, codes }] = [layer.groupInputs * layer.taps, rounder];
+  return Float64Array.from(biasOf(layer), (bias, o) => {
+    const [first, scale] = [firstInput(layer, o) * layer.taps, rounder.scale(o)];
+    let lost = 0;
+    for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
+    return bias + lost;
+  });
+}
+
+function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
+  if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
+  return layer && layer.groupInputs % 2 === 0 ? 'pairs' : 'half';
+}
+
+export function roundWeights(node: Node, options: RoundingOptions): LayerWeights {
+  const { target, inputScale, encoding } = options;
+  const [layer, weights] = [asLayer(node), required(node.inputs[1]?.constant, 'weight').floats()];
+  const [shape, limit] = [layer ?? { outputs: 1, groupInputs: weights.length, taps: 1 }, limitFor(layer, target)];
+  const bias = layer && biasOf(layer);
+  const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / inputScale;
+  const scales = weightScales(weights, shape, { limit, perTensor: options.perTensor, biasInSteps });
+  if (!scales.every(Number.isFinite)) {
+    throw new KenosisError(
+      'invalid-model',
+      `Node "${node.label}" has NaN or infinite weights. Export the model from a sound checkpoint.`,
+    );
+  }
+  const rounder = new Rounder(weights, scales, shape, limit);
+  const moments = options.moments?.rows ? options.moments : undefined;
+  if (layer && moments && options.compensate) roundWithCompensation(rounder, layer, moments, encoding);
+  else roundToNearest(rounder);
+  if (layer && moments)
+    return {
+      codes: rounder.codes,
+      scales,
+      bias: correctedBias(rounder, layer, patchMeans(moments, layer.taps, encoding)),
+    };
+  return { codes: rounder.codes, scales, bias: layer?.bias && bias && Float64Array.from(bias) };
+}

@@ -1,0 +1,197 @@
+import { type Affine, affinesAfter, asAffine, compose, variableInput } from '../graph/affine.js';
+import type { Graph } from '../graph/graph.js';
+import { asLayer, isPadded } from '../graph/layer.js';
+import type { Node, Value } from '../graph/node.js';
+import { product } from '../graph/tensor.js';
+import { asGate } from '../plan/gates.js';
+import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
+import { type Channels, flowThrough } from './channel-flow.js';
+
+/** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
+export interface FloatAffine {
+  input: string;
+  output: string;
+  axis: number;
+  affine: Affine;
+}
+
+/** Where each channel of each tensor comes from and goes to. Tensors and nodes are named as in a plan. */
+export interface ChannelMap {
+  tensors: Map<string, Channels>;
+  classCount: number;
+  /** Classes that something reads which cannot undo a scale. */
+  frozen: Set<number>;
+  /** Tensors that reach something which cannot undo a shift. */
+  unshiftable: Set<string>;
+  /** Tensors whose producer can write any encoding. */
+  sources: Set<string>;
+  affines: FloatAffine[];
+  /** Tensors to decode in float for these readers in the head. */
+  exits: { tensor: string; reader: string }[];
+}
+
+class Tracer {
+  readonly map: ChannelMap = {
+    tensors: new Map(),
+    classCount: 0,
+    frozen: new Set(),
+    unshiftable: new Set(),
+    sources: new Set(),
+    affines: [],
+    exits: [],
+  };
+  readonly #parents: number[] = [];
+  readonly #shiftEdges: [from: string, to: string][] = [];
+  readonly #absorbed = new Set<Node>();
+
+  constructor(private readonly body: ReadonlySet<Node>) {}
+
+  visit(node: Node): void {
+    if (SHAPE_READERS.has(node.type) || this.#absorbed.has(node)) return;
+    const handled = this.#layer(node) ?? this.#affine(node) ?? this.#join(node) ?? this.#single(node) ?? [];
+    for (const value of new Set(node.operands)) {
+      if (handled.includes(value) || !this.#of(value)) continue;
+      const decodable = !this.body.has(node) && !asLayer(node) && !SATURATES_AT.has(node.type) && !node.captures.length;
+      if (decodable && !node.excluded && !asGate(node)) this.map.exits.push({ tensor: value.name, reader: node.id });
+      else this.freeze(value);
+    }
+  }
+
+  freeze(value: Value): void {
+    for (const id of this.#of(value)?.classes ?? []) this.map.frozen.add(id);
+    this.map.unshiftable.add(value.name);
+  }
+
+  finish(): ChannelMap {
+    const { map } = this;
+    for (const [from, to] of this.#shiftEdges.toReversed()) if (map.unshiftable.has(to)) map.unshiftable.add(from);
+    for (const [name, { axis, classes }] of map.tensors)
+      map.tensors.set(name, { axis, classes: classes.map((id) => this.#root(id)) });
+    return { ...map, classCount: this.#parents.length, frozen: new Set([...map.frozen].map((id) => this.#root(id))) };
+  }
+
+  #of(value: Value | undefined): Channels | undefined {
+    return value && this.map.tensors.get(value.name);
+  }
+
+  #root(id: number): number {
+    let root = id;
+    while (this.#parents[root] !== root) root = this.#parents[root];
+    this.#parents[id] = root;
+    return root;
+  }
+
+  #unite(a: number, b: number): void {
+    this.#parents[this.#root(b)] = this.#root(a);
+  }
+
+  #fresh(axis: number, count: number): Channels {
+    return { axis, classes: Int32Array.from({ length: count }, () => this.#parents.push(this.#parents.length) - 1) };
+  }
+
+  #source(value: Value, axis: number, count: number): void {
+    this.map.tensors.set(value.name, this.#fresh(axis, count));
+    this.map.sources.add(value.name);
+  }
+
+  #pass(inputs: Value[], output: Value, channels: Channels, carriesShift: boolean): Value[] {
+    this.map.tensors.set(output.name, channels);
+    for (const { name } of inputs) {
+      if (carriesShift) this.#shiftEdges.push([name, output.name]);
+      else this.map.unshiftable.add(name);
+    }
+    return inputs;
+  }
+
+  /** Each of these returns the operands whose encoding it dealt with, or nothing if the node is not its kind. */
+  #layer(node: Node): Value[] | undefined {
+    const layer = asLayer(node);
+    if (layer) {
+      this.#source(node.output, 1, layer.outputs);
+      if (isPadded(layer)) this.map.unshiftable.add(node.input.name);
+      return this.#of(node.input)?.axis === 1 ? [node.input] : [];
+    }
+    const [gain, bias, shape] = [node.inputs[1]?.constant, node.inputs[2], node.outputs[0]?.shape];
+    if (node.op !== 'LayerNormalization' || !shape || gain?.dims.length !== 1 || gain.size !== shape.at(-1))
+      return undefined;
+    if (!bias || bias.constant?.size === gain.size) this.#source(node.output, shape.length - 1, gain.size);
+    return [];
+  }
+
+  #affine(node: Node): Value[] | undefined {
+    const x = variableInput(node);
+    if (!x?.shape) return undefined;
+    const varies = (axis: number): boolean => asAffine(node, axis) !== undefined && asAffine(node, 0) === undefined;
+    const axis = this.#of(x)?.axis ?? [1, x.shape.length - 1].find((a) => a > 0 && varies(a));
+    const first = axis === undefined ? undefined : asAffine(node, axis);
+    if (axis === undefined || !first) return undefined;
+    const { affine, end } = affinesAfter(node.output, axis);
+    for (let step = end.producer; step && step !== node; step = variableInput(step)?.producer) this.#absorbed.add(step);
+    this.map.affines.push({ input: x.name, output: end.name, axis, affine: compose(first, affine) });
+    this.#source(end, axis, x.shape[axis]);
+    return [x];
+  }
+
+  #join(node: Node): Value[] | undefined {
+    const { operands } = node;
+    const rank = node.outputs[0]?.shape?.length;
+    if (!['Add', 'Mul', 'Concat'].includes(node.op) || operands.some(({ shape }) => !shape || shape.length !== rank))
+      return undefined;
+    if (node.op === 'Mul') {
+      const [a, b] = operands;
+      const x = asGate(node)?.x ?? (product(b.shape ?? []) > product(a.shape ?? []) ? b : a);
+      const channels = this.#of(x);
+      const fits = channels && a !== b && node.output.shape?.[channels.axis] === channels.classes.length;
+      return fits ? this.#pass([x], node.output, channels, false) : undefined;
+    }
+    const first = operands.map((value) => this.#of(value)).find((channels) => channels);
+    if (!first || !rank || operands.some((value) => (this.#of(value) ?? first).axis !== first.axis)) return undefined;
+    const stacks = node.op === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
+    const parts = operands.map((value) => this.#of(value));
+    if (stacks) {
+      // Only a layer's weights make sure that a tensor from elsewhere has the same channels on every sample.
+      if (parts.includes(undefined) && !this.body.has(node)) return undefined;
+      const classes = operands.flatMap((value, index) => {
+        const known = parts[index] ?? this.#fresh(first.axis, value.shape?.[first.axis] ?? 0);
+        if (!parts[index]) for (const id of known.classes) this.map.frozen.add(id);
+        return [...known.classes];
+      });
+      return this.#pass(operands, node.output, { axis: first.axis, classes: Int32Array.from(classes) }, true);
+    }
+    if (parts.some((part) => part?.classes.length !== first.classes.length)) return undefined;
+    for (const part of parts) part?.classes.forEach((id, c) => this.#unite(first.classes[c], id));
+    return this.#pass(operands, node.output, first, node.op === 'Add');
+  }
+
+  #single(node: Node): Value[] | undefined {
+    const input = this.#of(node.inputs[0]);
+    if (!input) return undefined;
+    if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD' && input.axis === 1) {
+      const area = node.number('blocksize', 1) ** 2;
+      input.classes.forEach((id, c) => this.#unite(input.classes[c - (c % area)], id));
+      return this.#pass(
+        [node.input],
+        node.output,
+        { axis: 1, classes: input.classes.filter((_, c) => c % area === 0) },
+        false,
+      );
+    }
+    const flow = flowThrough(node, input);
+    if (!flow) return undefined;
+    node.results.forEach((value, index) => this.#pass([node.input], value, flow.outputs[index], flow.carriesShift));
+    return [node.input];
+  }
+}
+
+export function traceChannels(graph: Graph, paired: (name: string) => boolean): ChannelMap {
+  const sorted = graph.nodes();
+  const tracer = new Tracer(beforeLastLayer(sorted));
+  for (const node of sorted) {
+    tracer.visit(node);
+    // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.
+    if (node.op === 'Clip' && !paired(node.id)) tracer.freeze(node.input);
+    for (const value of node.captures) tracer.freeze(value);
+  }
+  for (const output of graph.outputs) tracer.freeze(output);
+  return tracer.finish();
+}

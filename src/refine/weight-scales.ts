@@ -1,0 +1,45 @@
+/** A weight as [outputs][groupInputs][taps]. */
+export interface WeightShape {
+  outputs: number;
+  groupInputs: number;
+  taps: number;
+}
+
+/** 255 times this is the most that an int16 holds. */
+export const PAIR_LIMIT = 128;
+/** Leaves half of an int32 for the products that are added to the bias. */
+const BIAS_LIMIT = 2 ** 30;
+const SMALLEST_SCALE = 1e-18;
+
+/**
+ * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two
+ * weights may not sum past `PAIR_LIMIT`. With an odd channel count the pairs depend on the kernel, so each weight
+ * gets half.
+ */
+export type WeightLimit = 'none' | 'pairs' | 'half';
+
+export function largestCode(limit: WeightLimit): number {
+  return limit === 'half' ? PAIR_LIMIT / 2 : 127;
+}
+
+/** The finest scales at which neither the weights nor the int32 bias overflow. */
+export function weightScales(
+  weights: Float32Array,
+  { outputs, groupInputs, taps }: WeightShape,
+  {
+    limit,
+    perTensor,
+    biasInSteps,
+  }: { limit: WeightLimit; perTensor: boolean; biasInSteps: (output: number) => number },
+): Float32Array {
+  const row = groupInputs * taps;
+  const scales = new Float32Array(outputs).map((_, o) => {
+    let [single, pair] = [0, 0];
+    for (let at = o * row; at < (o + 1) * row; at++) single = Math.max(single, Math.abs(weights[at]));
+    for (let first = o * row; limit === 'pairs' && first < (o + 1) * row; first += 2 * taps) {
+      for (let at = first; at < first + taps; at++) pair = Math.max(pair, Math.abs(weights[at] + weights[at + taps]));
+    }
+    return Math.max(single / largestCode(limit), pair / PAIR_LIMIT, biasInSteps(o) / BIAS_LIMIT, SMALLEST_SCALE);
+  });
+  return perTensor ? Float32Array.of(scales.reduce((a, b) => Math.max(a, b))) : scales;
+}
