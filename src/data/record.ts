@@ -1,0 +1,49 @@
+import { KenosisError } from '../errors.js';
+import type { Graph } from '../graph/graph.js';
+import { checkOptions } from '../options.js';
+import { VERSION } from '../version.js';
+import type { DataOptions } from './open.js';
+import type { Preprocessing } from './preprocessing.js';
+
+const KEY = 'kenosis';
+const FORMAT = 1;
+
+/** What a model that we wrote says of itself, as JSON in its metadata. A stored format: see docs/record.md. */
+export interface ModelRecord {
+  format: number;
+  version: string;
+  target: string;
+  preprocessing: Preprocessing | null;
+  inputs: NonNullable<DataOptions['inputs']>;
+}
+
+export function writeRecord(graph: Graph, fields: Omit<ModelRecord, 'format' | 'version'>): void {
+  graph.metadata.set(KEY, JSON.stringify({ format: FORMAT, version: VERSION, ...fields }));
+}
+
+export function readRecord(graph: Graph, name: string): ModelRecord | null {
+  const text = graph.metadata.get(KEY);
+  if (text === undefined) return null;
+  let record: ModelRecord;
+  try {
+    record = JSON.parse(text);
+    if (!Number.isInteger(record.format)) throw new Error('no format');
+    if (record.format <= FORMAT) checkOptions({ ...record.preprocessing, inputs: record.inputs });
+  } catch (error) {
+    throw new KenosisError('invalid-model', `${name} has a damaged "${KEY}" metadata entry. Quantize it again.`, error);
+  }
+  if (record.format > FORMAT) {
+    throw new KenosisError(
+      'unsupported-model',
+      `${name} was written by a later Kenosis (record format ${record.format}). Upgrade Kenosis.`,
+    );
+  }
+  return record;
+}
+
+/** The options that the caller gave, over the recorded ones. A preset replaces all that it covers. */
+export function withRecorded(options: DataOptions, record: ModelRecord | null): DataOptions {
+  const recorded = options.preset ? { size: record?.preprocessing?.size } : record?.preprocessing;
+  const given = Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
+  return { ...recorded, ...given, inputs: { ...record?.inputs, ...options.inputs } };
+}
