@@ -1,0 +1,21 @@
+import type { Command } from 'commander';
+import { DEFAULTS } from '../choices.js';
+import type { BenchOptions } from '../index.js';
+import { benchText } from '../report/text.js';
+import { addOutputFlags, addShapeFlags, toNumber } from './flags.js';
+import { type OwnFlags, run } from './run.js';
+
+export function addBench(program: Command): void {
+  const command = program
+    .command('bench')
+    .description('Time models side by side')
+    .argument('<models...>', '.onnx files; speed-ups are over the first')
+    .option('--threads <n>', `threads for each model (default: ${DEFAULTS.threads})`, toNumber)
+    .option('--warmup <n>', `untimed runs (default: ${DEFAULTS.warmup})`, toNumber)
+    .option('--runs <n>', `timed runs (default: ${DEFAULTS.runs})`, toNumber);
+  addShapeFlags(command);
+  addOutputFlags(command, 'model.onnx model.int8.onnx');
+  command.action(async (models: string[], flags: BenchOptions & OwnFlags) => {
+    await run(flags, ({ bench }, shared) => bench(models, { ...flags, ...shared }), benchText);
+  });
+}

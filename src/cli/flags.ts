@@ -1,0 +1,103 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { CHOICES, DEFAULTS } from '../choices.js';
+import { flagOf } from '../options.js';
+
+/** These only turn text into values. The library checks the values. */
+export function toNumber(text: string): number {
+  if (text.trim() === '' || !Number.isFinite(Number(text))) throw new InvalidArgumentError('Give a number.');
+  return Number(text);
+}
+
+function toNumbers(text: string, separator: RegExp, example: string): number[] {
+  const parts = text.split(separator);
+  if (parts.some((part) => part.trim() === '' || !Number.isFinite(Number(part))))
+    throw new InvalidArgumentError(`Write it as in ${example}.`);
+  return parts.map(Number);
+}
+
+const toList = (text: string): number[] => toNumbers(text, /,/, '0.5,0.5,0.5');
+
+function toSize(text: string): number[] {
+  const sides = toNumbers(text, /[x×]/i, '224x224');
+  return sides.length === 1 ? [sides[0], sides[0]] : sides;
+}
+
+const byName =
+  (separator: RegExp, example: string) =>
+  (text: string, earlier: Record<string, number[]> = {}): Record<string, number[]> => {
+    const at = text.lastIndexOf('=');
+    if (at < 1) throw new InvalidArgumentError(`Write it as in ${example}.`);
+    return { ...earlier, [text.slice(0, at)]: toNumbers(text.slice(at + 1), separator, example) };
+  };
+
+const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
+
+function choice(name: keyof typeof CHOICES, description: string, fallback?: string): Option {
+  const shown = fallback ? ` (default: ${fallback})` : '';
+  return new Option(`${flagOf(name)} <name>`, `${description}: ${CHOICES[name].join(', ')}${shown}`);
+}
+
+function addSideInputs(command: Command): Command {
+  return command.option(
+    '--input <NAME=VALUE>',
+    'a fixed value, or a,b,c, for a side input; repeatable',
+    byName(/,/, 'scale=1,1'),
+  );
+}
+
+export function addShapeFlags(command: Command): Command {
+  return addSideInputs(command.optionsGroup('Inputs:'))
+    .option('--size <HxW>', 'height and width, where the model leaves them open', toSize)
+    .option(
+      '--shape <NAME=DIMS>',
+      'the whole shape of an input, as in x=1x3x48x320; repeatable',
+      byName(/[x×,]/i, 'x=1x3x48x320'),
+    );
+}
+
+export function addPreprocessingFlags(command: Command): Command {
+  command
+    .optionsGroup('Preprocessing:')
+    .addOption(choice('preset', 'a model family', DEFAULTS.preset))
+    .option('--size <HxW>', 'height and width, where the model leaves them open', toSize)
+    .addOption(choice('resize', 'how an image is brought to that size'))
+    .option('--crop-fraction <share>', 'the share of the short side that a crop keeps', toNumber)
+    .option('--mean <a,b,c>', "subtracted from 0..1 values, in the model's channel order", toList)
+    .option('--std <a,b,c>', 'then divided by', toList)
+    .option('--bgr', 'the model takes blue first');
+  return addSideInputs(command);
+}
+
+export function addQuantizationFlags(command: Command): Command {
+  command
+    .requiredOption('--calib <dir>', 'images, or .npy or .npz files, to calibrate on')
+    .option('--eval <dir>', 'other samples, to measure fidelity on')
+    .option('--samples <n>', `the most samples to calibrate on (default: ${DEFAULTS.samples})`, toNumber)
+    .option('--report <file.html>', 'also write a report')
+    .option('--external-data', 'put the weights in a second file, even under 2 GiB');
+  return addPreprocessingFlags(command)
+    .optionsGroup('Accuracy:')
+    .option('--min-sqnr <dB>', 'leave layers in float until every output reaches this', toNumber)
+    .option('--min-agreement <percent>', 'leave layers in float until top-1 agreement reaches this', toNumber)
+    .option('--exclude <pattern>', 'keep the nodes of this name or glob in float; repeatable', collect)
+    .option('--exclude-op <type>', 'keep the nodes of this operator in float; repeatable', collect)
+    .optionsGroup('Method:')
+    .addOption(choice('target', 'the runtime to fit', DEFAULTS.target))
+    .addOption(choice('effort', 'fast is one min/max pass', DEFAULTS.effort))
+    .addOption(choice('method', 'how ranges are chosen', DEFAULTS.method))
+    .option('--per-tensor', 'one weight scale for each layer, not for each channel')
+    .addOption(choice('placement', 'where the pairs go', DEFAULTS.placement))
+    .addOption(choice('activationType', 'how signed tensors are stored', DEFAULTS.activationType))
+    .addOption(choice('activations', 'the grid of signed tensors', DEFAULTS.activations));
+}
+
+export function addOutputFlags(command: Command, ...examples: string[]): Command {
+  return command
+    .optionsGroup('Output:')
+    .option('--json', 'print one JSON object on stdout')
+    .option('--debug', 'show the stack of an error')
+    .addHelpText(
+      'after',
+      `\nExample${examples.length > 1 ? 's' : ''}:\n${examples.map((line) => `  kenosis ${command.name()} ${line}`).join('\n')}`,
+    );
+}

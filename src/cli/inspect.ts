@@ -1,0 +1,18 @@
+import type { Command } from 'commander';
+import type { InspectOptions } from '../index.js';
+import { inspectText } from '../report/text.js';
+import { addOutputFlags, addShapeFlags } from './flags.js';
+import { type OwnFlags, run } from './run.js';
+
+export function addInspect(program: Command): void {
+  const command = program
+    .command('inspect')
+    .description('Show what a model holds, and which of its layers run in integers')
+    .argument('<model>', 'an .onnx file, from any tool')
+    .option('--profile', 'also time each operator and layer');
+  addShapeFlags(command);
+  addOutputFlags(command, 'model.int8.onnx --profile');
+  command.action(async (model: string, flags: InspectOptions & OwnFlags) => {
+    await run(flags, ({ inspect }, shared) => inspect(model, { ...flags, ...shared }), inspectText);
+  });
+}

@@ -1,0 +1,84 @@
+import { KenosisError } from '../errors.js';
+import type { Graph } from '../graph/graph.js';
+import type { Value } from '../graph/node.js';
+import { ARRAY_TYPES, product, type TensorData } from '../graph/tensor.js';
+import type { Feed } from '../runtime/session.js';
+import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
+import { pictureAxes, resolveSize } from './preprocessing.js';
+import { readRecord } from './record.js';
+
+export interface ShapeOptions {
+  /** Height and width, for a picture input that leaves them open. */
+  size?: [number, number];
+  /** Whole shapes, by input name. */
+  shapes?: Record<string, number[]>;
+  /** Values for inputs that made-up numbers would not suit, by name. */
+  inputs?: Record<string, number | number[]>;
+}
+
+const MAX_ELEMENTS = 2 ** 29;
+
+function shapeOf(input: Value, given: number[] | undefined, size: [number, number] | undefined): number[] {
+  const remedy = `--shape ${input.name}=${(input.declared?.dims ?? ['N', 'C', 'H', 'W']).map((dim) => (typeof dim === 'number' ? dim : 'N')).join('x')}`;
+  if (given && !fitsShape(input, given)) {
+    throw new KenosisError(
+      'invalid-option',
+      `Shape ${given.join('x')} does not fit input ${describeInput(input)}. Pass ${remedy}.`,
+    );
+  }
+  const [dims, axes] = [[...(given ?? input.declared?.dims ?? [null, null, null, null])], pictureAxes(input)];
+  if (!given && size && axes) {
+    dims.splice(axes.sizeAt, 2, ...resolveSize(input, axes.sizeAt, size));
+    dims.splice(axes.layout === 'NCHW' ? -3 : -1, 1, axes.channels);
+  }
+  return dims.map((dim, axis) => {
+    if (typeof dim === 'number' || axis === 0) return typeof dim === 'number' ? dim : 1;
+    throw new KenosisError(
+      'invalid-option',
+      `Input ${describeInput(input)} has no fixed size. Pass ${axes ? '--size HxW or ' : ''}${remedy}.`,
+    );
+  });
+}
+
+function madeUp(input: Value, dims: number[]): TensorData {
+  if (product(dims) > MAX_ELEMENTS) {
+    throw new KenosisError(
+      'invalid-option',
+      `Input "${input.name}" would have over ${MAX_ELEMENTS.toLocaleString('en')} values. Give a smaller shape.`,
+    );
+  }
+  const type = inputType(input);
+  const data = new ARRAY_TYPES[type](product(dims));
+  // Other integers stay 0, which is a valid index into anything.
+  if (type.startsWith('float') || type === 'uint8') {
+    for (let i = 0; i < data.length; i++) data[i] = ((i * Math.SQRT2 + 0.5) % 1) * (type === 'uint8' ? 256 : 1);
+  }
+  return { type, dims, data };
+}
+
+/** Inputs to time models with, when there are no samples. Sizes that one of them records serve them all. */
+export function syntheticFeeds(models: readonly { graph: Graph; name: string }[], options: ShapeOptions): Feed[] {
+  const records = models.map(({ graph, name }) => readRecord(graph, name));
+  const has = (graph: Graph, name: string): boolean => graph.inputs.some((input) => input.name === name);
+  for (const [flag, given] of [
+    ['--shape', options.shapes],
+    ['--input', options.inputs],
+  ] as const) {
+    for (const name of Object.keys(given ?? {}))
+      if (!models.some(({ graph }) => has(graph, name))) findInput(models[0].graph, name, flag);
+  }
+  const recorded = records.find((record) => record?.preprocessing)?.preprocessing?.size;
+  const values = Object.entries({ ...records.find((record) => record)?.inputs, ...options.inputs });
+  return models.map(({ graph }) => {
+    const side = sideInputs(graph, Object.fromEntries(values.filter(([name]) => has(graph, name))));
+    const entries = graph.inputs.map((input) => {
+      const open = input.declared?.dims?.slice(1).some((dim) => typeof dim !== 'number') ?? true;
+      return [
+        input.name,
+        side[input.name] ??
+          madeUp(input, shapeOf(input, options.shapes?.[input.name], open ? (options.size ?? recorded) : undefined)),
+      ];
+    });
+    return Object.fromEntries(entries);
+  });
+}

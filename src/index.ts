@@ -1,0 +1,10 @@
+export { type AblateOptions, type AblateResult, ablate } from './ablate.js';
+export { type BenchOptions, type BenchResult, bench } from './bench.js';
+export type { DataSource } from './data/open.js';
+export type { Inputs } from './data/spool.js';
+export { type ErrorCode, KenosisError } from './errors.js';
+export { type InspectOptions, type InspectResult, inspect } from './inspect.js';
+export type { Progress } from './job.js';
+export type { ModelSource } from './onnx/read.js';
+export { type QuantizeOptions, type QuantizeResult, quantize } from './quantize.js';
+export { type ValidateOptions, type ValidateResult, validate } from './validate.js';

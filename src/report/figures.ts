@@ -1,0 +1,50 @@
+import { basename } from 'node:path';
+import type { LayerError } from '../measure/layer-errors.js';
+import type { Evidence } from './evidence.js';
+import { dB } from './format.js';
+import { type Html, html } from './html.js';
+
+export interface Bar {
+  label: string;
+  value: number;
+  ours?: boolean;
+}
+
+export function bars(title: string, entries: Bar[], show: (value: number) => string): Html {
+  const longest = Math.max(...entries.map(({ value }) => value));
+  const row = ({ label, value, ours }: Bar): Html =>
+    html`<span>${label}</span><div class="bar${ours && ' ours'}" style="width:${((100 * value) / longest).toFixed(1)}%"></div><span class="figure">${show(value)}</span>`;
+  return html`<div><h3>${title}</h3><div class="bars">${entries.map(row)}</div></div>`;
+}
+
+const PLOT = { height: 220, top: 10, bottom: 190, ceiling: 80 };
+
+/** Positions across are percentages, so the plot takes any width and its text keeps its size. */
+export function errorPlot(layers: readonly LayerError[]): Html {
+  const values = layers.map(({ sqnr }) => Math.min(PLOT.ceiling, sqnr));
+  const [low, high] = [Math.floor(Math.min(...values) / 10) * 10, Math.floor(Math.max(...values) / 10) * 10 + 10];
+  const x = (index: number): string => `${((100 * (index + 0.5)) / layers.length).toFixed(2)}%`;
+  const y = (value: number): string =>
+    (PLOT.bottom - ((value - low) / (high - low)) * (PLOT.bottom - PLOT.top)).toFixed(1);
+  const ticks = Array.from({ length: (high - low) / 10 + 1 }, (_, i) => low + 10 * i);
+  return html`<div style="padding-left:3rem"><svg height="${PLOT.height}" role="img" aria-label="SQNR after each layer">
+${ticks.map((tick) => html`<line class="rule" x1="0" x2="100%" y1="${y(tick)}" y2="${y(tick)}"/><text x="-8" y="${y(tick)}" dy="4" text-anchor="end">${tick} dB</text>`)}
+${values.slice(1).map((value, i) => html`<line class="trend" x1="${x(i)}" y1="${y(values[i])}" x2="${x(i + 1)}" y2="${y(value)}"/>`)}
+${layers.map(({ name, sqnr }, i) => html`<circle cx="${x(i)}" cy="${y(values[i])}" r="3"><title>${name}: ${dB(sqnr)}</title></circle>`)}
+<text x="0" y="${PLOT.height - 8}">first layer</text><text x="100%" y="${PLOT.height - 8}" text-anchor="end">last layer</text></svg></div>`;
+}
+
+export function placementDrawing({ conv, activation }: { conv: string; activation: string }): Html {
+  const flow = (title: string, steps: [text: string, kind?: string][]): Html =>
+    html`<div><h3 style="text-align:center">${title}</h3><div class="flow">${steps.map(([text, kind], i) => html`${i > 0 && html`<span>↓</span>`}<div class="${kind}">${text}</div>`)}</div></div>`;
+  return html`<div class="columns" role="img" aria-label="One Conv and its activation under both placements">${[
+    flow('Fusion-aware', [['DQ'], [`Conv: ${conv}`, 'fused'], [activation, 'fused'], ['Q']]),
+    flow('Naive', [['DQ'], [`Conv: ${conv}`], ['Q', 'extra'], ['DQ', 'extra'], [activation], ['Q']]),
+  ]}</div>`;
+}
+
+export function gallery(worst: Evidence['worst']): Html {
+  const figure = ({ sample, picture, sqnr, fp32Class, int8Class }: Evidence['worst'][number]): Html =>
+    html`<figure>${picture && html`<img src="${picture}" alt="">`}<figcaption>${basename(sample)}<br>${dB(sqnr)}${fp32Class !== int8Class && `, class ${fp32Class} → ${int8Class}`}</figcaption></figure>`;
+  return html`<div class="gallery">${worst.map(figure)}</div>`;
+}

@@ -1,0 +1,89 @@
+import { printable } from './format.js';
+import type { Table } from './tables.js';
+
+/** Markup that is safe to insert. Only `html` makes it, so every plain string gets escaped. */
+export class Html {
+  constructor(readonly markup: string) {}
+}
+
+export type Content = Html | string | number | false | null | undefined | readonly Content[];
+
+function render(content: Content): string {
+  if (content instanceof Html) return content.markup;
+  if (Array.isArray(content)) return content.map(render).join('');
+  if (content === false || content === null || content === undefined) return '';
+  return printable(String(content)).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+export function html(strings: TemplateStringsArray, ...values: Content[]): Html {
+  return new Html(strings.reduce((markup, text, index) => markup + render(values[index - 1]) + text));
+}
+
+export function section(title: string, ...content: Content[]): Html {
+  return html`<section><h2>${title}</h2>${content}</section>`;
+}
+
+export function note(text: string): Html {
+  return html`<p class="note">${text}</p>`;
+}
+
+export function table([header, ...rows]: Table): Html {
+  const kind = (column: number): string =>
+    column && rows.every((row) => /^[-–\d]/.test(row[column])) ? 'figure' : 'words';
+  const line = (row: string[]): Html =>
+    html`<tr>${row.map((cell, i) => html`<td class="${kind(i)}">${cell}</td>`)}</tr>`;
+  return html`<div class="scroll"><table><tr>${header.map((cell, i) => html`<th class="${kind(i)}">${cell}</th>`)}</tr>${rows.map(line)}</table></div>`;
+}
+
+const STYLE = html`
+:root { color-scheme: light dark; --paper: #fff; --card: #f3f5f7; --ink: #1b2026; --dim: #59636e; --rule: #d5dae0;
+  --accent: #0b6bcb; --plain: #98a2ad; --bad: #c4420f; }
+@media (prefers-color-scheme: dark) { :root { --paper: #14171b; --card: #1f242a; --ink: #e6e9ed; --dim: #9aa4af;
+  --rule: #363d45; --accent: #5aa9f7; --plain: #66707b; --bad: #ff8d5c; } }
+* { box-sizing: border-box; }
+body { margin: 0 auto; max-width: 58rem; padding: 2rem 1rem; background: var(--paper); color: var(--ink);
+  font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: anywhere; }
+h1 { font-size: 1rem; font-weight: 500; color: var(--dim); margin: 0; }
+h2 { font-size: 1.15rem; margin: 2.25rem 0 .5rem; }
+h3 { font-size: .9rem; color: var(--dim); margin: .5rem 0 .25rem; }
+.verdict { font-size: clamp(1.25rem, 4vw, 1.7rem); font-weight: 600; line-height: 1.3; margin: .5rem 0 1rem; }
+.verdict.bad { color: var(--bad); }
+.note, figcaption, footer { color: var(--dim); font-size: .875rem; }
+footer { margin-top: 2.5rem; }
+.columns { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(18rem, 100%), 1fr)); gap: .5rem 2rem; }
+.bars { display: grid; grid-template-columns: auto 1fr auto; gap: .4rem .75rem; align-items: center; white-space: nowrap; }
+.bar { height: 1.1rem; min-width: 2px; border-radius: 2px; background: var(--plain); }
+.bar.ours { background: var(--accent); }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; font-size: .925rem; margin-bottom: 1rem; }
+th, td { text-align: left; padding: .35rem .75rem .35rem 0; border-bottom: 1px solid var(--rule); vertical-align: top; }
+th { color: var(--dim); font-weight: 500; overflow-wrap: normal; vertical-align: bottom; }
+td.words { min-width: 5.5rem; }
+.figure { text-align: right; font-variant-numeric: tabular-nums; }
+td.figure { white-space: nowrap; }
+svg { display: block; width: 100%; overflow: visible; font-size: 12px; fill: var(--dim); }
+svg .rule { stroke: var(--rule); }
+svg .trend { stroke: var(--accent); stroke-width: 2; }
+svg circle { fill: var(--accent); }
+.flow { display: flex; flex-direction: column; align-items: center; }
+.flow div { min-width: 9rem; max-width: 100%; padding: .15rem .75rem; text-align: center; background: var(--card);
+  border: 1px solid var(--rule); border-radius: 6px; }
+.flow .extra { border-color: var(--bad); color: var(--bad); }
+.flow .fused { border-color: var(--accent); }
+.flow span { color: var(--dim); line-height: 1.2; }
+.gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(9.5rem, 1fr)); gap: 1rem; }
+figure { margin: 0; }
+figure img { display: block; width: 100%; aspect-ratio: 1; object-fit: contain; background: var(--card); border-radius: 6px; }
+`;
+
+/** The page has no script, and its policy forbids one, and any request. */
+export function page(title: string, body: Content): Uint8Array {
+  return Buffer.from(
+    html`<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>${title}</title><style>${STYLE}</style></head>
+<body><h1>${title}</h1>${body}</body></html>
+`.markup,
+  );
+}

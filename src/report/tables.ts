@@ -1,0 +1,72 @@
+import { basename } from 'node:path';
+import type { AblatedModel, AblateResult } from '../ablate.js';
+import type { FloatLayer } from '../measure/audit.js';
+import type { Fidelity } from '../measure/fidelity.js';
+import type { Check } from '../validate.js';
+import { dB, ms, percent, size, times, worstOutput } from './format.js';
+
+/** Rows that the terminal and the page both show. The first is the header. */
+export type Table = string[][];
+
+export const nameOf = ({ path }: { path: string | null }): string => (path ? basename(path) : 'model');
+
+export function fidelityTable({ outputs }: Fidelity): Table {
+  const rows = outputs.map((o) => [
+    o.name,
+    dB(o.sqnr),
+    o.cosine.toFixed(4),
+    o.worstCosine.toFixed(4),
+    percent(o.top1Agreement),
+    percent(o.top5Agreement),
+  ]);
+  const table = [['Output', 'SQNR', 'Cosine', 'Worst cosine', 'Top-1 agreement', 'Top-5 agreement'], ...rows];
+  return outputs.some((output) => output.top1Agreement !== null) ? table : table.map((row) => row.slice(0, 4));
+}
+
+export function floatLayerTable(layers: readonly FloatLayer[]): Table {
+  return [
+    ['Layer', 'Operator', 'Why it runs in float'],
+    ...layers.map(({ name, operator, reason }) => [name, operator, reason]),
+  ];
+}
+
+export function ablationTables({ fp32, fusionAware, naive }: AblateResult): [Table, Table] {
+  const speed = (label: string, { latency }: AblatedModel): string[] => [
+    label,
+    ms(latency.medianMs),
+    latency.fps.toFixed(1),
+    times(latency.speedup),
+  ];
+  const bulk = ({ bytes, nodes }: AblatedModel): string[] => [size(bytes), String(nodes)];
+  const fidelity = ({ outputs }: Fidelity): string[] => {
+    const worst = worstOutput(outputs);
+    return worst ? [worst.cosine.toFixed(4), percent(worst.top1Agreement), dB(worst.sqnr)] : ['–', '–', '–'];
+  };
+  return [
+    [
+      ['Model', 'Latency', 'FPS', 'Speed-up'],
+      speed('FP32', fp32),
+      speed('Fusion-aware', fusionAware),
+      speed('Naive', naive),
+    ],
+    [
+      ['Model', 'Cosine', 'Top-1 agreement', 'SQNR', 'Size', 'Nodes'],
+      ['FP32', '–', '–', '–', ...bulk(fp32)],
+      ['Fusion-aware', ...fidelity(fusionAware.fidelity), ...bulk(fusionAware)],
+      ['Naive', ...fidelity(naive.fidelity), ...bulk(naive)],
+    ],
+  ];
+}
+
+export function ablationVerdict({ fusiblePairs, fusionAware, naive }: AblateResult): string {
+  if (!fusiblePairs) return 'No Conv here has a fused activation as its only consumer, so the two models are the same.';
+  const slowdown = times(fusionAware.latency.speedup / naive.latency.speedup);
+  return `With one more pair at each of ${fusiblePairs} Conv → activation edges, the naive model takes ${slowdown} the time.`;
+}
+
+export function describeCheck({ measure, minimum, value, passed }: Check): string {
+  const show = { cosine: (x: number) => x.toFixed(5), sqnr: (x: number) => `${x.toFixed(2)} dB`, agreement: percent }[
+    measure
+  ];
+  return `${measure === 'sqnr' ? 'SQNR' : measure} ${show(value)} ${passed ? 'meets' : 'is below'} the minimum of ${minimum}`;
+}

@@ -1,0 +1,217 @@
+import type { AblateResult } from '../ablate.js';
+import type { BenchResult } from '../bench.js';
+import type { InspectResult, TensorInfo } from '../inspect.js';
+import type { Profile } from '../measure/profile.js';
+import type { RunSummary } from '../pipeline.js';
+import type { QuantizeResult } from '../quantize.js';
+import type { ValidateResult } from '../validate.js';
+import {
+  count,
+  dB,
+  describeFidelity,
+  describeKernels,
+  describePreprocessing,
+  describeSamples,
+  ms,
+  percent,
+  printable,
+  size,
+  times,
+} from './format.js';
+import {
+  ablationTables,
+  ablationVerdict,
+  describeCheck,
+  fidelityTable,
+  floatLayerTable,
+  type Table,
+} from './tables.js';
+
+type Field = [label: string, text: string];
+
+const LISTED = 10;
+
+/** Columns of figures go to the right. */
+export function renderTable(table: Table): string {
+  const cells = table.map((row) => row.map(printable));
+  const columns = cells[0].map((_, column) => ({
+    width: cells.reduce((widest, row) => Math.max(widest, row[column].length), 0),
+    numeric: column > 0 && cells.slice(1).every((row) => /^[-–\d]/.test(row[column])),
+  }));
+  const line = (row: string[]): string =>
+    row
+      .map((cell, i) => (columns[i].numeric ? cell.padStart(columns[i].width) : cell.padEnd(columns[i].width)))
+      .join('  ');
+  return cells.map((row) => line(row).trimEnd()).join('\n');
+}
+
+const renderFields = (fields: Field[]): string =>
+  fields.map(([label, text]) => `${label.padEnd(15)}${printable(text)}`).join('\n');
+const paragraphs = (...parts: (string | false | null | undefined)[]): string => parts.filter(Boolean).join('\n\n');
+const labelled = (label: string, texts: string[]): Field[] => texts.map((text, i) => [i ? '' : label, text]);
+const skippedNote = (skipped: string[]): string =>
+  skipped.length ? `, ${count(skipped.length, 'damaged file')} skipped` : '';
+const shortList = (names: string[]): string =>
+  names.slice(0, LISTED).join(', ') + (names.length > LISTED ? `, and ${names.length - LISTED} more` : '');
+
+function runFields({ preprocessing, calibration, floatLayers, budget }: RunSummary): Field[] {
+  const reasons = [...new Set(floatLayers.map(({ reason }) => reason))];
+  const floats = reasons.map(
+    (reason) =>
+      `${shortList(floatLayers.filter((layer) => layer.reason === reason).map(({ name }) => name))} (${reason})`,
+  );
+  const cost = budget?.layersInFloat.length
+    ? `met with ${count(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
+    : 'met with no layer kept in float';
+  return [
+    ['Preprocessing', describePreprocessing(preprocessing)],
+    ['Calibration', count(calibration.samples, 'sample') + skippedNote(calibration.skipped)],
+    ...labelled('Budget', budget ? [cost] : []),
+    ...labelled('In float', floats),
+  ];
+}
+
+export function quantizeText(result: QuantizeResult): string {
+  const { source, output, kernels, fidelity, speed } = result;
+  const outputs = fidelity.outputs.map((o) => (fidelity.outputs.length > 1 ? `${o.name}: ` : '') + describeFidelity(o));
+  const latency = `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
+  const verdict = speed.slowerBecause
+    ? [
+        `SLOWER than FP32 on this machine: ${latency} (${times(speed.speedup)})`,
+        `Largest cause: ${speed.slowerBecause}`,
+      ]
+    : [`${latency}, ${times(speed.speedup)} as fast`];
+  const elsewhere = result.target.startsWith('cpu')
+    ? []
+    : [`Measured on ONNX Runtime's CPU provider, not on ${result.target}`];
+  return renderFields([
+    ['Wrote', output.path ?? ''],
+    ...runFields(result),
+    ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
+    ['Kernels', describeKernels(kernels)],
+    ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
+    ...labelled('Speed', [...verdict, ...elsewhere]),
+  ]);
+}
+
+export function ablateText(result: AblateResult): string {
+  const wrote = labelled('Wrote', [result.fusionAware.path ?? '', result.naive.path ?? '']);
+  const fields = renderFields([
+    ...wrote,
+    ...runFields(result),
+    ['Fidelity', `on ${describeSamples(result.fusionAware.fidelity)}`],
+  ]);
+  return paragraphs(fields, ...ablationTables(result).map(renderTable), ablationVerdict(result));
+}
+
+export function benchText({ runtime, threads, warmup, runs, models }: BenchResult): string {
+  const rows = models.map((m) => [
+    m.path ?? 'model',
+    ms(m.medianMs),
+    `${ms(m.p10Ms)} to ${ms(m.p90Ms)}`,
+    m.fps.toFixed(1),
+    times(m.speedup),
+    size(m.bytes),
+  ]);
+  const shapes = Object.entries(models[0].shapes).map(([name, dims]) => `${name}=${dims.join('x')}`);
+  return paragraphs(
+    renderTable([['Model', 'Median', '10th to 90th percentile', 'FPS', 'Speed-up', 'Size'], ...rows]),
+    printable(
+      `ONNX Runtime ${runtime}, ${count(threads, 'thread')}, ${warmup} warm-up and ${count(runs, 'timed run')}, ${shapes.join(' ')}`,
+    ),
+  );
+}
+
+export function validateText({ preprocessing, fidelity, accuracy, worst, checks, skipped }: ValidateResult): string {
+  const classes = worst.some(({ fp32Class }) => fp32Class !== null);
+  const rows = worst
+    .slice(0, 5)
+    .map((w) => [w.sample, dB(w.sqnr), w.cosine.toFixed(4), ...(classes ? [`${w.fp32Class} → ${w.int8Class}`] : [])]);
+  const top1 = accuracy
+    ? [
+        `FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)} (top-1, on ${count(accuracy.samples, 'labelled sample')})`,
+      ]
+    : [];
+  return paragraphs(
+    renderFields([
+      ['Preprocessing', describePreprocessing(preprocessing)],
+      ['Samples', fidelity.samples + skippedNote(skipped)],
+      ...labelled('Accuracy', top1),
+    ]),
+    renderTable(fidelityTable(fidelity)),
+    renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
+    checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`).join('\n'),
+  );
+}
+
+function profileText({ totalMs, operators, layers }: Profile): string {
+  const share = (time: number): string[] => [ms(time), percent((100 * time) / (totalMs || 1))];
+  return paragraphs(
+    renderTable([
+      ['Operator', 'Kernels', 'Time', 'Share'],
+      ...operators.map((o) => [o.operator, String(o.count), ...share(o.ms)]),
+    ]),
+    renderTable([
+      ['Slowest layers', 'Operator', 'Time', 'Share'],
+      ...layers.slice(0, LISTED).map((l) => [l.name, l.operator, ...share(l.ms)]),
+    ]),
+  );
+}
+
+function runtimeFields({ kernels, saturatingLayers, faults }: NonNullable<InspectResult['runtime']>): Field[] {
+  const risk = saturatingLayers.length
+    ? [
+        `${count(saturatingLayers.length, 'layer')} can saturate, and give wrong sums, on x64 CPUs without VNNI:`,
+        shortList(saturatingLayers),
+      ]
+    : ['no integer layer can saturate'];
+  return [
+    ...labelled('Kernels', [describeKernels(kernels), countList(kernels.operators)]),
+    ...labelled('AVX2', risk),
+    ...labelled(
+      'Wrong values',
+      faults.map(({ name, reason }) => `${name}: ${reason}`),
+    ),
+  ];
+}
+
+const countList = (counts: Record<string, number>): string =>
+  Object.entries(counts)
+    .map(([name, n]) => `${n} ${name}`)
+    .join(', ');
+
+export function inspectText({
+  path,
+  bytes,
+  opset,
+  inputs,
+  outputs,
+  operators,
+  weights,
+  record,
+  runtime,
+  profile,
+}: InspectResult): string {
+  const tensor = ({ name, type, shape }: TensorInfo): string =>
+    `${name}: ${type ?? 'unknown'}[${shape?.map((dim) => dim ?? '?').join(', ') ?? '...'}]`;
+  const fields = renderFields([
+    ['Model', `${path}, ${size(bytes)}, opset ${opset}`],
+    ...labelled('Inputs', inputs.map(tensor)),
+    ...labelled('Outputs', outputs.map(tensor)),
+    ['Operators', countList(operators)],
+    ...labelled(
+      'Weights',
+      Object.entries(weights).map(
+        ([type, w]) => `${type}: ${count(w.values, 'value')} in ${count(w.tensors, 'tensor')}, ${size(w.bytes)}`,
+      ),
+    ),
+    ...labelled('Written by', record ? [`Kenosis ${record.version}, for target ${record.target}`] : []),
+    ...labelled('Preprocessing', record ? [describePreprocessing(record.preprocessing)] : []),
+    ...(runtime ? runtimeFields(runtime) : []),
+  ]);
+  return paragraphs(
+    fields,
+    !!runtime?.floatLayers.length && renderTable(floatLayerTable(runtime.floatLayers)),
+    profile && profileText(profile),
+  );
+}

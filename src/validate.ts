@@ -1,0 +1,152 @@
+import { DEFAULTS } from './choices.js';
+import type { Dataset } from './data/dataset.js';
+import { describeInput } from './data/inputs.js';
+import { type Labels, labelsFromFile, labelsFromFolders } from './data/labels.js';
+import { type DataOptions, type DataSource, withData } from './data/open.js';
+import type { Preprocessing } from './data/preprocessing.js';
+import { readRecord, withRecorded } from './data/record.js';
+import { KenosisError } from './errors.js';
+import { Job, type JobOptions } from './job.js';
+import { type Accuracy, accuracyOf, scoredOutput } from './measure/accuracy.js';
+import { auditLayers } from './measure/audit.js';
+import { compareModels, type Fidelity, type Tally } from './measure/fidelity.js';
+import { ROUGH_TIMING, timeModels } from './measure/latency.js';
+import { type WorstSample, worstSamples } from './measure/worst.js';
+import { type ModelFile, type ModelSource, readModel } from './onnx/read.js';
+import { checkOptions } from './options.js';
+import { checkWritable, writeAll } from './output.js';
+import { lowestAgreement } from './refine/budget.js';
+import { gatherEvidence } from './report/evidence.js';
+import { validatePage } from './report/pages.js';
+import { blamingModel } from './runtime/session.js';
+
+export interface ValidateOptions extends DataOptions, JobOptions {
+  data: DataSource;
+  /** The most samples to use. */
+  samples?: number;
+  /** A file of "name index" lines. */
+  labels?: string;
+  minCosine?: number;
+  minSqnr?: number;
+  minAgreement?: number;
+  /** Where to write an HTML report. */
+  report?: string;
+}
+
+export interface Check {
+  measure: 'cosine' | 'sqnr' | 'agreement';
+  minimum: number;
+  /** On the worst output. */
+  value: number;
+  passed: boolean;
+}
+
+export interface ValidateResult {
+  fp32: { path: string | null; bytes: number };
+  int8: { path: string | null; bytes: number };
+  /** Null unless the samples were images. */
+  preprocessing: Preprocessing | null;
+  fidelity: Fidelity;
+  /** Null without labels. */
+  accuracy: Accuracy | null;
+  worst: WorstSample[];
+  checks: Check[];
+  /** True where no minimum was set. */
+  passed: boolean;
+  skipped: string[];
+  warnings: string[];
+}
+
+function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
+  for (const side of ['inputs', 'outputs'] as const) {
+    const [a, b] = [fp32, int8].map(({ graph }) => graph[side].map(({ name }) => name).sort());
+    if (a.every((name) => b.includes(name)) && (side === 'outputs' || a.length === b.length)) continue;
+    const [first, second] = [fp32, int8].map(
+      ({ name, graph }) => `${name} has ${graph[side].map(describeInput).join(', ')}`,
+    );
+    throw new KenosisError(
+      'invalid-model',
+      `The models have different ${side}: ${first}, and ${second}. Pass two forms of one model.`,
+    );
+  }
+}
+
+function checksOf(tally: Tally, { minCosine, minSqnr, minAgreement }: ValidateOptions): Check[] {
+  const { outputs } = tally.summary();
+  const check = (measure: Check['measure'], minimum: number | undefined, measured: () => number): Check[] =>
+    minimum === undefined ? [] : [{ measure, minimum, value: measured(), passed: measured() >= minimum }];
+  return [
+    ...check('cosine', minCosine, () => Math.min(...outputs.map(({ cosine }) => cosine))),
+    ...check('sqnr', minSqnr, () => Math.min(...outputs.map(({ sqnr }) => sqnr))),
+    ...check('agreement', minAgreement, () => lowestAgreement(tally)),
+  ];
+}
+
+function labelsFor(data: Dataset, path: string, folder: string, job: Job): Labels {
+  const labels = labelsFromFile(path, folder);
+  const missing = data.names.filter((name) => labels(name) === undefined);
+  if (missing.length === data.names.length) {
+    throw new KenosisError(
+      'invalid-data',
+      `${path} names none of the samples, such as ${missing[0]}. Start each line with a sample's file name.`,
+    );
+  }
+  if (missing.length)
+    job.warn(`${path} has no label for ${missing.length} of ${data.names.length} samples, such as ${missing[0]}.`);
+  return labels;
+}
+
+export async function validate(
+  fp32Source: ModelSource,
+  int8Source: ModelSource,
+  options: ValidateOptions,
+): Promise<ValidateResult> {
+  checkOptions(options, 'data');
+  const [job, fp32, int8] = [new Job(options), readModel(fp32Source), readModel(int8Source)];
+  checkInterfaces(fp32, int8);
+  checkWritable([options.report], [...fp32.paths, ...int8.paths]);
+  const settings = {
+    options: withRecorded(options, readRecord(int8.graph, int8.name)),
+    limit: options.samples ?? DEFAULTS.evalSamples,
+    job,
+  };
+  const folder = typeof options.data === 'string' ? options.data : '';
+
+  const measure = async (
+    all: Dataset,
+    preprocessing: Preprocessing | null,
+    skipped: ReadonlySet<string>,
+  ): Promise<ValidateResult> => {
+    const data = all.take(settings.limit);
+    const listed = options.labels ? labelsFor(data, options.labels, folder, job) : undefined;
+    const { feed } = await data.first();
+    const [tally] = await compareModels(fp32.graph, [int8.graph], data);
+    const classes = scoredOutput(tally)?.classes;
+    const labels = listed ?? (folder && classes ? labelsFromFolders(folder, all.names, classes) : undefined);
+    const checks = checksOf(tally, options);
+    const result: ValidateResult = {
+      fp32: { path: fp32.paths[0] ?? null, bytes: fp32.bytes },
+      int8: { path: int8.paths[0] ?? null, bytes: int8.bytes },
+      preprocessing,
+      fidelity: tally.summary(),
+      accuracy: labels ? accuracyOf(tally, labels, options.labels ?? folder) : null,
+      worst: worstSamples(tally),
+      checks,
+      passed: checks.every(({ passed }) => passed),
+      skipped: [...skipped].sort(),
+      warnings: job.warnings,
+    };
+    if (options.report) {
+      const latencies = await timeModels([fp32.graph, int8.graph], [feed, feed], ROUGH_TIMING, job);
+      const [{ floatLayers }, evidence] = [
+        await auditLayers(int8.graph),
+        await gatherEvidence(fp32.graph, int8.graph, data, tally),
+      ];
+      await writeAll([{ path: options.report, parts: [validatePage(result, evidence, latencies, floatLayers)] }], job);
+    }
+    return result;
+  };
+  return withData(options.data, fp32.graph, settings, ({ all, preprocessing, skipped }) =>
+    blamingModel(`${fp32.name} or ${int8.name}`, () => measure(all, preprocessing, skipped)),
+  );
+}
