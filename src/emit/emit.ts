@@ -3,8 +3,10 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
-import { dataInputs, padsWithZero, SHAPE_READERS } from '../targets/operators.js';
+import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
+import { moveOntoCodes } from './on-codes.js';
+import { tidy } from './tidy.js';
 
 function named(node: Node): Value {
   node.name = node.id;
@@ -57,6 +59,7 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
   const quantize = graph.add('QuantizeLinear', [undefined, ...parameters], {}, `${name}_quantized`);
   const roundTrip = (float: Value): Value => {
     quantize.setInput(0, float);
+    Object.assign(quantize.output, { type: grid.type, shape: float.shape });
     return named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
   };
   if (pair.replacesFloat) {
@@ -71,16 +74,8 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
   return quantize;
 }
 
-/** Takes DQ → node → Q to just the node, working on the codes. */
-function moveOntoCodes(graph: Graph, node: Node, quantize: Node): void {
-  const dequantize = required(node.input.producer, 'DequantizeLinear');
-  if (node.op === 'Pad' && padsWithZero(node)) node.setInput(2, dequantize.inputs[2]);
-  node.setInput(0, dequantize.input);
-  graph.replace(quantize.output, node.output);
-}
-
 /** Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. */
-export function emit(source: Graph, { placement, grids, weights }: Plan, target: Target): Graph {
+export function emit(source: Graph, { placement, grids, weights, rereads }: Plan, target: Target): Graph {
   const graph = source.clone();
   const nodeOf = (id: string): Node => required(graph.value(id).producer, `node ${id}`);
   const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
@@ -93,23 +88,16 @@ export function emit(source: Graph, { placement, grids, weights }: Plan, target:
   const quantizers = new Map<string, Node>();
   for (const [name, pair] of placement.pairs)
     quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer));
-  for (const { node, id } of onCodes) moveOntoCodes(graph, node, required(quantizers.get(id), `pair on ${id}`));
+  const quantizerOf = (name: string): Node => required(quantizers.get(name), `pair on ${name}`);
+  for (const { node, id } of onCodes) moveOntoCodes(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id));
+  for (const [name, { source: x, low, high }] of rereads) {
+    const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
+    graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(x).output, ...bounds]));
+  }
   // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
   for (const node of guarded)
     node.setInput(0, named(graph.add('Sum', [node.input], {}, `${node.input.name}_kept_float`)));
 
-  for (const output of graph.outputs) {
-    const { producer } = output;
-    if (producer?.op === 'Identity' && !producer.origin && !producer.input.pinned)
-      graph.replace(output, producer.input);
-  }
-  graph.prune();
-  const nodes = graph.nodes();
-  const taken = new Set<string>();
-  // The runtime refuses two nodes of one name. The user's keep theirs.
-  for (const node of [...nodes.filter(({ origin }) => origin), ...nodes.filter(({ origin }) => !origin)]) {
-    while (node.name && taken.has(node.name)) node.name += '_';
-    taken.add(node.name);
-  }
+  tidy(graph);
   return graph;
 }

@@ -1,7 +1,15 @@
 import { variableInput } from '../graph/affine.js';
 import { asConv, asLayer, biasOf } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { clipBounds, isRectifier, POOLS, readersOf, SATURATES_AT, VANISHES_BELOW } from '../targets/operators.js';
+import {
+  clipBounds,
+  isRectifier,
+  POOLS,
+  REARRANGERS,
+  readersOf,
+  SATURATES_AT,
+  VANISHES_BELOW,
+} from '../targets/operators.js';
 
 /** x · gate(x): HardSwish, SiLU or GELU, spelled out. */
 export interface Gate {
@@ -37,8 +45,8 @@ export function gatedTensors(sorted: readonly Node[]): Set<Value> {
   return new Set([...before, ...after]);
 }
 
-/** For each channel, the interval outside which a value may as well saturate. */
-export type LiveBounds = (channel: number) => [number, number];
+/** The interval outside which a value may as well saturate: in one channel, or in all if none is given. */
+export type LiveBounds = (channel?: number) => [number, number];
 
 const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 
@@ -49,23 +57,31 @@ function gateFloor({ steps }: Gate): LiveBounds | undefined {
     return undefined;
   if (!line) return () => [floor, Infinity];
   const [slopes, offsets] = [line.weight.floats(), biasOf(line)];
-  return (c) => (slopes[c] > 0 ? [(floor - offsets[c]) / slopes[c], Infinity] : UNBOUNDED);
+  const floors = slopes.map((slope, c) => (slope > 0 ? (floor - offsets[c]) / slope : -Infinity));
+  return (c) => [c === undefined ? floors.reduce((a, b) => Math.min(a, b)) : floors[c], Infinity];
 }
 
-function boundsFor(reader: Node): [number, number] {
+/** Deeper than any run of reshapes in a real model. */
+const MAX_DEPTH = 8;
+
+function boundsFor(reader: Node, depth: number): [number, number] {
   const reach = SATURATES_AT.get(reader.op);
   if (reach) return [-reach, reach];
   if (reader.op === 'HardSwish' || reader.op === 'Gelu') return [VANISHES_BELOW[reader.op], Infinity];
+  if (REARRANGERS.has(reader.op) && depth < MAX_DEPTH) return boundsOf(reader.output, depth + 1);
   return clipBounds(reader) ?? UNBOUNDED;
+}
+
+function boundsOf(value: Value, depth: number): [number, number] {
+  const all = readersOf(value).map((reader) => boundsFor(reader, depth));
+  if (value.pinned || !all.length) return UNBOUNDED;
+  return [Math.min(...all.map(([low]) => low)), Math.max(...all.map(([, high]) => high))];
 }
 
 /** Codes spent where every reader has gone flat are wasted. */
 export function liveBounds(value: Value): LiveBounds {
   const readers = readersOf(value);
-  if (value.pinned || !readers.length) return () => UNBOUNDED;
   const gate = readers.map(asGate).find((found) => found?.x === value);
-  if (gate) return (readers.length === 2 && gateFloor(gate)) || (() => UNBOUNDED);
-  const all = readers.map(boundsFor);
-  const widest: [number, number] = [Math.min(...all.map(([low]) => low)), Math.max(...all.map(([, high]) => high))];
-  return () => widest;
+  const bounds = gate ? UNBOUNDED : boundsOf(value, 0);
+  return (gate && readers.length === 2 && !value.pinned && gateFloor(gate)) || (() => bounds);
 }

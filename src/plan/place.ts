@@ -56,7 +56,9 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     layers: ids(layers),
     integer: ids(sorted.filter((node) => integer.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, target),
-    fusible: new Map([...fusible].map(([conv, activation]) => [conv.id, activation.id])),
+    fusible: new Map(
+      [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
+    ),
     guarded: ids(needingGuard(sorted, integer, target)),
   };
   return placement === 'naive' ? withNaivePairs(result) : result;

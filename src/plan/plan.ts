@@ -42,8 +42,17 @@ export interface LayerWeights {
   bias?: Float64Array;
 }
 
+/** A tensor that is another's codes, clipped. */
+export interface Reread {
+  source: string;
+
+  low: number;
+  high: number;
+}
+
 export interface Plan {
   placement: Placement;
+  rereads: Map<string, Reread>;
   grids: Map<string, Grid>;
   weights: Map<string, LayerWeights>;
 }

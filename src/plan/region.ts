@@ -39,6 +39,12 @@ function isFloatGate(value: Value): boolean {
   return node !== undefined && ['Sigmoid', 'HardSigmoid'].includes(node.op);
 }
 
+function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
+  let node = shuffle.input.producer;
+  while (node?.op === shuffle.op) node = node.input.producer;
+  return node?.op === 'Conv' && layers.has(node);
+}
+
 /**
  * The operators that run in integers between the layers. One joins only if integers reach it from a layer and go on
  * from it to another. That leaves out the head, every path that carries metadata, and islands that would not pay.
@@ -67,7 +73,9 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     // Rearranging a float tensor that only integers read is cheaper after its Q.
     const rearranges = REARRANGERS.has(node.op) && target.movers.includes(node.op) && hasIntegerForm(node);
     const hoisted = rearranges && !node.output.pinned && !node.input.constant && wants.every(Boolean);
-    if ((reached.has(node) || hoisted) && wants.some(Boolean)) integer.add(node);
+    // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
+    const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);
+    if (shuffles || ((reached.has(node) || hoisted) && wants.some(Boolean))) integer.add(node);
   }
   return integer;
 }

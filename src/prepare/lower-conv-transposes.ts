@@ -33,11 +33,13 @@ export function lowerConvTransposes(graph: Graph): void {
     const rows = groups * groupOutputs * area;
     const [weights, shifts] = [new Float32Array(weight.size), new Float32Array(rows)];
     for (let row = 0; row < rows; row++) {
-      const channel = Math.floor(row / area);
+      // Channels innermost is the order that moves fastest, but a group's rows must stay together.
+      const [channel, place] =
+        groups > 1 ? [Math.floor(row / area), row % area] : [row % groupOutputs, Math.floor(row / groupOutputs)];
       const first = Math.floor(channel / groupOutputs) * groupInputs;
       shifts[row] = (biases?.[channel] ?? 0) * affine.scale[channel] + affine.shift[channel];
       for (let i = 0; i < groupInputs; i++) {
-        const at = ((first + i) * groupOutputs + (channel % groupOutputs)) * area + (row % area);
+        const at = ((first + i) * groupOutputs + (channel % groupOutputs)) * area + place;
         weights[row * groupInputs + i] = source[at] * affine.scale[channel];
       }
     }
@@ -45,6 +47,9 @@ export function lowerConvTransposes(graph: Graph): void {
     conv.output.shape = x.shape.with(1, rows);
     setWeights(graph, conv, Tensor.from('float32', weights, [rows, groupInputs, 1, 1]), shifts);
     const tiles = inherit(conv, node);
-    graph.replace(end, side > 1 ? graph.op('DepthToSpace', [tiles], { blocksize: side, mode: 'CRD' }) : tiles);
+    graph.replace(
+      end,
+      side > 1 ? graph.op('DepthToSpace', [tiles], { blocksize: side, mode: groups > 1 ? 'CRD' : 'DCR' }) : tiles,
+    );
   }
 }

@@ -7,7 +7,7 @@ import { liveNodes } from './rewrite.js';
 
 const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 
-export function roundUp(count: number, multiple: number): number {
+function roundUp(count: number, multiple: number): number {
   return Math.ceil(count / multiple) * multiple;
 }
 
@@ -18,9 +18,10 @@ export function growConv(graph: Graph, layer: Layer, outputs: number, groupInput
   const grown = computedTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
     const [source, result] = [weight.floats(), new Float32Array(outputs * to)];
     for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
-    return result;
+    // A helper's new channels repeat its first, so that one that treats all channels alike still does.
+    return node.helper ? result.fill(source[0], layer.outputs) : result;
   });
-  const bias = new Float32Array(outputs);
+  const bias = new Float32Array(outputs).fill(node.helper ? biasOf(layer)[0] : 0);
   bias.set(biasOf(layer));
   setWeights(graph, node, grown, bias);
   if (isDepthwise(layer)) node.set({ group: outputs });

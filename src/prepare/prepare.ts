@@ -8,6 +8,7 @@ import { RANDOM } from '../targets/operators.js';
 import type { Lowering, Target } from '../targets/targets.js';
 import { detachOutputs } from './detach-outputs.js';
 import { foldAffinesBack, foldAffinesForward } from './fold-affines.js';
+import { foldColumns } from './fold-columns.js';
 import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
 import { globalizePools } from './globalize-pools.js';
@@ -16,16 +17,18 @@ import { liftConstants } from './lift-constants.js';
 import { lowerAffines } from './lower-affines.js';
 import { lowerConvTransposes } from './lower-conv-transposes.js';
 import { lowerExciteResiduals } from './lower-excite-residuals.js';
-import { lowerFirstLayer } from './lower-first-layer.js';
 import { lowerGateActivations } from './lower-gate-activations.js';
 import { lowerHeadPools } from './lower-head-pools.js';
 import { lowerSiluGates } from './lower-silu-gates.js';
 import { normalizeGemms } from './normalize-gemms.js';
 import { observe } from './observe.js';
 import { padChannels } from './pad-channels.js';
+import { padFirstLayer } from './pad-first-layer.js';
 import { removeIdentities } from './remove-identities.js';
 import type { Rewrite } from './rewrite.js';
 import { simplifySoftmax } from './simplify-softmax.js';
+import { sinkDepthToSpace } from './sink-depth-to-space.js';
+import { spaceToDepth } from './space-to-depth.js';
 import { splitSums } from './split-sums.js';
 
 /** In order. One with a lowering's name runs only for the targets that list it. */
@@ -44,9 +47,12 @@ const REWRITES: [Rewrite, Lowering?][] = [
   [foldAffinesForward],
   [lowerAffines, 'affine-to-depthwise'],
   [lowerSiluGates, 'silu-gate'],
-  [hoistRectifiers],
   [padChannels, 'pad-channels'],
-  [lowerFirstLayer, 'first-layer'],
+  [spaceToDepth, 'space-to-depth'],
+  [foldColumns, 'fold-columns'],
+  [padFirstLayer, 'pad-first-layer'],
+  [hoistRectifiers],
+  [sinkDepthToSpace, 'sink-depth-to-space'],
   [lowerHeadPools, 'pool-in-head'],
   [detachOutputs],
 ];

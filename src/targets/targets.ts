@@ -8,7 +8,10 @@ export type Lowering =
   | 'affine-to-depthwise'
   | 'silu-gate'
   | 'pad-channels'
-  | 'first-layer'
+  | 'space-to-depth'
+  | 'fold-columns'
+  | 'pad-first-layer'
+  | 'sink-depth-to-space'
   | 'pool-in-head';
 
 /** All that the passes know of a runtime. */
@@ -20,7 +23,7 @@ export interface Target {
   kernels: readonly string[];
   /** Operators that only move values, and run on the integers when both sides share a grid. */
   movers: readonly string[];
-  /** Movers that the runtime does not lift out of DQ and Q, and that are written between Q and DQ instead. */
+  /** Movers that the runtime runs slowly or in float between DQ and Q, and that `emit` writes on the codes instead. */
   onCodes: readonly string[];
   /** An integer Conv cannot give a float result. */
   convNeedsOutputPair: boolean;
@@ -52,13 +55,16 @@ const cpu: Target = {
     'affine-to-depthwise',
     'silu-gate',
     'pad-channels',
-    'first-layer',
+    'space-to-depth',
+    'fold-columns',
+    'pad-first-layer',
+    'sink-depth-to-space',
     'pool-in-head',
   ],
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
   movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
-  onCodes: ['Pad'],
+  onCodes: ['Pad', 'Resize', 'DepthToSpace'],
   convNeedsOutputPair: true,
   fusesResidualAdd: false,
   fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],

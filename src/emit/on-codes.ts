@@ -1,0 +1,72 @@
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { padsWithZero } from '../targets/operators.js';
+
+/** Writes a mover directly on the integers, or returns nothing to leave it between its DQ and Q. */
+type Writer = (graph: Graph, node: Node, codes: Value, zeroPoint: Value | undefined) => Value | undefined;
+
+/** The runtime keeps integer maps channels-last, so the two Transposes cancel against its own. */
+function channelsLast(
+  graph: Graph,
+  codes: Value,
+  side: number[],
+  channels: number,
+  arrange: (x: Value) => Value,
+): Value {
+  const x = graph.op('Transpose', [codes], { perm: [0, 2, 3, 1] });
+  const sizes = graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, ...side, 0])]);
+  const shape = graph.op('Add', [sizes, graph.ints([0, 0, 0, channels])]);
+  const reshaped = Object.assign(graph.op('Reshape', [arrange(x), shape]), { type: codes.type, shape: codes.shape });
+  return graph.op('Transpose', [reshaped], { perm: [0, 3, 1, 2] });
+}
+
+const pad: Writer = (graph, node, codes, zeroPoint) => {
+  const inputs = [codes, node.inputs[1], padsWithZero(node) ? zeroPoint : undefined, ...node.inputs.slice(3)];
+  return graph.op('Pad', inputs, Object.fromEntries(node.attributes), `${node.id}_codes`);
+};
+
+/** The whole factors by which a nearest Resize repeats each pixel, if that is all that it does. */
+export function repeatFactors(node: Node): number[] | undefined {
+  const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
+  if (
+    batch !== 1 ||
+    channels !== 1 ||
+    factors.length !== 2 ||
+    !factors.every(Number.isInteger) ||
+    node.attributes.has('axes')
+  )
+    return undefined;
+  const [coordinates, rounding] = [
+    node.text('coordinate_transformation_mode', 'half_pixel'),
+    node.text('nearest_mode', 'round_prefer_floor'),
+  ];
+  const repeats =
+    coordinates === 'asymmetric'
+      ? rounding === 'floor'
+      : /^(pytorch_)?half_pixel$/.test(coordinates) && rounding.startsWith('round');
+  return repeats ? factors : undefined;
+}
+
+/** The runtime's Resize copies channels-last integers one by one. A Tile copies whole pixels and rows. */
+const resize: Writer = (graph, node, codes) => {
+  const [factors, channels] = [repeatFactors(node), node.input.shape?.[1]];
+  if (!factors || !channels || channels !== node.output.shape?.[1]) return undefined;
+  return channelsLast(graph, codes, factors, channels, (x) => graph.op('Tile', [x, graph.ints([1, 1, ...factors])]));
+};
+
+/** The runtime's DepthToSpace wants channels first, and moves them one by one. */
+const depthToSpace: Writer = (graph, node, codes) => {
+  const [side, channels] = [node.number('blocksize', 1), node.output.shape?.[1]];
+  if (!channels || node.text('mode', 'DCR') !== 'DCR') return undefined;
+  return channelsLast(graph, codes, [side, side], channels, (x) =>
+    graph.op('Transpose', [graph.op('Reshape', [x, graph.ints([0, 0, 0, side, -1])])], { perm: [0, 1, 3, 2, 4] }),
+  );
+};
+
+const WRITERS: Record<string, Writer> = { Pad: pad, Resize: resize, DepthToSpace: depthToSpace };
+
+/** Takes DQ → node → Q to the same step on the codes. */
+export function moveOntoCodes(graph: Graph, node: Node, dequantize: Node, quantize: Node): void {
+  const result = WRITERS[node.op](graph, node, dequantize.input, dequantize.inputs[2]);
+  if (result) graph.replace(quantize.output, result);
+}

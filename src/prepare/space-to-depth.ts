@@ -1,0 +1,47 @@
+import type { Graph } from '../graph/graph.js';
+import { setWeights } from '../graph/layer.js';
+import { Tensor } from '../graph/tensor.js';
+import { blockAxis, firstLayers } from './first-layer.js';
+import { hasFixedSizes } from './rewrite.js';
+
+/** Below this, padding the channels to four is as fast and needs no fixed size. */
+const LEAST_TAPS = 16;
+
+/** A strided first layer with a large kernel becomes a SpaceToDepth and a Conv with fewer taps and more channels. */
+export function spaceToDepth(graph: Graph): void {
+  if (!hasFixedSizes(graph)) return;
+  for (const { conv, shape, window, channelsLast } of firstLayers(graph)) {
+    const { kernel, strides, dilations, padsBefore, output } = window;
+    const [block, channels] = [strides[0], conv.groupInputs];
+    const even =
+      kernel.length === 2 &&
+      block % 2 === 0 &&
+      strides[1] === block &&
+      shape.slice(2).every((size) => size % block === 0);
+    if (!even || channelsLast || conv.taps < LEAST_TAPS || dilations.some((step) => step > 1)) continue;
+    const [rows, columns] = kernel.map((size, axis) =>
+      blockAxis(shape[axis + 2], block, padsBefore[axis], size, output[axis]),
+    );
+    if (rows.padsAfter < 0 || columns.padsAfter < 0) continue;
+
+    const dims = [conv.outputs, channels * block * block, rows.taps, columns.taps];
+    const weights = new Float32Array(dims[0] * dims[1] * dims[2] * dims[3]);
+    conv.weight.floats().forEach((weight, at) => {
+      const [[y, phaseY], [x, phaseX]] = [
+        rows.locate(Math.floor(at / kernel[1]) % kernel[0]),
+        columns.locate(at % kernel[1]),
+      ];
+      const [o, c] = [Math.floor(at / conv.taps / channels), Math.floor(at / conv.taps) % channels];
+      weights[((o * dims[1] + (phaseY * block + phaseX) * channels + c) * rows.taps + y) * columns.taps + x] = weight;
+    });
+    const { node } = conv;
+    const blocked = graph.op('SpaceToDepth', [node.input], { blocksize: block });
+    node.setInput(0, Object.assign(blocked, { shape: [shape[0], dims[1], shape[2] / block, shape[3] / block] }));
+    node.attributes.clear();
+    node.set({
+      kernel_shape: dims.slice(2),
+      pads: [rows.padsBefore, columns.padsBefore, rows.padsAfter, columns.padsAfter],
+    });
+    setWeights(graph, node, Tensor.from('float32', weights, dims));
+  }
+}
