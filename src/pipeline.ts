@@ -3,7 +3,6 @@ import type { Dataset } from './data/dataset.js';
 import { type Data, withData } from './data/open.js';
 import type { Preprocessing } from './data/preprocessing.js';
 import { writeRecord } from './data/record.js';
-import { emit } from './emit/emit.js';
 import { KenosisError } from './errors.js';
 import type { Graph } from './graph/graph.js';
 import type { Job } from './job.js';
@@ -17,7 +16,8 @@ import { admit, nothingToQuantize } from './prepare/admit.js';
 import { markExcluded } from './prepare/exclude.js';
 import { prepare } from './prepare/prepare.js';
 import { type SearchOptions, type Sensitivity, searchBudget, sensitivities } from './refine/budget.js';
-import { planFor, type RefineOptions, refine } from './refine/refine.js';
+import { type RefineOptions, refine } from './refine/refine.js';
+import { quantizedGraph } from './refine/refined.js';
 import { type Feed, RuntimeFailure } from './runtime/session.js';
 import { WEIGHTED } from './targets/operators.js';
 import { TARGETS } from './targets/targets.js';
@@ -137,11 +137,7 @@ async function calibrated(
     fusiblePairs: placement.fusible.size,
     example: conv && activation && { conv: conv.label, activation: activation.type },
     build(withExtraPairs) {
-      const model = emit(
-        refined.graph,
-        planFor(refined, withExtraPairs ? withNaivePairs(placement) : placement, settings),
-        settings.target,
-      );
+      const model = quantizedGraph(refined, withExtraPairs ? withNaivePairs(placement) : placement, settings);
       writeRecord(model, { target, preprocessing, inputs: options.inputs ?? {} });
       return model;
     },

@@ -37,7 +37,7 @@ export async function calibrate(
         ? [...placement.layers].flatMap((id) => asLayer(probed.value(id).producer) ?? [])
         : [];
       return [
-        new ExtremesProbe(probed, axes, parts.length),
+        new ExtremesProbe(probed, axes),
         new MomentsProbe(
           probed,
           layers.filter(({ node }) => !node.helper),

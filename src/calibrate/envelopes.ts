@@ -2,10 +2,12 @@ import { KenosisError, required } from '../errors.js';
 import type { Affine } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
+import { product } from '../graph/tensor.js';
 import { liveBounds } from '../plan/gates.js';
 import type { Placement, Range } from '../plan/plan.js';
 import { clipBounds } from '../targets/operators.js';
-import type { Extremes, Peaks } from './extremes.js';
+import type { Extremes } from './extremes.js';
+import { type Peaks, trimmed } from './peaks.js';
 
 /** The interval that each channel of a tensor needs, and its typical middle. */
 export interface Envelope {
@@ -26,50 +28,88 @@ export function gridRoots(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.gridOf === name).map(([name]) => name);
 }
 
-function reach(peaks: Peaks, c: number, headroom: number): number {
-  return Math.max(peaks.mean(c), peaks.largest[c] + headroom * peaks.spread(c));
+/** How peaks become intervals. With no field set, they are the plain minimum and maximum. */
+export interface Fitting {
+  /** How many times worse a clipped value is than the same error from rounding. It sets each tensor's headroom. */
+  clippingCost?: number;
+  /** The least headroom, in standard deviations of a channel's peak. */
+  leastHeadroom?: number;
+  /** Gives up on peaks beyond this many times a tensor's typical one. */
+  trim?: number;
 }
 
-function envelopeOf(value: Value, { low, high }: Extremes, headroom: number, naive: boolean): Envelope {
-  if (!high.largest.every(Number.isFinite) || !low.largest.every(Number.isFinite)) {
-    const node = value.producer?.label ?? value.name;
+const HEADROOMS = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24];
+/** A rectified channel that never fired is given room for this many standard deviations of its peak. */
+const DORMANT_ROOM = 2;
+
+interface Channel {
+  low: Peaks;
+  high: Peaks;
+  within: (value: number) => number;
+}
+
+/** In standard deviations of a channel's peak: the best trade of coarser steps against clipping on new samples. */
+function bestHeadroom(channels: readonly Channel[], valuesPerChannel: number, clippingCost: number): number {
+  const costs = HEADROOMS.map((headroom) => {
+    let cost = 0;
+    for (const { low, high, within } of channels) {
+      const step = (within(high.reach(headroom)) - within(-low.reach(headroom))) / 255;
+      const clipped = high.clipped(headroom, within) + low.clipped(headroom, (depth) => -within(-depth));
+      cost += step ** 2 / 12 + (clippingCost * clipped) / (high.sorted.length * valuesPerChannel);
+    }
+    return cost;
+  });
+  return HEADROOMS[costs.indexOf(Math.min(...costs))];
+}
+
+function envelopeOf(
+  value: Value,
+  extremes: Extremes,
+  { clippingCost, leastHeadroom = 0, trim }: Fitting,
+  naive: boolean,
+): Envelope {
+  const [lows, highs] = [extremes.low, extremes.high].map((side) => trimmed(side, trim));
+  if (!highs.length || [...lows, ...highs].some(({ sorted }) => !sorted.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
-    throw new KenosisError('invalid-data', `"${node}" gave no finite values on any sample. ${remedy}.`);
+    throw new KenosisError(
+      'invalid-data',
+      `"${value.producer?.label ?? value.name}" is not finite on any sample. ${remedy}.`,
+    );
   }
   const clip = clipBounds(value.producer);
   const [floor, ceiling] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
-  const signed = floor < 0 && low.largest.some((depth) => depth > 0);
-  const live = naive ? undefined : liveBounds(value);
-  const envelope = { low: low.largest.slice(), high: high.largest.slice(), centre: high.largest.slice(), signed };
-  for (let c = 0; c < envelope.high.length; c++) {
-    const perChannel =
-      envelope.high.length > 1 || !value.shape ? [c] : Array.from({ length: value.shape[1] ?? 1 }, (_, i) => i);
-    const bounds = perChannel.map((channel) => live?.(channel) ?? [-Infinity, Infinity]);
-    const least = Math.max(
-      signed ? floor : Math.max(0, floor),
-      bounds.reduce((min, [b]) => Math.min(min, b), Infinity),
-    );
-    const most = Math.min(ceiling, bounds[0][1]);
-    const within = (x: number): number => Math.max(least, Math.min(most, x));
-    const mayFire = clip && headroom > 0 ? 2 * high.spread(c) : -Infinity;
-    envelope.low[c] = within(-reach(low, c, headroom));
-    envelope.high[c] = within(Math.max(reach(high, c, headroom), mayFire));
-    envelope.centre[c] = (within(high.mean(c)) + within(-low.mean(c))) / 2;
-  }
-  return envelope;
+  const signed = floor < 0 && lows.some(({ sorted }) => sorted[0] > 0);
+  const live = liveBounds(value);
+  const channels = highs.map((high, c): Channel => {
+    const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);
+    const [least, most] = [Math.max(floor, from, signed ? -Infinity : 0), Math.min(ceiling, to)];
+    return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
+  });
+  const headroom = clippingCost
+    ? Math.max(leastHeadroom, bestHeadroom(channels, product(value.shape ?? []) / channels.length, clippingCost))
+    : 0;
+  const dormant = clippingCost && floor === 0 && clip ? DORMANT_ROOM : 0;
+  const each = (pick: (channel: Channel) => number): Float64Array => Float64Array.from(channels, pick);
+  return {
+    low: each(({ low, within }) => within(-low.reach(headroom))),
+    high: each(({ high, within }) =>
+      within(dormant ? Math.max(high.reach(headroom), dormant * high.spread) : high.reach(headroom)),
+    ),
+    centre: each(({ low, high, within }) => (within(high.mean) + within(-low.mean)) / 2),
+    signed,
+  };
 }
 
-/** `headroom` widens each channel by that many standard deviations of its per-sample peak, for samples not yet seen. */
 export function envelopesOf(
   graph: Graph,
   placement: Placement,
   extremes: ReadonlyMap<string, Extremes>,
-  headroom: number,
+  fitting: Fitting,
 ): Map<string, Envelope> {
   const entries = gridRoots(placement).map((name): [string, Envelope] => {
     const value = graph.value(name);
     const measured = required(extremes.get(measuredAt(value).name), `extremes of ${name}`);
-    return [name, envelopeOf(value, measured, headroom, placement.pairs.get(name)?.naive ?? false)];
+    return [name, envelopeOf(value, measured, fitting, placement.pairs.get(name)?.naive ?? false)];
   });
   return new Map(entries);
 }

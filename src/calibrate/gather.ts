@@ -21,7 +21,7 @@ export async function gather<T extends Probe[]>(
   const probes = attach(graph);
   const wanted = graph.outputs.slice(own).map(({ name }) => name);
   if (!wanted.length) return probes;
-  await withSession(graph.excerpt(wanted), { optimization: 'extended' }, async (session) => {
+  await withSession(graph.excerpt(wanted), {}, async (session) => {
     let position = 0;
     for (const [part, data] of parts.entries()) {
       for await (const { feed } of data.stream(stage)) {

@@ -16,7 +16,7 @@ export interface Moments {
   products: Float32Array;
 }
 
-const MAX_BLOCK = 256;
+const MAX_BLOCK = 160;
 /** Rounding costs half a block's width for each weight. Narrower blocks keep a huge model within this many steps. */
 const ROUNDING_BUDGET = 2 ** 33;
 

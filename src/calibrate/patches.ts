@@ -4,7 +4,7 @@ import type { Value } from '../graph/node.js';
 import { product, Tensor, type TensorData } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 
-const MAX_PATCHES = 256;
+const MAX_PATCHES = 128;
 /** The batch and up to three spatial axes. */
 const MAX_AXES = 4;
 /** Multiples of these, modulo 1, cover the unit cube evenly. */

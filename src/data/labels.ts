@@ -23,7 +23,7 @@ const withoutExtension = (name: string): string => name.replace(/\.[^./]*$/, '')
 
 /** A name, a separator and an index, each perhaps quoted. A spreadsheet may add empty cells, or ".0". */
 const LINE = /^[\s,;|]*(?:"((?:[^"]|"")*)"|(.*?[^\s,;|]))[\s,;|]+["']?\s*\+?(\d+)(?:[.,]0+)?\s*["']?(?:[\s,;|]|"")*$/;
-const BLANK = /^([\s,;|"\x1a]*|\s*#.*)$/;
+const BLANK = /^([\s,;|"]*|\s*#.*)$/;
 /** A title, a `sep=` line and a header. */
 const MAX_HEADING_LINES = 3;
 const MAX_LINE = 4096;

@@ -1,3 +1,4 @@
+import { required } from '../errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import { WEIGHTED } from '../targets/operators.js';
@@ -28,7 +29,7 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
     (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
   const [layers, tagged] = [graph.nodes().filter(isLayer), graph.clone()];
   // The runtime decorates names as it fuses, and many models have none.
-  layers.forEach(({ id }, index) => Object.assign(tagged.value(id).producer ?? {}, { name: `<layer ${index}>` }));
+  for (const [index, { id }] of layers.entries()) required(tagged.value(id).producer, id).name = `<layer ${index}>`;
   const kernels = await optimizedNodes(tagged, 'extended');
   const floats = kernels.filter(
     ({ type }) => FLOAT_CONV.test(type) || FLOAT_MATMUL.test(type) || type === 'ConvTranspose',
@@ -39,14 +40,16 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
     tagsOf(floats),
     { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] },
   ];
-  layers.forEach((node, index) => {
+  for (const [index, node] of layers.entries()) {
     const [entry, input, weight] = [
       { name: node.label, operator: node.type },
       dequantizerOf(node.inputs[0]),
       dequantizerOf(node.inputs[1]),
     ];
-    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input))
-      return void audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
+    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input)) {
+      audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
+      continue;
+    }
     audit.integerLayers.push(entry);
     if (canSaturate(node)) audit.saturatingLayers.push(node.label);
     const fault =
@@ -54,6 +57,6 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
       weight &&
       (axisFault(node, weight) ?? (node.type === 'Gemm' ? biasFault(node, input, weight) : undefined));
     if (fault) audit.faults.push({ ...entry, reason: fault });
-  });
+  }
   return audit;
 }

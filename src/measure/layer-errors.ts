@@ -21,8 +21,7 @@ const TRAILING =
 function trail(layer: Node): Value[] {
   const values = [layer.output];
   for (let next = layer.output.soleConsumer; next && TRAILING.test(next.type); next = next.output.soleConsumer) {
-    if (next.operands.filter(({ producer }) => producer && producer.operands.some((v) => !v.constant)).length > 1)
-      break;
+    if (next.operands.filter(({ producer }) => producer?.operands.some((v) => !v.constant)).length > 1) break;
     values.unshift(next.output);
   }
   return values;

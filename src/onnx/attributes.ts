@@ -6,7 +6,7 @@ import { readTensor, writeInlineTensor } from './tensors.js';
 
 const { AttributeType } = onnxProto.onnx.AttributeProto;
 
-function valueOf(proto: onnx.IAttributeProto, external: ExternalData, owner: string): AttributeValue {
+function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, owner: string): AttributeValue {
   switch (proto.type) {
     case AttributeType.INT:
       return { int: Number(proto.i) };
@@ -24,7 +24,7 @@ function valueOf(proto: onnx.IAttributeProto, external: ExternalData, owner: str
 }
 
 export function readAttribute(proto: onnx.IAttributeProto, external: ExternalData, owner: string): Attribute {
-  return { ...valueOf(proto, external, owner), origin: proto };
+  return { ...decodeValue(proto, external, owner), origin: proto };
 }
 
 export function writeAttribute(name: string, attribute: Attribute): onnx.IAttributeProto {

@@ -1,4 +1,3 @@
-import { emit } from '../emit/emit.js';
 import { KenosisError } from '../errors.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
@@ -9,7 +8,7 @@ import type { Judge } from '../measure/judge.js';
 import type { GridOptions } from '../plan/grids.js';
 import { type PlacementOptions, place } from '../plan/place.js';
 import { isQuantizable } from '../plan/region.js';
-import { planFor, type Refined } from './refine.js';
+import { quantizedGraph, type Refined } from './refined.js';
 
 export interface Budget {
   minSqnr?: number;
@@ -40,7 +39,7 @@ function workOf(node: Node): number {
 }
 
 function modelWith(refined: Refined, options: SearchOptions, only: (layer: Node) => boolean): Graph {
-  return emit(refined.graph, planFor(refined, place(refined.graph, { ...options, only }), options), options.target);
+  return quantizedGraph(refined, place(refined.graph, { ...options, only }), options);
 }
 
 export async function sensitivities(refined: Refined, options: SearchOptions, judge: Judge): Promise<Sensitivity[]> {

@@ -92,3 +92,21 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
       return undefined;
   }
 }
+
+/** For nodes that deal several channels out to the pixels of one: how many channels result, and which each joins. */
+export function mergedChannel(
+  node: Node,
+  { axis, classes }: Channels,
+): { count: number; of: (channel: number) => number } | undefined {
+  const [from, to] = [node.input.shape ?? [], node.output.shape ?? []];
+  const count = to[axis];
+  if (from.length !== to.length || !(count < classes.length) || classes.length % count) return undefined;
+  if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
+    return axis === 1 ? { count, of: (channel) => Math.floor((channel * count) / classes.length) } : undefined;
+  }
+  const fixedLast =
+    node.op === 'Reshape' && axis === to.length - 1 && node.inputs[1]?.constant?.numbers()[axis] === count;
+  return fixedLast || (node.op === 'DepthToSpace' && axis === 1)
+    ? { count, of: (channel) => channel % count }
+    : undefined;
+}

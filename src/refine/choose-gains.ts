@@ -3,10 +3,13 @@ import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
 import { type GridOptions, gridKind, onlyConcatenated } from '../plan/grids.js';
 import type { Placement } from '../plan/plan.js';
+import { uniformGates } from '../plan/reread-gates.js';
 import { clipBounds } from '../targets/operators.js';
 import type { ChannelMap } from './trace-channels.js';
 
 const MAX_GAIN = 1024;
+/** Gains turn a HardSwish's gate from a Clip into a Conv. That is worth it if they leave at most this share of the noise. */
+const WORTH_A_GATE = 1 / 3;
 
 /** A quantized tensor: the class of each channel, and the span of grid that each needs before any gain. */
 interface Demand {
@@ -82,8 +85,10 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
 
   const [gains, widest] = [new Float64Array(map.classCount).fill(1), new Float64Array(map.classCount)];
   for (const group of connected(demands)) {
-    const each = (visit: (id: number, span: number, index: number) => void): void =>
-      group.forEach(({ classes, spans }, index) => classes.forEach((id, c) => visit(id, spans[c], index)));
+    const each = (visit: (id: number, span: number, index: number) => void): void => {
+      for (const [index, { classes, spans }] of group.entries())
+        for (let c = 0; c < classes.length; c++) visit(classes[c], spans[c], index);
+    };
     // First level the channels where each is widest. Then raise those that still have room in every tensor.
     each((id, span) => {
       widest[id] = Math.max(widest[id], span);
@@ -104,15 +109,21 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
 }
 
 /**
- * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only this power of
+ * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only the square root of
  * their full gain. A depthwise layer has a scale for each channel, and loses nothing.
  */
-export function chooseGains(inputs: GainInputs, densePower: number): Float64Array {
+export function chooseGains(inputs: GainInputs): Float64Array {
   const dense = new Set<number>();
   for (const id of inputs.placement.layers) {
     const layer = asLayer(inputs.graph.value(id).producer);
     if (layer && !isDepthwise(layer))
       for (const c of inputs.map.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
   }
-  return fullGains(inputs).map((gain, id) => (dense.has(id) ? gain ** densePower : gain));
+  const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
+  for (const { x } of uniformGates(inputs.graph, inputs.placement)) {
+    const classes = inputs.map.tensors.get(x.name)?.classes ?? new Int32Array();
+    const noiseLeft = classes.reduce((sum, id) => sum + gains[id] ** -2, 0) / classes.length;
+    if (noiseLeft > WORTH_A_GATE) for (const id of classes) gains[id] = 1;
+  }
+  return gains;
 }

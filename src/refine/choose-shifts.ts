@@ -39,7 +39,8 @@ export function chooseShifts(graph: Graph, map: ChannelMap, envelopes: ReadonlyM
         envelope.centre.map((centre, c) => centre - (others?.[c] ?? 0)),
       );
     }
-    inherited(node, map, shifts)?.forEach((shift, index) => shifts.set(node.results[index].name, shift));
+    for (const [index, shift] of inherited(node, map, shifts)?.entries() ?? [])
+      shifts.set(node.results[index].name, shift);
   }
   return shifts;
 }

@@ -7,16 +7,16 @@ import { Tensor } from '../graph/tensor.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** For each tensor that is stored otherwise than as its true values, the map from those to what is stored. */
-export type Encodings = Map<string, Affine>;
+export type Encodings = Map<string, Affine & { axis: number }>;
 
 export function encodingsOf(
   map: ChannelMap,
   gains: Float64Array,
   shifts: ReadonlyMap<string, Float64Array>,
 ): Encodings {
-  const entries = [...map.tensors].map(([name, { classes }]): [string, Affine] => {
+  const entries = [...map.tensors].map(([name, { axis, classes }]): [string, Affine & { axis: number }] => {
     const scale = Float64Array.from(classes, (id) => gains[id]);
-    return [name, { scale, shift: scale.map((gain, c) => -gain * (shifts.get(name)?.[c] ?? 0)) }];
+    return [name, { axis, scale, shift: scale.map((gain, c) => -gain * (shifts.get(name)?.[c] ?? 0)) }];
   });
   return new Map(entries.filter(([, affine]) => !isIdentity(affine)));
 }

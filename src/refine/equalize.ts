@@ -1,4 +1,4 @@
-import { type Envelope, envelopesOf, rangeOf } from '../calibrate/envelopes.js';
+import { type Envelope, envelopesOf, type Fitting, rangeOf } from '../calibrate/envelopes.js';
 import type { Extremes } from '../calibrate/extremes.js';
 import type { Graph } from '../graph/graph.js';
 import type { GridOptions } from '../plan/grids.js';
@@ -10,19 +10,19 @@ import { type Encodings, encodeChannels, encodingsOf } from './encode-channels.j
 import type { ChannelMap } from './trace-channels.js';
 
 /** One way to turn the extremes into ranges. Which is best depends on the model, so several are tried. */
-export interface Recipe {
-  /** Room above each channel's largest value, in standard deviations of its per-sample peak. */
-  headroom: number;
-  /** Absent where channels are left as they are. */
-  densePower?: number;
+export interface Recipe extends Fitting {
+  /** Scale each channel up toward the range of its tensor. */
+  gains?: boolean;
+  /** Centre each channel of the signed tensors. */
+  shifts?: boolean;
 }
 
 export interface Equalized {
   graph: Graph;
   encodings: Encodings;
   ranges: Map<string, Range>;
-  /** The same without headroom. */
-  observed: Map<string, Range>;
+  /** The same from the plain minimum and maximum. */
+  observed(): Map<string, Range>;
 }
 
 export interface EqualizeInputs {
@@ -33,26 +33,20 @@ export interface EqualizeInputs {
 }
 
 /** Scales and shifts the channels of each quantized tensor so that all of them fill its one grid. */
-export function equalize(
-  inputs: EqualizeInputs,
-  extremes: ReadonlyMap<string, Extremes>,
-  { headroom, densePower }: Recipe,
-): Equalized {
+export function equalize(inputs: EqualizeInputs, extremes: ReadonlyMap<string, Extremes>, recipe: Recipe): Equalized {
   const { graph, placement, map } = inputs;
-  const envelopes = envelopesOf(graph, placement, extremes, headroom);
-  let encodings: Encodings = new Map();
-  if (densePower !== undefined) {
-    const shifts = chooseShifts(graph, map, envelopes);
-    encodings = encodingsOf(map, chooseGains({ ...inputs, envelopes, shifts }, densePower), shifts);
-  }
+  const envelopes = envelopesOf(graph, placement, extremes, recipe);
+  const shifts = recipe.shifts ? chooseShifts(graph, map, envelopes) : new Map<string, Float64Array>();
+  const gains = recipe.gains ? chooseGains({ ...inputs, envelopes, shifts }) : new Float64Array(map.classCount).fill(1);
+  const encodings = encodingsOf(map, gains, shifts);
   const rangeFor = (name: string, envelope: Envelope): Range => {
     const range = rangeOf(envelope, encodings.get(name));
     // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
     const discarded = placement.pairs.get(name)?.naive && isRectifier(graph.value(name).soleConsumer);
     return discarded ? { ...range, low: rangeOf(envelope).low } : range;
   };
-  const [ranges, observed] = [envelopes, envelopesOf(graph, placement, extremes, 0)].map(
-    (all) => new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)])),
-  );
+  const rangesOf = (all: Map<string, Envelope>): Map<string, Range> =>
+    new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
+  const [ranges, observed] = [rangesOf(envelopes), () => rangesOf(envelopesOf(graph, placement, extremes, {}))];
   return { graph: encodings.size ? encodeChannels(graph, map, encodings) : graph, encodings, ranges, observed };
 }

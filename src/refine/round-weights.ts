@@ -12,8 +12,9 @@ export interface RoundingOptions {
   target: Target;
   perTensor: boolean;
   inputScale: number;
-  /** With these, the bias takes up the mean of the rounding error. */
   moments?: Moments;
+  /** Have the bias take up the mean of the rounding error. Needs the moments. */
+  correct: boolean;
   /** How the layer's input was encoded after the moments were taken. */
   encoding?: Affine;
   /** Round each weight so as to offset the errors of those before it. Needs the moments. */
@@ -117,7 +118,7 @@ export function roundWeights(node: Node, options: RoundingOptions): LayerWeights
   const moments = options.moments?.rows ? options.moments : undefined;
   if (layer && moments && options.compensate) roundWithCompensation(rounder, layer, moments, encoding);
   else roundToNearest(rounder);
-  if (layer && moments)
+  if (layer && moments && options.correct)
     return {
       codes: rounder.codes,
       scales,

@@ -5,7 +5,7 @@ import type { Node, Value } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
 import { asGate } from '../plan/gates.js';
 import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
-import { type Channels, flowThrough } from './channel-flow.js';
+import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
 
 /** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
 export interface FloatAffine {
@@ -159,26 +159,26 @@ class Tracer {
       return this.#pass(operands, node.output, { axis: first.axis, classes: Int32Array.from(classes) }, true);
     }
     if (parts.some((part) => part?.classes.length !== first.classes.length)) return undefined;
-    for (const part of parts) part?.classes.forEach((id, c) => this.#unite(first.classes[c], id));
+    for (const part of parts) for (const [c, id] of part?.classes.entries() ?? []) this.#unite(first.classes[c], id);
     return this.#pass(operands, node.output, first, node.op === 'Add');
   }
 
   #single(node: Node): Value[] | undefined {
     const input = this.#of(node.inputs[0]);
     if (!input) return undefined;
-    if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD' && input.axis === 1) {
-      const area = node.number('blocksize', 1) ** 2;
-      input.classes.forEach((id, c) => this.#unite(input.classes[c - (c % area)], id));
-      return this.#pass(
-        [node.input],
-        node.output,
-        { axis: 1, classes: input.classes.filter((_, c) => c % area === 0) },
-        false,
-      );
+    const merged = mergedChannel(node, input);
+    if (merged) {
+      const classes = new Int32Array(merged.count).fill(-1);
+      for (const [c, id] of input.classes.entries()) {
+        if (classes[merged.of(c)] < 0) classes[merged.of(c)] = id;
+        this.#unite(classes[merged.of(c)], id);
+      }
+      return this.#pass([node.input], node.output, { axis: input.axis, classes }, false);
     }
     const flow = flowThrough(node, input);
     if (!flow) return undefined;
-    node.results.forEach((value, index) => this.#pass([node.input], value, flow.outputs[index], flow.carriesShift));
+    for (const [index, value] of node.results.entries())
+      this.#pass([node.input], value, flow.outputs[index], flow.carriesShift);
     return [node.input];
   }
 }
