@@ -23,6 +23,9 @@ const withoutExtension = (name: string): string => name.replace(/\.[^./]*$/, '')
 
 /** A name, a separator and an index, each perhaps quoted. A spreadsheet may add empty cells, or ".0". */
 const LINE = /^[\s,;|]*(?:"((?:[^"]|"")*)"|(.*?[^\s,;|]))[\s,;|]+["']?\s*\+?(\d+)(?:[.,]0+)?\s*["']?(?:[\s,;|]|"")*$/;
+const SAMPLE_NAME = /\.(jpe?g|png|webp|tiff?|gif|bmp|np[yz])\b/i;
+/** More than an index follows the file name. */
+const EXTRA_CELL = new RegExp(`${SAMPLE_NAME.source}[\\s,;|][^.]*$`, 'i');
 const BLANK = /^([\s,;|"]*|\s*#.*)$/;
 /** A title, a `sep=` line and a header. */
 const MAX_HEADING_LINES = 3;
@@ -42,12 +45,13 @@ function parseLabels(path: string): Map<string, number> {
   }
   const labels = new Map<string, number>();
   let headings = 0;
-  for (const [index, line] of text.split(/\r\n|[\r\n]/).entries()) {
+  for (const [index, raw] of text.split(/\r\n|[\r\n]/).entries()) {
+    // A spreadsheet quotes the whole line where it took it for one cell.
+    const line = /^"([^"]*)"[\s,;]*$/.exec(raw)?.[1] ?? raw;
     if (BLANK.test(line)) continue;
     const match = line.length <= MAX_LINE ? LINE.exec(line) : null;
-    if (!match) {
-      const heading =
-        !labels.size && ++headings <= MAX_HEADING_LINES && !/\.(jpe?g|png|webp|tiff?|gif|bmp|np[yz])\b/i.test(line);
+    if (!match || EXTRA_CELL.test(match[2] ?? '')) {
+      const heading = !labels.size && ++headings <= MAX_HEADING_LINES && !SAMPLE_NAME.test(line);
       if (heading) continue;
       throw refusal(`line ${index + 1} is "${line.slice(0, 80)}"`);
     }

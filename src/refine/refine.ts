@@ -56,7 +56,7 @@ export async function refine(
   const steps = options.effort === 'default' ? (options.steps ?? ALL_STEPS) : [];
   const searches = steps.length > 0 && data.size >= LEAST_SAMPLES;
   const measured = options.naive ? withNaivePairs(placement) : placement;
-  const map = traceChannels(graph, (name) => placement.pairs.has(name));
+  const map = traceChannels(graph, placement, options.target);
   const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
   const channelAxis = (name: string): number | undefined => (searches ? map.tensors.get(name)?.axis : undefined);
   const { extremes, moments } = await calibrate(graph, measured, [fitted, heldOut], {

@@ -4,7 +4,9 @@ import { asLayer, isPadded } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
 import { asGate } from '../plan/gates.js';
+import type { Placement } from '../plan/plan.js';
 import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
+import type { Target } from '../targets/targets.js';
 import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
 
 /** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
@@ -44,14 +46,22 @@ class Tracer {
   readonly #shiftEdges: [from: string, to: string][] = [];
   readonly #absorbed = new Set<Node>();
 
-  constructor(private readonly body: ReadonlySet<Node>) {}
+  constructor(
+    private readonly body: ReadonlySet<Node>,
+    private readonly decodesInHead: boolean,
+  ) {}
 
   visit(node: Node): void {
     if (SHAPE_READERS.has(node.type) || this.#absorbed.has(node)) return;
     const handled = this.#layer(node) ?? this.#affine(node) ?? this.#join(node) ?? this.#single(node) ?? [];
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#of(value)) continue;
-      const decodable = !this.body.has(node) && !asLayer(node) && !SATURATES_AT.has(node.type) && !node.captures.length;
+      const decodable =
+        this.decodesInHead &&
+        !this.body.has(node) &&
+        !asLayer(node) &&
+        !SATURATES_AT.has(node.type) &&
+        !node.captures.length;
       if (decodable && !node.excluded && !asGate(node)) this.map.exits.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
     }
@@ -183,13 +193,13 @@ class Tracer {
   }
 }
 
-export function traceChannels(graph: Graph, paired: (name: string) => boolean): ChannelMap {
+export function traceChannels(graph: Graph, placement: Placement, target: Target): ChannelMap {
   const sorted = graph.nodes();
-  const tracer = new Tracer(beforeLastLayer(sorted));
+  const tracer = new Tracer(beforeLastLayer(sorted), target.lowerings.includes('decode-in-head'));
   for (const node of sorted) {
     tracer.visit(node);
     // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.
-    if (node.op === 'Clip' && !paired(node.id)) tracer.freeze(node.input);
+    if (node.op === 'Clip' && !placement.pairs.has(node.id)) tracer.freeze(node.input);
     for (const value of node.captures) tracer.freeze(value);
   }
   for (const output of graph.outputs) tracer.freeze(output);

@@ -89,6 +89,9 @@ function wrap(runtime: Runtime, native: InferenceSession): Session {
 }
 
 function fail(error: unknown): never {
+  // All that the runtime says when it cannot save the optimized graph.
+  if (/serialization failed/.test(reasonOf(error)))
+    throw scratchError(new Error('the disk may be full', { cause: error }));
   throw new RuntimeFailure(error);
 }
 

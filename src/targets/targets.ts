@@ -1,6 +1,6 @@
 import type { Choice } from '../choices.js';
 
-/** The rewrites in `prepare/` that shape a graph for one runtime's kernels. */
+/** The rewrites that shape a graph for one runtime's kernels. */
 export type Lowering =
   | 'gate-activations'
   | 'conv-transpose'
@@ -12,7 +12,8 @@ export type Lowering =
   | 'fold-columns'
   | 'pad-first-layer'
   | 'sink-depth-to-space'
-  | 'pool-in-head';
+  | 'pool-in-head'
+  | 'decode-in-head';
 
 /** All that the passes know of a runtime. */
 export interface Target {
@@ -60,6 +61,7 @@ const cpu: Target = {
     'pad-first-layer',
     'sink-depth-to-space',
     'pool-in-head',
+    'decode-in-head',
   ],
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
