@@ -1,0 +1,240 @@
+import { describe, expect, test } from 'vitest';
+import { foldColumns } from '../../src/prepare/fold-columns.js';
+import { lowerAffines } from '../../src/prepare/lower-affines.js';
+import { lowerConvTransposes } from '../../src/prepare/lower-conv-transposes.js';
+import { lowerExciteResiduals } from '../../src/prepare/lower-excite-residuals.js';
+import { lowerGateActivations } from '../../src/prepare/lower-gate-activations.js';
+import { lowerHeadPools } from '../../src/prepare/lower-head-pools.js';
+import { lowerSiluGates } from '../../src/prepare/lower-silu-gates.js';
+import { padChannels } from '../../src/prepare/pad-channels.js';
+import { padFirstLayer } from '../../src/prepare/pad-first-layer.js';
+import { sinkDepthToSpace } from '../../src/prepare/sink-depth-to-space.js';
+import { spaceToDepth } from '../../src/prepare/space-to-depth.js';
+import { float, model } from '../support/build.js';
+import { expectUntouched, nodesOf, quantized, rewritten, typesOf } from '../support/run.js';
+
+const after = async (rewrite, make, options) => typesOf(await rewritten(model(make, options), rewrite));
+const untouched = (rewrite, make, options) => expectUntouched(model(make, options), rewrite);
+const weightShapes = async (rewrite, make, options) =>
+  nodesOf(await rewritten(model(make, options), rewrite), 'Conv').map(({ inputs }) => inputs[1].constant.dims);
+const between = (step, options) => (net, x) => net.conv(step(net, net.conv(x, options)));
+const silu = (net, y) => net.op('Mul', [y, net.op('Sigmoid', y)]);
+
+describe('lowerAffines', () => {
+  test('makes one depthwise Conv of a chain', async () => {
+    const make = between((net, y) => net.op('Add', [net.norm(net.op('Relu', y)), 1]));
+    expect((await weightShapes(lowerAffines, make))[1]).toEqual([16, 1, 1, 1]);
+  });
+  test.each([
+    ['the head', (net, x) => net.norm(net.block(x))],
+    ['a float input', (net, x) => net.conv(net.norm(x))],
+    ['a constant map', between((net, y) => net.op('Add', [y, net.noise([8, 8])]))],
+  ])('leaves %s', (_, make) => untouched(lowerAffines, make));
+});
+
+describe('lowerGateActivations', () => {
+  test.each([
+    ['HardSwish', {}, ['Conv', 'Mul', 'Add', 'Clip', 'Mul', 'Conv']],
+    ['HardSigmoid', { alpha: float(0.7), beta: float(0.2) }, ['Conv', 'Mul', 'Add', 'Clip', 'Conv']],
+  ])('spells out %s', async (type, attributes, types) =>
+    expect(
+      await after(
+        lowerGateActivations,
+        between((net, y) => net.op(type, y, attributes), { gain: () => 3 }),
+        { opset: 14 },
+      ),
+    ).toEqual(types),
+  );
+  test('leaves the head', () =>
+    untouched(lowerGateActivations, (net, x) => net.op('HardSwish', net.conv(x)), { opset: 14 }));
+});
+
+describe('lowerExciteResiduals', () => {
+  const excite = (net, y) => net.op('Mul', [y, net.op('Sigmoid', net.pool(y))]);
+  test('moves the Add onto the gate', async () => {
+    const graph = await rewritten(model(between((net, y) => net.op('Add', [y, excite(net, y)]))), lowerExciteResiduals);
+    expect(nodesOf(graph, 'Add')[0].output.shape).toEqual([1, 16, 1, 1]);
+  });
+  test.each([
+    ['another summand', between((net, y) => net.op('Add', [net.conv(y), excite(net, y)]))],
+    ['a gate as large as the map', between((net, y) => net.op('Add', [y, silu(net, y)]))],
+  ])('leaves %s', (_, make) => untouched(lowerExciteResiduals, make));
+});
+
+describe('lowerSiluGates', () => {
+  test('beside a depthwise Conv', async () =>
+    expect(await after(lowerSiluGates, between(silu, { group: 16 }))).toEqual([
+      'Conv',
+      'Conv',
+      'Sigmoid',
+      'Mul',
+      'Conv',
+    ]));
+  test('not between dense ones', () => untouched(lowerSiluGates, between(silu)));
+});
+
+describe('ConvTranspose', () => {
+  const up = (net, x, { from = 16, to = 8, k = 2, group = 1, ...attributes } = {}) =>
+    net.op('ConvTranspose', [x, net.noise([from, to / group, k, k]), net.noise([to])], {
+      strides: [k, k],
+      group,
+      ...attributes,
+    });
+
+  test.each([{}, { k: 3 }, { group: 4 }])('with %o becomes a Conv and a DepthToSpace', async (options) =>
+    expect(await after(lowerConvTransposes, (net, x) => net.norm(up(net, x, options), 8))).toEqual([
+      'Conv',
+      'DepthToSpace',
+    ]),
+  );
+
+  test.each([{ k: 4, strides: [2, 2] }, { pads: [1, 0, 0, 0] }, { output_padding: [1, 1] }, { strides: [2, 3] }])(
+    'with %o stays',
+    (options) => untouched(lowerConvTransposes, (net, x) => up(net, x, options)),
+  );
+
+  test('a narrow Conv after it moves ahead of the DepthToSpace', async () => {
+    const make = (net, x) => net.conv(up(net, x), { from: 8, to: 3, k: 1 });
+    expect(await after([lowerConvTransposes, sinkDepthToSpace], make)).toEqual(['Conv', 'Conv', 'DepthToSpace']);
+  });
+
+  test.each([
+    { to: 3, k: 3 },
+    { to: 8, k: 1 },
+    { to: 3, k: 1, strides: [2, 2] },
+  ])('one with %o does not', (options) =>
+    untouched(sinkDepthToSpace, (net, x) =>
+      net.conv(net.op('DepthToSpace', x, { blocksize: 2 }), { from: 4, ...options }),
+    ),
+  );
+});
+
+describe('padChannels', () => {
+  test('pads a residual group for its depthwise Conv', async () => {
+    const make = (net, x) => {
+      const y = net.block(x, { to: 24 });
+      return net.conv(net.op('Add', [y, net.op('Sigmoid', net.conv(y, { from: 24, to: 24, group: 24 }))]), {
+        from: 24,
+        to: 5,
+      });
+    };
+    expect(await weightShapes(padChannels, make)).toEqual([
+      [32, 16, 3, 3],
+      [32, 1, 3, 3],
+      [5, 32, 3, 3],
+    ]);
+  });
+  test.each([
+    [
+      'a Softmax over the channels',
+      (net, x) => net.conv(net.op('Softmax', net.conv(x, { to: 10 }), { axis: 1 }), { from: 10 }),
+    ],
+    ['an output', (net, x) => [net.block(x, { to: 10 })].flatMap((y) => [y, net.conv(y, { from: 10 })])],
+    ['a grouped reader', (net, x) => net.conv(net.block(x, { to: 10 }), { from: 10, group: 2 })],
+    [
+      'a reader of the shape',
+      (net, x) =>
+        [net.block(x, { to: 10 })].flatMap((y) => [
+          net.op('Cast', net.op('Shape', y), { to: 1 }),
+          net.conv(y, { from: 10 }),
+        ]),
+    ],
+  ])('leaves %s', (_, make) => untouched(padChannels, make));
+});
+
+describe('the first layer', () => {
+  const first = (options) => (net, x) => net.conv(x, { from: 3, strides: [2, 2], ...options });
+  const transposed = (options) => (net, x) => first(options)(net, net.op('Transpose', x, { perm: [0, 3, 1, 2] }));
+  const [image, odd, channelsLast] = [
+    { shape: ['n', 3, 12, 16] },
+    { shape: [1, 3, 11, 15] },
+    { shape: ['n', 12, 16, 3] },
+  ];
+  const paddings = [{}, { pads: [0, 0, 1, 1] }, { auto_pad: 'SAME_UPPER' }, { auto_pad: 'SAME_LOWER' }];
+
+  test('is padded to four channels', async () =>
+    expect(await weightShapes(padFirstLayer, first(), odd)).toEqual([[16, 4, 3, 3]]));
+  test('but not channels-last', () => untouched(padFirstLayer, transposed(), channelsLast));
+  test('nor with too few outputs for the fast kernel', () => untouched(padFirstLayer, first({ to: 6 }), image));
+
+  test.each([...paddings, { k: 4, strides: [4, 4], pads: [0, 0, 0, 0] }, { k: 6, pads: [2, 2, 2, 2] }])(
+    'with a large kernel and %o gets a SpaceToDepth',
+    async (options) =>
+      expect(await after(spaceToDepth, first({ k: 7, ...options }), image)).toEqual(['SpaceToDepth', 'Conv']),
+  );
+  test('but not on odd sizes', () => untouched(spaceToDepth, first({ k: 7 }), odd));
+  test('nor dilated', () => untouched(spaceToDepth, first({ k: 5, dilations: [2, 2] }), image));
+  test('nor on dynamic sizes', () =>
+    expectUntouched(model(first({ k: 7 }), { shape: [1, 3, 'h', 'w'] }), spaceToDepth, { open: () => 8 }));
+
+  test.each(paddings)('with %o folds its columns, in either layout', async (options) => {
+    expect((await weightShapes(foldColumns, transposed({ to: 32, ...options }), channelsLast))[0]).toEqual([
+      64, 12, 3, 2,
+    ]);
+    expect((await weightShapes(foldColumns, first(options), image))[0]).toEqual([32, 12, 3, 2]);
+  });
+  test('but not on odd sizes, or at stride 1', async () => {
+    await untouched(foldColumns, first(), odd);
+    await untouched(foldColumns, first({ strides: [1, 1] }), image);
+  });
+});
+
+describe('lowerHeadPools', () => {
+  test('in the head', async () =>
+    expect(await after(lowerHeadPools, (net, x) => net.pool(net.conv(x)))).toEqual(['Conv', 'ReduceMean']));
+  test('not before a layer', () =>
+    untouched(
+      lowerHeadPools,
+      between((net, y) => net.pool(y)),
+    ));
+});
+
+describe('on the runtime, between two Convs, nothing is left in float or transposed by', () => {
+  const spelled = (net, y) => net.op('Div', [net.op('Mul', [y, net.relu6(net.op('Add', [y, 3]))]), 6]);
+  const resize = (attributes) => (net, y) => net.op('Resize', [y, undefined, net.floats([1, 1, 2, 3])], attributes);
+  const cases = [
+    ['BatchNormalization and Relu', (net, y) => net.op('Relu', net.norm(net.op('Add', [y, net.conv(y)])))],
+    ['HardSwish', (net, y) => net.op('HardSwish', y)],
+    ['a spelled-out HardSwish with a shift', (net, y) => net.op('Add', [net.op('Mul', [spelled(net, y), 0.5]), -0.4])],
+    ['SiLU', silu],
+    ['LeakyRelu', (net, y) => net.op('LeakyRelu', y)],
+    [
+      'squeeze-and-excite',
+      (net, y) =>
+        net.op('Mul', [y, net.op('HardSigmoid', net.conv(net.op('ReduceMean', y, { axes: [2, 3] }), { k: 1 }))]),
+    ],
+    ['a nearest Resize', resize({})],
+    ["PyTorch's nearest Resize", resize({ coordinate_transformation_mode: 'asymmetric', nearest_mode: 'floor' })],
+    ['a Resize that does not just repeat', resize({ coordinate_transformation_mode: 'align_corners' })],
+    [
+      'ConvTranspose',
+      (net, y) => net.op('Relu', net.op('ConvTranspose', [y, net.noise([16, 16, 2, 2])], { strides: [2, 2] })),
+      3,
+    ],
+    ['a reflecting Pad', (net, y) => net.op('Pad', [y, net.ints([0, 0, 1, 1, 0, 0, 1, 1])], { mode: 'reflect' })],
+    ['Concat', (net, y) => net.op('Concat', [net.block(y, { to: 8 }), net.block(y, { to: 8 })], { axis: 1 })],
+  ];
+  test.each(
+    cases.flatMap(([name, step, transposes = 2]) =>
+      ['default', 'fast'].map((effort) => [name, effort, step, transposes]),
+    ),
+  )('%s, at effort %s', async (_, effort, step, transposes) => {
+    const { kernels, sqnr } = await quantized(
+      model(between(step, { gain: () => 2 }), { opset: 14, shape: ['n', 16, 8, 8] }),
+      { effort },
+    );
+    expect(kernels).toMatchObject({
+      floatConvs: 0,
+      operators: { QuantizeLinear: 1, DequantizeLinear: 1, Transpose: transposes },
+    });
+    expect(sqnr).toBeGreaterThan(26);
+  });
+
+  test('a HardSwish whose channels are alike needs no Conv for its gate', async () => {
+    const source = model(
+      between((net, y) => net.op('HardSwish', y), { gain: () => 2 }),
+      { opset: 14 },
+    );
+    expect((await quantized(source)).kernels.operators).toMatchObject({ QLinearConv: 2, Clip: 1, QLinearMul: 1 });
+  });
+});

@@ -1,0 +1,230 @@
+import { describe, expect, test } from 'vitest';
+import { withData } from '../../src/data/open.js';
+import { Tensor } from '../../src/graph/tensor.js';
+import { inspect, quantize } from '../../src/index.js';
+import { Job } from '../../src/job.js';
+import { makeJudge } from '../../src/measure/judge.js';
+import { place } from '../../src/plan/place.js';
+import { rewritesFor } from '../../src/prepare/prepare.js';
+import { searchBudget } from '../../src/refine/budget.js';
+import { ALL_STEPS } from '../../src/refine/choose-recipe.js';
+import { refine } from '../../src/refine/refine.js';
+import { quantizedGraph } from '../../src/refine/refined.js';
+import { TARGETS } from '../../src/targets/targets.js';
+import { model } from '../support/build.js';
+import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../support/run.js';
+
+const OPTIONS = {
+  target: TARGETS.cpu,
+  placement: 'fusion-aware',
+  effort: 'default',
+  method: 'auto',
+  activations: 'auto',
+  activationType: 'uint8',
+  perTensor: false,
+  naive: false,
+};
+const using = (source, feeds, work) =>
+  withData(feeds, graphOf(source), { options: {}, limit: 100, job: new Job() }, ({ all }) => work(all));
+
+async function refined(source, feeds, steps = ALL_STEPS) {
+  const graph = await rewritten(source, rewritesFor(TARGETS.cpu));
+  const placement = place(graph, OPTIONS);
+  const result = await using(source, feeds.slice(0, -16), (data) =>
+    refine(graph, placement, data, { ...OPTIONS, steps }, new Job()),
+  );
+  const [fresh, want] = [feeds.slice(-16), await run(source, feeds.slice(-16))];
+  return {
+    result,
+    float: sqnr(want, await run(result.graph, fresh)),
+    integer: sqnr(want, await run(quantizedGraph(result, placement, OPTIONS), fresh)),
+  };
+}
+
+async function worth(step, source, feeds = samples(source, 64)) {
+  const [all, without] = [
+    await refined(source, feeds),
+    await refined(
+      source,
+      feeds,
+      ALL_STEPS.filter((other) => other !== step),
+    ),
+  ];
+  return { gain: all.integer - without.integer, float: all.float };
+}
+
+const fading = (c) => 0.75 ** (c % 16);
+const undoing = (net, y, channels = 16) =>
+  net.conv(net.op('Conv', [y, net.noise([channels, 1, 3, 3], (c) => 1 / fading(c))], { group: channels }), {
+    from: channels,
+  });
+
+describe('equalizing keeps the float function and gains several dB, through', () => {
+  const uneven = (net, x) => net.conv(x, { gain: fading });
+  test.each([
+    [
+      'Relu and MaxPool',
+      (net, x) => undoing(net, net.op('MaxPool', net.op('Relu', uneven(net, x)), { kernel_shape: [2, 2] })),
+    ],
+    ['a residual Add', (net, x) => undoing(net, net.op('Add', [uneven(net, x), uneven(net, x)]))],
+    [
+      'Concat',
+      (net, x) =>
+        undoing(
+          net,
+          net.op('Concat', [net.op('Relu', uneven(net, x)), net.op('Relu', uneven(net, x))], { axis: 1 }),
+          32,
+        ),
+    ],
+    [
+      'squeeze-and-excite',
+      (net, x) =>
+        [uneven(net, x)].map((y) =>
+          undoing(net, net.op('Mul', [net.op('Sigmoid', net.conv(net.pool(y), { k: 1 })), y])),
+        ),
+    ],
+    ['HardSwish', (net, x) => undoing(net, net.op('HardSwish', uneven(net, x)))],
+    ['SiLU', (net, x) => [uneven(net, x)].map((y) => undoing(net, net.op('Mul', [y, net.op('Sigmoid', y)])))],
+    [
+      'LayerNormalization and MatMul',
+      (net, x) => {
+        const normed = net.op('LayerNormalization', [x, net.floats(Array.from({ length: 8 }, (_, c) => 0.6 ** c))]);
+        return net.op('MatMul', [normed, net.noise([8, 8], (row) => 0.6 ** -row)]);
+      },
+    ],
+  ])('%s', async (_, make) => {
+    const { gain, float } = await worth('gains', model(make, { opset: 17 }));
+    expect(float).toBeGreaterThan(90);
+    expect(gain).toBeGreaterThan(6);
+  });
+});
+
+test('shifts centre channels that sit far from zero', async () => {
+  const source = model((net, x) => {
+    const offsets = net.noise([16, 1, 1], () => 40);
+    return net.conv(
+      net.op('Sub', [net.op('MaxPool', net.op('Add', [net.conv(x), offsets]), { kernel_shape: [2, 2] }), offsets]),
+      { k: 1 },
+    );
+  });
+  const { gain, float } = await worth('shifts', source);
+  expect(float).toBeGreaterThan(90);
+  expect(gain).toBeGreaterThan(2);
+});
+
+describe('rounding', () => {
+  /** Its float result shows the weights' error alone: the inputs lie on their own grid. */
+  const source = model((net, x) => net.op('Gemm', [x, net.noise([16, 32], (r) => 1 + r)], { transB: 1 }), {
+    shape: [64, 32],
+  });
+  const onGrid = (value) =>
+    samples(source, 40).map(({ x }) => ({
+      x: { ...x, data: x.data.map((_, i) => (i ? Math.max(0, Math.min(255, Math.round(value(x.data, i)))) : 255)) },
+    }));
+
+  test('offsets errors between correlated inputs', async () => {
+    const feeds = onGrid((noise, i) => 128 + 30 * noise[i - (i % 8)] + noise[i]);
+
+    const score = async (steps) => (await refined(source, feeds, steps)).integer;
+    expect((await score(['bias-correction', 'compensation'])) - (await score(['bias-correction']))).toBeGreaterThan(4);
+  });
+
+  test('moves the mean error into the bias', async () => {
+    const feeds = onGrid((noise, i) => 200 + 5 * noise[i]);
+    expect(
+      (await refined(source, feeds, ['bias-correction'])).integer - (await refined(source, feeds, [])).integer,
+    ).toBeGreaterThan(15);
+  });
+});
+
+describe('on x64 without VNNI', () => {
+  const pairSums = (graph) =>
+    nodesOf(graph, 'Conv').map(({ inputs }) => {
+      const { constant } = inputs[1].producer.input;
+      const [codes, [, channels, height, width]] = [constant.numbers(), constant.dims];
+      const taps = height * width;
+      if (channels % 2) return 2 * Math.max(...codes.map(Math.abs));
+      return Math.max(...codes.map((code, i) => (Math.floor(i / taps) % 2 ? 0 : Math.abs(code + codes[i + taps]))));
+    });
+  const source = model((net, x) => net.conv(net.block(net.block(x, { from: 5 })), { k: 1 }), { shape: [1, 5, 8, 8] });
+
+  test.each([{}, { effort: 'fast' }, { perTensor: true }])(
+    'no pair of products can saturate, with %j',
+    async (options) => {
+      const result = await quantized(source, options);
+      expect(Math.max(...pairSums(result.graph)) * 255).toBeLessThanOrEqual(32767);
+      expect((await inspect(result.model)).runtime.saturatingLayers).toEqual([]);
+    },
+  );
+
+  test('the worst input gives the same sums fused and unfused', async () => {
+    const ones = model((net, x) => net.op('Conv', [x, net.floats(Array(256).fill(1), [16, 16, 1, 1])]));
+    const bright = Array(9).fill({ x: { type: 'float32', dims: [1, 16, 8, 8], data: new Float32Array(1024).fill(1) } });
+    expect((await quantized(ones, { feeds: bright })).sqnr).toBeGreaterThan(40);
+  });
+
+  test('cpu-vnni lifts the limit, and inspect sees the risk', async () => {
+    const result = await quantized(source, { target: 'cpu-vnni' });
+    expect(Math.min(...pairSums(result.graph))).toBeGreaterThan(128);
+    expect((await inspect(result.model)).runtime.saturatingLayers).toHaveLength(3);
+  });
+});
+
+test('weights that are not finite are refused by name', async () => {
+  const source = model(
+    (net, x) => net.op('Gemm', [x, net.graph.constant(Tensor.from('float32', [1, Infinity], [1, 2]))], { transB: 1 }),
+    { shape: [1, 2] },
+  );
+  await expect(quantize(source, { calib: samples(source, 2) })).rejects.toThrow(/"Gemm" has NaN or infinite weights/);
+});
+
+describe('a budget', () => {
+  /** The first layer reads one huge channel that it ignores, which ruins its input's grid. */
+  const source = model((net, x) => {
+    const weight = net.noise([16, 16, 1, 1]);
+    weight.constant = Tensor.from(
+      'float32',
+      weight.constant.floats().map((w, i) => (i % 16 ? w : 0)),
+      [16, 16, 1, 1],
+    );
+    return net.conv(net.relu6(net.conv(net.relu6(net.op('Conv', [x, weight])), { gain: fading })));
+  });
+  const feeds = samples(source, 64).map(({ x }) => ({
+    x: { ...x, data: x.data.map((v, i) => (i < 64 ? 40 * v : v)) },
+  }));
+
+  async function search(minSqnr) {
+    const { result } = await refined(source, feeds);
+    return using(source, feeds.slice(-16), async (data) => {
+      const judge = await makeJudge(graphOf(source), data);
+      return (await searchBudget('model', result, { ...OPTIONS, minSqnr }, { full: judge, quick: judge })).kept.map(
+        ({ name }) => name,
+      );
+    });
+  }
+
+  test('that is already met keeps nothing in float', async () => expect(await search(3)).toEqual([]));
+  test('keeps just the harmful layer in float', async () => expect(await search(26)).toEqual(['Conv']));
+  test('that is out of reach is refused', () => expect(search(90)).rejects.toMatchObject({ code: 'budget-not-met' }));
+
+  test('finds the float layers exact, even where gains brought a Clip nearer', async () => {
+    const { result } = await refined(source, feeds);
+    const wild = feeds.slice(0, 4).map(({ x }) => ({ x: { ...x, data: x.data.map((v) => 5 * v) } }));
+    const none = quantizedGraph(result, place(result.graph, { ...OPTIONS, only: () => false }), OPTIONS);
+    expect(sqnr(await run(source, wild), await run(result.graph, wild))).toBeLessThan(60);
+    expect(sqnr(await run(source, wild), await run(none, wild))).toBeGreaterThan(90);
+  });
+
+  test('is judged on samples that calibration did not use', async () => {
+    const { fidelity, calibration, budget } = await quantize(source, { calib: feeds.slice(0, 50), minSqnr: 3 });
+    expect([fidelity.on, fidelity.samples, calibration.samples, budget.layersInFloat]).toEqual([
+      'held-out',
+      20,
+      30,
+      [],
+    ]);
+  });
+
+  test('on agreement needs class scores', () =>
+    expect(quantize(source, { calib: feeds, minAgreement: 90 })).rejects.toThrow(/Use --min-sqnr/));
+});

@@ -1,0 +1,120 @@
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { expect, onTestFinished } from 'vitest';
+import { asFloats, product } from '../../src/graph/tensor.js';
+import { quantize } from '../../src/index.js';
+import { Job } from '../../src/job.js';
+import { readModel } from '../../src/onnx/read.js';
+import { prepare } from '../../src/prepare/prepare.js';
+import { withSession } from '../../src/runtime/session.js';
+import { TARGETS } from '../../src/targets/targets.js';
+import { random } from './build.js';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const fixture = (...steps) => join(ROOT, 'fixtures', ...steps);
+export const FASHION = fixture('fashion.onnx');
+export const BIN = join(ROOT, 'bin', 'kenosis.js');
+
+export const graphOf = (model) =>
+  typeof model === 'string' || model instanceof Uint8Array ? readModel(model).graph : model;
+export const nodesOf = (model, type) =>
+  graphOf(model)
+    .nodes()
+    .filter((node) => node.type === type);
+export const typesOf = (model) =>
+  graphOf(model)
+    .nodes()
+    .map(({ type }) => type);
+
+/** Standard normal values, with `open` as the size of each dynamic axis. */
+export function samples(model, count, { seed = 7, open = (_random) => 1 } = {}) {
+  const [{ inputs }, source] = [graphOf(model), random(seed)];
+  const tensor = ({ declared }) => {
+    const dims = declared.dims.map((dim) => (typeof dim === 'number' ? dim : open(source)));
+    return { type: 'float32', dims, data: source.normals(product(dims)) };
+  };
+  return Array.from({ length: count }, () => Object.fromEntries(inputs.map((input) => [input.name, tensor(input)])));
+}
+
+export function run(model, feeds, optimization = 'all') {
+  return withSession(graphOf(model), { optimization, threads: 1 }, async (session) => {
+    const results = [];
+    for (const feed of feeds) results.push(await session.run(feed));
+    return results;
+  });
+}
+
+/** Of the worst output, over the elements that `keep` picks. */
+export function sqnr(want, got, keep = (_index, _dims) => true) {
+  const each = Object.keys(want[0]).map((name) => {
+    let [signal, noise] = [0, 0];
+    want.forEach((sample, s) => {
+      expect(got[s][name].dims).toEqual(sample[name].dims);
+      const other = asFloats(got[s][name]);
+      asFloats(sample[name]).forEach((value, i) => {
+        if (!keep(i, sample[name].dims)) return;
+        signal += value ** 2;
+        noise += (value - other[i]) ** 2;
+      });
+    });
+    return noise === 0 ? 200 : 10 * Math.log10(signal / noise);
+  });
+  return Math.min(...each);
+}
+
+export const interfaceOf = (model) => {
+  const { inputs, outputs } = graphOf(model);
+  return [inputs, outputs].map((side) => side.map(({ name, declared }) => [name, declared.type, declared.dims]));
+};
+
+/** Quantizes, and scores on new samples with the runtime's fusions on and off. */
+export async function quantized(model, { feeds = samples(model, 40), keep = undefined, ...options } = {}) {
+  const result = await quantize(model, { calib: feeds.slice(0, -8), ...options });
+  const [fresh, graph] = [feeds.slice(-8), graphOf(result.model)];
+  const want = await run(model, fresh, 'disabled');
+  const scores = [sqnr(want, await run(graph, fresh), keep), sqnr(want, await run(graph, fresh, 'disabled'), keep)];
+  expect(interfaceOf(graph)).toEqual(interfaceOf(model));
+  return { ...result, graph, sqnr: Math.min(...scores) };
+}
+
+/** Applies just these rewrites, and checks the numbers on a sample that they did not see. */
+export async function rewritten(model, rewrites, { open = undefined } = {}) {
+  const [file, [feed, other]] = [readModel(model), samples(model, 2, { open })];
+  const preparation = {
+    name: 'model',
+    original: file.graph,
+    modern: file.modernized(),
+    target: TARGETS.cpu,
+    feed,
+    job: new Job(),
+  };
+  const graph = await prepare(preparation, [rewrites].flat());
+  expect(sqnr(await run(model, [other], 'disabled'), await run(graph, [other], 'disabled'))).toBeGreaterThan(100);
+  return graph;
+}
+
+export async function expectUntouched(model, rewrites, options = {}) {
+  const summary = (graph) => graph.nodes().map((node) => [node.type, node.operands.map(({ name }) => name)]);
+  expect(summary(await rewritten(model, rewrites, options))).toEqual(summary(await rewritten(model, [], options)));
+}
+
+export function scratch() {
+  const folder = mkdtempSync(join(tmpdir(), 'kenosis-test-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export function cli(args, options = {}) {
+  return spawnSync(process.execPath, [BIN, ...args], { encoding: 'utf8', ...options });
+}
+
+export function npy(values, dims) {
+  const header = `{'descr': '<f4', 'fortran_order': False, 'shape': (${dims.join(', ')},), }`.padEnd(117);
+  return Buffer.concat([
+    Buffer.from(`\x93NUMPY\x01\x00\x76\x00${header}\n`, 'latin1'),
+    Buffer.from(Float32Array.from(values).buffer),
+  ]);
+}
