@@ -1,0 +1,43 @@
+"""What the Python scripts share. Import it first: it turns the peers' telemetry off."""
+
+import os
+import sys
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+sys.modules["openvino_telemetry"] = None
+
+import numpy as np
+import onnxruntime
+from PIL import Image, ImageOps
+
+onnxruntime.set_default_logger_severity(4)
+
+
+def fit(image, settings):
+    height, width = settings["size"]
+    if settings["resize"] == "stretch":
+        return image.resize((width, height), Image.BILINEAR)
+    if settings["resize"] == "crop":
+        share = settings["cropFraction"]
+        scale = max(round(height / share) / image.height, round(width / share) / image.width)
+    else:
+        scale = min(height / image.height, width / image.width)
+    scaled = image.resize((round(image.width * scale), round(image.height * scale)), Image.BILINEAR)
+    canvas = Image.new(image.mode, (width, height), (114,) * len(image.mode))
+    canvas.paste(scaled, (int((width - scaled.width) / 2), int((height - scaled.height) / 2)))
+    return canvas
+
+
+def load_feeds(job):
+    """Pillow's version of the preprocessing that Kenosis reported, on the same files."""
+    settings, feeds = job["preprocessing"], []
+    for path in job["images"]:
+        image = ImageOps.exif_transpose(Image.open(path)).convert("RGB" if settings["channels"] == 3 else "L")
+        pixels = np.atleast_3d(np.float32(fit(image, settings))) / 255
+        if settings["bgr"]:
+            pixels = np.flip(pixels, 2)
+        pixels = np.float32((pixels - settings["mean"]) / settings["std"])
+        if settings["layout"] == "NCHW":
+            pixels = np.moveaxis(pixels, 2, 0)
+        feeds.append({job["input"]: np.ascontiguousarray(pixels[None])})
+    return feeds

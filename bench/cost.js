@@ -1,0 +1,21 @@
+// The time and memory that quantizing takes, at each effort, and as the calibration set grows.
+import { join } from 'node:path';
+import { withScratchFolder } from '../dist/files.js';
+import { size } from '../dist/report/format.js';
+import { markdownTable, readManifest, timedQuantize } from './harness.js';
+
+const rows = [['Model', 'Effort', 'Images', 'Time', 'Peak memory']];
+for (const { name, model, calib, eval: more, options } of readManifest(process.argv[2], process.argv[3])) {
+  const runs = [
+    { calib, effort: 'fast' },
+    { calib, effort: 'default' },
+    ...(more ? [{ calib: more, effort: 'default', samples: 1000 }] : []),
+  ];
+  for (const run of runs) {
+    const { result, seconds, peakBytes } = await withScratchFolder(async (folder) =>
+      timedQuantize(model, { ...options, ...run, output: join(folder, 'int8.onnx') }),
+    );
+    rows.push([name, run.effort, result.calibration.samples, `${seconds.toFixed(1)} s`, size(peakBytes)]);
+  }
+}
+console.log(markdownTable(rows));

@@ -1,0 +1,60 @@
+"""One whole run of another quantizer: peers.py TOOL JOB.json OUTPUT. Its last line on stderr is its peak memory."""
+
+import json
+import resource
+import sys
+import tempfile
+from pathlib import Path
+
+from common import load_feeds, onnxruntime
+
+import onnx
+from onnxruntime import quantization
+from onnxruntime.quantization.shape_inference import quant_pre_process
+
+
+class Reader:
+    def __init__(self, feeds):
+        self.remaining = list(reversed(feeds))
+
+    def get_next(self):
+        return self.remaining.pop() if self.remaining else None
+
+
+def optimized(source, scratch):
+    """Opset 13 for per-channel scales, with constants and batch norms folded: what both tools ask for."""
+    model = onnx.load(source)
+    stored = {tensor.name for tensor in model.graph.initializer}
+    for value in [value for value in model.graph.input if value.name in stored]:
+        model.graph.input.remove(value)
+    model.ir_version = max(7, model.ir_version)
+    if any(entry.version < 13 for entry in model.opset_import if not entry.domain):
+        model = onnx.version_converter.convert_version(model, 13)
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.optimized_model_filepath = path = str(scratch / "optimized.onnx")
+    onnxruntime.InferenceSession(model.SerializeToString(), options)
+    return path
+
+
+def run(tool, source, feeds, output, scratch):
+    if tool == "ort-default":
+        quantization.quantize_static(source, output, Reader(feeds))
+    elif tool == "nncf":
+        import nncf
+
+        model = onnx.load(optimized(source, scratch))
+        onnx.save(nncf.quantize(model, nncf.Dataset(feeds), subset_size=len(feeds)), output)
+    else:
+        inferred = str(scratch / "inferred.onnx")
+        quant_pre_process(optimized(source, scratch), inferred, skip_symbolic_shape=True)
+        settings = {"per_channel": True, "activation_type": quantization.QuantType.QUInt8}
+        quantization.quantize_static(inferred, output, Reader(feeds), reduce_range=tool == "ort-reduced", **settings)
+
+
+if __name__ == "__main__":
+    tool, job, output = sys.argv[1], json.loads(Path(sys.argv[2]).read_text()), sys.argv[3]
+    with tempfile.TemporaryDirectory() as folder:
+        run(tool, job["model"], load_feeds(job), output, Path(folder))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"\n{peak // 1024 if sys.platform == 'darwin' else peak}", file=sys.stderr)
