@@ -17,6 +17,9 @@ export function hoistRectifiers(graph: Graph): void {
     const mover = top.soleConsumer;
     if (top === node.input || !mover || !['Conv', 'Gemm', 'Add'].includes(top.producer?.op ?? '')) continue;
     mover.setInput(0, inherit(graph.add(node.type, [top, ...node.inputs.slice(1)]), node));
-    graph.replace(node.output, node.input);
+    // The rectifier's name goes to the tensor that now has its values.
+    const moved = node.input;
+    node.setInput(0, undefined);
+    graph.replace(node.output, moved);
   }
 }

@@ -61,6 +61,7 @@ th { color: var(--dim); font-weight: 500; overflow-wrap: normal; vertical-align:
 td.words { min-width: 5.5rem; }
 .figure { text-align: right; font-variant-numeric: tabular-nums; }
 td.figure { white-space: nowrap; }
+@media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding-right: .3rem; } td.words { min-width: 2.75rem; } }
 svg { display: block; width: 100%; overflow: visible; font-size: 12px; fill: var(--dim); }
 svg .rule { stroke: var(--rule); }
 svg .trend { stroke: var(--accent); stroke-width: 2; }

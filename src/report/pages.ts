@@ -65,12 +65,13 @@ function sensitiveLayers({ layers, sensitive }: Evidence): Content {
   }
   const drops = layers.slice(1).map(({ name, sqnr }, i) => ({ name, sqnr, drop: layers[i].sqnr - sqnr }));
   const rows: Table = drops
+    .filter(({ drop }) => drop > 0)
     .sort((a, b) => b.drop - a.drop)
     .slice(0, LISTED)
     .map(({ name, sqnr, drop }) => [name, dB(drop), dB(sqnr)]);
   return rows.length
     ? [note('Where SQNR falls most from the layer before.'), table([['Layer', 'Fall', 'SQNR'], ...rows])]
-    : note('There are too few layers to compare.');
+    : note('SQNR falls at no layer that the two models share.');
 }
 
 function details(evidence: Evidence, floatLayers: readonly FloatLayer[], preprocessing: Preprocessing | null): Content {

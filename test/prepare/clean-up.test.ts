@@ -198,6 +198,13 @@ describe('hoistRectifiers', () => {
     net.op(activation, net.op(type, net.conv(x), { kernel_shape: [2, 2] }));
   test('moves a Relu above a MaxPool', async () =>
     expect(await after(hoistRectifiers, pooled('MaxPool', 'Relu'))).toEqual(['Conv', 'Relu', 'MaxPool']));
+  test('and gives its name to the tensor that has its values', async () => {
+    const graph = await rewritten(
+      model((net, x) => net.conv(pooled('MaxPool', 'Relu')(net, x))),
+      hoistRectifiers,
+    );
+    expect(graph.find('Relu').producer.type).toBe('MaxPool');
+  });
   test('leaves one after an AveragePool', () => untouched(hoistRectifiers, pooled('AveragePool', 'Relu')));
   test('leaves one whose input is needed as it is', () =>
     untouched(hoistRectifiers, (net, x) => [net.op('Flatten', net.conv(x))].flatMap((y) => [y, net.op('Relu', y)])));
