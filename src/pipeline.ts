@@ -1,4 +1,4 @@
-import { DEFAULTS } from './choices.js';
+import { type Choice, DEFAULTS } from './choices.js';
 import type { Dataset } from './data/dataset.js';
 import { type Data, withData } from './data/open.js';
 import type { Preprocessing } from './data/preprocessing.js';
@@ -27,7 +27,7 @@ export type MeasuredOn = 'eval' | 'held-out' | 'calibration';
 
 /** The fields that the results of `quantize` and `ablate` share. */
 export interface RunSummary {
-  target: string;
+  target: Choice<'target'>;
   /** Null unless the samples were images. */
   preprocessing: Preprocessing | null;
   calibration: { samples: number; skipped: string[] };

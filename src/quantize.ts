@@ -9,7 +9,7 @@ import { checkWritable, modelBytes, modelFiles, writeAll } from './output.js';
 import { type MeasuredOn, type RunSummary, withQuantized } from './pipeline.js';
 import { gatherEvidence } from './report/evidence.js';
 import { quantizePage } from './report/pages.js';
-import { verify } from './verify.js';
+import { verify, warnOfUnfused } from './verify.js';
 
 export interface QuantizeOptions extends QuantizationOptions {
   /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
@@ -44,6 +44,7 @@ export async function quantize(source: ModelSource, options: QuantizeOptions): P
     const kernels = await kernelsOf(model);
     const [fp32, int8] = await timeModels([file.graph, model], [feed, feed], ROUGH_TIMING, job);
     verify(file.name, { tally, speedup: int8.speedup, summary: quantized.summary() }, job);
+    await warnOfUnfused(model, kernels, quantized.summary(), job);
     const slowerBecause = int8.speedup < 1 ? largestCost(await profileOf(model, feed, job)) : null;
 
     const bytes = output ? undefined : modelBytes(model);
@@ -53,7 +54,7 @@ export async function quantize(source: ModelSource, options: QuantizeOptions): P
       output: { path: output ?? null, bytes: stored.bytes },
       kernels,
       fidelity: { on: judged.on, ...tally.summary() },
-      speed: { fp32Ms: fp32.medianMs, int8Ms: int8.medianMs, speedup: int8.speedup, slowerBecause },
+      speed: { fp32Ms: fp32.medianMs, int8Ms: fp32.medianMs / int8.speedup, speedup: int8.speedup, slowerBecause },
       ...quantized.summary(),
     };
     if (report) {

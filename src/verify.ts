@@ -1,8 +1,12 @@
 import { KenosisError } from './errors.js';
+import type { Graph } from './graph/graph.js';
 import type { Job } from './job.js';
+import { auditLayers } from './measure/audit.js';
 import type { Tally } from './measure/fidelity.js';
+import type { Kernels } from './measure/kernels.js';
 import type { RunSummary } from './pipeline.js';
 import { budgetNotMet } from './refine/budget.js';
+import { TARGETS } from './targets/targets.js';
 
 /** Below this the error is a tenth of the signal's energy, and the answers are no longer the same. */
 const POOR_SQNR = 10;
@@ -37,4 +41,25 @@ export function verify(
       `Output "${output}" is far from FP32 (${sqnr.toFixed(1)} dB). Check the preprocessing, or set a budget with --min-sqnr.`,
     );
   }
+}
+
+/** Says so if the runtime runs more layers in float than the plan left there. */
+export async function warnOfUnfused(
+  model: Graph,
+  kernels: Kernels,
+  { target, floatLayers, budget }: RunSummary,
+  job: Job,
+): Promise<void> {
+  // A budget's float layers take their helpers with them, and other runtimes fuse by other rules.
+  if (
+    kernels.floatConvs + kernels.floatMatMuls === 0 ||
+    budget?.layersInFloat.length ||
+    !TARGETS[target].convNeedsOutputPair
+  )
+    return;
+  const unfused = (await auditLayers(model)).floatLayers.length - floatLayers.length;
+  if (unfused > 0)
+    job.warn(
+      `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,
+    );
 }

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { Tensor } from '../src/graph/tensor.js';
 import { decodeModel, encodeModel } from '../src/onnx/codec.js';
 import { float, model, Net } from './support/build.js';
-import { quantized, samples } from './support/run.js';
+import { quantized, run, samples, sqnr } from './support/run.js';
 
 const mapWeights = (value, change) =>
   Object.assign(value, { constant: Tensor.from('float32', value.constant.floats().map(change), value.constant.dims) });
@@ -137,6 +137,39 @@ const HAZARDS = [
     (net, x) => net.conv(net.op('Softmax', net.conv(x), { axis: 1 })),
     {},
     { operators: { Softmax: 1 } },
+  ],
+  ["a Sigmoid's far tail", (net, x) => net.op('Sigmoid', net.op('Sub', [net.conv(x, { gain: () => 0.5 }), 12]))],
+  [
+    'a channel mask before a Softmax',
+    (net, x) =>
+      net.conv(
+        net.op('Softmax', net.op('Add', [net.conv(x), net.floats(Array(16).fill(0).fill(-1e4, 12), [16, 1, 1])]), {
+          axis: 1,
+        }),
+      ),
+  ],
+  [
+    'a weight behind CastLike',
+    (net, x) => net.op('Conv', [x, net.op('CastLike', [net.noise([16, 16, 1, 1]), x])]),
+    { opset: 18 },
+  ],
+  [
+    'a Resize of the channels',
+    (net, x) =>
+      net.conv(net.op('Resize', [net.block(x, { to: 10 }), undefined, net.floats([2, 1])], { axes: [1, 2] }), {
+        from: 20,
+      }),
+    { opset: 18 },
+  ],
+  [
+    'a Relu after the last Gemm',
+    (net, x) => net.op('Relu', dense(net, x, 24, 24)),
+    { shape: [4, 24] },
+    { floatMatMuls: 0 },
+  ],
+  [
+    'a signed Clip after a pool',
+    (net, x) => net.conv(net.op('Clip', [net.op('AveragePool', net.conv(x), { kernel_shape: [2, 2] }), -1, 2])),
   ],
   ['a flattened map', (net, x) => dense(net, net.op('Flatten', net.block(x, { gain: (c) => 0.8 ** c })), 1024, 10)],
   [
@@ -299,5 +332,78 @@ test("another domain's operator passes through", async () => {
 test('an operator that the runtime lacks is named', async () => {
   await expect(quantized(model((net, x) => net.op('Imagined', net.conv(x))))).rejects.toThrow(
     /ONNX Runtime cannot run.*Imagined/,
+  );
+});
+
+/** Calibrates at one size, and scores at another. */
+async function atAnotherSize(source, calibrated, used) {
+  const { graph } = await quantized(source, { feeds: samples(source, 40, { open: () => calibrated }) });
+  const feeds = samples(source, 4, { open: () => used });
+  return sqnr(await run(source, feeds), await run(graph, feeds));
+}
+
+test.each([
+  [
+    'a scale on tokens',
+    ['n', 16, 't'],
+    7,
+    (net, x) =>
+      dense(
+        net,
+        net.op(
+          'HardSwish',
+          net.op('Mul', [net.op('Transpose', net.op('Conv', [x, net.noise([16, 16, 1])]), { perm: [0, 2, 1] }), 2]),
+        ),
+        16,
+        8,
+      ),
+  ],
+  [
+    'a Reshape that keeps the channels by chance',
+    ['n', 16, 4, 4],
+    1,
+    (net, x) => net.op('Reshape', [net.conv(x, { gain: (c) => 0.7 ** c }), net.ints([1, -1, 16])]),
+  ],
+  [
+    'a pool over the batch',
+    ['n', 16, 8],
+    2,
+    (net, x) =>
+      net.op('AveragePool', net.op('Transpose', net.op('Conv', [x, net.noise([16, 16, 1])]), { perm: [2, 1, 0] }), {
+        kernel_shape: [2],
+      }),
+  ],
+])('%s holds at another size', async (_, shape, calibrated, make) =>
+  expect(await atAnotherSize(model(make, { opset: 14, shape }), calibrated, 3)).toBeGreaterThan(26),
+);
+
+test.each([13, 14])('a MatMul at opset %i still takes an empty tensor', async (opset) => {
+  const source = model((net, x) => dense(net, x, 16, 8), { opset, shape: [1, 't', 16] });
+  const { graph } = await quantized(source, { feeds: samples(source, 40, { open: () => 5 }) });
+  expect(Object.values((await run(graph, samples(source, 1, { open: () => 0 })))[0])[0].dims).toEqual([1, 0, 8]);
+});
+
+test('a layer may get no rows on some samples', async () => {
+  const source = model(
+    (net, x) => {
+      const chosen = net.op(
+        'Compress',
+        [x, net.op('Greater', [net.op('ReduceMax', x, { axes: [1], keepdims: 0 }), 2.2])],
+        { axis: 0 },
+      );
+      return dense(net, net.op('Relu', dense(net, chosen, 16, 16)), 16, 8);
+    },
+    { shape: [6, 16] },
+  );
+  expect((await quantized(source, { feeds: samples(source, 80) })).sqnr).toBeGreaterThan(20);
+});
+
+test('scores survive in a Concat that a layer reads too', async () => {
+  const source = model((net, x) => {
+    const joined = net.op('Concat', [net.conv(x, { gain: () => 500 }), net.op('Sigmoid', net.conv(x))], { axis: 1 });
+    return [joined, net.conv(joined, { from: 32 })];
+  });
+  expect((await quantized(source, { keep: (index, dims) => dims[1] === 16 || index >= 16 * 64 })).sqnr).toBeGreaterThan(
+    28,
   );
 });

@@ -114,8 +114,8 @@ test.each(Array.from({ length: SEEDS }, (_, seed) => seed))(
   'random graph %i loads, keeps its interface and stays close to FP32',
   async (seed) => {
     const { source, options } = randomCase(seed);
-    const { sqnr, kernels } = await quantized(source, options);
+    const { sqnr, floatLayers, warnings } = await quantized(source, options);
     expect(sqnr).toBeGreaterThan(20);
-    if (!options.target && !options.placement) expect(kernels.floatConvs).toBe(0);
+    if (!options.target && !options.placement) expect([floatLayers, warnings]).toEqual([[], []]);
   },
 );

@@ -5,7 +5,7 @@ import type { Value } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
 import { liveBounds } from '../plan/gates.js';
 import type { Placement, Range } from '../plan/plan.js';
-import { clipBounds } from '../targets/operators.js';
+import { clipBounds, isRectifier } from '../targets/operators.js';
 import type { Extremes } from './extremes.js';
 import { type Peaks, trimmed } from './peaks.js';
 
@@ -18,9 +18,9 @@ export interface Envelope {
   signed: boolean;
 }
 
-/** A clipped tensor is measured before its clip, where a channel that never fired still shows how near it came. */
+/** A rectified tensor is measured before its rectifier, where a channel that never fired still shows how near it came. */
 export function measuredAt(value: Value): Value {
-  return value.producer && clipBounds(value.producer) ? value.producer.input : value;
+  return value.producer && isRectifier(value.producer) ? value.producer.input : value;
 }
 
 /** The tensors that have a grid of their own. */
@@ -82,11 +82,16 @@ function envelopeOf(
   const live = liveBounds(value);
   const channels = highs.map((high, c): Channel => {
     const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);
-    const [least, most] = [Math.max(floor, from, signed ? -Infinity : 0), Math.min(ceiling, to)];
+    // Where all values lie in a reader's lower tail, as in a sparse heat map, that tail is the signal.
+    const tail = from < 0 ? from + Math.min(0, extremes.high.typical) : from;
+    const [least, most] = [Math.max(floor, tail, signed ? -Infinity : 0), Math.min(ceiling, to)];
     return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
   });
   const headroom = clippingCost
-    ? Math.max(leastHeadroom, bestHeadroom(channels, product(value.shape ?? []) / channels.length, clippingCost))
+    ? Math.max(
+        leastHeadroom,
+        bestHeadroom(channels, Math.max(1, product(value.shape ?? []) / channels.length), clippingCost),
+      )
     : 0;
   const dormant = clippingCost && floor === 0 && clip ? DORMANT_ROOM : 0;
   const each = (pick: (channel: Channel) => number): Float64Array => Float64Array.from(channels, pick);

@@ -2,6 +2,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Layer } from '../graph/layer.js';
 import { asFloats } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
+import { DATA_DEPENDENT } from '../targets/operators.js';
 import type { Probe } from './gather.js';
 import { addPositionsInput, cutPatches, patchPositions } from './patches.js';
 
@@ -34,9 +35,10 @@ export class MomentsProbe implements Probe {
   constructor(graph: Graph, layers: readonly Layer[]) {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
+    const mayBeEmpty = graph.nodes().some(({ type }) => DATA_DEPENDENT.has(type));
     const width = Math.min(MAX_BLOCK, ROUNDING_BUDGET / layers.reduce((sum, { weight }) => sum + weight.size, 0));
     for (const layer of layers) {
-      const cut = layer.taps <= 2 * MAX_BLOCK ? cutPatches(graph, layer, positions) : undefined;
+      const cut = layer.taps <= 2 * MAX_BLOCK ? cutPatches(graph, layer, positions, mayBeEmpty) : undefined;
       if (!cut) continue;
       const blockChannels = blockChannelsFor(layer, width);
       const [size, blocks] = [blockChannels * layer.taps, (layer.groupInputs * layer.groups) / blockChannels];

@@ -43,6 +43,7 @@ export function cutPatches(
   graph: Graph,
   layer: Layer,
   positions: Value,
+  mayBeEmpty: boolean,
 ): { patches: Value; count: number } | undefined {
   let x = layer.node.input;
   const { shape } = x;
@@ -67,5 +68,8 @@ export function cutPatches(
     steps,
   ]);
   const offsets = graph.constant(Tensor.from('int64', tapOffsets(kernel, dilations).flat(), [layer.taps, axes]));
+  // A batch of detections can be empty. One more row, which is otherwise never cut, gives the indices a target.
+  if (mayBeEmpty)
+    x = graph.op('Pad', [x, graph.ints(new Array<number>(2 * shape.length).fill(0).with(shape.length, 1))]);
   return { patches: graph.op('GatherND', [x, graph.op('Add', [corners, offsets])]), count };
 }

@@ -22,7 +22,11 @@ function openFile(path: string): Map<string, NpyArray> {
     if (size > MAX_NPZ_BYTES) throw npzTooLarge();
     return openNpz(readRange(path, 0, size));
   } catch (error) {
-    throw new KenosisError('invalid-data', `Cannot read ${path}: ${reasonOf(error)}. Save it again with NumPy.`, error);
+    throw new KenosisError(
+      'invalid-data',
+      `Cannot read ${path}: ${reasonOf(error)}. Remove it, or save it again with NumPy.`,
+      error,
+    );
   }
 }
 
@@ -31,24 +35,28 @@ function mismatch(name: string, array: Pick<TensorData, 'type' | 'dims'>, input:
   return new KenosisError('invalid-data', `${problem}. Give the samples that type and shape.`);
 }
 
-/** From the most samples to the fewest. */
-function readingsOf(dims: readonly number[], input: Value): Reading[] {
+/** From the likeliest to the least. `lone` says that the array is all the data there is. */
+function readingsOf(dims: readonly number[], input: Value, lone: boolean): Reading[] {
   const [length, ...rest] = dims;
   const first = input.declared?.dims?.[0];
   const batch = typeof first === 'number' ? first : 1;
-  const declared = input.declared?.dims !== undefined;
   const readings: Reading[] = [];
-  if (dims.length && declared && fitsShape(input, rest)) readings.push({ count: length, dims: rest });
-  // Single examples: the data set joins them into a fixed batch.
-  if (rest.length && fitsShape(input, [batch, ...rest])) readings.push({ count: length, dims: [1, ...rest] });
+  if (dims.length && input.declared?.dims && fitsShape(input, rest)) readings.push({ count: length, dims: rest });
+  if (rest.length && fitsShape(input, [batch, ...rest])) {
+    // An open first axis on few dimensions may be time and not the batch. A fixed one may be channels.
+    const stacked = typeof first === 'number' || dims.length >= 4 || lone;
+    const size = length % batch ? 1 : batch;
+    if (stacked) readings.push({ count: length / size, dims: [size, ...rest] });
+  }
   if (fitsShape(input, dims)) readings.push({ count: 1, dims: [...dims] });
+  // Single examples: the data set joins them into a fixed batch.
   if (!readings.length && fitsShape(input, [batch, ...dims])) readings.push({ count: 1, dims: [1, ...dims] });
   if (dims.length === 1 && fitsShape(input, [1])) readings.push({ count: length, dims: [1] });
   return readings;
 }
 
 /** Checks a tensor against an input's type, converting where that is safe. */
-export function conform(name: string, tensor: TensorData, input: Value): TensorData {
+function conform(name: string, tensor: TensorData, input: Value): TensorData {
   const converted = convert(tensor, inputType(input));
   if (!converted) throw mismatch(name, tensor, input);
   if (converted.data instanceof Float32Array && converted.data.some(Number.isNaN)) {
@@ -59,7 +67,7 @@ export function conform(name: string, tensor: TensorData, input: Value): TensorD
 
 /** As `conform`, for a tensor that must be exactly one sample. */
 export function conformSample(name: string, tensor: TensorData, input: Value): TensorData {
-  const reading = readingsOf(tensor.dims, input).find(({ count }) => count === 1);
+  const reading = readingsOf(tensor.dims, input, false).find(({ count }) => count === 1);
   if (!reading || product(tensor.dims) !== tensor.data.length) throw mismatch(name, tensor, input);
   return conform(name, { ...tensor, dims: reading.dims }, input);
 }
@@ -89,7 +97,7 @@ export function arrayItems(paths: readonly string[], inputs: readonly Value[]): 
   };
   return paths.flatMap((path) => {
     const options = open(path).map((array, index) => {
-      const readings = readingsOf(array.dims, inputs[index]);
+      const readings = readingsOf(array.dims, inputs[index], paths.length === 1);
       const floats = [array.type, inputType(inputs[index])].map((type) => type.startsWith('float'));
       if (!readings.length || floats[0] !== floats[1]) throw mismatch(path, array, inputs[index]);
       return readings;

@@ -68,6 +68,9 @@ function arithmetic(node: Node, x: Value, axis: number): Affine | undefined {
   return node.op === 'Div' && xFirst ? { scale: values.map((v) => 1 / v), shift } : undefined;
 }
 
+/** Adding this or less masks a value out. Folded into a bias, it would swamp the layer's range. */
+const MASK = -1e4;
+
 /** What a BatchNormalization, or arithmetic with a constant, does to each channel along `axis`. */
 export function asAffine(node: Node | undefined, axis: number): Affine | undefined {
   const x = node && variableInput(node);
@@ -76,9 +79,9 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
   if (node.op === 'BatchNormalization' && axis === 1) affine = batchNormalization(node, x.shape[1]);
   if (['Add', 'Sub', 'Mul', 'Div'].includes(node.op)) affine = arithmetic(node, x, axis);
   if (node.op === 'Neg') affine = uniformAffine(x.shape[axis], -1);
-  // A huge constant is a mask. Folded into a bias it would swamp the layer's range.
-  const ordinary = (value: number): boolean => Math.abs(value) < 1e8;
-  return affine?.scale.every(ordinary) && affine.shift.every(ordinary) ? affine : undefined;
+
+  const masks = node.op !== 'BatchNormalization' && affine?.shift.some((shift) => shift <= MASK);
+  return !masks && affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
 }
 
 /** The unbranched run of affine steps that starts at a value, as one, and the value that it ends in. */

@@ -80,13 +80,16 @@ export class Tally {
     for (const [name, tensor] of Object.entries(want)) {
       const [a, b] = [asFloats(tensor), asFloats(got[name])];
       const byRow = tensor.dims.length > 1 && tensor.dims[0] === batch && a.length === b.length;
-      const [rows, size] = byRow ? [names.length, a.length / batch] : [1, Math.max(a.length, b.length)];
+      // One name may stand for a whole batch. With several, any rows past them are repeats.
+      const [rows, size] = byRow
+        ? [names.length > 1 ? names.length : batch, a.length / batch]
+        : [1, Math.max(a.length, b.length)];
       const scores = isClassScores(tensor) && a.length === b.length && (byRow || tensor.dims.length === 1);
       const list = this.outputs.get(name) ?? [];
       this.outputs.set(name, list);
       for (let row = 0; row < rows; row++) {
         const [from, to] = [row * size, (row + 1) * size];
-        list.push(compare(names[row], a.subarray(from, to), b.subarray(from, to), scores));
+        list.push(compare(names[row] ?? names[0], a.subarray(from, to), b.subarray(from, to), scores));
       }
     }
   }

@@ -110,6 +110,9 @@ function needingGuard(sorted: readonly Node[], integer: ReadonlySet<Node>, targe
     if (integer.has(node) || (readsDequantized && carries(node)))
       for (const value of node.results) dequantized.add(value);
     const tempting = target.fusesUnasked.includes(node.type) || (node.excluded && target.kernels.includes(node.type));
-    return readsDequantized && tempting && node.standard && !integer.has(node) && body.has(node);
+    // The other way about: it merges a Gemm and a Relu with no Q after them into one float kernel.
+    const producer = node.inputs[0]?.producer;
+    const spoilsGemm = ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integer.has(producer);
+    return node.standard && !integer.has(node) && (spoilsGemm || (readsDequantized && tempting && body.has(node)));
   });
 }

@@ -20,7 +20,7 @@ export interface Placement {
   pairs: Map<string, Pair>;
   /** The activation behind each fusible Conv. */
   fusible: Map<string, string>;
-  /** The float nodes that the runtime would turn to integers unless kept from it. */
+  /** The float nodes that the runtime must not fuse with what is before them. */
   guarded: Set<string>;
 }
 

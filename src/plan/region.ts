@@ -75,7 +75,9 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     const hoisted = rearranges && !node.output.pinned && !node.input.constant && wants.every(Boolean);
     // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
     const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);
-    if (shuffles || ((reached.has(node) || hoisted) && wants.some(Boolean))) integer.add(node);
+    // A float reader of a Concat must not get unlike parts, such as boxes and scores, from one grid.
+    const wanted = wants.some(Boolean) && (node.op !== 'Concat' || wants.every(Boolean));
+    if (shuffles || ((reached.has(node) || hoisted) && wanted)) integer.add(node);
   }
   return integer;
 }

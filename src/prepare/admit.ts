@@ -14,7 +14,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
   }
   const message = layers.some((node) => node.excluded)
     ? `${name} has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op.`
-    : `${name} has nothing to quantize: its main graph has no Conv, Gemm or MatMul with constant weights. Use it as it is.`;
+    : `${name} has nothing to quantize: its main graph has no Conv, Gemm or MatMul whose second input is a constant weight. If its layers are inside functions or control flow, export it with those inlined.`;
   return new KenosisError('nothing-to-quantize', message);
 }
 

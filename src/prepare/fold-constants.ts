@@ -1,8 +1,10 @@
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { product, Tensor } from '../graph/tensor.js';
+import { DATA_TYPES } from '../onnx/tensors.js';
 import { withSession } from '../runtime/session.js';
 import { RANDOM } from '../targets/operators.js';
+import { inherit, liveNodes } from './rewrite.js';
 
 /** Folding may grow a tensor to this many elements. Beyond it, an Expand or a Tile is left to the runtime. */
 const SMALL = 4096;
@@ -22,6 +24,11 @@ function isFoldable(node: Node, known: (value: Value) => boolean, graph: Graph):
 
 /** Has the runtime compute whatever depends on constants alone, such as a weight behind a Cast or a Transpose. */
 export async function foldConstants(graph: Graph): Promise<void> {
+  // A CastLike reads only the type of its second input.
+  for (const node of liveNodes(graph, 'CastLike')) {
+    const type = node.inputs[1]?.type;
+    if (type) graph.replace(node.output, inherit(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node));
+  }
   const folded = new Set<Node>();
   const known = (value: Value): boolean =>
     value.producer ? folded.has(value.producer) : value.constant?.type !== undefined;

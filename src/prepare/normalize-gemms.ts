@@ -42,24 +42,29 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
   graph.replace(node.output, rest ? graph.op('Add', [result, rest]) : result);
 }
 
-function reshape(graph: Graph, x: Value, to: Value, shape: readonly number[]): Value {
-  return Object.assign(graph.op('Reshape', [x, to]), { shape });
+/** A 0 in a Reshape means "copy", unless it has `allowzero` (opset 14). Before that, -1 does for an empty axis. */
+function restoreLeadingAxes(graph: Graph, rows: Value, x: Value, outputs: number): Value {
+  let leading = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
+  if (graph.opset < 14)
+    leading = graph.op('Where', [graph.op('Equal', [leading, graph.ints([0])]), graph.ints([-1]), leading]);
+  leading.shape = [(x.shape?.length ?? 1) - 1];
+  const target = graph.op('Concat', [leading, graph.ints([outputs])], { axis: 0 });
+  return graph.op('Reshape', [rows, target], graph.opset < 14 ? {} : { allowzero: 1 });
 }
 
 function matMulToGemm(graph: Graph, node: Node, weight: Tensor, shape: readonly number[]): void {
   const [x, [inputs, outputs]] = [node.input, weight.dims];
   const { affine, end } = affinesAfter(node.output, shape.length - 1);
   const count = product(shape.slice(0, -1));
-  const rows = shape.length === 2 ? x : reshape(graph, x, graph.ints([-1, inputs]), [count, inputs]);
+  const rows =
+    shape.length === 2
+      ? x
+      : Object.assign(graph.op('Reshape', [x, graph.ints([-1, inputs])]), { shape: [count, inputs] });
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
   gemm.output.shape = [count, outputs];
   setWeights(graph, gemm, rowsByOutput(weight, false, affine.scale), affine.shift);
-  let result = inherit(gemm, node);
-  if (rows !== x) {
-    const leading = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
-    result = reshape(graph, result, graph.op('Concat', [leading, graph.ints([outputs])], { axis: 0 }), shape);
-  }
-  graph.replace(end, result);
+  const result = inherit(gemm, node);
+  graph.replace(end, rows === x ? result : restoreLeadingAxes(graph, result, x, outputs));
 }
 
 /**

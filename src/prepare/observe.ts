@@ -4,7 +4,7 @@ import { elementType } from '../onnx/tensors.js';
 import { type Feed, withSession } from '../runtime/session.js';
 
 /** Their inputs and outputs may be sequences, optionals or narrow types, which cannot be observed. */
-const OPAQUE = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|CastLike|QuantizeLinear)$/;
+const OPAQUE = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
 
 /** Whether it is sure to be a tensor of a type that the runtime can hand back. */
 function observable(graph: Graph): Set<Value> {
@@ -17,7 +17,7 @@ function observable(graph: Graph): Set<Value> {
     } else if (node.standard && !OPAQUE.test(node.type)) {
       for (const value of [...node.inputs, ...node.outputs])
         if (value?.consumers.size || value?.pinned) values.add(value);
-    } else if (node.type === 'Identity' && node.input.constant) {
+    } else if (node.type === 'Identity' && (node.input.constant || values.has(node.input))) {
       values.add(node.output);
     }
   }

@@ -31,7 +31,7 @@ export function growConv(graph: Graph, layer: Layer, outputs: number, groupInput
 function keepsChannels(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
-  if (node.op === 'Resize') return node.inputs[2]?.constant?.numbers()[1] === 1;
+  if (node.op === 'Resize') return !node.attributes.has('axes') && node.inputs[2]?.constant?.numbers()[1] === 1;
   const { shape = [] } = node.output;
   const alike = (value: Value): boolean => value.shape?.length === shape.length && value.shape[1] === shape[1];
   return (ELEMENTWISE.has(node.op) || POOLS.has(node.op)) && node.results.length === 1 && dataInputs(node).every(alike);

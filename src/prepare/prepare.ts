@@ -7,6 +7,7 @@ import { blamingModel, type Feed, RuntimeFailure, withSession } from '../runtime
 import { RANDOM } from '../targets/operators.js';
 import type { Lowering, Target } from '../targets/targets.js';
 import { detachOutputs } from './detach-outputs.js';
+import { expandResizeAxes } from './expand-resize-axes.js';
 import { foldAffinesBack, foldAffinesForward } from './fold-affines.js';
 import { foldColumns } from './fold-columns.js';
 import { foldConstants } from './fold-constants.js';
@@ -37,6 +38,7 @@ const REWRITES: [Rewrite, Lowering?][] = [
   [removeIdentities],
   [simplifySoftmax],
   [splitSums],
+  [expandResizeAxes],
   [foldPads],
   [normalizeGemms],
   [globalizePools],

@@ -1,7 +1,7 @@
 import { asLayer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
-import { isRectifier, padsWithZero } from '../targets/operators.js';
+import { isRectifier, padsWithZero, readersOf, reshapeTarget } from '../targets/operators.js';
 
 /** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
 export interface Channels {
@@ -18,12 +18,16 @@ export interface Flow {
 
 function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined {
   const [from, to] = [node.input.shape, node.output.shape];
-  if (!from || !to) return undefined;
+  if (!from || !to || !product(from)) return undefined;
   const before = product(from.slice(0, axis));
   const at = to.findIndex((size, a) => product(to.slice(0, a)) === before && size % classes.length === 0);
   const repeats = to[at] / classes.length;
-  // A flattened map has a size that is sure to be fixed only where a weight pins it.
-  if (at < 0 || classes.length === 1 || (repeats > 1 && !asLayer(node.output.soleConsumer))) return undefined;
+  // These sizes are from one sample. They hold for all only where a weight or a constant pins them.
+  const asked = node.op === 'Reshape' ? reshapeTarget(node)[at] : undefined;
+  const stated =
+    node.op === 'Squeeze' || node.op === 'Unsqueeze' || asked === classes.length || (asked === 0 && at === axis);
+  if (at < 0 || classes.length === 1 || !((stated && repeats === 1) || asLayer(readersOf(node.output)[0])))
+    return undefined;
   return { axis: at, classes: Int32Array.from({ length: to[at] }, (_, c) => classes[Math.floor(c / repeats)]) };
 }
 
@@ -104,8 +108,7 @@ export function mergedChannel(
   if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     return axis === 1 ? { count, of: (channel) => Math.floor((channel * count) / classes.length) } : undefined;
   }
-  const fixedLast =
-    node.op === 'Reshape' && axis === to.length - 1 && node.inputs[1]?.constant?.numbers()[axis] === count;
+  const fixedLast = node.op === 'Reshape' && axis === to.length - 1 && reshapeTarget(node)[axis] === count;
   return fixedLast || (node.op === 'DepthToSpace' && axis === 1)
     ? { count, of: (channel) => channel % count }
     : undefined;

@@ -49,10 +49,13 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   const { graph, data, heldOut, steps, all } = search;
   const headroom = steps.includes('headroom');
-  const fitted: Recipe = headroom ? { clippingCost: CLIPPING_COST } : {};
-  const equalized = { ...fitted, gains: steps.includes('gains'), shifts: steps.includes('shifts') };
+  const equalized = {
+    clippingCost: headroom ? CLIPPING_COST : undefined,
+    gains: steps.includes('gains'),
+    shifts: steps.includes('shifts'),
+  };
   // Equalizing hurts through channels that fire on new samples, which only held-out ones can show.
-  const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), fitted];
+  const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), {}];
   const recipe = await best(candidates, search.fitted, await makeJudge(graph, heldOut), search);
   if (!steps.includes('trimming') || ![...all.values()].some(hasRarePeaks)) return recipe;
   // Trimming hurts on the rare samples that it clips, so it is judged on all of them.

@@ -93,6 +93,7 @@ export function hasIntegerForm(node: Node): boolean {
       return node.inputs.length > 1;
     case 'Resize':
       return (
+        !node.attributes.has('axes') &&
         node.text('mode', 'nearest') === 'nearest' &&
         !node.text('coordinate_transformation_mode', '').startsWith('tf_crop')
       );
@@ -117,4 +118,13 @@ export function beforeLastLayer(sorted: readonly Node[]): Set<Node> {
 /** The nodes that read a tensor's values, and not just its shape. */
 export function readersOf(value: Value): Node[] {
   return [...value.consumers].filter((node) => !SHAPE_READERS.has(node.type));
+}
+
+/** The shape that a Reshape asks for, with undefined for each size that is computed. */
+export function reshapeTarget(node: Node): (number | undefined)[] {
+  const target = node.inputs[1];
+  const parts = target?.producer?.op === 'Concat' ? target.producer.operands : [target];
+  return parts.flatMap(
+    (part) => part?.constant?.numbers() ?? new Array<undefined>(part?.shape?.[0] ?? 1).fill(undefined),
+  );
 }

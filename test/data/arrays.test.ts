@@ -77,3 +77,11 @@ test('an endless iterable that reuses its buffer is read once, up to the limit',
   expect((await load(endless(), [1, 2])).map(({ x }) => x.data[0])).toEqual([0, 1, 2, 3, 4]);
   await expect(load([{ y: 1 }], [1, 2])).rejects.toThrow(/sample 0 has no tensor for input "x"/);
 });
+
+test('a first axis that may not be the batch is left whole', async () => {
+  expect((await load(file('stacked.npy'), [4, 2, 3])).map(({ x }) => [...x.data])).toEqual([ALL]);
+  const folder = scratch();
+  for (const length of [5, 7])
+    writeFileSync(join(folder, `${length}.npy`), npy(Array(length * 2).fill(1), [length, 2]));
+  expect((await load(folder, ['time', 2])).map(({ x }) => x.dims[0])).toEqual([5, 7]);
+});

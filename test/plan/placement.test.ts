@@ -73,9 +73,12 @@ describe("the paper's placement", () => {
   test.each(['LeakyRelu', 'HardSwish'])(
     'leaves the Conv before %s in float, and the default does not',
     async (name) => {
-      const floats = async (placement) =>
-        (await quantized(twoConvs(ACTIVATIONS[name]), { placement })).kernels.floatConvs;
-      expect([await floats('paper'), await floats('fusion-aware')]).toEqual([1, 0]);
+      const attempt = (placement) => quantized(twoConvs(ACTIVATIONS[name]), { placement });
+      expect(await attempt('paper')).toMatchObject({
+        kernels: { floatConvs: 1 },
+        warnings: [expect.stringMatching(/leaves 1 of the quantized layers in float/)],
+      });
+      expect(await attempt('fusion-aware')).toMatchObject({ kernels: { floatConvs: 0 }, warnings: [] });
     },
   );
 });

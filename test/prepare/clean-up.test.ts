@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { Tensor } from '../../src/graph/tensor.js';
 import { detachOutputs } from '../../src/prepare/detach-outputs.js';
+import { expandResizeAxes } from '../../src/prepare/expand-resize-axes.js';
 import { foldAffinesBack, foldAffinesForward } from '../../src/prepare/fold-affines.js';
 import { foldConstants } from '../../src/prepare/fold-constants.js';
 import { foldPads } from '../../src/prepare/fold-pads.js';
@@ -219,4 +220,20 @@ test('detachOutputs has inner readers skip the Identity', async () => {
     ['Identity', 0],
     ['Identity', 0],
   ]);
+});
+
+describe('expandResizeAxes', () => {
+  const resize = (inputs, attributes) => (net, x) =>
+    net.op('Resize', [x, undefined, ...inputs(net)], { axes: [-1, 2], ...attributes });
+  const sizes = (net) => [undefined, net.ints([5, 12])];
+  test.each([
+    ['scales', (net) => [net.floats([2, 3])]],
+    ['computed scales', (net) => [net.op('Abs', net.floats([2, 3]))]],
+    ['sizes', sizes],
+  ])('with %s', async (_, inputs) => {
+    const [node] = nodesOf(await rewritten(model(resize(inputs), { opset: 18 }), expandResizeAxes), 'Resize');
+    expect(node.attributes.has('axes')).toBe(false);
+  });
+  test('leaves one that keeps the aspect ratio', () =>
+    untouched(expandResizeAxes, resize(sizes, { keep_aspect_ratio_policy: 'not_larger' }), { opset: 18 }));
 });
