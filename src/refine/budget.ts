@@ -56,13 +56,16 @@ export async function sensitivities(refined: Refined, options: SearchOptions, ju
   return found;
 }
 
-/** One standard error below the measured SQNR, so that the budget is likely to hold on other samples too. */
+/** Errors have heavy tails, and a search ends where the samples happen to flatter it. */
+const STANDARD_ERRORS = 2;
+
+/** Somewhat below the measured SQNR, so that the budget is likely to hold on other samples too. */
 function cautiousSqnr(tally: Tally): number {
   const each = [...tally.outputs.values()].map((list) => {
     const [signal, noise] = [sum(list.map((c) => c.signal)), sum(list.map((c) => c.noise))];
     return decibels(
       signal,
-      noise + Math.sqrt(sum(list.map((c) => (c.noise - (c.signal * noise) / (signal || 1)) ** 2))),
+      noise + STANDARD_ERRORS * Math.sqrt(sum(list.map((c) => (c.noise - (c.signal * noise) / (signal || 1)) ** 2))),
     );
   });
   return Math.min(...each);
