@@ -1,6 +1,7 @@
 import { mkdirSync, rmdirSync } from 'node:fs';
 import { dirname, join, parse, resolve } from 'node:path';
 import { DEFAULTS } from './choices.js';
+import type { MeasuredOn } from './data/divide.js';
 import { KenosisError, reasonOf } from './errors.js';
 import type { Graph } from './graph/graph.js';
 import { Job } from './job.js';
@@ -10,7 +11,7 @@ import { type Latency, timeModels } from './measure/latency.js';
 import { type ModelFile, type ModelSource, readModel } from './onnx/read.js';
 import { checkOptions, type QuantizationOptions } from './options.js';
 import { checkWritable, modelBytes, modelFiles, type OutputFile, writeAll } from './output.js';
-import { type MeasuredOn, type RunSummary, withQuantized } from './pipeline.js';
+import { type RunSummary, withQuantized } from './pipeline.js';
 import { gatherEvidence } from './report/evidence.js';
 import { ablatePage } from './report/pages.js';
 import { verify } from './verify.js';

@@ -1,5 +1,5 @@
 import { type Choice, DEFAULTS } from './choices.js';
-import type { Dataset } from './data/dataset.js';
+import { divide, type Judged } from './data/divide.js';
 import { type Data, withData } from './data/open.js';
 import type { Preprocessing } from './data/preprocessing.js';
 import { writeRecord } from './data/record.js';
@@ -22,9 +22,6 @@ import { type Feed, RuntimeFailure } from './runtime/session.js';
 import { WEIGHTED } from './targets/operators.js';
 import { TARGETS } from './targets/targets.js';
 
-/** Where the samples that fidelity was measured on came from. */
-export type MeasuredOn = 'eval' | 'held-out' | 'calibration';
-
 /** The fields that the results of `quantize` and `ablate` share. */
 export interface RunSummary {
   target: Choice<'target'>;
@@ -40,7 +37,7 @@ export interface RunSummary {
 /** A calibrated model, from which any placement can be written. */
 export interface Quantized {
   feed: Feed;
-  judged: { data: Dataset; on: MeasuredOn };
+  judged: Judged;
   fusiblePairs: number;
   /** The first fusible Conv's name and its activation's type, to draw. */
   example?: { conv: string; activation: string };
@@ -49,28 +46,8 @@ export interface Quantized {
   summary(): RunSummary;
 }
 
-/** Fewer would rank layers, or judge a budget, by chance. */
+/** Ranking runs the model once for each layer, so on few samples. */
 const RANKING_SAMPLES = 24;
-const HELD_OUT_SHARE = 0.4;
-
-function divide(
-  calib: Data,
-  evaluation: Data | undefined,
-  limit: number,
-  budgeted: boolean,
-): { fitted: Dataset; judged: Quantized['judged'] } {
-  const [fitted, spare] = calib.all.split(limit);
-  if (evaluation) return { fitted, judged: { data: evaluation.all.take(DEFAULTS.evalSamples), on: 'eval' } };
-  if (spare.size >= RANKING_SAMPLES) return { fitted, judged: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
-  if (!budgeted) return { fitted, judged: { data: fitted, on: 'calibration' } };
-  if (calib.all.size < 2)
-    throw new KenosisError(
-      'invalid-data',
-      'A budget is judged on samples that calibration did not use. Give more, or pass --eval.',
-    );
-  const [held, rest] = calib.all.split(Math.ceil(calib.all.size * HELD_OUT_SHARE));
-  return { fitted: rest.take(limit), judged: { data: held, on: 'held-out' } };
-}
 
 function floatLayersOf(graph: Graph, placement: Placement, kept: readonly Sensitivity[]): FloatLayer[] {
   const floats = graph

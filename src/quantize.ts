@@ -1,3 +1,4 @@
+import type { MeasuredOn } from './data/divide.js';
 import { Job } from './job.js';
 import { compareModels, type Fidelity } from './measure/fidelity.js';
 import { type Kernels, kernelsOf } from './measure/kernels.js';
@@ -6,7 +7,7 @@ import { largestCost, profileOf } from './measure/profile.js';
 import { type ModelSource, readModel } from './onnx/read.js';
 import { checkOptions, type QuantizationOptions } from './options.js';
 import { checkWritable, modelBytes, modelFiles, writeAll } from './output.js';
-import { type MeasuredOn, type RunSummary, withQuantized } from './pipeline.js';
+import { type RunSummary, withQuantized } from './pipeline.js';
 import { gatherEvidence } from './report/evidence.js';
 import { quantizePage } from './report/pages.js';
 import { verify, warnOfUnfused } from './verify.js';

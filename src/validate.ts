@@ -7,7 +7,7 @@ import type { Preprocessing } from './data/preprocessing.js';
 import { readRecord, withRecorded } from './data/record.js';
 import { KenosisError } from './errors.js';
 import { Job, type JobOptions } from './job.js';
-import { type Accuracy, accuracyOf, scoredOutput } from './measure/accuracy.js';
+import { type Accuracy, accuracyOf, lowestAgreement, scoredOutput } from './measure/accuracy.js';
 import { auditLayers } from './measure/audit.js';
 import { compareModels, type Fidelity, type Tally } from './measure/fidelity.js';
 import { ROUGH_TIMING, timeModels } from './measure/latency.js';
@@ -15,7 +15,7 @@ import { type WorstSample, worstSamples } from './measure/worst.js';
 import { type ModelFile, type ModelSource, readModel } from './onnx/read.js';
 import { checkOptions } from './options.js';
 import { checkWritable, writeAll } from './output.js';
-import { lowestAgreement } from './refine/budget.js';
+
 import { gatherEvidence } from './report/evidence.js';
 import { validatePage } from './report/pages.js';
 import { blamingModel } from './runtime/session.js';

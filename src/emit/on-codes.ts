@@ -26,7 +26,7 @@ const pad: Writer = (graph, node, codes, zeroPoint) => {
 };
 
 /** The whole factors by which a nearest Resize repeats each pixel, if that is all that it does. */
-export function repeatFactors(node: Node): number[] | undefined {
+function repeatFactors(node: Node): number[] | undefined {
   const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
   if (batch !== 1 || channels !== 1 || factors.length !== 2 || !factors.every(Number.isInteger)) return undefined;
   const [coordinates, rounding] = [

@@ -37,3 +37,12 @@ export function accuracyOf(tally: Tally, labels: Labels, origin: string): Accura
     (100 * labelled.filter((hits) => hits[model]).length) / labelled.length;
   return { output: scored.output, samples: labelled.length, fp32: share('fp32'), int8: share('int8') };
 }
+
+export function lowestAgreement(tally: Tally): number {
+  const agreements = tally.summary().outputs.flatMap(({ top1Agreement }) => top1Agreement ?? []);
+  if (agreements.length) return Math.min(...agreements);
+  throw new KenosisError(
+    'invalid-option',
+    '--min-agreement needs an output of class scores, and this model has none. Use --min-sqnr.',
+  );
+}

@@ -64,7 +64,7 @@ function compare(sample: string, want: Float32Array, got: Float32Array, areScore
   return { sample, signal, noise, cosine, scores: { classes: want.length, wanted, got: topClass(got), rankOfWanted } };
 }
 
-export function isClassScores({ type, dims }: Pick<TensorData, 'type' | 'dims'>): boolean {
+function isClassScores({ type, dims }: Pick<TensorData, 'type' | 'dims'>): boolean {
   const perExample = dims.length > 1 ? dims.slice(1) : dims;
   return type.startsWith('float') && perExample.filter((size) => size > 1).length === 1;
 }

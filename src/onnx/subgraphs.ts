@@ -1,6 +1,6 @@
 import type { onnx } from 'onnx-proto';
 
-export function subgraphsOf(node: onnx.INodeProto): onnx.IGraphProto[] {
+function subgraphsOf(node: onnx.INodeProto): onnx.IGraphProto[] {
   return (node.attribute ?? []).flatMap(({ g, graphs }) => [...(g ? [g] : []), ...(graphs ?? [])]);
 }
 

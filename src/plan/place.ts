@@ -1,15 +1,16 @@
 import type { Choice } from '../choices.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { beforeLastLayer, dataInputs, REARRANGERS } from '../targets/operators.js';
+import { dataInputs } from '../targets/operators.js';
 import { PAPER_ACTIVATIONS, type Target } from '../targets/targets.js';
 import { gatedTensors } from './gates.js';
+import { needingGuard } from './guards.js';
 import type { Placement } from './plan.js';
 import { activationAfter, chooseLayers, joinRegion } from './region.js';
 
 export interface PlacementOptions {
   target: Target;
-  placement: Choice<'placement'>;
+  placement: Exclude<Choice<'placement'>, 'naive'>;
   /** Which of the layers that could run in integers do. All, if absent. */
   only?: (layer: Node) => boolean;
 }
@@ -52,7 +53,7 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
   }
 
   const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
-  const result: Placement = {
+  return {
     layers: ids(layers),
     integer: ids(sorted.filter((node) => integer.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, target),
@@ -61,7 +62,6 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     ),
     guarded: ids(needingGuard(sorted, integer, target)),
   };
-  return placement === 'naive' ? withNaivePairs(result) : result;
 }
 
 /** The ablation's control: one more pair between each Conv and its activation. */
@@ -96,23 +96,4 @@ function describePairs(
     pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, gated: gated.has(value), naive: false });
   }
   return pairs;
-}
-
-function needingGuard(sorted: readonly Node[], integer: ReadonlySet<Node>, target: Target): Node[] {
-  if (!target.fusesUnasked.length) return [];
-  const body = beforeLastLayer(sorted);
-  // The runtime pushes a DQ forward through these, to reach more nodes.
-  const carries = (node: Node): boolean =>
-    REARRANGERS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
-  const dequantized = new Set<Value>();
-  return sorted.filter((node) => {
-    const readsDequantized = node.inputs[0] !== undefined && dequantized.has(node.input);
-    if (integer.has(node) || (readsDequantized && carries(node)))
-      for (const value of node.results) dequantized.add(value);
-    const tempting = target.fusesUnasked.includes(node.type) || (node.excluded && target.kernels.includes(node.type));
-    // The other way about: it merges a Gemm and a Relu with no Q after them into one float kernel.
-    const producer = node.inputs[0]?.producer;
-    const spoilsGemm = ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integer.has(producer);
-    return node.standard && !integer.has(node) && (spoilsGemm || (readsDequantized && tempting && body.has(node)));
-  });
 }

@@ -4,7 +4,7 @@ import { dataInputs, hasIntegerForm, isRectifier, REARRANGERS, readersOf } from 
 import type { Target } from '../targets/targets.js';
 
 /** A MatMul that `prepare` could not make a Gemm: its weight is a stack of matrices. */
-export function isStackedMatMul(node: Node): boolean {
+function isStackedMatMul(node: Node): boolean {
   const weight = node.inputs[1]?.constant;
   return node.op === 'MatMul' && weight?.type === 'float32' && weight.dims.length > 2 && !node.input.constant;
 }

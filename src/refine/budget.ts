@@ -3,6 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
+import { lowestAgreement } from '../measure/accuracy.js';
 import { decibels, sum, type Tally } from '../measure/fidelity.js';
 import type { Judge } from '../measure/judge.js';
 import type { GridOptions } from '../plan/grids.js';
@@ -69,15 +70,6 @@ function cautiousSqnr(tally: Tally): number {
     );
   });
   return Math.min(...each);
-}
-
-export function lowestAgreement(tally: Tally): number {
-  const agreements = tally.summary().outputs.flatMap(({ top1Agreement }) => top1Agreement ?? []);
-  if (agreements.length) return Math.min(...agreements);
-  throw new KenosisError(
-    'invalid-option',
-    '--min-agreement needs an output of class scores, and this model has none. Use --min-sqnr.',
-  );
 }
 
 function meets(tally: Tally, { minSqnr, minAgreement }: Budget): boolean {

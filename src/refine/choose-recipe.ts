@@ -14,7 +14,7 @@ const CLIPPING_COST = 4;
 const WIDE_HEADROOM = 2;
 const TRIM = 1.5;
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
-const RARE_PEAK = 4;
+const RARE_PEAK = 3;
 /** A recipe must cut the error by this share to displace one before it. Less is within chance on so few samples. */
 const CLEAR_WIN = 0.1;
 

@@ -1,4 +1,5 @@
 import { calibrate, histogramsOf } from '../calibrate/calibrate.js';
+import { envelopesOf } from '../calibrate/envelopes.js';
 import type { Extremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
 import type { Choice } from '../choices.js';
@@ -10,6 +11,7 @@ import { type GridOptions, gridKind } from '../plan/grids.js';
 import { withNaivePairs } from '../plan/place.js';
 import type { Placement, Range } from '../plan/plan.js';
 import { ALL_STEPS, chooseRecipe, type Step } from './choose-recipe.js';
+import { costlyExits } from './costly-exits.js';
 import { type Equalized, equalize, type Recipe } from './equalize.js';
 import { quantizedGraph, type Refined, roundLayers } from './refined.js';
 import { traceChannels } from './trace-channels.js';
@@ -56,18 +58,20 @@ export async function refine(
   const steps = options.effort === 'default' ? (options.steps ?? ALL_STEPS) : [];
   const searches = steps.length > 0 && data.size >= LEAST_SAMPLES;
   const measured = options.naive ? withNaivePairs(placement) : placement;
-  const map = traceChannels(graph, placement, options.target);
+  const decodes = options.target.lowerings.includes('decode-in-head');
+  const traced = traceChannels(graph, placement, () => decodes);
   const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
-  const channelAxis = (name: string): number | undefined => (searches ? map.tensors.get(name)?.axis : undefined);
+  const channelAxis = (name: string): number | undefined => (searches ? traced.tensors.get(name)?.axis : undefined);
   const { extremes, moments } = await calibrate(graph, measured, [fitted, heldOut], {
     channelAxis,
     moments: steps.length > 0,
   });
 
-  const [inputs, rounding] = [
-    { graph, placement, map, options },
-    { placement, moments, options, job },
-  ];
+  const all = extremes.over();
+  const costly = searches ? costlyExits(graph, traced, envelopesOf(graph, placement, all, {})) : new Set();
+  const map = traceChannels(graph, placement, (tensor) => decodes && !costly.has(tensor));
+  const inputs = { graph, placement, map, options };
+  const rounding = { placement, moments, options, job };
   const correct = steps.includes('bias-correction');
   const trial = async (recipe: Recipe, from: ReadonlyMap<string, Extremes>): Promise<Graph> => {
     const refined = await roundLayers(equalize(inputs, from, recipe), {
@@ -77,7 +81,6 @@ export async function refine(
     });
     return quantizedGraph(refined, placement, options);
   };
-  const all = extremes.over();
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
   const recipe =
     searches && heldOut.size && fitted.size

@@ -6,7 +6,7 @@ import { product } from '../graph/tensor.js';
 import { asGate } from '../plan/gates.js';
 import type { Placement } from '../plan/plan.js';
 import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
-import type { Target } from '../targets/targets.js';
+
 import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
 
 /** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
@@ -48,7 +48,7 @@ class Tracer {
 
   constructor(
     private readonly body: ReadonlySet<Node>,
-    private readonly decodesInHead: boolean,
+    private readonly mayDecode: (tensor: string) => boolean,
   ) {}
 
   visit(node: Node): void {
@@ -57,7 +57,7 @@ class Tracer {
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#of(value)) continue;
       const decodable =
-        this.decodesInHead &&
+        this.mayDecode(value.name) &&
         !this.body.has(node) &&
         !asLayer(node) &&
         !SATURATES_AT.has(node.type) &&
@@ -193,9 +193,9 @@ class Tracer {
   }
 }
 
-export function traceChannels(graph: Graph, placement: Placement, target: Target): ChannelMap {
+export function traceChannels(graph: Graph, placement: Placement, mayDecode: (tensor: string) => boolean): ChannelMap {
   const sorted = graph.nodes();
-  const tracer = new Tracer(beforeLastLayer(sorted), target.lowerings.includes('decode-in-head'));
+  const tracer = new Tracer(beforeLastLayer(sorted), mayDecode);
   for (const node of sorted) {
     tracer.visit(node);
     // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.

@@ -1,7 +1,7 @@
+import type { MeasuredOn } from '../data/divide.js';
 import type { Preprocessing } from '../data/preprocessing.js';
 import type { OutputFidelity } from '../measure/fidelity.js';
 import type { Kernels } from '../measure/kernels.js';
-import type { MeasuredOn } from '../pipeline.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
 export function printable(text: string): string {

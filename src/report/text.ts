@@ -32,7 +32,7 @@ type Field = [label: string, text: string];
 const LISTED = 10;
 
 /** Columns of figures go to the right. */
-export function renderTable(table: Table): string {
+function renderTable(table: Table): string {
   const cells = table.map((row) => row.map(printable));
   const columns = cells[0].map((_, column) => ({
     width: cells.reduce((widest, row) => Math.max(widest, row[column].length), 0),

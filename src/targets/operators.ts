@@ -50,7 +50,7 @@ export const DATA_DEPENDENT: ReadonlySet<string> = new Set([
 
 export const QUANTIZED = /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
 
-export function hasWeights(node: Node): boolean {
+function hasWeights(node: Node): boolean {
   return node.standard && WEIGHTED.has(node.type) && node.inputs[1]?.constant !== undefined;
 }
 

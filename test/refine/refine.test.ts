@@ -228,3 +228,15 @@ describe('a budget', () => {
   test('on agreement needs class scores', () =>
     expect(quantize(source, { calib: feeds, minAgreement: 90 })).rejects.toThrow(/Use --min-sqnr/));
 });
+
+test('the last Conv is rescaled, and restored in float, only where its channels are very uneven', async () => {
+  const steep = (c) => (c ? 0.01 : 1);
+  const attempt = (gain) =>
+    quantized(
+      model((net, x) => net.conv(x, { gain })),
+      { keep: (index) => index >= 64 },
+    );
+  const [even, uneven] = [await attempt(undefined), await attempt(steep)];
+  expect([nodesOf(even.graph, 'Mul').length, nodesOf(uneven.graph, 'Mul').length]).toEqual([0, 1]);
+  expect(uneven.sqnr).toBeGreaterThan(28);
+});
