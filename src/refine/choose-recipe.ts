@@ -1,7 +1,7 @@
 import type { Extremes } from '../calibrate/extremes.js';
-
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
+import { sum, type Tally } from '../measure/fidelity.js';
 import { type Judge, makeJudge } from '../measure/judge.js';
 import type { Recipe } from './equalize.js';
 
@@ -15,8 +15,6 @@ const WIDE_HEADROOM = 2;
 const TRIM = 1.5;
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;
-/** A recipe must cut the error by this share to displace one before it. Less is within chance on so few samples. */
-const CLEAR_WIN = 0.1;
 
 type AllExtremes = ReadonlyMap<string, Extremes>;
 
@@ -32,13 +30,36 @@ export interface RecipeSearch {
   trial(recipe: Recipe, extremes: AllExtremes): Promise<Graph>;
 }
 
-async function best(recipes: Recipe[], extremes: AllExtremes, judge: Judge, { trial }: RecipeSearch): Promise<Recipe> {
-  let [winner, least] = [recipes[0], Infinity];
+/** Each sample's part of a tally's error. */
+function errorsBySample({ outputs }: Tally): number[] {
+  return [...outputs.values()].flatMap((list) => {
+    const signal = sum(list.map((entry) => entry.signal)) || 1;
+    return list.map(({ noise }) => noise / signal);
+  });
+}
+
+/** On a few samples, one odd one can decide the total. A win must be by half, or by two standard errors. */
+export function winsClearly(challenger: Tally, holder: Tally): boolean {
+  const held = errorsBySample(holder);
+  const savings = errorsBySample(challenger).map((error, i) => held[i] - error);
+  const total = sum(savings);
+  const standardError = Math.sqrt(sum(savings.map((saving) => (saving - total / savings.length) ** 2)));
+  return challenger.error < holder.error / 2 || total > 2 * standardError;
+}
+
+async function best(
+  recipes: Recipe[],
+  extremes: AllExtremes,
+  judge: Judge,
+  { trial }: RecipeSearch,
+  wins: typeof winsClearly,
+): Promise<Recipe> {
+  let winner: { recipe: Recipe; tally: Tally } | undefined;
   for (const [index, recipe] of recipes.entries()) {
-    const { error } = await judge(await trial(recipe, extremes), `Trying ranges (${index + 1} of ${recipes.length})`);
-    if (error < least * (1 - CLEAR_WIN)) [winner, least] = [recipe, error];
+    const tally = await judge(await trial(recipe, extremes), `Trying ranges (${index + 1} of ${recipes.length})`);
+    if (!winner || wins(tally, winner.tally)) winner = { recipe, tally };
   }
-  return winner;
+  return winner?.recipe ?? {};
 }
 
 function hasRarePeaks({ high, low }: Extremes): boolean {
@@ -56,8 +77,14 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   };
   // Equalizing hurts through channels that fire on new samples, which only held-out ones can show.
   const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), {}];
-  const recipe = await best(candidates, search.fitted, await makeJudge(graph, heldOut), search);
+  const recipe = await best(candidates, search.fitted, await makeJudge(graph, heldOut), search, winsClearly);
   if (!steps.includes('trimming') || ![...all.values()].some(hasRarePeaks)) return recipe;
   // Trimming hurts on the rare samples that it clips, so it is judged on all of them.
-  return best([recipe, { ...recipe, trim: TRIM }], all, await makeJudge(graph, data), search);
+  return best(
+    [recipe, { ...recipe, trim: TRIM }],
+    all,
+    await makeJudge(graph, data),
+    search,
+    (a, b) => a.error < b.error,
+  );
 }

@@ -3,11 +3,12 @@ import { withData } from '../../src/data/open.js';
 import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize } from '../../src/index.js';
 import { Job } from '../../src/job.js';
+import { Tally } from '../../src/measure/fidelity.js';
 import { makeJudge } from '../../src/measure/judge.js';
 import { place } from '../../src/plan/place.js';
 import { rewritesFor } from '../../src/prepare/prepare.js';
 import { searchBudget } from '../../src/refine/budget.js';
-import { ALL_STEPS } from '../../src/refine/choose-recipe.js';
+import { ALL_STEPS, winsClearly } from '../../src/refine/choose-recipe.js';
 import { refine } from '../../src/refine/refine.js';
 import { quantizedGraph } from '../../src/refine/refined.js';
 import { TARGETS } from '../../src/targets/targets.js';
@@ -239,4 +240,16 @@ test('the last Conv is rescaled, and restored in float, only where its channels 
   const [even, uneven] = [await attempt(undefined), await attempt(steep)];
   expect([nodesOf(even.graph, 'Mul').length, nodesOf(uneven.graph, 'Mul').length]).toEqual([0, 1]);
   expect(uneven.sqnr).toBeGreaterThan(28);
+});
+
+test('a recipe wins by a steady or a large margin, and not by one odd sample', () => {
+  const tally = (errors) => {
+    const [result, y] = [new Tally(), (value) => ({ y: { type: 'float32', dims: [1], data: Float32Array.of(value) } })];
+    for (const error of errors) result.add({ names: ['a'], feed: y(0) }, y(10), y(10 + Math.sqrt(error)));
+    return result;
+  };
+  const even = Array(20).fill(1);
+  expect(winsClearly(tally(even), tally(even.with(0, 10)))).toBe(false);
+  expect(winsClearly(tally(even), tally(even.with(0, 40)))).toBe(true);
+  expect(winsClearly(tally(even), tally(even.map((_, i) => 1.1 + i / 100)))).toBe(true);
 });
