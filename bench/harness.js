@@ -31,7 +31,8 @@ export function execute(command, args) {
 /** A whole process, which ends its stderr with its peak memory in KiB. */
 export function timed(command, args) {
   const start = performance.now();
-  const { stdout, stderr } = execute(command, args);
+  // Through a shell that forks: on Linux a direct child starts with this process's memory as its peak.
+  const { stdout, stderr } = execute('sh', ['-c', '"$@"; exit', 'sh', command, ...args]);
   return {
     stdout,
     seconds: (performance.now() - start) / 1000,

@@ -68,7 +68,11 @@ export function timeModels(
     const [times, deadline] = [sessions.map((): number[][] => []), performance.now() + withinMs];
     for (let done = 0; done < runs && (!done || performance.now() < deadline); done += RUNS_A_ROUND) {
       await job.step('Timing', done, runs);
-      for (const model of sessions.keys()) times[model].push(await time(model, Math.min(RUNS_A_ROUND, runs - done)));
+      // Each round starts with the next model, so that none is always first or last.
+      for (const turn of sessions.keys()) {
+        const model = (turn + done / RUNS_A_ROUND) % sessions.length;
+        times[model].push(await time(model, Math.min(RUNS_A_ROUND, runs - done)));
+      }
     }
     return summarizeRounds(times);
   });
