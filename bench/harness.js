@@ -3,6 +3,9 @@ import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { listSamples, pickEvenly } from '../dist/data/folder.js';
+import { Job } from '../dist/job.js';
+import { readModel } from '../dist/onnx/read.js';
 import { flagOf } from '../dist/options.js';
 
 export const here = (name) => fileURLToPath(new URL(name, import.meta.url));
@@ -81,4 +84,11 @@ export function peerPython() {
 
 export function markdownTable([header, ...rows]) {
   return [header, header.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
+}
+
+/** What a Python script needs to see the samples that Kenosis sees. */
+export function writeJob(path, { model }, preprocessing, folder, count) {
+  const images = pickEvenly(listSamples(folder, new Job()).images, count).picked;
+  writeFileSync(path, JSON.stringify({ model, preprocessing, images, input: readModel(model).graph.inputs[0].name }));
+  return path;
 }

@@ -4,7 +4,6 @@ import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { DEFAULTS } from '../dist/choices.js';
-import { listSamples, pickEvenly } from '../dist/data/folder.js';
 import { withData } from '../dist/data/open.js';
 import { withScratchFolder } from '../dist/files.js';
 import { ablate, bench, inspect, quantize } from '../dist/index.js';
@@ -14,7 +13,7 @@ import { readModel } from '../dist/onnx/read.js';
 import { worstOutput } from '../dist/report/format.js';
 import { runtimeVersion } from '../dist/runtime/session.js';
 import { drawChart } from './chart.js';
-import { execute, here, peerPython, readManifest, timed, timedQuantize } from './harness.js';
+import { execute, here, peerPython, readManifest, timed, timedQuantize, writeJob } from './harness.js';
 import { toMarkdown } from './tables.js';
 
 const { values: flags, positionals } = parseArgs({
@@ -44,13 +43,6 @@ async function ablation({ model, calib, eval: data, options }, perTensor) {
     fusionAware: row(result.fusionAware),
     naive: row(result.naive),
   };
-}
-
-/** What a Python script needs to see the samples that Kenosis sees. */
-function writeJob(path, { model }, preprocessing, folder, count) {
-  const images = pickEvenly(listSamples(folder, new Job()).images, count).picked;
-  writeFileSync(path, JSON.stringify({ model, preprocessing, images, input: readModel(model).graph.inputs[0].name }));
-  return path;
 }
 
 function fidelities({ model, eval: data, options }, paths) {
