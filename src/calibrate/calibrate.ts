@@ -37,7 +37,11 @@ export async function calibrate(
         ? [...placement.layers].flatMap((id) => asLayer(probed.value(id).producer) ?? [])
         : [];
       return [
-        new ExtremesProbe(probed, axes),
+        new ExtremesProbe(
+          probed,
+          axes,
+          parts.map(({ size }) => size),
+        ),
         new MomentsProbe(
           probed,
           layers.filter(({ node }) => !node.helper),

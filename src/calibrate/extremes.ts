@@ -13,12 +13,20 @@ export interface Extremes {
 /** For each sample, each channel's peak. */
 type Rows = Record<keyof Extremes, Float32Array[]>;
 
-/** Beyond this, samples share rows and each row keeps their maximum, so that memory stays flat. */
-const MAX_ROWS = 200;
+const MAX_ROWS = 100;
 
-function record(rows: Float32Array[], position: number, values: Float32Array, sign: number): void {
-  rows[position % MAX_ROWS] ??= new Float32Array(values.length).fill(-Infinity);
-  const row = rows[position % MAX_ROWS];
+/**
+ * So that memory stays flat, only evenly spread samples of a large part get a row to themselves. The others share
+ * two rows, which keep their maxima: a channel's two largest peaks set its headroom.
+ */
+function rowFor(position: number, size: number): number {
+  const stride = Math.ceil(size / MAX_ROWS);
+  return position % stride ? MAX_ROWS + (Math.floor(position / stride) % 2) : position / stride;
+}
+
+function record(rows: Float32Array[], index: number, values: Float32Array, sign: number): void {
+  rows[index] ??= new Float32Array(values.length).fill(-Infinity);
+  const row = rows[index];
   for (let c = 0; c < row.length; c++) if (Number.isFinite(values[c])) row[c] = Math.max(row[c], sign * values[c]);
 }
 
@@ -27,7 +35,11 @@ export class ExtremesProbe implements Probe {
   readonly #tensors = new Map<string, { min: string; max: string; parts: Rows[] }>();
   readonly #counts: number[] = [];
 
-  constructor(graph: Graph, axes: ReadonlyMap<string, number | undefined>) {
+  constructor(
+    graph: Graph,
+    axes: ReadonlyMap<string, number | undefined>,
+    private readonly partSizes: readonly number[],
+  ) {
     for (const [name, axis] of axes) {
       const value = graph.value(name);
       const all = value.shape?.map((_, a) => a) ?? [];
@@ -47,10 +59,11 @@ export class ExtremesProbe implements Probe {
   take(results: Feed, part: number): void {
     const position = this.#counts[part] ?? 0;
     this.#counts[part] = position + 1;
+    const row = rowFor(position, this.partSizes[part]);
     for (const { min, max, parts } of this.#tensors.values()) {
       parts[part] ??= { high: [], low: [] };
-      record(parts[part].high, position, asFloats(results[max]), 1);
-      record(parts[part].low, position, asFloats(results[min]), -1);
+      record(parts[part].high, row, asFloats(results[max]), 1);
+      record(parts[part].low, row, asFloats(results[min]), -1);
     }
   }
 

@@ -7,7 +7,7 @@ import type { Preprocessing } from './preprocessing.js';
 import { fitPicture, type Picture, scaledSize } from './resize.js';
 
 /** Spares later passes the decoding of a typical calibration set, while memory stays flat for a large one. */
-const CACHE_BYTES = 2 ** 25;
+const CACHE_BYTES = 2 ** 24;
 
 function toGrey(picture: Picture): Picture {
   const { pixels: rgb } = picture;

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { ExtremesProbe } from '../../src/calibrate/extremes.js';
 import { gather } from '../../src/calibrate/gather.js';
 import { HistogramsProbe } from '../../src/calibrate/histograms.js';
 import { MomentsProbe } from '../../src/calibrate/moments.js';
@@ -100,4 +101,14 @@ test("moments are of a layer's patches, padding included", async () => {
     expect(sums[9 + tap] / rows).toBeCloseTo(3 * share, 1);
     expect(products[4 * 18 + 9 + tap] / rows).toBeCloseTo(3 * share, 1);
   }
+});
+
+test('a large set keeps few rows, its true extremes and its typical peak', async () => {
+  const graph = graphOf(model((net, x) => net.op('Neg', x), { shape: [1, 1] }));
+  const feeds = Array.from({ length: 450 }, (_, i) => ({
+    x: { dims: [1, 1], data: Float32Array.of(i === 333 ? 99 : i % 7 ? 1 : 9) },
+  }));
+  const extremes = await probe(graph, feeds, (probed) => new ExtremesProbe(probed, new Map([['x', undefined]]), [450]));
+  const { typical, largest, channels } = extremes.over().get('x').high;
+  expect([typical, largest, channels[0].sorted.length]).toEqual([1, 99, 92]);
 });
