@@ -14,21 +14,16 @@ function residualChain(convs) {
   return graph;
 }
 
-function timeToPlace(graphs) {
-  const start = performance.now();
-  for (const graph of graphs) place(graph, { target: TARGETS.cpu, placement: 'fusion-aware' });
-  return performance.now() - start;
-}
-
 const SIZES = [1000, 10_000];
 const graphs = SIZES.map(residualChain);
-const rounds = Array.from({ length: 21 }, () => graphs.map((graph) => timeToPlace([graph])));
+const rounds = Array.from({ length: 21 }, () =>
+  graphs.map((graph) => {
+    const start = performance.now();
+    place(graph, { target: TARGETS.cpu, placement: 'fusion-aware' });
+    return performance.now() - start;
+  }),
+);
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 for (const [index, convs] of SIZES.entries())
   console.log(`${convs} Convs: ${median(rounds.map((times) => times[index])).toFixed(1)} ms`);
 console.log(`Ratio: ${median(rounds.map(([small, large]) => large / small)).toFixed(1)}`);
-
-// One small graph fits the CPU's caches and the collector's nursery. Ten of them are as much memory as the large one.
-const tenSmall = Array.from({ length: 10 }, () => residualChain(SIZES[0]));
-const evenRounds = Array.from({ length: 21 }, () => (10 * timeToPlace([graphs[1]])) / timeToPlace(tenSmall));
-console.log(`Ratio at equal memory: ${median(evenRounds).toFixed(1)}`);

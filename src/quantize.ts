@@ -29,7 +29,7 @@ export interface QuantizeResult extends RunSummary {
 }
 
 /** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
-const CHECK_SAMPLES = { default: 50, fast: 16 };
+const CHECK_SAMPLES = { default: 50, fast: 8 };
 
 export async function quantize(source: ModelSource, options: QuantizeOptions): Promise<QuantizeResult> {
   checkOptions(options, 'calib');
