@@ -10,7 +10,7 @@ import { type Kernels, kernelsOf } from './measure/kernels.js';
 import { type Latency, timeModels } from './measure/latency.js';
 import { type ModelFile, type ModelSource, readModel } from './onnx/read.js';
 import { checkOptions, type QuantizationOptions } from './options.js';
-import { checkWritable, modelBytes, modelFiles, type OutputFile, writeAll } from './output.js';
+import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
 import { type RunSummary, withQuantized } from './pipeline.js';
 import { gatherEvidence } from './report/evidence.js';
 import { ablatePage } from './report/pages.js';
@@ -77,8 +77,7 @@ async function ablateFile(file: ModelFile, options: AblateOptions): Promise<Abla
     const files: OutputFile[] = [];
     const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
       const path = paths[index];
-      const model = path ? undefined : modelBytes(graph);
-      const stored = path ? modelFiles(graph, path, options.externalData) : { files: [], bytes: model?.length ?? 0 };
+      const stored = packageModel(graph, path, options.externalData);
       files.push(...stored.files);
       const measured = {
         latency: latencies[index],
@@ -90,7 +89,7 @@ async function ablateFile(file: ModelFile, options: AblateOptions): Promise<Abla
         bytes: stored.bytes,
         nodes: graph.nodes().length,
         ...measured,
-        ...(model && { model }),
+        ...(stored.model && { model: stored.model }),
       };
     };
     const result: AblateResult = {

@@ -71,12 +71,21 @@ export function modelFiles(graph: Graph, path: string, external = false): { file
   };
 }
 
-export function modelBytes(graph: Graph): Uint8Array {
-  if (weightBytes(graph) <= MAX_INLINE_BYTES) return encodeGraph(graph);
-  throw new KenosisError(
-    'invalid-option',
-    'The result is over 2 GiB and cannot be returned as bytes. Give an output path.',
-  );
+/** A model as the files to write, or as bytes to return where there is no path. */
+export function packageModel(
+  graph: Graph,
+  path: string | undefined,
+  external?: boolean,
+): { files: OutputFile[]; bytes: number; model?: Uint8Array } {
+  if (path) return modelFiles(graph, path, external);
+  if (weightBytes(graph) > MAX_INLINE_BYTES) {
+    throw new KenosisError(
+      'invalid-option',
+      'The result is over 2 GiB and cannot be returned as bytes. Give an output path.',
+    );
+  }
+  const model = encodeGraph(graph);
+  return { files: [], bytes: model.length, model };
 }
 
 async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): Promise<void> {

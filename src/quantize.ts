@@ -6,7 +6,7 @@ import { ROUGH_TIMING, timeModels } from './measure/latency.js';
 import { largestCost, profileOf } from './measure/profile.js';
 import { type ModelSource, readModel } from './onnx/read.js';
 import { checkOptions, type QuantizationOptions } from './options.js';
-import { checkWritable, modelBytes, modelFiles, writeAll } from './output.js';
+import { checkWritable, packageModel, writeAll } from './output.js';
 import { type RunSummary, withQuantized } from './pipeline.js';
 import { gatherEvidence } from './report/evidence.js';
 import { quantizePage } from './report/pages.js';
@@ -48,8 +48,7 @@ export async function quantize(source: ModelSource, options: QuantizeOptions): P
     await warnOfUnfused(model, kernels, quantized.summary(), job);
     const slowerBecause = int8.speedup < 1 ? largestCost(await profileOf(model, feed, job)) : null;
 
-    const bytes = output ? undefined : modelBytes(model);
-    const stored = output ? modelFiles(model, output, options.externalData) : { files: [], bytes: bytes?.length ?? 0 };
+    const stored = packageModel(model, output, options.externalData);
     const result: QuantizeResult = {
       source: { path: file.paths[0] ?? null, bytes: file.bytes },
       output: { path: output ?? null, bytes: stored.bytes },
@@ -63,6 +62,6 @@ export async function quantize(source: ModelSource, options: QuantizeOptions): P
       stored.files.push({ path: report, parts: [quantizePage(result, evidence)] });
     }
     await writeAll(stored.files, job);
-    return bytes ? { ...result, model: bytes } : result;
+    return stored.model ? { ...result, model: stored.model } : result;
   });
 }
