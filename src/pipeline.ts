@@ -20,7 +20,7 @@ import { type RefineOptions, refine } from './refine/refine.js';
 import { quantizedGraph } from './refine/refined.js';
 import { type Feed, RuntimeFailure } from './runtime/session.js';
 import { WEIGHTED } from './targets/operators.js';
-import { TARGETS } from './targets/targets.js';
+import { NEED_UINT8, TARGETS } from './targets/targets.js';
 
 /** The fields that the results of `quantize` and `ablate` share. */
 export interface RunSummary {
@@ -63,15 +63,17 @@ function floatLayersOf(graph: Graph, placement: Placement, kept: readonly Sensit
 function settingsOf(options: QuantizationOptions, naive: boolean): RefineOptions & SearchOptions {
   const target = TARGETS[options.target ?? DEFAULTS.target];
   const paper = options.placement === 'paper';
+  const activationType = options.activationType ?? DEFAULTS.activationType;
+  const lowerings = target.lowerings.filter((name) => activationType === 'uint8' || !NEED_UINT8.includes(name));
   return {
     // The paper's placement is for the model's own graph, not one shaped for a runtime.
-    target: paper ? { ...target, lowerings: [] } : target,
+    target: { ...target, lowerings: paper ? [] : lowerings },
     placement: paper ? 'paper' : 'fusion-aware',
     naive,
     effort: options.effort ?? DEFAULTS.effort,
     method: options.method ?? DEFAULTS.method,
     activations: options.activations ?? DEFAULTS.activations,
-    activationType: options.activationType ?? DEFAULTS.activationType,
+    activationType,
     perTensor: options.perTensor ?? false,
   };
 }

@@ -56,7 +56,22 @@ const depthToSpace: Writer = (graph, node, codes) => {
   );
 };
 
-const WRITERS: Record<string, Writer> = { Pad: pad, Resize: resize, DepthToSpace: depthToSpace };
+const relu: Writer = (graph, node, codes, zeroPoint) => graph.op('Clip', [codes, zeroPoint], {}, `${node.id}_codes`);
+
+/** For a node whose inputs and result all share one grid. */
+const copy: Writer = (graph, node) => {
+  const inputs = node.inputs.map((x) => (x?.producer?.op === 'DequantizeLinear' ? x.producer.input : x));
+  return graph.op(node.type, inputs, Object.fromEntries(node.attributes), `${node.id}_codes`);
+};
+
+const WRITERS: Record<string, Writer> = {
+  Slice: copy,
+  Concat: copy,
+  Relu: relu,
+  Pad: pad,
+  Resize: resize,
+  DepthToSpace: depthToSpace,
+};
 
 /** Takes DQ → node → Q to the same step on the codes. */
 export function moveOntoCodes(graph: Graph, node: Node, dequantize: Node, quantize: Node): void {

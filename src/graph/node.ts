@@ -53,7 +53,7 @@ export class Node {
   readonly attributes = new Map<string, Attribute>();
   /** The user wants it left as it is, in float. */
   excluded = false;
-  /** A depthwise Conv that stands in for an elementwise step, and is no layer of the user's model. */
+  /** No node of the user's model: a depthwise Conv for an elementwise step, or a copy of a layer's input. */
   helper = false;
   origin?: object;
   #inputs: (Value | undefined)[] = [];

@@ -6,7 +6,7 @@ import { PAPER_ACTIVATIONS, type Target } from '../targets/targets.js';
 import { gatedTensors } from './gates.js';
 import { needingGuard } from './guards.js';
 import type { Placement } from './plan.js';
-import { activationAfter, chooseLayers, joinRegion } from './region.js';
+import { activationAfter, chooseLayers, isCopy, joinRegion } from './region.js';
 
 export interface PlacementOptions {
   target: Target;
@@ -45,18 +45,20 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     const activation = target.movers.includes(node.op) ? undefined : activationAfter(node, target.fusedActivations);
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
   }
+  const keepsGrid = (node: Node): boolean =>
+    target.movers.includes(node.op) || isCopy(node) || (target.onCodes.includes(node.op) && !fused.has(node));
   for (const node of integer) {
     if (fused.has(node) || layers.has(node)) continue;
     const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
     for (const value of dataInputs(node)) if (value !== absorbed) paired.add(value);
-    if (target.movers.includes(node.op)) for (const value of node.results) paired.add(value);
+    if (keepsGrid(node)) for (const value of node.results) paired.add(value);
   }
 
   const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
   return {
     layers: ids(layers),
     integer: ids(sorted.filter((node) => integer.has(node))),
-    pairs: describePairs(graph, sorted, paired, integer, target),
+    pairs: describePairs(graph, sorted, paired, integer, keepsGrid),
     fusible: new Map(
       [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
     ),
@@ -85,14 +87,15 @@ function describePairs(
   sorted: readonly Node[],
   paired: ReadonlySet<Value>,
   integer: ReadonlySet<Node>,
-  target: Target,
+  keepsGrid: (node: Node) => boolean,
 ): Placement['pairs'] {
   const [pairs, gated]: [Placement['pairs'], Set<Value>] = [new Map(), gatedTensors(sorted)];
+
   for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
     if (!paired.has(value)) continue;
     const { name, producer } = value;
     const replacesFloat = producer !== undefined && integer.has(producer);
-    const carried = replacesFloat && target.movers.includes(producer.op) ? pairs.get(producer.input.name) : undefined;
+    const carried = replacesFloat && keepsGrid(producer) ? pairs.get(producer.input.name) : undefined;
     pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, gated: gated.has(value), naive: false });
   }
   return pairs;

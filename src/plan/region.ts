@@ -39,6 +39,11 @@ function isFloatGate(value: Value): boolean {
   return node !== undefined && ['Sigmoid', 'HardSigmoid'].includes(node.op);
 }
 
+/** A Slice or a Concat by which a lowering lays a layer's input out anew. */
+export function isCopy(node: Node): boolean {
+  return node.helper && !asLayer(node);
+}
+
 function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
   let node = shuffle.input.producer;
   while (node?.op === shuffle.op) node = node.input.producer;
@@ -72,7 +77,7 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     );
     // Rearranging a float tensor that only integers read is cheaper after its Q.
     const rearranges = REARRANGERS.has(node.op) && target.movers.includes(node.op) && hasIntegerForm(node);
-    const hoisted = rearranges && !node.output.pinned && !node.input.constant && wants.every(Boolean);
+    const hoisted = (rearranges || isCopy(node)) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
     // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
     const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);
     // A float reader of a Concat must not get unlike parts, such as boxes and scores, from one grid.

@@ -28,23 +28,3 @@ export function* firstLayers(graph: Graph): Generator<FirstLayer> {
     yield { conv, shape, window: windowOf(conv, shape.slice(2)), channelsLast };
   }
 }
-
-/** One axis of a kernel, once `block` neighbouring pixels are the channels of one. */
-export interface BlockedAxis {
-  taps: number;
-  padsBefore: number;
-  padsAfter: number;
-  /** For an offset from the window's nominal start: the new tap that reads it, and its place within the block. */
-  locate(offset: number): [tap: number, phase: number];
-}
-
-/** `reach` is how many pixels a window spans. The new Conv has stride 1, and `outputs` results along the axis. */
-export function blockAxis(size: number, block: number, padding: number, reach: number, outputs: number): BlockedAxis {
-  const padsBefore = Math.ceil(padding / block);
-  const locate = (offset: number): [number, number] => {
-    const at = offset - padding + padsBefore * block;
-    return [Math.floor(at / block), at % block];
-  };
-  const taps = locate(reach - 1)[0] + 1;
-  return { taps, padsBefore, padsAfter: outputs + taps - 1 - size / block - padsBefore, locate };
-}

@@ -7,9 +7,10 @@ import { blamingModel, type Feed, RuntimeFailure, withSession } from '../runtime
 import { RANDOM } from '../targets/operators.js';
 import type { Lowering, Target } from '../targets/targets.js';
 import { detachOutputs } from './detach-outputs.js';
+import { dissolveNorms } from './dissolve-norms.js';
+import { dropDeadChannels } from './drop-dead-channels.js';
 import { expandResizeAxes } from './expand-resize-axes.js';
 import { foldAffinesBack, foldAffinesForward } from './fold-affines.js';
-import { foldColumns } from './fold-columns.js';
 import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
 import { globalizePools } from './globalize-pools.js';
@@ -27,10 +28,12 @@ import { padChannels } from './pad-channels.js';
 import { padFirstLayer } from './pad-first-layer.js';
 import { removeIdentities } from './remove-identities.js';
 import type { Rewrite } from './rewrite.js';
+import { shareRowProducts } from './share-row-products.js';
 import { simplifySoftmax } from './simplify-softmax.js';
 import { sinkDepthToSpace } from './sink-depth-to-space.js';
 import { spaceToDepth } from './space-to-depth.js';
 import { splitSums } from './split-sums.js';
+import { unrollFirstLayer } from './unroll-first-layer.js';
 
 /** In order. One with a lowering's name runs only for the targets that list it. */
 const REWRITES: [Rewrite, Lowering?][] = [
@@ -46,14 +49,18 @@ const REWRITES: [Rewrite, Lowering?][] = [
   [lowerGateActivations, 'gate-activations'],
   [lowerExciteResiduals, 'excite-residual'],
   [foldAffinesBack],
+  [dissolveNorms, 'dissolve-norms'],
   [foldAffinesForward],
+
   [lowerAffines, 'affine-to-depthwise'],
   [lowerSiluGates, 'silu-gate'],
+  [dropDeadChannels, 'drop-dead-channels'],
   [padChannels, 'pad-channels'],
+  [unrollFirstLayer, 'unroll-first-layer'],
   [spaceToDepth, 'space-to-depth'],
-  [foldColumns, 'fold-columns'],
   [padFirstLayer, 'pad-first-layer'],
   [hoistRectifiers],
+  [shareRowProducts, 'share-row-products'],
   [sinkDepthToSpace, 'sink-depth-to-space'],
   [lowerHeadPools, 'pool-in-head'],
   [detachOutputs],

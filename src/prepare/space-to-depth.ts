@@ -1,11 +1,31 @@
 import type { Graph } from '../graph/graph.js';
 import { setWeights } from '../graph/layer.js';
 import { Tensor } from '../graph/tensor.js';
-import { blockAxis, firstLayers } from './first-layer.js';
+import { firstLayers } from './first-layer.js';
 import { hasFixedSizes } from './rewrite.js';
 
 /** Below this, padding the channels to four is as fast and needs no fixed size. */
 const LEAST_TAPS = 16;
+
+/** One axis of a kernel, once `block` neighbouring pixels are the channels of one. */
+interface BlockedAxis {
+  taps: number;
+  padsBefore: number;
+  padsAfter: number;
+  /** For an offset from the window's nominal start: the new tap that reads it, and its place within the block. */
+  locate(offset: number): [tap: number, phase: number];
+}
+
+/** `reach` is how many pixels a window spans. The new Conv has stride 1, and `outputs` results along the axis. */
+function blockAxis(size: number, block: number, padding: number, reach: number, outputs: number): BlockedAxis {
+  const padsBefore = Math.ceil(padding / block);
+  const locate = (offset: number): [number, number] => {
+    const at = offset - padding + padsBefore * block;
+    return [Math.floor(at / block), at % block];
+  };
+  const taps = locate(reach - 1)[0] + 1;
+  return { taps, padsBefore, padsAfter: outputs + taps - 1 - size / block - padsBefore, locate };
+}
 
 /** A strided first layer with a large kernel becomes a SpaceToDepth and a Conv with fewer taps and more channels. */
 export function spaceToDepth(graph: Graph): void {

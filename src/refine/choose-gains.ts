@@ -110,7 +110,8 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
 
 /**
  * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only the square root of
- * their full gain. A depthwise layer has a scale for each channel, and loses nothing.
+ * their full gain. A depthwise layer has a scale for each channel, and loses nothing. A residual sum that is
+ * read through a bare Relu has had its norm folded into those weights, and there the full gain levels them again.
  */
 export function chooseGains(inputs: GainInputs): Float64Array {
   const dense = new Set<number>();
@@ -118,6 +119,14 @@ export function chooseGains(inputs: GainInputs): Float64Array {
     const layer = asLayer(inputs.graph.value(id).producer);
     if (layer && !isDepthwise(layer))
       for (const c of inputs.map.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
+  }
+  for (const [name, { gridOf }] of inputs.placement.pairs) {
+    if (
+      gridOf !== name &&
+      inputs.graph.value(name).producer?.op === 'Relu' &&
+      inputs.graph.value(gridOf).producer?.op === 'Add'
+    )
+      for (const c of inputs.map.tensors.get(name)?.classes ?? []) dense.delete(c);
   }
   const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
   for (const { x } of uniformGates(inputs.graph, inputs.placement)) {

@@ -5,15 +5,21 @@ export type Lowering =
   | 'gate-activations'
   | 'conv-transpose'
   | 'excite-residual'
+  | 'dissolve-norms'
   | 'affine-to-depthwise'
   | 'silu-gate'
+  | 'drop-dead-channels'
   | 'pad-channels'
   | 'space-to-depth'
-  | 'fold-columns'
+  | 'unroll-first-layer'
   | 'pad-first-layer'
+  | 'share-row-products'
   | 'sink-depth-to-space'
   | 'pool-in-head'
   | 'decode-in-head';
+
+/** They give a signed tensor several readers. Stored as int8, that leaves the nodes around it in float on x64. */
+export const NEED_UINT8: readonly Lowering[] = ['unroll-first-layer', 'share-row-products'];
 
 /** All that the passes know of a runtime. */
 export interface Target {
@@ -24,7 +30,7 @@ export interface Target {
   kernels: readonly string[];
   /** Operators that only move values, and run on the integers when both sides share a grid. */
   movers: readonly string[];
-  /** Movers that the runtime runs slowly or in float between DQ and Q, and that `emit` writes on the codes instead. */
+  /** Movers, and a Relu that no kernel takes in. Slow or float between DQ and Q, so `emit` writes them on the codes. */
   onCodes: readonly string[];
   /** An integer Conv cannot give a float result. */
   convNeedsOutputPair: boolean;
@@ -53,12 +59,15 @@ const cpu: Target = {
     'gate-activations',
     'conv-transpose',
     'excite-residual',
+    'dissolve-norms',
     'affine-to-depthwise',
     'silu-gate',
+    'drop-dead-channels',
     'pad-channels',
     'space-to-depth',
-    'fold-columns',
+    'unroll-first-layer',
     'pad-first-layer',
+    'share-row-products',
     'sink-depth-to-space',
     'pool-in-head',
     'decode-in-head',
@@ -66,7 +75,7 @@ const cpu: Target = {
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
   movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
-  onCodes: ['Pad', 'Resize', 'DepthToSpace'],
+  onCodes: ['Relu', 'Pad', 'Resize', 'DepthToSpace'],
   convNeedsOutputPair: true,
   fusesResidualAdd: false,
   fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],

@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { foldColumns } from '../../src/prepare/fold-columns.js';
 import { lowerAffines } from '../../src/prepare/lower-affines.js';
 import { lowerConvTransposes } from '../../src/prepare/lower-conv-transposes.js';
 import { lowerExciteResiduals } from '../../src/prepare/lower-excite-residuals.js';
@@ -7,16 +6,11 @@ import { lowerGateActivations } from '../../src/prepare/lower-gate-activations.j
 import { lowerHeadPools } from '../../src/prepare/lower-head-pools.js';
 import { lowerSiluGates } from '../../src/prepare/lower-silu-gates.js';
 import { padChannels } from '../../src/prepare/pad-channels.js';
-import { padFirstLayer } from '../../src/prepare/pad-first-layer.js';
 import { sinkDepthToSpace } from '../../src/prepare/sink-depth-to-space.js';
-import { spaceToDepth } from '../../src/prepare/space-to-depth.js';
 import { float, model } from '../support/build.js';
-import { expectUntouched, nodesOf, quantized, rewritten, typesOf } from '../support/run.js';
+import { after, untouched, weightShapes } from '../support/rewrites.js';
+import { nodesOf, quantized, rewritten } from '../support/run.js';
 
-const after = async (rewrite, make, options) => typesOf(await rewritten(model(make, options), rewrite));
-const untouched = (rewrite, make, options) => expectUntouched(model(make, options), rewrite);
-const weightShapes = async (rewrite, make, options) =>
-  nodesOf(await rewritten(model(make, options), rewrite), 'Conv').map(({ inputs }) => inputs[1].constant.dims);
 const between = (step, options) => (net, x) => net.conv(step(net, net.conv(x, options)));
 const silu = (net, y) => net.op('Mul', [y, net.op('Sigmoid', y)]);
 
@@ -140,43 +134,6 @@ describe('padChannels', () => {
         ]),
     ],
   ])('leaves %s', (_, make) => untouched(padChannels, make));
-});
-
-describe('the first layer', () => {
-  const first = (options) => (net, x) => net.conv(x, { from: 3, strides: [2, 2], ...options });
-  const transposed = (options) => (net, x) => first(options)(net, net.op('Transpose', x, { perm: [0, 3, 1, 2] }));
-  const [image, odd, channelsLast] = [
-    { shape: ['n', 3, 12, 16] },
-    { shape: [1, 3, 11, 15] },
-    { shape: ['n', 12, 16, 3] },
-  ];
-  const paddings = [{}, { pads: [0, 0, 1, 1] }, { auto_pad: 'SAME_UPPER' }, { auto_pad: 'SAME_LOWER' }];
-
-  test('is padded to four channels', async () =>
-    expect(await weightShapes(padFirstLayer, first(), odd)).toEqual([[16, 4, 3, 3]]));
-  test('but not channels-last', () => untouched(padFirstLayer, transposed(), channelsLast));
-  test('nor with too few outputs for the fast kernel', () => untouched(padFirstLayer, first({ to: 6 }), image));
-
-  test.each([...paddings, { k: 4, strides: [4, 4], pads: [0, 0, 0, 0] }, { k: 6, pads: [2, 2, 2, 2] }])(
-    'with a large kernel and %o gets a SpaceToDepth',
-    async (options) =>
-      expect(await after(spaceToDepth, first({ k: 7, ...options }), image)).toEqual(['SpaceToDepth', 'Conv']),
-  );
-  test('but not on odd sizes', () => untouched(spaceToDepth, first({ k: 7 }), odd));
-  test('nor dilated', () => untouched(spaceToDepth, first({ k: 5, dilations: [2, 2] }), image));
-  test('nor on dynamic sizes', () =>
-    expectUntouched(model(first({ k: 7 }), { shape: [1, 3, 'h', 'w'] }), spaceToDepth, { open: () => 8 }));
-
-  test.each(paddings)('with %o folds its columns, in either layout', async (options) => {
-    expect((await weightShapes(foldColumns, transposed({ to: 32, ...options }), channelsLast))[0]).toEqual([
-      64, 12, 3, 2,
-    ]);
-    expect((await weightShapes(foldColumns, first(options), image))[0]).toEqual([32, 12, 3, 2]);
-  });
-  test('but not on odd sizes, or at stride 1', async () => {
-    await untouched(foldColumns, first(), odd);
-    await untouched(foldColumns, first({ strides: [1, 1] }), image);
-  });
 });
 
 describe('lowerHeadPools', () => {
