@@ -30,6 +30,19 @@ const STEPS = [
   same((net, x) =>
     net.op(net.random.pick(['MaxPool', 'AveragePool']), x, { kernel_shape: [3, 3], pads: [1, 1, 1, 1] }),
   ),
+  same((net, x) => net.op('AveragePool', x, { kernel_shape: [3, 3], pads: [1, 1, 1, 1], count_include_pad: 1 })),
+  (net, t) => {
+    const branch = (value) => conv(net, { ...t, value }, t.channels).value;
+    const sum = net.op('Add', [t.value, branch(t.value)]);
+    return { ...t, value: net.op('Add', [sum, branch(net.op('Relu', net.norm(sum, t.channels)))]) };
+  },
+  (net, t) => conv(net, conv(net, t, 40, { gain: (c) => (c % 3 ? 1 : 0) }), 12),
+  (net, t) => (t.side === 12 ? conv(net, conv(net, conv(net, t, 128, { k: 1 }), 128, { k: 3 }), 8, { k: 1 }) : t),
+  (net, t) => {
+    if (t.side > 12) return t;
+    const value = net.op('Resize', [conv(net, t, 24).value, undefined, net.floats([1, 1, 2, 2])]);
+    return conv(net, { value, channels: 24, side: t.side * 2 }, 16, { k: 3 });
+  },
   same((net, x) => net.op('Transpose', x, { perm: [0, 1, 3, 2] })),
   same((net, x, channels) => {
     const gate = net.op(

@@ -1,6 +1,6 @@
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { padsWithZero } from '../targets/operators.js';
+import { padsWithZero, repeatFactors } from '../targets/operators.js';
 
 /** Writes a mover directly on the integers, or returns nothing to leave it between its DQ and Q. */
 type Writer = (graph: Graph, node: Node, codes: Value, zeroPoint: Value | undefined) => Value | undefined;
@@ -24,21 +24,6 @@ const pad: Writer = (graph, node, codes, zeroPoint) => {
   const inputs = [codes, node.inputs[1], padsWithZero(node) ? zeroPoint : undefined, ...node.inputs.slice(3)];
   return graph.op('Pad', inputs, Object.fromEntries(node.attributes), `${node.id}_codes`);
 };
-
-/** The whole factors by which a nearest Resize repeats each pixel, if that is all that it does. */
-function repeatFactors(node: Node): number[] | undefined {
-  const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
-  if (batch !== 1 || channels !== 1 || factors.length !== 2 || !factors.every(Number.isInteger)) return undefined;
-  const [coordinates, rounding] = [
-    node.text('coordinate_transformation_mode', 'half_pixel'),
-    node.text('nearest_mode', 'round_prefer_floor'),
-  ];
-  const repeats =
-    coordinates === 'asymmetric'
-      ? rounding === 'floor'
-      : /^(pytorch_)?half_pixel$/.test(coordinates) && rounding.startsWith('round');
-  return repeats ? factors : undefined;
-}
 
 /** The runtime's Resize copies channels-last integers one by one. A Tile copies whole pixels and rows. */
 const resize: Writer = (graph, node, codes) => {

@@ -82,8 +82,30 @@ export function windowOf({ node, weight }: Layer, input: readonly number[]): Win
   return window;
 }
 
+/** A dense 3×3 Conv whose result has the size of its input. */
+export function isPlain3x3(layer: Layer): boolean {
+  const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(layer, layer.node.input.shape?.slice(2) ?? []);
+  return (
+    String(kernel) === '3,3' &&
+    [layer.groups, ...strides, ...dilations, ...padsBefore, ...padsAfter].every((n) => n === 1)
+  );
+}
+
 export function computedTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
   return new Tensor('float32', dims, () => bytesOf(compute()));
+}
+
+/** A weight with only these outputs, or only these inputs. */
+export function selected(weight: Tensor, axis: 0 | 1, kept: readonly number[]): Tensor {
+  const [count, inner] = [weight.dims[axis], product(weight.dims.slice(axis + 1))];
+  return computedTensor(weight.dims.with(axis, kept.length), () => {
+    const [source, result] = [weight.floats(), new Float32Array((weight.size / count) * kept.length)];
+    for (let to = 0; to < result.length / inner; to++) {
+      const from = Math.floor(to / kept.length) * count + kept[to % kept.length];
+      result.set(source.subarray(from * inner, (from + 1) * inner), to * inner);
+    }
+    return result;
+  });
 }
 
 /** Always as new constants: the old ones may be shared. */

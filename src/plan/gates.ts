@@ -25,7 +25,8 @@ export function asGate(mul: Node): Gate | undefined {
   for (const [x, other] of [mul.operands, mul.operands.reverse()]) {
     const steps: Node[] = [];
     for (let node = other.producer; node && steps.length < MAX_STEPS; node = variableInput(node)?.producer) {
-      if (POOLS.has(node.type) || (asLayer(node) && !node.helper)) break;
+      const layer = asLayer(node);
+      if (POOLS.has(node.type) || (layer && (!node.helper || layer.taps > 1))) break;
       steps.unshift(node);
       if (variableInput(node) === x) return { x, steps };
     }

@@ -97,6 +97,8 @@ function describePairs(
     const replacesFloat = producer !== undefined && integer.has(producer);
     const carried = replacesFloat && keepsGrid(producer) ? pairs.get(producer.input.name) : undefined;
     pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, gated: gated.has(value), naive: false });
+    const root = carried && pairs.get(carried.gridOf);
+    if (root && gated.has(value)) root.gated = true;
   }
   return pairs;
 }

@@ -1,16 +1,7 @@
 import type { Graph } from '../graph/graph.js';
-import {
-  asConv,
-  biasOf,
-  computedTensor,
-  firstInput,
-  isDepthwise,
-  isPadded,
-  type Layer,
-  setWeights,
-} from '../graph/layer.js';
+import { asConv, biasOf, firstInput, isDepthwise, isPadded, type Layer, selected, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { product, type Tensor } from '../graph/tensor.js';
+
 import { clipBounds } from '../targets/operators.js';
 import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 import { liveNodes } from './rewrite.js';
@@ -126,18 +117,6 @@ function deadChannels(chain: Chain, resting: Float64Array): Set<number> {
     });
   const kept = Math.max(1, Math.ceil((shares.length - dead.length) / multiple)) * multiple;
   return new Set(dead.slice(0, Math.max(0, shares.length - kept)));
-}
-
-function selected(weight: Tensor, axis: 0 | 1, kept: readonly number[]): Tensor {
-  const [count, inner] = [weight.dims[axis], product(weight.dims.slice(axis + 1))];
-  return computedTensor(weight.dims.with(axis, kept.length), () => {
-    const [source, result] = [weight.floats(), new Float32Array((weight.size / count) * kept.length)];
-    for (let to = 0; to < result.length / inner; to++) {
-      const from = Math.floor(to / kept.length) * count + kept[to % kept.length];
-      result.set(source.subarray(from * inner, (from + 1) * inner), to * inner);
-    }
-    return result;
-  });
 }
 
 /**

@@ -4,7 +4,12 @@ import { isRectifier, REARRANGERS } from '../targets/operators.js';
 import { inherit, liveNodes } from './rewrite.js';
 
 function commutes(node: Node | undefined): node is Node {
-  return node !== undefined && (node.op === 'MaxPool' ? node.results.length === 1 : REARRANGERS.has(node.op));
+  return (
+    node !== undefined &&
+    (node.op === 'MaxPool'
+      ? node.results.length === 1
+      : REARRANGERS.has(node.op) || (node.op === 'Slice' && node.helper))
+  );
 }
 
 /** Moves a Relu or a Clip(0, M) up past MaxPools and reshapes, to the layer whose kernel can take it in. */

@@ -19,7 +19,7 @@ export function growConv(graph: Graph, layer: Layer, outputs: number, groupInput
     const [source, result] = [weight.floats(), new Float32Array(outputs * to)];
     for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
     // A helper's new channels repeat its first, so that one that treats all channels alike still does.
-    return node.helper ? result.fill(source[0], layer.outputs) : result;
+    return node.helper ? result.fill(source[0], layer.outputs * to) : result;
   });
   const bias = new Float32Array(outputs).fill(node.helper ? biasOf(layer)[0] : 0);
   bias.set(biasOf(layer));
@@ -51,6 +51,11 @@ function channelGroup(start: Value): { values: Set<Value>; closed: boolean } {
   return { values, closed };
 }
 
+/** A helper on a pooled map is too small to widen the dense layers for. */
+function needsDepthwiseKernel({ producer, shape = [] }: Value): boolean {
+  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && shape.slice(2).every((size) => size === 1));
+}
+
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
 export function padChannels(graph: Graph): void {
   const seen = new Set<Value>();
@@ -59,7 +64,7 @@ export function padChannels(graph: Graph): void {
     if (!channels || seen.has(start.output)) continue;
     const { values, closed } = channelGroup(start.output);
     for (const value of values) seen.add(value);
-    const depthwise = [...values].some(({ producer }) => (asConv(producer)?.groups ?? 1) > 1);
+    const depthwise = [...values].some(needsDepthwiseKernel);
     const { output, leastOutput } = CHANNEL_MULTIPLES;
     const padded = depthwise
       ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)

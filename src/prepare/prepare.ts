@@ -6,6 +6,7 @@ import type { Job } from '../job.js';
 import { blamingModel, type Feed, RuntimeFailure, withSession } from '../runtime/session.js';
 import { RANDOM } from '../targets/operators.js';
 import type { Lowering, Target } from '../targets/targets.js';
+import { convolveBeforeResize } from './convolve-before-resize.js';
 import { detachOutputs } from './detach-outputs.js';
 import { dissolveNorms } from './dissolve-norms.js';
 import { dropDeadChannels } from './drop-dead-channels.js';
@@ -17,6 +18,7 @@ import { globalizePools } from './globalize-pools.js';
 import { hoistRectifiers } from './hoist-rectifiers.js';
 import { liftConstants } from './lift-constants.js';
 import { lowerAffines } from './lower-affines.js';
+import { lowerAveragePools } from './lower-average-pools.js';
 import { lowerConvTransposes } from './lower-conv-transposes.js';
 import { lowerExciteResiduals } from './lower-excite-residuals.js';
 import { lowerGateActivations } from './lower-gate-activations.js';
@@ -48,12 +50,14 @@ const REWRITES: [Rewrite, Lowering?][] = [
   [lowerConvTransposes, 'conv-transpose'],
   [lowerGateActivations, 'gate-activations'],
   [lowerExciteResiduals, 'excite-residual'],
+  [lowerAveragePools, 'average-pool'],
   [foldAffinesBack],
   [dissolveNorms, 'dissolve-norms'],
   [foldAffinesForward],
 
   [lowerAffines, 'affine-to-depthwise'],
   [lowerSiluGates, 'silu-gate'],
+  [convolveBeforeResize, 'convolve-before-resize'],
   [dropDeadChannels, 'drop-dead-channels'],
   [padChannels, 'pad-channels'],
   [unrollFirstLayer, 'unroll-first-layer'],

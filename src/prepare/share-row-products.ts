@@ -1,9 +1,12 @@
 import type { Graph } from '../graph/graph.js';
-import { asConv, computedTensor, type Layer, setWeights, windowOf } from '../graph/layer.js';
-import type { Attributes, Value } from '../graph/node.js';
-import { product, Tensor } from '../graph/tensor.js';
+import { asConv, computedTensor, isPlain3x3, type Layer, setWeights } from '../graph/layer.js';
+import type { Value } from '../graph/node.js';
+import type { Tensor } from '../graph/tensor.js';
+import { gatedTensors } from '../plan/gates.js';
 import { isRectifier } from '../targets/operators.js';
-import { hasFixedSizes, liveNodes } from './rewrite.js';
+import type { Target } from '../targets/targets.js';
+import { concatenated, filtered, shaped, sliced } from './builders.js';
+import { amidConvs, hasFixedSizes, liveNodes } from './rewrite.js';
 
 /**
  * Winograd's F(2, 3). Two output rows read four padded input rows. Each product is a signed sum of two of those,
@@ -28,26 +31,9 @@ const LEAST_WIDTH = 64;
 /** The weights grow by a third. On a smaller map that buys too little time. */
 const LEAST_PIXELS = 144;
 
-function pays(conv: Layer, shape: readonly number[]): boolean {
-  const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(conv, shape.slice(2));
-  const plain = [conv.groups, ...strides, ...dilations, ...padsBefore, ...padsAfter].every((value) => value === 1);
+function pays(conv: Layer, [, , height, columns]: readonly number[]): boolean {
   const width = (conv.groupInputs * conv.outputs) / (conv.groupInputs + conv.outputs);
-  return (
-    plain && String(kernel) === '3,3' && width >= LEAST_WIDTH && shape[2] > 1 && product(shape.slice(2)) >= LEAST_PIXELS
-  );
-}
-
-function shaped(value: Value, shape: readonly number[]): Value {
-  return Object.assign(value, { shape });
-}
-
-/** As a depthwise Conv: the runtime has no integer Sub, and a chain of Adds would round at each step. */
-function signedSum(graph: Graph, x: Value, signs: number[], axis: 0 | 1, attributes: Attributes, hint: string): Value {
-  const [channels, kernel] = [x.shape?.[1] ?? 0, [1, 1].with(axis, signs.length)];
-  const weights = new Float32Array(channels * signs.length).map((_, at) => signs[at % signs.length]);
-  const node = graph.add('Conv', [x], { group: channels, kernel_shape: kernel, ...attributes }, hint);
-  setWeights(graph, node, Tensor.from('float32', weights, [channels, 1, ...kernel]));
-  return Object.assign(node, { helper: true, name: node.id }).output;
+  return isPlain3x3(conv) && width >= LEAST_WIDTH && height > 1 && height * columns >= LEAST_PIXELS;
 }
 
 function mixedKernel({ weight, outputs, groupInputs }: Layer, [top, middle, bottom]: number[]): Tensor {
@@ -67,7 +53,7 @@ function productsOf(graph: Graph, conv: Layer, shape: readonly number[]): Value[
   return PRODUCTS.map(({ rows: [first, second], signs, kernel }, index) => {
     const pads = [1 - first, 0, Math.max(0, 2 * (pairs - 1) + second - shape[2]), 0];
     const window = { strides: [2, 1], dilations: [second - first, 1], pads };
-    const x = shaped(signedSum(graph, node.input, signs, 0, window, `${node.id}_inputs`), shape.with(2, pairs));
+    const x = shaped(filtered(graph, node.input, signs, [2, 1], window, `${node.id}_inputs`), shape.with(2, pairs));
     const part = graph.add('Conv', [x], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
     part.name = `${node.label}_part${index + 1}`;
     setWeights(graph, part, mixedKernel(conv, kernel), index === BIASED ? conv.bias?.floats() : undefined);
@@ -75,30 +61,30 @@ function productsOf(graph: Graph, conv: Layer, shape: readonly number[]): Value[
   });
 }
 
-function sideBySide(graph: Graph, maps: Value[]): Value {
-  const { shape = [] } = maps[0];
-  return shaped(graph.op('Concat', maps, { axis: 3 }), shape.with(3, maps.length * shape[3]));
-}
-
 /** The runtime keeps integer maps channels-last, so the two Transposes cancel against its own. */
 function interleaved(graph: Graph, rows: Value[], [, channels, height, width]: readonly number[]): Value {
-  const pixels = graph.op('Transpose', [sideBySide(graph, rows)], { perm: [0, 2, 3, 1] });
+  const pixels = graph.op('Transpose', [concatenated(graph, rows, 3)], { perm: [0, 2, 3, 1] });
   const even = graph.op('Reshape', [pixels, graph.ints([0, -1, width, channels])]);
-  const map = height % 2 ? graph.op('Slice', [even, graph.ints([0]), graph.ints([height]), graph.ints([1])]) : even;
+  const map = height % 2 ? sliced(graph, even, [1], [0], [height]) : even;
   return graph.op('Transpose', [map], { perm: [0, 3, 1, 2] });
 }
 
-/** A wide 3×3 Conv makes two rows from four products of rows, where it took six. */
-export function shareRowProducts(graph: Graph): void {
+/**
+ * A wide 3×3 Conv makes two rows from four products of rows, where it took six. The signed sums are depthwise Convs:
+ * the runtime has no integer Sub, and a chain of Adds would round at each step.
+ */
+export function shareRowProducts(graph: Graph, target: Target): void {
   if (!hasFixedSizes(graph)) return;
+  const [inside, gated] = [amidConvs(graph, target), gatedTensors(graph.nodes())];
   for (const node of liveNodes(graph, 'Conv')) {
     const [conv, { shape }] = [asConv(node), node.input];
-    if (!conv || !shape || !pays(conv, shape)) continue;
+    // Before a gate, the result's grid is fitted to the gate. The sums would stand between the two.
+    if (!conv || !shape || !inside.has(node) || gated.has(node.output) || !pays(conv, shape)) continue;
     const products = productsOf(graph, conv, shape);
-    const stacked = sideBySide(graph, products);
+    const stacked = concatenated(graph, products, 3);
     const rectifier = isRectifier(node.output.soleConsumer) ? node.output.soleConsumer : undefined;
     const rows = OUTPUT_ROWS.map((signs) => {
-      const sum = signedSum(graph, stacked, signs, 1, { dilations: [1, shape[3]] }, `${node.id}_row`);
+      const sum = filtered(graph, stacked, signs, [1, 4], { dilations: [1, shape[3]] }, `${node.id}_row`);
       const row = shaped(sum, products[0].shape ?? []);
       return rectifier ? graph.op(rectifier.type, [row, ...rectifier.inputs.slice(1)]) : row;
     });

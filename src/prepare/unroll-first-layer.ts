@@ -3,6 +3,7 @@ import { setWeights, type Window } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
 import { product, Tensor } from '../graph/tensor.js';
 import { CHANNEL_MULTIPLES } from '../targets/targets.js';
+import { copying, shaped, sliced } from './builders.js';
 import { type FirstLayer, firstLayers } from './first-layer.js';
 import { hasFixedSizes } from './rewrite.js';
 
@@ -14,16 +15,6 @@ const [LEAST_PIXELS, MOST_PIXELS] = [2 ** 11, 2 ** 18];
 
 function reshape(graph: Graph, x: Value, dims: number[]): Value {
   return graph.op('Reshape', [x, graph.ints([0, ...dims])]);
-}
-
-/** Steps that only make copies of the layer's input, which is why its Q can go before them. */
-function copying(value: Value): Value {
-  if (value.producer) value.producer.helper = true;
-  return value;
-}
-
-function slice(graph: Graph, x: Value, axes: number[], starts: number[], ends: number[], steps: number[]): Value {
-  return copying(graph.op('Slice', [x, ...[starts, ends, axes, steps].map((list) => graph.ints(list))]));
 }
 
 /** The runtime would carry the model's own Transpose down through the Slices, and run them on single pixels. */
@@ -47,7 +38,7 @@ function windowsOf(graph: Graph, layer: FirstLayer): Value {
   const copies = Array.from({ length: phases * kernel[0] }, (_, index) => {
     const [top, left] = [index % kernel[0], Math.floor(index / kernel[0]) * strides[1]];
     const ends = [top + (output[0] - 1) * strides[0] + 1, left + words * WORD];
-    return slice(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
+    return sliced(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
   });
   const stacked = reshape(graph, copying(graph.op('Concat', copies, { axis: 1 })), [
     copies.length * channels,
@@ -56,9 +47,9 @@ function windowsOf(graph: Graph, layer: FirstLayer): Value {
   ]);
   const depth = kernel[0] * channels * WORD;
   let pixels = reshape(graph, graph.op('Transpose', [stacked], { perm: [0, 2, 1, 3] }), [output[0], -1, depth]);
-  if (words * phases > output[1]) pixels = slice(graph, pixels, [2], [0], [output[1]], [1]);
+  if (words * phases > output[1]) pixels = sliced(graph, pixels, [2], [0], [output[1]]);
   // The runtime keeps integer maps channels-last, so this Transpose cancels against its own.
-  return Object.assign(graph.op('Transpose', [pixels], { perm: [0, 3, 1, 2] }), { shape: [batch, depth, ...output] });
+  return shaped(graph.op('Transpose', [pixels], { perm: [0, 3, 1, 2] }), [batch, depth, ...output]);
 }
 
 function pays({ kernel, strides, dilations, output }: Window): boolean {

@@ -80,6 +80,23 @@ export function padsWithZero(node: Node): boolean {
   return node.text('mode', 'constant') === 'constant' && (!fill || fill.scalar === 0);
 }
 
+/** The whole factors by which a nearest Resize repeats each pixel, if that is all that it does. */
+export function repeatFactors(node: Node | undefined): number[] | undefined {
+  if (node?.op !== 'Resize' || node.attributes.has('axes') || node.text('mode', 'nearest') !== 'nearest')
+    return undefined;
+  const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
+  if (batch !== 1 || channels !== 1 || factors.length !== 2 || !factors.every(Number.isInteger)) return undefined;
+  const [coordinates, rounding] = [
+    node.text('coordinate_transformation_mode', 'half_pixel'),
+    node.text('nearest_mode', 'round_prefer_floor'),
+  ];
+  const repeats =
+    coordinates === 'asymmetric'
+      ? rounding === 'floor'
+      : /^(pytorch_)?half_pixel$/.test(coordinates) && rounding.startsWith('round');
+  return repeats ? factors : undefined;
+}
+
 /** False for the forms of an operator that its integer kernel refuses or gets wrong. */
 export function hasIntegerForm(node: Node): boolean {
   switch (node.type) {

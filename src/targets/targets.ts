@@ -5,9 +5,11 @@ export type Lowering =
   | 'gate-activations'
   | 'conv-transpose'
   | 'excite-residual'
+  | 'average-pool'
   | 'dissolve-norms'
   | 'affine-to-depthwise'
   | 'silu-gate'
+  | 'convolve-before-resize'
   | 'drop-dead-channels'
   | 'pad-channels'
   | 'space-to-depth'
@@ -59,9 +61,11 @@ const cpu: Target = {
     'gate-activations',
     'conv-transpose',
     'excite-residual',
+    'average-pool',
     'dissolve-norms',
     'affine-to-depthwise',
     'silu-gate',
+    'convolve-before-resize',
     'drop-dead-channels',
     'pad-channels',
     'space-to-depth',

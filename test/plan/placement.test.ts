@@ -103,6 +103,11 @@ describe('grids', () => {
     });
     expect(await offsets(gated, 'auto')).toBeGreaterThan(0);
     expect(await offsets(gated, 'symmetric')).toBe(0);
+    const moved = model(
+      (net, x) => ACTIVATIONS.HardSwish(net, net.op('DepthToSpace', net.conv(x, { gain: () => 3 }), { blocksize: 2 })),
+      { opset: 14 },
+    );
+    expect(await offsets(moved, 'auto')).toBeGreaterThan(0);
     expect(await offsets(residual, 'asymmetric')).toBeGreaterThan(0);
   });
 

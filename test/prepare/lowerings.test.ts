@@ -1,5 +1,7 @@
 import { describe, expect, test } from 'vitest';
+import { foldAffinesBack } from '../../src/prepare/fold-affines.js';
 import { lowerAffines } from '../../src/prepare/lower-affines.js';
+import { lowerAveragePools } from '../../src/prepare/lower-average-pools.js';
 import { lowerConvTransposes } from '../../src/prepare/lower-conv-transposes.js';
 import { lowerExciteResiduals } from '../../src/prepare/lower-excite-residuals.js';
 import { lowerGateActivations } from '../../src/prepare/lower-gate-activations.js';
@@ -24,6 +26,27 @@ describe('lowerAffines', () => {
     ['a float input', (net, x) => net.conv(net.norm(x))],
     ['a constant map', between((net, y) => net.op('Add', [y, net.noise([8, 8])]))],
   ])('leaves %s', (_, make) => untouched(lowerAffines, make));
+});
+
+describe('lowerAveragePools', () => {
+  const pooled = (attributes) => between((net, y) => net.op('AveragePool', y, { kernel_shape: [3, 2], ...attributes }));
+  test.each([{}, { strides: [3, 2] }, { auto_pad: 'VALID' }, { pads: [1, 0, 1, 1], count_include_pad: 1 }])(
+    'makes a depthwise Conv with %o',
+    async (attributes) => expect((await weightShapes(lowerAveragePools, pooled(attributes)))[1]).toEqual([16, 1, 3, 2]),
+  );
+  test.each([{ pads: [1, 0, 1, 1] }, { auto_pad: 'SAME_UPPER' }, { strides: [2, 2], ceil_mode: 1 }])(
+    'leaves %o, where windows differ in their counts',
+    (attributes) => untouched(lowerAveragePools, pooled(attributes)),
+  );
+  test('leaves a dilated pool', () => untouched(lowerAveragePools, pooled({ dilations: [2, 2] }), { opset: 19 }));
+  test('leaves the head', () =>
+    untouched(lowerAveragePools, (net, x) => net.op('AveragePool', net.conv(x), { kernel_shape: [2, 2] })));
+  test('a gate on a local average does not cut off the values that it averages', async () => {
+    const local = (net, y) =>
+      net.op('AveragePool', y, { kernel_shape: [3, 3], pads: [1, 1, 1, 1], count_include_pad: 1 });
+    const make = between((net, y) => net.op('Mul', [y, net.op('Relu', local(net, y))]));
+    expect((await quantized(model(make))).sqnr).toBeGreaterThan(26);
+  });
 });
 
 describe('lowerGateActivations', () => {
@@ -118,6 +141,18 @@ describe('padChannels', () => {
       [5, 32, 3, 3],
     ]);
   });
+  test('pads a helper that has several taps', async () => {
+    const pooled = (net, x) => net.op('AveragePool', net.conv(x, { to: 12 }), { kernel_shape: [3, 3] });
+    const make = (net, x) => net.conv(net.norm(pooled(net, x), 12), { from: 12 });
+    expect((await weightShapes([lowerAveragePools, foldAffinesBack, padChannels], make))[1]).toEqual([16, 1, 3, 3]);
+  });
+  test('does not pad for a helper on a pooled map', async () => {
+    const make = (net, x) => {
+      const y = net.block(x, { to: 24 });
+      return net.conv(net.op('Mul', [y, net.op('Add', [net.pool(y), 1])]), { from: 24 });
+    };
+    expect((await weightShapes([lowerAffines, padChannels], make))[1]).toEqual([24, 1, 1, 1]);
+  });
   test.each([
     [
       'a Softmax over the channels',
@@ -155,6 +190,8 @@ describe('on the runtime, between two Convs, nothing is left in float or transpo
     ['a spelled-out HardSwish with a shift', (net, y) => net.op('Add', [net.op('Mul', [spelled(net, y), 0.5]), -0.4])],
     ['SiLU', silu],
     ['LeakyRelu', (net, y) => net.op('LeakyRelu', y)],
+    ['a Relu that no kernel takes in', (net, y) => net.op('Add', [y, net.conv(net.op('Relu', y))])],
+    ['AveragePool', (net, y) => net.op('AveragePool', y, { kernel_shape: [2, 2], strides: [2, 2] })],
     [
       'squeeze-and-excite',
       (net, y) =>

@@ -1,0 +1,19 @@
+import type { Graph } from '../graph/graph.js';
+import { product } from '../graph/tensor.js';
+import type { Target } from '../targets/targets.js';
+import { filtered } from './builders.js';
+import { amidConvs, liveNodes } from './rewrite.js';
+
+/** An AveragePool that divides every window by the same count becomes a depthwise Conv, whose kernel is far faster. */
+export function lowerAveragePools(graph: Graph, target: Target): void {
+  const inside = amidConvs(graph, target);
+  for (const node of liveNodes(graph, 'AveragePool')) {
+    const [kernel = [], pads] = [node.ints('kernel_shape'), node.ints('pads')];
+    const skipsPadding = pads?.some(Boolean) && !node.number('count_include_pad', 0);
+    const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
+    if (uneven || !inside.has(node) || !node.input.shape) continue;
+    const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
+    const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
+    graph.replace(node.output, filtered(graph, node.input, taps, kernel, window, `${node.label}_pool`));
+  }
+}
