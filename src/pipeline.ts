@@ -20,7 +20,7 @@ import { type RefineOptions, refine } from './refine/refine.js';
 import { quantizedGraph } from './refine/refined.js';
 import { type Feed, RuntimeFailure } from './runtime/session.js';
 import { WEIGHTED } from './targets/operators.js';
-import { NEED_UINT8, TARGETS } from './targets/targets.js';
+import { narrowed, TARGETS } from './targets/targets.js';
 
 /** The fields that the results of `quantize` and `ablate` share. */
 export interface RunSummary {
@@ -60,14 +60,15 @@ function floatLayersOf(graph: Graph, placement: Placement, kept: readonly Sensit
   });
 }
 
+const isBudgeted = ({ minSqnr, minAgreement }: QuantizationOptions): boolean =>
+  minSqnr !== undefined || minAgreement !== undefined;
+
 function settingsOf(options: QuantizationOptions, naive: boolean): RefineOptions & SearchOptions {
-  const target = TARGETS[options.target ?? DEFAULTS.target];
   const paper = options.placement === 'paper';
   const activationType = options.activationType ?? DEFAULTS.activationType;
-  const lowerings = target.lowerings.filter((name) => activationType === 'uint8' || !NEED_UINT8.includes(name));
+  const run = { paper, int8: activationType === 'int8', budgeted: isBudgeted(options) };
   return {
-    // The paper's placement is for the model's own graph, not one shaped for a runtime.
-    target: { ...target, lowerings: paper ? [] : lowerings },
+    target: narrowed(TARGETS[options.target ?? DEFAULTS.target], run),
     placement: paper ? 'paper' : 'fusion-aware',
     naive,
     effort: options.effort ?? DEFAULTS.effort,
@@ -87,7 +88,7 @@ async function calibrated(
   const { name } = file;
   const settings = settingsOf(options, naive);
   const { minSqnr, minAgreement } = options;
-  const budgeted = minSqnr !== undefined || minAgreement !== undefined;
+  const budgeted = isBudgeted(options);
   const { fitted, judged } = divide(calib, evaluation, options.samples ?? DEFAULTS.samples, budgeted);
   const { feed } = await fitted.first();
   if (evaluation) await judged.data.first();

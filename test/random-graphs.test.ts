@@ -37,7 +37,11 @@ const STEPS = [
     return { ...t, value: net.op('Add', [sum, branch(net.op('Relu', net.norm(sum, t.channels)))]) };
   },
   (net, t) => conv(net, conv(net, t, 40, { gain: (c) => (c % 3 ? 1 : 0) }), 12),
-  (net, t) => (t.side === 12 ? conv(net, conv(net, conv(net, t, 128, { k: 1 }), 128, { k: 3 }), 8, { k: 1 }) : t),
+  (net, t) => {
+    if (t.side !== 12) return t;
+    const middle = net.block(conv(net, t, 128, { k: 1 }).value, { from: 128, to: 128 });
+    return { ...t, value: net.op('Add', [t.value, net.conv(middle, { from: 128, to: t.channels, k: 1 })]) };
+  },
   (net, t) => {
     if (t.side > 12) return t;
     const value = net.op('Resize', [conv(net, t, 24).value, undefined, net.floats([1, 1, 2, 2])]);

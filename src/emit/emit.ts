@@ -3,7 +3,6 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
-import { isCopy } from '../plan/region.js';
 import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 import { moveOntoCodes } from './on-codes.js';
@@ -82,10 +81,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
   const integer = new Set([...placement.integer].map(nodeOf));
   const guarded = [...placement.guarded].map(nodeOf);
-  const keepsGrid = (id: string): boolean => (placement.pairs.get(id)?.gridOf ?? id) !== id;
-  const onCodes = [...integer]
-    .filter((node) => (target.onCodes.includes(node.op) || isCopy(node)) && keepsGrid(node.id))
-    .map((node) => ({ node, id: node.id }));
+  const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
 
   for (const [id, layerWeights] of weights)
     emitWeights(graph, nodeOf(id), layerWeights, gridOf(nodeOf(id).input.name), target);

@@ -8,6 +8,8 @@ export class Graph {
   readonly metadata = new Map<string, string>();
   /** The rest of the file that it was read from. Only `onnx/` looks inside. */
   origin?: object;
+  /** Whether the inputs' first axis sets a size on some other axis, as a count of frames does. Unset until observed. */
+  batchLeaks?: boolean;
   readonly #nodes = new Set<Node>();
   readonly #values = new Map<string, Value>();
   readonly #suffixes = new Map<string, number>();
@@ -162,18 +164,21 @@ export class Graph {
     const copy = new Graph(this.opset, this.reserved);
     const twin = (value: Value): Value => copy.value(value.name);
     copy.origin = this.origin;
+    copy.batchLeaks = this.batchLeaks;
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of this.#values.values()) {
       const { constant, declared, shape, type, pinned } = value;
       Object.assign(twin(value), { constant, declared, shape, type, pinned });
     }
     for (const node of this.#nodes) {
-      const { name, domain, excluded, helper, origin } = node;
+      const { name, domain, excluded, helper, copies, partOf, origin } = node;
       const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
         name,
         domain,
         excluded,
         helper,
+        copies,
+        partOf,
         origin,
       });
       for (const [key, attribute] of node.attributes) made.attributes.set(key, attribute);

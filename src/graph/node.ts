@@ -53,8 +53,12 @@ export class Node {
   readonly attributes = new Map<string, Attribute>();
   /** The user wants it left as it is, in float. */
   excluded = false;
-  /** No node of the user's model: a depthwise Conv for an elementwise step, or a copy of a layer's input. */
+  /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
   helper = false;
+  /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */
+  copies = false;
+  /** The label of the user's node that a lowering split into this and others. */
+  partOf?: string;
   origin?: object;
   #inputs: (Value | undefined)[] = [];
   #outputs: (Value | undefined)[] = [];
@@ -82,7 +86,7 @@ export class Node {
   }
 
   get label(): string {
-    return this.name || (this.results[0]?.name ?? this.type);
+    return this.partOf || this.name || (this.results[0]?.name ?? this.type);
   }
 
   get inputs(): readonly (Value | undefined)[] {

@@ -6,7 +6,7 @@ import { PAPER_ACTIVATIONS, type Target } from '../targets/targets.js';
 import { gatedTensors } from './gates.js';
 import { needingGuard } from './guards.js';
 import type { Placement } from './plan.js';
-import { activationAfter, chooseLayers, isCopy, joinRegion } from './region.js';
+import { activationAfter, chooseLayers, joinRegion } from './region.js';
 
 export interface PlacementOptions {
   target: Target;
@@ -45,8 +45,10 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     const activation = target.movers.includes(node.op) ? undefined : activationAfter(node, target.fusedActivations);
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
   }
-  const keepsGrid = (node: Node): boolean =>
-    target.movers.includes(node.op) || isCopy(node) || (target.onCodes.includes(node.op) && !fused.has(node));
+  const onCodes = new Set(
+    [...integer].filter((node) => node.copies || (target.onCodes.includes(node.op) && !fused.has(node))),
+  );
+  const keepsGrid = (node: Node): boolean => target.movers.includes(node.op) || onCodes.has(node);
   for (const node of integer) {
     if (fused.has(node) || layers.has(node)) continue;
     const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
@@ -58,6 +60,7 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
   return {
     layers: ids(layers),
     integer: ids(sorted.filter((node) => integer.has(node))),
+    onCodes: ids(sorted.filter((node) => onCodes.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, keepsGrid),
     fusible: new Map(
       [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
@@ -90,7 +93,6 @@ function describePairs(
   keepsGrid: (node: Node) => boolean,
 ): Placement['pairs'] {
   const [pairs, gated]: [Placement['pairs'], Set<Value>] = [new Map(), gatedTensors(sorted)];
-
   for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
     if (!paired.has(value)) continue;
     const { name, producer } = value;

@@ -17,6 +17,8 @@ export interface Placement {
   layers: Set<string>;
   /** Every node that reads integers, the layers included. */
   integer: Set<string>;
+  /** Those of them that are written directly on the integers, with no DQ before and no Q after. */
+  onCodes: Set<string>;
   pairs: Map<string, Pair>;
   /** The activation behind each fusible Conv. */
   fusible: Map<string, string>;
@@ -45,7 +47,6 @@ export interface LayerWeights {
 /** A tensor that is another's codes, clipped. */
 export interface Reread {
   source: string;
-
   low: number;
   high: number;
 }

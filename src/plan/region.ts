@@ -13,7 +13,7 @@ export function isQuantizable(node: Node): boolean {
   return asLayer(node) !== undefined || isStackedMatMul(node);
 }
 
-/** A helper Conv stands in for an elementwise step, so it follows the layer before it into float. */
+/** A helper Conv is no layer of the user's, so it follows the layer before it into float. */
 export function chooseLayers(sorted: readonly Node[], wanted: (layer: Node) => boolean = () => true): Set<Node> {
   const [layers, afterFloatLayer] = [new Set<Node>(), new Set<Value>()];
   for (const node of sorted) {
@@ -37,11 +37,6 @@ function isFloatGate(value: Value): boolean {
   let node = value.producer;
   while (node && REARRANGERS.has(node.op)) node = node.input.producer;
   return node !== undefined && ['Sigmoid', 'HardSigmoid'].includes(node.op);
-}
-
-/** A Slice or a Concat by which a lowering lays a layer's input out anew. */
-export function isCopy(node: Node): boolean {
-  return node.helper && !asLayer(node);
 }
 
 function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
@@ -77,7 +72,7 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     );
     // Rearranging a float tensor that only integers read is cheaper after its Q.
     const rearranges = REARRANGERS.has(node.op) && target.movers.includes(node.op) && hasIntegerForm(node);
-    const hoisted = (rearranges || isCopy(node)) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
+    const hoisted = (rearranges || node.copies) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
     // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
     const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);
     // A float reader of a Concat must not get unlike parts, such as boxes and scores, from one grid.

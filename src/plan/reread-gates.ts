@@ -8,7 +8,6 @@ import type { Grid, Placement, Reread } from './plan.js';
 /** A HardSwish whose gate, Clip(slope · x + offset), is the same in every channel. */
 export interface UniformGate {
   x: Value;
-
   clip: Node;
   slope: number;
   offset: number;

@@ -7,9 +7,8 @@ export function shaped(value: Value, shape: readonly number[]): Value {
   return Object.assign(value, { shape });
 }
 
-/** Marks a step that only lays values out anew, so that a Q may go before it and it can run on the codes. */
 export function copying(value: Value): Value {
-  if (value.producer) value.producer.helper = true;
+  if (value.producer) value.producer.copies = true;
   return value;
 }
 
@@ -28,7 +27,7 @@ export function concatenated(graph: Graph, parts: Value[], axis: number): Value 
   if (parts.length === 1) return parts[0];
   const joined = graph.op('Concat', parts, { axis });
   const size = parts.reduce((total, { shape }) => total + (shape?.[axis] ?? 0), 0);
-  return Object.assign(joined, { shape: joined.shape?.with(axis, size) });
+  return joined.shape ? shaped(joined, joined.shape.with(axis, size)) : joined;
 }
 
 /** A helper: a depthwise Conv with the same taps in every channel. */

@@ -21,7 +21,9 @@ function isEnlarged({ producer }: Value): boolean {
 function partsOf(x: Value): Value[] {
   const { producer } = x;
   const stacks = producer?.op === 'Concat' && [1, -3].includes(producer.number('axis', 0));
-  return stacks && x.soleConsumer && producer.operands.every(({ shape }) => shape) ? producer.operands : [x];
+  return stacks && x.soleConsumer && producer.operands.every(({ shape, constant }) => shape && !constant)
+    ? producer.operands
+    : [x];
 }
 
 /** An enlarged map at half its size. */
@@ -42,6 +44,7 @@ function cornerKernels(weight: Tensor): Tensor {
     const [source, result] = [weight.floats(), new Float32Array(16 * kernels)];
     for (let corner = 0; corner < 4; corner++) {
       for (let tap = 0; tap < 9; tap++) {
+        // Results start one pixel before the map, so tap k of corner c falls on small pixel (c + k) / 2.
         const [y, x] = [((corner >> 1) + Math.floor(tap / 3)) >> 1, ((corner & 1) + (tap % 3)) >> 1];
         for (let k = 0; k < kernels; k++) result[(corner * kernels + k) * 4 + y * 2 + x] += source[k * 9 + tap];
       }
@@ -87,7 +90,7 @@ export function convolveBeforeResize(graph: Graph, target: Target): void {
         1,
       );
       const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
-      rest.name = `${node.label}_rest`;
+      Object.assign(rest, { name: rest.id, partOf: node.label });
       setWeights(graph, rest, selected(conv.weight, 1, fine));
       result = graph.op('Add', [shaped(rest.output, shape.with(1, conv.outputs)), result]);
     }

@@ -14,10 +14,10 @@ const [MOST_WIDENING, MOST_NOISE] = [2, 2.5];
 function branchOf(add: Node | undefined, beside?: Value): Layer | undefined {
   if (add?.op !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
   const { shape = [] } = add.output;
-  const fits = (x: Value): boolean =>
-    x !== beside && x.soleConsumer === add && x.shape?.length === shape.length && x.shape[1] === shape[1];
+  const alike = (x: Value): boolean => x.shape?.length === shape.length && x.shape[1] === shape[1];
+  if (!add.operands.every(alike)) return undefined;
   return add.operands
-    .filter(fits)
+    .filter((x) => x !== beside && x.soleConsumer === add)
     .map(({ producer }) => asConv(producer))
     .find((conv) => conv);
 }
@@ -29,7 +29,9 @@ function shiftBias(graph: Graph, conv: Layer, shift: Float64Array, sign: 1 | -1)
 
 /** Judged by the norm's own record of its input. A channel with next to no gain has its threshold far outside it. */
 function fitsOneGrid(norm: Node, shift: Float64Array): boolean {
-  const [mean, variance] = [3, 4].map((index) => norm.inputs[index]?.constant?.floats() ?? []);
+  const [mean, variance] = [3, 4].map((index) => norm.inputs[index]?.constant?.floats() ?? new Float32Array());
+  // An exporter that folds the statistics into the gain leaves a variance of 1, which says nothing.
+  if (variance.every((value) => value === variance[0])) return false;
   let [before, after, noise] = [0, 0, 0];
   for (let c = 0; c < shift.length; c++) {
     const reach = REACH * Math.sqrt(variance[c] + norm.number('epsilon', 1e-5));

@@ -1,13 +1,15 @@
 import type { Graph } from '../graph/graph.js';
 import { asConv, biasOf, firstInput, isDepthwise, isPadded, type Layer, selected, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-
 import { clipBounds } from '../targets/operators.js';
 import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 import { liveNodes } from './rewrite.js';
 
 /** The dropped channels together carry at most this share of any result: a fortieth of a weight's rounding step. */
 const NEGLIGIBLE = 2e-4;
+
+/** A dead channel's weights are at most this share of the largest channel's. */
+const VANISHED = 1e-3;
 
 /** The quantile of the channels that stands for a live one. */
 const USUAL_LOAD = 0.75;
@@ -45,14 +47,13 @@ function kernelSizes({ weight, taps }: Layer): Float32Array {
   return sizes;
 }
 
-/** How much each channel varies at the chain's end. Each input counts alike, since small weights may meet large values. */
-function swingsOf({ writer, steps }: Chain): Float64Array {
-  const [sizes, { outputs, groupInputs: inputs }] = [kernelSizes(writer), writer];
+/** How much each of a layer's results varies. Each input counts alike, since small weights may meet large values. */
+function swingsOf(layer: Layer): Float64Array {
+  const [sizes, { outputs, groupInputs: inputs }] = [kernelSizes(layer), layer];
   const [largest, swings] = [new Float32Array(inputs), new Float64Array(outputs)];
   for (let at = 0; at < sizes.length; at++) largest[at % inputs] = Math.max(largest[at % inputs], sizes[at]);
   for (let at = 0; at < sizes.length; at++) swings[Math.floor(at / inputs)] += sizes[at] / (largest[at % inputs] || 1);
-  const gains = steps.flatMap((step) => asConv(step) ?? []).map(kernelSizes);
-  return swings.map((swing, c) => gains.reduce((total, gain) => total * gain[c], swing));
+  return swings;
 }
 
 /** A channel that never fires can have huge weights after it, from a norm that saw no variance. It must not dwarf the rest. */
@@ -64,8 +65,9 @@ function cappedSwings(swings: Float64Array, sizes: Float32Array): Float64Array {
 }
 
 /** Each channel's largest share in any result of any reader. */
-function sharesOf(chain: Chain): Float64Array {
-  const swings = swingsOf(chain);
+function sharesOf(chain: Chain, written: Float64Array): Float64Array {
+  const gains = chain.steps.flatMap((step) => asConv(step) ?? []).map(kernelSizes);
+  const swings = written.map((swing, c) => gains.reduce((total, gain) => total * gain[c], swing));
   const shares = new Float64Array(swings.length);
   for (const sizes of chain.readers.map(kernelSizes)) {
     const capped = cappedSwings(swings, sizes);
@@ -105,11 +107,19 @@ function restingValues({ writer, steps }: Chain): Float64Array {
 
 /** As many as leave a count that suits the fastest kernels. */
 function deadChannels(chain: Chain, resting: Float64Array): Set<number> {
-  const [shares, padded, multiple] = [sharesOf(chain), chain.readers.some(isPadded), CHANNEL_MULTIPLES.depthwise];
+  const swings = swingsOf(chain.writer);
+  const widest = swings.reduce((a, b) => Math.max(a, b));
+  const [shares, padded, multiple] = [
+    sharesOf(chain, swings),
+    chain.readers.some(isPadded),
+    CHANNEL_MULTIPLES.depthwise,
+  ];
   const foldable = (c: number): boolean => (padded ? resting[c] === 0 : Number.isFinite(resting[c]));
+  // Shares are estimates, so the channel's own weights must bear them out.
+  const vanished = (c: number): boolean => shares[c] === 0 || swings[c] <= VANISHED * widest;
   let lost = 0;
   const dead = [...shares.keys()]
-    .filter(foldable)
+    .filter((c) => vanished(c) && foldable(c))
     .sort((a, b) => shares[a] - shares[b])
     .filter((c) => {
       lost += shares[c];

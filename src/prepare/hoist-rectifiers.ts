@@ -8,7 +8,7 @@ function commutes(node: Node | undefined): node is Node {
     node !== undefined &&
     (node.op === 'MaxPool'
       ? node.results.length === 1
-      : REARRANGERS.has(node.op) || (node.op === 'Slice' && node.helper))
+      : REARRANGERS.has(node.op) || (node.op === 'Slice' && node.copies))
   );
 }
 

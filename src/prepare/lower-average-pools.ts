@@ -11,7 +11,9 @@ export function lowerAveragePools(graph: Graph, target: Target): void {
     const [kernel = [], pads] = [node.ints('kernel_shape'), node.ints('pads')];
     const skipsPadding = pads?.some(Boolean) && !node.number('count_include_pad', 0);
     const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
-    if (uneven || !inside.has(node) || !node.input.shape) continue;
+    // The runtime's pools accept a map that is smaller than their window, and its Convs do not.
+    const fits = node.input.shape?.slice(2).every((size, axis) => size >= kernel[axis]);
+    if (uneven || !fits || !inside.has(node)) continue;
     const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
     const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
     graph.replace(node.output, filtered(graph, node.input, taps, kernel, window, `${node.label}_pool`));

@@ -1,7 +1,8 @@
 import type { Graph } from '../graph/graph.js';
-import type { Value } from '../graph/node.js';
+import type { Dimension, Value } from '../graph/node.js';
+import { bytesOf, elementsOf, type TensorData } from '../graph/tensor.js';
 import { elementType } from '../onnx/tensors.js';
-import { type Feed, withSession } from '../runtime/session.js';
+import { type Feed, RuntimeFailure, withSession } from '../runtime/session.js';
 
 /** Their inputs and outputs may be sequences, optionals or narrow types, which cannot be observed. */
 const OPAQUE = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
@@ -24,6 +25,24 @@ function observable(graph: Graph): Set<Value> {
   return new Set([...values].filter((value) => !value.constant && !unreadable.has(value)));
 }
 
+/** The sample twice over, if the first axis is the only open one. */
+function doubled({ inputs }: Graph, feed: Feed): Feed | undefined {
+  const isOpen = (size: Dimension): boolean => typeof size !== 'number';
+  const batched = inputs.filter(({ declared }) => declared?.dims?.slice(0, 1).some(isOpen));
+  if (!batched.length || inputs.some(({ declared }) => declared?.dims?.slice(1).some(isOpen))) return undefined;
+  const twice = ({ type, dims, data }: TensorData): TensorData => {
+    const bytes = Buffer.concat([bytesOf(data), bytesOf(data)]);
+    return { type, dims: dims.with(0, 2 * dims[0]), data: elementsOf(type, new Uint8Array(bytes)) };
+  };
+  return { ...feed, ...Object.fromEntries(batched.map(({ name }) => [name, twice(feed[name])])) };
+}
+
+/** A model that cannot take another batch size has that size built in somewhere. */
+function refusedByModel(error: unknown): true {
+  if (error instanceof RuntimeFailure) return true;
+  throw error;
+}
+
 /** Runs one sample, notes each value's shape and type on the graph, and returns the graph's outputs. */
 export async function observe(graph: Graph, feed: Feed): Promise<Feed> {
   const probe = graph.clone();
@@ -33,7 +52,14 @@ export async function observe(graph: Graph, feed: Feed): Promise<Feed> {
     const empty = probe.op('Slice', [probe.op('Reshape', [twin, flat]), zero, zero]);
     return { value, shape: probe.addOutput(probe.op('Shape', [twin])), type: probe.addOutput(empty) };
   });
-  const results = await withSession(probe, { optimization: 'disabled' }, (session) => session.run(feed));
+  const results = await withSession(probe, { optimization: 'disabled' }, async (session) => {
+    const single = await session.run(feed);
+    const twice = graph.batchLeaks === undefined ? doubled(graph, feed) : undefined;
+    const sizes = (from: Feed): string => readings.map(({ shape }) => from[shape].data.slice(1)).join(';');
+    if (twice)
+      graph.batchLeaks = await session.run(twice).then((both) => sizes(both) !== sizes(single), refusedByModel);
+    return single;
+  });
   for (const { value, shape, type } of readings) {
     value.shape = Array.from<number | bigint, number>(results[shape].data, Number);
     value.type = results[type]?.type;

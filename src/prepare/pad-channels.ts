@@ -18,7 +18,7 @@ export function growConv(graph: Graph, layer: Layer, outputs: number, groupInput
   const grown = computedTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
     const [source, result] = [weight.floats(), new Float32Array(outputs * to)];
     for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
-    // A helper's new channels repeat its first, so that one that treats all channels alike still does.
+    // A helper's new channels take its first weight, so that one that treats all channels alike still does.
     return node.helper ? result.fill(source[0], layer.outputs * to) : result;
   });
   const bias = new Float32Array(outputs).fill(node.helper ? biasOf(layer)[0] : 0);

@@ -54,7 +54,6 @@ const REWRITES: [Rewrite, Lowering?][] = [
   [foldAffinesBack],
   [dissolveNorms, 'dissolve-norms'],
   [foldAffinesForward],
-
   [lowerAffines, 'affine-to-depthwise'],
   [lowerSiluGates, 'silu-gate'],
   [convolveBeforeResize, 'convolve-before-resize'],

@@ -53,13 +53,8 @@ export function hasFixedSizes(graph: Graph): boolean {
     return !mayBeSize && (declared?.dims?.slice(1).every((dim) => typeof dim === 'number') ?? false);
   };
   const lone = graph.inputs.length === 1 || graph.inputs.every(({ declared }) => (declared?.dims?.length ?? 0) >= 3);
-  const movesBatch = (node: Node): boolean =>
-    node.type === 'Reshape'
-      ? (reshapeTarget(node)[0] ?? 0) > 0
-      : node.type === 'Transpose' && node.ints('perm')?.[0] !== 0;
-  const unsettles = (node: Node): boolean =>
-    DATA_DEPENDENT.has(node.type) || (!hasFixedBatch(graph) && movesBatch(node));
-  return lone && graph.inputs.every(fixed) && !graph.nodes().some(unsettles);
+  const unsettled = graph.batchLeaks || graph.nodes().some(({ type }) => DATA_DEPENDENT.has(type));
+  return lone && graph.inputs.every(fixed) && !unsettled;
 }
 
 /** A node that takes over from another keeps its name, which is how the user knows it. */

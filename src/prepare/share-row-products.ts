@@ -1,12 +1,10 @@
 import type { Graph } from '../graph/graph.js';
 import { asConv, computedTensor, isPlain3x3, type Layer, setWeights } from '../graph/layer.js';
-import type { Value } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
-import { gatedTensors } from '../plan/gates.js';
 import { isRectifier } from '../targets/operators.js';
-import type { Target } from '../targets/targets.js';
 import { concatenated, filtered, shaped, sliced } from './builders.js';
-import { amidConvs, hasFixedSizes, liveNodes } from './rewrite.js';
+import { hasFixedSizes, liveNodes } from './rewrite.js';
 
 /**
  * Winograd's F(2, 3). Two output rows read four padded input rows. Each product is a signed sum of two of those,
@@ -55,7 +53,7 @@ function productsOf(graph: Graph, conv: Layer, shape: readonly number[]): Value[
     const window = { strides: [2, 1], dilations: [second - first, 1], pads };
     const x = shaped(filtered(graph, node.input, signs, [2, 1], window, `${node.id}_inputs`), shape.with(2, pairs));
     const part = graph.add('Conv', [x], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
-    part.name = `${node.label}_part${index + 1}`;
+    Object.assign(part, { name: part.id, partOf: node.label });
     setWeights(graph, part, mixedKernel(conv, kernel), index === BIASED ? conv.bias?.floats() : undefined);
     return shaped(part.output, [shape[0], conv.outputs, pairs, shape[3]]);
   });
@@ -70,24 +68,30 @@ function interleaved(graph: Graph, rows: Value[], [, channels, height, width]: r
 }
 
 /**
- * A wide 3×3 Conv makes two rows from four products of rows, where it took six. The signed sums are depthwise Convs:
- * the runtime has no integer Sub, and a chain of Adds would round at each step.
+ * The Relu after the middle layer of a bottleneck. The extra roundings cost a layer 3 to 5 dB, which is small only
+ * here, on a branch that a 1×1 Conv averages and a residual sum outweighs.
  */
-export function shareRowProducts(graph: Graph, target: Target): void {
+function bottleneckRectifier({ output }: Node): Node | undefined {
+  const rectifier = output.soleConsumer;
+  const expansion = isRectifier(rectifier) ? asConv(rectifier?.output.soleConsumer) : undefined;
+  return expansion?.taps === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? rectifier : undefined;
+}
+
+/**
+ * A bottleneck's wide 3×3 Conv makes two rows from four products of rows, where it took six. The signed sums are
+ * depthwise Convs: the runtime has no integer Sub, and a chain of Adds would round at each step.
+ */
+export function shareRowProducts(graph: Graph): void {
   if (!hasFixedSizes(graph)) return;
-  const [inside, gated] = [amidConvs(graph, target), gatedTensors(graph.nodes())];
   for (const node of liveNodes(graph, 'Conv')) {
-    const [conv, { shape }] = [asConv(node), node.input];
-    // Before a gate, the result's grid is fitted to the gate. The sums would stand between the two.
-    if (!conv || !shape || !inside.has(node) || gated.has(node.output) || !pays(conv, shape)) continue;
+    const [conv, { shape }, rectifier] = [asConv(node), node.input, bottleneckRectifier(node)];
+    if (!conv || !shape || !rectifier || !pays(conv, shape)) continue;
     const products = productsOf(graph, conv, shape);
     const stacked = concatenated(graph, products, 3);
-    const rectifier = isRectifier(node.output.soleConsumer) ? node.output.soleConsumer : undefined;
     const rows = OUTPUT_ROWS.map((signs) => {
       const sum = filtered(graph, stacked, signs, [1, 4], { dilations: [1, shape[3]] }, `${node.id}_row`);
-      const row = shaped(sum, products[0].shape ?? []);
-      return rectifier ? graph.op(rectifier.type, [row, ...rectifier.inputs.slice(1)]) : row;
+      return graph.op(rectifier.type, [shaped(sum, products[0].shape ?? []), ...rectifier.inputs.slice(1)]);
     });
-    graph.replace((rectifier ?? node).output, interleaved(graph, rows, shape.with(1, conv.outputs)));
+    graph.replace(rectifier.output, interleaved(graph, rows, shape.with(1, conv.outputs)));
   }
 }

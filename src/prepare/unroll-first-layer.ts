@@ -40,6 +40,7 @@ function windowsOf(graph: Graph, layer: FirstLayer): Value {
     const ends = [top + (output[0] - 1) * strides[0] + 1, left + words * WORD];
     return sliced(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
   });
+  // [copy and channel][place][word], then [place][copy and channel][word]. A place holds one window of each phase.
   const stacked = reshape(graph, copying(graph.op('Concat', copies, { axis: 1 })), [
     copies.length * channels,
     -1,

@@ -109,9 +109,19 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
 }
 
 /**
+ * The residual sums of a pre-activation network, which go on both as they are and through a Relu. Their norms were
+ * folded into the weights that read them, and a full gain levels those weights again.
+ */
+function rectifiedSums({ graph, placement }: GainInputs): string[] {
+  return [...placement.onCodes].filter((id) => {
+    const node = graph.value(id).producer;
+    return node?.op === 'Relu' && node.input.producer?.op === 'Add';
+  });
+}
+
+/**
  * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only the square root of
- * their full gain. A depthwise layer has a scale for each channel, and loses nothing. A residual sum that is
- * read through a bare Relu has had its norm folded into those weights, and there the full gain levels them again.
+ * their full gain. A depthwise layer has a scale for each channel, and loses nothing.
  */
 export function chooseGains(inputs: GainInputs): Float64Array {
   const dense = new Set<number>();
@@ -120,14 +130,7 @@ export function chooseGains(inputs: GainInputs): Float64Array {
     if (layer && !isDepthwise(layer))
       for (const c of inputs.map.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
   }
-  for (const [name, { gridOf }] of inputs.placement.pairs) {
-    if (
-      gridOf !== name &&
-      inputs.graph.value(name).producer?.op === 'Relu' &&
-      inputs.graph.value(gridOf).producer?.op === 'Add'
-    )
-      for (const c of inputs.map.tensors.get(name)?.classes ?? []) dense.delete(c);
-  }
+  for (const id of rectifiedSums(inputs)) for (const c of inputs.map.tensors.get(id)?.classes ?? []) dense.delete(c);
   const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
   for (const { x } of uniformGates(inputs.graph, inputs.placement)) {
     const classes = inputs.map.tensors.get(x.name)?.classes ?? new Int32Array();

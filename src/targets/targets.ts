@@ -20,9 +20,6 @@ export type Lowering =
   | 'pool-in-head'
   | 'decode-in-head';
 
-/** They give a signed tensor several readers. Stored as int8, that leaves the nodes around it in float on x64. */
-export const NEED_UINT8: readonly Lowering[] = ['unroll-first-layer', 'share-row-products'];
-
 /** All that the passes know of a runtime. */
 export interface Target {
   lowerings: readonly Lowering[];
@@ -118,3 +115,25 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     bias: 'float32',
   },
 };
+
+/** Where signed tensors are stored as int8, these leave the layers around them in float on x64. */
+const NEED_UINT8: readonly Lowering[] = [
+  'dissolve-norms',
+  'convolve-before-resize',
+  'unroll-first-layer',
+  'share-row-products',
+];
+
+/** They round partial results, which a budget would have to win back with layers in float. */
+const ADD_ROUNDING: readonly Lowering[] = ['convolve-before-resize', 'share-row-products'];
+
+/** A target's row, less what does not suit the run. */
+export function narrowed(target: Target, run: { paper: boolean; int8: boolean; budgeted: boolean }): Target {
+  const unsuited = [...(run.int8 ? NEED_UINT8 : []), ...(run.budgeted ? ADD_ROUNDING : [])];
+  return {
+    ...target,
+    // The paper's placement is for the model's own graph, not one shaped for a runtime.
+    lowerings: run.paper ? [] : target.lowerings.filter((name) => !unsuited.includes(name)),
+    onCodes: target.onCodes.filter((op) => !run.int8 || op !== 'Relu'),
+  };
+}

@@ -59,6 +59,10 @@ test.each([
   ['groups', decoder(doubled, { group: 2 })],
   ['a Concat of rows', decoder((net, x) => net.op('Concat', [doubled(net, x), doubled(net, x)], { axis: 2 }))],
   ['a Concat that others read', (net, x) => [pyramid(net, x)].flatMap((y) => [y, tail(net, y, { from: 48 })])],
+  [
+    'a Concat with a constant',
+    decoder((net, x) => net.op('Concat', [doubled(net, x), net.noise([1, 2, 16, 20])], { axis: 1 }), { from: 26 }),
+  ],
   ['the last layer', (net, x) => net.conv(doubled(net, x), { from: 24 })],
 ])('leaves %s', (_, make) => untouched(convolveBeforeResize, make, image));
 
@@ -71,4 +75,11 @@ test.each([
   expect(kernels.operators).toMatchObject({ ...operators, QuantizeLinear: 1, DequantizeLinear: 1, Transpose: 3 });
   expect(kernels.operators).not.toHaveProperty('Clip');
   expect(sqnr).toBeGreaterThan(30);
+});
+
+test.each([{ activationType: 'int8' }, { minSqnr: 10 }])('is left out with %o', async (options) => {
+  const source = model(decoder(doubled), image);
+  const { graph, kernels } = await quantized(source, { feeds: samples(source, 16), ...options });
+  expect(typesOf(graph)).not.toContain('Slice');
+  expect(kernels.floatConvs).toBe(0);
 });

@@ -11,13 +11,15 @@ const stage = (net, x) => unit(net, unit(net, firstSum(net, x)));
 const classifier = (net, x) => net.op('Gemm', [net.op('Flatten', x), net.noise([10, 16])], { transB: 1 });
 
 /** A norm whose first channel has this gain and bias, and whose others do nothing. */
-const normWith = (gain, bias) => (net, x) => {
-  const channels = (first, rest) => net.floats(Array(16).fill(rest).with(0, first));
-  return net.op(
-    'Relu',
-    net.op('BatchNormalization', [x, channels(gain, 1), channels(bias, 0), channels(0, 0), channels(1, 1)]),
-  );
-};
+const normWith =
+  (gain, bias, variance = 1.2) =>
+  (net, x) => {
+    const channels = (first, rest) => net.floats(Array(16).fill(rest).with(0, first));
+    return net.op(
+      'Relu',
+      net.op('BatchNormalization', [x, channels(gain, 1), channels(bias, 0), channels(0, 0), channels(variance, 1)]),
+    );
+  };
 
 test.each([
   ['a Conv', (net, y) => net.conv(y), ['Conv']],
@@ -35,11 +37,25 @@ test('a norm that stays between two that go reads the true sum', async () => {
   expect((await after(dissolveNorms, make)).filter((type) => type === 'BatchNormalization')).toHaveLength(1);
 });
 
+test('a mild gain and bias are no obstacle', async () =>
+  expect(await after(dissolveNorms, (net, x) => unit(net, firstSum(net, x), normWith(0.5, 1)))).not.toContain(
+    'BatchNormalization',
+  ));
+
 const withSum = (outputs) => (net, x) => outputs(net, firstSum(net, x), x);
 test.each([
   ['a negative gain', withSum((net, sum) => unit(net, sum, normWith(-1, 0)))],
   ['a gain of zero', withSum((net, sum) => unit(net, sum, normWith(0, 0)))],
   ['a threshold far outside the data', withSum((net, sum) => unit(net, sum, normWith(0.01, 1)))],
+  ['folded statistics', withSum((net, sum) => unit(net, sum, normWith(1, 0, 1)))],
+  [
+    'a sum that the next Add broadcasts',
+    (net, x) => {
+      const sum = net.op('Add', [net.conv(x, { to: 2, k: 1 }), net.conv(x, { to: 2 })]);
+      const next = net.op('Conv', [net.op('Unsqueeze', [net.pool(x), net.ints([4])]), net.noise([2, 16, 1, 1, 1])]);
+      return [net.conv(net.op('Relu', net.norm(sum, 2)), { from: 2 }), net.op('Add', [sum, next])];
+    },
+  ],
   ['a Relu6', withSum((net, sum) => unit(net, sum, (_, y) => net.relu6(net.norm(y))))],
   ['a sum that is an output', withSum((net, sum) => [sum, unit(net, sum)])],
   ['a sum that a pool reads', withSum((net, sum) => [net.pool(sum), unit(net, sum)])],

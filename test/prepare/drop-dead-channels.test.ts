@@ -59,11 +59,11 @@ test.each([
       ),
   ],
   [
-    'live channels beside a few that never fire and are amplified',
+    'live channels beside many that never fire and are amplified',
     (net, x) =>
       reader(
         net,
-        amplified(net, rectified(net, x, { size: 1, bias: (c) => (c < 4 ? -99 : 0) }), (c) => (c < 4 ? 1e7 : 1)),
+        amplified(net, rectified(net, x, { size: 1, bias: (c) => (c < 24 ? -99 : 0) }), (c) => (c < 24 ? 1e7 : 1)),
       ),
   ],
   ['constants that a padded reader sees', (net, x) => reader(net, rectified(net, x, { bias: () => 1 }), { k: 3 })],

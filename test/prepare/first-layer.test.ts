@@ -60,6 +60,14 @@ describe('unrollFirstLayer', () => {
     ['dilation', { dilations: [2, 2] }, photo],
     ['four channels', { from: 4 }, { shape: [1, 4, 96, 96] }],
   ])('leaves %s', (_, options, input) => untouched(unrollFirstLayer, first(options), input));
+  test.each([
+    ['Unsqueeze', (net, x) => net.op('Unsqueeze', [x, net.ints([0, 1])])],
+    ['Reshape', (net, x) => net.op('Reshape', [x, net.ints([1, 1, -1, 64])])],
+    ['broadcasting', (net, x) => net.op('Mul', [x, net.noise([1, 1, 1, 64])])],
+  ])('leaves a first axis that %s makes the height', (_, asImage) => {
+    const source = model((net, x) => net.conv(asImage(net, x), { from: 1 }), { shape: ['frames', 64] });
+    return expectUntouched(source, unrollFirstLayer, { open: () => 64 });
+  });
   test('leaves dynamic sizes', () =>
     expectUntouched(model(first(), { shape: [1, 3, 'h', 'w'] }), unrollFirstLayer, { open: () => 96 }));
 

@@ -38,6 +38,8 @@ describe('lowerAveragePools', () => {
     'leaves %o, where windows differ in their counts',
     (attributes) => untouched(lowerAveragePools, pooled(attributes)),
   );
+  test('leaves a map smaller than the window', () =>
+    untouched(lowerAveragePools, pooled({ strides: [3, 2] }), { shape: [1, 16, 2, 8] }));
   test('leaves a dilated pool', () => untouched(lowerAveragePools, pooled({ dilations: [2, 2] }), { opset: 19 }));
   test('leaves the head', () =>
     untouched(lowerAveragePools, (net, x) => net.op('AveragePool', net.conv(x), { kernel_shape: [2, 2] })));
