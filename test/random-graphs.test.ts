@@ -36,6 +36,10 @@ const STEPS = [
     const sum = net.op('Add', [t.value, branch(t.value)]);
     return { ...t, value: net.op('Add', [sum, branch(net.op('Relu', net.norm(sum, t.channels)))]) };
   },
+  (net, t) => {
+    const widened = () => net.conv(net.block(t.value, { from: t.channels, to: 8 }), { from: 8, to: 24, k: 1 });
+    return { ...t, channels: 24, value: net.op('Add', [widened(), widened()]) };
+  },
   (net, t) => conv(net, conv(net, t, 40, { gain: (c) => (c % 3 ? 1 : 0) }), 12),
   (net, t) => {
     if (t.side !== 12) return t;

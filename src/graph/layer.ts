@@ -82,6 +82,12 @@ export function windowOf({ node, weight }: Layer, input: readonly number[]): Win
   return window;
 }
 
+/** A dense Conv that mixes the channels of each pixel, and does no more. */
+export function isPointwise(layer: Layer): boolean {
+  const unstrided = (layer.node.ints('strides') ?? []).every((stride) => stride === 1);
+  return layer.taps === 1 && layer.groups === 1 && unstrided && !isPadded(layer);
+}
+
 /** A dense 3×3 Conv whose result has the size of its input. */
 export function isPlain3x3(layer: Layer): boolean {
   const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(layer, layer.node.input.shape?.slice(2) ?? []);

@@ -24,6 +24,7 @@ import { lowerExciteResiduals } from './lower-excite-residuals.js';
 import { lowerGateActivations } from './lower-gate-activations.js';
 import { lowerHeadPools } from './lower-head-pools.js';
 import { lowerSiluGates } from './lower-silu-gates.js';
+import { mergeProjections } from './merge-projections.js';
 import { normalizeGemms } from './normalize-gemms.js';
 import { observe } from './observe.js';
 import { padChannels } from './pad-channels.js';
@@ -64,6 +65,7 @@ const REWRITES: [Rewrite, Lowering?][] = [
   [padFirstLayer, 'pad-first-layer'],
   [hoistRectifiers],
   [shareRowProducts, 'share-row-products'],
+  [mergeProjections, 'merge-projections'],
   [sinkDepthToSpace, 'sink-depth-to-space'],
   [lowerHeadPools, 'pool-in-head'],
   [detachOutputs],

@@ -1,5 +1,5 @@
 import type { Graph } from '../graph/graph.js';
-import { asConv, biasOf, isPadded, setWeights } from '../graph/layer.js';
+import { asConv, biasOf, isPointwise, setWeights } from '../graph/layer.js';
 import { Tensor } from '../graph/tensor.js';
 import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 import { inherit, liveNodes } from './rewrite.js';
@@ -11,13 +11,9 @@ import { inherit, liveNodes } from './rewrite.js';
 export function sinkDepthToSpace(graph: Graph): void {
   for (const shuffle of liveNodes(graph, 'DepthToSpace')) {
     const [conv, side, x] = [asConv(shuffle.output.soleConsumer), shuffle.number('blocksize', 1), shuffle.input];
-    const pointwise =
-      conv?.taps === 1 &&
-      conv.groups === 1 &&
-      !isPadded(conv) &&
-      (conv.node.ints('strides') ?? []).every((s) => s === 1);
     if (
-      !pointwise ||
+      !conv ||
+      !isPointwise(conv) ||
       shuffle.text('mode', 'DCR') !== 'DCR' ||
       conv.outputs * side * side > CHANNEL_MULTIPLES.leastOutput
     )

@@ -16,6 +16,7 @@ export type Lowering =
   | 'unroll-first-layer'
   | 'pad-first-layer'
   | 'share-row-products'
+  | 'merge-projections'
   | 'sink-depth-to-space'
   | 'pool-in-head'
   | 'decode-in-head';
@@ -69,6 +70,7 @@ const cpu: Target = {
     'unroll-first-layer',
     'pad-first-layer',
     'share-row-products',
+    'merge-projections',
     'sink-depth-to-space',
     'pool-in-head',
     'decode-in-head',
