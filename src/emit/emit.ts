@@ -7,6 +7,7 @@ import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 import { moveOntoCodes } from './on-codes.js';
 import { tidy } from './tidy.js';
+import { tileGates } from './tile-gates.js';
 
 function named(node: Node): Value {
   node.name = node.id;
@@ -97,6 +98,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
   for (const node of guarded)
     node.setInput(0, named(graph.add('Sum', [node.input], {}, `${node.input.name}_kept_float`)));
+  if (target.lowerings.includes('tile-gates')) tileGates(graph, integer);
 
   tidy(graph);
   return graph;

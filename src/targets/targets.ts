@@ -19,7 +19,8 @@ export type Lowering =
   | 'merge-projections'
   | 'sink-depth-to-space'
   | 'pool-in-head'
-  | 'decode-in-head';
+  | 'decode-in-head'
+  | 'tile-gates';
 
 /** All that the passes know of a runtime. */
 export interface Target {
@@ -74,6 +75,7 @@ const cpu: Target = {
     'sink-depth-to-space',
     'pool-in-head',
     'decode-in-head',
+    'tile-gates',
   ],
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
@@ -89,7 +91,12 @@ const cpu: Target = {
 
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
-  'cpu-vnni': { ...cpu, pairSumsSaturate: false },
+  'cpu-vnni': {
+    ...cpu,
+    // With VNNI the products are so cheap that Winograd's sums cost more than they spare.
+    lowerings: cpu.lowerings.filter((name) => name !== 'share-row-products'),
+    pairSumsSaturate: false,
+  },
   openvino: {
     lowerings: [],
     fusedActivations: PAPER_ACTIVATIONS,
@@ -124,6 +131,7 @@ const NEED_UINT8: readonly Lowering[] = [
   'convolve-before-resize',
   'unroll-first-layer',
   'share-row-products',
+  'tile-gates',
 ];
 
 /** They round partial results, which a budget would have to win back with layers in float. */

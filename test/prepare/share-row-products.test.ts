@@ -64,3 +64,9 @@ test.each([
   expect(kernels.operators.Transpose).toBeLessThanOrEqual(3);
   expect(sqnr).toBeGreaterThan(28);
 });
+
+test('cpu-vnni keeps the 3×3 Conv whole', async () => {
+  const source = model(bottleneck(), map(12, 12));
+  const { kernels } = await quantized(source, { feeds: samples(source, 12), effort: 'fast', target: 'cpu-vnni' });
+  expect(kernels).toMatchObject({ integerConvs: 4, floatConvs: 0 });
+});

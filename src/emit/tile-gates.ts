@@ -1,0 +1,35 @@
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { product } from '../graph/tensor.js';
+
+/** On a smaller map the added nodes cost more than they save. */
+const LEAST_PIXELS = 2 ** 11;
+
+function pixelsOf({ shape, producer }: Value): number | undefined {
+  return shape?.length === 4 && producer?.op === 'DequantizeLinear' ? product(shape.slice(2)) : undefined;
+}
+
+/** The count is computed as broadcasting would, since the sizes that were seen may not hold for other samples. */
+function tiledAlongRows(graph: Graph, gate: Value, map: Value): Value {
+  // The runtime keeps integer maps channels-last, so these Transposes cancel against its own.
+  const [small, large] = [gate, map].map((codes) => graph.op('Transpose', [codes], { perm: [0, 2, 3, 1] }));
+  const broadcasts = graph.op('Equal', [graph.op('Shape', [small]), graph.ints([-1, -1, 1, -1])]);
+  const repeats = graph.op('Where', [broadcasts, graph.op('Shape', [large]), graph.ints([1])]);
+  return graph.op('Transpose', [graph.op('Tile', [small, repeats])], { perm: [0, 3, 1, 2] });
+}
+
+/**
+ * Repeats a squeeze-and-excite gate's codes along a row. The integer Mul starts anew each time that its smaller
+ * operand runs out, and that is then once a row instead of once a pixel.
+ */
+export function tileGates(graph: Graph, integer: ReadonlySet<Node>): void {
+  for (const mul of integer) {
+    if (mul.op !== 'Mul') continue;
+    const gate = mul.operands.find((value) => pixelsOf(value) === 1);
+    const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
+    if (!gate?.producer || !map?.producer || gate.shape?.[1] === 1 || gate.shape?.[1] !== map.shape?.[1]) continue;
+    const [, ...grid] = gate.producer.inputs;
+    const tiled = tiledAlongRows(graph, gate.producer.input, map.producer.input);
+    mul.replaceInput(gate, graph.op('DequantizeLinear', [tiled, ...grid], {}, `${gate.name}_tiled`));
+  }
+}
