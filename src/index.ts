@@ -1,10 +1,18 @@
-export { type AblateOptions, type AblateResult, ablate } from './ablate.js';
-export { type BenchOptions, type BenchResult, bench } from './bench.js';
-export type { DataSource } from './data/open.js';
-export type { Inputs } from './data/spool.js';
-export { type ErrorCode, KenosisError } from './errors.js';
-export { type InspectOptions, type InspectResult, inspect } from './inspect.js';
-export type { Progress } from './job.js';
-export type { ModelSource } from './onnx/read.js';
-export { type QuantizeOptions, type QuantizeResult, quantize } from './quantize.js';
-export { type ValidateOptions, type ValidateResult, validate } from './validate.js';
+export type {
+  AblateOptions,
+  BenchOptions,
+  DataSource,
+  Inputs,
+  InspectOptions,
+  ModelSource,
+  QuantizeOptions,
+  ValidateOptions,
+} from './api/options.js';
+export type { AblateResult, BenchResult, InspectResult, QuantizeResult, ValidateResult } from './api/results.js';
+export { ablate } from './commands/ablate.js';
+export { bench } from './commands/bench.js';
+export { inspect } from './commands/inspect.js';
+export { quantize } from './commands/quantize.js';
+export { validate } from './commands/validate.js';
+export { type ErrorCode, KenosisError } from './support/errors.js';
+export type { Progress } from './support/job.js';

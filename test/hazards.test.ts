@@ -305,7 +305,8 @@ test('uint8 and int64 inputs', async () => {
 
 test('a subgraph reads an outer tensor and an outer weight', async () => {
   const net = new Net();
-  const [y, weight] = [net.block(net.x, { gain: (c) => 0.7 ** c }), net.noise([16, 16, 1, 1])];
+  const y = net.block(net.x, { gain: (c) => 0.7 ** c });
+  const weight = net.noise([16, 16, 1, 1]);
   const choice = net.op('If', net.op('Greater', [net.op('ReduceSum', net.x, { keepdims: 0 }), 0]));
   const proto = decodeModel(net.finish(choice, net.op('Conv', [y, weight])));
   const branch = (name, opType, input) => ({

@@ -6,7 +6,8 @@ import { encodeGraph } from '../src/onnx/write.js';
 import { FASHION, fixture, graphOf, scratch } from './support/run.js';
 
 const { ablate, inspect, KenosisError, quantize, validate } = library;
-const [calib, data] = [fixture('calib'), fixture('eval')];
+const calib = fixture('calib');
+const data = fixture('eval');
 const made = quantize(FASHION, { calib, eval: data });
 
 test('exports what it promises, and no more', () =>
@@ -28,7 +29,8 @@ test('the same input gives the same bytes, from a path or from bytes', async () 
 test.each(['Preparing', 'Calibrating', 'Rounding weights', 'Writing'])(
   'an abort while %s writes nothing',
   async (when) => {
-    const [folder, controller] = [scratch(), new AbortController()];
+    const folder = scratch();
+    const controller = new AbortController();
     const onProgress = ({ stage }) => stage === when && controller.abort();
     const attempt = ablate(FASHION, {
       calib,

@@ -2,9 +2,9 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { arrayItems } from '../src/data/arrays.js';
-import { KenosisError } from '../src/errors.js';
 import { readModel } from '../src/onnx/read.js';
 import { encodeGraph } from '../src/onnx/write.js';
+import { KenosisError } from '../src/support/errors.js';
 import { float, model, Net, random } from './support/build.js';
 import { fixture, scratch } from './support/run.js';
 
@@ -26,7 +26,8 @@ function mutate(source, { int }) {
 
 /** Each mutant must be read, or refused with one of our messages, within bounded memory. */
 async function survive(source, rounds, read) {
-  const [dice, outcomes] = [random(source.length), { read: 0, refused: 0 }];
+  const dice = random(source.length);
+  const outcomes = { read: 0, refused: 0 };
   for (let round = 0; round < rounds; round++) {
     const before = process.memoryUsage().arrayBuffers;
     try {
@@ -56,7 +57,8 @@ test.each([
 test.each(['stacked.npy', 'fortran.npy', 'keyed.npz', 'compressed.npz'])(
   'the array reader survives mutations of %s',
   (name) => {
-    const [path, { x }] = [join(scratch(), name), new Net({ shape: ['n', 'h', 3] })];
+    const path = join(scratch(), name);
+    const { x } = new Net({ shape: ['n', 'h', 3] });
     return survive(readFileSync(fixture('formats', name)), 600, async (bytes) => {
       writeFileSync(path, bytes);
       for (const item of arrayItems([path], [x])) await item.load();

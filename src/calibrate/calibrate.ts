@@ -1,56 +1,46 @@
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer } from '../graph/layer.js';
-import type { Placement, Range } from '../plan/plan.js';
-import { gridRoots, measuredAt } from './envelopes.js';
-import { ExtremesProbe } from './extremes.js';
+import type { Range } from '../plan/plan.js';
+import { type Extremes, ExtremesProbe } from './extremes.js';
 import { gather } from './gather.js';
 import { type Histogram, HistogramsProbe } from './histograms.js';
 import { type Moments, MomentsProbe } from './moments.js';
 
+/** What to measure. */
+export interface Wanted {
+  /** The tensors whose extremes are wanted, each with the axis to keep apart, if any. */
+  axes: ReadonlyMap<string, number | undefined>;
+  /** The layers whose moments are wanted. */
+  layers: readonly string[];
+  fitted: Dataset;
+  heldOut: Dataset;
+}
+
 export interface Statistics {
-  extremes: ExtremesProbe;
+  extremes: ReadonlyMap<string, Extremes>;
+  /** The same without the held-out samples, where there are any. */
+  fittedExtremes?: ReadonlyMap<string, Extremes>;
+  heldOut: Dataset;
   moments: ReadonlyMap<string, Moments>;
 }
 
-export interface Wanted {
-  /** The axis to keep apart in a tensor's extremes, if any. */
-  channelAxis: (name: string) => number | undefined;
-  moments: boolean;
-}
-
-/** The one pass that every model needs. The parts of the data are kept apart in the extremes. */
-export async function calibrate(
-  graph: Graph,
-  placement: Placement,
-  parts: readonly Dataset[],
-  wanted: Wanted,
-): Promise<Statistics> {
-  const axes = new Map(
-    gridRoots(placement).map((name) => [measuredAt(graph.value(name)).name, wanted.channelAxis(name)]),
-  );
+/** The one pass that every model needs. */
+export async function calibrate(graph: Graph, { axes, layers, fitted, heldOut }: Wanted): Promise<Statistics> {
   const [extremes, { moments }] = await gather(
     graph,
-    parts,
-    (probed) => {
-      const layers = wanted.moments
-        ? [...placement.layers].flatMap((id) => asLayer(probed.value(id).producer) ?? [])
-        : [];
-      return [
-        new ExtremesProbe(
-          probed,
-          axes,
-          parts.map(({ size }) => size),
-        ),
-        new MomentsProbe(
-          probed,
-          layers.filter(({ node }) => !node.helper),
-        ),
-      ];
-    },
+    [fitted, heldOut],
+    (probed) => [
+      new ExtremesProbe(probed, axes, [fitted.size, heldOut.size]),
+      new MomentsProbe(
+        probed,
+        layers.flatMap((id) => asLayer(probed.value(id).producer) ?? []),
+      ),
+    ],
     'Calibrating',
   );
-  return { extremes, moments };
+  const fittedExtremes = fitted.size && heldOut.size ? extremes.over(1) : undefined;
+  return { extremes: extremes.over(), fittedExtremes, heldOut, moments };
 }
 
 /** A second pass, for the range methods that need more than the extremes. */

@@ -1,10 +1,10 @@
-import { KenosisError, required } from '../errors.js';
 import type { Affine } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
 import { liveBounds } from '../plan/gates.js';
 import type { Placement, Range } from '../plan/plan.js';
+import { KenosisError, required } from '../support/errors.js';
 import { clipBounds, isRectifier } from '../targets/operators.js';
 import type { Extremes } from './extremes.js';
 import { type Peaks, trimmed } from './peaks.js';
@@ -84,7 +84,8 @@ function envelopeOf(
     const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);
     // Where all values lie in a reader's lower tail, as in a sparse heat map, that tail is the signal.
     const tail = from < 0 ? from + Math.min(0, extremes.high.typical) : from;
-    const [least, most] = [Math.max(floor, tail, signed ? -Infinity : 0), Math.min(ceiling, to)];
+    const least = Math.max(floor, tail, signed ? -Infinity : 0);
+    const most = Math.min(ceiling, to);
     return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
   });
   const headroom = clippingCost

@@ -46,7 +46,8 @@ export class ExtremesProbe implements Probe {
       const [min, max] = (['ReduceMin', 'ReduceMax'] as const).map((type) => {
         if (axis === undefined) return graph.addOutput(graph.op(type, [value], { keepdims: 0 }));
         // In two steps, each over neighbouring axes, which the runtime has fast kernels for.
-        const [before, after] = [all.slice(0, axis), all.slice(axis + 1)];
+        const before = all.slice(0, axis);
+        const after = all.slice(axis + 1);
         const inner = after.length ? graph.reduce(type, value, after, 0).output : value;
         return graph.addOutput(
           before.length ? graph.reduce(type, inner, before, 0).output : graph.op('Identity', [inner]),

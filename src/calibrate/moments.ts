@@ -17,6 +17,7 @@ export interface Moments {
   products: Float32Array;
 }
 
+/** Holds sixteen channels of a 3×3 kernel. The time to round grows with it, and the gain hardly does. */
 const MAX_BLOCK = 160;
 /** Rounding costs half a block's width for each weight. Narrower blocks keep a huge model within this many steps. */
 const ROUNDING_BUDGET = 2 ** 33;
@@ -41,7 +42,8 @@ export class MomentsProbe implements Probe {
       const cut = layer.taps <= 2 * MAX_BLOCK ? cutPatches(graph, layer, positions, mayBeEmpty) : undefined;
       if (!cut) continue;
       const blockChannels = blockChannelsFor(layer, width);
-      const [size, blocks] = [blockChannels * layer.taps, (layer.groupInputs * layer.groups) / blockChannels];
+      const size = blockChannels * layer.taps;
+      const blocks = (layer.groupInputs * layer.groups) / blockChannels;
       const flat = graph.op('Reshape', [cut.patches, graph.ints([cut.count * layer.taps, -1])]);
       const byChannel = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([-1, cut.count, layer.taps])]);
       const columns = graph.op('Reshape', [
@@ -70,11 +72,9 @@ export class MomentsProbe implements Probe {
 
   take(results: Feed): void {
     for (const { moments, count, ...names } of this.#outputs) {
-      const [sums, products, total] = [
-        asFloats(results[names.sums]),
-        asFloats(results[names.products]),
-        moments.products,
-      ];
+      const sums = asFloats(results[names.sums]);
+      const products = asFloats(results[names.products]);
+      const total = moments.products;
       if (!sums.every(Number.isFinite)) continue;
       moments.rows += count;
       for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];

@@ -31,7 +31,8 @@ export class Peaks {
 }
 
 function meanAndSpread(values: Float32Array): { mean: number; spread: number } {
-  let [sum, squares] = [0, 0];
+  let sum = 0;
+  let squares = 0;
   for (let i = 0; i < values.length; i++) sum += values[i];
   for (let i = 0; i < values.length; i++) squares += (values[i] - sum / values.length) ** 2;
   return { mean: sum / values.length, spread: Math.sqrt(squares / values.length) };
@@ -46,7 +47,8 @@ export interface TensorPeaks {
 
 /** From one row for each sample, with -Infinity where a value was not finite. */
 export function tensorPeaks(rows: readonly Float32Array[]): TensorPeaks {
-  const [count, overall] = [rows[0]?.length ?? 0, new Float32Array(rows.length).fill(-Infinity)];
+  const count = rows[0]?.length ?? 0;
+  const overall = new Float32Array(rows.length).fill(-Infinity);
   const columns = new Float32Array(count * rows.length);
   rows.forEach((row, r) => {
     for (let c = 0; c < count; c++) {

@@ -21,7 +21,8 @@ function filled(histogram: Histogram): { levels: number[]; counts: number[] } {
 function withoutTails(histogram: Histogram, share: number): Range {
   const { levels, counts } = filled(histogram);
   const allowed = share * counts.reduce((a, b) => a + b, 0);
-  let [first, last] = [0, levels.length - 1];
+  let first = 0;
+  let last = levels.length - 1;
   for (let cut = counts[first]; cut <= allowed; cut += counts[first]) first++;
   for (let cut = counts[last]; cut <= allowed; cut += counts[last]) last--;
   return levels.length ? { low: Math.min(0, levels[first]), high: Math.max(0, levels[last]) } : histogram;
@@ -29,7 +30,8 @@ function withoutTails(histogram: Histogram, share: number): Range {
 
 /** Shrinks the range in small steps, each end in turn where the grid allows, and keeps the cheapest. */
 function search(full: Range, least: Range, kind: GridKind, cost: (range: Range) => number): Range {
-  let [best, lowest] = [{ low: full.low, high: full.high }, cost(full)];
+  let best = { low: full.low, high: full.high };
+  let lowest = cost(full);
   const reach = Math.max(-full.low, full.high);
   const shrinkers: ((from: Range, share: number) => Range)[] =
     kind === 'offset'
@@ -68,7 +70,8 @@ const entropy: Method = (histogram, kind) => {
   const { levels, counts } = filled(histogram);
   return search(histogram, withoutTails(histogram, MAX_ENTROPY_TAIL), kind, (range) => {
     const cell = stepOf(range, kind) / CELLS;
-    const [clipped, inside] = [new Float64Array(257 * CELLS), new Float64Array(257 * CELLS)];
+    const clipped = new Float64Array(257 * CELLS);
+    const inside = new Float64Array(257 * CELLS);
     levels.forEach((level, i) => {
       const kept = Math.min(range.high, Math.max(range.low, level));
       const at = Math.floor((kept - range.low) / cell);

@@ -1,6 +1,6 @@
 import { Command, CommanderError } from 'commander';
 import { printable } from '../report/format.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../support/version.js';
 import { addAblate } from './ablate.js';
 import { addBench } from './bench.js';
 import { addInspect } from './inspect.js';

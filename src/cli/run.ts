@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
-import { type ErrorCode, KenosisError, reasonOf } from '../errors.js';
-import type { JobOptions } from '../job.js';
 import { printable } from '../report/format.js';
+import { type ErrorCode, KenosisError, reasonOf } from '../support/errors.js';
+import type { JobOptions } from '../support/job.js';
 import { Terminal } from './terminal.js';
 
 export const EXIT = { checkFailed: 1, usage: 2, internal: 70 };
@@ -16,6 +16,8 @@ const EXIT_CODES: Record<ErrorCode, number> = {
   'invalid-data': 4,
   'cannot-write': 5,
   'verification-failed': 6,
+  // The exit code of any failure that is not the user's.
+  'unsupported-system': EXIT.internal,
   aborted: 130,
 };
 
@@ -41,7 +43,8 @@ export async function run<Result>(
   call: (library: Library, shared: Shared) => Promise<Result>,
   asText: (result: Result) => string,
 ): Promise<Result | undefined> {
-  const [terminal, interruption] = [new Terminal(), new AbortController()];
+  const terminal = new Terminal();
+  const interruption = new AbortController();
   // The first signal unwinds the work, which removes its temporary files. A second one kills as usual.
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => interruption.abort());
   try {

@@ -1,5 +1,5 @@
-import type { Progress } from '../job.js';
 import { printable } from '../report/format.js';
+import type { Progress } from '../support/job.js';
 
 const COLOURS = { red: 31, yellow: 33 };
 const BAR_WIDTH = 20;

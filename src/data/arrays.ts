@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
-import { KenosisError, reasonOf, required } from '../errors.js';
-import { readRange } from '../files.js';
 import type { Value } from '../graph/node.js';
 import { product, type TensorData } from '../graph/tensor.js';
+import { KenosisError, reasonOf, required } from '../support/errors.js';
+import { readRange } from '../support/files.js';
 import type { Item } from './dataset.js';
 import { convert, describeInput, fitsShape, inputType } from './inputs.js';
 import { type NpyArray, openNpy } from './npy.js';
@@ -119,7 +119,8 @@ export function arrayItems(paths: readonly string[], inputs: readonly Value[]): 
     return Array.from({ length: count }, (_, sample): Item => {
       const name = count > 1 ? `${path}[${sample}]` : path;
       const entry = (array: NpyArray, index: number): [string, TensorData] => {
-        const [dims, size] = [shapes[index], product(shapes[index])];
+        const dims = shapes[index];
+        const size = product(shapes[index]);
         const tensor = { type: array.type, dims, data: array.read(sample * size, size) };
         return [inputs[index].name, conform(name, tensor, inputs[index])];
       };

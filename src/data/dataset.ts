@@ -1,8 +1,8 @@
-import { KenosisError, reasonOf } from '../errors.js';
 import type { Value } from '../graph/node.js';
 import { bytesOf, elementsOf, type TensorData } from '../graph/tensor.js';
-import type { Job } from '../job.js';
 import type { Feed } from '../runtime/session.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import type { Job } from '../support/job.js';
 import { pickEvenly } from './folder.js';
 
 /** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
@@ -82,7 +82,8 @@ export class Dataset {
   async *stream(stage: string): AsyncGenerator<Sample> {
     const { inputs, side, job } = this.feeding;
     const ahead: Promise<Feed | KenosisError | undefined>[] = [];
-    let [names, feeds]: [string[], Feed[]] = [[], []];
+    let names: string[] = [];
+    let feeds: Feed[] = [];
     const finish = (): Sample => ({ names, feed: { ...joinBatch(feeds, inputs), ...side } });
     for (const [index, item] of this.items.entries()) {
       const from = index + ahead.length;

@@ -19,7 +19,8 @@ async function open(path: string): Promise<Sharp> {
   if (bytes.toString('latin1', 0, 2) !== 'BM') {
     return sharp(bytes, { autoOrient: true, ignoreIcc: true, failOn: 'error', limitInputPixels: false });
   }
-  const [width, height] = [Math.abs(bytes.readInt32LE(18)), Math.abs(bytes.readInt32LE(22))];
+  const width = Math.abs(bytes.readInt32LE(18));
+  const height = Math.abs(bytes.readInt32LE(22));
   if (width * height > MAX_PIXELS) throw tooLarge(width, height);
   const { data } = decodeBmp(bytes, { toRGBA: true, maxResolutionInMP: MAX_PIXELS / 1e6 });
   return sharp(data, { raw: { width, height, channels: 4 }, limitInputPixels: false });

@@ -1,10 +1,8 @@
-import { DEFAULTS } from '../choices.js';
-import { KenosisError } from '../errors.js';
+import { DEFAULTS } from '../api/choices.js';
+import type { MeasuredOn } from '../api/measures.js';
+import { KenosisError } from '../support/errors.js';
 import type { Dataset } from './dataset.js';
 import type { Data } from './open.js';
-
-/** Where the samples that fidelity was measured on came from. */
-export type MeasuredOn = 'eval' | 'held-out' | 'calibration';
 
 export interface Judged {
   data: Dataset;

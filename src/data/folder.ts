@@ -1,8 +1,8 @@
 import { type Dirent, readdirSync, realpathSync, statSync } from 'node:fs';
 import { extname, join } from 'node:path';
-import { KenosisError, reasonOf } from '../errors.js';
-import { readRange } from '../files.js';
-import type { Job } from '../job.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import { readRange } from '../support/files.js';
+import type { Job } from '../support/job.js';
 
 const IMAGE_EXTENSION = /^\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif)$/;
 const ARRAY_EXTENSION = /^\.np[yz]$/;

@@ -1,9 +1,9 @@
+import type { Preprocessing } from '../api/measures.js';
 import type { Value } from '../graph/node.js';
 import { elementsFrom, type TensorData } from '../graph/tensor.js';
 import type { Item } from './dataset.js';
 import { decodeImage } from './decode.js';
 import { inputType } from './inputs.js';
-import type { Preprocessing } from './preprocessing.js';
 import { fitPicture, type Picture, scaledSize } from './resize.js';
 
 /** Spares later passes the decoding of a typical calibration set, while memory stays flat for a large one. */
@@ -23,7 +23,9 @@ function toTensor(
   preprocessing: Preprocessing,
 ): TensorData {
   const { mean, std, bgr, layout } = preprocessing;
-  const [area, planar, type] = [height * width, layout === 'NCHW', inputType(input)];
+  const area = height * width;
+  const planar = layout === 'NCHW';
+  const type = inputType(input);
   const floats = new Float32Array(pixels.length);
   for (let c = 0; c < channels; c++) {
     const levels = Float32Array.from({ length: 256 }, (_, level) => (level / 255 - mean[c]) / std[c]);

@@ -1,8 +1,8 @@
-import { KenosisError } from '../errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { asFloats, type ElementType, elementsFrom, product, type TensorData } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
+import { KenosisError } from '../support/errors.js';
 
 export function describeInput({ name, declared }: Value): string {
   return `"${name}" (${declared?.type ?? 'not a tensor'}[${declared?.dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { basename, relative, sep } from 'node:path';
-import { KenosisError, reasonOf } from '../errors.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
 
 /** The class of the sample at this path, if it has one. */
 export type Labels = (sample: string) => number | undefined;
@@ -55,7 +55,8 @@ function parseLabels(path: string): Map<string, number> {
       if (heading) continue;
       throw refusal(`line ${index + 1} is "${line.slice(0, 80)}"`);
     }
-    const [name, label] = [normalized(match[1]?.replaceAll('""', '"').trim() ?? match[2]), Number(match[3])];
+    const name = normalized(match[1]?.replaceAll('""', '"').trim() ?? match[2]);
+    const label = Number(match[3]);
     if ((labels.get(name) ?? label) !== label) throw refusal(`line ${index + 1} gives "${name}" a second class`);
     labels.set(name, label);
   }

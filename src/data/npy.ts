@@ -1,4 +1,5 @@
-import { ARRAY_TYPES, type Elements, type ElementType, elementsOf, product } from '../graph/tensor.js';
+import { ARRAY_TYPES, type ElementType, elementsOf, product } from '../graph/tensor.js';
+import type { Elements } from '../support/elements.js';
 
 export interface NpyArray {
   type: ElementType;
@@ -54,7 +55,8 @@ export function openNpy(size: number, readAt: (offset: number, length: number) =
   const width = ARRAY_TYPES[type].BYTES_PER_ELEMENT;
   if (!product(dims)) throw new Error(`its shape [${dims.join(', ')}] holds no values`);
   if (!(offset + product(dims) * width <= size)) throw new Error(`it is too short for its shape [${dims.join(', ')}]`);
-  const [columnMajor, bigEndian] = [/'fortran_order':\s*True/.test(header), descr?.[1] === '>'];
+  const columnMajor = /'fortran_order':\s*True/.test(header);
+  const bigEndian = descr?.[1] === '>';
   return {
     type,
     dims,

@@ -10,7 +10,8 @@ export function npzTooLarge(): Error {
 }
 
 export function openNpz(bytes: Uint8Array): Map<string, NpyArray> {
-  let [unpacked, entries] = [0, 0];
+  let unpacked = 0;
+  let entries = 0;
   const isArray = (name: string): boolean => name.endsWith('.npy');
   // A first walk only adds up the declared sizes, so that nothing is allocated for an archive that we refuse.
   unzipSync(bytes, {

@@ -1,23 +1,17 @@
-import { KenosisError } from '../errors.js';
-import { withScratchFolder } from '../files.js';
+import type { Preprocessing } from '../api/measures.js';
+import type { DataOptions, DataSource } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import type { Job } from '../job.js';
+import { KenosisError } from '../support/errors.js';
+import { type Scratch, withScratch } from '../support/files.js';
+import type { Job } from '../support/job.js';
 import { arrayItems } from './arrays.js';
 import { Dataset, type Item } from './dataset.js';
 import { listSamples, pickEvenly } from './folder.js';
 import { imageItems } from './images.js';
 import { describeInput, sideInputs } from './inputs.js';
-import { type Preprocessing, type PreprocessingOptions, pictureAxes, resolvePreprocessing } from './preprocessing.js';
-import { type Inputs, spoolItems } from './spool.js';
-
-/** A folder of images or arrays, or samples that are ready to feed. */
-export type DataSource = string | AsyncIterable<Inputs> | Iterable<Inputs>;
-
-export interface DataOptions extends PreprocessingOptions {
-  /** Side inputs, which have the same value in every sample. */
-  inputs?: Record<string, number | number[]>;
-}
+import { pictureAxes, resolvePreprocessing } from './preprocessing.js';
+import { spoolItems } from './spool.js';
 
 export interface Data {
   all: Dataset;
@@ -35,13 +29,20 @@ function pictureInput(inputs: Value[]): Value {
   throw new KenosisError('invalid-option', `Images cannot fill the model's input ${describeInput(other)}. ${remedy}.`);
 }
 
-/** `limit` is the most examples that the caller will use. It saves opening the files beyond that. */
-export async function withData<T>(
+export interface Opening {
+  options: DataOptions;
+  /** The most examples that the caller will use. It saves opening the files beyond that. */
+  limit: number;
+  job: Job;
+}
+
+/** The data can be read for as long as `scratch` lasts. */
+export async function openData(
   source: DataSource,
   graph: Graph,
-  { options, limit, job }: { options: DataOptions; limit: number; job: Job },
-  work: (data: Data) => Promise<T>,
-): Promise<T> {
+  { options, limit, job }: Opening,
+  scratch: Scratch,
+): Promise<Data> {
   const side = sideInputs(graph, options.inputs);
   const inputs = graph.inputs.filter(({ name }) => !Object.hasOwn(side, name));
   if (!inputs.length) {
@@ -50,12 +51,13 @@ export async function withData<T>(
       'No input of the model is left for the samples. Keep --input for side inputs.',
     );
   }
-  const use = (items: Item[], preprocessing: Preprocessing | null = null): Promise<T> => {
-    const [origin, skipped] = [typeof source === 'string' ? source : 'the iterable', new Set<string>()];
-    return work({ all: new Dataset(items, { origin, inputs, side, skipped, job }), preprocessing, skipped });
+  const use = (items: Item[], preprocessing: Preprocessing | null = null): Data => {
+    const origin = typeof source === 'string' ? source : 'the iterable';
+    const skipped = new Set<string>();
+    return { all: new Dataset(items, { origin, inputs, side, skipped, job }), preprocessing, skipped };
   };
   if (typeof source !== 'string') {
-    return withScratchFolder(async (folder) => use(await spoolItems(source, inputs, { limit, folder, job })));
+    return use(await spoolItems(source, inputs, { limit, folder: await scratch.folder(), job }));
   }
   const { images, arrays } = listSamples(source, job);
   if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
@@ -65,4 +67,13 @@ export async function withData<T>(
   const input = pictureInput(inputs);
   const preprocessing = resolvePreprocessing(input, options);
   return use(imageItems(images, input, preprocessing), preprocessing);
+}
+
+export function withData<T>(
+  source: DataSource,
+  graph: Graph,
+  opening: Opening,
+  work: (data: Data) => Promise<T>,
+): Promise<T> {
+  return withScratch(async (scratch) => work(await openData(source, graph, opening, scratch)));
 }

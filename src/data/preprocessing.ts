@@ -1,25 +1,9 @@
-import { type Choice, DEFAULTS } from '../choices.js';
-import { KenosisError } from '../errors.js';
+import { type Choice, DEFAULTS } from '../api/choices.js';
+import type { Preprocessing } from '../api/measures.js';
+import type { PreprocessingOptions } from '../api/options.js';
 import type { Value } from '../graph/node.js';
+import { KenosisError } from '../support/errors.js';
 import { describeInput } from './inputs.js';
-
-export interface PreprocessingOptions {
-  preset?: Choice<'preset'>;
-  /** Height and width. Needed only where the model leaves them open. */
-  size?: [number, number];
-  resize?: Choice<'resize'>;
-  /** The share of the short side that a centre crop keeps. */
-  cropFraction?: number;
-  /** On values in 0..1, in the model's channel order. */
-  mean?: number[];
-  std?: number[];
-  bgr?: boolean;
-}
-
-export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset'>> {
-  layout: 'NCHW' | 'NHWC';
-  channels: number;
-}
 
 type Preset = Omit<Preprocessing, 'size' | 'layout' | 'channels'>;
 
@@ -47,7 +31,8 @@ export function pictureAxes(
 ): { layout: Preprocessing['layout']; channels: number; sizeAt: number } | undefined {
   const dims = input.declared?.dims ?? [null, null, null, null];
   if (dims.length !== 3 && dims.length !== 4) return undefined;
-  const [first, last] = [dims.at(-3), dims.at(-1)];
+  const first = dims.at(-3);
+  const last = dims.at(-1);
   if (first === 1 || first === 3) return { layout: 'NCHW', channels: first, sizeAt: -2 };
   if (last === 1 || last === 3) return { layout: 'NHWC', channels: last, sizeAt: -3 };
   if (typeof first === 'number') return undefined;

@@ -1,21 +1,12 @@
-import { KenosisError } from '../errors.js';
+import { checkOptions } from '../api/check-options.js';
+import type { ModelRecord } from '../api/measures.js';
+import type { DataOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
-import { checkOptions } from '../options.js';
-import { VERSION } from '../version.js';
-import type { DataOptions } from './open.js';
-import type { Preprocessing } from './preprocessing.js';
+import { KenosisError } from '../support/errors.js';
+import { VERSION } from '../support/version.js';
 
 const KEY = 'kenosis';
 const FORMAT = 1;
-
-/** What a model that we wrote says of itself, as JSON in its metadata. A stored format: see docs/record.md. */
-export interface ModelRecord {
-  format: number;
-  version: string;
-  target: string;
-  preprocessing: Preprocessing | null;
-  inputs: NonNullable<DataOptions['inputs']>;
-}
 
 export function writeRecord(graph: Graph, fields: Omit<ModelRecord, 'format' | 'version'>): void {
   graph.metadata.set(KEY, JSON.stringify({ format: FORMAT, version: VERSION, ...fields }));

@@ -1,4 +1,4 @@
-import type { Preprocessing } from './preprocessing.js';
+import type { Preprocessing } from '../api/measures.js';
 
 /** Interleaved 8-bit channels. */
 export interface Picture {
@@ -79,7 +79,9 @@ export function fitPicture(picture: Picture, preprocessing: Preprocessing): Pict
   if (scaled.height === height && scaled.width === width) return scaled;
   const { channels } = picture;
   const pixels = new Uint8Array(height * width * channels).fill(LETTERBOX_GREY);
-  const [top, left, stride] = [(height - scaled.height) >> 1, (width - scaled.width) >> 1, scaled.width * channels];
+  const top = (height - scaled.height) >> 1;
+  const left = (width - scaled.width) >> 1;
+  const stride = scaled.width * channels;
   for (let y = 0; y < scaled.height; y++) {
     pixels.set(scaled.pixels.subarray(y * stride, (y + 1) * stride), ((top + y) * width + left) * channels);
   }

@@ -1,17 +1,15 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
-import { KenosisError } from '../errors.js';
-import { scratchError } from '../files.js';
+import type { Inputs } from '../api/options.js';
 import type { Value } from '../graph/node.js';
-import { ARRAY_TYPES, type Elements, type ElementType, type TensorData } from '../graph/tensor.js';
-import type { Job } from '../job.js';
+import { ARRAY_TYPES, type ElementType, type TensorData } from '../graph/tensor.js';
+import { KenosisError } from '../support/errors.js';
+import { scratchError } from '../support/files.js';
+import type { Job } from '../support/job.js';
 import { conformSample } from './arrays.js';
 import type { Item } from './dataset.js';
 import { describeInput } from './inputs.js';
-
-/** One sample, by input name. The tensors of onnxruntime-node fit. */
-export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: Elements }>;
 
 const TYPES = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
 
@@ -34,7 +32,8 @@ export async function spoolItems(
   const items: Item[] = [];
   for await (const sample of source) {
     await job.step('Reading samples', items.length, limit);
-    const [name, path] = [`sample ${items.length}`, join(folder, String(items.length))];
+    const name = `sample ${items.length}`;
+    const path = join(folder, String(items.length));
     const feed = Object.fromEntries(inputs.map((input) => tensorFor(name, sample, input)));
     await writeFile(path, serialize(feed)).catch((error: unknown) => {
       throw scratchError(error);

@@ -1,20 +1,12 @@
-import { KenosisError } from '../errors.js';
+import type { ShapeOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { ARRAY_TYPES, product, type TensorData } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
+import { KenosisError } from '../support/errors.js';
 import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
 import { pictureAxes, resolveSize } from './preprocessing.js';
 import { readRecord } from './record.js';
-
-export interface ShapeOptions {
-  /** Height and width, for a picture input that leaves them open. */
-  size?: [number, number];
-  /** Whole shapes, by input name. */
-  shapes?: Record<string, number[]>;
-  /** Values for inputs that made-up numbers would not suit, by name. */
-  inputs?: Record<string, number | number[]>;
-}
 
 const MAX_ELEMENTS = 2 ** 29;
 
@@ -26,7 +18,8 @@ function shapeOf(input: Value, given: number[] | undefined, size: [number, numbe
       `Shape ${given.join('x')} does not fit input ${describeInput(input)}. Pass ${remedy}.`,
     );
   }
-  const [dims, axes] = [[...(given ?? input.declared?.dims ?? [null, null, null, null])], pictureAxes(input)];
+  const dims = [...(given ?? input.declared?.dims ?? [null, null, null, null])];
+  const axes = pictureAxes(input);
   if (!given && size && axes) {
     dims.splice(axes.sizeAt, 2, ...resolveSize(input, axes.sizeAt, size));
     dims.splice(axes.layout === 'NCHW' ? -3 : -1, 1, axes.channels);

@@ -1,9 +1,11 @@
-import { required } from '../errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
+import type { GridOptions } from '../plan/grids.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
+import { required } from '../support/errors.js';
 import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
+import { lowersOnUint8 } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
 import { moveOntoCodes } from './on-codes.js';
 import { tidy } from './tidy.js';
@@ -76,12 +78,13 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
 }
 
 /** Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. */
-export function emit(source: Graph, { placement, grids, weights, rereads }: Plan, target: Target): Graph {
+export function emit(source: Graph, { placement, grids, weights, rereads }: Plan, settings: GridOptions): Graph {
+  const { target } = settings;
   const graph = source.clone();
   const nodeOf = (id: string): Node => required(graph.value(id).producer, `node ${id}`);
   const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
   const integer = new Set([...placement.integer].map(nodeOf));
-  const guarded = [...placement.guarded].map(nodeOf);
+  const barriers = [...placement.barriers].map(nodeOf);
   const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
 
   for (const [id, layerWeights] of weights)
@@ -96,9 +99,9 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
     graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(x).output, ...bounds]));
   }
   // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
-  for (const node of guarded)
+  for (const node of barriers)
     node.setInput(0, named(graph.add('Sum', [node.input], {}, `${node.input.name}_kept_float`)));
-  if (target.lowerings.includes('tile-gates')) tileGates(graph, integer);
+  if (lowersOnUint8(settings)) tileGates(graph, integer);
 
   tidy(graph);
   return graph;

@@ -27,14 +27,16 @@ const pad: Writer = (graph, node, codes, zeroPoint) => {
 
 /** The runtime's Resize copies channels-last integers one by one. A Tile copies whole pixels and rows. */
 const resize: Writer = (graph, node, codes) => {
-  const [factors, channels] = [repeatFactors(node), node.input.shape?.[1]];
+  const factors = repeatFactors(node);
+  const channels = node.input.shape?.[1];
   if (!factors || !channels || channels !== node.output.shape?.[1]) return undefined;
   return channelsLast(graph, codes, factors, channels, (x) => graph.op('Tile', [x, graph.ints([1, 1, ...factors])]));
 };
 
 /** The runtime's DepthToSpace wants channels first, and moves them one by one. */
 const depthToSpace: Writer = (graph, node, codes) => {
-  const [side, channels] = [node.number('blocksize', 1), node.output.shape?.[1]];
+  const side = node.number('blocksize', 1);
+  const channels = node.output.shape?.[1];
   if (!channels || node.text('mode', 'DCR') !== 'DCR') return undefined;
   return channelsLast(graph, codes, [side, side], channels, (x) =>
     graph.op('Transpose', [graph.op('Reshape', [x, graph.ints([0, 0, 0, side, -1])])], { perm: [0, 1, 3, 2, 4] }),

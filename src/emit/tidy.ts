@@ -19,7 +19,8 @@ function declareRanks(graph: Graph): void {
 
 /** The runtime refuses two nodes of one name. The user's keep theirs. */
 function separateNames(graph: Graph): void {
-  const [nodes, taken] = [graph.nodes(), new Set<string>()];
+  const nodes = graph.nodes();
+  const taken = new Set<string>();
   for (const node of [...nodes.filter(({ origin }) => origin), ...nodes.filter(({ origin }) => !origin)]) {
     while (node.name && taken.has(node.name)) node.name += '_';
     taken.add(node.name);

@@ -29,7 +29,8 @@ export function isIdentity({ scale, shift }: Affine): boolean {
 
 /** A constant operand as one value for each channel of `x`, if it varies along no other axis. */
 export function channelValues(operand: Value | undefined, x: Value, axis: number): Float64Array | undefined {
-  const [tensor, shape] = [operand?.constant, x.shape];
+  const tensor = operand?.constant;
+  const shape = x.shape;
   if (tensor?.type !== 'float32' || !shape || axis >= shape.length || tensor.dims.length > shape.length)
     return undefined;
   if (tensor.size === 1) return new Float64Array(shape[axis]).fill(tensor.floats()[0]);
@@ -86,7 +87,8 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
 
 /** The unbranched run of affine steps that starts at a value, as one, and the value that it ends in. */
 export function affinesAfter(start: Value, axis: number): { affine: Affine; end: Value } {
-  let [affine, end] = [uniformAffine(start.shape?.[axis] ?? 0), start];
+  let affine = uniformAffine(start.shape?.[axis] ?? 0);
+  let end = start;
   for (let node = end.soleConsumer; node; node = end.soleConsumer) {
     const step = asAffine(node, axis);
     if (!step) break;

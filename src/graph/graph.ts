@@ -45,7 +45,8 @@ export class Graph {
   }
 
   fresh(hint: string): Value {
-    let [name, suffix] = [hint, this.#suffixes.get(hint) ?? 1];
+    let name = hint;
+    let suffix = this.#suffixes.get(hint) ?? 1;
     while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
     this.#suffixes.set(hint, suffix);
     return this.value(name);
@@ -100,7 +101,8 @@ export class Graph {
    * where it is pinned or `by` is new, so use `old` afterwards only in those cases.
    */
   replace(old: Value, by: Value): void {
-    const [loser, winner] = [old.producer, by.producer];
+    const loser = old.producer;
+    const winner = by.producer;
     const takesName = old.pinned || by.consumers.size === 0;
     if (takesName && winner && !by.pinned) {
       for (const consumer of [...by.consumers]) if (consumer !== loser) consumer.replaceInput(by, old);

@@ -21,7 +21,9 @@ function isNormalGemm(node: Node): boolean {
 
 export function asLayer(node: Node | undefined): Layer | undefined {
   if (!node || (node.op !== 'Conv' && !isNormalGemm(node))) return undefined;
-  const [input, weight, bias] = [node.inputs[0], node.inputs[1]?.constant, node.inputs[2]?.constant];
+  const input = node.inputs[0];
+  const weight = node.inputs[1]?.constant;
+  const bias = node.inputs[2]?.constant;
   if (!input || input.constant || weight?.type !== 'float32' || weight.dims.length < 2 || !weight.size)
     return undefined;
   const [outputs, groupInputs, ...kernel] = weight.dims;
@@ -65,11 +67,13 @@ export interface Window {
 export function windowOf({ node, weight }: Layer, input: readonly number[]): Window {
   const kernel = weight.dims.slice(2);
   const [strides, dilations] = ['strides', 'dilations'].map((name) => node.ints(name) ?? kernel.map(() => 1));
-  const [mode, pads] = [node.text('auto_pad', 'NOTSET'), node.ints('pads')];
+  const mode = node.text('auto_pad', 'NOTSET');
+  const pads = node.ints('pads');
   const window: Window = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
   kernel.forEach((size, axis) => {
     const reach = (size - 1) * dilations[axis] + 1;
-    let [before, after] = [pads?.[axis] ?? 0, pads?.[axis + kernel.length] ?? 0];
+    let before = pads?.[axis] ?? 0;
+    let after = pads?.[axis + kernel.length] ?? 0;
     if (mode.startsWith('SAME')) {
       const total = Math.max(0, (Math.ceil(input[axis] / strides[axis]) - 1) * strides[axis] + reach - input[axis]);
       before = mode === 'SAME_UPPER' ? Math.floor(total / 2) : Math.ceil(total / 2);
@@ -103,9 +107,11 @@ export function computedTensor(dims: readonly number[], compute: () => Float32Ar
 
 /** A weight with only these outputs, or only these inputs. */
 export function selected(weight: Tensor, axis: 0 | 1, kept: readonly number[]): Tensor {
-  const [count, inner] = [weight.dims[axis], product(weight.dims.slice(axis + 1))];
+  const count = weight.dims[axis];
+  const inner = product(weight.dims.slice(axis + 1));
   return computedTensor(weight.dims.with(axis, kept.length), () => {
-    const [source, result] = [weight.floats(), new Float32Array((weight.size / count) * kept.length)];
+    const source = weight.floats();
+    const result = new Float32Array((weight.size / count) * kept.length);
     for (let to = 0; to < result.length / inner; to++) {
       const from = Math.floor(to / kept.length) * count + kept[to % kept.length];
       result.set(source.subarray(from * inner, (from + 1) * inner), to * inner);
@@ -137,7 +143,8 @@ export function absorbAffines(
     }
   }
   const scaled = computedTensor(weight.dims, () => {
-    const [weights, result] = [weight.floats(), new Float32Array(weight.size)];
+    const weights = weight.floats();
+    const result = new Float32Array(weight.size);
     for (let o = 0, at = 0; o < outputs; o++) {
       const gain = after ? after.scale[o] : 1;
       for (let c = firstInput(layer, o), end = c + groupInputs; c < end; c++) {

@@ -1,3 +1,5 @@
+import type { Elements } from '../support/elements.js';
+
 export const ARRAY_TYPES = {
   float32: Float32Array,
   float64: Float64Array,
@@ -14,18 +16,6 @@ export const ARRAY_TYPES = {
 } as const;
 
 export type ElementType = keyof typeof ARRAY_TYPES;
-
-export type Elements =
-  | Float32Array
-  | Float64Array
-  | Int8Array
-  | Uint8Array
-  | Int16Array
-  | Uint16Array
-  | Int32Array
-  | Uint32Array
-  | BigInt64Array
-  | BigUint64Array;
 
 /** A tensor as it goes into or comes out of a model. float16 is held as its bits. */
 export interface TensorData {
@@ -57,7 +47,9 @@ export function elementsFrom(type: ElementType, values: ArrayLike<number | bigin
 }
 
 function halfToFloat(bits: number): number {
-  const [sign, exponent, fraction] = [bits >> 15 ? -1 : 1, (bits >> 10) & 31, (bits & 1023) / 1024];
+  const sign = bits >> 15 ? -1 : 1;
+  const exponent = (bits >> 10) & 31;
+  const fraction = (bits & 1023) / 1024;
   if (exponent === 31) return fraction ? Number.NaN : sign * Infinity;
   return exponent ? sign * (1 + fraction) * 2 ** (exponent - 15) : sign * fraction * 2 ** -14;
 }

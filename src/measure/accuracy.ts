@@ -1,15 +1,7 @@
+import type { Accuracy } from '../api/measures.js';
 import type { Labels } from '../data/labels.js';
-import { KenosisError } from '../errors.js';
+import { KenosisError } from '../support/errors.js';
 import type { Comparison, Tally } from './fidelity.js';
-
-/** Top-1 accuracy in per cent, on the first output that is class scores. */
-export interface Accuracy {
-  output: string;
-  /** How many samples had a label. */
-  samples: number;
-  fp32: number;
-  int8: number;
-}
 
 export function scoredOutput(tally: Tally): { output: string; classes: number; comparisons: Comparison[] } | undefined {
   const [output, comparisons] = [...tally.outputs].find(([, list]) => list.every(({ scores }) => scores)) ?? [];

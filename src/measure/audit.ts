@@ -1,33 +1,19 @@
-import { required } from '../errors.js';
+import type { LayerAudit } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
+import { dequantizerOf } from '../graph/qdq.js';
+import { required } from '../support/errors.js';
 import { WEIGHTED } from '../targets/operators.js';
 import { axisFault, biasFault, reasonFor } from './float-reasons.js';
 import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes } from './kernels.js';
-import { dequantizerOf } from './qdq.js';
 import { canSaturate } from './saturation.js';
-
-export interface FloatLayer {
-  name: string;
-  operator: string;
-  /** In plain words. Not a stable identifier. */
-  reason: string;
-}
-
-export interface LayerAudit {
-  integerLayers: { name: string; operator: string }[];
-  floatLayers: FloatLayer[];
-  /** The layers that can give wrong sums on x64 CPUs without VNNI. */
-  saturatingLayers: string[];
-  /** Faults that do not stop a layer from fusing, and make it compute wrong values. */
-  faults: FloatLayer[];
-}
 
 /** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const isLayer = (node: Node): boolean =>
     (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
-  const [layers, tagged] = [graph.nodes().filter(isLayer), graph.clone()];
+  const layers = graph.nodes().filter(isLayer);
+  const tagged = graph.clone();
   // The runtime decorates names as it fuses, and many models have none.
   for (const [index, { id }] of layers.entries()) required(tagged.value(id).producer, id).name = `<layer ${index}>`;
   const kernels = await optimizedNodes(tagged, 'extended');
@@ -36,16 +22,12 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   );
   const tagsOf = (nodes: Node[]): Set<number> =>
     new Set(nodes.map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
-  const [stillFloat, audit]: [Set<number>, LayerAudit] = [
-    tagsOf(floats),
-    { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] },
-  ];
+  const stillFloat: Set<number> = tagsOf(floats);
+  const audit: LayerAudit = { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] };
   for (const [index, node] of layers.entries()) {
-    const [entry, input, weight] = [
-      { name: node.label, operator: node.type },
-      dequantizerOf(node.inputs[0]),
-      dequantizerOf(node.inputs[1]),
-    ];
+    const entry = { name: node.label, operator: node.type };
+    const input = dequantizerOf(node.inputs[0]);
+    const weight = dequantizerOf(node.inputs[1]);
     if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input)) {
       audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
       continue;

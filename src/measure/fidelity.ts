@@ -1,25 +1,9 @@
+import type { Fidelity, OutputFidelity } from '../api/measures.js';
 import type { Dataset, Sample } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asFloats, type TensorData } from '../graph/tensor.js';
 import { type Feed, withSessions } from '../runtime/session.js';
-
-export interface OutputFidelity {
-  name: string;
-  /** 10·log10(signal / error) over all samples, within ±99 dB. */
-  sqnr: number;
-  /** The mean over samples. */
-  cosine: number;
-  worstCosine: number;
-  /** Per cent of samples with the same top class. Null unless the output is one score for each class. */
-  top1Agreement: number | null;
-  /** Per cent of samples whose FP32 top class is among the other model's top five. */
-  top5Agreement: number | null;
-}
-
-export interface Fidelity {
-  samples: number;
-  outputs: OutputFidelity[];
-}
+import { decibels, sum } from '../support/math.js';
 
 /** One output on one example. */
 export interface Comparison {
@@ -30,13 +14,6 @@ export interface Comparison {
   scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
 }
 
-export function decibels(signal: number, noise: number): number {
-  const ratio = noise === 0 ? 99 : 10 * Math.log10(signal / noise);
-  return Number.isNaN(ratio) ? -99 : Math.max(-99, Math.min(99, ratio));
-}
-
-export const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
-
 function topClass(scores: Float32Array): number {
   let best = 0;
   for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
@@ -44,7 +21,10 @@ function topClass(scores: Float32Array): number {
 }
 
 function compare(sample: string, want: Float32Array, got: Float32Array, areScores: boolean): Comparison {
-  let [signal, energy, dot, noise] = [0, 0, 0, 0];
+  let signal = 0;
+  let energy = 0;
+  let dot = 0;
+  let noise = 0;
   // Where a result has another length, as a list of detections may, the missing part counts as zeros.
   for (let i = 0; i < Math.max(want.length, got.length); i++) {
     const a = i < want.length ? want[i] : 0;
@@ -78,7 +58,8 @@ export class Tally {
     this.samples += names.length;
     const batch = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
     for (const [name, tensor] of Object.entries(want)) {
-      const [a, b] = [asFloats(tensor), asFloats(got[name])];
+      const a = asFloats(tensor);
+      const b = asFloats(got[name]);
       const byRow = tensor.dims.length > 1 && tensor.dims[0] === batch && a.length === b.length;
       // One name may stand for a whole batch. With several, any rows past them are repeats.
       const [rows, size] = byRow
@@ -88,7 +69,8 @@ export class Tally {
       const list = this.outputs.get(name) ?? [];
       this.outputs.set(name, list);
       for (let row = 0; row < rows; row++) {
-        const [from, to] = [row * size, (row + 1) * size];
+        const from = row * size;
+        const to = (row + 1) * size;
         list.push(compare(names[row] ?? names[0], a.subarray(from, to), b.subarray(from, to), scores));
       }
     }

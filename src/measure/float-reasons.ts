@@ -1,6 +1,6 @@
 import type { Node } from '../graph/node.js';
+import { codeType, dequantizerOf, scalesOf } from '../graph/qdq.js';
 import { clipBounds } from '../targets/operators.js';
-import { codeType, dequantizerOf, scalesOf } from './qdq.js';
 
 /** How many nodes read the integers that a Q makes. */
 function fanOut(quantize: Node | undefined): number {
@@ -35,7 +35,8 @@ export function axisFault(node: Node, weight: Node): string | undefined {
 }
 
 function absorbs(quantize: Node, [low, high]: [number, number]): boolean {
-  const [scale, zeroPoint] = [scalesOf(quantize)?.[0] ?? 1, quantize.inputs[2]?.scalar ?? 0];
+  const scale = scalesOf(quantize)?.[0] ?? 1;
+  const zeroPoint = quantize.inputs[2]?.scalar ?? 0;
   const lowest = codeType(quantize) === 'int8' ? -128 : 0;
   return (lowest - zeroPoint) * scale >= low - scale / 2 && (lowest + 255 - zeroPoint) * scale <= high + scale / 2;
 }
@@ -69,7 +70,8 @@ function outputFault(node: Node, input: Node): string | undefined {
 }
 
 export function reasonFor(node: Node): string {
-  const [input, weight] = [dequantizerOf(node.inputs[0]), dequantizerOf(node.inputs[1])];
+  const input = dequantizerOf(node.inputs[0]);
+  const weight = dequantizerOf(node.inputs[1]);
   if (node.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
   if (!weight && !node.inputs[1]?.constant) return 'it multiplies two computed tensors, which are not both quantized';
   if (!weight) return 'its weights are not quantized';

@@ -13,7 +13,8 @@ const KEPT_VALUES = 2 ** 24;
 function thin(tensor: TensorData, limit: number): TensorData {
   if (tensor.data.length <= limit) return tensor;
   // An irrational step, so that no channel or column is favoured.
-  const [all, step] = [asFloats(tensor), tensor.data.length / limit + Math.SQRT1_2];
+  const all = asFloats(tensor);
+  const step = tensor.data.length / limit + Math.SQRT1_2;
   const data = new Float32Array(Math.floor(all.length / step)).map((_, i) => all[Math.floor(i * step)]);
   return { type: 'float32', dims: [1, 1, data.length], data };
 }

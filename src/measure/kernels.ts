@@ -1,19 +1,10 @@
 import { join } from 'node:path';
-import { withScratchFolder } from '../files.js';
+import type { Kernels } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import { readModel } from '../onnx/read.js';
 import { type SessionOptions, withSession } from '../runtime/session.js';
-
-/** What ONNX Runtime's CPU provider really runs, after its own fusions. */
-export interface Kernels {
-  integerConvs: number;
-  floatConvs: number;
-  /** Gemms count as MatMuls. */
-  integerMatMuls: number;
-  floatMatMuls: number;
-  operators: Record<string, number>;
-}
+import { withScratchFolder } from '../support/files.js';
 
 export const INTEGER_CONV = /^(QLinearConv|ConvInteger)$/;
 export const INTEGER_MATMUL = /^(QGemm|QLinearMatMul|MatMulInteger|DynamicQuantizeMatMul)/;

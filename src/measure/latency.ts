@@ -1,16 +1,8 @@
+import type { Latency } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
-import type { Job } from '../job.js';
 import { type Feed, withSessions } from '../runtime/session.js';
-
-export interface Latency {
-  medianMs: number;
-  /** The spread: a tenth of the runs were faster than the first, and a tenth slower than the second. */
-  p10Ms: number;
-  p90Ms: number;
-  fps: number;
-  /** How many times as fast as the first model: the median of the ratios within each round. */
-  speedup: number;
-}
+import type { Job } from '../support/job.js';
+import { quantile } from '../support/math.js';
 
 export interface Timing {
   threads: number;
@@ -24,12 +16,6 @@ export const ROUGH_TIMING: Timing = { threads: 1, warmup: 2, runs: 40, withinMs:
 
 /** Short enough that the machine's speed holds for a round, and long enough that the caches refill. */
 const RUNS_A_ROUND = 4;
-
-function quantile(values: readonly number[], share: number): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  const at = share * (sorted.length - 1);
-  return sorted[Math.floor(at)] + (at % 1) * (sorted[Math.ceil(at)] - sorted[Math.floor(at)]);
-}
 
 /** From the milliseconds of each run, by model and then by round. */
 export function summarizeRounds(times: readonly number[][][]): Latency[] {
@@ -65,7 +51,8 @@ export function timeModels(
     };
     await job.step('Timing', 0, runs);
     for (const model of sessions.keys()) await time(model, warmup);
-    const [times, deadline] = [sessions.map((): number[][] => []), performance.now() + withinMs];
+    const times = sessions.map((): number[][] => []);
+    const deadline = performance.now() + withinMs;
     for (let done = 0; done < runs && (!done || performance.now() < deadline); done += RUNS_A_ROUND) {
       await job.step('Timing', done, runs);
       // Each round starts with the next model, so that none is always first or last.

@@ -3,8 +3,8 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { asFloats, product, type TensorData } from '../graph/tensor.js';
 import { withSessions } from '../runtime/session.js';
+import { decibels } from '../support/math.js';
 import { WEIGHTED } from '../targets/operators.js';
-import { decibels } from './fidelity.js';
 
 export interface LayerError {
   name: string;
@@ -33,10 +33,12 @@ class ChannelFit {
 
   add(want: TensorData, got: TensorData, channelsLast: boolean): void {
     const axis = channelsLast ? want.dims.length - 1 : 1;
-    const [outer, inner] = [product(want.dims.slice(0, axis)), product(want.dims.slice(axis + 1))];
+    const outer = product(want.dims.slice(0, axis));
+    const inner = product(want.dims.slice(axis + 1));
     // A quantizer may have padded the channels.
     if (got.data.length !== outer * got.dims[axis] * inner || got.dims[axis] < want.dims[axis]) return;
-    const [a, b] = [asFloats(want), asFloats(got)];
+    const a = asFloats(want);
+    const b = asFloats(got);
     for (let c = 0; c < want.dims[axis]; c++) {
       this.#sums[c] ??= new Float64Array(6);
       const sums = this.#sums[c];
@@ -56,9 +58,11 @@ class ChannelFit {
   }
 
   sqnr(): number | undefined {
-    let [signal, noise] = [0, 0];
+    let signal = 0;
+    let noise = 0;
     for (const [n, x, y, xx, yy, xy] of this.#sums) {
-      const [varianceX, covariance] = [xx - (x * x) / n, xy - (x * y) / n];
+      const varianceX = xx - (x * x) / n;
+      const covariance = xy - (x * y) / n;
       const residual = Math.max(0, yy - (y * y) / n - (varianceX > 0 ? covariance ** 2 / varianceX : 0));
       signal += yy;
       noise += (residual * n) / (n - 2);
@@ -85,7 +89,8 @@ export async function layerErrors(original: Graph, quantized: Graph, data: Datas
     { optimization: 'disabled' },
     async ([first, second]) => {
       for await (const { feed } of data.take(SAMPLES).stream('Following the error')) {
-        const [want, got] = [await first.run(feed), await second.run(feed)];
+        const want = await first.run(feed);
+        const got = await second.run(feed);
         for (const { layer, tensor, fit } of points) fit.add(want[tensor], got[tensor], layer.type === 'MatMul');
       }
     },

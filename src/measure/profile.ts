@@ -1,20 +1,12 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { withScratchFolder } from '../files.js';
+import type { Profile } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
-import type { Job } from '../job.js';
 import { type Feed, withSession } from '../runtime/session.js';
-import { sum } from './fidelity.js';
+import { withScratchFolder } from '../support/files.js';
+import type { Job } from '../support/job.js';
+import { sum } from '../support/math.js';
 import { INTEGER_CONV, INTEGER_MATMUL } from './kernels.js';
-
-/** The median time of each kernel on one thread, the slowest first. */
-export interface Profile {
-  totalMs: number;
-  /** Per cent of the time that is spent outside integer Conv and MatMul kernels. */
-  outsideIntegerLayers: number;
-  operators: { operator: string; count: number; ms: number }[];
-  layers: { name: string; operator: string; ms: number }[];
-}
 
 interface TraceEvent {
   name: string;

@@ -1,7 +1,7 @@
 import type { Node } from '../graph/node.js';
+import { codeType, dequantizerOf, scalesOf } from '../graph/qdq.js';
 import { product } from '../graph/tensor.js';
-import { PAIR_LIMIT } from '../refine/weight-scales.js';
-import { codeType, dequantizerOf, scalesOf } from './qdq.js';
+import { PAIR_LIMIT } from '../targets/targets.js';
 
 /** Whether some two neighbouring products of this layer can overflow the int16 that x64 without VNNI adds them in. */
 export function canSaturate(node: Node): boolean {
@@ -13,7 +13,8 @@ export function canSaturate(node: Node): boolean {
   const { dims } = weight;
   if (node.type === 'Conv' && dims[1] === 1 && dims[0] === node.number('group', 1) && dims[0] > 1) return false;
   const axis = node.type === 'Conv' || node.number('transB', 0) ? 1 : dims.length - 2;
-  const [inputs, inner] = [dims[axis], product(dims.slice(axis + 1))];
+  const inputs = dims[axis];
+  const inner = product(dims.slice(axis + 1));
   let codes = weight.floats();
   if (weight.type === 'float32') {
     const scales = scalesOf(dequantize) ?? [1];

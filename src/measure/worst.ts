@@ -1,14 +1,6 @@
-import { decibels, sum, type Tally } from './fidelity.js';
-
-export interface WorstSample {
-  sample: string;
-  /** On the output where it does worst. */
-  sqnr: number;
-  cosine: number;
-  /** The top class of each model, where the output is class scores. */
-  fp32Class: number | null;
-  int8Class: number | null;
-}
+import type { WorstSample } from '../api/measures.js';
+import { decibels, sum } from '../support/math.js';
+import type { Tally } from './fidelity.js';
 
 /** Those whose top class changed come first, then the rest by their share of the error. */
 export function worstSamples(tally: Tally, count = 8): WorstSample[] {

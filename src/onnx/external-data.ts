@@ -1,7 +1,7 @@
 import { realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, relative, resolve, sep, win32 } from 'node:path';
-import { KenosisError, reasonOf } from '../errors.js';
-import { readRange } from '../files.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import { readRange } from '../support/files.js';
 import type { TensorProto } from './codec.js';
 
 const MAX_TENSOR_BYTES = 2 ** 32 - 1;

@@ -1,5 +1,5 @@
 import type { onnx } from 'onnx-proto';
-import { KenosisError } from '../errors.js';
+import { KenosisError } from '../support/errors.js';
 import { amend, isStandardDomain, opsetOf } from './codec.js';
 import { NodeEditor, UPGRADES } from './opset-upgrades.js';
 import { namesDefinedIn, nestedGraphs } from './subgraphs.js';

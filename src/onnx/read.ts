@@ -1,18 +1,16 @@
 import { statSync } from 'node:fs';
 import { extname } from 'node:path';
 import type { onnx } from 'onnx-proto';
-import { KenosisError, reasonOf } from '../errors.js';
-import { readRange } from '../files.js';
+import type { ModelSource } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import { readRange } from '../support/files.js';
 import { decodeModel } from './codec.js';
 import { ExternalData } from './external-data.js';
 import { raiseOpset } from './raise-opset.js';
 import { nestedGraphs } from './subgraphs.js';
 import { isExternal, readTensor, writeInlineTensor } from './tensors.js';
 import { toGraph } from './to-graph.js';
-
-/** A path, or the bytes of a model with no external data. */
-export type ModelSource = string | Uint8Array;
 
 export interface ModelFile {
   /** What messages call it. */

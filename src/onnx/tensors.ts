@@ -47,7 +47,8 @@ function inlineBytes(proto: TensorProto, type: ElementType | undefined): Uint8Ar
 }
 
 export function readTensor(proto: TensorProto, external: ExternalData, name = proto.name ?? ''): Tensor {
-  const [type, dims] = [elementType(proto.dataType), (proto.dims ?? []).map(Number)];
+  const type = elementType(proto.dataType);
+  const dims = (proto.dims ?? []).map(Number);
   const needed = type && new Tensor(type, dims, () => new Uint8Array()).byteLength;
   if (dims.some((dim) => dim < 0) || !Number.isSafeInteger(product(dims))) {
     throw new Error(`tensor "${name}" has the impossible shape [${dims.join(', ')}]`);

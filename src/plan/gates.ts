@@ -36,7 +36,8 @@ export function asGate(mul: Node): Gate | undefined {
 
 /** The tensors that feed a gated activation, and those that carry its lopsided result on to the next layer. */
 export function gatedTensors(sorted: readonly Node[]): Set<Value> {
-  const [before, after] = [new Set<Value>(), new Set<Value>()];
+  const before = new Set<Value>();
+  const after = new Set<Value>();
   for (const node of sorted) {
     const x = node.op === 'HardSwish' || node.op === 'Gelu' ? node.input : asGate(node)?.x;
     if (x) before.add(x);
@@ -52,12 +53,14 @@ export type LiveBounds = (channel?: number) => [number, number];
 const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 
 function gateFloor({ steps }: Gate): LiveBounds | undefined {
-  const [line, last] = [asConv(steps[0]), steps.at(-1)];
+  const line = asConv(steps[0]);
+  const last = steps.at(-1);
   const floor = isRectifier(last) ? 0 : last?.op === 'Sigmoid' ? VANISHES_BELOW.SiLU : undefined;
   if (floor === undefined || steps.length !== (line ? 2 : 1) || steps.some(({ output }) => !output.soleConsumer))
     return undefined;
   if (!line) return () => [floor, Infinity];
-  const [slopes, offsets] = [line.weight.floats(), biasOf(line)];
+  const slopes = line.weight.floats();
+  const offsets = biasOf(line);
   const floors = slopes.map((slope, c) => (slope > 0 ? (floor - offsets[c]) / slope : -Infinity));
   return (c) => [c === undefined ? floors.reduce((a, b) => Math.min(a, b)) : floors[c], Infinity];
 }

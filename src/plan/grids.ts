@@ -1,16 +1,11 @@
-import type { Choice } from '../choices.js';
-import { required } from '../errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
+import { required } from '../support/errors.js';
 import { clipBounds } from '../targets/operators.js';
-import type { Target } from '../targets/targets.js';
+import type { Settings } from '../targets/settings.js';
 import type { Grid, Pair, Placement, Range } from './plan.js';
 
-export interface GridOptions {
-  target: Target;
-  activations: Choice<'activations'>;
-  activationType: Choice<'activationType'>;
-}
+export type GridOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
 
 export type GridKind = 'unsigned' | 'symmetric' | 'offset';
 
@@ -57,7 +52,9 @@ export function onlyConcatenated(value: Value, placement: Placement): boolean {
 }
 
 function canAdopt(root: Value, own: Grid, shared: Grid, placement: Placement): boolean {
-  const [mine, theirs, clip] = [span(own), span(shared), clipBounds(root.producer)];
+  const mine = span(own);
+  const theirs = span(shared);
+  const clip = clipBounds(root.producer);
   if (clip && (theirs.low < clip[0] || Math.fround(theirs.high) > clip[1])) return false;
   if (onlyConcatenated(root, placement)) return true;
   const covers = theirs.high >= mine.high - own.scale && theirs.low <= mine.low + own.scale;

@@ -1,16 +1,14 @@
-import type { Choice } from '../choices.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { dataInputs } from '../targets/operators.js';
-import { PAPER_ACTIVATIONS, type Target } from '../targets/targets.js';
+import type { Settings } from '../targets/settings.js';
+import { PAPER_ACTIVATIONS } from '../targets/targets.js';
+import { needingBarrier } from './barriers.js';
 import { gatedTensors } from './gates.js';
-import { needingGuard } from './guards.js';
 import type { Placement } from './plan.js';
 import { activationAfter, chooseLayers, joinRegion } from './region.js';
 
-export interface PlacementOptions {
-  target: Target;
-  placement: Exclude<Choice<'placement'>, 'naive'>;
+export interface PlacementOptions extends Pick<Settings, 'target' | 'placement'> {
   /** Which of the layers that could run in integers do. All, if absent. */
   only?: (layer: Node) => boolean;
 }
@@ -65,7 +63,7 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     fusible: new Map(
       [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
     ),
-    guarded: ids(needingGuard(sorted, integer, target)),
+    barriers: ids(needingBarrier(sorted, integer, target)),
   };
 }
 
@@ -92,7 +90,8 @@ function describePairs(
   integer: ReadonlySet<Node>,
   keepsGrid: (node: Node) => boolean,
 ): Placement['pairs'] {
-  const [pairs, gated]: [Placement['pairs'], Set<Value>] = [new Map(), gatedTensors(sorted)];
+  const pairs: Placement['pairs'] = new Map();
+  const gated: Set<Value> = gatedTensors(sorted);
   for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
     if (!paired.has(value)) continue;
     const { name, producer } = value;

@@ -23,7 +23,7 @@ export interface Placement {
   /** The activation behind each fusible Conv. */
   fusible: Map<string, string>;
   /** The float nodes that the runtime must not fuse with what is before them. */
-  guarded: Set<string>;
+  barriers: Set<string>;
 }
 
 export interface Range {

@@ -15,7 +15,8 @@ export function isQuantizable(node: Node): boolean {
 
 /** A helper Conv is no layer of the user's, so it follows the layer before it into float. */
 export function chooseLayers(sorted: readonly Node[], wanted: (layer: Node) => boolean = () => true): Set<Node> {
-  const [layers, afterFloatLayer] = [new Set<Node>(), new Set<Value>()];
+  const layers = new Set<Node>();
+  const afterFloatLayer = new Set<Value>();
   for (const node of sorted) {
     const quantizable = isQuantizable(node);
     const float =
@@ -51,7 +52,8 @@ function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
  */
 export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
   const layerInputs = new Set([...layers].map((layer) => layer.input));
-  const [fed, reached] = [new Set<Value>(), new Set<Node>()];
+  const fed = new Set<Value>();
+  const reached = new Set<Node>();
   for (const node of sorted) {
     if (!layers.has(node) && !reached.has(node)) {
       const known = target.kernels.includes(node.op) || target.movers.includes(node.op);

@@ -17,7 +17,8 @@ export interface UniformGate {
 export function uniformGates(graph: Graph, placement: Placement): UniformGate[] {
   return graph.nodes().flatMap((mul) => {
     const gate = placement.integer.has(mul.results[0]?.name) ? asGate(mul) : undefined;
-    const [conv, clip] = [asConv(gate?.steps[0]), gate?.steps[1]];
+    const conv = asConv(gate?.steps[0]);
+    const clip = gate?.steps[1];
     const bounds = clipBounds(clip);
     if (gate?.steps.length !== 2 || !conv?.node.helper || !clip || bounds?.[0] !== 0 || !Number.isFinite(bounds[1]))
       return [];
@@ -27,7 +28,8 @@ export function uniformGates(graph: Graph, placement: Placement): UniformGate[] 
       clip.output.soleConsumer !== mul
     )
       return [];
-    const [slopes, offsets] = [conv.weight.floats(), biasOf(conv)];
+    const slopes = conv.weight.floats();
+    const offsets = biasOf(conv);
     const uniform = slopes.every((slope) => slope === slopes[0]) && offsets.every((offset) => offset === offsets[0]);
     const found = { x: gate.x, clip, slope: slopes[0], offset: offsets[0], ceiling: bounds[1] };
     return uniform && found.slope > 0 && found.offset > 0 ? [found] : [];
@@ -50,7 +52,8 @@ export function rereadGates(graph: Graph, placement: Placement, grids: Map<strin
     const codes = Math.floor(foot / grid.scale + 1e-3);
     const width = (codes * ceiling) / offset;
     if (codes < LEAST_CODES || codes > grid.zeroPoint || Math.abs(width - Math.round(width)) > 0.01) continue;
-    const [scale, low] = [Math.fround(foot / codes), grid.zeroPoint - codes];
+    const scale = Math.fround(foot / codes);
+    const low = grid.zeroPoint - codes;
     grids.set(x.name, { ...grid, scale });
     grids.set(clip.id, { type: 'uint8', scale: Math.fround(slope * scale), zeroPoint: low });
     rereads.set(clip.id, { source: x.name, low, high: Math.min(255, low + Math.round(width)) });

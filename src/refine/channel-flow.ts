@@ -17,7 +17,8 @@ export interface Flow {
 }
 
 function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined {
-  const [from, to] = [node.input.shape, node.output.shape];
+  const from = node.input.shape;
+  const to = node.output.shape;
   if (!from || !to || !product(from)) return undefined;
   const before = product(from.slice(0, axis));
   const at = to.findIndex((size, a) => product(to.slice(0, a)) === before && size % classes.length === 0);
@@ -102,7 +103,8 @@ export function mergedChannel(
   node: Node,
   { axis, classes }: Channels,
 ): { count: number; of: (channel: number) => number } | undefined {
-  const [from, to] = [node.input.shape ?? [], node.output.shape ?? []];
+  const from = node.input.shape ?? [];
+  const to = node.output.shape ?? [];
   const count = to[axis];
   if (from.length !== to.length || !(count < classes.length) || classes.length % count) return undefined;
   if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {

@@ -7,6 +7,7 @@ import { uniformGates } from '../plan/reread-gates.js';
 import { clipBounds } from '../targets/operators.js';
 import type { ChannelMap } from './trace-channels.js';
 
+/** A channel that needs more was all but silent in calibration, and would saturate at once if it fired. */
 const MAX_GAIN = 1024;
 /** Gains turn a HardSwish's gate from a Clip into a Conv. That is worth it if they leave at most this share of the noise. */
 const WORTH_A_GATE = 1 / 3;
@@ -65,7 +66,9 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
   for (const id of map.frozen) limits[id] = 1;
   const demands: Demand[] = [];
   for (const [name, envelope] of envelopes) {
-    const [value, classes, pair] = [graph.value(name), map.tensors.get(name)?.classes, placement.pairs.get(name)];
+    const value = graph.value(name);
+    const classes = map.tensors.get(name)?.classes;
+    const pair = placement.pairs.get(name);
     if (!classes || !pair || pair.naive) continue;
     const [low, high] = [envelope.low, envelope.high].map((side) =>
       side.map((x, c) => x - (shifts.get(name)?.[c] ?? 0)),
@@ -83,7 +86,8 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
     demands.push({ classes, spans });
   }
 
-  const [gains, widest] = [new Float64Array(map.classCount).fill(1), new Float64Array(map.classCount)];
+  const gains = new Float64Array(map.classCount).fill(1);
+  const widest = new Float64Array(map.classCount);
   for (const group of connected(demands)) {
     const each = (visit: (id: number, span: number, index: number) => void): void => {
       for (const [index, { classes, spans }] of group.entries())

@@ -1,17 +1,20 @@
 import type { Extremes } from '../calibrate/extremes.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import { sum, type Tally } from '../measure/fidelity.js';
+import type { Tally } from '../measure/fidelity.js';
 import { type Judge, makeJudge } from '../measure/judge.js';
+import { sum } from '../support/math.js';
 import type { Recipe } from './equalize.js';
 
 export const ALL_STEPS = ['headroom', 'gains', 'shifts', 'trimming', 'bias-correction', 'compensation'] as const;
 
 export type Step = (typeof ALL_STEPS)[number];
 
+/** Clipping errors all have one sign and fall on the strongest responses, so the next layer does not average them out. */
 const CLIPPING_COST = 4;
 /** For data whose peaks move further than the samples show. */
 const WIDE_HEADROOM = 2;
+/** Ordinary samples peak within this many times the median one. It is only a candidate, kept where the outputs gain. */
 const TRIM = 1.5;
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;

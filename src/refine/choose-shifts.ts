@@ -12,7 +12,8 @@ function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] 
   if (!node.operands.some(({ name }) => shifts.has(name))) return undefined;
   if (node.op === 'Add') return [node.operands.map(of).reduce((a, b) => a.map((shift, c) => shift + b[c]))];
   if (node.op === 'Concat') return [Float64Array.from(node.operands.flatMap((value) => [...of(value)]))];
-  const [input, shift] = [map.tensors.get(node.input.name), shifts.get(node.input.name)];
+  const input = map.tensors.get(node.input.name);
+  const shift = shifts.get(node.input.name);
   if (!input || !shift) return undefined;
   // Sending the channels' own numbers through the node shows where each one lands.
   const flow = flowThrough(node, { axis: input.axis, classes: input.classes.map((_, c) => c) });

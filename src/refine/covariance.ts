@@ -37,7 +37,8 @@ export function compensationFor(moments: Moments, block: number, taps: number, e
   const trust = rows / (rows + size);
 
   // H = Lᵀ L with L lower triangular, found from the last row up. `columns` holds L transposed.
-  const [columns, shares] = [new Float64Array(size * size), new Float64Array(size * size)];
+  const columns = new Float64Array(size * size);
+  const shares = new Float64Array(size * size);
   for (let i = size - 1; i >= 0; i--) {
     let pivot = 0;
     for (let j = i; j >= 0; j--) {

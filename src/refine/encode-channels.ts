@@ -1,9 +1,9 @@
-import { required } from '../errors.js';
 import { type Affine, addAffine, compose, invert, isIdentity } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { absorbAffines, asLayer, setWeights } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
+import { required } from '../support/errors.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** For each tensor that is stored otherwise than as its true values, the map from those to what is stored. */
@@ -38,7 +38,8 @@ export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodi
   for (const node of graph.nodes()) {
     const layer = asLayer(node);
     if (layer) {
-      const [before, after] = [decoding(node.input.name), encodings.get(node.id)];
+      const before = decoding(node.input.name);
+      const after = encodings.get(node.id);
       if (before || after) absorbAffines(graph, layer, { before, after });
     } else if (node.op === 'LayerNormalization' && encodings.has(node.id)) {
       encodeNormalization(graph, node, required(encodings.get(node.id), 'encoding'));
@@ -47,14 +48,16 @@ export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodi
   for (const { input, output, axis, affine } of map.affines) {
     const steps = [decoding(input), affine, encodings.get(output)].filter((step) => step !== undefined);
     if (steps.length === 1) continue;
-    const [x, whole] = [graph.value(input), steps.reduce(compose)];
+    const x = graph.value(input);
+    const whole = steps.reduce(compose);
     graph.replace(
       graph.value(output),
       isIdentity(whole) ? graph.op('Identity', [x]) : addAffine(graph, x, whole, axis),
     );
   }
-  for (const { tensor, reader } of map.exits) {
-    const [value, affine] = [graph.value(tensor), decoding(tensor)];
+  for (const { tensor, reader } of map.decodings) {
+    const value = graph.value(tensor);
+    const affine = decoding(tensor);
     if (affine)
       graph
         .value(reader)

@@ -47,6 +47,7 @@ export function equalize(inputs: EqualizeInputs, extremes: ReadonlyMap<string, E
   };
   const rangesOf = (all: Map<string, Envelope>): Map<string, Range> =>
     new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
-  const [ranges, observed] = [rangesOf(envelopes), () => rangesOf(envelopesOf(graph, placement, extremes, {}))];
+  const ranges = rangesOf(envelopes);
+  const observed = () => rangesOf(envelopesOf(graph, placement, extremes, {}));
   return { graph: encodings.size ? encodeChannels(graph, map, encodings) : graph, encodings, ranges, observed };
 }

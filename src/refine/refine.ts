@@ -1,29 +1,24 @@
-import { calibrate, histogramsOf } from '../calibrate/calibrate.js';
-import { envelopesOf } from '../calibrate/envelopes.js';
+import { histogramsOf, type Statistics, type Wanted } from '../calibrate/calibrate.js';
+import { envelopesOf, gridRoots, measuredAt } from '../calibrate/envelopes.js';
 import type { Extremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
-import type { Choice } from '../choices.js';
 import type { Dataset } from '../data/dataset.js';
-import { required } from '../errors.js';
 import type { Graph } from '../graph/graph.js';
-import type { Job } from '../job.js';
-import { type GridOptions, gridKind } from '../plan/grids.js';
+import { gridKind } from '../plan/grids.js';
 import { withNaivePairs } from '../plan/place.js';
 import type { Placement, Range } from '../plan/plan.js';
+import { required } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+import { lowers, type Settings } from '../targets/settings.js';
 import { ALL_STEPS, chooseRecipe, type Step } from './choose-recipe.js';
-import { costlyExits } from './costly-exits.js';
+import { costlyDecodings } from './costly-decodings.js';
 import { type Equalized, equalize, type Recipe } from './equalize.js';
 import { quantizedGraph, type Refined, roundLayers } from './refined.js';
 import { traceChannels } from './trace-channels.js';
 
-export interface RefineOptions extends GridOptions {
-  effort: Choice<'effort'>;
-  method: Choice<'method'>;
-  perTensor: boolean;
+export interface RefineOptions extends Settings {
   /** All, but for the benchmark that measures what each is worth. */
   steps?: readonly Step[];
-  /** Also find ranges for the naive placement's extra pairs. They change nothing else. */
-  naive: boolean;
 }
 
 /** With fewer, nothing shows how far a channel's peak may move, and nothing is left to judge by. */
@@ -47,47 +42,45 @@ async function rangesByMethod(
   return ranges;
 }
 
-/** Calibrates, and finds the ranges and the integer weights for a placement. */
+function stepsOf({ effort, steps = ALL_STEPS }: RefineOptions): readonly Step[] {
+  return effort === 'default' ? steps : [];
+}
+
+/** The statistics that `refine` will need. */
+export function requestFor(graph: Graph, placement: Placement, data: Dataset, options: RefineOptions): Wanted {
+  const refines = stepsOf(options).length > 0;
+  const searches = refines && data.size >= LEAST_SAMPLES;
+  const { tensors } = traceChannels(graph, placement, () => lowers(options));
+  const axes = gridRoots(options.naive ? withNaivePairs(placement) : placement).map(
+    (name) => [measuredAt(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
+  );
+  const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
+  const layers = [...placement.layers].filter((id) => refines && !graph.value(id).producer?.helper);
+  return { axes: new Map(axes), layers, fitted, heldOut };
+}
+
+/** Finds the ranges and the integer weights for a placement. */
 export async function refine(
   graph: Graph,
   placement: Placement,
-  data: Dataset,
-  options: RefineOptions,
-  job: Job,
+  { extremes: all, fittedExtremes: fitted, heldOut, moments }: Statistics,
+  { data, options, job }: { data: Dataset; options: RefineOptions; job: Job },
 ): Promise<Refined> {
-  const steps = options.effort === 'default' ? (options.steps ?? ALL_STEPS) : [];
-  const searches = steps.length > 0 && data.size >= LEAST_SAMPLES;
-  const measured = options.naive ? withNaivePairs(placement) : placement;
-  const decodes = options.target.lowerings.includes('decode-in-head');
-  const traced = traceChannels(graph, placement, () => decodes);
-  const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
-  const channelAxis = (name: string): number | undefined => (searches ? traced.tensors.get(name)?.axis : undefined);
-  const { extremes, moments } = await calibrate(graph, measured, [fitted, heldOut], {
-    channelAxis,
-    moments: steps.length > 0,
-  });
-
-  const all = extremes.over();
-  const costly = searches ? costlyExits(graph, traced, envelopesOf(graph, placement, all, {})) : new Set();
-  const map = traceChannels(graph, placement, (tensor) => decodes && !costly.has(tensor));
+  const steps = stepsOf(options);
+  const traced = traceChannels(graph, placement, () => lowers(options));
+  const costly = fitted ? costlyDecodings(graph, traced, envelopesOf(graph, placement, all, {})) : new Set();
+  const map = traceChannels(graph, placement, (tensor) => lowers(options) && !costly.has(tensor));
   const inputs = { graph, placement, map, options };
-  const rounding = { placement, moments, options, job };
-  const correct = steps.includes('bias-correction');
+  const rounding = { placement, moments, options, job, correct: steps.includes('bias-correction') };
   const trial = async (recipe: Recipe, from: ReadonlyMap<string, Extremes>): Promise<Graph> => {
-    const refined = await roundLayers(equalize(inputs, from, recipe), {
-      ...rounding,
-      correct,
-      compensate: false,
-    });
+    const refined = await roundLayers(equalize(inputs, from, recipe), { ...rounding, compensate: false });
     return quantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
-  const recipe =
-    searches && heldOut.size && fitted.size
-      ? await chooseRecipe({ graph, data, heldOut, steps: usable, all, fitted: extremes.over(1), trial })
-      : {};
+  const recipe = fitted ? await chooseRecipe({ graph, data, heldOut, steps: usable, all, fitted, trial }) : {};
 
+  const measured = options.naive ? withNaivePairs(placement) : placement;
   const equalized = equalize({ ...inputs, placement: measured }, all, recipe);
   const ranges = await rangesByMethod(equalized, measured, data, options);
-  return roundLayers({ ...equalized, ranges }, { ...rounding, correct, compensate: steps.includes('compensation') });
+  return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('compensation') });
 }

@@ -1,12 +1,12 @@
 import type { Moments } from '../calibrate/moments.js';
 import { emit } from '../emit/emit.js';
-import { required } from '../errors.js';
 import { channelConstant } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
-import type { Job } from '../job.js';
 import { chooseGrids, type GridOptions } from '../plan/grids.js';
 import type { LayerWeights, Placement, Range } from '../plan/plan.js';
 import { rereadGates } from '../plan/reread-gates.js';
+import { required } from '../support/errors.js';
+import type { Job } from '../support/job.js';
 import { clipBounds } from '../targets/operators.js';
 import type { Encodings } from './encode-channels.js';
 import type { Equalized } from './equalize.js';
@@ -25,7 +25,8 @@ export interface Refined {
 function withTrueCeilings({ graph: source, encodings }: Refined, placement: Placement): Graph {
   const graph = source.clone();
   for (const node of graph.nodes()) {
-    const [ceiling, encoding] = [clipBounds(node)?.[1] ?? Infinity, node.op === 'Clip' && encodings.get(node.id)];
+    const ceiling = clipBounds(node)?.[1] ?? Infinity;
+    const encoding = node.op === 'Clip' && encodings.get(node.id);
     if (!encoding || !Number.isFinite(ceiling) || placement.pairs.has(node.id)) continue;
     const ceilings = channelConstant(
       graph,
@@ -46,7 +47,7 @@ export function quantizedGraph(refined: Refined, placement: Placement, options: 
   );
   const grids = chooseGrids(graph, placement, ranges, options);
   const plan = { placement, grids, rereads: rereadGates(graph, placement, grids), weights };
-  return emit(withTrueCeilings(refined, placement), plan, options.target);
+  return emit(withTrueCeilings(refined, placement), plan, options);
 }
 
 interface Rounding {
@@ -65,7 +66,8 @@ export async function roundLayers({ graph, ranges, encodings }: Equalized, round
   for (const id of placement.layers) {
     await job.step('Rounding weights', weights.size, placement.layers.size);
     const node = required(graph.value(id).producer, `layer ${id}`);
-    const [inputScale, encoding] = [required(grids.get(node.input.name), 'grid').scale, encodings.get(node.input.name)];
+    const inputScale = required(grids.get(node.input.name), 'grid').scale;
+    const encoding = encodings.get(node.input.name);
     weights.set(
       id,
       roundWeights(node, { ...options, inputScale, encoding, correct, compensate, moments: moments.get(id) }),

@@ -1,12 +1,12 @@
 import type { Moments } from '../calibrate/moments.js';
-import { KenosisError, required } from '../errors.js';
 import type { Affine } from '../graph/affine.js';
 import { asLayer, biasOf, firstInput, isDepthwise, type Layer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import type { LayerWeights } from '../plan/plan.js';
-import type { Target } from '../targets/targets.js';
+import { KenosisError, required } from '../support/errors.js';
+import { PAIR_LIMIT, type Target } from '../targets/targets.js';
 import { compensationFor, patchMeans } from './covariance.js';
-import { largestCode, PAIR_LIMIT, type WeightLimit, type WeightShape, weightScales } from './weight-scales.js';
+import { largestCode, type WeightLimit, type WeightShape, weightScales } from './weight-scales.js';
 
 export interface RoundingOptions {
   target: Target;
@@ -49,7 +49,8 @@ class Rounder {
   set(at: number, partnerOffset: number, wanted: number): number {
     // A partner that is not rounded yet reads as 0, and gives way in its turn.
     const partner = this.limit === 'pairs' ? this.codes[at + partnerOffset] : 0;
-    const [least, most] = [Math.max(-this.#most, -PAIR_LIMIT - partner), Math.min(this.#most, PAIR_LIMIT - partner)];
+    const least = Math.max(-this.#most, -PAIR_LIMIT - partner);
+    const most = Math.min(this.#most, PAIR_LIMIT - partner);
     this.codes[at] = Math.max(least, Math.min(most, Math.floor(wanted + 0.5)));
     return this.codes[at];
   }
@@ -67,11 +68,14 @@ function roundToNearest(rounder: Rounder): void {
 
 function roundWithCompensation(rounder: Rounder, layer: Layer, moments: Moments, encoding?: Affine): void {
   const { outputs, groups, groupInputs, taps } = layer;
-  const [row, size, { weights }] = [groupInputs * taps, moments.blockChannels * taps, rounder];
+  const row = groupInputs * taps;
+  const size = moments.blockChannels * taps;
+  const { weights } = rounder;
   const errors = new Float64Array(size);
   for (let block = 0; block < (groups * row) / size; block++) {
     const { order, shares } = compensationFor(moments, block, taps, encoding);
-    const [group, start] = [Math.floor((block * size) / row), (block * size) % row];
+    const group = Math.floor((block * size) / row);
+    const start = (block * size) % row;
     const partners = order.map((i) => rounder.partnerOffset(start + i));
     for (let o = (group * outputs) / groups; o < ((group + 1) * outputs) / groups; o++) {
       const density = 1 / rounder.scale(o);
@@ -87,9 +91,11 @@ function roundWithCompensation(rounder: Rounder, layer: Layer, moments: Moments,
 }
 
 function correctedBias(rounder: Rounder, layer: Layer, means: Float64Array): Float64Array {
-  const [row, { weights, codes }] = [layer.groupInputs * layer.taps, rounder];
+  const row = layer.groupInputs * layer.taps;
+  const { weights, codes } = rounder;
   return Float64Array.from(biasOf(layer), (bias, o) => {
-    const [first, scale] = [firstInput(layer, o) * layer.taps, rounder.scale(o)];
+    const first = firstInput(layer, o) * layer.taps;
+    const scale = rounder.scale(o);
     let lost = 0;
     for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
     return bias + lost;
@@ -103,8 +109,10 @@ function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
 
 export function roundWeights(node: Node, options: RoundingOptions): LayerWeights {
   const { target, inputScale, encoding } = options;
-  const [layer, weights] = [asLayer(node), required(node.inputs[1]?.constant, 'weight').floats()];
-  const [shape, limit] = [layer ?? { outputs: 1, groupInputs: weights.length, taps: 1 }, limitFor(layer, target)];
+  const layer = asLayer(node);
+  const weights = required(node.inputs[1]?.constant, 'weight').floats();
+  const shape = layer ?? { outputs: 1, groupInputs: weights.length, taps: 1 };
+  const limit = limitFor(layer, target);
   const bias = layer && biasOf(layer);
   const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / inputScale;
   const scales = weightScales(weights, shape, { limit, perTensor: options.perTensor, biasInSteps });

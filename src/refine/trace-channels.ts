@@ -6,7 +6,6 @@ import { product } from '../graph/tensor.js';
 import { asGate } from '../plan/gates.js';
 import type { Placement } from '../plan/plan.js';
 import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
-
 import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
 
 /** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
@@ -29,7 +28,7 @@ export interface ChannelMap {
   sources: Set<string>;
   affines: FloatAffine[];
   /** Tensors to decode in float for these readers in the head. */
-  exits: { tensor: string; reader: string }[];
+  decodings: { tensor: string; reader: string }[];
 }
 
 class Tracer {
@@ -40,7 +39,7 @@ class Tracer {
     unshiftable: new Set(),
     sources: new Set(),
     affines: [],
-    exits: [],
+    decodings: [],
   };
   readonly #parents: number[] = [];
   readonly #shiftEdges: [from: string, to: string][] = [];
@@ -62,7 +61,8 @@ class Tracer {
         !asLayer(node) &&
         !SATURATES_AT.has(node.type) &&
         !node.captures.length;
-      if (decodable && !node.excluded && !asGate(node)) this.map.exits.push({ tensor: value.name, reader: node.id });
+      if (decodable && !node.excluded && !asGate(node))
+        this.map.decodings.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
     }
   }
@@ -121,7 +121,9 @@ class Tracer {
       if (isPadded(layer)) this.map.unshiftable.add(node.input.name);
       return this.#of(node.input)?.axis === 1 ? [node.input] : [];
     }
-    const [gain, bias, shape] = [node.inputs[1]?.constant, node.inputs[2], node.outputs[0]?.shape];
+    const gain = node.inputs[1]?.constant;
+    const bias = node.inputs[2];
+    const shape = node.outputs[0]?.shape;
     if (node.op !== 'LayerNormalization' || !shape || gain?.dims.length !== 1 || gain.size !== shape.at(-1))
       return undefined;
     if (!bias || bias.constant?.size === gain.size) this.#source(node.output, shape.length - 1, gain.size);

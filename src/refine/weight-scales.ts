@@ -1,3 +1,5 @@
+import { PAIR_LIMIT } from '../targets/targets.js';
+
 /** A weight as [outputs][groupInputs][taps]. */
 export interface WeightShape {
   outputs: number;
@@ -5,8 +7,6 @@ export interface WeightShape {
   taps: number;
 }
 
-/** 255 times this is the most that an int16 holds. */
-export const PAIR_LIMIT = 128;
 /** Leaves half of an int32 for the products that are added to the bias. */
 const BIAS_LIMIT = 2 ** 30;
 const SMALLEST_SCALE = 1e-18;
@@ -34,7 +34,8 @@ export function weightScales(
 ): Float32Array {
   const row = groupInputs * taps;
   const scales = new Float32Array(outputs).map((_, o) => {
-    let [single, pair] = [0, 0];
+    let single = 0;
+    let pair = 0;
     for (let at = o * row; at < (o + 1) * row; at++) single = Math.max(single, Math.abs(weights[at]));
     for (let first = o * row; limit === 'pairs' && first < (o + 1) * row; first += 2 * taps) {
       for (let at = first; at < first + taps; at++) pair = Math.max(pair, Math.abs(weights[at] + weights[at + taps]));

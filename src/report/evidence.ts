@@ -1,10 +1,12 @@
+import type { WorstSample } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import { thumbnail } from '../data/decode.js';
 import type { Graph } from '../graph/graph.js';
-import { decibels, type Tally } from '../measure/fidelity.js';
+import type { Tally } from '../measure/fidelity.js';
 import { type LayerError, layerErrors } from '../measure/layer-errors.js';
-import { type WorstSample, worstSamples } from '../measure/worst.js';
-import type { Sensitivity } from '../refine/budget.js';
+import { worstSamples } from '../measure/worst.js';
+import type { Sensitivity } from '../precision/budget.js';
+import { decibels } from '../support/math.js';
 
 /** What only a report needs, and takes time to find. */
 export interface Evidence {

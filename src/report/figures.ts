@@ -22,7 +22,8 @@ const PLOT = { height: 220, top: 10, bottom: 190, ceiling: 80 };
 /** Positions across are percentages, so the plot takes any width and its text keeps its size. */
 export function errorPlot(layers: readonly LayerError[]): Html {
   const values = layers.map(({ sqnr }) => Math.min(PLOT.ceiling, sqnr));
-  const [low, high] = [Math.floor(Math.min(...values) / 10) * 10, Math.floor(Math.max(...values) / 10) * 10 + 10];
+  const low = Math.floor(Math.min(...values) / 10) * 10;
+  const high = Math.floor(Math.max(...values) / 10) * 10 + 10;
   const x = (index: number): string => `${((100 * (index + 0.5)) / layers.length).toFixed(2)}%`;
   const y = (value: number): string =>
     (PLOT.bottom - ((value - low) / (high - low)) * (PLOT.bottom - PLOT.top)).toFixed(1);

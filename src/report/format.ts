@@ -1,7 +1,4 @@
-import type { MeasuredOn } from '../data/divide.js';
-import type { Preprocessing } from '../data/preprocessing.js';
-import type { OutputFidelity } from '../measure/fidelity.js';
-import type { Kernels } from '../measure/kernels.js';
+import type { Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
 export function printable(text: string): string {

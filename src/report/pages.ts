@@ -1,11 +1,6 @@
-import type { AblateResult } from '../ablate.js';
-import type { Preprocessing } from '../data/preprocessing.js';
-import type { FloatLayer } from '../measure/audit.js';
-import type { Fidelity } from '../measure/fidelity.js';
-import type { Latency } from '../measure/latency.js';
-import type { QuantizeResult } from '../quantize.js';
-import type { ValidateResult } from '../validate.js';
-import { VERSION } from '../version.js';
+import type { Fidelity, FloatLayer, Latency, Preprocessing } from '../api/measures.js';
+import type { AblateResult, QuantizeResult, ValidateResult } from '../api/results.js';
+import { VERSION } from '../support/version.js';
 import type { Evidence } from './evidence.js';
 import { bars, errorPlot, gallery, placementDrawing } from './figures.js';
 import {

@@ -1,8 +1,6 @@
 import { basename } from 'node:path';
-import type { AblatedModel, AblateResult } from '../ablate.js';
-import type { FloatLayer } from '../measure/audit.js';
-import type { Fidelity } from '../measure/fidelity.js';
-import type { Check } from '../validate.js';
+import type { Fidelity, FloatLayer } from '../api/measures.js';
+import type { AblatedModel, AblateResult, Check } from '../api/results.js';
 import { dB, ms, percent, size, times, worstOutput } from './format.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */

@@ -1,10 +1,13 @@
-import type { AblateResult } from '../ablate.js';
-import type { BenchResult } from '../bench.js';
-import type { InspectResult, TensorInfo } from '../inspect.js';
-import type { Profile } from '../measure/profile.js';
-import type { RunSummary } from '../pipeline.js';
-import type { QuantizeResult } from '../quantize.js';
-import type { ValidateResult } from '../validate.js';
+import type { Profile } from '../api/measures.js';
+import type {
+  AblateResult,
+  BenchResult,
+  InspectResult,
+  QuantizeResult,
+  RunSummary,
+  TensorInfo,
+  ValidateResult,
+} from '../api/results.js';
 import {
   count,
   dB,

@@ -1,11 +1,12 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { InferenceSession } from 'onnxruntime-node';
-import { KenosisError, reasonOf } from '../errors.js';
-import { scratchError, withScratchFolder } from '../files.js';
 import type { Graph } from '../graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../graph/tensor.js';
 import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import { scratchError, withScratchFolder } from '../support/files.js';
+import { loadRuntime, type Runtime } from './load.js';
 
 export type Feed = Record<string, TensorData>;
 
@@ -33,19 +34,6 @@ export class RuntimeFailure extends Error {
 
 /** Above this a model goes to the runtime as files, which it maps, and not as one more copy in memory. */
 const MAX_IN_MEMORY_BYTES = 2 ** 28;
-
-type Runtime = typeof import('onnxruntime-node');
-
-async function loadRuntime(): Promise<Runtime> {
-  process.env.ORT_DISABLE_TELEMETRY ??= '1';
-  const runtime = await import('onnxruntime-node');
-  runtime.env.logLevel = 'fatal';
-  return runtime;
-}
-
-export async function runtimeVersion(): Promise<string> {
-  return (await loadRuntime()).env.versions.node ?? 'unknown';
-}
 
 function nativeOptions(options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
@@ -112,7 +100,8 @@ export async function withSession<T>(
     return use(await runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(options, false)).catch(fail));
   }
   return withScratchFolder(async (folder) => {
-    const [path, { model, data }] = [join(folder, 'model.onnx'), encodeWithExternalData(graph, 'model.data')];
+    const path = join(folder, 'model.onnx');
+    const { model, data } = encodeWithExternalData(graph, 'model.data');
     await Promise.all([writeFile(path, model), writeFile(join(folder, 'model.data'), data)]).catch((error: unknown) => {
       throw scratchError(error);
     });

@@ -86,10 +86,8 @@ export function repeatFactors(node: Node | undefined): number[] | undefined {
     return undefined;
   const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
   if (batch !== 1 || channels !== 1 || factors.length !== 2 || !factors.every(Number.isInteger)) return undefined;
-  const [coordinates, rounding] = [
-    node.text('coordinate_transformation_mode', 'half_pixel'),
-    node.text('nearest_mode', 'round_prefer_floor'),
-  ];
+  const coordinates = node.text('coordinate_transformation_mode', 'half_pixel');
+  const rounding = node.text('nearest_mode', 'round_prefer_floor');
   const repeats =
     coordinates === 'asymmetric'
       ? rounding === 'floor'

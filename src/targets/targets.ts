@@ -1,30 +1,9 @@
-import type { Choice } from '../choices.js';
-
-/** The rewrites that shape a graph for one runtime's kernels. */
-export type Lowering =
-  | 'gate-activations'
-  | 'conv-transpose'
-  | 'excite-residual'
-  | 'average-pool'
-  | 'dissolve-norms'
-  | 'affine-to-depthwise'
-  | 'silu-gate'
-  | 'convolve-before-resize'
-  | 'drop-dead-channels'
-  | 'pad-channels'
-  | 'space-to-depth'
-  | 'unroll-first-layer'
-  | 'pad-first-layer'
-  | 'share-row-products'
-  | 'merge-projections'
-  | 'sink-depth-to-space'
-  | 'pool-in-head'
-  | 'decode-in-head'
-  | 'tile-gates';
+import type { Choice } from '../api/choices.js';
 
 /** All that the passes know of a runtime. */
 export interface Target {
-  lowerings: readonly Lowering[];
+  /** Whether the graph is shaped for ONNX Runtime's integer kernels. */
+  lowered: boolean;
   /** Activations that run inside the kernel before them, so that the pair goes after. Relu includes Clip(0, M). */
   fusedActivations: readonly string[];
   /** Operators with an integer kernel, whose output has a grid of its own. */
@@ -46,7 +25,10 @@ export interface Target {
   bias: 'int32' | 'float32';
 }
 
-/** Multiples that ONNX Runtime's fastest integer Conv kernels need. */
+/**
+ * ONNX Runtime's fastest integer Conv kernel reads four input bytes as a word, writes outputs in eights from a block of
+ * sixteen, and has a depthwise twin that works on sixteen channels at once. Other counts get a slower, general kernel.
+ */
 export const CHANNEL_MULTIPLES = { input: 4, output: 8, leastOutput: 16, depthwise: 16 };
 
 /** The four that the paper places no pair before. */
@@ -56,27 +38,7 @@ const SHAPE_ONLY = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
 const POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 const cpu: Target = {
-  lowerings: [
-    'gate-activations',
-    'conv-transpose',
-    'excite-residual',
-    'average-pool',
-    'dissolve-norms',
-    'affine-to-depthwise',
-    'silu-gate',
-    'convolve-before-resize',
-    'drop-dead-channels',
-    'pad-channels',
-    'space-to-depth',
-    'unroll-first-layer',
-    'pad-first-layer',
-    'share-row-products',
-    'merge-projections',
-    'sink-depth-to-space',
-    'pool-in-head',
-    'decode-in-head',
-    'tile-gates',
-  ],
+  lowered: true,
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
   movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
@@ -91,14 +53,9 @@ const cpu: Target = {
 
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
-  'cpu-vnni': {
-    ...cpu,
-    // With VNNI the products are so cheap that Winograd's sums cost more than they spare.
-    lowerings: cpu.lowerings.filter((name) => name !== 'share-row-products'),
-    pairSumsSaturate: false,
-  },
+  'cpu-vnni': { ...cpu, pairSumsSaturate: false },
   openvino: {
-    lowerings: [],
+    lowered: false,
     fusedActivations: PAPER_ACTIVATIONS,
     kernels: ['Add', 'Concat', ...POOLS],
     movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
@@ -111,7 +68,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     bias: 'float32',
   },
   tensorrt: {
-    lowerings: [],
+    lowered: false,
     fusedActivations: PAPER_ACTIVATIONS,
     kernels: ['Add', ...POOLS],
     movers: [],
@@ -125,25 +82,5 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   },
 };
 
-/** Where signed tensors are stored as int8, these leave the layers around them in float on x64. */
-const NEED_UINT8: readonly Lowering[] = [
-  'dissolve-norms',
-  'convolve-before-resize',
-  'unroll-first-layer',
-  'share-row-products',
-  'tile-gates',
-];
-
-/** They round partial results, which a budget would have to win back with layers in float. */
-const ADD_ROUNDING: readonly Lowering[] = ['convolve-before-resize', 'share-row-products'];
-
-/** A target's row, less what does not suit the run. */
-export function narrowed(target: Target, run: { paper: boolean; int8: boolean; budgeted: boolean }): Target {
-  const unsuited = [...(run.int8 ? NEED_UINT8 : []), ...(run.budgeted ? ADD_ROUNDING : [])];
-  return {
-    ...target,
-    // The paper's placement is for the model's own graph, not one shaped for a runtime.
-    lowerings: run.paper ? [] : target.lowerings.filter((name) => !unsuited.includes(name)),
-    onCodes: target.onCodes.filter((op) => !run.int8 || op !== 'Relu'),
-  };
-}
+/** The most that two neighbouring weights may sum to where `pairSumsSaturate`: 255 times this fills an int16. */
+export const PAIR_LIMIT = 128;

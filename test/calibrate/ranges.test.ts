@@ -6,9 +6,9 @@ import { MomentsProbe } from '../../src/calibrate/moments.js';
 import { RANGE_METHODS } from '../../src/calibrate/range-methods.js';
 import { withData } from '../../src/data/open.js';
 import { asLayer } from '../../src/graph/layer.js';
-import { Job } from '../../src/job.js';
 import { gridFor } from '../../src/plan/grids.js';
-import { observe } from '../../src/prepare/observe.js';
+import { observe } from '../../src/rewrite/observe.js';
+import { Job } from '../../src/support/job.js';
 import { model, random } from '../support/build.js';
 import { graphOf, quantized, samples } from '../support/run.js';
 

@@ -3,14 +3,15 @@ import { basename, join } from 'node:path';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
 import { withData } from '../../src/data/open.js';
-import { Job } from '../../src/job.js';
+import { Job } from '../../src/support/job.js';
 import { Net } from '../support/build.js';
 import { fixture, scratch } from '../support/run.js';
 
 const RAW = { mean: [0], std: [1 / 255], resize: 'stretch' };
 
 function load(source, shape, options = {}, { count = 1000, prepare = (_net) => {} } = {}) {
-  const [net, job] = [new Net({ shape }), new Job()];
+  const net = new Net({ shape });
+  const job = new Job();
   prepare(net);
   return withData(source, net.graph, { options, limit: count, job }, async ({ all, preprocessing, skipped }) => {
     const samples = [];
@@ -146,7 +147,8 @@ describe('preprocessing', () => {
 
 describe('folders', () => {
   test('are walked through links and odd names, past strays and damage', async () => {
-    const [folder, elsewhere] = [scratch(), scratch()];
+    const folder = scratch();
+    const elsewhere = scratch();
     mkdirSync(join(folder, 'кот и 猫', 'deeper'), { recursive: true });
     for (const name of ['A.JPG', 'no extension', 'кот и 猫/deeper/b c.jpeg'])
       copyFileSync(image('rgb.png'), join(folder, name));
@@ -164,7 +166,8 @@ describe('folders', () => {
   });
 
   test('an image past the pixel limit is skipped before it is decoded', async () => {
-    const [path, bytes] = [join(scratch(), 'bomb.bmp'), readFileSync(image('rgb.bmp'))];
+    const path = join(scratch(), 'bomb.bmp');
+    const bytes = readFileSync(image('rgb.bmp'));
     for (const at of [18, 22]) bytes.writeInt32LE(100_000, at);
     writeFileSync(path, bytes);
     expect((await load(path, [1, 3, 8, 8])).warnings[0]).toMatch(/100000x100000 pixels, over the limit/);

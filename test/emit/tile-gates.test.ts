@@ -1,5 +1,5 @@
-import { expect, onTestFinished, test } from 'vitest';
-import { TARGETS } from '../../src/targets/targets.js';
+import { expect, test } from 'vitest';
+import { kernelsOf } from '../../src/measure/kernels.js';
 import { float, model } from '../support/build.js';
 import { nodesOf, quantized, run, samples } from '../support/run.js';
 
@@ -14,13 +14,14 @@ const excited =
 
 const quickly = (source, options) => quantized(source, { effort: 'fast', feeds: samples(source, 12), ...options });
 
+/** The second is the first with each Mul reading its gate as it was. */
 async function withAndWithoutTiles(source, options) {
-  const [tiled, { lowerings }] = [await quickly(source, options), TARGETS.cpu];
-  onTestFinished(() => {
-    TARGETS.cpu.lowerings = lowerings;
-  });
-  TARGETS.cpu.lowerings = lowerings.filter((name) => name !== 'tile-gates');
-  return [tiled, await quickly(source, options)];
+  const tiled = await quickly(source, options);
+  const graph = tiled.graph.clone();
+  for (const { input, output } of nodesOf(graph, 'Tile'))
+    graph.replace(output.soleConsumer.output, input.producer.input);
+  graph.prune();
+  return [tiled, { graph, kernels: await kernelsOf(graph) }];
 }
 
 test.each([
@@ -50,7 +51,8 @@ test('follows the batch and the width of each sample, and a gate that turns out 
   const strips = (net, y) => net.op('MaxPool', y, { kernel_shape: [24, 24], strides: [1, 1] });
   const source = model(
     (net, x) => {
-      const [y, other] = [net.block(x), net.block(net.input('other', ['n', 16, 24, 'v']))];
+      const y = net.block(x);
+      const other = net.block(net.input('other', ['n', 16, 24, 'v']));
       return net.conv(net.op('Mul', [y, net.op('Sigmoid', net.conv(strips(net, other), { k: 1 }))]));
     },
     { shape: ['n', 16, 24, 'w'] },

@@ -35,7 +35,8 @@ const CASES = [
 ];
 
 async function expectSameMeaning(source) {
-  const [raised, feeds] = [readModel(source).modernized(), samples(source, 2)];
+  const raised = readModel(source).modernized();
+  const feeds = samples(source, 2);
   expect(raised.opset).toBe(13);
   expect(sqnr(await run(source, feeds, 'disabled'), await run(raised, feeds, 'disabled'))).toBeGreaterThan(120);
 }

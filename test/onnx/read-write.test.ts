@@ -12,10 +12,12 @@ import { FASHION, fixture, graphOf, quantized, run, samples, scratch, sqnr } fro
 
 /** Every field of a message at every depth, read with no schema, in an order that does not depend on the writer. */
 function fields(bytes, path = '') {
-  const [reader, found] = [protobuf.Reader.create(Buffer.from(bytes)), []];
+  const reader = protobuf.Reader.create(Buffer.from(bytes));
+  const found = [];
   try {
     while (reader.pos < reader.len) {
-      const [tag, start] = [reader.uint32(), reader.pos];
+      const tag = reader.uint32();
+      const start = reader.pos;
       if (tag < 8) throw new Error('not a message');
       if (tag % 8 === 2) found.push(`${path}/${tag}`, ...fields(reader.bytes(), `${path}/${tag}`));
       else
@@ -31,7 +33,8 @@ function fields(bytes, path = '') {
 
 describe('reading and writing', () => {
   test.each([fixture('formats', 'recent.onnx'), FASHION])('loses nothing of %s', (path) => {
-    const [before, after] = [readFileSync(path), encodeGraph(graphOf(path))];
+    const before = readFileSync(path);
+    const after = encodeGraph(graphOf(path));
     expect(after.length).toBe(before.length);
     expect(fields(after)).toEqual(fields(before));
   });
@@ -111,7 +114,8 @@ describe('external data', () => {
   }
 
   test('goes in and out', async () => {
-    const [folder, feeds] = [scratch(), samples(source, 16)];
+    const folder = scratch();
+    const feeds = samples(source, 16);
     const output = join(folder, 'out.onnx');
     await quantize(save(join(folder, 'in'), 'weights.bin'), { calib: feeds, output, externalData: true });
     expect(readModel(output).paths).toHaveLength(2);
@@ -139,7 +143,8 @@ describe('external data', () => {
 
   test("follows a Hugging Face cache's links", () => {
     const folder = scratch();
-    const [blobs, snapshot] = [join(folder, 'blobs'), join(folder, 'snapshots', 'main')];
+    const blobs = join(folder, 'blobs');
+    const snapshot = join(folder, 'snapshots', 'main');
     renameSync(save(blobs, 'model.onnx.data', join(blobs, 'bbb')), join(blobs, 'aaa'));
     mkdirSync(snapshot, { recursive: true });
     symlinkSync('../../blobs/aaa', join(snapshot, 'model.onnx'));

@@ -85,7 +85,8 @@ describe("the paper's placement", () => {
 
 describe('grids', () => {
   test('are symmetric, and the uint8 and int8 forms dequantize to the same values', async () => {
-    const [unsigned, signed] = [await quantized(residual), await quantized(residual, { activationType: 'int8' })];
+    const unsigned = await quantized(residual);
+    const signed = await quantized(residual, { activationType: 'int8' });
     const kinds = ({ graph }) => new Set(activationGrids(graph).map(({ type, zeroPoint }) => `${type} ${zeroPoint}`));
     expect(kinds(unsigned)).toEqual(new Set(['uint8 0', 'uint8 128']));
     expect(kinds(signed)).toEqual(new Set(['uint8 0', 'int8 0']));
@@ -159,7 +160,8 @@ test.each(['default', 'fast'])('the ablation at effort %s differs only by the ex
         .values()
         .flatMap(({ name, constant }) => (constant ? [[name, Buffer.from(constant.bytes()).toString('hex')]] : [])),
     );
-  const [ours, theirs] = [constants(fusionAware), constants(naive)];
+  const ours = constants(fusionAware);
+  const theirs = constants(naive);
   expect(Object.fromEntries(theirs)).toMatchObject(Object.fromEntries(ours));
   expect([fusiblePairs, theirs.size - ours.size, naive.nodes - fusionAware.nodes]).toEqual([2, 4, 4]);
   expect(naive.fidelity.outputs[0].sqnr).toBeLessThan(fusionAware.fidelity.outputs[0].sqnr);

@@ -1,40 +1,36 @@
 import { describe, expect, test } from 'vitest';
+import { calibrate } from '../../src/calibrate/calibrate.js';
 import { withData } from '../../src/data/open.js';
 import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize } from '../../src/index.js';
-import { Job } from '../../src/job.js';
+import { LOWERINGS } from '../../src/lower/lowerings.js';
 import { Tally } from '../../src/measure/fidelity.js';
 import { makeJudge } from '../../src/measure/judge.js';
 import { place } from '../../src/plan/place.js';
-import { rewritesFor } from '../../src/prepare/prepare.js';
-import { searchBudget } from '../../src/refine/budget.js';
+import { searchBudget } from '../../src/precision/budget.js';
 import { ALL_STEPS, winsClearly } from '../../src/refine/choose-recipe.js';
-import { refine } from '../../src/refine/refine.js';
+import { refine, requestFor } from '../../src/refine/refine.js';
 import { quantizedGraph } from '../../src/refine/refined.js';
-import { TARGETS } from '../../src/targets/targets.js';
+import { SIMPLIFICATIONS } from '../../src/simplify/simplifications.js';
+import { Job } from '../../src/support/job.js';
+import { settingsOf } from '../../src/targets/settings.js';
 import { model } from '../support/build.js';
 import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../support/run.js';
 
-const OPTIONS = {
-  target: TARGETS.cpu,
-  placement: 'fusion-aware',
-  effort: 'default',
-  method: 'auto',
-  activations: 'auto',
-  activationType: 'uint8',
-  perTensor: false,
-  naive: false,
-};
+const OPTIONS = settingsOf({});
 const using = (source, feeds, work) =>
   withData(feeds, graphOf(source), { options: {}, limit: 100, job: new Job() }, ({ all }) => work(all));
 
 async function refined(source, feeds, steps = ALL_STEPS) {
-  const graph = await rewritten(source, rewritesFor(TARGETS.cpu));
+  const graph = await rewritten(source, [...SIMPLIFICATIONS, ...LOWERINGS]);
   const placement = place(graph, OPTIONS);
-  const result = await using(source, feeds.slice(0, -16), (data) =>
-    refine(graph, placement, data, { ...OPTIONS, steps }, new Job()),
-  );
-  const [fresh, want] = [feeds.slice(-16), await run(source, feeds.slice(-16))];
+  const result = await using(source, feeds.slice(0, -16), async (data) => {
+    const options = { ...OPTIONS, steps };
+    const statistics = await calibrate(graph, requestFor(graph, placement, data, options));
+    return refine(graph, placement, statistics, { data, options, job: new Job() });
+  });
+  const fresh = feeds.slice(-16);
+  const want = await run(source, feeds.slice(-16));
   return {
     result,
     float: sqnr(want, await run(result.graph, fresh)),
@@ -43,14 +39,12 @@ async function refined(source, feeds, steps = ALL_STEPS) {
 }
 
 async function worth(step, source, feeds = samples(source, 64)) {
-  const [all, without] = [
-    await refined(source, feeds),
-    await refined(
-      source,
-      feeds,
-      ALL_STEPS.filter((other) => other !== step),
-    ),
-  ];
+  const all = await refined(source, feeds);
+  const without = await refined(
+    source,
+    feeds,
+    ALL_STEPS.filter((other) => other !== step),
+  );
   return { gain: all.integer - without.integer, float: all.float };
 }
 
@@ -142,7 +136,8 @@ describe('on x64 without VNNI', () => {
   const pairSums = (graph) =>
     nodesOf(graph, 'Conv').map(({ inputs }) => {
       const { constant } = inputs[1].producer.input;
-      const [codes, [, channels, height, width]] = [constant.numbers(), constant.dims];
+      const codes = constant.numbers();
+      const [, channels, height, width] = constant.dims;
       const taps = height * width;
       if (channels % 2) return 2 * Math.max(...codes.map(Math.abs));
       return Math.max(...codes.map((code, i) => (Math.floor(i / taps) % 2 ? 0 : Math.abs(code + codes[i + taps]))));
@@ -237,14 +232,16 @@ test('the last Conv is rescaled, and restored in float, only where its channels 
       model((net, x) => net.conv(x, { gain })),
       { keep: (index) => index >= 64 },
     );
-  const [even, uneven] = [await attempt(undefined), await attempt(steep)];
+  const even = await attempt(undefined);
+  const uneven = await attempt(steep);
   expect([nodesOf(even.graph, 'Mul').length, nodesOf(uneven.graph, 'Mul').length]).toEqual([0, 1]);
   expect(uneven.sqnr).toBeGreaterThan(28);
 });
 
 test('a recipe wins by a steady or a large margin, and not by one odd sample', () => {
   const tally = (errors) => {
-    const [result, y] = [new Tally(), (value) => ({ y: { type: 'float32', dims: [1], data: Float32Array.of(value) } })];
+    const result = new Tally();
+    const y = (value) => ({ y: { type: 'float32', dims: [1], data: Float32Array.of(value) } });
     for (const error of errors) result.add({ names: ['a'], feed: y(0) }, y(10), y(10 + Math.sqrt(error)));
     return result;
   };

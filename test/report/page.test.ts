@@ -24,7 +24,8 @@ function hostileModel(name) {
 }
 
 function images() {
-  const [folder, from] = [scratch(), fixture('calib', '8-bag')];
+  const folder = scratch();
+  const from = fixture('calib', '8-bag');
   for (const [index, name] of readdirSync(from).slice(0, 4).entries())
     copyFileSync(join(from, name), join(folder, index ? name : FILE));
   return folder;

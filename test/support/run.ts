@@ -6,11 +6,12 @@ import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
 import { asFloats, product } from '../../src/graph/tensor.js';
 import { quantize } from '../../src/index.js';
-import { Job } from '../../src/job.js';
 import { readModel } from '../../src/onnx/read.js';
-import { prepare } from '../../src/prepare/prepare.js';
+import { applyRewrites, withShapes } from '../../src/rewrite/apply.js';
+import { takeReference } from '../../src/rewrite/reference.js';
 import { withSession } from '../../src/runtime/session.js';
-import { TARGETS } from '../../src/targets/targets.js';
+import { Job } from '../../src/support/job.js';
+import { settingsOf } from '../../src/targets/settings.js';
 import { random } from './build.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
@@ -31,7 +32,8 @@ export const typesOf = (model) =>
 
 /** Standard normal values, with `open` as the size of each dynamic axis. */
 export function samples(model, count, { seed = 7, open = (_random) => 1 } = {}) {
-  const [{ inputs }, source] = [graphOf(model), random(seed)];
+  const { inputs } = graphOf(model);
+  const source = random(seed);
   const tensor = ({ declared }) => {
     const dims = declared.dims.map((dim) => (typeof dim === 'number' ? dim : open(source)));
     return { type: 'float32', dims, data: source.normals(product(dims)) };
@@ -50,7 +52,8 @@ export function run(model, feeds, optimization = 'all') {
 /** Of the worst output, over the elements that `keep` picks. */
 export function sqnr(want, got, keep = (_index, _dims) => true) {
   const each = Object.keys(want[0]).map((name) => {
-    let [signal, noise] = [0, 0];
+    let signal = 0;
+    let noise = 0;
     want.forEach((sample, s) => {
       expect(got[s][name].dims).toEqual(sample[name].dims);
       const other = asFloats(got[s][name]);
@@ -73,7 +76,8 @@ export const interfaceOf = (model) => {
 /** Quantizes, and scores on new samples with the runtime's fusions on and off. */
 export async function quantized(model, { feeds = samples(model, 40), keep = undefined, ...options } = {}) {
   const result = await quantize(model, { calib: feeds.slice(0, -8), ...options });
-  const [fresh, graph] = [feeds.slice(-8), graphOf(result.model)];
+  const fresh = feeds.slice(-8);
+  const graph = graphOf(result.model);
   const want = await run(model, fresh, 'disabled');
   const scores = [sqnr(want, await run(graph, fresh), keep), sqnr(want, await run(graph, fresh, 'disabled'), keep)];
   expect(interfaceOf(graph)).toEqual(interfaceOf(model));
@@ -82,16 +86,11 @@ export async function quantized(model, { feeds = samples(model, 40), keep = unde
 
 /** Applies just these rewrites, and checks the numbers on a sample that they did not see. */
 export async function rewritten(model, rewrites, { open = undefined } = {}) {
-  const [file, [feed, other]] = [readModel(model), samples(model, 2, { open })];
-  const preparation = {
-    name: 'model',
-    original: file.graph,
-    modern: file.modernized(),
-    target: TARGETS.cpu,
-    feed,
-    job: new Job(),
-  };
-  const graph = await prepare(preparation, [rewrites].flat());
+  const file = readModel(model);
+  const [feed, other] = samples(model, 2, { open });
+  const reference = await takeReference(file, feed);
+  const context = { reference, settings: settingsOf({}), job: new Job() };
+  const graph = await applyRewrites(await withShapes(file.modernized(), reference), [rewrites].flat(), context);
   expect(sqnr(await run(model, [other], 'disabled'), await run(graph, [other], 'disabled'))).toBeGreaterThan(100);
   return graph;
 }

@@ -1,0 +1,60 @@
+import { type Html, html } from '../src/report/html.js';
+import type { Results, ToolRow } from './results.js';
+
+const SERIES = [
+  { tool: 'kenosis', label: 'Kenosis', colour: '#0b6bcb' },
+  { tool: 'ort-tuned', label: 'ONNX Runtime, tuned', colour: '#7d8794' },
+  { tool: 'ort-reduced', label: 'the same, with reduce_range', colour: '#bcc3cc' },
+  { tool: 'nncf', label: 'NNCF', colour: '#e0a030' },
+];
+
+interface Panel {
+  title: string;
+  left: number;
+  value(tool: ToolRow): number;
+  show(value: number): string;
+}
+
+const PANELS: Panel[] = [
+  { title: 'Speed-up over FP32', left: 150, value: (tool) => tool.speedup, show: (value) => `${value.toFixed(2)}×` },
+  {
+    title: 'SQNR against FP32',
+    left: 490,
+    value: (tool) => tool.fidelity?.sqnr ?? 0,
+    show: (value) => `${value.toFixed(1)} dB`,
+  },
+];
+const WIDTH = 830;
+const PANEL_WIDTH = 270;
+const BAR = 12;
+const TOP = 66;
+const GROUP = (SERIES.length + 1) * BAR + 4;
+
+/** The models that have a fidelity, as an SVG. */
+export function drawChart(results: Results): string {
+  const models = results.models.filter(({ tools }) => tools[0].fidelity);
+  const panel = ({ title, left, value, show }: Panel): Html => {
+    const longest = Math.max(...models.flatMap(({ tools }) => tools.map(value)));
+    const bars = models.map(({ tools }, row) =>
+      SERIES.map(({ tool, colour }, index) => {
+        const found = tools.find((entry) => entry.tool === tool);
+        if (!found) return '';
+        const y = TOP + row * GROUP + index * BAR;
+        const width = Math.max(1, Math.round((PANEL_WIDTH * value(found)) / longest));
+        return html`<rect x="${left}" y="${y}" width="${width}" height="${BAR - 1}" fill="${colour}"/><text x="${left + width + 4}" y="${y + 9}" font-size="10">${show(value(found))}</text>
+`;
+      }),
+    );
+    return html`<text x="${left}" y="${TOP - 10}" font-weight="bold">${title}</text>${bars}`;
+  };
+  const legend = SERIES.map(({ label, colour }, index) => {
+    const x = 150 + SERIES.slice(0, index).reduce((sum, earlier) => sum + 40 + 7 * earlier.label.length, 0);
+    return html`<rect x="${x}" y="14" width="12" height="12" fill="${colour}"/><text x="${x + 17}" y="25">${label}</text>`;
+  });
+  const names = models.map(
+    ({ name }, row) => html`<text x="140" y="${TOP + row * GROUP + 2 * BAR + 4}" text-anchor="end">${name}</text>`,
+  );
+  return html`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${TOP + models.length * GROUP}" font-family="sans-serif" font-size="13" fill="#1b2026">
+<rect width="100%" height="100%" fill="#fff"/>${legend}${names}${PANELS.map(panel)}</svg>
+`.markup;
+}

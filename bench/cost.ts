@@ -1,0 +1,22 @@
+// The time and memory that quantizing takes, at each effort, and as the calibration set grows.
+import { join } from 'node:path';
+import type { QuantizeOptions } from '../src/api/options.js';
+import { size } from '../src/report/format.js';
+import { withScratchFolder } from '../src/support/files.js';
+import { markdownTable, readManifest, timedQuantize } from './harness.js';
+
+const rows: (string | number)[][] = [['Model', 'Effort', 'Images', 'Time', 'Peak memory']];
+for (const { name, model, calib, eval: more, options } of readManifest(process.argv[2], process.argv[3])) {
+  const runs: QuantizeOptions[] = [
+    { calib, effort: 'fast' },
+    { calib, effort: 'default' },
+    ...(more ? [{ calib: more, effort: 'default' as const, samples: 1000 }] : []),
+  ];
+  for (const run of runs) {
+    const { result, seconds, peakBytes } = await withScratchFolder(async (folder) =>
+      timedQuantize(model, { ...options, ...run, output: join(folder, 'int8.onnx') }),
+    );
+    rows.push([name, String(run.effort), result.calibration.samples, `${seconds.toFixed(1)} s`, size(peakBytes)]);
+  }
+}
+console.log(markdownTable(rows));

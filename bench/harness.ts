@@ -1,0 +1,119 @@
+import { spawnSync } from 'node:child_process';
+import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { flagOf } from '../src/api/check-options.js';
+import type { Preprocessing } from '../src/api/measures.js';
+import type { QuantizeOptions } from '../src/api/options.js';
+import type { QuantizeResult } from '../src/api/results.js';
+import { listSamples, pickEvenly } from '../src/data/folder.js';
+import { readModel } from '../src/onnx/read.js';
+import { Job } from '../src/support/job.js';
+
+export interface Entry {
+  name: string;
+  model: string;
+  calib: string;
+  eval?: string;
+  options: Omit<QuantizeOptions, 'calib'>;
+  /** False leaves it out of the paper's tables. */
+  ablation?: boolean;
+  /** How many images to score it on in OpenVINO. */
+  openvino?: number;
+}
+
+export interface Cost {
+  seconds: number;
+  peakBytes: number;
+}
+
+export const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
+
+/** From a manifest, or a folder that has one. Its paths are relative to it. */
+export function readManifest(path = here('manifest.json'), only?: string): Entry[] {
+  const file = statSync(path).isDirectory() ? join(path, 'manifest.json') : path;
+  const locate = (name: string): string => resolve(dirname(file), name);
+  const { models }: { models: Entry[] } = JSON.parse(readFileSync(file, 'utf8'));
+  return models
+    .filter(({ name }) => !only || only.split(',').includes(name))
+    .map((entry) => ({
+      ...entry,
+      options: entry.options ?? {},
+      model: locate(entry.model),
+      calib: locate(entry.calib),
+      eval: entry.eval && locate(entry.eval),
+    }));
+}
+
+export function execute(command: string, args: string[]): { stdout: string; stderr: string } {
+  const { status, stdout, stderr, error } = spawnSync(command, args, { encoding: 'utf8', maxBuffer: 2 ** 28 });
+  if (status !== 0) throw new Error(`${command} failed: ${error?.message ?? stderr.trim().split('\n').at(-1)}`);
+  return { stdout, stderr };
+}
+
+/** A whole process, which ends its stderr with its peak memory in KiB. */
+export function timed(command: string, args: string[]): Cost & { stdout: string } {
+  const start = performance.now();
+  // Through a shell that forks: on Linux a direct child starts with this process's memory as its peak.
+  const { stdout, stderr } = execute('sh', ['-c', '"$@"; exit', 'sh', command, ...args]);
+  return {
+    stdout,
+    seconds: (performance.now() - start) / 1000,
+    peakBytes: 1024 * Number(stderr.trim().split('\n').at(-1)),
+  };
+}
+
+const REPORT_PEAK = 'data:text/javascript,process.on("exit", () => console.error(process.resourceUsage().maxRSS))';
+
+export function timedQuantize(model: string, options: QuantizeOptions): Cost & { result: QuantizeResult } {
+  const flags = Object.entries(options).flatMap(([name, value]) =>
+    value === true
+      ? [flagOf(name)]
+      : value === false
+        ? []
+        : [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')],
+  );
+  const { stdout, ...cost } = timed(process.execPath, [
+    '--import',
+    REPORT_PEAK,
+    here('../bin/kenosis.js'),
+    'quantize',
+    model,
+    ...flags,
+    '--json',
+  ]);
+  return { result: JSON.parse(stdout), ...cost };
+}
+
+/** Made once, outside the checkout. */
+export function peerPython(): string {
+  const folder = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'kenosis-bench');
+  const python = join(folder, 'bin', 'python');
+  const stamp = join(folder, 'installed.txt');
+  const wanted = readFileSync(here('requirements.txt'), 'utf8');
+  if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== wanted) {
+    console.error(`Installing the peers in ${folder}`);
+    execute('python3', ['-m', 'venv', folder]);
+    execute(python, ['-m', 'pip', 'install', '--quiet', '-r', here('requirements.txt')]);
+    writeFileSync(stamp, wanted);
+  }
+  return python;
+}
+
+export function markdownTable([header, ...rows]: (string | number)[][]): string {
+  return [header, header.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
+}
+
+/** What a Python script needs to see the samples that Kenosis sees. */
+export function writeJob(
+  path: string,
+  { model }: Entry,
+  preprocessing: Preprocessing | null,
+  folder: string,
+  count: number,
+): string {
+  const images = pickEvenly(listSamples(folder, new Job()).images, count).picked;
+  writeFileSync(path, JSON.stringify({ model, preprocessing, images, input: readModel(model).graph.inputs[0].name }));
+  return path;
+}

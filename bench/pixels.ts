@@ -1,0 +1,53 @@
+// How far our decoding and resizing are from Pillow's: in 8-bit levels, and at the FP32 model's output.
+import { join } from 'node:path';
+import type { Dataset, Sample } from '../src/data/dataset.js';
+import { withData } from '../src/data/open.js';
+import type { Graph } from '../src/graph/graph.js';
+import { asFloats } from '../src/graph/tensor.js';
+import { Tally } from '../src/measure/fidelity.js';
+import { readModel } from '../src/onnx/read.js';
+import { withSession } from '../src/runtime/session.js';
+import { withScratchFolder } from '../src/support/files.js';
+import { Job } from '../src/support/job.js';
+import { execute, here, peerPython, readManifest, writeJob } from './harness.js';
+
+const COUNT = 100;
+
+async function compare(graph: Graph, ours: Dataset, pillow: Dataset, std: number[]): Promise<string> {
+  const tally = new Tally();
+  const theirs = pillow.stream('');
+  const { name } = graph.inputs[0];
+  let total = 0;
+  let largest = 0;
+  let count = 0;
+  await withSession(graph, {}, async (session) => {
+    for await (const sample of ours.stream('')) {
+      const { feed }: Sample = (await theirs.next()).value;
+      tally.add(sample, await session.run(feed), await session.run(sample.feed));
+      for (const [i, value] of asFloats(feed[name]).entries()) {
+        const levels = Math.abs(value - Number(sample.feed[name].data[i])) * 255 * Math.max(...std);
+        total += levels;
+        largest = Math.max(largest, levels);
+        count++;
+      }
+    }
+  });
+  const [{ cosine, worstCosine }] = tally.summary().outputs;
+  return `mean ${(total / count).toFixed(4)} and at most ${largest.toFixed(0)} levels; cosine ${cosine.toFixed(6)}, worst ${worstCosine.toFixed(6)}`;
+}
+
+for (const entry of readManifest(process.argv[2], process.argv[3])) {
+  const { graph } = readModel(entry.model);
+  const settings = { options: entry.options, limit: COUNT, job: new Job() };
+  const line = await withScratchFolder((folder) =>
+    withData(entry.calib, graph, settings, ({ all, preprocessing }) => {
+      const job = writeJob(join(folder, 'job.json'), entry, preprocessing, entry.calib, COUNT);
+      const stack = join(folder, 'pillow.npy');
+      execute(peerPython(), ['-B', here('pillow_feeds.py'), job, stack]);
+      return withData(stack, graph, settings, (pillow) =>
+        compare(graph, all.take(COUNT), pillow.all, preprocessing?.std ?? []),
+      );
+    }),
+  );
+  console.log(`${entry.name}: ${line}`);
+}

@@ -1,0 +1,66 @@
+// What each refinement is worth: SQNR with all of them, and the change from leaving each one out.
+
+import { DEFAULTS } from '../src/api/choices.js';
+import { calibrate } from '../src/calibrate/calibrate.js';
+import type { Dataset } from '../src/data/dataset.js';
+import { openData } from '../src/data/open.js';
+import { LOWERINGS } from '../src/lower/lowerings.js';
+import { makeJudge } from '../src/measure/judge.js';
+import { type ModelFile, readModel } from '../src/onnx/read.js';
+import { place } from '../src/plan/place.js';
+import { ALL_STEPS, type Step } from '../src/refine/choose-recipe.js';
+import { refine, requestFor } from '../src/refine/refine.js';
+import { quantizedGraph } from '../src/refine/refined.js';
+import { worstOutput } from '../src/report/format.js';
+import { applyRewrites, withShapes } from '../src/rewrite/apply.js';
+import { takeReference } from '../src/rewrite/reference.js';
+import { SIMPLIFICATIONS } from '../src/simplify/simplifications.js';
+import { withScratch } from '../src/support/files.js';
+import { Job } from '../src/support/job.js';
+import { settingsOf } from '../src/targets/settings.js';
+import { markdownTable, readManifest } from './harness.js';
+
+const job = new Job();
+const settings = settingsOf({});
+
+async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
+  const reference = await takeReference(file, (await calib.first()).feed);
+  const shaped = await withShapes(file.modernized(), reference);
+  const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...LOWERINGS], { reference, settings, job });
+  const placement = place(graph, settings);
+  const judge = await makeJudge(file.graph, held);
+  const score = async (steps: readonly Step[]): Promise<number> => {
+    const options = { ...settings, steps };
+    const statistics = await calibrate(graph, requestFor(graph, placement, calib, options));
+    const refined = await refine(graph, placement, statistics, { data: calib, options, job });
+    return worstOutput((await judge(quantizedGraph(refined, placement, settings), '')).summary().outputs)?.sqnr ?? 0;
+  };
+  const all = await score(ALL_STEPS);
+  const column = [`${all.toFixed(1)} dB`];
+  for (const steps of [...ALL_STEPS.map((left) => ALL_STEPS.filter((step) => step !== left)), []]) {
+    column.push(
+      ((await score(steps)) - all).toLocaleString('en', {
+        signDisplay: 'exceptZero',
+        minimumFractionDigits: 1,
+        maximumFractionDigits: 1,
+      }),
+    );
+  }
+  return column;
+}
+
+const columns = [
+  ['', 'With every step', ...ALL_STEPS.map((step) => `Without ${step}`), 'Without any (`--effort fast`)'],
+];
+for (const { name, model, calib, eval: held, options } of readManifest(process.argv[2], process.argv[3])) {
+  if (!held) continue;
+  const file = readModel(model);
+  const column = await withScratch(async (scratch) => {
+    const open = async (folder: string, limit: number): Promise<Dataset> =>
+      (await openData(folder, file.graph, { options, limit, job }, scratch)).all.take(limit);
+    return measure(file, await open(calib, DEFAULTS.samples), await open(held, DEFAULTS.evalSamples));
+  });
+  columns.push([name, ...column]);
+  console.error([name, ...column].join('  '));
+}
+console.log(markdownTable(columns[0].map((_, row) => columns.map((column) => column[row]))));

@@ -1,0 +1,102 @@
+import type { DataOptions, PreprocessingOptions } from './options.js';
+
+/** The parts that the results of several commands share. */
+
+export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset'>> {
+  layout: 'NCHW' | 'NHWC';
+  channels: number;
+}
+
+/** What a model that we wrote says of itself, as JSON in its metadata. A stored format: see docs/record.md. */
+export interface ModelRecord {
+  format: number;
+  version: string;
+  target: string;
+  preprocessing: Preprocessing | null;
+  inputs: NonNullable<DataOptions['inputs']>;
+}
+
+/** Where the samples that fidelity was measured on came from. */
+export type MeasuredOn = 'eval' | 'held-out' | 'calibration';
+
+export interface OutputFidelity {
+  name: string;
+  /** 10·log10(signal / error) over all samples, within ±99 dB. */
+  sqnr: number;
+  /** The mean over samples. */
+  cosine: number;
+  worstCosine: number;
+  /** Per cent of samples with the same top class. Null unless the output is one score for each class. */
+  top1Agreement: number | null;
+  /** Per cent of samples whose FP32 top class is among the other model's top five. */
+  top5Agreement: number | null;
+}
+
+export interface Fidelity {
+  samples: number;
+  outputs: OutputFidelity[];
+}
+
+/** Top-1 accuracy in per cent, on the first output that is class scores. */
+export interface Accuracy {
+  output: string;
+  /** How many samples had a label. */
+  samples: number;
+  fp32: number;
+  int8: number;
+}
+
+export interface WorstSample {
+  sample: string;
+  /** On the output where it does worst. */
+  sqnr: number;
+  cosine: number;
+  /** The top class of each model, where the output is class scores. */
+  fp32Class: number | null;
+  int8Class: number | null;
+}
+
+/** What ONNX Runtime's CPU provider really runs, after its own fusions. */
+export interface Kernels {
+  integerConvs: number;
+  floatConvs: number;
+  /** Gemms count as MatMuls. */
+  integerMatMuls: number;
+  floatMatMuls: number;
+  operators: Record<string, number>;
+}
+
+export interface FloatLayer {
+  name: string;
+  operator: string;
+  /** In plain words. Not a stable identifier. */
+  reason: string;
+}
+
+export interface LayerAudit {
+  integerLayers: { name: string; operator: string }[];
+  floatLayers: FloatLayer[];
+  /** The layers that can give wrong sums on x64 CPUs without VNNI. */
+  saturatingLayers: string[];
+  /** Faults that do not stop a layer from fusing, and make it compute wrong values. */
+  faults: FloatLayer[];
+}
+
+export interface Latency {
+  medianMs: number;
+  /** The spread: a tenth of the runs were faster than the first, and a tenth slower than the second. */
+  p10Ms: number;
+  p90Ms: number;
+  fps: number;
+  /** How many times as fast as the first model: the median of the ratios within each round. */
+  speedup: number;
+}
+
+/** The median time of each kernel on one thread, the slowest first. */
+export interface Profile {
+  totalMs: number;
+  /** Per cent of the time that is spent outside integer Conv and MatMul kernels. */
+  outsideIntegerLayers: number;
+  operators: { operator: string; count: number; ms: number }[];
+  layers: { name: string; operator: string; ms: number }[];
+}

@@ -1,0 +1,100 @@
+import type { Elements } from '../support/elements.js';
+import type { JobOptions } from '../support/job.js';
+import type { Choice } from './choices.js';
+
+/** A path, or the bytes of a model with no external data. */
+export type ModelSource = string | Uint8Array;
+
+/** One sample, by input name. The tensors of onnxruntime-node fit. */
+export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: Elements }>;
+
+/** A folder of images or arrays, or samples that are ready to feed. */
+export type DataSource = string | AsyncIterable<Inputs> | Iterable<Inputs>;
+
+export interface PreprocessingOptions {
+  preset?: Choice<'preset'>;
+  /** Height and width. Needed only where the model leaves them open. */
+  size?: [number, number];
+  resize?: Choice<'resize'>;
+  /** The share of the short side that a centre crop keeps. */
+  cropFraction?: number;
+  /** On values in 0..1, in the model's channel order. */
+  mean?: number[];
+  std?: number[];
+  bgr?: boolean;
+}
+
+export interface DataOptions extends PreprocessingOptions {
+  /** Side inputs, which have the same value in every sample. */
+  inputs?: Record<string, number | number[]>;
+}
+
+export interface ShapeOptions {
+  /** Height and width, for a picture input that leaves them open. */
+  size?: [number, number];
+  /** Whole shapes, by input name. */
+  shapes?: Record<string, number[]>;
+  /** Values for inputs that made-up numbers would not suit, by name. */
+  inputs?: Record<string, number | number[]>;
+}
+
+/** What `quantize` and `ablate` have in common. Each option is the flag of the same name. */
+export interface QuantizationOptions extends DataOptions, JobOptions {
+  calib: DataSource;
+  /** Samples to measure fidelity on, and to judge a budget by. */
+  eval?: DataSource;
+  /** The most samples to calibrate on. */
+  samples?: number;
+  target?: Choice<'target'>;
+  effort?: Choice<'effort'>;
+  method?: Choice<'method'>;
+  placement?: Choice<'placement'>;
+  activationType?: Choice<'activationType'>;
+  activations?: Choice<'activations'>;
+  perTensor?: boolean;
+  /** Node names or globs to keep in float. */
+  exclude?: string[];
+  /** Operator types to keep in float. */
+  excludeOp?: string[];
+  /** A budget: leave layers in float until every output reaches this many dB. */
+  minSqnr?: number;
+  /** A budget: leave layers in float until top-1 agreement reaches this per cent. */
+  minAgreement?: number;
+  /** Write the weights to a second file even where they would fit in the model's. */
+  externalData?: boolean;
+  /** Where to write an HTML report. */
+  report?: string;
+}
+
+export interface QuantizeOptions extends QuantizationOptions {
+  /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
+  output?: string;
+}
+
+export interface AblateOptions extends QuantizationOptions {
+  /** The folder to write both models to. Without it, nothing is written and the result has their bytes. */
+  output?: string;
+}
+
+export interface ValidateOptions extends DataOptions, JobOptions {
+  data: DataSource;
+  /** The most samples to use. */
+  samples?: number;
+  /** A file of "name index" lines. */
+  labels?: string;
+  minCosine?: number;
+  minSqnr?: number;
+  minAgreement?: number;
+  /** Where to write an HTML report. */
+  report?: string;
+}
+
+export interface InspectOptions extends ShapeOptions, JobOptions {
+  profile?: boolean;
+}
+
+export interface BenchOptions extends ShapeOptions, JobOptions {
+  threads?: number;
+  warmup?: number;
+  runs?: number;
+}

@@ -1,0 +1,117 @@
+import type { Choice } from './choices.js';
+import type {
+  Accuracy,
+  Fidelity,
+  FloatLayer,
+  Kernels,
+  Latency,
+  LayerAudit,
+  MeasuredOn,
+  ModelRecord,
+  Preprocessing,
+  Profile,
+  WorstSample,
+} from './measures.js';
+
+/** The fields that the results of `quantize` and `ablate` share. */
+export interface RunSummary {
+  target: Choice<'target'>;
+  /** Null unless the samples were images. */
+  preprocessing: Preprocessing | null;
+  calibration: { samples: number; skipped: string[] };
+  floatLayers: FloatLayer[];
+  /** Null without a budget. `workInFloat` is the per cent of the layers' estimated work that it left in float. */
+  budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
+  warnings: string[];
+}
+
+export interface QuantizeResult extends RunSummary {
+  source: { path: string | null; bytes: number };
+  output: { path: string | null; bytes: number };
+  kernels: Kernels;
+  fidelity: Fidelity & { on: MeasuredOn };
+  /** On one thread of this machine. `slowerBecause` is null unless the speed-up is below 1. */
+  speed: { fp32Ms: number; int8Ms: number; speedup: number; slowerBecause: string | null };
+  /** Only when no output path was given. */
+  model?: Uint8Array;
+}
+
+export interface AblatedModel {
+  path: string | null;
+  bytes: number;
+  nodes: number;
+  latency: Latency;
+}
+
+export interface AblatedVariant extends AblatedModel {
+  kernels: Kernels;
+  fidelity: Fidelity & { on: MeasuredOn };
+  /** Only when no output folder was given. */
+  model?: Uint8Array;
+}
+
+export interface AblateResult extends RunSummary {
+  /** How many Convs have an activation as their only consumer. The naive model has one more pair for each. */
+  fusiblePairs: number;
+  fp32: AblatedModel;
+  fusionAware: AblatedVariant;
+  naive: AblatedVariant;
+}
+
+export interface Check {
+  measure: 'cosine' | 'sqnr' | 'agreement';
+  minimum: number;
+  /** On the worst output. */
+  value: number;
+  passed: boolean;
+}
+
+export interface ValidateResult {
+  fp32: { path: string | null; bytes: number };
+  int8: { path: string | null; bytes: number };
+  /** Null unless the samples were images. */
+  preprocessing: Preprocessing | null;
+  fidelity: Fidelity;
+  /** Null without labels. */
+  accuracy: Accuracy | null;
+  worst: WorstSample[];
+  checks: Check[];
+  /** True where no minimum was set. */
+  passed: boolean;
+  skipped: string[];
+  warnings: string[];
+}
+
+export interface TensorInfo {
+  name: string;
+  type: string | null;
+  /** A size, the name of a dynamic axis, or null for an unnamed one. */
+  shape: (number | string | null)[] | null;
+}
+
+export interface InspectResult {
+  path: string | null;
+  bytes: number;
+  opset: number;
+  inputs: TensorInfo[];
+  outputs: TensorInfo[];
+  operators: Record<string, number>;
+  /** By element type. */
+  weights: Record<string, { tensors: number; values: number; bytes: number }>;
+  /** Null unless Kenosis wrote the model. */
+  record: ModelRecord | null;
+  quantized: boolean;
+  /** Null unless the model is quantized and ONNX Runtime loads it. */
+  runtime: (LayerAudit & { kernels: Kernels }) | null;
+  profile: Profile | null;
+  warnings: string[];
+}
+
+export interface BenchResult {
+  /** The version of ONNX Runtime. */
+  runtime: string;
+  threads: number;
+  warmup: number;
+  runs: number;
+  models: ({ path: string | null; bytes: number; shapes: Record<string, number[]> } & Latency)[];
+}

@@ -1,0 +1,113 @@
+import { mkdirSync, rmdirSync } from 'node:fs';
+import { dirname, join, parse, resolve } from 'node:path';
+import { checkOptions } from '../api/check-options.js';
+import { DEFAULTS } from '../api/choices.js';
+import type { AblateOptions, ModelSource } from '../api/options.js';
+import type { AblatedVariant, AblateResult } from '../api/results.js';
+import type { Graph } from '../graph/graph.js';
+import { compareModels } from '../measure/fidelity.js';
+import { kernelsOf } from '../measure/kernels.js';
+import { timeModels } from '../measure/latency.js';
+import { readModel } from '../onnx/read.js';
+import { gatherEvidence } from '../report/evidence.js';
+import { ablatePage } from '../report/pages.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import { Job } from '../support/job.js';
+import { settingsOf } from '../targets/settings.js';
+import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
+import { emitModel, type Quantization, rankingOf, runPipeline } from './pipeline.js';
+import { type Run, withRun } from './run.js';
+import { summaryOf } from './summary.js';
+import { verify } from './verify.js';
+
+/** Makes the folder for the work, and takes away what it made if the work fails. */
+async function withFolder<T>(folder: string | undefined, work: () => Promise<T>): Promise<T> {
+  let made: string | undefined;
+  try {
+    made = folder && mkdirSync(resolve(folder), { recursive: true });
+  } catch (error) {
+    throw new KenosisError(
+      'cannot-write',
+      `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`,
+      error,
+    );
+  }
+  try {
+    return await work();
+  } catch (error) {
+    for (let path = resolve(folder ?? ''); made && path.startsWith(made); path = dirname(path)) rmdirSync(path);
+    throw error;
+  }
+}
+
+/** The first fusible Conv's name and its activation's type, to draw. */
+function exampleOf({ placement, refined }: Quantization): { conv: string; activation: string } | undefined {
+  const [conv, activation] = [...placement.fusible][0]?.map((id) => refined.graph.value(id).producer) ?? [];
+  return conv && activation && { conv: conv.label, activation: activation.type };
+}
+
+async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResult> {
+  const { file, settings, job } = run;
+  const { output, report } = options;
+  const stem = parse(file.paths[0] ?? 'model').name;
+  const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
+  checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], file.paths);
+
+  const quantization = await runPipeline(options, run);
+  const models = [false, true].map((naive) => emitModel(quantization, options, { ...settings, naive }));
+  const { feed, judged } = quantization.samples;
+  const tallies = await compareModels(file.graph, models, judged.data);
+  const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
+  const summary = summaryOf(quantization, options, run);
+  verify(file.name, { tally: tallies[0], speedup: latencies[0].speedup, summary }, job);
+
+  const files: OutputFile[] = [];
+  const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
+    const path = paths[index];
+    const stored = packageModel(graph, path, options.externalData);
+    files.push(...stored.files);
+    const measured = {
+      latency: latencies[index],
+      kernels: await kernelsOf(graph),
+      fidelity: { on: judged.on, ...tallies[index].summary() },
+    };
+    return {
+      path: path ?? null,
+      bytes: stored.bytes,
+      nodes: graph.nodes().length,
+      ...measured,
+      ...(stored.model && { model: stored.model }),
+    };
+  };
+  const result: AblateResult = {
+    fusiblePairs: quantization.placement.fusible.size,
+    fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32 },
+    fusionAware: await variant(models[0], 0),
+    naive: await variant(models[1], 1),
+    ...summary,
+  };
+  if (report) {
+    const evidence = await gatherEvidence(
+      file.graph,
+      models[0],
+      judged.data,
+      tallies[0],
+      await rankingOf(quantization, run),
+    );
+    files.push({ path: report, parts: [ablatePage(result, evidence, exampleOf(quantization))] });
+  }
+  await writeAll(files, job);
+  return result;
+}
+
+export async function ablate(source: ModelSource, options: AblateOptions): Promise<AblateResult> {
+  checkOptions(options, 'calib');
+  if (options.placement === 'naive') {
+    throw new KenosisError(
+      'invalid-option',
+      'ablate always makes the naive model. Set --placement to the one to compare it with: fusion-aware or paper.',
+    );
+  }
+  const start = { file: readModel(source), settings: { ...settingsOf(options), naive: true }, job: new Job(options) };
+  return withFolder(options.output, () => withRun(start, (run) => ablateFile(options, run)));
+}

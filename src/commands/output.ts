@@ -1,0 +1,123 @@
+import { randomBytes } from 'node:crypto';
+import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
+import type { Graph } from '../graph/graph.js';
+import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
+import { KenosisError, reasonOf } from '../support/errors.js';
+import { MAX_TRANSFER } from '../support/files.js';
+import type { Job } from '../support/job.js';
+
+export interface OutputFile {
+  path: string;
+  parts: Iterable<Uint8Array>;
+}
+
+/** Leaves room under protobuf's 2 GiB for the graph itself. */
+const MAX_INLINE_BYTES = 2 ** 31 - 2 ** 27;
+
+function cannotWrite(path: string, error: unknown): KenosisError {
+  const missing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
+  const problem = missing ? 'its folder does not exist. Create it, or' : `${reasonOf(error)}. Mend that, or`;
+  return new KenosisError('cannot-write', `Cannot write ${path}: ${problem} choose another path.`, error);
+}
+
+/** Writing goes through a symbolic link, as it would without the rename. */
+function destinationOf(path: string): string {
+  return statSync(path, { throwIfNoEntry: false }) ? realpathSync(path) : resolve(path);
+}
+
+function temporaryBeside(destination: string): string {
+  return join(dirname(destination), `.kenosis-${randomBytes(6).toString('hex')}.tmp`);
+}
+
+/** Fails now for what would otherwise fail after minutes of work. */
+export function checkWritable(paths: readonly (string | undefined)[], sources: readonly string[]): void {
+  const wanted = paths.filter((path) => path !== undefined);
+  for (const [index, path] of wanted.entries()) {
+    try {
+      const existing = statSync(path, { throwIfNoEntry: false, bigint: true });
+      const same = (source: string): boolean => {
+        const { dev, ino } = statSync(source, { bigint: true });
+        return dev === existing?.dev && ino === existing.ino;
+      };
+      if (sources.some(same))
+        throw new KenosisError('cannot-write', `${path} is the source model or its data. Choose another path.`);
+      if (wanted.slice(0, index).some((other) => destinationOf(other) === destinationOf(path)))
+        throw new Error('two outputs would share it');
+      if (/[\\/]$/.test(path) || (existing && !existing.isFile())) throw new Error('it is a folder or a device');
+      const trial = temporaryBeside(destinationOf(path));
+      closeSync(openSync(trial, 'wx'));
+      rmSync(trial);
+    } catch (error) {
+      throw error instanceof KenosisError ? error : cannotWrite(path, error);
+    }
+  }
+}
+
+/** The files that hold a model: one, unless it is too large or `external` asks for two. */
+export function modelFiles(graph: Graph, path: string, external = false): { files: OutputFile[]; bytes: number } {
+  if (!external && weightBytes(graph) <= MAX_INLINE_BYTES) {
+    const bytes = encodeGraph(graph);
+    return { files: [{ path, parts: [bytes] }], bytes: bytes.length };
+  }
+  const { model, data, dataBytes } = encodeWithExternalData(graph, `${basename(path)}.data`);
+  return {
+    files: [
+      { path: `${path}.data`, parts: data },
+      { path, parts: [model] },
+    ],
+    bytes: model.length + dataBytes,
+  };
+}
+
+/** A model as the files to write, or as bytes to return where there is no path. */
+export function packageModel(
+  graph: Graph,
+  path: string | undefined,
+  external?: boolean,
+): { files: OutputFile[]; bytes: number; model?: Uint8Array } {
+  if (path) return modelFiles(graph, path, external);
+  if (weightBytes(graph) > MAX_INLINE_BYTES) {
+    throw new KenosisError(
+      'invalid-option',
+      'The result is over 2 GiB and cannot be returned as bytes. Give an output path.',
+    );
+  }
+  const model = encodeGraph(graph);
+  return { files: [], bytes: model.length, model };
+}
+
+async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): Promise<void> {
+  const file = await open(path, 'wx');
+  try {
+    for (const part of parts) {
+      for (let at = 0; at < part.length; at += MAX_TRANSFER) await file.writeFile(part.subarray(at, at + MAX_TRANSFER));
+      job.throwIfAborted();
+    }
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+/** No file is touched until all are complete on the disk, so a failure leaves earlier ones as they were. */
+export async function writeAll(files: readonly OutputFile[], job: Job): Promise<void> {
+  const staged: { temporary: string; destination: string }[] = [];
+  let current = '';
+  try {
+    for (const { path, parts } of files) {
+      await job.step('Writing', staged.length, files.length);
+      current = path;
+      const destination = destinationOf(path);
+      const temporary = temporaryBeside(destination);
+      staged.push({ temporary, destination });
+      await writeParts(temporary, parts, job);
+    }
+    job.throwIfAborted();
+    for (const { temporary, destination } of staged) renameSync(temporary, destination);
+  } catch (error) {
+    for (const { temporary } of staged) rmSync(temporary, { force: true });
+    throw error instanceof KenosisError ? error : cannotWrite(current, error);
+  }
+}

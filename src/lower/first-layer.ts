@@ -1,0 +1,31 @@
+import type { Graph } from '../graph/graph.js';
+import { asConv, type Layer, type Window, windowOf } from '../graph/layer.js';
+import { liveNodes } from '../rewrite/rewrite.js';
+import { CHANNEL_MULTIPLES } from '../targets/targets.js';
+
+/** A dense Conv on a tensor with too few channels for the fast kernel: in practice, the one that reads the image. */
+export interface FirstLayer {
+  conv: Layer;
+  shape: readonly number[];
+  window: Window;
+  /** The input arrives channels-last, and is transposed just for this. */
+  channelsLast: boolean;
+}
+
+export function* firstLayers(graph: Graph): Generator<FirstLayer> {
+  const { input, output, leastOutput } = CHANNEL_MULTIPLES;
+  for (const node of liveNodes(graph, 'Conv')) {
+    const conv = asConv(node);
+    const { shape, producer } = node.input;
+    if (
+      !shape ||
+      conv?.groups !== 1 ||
+      conv.groupInputs >= input ||
+      conv.outputs < leastOutput ||
+      conv.outputs % output
+    )
+      continue;
+    const channelsLast = producer?.type === 'Transpose' && String(producer.ints('perm')) === '0,3,1,2';
+    yield { conv, shape, window: windowOf(conv, shape.slice(2)), channelsLast };
+  }
+}

@@ -1,0 +1,26 @@
+import { product } from '../graph/tensor.js';
+import { amidConvs } from '../rewrite/amid-convs.js';
+import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { lowers } from '../targets/settings.js';
+import { filtered } from './builders.js';
+
+/** An AveragePool that divides every window by the same count becomes a depthwise Conv, whose kernel is far faster. */
+export const lowerAveragePools: Rewrite = {
+  name: 'lower-average-pools',
+  suits: lowers,
+  apply(graph, { target }) {
+    const inside = amidConvs(graph, target);
+    for (const node of liveNodes(graph, 'AveragePool')) {
+      const kernel = node.ints('kernel_shape') ?? [];
+      const pads = node.ints('pads');
+      const skipsPadding = pads?.some(Boolean) && !node.number('count_include_pad', 0);
+      const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
+      // The runtime's pools accept a map that is smaller than their window, and its Convs do not.
+      const fits = node.input.shape?.slice(2).every((size, axis) => size >= kernel[axis]);
+      if (uneven || !fits || !inside.has(node)) continue;
+      const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
+      const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
+      graph.replace(node.output, filtered(graph, node.input, taps, kernel, window, `${node.label}_pool`));
+    }
+  },
+};

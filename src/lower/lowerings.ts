@@ -1,0 +1,46 @@
+import type { Rewrite } from '../rewrite/rewrite.js';
+import { detachOutputs } from '../simplify/detach-outputs.js';
+import { foldAffinesBack, foldAffinesForward } from '../simplify/fold-affines.js';
+import { hoistRectifiers } from '../simplify/hoist-rectifiers.js';
+import { convolveBeforeResize } from './convolve-before-resize.js';
+import { dissolveNorms } from './dissolve-norms.js';
+import { dropDeadChannels } from './drop-dead-channels.js';
+import { lowerAffines } from './lower-affines.js';
+import { lowerAveragePools } from './lower-average-pools.js';
+import { lowerConvTransposes } from './lower-conv-transposes.js';
+import { lowerExciteResiduals } from './lower-excite-residuals.js';
+import { lowerGateActivations } from './lower-gate-activations.js';
+import { lowerHeadPools } from './lower-head-pools.js';
+import { lowerSiluGates } from './lower-silu-gates.js';
+import { mergeProjections } from './merge-projections.js';
+import { padChannels } from './pad-channels.js';
+import { padFirstLayer } from './pad-first-layer.js';
+import { shareRowProducts } from './share-row-products.js';
+import { sinkDepthToSpace } from './sink-depth-to-space.js';
+import { spaceToDepth } from './space-to-depth.js';
+import { unrollFirstLayer } from './unroll-first-layer.js';
+
+/** In order. The simplifications among them clean up after the lowerings before them. */
+export const LOWERINGS: readonly Rewrite[] = [
+  lowerConvTransposes,
+  lowerGateActivations,
+  lowerExciteResiduals,
+  lowerAveragePools,
+  foldAffinesBack,
+  dissolveNorms,
+  foldAffinesForward,
+  lowerAffines,
+  lowerSiluGates,
+  convolveBeforeResize,
+  dropDeadChannels,
+  padChannels,
+  unrollFirstLayer,
+  spaceToDepth,
+  padFirstLayer,
+  hoistRectifiers,
+  shareRowProducts,
+  mergeProjections,
+  sinkDepthToSpace,
+  lowerHeadPools,
+  detachOutputs,
+];

@@ -1,0 +1,89 @@
+import { affinesAfter, channelValues } from '../graph/affine.js';
+import type { Graph } from '../graph/graph.js';
+import { asLayer, computedTensor, setWeights } from '../graph/layer.js';
+import type { Node, Value } from '../graph/node.js';
+import { product, type Tensor } from '../graph/tensor.js';
+import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+
+const TILE = 32;
+
+/** As [outputs][inputs], with each output's row scaled. */
+function rowsByOutput(weight: Tensor, transposed: boolean, gains: Float64Array): Tensor {
+  const [outputs, inputs] = transposed ? weight.dims : weight.dims.toReversed();
+  const [outputStride, inputStride] = transposed ? [inputs, 1] : [1, outputs];
+  return computedTensor([outputs, inputs], () => {
+    const source = weight.floats();
+    const result = new Float32Array(weight.size);
+    for (let from = 0; from < inputs; from += TILE) {
+      const to = Math.min(inputs, from + TILE);
+      for (let o = 0; o < outputs; o++) {
+        for (let i = from; i < to; i++) result[o * inputs + i] = source[o * outputStride + i * inputStride] * gains[o];
+      }
+    }
+    return result;
+  });
+}
+
+function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number): void {
+  const [x, , addend] = node.inputs;
+  const alpha = node.number('alpha', 1);
+  const beta = node.number('beta', 1);
+  const rows = node.number('transA', 0) ? graph.op('Transpose', [x], { perm: [1, 0] }) : node.input;
+  if (rows !== x) rows.shape = rows.shape?.toReversed();
+  const bias = channelValues(addend, node.output, 1)?.map((value) => value * beta);
+  const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
+  gemm.output.shape = node.output.shape;
+  setWeights(
+    graph,
+    gemm,
+    rowsByOutput(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha)),
+    bias,
+  );
+  const result = inherit(gemm, node);
+  const rest = addend && !bias && graph.op('Mul', [addend, graph.scalar(beta)]);
+  graph.replace(node.output, rest ? graph.op('Add', [result, rest]) : result);
+}
+
+/** A 0 in a Reshape means "copy", unless it has `allowzero` (opset 14). Before that, -1 does for an empty axis. */
+function restoreLeadingAxes(graph: Graph, rows: Value, x: Value, outputs: number): Value {
+  let leading = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
+  if (graph.opset < 14)
+    leading = graph.op('Where', [graph.op('Equal', [leading, graph.ints([0])]), graph.ints([-1]), leading]);
+  leading.shape = [(x.shape?.length ?? 1) - 1];
+  const target = graph.op('Concat', [leading, graph.ints([outputs])], { axis: 0 });
+  return graph.op('Reshape', [rows, target], graph.opset < 14 ? {} : { allowzero: 1 });
+}
+
+function matMulToGemm(graph: Graph, node: Node, weight: Tensor, shape: readonly number[]): void {
+  const x = node.input;
+  const [inputs, outputs] = weight.dims;
+  const { affine, end } = affinesAfter(node.output, shape.length - 1);
+  const count = product(shape.slice(0, -1));
+  const rows =
+    shape.length === 2
+      ? x
+      : Object.assign(graph.op('Reshape', [x, graph.ints([-1, inputs])]), { shape: [count, inputs] });
+  const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
+  gemm.output.shape = [count, outputs];
+  setWeights(graph, gemm, rowsByOutput(weight, false, affine.scale), affine.shift);
+  const result = inherit(gemm, node);
+  graph.replace(end, rows === x ? result : restoreLeadingAxes(graph, result, x, outputs));
+}
+
+/**
+ * Every product with a constant matrix becomes a Gemm with transB = 1, alpha = beta = 1 and a bias vector.
+ * That form fuses even with a float result, where MatMul and Add would be merged back into a float Gemm.
+ */
+export const normalizeGemms: Rewrite = {
+  name: 'normalize-gemms',
+  apply(graph) {
+    for (const node of liveNodes(graph, 'Gemm', 'MatMul')) {
+      const weight = node.inputs[1]?.constant;
+      const shape = node.output.shape;
+      if (weight?.type !== 'float32' || weight.dims.length !== 2 || node.input.constant || !shape || asLayer(node))
+        continue;
+      if (node.op === 'Gemm') normalizeGemm(graph, node, weight, shape[1]);
+      else matMulToGemm(graph, node, weight, shape);
+    }
+  },
+};

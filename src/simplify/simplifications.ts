@@ -1,0 +1,21 @@
+import type { Rewrite } from '../rewrite/rewrite.js';
+import { expandResizeAxes } from './expand-resize-axes.js';
+import { foldConstants } from './fold-constants.js';
+import { foldPads } from './fold-pads.js';
+import { globalizePools } from './globalize-pools.js';
+import { normalizeGemms } from './normalize-gemms.js';
+import { removeIdentities } from './remove-identities.js';
+import { simplifySoftmax } from './simplify-softmax.js';
+import { splitSums } from './split-sums.js';
+
+/** In order. */
+export const SIMPLIFICATIONS: readonly Rewrite[] = [
+  foldConstants,
+  removeIdentities,
+  simplifySoftmax,
+  splitSums,
+  expandResizeAxes,
+  foldPads,
+  normalizeGemms,
+  globalizePools,
+];

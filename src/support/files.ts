@@ -1,0 +1,60 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { KenosisError, reasonOf } from './errors.js';
+
+/** Node refuses a single read or write of 2 GiB. */
+export const MAX_TRANSFER = 2 ** 30;
+
+/** Shorter than asked where the file ends first. */
+export function readRange(path: string, offset: number, length: number): Uint8Array {
+  const bytes = new Uint8Array(length);
+  const file = openSync(path, 'r');
+  try {
+    let filled = 0;
+    while (filled < length) {
+      const count = readSync(file, bytes, filled, Math.min(MAX_TRANSFER, length - filled), offset + filled);
+      if (!count) break;
+      filled += count;
+    }
+    return bytes.subarray(0, filled);
+  } finally {
+    closeSync(file);
+  }
+}
+
+export function scratchError(error: unknown): KenosisError {
+  const message = `Cannot write to the temporary folder ${tmpdir()}: ${reasonOf(error)}. Point TMPDIR at another.`;
+  return new KenosisError('cannot-write', message, error);
+}
+
+/** Temporary folders that are made when first needed, and last as long as one command. */
+export class Scratch {
+  readonly #folders: string[] = [];
+
+  async folder(): Promise<string> {
+    const folder = await mkdtemp(join(tmpdir(), 'kenosis-')).catch((error: unknown) => {
+      throw scratchError(error);
+    });
+    this.#folders.push(folder);
+    return folder;
+  }
+
+  async remove(): Promise<void> {
+    for (const folder of this.#folders.splice(0)) await rm(folder, { recursive: true, force: true });
+  }
+}
+
+export async function withScratch<T>(work: (scratch: Scratch) => Promise<T>): Promise<T> {
+  const scratch = new Scratch();
+  try {
+    return await work(scratch);
+  } finally {
+    await scratch.remove();
+  }
+}
+
+export function withScratchFolder<T>(work: (folder: string) => Promise<T>): Promise<T> {
+  return withScratch(async (scratch) => work(await scratch.folder()));
+}

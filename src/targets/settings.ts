@@ -1,0 +1,53 @@
+import { type Choice, DEFAULTS } from '../api/choices.js';
+import type { QuantizationOptions } from '../api/options.js';
+import { TARGETS, type Target } from './targets.js';
+
+/** The options that decide what is written, with their defaults filled in. */
+export interface Settings {
+  target: Target;
+  placement: Exclude<Choice<'placement'>, 'naive'>;
+  /** Also find ranges for the naive placement's extra pairs. They change nothing else. */
+  naive: boolean;
+  effort: Choice<'effort'>;
+  method: Choice<'method'>;
+  activations: Choice<'activations'>;
+  activationType: Choice<'activationType'>;
+  perTensor: boolean;
+  budget?: Budget;
+}
+
+export interface Budget {
+  minSqnr?: number;
+  minAgreement?: number;
+}
+
+export function settingsOf(options: Omit<QuantizationOptions, 'calib'>): Settings {
+  const { minSqnr, minAgreement, activationType = DEFAULTS.activationType } = options;
+  const paper = options.placement === 'paper';
+  const target = TARGETS[options.target ?? DEFAULTS.target];
+  return {
+    target: {
+      ...target,
+      // The paper's placement is for the model's own graph, not one shaped for a runtime.
+      lowered: target.lowered && !paper,
+      onCodes: target.onCodes.filter((op) => activationType === 'uint8' || op !== 'Relu'),
+    },
+    placement: paper ? 'paper' : 'fusion-aware',
+    naive: options.placement === 'naive',
+    effort: options.effort ?? DEFAULTS.effort,
+    method: options.method ?? DEFAULTS.method,
+    activations: options.activations ?? DEFAULTS.activations,
+    activationType,
+    perTensor: options.perTensor ?? false,
+    budget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
+  };
+}
+
+export function lowers({ target }: Pick<Settings, 'target'>): boolean {
+  return target.lowered;
+}
+
+/** For what gives a tensor several readers or works on its codes. With int8, x64 leaves the layers around in float. */
+export function lowersOnUint8(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
+  return lowers(settings) && settings.activationType === 'uint8';
+}
