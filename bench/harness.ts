@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
-import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
-import { homedir } from 'node:os';
+import { existsSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { homedir, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { flagOf } from '../src/api/check-options.js';
@@ -10,6 +10,7 @@ import type { QuantizeResult } from '../src/api/results.js';
 import { listSamples, pickEvenly } from '../src/data/folder.js';
 import { readModel } from '../src/onnx/read.js';
 import { Job } from '../src/support/job.js';
+import { sum } from '../src/support/math.js';
 
 export interface Entry {
   name: string;
@@ -29,6 +30,8 @@ export interface Cost {
 }
 
 export const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
+
+export const BIN = here('../bin/kenosis.js');
 
 /** From a manifest, or a folder that has one. Its paths are relative to it. */
 export function readManifest(path = here('manifest.json'), only?: string): Entry[] {
@@ -64,7 +67,21 @@ export function timed(command: string, args: string[]): Cost & { stdout: string 
   };
 }
 
-const REPORT_PEAK = 'data:text/javascript,process.on("exit", () => console.error(process.resourceUsage().maxRSS))';
+/** The command line's worker inherits this, and its stderr is not passed on. So each process adds a line to a file. */
+const reportingPeak = (path: string): string =>
+  `data:text/javascript,import { appendFileSync } from 'node:fs'; process.on('exit', () => appendFileSync(${encodeURIComponent(JSON.stringify(path))}, process.resourceUsage().maxRSS + ' '))`;
+
+/** The time and the peak memory of one command, over both of its processes. */
+export function timedCommand(args: string[]): Cost & { stdout: string } {
+  const folder = mkdtempSync(join(tmpdir(), 'kenosis-'));
+  try {
+    const peaks = join(folder, 'peaks');
+    const run = timed(process.execPath, ['--import', reportingPeak(peaks), BIN, ...args]);
+    return { ...run, peakBytes: 1024 * sum(readFileSync(peaks, 'utf8').split(' ').map(Number)) };
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
 
 export function timedQuantize(model: string, options: QuantizeOptions): Cost & { result: QuantizeResult } {
   const flags = Object.entries(options).flatMap(([name, value]) =>
@@ -74,15 +91,7 @@ export function timedQuantize(model: string, options: QuantizeOptions): Cost & {
         ? []
         : [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')],
   );
-  const { stdout, ...cost } = timed(process.execPath, [
-    '--import',
-    REPORT_PEAK,
-    here('../bin/kenosis.js'),
-    'quantize',
-    model,
-    ...flags,
-    '--json',
-  ]);
+  const { stdout, ...cost } = timedCommand(['quantize', model, ...flags, '--json']);
   return { result: JSON.parse(stdout), ...cost };
 }
 

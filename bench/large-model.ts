@@ -1,5 +1,5 @@
 // Quantizes a generated 2.5 GB model, and compares the peak memory with its size. Needs 8 GB of temporary disk.
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { modelFiles, writeAll } from '../src/commands/output.js';
 import { Graph } from '../src/graph/graph.js';
@@ -9,19 +9,11 @@ import { dB, size } from '../src/report/format.js';
 import { withScratchFolder } from '../src/support/files.js';
 import { Job } from '../src/support/job.js';
 import { timedQuantize } from './harness.js';
+import { noise, writeNpy } from './synthetic.js';
 
 const WIDTH = 4096;
 const LAYERS = 38;
 const SAMPLES = 16;
-
-function noise(count: number, seed: number, amplitude: number): Float32Array {
-  const values = new Float32Array(count);
-  for (let i = 0, state = seed; i < count; i++) {
-    state = (Math.imul(state, 1664525) + 1013904223) | 0;
-    values[i] = (amplitude * state) / 2 ** 31;
-  }
-  return values;
-}
 
 function largeGraph(): Graph {
   const graph = new Graph(13);
@@ -41,11 +33,7 @@ await withScratchFolder(async (folder) => {
   const calib = join(folder, 'calib');
   await writeAll(modelFiles(largeGraph(), model).files, new Job());
   mkdirSync(calib);
-  const header = `\x93NUMPY\x01\x00\x76\x00${`{'descr': '<f4', 'fortran_order': False, 'shape': (${SAMPLES}, ${WIDTH}), }`.padEnd(117)}\n`;
-  writeFileSync(
-    join(calib, 'x.npy'),
-    Buffer.concat([Buffer.from(header, 'latin1'), Buffer.from(noise(SAMPLES * WIDTH, 0, 1).buffer)]),
-  );
+  writeNpy(join(calib, 'x.npy'), noise(SAMPLES * WIDTH, 0, 1), [SAMPLES, WIDTH]);
   const { result, seconds, peakBytes } = timedQuantize(model, { calib, output: join(folder, 'int8.onnx') });
   const { source, output, fidelity } = result;
   console.log(

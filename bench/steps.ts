@@ -24,7 +24,7 @@ const job = new Job();
 const settings = settingsOf({});
 
 async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
-  const reference = await takeReference(file, (await calib.first()).feed);
+  const reference = await takeReference(file, calib);
   const shaped = await withShapes(file.modernized(), reference);
   const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...LOWERINGS], { reference, settings, job });
   const placement = place(graph, settings);

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { float, Net } from './support/build.js';
-import { quantized } from './support/run.js';
+import { quantized, run, samples, sqnr } from './support/run.js';
 
 const widths = [4, 6, 8, 12, 16, 24];
 const same = (make) => (net, t) => ({ ...t, value: make(net, t.value, t.channels) });
@@ -52,6 +52,9 @@ const STEPS = [
     return conv(net, { value, channels: 24, side: t.side * 2 }, 16, { k: 3 });
   },
   same((net, x) => net.op('Transpose', x, { perm: [0, 1, 3, 2] })),
+  same((net, x, channels) =>
+    net.op('Reshape', [net.op('Relu', net.op('Reshape', [x, net.ints([0, channels, -1])])), net.op('Shape', x)]),
+  ),
   same((net, x, channels) => {
     const gate = net.op(
       'HardSigmoid',
@@ -104,7 +107,7 @@ const STEPS = [
 ];
 
 function randomCase(seed) {
-  const net = new Net({ opset: 14, shape: ['n', 3, 12, 12], seed });
+  const net = new Net({ opset: 14, shape: seed % 2 ? ['n', 3, 'h', 'w'] : ['n', 3, 12, 12], seed });
   const { pick, int } = net.random;
   const stride = pick([1, 2]);
   const first = conv(net, { value: net.x, channels: 3 }, pick([8, 16, 32]), {
@@ -132,11 +135,15 @@ function randomCase(seed) {
 const SEEDS = Number(process.env.KENOSIS_SEEDS ?? 60);
 
 test.each(Array.from({ length: SEEDS }, (_, seed) => seed))(
-  'random graph %i loads, keeps its interface and stays close to FP32',
+  'random graph %i keeps its interface and stays close to FP32, at sizes that calibration did not see',
   async (seed) => {
     const { source, options } = randomCase(seed);
-    const { sqnr, floatLayers, warnings } = await quantized(source, options);
-    expect(sqnr).toBeGreaterThan(20);
-    if (!options.target && !options.placement) expect([floatLayers, warnings]).toEqual([[], []]);
+    const sized = (count, batch, side) =>
+      samples(source, count, { seed: side, open: (_, axis) => (axis ? side : batch) });
+    const result = await quantized(source, { feeds: sized(40, 1, 12), ...options });
+    expect(result.sqnr).toBeGreaterThan(20);
+    if (!options.target && !options.placement) expect([result.floatLayers, result.warnings]).toEqual([[], []]);
+    const others = [...sized(2, 3, 12), ...sized(2, 2, 14), ...sized(2, 1, 10)];
+    expect(sqnr(await run(source, others), await run(result.graph, others))).toBeGreaterThan(18);
   },
 );

@@ -1,7 +1,7 @@
 import type { Affine } from '../graph/affine.js';
+import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import { product } from '../graph/tensor.js';
 import { liveBounds } from '../plan/gates.js';
 import type { Placement, Range } from '../plan/plan.js';
 import { KenosisError, required } from '../support/errors.js';
@@ -89,10 +89,7 @@ function envelopeOf(
     return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
   });
   const headroom = clippingCost
-    ? Math.max(
-        leastHeadroom,
-        bestHeadroom(channels, Math.max(1, product(value.shape ?? []) / channels.length), clippingCost),
-      )
+    ? Math.max(leastHeadroom, bestHeadroom(channels, Math.max(1, seenSize(value) / channels.length), clippingCost))
     : 0;
   const dormant = clippingCost && floor === 0 && clip ? DORMANT_ROOM : 0;
   const each = (pick: (channel: Channel) => number): Float64Array => Float64Array.from(channels, pick);

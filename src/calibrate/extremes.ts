@@ -42,7 +42,7 @@ export class ExtremesProbe implements Probe {
   ) {
     for (const [name, axis] of axes) {
       const value = graph.value(name);
-      const all = value.shape?.map((_, a) => a) ?? [];
+      const all = value.dims?.map((_, a) => a) ?? [];
       const [min, max] = (['ReduceMin', 'ReduceMax'] as const).map((type) => {
         if (axis === undefined) return graph.addOutput(graph.op(type, [value], { keepdims: 0 }));
         // In two steps, each over neighbouring axes, which the runtime has fast kernels for.

@@ -1,12 +1,28 @@
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import { type Feed, withSession } from '../runtime/session.js';
+import type { Node } from '../graph/node.js';
+import { withSections } from '../runtime/sections.js';
+import type { Feed, Session } from '../runtime/session.js';
 
 /** A statistic. It adds the nodes that reduce a tensor inside the graph, and takes in their small results. */
 export interface Probe {
   /** Values for any inputs that it added, for the sample at this position. */
   feed?(position: number): Feed;
   take(results: Feed, part: number): void;
+}
+
+/** The model's own nodes in their order, each followed by the probes that it makes ready. */
+function probesEarly(graph: Graph, model: Graph): Node[] {
+  const depths = new Map<Node | undefined, number>();
+  const sorted = graph.nodes();
+  for (const [position, node] of sorted.entries()) {
+    const own = node.results.some(({ name }) => model.find(name));
+    depths.set(
+      node,
+      own ? position : node.operands.reduce((most, { producer }) => Math.max(most, depths.get(producer) ?? -1), -1),
+    );
+  }
+  return sorted.sort((a, b) => (depths.get(a) ?? 0) - (depths.get(b) ?? 0));
 }
 
 /** One pass over the data for all the statistics asked for. Each sample comes with the index of its part. */
@@ -21,7 +37,9 @@ export async function gather<T extends Probe[]>(
   const probes = attach(graph);
   const wanted = graph.outputs.slice(own).map(({ name }) => name);
   if (!wanted.length) return probes;
-  await withSession(graph.excerpt(wanted), {}, async (session) => {
+
+  await parts[0].announce(stage);
+  const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     let position = 0;
     for (const [part, data] of parts.entries()) {
       for await (const { feed } of data.stream(stage)) {
@@ -31,6 +49,7 @@ export async function gather<T extends Probe[]>(
         position++;
       }
     }
-  });
+  };
+  await withSections(graph.excerpt(wanted), measure, (probed) => probesEarly(probed, source));
   return probes;
 }

@@ -2,9 +2,8 @@ import type { Graph } from '../graph/graph.js';
 import type { Layer } from '../graph/layer.js';
 import { asFloats } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
-import { DATA_DEPENDENT } from '../targets/operators.js';
 import type { Probe } from './gather.js';
-import { addPositionsInput, cutPatches, patchPositions } from './patches.js';
+import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
 
 /** The first two moments of a layer's input patches, in blocks of neighbouring channels with all their taps. */
 export interface Moments {
@@ -30,26 +29,22 @@ function blockChannelsFor({ groupInputs, taps }: Layer, width: number): number {
 
 export class MomentsProbe implements Probe {
   readonly moments = new Map<string, Moments>();
-  readonly #outputs: { moments: Moments; sums: string; products: string; count: number }[] = [];
+  readonly #outputs: { moments: Moments; sums: string; products: string; shape: string }[] = [];
   readonly #positions: string;
 
   constructor(graph: Graph, layers: readonly Layer[]) {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
-    const mayBeEmpty = graph.nodes().some(({ type }) => DATA_DEPENDENT.has(type));
+    const cutter = new PatchCutter(graph, positions);
     const width = Math.min(MAX_BLOCK, ROUNDING_BUDGET / layers.reduce((sum, { weight }) => sum + weight.size, 0));
     for (const layer of layers) {
-      const cut = layer.taps <= 2 * MAX_BLOCK ? cutPatches(graph, layer, positions, mayBeEmpty) : undefined;
+      const cut = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer) : undefined;
       if (!cut) continue;
       const blockChannels = blockChannelsFor(layer, width);
       const size = blockChannels * layer.taps;
       const blocks = (layer.groupInputs * layer.groups) / blockChannels;
-      const flat = graph.op('Reshape', [cut.patches, graph.ints([cut.count * layer.taps, -1])]);
-      const byChannel = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([-1, cut.count, layer.taps])]);
-      const columns = graph.op('Reshape', [
-        graph.op('Transpose', [byChannel], { perm: [0, 2, 1] }),
-        graph.ints([blocks, size, -1]),
-      ]);
+      const flat = graph.op('Flatten', [cut], { axis: 2 });
+      const columns = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([blocks, size, -1])]);
       const moments = {
         blockChannels,
         rows: 0,
@@ -59,7 +54,7 @@ export class MomentsProbe implements Probe {
       this.moments.set(layer.node.id, moments);
       this.#outputs.push({
         moments,
-        count: cut.count,
+        shape: graph.addOutput(graph.op('Shape', [cut])),
         sums: graph.addOutput(graph.op('ReduceSum', [columns, graph.ints([2])])),
         products: graph.addOutput(graph.op('MatMul', [columns, graph.op('Transpose', [columns], { perm: [0, 2, 1] })])),
       });
@@ -71,11 +66,12 @@ export class MomentsProbe implements Probe {
   }
 
   take(results: Feed): void {
-    for (const { moments, count, ...names } of this.#outputs) {
+    for (const { moments, ...names } of this.#outputs) {
       const sums = asFloats(results[names.sums]);
       const products = asFloats(results[names.products]);
       const total = moments.products;
-      if (!sums.every(Number.isFinite)) continue;
+      const count = Number(results[names.shape].data[1]);
+      if (!count || !sums.every(Number.isFinite)) continue;
       moments.rows += count;
       for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
       for (let i = 0; i < products.length; i++) total[i] += products[i];

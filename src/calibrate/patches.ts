@@ -1,7 +1,7 @@
 import type { Graph } from '../graph/graph.js';
-import { type Layer, windowOf } from '../graph/layer.js';
+import { isPadded, type Layer, windowOf } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
-import { product, Tensor, type TensorData } from '../graph/tensor.js';
+import { Tensor, type TensorData } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 
 const MAX_PATCHES = 128;
@@ -16,15 +16,11 @@ export function patchPositions(position: number): TensorData {
     const index = position * MAX_PATCHES + Math.floor(i / MAX_AXES);
     return Math.min(0.9999, (index * STEPS[i % MAX_AXES]) % 1);
   });
-  return { type: 'float32', dims: [MAX_PATCHES, 1, MAX_AXES], data };
+  return { type: 'float32', dims: [MAX_PATCHES, MAX_AXES], data };
 }
 
 export function addPositionsInput(graph: Graph): Value {
-  const input = graph.fresh('patch_positions');
-  graph.inputs.push(
-    Object.assign(input, { pinned: true, declared: { type: 'float32', dims: [MAX_PATCHES, 1, MAX_AXES] } }),
-  );
-  return input;
+  return graph.addInput(graph.fresh('patch_positions').name, { type: 'float32', dims: [MAX_PATCHES, MAX_AXES] });
 }
 
 /** The offsets of a kernel's taps, each as [0 for the batch, ...spatial]. */
@@ -35,41 +31,69 @@ function tapOffsets(kernel: number[], dilations: number[]): number[][] {
   );
 }
 
-/**
- * Cuts some of the patches that a layer multiplies by its weights, as [patches][taps][channels]. The positions are
- * worked out inside the graph, since each sample may have its own size.
- */
-export function cutPatches(
-  graph: Graph,
-  layer: Layer,
-  positions: Value,
-  mayBeEmpty: boolean,
-): { patches: Value; count: number } | undefined {
-  let x = layer.node.input;
-  const { shape } = x;
-  if (!shape || shape.length - 1 > MAX_AXES) return undefined;
-  const { kernel, strides, dilations, padsBefore, padsAfter, output } = windowOf(layer, shape.slice(2));
-  const count = Math.min(MAX_PATCHES, shape[0] * product(output));
-  if (count < 1) return undefined;
-  const axes = kernel.length + 1;
-  if ([...padsBefore, ...padsAfter].some(Boolean))
-    x = graph.op('Pad', [x, graph.ints([0, 0, ...padsBefore, 0, 0, ...padsAfter])]);
-  if (kernel.length) x = graph.op('Transpose', [x], { perm: [0, ...kernel.map((_, axis) => axis + 2), 1] });
+const toFloat = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: DATA_TYPES.float32 });
+const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: DATA_TYPES.int64 });
 
+/**
+ * The places of some patches' taps, as [taps][patches][batch and spatial axes]. Those in the padding lie outside
+ * `sizes`. They are worked out inside the graph, since each sample may have its own size, and may be empty.
+ */
+function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value): Value {
+  const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(layer, layer.node.input.seen?.slice(2) ?? []);
+  const axes = kernel.length + 1;
   const steps = graph.ints([1, ...strides]);
-  const sizes = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([axes])]);
-  const slack = graph.ints([0, ...kernel.map((size, axis) => (size - 1) * dilations[axis] + 1 - strides[axis])]);
-  const stops = graph.op('Cast', [graph.op('Div', [graph.op('Sub', [sizes, slack]), steps])], {
-    to: DATA_TYPES.float32,
-  });
-  const fractions = graph.op('Slice', [positions, graph.ints([0, 0]), graph.ints([count, axes]), graph.ints([0, 2])]);
-  const corners = graph.op('Mul', [
-    graph.op('Cast', [graph.op('Mul', [fractions, stops])], { to: DATA_TYPES.int64 }),
-    steps,
+  const slack = kernel.map(
+    (taps, axis) => (taps - 1) * dilations[axis] + 1 - strides[axis] - padsBefore[axis] - padsAfter[axis],
+  );
+  const stops = graph.op('Div', [graph.op('Sub', [sizes, graph.ints([0, ...slack])]), steps]);
+  const ends = graph.op('Concat', [graph.op('ReduceProd', [stops]), graph.ints([axes])], { axis: 0 });
+  const fractions = graph.op('Slice', [positions, graph.ints([0, 0]), ends]);
+  const corners = graph.op('Mul', [toIndex(graph, graph.op('Mul', [fractions, toFloat(graph, stops)])), steps]);
+  const offsets = tapOffsets(kernel, dilations).flatMap((tap) =>
+    tap.map((offset, axis) => offset - (padsBefore[axis - 1] ?? 0)),
+  );
+  return graph.op('Add', [corners, graph.constant(Tensor.from('int64', offsets, [layer.taps, 1, axes]))]);
+}
+
+interface Cut {
+  places: Value;
+  /** 0 for each tap that lies in the padding, where there is any. */
+  mask?: Value;
+}
+
+function cutFor(graph: Graph, layer: Layer, x: Value, positions: Value): Cut {
+  const sizes = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
+  const places = placesOf(graph, layer, sizes, positions);
+  if (!isPadded(layer)) return { places };
+  // Padding the tensor would copy it once more. So the taps outside read its edge, and are then set to zero.
+  const inside = graph.op('Max', [
+    graph.op('Min', [places, graph.op('Sub', [sizes, graph.ints([1])])]),
+    graph.ints([0]),
   ]);
-  const offsets = graph.constant(Tensor.from('int64', tapOffsets(kernel, dilations).flat(), [layer.taps, axes]));
-  // A batch of detections can be empty. One more row, which is otherwise never cut, gives the indices a target.
-  if (mayBeEmpty)
-    x = graph.op('Pad', [x, graph.ints(new Array<number>(2 * shape.length).fill(0).with(shape.length, 1))]);
-  return { patches: graph.op('GatherND', [x, graph.op('Add', [corners, offsets])]), count };
+  const mask = graph.reduce('ReduceMin', toFloat(graph, graph.op('Equal', [places, inside])), [2], 1).output;
+  return { places: inside, mask };
+}
+
+/** Layers with the same window on maps of the same size share their places, which keeps the graph quick to load. */
+export class PatchCutter {
+  readonly #cuts = new Map<string, Cut>();
+
+  constructor(
+    private readonly graph: Graph,
+    private readonly positions: Value,
+  ) {}
+
+  /** Some of the patches that a layer multiplies by its weights, as [taps][patches][channels]. */
+  cut(layer: Layer): Value | undefined {
+    const { graph } = this;
+    const { input } = layer.node;
+    const spatial = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
+    if (!input.seen || spatial.length >= MAX_AXES) return undefined;
+    const x = spatial.length ? graph.op('Transpose', [input], { perm: [0, ...spatial, 1] }) : input;
+    const key = JSON.stringify([input.dims?.toSpliced(1, 1) ?? input.name, windowOf(layer, input.seen.slice(2))]);
+    const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions);
+    this.#cuts.set(key, { places, mask });
+    const patches = graph.op('GatherND', [x, places]);
+    return mask ? graph.op('Mul', [patches, mask]) : patches;
+  }
 }

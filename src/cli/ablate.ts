@@ -14,7 +14,7 @@ export function addAblate(program: Command): void {
   addQuantizationFlags(command);
   addOutputFlags(command, 'model.onnx --calib ./images --eval ./other-images');
   command.action(async (model: string, flags: AblateOptions & OwnFlags) => {
-    const output = flags.output ?? dirname(model);
-    await run(flags, ({ ablate }, shared) => ablate(model, { ...flags, ...shared, output }), ablateText);
+    const options = { ...flags, output: flags.output ?? dirname(model) };
+    await run('ablate', [model], options, ablateText);
   });
 }

@@ -16,6 +16,6 @@ export function addBench(program: Command): void {
   addShapeFlags(command);
   addOutputFlags(command, 'model.onnx model.int8.onnx');
   command.action(async (models: string[], flags: BenchOptions & OwnFlags) => {
-    await run(flags, ({ bench }, shared) => bench(models, { ...flags, ...shared }), benchText);
+    await run('bench', [models], flags, benchText);
   });
 }

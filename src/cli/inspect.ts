@@ -13,6 +13,6 @@ export function addInspect(program: Command): void {
   addShapeFlags(command);
   addOutputFlags(command, 'model.int8.onnx --profile');
   command.action(async (model: string, flags: InspectOptions & OwnFlags) => {
-    await run(flags, ({ inspect }, shared) => inspect(model, { ...flags, ...shared }), inspectText);
+    await run('inspect', [model], flags, inspectText);
   });
 }

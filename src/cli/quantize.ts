@@ -13,7 +13,7 @@ export function addQuantize(program: Command): void {
   addQuantizationFlags(command);
   addOutputFlags(command, 'model.onnx --calib ./images', 'yolo.onnx --calib ./images --preset yolo --min-sqnr 30');
   command.action(async (model: string, flags: QuantizeOptions & OwnFlags) => {
-    const output = flags.output ?? `${model.replace(/\.onnx$/i, '')}.int8.onnx`;
-    await run(flags, ({ quantize }, shared) => quantize(model, { ...flags, ...shared, output }), quantizeText);
+    const options = { ...flags, output: flags.output ?? `${model.replace(/\.onnx$/i, '')}.int8.onnx` };
+    await run('quantize', [model], options, quantizeText);
   });
 }

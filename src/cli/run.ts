@@ -1,7 +1,7 @@
-import { inspect } from 'node:util';
 import { printable } from '../report/format.js';
-import { type ErrorCode, KenosisError, reasonOf } from '../support/errors.js';
-import type { JobOptions } from '../support/job.js';
+import type { ErrorCode } from '../support/errors.js';
+import type { CommandName, LibraryCall, ResultOf } from './messages.js';
+import { supervise } from './supervise.js';
 import { Terminal } from './terminal.js';
 
 export const EXIT = { checkFailed: 1, usage: 2, internal: 70 };
@@ -18,6 +18,7 @@ const EXIT_CODES: Record<ErrorCode, number> = {
   'verification-failed': 6,
   // The exit code of any failure that is not the user's.
   'unsupported-system': EXIT.internal,
+  'out-of-memory': 7,
   aborted: 130,
 };
 
@@ -29,46 +30,29 @@ export interface OwnFlags {
   shape?: Record<string, number[]>;
 }
 
-type Library = typeof import('../index.js');
-type Shared = JobOptions & { inputs: OwnFlags['input']; shapes: OwnFlags['shape'] };
-
 function printJson(value: unknown): void {
   // JSON leaves some control characters as they are. Their escapes mean the same.
   process.stdout.write(`${JSON.stringify(value, null, 2).split('\n').map(printable).join('\n')}\n`);
 }
 
-/** Calls the library, which is loaded only now so that `--help` needs none of it, and shows the outcome. */
-export async function run<Result>(
-  flags: OwnFlags,
-  call: (library: Library, shared: Shared) => Promise<Result>,
-  asText: (result: Result) => string,
-): Promise<Result | undefined> {
+/** Calls the library with the flags as its options, and shows the outcome. */
+export async function run<Name extends CommandName>(
+  command: Name,
+  models: LibraryCall['models'],
+  { json, debug, input, shape, ...flags }: OwnFlags,
+  asText: (result: ResultOf<Name>) => string,
+): Promise<ResultOf<Name> | undefined> {
   const terminal = new Terminal();
-  const interruption = new AbortController();
-  // The first signal unwinds the work, which removes its temporary files. A second one kills as usual.
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => interruption.abort());
-  try {
-    const result = await call(await import('../index.js'), {
-      inputs: flags.input,
-      shapes: flags.shape,
-      signal: interruption.signal,
-      onProgress: (progress) => terminal.progress(progress),
-      onWarning: (message) => terminal.say('warning', 'yellow', message),
-    });
-    terminal.clear();
-    if (flags.json) printJson(result);
-    else process.stdout.write(`${asText(result)}\n`);
-    return result;
-  } catch (error) {
-    const known = error instanceof KenosisError;
-    terminal.say(
-      'error',
-      'red',
-      known ? error.message : `Unexpected failure: ${reasonOf(error)}. Run again with --debug, and report it.`,
-    );
-    if (flags.debug) process.stderr.write(`${inspect(error).split('\n').map(printable).join('\n')}\n`);
-    // Not process.exit(): ONNX Runtime can abort when the process ends under it.
-    process.exitCode = known ? EXIT_CODES[error.code] : EXIT.internal;
-    return undefined;
+  const outcome = await supervise({ command, models, options: { ...flags, inputs: input, shapes: shape } }, terminal);
+  terminal.clear();
+  if ('result' in outcome) {
+    if (json) printJson(outcome.result);
+    else process.stdout.write(`${asText(outcome.result)}\n`);
+    return outcome.result;
   }
+  const { code, message, stack } = outcome.failure;
+  terminal.say('error', 'red', message);
+  if (debug) process.stderr.write(`${stack.split('\n').map(printable).join('\n')}\n`);
+  process.exitCode = code ? EXIT_CODES[code] : EXIT.internal;
+  return undefined;
 }

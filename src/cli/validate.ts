@@ -22,11 +22,7 @@ export function addValidate(program: Command): void {
   addPreprocessingFlags(command);
   addOutputFlags(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
   command.action(async (fp32: string, int8: string, flags: ValidateOptions & OwnFlags) => {
-    const result = await run(
-      flags,
-      ({ validate }, shared) => validate(fp32, int8, { ...flags, ...shared }),
-      validateText,
-    );
+    const result = await run('validate', [fp32, int8], flags, validateText);
     if (result?.passed === false) process.exitCode = EXIT.checkFailed;
   });
 }

@@ -1,4 +1,4 @@
-import { mkdirSync, rmdirSync } from 'node:fs';
+import { mkdirSync, readdirSync, rmdirSync } from 'node:fs';
 import { dirname, join, parse, resolve } from 'node:path';
 import { checkOptions } from '../api/check-options.js';
 import { DEFAULTS } from '../api/choices.js';
@@ -12,7 +12,7 @@ import { readModel } from '../onnx/read.js';
 import { gatherEvidence } from '../report/evidence.js';
 import { ablatePage } from '../report/pages.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
-import { Job } from '../support/job.js';
+import { Job, WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
 import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
 import { emitModel, type Quantization, rankingOf, runPipeline } from './pipeline.js';
@@ -20,8 +20,8 @@ import { type Run, withRun } from './run.js';
 import { summaryOf } from './summary.js';
 import { verify } from './verify.js';
 
-/** Makes the folder for the work, and takes away what it made if the work fails. */
-async function withFolder<T>(folder: string | undefined, work: () => Promise<T>): Promise<T> {
+/** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
+async function withFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
   let made: string | undefined;
   try {
     made = folder && mkdirSync(resolve(folder), { recursive: true });
@@ -33,10 +33,14 @@ async function withFolder<T>(folder: string | undefined, work: () => Promise<T>)
     );
   }
   try {
-    return await work();
-  } catch (error) {
-    for (let path = resolve(folder ?? ''); made && path.startsWith(made); path = dirname(path)) rmdirSync(path);
-    throw error;
+    await work();
+  } finally {
+    for (
+      let path = resolve(folder ?? '');
+      made && path.startsWith(made) && !readdirSync(path).length;
+      path = dirname(path)
+    )
+      rmdirSync(path);
   }
 }
 
@@ -51,7 +55,9 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
   const { output, report } = options;
   const stem = parse(file.paths[0] ?? 'model').name;
   const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
-  checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], file.paths);
+  await withFolder(output, () =>
+    checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], file.paths),
+  );
 
   const quantization = await runPipeline(options, run);
   const models = [false, true].map((naive) => emitModel(quantization, options, { ...settings, naive }));
@@ -96,7 +102,8 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
     );
     files.push({ path: report, parts: [ablatePage(result, evidence, exampleOf(quantization))] });
   }
-  await writeAll(files, job);
+  await job.step(WRITING);
+  await withFolder(output, () => writeAll(files, job));
   return result;
 }
 
@@ -109,5 +116,5 @@ export async function ablate(source: ModelSource, options: AblateOptions): Promi
     );
   }
   const start = { file: readModel(source), settings: { ...settingsOf(options), naive: true }, job: new Job(options) };
-  return withFolder(options.output, () => withRun(start, (run) => ablateFile(options, run)));
+  return withRun(start, (run) => ablateFile(options, run));
 }

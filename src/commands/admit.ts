@@ -1,31 +1,57 @@
+import type { FloatLayer } from '../api/measures.js';
 import type { QuantizationOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
+import type { ElementType } from '../graph/tensor.js';
 import type { ModelFile } from '../onnx/read.js';
+import { nestedNodes } from '../onnx/subgraphs.js';
 import { KenosisError } from '../support/errors.js';
 import { QUANTIZED, WEIGHTED } from '../targets/operators.js';
 import { markExcluded } from './exclude.js';
 
 export function nothingToQuantize(name: string, graph: Graph): KenosisError {
   const layers = graph.nodes().filter((node) => node.standard && WEIGHTED.has(node.type));
-  const type = layers.map((node) => node.inputs[1]?.constant?.type).find((type) => type && type !== 'float32');
-  if (type && !layers.some((node) => node.inputs[1]?.constant?.type === 'float32')) {
+  const types = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
+  if (types.length && !types.some(isQuantizableType)) {
     return new KenosisError(
       'unsupported-model',
-      `${name} computes in ${type}. Export it in float32, and quantize that.`,
+      `${name} computes in ${types[0]}. Export it in float32, and quantize that.`,
     );
   }
-  const message = layers.some((node) => node.excluded)
-    ? `${name} has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op.`
-    : `${name} has nothing to quantize: its main graph has no Conv, Gemm or MatMul whose second input is a constant weight. If its layers are inside functions or control flow, export it with those inlined.`;
-  return new KenosisError('nothing-to-quantize', message);
+  const [nested] = nestedLayers(graph);
+  let problem =
+    'has nothing to quantize: it has no Conv, Gemm, MatMul or Einsum with a constant weight. Keep it as it is';
+  if (nested)
+    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow. Export the body as a model of its own`;
+  if (layers.some((node) => node.excluded))
+    problem = 'has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op';
+  return new KenosisError('nothing-to-quantize', `${name} ${problem}.`);
 }
 
-/** A node that shows the model to be quantized. A DQ on an integer input alone does not. */
+const isQuantizableType = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
+
+/** The layers inside If, Loop and Scan, which stay as they are. */
+export function nestedLayers(graph: Graph): FloatLayer[] {
+  return graph.nodes().flatMap((node) =>
+    nestedNodes(node)
+      .filter(({ type }) => WEIGHTED.has(type) || type === 'Einsum')
+      .map(({ label, type }) => ({
+        name: label,
+        operator: type,
+        reason: `it is inside the ${node.type} "${node.label}"`,
+      })),
+  );
+}
+
+/** A node that shows the model to be quantized. Conversions of its inputs and outputs alone do not. */
 export function quantizedNode(graph: Graph): Node | undefined {
-  const dequantizesWeight = ({ type, inputs }: Node): boolean =>
-    type === 'DequantizeLinear' && !graph.inputs.some((input) => input === inputs[0]);
-  return graph.nodes().find((node) => QUANTIZED.test(node.type) || dequantizesWeight(node));
+  const atTheEdge = ({ type, inputs, results }: Node): boolean =>
+    type === 'DequantizeLinear'
+      ? graph.inputs.some((input) => input === inputs[0])
+      : type === 'QuantizeLinear' && !results[0]?.consumers.size;
+  return graph
+    .nodes()
+    .find((node) => (QUANTIZED.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
 }
 
 /** The graph to work on. It refuses, before any sample is read, the models that plainly cannot gain. */
@@ -42,7 +68,8 @@ export function admitted({ name, modernized }: ModelFile, options: QuantizationO
     );
   }
   const mayBeFloat = nodes.filter(
-    ({ op, inputs }) => WEIGHTED.has(op) && (inputs[1]?.constant?.type ?? 'float32') === 'float32',
+    ({ op, inputs }) =>
+      (WEIGHTED.has(op) || op === 'Einsum') && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
   );
   if (!mayBeFloat.length) throw nothingToQuantize(name, graph);
   return graph;

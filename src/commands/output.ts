@@ -6,7 +6,7 @@ import type { Graph } from '../graph/graph.js';
 import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { MAX_TRANSFER } from '../support/files.js';
-import type { Job } from '../support/job.js';
+import { type Job, WRITING } from '../support/job.js';
 
 export interface OutputFile {
   path: string;
@@ -107,7 +107,7 @@ export async function writeAll(files: readonly OutputFile[], job: Job): Promise<
   let current = '';
   try {
     for (const { path, parts } of files) {
-      await job.step('Writing', staged.length, files.length);
+      await job.step(WRITING, staged.length, files.length);
       current = path;
       const destination = destinationOf(path);
       const temporary = temporaryBeside(destination);

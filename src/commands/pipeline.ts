@@ -15,7 +15,7 @@ import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
 import type { Settings } from '../targets/settings.js';
 import { admitted, nothingToQuantize } from './admit.js';
 import type { Run } from './run.js';
-import { openSamples, type Samples } from './samples.js';
+import { openSamples, type Samples, warnOfHeldStates } from './samples.js';
 
 /** A calibrated model, from which any placement can be written. */
 export interface Quantization {
@@ -33,7 +33,8 @@ export async function runPipeline(options: QuantizationOptions, run: Run): Promi
   const { file, settings, job } = run;
   const modern = admitted(file, options);
   const samples = await openSamples(modern, options, run);
-  const reference = await takeReference(file, samples.feed);
+  const reference = await takeReference(file, samples.fitted);
+  warnOfHeldStates(modern, options, reference.trials[0], job);
   const shaped = await withShapes(modern, reference);
   const simple = await applyRewrites(shaped, SIMPLIFICATIONS, { reference, settings, job });
   const graph = await applyRewrites(simple, LOWERINGS, { reference, settings, job });

@@ -7,13 +7,20 @@ import type { Placement } from '../plan/plan.js';
 import type { Sensitivity } from '../precision/budget.js';
 import { sum } from '../support/math.js';
 import { WEIGHTED } from '../targets/operators.js';
+import { nestedLayers } from './admit.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';
 
 function floatLayersOf(graph: Graph, placement: Placement, kept: readonly Sensitivity[]): FloatLayer[] {
   const floats = graph
     .nodes()
-    .filter((node) => node.standard && WEIGHTED.has(node.type) && !node.helper && !placement.layers.has(node.id));
+    .filter(
+      (node) =>
+        node.standard &&
+        (WEIGHTED.has(node.type) || node.type === 'Einsum') &&
+        !node.helper &&
+        !placement.layers.has(node.id),
+    );
   return floats.map((node) => {
     let reason = node.inputs[1]?.constant ? 'it has no integer kernel in this form' : 'it has no constant weights';
     if (kept.some(({ id }) => id === node.id)) reason = 'kept in float to meet the budget';
@@ -34,7 +41,7 @@ export function summaryOf(
       samples: samples.fitted.size,
       skipped: [...new Set(samples.sources.flatMap(({ skipped }) => [...skipped]))].sort(),
     },
-    floatLayers: floatLayersOf(refined.graph, placement, kept),
+    floatLayers: [...floatLayersOf(refined.graph, placement, kept), ...nestedLayers(refined.graph)],
     budget: budget
       ? {
           minSqnr: budget.minSqnr ?? null,

@@ -7,6 +7,7 @@ import { budgetNotMet } from '../precision/budget.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { TARGETS } from '../targets/targets.js';
+import { nestedLayers } from './admit.js';
 
 /** Below this the error is a tenth of the signal's energy, and the answers are no longer the same. */
 const POOR_SQNR = 10;
@@ -57,7 +58,10 @@ export async function warnOfUnfused(
     !TARGETS[target].convNeedsOutputPair
   )
     return;
-  const unfused = (await auditLayers(model)).floatLayers.length - floatLayers.length;
+  const unfused =
+    (await auditLayers(model)).floatLayers.length -
+    floatLayers.filter(({ operator }) => operator !== 'Einsum').length +
+    nestedLayers(model).length;
   if (unfused > 0)
     job.warn(
       `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,

@@ -1,7 +1,8 @@
 import type { Value } from '../graph/node.js';
-import { bytesOf, elementsOf, type TensorData } from '../graph/tensor.js';
+import { joinRows } from '../graph/rows.js';
+import type { TensorData } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
-import { KenosisError, reasonOf } from '../support/errors.js';
+import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { pickEvenly } from './folder.js';
 
@@ -39,9 +40,7 @@ function joinBatch(feeds: Feed[], inputs: readonly Value[]): Feed {
     const tensor = feeds[0][input.name];
     const batch = fixedBatch(input, tensor);
     if (batch === 1) return [input.name, tensor];
-    const parts = Array.from({ length: batch }, (_, i) => bytesOf(feeds[i % feeds.length][input.name].data));
-    const data = elementsOf(tensor.type, new Uint8Array(Buffer.concat(parts)));
-    return [input.name, { type: tensor.type, dims: [batch, ...tensor.dims.slice(1)], data }];
+    return [input.name, joinRows(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name]))];
   });
   return Object.fromEntries(entries);
 }
@@ -71,6 +70,11 @@ export class Dataset {
   take(count: number): Dataset {
     const sound = this.items.filter(({ name }) => !this.feeding.skipped.has(name));
     return new Dataset(pickEvenly(sound, count).picked, this.feeding);
+  }
+
+  /** Names the stage before its session loads, which can take a while. */
+  announce(stage: string): Promise<void> {
+    return this.feeding.job.step(stage, 0, this.items.length);
   }
 
   async first(): Promise<Sample> {
@@ -108,6 +112,7 @@ export class Dataset {
       return skipped.has(name) ? undefined : await load();
     } catch (error) {
       if (error instanceof KenosisError) return error;
+      if (OUT_OF_MEMORY.test(reasonOf(error))) return outOfMemory(error);
       skipped.add(name);
       job.warn(`Skipped ${name}: ${reasonOf(error)}.`);
       return undefined;

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { decode as decodeBmp } from 'bmp-ts';
 import type { Sharp } from 'sharp';
+import { asFloats, elementsOf } from '../graph/tensor.js';
 import { looksLikeImage } from './folder.js';
 import type { Picture } from './resize.js';
 
@@ -36,14 +37,31 @@ function cmykToRgb(picture: Picture, stride: number): Picture {
   return { ...picture, channels: 3, pixels };
 }
 
-/** As upright 8-bit RGB, with alpha dropped and no colour management. */
+/** A TIFF of floats, or of signed or wide integers, has no white. Its values stand as they are for those of 0..1. */
+async function decodeMeasurements(image: Sharp, grey: boolean): Promise<Picture> {
+  const space = grey ? 'b-w' : 'srgb';
+  const { data, info } = await image
+    .pipelineColourspace(space)
+    .toColourspace(space)
+    .raw({ depth: 'float' })
+    .toBuffer({ resolveWithObject: true });
+  const values = asFloats({ type: 'float32', data: elementsOf('float32', data) });
+  if (!values.every(Number.isFinite)) throw new Error('it holds NaN or infinity');
+  const pixels = new Float32Array(3 * info.width * info.height).map(
+    (_, i) => 255 * values[Math.floor(i / 3) * info.channels + (grey ? 0 : i % 3)],
+  );
+  return { width: info.width, height: info.height, channels: 3, pixels };
+}
+
+/** As upright RGB, with alpha dropped and no colour management. */
 export async function decodeImage(
   path: string,
   sizeNeeded: (height: number, width: number) => number[],
 ): Promise<Picture> {
   let image = await open(path);
-  const { autoOrient: upright, space, hasAlpha } = await image.metadata();
+  const { autoOrient: upright, space, hasAlpha, depth, channels } = await image.metadata();
   if (upright.width * upright.height > MAX_PIXELS) throw tooLarge(upright.width, upright.height);
+  if (depth !== 'uchar' && depth !== 'ushort') return decodeMeasurements(image, channels < 3);
   const [height, width] = sizeNeeded(upright.height, upright.width).map((size) => size * OVERSAMPLING);
   // Resizing would multiply the colours by the alpha.
   if (!hasAlpha && upright.height > 2 * height && upright.width > 2 * width) {

@@ -1,19 +1,19 @@
 import type { Preprocessing } from '../api/measures.js';
 import type { Value } from '../graph/node.js';
-import { elementsFrom, type TensorData } from '../graph/tensor.js';
+import { type TensorData, valuesAs } from '../graph/tensor.js';
 import type { Item } from './dataset.js';
 import { decodeImage } from './decode.js';
 import { inputType } from './inputs.js';
-import { fitPicture, type Picture, scaledSize } from './resize.js';
+import { fitPicture, type Picture, pixelsLike, scaledSize } from './resize.js';
 
 /** Spares later passes the decoding of a typical calibration set, while memory stays flat for a large one. */
 const CACHE_BYTES = 2 ** 24;
 
 function toGrey(picture: Picture): Picture {
   const { pixels: rgb } = picture;
-  const pixels = new Uint8Array(rgb.length / 3);
+  const [pixels, rounding] = pixelsLike(rgb, rgb.length / 3);
   for (let i = 0; i < pixels.length; i++)
-    pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + 0.5;
+    pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + rounding;
   return { ...picture, channels: 1, pixels };
 }
 
@@ -28,13 +28,14 @@ function toTensor(
   const type = inputType(input);
   const floats = new Float32Array(pixels.length);
   for (let c = 0; c < channels; c++) {
-    const levels = Float32Array.from({ length: 256 }, (_, level) => (level / 255 - mean[c]) / std[c]);
+    const scale = 1 / (255 * std[c]);
+    const shift = -mean[c] / std[c];
     const from = bgr ? channels - 1 - c : c;
     const [start, stride] = planar ? [c * area, 1] : [c, channels];
-    for (let i = 0; i < area; i++) floats[start + i * stride] = levels[pixels[i * channels + from]];
+    for (let i = 0; i < area; i++) floats[start + i * stride] = pixels[i * channels + from] * scale + shift;
   }
   const dims = planar ? [channels, height, width] : [height, width, channels];
-  const data = type === 'float32' ? floats : elementsFrom(type, floats);
+  const data = type === 'float32' ? floats : valuesAs(type, type.startsWith('float') ? floats : floats.map(Math.round));
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 
@@ -43,7 +44,7 @@ export function imageItems(paths: readonly string[], input: Value, preprocessing
   const read = async (path: string): Promise<Picture> => {
     const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing));
     const picture = fitPicture(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
-    if ((cache.size + 1) * picture.pixels.length <= CACHE_BYTES) cache.set(path, picture);
+    if ((cache.size + 1) * picture.pixels.byteLength <= CACHE_BYTES) cache.set(path, picture);
     return picture;
   };
   return paths.map((path) => ({

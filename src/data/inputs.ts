@@ -1,6 +1,6 @@
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import { asFloats, type ElementType, elementsFrom, product, type TensorData } from '../graph/tensor.js';
+import { asFloats, type ElementType, product, type TensorData, valuesAs } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 
@@ -10,8 +10,8 @@ export function describeInput({ name, declared }: Value): string {
 
 export function inputType(input: Value): ElementType {
   const type = input.declared?.type;
-  if (type && type !== 'float16') return type;
-  const remedy = 'Export the model with float32 or integer tensors as its inputs';
+  if (type) return type;
+  const remedy = 'Export the model with float or integer tensors as its inputs';
   throw new KenosisError('unsupported-model', `Input ${describeInput(input)} cannot be fed. ${remedy}.`);
 }
 
@@ -37,7 +37,7 @@ export function convert(tensor: TensorData, type: ElementType): TensorData | und
   if (tensor.type === type) return tensor;
   if (tensor.type.startsWith('float') !== type.startsWith('float')) return undefined;
   const source = tensor.type === 'float16' ? asFloats(tensor) : tensor.data;
-  const data = elementsFrom(type, source);
+  const data = valuesAs(type, source);
   if (!type.startsWith('float')) {
     for (let i = 0; i < data.length; i++) if (Number(data[i]) !== Number(source[i])) return undefined;
   }
@@ -55,7 +55,7 @@ function fill(input: Value, values: number[]): TensorData {
     throw new KenosisError('invalid-option', `${problem}. Give one value of its type, or one for each element.`);
   }
   const repeated = Array.from({ length: product(dims) }, (_, i) => values[i % values.length]);
-  return { type, dims, data: elementsFrom(type, repeated) };
+  return { type, dims, data: valuesAs(type, repeated) };
 }
 
 /** The inputs that have the same value in every sample. */

@@ -53,7 +53,6 @@ export function openNpy(size: number, readAt: (offset: number, length: number) =
   if (!type) throw new Error(`it holds ${descr?.[2] === 'O' ? 'Python objects' : 'strings or records'}, not numbers`);
   const dims = (shape[1].match(/\d+/g) ?? []).map(Number);
   const width = ARRAY_TYPES[type].BYTES_PER_ELEMENT;
-  if (!product(dims)) throw new Error(`its shape [${dims.join(', ')}] holds no values`);
   if (!(offset + product(dims) * width <= size)) throw new Error(`it is too short for its shape [${dims.join(', ')}]`);
   const columnMajor = /'fortran_order':\s*True/.test(header);
   const bigEndian = descr?.[1] === '>';

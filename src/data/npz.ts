@@ -9,7 +9,8 @@ export function npzTooLarge(): Error {
   return new Error('it unpacks to more than the limit of 4 GiB; use several files, or one .npy');
 }
 
-export function openNpz(bytes: Uint8Array): Map<string, NpyArray> {
+/** An array is opened only when asked for, so that one of names or objects beside the inputs does no harm. */
+export function openNpz(bytes: Uint8Array): Map<string, () => NpyArray> {
   let unpacked = 0;
   let entries = 0;
   const isArray = (name: string): boolean => name.endsWith('.npy');
@@ -26,7 +27,7 @@ export function openNpz(bytes: Uint8Array): Map<string, NpyArray> {
   return new Map(
     members.map(([name, data]) => [
       name.slice(0, -'.npy'.length),
-      openNpy(data.length, (offset, length) => data.subarray(offset, offset + length)),
+      () => openNpy(data.length, (offset, length) => data.subarray(offset, offset + length)),
     ]),
   );
 }

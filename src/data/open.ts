@@ -5,8 +5,8 @@ import type { Value } from '../graph/node.js';
 import { KenosisError } from '../support/errors.js';
 import { type Scratch, withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
-import { arrayItems } from './arrays.js';
 import { Dataset, type Item } from './dataset.js';
+import { arraySamples } from './first-axis.js';
 import { listSamples, pickEvenly } from './folder.js';
 import { imageItems } from './images.js';
 import { describeInput, sideInputs } from './inputs.js';
@@ -62,7 +62,7 @@ export async function openData(
   const { images, arrays } = listSamples(source, job);
   if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
     if (images.length) job.warn(`${source} has both arrays and images. Only the arrays are used.`);
-    return use(arrayItems(pickEvenly(arrays, limit).picked, inputs));
+    return use(await arraySamples(graph, pickEvenly(arrays, limit).picked, inputs, side));
   }
   const input = pictureInput(inputs);
   const preprocessing = resolvePreprocessing(input, options);

@@ -1,11 +1,16 @@
 import type { Preprocessing } from '../api/measures.js';
 
-/** Interleaved 8-bit channels. */
+/** Interleaved channels, as levels of which 255 is white. Floats may lie between those, and beyond them. */
 export interface Picture {
   width: number;
   height: number;
   channels: number;
-  pixels: Uint8Array;
+  pixels: Uint8Array | Float32Array;
+}
+
+/** New pixels of the same kind, and what to add to a level so that storing it there rounds it. */
+export function pixelsLike(pixels: Picture['pixels'], count: number): [Picture['pixels'], number] {
+  return pixels instanceof Float32Array ? [new Float32Array(count), 0] : [new Uint8Array(count), 0.5];
 }
 
 /** One axis of a resize: its new length, and the part of that to keep. */
@@ -38,12 +43,12 @@ function filterTaps(source: number, { length, from, count }: Window): { first: n
 /** Resamples the rows and writes them as columns, so that two calls resize both axes. */
 function resampleRows({ width, height, channels, pixels }: Picture, window: Window): Picture {
   const taps = filterTaps(width, window);
-  const result = new Uint8Array(window.count * height * channels);
+  const [result, rounding] = pixelsLike(pixels, window.count * height * channels);
   for (let y = 0; y < height; y++) {
     for (let x = 0; x < taps.length; x++) {
       const { first, weights } = taps[x];
       for (let c = 0; c < channels; c++) {
-        let sum = 0.5;
+        let sum = rounding;
         for (let k = 0, at = (y * width + first) * channels + c; k < weights.length; k++, at += channels) {
           sum += weights[k] * pixels[at];
         }
@@ -78,7 +83,7 @@ export function fitPicture(picture: Picture, preprocessing: Preprocessing): Pict
   const scaled = resampleRows(resampleRows(picture, columns), rows);
   if (scaled.height === height && scaled.width === width) return scaled;
   const { channels } = picture;
-  const pixels = new Uint8Array(height * width * channels).fill(LETTERBOX_GREY);
+  const pixels = pixelsLike(scaled.pixels, height * width * channels)[0].fill(LETTERBOX_GREY);
   const top = (height - scaled.height) >> 1;
   const left = (width - scaled.width) >> 1;
   const stride = scaled.width * channels;

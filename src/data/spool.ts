@@ -15,7 +15,9 @@ const TYPES = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type 
 
 function tensorFor(name: string, sample: Inputs, input: Value): [string, TensorData] {
   const given = sample?.[input.name];
-  const type = TYPES.find((candidate) => given?.data instanceof ARRAY_TYPES[candidate]);
+  // onnxruntime-node holds float16 as its bits.
+  const types = input.declared?.type === 'float16' ? ['float16' as const, ...TYPES] : TYPES;
+  const type = types.find((candidate) => given?.data instanceof ARRAY_TYPES[candidate]);
   if (!type || !Array.isArray(given.dims)) {
     const remedy = `Yield { "${input.name}": { dims, data } }, with a typed array as data`;
     throw new KenosisError('invalid-data', `${name} has no tensor for input ${describeInput(input)}. ${remedy}.`);

@@ -1,7 +1,7 @@
 import type { ShapeOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import { ARRAY_TYPES, product, type TensorData } from '../graph/tensor.js';
+import { product, type TensorData, valuesAs } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
@@ -41,12 +41,10 @@ function madeUp(input: Value, dims: number[]): TensorData {
     );
   }
   const type = inputType(input);
-  const data = new ARRAY_TYPES[type](product(dims));
   // Other integers stay 0, which is a valid index into anything.
-  if (type.startsWith('float') || type === 'uint8') {
-    for (let i = 0; i < data.length; i++) data[i] = ((i * Math.SQRT2 + 0.5) % 1) * (type === 'uint8' ? 256 : 1);
-  }
-  return { type, dims, data };
+  const reach = type === 'uint8' ? 256 : Number(type.startsWith('float'));
+  const values = new Float32Array(product(dims)).map((_, i) => ((i * Math.SQRT2 + 0.5) % 1) * reach);
+  return { type, dims, data: valuesAs(type, values) };
 }
 
 /** Inputs to time models with, when there are no samples. Sizes that one of them records serve them all. */

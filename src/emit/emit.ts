@@ -62,8 +62,8 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
   const quantize = graph.add('QuantizeLinear', [undefined, ...parameters], {}, `${name}_quantized`);
   const roundTrip = (float: Value): Value => {
     quantize.setInput(0, float);
-    Object.assign(quantize.output, { type: grid.type, shape: float.shape });
-    return named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
+    const result = named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
+    return Object.assign(result, { dims: value.dims, seen: value.seen });
   };
   if (pair.replacesFloat) {
     graph.interpose(value, roundTrip, `${name}_float`);

@@ -1,3 +1,4 @@
+import { channelsOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { padsWithZero, repeatFactors } from '../targets/operators.js';
@@ -16,7 +17,7 @@ function channelsLast(
   const x = graph.op('Transpose', [codes], { perm: [0, 2, 3, 1] });
   const sizes = graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, ...side, 0])]);
   const shape = graph.op('Add', [sizes, graph.ints([0, 0, 0, channels])]);
-  const reshaped = Object.assign(graph.op('Reshape', [arrange(x), shape]), { type: codes.type, shape: codes.shape });
+  const reshaped = graph.op('Reshape', [arrange(x), shape]);
   return graph.op('Transpose', [reshaped], { perm: [0, 3, 1, 2] });
 }
 
@@ -28,18 +29,20 @@ const pad: Writer = (graph, node, codes, zeroPoint) => {
 /** The runtime's Resize copies channels-last integers one by one. A Tile copies whole pixels and rows. */
 const resize: Writer = (graph, node, codes) => {
   const factors = repeatFactors(node);
-  const channels = node.input.shape?.[1];
-  if (!factors || !channels || channels !== node.output.shape?.[1]) return undefined;
+  const channels = channelsOf(node.input);
+  if (!factors || !channels) return undefined;
   return channelsLast(graph, codes, factors, channels, (x) => graph.op('Tile', [x, graph.ints([1, 1, ...factors])]));
 };
 
 /** The runtime's DepthToSpace wants channels first, and moves them one by one. */
 const depthToSpace: Writer = (graph, node, codes) => {
   const side = node.number('blocksize', 1);
-  const channels = node.output.shape?.[1];
+  const channels = channelsOf(node.output);
   if (!channels || node.text('mode', 'DCR') !== 'DCR') return undefined;
   return channelsLast(graph, codes, [side, side], channels, (x) =>
-    graph.op('Transpose', [graph.op('Reshape', [x, graph.ints([0, 0, 0, side, -1])])], { perm: [0, 1, 3, 2, 4] }),
+    graph.op('Transpose', [graph.op('Reshape', [x, graph.ints([0, 0, 0, side, side * channels])])], {
+      perm: [0, 1, 3, 2, 4],
+    }),
   );
 };
 

@@ -1,4 +1,5 @@
 import type { Graph } from '../graph/graph.js';
+import { inferShapes } from '../shapes/infer.js';
 
 function reattachOutputs(graph: Graph): void {
   for (const output of graph.outputs) {
@@ -8,12 +9,17 @@ function reattachOutputs(graph: Graph): void {
   }
 }
 
-/** Shape inference loses the rank at a computed Reshape, and the runtime then transposes around every later Conv. */
+/** The runtime's inference loses the rank at a computed Reshape, and it then transposes around every later Conv. */
 function declareRanks(graph: Graph): void {
-  for (const { op, inputs, results } of graph.nodes()) {
-    const [output] = results;
-    if (op !== 'Reshape' || inputs[1]?.constant || output.pinned || output.declared?.dims || !output.shape) continue;
-    output.declared = { type: output.type, dims: output.shape.map(() => null) };
+  const reshaped = graph
+    .nodes()
+    .flatMap((node) =>
+      node.type === 'Reshape' && !node.inputs[1]?.constant && !node.output.pinned ? node.output : [],
+    );
+  if (reshaped.length) inferShapes(graph);
+  for (const value of reshaped) {
+    const dims = value.dims?.map((size) => (typeof size === 'number' ? size : null));
+    if (dims && value.type) value.declared = { type: value.type, dims };
   }
 }
 

@@ -1,12 +1,13 @@
+import { channelsOf, sameChannels, seenPixels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { product } from '../graph/tensor.js';
+import { dequantizerOf } from '../graph/qdq.js';
 
 /** On a smaller map the added nodes cost more than they save. */
 const LEAST_PIXELS = 2 ** 11;
 
-function pixelsOf({ shape, producer }: Value): number | undefined {
-  return shape?.length === 4 && producer?.op === 'DequantizeLinear' ? product(shape.slice(2)) : undefined;
+function pixelsOf(value: Value): number | undefined {
+  return value.dims?.length === 4 && dequantizerOf(value) ? seenPixels(value) : undefined;
 }
 
 /** The count is computed as broadcasting would, since the sizes that were seen may not hold for other samples. */
@@ -27,7 +28,7 @@ export function tileGates(graph: Graph, integer: ReadonlySet<Node>): void {
     if (mul.op !== 'Mul') continue;
     const gate = mul.operands.find((value) => pixelsOf(value) === 1);
     const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
-    if (!gate?.producer || !map?.producer || gate.shape?.[1] === 1 || gate.shape?.[1] !== map.shape?.[1]) continue;
+    if (!gate?.producer || !map?.producer || channelsOf(gate) === 1 || !sameChannels(gate, map)) continue;
     const [, ...grid] = gate.producer.inputs;
     const tiled = tiledAlongRows(graph, gate.producer.input, map.producer.input);
     mul.replaceInput(gate, graph.op('DequantizeLinear', [tiled, ...grid], {}, `${gate.name}_tiled`));

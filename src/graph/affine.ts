@@ -1,3 +1,5 @@
+import { required } from '../support/errors.js';
+import { sizeOf } from './dims.js';
 import type { Graph } from './graph.js';
 import type { Node, Value } from './node.js';
 import { Tensor } from './tensor.js';
@@ -30,16 +32,18 @@ export function isIdentity({ scale, shift }: Affine): boolean {
 /** A constant operand as one value for each channel of `x`, if it varies along no other axis. */
 export function channelValues(operand: Value | undefined, x: Value, axis: number): Float64Array | undefined {
   const tensor = operand?.constant;
-  const shape = x.shape;
-  if (tensor?.type !== 'float32' || !shape || axis >= shape.length || tensor.dims.length > shape.length)
-    return undefined;
-  if (tensor.size === 1) return new Float64Array(shape[axis]).fill(tensor.floats()[0]);
-  const along = tensor.dims[axis - (shape.length - tensor.dims.length)];
-  return along === tensor.size && along === shape[axis] ? Float64Array.from(tensor.floats()) : undefined;
+  const channels = sizeOf(x, axis);
+  const rank = x.dims?.length ?? 0;
+  if (tensor?.type !== 'float32' || !channels || tensor.dims.length > rank) return undefined;
+  if (tensor.size === 1) return new Float64Array(channels).fill(tensor.floats()[0]);
+  const along = tensor.dims[axis - (rank - tensor.dims.length)];
+  return along === tensor.size && along === channels ? Float64Array.from(tensor.floats()) : undefined;
 }
 
 export function channelConstant(graph: Graph, values: ArrayLike<number>, x: Value, axis: number): Value {
-  const dims = (x.shape ?? []).slice(axis).map((_, index) => (index ? 1 : values.length));
+  const dims = required(x.dims, `rank of ${x.name}`)
+    .slice(axis)
+    .map((_, index) => (index ? 1 : values.length));
   return graph.constant(Tensor.from('float32', values, dims), 'channels');
 }
 
@@ -70,16 +74,17 @@ function arithmetic(node: Node, x: Value, axis: number): Affine | undefined {
 }
 
 /** Adding this or less masks a value out. Folded into a bias, it would swamp the layer's range. */
-const MASK = -1e4;
+export const MASK = -1e4;
 
 /** What a BatchNormalization, or arithmetic with a constant, does to each channel along `axis`. */
 export function asAffine(node: Node | undefined, axis: number): Affine | undefined {
   const x = node && variableInput(node);
-  if (!node || x?.type !== 'float32' || !x.shape || axis >= x.shape.length) return undefined;
+  const channels = sizeOf(x, axis);
+  if (!node || x?.type !== 'float32' || !channels) return undefined;
   let affine: Affine | undefined;
-  if (node.op === 'BatchNormalization' && axis === 1) affine = batchNormalization(node, x.shape[1]);
+  if (node.op === 'BatchNormalization' && axis === 1) affine = batchNormalization(node, channels);
   if (['Add', 'Sub', 'Mul', 'Div'].includes(node.op)) affine = arithmetic(node, x, axis);
-  if (node.op === 'Neg') affine = uniformAffine(x.shape[axis], -1);
+  if (node.op === 'Neg') affine = uniformAffine(channels, -1);
 
   const masks = node.op !== 'BatchNormalization' && affine?.shift.some((shift) => shift <= MASK);
   return !masks && affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
@@ -87,12 +92,13 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
 
 /** The unbranched run of affine steps that starts at a value, as one, and the value that it ends in. */
 export function affinesAfter(start: Value, axis: number): { affine: Affine; end: Value } {
-  let affine = uniformAffine(start.shape?.[axis] ?? 0);
+  let affine = uniformAffine(sizeOf(start, axis) ?? 0);
   let end = start;
   for (let node = end.soleConsumer; node; node = end.soleConsumer) {
     const step = asAffine(node, axis);
     if (!step) break;
-    [affine, end] = [compose(affine, step), node.output];
+    affine = compose(affine, step);
+    end = node.output;
   }
   return { affine, end };
 }
@@ -105,7 +111,9 @@ export function addAffine(graph: Graph, x: Value, { scale, shift }: Affine, axis
 
 /** Applies an affine step as a 1×1 depthwise Conv, which has an integer kernel. */
 export function addDepthwise(graph: Graph, x: Value, { scale, shift }: Affine, hint: string): Value {
-  const kernel = (x.shape ?? []).slice(2).map(() => 1);
+  const kernel = required(x.dims, `rank of ${x.name}`)
+    .slice(2)
+    .map(() => 1);
   const weight = graph.constant(Tensor.from('float32', scale, [scale.length, 1, ...kernel]), `${hint}_weight`);
   const bias = graph.constant(Tensor.from('float32', shift), `${hint}_bias`);
   const node = graph.add('Conv', [x, weight, bias], { group: scale.length, kernel_shape: kernel }, hint);

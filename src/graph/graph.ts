@@ -1,4 +1,4 @@
-import { type Attributes, Node, Value } from './node.js';
+import { type Attributes, type Declaration, Node, Value } from './node.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
 
@@ -8,8 +8,8 @@ export class Graph {
   readonly metadata = new Map<string, string>();
   /** The rest of the file that it was read from. Only `onnx/` looks inside. */
   origin?: object;
-  /** Whether the inputs' first axis sets a size on some other axis, as a count of frames does. Unset until observed. */
-  batchLeaks?: boolean;
+  /** Grows whenever a node or a value is added or a node removed. */
+  revision = 0;
   readonly #nodes = new Set<Node>();
   readonly #values = new Map<string, Value>();
   readonly #suffixes = new Map<string, number>();
@@ -49,11 +49,12 @@ export class Graph {
     let suffix = this.#suffixes.get(hint) ?? 1;
     while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
     this.#suffixes.set(hint, suffix);
+    this.revision++;
     return this.value(name);
   }
 
   constant(tensor: Tensor, hint = 'constant'): Value {
-    return Object.assign(this.fresh(hint), { constant: tensor, shape: tensor.dims, type: tensor.type });
+    return this.fresh(hint).setConstant(tensor);
   }
 
   ints(values: readonly number[]): Value {
@@ -69,11 +70,11 @@ export class Graph {
     return node;
   }
 
-  /** A node with one output, which starts with the first input's shape and type. */
+  /** A node with one output, which has no type or shape until the next inference. */
   add(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Node {
     const node = this.insert(new Node(type));
     for (const [index, input] of inputs.entries()) node.setInput(index, input);
-    node.setOutput(0, Object.assign(this.fresh(hint), { shape: inputs[0]?.shape, type: inputs[0]?.type }));
+    node.setOutput(0, this.fresh(hint));
     node.set(attributes);
     return node;
   }
@@ -90,8 +91,14 @@ export class Graph {
       : this.add(type, [x, this.ints(axes)], { keepdims });
   }
 
+  addInput(name: string, declared: Declaration): Value {
+    const input = Object.assign(this.value(name), { declared, type: declared.type, pinned: true });
+    this.inputs.push(input);
+    return input;
+  }
+
   addOutput(value: Value): string {
-    if (!this.outputs.includes(value)) this.outputs.push(value);
+    if (!value.pinned || !this.outputs.includes(value)) this.outputs.push(value);
     value.pinned = true;
     return value.name;
   }
@@ -120,7 +127,7 @@ export class Graph {
   interpose(value: Value, steps: (raw: Value) => Value, hint: string): void {
     const producer = value.producer;
     if (!producer) throw new Error(`"${value.name}" has no producer`);
-    const raw = Object.assign(this.fresh(hint), { shape: value.shape, type: value.type });
+    const raw = Object.assign(this.fresh(hint), { dims: value.dims, seen: value.seen, type: value.type });
     producer.setOutput(producer.outputs.indexOf(value), raw);
     this.replace(value, steps(raw));
   }
@@ -138,6 +145,7 @@ export class Graph {
     for (const value of node.operands) value.consumers.delete(node);
     for (const value of node.results) if (value.producer === node) value.producer = undefined;
     this.#nodes.delete(node);
+    this.revision++;
   }
 
   /** Drops the nodes and constants that no output needs. */
@@ -151,7 +159,7 @@ export class Graph {
   /** A copy that computes just these values, and has only the inputs that they need. */
   excerpt(names: readonly string[]): Graph {
     const copy = this.clone();
-    for (const value of copy.values()) value.pinned = false;
+    for (const value of copy.values()) value.pinned = value.fallback !== undefined;
     copy.outputs.length = 0;
     for (const name of names) copy.addOutput(copy.value(name));
     copy.prune();
@@ -163,17 +171,37 @@ export class Graph {
 
   /** Shares the tensors, which are immutable. */
   clone(): Graph {
+    const copy = this.#copy(this.#values.values(), this.#nodes);
+    for (const [hint, suffix] of this.#suffixes) copy.#suffixes.set(hint, suffix);
+    copy.inputs.push(...this.inputs.map(({ name }) => copy.value(name)));
+    for (const { name } of this.outputs) copy.outputs.push(copy.value(name));
+    return copy;
+  }
+
+  /** A copy of just these nodes. What they read from the others becomes an input, and `results` the outputs. */
+  section(nodes: readonly Node[], results: readonly Value[]): Graph {
+    const copy = this.#copy(new Set(nodes.flatMap((node) => [...node.operands, ...node.results])), nodes);
+    for (const value of copy.values()) {
+      const { name, producer, constant, fallback, type, dims } = value;
+      value.pinned = fallback !== undefined;
+      if (producer || constant || fallback) continue;
+      copy.addInput(name, { type, dims: dims?.map((size) => (typeof size === 'number' ? size : null)) });
+    }
+    for (const { name } of results) copy.addOutput(copy.value(name));
+    return copy;
+  }
+
+  #copy(values: Iterable<Value>, nodes: Iterable<Node>): Graph {
     const copy = new Graph(this.opset, this.reserved);
     const twin = (value: Value): Value => copy.value(value.name);
     copy.origin = this.origin;
-    copy.batchLeaks = this.batchLeaks;
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
-    for (const value of this.#values.values()) {
-      const { constant, declared, shape, type, pinned } = value;
-      Object.assign(twin(value), { constant, declared, shape, type, pinned });
+    for (const value of values) {
+      const { constant, declared, dims, seen, fallback, type, pinned } = value;
+      Object.assign(twin(value), { constant, declared, dims, seen, fallback, type, pinned });
     }
-    for (const node of this.#nodes) {
-      const { name, domain, excluded, helper, copies, partOf, origin } = node;
+    for (const node of nodes) {
+      const { name, domain, excluded, helper, copies, partOf, sourceId, origin } = node;
       const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
         name,
         domain,
@@ -181,6 +209,7 @@ export class Graph {
         helper,
         copies,
         partOf,
+        sourceId,
         origin,
       });
       for (const [key, attribute] of node.attributes) made.attributes.set(key, attribute);
@@ -188,8 +217,6 @@ export class Graph {
       for (const [index, value] of node.outputs.entries()) made.setOutput(index, value && twin(value));
       copy.insert(made);
     }
-    copy.inputs.push(...this.inputs.map(twin));
-    copy.outputs.push(...this.outputs.map(twin));
     return copy;
   }
 }

@@ -93,12 +93,10 @@ export function isPointwise(layer: Layer): boolean {
 }
 
 /** A dense 3×3 Conv whose result has the size of its input. */
-export function isPlain3x3(layer: Layer): boolean {
-  const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(layer, layer.node.input.shape?.slice(2) ?? []);
-  return (
-    String(kernel) === '3,3' &&
-    [layer.groups, ...strides, ...dilations, ...padsBefore, ...padsAfter].every((n) => n === 1)
-  );
+export function isPlain3x3({ node, weight, groups }: Layer): boolean {
+  const pads = node.text('auto_pad', '').startsWith('SAME') ? [1] : (node.ints('pads') ?? [0]);
+  const steps = [...(node.ints('strides') ?? []), ...(node.ints('dilations') ?? [])];
+  return String(weight.dims.slice(2)) === '3,3' && [groups, ...steps, ...pads].every((n) => n === 1);
 }
 
 export function computedTensor(dims: readonly number[], compute: () => Float32Array): Tensor {

@@ -17,6 +17,9 @@ export type Attributes = Record<string, Attribute | number | readonly number[] |
 /** A size, the name of a dynamic axis, or null for an unnamed one. */
 export type Dimension = number | string | null;
 
+/** A size, or a symbol for one that varies. Two equal symbols stand for the same size. */
+export type Dim = number | string;
+
 export interface Declaration {
   type?: ElementType;
   dims?: Dimension[];
@@ -29,8 +32,12 @@ export class Value {
   constant?: Tensor;
   /** What the file says of it. */
   declared?: Declaration;
-  /** As seen on one real sample. Only the rank and the channel count are sure to hold for others. */
-  shape?: readonly number[];
+  /** Proven for every input that the model takes. Absent where not even the rank is. */
+  dims?: readonly Dim[];
+  /** Its sizes on one real sample. They may guide an estimate of cost, and never justify a rewrite. */
+  seen?: readonly number[];
+  /** What an input holds when the caller does not feed it. */
+  fallback?: Tensor;
   type?: ElementType;
   /** Named from outside, as an input, an output or by a subgraph: it must keep its name and its meaning. */
   pinned = false;
@@ -40,6 +47,10 @@ export class Value {
   /** The only node that reads this value, if nothing outside can. */
   get soleConsumer(): Node | undefined {
     return this.consumers.size === 1 && !this.pinned ? this.consumers.values().next().value : undefined;
+  }
+
+  setConstant(tensor: Tensor): this {
+    return Object.assign(this, { constant: tensor, dims: tensor.dims, seen: tensor.dims, type: tensor.type });
   }
 
   get scalar(): number | undefined {
@@ -59,6 +70,8 @@ export class Node {
   copies = false;
   /** The label of the user's node that a lowering split into this and others. */
   partOf?: string;
+  /** Its id in the file, which it keeps when a rewrite renames its result. */
+  sourceId?: string;
   origin?: object;
   #inputs: (Value | undefined)[] = [];
   #outputs: (Value | undefined)[] = [];
@@ -74,6 +87,11 @@ export class Node {
   /** The type to match on: empty for excluded nodes and other domains, so that no rule touches them. */
   get op(): string {
     return this.excluded || !this.standard ? '' : this.type;
+  }
+
+  /** Whether an attribute holds something that the graph cannot see into, such as a subgraph. */
+  get opaque(): boolean {
+    return [...this.attributes.values()].some((attribute) => 'opaque' in attribute);
   }
 
   get standard(): boolean {

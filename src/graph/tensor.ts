@@ -54,6 +54,22 @@ function halfToFloat(bits: number): number {
   return exponent ? sign * (1 + fraction) * 2 ** (exponent - 15) : sign * fraction * 2 ** -14;
 }
 
+/** Rounds to the nearest, with ties to even. */
+function floatToHalf(value: number): number {
+  if (Number.isNaN(value)) return 0x7e00;
+  const magnitude = Math.abs(value);
+  const exponent = Math.max(-14, Math.floor(Math.log2(magnitude)));
+  const steps = magnitude / 2 ** (exponent - 10);
+  const rounded = steps % 1 === 0.5 ? 2 * Math.round(steps / 2) : Math.round(steps);
+  return (value < 0 ? 0x8000 : 0) | (exponent > 15 ? 0x7c00 : (exponent + 14) * 1024 + rounded);
+}
+
+/** As `elementsFrom`, but for values and not bits where the type is float16. */
+export function valuesAs(type: ElementType, values: ArrayLike<number | bigint>): Elements {
+  if (type !== 'float16') return elementsFrom(type, values);
+  return new Uint16Array(values.length).map((_, i) => floatToHalf(Number(values[i])));
+}
+
 export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Float32Array {
   if (data instanceof Float32Array) return data;
   const floats = new Float32Array(data.length);

@@ -1,13 +1,14 @@
+import { channelsOf, seenPixels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv, biasOf, computedTensor, isPlain3x3, type Layer, selected, setWeights } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
-import { product, Tensor } from '../graph/tensor.js';
+import { Tensor } from '../graph/tensor.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { required } from '../support/errors.js';
 import { repeatFactors } from '../targets/operators.js';
 import { lowersOnUint8 } from '../targets/settings.js';
-import { concatenated, shaped, sliced } from './builders.js';
+import { concatenated, sliced } from './builders.js';
 
 /** With fewer enlarged channels, putting the result together costs as much as the products that are spared. */
 const LEAST_CHANNELS = 24;
@@ -22,19 +23,18 @@ function isEnlarged({ producer }: Value): boolean {
 function partsOf(x: Value): Value[] {
   const { producer } = x;
   const stacks = producer?.op === 'Concat' && [1, -3].includes(producer.number('axis', 0));
-  return stacks && x.soleConsumer && producer.operands.every(({ shape, constant }) => shape && !constant)
+  return stacks && x.soleConsumer && producer.operands.every((part) => channelsOf(part) && !part.constant)
     ? producer.operands
     : [x];
 }
 
 /** An enlarged map at half its size. */
-function halved(graph: Graph, { producer, shape = [] }: Value): Value {
+function halved(graph: Graph, { producer }: Value): Value {
   const resize = required(producer, 'Resize');
   const scales = [1, 1, ...required(repeatFactors(resize), 'factors').map((factor) => factor / 2)];
   if (scales.every((scale) => scale === 1)) return resize.input;
   const inputs = [resize.input, undefined, graph.constant(Tensor.from('float32', scales))];
-  const half = graph.op('Resize', inputs, Object.fromEntries(resize.attributes));
-  return shaped(half, [shape[0], shape[1], shape[2] / 2, shape[3] / 2]);
+  return graph.op('Resize', inputs, Object.fromEntries(resize.attributes));
 }
 
 /** A 2×2 kernel for each of the four results that lie where four small pixels meet. */
@@ -58,7 +58,6 @@ function cornerKernels(weight: Tensor): Tensor {
 
 function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: number[]): Value {
   const { node, outputs } = conv;
-  const [batch, , height, width] = required(node.output.shape, 'shape');
   const bias = biasOf(conv);
   const x = concatenated(
     graph,
@@ -68,9 +67,8 @@ function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: numbe
   const small = graph.add('Conv', [x], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
   const biases = Array.from({ length: 4 * outputs }, (_, row) => bias[row % outputs]);
   setWeights(graph, small, cornerKernels(selected(conv.weight, 1, channels)), biases);
-  const corners = shaped(inherit(small, node), [batch, 4 * outputs, height / 2 + 1, width / 2 + 1]);
-  const framed = shaped(graph.op('DepthToSpace', [corners], { blocksize: 2 }), [batch, outputs, height + 2, width + 2]);
-  return shaped(sliced(graph, framed, [2, 3], [1, 1], [-1, -1]), [batch, outputs, height, width]);
+  const framed = graph.op('DepthToSpace', [inherit(small, node)], { blocksize: 2 });
+  return sliced(graph, framed, [2, 3], [1, 1], [-1, -1]);
 }
 
 /**
@@ -85,10 +83,10 @@ export const convolveBeforeResize: Rewrite = {
     const inside = amidConvs(graph, target);
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
-      const { shape = [] } = node.input;
+
       const parts = partsOf(node.input);
-      if (!conv || !inside.has(node) || !isPlain3x3(conv) || product(shape.slice(2)) < LEAST_PIXELS) continue;
-      const enlarged = parts.flatMap((part) => new Array<boolean>(part.shape?.[1] ?? 0).fill(isEnlarged(part)));
+      if (!conv || !inside.has(node) || !isPlain3x3(conv) || seenPixels(node.input) < LEAST_PIXELS) continue;
+      const enlarged = parts.flatMap((part) => new Array<boolean>(channelsOf(part) ?? 0).fill(isEnlarged(part)));
       const [coarse, fine] = [true, false].map((kind) => [...enlarged.keys()].filter((c) => enlarged[c] === kind));
       if (coarse.length < LEAST_CHANNELS) continue;
 
@@ -102,7 +100,7 @@ export const convolveBeforeResize: Rewrite = {
         const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
         Object.assign(rest, { name: rest.id, partOf: node.label });
         setWeights(graph, rest, selected(conv.weight, 1, fine));
-        result = graph.op('Add', [shaped(rest.output, shape.with(1, conv.outputs)), result]);
+        result = graph.op('Add', [rest.output, result]);
       }
       graph.replace(node.output, result);
     }

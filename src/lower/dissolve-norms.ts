@@ -1,4 +1,5 @@
 import { addAffine, asAffine, uniformAffine } from '../graph/affine.js';
+import { channelsOf, sameChannels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOf, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
@@ -15,9 +16,7 @@ const MOST_NOISE = 2.5;
 /** The Conv whose result goes nowhere but into this Add, so that its bias can shift the sum. */
 function branchOf(add: Node | undefined, beside?: Value): Layer | undefined {
   if (add?.op !== 'Add' || add.inputs[0] === add.inputs[1]) return undefined;
-  const { shape = [] } = add.output;
-  const alike = (x: Value): boolean => x.shape?.length === shape.length && x.shape[1] === shape[1];
-  if (!add.operands.every(alike)) return undefined;
+  if (!add.operands.every((x) => sameChannels(x, add.output))) return undefined;
   return add.operands
     .filter((x) => x !== beside && x.soleConsumer === add)
     .map(({ producer }) => asConv(producer))
@@ -56,7 +55,7 @@ function placeForScale({ output }: Node): Value | undefined {
   if (output.soleConsumer?.op !== 'GlobalAveragePool') return onlyLayersRead(output) ? output : undefined;
   const pooled = output.soleConsumer.output;
   const flat = REARRANGERS.has(pooled.soleConsumer?.op ?? '') ? pooled.soleConsumer?.output : undefined;
-  const isRows = flat && String(flat.shape) === String(pooled.shape?.slice(0, 2));
+  const isRows = flat?.dims?.length === 2 && channelsOf(flat) === channelsOf(pooled);
   return isRows && onlyLayersRead(flat) ? flat : pooled;
 }
 

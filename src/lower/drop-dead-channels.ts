@@ -14,6 +14,9 @@ const VANISHED = 1e-3;
 /** The quantile of the channels that stands for a live one. */
 const USUAL_LOAD = 0.75;
 
+/** A bias this many times as negative as the others are large may keep its channel from ever firing. */
+const FAR_BELOW = 100;
+
 /** A dense Conv, the steps after it that work on each channel by itself, and the dense Convs that read their result. */
 interface Chain {
   writer: Layer;
@@ -71,12 +74,16 @@ function cappedSwings(swings: Float64Array, sizes: Float32Array): Float64Array {
 function sharesOf(chain: Chain, written: Float64Array): Float64Array {
   const gains = chain.steps.flatMap((step) => asConv(step) ?? []).map(kernelSizes);
   const swings = written.map((swing, c) => gains.reduce((total, gain) => total * gain[c], swing));
+  // A channel that rests far below a Clip's floor may never fire, so it proves nothing about how small the others are.
+  const depths = biasOf(chain.writer).map((bias) => Math.max(0, -bias));
+  const usual = FAR_BELOW * Math.max(depths.toSorted()[(depths.length - 1) >> 1], ...biasOf(chain.writer));
+  const fires = Array.from(depths, (depth) => depth <= usual);
   const shares = new Float64Array(swings.length);
   for (const sizes of chain.readers.map(kernelSizes)) {
     const capped = cappedSwings(swings, sizes);
     for (let row = 0; row < sizes.length; row += swings.length) {
       let total = Number.MIN_VALUE;
-      for (let c = 0; c < swings.length; c++) total += capped[c] * sizes[row + c];
+      for (let c = 0; c < swings.length; c++) if (fires[c]) total += capped[c] * sizes[row + c];
       for (let c = 0; c < swings.length; c++) shares[c] = Math.max(shares[c], (swings[c] * sizes[row + c]) / total);
     }
   }
@@ -150,7 +157,6 @@ export const dropDeadChannels: Rewrite = {
 
       const kept = [...resting.keys()].filter((c) => !dead.has(c));
       for (const step of [node, ...chain.steps]) {
-        Object.assign(step.output, { shape: step.output.shape?.with(1, kept.length), declared: undefined });
         const conv = asConv(step);
         if (!conv) continue;
         setWeights(

@@ -1,3 +1,4 @@
+import { fixedMap } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv, type Layer, type Window, windowOf } from '../graph/layer.js';
 import { liveNodes } from '../rewrite/rewrite.js';
@@ -6,8 +7,8 @@ import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 /** A dense Conv on a tensor with too few channels for the fast kernel: in practice, the one that reads the image. */
 export interface FirstLayer {
   conv: Layer;
-  shape: readonly number[];
-  window: Window;
+  /** Its height, its width and its window over them, if they are the same for every input. */
+  fixed?: { map: readonly number[]; window: Window };
   /** The input arrives channels-last, and is transposed just for this. */
   channelsLast: boolean;
 }
@@ -16,16 +17,11 @@ export function* firstLayers(graph: Graph): Generator<FirstLayer> {
   const { input, output, leastOutput } = CHANNEL_MULTIPLES;
   for (const node of liveNodes(graph, 'Conv')) {
     const conv = asConv(node);
-    const { shape, producer } = node.input;
-    if (
-      !shape ||
-      conv?.groups !== 1 ||
-      conv.groupInputs >= input ||
-      conv.outputs < leastOutput ||
-      conv.outputs % output
-    )
+    const { producer } = node.input;
+    if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)
       continue;
     const channelsLast = producer?.type === 'Transpose' && String(producer.ints('perm')) === '0,3,1,2';
-    yield { conv, shape, window: windowOf(conv, shape.slice(2)), channelsLast };
+    const map = fixedMap(node.input);
+    yield { conv, fixed: map && { map, window: windowOf(conv, map) }, channelsLast };
   }
 }

@@ -1,3 +1,4 @@
+import { channelsOf, sizeOf } from '../graph/dims.js';
 import { product } from '../graph/tensor.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
@@ -16,11 +17,15 @@ export const lowerAveragePools: Rewrite = {
       const skipsPadding = pads?.some(Boolean) && !node.number('count_include_pad', 0);
       const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
       // The runtime's pools accept a map that is smaller than their window, and its Convs do not.
-      const fits = node.input.shape?.slice(2).every((size, axis) => size >= kernel[axis]);
-      if (uneven || !fits || !inside.has(node)) continue;
+      const fits = kernel.every(
+        (taps, axis) =>
+          (sizeOf(node.input, axis + 2) ?? 1) + (pads?.[axis] ?? 0) + (pads?.[axis + kernel.length] ?? 0) >= taps,
+      );
+      const channels = channelsOf(node.input);
+      if (uneven || !fits || !channels || !inside.has(node)) continue;
       const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
       const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
-      graph.replace(node.output, filtered(graph, node.input, taps, kernel, window, `${node.label}_pool`));
+      graph.replace(node.output, filtered(graph, node.input, { channels, taps, kernel }, window, `${node.label}_pool`));
     }
   },
 };

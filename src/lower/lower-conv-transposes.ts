@@ -26,7 +26,7 @@ export const lowerConvTransposes: Rewrite = {
       const weight = node.inputs[1]?.constant;
       const bias = node.inputs[2];
       const side = weight?.type === 'float32' ? tileSide(node, weight) : undefined;
-      if (!weight || !side || !x.shape || (bias && !bias.constant)) continue;
+      if (!weight || !side || (bias && !bias.constant)) continue;
       const { affine, end } = affinesAfter(node.output, 1);
       const groups = node.number('group', 1);
       const area = side * side;
@@ -49,7 +49,7 @@ export const lowerConvTransposes: Rewrite = {
         }
       }
       const conv = graph.add('Conv', [x], { group: groups, kernel_shape: [1, 1] }, `${node.id}_tiles`);
-      conv.output.shape = x.shape.with(1, rows);
+
       setWeights(graph, conv, Tensor.from('float32', weights, [rows, groupInputs, 1, 1]), shifts);
       const tiles = inherit(conv, node);
       graph.replace(

@@ -1,4 +1,4 @@
-import { product } from '../graph/tensor.js';
+import { seenSize } from '../graph/dims.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { lowers } from '../targets/settings.js';
@@ -13,8 +13,8 @@ export const lowerExciteResiduals: Rewrite = {
       const add = mul.output.soleConsumer;
       const x = add?.operands.find((value) => value !== mul.output);
       const gate = mul.operands.find((value) => value !== x);
-      if (add?.op !== 'Add' || !inside.has(add) || !x?.shape || !gate?.shape || !mul.inputs.includes(x)) continue;
-      if (product(gate.shape) >= product(x.shape)) continue;
+      if (add?.op !== 'Add' || !inside.has(add) || !x || !gate || !mul.inputs.includes(x)) continue;
+      if (seenSize(gate) >= seenSize(x)) continue;
       graph.replace(add.output, inherit(graph.add('Mul', [x, graph.op('Add', [gate, graph.scalar(1)])]), mul));
     }
   },

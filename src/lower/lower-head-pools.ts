@@ -9,7 +9,7 @@ export const lowerHeadPools: Rewrite = {
   apply(graph) {
     const body = beforeLastLayer(graph.nodes());
     for (const node of liveNodes(graph, 'GlobalAveragePool')) {
-      const axes = node.input.shape?.map((_, axis) => axis).slice(2);
+      const axes = node.input.dims?.map((_, axis) => axis).slice(2);
       if (axes && !body.has(node))
         graph.replace(node.output, inherit(graph.reduce('ReduceMean', node.input, axes, 1), node));
     }

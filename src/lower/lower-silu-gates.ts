@@ -1,4 +1,5 @@
 import { addDepthwise, uniformAffine } from '../graph/affine.js';
+import { channelsOf } from '../graph/dims.js';
 import { asConv, isDepthwise } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
@@ -22,9 +23,9 @@ export const lowerSiluGates: Rewrite = {
     for (const sigmoid of liveNodes(graph, 'Sigmoid')) {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
-      if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !x.shape || !isFeatureMap(x)) continue;
+      if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
       if (![x.producer, ...mul.output.consumers].some(isDepthwiseLayer)) continue;
-      sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(x.shape[1]), `${sigmoid.label}_gate`));
+      sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(channelsOf(x) ?? 0), `${sigmoid.label}_gate`));
     }
   },
 };

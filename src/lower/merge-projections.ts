@@ -1,3 +1,4 @@
+import { sameDims } from '../graph/dims.js';
 import { asConv, biasOf, computedTensor, isPointwise, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
@@ -15,9 +16,8 @@ function isRectified({ producer }: Value): boolean {
 
 function asProjection(x: Value, add: Node): Layer | undefined {
   const conv = asConv(x.producer);
-  const { shape = [] } = x;
-  // An axis of size 1 may be broadcast on another sample.
-  const whole = String(shape) === String(add.output.shape) && shape.slice(2).every((size) => size > 1);
+  // A Concat does not broadcast, as the Add would.
+  const whole = sameDims(x, add.output);
   return conv && isPointwise(conv) && isRectified(conv.node.input) && x.soleConsumer === add && whole
     ? conv
     : undefined;

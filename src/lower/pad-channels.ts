@@ -1,3 +1,4 @@
+import { sameChannels, seenPixels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv, biasOf, computedTensor, isDepthwise, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
@@ -32,18 +33,20 @@ function keepsChannels(node: Node): boolean {
   const conv = asConv(node);
   if (conv) return isDepthwise(conv);
   if (node.op === 'Resize') return !node.attributes.has('axes') && node.inputs[2]?.constant?.numbers()[1] === 1;
-  const { shape = [] } = node.output;
-  const alike = (value: Value): boolean => value.shape?.length === shape.length && value.shape[1] === shape[1];
+  const alike = (value: Value): boolean => sameChannels(value, node.output);
   return (ELEMENTWISE.has(node.op) || POOLS.has(node.op)) && node.results.length === 1 && dataInputs(node).every(alike);
 }
 
 /** The tensors that must have the same channels as `start`. Closed if only dense Convs lie around them. */
 function channelGroup(start: Value): { values: Set<Value>; closed: boolean } {
   const values = new Set([start]);
+  const visited = new Set<Node>();
   let closed = true;
   for (const value of values) {
     closed &&= !value.pinned && value.producer !== undefined;
     for (const node of [...(value.producer ? [value.producer] : []), ...value.consumers]) {
+      if (visited.has(node)) continue;
+      visited.add(node);
       if (keepsChannels(node)) for (const joined of [...dataInputs(node), node.output]) values.add(joined);
       else closed &&= asConv(node)?.groups === 1;
     }
@@ -52,8 +55,9 @@ function channelGroup(start: Value): { values: Set<Value>; closed: boolean } {
 }
 
 /** A helper on a pooled map is too small to widen the dense layers for. */
-function needsDepthwiseKernel({ producer, shape = [] }: Value): boolean {
-  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && shape.slice(2).every((size) => size === 1));
+function needsDepthwiseKernel(value: Value): boolean {
+  const { producer } = value;
+  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && seenPixels(value) === 1);
 }
 
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
@@ -74,7 +78,6 @@ export const padChannels: Rewrite = {
         : Math.max(leastOutput, roundUp(channels, output));
       if (!closed || padded === channels || padded > 2 * channels) continue;
       for (const value of values) {
-        Object.assign(value, { shape: value.shape?.with(1, padded), declared: undefined });
         const producer = asConv(value.producer);
         if (producer) growConv(graph, producer, padded, producer.groupInputs);
         for (const consumer of [...value.consumers].map(asConv)) {

@@ -1,5 +1,5 @@
 import type { Rewrite } from '../rewrite/rewrite.js';
-import { lowers } from '../targets/settings.js';
+import { lowersOnUint8 } from '../targets/settings.js';
 import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 import { firstLayers } from './first-layer.js';
 import { growConv } from './pad-channels.js';
@@ -10,17 +10,15 @@ const MAX_TAPS = 25;
 /** Pads an image's channels to four. Not if it is channels-last: a Pad on the last axis costs more than it saves. */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
-  suits: lowers,
+  suits: lowersOnUint8,
   apply(graph) {
     const channels = CHANNEL_MULTIPLES.input;
-    for (const { conv, shape, channelsLast } of firstLayers(graph)) {
+    for (const { conv, channelsLast } of firstLayers(graph)) {
       if (channelsLast || conv.taps > MAX_TAPS || conv.groupInputs < channels - 1) continue;
       const { node } = conv;
-      const pads = new Array<number>(2 * shape.length).fill(0).with(shape.length + 1, channels - conv.groupInputs);
-      node.setInput(
-        0,
-        Object.assign(graph.op('Pad', [node.input, graph.ints(pads)]), { shape: shape.with(1, channels) }),
-      );
+      const rank = conv.weight.dims.length;
+      const pads = new Array<number>(2 * rank).fill(0).with(rank + 1, channels - conv.groupInputs);
+      node.setInput(0, graph.op('Pad', [node.input, graph.ints(pads)]));
       growConv(graph, conv, conv.outputs, channels);
     }
   },

@@ -1,11 +1,13 @@
+import { fixedMap } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv, computedTensor, isPlain3x3, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
-import { hasFixedSizes, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { roundUp } from '../support/math.js';
 import { isRectifier } from '../targets/operators.js';
 import { lowersOnUint8 } from '../targets/settings.js';
-import { concatenated, filtered, shaped, sliced } from './builders.js';
+import { concatenated, filtered, sliced } from './builders.js';
 
 /**
  * Winograd's F(2, 3). Two output rows read four padded input rows. Each product is a signed sum of two of those,
@@ -33,7 +35,7 @@ const LEAST_WIDTH = 64;
 /** The weights grow by a third. On a smaller map, reading them takes as long as multiplying by them. */
 const LEAST_PIXELS = 144;
 
-function pays(conv: Layer, [, , height, columns]: readonly number[]): boolean {
+function pays(conv: Layer, [height, columns]: readonly number[]): boolean {
   const width = (conv.groupInputs * conv.outputs) / (conv.groupInputs + conv.outputs);
   return isPlain3x3(conv) && width >= LEAST_WIDTH && height > 1 && height * columns >= LEAST_PIXELS;
 }
@@ -50,24 +52,30 @@ function mixedKernel({ weight, outputs, groupInputs }: Layer, [top, middle, bott
   });
 }
 
-function productsOf(graph: Graph, conv: Layer, shape: readonly number[]): Value[] {
+function productsOf(graph: Graph, conv: Layer, height: number): Value[] {
   const { node } = conv;
-  const pairs = Math.ceil(shape[2] / 2);
+  const pairs = Math.ceil(height / 2);
   return PRODUCTS.map(({ rows: [first, second], signs, kernel }, index) => {
-    const pads = [1 - first, 0, Math.max(0, 2 * (pairs - 1) + second - shape[2]), 0];
+    const pads = [1 - first, 0, Math.max(0, 2 * (pairs - 1) + second - height), 0];
     const window = { strides: [2, 1], dilations: [second - first, 1], pads };
-    const x = shaped(filtered(graph, node.input, signs, [2, 1], window, `${node.id}_inputs`), shape.with(2, pairs));
+    const x = filtered(
+      graph,
+      node.input,
+      { channels: conv.groupInputs, taps: signs, kernel: [2, 1] },
+      window,
+      `${node.id}_inputs`,
+    );
     const part = graph.add('Conv', [x], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
     Object.assign(part, { name: part.id, partOf: node.label });
     setWeights(graph, part, mixedKernel(conv, kernel), index === BIASED ? conv.bias?.floats() : undefined);
-    return shaped(part.output, [shape[0], conv.outputs, pairs, shape[3]]);
+    return part.output;
   });
 }
 
 /** The runtime keeps integer maps channels-last, so the two Transposes cancel against its own. */
-function interleaved(graph: Graph, rows: Value[], [, channels, height, width]: readonly number[]): Value {
+function interleaved(graph: Graph, rows: Value[], channels: number, [height, width]: readonly number[]): Value {
   const pixels = graph.op('Transpose', [concatenated(graph, rows, 3)], { perm: [0, 2, 3, 1] });
-  const even = graph.op('Reshape', [pixels, graph.ints([0, -1, width, channels])]);
+  const even = graph.op('Reshape', [pixels, graph.ints([0, roundUp(height, 2), width, channels])]);
   const map = height % 2 ? sliced(graph, even, [1], [0], [height]) : even;
   return graph.op('Transpose', [map], { perm: [0, 3, 1, 2] });
 }
@@ -91,19 +99,24 @@ export const shareRowProducts: Rewrite = {
   // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
   suits: (settings) => lowersOnUint8(settings) && !settings.budget && settings.target.pairSumsSaturate,
   apply(graph) {
-    if (!hasFixedSizes(graph)) return;
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
-      const { shape } = node.input;
+      const map = fixedMap(node.input);
       const rectifier = bottleneckRectifier(node);
-      if (!conv || !shape || !rectifier || !pays(conv, shape)) continue;
-      const products = productsOf(graph, conv, shape);
+      if (!conv || !map || !rectifier || !pays(conv, map)) continue;
+      const products = productsOf(graph, conv, map[0]);
       const stacked = concatenated(graph, products, 3);
       const rows = OUTPUT_ROWS.map((signs) => {
-        const sum = filtered(graph, stacked, signs, [1, 4], { dilations: [1, shape[3]] }, `${node.id}_row`);
-        return graph.op(rectifier.type, [shaped(sum, products[0].shape ?? []), ...rectifier.inputs.slice(1)]);
+        const sum = filtered(
+          graph,
+          stacked,
+          { channels: conv.outputs, taps: signs, kernel: [1, 4] },
+          { dilations: [1, map[1]] },
+          `${node.id}_row`,
+        );
+        return graph.op(rectifier.type, [sum, ...rectifier.inputs.slice(1)]);
       });
-      graph.replace(rectifier.output, interleaved(graph, rows, shape.with(1, conv.outputs)));
+      graph.replace(rectifier.output, interleaved(graph, rows, conv.outputs, map));
     }
   },
 };

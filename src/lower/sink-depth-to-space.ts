@@ -34,7 +34,7 @@ export const sinkDepthToSpace: Rewrite = {
         weights.set(source.subarray(from, from + inputs), row * columns + Math.floor(row / outputs) * inputs);
       }
       const blocks = graph.add('Conv', [x], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
-      blocks.output.shape = x.shape?.with(1, rows);
+
       setWeights(
         graph,
         blocks,

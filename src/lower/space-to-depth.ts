@@ -1,6 +1,6 @@
 import { setWeights } from '../graph/layer.js';
 import { Tensor } from '../graph/tensor.js';
-import { hasFixedSizes, type Rewrite } from '../rewrite/rewrite.js';
+import type { Rewrite } from '../rewrite/rewrite.js';
 import { lowers } from '../targets/settings.js';
 import { firstLayers } from './first-layer.js';
 
@@ -32,19 +32,17 @@ export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   suits: lowers,
   apply(graph) {
-    if (!hasFixedSizes(graph)) return;
-    for (const { conv, shape, window, channelsLast } of firstLayers(graph)) {
+    for (const { conv, fixed, channelsLast } of firstLayers(graph)) {
+      if (!fixed) continue;
+      const { map, window } = fixed;
       const { kernel, strides, dilations, padsBefore, output } = window;
       const block = strides[0];
       const channels = conv.groupInputs;
       const even =
-        kernel.length === 2 &&
-        block % 2 === 0 &&
-        strides[1] === block &&
-        shape.slice(2).every((size) => size % block === 0);
+        kernel.length === 2 && block % 2 === 0 && strides[1] === block && map.every((size) => size % block === 0);
       if (!even || channelsLast || conv.taps < LEAST_TAPS || dilations.some((step) => step > 1)) continue;
       const [rows, columns] = kernel.map((size, axis) =>
-        blockAxis(shape[axis + 2], block, padsBefore[axis], size, output[axis]),
+        blockAxis(map[axis], block, padsBefore[axis], size, output[axis]),
       );
       if (rows.padsAfter < 0 || columns.padsAfter < 0) continue;
 
@@ -58,8 +56,7 @@ export const spaceToDepth: Rewrite = {
         weights[((o * dims[1] + (phaseY * block + phaseX) * channels + c) * rows.taps + y) * columns.taps + x] = weight;
       });
       const { node } = conv;
-      const blocked = graph.op('SpaceToDepth', [node.input], { blocksize: block });
-      node.setInput(0, Object.assign(blocked, { shape: [shape[0], dims[1], shape[2] / block, shape[3] / block] }));
+      node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: block }));
       node.attributes.clear();
       node.set({
         kernel_shape: dims.slice(2),

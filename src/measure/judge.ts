@@ -1,6 +1,7 @@
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asFloats, type TensorData } from '../graph/tensor.js';
+import { withSections } from '../runtime/sections.js';
 import { type Feed, withSession } from '../runtime/session.js';
 import { Tally } from './fidelity.js';
 
@@ -28,7 +29,7 @@ export async function makeJudge(reference: Graph, data: Dataset): Promise<Judge>
     for await (const { feed } of data.stream('Running FP32')) wanted.push(thinned(await session.run(feed)));
   });
   return (candidate, stage) =>
-    withSession(candidate, {}, async (session) => {
+    withSections(candidate, async (session) => {
       const tally = new Tally();
       let index = 0;
       for await (const sample of data.stream(stage))

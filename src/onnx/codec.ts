@@ -18,7 +18,16 @@ const MESSAGES: Record<string, Record<string, string>> = {
   },
   Opset: { domain: '1 string', version: '2 int64' },
   Entry: { key: '1 string', value: '2 string' },
-  Function: { name: '1 string', node: '7 Node *', opsetImport: '9 Opset *' },
+  Function: {
+    name: '1 string',
+    input: '4 string *',
+    output: '5 string *',
+    node: '7 Node *',
+    opsetImport: '9 Opset *',
+    domain: '10 string',
+    attributeProto: '11 Attribute *',
+    overload: '13 string',
+  },
   Graph: {
     node: '1 Node *',
     name: '2 string',
@@ -35,6 +44,7 @@ const MESSAGES: Record<string, Record<string, string>> = {
     opType: '4 string',
     attribute: '5 Attribute *',
     domain: '7 string',
+    overload: '8 string',
   },
   Attribute: {
     name: '1 string',

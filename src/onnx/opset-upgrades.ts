@@ -27,6 +27,11 @@ export class NodeEditor {
     return found;
   }
 
+  text(name: string, fallback: string): string {
+    const found = this.node.attribute?.find((attribute) => attribute.name === name);
+    return found ? Buffer.from(found.s ?? []).toString() : fallback;
+  }
+
   put(...attributes: onnx.IAttributeProto[]): void {
     this.node.attribute = [...(this.node.attribute ?? []), ...attributes];
   }
@@ -48,13 +53,14 @@ export class NodeEditor {
     return this.before('Constant', [], writeAttribute('value', { tensor: Tensor.from('float32', values, dims) }));
   }
 
-  /** The empty name where the attribute is absent. The values stay 64-bit: Slice's ends are often the largest int64. */
+  /** No name where the attribute is absent or empty. The values stay 64-bit: Slice's ends are often the largest. */
   takeInts(name: string): string {
     const attribute = this.take(name);
-    if (!attribute) return '';
-    const int64Data = attribute.ints?.length ? attribute.ints : [attribute.i ?? 0];
+    const { INT, TENSOR } = onnxProto.onnx.AttributeProto.AttributeType;
+    const int64Data = attribute?.type === INT ? [attribute.i ?? 0] : (attribute?.ints ?? []);
+    if (!int64Data.length) return '';
     const t = { dataType: DATA_TYPES.int64, dims: [int64Data.length], int64Data };
-    return this.before('Constant', [], { name: 'value', type: onnxProto.onnx.AttributeProto.AttributeType.TENSOR, t });
+    return this.before('Constant', [], { name: 'value', type: TENSOR, t });
   }
 
   takeFloat(name: string): string {
@@ -80,10 +86,26 @@ function softmax(edit: NodeEditor): void {
   edit.inputs[0] = edit.before('Flatten', [edit.inputs[0]], axis(first));
 }
 
+/** `tf_half_pixel_for_nn` is `half_pixel` plus a half, so each of these roundings of it is another of `half_pixel`. */
+const HALF_PIXEL_ROUNDINGS = new Map([
+  ['floor', 'round_prefer_ceil'],
+  ['round_prefer_floor', 'ceil'],
+]);
+
+/** Opset 13 dropped the mode. ONNX Runtime still takes it, so a form with no standard twin stays as it is. */
+function replaceTfHalfPixel(edit: NodeEditor): void {
+  const rounding = HALF_PIXEL_ROUNDINGS.get(edit.text('nearest_mode', 'round_prefer_floor'));
+  if (!rounding || edit.text('mode', 'nearest') !== 'nearest') return;
+  edit.take('coordinate_transformation_mode');
+  edit.take('nearest_mode');
+  edit.put(text('coordinate_transformation_mode', 'half_pixel'), text('nearest_mode', rounding));
+}
+
 function resize(edit: NodeEditor, opset: number): void {
   if (opset >= 11) {
     // Opset 11 wants an empty `scales` beside `sizes`, and 13 wants none.
     if (edit.inputs[3]) edit.inputs[2] = '';
+    if (edit.text('coordinate_transformation_mode', '') === 'tf_half_pixel_for_nn') replaceTfHalfPixel(edit);
     return;
   }
   const mode = Buffer.from(edit.take('mode')?.s ?? 'nearest')

@@ -2,28 +2,21 @@ import type { onnx } from 'onnx-proto';
 import { KenosisError } from '../support/errors.js';
 import { amend, isStandardDomain, opsetOf } from './codec.js';
 import { NodeEditor, UPGRADES } from './opset-upgrades.js';
-import { namesDefinedIn, nestedGraphs } from './subgraphs.js';
+import { namerFor } from './subgraphs.js';
 
 /** The first with a scale for each channel in DequantizeLinear. */
 const MIN_OPSET = 13;
 const MIN_IR_VERSION = 7;
 const OLDEST_OPSET = 7;
 
-/** Works on the messages and not on our graph, since it must reach into subgraphs and functions. */
+/** Works on the messages and not on our graph, since it must reach into subgraphs. */
 export function raiseOpset(model: onnx.IModelProto, name: string): onnx.IModelProto {
   const refusal = (problem: string): KenosisError =>
     new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${MIN_OPSET} or later.`);
   const opset = opsetOf(model);
   if (opset < OLDEST_OPSET) throw refusal(`has opset ${opset}, and the oldest supported is ${OLDEST_OPSET}`);
 
-  const scopes: onnx.IGraphProto[] = [model.graph ?? {}, ...(model.functions ?? []).map(({ node }) => ({ node }))];
-  const graphs = scopes.flatMap((graph) => [graph, ...nestedGraphs(graph.node ?? [])]);
-  const taken = new Set(graphs.flatMap(namesDefinedIn));
-  let counter = 0;
-  const freshName = (): string => {
-    while (taken.has(`opset_${++counter}`));
-    return `opset_${counter}`;
-  };
+  const freshName = namerFor(model.graph ?? {});
 
   const raiseNodes = (nodes: onnx.INodeProto[] | null | undefined): onnx.INodeProto[] =>
     (nodes ?? []).flatMap((original) => {
@@ -31,12 +24,12 @@ export function raiseOpset(model: onnx.IModelProto, name: string): onnx.IModelPr
       const node = amend(original, { attribute });
       const upgrade = isStandardDomain(node.domain) ? UPGRADES.get(node.opType ?? '') : undefined;
       if (!upgrade || opset >= upgrade.changedAt) return node;
-      if (!upgrade.apply || attribute?.some(({ refAttrName }) => refAttrName)) {
+      if (!upgrade.apply) {
         throw refusal(
           `has a ${node.opType} ("${node.name || node.output?.[0]}") that cannot be raised from opset ${opset}`,
         );
       }
-      const editor = new NodeEditor(node, freshName);
+      const editor = new NodeEditor(node, () => freshName('opset'));
       upgrade.apply(editor, opset);
       return editor.nodes();
     });
@@ -46,14 +39,9 @@ export function raiseOpset(model: onnx.IModelProto, name: string): onnx.IModelPr
       isStandardDomain(entry.domain) && opset < MIN_OPSET ? amend(entry, { version: MIN_OPSET }) : entry,
     );
 
-  const graph = raiseGraph(model.graph ?? {});
-  const weights = new Set(graph.initializer?.map((tensor) => tensor.name));
   return amend(model, {
     irVersion: Math.max(Number(model.irVersion), MIN_IR_VERSION),
     opsetImport: raiseImports(model.opsetImport),
-    graph: amend(graph, { input: graph.input?.filter((input) => !weights.has(input.name)) }),
-    functions: model.functions?.map((f) =>
-      amend(f, { node: raiseNodes(f.node), opsetImport: raiseImports(f.opsetImport) }),
-    ),
+    graph: raiseGraph(model.graph ?? {}),
   });
 }

@@ -7,7 +7,7 @@ import { KenosisError, reasonOf } from '../support/errors.js';
 import { readRange } from '../support/files.js';
 import { decodeModel } from './codec.js';
 import { ExternalData } from './external-data.js';
-import { raiseOpset } from './raise-opset.js';
+import { modernize } from './modernize.js';
 import { nestedGraphs } from './subgraphs.js';
 import { isExternal, readTensor, writeInlineTensor } from './tensors.js';
 import { toGraph } from './to-graph.js';
@@ -130,6 +130,6 @@ export function readModel(source: ModelSource): ModelFile {
     paths: [...(path ? [path] : []), ...external.files.keys()],
     bytes: [...external.files.values()].reduce((sum, size) => sum + size, bytes.length),
     graph,
-    modernized: () => guarded(() => toGraph(raiseOpset(model, name), external)),
+    modernized: () => guarded(() => modernize(model, name, external)),
   };
 }

@@ -1,4 +1,5 @@
 import type { onnx } from 'onnx-proto';
+import type { Node } from '../graph/node.js';
 
 function subgraphsOf(node: onnx.INodeProto): onnx.IGraphProto[] {
   return (node.attribute ?? []).flatMap(({ g, graphs }) => [...(g ? [g] : []), ...(graphs ?? [])]);
@@ -23,4 +24,22 @@ export function capturedNames(node: onnx.INodeProto): string[] {
     return [...read, ...(graph.output ?? []).map(({ name }) => name ?? '')].filter((name) => name && !local.has(name));
   });
   return [...new Set(names)];
+}
+
+/** Makes names that nothing in the graph has, at any depth. */
+export function namerFor(graph: onnx.IGraphProto): (hint: string) => string {
+  const taken = new Set([graph, ...nestedGraphs(graph.node ?? [])].flatMap(namesDefinedIn));
+  let counter = 0;
+  return (hint) => {
+    let name = hint;
+    while (taken.has(name)) name = `${hint}_${++counter}`;
+    taken.add(name);
+    return name;
+  };
+}
+
+/** The name and the operator of each node in a node's subgraphs. */
+export function nestedNodes({ origin }: Node): { label: string; type: string }[] {
+  const nodes = nestedGraphs(origin ? [origin] : []).flatMap(({ node }) => node ?? []);
+  return nodes.map(({ name, output, opType }) => ({ label: name || output?.[0] || '', type: opType ?? '' }));
 }

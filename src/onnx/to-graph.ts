@@ -25,6 +25,7 @@ function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData):
   const node = Object.assign(new Node(proto.opType ?? '', captures), {
     name: proto.name ?? '',
     domain: proto.domain ?? '',
+    sourceId: proto.output?.find((name) => name),
     origin: proto,
   });
   const named = (name: string): Value | undefined => (name ? graph.value(name) : undefined);
@@ -43,10 +44,8 @@ export function toGraph(model: onnx.IModelProto, external: ExternalData): Graph 
     Object.assign(graph.value(info.name ?? ''), { declared: readDeclaration(info) });
   graph.origin = model;
   for (const { key, value } of model.metadataProps ?? []) graph.metadata.set(key ?? '', value ?? '');
-  for (const tensor of proto.initializer ?? []) {
-    const constant = readTensor(tensor, external);
-    Object.assign(graph.value(tensor.name ?? ''), { constant, shape: constant.dims, type: constant.type });
-  }
+  for (const tensor of proto.initializer ?? [])
+    graph.value(tensor.name ?? '').setConstant(readTensor(tensor, external));
   for (const { values } of proto.sparseInitializer ?? []) graph.value(values?.name ?? '').constant = SPARSE;
   for (const info of proto.valueInfo ?? []) declare(info);
   for (const value of (proto.input ?? []).map(declare)) {

@@ -39,9 +39,10 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
   const edge = new Set([...inputs, ...graph.outputs]);
   const body = amend(model.graph ?? {}, {
     node: graph.nodes().map(writeNode),
-    initializer: values.flatMap(({ constant, name }) =>
-      constant && constant !== SPARSE ? writeTensor(constant, name) : [],
-    ),
+    initializer: values.flatMap(({ constant, fallback, name }) => {
+      const tensor = constant ?? fallback;
+      return tensor && tensor !== SPARSE ? writeTensor(tensor, name) : [];
+    }),
     input: [...inputs].map(writeDeclaration),
     output: graph.outputs.map(writeDeclaration),
     valueInfo: values.filter((value) => value.declared && !edge.has(value)).map(writeDeclaration),

@@ -31,7 +31,7 @@ export function gridFor(range: Range, kind: GridKind, type: Grid['type'], ceilin
     // The runtime drops a Clip only if the top code lies within it, so round the scale down.
     scale = Math.min(scale, Math.fround(ceiling / 255));
     while (Math.fround(scale * 255) > ceiling) scale = Math.fround(scale * (1 - 2 ** -23));
-    return { type: 'uint8', scale, zeroPoint: 0 };
+    return { type, scale, zeroPoint: type === 'int8' ? -128 : 0 };
   }
   const zeroPoint = kind === 'symmetric' ? 128 : Math.min(255, Math.round(-Math.min(range.low, 0) / scale));
   return { type, scale, zeroPoint: type === 'int8' ? zeroPoint - 128 : zeroPoint };

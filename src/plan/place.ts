@@ -1,3 +1,4 @@
+import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { dataInputs } from '../targets/operators.js';
@@ -16,7 +17,7 @@ export interface PlacementOptions extends Pick<Settings, 'target' | 'placement'>
 /** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
 export function place(graph: Graph, { target, placement, only }: PlacementOptions): Placement {
   const sorted = graph.nodes();
-  const layers = chooseLayers(sorted, only);
+  const layers = chooseLayers(sorted, target, only);
   const integer = joinRegion(sorted, layers, target);
   const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
   const outputPairs = target.convNeedsOutputPair || placement === 'paper';
@@ -80,7 +81,7 @@ function absorbedBranch(add: Node, layers: ReadonlySet<Node>): Value | undefined
   const [a, b] = add.operands;
   const fromConv = ({ producer, soleConsumer }: Value): boolean =>
     producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add;
-  return a !== b && String(a.shape) === String(b.shape) ? [a, b].find(fromConv) : undefined;
+  return a !== b && seenSize(a) === seenSize(b) ? [a, b].find(fromConv) : undefined;
 }
 
 function describePairs(

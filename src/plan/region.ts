@@ -3,22 +3,24 @@ import type { Node, Value } from '../graph/node.js';
 import { dataInputs, hasIntegerForm, isRectifier, REARRANGERS, readersOf } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 
-/** A MatMul that `prepare` could not make a Gemm: its weight is a stack of matrices. */
-function isStackedMatMul(node: Node): boolean {
+export function isQuantizable(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
-  return node.op === 'MatMul' && weight?.type === 'float32' && weight.dims.length > 2 && !node.input.constant;
-}
-
-export function isQuantizable(node: Node): boolean {
-  return asLayer(node) !== undefined || isStackedMatMul(node);
+  if (weight?.type !== 'float32' || node.input.constant) return false;
+  if (node.op === 'ConvTranspose') return target.transposedConvs;
+  // A MatMul is left only where its weight is a stack of matrices. The others are Gemms by now.
+  return asLayer(node) !== undefined || (node.op === 'MatMul' && weight.dims.length > 2);
 }
 
 /** A helper Conv is no layer of the user's, so it follows the layer before it into float. */
-export function chooseLayers(sorted: readonly Node[], wanted: (layer: Node) => boolean = () => true): Set<Node> {
+export function chooseLayers(
+  sorted: readonly Node[],
+  target: Target,
+  wanted: (layer: Node) => boolean = () => true,
+): Set<Node> {
   const layers = new Set<Node>();
   const afterFloatLayer = new Set<Value>();
   for (const node of sorted) {
-    const quantizable = isQuantizable(node);
+    const quantizable = isQuantizable(node, target);
     const float =
       quantizable && !node.helper ? !wanted(node) : node.operands.some((value) => afterFloatLayer.has(value));
     if (float) for (const value of node.results) afterFloatLayer.add(value);

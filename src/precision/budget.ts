@@ -1,8 +1,8 @@
 import type { Dataset } from '../data/dataset.js';
+import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
-import { product } from '../graph/tensor.js';
 import { lowestAgreement } from '../measure/accuracy.js';
 import type { Tally } from '../measure/fidelity.js';
 import { type Judge, makeJudge } from '../measure/judge.js';
@@ -33,11 +33,11 @@ const VALUE_COST = 16;
 /** From the shapes and never from a timing, so that the same inputs always give the same file. */
 function workOf(node: Node): number {
   const layer = asLayer(node);
-  const inputs = product(node.input.shape ?? []);
-  const outputs = product(node.output.shape ?? []);
+  const inputs = seenSize(node.input);
+  const outputs = seenSize(node.output);
   const perOutput = layer
     ? layer.groupInputs * layer.taps * (isDepthwise(layer) ? DEPTHWISE_COST : 1)
-    : (node.input.shape?.at(-1) ?? 1);
+    : (node.input.seen?.at(-1) ?? 1);
   return outputs * perOutput + VALUE_COST * (inputs + outputs);
 }
 
@@ -46,7 +46,7 @@ function modelWith(refined: Refined, options: SearchOptions, only: (layer: Node)
 }
 
 export async function sensitivities(refined: Refined, options: SearchOptions, judge: Judge): Promise<Sensitivity[]> {
-  const layers = refined.graph.nodes().filter((node) => isQuantizable(node) && !node.helper);
+  const layers = refined.graph.nodes().filter((node) => isQuantizable(node, options.target) && !node.helper);
   const total = sum(layers.map(workOf));
   const found: Sensitivity[] = [];
   for (const layer of layers) {

@@ -1,7 +1,7 @@
+import { channelsOf, fromStart, productOf, sizeOf } from '../graph/dims.js';
 import { asLayer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
-import { product } from '../graph/tensor.js';
-import { isRectifier, padsWithZero, readersOf, reshapeTarget } from '../targets/operators.js';
+import { isRectifier, padsWithZero, readersOf } from '../targets/operators.js';
 
 /** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
 export interface Channels {
@@ -16,28 +16,34 @@ export interface Flow {
   carriesShift: boolean;
 }
 
+/** The channels survive on an axis that has the same sizes before it, or the same after it. */
 function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined {
-  const from = node.input.shape;
-  const to = node.output.shape;
-  if (!from || !to || !product(from)) return undefined;
-  const before = product(from.slice(0, axis));
-  const at = to.findIndex((size, a) => product(to.slice(0, a)) === before && size % classes.length === 0);
-  const repeats = to[at] / classes.length;
-  // These sizes are from one sample. They hold for all only where a weight or a constant pins them.
-  const asked = node.op === 'Reshape' ? reshapeTarget(node)[at] : undefined;
-  const stated =
-    node.op === 'Squeeze' || node.op === 'Unsqueeze' || asked === classes.length || (asked === 0 && at === axis);
-  if (at < 0 || classes.length === 1 || !((stated && repeats === 1) || asLayer(readersOf(node.output)[0])))
-    return undefined;
-  return { axis: at, classes: Int32Array.from({ length: to[at] }, (_, c) => classes[Math.floor(c / repeats)]) };
+  const from = node.input.dims;
+  const to = node.output.dims;
+  if (!from || !to || classes.length === 1) return undefined;
+  const before = productOf(from.slice(0, axis));
+  const onward = productOf(from.slice(axis));
+  const at = to.findIndex(
+    (size, a) =>
+      typeof size === 'number' &&
+      size > 0 &&
+      size % classes.length === 0 &&
+      (productOf(to.slice(0, a)) === before || productOf(to.slice(a)) === onward),
+  );
+  if (at < 0) return undefined;
+  const repeats = Number(to[at]) / classes.length;
+  if (repeats > 1 && !asLayer(readersOf(node.output)[0])) return undefined;
+  return { axis: at, classes: Int32Array.from({ length: Number(to[at]) }, (_, c) => classes[Math.floor(c / repeats)]) };
 }
 
-function split(node: Node, input: Channels, rank: number): Channels[] {
-  let from = 0;
-  return node.results.map(({ shape = [] }) => {
-    if ((node.number('axis', 0) + rank) % rank !== input.axis) return input;
-    from += shape[input.axis];
-    return { axis: input.axis, classes: input.classes.slice(from - shape[input.axis], from) };
+function split(node: Node, input: Channels, rank: number): Channels[] | undefined {
+  if (fromStart(node.number('axis', 0), rank) !== input.axis) return node.results.map(() => input);
+  const counts = node.results.flatMap((part) => sizeOf(part, input.axis) ?? []);
+  if (counts.length < node.outputs.length) return undefined;
+  let end = 0;
+  return counts.map((count) => {
+    end += count;
+    return { axis: input.axis, classes: input.classes.slice(end - count, end) };
   });
 }
 
@@ -45,7 +51,7 @@ function sliced(node: Node, input: Channels, rank: number): Channels | undefined
   const [starts, , axes, steps] = [1, 2, 3, 4].map((index) => node.inputs[index]?.constant?.numbers());
   const at = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
   if (at === -1) return input;
-  const count = node.output.shape?.[input.axis];
+  const count = sizeOf(node.output, input.axis);
   const plain = node.inputs[2]?.constant && (!node.inputs[4] || steps?.[at ?? 0] === 1);
   if (at === undefined || !starts || !count || !plain) return undefined;
   return { axis: input.axis, classes: input.classes.slice(starts[at]).slice(0, count) };
@@ -53,10 +59,11 @@ function sliced(node: Node, input: Channels, rank: number): Channels | undefined
 
 /** For nodes with one data input. */
 export function flowThrough(node: Node, input: Channels): Flow | undefined {
-  const rank = node.input.shape?.length ?? 0;
+  const rank = node.input.dims?.length ?? 0;
   const flow = (output: Channels | false | undefined, carriesShift = true): Flow | undefined =>
     output ? { outputs: [output], carriesShift } : undefined;
-  const sameChannels = input.axis === 1 && node.output.shape?.[1] === input.classes.length && node.results.length === 1;
+  const sameChannels =
+    input.axis === 1 && channelsOf(node.output) === input.classes.length && node.results.length === 1;
   switch (node.op) {
     case 'Relu':
     case 'Clip':
@@ -91,8 +98,10 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
       return flow(reshaped(node, input));
     case 'Slice':
       return flow(sliced(node, input, rank));
-    case 'Split':
-      return { outputs: split(node, input, rank), carriesShift: true };
+    case 'Split': {
+      const outputs = split(node, input, rank);
+      return outputs && { outputs, carriesShift: true };
+    }
     default:
       return undefined;
   }
@@ -103,14 +112,14 @@ export function mergedChannel(
   node: Node,
   { axis, classes }: Channels,
 ): { count: number; of: (channel: number) => number } | undefined {
-  const from = node.input.shape ?? [];
-  const to = node.output.shape ?? [];
-  const count = to[axis];
-  if (from.length !== to.length || !(count < classes.length) || classes.length % count) return undefined;
+  const from = node.input.dims ?? [];
+  const to = node.output.dims ?? [];
+  const count = sizeOf(node.output, axis) ?? 0;
+  if (from.length !== to.length || !count || count >= classes.length || classes.length % count) return undefined;
   if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     return axis === 1 ? { count, of: (channel) => Math.floor((channel * count) / classes.length) } : undefined;
   }
-  const fixedLast = node.op === 'Reshape' && axis === to.length - 1 && reshapeTarget(node)[axis] === count;
+  const fixedLast = node.op === 'Reshape' && axis === to.length - 1;
   return fixedLast || (node.op === 'DepthToSpace' && axis === 1)
     ? { count, of: (channel) => channel % count }
     : undefined;

@@ -1,4 +1,5 @@
 import type { Envelope } from '../calibrate/envelopes.js';
+import { sizeOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { flowThrough } from './channel-flow.js';
@@ -8,7 +9,7 @@ type Shifts = Map<string, Float64Array>;
 
 function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] | undefined {
   const axis = map.tensors.get(node.id)?.axis ?? 0;
-  const of = ({ name, shape }: Value): Float64Array => shifts.get(name) ?? new Float64Array(shape?.[axis] ?? 0);
+  const of = (value: Value): Float64Array => shifts.get(value.name) ?? new Float64Array(sizeOf(value, axis) ?? 0);
   if (!node.operands.some(({ name }) => shifts.has(name))) return undefined;
   if (node.op === 'Add') return [node.operands.map(of).reduce((a, b) => a.map((shift, c) => shift + b[c]))];
   if (node.op === 'Concat') return [Float64Array.from(node.operands.flatMap((value) => [...of(value)]))];

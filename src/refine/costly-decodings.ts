@@ -1,6 +1,6 @@
 import { type Envelope, rangeOf } from '../calibrate/envelopes.js';
+import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
-import { product } from '../graph/tensor.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** Decoding a whole map is worth its two float passes if that leaves at most this share of the map's noise. */
@@ -21,7 +21,7 @@ export function costlyDecodings(graph: Graph, map: ChannelMap, envelopes: Readon
   }
   const costly = map.decodings.filter(({ tensor }) => {
     const classes = map.tensors.get(tensor)?.classes ?? new Int32Array();
-    return product(graph.value(tensor).shape ?? []) > classes.length && !classes.some((id) => uneven.has(id));
+    return seenSize(graph.value(tensor)) > classes.length && !classes.some((id) => uneven.has(id));
   });
   return new Set(costly.map(({ tensor }) => tensor));
 }

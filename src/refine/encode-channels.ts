@@ -3,6 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import { absorbAffines, asLayer, setWeights } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
+import { inferShapes } from '../shapes/infer.js';
 import { required } from '../support/errors.js';
 import type { ChannelMap } from './trace-channels.js';
 
@@ -64,5 +65,6 @@ export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodi
         .producer?.replaceInput(value, addAffine(graph, value, affine, map.tensors.get(tensor)?.axis ?? 0));
   }
   graph.prune();
+  inferShapes(graph);
   return graph;
 }

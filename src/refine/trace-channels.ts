@@ -1,8 +1,8 @@
 import { type Affine, affinesAfter, asAffine, compose, variableInput } from '../graph/affine.js';
+import { seenSize, sizeOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isPadded } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { product } from '../graph/tensor.js';
 import { asGate } from '../plan/gates.js';
 import type { Placement } from '../plan/plan.js';
 import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
@@ -123,7 +123,7 @@ class Tracer {
     }
     const gain = node.inputs[1]?.constant;
     const bias = node.inputs[2];
-    const shape = node.outputs[0]?.shape;
+    const shape = node.outputs[0]?.dims;
     if (node.op !== 'LayerNormalization' || !shape || gain?.dims.length !== 1 || gain.size !== shape.at(-1))
       return undefined;
     if (!bias || bias.constant?.size === gain.size) this.#source(node.output, shape.length - 1, gain.size);
@@ -132,28 +132,29 @@ class Tracer {
 
   #affine(node: Node): Value[] | undefined {
     const x = variableInput(node);
-    if (!x?.shape) return undefined;
-    const varies = (axis: number): boolean => asAffine(node, axis) !== undefined && asAffine(node, 0) === undefined;
-    const axis = this.#of(x)?.axis ?? [1, x.shape.length - 1].find((a) => a > 0 && varies(a));
+    if (!x?.dims) return undefined;
+    const varies = (axis: number): boolean =>
+      asAffine(node, axis) !== undefined && node.operands.some(({ constant }) => constant && constant.size > 1);
+    const axis = this.#of(x)?.axis ?? [1, x.dims.length - 1].find((a) => a > 0 && varies(a));
     const first = axis === undefined ? undefined : asAffine(node, axis);
     if (axis === undefined || !first) return undefined;
     const { affine, end } = affinesAfter(node.output, axis);
     for (let step = end.producer; step && step !== node; step = variableInput(step)?.producer) this.#absorbed.add(step);
     this.map.affines.push({ input: x.name, output: end.name, axis, affine: compose(first, affine) });
-    this.#source(end, axis, x.shape[axis]);
+    this.#source(end, axis, first.scale.length);
     return [x];
   }
 
   #join(node: Node): Value[] | undefined {
     const { operands } = node;
-    const rank = node.outputs[0]?.shape?.length;
-    if (!['Add', 'Mul', 'Concat'].includes(node.op) || operands.some(({ shape }) => !shape || shape.length !== rank))
+    const rank = node.outputs[0]?.dims?.length;
+    if (!['Add', 'Mul', 'Concat'].includes(node.op) || operands.some(({ dims }) => !dims || dims.length !== rank))
       return undefined;
     if (node.op === 'Mul') {
       const [a, b] = operands;
-      const x = asGate(node)?.x ?? (product(b.shape ?? []) > product(a.shape ?? []) ? b : a);
+      const x = asGate(node)?.x ?? (seenSize(b) > seenSize(a) ? b : a);
       const channels = this.#of(x);
-      const fits = channels && a !== b && node.output.shape?.[channels.axis] === channels.classes.length;
+      const fits = channels && a !== b && sizeOf(node.output, channels.axis) === channels.classes.length;
       return fits ? this.#pass([x], node.output, channels, false) : undefined;
     }
     const first = operands.map((value) => this.#of(value)).find((channels) => channels);
@@ -161,10 +162,9 @@ class Tracer {
     const stacks = node.op === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
     const parts = operands.map((value) => this.#of(value));
     if (stacks) {
-      // Only a layer's weights make sure that a tensor from elsewhere has the same channels on every sample.
-      if (parts.includes(undefined) && !this.body.has(node)) return undefined;
+      if (!sizeOf(node.output, first.axis) || (parts.includes(undefined) && !this.body.has(node))) return undefined;
       const classes = operands.flatMap((value, index) => {
-        const known = parts[index] ?? this.#fresh(first.axis, value.shape?.[first.axis] ?? 0);
+        const known = parts[index] ?? this.#fresh(first.axis, sizeOf(value, first.axis) ?? 0);
         if (!parts[index]) for (const id of known.classes) this.map.frozen.add(id);
         return [...known.classes];
       });

@@ -2,21 +2,11 @@ import { asAffine } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { beforeLastLayer, dataInputs, hasIntegerForm, reshapeTarget } from '../targets/operators.js';
+import { beforeLastLayer, dataInputs, hasIntegerForm } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
-import { hasFixedSizes } from './rewrite.js';
 
 /** An affine step does not end the integer region, and neither do these, since a lowering takes each of them in. */
 const LOWERED = ['HardSwish', 'HardSigmoid'];
-
-/** Whether axis 1 of its result has the same size on every sample, given that its input's has. */
-function keepsChannelCount(node: Node): boolean {
-  if (node.op === 'Reshape') return (reshapeTarget(node)[1] ?? 0) > 0;
-  return !['Transpose', 'Flatten', 'Squeeze', 'Unsqueeze', 'Gather', 'Expand', 'Tile'].includes(node.op);
-}
-
-const hasFixedBatch = (graph: Graph): boolean =>
-  graph.inputs.every(({ declared }) => typeof declared?.dims?.[0] === 'number');
 
 /** The nodes that will have integers on both sides: fed by Convs through integer operators, and before the head. */
 export function amidConvs(graph: Graph, target: Target): Set<Node> {
@@ -24,11 +14,10 @@ export function amidConvs(graph: Graph, target: Target): Set<Node> {
   const body = beforeLastLayer(sorted);
   const fed = new Set<Node>();
   const ops = new Set([...target.kernels, ...target.movers, ...target.fusedActivations, ...LOWERED]);
-  const rigid = hasFixedSizes(graph) && hasFixedBatch(graph);
+
   const isFed = ({ producer }: Value): boolean => producer !== undefined && fed.has(producer);
   for (const node of sorted) {
-    const integer =
-      ops.has(node.op) && hasIntegerForm(node) && dataInputs(node).every(isFed) && (rigid || keepsChannelCount(node));
+    const integer = ops.has(node.op) && hasIntegerForm(node) && dataInputs(node).every(isFed);
     if (asConv(node) || integer || (node.operands.some(isFed) && asAffine(node, 1))) fed.add(node);
   }
   return new Set([...fed].filter((node) => body.has(node)));

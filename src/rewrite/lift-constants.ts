@@ -20,6 +20,6 @@ export function liftConstants(graph: Graph): void {
     const constant = node.standard && node.type === 'Constant' && tensorOf(node.attributes.values().next().value);
     if (!constant || graph.outputs.includes(node.output)) continue;
     graph.remove(node);
-    Object.assign(node.output, { constant, shape: constant.dims, type: constant.type });
+    node.output.setConstant(constant);
   }
 }

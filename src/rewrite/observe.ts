@@ -1,8 +1,8 @@
 import type { Graph } from '../graph/graph.js';
-import type { Dimension, Value } from '../graph/node.js';
-import { bytesOf, elementsOf, type TensorData } from '../graph/tensor.js';
+import type { Value } from '../graph/node.js';
 import { elementType } from '../onnx/tensors.js';
-import { type Feed, RuntimeFailure, withSession } from '../runtime/session.js';
+import { type Feed, withSession } from '../runtime/session.js';
+import { inferShapes } from '../shapes/infer.js';
 
 /** Their inputs and outputs may be sequences, optionals or narrow types, which cannot be observed. */
 const OPAQUE = /Sequence|Optional|String|^(If|Loop|Scan|Identity|Constant|Bitcast|QuantizeLinear)$/;
@@ -18,52 +18,32 @@ function observable(graph: Graph): Set<Value> {
     } else if (node.standard && !OPAQUE.test(node.type)) {
       for (const value of [...node.inputs, ...node.outputs])
         if (value?.consumers.size || value?.pinned) values.add(value);
-    } else if (node.type === 'Identity' && (node.input.constant || values.has(node.input))) {
+    } else if (node.type === 'Identity' && (node.input.type || values.has(node.input))) {
       values.add(node.output);
     }
   }
   return new Set([...values].filter((value) => !value.constant && !unreadable.has(value)));
 }
 
-/** The sample twice over, if the first axis is the only open one. */
-function doubled({ inputs }: Graph, feed: Feed): Feed | undefined {
-  const isOpen = (size: Dimension): boolean => typeof size !== 'number';
-  const batched = inputs.filter(({ declared }) => declared?.dims?.slice(0, 1).some(isOpen));
-  if (!batched.length || inputs.some(({ declared }) => declared?.dims?.slice(1).some(isOpen))) return undefined;
-  const twice = ({ type, dims, data }: TensorData): TensorData => {
-    const bytes = Buffer.concat([bytesOf(data), bytesOf(data)]);
-    return { type, dims: dims.with(0, 2 * dims[0]), data: elementsOf(type, new Uint8Array(bytes)) };
-  };
-  return { ...feed, ...Object.fromEntries(batched.map(({ name }) => [name, twice(feed[name])])) };
-}
-
-/** A model that cannot take another batch size has that size built in somewhere. */
-function refusedByModel(error: unknown): true {
-  if (error instanceof RuntimeFailure) return true;
-  throw error;
-}
-
-/** Runs one sample, notes each value's shape and type on the graph, and returns the graph's outputs. */
-export async function observe(graph: Graph, feed: Feed): Promise<Feed> {
+/** Infers the shapes, and runs the sample for the types and the seen sizes that inference cannot reach. */
+export async function noteShapes(graph: Graph, feed: Feed): Promise<void> {
+  for (const input of graph.inputs) input.seen = feed[input.name]?.dims;
+  inferShapes(graph);
+  const unknown = [...observable(graph)].filter(({ seen, type }) => !seen || !type);
+  if (!unknown.length) return;
   const probe = graph.clone();
   const zero = probe.ints([0]);
   const flat = probe.ints([-1]);
-  const readings = [...observable(graph)].map((value) => {
+  const readings = unknown.map((value) => {
     const twin = probe.value(value.name);
     const empty = probe.op('Slice', [probe.op('Reshape', [twin, flat]), zero, zero]);
-    return { value, shape: probe.addOutput(probe.op('Shape', [twin])), type: probe.addOutput(empty) };
+    return { value, shape: probe.op('Shape', [twin]).name, type: empty.name };
   });
-  const results = await withSession(probe, { optimization: 'disabled' }, async (session) => {
-    const single = await session.run(feed);
-    const twice = graph.batchLeaks === undefined ? doubled(graph, feed) : undefined;
-    const sizes = (from: Feed): string => readings.map(({ shape }) => from[shape].data.slice(1)).join(';');
-    if (twice)
-      graph.batchLeaks = await session.run(twice).then((both) => sizes(both) !== sizes(single), refusedByModel);
-    return single;
-  });
+  const excerpt = probe.excerpt(readings.flatMap(({ shape, type }) => [shape, type]));
+  const results = await withSession(excerpt, { optimization: 'disabled' }, (session) => session.run(feed));
   for (const { value, shape, type } of readings) {
-    value.shape = Array.from<number | bigint, number>(results[shape].data, Number);
+    value.seen = Array.from<number | bigint, number>(results[shape].data, Number);
     value.type = results[type]?.type;
   }
-  return Object.fromEntries(graph.outputs.flatMap(({ name }) => (results[name] ? [[name, results[name]]] : [])));
+  inferShapes(graph);
 }

@@ -1,54 +1,96 @@
+import type { Dataset } from '../data/dataset.js';
+import { MASK } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
-import { asFloats } from '../graph/tensor.js';
+import { asFloats, type TensorData } from '../graph/tensor.js';
 import type { ModelFile } from '../onnx/read.js';
-import { blamingModel, type Feed, RuntimeFailure, withSession } from '../runtime/session.js';
-import { RANDOM } from '../targets/operators.js';
-import { observe } from './observe.js';
+import { DATA_TYPES } from '../onnx/tensors.js';
+import {
+  blamingModel,
+  type Feed,
+  RuntimeFailure,
+  type Session,
+  unlessRefused,
+  withSession,
+} from '../runtime/session.js';
+import type { Job } from '../support/job.js';
+import { showingDecisions, takingDecisions } from './decisions.js';
+import { otherSizes } from './other-sizes.js';
 
 /** What the model as it was read gives, for every rewritten form to be checked against. */
 export interface Reference {
   name: string;
-  feed: Feed;
-  outputs: Feed;
+  /** Unlike samples, and then one at other sizes where the model takes them. */
+  trials: { feed: Feed; outputs: Feed }[];
+  /** The error allowed, as a share of an output's size. */
+  tolerance: number;
 }
 
-/** Well above what reordered float arithmetic causes, and well below what quantizing does. */
-const TOLERANCE = 1e-3;
-
-/** Rounding may flip a near tie in an ArgMax or a threshold, so this share of integer results may differ. */
+/** Well above what reordered arithmetic causes, and for float32 well below what quantizing does. */
+const TOLERANCE = { float32: 1e-3, float16: 3e-2 };
+/** A Cast to an integer may still flip, so this share of integer results may differ. */
 const FLIPS = 0.01;
+const SAMPLES = 3;
 
-function differingOutput(want: Feed, got: Feed): string | undefined {
-  return Object.keys(want).find((name) => {
-    if (String(want[name].dims) !== String(got[name]?.dims)) return true;
-    const a = asFloats(want[name]);
-    const b = asFloats(got[name]);
-    let signal = 0;
-    let noise = 0;
-    let flips = 0;
-    for (let i = 0; i < a.length; i++) {
-      if (Number.isFinite(a[i])) signal += a[i] ** 2;
-      if (a[i] === b[i] || Object.is(a[i], b[i])) continue;
-      noise += (a[i] - b[i]) ** 2;
-      flips++;
-    }
-    if (!want[name].type.startsWith('float')) return flips > FLIPS * a.length;
-    return !(Math.sqrt(noise) <= TOLERANCE * Math.sqrt(signal) + 1e-6 * Math.sqrt(a.length));
-  });
+function differs(want: TensorData, got: TensorData, tolerance: number): boolean {
+  if (String(want.dims) !== String(got.dims)) return true;
+  const a = asFloats(want);
+  const b = asFloats(got);
+  let signal = 0;
+  let noise = 0;
+  let flips = 0;
+  for (let i = 0; i < a.length; i++) {
+    if (a[i] > MASK && Number.isFinite(a[i])) signal += a[i] ** 2;
+    if (a[i] === b[i] || Object.is(a[i], b[i]) || (a[i] <= MASK && Math.abs(b[i] / a[i] - 1) < tolerance)) continue;
+    noise += (a[i] - b[i]) ** 2;
+    flips++;
+  }
+  if (!want.type.startsWith('float')) return flips > FLIPS * a.length;
+  return !(Math.sqrt(noise) <= tolerance * Math.sqrt(signal) + 1e-6 * Math.sqrt(a.length));
 }
 
-/** Why the graph no longer gives the wanted outputs, if it does not. */
-export async function faultIn(graph: Graph, { feed, outputs }: Reference): Promise<string | undefined> {
+/** Why the graph no longer gives the reference's outputs, if it does not. */
+export async function faultIn(graph: Graph, { trials, tolerance }: Reference, job: Job): Promise<string | undefined> {
+  const check = async (session: Session): Promise<string | undefined> => {
+    for (const { feed, outputs } of trials) {
+      await job.step('Checking the rewrites');
+      const got = await session.run({ ...outputs, ...feed });
+      const name = Object.keys(got).find((key) => outputs[key] && differs(outputs[key], got[key], tolerance));
+      if (name === undefined) continue;
+      return graph.find(name)?.pinned ? `changed the output "${name}"` : 'changed an inner tensor';
+    }
+    return undefined;
+  };
   try {
-    const name = differingOutput(outputs, await observe(graph, feed));
-    return name === undefined ? undefined : `changed the output "${name}"`;
+    return await withSession(takingDecisions(graph, trials[0].outputs), { optimization: 'disabled' }, check);
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     return `gave a model that does not run (${error.message})`;
   }
 }
 
-export async function takeReference({ name, graph }: ModelFile, feed: Feed): Promise<Reference> {
-  const outputs = await blamingModel(name, () => withSession(graph, { optimization: 'disabled' }, (s) => s.run(feed)));
-  return { name, feed, outputs: graph.nodes().some(({ type }) => RANDOM.has(type)) ? {} : outputs };
+function computesInHalves(graph: Graph): boolean {
+  return graph.values().some(({ constant, declared, producer }) => {
+    const casts = producer?.type === 'Cast' && producer.number('to', 0) === DATA_TYPES.float16;
+    return casts || (constant ?? declared)?.type === 'float16';
+  });
+}
+
+export function takeReference({ name, graph }: ModelFile, data: Dataset): Promise<Reference> {
+  const run = async (session: Session): Promise<Reference> => {
+    const trials: Reference['trials'] = [];
+    for await (const { feed } of data.take(SAMPLES).stream('Running FP32'))
+      trials.push({ feed, outputs: await session.run(feed) });
+    if (!trials.length) {
+      const { feed } = await data.first();
+      trials.push({ feed, outputs: await session.run(feed) });
+    }
+    for (const feed of otherSizes(graph.inputs, trials[0].feed)) {
+      const outputs = await unlessRefused(session.run(feed));
+      if (!outputs) continue;
+      trials.push({ feed, outputs });
+      break;
+    }
+    return { name, trials, tolerance: computesInHalves(graph) ? TOLERANCE.float16 : TOLERANCE.float32 };
+  };
+  return blamingModel(name, () => withSession(showingDecisions(graph), { optimization: 'disabled' }, run));
 }

@@ -1,6 +1,6 @@
+import { channelsOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { DATA_DEPENDENT } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 
 /** Changes a float graph in place, and keeps its function. */
@@ -19,19 +19,7 @@ export function* liveNodes(graph: Graph, ...ops: string[]): Generator<Node> {
 
 /** Whether a Conv can work on it. */
 export function isFeatureMap(value: Value): boolean {
-  return value.type === 'float32' && (value.shape?.length ?? 0) >= 3;
-}
-
-/** Whether the sizes seen on one sample hold for all samples, the batch aside. */
-export function hasFixedSizes(graph: Graph): boolean {
-  const fixed = ({ declared }: Value): boolean => {
-    // An integer vector may itself be a size.
-    const mayBeSize = declared?.type !== 'float32' && (declared?.dims?.length ?? 0) < 3;
-    return !mayBeSize && (declared?.dims?.slice(1).every((dim) => typeof dim === 'number') ?? false);
-  };
-  const lone = graph.inputs.length === 1 || graph.inputs.every(({ declared }) => (declared?.dims?.length ?? 0) >= 3);
-  const unsettled = graph.batchLeaks || graph.nodes().some(({ type }) => DATA_DEPENDENT.has(type));
-  return lone && graph.inputs.every(fixed) && !unsettled;
+  return value.type === 'float32' && (value.dims?.length ?? 0) >= 3 && channelsOf(value) !== undefined;
 }
 
 /** A node that takes over from another keeps its name, which is how the user knows it. */

@@ -4,9 +4,10 @@ import type { InferenceSession } from 'onnxruntime-node';
 import type { Graph } from '../graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../graph/tensor.js';
 import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
-import { KenosisError, reasonOf } from '../support/errors.js';
+import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
 import { scratchError, withScratchFolder } from '../support/files.js';
 import { loadRuntime, type Runtime } from './load.js';
+import { measurable } from './measurable.js';
 
 export type Feed = Record<string, TensorData>;
 
@@ -64,6 +65,8 @@ function wrap(runtime: Runtime, native: InferenceSession): Session {
         if (!feed[name]) throw new RuntimeFailure(`no value was given for the input "${name}"`);
         return [name, new runtime.Tensor(feed[name].type, feed[name].data, feed[name].dims)];
       });
+      if (!names.length)
+        throw new RuntimeFailure('none of its outputs is a numeric tensor, or is made from one in the main graph');
       const outputs = await native.run(Object.fromEntries(inputs), names, { logSeverityLevel: 4 }).catch(fail);
       const entries = names.map((name) => {
         const { type, dims, data } = outputs[name];
@@ -80,15 +83,17 @@ function fail(error: unknown): never {
   // All that the runtime says when it cannot save the optimized graph.
   if (/serialization failed/.test(reasonOf(error)))
     throw scratchError(new Error('the disk may be full', { cause: error }));
+  if (OUT_OF_MEMORY.test(reasonOf(error))) throw outOfMemory(error);
   throw new RuntimeFailure(error);
 }
 
 export async function withSession<T>(
-  graph: Graph,
+  source: Graph,
   options: SessionOptions,
   work: (session: Session) => Promise<T>,
 ): Promise<T> {
   const runtime = await loadRuntime();
+  const graph = measurable(source);
   const use = async (native: InferenceSession): Promise<T> => {
     try {
       return await work(wrap(runtime, native));
@@ -129,4 +134,12 @@ export async function blamingModel<T>(name: string, work: () => Promise<T>): Pro
       'Check that the inputs have the size that it was made for, or export it again with standard operators';
     throw new KenosisError('unsupported-model', `ONNX Runtime cannot run ${name}: ${error.message}. ${remedy}.`, error);
   }
+}
+
+/** Nothing, where the model does not take those inputs. */
+export function unlessRefused<T>(run: Promise<T>): Promise<T | undefined> {
+  return run.catch((error: unknown) => {
+    if (error instanceof RuntimeFailure) return undefined;
+    throw error;
+  });
 }

@@ -7,7 +7,7 @@ export const expandResizeAxes: Rewrite = {
   apply(graph) {
     for (const node of liveNodes(graph, 'Resize')) {
       const [x, , scales, sizes] = node.inputs;
-      const rank = x?.shape?.length ?? 0;
+      const rank = x?.dims?.length ?? 0;
       const axes = node.ints('axes')?.map((axis) => (axis + rank) % rank);
       const crops = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
       if (!axes || !rank || crops || node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch') continue;

@@ -1,28 +1,56 @@
+import { allNumbers, seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { product, Tensor } from '../graph/tensor.js';
+import { Tensor } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { withSession } from '../runtime/session.js';
-import { RANDOM } from '../targets/operators.js';
+import { inferShapes } from '../shapes/infer.js';
+import { sum } from '../support/math.js';
+import { isRandom } from '../targets/operators.js';
 
 /** Folding may grow a tensor to this many elements. Beyond it, an Expand or a Tile is left to the runtime. */
 const SMALL = 4096;
+/** A round is needed only where a size passes through an operator that inference does not follow. */
+const MOST_ROUNDS = 16;
 
-const sizeOf = (value: Value): number => product(value.shape ?? []);
-
-function isFoldable(node: Node, known: (value: Value) => boolean, graph: Graph): boolean {
-  if (!node.op || RANDOM.has(node.op) || node.captures.length || !node.operands.length) return false;
-  const budget = Math.max(
-    SMALL,
-    node.operands.map(sizeOf).reduce((a, b) => a + b),
-  );
-  const storable = (value: Value): boolean =>
-    value.type !== undefined && sizeOf(value) <= budget && !graph.outputs.includes(value);
-  return node.operands.every(known) && node.results.every(storable);
+function isFoldable(node: Node, known: (value: Value) => boolean, outputs: ReadonlySet<Value>): boolean {
+  if (!node.op || isRandom(node) || node.opaque || !node.operands.length || !node.operands.every(known)) return false;
+  const budget = Math.max(SMALL, sum(node.operands.map(seenSize)));
+  return node.results.every((value) => value.type !== undefined && seenSize(value) <= budget && !outputs.has(value));
 }
 
-/** Has the runtime compute whatever depends on constants alone, such as a weight behind a Cast or a Transpose. */
+/** Shapes and their parts that are the same for every input. */
+function foldKnownSizes(graph: Graph): void {
+  for (const [value, contents] of inferShapes(graph)) {
+    const { producer, type, dims } = value;
+    if (!producer?.op || value.pinned || !type || !allNumbers(dims) || producer.results.length > 1) continue;
+    if (!type.startsWith('float') && !contents.every(Number.isSafeInteger)) continue;
+    graph.remove(producer);
+    value.setConstant(Tensor.from(type, contents, dims));
+  }
+  graph.prune();
+}
+
+/** Says whether there was anything to compute. */
+async function foldOnRuntime(graph: Graph): Promise<boolean> {
+  const folded = new Set<Node>();
+  const outputs = new Set(graph.outputs);
+  const known = (value: Value): boolean =>
+    value.producer ? folded.has(value.producer) : value.constant?.type !== undefined;
+  for (const node of graph.nodes()) if (isFoldable(node, known, outputs)) folded.add(node);
+  const needed = [...folded]
+    .flatMap((node) => node.results)
+    .filter((value) => [...value.consumers].some((consumer) => !folded.has(consumer)));
+  if (!needed.length) return false;
+  const evaluator = graph.excerpt(needed.map(({ name }) => name));
+  const results = await withSession(evaluator, { optimization: 'disabled' }, (session) => session.run({}));
+  for (const node of folded) graph.remove(node);
+  for (const value of needed) value.setConstant(Tensor.of(results[value.name]));
+  return true;
+}
+
+/** Computes whatever depends only on constants and proven sizes, such as a weight behind a Cast or a Resize. */
 export const foldConstants: Rewrite = {
   name: 'fold-constants',
   async apply(graph) {
@@ -31,18 +59,9 @@ export const foldConstants: Rewrite = {
       const type = node.inputs[1]?.type;
       if (type) graph.replace(node.output, inherit(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node));
     }
-    const folded = new Set<Node>();
-    const known = (value: Value): boolean =>
-      value.producer ? folded.has(value.producer) : value.constant?.type !== undefined;
-    for (const node of graph.nodes()) if (isFoldable(node, known, graph)) folded.add(node);
-    const needed = [...folded]
-      .flatMap((node) => node.results)
-      .filter((value) => [...value.consumers].some((consumer) => !folded.has(consumer)));
-    if (needed.length) {
-      const evaluator = graph.excerpt(needed.map(({ name }) => name));
-      const results = await withSession(evaluator, { optimization: 'disabled' }, (session) => session.run({}));
-      for (const value of needed) value.constant = Tensor.of(results[value.name]);
+    for (let round = 0; round < MOST_ROUNDS; round++) {
+      foldKnownSizes(graph);
+      if (!(await foldOnRuntime(graph))) break;
     }
-    for (const node of folded) graph.remove(node);
   },
 };

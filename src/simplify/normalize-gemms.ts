@@ -1,8 +1,8 @@
-import { affinesAfter, channelValues } from '../graph/affine.js';
+import { affinesAfter, channelValues, uniformAffine } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, computedTensor, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { product, type Tensor } from '../graph/tensor.js';
+import type { Tensor } from '../graph/tensor.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 
 const TILE = 32;
@@ -29,10 +29,10 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
   const alpha = node.number('alpha', 1);
   const beta = node.number('beta', 1);
   const rows = node.number('transA', 0) ? graph.op('Transpose', [x], { perm: [1, 0] }) : node.input;
-  if (rows !== x) rows.shape = rows.shape?.toReversed();
+
   const bias = channelValues(addend, node.output, 1)?.map((value) => value * beta);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
-  gemm.output.shape = node.output.shape;
+
   setWeights(
     graph,
     gemm,
@@ -46,25 +46,27 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
 
 /** A 0 in a Reshape means "copy", unless it has `allowzero` (opset 14). Before that, -1 does for an empty axis. */
 function restoreLeadingAxes(graph: Graph, rows: Value, x: Value, outputs: number): Value {
+  const sizes = x.dims?.slice(0, -1).map((size) => (typeof size === 'number' ? size : -1));
+  if (sizes && !sizes.includes(0) && sizes.indexOf(-1) === sizes.lastIndexOf(-1))
+    return graph.op('Reshape', [rows, graph.ints([...sizes, outputs])]);
   let leading = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
   if (graph.opset < 14)
     leading = graph.op('Where', [graph.op('Equal', [leading, graph.ints([0])]), graph.ints([-1]), leading]);
-  leading.shape = [(x.shape?.length ?? 1) - 1];
+
   const target = graph.op('Concat', [leading, graph.ints([outputs])], { axis: 0 });
   return graph.op('Reshape', [rows, target], graph.opset < 14 ? {} : { allowzero: 1 });
 }
 
-function matMulToGemm(graph: Graph, node: Node, weight: Tensor, shape: readonly number[]): void {
+function matMulToGemm(graph: Graph, node: Node, weight: Tensor): void {
   const x = node.input;
   const [inputs, outputs] = weight.dims;
-  const { affine, end } = affinesAfter(node.output, shape.length - 1);
-  const count = product(shape.slice(0, -1));
-  const rows =
-    shape.length === 2
-      ? x
-      : Object.assign(graph.op('Reshape', [x, graph.ints([-1, inputs])]), { shape: [count, inputs] });
+  const rank = node.output.dims?.length;
+  const { affine, end } = rank
+    ? affinesAfter(node.output, rank - 1)
+    : { affine: uniformAffine(outputs), end: node.output };
+  const rows = rank === 2 ? x : graph.op('Reshape', [x, graph.ints([-1, inputs])]);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
-  gemm.output.shape = [count, outputs];
+
   setWeights(graph, gemm, rowsByOutput(weight, false, affine.scale), affine.shift);
   const result = inherit(gemm, node);
   graph.replace(end, rows === x ? result : restoreLeadingAxes(graph, result, x, outputs));
@@ -79,11 +81,17 @@ export const normalizeGemms: Rewrite = {
   apply(graph) {
     for (const node of liveNodes(graph, 'Gemm', 'MatMul')) {
       const weight = node.inputs[1]?.constant;
-      const shape = node.output.shape;
-      if (weight?.type !== 'float32' || weight.dims.length !== 2 || node.input.constant || !shape || asLayer(node))
+
+      if (
+        weight?.type !== 'float32' ||
+        weight.dims.length !== 2 ||
+        node.input.constant ||
+        !weight.size ||
+        asLayer(node)
+      )
         continue;
-      if (node.op === 'Gemm') normalizeGemm(graph, node, weight, shape[1]);
-      else matMulToGemm(graph, node, weight, shape);
+      if (node.op === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
+      else matMulToGemm(graph, node, weight);
     }
   },
 };

@@ -1,6 +1,24 @@
-import { asAffine, isIdentity, variableInput } from '../graph/affine.js';
+import { variableInput } from '../graph/affine.js';
+import { sameDims } from '../graph/dims.js';
 import type { Node, Value } from '../graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+
+const NEUTRAL = new Map([
+  ['Add', 0],
+  ['Sub', 0],
+  ['Mul', 1],
+  ['Div', 1],
+]);
+
+/** The input of arithmetic whose constant changes neither the values nor the shape. */
+function neutralArithmetic(node: Node): Value | undefined {
+  const x = NEUTRAL.has(node.op) ? variableInput(node) : undefined;
+  const constant = node.operands.find((value) => value !== x)?.constant;
+  if (!x || constant?.type !== 'float32' || (x !== node.input && (node.op === 'Sub' || node.op === 'Div')))
+    return undefined;
+  const keepsShape = !constant.dims.length || sameDims(x, node.output);
+  return keepsShape && constant.floats().every((value) => value === NEUTRAL.get(node.op)) ? x : undefined;
+}
 
 function passesThrough(node: Node): Value | undefined {
   switch (node.op) {
@@ -16,10 +34,8 @@ function passesThrough(node: Node): Value | undefined {
       const mask = node.outputs[1];
       return (!training || training.scalar === 0) && !mask?.consumers.size && !mask?.pinned ? node.input : undefined;
     }
-    default: {
-      const affine = asAffine(node, 0);
-      return affine && isIdentity(affine) ? variableInput(node) : undefined;
-    }
+    default:
+      return neutralArithmetic(node);
   }
 }
 

@@ -1,3 +1,4 @@
+import { sameDims } from '../graph/dims.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 
 /** Drops the Flatten and Reshape that a raised opset puts around a Softmax, where only the last axis was flattened. */
@@ -9,9 +10,8 @@ export const simplifySoftmax: Rewrite = {
       const reshape = softmax.output.soleConsumer;
       if (flatten?.op !== 'Flatten' || reshape?.op !== 'Reshape' || softmax.number('axis', -1) !== -1) continue;
       const x = flatten.input;
-      const shape = reshape.inputs[1]?.producer;
-      const restores = shape?.op === 'Shape' && shape.input === x && !shape.attributes.size;
-      if (!restores || !x.shape || ![-1, x.shape.length - 1].includes(flatten.number('axis', 1))) continue;
+      if (!x.dims || !sameDims(x, reshape.output) || ![-1, x.dims.length - 1].includes(flatten.number('axis', 1)))
+        continue;
       graph.replace(reshape.output, inherit(graph.add(softmax.type, [x], { axis: -1 }), softmax));
     }
   },

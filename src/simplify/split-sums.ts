@@ -1,3 +1,4 @@
+import { seenSize } from '../graph/dims.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 
 /** A Sum, which some exporters write for a residual connection, becomes Adds: only those have an integer kernel. */
@@ -7,7 +8,8 @@ export const splitSums: Rewrite = {
     for (const node of liveNodes(graph, 'Sum')) {
       const [first, ...rest] = node.operands;
       const last = rest.pop();
-      if (!last || node.operands.some(({ shape }) => !shape || String(shape) !== String(node.output.shape))) continue;
+      // Where it broadcasts, the Adds would be right too, but no faster.
+      if (!last || node.operands.some((x) => seenSize(x) !== seenSize(node.output))) continue;
       const partial = rest.reduce((sum, term) => graph.op('Add', [sum, term]), first);
       graph.replace(node.output, inherit(graph.add('Add', [partial, last]), node));
     }

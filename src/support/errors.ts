@@ -9,6 +9,7 @@ export type ErrorCode =
   | 'budget-not-met'
   | 'verification-failed'
   | 'unsupported-system'
+  | 'out-of-memory'
   | 'aborted';
 
 /** A failure that the caller can act on. The codes are stable; the messages are for people. */
@@ -48,4 +49,17 @@ export function reasonOf(error: unknown): string {
 export function required<T>(value: T | undefined, what: string): T {
   if (value === undefined) throw new Error(`Missing ${what}`);
   return value;
+}
+
+/** How ONNX Runtime, sharp and V8 each say it. */
+export const OUT_OF_MEMORY = /bad_alloc|bad allocation|failed to allocate|allocation failed|out of memory/i;
+
+export function outOfMemory(cause?: unknown): KenosisError {
+  const remedy =
+    'Calibrate at a smaller --size where the model leaves it open, close other programs, or use a machine with more';
+  return new KenosisError('out-of-memory', `Out of memory. ${remedy}.`, cause);
+}
+
+export function aborted(cause?: unknown): KenosisError {
+  return new KenosisError('aborted', 'Interrupted. Nothing was written.', cause);
 }

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { KenosisError } from './errors.js';
+import { aborted } from './errors.js';
 
 export interface Progress {
   /** A few words for people, such as "Calibrating". Not a stable identifier. */
@@ -13,6 +13,9 @@ export interface JobOptions {
   onWarning?: (message: string) => void;
   signal?: AbortSignal;
 }
+
+/** The last stage, from which on there are files beside the output. */
+export const WRITING = 'Writing';
 
 /** One call's line to its caller: progress and warnings out, cancellation in. */
 export class Job {
@@ -39,6 +42,6 @@ export class Job {
 
   throwIfAborted(): void {
     const { signal } = this.options;
-    if (signal?.aborted) throw new KenosisError('aborted', 'Interrupted. Nothing was written.', signal.reason);
+    if (signal?.aborted) throw aborted(signal.reason);
   }
 }

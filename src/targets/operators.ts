@@ -28,24 +28,30 @@ export const SATURATES_AT: ReadonlyMap<string, number> = new Map([
 /** Gated activations, and the input below which their result is zero or within 0.003 of it. */
 export const VANISHES_BELOW = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
 
-export const RANDOM: ReadonlySet<string> = new Set([
-  'RandomNormal',
-  'RandomNormalLike',
-  'RandomUniform',
-  'RandomUniformLike',
-  'Multinomial',
-  'Bernoulli',
-]);
+const RANDOM = /^(Random(Normal|Uniform)(Like)?|Multinomial|Bernoulli)$/;
 
-/** The shape of their result depends on the values that they are given. */
-export const DATA_DEPENDENT: ReadonlySet<string> = new Set([
-  'NonZero',
+/** Whether it may give another result on each run. A Dropout does in training mode. */
+export function isRandom(node: Node): boolean {
+  const training = node.type === 'Dropout' ? node.inputs[2] : undefined;
+  return node.standard && (RANDOM.test(node.type) || (training !== undefined && training.scalar !== 0));
+}
+
+/** The least change in their input can flip their last result. */
+export const DECISIONS: ReadonlySet<string> = new Set([
+  'TopK',
+  'ArgMax',
+  'ArgMin',
   'NonMaxSuppression',
-  'Compress',
-  'Unique',
-  'If',
-  'Loop',
-  'Scan',
+  'Hardmax',
+  'Greater',
+  'GreaterOrEqual',
+  'Less',
+  'LessOrEqual',
+  'Equal',
+  'Floor',
+  'Ceil',
+  'Round',
+  'Sign',
 ]);
 
 export const QUANTIZED = /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
@@ -133,13 +139,4 @@ export function beforeLastLayer(sorted: readonly Node[]): Set<Node> {
 /** The nodes that read a tensor's values, and not just its shape. */
 export function readersOf(value: Value): Node[] {
   return [...value.consumers].filter((node) => !SHAPE_READERS.has(node.type));
-}
-
-/** The shape that a Reshape asks for, with undefined for each size that is computed. */
-export function reshapeTarget(node: Node): (number | undefined)[] {
-  const target = node.inputs[1];
-  const parts = target?.producer?.op === 'Concat' ? target.producer.operands : [target];
-  return parts.flatMap(
-    (part) => part?.constant?.numbers() ?? new Array<undefined>(part?.shape?.[0] ?? 1).fill(undefined),
-  );
 }

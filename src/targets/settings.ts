@@ -30,7 +30,8 @@ export function settingsOf(options: Omit<QuantizationOptions, 'calib'>): Setting
       ...target,
       // The paper's placement is for the model's own graph, not one shaped for a runtime.
       lowered: target.lowered && !paper,
-      onCodes: target.onCodes.filter((op) => activationType === 'uint8' || op !== 'Relu'),
+      // x64 fuses int8 only after turning each Q and its DQ to uint8, which a node between the two prevents.
+      onCodes: activationType === 'uint8' ? target.onCodes : [],
     },
     placement: paper ? 'paper' : 'fusion-aware',
     naive: options.placement === 'naive',

@@ -12,6 +12,8 @@ export interface Target {
   movers: readonly string[];
   /** Movers, and a Relu that no kernel takes in. Slow or float between DQ and Q, so `emit` writes them on the codes. */
   onCodes: readonly string[];
+  /** It has an integer ConvTranspose. */
+  transposedConvs: boolean;
   /** An integer Conv cannot give a float result. */
   convNeedsOutputPair: boolean;
   /** A Conv's kernel takes in the residual Add after it, so only the other branch gets a pair. */
@@ -43,6 +45,7 @@ const cpu: Target = {
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
   movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
   onCodes: ['Relu', 'Pad', 'Resize', 'DepthToSpace'],
+  transposedConvs: false,
   convNeedsOutputPair: true,
   fusesResidualAdd: false,
   fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
@@ -60,6 +63,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     kernels: ['Add', 'Concat', ...POOLS],
     movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
     onCodes: [],
+    transposedConvs: true,
     convNeedsOutputPair: false,
     fusesResidualAdd: true,
     fusesUnasked: [],
@@ -73,6 +77,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     kernels: ['Add', ...POOLS],
     movers: [],
     onCodes: [],
+    transposedConvs: true,
     convNeedsOutputPair: false,
     fusesResidualAdd: true,
     fusesUnasked: [],

@@ -7,7 +7,7 @@ import { RANGE_METHODS } from '../../src/calibrate/range-methods.js';
 import { withData } from '../../src/data/open.js';
 import { asLayer } from '../../src/graph/layer.js';
 import { gridFor } from '../../src/plan/grids.js';
-import { observe } from '../../src/rewrite/observe.js';
+import { noteShapes } from '../../src/rewrite/observe.js';
 import { Job } from '../../src/support/job.js';
 import { model, random } from '../support/build.js';
 import { graphOf, quantized, samples } from '../support/run.js';
@@ -89,7 +89,7 @@ test.each(Object.keys(DATA))('mse does no worse than min/max on %s data', async 
 test("moments are of a layer's patches, padding included", async () => {
   const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
   const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
-  await observe(graph, feeds[0]);
+  await noteShapes(graph, feeds[0]);
   const { moments } = await probe(graph, feeds, (probed) => new MomentsProbe(probed, [asLayer(probed.nodes()[0])]));
   const [{ sums, products, rows }] = moments.values();
   // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.

@@ -114,5 +114,25 @@ test("validate's checks set the exit code", () => {
 test.each([['--version'], ['--help'], ['quantize', '--help']])('%s loads no native code', (...args) => {
   const forbid = 'data:text/javascript,process.dlopen = () => process.exit(99)';
   const start = (rest) => spawnSync(process.execPath, ['--import', forbid, BIN, ...rest]).status;
-  expect([start(args), start(['bench', FASHION])]).toEqual([0, 99]);
+  expect([start(args), start(['bench', FASHION])]).toEqual([0, 70]);
+});
+
+test.runIf(process.platform === 'linux').each([
+  ['Ctrl-C is answered though the work is blocked', 'SIGSTOP', 130, /Interrupted/],
+  ['work that the system kills is reported as out of memory', 'SIGKILL', 7, /Out of memory/],
+])('%s', async (_, fate, code, message) => {
+  const folder = scratch();
+  writeFileSync(join(folder, '0.jpg'), 'Its warning tells the test that the work has begun.');
+  cpSync(fixture('eval'), folder, { recursive: true });
+  const child = spawn(
+    process.execPath,
+    [BIN, 'quantize', FASHION, '--calib', '.', '--samples', '999', '-o', 'out.onnx'],
+    { cwd: folder },
+  );
+  await once(child.stderr, 'data');
+  const said = once(child.stderr, 'data');
+  process.kill(Number(readFileSync(`/proc/${child.pid}/task/${child.pid}/children`, 'utf8')), fate);
+  if (fate === 'SIGSTOP') child.kill('SIGINT');
+  expect(await once(child, 'exit')).toEqual([code, null]);
+  expect(String(await said)).toMatch(message);
 });

@@ -29,6 +29,7 @@ test.each([
   'big-endian.npy',
   'fortran.npy',
   'keyed.npz',
+  'named.npz',
   'compressed.npz',
 ])('%s is four samples', async (name) => {
   for (const batch of [1, 'n']) {

@@ -72,7 +72,7 @@ describe('lowerExciteResiduals', () => {
   const excite = (net, y) => net.op('Mul', [y, net.op('Sigmoid', net.pool(y))]);
   test('moves the Add onto the gate', async () => {
     const graph = await rewritten(model(between((net, y) => net.op('Add', [y, excite(net, y)]))), lowerExciteResiduals);
-    expect(nodesOf(graph, 'Add')[0].output.shape).toEqual([1, 16, 1, 1]);
+    expect(nodesOf(graph, 'Add')[0].output.dims).toEqual([1, 16, 1, 1]);
   });
   test.each([
     ['another summand', between((net, y) => net.op('Add', [net.conv(y), excite(net, y)]))],

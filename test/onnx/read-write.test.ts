@@ -39,7 +39,7 @@ describe('reading and writing', () => {
     expect(fields(after)).toEqual(fields(before));
   });
 
-  test('quantizing keeps functions and the fields of a newer schema', async () => {
+  test('quantizing inlines functions, and keeps the fields of a newer schema', async () => {
     const texts = (bytes) =>
       Buffer.from(bytes)
         .toString('latin1')
@@ -47,7 +47,7 @@ describe('reading and writing', () => {
         .sort();
     const source = readFileSync(fixture('formats', 'recent.onnx'));
     const result = await quantized(source);
-    expect(texts(result.model)).toEqual(texts(source));
+    expect(texts(result.model)).toEqual(texts(source).filter((text) => text !== 'kept ove'));
     expect(result.sqnr).toBeGreaterThan(28);
   });
 
@@ -91,14 +91,14 @@ describe('refusals', () => {
     expect(() => readModel(path)).toThrow(/limit of 2 GiB/);
   });
 
-  test('a model that is quantized, has no layers, or is FP16', async () => {
+  test('a model that is quantized, has no layers, or is FP64', async () => {
     const attempt = (bytes) => quantize(bytes, { calib: samples(bytes, 1) });
     await expect(attempt((await attempt(good)).model)).rejects.toMatchObject({ code: 'already-quantized' });
     await expect(attempt(model((net, x) => net.op('Relu', x)))).rejects.toMatchObject({ code: 'nothing-to-quantize' });
     const net = new Net();
-    const weight = net.graph.constant(Tensor.from('float16', Array(16).fill(0x3c00), [1, 16, 1, 1]));
-    const half = net.finish(net.op('Cast', net.op('Conv', [net.op('Cast', net.x, { to: 10 }), weight]), { to: 1 }));
-    await expect(attempt(half)).rejects.toThrow(/float16\. Export it in float32/);
+    const weight = net.graph.constant(Tensor.from('float64', Array(16).fill(1), [1, 16, 1, 1]));
+    const double = net.finish(net.op('Cast', net.op('Conv', [net.op('Cast', net.x, { to: 11 }), weight]), { to: 1 }));
+    await expect(attempt(double)).rejects.toThrow(/float64\. Export it in float32/);
   });
 });
 

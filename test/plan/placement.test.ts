@@ -89,7 +89,7 @@ describe('grids', () => {
     const signed = await quantized(residual, { activationType: 'int8' });
     const kinds = ({ graph }) => new Set(activationGrids(graph).map(({ type, zeroPoint }) => `${type} ${zeroPoint}`));
     expect(kinds(unsigned)).toEqual(new Set(['uint8 0', 'uint8 128']));
-    expect(kinds(signed)).toEqual(new Set(['uint8 0', 'int8 0']));
+    expect(kinds(signed)).toEqual(new Set(['int8 -128', 'int8 0']));
     const feeds = samples(residual, 4, { seed: 99 });
     expect(await run(signed.graph, feeds, 'disabled')).toEqual(await run(unsigned.graph, feeds, 'disabled'));
   });

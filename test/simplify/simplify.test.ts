@@ -15,14 +15,11 @@ import { float, model } from '../support/build.js';
 import { after, untouched } from '../support/rewrites.js';
 import { expectUntouched, nodesOf, rewritten, typesOf } from '../support/run.js';
 
-test('a rewrite that changes the function is caught and named', async () => {
+test('a rewrite that changes the function is left out and named, and the others go on', async () => {
   const dropBias = { name: 'drop-bias', apply: (graph) => graph.nodes()[0].setInput(2, undefined) };
-  await expect(
-    rewritten(
-      model((net, x) => net.conv(x)),
-      [foldPads, dropBias, splitSums],
-    ),
-  ).rejects.toThrow(/the rewrite drop-bias changed the output/);
+  const source = model((net, x) => net.op('Sum', [net.conv(x), x]));
+  const warnings = [expect.stringMatching(/Left out the rewrite drop-bias, which changed the output "Sum"/)];
+  expect(typesOf(await rewritten(source, [foldPads, dropBias, splitSums], { warnings }))).toEqual(['Conv', 'Add']);
 });
 
 describe('constants', () => {

@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
+import { withData } from '../../src/data/open.js';
 import { asFloats, product } from '../../src/graph/tensor.js';
 import { quantize } from '../../src/index.js';
 import { readModel } from '../../src/onnx/read.js';
@@ -31,11 +32,11 @@ export const typesOf = (model) =>
     .map(({ type }) => type);
 
 /** Standard normal values, with `open` as the size of each dynamic axis. */
-export function samples(model, count, { seed = 7, open = (_random) => 1 } = {}) {
+export function samples(model, count, { seed = 7, open = (_random, _axis) => 1 } = {}) {
   const { inputs } = graphOf(model);
   const source = random(seed);
   const tensor = ({ declared }) => {
-    const dims = declared.dims.map((dim) => (typeof dim === 'number' ? dim : open(source)));
+    const dims = declared.dims.map((dim, axis) => (typeof dim === 'number' ? dim : open(source, axis)));
     return { type: 'float32', dims, data: source.normals(product(dims)) };
   };
   return Array.from({ length: count }, () => Object.fromEntries(inputs.map((input) => [input.name, tensor(input)])));
@@ -85,12 +86,15 @@ export async function quantized(model, { feeds = samples(model, 40), keep = unde
 }
 
 /** Applies just these rewrites, and checks the numbers on a sample that they did not see. */
-export async function rewritten(model, rewrites, { open = undefined } = {}) {
+export async function rewritten(model, rewrites, { open = undefined, warnings = [] } = {}) {
   const file = readModel(model);
   const [feed, other] = samples(model, 2, { open });
-  const reference = await takeReference(file, feed);
+  const reference = await withData([feed], file.graph, { options: {}, limit: 1, job: new Job() }, ({ all }) =>
+    takeReference(file, all),
+  );
   const context = { reference, settings: settingsOf({}), job: new Job() };
   const graph = await applyRewrites(await withShapes(file.modernized(), reference), [rewrites].flat(), context);
+  expect(context.job.warnings).toEqual(warnings);
   expect(sqnr(await run(model, [other], 'disabled'), await run(graph, [other], 'disabled'))).toBeGreaterThan(100);
   return graph;
 }

@@ -1,0 +1,87 @@
+// How the time to quantize grows with the layers, how soon Ctrl-C answers, and the peak memory on a 4K input.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Value } from '../src/graph/node.js';
+import { product } from '../src/graph/tensor.js';
+import { size, times } from '../src/report/format.js';
+import { withScratchFolder } from '../src/support/files.js';
+import { BIN, markdownTable, timedCommand } from './harness.js';
+import { Builder, noise, writeNpy } from './synthetic.js';
+
+const LAYERS = Number(process.argv[2] ?? 300);
+const SAMPLE = [16, 8, 8];
+const SAMPLES = 16;
+const WIDE = { from: 16, to: 16 };
+
+const NETWORKS: Record<string, (net: Builder, layers: number) => Value> = {
+  chain: (net, layers) =>
+    Array.from({ length: layers }).reduce<Value>((x) => net.block(x, { ...WIDE, gain: 1 }), net.input),
+  'residual blocks': (net, layers) =>
+    Array.from({ length: layers / 2 }).reduce<Value>(
+      (x) => net.graph.op('Add', [x, net.conv(net.block(x, WIDE), { ...WIDE, gain: 0.01 })]),
+      net.input,
+    ),
+  'readers of one tensor': (net, layers) => {
+    const shared = net.block(net.input, WIDE);
+    const branches = Array.from({ length: layers - 2 }, () => net.block(shared, WIDE));
+    return net.conv(
+      branches.reduce((total, branch) => net.graph.op('Add', [total, branch])),
+      WIDE,
+    );
+  },
+};
+
+async function secondsToStop(args: string[], afterSeconds: number): Promise<number> {
+  const child = spawn(process.execPath, [BIN, ...args], { stdio: 'ignore' });
+  const exit = once(child, 'exit');
+  await sleep(1000 * afterSeconds);
+  const start = performance.now();
+  child.kill('SIGINT');
+  await exit;
+  return (performance.now() - start) / 1000;
+}
+
+async function growth(folder: string): Promise<string> {
+  const model = join(folder, 'model.onnx');
+  const calib = join(folder, 'x.npy');
+  writeNpy(calib, noise(SAMPLES * product(SAMPLE), 0, 1), [SAMPLES, ...SAMPLE]);
+  const args = ['quantize', model, '--calib', calib];
+  const rows = [['Network', `${LAYERS} Convs`, `${10 * LAYERS} Convs`, 'Ratio', 'Slowest Ctrl-C']];
+  for (const [name, build] of Object.entries(NETWORKS)) {
+    const [small, large] = [LAYERS, 10 * LAYERS].map((layers) => {
+      const net = new Builder([1, ...SAMPLE]);
+      writeFileSync(model, net.finish(build(net, layers)));
+      return timedCommand(args).seconds;
+    });
+    const stops: number[] = [];
+    for (const share of [0.1, 0.35]) stops.push(await secondsToStop(args, share * large));
+    rows.push([
+      name,
+      `${small.toFixed(1)} s`,
+      `${large.toFixed(1)} s`,
+      times(large / small),
+      `${Math.max(...stops).toFixed(1)} s`,
+    ]);
+  }
+  return markdownTable(rows);
+}
+
+function largeInput(folder: string): string {
+  const sample = [3, 2160, 3840];
+  const net = new Builder([1, ...sample]);
+  const first = net.block(net.input, { from: 3, to: 16, taps: 3 });
+  const last = [0, 1, 2, 3].reduce((x) => net.block(x, { ...WIDE, taps: 3 }), first);
+  const model = join(folder, 'large.onnx');
+  const calib = join(folder, 'large.npy');
+  writeFileSync(model, net.finish(net.conv(last, { from: 16, to: 3, taps: 3 })));
+  writeNpy(calib, noise(4 * product(sample), 0, 1), [4, ...sample]);
+  const fp32 = timedCommand(['bench', model, '--runs', '2', '--warmup', '0']).peakBytes;
+  const ours = timedCommand(['quantize', model, '--calib', calib]).peakBytes;
+  return `On a 4K input, running FP32 peaks at ${size(fp32)} and quantizing at ${size(ours)}: ${times(ours / fp32)}.`;
+}
+
+console.log(await withScratchFolder(growth));
+console.log(await withScratchFolder(async (folder) => largeInput(folder)));

@@ -1,0 +1,34 @@
+import { inspect } from 'node:util';
+import { type ErrorCode, KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
+import type { Progress } from '../support/job.js';
+
+type Library = typeof import('../index.js');
+
+export type CommandName = 'quantize' | 'validate' | 'inspect' | 'bench' | 'ablate';
+
+export type ResultOf<Name extends CommandName> = Awaited<ReturnType<Library[Name]>>;
+
+/** One call of the library. */
+export interface LibraryCall<Name extends CommandName = CommandName> {
+  command: Name;
+  models: (string | string[])[];
+  options: object;
+}
+
+export interface Failure {
+  /** Absent for a bug. */
+  code?: ErrorCode;
+  message: string;
+  stack: string;
+}
+
+/** From the worker. Either of the last two ends the work. */
+export type WorkerMessage<Result> =
+  { progress: Progress } | { warning: string } | { result: Result } | { failure: Failure };
+
+export function failureOf(error: unknown): Failure {
+  const known = OUT_OF_MEMORY.test(reasonOf(error)) && !(error instanceof KenosisError) ? outOfMemory(error) : error;
+  const stack = inspect(known);
+  if (known instanceof KenosisError) return { code: known.code, message: known.message, stack };
+  return { message: `Unexpected failure: ${reasonOf(error)}. Run again with --debug, and report it.`, stack };
+}

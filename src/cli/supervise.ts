@@ -1,0 +1,81 @@
+import { fork } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { aborted, OUT_OF_MEMORY, outOfMemory } from '../support/errors.js';
+import { WRITING } from '../support/job.js';
+import {
+  type CommandName,
+  type Failure,
+  failureOf,
+  type LibraryCall,
+  type ResultOf,
+  type WorkerMessage,
+} from './messages.js';
+import type { Terminal } from './terminal.js';
+
+/** How long the worker may take to stop by itself. */
+const GRACE_MS = 1000;
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
+type Outcome<Result> = { result: Result } | { failure: Failure };
+
+/** Nothing where the temporary folder cannot be written. The worker says so, if it needs one. */
+function ownTemporaryFolder(): string | undefined {
+  try {
+    return mkdtempSync(join(tmpdir(), 'kenosis-'));
+  } catch {
+    return undefined;
+  }
+}
+
+/** The system ends a process that has taken too much memory with SIGKILL. */
+function deathOf(signal: string | null, code: number | null, stderr: string): Error {
+  if (signal === 'SIGKILL' || OUT_OF_MEMORY.test(stderr)) return outOfMemory(stderr);
+  return new Error(`the work ended with ${signal ?? `exit code ${code}`}`, { cause: stderr });
+}
+
+/**
+ * Makes the call in a child process. ONNX Runtime blocks its thread for as long as a load or a run takes, so only
+ * another process can answer Ctrl-C at once, or tell the user that memory ran out.
+ */
+export function supervise<Name extends CommandName>(
+  call: LibraryCall<Name>,
+  terminal: Terminal,
+): Promise<Outcome<ResultOf<Name>>> {
+  const folder = ownTemporaryFolder();
+  const env = folder ? { ...process.env, TMPDIR: folder, TEMP: folder } : process.env;
+  const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
+  let outcome: Outcome<ResultOf<Name>> | undefined;
+  let stderr = '';
+  let stage = '';
+  let interrupted = false;
+
+  const interrupt = (): void => {
+    interrupted = true;
+    if (worker.connected) worker.kill('SIGTERM');
+    // While it writes it answers promptly, and has files of its own to remove.
+    setTimeout(() => stage === WRITING || worker.kill('SIGKILL'), GRACE_MS).unref();
+  };
+  for (const signal of SIGNALS) process.on(signal, interrupt);
+  worker.stderr?.on('data', (text) => {
+    stderr = `${stderr}${text}`.slice(-(2 ** 16));
+  });
+  worker.on('message', (message: WorkerMessage<ResultOf<Name>>) => {
+    if ('progress' in message) {
+      stage = message.progress.stage;
+      terminal.progress(message.progress);
+    } else if ('warning' in message) terminal.say('warning', 'yellow', message.warning);
+    else outcome = message;
+  });
+  worker.send(call, () => {});
+
+  return new Promise((resolve) => {
+    const finish = (otherwise: Error): void => {
+      if (folder) rmSync(folder, { recursive: true, force: true });
+      resolve(outcome ?? { failure: failureOf(interrupted ? aborted() : otherwise) });
+    };
+    worker.on('error', finish);
+    worker.on('close', (code, signal) => finish(deathOf(signal, code, stderr)));
+  });
+}

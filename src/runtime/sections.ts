@@ -1,0 +1,67 @@
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { inferShapes } from '../shapes/infer.js';
+import { measurable } from './measurable.js';
+import { type Session, withSession, withSessions } from './session.js';
+
+/** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
+const MOST_NODES = 2000;
+
+/**
+ * The runtime computes what its last node needs first, then what the one before it needs, and so on. With a closing
+ * node for each output, the earliest last, a tensor is freed as soon as it has been read. Otherwise all are held at once.
+ */
+function inOrderOfOutputs(section: Graph): Graph {
+  for (const output of section.outputs.toReversed()) {
+    if (output.type === 'float32' && !output.consumers.size)
+      section.interpose(output, (raw) => section.op('Sum', [raw]), `${output.name}_raw`);
+  }
+  return section;
+}
+
+/** Graphs to run one after another, each on the results of those before it. */
+function sectionsOf(graph: Graph, order: readonly Node[]): Graph[] {
+  inferShapes(graph);
+  const outputs = new Set(graph.outputs);
+  const done = new Set<Node>();
+  const isNeeded = (value: Value): boolean =>
+    outputs.has(value) || [...value.consumers].some((reader) => !done.has(reader));
+  const sections: Graph[] = [];
+  let nodes: Node[] = [];
+
+  for (const node of order) {
+    nodes.push(node);
+    done.add(node);
+    const last = done.size === order.length;
+    if (nodes.length % MOST_NODES && !last) continue;
+    const results = nodes.flatMap((made) => made.results).filter(isNeeded);
+    // Only a numeric tensor can pass from one session to the next.
+    if (!last && results.some(({ type }) => !type)) continue;
+    sections.push(inOrderOfOutputs(graph.section(nodes, results)));
+    nodes = [];
+  }
+  return sections;
+}
+
+/**
+ * As `withSession`, for our own use of a graph of any size. The nodes run about in the order given. A layer at the
+ * edge of a section may not fuse, so this is no way to time a model.
+ */
+export function withSections<T>(
+  source: Graph,
+  work: (session: Pick<Session, 'run'>) => Promise<T>,
+  orderOf?: (graph: Graph) => Node[],
+): Promise<T> {
+  if (!orderOf && source.nodes().length <= MOST_NODES) return withSession(source, {}, work);
+  const graph = measurable(source).clone();
+  const names = graph.outputs.map(({ name }) => name);
+  return withSessions(sectionsOf(graph, orderOf?.(graph) ?? graph.nodes()), {}, (sessions) =>
+    work({
+      async run(feed) {
+        const values = { ...feed };
+        for (const session of sessions) Object.assign(values, await session.run(values));
+        return Object.fromEntries(names.flatMap((name) => (values[name] ? [[name, values[name]]] : [])));
+      },
+    }),
+  );
+}

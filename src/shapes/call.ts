@@ -1,0 +1,125 @@
+import { allNumbers, fromStart, productOf, quotientOf } from '../graph/dims.js';
+import type { Dim, Node } from '../graph/node.js';
+import type { ElementType } from '../graph/tensor.js';
+
+/** Null where nothing is known. */
+export type Size = Dim | null;
+
+/** What is proven about one tensor. */
+export interface Facts {
+  dims?: readonly Size[];
+  type?: ElementType;
+  /** The elements of a scalar or a short vector, such as a shape that the graph computes. */
+  contents?: readonly Size[];
+}
+
+/** The facts of a node's results. One `Facts` serves them all, and a missing `type` is the first input's. */
+export type Rule = (call: Call) => Facts | Facts[] | undefined;
+
+/** Longer vectors are data, not shapes. */
+export const MOST_CONTENTS = 32;
+
+/** Names sizes that are computed from others, so that the same computation always gives the same symbol. */
+export class Symbols {
+  readonly #names = new Map<string, string>();
+
+  of(operation: string, ...operands: Size[]): Size {
+    if (operands.includes(null)) return null;
+    const key = `${operation} ${operands.join(' ')}`;
+    const name = this.#names.get(key) ?? `s${this.#names.size}`;
+    this.#names.set(key, name);
+    return name;
+  }
+
+  fresh(): Dim {
+    const name = `s${this.#names.size}`;
+    this.#names.set(name, name);
+    return name;
+  }
+
+  plus(a: Size, b: Size): Size {
+    if (typeof a === 'number' && typeof b === 'number') return a + b;
+    if (a === 0 || b === 0) return a === 0 ? b : a;
+    return a === b ? multiplied([2, a]) : this.of('+', ...[a, b].sort());
+  }
+
+  /** Rounds toward zero, as the runtime does. */
+  over(a: Size, b: Size): Size {
+    if (a === null || b === null || b === 0) return null;
+    if (typeof a === 'number' && typeof b === 'number') return Math.trunc(a / b);
+    return quotientOf(a, b) ?? this.of('/', a, b);
+  }
+
+  /** A symbol beside a number other than 1 is either 1 or that number, or the model fails. */
+  broadcast(a: Size, b: Size): Size {
+    if (a === 1 || a === b) return b;
+    if (b === 1 || typeof a === 'number') return a;
+    return typeof b === 'number' ? b : this.of('broadcast', ...[a, b].sort());
+  }
+}
+
+export function multiplied(sizes: readonly Size[]): Size {
+  return sizes.every((size) => size !== null) ? productOf(sizes) : null;
+}
+
+export function unknownDims(rank: Size | undefined): Size[] | undefined {
+  return typeof rank === 'number' && rank >= 0 && rank <= MOST_CONTENTS ? new Array<Size>(rank).fill(null) : undefined;
+}
+
+/** One node, with what is known of its inputs. */
+export class Call {
+  constructor(
+    readonly node: Node,
+    readonly inputs: readonly Facts[],
+    readonly symbols: Symbols,
+  ) {}
+
+  dims(index = 0): readonly Size[] | undefined {
+    return this.inputs[index]?.dims;
+  }
+
+  contents(index = 0): readonly Size[] | undefined {
+    return this.inputs[index]?.contents;
+  }
+
+  /** A vector's elements, with null for each that is unknown. */
+  elements(index: number): readonly Size[] | undefined {
+    return this.contents(index) ?? unknownDims(this.dims(index)?.[0]);
+  }
+
+  numbers(index: number): readonly number[] | undefined {
+    const contents = this.contents(index);
+    return allNumbers(contents) ? contents : undefined;
+  }
+
+  /** From the attribute or the input, whichever this opset has. Empty if there is neither. */
+  axes(index: number, rank: number): number[] | undefined {
+    const given = this.node.ints('axes') ?? (this.node.inputs[index] ? this.numbers(index) : []);
+    return given?.map((axis) => fromStart(axis, rank));
+  }
+
+  axis(fallback: number): number {
+    return fromStart(this.node.number('axis', fallback), this.dims()?.length ?? 0);
+  }
+
+  broadcast(all: readonly (readonly Size[] | undefined)[]): Size[] | undefined {
+    if (!all.every((dims) => dims !== undefined)) return undefined;
+    const rank = all.reduce((most, { length }) => Math.max(most, length), 0);
+    return Array.from({ length: rank }, (_, axis) =>
+      all.reduce<Size>((size, dims) => {
+        const at = axis - rank + dims.length;
+        return at < 0 ? size : this.symbols.broadcast(size, dims[at]);
+      }, 1),
+    );
+  }
+}
+
+/** The same rule for each of these operators. */
+export function each(operators: string, rule: Rule): Record<string, Rule> {
+  return Object.fromEntries(
+    operators
+      .trim()
+      .split(/\s+/)
+      .map((operator) => [operator, rule]),
+  );
+}
