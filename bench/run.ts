@@ -9,8 +9,8 @@ import type { AblatedModel } from '../src/api/results.js';
 import { withData } from '../src/data/open.js';
 import { ablate, bench, inspect, quantize } from '../src/index.js';
 import { compareModels } from '../src/measure/fidelity.js';
+import { worstOutput } from '../src/measure/worst-output.js';
 import { readModel } from '../src/onnx/read.js';
-import { worstOutput } from '../src/report/format.js';
 import { runtimeVersion } from '../src/runtime/load.js';
 import { reasonOf, required } from '../src/support/errors.js';
 import { withScratchFolder } from '../src/support/files.js';
@@ -52,7 +52,7 @@ async function ablation({ model, calib, eval: data, options }: Entry, perTensor:
 function fidelities({ model, options }: Entry, data: string, paths: string[]): Promise<ToolRow['fidelity'][]> {
   const [reference, ...others] = [model, ...paths].map((path) => readModel(path).graph);
   return withData(data, reference, { options, limit: DEFAULTS.evalSamples, job: new Job() }, async ({ all }) => {
-    const tallies = await compareModels(reference, others, all.take(DEFAULTS.evalSamples));
+    const tallies = await compareModels({ graph: reference }, others, all.take(DEFAULTS.evalSamples));
     return tallies.map((tally) => ({
       samples: tally.samples,
       ...required(worstOutput(tally.summary().outputs), 'output'),

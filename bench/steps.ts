@@ -6,12 +6,12 @@ import type { Dataset } from '../src/data/dataset.js';
 import { openData } from '../src/data/open.js';
 import { LOWERINGS } from '../src/lower/lowerings.js';
 import { makeJudge } from '../src/measure/judge.js';
+import { worstOutput } from '../src/measure/worst-output.js';
 import { type ModelFile, readModel } from '../src/onnx/read.js';
 import { place } from '../src/plan/place.js';
 import { ALL_STEPS, type Step } from '../src/refine/choose-recipe.js';
 import { refine, requestFor } from '../src/refine/refine.js';
 import { quantizedGraph } from '../src/refine/refined.js';
-import { worstOutput } from '../src/report/format.js';
 import { applyRewrites, withShapes } from '../src/rewrite/apply.js';
 import { takeReference } from '../src/rewrite/reference.js';
 import { SIMPLIFICATIONS } from '../src/simplify/simplifications.js';
@@ -28,7 +28,7 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
   const shaped = await withShapes(file.modernized(), reference);
   const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...LOWERINGS], { reference, settings, job });
   const placement = place(graph, settings);
-  const judge = await makeJudge(file.graph, held);
+  const judge = makeJudge({ graph: file.graph }, held);
   const score = async (steps: readonly Step[]): Promise<number> => {
     const options = { ...settings, steps };
     const statistics = await calibrate(graph, requestFor(graph, placement, calib, options));

@@ -269,6 +269,7 @@ test('int8 activations fuse where the runtime keeps int8, as on ARM64', async ()
     calib: fixture('calib'),
     samples: 8,
     activationType: 'int8',
+    precision: 'int8',
     effort: 'fast',
   });
   const optimizedModelFilePath = join(scratch(), 'optimized.onnx');

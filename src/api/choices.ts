@@ -1,6 +1,8 @@
 /** Option values and defaults. The command line loads this for `--help`, so it imports nothing. */
 export const CHOICES = {
-  target: ['cpu', 'cpu-vnni', 'openvino', 'tensorrt'],
+  target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt'],
+  precision: ['auto', 'int8', 'weights'],
+  task: ['classes', 'detections', 'scores', 'masks', 'text', 'embeddings', 'images', 'none'],
   effort: ['default', 'fast'],
   method: ['auto', 'minmax', 'percentile', 'entropy', 'mse'],
   placement: ['fusion-aware', 'paper', 'naive'],

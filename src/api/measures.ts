@@ -1,3 +1,4 @@
+import type { Choice } from './choices.js';
 import type { DataOptions, PreprocessingOptions } from './options.js';
 
 /** The parts that the results of several commands share. */
@@ -21,7 +22,7 @@ export type MeasuredOn = 'eval' | 'held-out' | 'calibration';
 
 export interface OutputFidelity {
   name: string;
-  /** 10·log10(signal / error) over all samples, within ±99 dB. */
+  /** 10·log10(signal / error) over all samples, within ±99 dB. Where the output has unlike parts, of the worst. */
   sqnr: number;
   /** The mean over samples. */
   cosine: number;
@@ -30,10 +31,26 @@ export interface OutputFidelity {
   top1Agreement: number | null;
   /** Per cent of samples whose FP32 top class is among the other model's top five. */
   top5Agreement: number | null;
+  /** It holds integers such as class numbers. Its SQNR then says little, and counts only if no other output has one. */
+  indices: boolean;
+}
+
+/** How far two models give the same answers. */
+export interface Answers {
+  kind: Choice<'task'>;
+  /** In per cent. Null for `images` and `none`, and where there was no answer to judge. */
+  agreement: number | null;
+  /** How many answers it rests on: samples, or the detections or scores of both models. */
+  count: number;
+  /** The mean, for `embeddings`. */
+  cosine?: number;
+  /** In dB, for `images`. */
+  psnr?: number;
 }
 
 export interface Fidelity {
   samples: number;
+  answers: Answers;
   outputs: OutputFidelity[];
 }
 
@@ -73,6 +90,15 @@ export interface FloatLayer {
   reason: string;
 }
 
+/** Neighbouring layers that the choice of precision left in float. */
+export interface FloatRegion {
+  first: string;
+  last: string;
+  layers: number;
+  /** In plain words. Not a stable identifier. */
+  reason: string;
+}
+
 export interface LayerAudit {
   integerLayers: { name: string; operator: string }[];
   floatLayers: FloatLayer[];
@@ -90,6 +116,8 @@ export interface Latency {
   fps: number;
   /** How many times as fast as the first model: the median of the ratios within each round. */
   speedup: number;
+  /** The rounds disagreed too much for the speed-up to be trusted. */
+  noisy: boolean;
 }
 
 /** The median time of each kernel on one thread, the slowest first. */

@@ -56,9 +56,13 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   exclude?: string[];
   /** Operator types to keep in float. */
   excludeOp?: string[];
+  /** Which layers run in integers: those where it pays, all, or none. */
+  precision?: Choice<'precision'>;
+  /** The kind of answer that the model gives, where the guess is wrong. */
+  task?: Choice<'task'>;
   /** A budget: leave layers in float until every output reaches this many dB. */
   minSqnr?: number;
-  /** A budget: leave layers in float until top-1 agreement reaches this per cent. */
+  /** A budget: leave layers in float until the answers' agreement reaches this per cent. */
   minAgreement?: number;
   /** Write the weights to a second file even where they would fit in the model's. */
   externalData?: boolean;
@@ -82,6 +86,7 @@ export interface ValidateOptions extends DataOptions, JobOptions {
   samples?: number;
   /** A file of "name index" lines. */
   labels?: string;
+  task?: Choice<'task'>;
   minCosine?: number;
   minSqnr?: number;
   minAgreement?: number;

@@ -3,6 +3,7 @@ import type {
   Accuracy,
   Fidelity,
   FloatLayer,
+  FloatRegion,
   Kernels,
   Latency,
   LayerAudit,
@@ -16,10 +17,12 @@ import type {
 /** The fields that the results of `quantize` and `ablate` share. */
 export interface RunSummary {
   target: Choice<'target'>;
+  precision: Choice<'precision'>;
   /** Null unless the samples were images. */
   preprocessing: Preprocessing | null;
   calibration: { samples: number; skipped: string[] };
   floatLayers: FloatLayer[];
+  floatRegions: FloatRegion[];
   /** Null without a budget. `workInFloat` is the per cent of the layers' estimated work that it left in float. */
   budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
   warnings: string[];
@@ -30,8 +33,8 @@ export interface QuantizeResult extends RunSummary {
   output: { path: string | null; bytes: number };
   kernels: Kernels;
   fidelity: Fidelity & { on: MeasuredOn };
-  /** On one thread of this machine. `slowerBecause` is null unless the speed-up is below 1. */
-  speed: { fp32Ms: number; int8Ms: number; speedup: number; slowerBecause: string | null };
+  /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
+  speed: { fp32Ms: number; int8Ms: number; speedup: number; noisy: boolean; slowerBecause: string | null };
   /** Only when no output path was given. */
   model?: Uint8Array;
 }

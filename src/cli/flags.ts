@@ -37,6 +37,8 @@ function choice(name: keyof typeof CHOICES, description: string, fallback?: stri
   return new Option(`${flagOf(name)} <name>`, `${description}: ${CHOICES[name].join(', ')}${shown}`);
 }
 
+export const taskFlag = (): Option => choice('task', 'the kind of answer, where the guess is wrong');
+
 function addSideInputs(command: Command): Command {
   return command.option(
     '--input <NAME=VALUE>',
@@ -77,8 +79,10 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--external-data', 'put the weights in a second file, even under 2 GiB');
   return addPreprocessingFlags(command)
     .optionsGroup('Accuracy:')
+    .addOption(choice('precision', 'integers where they pay, everywhere, or only in the file', 'auto'))
+    .addOption(taskFlag())
     .option('--min-sqnr <dB>', 'leave layers in float until every output reaches this', toNumber)
-    .option('--min-agreement <percent>', 'leave layers in float until top-1 agreement reaches this', toNumber)
+    .option('--min-agreement <percent>', 'leave layers in float until the agreement reaches this', toNumber)
     .option('--exclude <pattern>', 'keep the nodes of this name or glob in float; repeatable', collect)
     .option('--exclude-op <type>', 'keep the nodes of this operator in float; repeatable', collect)
     .optionsGroup('Method:')

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { DEFAULTS } from '../api/choices.js';
 import type { ValidateOptions } from '../index.js';
 import { validateText } from '../report/text.js';
-import { addOutputFlags, addPreprocessingFlags, toNumber } from './flags.js';
+import { addOutputFlags, addPreprocessingFlags, taskFlag, toNumber } from './flags.js';
 import { EXIT, type OwnFlags, run } from './run.js';
 
 export function addValidate(program: Command): void {
@@ -14,11 +14,12 @@ export function addValidate(program: Command): void {
     .requiredOption('--data <dir>', 'images, or .npy or .npz files')
     .option('--samples <n>', `the most samples to use (default: ${DEFAULTS.evalSamples})`, toNumber)
     .option('--labels <file>', 'lines of "name index", for accuracy; class subfolders need none')
+    .addOption(taskFlag())
     .option('--report <file.html>', 'also write a report')
     .optionsGroup('Checks (exit code 1 if any output falls short):')
     .option('--min-cosine <value>', 'the least mean cosine', toNumber)
     .option('--min-sqnr <dB>', 'the least SQNR', toNumber)
-    .option('--min-agreement <percent>', 'the least top-1 agreement', toNumber);
+    .option('--min-agreement <percent>', 'the least agreement of the answers', toNumber);
   addPreprocessingFlags(command);
   addOutputFlags(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
   command.action(async (fp32: string, int8: string, flags: ValidateOptions & OwnFlags) => {

@@ -15,7 +15,7 @@ import { KenosisError, reasonOf } from '../support/errors.js';
 import { Job, WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
 import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
-import { emitModel, type Quantization, rankingOf, runPipeline } from './pipeline.js';
+import { emitModel, type Quantization, runPipeline, sharesOf } from './pipeline.js';
 import { type Run, withRun } from './run.js';
 import { summaryOf } from './summary.js';
 import { verify } from './verify.js';
@@ -62,10 +62,10 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
   const quantization = await runPipeline(options, run);
   const models = [false, true].map((naive) => emitModel(quantization, options, { ...settings, naive }));
   const { feed, judged } = quantization.samples;
-  const tallies = await compareModels(file.graph, models, judged.data);
+  const tallies = await compareModels({ graph: file.graph, task: settings.task }, models, judged.data);
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
   const summary = summaryOf(quantization, options, run);
-  verify(file.name, { tally: tallies[0], speedup: latencies[0].speedup, summary }, job);
+  verify(file.name, tallies[0], job);
 
   const files: OutputFile[] = [];
   const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
@@ -98,7 +98,7 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
       models[0],
       judged.data,
       tallies[0],
-      await rankingOf(quantization, run),
+      await sharesOf(quantization, run),
     );
     files.push({ path: report, parts: [ablatePage(result, evidence, exampleOf(quantization))] });
   }
@@ -115,6 +115,10 @@ export async function ablate(source: ModelSource, options: AblateOptions): Promi
       'ablate always makes the naive model. Set --placement to the one to compare it with: fusion-aware or paper.',
     );
   }
-  const start = { file: readModel(source), settings: { ...settingsOf(options), naive: true }, job: new Job(options) };
+  const start = {
+    file: readModel(source),
+    settings: { ...settingsOf({ ...options, precision: options.precision ?? 'int8' }), naive: true },
+    job: new Job(options),
+  };
   return withRun(start, (run) => ablateFile(options, run));
 }

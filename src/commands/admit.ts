@@ -1,12 +1,17 @@
 import type { FloatLayer } from '../api/measures.js';
 import type { QuantizationOptions } from '../api/options.js';
+import { hasRecord } from '../data/record.js';
+import { isStorable } from '../emit/store-weights.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import type { ElementType } from '../graph/tensor.js';
+import { phaseConvSizes } from '../lower/lower-conv-transposes.js';
 import type { ModelFile } from '../onnx/read.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
+import { isQuantizable } from '../plan/region.js';
 import { KenosisError } from '../support/errors.js';
-import { QUANTIZED, WEIGHTED } from '../targets/operators.js';
+import { QUANTIZED, RECURRENT, WEIGHTED } from '../targets/operators.js';
+import type { Settings } from '../targets/settings.js';
 import { markExcluded } from './exclude.js';
 
 export function nothingToQuantize(name: string, graph: Graph): KenosisError {
@@ -20,7 +25,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
   }
   const [nested] = nestedLayers(graph);
   let problem =
-    'has nothing to quantize: it has no Conv, Gemm, MatMul or Einsum with a constant weight. Keep it as it is';
+    'has nothing to quantize: it has no Conv, Gemm, MatMul, Einsum, recurrent layer or embedding table with constant weights. Keep it as it is';
   if (nested)
     problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow. Export the body as a model of its own`;
   if (layers.some((node) => node.excluded))
@@ -60,8 +65,9 @@ export function admitted({ name, modernized }: ModelFile, options: QuantizationO
   markExcluded(graph, options.exclude ?? [], options.excludeOp ?? []);
   const nodes = graph.nodes();
   const quantized = quantizedNode(graph);
-  if (quantized) {
-    const problem = `${name} is already quantized (node "${quantized.label}" is a ${quantized.type})`;
+  if (quantized || hasRecord(graph)) {
+    const sign = quantized ? `node "${quantized.label}" is a ${quantized.type}` : 'Kenosis wrote it';
+    const problem = `${name} is already quantized (${sign})`;
     throw new KenosisError(
       'already-quantized',
       `${problem}. Pass the FP32 model, or examine this one with \`kenosis inspect\`.`,
@@ -71,6 +77,13 @@ export function admitted({ name, modernized }: ModelFile, options: QuantizationO
     ({ op, inputs }) =>
       (WEIGHTED.has(op) || op === 'Einsum') && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
   );
-  if (!mayBeFloat.length) throw nothingToQuantize(name, graph);
+  if (!mayBeFloat.length && !graph.nodes().some(({ op }) => RECURRENT.has(op) || op === 'Gather'))
+    throw nothingToQuantize(name, graph);
   return graph;
+}
+
+/** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
+export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
+  const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || phaseConvSizes(node));
+  if (!hasLayer && !graph.values().some(isStorable)) throw nothingToQuantize(name, graph);
 }

@@ -1,56 +1,120 @@
 import { DEFAULTS } from '../api/choices.js';
-import type { QuantizationOptions } from '../api/options.js';
+import type { DataOptions, QuantizeOptions } from '../api/options.js';
 import { calibrate } from '../calibrate/calibrate.js';
 import { writeRecord } from '../data/record.js';
 import type { Graph } from '../graph/graph.js';
-import { LOWERINGS } from '../lower/lowerings.js';
+import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
+import { makeJudge } from '../measure/judge.js';
 import { place, withNaivePairs } from '../plan/place.js';
 import type { Placement } from '../plan/plan.js';
-import { meetBudget, quickJudge, type Sensitivity, sensitivities } from '../precision/budget.js';
+import { meetBudget } from '../precision/budget.js';
+import {
+  type LayerShare,
+  layerShares,
+  type Outlook,
+  plansFrom,
+  preferredPlan,
+  surveyPlans,
+  withInt8WeightsOnly,
+  withPlan,
+} from '../precision/choose.js';
+import { type PrecisionPlan, uniformPlan } from '../precision/frontier.js';
 import { refine, requestFor } from '../refine/refine.js';
 import { quantizedGraph, type Refined } from '../refine/refined.js';
+import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import { applyRewrites, withShapes } from '../rewrite/apply.js';
-import { takeReference } from '../rewrite/reference.js';
+import { type Reference, takeReference } from '../rewrite/reference.js';
 import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
-import type { Settings } from '../targets/settings.js';
-import { admitted, nothingToQuantize } from './admit.js';
+import type { Budget, Settings } from '../targets/settings.js';
+import { admitted, refuseUnlessWorthwhile } from './admit.js';
 import type { Run } from './run.js';
 import { openSamples, type Samples, warnOfHeldStates } from './samples.js';
 
 /** A calibrated model, from which any placement can be written. */
 export interface Quantization {
   samples: Samples;
-  refined: Refined;
+  /** The graph that precision was chosen on. */
+  simple: Graph;
+  /** Absent where the user's precision left nothing to choose. */
+  chosen?: { outlook: Outlook; plan: PrecisionPlan };
   placement: Placement;
-  /** The layers that a budget left in float. */
-  kept: Sensitivity[];
-  /** Known already where a budget needed it. */
-  ranking?: Sensitivity[];
+  refined: Refined;
+}
+
+interface Start {
+  samples: Samples;
+  reference: Reference;
+  simple: Graph;
 }
 
 /** The steps that `quantize` and `ablate` share. Each then emits, verifies and writes. */
-export async function runPipeline(options: QuantizationOptions, run: Run): Promise<Quantization> {
+export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run: Run): Promise<Quantization> {
   const { file, settings, job } = run;
   const modern = admitted(file, options);
   const samples = await openSamples(modern, options, run);
   const reference = await takeReference(file, samples.fitted);
   warnOfHeldStates(modern, options, reference.trials[0], job);
   const shaped = await withShapes(modern, reference);
-  const simple = await applyRewrites(shaped, SIMPLIFICATIONS, { reference, settings, job });
-  const graph = await applyRewrites(simple, LOWERINGS, { reference, settings, job });
-  const everything = place(graph, settings);
-  if (!everything.layers.size) throw nothingToQuantize(file.name, graph);
-  const statistics = await calibrate(graph, requestFor(graph, everything, samples.fitted, settings));
-  const refined = await refine(graph, everything, statistics, { data: samples.fitted, options: settings, job });
-  const { kept, ranking } = await meetBudget(file, refined, samples.judged.data, settings);
-  const placement = place(refined.graph, { ...settings, only: ({ id }) => !kept.some((layer) => layer.id === id) });
-  return { samples, refined, placement, kept, ranking };
+  const simple = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS], { reference, settings, job });
+  refuseUnlessWorthwhile(file.name, simple, settings);
+
+  const start = { samples, reference, simple };
+  if (settings.precision === 'weights') return build(withInt8WeightsOnly(simple), start, run);
+  if (settings.precision === 'int8' && !settings.budget) return build(simple, start, run);
+  const outlook = await surveyPlans(simple, samples.fitted, settings, job);
+  const plan = settings.precision === 'int8' ? uniformPlan(outlook.problem, true) : preferredPlan(outlook);
+  if (settings.budget) return buildWithin(settings.budget, { outlook, plan }, start, run);
+  return { ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } };
+}
+
+/** From a graph with its precision marked. */
+async function build(
+  marked: Graph,
+  { samples, reference, simple }: Start,
+  { settings, job }: Run,
+): Promise<Quantization> {
+  const lowered = await applyRewrites(marked, LOWERINGS, { reference, settings, job });
+  const graph = scaleAtBorders(lowered, settings);
+  const placement = place(graph, settings);
+  const statistics = await calibrate(graph, requestFor(graph, placement, samples.fitted, settings));
+  const refined = await refine(graph, placement, statistics, { data: samples.fitted, options: settings, job });
+  return { samples, simple, placement, refined };
+}
+
+function buildWithin(
+  budget: Budget,
+  { outlook, plan: usual }: Required<Quantization>['chosen'],
+  start: Start,
+  run: Run,
+): Promise<Quantization> {
+  const { file, settings } = run;
+  const { fitted, judged } = start.samples;
+  // Calibration hardly flatters its own samples, and they show rare errors that a few held-out ones miss.
+  const judges = [judged.data, ...(budget.minSqnr === undefined ? [] : [fitted])].map((data) =>
+    makeJudge({ graph: file.graph, task: settings.task }, data),
+  );
+  const error = 10 ** (-(budget.minSqnr ?? 0) / 10);
+  return meetBudget({
+    name: file.name,
+    budget,
+    plans: plansFrom(outlook, usual),
+    build: async (plan) => ({
+      ...(await build(withPlan(outlook, plan, { usual, error }), start, run)),
+      chosen: { outlook, plan },
+    }),
+    async judge({ refined, placement }) {
+      const model = quantizedGraph(refined, placement, settings);
+      const tallies = [];
+      for (const judge of judges) tallies.push(await judge(model, 'Checking the budget'));
+      return tallies;
+    },
+  });
 }
 
 /** The model as it is written, with its record. */
 export function emitModel(
   { refined, placement, samples }: Quantization,
-  options: QuantizationOptions,
+  options: DataOptions & Pick<QuantizeOptions, 'target'>,
   settings: Settings,
 ): Graph {
   const model = quantizedGraph(refined, settings.naive ? withNaivePairs(placement) : placement, settings);
@@ -59,9 +123,17 @@ export function emitModel(
   return model;
 }
 
-export async function rankingOf(
-  { ranking, refined, samples }: Quantization,
-  { file, settings }: Run,
-): Promise<Sensitivity[]> {
-  return ranking ?? sensitivities(refined, settings, await quickJudge(file.graph, samples.judged.data));
+/** Each layer's predicted error and time, for a report. */
+export async function sharesOf(
+  { chosen, simple, samples }: Quantization,
+  { settings, job }: Run,
+): Promise<LayerShare[]> {
+  const outlook = chosen?.outlook.surveyed.size
+    ? chosen.outlook
+    : await surveyPlans(simple, samples.fitted, { ...settings, effort: 'default' }, job);
+  return layerShares(
+    outlook,
+    chosen?.plan ?? uniformPlan(outlook.problem, settings.precision !== 'weights'),
+    settings.target.costs,
+  );
 }

@@ -1,55 +1,81 @@
 import { DEFAULTS } from '../api/choices.js';
-import type { FloatLayer } from '../api/measures.js';
-import type { QuantizationOptions } from '../api/options.js';
+import type { FloatRegion } from '../api/measures.js';
+import type { QuantizeOptions } from '../api/options.js';
 import type { RunSummary } from '../api/results.js';
-import type { Graph } from '../graph/graph.js';
-import type { Placement } from '../plan/plan.js';
-import type { Sensitivity } from '../precision/budget.js';
+import type { FloatChoice, Node } from '../graph/node.js';
+import { floatCost } from '../precision/node-costs.js';
 import { sum } from '../support/math.js';
-import { WEIGHTED } from '../targets/operators.js';
+import { RECURRENT, WEIGHTED } from '../targets/operators.js';
+import type { Settings } from '../targets/settings.js';
 import { nestedLayers } from './admit.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';
 
-function floatLayersOf(graph: Graph, placement: Placement, kept: readonly Sensitivity[]): FloatLayer[] {
-  const floats = graph
-    .nodes()
-    .filter(
-      (node) =>
-        node.standard &&
-        (WEIGHTED.has(node.type) || node.type === 'Einsum') &&
-        !node.helper &&
-        !placement.layers.has(node.id),
-    );
-  return floats.map((node) => {
-    let reason = node.inputs[1]?.constant ? 'it has no integer kernel in this form' : 'it has no constant weights';
-    if (kept.some(({ id }) => id === node.id)) reason = 'kept in float to meet the budget';
-    return { name: node.label, operator: node.type, reason: node.excluded ? 'excluded' : reason };
-  });
+const REASONS: Record<FloatChoice['reason'], string> = {
+  speed: 'integers would be no faster',
+  answers: 'integers would change the answers',
+  budget: 'kept in float to meet the budget',
+  asked: 'as --precision asks',
+};
+
+function isLayer({ standard, type, helper }: Node): boolean {
+  return standard && !helper && (WEIGHTED.has(type) || RECURRENT.has(type) || type === 'Einsum');
+}
+
+function reasonOfLayer({ excluded, keptFloat, inputs }: Node): string {
+  if (excluded) return 'excluded';
+  if (!inputs[1]?.constant) return 'it has no constant weights';
+  return keptFloat ? REASONS[keptFloat.reason] : 'it has no integer kernel in this form';
+}
+
+/** Runs of neighbouring layers that are in float for one reason. */
+function regionsOf(layers: readonly Node[]): FloatRegion[] {
+  const regions: FloatRegion[] = [];
+  for (const [index, node] of layers.entries()) {
+    if (!node.keptFloat) continue;
+    const reason = reasonOfLayer(node);
+    const open = layers[index - 1]?.keptFloat?.reason === node.keptFloat.reason ? regions.at(-1) : undefined;
+    if (open) Object.assign(open, { last: node.label, layers: open.layers + 1 });
+    else regions.push({ first: node.label, last: node.label, layers: 1, reason });
+  }
+  return regions;
+}
+
+function budgetOf({ refined }: Quantization, { budget, target }: Settings): RunSummary['budget'] {
+  if (!budget) return null;
+  const layers = refined.graph.nodes().filter(isLayer);
+  const kept = layers.filter(({ keptFloat }) => keptFloat?.reason === 'budget');
+  const work = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, target.costs)));
+  return {
+    minSqnr: budget.minSqnr ?? null,
+    minAgreement: budget.minAgreement ?? null,
+    layersInFloat: kept.map(({ label }) => label),
+    workInFloat: (100 * work(kept)) / (work(layers) || 1),
+  };
 }
 
 export function summaryOf(
-  { refined, placement, kept, samples }: Quantization,
-  options: QuantizationOptions,
+  quantization: Quantization,
+  options: Pick<QuantizeOptions, 'target'>,
   { settings, job }: Run,
 ): RunSummary {
-  const { budget } = settings;
+  const { refined, placement, samples } = quantization;
+  const layers = refined.graph.nodes().filter(isLayer);
+  const floats = layers.filter(({ id }) => !placement.layers.has(id));
   return {
     target: options.target ?? DEFAULTS.target,
+    precision: settings.precision,
     preprocessing: samples.sources[0].preprocessing,
     calibration: {
       samples: samples.fitted.size,
       skipped: [...new Set(samples.sources.flatMap(({ skipped }) => [...skipped]))].sort(),
     },
-    floatLayers: [...floatLayersOf(refined.graph, placement, kept), ...nestedLayers(refined.graph)],
-    budget: budget
-      ? {
-          minSqnr: budget.minSqnr ?? null,
-          minAgreement: budget.minAgreement ?? null,
-          layersInFloat: kept.map((layer) => layer.name),
-          workInFloat: 100 * sum(kept.map(({ share }) => share)),
-        }
-      : null,
+    floatLayers: [
+      ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),
+      ...nestedLayers(refined.graph),
+    ],
+    floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
+    budget: budgetOf(quantization, settings),
     warnings: job.warnings,
   };
 }

@@ -8,11 +8,12 @@ import { describeInput } from '../data/inputs.js';
 import { type Labels, labelsFromFile, labelsFromFolders } from '../data/labels.js';
 import { withData } from '../data/open.js';
 import { readRecord, withRecorded } from '../data/record.js';
-import { accuracyOf, lowestAgreement, scoredOutput } from '../measure/accuracy.js';
+import { accuracyOf, requiredAgreement, scoredOutput } from '../measure/accuracy.js';
 import { auditLayers } from '../measure/audit.js';
 import { compareModels, type Tally } from '../measure/fidelity.js';
 import { ROUGH_TIMING, timeModels } from '../measure/latency.js';
 import { worstSamples } from '../measure/worst.js';
+import { measuredOutputs } from '../measure/worst-output.js';
 import { type ModelFile, readModel } from '../onnx/read.js';
 import { gatherEvidence } from '../report/evidence.js';
 import { validatePage } from '../report/pages.js';
@@ -36,13 +37,14 @@ function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
 }
 
 function checksOf(tally: Tally, { minCosine, minSqnr, minAgreement }: ValidateOptions): Check[] {
-  const { outputs } = tally.summary();
+  const { answers, outputs: all } = tally.summary();
+  const outputs = measuredOutputs(all);
   const check = (measure: Check['measure'], minimum: number | undefined, measured: () => number): Check[] =>
     minimum === undefined ? [] : [{ measure, minimum, value: measured(), passed: measured() >= minimum }];
   return [
     ...check('cosine', minCosine, () => Math.min(...outputs.map(({ cosine }) => cosine))),
     ...check('sqnr', minSqnr, () => Math.min(...outputs.map(({ sqnr }) => sqnr))),
-    ...check('agreement', minAgreement, () => lowestAgreement(tally)),
+    ...check('agreement', minAgreement, () => requiredAgreement(answers)),
   ];
 }
 
@@ -86,7 +88,7 @@ export async function validate(
     const data = all.take(settings.limit);
     const listed = options.labels ? labelsFor(data, options.labels, folder, job) : undefined;
     const { feed } = await data.first();
-    const [tally] = await compareModels(fp32.graph, [int8.graph], data);
+    const [tally] = await compareModels({ graph: fp32.graph, task: options.task }, [int8.graph], data);
     const classes = scoredOutput(tally)?.classes;
     const labels = listed ?? (folder && classes ? labelsFromFolders(folder, all.names, classes) : undefined);
     const checks = checksOf(tally, options);

@@ -1,25 +1,23 @@
 import type { Kernels } from '../api/measures.js';
-import type { RunSummary } from '../api/results.js';
 import type { Graph } from '../graph/graph.js';
 import { auditLayers } from '../measure/audit.js';
 import type { Tally } from '../measure/fidelity.js';
-import { budgetNotMet } from '../precision/budget.js';
+import { hasEnough, worstOutput } from '../measure/worst-output.js';
+import { describeAnswers } from '../report/format.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { TARGETS } from '../targets/targets.js';
-import { nestedLayers } from './admit.js';
+import { WEIGHTED } from '../targets/operators.js';
+import type { Quantization } from './pipeline.js';
+import type { Run } from './run.js';
 
 /** Below this the error is a tenth of the signal's energy, and the answers are no longer the same. */
 const POOR_SQNR = 10;
+/** In per cent. */
+const POOR_AGREEMENT = 80;
 
-/** Decides, from a run of the finished model, whether it may be written. */
-export function verify(
-  name: string,
-  { tally, speedup, summary }: { tally: Tally; speedup: number; summary: RunSummary },
-  job: Job,
-): void {
+function refuseBroken(name: string, tally: Tally): void {
   for (const [output, comparisons] of tally.outputs) {
-    const broken = comparisons.find(({ noise }) => !Number.isFinite(noise));
+    const broken = comparisons.find(({ noise }) => !noise.every(Number.isFinite));
     if (!broken) continue;
     const problem = `The quantized ${name} gives NaN or infinity in output "${output}" on ${broken.sample}, where FP32 does not`;
     throw new KenosisError(
@@ -27,20 +25,18 @@ export function verify(
       `${problem}. Keep the layers before that output in float with --exclude.`,
     );
   }
-  const { budget } = summary;
-  if (budget?.layersInFloat.length && speedup <= 1) {
-    const detail = `with the ${budget.layersInFloat.length} layers in float that it needs, it runs at ${speedup.toFixed(2)} times the speed of FP32`;
-    throw budgetNotMet(
-      name,
-      { minSqnr: budget.minSqnr ?? undefined, minAgreement: budget.minAgreement ?? undefined },
-      detail,
-    );
-  }
-  for (const { name: output, sqnr } of tally.summary().outputs) {
-    if (sqnr >= POOR_SQNR) continue;
-    job.warn(
-      `Output "${output}" is far from FP32 (${sqnr.toFixed(1)} dB). Check the preprocessing, or set a budget with --min-sqnr.`,
-    );
+}
+
+/** Decides, from a run of the finished model, whether it may be written, and warns where its answers differ. */
+export function verify(name: string, tally: Tally, job: Job): void {
+  refuseBroken(name, tally);
+  const { answers, outputs } = tally.summary();
+  const agreement = hasEnough(answers) ? answers.agreement : null;
+  const worst = worstOutput(outputs);
+  if (agreement !== null && agreement < POOR_AGREEMENT) {
+    job.warn(`The answers differ from FP32's: ${describeAnswers(answers)}. Set a budget with --min-agreement.`);
+  } else if (worst && worst.sqnr < POOR_SQNR && !worst.indices && agreement === null) {
+    job.warn(`Output "${worst.name}" is far from FP32 (${worst.sqnr.toFixed(1)} dB). Set a budget with --min-sqnr.`);
   }
 }
 
@@ -48,20 +44,16 @@ export function verify(
 export async function warnOfUnfused(
   model: Graph,
   kernels: Kernels,
-  { target, floatLayers, budget }: RunSummary,
-  job: Job,
+  { placement, refined }: Quantization,
+  { settings, job }: Run,
 ): Promise<void> {
-  // A budget's float layers take their helpers with them, and other runtimes fuse by other rules.
-  if (
-    kernels.floatConvs + kernels.floatMatMuls === 0 ||
-    budget?.layersInFloat.length ||
-    !TARGETS[target].convNeedsOutputPair
-  )
-    return;
-  const unfused =
-    (await auditLayers(model)).floatLayers.length -
-    floatLayers.filter(({ operator }) => operator !== 'Einsum').length +
-    nestedLayers(model).length;
+  const planned = refined.graph
+    .nodes()
+    .filter((node) => node.standard && WEIGHTED.has(node.type) && !placement.layers.has(node.id)).length;
+  const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
+  // Other runtimes fuse by other rules.
+  if (floats <= planned || !settings.target.convNeedsOutputPair) return;
+  const unfused = (await auditLayers(model)).floatLayers.length - planned;
   if (unfused > 0)
     job.warn(
       `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,

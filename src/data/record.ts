@@ -12,6 +12,10 @@ export function writeRecord(graph: Graph, fields: Omit<ModelRecord, 'format' | '
   graph.metadata.set(KEY, JSON.stringify({ format: FORMAT, version: VERSION, ...fields }));
 }
 
+export function hasRecord(graph: Graph): boolean {
+  return graph.metadata.has(KEY);
+}
+
 export function readRecord(graph: Graph, name: string): ModelRecord | null {
   const text = graph.metadata.get(KEY);
   if (text === undefined) return null;

@@ -7,7 +7,9 @@ import { required } from '../support/errors.js';
 import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
 import { lowersOnUint8 } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
+import { needingBarrier } from './barriers.js';
 import { moveOntoCodes } from './on-codes.js';
+import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
 import { tidy } from './tidy.js';
 import { tileGates } from './tile-gates.js';
 
@@ -84,11 +86,15 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   const nodeOf = (id: string): Node => required(graph.value(id).producer, `node ${id}`);
   const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
   const integer = new Set([...placement.integer].map(nodeOf));
-  const barriers = [...placement.barriers].map(nodeOf);
+  const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
+  const barriers = needingBarrier(graph.nodes(), integer, paired, target);
   const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
 
-  for (const [id, layerWeights] of weights)
-    emitWeights(graph, nodeOf(id), layerWeights, gridOf(nodeOf(id).input.name), target);
+  for (const [id, layerWeights] of weights) {
+    const node = nodeOf(id);
+    if (placement.layers.has(id)) emitWeights(graph, node, layerWeights, gridOf(node.input.name), target);
+    else storeFloatLayer(graph, node, layerWeights);
+  }
   const quantizers = new Map<string, Node>();
   for (const [name, pair] of placement.pairs)
     quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer));
@@ -99,10 +105,15 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
     graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(x).output, ...bounds]));
   }
   // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
-  for (const node of barriers)
-    node.setInput(0, named(graph.add('Sum', [node.input], {}, `${node.input.name}_kept_float`)));
+  const screened = new Map<Value, Value>();
+  for (const [node, x] of barriers) {
+    const copy = screened.get(x) ?? named(graph.add('Sum', [x], {}, `${x.name}_kept_float`));
+    screened.set(x, copy);
+    node.replaceInput(x, copy);
+  }
   if (lowersOnUint8(settings)) tileGates(graph, integer);
 
+  storeOtherWeights(graph);
   tidy(graph);
   return graph;
 }

@@ -58,6 +58,7 @@ const WRITERS: Record<string, Writer> = {
   Slice: copy,
   Concat: copy,
   Relu: relu,
+  Clip: (graph, node, codes, zeroPoint) => graph.op('Clip', [codes, undefined, zeroPoint], {}, `${node.id}_codes`),
   Pad: pad,
   Resize: resize,
   DepthToSpace: depthToSpace,

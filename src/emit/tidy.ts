@@ -1,11 +1,11 @@
 import type { Graph } from '../graph/graph.js';
 import { inferShapes } from '../shapes/infer.js';
 
-function reattachOutputs(graph: Graph): void {
-  for (const output of graph.outputs) {
-    const { producer } = output;
-    if (producer?.op === 'Identity' && !producer.origin && !producer.input.pinned)
-      graph.replace(output, producer.input);
+/** Those that we put before the outputs, and those that are left of a Mul that got no gains. */
+function removeOwnIdentities(graph: Graph): void {
+  for (const node of graph.nodes()) {
+    if (node.op === 'Identity' && !node.origin && !(node.output.pinned && node.input.pinned))
+      graph.replace(node.output, node.input);
   }
 }
 
@@ -34,7 +34,7 @@ function separateNames(graph: Graph): void {
 }
 
 export function tidy(graph: Graph): void {
-  reattachOutputs(graph);
+  removeOwnIdentities(graph);
   graph.prune();
   declareRanks(graph);
   separateNames(graph);

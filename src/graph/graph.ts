@@ -127,7 +127,12 @@ export class Graph {
   interpose(value: Value, steps: (raw: Value) => Value, hint: string): void {
     const producer = value.producer;
     if (!producer) throw new Error(`"${value.name}" has no producer`);
-    const raw = Object.assign(this.fresh(hint), { dims: value.dims, seen: value.seen, type: value.type });
+    const raw = Object.assign(this.fresh(hint), {
+      dims: value.dims,
+      seen: value.seen,
+      scaling: value.scaling,
+      type: value.type,
+    });
     producer.setOutput(producer.outputs.indexOf(value), raw);
     this.replace(value, steps(raw));
   }
@@ -197,15 +202,16 @@ export class Graph {
     copy.origin = this.origin;
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
-      const { constant, declared, dims, seen, fallback, type, pinned } = value;
-      Object.assign(twin(value), { constant, declared, dims, seen, fallback, type, pinned });
+      const { constant, declared, dims, seen, scaling, fallback, type, pinned } = value;
+      Object.assign(twin(value), { constant, declared, dims, seen, scaling, fallback, type, pinned });
     }
     for (const node of nodes) {
-      const { name, domain, excluded, helper, copies, partOf, sourceId, origin } = node;
+      const { name, domain, excluded, keptFloat, helper, copies, partOf, sourceId, origin } = node;
       const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
         name,
         domain,
         excluded,
+        keptFloat,
         helper,
         copies,
         partOf,

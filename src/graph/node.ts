@@ -26,6 +26,12 @@ export interface Declaration {
   origin?: object;
 }
 
+/** Why a node that could run in integers does not, and how its weights are then stored. */
+export interface FloatChoice {
+  reason: 'speed' | 'answers' | 'budget' | 'asked';
+  int8Weights: boolean;
+}
+
 export class Value {
   producer?: Node;
   readonly consumers = new Set<Node>();
@@ -36,6 +42,8 @@ export class Value {
   dims?: readonly Dim[];
   /** Its sizes on one real sample. They may guide an estimate of cost, and never justify a rewrite. */
   seen?: readonly number[];
+  /** Whether a scale for each channel, or each row, is worth a pass over it. Absent unless it was surveyed. */
+  scaling?: 'none' | 'channels' | 'rows';
   /** What an input holds when the caller does not feed it. */
   fallback?: Tensor;
   type?: ElementType;
@@ -64,6 +72,8 @@ export class Node {
   readonly attributes = new Map<string, Attribute>();
   /** The user wants it left as it is, in float. */
   excluded = false;
+  /** Set where the choice of precision leaves it in float. Unlike an excluded node, it may be rewritten. */
+  keptFloat?: FloatChoice;
   /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
   helper = false;
   /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */

@@ -4,7 +4,7 @@ import { asConv, biasOf, computedTensor, isPlain3x3, type Layer, selected, setWe
 import type { Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { inherit, integerNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { required } from '../support/errors.js';
 import { repeatFactors } from '../targets/operators.js';
 import { lowersOnUint8 } from '../targets/settings.js';
@@ -81,7 +81,7 @@ export const convolveBeforeResize: Rewrite = {
   suits: (settings) => lowersOnUint8(settings) && !settings.budget,
   apply(graph, { target }) {
     const inside = amidConvs(graph, target);
-    for (const node of liveNodes(graph, 'Conv')) {
+    for (const node of integerNodes(graph, 'Conv')) {
       const conv = asConv(node);
 
       const parts = partsOf(node.input);

@@ -3,7 +3,7 @@ import { channelsOf, sameChannels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOf, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { integerNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { REARRANGERS } from '../targets/operators.js';
 import { lowersOnUint8 } from '../targets/settings.js';
 
@@ -75,7 +75,7 @@ export const dissolveNorms: Rewrite = {
   name: 'dissolve-norms',
   suits: lowersOnUint8,
   apply(graph) {
-    for (const norm of liveNodes(graph, 'BatchNormalization')) {
+    for (const norm of integerNodes(graph, 'BatchNormalization')) {
       const sum = norm.input;
       const relu = norm.output.soleConsumer;
       const affine = asAffine(norm, 1);

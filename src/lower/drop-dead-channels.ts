@@ -1,9 +1,9 @@
 import { asConv, biasOf, firstInput, isDepthwise, isPadded, type Layer, selected, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 import { clipBounds } from '../targets/operators.js';
 import { lowers } from '../targets/settings.js';
-import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 
 /** The dropped channels together carry at most this share of any result: a fortieth of a weight's rounding step. */
 const NEGLIGIBLE = 2e-4;

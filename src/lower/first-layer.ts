@@ -1,8 +1,8 @@
 import { fixedMap } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv, type Layer, type Window, windowOf } from '../graph/layer.js';
-import { liveNodes } from '../rewrite/rewrite.js';
-import { CHANNEL_MULTIPLES } from '../targets/targets.js';
+import { integerNodes } from '../rewrite/rewrite.js';
+import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 
 /** A dense Conv on a tensor with too few channels for the fast kernel: in practice, the one that reads the image. */
 export interface FirstLayer {
@@ -15,7 +15,7 @@ export interface FirstLayer {
 
 export function* firstLayers(graph: Graph): Generator<FirstLayer> {
   const { input, output, leastOutput } = CHANNEL_MULTIPLES;
-  for (const node of liveNodes(graph, 'Conv')) {
+  for (const node of integerNodes(graph, 'Conv')) {
     const conv = asConv(node);
     const { producer } = node.input;
     if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)

@@ -13,7 +13,7 @@ function isDepthwiseLayer(node: Node | undefined): boolean {
 
 /**
  * Puts a 1×1 depthwise Conv before the Sigmoid of a SiLU, so that each channel of x can have its own scale.
- * It costs a pass over the map, so only beside a depthwise layer, where channels differ most.
+ * It costs a pass over the map, so only where the survey says that it pays, or else beside a depthwise layer.
  */
 export const lowerSiluGates: Rewrite = {
   name: 'lower-silu-gates',
@@ -24,7 +24,8 @@ export const lowerSiluGates: Rewrite = {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
       if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
-      if (![x.producer, ...mul.output.consumers].some(isDepthwiseLayer)) continue;
+      const pays = x.scaling ? x.scaling !== 'none' : [x.producer, ...mul.output.consumers].some(isDepthwiseLayer);
+      if (!pays) continue;
       sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(channelsOf(x) ?? 0), `${sigmoid.label}_gate`));
     }
   },

@@ -5,6 +5,9 @@ import { hoistRectifiers } from '../simplify/hoist-rectifiers.js';
 import { convolveBeforeResize } from './convolve-before-resize.js';
 import { dissolveNorms } from './dissolve-norms.js';
 import { dropDeadChannels } from './drop-dead-channels.js';
+import { foldFocus } from './fold-focus.js';
+import { foldShuffles } from './fold-shuffles.js';
+import { gatherHardSwishes } from './gather-hard-swishes.js';
 import { lowerAffines } from './lower-affines.js';
 import { lowerAveragePools } from './lower-average-pools.js';
 import { lowerConvTransposes } from './lower-conv-transposes.js';
@@ -12,13 +15,29 @@ import { lowerExciteResiduals } from './lower-excite-residuals.js';
 import { lowerGateActivations } from './lower-gate-activations.js';
 import { lowerHeadPools } from './lower-head-pools.js';
 import { lowerSiluGates } from './lower-silu-gates.js';
+import { mergeGroups } from './merge-groups.js';
 import { mergeProjections } from './merge-projections.js';
+import { mixBeforeResize } from './mix-before-resize.js';
 import { padChannels } from './pad-channels.js';
 import { padFirstLayer } from './pad-first-layer.js';
 import { shareRowProducts } from './share-row-products.js';
 import { sinkDepthToSpace } from './sink-depth-to-space.js';
 import { spaceToDepth } from './space-to-depth.js';
+import { spellOutMishes } from './spell-out-mishes.js';
+import { spellOutPrelus } from './spell-out-prelus.js';
+import { spellOutSoftmaxes } from './spell-out-softmaxes.js';
 import { unrollFirstLayer } from './unroll-first-layer.js';
+
+/** In order. They pay in float as in integers, so they come before the choice of precision, which then sees their costs. */
+export const EARLY_LOWERINGS: readonly Rewrite[] = [
+  gatherHardSwishes,
+  foldFocus,
+  spellOutPrelus,
+  spellOutMishes,
+  spellOutSoftmaxes,
+  foldShuffles,
+  mixBeforeResize,
+];
 
 /** In order. The simplifications among them clean up after the lowerings before them. */
 export const LOWERINGS: readonly Rewrite[] = [
@@ -30,6 +49,7 @@ export const LOWERINGS: readonly Rewrite[] = [
   dissolveNorms,
   foldAffinesForward,
   lowerAffines,
+  mergeGroups,
   lowerSiluGates,
   convolveBeforeResize,
   dropDeadChannels,

@@ -2,7 +2,7 @@ import { sameDims } from '../graph/dims.js';
 import { asConv, biasOf, computedTensor, isPointwise, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { inherit, integerNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { isRectifier } from '../targets/operators.js';
 import { lowers } from '../targets/settings.js';
 import { concatenated } from './builders.js';
@@ -18,7 +18,12 @@ function asProjection(x: Value, add: Node): Layer | undefined {
   const conv = asConv(x.producer);
   // A Concat does not broadcast, as the Add would.
   const whole = sameDims(x, add.output);
-  return conv && isPointwise(conv) && isRectified(conv.node.input) && x.soleConsumer === add && whole
+  return conv &&
+    !conv.node.keptFloat &&
+    isPointwise(conv) &&
+    isRectified(conv.node.input) &&
+    x.soleConsumer === add &&
+    whole
     ? conv
     : undefined;
 }
@@ -54,7 +59,7 @@ export const mergeProjections: Rewrite = {
   name: 'merge-projections',
   suits: lowers,
   apply(graph) {
-    for (const add of liveNodes(graph, 'Add')) {
+    for (const add of integerNodes(graph, 'Add')) {
       const [first, second] = add.operands.map((x) => asProjection(x, add));
       if (!first || !second || first.node.input === second.node.input || !pays(first, second)) continue;
       const x = concatenated(graph, [first.node.input, second.node.input], 1);

@@ -4,9 +4,9 @@ import { asConv, biasOf, computedTensor, isDepthwise, type Layer, setWeights } f
 import type { Node, Value } from '../graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { roundUp } from '../support/math.js';
+import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 import { dataInputs, POOLS } from '../targets/operators.js';
 import { lowers } from '../targets/settings.js';
-import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 
 const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 
@@ -60,6 +60,15 @@ function needsDepthwiseKernel(value: Value): boolean {
   return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && seenPixels(value) === 1);
 }
 
+/** The count that suits the fastest kernels, unless that would more than double the work. */
+export function paddedChannels(channels: number, depthwise: boolean): number {
+  const { output, leastOutput } = CHANNEL_MULTIPLES;
+  const padded = depthwise
+    ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
+    : Math.max(leastOutput, roundUp(channels, output));
+  return padded > 2 * channels ? channels : padded;
+}
+
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
 export const padChannels: Rewrite = {
   name: 'pad-channels',
@@ -71,12 +80,9 @@ export const padChannels: Rewrite = {
       if (!channels || seen.has(start.output)) continue;
       const { values, closed } = channelGroup(start.output);
       for (const value of values) seen.add(value);
-      const depthwise = [...values].some(needsDepthwiseKernel);
-      const { output, leastOutput } = CHANNEL_MULTIPLES;
-      const padded = depthwise
-        ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
-        : Math.max(leastOutput, roundUp(channels, output));
-      if (!closed || padded === channels || padded > 2 * channels) continue;
+      const padded = paddedChannels(channels, [...values].some(needsDepthwiseKernel));
+      const inFloat = [...values].every(({ producer }) => producer?.keptFloat);
+      if (!closed || inFloat || padded === channels) continue;
       for (const value of values) {
         const producer = asConv(value.producer);
         if (producer) growConv(graph, producer, padded, producer.groupInputs);

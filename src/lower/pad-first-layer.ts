@@ -1,6 +1,6 @@
 import type { Rewrite } from '../rewrite/rewrite.js';
+import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 import { lowersOnUint8 } from '../targets/settings.js';
-import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 import { firstLayers } from './first-layer.js';
 import { growConv } from './pad-channels.js';
 

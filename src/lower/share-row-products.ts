@@ -3,7 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import { asConv, computedTensor, isPlain3x3, type Layer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
-import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { integerNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { roundUp } from '../support/math.js';
 import { isRectifier } from '../targets/operators.js';
 import { lowersOnUint8 } from '../targets/settings.js';
@@ -99,7 +99,7 @@ export const shareRowProducts: Rewrite = {
   // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
   suits: (settings) => lowersOnUint8(settings) && !settings.budget && settings.target.pairSumsSaturate,
   apply(graph) {
-    for (const node of liveNodes(graph, 'Conv')) {
+    for (const node of integerNodes(graph, 'Conv')) {
       const conv = asConv(node);
       const map = fixedMap(node.input);
       const rectifier = bottleneckRectifier(node);

@@ -1,8 +1,8 @@
 import { asConv, biasOf, isPointwise, setWeights } from '../graph/layer.js';
 import { Tensor } from '../graph/tensor.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { inherit, integerNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 import { lowers } from '../targets/settings.js';
-import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 
 /**
  * A 1×1 Conv with too few outputs for the fast kernel moves ahead of the DepthToSpace before it, and does all the
@@ -12,12 +12,13 @@ export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
   suits: lowers,
   apply(graph) {
-    for (const shuffle of liveNodes(graph, 'DepthToSpace')) {
+    for (const shuffle of integerNodes(graph, 'DepthToSpace')) {
       const conv = asConv(shuffle.output.soleConsumer);
       const side = shuffle.number('blocksize', 1);
       const x = shuffle.input;
       if (
         !conv ||
+        conv.node.keptFloat ||
         !isPointwise(conv) ||
         shuffle.text('mode', 'DCR') !== 'DCR' ||
         conv.outputs * side * side > CHANNEL_MULTIPLES.leastOutput

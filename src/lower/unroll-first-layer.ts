@@ -3,8 +3,8 @@ import { setWeights, type Window } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
 import { product, Tensor } from '../graph/tensor.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
+import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 import { lowersOnUint8 } from '../targets/settings.js';
-import { CHANNEL_MULTIPLES } from '../targets/targets.js';
 import { copying, sliced } from './builders.js';
 import { type FirstLayer, firstLayers } from './first-layer.js';
 

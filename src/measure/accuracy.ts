@@ -1,7 +1,8 @@
-import type { Accuracy } from '../api/measures.js';
+import type { Accuracy, Answers } from '../api/measures.js';
 import type { Labels } from '../data/labels.js';
 import { KenosisError } from '../support/errors.js';
-import type { Comparison, Tally } from './fidelity.js';
+import type { Comparison } from './compare.js';
+import type { Tally } from './fidelity.js';
 
 export function scoredOutput(tally: Tally): { output: string; classes: number; comparisons: Comparison[] } | undefined {
   const [output, comparisons] = [...tally.outputs].find(([, list]) => list.every(({ scores }) => scores)) ?? [];
@@ -30,11 +31,11 @@ export function accuracyOf(tally: Tally, labels: Labels, origin: string): Accura
   return { output: scored.output, samples: labelled.length, fp32: share('fp32'), int8: share('int8') };
 }
 
-export function lowestAgreement(tally: Tally): number {
-  const agreements = tally.summary().outputs.flatMap(({ top1Agreement }) => top1Agreement ?? []);
-  if (agreements.length) return Math.min(...agreements);
-  throw new KenosisError(
-    'invalid-option',
-    '--min-agreement needs an output of class scores, and this model has none. Use --min-sqnr.',
-  );
+export function requiredAgreement({ kind, agreement }: Answers): number {
+  if (agreement !== null) return agreement;
+  const problem =
+    kind === 'none' || kind === 'images'
+      ? "answers that can agree, and this model's outputs have none. Name their kind with --task"
+      : `answers to judge, and neither model gives any ${kind} on these samples. Give samples that have some`;
+  throw new KenosisError('invalid-option', `--min-agreement needs ${problem}, or use --min-sqnr.`);
 }

@@ -1,39 +1,37 @@
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import { asFloats, type TensorData } from '../graph/tensor.js';
 import { withSections } from '../runtime/sections.js';
-import { type Feed, withSession } from '../runtime/session.js';
-import { Tally } from './fidelity.js';
+import type { Feed, Session } from '../runtime/session.js';
+import { required } from '../support/errors.js';
+import { valueCount } from './examples.js';
+import { type Original, Tally } from './fidelity.js';
 
-/** Scores a model against outputs that were computed once. */
+/** Scores a model against FP32. */
 export type Judge = (candidate: Graph, stage: string) => Promise<Tally>;
 
-/** The most values kept over all samples, for each output. */
-const KEPT_VALUES = 2 ** 24;
+/** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
+const KEPT_VALUES = 2 ** 25;
 
-function thin(tensor: TensorData, limit: number): TensorData {
-  if (tensor.data.length <= limit) return tensor;
-  // An irrational step, so that no channel or column is favoured.
-  const all = asFloats(tensor);
-  const step = tensor.data.length / limit + Math.SQRT1_2;
-  const data = new Float32Array(Math.floor(all.length / step)).map((_, i) => all[Math.floor(i * step)]);
-  return { type: 'float32', dims: [1, 1, data.length], data };
-}
-
-export async function makeJudge(reference: Graph, data: Dataset): Promise<Judge> {
-  const limit = Math.floor(KEPT_VALUES / Math.max(1, data.size));
-  const thinned = (outputs: Feed): Feed =>
-    Object.fromEntries(Object.entries(outputs).map(([name, tensor]) => [name, thin(tensor, limit)]));
-  const wanted: Feed[] = [];
-  await withSession(reference, {}, async (session) => {
-    for await (const { feed } of data.stream('Running FP32')) wanted.push(thinned(await session.run(feed)));
-  });
+export function makeJudge(original: Original, data: Dataset): Judge {
+  const kept: Feed[] = [];
+  let room = KEPT_VALUES;
+  let complete = false;
+  const score = async (candidate: Pick<Session, 'run'>, stage: string, fp32?: Pick<Session, 'run'>): Promise<Tally> => {
+    const tally = new Tally(original);
+    let index = 0;
+    for await (const sample of data.stream(stage)) {
+      const want = kept[index] ?? (await required(fp32, 'session').run(sample.feed));
+      if (index++ === kept.length) {
+        room -= valueCount(want);
+        if (room >= 0) kept.push(want);
+      }
+      tally.add(sample, want, await candidate.run(sample.feed));
+    }
+    complete = room >= 0;
+    return tally;
+  };
   return (candidate, stage) =>
-    withSections(candidate, async (session) => {
-      const tally = new Tally();
-      let index = 0;
-      for await (const sample of data.stream(stage))
-        tally.add(sample, wanted[index++], thinned(await session.run(sample.feed)));
-      return tally;
-    });
+    withSections(candidate, (session) =>
+      complete ? score(session, stage) : withSections(original.graph, (fp32) => score(session, stage, fp32)),
+    );
 }

@@ -28,7 +28,10 @@ export function optimizedNodes(graph: Graph, optimization: SessionOptions['optim
 }
 
 export async function kernelsOf(graph: Graph): Promise<Kernels> {
-  const nodes = await optimizedNodes(graph, 'all');
+  return kernelsIn(await optimizedNodes(graph, 'all'));
+}
+
+export function kernelsIn(nodes: readonly Node[]): Kernels {
   const count = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
   return {
     integerConvs: count(INTEGER_CONV),

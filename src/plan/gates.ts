@@ -3,6 +3,7 @@ import { asConv, asLayer, biasOf } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import {
   clipBounds,
+  isNegativePart,
   isRectifier,
   POOLS,
   REARRANGERS,
@@ -34,12 +35,25 @@ export function asGate(mul: Node): Gate | undefined {
   return undefined;
 }
 
+/** The x of x · Sigmoid(x). */
+export function asSilu(mul: Node): Value | undefined {
+  const gate = asGate(mul);
+  return gate?.steps.length === 1 && gate.steps[0].op === 'Sigmoid' ? gate.x : undefined;
+}
+
+/** The x of a SiLU or a HardSwish, whose channels can take gains only if a helper undoes them for the gate. */
+export function asSimpleGate(node: Node): Value | undefined {
+  if (node.op === 'HardSwish') return node.input;
+  const gate = asGate(node);
+  return gate?.steps.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gate.steps[0].op) ? gate.x : undefined;
+}
+
 /** The tensors that feed a gated activation, and those that carry its lopsided result on to the next layer. */
 export function gatedTensors(sorted: readonly Node[]): Set<Value> {
   const before = new Set<Value>();
   const after = new Set<Value>();
   for (const node of sorted) {
-    const x = node.op === 'HardSwish' || node.op === 'Gelu' ? node.input : asGate(node)?.x;
+    const x = node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node) ? node.input : asGate(node)?.x;
     if (x) before.add(x);
     const carries = (node.helper || !asLayer(node)) && node.operands.some((value) => after.has(value));
     if (x || carries) for (const value of node.results) after.add(value);

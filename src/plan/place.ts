@@ -1,23 +1,21 @@
 import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
+import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { dataInputs } from '../targets/operators.js';
+import { dataInputs, isNegativePart, readersOf } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { PAPER_ACTIVATIONS } from '../targets/targets.js';
-import { needingBarrier } from './barriers.js';
 import { gatedTensors } from './gates.js';
 import type { Placement } from './plan.js';
-import { activationAfter, chooseLayers, joinRegion } from './region.js';
+import { activationAfter, isQuantizable, joinRegion } from './region.js';
 
-export interface PlacementOptions extends Pick<Settings, 'target' | 'placement'> {
-  /** Which of the layers that could run in integers do. All, if absent. */
-  only?: (layer: Node) => boolean;
-}
+/** With fewer, the scales and the nodes that restore them take as much room as int8 saves. */
+export const LEAST_STORED_WEIGHTS = 256;
 
 /** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
-export function place(graph: Graph, { target, placement, only }: PlacementOptions): Placement {
+export function place(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
   const sorted = graph.nodes();
-  const layers = chooseLayers(sorted, target, only);
+  const layers = new Set(sorted.filter((node) => isQuantizable(node, target) && !node.keptFloat));
   const integer = joinRegion(sorted, layers, target);
   const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
   const outputPairs = target.convNeedsOutputPair || placement === 'paper';
@@ -29,7 +27,7 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     paired.add(layer.input);
     if (layer.op !== 'Conv') continue;
     const activation = activationAfter(layer, crossed);
-    if (activation) fusible.set(layer, activation);
+    if (activation && !activation.keptFloat) fusible.set(layer, activation);
     else if (outputPairs) paired.add(layer.output);
   }
 
@@ -45,10 +43,17 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
   }
   const onCodes = new Set(
-    [...integer].filter((node) => node.copies || (target.onCodes.includes(node.op) && !fused.has(node))),
+    [...integer].filter(
+      (node) => node.copies || (target.onCodes.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused.has(node)),
+    ),
   );
   const keepsGrid = (node: Node): boolean => target.movers.includes(node.op) || onCodes.has(node);
   for (const node of integer) {
+    const endsRegion =
+      outputPairs &&
+      !layers.has(node) &&
+      node.results.some((value) => readersOf(value).some(({ keptFloat }) => keptFloat));
+    if (endsRegion) for (const value of node.results) paired.add(value);
     if (fused.has(node) || layers.has(node)) continue;
     const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
     for (const value of dataInputs(node)) if (value !== absorbed) paired.add(value);
@@ -58,13 +63,15 @@ export function place(graph: Graph, { target, placement, only }: PlacementOption
   const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
   return {
     layers: ids(layers),
+    floatLayers: ids(
+      sorted.filter((node) => node.keptFloat?.int8Weights && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS),
+    ),
     integer: ids(sorted.filter((node) => integer.has(node))),
     onCodes: ids(sorted.filter((node) => onCodes.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, keepsGrid),
     fusible: new Map(
       [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
     ),
-    barriers: ids(needingBarrier(sorted, integer, target)),
   };
 }
 

@@ -15,6 +15,8 @@ export interface Pair {
 export interface Placement {
   /** The layers that get int8 weights. */
   layers: Set<string>;
+  /** The layers that run in float, on weights that are stored as int8. */
+  floatLayers: Set<string>;
   /** Every node that reads integers, the layers included. */
   integer: Set<string>;
   /** Those of them that are written directly on the integers, with no DQ before and no Q after. */
@@ -22,8 +24,6 @@ export interface Placement {
   pairs: Map<string, Pair>;
   /** The activation behind each fusible Conv. */
   fusible: Map<string, string>;
-  /** The float nodes that the runtime must not fuse with what is before them. */
-  barriers: Set<string>;
 }
 
 export interface Range {

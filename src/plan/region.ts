@@ -11,35 +11,17 @@ export function isQuantizable(node: Node, target: Target): boolean {
   return asLayer(node) !== undefined || (node.op === 'MatMul' && weight.dims.length > 2);
 }
 
-/** A helper Conv is no layer of the user's, so it follows the layer before it into float. */
-export function chooseLayers(
-  sorted: readonly Node[],
-  target: Target,
-  wanted: (layer: Node) => boolean = () => true,
-): Set<Node> {
-  const layers = new Set<Node>();
-  const afterFloatLayer = new Set<Value>();
-  for (const node of sorted) {
-    const quantizable = isQuantizable(node, target);
-    const float =
-      quantizable && !node.helper ? !wanted(node) : node.operands.some((value) => afterFloatLayer.has(value));
-    if (float) for (const value of node.results) afterFloatLayer.add(value);
-    else if (quantizable) layers.add(node);
-  }
-  return layers;
-}
-
 export function activationAfter(node: Node, activations: readonly string[]): Node | undefined {
   const next = node.output.soleConsumer;
   if (!next || next.input !== node.output) return undefined;
   return activations.includes(next.op) || (activations.includes('Relu') && isRectifier(next)) ? next : undefined;
 }
 
-/** A gate that was computed in float from features. Its values are bounded, so they fit a grid whatever the input. */
-function isFloatGate(value: Value): boolean {
+/** A gate that was computed in float: bounded, or straight from a layer. Either way a grid fits it, whatever the input. */
+export function isFloatGate(value: Value): boolean {
   let node = value.producer;
-  while (node && REARRANGERS.has(node.op)) node = node.input.producer;
-  return node !== undefined && ['Sigmoid', 'HardSigmoid'].includes(node.op);
+  while (node && (REARRANGERS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
+  return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.op) || asLayer(node) !== undefined);
 }
 
 function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
@@ -57,6 +39,11 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
   const fed = new Set<Value>();
   const reached = new Set<Node>();
   for (const node of sorted) {
+    // What the choice of precision left in float was calibrated like the rest, so integers may start again after it.
+    if (node.keptFloat) {
+      for (const value of node.results) fed.add(value);
+      continue;
+    }
     if (!layers.has(node) && !reached.has(node)) {
       const known = target.kernels.includes(node.op) || target.movers.includes(node.op);
       if (!known || !hasIntegerForm(node)) continue;
@@ -66,13 +53,17 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     reached.add(node);
     for (const value of node.results) fed.add(value);
     const activation = activationAfter(node, target.fusedActivations);
-    if (activation) reached.add(activation);
+    if (activation && !activation.keptFloat) reached.add(activation);
   }
 
   const integer = new Set(layers);
   for (const node of sorted.toReversed()) {
+    if (node.keptFloat) continue;
     const wants = node.results.flatMap((value) =>
-      readersOf(value).map((reader) => integer.has(reader) && dataInputs(reader).includes(value)),
+      readersOf(value).map(
+        (reader) =>
+          (integer.has(reader) || (reached.has(node) && reader.keptFloat)) && dataInputs(reader).includes(value),
+      ),
     );
     // Rearranging a float tensor that only integers read is cheaper after its Q.
     const rearranges = REARRANGERS.has(node.op) && target.movers.includes(node.op) && hasIntegerForm(node);

@@ -1,7 +1,7 @@
 import { channelsOf, fromStart, productOf, sizeOf } from '../graph/dims.js';
 import { asLayer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
-import { isRectifier, padsWithZero, readersOf } from '../targets/operators.js';
+import { isNegativePart, isRectifier, padsWithZero, readersOf } from '../targets/operators.js';
 
 /** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
 export interface Channels {
@@ -68,7 +68,7 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
     case 'Relu':
     case 'Clip':
     case 'LeakyRelu':
-      return flow((node.op === 'LeakyRelu' || isRectifier(node)) && input, false);
+      return flow((node.op === 'LeakyRelu' || isRectifier(node) || isNegativePart(node)) && input, false);
     case 'MaxPool':
     case 'GlobalMaxPool':
     case 'GlobalAveragePool':

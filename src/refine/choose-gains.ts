@@ -1,6 +1,8 @@
 import type { Envelope } from '../calibrate/envelopes.js';
+import { isIdentity } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
+import type { Value } from '../graph/node.js';
 import { type GridOptions, gridKind, onlyConcatenated } from '../plan/grids.js';
 import type { Placement } from '../plan/plan.js';
 import { uniformGates } from '../plan/reread-gates.js';
@@ -8,9 +10,12 @@ import { clipBounds } from '../targets/operators.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** A channel that needs more was all but silent in calibration, and would saturate at once if it fired. */
-const MAX_GAIN = 1024;
+export const MAX_GAIN = 1024;
 /** Gains turn a HardSwish's gate from a Clip into a Conv. That is worth it if they leave at most this share of the noise. */
 const WORTH_A_GATE = 1 / 3;
+
+/** The same, for a Mul that is there only to apply them. */
+const WORTH_A_MUL = 0.6;
 
 /** A quantized tensor: the class of each channel, and the span of grid that each needs before any gain. */
 interface Demand {
@@ -136,10 +141,13 @@ export function chooseGains(inputs: GainInputs): Float64Array {
   }
   for (const id of rectifiedSums(inputs)) for (const c of inputs.map.tensors.get(id)?.classes ?? []) dense.delete(c);
   const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
-  for (const { x } of uniformGates(inputs.graph, inputs.placement)) {
-    const classes = inputs.map.tensors.get(x.name)?.classes ?? new Int32Array();
+  const dropUnlessWorth = ({ name, scaling }: Value, worth: number): void => {
+    const classes = inputs.map.tensors.get(name)?.classes ?? new Int32Array();
     const noiseLeft = classes.reduce((sum, id) => sum + gains[id] ** -2, 0) / classes.length;
-    if (noiseLeft > WORTH_A_GATE) for (const id of classes) gains[id] = 1;
-  }
+    if (scaling ? scaling === 'none' : noiseLeft > worth) for (const id of classes) gains[id] = 1;
+  };
+  for (const { x } of uniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
+  for (const { output, affine } of inputs.map.affines)
+    if (isIdentity(affine)) dropUnlessWorth(inputs.graph.value(output), WORTH_A_MUL);
   return gains;
 }

@@ -33,12 +33,10 @@ export interface RecipeSearch {
   trial(recipe: Recipe, extremes: AllExtremes): Promise<Graph>;
 }
 
-/** Each sample's part of a tally's error. */
-function errorsBySample({ outputs }: Tally): number[] {
-  return [...outputs.values()].flatMap((list) => {
-    const signal = sum(list.map((entry) => entry.signal)) || 1;
-    return list.map(({ noise }) => noise / signal);
-  });
+/** Each sample's share of a tally's error. */
+function errorsBySample(tally: Tally): number[] {
+  const parts = tally.parts().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
+  return parts[0].noise.map((_, sample) => sum(parts.map(({ noise, total }) => noise[sample] / total)));
 }
 
 /** On a few samples, one odd one can decide the total. A win must be by half, or by two standard errors. */
@@ -80,13 +78,19 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   };
   // Equalizing hurts through channels that fire on new samples, which only held-out ones can show.
   const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), {}];
-  const recipe = await best(candidates, search.fitted, await makeJudge(graph, heldOut), search, winsClearly);
+  const recipe = await best(
+    candidates,
+    search.fitted,
+    makeJudge({ graph, task: 'none' }, heldOut),
+    search,
+    winsClearly,
+  );
   if (!steps.includes('trimming') || ![...all.values()].some(hasRarePeaks)) return recipe;
   // Trimming hurts on the rare samples that it clips, so it is judged on all of them.
   return best(
     [recipe, { ...recipe, trim: TRIM }],
     all,
-    await makeJudge(graph, data),
+    makeJudge({ graph, task: 'none' }, data),
     search,
     (a, b) => a.error < b.error,
   );

@@ -1,4 +1,5 @@
 import type { Envelope } from '../calibrate/envelopes.js';
+import { isIdentity } from '../graph/affine.js';
 import { sizeOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -24,7 +25,9 @@ function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] 
 /** What to subtract from each channel of the signed tensors, so that it sits in the middle of a symmetric grid. */
 export function chooseShifts(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, Envelope>): Shifts {
   const shifts: Shifts = new Map();
-  const isFree = ({ name }: Value): boolean => map.sources.has(name) && !map.unshiftable.has(name);
+  // A shift would add a second pass to a Mul that only applies gains.
+  const bare = new Set(map.affines.filter(({ affine }) => isIdentity(affine)).map(({ output }) => output));
+  const isFree = ({ name }: Value): boolean => map.sources.has(name) && !map.unshiftable.has(name) && !bare.has(name);
   for (const node of graph.nodes()) {
     if (!node.results.length || !map.tensors.has(node.id)) continue;
     const envelope = envelopes.get(node.id);

@@ -21,7 +21,8 @@ export function costlyDecodings(graph: Graph, map: ChannelMap, envelopes: Readon
   }
   const costly = map.decodings.filter(({ tensor }) => {
     const classes = map.tensors.get(tensor)?.classes ?? new Int32Array();
-    return seenSize(graph.value(tensor)) > classes.length && !classes.some((id) => uneven.has(id));
+    const value = graph.value(tensor);
+    return value.scaling !== 'channels' && seenSize(value) > classes.length && !classes.some((id) => uneven.has(id));
   });
   return new Set(costly.map(({ tensor }) => tensor));
 }

@@ -1,7 +1,7 @@
 import { type Affine, addAffine, compose, invert, isIdentity } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { absorbAffines, asLayer, setWeights } from '../graph/layer.js';
-import type { Node } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import { inferShapes } from '../shapes/infer.js';
 import { required } from '../support/errors.js';
@@ -48,7 +48,7 @@ export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodi
   }
   for (const { input, output, axis, affine } of map.affines) {
     const steps = [decoding(input), affine, encodings.get(output)].filter((step) => step !== undefined);
-    if (steps.length === 1) continue;
+    if (steps.length === 1 && !isIdentity(affine)) continue;
     const x = graph.value(input);
     const whole = steps.reduce(compose);
     graph.replace(
@@ -56,13 +56,14 @@ export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodi
       isIdentity(whole) ? graph.op('Identity', [x]) : addAffine(graph, x, whole, axis),
     );
   }
+  const decoded = new Map<string, Value>();
   for (const { tensor, reader } of map.decodings) {
-    const value = graph.value(tensor);
     const affine = decoding(tensor);
-    if (affine)
-      graph
-        .value(reader)
-        .producer?.replaceInput(value, addAffine(graph, value, affine, map.tensors.get(tensor)?.axis ?? 0));
+    if (!affine) continue;
+    const value = graph.value(tensor);
+    const restored = decoded.get(tensor) ?? addAffine(graph, value, affine, map.tensors.get(tensor)?.axis ?? 0);
+    decoded.set(tensor, restored);
+    graph.value(reader).producer?.replaceInput(value, restored);
   }
   graph.prune();
   inferShapes(graph);

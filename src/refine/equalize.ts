@@ -49,5 +49,5 @@ export function equalize(inputs: EqualizeInputs, extremes: ReadonlyMap<string, E
     new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
   const ranges = rangesOf(envelopes);
   const observed = () => rangesOf(envelopesOf(graph, placement, extremes, {}));
-  return { graph: encodings.size ? encodeChannels(graph, map, encodings) : graph, encodings, ranges, observed };
+  return { graph: encodeChannels(graph, map, encodings), encodings, ranges, observed };
 }

@@ -49,13 +49,15 @@ function stepsOf({ effort, steps = ALL_STEPS }: RefineOptions): readonly Step[] 
 /** The statistics that `refine` will need. */
 export function requestFor(graph: Graph, placement: Placement, data: Dataset, options: RefineOptions): Wanted {
   const refines = stepsOf(options).length > 0;
-  const searches = refines && data.size >= LEAST_SAMPLES;
+  const searches = refines && placement.layers.size > 0 && data.size >= LEAST_SAMPLES;
   const { tensors } = traceChannels(graph, placement, () => lowers(options));
   const axes = gridRoots(options.naive ? withNaivePairs(placement) : placement).map(
     (name) => [measuredAt(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
   );
   const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
-  const layers = [...placement.layers].filter((id) => refines && !graph.value(id).producer?.helper);
+  const layers = [...placement.layers, ...placement.floatLayers].filter(
+    (id) => refines && !graph.value(id).producer?.helper,
+  );
   return { axes: new Map(axes), layers, fitted, heldOut };
 }
 

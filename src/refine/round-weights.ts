@@ -11,7 +11,8 @@ import { largestCode, type WeightLimit, type WeightShape, weightScales } from '.
 export interface RoundingOptions {
   target: Target;
   perTensor: boolean;
-  inputScale: number;
+  /** Absent for a layer that runs in float. */
+  inputScale?: number;
   moments?: Moments;
   /** Have the bias take up the mean of the rounding error. Needs the moments. */
   correct: boolean;
@@ -112,10 +113,14 @@ export function roundWeights(node: Node, options: RoundingOptions): LayerWeights
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
   const shape = layer ?? { outputs: 1, groupInputs: weights.length, taps: 1 };
-  const limit = limitFor(layer, target);
+  const limit = inputScale ? limitFor(layer, target) : 'none';
   const bias = layer && biasOf(layer);
-  const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / inputScale;
-  const scales = weightScales(weights, shape, { limit, perTensor: options.perTensor, biasInSteps });
+  const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / (inputScale ?? Infinity);
+  const scales = weightScales(weights, shape, {
+    limit,
+    perTensor: options.perTensor && inputScale !== undefined,
+    biasInSteps,
+  });
   if (!scales.every(Number.isFinite)) {
     throw new KenosisError(
       'invalid-model',

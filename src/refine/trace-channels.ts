@@ -5,7 +5,7 @@ import { asLayer, isPadded } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { asGate } from '../plan/gates.js';
 import type { Placement } from '../plan/plan.js';
-import { beforeLastLayer, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
+import { beforeLastLayer, isNegativePart, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
 import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
 
 /** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
@@ -27,7 +27,7 @@ export interface ChannelMap {
   /** Tensors whose producer can write any encoding. */
   sources: Set<string>;
   affines: FloatAffine[];
-  /** Tensors to decode in float for these readers in the head. */
+  /** Tensors to decode in float for these readers. */
   decodings: { tensor: string; reader: string }[];
 }
 
@@ -47,6 +47,7 @@ class Tracer {
 
   constructor(
     private readonly body: ReadonlySet<Node>,
+    private readonly placement: Placement,
     private readonly mayDecode: (tensor: string) => boolean,
   ) {}
 
@@ -55,14 +56,10 @@ class Tracer {
     const handled = this.#layer(node) ?? this.#affine(node) ?? this.#join(node) ?? this.#single(node) ?? [];
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#of(value)) continue;
-      const decodable =
-        this.mayDecode(value.name) &&
-        !this.body.has(node) &&
-        !asLayer(node) &&
-        !SATURATES_AT.has(node.type) &&
-        !node.captures.length;
-      if (decodable && !node.excluded && !asGate(node))
-        this.map.decodings.push({ tensor: value.name, reader: node.id });
+      const inHead = !this.body.has(node) && !SATURATES_AT.has(node.type) && !asGate(node) && !node.excluded;
+      const surveyed = value.scaling === 'channels' && !this.placement.integer.has(node.id);
+      const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
+      if (decodable) this.map.decodings.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
     }
   }
@@ -151,6 +148,8 @@ class Tracer {
     if (!['Add', 'Mul', 'Concat'].includes(node.op) || operands.some(({ dims }) => !dims || dims.length !== rank))
       return undefined;
     if (node.op === 'Mul') {
+      // A float gate runs as one kernel only where its Sigmoid and its Mul read the same tensor.
+      if (node.keptFloat && asGate(node)) return undefined;
       const [a, b] = operands;
       const x = asGate(node)?.x ?? (seenSize(b) > seenSize(a) ? b : a);
       const channels = this.#of(x);
@@ -197,11 +196,11 @@ class Tracer {
 
 export function traceChannels(graph: Graph, placement: Placement, mayDecode: (tensor: string) => boolean): ChannelMap {
   const sorted = graph.nodes();
-  const tracer = new Tracer(beforeLastLayer(sorted), mayDecode);
+  const tracer = new Tracer(beforeLastLayer(sorted), placement, mayDecode);
   for (const node of sorted) {
     tracer.visit(node);
     // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.
-    if (node.op === 'Clip' && !placement.pairs.has(node.id)) tracer.freeze(node.input);
+    if (node.op === 'Clip' && !isNegativePart(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
     for (const value of node.captures) tracer.freeze(value);
   }
   for (const output of graph.outputs) tracer.freeze(output);

@@ -5,7 +5,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity.js';
 import { type LayerError, layerErrors } from '../measure/layer-errors.js';
 import { worstSamples } from '../measure/worst.js';
-import type { Sensitivity } from '../precision/budget.js';
+import type { LayerShare } from '../precision/choose.js';
 import { decibels } from '../support/math.js';
 
 /** What only a report needs, and takes time to find. */
@@ -23,7 +23,7 @@ export async function gatherEvidence(
   quantized: Graph,
   data: Dataset,
   tally: Tally,
-  ranking?: Sensitivity[],
+  ranking?: LayerShare[],
 ): Promise<Evidence> {
   const worst = worstSamples(tally).map(async (entry) => ({
     ...entry,

@@ -1,4 +1,5 @@
-import type { Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
+import type { Answers, Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
+import { hasEnough } from '../measure/worst-output.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
 export function printable(text: string): string {
@@ -34,8 +35,8 @@ export function describeSamples({ samples, on }: { samples: number; on: Measured
   );
 }
 
-export function describeFidelity({ sqnr, cosine, top1Agreement }: OutputFidelity): string {
-  return `${dB(sqnr)} SQNR, cosine ${cosine.toFixed(4)}${top1Agreement === null ? '' : `, top-1 agreement ${percent(top1Agreement)}`}`;
+export function describeFidelity({ sqnr, cosine }: OutputFidelity): string {
+  return `${dB(sqnr)} SQNR, cosine ${cosine.toFixed(4)}`;
 }
 
 export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floatMatMuls }: Kernels): string {
@@ -45,6 +46,20 @@ export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floa
   return `${parts.join(' and ') || 'no layer'} in integers on ONNX Runtime`;
 }
 
-export function worstOutput(outputs: readonly OutputFidelity[]): OutputFidelity | undefined {
-  return outputs.toSorted((a, b) => a.sqnr - b.sqnr)[0];
+/** The outcome in the user's words, or nothing where the outputs are of no kind that we know. */
+export function describeAnswers(answers: Answers): string | undefined {
+  const { kind, agreement, count: total, cosine = 0, psnr = 0 } = answers;
+  if (kind === 'none') return undefined;
+  if (kind === 'images') return `${dB(psnr)} PSNR against FP32's pictures`;
+  const share = `${Number((agreement ?? 0).toFixed(total < 200 ? 0 : 1))} %`;
+  const found = {
+    classes: `${share} agreement on the top class, over ${count(total, 'answer')}`,
+    detections: `${share} of ${count(total, 'detection')} kept`,
+    scores: `${share} of ${count(total, 'confident score')} kept`,
+    masks: `${percent(agreement)} agreement of the masks (intersection over union), over ${count(total, 'sample')}`,
+    text: `the same text on ${share} of ${count(total, 'line')}`,
+    embeddings: `cosine ${cosine.toFixed(4)}, and the same nearest neighbour for ${share} of ${count(total, 'embedding')}`,
+  }[kind];
+  if (agreement === null) return `too few ${kind} in these samples to judge`;
+  return hasEnough(answers) ? found : `${found}: too few to judge`;
 }

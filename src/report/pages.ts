@@ -1,5 +1,6 @@
 import type { Fidelity, FloatLayer, Latency, Preprocessing } from '../api/measures.js';
 import type { AblateResult, QuantizeResult, ValidateResult } from '../api/results.js';
+import { worstOutput } from '../measure/worst-output.js';
 import { VERSION } from '../support/version.js';
 import type { Evidence } from './evidence.js';
 import { bars, errorPlot, gallery, placementDrawing } from './figures.js';
@@ -13,7 +14,6 @@ import {
   percent,
   size,
   times,
-  worstOutput,
 } from './format.js';
 import { type Content, type Html, html, note, page, section, table } from './html.js';
 import {

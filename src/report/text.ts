@@ -1,4 +1,4 @@
-import type { Profile } from '../api/measures.js';
+import type { Fidelity, FloatRegion, Profile } from '../api/measures.js';
 import type {
   AblateResult,
   BenchResult,
@@ -8,9 +8,11 @@ import type {
   TensorInfo,
   ValidateResult,
 } from '../api/results.js';
+import { sum } from '../support/math.js';
 import {
   count,
   dB,
+  describeAnswers,
   describeFidelity,
   describeKernels,
   describePreprocessing,
@@ -33,6 +35,7 @@ import {
 type Field = [label: string, text: string];
 
 const LISTED = 10;
+const LISTED_REGIONS = 3;
 
 /** Columns of figures go to the right. */
 function renderTable(table: Table): string {
@@ -54,11 +57,26 @@ const paragraphs = (...parts: (string | false | null | undefined)[]): string => 
 const labelled = (label: string, texts: string[]): Field[] => texts.map((text, i) => [i ? '' : label, text]);
 const skippedNote = (skipped: string[]): string =>
   skipped.length ? `, ${count(skipped.length, 'damaged file')} skipped` : '';
-const shortList = (names: string[]): string =>
-  names.slice(0, LISTED).join(', ') + (names.length > LISTED ? `, and ${names.length - LISTED} more` : '');
+const shortList = (names: string[], most = LISTED): string =>
+  names.slice(0, most).join(', ') + (names.length > most ? `, and ${names.length - most} more` : '');
 
-function runFields({ preprocessing, calibration, floatLayers, budget }: RunSummary): Field[] {
-  const reasons = [...new Set(floatLayers.map(({ reason }) => reason))];
+function describeRegions(regions: readonly FloatRegion[]): string[] {
+  const reasons = [...new Set(regions.map(({ reason }) => reason))];
+  return reasons.map((reason) => {
+    const own = regions.filter((region) => region.reason === reason);
+    const names = own.map(({ first, last, layers }) => (layers > 1 ? `${first} to ${last}` : first));
+    return `${count(sum(own.map(({ layers }) => layers)), 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
+  });
+}
+
+function answerFields({ answers }: Fidelity): Field[] {
+  return labelled('Answers', [describeAnswers(answers) ?? []].flat());
+}
+
+function runFields({ preprocessing, calibration, floatLayers, floatRegions, budget }: RunSummary): Field[] {
+  const reasons = [...new Set(floatLayers.map(({ reason }) => reason))].filter(
+    (reason) => !floatRegions.some((region) => region.reason === reason),
+  );
   const floats = reasons.map(
     (reason) =>
       `${shortList(floatLayers.filter((layer) => layer.reason === reason).map(({ name }) => name))} (${reason})`,
@@ -70,24 +88,31 @@ function runFields({ preprocessing, calibration, floatLayers, budget }: RunSumma
     ['Preprocessing', describePreprocessing(preprocessing)],
     ['Calibration', count(calibration.samples, 'sample') + skippedNote(calibration.skipped)],
     ...labelled('Budget', budget ? [cost] : []),
-    ...labelled('In float', floats),
+    ...labelled('In float', [...describeRegions(floatRegions), ...floats]),
   ];
 }
 
 export function quantizeText(result: QuantizeResult): string {
   const { source, output, kernels, fidelity, speed } = result;
-  const outputs = fidelity.outputs.map((o) => (fidelity.outputs.length > 1 ? `${o.name}: ` : '') + describeFidelity(o));
+  const outputs = fidelity.outputs
+    .filter(({ indices }) => !indices)
+    .map((o) => (fidelity.outputs.length > 1 ? `${o.name}: ` : '') + describeFidelity(o));
   const latency = `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
+  const inIntegers = kernels.integerConvs + kernels.integerMatMuls > 0;
   const verdict = speed.slowerBecause
     ? [
         `SLOWER than FP32 on this machine: ${latency} (${times(speed.speedup)})`,
         `Largest cause: ${speed.slowerBecause}`,
       ]
     : [`${latency}, ${times(speed.speedup)} as fast`];
+  if (speed.noisy) verdict.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');
+  if (!inIntegers && result.target !== 'openvino' && result.target !== 'tensorrt')
+    verdict.push('It computes in float, as FP32 does, and only stores its weights in fewer bits');
   const elsewhere = result.target.startsWith('cpu')
     ? []
     : [`Measured on ONNX Runtime's CPU provider, not on ${result.target}`];
   return renderFields([
+    ...answerFields(fidelity),
     ['Wrote', output.path ?? ''],
     ...runFields(result),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
@@ -137,6 +162,7 @@ export function validateText({ preprocessing, fidelity, accuracy, worst, checks,
     : [];
   return paragraphs(
     renderFields([
+      ...answerFields(fidelity),
       ['Preprocessing', describePreprocessing(preprocessing)],
       ['Samples', fidelity.samples + skippedNote(skipped)],
       ...labelled('Accuracy', top1),

@@ -2,6 +2,7 @@ import { asAffine } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { isFloatGate } from '../plan/region.js';
 import { beforeLastLayer, dataInputs, hasIntegerForm } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 
@@ -17,8 +18,19 @@ export function amidConvs(graph: Graph, target: Target): Set<Node> {
 
   const isFed = ({ producer }: Value): boolean => producer !== undefined && fed.has(producer);
   for (const node of sorted) {
-    const integer = ops.has(node.op) && hasIntegerForm(node) && dataInputs(node).every(isFed);
-    if (asConv(node) || integer || (node.operands.some(isFed) && asAffine(node, 1))) fed.add(node);
+    const integer =
+      ops.has(node.op) &&
+      hasIntegerForm(node) &&
+      dataInputs(node).some(isFed) &&
+      dataInputs(node).every((x) => isFed(x) || (node.op === 'Mul' && isFloatGate(x)));
+    if (
+      asConv(node) ||
+      (node.op === 'ConvTranspose' && node.inputs[1]?.constant) ||
+      node.keptFloat ||
+      integer ||
+      (node.operands.some(isFed) && asAffine(node, 1))
+    )
+      fed.add(node);
   }
-  return new Set([...fed].filter((node) => body.has(node)));
+  return new Set([...fed].filter((node) => body.has(node) && !node.keptFloat));
 }

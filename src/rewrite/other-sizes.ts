@@ -4,7 +4,8 @@ import type { Feed } from '../runtime/session.js';
 import { sum } from '../support/math.js';
 
 /** Repeats or crops each axis. */
-function resized({ type, dims, data }: TensorData, to: readonly number[]): TensorData {
+export function resized({ type, dims, data }: TensorData, to: readonly number[]): TensorData {
+  if (String(dims) === String(to)) return { type, dims, data };
   const result = new ARRAY_TYPES[type](product(to));
   const fill = (axis: number, from: number, at: number): void => {
     if (axis === dims.length) {

@@ -22,8 +22,14 @@ export function isFeatureMap(value: Value): boolean {
   return value.type === 'float32' && (value.dims?.length ?? 0) >= 3 && channelsOf(value) !== undefined;
 }
 
-/** A node that takes over from another keeps its name, which is how the user knows it. */
+/** A node that takes over from another keeps its name, which is how the user knows it, and its precision. */
 export function inherit(made: Node, old: Node): Value {
   made.name = old.name;
+  made.keptFloat = old.keptFloat;
   return made.output;
+}
+
+/** As `liveNodes`, less those that are kept in float: a shape that suits integer kernels would only slow them. */
+export function* integerNodes(graph: Graph, ...ops: string[]): Generator<Node> {
+  for (const node of liveNodes(graph, ...ops)) if (!node.keptFloat) yield node;
 }

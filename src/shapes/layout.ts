@@ -3,7 +3,7 @@ import { Tensor } from '../graph/tensor.js';
 import { type Call, each, type Facts, multiplied, type Rule, type Size, unknownDims } from './call.js';
 
 /** Exporters write "to the end" as the largest int32 or int64. */
-const END = 2 ** 31 - 1;
+export const END = 2 ** 31 - 1;
 
 /** Elements are followed only while the tensor is a scalar or a vector. */
 function carrying(call: Call, dims: readonly Size[] | undefined): Facts {

@@ -57,6 +57,14 @@ function restoreLeadingAxes(graph: Graph, rows: Value, x: Value, outputs: number
   return graph.op('Reshape', [rows, target], graph.opset < 14 ? {} : { allowzero: 1 });
 }
 
+/** Layers that read one tensor share its rows, and so its Q. */
+function rowsOf(graph: Graph, x: Value, width: number): Value {
+  const shared = [...x.consumers].find(
+    (node) => node.op === 'Reshape' && String(node.inputs[1]?.constant?.numbers()) === `-1,${width}`,
+  );
+  return shared?.output ?? graph.op('Reshape', [x, graph.ints([-1, width])]);
+}
+
 function matMulToGemm(graph: Graph, node: Node, weight: Tensor): void {
   const x = node.input;
   const [inputs, outputs] = weight.dims;
@@ -64,7 +72,7 @@ function matMulToGemm(graph: Graph, node: Node, weight: Tensor): void {
   const { affine, end } = rank
     ? affinesAfter(node.output, rank - 1)
     : { affine: uniformAffine(outputs), end: node.output };
-  const rows = rank === 2 ? x : graph.op('Reshape', [x, graph.ints([-1, inputs])]);
+  const rows = rank === 2 ? x : rowsOf(graph, x, inputs);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
 
   setWeights(graph, gemm, rowsByOutput(weight, false, affine.scale), affine.shift);

@@ -1,5 +1,6 @@
 import type { Rewrite } from '../rewrite/rewrite.js';
 import { expandResizeAxes } from './expand-resize-axes.js';
+import { foldAffinesBack } from './fold-affines.js';
 import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
 import { globalizePools } from './globalize-pools.js';
@@ -22,4 +23,5 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
   foldPads,
   normalizeGemms,
   globalizePools,
+  foldAffinesBack,
 ];

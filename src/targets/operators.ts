@@ -140,3 +140,11 @@ export function beforeLastLayer(sorted: readonly Node[]): Set<Node> {
 export function readersOf(value: Value): Node[] {
   return [...value.consumers].filter((node) => !SHAPE_READERS.has(node.type));
 }
+
+/** Min(x, 0), as a Clip. Like a Relu, it commutes with a gain and needs no grid of its own. */
+export function isNegativePart(node: Node | undefined): boolean {
+  const [low, high] = clipBounds(node) ?? [];
+  return low === -Infinity && high === 0;
+}
+
+export const RECURRENT: ReadonlySet<string> = new Set(['LSTM', 'GRU', 'RNN']);

@@ -8,6 +8,8 @@ export interface Settings {
   placement: Exclude<Choice<'placement'>, 'naive'>;
   /** Also find ranges for the naive placement's extra pairs. They change nothing else. */
   naive: boolean;
+  precision: Choice<'precision'>;
+  task?: Choice<'task'>;
   effort: Choice<'effort'>;
   method: Choice<'method'>;
   activations: Choice<'activations'>;
@@ -35,6 +37,9 @@ export function settingsOf(options: Omit<QuantizationOptions, 'calib'>): Setting
     },
     placement: paper ? 'paper' : 'fusion-aware',
     naive: options.placement === 'naive',
+    precision:
+      options.precision ?? ((options.placement ?? DEFAULTS.placement) === 'fusion-aware' ? target.precision : 'int8'),
+    task: options.task,
     effort: options.effort ?? DEFAULTS.effort,
     method: options.method ?? DEFAULTS.method,
     activations: options.activations ?? DEFAULTS.activations,

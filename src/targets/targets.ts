@@ -1,9 +1,15 @@
 import type { Choice } from '../api/choices.js';
+import type { CostTable } from './costs.js';
+import { CPU_COSTS } from './cpu-costs.js';
+import { WEB_COSTS } from './web-costs.js';
 
 /** All that the passes know of a runtime. */
 export interface Target {
   /** Whether the graph is shaped for ONNX Runtime's integer kernels. */
   lowered: boolean;
+  costs: CostTable;
+  /** The precision unless the user names one. */
+  precision: Choice<'precision'>;
   /** Activations that run inside the kernel before them, so that the pair goes after. Relu includes Clip(0, M). */
   fusedActivations: readonly string[];
   /** Operators with an integer kernel, whose output has a grid of its own. */
@@ -27,12 +33,6 @@ export interface Target {
   bias: 'int32' | 'float32';
 }
 
-/**
- * ONNX Runtime's fastest integer Conv kernel reads four input bytes as a word, writes outputs in eights from a block of
- * sixteen, and has a depthwise twin that works on sixteen channels at once. Other counts get a slower, general kernel.
- */
-export const CHANNEL_MULTIPLES = { input: 4, output: 8, leastOutput: 16, depthwise: 16 };
-
 /** The four that the paper places no pair before. */
 export const PAPER_ACTIVATIONS: readonly string[] = ['Relu', 'LeakyRelu', 'Clip', 'HardSwish'];
 
@@ -41,6 +41,8 @@ const POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 const cpu: Target = {
   lowered: true,
+  costs: CPU_COSTS,
+  precision: 'auto',
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
   movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
@@ -57,8 +59,11 @@ const cpu: Target = {
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
   'cpu-vnni': { ...cpu, pairSumsSaturate: false },
+  web: { ...cpu, costs: WEB_COSTS },
   openvino: {
     lowered: false,
+    costs: CPU_COSTS,
+    precision: 'int8',
     fusedActivations: PAPER_ACTIVATIONS,
     kernels: ['Add', 'Concat', ...POOLS],
     movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
@@ -73,6 +78,8 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   },
   tensorrt: {
     lowered: false,
+    costs: CPU_COSTS,
+    precision: 'int8',
     fusedActivations: PAPER_ACTIVATIONS,
     kernels: ['Add', ...POOLS],
     movers: [],

@@ -11,7 +11,7 @@ import { sinkDepthToSpace } from '../../src/lower/sink-depth-to-space.js';
 import { foldAffinesBack } from '../../src/simplify/fold-affines.js';
 import { float, model } from '../support/build.js';
 import { after, untouched, weightShapes } from '../support/rewrites.js';
-import { nodesOf, quantized, rewritten } from '../support/run.js';
+import { nodesOf, quantized, rewritten, typesOf } from '../support/run.js';
 
 const between = (step, options) => (net, x) => net.conv(step(net, net.conv(x, options)));
 const silu = (net, y) => net.op('Mul', [y, net.op('Sigmoid', y)]);
@@ -107,9 +107,28 @@ describe('ConvTranspose', () => {
     ]),
   );
 
-  test.each([{ k: 4, strides: [2, 2] }, { pads: [1, 0, 0, 0] }, { output_padding: [1, 1] }, { strides: [2, 3] }])(
-    'with %o stays',
-    (options) => untouched(lowerConvTransposes, (net, x) => up(net, x, options)),
+  test.each([
+    { k: 4, strides: [2, 2] },
+    { k: 4, strides: [2, 2], pads: [1, 1, 1, 1], group: 2 },
+    { k: 3, strides: [2, 2], pads: [1, 1, 1, 1], output_padding: [1, 1] },
+    { pads: [1, 0, 0, 0] },
+    { output_padding: [1, 1] },
+    { strides: [2, 3] },
+  ])('with %o becomes a Conv for each phase, at any size', async (options) => {
+    const source = model((net, x) => up(net, x, options), { shape: ['n', 16, 'h', 'w'] });
+    const graph = await rewritten(source, lowerConvTransposes, { open: (random) => 1 + random.int(9) });
+    expect(typesOf(graph).filter((type) => type.startsWith('Conv'))).toEqual(['Conv']);
+  });
+
+  test('in one dimension runs in integers', async () => {
+    const make = (net, x) => net.op('ConvTranspose', [x, net.noise([16, 16, 8])], { strides: [4], pads: [2, 2] });
+    const { kernels, sqnr } = await quantized(model(make, { shape: [1, 16, 20] }));
+    expect([kernels.integerConvs, kernels.operators.ConvTranspose]).toEqual([1, undefined]);
+    expect(sqnr).toBeGreaterThan(30);
+  });
+
+  test.each([{ dilations: [2, 2] }, { output_shape: [15, 15] }])('with %o stays', (options) =>
+    untouched(lowerConvTransposes, (net, x) => up(net, x, options)),
   );
 
   test('a narrow Conv after it moves ahead of the DepthToSpace', async () => {

@@ -13,6 +13,7 @@ test('fidelity, on numbers worked out by hand', () => {
   tally.add({ names: ['a', 'b'], feed: scores([0, 0, 0, 0]) }, scores([3, 4, 0, 5]), scores([4, 3, 0, 5]));
   expect(tally.summary()).toEqual({
     samples: 2,
+    answers: { kind: 'none', agreement: null, count: 0 },
     outputs: [
       {
         name: 'y',
@@ -21,6 +22,7 @@ test('fidelity, on numbers worked out by hand', () => {
         worstCosine: 0.96,
         top1Agreement: 50,
         top5Agreement: 100,
+        indices: false,
       },
     ],
   });
@@ -32,6 +34,13 @@ test('a slow spell within one round does not bend the ratio', () => {
     [[5], [15], [5]],
   ]);
   expect([first.medianMs / second.medianMs, second.speedup, second.fps]).toEqual([6, 2, 200]);
+});
+
+test('rounds that disagree are called noisy', () => {
+  const steady = Array(8).fill([10]);
+  const noisy = (times) => summarizeRounds([steady, times.map((time) => [time])])[1].noisy;
+  expect(noisy([5, 5.1, 5, 4.9, 5, 5, 15, 5])).toBe(false);
+  expect(noisy([5, 8, 5, 9, 5, 7, 12, 5])).toBe(true);
 });
 
 test('the largest cost counts Q and DQ together', () => {

@@ -92,7 +92,10 @@ describe('refusals', () => {
   });
 
   test('a model that is quantized, has no layers, or is FP64', async () => {
-    const attempt = (bytes) => quantize(bytes, { calib: samples(bytes, 1) });
+    const attempt = (bytes, precision = 'int8') => quantize(bytes, { calib: samples(bytes, 1), precision });
+    await expect(attempt((await attempt(good, 'weights')).model)).rejects.toThrow(
+      /already quantized \(Kenosis wrote it/,
+    );
     await expect(attempt((await attempt(good)).model)).rejects.toMatchObject({ code: 'already-quantized' });
     await expect(attempt(model((net, x) => net.op('Relu', x)))).rejects.toMatchObject({ code: 'nothing-to-quantize' });
     const net = new Net();

@@ -5,9 +5,7 @@ import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize } from '../../src/index.js';
 import { LOWERINGS } from '../../src/lower/lowerings.js';
 import { Tally } from '../../src/measure/fidelity.js';
-import { makeJudge } from '../../src/measure/judge.js';
 import { place } from '../../src/plan/place.js';
-import { searchBudget } from '../../src/precision/budget.js';
 import { ALL_STEPS, winsClearly } from '../../src/refine/choose-recipe.js';
 import { refine, requestFor } from '../../src/refine/refine.js';
 import { quantizedGraph } from '../../src/refine/refined.js';
@@ -171,58 +169,9 @@ test('weights that are not finite are refused by name', async () => {
     (net, x) => net.op('Gemm', [x, net.graph.constant(Tensor.from('float32', [1, Infinity], [1, 2]))], { transB: 1 }),
     { shape: [1, 2] },
   );
-  await expect(quantize(source, { calib: samples(source, 2) })).rejects.toThrow(/"Gemm" has NaN or infinite weights/);
-});
-
-describe('a budget', () => {
-  /** The first layer reads one huge channel that it ignores, which ruins its input's grid. */
-  const source = model((net, x) => {
-    const weight = net.noise([16, 16, 1, 1]);
-    weight.constant = Tensor.from(
-      'float32',
-      weight.constant.floats().map((w, i) => (i % 16 ? w : 0)),
-      [16, 16, 1, 1],
-    );
-    return net.conv(net.relu6(net.conv(net.relu6(net.op('Conv', [x, weight])), { gain: fading })));
-  });
-  const feeds = samples(source, 64).map(({ x }) => ({
-    x: { ...x, data: x.data.map((v, i) => (i < 64 ? 40 * v : v)) },
-  }));
-
-  async function search(minSqnr) {
-    const { result } = await refined(source, feeds);
-    return using(source, feeds.slice(-16), async (data) => {
-      const judge = await makeJudge(graphOf(source), data);
-      return (await searchBudget('model', result, { ...OPTIONS, minSqnr }, { full: judge, quick: judge })).kept.map(
-        ({ name }) => name,
-      );
-    });
-  }
-
-  test('that is already met keeps nothing in float', async () => expect(await search(3)).toEqual([]));
-  test('keeps just the harmful layer in float', async () => expect(await search(26)).toEqual(['Conv']));
-  test('that is out of reach is refused', () => expect(search(90)).rejects.toMatchObject({ code: 'budget-not-met' }));
-
-  test('finds the float layers exact, even where gains brought a Clip nearer', async () => {
-    const { result } = await refined(source, feeds);
-    const wild = feeds.slice(0, 4).map(({ x }) => ({ x: { ...x, data: x.data.map((v) => 5 * v) } }));
-    const none = quantizedGraph(result, place(result.graph, { ...OPTIONS, only: () => false }), OPTIONS);
-    expect(sqnr(await run(source, wild), await run(result.graph, wild))).toBeLessThan(60);
-    expect(sqnr(await run(source, wild), await run(none, wild))).toBeGreaterThan(90);
-  });
-
-  test('is judged on samples that calibration did not use', async () => {
-    const { fidelity, calibration, budget } = await quantize(source, { calib: feeds.slice(0, 50), minSqnr: 3 });
-    expect([fidelity.on, fidelity.samples, calibration.samples, budget.layersInFloat]).toEqual([
-      'held-out',
-      20,
-      30,
-      [],
-    ]);
-  });
-
-  test('on agreement needs class scores', () =>
-    expect(quantize(source, { calib: feeds, minAgreement: 90 })).rejects.toThrow(/Use --min-sqnr/));
+  await expect(quantize(source, { calib: samples(source, 2), precision: 'int8' })).rejects.toThrow(
+    /"Gemm" has NaN or infinite weights/,
+  );
 });
 
 test('the last Conv is rescaled, and restored in float, only where its channels are very uneven', async () => {

@@ -82,7 +82,11 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
 });
 
 test('control characters in a name do not reach the terminal', async () => {
-  const result = await quantize(hostileModel('a\x1b[2J\n\u202eb'), { calib: images(), exclude: ['*again'] });
+  const result = await quantize(hostileModel('a\x1b[2J\n\u202eb'), {
+    calib: images(),
+    precision: 'int8',
+    exclude: ['*again'],
+  });
   for (const text of [quantizeText(result), inspectText(await inspect(result.model, { profile: true }))]) {
     expect(text).toContain('a\\u001b[2J\\u000a\\u202eb again');
     expect(text).not.toContain('\x1b');

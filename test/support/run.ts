@@ -74,9 +74,9 @@ export const interfaceOf = (model) => {
   return [inputs, outputs].map((side) => side.map(({ name, declared }) => [name, declared.type, declared.dims]));
 };
 
-/** Quantizes, and scores on new samples with the runtime's fusions on and off. */
+/** Quantizes every layer unless told otherwise, and scores on new samples with the runtime's fusions on and off. */
 export async function quantized(model, { feeds = samples(model, 40), keep = undefined, ...options } = {}) {
-  const result = await quantize(model, { calib: feeds.slice(0, -8), ...options });
+  const result = await quantize(model, { calib: feeds.slice(0, -8), precision: 'int8', ...options });
   const fresh = feeds.slice(-8);
   const graph = graphOf(result.model);
   const want = await run(model, fresh, 'disabled');

@@ -1,0 +1,246 @@
+import type { Attributes, Value } from '../src/graph/node.js';
+import { product, Tensor } from '../src/graph/tensor.js';
+import {
+  type ConvSizes,
+  floatConvKernel,
+  gemmWork,
+  integerConvKernel,
+  type Kernel,
+  type Work,
+} from '../src/targets/costs.js';
+import { Builder, noise } from './synthetic.js';
+
+/** One small model, whose time in the operators that match is one kernel's. */
+export interface KernelTrial {
+  kernel: Kernel;
+  work: Work;
+  operators: RegExp;
+  net: Builder;
+  output: Value;
+}
+
+type Make = (net: Builder, x: Value, channels: number) => Value;
+
+const quantized = ({ graph }: Builder, x: Value): Value =>
+  graph.op('QuantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
+const dequantized = ({ graph }: Builder, x: Value): Value =>
+  graph.op('DequantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
+const paired = (net: Builder, x: Value): Value => dequantized(net, quantized(net, x));
+
+function int8Weights({ graph }: Builder, dims: number[]): Value {
+  const codes = graph.constant(Tensor.from('int8', noise(product(dims), 1, 60), dims));
+  const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(1e-3)));
+  return graph.op('DequantizeLinear', [codes, scales, graph.constant(Tensor.from('int8', new Int8Array(dims[0])))], {
+    axis: 0,
+  });
+}
+
+function integerConv(
+  net: Builder,
+  x: Value,
+  { inputs, outputs, groups, taps }: Omit<ConvSizes, 'pixels' | 'planar'>,
+): Value {
+  const side = Math.sqrt(taps);
+  const window = { group: groups, pads: new Array<number>(4).fill(side >> 1) };
+  return paired(net, net.graph.op('Conv', [x, int8Weights(net, [outputs, inputs / groups, side, side])], window));
+}
+
+/** Inputs, outputs and groups. */
+const WIDTHS = [
+  ...[
+    [3, 16],
+    [3, 32],
+    [1, 16],
+    [4, 32],
+    [12, 16],
+    [16, 16],
+    [16, 64],
+    [64, 16],
+    [32, 32],
+    [64, 64],
+    [24, 96],
+    [128, 128],
+    [512, 128],
+    [256, 256],
+    [18, 24],
+    [58, 58],
+    [64, 4],
+    [16, 2],
+    [122, 64],
+  ].map((sizes) => [...sizes, 1]),
+  ...[2, 10, 16, 24, 32, 58, 64, 144, 512].map((channels) => [channels, channels, channels]),
+  [128, 128, 32],
+  [64, 64, 32],
+  [128, 128, 16],
+  [48, 24, 2],
+  [96, 96, 4],
+];
+const SIDES = [7, 20, 56, 128];
+/** Keeps the whole fit to a few minutes. */
+const MOST_PRODUCTS = 2.5e8;
+
+function* convTrials(floatBlock: number): Generator<KernelTrial> {
+  for (const [inputs, outputs, groups] of WIDTHS) {
+    for (const [index, side] of SIDES.entries()) {
+      for (const taps of groups === inputs && index % 2 ? [1, 9, 25] : [1, 9]) {
+        const sizes = { inputs, outputs, groups, taps, pixels: side * side, planar: true };
+        if ((sizes.pixels * inputs * outputs * taps) / groups > MOST_PRODUCTS || sizes.pixels * outputs > 2 ** 21)
+          continue;
+        const [kernel, work] = integerConvKernel(sizes);
+        const net = new Builder([1, inputs, side, side]);
+        yield {
+          kernel,
+          work,
+          operators: /^QLinearConv$/,
+          net,
+          output: integerConv(net, paired(net, net.input), sizes),
+        };
+        const [floatKernel, floatWork] = floatConvKernel(sizes, floatBlock);
+        const float = new Builder([1, inputs, side, side]);
+        const output = float.block(float.input, { from: inputs, to: outputs, groups, taps: Math.sqrt(taps) });
+        yield { kernel: floatKernel, work: floatWork, operators: /Conv$/, net: float, output };
+      }
+    }
+  }
+}
+
+function* matrixTrials(): Generator<KernelTrial> {
+  for (const rows of [1, 16, 64, 400]) {
+    for (const [inputs, outputs] of [
+      [32, 32],
+      [64, 256],
+      [256, 64],
+      [384, 384],
+      [1280, 1000],
+      [384, 1536],
+    ]) {
+      const work = gemmWork(rows, inputs, outputs);
+      const net = new Builder([rows, inputs]);
+      const output = net.graph.op('Gemm', [paired(net, net.input), int8Weights(net, [outputs, inputs])], { transB: 1 });
+      yield { kernel: 'integerGemm', work, operators: /^QGemm$/, net, output };
+      const float = new Builder([rows, inputs]);
+      const product = float.graph.op('Gemm', [float.input, float.weights([outputs, inputs])], { transB: 1 });
+      yield { kernel: 'floatGemm', work, operators: /^Gemm$/, net: float, output: product };
+    }
+  }
+  for (const [inputs, outputs, side, taps] of [
+    [16, 1, 128, 2],
+    [24, 24, 64, 2],
+    [64, 32, 32, 4],
+    [128, 128, 16, 4],
+    [32, 16, 64, 3],
+    [256, 64, 8, 2],
+  ]) {
+    const net = new Builder([1, inputs, side, side]);
+    const output = net.graph.op('ConvTranspose', [net.input, net.weights([inputs, outputs, taps, taps])], {
+      strides: [2, 2],
+    });
+    yield {
+      kernel: 'floatConvTranspose',
+      work: gemmWork(side * side, inputs, outputs * taps * taps),
+      operators: /^ConvTranspose$/,
+      net,
+      output,
+    };
+  }
+}
+
+const op =
+  (type: string, attributes: Attributes = {}): Make =>
+  (net, x) =>
+    net.graph.op(type, [x], attributes);
+const onItself =
+  (type: string): Make =>
+  (net, x) =>
+    net.graph.op(type, [x, net.graph.op('Neg', [x])]);
+const POOL = { kernel_shape: [3, 3], pads: [1, 1, 1, 1] };
+
+/** After a Conv, so that the runtime lays the tensor out as it does in a network. */
+function inIntegers(make: Make): Make {
+  return (net, x, channels) => {
+    const helper = { inputs: channels, outputs: channels, groups: channels, taps: 1 };
+    return paired(net, make(net, integerConv(net, paired(net, x), helper), channels));
+  };
+}
+
+function afterFloatConv(make: Make): Make {
+  return (net, x, channels) => make(net, net.conv(x, { from: channels, to: channels }), channels);
+}
+
+const ELEMENTWISE: [Kernel, RegExp, Make][] = [
+  ['integerArithmetic', /^QLinearMul$/, inIntegers((net, x) => net.graph.op('Mul', [x, x]))],
+  ['integerLookup', /^QLinearSigmoid$/, inIntegers(op('Sigmoid'))],
+  [
+    'integerClip',
+    /^Clip$/,
+    (net, x) => dequantized(net, net.graph.op('Clip', [quantized(net, x), net.graph.scalar(9, 'uint8')])),
+  ],
+  [
+    'integerCopy',
+    /^Split$/,
+    inIntegers((net, x, channels) => net.graph.op('Split', [x, net.graph.ints([channels])], { axis: 1 })),
+  ],
+  [
+    'integerTranspose',
+    /^Transpose$/,
+    (net, x) => dequantized(net, net.graph.op('Transpose', [quantized(net, x)], { perm: [0, 2, 3, 1] })),
+  ],
+  ['integerMaxPool', /MaxPool$/, inIntegers(op('MaxPool', POOL))],
+  ['integerAveragePool', /AveragePool$/, inIntegers(op('AveragePool', POOL))],
+  ['integerGlobalPool', /AveragePool$/, inIntegers(op('GlobalAveragePool'))],
+  ['quantize', /^QuantizeLinear$/, inIntegers(op('Sigmoid'))],
+  ['dequantize', /^DequantizeLinear$/, inIntegers(op('Sigmoid'))],
+  ['floatArithmetic', /^Mul$/, onItself('Mul')],
+  ['floatClip', /^Clip$/, (net, x) => net.graph.op('Clip', [x, net.graph.scalar(0), net.graph.scalar(6)])],
+  ['floatSigmoid', /^Sigmoid$/, op('Sigmoid')],
+  ['floatSilu', /^(QuickGelu|Sigmoid|Mul)$/, (net, x) => net.graph.op('Mul', [x, net.graph.op('Sigmoid', [x])])],
+  ['floatCopy', /^Sum$/, op('Sum')],
+  ['floatTranspose', /^Transpose$/, op('Transpose', { perm: [0, 2, 3, 1] })],
+  ['floatReorder', /^ReorderOutput$/, afterFloatConv((_, x) => x)],
+  ['floatPool', /MaxPool$/, afterFloatConv(op('MaxPool', POOL))],
+  ['floatGlobalPool', /AveragePool$/, afterFloatConv(op('GlobalAveragePool'))],
+  [
+    'floatResize',
+    /^(Resize|Upsample)$/,
+    (net, x) =>
+      net.graph.op('Resize', [x, undefined, net.graph.constant(Tensor.from('float32', [1, 1, 2, 2]))], {
+        mode: 'linear',
+      }),
+  ],
+  [
+    'floatNormalization',
+    /^InstanceNormalization$/,
+    (net, x, channels) => net.graph.op('InstanceNormalization', [x, net.weights([channels]), net.weights([channels])]),
+  ],
+];
+
+function* elementwiseTrials(): Generator<KernelTrial> {
+  for (const [kernel, operators, make] of ELEMENTWISE) {
+    for (const [channels, side] of [
+      [16, 4],
+      [256, 10],
+      [16, 128],
+      [64, 56],
+      [32, 40],
+    ]) {
+      const net = new Builder([1, channels, side, side]);
+      const values = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
+      yield { kernel, work: { values }, operators, net, output: make(net, net.input, channels) };
+    }
+  }
+}
+
+export function* kernelTrials(floatBlock: number): Generator<KernelTrial> {
+  yield* convTrials(floatBlock);
+  yield* matrixTrials();
+  yield* elementwiseTrials();
+}
+
+export const RUNS = 7;
+/** The block of AVX-512. WebAssembly's Convs have none. */
+export const FLOAT_BLOCKS = { cpu: 16, web: 1 };
+
+export function inputOf({ net }: KernelTrial): { dims: number[]; data: Float32Array } {
+  const dims = net.input.declared?.dims?.map(Number) ?? [];
+  return { dims, data: noise(product(dims), 1, 2) };
+}

@@ -1,0 +1,158 @@
+import { MASK } from '../graph/affine.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { product, Tensor, valuesAs } from '../graph/tensor.js';
+import { DATA_TYPES } from '../onnx/tensors.js';
+import type { LayerWeights } from '../plan/plan.js';
+import { required } from '../support/errors.js';
+import { beforeLastLayer, RECURRENT, WEIGHTED } from '../targets/operators.js';
+
+/** Less than this hardly shows in a file's size. */
+export const LARGE_CONSTANT = 2 ** 12;
+const LARGEST_HALF = 65504;
+
+const toFloat32 = (graph: Graph, x: Value): Value =>
+  graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
+
+/** The runtime folds a Cast and a Mul at load. It would keep a DequantizeLinear, and run it every time. */
+function restored(graph: Graph, codes: Value, scales: Value): Value {
+  return graph.op('Mul', [toFloat32(graph, codes), scales], {}, `${codes.name}_restored`);
+}
+
+/** One scale for each position along the axes up to `lastAxis`. */
+function scalesFor(graph: Graph, scales: Float32Array, dims: readonly number[], lastAxis: number, hint: string): Value {
+  return graph.constant(
+    Tensor.from(
+      'float32',
+      scales,
+      dims.map((size, axis) => (axis <= lastAxis ? size : 1)),
+    ),
+    `${hint}_scale`,
+  );
+}
+
+export function storeFloatLayer(graph: Graph, node: Node, { codes, scales, bias }: LayerWeights): void {
+  const { dims } = required(node.inputs[1]?.constant, 'weight');
+  const stored = graph.constant(Tensor.of({ type: 'int8', dims, data: codes }), `${node.id}_w_quantized`);
+  node.setInput(1, restored(graph, stored, scalesFor(graph, scales, dims, 0, `${node.id}_w`)));
+  if (bias) node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
+}
+
+function roundRows(tensor: Tensor, lastAxis: number): { codes: Tensor; scales: Float32Array } {
+  const values = tensor.floats();
+  const width = product(tensor.dims.slice(lastAxis + 1));
+  const data = new Int8Array(values.length);
+  const scales = new Float32Array(values.length / width).map((_, row) => {
+    let peak = 0;
+    for (let at = row * width; at < (row + 1) * width; at++) peak = Math.max(peak, Math.abs(values[at]));
+    for (let at = row * width; peak && at < (row + 1) * width; at++) data[at] = Math.round((127 * values[at]) / peak);
+    return peak / 127;
+  });
+  return { codes: Tensor.of({ type: 'int8', dims: tensor.dims, data }), scales };
+}
+
+/** A row of fewer values would not pay for its scale. */
+const LEAST_ROW = 16;
+
+/** Whether every reader looks rows up in it, as in an embedding table. */
+export function isTable(value: Value): boolean {
+  const looksUp = (node: Node): boolean => node.op === 'Gather' && node.input === value && node.number('axis', 0) === 0;
+  const dims = value.constant?.dims ?? [];
+  return dims.length === 2 && dims[1] >= LEAST_ROW && !value.pinned && [...value.consumers].every(looksUp);
+}
+
+/** Only the rows that are looked up are restored, so the table stays small in memory too. */
+function storeTable(graph: Graph, table: Value, tensor: Tensor): void {
+  const { codes, scales } = roundRows(tensor, 0);
+  const stored = [
+    graph.constant(codes, `${table.name}_quantized`),
+    scalesFor(graph, scales, tensor.dims, 0, table.name),
+  ];
+  for (const gather of [...table.consumers]) {
+    const [rows, rowScales] = stored.map((part) =>
+      graph.op('Gather', [part, gather.inputs[1]], {}, `${part.name}_rows`),
+    );
+    graph.replace(gather.output, restored(graph, rows, rowScales));
+  }
+}
+
+/** The last axis that gets a scale for each of its positions, if the constant is a weight of all its readers. */
+function rowAxisOf(value: Value, { dims }: Tensor): number | undefined {
+  const axes = [...value.consumers].map((node) => {
+    if (RECURRENT.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
+    const isWeight =
+      node.inputs[1] === value &&
+      ['ConvTranspose', 'MatMul'].includes(node.op) &&
+      node.keptFloat?.int8Weights !== false;
+    return isWeight ? 0 : undefined;
+  });
+  const [axis] = axes;
+  return axis !== undefined &&
+    !value.pinned &&
+    axes.every((other) => other === axis) &&
+    product(dims.slice(axis + 1)) >= LEAST_ROW
+    ? axis
+    : undefined;
+}
+
+/** Whether it is a large table or weight, which is stored as int8 whatever runs in integers. */
+export function isStorable(value: Value): boolean {
+  const tensor = value.constant;
+  return (
+    tensor?.type === 'float32' &&
+    tensor.size >= LARGE_CONSTANT &&
+    (isTable(value) || rowAxisOf(value, tensor) !== undefined)
+  );
+}
+
+/** Where its values are features, float16's three digits are far finer than any grid. Elsewhere they must be exact. */
+function asHalves(tensor: Tensor, mayRound: boolean): Tensor | undefined {
+  const values = tensor.floats();
+  const peak = values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  if (!(peak <= LARGEST_HALF && peak > 2 ** -8)) return undefined;
+  const halves = Tensor.of({ type: 'float16', dims: tensor.dims, data: valuesAs('float16', values) });
+  return mayRound || halves.floats().every((half, i) => half === values[i]) ? halves : undefined;
+}
+
+/** Makes a constant the result of a computation, under the name that its readers know. */
+function computeAs(value: Value, result: Value): void {
+  value.constant = undefined;
+  result.producer?.setOutput(0, value);
+}
+
+/** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
+export function storeOtherWeights(graph: Graph): void {
+  const body = beforeLastLayer(graph.nodes());
+  for (const value of graph.values()) {
+    const tensor = value.constant;
+    const readers = [...value.consumers];
+    if (tensor?.type !== 'float32' || tensor.size < LARGE_CONSTANT || !readers.length || graph.outputs.includes(value))
+      continue;
+    if (
+      readers.some((node) => node.excluded || node.type === 'DequantizeLinear') ||
+      tensor.dims.filter((size) => size > 1).length < 2
+    )
+      continue;
+    const axis = rowAxisOf(value, tensor);
+    const finite = tensor.floats().every((x) => x > MASK && x < Infinity);
+    if (finite && isTable(value)) {
+      storeTable(graph, value, tensor);
+    } else if (finite && axis !== undefined) {
+      const { codes, scales } = roundRows(tensor, axis);
+      computeAs(
+        value,
+        restored(
+          graph,
+          graph.constant(codes, `${value.name}_quantized`),
+          scalesFor(graph, scales, tensor.dims, axis, value.name),
+        ),
+      );
+    } else {
+      const halves = asHalves(
+        tensor,
+        readers.every((node) => body.has(node) || WEIGHTED.has(node.type) || node.opaque),
+      );
+      if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
+    }
+  }
+}

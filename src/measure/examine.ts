@@ -1,0 +1,42 @@
+import { join } from 'node:path';
+import type { Kernels, Latency } from '../api/measures.js';
+import type { Dataset } from '../data/dataset.js';
+import type { Graph } from '../graph/graph.js';
+import { readModel } from '../onnx/read.js';
+import { type Feed, type Session, withSession } from '../runtime/session.js';
+import { withScratchFolder } from '../support/files.js';
+import type { Job } from '../support/job.js';
+import { compareModels, compareSessions, type Original, type Tally } from './fidelity.js';
+import { kernelsIn } from './kernels.js';
+import { ROUGH_TIMING, timeSessions } from './latency.js';
+
+export interface Examination {
+  tally: Tally;
+  kernels: Kernels;
+  fp32: Latency;
+  int8: Latency;
+}
+
+/** With more samples, sessions that use every core save more than it costs to load them. */
+const MOST_ON_ONE_THREAD = 50;
+
+/** Compares, counts the kernels and times, with each model loaded once. */
+export function examine(
+  original: Original,
+  model: Graph,
+  { data, feed, job }: { data: Dataset; feed: Feed; job: Job },
+): Promise<Examination> {
+  return withScratchFolder(async (folder) => {
+    const [apart] = data.size > MOST_ON_ONE_THREAD ? await compareModels(original, [model], data) : [];
+    const optimizedPath = join(folder, 'optimized.onnx');
+    const measure = async (sessions: Session[]): Promise<Examination> => {
+      const tally = apart ?? (await compareSessions(original, sessions, data))[0];
+      const [fp32, int8] = await timeSessions(sessions, [feed, feed], ROUGH_TIMING, job);
+      return { tally, fp32, int8, kernels: kernelsIn(readModel(optimizedPath).graph.nodes()) };
+    };
+    await data.announce('Comparing');
+    return withSession(original.graph, { threads: 1 }, (first) =>
+      withSession(model, { threads: 1, optimizedPath }, (second) => measure([first, second])),
+    );
+  });
+}

@@ -1,0 +1,164 @@
+import type { Dataset } from '../data/dataset.js';
+import type { Graph } from '../graph/graph.js';
+import { asConv } from '../graph/layer.js';
+import type { FloatChoice, Node } from '../graph/node.js';
+import { phaseConvSizes } from '../lower/lower-conv-transposes.js';
+import { place } from '../plan/place.js';
+import { amidConvs } from '../rewrite/amid-convs.js';
+import { required } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+import { sum } from '../support/math.js';
+import type { CostTable } from '../targets/costs.js';
+import { dataInputs, isRectifier, REARRANGERS, WEIGHTED } from '../targets/operators.js';
+import { lowers, type Settings } from '../targets/settings.js';
+import { applies, frontierOf, type PrecisionPlan, uniformPlan } from './frontier.js';
+import { NEVER } from './min-cut.js';
+import { floatCost, integerCost } from './node-costs.js';
+import { poseProblem } from './pose-problem.js';
+import type { Problem } from './problem.js';
+import { type Survey, survey } from './survey.js';
+
+/** The plans to choose among for one simplified graph. */
+export interface Outlook {
+  graph: Graph;
+  problem: Problem;
+  surveyed: Survey;
+  /** From the fastest to all in float. */
+  plans: PrecisionPlan[];
+}
+
+/** The table is only so exact. A plan that promises less than this may well be slower than float. */
+const LEAST_SPEEDUP = 1.04;
+/**
+ * What error is worth in time. The share of the answers that change grows about as the error's square root, so the first
+ * weight prices each of them alike. The second makes a model that has gone wrong worth no speed at all.
+ */
+const ERROR_WEIGHTS = { root: 1.5, plain: 2 };
+
+/** The nodes that can run in integers, once they are lowered. */
+function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
+  const { integer, layers } = place(graph, settings);
+  const lowerable = lowers(settings) ? amidConvs(graph, settings.target) : new Set();
+  const isCandidate = (node: Node): boolean => {
+    if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && phaseConvSizes(node))) return true;
+    if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
+    // A Q may go before these or after them. It is costed at the layer.
+    return integer.has(node.id) && !REARRANGERS.has(node.type);
+  };
+  return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
+}
+
+export async function surveyPlans(graph: Graph, data: Dataset, settings: Settings, job: Job): Promise<Outlook> {
+  const { costs } = settings.target;
+  const candidates = candidatesIn(graph, settings);
+  const tensors = new Set(
+    [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
+  );
+  const nanoseconds = sum(
+    graph
+      .nodes()
+      .filter(({ results }) => results.length)
+      .map((node) => floatCost(node, costs)),
+  );
+  const measures = settings.effort === 'default' || settings.budget;
+  const surveyed = measures ? await survey(graph, tensors, { data, nanoseconds, task: settings.task, job }) : new Map();
+  const problem = poseProblem(graph, candidates, surveyed, costs);
+  return { graph, problem, surveyed, plans: await frontierOf(problem, job) };
+}
+
+/** The best trade of speed against answers. It depends on the table and the samples, and never on a timing. */
+export function preferredPlan({ plans }: Outlook): PrecisionPlan {
+  const inFloat = plans[plans.length - 1];
+  const lossOf = ({ time, error }: PrecisionPlan): number =>
+    Math.log(time) + ERROR_WEIGHTS.root * Math.sqrt(error) + ERROR_WEIGHTS.plain * error;
+  const worthwhile = plans.filter(({ time }) => time * LEAST_SPEEDUP <= inFloat.time);
+  return worthwhile.reduce((best, plan) => (lossOf(plan) < lossOf(best) ? plan : best), inFloat);
+}
+
+/** A plan, and then the more faithful ones that still gain speed. */
+export function plansFrom({ plans }: Outlook, first: PrecisionPlan): PrecisionPlan[] {
+  const inFloat = plans[plans.length - 1];
+  return [first, ...plans.filter(({ time, error }) => error < first.error && time * LEAST_SPEEDUP <= inFloat.time)];
+}
+
+/** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
+const STORAGE_ERROR = { share: 0.05, least: 1e-4 };
+
+/** The float layers whose weights go to int8, taken by the bytes that they save for their error. */
+function storedAsInt8({ problem }: Outlook, floats: readonly Node[], allowed: number): Set<Node> {
+  const errorOf = (node: Node): number => problem.storageErrors.get(node) ?? 0;
+  const perWeight = (node: Node): number => errorOf(node) / (node.inputs[1]?.constant?.size || 1);
+  let spent = 0;
+  const stored = floats
+    .toSorted((a, b) => perWeight(a) - perWeight(b))
+    .filter((node) => {
+      spent += errorOf(node);
+      return spent <= allowed;
+    });
+  return new Set(stored);
+}
+
+/** A copy of the graph with the plan marked on it. `usual` is the plan that a budget started from. */
+export function withPlan(
+  outlook: Outlook,
+  plan: PrecisionPlan,
+  budgeted?: { usual: PrecisionPlan; error: number },
+): Graph {
+  const { problem, plans, surveyed } = outlook;
+  const graph = outlook.graph.clone();
+  const floats = [...problem.variableOf].filter(([, variable]) => !plan.integer[variable]);
+  const allowed = Math.max(
+    STORAGE_ERROR.share * plan.error,
+    Math.min(STORAGE_ERROR.least, STORAGE_ERROR.share * (budgeted?.error ?? Infinity)),
+  );
+  const stored = storedAsInt8(
+    outlook,
+    floats.map(([node]) => node),
+    allowed,
+  );
+  const [fastest] = plans;
+  const gainsSpeed = fastest.time * LEAST_SPEEDUP <= plans[plans.length - 1].time;
+  for (const [node, variable] of floats) {
+    let reason: FloatChoice['reason'] = gainsSpeed && fastest.integer[variable] ? 'answers' : 'speed';
+    if (budgeted?.usual.integer[variable]) reason = 'budget';
+    required(graph.value(node.id).producer, node.id).keptFloat = { reason, int8Weights: stored.has(node) };
+  }
+  if (surveyed.size)
+    for (const value of graph.values()) value.scaling = plan.scaled.has(value.name) ? 'channels' : 'none';
+  return graph;
+}
+
+/** A copy in which nothing runs in integers, and every weight is stored in them. */
+export function withInt8WeightsOnly(source: Graph): Graph {
+  const graph = source.clone();
+  for (const node of graph.nodes()) node.keptFloat = { reason: 'asked', int8Weights: true };
+  return graph;
+}
+
+export interface LayerShare {
+  name: string;
+  integer: boolean;
+  /** Its predicted part of the outputs' relative error, were it in integers. */
+  error: number;
+  /** Its own predicted time, as planned. */
+  nanoseconds: number;
+}
+
+/** For each layer in order. The error of a tensor counts toward the layer before it. */
+export function layerShares(outlook: Outlook, plan: PrecisionPlan, costs: CostTable): LayerShare[] {
+  const { graph, problem } = outlook;
+  const { integer } = uniformPlan(problem, true);
+  const errors = new Map<string | undefined, number>();
+  for (const term of problem.terms) {
+    if (applies(term, integer) && !plan.scaled.has(term.remedy?.tensor ?? ''))
+      errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
+  }
+  return graph
+    .nodes()
+    .filter((node) => WEIGHTED.has(node.type) && node.inputs[1]?.constant)
+    .map((node) => {
+      const inIntegers = plan.integer[problem.variableOf.get(node) ?? NEVER];
+      const nanoseconds = inIntegers ? integerCost(node, costs, false) : floatCost(node, costs);
+      return { name: node.label, integer: inIntegers, error: errors.get(node.label) ?? 0, nanoseconds };
+    });
+}

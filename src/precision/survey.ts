@@ -1,0 +1,191 @@
+import type { Choice } from '../api/choices.js';
+import { measuredAt } from '../calibrate/envelopes.js';
+import { type Extremes, ExtremesProbe } from '../calibrate/extremes.js';
+import type { Dataset } from '../data/dataset.js';
+import { channelsOf, seenSize } from '../graph/dims.js';
+import type { Graph } from '../graph/graph.js';
+import type { Value } from '../graph/node.js';
+import { asFloats } from '../graph/tensor.js';
+import { recognizeTask } from '../measure/answers/recognize.js';
+import type { Example } from '../measure/answers/task.js';
+import { asExample, valueCount } from '../measure/examples.js';
+import { weightBytes } from '../onnx/write.js';
+import { liveBounds } from '../plan/gates.js';
+import { resized } from '../rewrite/other-sizes.js';
+import { withSections } from '../runtime/sections.js';
+import { type Feed, unlessRefused } from '../runtime/session.js';
+import { inferShapes } from '../shapes/infer.js';
+import { required } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+import { sum } from '../support/math.js';
+import { clipBounds, WEIGHTED } from '../targets/operators.js';
+import { addBackwardPass, hasGradient } from './backward.js';
+import { seedsFor } from './seeds.js';
+
+/** One tensor, channel by channel. */
+export interface TensorSurvey {
+  low: Float64Array;
+  high: Float64Array;
+  /** How far the values reach from zero on a typical sample. */
+  typical: Float64Array;
+  /** What white noise of variance 1 in this channel adds to the outputs' relative error. */
+  sensitivity: Float64Array;
+}
+
+export interface Surveying {
+  data: Dataset;
+  /** FP32's predicted time for one sample. */
+  nanoseconds: number;
+  task?: Choice<'task'>;
+  job: Job;
+}
+
+export type Survey = ReadonlyMap<string, TensorSurvey>;
+
+/** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
+const SAMPLES = { least: 8, most: 32 };
+const WITHIN_NANOSECONDS = 8e8;
+/** The backward pass holds every tensor at once. */
+const MOST_HELD_VALUES = 2 ** 27;
+/** It also holds the weights twice more. */
+const MOST_WEIGHT_BYTES = 2 ** 30;
+
+/** A copy that takes only the sizes of this feed, so that every shape in it is fixed. */
+function fixedTo(source: Graph, feed: Feed): Graph {
+  const graph = source.clone();
+  for (const input of graph.inputs) {
+    input.seen = feed[input.name].dims;
+    input.declared = { type: input.declared?.type, dims: [...input.seen] };
+  }
+  for (const output of graph.outputs)
+    output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
+  inferShapes(graph);
+  return graph;
+}
+
+function fitsInMemory(graph: Graph): boolean {
+  const held = sum(graph.values().filter(hasGradient).map(seenSize));
+  return held <= MOST_HELD_VALUES && weightBytes(graph) <= MOST_WEIGHT_BYTES;
+}
+
+/** The samples, each repeated or cropped to the size of the middle one. */
+async function feedsAtOneSize(data: Dataset): Promise<Feed[]> {
+  const feeds: Feed[] = [];
+  for await (const { feed } of data.stream('Reading samples'))
+    if (Object.values(feed).every(({ data }) => data.length)) feeds.push(feed);
+  const middle = feeds.toSorted((a, b) => valueCount(a) - valueCount(b)).at(feeds.length >> 1);
+  if (!middle) return [];
+  return feeds.map((feed) =>
+    Object.fromEntries(Object.entries(feed).map(([name, tensor]) => [name, resized(tensor, middle[name].dims)])),
+  );
+}
+
+function endsInProbabilities(graph: Graph, name: string): boolean {
+  const pending = new Set([graph.value(name)]);
+  for (const { producer } of pending) {
+    if (producer?.type === 'Sigmoid' || producer?.type === 'Softmax' || producer?.type === 'Exp') return true;
+    if (producer && !WEIGHTED.has(producer.type)) for (const value of producer.operands) pending.add(value);
+  }
+  return false;
+}
+
+function squaresByChannel(graph: Graph, gradient: Value, { seen = [] }: Value, axis: number | undefined): Value {
+  const channels = axis === undefined ? 1 : seen[axis];
+  const stacked = graph.op('Reshape', [gradient, graph.ints([axis === undefined ? 1 : seen[0], channels, -1])]);
+  const squares = graph.op('ReduceSum', [graph.op('Mul', [stacked, stacked]), graph.ints([2])], { keepdims: 0 });
+  return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
+}
+
+async function surveyFeeds(
+  model: Graph,
+  feeds: readonly Feed[],
+  names: ReadonlySet<string>,
+  { task, job }: Surveying,
+): Promise<Survey> {
+  const runs: Example[] = [];
+  await withSections(model, async (session) => {
+    for (const feed of feeds) {
+      await job.step('Surveying', runs.length, 2 * feeds.length);
+      runs.push(asExample(await session.run(feed)));
+    }
+  });
+
+  const graph = model.clone();
+  const outputs = graph.outputs.filter(hasGradient);
+  const points = [...names]
+    .map((name) => graph.value(name))
+    .filter((value) => hasGradient(value) && hasGradient(measuredAt(value)));
+  const seeds = new Map(
+    outputs.map((output) => [
+      output,
+      graph.addInput(graph.fresh('seed').name, { type: 'float32', dims: [...(output.seen ?? [])] }),
+    ]),
+  );
+  const gradients = addBackwardPass(graph, new Set([...points, ...points.map(measuredAt)]), seeds);
+  // A rectifier's zeros are exact on any grid, so its result's sensitivity is taken before it.
+  const measured = [...new Set(points.map(measuredAt))].filter((value) => gradients.has(value));
+  const own = graph.outputs.length;
+  const axes = new Map(measured.map((value) => [value.name, channelsOf(value) ? 1 : undefined]));
+  const extremes = new ExtremesProbe(graph, axes, [feeds.length]);
+  const sums = new Map(
+    measured.map((value) => {
+      const squares = squaresByChannel(graph, required(gradients.get(value), 'gradient'), value, axes.get(value.name));
+      return [value.name, { output: graph.addOutput(squares), total: new Float64Array(channelsOf(value) ?? 1) }];
+    }),
+  );
+  if (!measured.length) return new Map();
+
+  const seedsOf = seedsFor(
+    runs,
+    outputs.map(({ name }) => name),
+    { isProbable: (name) => endsInProbabilities(model, name), task: recognizeTask(model, runs, task) },
+  );
+  await withSections(graph.excerpt(graph.outputs.slice(own).map(({ name }) => name)), async (session) => {
+    for (const [run, feed] of feeds.entries()) {
+      await job.step('Surveying', feeds.length + run, 2 * feeds.length);
+      const seeded = seedsOf(run);
+      const results = await session.run({
+        ...feed,
+        ...Object.fromEntries([...seeds].map(([output, input]) => [input.name, seeded[output.name]])),
+      });
+      extremes.take(results, 0);
+      for (const { output, total } of sums.values()) {
+        for (const [c, squares] of asFloats(results[output]).entries())
+          if (Number.isFinite(squares)) total[c] += squares;
+      }
+    }
+  });
+
+  const peaks = extremes.over();
+  const entries = points.flatMap((value): [string, TensorSurvey][] => {
+    const found = peaks.get(measuredAt(value).name);
+    const sensitivity = sums.get(measuredAt(value).name)?.total;
+    return found && sensitivity ? [[value.name, { ...rangesOf(value, found), sensitivity }]] : [];
+  });
+  return new Map(entries);
+}
+
+function rangesOf(value: Value, { low, high }: Extremes): Omit<TensorSurvey, 'sensitivity'> {
+  const [floor, ceiling] = clipBounds(value.producer) ?? [-Infinity, Infinity];
+  const live = liveBounds(value)();
+  const within = (x: number | undefined): number =>
+    Math.max(floor, live[0], Math.min(ceiling, live[1], Number.isFinite(x) ? Number(x) : 0));
+  return {
+    low: Float64Array.from(low.channels, ({ sorted }) => within(-sorted[0])),
+    high: Float64Array.from(high.channels, ({ sorted }) => within(sorted[0])),
+    typical: Float64Array.from(high.channels, ({ mean }, c) => Math.max(within(mean), -within(-low.channels[c].mean))),
+  };
+}
+
+/**
+ * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
+ * gives nothing where the model is too large for that, or does not run at one size.
+ */
+export async function survey(graph: Graph, names: ReadonlySet<string>, surveying: Surveying): Promise<Survey> {
+  const { data, nanoseconds } = surveying;
+  if (!fitsInMemory(graph)) return new Map();
+  const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, Math.round(WITHIN_NANOSECONDS / nanoseconds)));
+  const feeds = await feedsAtOneSize(data.take(count));
+  if (!feeds.length) return new Map();
+  return (await unlessRefused(surveyFeeds(fixedTo(graph, feeds[0]), feeds, names, surveying))) ?? new Map();
+}

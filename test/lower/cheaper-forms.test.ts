@@ -1,0 +1,178 @@
+import { describe, expect, test } from 'vitest';
+import { foldFocus } from '../../src/lower/fold-focus.js';
+import { foldShuffles } from '../../src/lower/fold-shuffles.js';
+import { gatherHardSwishes } from '../../src/lower/gather-hard-swishes.js';
+import { mergeGroups } from '../../src/lower/merge-groups.js';
+import { mixBeforeResize } from '../../src/lower/mix-before-resize.js';
+import { spellOutMishes } from '../../src/lower/spell-out-mishes.js';
+import { spellOutPrelus } from '../../src/lower/spell-out-prelus.js';
+import { spellOutSoftmaxes } from '../../src/lower/spell-out-softmaxes.js';
+import { model } from '../support/build.js';
+import { after, atAnySize, untouched, weightShapes } from '../support/rewrites.js';
+import { quantized } from '../support/run.js';
+
+describe('a spelled-out HardSwish', () => {
+  const swish = (net, x, offset = 3) => net.op('Div', [net.op('Mul', [x, net.relu6(net.op('Add', [x, offset]))]), 6]);
+
+  test('becomes a HardSigmoid and a Mul', async () =>
+    expect(await atAnySize(gatherHardSwishes, swish)).toEqual(['HardSigmoid', 'Mul']));
+
+  test.each([
+    ['an offset for each channel', (net, x) => swish(net, x, net.noise([16, 1, 1]))],
+    ['no ceiling', (net, x) => net.op('Mul', [x, net.op('Relu', net.op('Add', [x, 3]))])],
+    [
+      'a gate that others read',
+      (net, x) => [net.relu6(net.op('Add', [x, 3]))].flatMap((y) => [y, net.op('Mul', [x, y])]),
+    ],
+  ])('with %s stays', (_, make) => untouched(gatherHardSwishes, make));
+});
+
+describe('a Focus layer', () => {
+  const focus =
+    (starts, options = {}) =>
+    (net, x) => {
+      const phases = starts.map((start) =>
+        net.op('Slice', [x, ...[start, [99, 99], [2, 3], [2, 2]].map((list) => net.ints(list))]),
+      );
+      return net.conv(net.op('Concat', phases, { axis: 1 }), { from: 12, ...options });
+    };
+  const PHASES = [
+    [0, 0],
+    [1, 0],
+    [0, 1],
+    [1, 1],
+  ];
+  const picture = { shape: [1, 3, 8, 8] };
+
+  test.each([{}, { strides: [2, 2] }])('with %o is one Conv of twice the size', async (options) =>
+    expect(await weightShapes(foldFocus, focus(PHASES, options), picture)).toEqual([[16, 3, 6, 6]]),
+  );
+
+  test.each([{ group: 2 }, { dilations: [2, 2] }])('with %o stays', (options) =>
+    untouched(foldFocus, focus(PHASES, options), picture),
+  );
+
+  test('stays where the size is open, and so may be odd', async () =>
+    expect(await after(foldFocus, focus(PHASES), { shape: [1, 3, 'h', 'w'] }, { open: () => 8 })).toContain('Concat'));
+});
+
+describe('a channel shuffle', () => {
+  const shuffled = (net, x, perm = [0, 2, 1, 3, 4]) =>
+    net.op('Reshape', [
+      net.op('Transpose', net.op('Reshape', [x, net.ints([1, 2, 8, 8, 8])]), { perm }),
+      net.ints([1, 16, 8, 8]),
+    ]);
+
+  test('moves into the Conv before it', async () =>
+    expect(await after(foldShuffles, (net, x) => shuffled(net, net.block(x, { k: 1, group: 2 })))).toEqual([
+      'Conv',
+      'Relu',
+    ]));
+
+  test('moves into the Convs after it', async () =>
+    expect(
+      await after(foldShuffles, (net, x) => [shuffled(net, x)].flatMap((y) => [net.conv(y), net.conv(y)])),
+    ).toEqual(['Conv', 'Conv']));
+
+  test.each([
+    ['another order of axes', (net, x) => net.conv(shuffled(net, x, [0, 1, 3, 2, 4]))],
+    ['a depthwise reader', (net, x) => net.conv(shuffled(net, x), { group: 16 })],
+  ])('with %s stays', (_, make) => untouched(foldShuffles, make));
+});
+
+describe('a grouped Conv', () => {
+  const wide = { shape: [1, 128, 24, 24] };
+  const grouped = (group) => (net, x) => net.block(x, { from: 128, to: 128, group });
+
+  test('becomes dense Convs between a Split and a Concat', async () => {
+    const types = await atAnySize(mergeGroups, grouped(32), { channels: 128, least: 20 });
+    expect([types[0], types.at(-1), new Set(types).size]).toEqual(['Split', 'Concat', 4]);
+  });
+
+  test('stays if it is depthwise', () => untouched(mergeGroups, grouped(128), wide));
+
+  test('runs in integers', async () => {
+    const { kernels, sqnr } = await quantized(
+      model(
+        (net, x) => net.conv(grouped(32)(net, net.conv(x, { from: 128, to: 128, k: 1 })), { from: 128, k: 1 }),
+        wide,
+      ),
+    );
+    expect(kernels).toMatchObject({ floatConvs: 0, operators: { QuantizeLinear: 1, DequantizeLinear: 1 } });
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});
+
+describe('a 1×1 Conv after a Resize', () => {
+  const make =
+    ({ mode = 'linear', factor = 2, ...options }) =>
+    (net, x) =>
+      net.conv(net.op('Resize', [x, undefined, net.floats([1, 1, factor, factor])], { mode }), {
+        k: 1,
+        to: 4,
+        ...options,
+      });
+
+  test('moves before it', async () => expect(await atAnySize(mixBeforeResize, make({}))).toEqual(['Conv', 'Resize']));
+
+  test.each([{ k: 3 }, { to: 32 }, { factor: 0.5 }, { mode: 'cubic' }])('with %o stays', (options) =>
+    untouched(mixBeforeResize, make(options)),
+  );
+});
+
+describe('Mish', () => {
+  test.each([
+    ['as one operator', (net, x) => net.op('Mish', net.op('Mul', [x, 10]))],
+    ['spelled out', (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softplus', x))])],
+  ])('%s needs no logarithm', async (_, make) =>
+    expect(
+      (await atAnySize(spellOutMishes, make, { opset: 18 })).filter((type) => /Mish|Soft|Sigm/.test(type)),
+    ).toEqual(['Sigmoid']),
+  );
+
+  test('another gate stays', () =>
+    untouched(spellOutMishes, (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softsign', x))])));
+});
+
+describe('PRelu', () => {
+  const prelu = (dims) => (net, x) => net.op('PRelu', [x, net.noise(dims)]);
+
+  test('becomes a Clip, a Mul and an Add, or a LeakyRelu', async () => {
+    expect(await atAnySize(spellOutPrelus, prelu([16, 1, 1]))).toEqual(['Clip', 'Mul', 'Add']);
+    expect(await atAnySize(spellOutPrelus, prelu([1]))).toEqual(['LeakyRelu']);
+  });
+
+  test('with a slope for each column stays', () => untouched(spellOutPrelus, prelu([8])));
+
+  test('between Convs runs in integers', async () => {
+    const { kernels, sqnr } = await quantized(model((net, x) => net.conv(prelu([16, 1, 1])(net, net.conv(x)))));
+    expect(kernels.operators).toMatchObject({ QuantizeLinear: 1, DequantizeLinear: 1, QLinearAdd: 1 });
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});
+
+describe('a Softmax', () => {
+  const turned = (net, x) =>
+    net.op('Transpose', net.op('Softmax', net.op('Transpose', x, { perm: [0, 2, 3, 1] })), { perm: [0, 3, 1, 2] });
+
+  test.each([
+    ['across channels', (net, x) => net.op('Softmax', x, { axis: 1 })],
+    ['between Transposes', turned],
+  ])('%s becomes arithmetic on planes', async (_, make) =>
+    expect(await atAnySize(spellOutSoftmaxes, make, { least: 16 })).toEqual([
+      'ReduceMax',
+      'Sub',
+      'Exp',
+      'ReduceSum',
+      'Div',
+    ]),
+  );
+
+  test.each([
+    ['on the last axis', -1, [1, 16, 32, 16]],
+    ['over many channels', 1, [1, 32, 16, 16]],
+    ['on a small map', 1, [1, 16, 4, 4]],
+  ])('%s stays', (_, axis, shape) =>
+    untouched(spellOutSoftmaxes, (net, x) => net.op('Softmax', x, { axis }), { shape }),
+  );
+});

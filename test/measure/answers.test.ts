@@ -1,0 +1,191 @@
+import { expect, test } from 'vitest';
+import { Graph } from '../../src/graph/graph.js';
+import { Tally } from '../../src/measure/fidelity.js';
+import { describeAnswers } from '../../src/report/format.js';
+import { model, random } from '../support/build.js';
+import { graphOf } from '../support/run.js';
+
+const floats = (dims, values) => ({ type: 'float32', dims, data: Float32Array.from(values) });
+const indices = (dims, values) => ({ type: 'int64', dims, data: BigInt64Array.from(values, BigInt) });
+const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
+
+/** `make` gives one sample's outputs. It is told to change the answer on every fourth sample of the second model. */
+function tallyOf(make, { graph = new Graph(13), task = undefined } = {}) {
+  const tally = new Tally({ graph, task });
+  for (let seed = 0; seed < 40; seed++)
+    tally.add(
+      { names: [`s${seed}`], feed: { x: floats([1, 1], [0]) } },
+      make(random(seed), false),
+      make(random(seed), seed % 4 === 0),
+    );
+  return tally;
+}
+
+/** 50 boxes, of which the first is confident. */
+function rows({ uniform }, changed) {
+  return times(50, (i) => {
+    const [x, y] = [40 + 200 * uniform(), 40 + 200 * uniform()];
+    const shift = changed && i === 0 ? 20 : 0;
+    return { x: x + shift, y, score: i ? 0.1 * uniform() : 0.9, label: i % 3 };
+  });
+}
+const corners = ({ x, y }) => [x - 15, y - 15, x + 15, y + 15];
+const byClass = ({ score, label }) => times(3, (c) => (c === label ? score : 0.01));
+const transposed = (table) => table[0].flatMap((_, column) => table.map((row) => row[column]));
+
+const KINDS = [
+  ['class scores', 'classes', ({ normals }, changed) => ({ y: floats([1, 10], normals(10).with(changed ? 2 : 1, 9)) })],
+  [
+    'probabilities of several labels',
+    'classes',
+    ({ uniform }, changed) => ({ y: floats([1, 12], times(12, () => 0.9 * uniform()).with(changed ? 2 : 1, 0.95)) }),
+  ],
+  ['a class index', 'classes', ({ int }, changed) => ({ y: indices([1], [int(5) + Number(changed)]) })],
+  [
+    "Ultralytics' layout",
+    'detections',
+    (source, changed) => ({
+      y: floats(
+        [1, 7, 50],
+        transposed(rows(source, changed).map((row) => [row.x, row.y, 30.5, 30.5, ...byClass(row)])),
+      ),
+    }),
+  ],
+  [
+    'rows of corners, a score and a class',
+    'detections',
+    (source, changed) => ({
+      y: floats(
+        [1, 50, 6],
+        rows(source, changed).flatMap((row) => [...corners(row), row.score, row.label]),
+      ),
+    }),
+  ],
+  [
+    'labels, boxes and scores apart',
+    'detections',
+    (source, changed) => {
+      const all = rows(source, changed).map((row, i) => ({ ...row, score: i && i < 4 ? 0.25 + row.score : row.score }));
+      return {
+        labels: indices(
+          [1, 50],
+          all.map(({ label }) => label),
+        ),
+        boxes: floats([1, 50, 4], all.flatMap(corners)),
+        scores: floats(
+          [1, 50],
+          all.map(({ score }, i) => (i ? score : 0.7)),
+        ),
+      };
+    },
+  ],
+  [
+    'a heat map',
+    'scores',
+    ({ uniform }, changed) => ({
+      y: floats([1, 5, 8, 8], times(320, () => 0.05 * uniform()).with(changed ? 70 : 7, 0.9)),
+    }),
+  ],
+  [
+    'a line of characters',
+    'text',
+    ({ int }, changed) => {
+      const line = times(12, (step) => (step % 2 ? 0 : 1 + int(8) + Number(changed && step === 4)));
+      return {
+        y: floats(
+          [1, 12, 10],
+          line.flatMap((label) => times(10, (c) => (c === label ? 0.91 : 0.01))),
+        ),
+      };
+    },
+  ],
+];
+
+test.each(KINDS)('%s are judged as %s', (_, kind, make) =>
+  expect(tallyOf(make).answers()).toMatchObject({ kind, agreement: 75 }),
+);
+
+test.each([
+  ['indices', (on) => indices([1, 8, 8], on.map(Number))],
+  [
+    'two planes of logits',
+    (on) => floats([1, 2, 8, 8], [...on.map((p) => (p ? -2 : 2)), ...on.map((p) => (p ? 2 : -2))]),
+  ],
+  [
+    'one plane of logits',
+    (on) =>
+      floats(
+        [1, 1, 8, 8],
+        on.map((p) => (p ? 6 : -6)),
+      ),
+  ],
+])('a mask of %s is judged by its intersection over union', (_, make) => {
+  const tally = tallyOf((_source, changed) => ({ y: make(times(64, (i) => i < (changed ? 16 : 32))) }));
+  expect(tally.answers()).toMatchObject({ kind: 'masks', agreement: 87.5, count: 40 });
+});
+
+test('embeddings are judged by their cosine and their neighbours', () => {
+  const answers = (sign) =>
+    tallyOf(({ normals }, changed) => ({
+      y: floats(
+        [1, 64],
+        normals(64).map((v) => (changed ? sign * v : v)),
+      ),
+    })).answers();
+  expect(answers(2)).toMatchObject({ kind: 'embeddings', agreement: 100, cosine: expect.closeTo(1) });
+  expect(answers(-1).cosine).toBeCloseTo(0.5);
+  expect(answers(-1).agreement).toBeLessThan(76);
+});
+
+test('pictures are judged by PSNR', () => {
+  const tally = tallyOf(({ uniform }, changed) => ({
+    y: floats(
+      [1, 3, 8, 8],
+      times(192, () => uniform() + (changed ? 0.02 : 0)),
+    ),
+  }));
+  expect(tally.answers()).toMatchObject({ kind: 'images', agreement: null, psnr: expect.closeTo(40) });
+});
+
+test('a task that is named wins, if it fits', () => {
+  const [[, , scores]] = KINDS;
+  expect(tallyOf(scores, { task: 'embeddings' }).answers().kind).toBe('embeddings');
+  expect(() => tallyOf(scores, { task: 'detections' }).answers()).toThrow(
+    /--task detections does not fit the outputs "y" \[1, 10\]/,
+  );
+});
+
+test('rows in another order are no error after a TopK', () => {
+  const graph = graphOf(model((net, x) => net.op('TopK', [x, net.ints([3])])));
+  const tally = tallyOf(
+    (source, changed) => {
+      const all = rows(source, false).map((row) => [...corners(row), row.score, row.label]);
+      return { TopK: floats([1, 50, 6], (changed ? all.toReversed() : all).flat()) };
+    },
+    { graph },
+  );
+  expect(tally.summary()).toMatchObject({ answers: { agreement: 100 }, outputs: [{ sqnr: 99 }] });
+});
+
+test.each([
+  [
+    'boxes in pixels',
+    (source, changed) =>
+      floats(
+        [1, 50, 7],
+        rows(source, false).flatMap((row) => [...corners(row), ...byClass(row).map((score) => (changed ? 0 : score))]),
+      ),
+  ],
+  ['masks of -1e9', (_source, changed) => floats([1, 4], [-1e9, ...[1, 2, 3].map((score) => (changed ? 0 : score))])],
+])('%s do not hide the error beside them', (_, make) =>
+  expect(tallyOf((source, changed) => ({ y: make(source, changed) })).summary().outputs[0].sqnr).toBeCloseTo(6, 0),
+);
+
+test('the summary says when there were too few answers', () => {
+  const words = (agreement, count) => describeAnswers({ kind: 'detections', agreement, count });
+  expect([words(96.04, 412), words(100, 6), words(null, 0)]).toEqual([
+    '96 % of 412 detections kept',
+    '100 % of 6 detections kept: too few to judge',
+    'too few detections in these samples to judge',
+  ]);
+});
