@@ -7,7 +7,8 @@ import { flagOf } from '../src/api/check-options.js';
 import type { Preprocessing } from '../src/api/measures.js';
 import type { QuantizeOptions } from '../src/api/options.js';
 import type { QuantizeResult } from '../src/api/results.js';
-import { listSamples, pickEvenly } from '../src/data/folder.js';
+import { kindOf } from '../src/data/file-kinds.js';
+import { pickEvenly, walk } from '../src/data/folder.js';
 import { readModel } from '../src/onnx/read.js';
 import { Job } from '../src/support/job.js';
 import { sum } from '../src/support/math.js';
@@ -122,7 +123,10 @@ export function writeJob(
   folder: string,
   count: number,
 ): string {
-  const images = pickEvenly(listSamples(folder, new Job()).images, count).picked;
+  const images = pickEvenly(
+    [...walk(folder, new Job())].filter((path) => kindOf(path) === 'images'),
+    count,
+  ).picked;
   writeFileSync(path, JSON.stringify({ model, preprocessing, images, input: readModel(model).graph.inputs[0].name }));
   return path;
 }

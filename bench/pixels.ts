@@ -40,7 +40,7 @@ for (const entry of readManifest(process.argv[2], process.argv[3])) {
   const { graph } = readModel(entry.model);
   const settings = { options: entry.options, limit: COUNT, job: new Job() };
   const line = await withScratchFolder((folder) =>
-    withData(entry.calib, graph, settings, ({ all, preprocessing }) => {
+    withData(entry.calib, graph, settings, ({ all, preparation: { preprocessing } }) => {
       const job = writeJob(join(folder, 'job.json'), entry, preprocessing, entry.calib, COUNT);
       const stack = join(folder, 'pillow.npy');
       execute(peerPython(), ['-B', here('pillow_feeds.py'), job, stack]);

@@ -81,7 +81,7 @@ describe('validate', () => {
     );
     const { accuracy, warnings } = await validate(FASHION, FASHION, { data, labels });
     expect(accuracy).toMatchObject({ samples: 20, fp32: 0 });
-    expect(warnings).toEqual([expect.stringMatching(/no label for 180 of 200/)]);
+    expect(warnings).toEqual([expect.stringMatching(/no label for 180 of 200/), expect.stringMatching(/only 0 of 20/)]);
   });
 
   test('refuses two different models', () =>
@@ -109,9 +109,10 @@ describe('the record in a model', () => {
 
   test('opens whole in format 1', async () => {
     expect((await inspect(withRecord(FORMAT_1))).record).toEqual(JSON.parse(FORMAT_1));
-    expect((await validate(FASHION, withRecord(FORMAT_1), { data, samples: 1 })).preprocessing).toEqual(
-      JSON.parse(FORMAT_1).preprocessing,
-    );
+    expect((await validate(FASHION, withRecord(FORMAT_1), { data, samples: 1 })).preprocessing).toEqual({
+      ...JSON.parse(FORMAT_1).preprocessing,
+      filter: 'bilinear',
+    });
   });
 
   test('that is later or damaged is refused', async () => {

@@ -25,7 +25,7 @@ const isSource = (value: unknown): boolean =>
   isText(value) || (value instanceof Object && (Symbol.asyncIterator in value || Symbol.iterator in value));
 
 const MAX_SIDE = 16384;
-const SOURCE: Rule = [isSource, 'a folder, or an iterable of inputs'];
+const SOURCE: Rule = [isSource, 'a folder, an archive, a list of paths, a glob, or an iterable of inputs'];
 const PATH: Rule = [isText, 'a path'];
 const COUNT: Rule = [whole(1), 'a whole number, 1 or more'];
 const SWITCH: Rule = [(value) => typeof value === 'boolean', 'true or false'];
@@ -37,12 +37,14 @@ const RULES: Record<string, Rule> = {
       [(value) => values.some((v) => v === value), `one of ${values.join(', ')}`],
     ]),
   ),
-  calib: SOURCE,
+  calib: [isSource, 'a folder of samples, or --precision weights, which needs none and only makes the file smaller'],
   eval: SOURCE,
   data: SOURCE,
   output: PATH,
   report: PATH,
   labels: PATH,
+  classes: PATH,
+  tokenizer: PATH,
   samples: COUNT,
   runs: COUNT,
   warmup: [whole(0), 'a whole number, 0 or more'],

@@ -8,7 +8,8 @@ export const CHOICES = {
   placement: ['fusion-aware', 'paper', 'naive'],
   activationType: ['uint8', 'int8'],
   activations: ['auto', 'symmetric', 'asymmetric'],
-  resize: ['crop', 'stretch', 'letterbox'],
+  resize: ['crop', 'stretch', 'letterbox', 'squash', 'line'],
+  filter: ['bilinear', 'bicubic'],
   preset: ['imagenet', 'inception', 'efficientnet-lite', 'caffe', 'yolo', 'clip'],
 } as const;
 

@@ -3,10 +3,15 @@ import type { DataOptions, PreprocessingOptions } from './options.js';
 
 /** The parts that the results of several commands share. */
 
-export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset'>> {
+export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset' | 'filter'>> {
   layout: 'NCHW' | 'NHWC';
   channels: number;
+  /** Absent from the record of a model that an earlier release wrote, where it was always bilinear. */
+  filter?: Choice<'filter'>;
 }
+
+/** For each value of the preprocessing, where it came from: a file's path, or plain words such as "flags". */
+export type PreprocessingOrigins = Record<keyof Omit<PreprocessingOptions, 'preset'>, string>;
 
 /** What a model that we wrote says of itself, as JSON in its metadata. A stored format: see docs/record.md. */
 export interface ModelRecord {
@@ -18,7 +23,7 @@ export interface ModelRecord {
 }
 
 /** Where the samples that fidelity was measured on came from. */
-export type MeasuredOn = 'eval' | 'held-out' | 'calibration';
+export type MeasuredOn = 'eval' | 'held-out' | 'calibration' | 'made-up';
 
 export interface OutputFidelity {
   name: string;
@@ -59,6 +64,8 @@ export interface Accuracy {
   output: string;
   /** How many samples had a label. */
   samples: number;
+  /** What was added to each label to make it the model's class: -1, 0 or 1. */
+  labelOffset: number;
   fp32: number;
   int8: number;
 }
@@ -97,6 +104,17 @@ export interface FloatRegion {
   layers: number;
   /** In plain words. Not a stable identifier. */
   reason: string;
+}
+
+/** How a written model stores its constants, in counts of values. */
+export interface StoredWeights {
+  int8: number;
+  float16: number;
+  float32: number;
+  /** Biases in int32, shapes and the like. */
+  other: number;
+  /** The large constants that are not int8. The reason is in plain words, and is not a stable identifier. */
+  largeFloats: { name: string; type: string; bytes: number; reason: string }[];
 }
 
 export interface LayerAudit {

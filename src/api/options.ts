@@ -2,14 +2,20 @@ import type { Elements } from '../support/elements.js';
 import type { JobOptions } from '../support/job.js';
 import type { Choice } from './choices.js';
 
-/** A path, or the bytes of a model with no external data. */
-export type ModelSource = string | Uint8Array;
+/** A path, a `file:` URL, or the bytes of a model with no external data. */
+export type ModelSource = string | FileUrl | Uint8Array | ArrayBuffer;
+
+/** A `URL`, in terms that need neither Node's types nor the DOM's. */
+interface FileUrl {
+  readonly href: string;
+  readonly protocol: string;
+}
 
 /** One sample, by input name. The tensors of onnxruntime-node fit. */
 export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: Elements }>;
 
-/** A folder of images or arrays, or samples that are ready to feed. */
-export type DataSource = string | AsyncIterable<Inputs> | Iterable<Inputs>;
+/** Folders, files, archives, lists of paths or globs, or else samples that are ready to feed. */
+export type DataSource = string | readonly string[] | AsyncIterable<Inputs> | Iterable<Inputs>;
 
 export interface PreprocessingOptions {
   preset?: Choice<'preset'>;
@@ -18,6 +24,7 @@ export interface PreprocessingOptions {
   resize?: Choice<'resize'>;
   /** The share of the short side that a centre crop keeps. */
   cropFraction?: number;
+  filter?: Choice<'filter'>;
   /** On values in 0..1, in the model's channel order. */
   mean?: number[];
   std?: number[];
@@ -27,6 +34,10 @@ export interface PreprocessingOptions {
 export interface DataOptions extends PreprocessingOptions {
   /** Side inputs, which have the same value in every sample. */
   inputs?: Record<string, number | number[]>;
+  /** A `tokenizer.json`, for samples that are text. */
+  tokenizer?: string;
+  /** A file of class names in the order of the model's classes, for labels and reports. */
+  classes?: string;
 }
 
 export interface ShapeOptions {
@@ -40,7 +51,8 @@ export interface ShapeOptions {
 
 /** What `quantize` and `ablate` have in common. Each option is the flag of the same name. */
 export interface QuantizationOptions extends DataOptions, JobOptions {
-  calib: DataSource;
+  /** Needed unless `precision` is `weights`. */
+  calib?: DataSource;
   /** Samples to measure fidelity on, and to judge a budget by. */
   eval?: DataSource;
   /** The most samples to calibrate on. */
@@ -76,6 +88,7 @@ export interface QuantizeOptions extends QuantizationOptions {
 }
 
 export interface AblateOptions extends QuantizationOptions {
+  calib: DataSource;
   /** The folder to write both models to. Without it, nothing is written and the result has their bytes. */
   output?: string;
 }
@@ -84,7 +97,7 @@ export interface ValidateOptions extends DataOptions, JobOptions {
   data: DataSource;
   /** The most samples to use. */
   samples?: number;
-  /** A file of "name index" lines. */
+  /** A table of file names and their classes. */
   labels?: string;
   task?: Choice<'task'>;
   minCosine?: number;

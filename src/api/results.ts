@@ -10,16 +10,27 @@ import type {
   MeasuredOn,
   ModelRecord,
   Preprocessing,
+  PreprocessingOrigins,
   Profile,
+  StoredWeights,
   WorstSample,
 } from './measures.js';
 
+/** How the samples became inputs. */
+export interface Preparation {
+  /** Both are null unless the samples were images. */
+  preprocessing: Preprocessing | null;
+  preprocessingFrom: PreprocessingOrigins | null;
+  /** Null unless the samples were text. */
+  tokenizer: string | null;
+}
+
 /** The fields that the results of `quantize` and `ablate` share. */
-export interface RunSummary {
+export interface RunSummary extends Preparation {
+  /** The path of the HTML report, if one was written. */
+  report: string | null;
   target: Choice<'target'>;
   precision: Choice<'precision'>;
-  /** Null unless the samples were images. */
-  preprocessing: Preprocessing | null;
   calibration: { samples: number; skipped: string[] };
   floatLayers: FloatLayer[];
   floatRegions: FloatRegion[];
@@ -31,6 +42,7 @@ export interface RunSummary {
 export interface QuantizeResult extends RunSummary {
   source: { path: string | null; bytes: number };
   output: { path: string | null; bytes: number };
+  weights: StoredWeights;
   kernels: Kernels;
   fidelity: Fidelity & { on: MeasuredOn };
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
@@ -69,11 +81,10 @@ export interface Check {
   passed: boolean;
 }
 
-export interface ValidateResult {
+export interface ValidateResult extends Preparation {
+  report: string | null;
   fp32: { path: string | null; bytes: number };
   int8: { path: string | null; bytes: number };
-  /** Null unless the samples were images. */
-  preprocessing: Preprocessing | null;
   fidelity: Fidelity;
   /** Null without labels. */
   accuracy: Accuracy | null;
@@ -117,4 +128,5 @@ export interface BenchResult {
   warmup: number;
   runs: number;
   models: ({ path: string | null; bytes: number; shapes: Record<string, number[]> } & Latency)[];
+  warnings: string[];
 }

@@ -2,10 +2,12 @@ import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer } from '../graph/layer.js';
 import type { Range } from '../plan/plan.js';
+import type { AllExtremes } from './extremes.js';
 import { type Extremes, ExtremesProbe } from './extremes.js';
 import { gather } from './gather.js';
 import { type Histogram, HistogramsProbe } from './histograms.js';
 import { type Moments, MomentsProbe } from './moments.js';
+import { capped } from './peaks.js';
 
 /** What to measure. */
 export interface Wanted {
@@ -18,15 +20,39 @@ export interface Wanted {
 }
 
 export interface Statistics {
-  extremes: ReadonlyMap<string, Extremes>;
+  extremes: AllExtremes;
   /** The same without the held-out samples, where there are any. */
-  fittedExtremes?: ReadonlyMap<string, Extremes>;
+  fittedExtremes?: AllExtremes;
   heldOut: Dataset;
   moments: ReadonlyMap<string, Moments>;
 }
 
-/** The one pass that every model needs. */
-export async function calibrate(graph: Graph, { axes, layers, fitted, heldOut }: Wanted): Promise<Statistics> {
+/** Nobody reads the results at padding tokens, so they may reach no further in a tensor than real ones do. */
+async function limitOfRealTokens(
+  graph: Graph,
+  { axes }: Wanted,
+  unpadded: Dataset,
+): Promise<(all: AllExtremes) => AllExtremes> {
+  const whole = new Map([...axes.keys()].map((name) => [name, undefined]));
+  const [probe] = await gather(
+    graph,
+    [unpadded],
+    (probed) => [new ExtremesProbe(probed, whole, [unpadded.size])],
+    'Calibrating',
+  );
+  const real = probe.over();
+  const limited = (name: string, { high, low }: Extremes): Extremes => {
+    const own = real.get(name);
+    const reach = own ? Math.max(own.high.largest, own.low.largest) : Infinity;
+    return { high: capped(high, reach), low: capped(low, reach) };
+  };
+  return (all) => new Map([...all].map(([name, extremes]) => [name, limited(name, extremes)]));
+}
+
+/** The one pass that every model needs, and a second for text that may be padded. */
+export async function calibrate(graph: Graph, wanted: Wanted, unpadded?: Dataset): Promise<Statistics> {
+  const { axes, layers, fitted, heldOut } = wanted;
+  const limit = unpadded ? await limitOfRealTokens(graph, wanted, unpadded) : (all: AllExtremes): AllExtremes => all;
   const [extremes, { moments }] = await gather(
     graph,
     [fitted, heldOut],
@@ -39,8 +65,8 @@ export async function calibrate(graph: Graph, { axes, layers, fitted, heldOut }:
     ],
     'Calibrating',
   );
-  const fittedExtremes = fitted.size && heldOut.size ? extremes.over(1) : undefined;
-  return { extremes: extremes.over(), fittedExtremes, heldOut, moments };
+  const fittedExtremes = fitted.size && heldOut.size ? limit(extremes.over(1)) : undefined;
+  return { extremes: limit(extremes.over()), fittedExtremes, heldOut, moments };
 }
 
 /** A second pass, for the range methods that need more than the extremes. */

@@ -10,6 +10,8 @@ export interface Extremes {
   low: TensorPeaks;
 }
 
+export type AllExtremes = ReadonlyMap<string, Extremes>;
+
 /** For each sample, each channel's peak. */
 type Rows = Record<keyof Extremes, Float32Array[]>;
 

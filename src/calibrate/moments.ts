@@ -1,7 +1,9 @@
 import type { Graph } from '../graph/graph.js';
 import type { Layer } from '../graph/layer.js';
+import type { Value } from '../graph/node.js';
 import { asFloats } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
+import { hasTokenRows } from '../targets/operators.js';
 import type { Probe } from './gather.js';
 import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
 
@@ -18,8 +20,10 @@ export interface Moments {
 
 /** Holds sixteen channels of a 3×3 kernel. The time to round grows with it, and the gain hardly does. */
 const MAX_BLOCK = 160;
+/** The features of tokens are alike across a whole layer, so a Gemm on many rows gains from far wider blocks. */
+const MAX_TOKEN_BLOCK = 2048;
 /** Rounding costs half a block's width for each weight. Narrower blocks keep a huge model within this many steps. */
-const ROUNDING_BUDGET = 2 ** 33;
+const ROUNDING_BUDGET = 2 ** 34;
 
 function blockChannelsFor({ groupInputs, taps }: Layer, width: number): number {
   let channels = Math.max(1, Math.min(groupInputs, Math.floor(width / taps)));
@@ -36,11 +40,21 @@ export class MomentsProbe implements Probe {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
     const cutter = new PatchCutter(graph, positions);
-    const width = Math.min(MAX_BLOCK, ROUNDING_BUDGET / layers.reduce((sum, { weight }) => sum + weight.size, 0));
+    const affordable = ROUNDING_BUDGET / layers.reduce((sum, { weight }) => sum + weight.size, 0);
+    const byGemmInput = new Map<Value, Moments>();
     for (const layer of layers) {
+      const isGemm = layer.node.op === 'Gemm';
+      const known = isGemm ? byGemmInput.get(layer.node.input) : undefined;
+      if (known) {
+        this.moments.set(layer.node.id, known);
+        continue;
+      }
       const cut = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer) : undefined;
       if (!cut) continue;
-      const blockChannels = blockChannelsFor(layer, width);
+      const blockChannels = blockChannelsFor(
+        layer,
+        Math.min(affordable, hasTokenRows(layer.node) ? MAX_TOKEN_BLOCK : MAX_BLOCK),
+      );
       const size = blockChannels * layer.taps;
       const blocks = (layer.groupInputs * layer.groups) / blockChannels;
       const flat = graph.op('Flatten', [cut], { axis: 2 });
@@ -52,6 +66,7 @@ export class MomentsProbe implements Probe {
         products: new Float32Array(blocks * size * size),
       };
       this.moments.set(layer.node.id, moments);
+      if (isGemm) byGemmInput.set(layer.node.input, moments);
       this.#outputs.push({
         moments,
         shape: graph.addOutput(graph.op('Shape', [cut])),

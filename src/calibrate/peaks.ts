@@ -68,10 +68,17 @@ export function tensorPeaks(rows: readonly Float32Array[]): TensorPeaks {
   return { channels, typical: overall[rows.length >> 1], largest: overall[rows.length - 1] };
 }
 
+export function capped({ channels, typical, largest }: TensorPeaks, cap: number): TensorPeaks {
+  return {
+    channels: channels.map((peaks) =>
+      peaks.sorted[0] > cap ? new Peaks(peaks.sorted.map((peak) => Math.min(cap, peak))) : peaks,
+    ),
+    typical: Math.min(typical, cap),
+    largest: Math.min(largest, cap),
+  };
+}
+
 /** Each channel's peaks, cut off at `trim` times the tensor's typical one. */
-export function trimmed({ channels, typical }: TensorPeaks, trim = Infinity): Peaks[] {
-  const cap = typical > 0 ? typical * trim : Infinity;
-  return channels.map((peaks) =>
-    peaks.sorted[0] > cap ? new Peaks(peaks.sorted.map((peak) => Math.min(cap, peak))) : peaks,
-  );
+export function trimmed(peaks: TensorPeaks, trim = Infinity): Peaks[] {
+  return capped(peaks, peaks.typical > 0 ? peaks.typical * trim : Infinity).channels;
 }

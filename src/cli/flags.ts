@@ -30,7 +30,7 @@ const byName =
     return { ...earlier, [text.slice(0, at)]: toNumbers(text.slice(at + 1), separator, example) };
   };
 
-const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
+export const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
 
 function choice(name: keyof typeof CHOICES, description: string, fallback?: string): Option {
   const shown = fallback ? ` (default: ${fallback})` : '';
@@ -38,6 +38,10 @@ function choice(name: keyof typeof CHOICES, description: string, fallback?: stri
 }
 
 export const taskFlag = (): Option => choice('task', 'the kind of answer, where the guess is wrong');
+
+export const classesFlag = (): Option => new Option('--classes <file>', "the names of the model's classes, in order");
+
+export const SOURCES = 'a folder, archive, list or glob of images or arrays, or lines of text; repeatable';
 
 function addSideInputs(command: Command): Command {
   return command.option(
@@ -60,22 +64,26 @@ export function addShapeFlags(command: Command): Command {
 export function addPreprocessingFlags(command: Command): Command {
   command
     .optionsGroup('Preprocessing:')
-    .addOption(choice('preset', 'a model family', DEFAULTS.preset))
+    .addOption(choice('preset', 'a model family', `what the model's files say, else ${DEFAULTS.preset}`))
     .option('--size <HxW>', 'height and width, where the model leaves them open', toSize)
     .addOption(choice('resize', 'how an image is brought to that size'))
     .option('--crop-fraction <share>', 'the share of the short side that a crop keeps', toNumber)
+    .addOption(choice('filter', 'how pixels are resampled'))
     .option('--mean <a,b,c>', "subtracted from 0..1 values, in the model's channel order", toList)
     .option('--std <a,b,c>', 'then divided by', toList)
-    .option('--bgr', 'the model takes blue first');
+    .option('--bgr', 'the model takes blue first')
+    .option('--no-bgr', "it takes red first, whatever the model's files say")
+    .option('--tokenizer <file>', 'a tokenizer.json, for text (default: the one beside the model)');
   return addSideInputs(command);
 }
 
 export function addQuantizationFlags(command: Command): Command {
   command
-    .requiredOption('--calib <dir>', 'images, or .npy or .npz files, to calibrate on')
-    .option('--eval <dir>', 'other samples, to measure fidelity on')
+    .option('--calib <path>', `samples to calibrate on: ${SOURCES}`, collect)
+    .option('--eval <path>', 'other samples, to measure fidelity on; repeatable', collect)
     .option('--samples <n>', `the most samples to calibrate on (default: ${DEFAULTS.samples})`, toNumber)
     .option('--report <file.html>', 'also write a report')
+    .addOption(classesFlag())
     .option('--external-data', 'put the weights in a second file, even under 2 GiB');
   return addPreprocessingFlags(command)
     .optionsGroup('Accuracy:')

@@ -1,5 +1,8 @@
+import { existsSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { SAMPLE_EXTENSION } from '../data/file-kinds.js';
 import { printable } from '../report/format.js';
+import { reasonOf } from '../support/errors.js';
 import { VERSION } from '../support/version.js';
 import { addAblate } from './ablate.js';
 import { addBench } from './bench.js';
@@ -8,11 +11,35 @@ import { addQuantize } from './quantize.js';
 import { EXIT } from './run.js';
 import { addValidate } from './validate.js';
 
-export async function main(argv: string[]): Promise<void> {
-  // A reader that has seen enough, such as `head`, is no failure.
+function guardOutput(): void {
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-    if (error.code !== 'EPIPE') throw error;
+    // A reader that has seen enough, such as `head`, is no failure.
+    if (error.code === 'EPIPE') return;
+    process.stderr.write(`error: Cannot print the result: ${reasonOf(error)}. Send standard output elsewhere.\n`);
+    process.exitCode = EXIT.cannotWrite;
   });
+  // There is nowhere left to say it.
+  process.stderr.on('error', () => {});
+}
+
+const SOURCE_FLAG = /^--(calib|eval|data)$/;
+
+/** A shell turns `--calib *.jpg` into one flag and many files. Each of them gets the flag. */
+function withFlagForEachSample(argv: readonly string[]): string[] {
+  let flag: string | undefined;
+  return argv.flatMap((word, index) => {
+    const before = argv[index - 1] ?? '';
+    if (SOURCE_FLAG.test(before)) {
+      flag = before;
+      return word;
+    }
+    if (word.startsWith('-') || !(SAMPLE_EXTENSION.test(word) || existsSync(`${word}/.`))) flag = undefined;
+    return flag ? [flag, word] : word;
+  });
+}
+
+export async function main(argv: string[]): Promise<void> {
+  guardOutput();
   const program = new Command('kenosis')
     .description('An INT8 quantizer for ONNX models')
     .version(VERSION)
@@ -23,7 +50,7 @@ export async function main(argv: string[]): Promise<void> {
     .addHelpText('after', '\nExample:\n  kenosis quantize model.onnx --calib ./images');
   for (const add of [addQuantize, addValidate, addInspect, addBench, addAblate]) add(program);
   try {
-    await program.parseAsync(argv);
+    await program.parseAsync(withFlagForEachSample(argv));
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     process.exitCode = error.exitCode && EXIT.usage;

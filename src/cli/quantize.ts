@@ -11,7 +11,12 @@ export function addQuantize(program: Command): void {
     .argument('<model>', 'an .onnx file')
     .option('-o, --output <file>', 'where to write it (default: NAME.int8.onnx, beside the model)');
   addQuantizationFlags(command);
-  addOutputFlags(command, 'model.onnx --calib ./images', 'yolo.onnx --calib ./images --preset yolo --min-sqnr 30');
+  addOutputFlags(
+    command,
+    'model.onnx --calib ./images',
+    'yolo.onnx --calib ./images --min-agreement 98',
+    'onnx/model.onnx --calib sentences.txt',
+  );
   command.action(async (model: string, flags: QuantizeOptions & OwnFlags) => {
     const options = { ...flags, output: flags.output ?? `${model.replace(/\.onnx$/i, '')}.int8.onnx` };
     await run('quantize', [model], options, quantizeText);

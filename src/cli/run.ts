@@ -4,7 +4,7 @@ import type { CommandName, LibraryCall, ResultOf } from './messages.js';
 import { supervise } from './supervise.js';
 import { Terminal } from './terminal.js';
 
-export const EXIT = { checkFailed: 1, usage: 2, internal: 70 };
+export const EXIT = { checkFailed: 1, usage: 2, cannotWrite: 5, internal: 70 };
 
 const EXIT_CODES: Record<ErrorCode, number> = {
   'budget-not-met': EXIT.checkFailed,
@@ -14,7 +14,7 @@ const EXIT_CODES: Record<ErrorCode, number> = {
   'already-quantized': 3,
   'nothing-to-quantize': 3,
   'invalid-data': 4,
-  'cannot-write': 5,
+  'cannot-write': EXIT.cannotWrite,
   'verification-failed': 6,
   // The exit code of any failure that is not the user's.
   'unsupported-system': EXIT.internal,

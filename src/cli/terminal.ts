@@ -2,20 +2,37 @@ import { printable } from '../report/format.js';
 import type { Progress } from '../support/job.js';
 
 const COLOURS = { red: 31, yellow: 33 };
-const BAR_WIDTH = 20;
+const BAR_WIDTH = 16;
 const REDRAW_MS = 80;
+
+function timeLeft(ms: number): string {
+  if (!Number.isFinite(ms) || ms < 1000) return '';
+  return ms < 90_000 ? `, ${Math.round(ms / 1000)} s left` : `, ${Math.round(ms / 60_000)} min left`;
+}
+
+/** The time left is that of the stage, at the pace that it has had. */
+export function progressLine({ stage, done, total, step, steps }: Progress, msEach: number): string {
+  const filled = Math.round((BAR_WIDTH * done) / total);
+  const bar = `${'█'.repeat(filled)}${'░'.repeat(BAR_WIDTH - filled)} ${done}/${total}${timeLeft(msEach * (total - done))}`;
+  return `${step ? `Step ${step} of ${steps}: ` : ''}${stage}${total > 1 ? ` ${bar}` : ''}`;
+}
 
 /** Progress, warnings and errors, all on stderr. Only a terminal gets escape codes. */
 export class Terminal {
   readonly #live = process.stderr.isTTY && process.env.TERM !== 'dumb';
   #drawn = { at: -Infinity, stage: '' };
+  #begun = { at: 0, stage: '', done: 0 };
+  #lastDone = 0;
 
-  progress({ stage, done, total }: Progress): void {
-    if (!this.#live || (stage === this.#drawn.stage && performance.now() - this.#drawn.at < REDRAW_MS)) return;
-    this.#drawn = { at: performance.now(), stage };
-    const filled = Math.round((BAR_WIDTH * done) / total);
-    const bar = total > 1 ? ` ${'█'.repeat(filled)}${'░'.repeat(BAR_WIDTH - filled)} ${done}/${total}` : '';
-    process.stderr.write(`\r\x1b[K${(stage + bar).slice(0, (process.stderr.columns || 80) - 1)}`);
+  progress(progress: Progress): void {
+    const { stage, done } = progress;
+    const now = performance.now();
+    if (stage !== this.#begun.stage || done <= this.#lastDone) this.#begun = { stage, done, at: now };
+    this.#lastDone = done;
+    if (!this.#live || (stage === this.#drawn.stage && now - this.#drawn.at < REDRAW_MS)) return;
+    this.#drawn = { at: now, stage };
+    const line = progressLine(progress, (now - this.#begun.at) / (done - this.#begun.done));
+    process.stderr.write(`\r\x1b[K${line.slice(0, (process.stderr.columns || 80) - 1)}`);
   }
 
   clear(): void {

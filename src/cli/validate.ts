@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { DEFAULTS } from '../api/choices.js';
 import type { ValidateOptions } from '../index.js';
 import { validateText } from '../report/text.js';
-import { addOutputFlags, addPreprocessingFlags, taskFlag, toNumber } from './flags.js';
+import { addOutputFlags, addPreprocessingFlags, classesFlag, collect, SOURCES, taskFlag, toNumber } from './flags.js';
 import { EXIT, type OwnFlags, run } from './run.js';
 
 export function addValidate(program: Command): void {
@@ -11,9 +11,10 @@ export function addValidate(program: Command): void {
     .description("Compare a quantized model's answers with FP32's")
     .argument('<fp32>', 'the original .onnx file')
     .argument('<int8>', 'the quantized one, from any tool')
-    .requiredOption('--data <dir>', 'images, or .npy or .npz files')
+    .requiredOption('--data <path>', SOURCES, collect)
     .option('--samples <n>', `the most samples to use (default: ${DEFAULTS.evalSamples})`, toNumber)
-    .option('--labels <file>', 'lines of "name index", for accuracy; class subfolders need none')
+    .option('--labels <file>', 'file names and their classes, for accuracy; class subfolders need none')
+    .addOption(classesFlag())
     .addOption(taskFlag())
     .option('--report <file.html>', 'also write a report')
     .optionsGroup('Checks (exit code 1 if any output falls short):')

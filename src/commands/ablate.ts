@@ -1,6 +1,5 @@
 import { mkdirSync, readdirSync, rmdirSync } from 'node:fs';
 import { dirname, join, parse, resolve } from 'node:path';
-import { checkOptions } from '../api/check-options.js';
 import { DEFAULTS } from '../api/choices.js';
 import type { AblateOptions, ModelSource } from '../api/options.js';
 import type { AblatedVariant, AblateResult } from '../api/results.js';
@@ -12,11 +11,13 @@ import { readModel } from '../onnx/read.js';
 import { gatherEvidence } from '../report/evidence.js';
 import { ablatePage } from '../report/pages.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
-import { Job, WRITING } from '../support/job.js';
+import { WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
+import { backgroundOf } from './background.js';
 import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
-import { emitModel, type Quantization, runPipeline, sharesOf } from './pipeline.js';
+import { emitModel, type Quantization, runPipeline } from './pipeline.js';
 import { type Run, withRun } from './run.js';
+import { startJob, withAgreementInPercent } from './start.js';
 import { summaryOf } from './summary.js';
 import { verify } from './verify.js';
 
@@ -60,6 +61,7 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
   );
 
   const quantization = await runPipeline(options, run);
+  job.enter('check');
   const models = [false, true].map((naive) => emitModel(quantization, options, { ...settings, naive }));
   const { feed, judged } = quantization.samples;
   const tallies = await compareModels({ graph: file.graph, task: settings.task }, models, judged.data);
@@ -93,22 +95,23 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
     ...summary,
   };
   if (report) {
-    const evidence = await gatherEvidence(
-      file.graph,
-      models[0],
-      judged.data,
-      tallies[0],
-      await sharesOf(quantization, run),
-    );
+    const background = await backgroundOf(quantization, options, run);
+    const evidence = await gatherEvidence([file.graph, models[0]], {
+      data: judged.data,
+      tally: tallies[0],
+      ...background,
+    });
     files.push({ path: report, parts: [ablatePage(result, evidence, exampleOf(quantization))] });
   }
+  job.enter('write');
   await job.step(WRITING);
   await withFolder(output, () => writeAll(files, job));
   return result;
 }
 
-export async function ablate(source: ModelSource, options: AblateOptions): Promise<AblateResult> {
-  checkOptions(options, 'calib');
+export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {
+  const job = startJob('quantize', given, 'calib');
+  const options = withAgreementInPercent(given, job);
   if (options.placement === 'naive') {
     throw new KenosisError(
       'invalid-option',
@@ -118,7 +121,7 @@ export async function ablate(source: ModelSource, options: AblateOptions): Promi
   const start = {
     file: readModel(source),
     settings: { ...settingsOf({ ...options, precision: options.precision ?? 'int8' }), naive: true },
-    job: new Job(options),
+    job,
   };
   return withRun(start, (run) => ablateFile(options, run));
 }

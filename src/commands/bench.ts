@@ -1,4 +1,3 @@
-import { checkOptions } from '../api/check-options.js';
 import { DEFAULTS } from '../api/choices.js';
 import type { BenchOptions, ModelSource } from '../api/options.js';
 import type { BenchResult } from '../api/results.js';
@@ -8,13 +7,13 @@ import { readModel } from '../onnx/read.js';
 import { runtimeVersion } from '../runtime/load.js';
 import { blamingModel, withSession } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
-import { Job } from '../support/job.js';
+import { startJob } from './start.js';
 
 export async function bench(
   sources: ModelSource | readonly ModelSource[],
   options: BenchOptions = {},
 ): Promise<BenchResult> {
-  checkOptions(options);
+  const job = startJob('bench', options);
   const files = [sources].flat().map(readModel);
   if (!files.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
@@ -26,11 +25,11 @@ export async function bench(
     files.map(({ graph }) => graph),
     feeds,
     { threads, warmup, runs },
-    new Job(options),
+    job,
   );
   const models = files.map(({ paths, bytes }, index) => {
     const shapes = Object.fromEntries(Object.entries(feeds[index]).map(([name, { dims }]) => [name, [...dims]]));
     return { path: paths[0] ?? null, bytes, shapes, ...latencies[index] };
   });
-  return { runtime: await runtimeVersion(), threads, warmup, runs, models };
+  return { runtime: await runtimeVersion(), threads, warmup, runs, models, warnings: job.warnings };
 }

@@ -1,4 +1,3 @@
-import { checkOptions } from '../api/check-options.js';
 import type { InspectOptions, ModelSource } from '../api/options.js';
 import type { InspectResult, TensorInfo } from '../api/results.js';
 import { readRecord } from '../data/record.js';
@@ -11,8 +10,9 @@ import { profileOf } from '../measure/profile.js';
 import { readModel } from '../onnx/read.js';
 import { liftConstants } from '../rewrite/lift-constants.js';
 import { blamingModel, RuntimeFailure } from '../runtime/session.js';
-import { Job } from '../support/job.js';
+import type { Job } from '../support/job.js';
 import { quantizedNode } from './admit.js';
+import { startJob } from './start.js';
 
 function tensorInfo({ name, declared }: Value): TensorInfo {
   return { name, type: declared?.type ?? null, shape: declared?.dims ?? null };
@@ -44,8 +44,7 @@ async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime
 }
 
 export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
-  checkOptions(options);
-  const job = new Job(options);
+  const job = startJob('inspect', options);
   const file = readModel(source);
   job.throwIfAborted();
   const [feed] = options.profile ? syntheticFeeds([file], options) : [];

@@ -1,5 +1,5 @@
 import { DEFAULTS } from '../api/choices.js';
-import type { DataOptions, QuantizeOptions } from '../api/options.js';
+import type { QuantizeOptions } from '../api/options.js';
 import { calibrate } from '../calibrate/calibrate.js';
 import { writeRecord } from '../data/record.js';
 import type { Graph } from '../graph/graph.js';
@@ -9,8 +9,6 @@ import { place, withNaivePairs } from '../plan/place.js';
 import type { Placement } from '../plan/plan.js';
 import { meetBudget } from '../precision/budget.js';
 import {
-  type LayerShare,
-  layerShares,
   type Outlook,
   plansFrom,
   preferredPlan,
@@ -27,6 +25,7 @@ import { type Reference, takeReference } from '../rewrite/reference.js';
 import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
 import type { Budget, Settings } from '../targets/settings.js';
 import { admitted, refuseUnlessWorthwhile } from './admit.js';
+import { warnOfPoorSamples } from './doubts.js';
 import type { Run } from './run.js';
 import { openSamples, type Samples, warnOfHeldStates } from './samples.js';
 
@@ -50,6 +49,7 @@ interface Start {
 /** The steps that `quantize` and `ablate` share. Each then emits, verifies and writes. */
 export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run: Run): Promise<Quantization> {
   const { file, settings, job } = run;
+  job.enter('prepare');
   const modern = admitted(file, options);
   const samples = await openSamples(modern, options, run);
   const reference = await takeReference(file, samples.fitted);
@@ -58,6 +58,9 @@ export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run:
   const simple = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS], { reference, settings, job });
   refuseUnlessWorthwhile(file.name, simple, settings);
 
+  await warnOfPoorSamples(simple, samples, run);
+
+  job.enter('choose');
   const start = { samples, reference, simple };
   if (settings.precision === 'weights') return build(withInt8WeightsOnly(simple), start, run);
   if (settings.precision === 'int8' && !settings.budget) return build(simple, start, run);
@@ -73,10 +76,12 @@ async function build(
   { samples, reference, simple }: Start,
   { settings, job }: Run,
 ): Promise<Quantization> {
+  job.enter('calibrate');
   const lowered = await applyRewrites(marked, LOWERINGS, { reference, settings, job });
   const graph = scaleAtBorders(lowered, settings);
   const placement = place(graph, settings);
-  const statistics = await calibrate(graph, requestFor(graph, placement, samples.fitted, settings));
+  const statistics = await calibrate(graph, requestFor(graph, placement, samples.fitted, settings), samples.unpadded);
+  job.enter('refine');
   const refined = await refine(graph, placement, statistics, { data: samples.fitted, options: settings, job });
   return { samples, simple, placement, refined };
 }
@@ -114,26 +119,15 @@ function buildWithin(
 /** The model as it is written, with its record. */
 export function emitModel(
   { refined, placement, samples }: Quantization,
-  options: DataOptions & Pick<QuantizeOptions, 'target'>,
+  options: Pick<QuantizeOptions, 'target'>,
   settings: Settings,
 ): Graph {
   const model = quantizedGraph(refined, settings.naive ? withNaivePairs(placement) : placement, settings);
-  const { preprocessing } = samples.sources[0];
-  writeRecord(model, { target: options.target ?? DEFAULTS.target, preprocessing, inputs: options.inputs ?? {} });
+  const { preparation, side } = samples.sources[0];
+  writeRecord(model, {
+    target: options.target ?? DEFAULTS.target,
+    preprocessing: preparation.preprocessing,
+    inputs: side,
+  });
   return model;
-}
-
-/** Each layer's predicted error and time, for a report. */
-export async function sharesOf(
-  { chosen, simple, samples }: Quantization,
-  { settings, job }: Run,
-): Promise<LayerShare[]> {
-  const outlook = chosen?.outlook.surveyed.size
-    ? chosen.outlook
-    : await surveyPlans(simple, samples.fitted, { ...settings, effort: 'default' }, job);
-  return layerShares(
-    outlook,
-    chosen?.plan ?? uniformPlan(outlook.problem, settings.precision !== 'weights'),
-    settings.target.costs,
-  );
 }

@@ -1,21 +1,22 @@
-import { checkOptions } from '../api/check-options.js';
 import type { ModelSource, QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
+import { classNames } from '../data/class-names.js';
 import { examine } from '../measure/examine.js';
+import { LEVEL } from '../measure/latency.js';
 import { largestCost, profileOf } from '../measure/profile.js';
 import { readModel } from '../onnx/read.js';
 import { gatherEvidence } from '../report/evidence.js';
 import { quantizePage } from '../report/pages.js';
-import { Job } from '../support/job.js';
+import { KenosisError } from '../support/errors.js';
 import { settingsOf } from '../targets/settings.js';
+import { backgroundOf } from './background.js';
 import { checkWritable, packageModel, writeAll } from './output.js';
-import { emitModel, runPipeline, sharesOf } from './pipeline.js';
+import { emitModel, runPipeline } from './pipeline.js';
 import { type Run, withRun } from './run.js';
+import { startJob, withAgreementInPercent } from './start.js';
+import { storedWeightsOf } from './stored-weights.js';
 import { summaryOf } from './summary.js';
 import { verify, warnOfUnfused } from './verify.js';
-
-/** Timings wander by about this much. */
-const LEVEL = 0.97;
 
 /** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
 const CHECK_SAMPLES = { default: 50, fast: 8 };
@@ -24,6 +25,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   const { file, settings, job } = run;
   const { output, report } = options;
   const quantization = await runPipeline(options, run);
+  job.enter('check');
   const model = emitModel(quantization, options, settings);
   const { feed, judged } = quantization.samples;
   const whole = judged.on === 'eval' || settings.budget;
@@ -42,6 +44,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   const result: QuantizeResult = {
     source: { path: file.paths[0] ?? null, bytes: file.bytes },
     output: { path: output ?? null, bytes: stored.bytes },
+    weights: storedWeightsOf(model),
     kernels,
     fidelity: { on: judged.on, ...tally.summary() },
     speed: {
@@ -54,17 +57,37 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
     ...summaryOf(quantization, options, run),
   };
   if (report) {
-    const evidence = await gatherEvidence(file.graph, model, data, tally, await sharesOf(quantization, run));
+    const evidence = await gatherEvidence([file.graph, model], {
+      data,
+      tally,
+      ...(await backgroundOf(quantization, options, run)),
+    });
     stored.files.push({ path: report, parts: [quantizePage(result, evidence)] });
   }
+  job.enter('write');
   await writeAll(stored.files, job);
   return stored.model ? { ...result, model: stored.model } : result;
 }
 
-export async function quantize(source: ModelSource, options: QuantizeOptions): Promise<QuantizeResult> {
-  checkOptions(options, 'calib');
+/** Made-up numbers can show that a model runs. They must not guide its rounding, and they have no answers. */
+function withoutSamples(options: QuantizeOptions): QuantizeOptions {
+  return { ...options, effort: 'fast', task: 'none' };
+}
+
+export async function quantize(source: ModelSource, given: QuantizeOptions): Promise<QuantizeResult> {
+  const job = startJob('quantize', given, ...(given?.precision === 'weights' ? [] : ['calib']));
+  const options = withAgreementInPercent(given, job);
+  if (options.precision === 'weights' && (options.minSqnr ?? options.minAgreement) !== undefined) {
+    const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
+    throw new KenosisError('invalid-option', `--precision weights has no layers to trade for a budget. ${remedy}.`);
+  }
   const { output, report } = options;
   const file = readModel(source);
   checkWritable([output, output && `${output}.data`, report], file.paths);
-  return withRun({ file, settings: settingsOf(options), job: new Job(options) }, (run) => quantizeFile(options, run));
+  // A file that cannot be used is refused now, and not after minutes of work.
+  if (options.classes) classNames(file, options.classes, job);
+  return withRun(
+    { file, settings: settingsOf((options.calib ?? options.eval) ? options : withoutSamples(options)), job },
+    (run) => quantizeFile(options, run),
+  );
 }

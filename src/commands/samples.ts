@@ -3,10 +3,15 @@ import type { QuantizationOptions } from '../api/options.js';
 import type { Dataset } from '../data/dataset.js';
 import { divide, type Judged } from '../data/divide.js';
 import { type Data, openData } from '../data/open.js';
+import { withoutPadding } from '../data/padding.js';
+import { likelyFeeds } from '../data/synthetic.js';
 import type { Graph } from '../graph/graph.js';
 import { product, type TensorData } from '../graph/tensor.js';
+import type { ModelFile } from '../onnx/read.js';
 import type { Reference } from '../rewrite/reference.js';
 import type { Feed } from '../runtime/session.js';
+import { blamingModel, unlessRefused, withSession } from '../runtime/session.js';
+import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import type { Run } from './run.js';
 
@@ -14,26 +19,49 @@ import type { Run } from './run.js';
 export interface Samples {
   /** Those that calibrate. */
   fitted: Dataset;
+  /** The same with real tokens in the place of any padding, for a model that takes text and a mask. */
+  unpadded?: Dataset;
   judged: Judged;
   /** The first that calibrates. */
   feed: Feed;
   sources: Data[];
+  /** The user gave none. */
+  madeUp: boolean;
 }
 
-export async function openSamples(
-  graph: Graph,
-  options: QuantizationOptions,
-  { settings, job, scratch }: Run,
-): Promise<Samples> {
+/** The first made-up sample that the model runs on. */
+function madeUpSample({ name, graph }: ModelFile, options: QuantizationOptions): Promise<Feed> {
+  return blamingModel(name, () =>
+    withSession(graph, { optimization: 'disabled' }, async (session) => {
+      for (const feed of likelyFeeds(graph, options)) if (await unlessRefused(session.run(feed))) return feed;
+      const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
+      throw new KenosisError(
+        'invalid-option',
+        `${name} does not run on made-up inputs, so the result could not be checked. ${remedy}.`,
+      );
+    }),
+  );
+}
+
+export async function openSamples(graph: Graph, options: QuantizationOptions, run: Run): Promise<Samples> {
+  const { file, settings, job, scratch } = run;
   const limit = options.samples ?? DEFAULTS.samples;
-  const calib = await openData(options.calib, graph, { options, limit, job }, scratch);
-  const evaluation = options.eval
-    ? await openData(options.eval, graph, { options, limit: DEFAULTS.evalSamples, job }, scratch)
-    : undefined;
-  const { fitted, judged } = divide(calib, evaluation, limit, settings.budget !== undefined);
+  const opening = { options, job, modelPath: file.path };
+  const madeUp = !options.calib && !options.eval;
+  const source = options.calib ?? options.eval ?? [await madeUpSample(file, options)];
+  const calib = await openData(source, graph, { ...opening, limit }, scratch);
+  const evaluation =
+    options.calib && options.eval
+      ? await openData(options.eval, graph, { ...opening, limit: DEFAULTS.evalSamples }, scratch)
+      : undefined;
+  const { fitted, judged } = madeUp
+    ? { fitted: calib.all, judged: { data: calib.all, on: 'made-up' as const } }
+    : divide(calib, evaluation, limit, settings.budget !== undefined);
   const { feed } = await fitted.first();
   if (evaluation) await judged.data.first();
-  return { fitted, judged, feed, sources: evaluation ? [calib, evaluation] : [calib] };
+  const unpad = withoutPadding(graph);
+  const sources = evaluation ? [calib, evaluation] : [calib];
+  return { fitted, unpadded: unpad && fitted.changed(unpad), judged, feed, sources, madeUp };
 }
 
 /** A state that is fed back from an output takes values in use that calibration never saw. */

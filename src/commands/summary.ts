@@ -24,8 +24,8 @@ function isLayer({ standard, type, helper }: Node): boolean {
 
 function reasonOfLayer({ excluded, keptFloat, inputs }: Node): string {
   if (excluded) return 'excluded';
-  if (!inputs[1]?.constant) return 'it has no constant weights';
-  return keptFloat ? REASONS[keptFloat.reason] : 'it has no integer kernel in this form';
+  if (!inputs[1]?.constant) return 'both operands are computed';
+  return keptFloat ? REASONS[keptFloat.reason] : 'no integer kernel in this form';
 }
 
 /** Runs of neighbouring layers that are in float for one reason. */
@@ -56,7 +56,7 @@ function budgetOf({ refined }: Quantization, { budget, target }: Settings): RunS
 
 export function summaryOf(
   quantization: Quantization,
-  options: Pick<QuantizeOptions, 'target'>,
+  options: Pick<QuantizeOptions, 'target' | 'report'>,
   { settings, job }: Run,
 ): RunSummary {
   const { refined, placement, samples } = quantization;
@@ -65,9 +65,10 @@ export function summaryOf(
   return {
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,
-    preprocessing: samples.sources[0].preprocessing,
+    report: options.report ?? null,
+    ...samples.sources[0].preparation,
     calibration: {
-      samples: samples.fitted.size,
+      samples: samples.madeUp ? 0 : samples.fitted.size,
       skipped: [...new Set(samples.sources.flatMap(({ skipped }) => [...skipped]))].sort(),
     },
     floatLayers: [

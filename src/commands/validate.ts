@@ -1,13 +1,14 @@
-import { checkOptions } from '../api/check-options.js';
+import { statSync } from 'node:fs';
 import { DEFAULTS } from '../api/choices.js';
-import type { Preprocessing } from '../api/measures.js';
 import type { ModelSource, ValidateOptions } from '../api/options.js';
 import type { Check, ValidateResult } from '../api/results.js';
+import { classNames } from '../data/class-names.js';
 import type { Dataset } from '../data/dataset.js';
 import { describeInput } from '../data/inputs.js';
 import { type Labels, labelsFromFile, labelsFromFolders } from '../data/labels.js';
-import { withData } from '../data/open.js';
-import { readRecord, withRecorded } from '../data/record.js';
+import type { Data } from '../data/open.js';
+import { pathsOf, withData } from '../data/open.js';
+import { hasRecord, readRecord } from '../data/record.js';
 import { accuracyOf, requiredAgreement, scoredOutput } from '../measure/accuracy.js';
 import { auditLayers } from '../measure/audit.js';
 import { compareModels, type Tally } from '../measure/fidelity.js';
@@ -19,8 +20,10 @@ import { gatherEvidence } from '../report/evidence.js';
 import { validatePage } from '../report/pages.js';
 import { blamingModel } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
-import { Job } from '../support/job.js';
+import type { Job } from '../support/job.js';
+import { quantizedNode } from './admit.js';
 import { checkWritable, writeAll } from './output.js';
+import { startJob, withAgreementInPercent } from './start.js';
 
 function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {
@@ -48,71 +51,89 @@ function checksOf(tally: Tally, { minCosine, minSqnr, minAgreement }: ValidateOp
   ];
 }
 
-function labelsFor(data: Dataset, path: string, folder: string, job: Job): Labels {
-  const labels = labelsFromFile(path, folder);
-  const missing = data.names.filter((name) => labels(name) === undefined);
-  if (missing.length === data.names.length) {
-    throw new KenosisError(
-      'invalid-data',
-      `${path} names none of the samples, such as ${missing[0]}. Start each line with a sample's file name.`,
-    );
-  }
+const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || quantizedNode(graph) !== undefined;
+
+function inOrder(first: ModelFile, second: ModelFile, job: Job): [fp32: ModelFile, int8: ModelFile] {
+  if (!isQuantized(first) || isQuantized(second)) return [first, second];
+  job.warn(`${first.name} is the quantized model, so the two were swapped. The order is FP32 first, then INT8.`);
+  return [second, first];
+}
+
+function labelsFor(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
+  const candidates = labelsFromFile(path, data.names, classes);
+  const missing = data.names.filter((name) => !candidates[0].has(name));
   if (missing.length)
     job.warn(`${path} has no label for ${missing.length} of ${data.names.length} samples, such as ${missing[0]}.`);
-  return labels;
+  return candidates;
+}
+
+function labelsByFolder(
+  { all }: Data,
+  options: ValidateOptions,
+  tally: Tally,
+  classes: string[] | undefined,
+  job: Job,
+): Labels[] {
+  const paths = pathsOf(options.data);
+  const count = scoredOutput(tally)?.classes;
+  if (!paths || !count || tally.task.kind !== 'classes') return [];
+  const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
+  return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });
+}
+
+async function compareFiles(
+  [fp32, int8]: ModelFile[],
+  source: Data,
+  options: ValidateOptions,
+  job: Job,
+): Promise<ValidateResult> {
+  const data = source.all.take(options.samples ?? DEFAULTS.evalSamples);
+  const classes = classNames(fp32, options.classes, job);
+  const listed = options.labels ? labelsFor(data, options.labels, classes, job) : undefined;
+  const { feed } = await data.first();
+  const [tally] = await compareModels({ graph: fp32.graph, task: options.task }, [int8.graph], data);
+  const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
+  const checks = checksOf(tally, options);
+  const result: ValidateResult = {
+    fp32: { path: fp32.path ?? null, bytes: fp32.bytes },
+    int8: { path: int8.path ?? null, bytes: int8.bytes },
+    report: options.report ?? null,
+    ...source.preparation,
+    fidelity: tally.summary(),
+    accuracy: labels.length ? accuracyOf(tally, labels, options.labels ?? String(pathsOf(options.data)), job) : null,
+    worst: worstSamples(tally),
+    checks,
+    passed: checks.every(({ passed }) => passed),
+    skipped: [...source.skipped].sort(),
+    warnings: job.warnings,
+  };
+  if (options.report) {
+    const latencies = await timeModels([fp32.graph, int8.graph], [feed, feed], ROUGH_TIMING, job);
+    const { floatLayers } = await auditLayers(int8.graph);
+    const evidence = await gatherEvidence([fp32.graph, int8.graph], { data, source, tally, classes });
+    await writeAll([{ path: options.report, parts: [validatePage(result, evidence, latencies, floatLayers)] }], job);
+  }
+  return result;
 }
 
 export async function validate(
   fp32Source: ModelSource,
   int8Source: ModelSource,
-  options: ValidateOptions,
+  given: ValidateOptions,
 ): Promise<ValidateResult> {
-  checkOptions(options, 'data');
-  const job = new Job(options);
-  const fp32 = readModel(fp32Source);
-  const int8 = readModel(int8Source);
+  const job = startJob('validate', given, 'data');
+  const options = withAgreementInPercent(given, job);
+  const [fp32, int8] = inOrder(readModel(fp32Source), readModel(int8Source), job);
   checkInterfaces(fp32, int8);
   checkWritable([options.report], [...fp32.paths, ...int8.paths]);
-  const settings = {
-    options: withRecorded(options, readRecord(int8.graph, int8.name)),
+  const opening = {
+    options,
     limit: options.samples ?? DEFAULTS.evalSamples,
     job,
+    modelPath: fp32.path,
+    record: readRecord(int8.graph, int8.name),
   };
-  const folder = typeof options.data === 'string' ? options.data : '';
-
-  const measure = async (
-    all: Dataset,
-    preprocessing: Preprocessing | null,
-    skipped: ReadonlySet<string>,
-  ): Promise<ValidateResult> => {
-    const data = all.take(settings.limit);
-    const listed = options.labels ? labelsFor(data, options.labels, folder, job) : undefined;
-    const { feed } = await data.first();
-    const [tally] = await compareModels({ graph: fp32.graph, task: options.task }, [int8.graph], data);
-    const classes = scoredOutput(tally)?.classes;
-    const labels = listed ?? (folder && classes ? labelsFromFolders(folder, all.names, classes) : undefined);
-    const checks = checksOf(tally, options);
-    const result: ValidateResult = {
-      fp32: { path: fp32.paths[0] ?? null, bytes: fp32.bytes },
-      int8: { path: int8.paths[0] ?? null, bytes: int8.bytes },
-      preprocessing,
-      fidelity: tally.summary(),
-      accuracy: labels ? accuracyOf(tally, labels, options.labels ?? folder) : null,
-      worst: worstSamples(tally),
-      checks,
-      passed: checks.every(({ passed }) => passed),
-      skipped: [...skipped].sort(),
-      warnings: job.warnings,
-    };
-    if (options.report) {
-      const latencies = await timeModels([fp32.graph, int8.graph], [feed, feed], ROUGH_TIMING, job);
-      const { floatLayers } = await auditLayers(int8.graph);
-      const evidence = await gatherEvidence(fp32.graph, int8.graph, data, tally);
-      await writeAll([{ path: options.report, parts: [validatePage(result, evidence, latencies, floatLayers)] }], job);
-    }
-    return result;
-  };
-  return withData(options.data, fp32.graph, settings, ({ all, preprocessing, skipped }) =>
-    blamingModel(`${fp32.name} or ${int8.name}`, () => measure(all, preprocessing, skipped)),
+  return withData(options.data, fp32.graph, opening, (data) =>
+    blamingModel(`${fp32.name} or ${int8.name}`, () => compareFiles([fp32, int8], data, options, job)),
   );
 }

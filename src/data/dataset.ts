@@ -72,6 +72,21 @@ export class Dataset {
     return new Dataset(pickEvenly(sound, count).picked, this.feeding);
   }
 
+  only(name: string): Dataset {
+    return new Dataset(
+      this.items.filter((item) => item.name === name),
+      this.feeding,
+    );
+  }
+
+  changed(change: (feed: Feed) => Feed): Dataset {
+    const items = this.items.map(({ name, load }) => ({
+      name,
+      load: async () => change({ ...(await load()), ...this.feeding.side }),
+    }));
+    return new Dataset(items, this.feeding);
+  }
+
   /** Names the stage before its session loads, which can take a while. */
   announce(stage: string): Promise<void> {
     return this.feeding.job.step(stage, 0, this.items.length);

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { decode as decodeBmp } from 'bmp-ts';
 import type { Sharp } from 'sharp';
 import { asFloats, elementsOf } from '../graph/tensor.js';
-import { looksLikeImage } from './folder.js';
+import { looksLikeHeic, looksLikeImage } from './file-kinds.js';
 import type { Picture } from './resize.js';
 
 const MAX_PIXELS = 2 ** 28;
@@ -16,7 +16,10 @@ function tooLarge(width: number, height: number): Error {
 async function open(path: string): Promise<Sharp> {
   const { default: sharp } = await import('sharp');
   const bytes = readFileSync(path);
-  if (!looksLikeImage(bytes)) throw new Error(bytes.length ? 'it is not an image' : 'it is empty');
+  if (!looksLikeImage(bytes)) {
+    if (looksLikeHeic(bytes)) throw new Error('it is a HEIC picture, whatever its name. Convert it to JPEG');
+    throw new Error(bytes.length ? 'it is not an image' : 'it is empty');
+  }
   if (bytes.toString('latin1', 0, 2) !== 'BM') {
     return sharp(bytes, { autoOrient: true, ignoreIcc: true, failOn: 'error', limitInputPixels: false });
   }
@@ -76,12 +79,14 @@ export async function decodeImage(
   return space === 'cmyk' ? cmykToRgb(picture, info.channels) : picture;
 }
 
-/** A small JPEG as a data URL, or nothing where the file is no image. */
-export async function thumbnail(path: string, size: number): Promise<string | undefined> {
-  try {
-    const jpeg = await (await open(path)).resize(size, size, { fit: 'inside' }).jpeg().toBuffer();
-    return `data:image/jpeg;base64,${jpeg.toString('base64')}`;
-  } catch {
-    return undefined;
-  }
+/** As a data URL, no larger than `side`. A JPEG, unless it has a fourth channel to see through. */
+export async function pictureUrl({ width, height, channels, pixels }: Picture, side: number): Promise<string> {
+  const { default: sharp } = await import('sharp');
+  const raw = { width, height, channels: channels === 4 ? 4 : channels === 1 ? 1 : 3 } as const;
+  const image = sharp(Uint8ClampedArray.from(pixels), { raw }).resize(side, side, {
+    fit: 'inside',
+    withoutEnlargement: true,
+  });
+  const format = channels === 4 ? 'png' : 'jpeg';
+  return `data:image/${format};base64,${(await image.toFormat(format).toBuffer()).toString('base64')}`;
 }

@@ -1,10 +1,11 @@
 import type { Preprocessing } from '../api/measures.js';
 import type { Value } from '../graph/node.js';
-import { type TensorData, valuesAs } from '../graph/tensor.js';
+import { asFloats, type TensorData, valuesAs } from '../graph/tensor.js';
 import type { Item } from './dataset.js';
 import { decodeImage } from './decode.js';
 import { inputType } from './inputs.js';
 import { fitPicture, type Picture, pixelsLike, scaledSize } from './resize.js';
+import type { SampleFile } from './sources.js';
 
 /** Spares later passes the decoding of a typical calibration set, while memory stays flat for a large one. */
 const CACHE_BYTES = 2 ** 24;
@@ -39,7 +40,7 @@ function toTensor(
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 
-export function imageItems(paths: readonly string[], input: Value, preprocessing: Preprocessing): Item[] {
+export function imageItems(files: readonly SampleFile[], input: Value, preprocessing: Preprocessing): Item[] {
   const cache = new Map<string, Picture>();
   const read = async (path: string): Promise<Picture> => {
     const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing));
@@ -47,8 +48,23 @@ export function imageItems(paths: readonly string[], input: Value, preprocessing
     if ((cache.size + 1) * picture.pixels.byteLength <= CACHE_BYTES) cache.set(path, picture);
     return picture;
   };
-  return paths.map((path) => ({
-    name: path,
+  return files.map(({ name, path }) => ({
+    name,
     load: async () => ({ [input.name]: toTensor(cache.get(path) ?? (await read(path)), input, preprocessing) }),
   }));
+}
+
+/** The first picture of an input, as the model saw it. */
+export function pictureOf(
+  tensor: TensorData,
+  { size: [height, width], layout, channels, mean, std, bgr }: Preprocessing,
+): Picture {
+  const values = asFloats(tensor);
+  const area = height * width;
+  const pixels = new Float32Array(area * channels).map((_, at) => {
+    const c = bgr ? channels - 1 - (at % channels) : at % channels;
+    const pixel = Math.floor(at / channels);
+    return 255 * (values[layout === 'NCHW' ? c * area + pixel : pixel * channels + c] * std[c] + mean[c]);
+  });
+  return { width, height, channels, pixels };
 }

@@ -1,101 +1,167 @@
-import { readFileSync } from 'node:fs';
 import { basename, relative, sep } from 'node:path';
-import { KenosisError, reasonOf } from '../support/errors.js';
+import { KenosisError } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+import { classFinder } from './class-names.js';
+import { type Row, readingsOf } from './label-table.js';
 
-/** The class of the sample at this path, if it has one. */
-export type Labels = (sample: string) => number | undefined;
+/** Each labelled sample's class, as the labels count them. */
+export type Labels = ReadonlyMap<string, number>;
 
-function decodeText(bytes: Buffer): string {
-  const start = bytes.subarray(0, 200);
-  const zeros = [0, 1].map((parity) => start.filter((byte, i) => byte === 0 && i % 2 === parity).length);
-  const marked = start.toString('hex', 0, 2);
-  if (marked === 'fffe' || (marked !== 'feff' && zeros[1] > zeros[0])) return new TextDecoder('utf-16le').decode(bytes);
-  if (marked === 'feff' || zeros[0]) return new TextDecoder('utf-16be').decode(bytes);
-  try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
-  } catch {
-    return new TextDecoder('windows-1252').decode(bytes);
-  }
-}
-
-const normalized = (name: string): string => name.normalize('NFC').replaceAll('\\', '/').replace(/^\.\//, '');
+const normalized = (name: string): string => name.normalize('NFC').replaceAll('\\', '/').toLowerCase();
 const withoutExtension = (name: string): string => name.replace(/\.[^./]*$/, '');
 
-/** A name, a separator and an index, each perhaps quoted. A spreadsheet may add empty cells, or ".0". */
-const LINE = /^[\s,;|]*(?:"((?:[^"]|"")*)"|(.*?[^\s,;|]))[\s,;|]+["']?\s*\+?(\d+)(?:[.,]0+)?\s*["']?(?:[\s,;|]|"")*$/;
-const SAMPLE_NAME = /\.(jpe?g|png|webp|tiff?|gif|bmp|np[yz])\b/i;
-/** More than an index follows the file name. */
-const EXTRA_CELL = new RegExp(`${SAMPLE_NAME.source}[\\s,;|][^.]*$`, 'i');
-const BLANK = /^([\s,;|"]*|\s*#.*)$/;
-/** A title, a `sep=` line and a header. */
-const MAX_HEADING_LINES = 3;
-const MAX_LINE = 4096;
-
-function parseLabels(path: string): Map<string, number> {
-  const refusal = (problem: string): KenosisError =>
-    new KenosisError(
-      'invalid-data',
-      `${path}: ${problem}. Each line should be a file name and a class index, as in "cat.jpg 281".`,
-    );
-  let text: string;
-  try {
-    text = decodeText(readFileSync(path));
-  } catch (error) {
-    throw refusal(reasonOf(error));
-  }
-  const labels = new Map<string, number>();
-  let headings = 0;
-  for (const [index, raw] of text.split(/\r\n|[\r\n]/).entries()) {
-    // A spreadsheet quotes the whole line where it took it for one cell.
-    const line = /^"([^"]*)"[\s,;]*$/.exec(raw)?.[1] ?? raw;
-    if (BLANK.test(line)) continue;
-    const match = line.length <= MAX_LINE ? LINE.exec(line) : null;
-    if (!match || EXTRA_CELL.test(match[2] ?? '')) {
-      const heading = !labels.size && ++headings <= MAX_HEADING_LINES && !SAMPLE_NAME.test(line);
-      if (heading) continue;
-      throw refusal(`line ${index + 1} is "${line.slice(0, 80)}"`);
-    }
-    const name = normalized(match[1]?.replaceAll('""', '"').trim() ?? match[2]);
-    const label = Number(match[3]);
-    if ((labels.get(name) ?? label) !== label) throw refusal(`line ${index + 1} gives "${name}" a second class`);
-    labels.set(name, label);
-  }
-  if (!labels.size) throw refusal('it has no labels');
-  return labels;
+/** From the whole path down to the file's name. */
+function endingsOf(path: string): string[] {
+  const steps = normalized(path).split('/');
+  return steps.map((_, from) => steps.slice(from).join('/'));
 }
 
-/** A line may name a sample by its path within the folder or by its file name, with or without the extension. */
-export function labelsFromFile(path: string, folder: string): Labels {
-  const labels = parseLabels(path);
-  const byFileName = new Map<string, number | undefined>();
-  for (const [name, label] of labels) {
-    const key = basename(name).toLowerCase();
-    byFileName.set(key, byFileName.has(key) && byFileName.get(key) !== label ? undefined : label);
+/** A cell names the samples whose paths end most like it, with or without the extension. */
+function sampleFinder(samples: readonly string[]): (cell: string) => { found: string[]; steps: number } {
+  const byEnding = new Map<string, string[]>();
+  for (const sample of samples) {
+    for (const key of new Set([...endingsOf(sample), ...endingsOf(withoutExtension(sample))]))
+      (byEnding.get(key) ?? byEnding.set(key, []).get(key))?.push(sample);
   }
-  return (sample) => {
-    const name = normalized((folder && relative(folder, sample)) || basename(sample));
-    const fileName = basename(name).toLowerCase();
-    return (
-      labels.get(name) ??
-      labels.get(withoutExtension(name)) ??
-      byFileName.get(fileName) ??
-      byFileName.get(withoutExtension(fileName))
-    );
+  return (cell) => {
+    const ending = cell ? endingsOf(cell).find((key) => byEnding.has(key)) : undefined;
+    return { found: byEnding.get(ending ?? '') ?? [], steps: ending?.split('/').length ?? 0 };
   };
+}
+
+/** A spreadsheet may add ".0". */
+const INDEX = /^\+?(\d+)([.,]0+)?$/;
+const LABEL_HEADER =
+  /^(true|gt|ground.?truth)?.?(label|class|target|category|y|prediction.?string)s?.?(id|idx|index|name)?$/i;
+
+interface Table {
+  rows: Row[];
+  /** The column that names the samples. */
+  names: number;
+  /** The rows that name one. */
+  matched: Row[];
+}
+
+function tableIn(path: string, find: ReturnType<typeof sampleFinder>): Table | undefined {
+  let best: (Table & { score: number }) | undefined;
+  for (const rows of readingsOf(path)) {
+    const width = rows.reduce((most, { cells }) => Math.max(most, cells.length), 0);
+    for (let names = 0; names < width; names++) {
+      const matched = rows.filter(({ cells }) => cells.length > 1 && find(cells[names] ?? '').found.length);
+      // Row numbers may pass for files such as 12.png, so a cell with an extension counts for a little more.
+      const score =
+        new Set(matched.map(({ cells }) => cells[names])).size + Number(matched[0]?.cells[names].includes('.')) / 2;
+      if (score > (best?.score ?? 0)) best = { rows, names, matched, score };
+    }
+  }
+  return best;
+}
+
+function readColumn(
+  path: string,
+  { matched, names }: Table,
+  column: number,
+  find: ReturnType<typeof sampleFinder>,
+  classes?: readonly string[],
+): Labels {
+  const byName = classFinder(classes ?? []);
+  const given = matched.filter(({ cells }) => cells[column]);
+  const indices = given.every(({ cells }) => INDEX.test(cells[column]));
+  // Classes may be named by numbers, as ages or digits are.
+  const named = !indices || given.every(({ cells }) => classes?.includes(cells[column]));
+  const labels = new Map<string, { label: number; steps: number }>();
+  for (const { line, cells } of given) {
+    const cell = cells[column];
+    const label = (named ? byName(cell) : undefined) ?? Number(INDEX.exec(cell)?.[1]);
+    const refusal = (problem: string): KenosisError =>
+      new KenosisError('invalid-data', `${path}: line ${line} gives "${cells[names]}" ${problem}.`);
+    if (Number.isNaN(label)) {
+      const remedy = classes
+        ? "the name of just one of the model's classes. Mend it, or pass --classes FILE"
+        : 'a name that the model knows. Give indices, or pass --classes FILE with one name a line';
+      throw refusal(`the class "${cell.slice(0, 80)}", which is neither an index nor ${remedy}`);
+    }
+    const { found, steps } = find(cells[names]);
+    for (const sample of found) {
+      const earlier = labels.get(sample);
+      if (earlier?.steps === steps && earlier.label !== label && steps >= endingsOf(cells[names]).length)
+        throw refusal('a second class. Give each sample one');
+      if (!earlier || earlier.steps <= steps) labels.set(sample, { label, steps });
+    }
+  }
+  return new Map([...labels].map(([sample, { label }]) => [sample, label]));
+}
+
+/** The labels in each column that could hold them. Where a header names one, only that. */
+export function labelsFromFile(path: string, samples: readonly string[], classes?: readonly string[]): Labels[] {
+  const find = sampleFinder(samples);
+  const table = tableIn(path, find);
+  if (!table) {
+    const problem = `${path} gives a class to none of the samples, such as ${basename(samples[0])}`;
+    throw new KenosisError(
+      'invalid-data',
+      `${problem}. Each line should have a file name and its class, as in "cat.jpg 281".`,
+    );
+  }
+  const { rows, matched, names } = table;
+  const used = [...matched[0].cells.keys()].filter(
+    (column) => column !== names && matched.some(({ cells }) => cells[column]),
+  );
+  const header = rows.find(
+    ({ line, cells }) => line < matched[0].line && used.some((column) => LABEL_HEADER.test(cells[column] ?? '')),
+  );
+  const columns = used.filter((column) => !header || LABEL_HEADER.test(header.cells[column] ?? ''));
+  const refusals: unknown[] = [];
+  const found = columns.flatMap((column) => {
+    try {
+      return [readColumn(path, table, column, find, classes)];
+    } catch (error) {
+      refusals.push(error);
+      return [];
+    }
+  });
+  // With no header to go by, a lone column that counts the rows is not the class.
+  const numbersRows = (labels: Labels): boolean =>
+    refusals.length > 0 && new Set(labels.values()).size === labels.size && columns[0] < names;
+  if (found.some((labels) => header || !numbersRows(labels))) return found;
+  throw (
+    refusals.at(-1) ??
+    new KenosisError('invalid-data', `${path} has no column of classes. Give a class after each file name.`)
+  );
+}
+
+/** The first folder of each sample below the one that was given, or else below the one that they all share. */
+function foldersOf(samples: readonly string[], given: string | undefined): (string | undefined)[] {
+  const paths = samples.map((sample) => relative(given ?? '', sample).split(sep));
+  const [first] = paths;
+  const shared = given ? 0 : first.findIndex((step, depth) => paths.some((steps) => steps[depth] !== step));
+  return paths.map((steps) => (shared >= 0 && steps.length > shared + 1 ? steps[shared] : undefined));
 }
 
 /**
- * Class subfolders count from 0 in sorted order, as torchvision numbers them, or by their own names where all are
- * numbers. Nothing where they cannot be the model's classes.
+ * Class subfolders go by the model's class names, or by their own where all are numbers, or else count from 0 in sorted
+ * order, as torchvision numbers them. Nothing where they cannot be the model's classes.
  */
-export function labelsFromFolders(folder: string, samples: readonly string[], classes: number): Labels | undefined {
-  const classOf = (sample: string): string | undefined => {
-    const steps = relative(folder, sample).split(sep);
-    return steps.length > 1 ? steps[0] : undefined;
-  };
-  const names = [...new Set(samples.map(classOf))].sort();
-  if (names.includes(undefined)) return undefined;
-  if (names.every((name) => /^\d+$/.test(name ?? '') && Number(name) < classes))
-    return (sample) => Number(classOf(sample));
-  return names.length === classes ? (sample) => names.indexOf(classOf(sample)) : undefined;
+export function labelsFromFolders(
+  samples: readonly string[],
+  { folder, count, classes, job }: { folder?: string; count: number; classes?: readonly string[]; job: Job },
+): Labels[] {
+  const folders = foldersOf(samples, folder);
+  const names = [...new Set(folders)].sort();
+  if (!names.every((name) => name !== undefined)) return [];
+  const numbered = (name: string): number | undefined =>
+    /^\d+$/.test(name) && Number(name) <= count ? Number(name) : undefined;
+  // The model may have one more class, for the background.
+  const complete = names.length === count || (names.length === count - 1 && names.length > 1);
+  const sorted = (name: string): number | undefined => (complete ? names.indexOf(name) : undefined);
+  const ways = [classFinder(classes ?? []), numbered, sorted].filter((classOf) =>
+    names.every((name) => classOf(name) !== undefined),
+  );
+  if (!ways.length && names.length > 1) {
+    const problem = `The ${names.length} subfolders, such as "${names[0]}", are not known as any of the model's ${count} classes, so there is no accuracy`;
+    job.warn(`${problem}. If they are classes, pass --classes FILE or --labels FILE.`);
+  }
+  return ways.map(
+    (classOf) => new Map(samples.map((sample, index) => [sample, Number(classOf(String(folders[index])))])),
+  );
 }

@@ -1,32 +1,34 @@
-import type { Preprocessing } from '../api/measures.js';
-import type { DataOptions, DataSource } from '../api/options.js';
+import { DEFAULTS } from '../api/choices.js';
+import type { ModelRecord } from '../api/measures.js';
+import type { DataOptions, DataSource, Inputs } from '../api/options.js';
+import type { Preparation } from '../api/results.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { KenosisError } from '../support/errors.js';
 import { type Scratch, withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
+import { configsOf } from './configs/find.js';
 import { Dataset, type Item } from './dataset.js';
 import { arraySamples } from './first-axis.js';
-import { listSamples, pickEvenly } from './folder.js';
+import { pickEvenly } from './folder.js';
 import { imageItems } from './images.js';
 import { describeInput, sideInputs } from './inputs.js';
 import { pictureAxes, resolvePreprocessing } from './preprocessing.js';
+import { type Found, fetched, findFiles } from './sources.js';
 import { spoolItems } from './spool.js';
+import { takesTokens, textItems, tokenizerPath } from './texts.js';
+
+type SideValues = NonNullable<DataOptions['inputs']>;
 
 export interface Data {
   all: Dataset;
-  /** Null unless the samples are images. */
-  preprocessing: Preprocessing | null;
+  preparation: Preparation;
+  /** The input that takes the pictures, where the samples are pictures. */
+  pictureInput?: string;
+  /** The values of the side inputs. */
+  side: SideValues;
   /** The damaged files met so far. */
   skipped: ReadonlySet<string>;
-}
-
-function pictureInput(inputs: Value[]): Value {
-  const picture = inputs.find((input) => input.declared?.dims?.length === 4 && pictureAxes(input)) ?? inputs[0];
-  const other = inputs.find((input) => input !== picture);
-  if (!other) return picture;
-  const remedy = `Pass --input ${other.name}=VALUE, or give the samples as .npz files`;
-  throw new KenosisError('invalid-option', `Images cannot fill the model's input ${describeInput(other)}. ${remedy}.`);
 }
 
 export interface Opening {
@@ -34,39 +36,117 @@ export interface Opening {
   /** The most examples that the caller will use. It saves opening the files beyond that. */
   limit: number;
   job: Job;
+  /** Files around it may say how to prepare the samples. */
+  modelPath?: string;
+  /** It comes before those files. */
+  record?: ModelRecord | null;
 }
 
+/** The samples, and what reading them settled. */
+interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side'>> {
+  items: Item[];
+}
+
+interface Reading extends Opening {
+  graph: Graph;
+  scratch: Scratch;
+  side: SideValues;
+  /** Those that the samples must fill. */
+  inputs: Value[];
+}
+
+/** Those left over by calibration judge the result. */
+const withSpare = (limit: number): number => limit + DEFAULTS.samples;
+
+async function readImages(files: readonly Found[], reading: Reading): Promise<Read> {
+  const { graph, inputs, options, record, limit, scratch, job } = reading;
+  const input = inputs.find((value) => value.declared?.dims?.length === 4 && pictureAxes(value)) ?? inputs[0];
+  const config = record?.preprocessing
+    ? undefined
+    : configsOf(graph, reading.modelPath, job).find(({ preprocessing }) => preprocessing);
+  const recorded = record?.preprocessing && {
+    from: "the model's record",
+    preprocessing: { filter: 'bilinear' as const, ...record.preprocessing },
+  };
+  const { preprocessing, preprocessingFrom } = resolvePreprocessing(input, options, recorded ?? config);
+  const usual = config?.sideInputs?.(preprocessing.size) ?? {};
+  const side = { ...reading.side };
+  for (const other of inputs.filter((value) => value !== input)) {
+    if (!Object.hasOwn(usual, other.name)) {
+      const remedy = `Pass --input ${other.name}=VALUE, or give the samples as .npz files`;
+      throw new KenosisError(
+        'invalid-option',
+        `Images cannot fill the model's input ${describeInput(other)}. ${remedy}.`,
+      );
+    }
+    side[other.name] = usual[other.name];
+  }
+  const items = imageItems(await fetched(files, withSpare(limit), scratch, job), input, preprocessing);
+  return { items, preprocessing, preprocessingFrom, pictureInput: input.name, side };
+}
+
+async function readArrays(
+  found: readonly Found[],
+  { graph, inputs, side, limit, scratch, job }: Reading,
+): Promise<Read> {
+  const files = await fetched(pickEvenly(found, limit).picked, limit, scratch, job);
+  const names = new Map(files.map(({ path, name }) => [path, name]));
+  const items = await arraySamples(graph, [...names.keys()], inputs, sideInputs(graph, side));
+  const named = (name: string): string =>
+    names.get(name) ?? name.replace(/^.*(?=\[\d+\]$)/s, (path) => names.get(path) ?? path);
+  return { items: items.map(({ name, load }) => ({ name: named(name), load })) };
+}
+
+async function readFiles(sources: readonly string[], reading: Reading): Promise<Read> {
+  const { inputs, options, modelPath, limit, scratch, job } = reading;
+  const found = await findFiles(sources, takesTokens(inputs), job);
+  const [images, arrays, texts] = ['images', 'arrays', 'texts'].map((wanted) =>
+    found.filter(({ kind }) => kind === wanted),
+  );
+  if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
+    if (images.length) job.warn(`${sources.join(', ')} has both arrays and images. Only the arrays are used.`);
+    return readArrays(arrays, reading);
+  }
+  if (!texts.length) return readImages(images, reading);
+  const tokenizer = tokenizerPath(options.tokenizer, modelPath);
+  return { items: await textItems(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer), tokenizer };
+}
+
+/** The paths, unless the source is samples. */
+export function pathsOf(source: DataSource): readonly string[] | undefined {
+  const all = typeof source === 'string' ? [source] : source;
+  return Array.isArray(all) && all.length && all.every((entry) => typeof entry === 'string') ? all : undefined;
+}
+
+const isSamples = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> => !pathsOf(source);
+
 /** The data can be read for as long as `scratch` lasts. */
-export async function openData(
-  source: DataSource,
-  graph: Graph,
-  { options, limit, job }: Opening,
-  scratch: Scratch,
-): Promise<Data> {
-  const side = sideInputs(graph, options.inputs);
-  const inputs = graph.inputs.filter(({ name }) => !Object.hasOwn(side, name));
-  if (!inputs.length) {
+export async function openData(source: DataSource, graph: Graph, opening: Opening, scratch: Scratch): Promise<Data> {
+  const { options, record, limit, job } = opening;
+  const given = { ...record?.inputs, ...options.inputs };
+  const fixed = sideInputs(graph, given);
+  const open = graph.inputs.filter(({ name }) => !Object.hasOwn(fixed, name));
+  if (!open.length) {
     throw new KenosisError(
       'invalid-option',
       'No input of the model is left for the samples. Keep --input for side inputs.',
     );
   }
-  const use = (items: Item[], preprocessing: Preprocessing | null = null): Data => {
-    const origin = typeof source === 'string' ? source : 'the iterable';
-    const skipped = new Set<string>();
-    return { all: new Dataset(items, { origin, inputs, side, skipped, job }), preprocessing, skipped };
+  const paths = pathsOf(source) ?? [];
+  const read: Read = isSamples(source)
+    ? { items: await spoolItems(source, open, { limit, folder: await scratch.folder(), job }) }
+    : await readFiles(paths, { ...opening, graph, scratch, side: given, inputs: open });
+  const { items, side = given, pictureInput, preprocessing = null, preprocessingFrom = null, tokenizer = null } = read;
+  const inputs = open.filter(({ name }) => !Object.hasOwn(side, name));
+  const skipped = new Set<string>();
+  const feeding = { origin: paths.join(', ') || 'the iterable', inputs, side: sideInputs(graph, side), skipped, job };
+  return {
+    all: new Dataset(items, feeding),
+    preparation: { preprocessing, preprocessingFrom, tokenizer },
+    pictureInput,
+    side,
+    skipped,
   };
-  if (typeof source !== 'string') {
-    return use(await spoolItems(source, inputs, { limit, folder: await scratch.folder(), job }));
-  }
-  const { images, arrays } = listSamples(source, job);
-  if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
-    if (images.length) job.warn(`${source} has both arrays and images. Only the arrays are used.`);
-    return use(await arraySamples(graph, pickEvenly(arrays, limit).picked, inputs, side));
-  }
-  const input = pictureInput(inputs);
-  const preprocessing = resolvePreprocessing(input, options);
-  return use(imageItems(images, input, preprocessing), preprocessing);
 }
 
 export function withData<T>(

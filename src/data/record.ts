@@ -1,6 +1,5 @@
 import { checkOptions } from '../api/check-options.js';
 import type { ModelRecord } from '../api/measures.js';
-import type { DataOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import { KenosisError } from '../support/errors.js';
 import { VERSION } from '../support/version.js';
@@ -34,11 +33,4 @@ export function readRecord(graph: Graph, name: string): ModelRecord | null {
     );
   }
   return record;
-}
-
-/** The options that the caller gave, over the recorded ones. A preset replaces all that it covers. */
-export function withRecorded(options: DataOptions, record: ModelRecord | null): DataOptions {
-  const recorded = options.preset ? { size: record?.preprocessing?.size } : record?.preprocessing;
-  const given = Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
-  return { ...recorded, ...given, inputs: { ...record?.inputs, ...options.inputs } };
 }

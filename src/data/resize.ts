@@ -1,3 +1,4 @@
+import type { Choice } from '../api/choices.js';
 import type { Preprocessing } from '../api/measures.js';
 
 /** Interleaved channels, as levels of which 255 is white. Floats may lie between those, and beyond them. */
@@ -18,21 +19,36 @@ interface Window {
   length: number;
   from: number;
   count: number;
+  filter: Choice<'filter'>;
 }
 
 const LETTERBOX_GREY = 114;
+const LINE_GREY = 128;
 
-/** A triangle that widens as the image shrinks. That is Pillow's bilinear filter, and none of sharp's. */
-function filterTaps(source: number, { length, from, count }: Window): { first: number; weights: Float32Array }[] {
+/** Pillow's filters, which widen as the image shrinks. None of sharp's is the same. */
+const FILTERS = {
+  bilinear: { reach: 1, at: (x: number): number => Math.max(0, 1 - x) },
+  // Keys' cubic, with a = -0.5.
+  bicubic: {
+    reach: 2,
+    at: (x: number): number => (x < 1 ? 1.5 * x ** 3 - 2.5 * x ** 2 + 1 : -0.5 * (x - 1) * Math.min(0, x - 2) ** 2),
+  },
+};
+
+function filterTaps(
+  source: number,
+  { length, from, count, filter }: Window,
+): { first: number; weights: Float32Array }[] {
   const step = source / length;
-  const radius = Math.max(1, step);
+  const widening = Math.max(1, step);
+  const { reach, at } = FILTERS[filter];
   return Array.from({ length: count }, (_, i) => {
     const centre = (from + i + 0.5) * step;
-    const first = Math.max(0, Math.floor(centre - radius + 0.5));
-    const weights = new Float32Array(Math.min(source, Math.floor(centre + radius + 0.5)) - first);
+    const first = Math.max(0, Math.floor(centre - reach * widening + 0.5));
+    const weights = new Float32Array(Math.min(source, Math.floor(centre + reach * widening + 0.5)) - first);
     let total = 0;
     for (let k = 0; k < weights.length; k++) {
-      weights[k] = Math.max(0, 1 - Math.abs(first + k + 0.5 - centre) / radius);
+      weights[k] = at(Math.abs(first + k + 0.5 - centre) / widening);
       total += weights[k];
     }
     for (let k = 0; k < weights.length; k++) weights[k] /= total;
@@ -52,7 +68,8 @@ function resampleRows({ width, height, channels, pixels }: Picture, window: Wind
         for (let k = 0, at = (y * width + first) * channels + c; k < weights.length; k++, at += channels) {
           sum += weights[k] * pixels[at];
         }
-        result[(x * height + y) * channels + c] = sum;
+        result[(x * height + y) * channels + c] =
+          rounding && (sum < 0 || sum > 255) ? Math.max(0, Math.min(255, sum)) : sum;
       }
     }
   }
@@ -67,6 +84,8 @@ function roundSize(size: number): number {
 /** The height and width that an image is scaled to, before any crop or padding. */
 export function scaledSize(height: number, width: number, { size, resize, cropFraction }: Preprocessing): number[] {
   if (resize === 'stretch') return size;
+  if (resize === 'squash') return size.map((side) => roundSize(side / cropFraction));
+  if (resize === 'line') return [size[0], Math.min(size[1], Math.ceil((size[0] * width) / height))];
   const scale =
     resize === 'crop'
       ? Math.max(roundSize(size[0] / cropFraction) / height, roundSize(size[1] / cropFraction) / width)
@@ -78,14 +97,15 @@ export function fitPicture(picture: Picture, preprocessing: Preprocessing): Pict
   const [height, width] = preprocessing.size;
   const [rows, columns] = scaledSize(picture.height, picture.width, preprocessing).map((length, axis): Window => {
     const count = Math.min(length, preprocessing.size[axis]);
-    return { length, count, from: Math.floor((length - count) / 2) };
+    return { length, count, from: Math.floor((length - count) / 2), filter: preprocessing.filter ?? 'bilinear' };
   });
   const scaled = resampleRows(resampleRows(picture, columns), rows);
   if (scaled.height === height && scaled.width === width) return scaled;
   const { channels } = picture;
-  const pixels = pixelsLike(scaled.pixels, height * width * channels)[0].fill(LETTERBOX_GREY);
+  const isLine = preprocessing.resize === 'line';
+  const pixels = pixelsLike(scaled.pixels, height * width * channels)[0].fill(isLine ? LINE_GREY : LETTERBOX_GREY);
   const top = (height - scaled.height) >> 1;
-  const left = (width - scaled.width) >> 1;
+  const left = isLine ? 0 : (width - scaled.width) >> 1;
   const stride = scaled.width * channels;
   for (let y = 0; y < scaled.height; y++) {
     pixels.set(scaled.pixels.subarray(y * stride, (y + 1) * stride), ((top + y) * width + left) * channels);

@@ -25,6 +25,25 @@ function tensorFor(name: string, sample: Inputs, input: Value): [string, TensorD
   return [input.name, conformSample(name, { type, dims: given.dims, data: given.data }, input)];
 }
 
+async function* abortable(source: AsyncIterable<Inputs> | Iterable<Inputs>, job: Job): AsyncGenerator<Inputs> {
+  const iterator = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
+  let waiting = false;
+  try {
+    for (;;) {
+      waiting = true;
+      const next = await job.unlessAborted(iterator.next());
+      if (next.done) return;
+      const sample = await job.unlessAborted(next.value);
+      waiting = false;
+      yield sample;
+    }
+  } finally {
+    // One that is stuck cannot close until it wakes, so nobody waits for that.
+    const closing = Promise.resolve(iterator.return?.()).catch(() => {});
+    if (!waiting) await closing;
+  }
+}
+
 /** An iterable may run only once and we need several passes, so its first `limit` samples go to disk. */
 export async function spoolItems(
   source: AsyncIterable<Inputs> | Iterable<Inputs>,
@@ -32,7 +51,7 @@ export async function spoolItems(
   { limit, folder, job }: { limit: number; folder: string; job: Job },
 ): Promise<Item[]> {
   const items: Item[] = [];
-  for await (const sample of source) {
+  for await (const sample of abortable(source, job)) {
     await job.step('Reading samples', items.length, limit);
     const name = `sample ${items.length}`;
     const path = join(folder, String(items.length));

@@ -5,6 +5,7 @@ import { product, type TensorData, valuesAs } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
+import { isIndex } from './padding.js';
 import { pictureAxes, resolveSize } from './preprocessing.js';
 import { readRecord } from './record.js';
 
@@ -41,10 +42,33 @@ function madeUp(input: Value, dims: number[]): TensorData {
     );
   }
   const type = inputType(input);
-  // Other integers stay 0, which is a valid index into anything.
+  // Other integers are 0, which is a valid index into anything, or 1 where they may be a mask or a length.
+  const least = Number(type.startsWith('int') && !isIndex(input));
   const reach = type === 'uint8' ? 256 : Number(type.startsWith('float'));
-  const values = new Float32Array(product(dims)).map((_, i) => ((i * Math.SQRT2 + 0.5) % 1) * reach);
+  const values = new Float32Array(product(dims)).map((_, i) => least + ((i * Math.SQRT2 + 0.5) % 1) * reach);
   return { type, dims, data: valuesAs(type, values) };
+}
+
+/** Sides of pictures, and lengths of anything else, that most models with open sizes take. */
+const LIKELY_SIZES = { picture: [224, 256, 640], other: [16, 1, 256, 16000] };
+
+/** Feeds to try one after another, for a model that came with no samples. */
+export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<Feed> {
+  const side = sideInputs(graph, inputs);
+  for (const attempt of LIKELY_SIZES.other.keys()) {
+    const entries = graph.inputs.map((input) => {
+      const axes = input.declared?.dims?.length === 4 ? pictureAxes(input) : undefined;
+      const likely = axes ? LIKELY_SIZES.picture : LIKELY_SIZES.other;
+      const open = likely[attempt % likely.length];
+      const dims = (input.declared?.dims ?? [1, open]).map((dim, axis) =>
+        typeof dim === 'number' ? dim : axis ? open : 1,
+      );
+      if (axes && size) dims.splice(axes.sizeAt, 2, ...resolveSize(input, axes.sizeAt, size));
+      if (axes) dims.splice(axes.layout === 'NCHW' ? -3 : -1, 1, axes.channels);
+      return [input.name, side[input.name] ?? madeUp(input, dims)];
+    });
+    yield Object.fromEntries(entries);
+  }
 }
 
 /** Inputs to time models with, when there are no samples. Sizes that one of them records serve them all. */

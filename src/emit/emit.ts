@@ -1,4 +1,5 @@
 import type { Graph } from '../graph/graph.js';
+import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import type { GridOptions } from '../plan/grids.js';
@@ -39,11 +40,15 @@ function emitWeights(
 ): void {
   const dims = required(node.inputs[1]?.constant, 'weight').dims;
   const perChannel = scales.length > 1;
+  const isLayer = asLayer(node) !== undefined;
   node.setInput(
     1,
     dequantized(graph, `${node.id}_w`, Tensor.of({ type: 'int8', dims, data: codes }), scales, perChannel),
   );
-  if (!bias) return;
+  if (!bias) {
+    if (isLayer) node.dropInputsFrom(2);
+    return;
+  }
   if (target.bias === 'float32') {
     node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
     return;
@@ -90,8 +95,9 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   const barriers = needingBarrier(graph.nodes(), integer, paired, target);
   const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
 
-  for (const [id, layerWeights] of weights) {
+  for (const id of [...placement.layers, ...placement.floatLayers]) {
     const node = nodeOf(id);
+    const layerWeights = required(weights.get(id), `weights of ${id}`);
     if (placement.layers.has(id)) emitWeights(graph, node, layerWeights, gridOf(node.input.name), target);
     else storeFloatLayer(graph, node, layerWeights);
   }
@@ -113,7 +119,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   }
   if (lowersOnUint8(settings)) tileGates(graph, integer);
 
-  storeOtherWeights(graph);
+  storeOtherWeights(graph, weights);
   tidy(graph);
   return graph;
 }

@@ -1,14 +1,13 @@
 import { MASK } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
+import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import type { LayerWeights } from '../plan/plan.js';
 import { required } from '../support/errors.js';
 import { beforeLastLayer, RECURRENT, WEIGHTED } from '../targets/operators.js';
 
-/** Less than this hardly shows in a file's size. */
-export const LARGE_CONSTANT = 2 ** 12;
 const LARGEST_HALF = 65504;
 
 const toFloat32 = (graph: Graph, x: Value): Value =>
@@ -36,6 +35,7 @@ export function storeFloatLayer(graph: Graph, node: Node, { codes, scales, bias 
   const stored = graph.constant(Tensor.of({ type: 'int8', dims, data: codes }), `${node.id}_w_quantized`);
   node.setInput(1, restored(graph, stored, scalesFor(graph, scales, dims, 0, `${node.id}_w`)));
   if (bias) node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
+  else node.dropInputsFrom(2);
 }
 
 function roundRows(tensor: Tensor, lastAxis: number): { codes: Tensor; scales: Float32Array } {
@@ -51,19 +51,11 @@ function roundRows(tensor: Tensor, lastAxis: number): { codes: Tensor; scales: F
   return { codes: Tensor.of({ type: 'int8', dims: tensor.dims, data }), scales };
 }
 
-/** A row of fewer values would not pay for its scale. */
-const LEAST_ROW = 16;
-
-/** Whether every reader looks rows up in it, as in an embedding table. */
-export function isTable(value: Value): boolean {
-  const looksUp = (node: Node): boolean => node.op === 'Gather' && node.input === value && node.number('axis', 0) === 0;
-  const dims = value.constant?.dims ?? [];
-  return dims.length === 2 && dims[1] >= LEAST_ROW && !value.pinned && [...value.consumers].every(looksUp);
-}
-
 /** Only the rows that are looked up are restored, so the table stays small in memory too. */
-function storeTable(graph: Graph, table: Value, tensor: Tensor): void {
-  const { codes, scales } = roundRows(tensor, 0);
+function storeTable(graph: Graph, table: Value, tensor: Tensor, tied?: LayerWeights): void {
+  const { codes, scales } = tied
+    ? { codes: Tensor.of({ type: 'int8', dims: tensor.dims, data: tied.codes }), scales: tied.scales }
+    : roundRows(tensor, 0);
   const stored = [
     graph.constant(codes, `${table.name}_quantized`),
     scalesFor(graph, scales, tensor.dims, 0, table.name),
@@ -121,7 +113,7 @@ function computeAs(value: Value, result: Value): void {
 }
 
 /** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
-export function storeOtherWeights(graph: Graph): void {
+export function storeOtherWeights(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): void {
   const body = beforeLastLayer(graph.nodes());
   for (const value of graph.values()) {
     const tensor = value.constant;
@@ -136,7 +128,7 @@ export function storeOtherWeights(graph: Graph): void {
     const axis = rowAxisOf(value, tensor);
     const finite = tensor.floats().every((x) => x > MASK && x < Infinity);
     if (finite && isTable(value)) {
-      storeTable(graph, value, tensor);
+      storeTable(graph, value, tensor, tied.get(value.name));
     } else if (finite && axis !== undefined) {
       const { codes, scales } = roundRows(tensor, axis);
       computeAs(

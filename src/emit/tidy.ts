@@ -1,4 +1,7 @@
+import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
+import type { Value } from '../graph/node.js';
+import { signatureOf } from '../graph/shared-weights.js';
 import { inferShapes } from '../shapes/infer.js';
 
 /** Those that we put before the outputs, and those that are left of a Mul that got no gains. */
@@ -33,8 +36,32 @@ function separateNames(graph: Graph): void {
   }
 }
 
+/** Scales and zero points of tensors stay apart, under the names that say whose they are. */
+const LEAST_MERGED_BYTES = 64;
+
+function mergeEqualConstants(graph: Graph): void {
+  const firsts = new Map<string, Value>();
+  for (const value of graph.values()) {
+    const { constant } = value;
+    if (
+      !constant?.type ||
+      constant.origin ||
+      value.pinned ||
+      constant.byteLength < LEAST_MERGED_BYTES ||
+      !value.consumers.size
+    )
+      continue;
+    const first = firsts.get(signatureOf(constant)) ?? value;
+    firsts.set(signatureOf(constant), first);
+    for (const reader of first === value ? [] : [...value.consumers]) reader.replaceInput(value, first);
+  }
+}
+
 export function tidy(graph: Graph): void {
   removeOwnIdentities(graph);
+  spellOutEarlyGelus(graph);
+  graph.prune();
+  mergeEqualConstants(graph);
   graph.prune();
   declareRanks(graph);
   separateNames(graph);

@@ -15,7 +15,7 @@ export class Graph {
   readonly #suffixes = new Map<string, number>();
 
   constructor(
-    readonly opset: number,
+    public opset: number,
     /** Names in use where the graph cannot see them: inside subgraphs. */
     readonly reserved: ReadonlySet<string> = new Set(),
   ) {}

@@ -154,6 +154,13 @@ export class Node {
     value?.consumers.add(this);
   }
 
+  dropInputsFrom(index: number): void {
+    while (this.#inputs.length > index) {
+      this.setInput(this.#inputs.length - 1, undefined);
+      this.#inputs.pop();
+    }
+  }
+
   replaceInput(old: Value, value: Value): void {
     this.#inputs.forEach((input, index) => {
       if (input === old) this.setInput(index, value);

@@ -7,7 +7,10 @@ import { dissolveNorms } from './dissolve-norms.js';
 import { dropDeadChannels } from './drop-dead-channels.js';
 import { foldFocus } from './fold-focus.js';
 import { foldShuffles } from './fold-shuffles.js';
+import { gatherGelus } from './gather-gelus.js';
 import { gatherHardSwishes } from './gather-hard-swishes.js';
+import { gatherRescalings } from './gather-rescalings.js';
+import { keepRowsFlat } from './keep-rows-flat.js';
 import { lowerAffines } from './lower-affines.js';
 import { lowerAveragePools } from './lower-average-pools.js';
 import { lowerConvTransposes } from './lower-conv-transposes.js';
@@ -20,7 +23,9 @@ import { mergeProjections } from './merge-projections.js';
 import { mixBeforeResize } from './mix-before-resize.js';
 import { padChannels } from './pad-channels.js';
 import { padFirstLayer } from './pad-first-layer.js';
+import { scaleRows } from './scale-rows.js';
 import { shareRowProducts } from './share-row-products.js';
+import { shareShapes } from './share-shapes.js';
 import { sinkDepthToSpace } from './sink-depth-to-space.js';
 import { spaceToDepth } from './space-to-depth.js';
 import { spellOutMishes } from './spell-out-mishes.js';
@@ -30,6 +35,7 @@ import { unrollFirstLayer } from './unroll-first-layer.js';
 
 /** In order. They pay in float as in integers, so they come before the choice of precision, which then sees their costs. */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
+  gatherGelus,
   gatherHardSwishes,
   foldFocus,
   spellOutPrelus,
@@ -37,10 +43,14 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   spellOutSoftmaxes,
   foldShuffles,
   mixBeforeResize,
+  gatherRescalings,
+  shareShapes,
+  keepRowsFlat,
 ];
 
 /** In order. The simplifications among them clean up after the lowerings before them. */
 export const LOWERINGS: readonly Rewrite[] = [
+  scaleRows,
   lowerConvTransposes,
   lowerGateActivations,
   lowerExciteResiduals,

@@ -1,11 +1,9 @@
-import { fromStart, sizeOf } from '../graph/dims.js';
+import { fromStart } from '../graph/dims.js';
 import type { Node, Value } from '../graph/node.js';
 import { product } from '../graph/tensor.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { lowers } from '../targets/settings.js';
 
-/** The runtime's Softmax starts anew on each row, which costs as much as this many values. */
-const SHORT_ROW = 16;
 /** With fewer rows, the four more nodes cost more than they save. */
 const LEAST_ROWS = 256;
 
@@ -27,8 +25,7 @@ export const spellOutSoftmaxes: Rewrite = {
       const rank = node.input.dims?.length ?? 0;
       const own = fromStart(node.number('axis', -1), rank);
       const { x, end, axis } = withoutTransposes(node, own) ?? { x: node.input, end: node.output, axis: own };
-      const size = sizeOf(x, axis) ?? Infinity;
-      if (x.type !== 'float32' || size > SHORT_ROW || product(x.seen?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
+      if (x.type !== 'float32' || product(x.seen?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
       const powers = graph.op('Exp', [graph.op('Sub', [x, graph.reduce('ReduceMax', x, [axis], 1).output])]);
       const totals = graph.op('ReduceSum', [powers, graph.ints([axis])]);
       graph.replace(end, inherit(graph.add('Div', [powers, totals]), node));

@@ -12,6 +12,9 @@ export interface Timing {
   withinMs?: number;
 }
 
+/** A speed-up from here to 1 is no slowdown: timings wander by about this much. */
+export const LEVEL = 0.97;
+
 export const ROUGH_TIMING: Timing = { threads: 1, warmup: 1, runs: 120, withinMs: 400 };
 
 /** Short enough that the machine's speed holds for a round, and long enough that the caches refill. */

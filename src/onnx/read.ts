@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs';
 import { extname } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import type { onnx } from 'onnx-proto';
 import type { ModelSource } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
@@ -15,6 +16,8 @@ import { toGraph } from './to-graph.js';
 export interface ModelFile {
   /** What messages call it. */
   name: string;
+  /** Absent for a model that came as bytes. */
+  path?: string;
   /** The model and its data files. */
   paths: string[];
   bytes: number;
@@ -103,7 +106,20 @@ function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): v
   }
 }
 
-export function readModel(source: ModelSource): ModelFile {
+function pathOrBytes(source: ModelSource): string | Uint8Array {
+  if (typeof source === 'string' && !/^(file|https?):\/\//.test(source)) return source;
+  if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
+  if (source instanceof ArrayBuffer) return new Uint8Array(source);
+  const href = typeof source === 'string' ? source : source?.href;
+  if (href?.startsWith('file:')) return fileURLToPath(href);
+  const problem = href
+    ? `Cannot read ${href}: Kenosis fetches nothing. Download it, and pass`
+    : 'That is no model. Pass';
+  throw new KenosisError('invalid-model', `${problem} a path, a file: URL or the model's bytes.`);
+}
+
+export function readModel(given: ModelSource): ModelFile {
+  const source = pathOrBytes(given);
   const path = typeof source === 'string' ? source : undefined;
   const name = path ?? 'The model';
   const bytes = typeof source === 'string' ? readBytes(source) : source;
@@ -127,6 +143,7 @@ export function readModel(source: ModelSource): ModelFile {
   });
   return {
     name,
+    path,
     paths: [...(path ? [path] : []), ...external.files.keys()],
     bytes: [...external.files.values()].reduce((sum, size) => sum + size, bytes.length),
     graph,

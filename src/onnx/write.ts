@@ -30,6 +30,20 @@ function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProto {
   return { name, type: { tensorType: { elemType: DATA_TYPES[declared.type], shape: dim && { dim } } } };
 }
 
+/** Opsets 15 to 18 came with this version of the format. */
+const IR_FOR_LATER_OPSETS = 8;
+
+/** Nothing, unless a rewrite has raised the opset. */
+function versionsFor({ opset }: Graph, model: onnx.IModelProto): onnx.IModelProto {
+  const isBehind = ({ domain, version }: onnx.IOperatorSetIdProto): boolean =>
+    (!domain || domain === 'ai.onnx') && Number(version) < opset;
+  if (!model.opsetImport?.some(isBehind)) return {};
+  return {
+    irVersion: Math.max(Number(model.irVersion), IR_FOR_LATER_OPSETS),
+    opsetImport: model.opsetImport.map((entry) => (isBehind(entry) ? amend(entry, { version: opset }) : entry)),
+  };
+}
+
 function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => TensorProto): Uint8Array {
   const blank = { irVersion: 10, opsetImport: [{ domain: '', version: graph.opset }], graph: { name: 'graph' } };
   const model: onnx.IModelProto = graph.origin ?? blank;
@@ -48,7 +62,7 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
     valueInfo: values.filter((value) => value.declared && !edge.has(value)).map(writeDeclaration),
   });
   const metadataProps = [...graph.metadata].map(([key, value]) => ({ key, value }));
-  return encodeModel(amend(model, { graph: body, metadataProps }));
+  return encodeModel(amend(model, { graph: body, metadataProps, ...versionsFor(graph, model) }));
 }
 
 export function weightBytes(graph: Graph): number {

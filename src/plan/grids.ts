@@ -12,7 +12,7 @@ export type GridKind = 'unsigned' | 'symmetric' | 'offset';
 export function gridKind(pair: Pair, signed: boolean, { target, activations }: GridOptions): GridKind {
   if (target.signedOnly) return 'symmetric';
   if (!signed) return 'unsigned';
-  return activations === 'asymmetric' || (activations === 'auto' && pair.gated) ? 'offset' : 'symmetric';
+  return activations === 'asymmetric' || (activations === 'auto' && pair.lopsided) ? 'offset' : 'symmetric';
 }
 
 /** Keeps the product of two scales a normal float32. */

@@ -2,6 +2,7 @@ import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { sharedWeights } from '../graph/shared-weights.js';
 import { dataInputs, isNegativePart, readersOf } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { PAPER_ACTIVATIONS } from '../targets/targets.js';
@@ -66,6 +67,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
     floatLayers: ids(
       sorted.filter((node) => node.keptFloat?.int8Weights && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS),
     ),
+    shared: sharedWeights(graph),
     integer: ids(sorted.filter((node) => integer.has(node))),
     onCodes: ids(sorted.filter((node) => onCodes.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, keepsGrid),
@@ -79,7 +81,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
 export function withNaivePairs(placement: Placement): Placement {
   const pairs = new Map(placement.pairs);
   for (const conv of placement.fusible.keys()) {
-    pairs.set(conv, { gridOf: conv, replacesFloat: true, gated: false, naive: true });
+    pairs.set(conv, { gridOf: conv, replacesFloat: true, lopsided: false, naive: true });
   }
   return { ...placement, pairs };
 }
@@ -105,9 +107,10 @@ function describePairs(
     const { name, producer } = value;
     const replacesFloat = producer !== undefined && integer.has(producer);
     const carried = replacesFloat && keepsGrid(producer) ? pairs.get(producer.input.name) : undefined;
-    pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, gated: gated.has(value), naive: false });
+    const lopsided = gated.has(value) || readersOf(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
+    pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, lopsided, naive: false });
     const root = carried && pairs.get(carried.gridOf);
-    if (root && gated.has(value)) root.gated = true;
+    if (root && lopsided) root.lopsided = true;
   }
   return pairs;
 }

@@ -1,3 +1,5 @@
+import type { Sharing } from '../graph/shared-weights.js';
+
 /** Plans name tensors, and name each node by its first output. */
 
 export interface Pair {
@@ -5,8 +7,8 @@ export interface Pair {
   gridOf: string;
   /** Made by an integer kernel, so there is no float tensor left for anyone to read. */
   replacesFloat: boolean;
-  /** On either side of a gated activation, where the grid may be offset. */
-  gated: boolean;
+  /** Its grid may be offset: it lies on either side of a gated activation, or a Gemm reads it. */
+  lopsided: boolean;
   /** Only the naive placement has it. */
   naive: boolean;
 }
@@ -17,6 +19,7 @@ export interface Placement {
   layers: Set<string>;
   /** The layers that run in float, on weights that are stored as int8. */
   floatLayers: Set<string>;
+  shared: Sharing[];
   /** Every node that reads integers, the layers included. */
   integer: Set<string>;
   /** Those of them that are written directly on the integers, with no DQ before and no Q after. */
@@ -55,5 +58,6 @@ export interface Plan {
   placement: Placement;
   rereads: Map<string, Reread>;
   grids: Map<string, Grid>;
+  /** For each layer, and for each table that is tied to one. */
   weights: Map<string, LayerWeights>;
 }

@@ -54,7 +54,11 @@ export function addBackwardPass(
     if (parts.length) gradients.set(value, parts.length > 1 ? graph.op('Sum', parts) : parts[0]);
     return gradients.get(value);
   };
+  const read = new Set(graph.outputs);
   for (const node of sorted.toReversed()) {
+    // Only its result's shape is read.
+    if (!node.results.some((value) => read.has(value))) continue;
+    for (const x of node.operands) read.add(x);
     const results = node.results.map(settle);
     for (const [input, x] of node.operands.entries()) {
       if (!affected.has(x) || !hasGradient(x)) continue;

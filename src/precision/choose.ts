@@ -2,12 +2,13 @@ import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { FloatChoice, Node } from '../graph/node.js';
+import { sharedWeights } from '../graph/shared-weights.js';
 import { phaseConvSizes } from '../lower/lower-conv-transposes.js';
 import { place } from '../plan/place.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { sum } from '../support/math.js';
+import { decibels, sum } from '../support/math.js';
 import type { CostTable } from '../targets/costs.js';
 import { dataInputs, isRectifier, REARRANGERS, WEIGHTED } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
@@ -30,10 +31,12 @@ export interface Outlook {
 /** The table is only so exact. A plan that promises less than this may well be slower than float. */
 const LEAST_SPEEDUP = 1.04;
 /**
- * What error is worth in time. The share of the answers that change grows about as the error's square root, so the first
- * weight prices each of them alike. The second makes a model that has gone wrong worth no speed at all.
+ * What a relative error is worth, as the logarithm of a factor in time. The share of the answers that change grows about
+ * as its square root, so the first term prices each of them alike. The second makes a broken model worth no speed at all.
  */
-const ERROR_WEIGHTS = { root: 1.5, plain: 2 };
+const worthInAnswers = (error: number): number => 1.5 * Math.sqrt(error) + 2 * error;
+/** Where few answers are left to change, a decibel is still worth 1 % of the time, up to 45 dB. */
+const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
 
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
@@ -49,6 +52,7 @@ function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
 }
 
 export async function surveyPlans(graph: Graph, data: Dataset, settings: Settings, job: Job): Promise<Outlook> {
+  await job.step('Choosing precision');
   const { costs } = settings.target;
   const candidates = candidatesIn(graph, settings);
   const tensors = new Set(
@@ -69,10 +73,13 @@ export async function surveyPlans(graph: Graph, data: Dataset, settings: Setting
 /** The best trade of speed against answers. It depends on the table and the samples, and never on a timing. */
 export function preferredPlan({ plans }: Outlook): PrecisionPlan {
   const inFloat = plans[plans.length - 1];
-  const lossOf = ({ time, error }: PrecisionPlan): number =>
-    Math.log(time) + ERROR_WEIGHTS.root * Math.sqrt(error) + ERROR_WEIGHTS.plain * error;
   const worthwhile = plans.filter(({ time }) => time * LEAST_SPEEDUP <= inFloat.time);
-  return worthwhile.reduce((best, plan) => (lossOf(plan) < lossOf(best) ? plan : best), inFloat);
+  const bestBy = (worthOf: (error: number) => number): PrecisionPlan => {
+    const lossOf = ({ time, error }: PrecisionPlan): number => Math.log(time) + worthOf(error);
+    return worthwhile.reduce((best, plan) => (lossOf(plan) < lossOf(best) ? plan : best), inFloat);
+  };
+  const [byAnswers, byDecibels] = [worthInAnswers, worthInDecibels].map(bestBy);
+  return byDecibels.error < byAnswers.error ? byDecibels : byAnswers;
 }
 
 /** A plan, and then the more faithful ones that still gain speed. */
@@ -116,15 +123,22 @@ export function withPlan(
     floats.map(([node]) => node),
     allowed,
   );
+  // A second copy in more bits would undo the sharing.
+  const shared = new Set(sharedWeights(graph).flatMap(({ layers }) => layers));
   const [fastest] = plans;
   const gainsSpeed = fastest.time * LEAST_SPEEDUP <= plans[plans.length - 1].time;
   for (const [node, variable] of floats) {
     let reason: FloatChoice['reason'] = gainsSpeed && fastest.integer[variable] ? 'answers' : 'speed';
     if (budgeted?.usual.integer[variable]) reason = 'budget';
-    required(graph.value(node.id).producer, node.id).keptFloat = { reason, int8Weights: stored.has(node) };
+    required(graph.value(node.id).producer, node.id).keptFloat = {
+      reason,
+      int8Weights: stored.has(node) || (shared.has(node.id) && reason !== 'budget'),
+    };
   }
-  if (surveyed.size)
-    for (const value of graph.values()) value.scaling = plan.scaled.has(value.name) ? 'channels' : 'none';
+  for (const value of surveyed.size ? graph.values() : []) {
+    value.scaling = plan.scaled.channels.has(value.name) ? 'channels' : 'none';
+    if (plan.scaled.rows.has(value.name)) value.scaling = 'rows';
+  }
   return graph;
 }
 
@@ -150,8 +164,8 @@ export function layerShares(outlook: Outlook, plan: PrecisionPlan, costs: CostTa
   const { integer } = uniformPlan(problem, true);
   const errors = new Map<string | undefined, number>();
   for (const term of problem.terms) {
-    if (applies(term, integer) && !plan.scaled.has(term.remedy?.tensor ?? ''))
-      errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
+    const remedied = term.remedy && plan.scaled[term.remedy.scaling].has(term.remedy.tensor);
+    if (applies(term, integer) && !remedied) errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
   }
   return graph
     .nodes()

@@ -5,8 +5,8 @@ import type { Problem, Term } from './problem.js';
 /** One plan, with its predicted time in nanoseconds and its predicted relative error. */
 export interface PrecisionPlan {
   integer: readonly boolean[];
-  /** The tensors that get a pass to scale their channels. */
-  scaled: ReadonlySet<string>;
+  /** The tensors that get a pass to scale their channels, and those whose rows are scaled too. */
+  scaled: Record<'channels' | 'rows', ReadonlySet<string>>;
   time: number;
   error: number;
 }
@@ -30,11 +30,11 @@ export function applies({ when, unless }: Term, integer: readonly boolean[]): bo
 }
 
 function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (term: Term) => boolean): PrecisionPlan {
-  const plan = { integer, scaled: new Set<string>(), time: 0, error: 0 };
+  const plan = { integer, scaled: { channels: new Set<string>(), rows: new Set<string>() }, time: 0, error: 0 };
   for (const term of terms) {
     if (!applies(term, integer)) continue;
     if (term.remedy && remedied(term)) {
-      plan.scaled.add(term.remedy.tensor);
+      plan.scaled[term.remedy.scaling].add(term.remedy.tensor);
       plan.time += term.remedy.time;
     } else {
       plan.time += term.time;

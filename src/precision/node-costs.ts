@@ -65,7 +65,7 @@ function matrixWork(node: Node): Work {
   return gemmWork(seenSize(node.output) / (outputs || 1), inputs, outputs);
 }
 
-export function floatCost(node: Node, costs: CostTable): number {
+function inCacheCost(node: Node, costs: CostTable): number {
   const conv = asConv(node);
   if (conv) return priceOf(costs, ...floatConvKernel(convSizesOf(conv), costs.floatBlock));
   if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'floatGemm', matrixWork(node));
@@ -89,6 +89,15 @@ export function floatCost(node: Node, costs: CostTable): number {
   const interpolates = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
   const kernels = FLOAT_KERNELS.get(node.type) ?? [interpolates ? 'floatResize' : 'floatCopy'];
   return sum(kernels.map((kernel) => priceOf(costs, kernel, valuesFor(node))));
+}
+
+/** The table is fitted on tensors that stay in a core's cache. The floats beyond this many cost two more copies. */
+const CACHED_FLOATS = 2 ** 19;
+
+export function floatCost(node: Node, costs: CostTable): number {
+  const own = inCacheCost(node, costs);
+  const spilled = seenSize(node.output) - CACHED_FLOATS;
+  return own && spilled > 0 ? own + 2 * priceOf(costs, 'floatCopy', spilled) : own;
 }
 
 /** A depthwise Conv on this tensor, with its channels padded as they will be. */

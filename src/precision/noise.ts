@@ -6,6 +6,8 @@ import type { TensorSurvey } from './survey.js';
 const WEIGHT_CODES = 96;
 /** The share of the weights' rounding error that compensated rounding leaves. */
 const LEFT_BY_COMPENSATION = 0.5;
+/** The same on tokens. Most of their variance lies along a few directions, which rounding over the whole width sees. */
+const LEFT_ON_TOKENS = 0.03;
 /** A channel's typical peak, in standard deviations. */
 const PEAK_DEVIATIONS = 4;
 
@@ -39,7 +41,9 @@ export function weightError(layer: Layer, input: TensorSurvey, output: TensorSur
   const { outputs, groupInputs, taps } = layer;
   const weights = layer.weight.floats();
   const gains = gainsOf(input, power);
-  const variances = input.typical.map((peak, c) => ((peak * gains[c]) / PEAK_DEVIATIONS) ** 2);
+  const variances = gains.map(
+    (gain, c) => gain ** 2 * (input.tokens?.meanSquares[c] ?? (input.typical[c] / PEAK_DEVIATIONS) ** 2),
+  );
   let error = 0;
   for (let o = 0, at = 0; o < outputs; o++) {
     let peak = 0;
@@ -50,5 +54,5 @@ export function weightError(layer: Layer, input: TensorSurvey, output: TensorSur
     }
     error += (output.sensitivity[o] * variance * (peak / WEIGHT_CODES) ** 2) / 12;
   }
-  return LEFT_BY_COMPENSATION * error || 0;
+  return (input.tokens ? LEFT_ON_TOKENS : LEFT_BY_COMPENSATION) * error || 0;
 }

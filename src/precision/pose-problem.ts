@@ -3,12 +3,15 @@ import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { sharedWeights } from '../graph/shared-weights.js';
 import { asGate, asSimpleGate } from '../plan/gates.js';
 import { activationAfter } from '../plan/region.js';
+import { sum } from '../support/math.js';
 import { type CostTable, type Kernel, priceOf } from '../targets/costs.js';
 import {
   beforeLastLayer,
   dataInputs,
+  hasTokenRows,
   isNegativePart,
   isRectifier,
   POOLS,
@@ -20,6 +23,7 @@ import { addLayoutCosts } from './layout-costs.js';
 import { ALWAYS, NEVER } from './min-cut.js';
 import { floatCost, helperCost, integerCost } from './node-costs.js';
 import { roundingError, weightError } from './noise.js';
+import type { Term } from './problem.js';
 import { Problem } from './problem.js';
 import type { Survey } from './survey.js';
 
@@ -30,12 +34,15 @@ class ProblemBuilder {
     private readonly problem: Problem,
     private readonly costs: CostTable,
     private readonly surveyed: Survey,
+    /** The layers whose weight is a table too, and so can undo no gains. */
+    private readonly tied: ReadonlySet<string>,
   ) {}
 
   /** The power of the gains that a tensor will get: a half where a dense layer has to undo them. Readers come first. */
   notePower(value: Value): void {
     const powers = readersOf(value).map((reader) => {
       const layer = asLayer(reader);
+      if (layer && this.tied.has(reader.id)) return 0;
       if (layer) return isDepthwise(layer) ? 1 : 0.5;
       return Math.min(1, ...reader.results.map((result) => this.#powers.get(result) ?? 1));
     });
@@ -59,7 +66,7 @@ class ProblemBuilder {
     this.problem.add(variable, NEVER, { time: integerCost(node, this.costs, inHead) });
     const x = asSimpleGate(node);
     if (x) {
-      const remedy = { tensor: x.name, time: helperCost(x, this.costs) };
+      const remedy = { tensor: x.name, scaling: 'channels' as const, time: helperCost(x, this.costs) };
       this.problem.add(variable, NEVER, {
         error: this.#errors(x).extra + this.#errors(node.output).extra,
         remedy,
@@ -77,6 +84,19 @@ class ProblemBuilder {
     this.problem.storageErrors.set(node, weightError(layer, input, output, 0));
   }
 
+  /** Two reductions and a Div before the Gemms, and a Mul and an Add after each. */
+  #rowScaling(x: Value): Term['remedy'] {
+    const pass = (kernel: Kernel, over: Value): number => priceOf(this.costs, kernel, seenSize(over));
+    const after = readersOf(x)
+      .filter(hasTokenRows)
+      .map(({ output }) => 2 * pass('floatArithmetic', output));
+    return {
+      tensor: x.name,
+      scaling: 'rows',
+      time: 2 * pass('floatGlobalPool', x) + pass('floatArithmetic', x) + sum(after),
+    };
+  }
+
   addBorders(value: Value): void {
     const readers = readersOf(value);
     const { producer, name } = value;
@@ -92,10 +112,18 @@ class ProblemBuilder {
     const allInteger = value.pinned && producer ? NEVER : this.problem.joined(reading, 'all');
     const { scaled, extra } = this.#errors(value);
     const layer = layerBefore(value) ?? readers.find(asLayer)?.label;
-    const remedy = { tensor: name, time: price('floatArithmetic') };
-    const fused = written !== NEVER && producer && activationAfter(producer, ['Relu']);
+    const remedy = { tensor: name, scaling: 'channels' as const, time: price('floatArithmetic') };
+    const fused = written !== NEVER && producer && (activationAfter(producer, ['Relu']) || isInnerStep(value));
 
-    if (!producer || keepsGrid(producer)) this.problem.add(someInteger, written, { error: scaled, layer });
+    const leftByRows = this.surveyed.get(name)?.tokens?.leftByRows;
+    if (leftByRows !== undefined && written === NEVER) {
+      this.problem.add(someInteger, NEVER, { error: leftByRows * scaled, layer });
+      this.problem.add(someInteger, NEVER, {
+        error: (1 - leftByRows) * scaled,
+        remedy: this.#rowScaling(value),
+        layer,
+      });
+    } else if (!producer || keepsGrid(producer)) this.problem.add(someInteger, written, { error: scaled, layer });
     else if (!fused)
       this.problem.add(this.problem.joined([written, someInteger], 'any'), NEVER, { error: scaled, layer });
     this.problem.add(someInteger, written, { time: price('quantize') });
@@ -105,6 +133,11 @@ class ProblemBuilder {
     });
     if (value.pinned || !readers.every(asLayer)) this.problem.add(written, allInteger, { error: extra, remedy, layer });
   }
+}
+
+/** Between two affine steps, which become one. */
+function isInnerStep(value: Value | undefined): boolean {
+  return asAffine(value?.producer, 1) !== undefined && asAffine(value?.soleConsumer, 1) !== undefined;
 }
 
 function keepsGrid(node: Node): boolean {
@@ -147,13 +180,15 @@ function sharesVariableWith(node: Node): Node[] {
   const gate = asGate(node);
   if (gate) return gate.steps;
   const producer = node.inputs[0]?.producer;
-  const fuses = isRectifier(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
+  const fuses =
+    isInnerStep(node.inputs[0]) || isRectifier(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
   return producer && fuses && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
 }
 
 export function poseProblem(graph: Graph, candidates: ReadonlySet<Node>, surveyed: Survey, costs: CostTable): Problem {
   const problem = new Problem();
-  const builder = new ProblemBuilder(problem, costs, surveyed);
+  const tied = sharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : []));
+  const builder = new ProblemBuilder(problem, costs, surveyed, new Set(tied));
   const sorted = graph.nodes().filter(({ results }) => results.length);
   for (const node of sorted.toReversed()) {
     for (const value of node.results) builder.notePower(value);

@@ -8,7 +8,7 @@ export interface Term {
   time: number;
   error: number;
   /** A pass over this tensor, which spares the error and takes this long. */
-  remedy?: { tensor: string; time: number };
+  remedy?: { tensor: string; scaling: 'channels' | 'rows'; time: number };
   /** The layer whose error this is. */
   layer?: string;
 }

@@ -21,6 +21,8 @@ import { sum } from '../support/math.js';
 import { clipBounds, WEIGHTED } from '../targets/operators.js';
 import { addBackwardPass, hasGradient } from './backward.js';
 import { seedsFor } from './seeds.js';
+import type { TokenSurvey } from './token-survey.js';
+import { addTokenProbe, tokenSurveyOf } from './token-survey.js';
 
 /** One tensor, channel by channel. */
 export interface TensorSurvey {
@@ -30,6 +32,7 @@ export interface TensorSurvey {
   typical: Float64Array;
   /** What white noise of variance 1 in this channel adds to the outputs' relative error. */
   sensitivity: Float64Array;
+  tokens?: TokenSurvey;
 }
 
 export interface Surveying {
@@ -89,9 +92,9 @@ function endsInProbabilities(graph: Graph, name: string): boolean {
   return false;
 }
 
-function squaresByChannel(graph: Graph, gradient: Value, { seen = [] }: Value, axis: number | undefined): Value {
-  const channels = axis === undefined ? 1 : seen[axis];
-  const stacked = graph.op('Reshape', [gradient, graph.ints([axis === undefined ? 1 : seen[0], channels, -1])]);
+function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
+  const channels = channelsOf(x);
+  const stacked = graph.op('Reshape', [gradient, graph.ints(channels ? [x.seen?.[0] ?? 1, channels, -1] : [1, 1, -1])]);
   const squares = graph.op('ReduceSum', [graph.op('Mul', [stacked, stacked]), graph.ints([2])], { keepdims: 0 });
   return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
 }
@@ -129,8 +132,15 @@ async function surveyFeeds(
   const extremes = new ExtremesProbe(graph, axes, [feeds.length]);
   const sums = new Map(
     measured.map((value) => {
-      const squares = squaresByChannel(graph, required(gradients.get(value), 'gradient'), value, axes.get(value.name));
+      const squares = squaresByChannel(graph, required(gradients.get(value), 'gradient'), value);
       return [value.name, { output: graph.addOutput(squares), total: new Float64Array(channelsOf(value) ?? 1) }];
+    }),
+  );
+  const byRows = new Map(
+    points.flatMap((value) => {
+      const gradient = gradients.get(value);
+      const output = gradient && addTokenProbe(graph, value, gradient);
+      return output ? [[value.name, { output, total: new Float64Array(2 + (channelsOf(value) ?? 0)) }]] : [];
     }),
   );
   if (!measured.length) return new Map();
@@ -149,7 +159,7 @@ async function surveyFeeds(
         ...Object.fromEntries([...seeds].map(([output, input]) => [input.name, seeded[output.name]])),
       });
       extremes.take(results, 0);
-      for (const { output, total } of sums.values()) {
+      for (const { output, total } of [...sums.values(), ...byRows.values()]) {
         for (const [c, squares] of asFloats(results[output]).entries())
           if (Number.isFinite(squares)) total[c] += squares;
       }
@@ -160,7 +170,9 @@ async function surveyFeeds(
   const entries = points.flatMap((value): [string, TensorSurvey][] => {
     const found = peaks.get(measuredAt(value).name);
     const sensitivity = sums.get(measuredAt(value).name)?.total;
-    return found && sensitivity ? [[value.name, { ...rangesOf(value, found), sensitivity }]] : [];
+    const totals = byRows.get(value.name)?.total;
+    const tokens = totals && tokenSurveyOf(totals, feeds.length);
+    return found && sensitivity ? [[value.name, { ...rangesOf(value, found), sensitivity, tokens }]] : [];
   });
   return new Map(entries);
 }

@@ -1,4 +1,4 @@
-import type { Extremes } from '../calibrate/extremes.js';
+import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity.js';
@@ -18,8 +18,6 @@ const WIDE_HEADROOM = 2;
 const TRIM = 1.5;
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;
-
-type AllExtremes = ReadonlyMap<string, Extremes>;
 
 export interface RecipeSearch {
   graph: Graph;

@@ -1,6 +1,7 @@
 import type { Moments } from '../calibrate/moments.js';
 import { emit } from '../emit/emit.js';
 import type { Graph } from '../graph/graph.js';
+import type { Node } from '../graph/node.js';
 import { chooseGrids, type GridOptions } from '../plan/grids.js';
 import type { LayerWeights, Placement, Range } from '../plan/plan.js';
 import { rereadGates } from '../plan/reread-gates.js';
@@ -37,20 +38,33 @@ interface Rounding {
   job: Job;
 }
 
+function hasNoBias(node: Node): boolean {
+  return node.inputs[2]?.constant?.floats().every((bias) => bias === 0) ?? true;
+}
+
 export async function roundLayers({ graph, ranges, encodings }: Equalized, rounding: Rounding): Promise<Refined> {
   const { placement, moments, options, correct, compensate, job } = rounding;
   const grids = chooseGrids(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
   const ids = [...placement.layers, ...placement.floatLayers];
-  for (const id of ids) {
-    await job.step('Rounding weights', weights.size, ids.length);
+  const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
+  // Those in integers come first, so a shared weight keeps to their limits.
+  for (const [done, id] of ids.entries()) {
+    await job.step('Rounding weights', done, ids.length);
     const node = required(graph.value(id).producer, `layer ${id}`);
-    const inputScale = placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined;
-    const encoding = encodings.get(node.input.name);
-    weights.set(
-      id,
-      roundWeights(node, { ...options, inputScale, encoding, correct, compensate, moments: moments.get(id) }),
-    );
+    const { layers = [], tables = [] } = sharings.get(id) ?? {};
+    const rounded = roundWeights(node, {
+      ...options,
+      inputScale: placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
+      encoding: encodings.get(node.input.name),
+      moments: moments.get(id),
+      // What suits one layer's inputs does not suit another's, or a table's readers.
+      compensate: compensate && !sharings.has(id),
+      correct: correct && !(sharings.has(id) && hasNoBias(node)),
+      like: layers.map((twin) => weights.get(twin)).find((found) => found),
+    });
+    weights.set(id, rounded);
+    for (const table of rounded.scales.length > 1 ? tables : []) weights.set(table, rounded);
   }
   const carried = [...placement.pairs].map(([name, { gridOf }]): [string, Range] => [
     name,

@@ -20,6 +20,8 @@ export interface RoundingOptions {
   encoding?: Affine;
   /** Round each weight so as to offset the errors of those before it. Needs the moments. */
   compensate: boolean;
+  /** The same weight as it was rounded for another layer. */
+  like?: LayerWeights;
 }
 
 /** Rounds one weight at a time, within what its limit and its partner's code leave. */
@@ -113,6 +115,7 @@ export function roundWeights(node: Node, options: RoundingOptions): LayerWeights
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
   const shape = layer ?? { outputs: 1, groupInputs: weights.length, taps: 1 };
+  const { like } = options;
   const limit = inputScale ? limitFor(layer, target) : 'none';
   const bias = layer && biasOf(layer);
   const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / (inputScale ?? Infinity);
@@ -127,15 +130,22 @@ export function roundWeights(node: Node, options: RoundingOptions): LayerWeights
       `Node "${node.label}" has NaN or infinite weights. Export the model from a sound checkpoint.`,
     );
   }
-  const rounder = new Rounder(weights, scales, shape, limit);
+  // A layer in integers may need coarser steps for its own bias.
+  const twin = like && (!inputScale || scales.every((scale, o) => scale <= like.scales[o])) ? like : undefined;
+  const rounder = new Rounder(weights, twin?.scales ?? scales, shape, limit);
   const moments = options.moments?.rows ? options.moments : undefined;
-  if (layer && moments && options.compensate) roundWithCompensation(rounder, layer, moments, encoding);
+  if (twin) rounder.codes.set(twin.codes);
+  else if (layer && moments && options.compensate) roundWithCompensation(rounder, layer, moments, encoding);
   else roundToNearest(rounder);
   if (layer && moments && options.correct)
     return {
       codes: rounder.codes,
-      scales,
+      scales: rounder.scales,
       bias: correctedBias(rounder, layer, patchMeans(moments, layer.taps, encoding)),
     };
-  return { codes: rounder.codes, scales, bias: layer?.bias && bias && Float64Array.from(bias) };
+  return {
+    codes: rounder.codes,
+    scales: rounder.scales,
+    bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined,
+  };
 }

@@ -69,6 +69,18 @@ class Tracer {
     this.map.unshiftable.add(value.name);
   }
 
+  /** Tensors on one side of layers that share a weight must have the same gains, or none. */
+  scaleAlike(values: readonly Value[], free: boolean): void {
+    const all = values.map((value) => this.#of(value));
+    const [first] = all;
+    if (free && first && all.every((channels) => channels?.axis === 1)) {
+      for (const channels of all)
+        for (const [c, id] of channels?.classes.entries() ?? []) this.#unite(first.classes[c], id);
+    } else {
+      for (const value of values) this.freeze(value);
+    }
+  }
+
   finish(): ChannelMap {
     const { map } = this;
     for (const [from, to] of this.#shiftEdges.toReversed()) if (map.unshiftable.has(to)) map.unshiftable.add(from);
@@ -202,6 +214,14 @@ export function traceChannels(graph: Graph, placement: Placement, mayDecode: (te
     // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.
     if (node.op === 'Clip' && !isNegativePart(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
     for (const value of node.captures) tracer.freeze(value);
+  }
+  for (const { layers, tables } of placement.shared) {
+    const nodes = layers.flatMap((id) => graph.value(id).producer ?? []);
+    for (const side of ['input', 'output'] as const)
+      tracer.scaleAlike(
+        nodes.map((node) => node[side]),
+        !tables.length,
+      );
   }
   for (const output of graph.outputs) tracer.freeze(output);
   return tracer.finish();

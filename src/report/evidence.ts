@@ -1,37 +1,61 @@
 import type { WorstSample } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
-import { thumbnail } from '../data/decode.js';
+import type { Data } from '../data/open.js';
 import type { Graph } from '../graph/graph.js';
+import { examplesOf } from '../measure/examples.js';
 import type { Tally } from '../measure/fidelity.js';
 import { type LayerError, layerErrors } from '../measure/layer-errors.js';
 import { worstSamples } from '../measure/worst.js';
 import type { LayerShare } from '../precision/choose.js';
-import { decibels } from '../support/math.js';
+import { withSessions } from '../runtime/session.js';
+import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
+
+export interface Comparing {
+  data: Dataset;
+  /** Where that data came from. */
+  source: Data;
+  tally: Tally;
+  classes?: readonly string[];
+  /** Known only for a model that we are quantizing. */
+  shares?: LayerShare[];
+}
+
+export interface ShownSample extends WorstSample {
+  /** What the models saw. */
+  input?: { url: string; height: number; width: number };
+  /** FP32's and the other's. */
+  answers: Drawn[];
+}
 
 /** What only a report needs, and takes time to find. */
 export interface Evidence {
   layers: LayerError[];
-  /** Each layer alone in integers, the worst first. Known only for a model that we are quantizing. */
-  sensitive?: LayerError[];
-  worst: (WorstSample & { picture?: string })[];
+  shares?: LayerShare[];
+  worst: ShownSample[];
 }
 
-const THUMBNAIL_SIDE = 160;
+function showWorst(models: readonly Graph[], { data, source, tally, classes }: Comparing): Promise<ShownSample[]> {
+  return withSessions(models, {}, async (sessions) => {
+    const shown: ShownSample[] = [];
+    for (const entry of worstSamples(tally)) {
+      const sample = await data.only(entry.sample).first();
+      const answers: Drawn[] = [];
+      for (const session of sessions) {
+        const [example] = examplesOf(sample, await session.run(sample.feed));
+        const answer = tally.task.show?.(example);
+        if (answer) answers.push(await drawAnswer(answer, classes));
+      }
+      shown.push({ ...entry, answers, input: await drawInput(sample.feed, source) });
+    }
+    return shown;
+  });
+}
 
-export async function gatherEvidence(
-  original: Graph,
-  quantized: Graph,
-  data: Dataset,
-  tally: Tally,
-  ranking?: LayerShare[],
-): Promise<Evidence> {
-  const worst = worstSamples(tally).map(async (entry) => ({
-    ...entry,
-    picture: await thumbnail(entry.sample, THUMBNAIL_SIDE),
-  }));
+/** The original comes first. */
+export async function gatherEvidence(models: readonly [Graph, Graph], comparing: Comparing): Promise<Evidence> {
   return {
-    worst: await Promise.all(worst),
-    layers: await layerErrors(original, quantized, data),
-    sensitive: ranking?.map(({ name, error }) => ({ name, sqnr: decibels(1, error) })).sort((a, b) => a.sqnr - b.sqnr),
+    worst: await showWorst(models, comparing),
+    layers: await layerErrors(...models, comparing.data),
+    shares: comparing.shares,
   };
 }

@@ -1,7 +1,7 @@
-import { basename } from 'node:path';
 import type { LayerError } from '../measure/layer-errors.js';
-import type { Evidence } from './evidence.js';
-import { dB } from './format.js';
+import type { LayerShare } from '../precision/choose.js';
+import { sum } from '../support/math.js';
+import { dB, percent } from './format.js';
 import { type Html, html } from './html.js';
 
 export interface Bar {
@@ -20,7 +20,7 @@ export function bars(title: string, entries: Bar[], show: (value: number) => str
 const PLOT = { height: 220, top: 10, bottom: 190, ceiling: 80 };
 
 /** Positions across are percentages, so the plot takes any width and its text keeps its size. */
-export function errorPlot(layers: readonly LayerError[]): Html {
+export function errorPlot(layers: readonly LayerError[], inFloat: ReadonlySet<string>): Html {
   const values = layers.map(({ sqnr }) => Math.min(PLOT.ceiling, sqnr));
   const low = Math.floor(Math.min(...values) / 10) * 10;
   const high = Math.floor(Math.max(...values) / 10) * 10 + 10;
@@ -31,7 +31,7 @@ export function errorPlot(layers: readonly LayerError[]): Html {
   return html`<div style="padding-left:3rem"><svg height="${PLOT.height}" role="img" aria-label="SQNR after each layer">
 ${ticks.map((tick) => html`<line class="rule" x1="0" x2="100%" y1="${y(tick)}" y2="${y(tick)}"/><text x="-8" y="${y(tick)}" dy="4" text-anchor="end">${tick} dB</text>`)}
 ${values.slice(1).map((value, i) => html`<line class="trend" x1="${x(i)}" y1="${y(values[i])}" x2="${x(i + 1)}" y2="${y(value)}"/>`)}
-${layers.map(({ name, sqnr }, i) => html`<circle cx="${x(i)}" cy="${y(values[i])}" r="3"><title>${name}: ${dB(sqnr)}</title></circle>`)}
+${layers.map(({ name, sqnr }, i) => html`<circle class="${inFloat.has(name) ? 'float' : 'integer'}" cx="${x(i)}" cy="${y(values[i])}" r="3"><title>${name}: ${dB(sqnr)}</title></circle>`)}
 <text x="0" y="${PLOT.height - 8}">first layer</text><text x="100%" y="${PLOT.height - 8}" text-anchor="end">last layer</text></svg></div>`;
 }
 
@@ -44,8 +44,27 @@ export function placementDrawing({ conv, activation }: { conv: string; activatio
   ]}</div>`;
 }
 
-export function gallery(worst: Evidence['worst']): Html {
-  const figure = ({ sample, picture, sqnr, fp32Class, int8Class }: Evidence['worst'][number]): Html =>
-    html`<figure>${picture && html`<img src="${picture}" alt="">`}<figcaption>${basename(sample)}<br>${dB(sqnr)}${fp32Class !== int8Class && `, class ${fp32Class} → ${int8Class}`}</figcaption></figure>`;
-  return html`<div class="gallery">${worst.map(figure)}</div>`;
+const STRIP = { row: 64, gap: 22 };
+
+/** Each layer's own error and time, in the order of the network, with the float regions shaded. */
+export function layerStrip(shares: readonly LayerShare[]): Html {
+  const at = (index: number): string => `${((100 * index) / shares.length).toFixed(3)}%`;
+  const height = 2 * (STRIP.row + STRIP.gap);
+  const rowOf = (title: string, row: number, valueIn: (share: LayerShare) => number): Html => {
+    const total = sum(shares.map(valueIn)) || 1;
+    const most = shares.reduce((peak, share) => Math.max(peak, valueIn(share)), 0) || 1;
+    const base = (row + 1) * (STRIP.row + STRIP.gap);
+    const marks = shares.map((share, index) => {
+      const tall = (STRIP.row * valueIn(share)) / most;
+      return html`<rect class="${share.integer ? 'integer' : 'float'}" x="${at(index + 0.1)}" width="${at(0.8)}" y="${(base - tall).toFixed(1)}" height="${tall.toFixed(1)}"><title>${share.name}: ${percent((100 * valueIn(share)) / total)}</title></rect>`;
+    });
+    return html`<text x="0" y="${base - STRIP.row - 6}">${title}, up to ${percent((100 * most) / total)}</text>${marks}<line class="rule" x1="0" x2="100%" y1="${base}" y2="${base}"/>`;
+  };
+  const shading = shares.map(
+    ({ integer }, index) =>
+      !integer && html`<rect class="region" x="${at(index)}" width="${at(1)}" y="0" height="${height}"/>`,
+  );
+  return html`<p class="note"><i class="key integer"></i> in integers <i class="key float"></i> in float</p>
+<svg height="${height + 20}" role="img" aria-label="Each layer's error and time">${shading}${rowOf('Share of the error', 0, ({ error }) => error)}${rowOf('Share of the time', 1, ({ nanoseconds }) => nanoseconds)}
+<text x="0" y="${height + 16}">first layer</text><text x="100%" y="${height + 16}" text-anchor="end">last layer</text></svg>`;
 }

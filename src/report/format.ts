@@ -1,4 +1,5 @@
 import type { Answers, Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
+import type { Preparation } from '../api/results.js';
 import { hasEnough } from '../measure/worst-output.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
@@ -21,17 +22,41 @@ export const percent = (value: number | null): string => (value === null ? '–'
 export const count = (n: number, noun: string): string => `${n.toLocaleString('en')} ${noun}${n === 1 ? '' : 's'}`;
 
 export function describePreprocessing(preprocessing: Preprocessing | null): string {
-  if (!preprocessing) return 'none: the samples were arrays';
-  const { size: sides, layout, channels, resize, cropFraction, mean, std, bgr } = preprocessing;
+  if (!preprocessing) return 'none: the samples were not pictures';
+  const { size: sides, layout, channels, resize, cropFraction, filter, mean, std, bgr } = preprocessing;
   const list = (values: number[]): string => values.map((value) => Number(value.toPrecision(4))).join(',');
-  const fit = resize === 'crop' ? `centre crop ${cropFraction}` : resize;
-  return `${sides.join('x')} ${channels === 1 ? 'grey' : bgr ? 'BGR' : 'RGB'} ${layout}, ${fit}, mean ${list(mean)}, std ${list(std)}`;
+  const fit = cropsBy(preprocessing) ? `${resize === 'crop' ? 'centre crop' : resize} ${list([cropFraction])}` : resize;
+  const colours = channels === 1 ? 'grey' : bgr ? 'BGR' : 'RGB';
+  return `${sides.join('x')} ${colours} ${layout}, ${fit}, ${filter ?? 'bilinear'}, mean ${list(mean)}, std ${list(std)}`;
+}
+
+const cropsBy = ({ resize }: Preprocessing): boolean => resize === 'crop' || resize === 'squash';
+
+const FIELD_WORDS: Record<string, string> = { cropFraction: 'crop', bgr: 'colour order' };
+
+/** What was done to the samples, and then where each value came from. */
+export function describePreparation({ preprocessing, preprocessingFrom, tokenizer }: Preparation): string[] {
+  if (tokenizer) return [`tokens by ${tokenizer}`];
+  if (!preprocessing) return [describePreprocessing(null)];
+  const unused = [!cropsBy(preprocessing) && 'cropFraction', preprocessing.channels === 1 && 'bgr'];
+  const fields = Object.entries(preprocessingFrom ?? {}).filter(([field]) => !unused.includes(field));
+  const places = [...new Set(fields.map(([, from]) => from))];
+  const from = places.map((place) => {
+    const words = fields.filter(([, origin]) => origin === place).map(([field]) => FIELD_WORDS[field] ?? field);
+    return `${places.length > 1 ? words.join(', ') : 'all'} from ${place}`;
+  });
+  return [describePreprocessing(preprocessing), from.join('; ')];
 }
 
 export function describeSamples({ samples, on }: { samples: number; on: MeasuredOn }): string {
   return count(
     samples,
-    { eval: 'evaluation sample', 'held-out': 'held-out sample', calibration: 'calibration sample' }[on],
+    {
+      eval: 'evaluation sample',
+      'held-out': 'held-out sample',
+      calibration: 'calibration sample',
+      'made-up': 'made-up sample',
+    }[on],
   );
 }
 

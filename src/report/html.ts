@@ -37,9 +37,9 @@ export function table([header, ...rows]: Table): Html {
 
 const STYLE = html`
 :root { color-scheme: light dark; --paper: #fff; --card: #f3f5f7; --ink: #1b2026; --dim: #59636e; --rule: #d5dae0;
-  --accent: #0b6bcb; --plain: #98a2ad; --bad: #c4420f; }
+  --accent: #0b6bcb; --plain: #98a2ad; --bad: #c4420f; --float: #b97a00; --shade: #fbf3df; }
 @media (prefers-color-scheme: dark) { :root { --paper: #14171b; --card: #1f242a; --ink: #e6e9ed; --dim: #9aa4af;
-  --rule: #363d45; --accent: #5aa9f7; --plain: #66707b; --bad: #ff8d5c; } }
+  --rule: #363d45; --accent: #5aa9f7; --plain: #66707b; --bad: #ff8d5c; --float: #e6b450; --shade: #2b2617; } }
 * { box-sizing: border-box; }
 body { margin: 0 auto; max-width: 58rem; padding: 2rem 1rem; background: var(--paper); color: var(--ink);
   font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: anywhere; }
@@ -64,17 +64,31 @@ td.figure { white-space: nowrap; }
 @media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding-right: .3rem; } td.words { min-width: 2.75rem; } }
 svg { display: block; width: 100%; overflow: visible; font-size: 12px; fill: var(--dim); }
 svg .rule { stroke: var(--rule); }
-svg .trend { stroke: var(--accent); stroke-width: 2; }
-svg circle { fill: var(--accent); }
+svg .trend { stroke: var(--plain); stroke-width: 1.5; }
 .flow { display: flex; flex-direction: column; align-items: center; }
 .flow div { min-width: 9rem; max-width: 100%; padding: .15rem .75rem; text-align: center; background: var(--card);
   border: 1px solid var(--rule); border-radius: 6px; }
 .flow .extra { border-color: var(--bad); color: var(--bad); }
 .flow .fused { border-color: var(--accent); }
 .flow span { color: var(--dim); line-height: 1.2; }
-.gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(9.5rem, 1fr)); gap: 1rem; }
+svg .integer, .key.integer { fill: var(--accent); background: var(--accent); }
+svg .float, .key.float { fill: var(--float); background: var(--float); }
+svg .region { fill: var(--shade); shape-rendering: crispEdges; }
+.key { display: inline-block; width: .7em; height: .7em; border-radius: 2px; }
+.key + .key { margin-left: 1em; }
+.alarm { margin: .75rem 0; padding: .5rem .75rem; border-left: 4px solid var(--bad); background: var(--card); }
+.bad { color: var(--bad); }
+.gallery { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1rem 2rem; }
 figure { margin: 0; }
-figure img { display: block; width: 100%; aspect-ratio: 1; object-fit: contain; background: var(--card); border-radius: 6px; }
+.sides { display: grid; grid-template-columns: 1fr 1fr; gap: .5rem; align-items: start; font-size: .875rem; }
+.sides.stacked { grid-template-columns: 1fr; }
+.sides p { margin: .2rem 0; }
+.scene { position: relative; overflow: hidden; border-radius: 4px; }
+.scene img { display: block; width: 100%; }
+.scene .overlay { position: absolute; inset: 0; height: 100%; }
+.box { position: absolute; border: 2px solid var(--colour); }
+.box span { position: absolute; top: 0; left: 0; padding: 0 2px; font-size: .65rem; line-height: 1.25; white-space: nowrap;
+  color: #000; background: var(--colour); }
 `;
 
 /** The page has no script, and its policy forbids one, and any request. */

@@ -1,30 +1,27 @@
-import type { Fidelity, FloatLayer, Latency, Preprocessing } from '../api/measures.js';
-import type { AblateResult, QuantizeResult, ValidateResult } from '../api/results.js';
+import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
+import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../api/results.js';
+import { LEVEL } from '../measure/latency.js';
 import { worstOutput } from '../measure/worst-output.js';
+import type { LayerShare } from '../precision/choose.js';
+import { sum } from '../support/math.js';
 import { VERSION } from '../support/version.js';
 import type { Evidence } from './evidence.js';
-import { bars, errorPlot, gallery, placementDrawing } from './figures.js';
+import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
 import {
   count,
   dB,
+  describeAnswers,
   describeKernels,
-  describePreprocessing,
+  describePreparation,
   describeSamples,
   ms,
   percent,
   size,
   times,
 } from './format.js';
+import { gallery } from './gallery.js';
 import { type Content, type Html, html, note, page, section, table } from './html.js';
-import {
-  ablationTables,
-  ablationVerdict,
-  describeCheck,
-  fidelityTable,
-  floatLayerTable,
-  nameOf,
-  type Table,
-} from './tables.js';
+import { ablationTables, ablationVerdict, describeCheck, fidelityTable, floatLayerTable, nameOf } from './tables.js';
 
 const LISTED = 8;
 
@@ -32,75 +29,113 @@ function verdict(text: string, bad: boolean): Html {
   return html`<p class="verdict${bad && ' bad'}">${text}</p>`;
 }
 
-function outcome(speedup: number, sizeRatio: number, { outputs }: Fidelity): string {
+/** The answers first, since they are what a user can least afford to lose. */
+function outcome(speedup: number, sizeRatio: number, { answers, outputs }: Fidelity): string {
   const worst = worstOutput(outputs);
-  const speed = speedup < 1 ? `Slower than FP32 (${times(speedup)} its speed)` : `${times(speedup)} as fast as FP32`;
-  const agreement =
-    worst && worst.top1Agreement !== null
-      ? ` and the same top class on ${percent(worst.top1Agreement)} of samples`
-      : '';
-  return `${speed} at ${(100 * sizeRatio).toFixed(0)} % of the size${worst ? `, with ${dB(worst.sqnr)} SQNR${agreement}` : ''}.`;
+  const kept = describeAnswers(answers) ?? (worst ? `${dB(worst.sqnr)} SQNR` : 'no output to compare');
+  const speed =
+    speedup < LEVEL ? `Slower than FP32 (${times(speedup)} its speed)` : `${times(speedup)} as fast as FP32`;
+  return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;
 }
 
-function speedAndSize(models: [label: string, ms: number, bytes: number][]): Html {
-  const column = (index: 1 | 2) => models.map((model, i) => ({ label: model[0], value: model[index], ours: i === 1 }));
+function alarms(texts: readonly string[]): Content {
+  const more = texts.length > LISTED ? [`And ${texts.length - LISTED} more warnings.`] : [];
+  return [...texts.slice(0, LISTED), ...more].map((text) => html`<p class="alarm">${text}</p>`);
+}
+
+/** Each time is FP32's over that model's speed-up, so that the bars show the very ratio that the verdict states. */
+function speedAndSize(fp32Ms: number, models: [label: string, speedup: number, bytes: number][]): Html {
+  const latencies = models.map(([label, speedup], i) => ({ label, value: fp32Ms / speedup, ours: i === 1 }));
+  const sizes = models.map(([label, , bytes], i) => ({ label, value: bytes, ours: i === 1 }));
   return section(
     'Latency and size',
-    html`<div class="columns">${bars('Latency on one thread', column(1), ms)}${bars('File size', column(2), size)}</div>`,
+    html`<div class="columns">${bars('Latency on one thread', latencies, ms)}${bars('File size', sizes, size)}</div>`,
   );
 }
 
-function sensitiveLayers({ layers, sensitive }: Evidence): Content {
-  if (sensitive) {
-    const rows = sensitive.slice(0, LISTED).map(({ name, sqnr }) => [name, dB(sqnr)]);
-    return [
-      note('SQNR at the outputs with only this layer in integers. The lowest cost the most.'),
-      table([['Layer', 'SQNR'], ...rows]),
-    ];
-  }
-  const drops = layers.slice(1).map(({ name, sqnr }, i) => ({ name, sqnr, drop: layers[i].sqnr - sqnr }));
-  const rows: Table = drops
-    .filter(({ drop }) => drop > 0)
-    .sort((a, b) => b.drop - a.drop)
+function alongTheNetwork(shares: readonly LayerShare[]): Content {
+  const errors = sum(shares.map(({ error }) => error)) || 1;
+  const time = sum(shares.map(({ nanoseconds }) => nanoseconds)) || 1;
+  const rows = shares
+    .toSorted((a, b) => b.error - a.error)
     .slice(0, LISTED)
-    .map(({ name, sqnr, drop }) => [name, dB(drop), dB(sqnr)]);
-  return rows.length
-    ? [note('Where SQNR falls most from the layer before.'), table([['Layer', 'Fall', 'SQNR'], ...rows])]
-    : note('SQNR falls at no layer that the two models share.');
+    .map(({ name, integer, error, nanoseconds }) => [
+      name,
+      integer ? 'integers' : 'float',
+      percent((100 * error) / errors),
+      percent((100 * nanoseconds) / time),
+    ]);
+  return section(
+    'Along the network',
+    note(
+      'Estimates for each layer by itself: what it would add to the error at the outputs if all ran in integers, and its time as written. The choice of precision goes by these.',
+    ),
+    layerStrip(shares),
+    table([['Largest errors', 'Runs in', 'Error', 'Time'], ...rows]),
+  );
 }
 
-function details(evidence: Evidence, floatLayers: readonly FloatLayer[], preprocessing: Preprocessing | null): Content {
-  const plot = evidence.layers.length
-    ? [
-        note("SQNR of each layer's result against FP32, after a straight-line fit in each channel. Higher is better."),
-        errorPlot(evidence.layers),
-      ]
-    : note('The two models share no inner tensor names, so the error cannot be followed through them.');
-  return [
-    section('Error layer by layer', plot),
-    section('Most sensitive layers', sensitiveLayers(evidence)),
-    section(
-      'What stayed in float',
-      floatLayers.length ? table(floatLayerTable(floatLayers)) : note('No Conv, Gemm or MatMul.'),
+function accumulatedError({ layers, shares }: Evidence, floatLayers: readonly FloatLayer[]): Content {
+  const title = 'Error as it builds up';
+  if (!layers.length)
+    return section(
+      title,
+      note('The two models share no inner tensor names, so the error cannot be followed through them.'),
+    );
+  const inFloat = new Set(floatLayers.map(({ name }) => name));
+  const contrast = shares
+    ? ' A dip here matters only if the later layers pass it on, so it need not be a large error above.'
+    : '';
+  const falls = layers
+    .slice(1)
+    .map(({ name, sqnr }, i) => ({ name, sqnr, fall: layers[i].sqnr - sqnr }))
+    .filter(({ fall }) => fall > 0)
+    .sort((a, b) => b.fall - a.fall)
+    .map(({ name, sqnr, fall }) => [name, dB(fall), dB(sqnr)]);
+  return section(
+    title,
+    note(
+      `Measured SQNR of each layer's result, with all the error that came before it. Higher is better, and layers in float are amber.${contrast}`,
     ),
-    section('Samples that disagree most', gallery(evidence.worst)),
-    html`<footer>Preprocessing: ${describePreprocessing(preprocessing)}.<br>Kenosis ${VERSION}. Times are from the machine that wrote this page.</footer>`,
+    errorPlot(layers, inFloat),
+    !shares && falls.length > 0 && table([['Largest falls', 'Fall', 'SQNR'], ...falls.slice(0, LISTED)]),
+  );
+}
+
+function worstOnes({ worst }: Evidence): Html {
+  const seen = worst.some(({ input }) => input) ? ' Each picture is what the model saw, after preprocessing.' : '';
+  return section('Samples that disagree most', note(`The worst first.${seen}`), gallery(worst));
+}
+
+function details(evidence: Evidence, floatLayers: readonly FloatLayer[], preparation: Preparation): Content {
+  const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${count(floatLayers.length, 'layer')}</summary>${table(floatLayerTable(floatLayers))}</details>`;
+  const made = describePreparation(preparation).map((line) => html`${line}<br>`);
+  return [
+    evidence.shares?.length ? alongTheNetwork(evidence.shares) : undefined,
+    accumulatedError(evidence, floatLayers),
+    section('What stayed in float', floatLayers.length ? listed : note('No Conv, Gemm or MatMul.')),
+    html`<footer>Preprocessing: ${made}Kenosis ${VERSION}. Times are from the machine that wrote this page.</footer>`,
   ];
 }
 
 export function quantizePage(result: QuantizeResult, evidence: Evidence): Uint8Array {
   const { source, output, speed, fidelity, kernels } = result;
   return page(`Kenosis: ${nameOf(source)} quantized`, [
-    verdict(outcome(speed.speedup, output.bytes / source.bytes, fidelity), speed.speedup < 1),
-    note(`${describeKernels(kernels)}. Fidelity is measured on ${describeSamples(fidelity)}.`),
-    speed.slowerBecause && note(`Largest cause: ${speed.slowerBecause}.`),
-    result.warnings.slice(0, LISTED).map(note),
-    speedAndSize([
-      ['FP32', speed.fp32Ms, source.bytes],
-      ['INT8', speed.int8Ms, output.bytes],
+    verdict(outcome(speed.speedup, output.bytes / source.bytes, fidelity), speed.speedup < LEVEL),
+    alarms([
+      ...result.warnings,
+      ...(speed.slowerBecause ? [`Largest cause of the slowness: ${speed.slowerBecause}.`] : []),
     ]),
+    note(
+      `${describeKernels(kernels)}. Fidelity is measured on ${describeSamples(fidelity)}.${speed.noisy ? ' The timing was too noisy to trust.' : ''}`,
+    ),
+    speedAndSize(speed.fp32Ms, [
+      ['FP32', 1, source.bytes],
+      ['INT8', speed.speedup, output.bytes],
+    ]),
+    worstOnes(evidence),
     section('Fidelity', table(fidelityTable(fidelity))),
-    details(evidence, result.floatLayers, result.preprocessing),
+    details(evidence, result.floatLayers, result),
   ]);
 }
 
@@ -113,17 +148,16 @@ export function ablatePage(
   return page(`Kenosis: two placements of ${nameOf(fp32)}`, [
     verdict(ablationVerdict(result), false),
     note(`Fusion-aware: ${outcome(fusionAware.latency.speedup, fusionAware.bytes / fp32.bytes, fusionAware.fidelity)}`),
-    speedAndSize([
-      ['FP32', fp32.latency.medianMs, fp32.bytes],
-      ['Fusion-aware', fusionAware.latency.medianMs, fusionAware.bytes],
-      ['Naive', naive.latency.medianMs, naive.bytes],
+    alarms(result.warnings),
+    speedAndSize(fp32.latency.medianMs, [
+      ['FP32', 1, fp32.bytes],
+      ['Fusion-aware', fusionAware.latency.speedup, fusionAware.bytes],
+      ['Naive', naive.latency.speedup, naive.bytes],
     ]),
     section(
       'The ablation',
       ablationTables(result).map(table),
-      note(
-        `On ${describeSamples(naive.fidelity)}. The sections from the error plot on describe the fusion-aware model.`,
-      ),
+      note(`On ${describeSamples(naive.fidelity)}. The sections from the samples on describe the fusion-aware model.`),
     ),
     example &&
       section(
@@ -133,7 +167,8 @@ export function ablatePage(
           'The extra pair spends codes on values that the activation discards, and keeps the two from running as one kernel.',
         ),
       ),
-    details(evidence, result.floatLayers, result.preprocessing),
+    worstOnes(evidence),
+    details(evidence, result.floatLayers, result),
   ]);
 }
 
@@ -144,14 +179,20 @@ export function validatePage(
   floatLayers: FloatLayer[],
 ): Uint8Array {
   const { fp32, int8, fidelity, accuracy, checks, passed } = result;
-  const ruling = checks.length ? `${passed ? 'Passed' : 'Failed'}. ` : '';
+  const failed = checks.filter((check) => !check.passed).map(describeCheck);
+  const summary = outcome(after.speedup, int8.bytes / fp32.bytes, fidelity);
+  const met = checks.filter((check) => check.passed).map(describeCheck);
   return page(`Kenosis: ${nameOf(int8)} against ${nameOf(fp32)}`, [
-    verdict(ruling + outcome(after.speedup, int8.bytes / fp32.bytes, fidelity), !passed),
-    note([`Measured on ${count(fidelity.samples, 'sample')}`, ...checks.map(describeCheck)].join('; ').concat('.')),
-    speedAndSize([
-      ['FP32', before.medianMs, fp32.bytes],
-      ['INT8', after.medianMs, int8.bytes],
+    passed
+      ? verdict(`${checks.length ? 'Passed. ' : ''}${summary}`, false)
+      : [verdict(`Failed: ${failed.join('; ')}.`, true), html`<p>${summary}</p>`],
+    alarms(result.warnings),
+    note([`Measured on ${count(fidelity.samples, 'sample')}`, ...met].join('; ').concat('.')),
+    speedAndSize(before.medianMs, [
+      ['FP32', 1, fp32.bytes],
+      ['INT8', after.speedup, int8.bytes],
     ]),
+    worstOnes(evidence),
     section(
       'Fidelity',
       table(fidelityTable(fidelity)),
@@ -160,6 +201,6 @@ export function validatePage(
           `Top-1 accuracy on ${count(accuracy.samples, 'labelled sample')}: FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)}.`,
         ),
     ),
-    details(evidence, floatLayers, result.preprocessing),
+    details(evidence, floatLayers, result),
   ]);
 }

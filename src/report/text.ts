@@ -1,4 +1,4 @@
-import type { Fidelity, FloatRegion, Profile } from '../api/measures.js';
+import type { Fidelity, FloatRegion, Profile, StoredWeights } from '../api/measures.js';
 import type {
   AblateResult,
   BenchResult,
@@ -15,6 +15,7 @@ import {
   describeAnswers,
   describeFidelity,
   describeKernels,
+  describePreparation,
   describePreprocessing,
   describeSamples,
   ms,
@@ -35,7 +36,7 @@ import {
 type Field = [label: string, text: string];
 
 const LISTED = 10;
-const LISTED_REGIONS = 3;
+const LISTED_REGIONS = 2;
 
 /** Columns of figures go to the right. */
 function renderTable(table: Table): string {
@@ -69,24 +70,44 @@ function describeRegions(regions: readonly FloatRegion[]): string[] {
   });
 }
 
+function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
+  const total = sum(Object.values(counts));
+  const shares = Object.entries(counts)
+    .filter(([, values]) => values)
+    .map(([type, values]) => `${percent((100 * values) / total)} ${type}`);
+  const kept = [...new Set(largeFloats.map(({ reason }) => reason))].map((reason) => {
+    const own = largeFloats.filter((entry) => entry.reason === reason);
+    return `${size(sum(own.map(({ bytes }) => bytes)))} in float (${reason}): ${shortList(
+      own.map(({ name }) => name),
+      LISTED_REGIONS,
+    )}`;
+  });
+  return [`${count(total, 'value')}: ${shares.join(', ')}`, ...kept];
+}
+
 function answerFields({ answers }: Fidelity): Field[] {
   return labelled('Answers', [describeAnswers(answers) ?? []].flat());
 }
 
-function runFields({ preprocessing, calibration, floatLayers, floatRegions, budget }: RunSummary): Field[] {
+function runFields(summary: RunSummary): Field[] {
+  const { calibration, floatLayers, floatRegions, budget } = summary;
   const reasons = [...new Set(floatLayers.map(({ reason }) => reason))].filter(
     (reason) => !floatRegions.some((region) => region.reason === reason),
   );
-  const floats = reasons.map(
-    (reason) =>
-      `${shortList(floatLayers.filter((layer) => layer.reason === reason).map(({ name }) => name))} (${reason})`,
-  );
+  const floats = reasons.map((reason) => {
+    const names = floatLayers.filter((layer) => layer.reason === reason).map(({ name }) => name);
+    return `${count(names.length, 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
+  });
   const cost = budget?.layersInFloat.length
     ? `met with ${count(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
     : 'met with no layer kept in float';
   return [
-    ['Preprocessing', describePreprocessing(preprocessing)],
-    ['Calibration', count(calibration.samples, 'sample') + skippedNote(calibration.skipped)],
+    ...labelled('Report', summary.report ? [summary.report] : []),
+    ...labelled('Preprocessing', calibration.samples ? describePreparation(summary) : []),
+    [
+      'Calibration',
+      calibration.samples ? count(calibration.samples, 'sample') + skippedNote(calibration.skipped) : 'none',
+    ],
     ...labelled('Budget', budget ? [cost] : []),
     ...labelled('In float', [...describeRegions(floatRegions), ...floats]),
   ];
@@ -110,12 +131,15 @@ export function quantizeText(result: QuantizeResult): string {
     verdict.push('It computes in float, as FP32 does, and only stores its weights in fewer bits');
   const elsewhere = result.target.startsWith('cpu')
     ? []
-    : [`Measured on ONNX Runtime's CPU provider, not on ${result.target}`];
+    : [
+        `Measured on ONNX Runtime's CPU provider, not ${result.target === 'web' ? 'in WebAssembly' : `on ${result.target}`}`,
+      ];
   return renderFields([
     ...answerFields(fidelity),
     ['Wrote', output.path ?? ''],
     ...runFields(result),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
+    ...labelled('Weights', describeWeights(result.weights)),
     ['Kernels', describeKernels(kernels)],
     ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
     ...labelled('Speed', [...verdict, ...elsewhere]),
@@ -150,7 +174,8 @@ export function benchText({ runtime, threads, warmup, runs, models }: BenchResul
   );
 }
 
-export function validateText({ preprocessing, fidelity, accuracy, worst, checks, skipped }: ValidateResult): string {
+export function validateText(result: ValidateResult): string {
+  const { fidelity, accuracy, worst, checks, skipped, report } = result;
   const classes = worst.some(({ fp32Class }) => fp32Class !== null);
   const rows = worst
     .slice(0, 5)
@@ -163,7 +188,8 @@ export function validateText({ preprocessing, fidelity, accuracy, worst, checks,
   return paragraphs(
     renderFields([
       ...answerFields(fidelity),
-      ['Preprocessing', describePreprocessing(preprocessing)],
+      ...labelled('Report', report ? [report] : []),
+      ...labelled('Preprocessing', describePreparation(result)),
       ['Samples', fidelity.samples + skippedNote(skipped)],
       ...labelled('Accuracy', top1),
     ]),

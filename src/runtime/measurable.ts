@@ -1,3 +1,4 @@
+import { earlyGelus, spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { isRandom } from '../targets/operators.js';
@@ -34,8 +35,9 @@ function seedFor(text: string): number {
  */
 export function measurable(source: Graph): Graph {
   const unseeded = (node: Node): boolean => isRandom(node) && !node.attributes.has('seed');
-  if (source.outputs.every(isNumeric) && !source.nodes().some(unseeded)) return source;
+  if (source.outputs.every(isNumeric) && !source.nodes().some(unseeded) && !earlyGelus(source).length) return source;
   const graph = source.clone();
+  spellOutEarlyGelus(graph);
   for (const node of graph.nodes().filter(unseeded)) {
     const seed = seedFor(node.name || (node.sourceId ?? ''));
     node.set({ seed: node.type === 'Dropout' ? seed : { float: seed } });

@@ -22,6 +22,7 @@ export const MOST_CONTENTS = 32;
 /** Names sizes that are computed from others, so that the same computation always gives the same symbol. */
 export class Symbols {
   readonly #names = new Map<string, string>();
+  readonly #members = new Map<Size, string[]>();
 
   of(operation: string, ...operands: Size[]): Size {
     if (operands.includes(null)) return null;
@@ -54,7 +55,13 @@ export class Symbols {
   broadcast(a: Size, b: Size): Size {
     if (a === 1 || a === b) return b;
     if (b === 1 || typeof a === 'number') return a;
-    return typeof b === 'number' ? b : this.of('broadcast', ...[a, b].sort());
+    if (typeof b === 'number') return b;
+    if (a === null || b === null) return null;
+    // Meeting a size again changes nothing, so each layer of a transformer does not get symbols of its own.
+    const members = [...new Set([a, b].flatMap((size) => this.#members.get(size) ?? size))].sort();
+    const joined = this.of('broadcast', ...members);
+    this.#members.set(joined, members);
+    return joined;
   }
 }
 

@@ -3,6 +3,7 @@ import { expandResizeAxes } from './expand-resize-axes.js';
 import { foldAffinesBack } from './fold-affines.js';
 import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
+import { gatherLayerNorms } from './gather-layer-norms.js';
 import { globalizePools } from './globalize-pools.js';
 import { normalizeGemms } from './normalize-gemms.js';
 import { removeIdentities } from './remove-identities.js';
@@ -21,6 +22,7 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
   splitSums,
   expandResizeAxes,
   foldPads,
+  gatherLayerNorms,
   normalizeGemms,
   globalizePools,
   foldAffinesBack,

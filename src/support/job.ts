@@ -6,6 +6,9 @@ export interface Progress {
   stage: string;
   done: number;
   total: number;
+  /** Which of a long command's steps the stage belongs to, from 1. Absent for a short command. */
+  step?: number;
+  steps?: number;
 }
 
 export interface JobOptions {
@@ -14,6 +17,9 @@ export interface JobOptions {
   signal?: AbortSignal;
 }
 
+/** The steps of `quantize` and `ablate`. */
+const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check', 'write'] as const;
+
 /** The last stage, from which on there are files beside the output. */
 export const WRITING = 'Writing';
 
@@ -21,6 +27,7 @@ export const WRITING = 'Writing';
 export class Job {
   readonly warnings: string[] = [];
   #lastTurn = 0;
+  #place: Pick<Progress, 'step' | 'steps'> = {};
 
   constructor(private readonly options: JobOptions = {}) {}
 
@@ -30,9 +37,29 @@ export class Job {
     this.options.onWarning?.(message);
   }
 
+  enter(step: (typeof STEPS)[number]): void {
+    this.#place = { step: STEPS.indexOf(step) + 1, steps: STEPS.length };
+  }
+
+  /** For waiting on the caller's own code, which may never answer. */
+  async unlessAborted<T>(waiting: T | Promise<T>): Promise<T> {
+    const { signal } = this.options;
+    let stop = (): void => {};
+    const stopped = new Promise<never>((_, reject) => {
+      stop = () => reject(aborted(signal?.reason));
+    });
+    signal?.addEventListener('abort', stop);
+    if (signal?.aborted) stop();
+    try {
+      return await Promise.race([stopped, waiting]);
+    } finally {
+      signal?.removeEventListener('abort', stop);
+    }
+  }
+
   /** Also the place where long work lets the event loop turn, and stops if asked. */
   async step(stage: string, done = 0, total = 1): Promise<void> {
-    this.options.onProgress?.({ stage, done, total });
+    this.options.onProgress?.({ stage, done, total, ...this.#place });
     if (performance.now() - this.#lastTurn > 20) {
       await nextTurn();
       this.#lastTurn = performance.now();

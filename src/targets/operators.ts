@@ -148,3 +148,10 @@ export function isNegativePart(node: Node | undefined): boolean {
 }
 
 export const RECURRENT: ReadonlySet<string> = new Set(['LSTM', 'GRU', 'RNN']);
+
+const LEAST_TOKENS = 4;
+
+/** A Gemm on the tokens of a sequence, and not on one vector for each sample. For estimates of worth only. */
+export function hasTokenRows(node: Node): boolean {
+  return node.op === 'Gemm' && (node.input.seen?.[0] ?? 1) >= LEAST_TOKENS;
+}

@@ -23,7 +23,7 @@ export interface Budget {
   minAgreement?: number;
 }
 
-export function settingsOf(options: Omit<QuantizationOptions, 'calib'>): Settings {
+export function settingsOf(options: QuantizationOptions): Settings {
   const { minSqnr, minAgreement, activationType = DEFAULTS.activationType } = options;
   const paper = options.placement === 'paper';
   const target = TARGETS[options.target ?? DEFAULTS.target];

@@ -6,18 +6,19 @@ import { expect, test } from 'vitest';
 import { BIN, cli, FASHION, fixture, scratch } from '../support/run.js';
 
 const CALIB = ['--calib', fixture('calib')];
-const QUICK = [...CALIB, '--samples', '4', '--effort', 'fast'];
+const QUICK = [...CALIB, '--samples', '16', '--effort', 'fast'];
 
 test('quantize writes beside the model, with one object on stdout and warnings on stderr', () => {
   const folder = scratch();
   copyFileSync(FASHION, join(folder, 'net.v2.onnx'));
-  cpSync(fixture('calib', '8-bag'), join(folder, 'images'), { recursive: true });
+  for (const kind of ['7-sneaker', '8-bag'])
+    cpSync(fixture('calib', kind), join(folder, 'images'), { recursive: true });
   writeFileSync(join(folder, 'images', 'bad\x1b[31m.jpg'), 'not a picture');
   const { status, stdout, stderr } = cli(['quantize', 'net.v2.onnx', '--calib', 'images', '--json'], { cwd: folder });
   expect([status, stderr]).toEqual([0, 'warning: Skipped images/bad\\u001b[31m.jpg: it is not an image.\n']);
   expect(JSON.parse(stdout)).toMatchObject({
     output: { path: 'net.v2.int8.onnx' },
-    calibration: { samples: 10, skipped: ['images/bad\x1b[31m.jpg'] },
+    calibration: { samples: 20, skipped: ['images/bad\x1b[31m.jpg'] },
   });
   expect(readdirSync(folder)).toEqual(['images', 'net.v2.int8.onnx', 'net.v2.onnx']);
 });

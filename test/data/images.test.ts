@@ -13,19 +13,24 @@ function load(source, shape, options = {}, { count = 1000, prepare = (_net) => {
   const net = new Net({ shape });
   const job = new Job();
   prepare(net);
-  return withData(source, net.graph, { options, limit: count, job }, async ({ all, preprocessing, skipped }) => {
-    const samples = [];
-    for await (const sample of all.split(count)[0].stream('')) samples.push(sample);
-    const names = samples.flatMap((sample) => sample.names.map((name) => basename(name)));
-    return {
-      samples,
-      names,
-      pixels: [...(samples[0]?.feed.x.data ?? [])],
-      preprocessing,
-      skipped: [...skipped],
-      warnings: job.warnings,
-    };
-  });
+  return withData(
+    source,
+    net.graph,
+    { options, limit: count, job },
+    async ({ all, preparation: { preprocessing }, skipped }) => {
+      const samples = [];
+      for await (const sample of all.split(count)[0].stream('')) samples.push(sample);
+      const names = samples.flatMap((sample) => sample.names.map((name) => basename(name)));
+      return {
+        samples,
+        names,
+        pixels: [...(samples[0]?.feed.x.data ?? [])],
+        preprocessing,
+        skipped: [...skipped],
+        warnings: job.warnings,
+      };
+    },
+  );
 }
 
 const largestGap = (a, b) => Math.max(Math.abs(a.length - b.length), ...a.map((value, i) => Math.abs(value - b[i])));

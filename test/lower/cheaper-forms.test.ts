@@ -170,7 +170,6 @@ describe('a Softmax', () => {
 
   test.each([
     ['on the last axis', -1, [1, 16, 32, 16]],
-    ['over many channels', 1, [1, 32, 16, 16]],
     ['on a small map', 1, [1, 16, 4, 4]],
   ])('%s stays', (_, axis, shape) =>
     untouched(spellOutSoftmaxes, (net, x) => net.op('Softmax', x, { axis }), { shape }),

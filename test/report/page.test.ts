@@ -1,5 +1,5 @@
 import { copyFileSync, existsSync, readdirSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { basename, delimiter, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type Browser, chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
@@ -7,7 +7,7 @@ import { ablate, inspect, quantize, validate } from '../../src/index.js';
 import { encodeGraph } from '../../src/onnx/write.js';
 import { inspectText, quantizeText } from '../../src/report/text.js';
 import { model } from '../support/build.js';
-import { fixture, graphOf, scratch } from '../support/run.js';
+import { FASHION, fixture, graphOf, nodesOf, ROOT, run, samples, scratch, sqnr } from '../support/run.js';
 
 const NAME = '</script><img src=x onerror=alert(1)>';
 const FILE = '"><img src=y onerror=alert(2)>.png';
@@ -78,6 +78,66 @@ describe.runIf(browserPath || process.env.CI)('in Chromium', () => {
     const background = async (colorScheme) =>
       page.emulateMedia({ colorScheme }).then(() => page.evaluate('getComputedStyle(document.body).backgroundColor'));
     expect(await background('dark')).not.toBe(await background('light'));
+  });
+
+  async function opened(write) {
+    const report = join(scratch(), 'report.html');
+    await write(report);
+    const page = await browser.newPage({ viewport: { width: 400, height: 700 } });
+    await page.goto(pathToFileURL(report).href);
+    return page;
+  }
+
+  test('a failed check is the first thing on the page', async () => {
+    const { model: int8 } = await quantize(source, { calib: images(), precision: 'int8' });
+    const page = await opened((report) =>
+      validate(source, int8, { data: images(), minCosine: 0.5, minSqnr: 98, report }),
+    );
+    expect(await page.locator('h1 + p').innerText()).toMatch(/^Failed: SQNR [\d.]+ dB is below the minimum of 98\.$/);
+  });
+
+  test("both models' masks are drawn side by side, and the bars show the verdict's ratio", async () => {
+    const segmenter = model((net, x) => net.op('Sigmoid', net.conv(net.block(x, { from: 1 }), { to: 1 })), {
+      shape: [1, 1, 24, 24],
+    });
+    const page = await opened((report) => quantize(segmenter, { calib: images(), report }));
+    const [left, right] = await page.$$eval('figure .overlay', (all) =>
+      all.map((image) => image.getBoundingClientRect().toJSON()),
+    );
+    expect([right.top, right.left > left.right, left.width > 100]).toEqual([left.top, true, true]);
+    const [fp32, int8] = await page.$$eval('.bar', (all) => all.map((bar) => Number.parseFloat(bar.style.width)));
+    expect(Number(/([\d.]+)×/.exec(await page.locator('h1 + p').innerText())[1])).toBeCloseTo(fp32 / int8, 1);
+  });
+
+  test('a model for the web runs on onnxruntime-web, with the answers that it has here', async () => {
+    const { model: bytes } = await quantize(FASHION, { calib: fixture('calib'), samples: 20, target: 'web' });
+    const [feed] = samples(FASHION, 1);
+    const page = await browser.newPage();
+    const files = join(ROOT, 'node_modules', 'onnxruntime-web', 'dist');
+    // Every request is answered from the disk.
+    await page.route('**/*', (route) => {
+      const name = basename(new URL(route.request().url()).pathname);
+      if (name === 'model.onnx') return route.fulfill({ body: Buffer.from(bytes) });
+      return route.fulfill(
+        name.startsWith('ort')
+          ? { path: join(files, name) }
+          : { contentType: 'text/html', body: '<script src="ort.wasm.min.js"></script>' },
+      );
+    });
+    await page.goto('http://localhost/');
+    const scores = await page.evaluate(
+      async (pixels) => {
+        const { ort } = globalThis;
+        const session = await ort.InferenceSession.create('model.onnx');
+        const outputs = await session.run({ image: new ort.Tensor(Float32Array.from(pixels), [1, 1, 56, 56]) });
+        return [...Object.values(outputs)[0].data];
+      },
+      [...feed.image.data],
+    );
+    const [here] = await run(bytes, [feed]);
+    const [[name, output]] = Object.entries(here);
+    expect(nodesOf(bytes, 'QuantizeLinear').length).toBeGreaterThan(0);
+    expect(sqnr([here], [{ [name]: { ...output, data: Float32Array.from(scores) } }])).toBeGreaterThan(35);
   });
 });
 

@@ -12,6 +12,10 @@ export interface BoxLayout {
 
 /** No detector has more fields in a row than this, and a wider output takes long to look through. */
 const MOST_FIELDS = 2048;
+/** A batch index, a class, a score and a box. */
+const FEW_FIELDS = 7;
+/** Some class of a detector has a mean score below this. */
+const SPARSE = 0.02;
 
 /** Whether four columns hold boxes as corners or as centre and size. A raw head's offsets and logarithms do neither. */
 function formOf(examples: readonly Example[], box: Column[]): 'corners' | 'centred' | undefined {
@@ -71,7 +75,12 @@ function layoutAround(examples: readonly Example[], columns: Column[], start: nu
       ? beside.filter((all) => all.some(({ whole }) => !whole) && all.some(({ mean }) => mean < 0))
       : [];
   const scores = [...own, ...beside.map(leadingScores), ...logits].find(({ length }) => length);
-  if (!scores) return undefined;
+  // The columns of a picture of probabilities pass for a box and its scores, but are not mostly near zero.
+  if (
+    !scores ||
+    (scores.length > FEW_FIELDS && scores.every(isProbability) && scores.every(({ mean }) => mean > SPARSE))
+  )
+    return undefined;
   const indices = [...columns, ...beside.filter(({ length }) => length === 1).flat()].filter(
     (column) => column.whole && !box.includes(column),
   );
@@ -85,10 +94,11 @@ const STARTS = [0, 1, 2, 3];
 export function findBoxes(examples: readonly Example[]): BoxLayout | undefined {
   const layouts = Object.entries(examples[0]).flatMap(([name, { dims, integer }]) => {
     const tabular = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
-    const axes = integer || !tabular ? [] : [-1, -2].filter((axis) => (dims.at(axis) ?? 0) <= MOST_FIELDS);
+    const most = dims.length > 3 ? FEW_FIELDS : MOST_FIELDS;
+    const axes = integer || !tabular ? [] : [-1, -2].filter((axis) => (dims.at(axis) ?? 0) <= most);
     const found = axes.flatMap((axis) => {
       const columns = columnsOf(examples, name, axis);
-      return STARTS.filter((start) => !start || columns.length <= 7).flatMap(
+      return STARTS.filter((start) => !start || columns.length <= FEW_FIELDS).flatMap(
         (start) => layoutAround(examples, columns, start) ?? [],
       );
     });

@@ -77,5 +77,8 @@ export const recognizeScores: Recognizer = (clues) => {
     judge: (want, got) => [
       verdictOf(levels.flatMap((level) => [...keptIn(want, got, level), ...keptIn(got, want, level)])),
     ],
+    show: (example) => ({
+      scores: levels.flatMap(({ scoresOf }) => confidentRows(scoresOf(example))).sort((a, b) => b.score - a.score),
+    }),
   };
 };

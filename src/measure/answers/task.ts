@@ -1,5 +1,6 @@
 import type { Choice } from '../../api/choices.js';
 import type { Answers } from '../../api/measures.js';
+import type { Picture } from '../../data/resize.js';
 import type { Graph } from '../../graph/graph.js';
 
 /** One output on one example. */
@@ -42,6 +43,8 @@ export type Shown =
   | { boxes: Box[] }
   | { classes: number[] }
   | { characters: number[] }
+  | { scores: { label: number; score: number }[] }
+  | { picture: Picture }
   | { mask: Int32Array; height: number; width: number };
 
 export interface Task {

@@ -1,0 +1,24 @@
+import type { DataOptions } from '../api/options.js';
+import { classNames } from '../data/class-names.js';
+import { layerShares, surveyPlans } from '../precision/choose.js';
+import { uniformPlan } from '../precision/frontier.js';
+import type { Comparing } from '../report/evidence.js';
+import type { Quantization } from './pipeline.js';
+import type { Run } from './run.js';
+
+/** What a report tells of a run beyond its result. The layers are surveyed now, if the run had no need to. */
+export async function backgroundOf(
+  { chosen, simple, samples }: Quantization,
+  options: DataOptions,
+  { file, settings, job }: Run,
+): Promise<Omit<Comparing, 'data' | 'tally'>> {
+  const outlook = chosen?.outlook.surveyed.size
+    ? chosen.outlook
+    : await surveyPlans(simple, samples.fitted, { ...settings, effort: 'default' }, job);
+  const plan = chosen?.plan ?? uniformPlan(outlook.problem, settings.precision !== 'weights');
+  return {
+    source: samples.sources[samples.sources.length - 1],
+    classes: classNames(file, options.classes, job),
+    shares: layerShares(outlook, plan, settings.target.costs),
+  };
+}

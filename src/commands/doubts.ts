@@ -1,0 +1,99 @@
+import type { Preprocessing } from '../api/measures.js';
+import type { Dataset } from '../data/dataset.js';
+import type { Data } from '../data/open.js';
+import { FROM, PRESETS } from '../data/preprocessing.js';
+import type { Graph } from '../graph/graph.js';
+import { confidences, firstSpreads, type Normalization } from '../measure/pixel-scale.js';
+import { areAllAlike } from '../measure/variety.js';
+import { count } from '../report/format.js';
+import type { Run } from './run.js';
+import type { Samples } from './samples.js';
+
+const FEW_SAMPLES = 16;
+
+/**
+ * Under the right preprocessing, on 17 trained models, the first Conv's spread was at most 3.7, and the larger of the
+ * first two at least 0.09. The usual mistakes are a factor of 50 to 255. A lone Conv before a transformer may have any
+ * scale, since a normalization follows.
+ */
+const SPREAD = { leastAlone: 0.005, least: 0.06, usual: 0.6, most: 6 };
+/** A classifier is unsure of a blank picture, and certain of a glaring one. */
+const CONFIDENCE = { least: 0.25, most: 0.95 };
+
+const SCALES: (Normalization & { flags: string })[] = [
+  { ...PRESETS.imagenet, flags: '--mean 0.485,0.456,0.406 --std 0.229,0.224,0.225' },
+  { ...PRESETS.inception, flags: '--mean 0.5 --std 0.5' },
+  { ...PRESETS.yolo, flags: '--mean 0 --std 1' },
+  { mean: [0], std: [1 / 255], flags: '--mean 0 --std 0.00392157' },
+  { ...PRESETS.caffe, flags: '--preset caffe' },
+];
+
+/** Many configs give both on 0..255. No pixel of 0..1 comes near such a mean. */
+function givenInPixels({ mean, std }: Preprocessing): string | undefined {
+  if (!mean.some((value) => value > 2)) return undefined;
+  const [means, stds] = [mean, std].map((values) =>
+    values.map((value) => Number((value / 255).toPrecision(4))).join(','),
+  );
+  return `The preprocessing is likely wrong: --mean and --std apply to pixels of 0..1, and these are for 0..255. Pass --mean ${means} --std ${stds}.`;
+}
+
+async function onWrongScale(
+  graph: Graph,
+  data: Dataset,
+  input: string,
+  preprocessing: Preprocessing,
+): Promise<string | undefined> {
+  const spreads = await firstSpreads(graph, data);
+  const faint = Math.max(...spreads) < (spreads.length > 1 ? SPREAD.least : SPREAD.leastAlone);
+  if (!spreads.length || (!faint && spreads[0] <= SPREAD.most)) return undefined;
+  const spread = faint ? Math.max(...spreads) : spreads[0];
+  const expected = ({ std }: Normalization): number => (spread * preprocessing.std[0]) / std[0];
+  const distance = (scale: Normalization): number => Math.abs(Math.log(expected(scale) / SPREAD.usual));
+  let fitting = SCALES.filter((scale) => expected(scale) > SPREAD.least && expected(scale) < SPREAD.most).sort(
+    (a, b) => distance(a) - distance(b),
+  );
+  const [own, ...others] =
+    (fitting.length && (await confidences(graph, { data, input, preprocessing }, [preprocessing, ...fitting]))) || [];
+  if (own !== undefined) {
+    const isLikely = !faint && own > CONFIDENCE.least && own < CONFIDENCE.most;
+    const sureness = new Map(fitting.map((scale, index) => [scale, others[index]]));
+    const of = (scale: (typeof SCALES)[number]): number => sureness.get(scale) ?? 0;
+    // Some networks were trained on raw pixels with no normalization inside, and do carry large values.
+    fitting = fitting.filter((scale) => of(scale) > (isLikely ? own : CONFIDENCE.least)).sort((a, b) => of(b) - of(a));
+  }
+  if (!fitting.length) return undefined;
+  const sign = faint ? 'hardly respond to these pictures' : 'are overdriven by these pictures';
+  const remedy = fitting
+    .slice(0, 2)
+    .map(({ flags }) => flags)
+    .join(', or ');
+  return `The preprocessing is likely wrong: the model's first layers ${sign}, so no figure below can be trusted. Its scale would fit ${remedy}.`;
+}
+
+async function doubtOfPixels(
+  graph: Graph,
+  data: Dataset,
+  { preparation, pictureInput }: Data,
+): Promise<string | undefined> {
+  const { preprocessing, preprocessingFrom: from } = preparation;
+  if (!preprocessing || !from || pictureInput === undefined) return undefined;
+  // What the model's own files say is not doubted.
+  const guessed = [from.mean, from.std].some((origin) => origin === FROM.flags || origin.includes('--preset'));
+  return guessed ? (givenInPixels(preprocessing) ?? onWrongScale(graph, data, pictureInput, preprocessing)) : undefined;
+}
+
+/** Every check that compares the two models passes on samples that are wrong for both. */
+export async function warnOfPoorSamples(
+  graph: Graph,
+  { fitted, sources }: Samples,
+  { settings, job }: Run,
+): Promise<void> {
+  if (settings.precision === 'weights') return;
+  const remedy = 'Give 100 or more, as varied as what the model will see';
+  const alike = await areAllAlike(fitted);
+  const doubt = alike ? undefined : await doubtOfPixels(graph, fitted, sources[0]);
+  if (doubt) job.warn(doubt);
+  if (alike) job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);
+  if (fitted.size < FEW_SAMPLES)
+    job.warn(`Calibration has only ${count(fitted.size, 'sample')}, whose ranges may not hold for others. ${remedy}.`);
+}

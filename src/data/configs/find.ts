@@ -1,0 +1,64 @@
+import { existsSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { parse } from 'yaml';
+import { checkOptions } from '../../api/check-options.js';
+import type { Graph } from '../../graph/graph.js';
+import { reasonOf } from '../../support/errors.js';
+import type { Job } from '../../support/job.js';
+import { readText } from '../text-file.js';
+import { type Config, type Fields, fieldsOf } from './fields.js';
+import { fromModelConfig, fromProcessorConfig } from './hugging-face.js';
+import { fromPaddle } from './paddle.js';
+import { fromMetadata } from './ultralytics.js';
+
+const READERS: [name: string, read: (file: Fields) => Config][] = [
+  ['preprocessor_config.json', fromProcessorConfig],
+  ['processor_config.json', fromProcessorConfig],
+  ['config.json', fromModelConfig],
+  ['inference.yml', fromPaddle],
+  ['infer_cfg.yml', fromPaddle],
+];
+
+/** A Hugging Face repository keeps its models in a folder below its other files. */
+function foldersAround(modelPath: string | undefined): string[] {
+  return modelPath === undefined ? [] : [dirname(modelPath), join(dirname(modelPath), '..')];
+}
+
+export function fileBeside(modelPath: string | undefined, name: string): string | undefined {
+  return foldersAround(modelPath)
+    .map((folder) => join(folder, name))
+    .find(existsSync);
+}
+
+/** JSON or YAML, as plain data. Python writes NaN and Infinity into JSON, which only YAML's reader lets pass. */
+export function readData(path: string): unknown {
+  const text = readText(path);
+  try {
+    return JSON.parse(text);
+  } catch {
+    return parse(text, { logLevel: 'error', uniqueKeys: false, prettyErrors: false });
+  }
+}
+
+/** What the model's metadata and the files around it say, the nearest first. `from` is a path or a few words. */
+export function configsOf(graph: Graph, modelPath: string | undefined, job: Job): (Config & { from: string })[] {
+  const files = foldersAround(modelPath).flatMap((folder) =>
+    READERS.map(([name, read]) => ({ from: join(folder, name), read })),
+  );
+  const readers = [
+    { from: "the model's metadata", read: () => fromMetadata(graph.metadata) },
+    ...files
+      .filter(({ from }) => existsSync(from))
+      .map(({ from, read }) => ({ from, read: () => read(fieldsOf(readData(from))) })),
+  ];
+  return readers.flatMap(({ from, read }) => {
+    try {
+      const config = read();
+      checkOptions(config.preprocessing);
+      return [{ ...config, from }];
+    } catch (error) {
+      job.warn(`Passed over ${from}, which cannot be used: ${reasonOf(error)}. Mend it, or give its values as flags.`);
+      return [];
+    }
+  });
+}

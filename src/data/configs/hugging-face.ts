@@ -1,0 +1,124 @@
+import {
+  CLIP,
+  type Config,
+  type Fields,
+  fieldsOf,
+  IMAGENET,
+  namesOf,
+  normalization,
+  numberOf,
+  numbersOf,
+  sizeFrom,
+} from './fields.js';
+
+type Fit = Pick<NonNullable<Config['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
+
+/** What differs by the processor's class, where the file leaves it out. Each was read off transformers 4.57. */
+const BY_CLASS = {
+  /** An old file's bare `size` is the short side, and not both. */
+  shortSide:
+    /^(CLIP|ChineseCLIP|Bit|ConvNext|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid|.*Detr|Yolos|Mask2?Former)/i,
+  crops: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid)/i,
+  bicubic: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|Siglip|DPT|Levit|PoolFormer|Blip|OwlViT)/i,
+  imagenet: /^(Segformer|.*Detr|Yolos|Levit|PoolFormer|Sam|Mask2?Former)/i,
+  clip: /^(CLIP|ChineseCLIP|Bit|Blip|Owl|ViTHybrid)/i,
+  unnormalized: /^(MobileViT|RTDetr|Swin2SR|GLPN)/i,
+  pads: /^(Sam|Owlv2|Donut|Nougat)/i,
+};
+
+/** ConvNext's processor crops only below this size, and stretches from it on. */
+const STRETCHED_FROM = 384;
+/** Pillow's number for it. */
+const BICUBIC = 3;
+
+function boxOf(value: unknown): [number, number] | undefined {
+  const { height, width, max_height, max_width } = fieldsOf(value);
+  return sizeFrom([height ?? max_height, width ?? max_width]) ?? sizeFrom(value);
+}
+
+function fitOf(config: Fields, kind: string): Fit {
+  const { shortest_edge, longest_edge, max_height } = fieldsOf(config.size);
+  const crop = (config.do_center_crop ?? BY_CLASS.crops.test(kind)) ? boxOf(config.crop_size) : undefined;
+  const bare = BY_CLASS.shortSide.test(kind) || 'crop_pct' in config ? numberOf(config.size) : undefined;
+  const short = numberOf(shortest_edge) ?? bare;
+  if (config.do_resize === false) return crop ? { size: crop, resize: 'crop', cropFraction: 1 } : { resize: 'stretch' };
+  if (short) {
+    const isConvNext = /^ConvNext/i.test(kind);
+    if (isConvNext && short >= STRETCHED_FROM) return { size: [short, short], resize: 'stretch' };
+    const share = numberOf(config.crop_pct) ?? (isConvNext || /^Levit/i.test(kind) ? 224 / 256 : 1);
+    const size = crop ?? [short, short];
+    return { size, resize: 'crop', cropFraction: Math.min(1, (share * Math.min(...size)) / short) };
+  }
+  const size = boxOf(config.size) ?? sizeFrom(longest_edge);
+  if (longest_edge || max_height || BY_CLASS.pads.test(kind)) return { size, resize: 'letterbox' };
+  const crops = crop && size && crop[0] < size[0];
+  return crops
+    ? { size: crop, resize: 'squash', cropFraction: crop[0] / size[0] }
+    : { size: crop ?? size, resize: 'stretch' };
+}
+
+function normalizationOf(config: Fields, kind: string): { mean: number[]; std: number[] } {
+  const scale = config.do_rescale === false ? 1 : (numberOf(config.rescale_factor) ?? 1 / 255);
+  let usual = BY_CLASS.imagenet.test(kind) ? IMAGENET : { mean: [0.5], std: [0.5] };
+  if (BY_CLASS.clip.test(kind)) usual = CLIP;
+  const normalizes = config.do_normalize ?? !BY_CLASS.unnormalized.test(kind);
+  const std = numbersOf(config.image_std) ?? usual.std;
+  const mean = normalizes ? (numbersOf(config.image_mean) ?? usual.mean) : [0];
+  // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
+  const again = config.include_top ?? /^EfficientNet/i.test(kind);
+  const divisors = std.map((value) => (normalizes ? value : 1) * (again ? value : 1));
+  return normalization(
+    scale,
+    mean.map((value) => value + Number(config.rescale_offset === true)),
+    divisors,
+  );
+}
+
+/** `preprocessor_config.json`, which a model of sound has too. */
+export function fromProcessorConfig(file: Fields): Config {
+  const config = 'image_processor' in file ? fieldsOf(file.image_processor) : file;
+  const kind = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
+  if (
+    'sampling_rate' in config ||
+    !['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)
+  )
+    return {};
+  const bicubic =
+    config.resample === undefined
+      ? BY_CLASS.bicubic.test(kind)
+      : config.resample === BICUBIC || config.resample === 'bicubic';
+  return {
+    preprocessing: {
+      ...fitOf(config, kind),
+      ...normalizationOf(config, kind),
+      filter: bicubic ? 'bicubic' : 'bilinear',
+      bgr: Boolean(config.do_flip_channel_order ?? config.do_flip_channels ?? /^MobileViT/i.test(kind)),
+    },
+    sideInputs: () => ({ pixel_mask: [1] }),
+  };
+}
+
+const CROP_MODES = new Map<unknown, Fit['resize']>([
+  ['squash', 'squash'],
+  ['border', 'letterbox'],
+]);
+
+/** `config.json`: transformers' has the classes, and timm's the preprocessing too, at the top in its old form. */
+export function fromModelConfig(file: Fields): Config {
+  const classes = namesOf(file.id2label) ?? namesOf(file.label_names ?? file.labels);
+  const config = 'pretrained_cfg' in file ? fieldsOf(file.pretrained_cfg) : file;
+  if (!('architecture' in file || 'pretrained_cfg' in file) || !('input_size' in config || 'mean' in config))
+    return { classes };
+  return {
+    classes,
+    preprocessing: {
+      size: sizeFrom(config.input_size),
+      resize: CROP_MODES.get(config.crop_mode) ?? 'crop',
+      cropFraction: Math.min(1, numberOf(config.crop_pct) ?? 0.875),
+      filter: (config.interpolation ?? 'bicubic') === 'bicubic' ? 'bicubic' : 'bilinear',
+      mean: numbersOf(config.mean) ?? IMAGENET.mean,
+      std: numbersOf(config.std) ?? IMAGENET.std,
+      bgr: false,
+    },
+  };
+}

@@ -1,0 +1,45 @@
+import { basename } from 'node:path';
+import { colourOf, type Drawn } from './draw-answers.js';
+import type { ShownSample } from './evidence.js';
+import { dB } from './format.js';
+import { type Content, type Html, html } from './html.js';
+
+type Input = NonNullable<ShownSample['input']>;
+
+const MODELS = ['FP32', 'INT8'];
+/** A line of text is shown above the other, since two would not fit side by side. */
+const WIDE = 2.5;
+
+function boxOn({ height, width }: Input, { corners, label, name }: NonNullable<Drawn['boxes']>[number]): Html {
+  const inShares = corners.every((corner) => corner < 2);
+  const [left, top, right, bottom] = corners.map((corner, i) =>
+    Math.max(0, Math.min(100, (100 * corner) / (inShares ? 1 : i % 2 ? height : width))),
+  );
+  const place = `left:${left.toFixed(1)}%;top:${top.toFixed(1)}%;width:${(right - left).toFixed(1)}%;height:${(bottom - top).toFixed(1)}%`;
+  return html`<div class="box" style="${place};--colour:rgb(${colourOf(label).join(' ')})"><span>${name}</span></div>`;
+}
+
+function scene(input: Input | undefined, { boxes = [], overlay, picture }: Partial<Drawn> = {}): Content {
+  const url = picture ?? input?.url ?? overlay;
+  const above = input && [
+    overlay && html`<img class="overlay" src="${overlay}" alt="">`,
+    boxes.map((box) => boxOn(input, box)),
+  ];
+  return url && html`<div class="scene"><img src="${url}" alt="">${above}</div>`;
+}
+
+function card({ sample, sqnr, input, answers }: ShownSample): Html {
+  const drawnOn = answers.some(({ boxes, overlay, picture }) => boxes ?? overlay ?? picture);
+  const differs = answers[0]?.words !== answers[1]?.words && !drawnOn;
+  const sides = answers.map(
+    (answer, i) =>
+      html`<div>${drawnOn && scene(input, answer)}<p class="${i > 0 && differs && 'bad'}"><b>${MODELS[i]}</b> ${answer.words}</p></div>`,
+  );
+  const wide = input && input.width > WIDE * input.height;
+  const body = drawnOn ? sides : [scene(input), html`<div>${sides}</div>`];
+  return html`<figure><figcaption>${basename(sample)}, ${dB(sqnr)}</figcaption><div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
+}
+
+export function gallery(worst: readonly ShownSample[]): Html {
+  return html`<div class="gallery">${worst.map(card)}</div>`;
+}
