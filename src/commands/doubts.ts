@@ -17,8 +17,8 @@ const FEW_SAMPLES = 16;
  * scale, since a normalization follows.
  */
 const SPREAD = { leastAlone: 0.005, least: 0.06, usual: 0.6, most: 6 };
-/** A classifier is unsure of a blank picture, and certain of a glaring one. */
-const CONFIDENCE = { least: 0.25, most: 0.95 };
+/** A classifier on pixels of the right scale is at least this sure of its top class, on average. */
+const LEAST_CONFIDENCE = 0.25;
 
 const SCALES: (Normalization & { flags: string })[] = [
   { ...PRESETS.imagenet, flags: '--mean 0.485,0.456,0.406 --std 0.229,0.224,0.225' },
@@ -49,18 +49,13 @@ async function onWrongScale(
   const spread = faint ? Math.max(...spreads) : spreads[0];
   const expected = ({ std }: Normalization): number => (spread * preprocessing.std[0]) / std[0];
   const distance = (scale: Normalization): number => Math.abs(Math.log(expected(scale) / SPREAD.usual));
-  let fitting = SCALES.filter((scale) => expected(scale) > SPREAD.least && expected(scale) < SPREAD.most).sort(
-    (a, b) => distance(a) - distance(b),
-  );
-  const [own, ...others] =
-    (fitting.length && (await confidences(graph, { data, input, preprocessing }, [preprocessing, ...fitting]))) || [];
-  if (own !== undefined) {
-    const isLikely = !faint && own > CONFIDENCE.least && own < CONFIDENCE.most;
-    const sureness = new Map(fitting.map((scale, index) => [scale, others[index]]));
-    const of = (scale: (typeof SCALES)[number]): number => sureness.get(scale) ?? 0;
-    // Some networks were trained on raw pixels with no normalization inside, and do carry large values.
-    fitting = fitting.filter((scale) => of(scale) > (isLikely ? own : CONFIDENCE.least)).sort((a, b) => of(b) - of(a));
-  }
+  const likely = SCALES.filter((scale) => expected(scale) > SPREAD.least && expected(scale) < SPREAD.most);
+  // Some classifiers were trained on raw pixels and do carry large values. They are unsure on any smaller scale.
+  const sureness = likely.length ? await confidences(graph, { data, input, preprocessing }, likely) : undefined;
+  const fitting = likely
+    .map((scale, index) => ({ flags: scale.flags, merit: sureness?.[index] ?? -distance(scale) }))
+    .filter(({ merit }) => !sureness || merit > LEAST_CONFIDENCE)
+    .sort((a, b) => b.merit - a.merit);
   if (!fitting.length) return undefined;
   const sign = faint ? 'hardly respond to these pictures' : 'are overdriven by these pictures';
   const remedy = fitting

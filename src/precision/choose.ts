@@ -12,6 +12,7 @@ import { decibels, sum } from '../support/math.js';
 import type { CostTable } from '../targets/costs.js';
 import { dataInputs, isRectifier, REARRANGERS, WEIGHTED } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
+import { exactLayers } from './exact-layers.js';
 import { applies, frontierOf, type PrecisionPlan, uniformPlan } from './frontier.js';
 import { NEVER } from './min-cut.js';
 import { floatCost, integerCost } from './node-costs.js';
@@ -42,7 +43,9 @@ const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
   const { integer, layers } = place(graph, settings);
   const lowerable = lowers(settings) ? amidConvs(graph, settings.target) : new Set();
+  const exact = exactLayers(graph);
   const isCandidate = (node: Node): boolean => {
+    if (exact.has(node)) return false;
     if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && phaseConvSizes(node))) return true;
     if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
     // A Q may go before these or after them. It is costed at the layer.
@@ -135,6 +138,7 @@ export function withPlan(
       int8Weights: stored.has(node) || (shared.has(node.id) && reason !== 'budget'),
     };
   }
+  for (const node of exactLayers(graph)) node.keptFloat = { reason: 'answers', int8Weights: false };
   for (const value of surveyed.size ? graph.values() : []) {
     value.scaling = plan.scaled.channels.has(value.name) ? 'channels' : 'none';
     if (plan.scaled.rows.has(value.name)) value.scaling = 'rows';
@@ -145,7 +149,8 @@ export function withPlan(
 /** A copy in which nothing runs in integers, and every weight is stored in them. */
 export function withInt8WeightsOnly(source: Graph): Graph {
   const graph = source.clone();
-  for (const node of graph.nodes()) node.keptFloat = { reason: 'asked', int8Weights: true };
+  const exact = exactLayers(graph);
+  for (const node of graph.nodes()) node.keptFloat = { reason: 'asked', int8Weights: !exact.has(node) };
   return graph;
 }
 

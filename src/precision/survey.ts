@@ -11,10 +11,10 @@ import type { Example } from '../measure/answers/task.js';
 import { asExample, valueCount } from '../measure/examples.js';
 import { weightBytes } from '../onnx/write.js';
 import { liveBounds } from '../plan/gates.js';
+import { noteShapes } from '../rewrite/observe.js';
 import { resized } from '../rewrite/other-sizes.js';
 import { withSections } from '../runtime/sections.js';
 import { type Feed, unlessRefused } from '../runtime/session.js';
-import { inferShapes } from '../shapes/infer.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
@@ -53,8 +53,10 @@ const MOST_HELD_VALUES = 2 ** 27;
 /** It also holds the weights twice more. */
 const MOST_WEIGHT_BYTES = 2 ** 30;
 
+const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
+
 /** A copy that takes only the sizes of this feed, so that every shape in it is fixed. */
-function fixedTo(source: Graph, feed: Feed): Graph {
+async function fixedTo(source: Graph, feed: Feed): Promise<Graph> {
   const graph = source.clone();
   for (const input of graph.inputs) {
     input.seen = feed[input.name].dims;
@@ -62,7 +64,17 @@ function fixedTo(source: Graph, feed: Feed): Graph {
   }
   for (const output of graph.outputs)
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
-  inferShapes(graph);
+  for (const value of graph.values()) if (value.producer) value.seen = undefined;
+  await noteShapes(graph, feed);
+  // An estimate may go by a size that was only seen, unless it depends on the values.
+  const varying = new Set<Value>();
+  for (const node of graph.nodes()) {
+    const varies = VARIES_IN_SIZE.has(node.type) || node.opaque || node.operands.some((x) => varying.has(x));
+    for (const value of node.results) {
+      if (varies) varying.add(value);
+      else value.dims = value.seen ?? value.dims;
+    }
+  }
   return graph;
 }
 
@@ -199,5 +211,6 @@ export async function survey(graph: Graph, names: ReadonlySet<string>, surveying
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, Math.round(WITHIN_NANOSECONDS / nanoseconds)));
   const feeds = await feedsAtOneSize(data.take(count));
   if (!feeds.length) return new Map();
-  return (await unlessRefused(surveyFeeds(fixedTo(graph, feeds[0]), feeds, names, surveying))) ?? new Map();
+  const surveyed = fixedTo(graph, feeds[0]).then((fixed) => surveyFeeds(fixed, feeds, names, surveying));
+  return (await unlessRefused(surveyed)) ?? new Map();
 }

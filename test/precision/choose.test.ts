@@ -90,3 +90,20 @@ describe('a budget', () => {
   test('on agreement needs answers', () =>
     expect(quantize(fragile, { calib: feeds, task: 'none', minAgreement: 90 })).rejects.toThrow(/use --min-sqnr/));
 });
+
+test.each(['auto', 'weights'])('a filter bank before a logarithm stays exact, with %s', async (precision) => {
+  const source = model(
+    (net, x) => {
+      const bank = net.floats(
+        net.random.normals(256 * 256).map((v) => Math.max(0, v - 2)),
+        [256, 256],
+      );
+      const energies = net.op('Add', [net.op('MatMul', [net.op('Exp', net.op('Mul', [x, 4])), bank]), 1e-8]);
+      return net.op('MatMul', [net.op('Log', energies), net.noise([256, 256])]);
+    },
+    { shape: [32, 256] },
+  );
+  const { weights, sqnr } = await quantized(source, { precision });
+  expect(weights.largeFloats).toMatchObject([{ name: 'MatMul', reason: 'int8 would change the answers' }]);
+  expect(sqnr).toBeGreaterThan(30);
+});
