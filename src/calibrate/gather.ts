@@ -8,7 +8,9 @@ import type { Feed, Session } from '../runtime/session.js';
 export interface Probe {
   /** Values for any inputs that it added, for the sample at this position. */
   feed?(position: number): Feed;
-  take(results: Feed, part: number): void;
+  take(results: Feed, part: number): void | Promise<void>;
+  /** After the last sample. */
+  finish?(): Promise<void>;
 }
 
 /** The model's own nodes in their order, each followed by the probes that it makes ready. */
@@ -45,11 +47,12 @@ export async function gather<T extends Probe[]>(
       for await (const { feed } of data.stream(stage)) {
         const extra = probes.map((probe) => probe.feed?.(position));
         const results = await session.run(Object.assign({}, feed, ...extra));
-        for (const probe of probes) probe.take(results, part);
+        for (const probe of probes) await probe.take(results, part);
         position++;
       }
     }
   };
   await withSections(graph.excerpt(wanted), measure, (probed) => probesEarly(probed, source));
+  for (const probe of probes) await probe.finish?.();
   return probes;
 }

@@ -1,8 +1,12 @@
-import type { Graph } from '../graph/graph.js';
+import { Graph } from '../graph/graph.js';
 import type { Layer } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
+import { joinRows } from '../graph/rows.js';
+import type { TensorData } from '../graph/tensor.js';
 import { asFloats } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
+import { withSession } from '../runtime/session.js';
+import { sum } from '../support/math.js';
 import { hasTokenRows } from '../targets/operators.js';
 import type { Probe } from './gather.js';
 import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
@@ -31,65 +35,104 @@ function blockChannelsFor({ groupInputs, taps }: Layer, width: number): number {
   return channels;
 }
 
+/** Of a graph's outputs. */
+type Names = Record<'shape' | 'sums' | 'products', string>;
+
+/** Adds the outputs for some patches, given as [taps][patches][channels]. */
+function addProducts(graph: Graph, patches: Value, { sums, products }: Moments): Names {
+  const size = products.length / sums.length;
+  const flat = graph.op('Flatten', [patches], { axis: 2 });
+  const columns = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([sums.length / size, size, -1])]);
+  return {
+    shape: graph.addOutput(graph.op('Shape', [patches])),
+    sums: graph.addOutput(graph.op('ReduceSum', [columns, graph.ints([2])])),
+    products: graph.addOutput(graph.op('MatMul', [columns, graph.op('Transpose', [columns], { perm: [0, 2, 1] })])),
+  };
+}
+
+function accumulate(moments: Moments, results: Feed, names: Names): void {
+  const sums = asFloats(results[names.sums]);
+  const products = asFloats(results[names.products]);
+  const total = moments.products;
+  const count = Number(results[names.shape].data[1]);
+  if (!count || !sums.every(Number.isFinite)) return;
+  moments.rows += count;
+  for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
+  for (let i = 0; i < products.length; i++) total[i] += products[i];
+}
+
+/** A wide block's products are far larger than one sample's rows, so the rows wait until there are this many. */
+const ROWS_AT_ONCE = 1024;
+
+interface Waiting {
+  moments: Moments;
+  output: string;
+  rows: TensorData[];
+}
+
+async function multiplyWaiting({ moments, rows }: Waiting): Promise<void> {
+  if (!rows.length) return;
+  const joined = joinRows(rows.splice(0));
+  const graph = new Graph(13);
+  const dims = [1, ...joined.dims];
+  const names = addProducts(graph, graph.addInput('rows', { type: 'float32', dims }), moments);
+  accumulate(moments, await withSession(graph, {}, (session) => session.run({ rows: { ...joined, dims } })), names);
+}
+
 export class MomentsProbe implements Probe {
   readonly moments = new Map<string, Moments>();
-  readonly #outputs: { moments: Moments; sums: string; products: string; shape: string }[] = [];
+  readonly #outputs: { moments: Moments; names: Names }[] = [];
+  readonly #waiting: Waiting[] = [];
   readonly #positions: string;
 
   constructor(graph: Graph, layers: readonly Layer[]) {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
     const cutter = new PatchCutter(graph, positions);
-    const affordable = ROUNDING_BUDGET / layers.reduce((sum, { weight }) => sum + weight.size, 0);
+    const affordable = ROUNDING_BUDGET / sum(layers.map(({ weight }) => weight.size));
     const byGemmInput = new Map<Value, Moments>();
     for (const layer of layers) {
-      const isGemm = layer.node.op === 'Gemm';
-      const known = isGemm ? byGemmInput.get(layer.node.input) : undefined;
-      if (known) {
-        this.moments.set(layer.node.id, known);
-        continue;
-      }
-      const cut = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer) : undefined;
-      if (!cut) continue;
-      const blockChannels = blockChannelsFor(
-        layer,
-        Math.min(affordable, hasTokenRows(layer.node) ? MAX_TOKEN_BLOCK : MAX_BLOCK),
-      );
-      const size = blockChannels * layer.taps;
-      const blocks = (layer.groupInputs * layer.groups) / blockChannels;
-      const flat = graph.op('Flatten', [cut], { axis: 2 });
-      const columns = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([blocks, size, -1])]);
-      const moments = {
-        blockChannels,
-        rows: 0,
-        sums: new Float64Array(blocks * size),
-        products: new Float32Array(blocks * size * size),
-      };
-      this.moments.set(layer.node.id, moments);
-      if (isGemm) byGemmInput.set(layer.node.input, moments);
-      this.#outputs.push({
-        moments,
-        shape: graph.addOutput(graph.op('Shape', [cut])),
-        sums: graph.addOutput(graph.op('ReduceSum', [columns, graph.ints([2])])),
-        products: graph.addOutput(graph.op('MatMul', [columns, graph.op('Transpose', [columns], { perm: [0, 2, 1] })])),
-      });
+      const { node } = layer;
+      const known = node.op === 'Gemm' ? byGemmInput.get(node.input) : undefined;
+      const moments =
+        known ??
+        this.#attach(graph, layer, cutter, Math.min(affordable, hasTokenRows(node) ? MAX_TOKEN_BLOCK : MAX_BLOCK));
+      if (moments) this.moments.set(node.id, moments);
+      if (moments && node.op === 'Gemm') byGemmInput.set(node.input, moments);
     }
+  }
+
+  #attach(graph: Graph, layer: Layer, cutter: PatchCutter, width: number): Moments | undefined {
+    const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer) : undefined;
+    if (!patches) return undefined;
+    const blockChannels = blockChannelsFor(layer, width);
+    const inputs = layer.groupInputs * layer.groups * layer.taps;
+    const moments = {
+      blockChannels,
+      rows: 0,
+      sums: new Float64Array(inputs),
+      products: new Float32Array(inputs * blockChannels * layer.taps),
+    };
+    if (blockChannels > MAX_BLOCK)
+      this.#waiting.push({ moments, output: graph.addOutput(graph.op('Flatten', [patches], { axis: 2 })), rows: [] });
+    else this.#outputs.push({ moments, names: addProducts(graph, patches, moments) });
+    return moments;
   }
 
   feed(position: number): Feed {
     return { [this.#positions]: patchPositions(position) };
   }
 
-  take(results: Feed): void {
-    for (const { moments, ...names } of this.#outputs) {
-      const sums = asFloats(results[names.sums]);
-      const products = asFloats(results[names.products]);
-      const total = moments.products;
-      const count = Number(results[names.shape].data[1]);
-      if (!count || !sums.every(Number.isFinite)) continue;
-      moments.rows += count;
-      for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
-      for (let i = 0; i < products.length; i++) total[i] += products[i];
+  async take(results: Feed): Promise<void> {
+    for (const { moments, names } of this.#outputs) accumulate(moments, results, names);
+    for (const waiting of this.#waiting) {
+      const rows = results[waiting.output];
+      if (rows.data.length && asFloats(rows).every(Number.isFinite)) waiting.rows.push(rows);
+      if (sum(waiting.rows.map(({ dims }) => dims[0])) >= ROWS_AT_ONCE) await multiplyWaiting(waiting);
     }
+  }
+
+  async finish(): Promise<void> {
+    for (const waiting of this.#waiting) await multiplyWaiting(waiting);
   }
 }

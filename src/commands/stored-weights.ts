@@ -2,6 +2,7 @@ import type { StoredWeights } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import type { Tensor } from '../graph/tensor.js';
 import { sum } from '../support/math.js';
 import { RECURRENT, WEIGHTED } from '../targets/operators.js';
 
@@ -17,9 +18,12 @@ function reasonFor(reader: Node | undefined, value: Value): string {
     : `it is an operand of ${reader.type}, not a layer's weight`;
 }
 
-/** A vector is a bias or a list of scales, which is small beside its weight. */
-function isLargeFloat({ type, size, dims }: NonNullable<Value['constant']>): boolean {
-  return Boolean(type?.startsWith('float')) && size >= LARGE_CONSTANT && dims.filter((length) => length > 1).length > 1;
+/** Biases and scales stay below this share of all the values. */
+const LARGE_SHARE = 0.002;
+
+function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
+  const isLarge = size >= Math.max(LARGE_CONSTANT, LARGE_SHARE * total);
+  return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 
 export function storedWeightsOf(model: Graph): StoredWeights {
@@ -30,8 +34,9 @@ export function storedWeightsOf(model: Graph): StoredWeights {
   const countOf = (type?: string): number =>
     sum(constants.map(({ tensor }) => (!type || tensor.type === type ? tensor.size : 0)));
   const [int8, float16, float32] = ['int8', 'float16', 'float32'].map(countOf);
+  const total = countOf();
   const largeFloats = constants
-    .filter(({ tensor }) => isLargeFloat(tensor))
+    .filter(({ tensor }) => isLargeFloat(tensor, total))
     .map(({ value, tensor }) => {
       const [first] = value.consumers;
       const [reader] = first?.type === 'Cast' ? first.output.consumers : value.consumers;
@@ -46,7 +51,7 @@ export function storedWeightsOf(model: Graph): StoredWeights {
     int8,
     float16,
     float32,
-    other: countOf() - int8 - float16 - float32,
+    other: total - int8 - float16 - float32,
     largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes),
   };
 }

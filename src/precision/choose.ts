@@ -39,6 +39,14 @@ const worthInAnswers = (error: number): number => 1.5 * Math.sqrt(error) + 2 * e
 /** Where few answers are left to change, a decibel is still worth 1 % of the time, up to 45 dB. */
 const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
 
+/** Predictions of very small errors are the least sure, so they may cost no more time than this. */
+const MOST_FOR_DECIBELS = 1.05;
+
+function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => number): PrecisionPlan {
+  const lossOf = ({ time, error }: PrecisionPlan): number => Math.log(time) + worthOf(error);
+  return plans.reduce((best, plan) => (lossOf(plan) < lossOf(best) ? plan : best));
+}
+
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
   const { integer, layers } = place(graph, settings);
@@ -76,13 +84,10 @@ export async function surveyPlans(graph: Graph, data: Dataset, settings: Setting
 /** The best trade of speed against answers. It depends on the table and the samples, and never on a timing. */
 export function preferredPlan({ plans }: Outlook): PrecisionPlan {
   const inFloat = plans[plans.length - 1];
-  const worthwhile = plans.filter(({ time }) => time * LEAST_SPEEDUP <= inFloat.time);
-  const bestBy = (worthOf: (error: number) => number): PrecisionPlan => {
-    const lossOf = ({ time, error }: PrecisionPlan): number => Math.log(time) + worthOf(error);
-    return worthwhile.reduce((best, plan) => (lossOf(plan) < lossOf(best) ? plan : best), inFloat);
-  };
-  const [byAnswers, byDecibels] = [worthInAnswers, worthInDecibels].map(bestBy);
-  return byDecibels.error < byAnswers.error ? byDecibels : byAnswers;
+  const worthwhile = [inFloat, ...plans.filter(({ time }) => time * LEAST_SPEEDUP <= inFloat.time)];
+  const first = bestOf(worthwhile, worthInAnswers);
+  const finer = worthwhile.filter(({ time, error }) => error <= first.error && time <= MOST_FOR_DECIBELS * first.time);
+  return bestOf(finer, worthInDecibels);
 }
 
 /** A plan, and then the more faithful ones that still gain speed. */

@@ -1,5 +1,6 @@
 import type { Moments } from '../calibrate/moments.js';
 import type { Affine } from '../graph/affine.js';
+import { dotProduct } from '../support/math.js';
 
 /** The mean of each [channel][tap] of a layer's patches, as the layer sees them after encoding. */
 export function patchMeans({ sums, rows }: Moments, taps: number, encoding?: Affine): Float64Array {
@@ -42,8 +43,8 @@ export function compensationFor(moments: Moments, block: number, taps: number, e
   for (let i = size - 1; i >= 0; i--) {
     let pivot = 0;
     for (let j = i; j >= 0; j--) {
-      let sum = j === i ? variances[order[i]] + floor : trust * covariance(order[i], order[j]);
-      for (let k = i + 1; k < size; k++) sum -= columns[i * size + k] * columns[j * size + k];
+      const entry = j === i ? variances[order[i]] + floor : trust * covariance(order[i], order[j]);
+      const sum = entry - dotProduct(columns, i * size + i + 1, columns, j * size + i + 1, size - i - 1);
       if (j === i) pivot = Math.sqrt(Math.max(sum, floor));
       columns[j * size + i] = j === i ? pivot : sum / pivot;
       shares[i * size + j] = columns[j * size + i] / pivot;

@@ -4,6 +4,7 @@ import { asLayer, biasOf, firstInput, isDepthwise, type Layer } from '../graph/l
 import type { Node } from '../graph/node.js';
 import type { LayerWeights } from '../plan/plan.js';
 import { KenosisError, required } from '../support/errors.js';
+import { dotProduct } from '../support/math.js';
 import { PAIR_LIMIT, type Target } from '../targets/targets.js';
 import { compensationFor, patchMeans } from './covariance.js';
 import { largestCode, type WeightLimit, type WeightShape, weightScales } from './weight-scales.js';
@@ -85,8 +86,7 @@ function roundWithCompensation(rounder: Rounder, layer: Layer, moments: Moments,
       for (let i = 0; i < size; i++) {
         const at = o * row + start + order[i];
         const exact = weights[at] * density;
-        let wanted = exact;
-        for (let j = 0, share = i * size; j < i; j++) wanted += shares[share + j] * errors[j];
+        const wanted = exact + dotProduct(shares, i * size, errors, 0, i);
         errors[i] = exact - rounder.set(at, partners[i], wanted);
       }
     }

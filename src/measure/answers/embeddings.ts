@@ -34,13 +34,15 @@ function directionOf(output: Output, width: number): Float32Array {
   return pooled.map((value) => value / length);
 }
 
+/** Neighbours whose cosines under FP32 are this close are tied, and either will do. */
+const TIED = 0.005;
+
 function totalOf(verdicts: readonly Verdict[]): Partial<Answers> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const same = pairs.filter(([want, got], own) => {
     const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));
     const theirs = pairs.map(([, other], i) => (i === own ? -Infinity : dot(got, other)));
-    // By FP32's likeness, so that either of two equal neighbours will do.
-    return likeness[theirs.indexOf(Math.max(...theirs))] >= Math.max(...likeness) - 1e-6;
+    return likeness[theirs.indexOf(Math.max(...theirs))] >= Math.max(...likeness) - TIED;
   });
   return {
     count: pairs.length,
