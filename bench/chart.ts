@@ -1,31 +1,44 @@
 import { type Html, html } from '../src/report/html.js';
 import type { Results, ToolRow } from './results.js';
 
-const SERIES = [
-  { tool: 'kenosis', label: 'Kenosis', colour: '#0b6bcb' },
-  { tool: 'ort-tuned', label: 'ONNX Runtime, tuned', colour: '#7d8794' },
-  { tool: 'ort-reduced', label: 'the same, with reduce_range', colour: '#bcc3cc' },
-  { tool: 'nncf', label: 'NNCF', colour: '#e0a030' },
+const SERIES: { label: string; colour: string; pick(tools: ToolRow[]): ToolRow | undefined }[] = [
+  { label: 'Kenosis', colour: '#0b6bcb', pick: (tools) => tools[0] },
+  { label: 'The fastest peer', colour: '#7d8794', pick: (tools) => bestPeer(tools, ({ speedup }) => speedup) },
+  {
+    label: 'The most faithful peer',
+    colour: '#e0a030',
+    pick: (tools) => bestPeer(tools, ({ fidelity }) => fidelity?.sqnr ?? 0),
+  },
 ];
+
+function bestPeer([, ...peers]: ToolRow[], merit: (tool: ToolRow) => number): ToolRow | undefined {
+  return peers.toSorted((a, b) => merit(b) - merit(a))[0];
+}
 
 interface Panel {
   title: string;
   left: number;
-  value(tool: ToolRow): number;
+  value(tool: ToolRow): number | null | undefined;
   show(value: number): string;
 }
 
 const PANELS: Panel[] = [
   { title: 'Speed-up over FP32', left: 150, value: (tool) => tool.speedup, show: (value) => `${value.toFixed(2)}×` },
   {
+    title: 'Same answers',
+    left: 390,
+    value: (tool) => tool.fidelity?.answers.agreement,
+    show: (value) => `${value.toFixed(1)} %`,
+  },
+  {
     title: 'SQNR against FP32',
-    left: 490,
-    value: (tool) => tool.fidelity?.sqnr ?? 0,
+    left: 630,
+    value: (tool) => tool.fidelity?.sqnr,
     show: (value) => `${value.toFixed(1)} dB`,
   },
 ];
-const WIDTH = 830;
-const PANEL_WIDTH = 270;
+const WIDTH = 870;
+const PANEL_WIDTH = 180;
 const BAR = 12;
 const TOP = 66;
 const GROUP = (SERIES.length + 1) * BAR + 4;
@@ -34,14 +47,15 @@ const GROUP = (SERIES.length + 1) * BAR + 4;
 export function drawChart(results: Results): string {
   const models = results.models.filter(({ tools }) => tools[0].fidelity);
   const panel = ({ title, left, value, show }: Panel): Html => {
-    const longest = Math.max(...models.flatMap(({ tools }) => tools.map(value)));
+    const longest = Math.max(...models.flatMap(({ tools }) => tools.map((tool) => value(tool) ?? 0)));
     const bars = models.map(({ tools }, row) =>
-      SERIES.map(({ tool, colour }, index) => {
-        const found = tools.find((entry) => entry.tool === tool);
-        if (!found) return '';
+      SERIES.map(({ pick, colour }, index) => {
+        const tool = pick(tools);
+        const found = tool && value(tool);
+        if (typeof found !== 'number') return '';
         const y = TOP + row * GROUP + index * BAR;
-        const width = Math.max(1, Math.round((PANEL_WIDTH * value(found)) / longest));
-        return html`<rect x="${left}" y="${y}" width="${width}" height="${BAR - 1}" fill="${colour}"/><text x="${left + width + 4}" y="${y + 9}" font-size="10">${show(value(found))}</text>
+        const width = Math.max(1, Math.round((PANEL_WIDTH * found) / longest));
+        return html`<rect x="${left}" y="${y}" width="${width}" height="${BAR - 1}" fill="${colour}"/><text x="${left + width + 4}" y="${y + 9}" font-size="10">${show(found)}</text>
 `;
       }),
     );

@@ -28,10 +28,21 @@ def fit(image, settings):
     return canvas
 
 
+def stacked_feeds(job):
+    """From .npz files that each hold a stack of samples."""
+    names = [entry["name"] for entry in job["inputs"]]
+    stacks = [np.load(path) for path in job["files"]]
+    return [dict(zip(names, sample)) for stack in stacks for sample in zip(*(stack[name] for name in names))][: job["count"]]
+
+
 def load_feeds(job):
     """Pillow's version of the preprocessing that Kenosis reported, on the same files."""
     settings, feeds = job["preprocessing"], []
-    for path in job["images"]:
+    if not settings:
+        return stacked_feeds(job)
+    side = {entry["name"]: np.array([job["side"][entry["name"]]], entry["type"]) for entry in job["inputs"] if entry["name"] in job["side"]}
+    picture = next(entry["name"] for entry in job["inputs"] if entry["name"] not in side)
+    for path in job["files"]:
         image = ImageOps.exif_transpose(Image.open(path)).convert("RGB" if settings["channels"] == 3 else "L")
         pixels = np.atleast_3d(np.float32(fit(image, settings))) / 255
         if settings["bgr"]:
@@ -39,5 +50,5 @@ def load_feeds(job):
         pixels = np.float32((pixels - settings["mean"]) / settings["std"])
         if settings["layout"] == "NCHW":
             pixels = np.moveaxis(pixels, 2, 0)
-        feeds.append({job["input"]: np.ascontiguousarray(pixels[None])})
+        feeds.append({picture: np.ascontiguousarray(pixels[None]), **side})
     return feeds

@@ -23,6 +23,12 @@ export interface Entry {
   ablation?: boolean;
   /** How many images to score it on in OpenVINO. */
   openvino?: number;
+  /** The peers that suit it, in place of those on the command line. */
+  peers?: string[];
+  /** The most samples of `eval` to judge on. */
+  judgedOn?: number;
+  /** Also quantize it for the web, and time that in WebAssembly. */
+  web?: boolean;
 }
 
 export interface Cost {
@@ -85,13 +91,11 @@ export function timedCommand(args: string[]): Cost & { stdout: string } {
 }
 
 export function timedQuantize(model: string, options: QuantizeOptions): Cost & { result: QuantizeResult } {
-  const flags = Object.entries(options).flatMap(([name, value]) =>
-    value === true
-      ? [flagOf(name)]
-      : value === false
-        ? []
-        : [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')],
-  );
+  const flags = Object.entries(options).flatMap(([name, value]) => {
+    if (name === 'inputs') return Object.entries(options.inputs ?? {}).flatMap((entry) => ['--input', entry.join('=')]);
+    if (typeof value === 'boolean') return value ? [flagOf(name)] : [];
+    return [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')];
+  });
   const { stdout, ...cost } = timedCommand(['quantize', model, ...flags, '--json']);
   return { result: JSON.parse(stdout), ...cost };
 }
@@ -118,15 +122,21 @@ export function markdownTable([header, ...rows]: (string | number)[][]): string 
 /** What a Python script needs to see the samples that Kenosis sees. */
 export function writeJob(
   path: string,
-  { model }: Entry,
+  { model, options }: Entry,
   preprocessing: Preprocessing | null,
   folder: string,
   count: number,
 ): string {
-  const images = pickEvenly(
-    [...walk(folder, new Job())].filter((path) => kindOf(path) === 'images'),
+  const files = [...walk(folder, new Job())].filter((file) => kindOf(file) === (preprocessing ? 'images' : 'arrays'));
+  const inputs = readModel(model).graph.inputs.map(({ name, declared }) => ({ name, type: declared?.type }));
+  const job = {
+    model,
+    preprocessing,
+    files: pickEvenly(files, count).picked,
     count,
-  ).picked;
-  writeFileSync(path, JSON.stringify({ model, preprocessing, images, input: readModel(model).graph.inputs[0].name }));
+    inputs,
+    side: options.inputs ?? {},
+  };
+  writeFileSync(path, JSON.stringify(job));
   return path;
 }

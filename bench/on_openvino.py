@@ -24,7 +24,7 @@ def round_time(model, feed):
         start = time.perf_counter()
         model(feed)
         times.append(time.perf_counter() - start)
-    return np.median(times)
+    return min(times)
 
 
 def worst_sqnr(wanted, results):
@@ -37,7 +37,7 @@ def worst_sqnr(wanted, results):
 
 if __name__ == "__main__":
     job, core = json.loads(Path(sys.argv[1]).read_text()), openvino.Core()
-    settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "f32"}
+    settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "f32", "PERFORMANCE_HINT": "LATENCY"}
     models, feeds = [core.compile_model(path, "CPU", settings) for path in (job["model"], *sys.argv[2:])], load_feeds(job)
     wanted, *results = ([model(feed).to_tuple() for feed in feeds] for model in models)
     times = np.array([[round_time(model, feeds[0]) for model in models] for _ in range(ROUNDS)])

@@ -40,6 +40,9 @@ def optimized(source, scratch):
 def run(tool, source, feeds, output, scratch):
     if tool == "ort-default":
         quantization.quantize_static(source, output, Reader(feeds))
+    elif tool == "ort-dynamic":
+        settings = {"per_channel": True, "weight_type": quantization.QuantType.QInt8}
+        quantization.quantize_dynamic(optimized(source, scratch), output, ["MatMul", "Gather", "LSTM"], **settings)
     elif tool == "nncf":
         import nncf
 
@@ -49,6 +52,8 @@ def run(tool, source, feeds, output, scratch):
         inferred = str(scratch / "inferred.onnx")
         quant_pre_process(optimized(source, scratch), inferred, skip_symbolic_shape=True)
         settings = {"per_channel": True, "activation_type": quantization.QuantType.QUInt8}
+        if tool == "ort-layers":
+            settings["op_types_to_quantize"] = ["Conv", "Gemm", "MatMul"]
         quantization.quantize_static(inferred, output, Reader(feeds), reduce_range=tool == "ort-reduced", **settings)
 
 

@@ -1,4 +1,4 @@
-import type { Latency, OutputFidelity } from '../src/api/measures.js';
+import type { Answers, Latency, OutputFidelity } from '../src/api/measures.js';
 import type { Cost } from './harness.js';
 
 export interface AblationRow extends Latency {
@@ -21,7 +21,10 @@ export interface ToolRow extends Cost {
   speedup: number;
   bytes: number;
   floatConvs: number;
-  fidelity?: OutputFidelity & { samples: number };
+  /** The speed-up on two threads, and at a batch of eight where the model takes one. */
+  twoThreads: number;
+  batchOfEight?: number;
+  fidelity?: OutputFidelity & { samples: number; answers: Answers };
 }
 
 export interface OpenVinoRow {
@@ -37,6 +40,7 @@ export interface PeerComparison {
   tools: ToolRow[];
   failed: string[];
   openvino?: OpenVinoRow[];
+  web?: { tool: string; speedup: number; sqnr?: number }[];
 }
 
 export interface ModelResults extends PeerComparison {

@@ -4,19 +4,23 @@ import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { DEFAULTS } from '../src/api/choices.js';
-import type { Fidelity, Preprocessing } from '../src/api/measures.js';
+import type { Fidelity, Latency, Preprocessing } from '../src/api/measures.js';
 import type { AblatedModel } from '../src/api/results.js';
 import { withData } from '../src/data/open.js';
-import { ablate, bench, inspect, quantize } from '../src/index.js';
+import { joinRows } from '../src/graph/rows.js';
+import { ablate, inspect, quantize } from '../src/index.js';
 import { compareModels } from '../src/measure/fidelity.js';
+import { timeModels } from '../src/measure/latency.js';
 import { worstOutput } from '../src/measure/worst-output.js';
 import { readModel } from '../src/onnx/read.js';
 import { runtimeVersion } from '../src/runtime/load.js';
+import { type Feed, unlessRefused } from '../src/runtime/session.js';
 import { reasonOf, required } from '../src/support/errors.js';
 import { withScratchFolder } from '../src/support/files.js';
 import { Job } from '../src/support/job.js';
 import { drawChart } from './chart.js';
 import { type Entry, execute, here, peerPython, readManifest, timed, timedQuantize, writeJob } from './harness.js';
+import { speedupsOnWeb } from './on-web.js';
 import type { Ablation, AblationRow, OpenVinoRow, PeerComparison, Results, ToolRow } from './results.js';
 import { toMarkdown } from './tables.js';
 
@@ -30,6 +34,7 @@ const { values: flags, positionals } = parseArgs({
   },
 });
 const peers = flags.peers.split(',').filter(Boolean);
+const TIMING = { threads: 1, warmup: 3, runs: 60, withinMs: 4000 };
 const python = peers.length ? peerPython() : '';
 
 async function ablation({ model, calib, eval: data, options }: Entry, perTensor: boolean): Promise<Ablation> {
@@ -49,15 +54,64 @@ async function ablation({ model, calib, eval: data, options }: Entry, perTensor:
   };
 }
 
-function fidelities({ model, options }: Entry, data: string, paths: string[]): Promise<ToolRow['fidelity'][]> {
+function fidelities(
+  { model, options, judgedOn }: Entry,
+  data: string,
+  paths: string[],
+): Promise<ToolRow['fidelity'][]> {
   const [reference, ...others] = [model, ...paths].map((path) => readModel(path).graph);
-  return withData(data, reference, { options, limit: DEFAULTS.evalSamples, job: new Job() }, async ({ all }) => {
-    const tallies = await compareModels({ graph: reference }, others, all.take(DEFAULTS.evalSamples));
-    return tallies.map((tally) => ({
-      samples: tally.samples,
-      ...required(worstOutput(tally.summary().outputs), 'output'),
-    }));
+  const limit = judgedOn ?? DEFAULTS.evalSamples;
+  return withData(data, reference, { options, limit, job: new Job() }, async ({ all }) => {
+    const tallies = await compareModels({ graph: reference }, others, all.take(limit));
+    return tallies.map((tally) => {
+      const { samples, answers, outputs } = tally.summary();
+      return { samples, answers, ...required(worstOutput(outputs), 'output') };
+    });
   });
+}
+
+function firstFeed({ model, calib, options }: Entry): Promise<Feed> {
+  return withData(
+    calib,
+    readModel(model).graph,
+    { options, limit: 1, job: new Job() },
+    async ({ all }) => (await all.first()).feed,
+  );
+}
+
+/** On one thread, on two, and at a batch of eight. The first of the paths is FP32's. */
+async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Latency[], Latency[] | undefined]> {
+  const graphs = paths.map((path) => readModel(path).graph);
+  const time = (inputs: Feed, changes: Partial<typeof TIMING>): Promise<Latency[]> =>
+    timeModels(
+      graphs,
+      graphs.map(() => inputs),
+      { ...TIMING, ...changes },
+      new Job(),
+    );
+  const eight = Object.fromEntries(
+    Object.entries(feed).map(([name, tensor]) => [name, joinRows(Array(8).fill(tensor))]),
+  );
+  return [
+    await time(feed, {}),
+    await time(feed, { threads: 2, withinMs: 1000 }),
+    await unlessRefused(time(eight, { warmup: 1, withinMs: 1000 })),
+  ];
+}
+
+async function onWeb(
+  entry: Entry,
+  peer: { tool: string; path: string },
+  feed: Feed,
+  output: string,
+): Promise<PeerComparison['web']> {
+  await quantize(entry.model, { ...entry.options, calib: entry.calib, target: 'web', output });
+  const [, ours, theirs] = await speedupsOnWeb([entry.model, output, peer.path], feed);
+  const scores = entry.eval ? await fidelities(entry, entry.eval, [output, peer.path]) : [];
+  return [
+    { tool: 'kenosis --target web', speedup: ours, sqnr: scores[0]?.sqnr },
+    { tool: peer.tool, speedup: theirs, sqnr: scores[1]?.sqnr },
+  ];
 }
 
 async function onOpenVino(entry: Entry, preprocessing: Preprocessing | null, folder: string): Promise<OpenVinoRow[]> {
@@ -95,10 +149,11 @@ async function comparison(entry: Entry, folder: string): Promise<PeerComparison>
   );
   const made = [{ tool: 'kenosis', ...cost }];
   const failed: string[] = [];
-  for (const tool of peers) {
+  const feed = await firstFeed(entry);
+  for (const tool of python ? (entry.peers ?? peers) : []) {
     try {
       const { seconds, peakBytes } = timed(python, ['-B', here('peers.py'), tool, job, pathOf(tool)]);
-      await bench(pathOf(tool), { size: result.preprocessing?.size, warmup: 0, runs: 1 });
+      await timeModels([readModel(pathOf(tool)).graph], [feed], { ...TIMING, runs: 1 }, new Job());
       made.push({ tool, seconds, peakBytes });
     } catch (error) {
       console.error(`${entry.name}: ${tool}: ${reasonOf(error)}`);
@@ -106,18 +161,20 @@ async function comparison(entry: Entry, folder: string): Promise<PeerComparison>
     }
   }
   const paths = made.map(({ tool }) => pathOf(tool));
-  const [fp32, ...latencies] = (await bench([entry.model, ...paths])).models;
+  const [[fp32, ...latencies], twoThreads, batchOfEight] = await latenciesOf([entry.model, ...paths], feed);
   const scores = entry.eval ? await fidelities(entry, entry.eval, paths) : [];
   const tools: ToolRow[] = [];
   for (const [index, tool] of made.entries()) {
-    const { medianMs, speedup, bytes } = latencies[index];
-    const { runtime } = await inspect(paths[index]);
+    const { medianMs, speedup } = latencies[index];
+    const { runtime, bytes, operators } = await inspect(paths[index]);
     tools.push({
       ...tool,
       medianMs,
       speedup,
       bytes,
-      floatConvs: runtime?.kernels.floatConvs ?? 0,
+      twoThreads: twoThreads[index + 1].speedup,
+      batchOfEight: batchOfEight?.[index + 1].speedup,
+      floatConvs: runtime?.kernels.floatConvs ?? operators.Conv ?? 0,
       fidelity: scores[index],
     });
   }
@@ -126,11 +183,15 @@ async function comparison(entry: Entry, folder: string): Promise<PeerComparison>
       ? await onOpenVino(entry, result.preprocessing, folder)
       : undefined;
   return {
-    fp32: { medianMs: fp32.medianMs, bytes: fp32.bytes },
+    fp32: { medianMs: fp32.medianMs, bytes: result.source.bytes },
     calibrationSamples: result.calibration.samples,
     tools,
     failed,
     openvino,
+    web:
+      entry.web && made[1]
+        ? await onWeb(entry, { tool: made[1].tool, path: paths[1] }, feed, pathOf('web'))
+        : undefined,
   };
 }
 

@@ -4,7 +4,7 @@ import { DEFAULTS } from '../src/api/choices.js';
 import { calibrate } from '../src/calibrate/calibrate.js';
 import type { Dataset } from '../src/data/dataset.js';
 import { openData } from '../src/data/open.js';
-import { LOWERINGS } from '../src/lower/lowerings.js';
+import { EARLY_LOWERINGS, LOWERINGS } from '../src/lower/lowerings.js';
 import { makeJudge } from '../src/measure/judge.js';
 import { worstOutput } from '../src/measure/worst-output.js';
 import { type ModelFile, readModel } from '../src/onnx/read.js';
@@ -26,7 +26,11 @@ const settings = settingsOf({});
 async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
   const reference = await takeReference(file, calib);
   const shaped = await withShapes(file.modernized(), reference);
-  const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...LOWERINGS], { reference, settings, job });
+  const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS, ...LOWERINGS], {
+    reference,
+    settings,
+    job,
+  });
   const placement = place(graph, settings);
   const judge = makeJudge({ graph: file.graph }, held);
   const score = async (steps: readonly Step[]): Promise<number> => {

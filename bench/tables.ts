@@ -49,27 +49,28 @@ function paperTables(models: ModelResults[]): string[] {
 function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResults): string[] {
   const rows = tools.map((t) => [
     t.tool,
-    times(t.speedup),
-    t.floatConvs,
+    ...[t.speedup, t.twoThreads, t.batchOfEight].map((speedup) => (speedup ? times(speedup) : '–')),
+    percent(t.fidelity?.answers.agreement ?? null),
     sqnr(t.fidelity),
-    cosine(t.fidelity),
-    agreement(t.fidelity),
+    t.floatConvs,
     size(t.bytes),
     `${t.seconds.toFixed(0)} s`,
     size(t.peakBytes),
   ]);
-  const judged = tools[0].fidelity ? `, judged on ${tools[0].fidelity.samples} others` : '';
+  const { samples, answers } = tools[0].fidelity ?? {};
+  const judged = answers ? `, judged on ${samples} others, as ${answers.kind}` : '';
   return [
     `### ${name}`,
-    `FP32: ${ms(fp32.medianMs)}, ${size(fp32.bytes)}. Calibrated on ${calibrationSamples} images${judged}.${failed.length ? ` No working model from: ${failed.join(', ')}.` : ''}`,
+    `FP32: ${ms(fp32.medianMs)}, ${size(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${judged}.${failed.length ? ` No working model from: ${failed.join(', ')}.` : ''}`,
     markdownTable([
       [
         'Tool',
         'Speed-up',
-        'Float Convs',
+        'Two threads',
+        'Batch of 8',
+        'Answers',
         'SQNR',
-        'Cosine',
-        'Top-1 agreement',
+        'Float Convs',
         'Size',
         'Time to quantize',
         'Peak memory',
@@ -88,6 +89,13 @@ function openVinoTable(models: ModelResults[]): string[] {
     : [];
 }
 
+function webTable(models: ModelResults[]): string[] {
+  const rows = models.flatMap(({ name, web = [] }) =>
+    web.map((row) => [name, row.tool, times(row.speedup), row.sqnr === undefined ? '–' : dB(row.sqnr)]),
+  );
+  return rows.length ? ['## In WebAssembly', markdownTable([['Model', 'Tool', 'Speed-up', 'SQNR'], ...rows])] : [];
+}
+
 export function toMarkdown({ machine, peers, models }: Results): string {
   const versions = Object.entries(peers).map(([name, version]) => `${name} ${version}`);
   const parts = [
@@ -96,6 +104,7 @@ export function toMarkdown({ machine, peers, models }: Results): string {
     ...paperTables(models),
     '## Beside the peers, on ONNX Runtime',
     ...models.flatMap(peerTable),
+    ...webTable(models),
     ...openVinoTable(models),
   ];
   return `${parts.join('\n\n')}\n`;

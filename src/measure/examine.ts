@@ -6,6 +6,7 @@ import { readModel } from '../onnx/read.js';
 import { type Feed, type Session, withSession } from '../runtime/session.js';
 import { withScratchFolder } from '../support/files.js';
 import type { Job } from '../support/job.js';
+import { valueCount } from './examples.js';
 import { compareModels, compareSessions, type Original, type Tally } from './fidelity.js';
 import { kernelsIn } from './kernels.js';
 import { ROUGH_TIMING, timeSessions } from './latency.js';
@@ -19,6 +20,9 @@ export interface Examination {
 
 /** With more samples, sessions that use every core save more than it costs to load them. */
 const MOST_ON_ONE_THREAD = 50;
+
+/** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
+const HUGE_INPUT = 2 ** 23;
 
 /** Compares, counts the kernels and times, with each model loaded once. */
 export function examine(
@@ -35,8 +39,9 @@ export function examine(
       return { tally, fp32, int8, kernels: kernelsIn(readModel(optimizedPath).graph.nodes()) };
     };
     await data.announce('Comparing');
-    return withSession(original.graph, { threads: 1 }, (first) =>
-      withSession(model, { threads: 1, optimizedPath }, (second) => measure([first, second])),
+    const options = { threads: 1, lean: valueCount(feed) > HUGE_INPUT };
+    return withSession(original.graph, options, (first) =>
+      withSession(model, { ...options, optimizedPath }, (second) => measure([first, second])),
     );
   });
 }

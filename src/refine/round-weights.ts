@@ -70,24 +70,29 @@ function roundToNearest(rounder: Rounder): void {
   }
 }
 
+/** The shares of a wide block outgrow the cache, so each row of them serves this many outputs once it is read. */
+const OUTPUTS_AT_ONCE = 16;
+
 function roundWithCompensation(rounder: Rounder, layer: Layer, moments: Moments, encoding?: Affine): void {
   const { outputs, groups, groupInputs, taps } = layer;
   const row = groupInputs * taps;
   const size = moments.blockChannels * taps;
   const { weights } = rounder;
-  const errors = new Float64Array(size);
+  const errors = new Float64Array(OUTPUTS_AT_ONCE * size);
   for (let block = 0; block < (groups * row) / size; block++) {
     const { order, shares } = compensationFor(moments, block, taps, encoding);
     const group = Math.floor((block * size) / row);
     const start = (block * size) % row;
     const partners = order.map((i) => rounder.partnerOffset(start + i));
-    for (let o = (group * outputs) / groups; o < ((group + 1) * outputs) / groups; o++) {
-      const density = 1 / rounder.scale(o);
+    const end = ((group + 1) * outputs) / groups;
+    for (let first = (group * outputs) / groups; first < end; first += OUTPUTS_AT_ONCE) {
       for (let i = 0; i < size; i++) {
-        const at = o * row + start + order[i];
-        const exact = weights[at] * density;
-        const wanted = exact + dotProduct(shares, i * size, errors, 0, i);
-        errors[i] = exact - rounder.set(at, partners[i], wanted);
+        for (let o = first; o < Math.min(end, first + OUTPUTS_AT_ONCE); o++) {
+          const at = o * row + start + order[i];
+          const own = (o - first) * size;
+          const exact = weights[at] / rounder.scale(o);
+          errors[own + i] = exact - rounder.set(at, partners[i], exact + dotProduct(shares, i * size, errors, own, i));
+        }
       }
     }
   }

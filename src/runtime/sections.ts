@@ -6,6 +6,8 @@ import { type Session, withSession, withSessions } from './session.js';
 
 /** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
 const MOST_NODES = 2000;
+/** A graph of several times that loads soonest in sections of about this many. */
+const SECTION_NODES = 500;
 
 /**
  * The runtime computes what its last node needs first, then what the one before it needs, and so on. With a closing
@@ -27,13 +29,14 @@ function sectionsOf(graph: Graph, order: readonly Node[]): Graph[] {
   const isNeeded = (value: Value): boolean =>
     outputs.has(value) || [...value.consumers].some((reader) => !done.has(reader));
   const sections: Graph[] = [];
+  const length = order.length > 2 * MOST_NODES ? SECTION_NODES : MOST_NODES;
   let nodes: Node[] = [];
 
   for (const node of order) {
     nodes.push(node);
     done.add(node);
     const last = done.size === order.length;
-    if (nodes.length % MOST_NODES && !last) continue;
+    if (nodes.length % length && !last) continue;
     const results = nodes.flatMap((made) => made.results).filter(isNeeded);
     // Only a numeric tensor can pass from one session to the next.
     if (!last && results.some(({ type }) => !type)) continue;

@@ -17,6 +17,8 @@ export interface SessionOptions {
   optimization?: 'disabled' | 'basic' | 'extended' | 'all';
   optimizedPath?: string;
   profilePrefix?: string;
+  /** Gives its memory back after each run, which then takes a little longer. */
+  lean?: boolean;
 }
 
 export interface Session {
@@ -43,6 +45,7 @@ function nativeOptions(options: SessionOptions, large: boolean): InferenceSessio
     interOpNumThreads: 1,
     graphOptimizationLevel: optimization,
     logSeverityLevel: 4,
+    enableCpuMemArena: !options.lean,
     extra: {
       session: {
         // Idle workers would otherwise spin, and take the cores that decode the next images.

@@ -1,0 +1,27 @@
+import { readFileSync } from 'node:fs';
+import { env, InferenceSession, Tensor } from 'onnxruntime-web';
+import { summarizeRounds } from '../src/measure/latency.js';
+import type { Feed } from '../src/runtime/session.js';
+
+const ROUNDS = 12;
+const WARM_UP = 3;
+
+/** The speed of each model over the first, in onnxruntime-web's WebAssembly build on one thread. */
+export async function speedupsOnWeb(paths: readonly string[], feed: Feed): Promise<number[]> {
+  env.wasm.numThreads = 1;
+  const inputs = Object.fromEntries(
+    Object.entries(feed).map(([name, { type, data, dims }]) => [name, new Tensor(type, data, dims)]),
+  );
+  const sessions: InferenceSession[] = [];
+  for (const path of paths) sessions.push(await InferenceSession.create(readFileSync(path), { logSeverityLevel: 4 }));
+  const times = sessions.map((): number[][] => []);
+  for (let round = 0; round < WARM_UP + ROUNDS; round++) {
+    for (const [index, session] of sessions.entries()) {
+      const start = performance.now();
+      await session.run(inputs);
+      if (round >= WARM_UP) times[index].push([performance.now() - start]);
+    }
+  }
+  for (const session of sessions) await session.release();
+  return summarizeRounds(times).map(({ speedup }) => speedup);
+}
