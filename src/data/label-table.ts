@@ -10,6 +10,8 @@ export interface Row {
 
 const DELIMITERS = [',', ';', '\t', '|', ' '];
 const MAX_LINE = 4096;
+/** A spreadsheet's error, such as #N/A, is a cell and no comment. */
+const COMMENT = /^\s*#(?![A-Z/0]+[!?]?[,;\t])/;
 
 const AFTER_EXTENSION = new RegExp(`^(.*?${SAMPLE_EXTENSION.source.slice(0, -1)})["']?[\\s,;|]+(.*)$`, 'i');
 const BEFORE_LAST_WORD = /^(.*[^\s,;|])[\s,;|]+([^\s,;|]+)$/;
@@ -44,7 +46,7 @@ function delimited(lines: readonly string[], delimiter: string): Row[] {
 
 /** The file's rows under each way to split them, the strictest first. Only its contents can tell which is meant. */
 export function* readingsOf(path: string): Generator<Row[]> {
-  const lines = readLines(path).map((line) => (/^\s*#/.test(line) ? '' : unquoted(line.slice(0, MAX_LINE))));
+  const lines = readLines(path).map((line) => (COMMENT.test(line) ? '' : unquoted(line.slice(0, MAX_LINE))));
   for (const delimiter of DELIMITERS)
     if (lines.some((line) => line.includes(delimiter))) yield delimited(lines, delimiter);
   yield lines.map((line, index) => ({ line: index + 1, cells: twoCells(line) }));

@@ -7,7 +7,8 @@ import { type Row, readingsOf } from './label-table.js';
 /** Each labelled sample's class, as the labels count them. */
 export type Labels = ReadonlyMap<string, number>;
 
-const normalized = (name: string): string => name.normalize('NFC').replaceAll('\\', '/').toLowerCase();
+const normalized = (name: string): string =>
+  name.normalize('NFC').replaceAll('\\', '/').replaceAll('\u00a0', ' ').toLowerCase();
 const withoutExtension = (name: string): string => name.replace(/\.[^./]*$/, '');
 
 /** From the whole path down to the file's name. */

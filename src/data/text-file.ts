@@ -32,7 +32,9 @@ export function readText(path: string): string {
 }
 
 export function readLines(path: string): string[] {
-  return readText(path).split(/\r\n|[\r\n]/);
+  return readText(path)
+    .replaceAll('\0', '')
+    .split(/\r\n|[\r\n]/);
 }
 
 /** A spreadsheet quotes a whole line where it took it for one cell, and adds empty cells. */

@@ -72,7 +72,7 @@ export async function drawAnswer(answer: Shown, classes: readonly string[] | und
     };
   }
   const scored = 'boxes' in answer ? answer.boxes : answer.scores;
-  const found = listed(scored.map(({ label, score }) => `${nameOf(label)} ${score.toFixed(2)}`));
+  const found = listed(scored.map(({ label, score }) => `${nameOf(label)} (${score.toFixed(2)})`));
   const words = scored.length
     ? `${count(scored.length, 'boxes' in answer ? 'detection' : 'confident score')}: ${found}`
     : 'nothing';

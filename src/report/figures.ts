@@ -44,7 +44,7 @@ export function placementDrawing({ conv, activation }: { conv: string; activatio
   ]}</div>`;
 }
 
-const STRIP = { row: 64, gap: 22 };
+const STRIP = { row: 64, gap: 28 };
 
 /** Each layer's own error and time, in the order of the network, with the float regions shaded. */
 export function layerStrip(shares: readonly LayerShare[]): Html {

@@ -41,6 +41,7 @@ test.each([
   ['Windows paths, and no extension', 'café 1 3\n.\\sub\\b.jpg 14'],
   ['a column of row numbers', ',filename,label\n0,café 1.jpg,3\n1,b.jpg,14'],
   ['more columns, in any order', 'Title\nclass_id,image,split,width\n3,café 1.jpg,val,256\n14,b.jpg,val,256'],
+  ['a no-break space, and a spreadsheet error', '#N/A,café\u00a01.jpg,3\n1,b.jpg,14'],
   ['class names', 'café 1.jpg,"tinca tinca"\nb.jpg,Gold_Fish'],
   [
     "ImageNet's own table",
