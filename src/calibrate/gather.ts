@@ -14,7 +14,7 @@ export interface Probe {
 }
 
 /** The model's own nodes in their order, each followed by the probes that it makes ready. */
-function probesEarly(graph: Graph, model: Graph): Node[] {
+export function probesEarly(graph: Graph, model: Graph): Node[] {
   const depths = new Map<Node | undefined, number>();
   const sorted = graph.nodes();
   for (const [position, node] of sorted.entries()) {

@@ -16,6 +16,7 @@ import {
   withInt8WeightsOnly,
   withPlan,
 } from '../precision/choose.js';
+import { confirmedBuild } from '../precision/confirm.js';
 import { type PrecisionPlan, uniformPlan } from '../precision/frontier.js';
 import { refine, requestFor } from '../refine/refine.js';
 import { quantizedGraph, type Refined } from '../refine/refined.js';
@@ -65,9 +66,9 @@ export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run:
   if (settings.precision === 'weights') return build(withInt8WeightsOnly(simple), start, run);
   if (settings.precision === 'int8' && !settings.budget) return build(simple, start, run);
   const outlook = await surveyPlans(simple, samples.fitted, settings, job);
+  if (!settings.budget) return buildConfirmed(outlook, start, run);
   const plan = settings.precision === 'int8' ? uniformPlan(outlook.problem, true) : preferredPlan(outlook);
-  if (settings.budget) return buildWithin(settings.budget, { outlook, plan }, start, run);
-  return { ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } };
+  return buildWithin(settings.budget, { outlook, plan }, start, run);
 }
 
 /** From a graph with its precision marked. */
@@ -84,6 +85,19 @@ async function build(
   job.enter('refine');
   const refined = await refine(graph, placement, statistics, { data: samples.fitted, options: settings, job });
   return { samples, simple, placement, refined };
+}
+
+/** Enough to show an error of several times the predicted one. */
+const CONFIRMING_SAMPLES = 32;
+
+function buildConfirmed(outlook: Outlook, start: Start, run: Run): Promise<Quantization> {
+  const { file, settings } = run;
+  const judge = makeJudge({ graph: file.graph, task: settings.task }, start.samples.fitted.take(CONFIRMING_SAMPLES));
+  return confirmedBuild({
+    plans: outlook.plans,
+    build: async (plan) => ({ ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } }),
+    judge: ({ refined, placement }) => judge(quantizedGraph(refined, placement, settings), 'Checking the choice'),
+  });
 }
 
 function buildWithin(

@@ -6,10 +6,11 @@ import type { GridOptions } from '../plan/grids.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
 import { required } from '../support/errors.js';
 import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
-import { lowersOnUint8 } from '../targets/settings.js';
+import { lowers, lowersOnUint8 } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
 import { needingBarrier } from './barriers.js';
 import { moveOntoCodes } from './on-codes.js';
+import { resizeChannelsLast, resizesToTurn } from './resize-channels-last.js';
 import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
 import { tidy } from './tidy.js';
 import { tileGates } from './tile-gates.js';
@@ -94,6 +95,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barriers = needingBarrier(graph.nodes(), integer, paired, target);
   const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
+  const resizes = lowers(settings) ? resizesToTurn(graph) : [];
 
   for (const id of [...placement.layers, ...placement.floatLayers]) {
     const node = nodeOf(id);
@@ -117,6 +119,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
     screened.set(x, copy);
     node.replaceInput(x, copy);
   }
+  for (const resize of resizes) resizeChannelsLast(graph, resize);
   if (lowersOnUint8(settings)) tileGates(graph, integer);
 
   storeOtherWeights(graph, weights);

@@ -20,6 +20,7 @@ import { lowerHeadPools } from './lower-head-pools.js';
 import { lowerSiluGates } from './lower-silu-gates.js';
 import { mergeGroups } from './merge-groups.js';
 import { mergeProjections } from './merge-projections.js';
+import { mergeSiblings } from './merge-siblings.js';
 import { mixBeforeResize } from './mix-before-resize.js';
 import { padChannels } from './pad-channels.js';
 import { padFirstLayer } from './pad-first-layer.js';
@@ -44,6 +45,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   foldShuffles,
   mixBeforeResize,
   gatherRescalings,
+  mergeSiblings,
   shareShapes,
   keepRowsFlat,
 ];

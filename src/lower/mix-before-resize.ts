@@ -1,6 +1,7 @@
 import { sameChannels, seenSize } from '../graph/dims.js';
 import { asConv, isPointwise } from '../graph/layer.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
+import { interpolates } from '../targets/operators.js';
 import { lowers } from '../targets/settings.js';
 
 /** A 1×1 Conv after a Resize that enlarges the map moves before it. Each new pixel is a mean of old ones, so the two commute. */
@@ -11,17 +12,7 @@ export const mixBeforeResize: Rewrite = {
     for (const resize of liveNodes(graph, 'Resize')) {
       const conv = asConv(resize.output.soleConsumer);
       const x = resize.input;
-      const interpolates =
-        resize.text('mode', 'nearest') === 'linear' &&
-        !resize.text('coordinate_transformation_mode', '').startsWith('tf_crop');
-      if (
-        !conv ||
-        !isPointwise(conv) ||
-        !interpolates ||
-        !sameChannels(x, resize.output) ||
-        resize.attributes.has('axes')
-      )
-        continue;
+      if (!conv || !isPointwise(conv) || !interpolates(resize) || !sameChannels(x, resize.output)) continue;
       // A Resize to given sizes names the count of channels too.
       const fits = resize.inputs[3]
         ? conv.outputs === conv.groupInputs

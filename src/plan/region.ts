@@ -1,6 +1,6 @@
 import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
-import { dataInputs, hasIntegerForm, isRectifier, REARRANGERS, readersOf } from '../targets/operators.js';
+import { dataInputs, hasIntegerForm, interpolates, isRectifier, REARRANGERS, readersOf } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 
 export function isQuantizable(node: Node, target: Target): boolean {
@@ -40,7 +40,8 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
   const reached = new Set<Node>();
   for (const node of sorted) {
     // What the choice of precision left in float was calibrated like the rest, so integers may start again after it.
-    if (node.keptFloat) {
+    // So they may after an interpolation, which has no integer kernel but keeps within its input's range.
+    if (node.keptFloat || (interpolates(node) && fed.has(node.input))) {
       for (const value of node.results) fed.add(value);
       continue;
     }
@@ -48,7 +49,10 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
       const known = target.kernels.includes(node.op) || target.movers.includes(node.op);
       if (!known || !hasIntegerForm(node)) continue;
       const atHand = (x: Value): boolean => fed.has(x) || layerInputs.has(x) || (node.op === 'Mul' && isFloatGate(x));
-      if (!dataInputs(node).every(atHand) || !dataInputs(node).some((x) => fed.has(x))) continue;
+      // Where only layers read a Concat, its parts are quantized in any case.
+      const feedsLayers =
+        node.op === 'Concat' && !node.output.pinned && readersOf(node.output).every((reader) => layers.has(reader));
+      if (!(feedsLayers || dataInputs(node).every(atHand)) || !dataInputs(node).some((x) => fed.has(x))) continue;
     }
     reached.add(node);
     for (const value of node.results) fed.add(value);

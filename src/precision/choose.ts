@@ -42,9 +42,13 @@ const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels
 /** Predictions of very small errors are the least sure, so they may cost no more time than this. */
 const MOST_FOR_DECIBELS = 1.05;
 
+/** What the choice makes least. */
+export function lossOf({ time, error }: Pick<PrecisionPlan, 'time' | 'error'>, worthOf = worthInAnswers): number {
+  return Math.log(time) + worthOf(error);
+}
+
 function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => number): PrecisionPlan {
-  const lossOf = ({ time, error }: PrecisionPlan): number => Math.log(time) + worthOf(error);
-  return plans.reduce((best, plan) => (lossOf(plan) < lossOf(best) ? plan : best));
+  return plans.reduce((best, plan) => (lossOf(plan, worthOf) < lossOf(best, worthOf) ? plan : best));
 }
 
 /** The nodes that can run in integers, once they are lowered. */
@@ -81,11 +85,14 @@ export async function surveyPlans(graph: Graph, data: Dataset, settings: Setting
   return { graph, problem, surveyed, plans: await frontierOf(problem, job) };
 }
 
-/** The best trade of speed against answers. It depends on the table and the samples, and never on a timing. */
-export function preferredPlan({ plans }: Outlook): PrecisionPlan {
+/**
+ * The best trade of speed against answers, where errors are `understated` times what was predicted. It depends on the
+ * table and the samples, and never on a timing.
+ */
+export function preferredPlan({ plans }: Pick<Outlook, 'plans'>, understated = 1): PrecisionPlan {
   const inFloat = plans[plans.length - 1];
   const worthwhile = [inFloat, ...plans.filter(({ time }) => time * LEAST_SPEEDUP <= inFloat.time)];
-  const first = bestOf(worthwhile, worthInAnswers);
+  const first = bestOf(worthwhile, (error) => worthInAnswers(understated * error));
   const finer = worthwhile.filter(({ time, error }) => error <= first.error && time <= MOST_FOR_DECIBELS * first.time);
   return bestOf(finer, worthInDecibels);
 }

@@ -86,8 +86,8 @@ function inCacheCost(node: Node, costs: CostTable): number {
     return priceOf(costs, 'floatArithmetic', valuesFor(node)) / 2;
   if (asSilu(node))
     return priceOf(costs, 'floatSilu', valuesFor(node)) - priceOf(costs, 'floatSigmoid', valuesFor(node));
-  const interpolates = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
-  const kernels = FLOAT_KERNELS.get(node.type) ?? [interpolates ? 'floatResize' : 'floatCopy'];
+  const blends = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
+  const kernels = FLOAT_KERNELS.get(node.type) ?? [blends ? 'floatResize' : 'floatCopy'];
   return sum(kernels.map((kernel) => priceOf(costs, kernel, valuesFor(node))));
 }
 

@@ -1,6 +1,7 @@
 import type { Choice } from '../api/choices.js';
 import { measuredAt } from '../calibrate/envelopes.js';
 import { type Extremes, ExtremesProbe } from '../calibrate/extremes.js';
+import { probesEarly } from '../calibrate/gather.js';
 import type { Dataset } from '../data/dataset.js';
 import { channelsOf, seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
@@ -8,19 +9,19 @@ import type { Value } from '../graph/node.js';
 import { asFloats } from '../graph/tensor.js';
 import { recognizeTask } from '../measure/answers/recognize.js';
 import type { Example } from '../measure/answers/task.js';
-import { asExample, valueCount } from '../measure/examples.js';
+import { asExample } from '../measure/examples.js';
 import { weightBytes } from '../onnx/write.js';
 import { liveBounds } from '../plan/gates.js';
 import { noteShapes } from '../rewrite/observe.js';
-import { resized } from '../rewrite/other-sizes.js';
 import { withSections } from '../runtime/sections.js';
-import { type Feed, unlessRefused } from '../runtime/session.js';
+import { type Feed, type Session, unlessRefused } from '../runtime/session.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { clipBounds, WEIGHTED } from '../targets/operators.js';
 import { addBackwardPass, hasGradient } from './backward.js';
 import { seedsFor } from './seeds.js';
+import { feedsAtOneSize } from './survey-feeds.js';
 import type { TokenSurvey } from './token-survey.js';
 import { addTokenProbe, tokenSurveyOf } from './token-survey.js';
 
@@ -48,8 +49,8 @@ export type Survey = ReadonlyMap<string, TensorSurvey>;
 /** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
 const SAMPLES = { least: 8, most: 32 };
 const WITHIN_NANOSECONDS = 8e8;
-/** The backward pass holds every tensor at once. */
-const MOST_HELD_VALUES = 2 ** 27;
+/** The backward pass holds every tensor at once. Beyond the first count, a part of each sample is tried first. */
+const HELD_VALUES = { usual: 2 ** 26, most: 2 ** 29 };
 /** It also holds the weights twice more. */
 const MOST_WEIGHT_BYTES = 2 ** 30;
 
@@ -78,20 +79,12 @@ async function fixedTo(source: Graph, feed: Feed): Promise<Graph> {
   return graph;
 }
 
-function fitsInMemory(graph: Graph): boolean {
-  const held = sum(graph.values().filter(hasGradient).map(seenSize));
-  return held <= MOST_HELD_VALUES && weightBytes(graph) <= MOST_WEIGHT_BYTES;
-}
-
-/** The samples, each repeated or cropped to the size of the middle one. */
-async function feedsAtOneSize(data: Dataset): Promise<Feed[]> {
-  const feeds: Feed[] = [];
-  for await (const { feed } of data.stream('Reading samples'))
-    if (Object.values(feed).every(({ data }) => data.length)) feeds.push(feed);
-  const middle = feeds.toSorted((a, b) => valueCount(a) - valueCount(b)).at(feeds.length >> 1);
-  if (!middle) return [];
-  return feeds.map((feed) =>
-    Object.fromEntries(Object.entries(feed).map(([name, tensor]) => [name, resized(tensor, middle[name].dims)])),
+function heldValues(graph: Graph): number {
+  return sum(
+    graph
+      .values()
+      .filter(({ type, constant }) => type === 'float32' && !constant)
+      .map(seenSize),
   );
 }
 
@@ -137,6 +130,7 @@ async function surveyFeeds(
     ]),
   );
   const gradients = addBackwardPass(graph, new Set([...points, ...points.map(measuredAt)]), seeds);
+  const unprobed = graph.clone();
   // A rectifier's zeros are exact on any grid, so its result's sensitivity is taken before it.
   const measured = [...new Set(points.map(measuredAt))].filter((value) => gradients.has(value));
   const own = graph.outputs.length;
@@ -162,7 +156,7 @@ async function surveyFeeds(
     outputs.map(({ name }) => name),
     { isProbable: (name) => endsInProbabilities(model, name), task: recognizeTask(model, runs, task) },
   );
-  await withSections(graph.excerpt(graph.outputs.slice(own).map(({ name }) => name)), async (session) => {
+  const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     for (const [run, feed] of feeds.entries()) {
       await job.step('Surveying', feeds.length + run, 2 * feeds.length);
       const seeded = seedsOf(run);
@@ -176,7 +170,9 @@ async function surveyFeeds(
           if (Number.isFinite(squares)) total[c] += squares;
       }
     }
-  });
+  };
+  const probed = graph.excerpt(graph.outputs.slice(own).map(({ name }) => name));
+  await withSections(probed, measure, (ordered) => probesEarly(ordered, unprobed));
 
   const peaks = extremes.over();
   const entries = points.flatMap((value): [string, TensorSurvey][] => {
@@ -201,16 +197,36 @@ function rangesOf(value: Value, { low, high }: Extremes): Omit<TensorSurvey, 'se
   };
 }
 
+async function surveyShare(
+  graph: Graph,
+  names: ReadonlySet<string>,
+  share: number,
+  surveying: Surveying,
+): Promise<Survey | undefined> {
+  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveying.nanoseconds));
+  const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
+  const feeds = await feedsAtOneSize(surveying.data.take(count), share);
+  if (!feeds.length) return undefined;
+  const fixed = await unlessRefused(fixedTo(graph, feeds[0]));
+  if (!fixed || heldValues(fixed) > HELD_VALUES.most) return undefined;
+  return unlessRefused(surveyFeeds(fixed, feeds, names, surveying));
+}
+
 /**
  * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
  * gives nothing where the model is too large for that, or does not run at one size.
  */
 export async function survey(graph: Graph, names: ReadonlySet<string>, surveying: Surveying): Promise<Survey> {
-  const { data, nanoseconds } = surveying;
-  if (!fitsInMemory(graph)) return new Map();
-  const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, Math.round(WITHIN_NANOSECONDS / nanoseconds)));
-  const feeds = await feedsAtOneSize(data.take(count));
-  if (!feeds.length) return new Map();
-  const surveyed = fixedTo(graph, feeds[0]).then((fixed) => surveyFeeds(fixed, feeds, names, surveying));
-  return (await unlessRefused(surveyed)) ?? new Map();
+  if (weightBytes(graph) > MOST_WEIGHT_BYTES) return new Map();
+  const held = heldValues(graph);
+  // A part is tried even where the sizes are declared: many such graphs take any, and this is only an estimate.
+  const shares = [
+    ...(held > HELD_VALUES.usual ? [HELD_VALUES.usual / held] : []),
+    ...(held <= HELD_VALUES.most ? [1] : []),
+  ];
+  for (const share of shares) {
+    const surveyed = await surveyShare(graph, names, share, surveying);
+    if (surveyed) return surveyed;
+  }
+  return new Map();
 }

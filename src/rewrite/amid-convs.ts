@@ -3,7 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { isFloatGate } from '../plan/region.js';
-import { beforeLastLayer, dataInputs, hasIntegerForm } from '../targets/operators.js';
+import { beforeLastLayer, dataInputs, hasIntegerForm, interpolates } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 
 /** An affine step does not end the integer region, and neither do these, since a lowering takes each of them in. */
@@ -28,9 +28,9 @@ export function amidConvs(graph: Graph, target: Target): Set<Node> {
       (node.op === 'ConvTranspose' && node.inputs[1]?.constant) ||
       node.keptFloat ||
       integer ||
-      (node.operands.some(isFed) && asAffine(node, 1))
+      (node.operands.some(isFed) && (asAffine(node, 1) || interpolates(node)))
     )
       fed.add(node);
   }
-  return new Set([...fed].filter((node) => body.has(node) && !node.keptFloat));
+  return new Set([...fed].filter((node) => body.has(node) && !node.keptFloat && !interpolates(node)));
 }

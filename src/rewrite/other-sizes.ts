@@ -3,8 +3,12 @@ import { ARRAY_TYPES, product, type TensorData } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { sum } from '../support/math.js';
 
-/** Repeats or crops each axis. */
-export function resized({ type, dims, data }: TensorData, to: readonly number[]): TensorData {
+/** Repeats or crops each axis, from its place in `starts` on. */
+export function resized(
+  { type, dims, data }: TensorData,
+  to: readonly number[],
+  starts: readonly number[] = [],
+): TensorData {
   if (String(dims) === String(to)) return { type, dims, data };
   const result = new ARRAY_TYPES[type](product(to));
   const fill = (axis: number, from: number, at: number): void => {
@@ -12,7 +16,9 @@ export function resized({ type, dims, data }: TensorData, to: readonly number[])
       result[at] = data[from];
       return;
     }
-    for (let i = 0; i < to[axis]; i++) fill(axis + 1, from * dims[axis] + (i % dims[axis]), at * to[axis] + i);
+    const start = starts[axis] ?? 0;
+    for (let i = 0; i < to[axis]; i++)
+      fill(axis + 1, from * dims[axis] + ((start + i) % dims[axis]), at * to[axis] + i);
   };
   if (data.length) fill(0, 0, 0);
   return { type, dims: to, data: result };

@@ -101,6 +101,14 @@ export function repeatFactors(node: Node | undefined): number[] | undefined {
   return repeats ? factors : undefined;
 }
 
+/** A Resize in which each new pixel is a mean of old ones. */
+export function interpolates(node: Node | undefined): boolean {
+  if (node?.op !== 'Resize' || node.attributes.has('axes')) return false;
+  return (
+    node.text('mode', 'nearest') === 'linear' && !node.text('coordinate_transformation_mode', '').startsWith('tf_crop')
+  );
+}
+
 /** False for the forms of an operator that its integer kernel refuses or gets wrong. */
 export function hasIntegerForm(node: Node): boolean {
   switch (node.type) {
