@@ -9,8 +9,8 @@ import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
 import { lowers, lowersOnUint8 } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
 import { needingBarrier } from './barriers.js';
+import { speedUpFloats } from './float/speed-up.js';
 import { moveOntoCodes } from './on-codes.js';
-import { resizeChannelsLast, resizesToTurn } from './resize-channels-last.js';
 import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
 import { tidy } from './tidy.js';
 import { tileGates } from './tile-gates.js';
@@ -95,7 +95,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barriers = needingBarrier(graph.nodes(), integer, paired, target);
   const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
-  const resizes = lowers(settings) ? resizesToTurn(graph) : [];
+  const floats = graph.nodes().filter((node) => !integer.has(node));
 
   for (const id of [...placement.layers, ...placement.floatLayers]) {
     const node = nodeOf(id);
@@ -119,7 +119,7 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
     screened.set(x, copy);
     node.replaceInput(x, copy);
   }
-  for (const resize of resizes) resizeChannelsLast(graph, resize);
+  if (lowers(settings)) speedUpFloats(graph, floats);
   if (lowersOnUint8(settings)) tileGates(graph, integer);
 
   storeOtherWeights(graph, weights);

@@ -1,25 +1,12 @@
-import { channelsOf, sameDims, seenSize } from '../graph/dims.js';
+import { pickedChannels } from '../graph/channel-order.js';
+import { channelsOf, seenSize } from '../graph/dims.js';
 import { asConv, biasOf, isDepthwise, type Layer, selected, setWeights } from '../graph/layer.js';
-import type { Node, Value } from '../graph/node.js';
+import type { Value } from '../graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { type CostTable, convSizesOf, floatConvKernel, priceOf } from '../targets/costs.js';
 import { isRectifier } from '../targets/operators.js';
 import { lowers } from '../targets/settings.js';
 import { mergedWeights } from './merge-groups.js';
-
-/** A Reshape into groups, a Transpose and a Reshape back: for each channel of the result, the one that it was. */
-function shuffleEndingIn(last: Node): { x: Value; order: number[] } | undefined {
-  const transpose = last.input.producer;
-  const first = transpose?.op === 'Transpose' ? transpose.input.producer : undefined;
-  if (!transpose || first?.op !== 'Reshape' || !transpose.input.soleConsumer || !last.input.soleConsumer)
-    return undefined;
-  const x = first.input;
-  const [batch, groups, size] = first.output.dims ?? [];
-  const swapsGroups = transpose.ints('perm')?.every((from, axis) => from === ([0, 2, 1][axis] ?? axis));
-  if (!swapsGroups || typeof groups !== 'number' || typeof size !== 'number') return undefined;
-  if (!sameDims(x, last.output) || batch !== x.dims?.[0] || groups * size !== channelsOf(x)) return undefined;
-  return { x, order: Array.from({ length: groups * size }, (_, c) => (c % groups) * size + Math.floor(c / groups)) };
-}
 
 /** The Conv that alone makes a tensor, perhaps through its rectifier. */
 function writerOf(x: Value): Layer | undefined {
@@ -42,10 +29,10 @@ export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
   suits: lowers,
   apply(graph, { target }) {
-    for (const node of liveNodes(graph, 'Reshape')) {
-      const shuffle = shuffleEndingIn(node);
-      if (!shuffle) continue;
-      const { x, order } = shuffle;
+    for (const node of liveNodes(graph, 'Gather')) {
+      const x = node.input;
+      const order = pickedChannels(node);
+      if (!order || order.length !== channelsOf(x) || new Set(order).size < order.length) continue;
       const writer = writerOf(x);
       const readers = [...node.output.consumers].map(asConv);
       if (writer && mayBeDense(writer, target.costs)) {

@@ -2,6 +2,7 @@ import type { Rewrite } from '../rewrite/rewrite.js';
 import { detachOutputs } from '../simplify/detach-outputs.js';
 import { foldAffinesBack, foldAffinesForward } from '../simplify/fold-affines.js';
 import { hoistRectifiers } from '../simplify/hoist-rectifiers.js';
+import { clipRescalings } from './clip-rescalings.js';
 import { convolveBeforeResize } from './convolve-before-resize.js';
 import { dissolveNorms } from './dissolve-norms.js';
 import { dropDeadChannels } from './drop-dead-channels.js';
@@ -10,6 +11,7 @@ import { foldShuffles } from './fold-shuffles.js';
 import { gatherGelus } from './gather-gelus.js';
 import { gatherHardSwishes } from './gather-hard-swishes.js';
 import { gatherRescalings } from './gather-rescalings.js';
+import { gatherShuffles } from './gather-shuffles.js';
 import { keepRowsFlat } from './keep-rows-flat.js';
 import { lowerAffines } from './lower-affines.js';
 import { lowerAveragePools } from './lower-average-pools.js';
@@ -42,6 +44,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   spellOutPrelus,
   spellOutMishes,
   spellOutSoftmaxes,
+  gatherShuffles,
   foldShuffles,
   mixBeforeResize,
   gatherRescalings,
@@ -53,6 +56,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
 /** In order. The simplifications among them clean up after the lowerings before them. */
 export const LOWERINGS: readonly Rewrite[] = [
   scaleRows,
+  clipRescalings,
   lowerConvTransposes,
   lowerGateActivations,
   lowerExciteResiduals,

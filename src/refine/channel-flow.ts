@@ -1,3 +1,4 @@
+import { pickedChannels } from '../graph/channel-order.js';
 import { channelsOf, fromStart, productOf, sizeOf } from '../graph/dims.js';
 import { asLayer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
@@ -96,6 +97,10 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
     case 'Squeeze':
     case 'Unsqueeze':
       return flow(reshaped(node, input));
+    case 'Gather': {
+      const picked = input.axis === 1 ? pickedChannels(node) : undefined;
+      return flow(picked && { axis: 1, classes: Int32Array.from(picked, (channel) => input.classes[channel]) });
+    }
     case 'Slice':
       return flow(sliced(node, input, rank));
     case 'Split': {

@@ -1,8 +1,12 @@
 import { describe, expect, test } from 'vitest';
+import { clipRescalings } from '../../src/lower/clip-rescalings.js';
 import { foldFocus } from '../../src/lower/fold-focus.js';
 import { foldShuffles } from '../../src/lower/fold-shuffles.js';
 import { gatherHardSwishes } from '../../src/lower/gather-hard-swishes.js';
+import { gatherRescalings } from '../../src/lower/gather-rescalings.js';
+import { gatherShuffles } from '../../src/lower/gather-shuffles.js';
 import { mergeGroups } from '../../src/lower/merge-groups.js';
+import { mergeSiblings } from '../../src/lower/merge-siblings.js';
 import { mixBeforeResize } from '../../src/lower/mix-before-resize.js';
 import { spellOutMishes } from '../../src/lower/spell-out-mishes.js';
 import { spellOutPrelus } from '../../src/lower/spell-out-prelus.js';
@@ -64,20 +68,133 @@ describe('a channel shuffle', () => {
     ]);
 
   test('moves into the Conv before it', async () =>
-    expect(await after(foldShuffles, (net, x) => shuffled(net, net.block(x, { k: 1, group: 2 })))).toEqual([
-      'Conv',
-      'Relu',
-    ]));
+    expect(
+      await after([gatherShuffles, foldShuffles], (net, x) => shuffled(net, net.block(x, { k: 1, group: 2 }))),
+    ).toEqual(['Conv', 'Relu']));
 
   test('moves into the Convs after it', async () =>
     expect(
-      await after(foldShuffles, (net, x) => [shuffled(net, x)].flatMap((y) => [net.conv(y), net.conv(y)])),
+      await after([gatherShuffles, foldShuffles], (net, x) =>
+        [shuffled(net, x)].flatMap((y) => [net.conv(y), net.conv(y)]),
+      ),
     ).toEqual(['Conv', 'Conv']));
 
+  test('is a Gather before a depthwise reader', async () =>
+    expect(await after([gatherShuffles, foldShuffles], (net, x) => net.conv(shuffled(net, x), { group: 16 }))).toEqual([
+      'Gather',
+      'Conv',
+    ]));
+
+  const atOpenSizes = (net, x, perm) => {
+    const grouped = net.op('Reshape', [
+      x,
+      net.op('Concat', [sizes(net, x, 0, 1), net.ints([2, 8]), sizes(net, x, 2, 4)], { axis: 0 }),
+    ]);
+    return net.op('Reshape', [net.op('Transpose', grouped, { perm }), net.op('Shape', x)]);
+  };
+  const sizes = (net, x, from, to) => net.op('Slice', [net.op('Shape', x), net.ints([from]), net.ints([to])]);
+
+  test('with a Split after it is a Gather for each part, at any size', async () =>
+    expect(
+      await atAnySize(gatherShuffles, (net, x) =>
+        net.split(atOpenSizes(net, x, [0, 2, 1, 3, 4]), 2, { axis: 1 }, net.ints([6, 10])),
+      ),
+    ).toEqual(['Gather', 'Gather']));
+
+  const dealt = (batch) => (net, x) => {
+    const pairs = net.op('Transpose', net.op('Reshape', [x, net.ints([8 * batch, 2, 64])]), { perm: [1, 0, 2] });
+    const halves = net.op('Reshape', [pairs, net.ints([2, -1, 8, 8, 8])]);
+    return [0, -1].map((half) => net.op('Gather', [halves, net.graph.scalar(half, 'int64')]));
+  };
+
+  test('that deals the channels out is two Gathers', async () =>
+    expect(await after(gatherShuffles, dealt(1))).toEqual(['Gather', 'Gather']));
+
   test.each([
-    ['another order of axes', (net, x) => net.conv(shuffled(net, x, [0, 1, 3, 2, 4]))],
-    ['a depthwise reader', (net, x) => net.conv(shuffled(net, x), { group: 16 })],
-  ])('with %s stays', (_, make) => untouched(foldShuffles, make));
+    ['pixels among the planes', (net, x) => shuffled(net, x, [0, 1, 3, 2, 4]), {}],
+    ['the batch among the channels', dealt(2), { shape: [2, 16, 8, 8] }],
+    ['an open batch that moves', (net, x) => atOpenSizes(net, x, [1, 0, 2, 3, 4]), { shape: ['n', 16, 8, 8] }],
+  ])('with %s stays', (_, make, options) => untouched(gatherShuffles, make, options));
+
+  test('lets gains through to the layers around it', async () => {
+    const uneven = (c) => (c % 3 ? 1 : 1 / 40);
+    const source = model((net, x) => {
+      const y = shuffled(net, net.block(net.block(x), { group: 16, gain: uneven }));
+      return net.conv(net.conv(y, { group: 16, gain: (c) => 1 / uneven((c % 2) * 8 + (c >> 1)) }));
+    });
+    expect((await quantized(source)).sqnr).toBeGreaterThan(28);
+  });
+});
+
+describe('narrow Convs on one tensor', () => {
+  const heads =
+    (options = [{}, {}, {}], finish = (_net, y, _to) => y) =>
+    (net, x) =>
+      [1, 4, 10].map((to, head) => finish(net, net.conv(x, { to, ...options[head] }), to));
+
+  test('become one, and a Split', async () =>
+    expect(await atAnySize(mergeSiblings, heads())).toEqual(['Conv', 'Split']));
+
+  test('take the depthwise Convs after them along', async () =>
+    expect(
+      await atAnySize(
+        mergeSiblings,
+        heads(undefined, (net, y, to) => net.conv(y, { from: to, to, group: to })),
+      ),
+    ).toEqual(['Conv', 'Conv', 'Split']));
+
+  test('leave unlike depthwise Convs after the Split', async () => {
+    const filter = (net, y, to) => net.conv(y, { from: to, to, group: to, k: to === 4 ? 5 : 3 });
+    expect(await atAnySize(mergeSiblings, heads(undefined, filter))).toEqual(['Conv', 'Split', 'Conv', 'Conv', 'Conv']);
+  });
+
+  test.each([
+    ['unlike windows', [{}, { k: 1 }, { strides: [2, 2] }]],
+    ['whole blocks of channels', [{ to: 16 }, { to: 32 }, { to: 16 }]],
+  ])('with %s stay', (_, options) => untouched(mergeSiblings, heads(options)));
+
+  test('keep small scores beside large boxes', async () => {
+    const source = model(
+      (net, x) => {
+        const y = net.block(net.block(x, { from: 64, to: 64 }), { from: 64, to: 64 });
+        return [net.conv(y, { from: 64, to: 4, gain: () => 300 }), net.conv(y, { from: 64, to: 1 })];
+      },
+      { shape: [1, 64, 16, 16] },
+    );
+    const { kernels, sqnr } = await quantized(source, { precision: 'auto' });
+    expect(kernels.integerConvs + kernels.floatConvs).toBe(3);
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});
+
+describe('a scale and a shift between float Convs', () => {
+  const rescaled =
+    (scale, shift = () => 0.5) =>
+    (net, x) =>
+      net.conv(net.op('Add', [net.op('Mul', [net.block(x), scale]), shift(net)]));
+  const inFloat = (keeps) => ({
+    name: 'keep-in-float',
+    apply(graph) {
+      for (const node of graph.nodes().filter(keeps)) node.keptFloat = { reason: 'speed', int8Weights: false };
+    },
+  });
+  const lowered = (make, keeps = (_node) => true) =>
+    atAnySize([gatherRescalings, inFloat(keeps), clipRescalings], make);
+
+  test.each([2, -2])('of %d after a Relu become a Clip', async (scale) =>
+    expect(await lowered(rescaled(scale))).toEqual(['Conv', 'Clip', 'Conv']),
+  );
+
+  test('stay a helper if the shift differs by channel', async () =>
+    expect(await lowered(rescaled(2, (net) => net.noise([16, 1, 1])))).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
+
+  test('stay a helper before an integer layer', async () =>
+    expect(await lowered(rescaled(2), ({ output }) => !output.pinned)).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
+
+  test('after a HardSwish become a helper', async () => {
+    const make = (net, x) => net.conv(net.op('Add', [net.op('HardSwish', net.conv(x)), 0.5]));
+    expect(await atAnySize(gatherRescalings, make, { opset: 14 })).toEqual(['Conv', 'HardSwish', 'Conv', 'Conv']);
+  });
 });
 
 describe('a grouped Conv', () => {

@@ -1,7 +1,8 @@
-import { channelsOf, fixedMap, sameChannels } from '../graph/dims.js';
-import type { Graph } from '../graph/graph.js';
-import type { Node, Value } from '../graph/node.js';
-import { interpolates, isRectifier } from '../targets/operators.js';
+import { channelsOf, fixedMap, sameChannels } from '../../graph/dims.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Node, Value } from '../../graph/node.js';
+import { dequantizerOf } from '../../graph/qdq.js';
+import { interpolates, isRectifier } from '../../targets/operators.js';
 
 /** The runtime's kernel works on a vector of channels. With fewer than this, most of it is idle. */
 const LEAST_CHANNELS = 16;
@@ -27,15 +28,14 @@ function gainsByIt(resize: Node): boolean {
   if (!interpolates(resize) || input.dims?.length !== 4 || resize.number('antialias', 0)) return false;
   const keepsPlanes = sameChannels(input, output) && input.dims[0] === output.dims?.[0];
   const hasBlockedKernel = isInBlocks(input) && enlargesByWholeFactors(resize);
+  // After an integer kernel the map is channels-last already.
+  if (dequantizerOf(input)) return false;
   return keepsPlanes && (channelsOf(input) ?? 0) >= LEAST_CHANNELS && !hasBlockedKernel;
 }
 
-/** A linear Resize is about four times as fast channels-last. Call this on the float graph, for the edit to make later. */
-export function resizesToTurn(graph: Graph): Node[] {
-  return graph.nodes().filter(gainsByIt);
-}
-
+/** A linear Resize is about four times as fast channels-last. */
 export function resizeChannelsLast(graph: Graph, resize: Node): void {
+  if (!gainsByIt(resize)) return;
   const turned = graph.op('Transpose', [resize.input], { perm: TO_LAST });
   // The runtime would move that Transpose onto the other, and the two would cancel. It moves none past a Flatten.
   resize.setInput(0, graph.op('Reshape', [graph.op('Flatten', [turned]), graph.op('Shape', [turned])]));

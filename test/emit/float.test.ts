@@ -1,0 +1,82 @@
+import { describe, expect, test } from 'vitest';
+import { speedUpFloats } from '../../src/emit/float/speed-up.js';
+import { kernelsOf } from '../../src/measure/kernels.js';
+import { model } from '../support/build.js';
+import { after, atAnySize, untouched } from '../support/rewrites.js';
+import { quantized, rewritten } from '../support/run.js';
+
+const speedUp = {
+  name: 'speed-up-floats',
+  apply: (graph) => speedUpFloats(graph, graph.nodes()),
+};
+
+describe('a linear Resize', () => {
+  const resize = (net, x, attributes = {}, scales = [1, 1, 2, 2]) =>
+    net.op('Resize', [x, undefined, net.floats(scales)], { mode: 'linear', ...attributes });
+
+  test.each(['half_pixel', 'align_corners', 'asymmetric', 'pytorch_half_pixel'])(
+    'by %s runs channels-last',
+    async (mode) => {
+      const make = (net, x) => resize(net, x, { coordinate_transformation_mode: mode }, [1, 1, 2.5, 3]);
+      expect((await atAnySize(speedUp, make)).filter((type) => type === 'Transpose')).toHaveLength(2);
+    },
+  );
+
+  test('to given sizes does too, and the runtime leaves it so', async () => {
+    const source = model((net, x) =>
+      net.op('Resize', [x, undefined, undefined, net.ints([1, 16, 20, 12])], { mode: 'linear' }),
+    );
+    expect((await kernelsOf(await rewritten(source, speedUp))).operators).toMatchObject({ Resize: 1, Transpose: 2 });
+  });
+
+  test.each([
+    ['few channels', resize, { shape: [1, 3, 8, 8] }],
+    ['the kernel for blocks', (net, x) => resize(net, net.block(x)), {}],
+    ['another mode', (net, x) => resize(net, x, { mode: 'cubic' }), {}],
+  ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
+
+  test.each([
+    ['Concat', (net, parts) => net.conv(net.op('Concat', parts, { axis: 1 }), { from: 32 })],
+    ['Add', (net, parts) => net.conv(net.op('Add', parts))],
+  ])('does not keep the %s after it in float', async (type, join) => {
+    const source = model((net, x) => {
+      const skip = net.block(x);
+      return join(net, [skip, resize(net, net.block(skip, { strides: [2, 2] }))]);
+    });
+    const { kernels, sqnr } = await quantized(source);
+    expect(kernels.operators).toMatchObject({ [`QLinear${type}`]: 1, QLinearConv: 3 });
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});
+
+describe('a broadcast operand', () => {
+  const points = { shape: ['n', 64, 8, 6, 2] };
+  const open = { open: () => 2 };
+  const centres = (net, x) => net.op('ReduceMean', x, { axes: [2, 3] });
+
+  test.each([
+    ['two coordinates', (net, x) => net.op('Sub', [x, centres(net, x)])],
+    ['a constant for each pair', (net, x) => net.op('Div', [net.noise([6, 1]), x])],
+  ])('of %s is repeated first', async (_, make) =>
+    expect(await after(speedUp, make, points, open)).toContain('Expand'),
+  );
+
+  test.each([
+    ['one number', (net, x) => net.op('Mul', [x, 2]), points],
+    ['long runs', (net, x) => net.op('Mul', [x, net.noise([6, 2])]), points],
+    ['single computed values', (net, x) => net.op('Mul', [x, net.op('ReduceMean', x, { axes: [4] })]), points],
+    ['a small result', (net, x) => net.op('Sub', [x, centres(net, x)]), { shape: [1, 2, 8, 6, 2] }],
+  ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
+});
+
+describe('a product with a vector', () => {
+  test('takes it as a column', async () =>
+    expect(await after(speedUp, (net, x) => net.op('MatMul', [x, net.noise([8])]))).toEqual([
+      'Unsqueeze',
+      'MatMul',
+      'Squeeze',
+    ]));
+
+  test('stays where the other operand is one too', () =>
+    untouched(speedUp, (net, x) => net.op('MatMul', [x, net.noise([8])]), { shape: [8] }));
+});
