@@ -12,6 +12,8 @@ import type { Run } from './run.js';
 
 /** Below this the error is a tenth of the signal's energy, and the answers are no longer the same. */
 const POOR_SQNR = 10;
+/** Below this nothing of an output is left, which answers that rest on another output cannot show. */
+const LOST_SQNR = 1;
 /** In per cent. */
 const POOR_AGREEMENT = 80;
 
@@ -35,7 +37,7 @@ export function verify(name: string, tally: Tally, job: Job): void {
   const worst = worstOutput(outputs);
   if (agreement !== null && agreement < POOR_AGREEMENT) {
     job.warn(`The answers differ from FP32's: ${describeAnswers(answers)}. Set a budget with --min-agreement.`);
-  } else if (worst && worst.sqnr < POOR_SQNR && !worst.indices && agreement === null) {
+  } else if (worst && !worst.indices && worst.sqnr < (agreement === null ? POOR_SQNR : LOST_SQNR)) {
     job.warn(`Output "${worst.name}" is far from FP32 (${worst.sqnr.toFixed(1)} dB). Set a budget with --min-sqnr.`);
   }
 }

@@ -115,16 +115,17 @@ export function labelsFromFile(path: string, samples: readonly string[], classes
   const refusals: unknown[] = [];
   const found = columns.flatMap((column) => {
     try {
-      return [readColumn(path, table, column, find, classes)];
+      return [{ column, labels: readColumn(path, table, column, find, classes) }];
     } catch (error) {
       refusals.push(error);
       return [];
     }
   });
   // With no header to go by, a lone column that counts the rows is not the class.
-  const numbersRows = (labels: Labels): boolean =>
-    refusals.length > 0 && new Set(labels.values()).size === labels.size && columns[0] < names;
-  if (found.some((labels) => header || !numbersRows(labels))) return found;
+  const numbersRows = (column: number, labels: Labels): boolean =>
+    refusals.length > 0 && new Set(labels.values()).size === labels.size && column < names;
+  if (found.some(({ column, labels }) => header || !numbersRows(column, labels)))
+    return found.map(({ labels }) => labels);
   throw (
     refusals.at(-1) ??
     new KenosisError('invalid-data', `${path} has no column of classes. Give a class after each file name.`)

@@ -1,28 +1,41 @@
 import { type Envelope, rangeOf } from '../calibrate/envelopes.js';
 import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
+import { sum } from '../support/math.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** Decoding a whole map is worth its two float passes if that leaves at most this share of the map's noise. */
 const WORTH_DECODING = 0.1;
 
-/** The share of a tensor's rounding noise that is left once every channel fills the grid. */
-function noiseLeft(envelope: Envelope): number {
+/** For each channel, the share of its rounding noise that is left once it fills the grid. */
+function noiseLeft(envelope: Envelope): Float64Array {
   const { low, high } = rangeOf(envelope);
   const span = envelope.signed ? 2 * Math.max(high, -low) : high;
-  return envelope.high.reduce((sum, top, c) => sum + ((top - envelope.low[c]) / span) ** 2, 0) / envelope.high.length;
+  return envelope.high.map((top, c) => ((top - envelope.low[c]) / span) ** 2);
 }
 
 /** The tensors in the head that are better left as they are than encoded and restored. */
 export function costlyDecodings(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, Envelope>): Set<string> {
-  const uneven = new Set<number>();
+  const classesOf = (name: string): Int32Array => map.tensors.get(name)?.classes ?? new Int32Array();
+  // What is decoded may be a part of the tensor that was rounded, as scores are once they are split from boxes.
+  const wanted = new Set<number>();
+  const grids: Map<number, number>[] = [];
   for (const [name, envelope] of envelopes) {
-    if (noiseLeft(envelope) <= WORTH_DECODING) for (const id of map.tensors.get(name)?.classes ?? []) uneven.add(id);
+    const classes = classesOf(name);
+    const shares = noiseLeft(envelope);
+    grids.push(new Map([...classes].map((id, c) => [id, shares[c]])));
+    if (graph.value(name).scaling === 'channels') for (const id of classes) wanted.add(id);
   }
+  const isUneven = (classes: Int32Array): boolean =>
+    grids.some((grid) => {
+      const shares = [...classes].flatMap((id) => grid.get(id) ?? []);
+      return shares.length > 0 && sum(shares) <= WORTH_DECODING * shares.length;
+    });
   const costly = map.decodings.filter(({ tensor }) => {
-    const classes = map.tensors.get(tensor)?.classes ?? new Int32Array();
+    const classes = classesOf(tensor);
     const value = graph.value(tensor);
-    return value.scaling !== 'channels' && seenSize(value) > classes.length && !classes.some((id) => uneven.has(id));
+    const surveyed = value.scaling === 'channels' || classes.some((id) => wanted.has(id));
+    return !surveyed && seenSize(value) > classes.length && !isUneven(classes);
   });
   return new Set(costly.map(({ tensor }) => tensor));
 }

@@ -199,3 +199,19 @@ test('a recipe wins by a steady or a large margin, and not by one odd sample', (
   expect(winsClearly(tally(even), tally(even.with(0, 40)))).toBe(true);
   expect(winsClearly(tally(even), tally(even.map((_, i) => 1.1 + i / 100)))).toBe(true);
 });
+
+describe('small scores that are split from large boxes', () => {
+  const source = model((net, x) => {
+    const both = net.conv(net.block(x), { to: 5, gain: (c) => (c < 4 ? 1000 : 1) });
+    return net.split(both, 2, { axis: 1 }, net.ints([4, 1]));
+  });
+
+  test('get gains of their own', async () => {
+    const { sqnr, warnings } = await quantized(source);
+    expect(sqnr).toBeGreaterThan(28);
+    expect(warnings).toEqual([]);
+  });
+
+  test('are lost without gains, and a warning says so', async () =>
+    expect((await quantized(source, { effort: 'fast' })).warnings.join()).toMatch(/is far from FP32 \(0.0 dB\)/));
+});
