@@ -94,6 +94,16 @@ const STEPS = [
     t.side > 12
       ? t
       : { ...t, side: t.side * 2, value: net.op('Resize', [t.value, undefined, net.floats([1, 1, 2, 2])]) },
+  (net, t) => {
+    if (t.side > 12) return t;
+    const value = net.op('Resize', [t.value, undefined, net.floats([1, 1, 2, 2])], { mode: 'linear' });
+    return { ...t, side: t.side * 2, value };
+  },
+  same((net, x, channels) => {
+    if (channels % 2) return x;
+    const halves = net.op('Reshape', [x, net.ints([0, 2, channels / 2, -1])]);
+    return net.op('Reshape', [net.op('Transpose', halves, { perm: [0, 2, 1, 3] }), net.op('Shape', x)]);
+  }),
   (net, t) =>
     t.side > 12
       ? t

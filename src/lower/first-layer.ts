@@ -1,6 +1,7 @@
 import { fixedMap } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv, type Layer, type Window, windowOf } from '../graph/layer.js';
+import type { Value } from '../graph/node.js';
 import { integerNodes } from '../rewrite/rewrite.js';
 import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 
@@ -13,14 +14,18 @@ export interface FirstLayer {
   channelsLast: boolean;
 }
 
+/** The channels-last tensor that a map was transposed from. */
+export function channelsLastSource({ producer }: Value): Value | undefined {
+  return producer?.type === 'Transpose' && String(producer.ints('perm')) === '0,3,1,2' ? producer.input : undefined;
+}
+
 export function* firstLayers(graph: Graph): Generator<FirstLayer> {
   const { input, output, leastOutput } = CHANNEL_MULTIPLES;
   for (const node of integerNodes(graph, 'Conv')) {
     const conv = asConv(node);
-    const { producer } = node.input;
     if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)
       continue;
-    const channelsLast = producer?.type === 'Transpose' && String(producer.ints('perm')) === '0,3,1,2';
+    const channelsLast = channelsLastSource(node.input) !== undefined;
     const map = fixedMap(node.input);
     yield { conv, fixed: map && { map, window: windowOf(conv, map) }, channelsLast };
   }

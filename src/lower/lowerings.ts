@@ -12,6 +12,7 @@ import { gatherGelus } from './gather-gelus.js';
 import { gatherHardSwishes } from './gather-hard-swishes.js';
 import { gatherRescalings } from './gather-rescalings.js';
 import { gatherShuffles } from './gather-shuffles.js';
+import { joinPlanes } from './join-planes.js';
 import { keepRowsFlat } from './keep-rows-flat.js';
 import { lowerAffines } from './lower-affines.js';
 import { lowerAveragePools } from './lower-average-pools.js';
@@ -73,6 +74,7 @@ export const LOWERINGS: readonly Rewrite[] = [
   unrollFirstLayer,
   spaceToDepth,
   padFirstLayer,
+  joinPlanes,
   hoistRectifiers,
   shareRowProducts,
   mergeProjections,

@@ -4,19 +4,9 @@ import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { place } from '../plan/place.js';
 import { inferShapes } from '../shapes/infer.js';
-import { dataInputs, REARRANGERS, readersOf, WEIGHTED } from '../targets/operators.js';
+import { afterSomeLayer, dataInputs, REARRANGERS, readersOf } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
 import { traceChannels } from './trace-channels.js';
-
-/** Whether some layer lies before it. An input's own channels are seldom uneven, and a Mul there is costly. */
-function computedValues(graph: Graph): Set<Value> {
-  const computed = new Set<Value>();
-  for (const node of graph.nodes()) {
-    if (WEIGHTED.has(node.type) || node.operands.some((x) => computed.has(x)))
-      for (const value of node.results) computed.add(value);
-  }
-  return computed;
-}
 
 /**
  * A copy with a Mul by ones wherever integers start from a float tensor whose producer cannot write gains. Equalizing
@@ -28,7 +18,8 @@ export function scaleAtBorders(source: Graph, settings: Settings): Graph {
   const placement = place(graph, settings);
   const { integer } = placement;
   const map = traceChannels(graph, placement, () => true);
-  const computed = computedValues(graph);
+  // An input's own channels are seldom uneven, and a Mul there is costly.
+  const computed = afterSomeLayer(graph.nodes());
   const isFloat = (value: Value): boolean => {
     const { producer } = value;
     return !producer || !integer.has(producer.id) || (REARRANGERS.has(producer.type) && isFloat(producer.input));

@@ -163,3 +163,13 @@ const LEAST_TOKENS = 4;
 export function hasTokenRows(node: Node): boolean {
   return node.op === 'Gemm' && (node.input.seen?.[0] ?? 1) >= LEAST_TOKENS;
 }
+
+/** The values that some layer lies before. The nodes must be in order. */
+export function afterSomeLayer(sorted: readonly Node[]): Set<Value> {
+  const computed = new Set<Value>();
+  for (const node of sorted) {
+    if (WEIGHTED.has(node.type) || node.operands.some((x) => computed.has(x)))
+      for (const value of node.results) computed.add(value);
+  }
+  return computed;
+}

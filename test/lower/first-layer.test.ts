@@ -1,9 +1,10 @@
 import { describe, expect, test } from 'vitest';
+import { joinPlanes } from '../../src/lower/join-planes.js';
 import { padFirstLayer } from '../../src/lower/pad-first-layer.js';
 import { spaceToDepth } from '../../src/lower/space-to-depth.js';
 import { unrollFirstLayer } from '../../src/lower/unroll-first-layer.js';
 import { model, random } from '../support/build.js';
-import { after, untouched, weightShapes } from '../support/rewrites.js';
+import { after, atAnySize, untouched, weightShapes } from '../support/rewrites.js';
 import { expectUntouched, nodesOf, quantized, samples } from '../support/run.js';
 
 const first = (options) => (net, x) => net.conv(x, { from: 3, strides: [2, 2], ...options });
@@ -89,4 +90,40 @@ describe('unrollFirstLayer', () => {
     const { graph } = await quantized(source, { feeds: samples(source, 10), activationType: 'int8' });
     expect(nodesOf(graph, 'Slice')).toEqual([]);
   });
+});
+
+describe('a first layer in float', () => {
+  const inFloat = {
+    name: 'keep-in-float',
+    apply(graph) {
+      for (const node of graph.nodes()) node.keptFloat = { reason: 'speed', int8Weights: false };
+    },
+  };
+  const rewrites = [inFloat, joinPlanes];
+  const large = { shape: [1, 3, 257, 260] };
+
+  test.each(paddings)('with %o reads one plane, in either layout', async (options) => {
+    expect(await weightShapes(rewrites, first(options), large)).toEqual([[16, 1, 9, 3]]);
+    expect(await weightShapes(rewrites, transposed(options), channelsLast)).toEqual([[16, 1, 3, 9]]);
+  });
+
+  test('does so at any size', async () => {
+    expect(await atAnySize(rewrites, first(), { channels: 3, least: 260 })).toContain('Reshape');
+    const open = { open: (source) => 3 + source.int(9) };
+    expect(await after(rewrites, transposed(), { shape: ['n', 'h', 'w', 3] }, open)).toContain('Reshape');
+  });
+
+  test.each([
+    ['a small result', first(), image],
+    ['a large kernel', first({ k: 7 }), large],
+    ['a dilation', first({ dilations: [2, 2] }), large],
+    ['a layer before it', (net, x) => first()(net, net.conv(x, { from: 3, to: 3, group: 3 })), large],
+  ])('with %s stays', (_, make, options) => untouched(rewrites, make, options));
+
+  test('stays where its padding depends on an open size', () =>
+    expectUntouched(model(first({ auto_pad: 'SAME_UPPER' }), { shape: [1, 3, 'h', 'w'] }), rewrites, {
+      open: () => 260,
+    }));
+
+  test('stays if it is to run in integers', () => untouched(joinPlanes, first(), large));
 });
