@@ -69,6 +69,28 @@ describe('a broadcast operand', () => {
   ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
 });
 
+describe('a row that is added to many matrices', () => {
+  const mask = (net, x) => net.op('ReduceMean', x, { axes: [1, 2] });
+  const twice = (net, x, between = (y) => net.op('Softmax', y, { axis: -1 })) => {
+    const row = mask(net, x);
+    return net.op('Add', [row, between(net.op('Add', [x, row]))]);
+  };
+  const expands = (types) => types.filter((type) => type === 'Expand');
+
+  test('is repeated once, at any size', async () => expect(expands(await atAnySize(speedUp, twice))).toHaveLength(1));
+
+  test('is repeated anew for matrices of another height', async () => {
+    const make = (net, x) => twice(net, x, (y) => net.op('Concat', [y, y], { axis: 2 }));
+    expect(expands(await atAnySize(speedUp, make))).toHaveLength(2);
+  });
+
+  test.each([
+    ['few matrices', twice, { shape: [1, 2, 8, 8] }],
+    ['long rows', twice, { shape: [1, 16, 4, 200] }],
+    ['a column', (net, x) => net.op('Add', [x, net.op('ReduceMean', x, { axes: [1, 3] })]), {}],
+  ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
+});
+
 describe('a product with a vector', () => {
   test('takes it as a column', async () =>
     expect(await after(speedUp, (net, x) => net.op('MatMul', [x, net.noise([8])]))).toEqual([
