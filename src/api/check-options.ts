@@ -37,7 +37,10 @@ const RULES: Record<string, Rule> = {
       [(value) => values.some((v) => v === value), `one of ${values.join(', ')}`],
     ]),
   ),
-  calib: [isSource, 'a folder of samples, or --precision weights, which needs none and only makes the file smaller'],
+  calib: [
+    isSource,
+    'a folder of images, a text file or other samples, or --precision weights, which needs none and only makes the file smaller',
+  ],
   eval: SOURCE,
   data: SOURCE,
   output: PATH,

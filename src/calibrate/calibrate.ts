@@ -38,7 +38,7 @@ async function limitOfRealTokens(
     graph,
     [unpadded],
     (probed) => [new ExtremesProbe(probed, whole, [unpadded.size])],
-    'Calibrating',
+    'Setting padding aside',
   );
   const real = probe.over();
   const limited = (name: string, { high, low }: Extremes): Extremes => {

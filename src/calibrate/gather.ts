@@ -3,6 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import { withSections } from '../runtime/sections.js';
 import type { Feed, Session } from '../runtime/session.js';
+import { sum } from '../support/math.js';
 
 /** A statistic. It adds the nodes that reduce a tensor inside the graph, and takes in their small results. */
 export interface Probe {
@@ -43,8 +44,9 @@ export async function gather<T extends Probe[]>(
   await parts[0].announce(stage);
   const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     let position = 0;
+    const lengths = parts.map(({ names }) => names.length);
     for (const [part, data] of parts.entries()) {
-      for await (const { feed } of data.stream(stage)) {
+      for await (const { feed } of data.stream(stage, { before: sum(lengths.slice(0, part)), total: sum(lengths) })) {
         const extra = probes.map((probe) => probe.feed?.(position));
         const results = await session.run(Object.assign({}, feed, ...extra));
         for (const probe of probes) await probe.take(results, part);

@@ -38,6 +38,12 @@ function withFlagForEachSample(argv: readonly string[]): string[] {
   });
 }
 
+function hintFor(error: string): string {
+  return /too many arguments for '(quantize|ablate)'/.test(error)
+    ? 'samples go after --calib; see --help'
+    : 'see --help';
+}
+
 export async function main(argv: string[]): Promise<void> {
   guardOutput();
   const program = new Command('kenosis')
@@ -45,7 +51,7 @@ export async function main(argv: string[]): Promise<void> {
     .version(VERSION)
     .exitOverride()
     .configureOutput({
-      outputError: (text, write) => write(`${printable(text.trim().replaceAll('\n', ' '))} (see --help)\n`),
+      outputError: (text, write) => write(`${printable(text.trim().replaceAll('\n', ' '))} (${hintFor(text)})\n`),
     })
     .addHelpText('after', '\nExample:\n  kenosis quantize model.onnx --calib ./images');
   for (const add of [addQuantize, addValidate, addInspect, addBench, addAblate]) add(program);

@@ -81,9 +81,9 @@ async function build(
   const lowered = await applyRewrites(marked, LOWERINGS, { reference, settings, job });
   const graph = scaleAtBorders(lowered, settings);
   const placement = place(graph, settings);
-  const statistics = await calibrate(graph, requestFor(graph, placement, samples.fitted, settings), samples.unpadded);
+  const statistics = await calibrate(graph, requestFor(graph, placement, samples.widened, settings), samples.unpadded);
   job.enter('refine');
-  const refined = await refine(graph, placement, statistics, { data: samples.fitted, options: settings, job });
+  const refined = await refine(graph, placement, statistics, { data: samples.widened, options: settings, job });
   return { samples, simple, placement, refined };
 }
 

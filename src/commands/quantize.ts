@@ -2,8 +2,10 @@ import type { ModelSource, QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
 import { classNames } from '../data/class-names.js';
 import { examine } from '../measure/examine.js';
+import { compareModels } from '../measure/fidelity.js';
 import { LEVEL } from '../measure/latency.js';
 import { largestCost, profileOf } from '../measure/profile.js';
+import { lacksAnswers } from '../measure/worst-output.js';
 import { readModel } from '../onnx/read.js';
 import { gatherEvidence } from '../report/evidence.js';
 import { quantizePage } from '../report/pages.js';
@@ -30,11 +32,10 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   const { feed, judged } = quantization.samples;
   const whole = judged.on === 'eval' || settings.budget;
   const data = whole ? judged.data : judged.data.take(CHECK_SAMPLES[options.effort ?? 'default']);
-  const { tally, kernels, fp32, int8 } = await examine({ graph: file.graph, task: settings.task }, model, {
-    data,
-    feed,
-    job,
-  });
+  const original = { graph: file.graph, task: settings.task };
+  const { tally: first, kernels, fp32, int8 } = await examine(original, model, { data, feed, job });
+  const goesOn = settings.effort === 'default' && data.size < judged.data.size && lacksAnswers(first.answers());
+  const [tally] = goesOn ? await compareModels(original, [model], judged.data) : [first];
   verify(file.name, tally, job);
   await warnOfUnfused(model, kernels, quantization, run);
   const slower = int8.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
@@ -58,7 +59,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   };
   if (report) {
     const evidence = await gatherEvidence([file.graph, model], {
-      data,
+      data: goesOn ? judged.data : data,
       tally,
       ...(await backgroundOf(quantization, options, run)),
     });

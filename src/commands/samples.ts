@@ -1,6 +1,6 @@
 import { DEFAULTS } from '../api/choices.js';
 import type { QuantizationOptions } from '../api/options.js';
-import type { Dataset } from '../data/dataset.js';
+import type { Dataset, Item } from '../data/dataset.js';
 import { divide, type Judged } from '../data/divide.js';
 import { type Data, openData } from '../data/open.js';
 import { withoutPadding } from '../data/padding.js';
@@ -19,7 +19,9 @@ import type { Run } from './run.js';
 export interface Samples {
   /** Those that calibrate. */
   fitted: Dataset;
-  /** The same with real tokens in the place of any padding, for a model that takes text and a mask. */
+  /** The same, and for short texts some longer ones made of them. */
+  widened: Dataset;
+  /** Those with real tokens in the place of any padding, for a model that takes text and a mask. */
   unpadded?: Dataset;
   judged: Judged;
   /** The first that calibrates. */
@@ -43,6 +45,20 @@ function madeUpSample({ name, graph }: ModelFile, options: QuantizationOptions):
   );
 }
 
+/** A tokenizer may allow more tokens than its model has positions for, so each longer text is tried first. */
+async function withLongerTexts(graph: Graph, fitted: Dataset, { longer }: Data): Promise<Dataset> {
+  const items = longer?.(fitted.texts) ?? [];
+  if (!items.length) return fitted;
+  return withSession(graph, { optimization: 'disabled' }, async (session) => {
+    const taken: Item[] = [];
+    for (const item of items) {
+      const { feed } = await fitted.with([item]).only(item.name).first();
+      if (await unlessRefused(session.run(feed))) taken.push(item);
+    }
+    return fitted.with(taken);
+  });
+}
+
 export async function openSamples(graph: Graph, options: QuantizationOptions, run: Run): Promise<Samples> {
   const { file, settings, job, scratch } = run;
   const limit = options.samples ?? DEFAULTS.samples;
@@ -59,9 +75,10 @@ export async function openSamples(graph: Graph, options: QuantizationOptions, ru
     : divide(calib, evaluation, limit, settings.budget !== undefined);
   const { feed } = await fitted.first();
   if (evaluation) await judged.data.first();
+  const widened = await blamingModel(file.name, () => withLongerTexts(file.graph, fitted, calib));
   const unpad = withoutPadding(graph);
   const sources = evaluation ? [calib, evaluation] : [calib];
-  return { fitted, unpadded: unpad && fitted.changed(unpad), judged, feed, sources, madeUp };
+  return { fitted, widened, unpadded: unpad && widened.changed(unpad), judged, feed, sources, madeUp };
 }
 
 /** A state that is fed back from an output takes values in use that calibration never saw. */

@@ -9,6 +9,8 @@ import { pickEvenly } from './folder.js';
 /** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
 export interface Item {
   name: string;
+  /** Where it is a line of text. */
+  text?: string;
   load(): Promise<Feed>;
 }
 
@@ -56,6 +58,10 @@ export class Dataset {
     return this.items.map(({ name }) => name);
   }
 
+  get texts(): string[] {
+    return this.items.flatMap(({ text }) => text ?? []);
+  }
+
   /** Not counting those found damaged so far. */
   get size(): number {
     return this.items.filter(({ name }) => !this.feeding.skipped.has(name)).length;
@@ -79,6 +85,10 @@ export class Dataset {
     );
   }
 
+  with(more: readonly Item[]): Dataset {
+    return new Dataset([...this.items, ...more], this.feeding);
+  }
+
   changed(change: (feed: Feed) => Feed): Dataset {
     const items = this.items.map(({ name, load }) => ({
       name,
@@ -98,7 +108,8 @@ export class Dataset {
     throw new KenosisError('invalid-data', `${problem}. Copy or download them again.`);
   }
 
-  async *stream(stage: string): AsyncGenerator<Sample> {
+  /** Progress counts on from `before`, up to `total`, where this is one part of a stage. */
+  async *stream(stage: string, { before = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, side, job } = this.feeding;
     const ahead: Promise<Feed | KenosisError | undefined>[] = [];
     let names: string[] = [];
@@ -107,7 +118,7 @@ export class Dataset {
     for (const [index, item] of this.items.entries()) {
       const from = index + ahead.length;
       ahead.push(...this.items.slice(from, index + READ_AHEAD).map((next) => this.#load(next)));
-      await job.step(stage, index, this.items.length);
+      await job.step(stage, before + index, total);
       const feed = await ahead.shift();
       if (feed instanceof KenosisError) throw feed;
       if (!feed) continue;

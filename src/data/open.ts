@@ -14,9 +14,9 @@ import { pickEvenly } from './folder.js';
 import { imageItems } from './images.js';
 import { describeInput, sideInputs } from './inputs.js';
 import { pictureAxes, resolvePreprocessing } from './preprocessing.js';
-import { type Found, fetched, findFiles } from './sources.js';
+import { type Found, fetched, findFiles, TEXT_REMEDY } from './sources.js';
 import { spoolItems } from './spool.js';
-import { takesTokens, textItems, tokenizerPath } from './texts.js';
+import { readTexts, type Texts, takesTokens, tokenizerPath } from './texts.js';
 
 type SideValues = NonNullable<DataOptions['inputs']>;
 
@@ -25,6 +25,8 @@ export interface Data {
   preparation: Preparation;
   /** The input that takes the pictures, where the samples are pictures. */
   pictureInput?: string;
+  /** Where the samples are text. */
+  longer?: Texts['longer'];
   /** The values of the side inputs. */
   side: SideValues;
   /** The damaged files met so far. */
@@ -43,7 +45,7 @@ export interface Opening {
 }
 
 /** The samples, and what reading them settled. */
-interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side'>> {
+interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side' | 'longer'>> {
   items: Item[];
 }
 
@@ -107,9 +109,14 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
     if (images.length) job.warn(`${sources.join(', ')} has both arrays and images. Only the arrays are used.`);
     return readArrays(arrays, reading);
   }
+  if (!texts.length && takesTokens(inputs) && !inputs.some(pictureAxes))
+    throw new KenosisError(
+      'invalid-data',
+      `${sources.join(', ')} has pictures, and the model takes tokens. ${TEXT_REMEDY}.`,
+    );
   if (!texts.length) return readImages(images, reading);
   const tokenizer = tokenizerPath(options.tokenizer, modelPath);
-  return { items: await textItems(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer), tokenizer };
+  return { ...(await readTexts(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer)), tokenizer };
 }
 
 /** The paths, unless the source is samples. */
@@ -144,6 +151,7 @@ export async function openData(source: DataSource, graph: Graph, opening: Openin
     all: new Dataset(items, feeding),
     preparation: { preprocessing, preprocessingFrom, tokenizer },
     pictureInput,
+    longer: read.longer,
     side,
     skipped,
   };

@@ -21,7 +21,8 @@ export interface SampleFile {
   path: string;
 }
 
-const SOURCE_REMEDY = 'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), or of .npy or .npz files';
+export const TEXT_REMEDY = 'Pass a text file with one text a line, or .npy or .npz files';
+const PICTURE_REMEDY = 'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), or of .npy or .npz files';
 
 function loose(paths: Iterable<string>): Found[] {
   return [...paths].flatMap((name) => {
@@ -76,13 +77,14 @@ function warnOfUndecodable(source: string, found: readonly Found[], job: Job): v
 /** The files of every source, each once and in a repeatable order. Nothing is unpacked yet. */
 export async function findFiles(sources: readonly string[], takesText: boolean, job: Job): Promise<Found[]> {
   const all = new Map<string, Found>();
+  const remedy = takesText ? TEXT_REMEDY : PICTURE_REMEDY;
   for (const source of sources) {
     const found = await filesOf(source, takesText, job).catch((error: unknown) => {
       if (error instanceof KenosisError) throw error;
-      throw new KenosisError('invalid-data', `Cannot read ${source}: ${reasonOf(error)}. ${SOURCE_REMEDY}.`, error);
+      throw new KenosisError('invalid-data', `Cannot read ${source}: ${reasonOf(error)}. ${remedy}.`, error);
     });
     const usable = found.filter(({ kind }) => takesText || kind !== 'texts');
-    if (!usable.length) throw new KenosisError('invalid-data', `There are no samples in ${source}. ${SOURCE_REMEDY}.`);
+    if (!usable.length) throw new KenosisError('invalid-data', `There are no samples in ${source}. ${remedy}.`);
     for (const file of usable) all.set(resolve(file.name), file);
   }
   const files = [...all.values()];

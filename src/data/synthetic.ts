@@ -1,4 +1,5 @@
 import type { ShapeOptions } from '../api/options.js';
+import { allNumbers } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { product, type TensorData, valuesAs } from '../graph/tensor.js';
@@ -12,7 +13,7 @@ import { readRecord } from './record.js';
 const MAX_ELEMENTS = 2 ** 29;
 
 function shapeOf(input: Value, given: number[] | undefined, size: [number, number] | undefined): number[] {
-  const remedy = `--shape ${input.name}=${(input.declared?.dims ?? ['N', 'C', 'H', 'W']).map((dim) => (typeof dim === 'number' ? dim : 'N')).join('x')}`;
+  const remedy = `--shape ${input.name}=${(input.declared?.dims ?? ['N', 'C', 'H', 'W']).map((dim, axis) => (typeof dim === 'number' ? dim : axis ? 'N' : 1)).join('x')}`;
   if (given && !fitsShape(input, given)) {
     throw new KenosisError(
       'invalid-option',
@@ -71,6 +72,17 @@ export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Gene
   }
 }
 
+/** The shape that was given for an input, or that follows from those given for others with the same names for sizes. */
+function givenShape({ inputs }: Graph, input: Value, shapes: ShapeOptions['shapes'] = {}): number[] | undefined {
+  if (Object.hasOwn(shapes, input.name)) return shapes[input.name];
+  const named = new Map<unknown, number>();
+  for (const { name, declared } of inputs.filter((other) => Object.hasOwn(shapes, other.name)))
+    for (const [axis, dim] of declared?.dims?.entries() ?? [])
+      if (typeof dim === 'string') named.set(dim, shapes[name][axis]);
+  const dims = input.declared?.dims?.map((dim) => named.get(dim) ?? dim);
+  return allNumbers(dims) ? [...dims] : undefined;
+}
+
 /** Inputs to time models with, when there are no samples. Sizes that one of them records serve them all. */
 export function syntheticFeeds(models: readonly { graph: Graph; name: string }[], options: ShapeOptions): Feed[] {
   const records = models.map(({ graph, name }) => readRecord(graph, name));
@@ -91,7 +103,10 @@ export function syntheticFeeds(models: readonly { graph: Graph; name: string }[]
       return [
         input.name,
         side[input.name] ??
-          madeUp(input, shapeOf(input, options.shapes?.[input.name], open ? (options.size ?? recorded) : undefined)),
+          madeUp(
+            input,
+            shapeOf(input, givenShape(graph, input, options.shapes), open ? (options.size ?? recorded) : undefined),
+          ),
       ];
     });
     return Object.fromEntries(entries);

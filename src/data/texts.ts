@@ -7,6 +7,7 @@ import { fieldsOf, numberOf } from './configs/fields.js';
 import { fileBeside, readData } from './configs/find.js';
 import type { Item } from './dataset.js';
 import { describeInput, inputType } from './inputs.js';
+import { longerTexts } from './longer-texts.js';
 import { pictureAxes } from './preprocessing.js';
 import type { SampleFile } from './sources.js';
 import { readLines } from './text-file.js';
@@ -16,6 +17,8 @@ const MOST_TOKENS = 512;
 const BATCHED_LENGTH = 64;
 
 interface Tokenizing {
+  /** The most tokens that the model takes. */
+  limit: number;
   idsOf(text: string, most: number): number[];
   padding: number;
 }
@@ -49,6 +52,7 @@ async function loadTokenizer(path: string): Promise<Tokenizing> {
     const limit = Math.min(MOST_TOKENS, numberOf(config.model_max_length) ?? Infinity);
     const padToken = String(fieldsOf(config.pad_token).content ?? config.pad_token);
     return {
+      limit,
       padding: numberOf(fieldsOf(definition.padding).pad_id) ?? tokenizer.token_to_id(padToken) ?? 0,
       idsOf(text, most) {
         const { ids }: { ids: number[] } = tokenizer.encode(text);
@@ -90,21 +94,28 @@ function fillersFor(inputs: readonly Value[]): Filler[] {
   });
 }
 
+export interface Texts {
+  items: Item[];
+  /** More samples, made by joining these lines. */
+  longer(lines: readonly string[]): Item[];
+}
+
 /** Each line that is not blank is one sample, at its own length where the model leaves that open. */
-export async function textItems(
+export async function readTexts(
   files: readonly SampleFile[],
   inputs: readonly Value[],
   tokenizerFile: string,
-): Promise<Item[]> {
+): Promise<Texts> {
   const fillers = fillersFor(inputs);
-  const { idsOf, padding } = await loadTokenizer(tokenizerFile);
+  const { idsOf, padding, limit } = await loadTokenizer(tokenizerFile);
   const dims = inputs[fillers.indexOf(TOKENS)].declared?.dims;
   const last = dims?.at(-1);
   // The texts of a fixed batch must have one length.
   const batched = dims?.length === 2 && Number(dims[0]) > 1 ? BATCHED_LENGTH : undefined;
   const fixed = typeof last === 'number' ? last : batched;
-  const feedOf = (text: string): Record<string, TensorData> => {
-    const ids = idsOf(text, fixed ?? Infinity);
+  const fullLength = Math.min(fixed ?? Infinity, limit);
+  const feedOf = (text: string, most = fullLength): Record<string, TensorData> => {
+    const ids = idsOf(text, most);
     const length = fixed ?? ids.length;
     const entries = inputs.map((input, index) => {
       const type = inputType(input);
@@ -118,9 +129,14 @@ export async function textItems(
   };
   const items = files.flatMap(({ name, path }) =>
     readLines(path).flatMap((text, index): Item[] =>
-      text.trim() ? [{ name: `${name}:${index + 1}`, load: async () => feedOf(text) }] : [],
+      text.trim() ? [{ name: `${name}:${index + 1}`, text, load: async () => feedOf(text) }] : [],
     ),
   );
   if (!items.length) throw new KenosisError('invalid-data', `${files[0].name} has no text. Give one text a line.`);
-  return items;
+  const longer = (lines: readonly string[]): Item[] =>
+    longerTexts(lines, fullLength, (text) => idsOf(text, Infinity).length).map(({ text, length }, index) => ({
+      name: `joined lines ${index + 1}`,
+      load: async () => feedOf(text, length),
+    }));
+  return { items, longer };
 }

@@ -1,4 +1,4 @@
-import type { Node } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
 import { codeType, dequantizerOf, scalesOf } from '../graph/qdq.js';
 import { clipBounds } from '../targets/operators.js';
 
@@ -69,12 +69,21 @@ function outputFault(node: Node, input: Node): string | undefined {
     : undefined;
 }
 
+/** Whether the runtime works it out at load, as it does with weights that are stored in fewer bits. */
+function isFixed({ constant, producer }: Value, depth = 4): boolean {
+  if (constant || !producer || !depth) return constant !== undefined;
+  return producer.operands.length > 0 && producer.operands.every((operand) => isFixed(operand, depth - 1));
+}
+
 export function reasonFor(node: Node): string {
   const input = dequantizerOf(node.inputs[0]);
   const weight = dequantizerOf(node.inputs[1]);
   if (node.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
-  if (!weight && !node.inputs[1]?.constant) return 'it multiplies two computed tensors, which are not both quantized';
-  if (!weight) return 'its weights are not quantized';
+  const second = node.inputs[1];
+  if (second?.constant) return 'its weights are not quantized';
+  if (!weight && second && isFixed(second))
+    return 'it was written to compute in float, on weights stored in fewer bits';
+  if (!weight) return 'it multiplies two computed tensors, which are not both quantized';
   if (!input) return 'there is no DQ before it: its input is float';
   if ((scalesOf(input)?.length ?? 1) > 1)
     return 'its input has a scale for each channel, and the kernel takes only one';

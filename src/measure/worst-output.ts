@@ -15,3 +15,8 @@ const LEAST_ANSWERS = 20;
 export function hasEnough({ count }: Answers): boolean {
   return count >= LEAST_ANSWERS;
 }
+
+/** Whether more samples would give a verdict where these do not. */
+export function lacksAnswers(answers: Answers): boolean {
+  return answers.kind !== 'none' && answers.kind !== 'images' && !hasEnough(answers);
+}

@@ -1,7 +1,8 @@
 import { statSync } from 'node:fs';
-import { extname } from 'node:path';
+import { extname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { onnx } from 'onnx-proto';
+import { globSync } from 'tinyglobby';
 import type { ModelSource } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
@@ -40,9 +41,15 @@ const OTHER_FORMATS: { name: string; magic?: RegExp; extensions: string[]; remed
   },
   { name: 'a Keras model', magic: /^\x89HDF/, extensions: ['.h5', '.keras'], remedy: 'Convert it with tf2onnx' },
   {
+    name: 'a file of weights alone',
+    magic: /^.{4}\0{4}\{"/s,
+    extensions: ['.safetensors'],
+    remedy: 'Export the model with torch.onnx.export or `optimum-cli export onnx`',
+  },
+  {
     name: 'a PyTorch checkpoint or another archive',
     magic: /^(PK|\x80)/,
-    extensions: ['.pt', '.pth', '.ckpt', '.safetensors'],
+    extensions: ['.pt', '.pth', '.ckpt'],
     remedy: 'Export the model with torch.onnx.export',
   },
 ];
@@ -56,10 +63,21 @@ function refuseOtherFormat(name: string, bytes: Uint8Array, byExtension: boolean
     throw new KenosisError('invalid-model', `${name} is ${format.name}, not an ONNX model. ${format.remedy}.`);
 }
 
+/** A repository keeps its model at the top, or one folder down. Its quantized variants have longer names. */
+function exampleIn(path: string): string {
+  const found = globSync(['*.onnx', '*/*.onnx'], { cwd: path }).sort((a, b) => a.length - b.length || (a < b ? -1 : 1));
+  return found.length ? `, such as ${join(path, found[0])}` : '';
+}
+
 function readBytes(path: string): Uint8Array {
   try {
     const stats = statSync(path);
-    if (!stats.isFile()) throw new Error(stats.isDirectory() ? 'it is a folder' : 'it is not a regular file');
+    if (stats.isDirectory())
+      throw new KenosisError(
+        'invalid-model',
+        `Cannot read ${path}: it is a folder. Pass the path of an .onnx file${exampleIn(path)}.`,
+      );
+    if (!stats.isFile()) throw new Error('it is not a regular file');
     refuseOtherFormat(path, readRange(path, 0, 64), false);
     if (stats.size <= MAX_FILE_BYTES) return readRange(path, 0, stats.size);
   } catch (error) {

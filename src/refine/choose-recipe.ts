@@ -28,7 +28,7 @@ export interface RecipeSearch {
   /** Without the held-out samples. */
   fitted: AllExtremes;
   /** A quantized model, with weights rounded the quick way. */
-  trial(recipe: Recipe, extremes: AllExtremes): Promise<Graph>;
+  trial(recipe: Recipe, extremes: AllExtremes, stage: string): Promise<Graph>;
 }
 
 /** Each sample's share of a tally's error. */
@@ -47,6 +47,7 @@ export function winsClearly(challenger: Tally, holder: Tally): boolean {
 }
 
 async function best(
+  subject: string,
   recipes: Recipe[],
   extremes: AllExtremes,
   judge: Judge,
@@ -55,7 +56,8 @@ async function best(
 ): Promise<Recipe> {
   let winner: { recipe: Recipe; tally: Tally } | undefined;
   for (const [index, recipe] of recipes.entries()) {
-    const tally = await judge(await trial(recipe, extremes), `Trying ranges (${index + 1} of ${recipes.length})`);
+    const which = `${subject} (${index + 1} of ${recipes.length})`;
+    const tally = await judge(await trial(recipe, extremes, `Building with ${which}`), `Trying ${which}`);
     if (!winner || wins(tally, winner.tally)) winner = { recipe, tally };
   }
   return winner?.recipe ?? {};
@@ -77,6 +79,7 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   // Equalizing hurts through channels that fire on new samples, which only held-out ones can show.
   const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), {}];
   const recipe = await best(
+    'ranges',
     candidates,
     search.fitted,
     makeJudge({ graph, task: 'none' }, heldOut),
@@ -86,6 +89,7 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   if (!steps.includes('trimming') || ![...all.values()].some(hasRarePeaks)) return recipe;
   // Trimming hurts on the rare samples that it clips, so it is judged on all of them.
   return best(
+    'outliers cut or kept',
     [recipe, { ...recipe, trim: TRIM }],
     all,
     makeJudge({ graph, task: 'none' }, data),

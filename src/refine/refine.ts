@@ -74,8 +74,8 @@ export async function refine(
   const map = traceChannels(graph, placement, (tensor) => lowers(options) && !costly.has(tensor));
   const inputs = { graph, placement, map, options };
   const rounding = { placement, moments, options, job, correct: steps.includes('bias-correction') };
-  const trial = async (recipe: Recipe, from: ReadonlyMap<string, Extremes>): Promise<Graph> => {
-    const refined = await roundLayers(equalize(inputs, from, recipe), { ...rounding, compensate: false });
+  const trial = async (recipe: Recipe, from: ReadonlyMap<string, Extremes>, stage: string): Promise<Graph> => {
+    const refined = await roundLayers(equalize(inputs, from, recipe), { ...rounding, compensate: false, stage });
     return quantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');

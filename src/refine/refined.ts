@@ -36,6 +36,8 @@ interface Rounding {
   correct: boolean;
   compensate: boolean;
   job: Job;
+  /** What progress calls it, if it is only a trial. */
+  stage?: string;
 }
 
 function hasNoBias(node: Node): boolean {
@@ -43,14 +45,14 @@ function hasNoBias(node: Node): boolean {
 }
 
 export async function roundLayers({ graph, ranges, encodings }: Equalized, rounding: Rounding): Promise<Refined> {
-  const { placement, moments, options, correct, compensate, job } = rounding;
+  const { placement, moments, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
   const grids = chooseGrids(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
   const ids = [...placement.layers, ...placement.floatLayers];
   const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
   // Those in integers come first, so a shared weight keeps to their limits.
   for (const [done, id] of ids.entries()) {
-    await job.step('Rounding weights', done, ids.length);
+    await job.step(stage, done, ids.length);
     const node = required(graph.value(id).producer, `layer ${id}`);
     const { layers = [], tables = [] } = sharings.get(id) ?? {};
     const rounded = roundWeights(node, {

@@ -23,6 +23,7 @@ export interface Comparing {
 export interface ShownSample extends WorstSample {
   /** What the models saw. */
   input?: { url: string; height: number; width: number };
+  text?: string;
   /** FP32's and the other's. */
   answers: Drawn[];
 }
@@ -38,14 +39,15 @@ function showWorst(models: readonly Graph[], { data, source, tally, classes }: C
   return withSessions(models, {}, async (sessions) => {
     const shown: ShownSample[] = [];
     for (const entry of worstSamples(tally)) {
-      const sample = await data.only(entry.sample).first();
+      const own = data.only(entry.sample);
+      const sample = await own.first();
       const answers: Drawn[] = [];
       for (const session of sessions) {
         const [example] = examplesOf(sample, await session.run(sample.feed));
         const answer = tally.task.show?.(example);
         if (answer) answers.push(await drawAnswer(answer, classes));
       }
-      shown.push({ ...entry, answers, input: await drawInput(sample.feed, source) });
+      shown.push({ ...entry, answers, text: own.texts.at(0), input: await drawInput(sample.feed, source) });
     }
     return shown;
   });

@@ -83,7 +83,7 @@ export function describeAnswers(answers: Answers): string | undefined {
     scores: `${share} of ${count(total, 'confident score')} kept`,
     masks: `${percent(agreement)} agreement of the masks (intersection over union), over ${count(total, 'sample')}`,
     text: `the same text on ${share} of ${count(total, 'line')}`,
-    embeddings: `cosine ${cosine.toFixed(4)}, and the same nearest neighbour for ${share} of ${count(total, 'embedding')}`,
+    embeddings: `cosine ${cosine.toFixed(4)} of each sample's embedding, and the same nearest neighbour for ${share} of ${total.toLocaleString('en')}`,
   }[kind];
   if (agreement === null) return `too few ${kind} in these samples to judge`;
   return hasEnough(answers) ? found : `${found}: too few to judge`;

@@ -28,7 +28,10 @@ function scene(input: Input | undefined, { boxes = [], overlay, picture }: Parti
   return url && html`<div class="scene"><img src="${url}" alt="">${above}</div>`;
 }
 
-function card({ sample, sqnr, input, answers }: ShownSample): Html {
+const LONGEST_TEXT = 300;
+const shortened = (text: string): string => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
+
+function card({ sample, sqnr, input, text, answers }: ShownSample): Html {
   const drawnOn = answers.some(({ boxes, overlay, picture }) => boxes ?? overlay ?? picture);
   const differs = answers[0]?.words !== answers[1]?.words && !drawnOn;
   const sides = answers.map(
@@ -37,7 +40,7 @@ function card({ sample, sqnr, input, answers }: ShownSample): Html {
   );
   const wide = input && input.width > WIDE * input.height;
   const body = drawnOn ? sides : [scene(input), html`<div>${sides}</div>`];
-  return html`<figure><figcaption>${basename(sample)}, ${dB(sqnr)}</figcaption><div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
+  return html`<figure><figcaption>${basename(sample)}, ${dB(sqnr)}</figcaption>${text && html`<p>${shortened(text)}</p>`}<div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
 }
 
 export function gallery(worst: readonly ShownSample[]): Html {

@@ -89,7 +89,7 @@ function accumulatedError({ layers, shares }: Evidence, floatLayers: readonly Fl
   const falls = layers
     .slice(1)
     .map(({ name, sqnr }, i) => ({ name, sqnr, fall: layers[i].sqnr - sqnr }))
-    .filter(({ fall }) => fall > 0)
+    .filter(({ name, fall }) => fall > 0 && !inFloat.has(name))
     .sort((a, b) => b.fall - a.fall)
     .map(({ name, sqnr, fall }) => [name, dB(fall), dB(sqnr)]);
   return section(
@@ -98,13 +98,17 @@ function accumulatedError({ layers, shares }: Evidence, floatLayers: readonly Fl
       `Measured SQNR of each layer's result, with all the error that came before it. Higher is better, and layers in float are amber.${contrast}`,
     ),
     errorPlot(layers, inFloat),
-    !shares && falls.length > 0 && table([['Largest falls', 'Fall', 'SQNR'], ...falls.slice(0, LISTED)]),
+    !shares && falls.length > 0 && table([['Largest falls in integers', 'Fall', 'SQNR'], ...falls.slice(0, LISTED)]),
   );
 }
 
 function worstOnes({ worst }: Evidence): Html {
   const seen = worst.some(({ input }) => input) ? ' Each picture is what the model saw, after preprocessing.' : '';
-  return section('Samples that disagree most', note(`The worst first.${seen}`), gallery(worst));
+  return section(
+    'Samples that disagree most',
+    note(`Changed answers come first, then the largest errors in the numbers.${seen}`),
+    gallery(worst),
+  );
 }
 
 function details(evidence: Evidence, floatLayers: readonly FloatLayer[], preparation: Preparation): Content {

@@ -8,6 +8,7 @@ import type {
   TensorInfo,
   ValidateResult,
 } from '../api/results.js';
+import { lacksAnswers } from '../measure/worst-output.js';
 import { sum } from '../support/math.js';
 import {
   count,
@@ -85,8 +86,10 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
   return [`${count(total, 'value')}: ${shares.join(', ')}`, ...kept];
 }
 
-function answerFields({ answers }: Fidelity): Field[] {
-  return labelled('Answers', [describeAnswers(answers) ?? []].flat());
+function answerFields({ answers }: Fidelity, flag: string): Field[] {
+  const text = describeAnswers(answers);
+  const more = lacksAnswers(answers) ? [`To judge, give more samples with answers in them to ${flag}`] : [];
+  return labelled('Answers', text ? [text, ...more] : []);
 }
 
 function runFields(summary: RunSummary): Field[] {
@@ -135,7 +138,7 @@ export function quantizeText(result: QuantizeResult): string {
         `Measured on ONNX Runtime's CPU provider, not ${result.target === 'web' ? 'in WebAssembly' : `on ${result.target}`}`,
       ];
   return renderFields([
-    ...answerFields(fidelity),
+    ...answerFields(fidelity, '--eval'),
     ['Wrote', output.path ?? ''],
     ...runFields(result),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
@@ -187,7 +190,7 @@ export function validateText(result: ValidateResult): string {
     : [];
   return paragraphs(
     renderFields([
-      ...answerFields(fidelity),
+      ...answerFields(fidelity, '--data'),
       ...labelled('Report', report ? [report] : []),
       ...labelled('Preprocessing', describePreparation(result)),
       ['Samples', fidelity.samples + skippedNote(skipped)],
@@ -219,10 +222,10 @@ function runtimeFields({ kernels, saturatingLayers, faults }: NonNullable<Inspec
         `${count(saturatingLayers.length, 'layer')} can saturate, and give wrong sums, on x64 CPUs without VNNI:`,
         shortList(saturatingLayers),
       ]
-    : ['no integer layer can saturate'];
+    : ['safe: no integer layer can saturate'];
   return [
     ...labelled('Kernels', [describeKernels(kernels), countList(kernels.operators)]),
-    ...labelled('AVX2', risk),
+    ...labelled('Without VNNI', risk),
     ...labelled(
       'Wrong values',
       faults.map(({ name, reason }) => `${name}: ${reason}`),
@@ -234,6 +237,10 @@ const countList = (counts: Record<string, number>): string =>
   Object.entries(counts)
     .map(([name, n]) => `${n} ${name}`)
     .join(', ');
+
+/** Some exporters name a size by the whole formula that gives it. */
+const LONGEST_DIM = 32;
+const shortDim = (dim: number | string | null): string => (String(dim).length > LONGEST_DIM ? '?' : String(dim ?? '?'));
 
 export function inspectText({
   path,
@@ -248,7 +255,7 @@ export function inspectText({
   profile,
 }: InspectResult): string {
   const tensor = ({ name, type, shape }: TensorInfo): string =>
-    `${name}: ${type ?? 'unknown'}[${shape?.map((dim) => dim ?? '?').join(', ') ?? '...'}]`;
+    `${name}: ${type ?? 'unknown'}[${shape?.map(shortDim).join(', ') ?? '...'}]`;
   const fields = renderFields([
     ['Model', `${path}, ${size(bytes)}, opset ${opset}`],
     ...labelled('Inputs', inputs.map(tensor)),
