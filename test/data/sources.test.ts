@@ -10,6 +10,7 @@ import { withData } from '../../src/data/open.js';
 import { Job } from '../../src/support/job.js';
 import { Net } from '../support/build.js';
 import { fixture, npy, scratch } from '../support/run.js';
+import { TOKENIZER } from '../support/tokenizer.js';
 
 const BAGS = fixture('calib', '8-bag');
 const NAMES = readdirSync(BAGS).sort().slice(0, 3);
@@ -114,26 +115,6 @@ test('pictures that cannot be decoded are counted, and AVIF is read', async () =
 });
 
 describe('text', () => {
-  const special = (name) => ({ SpecialToken: { id: name, type_id: 0 } });
-  const TOKENIZER = JSON.stringify({
-    added_tokens: [],
-    normalizer: { type: 'Lowercase' },
-    pre_tokenizer: { type: 'Whitespace' },
-    post_processor: {
-      type: 'TemplateProcessing',
-      single: [special('[CLS]'), { Sequence: { id: 'A', type_id: 0 } }, special('[SEP]')],
-      pair: [],
-      special_tokens: {},
-    },
-    decoder: null,
-    padding: { pad_id: 6 },
-    model: {
-      type: 'WordPiece',
-      unk_token: '[UNK]',
-      continuing_subword_prefix: '##',
-      vocab: { '[UNK]': 0, '[CLS]': 1, '[SEP]': 2, red: 3, bag: 4, '##s': 5, '[PAD]': 6 },
-    },
-  });
   async function tokens(inputs, length, files = { 'tokenizer.json': TOKENIZER }) {
     const net = new Net();
     net.graph.inputs.length = 0;

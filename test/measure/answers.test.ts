@@ -1,9 +1,11 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
+import { quantize } from '../../src/index.js';
 import { Tally } from '../../src/measure/fidelity.js';
+import { worstSamples } from '../../src/measure/worst.js';
 import { describeAnswers } from '../../src/report/format.js';
 import { model, random } from '../support/build.js';
-import { graphOf } from '../support/run.js';
+import { graphOf, samples } from '../support/run.js';
 
 const floats = (dims, values) => ({ type: 'float32', dims, data: Float32Array.from(values) });
 const indices = (dims, values) => ({ type: 'int64', dims, data: BigInt64Array.from(values, BigInt) });
@@ -188,4 +190,33 @@ test('the summary says when there were too few answers', () => {
     '100 % of 6 detections kept: too few to judge',
     'too few detections in these samples to judge',
   ]);
+});
+
+test('the worst samples are those with changed answers, and then those with the lowest SQNR', () => {
+  const tally = new Tally({ graph: new Graph(13), task: 'classes' });
+  const pairs = {
+    loud: [
+      [100, 0],
+      [90, 0],
+    ],
+    quiet: [
+      [1, 0],
+      [0.5, 0],
+    ],
+    changed: [
+      [1, 0.99],
+      [0.99, 1],
+    ],
+  };
+  for (const [name, pair] of Object.entries(pairs))
+    tally.add({ names: [name], feed: { x: floats([1, 1], [0]) } }, ...pair.map((y) => ({ y: floats([1, 2], y) })));
+  expect(worstSamples(tally).map(({ sample }) => sample)).toEqual(['changed', 'quiet', 'loud']);
+});
+
+test('the closing check goes on through the samples while it has too few answers', async () => {
+  const judged = async (bias) => {
+    const head = model((net, x) => net.op('Sigmoid', net.op('Add', [net.conv(x), bias])));
+    return (await quantize(head, { calib: samples(head, 70), task: 'scores' })).fidelity.samples;
+  };
+  expect([await judged(0), await judged(-9)]).toEqual([50, 70]);
 });

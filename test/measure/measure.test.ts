@@ -59,9 +59,15 @@ test('bench takes dynamic sizes from a size or a shape', async () => {
   const shapes = async (options) => (await bench([source], { runs: 1, warmup: 0, ...options })).models[0].shapes.x;
   expect(await shapes({ size: [8, 5] })).toEqual([1, 3, 8, 5]);
   expect(await shapes({ shapes: { x: [2, 3, 8, 7] } })).toEqual([2, 3, 8, 7]);
-  await expect(shapes({})).rejects.toThrow(/Pass --size HxW or --shape x=Nx3x8xN/);
+  await expect(shapes({})).rejects.toThrow(/Pass --size HxW or --shape x=1x3x8xN/);
   await expect(shapes({ shapes: { x: [1, 4, 8, 7] } })).rejects.toThrow(/does not fit/);
   await expect(shapes({ shapes: { y: [1] } })).rejects.toThrow(/"y", which is no input/);
+});
+
+test('a shape given for one input sizes the others that name the same sizes', async () => {
+  const source = model((net, x) => net.op('Add', [x, net.input('mask', ['n', 't'])]), { shape: ['n', 't'] });
+  const { models } = await bench([source], { runs: 1, warmup: 0, shapes: { x: [2, 5] } });
+  expect(models[0].shapes).toEqual({ x: [2, 5], mask: [2, 5] });
 });
 
 describe('inspect', () => {
@@ -128,6 +134,14 @@ describe('inspect', () => {
       'a second reader',
       ({ net, x, pair, conv }) => [conv(pair(x))].flatMap((y) => [pair(y), net.op('Sin', y)]),
       /read by something else/,
+    ],
+    [
+      'weights that are only stored as int8',
+      ({ net, x, pair }) => {
+        const stored = net.graph.constant(Tensor.from('int8', Array(256).fill(3), [16, 16, 1, 1]));
+        return pair(net.op('Conv', [x, net.op('Mul', [net.op('Cast', stored, { to: 1 }), 0.1])]));
+      },
+      /written to compute in float/,
     ],
   ])('explains %s', async (_, make, reason) => {
     const { runtime } = await inspect(qdq(make));

@@ -71,6 +71,7 @@ describe('refusals', () => {
     ['empty.onnx', '', /is empty/],
     ['cut.onnx', good.subarray(0, good.length >> 1), /truncated/],
     ['lfs.onnx', 'version https://git-lfs.github.com/spec/v1\noid sha256:0', /git lfs pull/],
+    ['model.bin', '\x10\0\0\0\0\0\0\0{"w":{}}', /weights alone/],
     ['model.pt', 'PK\x03\x04....', /torch\.onnx\.export/],
     ['renamed.onnx', '\x1c\0\0\0TFL3', /TensorFlow Lite/],
     ['cycle.onnx', edited((graph) => graph.node[0].input.splice(0, 1, graph.node[1].output[0])), /cycle through node/],
