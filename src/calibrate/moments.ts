@@ -6,7 +6,7 @@ import type { TensorData } from '../graph/tensor.js';
 import { asFloats } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { withSession } from '../runtime/session.js';
-import { sum } from '../support/math.js';
+import { allFinite, sum } from '../support/math.js';
 import { hasTokenRows } from '../targets/operators.js';
 import type { Probe } from './gather.js';
 import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
@@ -55,7 +55,7 @@ function accumulate(moments: Moments, results: Feed, names: Names): void {
   const products = asFloats(results[names.products]);
   const total = moments.products;
   const count = Number(results[names.shape].data[1]);
-  if (!count || !sums.every(Number.isFinite)) return;
+  if (!count || !allFinite(sums)) return;
   moments.rows += count;
   for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
   for (let i = 0; i < products.length; i++) total[i] += products[i];
@@ -127,7 +127,7 @@ export class MomentsProbe implements Probe {
     for (const { moments, names } of this.#outputs) accumulate(moments, results, names);
     for (const waiting of this.#waiting) {
       const rows = results[waiting.output];
-      if (rows.data.length && asFloats(rows).every(Number.isFinite)) waiting.rows.push(rows);
+      if (rows.data.length && allFinite(asFloats(rows))) waiting.rows.push(rows);
       if (sum(waiting.rows.map(({ dims }) => dims[0])) >= ROWS_AT_ONCE) await multiplyWaiting(waiting);
     }
   }
