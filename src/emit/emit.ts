@@ -1,5 +1,5 @@
 import type { Graph } from '../graph/graph.js';
-import { asLayer } from '../graph/layer.js';
+import { asConv, asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import type { GridOptions } from '../plan/grids.js';
@@ -9,6 +9,7 @@ import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
 import { lowers, lowersOnUint8 } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
 import { needingBarrier } from './barriers.js';
+import { exitByGemm, isFasterAsGemm } from './exit-by-gemm.js';
 import { speedUpFloats } from './float/speed-up.js';
 import { moveOntoCodes } from './on-codes.js';
 import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
@@ -96,6 +97,10 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
   const barriers = needingBarrier(graph.nodes(), integer, paired, target);
   const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
   const floats = graph.nodes().filter((node) => !integer.has(node));
+  const shared = new Set(placement.shared.flatMap(({ layers }) => layers));
+  const betterAsGemms = [...placement.layers]
+    .map(nodeOf)
+    .filter((node) => lowersOnUint8(settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs));
 
   for (const id of [...placement.layers, ...placement.floatLayers]) {
     const node = nodeOf(id);
@@ -112,9 +117,11 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
     const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
     graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(x).output, ...bounds]));
   }
+  const neverRounded = new Set(betterAsGemms.map((conv) => exitByGemm(graph, conv, integer, gridOf)));
   // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
   const screened = new Map<Value, Value>();
   for (const [node, x] of barriers) {
+    if (neverRounded.has(x)) continue;
     const copy = screened.get(x) ?? named(graph.add('Sum', [x], {}, `${x.name}_kept_float`));
     screened.set(x, copy);
     node.replaceInput(x, copy);
