@@ -39,13 +39,18 @@ function joinedPicture(graph: Graph, x: Value, channels: number, axis: 0 | 1): V
   return graph.op('Reshape', [interleaved, graph.op('Div', [stretched, graph.ints([1, channels, 1, 1])])]);
 }
 
-function join(graph: Graph, conv: Layer): void {
+/** A channels-first picture must be copied, which pays only if its result has several blocks and outgrows the cache. */
+function paysForCopy({ node, outputs }: Layer, floatBlock: number): boolean {
+  return outputs > floatBlock && seenSize(node.output) >= LEAST_VALUES;
+}
+
+function join(graph: Graph, conv: Layer, floatBlock: number): void {
   const { node, groupInputs: channels } = conv;
   const map = fixedMap(node.input);
   if (!map && node.text('auto_pad', '').startsWith('SAME')) return;
   const { strides, dilations, padsBefore, padsAfter } = windowOf(conv, map ?? []);
   const axis = channelsLastSource(node.input) ? 1 : 0;
-  if (dilations[axis] > 1 || (axis === 0 && seenSize(node.output) < LEAST_VALUES)) return;
+  if (dilations[axis] > 1 || (axis === 0 && !paysForCopy(conv, floatBlock))) return;
 
   const stretched = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);
   node.attributes.clear();
@@ -61,13 +66,13 @@ function join(graph: Graph, conv: Layer): void {
 export const joinPlanes: Rewrite = {
   name: 'join-planes',
   suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
-  apply(graph) {
+  apply(graph, { target }) {
     const computed = afterSomeLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
       if (!node.keptFloat || conv?.groups !== 1 || conv.weight.dims.length !== 4 || computed.has(node.input)) continue;
       if (conv.groupInputs > 1 && conv.groupInputs < CHANNEL_MULTIPLES.input && conv.taps <= MOST_TAPS)
-        join(graph, conv);
+        join(graph, conv, target.costs.floatBlock);
     }
   },
 };

@@ -29,7 +29,9 @@ export interface Outlook {
   plans: PrecisionPlan[];
 }
 
-/** The table is only so exact. A plan that promises less than this may well be slower than float. */
+/** The table has promised this much more than a model gave. One whose fastest plan promises less may well be slower. */
+const LEAST_PROMISE = 1.15;
+/** Where integers do gain, a more faithful plan must keep at least this much of it. */
 const LEAST_SPEEDUP = 1.04;
 /**
  * What a relative error is worth, as the logarithm of a factor in time. The share of the answers that change grows about
@@ -49,6 +51,10 @@ export function lossOf({ time, error }: Pick<PrecisionPlan, 'time' | 'error'>, w
 
 function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => number): PrecisionPlan {
   return plans.reduce((best, plan) => (lossOf(plan, worthOf) < lossOf(best, worthOf) ? plan : best));
+}
+
+function gainsFromIntegers(plans: readonly PrecisionPlan[]): boolean {
+  return plans[0].time * LEAST_PROMISE <= plans[plans.length - 1].time;
 }
 
 /** The nodes that can run in integers, once they are lowered. */
@@ -91,6 +97,7 @@ export async function surveyPlans(graph: Graph, data: Dataset, settings: Setting
  */
 export function preferredPlan({ plans }: Pick<Outlook, 'plans'>, understated = 1): PrecisionPlan {
   const inFloat = plans[plans.length - 1];
+  if (!gainsFromIntegers(plans)) return inFloat;
   const worthwhile = [inFloat, ...plans.filter(({ time }) => time * LEAST_SPEEDUP <= inFloat.time)];
   const first = bestOf(worthwhile, (error) => worthInAnswers(understated * error));
   const finer = worthwhile.filter(({ time, error }) => error <= first.error && time <= MOST_FOR_DECIBELS * first.time);
@@ -141,7 +148,7 @@ export function withPlan(
   // A second copy in more bits would undo the sharing.
   const shared = new Set(sharedWeights(graph).flatMap(({ layers }) => layers));
   const [fastest] = plans;
-  const gainsSpeed = fastest.time * LEAST_SPEEDUP <= plans[plans.length - 1].time;
+  const gainsSpeed = gainsFromIntegers(plans);
   for (const [node, variable] of floats) {
     let reason: FloatChoice['reason'] = gainsSpeed && fastest.integer[variable] ? 'answers' : 'speed';
     if (budgeted?.usual.integer[variable]) reason = 'budget';

@@ -100,30 +100,32 @@ describe('a first layer in float', () => {
     },
   };
   const rewrites = [inFloat, joinPlanes];
+  const wide = (options) => first({ to: 32, ...options });
   const large = { shape: [1, 3, 257, 260] };
 
   test.each(paddings)('with %o reads one plane, in either layout', async (options) => {
-    expect(await weightShapes(rewrites, first(options), large)).toEqual([[16, 1, 9, 3]]);
+    expect(await weightShapes(rewrites, wide(options), large)).toEqual([[32, 1, 9, 3]]);
     expect(await weightShapes(rewrites, transposed(options), channelsLast)).toEqual([[16, 1, 3, 9]]);
   });
 
   test('does so at any size', async () => {
-    expect(await atAnySize(rewrites, first(), { channels: 3, least: 260 })).toContain('Reshape');
+    expect(await atAnySize(rewrites, wide(), { channels: 3, least: 260 })).toContain('Reshape');
     const open = { open: (source) => 3 + source.int(9) };
     expect(await after(rewrites, transposed(), { shape: ['n', 'h', 'w', 3] }, open)).toContain('Reshape');
   });
 
   test.each([
-    ['a small result', first(), image],
-    ['a large kernel', first({ k: 7 }), large],
-    ['a dilation', first({ dilations: [2, 2] }), large],
-    ['a layer before it', (net, x) => first()(net, net.conv(x, { from: 3, to: 3, group: 3 })), large],
+    ['a small result', wide(), image],
+    ['one block of outputs', first(), large],
+    ['a large kernel', wide({ k: 7 }), large],
+    ['a dilation', wide({ dilations: [2, 2] }), large],
+    ['a layer before it', (net, x) => wide()(net, net.conv(x, { from: 3, to: 3, group: 3 })), large],
   ])('with %s stays', (_, make, options) => untouched(rewrites, make, options));
 
   test('stays where its padding depends on an open size', () =>
-    expectUntouched(model(first({ auto_pad: 'SAME_UPPER' }), { shape: [1, 3, 'h', 'w'] }), rewrites, {
+    expectUntouched(model(wide({ auto_pad: 'SAME_UPPER' }), { shape: [1, 3, 'h', 'w'] }), rewrites, {
       open: () => 260,
     }));
 
-  test('stays if it is to run in integers', () => untouched(joinPlanes, first(), large));
+  test('stays if it is to run in integers', () => untouched(joinPlanes, wide(), large));
 });

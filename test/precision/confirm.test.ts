@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
 import { Tally } from '../../src/measure/fidelity.js';
+import { preferredPlan } from '../../src/precision/choose.js';
 import { confirmedBuild } from '../../src/precision/confirm.js';
 import { random } from '../support/build.js';
 
@@ -46,3 +47,14 @@ test('an error that changes no answer costs no speed', async () =>
 
 test('an error that no plan in integers is rid of ends in float', async () =>
   expect((await search(() => tallyWith(0.3))).kept).toBe('float'));
+
+test("a model whose promised gain is within the table's error stays in float", () => {
+  const chosen = (time) =>
+    preferredPlan({
+      plans: [
+        { time, error: 1e-4 },
+        { time: 100, error: 0 },
+      ],
+    }).time;
+  expect([chosen(80), chosen(90)]).toEqual([80, 100]);
+});
