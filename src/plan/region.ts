@@ -30,12 +30,37 @@ function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
   return node?.op === 'Conv' && layers.has(node);
 }
 
+const PICKERS: ReadonlySet<string> = new Set(['Split', 'Slice']);
+
+/** The tensor that this one is a part of. */
+const wholeOf = ({ producer }: Value): Value | undefined =>
+  producer && PICKERS.has(producer.op) ? producer.input : undefined;
+
+/** The nodes that only join or pick values, all of which end in layers. */
+function routedIntoLayers(sorted: readonly Node[], layers: ReadonlySet<Node>): Set<Node> {
+  const found = new Set<Node>();
+  const endsInLayers = (value: Value): boolean =>
+    !value.pinned && readersOf(value).every((reader) => layers.has(reader) || found.has(reader));
+  for (const node of sorted.toReversed()) {
+    const routes = PICKERS.has(node.op) || node.op === 'Concat' || node.op === 'Gather';
+    if (routes && node.results.every(endsInLayers)) found.add(node);
+  }
+  return found;
+}
+
 /**
  * The operators that run in integers between the layers. One joins only if integers reach it from a layer and go on
  * from it to another. That leaves out the head, every path that carries metadata, and islands that would not pay.
  */
 export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
   const layerInputs = new Set([...layers].map((layer) => layer.input));
+  const partlyRead = new Set([...layerInputs].flatMap((input) => wholeOf(input) ?? []));
+  const routed = routedIntoLayers(sorted, layers);
+  // The rest of a layer's input is like it. Any other float part might drown those that it is parted from again.
+  const passesBy = (x: Value, node: Node): boolean => {
+    const whole = wholeOf(x);
+    return node.op === 'Concat' && routed.has(node) && whole !== undefined && partlyRead.has(whole);
+  };
   const fed = new Set<Value>();
   const reached = new Set<Node>();
   for (const node of sorted) {
@@ -48,7 +73,8 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     if (!layers.has(node) && !reached.has(node)) {
       const known = target.kernels.includes(node.op) || target.movers.includes(node.op);
       if (!known || !hasIntegerForm(node)) continue;
-      const atHand = (x: Value): boolean => fed.has(x) || layerInputs.has(x) || (node.op === 'Mul' && isFloatGate(x));
+      const atHand = (x: Value): boolean =>
+        fed.has(x) || layerInputs.has(x) || passesBy(x, node) || (node.op === 'Mul' && isFloatGate(x));
       // Where only layers read a Concat, its parts are quantized in any case.
       const feedsLayers =
         node.op === 'Concat' && !node.output.pinned && readersOf(node.output).every((reader) => layers.has(reader));

@@ -234,3 +234,36 @@ describe('exclusions', () => {
     await expect(quantized(source, { excludeOp: ['Conv'] })).rejects.toThrow(/every layer is excluded/);
   });
 });
+
+describe('a float tensor that is joined to the result of a layer and split off again', () => {
+  const passedBy = ({ pass = (_net, kept) => kept, alsoRead = (_net, _part) => [] } = {}) => {
+    const source = model(
+      (net, x) => {
+        const [kept, worked] = net.split(x, 2, { axis: 1 });
+        const joined = net.op('Concat', [pass(net, kept), net.block(worked)], { axis: 1 });
+        const parts = net.split(joined, 2, { axis: 1 });
+        return [...parts.map((part) => net.conv(part)), ...alsoRead(net, parts[0])];
+      },
+      { shape: [1, 32, 'height', 'width'] },
+    );
+    const feeds = [...samples(source, 32, { open: () => 12 }), ...samples(source, 8, { seed: 9, open: () => 17 })];
+    return quantized(source, { feeds });
+  };
+
+  test("is joined in integers where it is the rest of the layer's input", async () => {
+    const { kernels, sqnr } = await passedBy();
+    expect(kernels.operators).toMatchObject({ QLinearConcat: 1 });
+    expect(sqnr).toBeGreaterThan(28);
+  });
+
+  test('stays float where a float operator reads it too', async () => {
+    const { kernels } = await passedBy({ alsoRead: (net, part) => [net.op('Cos', part)] });
+    expect(kernels.operators).not.toHaveProperty('QLinearConcat');
+  });
+
+  test('stays float where it comes from elsewhere, and drowns nothing', async () => {
+    const { kernels, sqnr } = await passedBy({ pass: (net, kept) => net.op('Mul', [net.op('Sin', kept), 1000]) });
+    expect(kernels.operators).not.toHaveProperty('QLinearConcat');
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});
