@@ -24,7 +24,7 @@ function isLayer({ standard, type, helper }: Node): boolean {
 
 function reasonOfLayer({ excluded, keptFloat, inputs }: Node): string {
   if (excluded) return 'excluded';
-  if (!inputs[1]?.constant) return 'both operands are computed';
+  if (!inputs[1]?.constant) return 'no weights, as in attention';
   return keptFloat ? REASONS[keptFloat.reason] : 'no integer kernel in this form';
 }
 
