@@ -36,11 +36,15 @@ const PICKERS: ReadonlySet<string> = new Set(['Split', 'Slice']);
 const wholeOf = ({ producer }: Value): Value | undefined =>
   producer && PICKERS.has(producer.op) ? producer.input : undefined;
 
+function isReadOnlyBy(value: Value, accepts: (reader: Node) => boolean): boolean {
+  return !value.pinned && readersOf(value).every(accepts);
+}
+
 /** The nodes that only join or pick values, all of which end in layers. */
 function routedIntoLayers(sorted: readonly Node[], layers: ReadonlySet<Node>): Set<Node> {
   const found = new Set<Node>();
   const endsInLayers = (value: Value): boolean =>
-    !value.pinned && readersOf(value).every((reader) => layers.has(reader) || found.has(reader));
+    isReadOnlyBy(value, (reader) => layers.has(reader) || found.has(reader));
   for (const node of sorted.toReversed()) {
     const routes = PICKERS.has(node.op) || node.op === 'Concat' || node.op === 'Gather';
     if (routes && node.results.every(endsInLayers)) found.add(node);
@@ -76,8 +80,7 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
       const atHand = (x: Value): boolean =>
         fed.has(x) || layerInputs.has(x) || passesBy(x, node) || (node.op === 'Mul' && isFloatGate(x));
       // Where only layers read a Concat, its parts are quantized in any case.
-      const feedsLayers =
-        node.op === 'Concat' && !node.output.pinned && readersOf(node.output).every((reader) => layers.has(reader));
+      const feedsLayers = node.op === 'Concat' && isReadOnlyBy(node.output, (reader) => layers.has(reader));
       if (!(feedsLayers || dataInputs(node).every(atHand)) || !dataInputs(node).some((x) => fed.has(x))) continue;
     }
     reached.add(node);
