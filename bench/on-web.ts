@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
-import { summarizeRounds } from '../src/measure/latency.js';
+import { summarizeRounds } from '../src/measure/speed/latency.js';
 import type { Feed } from '../src/runtime/session.js';
 
 const ROUNDS = 12;

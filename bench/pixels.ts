@@ -4,7 +4,7 @@ import type { Dataset, Sample } from '../src/data/dataset.js';
 import { withData } from '../src/data/open.js';
 import type { Graph } from '../src/graph/graph.js';
 import { asFloats } from '../src/graph/tensor.js';
-import { Tally } from '../src/measure/fidelity.js';
+import { Tally } from '../src/measure/fidelity/tally.js';
 import { readModel } from '../src/onnx/read.js';
 import { withSession } from '../src/runtime/session.js';
 import { withScratchFolder } from '../src/support/files.js';

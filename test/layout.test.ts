@@ -39,5 +39,10 @@ test("a folder imports only from those below it in the architecture page's table
   expect(upward).toEqual([]);
 });
 
+test('no folder holds more than 20 files directly', () => {
+  const folders = files.map(dirname);
+  expect([...new Set(folders)].filter((folder) => folders.filter((other) => other === folder).length > 20)).toEqual([]);
+});
+
 test('at most five files sit at the top of src/', () =>
   expect(files.filter((file) => !file.includes('/')).length).toBeLessThanOrEqual(5));

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { arrayItems } from '../src/data/arrays.js';
+import { arrayItems } from '../src/data/arrays/arrays.js';
 import { readModel } from '../src/onnx/read.js';
 import { encodeGraph } from '../src/onnx/write.js';
 import { KenosisError } from '../src/support/errors.js';

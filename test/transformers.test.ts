@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { quantize } from '../src/index.js';
-import { gatherGelus } from '../src/lower/gather-gelus.js';
-import { gatherRescalings } from '../src/lower/gather-rescalings.js';
-import { keepRowsFlat } from '../src/lower/keep-rows-flat.js';
-import { shareShapes } from '../src/lower/share-shapes.js';
+import { gatherGelus } from '../src/lower/activations/gather-gelus.js';
+import { gatherRescalings } from '../src/lower/activations/gather-rescalings.js';
+import { keepRowsFlat } from '../src/lower/tokens/keep-rows-flat.js';
+import { shareShapes } from '../src/lower/tokens/share-shapes.js';
 import { quantizeText } from '../src/report/text.js';
 import { gatherLayerNorms } from '../src/simplify/gather-layer-norms.js';
 import { normalizeGemms } from '../src/simplify/normalize-gemms.js';

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { SAMPLE_EXTENSION } from '../data/file-kinds.js';
+import { SAMPLE_EXTENSION } from '../data/files/file-kinds.js';
 import { printable } from '../report/format.js';
 import { reasonOf } from '../support/errors.js';
 import { VERSION } from '../support/version.js';

@@ -5,7 +5,7 @@ import { isStorable } from '../emit/store-weights.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import type { ElementType } from '../graph/tensor.js';
-import { phaseConvSizes } from '../lower/lower-conv-transposes.js';
+import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
 import type { ModelFile } from '../onnx/read.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { isQuantizable } from '../plan/region.js';

@@ -1,7 +1,7 @@
 import type { DataOptions } from '../api/options.js';
-import { classNames } from '../data/class-names.js';
-import { layerShares, surveyPlans } from '../precision/choose.js';
-import { uniformPlan } from '../precision/frontier.js';
+import { classNames } from '../data/labels/class-names.js';
+import { layerShares, surveyPlans } from '../precision/choice/choose.js';
+import { uniformPlan } from '../precision/cut/frontier.js';
 import type { Comparing } from '../report/evidence.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';

@@ -2,7 +2,7 @@ import { DEFAULTS } from '../api/choices.js';
 import type { BenchOptions, ModelSource } from '../api/options.js';
 import type { BenchResult } from '../api/results.js';
 import { syntheticFeeds } from '../data/synthetic.js';
-import { timeModels } from '../measure/latency.js';
+import { timeModels } from '../measure/speed/latency.js';
 import { readModel } from '../onnx/read.js';
 import { runtimeVersion } from '../runtime/load.js';
 import { blamingModel, withSession } from '../runtime/session.js';

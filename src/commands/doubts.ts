@@ -1,10 +1,10 @@
 import type { Preprocessing } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Data } from '../data/open.js';
-import { FROM, PRESETS } from '../data/preprocessing.js';
+import { FROM, PRESETS } from '../data/pictures/preprocessing.js';
 import type { Graph } from '../graph/graph.js';
-import { confidences, firstSpreads, type Normalization } from '../measure/pixel-scale.js';
-import { areAllAlike } from '../measure/variety.js';
+import { confidences, firstSpreads, type Normalization } from '../measure/samples/pixel-scale.js';
+import { areAllAlike } from '../measure/samples/variety.js';
 import { count } from '../report/format.js';
 import type { Run } from './run.js';
 import type { Samples } from './samples.js';

@@ -4,10 +4,10 @@ import { calibrate } from '../calibrate/calibrate.js';
 import { writeRecord } from '../data/record.js';
 import type { Graph } from '../graph/graph.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
-import { makeJudge } from '../measure/judge.js';
+import { makeJudge } from '../measure/fidelity/judge.js';
 import { place, withNaivePairs } from '../plan/place.js';
 import type { Placement } from '../plan/plan.js';
-import { meetBudget } from '../precision/budget.js';
+import { meetBudget } from '../precision/choice/budget.js';
 import {
   type Outlook,
   plansFrom,
@@ -15,9 +15,9 @@ import {
   surveyPlans,
   withInt8WeightsOnly,
   withPlan,
-} from '../precision/choose.js';
-import { confirmedBuild } from '../precision/confirm.js';
-import { type PrecisionPlan, uniformPlan } from '../precision/frontier.js';
+} from '../precision/choice/choose.js';
+import { confirmedBuild } from '../precision/choice/confirm.js';
+import { type PrecisionPlan, uniformPlan } from '../precision/cut/frontier.js';
 import { refine, requestFor } from '../refine/refine.js';
 import { quantizedGraph, type Refined } from '../refine/refined.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';

@@ -1,11 +1,11 @@
 import type { ModelSource, QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
-import { classNames } from '../data/class-names.js';
+import { classNames } from '../data/labels/class-names.js';
 import { examine } from '../measure/examine.js';
-import { compareModels } from '../measure/fidelity.js';
-import { LEVEL } from '../measure/latency.js';
-import { largestCost, profileOf } from '../measure/profile.js';
-import { lacksAnswers } from '../measure/worst-output.js';
+import { compareModels } from '../measure/fidelity/tally.js';
+import { lacksAnswers } from '../measure/fidelity/worst-output.js';
+import { LEVEL } from '../measure/speed/latency.js';
+import { largestCost, profileOf } from '../measure/speed/profile.js';
 import { readModel } from '../onnx/read.js';
 import { gatherEvidence } from '../report/evidence.js';
 import { quantizePage } from '../report/pages.js';

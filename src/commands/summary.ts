@@ -3,7 +3,7 @@ import type { FloatRegion } from '../api/measures.js';
 import type { QuantizeOptions } from '../api/options.js';
 import type { RunSummary } from '../api/results.js';
 import type { FloatChoice, Node } from '../graph/node.js';
-import { floatCost } from '../precision/node-costs.js';
+import { floatCost } from '../precision/estimates/node-costs.js';
 import { sum } from '../support/math.js';
 import { RECURRENT, WEIGHTED } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';

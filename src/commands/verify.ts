@@ -1,8 +1,8 @@
 import type { Kernels } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
-import { auditLayers } from '../measure/audit.js';
-import type { Tally } from '../measure/fidelity.js';
-import { hasEnough, worstOutput } from '../measure/worst-output.js';
+import type { Tally } from '../measure/fidelity/tally.js';
+import { hasEnough, worstOutput } from '../measure/fidelity/worst-output.js';
+import { auditLayers } from '../measure/kernels/audit.js';
 import { describeAnswers } from '../report/format.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';

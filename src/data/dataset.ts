@@ -4,7 +4,7 @@ import type { TensorData } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { pickEvenly } from './folder.js';
+import { pickEvenly } from './files/folder.js';
 
 /** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
 export interface Item {

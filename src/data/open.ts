@@ -7,16 +7,16 @@ import type { Value } from '../graph/node.js';
 import { KenosisError } from '../support/errors.js';
 import { type Scratch, withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
+import { arraySamples } from './arrays/first-axis.js';
+import { spoolItems } from './arrays/spool.js';
 import { configsOf } from './configs/find.js';
 import { Dataset, type Item } from './dataset.js';
-import { arraySamples } from './first-axis.js';
-import { pickEvenly } from './folder.js';
-import { imageItems } from './images.js';
+import { pickEvenly } from './files/folder.js';
+import { type Found, fetched, findFiles, TEXT_REMEDY } from './files/sources.js';
 import { describeInput, sideInputs } from './inputs.js';
-import { pictureAxes, resolvePreprocessing } from './preprocessing.js';
-import { type Found, fetched, findFiles, TEXT_REMEDY } from './sources.js';
-import { spoolItems } from './spool.js';
-import { readTexts, type Texts, takesTokens, tokenizerPath } from './texts.js';
+import { imageItems } from './pictures/images.js';
+import { pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
+import { readTexts, type Texts, takesTokens, tokenizerPath } from './texts/texts.js';
 
 type SideValues = NonNullable<DataOptions['inputs']>;
 

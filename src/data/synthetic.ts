@@ -6,9 +6,9 @@ import { product, type TensorData, valuesAs } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
-import { isIndex } from './padding.js';
-import { pictureAxes, resolveSize } from './preprocessing.js';
+import { pictureAxes, resolveSize } from './pictures/preprocessing.js';
 import { readRecord } from './record.js';
+import { isIndex } from './texts/padding.js';
 
 const MAX_ELEMENTS = 2 ** 29;
 

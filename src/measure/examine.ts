@@ -6,10 +6,10 @@ import { readModel } from '../onnx/read.js';
 import { type Feed, type Session, withSession, withSessions } from '../runtime/session.js';
 import { withScratchFolder } from '../support/files.js';
 import type { Job } from '../support/job.js';
-import { valueCount } from './examples.js';
-import { compareSessions, type Original, type Tally } from './fidelity.js';
-import { kernelsIn } from './kernels.js';
-import { ROUGH_TIMING, timeSessions } from './latency.js';
+import { valueCount } from './fidelity/examples.js';
+import { compareSessions, type Original, type Tally } from './fidelity/tally.js';
+import { kernelsIn } from './kernels/kernels.js';
+import { ROUGH_TIMING, timeSessions } from './speed/latency.js';
 
 export interface Examination {
   tally: Tally;

@@ -1,8 +1,8 @@
 import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import type { Tally } from '../measure/fidelity.js';
-import { type Judge, makeJudge } from '../measure/judge.js';
+import { type Judge, makeJudge } from '../measure/fidelity/judge.js';
+import type { Tally } from '../measure/fidelity/tally.js';
 import { sum } from '../support/math.js';
 import type { Recipe } from './equalize.js';
 

@@ -1,6 +1,6 @@
-import { pictureUrl } from '../data/decode.js';
-import { pictureOf } from '../data/images.js';
 import type { Data } from '../data/open.js';
+import { pictureUrl } from '../data/pictures/decode.js';
+import { pictureOf } from '../data/pictures/images.js';
 import type { Box, Shown } from '../measure/answers/task.js';
 import type { Feed } from '../runtime/session.js';
 import { count, percent } from './format.js';

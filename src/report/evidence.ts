@@ -2,11 +2,11 @@ import type { WorstSample } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Data } from '../data/open.js';
 import type { Graph } from '../graph/graph.js';
-import { examplesOf } from '../measure/examples.js';
-import type { Tally } from '../measure/fidelity.js';
-import { type LayerError, layerErrors } from '../measure/layer-errors.js';
-import { worstSamples } from '../measure/worst.js';
-import type { LayerShare } from '../precision/choose.js';
+import { examplesOf } from '../measure/fidelity/examples.js';
+import { type LayerError, layerErrors } from '../measure/fidelity/layer-errors.js';
+import type { Tally } from '../measure/fidelity/tally.js';
+import { worstSamples } from '../measure/fidelity/worst.js';
+import type { LayerShare } from '../precision/choice/choose.js';
 import { withSessions } from '../runtime/session.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
 

@@ -1,8 +1,8 @@
 import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
 import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../api/results.js';
-import { LEVEL } from '../measure/latency.js';
-import { worstOutput } from '../measure/worst-output.js';
-import type { LayerShare } from '../precision/choose.js';
+import { worstOutput } from '../measure/fidelity/worst-output.js';
+import { LEVEL } from '../measure/speed/latency.js';
+import type { LayerShare } from '../precision/choice/choose.js';
 import { sum } from '../support/math.js';
 import { VERSION } from '../support/version.js';
 import type { Evidence } from './evidence.js';

@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import type { Fidelity, FloatLayer } from '../api/measures.js';
 import type { AblatedModel, AblateResult, Check } from '../api/results.js';
-import { worstOutput } from '../measure/worst-output.js';
+import { worstOutput } from '../measure/fidelity/worst-output.js';
 import { dB, ms, percent, size, times } from './format.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */

@@ -1,8 +1,8 @@
 import { cpSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { classNames } from '../../src/data/class-names.js';
-import { labelsFromFile, labelsFromFolders } from '../../src/data/labels.js';
+import { classNames } from '../../src/data/labels/class-names.js';
+import { labelsFromFile, labelsFromFolders } from '../../src/data/labels/labels.js';
 import { Graph } from '../../src/graph/graph.js';
 import { validate } from '../../src/index.js';
 import { Job } from '../../src/support/job.js';

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { speedUpFloats } from '../../src/emit/float/speed-up.js';
-import { kernelsOf } from '../../src/measure/kernels.js';
+import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { model } from '../support/build.js';
 import { after, atAnySize, untouched } from '../support/rewrites.js';
 import { quantized, rewritten } from '../support/run.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { kernelsOf } from '../../src/measure/kernels.js';
+import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { float, model } from '../support/build.js';
 import { nodesOf, quantized, run, samples } from '../support/run.js';
 

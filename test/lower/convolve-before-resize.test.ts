@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { convolveBeforeResize } from '../../src/lower/convolve-before-resize.js';
+import { convolveBeforeResize } from '../../src/lower/resampling/convolve-before-resize.js';
 import { model } from '../support/build.js';
 import { untouched, weightShapes } from '../support/rewrites.js';
 import { quantized, rewritten, samples, typesOf } from '../support/run.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { dissolveNorms } from '../../src/lower/dissolve-norms.js';
+import { dissolveNorms } from '../../src/lower/activations/dissolve-norms.js';
 import { model } from '../support/build.js';
 import { after, untouched } from '../support/rewrites.js';
 import { nodesOf, quantized } from '../support/run.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { dropDeadChannels } from '../../src/lower/drop-dead-channels.js';
+import { dropDeadChannels } from '../../src/lower/channels/drop-dead-channels.js';
 import { model } from '../support/build.js';
 import { untouched, weightShapes } from '../support/rewrites.js';
 import { nodesOf, quantized } from '../support/run.js';

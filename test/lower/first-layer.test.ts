@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { joinPlanes } from '../../src/lower/join-planes.js';
-import { padFirstLayer } from '../../src/lower/pad-first-layer.js';
-import { spaceToDepth } from '../../src/lower/space-to-depth.js';
-import { unrollFirstLayer } from '../../src/lower/unroll-first-layer.js';
+import { joinPlanes } from '../../src/lower/first-layers/join-planes.js';
+import { padFirstLayer } from '../../src/lower/first-layers/pad-first-layer.js';
+import { spaceToDepth } from '../../src/lower/first-layers/space-to-depth.js';
+import { unrollFirstLayer } from '../../src/lower/first-layers/unroll-first-layer.js';
 import { model, random } from '../support/build.js';
 import { after, atAnySize, untouched, weightShapes } from '../support/rewrites.js';
 import { expectUntouched, nodesOf, quantized, samples } from '../support/run.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { mergeProjections } from '../../src/lower/merge-projections.js';
+import { mergeProjections } from '../../src/lower/channels/merge-projections.js';
 import { model } from '../support/build.js';
 import { untouched, weightShapes } from '../support/rewrites.js';
 import { quantized } from '../support/run.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { shareRowProducts } from '../../src/lower/share-row-products.js';
+import { shareRowProducts } from '../../src/lower/channels/share-row-products.js';
 import { model } from '../support/build.js';
 import { untouched, weightShapes } from '../support/rewrites.js';
 import { expectUntouched, nodesOf, quantized, rewritten, samples } from '../support/run.js';

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
 import { quantize } from '../../src/index.js';
-import { Tally } from '../../src/measure/fidelity.js';
-import { worstSamples } from '../../src/measure/worst.js';
+import { Tally } from '../../src/measure/fidelity/tally.js';
+import { worstSamples } from '../../src/measure/fidelity/worst.js';
 import { describeAnswers } from '../../src/report/format.js';
 import { model, random } from '../support/build.js';
 import { graphOf, samples } from '../support/run.js';

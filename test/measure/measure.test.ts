@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { Tensor } from '../../src/graph/tensor.js';
 import { bench, inspect } from '../../src/index.js';
-import { Tally } from '../../src/measure/fidelity.js';
-import { summarizeRounds } from '../../src/measure/latency.js';
-import { largestCost } from '../../src/measure/profile.js';
+import { Tally } from '../../src/measure/fidelity/tally.js';
+import { summarizeRounds } from '../../src/measure/speed/latency.js';
+import { largestCost } from '../../src/measure/speed/profile.js';
 import { model } from '../support/build.js';
 import { FASHION } from '../support/run.js';
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { product } from '../../src/graph/tensor.js';
-import { addBackwardPass } from '../../src/precision/backward.js';
+import { addBackwardPass } from '../../src/precision/survey/backward.js';
 import { model, random } from '../support/build.js';
 import { rewritten, run, samples } from '../support/run.js';
 

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
-import { Tally } from '../../src/measure/fidelity.js';
-import { preferredPlan } from '../../src/precision/choose.js';
-import { confirmedBuild } from '../../src/precision/confirm.js';
+import { Tally } from '../../src/measure/fidelity/tally.js';
+import { preferredPlan } from '../../src/precision/choice/choose.js';
+import { confirmedBuild } from '../../src/precision/choice/confirm.js';
 import { random } from '../support/build.js';
 
 const PLANS = [

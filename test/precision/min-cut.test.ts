@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { cheapestAssignment } from '../../src/precision/min-cut.js';
+import { cheapestAssignment } from '../../src/precision/cut/min-cut.js';
 import { random } from '../support/build.js';
 
 test.each(Array.from({ length: 40 }, (_, seed) => seed))('problem %i is solved as trying every answer does', (seed) => {

@@ -4,7 +4,7 @@ import { withData } from '../../src/data/open.js';
 import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize } from '../../src/index.js';
 import { LOWERINGS } from '../../src/lower/lowerings.js';
-import { Tally } from '../../src/measure/fidelity.js';
+import { Tally } from '../../src/measure/fidelity/tally.js';
 import { place } from '../../src/plan/place.js';
 import { ALL_STEPS, winsClearly } from '../../src/refine/choose-recipe.js';
 import { refine, requestFor } from '../../src/refine/refine.js';

@@ -5,7 +5,7 @@ import { checkOptions } from '../../api/check-options.js';
 import type { Graph } from '../../graph/graph.js';
 import { reasonOf } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
-import { readText } from '../text-file.js';
+import { readText } from '../files/text-file.js';
 import { type Config, type Fields, fieldsOf } from './fields.js';
 import { fromModelConfig, fromProcessorConfig } from './hugging-face.js';
 import { fromPaddle } from './paddle.js';

@@ -1,4 +1,4 @@
-import type { Picture } from '../../data/resize.js';
+import type { Picture } from '../../data/pictures/resize.js';
 import { decibels, sum } from '../../support/math.js';
 import { type Column, columnsOf, featureAxis, Rows } from './columns.js';
 import type { Output, Recognizer } from './task.js';

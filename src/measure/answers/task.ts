@@ -1,6 +1,6 @@
 import type { Choice } from '../../api/choices.js';
 import type { Answers } from '../../api/measures.js';
-import type { Picture } from '../../data/resize.js';
+import type { Picture } from '../../data/pictures/resize.js';
 import type { Graph } from '../../graph/graph.js';
 
 /** One output on one example. */

@@ -1,0 +1,40 @@
+import { type Dirent, readdirSync, realpathSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { reasonOf } from '../../support/errors.js';
+import type { Job } from '../../support/job.js';
+import { isHidden } from './file-kinds.js';
+
+/** A broken link counts as a file, so that it is reported if it is picked. */
+function follow(entry: Dirent, path: string): Pick<Dirent, 'isFile' | 'isDirectory'> {
+  try {
+    return entry.isSymbolicLink() ? statSync(path) : entry;
+  } catch {
+    return { isFile: () => true, isDirectory: () => false };
+  }
+}
+
+/** The files at any depth of a folder, in a repeatable order. */
+export function* walk(folder: string, job: Job, seen = new Set<string>()): Generator<string> {
+  const real = realpathSync(folder);
+  if (seen.has(real)) return;
+  seen.add(real);
+  // By code unit, so that the order is the same in every locale.
+  const entries = readdirSync(folder, { withFileTypes: true }).sort((a, b) => (a.name < b.name ? -1 : 1));
+  for (const entry of entries.filter(({ name }) => !isHidden(name))) {
+    const path = join(folder, entry.name);
+    const target = follow(entry, path);
+    try {
+      if (target.isDirectory()) yield* walk(path, job, seen);
+      else if (target.isFile()) yield path;
+    } catch (error) {
+      job.warn(`Passed over the folder ${path}: ${reasonOf(error)}.`);
+    }
+  }
+}
+
+/** Splits off `count` items at even steps. */
+export function pickEvenly<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
+  const size = Math.min(count, items.length);
+  const chosen = new Set(Array.from({ length: size }, (_, i) => Math.floor(((i + 0.5) * items.length) / size)));
+  return { picked: items.filter((_, i) => chosen.has(i)), rest: items.filter((_, i) => !chosen.has(i)) };
+}

@@ -1,0 +1,112 @@
+import { existsSync, statSync } from 'node:fs';
+import { extname, resolve } from 'node:path';
+import { globSync, isDynamicPattern } from 'tinyglobby';
+import { KenosisError, reasonOf, required } from '../../support/errors.js';
+import type { Scratch } from '../../support/files.js';
+import type { Job } from '../../support/job.js';
+import { isArchive, listArchive, unpack } from './archives.js';
+import { type FileKind, isHidden, kindByName, kindOf } from './file-kinds.js';
+import { pickEvenly, walk } from './folder.js';
+import { filesListedIn, listedPaths } from './path-list.js';
+
+/** A file that may hold samples. Its name is its path, or its archive's and then its own. */
+export interface Found {
+  name: string;
+  kind: FileKind;
+  packed?: { archive: string; index: number };
+}
+
+export interface SampleFile {
+  name: string;
+  path: string;
+}
+
+export const TEXT_REMEDY = 'Pass a text file with one text a line, or .npy or .npz files';
+const PICTURE_REMEDY = 'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), or of .npy or .npz files';
+
+function loose(paths: Iterable<string>): Found[] {
+  return [...paths].flatMap((name) => {
+    const kind = kindOf(name);
+    return kind ? [{ name, kind }] : [];
+  });
+}
+
+async function inArchive(archive: string, job: Job): Promise<Found[]> {
+  const members = (await listArchive(archive, job)).flatMap((member, index): Found[] => {
+    const kind = member.split('/').some(isHidden) ? undefined : kindByName(member);
+    return kind ? [{ name: `${archive}/${member}`, kind, packed: { archive, index } }] : [];
+  });
+  return members.sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+async function filesAt(path: string, takesText: boolean, job: Job): Promise<Found[]> {
+  if (statSync(path).isDirectory()) return loose(walk(path, job));
+  const kind = kindOf(path);
+  if (kind && kind !== 'texts') return [{ name: path, kind }];
+  if (isArchive(path)) return inArchive(path, job);
+  if (takesText && !listedPaths(path).length) return [{ name: path, kind: 'texts' }];
+  return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? loose(filesListedIn(path)) : [];
+}
+
+async function filesOf(source: string, takesText: boolean, job: Job): Promise<Found[]> {
+  if (existsSync(source) || !isDynamicPattern(source)) return filesAt(source, takesText, job);
+  const matches = globSync(source, {
+    onlyFiles: false,
+    expandDirectories: false,
+    absolute: source.startsWith('/'),
+  }).sort();
+  // Beside pictures, text files are their labels and not lists.
+  const hasSamples = matches.some((path) => ['images', 'arrays'].includes(kindByName(path) ?? ''));
+  const found: Found[] = [];
+  for (const path of matches)
+    if (!hasSamples || kindByName(path) !== 'texts') found.push(...(await filesAt(path, takesText, job)));
+  return found;
+}
+
+function warnOfUndecodable(source: string, found: readonly Found[], job: Job): void {
+  const names = found.filter(({ kind }) => kind === 'undecodable').map(({ name }) => name);
+  if (!names.length) return;
+  const formats = [...new Set(names.map((name) => extname(name).slice(1).toUpperCase() || 'HEIC'))].join(', ');
+  const problem = `${names.length} of the pictures in ${source} cannot be decoded (${formats}), such as ${names[0]}`;
+  const message = `${problem}. Convert them to JPEG or PNG, as ImageMagick's \`mogrify -format jpg\` does.`;
+  if (!found.some(({ kind }) => kind === 'images' || kind === 'arrays'))
+    throw new KenosisError('invalid-data', message);
+  job.warn(message);
+}
+
+/** The files of every source, each once and in a repeatable order. Nothing is unpacked yet. */
+export async function findFiles(sources: readonly string[], takesText: boolean, job: Job): Promise<Found[]> {
+  const all = new Map<string, Found>();
+  const remedy = takesText ? TEXT_REMEDY : PICTURE_REMEDY;
+  for (const source of sources) {
+    const found = await filesOf(source, takesText, job).catch((error: unknown) => {
+      if (error instanceof KenosisError) throw error;
+      throw new KenosisError('invalid-data', `Cannot read ${source}: ${reasonOf(error)}. ${remedy}.`, error);
+    });
+    const usable = found.filter(({ kind }) => takesText || kind !== 'texts');
+    if (!usable.length) throw new KenosisError('invalid-data', `There are no samples in ${source}. ${remedy}.`);
+    for (const file of usable) all.set(resolve(file.name), file);
+  }
+  const files = [...all.values()];
+  warnOfUndecodable(sources.join(', '), files, job);
+  return files;
+}
+
+/** Puts the files on the disk. Of those in archives, it takes only `most`, at even steps. */
+export async function fetched(
+  files: readonly Found[],
+  most: number,
+  scratch: Scratch,
+  job: Job,
+): Promise<SampleFile[]> {
+  const taken = files.some(({ packed }) => packed) ? pickEvenly(files, most).picked : files;
+  const unpacked = new Map<string, Map<number, string>>();
+  for (const archive of new Set(taken.flatMap(({ packed }) => packed?.archive ?? []))) {
+    const wanted = taken.flatMap(({ packed }) => (packed?.archive === archive ? packed.index : []));
+    unpacked.set(archive, await unpack(archive, new Set(wanted), await scratch.folder(), job));
+  }
+  return taken.map(({ name, packed }) => ({
+    name,
+    path: packed ? required(unpacked.get(packed.archive)?.get(packed.index), name) : name,
+  }));
+}

@@ -1,0 +1,70 @@
+import type { Preprocessing } from '../../api/measures.js';
+import type { Value } from '../../graph/node.js';
+import { asFloats, type TensorData, valuesAs } from '../../graph/tensor.js';
+import type { Item } from '../dataset.js';
+import type { SampleFile } from '../files/sources.js';
+import { inputType } from '../inputs.js';
+import { decodeImage } from './decode.js';
+import { fitPicture, type Picture, pixelsLike, scaledSize } from './resize.js';
+
+/** Spares later passes the decoding of a typical calibration set, while memory stays flat for a large one. */
+const CACHE_BYTES = 2 ** 24;
+
+function toGrey(picture: Picture): Picture {
+  const { pixels: rgb } = picture;
+  const [pixels, rounding] = pixelsLike(rgb, rgb.length / 3);
+  for (let i = 0; i < pixels.length; i++)
+    pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + rounding;
+  return { ...picture, channels: 1, pixels };
+}
+
+function toTensor(
+  { pixels, height, width, channels }: Picture,
+  input: Value,
+  preprocessing: Preprocessing,
+): TensorData {
+  const { mean, std, bgr, layout } = preprocessing;
+  const area = height * width;
+  const planar = layout === 'NCHW';
+  const type = inputType(input);
+  const floats = new Float32Array(pixels.length);
+  for (let c = 0; c < channels; c++) {
+    const scale = 1 / (255 * std[c]);
+    const shift = -mean[c] / std[c];
+    const from = bgr ? channels - 1 - c : c;
+    const [start, stride] = planar ? [c * area, 1] : [c, channels];
+    for (let i = 0; i < area; i++) floats[start + i * stride] = pixels[i * channels + from] * scale + shift;
+  }
+  const dims = planar ? [channels, height, width] : [height, width, channels];
+  const data = type === 'float32' ? floats : valuesAs(type, type.startsWith('float') ? floats : floats.map(Math.round));
+  return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
+}
+
+export function imageItems(files: readonly SampleFile[], input: Value, preprocessing: Preprocessing): Item[] {
+  const cache = new Map<string, Picture>();
+  const read = async (path: string): Promise<Picture> => {
+    const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing));
+    const picture = fitPicture(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
+    if ((cache.size + 1) * picture.pixels.byteLength <= CACHE_BYTES) cache.set(path, picture);
+    return picture;
+  };
+  return files.map(({ name, path }) => ({
+    name,
+    load: async () => ({ [input.name]: toTensor(cache.get(path) ?? (await read(path)), input, preprocessing) }),
+  }));
+}
+
+/** The first picture of an input, as the model saw it. */
+export function pictureOf(
+  tensor: TensorData,
+  { size: [height, width], layout, channels, mean, std, bgr }: Preprocessing,
+): Picture {
+  const values = asFloats(tensor);
+  const area = height * width;
+  const pixels = new Float32Array(area * channels).map((_, at) => {
+    const c = bgr ? channels - 1 - (at % channels) : at % channels;
+    const pixel = Math.floor(at / channels);
+    return 255 * (values[layout === 'NCHW' ? c * area + pixel : pixel * channels + c] * std[c] + mean[c]);
+  });
+  return { width, height, channels, pixels };
+}

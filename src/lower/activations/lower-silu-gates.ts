@@ -1,0 +1,32 @@
+import { addDepthwise, uniformAffine } from '../../graph/affine.js';
+import { channelsOf } from '../../graph/dims.js';
+import { asConv, isDepthwise } from '../../graph/layer.js';
+import type { Node } from '../../graph/node.js';
+import { amidConvs } from '../../rewrite/amid-convs.js';
+import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
+import { lowers } from '../../targets/settings.js';
+
+function isDepthwiseLayer(node: Node | undefined): boolean {
+  const conv = asConv(node);
+  return conv !== undefined && isDepthwise(conv) && !conv.node.helper;
+}
+
+/**
+ * Puts a 1×1 depthwise Conv before the Sigmoid of a SiLU, so that each channel of x can have its own scale.
+ * It costs a pass over the map, so only where the survey says that it pays, or else beside a depthwise layer.
+ */
+export const lowerSiluGates: Rewrite = {
+  name: 'lower-silu-gates',
+  suits: lowers,
+  apply(graph, { target }) {
+    const inside = amidConvs(graph, target);
+    for (const sigmoid of liveNodes(graph, 'Sigmoid')) {
+      const x = sigmoid.input;
+      const mul = sigmoid.output.soleConsumer;
+      if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
+      const pays = x.scaling ? x.scaling !== 'none' : [x.producer, ...mul.output.consumers].some(isDepthwiseLayer);
+      if (!pays) continue;
+      sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(channelsOf(x) ?? 0), `${sigmoid.label}_gate`));
+    }
+  },
+};

@@ -1,0 +1,37 @@
+import { channelsOf, sizeOf } from '../../graph/dims.js';
+import type { Node } from '../../graph/node.js';
+import { product } from '../../graph/tensor.js';
+import { amidConvs } from '../../rewrite/amid-convs.js';
+import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
+import { lowers } from '../../targets/settings.js';
+import { filtered } from '../builders.js';
+
+/** Whether it divides every window by the same count, and a Conv would take every size that it takes. */
+export function averagesEvenly(node: Node): boolean {
+  const kernel = node.ints('kernel_shape') ?? [];
+  const pads = node.ints('pads') ?? [...kernel, ...kernel].fill(0);
+  const skipsPadding = pads.some(Boolean) && !node.number('count_include_pad', 0);
+  const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
+  // The runtime's pools accept a map that is smaller than their window, and its Convs do not.
+  const fits = kernel.every(
+    (taps, axis) => (sizeOf(node.input, axis + 2) ?? 1) + pads[axis] + pads[axis + kernel.length] >= taps,
+  );
+  return fits && !uneven;
+}
+
+/** Such an AveragePool becomes a depthwise Conv, whose kernel is far faster. */
+export const lowerAveragePools: Rewrite = {
+  name: 'lower-average-pools',
+  suits: lowers,
+  apply(graph, { target }) {
+    const inside = amidConvs(graph, target);
+    for (const node of liveNodes(graph, 'AveragePool')) {
+      const kernel = node.ints('kernel_shape') ?? [];
+      const channels = channelsOf(node.input);
+      if (!channels || !averagesEvenly(node) || !inside.has(node)) continue;
+      const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
+      const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
+      graph.replace(node.output, filtered(graph, node.input, { channels, taps, kernel }, window, `${node.label}_pool`));
+    }
+  },
+};

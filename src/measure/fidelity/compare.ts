@@ -1,0 +1,64 @@
+import { MASK } from '../../graph/affine.js';
+import { sum } from '../../support/math.js';
+import type { Output } from '../answers/task.js';
+import { type Parts, partFinder } from './parts.js';
+
+/** One output on one example. */
+export interface Comparison {
+  sample: string;
+  /** For each of the output's parts. */
+  signal: number[];
+  noise: number[];
+  cosine: number;
+  scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
+}
+
+/** Values up to this are masks and not signal, where they lie far below all the others. */
+function maskCeiling(values: Float32Array): number {
+  let highestMask = -Infinity;
+  let peak = -1;
+  for (let i = 0; i < values.length; i++) {
+    if (values[i] <= MASK / 2) highestMask = Math.max(highestMask, values[i]);
+    else if (Math.abs(values[i]) > peak) peak = Math.abs(values[i]);
+  }
+  return peak >= 0 && -highestMask > 50 * peak ? highestMask : -Infinity;
+}
+
+function topClass(scores: Float32Array): number {
+  let best = 0;
+  for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
+  return best;
+}
+
+export function compare(
+  sample: string,
+  { values: want, dims }: Output,
+  got: Float32Array,
+  parts: Parts,
+  areScores: boolean,
+): Comparison {
+  const [signal, noise] = [0, 1].map(() => new Float64Array(parts.bounded.length));
+  const partAt = partFinder(parts, dims);
+  const masked = maskCeiling(want);
+  let energy = 0;
+  let dot = 0;
+  // Where a result has another length, as a list of detections may, the missing part counts as zeros.
+  for (let i = 0; i < Math.max(want.length, got.length); i++) {
+    const a = i < want.length ? want[i] : 0;
+    const b = i < got.length ? got[i] : 0;
+    if (!Number.isFinite(a) || (a <= masked && b <= masked / 2)) continue;
+    const part = partAt(i);
+    signal[part] += a * a;
+    noise[part] += (a - b) * (a - b);
+    energy += b * b;
+    dot += a * b;
+  }
+  const totals = { sample, signal: [...signal], noise: [...noise] };
+  const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
+  if (!areScores) return { ...totals, cosine };
+  const wanted = topClass(want);
+  const rankOfWanted = got.filter(
+    (score, i) => !(score < got[wanted] || (score === got[wanted] && i >= wanted)),
+  ).length;
+  return { ...totals, cosine, scores: { classes: want.length, wanted, got: topClass(got), rankOfWanted } };
+}

@@ -1,0 +1,44 @@
+import type { LayerAudit } from '../../api/measures.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Node } from '../../graph/node.js';
+import { dequantizerOf } from '../../graph/qdq.js';
+import { required } from '../../support/errors.js';
+import { WEIGHTED } from '../../targets/operators.js';
+import { axisFault, biasFault, reasonFor } from './float-reasons.js';
+import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes } from './kernels.js';
+import { canSaturate } from './saturation.js';
+
+/** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
+export async function auditLayers(graph: Graph): Promise<LayerAudit> {
+  const isLayer = (node: Node): boolean =>
+    (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
+  const layers = graph.nodes().filter(isLayer);
+  const tagged = graph.clone();
+  // The runtime decorates names as it fuses, and many models have none.
+  for (const [index, { id }] of layers.entries()) required(tagged.value(id).producer, id).name = `<layer ${index}>`;
+  const kernels = await optimizedNodes(tagged, 'extended');
+  const floats = kernels.filter(
+    ({ type }) => FLOAT_CONV.test(type) || FLOAT_MATMUL.test(type) || type === 'ConvTranspose',
+  );
+  const tagsOf = (nodes: Node[]): Set<number> =>
+    new Set(nodes.map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
+  const stillFloat: Set<number> = tagsOf(floats);
+  const audit: LayerAudit = { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] };
+  for (const [index, node] of layers.entries()) {
+    const entry = { name: node.label, operator: node.type };
+    const input = dequantizerOf(node.inputs[0]);
+    const weight = dequantizerOf(node.inputs[1]);
+    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input)) {
+      audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
+      continue;
+    }
+    audit.integerLayers.push(entry);
+    if (canSaturate(node)) audit.saturatingLayers.push(node.label);
+    const fault =
+      input &&
+      weight &&
+      (axisFault(node, weight) ?? (node.type === 'Gemm' ? biasFault(node, input, weight) : undefined));
+    if (fault) audit.faults.push({ ...entry, reason: fault });
+  }
+  return audit;
+}

@@ -1,0 +1,89 @@
+import type { Latency } from '../../api/measures.js';
+import type { Graph } from '../../graph/graph.js';
+import { type Feed, type Session, withSessions } from '../../runtime/session.js';
+import type { Job } from '../../support/job.js';
+import { quantile, sum } from '../../support/math.js';
+
+export interface Timing {
+  threads: number;
+  warmup: number;
+  runs: number;
+  /** For where a rough figure will do: it stops after this long if the rounds agree, and after five times this at most. */
+  withinMs?: number;
+}
+
+/** A speed-up from here to 1 is no slowdown: timings wander by about this much. */
+export const LEVEL = 0.97;
+
+export const ROUGH_TIMING: Timing = { threads: 1, warmup: 1, runs: 120, withinMs: 400 };
+
+/** Short enough that the machine's speed holds for a round, and long enough that the caches refill. */
+const RUNS_A_ROUND = 4;
+
+/** A rough figure rests on at least this many rounds, unless the model is very slow. */
+const LEAST_ROUNDS = 5;
+/** On a quiet machine, the middle half of the rounds' ratios lie well within this factor. */
+const MOST_SPREAD = 1.12;
+
+/** By the fastest run of each round, since other work only ever adds time. */
+function ratiosOf(times: readonly number[][][], model: number): number[] {
+  return times[model].map((runs, round) => Math.min(...times[0][round]) / Math.min(...runs));
+}
+
+function isNoisy(ratios: readonly number[]): boolean {
+  return ratios.length > 1 && quantile(ratios, 0.75) > MOST_SPREAD * quantile(ratios, 0.25);
+}
+
+/** From the milliseconds of each run, by model and then by round. */
+export function summarizeRounds(times: readonly number[][][]): Latency[] {
+  return times.map((rounds, model) => {
+    const [medianMs, p10Ms, p90Ms] = [0.5, 0.1, 0.9].map((share) => quantile(rounds.flat(), share));
+    const ratios = ratiosOf(times, model);
+    return { medianMs, p10Ms, p90Ms, fps: 1000 / medianMs, speedup: quantile(ratios, 0.5), noisy: isNoisy(ratios) };
+  });
+}
+
+/** The models take turns, so that a busy machine slows them alike. */
+export async function timeSessions(
+  sessions: readonly Session[],
+  feeds: readonly Feed[],
+  timing: Timing,
+  job: Job,
+): Promise<Latency[]> {
+  const { warmup, runs, withinMs = Infinity } = timing;
+  const time = async (model: number, count: number): Promise<number[]> => {
+    const times: number[] = [];
+    while (times.length < count) {
+      const start = performance.now();
+      await sessions[model].run(feeds[model]);
+      times.push(performance.now() - start);
+      job.throwIfAborted();
+      if (sum(times) > withinMs / 4) break;
+    }
+    return times;
+  };
+  await job.step('Timing', 0, runs);
+  for (const model of sessions.keys()) await time(model, warmup);
+  const times = sessions.map((): number[][] => []);
+  const start = performance.now();
+  for (let round = 0; round * RUNS_A_ROUND < runs; round++) {
+    const settled = round >= LEAST_ROUNDS && !isNoisy(ratiosOf(times, sessions.length - 1));
+    if (performance.now() - start > (settled ? 1 : 5) * withinMs) break;
+    await job.step('Timing', round * RUNS_A_ROUND, runs);
+    // Each round starts with the next model, so that none is always first or last.
+    for (const turn of sessions.keys()) {
+      const model = (turn + round) % sessions.length;
+      times[model].push(await time(model, Math.min(RUNS_A_ROUND, runs - round * RUNS_A_ROUND)));
+    }
+  }
+  return summarizeRounds(times);
+}
+
+export function timeModels(
+  graphs: readonly Graph[],
+  feeds: readonly Feed[],
+  timing: Timing,
+  job: Job,
+): Promise<Latency[]> {
+  return withSessions(graphs, { threads: timing.threads }, (sessions) => timeSessions(sessions, feeds, timing, job));
+}

@@ -1,0 +1,100 @@
+import { readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Profile } from '../../api/measures.js';
+import type { Graph } from '../../graph/graph.js';
+import { type Feed, withSession } from '../../runtime/session.js';
+import { withScratchFolder } from '../../support/files.js';
+import type { Job } from '../../support/job.js';
+import { sum } from '../../support/math.js';
+import { INTEGER_CONV, INTEGER_MATMUL } from '../kernels/kernels.js';
+
+interface TraceEvent {
+  name: string;
+  dur: number;
+  args?: { op_name?: string; node_index?: string };
+}
+
+const RUNS = 21;
+const WITHIN_MS = 3000;
+const SUFFIX = '_kernel_time';
+
+async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {
+  // The runtime writes names into its JSON unescaped.
+  const plain = graph.clone();
+  for (const node of plain.nodes()) node.name = encodeURIComponent(node.name);
+  return withScratchFolder(async (folder) => {
+    await withSession(plain, { threads: 1, profilePrefix: join(folder, 'profile') }, async (session) => {
+      for (
+        let run = 0, start = performance.now();
+        run < RUNS && (run < 3 || performance.now() - start < WITHIN_MS);
+        run++
+      ) {
+        await job.step('Profiling', run, RUNS);
+        await session.run(feed);
+      }
+      session.endProfiling();
+    });
+    const [file] = await readdir(folder);
+    return (await readFile(join(folder, file), 'utf8')).split('\n').flatMap((line): TraceEvent[] => {
+      try {
+        return [JSON.parse(line.replace(/,\s*$/, ''))];
+      } catch {
+        return [];
+      }
+    });
+  });
+}
+
+function decodeName(name: string): string {
+  try {
+    return decodeURIComponent(name.replace(/_token_\d+$/, ''));
+  } catch {
+    return name;
+  }
+}
+
+export async function profileOf(graph: Graph, feed: Feed, job: Job): Promise<Profile> {
+  const runs = new Map<string, { name: string; operator: string; times: number[] }>();
+  for (const { name, dur, args } of await trace(graph, feed, job)) {
+    if (!args?.op_name || !name.endsWith(SUFFIX)) continue;
+    const key = `${args.node_index} ${name}`;
+    const entry = runs.get(key) ?? {
+      name: decodeName(name.slice(0, -SUFFIX.length)),
+      operator: args.op_name,
+      times: [],
+    };
+    runs.set(key, entry);
+    entry.times.push(dur / 1000);
+  }
+  const layers = [...runs.values()]
+    .map(({ name, operator, times }) => ({ name, operator, ms: times.sort((a, b) => a - b)[times.length >> 1] }))
+    .sort((a, b) => b.ms - a.ms);
+  const operators = [...new Set(layers.map(({ operator }) => operator))]
+    .map((operator) => {
+      const times = layers.filter((layer) => layer.operator === operator).map(({ ms }) => ms);
+      return { operator, count: times.length, ms: sum(times) };
+    })
+    .sort((a, b) => b.ms - a.ms);
+  const totalMs = sum(operators.map(({ ms }) => ms));
+  const outside = operators.filter(({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator));
+  return {
+    totalMs,
+    outsideIntegerLayers: (100 * sum(outside.map(({ ms }) => ms))) / (totalMs || 1),
+    operators,
+    layers,
+  };
+}
+
+/** Why a quantized model is no faster, in a phrase. */
+export function largestCost({ totalMs, operators }: Profile): string {
+  if (totalMs < 0.2) return 'the model is so small that fixed costs outweigh its arithmetic';
+  const conversions = operators.filter(({ operator }) => /^(Quantize|Dequantize)Linear$/.test(operator));
+  const costs = [
+    { what: 'converting between float and integers', ms: sum(conversions.map(({ ms }) => ms)) },
+    ...operators
+      .filter((entry) => !conversions.includes(entry))
+      .map(({ operator, count, ms }) => ({ what: `${count} ${operator} kernel(s)`, ms })),
+  ];
+  const { what, ms } = costs.reduce((a, b) => (b.ms > a.ms ? b : a));
+  return `${Math.round((100 * ms) / totalMs)} % of its time goes to ${what}`;
+}

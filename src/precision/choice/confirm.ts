@@ -1,0 +1,49 @@
+import type { Tally } from '../../measure/fidelity/tally.js';
+import type { PrecisionPlan } from '../cut/frontier.js';
+import { lossOf, preferredPlan } from './choose.js';
+
+/** Each try lowers, calibrates and rounds anew. */
+const MOST_TRIES = 3;
+/** A try must promise to lower the loss by this much, which is the worth of 2 % of the time. */
+const WORTH_A_TRY = 0.02;
+/** With fewer, the share that changed says little. */
+const LEAST_ANSWERS = 20;
+
+/**
+ * The error that the outputs and the answers both bear out. Near ties change answers under the least error, and values
+ * that no answer rests on can be far off.
+ */
+function errorShown(tally: Tally): number {
+  const inOutputs = tally.error / tally.parts().length;
+  const { agreement, count } = tally.answers();
+  if (agreement === null || count < LEAST_ANSWERS) return inOutputs;
+  return Math.min(inOutputs, (1 - agreement / 100) ** 2);
+}
+
+export interface Confirming<Built> {
+  plans: PrecisionPlan[];
+  build(plan: PrecisionPlan): Promise<Built>;
+  judge(built: Built): Promise<Tally>;
+}
+
+/**
+ * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
+ * Then the choice is made again on the error that was found, and the model that proves best is kept.
+ */
+export async function confirmedBuild<Built>({ plans, build, judge }: Confirming<Built>): Promise<Built> {
+  let plan = preferredPlan({ plans });
+  let best: { built: Built; loss: number } | undefined;
+  for (let tries = 1; ; tries++) {
+    const built = await build(plan);
+    const error = plan.error && Math.max(plan.error, errorShown(await judge(built)));
+    const loss = lossOf({ time: plan.time, error });
+    if (!best || loss < best.loss) best = { built, loss };
+    if (!(error > plan.error) || tries === MOST_TRIES) return best.built;
+
+    const understated = error / plan.error;
+    const next = preferredPlan({ plans }, understated);
+    const promised = lossOf({ time: next.time, error: understated * next.error });
+    if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) return best.built;
+    plan = next;
+  }
+}

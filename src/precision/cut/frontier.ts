@@ -1,0 +1,81 @@
+import type { Job } from '../../support/job.js';
+import { ALWAYS, cheapestAssignment, NEVER } from './min-cut.js';
+import type { Problem, Term } from './problem.js';
+
+/** One plan, with its predicted time in nanoseconds and its predicted relative error. */
+export interface PrecisionPlan {
+  integer: readonly boolean[];
+  /** The tensors that get a pass to scale their channels, and those whose rows are scaled too. */
+  scaled: Record<'channels' | 'rows', ReadonlySet<string>>;
+  time: number;
+  error: number;
+}
+
+/** The plan with the least of time plus `price` times error. */
+function cheapestAt({ variables, terms }: Pick<Problem, 'variables' | 'terms'>, price: number): PrecisionPlan {
+  const remedied = ({ error, remedy }: Term): boolean => remedy !== undefined && remedy.time < price * error;
+  const costOf = (term: Term): number => (remedied(term) ? (term.remedy?.time ?? 0) : term.time + price * term.error);
+  return planOf(
+    terms,
+    cheapestAssignment(
+      variables,
+      terms.map((term) => ({ ...term, cost: costOf(term) })),
+    ),
+    remedied,
+  );
+}
+
+export function applies({ when, unless }: Term, integer: readonly boolean[]): boolean {
+  return integer[when] && !integer[unless];
+}
+
+function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (term: Term) => boolean): PrecisionPlan {
+  const plan = { integer, scaled: { channels: new Set<string>(), rows: new Set<string>() }, time: 0, error: 0 };
+  for (const term of terms) {
+    if (!applies(term, integer)) continue;
+    if (term.remedy && remedied(term)) {
+      plan.scaled[term.remedy.scaling].add(term.remedy.tensor);
+      plan.time += term.remedy.time;
+    } else {
+      plan.time += term.time;
+      plan.error += term.error;
+    }
+  }
+  return plan;
+}
+
+/** The best plan in which every node that can run in integers does, or none does. */
+export function uniformPlan(problem: Problem, integer: boolean): PrecisionPlan {
+  const held = [...problem.variableOf.values()].map(
+    (variable): Term => ({
+      when: integer ? ALWAYS : variable,
+      unless: integer ? variable : NEVER,
+      time: Infinity,
+      error: 0,
+    }),
+  );
+  return cheapestAt({ variables: problem.variables, terms: [...problem.terms, ...held] }, 0);
+}
+
+/** From where halving the error is worth a thousandth of the time, to where it is worth all of it many times over. */
+const PRICE_POWERS = { first: -9, last: 16, step: 0.5 };
+
+/** The plans that no other beats in both time and error, from the fastest to all in float. */
+export async function frontierOf(problem: Problem, job: Job): Promise<PrecisionPlan[]> {
+  const plans = [cheapestAt(problem, 0)];
+  const [fastest] = plans;
+  for (
+    let power = PRICE_POWERS.first;
+    power <= PRICE_POWERS.last && plans[plans.length - 1].error;
+    power += PRICE_POWERS.step
+  ) {
+    await job.step('Choosing precision');
+    const plan = cheapestAt(problem, (2 ** power * fastest.time) / Math.min(1, fastest.error));
+    if (plan.error < plans[plans.length - 1].error) plans.push(plan);
+  }
+  return [...plans.filter(({ integer }) => hasIntegers(problem, integer)), uniformPlan(problem, false)];
+}
+
+function hasIntegers({ variableOf }: Problem, integer: readonly boolean[]): boolean {
+  return [...variableOf.values()].some((variable) => integer[variable]);
+}

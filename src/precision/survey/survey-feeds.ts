@@ -1,0 +1,36 @@
+import type { Dataset } from '../../data/dataset.js';
+import type { TensorData } from '../../graph/tensor.js';
+import { valueCount } from '../../measure/fidelity/examples.js';
+import { resized } from '../../rewrite/other-sizes.js';
+import type { Feed } from '../../runtime/session.js';
+
+/** Most networks take only multiples of their total stride, which is rarely more than this. */
+const STRIDE = 64;
+
+/** The middle of a tensor, with about this share of its values. Only its long axes are cut. */
+function middleOf(tensor: TensorData, share: number): TensorData {
+  if (share >= 1) return tensor;
+  const isLong = tensor.dims.map((size, axis) => axis > 0 && size > 2 * STRIDE);
+  const kept = share ** (1 / isLong.filter(Boolean).length);
+  const sizes = tensor.dims.map((size, axis) =>
+    isLong[axis] ? STRIDE * Math.max(2, Math.floor((kept * size) / STRIDE)) : size,
+  );
+  const starts = tensor.dims.map((size, axis) => (size - sizes[axis]) >> 1);
+  return resized(tensor, sizes, starts);
+}
+
+function mapped(feed: Feed, change: (tensor: TensorData, name: string) => TensorData): Feed {
+  return Object.fromEntries(Object.entries(feed).map(([name, tensor]) => [name, change(tensor, name)]));
+}
+
+/** This share of each sample, repeated or cropped to the median size among them. */
+export async function feedsAtOneSize(data: Dataset, share: number): Promise<Feed[]> {
+  const feeds: Feed[] = [];
+  for await (const { feed } of data.stream('Reading samples')) {
+    if (Object.values(feed).every(({ data }) => data.length))
+      feeds.push(mapped(feed, (tensor) => middleOf(tensor, share)));
+  }
+  const median = feeds.toSorted((a, b) => valueCount(a) - valueCount(b)).at(feeds.length >> 1);
+  if (!median) return [];
+  return feeds.map((feed) => mapped(feed, (tensor, name) => resized(tensor, median[name].dims)));
+}
