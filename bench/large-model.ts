@@ -18,7 +18,7 @@ const SAMPLES = 16;
 function largeGraph(): Graph {
   const graph = new Graph(13);
   const declared: Declaration = { type: 'float32', dims: [1, WIDTH] };
-  let x: Value = Object.assign(graph.value('x'), { declared });
+  let x: Value = Object.assign(graph.define('x'), { declared });
   graph.inputs.push(x);
   for (let layer = 1; layer <= LAYERS; layer++) {
     const weight = computedTensor([WIDTH, WIDTH], () => noise(WIDTH * WIDTH, layer, Math.sqrt(6 / WIDTH)));

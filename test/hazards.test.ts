@@ -235,8 +235,8 @@ const HAZARDS = [
     (net, x) => {
       const rename = (value, name) => {
         value.producer.name = '';
-        value.producer.setOutput(0, net.graph.value(name));
-        return net.graph.value(name);
+        value.producer.setOutput(0, net.graph.define(name));
+        return net.graph.define(name);
       };
       const y = rename(net.op('Relu', rename(net.conv(x), 'x_quantized')), 'x_scale');
       return rename(net.conv(rename(net.op('Add', [y, y]), 'x_scale_float')), 'выход/0:0');

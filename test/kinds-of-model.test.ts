@@ -178,7 +178,7 @@ test.each([
 
 describe('an initializer that is also an input', () => {
   const plain = model((net, x) =>
-    net.op('Mul', [net.conv(x), net.graph.value('gain').setConstant(Tensor.from('float32', [1]))]),
+    net.op('Mul', [net.conv(x), net.graph.define('gain').setConstant(Tensor.from('float32', [1]))]),
   );
   const listing = (keep) =>
     edited(plain, ({ graph }) => {

@@ -1,3 +1,5 @@
+import { required } from '../support/errors.js';
+import type { Edits } from './node.js';
 import { type Attributes, type Declaration, Node, Value } from './node.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
@@ -8,8 +10,7 @@ export class Graph {
   readonly metadata = new Map<string, string>();
   /** The rest of the file that it was read from. Only `onnx/` looks inside. */
   origin?: object;
-  /** Grows whenever a node or a value is added or a node removed. */
-  revision = 0;
+  readonly #edits: Edits = { count: 0 };
   readonly #nodes = new Set<Node>();
   readonly #values = new Map<string, Value>();
   readonly #suffixes = new Map<string, number>();
@@ -19,6 +20,11 @@ export class Graph {
     /** Names in use where the graph cannot see them: inside subgraphs. */
     readonly reserved: ReadonlySet<string> = new Set(),
   ) {}
+
+  /** Grows with every edit, of the graph itself or of one of its nodes or constants. */
+  get revision(): number {
+    return this.#edits.count;
+  }
 
   /** A snapshot, with producers before consumers. */
   nodes(): Node[] {
@@ -37,9 +43,18 @@ export class Graph {
     return this.#values.get(name);
   }
 
-  /** The value of that name, made if it is new. */
   value(name: string): Value {
-    const value = this.#values.get(name) ?? new Value(name);
+    return required(this.#values.get(name), `value "${name}"`);
+  }
+
+  /** The node that a plan knows by this id. */
+  node(id: string): Node {
+    return required(this.value(id).producer, `node "${id}"`);
+  }
+
+  /** The value of that name, made if it is new. */
+  define(name: string): Value {
+    const value = this.#values.get(name) ?? new Value(name, this.#edits);
     this.#values.set(name, value);
     return value;
   }
@@ -49,8 +64,8 @@ export class Graph {
     let suffix = this.#suffixes.get(hint) ?? 1;
     while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
     this.#suffixes.set(hint, suffix);
-    this.revision++;
-    return this.value(name);
+    this.#edits.count++;
+    return this.define(name);
   }
 
   constant(tensor: Tensor, hint = 'constant'): Value {
@@ -67,6 +82,7 @@ export class Graph {
 
   insert(node: Node): Node {
     this.#nodes.add(node);
+    node.edits = this.#edits;
     return node;
   }
 
@@ -92,7 +108,7 @@ export class Graph {
   }
 
   addInput(name: string, declared: Declaration): Value {
-    const input = Object.assign(this.value(name), { declared, type: declared.type, pinned: true });
+    const input = Object.assign(this.define(name), { declared, type: declared.type, pinned: true });
     this.inputs.push(input);
     return input;
   }
@@ -150,7 +166,7 @@ export class Graph {
     for (const value of node.operands) value.consumers.delete(node);
     for (const value of node.results) if (value.producer === node) value.producer = undefined;
     this.#nodes.delete(node);
-    this.revision++;
+    this.#edits.count++;
   }
 
   /** Drops the nodes and constants that no output needs. */
@@ -198,7 +214,7 @@ export class Graph {
 
   #copy(values: Iterable<Value>, nodes: Iterable<Node>): Graph {
     const copy = new Graph(this.opset, this.reserved);
-    const twin = (value: Value): Value => copy.value(value.name);
+    const twin = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
@@ -218,7 +234,7 @@ export class Graph {
         sourceId,
         origin,
       });
-      for (const [key, attribute] of node.attributes) made.attributes.set(key, attribute);
+      for (const [key, attribute] of node.attributes) made.set({ [key]: attribute });
       for (const [index, value] of node.inputs.entries()) made.setInput(index, value && twin(value));
       for (const [index, value] of node.outputs.entries()) made.setOutput(index, value && twin(value));
       copy.insert(made);

@@ -32,6 +32,11 @@ export interface FloatChoice {
   int8Weights: boolean;
 }
 
+/** The count of edits that a graph shares with its nodes and values. */
+export interface Edits {
+  count: number;
+}
+
 export class Value {
   producer?: Node;
   readonly consumers = new Set<Node>();
@@ -50,7 +55,10 @@ export class Value {
   /** Named from outside, as an input, an output or by a subgraph: it must keep its name and its meaning. */
   pinned = false;
 
-  constructor(readonly name: string) {}
+  constructor(
+    readonly name: string,
+    private readonly edits: Edits,
+  ) {}
 
   /** The only node that reads this value, if nothing outside can. */
   get soleConsumer(): Node | undefined {
@@ -58,6 +66,7 @@ export class Value {
   }
 
   setConstant(tensor: Tensor): this {
+    this.edits.count++;
     return Object.assign(this, { constant: tensor, dims: tensor.dims, seen: tensor.dims, type: tensor.type });
   }
 
@@ -69,7 +78,8 @@ export class Value {
 export class Node {
   name = '';
   domain = '';
-  readonly attributes = new Map<string, Attribute>();
+  /** Those of its graph, once it is in one. */
+  edits: Edits = { count: 0 };
   /** The user wants it left as it is, in float. */
   excluded = false;
   /** Set where the choice of precision leaves it in float. Unlike an excluded node, it may be rewritten. */
@@ -83,6 +93,7 @@ export class Node {
   /** Its id in the file, which it keeps when a rewrite renames its result. */
   sourceId?: string;
   origin?: object;
+  readonly #attributes = new Map<string, Attribute>();
   #inputs: (Value | undefined)[] = [];
   #outputs: (Value | undefined)[] = [];
 
@@ -117,6 +128,10 @@ export class Node {
     return this.partOf || this.name || (this.results[0]?.name ?? this.type);
   }
 
+  get attributes(): ReadonlyMap<string, Attribute> {
+    return this.#attributes;
+  }
+
   get inputs(): readonly (Value | undefined)[] {
     return this.#inputs;
   }
@@ -148,6 +163,7 @@ export class Node {
 
   setInput(index: number, value: Value | undefined): void {
     const old = this.#inputs[index];
+    this.edits.count++;
     while (this.#inputs.length < index) this.#inputs.push(undefined);
     this.#inputs[index] = value;
     if (old && !this.#inputs.includes(old) && !this.captures.includes(old)) old.consumers.delete(this);
@@ -169,17 +185,27 @@ export class Node {
 
   setOutput(index: number, value: Value | undefined): void {
     const old = this.#outputs[index];
+    this.edits.count++;
     if (old?.producer === this) old.producer = undefined;
     this.#outputs[index] = value;
     if (value) value.producer = this;
   }
 
   set(attributes: Attributes): void {
+    this.edits.count++;
     for (const [name, value] of Object.entries(attributes)) {
-      if (typeof value === 'number') this.attributes.set(name, { int: value });
-      else if (typeof value === 'string') this.attributes.set(name, { text: value });
-      else this.attributes.set(name, 'length' in value ? { ints: [...value] } : value);
+      if (typeof value === 'number') this.#attributes.set(name, { int: value });
+      else if (typeof value === 'string') this.#attributes.set(name, { text: value });
+      else this.#attributes.set(name, 'length' in value ? { ints: [...value] } : value);
     }
+  }
+
+  unset(name: string): void {
+    if (this.#attributes.delete(name)) this.edits.count++;
+  }
+
+  unsetAll(): void {
+    for (const name of this.#attributes.keys()) this.unset(name);
   }
 
   number(name: string, fallback: number): number {

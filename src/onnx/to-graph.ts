@@ -21,18 +21,18 @@ function readDeclaration(info: onnx.IValueInfoProto): Declaration {
 }
 
 function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
-  const captures = capturedNames(proto).map((name) => Object.assign(graph.value(name), { pinned: true }));
+  const captures = capturedNames(proto).map((name) => Object.assign(graph.define(name), { pinned: true }));
   const node = Object.assign(new Node(proto.opType ?? '', captures), {
     name: proto.name ?? '',
     domain: proto.domain ?? '',
     sourceId: proto.output?.find((name) => name),
     origin: proto,
   });
-  const named = (name: string): Value | undefined => (name ? graph.value(name) : undefined);
+  const named = (name: string): Value | undefined => (name ? graph.define(name) : undefined);
   for (const [index, name] of (proto.input ?? []).entries()) node.setInput(index, named(name));
   for (const [index, name] of (proto.output ?? []).entries()) node.setOutput(index, named(name));
   for (const attribute of proto.attribute ?? []) {
-    node.attributes.set(attribute.name ?? '', readAttribute(attribute, external, node.label));
+    node.set({ [attribute.name ?? '']: readAttribute(attribute, external, node.label) });
   }
   return node;
 }
@@ -41,12 +41,12 @@ export function toGraph(model: onnx.IModelProto, external: ExternalData): Graph 
   const proto = model.graph ?? {};
   const graph = new Graph(opsetOf(model), new Set(nestedGraphs(proto.node ?? []).flatMap(namesDefinedIn)));
   const declare = (info: onnx.IValueInfoProto): Value =>
-    Object.assign(graph.value(info.name ?? ''), { declared: readDeclaration(info) });
+    Object.assign(graph.define(info.name ?? ''), { declared: readDeclaration(info) });
   graph.origin = model;
   for (const { key, value } of model.metadataProps ?? []) graph.metadata.set(key ?? '', value ?? '');
   for (const tensor of proto.initializer ?? [])
-    graph.value(tensor.name ?? '').setConstant(readTensor(tensor, external));
-  for (const { values } of proto.sparseInitializer ?? []) graph.value(values?.name ?? '').constant = SPARSE;
+    graph.define(tensor.name ?? '').setConstant(readTensor(tensor, external));
+  for (const { values } of proto.sparseInitializer ?? []) graph.define(values?.name ?? '').constant = SPARSE;
   for (const info of proto.valueInfo ?? []) declare(info);
   for (const value of (proto.input ?? []).map(declare)) {
     if (!value.constant) graph.inputs.push(Object.assign(value, { pinned: true }));

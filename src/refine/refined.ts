@@ -53,7 +53,7 @@ export async function roundLayers({ graph, ranges, encodings }: Equalized, round
   // Those in integers come first, so a shared weight keeps to their limits.
   for (const [done, id] of ids.entries()) {
     await job.step(stage, done, ids.length);
-    const node = required(graph.value(id).producer, `layer ${id}`);
+    const node = graph.node(id);
     const { layers = [], tables = [] } = sharings.get(id) ?? {};
     const rounded = roundWeights(node, {
       ...options,

@@ -16,7 +16,7 @@ function decisionsIn(graph: Graph): Node[] {
 
 function expose(graph: Graph, value: Value, name: string): void {
   const copy = graph.add('Identity', [value]);
-  copy.setOutput(0, graph.value(name));
+  copy.setOutput(0, graph.define(name));
   graph.addOutput(copy.output);
 }
 

@@ -20,7 +20,7 @@ export const expandResizeAxes: Rewrite = {
       );
       if (sizes) node.setInput(3, graph.op('ScatterElements', [graph.op('Shape', [x]), graph.ints(axes), sizes]));
       else node.setInput(2, known ? whole : graph.op('ScatterElements', [whole, graph.ints(axes), scales]));
-      node.attributes.delete('axes');
+      node.unset('axes');
     }
   },
 };

@@ -14,7 +14,7 @@ export const foldPads: Rewrite = {
       const rank = pads.length / 2;
       if ([0, 1, rank, rank + 1].some((axis) => pads[axis])) continue;
       const own = conv.ints('pads');
-      conv.attributes.delete('auto_pad');
+      conv.unset('auto_pad');
       conv.set({ pads: [...pads.slice(2, rank), ...pads.slice(rank + 2)].map((size, i) => size + (own?.[i] ?? 0)) });
       conv.setInput(0, pad.input);
       graph.removeIfUnused(pad);

@@ -19,7 +19,7 @@ export const globalizePools: Rewrite = {
   apply(graph) {
     for (const node of liveNodes(graph, 'ReduceMean', 'AveragePool')) {
       // The integer AveragePool refuses the attribute, even where it says nothing.
-      if (node.ints('dilations')?.every((step) => step === 1)) node.attributes.delete('dilations');
+      if (node.ints('dilations')?.every((step) => step === 1)) node.unset('dilations');
       const { dims = [] } = node.input;
       // On three axes, a mean over the last is more likely a spelled-out normalization than a pool.
       const feedsSub =

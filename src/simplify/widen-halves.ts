@@ -47,6 +47,5 @@ export const widenHalves: Rewrite = {
       const twin = twinOf(graph, value);
       for (const reader of readers) reader.replaceInput(value, twin);
     }
-    graph.revision++;
   },
 };

@@ -31,7 +31,7 @@ export class Net {
   }
 
   input(name, dims, type = 'float32') {
-    const value = Object.assign(this.graph.value(name), { pinned: true, declared: { type, dims } });
+    const value = Object.assign(this.graph.define(name), { pinned: true, declared: { type, dims } });
     this.graph.inputs.push(value);
     return value;
   }

@@ -64,7 +64,7 @@ export const foldFocus: Rewrite = {
         ] += weight;
       });
       const { node } = conv;
-      node.attributes.clear();
+      node.unsetAll();
       node.set({
         kernel_shape: [rows, columns],
         strides: strides.map((step) => 2 * step),

@@ -53,7 +53,7 @@ function join(graph: Graph, conv: Layer, floatBlock: number): void {
   if (dilations[axis] > 1 || (axis === 0 && !paysForCopy(conv, floatBlock))) return;
 
   const stretched = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);
-  node.attributes.clear();
+  node.unsetAll();
   node.set({ strides: stretched(strides), dilations, pads: [...stretched(padsBefore), ...stretched(padsAfter)] });
   node.setInput(0, joinedPicture(graph, node.input, channels, axis));
   setWeights(graph, node, joinedWeight(conv.weight, axis));

@@ -57,7 +57,7 @@ export const spaceToDepth: Rewrite = {
       });
       const { node } = conv;
       node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: block }));
-      node.attributes.clear();
+      node.unsetAll();
       node.set({
         kernel_shape: dims.slice(2),
         pads: [rows.padsBefore, columns.padsBefore, rows.padsAfter, columns.padsAfter],

@@ -94,7 +94,7 @@ export const unrollFirstLayer: Rewrite = {
         unrolled[((o * rows + y) * channels + c) * WORD + x] = value;
       });
       node.setInput(0, windowsOf(graph, { ...layer, fixed }));
-      node.attributes.clear();
+      node.unsetAll();
       node.set({ kernel_shape: [1, 1] });
       setWeights(graph, node, Tensor.from('float32', unrolled, [outputs, rows * channels * WORD, 1, 1]));
     }

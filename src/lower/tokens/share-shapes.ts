@@ -62,7 +62,6 @@ export const shareShapes: Rewrite = {
       if (!shape) continue;
       node.setInput(1, shape);
       node.set({ allowzero: 1 });
-      graph.revision++;
     }
   },
 };

@@ -2,7 +2,6 @@ import type { LayerAudit } from '../../api/measures.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
 import { dequantizerOf } from '../../graph/qdq.js';
-import { required } from '../../support/errors.js';
 import { WEIGHTED } from '../../targets/operators.js';
 import { axisFault, biasFault, reasonFor } from './float-reasons.js';
 import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes } from './kernels.js';
@@ -15,7 +14,7 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const layers = graph.nodes().filter(isLayer);
   const tagged = graph.clone();
   // The runtime decorates names as it fuses, and many models have none.
-  for (const [index, { id }] of layers.entries()) required(tagged.value(id).producer, id).name = `<layer ${index}>`;
+  for (const [index, { id }] of layers.entries()) tagged.node(id).name = `<layer ${index}>`;
   const kernels = await optimizedNodes(tagged, 'extended');
   const floats = kernels.filter(
     ({ type }) => FLOAT_CONV.test(type) || FLOAT_MATMUL.test(type) || type === 'ConvTranspose',

@@ -6,7 +6,6 @@ import { sharedWeights } from '../../graph/shared-weights.js';
 import { phaseConvSizes } from '../../lower/resampling/lower-conv-transposes.js';
 import { place } from '../../plan/place.js';
 import { amidConvs } from '../../rewrite/amid-convs.js';
-import { required } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
 import { decibels, sum } from '../../support/math.js';
 import type { CostTable } from '../../targets/costs.js';
@@ -152,7 +151,7 @@ export function withPlan(
   for (const [node, variable] of floats) {
     let reason: FloatChoice['reason'] = gainsSpeed && fastest.integer[variable] ? 'answers' : 'speed';
     if (budgeted?.usual.integer[variable]) reason = 'budget';
-    required(graph.value(node.id).producer, node.id).keptFloat = {
+    graph.node(node.id).keptFloat = {
       reason,
       int8Weights: stored.has(node) || (shared.has(node.id) && reason !== 'budget'),
     };
