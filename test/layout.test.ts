@@ -39,6 +39,12 @@ test("a folder imports only from those below it in the architecture page's table
   expect(upward).toEqual([]);
 });
 
+test("only its owner touches a node's precision or a tensor's scaling", () => {
+  const touches = (file) =>
+    /\b(node|value|producer|reader|x)\??\.(precision|scaling)\b/.test(readFileSync(join(SOURCE, file), 'utf8'));
+  expect(files.filter(touches)).toEqual(['graph/precision.ts']);
+});
+
 test('no folder holds more than 20 files directly', () => {
   const folders = files.map(dirname);
   expect([...new Set(folders)].filter((folder) => folders.filter((other) => other === folder).length > 20)).toEqual([]);

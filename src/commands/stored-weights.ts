@@ -1,6 +1,7 @@
 import type { StoredWeights } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
+import { needsFloatWeights } from '../graph/precision.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import type { Tensor } from '../graph/tensor.js';
 import { sum } from '../support/math.js';
@@ -11,7 +12,7 @@ function reasonFor(reader: Node | undefined, value: Value): string {
   if (!reader) return 'it is an output';
   if (reader.excluded) return 'excluded';
   if (reader.opaque) return `it is read inside ${reader.type}`;
-  if (reader.keptFloat?.int8Weights === false && WEIGHTED.has(reader.type)) return 'int8 would change the answers';
+  if (needsFloatWeights(reader) && WEIGHTED.has(reader.type)) return 'int8 would change the answers';
   const isLayer = reader.standard && (WEIGHTED.has(reader.type) || RECURRENT.has(reader.type));
   return isLayer
     ? `this form of ${reader.type} has no int8 weights`

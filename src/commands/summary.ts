@@ -2,7 +2,9 @@ import { DEFAULTS } from '../api/choices.js';
 import type { FloatRegion } from '../api/measures.js';
 import type { QuantizeOptions } from '../api/options.js';
 import type { RunSummary } from '../api/results.js';
-import type { FloatChoice, Node } from '../graph/node.js';
+import type { Node } from '../graph/node.js';
+import type { FloatReason } from '../graph/precision.js';
+import { floatReasonOf, staysFloat } from '../graph/precision.js';
 import { floatCost } from '../precision/estimates/node-costs.js';
 import { sum } from '../support/math.js';
 import { RECURRENT, WEIGHTED } from '../targets/operators.js';
@@ -11,7 +13,7 @@ import { nestedLayers } from './admit.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';
 
-const REASONS: Record<FloatChoice['reason'], string> = {
+const REASONS: Record<FloatReason, string> = {
   speed: 'integers would be no faster',
   answers: 'integers would change the answers',
   budget: 'kept in float to meet the budget',
@@ -22,19 +24,20 @@ function isLayer({ standard, type, helper }: Node): boolean {
   return standard && !helper && (WEIGHTED.has(type) || RECURRENT.has(type) || type === 'Einsum');
 }
 
-function reasonOfLayer({ excluded, keptFloat, inputs }: Node): string {
-  if (excluded) return 'excluded';
-  if (!inputs[1]?.constant) return 'no weights, as in attention';
-  return keptFloat ? REASONS[keptFloat.reason] : 'no integer kernel in this form';
+function reasonOfLayer(node: Node): string {
+  if (node.excluded) return 'excluded';
+  if (!node.inputs[1]?.constant) return 'no weights, as in attention';
+  const reason = floatReasonOf(node);
+  return reason ? REASONS[reason] : 'no integer kernel in this form';
 }
 
 /** Runs of neighbouring layers that are in float for one reason. */
 function regionsOf(layers: readonly Node[]): FloatRegion[] {
   const regions: FloatRegion[] = [];
   for (const [index, node] of layers.entries()) {
-    if (!node.keptFloat) continue;
+    if (!staysFloat(node)) continue;
     const reason = reasonOfLayer(node);
-    const open = layers[index - 1]?.keptFloat?.reason === node.keptFloat.reason ? regions.at(-1) : undefined;
+    const open = index && floatReasonOf(layers[index - 1]) === floatReasonOf(node) ? regions.at(-1) : undefined;
     if (open) Object.assign(open, { last: node.label, layers: open.layers + 1 });
     else regions.push({ first: node.label, last: node.label, layers: 1, reason });
   }
@@ -44,7 +47,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
 function budgetOf({ refined }: Quantization, { budget, target }: Settings): RunSummary['budget'] {
   if (!budget) return null;
   const layers = refined.graph.nodes().filter(isLayer);
-  const kept = layers.filter(({ keptFloat }) => keptFloat?.reason === 'budget');
+  const kept = layers.filter((node) => floatReasonOf(node) === 'budget');
   const work = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, target.costs)));
   return {
     minSqnr: budget.minSqnr ?? null,

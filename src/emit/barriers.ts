@@ -1,4 +1,5 @@
 import type { Node, Value } from '../graph/node.js';
+import { staysFloat } from '../graph/precision.js';
 import { asGate, asSimpleGate } from '../plan/gates.js';
 import { REARRANGERS } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
@@ -30,7 +31,7 @@ export function needingBarrier(
     if (!node.standard || integer.has(node)) continue;
     const fusible =
       target.fusesUnasked.includes(node.type) ||
-      ((node.excluded || node.keptFloat) && target.kernels.includes(node.type));
+      ((node.excluded || staysFloat(node)) && target.kernels.includes(node.type));
     // The other way about: it merges a Gemm and a Relu with no Q after them into one float kernel.
     const producer = node.inputs[0]?.producer;
     const spoilsGemm = ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integer.has(producer);

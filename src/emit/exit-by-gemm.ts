@@ -2,6 +2,7 @@ import { allNumbers, seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { isPointwise, type Layer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { staysFloat } from '../graph/precision.js';
 import { Tensor } from '../graph/tensor.js';
 import type { Grid } from '../plan/plan.js';
 import { required } from '../support/errors.js';
@@ -53,7 +54,7 @@ export function exitByGemm(
   const activation = isRectifier(next) ? next : undefined;
   const result = dequantizerAfter(activation ?? conv)?.output;
   const readers = [...(result?.consumers ?? [])];
-  const startsFloatRegion = readers.some(({ keptFloat }) => keptFloat) && !readers.some((node) => integer.has(node));
+  const startsFloatRegion = readers.some(staysFloat) && !readers.some((node) => integer.has(node));
   if (!result || !startsFloatRegion) return undefined;
 
   const [codes, ...inputGrid] = required(conv.input.producer, 'DQ').inputs;

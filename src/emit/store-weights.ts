@@ -1,6 +1,7 @@
 import { MASK } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
+import { needsFloatWeights } from '../graph/precision.js';
 import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
@@ -73,9 +74,7 @@ function rowAxisOf(value: Value, { dims }: Tensor): number | undefined {
   const axes = [...value.consumers].map((node) => {
     if (RECURRENT.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
     const isWeight =
-      node.inputs[1] === value &&
-      ['ConvTranspose', 'MatMul'].includes(node.op) &&
-      node.keptFloat?.int8Weights !== false;
+      node.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(node.op) && !needsFloatWeights(node);
     return isWeight ? 0 : undefined;
   });
   const [axis] = axes;

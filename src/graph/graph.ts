@@ -1,6 +1,7 @@
 import { required } from '../support/errors.js';
 import type { Edits } from './node.js';
 import { type Attributes, type Declaration, Node, Value } from './node.js';
+import { copyScaling } from './precision.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
 
@@ -143,12 +144,8 @@ export class Graph {
   interpose(value: Value, steps: (raw: Value) => Value, hint: string): void {
     const producer = value.producer;
     if (!producer) throw new Error(`"${value.name}" has no producer`);
-    const raw = Object.assign(this.fresh(hint), {
-      dims: value.dims,
-      seen: value.seen,
-      scaling: value.scaling,
-      type: value.type,
-    });
+    const raw = Object.assign(this.fresh(hint), { dims: value.dims, seen: value.seen, type: value.type });
+    copyScaling(raw, value);
     producer.setOutput(producer.outputs.indexOf(value), raw);
     this.replace(value, steps(raw));
   }
@@ -222,12 +219,12 @@ export class Graph {
       Object.assign(twin(value), { constant, declared, dims, seen, scaling, fallback, type, pinned });
     }
     for (const node of nodes) {
-      const { name, domain, excluded, keptFloat, helper, copies, partOf, sourceId, origin } = node;
+      const { name, domain, excluded, precision, helper, copies, partOf, sourceId, origin } = node;
       const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
         name,
         domain,
         excluded,
-        keptFloat,
+        precision,
         helper,
         copies,
         partOf,

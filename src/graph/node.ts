@@ -1,3 +1,5 @@
+import type { Precision, Scaling } from './precision.js';
+import { IN_INTEGERS } from './precision.js';
 import type { ElementType, Tensor } from './tensor.js';
 
 export type AttributeValue =
@@ -26,12 +28,6 @@ export interface Declaration {
   origin?: object;
 }
 
-/** Why a node that could run in integers does not, and how its weights are then stored. */
-export interface FloatChoice {
-  reason: 'speed' | 'answers' | 'budget' | 'asked';
-  int8Weights: boolean;
-}
-
 /** The count of edits that a graph shares with its nodes and values. */
 export interface Edits {
   count: number;
@@ -47,8 +43,7 @@ export class Value {
   dims?: readonly Dim[];
   /** Its sizes on one real sample. They may guide an estimate of cost, and never justify a rewrite. */
   seen?: readonly number[];
-  /** Whether a scale for each channel, or each row, is worth a pass over it. Absent unless it was surveyed. */
-  scaling?: 'none' | 'channels' | 'rows';
+  scaling: Scaling = 'unsurveyed';
   /** What an input holds when the caller does not feed it. */
   fallback?: Tensor;
   type?: ElementType;
@@ -82,8 +77,7 @@ export class Node {
   edits: Edits = { count: 0 };
   /** The user wants it left as it is, in float. */
   excluded = false;
-  /** Set where the choice of precision leaves it in float. Unlike an excluded node, it may be rewritten. */
-  keptFloat?: FloatChoice;
+  precision: Precision = IN_INTEGERS;
   /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
   helper = false;
   /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */

@@ -2,6 +2,7 @@ import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { needsFloatWeights, staysFloat } from '../graph/precision.js';
 import { sharedWeights } from '../graph/shared-weights.js';
 import { dataInputs, isNegativePart, readersOf } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
@@ -16,7 +17,7 @@ export const LEAST_STORED_WEIGHTS = 256;
 /** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
 export function place(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
   const sorted = graph.nodes();
-  const layers = new Set(sorted.filter((node) => isQuantizable(node, target) && !node.keptFloat));
+  const layers = new Set(sorted.filter((node) => isQuantizable(node, target) && !staysFloat(node)));
   const integer = joinRegion(sorted, layers, target);
   const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
   const outputPairs = target.convNeedsOutputPair || placement === 'paper';
@@ -28,7 +29,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
     paired.add(layer.input);
     if (layer.op !== 'Conv') continue;
     const activation = activationAfter(layer, crossed);
-    if (activation && !activation.keptFloat) fusible.set(layer, activation);
+    if (activation && !staysFloat(activation)) fusible.set(layer, activation);
     else if (outputPairs) paired.add(layer.output);
   }
 
@@ -51,9 +52,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
   const keepsGrid = (node: Node): boolean => target.movers.includes(node.op) || onCodes.has(node);
   for (const node of integer) {
     const endsRegion =
-      outputPairs &&
-      !layers.has(node) &&
-      node.results.some((value) => readersOf(value).some(({ keptFloat }) => keptFloat));
+      outputPairs && !layers.has(node) && node.results.some((value) => readersOf(value).some(staysFloat));
     if (endsRegion) for (const value of node.results) paired.add(value);
     if (fused.has(node) || layers.has(node)) continue;
     const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
@@ -65,7 +64,10 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
   return {
     layers: ids(layers),
     floatLayers: ids(
-      sorted.filter((node) => node.keptFloat?.int8Weights && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS),
+      sorted.filter(
+        (node) =>
+          staysFloat(node) && !needsFloatWeights(node) && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS,
+      ),
     ),
     shared: sharedWeights(graph),
     integer: ids(sorted.filter((node) => integer.has(node))),

@@ -1,5 +1,6 @@
 import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { staysFloat } from '../graph/precision.js';
 import { dataInputs, hasIntegerForm, interpolates, isRectifier, REARRANGERS, readersOf } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 
@@ -70,7 +71,7 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
   for (const node of sorted) {
     // What the choice of precision left in float was calibrated like the rest, so integers may start again after it.
     // So they may after an interpolation, which has no integer kernel but keeps within its input's range.
-    if (node.keptFloat || (interpolates(node) && fed.has(node.input))) {
+    if (staysFloat(node) || (interpolates(node) && fed.has(node.input))) {
       for (const value of node.results) fed.add(value);
       continue;
     }
@@ -86,16 +87,16 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     reached.add(node);
     for (const value of node.results) fed.add(value);
     const activation = activationAfter(node, target.fusedActivations);
-    if (activation && !activation.keptFloat) reached.add(activation);
+    if (activation && !staysFloat(activation)) reached.add(activation);
   }
 
   const integer = new Set(layers);
   for (const node of sorted.toReversed()) {
-    if (node.keptFloat) continue;
+    if (staysFloat(node)) continue;
     const wants = node.results.flatMap((value) =>
       readersOf(value).map(
         (reader) =>
-          (integer.has(reader) || (reached.has(node) && reader.keptFloat)) && dataInputs(reader).includes(value),
+          (integer.has(reader) || (reached.has(node) && staysFloat(reader))) && dataInputs(reader).includes(value),
       ),
     );
     // Rearranging a float tensor that only integers read is cheaper after its Q.

@@ -3,6 +3,7 @@ import { isIdentity } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isDepthwise } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
+import { isWorthScaling } from '../graph/precision.js';
 import { type GridOptions, gridKind, onlyConcatenated } from '../plan/grids.js';
 import type { Placement } from '../plan/plan.js';
 import { uniformGates } from '../plan/reread-gates.js';
@@ -141,10 +142,10 @@ export function chooseGains(inputs: GainInputs): Float64Array {
   }
   for (const id of rectifiedSums(inputs)) for (const c of inputs.map.tensors.get(id)?.classes ?? []) dense.delete(c);
   const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
-  const dropUnlessWorth = ({ name, scaling }: Value, worth: number): void => {
-    const classes = inputs.map.tensors.get(name)?.classes ?? new Int32Array();
+  const dropUnlessWorth = (value: Value, worth: number): void => {
+    const classes = inputs.map.tensors.get(value.name)?.classes ?? new Int32Array();
     const noiseLeft = classes.reduce((sum, id) => sum + gains[id] ** -2, 0) / classes.length;
-    if (scaling ? scaling === 'none' : noiseLeft > worth) for (const id of classes) gains[id] = 1;
+    if (!isWorthScaling(value, noiseLeft <= worth)) for (const id of classes) gains[id] = 1;
   };
   for (const { x } of uniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
   for (const { output, affine } of inputs.map.affines)

@@ -1,6 +1,7 @@
 import { type Envelope, rangeOf } from '../calibrate/envelopes.js';
 import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
+import { wantsScaled } from '../graph/precision.js';
 import { sum } from '../support/math.js';
 import type { ChannelMap } from './trace-channels.js';
 
@@ -24,7 +25,7 @@ export function costlyDecodings(graph: Graph, map: ChannelMap, envelopes: Readon
     const classes = classesOf(name);
     const shares = noiseLeft(envelope);
     grids.push(new Map([...classes].map((id, c) => [id, shares[c]])));
-    if (graph.value(name).scaling === 'channels') for (const id of classes) wanted.add(id);
+    if (wantsScaled(graph.value(name), 'channels')) for (const id of classes) wanted.add(id);
   }
   const isUneven = (classes: Int32Array): boolean =>
     grids.some((grid) => {
@@ -34,7 +35,7 @@ export function costlyDecodings(graph: Graph, map: ChannelMap, envelopes: Readon
   const costly = map.decodings.filter(({ tensor }) => {
     const classes = classesOf(tensor);
     const value = graph.value(tensor);
-    const surveyed = value.scaling === 'channels' || classes.some((id) => wanted.has(id));
+    const surveyed = wantsScaled(value, 'channels') || classes.some((id) => wanted.has(id));
     return !surveyed && seenSize(value) > classes.length && !isUneven(classes);
   });
   return new Set(costly.map(({ tensor }) => tensor));

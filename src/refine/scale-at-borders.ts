@@ -2,6 +2,7 @@ import { channelConstant } from '../graph/affine.js';
 import { channelsOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
+import { copyScaling, isWorthScaling } from '../graph/precision.js';
 import { place } from '../plan/place.js';
 import { inferShapes } from '../shapes/infer.js';
 import { afterSomeLayer, dataInputs, REARRANGERS, readersOf } from '../targets/operators.js';
@@ -29,16 +30,13 @@ export function scaleAtBorders(source: Graph, settings: Settings): Graph {
       (node) => integer.has(node.id) && !REARRANGERS.has(node.type) && dataInputs(node).includes(value),
     );
     const channels = channelsOf(value) ?? 0;
-    const wanted = value.scaling
-      ? value.scaling !== 'none'
-      : computed.has(value) || readers.some(({ type }) => type === 'Gemm');
+    const wanted = isWorthScaling(value, computed.has(value) || readers.some(({ type }) => type === 'Gemm'));
     if (!readers.length || channels < 2 || !wanted || !isFloat(value)) continue;
     const classes = map.tensors.get(value.name)?.classes;
     if (classes?.some((id) => !map.frozen.has(id))) continue;
     const ones = channelConstant(graph, new Float32Array(channels).fill(1), value, 1);
-    const scaled = Object.assign(graph.op('Mul', [value, ones], {}, `${value.name}_scaled`), {
-      scaling: value.scaling,
-    });
+    const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
+    copyScaling(scaled, value);
     for (const reader of readers) reader.replaceInput(value, scaled);
   }
   inferShapes(graph);

@@ -3,6 +3,7 @@ import { seenSize, sizeOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { asLayer, isPadded } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { staysFloat, wantsScaled } from '../graph/precision.js';
 import { asGate } from '../plan/gates.js';
 import type { Placement } from '../plan/plan.js';
 import { beforeLastLayer, isNegativePart, SATURATES_AT, SHAPE_READERS } from '../targets/operators.js';
@@ -57,7 +58,7 @@ class Tracer {
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#of(value)) continue;
       const inHead = !this.body.has(node) && !SATURATES_AT.has(node.type) && !asGate(node) && !node.excluded;
-      const surveyed = value.scaling === 'channels' && !this.placement.integer.has(node.id);
+      const surveyed = wantsScaled(value, 'channels') && !this.placement.integer.has(node.id);
       const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
       if (decodable) this.map.decodings.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
@@ -161,7 +162,7 @@ class Tracer {
       return undefined;
     if (node.op === 'Mul') {
       // A float gate runs as one kernel only where its Sigmoid and its Mul read the same tensor.
-      if (node.keptFloat && asGate(node)) return undefined;
+      if (staysFloat(node) && asGate(node)) return undefined;
       const [a, b] = operands;
       const x = asGate(node)?.x ?? (seenSize(b) > seenSize(a) ? b : a);
       const channels = this.#of(x);

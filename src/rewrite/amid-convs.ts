@@ -2,6 +2,7 @@ import { asAffine } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
+import { staysFloat } from '../graph/precision.js';
 import { isFloatGate } from '../plan/region.js';
 import { beforeLastLayer, dataInputs, hasIntegerForm, interpolates } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
@@ -26,11 +27,11 @@ export function amidConvs(graph: Graph, target: Target): Set<Node> {
     if (
       asConv(node) ||
       (node.op === 'ConvTranspose' && node.inputs[1]?.constant) ||
-      node.keptFloat ||
+      staysFloat(node) ||
       integer ||
       (node.operands.some(isFed) && (asAffine(node, 1) || interpolates(node)))
     )
       fed.add(node);
   }
-  return new Set([...fed].filter((node) => body.has(node) && !node.keptFloat && !interpolates(node)));
+  return new Set([...fed].filter((node) => body.has(node) && !staysFloat(node) && !interpolates(node)));
 }

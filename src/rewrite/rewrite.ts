@@ -1,6 +1,7 @@
 import { channelsOf } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
+import { copyPrecision, staysFloat } from '../graph/precision.js';
 import type { Settings } from '../targets/settings.js';
 
 /** Changes a float graph in place, and keeps its function. */
@@ -25,11 +26,11 @@ export function isFeatureMap(value: Value): boolean {
 /** A node that takes over from another keeps its name, which is how the user knows it, and its precision. */
 export function inherit(made: Node, old: Node): Value {
   made.name = old.name;
-  made.keptFloat = old.keptFloat;
+  copyPrecision(made, old);
   return made.output;
 }
 
 /** As `liveNodes`, less those that are kept in float: a shape that suits integer kernels would only slow them. */
 export function* integerNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of liveNodes(graph, ...ops)) if (!node.keptFloat) yield node;
+  for (const node of liveNodes(graph, ...ops)) if (!staysFloat(node)) yield node;
 }

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { setPrecision } from '../../src/graph/precision.js';
 import { clipRescalings } from '../../src/lower/activations/clip-rescalings.js';
 import { gatherHardSwishes } from '../../src/lower/activations/gather-hard-swishes.js';
 import { gatherRescalings } from '../../src/lower/activations/gather-rescalings.js';
@@ -175,7 +176,8 @@ describe('a scale and a shift between float Convs', () => {
   const inFloat = (keeps) => ({
     name: 'keep-in-float',
     apply(graph) {
-      for (const node of graph.nodes().filter(keeps)) node.keptFloat = { reason: 'speed', int8Weights: false };
+      for (const node of graph.nodes().filter(keeps))
+        setPrecision(node, { form: 'float', reason: 'speed', int8Weights: false });
     },
   });
   const lowered = (make, keeps = (_node) => true) =>

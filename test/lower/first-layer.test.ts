@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { setPrecision } from '../../src/graph/precision.js';
 import { joinPlanes } from '../../src/lower/first-layers/join-planes.js';
 import { padFirstLayer } from '../../src/lower/first-layers/pad-first-layer.js';
 import { spaceToDepth } from '../../src/lower/first-layers/space-to-depth.js';
@@ -96,7 +97,7 @@ describe('a first layer in float', () => {
   const inFloat = {
     name: 'keep-in-float',
     apply(graph) {
-      for (const node of graph.nodes()) node.keptFloat = { reason: 'speed', int8Weights: false };
+      for (const node of graph.nodes()) setPrecision(node, { form: 'float', reason: 'speed', int8Weights: false });
     },
   };
   const rewrites = [inFloat, joinPlanes];

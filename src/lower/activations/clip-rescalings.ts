@@ -1,6 +1,7 @@
 import { uniformAffine } from '../../graph/affine.js';
 import { absorbAffines, asConv, biasOf, type Layer } from '../../graph/layer.js';
 import type { Value } from '../../graph/node.js';
+import { staysFloat } from '../../graph/precision.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { readersOf } from '../../targets/operators.js';
 import { lowers } from '../../targets/settings.js';
@@ -11,7 +12,7 @@ const PASSES_GAINS = /^(Concat|Pad|MaxPool)$/;
 /** A helper is where gains are written, so one that an integer layer may read has to stay. */
 function staysInFloat(x: Value): boolean {
   return readersOf(x).every((reader) =>
-    PASSES_GAINS.test(reader.op) ? staysInFloat(reader.output) : asConv(reader)?.node.keptFloat,
+    PASSES_GAINS.test(reader.op) ? staysInFloat(reader.output) : staysFloat(asConv(reader)?.node),
   );
 }
 
@@ -33,7 +34,8 @@ export const clipRescalings: Rewrite = {
       const conv = relu.input.soleConsumer && asConv(relu.input.producer);
       const helper = asConv(relu.output.soleConsumer);
       const step = helper && uniformStep(helper);
-      if (!conv?.node.keptFloat || !step || !helper.node.keptFloat || !staysInFloat(helper.node.output)) continue;
+      if (!conv || !staysFloat(conv.node) || !step || !staysFloat(helper.node) || !staysInFloat(helper.node.output))
+        continue;
       absorbAffines(graph, conv, { after: uniformAffine(conv.outputs, step.scale, step.shift) });
       const bound = graph.scalar(step.shift);
       const clip = graph.add('Clip', step.scale > 0 ? [relu.input, bound] : [relu.input, undefined, bound]);

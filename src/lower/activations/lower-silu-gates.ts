@@ -2,6 +2,7 @@ import { addDepthwise, uniformAffine } from '../../graph/affine.js';
 import { channelsOf } from '../../graph/dims.js';
 import { asConv, isDepthwise } from '../../graph/layer.js';
 import type { Node } from '../../graph/node.js';
+import { isWorthScaling } from '../../graph/precision.js';
 import { amidConvs } from '../../rewrite/amid-convs.js';
 import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { lowers } from '../../targets/settings.js';
@@ -24,8 +25,7 @@ export const lowerSiluGates: Rewrite = {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;
       if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
-      const pays = x.scaling ? x.scaling !== 'none' : [x.producer, ...mul.output.consumers].some(isDepthwiseLayer);
-      if (!pays) continue;
+      if (!isWorthScaling(x, [x.producer, ...mul.output.consumers].some(isDepthwiseLayer))) continue;
       sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(channelsOf(x) ?? 0), `${sigmoid.label}_gate`));
     }
   },

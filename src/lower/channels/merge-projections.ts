@@ -1,6 +1,7 @@
 import { sameDims } from '../../graph/dims.js';
 import { asConv, biasOf, computedTensor, isPointwise, type Layer, setWeights } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
+import { staysFloat } from '../../graph/precision.js';
 import type { Tensor } from '../../graph/tensor.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { isRectifier } from '../../targets/operators.js';
@@ -19,7 +20,7 @@ function asProjection(x: Value, add: Node): Layer | undefined {
   // A Concat does not broadcast, as the Add would.
   const whole = sameDims(x, add.output);
   return conv &&
-    !conv.node.keptFloat &&
+    !staysFloat(conv.node) &&
     isPointwise(conv) &&
     isRectified(conv.node.input) &&
     x.soleConsumer === add &&

@@ -2,6 +2,7 @@ import { sameChannels, seenPixels } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { asConv, biasOf, computedTensor, isDepthwise, type Layer, setWeights } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
+import { staysFloat } from '../../graph/precision.js';
 import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { roundUp } from '../../support/math.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
@@ -81,7 +82,7 @@ export const padChannels: Rewrite = {
       const { values, closed } = channelGroup(start.output);
       for (const value of values) seen.add(value);
       const padded = paddedChannels(channels, [...values].some(needsDepthwiseKernel));
-      const inFloat = [...values].every(({ producer }) => producer?.keptFloat);
+      const inFloat = [...values].every(({ producer }) => staysFloat(producer));
       if (!closed || inFloat || padded === channels) continue;
       for (const value of values) {
         const producer = asConv(value.producer);

@@ -2,6 +2,7 @@ import { fixedMap, seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { asConv, computedTensor, type Layer, setWeights, windowOf } from '../../graph/layer.js';
 import type { Value } from '../../graph/node.js';
+import { staysFloat } from '../../graph/precision.js';
 import type { Tensor } from '../../graph/tensor.js';
 import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
@@ -70,7 +71,8 @@ export const joinPlanes: Rewrite = {
     const computed = afterSomeLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
-      if (!node.keptFloat || conv?.groups !== 1 || conv.weight.dims.length !== 4 || computed.has(node.input)) continue;
+      if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || computed.has(node.input))
+        continue;
       if (conv.groupInputs > 1 && conv.groupInputs < CHANNEL_MULTIPLES.input && conv.taps <= MOST_TAPS)
         join(graph, conv, target.costs.floatBlock);
     }

@@ -1,4 +1,5 @@
 import { asConv, biasOf, isPointwise, setWeights } from '../../graph/layer.js';
+import { staysFloat } from '../../graph/precision.js';
 import { Tensor } from '../../graph/tensor.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
@@ -18,7 +19,7 @@ export const sinkDepthToSpace: Rewrite = {
       const x = shuffle.input;
       if (
         !conv ||
-        conv.node.keptFloat ||
+        staysFloat(conv.node) ||
         !isPointwise(conv) ||
         shuffle.text('mode', 'DCR') !== 'DCR' ||
         conv.outputs * side * side > CHANNEL_MULTIPLES.leastOutput

@@ -2,6 +2,7 @@ import { addAffine, uniformAffine } from '../../graph/affine.js';
 import type { Graph } from '../../graph/graph.js';
 import { asLayer, biasOf } from '../../graph/layer.js';
 import type { Value } from '../../graph/node.js';
+import { setScaling, staysFloat, wantsScaled } from '../../graph/precision.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
 import { readersOf } from '../../targets/operators.js';
 
@@ -25,13 +26,13 @@ export function peaksAlong(graph: Graph, x: Value, axis: number): Value {
 export const scaleRows: Rewrite = {
   name: 'scale-rows',
   apply(graph) {
-    for (const x of graph.values().filter(({ scaling }) => scaling === 'rows')) {
-      const layers = readersOf(x).flatMap((node) => (node.op === 'Gemm' && !node.keptFloat && asLayer(node)) || []);
-      x.scaling = 'none';
+    for (const x of graph.values().filter((value) => wantsScaled(value, 'rows'))) {
+      const layers = readersOf(x).flatMap((node) => (node.op === 'Gemm' && !staysFloat(node) && asLayer(node)) || []);
+      setScaling(x, 'none');
       if (!layers.length) continue;
       const peaks = peaksAlong(graph, x, 1);
       const levelled = graph.op('Div', [x, peaks], {}, `${x.name}_levelled`);
-      levelled.scaling = 'channels';
+      setScaling(levelled, 'channels');
       for (const layer of layers) {
         const { node, outputs } = layer;
         const bias = { ...uniformAffine(outputs), shift: Float64Array.from(biasOf(layer)) };

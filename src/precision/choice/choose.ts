@@ -1,7 +1,9 @@
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../graph/graph.js';
 import { asConv } from '../../graph/layer.js';
-import type { FloatChoice, Node } from '../../graph/node.js';
+import type { Node } from '../../graph/node.js';
+import type { FloatReason } from '../../graph/precision.js';
+import { setPrecision, setScaling } from '../../graph/precision.js';
 import { sharedWeights } from '../../graph/shared-weights.js';
 import { phaseConvSizes } from '../../lower/resampling/lower-conv-transposes.js';
 import { place } from '../../plan/place.js';
@@ -149,17 +151,18 @@ export function withPlan(
   const [fastest] = plans;
   const gainsSpeed = gainsFromIntegers(plans);
   for (const [node, variable] of floats) {
-    let reason: FloatChoice['reason'] = gainsSpeed && fastest.integer[variable] ? 'answers' : 'speed';
+    let reason: FloatReason = gainsSpeed && fastest.integer[variable] ? 'answers' : 'speed';
     if (budgeted?.usual.integer[variable]) reason = 'budget';
-    graph.node(node.id).keptFloat = {
+    setPrecision(graph.node(node.id), {
+      form: 'float',
       reason,
       int8Weights: stored.has(node) || (shared.has(node.id) && reason !== 'budget'),
-    };
+    });
   }
-  for (const node of exactLayers(graph)) node.keptFloat = { reason: 'answers', int8Weights: false };
+  for (const node of exactLayers(graph)) setPrecision(node, { form: 'float', reason: 'answers', int8Weights: false });
   for (const value of surveyed.size ? graph.values() : []) {
-    value.scaling = plan.scaled.channels.has(value.name) ? 'channels' : 'none';
-    if (plan.scaled.rows.has(value.name)) value.scaling = 'rows';
+    setScaling(value, plan.scaled.channels.has(value.name) ? 'channels' : 'none');
+    if (plan.scaled.rows.has(value.name)) setScaling(value, 'rows');
   }
   return graph;
 }
@@ -168,7 +171,8 @@ export function withPlan(
 export function withInt8WeightsOnly(source: Graph): Graph {
   const graph = source.clone();
   const exact = exactLayers(graph);
-  for (const node of graph.nodes()) node.keptFloat = { reason: 'asked', int8Weights: !exact.has(node) };
+  for (const node of graph.nodes())
+    setPrecision(node, { form: 'float', reason: 'asked', int8Weights: !exact.has(node) });
   return graph;
 }
 

@@ -1,0 +1,65 @@
+/**
+ * What the choice of precision decided for a node or a tensor. The decisions ride on the graph because they must follow
+ * each node through the lowerings, and only this file reads or writes them.
+ */
+
+/** Why a node that could run in integers does not. */
+export type FloatReason = 'speed' | 'answers' | 'budget' | 'asked';
+
+/** How a node computes. Each further way to compute is one more member. */
+export type Precision =
+  /** In integers, wherever placement finds it a kernel. Every node starts so. */
+  | { form: 'integers' }
+  /** In float. Unlike an excluded node, it may be rewritten, and its weights may be stored as int8. */
+  | { form: 'float'; reason: FloatReason; int8Weights: boolean };
+
+export const IN_INTEGERS: Precision = { form: 'integers' };
+
+interface Computing {
+  precision: Precision;
+}
+
+export function setPrecision(node: Computing, precision: Precision): void {
+  node.precision = precision;
+}
+
+export function copyPrecision(to: Computing, from: Computing): void {
+  to.precision = from.precision;
+}
+
+export function staysFloat(node: Computing | undefined): boolean {
+  return node?.precision.form === 'float';
+}
+
+export function floatReasonOf({ precision }: Computing): FloatReason | undefined {
+  return precision.form === 'float' ? precision.reason : undefined;
+}
+
+/** Whether rounding its weights would do more harm than the choice allowed. */
+export function needsFloatWeights({ precision }: Computing): boolean {
+  return precision.form === 'float' && !precision.int8Weights;
+}
+
+/** Whether a pass that scales each channel, or each row, of a tensor is worth its time. */
+export type Scaling = 'unsurveyed' | 'none' | 'channels' | 'rows';
+
+interface Scalable {
+  scaling: Scaling;
+}
+
+export function setScaling(value: Scalable, scaling: Scaling): void {
+  value.scaling = scaling;
+}
+
+export function copyScaling(to: Scalable, from: Scalable): void {
+  to.scaling = from.scaling;
+}
+
+export function wantsScaled({ scaling }: Scalable, part: 'channels' | 'rows'): boolean {
+  return scaling === part;
+}
+
+/** The survey's word where there is one, and otherwise the caller's guess. */
+export function isWorthScaling({ scaling }: Scalable, guess: boolean): boolean {
+  return scaling === 'unsurveyed' ? guess : scaling !== 'none';
+}
