@@ -61,7 +61,7 @@ test.each(['stacked.npy', 'fortran.npy', 'keyed.npz', 'compressed.npz'])(
     const { x } = new Net({ shape: ['n', 'h', 3] });
     return survive(readFileSync(fixture('formats', name)), 600, async (bytes) => {
       writeFileSync(path, bytes);
-      for (const item of arrayItems([path], [x])) await item.load();
+      for (const item of await arrayItems([path], [x])) await item.load();
     });
   },
 );

@@ -6,7 +6,7 @@ import { readRange } from '../../support/files.js';
 import type { Item } from '../dataset.js';
 import { convert, describeInput, fitsShape, inputType } from '../inputs.js';
 import { type NpyArray, openNpy } from './npy.js';
-import { MAX_NPZ_BYTES, npzTooLarge, openNpz } from './npz.js';
+import { openNpz } from './npz.js';
 
 /** Empty samples take no room, so a small file could claim any number of them. */
 const MOST_SAMPLES_A_BYTE = 1000;
@@ -17,9 +17,9 @@ interface Reading {
   dims: number[];
 }
 
-function blamingFile<T>(path: string, read: () => T): T {
+async function blamingFile<T>(path: string, read: () => Promise<T>): Promise<T> {
   try {
-    return read();
+    return await read();
   } catch (error) {
     if (error instanceof KenosisError) throw error;
     if (OUT_OF_MEMORY.test(reasonOf(error))) throw outOfMemory(error);
@@ -31,12 +31,10 @@ function blamingFile<T>(path: string, read: () => T): T {
   }
 }
 
-function openFile(path: string): Map<string, () => NpyArray> {
+async function openFile(path: string): Promise<Map<string, () => NpyArray>> {
   const { size } = statSync(path);
-  const zipped = Buffer.from(readRange(path, 0, 2)).toString() === 'PK';
-  if (!zipped) return new Map([['', () => openNpy(size, (offset, length) => readRange(path, offset, length))]]);
-  if (size > MAX_NPZ_BYTES) throw npzTooLarge();
-  return openNpz(readRange(path, 0, size));
+  if (Buffer.from(readRange(path, 0, 2)).toString() === 'PK') return openNpz(path);
+  return new Map([['', () => openNpy(size, (offset, length) => readRange(path, offset, length))]]);
 }
 
 function mismatch(name: string, array: Pick<TensorData, 'type' | 'dims'>, input: Value): KenosisError {
@@ -97,25 +95,29 @@ function arrayFor(path: string, arrays: Map<string, () => NpyArray>, input: Valu
   );
 }
 
-/** The samples in these files. One file at a time is open. */
-export function arrayItems(
+/** Opens a file's array for each input. One file at a time is open. */
+function opener(inputs: readonly Value[]): (path: string) => Promise<NpyArray[]> {
+  let current: { path: string; arrays: Promise<NpyArray[]> } | undefined;
+  const read = async (path: string): Promise<NpyArray[]> => {
+    const file = await openFile(path);
+    return inputs.map((input) => arrayFor(path, file, input, inputs.length === 1));
+  };
+  return (path) => {
+    if (current?.path !== path) current = { path, arrays: blamingFile(path, () => read(path)) };
+    return current.arrays;
+  };
+}
+
+/** The samples in these files. */
+export async function arrayItems(
   paths: readonly string[],
   inputs: readonly Value[],
   firstAxis: FirstAxis = paths.length === 1 ? 'stack' : 'unsure',
-): Item[] {
-  let current: { path: string; arrays: NpyArray[] } | undefined;
-  const open = (path: string): NpyArray[] => {
-    if (current?.path !== path) {
-      const file = blamingFile(path, () => openFile(path));
-      current = {
-        path,
-        arrays: inputs.map((input) => blamingFile(path, () => arrayFor(path, file, input, inputs.length === 1))),
-      };
-    }
-    return current.arrays;
-  };
-  return paths.flatMap((path) => {
-    const options = open(path).map((array, index) => {
+): Promise<Item[]> {
+  const open = opener(inputs);
+  const itemsIn = async (path: string): Promise<Item[]> => {
+    const arrays = await open(path);
+    const options = arrays.map((array, index) => {
       const readings = readingsOf(array.dims, inputs[index], firstAxis);
       const floats = [array.type, inputType(inputs[index])].map((type) => type.startsWith('float'));
       if (!readings.length || floats[0] !== floats[1]) throw mismatch(path, array, inputs[index]);
@@ -125,7 +127,7 @@ export function arrayItems(
       .map((r) => r.count)
       .find((n) => options.every((readings) => readings.some((r) => r.count === n)));
     if (count !== undefined && count > statSync(path).size * MOST_SAMPLES_A_BYTE)
-      throw mismatch(path, open(path)[0], inputs[0]);
+      throw mismatch(path, arrays[0], inputs[0]);
     if (count === undefined) {
       const counts = inputs.map(({ name }, index) => `${options[index][0].count} for "${name}"`).join(', ');
       throw new KenosisError('invalid-data', `${path} stacks unequal numbers of samples: ${counts}. Make them equal.`);
@@ -145,7 +147,10 @@ export function arrayItems(
         const tensor = { type: array.type, dims, data: array.read(sample * size, size) };
         return [inputs[index].name, conform(name, tensor, inputs[index])];
       };
-      return { name, load: async () => Object.fromEntries(open(path).map(entry)) };
+      return { name, load: async () => Object.fromEntries((await open(path)).map(entry)) };
     });
-  });
+  };
+  const items: Item[][] = [];
+  for (const path of paths) items.push(await itemsIn(path));
+  return items.flat();
 }

@@ -58,10 +58,10 @@ export async function arraySamples(
   inputs: readonly Value[],
   side: Feed,
 ): Promise<Item[]> {
-  const items = arrayItems(paths, inputs);
+  const items = await arrayItems(paths, inputs);
   if (items.length <= paths.length || inputs.some(({ declared }) => typeof declared?.dims?.[0] === 'number'))
     return items;
-  const whole = arrayItems(paths, inputs, 'sample');
+  const whole = await arrayItems(paths, inputs, 'sample');
   if (whole.length === items.length) return items;
   const rows = paths
     .map((path) => items.filter(({ name }) => name.startsWith(`${path}[`)))

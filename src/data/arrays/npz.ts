@@ -1,33 +1,23 @@
-import { unzipSync } from 'fflate';
-import { type NpyArray, openNpy } from './npy.js';
+import { buffer } from 'node:stream/consumers';
+import { zipMembers } from '../files/archives.js';
+import type { NpyArray } from './npy.js';
+import { openNpy } from './npy.js';
 
-export const MAX_NPZ_BYTES = 2 ** 32 - 1;
-/** No deflate stream expands further, so a larger claim is false. */
-const MAX_COMPRESSION = 1032;
-
-export function npzTooLarge(): Error {
-  return new Error('it unpacks to more than the limit of 4 GiB; use several files, or one .npy');
-}
+const MAX_BYTES = 2 ** 32 - 1;
+const SUFFIX = '.npy';
 
 /** An array is opened only when asked for, so that one of names or objects beside the inputs does no harm. */
-export function openNpz(bytes: Uint8Array): Map<string, () => NpyArray> {
+export async function openNpz(path: string): Promise<Map<string, () => NpyArray>> {
+  const arrays = new Map<string, () => NpyArray>();
   let unpacked = 0;
-  let entries = 0;
-  const isArray = (name: string): boolean => name.endsWith('.npy');
-  // A first walk only adds up the declared sizes, so that nothing is allocated for an archive that we refuse.
-  unzipSync(bytes, {
-    filter({ name, originalSize }) {
-      unpacked += isArray(name) ? originalSize : 0;
-      if (unpacked > MAX_NPZ_BYTES) throw npzTooLarge();
-      if (unpacked > bytes.length * MAX_COMPRESSION || ++entries > bytes.length) throw new Error('it is damaged');
-      return false;
-    },
-  });
-  const members = Object.entries(unzipSync(bytes, { filter: ({ name }) => isArray(name) }));
-  return new Map(
-    members.map(([name, data]) => [
-      name.slice(0, -'.npy'.length),
-      () => openNpy(data.length, (offset, length) => data.subarray(offset, offset + length)),
-    ]),
-  );
+  for await (const { name, size, open } of zipMembers(path)) {
+    if (!name.endsWith(SUFFIX)) continue;
+    unpacked += size;
+    if (unpacked > MAX_BYTES)
+      throw new Error('it unpacks to more than the limit of 4 GiB; use several files, or one .npy');
+    const data = await buffer(await open());
+    const read = (offset: number, length: number): Uint8Array => data.subarray(offset, offset + length);
+    arrays.set(name.slice(0, -SUFFIX.length), () => openNpy(data.length, read));
+  }
+  return arrays;
 }

@@ -20,7 +20,7 @@ interface Member {
 }
 
 /** Each library stops a member that is longer than it claims. */
-async function* zipMembers(path: string): AsyncGenerator<Member> {
+export async function* zipMembers(path: string): AsyncGenerator<Member> {
   const zip = await openPromise(path);
   for await (const entry of zip.eachEntry()) {
     if (entry.isEncrypted()) throw new Error('it has a password');
