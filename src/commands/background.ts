@@ -1,7 +1,8 @@
 import type { DataOptions } from '../api/options.js';
 import { classNames } from '../data/labels/class-names.js';
-import { layerShares, surveyPlans } from '../precision/choice/choose.js';
+import { layerShares } from '../precision/choice/explain.js';
 import { uniformPlan } from '../precision/cut/frontier.js';
+import { outlookOf } from '../precision/outlook.js';
 import type { Comparing } from '../report/evidence.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';
@@ -14,7 +15,7 @@ export async function backgroundOf(
 ): Promise<Omit<Comparing, 'data' | 'tally'>> {
   const outlook = chosen?.outlook.surveyed.size
     ? chosen.outlook
-    : await surveyPlans(simple, samples.fitted, { ...settings, effort: 'default' }, job);
+    : await outlookOf(simple, samples.fitted, { ...settings, effort: 'default' }, job);
   const plan = chosen?.plan ?? uniformPlan(outlook.problem, settings.precision !== 'weights');
   return {
     source: samples.sources[samples.sources.length - 1],

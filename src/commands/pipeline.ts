@@ -8,16 +8,13 @@ import { makeJudge } from '../measure/fidelity/judge.js';
 import { place, withNaivePairs } from '../plan/place.js';
 import type { Placement } from '../plan/plan.js';
 import { meetBudget } from '../precision/choice/budget.js';
-import {
-  type Outlook,
-  plansFrom,
-  preferredPlan,
-  surveyPlans,
-  withInt8WeightsOnly,
-  withPlan,
-} from '../precision/choice/choose.js';
 import { confirmedBuild } from '../precision/choice/confirm.js';
+import { logFrontier } from '../precision/choice/explain.js';
+import { withInt8WeightsOnly, withPlan } from '../precision/choice/mark-plan.js';
+import { plansFrom, preferredPlan } from '../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../precision/cut/frontier.js';
+import type { Outlook } from '../precision/outlook.js';
+import { outlookOf } from '../precision/outlook.js';
 import { refine, requestFor } from '../refine/refine.js';
 import { quantizedGraph, type Refined } from '../refine/refined.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
@@ -65,9 +62,10 @@ export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run:
   const start = { samples, reference, simple };
   if (settings.precision === 'weights') return build(withInt8WeightsOnly(simple), start, run);
   if (settings.precision === 'int8' && !settings.budget) return build(simple, start, run);
-  const outlook = await surveyPlans(simple, samples.fitted, settings, job);
+  const outlook = await outlookOf(simple, samples.fitted, settings, job);
+  logFrontier(outlook, job);
   if (!settings.budget) return buildConfirmed(outlook, start, run);
-  const plan = settings.precision === 'int8' ? uniformPlan(outlook.problem, true) : preferredPlan(outlook);
+  const plan = settings.precision === 'int8' ? uniformPlan(outlook.problem, true) : preferredPlan(outlook.plans).plan;
   return buildWithin(settings.budget, { outlook, plan }, start, run);
 }
 
@@ -95,6 +93,7 @@ function buildConfirmed(outlook: Outlook, start: Start, run: Run): Promise<Quant
   const judge = makeJudge({ graph: file.graph, task: settings.task }, start.samples.fitted.take(CONFIRMING_SAMPLES));
   return confirmedBuild({
     plans: outlook.plans,
+    job: run.job,
     build: async (plan) => ({ ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } }),
     judge: ({ refined, placement }) => judge(quantizedGraph(refined, placement, settings), 'Checking the choice'),
   });
@@ -116,7 +115,8 @@ function buildWithin(
   return meetBudget({
     name: file.name,
     budget,
-    plans: plansFrom(outlook, usual),
+    plans: plansFrom(outlook.plans, usual),
+    job: run.job,
     build: async (plan) => ({
       ...(await build(withPlan(outlook, plan, { usual, error }), start, run)),
       chosen: { outlook, plan },

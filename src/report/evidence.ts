@@ -6,7 +6,7 @@ import { examplesOf } from '../measure/fidelity/examples.js';
 import { type LayerError, layerErrors } from '../measure/fidelity/layer-errors.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
-import type { LayerShare } from '../precision/choice/choose.js';
+import type { LayerShare } from '../precision/choice/explain.js';
 import { withSessions } from '../runtime/session.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
 

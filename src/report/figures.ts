@@ -1,5 +1,5 @@
 import type { LayerError } from '../measure/fidelity/layer-errors.js';
-import type { LayerShare } from '../precision/choice/choose.js';
+import type { LayerShare } from '../precision/choice/explain.js';
 import { sum } from '../support/math.js';
 import { dB, percent } from './format.js';
 import { type Html, html } from './html.js';

@@ -2,7 +2,7 @@ import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
 import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../api/results.js';
 import { worstOutput } from '../measure/fidelity/worst-output.js';
 import { LEVEL } from '../measure/speed/latency.js';
-import type { LayerShare } from '../precision/choice/choose.js';
+import type { LayerShare } from '../precision/choice/explain.js';
 import { sum } from '../support/math.js';
 import { VERSION } from '../support/version.js';
 import type { Evidence } from './evidence.js';

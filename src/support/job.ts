@@ -14,11 +14,15 @@ export interface Progress {
 export interface JobOptions {
   onProgress?: (progress: Progress) => void;
   onWarning?: (message: string) => void;
+  /** Gets each line of the log that `--verbose` prints. The wording is not stable. */
+  onLog?: (line: string) => void;
   signal?: AbortSignal;
 }
 
 /** The steps of `quantize` and `ablate`. */
 const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check', 'write'] as const;
+
+export type JobStep = (typeof STEPS)[number];
 
 /** The last stage, from which on there are files beside the output. */
 export const WRITING = 'Writing';
@@ -29,6 +33,9 @@ export class Job {
   #lastTurn = 0;
   #place: Pick<Progress, 'step' | 'steps'> = {};
 
+  readonly #seconds = new Map<JobStep, number>();
+  #current?: { step: JobStep; since: number };
+
   constructor(private readonly options: JobOptions = {}) {}
 
   warn(message: string): void {
@@ -37,7 +44,42 @@ export class Job {
     this.options.onWarning?.(message);
   }
 
-  enter(step: (typeof STEPS)[number]): void {
+  /** Whether anyone reads the log, for lines that take work to write. */
+  get logs(): boolean {
+    return this.options.onLog !== undefined;
+  }
+
+  log(line: string): void {
+    this.options.onLog?.(line);
+  }
+
+  #leaveStep(): void {
+    if (!this.#current) return;
+    const { step, since } = this.#current;
+    const seconds = (performance.now() - since) / 1000;
+    this.#seconds.set(step, (this.#seconds.get(step) ?? 0) + seconds);
+    this.#current = undefined;
+    this.log(`Step ${step} took ${seconds.toFixed(2)} s`);
+  }
+
+  /** Ends the last step, and gives the time of each. One that ran several times has their sum. */
+  finish(): Record<JobStep, number> {
+    this.#leaveStep();
+    const of = (step: JobStep): number => this.#seconds.get(step) ?? 0;
+    return {
+      prepare: of('prepare'),
+      choose: of('choose'),
+      calibrate: of('calibrate'),
+      refine: of('refine'),
+      check: of('check'),
+      write: of('write'),
+    };
+  }
+
+  enter(step: JobStep): void {
+    if (step === this.#current?.step) return;
+    this.#leaveStep();
+    this.#current = { step, since: performance.now() };
     this.#place = { step: STEPS.indexOf(step) + 1, steps: STEPS.length };
   }
 

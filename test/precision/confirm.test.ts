@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
 import { Tally } from '../../src/measure/fidelity/tally.js';
-import { preferredPlan } from '../../src/precision/choice/choose.js';
 import { confirmedBuild } from '../../src/precision/choice/confirm.js';
+import { preferredPlan } from '../../src/precision/choice/prefer.js';
+import { Job } from '../../src/support/job.js';
 import { random } from '../support/build.js';
 
 const PLANS = [
@@ -30,7 +31,10 @@ async function search(judge) {
     tried.push(name);
     return name;
   };
-  return { kept: await confirmedBuild({ plans: PLANS, build, judge: async (name) => judge(name) }), tried };
+  return {
+    kept: await confirmedBuild({ plans: PLANS, build, job: new Job(), judge: async (name) => judge(name) }),
+    tried,
+  };
 }
 
 test('a plan that keeps its promise is built once', async () =>
@@ -50,11 +54,9 @@ test('an error that no plan in integers is rid of ends in float', async () =>
 
 test("a model whose promised gain is within the table's error stays in float", () => {
   const chosen = (time) =>
-    preferredPlan({
-      plans: [
-        { time, error: 1e-4 },
-        { time: 100, error: 0 },
-      ],
-    }).time;
+    preferredPlan([
+      { time, error: 1e-4 },
+      { time: 100, error: 0 },
+    ]).plan.time;
   expect([chosen(80), chosen(90)]).toEqual([80, 100]);
 });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { withData } from '../../src/data/open.js';
-import { feedsAtOneSize } from '../../src/precision/survey/survey-feeds.js';
+import { feedsAtOneSize } from '../../src/precision/survey/feeds.js';
 import { Job } from '../../src/support/job.js';
 import { model } from '../support/build.js';
 import { graphOf } from '../support/run.js';

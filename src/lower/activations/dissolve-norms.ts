@@ -9,7 +9,10 @@ import { lowersOnUint8 } from '../../targets/settings.js';
 
 /** How far a channel's values reach from their mean, in standard deviations. */
 const REACH = 5;
-/** The most by which moving the channels off centre may widen the sum's range, and raise its rounding noise. */
+/**
+ * The most by which moving the channels off centre may widen the sum's range, and raise its rounding noise. Both were
+ * set on the norms of a trained ResNet50 v2, the only pre-activation network that they have been measured on.
+ */
 const MOST_WIDENING = 2;
 const MOST_NOISE = 2.5;
 

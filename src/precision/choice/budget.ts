@@ -1,6 +1,7 @@
 import { requiredAgreement } from '../../measure/fidelity/accuracy.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
 import { KenosisError } from '../../support/errors.js';
+import type { Job } from '../../support/job.js';
 import { decibels, sum } from '../../support/math.js';
 import type { Budget } from '../../targets/settings.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
@@ -54,27 +55,64 @@ export interface BudgetSearch<Built> {
   build(plan: PrecisionPlan): Promise<Built>;
   /** On each set of samples that the budget must hold on. */
   judge(built: Built): Promise<Tally[]>;
+  job: Job;
 }
 
-/** The fastest plan that meets the budget. Each try shows how far the predictions are off, and so where to try next. */
-export async function meetBudget<Built>({ name, budget, plans, build, judge }: BudgetSearch<Built>): Promise<Built> {
-  let failed = -1;
-  let met: { at: number; built: Built } | undefined;
-  let at = 0;
-  for (let tries = 1; ; tries++) {
+/** Clipping and the like are not predicted, so until some plan meets the budget, each try aims this much further. */
+const OVERSHOOT = 1.1;
+
+/** What is known of a list of plans: up to `failed` they fall short, and from `met` on they do not. */
+interface Bracket {
+  failed: number;
+  met?: number;
+}
+
+/**
+ * The plan to try after one whose error must fall by `factor`, or nothing if the search is over. It is an interpolation
+ * search: each try shows how far the predictions are off, and so which plan should just meet the budget.
+ */
+function nextTry(
+  plans: readonly PrecisionPlan[],
+  { failed, met }: Bracket,
+  last: { at: number; factor: number; tries: number },
+): number | undefined {
+  const untried = { first: failed + 1, last: (met ?? plans.length) - 1 };
+  if (untried.first > untried.last) return undefined;
+  // Out of tries, it keeps what it has, or stakes all on the most faithful plan.
+  if (last.tries >= MOST_TRIES) return met === undefined ? untried.last : undefined;
+
+  const aim = plans[last.at].error / last.factor / (met === undefined ? OVERSHOOT ** last.tries : 1);
+  const likely = plans.findIndex(({ error }) => error <= aim);
+  if (likely < 0) return untried.last;
+  return likely > untried.last ? undefined : Math.max(untried.first, likely);
+}
+
+/** The fastest plan that meets the budget. */
+export async function meetBudget<Built>({
+  name,
+  budget,
+  plans,
+  build,
+  judge,
+  job,
+}: BudgetSearch<Built>): Promise<Built> {
+  const bracket: Bracket = { failed: -1 };
+  let best: Built | undefined;
+  for (let at = 0, tries = 1; ; tries++) {
     const built = await build(plans[at]);
     const tallies = await judge(built);
     const factor = Math.max(...tallies.map((tally) => shortfall(tally, budget)));
-    if (factor <= 1) met = { at, built };
-    else failed = at;
-    if (failed === plans.length - 1) throw budgetNotMet(name, budget, tallies[0]);
-    if (met && (met.at === failed + 1 || tries >= MOST_TRIES)) return met.built;
+    job.log(
+      `Try ${tries} for the budget, predicted at ${decibels(1, plans[at].error).toFixed(1)} dB, has ${factor.toFixed(2)} times the error allowed`,
+    );
+    if (factor <= 1) {
+      bracket.met = at;
+      best = built;
+    } else bracket.failed = at;
 
-    // Clipping and the like are not predicted, so each failure aims further.
-    const aim = plans[at].error / factor / (met ? 1 : 1.1 ** tries);
-    const likely = plans.findIndex(({ error }) => error <= aim);
-    if (met && likely >= met.at) return met.built;
-    const last = (met?.at ?? plans.length) - 1;
-    at = likely < 0 || (!met && tries >= MOST_TRIES) ? last : Math.max(failed + 1, Math.min(last, likely));
+    const next = nextTry(plans, bracket, { at, factor, tries });
+    if (next !== undefined) at = next;
+    else if (best !== undefined) return best;
+    else throw budgetNotMet(name, budget, tallies[0]);
   }
 }

@@ -1,6 +1,8 @@
 import type { Tally } from '../../measure/fidelity/tally.js';
+import type { Job } from '../../support/job.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
-import { lossOf, preferredPlan } from './choose.js';
+import { describePlan } from './explain.js';
+import { lossOf, preferredPlan } from './prefer.js';
 
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 3;
@@ -24,26 +26,32 @@ export interface Confirming<Built> {
   plans: PrecisionPlan[];
   build(plan: PrecisionPlan): Promise<Built>;
   judge(built: Built): Promise<Tally>;
+  job: Job;
 }
 
 /**
  * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
  * Then the choice is made again on the error that was found, and the model that proves best is kept.
  */
-export async function confirmedBuild<Built>({ plans, build, judge }: Confirming<Built>): Promise<Built> {
-  let plan = preferredPlan({ plans });
-  let best: { built: Built; loss: number } | undefined;
+export async function confirmedBuild<Built>({ plans, build, judge, job }: Confirming<Built>): Promise<Built> {
+  let { plan, reason } = preferredPlan(plans);
+  let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
   for (let tries = 1; ; tries++) {
+    job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
     const built = await build(plan);
     const error = plan.error && Math.max(plan.error, errorShown(await judge(built)));
     const loss = lossOf({ time: plan.time, error });
-    if (!best || loss < best.loss) best = { built, loss };
-    if (!(error > plan.error) || tries === MOST_TRIES) return best.built;
+    if (!best || loss < best.loss) best = { plan, built, loss };
+    if (!(error > plan.error) || tries === MOST_TRIES) break;
 
     const understated = error / plan.error;
-    const next = preferredPlan({ plans }, understated);
+    job.log(`The built model has ${understated.toFixed(1)} times the predicted error`);
+    const next = preferredPlan(plans, understated).plan;
     const promised = lossOf({ time: next.time, error: understated * next.error });
-    if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) return best.built;
+    if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) break;
     plan = next;
+    reason = 'it is the best on the error that was found';
   }
+  if (best.plan !== plan) job.log(`Went back to ${describePlan(plans, best.plan)}, which proved better`);
+  return best.built;
 }

@@ -4,6 +4,7 @@ import type { Problem, Term } from './problem.js';
 
 /** One plan, with its predicted time in nanoseconds and its predicted relative error. */
 export interface PrecisionPlan {
+  /** By variable. */
   integer: readonly boolean[];
   /** The tensors that get a pass to scale their channels, and those whose rows are scaled too. */
   scaled: Record<'channels' | 'rows', ReadonlySet<string>>;
@@ -11,8 +12,8 @@ export interface PrecisionPlan {
   error: number;
 }
 
-/** The plan with the least of time plus `price` times error. */
-function cheapestAt({ variables, terms }: Pick<Problem, 'variables' | 'terms'>, price: number): PrecisionPlan {
+/** The plan with the least of time plus `price` times error. The price is in nanoseconds for a relative error of 1. */
+export function cheapestAt({ variables, terms }: Pick<Problem, 'variables' | 'terms'>, price: number): PrecisionPlan {
   const remedied = ({ error, remedy }: Term): boolean => remedy !== undefined && remedy.time < price * error;
   const costOf = (term: Term): number => (remedied(term) ? (term.remedy?.time ?? 0) : term.time + price * term.error);
   return planOf(
@@ -48,6 +49,7 @@ function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (
 export function uniformPlan(problem: Problem, integer: boolean): PrecisionPlan {
   const held = [...problem.variableOf.values()].map(
     (variable): Term => ({
+      name: 'constraint',
       when: integer ? ALWAYS : variable,
       unless: integer ? variable : NEVER,
       time: Infinity,
@@ -60,7 +62,7 @@ export function uniformPlan(problem: Problem, integer: boolean): PrecisionPlan {
 /** From where halving the error is worth a thousandth of the time, to where it is worth all of it many times over. */
 const PRICE_POWERS = { first: -9, last: 16, step: 0.5 };
 
-/** The plans that no other beats in both time and error, from the fastest to all in float. */
+/** Plans that no other beats in both time and error, from the fastest to all in float: one cut for each price of error. */
 export async function frontierOf(problem: Problem, job: Job): Promise<PrecisionPlan[]> {
   const plans = [cheapestAt(problem, 0)];
   const [fastest] = plans;

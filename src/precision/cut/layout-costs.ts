@@ -3,8 +3,9 @@ import { asConv, type Layer } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
 import { type CostTable, convSizesOf, floatConvKernel, type Kernel, priceOf } from '../../targets/costs.js';
 import { readersOf } from '../../targets/operators.js';
+import type { Variable } from './min-cut.js';
 import { ALWAYS, NEVER } from './min-cut.js';
-import type { Problem } from './problem.js';
+import type { Cost, Problem } from './problem.js';
 
 /**
  * Integer Convs work channels-last, and float Convs on blocks of channels. Wherever a tensor passes between one of those
@@ -20,12 +21,12 @@ const TAKES_BLOCKS =
   /^(Add|Sum|Mul|Relu|Sigmoid|Tanh|Hard(Sigmoid|Swish)|Gelu|Concat|Resize|BatchNormalization|.*Pool)$/;
 
 /** A node's variable, as the writer of a tensor or as a reader. */
-type Side = (node: Node | undefined, reads: boolean) => number;
+type Side = (node: Node | undefined, reads: boolean) => Variable;
 
-function freeVariables(problem: Problem): (node: Node) => number {
-  const made = new Map<Node, number>();
+function freeVariables(problem: Problem): (node: Node) => Variable {
+  const made = new Map<Node, Variable>();
   return (node) => {
-    const variable = made.get(node) ?? problem.variables++;
+    const variable = made.get(node) ?? problem.newVariable();
     made.set(node, variable);
     return variable;
   };
@@ -38,7 +39,7 @@ function channelsLast(problem: Problem): Side {
     const perm = String(node?.type === 'Transpose' && node.ints('perm'));
     if (perm === (reads ? '0,2,3,1' : '0,3,1,2')) return ALWAYS;
     if (node && PASSES_TRANSPOSES.test(node.type)) return free(node);
-    return node && HAS_OWN_LAYOUT.test(node.type) ? problem.integer(node) : NEVER;
+    return node && HAS_OWN_LAYOUT.test(node.type) ? problem.inIntegers(node) : NEVER;
   };
 }
 
@@ -63,9 +64,9 @@ function unblocked(problem: Problem, costs: CostTable): Side {
   const tied = new Set<Node>();
   return (node, reads) => {
     const conv = asConv(node);
-    if (conv) return hasBlockedKernel(conv, costs, reads) ? problem.integer(node) : ALWAYS;
+    if (conv) return hasBlockedKernel(conv, costs, reads) ? problem.inIntegers(node) : ALWAYS;
     if (!node || !takesBlocks(node, costs)) return ALWAYS;
-    if (!tied.has(node)) problem.add(problem.integer(node), free(node), { time: Infinity });
+    if (!tied.has(node)) problem.imply(problem.inIntegers(node), free(node));
     tied.add(node);
     return free(node);
   };
@@ -77,12 +78,13 @@ export function addLayoutCosts(problem: Problem, tensors: readonly Value[], cost
   for (const value of tensors) {
     if (seenPixels(value) < 2 || channelsOf(value) === 1) continue;
     for (const [sideOf, kernel] of layouts) {
-      const time = priceOf(costs, kernel, seenSize(value));
+      const copy: Cost = { name: 'change of layout', time: priceOf(costs, kernel, seenSize(value)) };
       const written = sideOf(value.producer, false);
       const readers = [...readersOf(value), ...(value.pinned && value.producer ? [undefined] : [])];
       const reading = readers.map((reader) => sideOf(reader, true));
-      problem.add(problem.joined(reading, 'any'), written, { time });
-      problem.add(written, problem.joined(reading, 'all'), { time });
+      // One copy in either direction serves all the readers that need it.
+      problem.payAtBorder(problem.anyOf(reading), written, copy);
+      problem.payAtBorder(written, problem.allOf(reading), copy);
     }
   }
 }

@@ -1,11 +1,16 @@
-/** Variables 0 and 1 are the constants. */
-export const NEVER = 0;
-export const ALWAYS = 1;
+/** One yes-or-no choice. It is an index into a solution, and a vertex of the graph that is cut. */
+export type Variable = number & { readonly kind: 'variable' };
 
-/** A cost that is paid where `when` is true and `unless` is false. */
+export const variableAt = (index: number): Variable => index as Variable;
+
+/** The two constants, which are the sink and the source of the cut. */
+export const NEVER = variableAt(0);
+export const ALWAYS = variableAt(1);
+
+/** A cost that is paid where `when` is true and `unless` is false. It is an edge from the first to the second. */
 export interface Penalty {
-  when: number;
-  unless: number;
+  when: Variable;
+  unless: Variable;
   cost: number;
 }
 
@@ -30,7 +35,7 @@ class Network {
   levels(): Int32Array {
     const levels = new Int32Array(this.size).fill(-1);
     levels[ALWAYS] = 0;
-    const queue = [ALWAYS];
+    const queue: number[] = [ALWAYS];
     for (const from of queue) {
       for (let edge = this.first[from]; edge >= 0; edge = this.next[edge]) {
         if (this.room[edge] <= 0 || levels[this.to[edge]] >= 0) continue;

@@ -1,12 +1,15 @@
 import { firstInput, type Layer } from '../../graph/layer.js';
 import { MAX_GAIN } from '../../refine/choose-gains.js';
-import type { TensorSurvey } from '../survey/survey.js';
+import type { TensorSurvey } from '../survey/tensor-survey.js';
 
 /** The largest code of a dense layer's weights, on average, under the limit on pairs. */
 const WEIGHT_CODES = 96;
 /** The share of the weights' rounding error that compensated rounding leaves. */
 const LEFT_BY_COMPENSATION = 0.5;
-/** The same on tokens. Most of their variance lies along a few directions, which rounding over the whole width sees. */
+/**
+ * The same on tokens. Most of their variance lies along a few directions, which rounding over the whole width sees. It
+ * was set on two transformers, all-MiniLM-L6-v2 and a ViT-S.
+ */
 const LEFT_ON_TOKENS = 0.03;
 /** A channel's typical peak, in standard deviations. */
 const PEAK_DEVIATIONS = 4;

@@ -1,0 +1,65 @@
+import type { Dataset } from '../data/dataset.js';
+import type { Graph } from '../graph/graph.js';
+import { asConv } from '../graph/layer.js';
+import type { Node } from '../graph/node.js';
+import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
+import { place } from '../plan/place.js';
+import { amidConvs } from '../rewrite/amid-convs.js';
+import type { Job } from '../support/job.js';
+import { sum } from '../support/math.js';
+import { dataInputs, isRectifier, REARRANGERS } from '../targets/operators.js';
+import type { Settings } from '../targets/settings.js';
+import { lowers } from '../targets/settings.js';
+import { exactLayers } from './choice/exact-layers.js';
+import type { PrecisionPlan } from './cut/frontier.js';
+import { frontierOf } from './cut/frontier.js';
+import { poseProblem } from './cut/pose-problem.js';
+import type { Problem } from './cut/problem.js';
+import { floatCost } from './estimates/node-costs.js';
+import { survey } from './survey/survey.js';
+import type { Survey } from './survey/tensor-survey.js';
+
+/** The plans to choose among for one simplified graph. */
+export interface Outlook {
+  graph: Graph;
+  problem: Problem;
+  /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
+  surveyed: Survey;
+  /** The frontier, from the fastest plan to all in float. */
+  plans: PrecisionPlan[];
+}
+
+/** The nodes that can run in integers, once they are lowered. */
+function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
+  const { integer, layers } = place(graph, settings);
+  const lowerable = lowers(settings) ? amidConvs(graph, settings.target) : new Set();
+  const exact = exactLayers(graph);
+  const isCandidate = (node: Node): boolean => {
+    if (exact.has(node)) return false;
+    if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && phaseConvSizes(node))) return true;
+    if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
+    // A Q may go before these or after them. It is costed at the layer.
+    return integer.has(node.id) && !REARRANGERS.has(node.type);
+  };
+  return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
+}
+
+/**
+ * The first half of the choice of precision, which docs/method.md explains. It measures how much each tensor matters
+ * (`survey/`), turns that and the target's table into errors and times (`estimates/`), and finds the plans that trade
+ * them best (`cut/`). `choice/` then picks one, and marks it on the graph.
+ */
+export async function outlookOf(graph: Graph, data: Dataset, settings: Settings, job: Job): Promise<Outlook> {
+  await job.step('Choosing precision');
+  const { target, task } = settings;
+  const candidates = candidatesIn(graph, settings);
+  const tensors = new Set(
+    [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
+  );
+  const nodes = graph.nodes().filter(({ results }) => results.length);
+  const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
+  const surveys = settings.effort === 'default' || settings.budget;
+  const surveyed = surveys ? await survey(graph, tensors, { data, nanoseconds, task, job }) : new Map();
+  const problem = poseProblem(graph, candidates, surveyed, target);
+  return { graph, problem, surveyed, plans: await frontierOf(problem, job) };
+}
