@@ -36,8 +36,10 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
   const score = async (steps: readonly Step[]): Promise<number> => {
     const options = { ...settings, steps };
     const statistics = await calibrate(graph, requestFor(graph, placement, calib, options));
-    const refined = await refine(graph, placement, statistics, { data: calib, options, job });
-    return worstOutput((await judge(quantizedGraph(refined, placement, settings), '')).summary().outputs)?.sqnr ?? 0;
+    const refined = await refine(graph, placement, statistics, { data: calib, options, reference, job });
+    return (
+      worstOutput((await judge(await quantizedGraph(refined, placement, settings), '')).summary().outputs)?.sqnr ?? 0
+    );
   };
   const all = await score(ALL_STEPS);
   const column = [`${all.toFixed(1)} dB`];

@@ -68,6 +68,7 @@ const RULES: Record<string, Rule> = {
   shapes: [recordOf(listOf(whole(1))), 'whole sizes for each name, as in x=1x3x48x320'],
   exclude: [listOf(isText), 'a list of node names or globs'],
   excludeOp: [listOf(isText), 'a list of operator types'],
+  skipRewrite: [listOf(isText), 'a list of the names of rewrites'],
   minSqnr: [within(-99, 99), 'a number of decibels up to 99'],
   minAgreement: [within(0, 100), 'a percentage from 0 to 100'],
   minCosine: [within(-1, 1), 'a number from -1 to 1'],

@@ -68,6 +68,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   exclude?: string[];
   /** Operator types to keep in float. */
   excludeOp?: string[];
+  /** The names of rewrites to leave out. */
+  skipRewrite?: string[];
   /** Which layers run in integers: those where it pays, all, or none. */
   precision?: Choice<'precision'>;
   /** The kind of answer that the model gives, where the guess is wrong. */

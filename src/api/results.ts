@@ -1,3 +1,4 @@
+import type { JobStep } from '../support/job.js';
 import type { Choice } from './choices.js';
 import type {
   Accuracy,
@@ -36,6 +37,10 @@ export interface RunSummary extends Preparation {
   floatRegions: FloatRegion[];
   /** Null without a budget. `workInFloat` is the per cent of the layers' estimated work that it left in float. */
   budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
+  /** The rewrites that went into the model, and at how many places each fired. */
+  rewrites: { name: string; count: number }[];
+  /** The time that each step took. */
+  seconds: Record<JobStep, number>;
   warnings: string[];
 }
 

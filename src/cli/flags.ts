@@ -100,13 +100,15 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--per-tensor', 'one weight scale for each layer, not for each channel')
     .addOption(choice('placement', 'where the pairs go', DEFAULTS.placement))
     .addOption(choice('activationType', 'how signed tensors are stored', DEFAULTS.activationType))
-    .addOption(choice('activations', 'the grid of signed tensors', DEFAULTS.activations));
+    .addOption(choice('activations', 'the grid of signed tensors', DEFAULTS.activations))
+    .option('--skip-rewrite <name>', 'leave out a rewrite that --verbose names; repeatable', collect);
 }
 
 export function addOutputFlags(command: Command, ...examples: string[]): Command {
   return command
     .optionsGroup('Output:')
     .option('--json', 'print one JSON object on stdout')
+    .option('--verbose', 'log the work on stderr')
     .option('--debug', 'show the stack of an error')
     .addHelpText(
       'after',

@@ -13,6 +13,8 @@ export interface LibraryCall<Name extends CommandName = CommandName> {
   command: Name;
   models: (string | string[])[];
   options: object;
+  /** Whether the log is wanted. */
+  verbose?: boolean;
 }
 
 export interface Failure {
@@ -24,7 +26,7 @@ export interface Failure {
 
 /** From the worker. Either of the last two ends the work. */
 export type WorkerMessage<Result> =
-  { progress: Progress } | { warning: string } | { result: Result } | { failure: Failure };
+  { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: Failure };
 
 export function failureOf(error: unknown): Failure {
   const known = OUT_OF_MEMORY.test(reasonOf(error)) && !(error instanceof KenosisError) ? outOfMemory(error) : error;

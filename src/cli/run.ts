@@ -25,6 +25,7 @@ const EXIT_CODES: Record<ErrorCode, number> = {
 /** The flags whose names differ from the library's options, or that only the command line has. */
 export interface OwnFlags {
   json?: boolean;
+  verbose?: boolean;
   debug?: boolean;
   input?: Record<string, number[]>;
   shape?: Record<string, number[]>;
@@ -39,12 +40,15 @@ function printJson(value: unknown): void {
 export async function run<Name extends CommandName>(
   command: Name,
   models: LibraryCall['models'],
-  { json, debug, input, shape, ...flags }: OwnFlags,
+  { json, verbose, debug, input, shape, ...flags }: OwnFlags,
   asText: (result: ResultOf<Name>) => string,
 ): Promise<ResultOf<Name> | undefined> {
-  const terminal = new Terminal();
-  const outcome = await supervise({ command, models, options: { ...flags, inputs: input, shapes: shape } }, terminal);
-  terminal.clear();
+  const terminal = new Terminal({ plainSteps: !json && !verbose });
+  const outcome = await supervise(
+    { command, models, options: { ...flags, inputs: input, shapes: shape }, verbose },
+    terminal,
+  );
+  terminal.close();
   if ('result' in outcome) {
     if (json) printJson(outcome.result);
     else process.stdout.write(`${asText(outcome.result)}\n`);

@@ -66,6 +66,7 @@ export function supervise<Name extends CommandName>(
       stage = message.progress.stage;
       terminal.progress(message.progress);
     } else if ('warning' in message) terminal.say('warning', 'yellow', message.warning);
+    else if ('log' in message) terminal.line(message.log);
     else outcome = message;
   });
   worker.send(call, () => {});

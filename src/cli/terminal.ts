@@ -5,6 +5,9 @@ const COLOURS = { red: 31, yellow: 33 };
 const BAR_WIDTH = 16;
 const REDRAW_MS = 80;
 
+/** A run that is over by then needs no sign of life. */
+const SILENT_MS = 10_000;
+
 function timeLeft(ms: number): string {
   if (!Number.isFinite(ms) || ms < 1000) return '';
   return ms < 90_000 ? `, ${Math.round(ms / 1000)} s left` : `, ${Math.round(ms / 60_000)} min left`;
@@ -24,7 +27,32 @@ export class Terminal {
   #begun = { at: 0, stage: '', done: 0 };
   #lastDone = 0;
 
+  readonly #silence?: NodeJS.Timeout;
+  #silent = true;
+  #latest?: Progress;
+  #printed?: number | string;
+
+  /** With `plainSteps`, a long run prints a line for each step where there is no terminal to draw on. */
+  constructor({ plainSteps = false } = {}) {
+    if (this.#live || !plainSteps) return;
+    const speak = (): void => {
+      this.#silent = false;
+      this.#printStep();
+    };
+    this.#silence = setTimeout(speak, SILENT_MS);
+  }
+
+  #printStep(): void {
+    if (this.#silent || !this.#latest) return;
+    const { stage, step, steps } = this.#latest;
+    if (this.#printed === (step ?? stage)) return;
+    this.#printed = step ?? stage;
+    this.line(progressLine({ stage, step, steps, done: 0, total: 1 }, 0));
+  }
+
   progress(progress: Progress): void {
+    this.#latest = progress;
+    this.#printStep();
     const { stage, done } = progress;
     const now = performance.now();
     if (stage !== this.#begun.stage || done <= this.#lastDone) this.#begun = { stage, done, at: now };
@@ -38,6 +66,16 @@ export class Terminal {
   clear(): void {
     if (this.#drawn.stage) process.stderr.write('\r\x1b[K');
     this.#drawn.stage = '';
+  }
+
+  close(): void {
+    clearTimeout(this.#silence);
+    this.clear();
+  }
+
+  line(text: string): void {
+    this.clear();
+    process.stderr.write(`${printable(text)}\n`);
   }
 
   say(label: string, colour: keyof typeof COLOURS, message: string): void {

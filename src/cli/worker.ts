@@ -14,11 +14,12 @@ function send(message: WorkerMessage<unknown>): Promise<unknown> {
   return new Promise((resolve) => process.send?.(message, undefined, {}, resolve));
 }
 
-async function work({ command, models, options }: LibraryCall): Promise<void> {
+async function work({ command, models, options, verbose }: LibraryCall): Promise<void> {
   const line: JobOptions = {
     signal: interruption.signal,
     onProgress: (progress) => send({ progress }),
     onWarning: (warning) => send({ warning }),
+    onLog: verbose ? (log) => send({ log }) : undefined,
   };
   try {
     await send({ result: await Reflect.apply(COMMANDS[command], undefined, [...models, { ...options, ...line }]) });

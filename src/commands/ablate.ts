@@ -62,11 +62,13 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
 
   const quantization = await runPipeline(options, run);
   job.enter('check');
-  const models = [false, true].map((naive) => emitModel(quantization, options, { ...settings, naive }));
+  const models: Graph[] = [];
+  for (const naive of [false, true])
+    models.push(await emitModel(quantization, options, { settings: { ...settings, naive }, job }));
   const { feed, judged } = quantization.samples;
   const tallies = await compareModels({ graph: file.graph, task: settings.task }, models, judged.data);
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
-  const summary = summaryOf(quantization, options, run);
+  const summary = summaryOf(quantization, models[0], options, run);
   verify(file.name, tallies[0], job);
 
   const files: OutputFile[] = [];
@@ -106,7 +108,7 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
   job.enter('write');
   await job.step(WRITING);
   await withFolder(output, () => writeAll(files, job));
-  return result;
+  return { ...result, seconds: job.finish() };
 }
 
 export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {

@@ -3,13 +3,12 @@ import type { QuantizeOptions } from '../api/options.js';
 import { calibrate } from '../calibrate/calibrate.js';
 import { writeRecord } from '../data/record.js';
 import type { Graph } from '../graph/graph.js';
-import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
 import { makeJudge } from '../measure/fidelity/judge.js';
 import { place, withNaivePairs } from '../plan/place.js';
 import type { Placement } from '../plan/plan.js';
 import { meetBudget } from '../precision/choice/budget.js';
 import { confirmedBuild } from '../precision/choice/confirm.js';
-import { logFrontier } from '../precision/choice/explain.js';
+import { logFloatLayers, logFrontier } from '../precision/choice/explain.js';
 import { withInt8WeightsOnly, withPlan } from '../precision/choice/mark-plan.js';
 import { plansFrom, preferredPlan } from '../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../precision/cut/frontier.js';
@@ -17,19 +16,19 @@ import type { Outlook } from '../precision/outlook.js';
 import { outlookOf } from '../precision/outlook.js';
 import { refine, requestFor } from '../refine/refine.js';
 import { quantizedGraph, type Refined } from '../refine/refined.js';
-import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import { applyRewrites, withShapes } from '../rewrite/apply.js';
 import { type Reference, takeReference } from '../rewrite/reference.js';
-import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
-import type { Budget, Settings } from '../targets/settings.js';
+import type { Budget } from '../targets/settings.js';
 import { admitted, refuseUnlessWorthwhile } from './admit.js';
 import { warnOfPoorSamples } from './doubts.js';
+import { AFTER_CHOICE, BEFORE_CHOICE } from './rewrites.js';
 import type { Run } from './run.js';
 import { openSamples, type Samples, warnOfHeldStates } from './samples.js';
 
 /** A calibrated model, from which any placement can be written. */
 export interface Quantization {
   samples: Samples;
+  reference: Reference;
   /** The graph that precision was chosen on. */
   simple: Graph;
   /** Absent where the user's precision left nothing to choose. */
@@ -53,7 +52,7 @@ export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run:
   const reference = await takeReference(file, samples.fitted);
   warnOfHeldStates(modern, options, reference.trials[0], job);
   const shaped = await withShapes(modern, reference);
-  const simple = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS], { reference, settings, job });
+  const simple = await applyRewrites(shaped, BEFORE_CHOICE, { reference, settings, job });
   refuseUnlessWorthwhile(file.name, simple, settings);
 
   await warnOfPoorSamples(simple, samples, run);
@@ -76,13 +75,17 @@ async function build(
   { settings, job }: Run,
 ): Promise<Quantization> {
   job.enter('calibrate');
-  const lowered = await applyRewrites(marked, LOWERINGS, { reference, settings, job });
-  const graph = scaleAtBorders(lowered, settings);
+  const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
   const placement = place(graph, settings);
   const statistics = await calibrate(graph, requestFor(graph, placement, samples.widened, settings), samples.unpadded);
   job.enter('refine');
-  const refined = await refine(graph, placement, statistics, { data: samples.widened, options: settings, job });
-  return { samples, simple, placement, refined };
+  const refined = await refine(graph, placement, statistics, {
+    data: samples.widened,
+    options: settings,
+    reference,
+    job,
+  });
+  return { samples, reference, simple, placement, refined };
 }
 
 /** Enough to show an error of several times the predicted one. */
@@ -95,7 +98,8 @@ function buildConfirmed(outlook: Outlook, start: Start, run: Run): Promise<Quant
     plans: outlook.plans,
     job: run.job,
     build: async (plan) => ({ ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } }),
-    judge: ({ refined, placement }) => judge(quantizedGraph(refined, placement, settings), 'Checking the choice'),
+    judge: async ({ refined, placement }) =>
+      judge(await quantizedGraph(refined, placement, settings), 'Checking the choice'),
   });
 }
 
@@ -122,7 +126,7 @@ function buildWithin(
       chosen: { outlook, plan },
     }),
     async judge({ refined, placement }) {
-      const model = quantizedGraph(refined, placement, settings);
+      const model = await quantizedGraph(refined, placement, settings);
       const tallies = [];
       for (const judge of judges) tallies.push(await judge(model, 'Checking the budget'));
       return tallies;
@@ -131,12 +135,14 @@ function buildWithin(
 }
 
 /** The model as it is written, with its record. */
-export function emitModel(
-  { refined, placement, samples }: Quantization,
+export async function emitModel(
+  { refined, placement, samples, reference, chosen }: Quantization,
   options: Pick<QuantizeOptions, 'target'>,
-  settings: Settings,
-): Graph {
-  const model = quantizedGraph(refined, settings.naive ? withNaivePairs(placement) : placement, settings);
+  { settings, job }: Pick<Run, 'settings' | 'job'>,
+): Promise<Graph> {
+  if (chosen) logFloatLayers(chosen.outlook, chosen.plan, settings.target.costs, job);
+  const pairs = settings.naive ? withNaivePairs(placement) : placement;
+  const model = await quantizedGraph(refined, pairs, settings, { reference, settings, job });
   const { preparation, side } = samples.sources[0];
   writeRecord(model, {
     target: options.target ?? DEFAULTS.target,

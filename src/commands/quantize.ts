@@ -28,7 +28,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   const { output, report } = options;
   const quantization = await runPipeline(options, run);
   job.enter('check');
-  const model = emitModel(quantization, options, settings);
+  const model = await emitModel(quantization, options, run);
   const { feed, judged } = quantization.samples;
   const whole = judged.on === 'eval' || settings.budget;
   const data = whole ? judged.data : judged.data.take(CHECK_SAMPLES[options.effort ?? 'default']);
@@ -55,7 +55,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
       noisy: int8.noisy,
       slowerBecause,
     },
-    ...summaryOf(quantization, options, run),
+    ...summaryOf(quantization, model, options, run),
   };
   if (report) {
     const evidence = await gatherEvidence([file.graph, model], {
@@ -67,6 +67,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   }
   job.enter('write');
   await writeAll(stored.files, job);
+  result.seconds = job.finish();
   return stored.model ? { ...result, model: stored.model } : result;
 }
 

@@ -2,8 +2,9 @@ import { closest } from 'fastest-levenshtein';
 import { checkOptions } from '../api/check-options.js';
 import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { Job, type JobOptions } from '../support/job.js';
+import { checkRewriteNames } from './rewrites.js';
 
-const JOB = ['onProgress', 'onWarning', 'signal'] as const;
+const JOB = ['onProgress', 'onWarning', 'onLog', 'signal'] as const;
 const SHAPES = [...JOB, 'size', 'shapes', 'inputs'] as const;
 const PREPROCESSING = ['preset', 'size', 'resize', 'cropFraction', 'filter', 'mean', 'std', 'bgr'] as const;
 const DATA = [
@@ -37,6 +38,7 @@ const KNOWN = {
     'eval',
     'exclude',
     'excludeOp',
+    'skipRewrite',
     'externalData',
     'output',
   ] satisfies (keyof QuantizeOptions)[],
@@ -46,8 +48,13 @@ const KNOWN = {
 };
 
 /** Checks a command's options, and warns of those that it will not use. */
-export function startJob(command: keyof typeof KNOWN, options: JobOptions | undefined, ...needed: string[]): Job {
+export function startJob(
+  command: keyof typeof KNOWN,
+  options: (JobOptions & Pick<QuantizeOptions, 'skipRewrite'>) | undefined,
+  ...needed: string[]
+): Job {
   checkOptions(options, ...needed);
+  checkRewriteNames(options?.skipRewrite);
   const job = new Job(options);
   const known: string[] = KNOWN[command];
   const lowerCase = known.map((name) => name.toLowerCase());

@@ -2,6 +2,7 @@ import { DEFAULTS } from '../api/choices.js';
 import type { FloatRegion } from '../api/measures.js';
 import type { QuantizeOptions } from '../api/options.js';
 import type { RunSummary } from '../api/results.js';
+import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import type { FloatReason } from '../graph/precision.js';
 import { floatReasonOf, staysFloat } from '../graph/precision.js';
@@ -11,6 +12,7 @@ import { RECURRENT, WEIGHTED } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { nestedLayers } from './admit.js';
 import type { Quantization } from './pipeline.js';
+import { rewritesIn } from './rewrites.js';
 import type { Run } from './run.js';
 
 const REASONS: Record<FloatReason, string> = {
@@ -59,6 +61,7 @@ function budgetOf({ refined }: Quantization, { budget, target }: Settings): RunS
 
 export function summaryOf(
   quantization: Quantization,
+  model: Graph,
   options: Pick<QuantizeOptions, 'target' | 'report'>,
   { settings, job }: Run,
 ): RunSummary {
@@ -80,6 +83,8 @@ export function summaryOf(
     ],
     floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
     budget: budgetOf(quantization, settings),
+    rewrites: rewritesIn(model),
+    seconds: job.seconds(),
     warnings: job.warnings,
   };
 }

@@ -2,15 +2,22 @@ import type { Graph } from '../graph/graph.js';
 import { asConv, asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
-import type { GridOptions } from '../plan/grids.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
+import type { Rewriting } from '../rewrite/apply.js';
+import { applyToQuantized, isWanted } from '../rewrite/apply.js';
+import type { Pass } from '../rewrite/pass.js';
+import { runPass, visiting } from '../rewrite/pass.js';
+import type { Rewrite } from '../rewrite/rewrite.js';
 import { required } from '../support/errors.js';
 import { dataInputs, SHAPE_READERS } from '../targets/operators.js';
-import { lowers, lowersOnUint8 } from '../targets/settings.js';
+import type { Settings } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
 import { needingBarrier } from './barriers.js';
-import { exitByGemm, isFasterAsGemm } from './exit-by-gemm.js';
-import { speedUpFloats } from './float/speed-up.js';
+import { EXIT_BY_GEMM, exitByGemm, isFasterAsGemm } from './exit-by-gemm.js';
+import { repeatSharedRow } from './float/repeat-shared-row.js';
+import { resizeChannelsLast } from './float/resize-channels-last.js';
+import { vectorToColumn } from './float/vector-to-column.js';
+import { widenBroadcast } from './float/widen-broadcast.js';
 import { moveOntoCodes } from './on-codes.js';
 import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
 import { tidy } from './tidy.js';
@@ -86,39 +93,56 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
   return quantize;
 }
 
-/** Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. */
-export function emit(source: Graph, { placement, grids, weights, rereads }: Plan, settings: GridOptions): Graph {
+/** The passes that write a plan into this graph, in order. They share what they find, by node, before any is renamed. */
+function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Plan, settings: Settings): Pass[] {
   const { target } = settings;
-  const graph = source.clone();
-  const nodeOf = (id: string): Node => required(graph.value(id).producer, `node ${id}`);
+  const nodesOf = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
   const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
-  const integer = new Set([...placement.integer].map(nodeOf));
+  const integer = new Set(nodesOf(placement.integer).values());
   const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barriers = needingBarrier(graph.nodes(), integer, paired, target);
-  const onCodes = [...placement.onCodes].map((id) => ({ id, node: nodeOf(id) }));
-  const floats = graph.nodes().filter((node) => !integer.has(node));
+  const onCodes = nodesOf(placement.onCodes);
   const shared = new Set(placement.shared.flatMap(({ layers }) => layers));
-  const betterAsGemms = [...placement.layers]
-    .map(nodeOf)
-    .filter((node) => lowersOnUint8(settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs));
-
-  for (const id of [...placement.layers, ...placement.floatLayers]) {
-    const node = nodeOf(id);
-    const layerWeights = required(weights.get(id), `weights of ${id}`);
-    if (placement.layers.has(id)) emitWeights(graph, node, layerWeights, gridOf(node.input.name), target);
-    else storeFloatLayer(graph, node, layerWeights);
-  }
+  const betterAsGemms = [...nodesOf(placement.layers).values()].filter(
+    (node) => isWanted(EXIT_BY_GEMM, settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs),
+  );
   const quantizers = new Map<string, Node>();
-  for (const [name, pair] of placement.pairs)
-    quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer));
   const quantizerOf = (name: string): Node => required(quantizers.get(name), `pair on ${name}`);
-  for (const { node, id } of onCodes) moveOntoCodes(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id));
-  for (const [name, { source: x, low, high }] of rereads) {
-    const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
-    graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(x).output, ...bounds]));
-  }
-  const neverRounded = new Set(betterAsGemms.map((conv) => exitByGemm(graph, conv, integer, gridOf)));
-  // A Sum of one input is the cheapest node that the runtime neither removes nor looks through.
+  const neverRounded = new Set<Value | undefined>();
+
+  const each = <T>(name: string, items: Iterable<T>, write: (item: T) => unknown): Pass => ({
+    name,
+    apply() {
+      for (const item of visiting(graph, items)) write(item);
+    },
+  });
+  return [
+    each('write-weights', nodesOf([...placement.layers, ...placement.floatLayers]), ([id, node]) => {
+      const own = required(weights.get(id), `weights of ${id}`);
+      if (placement.layers.has(id)) emitWeights(graph, node, own, gridOf(node.input.name), target);
+      else storeFloatLayer(graph, node, own);
+    }),
+    each('write-pairs', placement.pairs, ([name, pair]) =>
+      quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer)),
+    ),
+    each('move-onto-codes', onCodes, ([id, node]) =>
+      moveOntoCodes(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id)),
+    ),
+    each('reread-gates', rereads, ([name, { source, low, high }]) => {
+      const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
+      graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(source).output, ...bounds]));
+    }),
+    each(EXIT_BY_GEMM.name, betterAsGemms, (conv) => neverRounded.add(exitByGemm(graph, conv, integer, gridOf))),
+    { name: 'write-barriers', apply: () => writeBarriers(graph, barriers, neverRounded) },
+  ];
+}
+
+/** A Sum of one input is the cheapest node that the runtime neither removes nor looks through. Returns how many. */
+function writeBarriers(
+  graph: Graph,
+  barriers: ReadonlyMap<Node, Value>,
+  neverRounded: ReadonlySet<Value | undefined>,
+): number {
   const screened = new Map<Value, Value>();
   for (const [node, x] of barriers) {
     if (neverRounded.has(x)) continue;
@@ -126,10 +150,26 @@ export function emit(source: Graph, { placement, grids, weights, rereads }: Plan
     screened.set(x, copy);
     node.replaceInput(x, copy);
   }
-  if (lowers(settings)) speedUpFloats(graph, floats);
-  if (lowersOnUint8(settings)) tileGates(graph, integer);
+  return screened.size;
+}
 
-  storeOtherWeights(graph, weights);
-  tidy(graph);
+/** In order. Each gives nodes a form with a faster kernel. They come last, since they would hide those from other rules. */
+export const FINISHING: readonly Rewrite[] = [
+  resizeChannelsLast,
+  vectorToColumn,
+  widenBroadcast,
+  repeatSharedRow,
+  tileGates,
+];
+
+/**
+ * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`
+ * model is logged, and gets the rewrites that change nothing but its speed.
+ */
+export async function emit(source: Graph, plan: Plan, settings: Settings, final?: Rewriting): Promise<Graph> {
+  const written = source.clone();
+  for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
+  const graph = final ? await applyToQuantized(written, FINISHING, final) : written;
+  for (const pass of [storeOtherWeights(plan.weights), tidy]) await runPass(graph, pass, settings, final?.job);
   return graph;
 }

@@ -10,6 +10,9 @@ import { roundUp } from '../support/math.js';
 import { CHANNEL_MULTIPLES } from '../targets/channel-multiples.js';
 import { type CostTable, convSizesOf, gemmWork, integerConvCost, type Kernel, priceOf } from '../targets/costs.js';
 import { clipBounds, isRectifier } from '../targets/operators.js';
+import { lowersOnUint8 } from '../targets/settings.js';
+
+export const EXIT_BY_GEMM = { name: 'exit-by-gemm', suits: lowersOnUint8 };
 
 /** The table's rates are right to about this factor. */
 const CLEAR_GAIN = 1.12;

@@ -6,6 +6,8 @@ import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import type { LayerWeights } from '../plan/plan.js';
+import type { Pass } from '../rewrite/pass.js';
+import { visiting } from '../rewrite/pass.js';
 import { required } from '../support/errors.js';
 import { beforeLastLayer, RECURRENT, WEIGHTED } from '../targets/operators.js';
 
@@ -111,10 +113,9 @@ function computeAs(value: Value, result: Value): void {
   result.producer?.setOutput(0, value);
 }
 
-/** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
-export function storeOtherWeights(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): void {
+function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): void {
   const body = beforeLastLayer(graph.nodes());
-  for (const value of graph.values()) {
+  for (const value of visiting(graph, graph.values())) {
     const tensor = value.constant;
     const readers = [...value.consumers];
     if (tensor?.type !== 'float32' || tensor.size < LARGE_CONSTANT || !readers.length || graph.outputs.includes(value))
@@ -146,4 +147,9 @@ export function storeOtherWeights(graph: Graph, tied: ReadonlyMap<string, LayerW
       if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
     }
   }
+}
+
+/** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
+export function storeOtherWeights(tied: ReadonlyMap<string, LayerWeights>): Pass {
+  return { name: 'store-weights', apply: (graph) => storeConstants(graph, tied) };
 }

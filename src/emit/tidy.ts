@@ -2,6 +2,7 @@ import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { signatureOf } from '../graph/shared-weights.js';
+import type { Pass } from '../rewrite/pass.js';
 import { inferShapes } from '../shapes/infer.js';
 
 /** Those that we put before the outputs, and those that are left of a Mul that got no gains. */
@@ -57,12 +58,15 @@ function mergeEqualConstants(graph: Graph): void {
   }
 }
 
-export function tidy(graph: Graph): void {
-  removeOwnIdentities(graph);
-  spellOutEarlyGelus(graph);
-  graph.prune();
-  mergeEqualConstants(graph);
-  graph.prune();
-  declareRanks(graph);
-  separateNames(graph);
-}
+export const tidy: Pass = {
+  name: 'tidy',
+  apply(graph) {
+    removeOwnIdentities(graph);
+    spellOutEarlyGelus(graph);
+    graph.prune();
+    mergeEqualConstants(graph);
+    graph.prune();
+    declareRanks(graph);
+    separateNames(graph);
+  },
+};

@@ -1,7 +1,11 @@
 import { channelsOf, sameChannels, seenPixels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
-import type { Node, Value } from '../graph/node.js';
+import type { Value } from '../graph/node.js';
 import { dequantizerOf } from '../graph/qdq.js';
+import type { Rewrite } from '../rewrite/rewrite.js';
+import { liveNodes } from '../rewrite/rewrite.js';
+import { lowersOnUint8 } from '../targets/settings.js';
+import { liesBetweenPairs } from './float/float-nodes.js';
 
 /** On a smaller map the added nodes cost more than they save. */
 const LEAST_PIXELS = 2 ** 11;
@@ -23,14 +27,18 @@ function tiledAlongRows(graph: Graph, gate: Value, map: Value): Value {
  * Repeats a squeeze-and-excite gate's codes along a row. The integer Mul starts anew each time that its smaller
  * operand runs out, and that is then once a row instead of once a pixel.
  */
-export function tileGates(graph: Graph, integer: ReadonlySet<Node>): void {
-  for (const mul of integer) {
-    if (mul.op !== 'Mul') continue;
-    const gate = mul.operands.find((value) => pixelsOf(value) === 1);
-    const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
-    if (!gate?.producer || !map?.producer || channelsOf(gate) === 1 || !sameChannels(gate, map)) continue;
-    const [, ...grid] = gate.producer.inputs;
-    const tiled = tiledAlongRows(graph, gate.producer.input, map.producer.input);
-    mul.replaceInput(gate, graph.op('DequantizeLinear', [tiled, ...grid], {}, `${gate.name}_tiled`));
-  }
-}
+export const tileGates: Rewrite = {
+  name: 'tile-gates',
+  suits: lowersOnUint8,
+  apply(graph) {
+    for (const mul of liveNodes(graph, 'Mul')) {
+      if (!liesBetweenPairs(mul)) continue;
+      const gate = mul.operands.find((value) => pixelsOf(value) === 1);
+      const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
+      if (!gate?.producer || !map?.producer || channelsOf(gate) === 1 || !sameChannels(gate, map)) continue;
+      const [, ...grid] = gate.producer.inputs;
+      const tiled = tiledAlongRows(graph, gate.producer.input, map.producer.input);
+      mul.replaceInput(gate, graph.op('DequantizeLinear', [tiled, ...grid], {}, `${gate.name}_tiled`));
+    }
+  },
+};

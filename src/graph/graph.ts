@@ -11,6 +11,9 @@ export class Graph {
   readonly metadata = new Map<string, string>();
   /** The rest of the file that it was read from. Only `onnx/` looks inside. */
   origin?: object;
+  /** The passes that changed it or the graphs that it was cloned from, in order, and at how many places each did. */
+  readonly history: { name: string; count: number }[] = [];
+
   readonly #edits: Edits = { count: 0 };
   readonly #nodes = new Set<Node>();
   readonly #values = new Map<string, Value>();
@@ -213,6 +216,7 @@ export class Graph {
     const copy = new Graph(this.opset, this.reserved);
     const twin = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
+    copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
       const { constant, declared, dims, seen, scaling, fallback, type, pinned } = value;

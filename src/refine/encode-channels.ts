@@ -3,8 +3,10 @@ import type { Graph } from '../graph/graph.js';
 import { absorbAffines, asLayer, setWeights } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
+import type { Pass } from '../rewrite/pass.js';
 import { inferShapes } from '../shapes/infer.js';
 import { required } from '../support/errors.js';
+import { clipBounds } from '../targets/operators.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** For each tensor that is stored otherwise than as its true values, the map from those to what is stored. */
@@ -29,9 +31,7 @@ function encodeNormalization(graph: Graph, node: Node, encoding: Affine): void {
   setWeights(graph, node, Tensor.from('float32', both.scale), both.shift);
 }
 
-/** A copy of the graph in which producers write these encodings and readers undo them. Tensors keep their names. */
-export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodings): Graph {
-  const graph = source.clone();
+function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
   const decoding = (name: string): Affine | undefined => {
     const encoding = encodings.get(name);
     return encoding && invert(encoding);
@@ -67,5 +67,24 @@ export function encodeChannels(source: Graph, map: ChannelMap, encodings: Encodi
   }
   graph.prune();
   inferShapes(graph);
-  return graph;
+}
+
+/** Makes producers write these encodings and readers undo them. Tensors keep their names. */
+export function encodeChannels(map: ChannelMap, encodings: Encodings): Pass {
+  return {
+    name: 'encode-channels',
+    apply(graph) {
+      encode(graph, map, encodings);
+      return encodings.size;
+    },
+  };
+}
+
+/** Under a gain, a channel meets a Clip's ceiling early. Short of that, encoding keeps the graph's function. */
+export function keepsFunction(graph: Graph, encodings: Encodings): boolean {
+  const isCapped = (name: string): boolean => {
+    const ceiling = clipBounds(graph.find(name)?.producer)?.[1] ?? Infinity;
+    return ceiling > 0 && ceiling < Infinity;
+  };
+  return ![...encodings.keys()].some(isCapped);
 }

@@ -1,9 +1,11 @@
 import { type Envelope, envelopesOf, type Fitting, rangeOf } from '../calibrate/envelopes.js';
 import type { Extremes } from '../calibrate/extremes.js';
 import type { Graph } from '../graph/graph.js';
-import type { GridOptions } from '../plan/grids.js';
 import type { Placement, Range } from '../plan/plan.js';
+import { runPass } from '../rewrite/pass.js';
+import type { Job } from '../support/job.js';
 import { isRectifier } from '../targets/operators.js';
+import type { Settings } from '../targets/settings.js';
 import { chooseGains } from './choose-gains.js';
 import { chooseShifts } from './choose-shifts.js';
 import { type Encodings, encodeChannels, encodingsOf } from './encode-channels.js';
@@ -29,11 +31,16 @@ export interface EqualizeInputs {
   graph: Graph;
   placement: Placement;
   map: ChannelMap;
-  options: GridOptions;
+  options: Settings;
 }
 
 /** Scales and shifts the channels of each quantized tensor so that all of them fill its one grid. */
-export function equalize(inputs: EqualizeInputs, extremes: ReadonlyMap<string, Extremes>, recipe: Recipe): Equalized {
+export async function equalize(
+  inputs: EqualizeInputs,
+  extremes: ReadonlyMap<string, Extremes>,
+  recipe: Recipe,
+  job?: Job,
+): Promise<Equalized> {
   const { graph, placement, map } = inputs;
   const envelopes = envelopesOf(graph, placement, extremes, recipe);
   const shifts = recipe.shifts ? chooseShifts(graph, map, envelopes) : new Map<string, Float64Array>();
@@ -49,5 +56,7 @@ export function equalize(inputs: EqualizeInputs, extremes: ReadonlyMap<string, E
     new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
   const ranges = rangesOf(envelopes);
   const observed = () => rangesOf(envelopesOf(graph, placement, extremes, {}));
-  return { graph: encodeChannels(graph, map, encodings), encodings, ranges, observed };
+  const encoded = graph.clone();
+  await runPass(encoded, encodeChannels(map, encodings), inputs.options, job);
+  return { graph: encoded, encodings, ranges, observed };
 }

@@ -1,17 +1,21 @@
 import { histogramsOf, type Statistics, type Wanted } from '../calibrate/calibrate.js';
 import { envelopesOf, gridRoots, measuredAt } from '../calibrate/envelopes.js';
-import type { Extremes } from '../calibrate/extremes.js';
+import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { gridKind } from '../plan/grids.js';
 import { withNaivePairs } from '../plan/place.js';
 import type { Placement, Range } from '../plan/plan.js';
+import type { Reference } from '../rewrite/reference.js';
+import { faultIn } from '../rewrite/reference.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { lowers, type Settings } from '../targets/settings.js';
 import { ALL_STEPS, chooseRecipe, type Step } from './choose-recipe.js';
 import { costlyDecodings } from './costly-decodings.js';
+import { keepsFunction } from './encode-channels.js';
+import type { EqualizeInputs } from './equalize.js';
 import { type Equalized, equalize, type Recipe } from './equalize.js';
 import { quantizedGraph, type Refined, roundLayers } from './refined.js';
 import { traceChannels } from './trace-channels.js';
@@ -61,12 +65,27 @@ export function requestFor(graph: Graph, placement: Placement, data: Dataset, op
   return { axes: new Map(axes), layers, fitted, heldOut };
 }
 
+/** Like a rewrite, an encoding that changes the graph's function is left out. */
+async function checkedEqualize(
+  inputs: EqualizeInputs,
+  extremes: AllExtremes,
+  recipe: Recipe,
+  { reference, job }: { reference: Reference; job: Job },
+): Promise<Equalized> {
+  const equalized = await equalize(inputs, extremes, recipe, job);
+  const { graph, encodings } = equalized;
+  const fault = encodings.size && keepsFunction(graph, encodings) && (await faultIn(graph, reference, job));
+  if (!fault) return equalized;
+  job.warn(`Left out the channels' gains and shifts, which ${fault}. The model may be less faithful for it.`);
+  return equalize(inputs, extremes, { ...recipe, gains: false, shifts: false }, job);
+}
+
 /** Finds the ranges and the integer weights for a placement. */
 export async function refine(
   graph: Graph,
   placement: Placement,
   { extremes: all, fittedExtremes: fitted, heldOut, moments }: Statistics,
-  { data, options, job }: { data: Dataset; options: RefineOptions; job: Job },
+  { data, options, reference, job }: { data: Dataset; options: RefineOptions; reference: Reference; job: Job },
 ): Promise<Refined> {
   const steps = stepsOf(options);
   const traced = traceChannels(graph, placement, () => lowers(options));
@@ -75,14 +94,14 @@ export async function refine(
   const inputs = { graph, placement, map, options };
   const rounding = { placement, moments, options, job, correct: steps.includes('bias-correction') };
   const trial = async (recipe: Recipe, from: ReadonlyMap<string, Extremes>, stage: string): Promise<Graph> => {
-    const refined = await roundLayers(equalize(inputs, from, recipe), { ...rounding, compensate: false, stage });
+    const refined = await roundLayers(await equalize(inputs, from, recipe), { ...rounding, compensate: false, stage });
     return quantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
   const recipe = fitted ? await chooseRecipe({ graph, data, heldOut, steps: usable, all, fitted, trial }) : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;
-  const equalized = equalize({ ...inputs, placement: measured }, all, recipe);
+  const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });
   const ranges = await rangesByMethod(equalized, measured, data, options);
   return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('compensation') });
 }

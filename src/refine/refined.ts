@@ -5,8 +5,10 @@ import type { Node } from '../graph/node.js';
 import { chooseGrids, type GridOptions } from '../plan/grids.js';
 import type { LayerWeights, Placement, Range } from '../plan/plan.js';
 import { rereadGates } from '../plan/reread-gates.js';
+import type { Rewriting } from '../rewrite/apply.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
+import type { Settings } from '../targets/settings.js';
 import type { Encodings } from './encode-channels.js';
 import type { Equalized } from './equalize.js';
 import { roundWeights } from './round-weights.js';
@@ -21,12 +23,17 @@ export interface Refined {
 }
 
 /** plan → emit, for one placement. */
-export function quantizedGraph(refined: Refined, placement: Placement, options: GridOptions): Graph {
+export function quantizedGraph(
+  refined: Refined,
+  placement: Placement,
+  options: Settings,
+  final?: Rewriting,
+): Promise<Graph> {
   const { graph, ranges } = refined;
   const { weights } = refined;
   const grids = chooseGrids(graph, placement, ranges, options);
   const plan = { placement, grids, rereads: rereadGates(graph, placement, grids), weights };
-  return emit(graph, plan, options);
+  return emit(graph, plan, options, final);
 }
 
 interface Rounding {

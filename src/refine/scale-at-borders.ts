@@ -1,44 +1,44 @@
 import { channelConstant } from '../graph/affine.js';
 import { channelsOf } from '../graph/dims.js';
-import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { copyScaling, isWorthScaling } from '../graph/precision.js';
 import { place } from '../plan/place.js';
-import { inferShapes } from '../shapes/infer.js';
+import { visiting } from '../rewrite/pass.js';
+import type { Rewrite } from '../rewrite/rewrite.js';
 import { afterSomeLayer, dataInputs, REARRANGERS, readersOf } from '../targets/operators.js';
-import { lowers, type Settings } from '../targets/settings.js';
+import { lowers } from '../targets/settings.js';
 import { traceChannels } from './trace-channels.js';
 
 /**
- * A copy with a Mul by ones wherever integers start from a float tensor whose producer cannot write gains. Equalizing
+ * Puts a Mul by ones wherever integers start from a float tensor whose producer cannot write gains. Equalizing
  * then puts the gains into that Mul, or takes it out again.
  */
-export function scaleAtBorders(source: Graph, settings: Settings): Graph {
-  if (settings.effort === 'fast' || !lowers(settings)) return source;
-  const graph = source.clone();
-  const placement = place(graph, settings);
-  const { integer } = placement;
-  const map = traceChannels(graph, placement, () => true);
-  // An input's own channels are seldom uneven, and a Mul there is costly.
-  const computed = afterSomeLayer(graph.nodes());
-  const isFloat = (value: Value): boolean => {
-    const { producer } = value;
-    return !producer || !integer.has(producer.id) || (REARRANGERS.has(producer.type) && isFloat(producer.input));
-  };
-  for (const value of graph.values()) {
-    const readers = readersOf(value).filter(
-      (node) => integer.has(node.id) && !REARRANGERS.has(node.type) && dataInputs(node).includes(value),
-    );
-    const channels = channelsOf(value) ?? 0;
-    const wanted = isWorthScaling(value, computed.has(value) || readers.some(({ type }) => type === 'Gemm'));
-    if (!readers.length || channels < 2 || !wanted || !isFloat(value)) continue;
-    const classes = map.tensors.get(value.name)?.classes;
-    if (classes?.some((id) => !map.frozen.has(id))) continue;
-    const ones = channelConstant(graph, new Float32Array(channels).fill(1), value, 1);
-    const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
-    copyScaling(scaled, value);
-    for (const reader of readers) reader.replaceInput(value, scaled);
-  }
-  inferShapes(graph);
-  return graph;
-}
+export const scaleAtBorders: Rewrite = {
+  name: 'scale-at-borders',
+  suits: (settings) => settings.effort !== 'fast' && lowers(settings),
+  apply(graph, settings) {
+    const placement = place(graph, settings);
+    const { integer } = placement;
+    const map = traceChannels(graph, placement, () => true);
+    // An input's own channels are seldom uneven, and a Mul there is costly.
+    const computed = afterSomeLayer(graph.nodes());
+    const isFloat = (value: Value): boolean => {
+      const { producer } = value;
+      return !producer || !integer.has(producer.id) || (REARRANGERS.has(producer.type) && isFloat(producer.input));
+    };
+    for (const value of visiting(graph, graph.values())) {
+      const readers = readersOf(value).filter(
+        (node) => integer.has(node.id) && !REARRANGERS.has(node.type) && dataInputs(node).includes(value),
+      );
+      const channels = channelsOf(value) ?? 0;
+      const wanted = isWorthScaling(value, computed.has(value) || readers.some(({ type }) => type === 'Gemm'));
+      if (!readers.length || channels < 2 || !wanted || !isFloat(value)) continue;
+      const classes = map.tensors.get(value.name)?.classes;
+      if (classes?.some((id) => !map.frozen.has(id))) continue;
+      const ones = channelConstant(graph, new Float32Array(channels).fill(1), value, 1);
+      const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
+      copyScaling(scaled, value);
+      for (const reader of readers) reader.replaceInput(value, scaled);
+    }
+  },
+};

@@ -1,4 +1,3 @@
-import { checkGraph } from '../graph/check.js';
 import type { Graph } from '../graph/graph.js';
 import { blamingModel } from '../runtime/session.js';
 import { inferShapes } from '../shapes/infer.js';
@@ -7,7 +6,8 @@ import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
 import { liftConstants } from './lift-constants.js';
 import { noteShapes } from './observe.js';
-import { faultIn, type Reference } from './reference.js';
+import { runPass } from './pass.js';
+import { faultIn, quantizedReference, type Reference } from './reference.js';
 import type { Rewrite } from './rewrite.js';
 
 export interface Rewriting {
@@ -26,13 +26,10 @@ export async function withShapes(modern: Graph, { name, trials }: Reference): Pr
 }
 
 /** Says why, if it fails. */
-async function attempt(graph: Graph, rewrite: Rewrite, settings: Settings): Promise<string | undefined> {
-  const { revision } = graph;
+async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: Rewriting): Promise<string | undefined> {
   try {
-    await rewrite.apply(graph, settings);
-    if (graph.revision === revision) return undefined;
+    if (!(await runPass(graph, rewrite, settings, job))) return undefined;
     graph.prune();
-    checkGraph(graph);
     inferShapes(graph);
     return undefined;
   } catch (error) {
@@ -41,24 +38,23 @@ async function attempt(graph: Graph, rewrite: Rewrite, settings: Settings): Prom
   }
 }
 
+/** Nothing, if one of them fails. The numbers are still to be checked. */
 async function allAtOnce(
   source: Graph,
   rewrites: readonly Rewrite[],
-  { reference, settings, job }: Rewriting,
+  rewriting: Rewriting,
 ): Promise<Graph | undefined> {
   const graph = source.clone();
   for (const [index, rewrite] of rewrites.entries()) {
-    await job.step('Preparing', index, rewrites.length);
-    if (await attempt(graph, rewrite, settings)) return undefined;
+    await rewriting.job.step('Preparing', index, rewrites.length);
+    if (await attempt(graph, rewrite, rewriting)) return undefined;
   }
-  return (await faultIn(graph, reference, job)) ? undefined : graph;
+  return graph;
 }
 
-async function oneByOne(
-  source: Graph,
-  rewrites: readonly Rewrite[],
-  { reference, settings, job }: Rewriting,
-): Promise<Graph> {
+async function oneByOne(source: Graph, rewrites: readonly Rewrite[], rewriting: Rewriting): Promise<Graph> {
+  const { reference, job } = rewriting;
+  job.log('The rewrites failed their check together, so each is now checked by itself');
   const raised = await faultIn(source, reference, job);
   if (raised) {
     const message = `${reference.name}: raising the opset ${raised}. Export it again with opset 13 or later.`;
@@ -67,15 +63,35 @@ async function oneByOne(
   let sound = source;
   for (const rewrite of rewrites) {
     const graph = sound.clone();
-    const fault = (await attempt(graph, rewrite, settings)) ?? (await faultIn(graph, reference, job));
+    const failure = await attempt(graph, rewrite, rewriting);
+    if (!failure && graph.history.length === sound.history.length) continue;
+    const fault = failure ?? (await faultIn(graph, reference, job));
     if (fault) job.warn(`Left out the rewrite ${rewrite.name}, which ${fault}. The model may be slower for it.`);
     else sound = graph;
   }
   return sound;
 }
 
+export function isWanted(rewrite: Pick<Rewrite, 'name' | 'suits'>, settings: Settings): boolean {
+  return !settings.skipped.includes(rewrite.name) && (rewrite.suits?.(settings) ?? true);
+}
+
 /** A rewritten copy with the reference's function. Only a failure pays for a check after each rewrite. */
 export async function applyRewrites(source: Graph, all: readonly Rewrite[], rewriting: Rewriting): Promise<Graph> {
-  const rewrites = all.filter((rewrite) => rewrite.suits?.(rewriting.settings) ?? true);
-  return (await allAtOnce(source, rewrites, rewriting)) ?? oneByOne(source, rewrites, rewriting);
+  const { reference, settings, job } = rewriting;
+  const rewrites = all.filter((rewrite) => isWanted(rewrite, settings));
+  const graph = await allAtOnce(source, rewrites, rewriting);
+  return graph && !(await faultIn(graph, reference, job)) ? graph : oneByOne(source, rewrites, rewriting);
+}
+
+/** The same for a graph that has its pairs. It no longer gives the reference's numbers, so it is held to its own. */
+export async function applyToQuantized(source: Graph, all: readonly Rewrite[], rewriting: Rewriting): Promise<Graph> {
+  const { settings, job } = rewriting;
+  const rewrites = all.filter((rewrite) => isWanted(rewrite, settings));
+  const graph = await allAtOnce(source, rewrites, rewriting);
+  if (graph?.history.length === source.history.length) return source;
+  const reference = await quantizedReference(source, rewriting.reference);
+  return graph && !(await faultIn(graph, reference, job))
+    ? graph
+    : oneByOne(source, rewrites, { ...rewriting, reference });
 }

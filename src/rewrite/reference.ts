@@ -27,6 +27,8 @@ export interface Reference {
 
 /** Well above what reordered arithmetic causes, and for float32 well below what quantizing does. */
 const TOLERANCE = { float32: 1e-3, float16: 3e-2 };
+/** Between pairs, a last bit can flip a code, and the later layers' rounding then differs too. */
+const QUANTIZED_TOLERANCE = 0.25;
 /** A Cast to an integer may still flip, so this share of integer results may differ. */
 const FLIPS = 0.01;
 const SAMPLES = 3;
@@ -93,4 +95,14 @@ export function takeReference({ name, graph }: ModelFile, data: Dataset): Promis
     return { name, trials, tolerance: computesInHalves(graph) ? TOLERANCE.float16 : TOLERANCE.float32 };
   };
   return blamingModel(name, () => withSession(showingDecisions(graph), { optimization: 'disabled' }, run));
+}
+
+/** What a quantized graph gives on the first and the last of a reference's inputs. */
+export function quantizedReference(graph: Graph, { name, trials }: Reference): Promise<Reference> {
+  return withSession(showingDecisions(graph), { optimization: 'disabled' }, async (session) => {
+    const own: Reference['trials'] = [];
+    for (const { feed } of new Set([trials[0], trials[trials.length - 1]]))
+      own.push({ feed, outputs: await session.run(feed) });
+    return { name, trials: own, tolerance: QUANTIZED_TOLERANCE };
+  });
 }

@@ -3,19 +3,19 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { copyPrecision, staysFloat } from '../graph/precision.js';
 import type { Settings } from '../targets/settings.js';
+import type { Pass } from './pass.js';
+import { visiting } from './pass.js';
 
-/** Changes a float graph in place, and keeps its function. */
-export interface Rewrite {
-  /** What messages call it. */
-  name: string;
+/** A pass that keeps the graph's function, and that the model can do without. */
+export interface Rewrite extends Pass {
   /** Whether it is worth running under these settings. Always, if absent. */
   suits?(settings: Settings): boolean;
-  apply(graph: Graph, settings: Settings): void | Promise<void>;
 }
 
 /** The nodes in order, less those that earlier steps of the same walk removed. */
 export function* liveNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of graph.nodes()) if (graph.has(node) && (!ops.length || ops.includes(node.op))) yield node;
+  for (const node of visiting(graph, graph.nodes()))
+    if (graph.has(node) && (!ops.length || ops.includes(node.op))) yield node;
 }
 
 /** Whether a Conv can work on it. */

@@ -1,3 +1,4 @@
+import { visiting } from '../rewrite/pass.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 
 /**
@@ -7,7 +8,7 @@ import type { Rewrite } from '../rewrite/rewrite.js';
 export const detachOutputs: Rewrite = {
   name: 'detach-outputs',
   apply(graph) {
-    for (const output of graph.outputs) {
+    for (const output of visiting(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
       const readers = [...output.consumers];
       graph.interpose(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);

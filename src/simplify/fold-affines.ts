@@ -1,6 +1,7 @@
 import { affinesAfter, asAffine, variableInput } from '../graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../graph/layer.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
+import { visiting } from '../rewrite/pass.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 
 /** A layer absorbs the BatchNormalization and the constant arithmetic after it. */
@@ -25,7 +26,7 @@ export const foldAffinesForward: Rewrite = {
   name: 'fold-affines-forward',
   apply(graph, { target }) {
     const inside = amidConvs(graph, target);
-    for (const node of graph.nodes().reverse()) {
+    for (const node of visiting(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, 1);
       const x = variableInput(node);
       if (!affine || !x || !inside.has(node)) continue;

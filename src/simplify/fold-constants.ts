@@ -54,6 +54,7 @@ async function foldOnRuntime(graph: Graph): Promise<boolean> {
 export const foldConstants: Rewrite = {
   name: 'fold-constants',
   async apply(graph) {
+    const before = graph.nodes().length;
     // A CastLike reads only the type of its second input.
     for (const node of liveNodes(graph, 'CastLike')) {
       const type = node.inputs[1]?.type;
@@ -63,5 +64,6 @@ export const foldConstants: Rewrite = {
       foldKnownSizes(graph);
       if (!(await foldOnRuntime(graph))) break;
     }
+    return before - graph.nodes().length;
   },
 };

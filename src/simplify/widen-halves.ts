@@ -3,6 +3,7 @@ import { computedTensor } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
+import { visiting } from '../rewrite/pass.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 
 /** Whether the node works just the same on float32. Those that we cannot see into keep their float16. */
@@ -36,7 +37,7 @@ export const widenHalves: Rewrite = {
     const halves = graph.values().filter(({ type }) => type === 'float16');
     if (!halves.length) return;
     for (const node of graph.nodes().filter(widens)) widenAttributes(node);
-    for (const value of halves) {
+    for (const value of visiting(graph, halves)) {
       const readers = [...value.consumers].filter(widens);
       const free = !value.pinned && readers.length === value.consumers.size;
       if (free && widens(value.producer)) continue;

@@ -62,9 +62,14 @@ export class Job {
     this.log(`Step ${step} took ${seconds.toFixed(2)} s`);
   }
 
-  /** Ends the last step, and gives the time of each. One that ran several times has their sum. */
+  /** Ends the last step. */
   finish(): Record<JobStep, number> {
     this.#leaveStep();
+    return this.seconds();
+  }
+
+  /** Of the steps that have ended. One that ran several times has their sum. */
+  seconds(): Record<JobStep, number> {
     const of = (step: JobStep): number => this.#seconds.get(step) ?? 0;
     return {
       prepare: of('prepare'),

@@ -16,6 +16,8 @@ export interface Settings {
   activationType: Choice<'activationType'>;
   perTensor: boolean;
   budget?: Budget;
+  /** The names of the rewrites to leave out. */
+  skipped: readonly string[];
 }
 
 export interface Budget {
@@ -45,6 +47,7 @@ export function settingsOf(options: QuantizationOptions): Settings {
     activations: options.activations ?? DEFAULTS.activations,
     activationType,
     perTensor: options.perTensor ?? false,
+    skipped: options.skipRewrite ?? [],
     budget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
   };
 }

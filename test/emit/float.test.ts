@@ -1,14 +1,11 @@
 import { describe, expect, test } from 'vitest';
-import { speedUpFloats } from '../../src/emit/float/speed-up.js';
+import { FINISHING } from '../../src/emit/emit.js';
 import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { model } from '../support/build.js';
 import { after, atAnySize, untouched } from '../support/rewrites.js';
 import { quantized, rewritten } from '../support/run.js';
 
-const speedUp = {
-  name: 'speed-up-floats',
-  apply: (graph) => speedUpFloats(graph, graph.nodes()),
-};
+const speedUp = FINISHING;
 
 describe('a linear Resize', () => {
   const resize = (net, x, attributes = {}, scales = [1, 1, 2, 2]) =>

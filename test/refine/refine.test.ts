@@ -5,10 +5,12 @@ import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize } from '../../src/index.js';
 import { LOWERINGS } from '../../src/lower/lowerings.js';
 import { Tally } from '../../src/measure/fidelity/tally.js';
+import { readModel } from '../../src/onnx/read.js';
 import { place } from '../../src/plan/place.js';
 import { ALL_STEPS, winsClearly } from '../../src/refine/choose-recipe.js';
 import { refine, requestFor } from '../../src/refine/refine.js';
 import { quantizedGraph } from '../../src/refine/refined.js';
+import { takeReference } from '../../src/rewrite/reference.js';
 import { SIMPLIFICATIONS } from '../../src/simplify/simplifications.js';
 import { Job } from '../../src/support/job.js';
 import { settingsOf } from '../../src/targets/settings.js';
@@ -25,14 +27,15 @@ async function refined(source, feeds, steps = ALL_STEPS) {
   const result = await using(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };
     const statistics = await calibrate(graph, requestFor(graph, placement, data, options));
-    return refine(graph, placement, statistics, { data, options, job: new Job() });
+    const reference = await takeReference(readModel(source), data);
+    return refine(graph, placement, statistics, { data, options, reference, job: new Job() });
   });
   const fresh = feeds.slice(-16);
   const want = await run(source, feeds.slice(-16));
   return {
     result,
     float: sqnr(want, await run(result.graph, fresh)),
-    integer: sqnr(want, await run(quantizedGraph(result, placement, OPTIONS), fresh)),
+    integer: sqnr(want, await run(await quantizedGraph(result, placement, OPTIONS), fresh)),
   };
 }
 

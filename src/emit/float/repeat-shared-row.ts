@@ -1,6 +1,9 @@
 import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
+import { lowers } from '../../targets/settings.js';
+import { floatNodes } from './float-nodes.js';
 
 /** Beyond this length, starting a row costs less than reading the repeated one does. */
 const LONGEST_ROW = 128;
@@ -21,11 +24,7 @@ function isShortRow(x: Value): boolean {
   return isFloat && x.dims?.at(-2) === 1 && width > 1 && width <= LONGEST_ROW;
 }
 
-/**
- * The runtime adds a broadcast row to one row at a time, as with an attention mask in every head of every layer.
- * Repeated once to the matrices' height, it is added to a whole matrix at a time.
- */
-export function repeatSharedRow(graph: Graph, node: Node): void {
+function repeatRow(graph: Graph, node: Node): void {
   const row = node.operands.find(isShortRow);
   const matrices = row && matricesAt(node, row);
   if (!row || !matrices) return;
@@ -37,3 +36,15 @@ export function repeatSharedRow(graph: Graph, node: Node): void {
   const repeated = graph.op('Expand', [row, graph.op('Concat', [height, graph.ints([1])], { axis: 0 })]);
   for (const add of adds) add.replaceInput(row, repeated);
 }
+
+/**
+ * The runtime adds a broadcast row to one row at a time, as with an attention mask in every head of every layer.
+ * Repeated once to the matrices' height, it is added to a whole matrix at a time.
+ */
+export const repeatSharedRow: Rewrite = {
+  name: 'repeat-shared-row',
+  suits: lowers,
+  apply(graph) {
+    for (const node of floatNodes(graph, 'Add')) repeatRow(graph, node);
+  },
+};

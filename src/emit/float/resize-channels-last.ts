@@ -2,7 +2,10 @@ import { channelsOf, fixedMap, sameChannels } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
 import { dequantizerOf } from '../../graph/qdq.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
 import { interpolates, isRectifier } from '../../targets/operators.js';
+import { lowers } from '../../targets/settings.js';
+import { floatNodes } from './float-nodes.js';
 
 /** The runtime's kernel works on a vector of channels. With fewer than this, most of it is idle. */
 const LEAST_CHANNELS = 16;
@@ -33,9 +36,7 @@ function gainsByIt(resize: Node): boolean {
   return keepsPlanes && (channelsOf(input) ?? 0) >= LEAST_CHANNELS && !hasBlockedKernel;
 }
 
-/** A linear Resize is about four times as fast channels-last. */
-export function resizeChannelsLast(graph: Graph, resize: Node): void {
-  if (!gainsByIt(resize)) return;
+function turn(graph: Graph, resize: Node): void {
   const turned = graph.op('Transpose', [resize.input], { perm: TO_LAST });
   // The runtime would move that Transpose onto the other, and the two would cancel. It moves none past a Flatten.
   resize.setInput(0, graph.op('Reshape', [graph.op('Flatten', [turned]), graph.op('Shape', [turned])]));
@@ -43,3 +44,12 @@ export function resizeChannelsLast(graph: Graph, resize: Node): void {
   resize.setInput(at, graph.op('Gather', [resize.inputs[at], graph.ints(TO_LAST)]));
   graph.interpose(resize.output, (last) => graph.op('Transpose', [last], { perm: TO_FIRST }), `${resize.id}_last`);
 }
+
+/** A linear Resize is about four times as fast channels-last. */
+export const resizeChannelsLast: Rewrite = {
+  name: 'resize-channels-last',
+  suits: lowers,
+  apply(graph) {
+    for (const resize of floatNodes(graph, 'Resize')) if (gainsByIt(resize)) turn(graph, resize);
+  },
+};

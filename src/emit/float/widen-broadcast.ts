@@ -2,8 +2,10 @@ import { allNumbers, seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Dim, Node, Value } from '../../graph/node.js';
 import { product } from '../../graph/tensor.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
+import { lowers } from '../../targets/settings.js';
+import { floatNodes } from './float-nodes.js';
 
-const ARITHMETIC = /^(Add|Sub|Mul|Div)$/;
 /** Starting a run costs about as much as forty values do. One below `short` is lengthened to `long` or more. */
 const RUN = { short: 8, long: 64 };
 /** On fewer values, one more node costs more than it saves. */
@@ -29,12 +31,8 @@ function lastSizes({ dims = [] }: Value): readonly number[] {
   return sizes;
 }
 
-/**
- * The runtime starts anew each time that a broadcast operand runs out, as after the two coordinates of a point.
- * Such an operand is first repeated over the last few axes.
- */
-export function widenBroadcast(graph: Graph, node: Node): void {
-  if (!ARITHMETIC.test(node.op) || node.output.type !== 'float32' || seenSize(node.output) < LEAST_VALUES) return;
+function widen(graph: Graph, node: Node): void {
+  if (node.output.type !== 'float32' || seenSize(node.output) < LEAST_VALUES) return;
   const sizes = lastSizes(node.output);
   for (const [index, x] of node.operands.entries()) {
     if (!x.dims || product(sizes) < 2 * RUN.short || product(sizes) > LEAST_VALUES) continue;
@@ -44,3 +42,15 @@ export function widenBroadcast(graph: Graph, node: Node): void {
       node.setInput(index, graph.op('Expand', [x, graph.ints(sizes)]));
   }
 }
+
+/**
+ * The runtime starts anew each time that a broadcast operand runs out, as after the two coordinates of a point.
+ * Such an operand is first repeated over the last few axes.
+ */
+export const widenBroadcast: Rewrite = {
+  name: 'widen-broadcast',
+  suits: lowers,
+  apply(graph) {
+    for (const node of floatNodes(graph, 'Add', 'Sub', 'Mul', 'Div')) widen(graph, node);
+  },
+};

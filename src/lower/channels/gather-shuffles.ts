@@ -1,6 +1,7 @@
 import { allNumbers, channelsOf, fromStart, productOf, sizeOf } from '../../graph/dims.js';
 import type { Dim, Node, Value } from '../../graph/node.js';
 import { product } from '../../graph/tensor.js';
+import { visiting } from '../../rewrite/pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite/rewrite.js';
 import { sum } from '../../support/math.js';
 import { readersOf } from '../../targets/operators.js';
@@ -97,7 +98,7 @@ export const gatherShuffles: Rewrite = {
       }
     }
     // From the last, so that a step which only later ones read is gone by its turn.
-    for (const [value, planes] of [...known].reverse()) {
+    for (const [value, planes] of visiting(graph, [...known].reverse())) {
       const isRead = value.producer && (value.pinned || readersOf(value).length);
       if (isRead && planes.shuffled && isMapOf(value, planes))
         graph.replace(value, graph.op('Gather', [planes.source, graph.ints(planes.channels)], { axis: 1 }));

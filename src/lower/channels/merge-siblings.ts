@@ -2,6 +2,7 @@ import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { asConv, biasOf, computedTensor, type Layer, setWeights } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
+import { visiting } from '../../rewrite/pass.js';
 import { inherit, type Rewrite } from '../../rewrite/rewrite.js';
 import { sum } from '../../support/math.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
@@ -85,7 +86,7 @@ export const mergeSiblings: Rewrite = {
   // Scores and boxes would share a grid. Only the survey can tell whether they may.
   suits: (settings) => lowers(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {
-    for (const x of graph.values()) {
+    for (const x of visiting(graph, graph.values())) {
       if (x.constant) continue;
       for (const convs of narrowSets(x.consumers, CHANNEL_MULTIPLES.leastOutput))
         if (pays(convs, costs)) merge(graph, convs);

@@ -3,6 +3,7 @@ import type { Graph } from '../../graph/graph.js';
 import { asLayer, biasOf } from '../../graph/layer.js';
 import type { Value } from '../../graph/node.js';
 import { setScaling, staysFloat, wantsScaled } from '../../graph/precision.js';
+import { visiting } from '../../rewrite/pass.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
 import { readersOf } from '../../targets/operators.js';
 
@@ -26,7 +27,10 @@ export function peaksAlong(graph: Graph, x: Value, axis: number): Value {
 export const scaleRows: Rewrite = {
   name: 'scale-rows',
   apply(graph) {
-    for (const x of graph.values().filter((value) => wantsScaled(value, 'rows'))) {
+    for (const x of visiting(
+      graph,
+      graph.values().filter((value) => wantsScaled(value, 'rows')),
+    )) {
       const layers = readersOf(x).flatMap((node) => (node.op === 'Gemm' && !staysFloat(node) && asLayer(node)) || []);
       setScaling(x, 'none');
       if (!layers.length) continue;
