@@ -4,6 +4,7 @@ import { required } from '../support/errors.js';
 import { clipBounds } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import type { Grid, Pair, Placement, Range } from './plan.js';
+import { takesConcatsGrid } from './region.js';
 
 export type GridOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
 
@@ -47,8 +48,8 @@ const SHARING_SLACK = 1.3;
 
 /** The Concat that is the only reader of a tensor. Its grid costs that tensor nothing, and spares a table lookup. */
 export function onlyConcatenated(value: Value, placement: Placement): boolean {
-  const reader = value.soleConsumer;
-  return reader?.op === 'Concat' && placement.integer.has(reader.id) && placement.pairs.has(reader.id);
+  const reader = takesConcatsGrid(value) ? value.soleConsumer : undefined;
+  return reader !== undefined && placement.integer.has(reader.id) && placement.pairs.has(reader.id);
 }
 
 function canAdopt(root: Value, own: Grid, shared: Grid, placement: Placement): boolean {

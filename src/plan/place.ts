@@ -4,12 +4,12 @@ import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights, staysFloat } from '../graph/precision.js';
 import { sharedWeights } from '../graph/shared-weights.js';
-import { dataInputs, isNegativePart, readersOf } from '../targets/operators.js';
+import { dataInputs, readersOf } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { PAPER_ACTIVATIONS } from '../targets/targets.js';
 import { gatedTensors } from './gates.js';
 import type { Placement } from './plan.js';
-import { activationAfter, isQuantizable, joinRegion } from './region.js';
+import { activationAfter, isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './region.js';
 
 /** With fewer, the scales and the nodes that restore them take as much room as int8 saves. */
 export const LEAST_STORED_WEIGHTS = 256;
@@ -44,12 +44,8 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
     const activation = target.movers.includes(node.op) ? undefined : activationAfter(node, target.fusedActivations);
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
   }
-  const onCodes = new Set(
-    [...integer].filter(
-      (node) => node.copies || (target.onCodes.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused.has(node)),
-    ),
-  );
-  const keepsGrid = (node: Node): boolean => target.movers.includes(node.op) || onCodes.has(node);
+  const onCodes = new Set([...integer].filter((node) => worksOnCodes(node, target, fused.has(node))));
+  const carriesGrid = (node: Node): boolean => keepsGrid(node, target, fused.has(node));
   for (const node of integer) {
     const endsRegion =
       outputPairs && !layers.has(node) && node.results.some((value) => readersOf(value).some(staysFloat));
@@ -57,7 +53,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
     if (fused.has(node) || layers.has(node)) continue;
     const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
     for (const value of dataInputs(node)) if (value !== absorbed) paired.add(value);
-    if (keepsGrid(node)) for (const value of node.results) paired.add(value);
+    if (carriesGrid(node)) for (const value of node.results) paired.add(value);
   }
 
   const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
@@ -72,7 +68,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
     shared: sharedWeights(graph),
     integer: ids(sorted.filter((node) => integer.has(node))),
     onCodes: ids(sorted.filter((node) => onCodes.has(node))),
-    pairs: describePairs(graph, sorted, paired, integer, keepsGrid),
+    pairs: describePairs(graph, sorted, paired, integer, carriesGrid),
     fusible: new Map(
       [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
     ),
@@ -100,7 +96,7 @@ function describePairs(
   sorted: readonly Node[],
   paired: ReadonlySet<Value>,
   integer: ReadonlySet<Node>,
-  keepsGrid: (node: Node) => boolean,
+  carriesGrid: (node: Node) => boolean,
 ): Placement['pairs'] {
   const pairs: Placement['pairs'] = new Map();
   const gated: Set<Value> = gatedTensors(sorted);
@@ -108,7 +104,7 @@ function describePairs(
     if (!paired.has(value)) continue;
     const { name, producer } = value;
     const replacesFloat = producer !== undefined && integer.has(producer);
-    const carried = replacesFloat && keepsGrid(producer) ? pairs.get(producer.input.name) : undefined;
+    const carried = replacesFloat && carriesGrid(producer) ? pairs.get(producer.input.name) : undefined;
     const lopsided = gated.has(value) || readersOf(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
     pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, lopsided, naive: false });
     const root = carried && pairs.get(carried.gridOf);

@@ -1,7 +1,15 @@
 import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { staysFloat } from '../graph/precision.js';
-import { dataInputs, hasIntegerForm, interpolates, isRectifier, REARRANGERS, readersOf } from '../targets/operators.js';
+import {
+  dataInputs,
+  hasIntegerForm,
+  interpolates,
+  isNegativePart,
+  isRectifier,
+  REARRANGERS,
+  readersOf,
+} from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 
 export function isQuantizable(node: Node, target: Target): boolean {
@@ -16,6 +24,21 @@ export function activationAfter(node: Node, activations: readonly string[]): Nod
   const next = node.output.soleConsumer;
   if (!next || next.input !== node.output) return undefined;
   return activations.includes(next.op) || (activations.includes('Relu') && isRectifier(next)) ? next : undefined;
+}
+
+/** Whether it works on the codes as they are. A Relu does so only where the kernel before it does not take it in. */
+export function worksOnCodes(node: Node, target: Target, fused: boolean): boolean {
+  return node.copies || (target.onCodes.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
+}
+
+/** Whether its result, in integers, is on the grid of its input, and so is rounded no further. */
+export function keepsGrid(node: Node, target: Target, fused: boolean): boolean {
+  return target.movers.includes(node.op) || worksOnCodes(node, target, fused);
+}
+
+/** A Concat lends its grid to each input that nothing else reads. The input then is not rounded a second time. */
+export function takesConcatsGrid(value: Value): boolean {
+  return value.soleConsumer?.op === 'Concat';
 }
 
 /** A gate that was computed in float: bounded, or straight from a layer. Either way a grid fits it, whatever the input. */

@@ -2,19 +2,12 @@ import { asAffine } from '../../graph/affine.js';
 import { seenSize } from '../../graph/dims.js';
 import { asLayer } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
-import { activationAfter } from '../../plan/region.js';
+import { activationAfter, keepsGrid, takesConcatsGrid } from '../../plan/region.js';
 import { sum } from '../../support/math.js';
 import type { CostTable, Kernel } from '../../targets/costs.js';
 import { priceOf } from '../../targets/costs.js';
-import {
-  dataInputs,
-  hasTokenRows,
-  isNegativePart,
-  isRectifier,
-  POOLS,
-  REARRANGERS,
-  readersOf,
-} from '../../targets/operators.js';
+import { dataInputs, hasTokenRows, isRectifier, POOLS, readersOf } from '../../targets/operators.js';
+import type { Target } from '../../targets/targets.js';
 import { layerBefore } from '../estimates/errors.js';
 import type { Variable } from './min-cut.js';
 import { NEVER } from './min-cut.js';
@@ -26,19 +19,19 @@ export function isInnerStep(value: Value | undefined): boolean {
   return asAffine(value?.producer, 1) !== undefined && asAffine(value?.soleConsumer, 1) !== undefined;
 }
 
-function keepsGrid(node: Node): boolean {
-  return (
-    REARRANGERS.has(node.type) ||
-    ['MaxPool', 'Split', 'Slice', 'Gather', 'Resize', 'Concat'].includes(node.type) ||
-    (node.type === 'Relu' && !node.input.soleConsumer) ||
-    isNegativePart(node)
-  );
+/** Whether the values of its result were rounded before it, if at all, and it adds no rounding of its own. */
+function addsNoRounding(node: Node, target: Target): boolean {
+  if (node.op === 'Concat') return node.operands.some(takesConcatsGrid);
+  return keepsGrid(node, target, node.op === 'Relu' && node.input.soleConsumer !== undefined);
 }
 
 /** Whether a float producer can put gains into the tensor at no cost, because a layer's weights lie behind it. */
-function writesGains({ producer }: Value): boolean {
+function writesGains({ producer }: Value, target: Target): boolean {
   const passesGains = (node: Node): boolean =>
-    isRectifier(node) || keepsGrid(node) || POOLS.has(node.type) || ['LeakyRelu', 'Add'].includes(node.op);
+    isRectifier(node) ||
+    keepsGrid(node, target, false) ||
+    POOLS.has(node.type) ||
+    ['LeakyRelu', 'Add', 'Concat'].includes(node.op);
   let node = producer;
   while (node && passesGains(node) && !asAffine(node, 1)) {
     if (!node.input.soleConsumer && node.type === 'Reshape') return false;
@@ -83,7 +76,7 @@ function addRounding(
     const remedy = rowScaling(value, target.costs);
     problem.payIf(anyReader, { ...rounded, error: leftByRows * rounding });
     problem.payIf(anyReader, { name: 'uneven rows', error: (1 - leftByRows) * rounding, remedy, layer });
-  } else if (!producer || keepsGrid(producer)) {
+  } else if (!producer || addsNoRounding(producer, target)) {
     // 2. A grid that is carried over
     problem.payAtBorder(anyReader, written, rounded);
   } else {
@@ -125,7 +118,7 @@ export function addTensorTerms(posing: Posing, value: Value): void {
 
   // 2. Into integers
   problem.payAtBorder(anyReader, written, { name: 'quantize', time: pass('quantize') });
-  if (!writesGains(value)) problem.payAtBorder(anyReader, written, uneven);
+  if (!writesGains(value, target)) problem.payAtBorder(anyReader, written, uneven);
 
   // 3. Into float
   const copy = readers.length > 1 ? pass('floatCopy') : 0;
