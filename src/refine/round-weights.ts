@@ -1,13 +1,15 @@
 import type { Moments } from '../calibrate/moments.js';
 import type { Affine } from '../graph/affine.js';
-import { asLayer, biasOf, firstInput, isDepthwise, type Layer } from '../graph/layer.js';
+import { asLayer, biasOf, firstInput, type Layer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import type { LayerWeights } from '../plan/plan.js';
 import { KenosisError, required } from '../support/errors.js';
 import { dotProduct } from '../support/math.js';
 import { PAIR_LIMIT, type Target } from '../targets/targets.js';
+import type { WeightLimit } from '../weights/limits.js';
+import { largestCode, limitFor } from '../weights/limits.js';
+import { type WeightShape, weightScales } from '../weights/scales.js';
 import { compensationFor, patchMeans } from './covariance.js';
-import { largestCode, type WeightLimit, type WeightShape, weightScales } from './weight-scales.js';
 
 export interface RoundingOptions {
   target: Target;
@@ -108,11 +110,6 @@ function correctedBias(rounder: Rounder, layer: Layer, means: Float64Array): Flo
     for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
     return bias + lost;
   });
-}
-
-function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
-  if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
-  return layer && layer.groupInputs % 2 === 0 ? 'pairs' : 'half';
 }
 
 export function roundWeights(node: Node, options: RoundingOptions): LayerWeights {

@@ -21,7 +21,8 @@ export interface Posing {
  * 3. For a SiLU or a HardSwish in integers, the error of going without gains, or the time of a helper that allows them.
  * 4. For a layer in integers, the error of its rounded weights.
  */
-export function addNodeTerms({ problem, errors, target: { costs } }: Posing, node: Node, inHead: boolean): void {
+export function addNodeTerms({ problem, errors, target }: Posing, node: Node, inHead: boolean): void {
+  const { costs } = target;
   const inIntegers = problem.inIntegers(node);
   // 1. In float
   problem.payUnless(inIntegers, { name: 'float kernel', time: floatCost(node, costs) });
@@ -42,7 +43,7 @@ export function addNodeTerms({ problem, errors, target: { costs } }: Posing, nod
   }
 
   // 4. A layer
-  const weights = errors.ofWeights(node);
+  const weights = errors.ofWeights(node, target);
   if (!weights) return;
   problem.payIf(inIntegers, { name: 'rounded weights', error: weights.inIntegers, layer: node.label });
   problem.storageErrors.set(node, weights.stored);

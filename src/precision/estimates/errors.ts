@@ -4,6 +4,8 @@ import type { Node, Value } from '../../graph/node.js';
 import { sharedWeights } from '../../graph/shared-weights.js';
 import { activationAfter } from '../../plan/region.js';
 import { readersOf, WEIGHTED } from '../../targets/operators.js';
+import type { Target } from '../../targets/targets.js';
+import { limitFor } from '../../weights/limits.js';
 import type { Survey } from '../survey/tensor-survey.js';
 import { roundingError, weightError } from './noise.js';
 
@@ -59,15 +61,15 @@ export class Errors {
   }
 
   /** Of a layer's int8 weights: where it runs in integers, and where it only stores them so. */
-  ofWeights(node: Node): { inIntegers: number; stored: number } | undefined {
+  ofWeights(node: Node, target: Target): { inIntegers: number; stored: number } | undefined {
     const layer = asLayer(node);
     if (!layer) return undefined;
     const input = this.surveyed.get(node.input.name);
     const output = this.surveyed.get((activationAfter(node, ['Relu']) ?? node).id);
     if (!input || !output) return undefined;
     return {
-      inIntegers: weightError(layer, input, output, this.#powers.get(node.input) ?? 0),
-      stored: weightError(layer, input, output, 0),
+      inIntegers: weightError(layer, input, output, this.#powers.get(node.input) ?? 0, limitFor(layer, target)),
+      stored: weightError(layer, input, output, 0, 'none'),
     };
   }
 }

@@ -1,9 +1,9 @@
 import { firstInput, type Layer } from '../../graph/layer.js';
 import { MAX_GAIN } from '../../refine/choose-gains.js';
+import type { WeightLimit } from '../../weights/limits.js';
+import { usualPeakCode } from '../../weights/limits.js';
 import type { TensorSurvey } from '../survey/tensor-survey.js';
 
-/** The largest code of a dense layer's weights, on average, under the limit on pairs. */
-const WEIGHT_CODES = 96;
 /** The share of the weights' rounding error that compensated rounding leaves. */
 const LEFT_BY_COMPENSATION = 0.5;
 /**
@@ -40,7 +40,13 @@ export function roundingError(tensor: TensorSurvey, power: number): number {
 }
 
 /** What rounding a layer's weights adds, where its input is scaled with this power. */
-export function weightError(layer: Layer, input: TensorSurvey, output: TensorSurvey, power: number): number {
+export function weightError(
+  layer: Layer,
+  input: TensorSurvey,
+  output: TensorSurvey,
+  power: number,
+  limit: WeightLimit,
+): number {
   const { outputs, groupInputs, taps } = layer;
   const weights = layer.weight.floats();
   const gains = gainsOf(input, power);
@@ -55,7 +61,7 @@ export function weightError(layer: Layer, input: TensorSurvey, output: TensorSur
       variance += taps * variances[c];
       for (let t = 0; t < taps; t++) peak = Math.max(peak, Math.abs(weights[at++]) / gains[c]);
     }
-    error += (output.sensitivity[o] * variance * (peak / WEIGHT_CODES) ** 2) / 12;
+    error += (output.sensitivity[o] * variance * (peak / usualPeakCode(limit)) ** 2) / 12;
   }
   return (input.tokens ? LEFT_ON_TOKENS : LEFT_BY_COMPENSATION) * error || 0;
 }

@@ -1,4 +1,6 @@
 import { PAIR_LIMIT } from '../targets/targets.js';
+import type { WeightLimit } from './limits.js';
+import { largestCode } from './limits.js';
 
 /** A weight as [outputs][groupInputs][taps]. */
 export interface WeightShape {
@@ -10,17 +12,6 @@ export interface WeightShape {
 /** Leaves half of an int32 for the products that are added to the bias. */
 const BIAS_LIMIT = 2 ** 30;
 const SMALLEST_SCALE = 1e-18;
-
-/**
- * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two
- * weights may not sum past `PAIR_LIMIT`. With an odd channel count the pairs depend on the kernel, so each weight
- * gets half.
- */
-export type WeightLimit = 'none' | 'pairs' | 'half';
-
-export function largestCode(limit: WeightLimit): number {
-  return limit === 'half' ? PAIR_LIMIT / 2 : 127;
-}
 
 /** The finest scales at which neither the weights nor the int32 bias overflow. */
 export function weightScales(

@@ -1,0 +1,26 @@
+import type { Layer } from '../graph/layer.js';
+import { isDepthwise } from '../graph/layer.js';
+import type { Target } from '../targets/targets.js';
+import { PAIR_LIMIT } from '../targets/targets.js';
+
+/**
+ * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two
+ * weights may not sum past `PAIR_LIMIT`. With an odd channel count the pairs depend on the kernel, so each weight
+ * gets half.
+ */
+export type WeightLimit = 'none' | 'pairs' | 'half';
+
+/** For a layer that runs in integers. A weight that is only stored in them has no limit. */
+export function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
+  if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
+  return layer && layer.groupInputs % 2 === 0 ? 'pairs' : 'half';
+}
+
+export function largestCode(limit: WeightLimit): number {
+  return limit === 'half' ? PAIR_LIMIT / 2 : 127;
+}
+
+/** The code that a row's largest weight gets, on average. Under the limit on pairs, its partner takes about a quarter. */
+export function usualPeakCode(limit: WeightLimit): number {
+  return limit === 'pairs' ? 0.75 * PAIR_LIMIT : largestCode(limit);
+}
