@@ -10,12 +10,12 @@ import type { ModelFile } from '../onnx/read.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { isQuantizable } from '../plan/region.js';
 import { KenosisError } from '../support/errors.js';
-import { QUANTIZED, RECURRENT, WEIGHTED } from '../targets/operators.js';
+import { isLayer, isLayerType, QUANTIZED } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { markExcluded } from './exclude.js';
 
 export function nothingToQuantize(name: string, graph: Graph): KenosisError {
-  const layers = graph.nodes().filter((node) => node.standard && WEIGHTED.has(node.type));
+  const layers = graph.nodes().filter(isLayer);
   const types = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
   if (types.length && !types.some(isQuantizableType)) {
     return new KenosisError(
@@ -39,7 +39,7 @@ const isQuantizableType = (type: ElementType | undefined): boolean => type === '
 export function nestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
     nestedNodes(node)
-      .filter(({ type }) => WEIGHTED.has(type) || type === 'Einsum')
+      .filter(({ type }) => isLayerType(type))
       .map(({ label, type }) => ({
         name: label,
         operator: type,
@@ -74,11 +74,9 @@ export function admitted({ name, modernized }: ModelFile, options: QuantizationO
     );
   }
   const mayBeFloat = nodes.filter(
-    ({ op, inputs }) =>
-      (WEIGHTED.has(op) || op === 'Einsum') && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
+    ({ op, inputs }) => isLayerType(op) && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
   );
-  if (!mayBeFloat.length && !graph.nodes().some(({ op }) => RECURRENT.has(op) || op === 'Gather'))
-    throw nothingToQuantize(name, graph);
+  if (!mayBeFloat.length && !nodes.some(({ op }) => op === 'Gather')) throw nothingToQuantize(name, graph);
   return graph;
 }
 

@@ -5,7 +5,7 @@ import { needsFloatWeights } from '../graph/precision.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import type { Tensor } from '../graph/tensor.js';
 import { sum } from '../support/math.js';
-import { RECURRENT, WEIGHTED } from '../targets/operators.js';
+import { isLayer, WEIGHTED } from '../targets/operators.js';
 
 function reasonFor(reader: Node | undefined, value: Value): string {
   if (value.fallback) return 'a caller may feed it';
@@ -13,8 +13,7 @@ function reasonFor(reader: Node | undefined, value: Value): string {
   if (reader.excluded) return 'excluded';
   if (reader.opaque) return `it is read inside ${reader.type}`;
   if (needsFloatWeights(reader) && WEIGHTED.has(reader.type)) return 'int8 would change the answers';
-  const isLayer = reader.standard && (WEIGHTED.has(reader.type) || RECURRENT.has(reader.type));
-  return isLayer
+  return isLayer(reader)
     ? `this form of ${reader.type} has no int8 weights`
     : `it is an operand of ${reader.type}, not a layer's weight`;
 }

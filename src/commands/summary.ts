@@ -8,7 +8,7 @@ import type { FloatReason } from '../graph/precision.js';
 import { floatReasonOf, staysFloat } from '../graph/precision.js';
 import { floatCost } from '../precision/estimates/node-costs.js';
 import { sum } from '../support/math.js';
-import { RECURRENT, WEIGHTED } from '../targets/operators.js';
+import { isLayer } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { nestedLayers } from './admit.js';
 import type { Quantization } from './pipeline.js';
@@ -21,10 +21,6 @@ const REASONS: Record<FloatReason, string> = {
   budget: 'kept in float to meet the budget',
   asked: 'as --precision asks',
 };
-
-function isLayer({ standard, type, helper }: Node): boolean {
-  return standard && !helper && (WEIGHTED.has(type) || RECURRENT.has(type) || type === 'Einsum');
-}
 
 function reasonOfLayer(node: Node): string {
   if (node.excluded) return 'excluded';

@@ -157,6 +157,16 @@ export function isNegativePart(node: Node | undefined): boolean {
 
 export const RECURRENT: ReadonlySet<string> = new Set(['LSTM', 'GRU', 'RNN']);
 
+/** Whether an operator multiplies by weights, and so is what a user calls a layer. `WEIGHTED` are those with a kernel. */
+export function isLayerType(type: string): boolean {
+  return WEIGHTED.has(type) || RECURRENT.has(type) || type === 'Einsum';
+}
+
+/** A layer of the user's model, which a helper is not. */
+export function isLayer({ standard, type, helper }: Node): boolean {
+  return standard && !helper && isLayerType(type);
+}
+
 const LEAST_TOKENS = 4;
 
 /** A Gemm on the tokens of a sequence, and not on one vector for each sample. For estimates of worth only. */
