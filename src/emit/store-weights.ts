@@ -1,5 +1,5 @@
-import { MASK } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
+import { mayMask } from '../graph/masking.js';
 import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights } from '../graph/precision.js';
 import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
@@ -126,7 +126,7 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
     )
       continue;
     const axis = rowAxisOf(value, tensor);
-    const finite = tensor.floats().every((x) => x > MASK && x < Infinity);
+    const finite = tensor.floats().every((x) => !mayMask(x) && x < Infinity);
     if (finite && isTable(value)) {
       storeTable(graph, value, tensor, tied.get(value.name));
     } else if (finite && axis !== undefined) {

@@ -1,6 +1,7 @@
 import { required } from '../support/errors.js';
 import { sizeOf } from './dims.js';
 import type { Graph } from './graph.js';
+import { mayMask } from './masking.js';
 import type { Node, Value } from './node.js';
 import { Tensor } from './tensor.js';
 
@@ -73,9 +74,6 @@ function arithmetic(node: Node, x: Value, axis: number): Affine | undefined {
   return node.op === 'Div' && xFirst ? { scale: values.map((v) => 1 / v), shift } : undefined;
 }
 
-/** Adding this or less masks a value out. Folded into a bias, it would swamp the layer's range. */
-export const MASK = -1e4;
-
 /** What a BatchNormalization, or arithmetic with a constant, does to each channel along `axis`. */
 export function asAffine(node: Node | undefined, axis: number): Affine | undefined {
   const x = node && variableInput(node);
@@ -86,7 +84,8 @@ export function asAffine(node: Node | undefined, axis: number): Affine | undefin
   if (['Add', 'Sub', 'Mul', 'Div'].includes(node.op)) affine = arithmetic(node, x, axis);
   if (node.op === 'Neg') affine = uniformAffine(channels, -1);
 
-  const masks = node.op !== 'BatchNormalization' && affine?.shift.some((shift) => shift <= MASK);
+  // Folded into a bias, a mask would swamp the layer's range.
+  const masks = node.op !== 'BatchNormalization' && affine?.shift.some(mayMask);
   return !masks && affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
 }
 

@@ -1,6 +1,6 @@
 import type { Dataset } from '../data/dataset.js';
-import { MASK } from '../graph/affine.js';
 import type { Graph } from '../graph/graph.js';
+import { maskCeiling } from '../graph/masking.js';
 import { asFloats, type TensorData } from '../graph/tensor.js';
 import type { ModelFile } from '../onnx/read.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
@@ -37,12 +37,13 @@ function differs(want: TensorData, got: TensorData, tolerance: number): boolean 
   if (String(want.dims) !== String(got.dims)) return true;
   const a = asFloats(want);
   const b = asFloats(got);
+  const masked = maskCeiling(a);
   let signal = 0;
   let noise = 0;
   let flips = 0;
   for (let i = 0; i < a.length; i++) {
-    if (a[i] > MASK && Number.isFinite(a[i])) signal += a[i] ** 2;
-    if (a[i] === b[i] || Object.is(a[i], b[i]) || (a[i] <= MASK && Math.abs(b[i] / a[i] - 1) < tolerance)) continue;
+    if (a[i] > masked && Number.isFinite(a[i])) signal += a[i] ** 2;
+    if (a[i] === b[i] || Object.is(a[i], b[i]) || (a[i] <= masked && Math.abs(b[i] / a[i] - 1) < tolerance)) continue;
     noise += (a[i] - b[i]) ** 2;
     flips++;
   }

@@ -1,4 +1,4 @@
-import { MASK } from '../../graph/affine.js';
+import { maskCeiling } from '../../graph/masking.js';
 import { sum } from '../../support/math.js';
 import type { Output } from '../answers/task.js';
 import { type Parts, partFinder } from './parts.js';
@@ -11,17 +11,6 @@ export interface Comparison {
   noise: number[];
   cosine: number;
   scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
-}
-
-/** Values up to this are masks and not signal, where they lie far below all the others. */
-function maskCeiling(values: Float32Array): number {
-  let highestMask = -Infinity;
-  let peak = -1;
-  for (let i = 0; i < values.length; i++) {
-    if (values[i] <= MASK / 2) highestMask = Math.max(highestMask, values[i]);
-    else if (Math.abs(values[i]) > peak) peak = Math.abs(values[i]);
-  }
-  return peak >= 0 && -highestMask > 50 * peak ? highestMask : -Infinity;
 }
 
 function topClass(scores: Float32Array): number {

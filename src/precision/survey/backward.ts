@@ -1,6 +1,6 @@
-import { MASK } from '../../graph/affine.js';
 import { allNumbers, seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
+import { MASKED_BELOW } from '../../graph/masking.js';
 import type { Node, Value } from '../../graph/node.js';
 import { Tensor } from '../../graph/tensor.js';
 import { SHAPE_READERS } from '../../targets/operators.js';
@@ -13,7 +13,7 @@ export function hasGradient(value: Value): boolean {
 
 /** Noise of the size that makes this tensor's relative error count as an output's does. */
 function noiseAt(graph: Graph, x: Value, seed: number): Value {
-  const unmasked = graph.op('Where', [graph.op('Greater', [x, graph.scalar(MASK)]), x, graph.scalar(0)]);
+  const unmasked = graph.op('Where', [graph.op('Greater', [x, graph.scalar(MASKED_BELOW)]), x, graph.scalar(0)]);
   const norm = graph.op('Add', [graph.op('ReduceL2', [unmasked], { keepdims: 0 }), graph.scalar(1e-6)]);
   const noise = graph.op('RandomNormalLike', [x], { seed: { float: seed } });
   return graph.op('Div', [noise, norm]);

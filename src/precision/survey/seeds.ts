@@ -1,4 +1,4 @@
-import { MASK } from '../../graph/affine.js';
+import { maskCeiling } from '../../graph/masking.js';
 import type { Example, Output, Task } from '../../measure/answers/task.js';
 import { type Parts, partFinder, partsOf } from '../../measure/fidelity/parts.js';
 import type { Feed } from '../../runtime/session.js';
@@ -24,8 +24,9 @@ function weigherFor(
   const totals = parts.bounded.map(() => ({ count: 0, sum: 0, squares: 0 }));
   for (const [run, { dims, values }] of outputs.entries()) {
     const partAt = partFinder(parts, dims);
+    const masked = maskCeiling(values);
     for (let i = 0; i < values.length; i++) {
-      if (!(values[i] > MASK / 2 && Number.isFinite(values[i]))) continue;
+      if (!(values[i] > masked && Number.isFinite(values[i]))) continue;
       const total = totals[partAt(i)];
       const share = relevance[run]?.[i] ?? 1;
       total.count += share;

@@ -1,0 +1,18 @@
+/** Models add -1e4 or less to a score to mask it out. What the score itself adds leaves it below this. */
+export const MASKED_BELOW = -5e3;
+/** A mask lies at least this many times as far from zero as any value beside it. */
+const APART = 50;
+
+/** For a constant that is added or stored. Where a tensor's other values are at hand, use `maskCeiling`. */
+export const mayMask = (value: number): boolean => value <= MASKED_BELOW;
+
+/** Values up to this are masks and not signal. It is -Infinity unless they lie far below all the others. */
+export function maskCeiling(values: Float32Array): number {
+  let highestMask = -Infinity;
+  let peak = -1;
+  for (let i = 0; i < values.length; i++) {
+    if (values[i] <= MASKED_BELOW) highestMask = Math.max(highestMask, values[i]);
+    else if (Math.abs(values[i]) > peak) peak = Math.abs(values[i]);
+  }
+  return peak >= 0 && -highestMask > APART * peak ? highestMask : -Infinity;
+}
