@@ -20,6 +20,6 @@ export async function backgroundOf(
   return {
     source: samples.sources[samples.sources.length - 1],
     classes: classNames(file, options.classes, job),
-    shares: layerShares(outlook, plan, settings.target.costs),
+    shares: layerShares(outlook, plan),
   };
 }

@@ -140,7 +140,7 @@ export async function emitModel(
   options: Pick<QuantizeOptions, 'target'>,
   { settings, job }: Pick<Run, 'settings' | 'job'>,
 ): Promise<Graph> {
-  if (chosen) logFloatLayers(chosen.outlook, chosen.plan, settings.target.costs, job);
+  if (chosen) logFloatLayers(chosen.outlook, chosen.plan, job);
   const pairs = settings.naive ? withNaivePairs(placement) : placement;
   const model = await quantizedGraph(refined, pairs, settings, { reference, settings, job });
   const { preparation, side } = samples.sources[0];

@@ -2,6 +2,7 @@ import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
+import { plannedWidths } from '../lower/channels/pad-channels.js';
 import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
 import { place } from '../plan/place.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
@@ -15,6 +16,7 @@ import type { PrecisionPlan } from './cut/frontier.js';
 import { frontierOf } from './cut/frontier.js';
 import { poseProblem } from './cut/pose-problem.js';
 import type { Problem } from './cut/problem.js';
+import type { Costing } from './estimates/node-costs.js';
 import { floatCost } from './estimates/node-costs.js';
 import { survey } from './survey/survey.js';
 import type { Survey } from './survey/tensor-survey.js';
@@ -23,6 +25,7 @@ import type { Survey } from './survey/tensor-survey.js';
 export interface Outlook {
   graph: Graph;
   problem: Problem;
+  costing: Costing;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
   surveyed: Survey;
   /** The frontier, from the fastest plan to all in float. */
@@ -60,6 +63,7 @@ export async function outlookOf(graph: Graph, data: Dataset, settings: Settings,
   const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
   const surveys = settings.effort === 'default' || settings.budget;
   const surveyed = surveys ? await survey(graph, tensors, { data, nanoseconds, task, job }) : new Map();
-  const problem = poseProblem(graph, candidates, surveyed, target);
-  return { graph, problem, surveyed, plans: await frontierOf(problem, job) };
+  const costing = { costs: target.costs, widths: plannedWidths(graph, settings) };
+  const problem = poseProblem(graph, candidates, surveyed, target, costing);
+  return { graph, problem, costing, surveyed, plans: await frontierOf(problem, job) };
 }

@@ -1,12 +1,16 @@
-import { sameChannels, seenPixels } from '../../graph/dims.js';
+import { asAffine } from '../../graph/affine.js';
+import { channelsOf, sameChannels, seenPixels } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { asConv, biasOf, computedTensor, isDepthwise, type Layer, setWeights } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
 import { staysFloat } from '../../graph/precision.js';
-import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
+import { isWanted } from '../../rewrite/apply.js';
+import { visiting } from '../../rewrite/pass.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
 import { roundUp } from '../../support/math.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
 import { dataInputs, POOLS } from '../../targets/operators.js';
+import type { Settings } from '../../targets/settings.js';
 import { lowers } from '../../targets/settings.js';
 
 const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
@@ -39,7 +43,7 @@ function keepsChannels(node: Node): boolean {
 }
 
 /** The tensors that must have the same channels as `start`. Closed if only dense Convs lie around them. */
-function channelGroup(start: Value): { values: Set<Value>; closed: boolean } {
+function channelGroup(start: Value, keeps: (node: Node) => boolean): { values: Set<Value>; closed: boolean } {
   const values = new Set([start]);
   const visited = new Set<Node>();
   let closed = true;
@@ -48,7 +52,8 @@ function channelGroup(start: Value): { values: Set<Value>; closed: boolean } {
     for (const node of [...(value.producer ? [value.producer] : []), ...value.consumers]) {
       if (visited.has(node)) continue;
       visited.add(node);
-      if (keepsChannels(node)) for (const joined of [...dataInputs(node), node.output]) values.add(joined);
+      if (keeps(node))
+        for (const joined of [...dataInputs(node), node.output].filter(({ constant }) => !constant)) values.add(joined);
       else closed &&= asConv(node)?.groups === 1;
     }
   }
@@ -62,7 +67,7 @@ function needsDepthwiseKernel(value: Value): boolean {
 }
 
 /** The count that suits the fastest kernels, unless that would more than double the work. */
-export function paddedChannels(channels: number, depthwise: boolean): number {
+function paddedChannels(channels: number, depthwise: boolean): number {
   const { output, leastOutput } = CHANNEL_MULTIPLES;
   const padded = depthwise
     ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
@@ -70,20 +75,41 @@ export function paddedChannels(channels: number, depthwise: boolean): number {
   return padded > 2 * channels ? channels : padded;
 }
 
+/** Each closed group of tensors, with the count of channels that it gets. */
+function* paddedGroups(
+  graph: Graph,
+  keeps: (node: Node) => boolean,
+): Generator<{ values: Set<Value>; padded: number }> {
+  const seen = new Set<Value>();
+  for (const start of graph.nodes()) {
+    const channels = asConv(start)?.outputs;
+    if (!channels || seen.has(start.output)) continue;
+    const { values, closed } = channelGroup(start.output, keeps);
+    for (const value of values) seen.add(value);
+    const padded = paddedChannels(channels, [...values].some(needsDepthwiseKernel));
+    if (closed && padded !== channels) yield { values, padded };
+  }
+}
+
+/** How many channels a tensor will have in integers, asked before the lowerings. */
+export type Widths = (value: Value) => number;
+
+export function plannedWidths(graph: Graph, settings: Settings): Widths {
+  const widths = new Map<Value, number>();
+  // By the time of padding, an affine step is a helper or a part of some weights.
+  const willKeep = (node: Node): boolean => keepsChannels(node) || asAffine(node, 1) !== undefined;
+  for (const { values, padded } of isWanted(padChannels, settings) ? paddedGroups(graph, willKeep) : [])
+    for (const value of values) widths.set(value, padded);
+  return (value) => widths.get(value) ?? channelsOf(value) ?? 1;
+}
+
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
 export const padChannels: Rewrite = {
   name: 'pad-channels',
   suits: lowers,
   apply(graph) {
-    const seen = new Set<Value>();
-    for (const start of liveNodes(graph, 'Conv')) {
-      const channels = asConv(start)?.outputs;
-      if (!channels || seen.has(start.output)) continue;
-      const { values, closed } = channelGroup(start.output);
-      for (const value of values) seen.add(value);
-      const padded = paddedChannels(channels, [...values].some(needsDepthwiseKernel));
-      const inFloat = [...values].every(({ producer }) => staysFloat(producer));
-      if (!closed || inFloat || padded === channels) continue;
+    for (const { values, padded } of visiting(graph, paddedGroups(graph, keepsChannels))) {
+      if ([...values].every(({ producer }) => staysFloat(producer))) continue;
       for (const value of values) {
         const producer = asConv(value.producer);
         if (producer) growConv(graph, producer, padded, producer.groupInputs);

@@ -1,6 +1,5 @@
 import type { Job } from '../../support/job.js';
 import { decibels } from '../../support/math.js';
-import type { CostTable } from '../../targets/costs.js';
 import { WEIGHTED } from '../../targets/operators.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 import { applies, uniformPlan } from '../cut/frontier.js';
@@ -20,7 +19,7 @@ export interface LayerShare {
 }
 
 /** For each layer in order. The error of a tensor counts toward the layer before it. */
-export function layerShares({ graph, problem }: Outlook, plan: PrecisionPlan, costs: CostTable): LayerShare[] {
+export function layerShares({ graph, problem, costing }: Outlook, plan: PrecisionPlan): LayerShare[] {
   const allInIntegers = uniformPlan(problem, true).integer;
   const errors = new Map<string | undefined, number>();
   for (const term of problem.terms) {
@@ -30,7 +29,7 @@ export function layerShares({ graph, problem }: Outlook, plan: PrecisionPlan, co
   const layers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
     const integer = plan.integer[problem.inIntegers(node)];
-    const times = [floatCost(node, costs), integerCost(node, costs, false)];
+    const times = [floatCost(node, costing.costs), integerCost(node, costing)];
     const [nanoseconds, otherwise] = integer ? times.toReversed() : times;
     return { name: node.label, integer, error: errors.get(node.label) ?? 0, nanoseconds, otherwise };
   });
@@ -55,10 +54,10 @@ export function logFrontier({ graph, problem, plans, surveyed }: Outlook, job: J
 }
 
 /** The figures behind each layer that a plan leaves in float. The conversions at its borders come on top of them. */
-export function logFloatLayers(outlook: Outlook, plan: PrecisionPlan, costs: CostTable, job: Job): void {
+export function logFloatLayers(outlook: Outlook, plan: PrecisionPlan, job: Job): void {
   if (!job.logs) return;
   const micros = (nanoseconds: number): string => `${(nanoseconds / 1000).toFixed(1)} µs`;
-  for (const { name, integer, error, nanoseconds, otherwise } of layerShares(outlook, plan, costs)) {
+  for (const { name, integer, error, nanoseconds, otherwise } of layerShares(outlook, plan)) {
     if (integer) continue;
     job.log(
       `In float: ${name} takes ${micros(nanoseconds)}. In integers it would take ${micros(otherwise)}, and leave ${inDecibels(error)} by itself`,

@@ -1,9 +1,10 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
 import { asGate } from '../../plan/gates.js';
-import { beforeLastLayer, isRectifier } from '../../targets/operators.js';
+import { isRectifier } from '../../targets/operators.js';
 import type { Target } from '../../targets/targets.js';
 import { Errors } from '../estimates/errors.js';
+import type { Costing } from '../estimates/node-costs.js';
 import type { Survey } from '../survey/tensor-survey.js';
 import { addLayoutCosts } from './layout-costs.js';
 import { addNodeTerms } from './node-terms.js';
@@ -29,16 +30,22 @@ function addVariables(problem: Problem, sorted: readonly Node[], candidates: Rea
 }
 
 /** A variable for each candidate, and then the costs of the nodes, of the tensors between them, and of their layouts. */
-export function poseProblem(graph: Graph, candidates: ReadonlySet<Node>, surveyed: Survey, target: Target): Problem {
+export function poseProblem(
+  graph: Graph,
+  candidates: ReadonlySet<Node>,
+  surveyed: Survey,
+  target: Target,
+  costing: Costing,
+): Problem {
   const problem = new Problem();
-  const posing = { problem, errors: new Errors(graph, surveyed), target };
+  const posing = { problem, errors: new Errors(graph, surveyed), target, costing };
   const sorted = graph.nodes().filter(({ results }) => results.length);
   const tensors = [...graph.inputs, ...sorted.flatMap(({ results }) => results)].filter(
     ({ type }) => type === 'float32',
   );
-  const body = beforeLastLayer(sorted);
+
   addVariables(problem, sorted, candidates);
-  for (const node of sorted) addNodeTerms(posing, node, !body.has(node));
+  for (const node of sorted) addNodeTerms(posing, node);
   for (const value of tensors) addTensorTerms(posing, value);
   addLayoutCosts(problem, tensors, target.costs);
   return problem;

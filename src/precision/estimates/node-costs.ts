@@ -4,11 +4,11 @@ import { asConv, isDepthwise, type Layer } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
 import { product } from '../../graph/tensor.js';
 import { cheapestGrouping } from '../../lower/channels/merge-groups.js';
-import { paddedChannels } from '../../lower/channels/pad-channels.js';
+import type { Widths } from '../../lower/channels/pad-channels.js';
 import { averagesEvenly } from '../../lower/resampling/lower-average-pools.js';
 import { phaseConvSizes } from '../../lower/resampling/lower-conv-transposes.js';
 import { asSilu, asSimpleGate } from '../../plan/gates.js';
-import { roundUp, sum } from '../../support/math.js';
+import { sum } from '../../support/math.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
 import {
   type CostTable,
@@ -100,10 +100,16 @@ export function floatCost(node: Node, costs: CostTable): number {
   return own && spilled > 0 ? own + 2 * priceOf(costs, 'floatCopy', spilled) : own;
 }
 
-/** A depthwise Conv on this tensor, with its channels padded as they will be. */
-export function helperCost(x: Value, costs: CostTable, taps = 1): number {
+/** What the time of an integer kernel depends on, beside its node. */
+export interface Costing {
+  costs: CostTable;
+  widths: Widths;
+}
+
+/** A depthwise Conv on this tensor. */
+export function helperCost(x: Value, { costs, widths }: Costing, taps = 1): number {
   const channels = channelsOf(x) ?? 1;
-  const padded = paddedChannels(channels, true);
+  const padded = widths(x);
   return integerConvCost(costs, {
     inputs: padded,
     outputs: padded,
@@ -114,20 +120,24 @@ export function helperCost(x: Value, costs: CostTable, taps = 1): number {
   });
 }
 
-function convCost(conv: Layer, costs: CostTable, inHead: boolean): number {
+function convCost(conv: Layer, costing: Costing): number {
+  const { costs, widths } = costing;
+  const { input, output } = conv.node;
   const sizes = convSizesOf(conv);
-  if (isDepthwise(conv)) return inHead ? integerConvCost(costs, sizes) : helperCost(conv.node.output, costs, conv.taps);
+  if (isDepthwise(conv)) return helperCost(output, costing, conv.taps);
   if (conv.groups > 1) return cheapestGrouping(sizes, costs).cost;
-  const outputs = inHead ? sizes.outputs : paddedChannels(sizes.outputs, false);
-  return integerConvCost(costs, { ...sizes, inputs: roundUp(sizes.inputs, CHANNEL_MULTIPLES.input), outputs });
+  // A first layer has rewrites of its own, which give it a whole word of channels.
+  const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
+  return integerConvCost(costs, { ...sizes, inputs, outputs: widths(output) });
 }
 
-/** In the form that the lowerings will give it. `inHead` says that no layer comes after it. */
-export function integerCost(node: Node, costs: CostTable, inHead: boolean): number {
+/** In the form that the lowerings will give it. */
+export function integerCost(node: Node, costing: Costing): number {
+  const { costs } = costing;
   const conv = asConv(node);
   const values = valuesFor(node);
   const price = (kernel: Kernel): number => priceOf(costs, kernel, values);
-  if (conv) return convCost(conv, costs, inHead);
+  if (conv) return convCost(conv, costing);
   if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'integerGemm', matrixWork(node));
   const phases = phaseConvSizes(node);
   if (phases) return cheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', seenSize(node.output));
@@ -135,13 +145,13 @@ export function integerCost(node: Node, costs: CostTable, inHead: boolean): numb
   if (VIEWS.has(node.type) || (isRectifier(node) && node.input.soleConsumer)) return 0;
   const follows = variableInput(node);
   if (follows && asAffine(node, 1))
-    return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costs);
+    return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costing);
   if (node.type === 'HardSwish') return price('integerClip') + price('integerArithmetic');
   if (node.type === 'HardSigmoid') {
     if (node.output.soleConsumer && asSimpleGate(node.output.soleConsumer)) return price('integerClip');
-    return asConv(node.input.producer) ? 0 : helperCost(node.output, costs);
+    return asConv(node.input.producer) ? 0 : helperCost(node.output, costing);
   }
   if (node.type === 'AveragePool' && averagesEvenly(node))
-    return helperCost(node.output, costs, product(node.ints('kernel_shape') ?? []));
+    return helperCost(node.output, costing, product(node.ints('kernel_shape') ?? []));
   return sum((INTEGER_KERNELS.get(node.type) ?? ['integerCopy']).map(price));
 }
