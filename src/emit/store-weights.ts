@@ -10,6 +10,7 @@ import type { Pass } from '../rewrite/pass.js';
 import { visiting } from '../rewrite/pass.js';
 import { required } from '../support/errors.js';
 import { beforeLastLayer, RECURRENT, WEIGHTED } from '../targets/operators.js';
+import { roundRows } from '../weights/rounder.js';
 
 const LARGEST_HALF = 65504;
 
@@ -41,26 +42,13 @@ export function storeFloatLayer(graph: Graph, node: Node, { codes, scales, bias 
   else node.dropInputsFrom(2);
 }
 
-function roundRows(tensor: Tensor, lastAxis: number): { codes: Tensor; scales: Float32Array } {
-  const values = tensor.floats();
-  const width = product(tensor.dims.slice(lastAxis + 1));
-  const data = new Int8Array(values.length);
-  const scales = new Float32Array(values.length / width).map((_, row) => {
-    let peak = 0;
-    for (let at = row * width; at < (row + 1) * width; at++) peak = Math.max(peak, Math.abs(values[at]));
-    for (let at = row * width; peak && at < (row + 1) * width; at++) data[at] = Math.round((127 * values[at]) / peak);
-    return peak / 127;
-  });
-  return { codes: Tensor.of({ type: 'int8', dims: tensor.dims, data }), scales };
-}
+const asCodes = (data: Int8Array, { dims }: Tensor): Tensor => Tensor.of({ type: 'int8', dims, data });
 
 /** Only the rows that are looked up are restored, so the table stays small in memory too. */
 function storeTable(graph: Graph, table: Value, tensor: Tensor, tied?: LayerWeights): void {
-  const { codes, scales } = tied
-    ? { codes: Tensor.of({ type: 'int8', dims: tensor.dims, data: tied.codes }), scales: tied.scales }
-    : roundRows(tensor, 0);
+  const { codes, scales } = tied ?? roundRows(tensor.floats(), tensor.dims[1]);
   const stored = [
-    graph.constant(codes, `${table.name}_quantized`),
+    graph.constant(asCodes(codes, tensor), `${table.name}_quantized`),
     scalesFor(graph, scales, tensor.dims, 0, table.name),
   ];
   for (const gather of [...table.consumers]) {
@@ -130,12 +118,12 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
     if (finite && isTable(value)) {
       storeTable(graph, value, tensor, tied.get(value.name));
     } else if (finite && axis !== undefined) {
-      const { codes, scales } = roundRows(tensor, axis);
+      const { codes, scales } = roundRows(tensor.floats(), product(tensor.dims.slice(axis + 1)));
       computeAs(
         value,
         restored(
           graph,
-          graph.constant(codes, `${value.name}_quantized`),
+          graph.constant(asCodes(codes, tensor), `${value.name}_quantized`),
           scalesFor(graph, scales, tensor.dims, axis, value.name),
         ),
       );

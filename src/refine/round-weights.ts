@@ -5,10 +5,10 @@ import type { Node } from '../graph/node.js';
 import type { LayerWeights } from '../plan/plan.js';
 import { KenosisError, required } from '../support/errors.js';
 import { dotProduct } from '../support/math.js';
-import { PAIR_LIMIT, type Target } from '../targets/targets.js';
-import type { WeightLimit } from '../weights/limits.js';
-import { largestCode, limitFor } from '../weights/limits.js';
-import { type WeightShape, weightScales } from '../weights/scales.js';
+import type { Target } from '../targets/targets.js';
+import { limitFor } from '../weights/limits.js';
+import { Rounder, roundToNearest } from '../weights/rounder.js';
+import { weightScales } from '../weights/scales.js';
 import { compensationFor, patchMeans } from './covariance.js';
 
 export interface RoundingOptions {
@@ -25,51 +25,6 @@ export interface RoundingOptions {
   compensate: boolean;
   /** The same weight as it was rounded for another layer. */
   like?: LayerWeights;
-}
-
-/** Rounds one weight at a time, within what its limit and its partner's code leave. */
-class Rounder {
-  readonly codes: Int8Array;
-  readonly #most: number;
-
-  constructor(
-    readonly weights: Float32Array,
-    readonly scales: Float32Array,
-    readonly shape: WeightShape,
-    private readonly limit: WeightLimit,
-  ) {
-    this.codes = new Int8Array(weights.length);
-    this.#most = largestCode(limit);
-  }
-
-  scale(output: number): number {
-    return this.scales[this.scales.length > 1 ? output : 0];
-  }
-
-  /** The distance from a weight in an output's row to the one that it is summed with. */
-  partnerOffset(inRow: number): number {
-    const { taps } = this.shape;
-    return Math.floor(inRow / taps) % 2 ? -taps : taps;
-  }
-
-  set(at: number, partnerOffset: number, wanted: number): number {
-    // A partner that is not rounded yet reads as 0, and gives way in its turn.
-    const partner = this.limit === 'pairs' ? this.codes[at + partnerOffset] : 0;
-    const least = Math.max(-this.#most, -PAIR_LIMIT - partner);
-    const most = Math.min(this.#most, PAIR_LIMIT - partner);
-    this.codes[at] = Math.max(least, Math.min(most, Math.floor(wanted + 0.5)));
-    return this.codes[at];
-  }
-}
-
-function roundToNearest(rounder: Rounder): void {
-  const { weights, shape } = rounder;
-  const row = shape.groupInputs * shape.taps;
-  const partners = new Int32Array(row).map((_, i) => rounder.partnerOffset(i));
-  for (let o = 0; o < shape.outputs; o++) {
-    const density = 1 / rounder.scale(o);
-    for (let i = 0; i < row; i++) rounder.set(o * row + i, partners[i], weights[o * row + i] * density);
-  }
 }
 
 /** The shares of a wide block outgrow the cache, so each row of them serves this many outputs once it is read. */
