@@ -1,11 +1,12 @@
 import type { Kernels } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
+import { readTally } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
-import { hasEnough, worstOutput } from '../measure/fidelity/worst-output.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { describeAnswers } from '../report/format.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
+import { decibels } from '../support/math.js';
 import { WEIGHTED } from '../targets/operators.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';
@@ -32,13 +33,12 @@ function refuseBroken(name: string, tally: Tally): void {
 /** Decides, from a run of the finished model, whether it may be written, and warns where its answers differ. */
 export function verify(name: string, tally: Tally, job: Job): void {
   refuseBroken(name, tally);
-  const { answers, outputs } = tally.summary();
-  const agreement = hasEnough(answers) ? answers.agreement : null;
-  const worst = worstOutput(outputs);
-  if (agreement !== null && agreement < POOR_AGREEMENT) {
-    job.warn(`The answers differ from FP32's: ${describeAnswers(answers)}. Set a budget with --min-agreement.`);
-  } else if (worst && !worst.indices && worst.sqnr < (agreement === null ? POOR_SQNR : LOST_SQNR)) {
-    job.warn(`Output "${worst.name}" is far from FP32 (${worst.sqnr.toFixed(1)} dB). Set a budget with --min-sqnr.`);
+  const { agreement, worst } = readTally(tally);
+  const sqnr = decibels(1, worst?.error ?? 0);
+  if (agreement !== undefined && agreement < POOR_AGREEMENT) {
+    job.warn(`The answers differ from FP32's: ${describeAnswers(tally.answers())}. Set a budget with --min-agreement.`);
+  } else if (worst && !tally.holdsIndices(worst.output) && sqnr < (agreement === undefined ? POOR_SQNR : LOST_SQNR)) {
+    job.warn(`Output "${worst.output}" is far from FP32 (${sqnr.toFixed(1)} dB). Set a budget with --min-sqnr.`);
   }
 }
 

@@ -2,6 +2,7 @@ import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { type Judge, makeJudge } from '../measure/fidelity/judge.js';
+import { readTally } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { sum } from '../support/math.js';
 import type { Recipe } from './equalize.js';
@@ -31,6 +32,8 @@ export interface RecipeSearch {
   trial(recipe: Recipe, extremes: AllExtremes, stage: string): Promise<Graph>;
 }
 
+const errorOf = (tally: Tally): number => readTally(tally).meanError;
+
 /** Each sample's share of a tally's error. */
 function errorsBySample(tally: Tally): number[] {
   const parts = tally.parts().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
@@ -43,7 +46,7 @@ export function winsClearly(challenger: Tally, holder: Tally): boolean {
   const savings = errorsBySample(challenger).map((error, i) => held[i] - error);
   const total = sum(savings);
   const standardError = Math.sqrt(sum(savings.map((saving) => (saving - total / savings.length) ** 2)));
-  return challenger.error < holder.error / 2 || total > 2 * standardError;
+  return errorOf(challenger) < errorOf(holder) / 2 || total > 2 * standardError;
 }
 
 async function best(
@@ -94,6 +97,6 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
     all,
     makeJudge({ graph, task: 'none' }, data),
     search,
-    (a, b) => a.error < b.error,
+    (a, b) => errorOf(a) < errorOf(b),
   );
 }

@@ -1,6 +1,6 @@
 import type { Answers, Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
 import type { Preparation } from '../api/results.js';
-import { hasEnough } from '../measure/fidelity/worst-output.js';
+import { hasEnough } from '../measure/fidelity/reading.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
 export function printable(text: string): string {

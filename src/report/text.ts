@@ -8,7 +8,7 @@ import type {
   TensorInfo,
   ValidateResult,
 } from '../api/results.js';
-import { lacksAnswers } from '../measure/fidelity/worst-output.js';
+import { lacksAnswers } from '../measure/fidelity/reading.js';
 import { sum } from '../support/math.js';
 import {
   count,

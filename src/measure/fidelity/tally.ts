@@ -107,9 +107,8 @@ export class Tally {
     );
   }
 
-  /** Error over signal, summed over the parts, so that each counts alike whatever its scale. */
-  get error(): number {
-    return sum(this.parts().map(({ signal, noise }) => 10 ** (-decibels(sum(signal), sum(noise)) / 10)));
+  holdsIndices(output: string): boolean {
+    return this.#indices.has(output);
   }
 
   answers(): Answers {

@@ -1,33 +1,21 @@
 import { requiredAgreement } from '../../measure/fidelity/accuracy.js';
+import { errorBehind, readTally } from '../../measure/fidelity/reading.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
-import { decibels, sum } from '../../support/math.js';
+import { decibels } from '../../support/math.js';
 import type { Budget } from '../../targets/settings.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 
-/** Errors have heavy tails, and a search ends where the samples happen to flatter it. */
-const STANDARD_ERRORS = 2.5;
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 6;
 
-/** Somewhat above the worst part's measured error, so that the budget is likely to hold on other samples too. */
-function cautiousError(tally: Tally): number {
-  const each = tally.parts().map(({ signal, noise }) => {
-    const share = sum(noise) / (sum(signal) || 1);
-    const standardError = Math.hypot(...noise.map((energy, i) => energy - share * signal[i]));
-    return 10 ** (-decibels(sum(signal), sum(noise) + STANDARD_ERRORS * standardError) / 10);
-  });
-  return Math.max(...each);
-}
-
 /** By what factor the error has to fall. The budget is met at 1 or less. */
 function shortfall(tally: Tally, { minSqnr, minAgreement }: Budget): number {
-  const bySqnr = minSqnr === undefined ? 0 : cautiousError(tally) * 10 ** (minSqnr / 10);
+  const bySqnr = minSqnr === undefined ? 0 : readTally(tally).cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
-  const changed = 100 - requiredAgreement(tally.answers());
-  // The answers that change grow about as the square root of the error.
-  return Math.max(bySqnr, changed ? (changed / (100 - minAgreement)) ** 2 : 0);
+  const shown = errorBehind(requiredAgreement(tally.answers()));
+  return Math.max(bySqnr, shown && shown / errorBehind(minAgreement));
 }
 
 function budgetNotMet(name: string, { minSqnr, minAgreement }: Budget, best: Tally): KenosisError {
@@ -40,7 +28,7 @@ function budgetNotMet(name: string, { minSqnr, minAgreement }: Budget, best: Tal
   const reached =
     minSqnr === undefined
       ? `${requiredAgreement(best.answers()).toFixed(1)} %`
-      : `${decibels(1, cautiousError(best)).toFixed(1)} dB`;
+      : `${decibels(1, readTally(best).cautiousError).toFixed(1)} dB`;
   return new KenosisError(
     'budget-not-met',
     `${name} cannot reach ${asked} with any speed-up left: the most faithful plan that has one reaches ${reached}. Lower the budget, or keep the FP32 model.`,

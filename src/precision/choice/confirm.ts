@@ -1,3 +1,4 @@
+import { errorBehind, readTally } from '../../measure/fidelity/reading.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
 import type { Job } from '../../support/job.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
@@ -8,18 +9,14 @@ import { lossOf, preferredPlan } from './prefer.js';
 const MOST_TRIES = 3;
 /** A try must promise to lower the loss by this much, which is the worth of 2 % of the time. */
 const WORTH_A_TRY = 0.02;
-/** With fewer, the share that changed says little. */
-const LEAST_ANSWERS = 20;
 
 /**
  * The error that the outputs and the answers both bear out. Near ties change answers under the least error, and values
  * that no answer rests on can be far off.
  */
 function errorShown(tally: Tally): number {
-  const inOutputs = tally.error / tally.parts().length;
-  const { agreement, count } = tally.answers();
-  if (agreement === null || count < LEAST_ANSWERS) return inOutputs;
-  return Math.min(inOutputs, (1 - agreement / 100) ** 2);
+  const { meanError, agreement } = readTally(tally);
+  return agreement === undefined ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
 export interface Confirming<Built> {
