@@ -49,33 +49,41 @@ export interface BudgetSearch<Built> {
 /** Clipping and the like are not predicted, so until some plan meets the budget, each try aims this much further. */
 const OVERSHOOT = 1.1;
 
-/** What is known of a list of plans: up to `failed` they fall short, and from `met` on they do not. */
+/** A plan's place in the list, and the factor by which its error had to fall. */
+interface Try {
+  at: number;
+  factor: number;
+}
+
+/** The most faithful plan that fell short, and the fastest that did not. The answer lies between them. */
 interface Bracket {
-  failed: number;
-  met?: number;
+  failed?: Try;
+  met?: Try;
 }
 
-/**
- * The plan to try after one whose error must fall by `factor`, or nothing if the search is over. It is an interpolation
- * search: each try shows how far the predictions are off, and so which plan should just meet the budget.
- */
-function nextTry(
-  plans: readonly PrecisionPlan[],
-  { failed, met }: Bracket,
-  last: { at: number; factor: number; tries: number },
-): number | undefined {
-  const untried = { first: failed + 1, last: (met ?? plans.length) - 1 };
-  if (untried.first > untried.last) return undefined;
+/** The predicted error at which a plan should just meet the budget. Each try shows how far the predictions are off. */
+function aimFrom(plans: readonly PrecisionPlan[], failed: Try, met: Try | undefined, tries: number): number {
+  const from = plans[failed.at].error;
+  if (!met) return from / failed.factor / OVERSHOOT ** tries;
+  // A straight line through both tries, in decibels. A factor of 0 or infinity gives none, and the middle is taken.
+  const share = Math.log(failed.factor) / Math.log(failed.factor / met.factor) || 0.5;
+  return from * (plans[met.at].error / from) ** share;
+}
+
+/** The plan to try next, or nothing if the search is over. */
+function nextTry(plans: readonly PrecisionPlan[], { failed, met }: Bracket, tries: number): number | undefined {
+  const last = (met?.at ?? plans.length) - 1;
+  if (!failed || failed.at >= last) return undefined;
   // Out of tries, it keeps what it has, or stakes all on the most faithful plan.
-  if (last.tries >= MOST_TRIES) return met === undefined ? untried.last : undefined;
+  if (tries >= MOST_TRIES) return met ? undefined : last;
 
-  const aim = plans[last.at].error / last.factor / (met === undefined ? OVERSHOOT ** last.tries : 1);
+  const aim = aimFrom(plans, failed, met, tries);
   const likely = plans.findIndex(({ error }) => error <= aim);
-  if (likely < 0) return untried.last;
-  return likely > untried.last ? undefined : Math.max(untried.first, likely);
+  if (likely < 0) return last;
+  return likely > last ? undefined : Math.max(failed.at + 1, likely);
 }
 
-/** The fastest plan that meets the budget. */
+/** The fastest plan that meets the budget, by an interpolation search. */
 export async function meetBudget<Built>({
   name,
   budget,
@@ -84,21 +92,18 @@ export async function meetBudget<Built>({
   judge,
   job,
 }: BudgetSearch<Built>): Promise<Built> {
-  const bracket: Bracket = { failed: -1 };
+  const bracket: Bracket = {};
   let best: Built | undefined;
   for (let at = 0, tries = 1; ; tries++) {
     const built = await build(plans[at]);
     const tallies = await judge(built);
     const factor = Math.max(...tallies.map((tally) => shortfall(tally, budget)));
-    job.log(
-      `Try ${tries} for the budget, predicted at ${decibels(1, plans[at].error).toFixed(1)} dB, has ${factor.toFixed(2)} times the error allowed`,
-    );
-    if (factor <= 1) {
-      bracket.met = at;
-      best = built;
-    } else bracket.failed = at;
+    const predicted = decibels(1, plans[at].error).toFixed(1);
+    job.log(`The plan predicted at ${predicted} dB has ${factor.toFixed(2)} times the error that the budget allows`);
+    bracket[factor <= 1 ? 'met' : 'failed'] = { at, factor };
+    if (factor <= 1) best = built;
 
-    const next = nextTry(plans, bracket, { at, factor, tries });
+    const next = nextTry(plans, bracket, tries);
     if (next !== undefined) at = next;
     else if (best !== undefined) return best;
     else throw budgetNotMet(name, budget, tallies[0]);

@@ -1,0 +1,47 @@
+import { expect, test } from 'vitest';
+import { Tally } from '../../src/measure/fidelity/tally.js';
+import { meetBudget } from '../../src/precision/choice/budget.js';
+import { Job } from '../../src/support/job.js';
+
+/** Plan k is predicted at 10 + k dB. */
+const PLANS = Array.from({ length: 30 }, (_, k) => ({ k, time: 50 + k, error: 10 ** (-(10 + k) / 10) }));
+
+function tallyAt(sqnr) {
+  const tally = new Tally();
+  const y = (value) => ({ y: { type: 'float32', dims: [1, 2], data: Float32Array.of(value, value) } });
+  for (const name of 'abcd') tally.add({ names: [name], feed: y(0) }, y(1), y(1 + 10 ** (-sqnr / 20)));
+  return tally;
+}
+
+async function search(minSqnr, measured) {
+  const tried = [];
+  const build = async ({ k }) => tried[tried.push(k) - 1];
+  const judge = async (k) => [tallyAt(measured(k))];
+  const kept = await meetBudget({ name: 'm', budget: { minSqnr }, plans: PLANS, build, judge, job: new Job() });
+  return { kept, tried };
+}
+
+test('a budget that the first plan meets costs one try', async () =>
+  expect(await search(9, (k) => 10 + k)).toEqual({ kept: 0, tried: [0] }));
+
+test('true predictions lead straight to the fastest plan that will do', async () =>
+  expect(await search(24.5, (k) => 10 + k)).toEqual({ kept: 15, tried: [0, 15] }));
+
+test.each([
+  ['all off by 6 dB', (k) => 4 + k, 21],
+  ['too hopeful further on', (k) => 10 + 0.6 * k, 25],
+  ['too gloomy further on', (k) => 10 + 2 * k, 8],
+])('predictions that are %s still end within a plan of it, in six tries', async (_, measured, fastest) => {
+  const { kept, tried } = await search(24.5, measured);
+  expect([fastest, fastest + 1]).toContain(kept);
+  expect(tried.length).toBeLessThanOrEqual(6);
+  expect(new Set(tried).size).toBe(tried.length);
+});
+
+test('out of tries, it stakes all on the most faithful plan', async () => {
+  const { kept, tried } = await search(24.5, (k) => (k < 29 ? 24.4 : 40));
+  expect([kept, tried.length]).toEqual([29, 7]);
+});
+
+test('a budget that no plan meets is refused, with the best that was reached', () =>
+  expect(search(60, (k) => 10 + k)).rejects.toThrow(/cannot reach 60 dB.*reaches 39\.0 dB/));
