@@ -244,6 +244,15 @@ const HAZARDS = [
   ],
 ];
 
+test.each(HAZARDS.map(([name, make, options = {}]) => [name, make, options]))(
+  '%s, by default',
+  async (_, make, options) => {
+    const { sqnr, warnings } = await quantized(model(make, options), { precision: 'auto' });
+    expect(warnings.filter((text) => text.startsWith('Left out'))).toEqual([]);
+    expect(sqnr).toBeGreaterThan(24);
+  },
+);
+
 test.each(HAZARDS.map(([name, make, options = {}, kernels = {}]) => [name, make, options, kernels]))(
   '%s',
   async (_, make, options, kernels) => {

@@ -9,17 +9,21 @@ import { SIMPLIFICATIONS } from '../src/simplify/simplifications.js';
 import { Job } from '../src/support/job.js';
 import { settingsOf } from '../src/targets/settings.js';
 import { model } from './support/build.js';
-import { nodesOf, quantized, rewritten, run, samples, sqnr, typesOf } from './support/run.js';
+import { nodesOf, PRECISIONS, quantized, rewritten, run, samples, sqnr, typesOf } from './support/run.js';
 
 const sized = (source, count, sizes) => samples(source, count, { seed: count, open: (_, axis) => sizes[axis] });
 const doubled = (net, y) => net.op('Resize', [y, undefined, net.floats([1, 1, 2, 2])]);
 
-/** Calibrates at one size, and scores at another. */
+/** Calibrates at one size, and scores at another: the worse of the default and of all in integers. */
 async function elsewhere(source, calibrated, used) {
-  const { graph, warnings } = await quantized(source, { feeds: sized(source, 32, calibrated) });
   const feeds = sized(source, 3, used);
-  expect(warnings).toEqual([]);
-  return sqnr(await run(source, feeds), await run(graph, feeds));
+  const scores = [];
+  for (const precision of PRECISIONS) {
+    const { graph, warnings } = await quantized(source, { feeds: sized(source, 32, calibrated), precision });
+    expect(warnings).toEqual([]);
+    scores.push(sqnr(await run(source, feeds), await run(graph, feeds)));
+  }
+  return Math.min(...scores);
 }
 
 test.each([

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { float, Net } from './support/build.js';
-import { quantized, run, samples, sqnr } from './support/run.js';
+import { PRECISIONS, quantized, run, samples, sqnr } from './support/run.js';
 
 const widths = [4, 6, 8, 12, 16, 24];
 const same = (make) => (net, t) => ({ ...t, value: make(net, t.value, t.channels) });
@@ -144,15 +144,18 @@ function randomCase(seed) {
 
 const SEEDS = Number(process.env.KENOSIS_SEEDS ?? 60);
 
-test.each(Array.from({ length: SEEDS }, (_, seed) => seed))(
-  'random graph %i keeps its interface and stays close to FP32, at sizes that calibration did not see',
-  async (seed) => {
+test.each(PRECISIONS.flatMap((precision) => Array.from({ length: SEEDS }, (_, seed) => [seed, precision])))(
+  'random graph %i, under %s, keeps its interface and stays close to FP32, at sizes that calibration did not see',
+  async (seed, precision) => {
     const { source, options } = randomCase(seed);
     const sized = (count, batch, side) =>
       samples(source, count, { seed: side, open: (_, axis) => (axis ? side : batch) });
-    const result = await quantized(source, { feeds: sized(40, 1, 12), ...options });
+    const result = await quantized(source, { feeds: sized(40, 1, 12), precision, ...options });
     expect(result.sqnr).toBeGreaterThan(20);
-    if (!options.target && !options.placement) expect([result.floatLayers, result.warnings]).toEqual([[], []]);
+    if (!options.target && !options.placement) {
+      expect(result.warnings).toEqual([]);
+      if (precision === 'int8') expect(result.floatLayers).toEqual([]);
+    }
     const others = [...sized(2, 3, 12), ...sized(2, 2, 14), ...sized(2, 1, 10)];
     expect(sqnr(await run(source, others), await run(result.graph, others))).toBeGreaterThan(18);
   },

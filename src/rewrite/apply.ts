@@ -46,7 +46,7 @@ async function allAtOnce(
 ): Promise<Graph | undefined> {
   const graph = source.clone();
   for (const [index, rewrite] of rewrites.entries()) {
-    await rewriting.job.step('Preparing', index, rewrites.length);
+    await rewriting.job.step('Rewriting', index, rewrites.length);
     if (await attempt(graph, rewrite, rewriting)) return undefined;
   }
   return graph;

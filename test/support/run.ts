@@ -74,6 +74,9 @@ export const interfaceOf = (model) => {
   return [inputs, outputs].map((side) => side.map(({ name, declared }) => [name, declared.type, declared.dims]));
 };
 
+/** The default comes first. `int8` also shows that each layer fuses. */
+export const PRECISIONS = ['auto', 'int8'];
+
 /** Quantizes every layer unless told otherwise, and scores on new samples with the runtime's fusions on and off. */
 export async function quantized(model, { feeds = samples(model, 40), keep = undefined, ...options } = {}) {
   const result = await quantize(model, { calib: feeds.slice(0, -8), precision: 'int8', ...options });
