@@ -10,7 +10,8 @@ const RELEASED = readFileSync(fixture('released.txt'), 'utf8').trim().split('\n'
 test('every released command, flag and JSON field is still there', () => {
   const now = new Set(surfaceOf(BIN, fixture(), scratch()));
   expect(RELEASED.length).toBeGreaterThan(300);
-  expect(RELEASED.filter((line) => !now.has(line))).toEqual([]);
+  // That release's --help offered it, and its ablate refused it.
+  expect(RELEASED.filter((line) => !now.has(line))).toEqual(['ablate --placement naive']);
 });
 
 test('every released export is still there, types included', () => {

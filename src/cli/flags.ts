@@ -32,9 +32,14 @@ const byName =
 
 export const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
 
-function choice(name: keyof typeof CHOICES, description: string, fallback?: string): Option {
+function choice(
+  name: keyof typeof CHOICES,
+  description: string,
+  fallback?: string,
+  values: readonly string[] = CHOICES[name],
+): Option {
   const shown = fallback ? ` (default: ${fallback})` : '';
-  return new Option(`${flagOf(name)} <name>`, `${description}: ${CHOICES[name].join(', ')}${shown}`);
+  return new Option(`${flagOf(name)} <name>`, `${description}: ${values.join(', ')}${shown}`);
 }
 
 export const taskFlag = (): Option => choice('task', 'the kind of answer, where the guess is wrong');
@@ -77,7 +82,11 @@ export function addPreprocessingFlags(command: Command): Command {
   return addSideInputs(command);
 }
 
+/** `ablate` makes the naive placement itself, and compares placements with every layer in integers. */
 export function addQuantizationFlags(command: Command): Command {
+  const ablates = command.name() === 'ablate';
+  const placements = CHOICES.placement.filter((name) => !ablates || name !== 'naive');
+
   command
     .option('--calib <path>', `samples to calibrate on: ${SOURCES}`, collect)
     .option('--eval <path>', 'other samples, to measure fidelity on; repeatable', collect)
@@ -87,7 +96,7 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--external-data', 'put the weights in a second file, even under 2 GiB');
   return addPreprocessingFlags(command)
     .optionsGroup('Accuracy:')
-    .addOption(choice('precision', 'integers where they pay, everywhere, or only in the file', 'auto'))
+    .addOption(choice('precision', 'which layers run in integers', ablates ? 'int8' : 'auto'))
     .addOption(taskFlag())
     .option('--min-sqnr <dB>', 'leave layers in float until every output reaches this', toNumber)
     .option('--min-agreement <percent>', 'leave layers in float until the agreement reaches this', toNumber)
@@ -95,13 +104,15 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--exclude-op <type>', 'keep the nodes of this operator in float; repeatable', collect)
     .optionsGroup('Method:')
     .addOption(choice('target', 'the runtime to fit', DEFAULTS.target))
-    .addOption(choice('effort', 'fast is one min/max pass', DEFAULTS.effort))
+    .addOption(
+      choice('effort', 'fast takes plain min/max ranges, and chooses precision by time alone', DEFAULTS.effort),
+    )
     .addOption(choice('method', 'how ranges are chosen', DEFAULTS.method))
     .option('--per-tensor', 'one weight scale for each layer, not for each channel')
-    .addOption(choice('placement', 'where the pairs go', DEFAULTS.placement))
+    .addOption(choice('placement', 'where the pairs go', DEFAULTS.placement, placements))
     .addOption(choice('activationType', 'how signed tensors are stored', DEFAULTS.activationType))
     .addOption(choice('activations', 'the grid of signed tensors', DEFAULTS.activations))
-    .option('--skip-rewrite <name>', 'leave out a rewrite that --verbose names; repeatable', collect);
+    .option('--skip-rewrite <rewrite>', 'leave out a rewrite that --verbose names; repeatable', collect);
 }
 
 export function addOutputFlags(command: Command, ...examples: string[]): Command {
