@@ -11,7 +11,7 @@ import { exactLayers } from './exact-layers.js';
 import { gainsFromIntegers } from './prefer.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
-const STORAGE_ERROR = { share: 0.05, least: 1e-4 };
+const STORAGE_ERROR = { share: 0.028, least: 5.7e-5 };
 
 /** What a budget adds to a plan. */
 export interface Budgeted {
