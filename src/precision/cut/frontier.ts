@@ -1,11 +1,12 @@
 import type { Job } from '../../support/job.js';
+import type { Variable } from './min-cut.js';
 import { ALWAYS, cheapestAssignment, NEVER } from './min-cut.js';
 import type { Problem, Term } from './problem.js';
 
 /** One plan, with its predicted time in nanoseconds and its predicted relative error. */
 export interface PrecisionPlan {
-  /** By variable. */
-  integer: readonly boolean[];
+  /** The value of each variable. Those of nodes are true for integers, and the others belong to layouts and joins. */
+  assignment: readonly boolean[];
   /** The tensors that get a pass to scale their channels, and those whose rows are scaled too. */
   scaled: Record<'channels' | 'rows', ReadonlySet<string>>;
   time: number;
@@ -31,7 +32,12 @@ export function applies({ when, unless }: Term, integer: readonly boolean[]): bo
 }
 
 function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (term: Term) => boolean): PrecisionPlan {
-  const plan = { integer, scaled: { channels: new Set<string>(), rows: new Set<string>() }, time: 0, error: 0 };
+  const plan = {
+    assignment: integer,
+    scaled: { channels: new Set<string>(), rows: new Set<string>() },
+    time: 0,
+    error: 0,
+  };
   for (const term of terms) {
     if (!applies(term, integer)) continue;
     if (term.remedy && remedied(term)) {
@@ -45,19 +51,17 @@ function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (
   return plan;
 }
 
-/** The best plan in which every node that can run in integers does, or none does. */
-export function uniformPlan(problem: Problem, integer: boolean): PrecisionPlan {
-  const held = [...problem.variableOf.values()].map(
-    (variable): Term => ({
-      name: 'constraint',
-      when: integer ? ALWAYS : variable,
-      unless: integer ? variable : NEVER,
-      time: Infinity,
-      error: 0,
-    }),
-  );
+/** The fastest plan in which each node has the precision that it is given. */
+export function heldPlan(problem: Problem, inIntegers: (variable: Variable) => boolean): PrecisionPlan {
+  const held = [...problem.variableOf.values()].map((variable): Term => {
+    const [when, unless] = inIntegers(variable) ? [ALWAYS, variable] : [variable, NEVER];
+    return { name: 'constraint', when, unless, time: Infinity, error: 0 };
+  });
   return cheapestAt({ variables: problem.variables, terms: [...problem.terms, ...held] }, 0);
 }
+
+/** Every node that can run in integers does, or none does. */
+export const uniformPlan = (problem: Problem, integer: boolean): PrecisionPlan => heldPlan(problem, () => integer);
 
 /** From where halving the error is worth a thousandth of the time, to where it is worth all of it many times over. */
 const PRICE_POWERS = { first: -9, last: 16, step: 0.5 };
@@ -75,7 +79,7 @@ export async function frontierOf(problem: Problem, job: Job): Promise<PrecisionP
     const plan = cheapestAt(problem, (2 ** power * fastest.time) / Math.min(1, fastest.error));
     if (plan.error < plans[plans.length - 1].error) plans.push(plan);
   }
-  return [...plans.filter(({ integer }) => hasIntegers(problem, integer)), uniformPlan(problem, false)];
+  return [...plans.filter(({ assignment }) => hasIntegers(problem, assignment)), uniformPlan(problem, false)];
 }
 
 function hasIntegers({ variableOf }: Problem, integer: readonly boolean[]): boolean {

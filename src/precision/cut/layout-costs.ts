@@ -58,7 +58,7 @@ function takesBlocks(node: Node, costs: CostTable): boolean {
   return TAKES_BLOCKS.test(type) && !broadcasts && (type !== 'Add' || operands.every(({ constant }) => !constant));
 }
 
-/** True where the tensor is not in blocks. */
+/** True where the tensor is not in blocks. A cut needs all variables to lean one way, and integers are never in blocks. */
 function unblocked(problem: Problem, costs: CostTable): Side {
   const free = freeVariables(problem);
   const tied = new Set<Node>();
