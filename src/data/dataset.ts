@@ -16,6 +16,8 @@ export interface Item {
 
 /** One run's inputs, and the examples in them: several where the model has a fixed batch. */
 export interface Sample {
+  /** The same for the same examples, in whichever data set they are streamed. Names need not be unique. */
+  id: string;
   names: string[];
   feed: Feed;
 }
@@ -30,6 +32,15 @@ export interface Feeding {
 }
 
 const READ_AHEAD = 4;
+
+const ids = new WeakMap<Item, number>();
+let lastId = 0;
+
+function idOf(item: Item): number {
+  const id = ids.get(item) ?? ++lastId;
+  ids.set(item, id);
+  return id;
+}
 
 function fixedBatch(input: Value, tensor: TensorData): number {
   const first = input.declared?.dims?.[0];
@@ -112,9 +123,13 @@ export class Dataset {
   async *stream(stage: string, { before = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, side, job } = this.feeding;
     const ahead: Promise<Feed | KenosisError | undefined>[] = [];
-    let names: string[] = [];
+    let items: Item[] = [];
     let feeds: Feed[] = [];
-    const finish = (): Sample => ({ names, feed: { ...joinBatch(feeds, inputs), ...side } });
+    const finish = (): Sample => ({
+      id: items.map(idOf).join(),
+      names: items.map(({ name }) => name),
+      feed: { ...joinBatch(feeds, inputs), ...side },
+    });
     for (const [index, item] of this.items.entries()) {
       const from = index + ahead.length;
       ahead.push(...this.items.slice(from, index + READ_AHEAD).map((next) => this.#load(next)));
@@ -122,11 +137,11 @@ export class Dataset {
       const feed = await ahead.shift();
       if (feed instanceof KenosisError) throw feed;
       if (!feed) continue;
-      names.push(item.name);
+      items.push(item);
       feeds.push(feed);
       if (inputs.some((input) => feeds.length < fixedBatch(input, feed[input.name]))) continue;
       yield finish();
-      [names, feeds] = [[], []];
+      [items, feeds] = [[], []];
     }
     if (feeds.length) yield finish();
   }

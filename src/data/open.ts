@@ -16,17 +16,20 @@ import { type Found, fetched, findFiles, TEXT_REMEDY } from './files/sources.js'
 import { describeInput, sideInputs } from './inputs.js';
 import { imageItems } from './pictures/images.js';
 import { pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
-import { readTexts, type Texts, takesTokens, tokenizerPath } from './texts/texts.js';
+import { readTexts, type Texts, takesTokens } from './texts/texts.js';
+import { tokenizerPath } from './texts/tokenizer.js';
 
 type SideValues = NonNullable<DataOptions['inputs']>;
 
-export interface Data {
+/** What only samples of text have. */
+type OfTexts = Partial<Omit<Texts, 'items'>>;
+
+export interface Data extends OfTexts {
   all: Dataset;
   preparation: Preparation;
   /** The input that takes the pictures, where the samples are pictures. */
   pictureInput?: string;
-  /** Where the samples are text. */
-  longer?: Texts['longer'];
+
   /** The values of the side inputs. */
   side: SideValues;
   /** The damaged files met so far. */
@@ -45,7 +48,7 @@ export interface Opening {
 }
 
 /** The samples, and what reading them settled. */
-interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side' | 'longer'>> {
+interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side'>>, OfTexts {
   items: Item[];
 }
 
@@ -116,7 +119,10 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
     );
   if (!texts.length) return readImages(images, reading);
   const tokenizer = tokenizerPath(options.tokenizer, modelPath);
-  return { ...(await readTexts(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer)), tokenizer };
+  return {
+    ...(await readTexts(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer, job)),
+    tokenizer,
+  };
 }
 
 /** The paths, unless the source is samples. */
@@ -152,6 +158,8 @@ export async function openData(source: DataSource, graph: Graph, opening: Openin
     preparation: { preprocessing, preprocessingFrom, tokenizer },
     pictureInput,
     longer: read.longer,
+    idsIn: read.idsIn,
+    decode: read.decode,
     side,
     skipped,
   };

@@ -1,12 +1,27 @@
+import type { Choice } from '../../api/choices.js';
 import type { PreprocessingOptions } from '../../api/options.js';
 
+/** What is stated of a model's outputs. */
+export interface StatedFacts {
+  classes?: string[];
+  /** How many a pose has, and how many numbers each. */
+  keypoints?: readonly number[];
+  /** The blank of a CTC head. */
+  blank?: number;
+  /** The height and width that boxes are measured in. */
+  size?: readonly number[];
+}
+
 /** What a model's own files say of it. */
-export interface Config {
+export interface Config extends StatedFacts {
+  task?: Exclude<Choice<'task'>, 'none'>;
   preprocessing?: Omit<PreprocessingOptions, 'preset'>;
   /** The values that its library feeds to side inputs of these names, for a picture of this size. */
   sideInputs?(size: readonly number[]): Record<string, number[]>;
-  classes?: string[];
 }
+
+/** `from` is a path or a few words. */
+export type Stated = Config & { from: string };
 
 export type Fields = Record<string, unknown>;
 
@@ -18,14 +33,23 @@ export function fieldsOf(value: unknown): Fields {
   return typeof value === 'object' && value !== null ? Object.fromEntries(Object.entries(value)) : {};
 }
 
+/** A number in quotes is that number. Any other text in a number's place is an error, and never a default. */
 export function numberOf(value: unknown): number | undefined {
-  return typeof value === 'number' ? value : undefined;
+  if (typeof value !== 'string') return typeof value === 'number' ? value : undefined;
+  if (value.trim() === '' || Number.isNaN(Number(value))) throw new Error(`it has "${value}" where a number belongs`);
+  return Number(value);
 }
 
 /** From a number or a list of them. */
 export function numbersOf(value: unknown): number[] | undefined {
-  const all: unknown[] = [value].flat(Infinity);
-  return all.length && all.every((entry) => typeof entry === 'number') ? all : undefined;
+  const all = [value].flat(Infinity).map(numberOf);
+  return all.length && all.every((entry) => entry !== undefined) ? all : undefined;
+}
+
+export function switchOf(value: unknown): boolean | undefined {
+  if (value === undefined || value === null) return undefined;
+  if (!/^(true|false|0|1)$/i.test(String(value))) throw new Error(`it has "${value}" where true or false belongs`);
+  return /true|1/i.test(String(value));
 }
 
 /** A height and a width, from one number for both or from the last two of a list. */
@@ -51,4 +75,9 @@ export function normalization(
 ): { mean: number[]; std: number[] } {
   const onOurScale = (value: number): number => Number((value / (255 * scale)).toPrecision(8));
   return { mean: mean.map(onOurScale), std: std.map(onOurScale) };
+}
+
+/** The level of 0..255 that normalizing turns to 0, which is what a library pads with if it pads last. */
+export function neutralFill({ mean }: { mean: readonly number[] }): number[] {
+  return mean.map((value) => Math.max(0, Math.min(255, Math.round(255 * value))));
 }

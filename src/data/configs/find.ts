@@ -6,6 +6,7 @@ import type { Graph } from '../../graph/graph.js';
 import { reasonOf } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
 import { readText } from '../files/text-file.js';
+import type { Stated } from './fields.js';
 import { type Config, type Fields, fieldsOf } from './fields.js';
 import { fromModelConfig, fromProcessorConfig } from './hugging-face.js';
 import { fromPaddle } from './paddle.js';
@@ -40,13 +41,13 @@ export function readData(path: string): unknown {
   }
 }
 
-/** What the model's metadata and the files around it say, the nearest first. `from` is a path or a few words. */
-export function configsOf(graph: Graph, modelPath: string | undefined, job: Job): (Config & { from: string })[] {
+/** What the model's metadata and the files around it say, the nearest first. */
+export function configsOf(graph: Graph, modelPath: string | undefined, job: Job): Stated[] {
   const files = foldersAround(modelPath).flatMap((folder) =>
     READERS.map(([name, read]) => ({ from: join(folder, name), read })),
   );
   const readers = [
-    { from: "the model's metadata", read: () => fromMetadata(graph.metadata) },
+    { from: "the model's metadata", read: () => fromMetadata(graph) },
     ...files
       .filter(({ from }) => existsSync(from))
       .map(({ from, read }) => ({ from, read: () => read(fieldsOf(readData(from))) })),

@@ -1,3 +1,4 @@
+import { headOf } from './architectures.js';
 import {
   CLIP,
   type Config,
@@ -5,10 +6,12 @@ import {
   fieldsOf,
   IMAGENET,
   namesOf,
+  neutralFill,
   normalization,
   numberOf,
   numbersOf,
   sizeFrom,
+  switchOf,
 } from './fields.js';
 
 type Fit = Pick<NonNullable<Config['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
@@ -20,10 +23,13 @@ const BY_CLASS = {
     /^(CLIP|ChineseCLIP|Bit|ConvNext|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid|.*Detr|Yolos|Mask2?Former)/i,
   crops: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid)/i,
   bicubic: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|Siglip|DPT|Levit|PoolFormer|Blip|OwlViT)/i,
-  imagenet: /^(Segformer|.*Detr|Yolos|Levit|PoolFormer|Sam|Mask2?Former)/i,
+  imagenet: /^(Segformer|.*Detr|Yolos|Levit|PoolFormer|Sam|Mask2?Former|Nougat|VitPose)/i,
   clip: /^(CLIP|ChineseCLIP|Bit|Blip|Owl|ViTHybrid)/i,
   unnormalized: /^(MobileViT|RTDetr|Swin2SR|GLPN)/i,
-  pads: /^(Sam|Owlv2|Donut|Nougat)/i,
+  /** These keep the picture's shape, and pad it below and to the right. */
+  padsCorner: /^(Sam(?!2)|Owlv2)/i,
+  /** These pad it with black all around. */
+  padsAround: /^(Donut|Nougat)/i,
 };
 
 /** ConvNext's processor crops only below this size, and stretches from it on. */
@@ -38,10 +44,11 @@ function boxOf(value: unknown): [number, number] | undefined {
 
 function fitOf(config: Fields, kind: string): Fit {
   const { shortest_edge, longest_edge, max_height } = fieldsOf(config.size);
-  const crop = (config.do_center_crop ?? BY_CLASS.crops.test(kind)) ? boxOf(config.crop_size) : undefined;
+  const crop = (switchOf(config.do_center_crop) ?? BY_CLASS.crops.test(kind)) ? boxOf(config.crop_size) : undefined;
   const bare = BY_CLASS.shortSide.test(kind) || 'crop_pct' in config ? numberOf(config.size) : undefined;
   const short = numberOf(shortest_edge) ?? bare;
-  if (config.do_resize === false) return crop ? { size: crop, resize: 'crop', cropFraction: 1 } : { resize: 'stretch' };
+  if (switchOf(config.do_resize) === false)
+    return crop ? { size: crop, resize: 'crop', cropFraction: 1 } : { resize: 'stretch' };
   if (short) {
     const isConvNext = /^ConvNext/i.test(kind);
     if (isConvNext && short >= STRETCHED_FROM) return { size: [short, short], resize: 'stretch' };
@@ -50,7 +57,12 @@ function fitOf(config: Fields, kind: string): Fit {
     return { size, resize: 'crop', cropFraction: Math.min(1, (share * Math.min(...size)) / short) };
   }
   const size = boxOf(config.size) ?? sizeFrom(longest_edge);
-  if (longest_edge || max_height || BY_CLASS.pads.test(kind)) return { size, resize: 'letterbox' };
+  // Donut's older files have a list with the width first.
+  const widthFirst = Array.isArray(config.size) && /^Donut/i.test(kind);
+  if (BY_CLASS.padsAround.test(kind))
+    return { size: size && widthFirst ? [size[1], size[0]] : size, resize: 'letterbox' };
+  if (longest_edge || max_height || BY_CLASS.padsCorner.test(kind))
+    return { size: boxOf(config.pad_size) ?? size, resize: 'corner' };
   const crops = crop && size && crop[0] < size[0];
   return crops
     ? { size: crop, resize: 'squash', cropFraction: crop[0] / size[0] }
@@ -58,20 +70,27 @@ function fitOf(config: Fields, kind: string): Fit {
 }
 
 function normalizationOf(config: Fields, kind: string): { mean: number[]; std: number[] } {
-  const scale = config.do_rescale === false ? 1 : (numberOf(config.rescale_factor) ?? 1 / 255);
+  const scale = switchOf(config.do_rescale) === false ? 1 : (numberOf(config.rescale_factor) ?? 1 / 255);
   let usual = BY_CLASS.imagenet.test(kind) ? IMAGENET : { mean: [0.5], std: [0.5] };
   if (BY_CLASS.clip.test(kind)) usual = CLIP;
-  const normalizes = config.do_normalize ?? !BY_CLASS.unnormalized.test(kind);
+  const normalizes = switchOf(config.do_normalize) ?? !BY_CLASS.unnormalized.test(kind);
   const std = numbersOf(config.image_std) ?? usual.std;
   const mean = normalizes ? (numbersOf(config.image_mean) ?? usual.mean) : [0];
   // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
-  const again = config.include_top ?? /^EfficientNet/i.test(kind);
+  const again = switchOf(config.include_top) ?? /^EfficientNet/i.test(kind);
   const divisors = std.map((value) => (normalizes ? value : 1) * (again ? value : 1));
   return normalization(
     scale,
-    mean.map((value) => value + Number(config.rescale_offset === true)),
+    mean.map((value) => value + Number(switchOf(config.rescale_offset) === true)),
     divisors,
   );
+}
+
+/** Owlv2 and Donut pad before they normalize, and the others after. */
+function fillOf({ resize }: Fit, kind: string, scaling: { mean: number[] }): { fill?: number[] } {
+  if (resize === 'letterbox') return { fill: [0] };
+  if (resize !== 'corner') return {};
+  return { fill: /^Owlv2/i.test(kind) ? [128] : neutralFill(scaling) };
 }
 
 /** `preprocessor_config.json`, which a model of sound has too. */
@@ -86,13 +105,16 @@ export function fromProcessorConfig(file: Fields): Config {
   const bicubic =
     config.resample === undefined
       ? BY_CLASS.bicubic.test(kind)
-      : config.resample === BICUBIC || config.resample === 'bicubic';
+      : String(config.resample) === String(BICUBIC) || config.resample === 'bicubic';
+  const fit = fitOf(config, kind);
+  const scaling = normalizationOf(config, kind);
   return {
     preprocessing: {
-      ...fitOf(config, kind),
-      ...normalizationOf(config, kind),
+      ...fit,
+      ...scaling,
+      ...fillOf(fit, kind, scaling),
       filter: bicubic ? 'bicubic' : 'bilinear',
-      bgr: Boolean(config.do_flip_channel_order ?? config.do_flip_channels ?? /^MobileViT/i.test(kind)),
+      bgr: switchOf(config.do_flip_channel_order ?? config.do_flip_channels) ?? /^MobileViT/i.test(kind),
     },
     sideInputs: () => ({ pixel_mask: [1] }),
   };
@@ -108,7 +130,7 @@ export function fromModelConfig(file: Fields): Config {
   const classes = namesOf(file.id2label) ?? namesOf(file.label_names ?? file.labels);
   const config = 'pretrained_cfg' in file ? fieldsOf(file.pretrained_cfg) : file;
   if (!('architecture' in file || 'pretrained_cfg' in file) || !('input_size' in config || 'mean' in config))
-    return { classes };
+    return { classes, ...headOf(file, classes) };
   return {
     classes,
     preprocessing: {

@@ -5,13 +5,15 @@ import {
   fieldsOf,
   IMAGENET,
   namesOf,
+  neutralFill,
   normalization,
   numberOf,
   numbersOf,
   sizeFrom,
+  switchOf,
 } from './fields.js';
 
-type Stated = NonNullable<Config['preprocessing']>;
+type Partly = NonNullable<Config['preprocessing']>;
 
 /** OpenCV's number for it. */
 const CUBIC = 2;
@@ -36,20 +38,24 @@ function scaleOf(value: unknown): number {
   return top / bottom;
 }
 
-function normalizationOf(steps: Map<string, Fields>): Stated {
-  if (steps.has('RecResizeImg')) return { mean: [0.5], std: [0.5] };
+/** These fit a line of text to its height, and scale it to -1..1. */
+const lineStep = (steps: Map<string, Fields>): Fields | undefined =>
+  steps.get('RecResizeImg') ?? steps.get('ClsResizeImg');
+
+function normalizationOf(steps: Map<string, Fields>): { mean: number[]; std: number[] } {
+  if (lineStep(steps)) return { mean: [0.5], std: [0.5] };
   const step = steps.get('NormalizeImage') ?? steps.get('Normalize');
   if (!step) return normalization(1, [0], [1]);
   const usual = steps.has('Normalize') ? { mean: [0.5], std: [0.5] } : IMAGENET;
   return normalization(
-    step.is_scale === false ? 1 : scaleOf(step.scale),
+    switchOf(step.is_scale) === false ? 1 : scaleOf(step.scale),
     numbersOf(step.mean) ?? usual.mean,
     numbersOf(step.std) ?? usual.std,
   );
 }
 
-function fitOf(steps: Map<string, Fields>): Stated {
-  const line = steps.get('RecResizeImg');
+function fitOf(steps: Map<string, Fields>): Partly {
+  const line = lineStep(steps);
   if (line) return { size: sizeFrom(line.image_shape), resize: 'line' };
   const page = steps.get('DetResizeForTest');
   if (page) {
@@ -58,12 +64,14 @@ function fitOf(steps: Map<string, Fields>): Stated {
   }
   const whole = steps.get('Resize');
   if (whole) {
-    const size = sizeFrom(whole.target_size);
-    return {
-      size,
-      resize: whole.keep_ratio ? 'letterbox' : 'stretch',
-      filter: whole.interp === CUBIC ? 'bicubic' : 'bilinear',
-    };
+    // PadStride rounds each side up, with zeros after normalizing.
+    const stride = Math.max(1, numberOf(steps.get('PadStride')?.stride) ?? 1);
+    const sides = sizeFrom(whole.target_size);
+    const fit: Partly = switchOf(whole.keep_ratio)
+      ? { resize: 'corner', fill: steps.has('Pad') ? undefined : neutralFill(normalizationOf(steps)) }
+      : { resize: 'stretch' };
+    const filter = numberOf(whole.interp) === CUBIC ? 'bicubic' : 'bilinear';
+    return { size: sides && [roundUp(sides[0], stride), roundUp(sides[1], stride)], ...fit, filter };
   }
   const { resize_short, size, interpolation } = steps.get('ResizeImage') ?? {};
   const filter = /cubic/i.test(String(interpolation)) ? 'bicubic' : 'bilinear';

@@ -1,34 +1,54 @@
 import { parse } from 'yaml';
-import { type Config, namesOf, sizeFrom } from './fields.js';
+import type { Graph } from '../../graph/graph.js';
+import { type Config, IMAGENET, namesOf, numbersOf, sizeFrom } from './fields.js';
 
 /** Python's lists and dicts read as YAML, but for the escapes within single quotes. */
 function pythonValue(text: string | undefined): unknown {
   try {
-    return parse(text?.replaceAll("\\'", "''") ?? '', { logLevel: 'error', uniqueKeys: false });
+    return parse(text?.replaceAll("\\'", "''").replace(/^\((.*)\)$/, '[$1]') ?? '', {
+      logLevel: 'error',
+      uniqueKeys: false,
+    });
   } catch {
     return undefined;
   }
 }
 
+const TASKS = new Map<string | undefined, Config['task']>([
+  ['classify', 'classes'],
+  ['detect', 'detections'],
+  ['segment', 'instances'],
+  ['pose', 'keypoints'],
+  ['obb', 'oriented'],
+]);
+
+/** YOLOv5 writes only `stride` and `names`. Its classifiers take ImageNet's normalization, and its detectors none. */
+function fromYolov5({ outputs }: Graph, stated: Config): Config {
+  const classifies = outputs.length === 1 && outputs[0].declared?.dims?.length === 2;
+  const preprocessing: Config['preprocessing'] = classifies
+    ? { size: [224, 224], resize: 'crop', cropFraction: 1, ...IMAGENET }
+    : { size: [640, 640], resize: 'letterbox', mean: [0], std: [1] };
+  return { ...stated, preprocessing: { ...preprocessing, filter: 'bilinear', bgr: false } };
+}
+
 /** Other exporters write `names` too, so the classes are read whoever the author is. */
-export function fromMetadata(metadata: ReadonlyMap<string, string>): Config {
-  const classes = namesOf(pythonValue(metadata.get('names')));
+export function fromMetadata(graph: Graph): Config {
+  const { metadata } = graph;
+  const size = sizeFrom(pythonValue(metadata.get('imgsz')));
+  const stated: Config = {
+    classes: namesOf(pythonValue(metadata.get('names'))),
+    task: TASKS.get(metadata.get('task')),
+    keypoints: numbersOf(pythonValue(metadata.get('kpt_shape'))),
+    size,
+  };
   const author = `${metadata.get('author')} ${metadata.get('description')}`;
-  if (!/ultralytics/i.test(author) && !(metadata.has('imgsz') && metadata.has('stride'))) return { classes };
+  if (!/ultralytics/i.test(author) && !(size && metadata.has('stride')))
+    return metadata.has('stride') && stated.classes ? fromYolov5(graph, stated) : stated;
+
   const stretches = /rt-?detr/i.test(`${metadata.get('head')} ${metadata.get('description')}`);
   const fit =
-    metadata.get('task') === 'classify'
+    stated.task === 'classes'
       ? ({ resize: 'crop', cropFraction: 1 } as const)
       : ({ resize: stretches ? 'stretch' : 'letterbox' } as const);
-  return {
-    classes,
-    preprocessing: {
-      size: sizeFrom(pythonValue(metadata.get('imgsz'))),
-      ...fit,
-      filter: 'bilinear',
-      mean: [0],
-      std: [1],
-      bgr: false,
-    },
-  };
+  return { ...stated, preprocessing: { size, ...fit, filter: 'bilinear', mean: [0], std: [1], bgr: false } };
 }

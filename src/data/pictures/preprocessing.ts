@@ -8,10 +8,10 @@ import type { Config } from '../configs/fields.js';
 import { CLIP, IMAGENET } from '../configs/fields.js';
 import { describeInput } from '../inputs.js';
 
-type Preset = Required<Omit<Preprocessing, 'size' | 'layout' | 'channels'>>;
+type Preset = Required<Omit<Preprocessing, 'size' | 'layout' | 'channels' | 'fill'>>;
 
 /** Values from one place other than the flags. */
-export interface Stated {
+interface Source {
   from: string;
   preprocessing?: Config['preprocessing'];
 }
@@ -31,6 +31,20 @@ export const PRESETS: Record<Choice<'preset'>, Preset> = {
 
 const RAW_PIXELS = { mean: [0], std: [1 / 255] };
 
+/** A model may cast and normalize its pixels before its first Conv. */
+const ON_PIXELS = /^(Cast|Identity|Add|Sub|Mul|Div|Pad|Resize)$/;
+const MOST_STEPS = 6;
+
+function channelsWanted(x: Value, steps: number): number | undefined {
+  for (const node of steps ? x.consumers : []) {
+    const weight = node.type === 'Conv' ? node.inputs[1] : undefined;
+    const channels =
+      weight?.constant?.dims[1] ?? (ON_PIXELS.test(node.type) ? channelsWanted(node.output, steps - 1) : undefined);
+    if (channels) return channels;
+  }
+  return undefined;
+}
+
 /** Where the channels and the two sizes are, counted from the end since the batch axis is optional. */
 export function pictureAxes(
   input: Value,
@@ -42,8 +56,7 @@ export function pictureAxes(
   if (first === 1 || first === 3) return { layout: 'NCHW', channels: first, sizeAt: -2 };
   if (last === 1 || last === 3) return { layout: 'NHWC', channels: last, sizeAt: -3 };
   if (typeof first === 'number') return undefined;
-  const conv = [...input.consumers].find((node) => node.type === 'Conv');
-  const channels = conv?.inputs[1]?.constant?.dims[1];
+  const channels = channelsWanted(input, MOST_STEPS);
   return channels === 1 || channels === 3 ? { layout: 'NCHW', channels, sizeAt: -2 } : undefined;
 }
 
@@ -63,7 +76,7 @@ export function resolveSize(input: Value, sizeAt: number, asked: [number, number
   return [height, width];
 }
 
-function perChannel(values: number[], channels: number): number[] {
+export function perChannel(values: number[], channels: number): number[] {
   if (values.length === channels) return values;
   const average = sum(values) / values.length;
   return new Array<number>(channels).fill(values.length > 1 ? Number(average.toPrecision(8)) : average);
@@ -86,7 +99,7 @@ function checkNormalization(input: Value, options: PreprocessingOptions, channel
 export function resolvePreprocessing(
   input: Value,
   options: PreprocessingOptions,
-  stated?: Stated,
+  stated?: Source,
 ): { preprocessing: Preprocessing; preprocessingFrom: PreprocessingOrigins } {
   const axes = pictureAxes(input);
   if (!axes) {
@@ -96,19 +109,20 @@ export function resolvePreprocessing(
   const { layout, channels, sizeAt } = axes;
   const integer = !input.declared?.type?.startsWith('float');
   checkNormalization(input, options, channels, integer);
-  const places: (Stated | false | undefined)[] = [
+  const places: (Source | false | undefined)[] = [
     { from: FROM.flags, preprocessing: options },
     integer && { from: FROM.input, preprocessing: RAW_PIXELS },
     options.preset && { from: `--preset ${options.preset}`, preprocessing: PRESETS[options.preset] },
     stated,
   ];
-  const placeOf = (field: keyof PreprocessingOrigins): Stated | undefined =>
+  const placeOf = (field: keyof PreprocessingOrigins | 'fill'): Source | undefined =>
     places.find((place) => place && place.preprocessing?.[field] !== undefined) || undefined;
   const valueFor = <Field extends keyof Preset>(
     field: Field,
-  ): NonNullable<NonNullable<Stated['preprocessing']>[Field]> | Preset[Field] =>
+  ): NonNullable<NonNullable<Source['preprocessing']>[Field]> | Preset[Field] =>
     placeOf(field)?.preprocessing?.[field] ?? PRESETS[DEFAULTS.preset][field];
   const originOf = (field: keyof PreprocessingOrigins): string => placeOf(field)?.from ?? FROM.default;
+  const fill = placeOf('fill')?.preprocessing?.fill;
   // The model's own sizes win over those that are stated, which may be for another export.
   const fixed = [sizeAt, sizeAt + 1].map((at) => sizeOfAxis(input, at));
   const likely = stated?.preprocessing?.size;
@@ -121,6 +135,7 @@ export function resolvePreprocessing(
       resize: valueFor('resize'),
       cropFraction: valueFor('cropFraction'),
       filter: valueFor('filter'),
+      ...(fill && { fill }),
       mean: perChannel(valueFor('mean'), channels),
       std: perChannel(valueFor('std'), channels),
       bgr: valueFor('bgr'),

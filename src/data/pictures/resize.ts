@@ -102,10 +102,11 @@ export function fitPicture(picture: Picture, preprocessing: Preprocessing): Pict
   const scaled = resampleRows(resampleRows(picture, columns), rows);
   if (scaled.height === height && scaled.width === width) return scaled;
   const { channels } = picture;
-  const isLine = preprocessing.resize === 'line';
-  const pixels = pixelsLike(scaled.pixels, height * width * channels)[0].fill(isLine ? LINE_GREY : LETTERBOX_GREY);
-  const top = (height - scaled.height) >> 1;
-  const left = isLine ? 0 : (width - scaled.width) >> 1;
+  const { resize, fill = [resize === 'line' ? LINE_GREY : LETTERBOX_GREY] } = preprocessing;
+  const [pixels] = pixelsLike(scaled.pixels, height * width * channels);
+  for (let at = 0; at < pixels.length; at++) pixels[at] = fill[(at % channels) % fill.length];
+  const top = resize === 'corner' ? 0 : (height - scaled.height) >> 1;
+  const left = resize === 'corner' || resize === 'line' ? 0 : (width - scaled.width) >> 1;
   const stride = scaled.width * channels;
   for (let y = 0; y < scaled.height; y++) {
     pixels.set(scaled.pixels.subarray(y * stride, (y + 1) * stride), ((top + y) * width + left) * channels);

@@ -1,27 +1,20 @@
-import { existsSync, statSync } from 'node:fs';
-import { dirname, join } from 'node:path';
 import type { Value } from '../../graph/node.js';
-import { type TensorData, valuesAs } from '../../graph/tensor.js';
-import { KenosisError, reasonOf } from '../../support/errors.js';
-import { fieldsOf, numberOf } from '../configs/fields.js';
-import { fileBeside, readData } from '../configs/find.js';
+import { asFloats, valuesAs } from '../../graph/tensor.js';
+import type { Feed } from '../../runtime/session.js';
+import { KenosisError } from '../../support/errors.js';
+import type { Job } from '../../support/job.js';
 import type { Item } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { readLines } from '../files/text-file.js';
 import { describeInput, inputType } from '../inputs.js';
 import { pictureAxes } from '../pictures/preprocessing.js';
 import { longerTexts } from './longer-texts.js';
+import type { Tokenizing, Tokens } from './tokenizer.js';
+import { loadTokenizer } from './tokenizer.js';
 
-/** What most encoders have positions for. */
-const MOST_TOKENS = 512;
 const BATCHED_LENGTH = 64;
-
-interface Tokenizing {
-  /** The most tokens that the model takes. */
-  limit: number;
-  idsOf(text: string, most: number): number[];
-  padding: number;
-}
+/** Joined lines reach no further, since attention's time and memory grow with the square of the length. */
+const MOST_JOINED = 512;
 
 /** Whether text could fill some input: integers, by batch and position. */
 export function takesTokens(inputs: readonly Value[]): boolean {
@@ -32,59 +25,21 @@ function isSequence({ declared }: Value): boolean {
   return (declared?.type === 'int64' || declared?.type === 'int32') && [1, 2].includes(declared.dims?.length ?? 2);
 }
 
-export function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
-  const isFolder = named && statSync(named, { throwIfNoEntry: false })?.isDirectory();
-  const path = isFolder ? join(named, 'tokenizer.json') : (named ?? fileBeside(modelPath, 'tokenizer.json'));
-  if (path) return path;
-  throw new KenosisError(
-    'invalid-option',
-    'Text needs a tokenizer.json, and there is none beside the model or one folder up. Name it with --tokenizer.',
-  );
-}
+export const isMaskName = (name: string): boolean => /mask/i.test(name);
 
-async function loadTokenizer(path: string): Promise<Tokenizing> {
-  const { Tokenizer } = await import('@huggingface/tokenizers');
-  try {
-    const definition = fieldsOf(readData(path));
-    const configPath = join(dirname(path), 'tokenizer_config.json');
-    const config = existsSync(configPath) ? fieldsOf(readData(configPath)) : {};
-    const tokenizer = new Tokenizer(definition, config);
-    const limit = Math.min(MOST_TOKENS, numberOf(config.model_max_length) ?? Infinity);
-    const padToken = String(fieldsOf(config.pad_token).content ?? config.pad_token);
-    return {
-      limit,
-      padding: numberOf(fieldsOf(definition.padding).pad_id) ?? tokenizer.token_to_id(padToken) ?? 0,
-      idsOf(text, most) {
-        const { ids }: { ids: number[] } = tokenizer.encode(text);
-        // The token that ends a text stays.
-        return ids.length > Math.min(most, limit)
-          ? [...ids.slice(0, Math.min(most, limit) - 1), ...ids.slice(-1)]
-          : ids;
-      },
-    };
-  } catch (error) {
-    if (error instanceof KenosisError) throw error;
-    throw new KenosisError(
-      'invalid-data',
-      `${path} is not a tokenizer that can be used: ${reasonOf(error)}. Pass the model's tokenizer.json.`,
-      error,
-    );
-  }
-}
+type Filler = (tokens: Tokens, at: number, tokenizer: Tokenizing) => number;
 
-type Filler = (ids: readonly number[], at: number, padding: number) => number;
-
-const TOKENS: Filler = (ids, at, padding) => ids[at] ?? padding;
+const TOKENS: Filler = ({ ids }, at, { padding }) => ids[at] ?? padding;
 
 /** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
-const FILLERS: [RegExp, Filler][] = [
-  [/mask/i, (ids, at) => Number(at < ids.length)],
-  [/type|segment/i, () => 0],
-  [/position/i, (_, at) => at],
-];
+function fillerNamed(name: string): Filler | undefined {
+  if (isMaskName(name)) return ({ ids }, at) => Number(at < ids.length);
+  if (/type|segment/i.test(name)) return ({ types }, at) => types[at] ?? 0;
+  return /position/i.test(name) ? (_, at, { firstPosition }) => firstPosition + at : undefined;
+}
 
 function fillersFor(inputs: readonly Value[]): Filler[] {
-  const known = inputs.map((input) => FILLERS.find(([name]) => name.test(input.name))?.[1]);
+  const known = inputs.map(({ name }) => fillerNamed(name));
   const ids = inputs.findIndex((input, index) => !known[index] && isSequence(input));
   return inputs.map((input, index) => {
     const filler = index === ids ? TOKENS : known[index];
@@ -94,10 +49,18 @@ function fillersFor(inputs: readonly Value[]): Filler[] {
   });
 }
 
+/** The token that ends a text stays. */
+function cutTo({ ids, types }: Tokens, most: number): Tokens {
+  const cut = (all: number[]): number[] => (all.length > most ? [...all.slice(0, most - 1), ...all.slice(-1)] : all);
+  return { ids: cut(ids), types: cut(types) };
+}
+
 export interface Texts {
   items: Item[];
   /** More samples, made by joining these lines. */
   longer(lines: readonly string[]): Item[];
+  idsIn(feed: Feed): number[];
+  decode(ids: readonly number[]): string;
 }
 
 /** Each line that is not blank is one sample, at its own length where the model leaves that open. */
@@ -105,38 +68,50 @@ export async function readTexts(
   files: readonly SampleFile[],
   inputs: readonly Value[],
   tokenizerFile: string,
+  job: Job,
 ): Promise<Texts> {
   const fillers = fillersFor(inputs);
-  const { idsOf, padding, limit } = await loadTokenizer(tokenizerFile);
-  const dims = inputs[fillers.indexOf(TOKENS)].declared?.dims;
-  const last = dims?.at(-1);
+  const tokenizer = await loadTokenizer(tokenizerFile);
+  const { name: idsName, declared } = inputs[fillers.indexOf(TOKENS)];
+  const last = declared?.dims?.at(-1);
   // The texts of a fixed batch must have one length.
-  const batched = dims?.length === 2 && Number(dims[0]) > 1 ? BATCHED_LENGTH : undefined;
+  const batched = declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? BATCHED_LENGTH : undefined;
   const fixed = typeof last === 'number' ? last : batched;
-  const fullLength = Math.min(fixed ?? Infinity, limit);
-  const feedOf = (text: string, most = fullLength): Record<string, TensorData> => {
-    const ids = idsOf(text, most);
-    const length = fixed ?? ids.length;
+  const fullLength = Math.min(fixed ?? Infinity, tokenizer.limit);
+
+  const feedOf = (tokens: Tokens): Feed => {
+    const length = fixed ?? tokens.ids.length;
     const entries = inputs.map((input, index) => {
       const type = inputType(input);
       const data = valuesAs(
         type,
-        Array.from({ length }, (_, at) => fillers[index](ids, at, padding)),
+        Array.from({ length }, (_, at) => fillers[index](tokens, at, tokenizer)),
       );
       return [input.name, { type, dims: input.declared?.dims?.length === 1 ? [length] : [1, length], data }];
     });
     return Object.fromEntries(entries);
   };
+  const load = (file: string, text: string): Feed => {
+    const tokens = tokenizer.encode(text);
+    if (tokens.ids.length > fullLength)
+      job.warn(
+        `Some texts of ${file} are cut to ${fullLength} tokens, which is taken to be the most that the model reads. Split them to use the rest.`,
+      );
+    return feedOf(cutTo(tokens, fullLength));
+  };
   const items = files.flatMap(({ name, path }) =>
     readLines(path).flatMap((text, index): Item[] =>
-      text.trim() ? [{ name: `${name}:${index + 1}`, text, load: async () => feedOf(text) }] : [],
+      text.trim() ? [{ name: `${name}:${index + 1}`, text, load: async () => load(name, text) }] : [],
     ),
   );
   if (!items.length) throw new KenosisError('invalid-data', `${files[0].name} has no text. Give one text a line.`);
+
   const longer = (lines: readonly string[]): Item[] =>
-    longerTexts(lines, fullLength, (text) => idsOf(text, Infinity).length).map(({ text, length }, index) => ({
-      name: `joined lines ${index + 1}`,
-      load: async () => feedOf(text, length),
-    }));
-  return { items, longer };
+    longerTexts(lines, Math.min(fullLength, fixed ?? MOST_JOINED), (text) => tokenizer.encode(text).ids.length).map(
+      ({ text, length }, index) => ({
+        name: `joined lines ${index + 1}`,
+        load: async () => feedOf(cutTo(tokenizer.encode(text), length)),
+      }),
+    );
+  return { items, longer, idsIn: (feed) => [...asFloats(feed[idsName])], decode: tokenizer.decode };
 }

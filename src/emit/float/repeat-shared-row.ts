@@ -28,7 +28,10 @@ function repeatRow(graph: Graph, node: Node): void {
   const row = node.operands.find(isShortRow);
   const matrices = row && matricesAt(node, row);
   if (!row || !matrices) return;
-  const adds = [...row.consumers].filter((add) => matricesAt(add, row)?.dims?.at(-2) === matrices.dims?.at(-2));
+  // The height is read off this node's matrices, which only the Adds from here on come after.
+  const onward = graph.nodes().filter((add) => row.consumers.has(add));
+  const isAlike = (add: Node): boolean => matricesAt(add, row)?.dims?.at(-2) === matrices.dims?.at(-2);
+  const adds = onward.slice(onward.indexOf(node)).filter(isAlike);
   const repeatedSize = seenSize(row) * (matrices.seen?.at(-2) ?? Infinity);
   if (!(adds.length * seenSize(matrices) >= LEAST_MATRICES * repeatedSize)) return;
 

@@ -1,0 +1,29 @@
+import type { Config, Fields } from './fields.js';
+import { numberOf } from './fields.js';
+
+/** The heads of transformers' models, by the end of the class's name. */
+const HEADS: [RegExp, NonNullable<Config['task']>][] = [
+  [/(ForCausalLM|LMHeadModel|ForMaskedLM|ForConditionalGeneration|MarianMTModel)$/, 'tokens'],
+  [/For(Token|AudioFrame)Classification$/, 'tags'],
+  [/ForQuestionAnswering(Simple)?$/, 'spans'],
+  [/ForCTC$/, 'text'],
+  [/ForObjectDetection$/, 'detections'],
+  [/ForSemanticSegmentation$/, 'masks'],
+  [/ForDepthEstimation$/, 'maps'],
+  [/ForPoseEstimation$/, 'keypoints'],
+  [/ForImageSuperResolution$/, 'images'],
+  [/(Classification(WithTeacher)?|ForMultipleChoice)$/, 'classes'],
+];
+
+/** What the `config.json` of transformers says of a model's answers. */
+export function headOf(file: Fields, classes: readonly string[] | undefined): Pick<Config, 'task' | 'blank'> {
+  const name = String([file.architectures].flat()[0]);
+  const task = HEADS.find(([pattern]) => pattern.test(name))?.[1];
+  if (task === 'text') return { task, blank: numberOf(file.pad_token_id) };
+  if (task !== 'classes') return { task };
+  if (file.problem_type === 'multi_label_classification') return { task: 'labels' };
+  // transformers takes one label for a regression, as a reranker's is.
+  const count = classes?.length ?? numberOf(file.num_labels);
+  if (count === 1) return { task: 'ranking' };
+  return file.problem_type === 'regression' ? {} : { task };
+}

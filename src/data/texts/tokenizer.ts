@@ -1,0 +1,88 @@
+import { existsSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { KenosisError, reasonOf } from '../../support/errors.js';
+import type { Fields } from '../configs/fields.js';
+import { fieldsOf, numberOf } from '../configs/fields.js';
+import { fileBeside, readData } from '../configs/find.js';
+
+/** What most encoders have positions for. */
+const USUAL_LIMIT = 512;
+/** transformers writes a huge number where a tokenizer has no limit. */
+const NO_LIMIT = 1e6;
+/** These count their positions from after the padding's id. */
+const LATE_POSITIONS = /roberta|camembert|mpnet|longformer/;
+
+export interface Tokens {
+  ids: number[];
+  /** Which text of a pair each token belongs to. */
+  types: number[];
+}
+
+export interface Tokenizing {
+  /** The most tokens that the model takes. */
+  limit: number;
+  padding: number;
+  firstPosition: number;
+  /** With the marks that the model expects around a text or a pair. */
+  encode(text: string, second?: string): Tokens;
+  decode(ids: readonly number[]): string;
+}
+
+export function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
+  const isFolder = named && statSync(named, { throwIfNoEntry: false })?.isDirectory();
+  const path = isFolder ? join(named, 'tokenizer.json') : (named ?? fileBeside(modelPath, 'tokenizer.json'));
+  if (path) return path;
+  throw new KenosisError(
+    'invalid-option',
+    'Text needs a tokenizer.json, and there is none beside the model or one folder up. Name it with --tokenizer.',
+  );
+}
+
+/** The library has no WordLevel model. A WordPiece whose words can never be continued is the same. */
+function withKnownModel(definition: Fields): Fields {
+  const model = fieldsOf(definition.model);
+  if (model.type !== 'WordLevel') return definition;
+  return {
+    ...definition,
+    model: { ...model, type: 'WordPiece', continuing_subword_prefix: '\0', max_input_chars_per_word: NO_LIMIT },
+  };
+}
+
+export async function loadTokenizer(path: string): Promise<Tokenizing> {
+  const { Tokenizer } = await import('@huggingface/tokenizers');
+  const beside = (name: string): Fields =>
+    existsSync(join(dirname(path), name)) ? fieldsOf(readData(join(dirname(path), name))) : {};
+  try {
+    const definition = withKnownModel(fieldsOf(readData(path)));
+    const [config, marks, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(beside);
+    const tokenizer = new Tokenizer(definition, config);
+
+    const idOf = (token: unknown): number | undefined =>
+      token ? tokenizer.token_to_id(String(fieldsOf(token).content ?? token)) : undefined;
+    const stated =
+      numberOf(fieldsOf(definition.padding).pad_id) ??
+      idOf(config.pad_token ?? marks.pad_token) ??
+      numberOf(model.pad_token_id);
+    const padding = stated ?? idOf('<pad>') ?? idOf('[PAD]') ?? 0;
+    const firstPosition = LATE_POSITIONS.test(String(model.model_type)) ? padding + 1 : 0;
+    const positions = (numberOf(model.max_position_embeddings ?? model.n_positions) ?? Infinity) - firstPosition;
+    const limit = Math.min(numberOf(config.model_max_length) ?? Infinity, positions);
+    return {
+      limit: limit < NO_LIMIT ? limit : USUAL_LIMIT,
+      padding,
+      firstPosition,
+      encode(text, second) {
+        const { ids, token_type_ids } = tokenizer.encode(text, { text_pair: second, return_token_type_ids: true });
+        return { ids, types: token_type_ids ?? [] };
+      },
+      decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
+    };
+  } catch (error) {
+    if (error instanceof KenosisError) throw error;
+    throw new KenosisError(
+      'invalid-data',
+      `${path} is not a tokenizer that can be used: ${reasonOf(error)}. Pass the model's tokenizer.json.`,
+      error,
+    );
+  }
+}
