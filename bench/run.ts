@@ -1,4 +1,5 @@
 // The paper's tables, and Kenosis beside its peers. See docs/benchmarks.md.
+
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
@@ -9,7 +10,7 @@ import type { AblatedModel } from '../src/api/results.js';
 import { withData } from '../src/data/open.js';
 import { joinRows } from '../src/graph/rows.js';
 import { ablate, inspect, quantize } from '../src/index.js';
-import { compareModels } from '../src/measure/fidelity/tally.js';
+import { Baseline } from '../src/measure/fidelity/baseline.js';
 import { worstOutput } from '../src/measure/fidelity/worst-output.js';
 import { timeModels } from '../src/measure/speed/latency.js';
 import { readModel } from '../src/onnx/read.js';
@@ -62,7 +63,7 @@ function fidelities(
   const [reference, ...others] = [model, ...paths].map((path) => readModel(path).graph);
   const limit = judgedOn ?? DEFAULTS.evalSamples;
   return withData(data, reference, { options, limit, job: new Job() }, async ({ all }) => {
-    const tallies = await compareModels({ graph: reference }, others, all.take(limit));
+    const tallies = await new Baseline({ graph: reference }).compareModels(others, all.take(limit));
     return tallies.map((tally) => {
       const { samples, answers, outputs } = tally.summary();
       return { samples, answers, ...required(worstOutput(outputs), 'output') };

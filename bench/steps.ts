@@ -5,7 +5,7 @@ import { calibrate } from '../src/calibrate/calibrate.js';
 import type { Dataset } from '../src/data/dataset.js';
 import { openData } from '../src/data/open.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../src/lower/lowerings.js';
-import { makeJudge } from '../src/measure/fidelity/judge.js';
+import { Baseline } from '../src/measure/fidelity/baseline.js';
 import { worstOutput } from '../src/measure/fidelity/worst-output.js';
 import { type ModelFile, readModel } from '../src/onnx/read.js';
 import { place } from '../src/plan/place.js';
@@ -32,13 +32,15 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
     job,
   });
   const placement = place(graph, settings);
-  const judge = makeJudge({ graph: file.graph }, held);
+  const baseline = new Baseline({ graph: file.graph });
   const score = async (steps: readonly Step[]): Promise<number> => {
     const options = { ...settings, steps };
     const statistics = await calibrate(graph, requestFor(graph, placement, calib, options));
-    const refined = await refine(graph, placement, statistics, { data: calib, options, reference, job });
+    const refined = await refine(graph, placement, statistics, { data: calib, options, reference, baseline, job });
     return (
-      worstOutput((await judge(await quantizedGraph(refined, placement, settings), '')).summary().outputs)?.sqnr ?? 0
+      worstOutput(
+        (await baseline.judge(await quantizedGraph(refined, placement, settings), held, '')).summary().outputs,
+      )?.sqnr ?? 0
     );
   };
   const all = await score(ALL_STEPS);

@@ -26,7 +26,7 @@ test('the same input gives the same bytes, from a path or from bytes', async () 
   expect(Buffer.from(again.model).equals((await made).model)).toBe(true);
 });
 
-test.each(['Preparing', 'Calibrating', 'Rounding weights', 'Writing'])(
+test.each(['Rewriting', 'Calibrating', 'Rounding weights', 'Writing'])(
   'an abort while %s writes nothing',
   async (when) => {
     const folder = scratch();

@@ -24,7 +24,7 @@ describe('pixels on the wrong scale', () => {
   }
 
   test.each([
-    ['too large', { mean: [0], std: [1 / 255] }, FASHION, /overdriven.*would fit --mean 0\.(485|5)/],
+    ['too large', { mean: [0], std: [1 / 255] }, FASHION, /overdriven.*would fit --mean 0\.449 --std 0.226/],
     ['too small', {}, onRawPixels(), /hardly respond.*would fit .*--mean 0 --std 0.00392157/],
     ['given for 0..255', { mean: [114.5], std: [57.6] }, FASHION, /Pass --mean 0.449 --std 0.2259/],
   ])('are noticed when %s', async (_, options, model, message) =>

@@ -240,7 +240,11 @@ describe('with no samples', () => {
     ],
   ])('%s gets int8 weights and float arithmetic', async (_, source, feeds = samples(source, 2, { open: () => 5 })) => {
     const result = await quantize(source, { precision: 'weights' });
-    expect([result.calibration.samples, result.fidelity.on, result.warnings]).toEqual([0, 'made-up', []]);
+    expect([result.calibration.samples, result.fidelity.on, result.warnings]).toEqual([
+      0,
+      'made-up',
+      [expect.stringMatching(/made-up sample/)],
+    ]);
     expect(result.output.bytes).toBeLessThan(0.35 * source.length);
     expect(Object.keys(result.kernels.operators).filter((type) => /Q|Integer/.test(type))).toEqual([]);
     expect(sqnr(await run(source, feeds), await run(result.model, feeds))).toBeGreaterThan(30);

@@ -59,6 +59,7 @@ const RULES: Record<string, Rule> = {
     listOf((value) => isNumber(value) && value > 0, [1, 3]),
     'one positive number or three, as in 0.229,0.224,0.225',
   ],
+  fill: [listOf(whole(0, 255), [1, 3]), 'one level of 0..255 or three, as in 114'],
   bgr: SWITCH,
   perTensor: SWITCH,
   inputs: [

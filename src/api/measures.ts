@@ -3,7 +3,9 @@ import type { DataOptions, PreprocessingOptions } from './options.js';
 
 /** The parts that the results of several commands share. */
 
-export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset' | 'filter'>> {
+export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'preset' | 'filter' | 'fill'>> {
+  /** Absent for the usual grey. */
+  fill?: number[];
   layout: 'NCHW' | 'NHWC';
   channels: number;
   /** Absent from the record of a model that an earlier release wrote, where it was always bilinear. */
@@ -11,7 +13,7 @@ export interface Preprocessing extends Required<Omit<PreprocessingOptions, 'pres
 }
 
 /** For each value of the preprocessing, where it came from: a file's path, or plain words such as "flags". */
-export type PreprocessingOrigins = Record<keyof Omit<PreprocessingOptions, 'preset'>, string>;
+export type PreprocessingOrigins = Record<keyof Omit<PreprocessingOptions, 'preset' | 'fill'>, string>;
 
 /** What a model that we wrote says of itself, as JSON in its metadata. A stored format: see docs/record.md. */
 export interface ModelRecord {
@@ -38,10 +40,12 @@ export interface OutputFidelity {
   top5Agreement: number | null;
   /** It holds integers such as class numbers. Its SQNR then says little, and counts only if no other output has one. */
   indices: boolean;
+  /** False where the figures above were not earned, as when the output was empty on every sample. */
+  measured: boolean;
 }
 
-/** How far two models give the same answers. */
-export interface Answers {
+/** How far two models agree on one answer. */
+export interface AnswerFigures {
   kind: Choice<'task'>;
   /** In per cent. Null for `images` and `none`, and where there was no answer to judge. */
   agreement: number | null;
@@ -51,12 +55,47 @@ export interface Answers {
   cosine?: number;
   /** In dB, for `images`. */
   psnr?: number;
+  /** For `tokens`: the mean Kullback-Leibler divergence from FP32's, in nats. */
+  divergence?: number;
+}
+
+/** An output, or some columns of one, that no agreement covers. It is judged by its own error. */
+export interface Uncounted {
+  output: string;
+  /** Null for the whole output. */
+  columns: number[] | null;
+  /** `answer` is one that has no agreement, or a guess that holds though its numbers are lost. */
+  meaning: 'unknown' | 'state' | 'answer';
+  /** Against how far its values vary, of its worst column. Null where it was always empty. */
+  sqnr: number | null;
+  broken: boolean;
+}
+
+/** How far two models give the same answers. The figures are those of the answer that does worst. */
+export interface Answers extends AnswerFigures {
+  /** Every answer, the worst first. `guessed` says that its kind rests on shapes and values alone. */
+  each: (AnswerFigures & { outputs: string[]; guessed: boolean })[];
+  uncounted: Uncounted[];
+}
+
+/** What one output, or some columns of one, means. */
+export interface Meaning {
+  output: string;
+  /** Null for the whole output. */
+  columns: number[] | null;
+  meaning: Exclude<Choice<'task'>, 'none'> | 'state' | 'unknown';
+  /** Its part in that answer, and the evidence for it, in plain words. Neither is a stable identifier. */
+  role: string;
+  from: string;
+  guessed: boolean;
 }
 
 export interface Fidelity {
   samples: number;
   answers: Answers;
   outputs: OutputFidelity[];
+  /** Why the samples prove nothing of the model, in plain words. Absent where they do. */
+  unearned?: string;
 }
 
 /** Top-1 accuracy in per cent, on the first output that is class scores. */

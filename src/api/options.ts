@@ -25,6 +25,8 @@ export interface PreprocessingOptions {
   /** The share of the short side that a centre crop keeps. */
   cropFraction?: number;
   filter?: Choice<'filter'>;
+  /** The level of 0..255 that pads a picture: one, or one each for red, green and blue. */
+  fill?: number[];
   /** On values in 0..1, in the model's channel order. */
   mean?: number[];
   std?: number[];
@@ -111,6 +113,7 @@ export interface ValidateOptions extends DataOptions, JobOptions {
 
 export interface InspectOptions extends ShapeOptions, JobOptions {
   profile?: boolean;
+  task?: Choice<'task'>;
 }
 
 export interface BenchOptions extends ShapeOptions, JobOptions {

@@ -8,6 +8,7 @@ import type {
   Kernels,
   Latency,
   LayerAudit,
+  Meaning,
   MeasuredOn,
   ModelRecord,
   Preprocessing,
@@ -48,6 +49,8 @@ export interface QuantizeResult extends RunSummary {
   source: { path: string | null; bytes: number };
   output: { path: string | null; bytes: number };
   weights: StoredWeights;
+  /** The oldest ONNX Runtime that loads the result, and why. Null where any that loads the source does. */
+  needs: { runtime: string; because: string } | null;
   kernels: Kernels;
   fidelity: Fidelity & { on: MeasuredOn };
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
@@ -84,6 +87,8 @@ export interface Check {
   /** On the worst output. */
   value: number;
   passed: boolean;
+  /** What the value alone does not say, in plain words: a part that is broken, or too few answers. */
+  note?: string;
 }
 
 export interface ValidateResult extends Preparation {
@@ -114,6 +119,8 @@ export interface InspectResult {
   opset: number;
   inputs: TensorInfo[];
   outputs: TensorInfo[];
+  /** What the outputs mean. Null where the model does not run on made-up inputs. */
+  use: { outputs: Meaning[]; states: { input: string; output: string }[] } | null;
   operators: Record<string, number>;
   /** By element type. */
   weights: Record<string, { tensors: number; values: number; bytes: number }>;

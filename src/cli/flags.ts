@@ -74,6 +74,7 @@ export function addPreprocessingFlags(command: Command): Command {
     .addOption(choice('resize', 'how an image is brought to that size'))
     .option('--crop-fraction <share>', 'the share of the short side that a crop keeps', toNumber)
     .addOption(choice('filter', 'how pixels are resampled'))
+    .option('--fill <r,g,b>', 'the level of 0..255 that pads a picture (default: grey)', toList)
     .option('--mean <a,b,c>', "subtracted from 0..1 values, in the model's channel order", toList)
     .option('--std <a,b,c>', 'then divided by', toList)
     .option('--bgr', 'the model takes blue first')

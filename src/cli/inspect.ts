@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { InspectOptions } from '../index.js';
 import { inspectText } from '../report/text.js';
-import { addOutputFlags, addShapeFlags } from './flags.js';
+import { addOutputFlags, addShapeFlags, taskFlag } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
 export function addInspect(program: Command): void {
@@ -9,7 +9,8 @@ export function addInspect(program: Command): void {
     .command('inspect')
     .description('Show what a model holds, and which of its layers run in integers')
     .argument('<model>', 'an .onnx file, from any tool')
-    .option('--profile', 'also time each operator and layer');
+    .option('--profile', 'also time each operator and layer')
+    .addOption(taskFlag());
   addShapeFlags(command);
   addOutputFlags(command, 'model.int8.onnx --profile');
   command.action(async (model: string, flags: InspectOptions & OwnFlags) => {

@@ -4,22 +4,22 @@ import { DEFAULTS } from '../api/choices.js';
 import type { AblateOptions, ModelSource } from '../api/options.js';
 import type { AblatedVariant, AblateResult } from '../api/results.js';
 import type { Graph } from '../graph/graph.js';
-import { compareModels } from '../measure/fidelity/tally.js';
 import { kernelsOf } from '../measure/kernels/kernels.js';
 import { timeModels } from '../measure/speed/latency.js';
 import { readModel } from '../onnx/read.js';
-import { gatherEvidence } from '../report/evidence.js';
+import { gatherExhibits } from '../report/exhibits.js';
 import { ablatePage } from '../report/pages.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
-import { backgroundOf } from './background.js';
 import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
-import { emitModel, type Quantization, runPipeline } from './pipeline.js';
-import { type Run, withRun } from './run.js';
+import { backgroundOf } from './results/background.js';
+import { summaryOf } from './results/summary.js';
 import { startJob, withAgreementInPercent } from './start.js';
-import { summaryOf } from './summary.js';
-import { verify } from './verify.js';
+import { earnedFigures } from './steps/blind-spots.js';
+import { emitModel, type Quantization, runPipeline } from './steps/pipeline.js';
+import { type Run, withRun } from './steps/run.js';
+import { verify } from './steps/verify.js';
 
 /** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
 async function withFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
@@ -66,10 +66,10 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
   for (const naive of [false, true])
     models.push(await emitModel(quantization, options, { settings: { ...settings, naive }, job }));
   const { feed, judged } = quantization.samples;
-  const tallies = await compareModels({ graph: file.graph, task: settings.task }, models, judged.data);
+  const tallies = await run.baseline.compareModels(models, judged.data);
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
   const summary = summaryOf(quantization, models[0], options, run);
-  verify(file.name, tallies[0], job);
+  verify(tallies[0], run);
 
   const files: OutputFile[] = [];
   const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
@@ -79,7 +79,7 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
     const measured = {
       latency: latencies[index],
       kernels: await kernelsOf(graph),
-      fidelity: { on: judged.on, ...tallies[index].summary() },
+      fidelity: { on: judged.on, ...earnedFigures(tallies[index], quantization.unearned, job) },
     };
     return {
       path: path ?? null,
@@ -98,12 +98,12 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
   };
   if (report) {
     const background = await backgroundOf(quantization, options, run);
-    const evidence = await gatherEvidence([file.graph, models[0]], {
+    const exhibits = await gatherExhibits([file.graph, models[0]], {
       data: judged.data,
       tally: tallies[0],
       ...background,
     });
-    files.push({ path: report, parts: [ablatePage(result, evidence, exampleOf(quantization))] });
+    files.push({ path: report, parts: [ablatePage(result, exhibits, exampleOf(quantization))] });
   }
   job.enter('write');
   await job.step(WRITING);

@@ -11,8 +11,9 @@ import { readModel } from '../onnx/read.js';
 import { liftConstants } from '../rewrite/lift-constants.js';
 import { blamingModel, RuntimeFailure } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
-import { quantizedNode } from './admit.js';
+import { useOnMadeUp } from './results/meanings.js';
 import { startJob } from './start.js';
+import { quantizedNode } from './steps/admit.js';
 
 function tensorInfo({ name, declared }: Value): TensorInfo {
   return { name, type: declared?.type ?? null, shape: declared?.dims ?? null };
@@ -57,6 +58,7 @@ export async function inspect(source: ModelSource, options: InspectOptions = {})
     opset: file.graph.opset,
     inputs: file.graph.inputs.map(tensorInfo),
     outputs: file.graph.outputs.map(tensorInfo),
+    use: await useOnMadeUp(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: weightsOf(lifted),
     record: readRecord(file.graph, file.name),

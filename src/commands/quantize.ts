@@ -3,28 +3,29 @@ import type { QuantizeResult } from '../api/results.js';
 import { classNames } from '../data/labels/class-names.js';
 import { examine } from '../measure/examine.js';
 import { lacksAnswers } from '../measure/fidelity/reading.js';
-import { compareModels } from '../measure/fidelity/tally.js';
 import { LEVEL } from '../measure/speed/latency.js';
 import { largestCost, profileOf } from '../measure/speed/profile.js';
 import { readModel } from '../onnx/read.js';
-import { gatherEvidence } from '../report/evidence.js';
+import { gatherExhibits } from '../report/exhibits.js';
 import { quantizePage } from '../report/pages.js';
 import { KenosisError } from '../support/errors.js';
+import { newerRuntimeFor } from '../targets/runtime-versions.js';
 import { settingsOf } from '../targets/settings.js';
-import { backgroundOf } from './background.js';
 import { checkWritable, packageModel, writeAll } from './output.js';
-import { emitModel, runPipeline } from './pipeline.js';
-import { type Run, withRun } from './run.js';
+import { backgroundOf } from './results/background.js';
+import { storedWeightsOf } from './results/stored-weights.js';
+import { summaryOf } from './results/summary.js';
 import { startJob, withAgreementInPercent } from './start.js';
-import { storedWeightsOf } from './stored-weights.js';
-import { summaryOf } from './summary.js';
-import { verify, warnOfUnfused } from './verify.js';
+import { earnedFigures } from './steps/blind-spots.js';
+import { emitModel, runPipeline } from './steps/pipeline.js';
+import { type Run, withRun } from './steps/run.js';
+import { verify, warnOfUnfused } from './steps/verify.js';
 
 /** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
 const CHECK_SAMPLES = { default: 50, fast: 8 };
 
 async function quantizeFile(options: QuantizeOptions, run: Run): Promise<QuantizeResult> {
-  const { file, settings, job } = run;
+  const { file, baseline, settings, job } = run;
   const { output, report } = options;
   const quantization = await runPipeline(options, run);
   job.enter('check');
@@ -32,11 +33,12 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   const { feed, judged } = quantization.samples;
   const whole = judged.on === 'eval' || settings.budget;
   const data = whole ? judged.data : judged.data.take(CHECK_SAMPLES[options.effort ?? 'default']);
-  const original = { graph: file.graph, task: settings.task };
-  const { tally: first, kernels, fp32, int8 } = await examine(original, model, { data, feed, job });
+
+  const { tally: first, kernels, fp32, int8 } = await examine(baseline, model, { data, feed, job });
   const goesOn = settings.effort === 'default' && data.size < judged.data.size && lacksAnswers(first.answers());
-  const [tally] = goesOn ? await compareModels(original, [model], judged.data) : [first];
-  verify(file.name, tally, job);
+  const [tally] = goesOn ? await baseline.compareModels([model], judged.data) : [first];
+  verify(tally, run);
+  const fidelity = earnedFigures(tally, quantization.unearned, job);
   await warnOfUnfused(model, kernels, quantization, run);
   const slower = int8.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
   const slowerBecause = slower ? largestCost(await profileOf(model, feed, job)) : null;
@@ -46,8 +48,9 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
     source: { path: file.paths[0] ?? null, bytes: file.bytes },
     output: { path: output ?? null, bytes: stored.bytes },
     weights: storedWeightsOf(model),
+    needs: newerRuntimeFor(model, file.graph),
     kernels,
-    fidelity: { on: judged.on, ...tally.summary() },
+    fidelity: { on: judged.on, ...fidelity },
     speed: {
       fp32Ms: fp32.medianMs,
       int8Ms: fp32.medianMs / int8.speedup,
@@ -58,12 +61,12 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
     ...summaryOf(quantization, model, options, run),
   };
   if (report) {
-    const evidence = await gatherEvidence([file.graph, model], {
+    const exhibits = await gatherExhibits([file.graph, model], {
       data: goesOn ? judged.data : data,
       tally,
       ...(await backgroundOf(quantization, options, run)),
     });
-    stored.files.push({ path: report, parts: [quantizePage(result, evidence)] });
+    stored.files.push({ path: report, parts: [quantizePage(result, exhibits)] });
   }
   job.enter('write');
   await writeAll(stored.files, job);

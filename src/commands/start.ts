@@ -2,11 +2,11 @@ import { closest } from 'fastest-levenshtein';
 import { checkOptions } from '../api/check-options.js';
 import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { Job, type JobOptions } from '../support/job.js';
-import { checkRewriteNames } from './rewrites.js';
+import { checkRewriteNames } from './steps/rewrites.js';
 
 const JOB = ['onProgress', 'onWarning', 'onLog', 'signal'] as const;
 const SHAPES = [...JOB, 'size', 'shapes', 'inputs'] as const;
-const PREPROCESSING = ['preset', 'size', 'resize', 'cropFraction', 'filter', 'mean', 'std', 'bgr'] as const;
+const PREPROCESSING = ['preset', 'size', 'resize', 'cropFraction', 'filter', 'fill', 'mean', 'std', 'bgr'] as const;
 const DATA = [
   ...JOB,
   ...PREPROCESSING,
@@ -43,7 +43,7 @@ const KNOWN = {
     'output',
   ] satisfies (keyof QuantizeOptions)[],
   validate: [...DATA, 'data', 'labels', 'minCosine'] satisfies (keyof ValidateOptions)[],
-  inspect: [...SHAPES, 'profile'] satisfies (keyof InspectOptions)[],
+  inspect: [...SHAPES, 'profile', 'task'] satisfies (keyof InspectOptions)[],
   bench: [...SHAPES, 'threads', 'warmup', 'runs'] satisfies (keyof BenchOptions)[],
 };
 

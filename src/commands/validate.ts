@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { DEFAULTS } from '../api/choices.js';
 import type { ModelSource, ValidateOptions } from '../api/options.js';
-import type { Check, ValidateResult } from '../api/results.js';
+import type { ValidateResult } from '../api/results.js';
 import type { Dataset } from '../data/dataset.js';
 import { describeInput } from '../data/inputs.js';
 import { classNames } from '../data/labels/class-names.js';
@@ -9,21 +9,24 @@ import { type Labels, labelsFromFile, labelsFromFolders } from '../data/labels/l
 import type { Data } from '../data/open.js';
 import { pathsOf, withData } from '../data/open.js';
 import { hasRecord, readRecord } from '../data/record.js';
-import { accuracyOf, requiredAgreement, scoredOutput } from '../measure/fidelity/accuracy.js';
-import { compareModels, type Tally } from '../measure/fidelity/tally.js';
+import { accuracyOf, scoredOutput } from '../measure/fidelity/accuracy.js';
+import { Baseline } from '../measure/fidelity/baseline.js';
+import type { Tally } from '../measure/fidelity/tally.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
-import { measuredOutputs } from '../measure/fidelity/worst-output.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { ROUGH_TIMING, timeModels } from '../measure/speed/latency.js';
 import { type ModelFile, readModel } from '../onnx/read.js';
-import { gatherEvidence } from '../report/evidence.js';
+import { gatherExhibits } from '../report/exhibits.js';
 import { validatePage } from '../report/pages.js';
 import { blamingModel } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { quantizedNode } from './admit.js';
 import { checkWritable, writeAll } from './output.js';
+import { checksOf } from './results/checks.js';
+import { evidenceOf } from './results/meanings.js';
 import { startJob, withAgreementInPercent } from './start.js';
+import { quantizedNode } from './steps/admit.js';
+import { earnedFigures, warnOfHeldInputs } from './steps/blind-spots.js';
 
 function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {
@@ -37,18 +40,6 @@ function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
       `The models have different ${side}: ${first}, and ${second}. Pass two forms of one model.`,
     );
   }
-}
-
-function checksOf(tally: Tally, { minCosine, minSqnr, minAgreement }: ValidateOptions): Check[] {
-  const { answers, outputs: all } = tally.summary();
-  const outputs = measuredOutputs(all);
-  const check = (measure: Check['measure'], minimum: number | undefined, measured: () => number): Check[] =>
-    minimum === undefined ? [] : [{ measure, minimum, value: measured(), passed: measured() >= minimum }];
-  return [
-    ...check('cosine', minCosine, () => Math.min(...outputs.map(({ cosine }) => cosine))),
-    ...check('sqnr', minSqnr, () => Math.min(...outputs.map(({ sqnr }) => sqnr))),
-    ...check('agreement', minAgreement, () => requiredAgreement(answers)),
-  ];
 }
 
 const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || quantizedNode(graph) !== undefined;
@@ -76,7 +67,7 @@ function labelsByFolder(
 ): Labels[] {
   const paths = pathsOf(options.data);
   const count = scoredOutput(tally)?.classes;
-  if (!paths || !count || tally.task.kind !== 'classes') return [];
+  if (!paths || !count || !tally.use.answers.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
   const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });
 }
@@ -91,15 +82,16 @@ async function compareFiles(
   const classes = classNames(fp32, options.classes, job);
   const listed = options.labels ? labelsFor(data, options.labels, classes, job) : undefined;
   const { feed } = await data.first();
-  const [tally] = await compareModels({ graph: fp32.graph, task: options.task }, [int8.graph], data);
+  const [tally] = await new Baseline(evidenceOf(fp32, options.task, job), 0).compareModels([int8.graph], data);
+  const fidelity = earnedFigures(tally, await warnOfHeldInputs(fp32.graph, data, job), job);
   const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
-  const checks = checksOf(tally, options);
+  const checks = checksOf(fidelity, options);
   const result: ValidateResult = {
     fp32: { path: fp32.path ?? null, bytes: fp32.bytes },
     int8: { path: int8.path ?? null, bytes: int8.bytes },
     report: options.report ?? null,
     ...source.preparation,
-    fidelity: tally.summary(),
+    fidelity,
     accuracy: labels.length ? accuracyOf(tally, labels, options.labels ?? String(pathsOf(options.data)), job) : null,
     worst: worstSamples(tally),
     checks,
@@ -110,8 +102,8 @@ async function compareFiles(
   if (options.report) {
     const latencies = await timeModels([fp32.graph, int8.graph], [feed, feed], ROUGH_TIMING, job);
     const { floatLayers } = await auditLayers(int8.graph);
-    const evidence = await gatherEvidence([fp32.graph, int8.graph], { data, source, tally, classes });
-    await writeAll([{ path: options.report, parts: [validatePage(result, evidence, latencies, floatLayers)] }], job);
+    const exhibits = await gatherExhibits([fp32.graph, int8.graph], { data, source, tally, classes });
+    await writeAll([{ path: options.report, parts: [validatePage(result, exhibits, latencies, floatLayers)] }], job);
   }
   return result;
 }

@@ -3,11 +3,12 @@ import type { Kernels, Latency } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { readModel } from '../onnx/read.js';
-import { type Feed, type Session, withSession, withSessions } from '../runtime/session.js';
+import { type Feed, type Session, withSession } from '../runtime/session.js';
 import { withScratchFolder } from '../support/files.js';
 import type { Job } from '../support/job.js';
+import type { Baseline } from './fidelity/baseline.js';
 import { valueCount } from './fidelity/examples.js';
-import { compareSessions, type Original, type Tally } from './fidelity/tally.js';
+import type { Tally } from './fidelity/tally.js';
 import { kernelsIn } from './kernels/kernels.js';
 import { ROUGH_TIMING, timeSessions } from './speed/latency.js';
 
@@ -26,24 +27,29 @@ const HUGE_INPUT = 2 ** 23;
 
 /** Times, counts the kernels and compares. Each model is loaded once, unless the comparison is long. */
 export async function examine(
-  original: Original,
+  baseline: Baseline,
   model: Graph,
   { data, feed, job }: { data: Dataset; feed: Feed; job: Job },
 ): Promise<Examination> {
   await job.step('Loading');
   const lean = valueCount(feed) > HUGE_INPUT;
-  const compare = async (sessions: Session[]): Promise<Tally> => (await compareSessions(original, sessions, data))[0];
+
   const { tally, ...found } = await withScratchFolder((folder) => {
     const optimizedPath = join(folder, 'optimized.onnx');
     const measure = async (sessions: Session[]): Promise<Omit<Examination, 'tally'> & { tally?: Tally }> => {
       const [fp32, int8] = await timeSessions(sessions, [feed, feed], ROUGH_TIMING, job);
       const kernels = kernelsIn(readModel(optimizedPath).graph.nodes());
       const isShort = data.size * (fp32.medianMs + int8.medianMs) <= MOST_MS_ON_ONE_THREAD;
-      return { fp32, int8, kernels, tally: isShort ? await compare(sessions) : undefined };
+      return {
+        fp32,
+        int8,
+        kernels,
+        tally: isShort ? (await baseline.compare([sessions[1]], data, 'Comparing', sessions[0]))[0] : undefined,
+      };
     };
-    return withSession(original.graph, { threads: 1, lean }, (first) =>
+    return withSession(baseline.evidence.graph, { threads: 1, lean }, (first) =>
       withSession(model, { threads: 1, lean, optimizedPath }, (second) => measure([first, second])),
     );
   });
-  return { ...found, tally: tally ?? (await withSessions([original.graph, model], { lean }, compare)) };
+  return { ...found, tally: tally ?? (await baseline.compareModels([model], data, { lean }))[0] };
 }

@@ -2,8 +2,10 @@ import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
+import { staysFloat } from '../graph/precision.js';
 import { plannedWidths } from '../lower/channels/pad-channels.js';
 import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
+import type { Baseline } from '../measure/fidelity/baseline.js';
 import { place } from '../plan/place.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
 import type { Job } from '../support/job.js';
@@ -32,13 +34,16 @@ export interface Outlook {
   plans: PrecisionPlan[];
 }
 
+/** What the outputs mean is worked out on these, and the chosen plan is then confirmed on the same. */
+export const STUDIED_SAMPLES = 32;
+
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
   const { integer, layers } = place(graph, settings);
   const lowerable = lowers(settings) ? amidConvs(graph, settings.target) : new Set();
   const exact = exactLayers(graph);
   const isCandidate = (node: Node): boolean => {
-    if (exact.has(node)) return false;
+    if (exact.has(node) || staysFloat(node)) return false;
     if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && phaseConvSizes(node))) return true;
     if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
     // A Q may go before these or after them. It is costed at the layer.
@@ -52,9 +57,13 @@ function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
  * (`survey/`), turns that and the target's table into errors and times (`estimates/`), and finds the plans that trade
  * them best (`cut/`). `choice/` then picks one, and marks it on the graph.
  */
-export async function outlookOf(graph: Graph, data: Dataset, settings: Settings, job: Job): Promise<Outlook> {
+export async function outlookOf(
+  graph: Graph,
+  data: Dataset,
+  { baseline, settings, job }: { baseline: Baseline; settings: Settings; job: Job },
+): Promise<Outlook> {
   await job.step('Choosing precision');
-  const { target, task } = settings;
+  const { target } = settings;
   const candidates = candidatesIn(graph, settings);
   const tensors = new Set(
     [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
@@ -62,7 +71,9 @@ export async function outlookOf(graph: Graph, data: Dataset, settings: Settings,
   const nodes = graph.nodes().filter(({ results }) => results.length);
   const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
   const surveys = settings.effort === 'default' || settings.budget;
-  const surveyed = surveys ? await survey(graph, tensors, { data, nanoseconds, task, job }) : new Map();
+  const surveyed = surveys
+    ? await survey(graph, tensors, { data, nanoseconds, use: await baseline.use(data.take(STUDIED_SAMPLES)), job })
+    : new Map();
   const costing = { costs: target.costs, widths: plannedWidths(graph, settings) };
   const problem = poseProblem(graph, candidates, surveyed, target, costing);
   return { graph, problem, costing, surveyed, plans: await frontierOf(problem, job) };

@@ -1,10 +1,11 @@
 import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import { type Judge, makeJudge } from '../measure/fidelity/judge.js';
+import type { Baseline } from '../measure/fidelity/baseline.js';
 import { readTally } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
-import { sum } from '../support/math.js';
+import type { Job } from '../support/job.js';
+import { decibels, sum } from '../support/math.js';
 import type { Recipe } from './equalize.js';
 
 export const ALL_STEPS = ['headroom', 'gains', 'shifts', 'trimming', 'bias-correction', 'compensation'] as const;
@@ -21,7 +22,8 @@ const TRIM = 1.5;
 const RARE_PEAK = 3;
 
 export interface RecipeSearch {
-  graph: Graph;
+  baseline: Baseline;
+  job: Job;
   data: Dataset;
   heldOut: Dataset;
   steps: readonly Step[];
@@ -53,14 +55,19 @@ async function best(
   subject: string,
   recipes: Recipe[],
   extremes: AllExtremes,
-  judge: Judge,
-  { trial }: RecipeSearch,
+  data: Dataset,
+  { trial, baseline, job }: RecipeSearch,
   wins: typeof winsClearly,
 ): Promise<Recipe> {
   let winner: { recipe: Recipe; tally: Tally } | undefined;
   for (const [index, recipe] of recipes.entries()) {
     const which = `${subject} (${index + 1} of ${recipes.length})`;
-    const tally = await judge(await trial(recipe, extremes, `Building with ${which}`), `Trying ${which}`);
+    const tally = await baseline.judge(
+      await trial(recipe, extremes, `Building with ${which}`),
+      data,
+      `Trying ${which}`,
+    );
+    job.log(`The recipe ${JSON.stringify(recipe)} has ${decibels(1, errorOf(tally)).toFixed(2)} dB`);
     if (!winner || wins(tally, winner.tally)) winner = { recipe, tally };
   }
   return winner?.recipe ?? {};
@@ -72,7 +79,7 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
-  const { graph, data, heldOut, steps, all } = search;
+  const { data, heldOut, steps, all } = search;
   const headroom = steps.includes('headroom');
   const equalized = {
     clippingCost: headroom ? CLIPPING_COST : undefined,
@@ -81,21 +88,14 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   };
   // Equalizing hurts through channels that fire on new samples, which only held-out ones can show.
   const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), {}];
-  const recipe = await best(
-    'ranges',
-    candidates,
-    search.fitted,
-    makeJudge({ graph, task: 'none' }, heldOut),
-    search,
-    winsClearly,
-  );
+  const recipe = await best('ranges', candidates, search.fitted, heldOut, search, winsClearly);
   if (!steps.includes('trimming') || ![...all.values()].some(hasRarePeaks)) return recipe;
   // Trimming hurts on the rare samples that it clips, so it is judged on all of them.
   return best(
     'outliers cut or kept',
     [recipe, { ...recipe, trim: TRIM }],
     all,
-    makeJudge({ graph, task: 'none' }, data),
+    data,
     search,
     (a, b) => errorOf(a) < errorOf(b),
   );

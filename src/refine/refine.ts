@@ -4,6 +4,7 @@ import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
+import type { Baseline } from '../measure/fidelity/baseline.js';
 import { gridKind } from '../plan/grids.js';
 import { withNaivePairs } from '../plan/place.js';
 import type { Placement, Range } from '../plan/plan.js';
@@ -23,6 +24,14 @@ import { traceChannels } from './trace-channels.js';
 export interface RefineOptions extends Settings {
   /** All, but for the benchmark that measures what each is worth. */
   steps?: readonly Step[];
+}
+
+export interface Refining {
+  data: Dataset;
+  options: RefineOptions;
+  reference: Reference;
+  baseline: Baseline;
+  job: Job;
 }
 
 /** With fewer, nothing shows how far a channel's peak may move, and nothing is left to judge by. */
@@ -85,7 +94,7 @@ export async function refine(
   graph: Graph,
   placement: Placement,
   { extremes: all, fittedExtremes: fitted, heldOut, moments }: Statistics,
-  { data, options, reference, job }: { data: Dataset; options: RefineOptions; reference: Reference; job: Job },
+  { data, options, reference, baseline, job }: Refining,
 ): Promise<Refined> {
   const steps = stepsOf(options);
   const traced = traceChannels(graph, placement, () => lowers(options));
@@ -98,7 +107,7 @@ export async function refine(
     return quantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
-  const recipe = fitted ? await chooseRecipe({ graph, data, heldOut, steps: usable, all, fitted, trial }) : {};
+  const recipe = fitted ? await chooseRecipe({ baseline, job, data, heldOut, steps: usable, all, fitted, trial }) : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;
   const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });

@@ -1,7 +1,7 @@
 import type { Data } from '../data/open.js';
 import { pictureUrl } from '../data/pictures/decode.js';
 import { pictureOf } from '../data/pictures/images.js';
-import type { Box, Shown } from '../measure/answers/task.js';
+import type { Box, Mask, Point, Shown } from '../measure/answers/kind.js';
 import type { Feed } from '../runtime/session.js';
 import { count, percent } from './format.js';
 
@@ -9,6 +9,8 @@ import { count, percent } from './format.js';
 export interface Drawn {
   words: string;
   boxes?: (Box & { name: string })[];
+  /** Keypoints and confident cells, as shares of the picture. */
+  marks?: { place: Point; label: number }[];
   /** A picture to lay over the input, or to show in its place. */
   overlay?: string;
   picture?: string;
@@ -17,6 +19,8 @@ export interface Drawn {
 const SIDE = 320;
 const MOST_LISTED = 4;
 const MOST_BOXES = 40;
+const MOST_MARKS = 400;
+const MOST_TOKENS = 40;
 /** They stay apart for most kinds of colour blindness. */
 const COLOURS = [
   [0, 158, 255],
@@ -42,45 +46,88 @@ export async function drawInput(
 const listed = (texts: readonly string[]): string =>
   texts.slice(0, MOST_LISTED).join(', ') + (texts.length > MOST_LISTED ? ', …' : '');
 
-async function drawMask({ mask, height, width }: Extract<Shown, { mask: unknown }>): Promise<Drawn> {
-  const pixels = new Uint8Array(4 * mask.length);
+async function drawMask({ classes, height, width }: Mask): Promise<Drawn> {
+  const pixels = new Uint8Array(4 * classes.length);
   let covered = 0;
-  for (const [at, label] of mask.entries()) {
+  for (const [at, label] of classes.entries()) {
     if (!label) continue;
     pixels.set([...colourOf(label - 1), MASK_OPACITY], 4 * at);
     covered++;
   }
   return {
-    words: `${percent((100 * covered) / mask.length)} of the picture`,
+    words: `${percent((100 * covered) / classes.length)} of the picture`,
     overlay: await pictureUrl({ height, width, channels: 4, pixels }, SIDE),
   };
 }
 
-export async function drawAnswer(answer: Shown, classes: readonly string[] | undefined): Promise<Drawn> {
-  const nameOf = (label: number): string =>
-    classes?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
-  if ('mask' in answer) return drawMask(answer);
-  if ('picture' in answer) return { words: '', picture: await pictureUrl(answer.picture, SIDE) };
-  if ('classes' in answer) return { words: listed(answer.classes.map(nameOf)) };
-  if ('characters' in answer) {
+/** What turns an answer's numbers into a person's words. */
+export interface Naming {
+  classes?: readonly string[];
+  /** The height and width of the model's picture. */
+  size?: readonly number[];
+  /** The tokens of the model's text, and the way back from tokens to text. */
+  ids?: readonly number[];
+  decode?(ids: readonly number[]): string;
+}
+
+const nameOf = (label: number, { classes }: Naming): string =>
+  classes?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
+
+function wordsFor(answer: Shown, naming: Naming): string | undefined {
+  const { classes, ids, decode } = naming;
+  const scored = answer.boxes ?? answer.cells;
+  if (scored) {
+    const found = listed(scored.map(({ label, score }) => `${nameOf(label, naming)} (${score.toFixed(2)})`));
+    return scored.length
+      ? `${count(scored.length, answer.boxes ? 'detection' : 'confident score')}: ${found}`
+      : 'nothing';
+  }
+  if (answer.characters) {
     // A file of characters does not list the blank that comes before them.
     const first = classes?.[0] === '' ? 0 : 1;
-    return {
-      words: classes
-        ? answer.characters.map((label) => classes[label - first] ?? ' ').join('')
-        : `characters ${answer.characters.join(' ')}`,
-    };
+    return classes
+      ? answer.characters.map((label) => classes[label - first] ?? ' ').join('')
+      : `characters ${answer.characters.join(' ')}`;
   }
-  const scored = 'boxes' in answer ? answer.boxes : answer.scores;
-  const found = listed(scored.map(({ label, score }) => `${nameOf(label)} (${score.toFixed(2)})`));
-  const words = scored.length
-    ? `${count(scored.length, 'boxes' in answer ? 'detection' : 'confident score')}: ${found}`
-    : 'nothing';
+  if (answer.marked) {
+    const runs = answer.marked.map(({ first, last, label }) => {
+      const text = ids && decode ? decode(ids.slice(first, last + 1)) : `tokens ${first} to ${last}`;
+      return label === undefined ? text : `${text} (${nameOf(label, naming)})`;
+    });
+    return runs.slice(0, MOST_TOKENS).join(', ') || 'nothing';
+  }
+  if (answer.tokens)
+    return answer.tokens
+      .slice(0, MOST_TOKENS)
+      .map((id) => decode?.([id]) ?? id)
+      .join('·');
+  if (answer.classes) return listed(answer.classes.map((label) => nameOf(label, naming))) || 'nothing';
+  return answer.points ? count(answer.points.length, 'keypoint') : answer.value?.toPrecision(4);
+}
+
+/** Pixels or shares, as shares. */
+export function asShares(points: readonly Point[], [height, width]: readonly number[] = [1, 1]): readonly Point[] {
+  return points.every(([x, y]) => x < 2 && y < 2) ? points : points.map(([x, y]) => [x / width, y / height]);
+}
+
+function marksOf({ boxes = [], cells = [], points = [] }: Shown, { size }: Naming): NonNullable<Drawn['marks']> {
+  const placed = (places: readonly Point[], label: number): NonNullable<Drawn['marks']> =>
+    asShares(places, size).map((place) => ({ place, label }));
+  return [
+    ...placed(points, 0),
+    ...boxes.slice(0, MOST_BOXES).flatMap((box) => placed(box.points ?? [], box.label)),
+    ...cells.flatMap(({ place, label }) => (place ? [{ place, label }] : [])),
+  ].slice(0, MOST_MARKS);
+}
+
+export async function drawAnswer(answer: Shown, naming: Naming): Promise<Drawn> {
+  const mask = answer.mask && (await drawMask(answer.mask));
+  const marks = marksOf(answer, naming);
   return {
-    words,
-    boxes:
-      'boxes' in answer
-        ? answer.boxes.slice(0, MOST_BOXES).map((box) => ({ ...box, name: nameOf(box.label) }))
-        : undefined,
+    words: wordsFor(answer, naming) ?? mask?.words ?? '',
+    overlay: mask?.overlay,
+    picture: answer.picture && (await pictureUrl(answer.picture, SIDE)),
+    boxes: answer.boxes?.slice(0, MOST_BOXES).map((box) => ({ ...box, name: nameOf(box.label, naming) })),
+    marks: marks.length ? marks : undefined,
   };
 }

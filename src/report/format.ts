@@ -1,6 +1,5 @@
-import type { Answers, Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
+import type { Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
 import type { Preparation } from '../api/results.js';
-import { hasEnough } from '../measure/fidelity/reading.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
 export function printable(text: string): string {
@@ -25,7 +24,8 @@ export function describePreprocessing(preprocessing: Preprocessing | null): stri
   if (!preprocessing) return 'none: the samples were not pictures';
   const { size: sides, layout, channels, resize, cropFraction, filter, mean, std, bgr } = preprocessing;
   const list = (values: number[]): string => values.map((value) => Number(value.toPrecision(4))).join(',');
-  const fit = cropsBy(preprocessing) ? `${resize === 'crop' ? 'centre crop' : resize} ${list([cropFraction])}` : resize;
+  const padded = preprocessing.fill && !cropsBy(preprocessing) ? `${resize} on ${list(preprocessing.fill)}` : resize;
+  const fit = cropsBy(preprocessing) ? `${resize === 'crop' ? 'centre crop' : resize} ${list([cropFraction])}` : padded;
   const colours = channels === 1 ? 'grey' : bgr ? 'BGR' : 'RGB';
   return `${sides.join('x')} ${colours} ${layout}, ${fit}, ${filter ?? 'bilinear'}, mean ${list(mean)}, std ${list(std)}`;
 }
@@ -60,8 +60,8 @@ export function describeSamples({ samples, on }: { samples: number; on: Measured
   );
 }
 
-export function describeFidelity({ sqnr, cosine }: OutputFidelity): string {
-  return `${dB(sqnr)} SQNR, cosine ${cosine.toFixed(4)}`;
+export function describeFidelity({ sqnr, cosine, measured }: OutputFidelity): string {
+  return measured ? `${dB(sqnr)} SQNR, cosine ${cosine.toFixed(4)}` : 'not measured';
 }
 
 export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floatMatMuls }: Kernels): string {
@@ -69,22 +69,4 @@ export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floa
     integer + float ? [`${integer} of ${count(integer + float, noun)}`] : [];
   const parts = [...part(integerConvs, floatConvs, 'Conv'), ...part(integerMatMuls, floatMatMuls, 'MatMul')];
   return `${parts.join(' and ') || 'no layer'} in integers on ONNX Runtime`;
-}
-
-/** The outcome in the user's words, or nothing where the outputs are of no kind that we know. */
-export function describeAnswers(answers: Answers): string | undefined {
-  const { kind, agreement, count: total, cosine = 0, psnr = 0 } = answers;
-  if (kind === 'none') return undefined;
-  if (kind === 'images') return `${dB(psnr)} PSNR against FP32's pictures`;
-  const share = `${Number((agreement ?? 0).toFixed(total < 200 ? 0 : 1))} %`;
-  const found = {
-    classes: `${share} agreement on the top class, over ${count(total, 'answer')}`,
-    detections: `${share} of ${count(total, 'detection')} kept`,
-    scores: `${share} of ${count(total, 'confident score')} kept`,
-    masks: `${percent(agreement)} agreement of the masks (intersection over union), over ${count(total, 'sample')}`,
-    text: `the same text on ${share} of ${count(total, 'line')}`,
-    embeddings: `cosine ${cosine.toFixed(4)} of each sample's embedding, and the same nearest neighbour for ${share} of ${total.toLocaleString('en')}`,
-  }[kind];
-  if (agreement === null) return `too few ${kind} in these samples to judge`;
-  return hasEnough(answers) ? found : `${found}: too few to judge`;
 }

@@ -1,6 +1,7 @@
 import { basename } from 'node:path';
-import { colourOf, type Drawn } from './draw-answers.js';
-import type { ShownSample } from './evidence.js';
+import type { Point } from '../measure/answers/kind.js';
+import { asShares, colourOf, type Drawn } from './draw-answers.js';
+import type { ShownSample } from './exhibits.js';
 import { dB } from './format.js';
 import { type Content, type Html, html } from './html.js';
 
@@ -16,14 +17,36 @@ function boxOn({ height, width }: Input, { corners, label, name }: NonNullable<D
     Math.max(0, Math.min(100, (100 * corner) / (inShares ? 1 : i % 2 ? height : width))),
   );
   const place = `left:${left.toFixed(1)}%;top:${top.toFixed(1)}%;width:${(right - left).toFixed(1)}%;height:${(bottom - top).toFixed(1)}%`;
-  return html`<div class="box" style="${place};--colour:rgb(${colourOf(label).join(' ')})"><span>${name}</span></div>`;
+  return html`<div class="box" style="${place};--colour:${rgb(label)}"><span>${name}</span></div>`;
 }
 
-function scene(input: Input | undefined, { boxes = [], overlay, picture }: Partial<Drawn> = {}): Content {
+const rgb = (label: number): string => `rgb(${colourOf(label).join(' ')})`;
+
+/** Points and turned boxes, in the picture's own pixels. */
+function drawingOn({ height, width }: Input, { boxes = [], marks = [] }: Partial<Drawn>): Content {
+  const inPixels = ([x, y]: Point): string[] => [(x * width).toFixed(1), (y * height).toFixed(1)];
+  const outlines = boxes.flatMap(({ outline, label }) =>
+    outline
+      ? html`<polygon points="${asShares(outline, [height, width]).map(inPixels).join(' ')}" stroke="${rgb(label)}"/>`
+      : [],
+  );
+  const dots = marks.map(({ place, label }) => {
+    const [x, y] = inPixels(place);
+    return html`<circle cx="${x}" cy="${y}" r="${(width / 70).toFixed(1)}" fill="${rgb(label)}"/>`;
+  });
+  return (
+    outlines.length + dots.length > 0 &&
+    html`<svg class="overlay" viewBox="0 0 ${width} ${height}">${outlines}${dots}</svg>`
+  );
+}
+
+function scene(input: Input | undefined, drawn: Partial<Drawn> = {}): Content {
+  const { boxes = [], overlay, picture } = drawn;
   const url = picture ?? input?.url ?? overlay;
   const above = input && [
     overlay && html`<img class="overlay" src="${overlay}" alt="">`,
-    boxes.map((box) => boxOn(input, box)),
+    boxes.filter(({ outline }) => !outline).map((box) => boxOn(input, box)),
+    drawingOn(input, drawn),
   ];
   return url && html`<div class="scene"><img src="${url}" alt="">${above}</div>`;
 }
@@ -32,7 +55,7 @@ const LONGEST_TEXT = 300;
 const shortened = (text: string): string => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
 
 function card({ sample, sqnr, input, text, answers }: ShownSample): Html {
-  const drawnOn = answers.some(({ boxes, overlay, picture }) => boxes ?? overlay ?? picture);
+  const drawnOn = answers.some(({ boxes, marks, overlay, picture }) => boxes ?? marks ?? overlay ?? picture);
   const differs = answers[0]?.words !== answers[1]?.words && !drawnOn;
   const sides = answers.map(
     (answer, i) =>

@@ -86,6 +86,8 @@ figure { margin: 0; }
 .scene { position: relative; overflow: hidden; border-radius: 4px; }
 .scene img { display: block; width: 100%; }
 .scene .overlay { position: absolute; inset: 0; height: 100%; }
+.scene polygon { fill: none; stroke-width: 2px; vector-effect: non-scaling-stroke; }
+.scene circle { stroke: #000; stroke-width: 1px; vector-effect: non-scaling-stroke; }
 .box { position: absolute; border: 2px solid var(--colour); }
 .box span { position: absolute; top: 0; left: 0; padding: 0 2px; font-size: .65rem; line-height: 1.25; white-space: nowrap;
   color: #000; background: var(--colour); }

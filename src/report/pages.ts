@@ -1,16 +1,17 @@
 import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
 import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../api/results.js';
+import { brokenPart } from '../measure/fidelity/reading.js';
 import { worstOutput } from '../measure/fidelity/worst-output.js';
 import { LEVEL } from '../measure/speed/latency.js';
 import type { LayerShare } from '../precision/choice/explain.js';
 import { sum } from '../support/math.js';
 import { VERSION } from '../support/version.js';
-import type { Evidence } from './evidence.js';
+import { answerLines, headline } from './answers.js';
+import type { Exhibits } from './exhibits.js';
 import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
 import {
   count,
   dB,
-  describeAnswers,
   describeKernels,
   describePreparation,
   describeSamples,
@@ -30,9 +31,9 @@ function verdict(text: string, bad: boolean): Html {
 }
 
 /** The answers first, since they are what a user can least afford to lose. */
-function outcome(speedup: number, sizeRatio: number, { answers, outputs }: Fidelity): string {
-  const worst = worstOutput(outputs);
-  const kept = describeAnswers(answers) ?? (worst ? `${dB(worst.sqnr)} SQNR` : 'no output to compare');
+function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
+  const worst = worstOutput(fidelity.outputs);
+  const kept = headline(fidelity) ?? (worst ? `${dB(worst.sqnr)} SQNR` : 'no output to compare');
   const speed =
     speedup < LEVEL ? `Slower than FP32 (${times(speedup)} its speed)` : `${times(speedup)} as fast as FP32`;
   return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;
@@ -53,7 +54,10 @@ function speedAndSize(fp32Ms: number, models: [label: string, speedup: number, b
   );
 }
 
-function alongTheNetwork(shares: readonly LayerShare[]): Content {
+function alongTheNetwork(shares: readonly LayerShare[], chosenByShares = false): Content {
+  const weight = chosenByShares
+    ? 'The choice of precision went by these.'
+    : 'They were made for this page, and had no part in the choice of precision.';
   const errors = sum(shares.map(({ error }) => error)) || 1;
   const time = sum(shares.map(({ nanoseconds }) => nanoseconds)) || 1;
   const rows = shares
@@ -68,14 +72,14 @@ function alongTheNetwork(shares: readonly LayerShare[]): Content {
   return section(
     'Along the network',
     note(
-      'Estimates for each layer by itself: what it would add to the error at the outputs if all ran in integers, and its time as written. The choice of precision goes by these.',
+      `Estimates for each layer by itself: what it would add to the error at the outputs if all ran in integers, and its time as written. ${weight}`,
     ),
     layerStrip(shares),
     table([['Largest errors', 'Runs in', 'Error', 'Time'], ...rows]),
   );
 }
 
-function accumulatedError({ layers, shares }: Evidence, floatLayers: readonly FloatLayer[]): Content {
+function accumulatedError({ layers, shares }: Exhibits, floatLayers: readonly FloatLayer[]): Content {
   const title = 'Error as it builds up';
   if (!layers.length)
     return section(
@@ -102,7 +106,7 @@ function accumulatedError({ layers, shares }: Evidence, floatLayers: readonly Fl
   );
 }
 
-function worstOnes({ worst }: Evidence): Html {
+function worstOnes({ worst }: Exhibits): Html {
   const seen = worst.some(({ input }) => input) ? ' Each picture is what the model saw, after preprocessing.' : '';
   return section(
     'Samples that disagree most',
@@ -111,21 +115,25 @@ function worstOnes({ worst }: Evidence): Html {
   );
 }
 
-function details(evidence: Evidence, floatLayers: readonly FloatLayer[], preparation: Preparation): Content {
+function details(exhibits: Exhibits, floatLayers: readonly FloatLayer[], preparation: Preparation): Content {
   const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${count(floatLayers.length, 'layer')}</summary>${table(floatLayerTable(floatLayers))}</details>`;
   const made = describePreparation(preparation).map((line) => html`${line}<br>`);
   return [
-    evidence.shares?.length ? alongTheNetwork(evidence.shares) : undefined,
-    accumulatedError(evidence, floatLayers),
+    exhibits.shares?.length ? alongTheNetwork(exhibits.shares, exhibits.chosenByShares) : undefined,
+    accumulatedError(exhibits, floatLayers),
     section('What stayed in float', floatLayers.length ? listed : note('No Conv, Gemm or MatMul.')),
     html`<footer>Preprocessing: ${made}Kenosis ${VERSION}. Times are from the machine that wrote this page.</footer>`,
   ];
 }
 
-export function quantizePage(result: QuantizeResult, evidence: Evidence): Uint8Array {
+export function quantizePage(result: QuantizeResult, exhibits: Exhibits): Uint8Array {
   const { source, output, speed, fidelity, kernels } = result;
   return page(`Kenosis: ${nameOf(source)} quantized`, [
-    verdict(outcome(speed.speedup, output.bytes / source.bytes, fidelity), speed.speedup < LEVEL),
+    verdict(
+      outcome(speed.speedup, output.bytes / source.bytes, fidelity),
+      speed.speedup < LEVEL || brokenPart(fidelity.answers) !== undefined,
+    ),
+    answerLines(fidelity, '--eval').slice(1).map(note),
     alarms([
       ...result.warnings,
       ...(speed.slowerBecause ? [`Largest cause of the slowness: ${speed.slowerBecause}.`] : []),
@@ -137,15 +145,15 @@ export function quantizePage(result: QuantizeResult, evidence: Evidence): Uint8A
       ['FP32', 1, source.bytes],
       ['INT8', speed.speedup, output.bytes],
     ]),
-    worstOnes(evidence),
+    worstOnes(exhibits),
     section('Fidelity', table(fidelityTable(fidelity))),
-    details(evidence, result.floatLayers, result),
+    details(exhibits, result.floatLayers, result),
   ]);
 }
 
 export function ablatePage(
   result: AblateResult,
-  evidence: Evidence,
+  exhibits: Exhibits,
   example?: { conv: string; activation: string },
 ): Uint8Array {
   const { fp32, fusionAware, naive } = result;
@@ -171,14 +179,14 @@ export function ablatePage(
           'The extra pair spends codes on values that the activation discards, and keeps the two from running as one kernel.',
         ),
       ),
-    worstOnes(evidence),
-    details(evidence, result.floatLayers, result),
+    worstOnes(exhibits),
+    details(exhibits, result.floatLayers, result),
   ]);
 }
 
 export function validatePage(
   result: ValidateResult,
-  evidence: Evidence,
+  exhibits: Exhibits,
   [before, after]: Latency[],
   floatLayers: FloatLayer[],
 ): Uint8Array {
@@ -190,13 +198,14 @@ export function validatePage(
     passed
       ? verdict(`${checks.length ? 'Passed. ' : ''}${summary}`, false)
       : [verdict(`Failed: ${failed.join('; ')}.`, true), html`<p>${summary}</p>`],
+    answerLines(fidelity, '--data').slice(1).map(note),
     alarms(result.warnings),
     note([`Measured on ${count(fidelity.samples, 'sample')}`, ...met].join('; ').concat('.')),
     speedAndSize(before.medianMs, [
       ['FP32', 1, fp32.bytes],
       ['INT8', after.speedup, int8.bytes],
     ]),
-    worstOnes(evidence),
+    worstOnes(exhibits),
     section(
       'Fidelity',
       table(fidelityTable(fidelity)),
@@ -205,6 +214,6 @@ export function validatePage(
           `Top-1 accuracy on ${count(accuracy.samples, 'labelled sample')}: FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)}.`,
         ),
     ),
-    details(evidence, floatLayers, result),
+    details(exhibits, floatLayers, result),
   ]);
 }

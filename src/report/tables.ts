@@ -10,14 +10,16 @@ export type Table = string[][];
 export const nameOf = ({ path }: { path: string | null }): string => (path ? basename(path) : 'model');
 
 export function fidelityTable({ outputs }: Fidelity): Table {
-  const rows = outputs.map((o) => [
-    o.name,
-    dB(o.sqnr),
-    o.cosine.toFixed(4),
-    o.worstCosine.toFixed(4),
-    percent(o.top1Agreement),
-    percent(o.top5Agreement),
-  ]);
+  const rows = outputs.map((o) => {
+    const figures = [
+      dB(o.sqnr),
+      o.cosine.toFixed(4),
+      o.worstCosine.toFixed(4),
+      percent(o.top1Agreement),
+      percent(o.top5Agreement),
+    ];
+    return [o.name, ...(o.measured ? figures : figures.fill('–'))];
+  });
   const table = [['Output', 'SQNR', 'Cosine', 'Worst cosine', 'Top-1 agreement', 'Top-5 agreement'], ...rows];
   return outputs.some((output) => output.top1Agreement !== null) ? table : table.map((row) => row.slice(0, 4));
 }
@@ -57,15 +59,18 @@ export function ablationTables({ fp32, fusionAware, naive }: AblateResult): [Tab
   ];
 }
 
-export function ablationVerdict({ fusiblePairs, fusionAware, naive }: AblateResult): string {
+export function ablationVerdict({ fusiblePairs, fusionAware, naive, precision }: AblateResult): string {
+  const { integerConvs, integerMatMuls } = fusionAware.kernels;
+  if (!fusiblePairs && precision !== 'int8' && !(integerConvs + integerMatMuls))
+    return `Under --precision ${precision} no layer runs in integers, so the two models are the same. To compare placements, pass --precision int8.`;
   if (!fusiblePairs) return 'No Conv here has a fused activation as its only consumer, so the two models are the same.';
   const slowdown = times(fusionAware.latency.speedup / naive.latency.speedup);
   return `With one more pair at each of ${fusiblePairs} Conv → activation edges, the naive model takes ${slowdown} the time.`;
 }
 
-export function describeCheck({ measure, minimum, value, passed }: Check): string {
+export function describeCheck({ measure, minimum, value, note }: Check): string {
   const show = { cosine: (x: number) => x.toFixed(5), sqnr: (x: number) => `${x.toFixed(2)} dB`, agreement: percent }[
     measure
   ];
-  return `${measure === 'sqnr' ? 'SQNR' : measure} ${show(value)} ${passed ? 'meets' : 'is below'} the minimum of ${minimum}`;
+  return `${measure === 'sqnr' ? 'SQNR' : measure} ${show(value)} ${value >= minimum ? 'meets' : 'is below'} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
 }

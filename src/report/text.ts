@@ -8,12 +8,12 @@ import type {
   TensorInfo,
   ValidateResult,
 } from '../api/results.js';
-import { lacksAnswers } from '../measure/fidelity/reading.js';
+import { measuredOutputs } from '../measure/fidelity/worst-output.js';
 import { sum } from '../support/math.js';
+import { answerLines, describePart, fewAnswersNote } from './answers.js';
 import {
   count,
   dB,
-  describeAnswers,
   describeFidelity,
   describeKernels,
   describePreparation,
@@ -86,13 +86,9 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
   return [`${count(total, 'value')}: ${shares.join(', ')}`, ...kept];
 }
 
-function answerFields({ answers }: Fidelity, flag: string): Field[] {
-  const text = describeAnswers(answers);
-  const more = lacksAnswers(answers) ? [`To judge, give more samples with answers in them to ${flag}`] : [];
-  return labelled('Answers', text ? [text, ...more] : []);
-}
+const answerFields = (fidelity: Fidelity, flag: string): Field[] => labelled('Answers', answerLines(fidelity, flag));
 
-function runFields(summary: RunSummary): Field[] {
+function runFields(summary: RunSummary, { answers }: Fidelity): Field[] {
   const { calibration, floatLayers, floatRegions, budget } = summary;
   const reasons = [...new Set(floatLayers.map(({ reason }) => reason))].filter(
     (reason) => !floatRegions.some((region) => region.reason === reason),
@@ -104,6 +100,7 @@ function runFields(summary: RunSummary): Field[] {
   const cost = budget?.layersInFloat.length
     ? `met with ${count(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
     : 'met with no layer kept in float';
+  const doubt = budget?.minAgreement ? fewAnswersNote(answers) : undefined;
   return [
     ...labelled('Report', summary.report ? [summary.report] : []),
     ...labelled('Preprocessing', calibration.samples ? describePreparation(summary) : []),
@@ -111,16 +108,17 @@ function runFields(summary: RunSummary): Field[] {
       'Calibration',
       calibration.samples ? count(calibration.samples, 'sample') + skippedNote(calibration.skipped) : 'none',
     ],
-    ...labelled('Budget', budget ? [cost] : []),
+    ...labelled('Budget', budget ? [doubt ? `${cost}, but ${doubt}` : cost] : []),
     ...labelled('In float', [...describeRegions(floatRegions), ...floats]),
   ];
 }
 
 export function quantizeText(result: QuantizeResult): string {
-  const { source, output, kernels, fidelity, speed } = result;
-  const outputs = fidelity.outputs
-    .filter(({ indices }) => !indices)
-    .map((o) => (fidelity.outputs.length > 1 ? `${o.name}: ` : '') + describeFidelity(o));
+  const { source, output, kernels, fidelity, speed, needs } = result;
+  const shown = fidelity.unearned ? fidelity.outputs.slice(0, 1) : fidelity.outputs.filter(({ indices }) => !indices);
+  const outputs = shown.map(
+    (o) => (fidelity.outputs.length > 1 && !fidelity.unearned ? `${o.name}: ` : '') + describeFidelity(o),
+  );
   const latency = `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
   const inIntegers = kernels.integerConvs + kernels.integerMatMuls > 0;
   const verdict = speed.slowerBecause
@@ -140,7 +138,8 @@ export function quantizeText(result: QuantizeResult): string {
   return renderFields([
     ...answerFields(fidelity, '--eval'),
     ['Wrote', output.path ?? ''],
-    ...runFields(result),
+    ...labelled('Needs', needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`] : []),
+    ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights)),
     ['Kernels', describeKernels(kernels)],
@@ -153,7 +152,7 @@ export function ablateText(result: AblateResult): string {
   const wrote = labelled('Wrote', [result.fusionAware.path ?? '', result.naive.path ?? '']);
   const fields = renderFields([
     ...wrote,
-    ...runFields(result),
+    ...runFields(result, result.fusionAware.fidelity),
     ['Fidelity', `on ${describeSamples(result.fusionAware.fidelity)}`],
   ]);
   return paragraphs(fields, ...ablationTables(result).map(renderTable), ablationVerdict(result));
@@ -197,7 +196,8 @@ export function validateText(result: ValidateResult): string {
       ...labelled('Accuracy', top1),
     ]),
     renderTable(fidelityTable(fidelity)),
-    renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
+    measuredOutputs(fidelity.outputs).length > 0 &&
+      renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
     checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`).join('\n'),
   );
 }
@@ -242,12 +242,28 @@ const countList = (counts: Record<string, number>): string =>
 const LONGEST_DIM = 32;
 const shortDim = (dim: number | string | null): string => (String(dim).length > LONGEST_DIM ? '?' : String(dim ?? '?'));
 
+function describeUse({ outputs, states }: NonNullable<InspectResult['use']>): string[] {
+  const lines = outputs
+    .filter(({ meaning }) => meaning !== 'state')
+    .map((part) => {
+      const { meaning, role, from, guessed } = part;
+      if (meaning === 'unknown') return `${describePart(part)}: not known`;
+      return `${describePart(part)}: ${role}, for --task ${meaning} (${guessed ? 'a guess from one made-up sample' : `from ${from}`})`;
+    });
+  const fedBack = states.map(({ input, output }) => `"${output}" as "${input}"`);
+  return [
+    ...lines,
+    ...(states.length ? [`${count(states.length, 'state')}, fed back: ${shortList(fedBack, LISTED_REGIONS)}`] : []),
+  ];
+}
+
 export function inspectText({
   path,
   bytes,
   opset,
   inputs,
   outputs,
+  use,
   operators,
   weights,
   record,
@@ -260,6 +276,7 @@ export function inspectText({
     ['Model', `${path}, ${size(bytes)}, opset ${opset}`],
     ...labelled('Inputs', inputs.map(tensor)),
     ...labelled('Outputs', outputs.map(tensor)),
+    ...labelled('Meaning', use ? describeUse(use) : ['not known, since the model does not run on made-up inputs']),
     ['Operators', countList(operators)],
     ...labelled(
       'Weights',

@@ -2,7 +2,8 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { inferShapes } from '../shapes/infer.js';
 import { measurable } from './measurable.js';
-import { type Session, withSession, withSessions } from './session.js';
+import type { OpenRunner, Session } from './session.js';
+import { closeAll, openSession, openSessions } from './session.js';
 
 /** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
 const MOST_NODES = 2000;
@@ -47,24 +48,33 @@ function sectionsOf(graph: Graph, order: readonly Node[]): Graph[] {
 }
 
 /**
- * As `withSession`, for our own use of a graph of any size. The nodes run about in the order given. A layer at the
+ * As `openSession`, for our own use of a graph of any size. The nodes run about in the order given. A layer at the
  * edge of a section may not fuse, so this is no way to time a model.
  */
-export function withSections<T>(
+export async function openSections(source: Graph, orderOf?: (graph: Graph) => Node[]): Promise<OpenRunner> {
+  if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source);
+  const graph = measurable(source).clone();
+  const names = graph.outputs.map(({ name }) => name);
+  const sessions = await openSessions(sectionsOf(graph, orderOf?.(graph) ?? graph.nodes()));
+  return {
+    close: () => closeAll(sessions),
+    async run(feed) {
+      const values = { ...feed };
+      for (const session of sessions) Object.assign(values, await session.run(values));
+      return Object.fromEntries(names.flatMap((name) => (values[name] ? [[name, values[name]]] : [])));
+    },
+  };
+}
+
+export async function withSections<T>(
   source: Graph,
   work: (session: Pick<Session, 'run'>) => Promise<T>,
   orderOf?: (graph: Graph) => Node[],
 ): Promise<T> {
-  if (!orderOf && source.nodes().length <= MOST_NODES) return withSession(source, {}, work);
-  const graph = measurable(source).clone();
-  const names = graph.outputs.map(({ name }) => name);
-  return withSessions(sectionsOf(graph, orderOf?.(graph) ?? graph.nodes()), {}, (sessions) =>
-    work({
-      async run(feed) {
-        const values = { ...feed };
-        for (const session of sessions) Object.assign(values, await session.run(values));
-        return Object.fromEntries(names.flatMap((name) => (values[name] ? [[name, values[name]]] : [])));
-      },
-    }),
-  );
+  const session = await openSections(source, orderOf);
+  try {
+    return await work(session);
+  } finally {
+    await session.close();
+  }
 }

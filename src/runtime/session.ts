@@ -5,9 +5,10 @@ import type { Graph } from '../graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../graph/tensor.js';
 import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
 import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
-import { scratchError, withScratchFolder } from '../support/files.js';
+import { Scratch, scratchError } from '../support/files.js';
 import { loadRuntime, type Runtime } from './load.js';
 import { measurable } from './measurable.js';
+import { counted } from './usage.js';
 
 export type Feed = Record<string, TensorData>;
 
@@ -26,6 +27,13 @@ export interface Session {
   run(feed: Feed): Promise<Feed>;
   endProfiling(): void;
 }
+
+/** A session that its holder must close. */
+export interface OpenSession extends Session {
+  close(): Promise<void>;
+}
+
+export type OpenRunner = Pick<OpenSession, 'run' | 'close'>;
 
 /** What the runtime said. Callers know whose fault it is, and word the message. */
 export class RuntimeFailure extends Error {
@@ -70,7 +78,9 @@ function wrap(runtime: Runtime, native: InferenceSession): Session {
       });
       if (!names.length)
         throw new RuntimeFailure('none of its outputs is a numeric tensor, or is made from one in the main graph');
-      const outputs = await native.run(Object.fromEntries(inputs), names, { logSeverityLevel: 4 }).catch(fail);
+      const outputs = await counted('runs', () =>
+        native.run(Object.fromEntries(inputs), names, { logSeverityLevel: 4 }),
+      ).catch(fail);
       const entries = names.map((name) => {
         const { type, dims, data } = outputs[name];
         const { buffer, byteOffset, byteLength } = data as ArrayBufferView;
@@ -90,41 +100,87 @@ function fail(error: unknown): never {
   throw new RuntimeFailure(error);
 }
 
-export async function withSession<T>(
-  source: Graph,
+async function load(
+  runtime: Runtime,
+  graph: Graph,
   options: SessionOptions,
-  work: (session: Session) => Promise<T>,
-): Promise<T> {
-  const runtime = await loadRuntime();
-  const graph = measurable(source);
-  const use = async (native: InferenceSession): Promise<T> => {
-    try {
-      return await work(wrap(runtime, native));
-    } finally {
-      await native.release();
-    }
-  };
-  if (weightBytes(graph) <= MAX_IN_MEMORY_BYTES) {
-    return use(await runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(options, false)).catch(fail));
-  }
-  return withScratchFolder(async (folder) => {
-    const path = join(folder, 'model.onnx');
-    const { model, data } = encodeWithExternalData(graph, 'model.data');
-    await Promise.all([writeFile(path, model), writeFile(join(folder, 'model.data'), data)]).catch((error: unknown) => {
-      throw scratchError(error);
-    });
-    return use(await runtime.InferenceSession.create(path, nativeOptions(options, true)).catch(fail));
+  scratch: Scratch,
+): Promise<InferenceSession> {
+  if (weightBytes(graph) <= MAX_IN_MEMORY_BYTES)
+    return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(options, false)).catch(fail);
+  const folder = await scratch.folder();
+  const path = join(folder, 'model.onnx');
+  const { model, data } = encodeWithExternalData(graph, 'model.data');
+  await Promise.all([writeFile(path, model), writeFile(join(folder, 'model.data'), data)]).catch((error: unknown) => {
+    throw scratchError(error);
   });
+  return runtime.InferenceSession.create(path, nativeOptions(options, true)).catch(fail);
 }
 
-export function withSessions<T>(
+export async function openSession(graph: Graph, options: SessionOptions = {}): Promise<OpenSession> {
+  const runtime = await loadRuntime();
+  const scratch = new Scratch();
+  const native = await counted('sessions', () => load(runtime, measurable(graph), options, scratch)).catch(
+    async (error: unknown) => {
+      await scratch.remove();
+      throw error;
+    },
+  );
+  return { ...wrap(runtime, native), close: () => native.release().finally(() => scratch.remove()) };
+}
+
+/** Opens them in turn. If one fails, those before it are closed. */
+export async function openSessions(graphs: readonly Graph[], options: SessionOptions = {}): Promise<OpenSession[]> {
+  const sessions: OpenSession[] = [];
+  try {
+    for (const graph of graphs) sessions.push(await openSession(graph, options));
+    return sessions;
+  } catch (error) {
+    await closeAll(sessions);
+    throw error;
+  }
+}
+
+export async function closeAll(sessions: readonly OpenRunner[]): Promise<void> {
+  for (const session of sessions) await session.close();
+}
+
+export async function withSessions<T>(
   graphs: readonly Graph[],
   options: SessionOptions,
   work: (sessions: Session[]) => Promise<T>,
 ): Promise<T> {
-  const [first, ...rest] = graphs;
-  if (!first) return work([]);
-  return withSession(first, options, (session) => withSessions(rest, options, (others) => work([session, ...others])));
+  const sessions = await openSessions(graphs, options);
+  try {
+    return await work(sessions);
+  } finally {
+    await closeAll(sessions);
+  }
+}
+
+export function withSession<T>(
+  graph: Graph,
+  options: SessionOptions,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  return withSessions([graph], options, ([session]) => work(session));
+}
+
+/** Loads its model at the first run, which may never come. */
+export class LazySession implements OpenRunner {
+  #session?: OpenRunner;
+
+  constructor(private readonly open: () => Promise<OpenRunner>) {}
+
+  async run(feed: Feed): Promise<Feed> {
+    this.#session ??= await this.open();
+    return this.#session.run(feed);
+  }
+
+  async close(): Promise<void> {
+    await this.#session?.close();
+    this.#session = undefined;
+  }
 }
 
 /** Runs work on a model of the user's, where a failure of the runtime is that model's fault. */

@@ -1,11 +1,10 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
 import { quantize } from '../../src/index.js';
-import { Tally } from '../../src/measure/fidelity/tally.js';
 import { worstSamples } from '../../src/measure/fidelity/worst.js';
-import { describeAnswers } from '../../src/report/format.js';
+import { describeAnswer } from '../../src/report/answers.js';
 import { model, random } from '../support/build.js';
-import { graphOf, samples } from '../support/run.js';
+import { graphOf, samples, tallyFor } from '../support/run.js';
 
 const floats = (dims, values) => ({ type: 'float32', dims, data: Float32Array.from(values) });
 const indices = (dims, values) => ({ type: 'int64', dims, data: BigInt64Array.from(values, BigInt) });
@@ -13,7 +12,7 @@ const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 
 /** `make` gives one sample's outputs. It is told to change the answer on every fourth sample of the second model. */
 function tallyOf(make, { graph = new Graph(13), task = undefined } = {}) {
-  const tally = new Tally({ graph, task });
+  const tally = tallyFor({ graph, task });
   for (let seed = 0; seed < 40; seed++)
     tally.add(
       { names: [`s${seed}`], feed: { x: floats([1, 1], [0]) } },
@@ -129,8 +128,8 @@ test.each([
 test('embeddings are judged by their cosine and their neighbours', () => {
   const answers = (sign) =>
     tallyOf(({ normals }, changed) => ({
-      y: floats(
-        [1, 64],
+      embedding: floats(
+        [1, 50],
         normals(64).map((v) => (changed ? sign * v : v)),
       ),
     })).answers();
@@ -184,7 +183,7 @@ test.each([
 );
 
 test('the summary says when there were too few answers', () => {
-  const words = (agreement, count) => describeAnswers({ kind: 'detections', agreement, count });
+  const words = (agreement, count) => describeAnswer({ kind: 'detections', agreement, count });
   expect([words(96.04, 412), words(100, 6), words(null, 0)]).toEqual([
     '96 % of 412 detections kept',
     '100 % of 6 detections kept: too few to judge',
@@ -193,7 +192,7 @@ test('the summary says when there were too few answers', () => {
 });
 
 test('the worst samples are those with changed answers, and then those with the lowest SQNR', () => {
-  const tally = new Tally({ graph: new Graph(13), task: 'classes' });
+  const tally = tallyFor({ task: 'classes' });
   const pairs = {
     loud: [
       [100, 0],

@@ -13,7 +13,13 @@ test('fidelity, on numbers worked out by hand', () => {
   tally.add({ names: ['a', 'b'], feed: scores([0, 0, 0, 0]) }, scores([3, 4, 0, 5]), scores([4, 3, 0, 5]));
   expect(tally.summary()).toEqual({
     samples: 2,
-    answers: { kind: 'none', agreement: null, count: 0 },
+    answers: {
+      kind: 'none',
+      agreement: null,
+      count: 0,
+      each: [],
+      uncounted: [{ output: 'y', columns: null, meaning: 'unknown', sqnr: expect.closeTo(-3, 1), broken: true }],
+    },
     outputs: [
       {
         name: 'y',
@@ -23,6 +29,7 @@ test('fidelity, on numbers worked out by hand', () => {
         top1Agreement: 50,
         top5Agreement: 100,
         indices: false,
+        measured: true,
       },
     ],
   });

@@ -1,10 +1,9 @@
 import { expect, test } from 'vitest';
-import { Graph } from '../../src/graph/graph.js';
-import { Tally } from '../../src/measure/fidelity/tally.js';
 import { confirmedBuild } from '../../src/precision/choice/confirm.js';
 import { preferredPlan } from '../../src/precision/choice/prefer.js';
 import { Job } from '../../src/support/job.js';
 import { random } from '../support/build.js';
+import { tallyFor } from '../support/run.js';
 
 const PLANS = [
   { name: 'fast', time: 70, error: 1e-3 },
@@ -15,7 +14,7 @@ const PLANS = [
 /** Class scores with this relative error. `lead` puts one class so far ahead that no answer changes. */
 function tallyWith(error, lead = 0) {
   const source = random(1);
-  const tally = new Tally({ graph: new Graph(13), task: 'classes' });
+  const tally = tallyFor({ task: 'classes' });
   for (let sample = 0; sample < 100; sample++) {
     const want = source.normals(50).map((value, index) => (index ? value : value + lead));
     const got = want.map((value) => value + Math.sqrt(error) * source.normal());

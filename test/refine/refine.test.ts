@@ -4,6 +4,7 @@ import { withData } from '../../src/data/open.js';
 import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize } from '../../src/index.js';
 import { LOWERINGS } from '../../src/lower/lowerings.js';
+import { Baseline } from '../../src/measure/fidelity/baseline.js';
 import { Tally } from '../../src/measure/fidelity/tally.js';
 import { readModel } from '../../src/onnx/read.js';
 import { place } from '../../src/plan/place.js';
@@ -28,7 +29,13 @@ async function refined(source, feeds, steps = ALL_STEPS) {
     const options = { ...OPTIONS, steps };
     const statistics = await calibrate(graph, requestFor(graph, placement, data, options));
     const reference = await takeReference(readModel(source), data);
-    return refine(graph, placement, statistics, { data, options, reference, job: new Job() });
+    return refine(graph, placement, statistics, {
+      data,
+      options,
+      reference,
+      baseline: new Baseline({ graph: graphOf(source) }),
+      job: new Job(),
+    });
   });
   const fresh = feeds.slice(-16);
   const want = await run(source, feeds.slice(-16));

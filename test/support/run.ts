@@ -5,8 +5,11 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
 import { withData } from '../../src/data/open.js';
+import { Graph } from '../../src/graph/graph.js';
 import { asFloats, product } from '../../src/graph/tensor.js';
 import { quantize } from '../../src/index.js';
+import { Tally } from '../../src/measure/fidelity/tally.js';
+import { useOf } from '../../src/measure/use/use.js';
 import { readModel } from '../../src/onnx/read.js';
 import { applyRewrites, withShapes } from '../../src/rewrite/apply.js';
 import { takeReference } from '../../src/rewrite/reference.js';
@@ -124,3 +127,7 @@ export function npy(values, dims) {
     Buffer.from(Float32Array.from(values).buffer),
   ]);
 }
+
+/** A tally that works out the use from these facts, and from the outputs that it is given. */
+export const tallyFor = ({ graph = new Graph(13), ...rest } = {}) =>
+  new Tally((examples) => useOf({ graph, ...rest }, examples));

@@ -1,6 +1,6 @@
 import { product } from '../../graph/tensor.js';
 import { sum } from '../../support/math.js';
-import type { Example, Output } from './task.js';
+import type { Example, Field, Output } from './kind.js';
 
 /** An output seen as rows, with one of its axes as the columns. */
 export class Rows {
@@ -114,3 +114,26 @@ export const sigmoid = (logit: number): number => 1 / (1 + Math.exp(-logit));
 export function isVector({ dims }: Pick<Output, 'dims'>): boolean {
   return (dims.length > 1 ? dims.slice(1) : dims).filter((size) => size > 1).length === 1;
 }
+
+/** These columns as fields, one for each output that they lie in. */
+export function fieldsFor(role: string, columns: readonly Pick<Column, 'output' | 'axis' | 'index'>[]): Field[] {
+  return [...new Set(columns.map(({ output }) => output))].map((output) => {
+    const own = columns.filter((column) => column.output === output);
+    const { axis } = own[0];
+    return axis === undefined ? { output, role } : { output, role, axis, columns: own.map(({ index }) => index) };
+  });
+}
+
+/** One row of scores for the whole example. */
+export function isOneRow(output: Output): boolean {
+  return isVector(output) && output.values.length === Math.max(...output.dims);
+}
+
+export function topOf(scores: Float32Array): number {
+  let best = 0;
+  for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
+  return best;
+}
+
+export const holdsProbabilities = (examples: readonly Example[], name: string): boolean =>
+  columnsOf(examples, name).every(isProbability);

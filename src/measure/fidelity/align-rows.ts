@@ -1,6 +1,6 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
-import type { Example, Output } from '../answers/task.js';
+import type { Example, Output } from '../answers/kind.js';
 
 /** Rows near the end of a ranking come and go with any small change. The answers' measure judges those. */
 const COMPARED_SHARE = 0.8;

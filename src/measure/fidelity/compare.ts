@@ -1,6 +1,7 @@
 import { maskCeiling } from '../../graph/masking.js';
 import { sum } from '../../support/math.js';
-import type { Output } from '../answers/task.js';
+import { topOf } from '../answers/columns.js';
+import type { Output } from '../answers/kind.js';
 import { type Parts, partFinder } from './parts.js';
 
 /** One output on one example. */
@@ -11,12 +12,6 @@ export interface Comparison {
   noise: number[];
   cosine: number;
   scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
-}
-
-function topClass(scores: Float32Array): number {
-  let best = 0;
-  for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
-  return best;
 }
 
 export function compare(
@@ -45,9 +40,9 @@ export function compare(
   const totals = { sample, signal: [...signal], noise: [...noise] };
   const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
   if (!areScores) return { ...totals, cosine };
-  const wanted = topClass(want);
+  const wanted = topOf(want);
   const rankOfWanted = got.filter(
     (score, i) => !(score < got[wanted] || (score === got[wanted] && i >= wanted)),
   ).length;
-  return { ...totals, cosine, scores: { classes: want.length, wanted, got: topClass(got), rankOfWanted } };
+  return { ...totals, cosine, scores: { classes: want.length, wanted, got: topOf(got), rankOfWanted } };
 }

@@ -1,6 +1,6 @@
 import { product } from '../../graph/tensor.js';
-import { type Column, columnsOf, featureAxis, isProbability, isVector } from '../answers/columns.js';
-import type { Example } from '../answers/task.js';
+import { type Column, columnsOf, featureAxis, isOneRow, isProbability } from '../answers/columns.js';
+import type { Example, Field } from '../answers/kind.js';
 
 /** An output's fields, in runs that are on unlike scales, such as boxes in pixels and their scores. */
 export interface Parts {
@@ -47,13 +47,34 @@ function kindsOf(columns: readonly Column[]): Column[][] {
   return isHead ? runs : [[...columns]];
 }
 
-export function partsOf(examples: readonly Example[], name: string): Parts {
+export const ONE_PART: Parts = { partOf: [0], bounded: [false] };
+
+/** Each field of a row is a part. The columns that none covers make one more. */
+function partsByField(examples: readonly Example[], name: string, fields: readonly Field[]): Parts {
+  const { axis } = fields[0];
+  const columns = columnsOf(examples, name, axis);
+  // A class number is exact or wrong, and has no error of its own.
+  const measured = fields.filter(({ role }) => role !== 'class');
+  const fieldOf = columns.map(({ index, whole }) =>
+    Math.max(
+      whole ? 0 : -1,
+      measured.findIndex((field) => field.columns?.includes(index)),
+    ),
+  );
+  const used = [...new Set(fieldOf)];
+  const bounded = used.map((field) => columns.every((column, at) => fieldOf[at] !== field || isProbability(column)));
+  return { axis, partOf: fieldOf.map((field) => used.indexOf(field)), bounded };
+}
+
+/** A box and its scores are told apart by their values. What follows them in a row needs the answer's own fields. */
+export function partsOf(examples: readonly Example[], name: string, fields: readonly Field[]): Parts {
+  const own = fields.filter((field) => field.output === name && field.columns);
+  if (own.some(({ role }) => !['box', 'raw box', 'scores', 'class'].includes(role)))
+    return partsByField(examples, name, own);
   const output = examples[0][name];
   const whole = { partOf: [0], bounded: [columnsOf(examples, name).every(isProbability)] };
   const axis = featureAxis(output);
-  const oneRow = examples.every(
-    (example) => isVector(example[name]) && example[name].values.length === Math.max(...example[name].dims),
-  );
+  const oneRow = examples.every((example) => isOneRow(example[name]));
   if (output.integer || whole.bounded[0] || oneRow || axis === undefined || (output.dims.at(axis) ?? 0) > MOST_FIELDS)
     return whole;
   const runs = kindsOf(columnsOf(examples, name, axis)).flatMap(runsOf);

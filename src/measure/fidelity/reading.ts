@@ -1,4 +1,4 @@
-import type { Answers } from '../../api/measures.js';
+import type { AnswerFigures, Answers, Uncounted } from '../../api/measures.js';
 import { decibels, sum } from '../../support/math.js';
 import type { Tally } from './tally.js';
 
@@ -12,7 +12,7 @@ export function hasEnough({ count }: Pick<Answers, 'count'>): boolean {
 }
 
 /** Whether more samples would give a verdict where these do not. */
-export function lacksAnswers(answers: Answers): boolean {
+export function lacksAnswers(answers: AnswerFigures): boolean {
   return answers.kind !== 'none' && answers.kind !== 'images' && !hasEnough(answers);
 }
 
@@ -25,6 +25,12 @@ export interface Reading {
   cautiousError: number;
   /** In per cent. Absent where there are too few answers for it to mean much. */
   agreement?: number;
+  /** The worst of the parts that no agreement covers, if it is plainly broken. */
+  broken?: Uncounted;
+}
+
+export function brokenPart({ uncounted }: Answers): Uncounted | undefined {
+  return uncounted.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];
 }
 
 const shareOf = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
@@ -44,6 +50,7 @@ export function readTally(tally: Tally): Reading {
     meanError: sum(parts.map(({ error }) => error)) / parts.length,
     worst: parts.toSorted((a, b) => b.error - a.error).at(0),
     cautiousError: Math.max(...parts.map(({ cautious }) => cautious)),
+    broken: brokenPart(answers),
     agreement: hasEnough(answers) ? (answers.agreement ?? undefined) : undefined,
   };
 }

@@ -1,30 +1,31 @@
-import type { Choice } from '../../api/choices.js';
 import type { Answers, Fidelity, OutputFidelity } from '../../api/measures.js';
-import type { Dataset, Sample } from '../../data/dataset.js';
+import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../graph/graph.js';
-import { type Feed, type Session, withSessions } from '../../runtime/session.js';
+import type { Feed } from '../../runtime/session.js';
 import { decibels, sum } from '../../support/math.js';
-import { isVector } from '../answers/columns.js';
-import { answersOf, NO_TASK, recognizeTask } from '../answers/recognize.js';
-import type { Example, Task, Verdict } from '../answers/task.js';
-import { alignRows, rankedOutputs } from './align-rows.js';
-import { type Comparison, compare } from './compare.js';
+import { isOneRow } from '../answers/columns.js';
+import type { Example, Judging, Output, Verdict } from '../answers/kind.js';
+import { judgingOf } from '../answers/kinds.js';
+import type { Evidence, Use } from '../use/use.js';
+import { useOf } from '../use/use.js';
+import type { Watched } from './account.js';
+import { answersOf, watchedIn } from './account.js';
+import { alignRows } from './align-rows.js';
+import type { Comparison } from './compare.js';
+import { compare } from './compare.js';
 import { examplesOf, valueCount } from './examples.js';
-import { type Parts, partsOf } from './parts.js';
-
-/** The FP32 model, and the kind of answer that the user says it gives. */
-export interface Original {
-  graph: Graph;
-  task?: Choice<'task'>;
-}
+import { ONE_PART } from './parts.js';
 
 /** How to read the outputs is worked out from the first examples: this many, or this many values. */
-const STUDIED = { examples: 200, values: 2 ** 22 };
+export const STUDIED = { examples: 200, values: 2 ** 22 };
 
 export interface JudgedExample {
   sample: string;
+  /** One for each answer. */
   verdicts: Verdict[];
 }
+
+const WITHOUT_ANSWERS: Evidence = { graph: new Graph(0), task: 'none' };
 
 /** Two models' outputs, compared example by example. */
 export class Tally {
@@ -32,11 +33,13 @@ export class Tally {
   readonly #comparisons = new Map<string, Comparison[]>();
   readonly #judged: JudgedExample[] = [];
   readonly #indices = new Set<string>();
+  readonly #filled = new Set<string>();
   readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
   #waitingValues = 0;
-  #reading?: { task: Task; parts: Map<string, Parts>; ranked: string[] };
+  #reading?: { use: Use; judgings: Judging[]; watched: Watched[] };
 
-  constructor(private readonly original: Original = { graph: new Graph(0), task: 'none' }) {}
+  /** `describe` gets FP32's first examples. */
+  constructor(private readonly describe = (examples: readonly Example[]): Use => useOf(WITHOUT_ANSWERS, examples)) {}
 
   add(sample: Sample, want: Feed, got: Feed): void {
     this.samples += sample.names.length;
@@ -50,38 +53,33 @@ export class Tally {
       this.#catchUp();
   }
 
-  #catchUp(): void {
-    if (!this.#waiting.length) return;
-    const { graph, task } = this.original;
-    const examples = this.#waiting.map(({ want }) => want);
-    this.#reading ??= {
-      task: recognizeTask(graph, examples, task),
-      parts: new Map(Object.keys(examples[0]).map((name) => [name, partsOf(examples, name)])),
-      ranked: rankedOutputs(graph),
-    };
-    for (const { sample, want, got } of this.#waiting.splice(0)) {
-      this.#judged.push({ sample, verdicts: this.#reading.task.judge(want, got) });
-      const [ours, theirs] = alignRows(want, got, this.#reading.ranked);
-      for (const [name, parts] of this.#reading.parts) {
-        const output = ours[name];
-        const { values } = theirs[name];
-        const oneVector =
-          isVector(output) &&
-          output.values.length === Math.max(...output.dims) &&
-          values.length === output.values.length;
-        const list = this.#comparisons.get(name) ?? [];
-        this.#comparisons.set(name, list);
-        list.push(
-          compare(sample, output, values, parts, oneVector && !output.integer && !this.#reading.ranked.includes(name)),
-        );
-        if (output.integer) this.#indices.add(name);
-      }
+  #catchUp(): { use: Use; watched: Watched[] } {
+    if (!this.#reading) {
+      const use = this.describe(this.#waiting.map(({ want }) => want));
+      this.#reading = { use, judgings: use.answers.map(judgingOf), watched: watchedIn(use) };
     }
+    const { use, judgings, watched } = this.#reading;
+    for (const { sample, want, got } of this.#waiting.splice(0)) {
+      this.#judged.push({ sample, verdicts: judgings.map(({ judge }) => judge(want, got)) });
+      const [ours, theirs] = alignRows(want, got, use.ranked);
+      for (const { error } of watched)
+        if (ours[error.field.output]) error.add(ours[error.field.output], theirs[error.field.output]);
+      for (const [name, output] of Object.entries(ours)) this.#compare(sample, name, output, theirs[name], use);
+    }
+    return this.#reading;
   }
 
-  get task(): Task {
-    this.#catchUp();
-    return this.#reading?.task ?? NO_TASK;
+  #compare(sample: string, name: string, want: Output, { values }: Output, { parts, ranked }: Use): void {
+    const areScores = isOneRow(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
+    const list = this.#comparisons.get(name) ?? [];
+    this.#comparisons.set(name, list);
+    list.push(compare(sample, want, values, parts[name] ?? ONE_PART, areScores));
+    if (want.integer) this.#indices.add(name);
+    if (want.values.length || values.length) this.#filled.add(name);
+  }
+
+  get use(): Use {
+    return this.#catchUp().use;
   }
 
   get judged(): readonly JudgedExample[] {
@@ -112,9 +110,11 @@ export class Tally {
   }
 
   answers(): Answers {
+    const { use, watched } = this.#catchUp();
     return answersOf(
-      this.task,
-      this.judged.map(({ verdicts }) => verdicts),
+      use,
+      this.#judged.map(({ verdicts }) => verdicts),
+      watched,
     );
   }
 
@@ -135,6 +135,7 @@ export class Tally {
         top1Agreement: agreement(1),
         top5Agreement: agreement(5),
         indices: this.#indices.has(name),
+        measured: this.#filled.has(name),
       };
     });
   }
@@ -142,22 +143,4 @@ export class Tally {
   summary(): Fidelity {
     return { samples: this.samples, answers: this.answers(), outputs: this.#outputFigures() };
   }
-}
-
-/** Streams the data once through FP32's session, which comes first, and every other. */
-export async function compareSessions(
-  original: Original,
-  [first, ...rest]: readonly Pick<Session, 'run'>[],
-  data: Dataset,
-): Promise<Tally[]> {
-  const tallies = rest.map(() => new Tally(original));
-  for await (const sample of data.stream('Comparing')) {
-    const want = await first.run(sample.feed);
-    for (const [index, session] of rest.entries()) tallies[index].add(sample, want, await session.run(sample.feed));
-  }
-  return tallies;
-}
-
-export function compareModels(original: Original, others: readonly Graph[], data: Dataset): Promise<Tally[]> {
-  return withSessions([original.graph, ...others], {}, (sessions) => compareSessions(original, sessions, data));
 }

@@ -1,7 +1,8 @@
 import type { OutputFidelity } from '../../api/measures.js';
 
 /** The outputs whose SQNR and cosine mean something: indices count only where there is nothing else. */
-export function measuredOutputs(outputs: readonly OutputFidelity[]): readonly OutputFidelity[] {
+export function measuredOutputs(all: readonly OutputFidelity[]): readonly OutputFidelity[] {
+  const outputs = all.filter(({ measured }) => measured);
   return outputs.every(({ indices }) => indices) ? outputs : outputs.filter(({ indices }) => !indices);
 }
 

@@ -14,13 +14,13 @@ const byAnswers = (a: Scored, b: Scored): number => b.flipped - a.flipped || b.a
 /** Those with the most changed answers come first, then those with any answer, each kind from the lowest SQNR up. */
 export function worstSamples(tally: Tally, count = 8): WorstSample[] {
   const counted = new Set(tally.parts().map(({ output }) => output));
-  const agrees = tally.answers().agreement !== null;
+  const counts = tally.use.answers.map(({ kind }) => kind !== 'images');
   const scored = [...tally.outputs]
     .filter(([name]) => counted.has(name))
     .flatMap(([, list]) => {
       const totals = list[0].signal.map((_, part) => sum(list.map(({ signal }) => signal[part])) || 1);
       return list.map(({ sample, signal, noise, cosine, scores }, index): Scored => {
-        const verdicts = agrees ? tally.judged[index].verdicts : [];
+        const verdicts = tally.judged[index].verdicts.filter((_, answer) => counts[answer]);
         const sqnr = Math.min(...signal.map((energy, part) => decibels(energy, noise[part])));
         return {
           shown: { sample, sqnr, cosine, fp32Class: scores?.wanted ?? null, int8Class: scores?.got ?? null },

@@ -8,7 +8,8 @@ import type { Feed } from '../../runtime/session.js';
 import { withSession } from '../../runtime/session.js';
 import { quantile, sum } from '../../support/math.js';
 import { isProbability, isVector } from '../answers/columns.js';
-import { looksEmbedded } from '../answers/embeddings.js';
+import { makerOf } from '../answers/makers.js';
+import { hasUnitLength } from '../answers/samples/embeddings.js';
 import { asExample } from '../fidelity/examples.js';
 
 const SAMPLES = 6;
@@ -89,7 +90,13 @@ export function confidences(
         );
         const [[name, output]] = Object.entries(example);
         const classes = Math.max(...output.dims);
-        if (!isVector(output) || classes < CLASSES.least || classes > CLASSES.most || looksEmbedded([example], name))
+        if (
+          !isVector(output) ||
+          classes < CLASSES.least ||
+          classes > CLASSES.most ||
+          hasUnitLength([example], name) ||
+          makerOf(graph, name) === 'features'
+        )
           return undefined;
         tops[index].push(topProbability(output.values.subarray(0, classes)));
       }

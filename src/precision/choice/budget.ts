@@ -10,12 +10,16 @@ import type { PrecisionPlan } from '../cut/frontier.js';
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 6;
 
+/** A broken part fails any budget of agreement. The next try aims at this much less error. */
+const MENDING = 4;
+
 /** By what factor the error has to fall. The budget is met at 1 or less. */
 function shortfall(tally: Tally, { minSqnr, minAgreement }: Budget): number {
-  const bySqnr = minSqnr === undefined ? 0 : readTally(tally).cautiousError * 10 ** (minSqnr / 10);
+  const { cautiousError, broken } = readTally(tally);
+  const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
   const shown = errorBehind(requiredAgreement(tally.answers()));
-  return Math.max(bySqnr, shown && shown / errorBehind(minAgreement));
+  return Math.max(bySqnr, broken ? MENDING : 0, shown && shown / errorBehind(minAgreement));
 }
 
 function budgetNotMet(name: string, { minSqnr, minAgreement }: Budget, best: Tally): KenosisError {
@@ -25,13 +29,15 @@ function budgetNotMet(name: string, { minSqnr, minAgreement }: Budget, best: Tal
   ]
     .flat()
     .join(' and ');
+  const { cautiousError, broken } = readTally(best);
   const reached =
     minSqnr === undefined
       ? `${requiredAgreement(best.answers()).toFixed(1)} %`
-      : `${decibels(1, readTally(best).cautiousError).toFixed(1)} dB`;
+      : `${decibels(1, cautiousError).toFixed(1)} dB`;
+  const lost = broken && minAgreement !== undefined ? `, and breaks output "${broken.output}"` : '';
   return new KenosisError(
     'budget-not-met',
-    `${name} cannot reach ${asked} with any speed-up left: the most faithful plan that has one reaches ${reached}. Lower the budget, or keep the FP32 model.`,
+    `${name} cannot reach ${asked} with any speed-up left: the most faithful plan that has one reaches ${reached}${lost}. Lower the budget, or keep the FP32 model.`,
   );
 }
 

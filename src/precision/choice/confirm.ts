@@ -15,8 +15,8 @@ const WORTH_A_TRY = 0.02;
  * that no answer rests on can be far off.
  */
 function errorShown(tally: Tally): number {
-  const { meanError, agreement } = readTally(tally);
-  return agreement === undefined ? meanError : Math.min(meanError, errorBehind(agreement));
+  const { meanError, agreement, broken } = readTally(tally);
+  return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
 export interface Confirming<Built> {

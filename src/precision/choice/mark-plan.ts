@@ -48,8 +48,8 @@ function storedAsInt8(
  * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
  */
 function reasonFor(variable: Variable, plans: readonly PrecisionPlan[], budgeted?: Budgeted): FloatReason {
-  if (budgeted?.usual.integer[variable]) return 'budget';
-  return gainsFromIntegers(plans) && plans[0].integer[variable] ? 'answers' : 'speed';
+  if (budgeted?.usual.assignment[variable]) return 'budget';
+  return gainsFromIntegers(plans) && plans[0].assignment[variable] ? 'answers' : 'speed';
 }
 
 function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
@@ -63,7 +63,7 @@ function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
 export function withPlan(outlook: Outlook, plan: PrecisionPlan, budgeted?: Budgeted): Graph {
   const { problem, plans, surveyed } = outlook;
   const graph = outlook.graph.clone();
-  const floats = [...problem.variableOf.keys()].filter((node) => !plan.integer[problem.inIntegers(node)]);
+  const floats = [...problem.variableOf.keys()].filter((node) => !plan.assignment[problem.inIntegers(node)]);
   const stored = storedAsInt8(problem, floats, plan, budgeted);
   // A second copy in more bits would undo the sharing.
   const shared = new Set(sharedWeights(graph).flatMap(({ layers }) => layers));

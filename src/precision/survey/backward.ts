@@ -54,7 +54,7 @@ export function addBackwardPass(
     if (parts.length) gradients.set(value, parts.length > 1 ? graph.op('Sum', parts) : parts[0]);
     return gradients.get(value);
   };
-  const read = new Set(graph.outputs);
+  const read = new Set(graph.outputs.filter((output) => seeds.has(output) || !hasGradient(output)));
   for (const node of sorted.toReversed()) {
     // Only its result's shape is read.
     if (!node.results.some((value) => read.has(value))) continue;

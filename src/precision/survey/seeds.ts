@@ -1,8 +1,11 @@
 import { maskCeiling } from '../../graph/masking.js';
-import type { Example, Output, Task } from '../../measure/answers/task.js';
-import { type Parts, partFinder, partsOf } from '../../measure/fidelity/parts.js';
+import type { Example, Output } from '../../measure/answers/kind.js';
+import { judgingOf } from '../../measure/answers/kinds.js';
+import { ONE_PART, type Parts, partFinder } from '../../measure/fidelity/parts.js';
+import type { Use } from '../../measure/use/use.js';
 import type { Feed } from '../../runtime/session.js';
 import { sum } from '../../support/math.js';
+import { once } from '../../support/once.js';
 
 /** Keeps the weight of a probability that is all but 0 or 1 finite. */
 const LEAST_VARIANCE = 1e-4;
@@ -57,32 +60,43 @@ function weigherFor(
 export function seedsFor(
   runs: readonly Example[],
   names: readonly string[],
-  { isProbable, task }: { isProbable: (name: string) => boolean; task: Task },
+  { isProbable, use }: { isProbable: (name: string) => boolean; use: Use },
 ): (run: number) => Feed {
   const all = names.map((name) => {
-    const parts = partsOf(runs, name);
+    const parts = use.parts[name] ?? ONE_PART;
     // A picture lies in 0..1 too.
     return { name, parts: { ...parts, bounded: parts.bounded.map((bounded) => bounded && isProbable(name)) } };
   });
   const partCount = sum(all.map(({ parts }) => parts.bounded.length));
-  const relevance = runs.map((example) => task.relevance?.(example));
+  const judgings = use.answers.map(judgingOf);
+  const relevance = runs.map(
+    (example): Record<string, Float32Array> => Object.assign({}, ...judgings.map((own) => own.relevance?.(example))),
+  );
   const weighers = all.map(({ name, parts }) => ({
     name,
-    weigh: weigherFor(
-      runs.map((example) => example[name]),
-      relevance.map((shares) => shares?.[name]),
-      parts,
+    weigh: once(() =>
+      weigherFor(
+        runs.map((example) => example[name]),
+        relevance.map((shares) => shares[name]),
+        parts,
+      ),
     ),
   }));
   let state = 1;
+  const sign = (): number => {
+    state = Math.imul(state, 1664525) + 1013904223;
+    return state & 0x40000000 ? 1 : -1;
+  };
   return (run) => {
+    const own: Record<string, Float32Array> = Object.assign(
+      {},
+      ...judgings.map(({ seeds }) => seeds?.(runs[run], sign)),
+    );
     const entries = weighers.map(({ name, weigh }) => {
       const output = runs[run][name];
-      const weightAt = weigh(run);
-      const data = output.values.map((_, index) => {
-        state = Math.imul(state, 1664525) + 1013904223;
-        return (state & 0x40000000 ? 1 : -1) * Math.sqrt(weightAt(index) / partCount);
-      });
+      const weighed = (weightAt: ReturnType<Weigher>): Float32Array =>
+        output.values.map((_, index) => sign() * Math.sqrt(weightAt(index) / partCount));
+      const data = own[name]?.map((seed) => seed / Math.sqrt(runs.length * partCount)) ?? weighed(weigh()(run));
       return [name, { type: 'float32', dims: output.dims, data }];
     });
     return Object.fromEntries(entries);

@@ -1,13 +1,12 @@
-import type { Choice } from '../../api/choices.js';
 import { measuredAt } from '../../calibrate/envelopes.js';
 import { probesEarly } from '../../calibrate/gather.js';
 import type { Dataset } from '../../data/dataset.js';
 import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
-import { recognizeTask } from '../../measure/answers/recognize.js';
-import type { Example } from '../../measure/answers/task.js';
+import type { Example } from '../../measure/answers/kind.js';
 import { asExample } from '../../measure/fidelity/examples.js';
+import type { Use } from '../../measure/use/use.js';
 import { weightBytes } from '../../onnx/write.js';
 import { withSections } from '../../runtime/sections.js';
 import { type Feed, type Session, unlessRefused } from '../../runtime/session.js';
@@ -25,7 +24,7 @@ export interface Surveying {
   data: Dataset;
   /** FP32's predicted time for one sample. */
   nanoseconds: number;
-  task?: Choice<'task'>;
+  use: Use;
   job: Job;
 }
 
@@ -60,7 +59,7 @@ async function forwardRuns(model: Graph, feeds: readonly Feed[], job: Job): Prom
   await withSections(model, async (session) => {
     for (const feed of feeds) {
       await job.step('Surveying', runs.length, 2 * feeds.length);
-      runs.push(asExample(await session.run(feed)));
+      runs.push(asExample(await session.run(feed), feed));
     }
   });
   return runs;
@@ -71,6 +70,7 @@ function probedGraph(
   model: Graph,
   names: ReadonlySet<string>,
   runs: number,
+  { states }: Use,
 ): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SurveyProbe } {
   const graph = model.clone();
   const points = [...names]
@@ -78,7 +78,13 @@ function probedGraph(
     .filter((value) => hasGradient(value) && hasGradient(measuredAt(value)));
   const seedFor = (output: Value): Value =>
     graph.addInput(graph.fresh('seed').name, { type: 'float32', dims: [...(output.seen ?? [])] });
-  const seeds = new Map(graph.outputs.filter(hasGradient).map((output) => [output, seedFor(output)]));
+  // A cache matters only through the answers, which the same call reads it for.
+  const isCache = ({ name }: Value): boolean => states.some(({ output, grows }) => grows && output === name);
+  const seeds = new Map(
+    graph.outputs
+      .filter((output) => hasGradient(output) && !isCache(output))
+      .map((output) => [output, seedFor(output)]),
+  );
   const gradients = addBackwardPass(graph, new Set([...points, ...points.map(measuredAt)]), seeds);
   const unprobed = graph.clone();
   const probe = new SurveyProbe(graph, points, gradients, runs);
@@ -95,13 +101,13 @@ async function surveyFeeds(
   model: Graph,
   feeds: readonly Feed[],
   names: ReadonlySet<string>,
-  { task, job }: Surveying,
+  { use, job }: Surveying,
 ): Promise<Survey> {
   const runs = await forwardRuns(model, feeds, job);
-  const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length);
+  const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length, use);
   if (probe.isEmpty) return new Map();
   const isProbable = (name: string): boolean => endsInProbabilities(model, name);
-  const seedsOf = seedsFor(runs, [...seeds.keys()], { isProbable, task: recognizeTask(model, runs, task) });
+  const seedsOf = seedsFor(runs, [...seeds.keys()], { isProbable, use });
   const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     for (const [run, feed] of feeds.entries()) {
       await job.step('Surveying', feeds.length + run, 2 * feeds.length);

@@ -1,0 +1,154 @@
+import { DEFAULTS } from '../../api/choices.js';
+import type { QuantizeOptions } from '../../api/options.js';
+import { calibrate } from '../../calibrate/calibrate.js';
+import { writeRecord } from '../../data/record.js';
+import type { Graph } from '../../graph/graph.js';
+import { place, withNaivePairs } from '../../plan/place.js';
+import type { Placement } from '../../plan/plan.js';
+import { meetBudget } from '../../precision/choice/budget.js';
+import { confirmedBuild } from '../../precision/choice/confirm.js';
+import { logFloatLayers, logFrontier } from '../../precision/choice/explain.js';
+import { withInt8WeightsOnly, withPlan } from '../../precision/choice/mark-plan.js';
+import { plansFrom, preferredPlan } from '../../precision/choice/prefer.js';
+import { type PrecisionPlan, uniformPlan } from '../../precision/cut/frontier.js';
+import type { Outlook } from '../../precision/outlook.js';
+import { outlookOf, STUDIED_SAMPLES } from '../../precision/outlook.js';
+import { refine, requestFor } from '../../refine/refine.js';
+import { quantizedGraph, type Refined } from '../../refine/refined.js';
+import { applyRewrites, withShapes } from '../../rewrite/apply.js';
+import { type Reference, takeReference } from '../../rewrite/reference.js';
+import { KenosisError } from '../../support/errors.js';
+import type { Budget } from '../../targets/settings.js';
+import { admitted, refuseUnlessWorthwhile } from './admit.js';
+import { keepUnexercisedInFloat, warnOfHeldInputs, warnOfMadeUp } from './blind-spots.js';
+import { warnOfPoorSamples } from './doubts.js';
+import { AFTER_CHOICE, BEFORE_CHOICE } from './rewrites.js';
+import type { Run } from './run.js';
+import { openSamples, type Samples } from './samples.js';
+
+/** A calibrated model, from which any placement can be written. */
+export interface Quantization {
+  samples: Samples;
+  reference: Reference;
+  /** The graph that precision was chosen on. */
+  simple: Graph;
+  /** Why the samples prove nothing of the model, if so. */
+  unearned?: string;
+  /** Absent where the user's precision left nothing to choose. */
+  chosen?: { outlook: Outlook; plan: PrecisionPlan };
+  placement: Placement;
+  refined: Refined;
+}
+
+type Start = Pick<Quantization, 'samples' | 'reference' | 'simple' | 'unearned'>;
+
+/** The steps that `quantize` and `ablate` share. Each then emits, verifies and writes. */
+export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run: Run): Promise<Quantization> {
+  const { file, settings, job } = run;
+  job.enter('prepare');
+  const modern = admitted(file, options);
+  const samples = await openSamples(modern, options, run);
+  const reference = await takeReference(file, samples.fitted);
+
+  const shaped = await withShapes(modern, reference);
+  const simple = await applyRewrites(shaped, BEFORE_CHOICE, { reference, settings, job });
+  refuseUnlessWorthwhile(file.name, simple, settings);
+
+  await warnOfPoorSamples(simple, samples, run);
+  await keepUnexercisedInFloat(simple, samples.fitted);
+  const unearned = samples.madeUp
+    ? warnOfMadeUp(file, job)
+    : await warnOfHeldInputs(modern, samples.judged.data, job, reference.trials[0].outputs);
+
+  job.enter('choose');
+  const start = { samples, reference, simple, unearned };
+  if (settings.precision === 'weights') return build(withInt8WeightsOnly(simple), start, run);
+  if (settings.precision === 'int8' && !settings.budget) return build(simple, start, run);
+  const outlook = await outlookOf(simple, samples.fitted, run);
+  logFrontier(outlook, job);
+  if (!settings.budget) return buildConfirmed(outlook, start, run);
+  const plan = settings.precision === 'int8' ? uniformPlan(outlook.problem, true) : preferredPlan(outlook.plans).plan;
+  return buildWithin(settings.budget, { outlook, plan }, start, run);
+}
+
+/** From a graph with its precision marked. */
+async function build(marked: Graph, start: Start, { baseline, settings, job }: Run): Promise<Quantization> {
+  const { samples, reference } = start;
+  job.enter('calibrate');
+  const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
+  const placement = place(graph, settings);
+  const statistics = await calibrate(graph, requestFor(graph, placement, samples.widened, settings), samples.unpadded);
+  job.enter('refine');
+  const refined = await refine(graph, placement, statistics, {
+    data: samples.widened,
+    options: settings,
+    reference,
+    baseline,
+    job,
+  });
+  return { ...start, placement, refined };
+}
+
+function buildConfirmed(outlook: Outlook, start: Start, run: Run): Promise<Quantization> {
+  const { baseline, settings } = run;
+  const data = start.samples.fitted.take(STUDIED_SAMPLES);
+  return confirmedBuild({
+    plans: outlook.plans,
+    job: run.job,
+    build: async (plan) => ({ ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } }),
+    judge: async ({ refined, placement }) =>
+      baseline.judge(await quantizedGraph(refined, placement, settings), data, 'Checking the choice'),
+  });
+}
+
+function buildWithin(
+  budget: Budget,
+  { outlook, plan: usual }: Required<Quantization>['chosen'],
+  start: Start,
+  run: Run,
+): Promise<Quantization> {
+  const { file, baseline, settings } = run;
+  if (start.unearned)
+    throw new KenosisError(
+      'invalid-data',
+      `A budget cannot be judged on these samples, since ${start.unearned}. Give them as .npz files, with values from real use.`,
+    );
+  const { fitted, judged } = start.samples;
+  // Calibration hardly flatters its own samples, and they show rare errors that a few held-out ones miss.
+  const judges = [judged.data, ...(budget.minSqnr === undefined ? [] : [fitted])];
+  const error = 10 ** (-(budget.minSqnr ?? 0) / 10);
+  return meetBudget({
+    name: file.name,
+    budget,
+    plans: plansFrom(outlook.plans, usual),
+    job: run.job,
+    build: async (plan) => ({
+      ...(await build(withPlan(outlook, plan, { usual, error }), start, run)),
+      chosen: { outlook, plan },
+    }),
+    async judge({ refined, placement }) {
+      const model = await quantizedGraph(refined, placement, settings);
+      const tallies = [];
+      for (const data of judges) tallies.push(await baseline.judge(model, data, 'Checking the budget'));
+      return tallies;
+    },
+  });
+}
+
+/** The model as it is written, with its record. */
+export async function emitModel(
+  { refined, placement, samples, reference, chosen }: Quantization,
+  options: Pick<QuantizeOptions, 'target'>,
+  { settings, job }: Pick<Run, 'settings' | 'job'>,
+): Promise<Graph> {
+  if (chosen) logFloatLayers(chosen.outlook, chosen.plan, job);
+  const pairs = settings.naive ? withNaivePairs(placement) : placement;
+  const model = await quantizedGraph(refined, pairs, settings, { reference, settings, job });
+  const { preparation, side } = samples.sources[0];
+  writeRecord(model, {
+    target: options.target ?? DEFAULTS.target,
+    preprocessing: preparation.preprocessing,
+    inputs: side,
+  });
+  return model;
+}

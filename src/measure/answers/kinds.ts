@@ -1,0 +1,69 @@
+import type { Choice } from '../../api/choices.js';
+import type { AnswerFigures } from '../../api/measures.js';
+import { sum } from '../../support/math.js';
+import type { Clues, Found, Judging, Kind, Verdict } from './kind.js';
+import { detections, instances, oriented } from './objects/detections.js';
+import { keypoints } from './objects/keypoints.js';
+import { scores } from './objects/scores.js';
+import { images } from './pixels/images.js';
+import { maps } from './pixels/maps.js';
+import { masks } from './pixels/masks.js';
+import { classes } from './samples/classes.js';
+import { embeddings } from './samples/embeddings.js';
+import { labels } from './samples/labels.js';
+import { ranking } from './samples/ranking.js';
+import { spans } from './sequences/spans.js';
+import { tags } from './sequences/tags.js';
+import { text } from './sequences/text.js';
+import { tokens } from './sequences/tokens.js';
+
+/** From the kind with the most telling signs to the one with the least, which is the order of guessing. */
+const TABLE = {
+  instances,
+  oriented,
+  keypoints,
+  detections,
+  maps,
+  tokens,
+  spans,
+  tags,
+  text,
+  masks,
+  scores,
+  embeddings,
+  labels,
+  classes,
+  ranking,
+  images,
+};
+
+export type KindName = Exclude<Choice<'task'>, 'none'>;
+type Layouts = { [Name in KindName]: (typeof TABLE)[Name] extends Kind<infer Layout> ? Layout : never };
+
+const KINDS: { [Name in KindName]: Kind<Layouts[Name]> } = TABLE;
+
+export const GUESSING_ORDER = Object.keys(TABLE) as KindName[];
+
+/** One answer that a model gives, and where it lies in the outputs. */
+export interface Answer<Name extends KindName = KindName> extends Found<Layouts[Name]> {
+  kind: Name;
+  /** The evidence for it, in plain words. */
+  from: string;
+  /** It rests on shapes and values alone. */
+  guessed: boolean;
+}
+
+export function findAnswers<Name extends KindName>(kind: Name, clues: Clues, from: string): Answer<Name>[] {
+  return KINDS[kind].find(clues).map((found) => ({ ...found, kind, from, guessed: !clues.forced }));
+}
+
+export function judgingOf<Name extends KindName>({ kind, layout }: Answer<Name>): Judging {
+  return KINDS[kind].open(layout);
+}
+
+/** From each example's verdict. */
+export function figuresOf(answer: Answer, verdicts: readonly Verdict[]): AnswerFigures {
+  const count = sum(verdicts.map(({ outOf }) => outOf));
+  const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
+  return { kind: answer.kind, agreement, count, ...judgingOf(answer).total?.(verdicts) };
+}

@@ -1,0 +1,44 @@
+import { holdsProbabilities, isOneRow, sigmoid } from '../columns.js';
+import type { Kind, Output } from '../kind.js';
+import { eachOutput, verdictOf } from '../kind.js';
+
+export interface Layout {
+  output: string;
+  logits: boolean;
+}
+
+const THRESHOLD = 0.5;
+/** Two scores this close are one, though the threshold lies between them. */
+const TIED = 0.01;
+/** Most labels are absent from any one sample, and score below this. */
+const IDLE = 0.1;
+
+function scoresIn({ values }: Output, logits: boolean): Float32Array {
+  return logits ? values.map(sigmoid) : values;
+}
+
+/** Several labels at once: those that either model gives, the other must give too. */
+export const labels: Kind<Layout> = {
+  find: eachOutput('label scores', ({ examples, forced }, name, first) => {
+    if (first.integer || !isOneRow(first)) return undefined;
+    const bounded = holdsProbabilities(examples, name);
+    if (forced) return { logits: !bounded };
+    const sums = examples.map((example) => example[name].values.reduce((a, b) => a + b, 0));
+    const mostlyIdle = examples.every((example) => example[name].values.toSorted()[first.values.length >> 1] < IDLE);
+    return bounded && mostlyIdle && sums.some((total) => Math.abs(total - 1) > TIED) && { logits: false };
+  }),
+  open: ({ output, logits }) => ({
+    judge(want, got) {
+      const [ours, theirs] = [want, got].map((example) => scoresIn(example[output], logits));
+      const given = [...ours.keys()].filter((label) => ours[label] >= THRESHOLD || theirs[label] >= THRESHOLD);
+      const isShared = (label: number): boolean =>
+        Math.min(ours[label], theirs[label]) >= THRESHOLD || Math.abs(ours[label] - theirs[label]) < TIED;
+      return verdictOf(given.map(isShared));
+    },
+    show(example) {
+      const scores = scoresIn(example[output], logits);
+      const given = [...scores.keys()].filter((label) => scores[label] >= THRESHOLD);
+      return { classes: given.sort((a, b) => scores[b] - scores[a]) };
+    },
+  }),
+};

@@ -1,0 +1,96 @@
+import type { Dataset, Sample } from '../../data/dataset.js';
+import type { Graph } from '../../graph/graph.js';
+import { openSections, withSections } from '../../runtime/sections.js';
+import type { Feed, Session, SessionOptions } from '../../runtime/session.js';
+import { LazySession, withSessions } from '../../runtime/session.js';
+import { isRandom } from '../../targets/operators.js';
+import type { Example } from '../answers/kind.js';
+import type { Evidence, Use } from '../use/use.js';
+import { useOf } from '../use/use.js';
+import { examplesOf, valueCount } from './examples.js';
+import { STUDIED, Tally } from './tally.js';
+
+/** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
+const KEPT_VALUES = 2 ** 25;
+
+export type Runner = Pick<Session, 'run'>;
+
+/** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
+export class Baseline {
+  readonly #kept = new Map<string, Feed>();
+
+  #use?: Use;
+
+  /** `room` is how many values of the outputs it may keep. */
+  constructor(
+    readonly evidence: Evidence,
+    private room = KEPT_VALUES,
+  ) {
+    // The noise that a model draws depends on how often its session has run, so both models must start together.
+    if (evidence.graph.nodes().some(isRandom)) this.room = 0;
+  }
+
+  #describe(examples: readonly Example[]): Use {
+    this.#use ??= useOf(this.evidence, examples);
+    return this.#use;
+  }
+
+  /** Gives `each` every sample with FP32's outputs, until it returns false. FP32 is loaded only if some are not kept. */
+  async over(
+    data: Dataset,
+    stage: string,
+    each: (sample: Sample, want: Feed) => unknown,
+    fp32?: Runner,
+  ): Promise<void> {
+    const lazy = new LazySession(() => openSections(this.evidence.graph));
+    try {
+      for await (const sample of data.stream(stage)) {
+        const want = this.#kept.get(sample.id) ?? (await (fp32 ?? lazy).run(sample.feed));
+        this.#keep(sample, want);
+        if ((await each(sample, want)) === false) return;
+      }
+    } finally {
+      await lazy.close();
+    }
+  }
+
+  #keep({ id }: Sample, outputs: Feed): void {
+    if (this.#kept.has(id) || valueCount(outputs) > this.room) return;
+    this.room -= valueCount(outputs);
+    this.#kept.set(id, outputs);
+  }
+
+  /** It is worked out on the first samples that are asked about or judged, and holds from then on. */
+  async use(data: Dataset): Promise<Use> {
+    if (this.#use) return this.#use;
+    const examples: Example[] = [];
+    let values = 0;
+    await this.over(data, 'Running FP32', (sample, want) => {
+      examples.push(...examplesOf(sample, want));
+      values += valueCount(want);
+      return values < STUDIED.values;
+    });
+    return this.#describe(examples);
+  }
+
+  /** One tally for each of these sessions. `fp32` is a session that the caller has open anyway. */
+  async compare(sessions: readonly Runner[], data: Dataset, stage: string, fp32?: Runner): Promise<Tally[]> {
+    const tallies = sessions.map(() => new Tally((examples) => this.#describe(examples)));
+    const add = async (sample: Sample, want: Feed): Promise<void> => {
+      for (const [index, session] of sessions.entries())
+        tallies[index].add(sample, want, await session.run(sample.feed));
+    };
+    await this.over(data, stage, add, fp32);
+    return tallies;
+  }
+
+  /** Of a model that is written, or could be. */
+  compareModels(models: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<Tally[]> {
+    return withSessions(models, options, (sessions) => this.compare(sessions, data, 'Comparing'));
+  }
+
+  /** Of a trial, which may be loaded in sections. */
+  judge(candidate: Graph, data: Dataset, stage: string): Promise<Tally> {
+    return withSections(candidate, async (session) => (await this.compare([session], data, stage))[0]);
+  }
+}

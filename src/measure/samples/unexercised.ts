@@ -1,0 +1,97 @@
+import type { Dataset } from '../../data/dataset.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Node, Value } from '../../graph/node.js';
+import type { TensorData } from '../../graph/tensor.js';
+import { asFloats, bytesOf } from '../../graph/tensor.js';
+import { liftConstants } from '../../rewrite/lift-constants.js';
+import type { Feed } from '../../runtime/session.js';
+import { unlessRefused, withSession } from '../../runtime/session.js';
+import { isLayer, isRandom, SHAPE_READERS } from '../../targets/operators.js';
+
+/** Enough to tell an input that is the same in every sample. */
+const COMPARED = 16;
+
+const isSame = (a: TensorData, b: TensorData): boolean => Buffer.compare(bytesOf(a.data), bytesOf(b.data)) === 0;
+
+/** The inputs that have one value in all of these samples, with that value. */
+export async function heldInputs(graph: Graph, data: Dataset): Promise<Feed> {
+  if (graph.inputs.length < 2) return {};
+  let held: Feed | undefined;
+  for await (const { feed } of data.take(COMPARED).stream('Reading samples'))
+    held = Object.fromEntries(Object.entries(held ?? feed).filter(([name, tensor]) => isSame(tensor, feed[name])));
+  // One sample, or copies of one, says nothing of any input.
+  return held && Object.keys(held).length < graph.inputs.length ? held : {};
+}
+
+/** For each value that depends on held inputs and on no other, which ones. */
+function heldValues(graph: Graph, held: Feed): Map<Value, string[]> {
+  const sources = new Map(graph.inputs.filter(({ name }) => held[name]).map((input) => [input, [input.name]]));
+  for (const node of graph.nodes()) {
+    const variables = node.operands.filter(({ constant }) => !constant);
+    if (!variables.length || !variables.every((value) => sources.has(value)) || isRandom(node)) continue;
+    for (const value of node.results) sources.set(value, [...new Set(variables.flatMap((x) => sources.get(x) ?? []))]);
+  }
+  return sources;
+}
+
+/** The operand that a Mul by zeros, or a Where that always picks the other, shuts out. */
+function shutOut(node: Node, gate: Value, values: Float32Array): Value | undefined {
+  if (!values.length) return undefined;
+  if (node.type === 'Mul')
+    return values.every((value) => value === 0) ? node.operands.find((x) => x !== gate) : undefined;
+  return values.every((value) => value === values[0]) ? node.inputs[values[0] ? 2 : 1] : undefined;
+}
+
+export interface Silence {
+  inputs: string[];
+  /** The labels of the layers whose results reach no output. */
+  layers: string[];
+}
+
+/** What held inputs keep from ever showing in the outputs, as a mask of zeros does an inpainter's work. */
+export async function silencedBy(source: Graph, held: Feed): Promise<Silence | undefined> {
+  if (!Object.keys(held).length) return undefined;
+  const graph = source.clone();
+  liftConstants(graph);
+  const sources = heldValues(graph, held);
+  const gates = graph.nodes().flatMap((node) => {
+    const gate = { Mul: node.operands, Where: node.operands.slice(0, 1) }[node.type]?.find((x) => sources.has(x));
+    return gate && !sources.has(node.output) ? [{ node, gate }] : [];
+  });
+  if (!gates.length) return undefined;
+  const probe = graph.excerpt([...new Set(gates.map(({ gate }) => gate.name))]);
+  const found = await unlessRefused(withSession(probe, { optimization: 'disabled' }, (session) => session.run(held)));
+  const closed = gates.flatMap(({ node, gate }) => {
+    const operand = found?.[gate.name] && shutOut(node, gate, asFloats(found[gate.name]));
+    return operand ? [{ node, operand, inputs: sources.get(gate) ?? [] }] : [];
+  });
+
+  const liveWithout = (cuts: typeof closed): Set<Node> => {
+    const live = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
+    for (const node of live) {
+      const read = node.operands.filter((x) => !cuts.some((cut) => cut.node === node && cut.operand === x));
+      for (const { producer } of SHAPE_READERS.has(node.type) ? [] : read) if (producer) live.add(producer);
+    }
+    return live;
+  };
+  const heard = liveWithout(closed);
+  const layers = [...liveWithout([])].filter((node) => isLayer(node) && !heard.has(node)).reverse();
+  if (!layers.length) return undefined;
+  return { inputs: [...new Set(closed.flatMap(({ inputs }) => inputs))], layers: layers.map(({ label }) => label) };
+}
+
+/** The nodes whose results are empty on every sample, so that nothing is known of their ranges. */
+export async function neverRun(graph: Graph, data: Dataset): Promise<Node[]> {
+  const empty = graph.nodes().filter(({ results: [first] }) => first?.type === 'float32' && first.seen?.includes(0));
+  if (!empty.length) return [];
+  const probe = graph.clone();
+  const sizes = new Map(empty.map((node) => [probe.op('Size', [probe.value(node.id)]).name, node]));
+  await withSession(probe.excerpt([...sizes.keys()]), {}, async (session) => {
+    for await (const { feed } of data.stream('Looking for empty tensors')) {
+      const results = await session.run(feed);
+      for (const name of sizes.keys()) if (Number(results[name].data[0])) sizes.delete(name);
+      if (!sizes.size) return;
+    }
+  });
+  return [...sizes.values()];
+}

@@ -1,0 +1,74 @@
+import type { Stated } from '../../data/configs/fields.js';
+import type { Graph } from '../../graph/graph.js';
+import { isLayer } from '../../targets/operators.js';
+import { holdsProbabilities, isOneRow } from '../answers/columns.js';
+import type { Example } from '../answers/kind.js';
+import type { KindName } from '../answers/kinds.js';
+import type { Maker } from '../answers/makers.js';
+import { makerOf } from '../answers/makers.js';
+
+/** A reason to look for one kind of answer. */
+export interface Hint {
+  kind: KindName;
+  /** In plain words. */
+  from: string;
+  /** The outputs that it may lie in. */
+  outputs: readonly string[];
+}
+
+/** What exporters call outputs. All that match one pattern are looked at together. */
+const NAMES: [RegExp, KindName][] = [
+  [/^(start|end)_(logits|scores)$/i, 'spans'],
+  [/^simcc|^(pred_)?(heat_?maps?|keypoints|kpts|landmarks)$/i, 'keypoints'],
+  [/(^|_)(depths?|disp|disparity|flow)(_|$)/i, 'maps'],
+  [/^(last_hidden_state|pooler_output)$|(^|_)(embeds|embeddings?)$/i, 'embeddings'],
+];
+
+/** They are a model's workings, whatever the head that its config names. */
+const INNER =
+  /^(last_hidden_state|pooler_output|(encoder_)?(last_)?hidden_states?|attentions)(\W|_|$)|(^|_)(embeds|embeddings?)$/i;
+
+export const isInner = (output: string): boolean => INNER.test(output);
+
+function readByLayer(graph: Graph, output: string): boolean {
+  return [...(graph.find(output)?.consumers ?? [])].some(isLayer);
+}
+
+function byOperators(graph: Graph, first: Example, outputs: readonly string[]): Hint[] {
+  const vectors = outputs.filter((name) => isOneRow(first[name]));
+  const rows = outputs.filter((name) => vectors.includes(name) || first[name].dims.length === 3);
+  const madeBy = (names: readonly string[], maker: Maker): string[] =>
+    names.filter((name) => makerOf(graph, name) === maker);
+  const from = (step: string): string => `the ${step} that makes it`;
+  return [
+    { kind: 'classes', from: from('Softmax'), outputs: madeBy(vectors, 'Softmax') },
+    { kind: 'labels', from: from('Sigmoid'), outputs: madeBy(vectors, 'Sigmoid') },
+    {
+      kind: 'embeddings',
+      from: from('normalization'),
+      outputs: madeBy(rows, 'features').filter((name) => !holdsProbabilities([first], name)),
+    },
+    {
+      kind: 'embeddings',
+      from: 'the layer that reads it',
+      outputs: vectors.filter((name) => readByLayer(graph, name)),
+    },
+  ];
+}
+
+/** The strongest first: the model's metadata and configs, the names of its outputs, and the operators that make them. */
+export function hintsFor(graph: Graph, stated: readonly Stated[], first: Example, hasCache: boolean): Hint[] {
+  const outputs = Object.keys(first);
+  const heads = outputs.filter((name) => !isInner(name));
+  const logits = heads.filter((name) => hasCache && /logits/i.test(name) && first[name].dims.length > 1);
+  return [
+    ...stated.flatMap(({ task, from }) => (task ? [{ kind: task, from, outputs: heads }] : [])),
+    { kind: 'tokens', from: 'its name, and the cache beside it', outputs: logits },
+    ...NAMES.map(([pattern, kind]) => ({
+      kind,
+      from: 'its name',
+      outputs: outputs.filter((name) => pattern.test(name)),
+    })),
+    ...byOperators(graph, first, heads),
+  ];
+}

@@ -1,0 +1,69 @@
+import type { WorstSample } from '../api/measures.js';
+import type { Dataset } from '../data/dataset.js';
+import type { Data } from '../data/open.js';
+import type { Graph } from '../graph/graph.js';
+import { judgingOf } from '../measure/answers/kinds.js';
+import { examplesOf } from '../measure/fidelity/examples.js';
+import { type LayerError, layerErrors } from '../measure/fidelity/layer-errors.js';
+import type { Tally } from '../measure/fidelity/tally.js';
+import { worstSamples } from '../measure/fidelity/worst.js';
+import type { LayerShare } from '../precision/choice/explain.js';
+import { withSessions } from '../runtime/session.js';
+import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
+
+export interface Comparing {
+  data: Dataset;
+  /** Where that data came from. */
+  source: Data;
+  tally: Tally;
+  classes?: readonly string[];
+  /** Known only for a model that we are quantizing. */
+  shares?: LayerShare[];
+  /** Whether the choice of precision went by those. */
+  chosenByShares?: boolean;
+}
+
+export interface ShownSample extends WorstSample {
+  /** What the models saw. */
+  input?: { url: string; height: number; width: number };
+  text?: string;
+  /** FP32's and the other's. */
+  answers: Drawn[];
+}
+
+/** What only a report needs, and takes time to find. */
+export interface Exhibits extends Pick<Comparing, 'shares' | 'chosenByShares'> {
+  layers: LayerError[];
+  worst: ShownSample[];
+}
+
+function showWorst(models: readonly Graph[], { data, source, tally, classes }: Comparing): Promise<ShownSample[]> {
+  return withSessions(models, {}, async (sessions) => {
+    const size = source.preparation.preprocessing?.size;
+    const shown: ShownSample[] = [];
+    for (const entry of worstSamples(tally)) {
+      const own = data.only(entry.sample);
+      const sample = await own.first();
+      const answers: Drawn[] = [];
+      for (const session of sessions) {
+        const [example] = examplesOf(sample, await session.run(sample.feed));
+        // The first answer's parts win over those of any other.
+        const parts = tally.use.answers.toReversed().flatMap((answer) => judgingOf(answer).show?.(example, size) ?? []);
+        const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };
+        if (parts.length) answers.push(await drawAnswer(Object.assign({}, ...parts), naming));
+      }
+      shown.push({ ...entry, answers, text: own.texts.at(0), input: await drawInput(sample.feed, source) });
+    }
+    return shown;
+  });
+}
+
+/** The original comes first. */
+export async function gatherExhibits(models: readonly [Graph, Graph], comparing: Comparing): Promise<Exhibits> {
+  return {
+    worst: await showWorst(models, comparing),
+    layers: await layerErrors(...models, comparing.data),
+    shares: comparing.shares,
+    chosenByShares: comparing.chosenByShares,
+  };
+}

@@ -1,0 +1,12 @@
+/** What this process has asked of the runtime so far. The log and the benchmarks read it, and no decision does. */
+export const usage = { sessions: 0, loadSeconds: 0, runs: 0, runSeconds: 0 };
+
+export async function counted<T>(what: 'sessions' | 'runs', work: () => Promise<T>): Promise<T> {
+  const start = performance.now();
+  try {
+    return await work();
+  } finally {
+    usage[what]++;
+    usage[what === 'runs' ? 'runSeconds' : 'loadSeconds'] += (performance.now() - start) / 1000;
+  }
+}
