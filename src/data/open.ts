@@ -86,7 +86,7 @@ async function readImages(files: readonly Found[], reading: Reading): Promise<Re
     }
     side[other.name] = usual[other.name];
   }
-  const items = imageItems(await fetched(files, withSpare(limit), scratch, job), input, preprocessing);
+  const items = imageItems(await fetched(files, withSpare(limit), scratch, job), input, preprocessing, scratch);
   return { items, preprocessing, preprocessingFrom, pictureInput: input.name, side };
 }
 

@@ -1,4 +1,4 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, openSync, readSync, writeFileSync } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -27,6 +27,16 @@ export function readRange(path: string, offset: number, length: number): Uint8Ar
 export function scratchError(error: unknown): KenosisError {
   const message = `Cannot write to the temporary folder ${tmpdir()}: ${reasonOf(error)}. Point TMPDIR at another.`;
   return new KenosisError('cannot-write', message, error);
+}
+
+export function writeScratchFile(path: string, bytes: Uint8Array): void {
+  try {
+    writeFileSync(path, bytes.subarray(0, MAX_TRANSFER));
+    for (let at = MAX_TRANSFER; at < bytes.length; at += MAX_TRANSFER)
+      writeFileSync(path, bytes.subarray(at, at + MAX_TRANSFER), { flag: 'a' });
+  } catch (error) {
+    throw scratchError(error);
+  }
 }
 
 /** Temporary folders that are made when first needed, and last as long as one command. */

@@ -1,14 +1,21 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { deserialize, serialize } from 'node:v8';
 import type { Preprocessing } from '../../api/measures.js';
 import type { Value } from '../../graph/node.js';
 import { asFloats, type TensorData, valuesAs } from '../../graph/tensor.js';
+import type { Scratch } from '../../support/files.js';
+import { once } from '../../support/once.js';
 import type { Item } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { inputType } from '../inputs.js';
 import { decodeImage } from './decode.js';
 import { fitPicture, type Picture, pixelsLike, scaledSize } from './resize.js';
 
-/** Spares later passes the decoding of a typical calibration set, while memory stays flat for a large one. */
+/** Pictures beyond this wait on the disk, so that memory stays flat for a large set. */
 const CACHE_BYTES = 2 ** 24;
+/** The disk is spared too, once a set is this large. */
+const DISK_BYTES = 2 ** 30;
 
 function toGrey(picture: Picture): Picture {
   const { pixels: rgb } = picture;
@@ -40,18 +47,38 @@ function toTensor(
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 
-export function imageItems(files: readonly SampleFile[], input: Value, preprocessing: Preprocessing): Item[] {
-  const cache = new Map<string, Picture>();
-  const read = async (path: string): Promise<Picture> => {
-    const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing));
-    const picture = fitPicture(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
-    if ((cache.size + 1) * picture.pixels.byteLength <= CACHE_BYTES) cache.set(path, picture);
-    return picture;
+/** Each picture is decoded and resized once. */
+export function imageItems(
+  files: readonly SampleFile[],
+  input: Value,
+  preprocessing: Preprocessing,
+  scratch: Scratch,
+): Item[] {
+  const folder = once(() => scratch.folder());
+  let bytes = 0;
+  const keep = async (picture: Picture, index: number): Promise<(() => Picture) | undefined> => {
+    bytes += picture.pixels.byteLength;
+    if (bytes <= CACHE_BYTES) return () => picture;
+    if (bytes > DISK_BYTES) return undefined;
+    try {
+      const path = join(await folder(), String(index));
+      writeFileSync(path, serialize(picture));
+      return () => deserialize(readFileSync(path));
+    } catch {
+      // With no room for it, it is decoded again.
+      return undefined;
+    }
   };
-  return files.map(({ name, path }) => ({
-    name,
-    load: async () => ({ [input.name]: toTensor(cache.get(path) ?? (await read(path)), input, preprocessing) }),
-  }));
+  return files.map(({ name, path }, index) => {
+    let kept: (() => Picture) | undefined;
+    const read = async (): Promise<Picture> => {
+      const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing));
+      const picture = fitPicture(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
+      kept = await keep(picture, index);
+      return picture;
+    };
+    return { name, load: async () => ({ [input.name]: toTensor(kept?.() ?? (await read()), input, preprocessing) }) };
+  });
 }
 
 /** The first picture of an input, as the model saw it. */

@@ -59,18 +59,27 @@ function filterTaps(
 /** Resamples the rows and writes them as columns, so that two calls resize both axes. */
 function resampleRows({ width, height, channels, pixels }: Picture, window: Window): Picture {
   const taps = filterTaps(width, window);
+
   const [result, rounding] = pixelsLike(pixels, window.count * height * channels);
+  const level = (sum: number): number => (rounding && sum < 0 ? 0 : rounding && sum > 255 ? 255 : sum);
+  // A grey picture takes the same path, with its one channel read three times.
+  const [green, blue] = channels === 3 ? [1, 2] : [0, 0];
   for (let y = 0; y < height; y++) {
     for (let x = 0; x < taps.length; x++) {
       const { first, weights } = taps[x];
-      for (let c = 0; c < channels; c++) {
-        let sum = rounding;
-        for (let k = 0, at = (y * width + first) * channels + c; k < weights.length; k++, at += channels) {
-          sum += weights[k] * pixels[at];
-        }
-        result[(x * height + y) * channels + c] =
-          rounding && (sum < 0 || sum > 255) ? Math.max(0, Math.min(255, sum)) : sum;
+      let r = rounding;
+      let g = rounding;
+      let b = rounding;
+      for (let k = 0, at = (y * width + first) * channels; k < weights.length; k++, at += channels) {
+        const weight = weights[k];
+        r += weight * pixels[at];
+        g += weight * pixels[at + green];
+        b += weight * pixels[at + blue];
       }
+      const to = (x * height + y) * channels;
+      result[to] = level(r);
+      result[to + green] = level(g);
+      result[to + blue] = level(b);
     }
   }
   return { width: height, height: window.count, channels, pixels: result };
