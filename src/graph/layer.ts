@@ -100,7 +100,7 @@ export function isPlain3x3({ node, weight, groups }: Layer): boolean {
 }
 
 export function computedTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
-  return new Tensor('float32', dims, () => bytesOf(compute()));
+  return Object.assign(new Tensor('float32', dims, () => bytesOf(compute())), { computed: true });
 }
 
 /** A weight with only these outputs, or only these inputs. */
@@ -140,15 +140,15 @@ export function absorbAffines(
       }
     }
   }
+  const row = groupInputs * taps;
+  const factors = new Float64Array(layer.groups * row).map((_, i) => before?.scale[Math.floor(i / taps)] ?? 1);
   const scaled = computedTensor(weight.dims, () => {
     const weights = weight.floats();
     const result = new Float32Array(weight.size);
     for (let o = 0, at = 0; o < outputs; o++) {
       const gain = after ? after.scale[o] : 1;
-      for (let c = firstInput(layer, o), end = c + groupInputs; c < end; c++) {
-        const factor = before ? gain * before.scale[c] : gain;
-        for (let t = 0; t < taps; t++, at++) result[at] = weights[at] * factor;
-      }
+      const first = firstInput(layer, o) * taps;
+      for (let i = 0; i < row; i++, at++) result[at] = weights[at] * (gain * factors[first + i]);
     }
     return result;
   });

@@ -82,11 +82,14 @@ export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Flo
  * once for every copy of its graph.
  */
 export class Tensor {
+  /** Each use works its bytes out anew. Whoever has stored them may point `bytes` at the copy. */
+  computed = false;
+
   constructor(
     /** Undefined for strings and the narrow types, which only pass through. */
     readonly type: ElementType | undefined,
     readonly dims: readonly number[],
-    readonly bytes: () => Uint8Array,
+    public bytes: () => Uint8Array,
     /** What it was read from. Only `onnx/` looks inside. */
     readonly origin?: object,
   ) {}

@@ -73,6 +73,14 @@ export function encodeGraph(graph: Graph): Uint8Array {
   return encode(graph, writeInlineTensor);
 }
 
+/** The model, with each tensor that `fileOf` names a file for as a reference to the whole of that file. */
+export function encodeWithWeightFiles(graph: Graph, fileOf: (tensor: Tensor) => string | undefined): Uint8Array {
+  return encode(graph, (tensor, name) => {
+    const file = fileOf(tensor);
+    return file === undefined ? writeInlineTensor(tensor, name) : writeExternalTensor(tensor, name, file, 0);
+  });
+}
+
 /** The model, and the contents of its data file in pieces, one tensor in memory at a time. */
 export function encodeWithExternalData(
   graph: Graph,

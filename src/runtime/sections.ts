@@ -1,6 +1,8 @@
+import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { inferShapes } from '../shapes/infer.js';
+import { sum } from '../support/math.js';
 import { measurable } from './measurable.js';
 import type { OpenRunner, Session } from './session.js';
 import { closeAll, openSession, openSessions } from './session.js';
@@ -22,8 +24,8 @@ function inOrderOfOutputs(section: Graph): Graph {
   return section;
 }
 
-/** Graphs to run one after another, each on the results of those before it. */
-function sectionsOf(graph: Graph, order: readonly Node[]): Graph[] {
+/** Graphs to run one after another, each on the results of those before it. One also ends once it holds `mostBytes`. */
+export function sectionsOf(graph: Graph, order: readonly Node[], mostBytes = Infinity): Graph[] {
   inferShapes(graph);
   const outputs = new Set(graph.outputs);
   const done = new Set<Node>();
@@ -32,17 +34,20 @@ function sectionsOf(graph: Graph, order: readonly Node[]): Graph[] {
   const sections: Graph[] = [];
   const length = order.length > 2 * MOST_NODES ? SECTION_NODES : MOST_NODES;
   let nodes: Node[] = [];
+  let bytes = 0;
 
   for (const node of order) {
     nodes.push(node);
     done.add(node);
     const last = done.size === order.length;
-    if (nodes.length % length && !last) continue;
+    bytes += sum(node.operands.map(({ constant }) => constant?.byteLength ?? 0)) + 4 * sum(node.results.map(seenSize));
+    if (nodes.length % length && bytes < mostBytes && !last) continue;
     const results = nodes.flatMap((made) => made.results).filter(isNeeded);
     // Only a numeric tensor can pass from one session to the next.
     if (!last && results.some(({ type }) => !type)) continue;
     sections.push(inOrderOfOutputs(graph.section(nodes, results)));
     nodes = [];
+    bytes = 0;
   }
   return sections;
 }

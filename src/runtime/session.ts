@@ -1,14 +1,13 @@
-import { writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import type { InferenceSession } from 'onnxruntime-node';
 import type { Graph } from '../graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../graph/tensor.js';
-import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.js';
+import { encodeGraph, weightBytes } from '../onnx/write.js';
 import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
 import { Scratch, scratchError } from '../support/files.js';
 import { loadRuntime, type Runtime } from './load.js';
 import { measurable } from './measurable.js';
 import { counted } from './usage.js';
+import { weightStoreOr } from './weight-store.js';
 
 export type Feed = Record<string, TensorData>;
 
@@ -20,6 +19,8 @@ export interface SessionOptions {
   profilePrefix?: string;
   /** Gives its memory back after each run, which then takes a little longer. */
   lean?: boolean;
+  /** For a few runs only. Its weights are then read where they lie, and not first packed into a faster order. */
+  brief?: boolean;
 }
 
 export interface Session {
@@ -44,7 +45,7 @@ export class RuntimeFailure extends Error {
 }
 
 /** Above this a model goes to the runtime as files, which it maps, and not as one more copy in memory. */
-const MAX_IN_MEMORY_BYTES = 2 ** 28;
+const MAX_IN_MEMORY_BYTES = 2 ** 24;
 
 function nativeOptions(options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
@@ -58,6 +59,7 @@ function nativeOptions(options: SessionOptions, large: boolean): InferenceSessio
       session: {
         // Idle workers would otherwise spin, and take the cores that decode the next images.
         force_spinning_stop: '1',
+        disable_prepacking: options.brief || optimization === 'disabled' ? '1' : '0',
         ...(large && optimizedPath ? { optimized_model_external_initializers_file_name: 'optimized.data' } : {}),
       },
     },
@@ -108,12 +110,7 @@ async function load(
 ): Promise<InferenceSession> {
   if (weightBytes(graph) <= MAX_IN_MEMORY_BYTES)
     return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(options, false)).catch(fail);
-  const folder = await scratch.folder();
-  const path = join(folder, 'model.onnx');
-  const { model, data } = encodeWithExternalData(graph, 'model.data');
-  await Promise.all([writeFile(path, model), writeFile(join(folder, 'model.data'), data)]).catch((error: unknown) => {
-    throw scratchError(error);
-  });
+  const path = await weightStoreOr(scratch).put(graph);
   return runtime.InferenceSession.create(path, nativeOptions(options, true)).catch(fail);
 }
 

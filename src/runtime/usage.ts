@@ -10,3 +10,8 @@ export async function counted<T>(what: 'sessions' | 'runs', work: () => Promise<
     usage[what === 'runs' ? 'runSeconds' : 'loadSeconds'] += (performance.now() - start) / 1000;
   }
 }
+
+export function describeUsage(): string {
+  const { sessions, loadSeconds, runs, runSeconds } = usage;
+  return `ONNX Runtime took ${loadSeconds.toFixed(1)} s for ${sessions} sessions, and ${runSeconds.toFixed(1)} s for ${runs} runs`;
+}

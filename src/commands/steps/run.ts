@@ -1,6 +1,7 @@
 import { Baseline } from '../../measure/fidelity/baseline.js';
 import type { ModelFile } from '../../onnx/read.js';
 import { RuntimeFailure } from '../../runtime/session.js';
+import { withWeightStore } from '../../runtime/weight-store.js';
 import { KenosisError } from '../../support/errors.js';
 import { type Scratch, withScratch } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
@@ -20,7 +21,7 @@ export interface Run {
 export async function withRun<T>(start: Omit<Run, 'scratch' | 'baseline'>, work: (run: Run) => Promise<T>): Promise<T> {
   const baseline = new Baseline(evidenceOf(start.file, start.settings.task, start.job));
   try {
-    return await withScratch((scratch) => work({ ...start, baseline, scratch }));
+    return await withScratch((scratch) => withWeightStore(scratch, () => work({ ...start, baseline, scratch })));
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     const remedy = 'Check that every sample suits the model, or keep the node named in float with --exclude';

@@ -1,0 +1,83 @@
+import { join } from 'node:path';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import type { TensorData } from '../graph/tensor.js';
+import { bytesOf, elementsOf } from '../graph/tensor.js';
+import { readRange, withScratchFolder, writeScratchFile } from '../support/files.js';
+import { sum } from '../support/math.js';
+import { measurable } from './measurable.js';
+import { sectionsOf } from './sections.js';
+import type { Feed, Session } from './session.js';
+import { withSession } from './session.js';
+
+export interface Stretching {
+  /** The weights and results of one stretch. */
+  stretchBytes: number;
+  /** The tensors that wait in memory for a later stretch. More than that wait on the disk. */
+  waitingBytes: number;
+}
+
+const USUAL: Stretching = { stretchBytes: 2 ** 29, waitingBytes: 2 ** 30 };
+
+/** Tensors on their way from one stretch to another. */
+class Waiting {
+  readonly #tensors = new Map<string, { inMemory: number; load(): TensorData }>();
+  #count = 0;
+
+  constructor(
+    private readonly folder: string,
+    private readonly room: number,
+  ) {}
+
+  put(name: string, tensor: TensorData): void {
+    const { type, dims, data } = tensor;
+    const { byteLength } = data;
+    if (sum([...this.#tensors.values()].map(({ inMemory }) => inMemory)) + byteLength <= this.room) {
+      this.#tensors.set(name, { inMemory: byteLength, load: () => tensor });
+      return;
+    }
+    const path = join(this.folder, String(this.#count++));
+    writeScratchFile(path, bytesOf(data));
+    this.#tensors.set(name, {
+      inMemory: 0,
+      load: () => ({ type, dims, data: elementsOf(type, readRange(path, 0, byteLength)) }),
+    });
+  }
+
+  get(names: readonly string[]): Feed {
+    return Object.fromEntries(
+      names.flatMap((name) => {
+        const tensor = this.#tensors.get(name);
+        return tensor ? [[name, tensor.load()]] : [];
+      }),
+    );
+  }
+
+  keepOnly(names: ReadonlySet<string>): void {
+    for (const name of this.#tensors.keys()) if (!names.has(name)) this.#tensors.delete(name);
+  }
+}
+
+const namesOf = (values: readonly Value[]): string[] => values.map(({ name }) => name);
+
+/** Runs a graph that is too large to hold at once. Only one stretch of it is loaded at a time, for each run anew. */
+export function inStretches(
+  source: Graph,
+  orderOf: (graph: Graph) => Node[],
+  { stretchBytes, waitingBytes } = USUAL,
+): Pick<Session, 'run'> {
+  const graph = measurable(source).clone();
+  const stretches = sectionsOf(graph, orderOf(graph), stretchBytes).filter(({ outputs }) => outputs.length);
+  const outputs = namesOf(graph.outputs);
+  const run = async (feed: Feed, folder: string): Promise<Feed> => {
+    const waiting = new Waiting(folder, waitingBytes);
+    for (const [index, stretch] of stretches.entries()) {
+      const inputs = { ...feed, ...waiting.get(namesOf(stretch.inputs)) };
+      const results = await withSession(stretch, { brief: true, lean: true }, (session) => session.run(inputs));
+      waiting.keepOnly(new Set([...outputs, ...stretches.slice(index + 1).flatMap((later) => namesOf(later.inputs))]));
+      for (const [name, tensor] of Object.entries(results)) waiting.put(name, tensor);
+    }
+    return waiting.get(outputs);
+  };
+  return { run: (feed) => withScratchFolder((folder) => run(feed, folder)) };
+}
