@@ -1,4 +1,5 @@
 import type { Dataset } from '../data/dataset.js';
+import { CHECK_SAMPLES } from '../data/divide.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
@@ -28,14 +29,16 @@ export interface Outlook {
   graph: Graph;
   problem: Problem;
   costing: Costing;
+  /** The samples that the use was worked out on and the survey drew from. A chosen plan is confirmed on them. */
+  studied: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
   surveyed: Survey;
   /** The frontier, from the fastest plan to all in float. */
   plans: PrecisionPlan[];
 }
 
-/** What the outputs mean is worked out on these, and the chosen plan is then confirmed on the same. */
-export const STUDIED_SAMPLES = 32;
+/** Enough to show an error of several times the predicted one. A heavy model gets as few as fit in the time. */
+const STUDIED = { most: 32, least: 12, nanoseconds: 1.5e9 };
 
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
@@ -70,11 +73,15 @@ export async function outlookOf(
   );
   const nodes = graph.nodes().filter(({ results }) => results.length);
   const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
+  // They are among those of the closing check, so that FP32 runs on each only once.
+  const studied = data
+    .take(CHECK_SAMPLES.default)
+    .take(Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))));
   const surveys = settings.effort === 'default' || settings.budget;
   const surveyed = surveys
-    ? await survey(graph, tensors, { data, nanoseconds, use: await baseline.use(data.take(STUDIED_SAMPLES)), job })
+    ? await survey(graph, tensors, { data: studied, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();
   const costing = { costs: target.costs, widths: plannedWidths(graph, settings) };
   const problem = poseProblem(graph, candidates, surveyed, target, costing);
-  return { graph, problem, costing, surveyed, plans: await frontierOf(problem, job) };
+  return { graph, problem, costing, studied, surveyed, plans: await frontierOf(problem, job) };
 }

@@ -54,6 +54,11 @@ export class Baseline {
     }
   }
 
+  /** FP32's outputs on a sample, if it has been run and they were kept. */
+  kept({ id }: Sample): Feed | undefined {
+    return this.#kept.get(id);
+  }
+
   #keep({ id }: Sample, outputs: Feed): void {
     if (this.#kept.has(id) || valueCount(outputs) > this.room) return;
     this.room -= valueCount(outputs);

@@ -53,15 +53,21 @@ export function weightError(
   const variances = gains.map(
     (gain, c) => gain ** 2 * (input.tokens?.meanSquares[c] ?? (input.typical[c] / PEAK_DEVIATIONS) ** 2),
   );
+  const row = groupInputs * taps;
+  const losses = new Float64Array(layer.groups * row).map((_, i) => 1 / gains[Math.floor(i / taps)]);
+  const groupVariances = Array.from(
+    { length: layer.groups },
+    (_, group) => taps * variances.subarray(group * groupInputs, (group + 1) * groupInputs).reduce((a, b) => a + b, 0),
+  );
   let error = 0;
-  for (let o = 0, at = 0; o < outputs; o++) {
+  for (let o = 0; o < outputs; o++) {
+    const first = firstInput(layer, o);
     let peak = 0;
-    let variance = 0;
-    for (let c = firstInput(layer, o), end = c + groupInputs; c < end; c++) {
-      variance += taps * variances[c];
-      for (let t = 0; t < taps; t++) peak = Math.max(peak, Math.abs(weights[at++]) / gains[c]);
+    for (let i = 0; i < row; i++) {
+      const size = Math.abs(weights[o * row + i]) * losses[first * taps + i];
+      if (size > peak) peak = size;
     }
-    error += (output.sensitivity[o] * variance * (peak / usualPeakCode(limit)) ** 2) / 12;
+    error += (output.sensitivity[o] * groupVariances[first / groupInputs] * (peak / usualPeakCode(limit)) ** 2) / 12;
   }
   return (input.tokens ? LEFT_ON_TOKENS : LEFT_BY_COMPENSATION) * error || 0;
 }

@@ -1,4 +1,4 @@
-import type { Dataset } from '../../data/dataset.js';
+import type { Dataset, Sample } from '../../data/dataset.js';
 import type { TensorData } from '../../graph/tensor.js';
 import { valueCount } from '../../measure/fidelity/examples.js';
 import { resized } from '../../rewrite/other-sizes.js';
@@ -23,14 +23,19 @@ function mapped(feed: Feed, change: (tensor: TensorData, name: string) => Tensor
   return Object.fromEntries(Object.entries(feed).map(([name, tensor]) => [name, change(tensor, name)]));
 }
 
-/** This share of each sample, repeated or cropped to the median size among them. */
-export async function feedsAtOneSize(data: Dataset, share: number): Promise<Feed[]> {
-  const feeds: Feed[] = [];
-  for await (const { feed } of data.stream('Reading samples')) {
-    if (Object.values(feed).every(({ data }) => data.length))
-      feeds.push(mapped(feed, (tensor) => middleOf(tensor, share)));
+/** This share of each sample, repeated or cropped to the median size among them. One that changes gets a new id. */
+export async function samplesAtOneSize(data: Dataset, share: number): Promise<Sample[]> {
+  const samples: Sample[] = [];
+  const changed = (sample: Sample, change: Parameters<typeof mapped>[1]): Sample => {
+    const feed = mapped(sample.feed, change);
+    const isSame = Object.keys(feed).every((name) => feed[name].data === sample.feed[name].data);
+    return isSame ? sample : { ...sample, id: `${sample.id} resized`, feed };
+  };
+  for await (const sample of data.stream('Reading samples')) {
+    if (Object.values(sample.feed).every(({ data }) => data.length))
+      samples.push(changed(sample, (tensor) => middleOf(tensor, share)));
   }
-  const median = feeds.toSorted((a, b) => valueCount(a) - valueCount(b)).at(feeds.length >> 1);
+  const median = samples.toSorted((a, b) => valueCount(a.feed) - valueCount(b.feed)).at(samples.length >> 1);
   if (!median) return [];
-  return feeds.map((feed) => mapped(feed, (tensor, name) => resized(tensor, median[name].dims)));
+  return samples.map((sample) => changed(sample, (tensor, name) => resized(tensor, median.feed[name].dims)));
 }

@@ -1,20 +1,23 @@
 import { measuredAt } from '../../calibrate/envelopes.js';
 import { probesEarly } from '../../calibrate/gather.js';
-import type { Dataset } from '../../data/dataset.js';
+import type { Dataset, Sample } from '../../data/dataset.js';
 import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
-import type { Value } from '../../graph/node.js';
+import type { Node, Value } from '../../graph/node.js';
 import type { Example } from '../../measure/answers/kind.js';
-import { asExample } from '../../measure/fidelity/examples.js';
+import { judgingOf } from '../../measure/answers/kinds.js';
+import type { Baseline } from '../../measure/fidelity/baseline.js';
+import { asExample, examplesOf } from '../../measure/fidelity/examples.js';
 import type { Use } from '../../measure/use/use.js';
 import { weightBytes } from '../../onnx/write.js';
-import { withSections } from '../../runtime/sections.js';
-import { type Feed, type Session, unlessRefused } from '../../runtime/session.js';
+import { openSections, withSections } from '../../runtime/sections.js';
+import { LazySession, type Session, unlessRefused } from '../../runtime/session.js';
+import { inStretches } from '../../runtime/stretches.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
 import { WEIGHTED } from '../../targets/operators.js';
 import { addBackwardPass, hasGradient } from './backward.js';
-import { feedsAtOneSize } from './feeds.js';
+import { samplesAtOneSize } from './feeds.js';
 import { fixedTo } from './fixed-sizes.js';
 import { seedsFor } from './seeds.js';
 import type { Survey } from './tensor-survey.js';
@@ -25,16 +28,17 @@ export interface Surveying {
   /** FP32's predicted time for one sample. */
   nanoseconds: number;
   use: Use;
+  baseline: Baseline;
   job: Job;
 }
 
 /** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
-const SAMPLES = { least: 8, most: 32 };
-const WITHIN_NANOSECONDS = 8e8;
-/** The backward pass holds every tensor at once. Beyond the first count, a part of each sample is tried first. */
-const HELD_VALUES = { usual: 2 ** 26, most: 2 ** 29 };
-/** It also holds the weights twice more. */
-const MOST_WEIGHT_BYTES = 2 ** 30;
+const SAMPLES = { least: 8, most: 16 };
+const WITHIN_NANOSECONDS = 2e8;
+/** The backward pass holds every tensor at once. Beyond this many values, a part of each sample is tried first. */
+const USUAL_VALUES = 2 ** 26;
+/** It holds the weights twice. Beyond either of these it runs a stretch at a time, which is slower. */
+const AT_ONCE = { values: 2 ** 28, weightBytes: 2 ** 30 };
 
 function heldValues(graph: Graph): number {
   return sum(
@@ -54,14 +58,18 @@ function endsInProbabilities(graph: Graph, name: string): boolean {
   return false;
 }
 
-async function forwardRuns(model: Graph, feeds: readonly Feed[], job: Job): Promise<Example[]> {
+/** A sample that kept its size has FP32's outputs already, as a rule. */
+async function forwardRuns(model: Graph, samples: readonly Sample[], { baseline, job }: Surveying): Promise<Example[]> {
   const runs: Example[] = [];
-  await withSections(model, async (session) => {
-    for (const feed of feeds) {
-      await job.step('Surveying', runs.length, 2 * feeds.length);
-      runs.push(asExample(await session.run(feed), feed));
+  const session = new LazySession(() => openSections(model));
+  try {
+    for (const sample of samples) {
+      await job.step('Surveying', runs.length, 2 * samples.length);
+      runs.push(asExample(baseline.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
     }
-  });
+  } finally {
+    await session.close();
+  }
   return runs;
 }
 
@@ -99,11 +107,13 @@ function probedGraph(
 /** Runs the feeds forward to learn what the outputs hold, and then again, with random gradients sent back from those. */
 async function surveyFeeds(
   model: Graph,
-  feeds: readonly Feed[],
+  samples: readonly Sample[],
   names: ReadonlySet<string>,
-  { use, job }: Surveying,
+  surveying: Surveying,
 ): Promise<Survey> {
-  const runs = await forwardRuns(model, feeds, job);
+  const { use, job } = surveying;
+  const feeds = samples.map(({ feed }) => feed);
+  const runs = await forwardRuns(model, samples, surveying);
   const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length, use);
   if (probe.isEmpty) return new Map();
   const isProbable = (name: string): boolean => endsInProbabilities(model, name);
@@ -116,8 +126,24 @@ async function surveyFeeds(
       probe.take(await session.run({ ...feed, ...gradients }));
     }
   };
-  await withSections(graph, measure, (ordered) => probesEarly(ordered, unprobed));
+  const orderOf = (ordered: Graph): Node[] => probesEarly(ordered, unprobed);
+  const fits = heldValues(model) <= AT_ONCE.values && weightBytes(model) <= AT_ONCE.weightBytes;
+  await (fits ? withSections(graph, measure, orderOf) : measure(inStretches(graph, orderOf)));
   return probe.survey();
+}
+
+/** Where most samples hold no answer, as with a detector of rare things, those that do come first. */
+async function mostTelling({ data, baseline, use }: Surveying, count: number): Promise<Dataset> {
+  const judgings = use.answers.map(judgingOf);
+  const idle: string[] = [];
+  for await (const sample of data.stream('Reading samples')) {
+    const outputs = baseline.kept(sample);
+    const examples = outputs && judgings.some(({ relevance }) => relevance) ? examplesOf(sample, outputs) : [];
+    const isIdle = (example: Example): boolean => judgings.every(({ judge }) => !judge(example, example).outOf);
+    if (examples.length && examples.every(isIdle)) idle.push(...sample.names);
+  }
+  const telling = data.without(...idle).take(count >> 1);
+  return data.only(...telling.names, ...data.without(...telling.names).take(count - telling.size).names);
 }
 
 async function surveyShare(
@@ -128,25 +154,20 @@ async function surveyShare(
 ): Promise<Survey | undefined> {
   const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveying.nanoseconds));
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
-  const feeds = await feedsAtOneSize(surveying.data.take(count), share);
-  if (!feeds.length) return undefined;
-  const fixed = await unlessRefused(fixedTo(graph, feeds[0]));
-  if (!fixed || heldValues(fixed) > HELD_VALUES.most) return undefined;
-  return unlessRefused(surveyFeeds(fixed, feeds, names, surveying));
+  const samples = await samplesAtOneSize(await mostTelling(surveying, count), share);
+  if (!samples.length) return undefined;
+  const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
+  return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveying));
 }
 
 /**
  * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
- * gives nothing where the model is too large for that, or does not run at one size.
+ * gives nothing where the model does not run at one size.
  */
 export async function survey(graph: Graph, names: ReadonlySet<string>, surveying: Surveying): Promise<Survey> {
-  if (weightBytes(graph) > MOST_WEIGHT_BYTES) return new Map();
   const held = heldValues(graph);
   // A part is tried even where the sizes are declared: many such graphs take any, and this is only an estimate.
-  const shares = [
-    ...(held > HELD_VALUES.usual ? [HELD_VALUES.usual / held] : []),
-    ...(held <= HELD_VALUES.most ? [1] : []),
-  ];
+  const shares = held > USUAL_VALUES ? [USUAL_VALUES / held, 1] : [1];
   for (const share of shares) {
     const surveyed = await surveyShare(graph, names, share, surveying);
     if (surveyed) return surveyed;
