@@ -25,6 +25,8 @@ export interface Statistics {
   fittedExtremes?: AllExtremes;
   heldOut: Dataset;
   moments: ReadonlyMap<string, Moments>;
+  /** The names of the samples, from the one whose peaks stand out most. */
+  byRarity: readonly string[];
 }
 
 /** Nobody reads the results at padding tokens, so they may reach no further in a tensor than real ones do. */
@@ -61,12 +63,13 @@ export async function calibrate(graph: Graph, wanted: Wanted, unpadded?: Dataset
       new MomentsProbe(
         probed,
         layers.flatMap((id) => asLayer(probed.value(id).producer) ?? []),
+        fitted.size + heldOut.size,
       ),
     ],
     'Calibrating',
   );
   const fittedExtremes = fitted.size && heldOut.size ? limit(extremes.over(1)) : undefined;
-  return { extremes: limit(extremes.over()), fittedExtremes, heldOut, moments };
+  return { extremes: limit(extremes.over()), fittedExtremes, heldOut, moments, byRarity: extremes.byRarity() };
 }
 
 /** A second pass, for the range methods that need more than the extremes. */

@@ -1,6 +1,7 @@
 import type { Graph } from '../graph/graph.js';
 import { asFloats } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
+import { quantile } from '../support/math.js';
 import type { Probe } from './gather.js';
 import { type TensorPeaks, tensorPeaks } from './peaks.js';
 
@@ -26,15 +27,23 @@ function rowFor(position: number, size: number): number {
   return position % stride ? MAX_ROWS + (Math.floor(position / stride) % 2) : position / stride;
 }
 
-function record(rows: Float32Array[], index: number, values: Float32Array, sign: number): void {
+/** Returns the largest. */
+function record(rows: Float32Array[], index: number, values: Float32Array, sign: number): number {
   rows[index] ??= new Float32Array(values.length).fill(-Infinity);
   const row = rows[index];
-  for (let c = 0; c < row.length; c++) if (Number.isFinite(values[c])) row[c] = Math.max(row[c], sign * values[c]);
+  let largest = 0;
+  for (let c = 0; c < row.length; c++) {
+    const value = sign * values[c];
+    if (value > row[c] && value < Infinity) row[c] = value;
+    if (value > largest && value < Infinity) largest = value;
+  }
+  return largest;
 }
 
 /** Minima and maxima: for each channel of the tensors with an axis, and over all of the others. */
 export class ExtremesProbe implements Probe {
-  readonly #tensors = new Map<string, { min: string; max: string; parts: Rows[] }>();
+  readonly #tensors = new Map<string, { min: string; max: string; parts: Rows[]; reaches: number[] }>();
+  readonly #samples: (readonly string[])[] = [];
   readonly #counts: number[] = [];
 
   constructor(
@@ -55,19 +64,31 @@ export class ExtremesProbe implements Probe {
           before.length ? graph.reduce(type, inner, before, 0).output : graph.op('Identity', [inner]),
         );
       });
-      this.#tensors.set(name, { min, max, parts: [] });
+      this.#tensors.set(name, { min, max, parts: [], reaches: [] });
     }
   }
 
-  take(results: Feed, part: number): void {
+  take(results: Feed, part: number, names: readonly string[] = []): void {
+    this.#samples.push(names);
     const position = this.#counts[part] ?? 0;
     this.#counts[part] = position + 1;
     const row = rowFor(position, this.partSizes[part]);
-    for (const { min, max, parts } of this.#tensors.values()) {
+    for (const { min, max, parts, reaches } of this.#tensors.values()) {
       parts[part] ??= { high: [], low: [] };
-      record(parts[part].high, row, asFloats(results[max]), 1);
-      record(parts[part].low, row, asFloats(results[min]), -1);
+      const high = record(parts[part].high, row, asFloats(results[max]), 1);
+      reaches.push(Math.max(high, record(parts[part].low, row, asFloats(results[min]), -1)));
     }
+  }
+
+  /** The names of the samples, from the one whose peaks lie furthest beyond the typical ones, over all the tensors. */
+  byRarity(): string[] {
+    const excess = new Float64Array(this.#samples.length);
+    for (const { reaches } of this.#tensors.values()) {
+      const typical = quantile(reaches, 0.5);
+      for (const [sample, reach] of reaches.entries())
+        if (typical > 0 && reach > typical) excess[sample] += (reach / typical - 1) ** 2;
+    }
+    return [...excess.keys()].sort((a, b) => excess[b] - excess[a]).flatMap((sample) => this.#samples[sample]);
   }
 
   /** Over the first `count` parts of the data. */

@@ -9,7 +9,7 @@ import { sum } from '../support/math.js';
 export interface Probe {
   /** Values for any inputs that it added, for the sample at this position. */
   feed?(position: number): Feed;
-  take(results: Feed, part: number): void | Promise<void>;
+  take(results: Feed, part: number, names: readonly string[]): void | Promise<void>;
   /** After the last sample. */
   finish?(): Promise<void>;
 }
@@ -46,10 +46,13 @@ export async function gather<T extends Probe[]>(
     let position = 0;
     const lengths = parts.map(({ names }) => names.length);
     for (const [part, data] of parts.entries()) {
-      for await (const { feed } of data.stream(stage, { before: sum(lengths.slice(0, part)), total: sum(lengths) })) {
+      for await (const { feed, names } of data.stream(stage, {
+        before: sum(lengths.slice(0, part)),
+        total: sum(lengths),
+      })) {
         const extra = probes.map((probe) => probe.feed?.(position));
         const results = await session.run(Object.assign({}, feed, ...extra));
-        for (const probe of probes) await probe.take(results, part);
+        for (const probe of probes) await probe.take(results, part, names);
         position++;
       }
     }

@@ -1,11 +1,11 @@
-import { Graph } from '../graph/graph.js';
+import type { Graph } from '../graph/graph.js';
 import type { Layer } from '../graph/layer.js';
 import type { Value } from '../graph/node.js';
 import { joinRows } from '../graph/rows.js';
 import type { TensorData } from '../graph/tensor.js';
 import { asFloats } from '../graph/tensor.js';
+import { Algebra } from '../runtime/algebra.js';
 import type { Feed } from '../runtime/session.js';
-import { withSession } from '../runtime/session.js';
 import { allFinite, sum } from '../support/math.js';
 import { hasTokenRows } from '../targets/operators.js';
 import type { Probe } from './gather.js';
@@ -26,12 +26,16 @@ export interface Moments {
 const MAX_BLOCK = 160;
 /** The features of tokens are alike across a whole layer, so a Gemm on many rows gains from far wider blocks. */
 const MAX_TOKEN_BLOCK = 2048;
-/** Rounding costs half a block's width for each weight. Narrower blocks keep a huge model within this many steps. */
-const ROUNDING_BUDGET = 2 ** 34;
+/** Each patch costs a block's width for each input, and so does rounding for each weight. A huge model gets narrower blocks. */
+const ROUNDING_BUDGET = 2 ** 35;
+/** A covariance has settled on this many patches for each of its columns, and a mean on this many in all. */
+const SETTLED = { perColumn: 32, least: 2048 };
 
 function blockChannelsFor({ groupInputs, taps }: Layer, width: number): number {
-  let channels = Math.max(1, Math.min(groupInputs, Math.floor(width / taps)));
-  while (groupInputs % channels) channels--;
+  // Two channels whose weights are summed must be rounded in one block.
+  const step = groupInputs % 2 ? 1 : 2;
+  let channels = Math.max(step, Math.min(groupInputs, step * Math.floor(width / taps / step)));
+  while (groupInputs % channels) channels -= step;
   return channels;
 }
 
@@ -62,7 +66,15 @@ function accumulate(moments: Moments, results: Feed, names: Names): void {
 }
 
 /** A wide block's products are far larger than one sample's rows, so the rows wait until there are this many. */
-const ROWS_AT_ONCE = 1024;
+const ROWS_AT_ONCE = 512;
+
+const LEAST_WAITING = 64;
+
+/** From [taps][patches][channels] to [patches][channel and tap]. */
+function asRows(graph: Graph, patches: Value, { taps }: Layer): Value {
+  if (taps === 1) return graph.op('Flatten', [patches], { axis: 2 });
+  return graph.op('Flatten', [graph.op('Transpose', [patches], { perm: [1, 2, 0] })], { axis: 1 });
+}
 
 interface Waiting {
   moments: Moments;
@@ -70,13 +82,19 @@ interface Waiting {
   rows: TensorData[];
 }
 
-async function multiplyWaiting({ moments, rows }: Waiting): Promise<void> {
+async function multiplyWaiting(algebra: Algebra, { moments, rows }: Waiting): Promise<void> {
   if (!rows.length) return;
   const joined = joinRows(rows.splice(0));
-  const graph = new Graph(13);
-  const dims = [1, ...joined.dims];
-  const names = addProducts(graph, graph.addInput('rows', { type: 'float32', dims }), moments);
-  accumulate(moments, await withSession(graph, {}, (session) => session.run({ rows: { ...joined, dims } })), names);
+  const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
+  const { sums, products } = await algebra.gram(
+    matrix,
+    moments.products.length / moments.sums.length,
+    moments.products,
+  );
+  if (!allFinite(sums)) return;
+  moments.rows += matrix.rows;
+  moments.products.set(products);
+  for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
 }
 
 export class MomentsProbe implements Probe {
@@ -85,7 +103,13 @@ export class MomentsProbe implements Probe {
   readonly #waiting: Waiting[] = [];
   readonly #positions: string;
 
-  constructor(graph: Graph, layers: readonly Layer[]) {
+  readonly #algebra = new Algebra();
+
+  constructor(
+    graph: Graph,
+    layers: readonly Layer[],
+    private readonly samples: number,
+  ) {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
     const cutter = new PatchCutter(graph, positions);
@@ -103,9 +127,10 @@ export class MomentsProbe implements Probe {
   }
 
   #attach(graph: Graph, layer: Layer, cutter: PatchCutter, width: number): Moments | undefined {
-    const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer) : undefined;
-    if (!patches) return undefined;
     const blockChannels = blockChannelsFor(layer, width);
+    const wanted = Math.max(SETTLED.least, SETTLED.perColumn * blockChannels * layer.taps);
+    const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer, wanted / this.samples) : undefined;
+    if (!patches) return undefined;
     const inputs = layer.groupInputs * layer.groups * layer.taps;
     const moments = {
       blockChannels,
@@ -113,8 +138,8 @@ export class MomentsProbe implements Probe {
       sums: new Float64Array(inputs),
       products: new Float32Array(inputs * blockChannels * layer.taps),
     };
-    if (blockChannels > MAX_BLOCK)
-      this.#waiting.push({ moments, output: graph.addOutput(graph.op('Flatten', [patches], { axis: 2 })), rows: [] });
+    if (blockChannels * layer.taps >= LEAST_WAITING)
+      this.#waiting.push({ moments, output: graph.addOutput(asRows(graph, patches, layer)), rows: [] });
     else this.#outputs.push({ moments, names: addProducts(graph, patches, moments) });
     return moments;
   }
@@ -127,12 +152,13 @@ export class MomentsProbe implements Probe {
     for (const { moments, names } of this.#outputs) accumulate(moments, results, names);
     for (const waiting of this.#waiting) {
       const rows = results[waiting.output];
-      if (rows.data.length && allFinite(asFloats(rows))) waiting.rows.push(rows);
-      if (sum(waiting.rows.map(({ dims }) => dims[0])) >= ROWS_AT_ONCE) await multiplyWaiting(waiting);
+      if (rows.data.length) waiting.rows.push(rows);
+      if (sum(waiting.rows.map(({ dims }) => dims[0])) >= ROWS_AT_ONCE) await multiplyWaiting(this.#algebra, waiting);
     }
   }
 
   async finish(): Promise<void> {
-    for (const waiting of this.#waiting) await multiplyWaiting(waiting);
+    for (const waiting of this.#waiting) await multiplyWaiting(this.#algebra, waiting);
+    await this.#algebra.close();
   }
 }

@@ -4,7 +4,8 @@ import type { Value } from '../graph/node.js';
 import { Tensor, type TensorData } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 
-const MAX_PATCHES = 128;
+const MAX_PATCHES = 256;
+const LEAST_PATCHES = 16;
 /** The batch and up to three spatial axes. */
 const MAX_AXES = 4;
 /** Multiples of these, modulo 1, cover the unit cube evenly. */
@@ -38,7 +39,7 @@ const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: D
  * The places of some patches' taps, as [taps][patches][batch and spatial axes]. Those in the padding lie outside
  * `sizes`. They are worked out inside the graph, since each sample may have its own size, and may be empty.
  */
-function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value): Value {
+function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value, count: number): Value {
   const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(layer, layer.node.input.seen?.slice(2) ?? []);
   const axes = kernel.length + 1;
   const steps = graph.ints([1, ...strides]);
@@ -46,7 +47,8 @@ function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value): V
     (taps, axis) => (taps - 1) * dilations[axis] + 1 - strides[axis] - padsBefore[axis] - padsAfter[axis],
   );
   const stops = graph.op('Div', [graph.op('Sub', [sizes, graph.ints([0, ...slack])]), steps]);
-  const ends = graph.op('Concat', [graph.op('ReduceProd', [stops]), graph.ints([axes])], { axis: 0 });
+  const taken = graph.op('Min', [graph.op('ReduceProd', [stops]), graph.ints([count])]);
+  const ends = graph.op('Concat', [taken, graph.ints([axes])], { axis: 0 });
   const fractions = graph.op('Slice', [positions, graph.ints([0, 0]), ends]);
   const corners = graph.op('Mul', [toIndex(graph, graph.op('Mul', [fractions, toFloat(graph, stops)])), steps]);
   const offsets = tapOffsets(kernel, dilations).flatMap((tap) =>
@@ -61,9 +63,9 @@ interface Cut {
   mask?: Value;
 }
 
-function cutFor(graph: Graph, layer: Layer, x: Value, positions: Value): Cut {
+function cutFor(graph: Graph, layer: Layer, x: Value, positions: Value, count: number): Cut {
   const sizes = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
-  const places = placesOf(graph, layer, sizes, positions);
+  const places = placesOf(graph, layer, sizes, positions, count);
   if (!isPadded(layer)) return { places };
   // Padding the tensor would copy it once more. So the taps outside read its edge, and are then set to zero.
   const inside = graph.op('Max', [
@@ -83,15 +85,23 @@ export class PatchCutter {
     private readonly positions: Value,
   ) {}
 
-  /** Some of the patches that a layer multiplies by its weights, as [taps][patches][channels]. */
-  cut(layer: Layer): Value | undefined {
+  /** About `wanted` of the patches that a layer multiplies by its weights, as [taps][patches][channels]. */
+  cut(layer: Layer, wanted: number): Value | undefined {
+    const count = Math.max(LEAST_PATCHES, Math.min(MAX_PATCHES, 2 ** Math.ceil(Math.log2(wanted))));
     const { graph } = this;
     const { input } = layer.node;
     const spatial = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
     if (!input.seen || spatial.length >= MAX_AXES) return undefined;
+    // A short text's rows are all taken, and need no copy.
+    if (!spatial.length && input.seen[0] <= count && count === MAX_PATCHES)
+      return graph.op('Unsqueeze', [input, graph.ints([0])]);
     const x = spatial.length ? graph.op('Transpose', [input], { perm: [0, ...spatial, 1] }) : input;
-    const key = JSON.stringify([input.dims?.toSpliced(1, 1) ?? input.name, windowOf(layer, input.seen.slice(2))]);
-    const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions);
+    const key = JSON.stringify([
+      input.dims?.toSpliced(1, 1) ?? input.name,
+      windowOf(layer, input.seen.slice(2)),
+      count,
+    ]);
+    const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions, count);
     this.#cuts.set(key, { places, mask });
     const patches = graph.op('GatherND', [x, places]);
     return mask ? graph.op('Mul', [patches, mask]) : patches;

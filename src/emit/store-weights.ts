@@ -1,5 +1,5 @@
 import type { Graph } from '../graph/graph.js';
-import { mayMask } from '../graph/masking.js';
+import { MASKED_BELOW, mayMask } from '../graph/masking.js';
 import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights } from '../graph/precision.js';
 import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
@@ -11,6 +11,7 @@ import { visiting } from '../rewrite/pass.js';
 import { required } from '../support/errors.js';
 import { beforeLastLayer, RECURRENT, WEIGHTED } from '../targets/operators.js';
 import { roundRows } from '../weights/rounder.js';
+import { peakOf } from '../weights/scales.js';
 
 const LARGEST_HALF = 65504;
 
@@ -42,14 +43,37 @@ export function storeFloatLayer(graph: Graph, node: Node, { codes, scales, bias 
   else node.dropInputsFrom(2);
 }
 
-const asCodes = (data: Int8Array, { dims }: Tensor): Tensor => Tensor.of({ type: 'int8', dims, data });
+interface Rows {
+  codes: Tensor;
+  scales: Float32Array;
+}
+
+const asRows = ({ codes, scales }: LayerWeights, { dims }: Tensor): Rows => ({
+  codes: Tensor.of({ type: 'int8', dims, data: codes }),
+  scales,
+});
+
+/** Every trial of a model stores the same tables. Nothing, for one that has masks or is not finite. */
+const roundedRows = new WeakMap<Tensor, Rows | undefined>();
+
+function rowsOf(tensor: Tensor, lastAxis: number): Rows | undefined {
+  if (!roundedRows.has(tensor)) {
+    const values = tensor.floats();
+    const isPlain =
+      peakOf(values, 0, values.length) < -MASKED_BELOW || values.every((x) => !mayMask(x) && x < Infinity);
+    roundedRows.set(
+      tensor,
+      isPlain ? asRows(roundRows(values, product(tensor.dims.slice(lastAxis + 1))), tensor) : undefined,
+    );
+  }
+  return roundedRows.get(tensor);
+}
 
 /** Only the rows that are looked up are restored, so the table stays small in memory too. */
-function storeTable(graph: Graph, table: Value, tensor: Tensor, tied?: LayerWeights): void {
-  const { codes, scales } = tied ?? roundRows(tensor.floats(), tensor.dims[1]);
+function storeTable(graph: Graph, table: Value, { codes, scales }: Rows): void {
   const stored = [
-    graph.constant(asCodes(codes, tensor), `${table.name}_quantized`),
-    scalesFor(graph, scales, tensor.dims, 0, table.name),
+    graph.constant(codes, `${table.name}_quantized`),
+    scalesFor(graph, scales, codes.dims, 0, table.name),
   ];
   for (const gather of [...table.consumers]) {
     const [rows, rowScales] = stored.map((part) =>
@@ -113,20 +137,14 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
       tensor.dims.filter((size) => size > 1).length < 2
     )
       continue;
-    const axis = rowAxisOf(value, tensor);
-    const finite = tensor.floats().every((x) => !mayMask(x) && x < Infinity);
-    if (finite && isTable(value)) {
-      storeTable(graph, value, tensor, tied.get(value.name));
-    } else if (finite && axis !== undefined) {
-      const { codes, scales } = roundRows(tensor.floats(), product(tensor.dims.slice(axis + 1)));
-      computeAs(
-        value,
-        restored(
-          graph,
-          graph.constant(asCodes(codes, tensor), `${value.name}_quantized`),
-          scalesFor(graph, scales, tensor.dims, axis, value.name),
-        ),
-      );
+    const axis = isTable(value) ? 0 : rowAxisOf(value, tensor);
+    const ofLayer = tied.get(value.name);
+    const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
+    if (rows && isTable(value)) {
+      storeTable(graph, value, rows);
+    } else if (rows && axis !== undefined) {
+      const codes = graph.constant(rows.codes, `${value.name}_quantized`);
+      computeAs(value, restored(graph, codes, scalesFor(graph, rows.scales, tensor.dims, axis, value.name)));
     } else {
       const halves = asHalves(
         tensor,

@@ -1,3 +1,4 @@
+import type { Envelope } from '../calibrate/envelopes.js';
 import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
@@ -6,7 +7,8 @@ import { readTally } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import type { Job } from '../support/job.js';
 import { decibels, sum } from '../support/math.js';
-import type { Recipe } from './equalize.js';
+import { clippingShare } from './clipping-share.js';
+import type { Equalized, Recipe } from './equalize.js';
 
 export const ALL_STEPS = ['headroom', 'gains', 'shifts', 'trimming', 'bias-correction', 'compensation'] as const;
 
@@ -20,6 +22,10 @@ const WIDE_HEADROOM = 2;
 const TRIM = 1.5;
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;
+/** Wider headroom adds to the rounding noise, so it cannot win where clipping is less than this share of that. */
+const LEAST_CLIPPING = 0.02;
+/** How many samples of each sort judge it. */
+const TRIM_JUDGES = { rare: 8, usual: 16 };
 
 export interface RecipeSearch {
   baseline: Baseline;
@@ -30,8 +36,12 @@ export interface RecipeSearch {
   all: AllExtremes;
   /** Without the held-out samples. */
   fitted: AllExtremes;
+  byRarity: readonly string[];
+  /** What all the samples needed of each tensor. */
+  seen: ReadonlyMap<string, Envelope>;
+  equalize(recipe: Recipe, extremes: AllExtremes): Promise<Equalized>;
   /** A quantized model, with weights rounded the quick way. */
-  trial(recipe: Recipe, extremes: AllExtremes, stage: string): Promise<Graph>;
+  trial(equalized: Equalized, stage: string): Promise<Graph>;
 }
 
 const errorOf = (tally: Tally): number => readTally(tally).meanError;
@@ -40,6 +50,13 @@ const errorOf = (tally: Tally): number => readTally(tally).meanError;
 function errorsBySample(tally: Tally): number[] {
   const parts = tally.parts().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
   return parts[0].noise.map((_, sample) => sum(parts.map(({ noise, total }) => noise[sample] / total)));
+}
+
+/** Error over signal, in the mean over the parts, where each example stands for this many. */
+function weightedError(tally: Tally, weights: readonly number[]): number {
+  const total = (energies: readonly number[]): number => sum(energies.map((energy, at) => energy * weights[at]));
+  const parts = tally.parts();
+  return sum(parts.map(({ signal, noise }) => total(noise) / (total(signal) || 1))) / parts.length;
 }
 
 /** On a few samples, one odd one can decide the total. A win must be by half, or by two standard errors. */
@@ -51,26 +68,57 @@ export function winsClearly(challenger: Tally, holder: Tally): boolean {
   return errorOf(challenger) < errorOf(holder) / 2 || total > 2 * standardError;
 }
 
-async function best(
-  subject: string,
-  recipes: Recipe[],
-  extremes: AllExtremes,
+async function tryOut(
+  { trial, baseline }: RecipeSearch,
+  what: string,
+  equalized: Equalized,
   data: Dataset,
-  { trial, baseline, job }: RecipeSearch,
-  wins: typeof winsClearly,
-): Promise<Recipe> {
+): Promise<Tally> {
+  return baseline.judge(await trial(equalized, `Building with ${what}`), data, `Trying ${what}`);
+}
+
+const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} dB`;
+
+/** Equalizing hurts through channels that fire on new samples, which only held-out ones can show. */
+async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Recipe> {
+  const { equalize, fitted, seen, heldOut, steps, job } = search;
+  const first = await equalize(equalized, fitted);
+  const mayWiden = steps.includes('headroom') && clippingShare(first, seen, heldOut.size) >= LEAST_CLIPPING;
+  const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
+  if (mayWiden) candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
+  candidates.push(['plain ranges', {}]);
+
   let winner: { recipe: Recipe; tally: Tally } | undefined;
-  for (const [index, recipe] of recipes.entries()) {
-    const which = `${subject} (${index + 1} of ${recipes.length})`;
-    const tally = await baseline.judge(
-      await trial(recipe, extremes, `Building with ${which}`),
-      data,
-      `Trying ${which}`,
-    );
-    job.log(`The recipe ${JSON.stringify(recipe)} has ${decibels(1, errorOf(tally)).toFixed(2)} dB`);
-    if (!winner || wins(tally, winner.tally)) winner = { recipe, tally };
+  for (const [what, recipe] of candidates) {
+    const tally = await tryOut(search, what, winner ? await equalize(recipe, fitted) : first, heldOut);
+    job.log(`The recipe with ${what} has ${inDecibels(errorOf(tally))}`);
+    if (!winner || winsClearly(tally, winner.tally)) winner = { recipe, tally };
   }
   return winner?.recipe ?? {};
+}
+
+/** Trimming hurts on the rare samples that it clips. So it is judged on the rarest, and on a few that stand for the rest. */
+async function chooseTrimming(search: RecipeSearch, recipe: Recipe): Promise<Recipe> {
+  const { equalize, all, data, byRarity, job } = search;
+  const trimming = { ...recipe, trim: TRIM };
+  const rare = byRarity.slice(0, TRIM_JUDGES.rare);
+  const usual = data.without(...rare).take(TRIM_JUDGES.usual);
+  const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
+  const errors: number[] = [];
+  for (const [what, own] of [
+    ['rare peaks kept', recipe],
+    ['rare peaks cut', trimming],
+  ] as const) {
+    const tally = await tryOut(search, what, await equalize(own, all), data.only(...rare, ...usual.names));
+    errors.push(
+      weightedError(
+        tally,
+        tally.judged.map(({ sample }) => weightOf(sample)),
+      ),
+    );
+    job.log(`The recipe with ${what} has ${inDecibels(errors[errors.length - 1])}`);
+  }
+  return errors[1] < errors[0] ? trimming : recipe;
 }
 
 function hasRarePeaks({ high, low }: Extremes): boolean {
@@ -79,24 +127,11 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
-  const { data, heldOut, steps, all } = search;
-  const headroom = steps.includes('headroom');
-  const equalized = {
-    clippingCost: headroom ? CLIPPING_COST : undefined,
+  const { steps, all } = search;
+  const recipe = await chooseRanges(search, {
+    clippingCost: steps.includes('headroom') ? CLIPPING_COST : undefined,
     gains: steps.includes('gains'),
     shifts: steps.includes('shifts'),
-  };
-  // Equalizing hurts through channels that fire on new samples, which only held-out ones can show.
-  const candidates = [equalized, ...(headroom ? [{ ...equalized, leastHeadroom: WIDE_HEADROOM }] : []), {}];
-  const recipe = await best('ranges', candidates, search.fitted, heldOut, search, winsClearly);
-  if (!steps.includes('trimming') || ![...all.values()].some(hasRarePeaks)) return recipe;
-  // Trimming hurts on the rare samples that it clips, so it is judged on all of them.
-  return best(
-    'outliers cut or kept',
-    [recipe, { ...recipe, trim: TRIM }],
-    all,
-    data,
-    search,
-    (a, b) => errorOf(a) < errorOf(b),
-  );
+  });
+  return steps.includes('trimming') && [...all.values()].some(hasRarePeaks) ? chooseTrimming(search, recipe) : recipe;
 }

@@ -1,6 +1,7 @@
 import type { Moments } from '../calibrate/moments.js';
 import type { Affine } from '../graph/affine.js';
-import { dotProduct } from '../support/math.js';
+import type { Algebra } from '../runtime/algebra.js';
+import { substitute } from './substitute.js';
 
 /** The mean of each [channel][tap] of a layer's patches, as the layer sees them after encoding. */
 export function patchMeans({ sums, rows }: Moments, taps: number, encoding?: Affine): Float64Array {
@@ -14,7 +15,7 @@ export function patchMeans({ sums, rows }: Moments, taps: number, encoding?: Aff
 export interface Compensation {
   order: Int32Array;
   /** Row i holds the shares of the errors 0..i-1. */
-  shares: Float64Array;
+  shares: Float32Array;
 }
 
 const DAMPING = 0.01;
@@ -23,7 +24,13 @@ const DAMPING = 0.01;
  * Factors the block's covariance so that rounding in `order` leaves the least error in the layer's output: the
  * method of GPTQ, in the form that needs one Cholesky factor and no inverse.
  */
-export function compensationFor(moments: Moments, block: number, taps: number, encoding?: Affine): Compensation {
+export async function compensationFor(
+  algebra: Algebra,
+  moments: Moments,
+  block: number,
+  taps: number,
+  encoding?: Affine,
+): Promise<Compensation> {
   const { sums, products, rows, blockChannels } = moments;
   const size = blockChannels * taps;
   const first = block * size;
@@ -37,21 +44,26 @@ export function compensationFor(moments: Moments, block: number, taps: number, e
   // With few patches the correlations are mostly chance, and are trusted that much less.
   const trust = rows / (rows + size);
 
-  // H = Lᵀ L with L lower triangular, found from the last row up. `columns` holds L transposed.
-  const columns = new Float64Array(size * size);
-  const shares = new Float64Array(size * size);
-  for (let i = size - 1; i >= 0; i--) {
-    let pivot = 0;
-    for (let j = i; j >= 0; j--) {
-      const entry = j === i ? variances[order[i]] + floor : trust * covariance(order[i], order[j]);
-      const sum = entry - dotProduct(columns, i * size + i + 1, columns, j * size + i + 1, size - i - 1);
-      if (j === i) pivot = Math.sqrt(Math.max(sum, floor));
-      columns[j * size + i] = j === i ? pivot : sum / pivot;
-      shares[i * size + j] = columns[j * size + i] / pivot;
-    }
-    // Rounding noise in a nearly constant input can break the factoring. Plain rounding is the safe answer.
-    if (!shares.subarray(i * size, i * size + i).every((share) => Math.abs(share) < 1e3))
-      return { order, shares: shares.fill(0) };
-  }
+  // H = Lᵀ L with L lower triangular, found from the last row up. So step s finds row size - 1 - s.
+  const shares = new Float32Array(size * size);
+  const factor = new Float32Array(size * size);
+  await substitute(algebra, {
+    rows: size,
+    columns: size,
+    shareOf: (step, earlier) => factor[earlier * size + size - 1 - step],
+    settle(step, values, at) {
+      const i = size - 1 - step;
+      const pivot = Math.sqrt(Math.max(variances[order[i]] + floor - values[at + i], floor));
+      for (let j = 0; j < i; j++) {
+        values[at + j] = (trust * covariance(order[i], order[j]) - values[at + j]) / pivot;
+        shares[i * size + j] = values[at + j] / pivot;
+      }
+      values.fill(0, at + i, at + size);
+      factor.set(values.subarray(at, at + i), at);
+    },
+  });
+  // Rounding noise in a nearly constant input can break the factoring. Plain rounding is the safe answer.
+  for (let at = 0; at < shares.length; at++)
+    if (!(Math.abs(shares[at]) < 1e3)) return { order, shares: shares.fill(0) };
   return { order, shares };
 }

@@ -1,6 +1,6 @@
 import { histogramsOf, type Statistics, type Wanted } from '../calibrate/calibrate.js';
 import { envelopesOf, gridRoots, measuredAt } from '../calibrate/envelopes.js';
-import type { AllExtremes, Extremes } from '../calibrate/extremes.js';
+import type { AllExtremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
@@ -93,21 +93,24 @@ async function checkedEqualize(
 export async function refine(
   graph: Graph,
   placement: Placement,
-  { extremes: all, fittedExtremes: fitted, heldOut, moments }: Statistics,
+  { extremes: all, fittedExtremes: fitted, heldOut, moments, byRarity }: Statistics,
   { data, options, reference, baseline, job }: Refining,
 ): Promise<Refined> {
   const steps = stepsOf(options);
   const traced = traceChannels(graph, placement, () => lowers(options));
-  const costly = fitted ? costlyDecodings(graph, traced, envelopesOf(graph, placement, all, {})) : new Set();
+  const seen = envelopesOf(graph, placement, all, {});
+  const costly = fitted ? costlyDecodings(graph, traced, seen) : new Set();
   const map = traceChannels(graph, placement, (tensor) => lowers(options) && !costly.has(tensor));
   const inputs = { graph, placement, map, options };
   const rounding = { placement, moments, options, job, correct: steps.includes('bias-correction') };
-  const trial = async (recipe: Recipe, from: ReadonlyMap<string, Extremes>, stage: string): Promise<Graph> => {
-    const refined = await roundLayers(await equalize(inputs, from, recipe), { ...rounding, compensate: false, stage });
+  const trial = async (equalized: Equalized, stage: string): Promise<Graph> => {
+    const refined = await roundLayers(equalized, { ...rounding, compensate: false, stage });
     return quantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
-  const recipe = fitted ? await chooseRecipe({ baseline, job, data, heldOut, steps: usable, all, fitted, trial }) : {};
+  const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
+  const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
+  const recipe = fitted ? await chooseRecipe({ ...search, fitted }) : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;
   const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });

@@ -6,6 +6,8 @@ import { chooseGrids, type GridOptions } from '../plan/grids.js';
 import type { LayerWeights, Placement, Range } from '../plan/plan.js';
 import { rereadGates } from '../plan/reread-gates.js';
 import type { Rewriting } from '../rewrite/apply.js';
+import type { Algebra } from '../runtime/algebra.js';
+import { withAlgebra } from '../runtime/algebra.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
@@ -51,7 +53,15 @@ function hasNoBias(node: Node): boolean {
   return node.inputs[2]?.constant?.floats().every((bias) => bias === 0) ?? true;
 }
 
-export async function roundLayers({ graph, ranges, encodings }: Equalized, rounding: Rounding): Promise<Refined> {
+export function roundLayers(equalized: Equalized, rounding: Rounding): Promise<Refined> {
+  return withAlgebra((algebra) => roundEach(equalized, rounding, algebra));
+}
+
+async function roundEach(
+  { graph, ranges, encodings }: Equalized,
+  rounding: Rounding,
+  algebra: Algebra,
+): Promise<Refined> {
   const { placement, moments, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
   const grids = chooseGrids(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
@@ -62,16 +72,20 @@ export async function roundLayers({ graph, ranges, encodings }: Equalized, round
     await job.step(stage, done, ids.length);
     const node = graph.node(id);
     const { layers = [], tables = [] } = sharings.get(id) ?? {};
-    const rounded = roundWeights(node, {
-      ...options,
-      inputScale: placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
-      encoding: encodings.get(node.input.name),
-      moments: moments.get(id),
-      // What suits one layer's inputs does not suit another's, or a table's readers.
-      compensate: compensate && !sharings.has(id),
-      correct: correct && !(sharings.has(id) && hasNoBias(node)),
-      like: layers.map((twin) => weights.get(twin)).find((found) => found),
-    });
+    const rounded = await roundWeights(
+      node,
+      {
+        ...options,
+        inputScale: placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
+        encoding: encodings.get(node.input.name),
+        moments: moments.get(id),
+        // What suits one layer's inputs does not suit another's, or a table's readers.
+        compensate: compensate && !sharings.has(id),
+        correct: correct && !(sharings.has(id) && hasNoBias(node)),
+        like: layers.map((twin) => weights.get(twin)).find((found) => found),
+      },
+      algebra,
+    );
     weights.set(id, rounded);
     for (const table of rounded.scales.length > 1 ? tables : []) weights.set(table, rounded);
   }

@@ -3,13 +3,14 @@ import type { Affine } from '../graph/affine.js';
 import { asLayer, biasOf, firstInput, type Layer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
 import type { LayerWeights } from '../plan/plan.js';
+import type { Algebra } from '../runtime/algebra.js';
 import { KenosisError, required } from '../support/errors.js';
-import { dotProduct } from '../support/math.js';
 import type { Target } from '../targets/targets.js';
 import { limitFor } from '../weights/limits.js';
-import { Rounder, roundToNearest } from '../weights/rounder.js';
+import { type Rounder, roundToNearest, scaleOf } from '../weights/rounder.js';
 import { weightScales } from '../weights/scales.js';
-import { compensationFor, patchMeans } from './covariance.js';
+import { roundWithCompensation } from './compensate.js';
+import { patchMeans } from './covariance.js';
 
 export interface RoundingOptions {
   target: Target;
@@ -27,47 +28,19 @@ export interface RoundingOptions {
   like?: LayerWeights;
 }
 
-/** The shares of a wide block outgrow the cache, so each row of them serves this many outputs once it is read. */
-const OUTPUTS_AT_ONCE = 16;
-
-function roundWithCompensation(rounder: Rounder, layer: Layer, moments: Moments, encoding?: Affine): void {
-  const { outputs, groups, groupInputs, taps } = layer;
-  const row = groupInputs * taps;
-  const size = moments.blockChannels * taps;
-  const { weights } = rounder;
-  const errors = new Float64Array(OUTPUTS_AT_ONCE * size);
-  for (let block = 0; block < (groups * row) / size; block++) {
-    const { order, shares } = compensationFor(moments, block, taps, encoding);
-    const group = Math.floor((block * size) / row);
-    const start = (block * size) % row;
-    const partners = order.map((i) => rounder.partnerOffset(start + i));
-    const end = ((group + 1) * outputs) / groups;
-    for (let first = (group * outputs) / groups; first < end; first += OUTPUTS_AT_ONCE) {
-      for (let i = 0; i < size; i++) {
-        for (let o = first; o < Math.min(end, first + OUTPUTS_AT_ONCE); o++) {
-          const at = o * row + start + order[i];
-          const own = (o - first) * size;
-          const exact = weights[at] / rounder.scale(o);
-          errors[own + i] = exact - rounder.set(at, partners[i], exact + dotProduct(shares, i * size, errors, own, i));
-        }
-      }
-    }
-  }
-}
-
-function correctedBias(rounder: Rounder, layer: Layer, means: Float64Array): Float64Array {
+function correctedBias(rounder: Rounder, codes: Int8Array, layer: Layer, means: Float64Array): Float64Array {
   const row = layer.groupInputs * layer.taps;
-  const { weights, codes } = rounder;
+  const { weights } = rounder;
   return Float64Array.from(biasOf(layer), (bias, o) => {
     const first = firstInput(layer, o) * layer.taps;
-    const scale = rounder.scale(o);
+    const scale = scaleOf(rounder, o);
     let lost = 0;
     for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
     return bias + lost;
   });
 }
 
-export function roundWeights(node: Node, options: RoundingOptions): LayerWeights {
+export async function roundWeights(node: Node, options: RoundingOptions, algebra: Algebra): Promise<LayerWeights> {
   const { target, inputScale, encoding } = options;
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
@@ -89,20 +62,14 @@ export function roundWeights(node: Node, options: RoundingOptions): LayerWeights
   }
   // A layer in integers may need coarser steps for its own bias.
   const twin = like && (!inputScale || scales.every((scale, o) => scale <= like.scales[o])) ? like : undefined;
-  const rounder = new Rounder(weights, twin?.scales ?? scales, shape, limit);
+  const rounder = { weights, scales: twin?.scales ?? scales, shape, limit };
   const moments = options.moments?.rows ? options.moments : undefined;
-  if (twin) rounder.codes.set(twin.codes);
-  else if (layer && moments && options.compensate) roundWithCompensation(rounder, layer, moments, encoding);
-  else roundToNearest(rounder);
+  const compensates = layer && moments && options.compensate;
+  const codes =
+    twin?.codes ??
+    (compensates ? await roundWithCompensation(algebra, rounder, layer, moments, encoding) : roundToNearest(rounder));
+  const rounded = { codes, scales: rounder.scales };
   if (layer && moments && options.correct)
-    return {
-      codes: rounder.codes,
-      scales: rounder.scales,
-      bias: correctedBias(rounder, layer, patchMeans(moments, layer.taps, encoding)),
-    };
-  return {
-    codes: rounder.codes,
-    scales: rounder.scales,
-    bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined,
-  };
+    return { ...rounded, bias: correctedBias(rounder, codes, layer, patchMeans(moments, layer.taps, encoding)) };
+  return { ...rounded, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
 }

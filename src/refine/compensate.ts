@@ -1,0 +1,87 @@
+import type { Moments } from '../calibrate/moments.js';
+import type { Affine } from '../graph/affine.js';
+import type { Layer } from '../graph/layer.js';
+import type { Algebra } from '../runtime/algebra.js';
+import { largestCode } from '../weights/limits.js';
+import type { Rounder } from '../weights/rounder.js';
+import { codeFor, partnerOffsets, scaleOf } from '../weights/rounder.js';
+import type { Compensation } from './covariance.js';
+import { compensationFor } from './covariance.js';
+import { substitute } from './substitute.js';
+
+/** A block's errors for this many outputs stay in a core's cache. */
+const VALUES_AT_ONCE = 2 ** 17;
+const LEAST_OUTPUTS = 256;
+
+/** Some outputs' weights on one block of inputs. */
+interface Tile {
+  firstOutput: number;
+  outputs: number;
+  /** Of the block, within an output's row. */
+  start: number;
+}
+
+/** Each input in its turn is rounded for all the outputs, so the tile is laid out by turn and then by output. */
+async function roundTile(
+  algebra: Algebra,
+  rounder: Rounder,
+  { order, shares }: Compensation,
+  tile: Tile,
+  codes: Int8Array,
+): Promise<void> {
+  const { weights, shape, limit } = rounder;
+  const { firstOutput, outputs, start } = tile;
+  const size = order.length;
+  const row = shape.groupInputs * shape.taps;
+  const partners = partnerOffsets(shape, limit);
+  const largest = largestCode(limit);
+  const exact = new Float32Array(size * outputs);
+  const rounded = new Int8Array(size * outputs);
+  for (let o = 0; o < outputs; o++) {
+    const density = 1 / scaleOf(rounder, firstOutput + o);
+    for (let i = 0, at = (firstOutput + o) * row + start; i < size; i++)
+      exact[i * outputs + o] = weights[at + i] * density;
+  }
+  await substitute(algebra, {
+    rows: size,
+    columns: outputs,
+    shareOf: (turn, earlier) => shares[turn * size + earlier],
+    settle(turn, errors, at) {
+      const own = order[turn] * outputs;
+      const partner = own + partners[start + order[turn]] * outputs;
+      for (let o = 0; o < outputs; o++) {
+        const code = codeFor(exact[own + o] + errors[at + o], largest, rounded[partner + o]);
+        rounded[own + o] = code;
+        errors[at + o] = exact[own + o] - code;
+      }
+    },
+  });
+  for (let o = 0; o < outputs; o++) {
+    for (let i = 0, at = (firstOutput + o) * row + start; i < size; i++) codes[at + i] = rounded[i * outputs + o];
+  }
+}
+
+/** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
+export async function roundWithCompensation(
+  algebra: Algebra,
+  rounder: Rounder,
+  layer: Layer,
+  moments: Moments,
+  encoding?: Affine,
+): Promise<Int8Array> {
+  const { groups, groupInputs, taps } = layer;
+  const codes = new Int8Array(rounder.weights.length);
+  const row = groupInputs * taps;
+  const size = moments.blockChannels * taps;
+  const groupOutputs = layer.outputs / groups;
+  const step = Math.max(LEAST_OUTPUTS, Math.floor(VALUES_AT_ONCE / size));
+  for (let block = 0; block < (groups * row) / size; block++) {
+    const compensation = await compensationFor(algebra, moments, block, taps, encoding);
+    const end = (Math.floor((block * size) / row) + 1) * groupOutputs;
+    for (let firstOutput = end - groupOutputs; firstOutput < end; firstOutput += step) {
+      const tile = { firstOutput, outputs: Math.min(step, end - firstOutput), start: (block * size) % row };
+      await roundTile(algebra, rounder, compensation, tile, codes);
+    }
+  }
+  return codes;
+}
