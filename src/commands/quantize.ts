@@ -1,5 +1,6 @@
 import type { ModelSource, QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
+import { CHECK_SAMPLES } from '../data/divide.js';
 import { classNames } from '../data/labels/class-names.js';
 import { examine } from '../measure/examine.js';
 import { lacksAnswers } from '../measure/fidelity/reading.js';
@@ -8,6 +9,7 @@ import { largestCost, profileOf } from '../measure/speed/profile.js';
 import { readModel } from '../onnx/read.js';
 import { gatherExhibits } from '../report/exhibits.js';
 import { quantizePage } from '../report/pages.js';
+import { describeUsage } from '../runtime/usage.js';
 import { KenosisError } from '../support/errors.js';
 import { newerRuntimeFor } from '../targets/runtime-versions.js';
 import { settingsOf } from '../targets/settings.js';
@@ -20,9 +22,6 @@ import { earnedFigures } from './steps/blind-spots.js';
 import { emitModel, runPipeline } from './steps/pipeline.js';
 import { type Run, withRun } from './steps/run.js';
 import { verify, warnOfUnfused } from './steps/verify.js';
-
-/** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
-const CHECK_SAMPLES = { default: 50, fast: 8 };
 
 async function quantizeFile(options: QuantizeOptions, run: Run): Promise<QuantizeResult> {
   const { file, baseline, settings, job } = run;
@@ -71,6 +70,7 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   job.enter('write');
   await writeAll(stored.files, job);
   result.seconds = job.finish();
+  job.log(describeUsage());
   return stored.model ? { ...result, model: stored.model } : result;
 }
 

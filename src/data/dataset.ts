@@ -89,9 +89,16 @@ export class Dataset {
     return new Dataset(pickEvenly(sound, count).picked, this.feeding);
   }
 
-  only(name: string): Dataset {
+  only(...names: string[]): Dataset {
     return new Dataset(
-      this.items.filter((item) => item.name === name),
+      this.items.filter(({ name }) => names.includes(name)),
+      this.feeding,
+    );
+  }
+
+  without(...names: string[]): Dataset {
+    return new Dataset(
+      this.items.filter(({ name }) => !names.includes(name)),
       this.feeding,
     );
   }

@@ -32,3 +32,6 @@ export function divide(
   const [held, rest] = calib.all.split(Math.ceil(calib.all.size * HELD_OUT_SHARE));
   return { fitted: rest.take(limit), judged: { data: held, on: 'held-out' } };
 }
+
+/** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
+export const CHECK_SAMPLES = { default: 50, fast: 8 };

@@ -12,7 +12,7 @@ import { withInt8WeightsOnly, withPlan } from '../../precision/choice/mark-plan.
 import { plansFrom, preferredPlan } from '../../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../../precision/cut/frontier.js';
 import type { Outlook } from '../../precision/outlook.js';
-import { outlookOf, STUDIED_SAMPLES } from '../../precision/outlook.js';
+import { outlookOf } from '../../precision/outlook.js';
 import { refine, requestFor } from '../../refine/refine.js';
 import { quantizedGraph, type Refined } from '../../refine/refined.js';
 import { applyRewrites, withShapes } from '../../rewrite/apply.js';
@@ -22,9 +22,11 @@ import type { Budget } from '../../targets/settings.js';
 import { admitted, refuseUnlessWorthwhile } from './admit.js';
 import { keepUnexercisedInFloat, warnOfHeldInputs, warnOfMadeUp } from './blind-spots.js';
 import { warnOfPoorSamples } from './doubts.js';
+import { withEnoughSamples } from './enough-samples.js';
+import { refuseUnlessItFits } from './memory.js';
 import { AFTER_CHOICE, BEFORE_CHOICE } from './rewrites.js';
 import type { Run } from './run.js';
-import { openSamples, type Samples } from './samples.js';
+import { openSamples, type Samples, unpaddedOf } from './samples.js';
 
 /** A calibrated model, from which any placement can be written. */
 export interface Quantization {
@@ -47,13 +49,15 @@ export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run:
   const { file, settings, job } = run;
   job.enter('prepare');
   const modern = admitted(file, options);
-  const samples = await openSamples(modern, options, run);
-  const reference = await takeReference(file, samples.fitted);
+  const given = await openSamples(modern, options, run);
+  refuseUnlessItFits(file.name, modern, given.feed, settings);
+  const reference = await takeReference(file, given.fitted);
 
   const shaped = await withShapes(modern, reference);
   const simple = await applyRewrites(shaped, BEFORE_CHOICE, { reference, settings, job });
   refuseUnlessWorthwhile(file.name, simple, settings);
 
+  const samples = options.samples || settings.budget ? given : await withEnoughSamples(simple, given, settings);
   await warnOfPoorSamples(simple, samples, run);
   await keepUnexercisedInFloat(simple, samples.fitted);
   const unearned = samples.madeUp
@@ -77,10 +81,15 @@ async function build(marked: Graph, start: Start, { baseline, settings, job }: R
   job.enter('calibrate');
   const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
   const placement = place(graph, settings);
-  const statistics = await calibrate(graph, requestFor(graph, placement, samples.widened, settings), samples.unpadded);
+  const data = samples.fitted.with(samples.longer);
+  const statistics = await calibrate(
+    graph,
+    requestFor(graph, placement, data, settings),
+    await unpaddedOf(start.simple, data),
+  );
   job.enter('refine');
   const refined = await refine(graph, placement, statistics, {
-    data: samples.widened,
+    data,
     options: settings,
     reference,
     baseline,
@@ -91,13 +100,13 @@ async function build(marked: Graph, start: Start, { baseline, settings, job }: R
 
 function buildConfirmed(outlook: Outlook, start: Start, run: Run): Promise<Quantization> {
   const { baseline, settings } = run;
-  const data = start.samples.fitted.take(STUDIED_SAMPLES);
+
   return confirmedBuild({
     plans: outlook.plans,
     job: run.job,
     build: async (plan) => ({ ...(await build(withPlan(outlook, plan), start, run)), chosen: { outlook, plan } }),
     judge: async ({ refined, placement }) =>
-      baseline.judge(await quantizedGraph(refined, placement, settings), data, 'Checking the choice'),
+      baseline.judge(await quantizedGraph(refined, placement, settings), outlook.studied, 'Checking the choice'),
   });
 }
 

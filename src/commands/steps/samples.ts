@@ -6,7 +6,7 @@ import { type Data, openData } from '../../data/open.js';
 import { withoutPadding } from '../../data/texts/padding.js';
 import type { Graph } from '../../graph/graph.js';
 import type { ModelFile } from '../../onnx/read.js';
-import type { Feed } from '../../runtime/session.js';
+import type { Feed, Session } from '../../runtime/session.js';
 import { blamingModel, unlessRefused, withSession } from '../../runtime/session.js';
 import { KenosisError } from '../../support/errors.js';
 import { runOnMadeUp } from './made-up.js';
@@ -16,10 +16,8 @@ import type { Run } from './run.js';
 export interface Samples {
   /** Those that calibrate. */
   fitted: Dataset;
-  /** The same, and for short texts some longer ones made of them. */
-  widened: Dataset;
-  /** Those with real tokens in the place of any padding, for a model that takes text and a mask. */
-  unpadded?: Dataset;
+  /** For short texts, some longer ones made of them. They calibrate too. */
+  longer: Item[];
   judged: Judged;
   /** The first that calibrates. */
   feed: Feed;
@@ -38,18 +36,25 @@ async function madeUpSample({ name, graph }: ModelFile, options: QuantizationOpt
   );
 }
 
-/** A tokenizer may allow more tokens than its model has positions for, so each longer text is tried first. */
-async function withLongerTexts(graph: Graph, fitted: Dataset, { longer }: Data): Promise<Dataset> {
+/** A tokenizer may allow more tokens than its model has positions for, so the texts are tried from the longest down. */
+async function longerTextsFor({ name, graph }: ModelFile, fitted: Dataset, { longer }: Data): Promise<Item[]> {
   const items = longer?.(fitted.texts) ?? [];
-  if (!items.length) return fitted;
-  return withSession(graph, { optimization: 'disabled' }, async (session) => {
-    const taken: Item[] = [];
-    for (const item of items) {
+  const taken = async (session: Session): Promise<Item[]> => {
+    for (const [index, item] of items.entries()) {
       const { feed } = await fitted.with([item]).only(item.name).first();
-      if (await unlessRefused(session.run(feed))) taken.push(item);
+      if (await unlessRefused(session.run(feed))) return items.slice(index);
     }
-    return fitted.with(taken);
-  });
+    return [];
+  };
+  return items.length ? blamingModel(name, () => withSession(graph, { optimization: 'disabled' }, taken)) : [];
+}
+
+/** Nothing, unless some sample has padding. */
+export async function unpaddedOf(graph: Graph, data: Dataset): Promise<Dataset | undefined> {
+  const unpad = withoutPadding(graph);
+  if (!unpad) return undefined;
+  for await (const { feed } of data.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
+  return undefined;
 }
 
 export async function openSamples(graph: Graph, options: QuantizationOptions, run: Run): Promise<Samples> {
@@ -68,8 +73,7 @@ export async function openSamples(graph: Graph, options: QuantizationOptions, ru
     : divide(calib, evaluation, limit, settings.budget !== undefined);
   const { feed } = await fitted.first();
   if (evaluation) await judged.data.first();
-  const widened = await blamingModel(file.name, () => withLongerTexts(file.graph, fitted, calib));
-  const unpad = withoutPadding(graph);
+
   const sources = evaluation ? [calib, evaluation] : [calib];
-  return { fitted, widened, unpadded: unpad && widened.changed(unpad), judged, feed, sources, madeUp };
+  return { fitted, longer: await longerTextsFor(file, fitted, calib), judged, feed, sources, madeUp };
 }

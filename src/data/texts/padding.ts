@@ -37,7 +37,7 @@ export function withoutPadding({ inputs }: Graph): ((feed: Feed) => Feed) | unde
       .filter(fits)
       .map(({ name }) => asFloats(feed[name]))
       .find((values) => values.every((value) => value === 0 || value === 1));
-    if (!mask) return feed;
+    if (!mask?.includes(0)) return feed;
     return { ...feed, ...Object.fromEntries(indices.filter(fits).map(({ name }) => [name, filled(feed[name], mask)])) };
   };
 }

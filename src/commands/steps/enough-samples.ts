@@ -1,0 +1,41 @@
+import { CHECK_SAMPLES } from '../../data/divide.js';
+import type { Graph } from '../../graph/graph.js';
+import { asLayer } from '../../graph/layer.js';
+import type { Node } from '../../graph/node.js';
+import { valueCount } from '../../measure/fidelity/examples.js';
+import { floatCost } from '../../precision/estimates/node-costs.js';
+import { sum } from '../../support/math.js';
+import type { CostTable } from '../../targets/costs.js';
+import { hasTokenRows } from '../../targets/operators.js';
+import type { Settings } from '../../targets/settings.js';
+import type { Samples } from './samples.js';
+
+/** A layer's statistics have settled on this many tokens, from at least this many samples. */
+const SETTLED = { tokens: 2048, samples: 32 };
+/** Samples that take no longer than this in FP32, by the target's table, are all used. */
+const CHEAP_NANOSECONDS = 5e8;
+
+/** How many samples give the layers of a transformer all that they need. Any other model takes all. */
+async function samplesNeeded(graph: Graph, { fitted, feed }: Samples, costs: CostTable): Promise<number> {
+  const layers = graph.nodes().filter((node) => asLayer(node));
+  const onTokens = layers.filter(hasTokenRows);
+  const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, costs)));
+  if (2 * timeOf(onTokens) <= timeOf(layers)) return Infinity;
+  // The graph's sizes are those of the first sample.
+  const sizes: number[] = [];
+  for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples'))
+    sizes.push(valueCount(sample.feed));
+  const usual = sum(sizes) / sizes.length / valueCount(feed);
+  const tokens = usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));
+  return Math.ceil(Math.max(SETTLED.samples, SETTLED.tokens / tokens, CHEAP_NANOSECONDS / (usual * timeOf(layers))));
+}
+
+/** Each token is a row for every layer, so a large transformer calibrates on fewer samples. The others may then judge it. */
+export async function withEnoughSamples(graph: Graph, samples: Samples, settings: Settings): Promise<Samples> {
+  const needed = await samplesNeeded(graph, samples, settings.target.costs);
+  if (needed >= samples.fitted.size) return samples;
+  const [fitted, left] = samples.fitted.split(needed);
+  const movesOver = samples.judged.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
+
+  return { ...samples, fitted, judged: movesOver ? { data: left, on: 'held-out' } : samples.judged };
+}
