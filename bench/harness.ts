@@ -63,12 +63,13 @@ export function execute(command: string, args: string[]): { stdout: string; stde
 }
 
 /** A whole process, which ends its stderr with its peak memory in KiB. */
-export function timed(command: string, args: string[]): Cost & { stdout: string } {
+export function timed(command: string, args: string[]): Cost & { stdout: string; stderr: string } {
   const start = performance.now();
   // Through a shell that forks: on Linux a direct child starts with this process's memory as its peak.
   const { stdout, stderr } = execute('sh', ['-c', '"$@"; exit', 'sh', command, ...args]);
   return {
     stdout,
+    stderr,
     seconds: (performance.now() - start) / 1000,
     peakBytes: 1024 * Number(stderr.trim().split('\n').at(-1)),
   };
@@ -79,25 +80,33 @@ const reportingPeak = (path: string): string =>
   `data:text/javascript,import { appendFileSync } from 'node:fs'; process.on('exit', () => appendFileSync(${encodeURIComponent(JSON.stringify(path))}, process.resourceUsage().maxRSS + ' '))`;
 
 /** The time and the peak memory of one command, over both of its processes. */
-export function timedCommand(args: string[]): Cost & { stdout: string } {
+export function timedCommand(args: string[], bin = BIN): Cost & { stdout: string; stderr: string } {
   const folder = mkdtempSync(join(tmpdir(), 'kenosis-'));
   try {
     const peaks = join(folder, 'peaks');
-    const run = timed(process.execPath, ['--import', reportingPeak(peaks), BIN, ...args]);
+    const run = timed(process.execPath, ['--import', reportingPeak(peaks), bin, ...args]);
     return { ...run, peakBytes: 1024 * sum(readFileSync(peaks, 'utf8').split(' ').map(Number)) };
   } finally {
     rmSync(folder, { recursive: true });
   }
 }
 
-export function timedQuantize(model: string, options: QuantizeOptions): Cost & { result: QuantizeResult } {
+/** `bin` may be that of another checkout, which then need not know how to log. */
+export function timedQuantize(
+  model: string,
+  options: QuantizeOptions,
+  bin = BIN,
+): Cost & { result: QuantizeResult; log: string } {
   const flags = Object.entries(options).flatMap(([name, value]) => {
     if (name === 'inputs') return Object.entries(options.inputs ?? {}).flatMap((entry) => ['--input', entry.join('=')]);
     if (typeof value === 'boolean') return value ? [flagOf(name)] : [];
     return [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')];
   });
-  const { stdout, ...cost } = timedCommand(['quantize', model, ...flags, '--json']);
-  return { result: JSON.parse(stdout), ...cost };
+  const { stdout, stderr, ...cost } = timedCommand(
+    ['quantize', model, ...flags, '--json', ...(bin === BIN ? ['--verbose'] : [])],
+    bin,
+  );
+  return { result: JSON.parse(stdout), log: stderr, ...cost };
 }
 
 /** Made once, outside the checkout. */

@@ -1,43 +1,75 @@
-// Quantizes a generated 2.5 GB model, and compares the peak memory with its size. Needs 8 GB of temporary disk.
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { modelFiles, writeAll } from '../src/commands/output.js';
 import { Graph } from '../src/graph/graph.js';
 import { computedTensor } from '../src/graph/layer.js';
 import type { Declaration, Value } from '../src/graph/node.js';
+import { Tensor } from '../src/graph/tensor.js';
 import { dB, size } from '../src/report/format.js';
 import { withScratchFolder } from '../src/support/files.js';
 import { Job } from '../src/support/job.js';
 import { timedQuantize } from './harness.js';
 import { noise, writeNpy } from './synthetic.js';
 
-const WIDTH = 4096;
-const LAYERS = 38;
-const SAMPLES = 16;
+// Quantizes a seeded transformer of a billion parameters, and compares the peak memory with its size.
+// It needs 20 GB of temporary disk. Usage: large-model.ts [LAYERS]
+
+const WIDTH = 2048;
+const HEADS = 16;
+const TOKENS = 64;
+const LAYERS = Number(process.argv[2] ?? 20);
+const SAMPLES = 32;
 
 function largeGraph(): Graph {
-  const graph = new Graph(13);
-  const declared: Declaration = { type: 'float32', dims: [1, WIDTH] };
-  let x: Value = Object.assign(graph.define('x'), { declared });
-  graph.inputs.push(x);
-  for (let layer = 1; layer <= LAYERS; layer++) {
-    const weight = computedTensor([WIDTH, WIDTH], () => noise(WIDTH * WIDTH, layer, Math.sqrt(6 / WIDTH)));
-    x = graph.op('Relu', [graph.op('MatMul', [x, graph.constant(weight)])]);
+  const graph = new Graph(17);
+  const declared: Declaration = { type: 'float32', dims: [1, TOKENS, WIDTH] };
+  let seed = 0;
+  const dense = (x: Value, from: number, to: number): Value => {
+    const own = ++seed;
+    return graph.op('MatMul', [
+      x,
+      graph.constant(computedTensor([from, to], () => noise(from * to, own, Math.sqrt(3 / from)))),
+    ]);
+  };
+  const normalized = (x: Value): Value =>
+    graph.op('LayerNormalization', [x, graph.constant(Tensor.from('float32', new Float32Array(WIDTH).fill(1)))]);
+  const byHead = (x: Value, perm: number[]): Value =>
+    graph.op('Transpose', [graph.op('Reshape', [dense(x, WIDTH, WIDTH), graph.ints([1, TOKENS, HEADS, -1])])], {
+      perm,
+    });
+  const attended = (x: Value): Value => {
+    const scores = graph.op('MatMul', [byHead(x, [0, 2, 1, 3]), byHead(x, [0, 2, 3, 1])]);
+    const shares = graph.op('Softmax', [graph.op('Mul', [scores, graph.scalar((WIDTH / HEADS) ** -0.5)])]);
+    const mixed = graph.op('Transpose', [graph.op('MatMul', [shares, byHead(x, [0, 2, 1, 3])])], {
+      perm: [0, 2, 1, 3],
+    });
+    return dense(graph.op('Reshape', [mixed, graph.ints([1, TOKENS, WIDTH])]), WIDTH, WIDTH);
+  };
+  let x = graph.addInput('x', declared);
+  for (let layer = 0; layer < LAYERS; layer++) {
+    x = graph.op('Add', [x, attended(normalized(x))]);
+    x = graph.op('Add', [x, dense(graph.op('Relu', [dense(normalized(x), WIDTH, 4 * WIDTH)]), 4 * WIDTH, WIDTH)]);
   }
-  graph.addOutput(Object.assign(x, { declared }));
+  graph.addOutput(Object.assign(normalized(x), { declared }));
   return graph;
 }
 
 await withScratchFolder(async (folder) => {
   const model = join(folder, 'large.onnx');
   const calib = join(folder, 'calib');
-  await writeAll(modelFiles(largeGraph(), model).files, new Job());
+  await writeAll(modelFiles(largeGraph(), model, true).files, new Job());
   mkdirSync(calib);
-  writeNpy(join(calib, 'x.npy'), noise(SAMPLES * WIDTH, 0, 1), [SAMPLES, WIDTH]);
-  const { result, seconds, peakBytes } = timedQuantize(model, { calib, output: join(folder, 'int8.onnx') });
+  writeNpy(join(calib, 'x.npy'), noise(SAMPLES * TOKENS * WIDTH, 0, 1), [SAMPLES, TOKENS, WIDTH]);
+  const { result, seconds, peakBytes, log } = timedQuantize(model, { calib, output: join(folder, 'int8.onnx') });
   const { source, output, fidelity } = result;
   console.log(
     `${size(source.bytes)} → ${size(output.bytes)} in ${seconds.toFixed(0)} s, ${dB(fidelity.outputs[0].sqnr)}`,
   );
   console.log(`Peak memory ${size(peakBytes)}, ${(peakBytes / source.bytes).toFixed(2)} times the model`);
+  console.log(
+    log
+      .split('\n')
+      .filter((line) => /^(Step|Chose|There was no survey)/.test(line))
+      .join('\n'),
+  );
 });

@@ -148,7 +148,7 @@ async function comparison(entry: Entry, folder: string): Promise<PeerComparison>
     entry.calib,
     result.calibration.samples,
   );
-  const made = [{ tool: 'kenosis', ...cost }];
+  const made = [{ tool: 'kenosis', seconds: cost.seconds, peakBytes: cost.peakBytes }];
   const failed: string[] = [];
   const feed = await firstFeed(entry);
   for (const tool of python ? (entry.peers ?? peers) : []) {

@@ -1,0 +1,80 @@
+// Draws networks of random widths, groups, kernels and activations, and lists any that the default makes slower.
+// Usage: mixes.ts [COUNT] [FIRST_SEED]
+
+import { Graph } from '../src/graph/graph.js';
+import type { Value } from '../src/graph/node.js';
+import { product, Tensor } from '../src/graph/tensor.js';
+import { quantize } from '../src/index.js';
+import { LEVEL } from '../src/measure/speed/latency.js';
+import { encodeGraph } from '../src/onnx/write.js';
+import { times } from '../src/report/format.js';
+import { noise } from './synthetic.js';
+
+const [count = 40, firstSeed = 1] = process.argv.slice(2).map(Number);
+const SAMPLES = 12;
+
+const ACTIVATIONS: Record<string, (graph: Graph, x: Value) => Value> = {
+  Relu: (graph, x) => graph.op('Relu', [x]),
+  Relu6: (graph, x) => graph.op('Clip', [x, graph.scalar(0), graph.scalar(6)]),
+  LeakyRelu: (graph, x) => graph.op('LeakyRelu', [x]),
+  HardSwish: (graph, x) => graph.op('HardSwish', [x]),
+  SiLU: (graph, x) => graph.op('Mul', [x, graph.op('Sigmoid', [x])]),
+  Gelu: (graph, x) => graph.op('Gelu', [x]),
+  Tanh: (graph, x) => graph.op('Tanh', [x]),
+};
+
+function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string } {
+  const draws = [...noise(64, seed, 0.5)].slice(8);
+  const pick = <T>(items: readonly T[]): T =>
+    items[Math.min(items.length - 1, Math.floor(((draws.pop() ?? 0) + 0.5) * items.length))];
+  const width = pick([8, 12, 16, 24, 32, 40, 48, 64, 96, 128]);
+  const side = pick(width > 48 ? [7, 14, 28] : [14, 28, 56, 80]);
+  const wide = width * pick([1, 2, 4]);
+  const groups = pick([1, 2, 4, wide / 4, wide, wide]);
+  const kernel = pick([
+    [3, 3],
+    [3, 3],
+    [5, 5],
+    [7, 7],
+    [1, 7],
+  ]);
+  const dilation = pick([1, 1, 1, 2]);
+  const activation = pick(Object.keys(ACTIVATIONS));
+
+  const graph = new Graph(20);
+  const dims = [1, width, side, side];
+  let layers = 0;
+  const conv = (x: Value, from: number, to: number, taps = [1, 1], group = 1): Value => {
+    const shape = [to, from / group, ...taps];
+    const weight = Tensor.from('float32', noise(product(shape), ++layers, Math.sqrt((4 * to) / product(shape))), shape);
+    const pads = [...taps, ...taps].map((size) => dilation * (size >> 1));
+    return graph.op('Conv', [x, graph.constant(weight)], {
+      group,
+      pads,
+      dilations: taps.map((size) => (size > 1 ? dilation : 1)),
+    });
+  };
+  const activated = (x: Value): Value => ACTIVATIONS[activation](graph, x);
+  let x = graph.addInput('x', { type: 'float32', dims });
+  for (let block = 0; block < 3; block++)
+    x = graph.op('Add', [
+      x,
+      conv(activated(conv(activated(conv(x, width, wide)), wide, wide, kernel, groups)), wide, width),
+    ]);
+  graph.addOutput(Object.assign(x, { declared: { type: 'float32', dims } }));
+  const words = `${width} → ${wide} channels in ${groups} groups, ${kernel.join('×')} at dilation ${dilation}, ${side}×${side}, ${activation}`;
+  return { model: encodeGraph(graph), dims, words };
+}
+
+const slower: string[] = [];
+for (let seed = firstSeed; seed < firstSeed + count; seed++) {
+  const { model, dims, words } = mixOf(seed);
+  const calib = Array.from({ length: SAMPLES }, (_, sample) => ({
+    x: { dims, data: noise(product(dims), 1000 + sample, 1) },
+  }));
+  const { speed, kernels } = await quantize(model, { calib, task: 'none' });
+  const line = `${seed}: ${words}: ${times(speed.speedup)}, ${kernels.integerConvs} integer Convs`;
+  console.error(line);
+  if (speed.speedup < LEVEL) slower.push(line);
+}
+console.log([`${slower.length} of ${count} are slower than FP32`, ...slower].join('\n'));
