@@ -1,5 +1,4 @@
 import type { Dataset } from '../data/dataset.js';
-import { CHECK_SAMPLES } from '../data/divide.js';
 import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
@@ -29,7 +28,7 @@ export interface Outlook {
   graph: Graph;
   problem: Problem;
   costing: Costing;
-  /** The samples that the use was worked out on and the survey drew from. A chosen plan is confirmed on them. */
+  /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
   studied: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
   surveyed: Survey;
@@ -73,13 +72,12 @@ export async function outlookOf(
   );
   const nodes = graph.nodes().filter(({ results }) => results.length);
   const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
-  // They are among those of the closing check, so that FP32 runs on each only once.
-  const studied = data
-    .take(CHECK_SAMPLES.default)
-    .take(Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))));
+  const studied = data.take(
+    Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))),
+  );
   const surveys = settings.effort === 'default' || settings.budget;
   const surveyed = surveys
-    ? await survey(graph, tensors, { data: studied, nanoseconds, baseline, use: await baseline.use(studied), job })
+    ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();
   const costing = { costs: target.costs, widths: plannedWidths(graph, settings) };
   const problem = poseProblem(graph, candidates, surveyed, target, costing);

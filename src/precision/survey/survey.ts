@@ -5,9 +5,8 @@ import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
 import type { Example } from '../../measure/answers/kind.js';
-import { judgingOf } from '../../measure/answers/kinds.js';
 import type { Baseline } from '../../measure/fidelity/baseline.js';
-import { asExample, examplesOf } from '../../measure/fidelity/examples.js';
+import { asExample } from '../../measure/fidelity/examples.js';
 import type { Use } from '../../measure/use/use.js';
 import { weightBytes } from '../../onnx/write.js';
 import { openSections, withSections } from '../../runtime/sections.js';
@@ -33,8 +32,9 @@ export interface Surveying {
 }
 
 /** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
-const SAMPLES = { least: 8, most: 16 };
-const WITHIN_NANOSECONDS = 2e8;
+/** Errors have heavy tails. With half as many samples, a detector's plan missed its worst layers and lost a decibel. */
+const SAMPLES = { least: 8, most: 32 };
+const WITHIN_NANOSECONDS = 8e8;
 /** The backward pass holds every tensor at once. Beyond this many values, a part of each sample is tried first. */
 const USUAL_VALUES = 2 ** 26;
 /** It holds the weights twice. Beyond either of these it runs a stretch at a time, which is slower. */
@@ -132,20 +132,6 @@ async function surveyFeeds(
   return probe.survey();
 }
 
-/** Where most samples hold no answer, as with a detector of rare things, those that do come first. */
-async function mostTelling({ data, baseline, use }: Surveying, count: number): Promise<Dataset> {
-  const judgings = use.answers.map(judgingOf);
-  const idle: string[] = [];
-  for await (const sample of data.stream('Reading samples')) {
-    const outputs = baseline.kept(sample);
-    const examples = outputs && judgings.some(({ relevance }) => relevance) ? examplesOf(sample, outputs) : [];
-    const isIdle = (example: Example): boolean => judgings.every(({ judge }) => !judge(example, example).outOf);
-    if (examples.length && examples.every(isIdle)) idle.push(...sample.names);
-  }
-  const telling = data.without(...idle).take(count >> 1);
-  return data.only(...telling.names, ...data.without(...telling.names).take(count - telling.size).names);
-}
-
 async function surveyShare(
   graph: Graph,
   names: ReadonlySet<string>,
@@ -154,7 +140,7 @@ async function surveyShare(
 ): Promise<Survey | undefined> {
   const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveying.nanoseconds));
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
-  const samples = await samplesAtOneSize(await mostTelling(surveying, count), share);
+  const samples = await samplesAtOneSize(surveying.data.take(count), share);
   if (!samples.length) return undefined;
   const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
   return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveying));
