@@ -22,7 +22,7 @@ export class Graph {
   constructor(
     public opset: number,
     /** Names in use where the graph cannot see them: inside subgraphs. */
-    readonly reserved: ReadonlySet<string> = new Set(),
+    readonly reserved = new Set<string>(),
   ) {}
 
   /** Grows with every edit, of the graph itself or of one of its nodes or constants. */

@@ -4,7 +4,8 @@ import { WEIGHTED } from '../targets/operators.js';
 import { amend } from './codec.js';
 import type { ExternalData } from './external-data.js';
 import { inlineFunctions } from './inline-functions.js';
-import { raiseOpset } from './raise-opset.js';
+import type { OpsetStage } from './raise-opset.js';
+import { raiseOpset, WITH_CHANNELS } from './raise-opset.js';
 import { toGraph } from './to-graph.js';
 
 /** From this IR version on, an initializer that is also an input is a default that a caller may override. */
@@ -24,8 +25,9 @@ function listsItsWeights(graph: onnx.IGraphProto): boolean {
  * The same function at opset 13 or later, with its functions inlined. It has no `value_info`, which is often stale and
  * which the runtime trusts.
  */
-export function modernize(source: onnx.IModelProto, name: string, external: ExternalData): Graph {
-  const model = raiseOpset(inlineFunctions(source), name);
+export function modernize(source: onnx.IModelProto, name: string, external: ExternalData, further?: OpsetStage): Graph {
+  const usual = raiseOpset(inlineFunctions(source), name, WITH_CHANNELS);
+  const model = further ? raiseOpset(usual, name, further) : usual;
   const proto = model.graph ?? {};
   const stored = new Set(proto.initializer?.map((tensor) => tensor.name));
   const hasDefaults = Number(source.irVersion) >= DEFAULTS_FROM_IR && !listsItsWeights(proto);

@@ -3,7 +3,7 @@ import { Tensor } from '../graph/tensor.js';
 import { writeAttribute } from './attributes.js';
 import { DATA_TYPES } from './tensors.js';
 
-/** One node on its way to opset 13, with the nodes that it needs around it. */
+/** One node on its way to a later opset, with the nodes that it needs around it. */
 export class NodeEditor {
   readonly inputs: string[];
   readonly #before: onnx.INodeProto[] = [];
@@ -131,7 +131,7 @@ function imageScaler(edit: NodeEditor): void {
   edit.after('Add', [edit.floats(bias, [bias.length, 1, 1])]);
 }
 
-interface Upgrade {
+export interface Upgrade {
   changedAt: number;
   /** Absent where there is no faithful translation. */
   apply?: (edit: NodeEditor, opset: number) => void;
@@ -141,6 +141,22 @@ const intsToInputs = (changedAt: number, ...names: string[]): Upgrade => ({
   changedAt,
   apply: (edit) => edit.append(...names.map((name) => edit.takeInts(name))),
 });
+
+const REDUCTIONS = ['L1', 'L2', 'LogSum', 'LogSumExp', 'Max', 'Mean', 'Min', 'Prod', 'SumSquare'];
+
+function countSplitOutputs(edit: NodeEditor): void {
+  if (!edit.inputs[1]) edit.put(writeAttribute('num_outputs', { int: edit.node.output?.length ?? 1 }));
+}
+
+/** The operators whose form or meaning changed between opsets 13 and 21. */
+export const LATER_UPGRADES = new Map<string, Upgrade>([
+  ...REDUCTIONS.map((kind): [string, Upgrade] => [`Reduce${kind}`, intsToInputs(18, 'axes')]),
+  ['DFT', { changedAt: 20 }],
+  ['GridSample', { changedAt: 20 }],
+  ['GroupNormalization', { changedAt: 21 }],
+  ['RoiAlign', { changedAt: 16 }],
+  ['Split', { changedAt: 18, apply: countSplitOutputs }],
+]);
 
 /** The operators whose form or meaning changed between opsets 7 and 13. */
 export const UPGRADES = new Map<string, Upgrade>([

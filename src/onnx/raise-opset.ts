@@ -1,18 +1,27 @@
 import type { onnx } from 'onnx-proto';
 import { KenosisError } from '../support/errors.js';
 import { amend, isStandardDomain, opsetOf } from './codec.js';
-import { NodeEditor, UPGRADES } from './opset-upgrades.js';
+import type { Upgrade } from './opset-upgrades.js';
+import { LATER_UPGRADES, NodeEditor, UPGRADES } from './opset-upgrades.js';
 import { namerFor } from './subgraphs.js';
 
+/** An opset, the version of the format that came with it, and what changed since the stage before. */
+export interface OpsetStage {
+  opset: number;
+  irVersion: number;
+  upgrades: ReadonlyMap<string, Upgrade>;
+}
+
 /** The first with a scale for each channel in DequantizeLinear. */
-const MIN_OPSET = 13;
-const MIN_IR_VERSION = 7;
+export const WITH_CHANNELS: OpsetStage = { opset: 13, irVersion: 7, upgrades: UPGRADES };
+/** The first with a scale for each block. */
+export const WITH_BLOCKS: OpsetStage = { opset: 21, irVersion: 10, upgrades: LATER_UPGRADES };
 const OLDEST_OPSET = 7;
 
 /** Works on the messages and not on our graph, since it must reach into subgraphs. */
-export function raiseOpset(model: onnx.IModelProto, name: string): onnx.IModelProto {
+export function raiseOpset(model: onnx.IModelProto, name: string, to: OpsetStage): onnx.IModelProto {
   const refusal = (problem: string): KenosisError =>
-    new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${MIN_OPSET} or later.`);
+    new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${to.opset} or later.`);
   const opset = opsetOf(model);
   if (opset < OLDEST_OPSET) throw refusal(`has opset ${opset}, and the oldest supported is ${OLDEST_OPSET}`);
 
@@ -22,7 +31,7 @@ export function raiseOpset(model: onnx.IModelProto, name: string): onnx.IModelPr
     (nodes ?? []).flatMap((original) => {
       const attribute = original.attribute?.map((a) => (a.g ? amend(a, { g: raiseGraph(a.g) }) : a));
       const node = amend(original, { attribute });
-      const upgrade = isStandardDomain(node.domain) ? UPGRADES.get(node.opType ?? '') : undefined;
+      const upgrade = isStandardDomain(node.domain) ? to.upgrades.get(node.opType ?? '') : undefined;
       if (!upgrade || opset >= upgrade.changedAt) return node;
       if (!upgrade.apply) {
         throw refusal(
@@ -36,11 +45,11 @@ export function raiseOpset(model: onnx.IModelProto, name: string): onnx.IModelPr
   const raiseGraph = (graph: onnx.IGraphProto): onnx.IGraphProto => amend(graph, { node: raiseNodes(graph.node) });
   const raiseImports = (imports: onnx.IOperatorSetIdProto[] | null | undefined): onnx.IOperatorSetIdProto[] =>
     (imports ?? []).map((entry) =>
-      isStandardDomain(entry.domain) && opset < MIN_OPSET ? amend(entry, { version: MIN_OPSET }) : entry,
+      isStandardDomain(entry.domain) && opset < to.opset ? amend(entry, { version: to.opset }) : entry,
     );
 
   return amend(model, {
-    irVersion: Math.max(Number(model.irVersion), MIN_IR_VERSION),
+    irVersion: Math.max(Number(model.irVersion), to.irVersion),
     opsetImport: raiseImports(model.opsetImport),
     graph: raiseGraph(model.graph ?? {}),
   });

@@ -10,6 +10,7 @@ import { readRange } from '../support/files.js';
 import { decodeModel } from './codec.js';
 import { ExternalData } from './external-data.js';
 import { modernize } from './modernize.js';
+import type { OpsetStage } from './raise-opset.js';
 import { nestedGraphs } from './subgraphs.js';
 import { isExternal, readTensor, writeInlineTensor } from './tensors.js';
 import { toGraph } from './to-graph.js';
@@ -24,7 +25,7 @@ export interface ModelFile {
   bytes: number;
   graph: Graph;
   /** A new graph of the same function, at opset 13 or later and with no weight listed as an input. */
-  modernized(): Graph;
+  modernized(further?: OpsetStage): Graph;
 }
 
 const MAX_FILE_BYTES = 2 ** 31 - 1;
@@ -124,7 +125,7 @@ function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): v
   }
 }
 
-function pathOrBytes(source: ModelSource): string | Uint8Array {
+export function pathOrBytes(source: ModelSource): string | Uint8Array {
   if (typeof source === 'string' && !/^(file|https?):\/\//.test(source)) return source;
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
   if (source instanceof ArrayBuffer) return new Uint8Array(source);
@@ -165,6 +166,6 @@ export function readModel(given: ModelSource): ModelFile {
     paths: [...(path ? [path] : []), ...external.files.keys()],
     bytes: [...external.files.values()].reduce((sum, size) => sum + size, bytes.length),
     graph,
-    modernized: () => guarded(() => modernize(model, name, external)),
+    modernized: (further) => guarded(() => modernize(model, name, external, further)),
   };
 }

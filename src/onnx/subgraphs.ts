@@ -16,14 +16,17 @@ export function namesDefinedIn(graph: onnx.IGraphProto): string[] {
   return [...given, ...(graph.node ?? []).flatMap(({ output }) => output ?? [])];
 }
 
+/** The outer names that a subgraph reads. */
+export function freeNames(graph: onnx.IGraphProto): string[] {
+  const local = new Set(namesDefinedIn(graph));
+  const read = (graph.node ?? []).flatMap((inner) => [...(inner.input ?? []), ...capturedNames(inner)]);
+  const names = [...read, ...(graph.output ?? []).map(({ name }) => name ?? '')];
+  return [...new Set(names.filter((name) => name && !local.has(name)))];
+}
+
 /** The outer names that a node's subgraphs read. */
 export function capturedNames(node: onnx.INodeProto): string[] {
-  const names = subgraphsOf(node).flatMap((graph) => {
-    const local = new Set(namesDefinedIn(graph));
-    const read = (graph.node ?? []).flatMap((inner) => [...(inner.input ?? []), ...capturedNames(inner)]);
-    return [...read, ...(graph.output ?? []).map(({ name }) => name ?? '')].filter((name) => name && !local.has(name));
-  });
-  return [...new Set(names)];
+  return [...new Set(subgraphsOf(node).flatMap(freeNames))];
 }
 
 /** Makes names that nothing in the graph has, at any depth. */

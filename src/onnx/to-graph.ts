@@ -20,7 +20,7 @@ function readDeclaration(info: onnx.IValueInfoProto): Declaration {
   return { type: elementType(tensorType?.elemType), dims, origin: info };
 }
 
-function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
+export function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
   const captures = capturedNames(proto).map((name) => Object.assign(graph.define(name), { pinned: true }));
   const node = Object.assign(new Node(proto.opType ?? '', captures), {
     name: proto.name ?? '',
@@ -37,9 +37,10 @@ function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData):
   return node;
 }
 
-export function toGraph(model: onnx.IModelProto, external: ExternalData): Graph {
+/** `reserved` is given for a subgraph, which shares it with the graphs around it. */
+export function toGraph(model: onnx.IModelProto, external: ExternalData, reserved?: Set<string>): Graph {
   const proto = model.graph ?? {};
-  const graph = new Graph(opsetOf(model), new Set(nestedGraphs(proto.node ?? []).flatMap(namesDefinedIn)));
+  const graph = new Graph(opsetOf(model), reserved ?? new Set(nestedGraphs(proto.node ?? []).flatMap(namesDefinedIn)));
   const declare = (info: onnx.IValueInfoProto): Value =>
     Object.assign(graph.define(info.name ?? ''), { declared: readDeclaration(info) });
   graph.origin = model;

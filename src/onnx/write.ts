@@ -12,7 +12,7 @@ const MIN_EXTERNAL_BYTES = 1024;
 /** Lets a runtime map the tensors into memory. */
 const ALIGNMENT = 64;
 
-function writeNode(node: Node): onnx.INodeProto {
+export function writeNode(node: Node): onnx.INodeProto {
   return amend<onnx.INodeProto>(node.origin, {
     opType: node.type,
     input: node.inputs.map((value) => value?.name ?? ''),
@@ -23,7 +23,7 @@ function writeNode(node: Node): onnx.INodeProto {
   });
 }
 
-function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProto {
+export function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProto {
   if (declared?.origin) return declared.origin;
   if (!declared?.type) return { name };
   const dim = declared.dims?.map((size) => (typeof size === 'number' ? { dimValue: size } : { dimParam: size }));

@@ -1,0 +1,81 @@
+import type { onnx } from 'onnx-proto';
+import type { Graph } from '../graph/graph.js';
+import type { Node } from '../graph/node.js';
+import { amend } from './codec.js';
+import { ExternalData } from './external-data.js';
+import { freeNames } from './subgraphs.js';
+import { writeInlineTensor } from './tensors.js';
+import { readNode, toGraph } from './to-graph.js';
+import { writeDeclaration, writeNode } from './write.js';
+
+/** Reading a model brings the tensors of its subgraphs into memory, so none points at a file. */
+const NO_FILES = new ExternalData(undefined);
+
+const attributesOf = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
+
+/** The subgraphs of an If, a Loop or a Scan, as new graphs. An outer constant that one reads is a constant in it too. */
+export function bodiesOf(outer: Graph, node: Node): Graph[] {
+  if (!node.opaque) return [];
+  for (const { name } of outer.values()) outer.reserved.add(name);
+  return attributesOf(node).flatMap(({ g }) => {
+    if (!g) return [];
+    const captured = freeNames(g);
+    const graph = amend(g, { input: [...(g.input ?? []), ...captured.map((name) => ({ name }))], valueInfo: [] });
+    const body = toGraph({ graph, opsetImport: [{ domain: '', version: outer.opset }] }, NO_FILES, outer.reserved);
+    for (const name of captured) {
+      const constant = outer.find(name)?.constant;
+      if (constant) body.value(name).setConstant(constant);
+    }
+    return [body];
+  });
+}
+
+function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.IGraphProto {
+  body.prune();
+  for (const { name } of body.values()) outer.reserved.add(name);
+  const initializer = body
+    .values()
+    .flatMap(({ name, constant }) =>
+      constant?.type && outer.find(name)?.constant !== constant ? writeInlineTensor(constant, name) : [],
+    );
+  const isKept = ({ name }: onnx.ITensorProto): boolean =>
+    Boolean(body.find(name ?? '')?.constant) && !body.value(name ?? '').constant?.type;
+  return amend(original, {
+    node: body.nodes().map(writeNode),
+    initializer: [...initializer, ...(original.initializer ?? []).filter(isKept)],
+    output: body.outputs.map(writeDeclaration),
+    valueInfo: [],
+  });
+}
+
+/** Puts these in place of a node's subgraphs. A name that one reads and does not define is that of an outer value. */
+export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]): Node {
+  const waiting = [...bodies];
+  const attribute = attributesOf(node).map((own) => {
+    const body = own.g && waiting.shift();
+    return own.g && body ? amend(own, { g: writeBody(body, outer, own.g) }) : own;
+  });
+  const proto = amend(writeNode(node), { attribute });
+  outer.remove(node);
+  const made = outer.insert(readNode(proto, outer, NO_FILES));
+  for (const value of node.captures) {
+    const isEdge = outer.outputs.includes(value) || (outer.inputs.includes(value) && !value.constant);
+    value.pinned = isEdge || [...value.consumers].some(({ captures }) => captures.includes(value));
+  }
+  return made;
+}
+
+/** Lets `edit` change the graph and each of its subgraphs, the innermost first. */
+export function editEverywhere(graph: Graph, edit: (scope: Graph) => void): void {
+  for (const node of graph.nodes()) {
+    const bodies = node.excluded ? [] : bodiesOf(graph, node);
+    for (const body of bodies) editEverywhere(body, edit);
+    if (bodies.length) replaceBodies(graph, node, bodies);
+  }
+  edit(graph);
+}
+
+/** The graph and its subgraphs at any depth, to read. */
+export function scopesOf(graph: Graph): Graph[] {
+  return [graph, ...graph.nodes().flatMap((node) => (node.excluded ? [] : bodiesOf(graph, node).flatMap(scopesOf)))];
+}
