@@ -4,12 +4,13 @@ import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights } from '../graph/precision.js';
 import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
+import { bodiesOf } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import type { LayerWeights } from '../plan/plan.js';
 import type { Pass } from '../rewrite/pass.js';
 import { visiting } from '../rewrite/pass.js';
 import { required } from '../support/errors.js';
-import { beforeLastLayer, RECURRENT, WEIGHTED } from '../targets/operators.js';
+import { beforeLastLayer, FUSED_WEIGHTS, isContrib, RECURRENT, WEIGHTED } from '../targets/operators.js';
 import { roundRows } from '../weights/rounder.js';
 import { peakOf } from '../weights/scales.js';
 
@@ -83,9 +84,32 @@ function storeTable(graph: Graph, table: Value, { codes, scales }: Rows): void {
   }
 }
 
+/** A merged decoder has hundreds of weights to ask about, and its branches are read once for all. */
+const openedBodies = new WeakMap<Node, Graph[]>();
+
+/** Whether a fused operator holds it as a weight or a table, or every reader in a node's subgraphs does. */
+function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
+  if (isContrib(node)) return FUSED_WEIGHTS.get(node.type)?.includes(node.inputs.indexOf(value)) ?? false;
+  if (!node.op || !node.captures.includes(value) || node.inputs.includes(value)) return false;
+  const isWeightIn = (body: Graph, inner: Value): boolean =>
+    !body.outputs.includes(inner) &&
+    [...inner.consumers].every((reader) => {
+      if (['Identity', 'Transpose'].includes(reader.op)) return isWeightIn(body, reader.output);
+      if (reader.op === 'Gather') return reader.input === inner && !reader.number('axis', 0);
+      return WEIGHTED.has(reader.op) ? reader.inputs[1] === inner : isWeightWithin(body, reader, inner);
+    });
+  const bodies = openedBodies.get(node) ?? bodiesOf(graph, node);
+  openedBodies.set(node, bodies);
+  return bodies.every((body) => {
+    const inner = body.find(value.name);
+    return !inner || isWeightIn(body, inner);
+  });
+}
+
 /** The last axis that gets a scale for each of its positions, if the constant is a weight of all its readers. */
-function rowAxisOf(value: Value, { dims }: Tensor): number | undefined {
+function rowAxisOf(graph: Graph, value: Value, { dims }: Tensor): number | undefined {
   const axes = [...value.consumers].map((node) => {
+    if (isWeightWithin(graph, node, value)) return 0;
     if (RECURRENT.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
     const isWeight =
       node.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(node.op) && !needsFloatWeights(node);
@@ -93,7 +117,7 @@ function rowAxisOf(value: Value, { dims }: Tensor): number | undefined {
   });
   const [axis] = axes;
   return axis !== undefined &&
-    !value.pinned &&
+    !graph.outputs.includes(value) &&
     axes.every((other) => other === axis) &&
     product(dims.slice(axis + 1)) >= LEAST_ROW
     ? axis
@@ -101,12 +125,12 @@ function rowAxisOf(value: Value, { dims }: Tensor): number | undefined {
 }
 
 /** Whether it is a large table or weight, which is stored as int8 whatever runs in integers. */
-export function isStorable(value: Value): boolean {
+export function isStorable(graph: Graph, value: Value): boolean {
   const tensor = value.constant;
   return (
     tensor?.type === 'float32' &&
     tensor.size >= LARGE_CONSTANT &&
-    (isTable(value) || rowAxisOf(value, tensor) !== undefined)
+    (isTable(value) || rowAxisOf(graph, value, tensor) !== undefined)
   );
 }
 
@@ -137,7 +161,7 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
       tensor.dims.filter((size) => size > 1).length < 2
     )
       continue;
-    const axis = isTable(value) ? 0 : rowAxisOf(value, tensor);
+    const axis = isTable(value) ? 0 : rowAxisOf(graph, value, tensor);
     const ofLayer = tied.get(value.name);
     const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
     if (rows && isTable(value)) {

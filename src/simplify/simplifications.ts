@@ -9,12 +9,14 @@ import { normalizeGemms } from './normalize-gemms.js';
 import { removeIdentities } from './remove-identities.js';
 import { simplifySoftmax } from './simplify-softmax.js';
 import { splitSums } from './split-sums.js';
+import { unfuseLayers } from './unfuse-layers.js';
 import { weightsToTheRight } from './weights-to-the-right.js';
 import { widenHalves } from './widen-halves.js';
 
 /** In order. */
 export const SIMPLIFICATIONS: readonly Rewrite[] = [
   widenHalves,
+  unfuseLayers,
   foldConstants,
   weightsToTheRight,
   removeIdentities,

@@ -183,3 +183,20 @@ export function afterSomeLayer(sorted: readonly Node[]): Set<Value> {
   }
   return computed;
 }
+
+/** One of ONNX Runtime's own operators, which the user has not excluded. */
+export function isContrib({ domain, excluded }: Node): boolean {
+  return domain === 'com.microsoft' && !excluded;
+}
+
+/** Which inputs of the runtime's fused operators are a layer's weights or a table. */
+export const FUSED_WEIGHTS: ReadonlyMap<string, readonly number[]> = new Map([
+  ['Attention', [1]],
+  ['DecoderMaskedSelfAttention', [1]],
+  ['EmbedLayerNormalization', [2, 3, 4]],
+  ['FusedConv', [1]],
+  ['FusedGemm', [1]],
+  ['FusedMatMul', [1]],
+  ['GemmFastGelu', [1]],
+  ['PackedAttention', [1]],
+]);

@@ -27,7 +27,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
   let problem =
     'has nothing to quantize: it has no Conv, Gemm, MatMul, Einsum, recurrent layer or embedding table with constant weights. Keep it as it is';
   if (nested)
-    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow. Export the body as a model of its own`;
+    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow, and read no large weight of the main graph. Export the body as a model of its own`;
   if (layers.some((node) => node.excluded))
     problem = 'has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op';
   return new KenosisError('nothing-to-quantize', `${name} ${problem}.`);
@@ -35,7 +35,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
 
 const isQuantizableType = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
 
-/** The layers inside If, Loop and Scan, which stay as they are. */
+/** The layers inside If, Loop and Scan, which compute in float. */
 export function nestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
     nestedNodes(node)
@@ -76,12 +76,13 @@ export function admitted({ name, modernized }: ModelFile, options: QuantizationO
   const mayBeFloat = nodes.filter(
     ({ op, inputs }) => isLayerType(op) && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
   );
-  if (!mayBeFloat.length && !nodes.some(({ op }) => op === 'Gather')) throw nothingToQuantize(name, graph);
+  const mayHoldWeights = (node: Node): boolean => node.op === 'Gather' || node.opaque || !node.standard;
+  if (!mayBeFloat.length && !nodes.some(mayHoldWeights)) throw nothingToQuantize(name, graph);
   return graph;
 }
 
 /** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
 export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
   const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || phaseConvSizes(node));
-  if (!hasLayer && !graph.values().some(isStorable)) throw nothingToQuantize(name, graph);
+  if (!hasLayer && !graph.values().some((value) => isStorable(graph, value))) throw nothingToQuantize(name, graph);
 }
