@@ -157,6 +157,7 @@ export async function openData(source: DataSource, graph: Graph, opening: Openin
     all: new Dataset(items, feeding),
     preparation: { preprocessing, preprocessingFrom, tokenizer },
     pictureInput,
+    fullLength: read.fullLength,
     longer: read.longer,
     idsIn: read.idsIn,
     decode: read.decode,

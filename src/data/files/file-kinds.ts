@@ -8,7 +8,7 @@ export const SAMPLE_EXTENSION = /\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif|h
 const BY_EXTENSION: [RegExp, FileKind][] = [
   [/^\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif)$/, 'images'],
   [/^\.np[yz]$/, 'arrays'],
-  [/^\.txt$/, 'texts'],
+  [/^\.(txt|jsonl|ndjson)$/, 'texts'],
   [/^\.(hei[cf]s?|hif|jxl|jp2|j2k|dng|cr[23]|nef|arw|orf|raf|rw2|psd|exr|dcm|p[bgp]m|tga)$/, 'undecodable'],
 ];
 /** Not worth opening: a data set may have one beside every image. */

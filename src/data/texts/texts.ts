@@ -8,6 +8,8 @@ import type { SampleFile } from '../files/sources.js';
 import { readLines } from '../files/text-file.js';
 import { describeInput, inputType } from '../inputs.js';
 import { pictureAxes } from '../pictures/preprocessing.js';
+import type { Entry } from './entries.js';
+import { entriesIn } from './entries.js';
 import { longerTexts } from './longer-texts.js';
 import type { Tokenizing, Tokens } from './tokenizer.js';
 import { loadTokenizer } from './tokenizer.js';
@@ -57,6 +59,8 @@ function cutTo({ ids, types }: Tokens, most: number): Tokens {
 
 export interface Texts {
   items: Item[];
+  /** The most tokens that the model is taken to read. */
+  fullLength: number;
   /** More samples, made by joining these lines. */
   longer(lines: readonly string[]): Item[];
   idsIn(feed: Feed): number[];
@@ -91,8 +95,8 @@ export async function readTexts(
     });
     return Object.fromEntries(entries);
   };
-  const load = (file: string, text: string): Feed => {
-    const tokens = tokenizer.encode(text);
+  const load = (file: string, { text, second }: Entry): Feed => {
+    const tokens = tokenizer.encode(text, second);
     if (tokens.ids.length > fullLength)
       job.warn(
         `Some texts of ${file} are cut to ${fullLength} tokens, which is taken to be the most that the model reads. Split them to use the rest.`,
@@ -100,8 +104,12 @@ export async function readTexts(
     return feedOf(cutTo(tokens, fullLength));
   };
   const items = files.flatMap(({ name, path }) =>
-    readLines(path).flatMap((text, index): Item[] =>
-      text.trim() ? [{ name: `${name}:${index + 1}`, text, load: async () => load(name, text) }] : [],
+    entriesIn(name, readLines(path)).map(
+      (entry): Item => ({
+        name: `${name}:${entry.line}`,
+        text: entry.second === undefined ? entry.text : `${entry.text} ${entry.second}`,
+        load: async () => load(name, entry),
+      }),
     ),
   );
   if (!items.length) throw new KenosisError('invalid-data', `${files[0].name} has no text. Give one text a line.`);
@@ -113,5 +121,5 @@ export async function readTexts(
         load: async () => feedOf(cutTo(tokenizer.encode(text), length)),
       }),
     );
-  return { items, longer, idsIn: (feed) => [...asFloats(feed[idsName])], decode: tokenizer.decode };
+  return { items, fullLength, longer, idsIn: (feed) => [...asFloats(feed[idsName])], decode: tokenizer.decode };
 }
