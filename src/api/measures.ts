@@ -185,3 +185,17 @@ export interface Profile {
   operators: { operator: string; count: number; ms: number }[];
   layers: { name: string; operator: string; ms: number }[];
 }
+
+/** What each of two models writes after a prompt, when it takes its top token each time. */
+export interface Continuation {
+  prompt: string;
+  fp32: string;
+  int8: string;
+}
+
+/** A prompt goes in at once, through the encoder if there is one. Each token after it is one call on the cache. */
+export interface GenerationSpeed {
+  token: Latency;
+  prompt: Latency;
+  promptTokens: number;
+}

@@ -2,6 +2,7 @@ import type { JobStep } from '../support/job.js';
 import type { Choice } from './choices.js';
 import type {
   Accuracy,
+  Continuation,
   Fidelity,
   FloatLayer,
   FloatRegion,
@@ -55,6 +56,15 @@ export interface QuantizeResult extends RunSummary {
   fidelity: Fidelity & { on: MeasuredOn };
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
   speed: { fp32Ms: number; int8Ms: number; speedup: number; noisy: boolean; slowerBecause: string | null };
+  /** Only for a folder: the graphs that were quantized, and the files that were not copied. Paths count from it. */
+  folder?: { graphs: string[]; leftOut: { path: string; reason: string }[] };
+  /** Only for a model that generates text. `speed` is then that of one token. */
+  generation?: {
+    blockSize: number;
+    prompt: { tokens: number; fp32Ms: number; int8Ms: number; speedup: number };
+    /** Empty unless there is a report. */
+    continuations: Continuation[];
+  };
   /** Only when no output path was given. */
   model?: Uint8Array;
 }
@@ -130,6 +140,8 @@ export interface InspectResult {
   /** Null unless the model is quantized and ONNX Runtime loads it. */
   runtime: (LayerAudit & { kernels: Kernels }) | null;
   profile: Profile | null;
+  /** Only for a folder, whose main graph the other fields describe. */
+  otherParts?: InspectResult[];
   warnings: string[];
 }
 
@@ -139,6 +151,7 @@ export interface BenchResult {
   threads: number;
   warmup: number;
   runs: number;
-  models: ({ path: string | null; bytes: number; shapes: Record<string, number[]> } & Latency)[];
+  /** For folders that generate text, the times are those of one token, and `prompt` has those of a prompt. */
+  models: ({ path: string | null; bytes: number; shapes: Record<string, number[]>; prompt?: Latency } & Latency)[];
   warnings: string[];
 }

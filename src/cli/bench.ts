@@ -9,7 +9,7 @@ export function addBench(program: Command): void {
   const command = program
     .command('bench')
     .description('Time models side by side')
-    .argument('<models...>', '.onnx files; speed-ups are over the first')
+    .argument('<models...>', '.onnx files or folders; speed-ups are over the first')
     .option('--threads <n>', `threads for each model (default: ${DEFAULTS.threads})`, toNumber)
     .option('--warmup <n>', `untimed runs (default: ${DEFAULTS.warmup})`, toNumber)
     .option('--runs <n>', `timed runs (default: ${DEFAULTS.runs})`, toNumber);

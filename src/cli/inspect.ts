@@ -8,7 +8,7 @@ export function addInspect(program: Command): void {
   const command = program
     .command('inspect')
     .description('Show what a model holds, and which of its layers run in integers')
-    .argument('<model>', 'an .onnx file, from any tool')
+    .argument('<model>', 'an .onnx file or a folder, from any tool')
     .option('--profile', 'also time each operator and layer')
     .addOption(taskFlag());
   addShapeFlags(command);

@@ -9,7 +9,7 @@ export function addValidate(program: Command): void {
   const command = program
     .command('validate')
     .description("Compare a quantized model's answers with FP32's")
-    .argument('<fp32>', 'the original .onnx file')
+    .argument('<fp32>', 'the original .onnx file or folder')
     .argument('<int8>', 'the quantized one, from any tool')
     .requiredOption('--data <path>', SOURCES, collect)
     .option('--samples <n>', `the most samples to use (default: ${DEFAULTS.evalSamples})`, toNumber)

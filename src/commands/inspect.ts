@@ -7,10 +7,12 @@ import type { Value } from '../graph/node.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { countOperators, kernelsOf } from '../measure/kernels/kernels.js';
 import { profileOf } from '../measure/speed/profile.js';
-import { readModel } from '../onnx/read.js';
+import { scopesOf } from '../onnx/bodies.js';
+import type { ModelFile } from '../onnx/read.js';
 import { liftConstants } from '../rewrite/lift-constants.js';
 import { blamingModel, RuntimeFailure } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
+import { readFileOrFolder } from './folders/read-folder.js';
 import { useOnMadeUp } from './results/meanings.js';
 import { startJob } from './start.js';
 import { quantizedNode } from './steps/admit.js';
@@ -44,14 +46,12 @@ async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime
   }
 }
 
-export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
-  const job = startJob('inspect', options);
-  const file = readModel(source);
+async function inspectFile(file: ModelFile, options: InspectOptions, job: Job): Promise<InspectResult> {
   job.throwIfAborted();
   const [feed] = options.profile ? syntheticFeeds([file], options) : [];
   const lifted = file.graph.clone();
   liftConstants(lifted);
-  const quantized = quantizedNode(lifted) !== undefined;
+  const quantized = scopesOf(lifted).some(quantizedNode);
   return {
     path: file.paths[0] ?? null,
     bytes: file.bytes,
@@ -67,4 +67,16 @@ export async function inspect(source: ModelSource, options: InspectOptions = {})
     profile: feed ? await blamingModel(file.name, () => profileOf(file.graph, feed, job)) : null,
     warnings: job.warnings,
   };
+}
+
+export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
+  const job = startJob('inspect', options);
+  const { folder, parts, main } = readFileOrFolder(source);
+  const result = await inspectFile(main, options, job);
+  if (!folder) return result;
+  const otherParts: InspectResult[] = [];
+  // Flags name the main graph's inputs and outputs.
+  for (const { file } of parts.slice(0, -1))
+    otherParts.push(await inspectFile(file, { profile: options.profile }, job));
+  return { ...result, otherParts };
 }

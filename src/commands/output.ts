@@ -16,18 +16,18 @@ export interface OutputFile {
 /** Leaves room under protobuf's 2 GiB for the graph itself. */
 const MAX_INLINE_BYTES = 2 ** 31 - 2 ** 27;
 
-function cannotWrite(path: string, error: unknown): KenosisError {
+export function cannotWrite(path: string, error: unknown): KenosisError {
   const missing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
   const problem = missing ? 'its folder does not exist. Create it, or' : `${reasonOf(error)}. Mend that, or`;
   return new KenosisError('cannot-write', `Cannot write ${path}: ${problem} choose another path.`, error);
 }
 
 /** Writing goes through a symbolic link, as it would without the rename. */
-function destinationOf(path: string): string {
+export function destinationOf(path: string): string {
   return statSync(path, { throwIfNoEntry: false }) ? realpathSync(path) : resolve(path);
 }
 
-function temporaryBeside(destination: string): string {
+export function temporaryBeside(destination: string): string {
   return join(dirname(destination), `.kenosis-${randomBytes(6).toString('hex')}.tmp`);
 }
 

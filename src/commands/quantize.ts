@@ -6,14 +6,17 @@ import { examine } from '../measure/examine.js';
 import { lacksAnswers } from '../measure/fidelity/reading.js';
 import { LEVEL } from '../measure/speed/latency.js';
 import { largestCost, profileOf } from '../measure/speed/profile.js';
-import { readModel } from '../onnx/read.js';
 import { gatherExhibits } from '../report/exhibits.js';
 import { quantizePage } from '../report/pages.js';
 import { describeUsage } from '../runtime/usage.js';
 import { KenosisError } from '../support/errors.js';
 import { newerRuntimeFor } from '../targets/runtime-versions.js';
 import { settingsOf } from '../targets/settings.js';
-import { checkWritable, packageModel, writeAll } from './output.js';
+import type { Model } from './folders/read-folder.js';
+import { readFileOrFolder } from './folders/read-folder.js';
+import { checkStorable, storeLike } from './folders/store.js';
+import { generates } from './generating/prompts.js';
+import { quantizeGenerator } from './generating/quantize-generator.js';
 import { backgroundOf } from './results/background.js';
 import { storedWeightsOf } from './results/stored-weights.js';
 import { summaryOf } from './results/summary.js';
@@ -23,9 +26,8 @@ import { emitModel, runPipeline } from './steps/pipeline.js';
 import { type Run, withRun } from './steps/run.js';
 import { verify, warnOfUnfused } from './steps/verify.js';
 
-async function quantizeFile(options: QuantizeOptions, run: Run): Promise<QuantizeResult> {
+async function quantizeGraph(source: Model, options: QuantizeOptions, run: Run): Promise<QuantizeResult> {
   const { file, baseline, settings, job } = run;
-  const { output, report } = options;
   const quantization = await runPipeline(options, run);
   job.enter('check');
   const model = await emitModel(quantization, options, run);
@@ -42,10 +44,9 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
   const slower = int8.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
   const slowerBecause = slower ? largestCost(await profileOf(model, feed, job)) : null;
 
-  const stored = packageModel(model, output, options.externalData);
+  const stored = storeLike(source, [model], options);
   const result: QuantizeResult = {
-    source: { path: file.paths[0] ?? null, bytes: file.bytes },
-    output: { path: output ?? null, bytes: stored.bytes },
+    ...stored.fields,
     weights: storedWeightsOf(model),
     needs: newerRuntimeFor(model, file.graph),
     kernels,
@@ -59,19 +60,20 @@ async function quantizeFile(options: QuantizeOptions, run: Run): Promise<Quantiz
     },
     ...summaryOf(quantization, model, options, run),
   };
-  if (report) {
+  let page: Uint8Array | undefined;
+  if (options.report) {
     const exhibits = await gatherExhibits([file.graph, model], {
       data: goesOn ? judged.data : data,
       tally,
       ...(await backgroundOf(quantization, options, run)),
     });
-    stored.files.push({ path: report, parts: [quantizePage(result, exhibits)] });
+    page = quantizePage(result, exhibits);
   }
   job.enter('write');
-  await writeAll(stored.files, job);
+  await stored.write(page, job);
   result.seconds = job.finish();
   job.log(describeUsage());
-  return stored.model ? { ...result, model: stored.model } : result;
+  return result;
 }
 
 /** Made-up numbers can show that a model runs. They must not guide its rounding, and they have no answers. */
@@ -86,13 +88,14 @@ export async function quantize(source: ModelSource, given: QuantizeOptions): Pro
     const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
     throw new KenosisError('invalid-option', `--precision weights has no layers to trade for a budget. ${remedy}.`);
   }
-  const { output, report } = options;
-  const file = readModel(source);
-  checkWritable([output, output && `${output}.data`, report], file.paths);
+  const model = readFileOrFolder(source);
+  const file = model.main;
+  checkStorable(model, options);
+  const { calib = options.eval } = options;
+  const isGenerator = await generates(model, calib, job);
   // A file that cannot be used is refused now, and not after minutes of work.
   if (options.classes) classNames(file, options.classes, job);
-  return withRun(
-    { file, settings: settingsOf((options.calib ?? options.eval) ? options : withoutSamples(options)), job },
-    (run) => quantizeFile(options, run),
+  return withRun({ file, settings: settingsOf(calib ? options : withoutSamples(options)), job }, (run) =>
+    isGenerator && calib ? quantizeGenerator(model, { ...options, calib }, run) : quantizeGraph(model, options, run),
   );
 }

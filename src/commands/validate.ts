@@ -15,12 +15,17 @@ import type { Tally } from '../measure/fidelity/tally.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { ROUGH_TIMING, timeModels } from '../measure/speed/latency.js';
-import { type ModelFile, readModel } from '../onnx/read.js';
+import type { ModelFile } from '../onnx/read.js';
 import { gatherExhibits } from '../report/exhibits.js';
 import { validatePage } from '../report/pages.js';
 import { blamingModel } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
+import { withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
+import type { Model } from './folders/read-folder.js';
+import { readFileOrFolder } from './folders/read-folder.js';
+import { validateGenerators } from './generating/measure-generators.js';
+import { generates } from './generating/prompts.js';
 import { checkWritable, writeAll } from './output.js';
 import { checksOf } from './results/checks.js';
 import { evidenceOf } from './results/meanings.js';
@@ -44,8 +49,8 @@ function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
 
 const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || quantizedNode(graph) !== undefined;
 
-function inOrder(first: ModelFile, second: ModelFile, job: Job): [fp32: ModelFile, int8: ModelFile] {
-  if (!isQuantized(first) || isQuantized(second)) return [first, second];
+function inOrder(first: Model, second: Model, job: Job): [fp32: Model, int8: Model] {
+  if (!isQuantized(first.main) || isQuantized(second.main)) return [first, second];
   job.warn(`${first.name} is the quantized model, so the two were swapped. The order is FP32 first, then INT8.`);
   return [second, first];
 }
@@ -115,9 +120,16 @@ export async function validate(
 ): Promise<ValidateResult> {
   const job = startJob('validate', given, 'data');
   const options = withAgreementInPercent(given, job);
-  const [fp32, int8] = inOrder(readModel(fp32Source), readModel(int8Source), job);
+  const models = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
+  const [fp32, int8] = models.map(({ main }) => main);
   checkInterfaces(fp32, int8);
-  checkWritable([options.report], [...fp32.paths, ...int8.paths]);
+  checkWritable(
+    [options.report],
+    models.flatMap(({ parts }) => parts.flatMap(({ file }) => file.paths)),
+  );
+  const names = `${models[0].name} or ${models[1].name}`;
+  if (await generates(models[0], options.data, job))
+    return withScratch((scratch) => blamingModel(names, () => validateGenerators(models, options, scratch, job)));
   const opening = {
     options,
     limit: options.samples ?? DEFAULTS.evalSamples,
@@ -126,6 +138,6 @@ export async function validate(
     record: readRecord(int8.graph, int8.name),
   };
   return withData(options.data, fp32.graph, opening, (data) =>
-    blamingModel(`${fp32.name} or ${int8.name}`, () => compareFiles([fp32, int8], data, options, job)),
+    blamingModel(names, () => compareFiles([fp32, int8], data, options, job)),
   );
 }

@@ -26,12 +26,12 @@ import { ablationTables, ablationVerdict, describeCheck, fidelityTable, floatLay
 
 const LISTED = 8;
 
-function verdict(text: string, bad: boolean): Html {
+export function verdict(text: string, bad: boolean): Html {
   return html`<p class="verdict${bad && ' bad'}">${text}</p>`;
 }
 
 /** The answers first, since they are what a user can least afford to lose. */
-function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
+export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
   const worst = worstOutput(fidelity.outputs);
   const kept = headline(fidelity) ?? (worst ? `${dB(worst.sqnr)} SQNR` : 'no output to compare');
   const speed =
@@ -39,7 +39,7 @@ function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string
   return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;
 }
 
-function alarms(texts: readonly string[]): Content {
+export function alarms(texts: readonly string[]): Content {
   const more = texts.length > LISTED ? [`And ${texts.length - LISTED} more warnings.`] : [];
   return [...texts.slice(0, LISTED), ...more].map((text) => html`<p class="alarm">${text}</p>`);
 }

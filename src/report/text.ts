@@ -9,6 +9,7 @@ import type {
   ValidateResult,
 } from '../api/results.js';
 import { measuredOutputs } from '../measure/fidelity/worst-output.js';
+import { LEVEL } from '../measure/speed/latency.js';
 import { sum } from '../support/math.js';
 import { answerLines, describePart, fewAnswersNote } from './answers.js';
 import {
@@ -113,13 +114,29 @@ function runFields(summary: RunSummary, { answers }: Fidelity): Field[] {
   ];
 }
 
+function folderFields({ graphs, leftOut }: NonNullable<QuantizeResult['folder']>): Field[] {
+  const left = [...new Set(leftOut.map(({ reason }) => reason))].map((reason) => {
+    const paths = leftOut.filter((file) => file.reason === reason).map(({ path }) => path);
+    return `${shortList(paths, LISTED_REGIONS)} (${reason})`;
+  });
+  return [['Graphs', graphs.join(', ')], ...labelled('Left out', left)];
+}
+
+function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): string {
+  const latency = `${ms(prompt.fp32Ms)} → ${ms(prompt.int8Ms)} for a prompt of ${count(prompt.tokens, 'token')}`;
+  if (prompt.speedup >= LEVEL) return `${latency}, ${times(prompt.speedup)} as fast`;
+  return `${latency}: SLOWER than FP32 (${times(prompt.speedup)}), as blocks are on a CPU without VNNI`;
+}
+
 export function quantizeText(result: QuantizeResult): string {
-  const { source, output, kernels, fidelity, speed, needs } = result;
+  const { source, output, kernels, fidelity, speed, needs, folder, generation } = result;
   const shown = fidelity.unearned ? fidelity.outputs.slice(0, 1) : fidelity.outputs.filter(({ indices }) => !indices);
   const outputs = shown.map(
     (o) => (fidelity.outputs.length > 1 && !fidelity.unearned ? `${o.name}: ` : '') + describeFidelity(o),
   );
-  const latency = `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
+  const latency = generation
+    ? `${(1000 / speed.fp32Ms).toFixed(0)} → ${(1000 / speed.int8Ms).toFixed(0)} tokens a second on one thread`
+    : `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
   const inIntegers = kernels.integerConvs + kernels.integerMatMuls > 0;
   const verdict = speed.slowerBecause
     ? [
@@ -127,6 +144,7 @@ export function quantizeText(result: QuantizeResult): string {
         `Largest cause: ${speed.slowerBecause}`,
       ]
     : [`${latency}, ${times(speed.speedup)} as fast`];
+  if (generation) verdict.push(describePrompt(generation));
   if (speed.noisy) verdict.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');
   if (!inIntegers && result.target !== 'openvino' && result.target !== 'tensorrt')
     verdict.push('It computes in float, as FP32 does, and only stores its weights in fewer bits');
@@ -138,11 +156,12 @@ export function quantizeText(result: QuantizeResult): string {
   return renderFields([
     ...answerFields(fidelity, '--eval'),
     ['Wrote', output.path ?? ''],
+    ...(folder ? folderFields(folder) : []),
     ...labelled('Needs', needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`] : []),
     ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights)),
-    ['Kernels', describeKernels(kernels)],
+    ['Kernels', describeKernels(kernels) + (generation ? `, in blocks of up to ${generation.blockSize} weights` : '')],
     ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
     ...labelled('Speed', [...verdict, ...elsewhere]),
   ]);
@@ -165,11 +184,13 @@ export function benchText({ runtime, threads, warmup, runs, models }: BenchResul
     `${ms(m.p10Ms)} to ${ms(m.p90Ms)}`,
     m.fps.toFixed(1),
     times(m.speedup),
+    ...(m.prompt ? [ms(m.prompt.medianMs), times(m.prompt.speedup)] : []),
     size(m.bytes),
   ]);
+  const rates = models[0].prompt ? ['Tokens a second', 'Speed-up', 'Prompt', 'Speed-up'] : ['FPS', 'Speed-up'];
   const shapes = Object.entries(models[0].shapes).map(([name, dims]) => `${name}=${dims.join('x')}`);
   return paragraphs(
-    renderTable([['Model', 'Median', '10th to 90th percentile', 'FPS', 'Speed-up', 'Size'], ...rows]),
+    renderTable([['Model', 'Median', '10th to 90th percentile', ...rates, 'Size'], ...rows]),
     printable(
       `ONNX Runtime ${runtime}, ${count(threads, 'thread')}, ${warmup} warm-up and ${count(runs, 'timed run')}, ${shapes.join(' ')}`,
     ),
@@ -269,6 +290,7 @@ export function inspectText({
   record,
   runtime,
   profile,
+  otherParts = [],
 }: InspectResult): string {
   const tensor = ({ name, type, shape }: TensorInfo): string =>
     `${name}: ${type ?? 'unknown'}[${shape?.map(shortDim).join(', ') ?? '...'}]`;
@@ -292,5 +314,6 @@ export function inspectText({
     fields,
     !!runtime?.floatLayers.length && renderTable(floatLayerTable(runtime.floatLayers)),
     profile && profileText(profile),
+    ...otherParts.map(inspectText),
   );
 }

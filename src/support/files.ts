@@ -1,4 +1,4 @@
-import { closeSync, openSync, readSync, writeFileSync } from 'node:fs';
+import { closeSync, openSync, readSync, statSync, writeFileSync } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -67,4 +67,13 @@ export async function withScratch<T>(work: (scratch: Scratch) => Promise<T>): Pr
 
 export function withScratchFolder<T>(work: (folder: string) => Promise<T>): Promise<T> {
   return withScratch(async (scratch) => work(await scratch.folder()));
+}
+
+/** False too for a path that cannot be looked at, which its reader then reports. */
+export function isFolder(path: string): boolean {
+  try {
+    return statSync(path).isDirectory();
+  } catch {
+    return false;
+  }
 }

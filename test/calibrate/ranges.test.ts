@@ -90,7 +90,7 @@ test("moments are of a layer's patches, padding included", async () => {
   const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
   const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
   await noteShapes(graph, feeds[0]);
-  const { moments } = await probe(graph, feeds, (probed) => new MomentsProbe(probed, [asLayer(probed.nodes()[0])]));
+  const { moments } = await probe(graph, feeds, (probed) => new MomentsProbe(probed, [asLayer(probed.nodes()[0])], 1));
   const [{ sums, products, rows }] = moments.values();
   // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.
   for (const [tap, share] of [

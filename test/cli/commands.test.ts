@@ -25,7 +25,7 @@ test('quantize writes beside the model, with one object on stdout and warnings o
 
 test.each([
   [['quantize', 'missing.onnx', ...CALIB], 3, /Cannot read missing.onnx: it does not exist/],
-  [['quantize', fixture(), ...CALIB], 3, /it is a folder.*such as .*fashion.onnx/],
+  [['quantize', fixture(), ...CALIB], 3, /is a folder.*such as .*fashion.onnx/],
   [['quantize', FASHION], 2, /--calib/],
   [['quantize', FASHION, 'images'], 2, /samples go after --calib/],
   [['quantize', FASHION, ...CALIB, '--samples', 'many'], 2, /--samples.*Give a number/],

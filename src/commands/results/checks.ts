@@ -19,7 +19,10 @@ function agreementCheck({ answers }: Fidelity, minimum: number): Check {
 }
 
 /** The minimums that `validate` was given, each on the worst output or answer. */
-export function checksOf(fidelity: Fidelity, { minCosine, minSqnr, minAgreement }: ValidateOptions): Check[] {
+export function checksOf(
+  fidelity: Fidelity,
+  { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
+): Check[] {
   const outputs = measuredOutputs(fidelity.outputs);
   if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
     const cause = fidelity.unearned ?? 'every output is empty on them';

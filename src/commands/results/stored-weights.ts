@@ -26,11 +26,13 @@ function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
   return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 
-export function storedWeightsOf(model: Graph): StoredWeights {
-  const constants = model.values().flatMap((value) => {
-    const tensor = value.constant ?? value.fallback;
-    return tensor ? [{ value, tensor }] : [];
-  });
+export function storedWeightsOf(...models: Graph[]): StoredWeights {
+  const constants = models
+    .flatMap((model) => model.values())
+    .flatMap((value) => {
+      const tensor = value.constant ?? value.fallback;
+      return tensor ? [{ value, tensor }] : [];
+    });
   const countOf = (type?: string): number =>
     sum(constants.map(({ tensor }) => (!type || tensor.type === type ? tensor.size : 0)));
   const [int8, float16, float32] = ['int8', 'float16', 'float32'].map(countOf);

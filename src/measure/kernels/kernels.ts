@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import type { Kernels } from '../../api/measures.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
+import { scopesOf } from '../../onnx/bodies.js';
 import { readModel } from '../../onnx/read.js';
 import { type SessionOptions, withSession } from '../../runtime/session.js';
 import { withScratchFolder } from '../../support/files.js';
@@ -9,8 +10,10 @@ import { withScratchFolder } from '../../support/files.js';
 export const INTEGER_CONV = /^(QLinearConv|ConvInteger)$/;
 export const INTEGER_MATMUL = /^(QGemm|QLinearMatMul|MatMulInteger|DynamicQuantizeMatMul)/;
 export const FLOAT_CONV = /^(Nhwc)?(Fused)?Conv$/;
-/** MatMulNBits keeps its weights in integers, and multiplies in float. */
 export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
+
+/** MatMulNBits keeps its weights in integers, and multiplies in integers only at this accuracy level. */
+const roundsItsInput = (node: Node): boolean => node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === 4;
 
 /** The most frequent first. */
 export function countOperators(nodes: readonly Node[]): Record<string, number> {
@@ -19,25 +22,35 @@ export function countOperators(nodes: readonly Node[]): Record<string, number> {
   return Object.fromEntries([...counts].sort((a, b) => b[1] - a[1]));
 }
 
-export function optimizedNodes(graph: Graph, optimization: SessionOptions['optimization']): Promise<Node[]> {
+/** With those of its subgraphs. */
+export const allNodes = (graph: Graph): Node[] => scopesOf(graph).flatMap((scope) => scope.nodes());
+
+export function optimizedNodes(
+  graph: Graph,
+  optimization: SessionOptions['optimization'],
+  nodesOf = (optimized: Graph): Node[] => optimized.nodes(),
+): Promise<Node[]> {
   return withScratchFolder(async (folder) => {
     const optimizedPath = join(folder, 'optimized.onnx');
     await withSession(graph, { optimization, optimizedPath, threads: 1 }, async () => {});
-    return readModel(optimizedPath).graph.nodes();
+    return nodesOf(readModel(optimizedPath).graph);
   });
 }
 
-export async function kernelsOf(graph: Graph): Promise<Kernels> {
-  return kernelsIn(await optimizedNodes(graph, 'all'));
+export async function kernelsOf(...graphs: Graph[]): Promise<Kernels> {
+  const nodes: Node[][] = [];
+  for (const graph of graphs) nodes.push(await optimizedNodes(graph, 'all', allNodes));
+  return kernelsIn(nodes.flat());
 }
 
 export function kernelsIn(nodes: readonly Node[]): Kernels {
   const count = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
+  const inBlocks = nodes.filter(roundsItsInput).length;
   return {
     integerConvs: count(INTEGER_CONV),
     floatConvs: count(FLOAT_CONV),
-    integerMatMuls: count(INTEGER_MATMUL),
-    floatMatMuls: count(FLOAT_MATMUL),
+    integerMatMuls: count(INTEGER_MATMUL) + inBlocks,
+    floatMatMuls: count(FLOAT_MATMUL) - inBlocks,
     operators: countOperators(nodes),
   };
 }

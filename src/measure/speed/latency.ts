@@ -44,9 +44,8 @@ export function summarizeRounds(times: readonly number[][][]): Latency[] {
 }
 
 /** The models take turns, so that a busy machine slows them alike. */
-export async function timeSessions(
-  sessions: readonly Session[],
-  feeds: readonly Feed[],
+export async function timeCalls(
+  calls: readonly (() => Promise<unknown>)[],
   timing: Timing,
   job: Job,
 ): Promise<Latency[]> {
@@ -55,7 +54,7 @@ export async function timeSessions(
     const times: number[] = [];
     while (times.length < count) {
       const start = performance.now();
-      await sessions[model].run(feeds[model]);
+      await calls[model]();
       times.push(performance.now() - start);
       job.throwIfAborted();
       if (sum(times) > withinMs / 4) break;
@@ -63,20 +62,30 @@ export async function timeSessions(
     return times;
   };
   await job.step('Timing', 0, runs);
-  for (const model of sessions.keys()) await time(model, warmup);
-  const times = sessions.map((): number[][] => []);
+  for (const model of calls.keys()) await time(model, warmup);
+  const times = calls.map((): number[][] => []);
   const start = performance.now();
   for (let round = 0; round * RUNS_A_ROUND < runs; round++) {
-    const settled = round >= LEAST_ROUNDS && !isNoisy(ratiosOf(times, sessions.length - 1));
+    const settled = round >= LEAST_ROUNDS && !isNoisy(ratiosOf(times, calls.length - 1));
     if (performance.now() - start > (settled ? 1 : 5) * withinMs) break;
     await job.step('Timing', round * RUNS_A_ROUND, runs);
     // Each round starts with the next model, so that none is always first or last.
-    for (const turn of sessions.keys()) {
-      const model = (turn + round) % sessions.length;
+    for (const turn of calls.keys()) {
+      const model = (turn + round) % calls.length;
       times[model].push(await time(model, Math.min(RUNS_A_ROUND, runs - round * RUNS_A_ROUND)));
     }
   }
   return summarizeRounds(times);
+}
+
+export function timeSessions(
+  sessions: readonly Session[],
+  feeds: readonly Feed[],
+  timing: Timing,
+  job: Job,
+): Promise<Latency[]> {
+  const calls = sessions.map((session, at) => () => session.run(feeds[at]));
+  return timeCalls(calls, timing, job);
 }
 
 export function timeModels(

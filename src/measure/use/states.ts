@@ -10,6 +10,12 @@ export interface State {
 }
 
 const CACHE = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
+
+/** What the two ends of a cache have in common, as ".0.key". Nothing, for any other name. */
+export function cacheKey(name: string): string | undefined {
+  return CACHE.test(name) ? name.replace(CACHE, '') : undefined;
+}
+
 /** What exporters add to a state's name, to tell the two ends apart. */
 const MARKS =
   /^(new|next|updated|prev|previous|old|in|input|out|output|init|initial)[._]|[._](new|next|updated|prev|old|in|input|out|output|init|[0n])$/gi;
@@ -34,11 +40,9 @@ function fits({ declared: a }: Value, { declared: b }: Value): boolean {
 /** By the names of the inputs and outputs. */
 export function namedStates({ inputs, outputs }: Graph): State[] {
   return inputs.flatMap((input) => {
-    const grows = CACHE.test(input.name);
+    const grows = cacheKey(input.name) !== undefined;
     const isTwin = ({ name }: Value): boolean =>
-      grows
-        ? CACHE.test(name) && name.replace(CACHE, '') === input.name.replace(CACHE, '')
-        : stemOf(name) === stemOf(input.name);
+      grows ? cacheKey(name) === cacheKey(input.name) : stemOf(name) === stemOf(input.name);
     const output = outputs.find((value) => isTwin(value) && fits(input, value));
     // A model needs something else to work on, and something else to give.
     return output && inputs.length > 1 && outputs.length > 1 ? [{ input: input.name, output: output.name, grows }] : [];

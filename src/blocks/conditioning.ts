@@ -1,0 +1,141 @@
+import { quantile, sum } from '../support/math.js';
+import { type Matrix, stridesOf } from './uses.js';
+
+/**
+ * The runtime rounds a layer's input in the same blocks as its weights, so one loud channel coarsens its whole block.
+ * These are the steps before a layer that prevent it. Each is undone in the weights or the bias.
+ */
+export interface Conditioning {
+  /** Taken from each channel first. */
+  means?: Float32Array;
+  /** Each channel is then multiplied by this, as in SmoothQuant (Xiao et al., 2023). */
+  gains?: Float32Array;
+  /** These channels bypass the blocks, through a small MatMul in float. */
+  loud?: number[];
+}
+
+/** A step is one more node for every token, so it must take away this share of a layer's noise. */
+const LEAST_SAVING = 0.3;
+/** A channel is loud at this many times the median one's size. No more than this share of them go apart. */
+const LOUD = { factor: 4, share: 1 / 48 };
+/** A decoder's first token can be a thousand times as large as the others. It counts as this many times the median. */
+const LARGEST_ROW = 3;
+/** No gain is further than this from the median one, since a channel may be quiet only on the samples. */
+const LARGEST_GAIN = 16;
+const STUDIED_OUTPUTS = 48;
+
+function energyOf(row: Float32Array): number {
+  let energy = 0;
+  for (let k = 0; k < row.length; k++) energy += row[k] * row[k];
+  return energy;
+}
+
+function withoutGiants(rows: readonly Float32Array[]): Float32Array[] {
+  const norms = rows.map((row) => Math.sqrt(energyOf(row)));
+  const most = LARGEST_ROW * quantile(norms, 0.5);
+  return rows.map((row, at) => (norms[at] > most ? row.map((x) => (x * most) / norms[at]) : row));
+}
+
+function meansOf(rows: readonly Float32Array[]): Float32Array {
+  const means = new Float32Array(rows[0].length);
+  for (const row of rows) for (let k = 0; k < row.length; k++) means[k] += row[k] / rows.length;
+  return means;
+}
+
+/** The root mean square of each channel, around `means`. */
+function sizesOf(rows: readonly Float32Array[], means?: Float32Array): Float32Array {
+  const squares = new Float32Array(rows[0].length);
+  for (const row of rows) for (let k = 0; k < row.length; k++) squares[k] += (row[k] - (means ? means[k] : 0)) ** 2;
+  return squares.map((total) => Math.sqrt(total / rows.length));
+}
+
+/** The weights of some outputs, at even steps. */
+function someOutputs(matrix: Matrix): Float32Array[] {
+  const weights = matrix.tensor.floats();
+  const strides = stridesOf(matrix);
+  const count = Math.min(STUDIED_OUTPUTS, matrix.outputs);
+  return Array.from({ length: count }, (_, at) => {
+    const start = Math.floor((at * matrix.outputs) / count) * strides.output;
+    return new Float32Array(matrix.inputs).map((_, k) => weights[start + k * strides.input]);
+  });
+}
+
+/** For each block, the mean over the rows of its squared peak, and of its energy. */
+function blockFigures(
+  rows: readonly Float32Array[],
+  block: number,
+  factors: Float32Array,
+  means?: Float32Array,
+): { peak: number; energy: number }[] {
+  return Array.from({ length: factors.length / block }, (_, index) => {
+    let peaks = 0;
+    let energy = 0;
+    for (const row of rows) {
+      let peak = 0;
+      for (let k = index * block; k < (index + 1) * block; k++) {
+        const square = ((row[k] - (means ? means[k] : 0)) * factors[k]) ** 2;
+        energy += square;
+        if (square > peak) peak = square;
+      }
+      peaks += peak;
+    }
+    return { peak: peaks / rows.length, energy: energy / rows.length };
+  });
+}
+
+/** What the input is multiplied by on its way to the blocks. */
+export function inputFactors({ gains, loud = [] }: Conditioning, inputs: number): Float32Array {
+  const factors = gains?.slice() ?? new Float32Array(inputs).fill(1);
+  for (const k of loud) factors[k] = 0;
+  return factors;
+}
+
+/** What the weights are multiplied by. A table keeps its loud channels, which its lookups need. */
+export function weightFactors({ gains, loud = [] }: Conditioning, inputs: number, isTable: boolean): Float32Array {
+  const factors = gains?.map((gain) => 1 / gain) ?? new Float32Array(inputs).fill(1);
+  if (!isTable) for (const k of loud) factors[k] = 0;
+  return factors;
+}
+
+/** Input and weights then have the same size in each channel, which gives the least sum of their two noises. */
+function balancingGains(inputSizes: Float32Array, weightSizes: Float32Array): Float32Array {
+  const gains = inputSizes.map((size, k) => Math.sqrt((weightSizes[k] + 1e-20) / (size + 1e-20)));
+  const usual = quantile([...gains], 0.5);
+  return gains.map((gain) => Math.min(LARGEST_GAIN, Math.max(1 / LARGEST_GAIN, gain / usual)));
+}
+
+function loudChannels(sizes: Float32Array, gains?: Float32Array): number[] {
+  const levels = [...sizes].map((size, k) => size * (gains?.[k] ?? 1));
+  const least = LOUD.factor * quantile(levels, 0.5);
+  const loudestFirst = [...levels.keys()].filter((k) => levels[k] > least).sort((a, b) => levels[b] - levels[a]);
+  return loudestFirst.slice(0, Math.ceil(LOUD.share * sizes.length)).sort((a, b) => a - b);
+}
+
+/** The steps that pay for themselves on these rows. A table takes no gains, which would coarsen its lookups. */
+export function conditioningFor(
+  matrix: Matrix,
+  sampled: readonly Float32Array[],
+  { block, isTable }: { block: number; isTable: boolean },
+): Conditioning {
+  if (!sampled.length) return {};
+  const rows = withoutGiants(sampled);
+  const outputs = someOutputs(matrix);
+
+  // Each side's step follows its peak, and its rounding errors are multiplied by the other side's values.
+  const noiseOf = (steps: Conditioning): number => {
+    const ofInput = blockFigures(rows, block, inputFactors(steps, matrix.inputs), steps.means);
+    const ofWeights = blockFigures(outputs, block, weightFactors(steps, matrix.inputs, isTable));
+    return sum(ofInput.map(({ peak, energy }, at) => peak * ofWeights[at].energy + ofWeights[at].peak * energy));
+  };
+  const candidates = [undefined, meansOf(rows)].flatMap((means): Conditioning[] => {
+    const sizes = sizesOf(rows, means);
+    const gains = isTable ? undefined : balancingGains(sizes, sizesOf(outputs));
+    const loud = loudChannels(sizes, gains);
+    return [{ means }, ...(gains ? [{ means, gains }] : []), ...(loud.length ? [{ means, gains, loud }] : [])];
+  });
+  // Loud channels take a Gather, a MatMul and an Add.
+  const stepsIn = ({ means, gains, loud }: Conditioning): number =>
+    (means ? 1 : 0) + (gains || loud ? 1 : 0) + (loud ? 2 : 0);
+  const losses = candidates.map((steps) => noiseOf(steps) / (1 - LEAST_SAVING) ** stepsIn(steps));
+  return candidates[losses.indexOf(Math.min(...losses))] ?? {};
+}

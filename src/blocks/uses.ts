@@ -1,0 +1,81 @@
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import type { Tensor } from '../graph/tensor.js';
+
+/** The runtime's kernel takes blocks of a power of two, from this size on. */
+export const LEAST_BLOCK = 16;
+
+/** A stored matrix, as a node reads it. */
+export interface Matrix {
+  /** The stored constant's. */
+  name: string;
+  tensor: Tensor;
+  /** It is stored as [outputs][inputs], as a table is, and not as [inputs][outputs]. */
+  byOutput: boolean;
+  inputs: number;
+  outputs: number;
+}
+
+/** A node that multiplies by a matrix, or that looks rows up in it. */
+export interface MatrixUse {
+  node: Node;
+  matrix: Matrix;
+  looksUp: boolean;
+}
+
+/** Exporters reach a shared weight through Identities, and a tied table through a Transpose. */
+function matrixBehind(value: Value | undefined, byOutput: boolean): Matrix | undefined {
+  const producer = value?.producer;
+  if (producer?.op === 'Identity') return matrixBehind(producer.input, byOutput);
+  if (producer?.op === 'Transpose')
+    return matrixBehind(producer.input, (producer.ints('perm')?.[0] === 0) === byOutput);
+  const tensor = value?.constant;
+  if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2 || tensor.size < LARGE_CONSTANT)
+    return undefined;
+  const [inputs, outputs] = byOutput ? tensor.dims.toReversed() : tensor.dims;
+  return inputs % LEAST_BLOCK ? undefined : { name: value.name, tensor, byOutput, inputs, outputs };
+}
+
+function matrixOf(node: Node): Matrix | undefined {
+  if (node.op === 'MatMul') return matrixBehind(node.inputs[1], false);
+  if (node.op === 'Gather') return node.number('axis', 0) ? undefined : matrixBehind(node.input, true);
+  const isPlainGemm =
+    node.op === 'Gemm' && !node.number('transA', 0) && node.number('alpha', 1) === 1 && node.number('beta', 1) === 1;
+  return isPlainGemm ? matrixBehind(node.inputs[1], node.number('transB', 0) === 1) : undefined;
+}
+
+/** In this graph, and not in its subgraphs. */
+export function matrixUses(graph: Graph): MatrixUse[] {
+  return graph.nodes().flatMap((node) => {
+    const matrix = matrixOf(node);
+    const looksUp = node.op === 'Gather';
+    return matrix && (matrix.byOutput || !looksUp) ? [{ node, matrix, looksUp }] : [];
+  });
+}
+
+/** A value for each matrix. Two uses have the same one where they read one constant along the same axis. */
+export class ByMatrix<T> {
+  readonly #sides = [new Map<Tensor, T>(), new Map<Tensor, T>()];
+
+  get({ tensor, byOutput }: Matrix): T | undefined {
+    return this.#sides[Number(byOutput)].get(tensor);
+  }
+
+  set({ tensor, byOutput }: Matrix, value: T): T {
+    this.#sides[Number(byOutput)].set(tensor, value);
+    return value;
+  }
+}
+
+/** How far apart two neighbouring inputs, and two neighbouring outputs, are stored. */
+export function stridesOf({ byOutput, inputs, outputs }: Matrix): { input: number; output: number } {
+  return byOutput ? { input: 1, output: inputs } : { input: outputs, output: 1 };
+}
+
+/** The largest block up to `most` that divides a matrix's inputs. */
+export function blockFor({ inputs }: Matrix, most: number): number {
+  let block = most;
+  while (inputs % block) block /= 2;
+  return block;
+}

@@ -1,0 +1,66 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { QuantizeOptions } from '../../api/options.js';
+import type { QuantizeResult } from '../../api/results.js';
+import type { Graph } from '../../graph/graph.js';
+import { KenosisError } from '../../support/errors.js';
+import type { Job } from '../../support/job.js';
+import { sum } from '../../support/math.js';
+import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } from '../output.js';
+import { contentsOf, type Model } from './read-folder.js';
+import { checkFolderWritable, writeFolder } from './write-folder.js';
+
+/** A quantized model that is ready to be written, in the shape that its source had. */
+export interface Stored {
+  fields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
+  /** `report` is the page, if one was asked for. */
+  write(report: Uint8Array | undefined, job: Job): Promise<void>;
+}
+
+export function checkStorable({ folder, name, parts }: Model, { output, report }: QuantizeOptions): void {
+  const sources = parts.flatMap(({ file }) => file.paths);
+  if (!folder) {
+    checkWritable([output, output && `${output}.data`, report], sources);
+    return;
+  }
+  if (!output)
+    throw new KenosisError('invalid-option', `${name} is a folder, so the result is one too. Give an output path.`);
+  checkFolderWritable(output, name, report);
+  checkWritable([report], sources);
+}
+
+function* copyOf(path: string): Generator<Uint8Array> {
+  yield readFileSync(path);
+}
+
+/** `graphs` has one for each part of the source. */
+export function storeLike(source: Model, graphs: readonly Graph[], options: QuantizeOptions): Stored {
+  const { folder, main, bytes } = source;
+  const { output, report, externalData } = options;
+  const reportFiles = (page?: Uint8Array): OutputFile[] => (report && page ? [{ path: report, parts: [page] }] : []);
+  if (!folder || !output) {
+    const { files, bytes: written, model } = packageModel(graphs[0], output, externalData);
+    return {
+      fields: {
+        source: { path: main.paths[0] ?? null, bytes },
+        output: { path: output ?? null, bytes: written },
+        ...(model && { model }),
+      },
+      write: (page, job) => writeAll([...files, ...reportFiles(page)], job),
+    };
+  }
+  const contents = contentsOf(folder, source);
+  const models = graphs.map((graph, at) => modelFiles(graph, contents.graphs[at], externalData));
+  const copies = contents.copied.map((path) => ({ path, parts: copyOf(join(folder, path)) }));
+  return {
+    fields: {
+      source: { path: source.name, bytes },
+      output: { path: output, bytes: sum(models.map((model) => model.bytes)) },
+      folder: { graphs: contents.graphs, leftOut: contents.leftOut },
+    },
+    async write(page, job) {
+      await writeFolder(output, [...models.flatMap(({ files }) => files), ...copies], job);
+      await writeAll(reportFiles(page), job);
+    },
+  };
+}
