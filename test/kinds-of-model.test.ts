@@ -47,6 +47,21 @@ test('float16, inside and at the interface', async () => {
   expect(result.sqnr).toBeGreaterThan(28);
 });
 
+test('float16 behind an operator that has no rule for its type', async () => {
+  const net = new Net({ opset: 21, shape: [1, 8, 64] });
+  net.x.declared.type = 'float16';
+  const half = (dims) => net.op('Cast', net.noise(dims), { to: 10 });
+  const normal = net.op('SimplifiedLayerNormalization', [net.x, half([64])]);
+  const y = net.op('MatMul', [net.op('Mish', normal), half([64, 64])]);
+  const source = net.finish(Object.assign(y, { declared: { type: 'float16' } }));
+  const feeds = samples(source, 32).map(({ x }) => ({
+    x: { ...x, type: 'float16', data: valuesAs('float16', x.data) },
+  }));
+  const result = await quantized(source, { feeds, effort: 'fast' });
+  expect(result.warnings).toEqual([]);
+  expect(result.sqnr).toBeGreaterThan(20);
+});
+
 test('floats become the nearest float16', () =>
   expect([...valuesAs('float16', [0, 1, -2.5, 1 + 2 ** -11, 65504, 65520, 2 ** -24, 2047.9])]).toEqual([
     0, 0x3c00, 0xc100, 0x3c00, 0x7bff, 0x7c00, 1, 0x6800,

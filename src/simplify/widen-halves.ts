@@ -40,12 +40,16 @@ export const widenHalves: Rewrite = {
     for (const value of visiting(graph, halves)) {
       const readers = [...value.consumers].filter(widens);
       const free = !value.pinned && readers.length === value.consumers.size;
-      if (free && widens(value.producer)) continue;
+      if (free && widens(value.producer)) {
+        // Inference keeps the old type behind an operator that it has no rule for.
+        value.type = 'float32';
+        continue;
+      }
       if (free && value.constant) {
         value.setConstant(widened(value.constant));
         continue;
       }
-      const twin = twinOf(graph, value);
+      const twin = Object.assign(twinOf(graph, value), { type: 'float32' });
       for (const reader of readers) reader.replaceInput(value, twin);
     }
   },
