@@ -56,15 +56,20 @@ export function checkWritable(paths: readonly (string | undefined)[], sources: r
 }
 
 /** The files that hold a model: one, unless it is too large or `external` asks for two. */
-export function modelFiles(graph: Graph, path: string, external = false): { files: OutputFile[]; bytes: number } {
+export function modelFiles(
+  graph: Graph,
+  path: string,
+  external = false,
+  dataPath = `${path}.data`,
+): { files: OutputFile[]; bytes: number } {
   if (!external && weightBytes(graph) <= MAX_INLINE_BYTES) {
     const bytes = encodeGraph(graph);
     return { files: [{ path, parts: [bytes] }], bytes: bytes.length };
   }
-  const { model, data, dataBytes } = encodeWithExternalData(graph, `${basename(path)}.data`);
+  const { model, data, dataBytes } = encodeWithExternalData(graph, basename(dataPath));
   return {
     files: [
-      { path: `${path}.data`, parts: data },
+      { path: dataPath, parts: data },
       { path, parts: [model] },
     ],
     bytes: model.length + dataBytes,

@@ -32,6 +32,20 @@ test("the Hub's layout keeps its small files, and loses its other graphs and wei
   expect((await validate(source, options.output, { data: options.calib, minSqnr: 25 })).passed).toBe(true);
 });
 
+test.each([
+  [false, false],
+  [true, { 'model.onnx': 1 }],
+])('with external data %s, the config tells transformers.js which files there are', async (externalData, declared) => {
+  const stated = { dtype: 'q4', use_external_data_format: true, kv_cache_dtype: 'float32' };
+  const { source, options } = setUp({ 'config.json': JSON.stringify({ a: 1, 'transformers.js_config': stated }) });
+  await quantize(source, { ...options, externalData });
+  expect(JSON.parse(readFileSync(join(options.output, 'config.json'), 'utf8'))).toEqual({
+    a: 1,
+    'transformers.js_config': { dtype: 'fp32', use_external_data_format: declared, kv_cache_dtype: 'float32' },
+  });
+  expect(existsSync(join(options.output, 'onnx', 'model.onnx_data'))).toBe(externalData);
+});
+
 test('a Hugging Face cache is read through its links, and the result has none', async () => {
   const { home, source, options } = setUp();
   const snapshot = join(home, 'models--a--b', 'snapshots', 'abc');

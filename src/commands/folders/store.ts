@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { QuantizeOptions } from '../../api/options.js';
 import type { QuantizeResult } from '../../api/results.js';
 import type { Graph } from '../../graph/graph.js';
@@ -7,6 +7,7 @@ import { KenosisError } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
 import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } from '../output.js';
+import { configForClients, dataPathOf } from './client-config.js';
 import { contentsOf, type Model } from './read-folder.js';
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
@@ -50,8 +51,13 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
     };
   }
   const contents = contentsOf(folder, source);
-  const models = graphs.map((graph, at) => modelFiles(graph, contents.graphs[at], externalData));
-  const copies = contents.copied.map((path) => ({ path, parts: copyOf(join(folder, path)) }));
+  const models = contents.graphs.map((path, at) => modelFiles(graphs[at], path, externalData, dataPathOf(path)));
+  const withData = contents.graphs.filter((_, at) => models[at].files.length > 1);
+  const copies = contents.copied.map((path) => {
+    const isClientConfig = path === 'config.json' && dirname(contents.graphs[0]) === 'onnx';
+    const changed = isClientConfig ? configForClients(join(folder, path), withData) : undefined;
+    return { path, parts: changed ? [changed] : copyOf(join(folder, path)) };
+  });
   return {
     fields: {
       source: { path: source.name, bytes },
