@@ -50,6 +50,7 @@ const RULES: Record<string, Rule> = {
   tokenizer: PATH,
   samples: COUNT,
   runs: COUNT,
+  sampleRate: [whole(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],
   warmup: [whole(0), 'a whole number, 0 or more'],
   threads: [whole(1, 1024), 'a whole number from 1 to 1024'],
   size: [listOf(whole(1, MAX_SIDE), [2]), `a height and a width from 1 to ${MAX_SIDE}, as in 224x224`],

@@ -19,6 +19,8 @@ export const CHOICES = {
     'tokens',
     'tags',
     'spans',
+    'words',
+    'speech',
     'none',
   ],
   effort: ['default', 'fast'],

@@ -22,6 +22,8 @@ export interface ModelRecord {
   target: string;
   preprocessing: Preprocessing | null;
   inputs: NonNullable<DataOptions['inputs']>;
+  /** Only where the samples were recordings. */
+  sampleRate?: number;
 }
 
 /** Where the samples that fidelity was measured on came from. */
@@ -57,6 +59,8 @@ export interface AnswerFigures {
   psnr?: number;
   /** For `tokens`: the mean Kullback-Leibler divergence from FP32's, in nats. */
   divergence?: number;
+  /** In dB, for `speech`: the mean distance between the mel spectrograms, once they are aligned in time. */
+  spectralDistance?: number;
 }
 
 /** An output, or some columns of one, that no agreement covers. It is judged by its own error. */

@@ -26,6 +26,8 @@ export interface Preparation {
   preprocessingFrom: PreprocessingOrigins | null;
   /** Null unless the samples were text. */
   tokenizer: string | null;
+  /** Only where the samples were recordings. `from` is a file's path or a flag. */
+  sound?: { sampleRate: number; features: 'wave' | 'normalized wave' | 'log-mel'; windowSeconds: number; from: string };
 }
 
 /** The fields that the results of `quantize` and `ablate` share. */
@@ -56,6 +58,8 @@ export interface QuantizeResult extends RunSummary {
   fidelity: Fidelity & { on: MeasuredOn };
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
   speed: { fp32Ms: number; int8Ms: number; speedup: number; noisy: boolean; slowerBecause: string | null };
+  /** Only for a model that takes or gives sound: the seconds of it that each model gets through in one second. */
+  realTime?: { fp32: number; int8: number };
   /** Only for a folder: the graphs that were quantized, and the files that were not copied. Paths count from it. */
   folder?: { graphs: string[]; leftOut: { path: string; reason: string }[] };
   /** Only for a model that generates text. `speed` is then that of one token. */

@@ -69,9 +69,9 @@ export class RowProbe {
   readonly #samples = new ByMatrix<RowSample>();
   readonly #outputs: { name: string; width: number; samples: Set<RowSample> }[] = [];
 
-  constructor(model: Graph) {
+  constructor(model: Graph, taps = true) {
     this.graph = model.clone();
-    for (const { rows, matrices } of tapsIn(this.graph)) {
+    for (const { rows, matrices } of taps ? tapsIn(this.graph) : []) {
       const shared = new RowSample();
       const samples = matrices.map((matrix) => this.#samples.get(matrix) ?? this.#samples.set(matrix, shared));
       this.#outputs.push({ name: this.graph.addOutput(rows), width: matrices[0].inputs, samples: new Set(samples) });

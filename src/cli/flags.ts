@@ -46,7 +46,7 @@ export const taskFlag = (): Option => choice('task', 'the kind of answer, where 
 
 export const classesFlag = (): Option => new Option('--classes <file>', "the names of the model's classes, in order");
 
-export const SOURCES = 'a folder, archive, list or glob of images or arrays, or lines of text; repeatable';
+export const SOURCES = 'a folder, archive, list or glob of images, recordings or arrays, or lines of text; repeatable';
 
 function addSideInputs(command: Command): Command {
   return command.option(
@@ -79,7 +79,8 @@ export function addPreprocessingFlags(command: Command): Command {
     .option('--std <a,b,c>', 'then divided by', toList)
     .option('--bgr', 'the model takes blue first')
     .option('--no-bgr', "it takes red first, whatever the model's files say")
-    .option('--tokenizer <file>', 'a tokenizer.json, for text (default: the one beside the model)');
+    .option('--tokenizer <file>', 'a tokenizer.json, for text (default: the one beside the model)')
+    .option('--sample-rate <Hz>', 'of a model that takes a raw wave, where no config states it', toNumber);
   return addSideInputs(command);
 }
 

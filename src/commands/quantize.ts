@@ -4,7 +4,7 @@ import { CHECK_SAMPLES } from '../data/divide.js';
 import { classNames } from '../data/labels/class-names.js';
 import { examine } from '../measure/examine.js';
 import { lacksAnswers } from '../measure/fidelity/reading.js';
-import { LEVEL } from '../measure/speed/latency.js';
+import { LEVEL, realTimeOf } from '../measure/speed/latency.js';
 import { largestCost, profileOf } from '../measure/speed/profile.js';
 import { gatherExhibits } from '../report/exhibits.js';
 import { quantizePage } from '../report/pages.js';
@@ -18,6 +18,7 @@ import { checkStorable, storeLike } from './folders/store.js';
 import { generates } from './generating/prompts.js';
 import { quantizeGenerator } from './generating/quantize-generator.js';
 import { backgroundOf } from './results/background.js';
+import { secondsOfSound } from './results/sound.js';
 import { storedWeightsOf } from './results/stored-weights.js';
 import { summaryOf } from './results/summary.js';
 import { startJob, withAgreementInPercent } from './start.js';
@@ -45,19 +46,16 @@ async function quantizeGraph(source: Model, options: QuantizeOptions, run: Run):
   const slowerBecause = slower ? largestCost(await profileOf(model, feed, job)) : null;
 
   const stored = storeLike(source, [model], options);
+  const times = { fp32Ms: fp32.medianMs, int8Ms: fp32.medianMs / int8.speedup };
+  const realTime = realTimeOf(await secondsOfSound(quantization.samples, tally.use, run), times);
   const result: QuantizeResult = {
     ...stored.fields,
     weights: storedWeightsOf(model),
     needs: newerRuntimeFor(model, file.graph),
     kernels,
     fidelity: { on: judged.on, ...fidelity },
-    speed: {
-      fp32Ms: fp32.medianMs,
-      int8Ms: fp32.medianMs / int8.speedup,
-      speedup: int8.speedup,
-      noisy: int8.noisy,
-      slowerBecause,
-    },
+    speed: { ...times, speedup: int8.speedup, noisy: int8.noisy, slowerBecause },
+    ...(realTime && { realTime }),
     ...summaryOf(quantization, model, options, run),
   };
   let page: Uint8Array | undefined;

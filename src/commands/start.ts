@@ -12,6 +12,7 @@ const DATA = [
   ...PREPROCESSING,
   'inputs',
   'tokenizer',
+  'sampleRate',
   'classes',
   'samples',
   'task',

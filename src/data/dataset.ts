@@ -1,16 +1,20 @@
 import type { Value } from '../graph/node.js';
 import { joinRows } from '../graph/rows.js';
+import type { State } from '../graph/states.js';
 import type { TensorData } from '../graph/tensor.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { pickEvenly } from './files/folder.js';
+import { sum } from '../support/math.js';
+import { pickEvenly, pickRuns } from './files/folder.js';
 
 /** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
 export interface Item {
   name: string;
   /** Where it is a line of text. */
   text?: string;
+  /** Where it is sound. */
+  seconds?: number;
   load(): Promise<Feed>;
 }
 
@@ -27,6 +31,8 @@ export interface Feeding {
   origin: string;
   inputs: readonly Value[];
   side: Feed;
+  /** The states that pass from each sample to the next. Any part of such data is taken in runs of neighbours. */
+  carried?: readonly State[];
   skipped: Set<string>;
   job: Job;
 }
@@ -73,6 +79,27 @@ export class Dataset {
     return this.items.flatMap(({ text }) => text ?? []);
   }
 
+  /** Each by itself, to be loaded in any order. */
+  get examples(): Item[] {
+    return this.items.map((item) => ({
+      ...item,
+      load: async () => ({ ...(await item.load()), ...this.feeding.side }),
+    }));
+  }
+
+  get carried(): readonly State[] {
+    return this.feeding.carried ?? [];
+  }
+
+  /** How long a sample lasts, where it is sound. */
+  secondsOf({ names }: Pick<Sample, 'names'>): number | undefined {
+    return sum(this.items.map(({ name, seconds = 0 }) => (names.includes(name) ? seconds : 0))) || undefined;
+  }
+
+  #pick(items: readonly Item[], count: number): { picked: Item[]; rest: Item[] } {
+    return (this.carried.length ? pickRuns : pickEvenly)(items, count);
+  }
+
   /** Not counting those found damaged so far. */
   get size(): number {
     return this.items.filter(({ name }) => !this.feeding.skipped.has(name)).length;
@@ -80,13 +107,13 @@ export class Dataset {
 
   /** `count` examples at even steps, and the others. */
   split(count: number): [Dataset, Dataset] {
-    const { picked, rest } = pickEvenly(this.items, count);
+    const { picked, rest } = this.#pick(this.items, count);
     return [new Dataset(picked, this.feeding), new Dataset(rest, this.feeding)];
   }
 
   take(count: number): Dataset {
     const sound = this.items.filter(({ name }) => !this.feeding.skipped.has(name));
-    return new Dataset(pickEvenly(sound, count).picked, this.feeding);
+    return new Dataset(this.#pick(sound, count).picked, this.feeding);
   }
 
   only(...names: string[]): Dataset {

@@ -4,18 +4,22 @@ import type { DataOptions, DataSource, Inputs } from '../api/options.js';
 import type { Preparation } from '../api/results.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import { KenosisError } from '../support/errors.js';
+import { KenosisError, required } from '../support/errors.js';
 import { type Scratch, withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
+import { arrayNames } from './arrays/arrays.js';
 import { arraySamples } from './arrays/first-axis.js';
 import { spoolItems } from './arrays/spool.js';
 import { configsOf } from './configs/find.js';
 import { Dataset, type Item } from './dataset.js';
-import { pickEvenly } from './files/folder.js';
-import { type Found, fetched, findFiles, TEXT_REMEDY } from './files/sources.js';
+import { pickEvenly, pickRuns } from './files/folder.js';
+import { type Found, fetched, findFiles, isSound, TEXT_REMEDY } from './files/sources.js';
 import { describeInput, sideInputs } from './inputs.js';
 import { imageItems } from './pictures/images.js';
 import { pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
+import { hearingOf, isFloatInput } from './sounds/hearing.js';
+import { readableSounds, recordingItems } from './sounds/recordings.js';
+import { asStream, streamStates, zeroState } from './streams.js';
 import { readTexts, type Texts, takesTokens } from './texts/texts.js';
 import { tokenizerPath } from './texts/tokenizer.js';
 
@@ -50,6 +54,7 @@ export interface Opening {
 /** The samples, and what reading them settled. */
 interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side'>>, OfTexts {
   items: Item[];
+  skipped?: string[];
 }
 
 interface Reading extends Opening {
@@ -62,6 +67,8 @@ interface Reading extends Opening {
 
 /** Those left over by calibration judge the result. */
 const withSpare = (limit: number): number => limit + DEFAULTS.samples;
+
+const CHUNKS_A_FILE = 64;
 
 async function readImages(files: readonly Found[], reading: Reading): Promise<Read> {
   const { graph, inputs, options, record, limit, scratch, job } = reading;
@@ -90,11 +97,36 @@ async function readImages(files: readonly Found[], reading: Reading): Promise<Re
   return { items, preprocessing, preprocessingFrom, pictureInput: input.name, side };
 }
 
+async function readSounds(found: readonly Found[], reading: Reading): Promise<Read> {
+  const { graph, inputs, options, record, limit, scratch, job } = reading;
+  const input = required(inputs.find(isFloatInput), 'float input');
+  const configs = configsOf(graph, reading.modelPath, job);
+  const hearing = hearingOf(input, configs, options.sampleRate ?? record?.sampleRate, streamStates(graph).length > 0);
+  const { rate, window, logMel, normalizes, from } = hearing;
+  const most = withSpare(limit);
+  // A stream needs many chunks in a row from each file.
+  const usable = pickEvenly(
+    readableSounds(found, job),
+    streamStates(graph).length ? Math.ceil(most / CHUNKS_A_FILE) : most,
+  ).picked;
+  const files = await fetched(usable, most, scratch, job);
+  const others = inputs.filter((other) => other !== input);
+  const features = logMel ? 'log-mel' : normalizes ? 'normalized wave' : 'wave';
+  return {
+    ...(await recordingItems(files, { hearing, others, most, folder: await scratch.folder(), job })),
+    sound: { sampleRate: rate, features, windowSeconds: window / rate, from },
+  };
+}
+
 async function readArrays(
   found: readonly Found[],
-  { graph, inputs, side, limit, scratch, job }: Reading,
+  { graph, inputs: unstated, side, limit, scratch, job }: Reading,
 ): Promise<Read> {
-  const files = await fetched(pickEvenly(found, limit).picked, limit, scratch, job);
+  const states = streamStates(graph).filter(({ input }) => !Object.hasOwn(side, input));
+  const files = await fetched((states.length ? pickRuns : pickEvenly)(found, limit).picked, limit, scratch, job);
+  const present = states.length ? await arrayNames(files[0].path) : [];
+  const given = states.filter(({ input }) => present.includes(input));
+  const inputs = [...unstated, ...given.map(({ input }) => graph.value(input))];
   const names = new Map(files.map(({ path, name }) => [path, name]));
   const items = await arraySamples(graph, [...names.keys()], inputs, sideInputs(graph, side));
   const named = (name: string): string =>
@@ -108,6 +140,10 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
   const [images, arrays, texts] = ['images', 'arrays', 'texts'].map((wanted) =>
     found.filter(({ kind }) => kind === wanted),
   );
+  const sounds = found.filter(isSound);
+  const takesPictures =
+    images.length > 0 && inputs.some((input) => input.declared?.dims?.length === 4 && pictureAxes(input));
+  if (sounds.length > arrays.length && !takesPictures && inputs.some(isFloatInput)) return readSounds(sounds, reading);
   if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
     if (images.length) job.warn(`${sources.join(', ')} has both arrays and images. Only the arrays are used.`);
     return readArrays(arrays, reading);
@@ -115,7 +151,7 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
   if (!texts.length && takesTokens(inputs) && !inputs.some(pictureAxes))
     throw new KenosisError(
       'invalid-data',
-      `${sources.join(', ')} has pictures, and the model takes tokens. ${TEXT_REMEDY}.`,
+      `${sources.join(', ')} has ${images.length ? 'pictures' : 'recordings'}, and the model takes tokens. ${TEXT_REMEDY}.`,
     );
   if (!texts.length) return readImages(images, reading);
   const tokenizer = tokenizerPath(options.tokenizer, modelPath);
@@ -146,16 +182,29 @@ export async function openData(source: DataSource, graph: Graph, opening: Openin
     );
   }
   const paths = pathsOf(source) ?? [];
+  const states = open.filter(({ name }) => streamStates(graph).some(({ input }) => input === name));
+  const unstated = open.length > states.length ? open.filter((input) => !states.includes(input)) : open;
   const read: Read = isSamples(source)
-    ? { items: await spoolItems(source, open, { limit, folder: await scratch.folder(), job }) }
-    : await readFiles(paths, { ...opening, graph, scratch, side: given, inputs: open });
-  const { items, side = given, pictureInput, preprocessing = null, preprocessingFrom = null, tokenizer = null } = read;
-  const inputs = open.filter(({ name }) => !Object.hasOwn(side, name));
-  const skipped = new Set<string>();
-  const feeding = { origin: paths.join(', ') || 'the iterable', inputs, side: sideInputs(graph, side), skipped, job };
+    ? { items: await spoolItems(source, unstated, { limit, optional: states, folder: await scratch.folder(), job }) }
+    : await readFiles(paths, { ...opening, graph, scratch, side: given, inputs: unstated });
+  const { side = given, pictureInput, preprocessing = null, preprocessingFrom = null, tokenizer = null, sound } = read;
+  const starts = Object.fromEntries(states.map((input) => [input.name, zeroState(input)]));
+  const items = read.items.map((item) => ({ ...item, load: async () => ({ ...starts, ...(await item.load()) }) }));
+  const held = sideInputs(graph, side);
+  const stream = await asStream(graph, items, { side: held, most: withSpare(limit), job });
+  const isCarried = (name: string): boolean => stream?.carried.some(({ input }) => input === name) ?? false;
+  const skipped = new Set(read.skipped);
+  const feeding = {
+    origin: paths.join(', ') || 'the iterable',
+    inputs: graph.inputs.filter(({ name }) => !Object.hasOwn(side, name) || isCarried(name)),
+    side: Object.fromEntries(Object.entries(held).filter(([name]) => !isCarried(name))),
+    carried: stream?.carried,
+    skipped,
+    job,
+  };
   return {
-    all: new Dataset(items, feeding),
-    preparation: { preprocessing, preprocessingFrom, tokenizer },
+    all: new Dataset(stream?.items ?? items, feeding),
+    preparation: { preprocessing, preprocessingFrom, tokenizer, ...(sound && { sound }) },
     pictureInput,
     fullLength: read.fullLength,
     longer: read.longer,

@@ -22,7 +22,8 @@ export function readRecord(graph: Graph, name: string): ModelRecord | null {
   try {
     record = JSON.parse(text);
     if (!Number.isInteger(record.format)) throw new Error('no format');
-    if (record.format <= FORMAT) checkOptions({ ...record.preprocessing, inputs: record.inputs });
+    if (record.format <= FORMAT)
+      checkOptions({ ...record.preprocessing, inputs: record.inputs, sampleRate: record.sampleRate });
   } catch (error) {
     throw new KenosisError('invalid-model', `${name} has a damaged "${KEY}" metadata entry. Quantize it again.`, error);
   }

@@ -1,7 +1,7 @@
 import type { Graph } from '../graph/graph.js';
 import { MASKED_BELOW, mayMask } from '../graph/masking.js';
 import type { Node, Value } from '../graph/node.js';
-import { needsFloatWeights } from '../graph/precision.js';
+import { floatReasonOf, needsFloatWeights } from '../graph/precision.js';
 import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
 import { bodiesOf } from '../onnx/bodies.js';
@@ -170,10 +170,9 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
       const codes = graph.constant(rows.codes, `${value.name}_quantized`);
       computeAs(value, restored(graph, codes, scalesFor(graph, rows.scales, tensor.dims, axis, value.name)));
     } else {
-      const halves = asHalves(
-        tensor,
-        readers.every((node) => body.has(node) || WEIGHTED.has(node.type) || node.opaque),
-      );
+      const mayRound = (node: Node): boolean =>
+        floatReasonOf(node) !== 'exact' && (body.has(node) || WEIGHTED.has(node.type) || node.opaque);
+      const halves = asHalves(tensor, readers.every(mayRound));
       if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
     }
   }

@@ -2,8 +2,8 @@ import { describeInput, inputType } from '../data/inputs.js';
 import { isMaskName } from '../data/texts/texts.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
+import { cacheKey } from '../graph/states.js';
 import { type TensorData, valuesAs } from '../graph/tensor.js';
-import { cacheKey } from '../measure/use/states.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 

@@ -1,11 +1,12 @@
 import { RowProbe } from '../blocks/rows.js';
 import { inBlocks } from '../blocks/write-blocks.js';
+import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { type Feed, withSessions } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
-import type { Conventions, Course } from './generator.js';
+import type { Conventions, Course, Prompt } from './generator.js';
 import { Generator } from './generator.js';
-import { type Graphs, NEW_TOKENS, type Prompt, TokenTally, withGenerators } from './judge.js';
+import { type Graphs, lengthAfter, TokenTally, withGenerators } from './judge.js';
 
 /** From the fastest to the most faithful. */
 const BLOCK_SIZES = [128, 64, 32];
@@ -21,15 +22,17 @@ export interface Choosing {
   conventions: Conventions;
   /** A budget of the user's. Without one, the divergence decides. */
   suffices?(tally: Tally): boolean;
+  /** An encoder that is quantized already. */
+  encoder?: Graph;
   job: Job;
 }
 
 /** Runs FP32 as it is used, so that each part sees its own real inputs. */
 async function calibrate(
   fp32: Graphs,
-  { prompts, conventions, job }: Choosing,
+  { prompts, conventions, encoder, job }: Choosing,
 ): Promise<{ probes: RowProbe[]; courses: Course[] }> {
-  const probes = fp32.map(({ graph }) => new RowProbe(graph));
+  const probes = fp32.map(({ role, graph }) => new RowProbe(graph, !encoder || role !== 'encoder'));
   const courses: Course[] = [];
   const graphs = probes.map(({ graph }) => graph);
   await withSessions(graphs, {}, async (sessions) => {
@@ -43,9 +46,9 @@ async function calibrate(
     });
     const generator = new Generator(parts, conventions);
     let room = KEPT_LOGITS;
-    for (const [done, { tokens }] of prompts.entries()) {
+    for (const [done, prompt] of prompts.entries()) {
       await job.step('Calibrating', done, prompts.length);
-      const course = await generator.continue(tokens, NEW_TOKENS);
+      const course = await generator.continue(prompt, lengthAfter(prompt));
       if (room > 0) courses.push(course);
       room -= course.logits.data.length;
     }
@@ -66,7 +69,7 @@ async function judged(model: Graphs, courses: readonly Course[], { conventions, 
 
 /** The model in the largest blocks that keep its answers, or else in the smallest. */
 export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<{ model: Graphs; blockSize: number }> {
-  const { suffices, job } = choosing;
+  const { suffices, encoder, job } = choosing;
   job.enter('calibrate');
   const { probes, courses } = await calibrate(fp32, choosing);
 
@@ -76,7 +79,12 @@ export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<{ 
     const [blockSize, ...smaller] = sizes;
     const model: Graphs[number][] = [];
     for (const [at, { role, graph }] of fp32.entries())
-      model.push({ role, graph: await inBlocks(graph, (matrix) => probes[at].rowsOf(matrix), blockSize, job) });
+      model.push({
+        role,
+        graph:
+          (role === 'encoder' && encoder) ||
+          (await inBlocks(graph, (matrix) => probes[at].rowsOf(matrix), blockSize, job)),
+      });
     if (!smaller.length) return { model, blockSize };
 
     const tally = await judged(model, courses, choosing);

@@ -1,25 +1,32 @@
+import { basename } from 'node:path';
 import type { Continuation, GenerationSpeed } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
+import { wordsIn } from '../measure/answers/sequences/words.js';
 import { Tally } from '../measure/fidelity/tally.js';
 import { ROUGH_TIMING, type Timing, timeCalls } from '../measure/speed/latency.js';
 import { useOf } from '../measure/use/use.js';
+import type { Feed } from '../runtime/session.js';
 import { withSessions } from '../runtime/session.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import type { Conventions, Course, Part, Role } from './generator.js';
+import type { Conventions, Course, Part, Prompt, Role } from './generator.js';
 import { Generator, logitsName } from './generator.js';
 
 export type Graphs = readonly { role: Role; graph: Graph }[];
 
-export interface Prompt {
-  name: string;
-  tokens: number[];
-}
-
 /** How many tokens follow each prompt. */
 export const NEW_TOKENS = 12;
+/** Nobody speaks more tokens in a second. A model that loops is cut off there. */
+const TOKENS_A_SECOND = 8;
+
+/** The most tokens to write after a prompt. A recording is transcribed whole. */
+export function lengthAfter({ sound }: Prompt, ofText = NEW_TOKENS): number {
+  return sound ? NEW_TOKENS + Math.ceil(TOKENS_A_SECOND * sound.seconds) : ofText;
+}
+
 /** The length of the prompt that is timed, and of the past that a timed token has. */
 export const TIMED_TOKENS = 64;
+const TRANSCRIPT = 'transcript';
 const SHOWN = { prompts: 6, tokens: 24 };
 
 /** Loads each model's parts. */
@@ -60,16 +67,59 @@ export class TokenTally {
   }
 }
 
-export async function compareGenerators(
+export type Decode = (ids: readonly number[]) => string;
+
+/** Each model transcribes by itself, and is judged by its words. */
+async function compareTranscripts(
   [fp32, other]: readonly Generator[],
   graphs: Graphs,
   prompts: readonly Prompt[],
+  decode: Decode,
   job: Job,
 ): Promise<Tally> {
-  const tokens = new TokenTally(graphs);
-  for (const [done, { name, tokens: prompt }] of prompts.entries()) {
+  const output = logitsName(graphs[graphs.length - 1].graph);
+  const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
+  const answer = {
+    kind: 'words',
+    layout: { output: TRANSCRIPT },
+    fields,
+    from: 'the recordings',
+    guessed: false,
+  } as const;
+  const tally = new Tally(() => ({ answers: [answer], states: [], unknown: [], parts: {}, ranked: [] }));
+  const known = new Map<string, number>();
+  const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
+  const outputsOf = (own: Course, led: Course): Feed => {
+    const data = Int32Array.from(wordsIn(decode(own.tokens)), idOf);
+    return { [output]: led.logits, [TRANSCRIPT]: { type: 'int32', dims: [1, data.length], data } };
+  };
+  for (const [done, prompt] of prompts.entries()) {
     await job.step('Comparing', done, prompts.length);
-    await tokens.add(name, await fp32.continue(prompt, NEW_TOKENS), other);
+    const want = await fp32.continue(prompt, lengthAfter(prompt));
+    const first = await other.begin(prompt);
+    const own = await other.write(prompt, first, lengthAfter(prompt));
+    const isSame = String([own.opening, own.tokens]) === String([want.opening, want.tokens]);
+    const led = isSame
+      ? own
+      : await other.write(prompt, { ...first, tokens: want.opening }, want.tokens.length, want.tokens);
+    tally.add({ id: prompt.name, names: [prompt.name], feed: {} }, outputsOf(want, want), outputsOf(own, led));
+  }
+  return tally;
+}
+
+export async function compareGenerators(
+  pair: readonly Generator[],
+  graphs: Graphs,
+  prompts: readonly Prompt[],
+  decode: Decode,
+  job: Job,
+): Promise<Tally> {
+  if (prompts.some(({ sound }) => sound)) return compareTranscripts(pair, graphs, prompts, decode, job);
+  const [fp32, other] = pair;
+  const tokens = new TokenTally(graphs);
+  for (const [done, prompt] of prompts.entries()) {
+    await job.step('Comparing', done, prompts.length);
+    await tokens.add(prompt.name, await fp32.continue(prompt, NEW_TOKENS), other);
   }
   return tokens.tally;
 }
@@ -78,15 +128,19 @@ export async function compareGenerators(
 export async function continuationsOf(
   [fp32, other]: readonly Generator[],
   prompts: readonly Prompt[],
-  decode: (ids: readonly number[]) => string,
+  decode: Decode,
   job: Job,
 ): Promise<Continuation[]> {
   const shown: Continuation[] = [];
-  for (const { tokens } of prompts.slice(0, SHOWN.prompts)) {
+  for (const prompt of prompts.slice(0, SHOWN.prompts)) {
     await job.step('Generating', shown.length, SHOWN.prompts);
     const written = async (model: Generator): Promise<string> =>
-      decode((await model.continue(tokens, SHOWN.tokens)).tokens);
-    shown.push({ prompt: decode(tokens), fp32: await written(fp32), int8: await written(other) });
+      decode((await model.continue(prompt, lengthAfter(prompt, SHOWN.tokens))).tokens);
+    shown.push({
+      prompt: prompt.sound ? basename(prompt.name) : decode(prompt.tokens),
+      fp32: await written(fp32),
+      int8: await written(other),
+    });
   }
   return shown;
 }
@@ -94,19 +148,22 @@ export async function continuationsOf(
 /** For each model, the time of a prompt and of the token after it. */
 export async function timeGenerators(
   generators: readonly Generator[],
-  prompt: readonly number[],
+  given: Prompt,
   job: Job,
   timing: Timing = ROUGH_TIMING,
 ): Promise<GenerationSpeed[]> {
+  const features = await given.sound?.features();
+  const prompt = { ...given, sound: given.sound && features && { ...given.sound, features: async () => features } };
+  const { tokens: opening } = await generators[0].begin(prompt);
   const prompting: (() => Promise<unknown>)[] = [];
   const stepping: (() => Promise<unknown>)[] = [];
   for (const generator of generators) {
-    const read = async (): ReturnType<Generator['decode']> => generator.decode(await generator.begin(prompt));
+    const read = async (): ReturnType<Generator['decode']> => generator.decode(await generator.begin(prompt, opening));
     const { next } = await read();
     prompting.push(read);
-    stepping.push(() => generator.decode({ ...next, tokens: prompt.slice(0, 1) }));
+    stepping.push(() => generator.decode({ ...next, tokens: opening.slice(0, 1) }));
   }
   const tokens = await timeCalls(stepping, timing, job);
   const prompts = await timeCalls(prompting, timing, job);
-  return tokens.map((token, at) => ({ token, prompt: prompts[at], promptTokens: prompt.length }));
+  return tokens.map((token, at) => ({ token, prompt: prompts[at], promptTokens: prompt.tokens.length }));
 }

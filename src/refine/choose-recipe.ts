@@ -20,6 +20,8 @@ const CLIPPING_COST = 4;
 const WIDE_HEADROOM = 2;
 /** Ordinary samples peak within this many times the median one. It is only a candidate, kept where the outputs gain. */
 const TRIM = 1.5;
+/** Speech is heard on a logarithmic scale. Its quiet parts need fine steps, and its loud ones mask their own clipping. */
+const TRIMS_OF_SPEECH = [1.1, 0.8, 0.55];
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;
 /** Wider headroom adds to the rounding noise, so it cannot win where clipping is less than this share of that. */
@@ -98,27 +100,25 @@ async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Re
 }
 
 /** Trimming hurts on the rare samples that it clips. So it is judged on the rarest, and on a few that stand for the rest. */
-async function chooseTrimming(search: RecipeSearch, recipe: Recipe): Promise<Recipe> {
+async function chooseTrimming(search: RecipeSearch, recipe: Recipe, trims: readonly number[]): Promise<Recipe> {
   const { equalize, all, data, byRarity, job } = search;
-  const trimming = { ...recipe, trim: TRIM };
   const rare = byRarity.slice(0, TRIM_JUDGES.rare);
   const usual = data.without(...rare).take(TRIM_JUDGES.usual);
   const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
-  const errors: number[] = [];
-  for (const [what, own] of [
-    ['rare peaks kept', recipe],
-    ['rare peaks cut', trimming],
-  ] as const) {
+  let best = { recipe, error: Infinity };
+  for (const trim of [undefined, ...trims]) {
+    const own = { ...recipe, trim };
+    const what = trim ? `peaks cut at ${trim} times the usual` : 'rare peaks kept';
     const tally = await tryOut(search, what, await equalize(own, all), data.only(...rare, ...usual.names));
-    errors.push(
-      weightedError(
-        tally,
-        tally.judged.map(({ sample }) => weightOf(sample)),
-      ),
+    const error = weightedError(
+      tally,
+      tally.judged.map(({ sample }) => weightOf(sample)),
     );
-    job.log(`The recipe with ${what} has ${inDecibels(errors[errors.length - 1])}`);
+    job.log(`The recipe with ${what} has ${inDecibels(error)}`);
+    if (error >= best.error) break;
+    best = { recipe: own, error };
   }
-  return errors[1] < errors[0] ? trimming : recipe;
+  return best.recipe;
 }
 
 function hasRarePeaks({ high, low }: Extremes): boolean {
@@ -127,11 +127,14 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
-  const { steps, all } = search;
+  const { steps, all, baseline, heldOut } = search;
   const recipe = await chooseRanges(search, {
     clippingCost: steps.includes('headroom') ? CLIPPING_COST : undefined,
     gains: steps.includes('gains'),
     shifts: steps.includes('shifts'),
   });
-  return steps.includes('trimming') && [...all.values()].some(hasRarePeaks) ? chooseTrimming(search, recipe) : recipe;
+  if (!steps.includes('trimming')) return recipe;
+  const { answers } = await baseline.use(heldOut);
+  if (answers.some(({ kind }) => kind === 'speech')) return chooseTrimming(search, recipe, TRIMS_OF_SPEECH);
+  return [...all.values()].some(hasRarePeaks) ? chooseTrimming(search, recipe, [TRIM]) : recipe;
 }

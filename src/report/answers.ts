@@ -1,5 +1,6 @@
 import type { AnswerFigures, Answers, Fidelity, Uncounted } from '../api/measures.js';
 import type { KindName } from '../measure/answers/kinds.js';
+import { ALIKE } from '../measure/answers/sounds/speech.js';
 import { brokenPart, hasEnough, lacksAnswers } from '../measure/fidelity/reading.js';
 import { count, dB, percent } from './format.js';
 
@@ -23,11 +24,13 @@ const COUNTED: Record<KindName, string> = {
   tokens: 'position',
   tags: 'tagged token',
   spans: 'answer',
+  words: 'word',
+  speech: 'frame',
 };
 
 /** One answer's figures in the user's words, or nothing where the outputs are of no kind that we know. */
 export function describeAnswer(figures: AnswerFigures): string | undefined {
-  const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0 } = figures;
+  const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0, spectralDistance = 0 } = figures;
   if (kind === 'none') return undefined;
   if (kind === 'images') return `${dB(psnr)} PSNR against FP32's pictures`;
   if (agreement === null) return `too few ${kind === 'oriented' ? 'detections' : kind} in these samples to judge`;
@@ -52,6 +55,8 @@ export function describeAnswer(figures: AnswerFigures): string | undefined {
     tokens: `the same next token at ${share} of ${counted}, and a KL divergence of ${(1000 * divergence).toFixed(1)} thousandths of a nat`,
     tags: `the same tag on ${share} of ${counted}`,
     spans: `the same best span for ${share} of ${counted}`,
+    words: `${share} of ${counted} of FP32's transcripts kept (one minus the word error rate)`,
+    speech: `${dB(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${ALIKE} dB`,
   }[kind];
   return hasEnough(figures) ? found : `${found}: too few to judge`;
 }

@@ -1,6 +1,7 @@
 import type { Data } from '../data/open.js';
 import { pictureUrl } from '../data/pictures/decode.js';
 import { pictureOf } from '../data/pictures/images.js';
+import { wavOf } from '../data/sounds/wav.js';
 import type { Box, Mask, Point, Shown } from '../measure/answers/kind.js';
 import type { Feed } from '../runtime/session.js';
 import { count, percent } from './format.js';
@@ -14,6 +15,7 @@ export interface Drawn {
   /** A picture to lay over the input, or to show in its place. */
   overlay?: string;
   picture?: string;
+  sound?: string;
 }
 
 const SIDE = 320;
@@ -82,6 +84,8 @@ function wordsFor(answer: Shown, naming: Naming): string | undefined {
       ? `${count(scored.length, answer.boxes ? 'detection' : 'confident score')}: ${found}`
       : 'nothing';
   }
+  if (answer.text !== undefined) return answer.text.trim() || 'nothing';
+  if (answer.sound) return `${(answer.sound.wave.length / answer.sound.rate).toFixed(2)} s`;
   if (answer.characters) {
     // A file of characters does not list the blank that comes before them.
     const first = classes?.[0] === '' ? 0 : 1;
@@ -127,6 +131,7 @@ export async function drawAnswer(answer: Shown, naming: Naming): Promise<Drawn> 
     words: wordsFor(answer, naming) ?? mask?.words ?? '',
     overlay: mask?.overlay,
     picture: answer.picture && (await pictureUrl(answer.picture, SIDE)),
+    sound: answer.sound && `data:audio/wav;base64,${wavOf(answer.sound.wave, answer.sound.rate).toString('base64')}`,
     boxes: answer.boxes?.slice(0, MOST_BOXES).map((box) => ({ ...box, name: nameOf(box.label, naming) })),
     marks: marks.length ? marks : undefined,
   };

@@ -7,6 +7,7 @@ import { examplesOf } from '../measure/fidelity/examples.js';
 import { type LayerError, layerErrors } from '../measure/fidelity/layer-errors.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
+import { quietening } from '../measure/use/noise.js';
 import type { LayerShare } from '../precision/choice/explain.js';
 import { withSessions } from '../runtime/session.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
@@ -40,13 +41,14 @@ export interface Exhibits extends Pick<Comparing, 'shares' | 'chosenByShares'> {
 function showWorst(models: readonly Graph[], { data, source, tally, classes }: Comparing): Promise<ShownSample[]> {
   return withSessions(models, {}, async (sessions) => {
     const size = source.preparation.preprocessing?.size;
+    const { quiet } = quietening(models[0]);
     const shown: ShownSample[] = [];
     for (const entry of worstSamples(tally)) {
       const own = data.only(entry.sample);
       const sample = await own.first();
       const answers: Drawn[] = [];
       for (const session of sessions) {
-        const [example] = examplesOf(sample, await session.run(sample.feed));
+        const [example] = examplesOf(sample, await session.run(quiet(sample.feed)));
         // The first answer's parts win over those of any other.
         const parts = tally.use.answers.toReversed().flatMap((answer) => judgingOf(answer).show?.(example, size) ?? []);
         const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };

@@ -35,7 +35,11 @@ const cropsBy = ({ resize }: Preprocessing): boolean => resize === 'crop' || res
 const FIELD_WORDS: Record<string, string> = { cropFraction: 'crop', bgr: 'colour order' };
 
 /** What was done to the samples, and then where each value came from. */
-export function describePreparation({ preprocessing, preprocessingFrom, tokenizer }: Preparation): string[] {
+export function describePreparation({ preprocessing, preprocessingFrom, tokenizer, sound }: Preparation): string[] {
+  if (sound)
+    return [
+      `${sound.features} at ${sound.sampleRate} Hz, in windows of up to ${sound.windowSeconds} s, from ${sound.from}`,
+    ];
   if (tokenizer) return [`tokens by ${tokenizer}`];
   if (!preprocessing) return [describePreprocessing(null)];
   const unused = [!cropsBy(preprocessing) && 'cropFraction', preprocessing.channels === 1 && 'bgr'];

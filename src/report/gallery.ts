@@ -59,9 +59,9 @@ function card({ sample, sqnr, input, text, answers }: ShownSample): Html {
   const differs = answers[0]?.words !== answers[1]?.words && !drawnOn;
   const sides = answers.map(
     (answer, i) =>
-      html`<div>${drawnOn && scene(input, answer)}<p class="${i > 0 && differs && 'bad'}"><b>${MODELS[i]}</b> ${answer.words}</p></div>`,
+      html`<div>${drawnOn && scene(input, answer)}<p class="${i > 0 && differs && 'bad'}"><b>${MODELS[i]}</b> ${answer.words}</p>${answer.sound && html`<audio controls src="${answer.sound}"></audio>`}</div>`,
   );
-  const wide = input && input.width > WIDE * input.height;
+  const wide = input ? input.width > WIDE * input.height : answers.some(({ sound }) => sound);
   const body = drawnOn ? sides : [scene(input), html`<div>${sides}</div>`];
   return html`<figure><figcaption>${basename(sample)}, ${dB(sqnr)}</figcaption>${text && html`<p>${shortened(text)}</p>`}<div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
 }

@@ -27,7 +27,11 @@ export function generationPage(
   const failed = checks.filter(({ passed }) => !passed).map((check) => `Failed: ${describeCheck(check)}.`);
   const charts = [
     bars('One token, on one thread', timesOf('token'), ms),
-    bars(`A prompt of ${count(after.promptTokens, 'token')}`, timesOf('prompt'), ms),
+    bars(
+      after.promptTokens ? `A prompt of ${count(after.promptTokens, 'token')}` : 'Encoding one window of sound',
+      timesOf('prompt'),
+      ms,
+    ),
     bars('Size of the graphs', pair(fp32.bytes, int8.bytes), size),
   ];
   return page(`Kenosis: ${nameOf(int8)} against ${nameOf(fp32)}`, [

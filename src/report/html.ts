@@ -84,7 +84,7 @@ figure { margin: 0; }
 .sides.stacked { grid-template-columns: 1fr; }
 .sides p { margin: .2rem 0; }
 .scene { position: relative; overflow: hidden; border-radius: 4px; }
-.scene img { display: block; width: 100%; }
+.scene img, audio { display: block; width: 100%; }
 .scene .overlay { position: absolute; inset: 0; height: 100%; }
 .scene polygon { fill: none; stroke-width: 2px; vector-effect: non-scaling-stroke; }
 .scene circle { stroke: #000; stroke-width: 1px; vector-effect: non-scaling-stroke; }
@@ -98,7 +98,7 @@ export function page(title: string, body: Content): Uint8Array {
   return Buffer.from(
     html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'">
 <title>${title}</title><style>${STYLE}</style></head>
 <body><h1>${title}</h1>${body}</body></html>
 `.markup,

@@ -129,12 +129,13 @@ function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): 
 }
 
 export function quantizeText(result: QuantizeResult): string {
-  const { source, output, kernels, fidelity, speed, needs, folder, generation } = result;
+  const { source, output, kernels, fidelity, speed, needs, folder, generation, realTime } = result;
+  const byToken = generation && !result.sound;
   const shown = fidelity.unearned ? fidelity.outputs.slice(0, 1) : fidelity.outputs.filter(({ indices }) => !indices);
   const outputs = shown.map(
     (o) => (fidelity.outputs.length > 1 && !fidelity.unearned ? `${o.name}: ` : '') + describeFidelity(o),
   );
-  const latency = generation
+  const latency = byToken
     ? `${(1000 / speed.fp32Ms).toFixed(0)} → ${(1000 / speed.int8Ms).toFixed(0)} tokens a second on one thread`
     : `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
   const inIntegers = kernels.integerConvs + kernels.integerMatMuls > 0;
@@ -144,7 +145,9 @@ export function quantizeText(result: QuantizeResult): string {
         `Largest cause: ${speed.slowerBecause}`,
       ]
     : [`${latency}, ${times(speed.speedup)} as fast`];
-  if (generation) verdict.push(describePrompt(generation));
+  if (byToken) verdict.push(describePrompt(generation));
+  if (realTime)
+    verdict.push(`${realTime.fp32.toFixed(1)} → ${realTime.int8.toFixed(1)} seconds of sound for each second`);
   if (speed.noisy) verdict.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');
   if (!inIntegers && result.target !== 'openvino' && result.target !== 'tensorrt')
     verdict.push('It computes in float, as FP32 does, and only stores its weights in fewer bits');

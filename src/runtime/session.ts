@@ -34,6 +34,8 @@ export interface OpenSession extends Session {
   close(): Promise<void>;
 }
 
+export type Runner = Pick<Session, 'run'>;
+
 export type OpenRunner = Pick<OpenSession, 'run' | 'close'>;
 
 /** What the runtime said. Callers know whose fault it is, and word the message. */

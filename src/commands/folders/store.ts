@@ -1,8 +1,10 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { QuantizeOptions } from '../../api/options.js';
 import type { QuantizeResult } from '../../api/results.js';
+import { voiceConfigOf } from '../../data/configs/find.js';
 import type { Graph } from '../../graph/graph.js';
+import type { ModelFile } from '../../onnx/read.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
@@ -21,7 +23,10 @@ export interface Stored {
 export function checkStorable({ folder, name, parts }: Model, { output, report }: QuantizeOptions): void {
   const sources = parts.flatMap(({ file }) => file.paths);
   if (!folder) {
-    checkWritable([output, output && `${output}.data`, report], sources);
+    checkWritable(
+      [output, output && `${output}.data`, report, ...voiceFiles(parts[0].file, output).map(({ path }) => path)],
+      sources,
+    );
     return;
   }
   if (!output)
@@ -32,6 +37,12 @@ export function checkStorable({ folder, name, parts }: Model, { output, report }
 
 function* copyOf(path: string): Generator<Uint8Array> {
   yield readFileSync(path);
+}
+
+/** A copy of the config that Piper looks for beside a voice. */
+function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
+  const config = path && voiceConfigOf(path);
+  return output && config && existsSync(config) ? [{ path: voiceConfigOf(output), parts: copyOf(config) }] : [];
 }
 
 /** `graphs` has one for each part of the source. */
@@ -47,7 +58,7 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
         output: { path: output ?? null, bytes: written },
         ...(model && { model }),
       },
-      write: (page, job) => writeAll([...files, ...reportFiles(page)], job),
+      write: (page, job) => writeAll([...files, ...voiceFiles(main, output), ...reportFiles(page)], job),
     };
   }
   const contents = contentsOf(folder, source);

@@ -1,23 +1,17 @@
 import { DEFAULTS } from '../../api/choices.js';
 import type { BenchOptions, ValidateOptions } from '../../api/options.js';
 import type { BenchResult, ValidateResult } from '../../api/results.js';
-import {
-  compareGenerators,
-  continuationsOf,
-  TIMED_TOKENS,
-  timeGenerators,
-  withGenerators,
-} from '../../generation/judge.js';
+import { compareGenerators, continuationsOf, timeGenerators, withGenerators } from '../../generation/judge.js';
 import { worstSamples } from '../../measure/fidelity/worst.js';
 import type { Timing } from '../../measure/speed/latency.js';
 import { generationPage } from '../../report/generation.js';
-import { required } from '../../support/errors.js';
 import type { Scratch } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
 import type { Model } from '../folders/read-folder.js';
 import { writeAll } from '../output.js';
 import { checksOf } from '../results/checks.js';
-import { conventionsOf, graphsOf, openPrompts, promptsIn } from './prompts.js';
+import { conventionsOf } from './conventions.js';
+import { decoderFor, graphsOf, madeUpPrompt, openPrompts, promptsIn } from './prompts.js';
 
 const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ path: main.path ? name : null, bytes });
 
@@ -31,11 +25,12 @@ export async function validateGenerators(
   const limit = options.samples ?? DEFAULTS.evalSamples;
   const source = await openPrompts(options.data, fp32, { options, limit, job }, scratch);
   const prompts = await promptsIn(source.all.take(limit), source);
+  const decode = await decoderFor(fp32, source, options);
   const { report = null } = options;
   // The report's times are on one thread.
   const using = { ...conventionsOf(fp32, options), threads: report ? 1 : 0 };
   return withGenerators([fp32, int8].map(graphsOf), using, async (pair) => {
-    const tally = await compareGenerators(pair, graphsOf(fp32), prompts, job);
+    const tally = await compareGenerators(pair, graphsOf(fp32), prompts, decode, job);
     const fidelity = tally.summary();
     const checks = checksOf(fidelity, options);
     const result = {
@@ -48,12 +43,12 @@ export async function validateGenerators(
       worst: worstSamples(tally),
       checks,
       passed: checks.every(({ passed }) => passed),
-      skipped: [],
+      skipped: [...source.skipped].sort(),
       warnings: job.warnings,
     };
     if (!report) return result;
-    const speeds = await timeGenerators(pair, prompts[0].tokens, job);
-    const continuations = await continuationsOf(pair, prompts, required(source.decode, 'decoder'), job);
+    const speeds = await timeGenerators(pair, prompts[0], job);
+    const continuations = await continuationsOf(pair, prompts, decode, job);
     await writeAll(
       [{ path: report, parts: [generationPage(result, result.fp32, result.int8, speeds, continuations)] }],
       job,
@@ -69,12 +64,12 @@ export async function benchGenerators(
   timing: Timing,
   job: Job,
 ): Promise<BenchResult['models']> {
-  const prompt = Array<number>(TIMED_TOKENS).fill(1);
+  const prompt = madeUpPrompt(models[0], options);
   const using = { ...conventionsOf(models[0], options), threads: timing.threads };
   const speeds = await withGenerators(models.map(graphsOf), using, (all) => timeGenerators(all, prompt, job, timing));
   return speeds.map(({ token, prompt: ofPrompt }, at) => ({
     ...described(models[at]),
-    shapes: { prompt: [1, prompt.length] },
+    shapes: { prompt: prompt.sound ? [1] : [1, prompt.tokens.length] },
     ...token,
     prompt: ofPrompt,
   }));

@@ -1,29 +1,27 @@
 import { DEFAULTS } from '../../api/choices.js';
-import type { FloatLayer, Kernels } from '../../api/measures.js';
+import type { FloatLayer, MeasuredOn } from '../../api/measures.js';
 import type { DataSource, QuantizeOptions } from '../../api/options.js';
-import type { QuantizeResult } from '../../api/results.js';
+import type { Preparation, QuantizeResult, RunSummary } from '../../api/results.js';
 import { matrixUses } from '../../blocks/uses.js';
 import { divide } from '../../data/divide.js';
 import { writeRecord } from '../../data/record.js';
 import { chooseBlocks } from '../../generation/choose-blocks.js';
-import type { Graphs, Prompt } from '../../generation/judge.js';
-import {
-  compareGenerators,
-  continuationsOf,
-  TIMED_TOKENS,
-  timeGenerators,
-  withGenerators,
-} from '../../generation/judge.js';
+import type { Prompt } from '../../generation/generator.js';
+import type { Decode, Graphs } from '../../generation/judge.js';
+import { compareGenerators, continuationsOf, withGenerators } from '../../generation/judge.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Node } from '../../graph/node.js';
+import { Baseline } from '../../measure/fidelity/baseline.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
-import { kernelsOf } from '../../measure/kernels/kernels.js';
-import { LEVEL } from '../../measure/speed/latency.js';
+import { kernelNodesOf, kernelsIn } from '../../measure/kernels/kernels.js';
 import { scopesOf } from '../../onnx/bodies.js';
 import { WITH_BLOCKS } from '../../onnx/raise-opset.js';
+import type { ModelFile } from '../../onnx/read.js';
 import { count } from '../../report/format.js';
 import { generationPage } from '../../report/generation.js';
 import { describeCheck } from '../../report/tables.js';
 import { liftConstants } from '../../rewrite/lift-constants.js';
-import { KenosisError, required } from '../../support/errors.js';
+import { KenosisError } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
 import { isLayer } from '../../targets/operators.js';
 import { newerRuntimeFor } from '../../targets/runtime-versions.js';
@@ -31,13 +29,67 @@ import type { Model } from '../folders/read-folder.js';
 import { storeLike } from '../folders/store.js';
 import { checksOf } from '../results/checks.js';
 import { storedWeightsOf } from '../results/stored-weights.js';
+import { summaryOf } from '../results/summary.js';
 import { admitted, nothingToQuantize } from '../steps/admit.js';
+import { emitModel, runPipeline } from '../steps/pipeline.js';
 import type { Run } from '../steps/run.js';
 import { verify } from '../steps/verify.js';
-import { conventionsOf, graphsOf, openPrompts, promptsIn, withLongest } from './prompts.js';
+import { conventionsOf } from './conventions.js';
+import { decoderFor, graphsOf, listenerOf, openPrompts, promptsIn, withLongest } from './prompts.js';
+import { timeUse } from './time-use.js';
 
 /** Each prompt gives every layer a row for each of its tokens, and an answer for each. */
 const PROMPTS = { calibrating: 24, judging: { default: 32, fast: 8 } };
+
+/** The prompts of a run. */
+export interface Prompting {
+  prompts: Prompt[];
+  judges: Prompt[];
+  on: MeasuredOn;
+  decode: Decode;
+  preparation: Preparation;
+  calibration: RunSummary['calibration'];
+}
+
+/** Recordings all judge, since they have few words each. */
+async function promptingOf(
+  source: Model,
+  options: QuantizeOptions & { calib: DataSource },
+  { settings, scratch, job }: Run,
+): Promise<Prompting> {
+  const limit = options.samples ?? PROMPTS.calibrating;
+  const calib = await openPrompts(options.calib, source, { options, limit, job }, scratch);
+  const evaluation = options.eval
+    ? await openPrompts(options.eval, source, { options, limit: DEFAULTS.evalSamples, job }, scratch)
+    : undefined;
+  const { fitted, judged } = divide(calib, evaluation, limit, settings.budget !== undefined);
+  const judging = evaluation ? judged.data : withLongest(judged.data.take(PROMPTS.judging[settings.effort]), calib);
+  return {
+    prompts: await promptsIn(withLongest(fitted, calib), calib),
+    judges: await promptsIn(judging, calib),
+    on: judged.on,
+    decode: await decoderFor(source, calib, options),
+    preparation: calib.preparation,
+    calibration: {
+      samples: fitted.size,
+      skipped: [...new Set([...calib.skipped, ...(evaluation?.skipped ?? [])])].sort(),
+    },
+  };
+}
+
+/** An encoder of sound reads many rows at once. So it is bound by arithmetic, and gets pairs like any other model. */
+async function withPairs(
+  file: ModelFile,
+  options: QuantizeOptions,
+  run: Run,
+): Promise<{ graph: Graph; summary: RunSummary }> {
+  const own = { ...options, samples: options.samples ?? PROMPTS.calibrating, eval: undefined };
+  const settings = { ...run.settings, task: 'none' as const, budget: undefined };
+  const ownRun = { ...run, file, settings, baseline: new Baseline({ graph: file.graph, task: 'none' }) };
+  const quantization = await runPipeline(own, ownRun);
+  const graph = await emitModel(quantization, own, ownRun);
+  return { graph, summary: summaryOf(quantization, graph, own, ownRun) };
+}
 
 function admittedParts({ name, parts }: Model, options: QuantizeOptions): Graphs {
   const graphs = parts.map(({ role, file }) => {
@@ -65,18 +117,13 @@ function floatLayersOf(fp32: Graphs): FloatLayer[] {
     }));
 }
 
-/** Each DequantizeLinear that is left is a layer whose weights are turned back to float on every call. */
-function warnOfRestored({ operators }: Kernels, job: Job): void {
-  const left = operators.DequantizeLinear;
+/** Each DequantizeLinear of blocks that is left is a layer whose weights are turned back to float on every call. */
+function warnOfRestored(kernels: readonly Node[], job: Job): void {
+  const left = kernels.filter((node) => node.type === 'DequantizeLinear' && node.number('block_size', 0)).length;
   if (left)
     job.warn(
       `ONNX Runtime restores ${count(left, 'layer')} to float on every call, which is slow. They may share weights, or the runtime may be too old.`,
     );
-}
-
-function timedPrompt(prompts: readonly Prompt[]): number[] {
-  const longest = Math.max(...prompts.map(({ tokens }) => tokens.length));
-  return prompts.flatMap(({ tokens }) => tokens).slice(0, Math.min(TIMED_TOKENS, longest));
 }
 
 function refuseUnmet(name: string, tally: Tally, options: QuantizeOptions): void {
@@ -92,65 +139,55 @@ export async function quantizeGenerator(
   options: QuantizeOptions & { calib: DataSource },
   run: Run,
 ): Promise<QuantizeResult> {
-  const { settings, scratch, job } = run;
+  const { settings, job } = run;
   job.enter('prepare');
   const fp32 = admittedParts(source, options);
   const conventions = conventionsOf(source, options);
-  const limit = options.samples ?? PROMPTS.calibrating;
-  const calib = await openPrompts(options.calib, source, { options, limit, job }, scratch);
-  const evaluation = options.eval
-    ? await openPrompts(options.eval, source, { options, limit: DEFAULTS.evalSamples, job }, scratch)
-    : undefined;
-  const { fitted, judged } = divide(calib, evaluation, limit, settings.budget !== undefined);
-  const prompts = await promptsIn(withLongest(fitted, calib), calib);
-  const judging = evaluation ? judged.data : withLongest(judged.data.take(PROMPTS.judging[settings.effort]), calib);
-  const judges = await promptsIn(judging, calib);
-
+  const { prompts, judges, on, decode, preparation, calibration } = await promptingOf(source, options, run);
+  const listener = listenerOf(source);
+  const paired = listener && (await withPairs(listener, options, run));
   const suffices = (tally: Tally): boolean => checksOf(tally.summary(), options).every(({ passed }) => passed);
-  const { model, blockSize } = await chooseBlocks(fp32, { prompts, conventions, suffices, job });
+  const { model, blockSize } = await chooseBlocks(fp32, {
+    prompts,
+    conventions,
+    suffices,
+    encoder: paired?.graph,
+    job,
+  });
   const target = options.target ?? DEFAULTS.target;
   const graphs = model.map(({ graph }) => graph);
   for (const graph of graphs) writeRecord(graph, { target, preprocessing: null, inputs: {} });
 
   job.enter('check');
   const both = [graphsOf(source), model];
-  const { tally, speeds, continuations } = await withGenerators(both, { ...conventions, threads: 1 }, async (pair) => ({
-    speeds: await timeGenerators(pair, timedPrompt(prompts), job),
-    tally: await compareGenerators(pair, model, judges, job),
-    continuations: options.report ? await continuationsOf(pair, judges, required(calib.decode, 'decoder'), job) : [],
+  const timed = await withGenerators(both, { ...conventions, threads: 1 }, (pair) => timeUse(pair, prompts, job));
+  const { tally, continuations } = await withGenerators(both, conventions, async (pair) => ({
+    tally: await compareGenerators(pair, model, judges, decode, job),
+    continuations: options.report ? await continuationsOf(pair, judges, decode, job) : [],
   }));
   refuseUnmet(source.name, tally, options);
   verify(tally, run);
-  const kernels = await kernelsOf(...graphs);
-  warnOfRestored(kernels, job);
+  const nodes = await kernelNodesOf(...graphs);
+  warnOfRestored(nodes, job);
 
-  const [before, after] = speeds;
-  const timesOf = (call: 'token' | 'prompt'): Record<'fp32Ms' | 'int8Ms' | 'speedup', number> => {
-    const { speedup } = after[call];
-    return { fp32Ms: before[call].medianMs, int8Ms: before[call].medianMs / speedup, speedup };
-  };
   const stored = storeLike(source, graphs, options);
   const result: QuantizeResult = {
     ...stored.fields,
     // The large floats that blocks add are scales and loud channels. The layers left out are in `floatLayers`.
     weights: { ...storedWeightsOf(...graphs), largeFloats: [] },
     needs: newerRuntimeFor(graphs[graphs.length - 1], source.main.graph),
-    kernels,
-    fidelity: { on: judged.on, ...tally.summary() },
-    speed: {
-      ...timesOf('token'),
-      noisy: after.token.noisy,
-      slowerBecause:
-        after.token.speedup < LEVEL ? 'its weights fit the cache in FP32 too, so blocks save no time' : null,
-    },
-    generation: { blockSize, prompt: { tokens: after.promptTokens, ...timesOf('prompt') }, continuations },
+    kernels: kernelsIn(nodes),
+    fidelity: { on, ...tally.summary() },
+    speed: timed.speed,
+    ...(timed.realTime && { realTime: timed.realTime }),
+    generation: { blockSize, prompt: timed.prompt, continuations },
     target,
     precision: settings.precision,
     report: options.report ?? null,
-    ...calib.preparation,
-    calibration: { samples: fitted.size, skipped: [] },
-    floatLayers: floatLayersOf(fp32),
-    floatRegions: [],
+    ...preparation,
+    calibration,
+    floatLayers: [...(paired?.summary.floatLayers ?? []), ...floatLayersOf(paired ? fp32.slice(1) : fp32)],
+    floatRegions: paired?.summary.floatRegions ?? [],
     budget: settings.budget
       ? {
           minSqnr: options.minSqnr ?? null,
@@ -159,13 +196,13 @@ export async function quantizeGenerator(
           workInFloat: 0,
         }
       : null,
-    rewrites: [],
+    rewrites: paired?.summary.rewrites ?? [],
     seconds: job.seconds(),
     warnings: job.warnings,
   };
   job.enter('write');
   await stored.write(
-    options.report ? generationPage(result, result.source, result.output, speeds, continuations) : undefined,
+    options.report ? generationPage(result, result.source, result.output, timed.speeds, continuations) : undefined,
     job,
   );
   return { ...result, seconds: job.finish() };

@@ -21,6 +21,8 @@ const REASONS: Record<FloatReason, string> = {
   budget: 'kept in float to meet the budget',
   asked: 'as --precision asks',
   unseen: 'its input was empty on every sample',
+  exact: 'its results near zero must stay exact',
+  durations: 'they predict the durations',
 };
 
 function reasonOfLayer(node: Node): string {

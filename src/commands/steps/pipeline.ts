@@ -8,7 +8,7 @@ import type { Placement } from '../../plan/plan.js';
 import { meetBudget } from '../../precision/choice/budget.js';
 import { confirmedBuild } from '../../precision/choice/confirm.js';
 import { logFloatLayers, logFrontier } from '../../precision/choice/explain.js';
-import { withInt8WeightsOnly, withPlan } from '../../precision/choice/mark-plan.js';
+import { keepDurationsInFloat, withInt8WeightsOnly, withPlan } from '../../precision/choice/mark-plan.js';
 import { plansFrom, preferredPlan } from '../../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../../precision/cut/frontier.js';
 import type { Outlook } from '../../precision/outlook.js';
@@ -60,6 +60,7 @@ export async function runPipeline(options: Omit<QuantizeOptions, 'output'>, run:
   const samples = options.samples || settings.budget ? given : await withEnoughSamples(simple, given, settings);
   await warnOfPoorSamples(simple, samples, run);
   await keepUnexercisedInFloat(simple, samples.fitted);
+  keepDurationsInFloat(simple);
   const unearned = samples.madeUp
     ? warnOfMadeUp(file, job)
     : await warnOfHeldInputs(modern, samples.judged.data, job, reference.trials[0].outputs);
@@ -158,6 +159,7 @@ export async function emitModel(
     target: options.target ?? DEFAULTS.target,
     preprocessing: preparation.preprocessing,
     inputs: side,
+    sampleRate: preparation.sound?.sampleRate,
   });
   return model;
 }

@@ -37,6 +37,10 @@ async function openFile(path: string): Promise<Map<string, () => NpyArray>> {
   return new Map([['', () => openNpy(size, (offset, length) => readRange(path, offset, length))]]);
 }
 
+export function arrayNames(path: string): Promise<string[]> {
+  return blamingFile(path, async () => [...(await openFile(path)).keys()]);
+}
+
 function mismatch(name: string, array: Pick<TensorData, 'type' | 'dims'>, input: Value): KenosisError {
   const problem = `${name} holds ${array.type}[${array.dims.join(', ')}], and the model wants ${describeInput(input)}`;
   return new KenosisError('invalid-data', `${problem}. Give the samples that type and shape.`);

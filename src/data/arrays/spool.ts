@@ -48,14 +48,15 @@ async function* abortable(source: AsyncIterable<Inputs> | Iterable<Inputs>, job:
 export async function spoolItems(
   source: AsyncIterable<Inputs> | Iterable<Inputs>,
   inputs: readonly Value[],
-  { limit, folder, job }: { limit: number; folder: string; job: Job },
+  { limit, optional, folder, job }: { limit: number; optional: readonly Value[]; folder: string; job: Job },
 ): Promise<Item[]> {
   const items: Item[] = [];
   for await (const sample of abortable(source, job)) {
     await job.step('Reading samples', items.length, limit);
     const name = `sample ${items.length}`;
     const path = join(folder, String(items.length));
-    const feed = Object.fromEntries(inputs.map((input) => tensorFor(name, sample, input)));
+    const present = [...inputs, ...optional.filter((input) => sample?.[input.name])];
+    const feed = Object.fromEntries(present.map((input) => tensorFor(name, sample, input)));
     await writeFile(path, serialize(feed)).catch((error: unknown) => {
       throw scratchError(error);
     });

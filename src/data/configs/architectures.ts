@@ -6,7 +6,8 @@ const HEADS: [RegExp, NonNullable<Config['task']>][] = [
   [/(ForCausalLM|LMHeadModel|ForMaskedLM|ForConditionalGeneration|MarianMTModel)$/, 'tokens'],
   [/For(Token|AudioFrame)Classification$/, 'tags'],
   [/ForQuestionAnswering(Simple)?$/, 'spans'],
-  [/ForCTC$/, 'text'],
+  [/ForCTC$/, 'words'],
+  [/^(VitsModel|SpeechT5HifiGan)$/, 'speech'],
   [/ForObjectDetection$/, 'detections'],
   [/ForSemanticSegmentation$/, 'masks'],
   [/ForDepthEstimation$/, 'maps'],
@@ -16,10 +17,11 @@ const HEADS: [RegExp, NonNullable<Config['task']>][] = [
 ];
 
 /** What the `config.json` of transformers says of a model's answers. */
-export function headOf(file: Fields, classes: readonly string[] | undefined): Pick<Config, 'task' | 'blank'> {
+export function headOf(file: Fields, classes: readonly string[] | undefined): Config {
   const name = String([file.architectures].flat()[0]);
   const task = HEADS.find(([pattern]) => pattern.test(name))?.[1];
-  if (task === 'text') return { task, blank: numberOf(file.pad_token_id) };
+  if (task === 'words') return { task, blank: numberOf(file.pad_token_id) };
+  if (task === 'speech') return { task, sampleRate: numberOf(file.sampling_rate) };
   if (task !== 'classes') return { task };
   if (file.problem_type === 'multi_label_classification') return { task: 'labels' };
   // transformers takes one label for a regression, as a reranker's is.

@@ -1,5 +1,6 @@
 import type { Choice } from '../../api/choices.js';
 import type { PreprocessingOptions } from '../../api/options.js';
+import type { Extractor } from '../sounds/features.js';
 
 /** What is stated of a model's outputs. */
 export interface StatedFacts {
@@ -10,12 +11,18 @@ export interface StatedFacts {
   blank?: number;
   /** The height and width that boxes are measured in. */
   size?: readonly number[];
+  /** The text of each label of a CTC head. */
+  vocabulary?: string[];
+  /** Of the waves that it gives. */
+  sampleRate?: number;
 }
 
 /** What a model's own files say of it. */
 export interface Config extends StatedFacts {
   task?: Exclude<Choice<'task'>, 'none'>;
   preprocessing?: Omit<PreprocessingOptions, 'preset'>;
+  /** How it takes recordings, or the name of an extractor that is not known. */
+  sound?: Extractor | string;
   /** The values that its library feeds to side inputs of these names, for a picture of this size. */
   sideInputs?(size: readonly number[]): Record<string, number[]>;
 }

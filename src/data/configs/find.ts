@@ -10,6 +10,7 @@ import type { Stated } from './fields.js';
 import { type Config, type Fields, fieldsOf } from './fields.js';
 import { fromModelConfig, fromProcessorConfig } from './hugging-face.js';
 import { fromPaddle } from './paddle.js';
+import { fromVoiceConfig, vocabularyOf } from './speech.js';
 import { fromMetadata } from './ultralytics.js';
 
 const READERS: [name: string, read: (file: Fields) => Config][] = [
@@ -31,6 +32,9 @@ export function fileBeside(modelPath: string | undefined, name: string): string 
     .find(existsSync);
 }
 
+/** Piper loads a voice only with this file beside it. */
+export const voiceConfigOf = (modelPath: string): string => `${modelPath}.json`;
+
 /** JSON or YAML, as plain data. Python writes NaN and Infinity into JSON, which only YAML's reader lets pass. */
 export function readData(path: string): unknown {
   const text = readText(path);
@@ -46,9 +50,10 @@ export function configsOf(graph: Graph, modelPath: string | undefined, job: Job)
   const files = foldersAround(modelPath).flatMap((folder) =>
     READERS.map(([name, read]) => ({ from: join(folder, name), read })),
   );
+  const ofVoice = modelPath === undefined ? [] : [{ from: voiceConfigOf(modelPath), read: fromVoiceConfig }];
   const readers = [
     { from: "the model's metadata", read: () => fromMetadata(graph) },
-    ...files
+    ...[...ofVoice, ...files]
       .filter(({ from }) => existsSync(from))
       .map(({ from, read }) => ({ from, read: () => read(fieldsOf(readData(from))) })),
   ];
@@ -56,7 +61,8 @@ export function configsOf(graph: Graph, modelPath: string | undefined, job: Job)
     try {
       const config = read();
       checkOptions(config.preprocessing);
-      return [{ ...config, from }];
+      const labels = config.task === 'words' ? fileBeside(modelPath, 'vocab.json') : undefined;
+      return [{ ...config, ...(labels && { vocabulary: vocabularyOf(fieldsOf(readData(labels))) }), from }];
     } catch (error) {
       job.warn(`Passed over ${from}, which cannot be used: ${reasonOf(error)}. Mend it, or give its values as flags.`);
       return [];

@@ -13,6 +13,7 @@ import {
   sizeFrom,
   switchOf,
 } from './fields.js';
+import { fromFeatureExtractor } from './speech.js';
 
 type Fit = Pick<NonNullable<Config['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
 
@@ -97,11 +98,9 @@ function fillOf({ resize }: Fit, kind: string, scaling: { mean: number[] }): { f
 export function fromProcessorConfig(file: Fields): Config {
   const config = 'image_processor' in file ? fieldsOf(file.image_processor) : file;
   const kind = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
-  if (
-    'sampling_rate' in config ||
-    !['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)
-  )
-    return {};
+  const ofSound = fieldsOf(file.feature_extractor ?? file);
+  if ('sampling_rate' in ofSound) return fromFeatureExtractor(ofSound);
+  if (!['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)) return {};
   const bicubic =
     config.resample === undefined
       ? BY_CLASS.bicubic.test(kind)

@@ -1,14 +1,17 @@
 import { extname } from 'node:path';
 import { readRange } from '../../support/files.js';
 
-export type FileKind = 'images' | 'arrays' | 'texts' | 'undecodable';
+export type FileKind = 'images' | 'arrays' | 'texts' | 'sounds' | 'undecodable' | 'other sounds';
 
-export const SAMPLE_EXTENSION = /\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif|hei[cf]|np[yz])$/i;
+export const SAMPLE_EXTENSION =
+  /\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif|hei[cf]|np[yz]|wav|flac|mp3|og[ga]|opus|m4a)$/i;
 
 const BY_EXTENSION: [RegExp, FileKind][] = [
   [/^\.(jpe?g|jpe|jfif|png|webp|tiff?|gif|bmp|avif)$/, 'images'],
   [/^\.np[yz]$/, 'arrays'],
   [/^\.(txt|jsonl|ndjson)$/, 'texts'],
+  [/^\.(wave?|flac|mp3|og[ga]|opus)$/, 'sounds'],
+  [/^\.(m4[ab]|aac|wma|aif[fc]?|amr|caf|sph|au|weba|ac3|ape|wv)$/, 'other sounds'],
   [/^\.(hei[cf]s?|hif|jxl|jp2|j2k|dng|cr[23]|nef|arw|orf|raf|rw2|psd|exr|dcm|p[bgp]m|tga)$/, 'undecodable'],
 ];
 /** Not worth opening: a data set may have one beside every image. */

@@ -38,3 +38,16 @@ export function pickEvenly<T>(items: readonly T[], count: number): { picked: T[]
   const chosen = new Set(Array.from({ length: size }, (_, i) => Math.floor(((i + 0.5) * items.length) / size)));
   return { picked: items.filter((_, i) => chosen.has(i)), rest: items.filter((_, i) => !chosen.has(i)) };
 }
+
+/** Long enough for a state to fill. */
+const RUN = 16;
+
+/** As `pickEvenly`, in runs of neighbours. */
+export function pickRuns<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
+  const runs = Array.from({ length: Math.floor(items.length / RUN) }, (_, run) => run);
+  const starts = new Set(pickEvenly(runs, Math.ceil(count / RUN)).picked);
+  const inRuns = (_: T, at: number): boolean => at >= runs.length * RUN || starts.has(Math.floor(at / RUN));
+  const picked = items.filter(inRuns).slice(0, count);
+  const chosen = new Set(picked);
+  return { picked, rest: items.filter((item) => !chosen.has(item)) };
+}

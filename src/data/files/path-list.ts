@@ -27,7 +27,9 @@ export function filesListedIn(list: string): string[] {
     const found = paths.map((path) => spellings(path).map(located).find(existsSync));
     if (found.some(Boolean)) return found.map((path, index) => path ?? located(paths[index]));
   }
-  const problem = paths.length ? `none of its files exists, such as ${paths[0]}` : 'it lists no images or arrays';
+  const problem = paths.length
+    ? `none of its files exists, such as ${paths[0]}`
+    : 'it lists no images, recordings or arrays';
   throw new KenosisError(
     'invalid-data',
     `Cannot use ${list}: ${problem}. Give one path a line, from the list's own folder.`,

@@ -22,7 +22,10 @@ export interface SampleFile {
 }
 
 export const TEXT_REMEDY = 'Pass a text file with one text a line, or .npy or .npz files';
-const PICTURE_REMEDY = 'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), or of .npy or .npz files';
+const PICTURE_REMEDY =
+  'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), of recordings, or of .npy or .npz files';
+
+export const isSound = ({ kind }: Found): boolean => kind === 'sounds' || kind === 'other sounds';
 
 function loose(paths: Iterable<string>): Found[] {
   return [...paths].flatMap((name) => {
@@ -56,7 +59,7 @@ async function filesOf(source: string, takesText: boolean, job: Job): Promise<Fo
     absolute: source.startsWith('/'),
   }).sort();
   // Beside pictures, text files are their labels and not lists.
-  const hasSamples = matches.some((path) => ['images', 'arrays'].includes(kindByName(path) ?? ''));
+  const hasSamples = matches.some((path) => ['images', 'arrays', 'sounds'].includes(kindByName(path) ?? ''));
   const found: Found[] = [];
   for (const path of matches)
     if (!hasSamples || kindByName(path) !== 'texts') found.push(...(await filesAt(path, takesText, job)));
@@ -69,7 +72,7 @@ function warnOfUndecodable(source: string, found: readonly Found[], job: Job): v
   const formats = [...new Set(names.map((name) => extname(name).slice(1).toUpperCase() || 'HEIC'))].join(', ');
   const problem = `${names.length} of the pictures in ${source} cannot be decoded (${formats}), such as ${names[0]}`;
   const message = `${problem}. Convert them to JPEG or PNG, as ImageMagick's \`mogrify -format jpg\` does.`;
-  if (!found.some(({ kind }) => kind === 'images' || kind === 'arrays'))
+  if (!found.some(({ kind }) => kind === 'images' || kind === 'arrays' || kind === 'sounds'))
     throw new KenosisError('invalid-data', message);
   job.warn(message);
 }

@@ -26,6 +26,8 @@ export interface Tokenizing {
   /** With the marks that the model expects around a text or a pair. */
   encode(text: string, second?: string): Tokens;
   decode(ids: readonly number[]): string;
+  /** Without the special tokens. */
+  decodeWords(ids: readonly number[]): string;
 }
 
 export function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
@@ -76,6 +78,7 @@ export async function loadTokenizer(path: string): Promise<Tokenizing> {
         return { ids, types: token_type_ids ?? [] };
       },
       decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
+      decodeWords: (ids) => (ids.length ? tokenizer.decode([...ids], { skip_special_tokens: true }) : ''),
     };
   } catch (error) {
     if (error instanceof KenosisError) throw error;

@@ -43,6 +43,8 @@ export interface Verdict {
   vectors?: [Float32Array, Float32Array];
   /** A distance that the kind reports, summed over the answers. */
   distance?: number;
+  /** What each model's error is taken on, in place of these outputs, where their own values say nothing. */
+  inPlace?: [Example, Example];
 }
 
 export type Point = readonly [x: number, y: number];
@@ -80,6 +82,8 @@ export interface Shown {
   /** Runs of the input's tokens, from first to last. */
   marked?: { first: number; last: number; label?: number }[];
   value?: number;
+  text?: string;
+  sound?: { wave: Float32Array; rate: number; isRateKnown: boolean };
 }
 
 /** What can be done with one answer, once it is known where it lies. */

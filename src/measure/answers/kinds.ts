@@ -16,9 +16,12 @@ import { spans } from './sequences/spans.js';
 import { tags } from './sequences/tags.js';
 import { text } from './sequences/text.js';
 import { tokens } from './sequences/tokens.js';
+import { words } from './sequences/words.js';
+import { speech } from './sounds/speech.js';
 
 /** From the kind with the most telling signs to the one with the least, which is the order of guessing. */
 const TABLE = {
+  speech,
   instances,
   oriented,
   keypoints,
@@ -27,6 +30,7 @@ const TABLE = {
   tokens,
   spans,
   tags,
+  words,
   text,
   masks,
   scores,

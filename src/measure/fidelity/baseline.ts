@@ -1,10 +1,11 @@
 import type { Dataset, Sample } from '../../data/dataset.js';
+import { carrying } from '../../data/streams.js';
 import type { Graph } from '../../graph/graph.js';
 import { openSections, withSections } from '../../runtime/sections.js';
-import type { Feed, Session, SessionOptions } from '../../runtime/session.js';
+import type { Feed, Runner, SessionOptions } from '../../runtime/session.js';
 import { LazySession, withSessions } from '../../runtime/session.js';
-import { isRandom } from '../../targets/operators.js';
 import type { Example } from '../answers/kind.js';
+import { quietening } from '../use/noise.js';
 import type { Evidence, Use } from '../use/use.js';
 import { useOf } from '../use/use.js';
 import { examplesOf, valueCount } from './examples.js';
@@ -13,12 +14,11 @@ import { STUDIED, Tally } from './tally.js';
 /** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
 const KEPT_VALUES = 2 ** 25;
 
-export type Runner = Pick<Session, 'run'>;
-
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
 export class Baseline {
   readonly #kept = new Map<string, Feed>();
 
+  readonly #quiet: (feed: Feed) => Feed;
   #use?: Use;
 
   /** `room` is how many values of the outputs it may keep. */
@@ -26,8 +26,10 @@ export class Baseline {
     readonly evidence: Evidence,
     private room = KEPT_VALUES,
   ) {
+    const { quiet, drawsNoise } = quietening(evidence.graph);
     // The noise that a model draws depends on how often its session has run, so both models must start together.
-    if (evidence.graph.nodes().some(isRandom)) this.room = 0;
+    if (drawsNoise) this.room = 0;
+    this.#quiet = quiet;
   }
 
   #describe(examples: readonly Example[]): Use {
@@ -43,10 +45,13 @@ export class Baseline {
     fp32?: Runner,
   ): Promise<void> {
     const lazy = new LazySession(() => openSections(this.evidence.graph));
+    const runner = carrying(fp32 ?? lazy, data.carried);
     try {
-      for await (const sample of data.stream(stage)) {
-        const want = this.#kept.get(sample.id) ?? (await (fp32 ?? lazy).run(sample.feed));
-        this.#keep(sample, want);
+      for await (const given of data.stream(stage)) {
+        const sample = { ...given, feed: this.#quiet(given.feed) };
+        const want = this.#kept.get(sample.id) ?? (await runner.run(sample.feed));
+        // In a stream, the outputs depend on the samples before.
+        if (!data.carried.length) this.#keep(sample, want);
         if ((await each(sample, want)) === false) return;
       }
     } finally {
@@ -81,8 +86,9 @@ export class Baseline {
   /** One tally for each of these sessions. `fp32` is a session that the caller has open anyway. */
   async compare(sessions: readonly Runner[], data: Dataset, stage: string, fp32?: Runner): Promise<Tally[]> {
     const tallies = sessions.map(() => new Tally((examples) => this.#describe(examples)));
+    const runners = sessions.map((session) => carrying(session, data.carried));
     const add = async (sample: Sample, want: Feed): Promise<void> => {
-      for (const [index, session] of sessions.entries())
+      for (const [index, session] of runners.entries())
         tallies[index].add(sample, want, await session.run(sample.feed));
     };
     await this.over(data, stage, add, fp32);

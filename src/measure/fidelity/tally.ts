@@ -60,8 +60,11 @@ export class Tally {
     }
     const { use, judgings, watched } = this.#reading;
     for (const { sample, want, got } of this.#waiting.splice(0)) {
-      this.#judged.push({ sample, verdicts: judgings.map(({ judge }) => judge(want, got)) });
-      const [ours, theirs] = alignRows(want, got, use.ranked);
+      const verdicts = judgings.map(({ judge }) => judge(want, got));
+      this.#judged.push({ sample, verdicts: verdicts.map(({ inPlace: _, ...verdict }) => verdict) });
+      const [ours, theirs] = alignRows(want, got, use.ranked).map(
+        (example, side): Example => Object.assign({}, example, ...verdicts.map(({ inPlace }) => inPlace?.[side])),
+      );
       for (const { error } of watched)
         if (ours[error.field.output]) error.add(ours[error.field.output], theirs[error.field.output]);
       for (const [name, output] of Object.entries(ours)) this.#compare(sample, name, output, theirs[name], use);

@@ -37,10 +37,15 @@ export function optimizedNodes(
   });
 }
 
-export async function kernelsOf(...graphs: Graph[]): Promise<Kernels> {
+/** What the runtime runs for these graphs. */
+export async function kernelNodesOf(...graphs: Graph[]): Promise<Node[]> {
   const nodes: Node[][] = [];
   for (const graph of graphs) nodes.push(await optimizedNodes(graph, 'all', allNodes));
-  return kernelsIn(nodes.flat());
+  return nodes.flat();
+}
+
+export async function kernelsOf(...graphs: Graph[]): Promise<Kernels> {
+  return kernelsIn(await kernelNodesOf(...graphs));
 }
 
 export function kernelsIn(nodes: readonly Node[]): Kernels {

@@ -1,4 +1,5 @@
 import type { Latency } from '../../api/measures.js';
+import type { QuantizeResult } from '../../api/results.js';
 import type { Graph } from '../../graph/graph.js';
 import { type Feed, type Session, withSessions } from '../../runtime/session.js';
 import type { Job } from '../../support/job.js';
@@ -95,4 +96,12 @@ export function timeModels(
   job: Job,
 ): Promise<Latency[]> {
   return withSessions(graphs, { threads: timing.threads }, (sessions) => timeSessions(sessions, feeds, timing, job));
+}
+
+/** The seconds of sound that each model gets through in one second, where a call takes or gives that many. */
+export function realTimeOf(
+  seconds: number | undefined,
+  { fp32Ms, int8Ms }: { fp32Ms: number; int8Ms: number },
+): QuantizeResult['realTime'] {
+  return seconds ? { fp32: (1000 * seconds) / fp32Ms, int8: (1000 * seconds) / int8Ms } : undefined;
 }

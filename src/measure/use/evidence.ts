@@ -21,6 +21,7 @@ const NAMES: [RegExp, KindName][] = [
   [/^(start|end)_(logits|scores)$/i, 'spans'],
   [/^simcc|^(pred_)?(heat_?maps?|keypoints|kpts|landmarks)$/i, 'keypoints'],
   [/(^|_)(depths?|disp|disparity|flow)(_|$)/i, 'maps'],
+  [/^(waveforms?|wav|audio|speech)$/i, 'speech'],
   [/^(last_hidden_state|pooler_output)$|(^|_)(embeds|embeddings?)$/i, 'embeddings'],
 ];
 

@@ -3,6 +3,8 @@ import type { Stated, StatedFacts } from '../../data/configs/fields.js';
 import { pictureAxes } from '../../data/pictures/preprocessing.js';
 import { allNumbers } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
+import type { State } from '../../graph/states.js';
+import { namedStates } from '../../graph/states.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Example, Field } from '../answers/kind.js';
 import type { Answer, KindName } from '../answers/kinds.js';
@@ -12,8 +14,6 @@ import type { Parts } from '../fidelity/parts.js';
 import { ONE_PART, partsOf } from '../fidelity/parts.js';
 import type { Hint } from './evidence.js';
 import { hintsFor, isInner } from './evidence.js';
-import type { State } from './states.js';
-import { namedStates } from './states.js';
 
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
 export interface Use {
@@ -37,7 +37,7 @@ export interface Evidence {
 }
 
 /** These fit nearly any numbers of the right shape, so they are not guessed beside an answer of another kind. */
-const WEAK: readonly KindName[] = ['maps', 'spans', 'tags', 'text', 'scores', 'classes', 'ranking'];
+const WEAK: readonly KindName[] = ['maps', 'spans', 'tags', 'words', 'text', 'scores', 'classes', 'ranking'];
 
 function only(examples: readonly Example[], names: readonly string[]): Example[] {
   return examples.map((example) => Object.fromEntries(names.map((name) => [name, example[name]])));
@@ -67,6 +67,8 @@ function factsOf(graph: Graph, stated: readonly Stated[]): StatedFacts {
     classes: nearest('classes'),
     keypoints: nearest('keypoints'),
     blank: nearest('blank'),
+    vocabulary: nearest('vocabulary'),
+    sampleRate: nearest('sampleRate'),
     size: size ?? nearest('size'),
   };
 }

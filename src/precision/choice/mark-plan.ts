@@ -3,6 +3,7 @@ import type { Node } from '../../graph/node.js';
 import type { FloatReason } from '../../graph/precision.js';
 import { setPrecision, setScaling } from '../../graph/precision.js';
 import { sharedWeights } from '../../graph/shared-weights.js';
+import { ancestorsOf, durationsIn } from '../../shapes/durations.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 import type { Variable } from '../cut/min-cut.js';
 import type { Problem } from '../cut/problem.js';
@@ -72,7 +73,7 @@ export function withPlan(outlook: Outlook, plan: PrecisionPlan, budgeted?: Budge
     const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'budget');
     setPrecision(graph.node(node.id), { form: 'float', reason, int8Weights });
   }
-  for (const node of exactLayers(graph)) setPrecision(node, { form: 'float', reason: 'answers', int8Weights: false });
+  for (const node of exactLayers(graph)) setPrecision(node, { form: 'float', reason: 'exact', int8Weights: false });
   if (surveyed.size) markScalings(graph, plan);
   return graph;
 }
@@ -82,6 +83,20 @@ export function withInt8WeightsOnly(source: Graph): Graph {
   const graph = source.clone();
   const exact = exactLayers(graph);
   for (const node of graph.nodes())
-    setPrecision(node, { form: 'float', reason: 'asked', int8Weights: !exact.has(node) });
+    setPrecision(node, { form: 'float', reason: exact.has(node) ? 'exact' : 'asked', int8Weights: !exact.has(node) });
   return graph;
+}
+
+/**
+ * A duration is a whole number of frames, so no survey can weigh an error in it. All that leads to one stays in float.
+ * What also leads elsewhere is the text's encoder, whose weights are too many to keep.
+ */
+export function keepDurationsInFloat(graph: Graph): void {
+  const durations = durationsIn(graph);
+  const feedsSound = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
+  for (const node of feedsSound) {
+    if (!durations.includes(node)) for (const { producer } of node.operands) if (producer) feedsSound.add(producer);
+  }
+  for (const node of ancestorsOf(durations.map(({ input }) => input)))
+    setPrecision(node, { form: 'float', reason: 'durations', int8Weights: feedsSound.has(node) });
 }

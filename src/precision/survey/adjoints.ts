@@ -294,8 +294,14 @@ export const ADJOINTS = new Map<string, Adjoint>([
   ['ConvTranspose', convTranspose],
   [
     'Gemm',
-    (graph, node, gradient, input) =>
-      asLayer(node) && !input ? graph.op('MatMul', [gradient, node.inputs[1]]) : undefined,
+    (graph, node, gradient, input) => {
+      if (input || node.number('transA', 0)) return undefined;
+      if (asLayer(node)) return graph.op('MatMul', [gradient, node.inputs[1]]);
+      return graph.op('Gemm', [gradient, node.inputs[1]], {
+        transB: 1 - node.number('transB', 0),
+        alpha: { float: node.number('alpha', 1) },
+      });
+    },
   ],
   ['MatMul', matMul],
   ['Softmax', softmax],

@@ -39,3 +39,11 @@ export async function samplesAtOneSize(data: Dataset, share: number): Promise<Sa
   if (!median) return [];
   return samples.map((sample) => changed(sample, (tensor, name) => resized(tensor, median.feed[name].dims)));
 }
+
+/** A short sample, as many times as there are samples. Each run has other noise, and other gradients. */
+export async function repeatsOfOne(data: Dataset): Promise<Sample[]> {
+  const samples: Sample[] = [];
+  for await (const sample of data.stream('Reading samples')) samples.push(sample);
+  const short = samples.toSorted((a, b) => valueCount(a.feed) - valueCount(b.feed))[samples.length >> 2];
+  return samples.map(() => ({ ...short, id: `${short.id} repeated` }));
+}

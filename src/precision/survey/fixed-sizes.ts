@@ -1,13 +1,26 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
+import { Tensor } from '../../graph/tensor.js';
 import { noteShapes } from '../../rewrite/observe.js';
 import type { Feed } from '../../runtime/session.js';
+import { withSession } from '../../runtime/session.js';
+import { durationsIn } from '../../shapes/durations.js';
 
 const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
+
+/** Replaces a voice's durations by those of this feed, which fixes every size after them. */
+async function holdDurations(graph: Graph, feed: Feed): Promise<void> {
+  const names = durationsIn(graph).map(({ id }) => id);
+  if (!names.length) return;
+  const found = await withSession(graph.excerpt(names), { optimization: 'disabled' }, (session) => session.run(feed));
+  for (const name of names) graph.replace(graph.value(name), graph.constant(Tensor.of(found[name])));
+  graph.prune();
+}
 
 /** A copy that takes only the sizes of this feed, so that every shape in it is fixed. */
 export async function fixedTo(source: Graph, feed: Feed): Promise<Graph> {
   const graph = source.clone();
+  await holdDurations(graph, feed);
   for (const input of graph.inputs) {
     input.seen = feed[input.name].dims;
     input.declared = { type: input.declared?.type, dims: [...input.seen] };

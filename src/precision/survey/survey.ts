@@ -12,11 +12,12 @@ import { weightBytes } from '../../onnx/write.js';
 import { openSections, withSections } from '../../runtime/sections.js';
 import { LazySession, type Session, unlessRefused } from '../../runtime/session.js';
 import { inStretches } from '../../runtime/stretches.js';
+import { durationsIn } from '../../shapes/durations.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
 import { WEIGHTED } from '../../targets/operators.js';
 import { addBackwardPass, hasGradient } from './backward.js';
-import { samplesAtOneSize } from './feeds.js';
+import { repeatsOfOne, samplesAtOneSize } from './feeds.js';
 import { fixedTo } from './fixed-sizes.js';
 import { seedsFor } from './seeds.js';
 import type { Survey } from './tensor-survey.js';
@@ -82,7 +83,7 @@ function probedGraph(
 ): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SurveyProbe } {
   const graph = model.clone();
   const points = [...names]
-    .map((name) => graph.value(name))
+    .flatMap((name) => graph.find(name) ?? [])
     .filter((value) => hasGradient(value) && hasGradient(measuredAt(value)));
   const seedFor = (output: Value): Value =>
     graph.addInput(graph.fresh('seed').name, { type: 'float32', dims: [...(output.seen ?? [])] });
@@ -140,7 +141,9 @@ async function surveyShare(
 ): Promise<Survey | undefined> {
   const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveying.nanoseconds));
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
-  const samples = await samplesAtOneSize(surveying.data.take(count), share);
+  const data = surveying.data.take(count);
+  // Durations suit only the text that they were predicted for.
+  const samples = await (durationsIn(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
   if (!samples.length) return undefined;
   const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
   return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveying));

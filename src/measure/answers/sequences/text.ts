@@ -7,7 +7,7 @@ import { type Clues, eachOutput, verdictOf } from '../kind.js';
 const LEAST_BLANKS = 0.25;
 const LEAST_STEPS = 8;
 
-function blankOf({ graph, examples, forced, facts }: Clues, name: string): number | undefined {
+export function blankOf({ graph, examples, forced, facts }: Clues, name: string): number | undefined {
   if (!forced && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1)) return undefined;
   const output = examples[0][name];
   const tables = examples.map((example) => new Rows(example[name], -1));

@@ -1,5 +1,5 @@
-import type { Graph } from '../../graph/graph.js';
-import type { Dimension, Value } from '../../graph/node.js';
+import type { Graph } from './graph.js';
+import type { Dimension, Value } from './node.js';
 
 /** An output that the caller feeds back as an input of the next call. */
 export interface State {

@@ -1,0 +1,36 @@
+import type { Config, Fields } from './fields.js';
+import { fieldsOf, namesOf, numberOf, switchOf } from './fields.js';
+
+/** The `preprocessor_config.json` of a model that takes sound. The defaults are those of transformers. */
+export function fromFeatureExtractor(config: Fields): Config {
+  const kind = String(config.feature_extractor_type ?? 'Wav2Vec2FeatureExtractor');
+  const whole = (key: string, usual: number): number => {
+    const value = numberOf(config[key]) ?? usual;
+    if (!Number.isInteger(value) || value < 1) throw new Error(`its ${key} is ${value}`);
+    return value;
+  };
+  const rate = whole('sampling_rate', 16000);
+  const normalizes = switchOf(config.do_normalize);
+  if (kind === 'Wav2Vec2FeatureExtractor' && whole('feature_size', 1) === 1)
+    return { sound: { rate, normalizes: normalizes ?? true } };
+  if (kind !== 'WhisperFeatureExtractor') return { sound: kind };
+  const logMel = {
+    bands: whole('feature_size', 80),
+    size: whole('n_fft', 400),
+    hop: whole('hop_length', 160),
+    length: whole('chunk_length', 30) * rate,
+  };
+  return { sound: { rate, normalizes: normalizes ?? false, logMel } };
+}
+
+/** The `NAME.onnx.json` of a Piper voice. */
+export function fromVoiceConfig(file: Fields): Config {
+  const sampleRate = numberOf(fieldsOf(file.audio).sample_rate);
+  return sampleRate && 'phoneme_id_map' in file ? { task: 'speech', sampleRate } : {};
+}
+
+/** `vocab.json`, as a CTC head's labels. */
+export function vocabularyOf(file: Fields): string[] | undefined {
+  const entries = Object.entries(file).filter(([, id]) => Number.isInteger(id));
+  return namesOf(Object.fromEntries(entries.map(([token, id]) => [id, token])));
+}

@@ -1,0 +1,84 @@
+import type { Picture } from '../../../data/pictures/resize.js';
+import { sum } from '../../../support/math.js';
+import { isOneRow } from '../columns.js';
+import type { Kind, Output } from '../kind.js';
+import { eachOutput, verdictOf } from '../kind.js';
+import { alignedTo, BANDS, distanceBetween, gradientOf, spectrogramOf } from './spectrogram.js';
+
+/** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
+export const ALIKE = 3;
+const USUAL_RATE = 22050;
+/** A fifth of a second. */
+const LEAST_LENGTH = 4000;
+/** Of a wave's neighbouring samples. Scores and features have none. */
+const LEAST_CORRELATION = 0.5;
+
+function soundsLikeWave({ values }: Output): boolean {
+  let [total, energy, products] = [0, 0, 0];
+  for (let i = 1; i < values.length; i++) {
+    if (Math.abs(values[i]) > 1) return false;
+    total += values[i];
+    energy += values[i] ** 2;
+    products += values[i] * values[i - 1];
+  }
+  const isCentred = total ** 2 / values.length < 0.1 * energy;
+  return values.length >= LEAST_LENGTH && isCentred && products > LEAST_CORRELATION * energy;
+}
+
+const meanOf = (frames: readonly Float32Array[]): number =>
+  sum(frames.map((frame) => sum([...frame]))) / (frames.length * BANDS);
+
+/** Levels count from their mean, since their zero means nothing. */
+function asOutput(frames: readonly Float32Array[], mean: number): Output {
+  const values = new Float32Array(frames.length * BANDS);
+  for (const [at, frame] of frames.entries()) values.set(frame, at * BANDS);
+  return { dims: [frames.length, BANDS], values: values.map((level) => level - mean), integer: false };
+}
+
+function pictureOf(frames: readonly Float32Array[]): Picture {
+  const peak = frames.reduce((most, frame) => Math.max(most, ...frame), -Infinity);
+  const width = frames.length;
+  const pixels = new Float32Array(BANDS * width).map(
+    (_, at) => 255 + 4 * (frames[at % width][BANDS - 1 - Math.floor(at / width)] - peak),
+  );
+  return { width, height: BANDS, channels: 1, pixels };
+}
+
+/** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
+export const speech: Kind<{ output: string; rate?: number }> = {
+  find: eachOutput('wave', ({ forced, facts, examples }, name, first) => {
+    const isWave =
+      !first.integer && isOneRow(first) && (forced || examples.every((example) => soundsLikeWave(example[name])));
+    return isWave && { rate: facts.sampleRate };
+  }),
+  open: ({ output, rate }) => ({
+    judge(want, got) {
+      const ours = spectrogramOf(want[output].values);
+      const { values } = got[output];
+      const theirs = ours.length ? alignedTo(ours, spectrogramOf(values.length ? values : new Float32Array(1))) : [];
+      const distances = ours.map((frame, at) => distanceBetween(frame, theirs[at]));
+      const mean = meanOf(ours);
+      return {
+        ...verdictOf(distances.map((distance) => distance <= ALIKE)),
+        distance: sum(distances),
+        inPlace: [{ [output]: asOutput(ours, mean) }, { [output]: asOutput(theirs, mean) }],
+      };
+    },
+    total: (verdicts) => ({
+      spectralDistance:
+        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ outOf }) => outOf)) || 1),
+    }),
+    show: ({ [output]: { values } }) =>
+      values.length
+        ? {
+            sound: { wave: values, rate: rate ?? USUAL_RATE, isRateKnown: rate !== undefined },
+            picture: pictureOf(spectrogramOf(values)),
+          }
+        : {},
+    seeds({ [output]: { values } }, sign) {
+      const frames = spectrogramOf(values);
+      const energy = asOutput(frames, meanOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
+      return { [output]: gradientOf(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };
+    },
+  }),
+};

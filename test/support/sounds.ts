@@ -1,0 +1,24 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { wavOf } from '../../src/data/sounds/wav.js';
+import { random } from './build.js';
+
+/** Tones that change ten times a second. */
+export function tones(length, seed, rate = 16000) {
+  const { uniform, normal } = random(seed);
+  let [phase, pitch] = [0, 0];
+  return new Float32Array(length).map((_, at) => {
+    if (at % (rate / 10) === 0) pitch = 150 + 1500 * uniform();
+    phase += (2 * Math.PI * pitch) / rate;
+    return 0.3 * Math.sin(phase) + 0.01 * normal();
+  });
+}
+
+export function recordings(folder, count, { seconds = 1, seed = 1 } = {}) {
+  mkdirSync(folder, { recursive: true });
+  for (let at = 0; at < count; at++)
+    writeFileSync(join(folder, `${at}.wav`), wavOf(tones(16000 * seconds, 100 * seed + at), 16000));
+  return folder;
+}
+
+export const WHISPER_CONFIG = { feature_extractor_type: 'WhisperFeatureExtractor', sampling_rate: 16000 };
