@@ -24,6 +24,20 @@ const isText = (value: unknown): boolean => typeof value === 'string' && value !
 const isSource = (value: unknown): boolean =>
   isText(value) || (value instanceof Object && (Symbol.asyncIterator in value || Symbol.iterator in value));
 
+const UNITS = new Map([
+  ...['', 'k', 'm', 'g'].flatMap((prefix, power): [string, number][] => [
+    [prefix, 1000 ** power],
+    [`${prefix}b`, 1000 ** power],
+    [`${prefix}ib`, 1024 ** power],
+  ]),
+]);
+
+/** In bytes, or NaN where it is no size. */
+export function maxBytesOf(size: unknown, sourceBytes: number): number {
+  const [, amount, unit = ''] = /^(\d*\.?\d+) ?(%|[a-z]*)$/.exec(String(size).toLowerCase()) ?? [];
+  return Math.floor(Number(amount) * (unit === '%' ? sourceBytes / 100 : (UNITS.get(unit) ?? Number.NaN)));
+}
+
 const MAX_SIDE = 16384;
 const SOURCE: Rule = [isSource, 'a folder, an archive, a list of paths, a glob, or an iterable of inputs'];
 const PATH: Rule = [isText, 'a path'];
@@ -71,6 +85,10 @@ const RULES: Record<string, Rule> = {
   exclude: [listOf(isText), 'a list of node names or globs'],
   excludeOp: [listOf(isText), 'a list of operator types'],
   skipRewrite: [listOf(isText), 'a list of the names of rewrites'],
+  maxSize: [
+    (value) => maxBytesOf(value, 1e9) >= 1000,
+    'a size with its unit, as in 90MB, or a share of the source, as in 21%',
+  ],
   minSqnr: [within(-99, 99), 'a number of decibels up to 99'],
   minAgreement: [within(0, 100), 'a percentage from 0 to 100'],
   minCosine: [within(-1, 1), 'a number from -1 to 1'],

@@ -1,7 +1,7 @@
 /** Option values and defaults. The command line loads this for `--help`, so it imports nothing. */
 export const CHOICES = {
   target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt'],
-  precision: ['auto', 'int8', 'weights'],
+  precision: ['auto', 'int8', 'weights', 'int4'],
   task: [
     'classes',
     'detections',

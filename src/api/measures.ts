@@ -151,6 +151,7 @@ export interface FloatRegion {
 
 /** How a written model stores its constants, in counts of values. */
 export interface StoredWeights {
+  int4: number;
   int8: number;
   float16: number;
   float32: number;
@@ -158,6 +159,14 @@ export interface StoredWeights {
   other: number;
   /** The large constants that are not int8. The reason is in plain words, and is not a stable identifier. */
   largeFloats: { name: string; type: string; bytes: number; reason: string }[];
+}
+
+/** A layer whose weights are in blocks, or a table, which has no block size. */
+export interface LayerBits {
+  name: string;
+  operator: string;
+  bits: 4 | 8;
+  blockSize: number | null;
 }
 
 export interface LayerAudit {

@@ -55,7 +55,7 @@ export interface ShapeOptions {
 
 /** What `quantize` and `ablate` have in common. Each option is the flag of the same name. */
 export interface QuantizationOptions extends DataOptions, JobOptions {
-  /** Needed unless `precision` is `weights`. */
+  /** Needed unless `precision` is `weights` or `int4`. */
   calib?: DataSource;
   /** Samples to measure fidelity on, and to judge a budget by. */
   eval?: DataSource;
@@ -74,7 +74,7 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   excludeOp?: string[];
   /** The names of rewrites to leave out. */
   skipRewrite?: string[];
-  /** Which layers run in integers: those where it pays, all, or none. */
+  /** Which layers run in integers: those where it pays, all, or none. `int4` stores the weights in blocks of four bits. */
   precision?: Choice<'precision'>;
   /** The kind of answer that the model gives, where the guess is wrong. */
   task?: Choice<'task'>;
@@ -89,6 +89,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 }
 
 export interface QuantizeOptions extends QuantizationOptions {
+  /** The most that the graphs may take: bytes, or text such as "90MB", or "21%" of the source. */
+  maxSize?: number | string;
   /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
   output?: string;
 }

@@ -9,6 +9,7 @@ import type {
   Kernels,
   Latency,
   LayerAudit,
+  LayerBits,
   Meaning,
   MeasuredOn,
   ModelRecord,
@@ -52,6 +53,8 @@ export interface QuantizeResult extends RunSummary {
   source: { path: string | null; bytes: number };
   output: { path: string | null; bytes: number };
   weights: StoredWeights;
+  /** Only where weights are in blocks: the mean bits that one takes, with all scales and other constants counted in. */
+  meanBits?: number;
   /** The oldest ONNX Runtime that loads the result, and why. Null where any that loads the source does. */
   needs: { runtime: string; because: string } | null;
   kernels: Kernels;
@@ -138,6 +141,8 @@ export interface InspectResult {
   operators: Record<string, number>;
   /** By element type. */
   weights: Record<string, { tensors: number; values: number; bytes: number }>;
+  /** Empty unless some weights are in blocks. */
+  layerBits: LayerBits[];
   /** Null unless Kenosis wrote the model. */
   record: ModelRecord | null;
   quantized: boolean;

@@ -30,7 +30,7 @@ function energyOf(row: Float32Array): number {
   return energy;
 }
 
-function withoutGiants(rows: readonly Float32Array[]): Float32Array[] {
+export function withoutGiants(rows: readonly Float32Array[]): Float32Array[] {
   const norms = rows.map((row) => Math.sqrt(energyOf(row)));
   const most = LARGEST_ROW * quantile(norms, 0.5);
   return rows.map((row, at) => (norms[at] > most ? row.map((x) => (x * most) / norms[at]) : row));
@@ -43,7 +43,7 @@ function meansOf(rows: readonly Float32Array[]): Float32Array {
 }
 
 /** The root mean square of each channel, around `means`. */
-function sizesOf(rows: readonly Float32Array[], means?: Float32Array): Float32Array {
+export function sizesOf(rows: readonly Float32Array[], means?: Float32Array): Float32Array {
   const squares = new Float32Array(rows[0].length);
   for (const row of rows) for (let k = 0; k < row.length; k++) squares[k] += (row[k] - (means ? means[k] : 0)) ** 2;
   return squares.map((total) => Math.sqrt(total / rows.length));
@@ -67,12 +67,12 @@ function blockFigures(
   factors: Float32Array,
   means?: Float32Array,
 ): { peak: number; energy: number }[] {
-  return Array.from({ length: factors.length / block }, (_, index) => {
+  return Array.from({ length: Math.ceil(factors.length / block) }, (_, index) => {
     let peaks = 0;
     let energy = 0;
     for (const row of rows) {
       let peak = 0;
-      for (let k = index * block; k < (index + 1) * block; k++) {
+      for (let k = index * block; k < Math.min((index + 1) * block, factors.length); k++) {
         const square = ((row[k] - (means ? means[k] : 0)) * factors[k]) ** 2;
         energy += square;
         if (square > peak) peak = square;
@@ -115,7 +115,7 @@ function loudChannels(sizes: Float32Array, gains?: Float32Array): number[] {
 export function conditioningFor(
   matrix: Matrix,
   sampled: readonly Float32Array[],
-  { block, isTable }: { block: number; isTable: boolean },
+  { block, bits = 8, isTable }: { block: number; bits?: number; isTable: boolean },
 ): Conditioning {
   if (!sampled.length) return {};
   const rows = withoutGiants(sampled);
@@ -125,7 +125,10 @@ export function conditioningFor(
   const noiseOf = (steps: Conditioning): number => {
     const ofInput = blockFigures(rows, block, inputFactors(steps, matrix.inputs), steps.means);
     const ofWeights = blockFigures(outputs, block, weightFactors(steps, matrix.inputs, isTable));
-    return sum(ofInput.map(({ peak, energy }, at) => peak * ofWeights[at].energy + ofWeights[at].peak * energy));
+    const coarser = 4 ** (8 - bits);
+    return sum(
+      ofInput.map(({ peak, energy }, at) => peak * ofWeights[at].energy + coarser * ofWeights[at].peak * energy),
+    );
   };
   const candidates = [undefined, meansOf(rows)].flatMap((means): Conditioning[] => {
     const sizes = sizesOf(rows, means);

@@ -1,86 +1,164 @@
+import type { Moments } from '../calibrate/moments.js';
+import { pickEvenly } from '../data/files/folder.js';
 import { Tensor, valuesAs } from '../graph/tensor.js';
-import { codeFor } from '../weights/rounder.js';
-import { type Matrix, stridesOf } from './uses.js';
+import { fourBitTensor } from '../onnx/tensors.js';
+import { roundWithCompensation } from '../refine/compensate.js';
+import type { Algebra } from '../runtime/algebra.js';
+import { allFinite, quantile } from '../support/math.js';
+import { blockScales } from '../weights/block-scales.js';
+import type { Rounder } from '../weights/rounder.js';
+import { roundToNearest } from '../weights/rounder.js';
+import { peakOf } from '../weights/scales.js';
+import type { Conditioning } from './conditioning.js';
+import { inputFactors, sizesOf, weightFactors, withoutGiants } from './conditioning.js';
+import type { Matrix } from './uses.js';
+import { stridesOf } from './uses.js';
 
-/** A matrix in int8, in the layout that it was stored in, with a scale for each block of an output's inputs. */
-export interface Blocks {
+export interface BlockSize {
+  bits: 4 | 8;
+  block: number;
+}
+
+/** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
+export interface Blocks extends BlockSize {
   codes: Tensor;
   scales: Tensor;
 }
 
-const LARGEST_CODE = 127;
 /** Within these, a float16 is a scale to three digits, or too small beside the largest to matter. */
 const HALVES = { least: 2 ** -12, most: 2 ** 15 };
 const SMALLEST_HALF = 2 ** -24;
+const SMALLEST_FLOAT = 1e-30;
+/** A transposition stays in the cache, in tiles of this many rows. */
+const TILE = 32;
 
-/** Calls `visit` for each run of stored weights, with the input and the scale that it starts at, and their steps. */
-function eachRun(
-  { byOutput, inputs, outputs }: Matrix,
-  block: number,
-  visit: (at: number, length: number, input: number, scale: number) => void,
-): void {
-  if (byOutput) for (let at = 0; at < inputs * outputs; at += block) visit(at, block, at % inputs, at / block);
-  else for (let k = 0; k < inputs; k++) visit(k * outputs, outputs, k, Math.floor(k / block) * outputs);
-}
-
-/** Scales in float16 are a thirty-second of the codes at the smallest usual block, and in float32 an eighth. */
-function storedScales(peaks: Float32Array, dims: number[]): Tensor {
-  const scales = peaks.map((peak) => peak / LARGEST_CODE);
-  const largest = scales.reduce((most, scale) => Math.max(most, scale), 0);
-  if (largest < HALVES.least || largest > HALVES.most) return Tensor.from('float32', scales, dims);
-  const data = valuesAs(
-    'float16',
-    scales.map((scale) => Math.max(scale, SMALLEST_HALF)),
-  );
-  return Tensor.of({ type: 'float16', dims, data });
-}
-
-/** Each input's weights are multiplied by its factor first. Nothing, where some weight is not finite. */
-export function roundInBlocks(matrix: Matrix, block: number, factors: Float32Array): Blocks | undefined {
-  const { tensor, byOutput, inputs, outputs } = matrix;
-  const weights = tensor.floats();
-  const [inputStep, scaleStep] = byOutput ? [1, 0] : [0, 1];
-  const peaks = new Float32Array(weights.length / block);
-  let total = 0;
-  eachRun(matrix, block, (at, length, input, scale) => {
-    for (let i = 0; i < length; i++) {
-      const size = Math.abs(weights[at + i] * factors[input + i * inputStep]);
-      if (!(size <= peaks[scale + i * scaleStep])) peaks[scale + i * scaleStep] = size;
-    }
-  });
-  for (let at = 0; at < weights.length; at++) total += weights[at];
-  if (!Number.isFinite(total)) return undefined;
-
-  const scales = storedScales(peaks, byOutput ? [outputs, inputs / block] : [inputs / block, outputs]);
-  const densities = scales.floats().map((scale) => (scale ? 1 / scale : 0));
-  const codes = new Int8Array(weights.length);
-  eachRun(matrix, block, (at, length, input, scale) => {
-    for (let i = 0; i < length; i++) {
-      const exact = weights[at + i] * factors[input + i * inputStep] * densities[scale + i * scaleStep];
-      codes[at + i] = codeFor(exact, LARGEST_CODE, 0);
-    }
-  });
-  return { codes: Tensor.of({ type: 'int8', dims: tensor.dims, data: codes }), scales };
-}
-
-/** The product of one row with the matrix. */
-export function timesMatrix(row: Float32Array, matrix: Matrix): Tensor {
-  const weights = matrix.tensor.floats();
-  const totals = new Float64Array(matrix.outputs);
-  const [inputStep, outputStep] = matrix.byOutput ? [1, 0] : [0, 1];
-  eachRun(matrix, matrix.inputs, (at, length, input, output) => {
-    for (let i = 0; i < length; i++) totals[output + i * outputStep] += weights[at + i] * row[input + i * inputStep];
-  });
-  return Tensor.from('float32', totals);
-}
-
-/** The weights of these inputs, as [inputs][outputs]. */
-export function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
-  const weights = matrix.tensor.floats();
+/** As [outputs][inputs], with each input's weights times its factor. */
+function byOutputs(matrix: Matrix, factors: Float32Array): Float32Array {
+  const { inputs, outputs } = matrix;
+  const source = matrix.tensor.floats();
   const strides = stridesOf(matrix);
-  const { outputs } = matrix;
-  const picked = new Float32Array(inputs.length * outputs).map(
-    (_, at) => weights[inputs[Math.floor(at / outputs)] * strides.input + (at % outputs) * strides.output],
+  const weights = new Float32Array(source.length);
+  const tile = matrix.byOutput ? inputs : TILE;
+  for (let first = 0; first < inputs; first += tile) {
+    const end = Math.min(inputs, first + tile);
+    for (let o = 0; o < outputs; o++) {
+      for (let k = first; k < end; k++)
+        weights[o * inputs + k] = source[o * strides.output + k * strides.input] * factors[k];
+    }
+  }
+  return weights;
+}
+
+/** Scales in float16 add half a bit to each weight at the smallest usual block, and in float32 a whole one. */
+function storedScales(scales: Float32Array, dims: number[]): Tensor {
+  const largest = peakOf(scales, 0, scales.length);
+  const fits = largest >= HALVES.least && largest <= HALVES.most;
+  const least = fits ? SMALLEST_HALF : SMALLEST_FLOAT;
+  const nonzero = scales.map((scale) => (Math.abs(scale) < least ? least : scale));
+  return fits
+    ? Tensor.of({ type: 'float16', dims, data: valuesAs('float16', nonzero) })
+    : Tensor.from('float32', nonzero, dims);
+}
+
+/** What a matrix multiplied in calibration, and how that is conditioned. */
+export interface Rounding {
+  steps: Conditioning;
+  isTable: boolean;
+  rows: readonly Float32Array[];
+  /** With them, each rounding error is carried into the weights that are not yet rounded. */
+  moments?: Moments;
+  algebra: Algebra;
+}
+
+/** What rounding leaves of a matrix, as mean squares. */
+export interface Residue {
+  /** In each output of a product. */
+  byOutput: Float64Array;
+  /** In each column of a row that is looked up. */
+  byInput: Float64Array;
+}
+
+/** Enough to tell each output's error to within a fifth. */
+const TRIED_ROWS = 64;
+
+/** The rows as the blocks get them. */
+function conditioned({ rows, steps }: Rounding, inputs: number): Float32Array[] {
+  const factors = inputFactors(steps, inputs);
+  return rows.length
+    ? withoutGiants(rows).map((row) => row.map((x, k) => (x - (steps.means?.[k] ?? 0)) * factors[k]))
+    : [];
+}
+
+/** It overwrites the weights with their errors. */
+async function residueOf(
+  rounder: Rounder,
+  codes: Int8Array,
+  rows: readonly Float32Array[],
+  algebra: Algebra,
+): Promise<Residue> {
+  const { weights, scales, block = 1 } = rounder;
+  const { outputs, groupInputs: inputs } = rounder.shape;
+  const residue = { byOutput: new Float64Array(outputs), byInput: new Float64Array(inputs) };
+  for (let o = 0, at = 0, scale = -1; o < outputs; o++) {
+    for (let k = 0; k < inputs; k++, at++) {
+      if (k % block === 0) scale++;
+      weights[at] -= codes[at] * scales[scale];
+      residue.byInput[k] += (weights[at] * weights[at]) / outputs;
+    }
+  }
+  const tried = pickEvenly(rows, TRIED_ROWS).picked;
+  const columns = new Float32Array(inputs * tried.length).map(
+    (_, at) => tried[at % tried.length][Math.floor(at / tried.length)],
   );
-  return Tensor.from('float32', picked, [inputs.length, outputs]);
+  const errors = await algebra.multiply(
+    { rows: outputs, columns: inputs, values: weights },
+    { rows: inputs, columns: tried.length, values: columns },
+  );
+  for (let at = 0; at < errors.length; at++)
+    residue.byOutput[Math.floor(at / tried.length)] += errors[at] ** 2 / tried.length;
+  return residue;
+}
+
+function compensated(rounder: Rounder, moments: Moments, { steps, algebra }: Rounding): Promise<Int8Array> {
+  const inputs = rounder.shape.groupInputs;
+  const encoding = { scale: Float64Array.from(inputFactors(steps, inputs)), shift: new Float64Array(inputs) };
+  // No bias takes up the mean of the error unless the rows are centred, so it counts as one more direction.
+  const own = steps.means ? moments : { ...moments, sums: new Float64Array(inputs) };
+  return roundWithCompensation(algebra, rounder, { ...rounder.shape, groups: 1 }, own, encoding);
+}
+
+/** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
+function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Array {
+  const sizes = rows.length ? sizesOf(rows) : new Float32Array(inputs);
+  const usual = quantile([...sizes], 0.5) || 1;
+  return sizes.map((size) => (size / usual) ** 2 + 1);
+}
+
+/** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
+export async function roundInBlocks(
+  matrix: Matrix,
+  size: BlockSize,
+  rounding: Rounding,
+): Promise<(Blocks & { residue?: Residue }) | undefined> {
+  const { inputs, outputs } = matrix;
+  const { bits, block } = size;
+  const { steps, isTable, moments, algebra } = rounding;
+  const weights = byOutputs(matrix, weightFactors(steps, inputs, isTable));
+  if (!allFinite(weights)) return undefined;
+  const shape = { outputs, groupInputs: inputs, taps: 1 };
+  const rows = bits === 4 ? conditioned(rounding, inputs) : [];
+  const scales = storedScales(blockScales(weights, shape, size, importanceOf(rows, inputs)), [
+    outputs,
+    Math.ceil(inputs / block),
+  ]);
+  const rounder: Rounder = { weights, scales: scales.floats(), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
+  const dims = [outputs, inputs];
+  if (bits === 8) return { ...size, scales, codes: Tensor.of({ type: 'int8', dims, data: roundToNearest(rounder) }) };
+  const codes = moments?.rows ? await compensated(rounder, moments, rounding) : roundToNearest(rounder);
+  return {
+    ...size,
+    scales,
+    codes: fourBitTensor(codes, dims),
+    residue: await residueOf(rounder, codes, rows, algebra),
+  };
 }

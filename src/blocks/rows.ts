@@ -1,10 +1,17 @@
+import type { Moments } from '../calibrate/moments.js';
+import { emptyMoments, multiplyWaiting, ROWS_AT_ONCE } from '../calibrate/moments.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { asFloats, Tensor } from '../graph/tensor.js';
 import { bodiesOf, replaceBodies } from '../onnx/bodies.js';
-import type { Feed } from '../runtime/session.js';
+import { type Algebra, withAlgebra } from '../runtime/algebra.js';
+import type { Runner } from '../runtime/session.js';
+import { withSessions } from '../runtime/session.js';
 import { allFinite } from '../support/math.js';
-import { ByMatrix, type Matrix, matrixUses } from './uses.js';
+import { once } from '../support/once.js';
+import { withoutGiants } from './conditioning.js';
+import type { Stored } from './uses.js';
+import { ByMatrix, type Matrix, matrixUses, weightsIn } from './uses.js';
 
 /** Enough to tell each channel's mean and spread to within a tenth. */
 const KEPT_ROWS = 128;
@@ -14,8 +21,25 @@ class RowSample {
   rows: Float32Array[] = [];
   #seen = 0;
   #step = 1;
+  readonly #waiting: Float32Array[] = [];
+
+  /** With `moments`, it takes those of many more rows too. */
+  constructor(readonly moments?: Moments) {}
+
+  /** Adds the rows that wait to the moments, if there are at least this many. */
+  async settle(algebra: Algebra, least: number): Promise<void> {
+    if (!this.moments || this.#waiting.length < least) return;
+    const rows = withoutGiants(this.#waiting.splice(0)).map((data) => ({
+      type: 'float32' as const,
+      dims: [1, data.length],
+      data,
+    }));
+    await multiplyWaiting(algebra, { moments: this.moments, rows });
+  }
 
   add(values: Float32Array, width: number): void {
+    const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
+    for (let at = 0; this.moments && at < values.length; at += stride) this.#waiting.push(values.slice(at, at + width));
     for (let at = 0; at < values.length; at += width) {
       if (this.#seen++ % this.#step) continue;
       const row = values.slice(at, at + width);
@@ -62,30 +86,51 @@ function tapsIn(graph: Graph): Tap[] {
   return taps;
 }
 
+/** The rows that each matrix multiplied. There are none for one in a Loop or a Scan, or in a branch that never ran. */
+export type Seen = ByMatrix<RowSample>;
+
+export interface Observing {
+  /** The matrices to watch. */
+  matrices: readonly Stored[];
+  withMoments: boolean;
+  /** Uses the model, through one runner for each of its graphs. */
+  exercise(runners: readonly Runner[]): Promise<void>;
+}
+
 /** Samples the rows that each matrix multiplies, while a model is in use. */
-export class RowProbe {
-  /** The model, with more outputs. */
-  readonly graph: Graph;
-  readonly #samples = new ByMatrix<RowSample>();
-  readonly #outputs: { name: string; width: number; samples: Set<RowSample> }[] = [];
-
-  constructor(model: Graph, taps = true) {
-    this.graph = model.clone();
-    for (const { rows, matrices } of taps ? tapsIn(this.graph) : []) {
-      const shared = new RowSample();
-      const samples = matrices.map((matrix) => this.#samples.get(matrix) ?? this.#samples.set(matrix, shared));
-      this.#outputs.push({ name: this.graph.addOutput(rows), width: matrices[0].inputs, samples: new Set(samples) });
-    }
-  }
-
-  /** Takes the rows from one run's results. */
-  collect(results: Feed): void {
-    for (const { name, width, samples } of this.#outputs)
-      for (const sample of samples) sample.add(asFloats(results[name]), width);
-  }
-
-  /** None, for a matrix in a Loop or a Scan, or in a branch that never ran. */
-  rowsOf(matrix: Matrix): readonly Float32Array[] {
-    return this.#samples.get(matrix)?.rows ?? [];
-  }
+export async function observe(graphs: readonly Graph[], { matrices, withMoments, exercise }: Observing): Promise<Seen> {
+  const seen: Seen = new ByMatrix();
+  const watched = new ByMatrix<boolean>();
+  for (const { matrix } of matrices) watched.set(matrix, true);
+  const sampleFor = ({ inputs }: Matrix): RowSample =>
+    new RowSample(
+      withMoments ? emptyMoments({ groups: 1, groupInputs: inputs, taps: 1 }, true, weightsIn(matrices)) : undefined,
+    );
+  const probed = graphs.map((graph) => graph.clone());
+  const outputs = probed.map((graph) =>
+    tapsIn(graph)
+      .filter((tap) => watched.get(tap.matrices[0]))
+      .map(({ rows, matrices: own }) => {
+        const shared = once(() => sampleFor(own[0]));
+        const samples = new Set(own.map((matrix) => seen.get(matrix) ?? seen.set(matrix, shared())));
+        return { name: graph.addOutput(rows), width: own[0].inputs, samples };
+      }),
+  );
+  await withAlgebra(async (algebra) => {
+    const watching = (session: Runner, part: number): Runner => ({
+      async run(feed) {
+        const results = await session.run(feed);
+        for (const { name, width, samples } of outputs[part]) {
+          for (const sample of samples) {
+            sample.add(asFloats(results[name]), width);
+            await sample.settle(algebra, ROWS_AT_ONCE);
+          }
+        }
+        return results;
+      },
+    });
+    await withSessions(probed, {}, (sessions) => exercise(sessions.map(watching)));
+    for (const sample of outputs.flat().flatMap(({ samples }) => [...samples])) await sample.settle(algebra, 1);
+  });
+  return seen;
 }

@@ -2,9 +2,11 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import type { Tensor } from '../graph/tensor.js';
+import { scopesOf } from '../onnx/bodies.js';
+import { sum } from '../support/math.js';
 
 /** The runtime's kernel takes blocks of a power of two, from this size on. */
-export const LEAST_BLOCK = 16;
+const LEAST_BLOCK = 16;
 
 /** A stored matrix, as a node reads it. */
 export interface Matrix {
@@ -34,7 +36,7 @@ function matrixBehind(value: Value | undefined, byOutput: boolean): Matrix | und
   if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2 || tensor.size < LARGE_CONSTANT)
     return undefined;
   const [inputs, outputs] = byOutput ? tensor.dims.toReversed() : tensor.dims;
-  return inputs % LEAST_BLOCK ? undefined : { name: value.name, tensor, byOutput, inputs, outputs };
+  return inputs < LEAST_BLOCK ? undefined : { name: value.name, tensor, byOutput, inputs, outputs };
 }
 
 function matrixOf(node: Node): Matrix | undefined {
@@ -56,26 +58,52 @@ export function matrixUses(graph: Graph): MatrixUse[] {
 
 /** A value for each matrix. Two uses have the same one where they read one constant along the same axis. */
 export class ByMatrix<T> {
-  readonly #sides = [new Map<Tensor, T>(), new Map<Tensor, T>()];
+  readonly #sides = [new Map<object, T>(), new Map<object, T>()];
 
-  get({ tensor, byOutput }: Matrix): T | undefined {
-    return this.#sides[Number(byOutput)].get(tensor);
+  get(matrix: Matrix): T | undefined {
+    return this.#sides[Number(matrix.byOutput)].get(keyOf(matrix));
   }
 
-  set({ tensor, byOutput }: Matrix, value: T): T {
-    this.#sides[Number(byOutput)].set(tensor, value);
+  set(matrix: Matrix, value: T): T {
+    this.#sides[Number(matrix.byOutput)].set(keyOf(matrix), value);
     return value;
   }
 }
+
+/** A subgraph's own constants are read anew each time that it is opened, from the same message. */
+const keyOf = ({ tensor }: Matrix): object => tensor.origin ?? tensor;
+
+/** A matrix of a model, and whether any node looks rows up in it. */
+export interface Stored {
+  matrix: Matrix;
+  isTable: boolean;
+}
+
+/** Each once, with those of the subgraphs. */
+export function matricesIn(graphs: readonly Graph[]): Stored[] {
+  const found = new ByMatrix<Stored>();
+  const all = new Set<Stored>();
+  for (const { matrix, looksUp } of graphs.flatMap(scopesOf).flatMap(matrixUses)) {
+    const stored = found.get(matrix) ?? found.set(matrix, { matrix, isTable: false });
+    stored.isTable ||= looksUp;
+    all.add(stored);
+  }
+  return [...all];
+}
+
+export const weightsIn = (matrices: readonly Stored[]): number => sum(matrices.map(({ matrix }) => matrix.tensor.size));
 
 /** How far apart two neighbouring inputs, and two neighbouring outputs, are stored. */
 export function stridesOf({ byOutput, inputs, outputs }: Matrix): { input: number; output: number } {
   return byOutput ? { input: 1, output: inputs } : { input: outputs, output: 1 };
 }
 
+/** Smaller blocks spend too much on their scales. The last block is short instead, and the runtime pads it. */
+const USUAL_BLOCK = 32;
+
 /** The largest block up to `most` that divides a matrix's inputs. */
 export function blockFor({ inputs }: Matrix, most: number): number {
   let block = most;
-  while (inputs % block) block /= 2;
+  while (inputs % block && block > USUAL_BLOCK) block /= 2;
   return block;
 }

@@ -1,39 +1,11 @@
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { Tensor } from '../graph/tensor.js';
-import { editEverywhere, scopesOf } from '../onnx/bodies.js';
+import type { Tensor } from '../graph/tensor.js';
+import { editEverywhere } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit } from '../rewrite/rewrite.js';
-import type { Job } from '../support/job.js';
-import { conditioningFor, inputFactors, weightFactors } from './conditioning.js';
-import { type Blocks, roundInBlocks, timesMatrix, weightsOfInputs } from './round-blocks.js';
-import { ByMatrix, blockFor, type Matrix, type MatrixUse, matrixUses } from './uses.js';
-
-/** All that is written for one matrix. */
-interface Form extends Blocks {
-  block: number;
-  centring?: { means: Tensor; bias: Tensor };
-  factors?: Tensor;
-  apart?: { channels: Tensor; weights: Tensor };
-}
-
-export type RowsOf = (matrix: Matrix) => readonly Float32Array[];
-
-function formOf(matrix: Matrix, rowsOf: RowsOf, most: number, isTable: boolean): Form | undefined {
-  const block = blockFor(matrix, most);
-  const steps = conditioningFor(matrix, rowsOf(matrix), { block, isTable });
-  const { means, gains, loud } = steps;
-  const blocks = roundInBlocks(matrix, block, weightFactors(steps, matrix.inputs, isTable));
-  return (
-    blocks && {
-      ...blocks,
-      block,
-      centring: means && { means: Tensor.from('float32', means), bias: timesMatrix(means, matrix) },
-      factors: (gains ?? loud) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
-      apart: loud && { channels: Tensor.from('int64', loud), weights: weightsOfInputs(loud, matrix) },
-    }
-  );
-}
+import type { Form } from './forms.js';
+import { type Matrix, type MatrixUse, matrixUses } from './uses.js';
 
 /** The runtime would join the product with a Relu, a Clip or a computed addend, and then fail to fuse its blocks. */
 function needsBarrier({ inputs, output }: Node): boolean {
@@ -58,7 +30,7 @@ class Writer {
     return this.graph.define(name);
   }
 
-  #inFloat32(x: Value, { type }: Tensor): Value {
+  #inFloat32(x: Value, { type }: Pick<Tensor, 'type'>): Value {
     return type === 'float32' ? x : this.graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
   }
 
@@ -68,18 +40,20 @@ class Writer {
 
   /**
    * The runtime fuses only blocks along the first axis, and in a subgraph only constants of that subgraph. A Transpose
-   * or a Reshape gives it both, since it folds them when it loads the model.
+   * gives it both, since it folds that when it loads the model.
    */
-  #asKernelReads(stored: Value, { dims }: Tensor, { byOutput }: Matrix): Value {
-    const { graph, root } = this;
-    if (byOutput) return graph.op('Transpose', [stored], { perm: [1, 0] }, `${stored.name}_transposed`);
-    return graph === root ? stored : graph.op('Reshape', [stored, graph.ints(dims)], {}, `${stored.name}_local`);
+  #asKernelReads(stored: Value): Value {
+    return this.graph.op('Transpose', [stored], { perm: [1, 0] }, `${stored.name}_transposed`);
   }
 
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
   lookUp({ node, matrix }: MatrixUse, form: Form): Value {
     const { graph } = this;
-    const [codes, scales] = this.#blocks(matrix, form).map((table) =>
+    const [packed, allScales] = this.#blocks(matrix, form);
+    // Gather takes no int4. The runtime widens the table once, when it loads the model.
+    const allCodes =
+      form.bits === 4 ? graph.op('Cast', [packed], { to: DATA_TYPES.int8 }, `${packed.name}_bytes`) : packed;
+    const [codes, scales] = [allCodes, allScales].map((table) =>
       graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`),
     );
     const blocks = graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / form.block)));
@@ -99,10 +73,7 @@ class Writer {
       graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
 
     const [codes, scales] = this.#blocks(matrix, form);
-    const blocks = [
-      this.#asKernelReads(codes, form.codes, matrix),
-      this.#inFloat32(this.#asKernelReads(scales, form.scales, matrix), form.scales),
-    ];
+    const blocks = [this.#asKernelReads(codes), this.#inFloat32(this.#asKernelReads(scales), form.scales)];
     const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: form.block }, `${node.id}_weights`);
 
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
@@ -119,23 +90,14 @@ class Writer {
   }
 }
 
-/** A copy of a model at opset 21, with its layers and tables in blocks of at most this many weights. */
-export async function inBlocks(model: Graph, rowsOf: RowsOf, most: number, job: Job): Promise<Graph> {
-  const uses = scopesOf(model).flatMap(matrixUses);
-  const tables = new Set(uses.filter(({ looksUp }) => looksUp).map(({ matrix }) => matrix.tensor));
-  const forms = new ByMatrix<Form | undefined>();
-  for (const [done, { matrix }] of uses.entries()) {
-    await job.step(`Rounding in blocks of ${most}`, done, uses.length);
-    if (!forms.get(matrix)) forms.set(matrix, formOf(matrix, rowsOf, most, tables.has(matrix.tensor)));
-  }
-
+/** A copy of a model at opset 21, with each matrix that has a form in that form. */
+export function inBlocks(model: Graph, formOf: (matrix: Matrix) => Form | undefined): Graph {
   const root = model.clone();
   const names = new Map<Tensor, string>();
   editEverywhere(root, (graph) => {
     const writer = new Writer(root, graph, names);
     for (const use of matrixUses(graph)) {
-      // A subgraph's own constants are read anew each time that it is opened.
-      const form = forms.get(use.matrix) ?? formOf(use.matrix, rowsOf, most, true);
+      const form = formOf(use.matrix);
       if (form) graph.replace(use.node.output, use.looksUp ? writer.lookUp(use, form) : writer.multiply(use, form));
     }
   });

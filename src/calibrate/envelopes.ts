@@ -36,6 +36,8 @@ export interface Fitting {
   leastHeadroom?: number;
   /** Gives up on peaks beyond this many times a tensor's typical one. */
   trim?: number;
+  /** The tensors to trim. All, if absent. */
+  trimmed?: ReadonlySet<string>;
 }
 
 const HEADROOMS = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24];
@@ -65,10 +67,12 @@ function bestHeadroom(channels: readonly Channel[], valuesPerChannel: number, cl
 function envelopeOf(
   value: Value,
   extremes: Extremes,
-  { clippingCost, leastHeadroom = 0, trim }: Fitting,
+  { clippingCost, leastHeadroom = 0, trim, trimmed: only }: Fitting,
   naive: boolean,
 ): Envelope {
-  const [lows, highs] = [extremes.low, extremes.high].map((side) => trimmed(side, trim));
+  const [lows, highs] = [extremes.low, extremes.high].map((side) =>
+    trimmed(side, only?.has(value.name) === false ? undefined : trim),
+  );
   if (!highs.length || [...lows, ...highs].some(({ sorted }) => !sorted.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
     throw new KenosisError(

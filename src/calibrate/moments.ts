@@ -31,12 +31,29 @@ const ROUNDING_BUDGET = 2 ** 35;
 /** A covariance has settled on this many patches for each of its columns, and a mean on this many in all. */
 const SETTLED = { perColumn: 32, least: 2048 };
 
-function blockChannelsFor({ groupInputs, taps }: Layer, width: number): number {
+type Inputs = Pick<Layer, 'groups' | 'groupInputs' | 'taps'>;
+
+function blockChannelsFor({ groupInputs, taps }: Inputs, width: number): number {
   // Two channels whose weights are summed must be rounded in one block.
   const step = groupInputs % 2 ? 1 : 2;
   let channels = Math.max(step, Math.min(groupInputs, step * Math.floor(width / taps / step)));
   while (groupInputs % channels) channels -= step;
   return channels;
+}
+
+/** Of no patch yet, for a layer of a model with this many weights. */
+export function emptyMoments(layer: Inputs, onTokens: boolean, weights: number): Moments {
+  const blockChannels = blockChannelsFor(
+    layer,
+    Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK),
+  );
+  const inputs = layer.groupInputs * layer.groups * layer.taps;
+  return {
+    blockChannels,
+    rows: 0,
+    sums: new Float64Array(inputs),
+    products: new Float32Array(inputs * blockChannels * layer.taps),
+  };
 }
 
 /** Of a graph's outputs. */
@@ -66,7 +83,7 @@ function accumulate(moments: Moments, results: Feed, names: Names): void {
 }
 
 /** A wide block's products are far larger than one sample's rows, so the rows wait until there are this many. */
-const ROWS_AT_ONCE = 512;
+export const ROWS_AT_ONCE = 512;
 
 const LEAST_WAITING = 64;
 
@@ -82,7 +99,7 @@ interface Waiting {
   rows: TensorData[];
 }
 
-async function multiplyWaiting(algebra: Algebra, { moments, rows }: Waiting): Promise<void> {
+export async function multiplyWaiting(algebra: Algebra, { moments, rows }: Omit<Waiting, 'output'>): Promise<void> {
   if (!rows.length) return;
   const joined = joinRows(rows.splice(0));
   const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
@@ -113,31 +130,22 @@ export class MomentsProbe implements Probe {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
     const cutter = new PatchCutter(graph, positions);
-    const affordable = ROUNDING_BUDGET / sum(layers.map(({ weight }) => weight.size));
+    const weights = sum(layers.map(({ weight }) => weight.size));
     const byGemmInput = new Map<Value, Moments>();
     for (const layer of layers) {
       const { node } = layer;
       const known = node.op === 'Gemm' ? byGemmInput.get(node.input) : undefined;
-      const moments =
-        known ??
-        this.#attach(graph, layer, cutter, Math.min(affordable, hasTokenRows(node) ? MAX_TOKEN_BLOCK : MAX_BLOCK));
+      const moments = known ?? this.#attach(graph, layer, cutter, emptyMoments(layer, hasTokenRows(node), weights));
       if (moments) this.moments.set(node.id, moments);
       if (moments && node.op === 'Gemm') byGemmInput.set(node.input, moments);
     }
   }
 
-  #attach(graph: Graph, layer: Layer, cutter: PatchCutter, width: number): Moments | undefined {
-    const blockChannels = blockChannelsFor(layer, width);
+  #attach(graph: Graph, layer: Layer, cutter: PatchCutter, moments: Moments): Moments | undefined {
+    const { blockChannels } = moments;
     const wanted = Math.max(SETTLED.least, SETTLED.perColumn * blockChannels * layer.taps);
     const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer, wanted / this.samples) : undefined;
     if (!patches) return undefined;
-    const inputs = layer.groupInputs * layer.groups * layer.taps;
-    const moments = {
-      blockChannels,
-      rows: 0,
-      sums: new Float64Array(inputs),
-      products: new Float32Array(inputs * blockChannels * layer.taps),
-    };
     if (blockChannels * layer.taps >= LEAST_WAITING)
       this.#waiting.push({ moments, output: graph.addOutput(asRows(graph, patches, layer)), rows: [] });
     else this.#outputs.push({ moments, names: addProducts(graph, patches, moments) });

@@ -87,6 +87,7 @@ export function addPreprocessingFlags(command: Command): Command {
 /** `ablate` makes the naive placement itself, and compares placements with every layer in integers. */
 export function addQuantizationFlags(command: Command): Command {
   const ablates = command.name() === 'ablate';
+  const precisions = CHOICES.precision.filter((name) => !ablates || name !== 'int4');
   const placements = CHOICES.placement.filter((name) => !ablates || name !== 'naive');
 
   command
@@ -98,7 +99,7 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--external-data', 'put the weights in a second file, even under 2 GiB');
   return addPreprocessingFlags(command)
     .optionsGroup('Accuracy:')
-    .addOption(choice('precision', 'which layers run in integers', ablates ? 'int8' : 'auto'))
+    .addOption(choice('precision', 'which layers run in integers', ablates ? 'int8' : 'auto', precisions))
     .addOption(taskFlag())
     .option('--min-sqnr <dB>', 'leave layers in float until every output reaches this', toNumber)
     .option('--min-agreement <percent>', 'leave layers in float until the agreement reaches this', toNumber)

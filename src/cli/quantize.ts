@@ -6,9 +6,10 @@ import { isFolder } from '../support/files.js';
 import { addOutputFlags, addQuantizationFlags } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
-function usualOutput(model: string): string {
-  if (!isFolder(model)) return `${model.replace(/\.onnx$/i, '')}.int8.onnx`;
-  return join(model, '..', `${basename(resolve(model))}-int8`);
+function usualOutput(model: string, { precision }: QuantizeOptions): string {
+  const suffix = precision === 'int4' ? 'int4' : 'int8';
+  if (!isFolder(model)) return `${model.replace(/\.onnx$/i, '')}.${suffix}.onnx`;
+  return join(model, '..', `${basename(resolve(model))}-${suffix}`);
 }
 
 export function addQuantize(program: Command): void {
@@ -16,16 +17,18 @@ export function addQuantize(program: Command): void {
     .command('quantize')
     .description('Quantize an FP32 model to INT8, and check the result')
     .argument('<model>', "an .onnx file, or a model's folder")
-    .option('-o, --output <path>', 'where to write it (default: NAME.int8.onnx or FOLDER-int8, beside the model)');
+    .option('-o, --output <path>', 'where to write it (default: NAME.int8.onnx or FOLDER-int8, beside the model)')
+    .option('--max-size <size>', 'write the most faithful result that fits, as in 90MB, or 21% of the source');
   addQuantizationFlags(command);
   addOutputFlags(
     command,
     'model.onnx --calib ./images',
     'yolo.onnx --calib ./images --min-agreement 98',
     './distilgpt2 --calib texts.txt -o ./distilgpt2-int8',
+    './distilgpt2 --calib texts.txt --precision int4 -o ./distilgpt2-q4',
   );
   command.action(async (model: string, flags: QuantizeOptions & OwnFlags) => {
-    const options = { ...flags, output: flags.output ?? usualOutput(model) };
+    const options = { ...flags, output: flags.output ?? usualOutput(model, flags) };
     await run('quantize', [model], options, quantizeText);
   });
 }

@@ -114,6 +114,11 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
 export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {
   const job = startJob('quantize', given, 'calib');
   const options = withAgreementInPercent(given, job);
+  if (options.precision === 'int4')
+    throw new KenosisError(
+      'invalid-option',
+      'Four bits have no pairs to place. Leave --precision out, or use quantize.',
+    );
   if (options.placement === 'naive') {
     throw new KenosisError(
       'invalid-option',

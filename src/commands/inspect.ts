@@ -1,5 +1,6 @@
 import type { InspectOptions, ModelSource } from '../api/options.js';
 import type { InspectResult, TensorInfo } from '../api/results.js';
+import { layerBitsOf } from '../blocks/layer-bits.js';
 import { readRecord } from '../data/record.js';
 import { syntheticFeeds } from '../data/synthetic.js';
 import type { Graph } from '../graph/graph.js';
@@ -14,6 +15,7 @@ import { blamingModel, RuntimeFailure } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { readFileOrFolder } from './folders/read-folder.js';
 import { useOnMadeUp } from './results/meanings.js';
+import { typeNameOf } from './results/stored-weights.js';
 import { startJob } from './start.js';
 import { quantizedNode } from './steps/admit.js';
 
@@ -25,8 +27,9 @@ function weightsOf(graph: Graph): InspectResult['weights'] {
   const weights: InspectResult['weights'] = {};
   for (const { constant } of graph.values()) {
     if (!constant) continue;
-    const { tensors = 0, values = 0, bytes = 0 } = weights[constant.type ?? 'other'] ?? {};
-    weights[constant.type ?? 'other'] = {
+    const type = typeNameOf(constant);
+    const { tensors = 0, values = 0, bytes = 0 } = weights[type] ?? {};
+    weights[type] = {
       tensors: tensors + 1,
       values: values + constant.size,
       bytes: bytes + constant.byteLength,
@@ -61,6 +64,7 @@ async function inspectFile(file: ModelFile, options: InspectOptions, job: Job): 
     use: await useOnMadeUp(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: weightsOf(lifted),
+    layerBits: layerBitsOf(lifted),
     record: readRecord(file.graph, file.name),
     quantized,
     runtime: quantized ? await onRuntime(lifted, job) : null,

@@ -41,6 +41,7 @@ const KNOWN = {
     'excludeOp',
     'skipRewrite',
     'externalData',
+    'maxSize',
     'output',
   ] satisfies (keyof QuantizeOptions)[],
   validate: [...DATA, 'data', 'labels', 'minCosine'] satisfies (keyof ValidateOptions)[],

@@ -194,3 +194,9 @@ export class Dataset {
     }
   }
 }
+
+/** Inputs that a model made for itself, as data. */
+export function datasetOf(feeds: readonly Feed[], inputs: readonly Value[], job: Job): Dataset {
+  const items = feeds.map((feed, at) => ({ name: `call ${at}`, load: async () => feed }));
+  return new Dataset(items, { origin: 'the calls', inputs, side: {}, skipped: new Set(), job });
+}

@@ -208,6 +208,7 @@ export async function openData(source: DataSource, graph: Graph, opening: Openin
     pictureInput,
     fullLength: read.fullLength,
     longer: read.longer,
+    passages: read.passages,
     idsIn: read.idsIn,
     decode: read.decode,
     side,

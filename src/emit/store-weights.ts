@@ -6,6 +6,7 @@ import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
 import { bodiesOf } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
+import { exactLayers } from '../plan/exact-layers.js';
 import type { LayerWeights } from '../plan/plan.js';
 import type { Pass } from '../rewrite/pass.js';
 import { visiting } from '../rewrite/pass.js';
@@ -149,6 +150,20 @@ function computeAs(value: Value, result: Value): void {
   result.producer?.setOutput(0, value);
 }
 
+/** Stores in float16 the large constants that are left beside weights in blocks. */
+export function withHalves(graph: Graph): Graph {
+  const exact = exactLayers(graph);
+  for (const value of graph.values()) {
+    const { constant, consumers } = value;
+    if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT || graph.outputs.includes(value)) continue;
+    if ([...consumers].some((node) => node.excluded || exact.has(node))) continue;
+    const holdsFeatures = (node: Node): boolean => node.opaque || WEIGHTED.has(node.type) || node.type === 'Add';
+    const halves = asHalves(constant, [...consumers].every(holdsFeatures));
+    if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
+  }
+  return graph;
+}
+
 function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): void {
   const body = beforeLastLayer(graph.nodes());
   for (const value of visiting(graph, graph.values())) {
@@ -161,7 +176,8 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
       tensor.dims.filter((size) => size > 1).length < 2
     )
       continue;
-    const axis = isTable(value) ? 0 : rowAxisOf(graph, value, tensor);
+    const setsDurations = readers.some((node) => floatReasonOf(node) === 'durations' && needsFloatWeights(node));
+    const axis = isTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
     const ofLayer = tied.get(value.name);
     const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
     if (rows && isTable(value)) {

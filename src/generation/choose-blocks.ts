@@ -1,12 +1,14 @@
-import { RowProbe } from '../blocks/rows.js';
+import { formsOf } from '../blocks/forms.js';
+import { observe } from '../blocks/rows.js';
+import { matricesIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity/tally.js';
-import { type Feed, withSessions } from '../runtime/session.js';
+import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
-import type { Conventions, Course, Prompt } from './generator.js';
-import { Generator } from './generator.js';
-import { type Graphs, lengthAfter, TokenTally, withGenerators } from './judge.js';
+import type { Conventions, Course, Generator, Prompt } from './generator.js';
+import type { Graphs } from './judge.js';
+import { generatorOf, lengthAfter, TokenTally, withGenerators, withGraphs } from './judge.js';
 
 /** From the fastest to the most faithful. */
 const BLOCK_SIZES = [128, 64, 32];
@@ -21,39 +23,25 @@ export interface Choosing {
   prompts: readonly Prompt[];
   conventions: Conventions;
   /** A budget of the user's. Without one, the divergence decides. */
-  suffices?(tally: Tally): boolean;
+  suffices(tally: Tally): boolean;
+  /** A size of the user's. The smallest blocks that fit are then taken. */
+  fits?(graphs: readonly Graph[]): boolean;
   /** An encoder that is quantized already. */
   encoder?: Graph;
   job: Job;
 }
 
 /** Runs FP32 as it is used, so that each part sees its own real inputs. */
-async function calibrate(
-  fp32: Graphs,
-  { prompts, conventions, encoder, job }: Choosing,
-): Promise<{ probes: RowProbe[]; courses: Course[] }> {
-  const probes = fp32.map(({ role, graph }) => new RowProbe(graph, !encoder || role !== 'encoder'));
+async function coursesOf(generator: Generator, { prompts, job }: Choosing): Promise<Course[]> {
   const courses: Course[] = [];
-  const graphs = probes.map(({ graph }) => graph);
-  await withSessions(graphs, {}, async (sessions) => {
-    const parts = fp32.map((part, at) => {
-      const run = async (feed: Feed): Promise<Feed> => {
-        const results = await sessions[at].run(feed);
-        probes[at].collect(results);
-        return results;
-      };
-      return { ...part, runner: { run } };
-    });
-    const generator = new Generator(parts, conventions);
-    let room = KEPT_LOGITS;
-    for (const [done, prompt] of prompts.entries()) {
-      await job.step('Calibrating', done, prompts.length);
-      const course = await generator.continue(prompt, lengthAfter(prompt));
-      if (room > 0) courses.push(course);
-      room -= course.logits.data.length;
-    }
-  });
-  return { probes, courses };
+  let room = KEPT_LOGITS;
+  for (const [done, prompt] of prompts.entries()) {
+    await job.step('Calibrating', done, prompts.length);
+    const course = await generator.continue(prompt, lengthAfter(prompt));
+    if (room > 0) courses.push(course);
+    room -= course.logits.data.length;
+  }
+  return courses;
 }
 
 async function judged(model: Graphs, courses: readonly Course[], { conventions, job }: Choosing): Promise<Tally> {
@@ -67,30 +55,31 @@ async function judged(model: Graphs, courses: readonly Course[], { conventions, 
   return tokens.tally;
 }
 
-/** The model in the largest blocks that keep its answers, or else in the smallest. */
-export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<{ model: Graphs; blockSize: number }> {
-  const { suffices, encoder, job } = choosing;
+/** The model in the largest blocks of eight bits that keep its answers, or else in the smallest. Nothing, if none fits. */
+export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<Graph[] | undefined> {
+  const { conventions, suffices, fits, encoder, job } = choosing;
   job.enter('calibrate');
-  const { probes, courses } = await calibrate(fp32, choosing);
+  const graphs = fp32.map(({ graph }) => graph);
+  const matrices = matricesIn(graphs.slice(encoder ? 1 : 0));
+  let courses: Course[] = [];
+  const exercise = async (runners: readonly Runner[]): Promise<void> => {
+    courses = await coursesOf(generatorOf(fp32, runners, conventions), choosing);
+  };
+  const seen = await observe(graphs, { matrices, withMoments: false, exercise });
 
   job.enter('refine');
-  let sizes = BLOCK_SIZES;
-  for (;;) {
-    const [blockSize, ...smaller] = sizes;
-    const model: Graphs[number][] = [];
-    for (const [at, { role, graph }] of fp32.entries())
-      model.push({
-        role,
-        graph:
-          (role === 'encoder' && encoder) ||
-          (await inBlocks(graph, (matrix) => probes[at].rowsOf(matrix), blockSize, job)),
-      });
-    if (!smaller.length) return { model, blockSize };
-
-    const tally = await judged(model, courses, choosing);
+  for (let sizes = fits ? BLOCK_SIZES.toReversed() : BLOCK_SIZES; sizes.length; ) {
+    const [block, ...later] = sizes;
+    const forms = await formsOf(matrices, { bits: 8, block }, seen, job);
+    const built = graphs.map((graph, at) => (!at && encoder) || inBlocks(graph, (matrix) => forms.get(matrix)));
+    if (fits ? fits(built) : !later.length) return built;
+    sizes = later;
+    if (fits) continue;
+    const tally = await judged(withGraphs(fp32, built), courses, choosing);
     const { divergence = 0 } = tally.answers();
-    job.log(`Blocks of ${blockSize} diverge by ${(1000 * divergence).toFixed(2)} thousandths of a nat`);
-    if (divergence <= FAITHFUL && (suffices?.(tally) ?? true)) return { model, blockSize };
-    sizes = divergence * LEFT_BY_HALVING > FAITHFUL ? smaller.slice(-1) : smaller;
+    job.log(`Blocks of ${block} diverge by ${(1000 * divergence).toFixed(2)} thousandths of a nat`);
+    if (divergence <= FAITHFUL && suffices(tally)) return built;
+    if (divergence * LEFT_BY_HALVING > FAITHFUL) sizes = later.slice(-1);
   }
+  return undefined;
 }

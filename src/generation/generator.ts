@@ -33,6 +33,8 @@ export interface Conventions {
 export interface Prompt {
   name: string;
   tokens: number[];
+  /** Of a passage: the samples that it joins. Each of its positions counts. */
+  lines?: string[];
   sound?: { seconds: number; features(): Promise<Feed> };
 }
 
@@ -117,7 +119,7 @@ export class Generator {
     for (;;) {
       const { logits, next } = await this.decode(call);
       vocabulary = logits.dims.at(-1) ?? 1;
-      rows.push(asFloats(logits).slice(-PROMPT_ROWS * vocabulary));
+      rows.push(asFloats(logits).slice(prompt.lines ? 0 : -PROMPT_ROWS * vocabulary));
       const token = led?.[tokens.length] ?? this.#topAllowed(logits, !tokens.length);
       tokens.push(token);
       if (tokens.length >= most || this.conventions.ends.includes(token)) break;

@@ -4,12 +4,11 @@ import type { Graph } from '../graph/graph.js';
 import { wordsIn } from '../measure/answers/sequences/words.js';
 import { Tally } from '../measure/fidelity/tally.js';
 import { ROUGH_TIMING, type Timing, timeCalls } from '../measure/speed/latency.js';
-import { useOf } from '../measure/use/use.js';
-import type { Feed } from '../runtime/session.js';
+import { useOfAnswers } from '../measure/use/use.js';
+import type { Feed, Runner } from '../runtime/session.js';
 import { withSessions } from '../runtime/session.js';
-import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import type { Conventions, Course, Part, Prompt, Role } from './generator.js';
+import type { Conventions, Course, Prompt, Role } from './generator.js';
 import { Generator, logitsName } from './generator.js';
 
 export type Graphs = readonly { role: Role; graph: Graph }[];
@@ -26,8 +25,21 @@ export function lengthAfter({ sound }: Prompt, ofText = NEW_TOKENS): number {
 
 /** The length of the prompt that is timed, and of the past that a timed token has. */
 export const TIMED_TOKENS = 64;
+/** In standard errors. */
+const CLEARLY = 3;
 const TRANSCRIPT = 'transcript';
 const SHOWN = { prompts: 6, tokens: 24 };
+
+/** The same parts, as other graphs. */
+export const withGraphs = (parts: Graphs, graphs: readonly Graph[]): Graphs =>
+  parts.map(({ role }, at) => ({ role, graph: graphs[at] }));
+
+export function generatorOf(parts: Graphs, runners: readonly Runner[], conventions: Conventions): Generator {
+  return new Generator(
+    parts.map((part, at) => ({ ...part, runner: runners[at] })),
+    conventions,
+  );
+}
 
 /** Loads each model's parts. */
 export function withGenerators<T>(
@@ -37,33 +49,42 @@ export function withGenerators<T>(
 ): Promise<T> {
   const graphs = models.flat().map(({ graph }) => graph);
   return withSessions(graphs, { threads }, (sessions) => {
-    const runners = sessions.values();
-    const loaded = (part: Graphs[number]): Part => ({ ...part, runner: required(runners.next().value, 'session') });
-    return work(models.map((model) => new Generator(model.map(loaded), conventions)));
+    const waiting = [...sessions];
+    return work(models.map((model) => generatorOf(model, waiting.splice(0, model.length), conventions)));
   });
 }
 
 /** Two models' next tokens, where both are led along FP32's. */
 export class TokenTally {
-  readonly tally: Tally;
+  readonly #all: Tally;
+  readonly #onCache: Tally;
   readonly #output: string;
 
   constructor(fp32: Graphs) {
-    const { graph } = fp32[fp32.length - 1];
-    this.#output = logitsName(graph);
-    this.tally = new Tally((examples) => {
-      const use = useOf({ graph, task: 'tokens' }, examples);
-      return { ...use, answers: use.answers.map((answer) => ({ ...answer, from: 'its cache' })) };
-    });
+    const output = logitsName(fp32[fp32.length - 1].graph);
+    const use = useOfAnswers({ kind: 'tokens', layout: { output }, fields: [{ output, role: 'next-token logits' }] });
+    this.#output = output;
+    this.#all = new Tally(() => use);
+    this.#onCache = new Tally(() => use);
   }
 
   async add(name: string, want: Course, other: Generator): Promise<void> {
+    const sample = { id: name, names: want.prompt.lines ?? [name], feed: {} };
     const got = await other.follow(want);
-    this.tally.add(
-      { id: name, names: [name], feed: {} },
-      { [this.#output]: want.logits },
-      { [this.#output]: got.logits },
-    );
+    const lastRows = ({ logits: { dims, data } }: Course, rows = dims[1]): Feed => ({
+      [this.#output]: { type: 'float32', dims: dims.with(1, rows), data: data.subarray((dims[1] - rows) * dims[2]) },
+    });
+    this.#all.add(sample, lastRows(want), lastRows(got));
+    const later = want.tokens.length - 1;
+    if (later) this.#onCache.add(sample, lastRows(want, later), lastRows(got, later));
+  }
+
+  /** A prompt has most of the positions, and would hide a fault on the cache. So those calls count alone where they are clearly worse. */
+  get tally(): Tally {
+    const [all, onCache] = [this.#all, this.#onCache].map((tally) => tally.answers());
+    const [usual, own] = [all, onCache].map(({ agreement }) => (agreement ?? 100) / 100);
+    const standardError = Math.sqrt((usual * (1 - usual)) / onCache.count);
+    return own < usual - CLEARLY * standardError ? this.#onCache : this.#all;
   }
 }
 
@@ -79,14 +100,7 @@ async function compareTranscripts(
 ): Promise<Tally> {
   const output = logitsName(graphs[graphs.length - 1].graph);
   const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
-  const answer = {
-    kind: 'words',
-    layout: { output: TRANSCRIPT },
-    fields,
-    from: 'the recordings',
-    guessed: false,
-  } as const;
-  const tally = new Tally(() => ({ answers: [answer], states: [], unknown: [], parts: {}, ranked: [] }));
+  const tally = new Tally(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
   const known = new Map<string, number>();
   const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
   const outputsOf = (own: Course, led: Course): Feed => {

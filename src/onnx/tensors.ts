@@ -65,6 +65,20 @@ export function readTensor(proto: TensorProto, external: ExternalData, name = pr
   return new Tensor(type, dims, stored.read, proto);
 }
 
+/** Later than the schema that onnx-proto carries. */
+const INT4 = 22;
+
+/** Two codes to a byte, the first in its low half. */
+export function fourBitTensor(codes: Int8Array, dims: readonly number[]): Tensor {
+  const rawData = new Uint8Array(Math.ceil(codes.length / 2));
+  for (let at = 0; at < codes.length; at++) rawData[at >> 1] |= (codes[at] & 15) << (4 * (at & 1));
+  return new Tensor(undefined, dims, () => rawData, { dims: [...dims], dataType: INT4, rawData });
+}
+
+export function hasFourBits({ origin }: Tensor): boolean {
+  return origin !== undefined && 'dataType' in origin && origin.dataType === INT4;
+}
+
 const NO_DATA = { packedFloats: [], int32Data: [], int64Data: [], doubleData: [], uint64Data: [], rawData: null };
 
 function header(tensor: Tensor, name: string | undefined): TensorProto {

@@ -21,7 +21,7 @@ const WIDE_HEADROOM = 2;
 /** Ordinary samples peak within this many times the median one. It is only a candidate, kept where the outputs gain. */
 const TRIM = 1.5;
 /** Speech is heard on a logarithmic scale. Its quiet parts need fine steps, and its loud ones mask their own clipping. */
-const TRIMS_OF_SPEECH = [1.1, 0.8, 0.55];
+const SPEECH = { trims: [0.8, 0.55, 0.4, 0.28], judges: 6 };
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;
 /** Wider headroom adds to the rounding noise, so it cannot win where clipping is less than this share of that. */
@@ -39,6 +39,8 @@ export interface RecipeSearch {
   /** Without the held-out samples. */
   fitted: AllExtremes;
   byRarity: readonly string[];
+  /** In a model that speaks, the tensors that run at about the rate of its sound. */
+  sounding: ReadonlySet<string>;
   /** What all the samples needed of each tensor. */
   seen: ReadonlyMap<string, Envelope>;
   equalize(recipe: Recipe, extremes: AllExtremes): Promise<Equalized>;
@@ -100,23 +102,22 @@ async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Re
 }
 
 /** Trimming hurts on the rare samples that it clips. So it is judged on the rarest, and on a few that stand for the rest. */
-async function chooseTrimming(search: RecipeSearch, recipe: Recipe, trims: readonly number[]): Promise<Recipe> {
+async function chooseTrimming(search: RecipeSearch, recipes: readonly Recipe[]): Promise<Recipe> {
   const { equalize, all, data, byRarity, job } = search;
   const rare = byRarity.slice(0, TRIM_JUDGES.rare);
   const usual = data.without(...rare).take(TRIM_JUDGES.usual);
   const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
-  let best = { recipe, error: Infinity };
-  for (const trim of [undefined, ...trims]) {
-    const own = { ...recipe, trim };
-    const what = trim ? `peaks cut at ${trim} times the usual` : 'rare peaks kept';
-    const tally = await tryOut(search, what, await equalize(own, all), data.only(...rare, ...usual.names));
+  let best = { recipe: recipes[0], error: Infinity };
+  for (const recipe of recipes) {
+    const what = recipe.trim ? `peaks cut at ${recipe.trim} times the usual` : 'rare peaks kept';
+    const tally = await tryOut(search, what, await equalize(recipe, all), data.only(...rare, ...usual.names));
     const error = weightedError(
       tally,
       tally.judged.map(({ sample }) => weightOf(sample)),
     );
     job.log(`The recipe with ${what} has ${inDecibels(error)}`);
     if (error >= best.error) break;
-    best = { recipe: own, error };
+    best = { recipe, error };
   }
   return best.recipe;
 }
@@ -127,14 +128,18 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
-  const { steps, all, baseline, heldOut } = search;
+  const { steps, all, data, sounding } = search;
+  const encoding = { gains: steps.includes('gains'), shifts: steps.includes('shifts') };
+  const trims = steps.includes('trimming');
+  if (trims && sounding.size) {
+    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, trim, trimmed: sounding }));
+    return chooseTrimming({ ...search, data: data.take(SPEECH.judges), byRarity: [] }, recipes);
+  }
   const recipe = await chooseRanges(search, {
+    ...encoding,
     clippingCost: steps.includes('headroom') ? CLIPPING_COST : undefined,
-    gains: steps.includes('gains'),
-    shifts: steps.includes('shifts'),
   });
-  if (!steps.includes('trimming')) return recipe;
-  const { answers } = await baseline.use(heldOut);
-  if (answers.some(({ kind }) => kind === 'speech')) return chooseTrimming(search, recipe, TRIMS_OF_SPEECH);
-  return [...all.values()].some(hasRarePeaks) ? chooseTrimming(search, recipe, [TRIM]) : recipe;
+  return trims && [...all.values()].some(hasRarePeaks)
+    ? chooseTrimming(search, [recipe, { ...recipe, trim: TRIM }])
+    : recipe;
 }

@@ -2,7 +2,7 @@ import type { Moments } from '../calibrate/moments.js';
 import type { Affine } from '../graph/affine.js';
 import type { Layer } from '../graph/layer.js';
 import type { Algebra } from '../runtime/algebra.js';
-import { largestCode } from '../weights/limits.js';
+import { highestCode, largestCode } from '../weights/limits.js';
 import type { Rounder } from '../weights/rounder.js';
 import { codeFor, partnerOffsets, scaleOf } from '../weights/rounder.js';
 import type { Compensation } from './covariance.js';
@@ -34,14 +34,19 @@ async function roundTile(
   const size = order.length;
   const row = shape.groupInputs * shape.taps;
   const partners = partnerOffsets(shape, limit);
-  const largest = largestCode(limit);
+  const [largest, highest] = [largestCode(limit), highestCode(limit)];
   const exact = new Float32Array(size * outputs);
   const rounded = new Int8Array(size * outputs);
+  // Weights and errors count in steps of the output's scale. Blocks have their own steps, and then they count as they are.
+  const steps = new Float32Array(size * outputs).fill(1);
   for (let o = 0; o < outputs; o++) {
-    const density = 1 / scaleOf(rounder, firstOutput + o);
+    const density = rounder.block ? 1 : 1 / scaleOf(rounder, firstOutput + o);
     for (let i = 0, at = (firstOutput + o) * row + start; i < size; i++)
       exact[i * outputs + o] = weights[at + i] * density;
+    if (rounder.block)
+      for (let i = 0; i < size; i++) steps[i * outputs + o] = scaleOf(rounder, firstOutput + o, start + i);
   }
+
   await substitute(algebra, {
     rows: size,
     columns: outputs,
@@ -50,9 +55,13 @@ async function roundTile(
       const own = order[turn] * outputs;
       const partner = own + partners[start + order[turn]] * outputs;
       for (let o = 0; o < outputs; o++) {
-        const code = codeFor(exact[own + o] + errors[at + o], largest, rounded[partner + o]);
+        const step = steps[own + o];
+        const code = Math.min(
+          highest,
+          codeFor((exact[own + o] + errors[at + o]) / step, largest, rounded[partner + o]),
+        );
         rounded[own + o] = code;
-        errors[at + o] = exact[own + o] - code;
+        errors[at + o] = exact[own + o] - code * step;
       }
     },
   });
@@ -65,7 +74,7 @@ async function roundTile(
 export async function roundWithCompensation(
   algebra: Algebra,
   rounder: Rounder,
-  layer: Layer,
+  layer: Pick<Layer, 'outputs' | 'groups' | 'groupInputs' | 'taps'>,
   moments: Moments,
   encoding?: Affine,
 ): Promise<Int8Array> {

@@ -3,8 +3,10 @@ import { envelopesOf, gridRoots, measuredAt } from '../calibrate/envelopes.js';
 import type { AllExtremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
 import type { Dataset } from '../data/dataset.js';
+import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Baseline } from '../measure/fidelity/baseline.js';
+import type { Use } from '../measure/use/use.js';
 import { gridKind } from '../plan/grids.js';
 import { withNaivePairs } from '../plan/place.js';
 import type { Placement, Range } from '../plan/plan.js';
@@ -74,6 +76,17 @@ export function requestFor(graph: Graph, placement: Placement, data: Dataset, op
   return { axes: new Map(axes), layers, fitted, heldOut };
 }
 
+/** A tensor with a value for every few milliseconds, or more, describes the sound and is not yet part of it. */
+const SAMPLES_A_STEP = 100;
+
+function soundingIn(graph: Graph, { answers }: Use): Set<string> {
+  const waves = answers
+    .filter(({ kind }) => kind === 'speech')
+    .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
+  const steps = Math.min(...waves.map(seenSize)) / SAMPLES_A_STEP;
+  return new Set(graph.values().flatMap(({ name, seen }) => ((seen?.at(-1) ?? 0) > steps ? [name] : [])));
+}
+
 /** Like a rewrite, an encoding that changes the graph's function is left out. */
 async function checkedEqualize(
   inputs: EqualizeInputs,
@@ -110,7 +123,9 @@ export async function refine(
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
   const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
   const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
-  const recipe = fitted ? await chooseRecipe({ ...search, fitted }) : {};
+  const recipe = fitted
+    ? await chooseRecipe({ ...search, fitted, sounding: soundingIn(graph, await baseline.use(heldOut)) })
+    : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;
   const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });

@@ -164,6 +164,10 @@ export function quantizeText(result: QuantizeResult): string {
     ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights)),
+    ...labelled(
+      '',
+      result.meanBits ? [`${result.meanBits.toFixed(2)} bits for a weight on average, with the scales`] : [],
+    ),
     ['Kernels', describeKernels(kernels) + (generation ? `, in blocks of up to ${generation.blockSize} weights` : '')],
     ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
     ...labelled('Speed', [...verdict, ...elsewhere]),
@@ -290,6 +294,7 @@ export function inspectText({
   use,
   operators,
   weights,
+  layerBits,
   record,
   runtime,
   profile,
@@ -315,6 +320,16 @@ export function inspectText({
   ]);
   return paragraphs(
     fields,
+    layerBits.length > 0 &&
+      renderTable([
+        ['In blocks', 'Operator', 'Bits', 'Block'],
+        ...layerBits.map(({ name, operator, bits, blockSize }) => [
+          name,
+          operator,
+          String(bits),
+          String(blockSize ?? '–'),
+        ]),
+      ]),
     !!runtime?.floatLayers.length && renderTable(floatLayerTable(runtime.floatLayers)),
     profile && profileText(profile),
     ...otherParts.map(inspectText),

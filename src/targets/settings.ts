@@ -16,6 +16,8 @@ export interface Settings {
   activationType: Choice<'activationType'>;
   perTensor: boolean;
   budget?: Budget;
+  /** The most that the written graphs may take. */
+  maxBytes?: number;
   /** The names of the rewrites to leave out. */
   skipped: readonly string[];
 }

@@ -28,6 +28,8 @@ export interface Target {
   fusesUnasked: readonly string[];
   /** Two neighbouring products are added in a saturating int16. */
   pairSumsSaturate: boolean;
+  /** It has a kernel for weights in blocks of four bits. */
+  fourBits: boolean;
   /** Every tensor is int8 with zero point 0. */
   signedOnly: boolean;
   bias: 'int32' | 'float32';
@@ -52,6 +54,7 @@ const cpu: Target = {
   fusesResidualAdd: false,
   fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
   pairSumsSaturate: true,
+  fourBits: true,
   signedOnly: false,
   bias: 'int32',
 };
@@ -73,6 +76,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     fusesResidualAdd: true,
     fusesUnasked: [],
     pairSumsSaturate: true,
+    fourBits: false,
     signedOnly: false,
     bias: 'float32',
   },
@@ -89,6 +93,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     fusesResidualAdd: true,
     fusesUnasked: [],
     pairSumsSaturate: false,
+    fourBits: false,
     signedOnly: true,
     bias: 'float32',
   },

@@ -6,9 +6,9 @@ import { PAIR_LIMIT } from '../targets/targets.js';
 /**
  * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two
  * weights may not sum past `PAIR_LIMIT`. With an odd channel count the pairs depend on the kernel, so each weight
- * gets half.
+ * gets half. A `nibble` has four bits, for -8 to 7.
  */
-export type WeightLimit = 'none' | 'pairs' | 'half';
+export type WeightLimit = 'none' | 'pairs' | 'half' | 'nibble';
 
 /** For a layer that runs in integers. A weight that is only stored in them has no limit. */
 export function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
@@ -16,9 +16,13 @@ export function limitFor(layer: Layer | undefined, target: Target): WeightLimit 
   return layer && layer.groupInputs % 2 === 0 ? 'pairs' : 'half';
 }
 
+/** In size. Only a nibble's codes reach further below zero than above it. */
 export function largestCode(limit: WeightLimit): number {
+  if (limit === 'nibble') return 8;
   return limit === 'half' ? PAIR_LIMIT / 2 : 127;
 }
+
+export const highestCode = (limit: WeightLimit): number => (limit === 'nibble' ? 7 : 127);
 
 /** The code that a row's largest weight gets, on average. Under the limit on pairs, its partner takes about a quarter. */
 export function usualPeakCode(limit: WeightLimit): number {

@@ -1,6 +1,6 @@
 import { PAIR_LIMIT } from '../targets/targets.js';
 import type { WeightLimit } from './limits.js';
-import { largestCode } from './limits.js';
+import { highestCode, largestCode } from './limits.js';
 import type { WeightShape } from './scales.js';
 import { weightScales } from './scales.js';
 
@@ -22,24 +22,31 @@ export function partnerOffsets({ groupInputs, taps }: WeightShape, limit: Weight
 /** Weights, and the grids that they are to be rounded to. */
 export interface Rounder {
   weights: Float32Array;
-  /** One for each output, or one for all. */
+  /** One for each output, or one for all. With `block`, one for each block of each output. */
   scales: Float32Array;
+  /** How many neighbouring inputs share a scale. An output's last block may be shorter. */
+  block?: number;
   shape: WeightShape;
   limit: WeightLimit;
 }
 
-export const scaleOf = ({ scales }: Pick<Rounder, 'scales'>, output: number): number =>
-  scales[scales.length > 1 ? output : 0];
+export function scaleOf({ scales, block, shape }: Rounder, output: number, input = 0): number {
+  if (block) return scales[output * Math.ceil(shape.groupInputs / block) + Math.floor(input / block)];
+  return scales[scales.length > 1 ? output : 0];
+}
 
 export function roundToNearest(rounder: Rounder): Int8Array {
   const { weights, shape, limit } = rounder;
   const codes = new Int8Array(weights.length);
   const partners = partnerOffsets(shape, limit);
-  const largest = largestCode(limit);
+  const [largest, highest] = [largestCode(limit), highestCode(limit)];
+  const block = rounder.block ?? partners.length;
   for (let o = 0, at = 0; o < shape.outputs; o++) {
-    const density = 1 / scaleOf(rounder, o);
-    for (let i = 0; i < partners.length; i++, at++)
-      codes[at] = codeFor(weights[at] * density, largest, codes[at + partners[i]]);
+    for (let first = 0; first < partners.length; first += block) {
+      const density = 1 / scaleOf(rounder, o, first);
+      for (let i = first, end = Math.min(first + block, partners.length); i < end; i++, at++)
+        codes[at] = Math.min(highest, codeFor(weights[at] * density, largest, codes[at + partners[i]]));
+    }
   }
   return codes;
 }

@@ -1,11 +1,13 @@
 import { describe, expect, test } from 'vitest';
 import { conditioningFor } from '../../src/blocks/conditioning.js';
-import { RowProbe } from '../../src/blocks/rows.js';
-import { matrixUses } from '../../src/blocks/uses.js';
+import { formsOf } from '../../src/blocks/forms.js';
+import { observe } from '../../src/blocks/rows.js';
+import { matricesIn, matrixUses } from '../../src/blocks/uses.js';
 import { inBlocks } from '../../src/blocks/write-blocks.js';
 import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { WITH_BLOCKS } from '../../src/onnx/raise-opset.js';
 import { readModel } from '../../src/onnx/read.js';
+import { fourBitTensor } from '../../src/onnx/tensors.js';
 import { encodeGraph } from '../../src/onnx/write.js';
 import { Job } from '../../src/support/job.js';
 import { float, model, random } from '../support/build.js';
@@ -14,13 +16,20 @@ import { run, samples, sqnr } from '../support/run.js';
 const modern = (source) => readModel(source).modernized(WITH_BLOCKS);
 const rows = { shape: ['rows', 96] };
 
+async function blocksOf(graph, size, feeds = []) {
+  const matrices = matricesIn([graph]);
+  const exercise = async ([runner]) => {
+    for (const feed of feeds) await runner.run(feed);
+  };
+  const seen = await observe([graph], { matrices, withMoments: size.bits === 4, exercise });
+  const forms = await formsOf(matrices, size, seen, new Job());
+  return inBlocks(graph, (matrix) => forms.get(matrix));
+}
+
 /** On few rows, and then judged on other rows and another number of them. */
-async function decibelsInBlocks(source, conditioned = true) {
-  const graph = modern(source);
-  const probe = new RowProbe(graph);
-  for (const results of await run(encodeGraph(probe.graph), samples(source, 20, { open: () => 8 })))
-    probe.collect(results);
-  const blocks = await inBlocks(graph, (matrix) => (conditioned ? probe.rowsOf(matrix) : []), 128, new Job());
+async function decibelsInBlocks(source, conditioned = true, size = { bits: 8, block: 128 }) {
+  const blocks = await blocksOf(modern(source), size, samples(source, conditioned ? 40 : 0, { open: () => 16 }));
+  expect(await kernelsOf(blocks)).toMatchObject({ integerMatMuls: 1 });
   expect(blocks.nodes().filter(({ type }) => type === 'DequantizeLinear')).toHaveLength(1);
   const feeds = samples(source, 4, { seed: 9, open: () => 13 });
   return sqnr(await run(source, feeds), await run(encodeGraph(blocks), feeds));
@@ -39,7 +48,7 @@ describe('a layer in blocks', () => {
   test.each([
     ['a scaled Gemm', (net, x) => net.op('Gemm', [x, net.noise([96, 80])], { alpha: float(2) }), rows],
     ['a small matrix', (net, x) => net.op('MatMul', [x, net.noise([96, 8])]), rows],
-    ['inputs that no block divides', (net, x) => net.op('MatMul', [x, net.noise([90, 80])]), { shape: [1, 90] }],
+    ['fewer inputs than the least block', (net, x) => net.op('MatMul', [x, net.noise([12, 800])]), { shape: [1, 12] }],
     ['weights on the left', (net, x) => net.op('MatMul', [net.noise([80, 96]), x]), { shape: [96, 4] }],
   ])('leaves %s', (_, make, options) => expect(matrixUses(modern(model(make, options)))).toEqual([]));
 
@@ -67,8 +76,51 @@ test.each([
   ['before a Transpose', (net, x, w) => net.op('Transpose', net.op('MatMul', [x, w]))],
 ])('a layer %s fuses', async (_, make) => {
   const source = model((net, x) => make(net, x, net.noise([96, 96])), rows);
-  const blocks = await inBlocks(modern(source), () => [], 32, new Job());
+  const blocks = await blocksOf(modern(source), { bits: 8, block: 32 });
   expect(await kernelsOf(blocks)).toMatchObject({ integerMatMuls: 1, floatMatMuls: 0 });
+});
+
+describe('four bits', () => {
+  const FOUR = { bits: 4, block: 32 };
+
+  test('are packed two to a byte, the first in the low half', () =>
+    expect([...fourBitTensor(Int8Array.of(1, -1, -8, 7, 3), [5]).bytes()]).toEqual([0xf1, 0x78, 0x03]));
+
+  test.each([576, 100, 99, 24])('serve a width of %i, as eight do', async (width) => {
+    const source = model((net, x) => net.op('MatMul', [x, net.noise([width, 201])]), { shape: ['rows', width] });
+    expect(await decibelsInBlocks(source, false, FOUR)).toBeGreaterThan(21);
+    expect(await decibelsInBlocks(source, false)).toBeGreaterThan(38);
+  });
+
+  test('gain from carrying errors forward, where the inputs move together', async () => {
+    const make = (net, x) => {
+      const alike = net.op('Tile', [
+        net.op('Slice', [x, net.ints([0]), net.ints([12]), net.ints([1])]),
+        net.ints([1, 8]),
+      ]);
+      return net.op('MatMul', [net.op('Add', [alike, net.op('Mul', [x, 0.1])]), net.noise([96, 80])]);
+    };
+    const [plain, carried] = [
+      await decibelsInBlocks(model(make, rows), false, FOUR),
+      await decibelsInBlocks(model(make, rows), true, FOUR),
+    ];
+    expect(carried).toBeGreaterThan(plain + 5);
+  });
+
+  test('keep a block of zeros, and the rows of a table', async () => {
+    const make = (net) => {
+      net.graph.inputs.length = 0;
+      return net.op('Gather', [net.noise([200, 100], (row) => Math.min(row, 1)), net.input('ids', ['n'], 'int64')]);
+    };
+    const feeds = [{ ids: { type: 'int64', dims: [4], data: BigInt64Array.of(0n, 1n, 77n, 199n) } }];
+    const got = await run(encodeGraph(await blocksOf(modern(model(make)), FOUR)), feeds);
+    expect(sqnr(await run(model(make), feeds), got)).toBeGreaterThan(20);
+    expect(
+      Object.values(got[0])[0]
+        .data.subarray(0, 100)
+        .every((x) => x === 0),
+    ).toBe(true);
+  });
 });
 
 describe('conditioning', () => {

@@ -11,7 +11,7 @@ import type { Model } from '../folders/read-folder.js';
 import { writeAll } from '../output.js';
 import { checksOf } from '../results/checks.js';
 import { conventionsOf } from './conventions.js';
-import { decoderFor, graphsOf, madeUpPrompt, openPrompts, promptsIn } from './prompts.js';
+import { decoderFor, graphsOf, madeUpPrompt, openPrompts, passagesIn, promptsIn } from './prompts.js';
 
 const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ path: main.path ? name : null, bytes });
 
@@ -25,12 +25,13 @@ export async function validateGenerators(
   const limit = options.samples ?? DEFAULTS.evalSamples;
   const source = await openPrompts(options.data, fp32, { options, limit, job }, scratch);
   const prompts = await promptsIn(source.all.take(limit), source);
+  const judges = await passagesIn(source.all.take(limit), source, fp32);
   const decode = await decoderFor(fp32, source, options);
   const { report = null } = options;
   // The report's times are on one thread.
   const using = { ...conventionsOf(fp32, options), threads: report ? 1 : 0 };
   return withGenerators([fp32, int8].map(graphsOf), using, async (pair) => {
-    const tally = await compareGenerators(pair, graphsOf(fp32), prompts, decode, job);
+    const tally = await compareGenerators(pair, graphsOf(fp32), judges, decode, job);
     const fidelity = tally.summary();
     const checks = checksOf(fidelity, options);
     const result = {

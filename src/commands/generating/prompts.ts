@@ -1,5 +1,5 @@
 import type { DataOptions, DataSource, ShapeOptions } from '../../api/options.js';
-import type { Dataset, Item } from '../../data/dataset.js';
+import type { Dataset } from '../../data/dataset.js';
 import { findFiles, isSound } from '../../data/files/sources.js';
 import { type Data, type Opening, openData, pathsOf } from '../../data/open.js';
 import { isFloatInput } from '../../data/sounds/hearing.js';
@@ -12,6 +12,7 @@ import { NEW_TOKENS, TIMED_TOKENS } from '../../generation/judge.js';
 import { Graph } from '../../graph/graph.js';
 import { asFloats } from '../../graph/tensor.js';
 import type { ModelFile } from '../../onnx/read.js';
+import type { Feed } from '../../runtime/session.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Scratch } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
@@ -50,9 +51,12 @@ export function openPrompts(source: DataSource, model: Model, opening: Opening, 
   return openData(source, reader, { ...opening, options, modelPath: main.path }, scratch);
 }
 
-/** Each leaves room for the tokens that follow it, within the length that the longest text was cut to. */
-export async function promptsIn(data: Dataset, { fullLength = Infinity, preparation }: Data): Promise<Prompt[]> {
-  if (preparation.sound)
+/** A prompt leaves room for the tokens that follow it, within the length that the longest text was cut to. */
+const roomIn = ({ fullLength = Infinity }: Data): number => Math.max(1, fullLength - 2 * NEW_TOKENS);
+const tokensOf = (feed: Feed, source: Data): number[] => [...asFloats(feed[TOKENS])].slice(0, roomIn(source));
+
+export async function promptsIn(data: Dataset, source: Data): Promise<Prompt[]> {
+  if (source.preparation.sound)
     return data.examples.map(({ name, seconds = 0, load }) => ({
       name,
       tokens: [],
@@ -60,10 +64,22 @@ export async function promptsIn(data: Dataset, { fullLength = Infinity, preparat
     }));
   const prompts: Prompt[] = [];
   for await (const { names, feed } of data.stream('Reading samples')) {
-    const tokens = [...asFloats(feed[TOKENS])].slice(0, Math.max(1, fullLength - 2 * NEW_TOKENS));
+    const tokens = tokensOf(feed, source);
     if (tokens.length) prompts.push({ name: names[0], tokens });
   }
   return prompts;
+}
+
+/** Long enough that the first positions, which are unlike all others, count as little as they do in use. */
+const PASSAGE = 256;
+
+/** For a decoder by itself, the texts joined into passages. An encoder reads each alone. */
+export async function passagesIn(data: Dataset, source: Data, { parts }: Model): Promise<Prompt[]> {
+  if (parts[0].role === 'encoder' || !source.passages) return promptsIn(data, source);
+  const passages = source.passages(data.examples, Math.min(PASSAGE, roomIn(source)));
+  const prompts: Prompt[] = [];
+  for (const { name, lines, load } of passages) prompts.push({ name, lines, tokens: tokensOf(await load(), source) });
+  return prompts.filter(({ tokens }) => tokens.length);
 }
 
 /** From tokens to text. A transcript is only its words, without the marks between them. */
@@ -71,10 +87,9 @@ export async function decoderFor({ main }: Model, { decode }: Data, { tokenizer 
   return decode ?? (await loadTokenizer(tokenizerPath(tokenizer, main.path))).decodeWords;
 }
 
-/** These texts, and the longest that can be joined from them, which reaches the late positions. */
-export function withLongest(data: Dataset, { longer }: Data): Dataset {
-  const longest: Item[] = longer?.(data.texts).slice(0, 1) ?? [];
-  return data.with(longest);
+/** The longest text that can be joined from these, which reaches the late positions. */
+export function longestIn(data: Dataset, source: Data): Promise<Prompt[]> {
+  return promptsIn(data.only().with(source.longer?.(data.texts).slice(0, 1) ?? []), source);
 }
 
 /** For a model that is only timed, or only shown to run. */

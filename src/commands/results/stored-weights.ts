@@ -4,6 +4,7 @@ import type { Node, Value } from '../../graph/node.js';
 import { needsFloatWeights } from '../../graph/precision.js';
 import { LARGE_CONSTANT } from '../../graph/shared-weights.js';
 import type { Tensor } from '../../graph/tensor.js';
+import { hasFourBits } from '../../onnx/tensors.js';
 import { sum } from '../../support/math.js';
 import { isLayer, WEIGHTED } from '../../targets/operators.js';
 
@@ -26,6 +27,8 @@ function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
   return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 
+export const typeNameOf = (tensor: Tensor): string => tensor.type ?? (hasFourBits(tensor) ? 'int4' : 'other');
+
 export function storedWeightsOf(...models: Graph[]): StoredWeights {
   const constants = models
     .flatMap((model) => model.values())
@@ -34,8 +37,8 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
       return tensor ? [{ value, tensor }] : [];
     });
   const countOf = (type?: string): number =>
-    sum(constants.map(({ tensor }) => (!type || tensor.type === type ? tensor.size : 0)));
-  const [int8, float16, float32] = ['int8', 'float16', 'float32'].map(countOf);
+    sum(constants.map(({ tensor }) => (!type || typeNameOf(tensor) === type ? tensor.size : 0)));
+  const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countOf);
   const total = countOf();
   const largeFloats = constants
     .filter(({ tensor }) => isLargeFloat(tensor, total))
@@ -50,10 +53,11 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
       };
     });
   return {
+    int4,
     int8,
     float16,
     float32,
-    other: total - int8 - float16 - float32,
+    other: total - int4 - int8 - float16 - float32,
     largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes),
   };
 }

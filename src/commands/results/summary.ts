@@ -14,6 +14,7 @@ import { nestedLayers } from '../steps/admit.js';
 import type { Quantization } from '../steps/pipeline.js';
 import { rewritesIn } from '../steps/rewrites.js';
 import type { Run } from '../steps/run.js';
+import { skippedIn } from '../steps/samples.js';
 
 const REASONS: Record<FloatReason, string> = {
   speed: 'integers would be no faster',
@@ -21,6 +22,7 @@ const REASONS: Record<FloatReason, string> = {
   budget: 'kept in float to meet the budget',
   asked: 'as --precision asks',
   unseen: 'its input was empty on every sample',
+  size: 'pairs would not fit --max-size',
   exact: 'its results near zero must stay exact',
   durations: 'they predict the durations',
 };
@@ -74,7 +76,7 @@ export function summaryOf(
     ...samples.sources[0].preparation,
     calibration: {
       samples: samples.madeUp ? 0 : samples.fitted.size,
-      skipped: [...new Set(samples.sources.flatMap(({ skipped }) => [...skipped]))].sort(),
+      skipped: skippedIn(samples.sources),
     },
     floatLayers: [
       ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),

@@ -1,14 +1,17 @@
 import { DEFAULTS } from '../../api/choices.js';
+import type { ModelRecord } from '../../api/measures.js';
 import type { QuantizeOptions } from '../../api/options.js';
 import { calibrate } from '../../calibrate/calibrate.js';
+import type { Data } from '../../data/open.js';
 import { writeRecord } from '../../data/record.js';
 import type { Graph } from '../../graph/graph.js';
+import { needsFloatWeights } from '../../graph/precision.js';
 import { place, withNaivePairs } from '../../plan/place.js';
 import type { Placement } from '../../plan/plan.js';
 import { meetBudget } from '../../precision/choice/budget.js';
 import { confirmedBuild } from '../../precision/choice/confirm.js';
 import { logFloatLayers, logFrontier } from '../../precision/choice/explain.js';
-import { keepDurationsInFloat, withInt8WeightsOnly, withPlan } from '../../precision/choice/mark-plan.js';
+import { keepDurationsInFloat, saveBytes, withInt8WeightsOnly, withPlan } from '../../precision/choice/mark-plan.js';
 import { plansFrom, preferredPlan } from '../../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../../precision/cut/frontier.js';
 import type { Outlook } from '../../precision/outlook.js';
@@ -18,6 +21,7 @@ import { quantizedGraph, type Refined } from '../../refine/refined.js';
 import { applyRewrites, withShapes } from '../../rewrite/apply.js';
 import { type Reference, takeReference } from '../../rewrite/reference.js';
 import { KenosisError } from '../../support/errors.js';
+import { isLayer } from '../../targets/operators.js';
 import type { Budget } from '../../targets/settings.js';
 import { admitted, refuseUnlessWorthwhile } from './admit.js';
 import { keepUnexercisedInFloat, warnOfHeldInputs, warnOfMadeUp } from './blind-spots.js';
@@ -145,6 +149,27 @@ function buildWithin(
   });
 }
 
+/** Ever smaller forms of a result, each given the bytes that are still too many. */
+export function shrinkings(usual: Quantization, run: Run): ((excess: number) => Promise<Quantization>)[] {
+  const { chosen, samples, reference, simple, unearned } = usual;
+  const start = { samples, reference, simple, unearned };
+  const withoutPairs = (): Promise<Quantization> => build(withInt8WeightsOnly(simple, 'size'), start, run);
+  const lastResort = run.settings.precision === 'auto' ? [withoutPairs] : [];
+  if (!chosen) return lastResort;
+  const saving = async (bytes: number): Promise<Quantization> => {
+    const marked = withPlan(chosen.outlook, chosen.plan);
+    saveBytes(marked, chosen.outlook.problem, bytes);
+    return { ...(await build(marked, start, run)), chosen };
+  };
+  const keepsFloats = usual.refined.graph.nodes().some((node) => isLayer(node) && needsFloatWeights(node));
+  return [...(keepsFloats ? [saving, () => saving(Infinity)] : []), ...lastResort];
+}
+
+/** What a written model keeps of how its samples were read. */
+export function recordOf({ preparation, side }: Data): Pick<ModelRecord, 'preprocessing' | 'inputs' | 'sampleRate'> {
+  return { preprocessing: preparation.preprocessing, inputs: side, sampleRate: preparation.sound?.sampleRate };
+}
+
 /** The model as it is written, with its record. */
 export async function emitModel(
   { refined, placement, samples, reference, chosen }: Quantization,
@@ -154,12 +179,6 @@ export async function emitModel(
   if (chosen) logFloatLayers(chosen.outlook, chosen.plan, job);
   const pairs = settings.naive ? withNaivePairs(placement) : placement;
   const model = await quantizedGraph(refined, pairs, settings, { reference, settings, job });
-  const { preparation, side } = samples.sources[0];
-  writeRecord(model, {
-    target: options.target ?? DEFAULTS.target,
-    preprocessing: preparation.preprocessing,
-    inputs: side,
-    sampleRate: preparation.sound?.sampleRate,
-  });
+  writeRecord(model, { target: options.target ?? DEFAULTS.target, ...recordOf(samples.sources[0]) });
   return model;
 }

@@ -77,3 +77,8 @@ export async function openSamples(graph: Graph, options: QuantizationOptions, ru
   const sources = evaluation ? [calib, evaluation] : [calib];
   return { fitted, longer: await longerTextsFor(file, fitted, calib), judged, feed, sources, madeUp };
 }
+
+/** The damaged files met so far. */
+export function skippedIn(sources: readonly Data[]): string[] {
+  return [...new Set(sources.flatMap(({ skipped }) => [...skipped]))].sort();
+}

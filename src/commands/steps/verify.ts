@@ -1,13 +1,16 @@
 import type { Kernels } from '../../api/measures.js';
+import type { QuantizeOptions } from '../../api/options.js';
 import type { Graph } from '../../graph/graph.js';
 import { readTally } from '../../measure/fidelity/reading.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
 import { auditLayers } from '../../measure/kernels/audit.js';
 import { describeAnswer, describePart } from '../../report/answers.js';
-import { dB } from '../../report/format.js';
+import { dB, size } from '../../report/format.js';
+import { describeCheck } from '../../report/tables.js';
 import { KenosisError } from '../../support/errors.js';
 import { decibels } from '../../support/math.js';
 import { WEIGHTED } from '../../targets/operators.js';
+import { checksOf } from '../results/checks.js';
 import type { Quantization } from './pipeline.js';
 import type { Run } from './run.js';
 
@@ -36,6 +39,7 @@ export function verify(tally: Tally, { file, settings, job }: Run): void {
   const { agreement, worst, broken } = readTally(tally);
   const sqnr = decibels(1, worst?.error ?? 0);
   const remedy = (flag: string): string => {
+    if (settings.maxBytes !== undefined) return 'Raise --max-size';
     if (settings.precision !== 'weights') return `Set a budget with ${flag}`;
     return 'Calibrate with --precision auto, which keeps the weights that matter most in more bits';
   };
@@ -66,4 +70,16 @@ export async function warnOfUnfused(
     job.warn(
       `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,
     );
+}
+
+/** For a model that no search has held to the budget. */
+export function refuseUnmet(name: string, tally: Tally, options: QuantizeOptions, bytes: number): void {
+  const unmet = checksOf(tally.summary(), options).find(({ passed }) => !passed);
+  if (!unmet) return;
+  const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
+  const message =
+    options.maxSize === undefined
+      ? `${name} misses the budget even in the smallest blocks: ${describeCheck(unmet)}. Lower it, or keep some layers in float with --exclude.`
+      : `${name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${size(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`;
+  throw new KenosisError('budget-not-met', message);
 }

@@ -63,6 +63,8 @@ export interface Texts {
   fullLength: number;
   /** More samples, made by joining these lines. */
   longer(lines: readonly string[]): Item[];
+  /** All these lines, joined in their order into passages of up to this many tokens. */
+  passages(lines: readonly Item[], length: number): (Item & { lines: string[] })[];
   idsIn(feed: Feed): number[];
   decode(ids: readonly number[]): string;
 }
@@ -121,5 +123,30 @@ export async function readTexts(
         load: async () => feedOf(cutTo(tokenizer.encode(text), length)),
       }),
     );
-  return { items, fullLength, longer, idsIn: (feed) => [...asFloats(feed[idsName])], decode: tokenizer.decode };
+  const passages: Texts['passages'] = (lines, length) => {
+    const groups: Item[][] = [];
+    let room = 0;
+    for (const line of lines) {
+      const own = tokenizer.encode(line.text ?? '').ids.length;
+      if (own > room || !groups.length) {
+        groups.push([]);
+        room = length;
+      }
+      groups[groups.length - 1].push(line);
+      room -= own;
+    }
+    return groups.map((group) => ({
+      name: group[0].name,
+      lines: group.map(({ name }) => name),
+      load: async () => feedOf(cutTo(tokenizer.encode(group.map(({ text }) => text).join(' ')), fullLength)),
+    }));
+  };
+  return {
+    items,
+    fullLength,
+    longer,
+    passages,
+    idsIn: (feed) => [...asFloats(feed[idsName])],
+    decode: tokenizer.decode,
+  };
 }

@@ -4,7 +4,7 @@ import type { Node } from '../../graph/node.js';
 import { dequantizerOf } from '../../graph/qdq.js';
 import { WEIGHTED } from '../../targets/operators.js';
 import { axisFault, biasFault, reasonFor } from './float-reasons.js';
-import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes } from './kernels.js';
+import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes, roundsItsInput } from './kernels.js';
 import { canSaturate } from './saturation.js';
 
 /** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
@@ -17,7 +17,10 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   for (const [index, { id }] of layers.entries()) tagged.node(id).name = `<layer ${index}>`;
   const kernels = await optimizedNodes(tagged, 'extended');
   const floats = kernels.filter(
-    ({ type }) => FLOAT_CONV.test(type) || FLOAT_MATMUL.test(type) || type === 'ConvTranspose',
+    (node) =>
+      FLOAT_CONV.test(node.type) ||
+      (FLOAT_MATMUL.test(node.type) && !roundsItsInput(node)) ||
+      node.type === 'ConvTranspose',
   );
   const tagsOf = (nodes: Node[]): Set<number> =>
     new Set(nodes.map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
@@ -27,12 +30,14 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
     const entry = { name: node.label, operator: node.type };
     const input = dequantizerOf(node.inputs[0]);
     const weight = dequantizerOf(node.inputs[1]);
-    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input)) {
+    // Blocks have no pair before them. Their kernel rounds its own input.
+    const inBlocks = Boolean(weight?.number('block_size', 0));
+    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input && !inBlocks)) {
       audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
       continue;
     }
     audit.integerLayers.push(entry);
-    if (canSaturate(node)) audit.saturatingLayers.push(node.label);
+    if (!inBlocks && canSaturate(node)) audit.saturatingLayers.push(node.label);
     const fault =
       input &&
       weight &&

@@ -13,7 +13,8 @@ export const FLOAT_CONV = /^(Nhwc)?(Fused)?Conv$/;
 export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
 
 /** MatMulNBits keeps its weights in integers, and multiplies in integers only at this accuracy level. */
-const roundsItsInput = (node: Node): boolean => node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === 4;
+export const roundsItsInput = (node: Node): boolean =>
+  node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === 4;
 
 /** The most frequent first. */
 export function countOperators(nodes: readonly Node[]): Record<string, number> {

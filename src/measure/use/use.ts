@@ -153,3 +153,9 @@ export function useOf(evidence: Evidence, examples: readonly Example[]): Use {
     ranked: rankedOutputs(graph),
   };
 }
+
+/** For outputs whose meaning follows from how the model is run. */
+export function useOfAnswers(...answers: Pick<Answer, 'kind' | 'layout' | 'fields'>[]): Use {
+  const known = answers.map((answer) => ({ ...answer, from: 'how it is run', guessed: false }));
+  return { answers: known, states: [], unknown: [], parts: {}, ranked: [] };
+}

@@ -22,7 +22,11 @@ function shortfall(tally: Tally, { minSqnr, minAgreement }: Budget): number {
   return Math.max(bySqnr, broken ? MENDING : 0, shown && shown / errorBehind(minAgreement));
 }
 
-function budgetNotMet(name: string, { minSqnr, minAgreement }: Budget, best: Tally): KenosisError {
+function budgetNotMet(
+  { name, budget, limit }: Pick<BudgetSearch<unknown>, 'name' | 'budget' | 'limit'>,
+  best: Tally,
+): KenosisError {
+  const { minSqnr, minAgreement } = budget;
   const asked = [
     minSqnr === undefined ? [] : `${minSqnr} dB`,
     minAgreement === undefined ? [] : `${minAgreement} % agreement`,
@@ -37,16 +41,20 @@ function budgetNotMet(name: string, { minSqnr, minAgreement }: Budget, best: Tal
   const lost = broken && minAgreement !== undefined ? `, and breaks output "${broken.output}"` : '';
   return new KenosisError(
     'budget-not-met',
-    `${name} cannot reach ${asked} with any speed-up left: the most faithful plan that has one reaches ${reached}${lost}. Lower the budget, or keep the FP32 model.`,
+    `${name} cannot reach ${asked} ${limit ?? 'with any speed-up left'}: the most faithful plan${limit ? '' : ' that has one'} reaches ${reached}${lost}. Lower the budget, or keep the FP32 model.`,
   );
 }
 
-export interface BudgetSearch<Built> {
+type Predicted = Pick<PrecisionPlan, 'error'>;
+
+export interface BudgetSearch<Built, Plan extends Predicted = PrecisionPlan> {
   name: string;
   budget: Budget;
   /** The plans to try, from the fastest to the most faithful. */
-  plans: readonly PrecisionPlan[];
-  build(plan: PrecisionPlan): Promise<Built>;
+  plans: readonly Plan[];
+  /** What ends that list, in words, unless it is the speed. */
+  limit?: string;
+  build(plan: Plan): Promise<Built>;
   /** On each set of samples that the budget must hold on. */
   judge(built: Built): Promise<Tally[]>;
   job: Job;
@@ -68,7 +76,7 @@ interface Bracket {
 }
 
 /** The predicted error at which a plan should just meet the budget. Each try shows how far the predictions are off. */
-function aimFrom(plans: readonly PrecisionPlan[], failed: Try, met: Try | undefined, tries: number): number {
+function aimFrom(plans: readonly Predicted[], failed: Try, met: Try | undefined, tries: number): number {
   const from = plans[failed.at].error;
   if (!met) return from / failed.factor / OVERSHOOT ** tries;
   // A straight line through both tries, in decibels. A factor of 0 or infinity gives none, and the middle is taken.
@@ -77,7 +85,7 @@ function aimFrom(plans: readonly PrecisionPlan[], failed: Try, met: Try | undefi
 }
 
 /** The plan to try next, or nothing if the search is over. */
-function nextTry(plans: readonly PrecisionPlan[], { failed, met }: Bracket, tries: number): number | undefined {
+function nextTry(plans: readonly Predicted[], { failed, met }: Bracket, tries: number): number | undefined {
   const last = (met?.at ?? plans.length) - 1;
   if (!failed || failed.at >= last) return undefined;
   // Out of tries, it keeps what it has, or stakes all on the most faithful plan.
@@ -90,14 +98,8 @@ function nextTry(plans: readonly PrecisionPlan[], { failed, met }: Bracket, trie
 }
 
 /** The fastest plan that meets the budget, by an interpolation search. */
-export async function meetBudget<Built>({
-  name,
-  budget,
-  plans,
-  build,
-  judge,
-  job,
-}: BudgetSearch<Built>): Promise<Built> {
+export async function meetBudget<Built, Plan extends Predicted>(search: BudgetSearch<Built, Plan>): Promise<Built> {
+  const { budget, plans, build, judge, job } = search;
   const bracket: Bracket = {};
   let best: Built | undefined;
   for (let at = 0, tries = 1; ; tries++) {
@@ -112,6 +114,14 @@ export async function meetBudget<Built>({
     const next = nextTry(plans, bracket, tries);
     if (next !== undefined) at = next;
     else if (best !== undefined) return best;
-    else throw budgetNotMet(name, budget, tallies[0]);
+    else throw budgetNotMet(search, tallies[0]);
   }
+}
+
+/** The size that it names is rounded up, so that it can be asked for as it stands. */
+export function tooSmall(name: string, maxBytes: number, smallest: number): KenosisError {
+  const [unit, factor] = smallest < 1e6 ? ['kB', 1e3] : ['MB', 1e6];
+  const least = `${Math.ceil((10 * smallest) / factor) / 10}${unit}`;
+  const problem = `${name} does not fit in ${maxBytes.toLocaleString('en')} bytes: the smallest result has ${smallest.toLocaleString('en')}`;
+  return new KenosisError('budget-not-met', `${problem}. Pass --max-size ${least} or more.`);
 }

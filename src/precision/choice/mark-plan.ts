@@ -1,15 +1,17 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
 import type { FloatReason } from '../../graph/precision.js';
-import { setPrecision, setScaling } from '../../graph/precision.js';
+import { floatReasonOf, needsFloatWeights, setPrecision, setScaling } from '../../graph/precision.js';
 import { sharedWeights } from '../../graph/shared-weights.js';
+import { exactLayers } from '../../plan/exact-layers.js';
 import { ancestorsOf, durationsIn } from '../../shapes/durations.js';
+import { sum } from '../../support/math.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 import type { Variable } from '../cut/min-cut.js';
 import type { Problem } from '../cut/problem.js';
 import type { Outlook } from '../outlook.js';
-import { exactLayers } from './exact-layers.js';
 import { gainsFromIntegers } from './prefer.js';
+import { upgradesWithin } from './upgrades.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
 const STORAGE_ERROR = { share: 0.028, least: 5.7e-5 };
@@ -78,25 +80,42 @@ export function withPlan(outlook: Outlook, plan: PrecisionPlan, budgeted?: Budge
   return graph;
 }
 
+/** Stores more of the float layers' weights as int8, to save this many bytes. Each would otherwise take two, in float16. */
+export function saveBytes(marked: Graph, { storageErrors }: Problem, bytes: number): void {
+  const kept = [...storageErrors].flatMap(([{ id }, error]) => {
+    const node = marked.node(id);
+    const reason = floatReasonOf(node);
+    return reason && reason !== 'exact' && needsFloatWeights(node)
+      ? [{ node, reason, error, bytes: node.inputs[1]?.constant?.size ?? 1 }]
+      : [];
+  });
+  const staying = upgradesWithin(kept, sum(kept.map((own) => own.bytes)) - bytes);
+  for (const { node, reason } of kept.filter((own) => !staying.includes(own)))
+    setPrecision(node, { form: 'float', reason, int8Weights: true });
+}
+
 /** A copy in which nothing runs in integers, and every weight that can bear it is stored in them. */
-export function withInt8WeightsOnly(source: Graph): Graph {
+export function withInt8WeightsOnly(source: Graph, reason: FloatReason = 'asked'): Graph {
   const graph = source.clone();
   const exact = exactLayers(graph);
   for (const node of graph.nodes())
-    setPrecision(node, { form: 'float', reason: exact.has(node) ? 'exact' : 'asked', int8Weights: !exact.has(node) });
+    setPrecision(node, { form: 'float', reason: exact.has(node) ? 'exact' : reason, int8Weights: !exact.has(node) });
   return graph;
 }
 
+/** Of all a voice's weights, this share may take 16 bits for the sake of its durations. The file then stays under 0.35 of FP32's. */
+const FOR_DURATIONS = 0.3;
+
 /**
  * A duration is a whole number of frames, so no survey can weigh an error in it. All that leads to one stays in float.
- * What also leads elsewhere is the text's encoder, whose weights are too many to keep.
+ * Its smallest weights stay out of int8, since they cost the least.
  */
 export function keepDurationsInFloat(graph: Graph): void {
-  const durations = durationsIn(graph);
-  const feedsSound = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
-  for (const node of feedsSound) {
-    if (!durations.includes(node)) for (const { producer } of node.operands) if (producer) feedsSound.add(producer);
+  const weightsOf = ({ operands }: Node): number => Math.max(0, ...operands.map(({ constant }) => constant?.size ?? 0));
+  const nodes = [...ancestorsOf(durationsIn(graph).map(({ input }) => input))];
+  let room = FOR_DURATIONS * sum(graph.nodes().map(weightsOf));
+  for (const node of nodes.sort((a, b) => weightsOf(a) - weightsOf(b))) {
+    room -= weightsOf(node);
+    setPrecision(node, { form: 'float', reason: 'durations', int8Weights: room < 0 });
   }
-  for (const node of ancestorsOf(durations.map(({ input }) => input)))
-    setPrecision(node, { form: 'float', reason: 'durations', int8Weights: feedsSound.has(node) });
 }

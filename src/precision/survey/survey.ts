@@ -28,7 +28,7 @@ export interface Surveying {
   /** FP32's predicted time for one sample. */
   nanoseconds: number;
   use: Use;
-  baseline: Baseline;
+  baseline?: Baseline;
   job: Job;
 }
 
@@ -66,7 +66,7 @@ async function forwardRuns(model: Graph, samples: readonly Sample[], { baseline,
   try {
     for (const sample of samples) {
       await job.step('Surveying', runs.length, 2 * samples.length);
-      runs.push(asExample(baseline.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
+      runs.push(asExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
     }
   } finally {
     await session.close();

@@ -25,14 +25,22 @@ function soundsLikeWave({ values }: Output): boolean {
   return values.length >= LEAST_LENGTH && isCentred && products > LEAST_CORRELATION * energy;
 }
 
-const meanOf = (frames: readonly Float32Array[]): number =>
-  sum(frames.map((frame) => sum([...frame]))) / (frames.length * BANDS);
+/**
+ * Each frame's loudness plus each band's usual level. Any voice has those right, so they count as no signal, and an
+ * error is weighed against the detail that is left.
+ */
+function outlineOf(frames: readonly Float32Array[]): Float32Array {
+  const loudness = frames.map((frame) => sum([...frame]) / BANDS);
+  const timbre = Array.from(
+    { length: BANDS },
+    (_, band) => sum(frames.map((frame, at) => frame[band] - loudness[at])) / frames.length,
+  );
+  return new Float32Array(frames.length * BANDS).map((_, at) => loudness[Math.floor(at / BANDS)] + timbre[at % BANDS]);
+}
 
-/** Levels count from their mean, since their zero means nothing. */
-function asOutput(frames: readonly Float32Array[], mean: number): Output {
-  const values = new Float32Array(frames.length * BANDS);
-  for (const [at, frame] of frames.entries()) values.set(frame, at * BANDS);
-  return { dims: [frames.length, BANDS], values: values.map((level) => level - mean), integer: false };
+function detailOf(frames: readonly Float32Array[], outline: Float32Array): Output {
+  const values = outline.map((level, at) => frames[Math.floor(at / BANDS)][at % BANDS] - level);
+  return { dims: [frames.length, BANDS], values, integer: false };
 }
 
 function pictureOf(frames: readonly Float32Array[]): Picture {
@@ -57,11 +65,11 @@ export const speech: Kind<{ output: string; rate?: number }> = {
       const { values } = got[output];
       const theirs = ours.length ? alignedTo(ours, spectrogramOf(values.length ? values : new Float32Array(1))) : [];
       const distances = ours.map((frame, at) => distanceBetween(frame, theirs[at]));
-      const mean = meanOf(ours);
+      const outline = outlineOf(ours);
       return {
         ...verdictOf(distances.map((distance) => distance <= ALIKE)),
         distance: sum(distances),
-        inPlace: [{ [output]: asOutput(ours, mean) }, { [output]: asOutput(theirs, mean) }],
+        inPlace: [{ [output]: detailOf(ours, outline) }, { [output]: detailOf(theirs, outline) }],
       };
     },
     total: (verdicts) => ({
@@ -77,7 +85,7 @@ export const speech: Kind<{ output: string; rate?: number }> = {
         : {},
     seeds({ [output]: { values } }, sign) {
       const frames = spectrogramOf(values);
-      const energy = asOutput(frames, meanOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
+      const energy = detailOf(frames, outlineOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
       return { [output]: gradientOf(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };
     },
   }),

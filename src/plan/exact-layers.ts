@@ -1,6 +1,6 @@
-import type { Graph } from '../../graph/graph.js';
-import type { Node, Value } from '../../graph/node.js';
-import { REARRANGERS, WEIGHTED } from '../../targets/operators.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { REARRANGERS, WEIGHTED } from '../targets/operators.js';
 
 /** They have no result below zero, and are steepest just above it. */
 function needsPositive(node: Node): boolean {

@@ -1,0 +1,78 @@
+import { Tensor } from '../graph/tensor.js';
+import { type Algebra, withAlgebra } from '../runtime/algebra.js';
+import type { Job } from '../support/job.js';
+import { conditioningFor, inputFactors } from './conditioning.js';
+import type { BlockSize, Blocks, Residue } from './round-blocks.js';
+import { roundInBlocks } from './round-blocks.js';
+import type { Seen } from './rows.js';
+import type { Matrix, Stored } from './uses.js';
+import { ByMatrix, blockFor, stridesOf } from './uses.js';
+
+/** All that is written for one matrix. */
+export interface Form extends Blocks {
+  centring?: { means: Tensor; bias: Tensor };
+  factors?: Tensor;
+  apart?: { channels: Tensor; weights: Tensor };
+  residue?: Residue;
+}
+
+/** The product of one row with the matrix. */
+function timesMatrix(row: Float32Array, { tensor, byOutput, inputs, outputs }: Matrix): Tensor {
+  const weights = tensor.floats();
+  const totals = new Float64Array(outputs);
+  if (byOutput)
+    for (let o = 0, at = 0; o < outputs; o++) for (let k = 0; k < inputs; k++) totals[o] += weights[at++] * row[k];
+  else for (let k = 0, at = 0; k < inputs; k++) for (let o = 0; o < outputs; o++) totals[o] += weights[at++] * row[k];
+  return Tensor.from('float32', totals);
+}
+
+/** The weights of these inputs, as [inputs][outputs]. */
+function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
+  const weights = matrix.tensor.floats();
+  const strides = stridesOf(matrix);
+  const { outputs } = matrix;
+  const picked = new Float32Array(inputs.length * outputs).map(
+    (_, at) => weights[inputs[Math.floor(at / outputs)] * strides.input + (at % outputs) * strides.output],
+  );
+  return Tensor.from('float32', picked, [inputs.length, outputs]);
+}
+
+async function formOf(
+  { matrix, isTable }: Stored,
+  most: BlockSize,
+  seen: Seen | undefined,
+  algebra: Algebra,
+): Promise<Form | undefined> {
+  const size = { bits: most.bits, block: blockFor(matrix, most.block) };
+  const { rows = [], moments } = seen?.get(matrix) ?? {};
+  const steps = conditioningFor(matrix, rows, { ...size, isTable });
+  const { means, gains, loud } = steps;
+  const blocks = await roundInBlocks(matrix, size, { steps, isTable, rows, moments, algebra });
+  return (
+    blocks && {
+      ...blocks,
+      centring: means && { means: Tensor.from('float32', means), bias: timesMatrix(means, matrix) },
+      factors: (gains ?? loud) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
+      apart: loud && { channels: Tensor.from('int64', loud), weights: weightsOfInputs(loud, matrix) },
+    }
+  );
+}
+
+export type Forms = ByMatrix<Form | undefined>;
+
+/** Each of these matrices in blocks of at most this size. */
+export function formsOf(
+  matrices: readonly Stored[],
+  size: BlockSize,
+  seen: Seen | undefined,
+  job: Job,
+): Promise<Forms> {
+  return withAlgebra(async (algebra) => {
+    const forms: Forms = new ByMatrix();
+    for (const [done, stored] of matrices.entries()) {
+      await job.step(`Rounding to ${size.bits} bits, in blocks of ${size.block}`, done, matrices.length);
+      forms.set(stored.matrix, await formOf(stored, size, seen, algebra));
+    }
+    return forms;
+  });
+}
