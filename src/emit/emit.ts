@@ -14,6 +14,7 @@ import type { Settings } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
 import { needingBarrier } from './barriers.js';
 import { EXIT_BY_GEMM, exitByGemm, isFasterAsGemm } from './exit-by-gemm.js';
+import { attendByHead } from './float/attend-by-head.js';
 import { repeatSharedRow } from './float/repeat-shared-row.js';
 import { resizeChannelsLast } from './float/resize-channels-last.js';
 import { vectorToColumn } from './float/vector-to-column.js';
@@ -157,6 +158,7 @@ function writeBarriers(
 export const FINISHING: readonly Rewrite[] = [
   resizeChannelsLast,
   vectorToColumn,
+  attendByHead,
   widenBroadcast,
   repeatSharedRow,
   tileGates,

@@ -99,3 +99,25 @@ describe('a product with a vector', () => {
   test('stays where the other operand is one too', () =>
     untouched(speedUp, (net, x) => net.op('MatMul', [x, net.noise([8])]), { shape: [8] }));
 });
+
+describe('attention', () => {
+  const attention =
+    (between = (_net, scores) => scores, axis = -1) =>
+    (net, x) => {
+      const scores = net.op('MatMul', [x, net.op('Transpose', x, { perm: [0, 1, 3, 2] })]);
+      return net.op('MatMul', [net.op('Softmax', between(net, net.op('Mul', [scores, 0.1])), { axis }), x]);
+    };
+  const softmaxes = async (make, positions) => {
+    const open = (_, axis) => (axis === 2 ? positions : 1);
+    const graph = await rewritten(model(make, { shape: ['batch', 3, 'positions', 8] }), speedUp, { open });
+    return graph.nodes().filter(({ type }) => type === 'Softmax').length;
+  };
+
+  test('over many positions runs head by head', async () => expect(await softmaxes(attention(), 900)).toBe(3));
+
+  test.each([
+    ['few positions', attention(), 200],
+    ['a bias for each head', attention((net, scores) => net.op('Add', [scores, net.noise([3, 1, 1])])), 900],
+    ['a Softmax over the heads', attention(undefined, 1), 900],
+  ])('with %s is left', async (_, make, positions) => expect(await softmaxes(make, positions)).toBe(1));
+});

@@ -1,0 +1,70 @@
+import { seenSize, sizeOf } from '../../graph/dims.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Node, Value } from '../../graph/node.js';
+import { dequantizerOf } from '../../graph/qdq.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
+import { lowers } from '../../targets/settings.js';
+import { floatNodes } from './float-nodes.js';
+
+/** More scores than this leave the cache between the two products. With fewer, the Splits cost more than they save. */
+const CACHED_SCORES = 2 ** 21;
+const HEAD_AXIS = 1;
+const ARITHMETIC = new Set(['Add', 'Mul', 'Div']);
+
+function isAlikeForAllHeads({ dims }: Value): boolean {
+  return dims !== undefined && (dims.length < 3 || dims.at(-3) === 1);
+}
+
+function keepsHeadsApart(node: Node, scores: Value): boolean {
+  if (node.op === 'Softmax') return [-1, 3].includes(node.number('axis', -1));
+  return (
+    ARITHMETIC.has(node.op) &&
+    node.input === scores &&
+    isAlikeForAllHeads(node.operands[1]) &&
+    node.output.dims?.length === 4
+  );
+}
+
+/** The steps from the scores to the shares, and the MatMul that weighs the values by those. */
+function attentionFrom(first: Node): { steps: Node[]; last: Node } | undefined {
+  const steps: Node[] = [];
+  let scores = first.output;
+  for (let node = scores.soleConsumer; node; node = scores.soleConsumer) {
+    if (node.op === 'MatMul')
+      return node.input === scores && steps.at(-1)?.op === 'Softmax' ? { steps, last: node } : undefined;
+    if (!keepsHeadsApart(node, scores)) break;
+    steps.push(node);
+    scores = node.output;
+  }
+  return undefined;
+}
+
+function byHead(graph: Graph, x: Value, heads: number): Value[] {
+  const split = graph.add('Split', [x, graph.ints(Array<number>(heads).fill(1))], { axis: HEAD_AXIS });
+  for (let head = 1; head < heads; head++) split.setOutput(head, graph.fresh(split.id));
+  return split.results;
+}
+
+/** Attention over many positions runs one head at a time, whose scores then stay in the cache. */
+export const attendByHead: Rewrite = {
+  name: 'attend-by-head',
+  suits: lowers,
+  apply(graph) {
+    for (const first of floatNodes(graph, 'MatMul')) {
+      const attention = seenSize(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;
+      const heads = sizeOf(first.input, HEAD_AXIS) ?? 1;
+      if (!attention || heads < 2) continue;
+      const { steps, last } = attention;
+      const operands = [...first.operands, last.operands[1]];
+      if (!operands.every((x) => x.dims?.length === 4 && sizeOf(x, HEAD_AXIS) === heads && !dequantizerOf(x))) continue;
+      const [queries, keys, values] = operands.map((x) => byHead(graph, x, heads));
+      const each = queries.map((query, head) => {
+        const scores = graph.op('MatMul', [query, keys[head]], {}, first.id);
+        const shares = steps.reduce((x, { type, operands: own }) => graph.op(type, [x, ...own.slice(1)]), scores);
+        return graph.op('MatMul', [shares, values[head]], {}, last.id);
+      });
+
+      graph.replace(last.output, graph.op('Concat', each, { axis: HEAD_AXIS }));
+    }
+  },
+};
