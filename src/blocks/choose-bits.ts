@@ -17,7 +17,8 @@ import type { Matrix, Stored } from './uses.js';
 import { ByMatrix, matricesIn } from './uses.js';
 import { inBlocks } from './write-blocks.js';
 
-const BLOCK = 32;
+/** Beside four bits, the error of eight hardly depends on their blocks. */
+const SIZES = { narrow: { bits: 4, block: 32 }, wide: { bits: 8, block: 64 } } as const;
 const LEFT_BY_EIGHT_BITS = 4 ** -4;
 /**
  * The matrices with the most error for a weight get eight bits, until they hold this share of the weights, or have less
@@ -31,7 +32,7 @@ const TABLE_ERROR = 4;
 export interface Workload {
   exercise: Observing['exercise'];
   /** It may rest on what `exercise` saw. */
-  survey(): Promise<Sensitivity[]>;
+  survey(withEncoder: boolean): Promise<Sensitivity[]>;
   /** On samples that calibration did not use. */
   judge(graphs: readonly Graph[]): Promise<Tally>;
 }
@@ -40,6 +41,8 @@ export interface Narrowing {
   name: string;
   /** Without it, the weights are rounded plainly. */
   workload?: Workload;
+  /** The first graph, where that is quantized already. */
+  encoder?: Graph;
   budget?: Budget;
   maxBytes?: number;
   /** Of the model as it would be written. */
@@ -110,22 +113,22 @@ async function withinSize(
  * 2. Otherwise for those that four bits would ruin, and under a budget for as many more as it needs.
  */
 export async function inFewerBits(graphs: readonly Graph[], narrowing: Narrowing): Promise<Graph[]> {
-  const { name, workload, budget, maxBytes, job } = narrowing;
-  const matrices = matricesIn(graphs);
+  const { name, workload, encoder, budget, maxBytes, job } = narrowing;
+  const matrices = matricesIn(graphs.slice(encoder ? 1 : 0));
   job.enter('calibrate');
   const seen = workload && (await observe(graphs, { matrices, withMoments: true, exercise: workload.exercise }));
   job.enter('choose');
-  const sensitivities = (await workload?.survey()) ?? [];
+  const sensitivities = (await workload?.survey(!encoder)) ?? [];
   if (workload && !sensitivities.length)
     job.warn(`${name} could not be surveyed, so its tables get eight bits and its layers four.`);
   job.enter('refine');
-  const narrow = await formsOf(matrices, { bits: 4, block: BLOCK }, seen, job);
+  const narrow = await formsOf(matrices, SIZES.narrow, seen, job);
   const all = wideningsOf(matrices, narrow, sensitivities);
   logWidenings(all, job);
   const build = async (widened: readonly Widening[]): Promise<Graph[]> => {
-    const wide = await formsOf(widened, { bits: 8, block: BLOCK }, seen, job);
+    const wide = await formsOf(widened, SIZES.wide, seen, job);
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
-    return graphs.map((graph) => withHalves(inBlocks(graph, formOf)));
+    return graphs.map((graph, at) => (!at && encoder) || withHalves(inBlocks(graph, formOf)));
   };
 
   // 1. A size

@@ -54,7 +54,12 @@ export function generatingWorkload(fp32: Graphs, { prompts, judges, conventions,
           });
       }
     },
-    survey: () => surveyParts(fp32, calls, job),
+    survey: (withEncoder) =>
+      surveyParts(
+        fp32.filter(({ role }) => withEncoder || role !== 'encoder'),
+        calls,
+        job,
+      ),
     judge: (graphs) =>
       withGenerators([fp32, withGraphs(fp32, graphs)], conventions, (pair) =>
         compareGenerators(pair, fp32, judges, decode, job),

@@ -2,7 +2,7 @@ import type { QuantizeOptions } from '../../api/options.js';
 import type { QuantizeResult } from '../../api/results.js';
 import { inFewerBits } from '../../blocks/choose-bits.js';
 import { layerBitsOf } from '../../blocks/layer-bits.js';
-import { matricesIn } from '../../blocks/uses.js';
+import { matricesIn, weightsIn } from '../../blocks/uses.js';
 import { chooseBlocks } from '../../generation/choose-blocks.js';
 import type { Conventions } from '../../generation/generator.js';
 import type { Graphs } from '../../generation/judge.js';
@@ -12,6 +12,7 @@ import type { Graph } from '../../graph/graph.js';
 import { Baseline } from '../../measure/fidelity/baseline.js';
 import { kernelNodesOf, kernelsIn } from '../../measure/kernels/kernels.js';
 import type { ModelFile } from '../../onnx/read.js';
+import { weightBytes } from '../../onnx/write.js';
 import { generationPage } from '../../report/generation.js';
 import type { Model } from '../folders/read-folder.js';
 import { storeLike } from '../folders/store.js';
@@ -46,7 +47,13 @@ interface Start {
   options: QuantizeOptions;
 }
 
-/** An encoder of sound reads many rows at once. So it is bound by arithmetic, and gets pairs like any other model. */
+/** Four bits, their scales, and room for the steps before the layers. */
+const LEAST_BYTES_A_WEIGHT = 0.65;
+
+/**
+ * An encoder of sound reads many rows at once. So it is bound by arithmetic, and gets pairs like any other model. Most of
+ * those rows are padding, and four bits that are fitted to them ruin the few that hold speech.
+ */
 function encoderWithPairs(file: ModelFile, options: QuantizeOptions, run: Run): Promise<Made> {
   const settings = { ...run.settings, task: 'none' as const, budget: undefined };
   const baseline = new Baseline({ graph: file.graph, task: 'none' });
@@ -65,9 +72,12 @@ async function quantizeParts(
   const { maxBytes } = settings;
   const originals = fp32.map(({ graph }) => graph);
   const bytesOf = (graphs: readonly Graph[]): number => recordAndCount(source, graphs, options);
+  if (settings.precision === 'int4') refuseUnlessFourBitsServe(source.name, originals, settings);
+  const listener = options.calib ? listenerOf(source) : undefined;
+  const paired = listener && (await encoderWithPairs(listener, options, run));
+  const room = (maxBytes ?? Infinity) - LEAST_BYTES_A_WEIGHT * weightsIn(matricesIn(originals.slice(1)));
+  const encoder = paired && weightBytes(paired.model) < room ? paired : undefined;
   if (mayFitInEightBits(originals, settings)) {
-    const listener = listenerOf(source);
-    const encoder = listener && (await encoderWithPairs(listener, options, run));
     const graphs = await chooseBlocks(fp32, {
       prompts: prompting.prompts,
       conventions,
@@ -82,7 +92,17 @@ async function quantizeParts(
   const workload = options.calib
     ? generatingWorkload(fp32, { ...prompting, prompts: prompting.many, conventions, job })
     : undefined;
-  return { graphs: await inFewerBits(originals, { ...settings, name: source.name, workload, bytesOf, job }) };
+  return {
+    graphs: await inFewerBits(originals, {
+      ...settings,
+      name: source.name,
+      workload,
+      encoder: encoder?.model,
+      bytesOf,
+      job,
+    }),
+    encoder,
+  };
 }
 
 /** Quantizes every part of a model that generates text, and judges them together. */
