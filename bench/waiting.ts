@@ -4,9 +4,9 @@ import { withScratchFolder } from '../src/support/files.js';
 import { markdownTable, readManifest, timedQuantize } from './harness.js';
 
 // Where the time to quantize goes, and how it compares with that of another checkout.
-// Usage: waiting.ts FOLDER [a,b] [OTHER/bin/kenosis.js]
+// Usage: waiting.ts FOLDER [a,b] [OTHER/bin/kenosis.js] [FOLDER TO KEEP THE FILES IN]
 
-const [manifest, only, other] = process.argv.slice(2);
+const [manifest, only, other, kept] = process.argv.slice(2);
 const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check'] as const;
 
 const rows: (string | number)[][] = [
@@ -15,7 +15,7 @@ const rows: (string | number)[][] = [
 for (const { name, model, calib, options } of readManifest(manifest, only)) {
   await withScratchFolder(async (folder) => {
     const run = (bin?: string): ReturnType<typeof timedQuantize> =>
-      timedQuantize(model, { ...options, calib, output: join(folder, 'int8.onnx') }, bin);
+      timedQuantize(model, { ...options, calib, output: join(kept ?? folder, `${name}${bin ? '.other' : ''}.onnx`) }, bin);
     const { result, seconds, peakBytes, log } = run();
     const before = other ? run(other) : undefined;
     const [, sessions, runs] = /(\d+) sessions.* (\d+) runs/.exec(log) ?? [];
