@@ -15,7 +15,11 @@ const rows: (string | number)[][] = [
 for (const { name, model, calib, options } of readManifest(manifest, only)) {
   await withScratchFolder(async (folder) => {
     const run = (bin?: string): ReturnType<typeof timedQuantize> =>
-      timedQuantize(model, { ...options, calib, output: join(kept ?? folder, `${name}${bin ? '.other' : ''}.onnx`) }, bin);
+      timedQuantize(
+        model,
+        { ...options, calib, output: join(kept ?? folder, `${name}${bin ? '.other' : ''}.onnx`) },
+        bin,
+      );
     const { result, seconds, peakBytes, log } = run();
     const before = other ? run(other) : undefined;
     const [, sessions, runs] = /(\d+) sessions.* (\d+) runs/.exec(log) ?? [];

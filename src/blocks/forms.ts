@@ -3,7 +3,7 @@ import { type Algebra, withAlgebra } from '../runtime/algebra.js';
 import type { Job } from '../support/job.js';
 import { conditioningFor, inputFactors } from './conditioning.js';
 import type { BlockSize, Blocks, Residue } from './round-blocks.js';
-import { roundInBlocks } from './round-blocks.js';
+import { roundByOutput, roundInBlocks } from './round-blocks.js';
 import type { Seen } from './rows.js';
 import type { Matrix, Stored } from './uses.js';
 import { ByMatrix, blockFor, stridesOf } from './uses.js';
@@ -37,17 +37,26 @@ function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
   return Tensor.from('float32', picked, [inputs.length, outputs]);
 }
 
+/** On this many rows at once a layer is bound by arithmetic, where the plain integer kernel is twice as fast as that of blocks. */
+const MANY_ROWS = 256;
+
+/** The most that a matrix may have. With `dynamic`, one that multiplies many rows at once gets no blocks. */
+type Wanted = BlockSize & { dynamic?: boolean };
+
 async function formOf(
   { matrix, isTable }: Stored,
-  most: BlockSize,
+  most: Wanted,
   seen: Seen | undefined,
   algebra: Algebra,
 ): Promise<Form | undefined> {
-  const size = { bits: most.bits, block: blockFor(matrix, most.block) };
-  const { rows = [], moments } = seen?.get(matrix) ?? {};
+  const { rows = [], moments, rowsACall = 0 } = seen?.get(matrix) ?? {};
+  const isDynamic = most.dynamic && !isTable && rowsACall >= MANY_ROWS;
+  const size = { bits: most.bits, block: isDynamic ? matrix.inputs : blockFor(matrix, most.block) };
   const steps = conditioningFor(matrix, rows, { ...size, isTable });
   const { means, gains, loud } = steps;
-  const blocks = await roundInBlocks(matrix, size, { steps, isTable, rows, moments, algebra });
+  const blocks = isDynamic
+    ? roundByOutput(matrix, steps)
+    : await roundInBlocks(matrix, size, { steps, isTable, rows, moments, algebra });
   return (
     blocks && {
       ...blocks,
@@ -61,12 +70,7 @@ async function formOf(
 export type Forms = ByMatrix<Form | undefined>;
 
 /** Each of these matrices in blocks of at most this size. */
-export function formsOf(
-  matrices: readonly Stored[],
-  size: BlockSize,
-  seen: Seen | undefined,
-  job: Job,
-): Promise<Forms> {
+export function formsOf(matrices: readonly Stored[], size: Wanted, seen: Seen | undefined, job: Job): Promise<Forms> {
   return withAlgebra(async (algebra) => {
     const forms: Forms = new ByMatrix();
     for (const [done, stored] of matrices.entries()) {

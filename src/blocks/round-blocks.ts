@@ -8,7 +8,7 @@ import { allFinite, quantile } from '../support/math.js';
 import { blockScales } from '../weights/block-scales.js';
 import type { Rounder } from '../weights/rounder.js';
 import { roundToNearest } from '../weights/rounder.js';
-import { peakOf } from '../weights/scales.js';
+import { peakOf, weightScales } from '../weights/scales.js';
 import type { Conditioning } from './conditioning.js';
 import { inputFactors, sizesOf, weightFactors, withoutGiants } from './conditioning.js';
 import type { Matrix } from './uses.js';
@@ -23,6 +23,8 @@ export interface BlockSize {
 export interface Blocks extends BlockSize {
   codes: Tensor;
   scales: Tensor;
+  /** Each output is one block, and the whole input gets one range at run time. */
+  isDynamic?: boolean;
 }
 
 /** Within these, a float16 is a scale to three digits, or too small beside the largest to matter. */
@@ -161,4 +163,20 @@ export async function roundInBlocks(
     codes: fourBitTensor(codes, dims),
     residue: await residueOf(rounder, codes, rows, algebra),
   };
+}
+
+/** For the runtime's plain integer kernel, whose sums must not saturate on any CPU. */
+export function roundByOutput(matrix: Matrix, steps: Conditioning): Blocks | undefined {
+  const { inputs, outputs } = matrix;
+  const weights = byOutputs(matrix, weightFactors(steps, inputs, false));
+  if (!allFinite(weights)) return undefined;
+  const shape = { outputs, groupInputs: inputs, taps: 1 };
+  const limit = inputs % 2 ? 'half' : 'pairs';
+  const scales = weightScales(weights, shape, { limit, perTensor: false, biasInSteps: () => 0 });
+  const codes = Tensor.of({
+    type: 'int8',
+    dims: [outputs, inputs],
+    data: roundToNearest({ weights, scales, shape, limit }),
+  });
+  return { bits: 8, block: inputs, codes, scales: Tensor.from('float32', scales), isDynamic: true };
 }

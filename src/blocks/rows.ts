@@ -20,11 +20,16 @@ const KEPT_ROWS = 128;
 class RowSample {
   rows: Float32Array[] = [];
   #seen = 0;
+  #calls = 0;
   #step = 1;
   readonly #waiting: Float32Array[] = [];
 
   /** With `moments`, it takes those of many more rows too. */
   constructor(readonly moments?: Moments) {}
+
+  get rowsACall(): number {
+    return this.#seen / (this.#calls || 1);
+  }
 
   /** Adds the rows that wait to the moments, if there are at least this many. */
   async settle(algebra: Algebra, least: number): Promise<void> {
@@ -38,6 +43,7 @@ class RowSample {
   }
 
   add(values: Float32Array, width: number): void {
+    if (values.length) this.#calls++;
     const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
     for (let at = 0; this.moments && at < values.length; at += stride) this.#waiting.push(values.slice(at, at + width));
     for (let at = 0; at < values.length; at += width) {

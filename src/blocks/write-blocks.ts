@@ -66,19 +66,43 @@ class Writer {
     return graph.op('Mul', [this.#inFloat32(codes, form.codes), spread], {}, `${node.id}_restored`);
   }
 
-  multiply({ node, matrix }: MatrixUse, form: Form): Value {
+  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Form): Value {
     const { graph } = this;
+    const [codes, scales] = this.#blocks(matrix, form).map((stored) => this.#asKernelReads(stored));
+    const blocks = [codes, this.#inFloat32(scales, form.scales)];
+    const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: form.block }, `${node.id}_weights`);
+    return inherit(graph.add('MatMul', [x, weights], {}, `${node.id}_product`), node);
+  }
+
+  /** The runtime fuses all of this into DynamicQuantizeMatMul. */
+  #byDynamicRange(x: Value, { node, matrix }: MatrixUse, form: Form): Value {
+    const { graph } = this;
+    const [codes, scales] = this.#blocks(matrix, form);
+    const quantizer = graph.add('DynamicQuantizeLinear', [x], {}, `${node.id}_input`);
+    for (const index of [1, 2]) quantizer.setOutput(index, graph.fresh(quantizer.id));
+    const [rounded, step, zero] = quantizer.results;
+    const sums = inherit(
+      graph.add('MatMulInteger', [rounded, this.#asKernelReads(codes), zero], {}, `${node.id}_sums`),
+      node,
+    );
+    return graph.op(
+      'Mul',
+      [this.#inFloat32(sums, { type: 'int32' }), graph.op('Mul', [step, scales])],
+      {},
+      `${node.id}_product`,
+    );
+  }
+
+  multiply(use: MatrixUse, form: Form): Value {
+    const { graph } = this;
+    const { node, matrix } = use;
     const { centring, factors, apart } = form;
     const step = (type: string, x: Value, tensor: Tensor, role: string, attributes = {}): Value =>
       graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
 
-    const [codes, scales] = this.#blocks(matrix, form);
-    const blocks = [this.#asKernelReads(codes), this.#inFloat32(this.#asKernelReads(scales), form.scales)];
-    const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: form.block }, `${node.id}_weights`);
-
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
     const scaled = factors ? step('Mul', centred, factors, 'gains') : centred;
-    let y = inherit(graph.add('MatMul', [scaled, weights], {}, `${node.id}_product`), node);
+    let y = form.isDynamic ? this.#byDynamicRange(scaled, use, form) : this.#byBlocks(scaled, use, form);
     if (centring) y = step('Add', y, centring.bias, 'mean_bias');
     else if (apart || needsBarrier(node)) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
     if (apart) {

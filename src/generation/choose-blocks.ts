@@ -70,7 +70,8 @@ export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<Gr
   job.enter('refine');
   for (let sizes = fits ? BLOCK_SIZES.toReversed() : BLOCK_SIZES; sizes.length; ) {
     const [block, ...later] = sizes;
-    const forms = await formsOf(matrices, { bits: 8, block }, seen, job);
+    // What an encoder of sound gives is normalized, so one range suits it. That of a text may have huge tokens.
+    const forms = await formsOf(matrices, { bits: 8, block, dynamic: encoder !== undefined }, seen, job);
     const built = graphs.map((graph, at) => (!at && encoder) || inBlocks(graph, (matrix) => forms.get(matrix)));
     if (fits ? fits(built) : !later.length) return built;
     sizes = later;

@@ -80,6 +80,18 @@ test.each([
   expect(await kernelsOf(blocks)).toMatchObject({ integerMatMuls: 1, floatMatMuls: 0 });
 });
 
+test.each([
+  [300, 'DynamicQuantizeMatMul'],
+  [100, 'MatMulNBits'],
+])('a layer that multiplies %i rows at once runs as %s, and keeps its numbers on fewer', async (count, kernel) => {
+  const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
+  const size = { bits: 8, block: 32, dynamic: true };
+  const written = await blocksOf(modern(source), size, samples(source, 2, { open: () => count }));
+  expect((await kernelsOf(written)).operators).toEqual({ [kernel]: 1 });
+  const feeds = samples(source, 4, { seed: 9, open: () => 13 });
+  expect(sqnr(await run(source, feeds), await run(encodeGraph(written), feeds))).toBeGreaterThan(35);
+});
+
 describe('four bits', () => {
   const FOUR = { bits: 4, block: 32 };
 
