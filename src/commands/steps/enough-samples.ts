@@ -2,7 +2,8 @@ import { CHECK_SAMPLES } from '../../data/divide.js';
 import type { Graph } from '../../graph/graph.js';
 import { asLayer } from '../../graph/layer.js';
 import type { Node } from '../../graph/node.js';
-import { valueCount } from '../../measure/fidelity/examples.js';
+import { asFloats } from '../../graph/tensor.js';
+import { maskIn, valueCount } from '../../measure/fidelity/examples.js';
 import { floatCost } from '../../precision/estimates/node-costs.js';
 import { durationsIn } from '../../shapes/durations.js';
 import { sum } from '../../support/math.js';
@@ -24,10 +25,16 @@ async function samplesNeeded(graph: Graph, { fitted, feed }: Samples, costs: Cos
   if (2 * timeOf(onTokens) <= timeOf(layers)) return Infinity;
   // The graph's sizes are those of the first sample.
   const sizes: number[] = [];
-  for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples'))
+  const unpadded: number[] = [];
+  for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples')) {
+    const mask = maskIn(sample.feed);
     sizes.push(valueCount(sample.feed));
+    unpadded.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
+  }
   const usual = sum(sizes) / sizes.length / valueCount(feed);
-  const tokens = usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));
+  // Padding tells a layer nothing.
+  const tokens =
+    (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));
   return Math.ceil(Math.max(SETTLED.samples, SETTLED.tokens / tokens, CHEAP_NANOSECONDS / (usual * timeOf(layers))));
 }
 

@@ -9,7 +9,7 @@ import type { Example } from '../answers/kind.js';
 const INDEX_TYPES: readonly ElementType[] = ['int32', 'int64', 'uint32', 'uint64', 'bool'];
 
 /** The mask of a text that has padding. */
-function maskIn(feed: Feed): TensorData | undefined {
+export function maskIn(feed: Feed): TensorData | undefined {
   const [, mask] = Object.entries(feed).find(([name, { dims }]) => isMaskName(name) && dims.length === 2) ?? [];
   return mask && asFloats(mask).includes(0) ? mask : undefined;
 }
