@@ -32,7 +32,8 @@ const COUNTED: Record<KindName, string> = {
 export function describeAnswer(figures: AnswerFigures): string | undefined {
   const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0, spectralDistance = 0 } = figures;
   if (kind === 'none') return undefined;
-  if (kind === 'images') return `${dB(psnr)} PSNR against FP32's pictures`;
+  if (kind === 'images')
+    return total ? `${dB(psnr)} PSNR against FP32's pictures` : 'too few images in these samples to judge';
   if (agreement === null) return `too few ${kind === 'oriented' ? 'detections' : kind} in these samples to judge`;
   const digits = total < 200 && kind !== 'ranking' ? 0 : 1;
   // A model that changed any answer must not read as 100 %.

@@ -133,3 +133,10 @@ test('a square that is turned by 45 degrees overlaps itself in an octagon', () =
     octagon / (2 - octagon),
   );
 });
+
+test('an output that is always empty gets no PSNR', () => {
+  const tally = tallyFor({ task: 'images' });
+  const outputs = { y: { type: 'float32', dims: [0, 1, 7, 7], data: new Float32Array() } };
+  tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
+  expect(headline(tally.summary())).toBe('too few images in these samples to judge');
+});

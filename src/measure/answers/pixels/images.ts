@@ -45,10 +45,11 @@ export const images: Kind<Layout> = {
       return { agreed: peak ** 2 * values.length, outOf: error };
     },
     show: (example) => ({ picture: asPicture(example[output], low, peak) }),
-    total: (verdicts) => ({
-      agreement: null,
-      count: verdicts.length,
-      psnr: decibels(sum(verdicts.map(({ agreed }) => agreed)), sum(verdicts.map(({ outOf }) => outOf))),
-    }),
+    total(verdicts) {
+      const [peaks, errors] = [sum(verdicts.map(({ agreed }) => agreed)), sum(verdicts.map(({ outOf }) => outOf))];
+      // An empty output is no picture.
+      const count = verdicts.filter(({ agreed }) => agreed !== 0).length;
+      return { agreement: null, count, psnr: count ? decibels(peaks, errors) : undefined };
+    },
   }),
 };
