@@ -1,3 +1,5 @@
+import { tones } from '../support/sounds.js';
+
 // Outputs as exporters lay them out. `make` gives one sample's, as [dims, values] by name.
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 const transposed = (table) => table[0].flatMap((_, column) => table.map((row) => row[column]));
@@ -131,6 +133,13 @@ export const LAYOUTS = [
     'text',
     (r) => ({ y: byRow(times(12, (step) => (step % 2 ? [...r.normals(10).with(0, 9)] : peaked(r, 10)))) }),
   ],
+  [
+    'a transcript',
+    'words',
+    (r) => ({ y: byRow(times(40, (step) => (step % 2 ? [...r.normals(10).with(0, 9)] : peaked(r, 10)))) }),
+    stating({ task: 'words', blank: 0 }),
+  ],
+  ['a wave', 'speech', (r) => ({ y: [[1, 4096], tones(4096, r.int(1e6))] })],
   ['next tokens', 'tokens', (r) => ({ logits: byRow(times(6, () => peaked(r, 50))) }), stating({ task: 'tokens' })],
   [
     'tags',

@@ -75,7 +75,9 @@ describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
         ...DAMAGES,
         ...(/scores$/.test(field.role) && field.columns ? {} : { swapped: (_, other) => other }),
       };
-      return Object.entries(damages).flatMap(([how, damage]) => {
+      // A wave sounds the same upside down.
+      const harmful = Object.entries(damages).filter(([how]) => how !== 'negated' || kind !== 'speech');
+      return harmful.flatMap(([how, damage]) => {
         const tally = tallyOf(make, evidence, (got, other) => {
           const { data } = got[field.output];
           for (const at of indicesOf(field, got[field.output]))

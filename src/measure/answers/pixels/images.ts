@@ -48,7 +48,7 @@ export const images: Kind<Layout> = {
     total(verdicts) {
       const [peaks, errors] = [sum(verdicts.map(({ agreed }) => agreed)), sum(verdicts.map(({ outOf }) => outOf))];
       // An empty output is no picture.
-      const count = verdicts.filter(({ agreed }) => agreed !== 0).length;
+      const count = verdicts.filter(({ agreed }) => agreed > 0).length;
       return { agreement: null, count, psnr: count ? decibels(peaks, errors) : undefined };
     },
   }),
