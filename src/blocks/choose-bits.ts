@@ -7,6 +7,7 @@ import { byWorth, upgradesWithin } from '../precision/choice/upgrades.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
+import type { Target } from '../targets/targets.js';
 import type { Form, Forms } from './forms.js';
 import { formsOf } from './forms.js';
 import type { Sensitivity } from './importance.js';
@@ -39,6 +40,7 @@ export interface Workload {
 
 export interface Narrowing {
   name: string;
+  target: Target;
   /** Without it, the weights are rounded plainly. */
   workload?: Workload;
   /** The first graph, where that is quantized already. */
@@ -128,7 +130,7 @@ export async function inFewerBits(graphs: readonly Graph[], narrowing: Narrowing
   const build = async (widened: readonly Widening[]): Promise<Graph[]> => {
     const wide = await formsOf(widened, SIZES.wide, seen, job);
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
-    return graphs.map((graph, at) => (!at && encoder) || withHalves(inBlocks(graph, formOf)));
+    return graphs.map((graph, at) => (!at && encoder) || withHalves(inBlocks(graph, formOf, narrowing.target)));
   };
 
   // 1. A size

@@ -14,10 +14,21 @@ function codesBehind(value: Value | undefined): Tensor | undefined {
     : value?.constant;
 }
 
+/** A layer's blocks lie behind a DequantizeLinear, or behind a Mul by scales that a Gather spreads over each block. */
+function blocksOf({ inputs: [, weights] }: Node): { codes?: Tensor; blockSize: number | null } {
+  const dequantizer = dequantizerOf(weights);
+  if (dequantizer?.number('block_size', 0))
+    return { codes: codesBehind(dequantizer.input), blockSize: dequantizer.number('block_size', 0) };
+  const restorer = weights?.producer?.type === 'Transpose' ? weights.producer.input.producer : undefined;
+  const spreader = restorer?.type === 'Mul' ? restorer.inputs[1]?.producer : undefined;
+  const blocks = spreader?.type === 'Gather' ? spreader.inputs[1]?.constant?.numbers() : undefined;
+  return blocks ? { codes: codesBehind(restorer?.input), blockSize: blocks.lastIndexOf(0) + 1 } : { blockSize: null };
+}
+
 function bitsOf(node: Node): LayerBits[] {
-  const dequantizer = node.type === 'MatMul' ? dequantizerOf(node.inputs[1]) : undefined;
-  const blockSize = dequantizer?.number('block_size', 0) || null;
-  const codes = codesBehind(node.type === 'Gather' ? node.input : blockSize ? dequantizer?.input : undefined);
+  if (node.type !== 'MatMul' && node.type !== 'Gather') return [];
+  const { codes, blockSize } =
+    node.type === 'MatMul' ? blocksOf(node) : { codes: codesBehind(node.input), blockSize: null };
   const bits = codes && hasFourBits(codes) ? 4 : 8;
   if (codes?.dims.length !== 2 || (bits === 8 && codes.type !== 'int8')) return [];
   return [{ name: node.label, operator: node.type, bits, blockSize }];

@@ -4,6 +4,7 @@ import type { Tensor } from '../graph/tensor.js';
 import { editEverywhere } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit } from '../rewrite/rewrite.js';
+import type { Target } from '../targets/targets.js';
 import type { Form } from './forms.js';
 import { type Matrix, type MatrixUse, matrixUses } from './uses.js';
 
@@ -22,6 +23,7 @@ class Writer {
     private readonly root: Graph,
     private readonly graph: Graph,
     private readonly names: Map<Tensor, string>,
+    private readonly target: Target,
   ) {}
 
   #stored(tensor: Tensor, hint: string): Value {
@@ -56,6 +58,12 @@ class Writer {
     const [codes, scales] = [allCodes, allScales].map((table) =>
       graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`),
     );
+    return this.#restored(codes, scales, { node, matrix }, form);
+  }
+
+  /** Rows of codes times their blocks' scales. */
+  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: Form): Value {
+    const { graph } = this;
     const blocks = graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / form.block)));
     const spread = graph.op(
       'Gather',
@@ -64,6 +72,18 @@ class Writer {
       `${scales.name}_spread`,
     );
     return graph.op('Mul', [this.#inFloat32(codes, form.codes), spread], {}, `${node.id}_restored`);
+  }
+
+  /** The runtime folds the weights at load, and the layer then runs as FP32's does. */
+  #byFloats(x: Value, use: MatrixUse, form: Form): Value {
+    const [codes, scales] = this.#blocks(use.matrix, form);
+    const weights = this.#asKernelReads(this.#restored(codes, scales, use, form));
+    return inherit(this.graph.add('MatMul', [x, weights], {}, `${use.node.id}_product`), use.node);
+  }
+
+  #product(x: Value, use: MatrixUse, form: Form): Value {
+    if (form.isDynamic) return this.#byDynamicRange(x, use, form);
+    return this.target.blocks === 'restored' ? this.#byFloats(x, use, form) : this.#byBlocks(x, use, form);
   }
 
   #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Form): Value {
@@ -102,7 +122,7 @@ class Writer {
 
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
     const scaled = factors ? step('Mul', centred, factors, 'gains') : centred;
-    let y = form.isDynamic ? this.#byDynamicRange(scaled, use, form) : this.#byBlocks(scaled, use, form);
+    let y = this.#product(scaled, use, form);
     if (centring) y = step('Add', y, centring.bias, 'mean_bias');
     else if (apart || needsBarrier(node)) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
     if (apart) {
@@ -115,11 +135,11 @@ class Writer {
 }
 
 /** A copy of a model at opset 21, with each matrix that has a form in that form. */
-export function inBlocks(model: Graph, formOf: (matrix: Matrix) => Form | undefined): Graph {
+export function inBlocks(model: Graph, formOf: (matrix: Matrix) => Form | undefined, target: Target): Graph {
   const root = model.clone();
   const names = new Map<Tensor, string>();
   editEverywhere(root, (graph) => {
-    const writer = new Writer(root, graph, names);
+    const writer = new Writer(root, graph, names, target);
     for (const use of matrixUses(graph)) {
       const form = formOf(use.matrix);
       if (form) graph.replace(use.node.output, use.looksUp ? writer.lookUp(use, form) : writer.multiply(use, form));

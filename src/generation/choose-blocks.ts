@@ -6,6 +6,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
+import type { Target } from '../targets/targets.js';
 import type { Conventions, Course, Generator, Prompt } from './generator.js';
 import type { Graphs } from './judge.js';
 import { generatorOf, lengthAfter, TokenTally, withGenerators, withGraphs } from './judge.js';
@@ -22,6 +23,7 @@ const KEPT_LOGITS = 2 ** 24;
 export interface Choosing {
   prompts: readonly Prompt[];
   conventions: Conventions;
+  target: Target;
   /** A budget of the user's. Without one, the divergence decides. */
   suffices(tally: Tally): boolean;
   /** A size of the user's. The smallest blocks that fit are then taken. */
@@ -72,7 +74,9 @@ export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<Gr
     const [block, ...later] = sizes;
     // What an encoder of sound gives is normalized, so one range suits it. That of a text may have huge tokens.
     const forms = await formsOf(matrices, { bits: 8, block, dynamic: encoder !== undefined }, seen, job);
-    const built = graphs.map((graph, at) => (!at && encoder) || inBlocks(graph, (matrix) => forms.get(matrix)));
+    const built = graphs.map(
+      (graph, at) => (!at && encoder) || inBlocks(graph, (matrix) => forms.get(matrix), choosing.target),
+    );
     if (fits ? fits(built) : !later.length) return built;
     sizes = later;
     if (fits) continue;

@@ -145,7 +145,7 @@ export function quantizeText(result: QuantizeResult): string {
         `Largest cause: ${speed.slowerBecause}`,
       ]
     : [`${latency}, ${times(speed.speedup)} as fast`];
-  if (byToken) verdict.push(describePrompt(generation));
+  if (byToken && inIntegers) verdict.push(describePrompt(generation));
   if (realTime)
     verdict.push(`${realTime.fp32.toFixed(1)} → ${realTime.int8.toFixed(1)} seconds of sound for each second`);
   if (speed.noisy) verdict.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');

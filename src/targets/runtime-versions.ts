@@ -32,8 +32,8 @@ function needsOf(graph: Graph): Need[] {
 }
 
 /** The oldest ONNX Runtime that loads a model, where that is newer than its source needed. */
-export function newerRuntimeFor(model: Graph, source: Graph, hasFourBitTable = false): QuantizeResult['needs'] {
-  if (hasFourBitTable && source.opset < 23) return { runtime: '1.23', because: 'a table in four bits' };
+export function newerRuntimeFor(model: Graph, source: Graph, castsFourBits = false): QuantizeResult['needs'] {
+  if (castsFourBits && source.opset < 23) return { runtime: '1.23', because: 'a Cast from four bits' };
   const [ours, theirs] = [model, source].map((graph) => needsOf(graph).reduce((a, b) => (b.minor > a.minor ? b : a)));
   return ours.minor > theirs.minor ? { runtime: `1.${ours.minor}`, because: ours.because } : null;
 }

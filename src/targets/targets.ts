@@ -28,8 +28,11 @@ export interface Target {
   fusesUnasked: readonly string[];
   /** Two neighbouring products are added in a saturating int16. */
   pairSumsSaturate: boolean;
-  /** It has a kernel for weights in blocks of four bits. */
-  fourBits: boolean;
+  /**
+   * What serves weights in blocks: a kernel, or turning them back to float when the model loads. WebAssembly's kernel
+   * takes ten times as long as FP32. On an `untried` runtime, eight bits are written as for a kernel, and four are refused.
+   */
+  blocks: 'kernel' | 'restored' | 'untried';
   /** Every tensor is int8 with zero point 0. */
   signedOnly: boolean;
   bias: 'int32' | 'float32';
@@ -54,7 +57,7 @@ const cpu: Target = {
   fusesResidualAdd: false,
   fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
   pairSumsSaturate: true,
-  fourBits: true,
+  blocks: 'kernel',
   signedOnly: false,
   bias: 'int32',
 };
@@ -62,7 +65,7 @@ const cpu: Target = {
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
   'cpu-vnni': { ...cpu, pairSumsSaturate: false },
-  web: { ...cpu, costs: WEB_COSTS },
+  web: { ...cpu, costs: WEB_COSTS, blocks: 'restored' },
   openvino: {
     lowered: false,
     costs: CPU_COSTS,
@@ -76,7 +79,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     fusesResidualAdd: true,
     fusesUnasked: [],
     pairSumsSaturate: true,
-    fourBits: false,
+    blocks: 'untried',
     signedOnly: false,
     bias: 'float32',
   },
@@ -93,7 +96,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     fusesResidualAdd: true,
     fusesUnasked: [],
     pairSumsSaturate: false,
-    fourBits: false,
+    blocks: 'untried',
     signedOnly: true,
     bias: 'float32',
   },

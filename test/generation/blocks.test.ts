@@ -10,6 +10,7 @@ import { readModel } from '../../src/onnx/read.js';
 import { fourBitTensor } from '../../src/onnx/tensors.js';
 import { encodeGraph } from '../../src/onnx/write.js';
 import { Job } from '../../src/support/job.js';
+import { TARGETS } from '../../src/targets/targets.js';
 import { float, model, random } from '../support/build.js';
 import { run, samples, sqnr } from '../support/run.js';
 
@@ -23,7 +24,7 @@ async function blocksOf(graph, size, feeds = []) {
   };
   const seen = await observe([graph], { matrices, withMoments: size.bits === 4, exercise });
   const forms = await formsOf(matrices, size, seen, new Job());
-  return inBlocks(graph, (matrix) => forms.get(matrix));
+  return inBlocks(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
 }
 
 /** On few rows, and then judged on other rows and another number of them. */

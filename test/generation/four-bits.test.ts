@@ -138,3 +138,21 @@ describe('--max-size', () => {
       /cannot meet both.* \d+\.\d dB short/,
     ));
 });
+
+test.each(['auto', 'int4'])(
+  'for the web, --precision %s restores its blocks when the model loads',
+  async (precision) => {
+    const home = scratch();
+    const source = folderOf(join(home, 'model'), {
+      'encoder_model.onnx': encoder(),
+      'decoder_model_merged.onnx': mergedDecoder(),
+    });
+    const [lines, output] = ['calib.txt', 'small'].map((name) => join(home, name));
+    writeFileSync(lines, texts(60).join('\n'));
+    const { kernels, fidelity, meanBits } = await quantize(source, { calib: lines, target: 'web', precision, output });
+    expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize|Transpose/.test(type))).toEqual([]);
+    expect(fidelity.answers.agreement).toBeGreaterThan(85);
+    expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
+    expect((await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32)).toHaveLength(8);
+  },
+);

@@ -80,6 +80,7 @@ async function quantizeParts(
   if (mayFitInEightBits(originals, settings)) {
     const graphs = await chooseBlocks(fp32, {
       prompts: prompting.prompts,
+      target: settings.target,
       conventions,
       suffices: (tally) => checksOf(tally.summary(), options).every(({ passed }) => passed),
       fits: maxBytes === undefined ? undefined : (built) => bytesOf(built) <= maxBytes,
@@ -129,6 +130,7 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
   if (!unearned) refuseUnmet(source.name, tally, options, bytes);
   if (!unearned) verify(tally, run);
   const nodes = await kernelNodesOf(...graphs);
+  const kernels = kernelsIn(nodes);
   warnOfRestored(nodes, job);
 
   const stored = storeLike(source, graphs, options);
@@ -145,9 +147,9 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
   const result: QuantizeResult = {
     ...stored.fields,
     ...storage,
-    kernels: kernelsIn(nodes),
+    kernels,
     fidelity: { on, ...earnedFigures(tally, unearned, job) },
-    speed: timed.speed,
+    speed: { ...timed.speed, slowerBecause: kernels.integerMatMuls ? timed.speed.slowerBecause : null },
     ...(timed.realTime && { realTime: timed.realTime }),
     generation: { blockSize, prompt: timed.prompt, continuations },
     ...summary,

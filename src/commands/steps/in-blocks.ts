@@ -7,9 +7,11 @@ import { matricesIn, matrixUses, weightsIn } from '../../blocks/uses.js';
 import { hasRecord, writeRecord } from '../../data/record.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
+import { allNodes } from '../../measure/kernels/kernels.js';
 import { scopesOf } from '../../onnx/bodies.js';
 import { WITH_BLOCKS } from '../../onnx/raise-opset.js';
 import type { ModelFile } from '../../onnx/read.js';
+import { hasFourBits } from '../../onnx/tensors.js';
 import { weightBytes } from '../../onnx/write.js';
 import { count, percent } from '../../report/format.js';
 import { liftConstants } from '../../rewrite/lift-constants.js';
@@ -36,7 +38,7 @@ export function admittedForBlocks(file: ModelFile, options: QuantizeOptions): Gr
 
 /** Why four bits cannot serve these graphs, if they cannot. */
 export function againstFourBits(graphs: readonly Graph[], { target }: Settings): string | undefined {
-  if (!target.fourBits)
+  if (target.blocks === 'untried')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
   const weights = weightsIn(matricesIn(graphs));
   const all = sum(graphs.flatMap((graph) => graph.values()).map(({ constant }) => constant?.size ?? 0));
@@ -99,8 +101,10 @@ export function storageOf(
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = storedWeightsOf(...graphs);
   const layers = layerBitsOf(...graphs);
-  const hasFourBitTable = layers.some(({ operator, bits }) => operator === 'Gather' && bits === 4);
-  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, hasFourBitTable);
+  const castsFourBits = graphs
+    .flatMap(allNodes)
+    .some(({ type, inputs: [x] }) => type === 'Cast' && x?.constant && hasFourBits(x.constant));
+  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, castsFourBits);
   if (!layers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(weightBytes))) / (weights.int4 + weights.int8);
   // The large floats that blocks add are scales and loud channels. The layers left out are in `floatLayers`.
