@@ -72,6 +72,10 @@ export class Generator {
     private readonly conventions: Conventions,
   ) {}
 
+  get hasEncoder(): boolean {
+    return this.#part('encoder') !== undefined;
+  }
+
   #part(role: Role): Part | undefined {
     return this.parts.find((part) => part.role === role);
   }

@@ -146,7 +146,11 @@ export async function continuationsOf(
   job: Job,
 ): Promise<Continuation[]> {
   const shown: Continuation[] = [];
-  for (const prompt of prompts.slice(0, SHOWN.prompts)) {
+  for (const whole of prompts.slice(0, SHOWN.prompts)) {
+    // After a whole text, a decoder by itself has little left to say.
+    const prompt = fp32.hasEncoder
+      ? whole
+      : { ...whole, tokens: whole.tokens.slice(0, Math.ceil(whole.tokens.length / 2)) };
     await job.step('Generating', shown.length, SHOWN.prompts);
     const written = async (model: Generator): Promise<string> =>
       decode((await model.continue(prompt, lengthAfter(prompt, SHOWN.tokens))).tokens);

@@ -45,7 +45,12 @@ export function generationPage(
     section(
       'What each model writes',
       note('Each takes its own top token every time, so one changed token can change all that follow.'),
-      table([['Prompt', 'FP32', 'INT8'], ...continuations.map((shown) => [shown.prompt, shown.fp32, shown.int8])]),
+      table([
+        ['Prompt', 'FP32', 'INT8'],
+        ...continuations.map((shown) =>
+          [shown.prompt, shown.fp32, shown.int8].map((text) => text.replaceAll('\n', '↵')),
+        ),
+      ]),
     ),
     section('Fidelity', note("Both models are led along FP32's tokens."), table(fidelityTable(fidelity))),
   ]);
