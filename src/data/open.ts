@@ -143,7 +143,8 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
   const sounds = found.filter(isSound);
   const takesPictures =
     images.length > 0 && inputs.some((input) => input.declared?.dims?.length === 4 && pictureAxes(input));
-  if (sounds.length > arrays.length && !takesPictures && inputs.some(isFloatInput)) return readSounds(sounds, reading);
+  if (sounds.length > arrays.length && sounds.length >= images.length && !takesPictures && inputs.some(isFloatInput))
+    return readSounds(sounds, reading);
   if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
     if (images.length) job.warn(`${sources.join(', ')} has both arrays and images. Only the arrays are used.`);
     return readArrays(arrays, reading);

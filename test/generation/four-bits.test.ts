@@ -28,7 +28,8 @@ const decibelsOf = async ({ model: bytes }) => sqnr(await run(branches(), fresh)
 
 describe('--precision int4', () => {
   test('gives eight bits to the layer that four would ruin, and says so', async () => {
-    const result = await quantize(branches(), { calib, precision: 'int4' });
+    const result = await quantize(branches(), { calib, precision: 'int4', report: join(scratch(), 'report.html') });
+    expect(existsSync(result.report)).toBe(true);
     const found = await inspect(result.model);
     expect(found.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
     expect(found.runtime.floatLayers).toEqual([]);

@@ -44,6 +44,13 @@ describe('a wave is judged by its spectrogram', () => {
   });
 });
 
+test('one score that is named for speech is no wave', () => {
+  const tally = tallyFor();
+  const outputs = { speech: { type: 'float32', dims: [1, 1], data: Float32Array.of(0.7) } };
+  tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
+  expect(tally.answers().kind).not.toBe('speech');
+});
+
 /** Each phoneme lasts as long as a layer predicts, and a noise of that length goes into the vocoder. */
 function voice() {
   const net = new Net({ opset: 15 });

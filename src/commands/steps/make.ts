@@ -10,9 +10,11 @@ import type { Graph } from '../../graph/graph.js';
 import { kernelNodesOf } from '../../measure/kernels/kernels.js';
 import { tooSmall } from '../../precision/choice/budget.js';
 import type { Comparing } from '../../report/exhibits.js';
+import { liftConstants } from '../../rewrite/lift-constants.js';
 import type { Model } from '../folders/read-folder.js';
 import { backgroundOf } from '../results/background.js';
 import { summaryOf } from '../results/summary.js';
+import { admitted } from './admit.js';
 import { warnOfHeldInputs, warnOfMadeUp } from './blind-spots.js';
 import {
   admittedForBlocks,
@@ -71,9 +73,10 @@ function workloadOf(graph: Graph, { fitted, longer, judged }: Samples, { baselin
   };
 }
 
-async function withFourBits(source: Model, graph: Graph, options: QuantizeOptions, run: Run): Promise<Made> {
+async function withFourBits(source: Model, options: QuantizeOptions, run: Run): Promise<Made> {
   const { file, settings, job } = run;
   job.enter('prepare');
+  const graph = admittedForBlocks(file, options);
   refuseUnlessFourBitsServe(file.name, [graph], settings);
   const samples = await openSamples(graph, options, run);
   const { madeUp, sources, fitted, judged } = samples;
@@ -107,11 +110,12 @@ async function withFourBits(source: Model, graph: Graph, options: QuantizeOption
 export async function make(source: Model, options: QuantizeOptions, run: Run): Promise<Made> {
   const { file, settings, job } = run;
   const { precision, maxBytes } = settings;
-  if (precision === 'int4') return withFourBits(source, admittedForBlocks(file, options), options, run);
+  if (precision === 'int4') return withFourBits(source, options, run);
   if (maxBytes === undefined) return withPairs(options, run);
-  const graph = admittedForBlocks(file, options);
+  const graph = admitted(file, options);
+  liftConstants(graph);
   const mayNarrow = precision === 'auto' && !againstFourBits([graph], settings);
-  if (mayNarrow && !mayFitInEightBits([graph], settings)) return withFourBits(source, graph, options, run);
+  if (mayNarrow && !mayFitInEightBits([graph], settings)) return withFourBits(source, options, run);
 
   // 1. and 2.
   const usual = await runPipeline(options, run);
@@ -125,6 +129,6 @@ export async function make(source: Model, options: QuantizeOptions, run: Run): P
   }
 
   // 3.
-  if (mayNarrow) return withFourBits(source, graph, options, run);
+  if (mayNarrow) return withFourBits(source, options, run);
   throw tooSmall(file.name, maxBytes, Math.min(...sizes));
 }

@@ -9,7 +9,7 @@ const ANALYSIS = { bands: 80, size: 1024, hop: 256, rate: 22050, top: 11025 };
 const FLOOR = 1e-6;
 const DECIBELS_PER_NEPER = 10 / Math.LN10;
 
-export const { bands: BANDS } = ANALYSIS;
+export const { bands: BANDS, size: FRAME } = ANALYSIS;
 
 const tools = once(() => ({
   fft: new FFT(ANALYSIS.size),

@@ -3,7 +3,7 @@ import { sum } from '../../../support/math.js';
 import { isOneRow } from '../columns.js';
 import type { Kind, Output } from '../kind.js';
 import { eachOutput, verdictOf } from '../kind.js';
-import { alignedTo, BANDS, distanceBetween, gradientOf, spectrogramOf } from './spectrogram.js';
+import { alignedTo, BANDS, distanceBetween, FRAME, gradientOf, spectrogramOf } from './spectrogram.js';
 
 /** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
 export const ALIKE = 3;
@@ -55,8 +55,9 @@ function pictureOf(frames: readonly Float32Array[]): Picture {
 /** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
 export const speech: Kind<{ output: string; rate?: number }> = {
   find: eachOutput('wave', ({ forced, facts, examples }, name, first) => {
-    const isWave =
-      !first.integer && isOneRow(first) && (forced || examples.every((example) => soundsLikeWave(example[name])));
+    // A detector of speech may name its one score so.
+    const fits = !first.integer && isOneRow(first) && examples.some((example) => example[name].values.length >= FRAME);
+    const isWave = fits && (forced || examples.every((example) => soundsLikeWave(example[name])));
     return isWave && { rate: facts.sampleRate };
   }),
   open: ({ output, rate }) => ({
