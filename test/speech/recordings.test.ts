@@ -40,6 +40,12 @@ test.each([
   expect(sqnr(want.feeds, got.feeds)).toBeGreaterThan(least);
 });
 
+test('floats may start at any offset of a WAV file, as ffmpeg writes them', async () => {
+  const [path, whole] = [join(scratch(), 'shifted.wav'), readFileSync(sound('float-44k.wav'))];
+  writeFileSync(path, Buffer.concat([whole.subarray(0, 12), Buffer.from('JUNK\x02\0\0\0..'), whole.subarray(12)]));
+  expect((await read(path)).feeds).toEqual((await read(sound('float-44k.wav'))).feeds);
+});
+
 describe("the features are transformers' own", () => {
   const worst = (want, got) => Math.max(...want.map((value, at) => Math.abs(value - got[at])));
 

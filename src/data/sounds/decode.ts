@@ -37,7 +37,8 @@ async function* decoded(path: string): AsyncGenerator<{ wave: Float32Array; rate
   let frames = 0;
   try {
     for (let at = start; at < bytes + STEP; at += STEP) {
-      const chunk = await (at < bytes ? decoder.decode(read(at)) : decoder.flush?.());
+      // Not a Buffer, whose `slice` makes no copy. The WAV decoder aligns its floats with that.
+      const chunk = await (at < bytes ? decoder.decode(readRange(path, at, STEP)) : decoder.flush?.());
       if (!chunk?.channelData[0]?.length) continue;
       frames += chunk.channelData[0].length;
       yield { wave: mixedDown(chunk), rate: chunk.sampleRate };
