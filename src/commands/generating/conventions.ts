@@ -1,6 +1,6 @@
 import type { DataOptions } from '../../api/options.js';
 import type { Fields } from '../../data/configs/fields.js';
-import { fieldsOf } from '../../data/configs/fields.js';
+import { fieldsOf, numberOf } from '../../data/configs/fields.js';
 import { fileBeside, readData } from '../../data/configs/find.js';
 import { sideInputs } from '../../data/inputs.js';
 import type { Conventions } from '../../generation/generator.js';
@@ -19,7 +19,7 @@ function configsBeside({ path: model }: ModelFile): Fields[] {
   });
 }
 
-const idsIn = (value: unknown): number[] => [value].flat().filter((id) => typeof id === 'number');
+const idsIn = (value: unknown): number[] => [value].flat().flatMap((id) => numberOf(id) ?? []);
 
 /** Whisper's prompt: the language, the task, and "no timestamps". A model for English alone has only the last. */
 function forcedBy(config: Fields): Conventions['forced'] {
