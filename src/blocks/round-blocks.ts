@@ -6,6 +6,7 @@ import { roundWithCompensation } from '../refine/compensate.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { allFinite, quantile } from '../support/math.js';
 import { blockScales } from '../weights/block-scales.js';
+import { denseLimit } from '../weights/limits.js';
 import type { Rounder } from '../weights/rounder.js';
 import { roundToNearest } from '../weights/rounder.js';
 import { peakOf, weightScales } from '../weights/scales.js';
@@ -171,7 +172,7 @@ export function roundByOutput(matrix: Matrix, steps: Conditioning): Blocks | und
   const weights = byOutputs(matrix, weightFactors(steps, inputs, false));
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
-  const limit = inputs % 2 ? 'half' : 'pairs';
+  const limit = denseLimit(inputs);
   const scales = weightScales(weights, shape, { limit, perTensor: false, biasInSteps: () => 0 });
   const codes = Tensor.of({
     type: 'int8',

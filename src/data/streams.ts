@@ -24,13 +24,18 @@ export function zeroState(input: Value): TensorData {
   return { type, dims, data: valuesAs(type, new Float32Array(product(dims))) };
 }
 
+/** What one call's results give the next call. */
+function statesAfter(results: Feed, states: readonly State[]): Feed {
+  return Object.fromEntries(states.map(({ input, output }) => [input, results[output]]));
+}
+
 /** A model that takes each of these states from its own last call, after the first. */
 export function carrying(runner: Runner, states: readonly State[]): Runner {
   let carried: Feed = {};
   return {
     async run(feed) {
       const results = await runner.run({ ...feed, ...carried });
-      carried = Object.fromEntries(states.map(({ input, output }) => [input, results[output]]));
+      carried = statesAfter(results, states);
       return results;
     },
   };
@@ -74,7 +79,7 @@ export async function asStream(
       // A damaged file is reported when the data is streamed.
       const feed = await items[items.length - 1].load().catch(() => undefined);
       const results = feed && (await session.run(feed));
-      if (results) states = Object.fromEntries(carried.map(({ input, output }) => [input, results[output]]));
+      if (results) states = statesAfter(results, carried);
     }
     return { items, carried };
   };

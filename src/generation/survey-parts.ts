@@ -12,6 +12,7 @@ import { bodiesOf } from '../onnx/bodies.js';
 import { liftConstants } from '../rewrite/lift-constants.js';
 import type { Feed } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
+import { meanAndVariance } from '../support/math.js';
 import type { Call } from './calls.js';
 import { feedFor } from './calls.js';
 import { logitsName } from './generator.js';
@@ -52,11 +53,6 @@ function surveyOn(graph: Graph, feeds: readonly Feed[], use: Use, job: Job): Ret
   return surveyUses(graph, { data: datasetOf(feeds, graph.inputs, job), nanoseconds: Infinity, use, job });
 }
 
-function varianceOf(values: Float32Array): number {
-  const mean = values.reduce((total, x) => total + x, 0) / values.length;
-  return values.reduce((total, x) => total + (x - mean) ** 2, 0) / values.length;
-}
-
 /** A second decoder holds the same weights as the first, and they matter as much. */
 function alsoIn(stepper: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
   const isSame = (a: Tensor, b: Tensor): boolean =>
@@ -92,7 +88,7 @@ export async function surveyParts(parts: Graphs, calls: readonly WholeCall[], jo
     useOfAnswers(),
     job,
   );
-  const weight = ofInputs * varianceOf(asFloats(encoded));
+  const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;
   return [
     ...all,
     ...own.uses.map((found) => ({ ...found, byChannel: found.byChannel.map((sensitivity) => weight * sensitivity) })),

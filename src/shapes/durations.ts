@@ -4,11 +4,11 @@ import { isLayerType, SHAPE_READERS } from '../targets/operators.js';
 
 const ROUNDINGS = new Set(['Ceil', 'Floor', 'Round']);
 
-/** All that these values are computed from. With `byValue`, what gives only its shape does not count. */
-export function ancestorsOf(values: readonly Value[], byValue = true): Set<Node> {
+/** All that these values are computed from. What gives only its shape does not count. */
+export function ancestorsOf(values: readonly Value[]): Set<Node> {
   const nodes = new Set(values.flatMap(({ producer }) => producer ?? []));
   for (const node of nodes) {
-    if (byValue && SHAPE_READERS.has(node.type)) continue;
+    if (SHAPE_READERS.has(node.type)) continue;
     for (const { producer } of node.operands) if (producer) nodes.add(producer);
   }
   return nodes;

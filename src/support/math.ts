@@ -37,3 +37,8 @@ export function allFinite(values: ArrayLike<number>): boolean {
   for (let i = 0; i < values.length; i++) if (!Number.isFinite(values[i])) return false;
   return true;
 }
+
+export function meanAndVariance(values: Float32Array): { mean: number; variance: number } {
+  const mean = values.reduce((total, x) => total + x, 0) / values.length;
+  return { mean, variance: values.reduce((total, x) => total + (x - mean) ** 2, 0) / values.length };
+}

@@ -10,10 +10,13 @@ import { PAIR_LIMIT } from '../targets/targets.js';
  */
 export type WeightLimit = 'none' | 'pairs' | 'half' | 'nibble';
 
+/** The limit that keeps a dense layer with this many inputs from saturating. */
+export const denseLimit = (inputs: number): WeightLimit => (inputs % 2 === 0 ? 'pairs' : 'half');
+
 /** For a layer that runs in integers. A weight that is only stored in them has no limit. */
 export function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
   if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
-  return layer && layer.groupInputs % 2 === 0 ? 'pairs' : 'half';
+  return layer ? denseLimit(layer.groupInputs) : 'half';
 }
 
 /** In size. Only a nibble's codes reach further below zero than above it. */

@@ -21,6 +21,7 @@ import { nothingToQuantize } from '../steps/admit.js';
 import { earnedFigures, warnOfMadeUp } from '../steps/blind-spots.js';
 import {
   admittedForBlocks,
+  giveRecords,
   mayFitInEightBits,
   recordAndCount,
   refuseUnlessFourBitsServe,
@@ -116,7 +117,7 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
   const conventions = conventionsOf(source, options);
   const prompting = await promptingOf(source, options, run);
   const { graphs, encoder } = await quantizeParts({ source, fp32, prompting, conventions, options }, run);
-  const bytes = recordAndCount(source, graphs, options);
+  giveRecords(graphs, options);
 
   job.enter('check');
   const { prompts, judges, on, decode, preparation } = prompting;
@@ -127,13 +128,15 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
     continuations: options.report ? await continuationsOf(pair, prompting.shown, decode, job) : [],
   }));
   const unearned = options.calib ? undefined : warnOfMadeUp(source.main, job);
-  if (!unearned) refuseUnmet(source.name, tally, options, bytes);
-  if (!unearned) verify(tally, run);
+  const stored = storeLike(source, graphs, options);
+  if (!unearned) {
+    refuseUnmet(source.name, tally, options, stored.fields.output.bytes);
+    verify(tally, run);
+  }
   const nodes = await kernelNodesOf(...graphs);
   const kernels = kernelsIn(nodes);
   warnOfRestored(nodes, job);
 
-  const stored = storeLike(source, graphs, options);
   const storage = storageOf(graphs, source.main.graph);
   const calibration = prompting.calibration(storage.weights.int4 > 0);
   const summary = summaryOfBlocks(

@@ -7,11 +7,11 @@ import type { Samples } from '../steps/samples.js';
 
 /** How much sound the model takes or gives on the sample that is timed. */
 export async function secondsOfSound(
-  { fitted, feed }: Samples,
+  { fitted, feed, sources }: Samples,
   { answers }: Use,
   { file }: Run,
 ): Promise<number | undefined> {
-  const heard = fitted.secondsOf(await fitted.first());
+  const heard = sources[0].preparation.sound && fitted.secondsOf(await fitted.first());
   const spoken = answers.find(({ kind }) => kind === 'speech');
   if (heard || !spoken) return heard;
   const outputs = await withSession(file.graph, {}, (session) => session.run(feed));

@@ -57,16 +57,25 @@ export function mayFitInEightBits(graphs: readonly Graph[], { precision, maxByte
   return precision !== 'int4' && weightsIn(matricesIn(graphs)) < maxBytes;
 }
 
-/** Gives each graph its record, and counts the bytes that would be written. */
+/** An encoder with pairs has its own already. */
+export function giveRecords(
+  graphs: readonly Graph[],
+  options: QuantizeOptions,
+  record: Partial<ModelRecord> = {},
+): void {
+  const target = options.target ?? DEFAULTS.target;
+  for (const graph of graphs)
+    if (!hasRecord(graph)) writeRecord(graph, { target, preprocessing: null, inputs: {}, ...record });
+}
+
+/** Gives each graph its record, and counts the bytes that would be written. That encodes them all. */
 export function recordAndCount(
   source: Model,
   graphs: readonly Graph[],
   options: QuantizeOptions,
-  record: Partial<ModelRecord> = {},
+  record?: Partial<ModelRecord>,
 ): number {
-  const target = options.target ?? DEFAULTS.target;
-  for (const graph of graphs)
-    if (!hasRecord(graph)) writeRecord(graph, { target, preprocessing: null, inputs: {}, ...record });
+  giveRecords(graphs, options, record);
   return storeLike(source, graphs, options).fields.output.bytes;
 }
 

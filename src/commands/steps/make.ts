@@ -19,6 +19,7 @@ import { warnOfHeldInputs, warnOfMadeUp } from './blind-spots.js';
 import {
   admittedForBlocks,
   againstFourBits,
+  giveRecords,
   mayFitInEightBits,
   recordAndCount,
   refuseUnlessFourBitsServe,
@@ -84,7 +85,7 @@ async function withFourBits(source: Model, options: QuantizeOptions, run: Run): 
   const bytesOf = (graphs: readonly Graph[]): number => recordAndCount(source, graphs, options, recordOf(sources[0]));
   const workload = madeUp ? undefined : workloadOf(graph, samples, run);
   const [model] = await inFewerBits([graph], { ...settings, name: file.name, workload, bytesOf, job });
-  bytesOf([model]);
+  giveRecords([model], options, recordOf(sources[0]));
   job.enter('check');
   const calibration = (): RunSummary['calibration'] => ({
     samples: madeUp ? 0 : fitted.size,

@@ -1,4 +1,5 @@
 import { withAlgebra } from '../../runtime/algebra.js';
+import { meanAndVariance } from '../../support/math.js';
 import { hannWindow, melBands, powerIn, reflected } from '../../support/mel.js';
 
 /** Whisper's spectrogram. */
@@ -24,8 +25,7 @@ const WHISPER = { top: 8000, floor: 1e-10, decades: 8 };
 const VARIANCE_FLOOR = 1e-7;
 
 export function normalized(wave: Float32Array): Float32Array {
-  const mean = wave.reduce((total, x) => total + x, 0) / wave.length;
-  const variance = wave.reduce((total, x) => total + (x - mean) ** 2, 0) / wave.length;
+  const { mean, variance } = meanAndVariance(wave);
   return wave.map((x) => (x - mean) / Math.sqrt(variance + VARIANCE_FLOOR));
 }
 
