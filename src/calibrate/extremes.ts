@@ -57,12 +57,12 @@ export class ExtremesProbe implements Probe {
       const [min, max] = (['ReduceMin', 'ReduceMax'] as const).map((type) => {
         if (axis === undefined) return graph.addOutput(graph.op(type, [value], { keepdims: 0 }));
         // In two steps, each over neighbouring axes, which the runtime has fast kernels for.
-        const before = all.slice(0, axis);
+        const isOneSample = value.dims?.slice(0, axis).every((size) => size === 1);
+        const before = isOneSample ? [] : all.slice(0, axis);
         const after = all.slice(axis + 1);
         const inner = after.length ? graph.reduce(type, value, after, 0).output : value;
-        return graph.addOutput(
-          before.length ? graph.reduce(type, inner, before, 0).output : graph.op('Identity', [inner]),
-        );
+        if (before.length) return graph.addOutput(graph.reduce(type, inner, before, 0).output);
+        return graph.addOutput(after.length ? inner : graph.op('Identity', [inner]));
       });
       this.#tensors.set(name, { min, max, parts: [], reaches: [] });
     }

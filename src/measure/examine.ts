@@ -19,8 +19,8 @@ export interface Examination {
   int8: Latency;
 }
 
-/** With more work, sessions that use every core save more than it costs to load them. */
-const MOST_MS_ON_ONE_THREAD = 4000;
+/** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
+const WORTH_LOADING_AGAIN = 3;
 
 /** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
 const HUGE_INPUT = 2 ** 23;
@@ -32,14 +32,16 @@ export async function examine(
   { data, feed, job }: { data: Dataset; feed: Feed; job: Job },
 ): Promise<Examination> {
   await job.step('Loading');
+  const start = performance.now();
   const lean = valueCount(feed) > HUGE_INPUT;
 
   const { tally, ...found } = await withScratchFolder((folder) => {
     const optimizedPath = join(folder, 'optimized.onnx');
     const measure = async (sessions: Session[]): Promise<Omit<Examination, 'tally'> & { tally?: Tally }> => {
+      const loadingMs = performance.now() - start;
       const [fp32, int8] = await timeSessions(sessions, [feed, feed], ROUGH_TIMING, job);
       const kernels = kernelsIn(readModel(optimizedPath).graph.nodes());
-      const isShort = data.size * (fp32.medianMs + int8.medianMs) <= MOST_MS_ON_ONE_THREAD;
+      const isShort = data.size * (fp32.medianMs + int8.medianMs) <= WORTH_LOADING_AGAIN * loadingMs;
       return {
         fp32,
         int8,

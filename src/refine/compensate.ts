@@ -9,8 +9,8 @@ import type { Compensation } from './covariance.js';
 import { compensationFor } from './covariance.js';
 import { substitute } from './substitute.js';
 
-/** A block's errors for this many outputs stay in a core's cache. */
-const VALUES_AT_ONCE = 2 ** 17;
+/** A tile has about this many weights. Smaller ones spend their time on calls to the runtime. */
+const VALUES_AT_ONCE = 2 ** 20;
 const LEAST_OUTPUTS = 256;
 
 /** Some outputs' weights on one block of inputs. */

@@ -6,11 +6,14 @@ import { weightScales } from './scales.js';
 
 /** The nearest code within a limit, beside a partner that has this code. A partner that is not rounded yet reads as 0. */
 export function codeFor(wanted: number, largest: number, partner: number): number {
-  const least = partner < largest - PAIR_LIMIT ? -PAIR_LIMIT - partner : -largest;
-  const most = partner > PAIR_LIMIT - largest ? PAIR_LIMIT - partner : largest;
-  if (wanted <= least) return least;
   // Truncating a positive number is several times as fast as Math.floor.
-  return wanted >= most ? most : ((wanted + 256.5) | 0) - 256;
+  const nearest = ((wanted + 256.5) | 0) - 256;
+  // Nearly always so. A test of the partner's sign would be mispredicted for every other weight.
+  if (Math.abs(wanted) < largest && (nearest + partner + PAIR_LIMIT) >>> 0 <= 2 * PAIR_LIMIT) return nearest;
+  const least = Math.max(-largest, -PAIR_LIMIT - partner);
+  const most = Math.min(largest, PAIR_LIMIT - partner);
+  if (wanted <= least) return least;
+  return wanted >= most ? most : nearest;
 }
 
 /** For each weight of an output's row, the distance to the one that it is summed with, or 0 where that does not matter. */

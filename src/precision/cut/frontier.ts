@@ -21,7 +21,7 @@ export function cheapestAt({ variables, terms }: Pick<Problem, 'variables' | 'te
     terms,
     cheapestAssignment(
       variables,
-      terms.map((term) => ({ ...term, cost: costOf(term) })),
+      terms.map((term) => ({ when: term.when, unless: term.unless, cost: costOf(term) })),
     ),
     remedied,
   );

@@ -7,6 +7,8 @@ export interface ClassScores {
   count: number;
   classes: number;
   of(row: number, label: number): number;
+  /** No class of the row has more. */
+  ceiling?(row: number): number;
 }
 
 /** Where there is nothing, as in most rows, a class's own score is near zero. Scores given an object are not. */
@@ -81,6 +83,7 @@ export function classScoresIn(
       if (squashing === 'sigmoid') return sigmoid(value);
       return objectness < 0 ? value : value * at(row, objectness);
     },
+    ceiling: objectness < 0 ? undefined : (row) => at(row, objectness),
   };
 }
 
@@ -101,6 +104,7 @@ export function bestOf(scores: ClassScores, row: number): Best {
 
 /** The rows that are sure of some class, the surest first. */
 export function confidentRows(scores: ClassScores): Best[] {
-  const all = Array.from({ length: scores.count }, (_, row) => bestOf(scores, row));
+  const rows = Array.from({ length: scores.count }, (_, row) => row);
+  const all = rows.filter((row) => (scores.ceiling?.(row) ?? 1) >= CONFIDENT).map((row) => bestOf(scores, row));
   return all.filter(({ score }) => score >= CONFIDENT).sort((a, b) => b.score - a.score);
 }
