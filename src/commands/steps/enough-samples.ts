@@ -1,4 +1,5 @@
 import { CHECK_SAMPLES } from '../../data/divide.js';
+import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { asLayer } from '../../graph/layer.js';
 import type { Node } from '../../graph/node.js';
@@ -18,12 +19,12 @@ const SETTLED = { tokens: 2048, samples: 32 };
 const CHEAP_NANOSECONDS = 5e8;
 
 /** How many samples give the layers of a transformer all that they need. Any other model takes all. */
-async function samplesNeeded(graph: Graph, { fitted, feed }: Samples, costs: CostTable): Promise<number> {
+async function samplesNeeded(graph: Graph, { fitted }: Samples, costs: CostTable): Promise<number> {
   const layers = graph.nodes().filter((node) => asLayer(node));
   const onTokens = layers.filter(hasTokenRows);
   const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, costs)));
   if (2 * timeOf(onTokens) <= timeOf(layers)) return Infinity;
-  // The graph's sizes are those of the first sample.
+
   const sizes: number[] = [];
   const unpadded: number[] = [];
   for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples')) {
@@ -31,7 +32,8 @@ async function samplesNeeded(graph: Graph, { fitted, feed }: Samples, costs: Cos
     sizes.push(valueCount(sample.feed));
     unpadded.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
   }
-  const usual = sum(sizes) / sizes.length / valueCount(feed);
+  // The graph's sizes are those of one sample.
+  const usual = sum(sizes) / sizes.length / sum(graph.inputs.map(seenSize));
   // Padding tells a layer nothing.
   const tokens =
     (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));
