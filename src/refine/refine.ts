@@ -24,7 +24,7 @@ import { quantizedGraph, type Refined, roundLayers } from './refined.js';
 import { traceChannels } from './trace-channels.js';
 
 export interface RefineOptions extends Settings {
-  /** All, but for the benchmark that measures what each is worth. */
+  /** By default, all. */
   steps?: readonly Step[];
 }
 
