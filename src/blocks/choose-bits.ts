@@ -5,17 +5,17 @@ import { meetBudget, tooSmall } from '../precision/choice/budget.js';
 import type { Upgrade } from '../precision/choice/upgrades.js';
 import { byWorth, upgradesWithin } from '../precision/choice/upgrades.js';
 import type { Job } from '../support/job.js';
-import { sum } from '../support/math.js';
+import { roundUp, sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
-import type { Form, Forms } from './forms.js';
-import { formsOf } from './forms.js';
+import type { Form, Forms, Span } from './forms.js';
+import { formsOf, withWideSpans } from './forms.js';
 import type { Sensitivity } from './importance.js';
-import { errorOf } from './importance.js';
-import type { Observing } from './rows.js';
+import { errorsByOutput } from './importance.js';
+import type { Observing, Seen } from './rows.js';
 import { observe } from './rows.js';
 import type { Matrix, Stored } from './uses.js';
-import { ByMatrix, matricesIn } from './uses.js';
+import { ByMatrix, matricesIn, weightsIn } from './uses.js';
 import { inBlocks } from './write-blocks.js';
 
 /** Beside four bits, the error of eight hardly depends on their blocks. */
@@ -52,7 +52,19 @@ export interface Narrowing {
   job: Job;
 }
 
-type Widening = Upgrade & Stored;
+type Widening = Upgrade & Span & Stored;
+
+/** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
+const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
+
+function spansOf({ tensor, outputs }: Matrix, allWeights: number): Span[] {
+  const count = tensor.size > SPANS.ofMatrixAbove * allWeights && outputs >= SPANS.leastOutputs ? SPANS.most : 1;
+  const length = roundUp(outputs / count, SPANS.multiple);
+  return Array.from({ length: Math.ceil(outputs / length) }, (_, at) => ({
+    from: at * length,
+    to: Math.min(outputs, (at + 1) * length),
+  }));
+}
 
 const bytesIn = (all: readonly Upgrade[]): number => sum(all.map(({ bytes }) => bytes));
 const errorIn = (all: readonly Upgrade[]): number => sum(all.map(({ error }) => error));
@@ -67,13 +79,18 @@ function ruinedByFourBits(all: readonly Widening[]): Widening[] {
 function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: readonly Sensitivity[]): Widening[] {
   const uses = new ByMatrix<Sensitivity[]>();
   for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
-  const weighed = matrices.map((stored) => {
-    const residue = narrow.get(stored.matrix)?.residue;
-    return {
+  const allWeights = weightsIn(matrices);
+  const weighed = matrices.flatMap((stored) => {
+    const { matrix } = stored;
+    const residue = narrow.get(matrix)?.residue;
+    const errors = residue && errorsByOutput(residue, uses.get(matrix));
+    return spansOf(matrix, allWeights).map(({ from, to }) => ({
       ...stored,
-      bytes: stored.matrix.tensor.size / 2,
-      error: residue && errorOf(residue, uses.get(stored.matrix)),
-    };
+      from,
+      to,
+      bytes: ((to - from) * matrix.inputs) / 2,
+      error: errors && sum([...errors.subarray(from, to)]),
+    }));
   });
   const known = weighed.flatMap(({ error, bytes }) => (error === undefined ? [] : { error, bytes }));
   const usual = errorIn(known) / bytesIn(known) || 1;
@@ -85,10 +102,26 @@ function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: 
 
 function logWidenings(all: readonly Widening[], job: Job): void {
   const total = errorIn(all);
-  for (const { matrix, bytes, error } of byWorth(all))
+  for (const { matrix, from, to, bytes, error } of byWorth(all))
     job.log(
-      `In four bits, ${matrix.name} saves ${bytes} bytes and has ${((100 * error) / total).toFixed(2)} % of the error`,
+      `In four bits, ${matrix.name}[${from}:${to}] saves ${bytes} bytes and has ${((100 * error) / total).toFixed(2)} % of the error`,
     );
+}
+
+async function widenedForms(
+  matrices: readonly Stored[],
+  widened: readonly Widening[],
+  { narrow, seen, job }: { narrow: Forms; seen?: Seen; job: Job },
+): Promise<Forms> {
+  const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
+  const isWhole = (stored: Stored): boolean =>
+    sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
+  const forms = await formsOf(matrices.filter(isWhole), SIZES.wide, seen, job);
+  for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
+    const form = narrow.get(stored.matrix);
+    if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
+  }
+  return forms;
 }
 
 /** The most faithful model that fits. Steps before a layer differ between its forms, so a first try may be a little large. */
@@ -128,7 +161,7 @@ export async function inFewerBits(graphs: readonly Graph[], narrowing: Narrowing
   const all = wideningsOf(matrices, narrow, sensitivities);
   logWidenings(all, job);
   const build = async (widened: readonly Widening[]): Promise<Graph[]> => {
-    const wide = await formsOf(widened, SIZES.wide, seen, job);
+    const wide = await widenedForms(matrices, widened, { narrow, seen, job });
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
     return graphs.map((graph, at) => (!at && encoder) || withHalves(inBlocks(graph, formOf, narrowing.target)));
   };

@@ -1,6 +1,8 @@
 import { Tensor } from '../graph/tensor.js';
+import { rowsBetween } from '../onnx/tensors.js';
 import { type Algebra, withAlgebra } from '../runtime/algebra.js';
 import type { Job } from '../support/job.js';
+import type { Conditioning } from './conditioning.js';
 import { conditioningFor, inputFactors } from './conditioning.js';
 import type { BlockSize, Blocks, Residue } from './round-blocks.js';
 import { roundByOutput, roundInBlocks } from './round-blocks.js';
@@ -9,7 +11,10 @@ import type { Matrix, Stored } from './uses.js';
 import { ByMatrix, blockFor, stridesOf } from './uses.js';
 
 /** All that is written for one matrix. */
-export interface Form extends Blocks {
+export interface Form {
+  /** Its outputs in order, in one stretch for each change of bits. */
+  stretches: Blocks[];
+  steps: Conditioning;
   centring?: { means: Tensor; bias: Tensor };
   factors?: Tensor;
   apart?: { channels: Tensor; weights: Tensor };
@@ -49,22 +54,48 @@ async function formOf(
   seen: Seen | undefined,
   algebra: Algebra,
 ): Promise<Form | undefined> {
-  const { rows = [], moments, rowsACall = 0 } = seen?.get(matrix) ?? {};
+  const { rows = [], heldOut = [], moments, rowsACall = 0 } = seen?.get(matrix) ?? {};
   const isDynamic = most.dynamic && !isTable && rowsACall >= MANY_ROWS;
   const size = { bits: most.bits, block: isDynamic ? matrix.inputs : blockFor(matrix, most.block) };
   const steps = conditioningFor(matrix, rows, { ...size, isTable });
   const { means, gains, loud } = steps;
-  const blocks = isDynamic
+  const blocks: (Blocks & { residue?: Residue }) | undefined = isDynamic
     ? roundByOutput(matrix, steps)
-    : await roundInBlocks(matrix, size, { steps, isTable, rows, moments, algebra });
+    : await roundInBlocks(matrix, size, { steps, isTable, rows, heldOut, moments, algebra });
   return (
     blocks && {
-      ...blocks,
+      stretches: [blocks],
+      steps,
+      residue: blocks.residue,
       centring: means && { means: Tensor.from('float32', means), bias: timesMatrix(means, matrix) },
       factors: (gains ?? loud) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
       apart: loud && { channels: Tensor.from('int64', loud), weights: weightsOfInputs(loud, matrix) },
     }
   );
+}
+
+/** Some outputs of a matrix, from the first up to the last. */
+export interface Span {
+  from: number;
+  to: number;
+}
+
+/** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
+export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spans: readonly Span[]): Promise<Form> {
+  const [narrow] = form.stretches;
+  const rounding = { steps: form.steps, isTable, rows: [], heldOut: [] };
+  const wide = await withAlgebra((algebra) =>
+    roundInBlocks(matrix, { bits: 8, block: narrow.block }, { ...rounding, algebra }),
+  );
+  const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
+  const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
+  const borders = [...new Set([0, ...changes, matrix.outputs])].sort((a, b) => a - b);
+  const stretches = borders.slice(1).map((to, at) => {
+    const from = borders[at];
+    const { bits, block, codes, scales } = (isWide(from) && wide) || narrow;
+    return { bits, block, codes: rowsBetween(codes, from, to), scales: rowsBetween(scales, from, to) };
+  });
+  return { ...form, stretches };
 }
 
 export type Forms = ByMatrix<Form | undefined>;

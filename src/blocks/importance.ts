@@ -43,11 +43,18 @@ export async function surveyUses(
   };
 }
 
-/** What a matrix's rounding adds to the answers' error. Nothing, where the survey reached none of its uses. */
-export function errorOf(residue: Residue, uses: readonly Sensitivity[] | undefined): number | undefined {
-  const ofUse = ({ looksUp, byChannel }: Sensitivity): number => {
-    const noise = looksUp ? residue.byInput : residue.byOutput;
-    return byChannel.reduce((total, sensitivity, c) => total + sensitivity * noise[c], 0);
-  };
-  return uses && sum(uses.map(ofUse));
+/**
+ * What the rounding of each of a matrix's outputs adds to the answers' error. Nothing, where the survey reached none of
+ * its uses. A table's rows are taken to be looked up as often as its products count, and otherwise all alike.
+ */
+export function errorsByOutput(residue: Residue, uses: readonly Sensitivity[] | undefined): Float64Array | undefined {
+  if (!uses) return undefined;
+  const products = uses.filter(({ looksUp }) => !looksUp);
+  const lookups = uses.filter(({ looksUp }) => looksUp);
+  const errors = residue.byOutput.map((noise, o) => noise * sum(products.map(({ byChannel }) => byChannel[o])));
+  const ofProducts = sum([...errors]);
+  const ofLookups = sum(
+    [...residue.byInput].map((noise, k) => noise * sum(lookups.map(({ byChannel }) => byChannel[k]))),
+  );
+  return errors.map((error) => error + ofLookups * (ofProducts ? error / ofProducts : 1 / errors.length));
 }

@@ -25,13 +25,20 @@ function blocksOf({ inputs: [, weights] }: Node): { codes?: Tensor; blockSize: n
   return blocks ? { codes: codesBehind(restorer?.input), blockSize: blocks.lastIndexOf(0) + 1 } : { blockSize: null };
 }
 
-function bitsOf(node: Node): LayerBits[] {
-  if (node.type !== 'MatMul' && node.type !== 'Gather') return [];
-  const { codes, blockSize } =
-    node.type === 'MatMul' ? blocksOf(node) : { codes: codesBehind(node.input), blockSize: null };
+function bitsOfCodes(node: Node, codes: Tensor | undefined, blockSize: number | null): LayerBits[] {
   const bits = codes && hasFourBits(codes) ? 4 : 8;
   if (codes?.dims.length !== 2 || (bits === 8 && codes.type !== 'int8')) return [];
   return [{ name: node.label, operator: node.type, bits, blockSize }];
+}
+
+function bitsOf(node: Node): LayerBits[] {
+  if (node.type !== 'MatMul' && node.type !== 'Gather') return [];
+  if (node.type === 'MatMul') {
+    const { codes, blockSize } = blocksOf(node);
+    return bitsOfCodes(node, codes, blockSize);
+  }
+  const table = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
+  return table.flatMap((stretch) => bitsOfCodes(node, codesBehind(stretch), null));
 }
 
 /** The layers of a written model that have their weights in blocks, and the tables beside them. */

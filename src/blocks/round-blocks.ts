@@ -68,6 +68,8 @@ export interface Rounding {
   steps: Conditioning;
   isTable: boolean;
   rows: readonly Float32Array[];
+  /** Rows that the moments do not hold. */
+  heldOut: readonly Float32Array[];
   /** With them, each rounding error is carried into the weights that are not yet rounded. */
   moments?: Moments;
   algebra: Algebra;
@@ -85,7 +87,7 @@ export interface Residue {
 const TRIED_ROWS = 64;
 
 /** The rows as the blocks get them. */
-function conditioned({ rows, steps }: Rounding, inputs: number): Float32Array[] {
+function conditioned(rows: readonly Float32Array[], steps: Conditioning, inputs: number): Float32Array[] {
   const factors = inputFactors(steps, inputs);
   return rows.length
     ? withoutGiants(rows).map((row) => row.map((x, k) => (x - (steps.means?.[k] ?? 0)) * factors[k]))
@@ -145,11 +147,11 @@ export async function roundInBlocks(
 ): Promise<(Blocks & { residue?: Residue }) | undefined> {
   const { inputs, outputs } = matrix;
   const { bits, block } = size;
-  const { steps, isTable, moments, algebra } = rounding;
+  const { steps, isTable, heldOut, moments, algebra } = rounding;
   const weights = byOutputs(matrix, weightFactors(steps, inputs, isTable));
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
-  const rows = bits === 4 ? conditioned(rounding, inputs) : [];
+  const rows = bits === 4 ? conditioned(rounding.rows, steps, inputs) : [];
   const scales = storedScales(blockScales(weights, shape, size, importanceOf(rows, inputs)), [
     outputs,
     Math.ceil(inputs / block),
@@ -162,7 +164,7 @@ export async function roundInBlocks(
     ...size,
     scales,
     codes: fourBitTensor(codes, dims),
-    residue: await residueOf(rounder, codes, rows, algebra),
+    residue: await residueOf(rounder, codes, heldOut.length ? conditioned(heldOut, steps, inputs) : rows, algebra),
   };
 }
 

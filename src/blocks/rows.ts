@@ -16,11 +16,16 @@ import { ByMatrix, type Matrix, matrixUses, weightsIn } from './uses.js';
 /** Enough to tell each channel's mean and spread to within a tenth. */
 const KEPT_ROWS = 128;
 
+/** Rounding fits the rows behind its moments closely, so one in this many is left out of them to show its error. */
+const HELD_OUT_STEP = 37;
+
 /** Rows at even steps from a stream of unknown length. It holds between one and two times `KEPT_ROWS`. */
 class RowSample {
   rows: Float32Array[] = [];
+  readonly heldOut: Float32Array[] = [];
   #seen = 0;
   #calls = 0;
+  #offered = 0;
   #step = 1;
   readonly #waiting: Float32Array[] = [];
 
@@ -45,7 +50,11 @@ class RowSample {
   add(values: Float32Array, width: number): void {
     if (values.length) this.#calls++;
     const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
-    for (let at = 0; this.moments && at < values.length; at += stride) this.#waiting.push(values.slice(at, at + width));
+    for (let at = 0; this.moments && at < values.length; at += stride) {
+      const row = values.slice(at, at + width);
+      const isHeld = ++this.#offered % HELD_OUT_STEP === 0 && this.heldOut.length < KEPT_ROWS && allFinite(row);
+      (isHeld ? this.heldOut : this.#waiting).push(row);
+    }
     for (let at = 0; at < values.length; at += width) {
       if (this.#seen++ % this.#step) continue;
       const row = values.slice(at, at + width);

@@ -6,6 +6,7 @@ import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit } from '../rewrite/rewrite.js';
 import type { Target } from '../targets/targets.js';
 import type { Form } from './forms.js';
+import type { Blocks } from './round-blocks.js';
 import { type Matrix, type MatrixUse, matrixUses } from './uses.js';
 
 /** The runtime would join the product with a Relu, a Clip or a computed addend, and then fail to fuse its blocks. */
@@ -36,7 +37,7 @@ class Writer {
     return type === 'float32' ? x : this.graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
   }
 
-  #blocks({ name }: Matrix, { codes, scales }: Form): Value[] {
+  #blocks({ name }: Matrix, { codes, scales }: Blocks): Value[] {
     return [this.#stored(codes, `${name}_quantized`), this.#stored(scales, `${name}_scale`)];
   }
 
@@ -48,45 +49,51 @@ class Writer {
     return this.graph.op('Transpose', [stored], { perm: [1, 0] }, `${stored.name}_transposed`);
   }
 
-  /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
-  lookUp({ node, matrix }: MatrixUse, form: Form): Value {
-    const { graph } = this;
-    const [packed, allScales] = this.#blocks(matrix, form);
-    // Gather takes no int4. The runtime widens the table once, when it loads the model.
-    const allCodes =
-      form.bits === 4 ? graph.op('Cast', [packed], { to: DATA_TYPES.int8 }, `${packed.name}_bytes`) : packed;
-    const [codes, scales] = [allCodes, allScales].map((table) =>
-      graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`),
-    );
-    return this.#restored(codes, scales, { node, matrix }, form);
+  #joined(parts: Value[], axis: number): Value {
+    return parts.length > 1 ? this.graph.op('Concat', parts, { axis }, `${parts[0].name}_joined`) : parts[0];
   }
 
-  /** Rows of codes times their blocks' scales. */
-  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: Form): Value {
+  /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
+  lookUp({ node, matrix }: MatrixUse, { stretches }: Form): Value {
+    const { graph } = this;
+    const parts = stretches.map((blocks) => {
+      const [packed, scales] = this.#blocks(matrix, blocks);
+      // Gather takes no int4. The runtime widens the table once, when it loads the model.
+      const codes =
+        blocks.bits === 4 ? graph.op('Cast', [packed], { to: DATA_TYPES.int8 }, `${packed.name}_bytes`) : packed;
+      return [codes, this.#inFloat32(scales, blocks.scales)];
+    });
+    const [codes, scales] = [0, 1].map((which) => {
+      const table = this.#joined(
+        parts.map((part) => part[which]),
+        0,
+      );
+      return graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
+    });
+    return this.#restored(codes, scales, { node, matrix }, stretches[0]);
+  }
+
+  /** Rows of codes times their blocks' scales, which are in float32. */
+  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: Blocks): Value {
     const { graph } = this;
     const blocks = graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / form.block)));
-    const spread = graph.op(
-      'Gather',
-      [this.#inFloat32(scales, form.scales), blocks],
-      { axis: -1 },
-      `${scales.name}_spread`,
-    );
+    const spread = graph.op('Gather', [scales, blocks], { axis: -1 }, `${scales.name}_spread`);
     return graph.op('Mul', [this.#inFloat32(codes, form.codes), spread], {}, `${node.id}_restored`);
   }
 
   /** The runtime folds the weights at load, and the layer then runs as FP32's does. */
-  #byFloats(x: Value, use: MatrixUse, form: Form): Value {
+  #byFloats(x: Value, use: MatrixUse, form: Blocks): Value {
     const [codes, scales] = this.#blocks(use.matrix, form);
-    const weights = this.#asKernelReads(this.#restored(codes, scales, use, form));
+    const weights = this.#asKernelReads(this.#restored(codes, this.#inFloat32(scales, form.scales), use, form));
     return inherit(this.graph.add('MatMul', [x, weights], {}, `${use.node.id}_product`), use.node);
   }
 
-  #product(x: Value, use: MatrixUse, form: Form): Value {
+  #product(x: Value, use: MatrixUse, form: Blocks): Value {
     if (form.isDynamic) return this.#byDynamicRange(x, use, form);
     return this.target.blocks === 'restored' ? this.#byFloats(x, use, form) : this.#byBlocks(x, use, form);
   }
 
-  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Form): Value {
+  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Blocks): Value {
     const { graph } = this;
     const [codes, scales] = this.#blocks(matrix, form).map((stored) => this.#asKernelReads(stored));
     const blocks = [codes, this.#inFloat32(scales, form.scales)];
@@ -95,7 +102,7 @@ class Writer {
   }
 
   /** The runtime fuses all of this into DynamicQuantizeMatMul. */
-  #byDynamicRange(x: Value, { node, matrix }: MatrixUse, form: Form): Value {
+  #byDynamicRange(x: Value, { node, matrix }: MatrixUse, form: Blocks): Value {
     const { graph } = this;
     const [codes, scales] = this.#blocks(matrix, form);
     const quantizer = graph.add('DynamicQuantizeLinear', [x], {}, `${node.id}_input`);
@@ -122,7 +129,11 @@ class Writer {
 
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
     const scaled = factors ? step('Mul', centred, factors, 'gains') : centred;
-    let y = this.#product(scaled, use, form);
+    const products = form.stretches.map((blocks) => this.#product(scaled, use, blocks));
+    // No two nodes may have one name.
+    for (const [at, { producer }] of products.entries())
+      if (at && producer?.name) producer.name += `_stretch_${at + 1}`;
+    let y = this.#joined(products, -1);
     if (centring) y = step('Add', y, centring.bias, 'mean_bias');
     else if (apart || needsBarrier(node)) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
     if (apart) {

@@ -68,11 +68,24 @@ export function readTensor(proto: TensorProto, external: ExternalData, name = pr
 /** Later than the schema that onnx-proto carries. */
 const INT4 = 22;
 
+function packedTensor(rawData: Uint8Array, dims: readonly number[]): Tensor {
+  return new Tensor(undefined, dims, () => rawData, { dims: [...dims], dataType: INT4, rawData });
+}
+
 /** Two codes to a byte, the first in its low half. */
 export function fourBitTensor(codes: Int8Array, dims: readonly number[]): Tensor {
   const rawData = new Uint8Array(Math.ceil(codes.length / 2));
   for (let at = 0; at < codes.length; at++) rawData[at >> 1] |= (codes[at] & 15) << (4 * (at & 1));
-  return new Tensor(undefined, dims, () => rawData, { dims: [...dims], dataType: INT4, rawData });
+  return packedTensor(rawData, dims);
+}
+
+/** Some rows of a matrix. With four bits they must start at a whole byte. */
+export function rowsBetween(tensor: Tensor, from: number, to: number): Tensor {
+  const width = tensor.dims[1];
+  const dims = [to - from, width];
+  const rowBytes = tensor.type ? tensor.byteLength / tensor.dims[0] : width / 2;
+  const bytes = tensor.bytes().subarray(from * rowBytes, Math.ceil(to * rowBytes));
+  return tensor.type ? new Tensor(tensor.type, dims, () => bytes) : packedTensor(bytes, dims);
 }
 
 export function hasFourBits({ origin }: Tensor): boolean {

@@ -2,10 +2,11 @@ import { existsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { maxBytesOf } from '../../src/api/check-options.js';
+import { Tensor } from '../../src/graph/tensor.js';
 import { inspect, quantize, validate } from '../../src/index.js';
 import { upgradesWithin } from '../../src/precision/choice/upgrades.js';
 import { inspectText, quantizeText } from '../../src/report/text.js';
-import { model } from '../support/build.js';
+import { model, Net } from '../support/build.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../support/generators.js';
 import { FASHION, fixture, run, samples, scratch, sqnr } from '../support/run.js';
 
@@ -88,6 +89,37 @@ describe('--precision int4', () => {
     expect(result.weights.int4).toBeGreaterThan(0);
     expect(await divergence()).toBeLessThan(before);
   });
+});
+
+/** A table is tied to the last layer, and the answers rest on its first rows and on a few in its middle. */
+function tiedVocabulary() {
+  const net = new Net();
+  net.graph.inputs.length = 0;
+  const table = net.noise([4099, 33]);
+  const rows = net.op('Gather', [table, net.input('ids', ['t'], 'int64')]);
+  const scores = net.op('MatMul', [rows, net.op('Transpose', [table])]);
+  scores.producer.name = 'head';
+  const worth = Float32Array.from({ length: 4099 }, (_, at) => (at < 320 || (at >= 1920 && at < 2240) ? 1 : 0.01));
+  return net.finish(net.op('Mul', [scores, net.graph.constant(Tensor.from('float32', worth))]));
+}
+
+test.each(['cpu', 'web'])('for %s, only the rows of a vocabulary that matter get eight bits', async (target) => {
+  const idsFrom = (first, length) => ({
+    ids: {
+      type: 'int64',
+      dims: [length],
+      data: BigInt64Array.from({ length }, (_, at) => BigInt((first + 7 * at) % 320)),
+    },
+  });
+  const source = tiedVocabulary();
+  const options = { calib: Array.from({ length: 16 }, (_, at) => idsFrom(at, 24)), task: 'none', target };
+  const result = await quantize(source, { ...options, precision: 'int4' });
+  const { layerBits } = await inspect(result.model);
+  for (const wanted of ['Gather', 'MatMul'])
+    expect(layerBits.filter(({ operator }) => operator === wanted).map(({ bits }) => bits)).toEqual([8, 4, 8, 4]);
+  expect(result.kernels.integerMatMuls).toBe(target === 'cpu' ? 4 : 0);
+  const unseen = [idsFrom(100, 5)];
+  expect(sqnr(await run(source, unseen), await run(result.model, unseen))).toBeGreaterThan(35);
 });
 
 describe('--max-size', () => {

@@ -20,7 +20,7 @@ function filling<T extends Upgrade>(order: readonly T[], room: number): T[] {
   });
 }
 
-/** Those that take the most error away within this many bytes. A table is so large that it may be worth all that come before it. */
+/** Those that take the most error away within this many bytes. One may be so large that it may be worth all that come before it. */
 export function upgradesWithin<T extends Upgrade>(upgrades: readonly T[], room: number): T[] {
   const order = byWorth(upgrades);
   const inOrder = filling(order, room);
