@@ -1,5 +1,7 @@
 import { expect, test } from 'vitest';
+import { withEnoughSamples } from '../../src/commands/steps/enough-samples.js';
 import { refuseUnlessItFits } from '../../src/commands/steps/memory.js';
+import { datasetOf } from '../../src/data/dataset.js';
 import { Graph } from '../../src/graph/graph.js';
 import { computedTensor } from '../../src/graph/layer.js';
 import { quantize } from '../../src/index.js';
@@ -9,7 +11,9 @@ import { addScaled, withAlgebra } from '../../src/runtime/algebra.js';
 import { inStretches } from '../../src/runtime/stretches.js';
 import { usage } from '../../src/runtime/usage.js';
 import { withWeightStore } from '../../src/runtime/weight-store.js';
+import { inferShapes } from '../../src/shapes/infer.js';
 import { withScratch } from '../../src/support/files.js';
+import { Job } from '../../src/support/job.js';
 import { settingsOf } from '../../src/targets/settings.js';
 import { model, random } from '../support/build.js';
 import { graphOf, run, samples, sqnr } from '../support/run.js';
@@ -62,6 +66,19 @@ test('a heavy transformer calibrates on fewer samples, and is judged on the othe
   const calib = Array.from({ length: 84 }, (_, i) => ({ x: { ...x, data: x.data.map((value) => value + i / 84) } }));
   const { calibration, fidelity } = await quantize(source, { calib, task: 'none' });
   expect([calibration.samples, fidelity.on, fidelity.samples]).toEqual([32, 'held-out', 50]);
+});
+
+test('the tokens that a transformer needs are counted alike, however long its first sample is', async () => {
+  const width = 8192;
+  const graph = new Graph(13);
+  const x = Object.assign(graph.addInput('x', { type: 'float32', dims: [null, width] }), { seen: [20, width] });
+  const weight = graph.constant(computedTensor([width, width], () => new Float32Array(width ** 2)));
+  graph.addOutput(graph.op('Gemm', [x, weight], { transB: 1 }));
+  inferShapes(graph);
+  const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
+  const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], graph.inputs, new Job());
+  const given = { fitted, feed: feedOf(80), judged: { data: fitted, on: 'calibration' } };
+  expect((await withEnoughSamples(graph, given, settingsOf({}))).fitted.size).toBe(2048 / 32);
 });
 
 test('a substitution in panels is the plain one', async () => {
