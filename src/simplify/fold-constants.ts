@@ -21,7 +21,7 @@ function isFoldable(node: Node, known: (value: Value) => boolean, outputs: Reado
 }
 
 /** Shapes and their parts that are the same for every input. */
-function foldKnownSizes(graph: Graph): void {
+export function foldKnownSizes(graph: Graph): void {
   for (const [value, contents] of inferShapes(graph)) {
     const { producer, type, dims } = value;
     if (!producer?.op || value.pinned || !type || !allNumbers(dims) || producer.results.length > 1) continue;

@@ -14,6 +14,8 @@ import { kernelNodesOf, kernelsIn } from '../../measure/kernels/kernels.js';
 import type { ModelFile } from '../../onnx/read.js';
 import { weightBytes } from '../../onnx/write.js';
 import { generationPage } from '../../report/generation.js';
+import { isWanted } from '../../rewrite/apply.js';
+import { runPass } from '../../rewrite/pass.js';
 import type { Model } from '../folders/read-folder.js';
 import { storeLike } from '../folders/store.js';
 import { checksOf } from '../results/checks.js';
@@ -31,6 +33,7 @@ import {
 } from '../steps/in-blocks.js';
 import type { Made } from '../steps/make.js';
 import { withPairs } from '../steps/make.js';
+import { FOR_GENERATORS, rewritesIn } from '../steps/rewrites.js';
 import type { Run } from '../steps/run.js';
 import { refuseUnmet, verify } from '../steps/verify.js';
 import { conventionsOf } from './conventions.js';
@@ -114,6 +117,8 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
   const fp32 = source.parts.map(({ role, file }) => ({ role, graph: admittedForBlocks(file, options) }));
   const { graph: main } = fp32[fp32.length - 1];
   if (!matricesIn([main]).length) throw nothingToQuantize(source.name, main);
+  for (const rewrite of FOR_GENERATORS.filter((own) => isWanted(own, run.settings)))
+    for (const { graph } of fp32) await runPass(graph, rewrite, run.settings, job);
   const conventions = conventionsOf(source, options);
   const prompting = await promptingOf(source, options, run);
   const { graphs, encoder } = await quantizeParts({ source, fp32, prompting, conventions, options }, run);
@@ -145,7 +150,7 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
     options,
     run,
   );
-  const { floatLayers = [], floatRegions = [], rewrites = [] } = encoder?.summary() ?? {};
+  const { floatLayers = [], floatRegions = [] } = encoder?.summary() ?? {};
   const blockSize = Math.max(...layerBitsOf(...graphs).map((layer) => layer.blockSize ?? 0));
   const result: QuantizeResult = {
     ...stored.fields,
@@ -158,7 +163,7 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
     ...summary,
     floatLayers: [...floatLayers, ...summary.floatLayers],
     floatRegions,
-    rewrites,
+    rewrites: rewritesIn(...graphs),
   };
   job.enter('write');
   await stored.write(
