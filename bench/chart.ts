@@ -1,18 +1,22 @@
 import { type Html, html } from '../src/report/html.js';
 import type { Results, ToolRow } from './results.js';
 
+export const COLOURS = { ours: '#0b6bcb', peer: '#7d8794', otherPeer: '#e0a030' };
+
+export const isOurs = ({ tool }: { tool: string }): boolean => tool.startsWith('kenosis');
+
 const SERIES: { label: string; colour: string; pick(tools: ToolRow[]): ToolRow | undefined }[] = [
-  { label: 'Kenosis', colour: '#0b6bcb', pick: (tools) => tools[0] },
-  { label: 'The fastest peer', colour: '#7d8794', pick: (tools) => bestPeer(tools, ({ speedup }) => speedup) },
+  { label: 'Kenosis', colour: COLOURS.ours, pick: (tools) => tools[0] },
+  { label: 'The fastest peer', colour: COLOURS.peer, pick: (tools) => bestPeer(tools, ({ speedup }) => speedup) },
   {
     label: 'The most faithful peer',
-    colour: '#e0a030',
+    colour: COLOURS.otherPeer,
     pick: (tools) => bestPeer(tools, ({ fidelity }) => fidelity?.sqnr ?? 0),
   },
 ];
 
-function bestPeer([, ...peers]: ToolRow[], merit: (tool: ToolRow) => number): ToolRow | undefined {
-  return peers.toSorted((a, b) => merit(b) - merit(a))[0];
+function bestPeer(tools: ToolRow[], merit: (tool: ToolRow) => number): ToolRow | undefined {
+  return tools.filter((tool) => !isOurs(tool)).sort((a, b) => merit(b) - merit(a))[0];
 }
 
 interface Panel {

@@ -9,16 +9,27 @@ import type { QuantizeOptions } from '../src/api/options.js';
 import type { QuantizeResult } from '../src/api/results.js';
 import { kindOf } from '../src/data/files/file-kinds.js';
 import { pickEvenly, walk } from '../src/data/files/folder.js';
+import { withData } from '../src/data/open.js';
 import { readModel } from '../src/onnx/read.js';
+import type { Feed } from '../src/runtime/session.js';
 import { Job } from '../src/support/job.js';
 import { sum } from '../src/support/math.js';
 
+type Options = Omit<QuantizeOptions, 'calib'>;
+
 export interface Entry {
   name: string;
+  /** A file, or a model's folder. */
   model: string;
   calib: string;
   eval?: string;
-  options: Omit<QuantizeOptions, 'calib'>;
+  options: Options;
+  /** More runs of Kenosis, each with these options besides. */
+  variants?: Options[];
+  /** The model of the paper that it stands for. */
+  paper?: string;
+  /** Whether all.ts also studies its steps, its costs and its pixels. */
+  inDepth?: boolean;
   /** False leaves it out of the paper's tables. */
   ablation?: boolean;
   /** How many images to score it on in OpenVINO. */
@@ -37,6 +48,8 @@ export interface Cost {
 }
 
 export const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
+
+export const TIMING = { threads: 1, warmup: 3, runs: 60, withinMs: 4000 };
 
 export const BIN = here('../bin/kenosis.js');
 
@@ -91,22 +104,47 @@ export function timedCommand(args: string[], bin = BIN): Cost & { stdout: string
   }
 }
 
+export function flagsFor(options: Options): string[] {
+  return Object.entries(options).flatMap(([name, value]) => {
+    if (name === 'inputs') return Object.entries(options.inputs ?? {}).flatMap((entry) => ['--input', entry.join('=')]);
+    if (typeof value === 'boolean') return value ? [flagOf(name)] : [];
+    return [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')];
+  });
+}
+
 /** `bin` may be that of another checkout, which then need not know how to log. */
 export function timedQuantize(
   model: string,
   options: QuantizeOptions,
   bin = BIN,
 ): Cost & { result: QuantizeResult; log: string } {
-  const flags = Object.entries(options).flatMap(([name, value]) => {
-    if (name === 'inputs') return Object.entries(options.inputs ?? {}).flatMap((entry) => ['--input', entry.join('=')]);
-    if (typeof value === 'boolean') return value ? [flagOf(name)] : [];
-    return [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')];
-  });
   const { stdout, stderr, ...cost } = timedCommand(
-    ['quantize', model, ...flags, '--json', ...(bin === BIN ? ['--verbose'] : [])],
+    ['quantize', model, ...flagsFor(options), '--json', ...(bin === BIN ? ['--verbose'] : [])],
     bin,
   );
   return { result: JSON.parse(stdout), log: stderr, ...cost };
+}
+
+/** One tool's run on one model. */
+export interface Made extends Cost {
+  tool: string;
+  path: string;
+}
+
+/** The default run, and then each of the variants. `pathOf` says where a tool's result goes. */
+export function runKenosis(entry: Entry, pathOf: (tool: string) => string): (Made & { result: QuantizeResult })[] {
+  return [{}, ...(entry.variants ?? [])].map((variant) => {
+    const tool = ['kenosis', ...flagsFor(variant)].join(' ');
+    const options = { ...entry.options, ...variant, calib: entry.calib, output: pathOf(tool) };
+    const { result, seconds, peakBytes } = timedQuantize(entry.model, options);
+    return { tool, path: pathOf(tool), result, seconds, peakBytes };
+  });
+}
+
+/** `model` is the file that the samples are for. */
+export function firstFeed({ calib, options }: Entry, model: string): Promise<Feed> {
+  const opening = { options, limit: 1, modelPath: model, job: new Job() };
+  return withData(calib, readModel(model).graph, opening, async ({ all }) => (await all.first()).feed);
 }
 
 /** Made once, outside the checkout. */
@@ -122,6 +160,11 @@ export function peerPython(): string {
     writeFileSync(stamp, wanted);
   }
   return python;
+}
+
+export function runPeer(tool: string, job: string, path: string): Made {
+  const { seconds, peakBytes } = timed(peerPython(), ['-B', here('peers.py'), tool, job, path]);
+  return { tool, path, seconds, peakBytes };
 }
 
 export function markdownTable([header, ...rows]: (string | number)[][]): string {

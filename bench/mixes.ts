@@ -12,6 +12,7 @@ import { noise } from './synthetic.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2).map(Number);
 const SAMPLES = 12;
+const DRAWS = 16;
 
 const ACTIVATIONS: Record<string, (graph: Graph, x: Value) => Value> = {
   Relu: (graph, x) => graph.op('Relu', [x]),
@@ -24,7 +25,8 @@ const ACTIVATIONS: Record<string, (graph: Graph, x: Value) => Value> = {
 };
 
 function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string } {
-  const draws = [...noise(64, seed, 0.5)].slice(8);
+  // Neighbouring seeds would give related draws, so each network takes its own stretch of one sequence.
+  const draws = [...noise(DRAWS * (seed + 1), 1, 0.5).subarray(-DRAWS)];
   const pick = <T>(items: readonly T[]): T =>
     items[Math.min(items.length - 1, Math.floor(((draws.pop() ?? 0) + 0.5) * items.length))];
   const width = pick([8, 12, 16, 24, 32, 40, 48, 64, 96, 128]);
@@ -72,8 +74,12 @@ for (let seed = firstSeed; seed < firstSeed + count; seed++) {
   const calib = Array.from({ length: SAMPLES }, (_, sample) => ({
     x: { dims, data: noise(product(dims), 1000 + sample, 1) },
   }));
-  const { speed, kernels } = await quantize(model, { calib, task: 'none' });
-  const line = `${seed}: ${words}: ${times(speed.speedup)}, ${kernels.integerConvs} integer Convs`;
+  let promised = '';
+  const onLog = (line: string): void => {
+    promised = /^Chose .*?([\d.]+×)/.exec(line)?.[1] ?? promised;
+  };
+  const { speed, kernels } = await quantize(model, { calib, task: 'none', onLog });
+  const line = `${seed}: ${words}: ${times(speed.speedup)} (promised ${promised}), ${kernels.integerConvs} integer Convs`;
   console.error(line);
   if (speed.speedup < LEVEL) slower.push(line);
 }

@@ -37,12 +37,28 @@ def optimized(source, scratch):
     return path
 
 
-def run(tool, source, feeds, output, scratch):
+def in_blocks(source, output, bits):
+    """It takes MatMuls alone, so each Gemm becomes one first. Accuracy level 4 is the kernel in integers."""
+    from onnxruntime.quantization import matmul_nbits_quantizer, onnx_model
+
+    graph = onnx_model.ONNXModel(onnx.load(source))
+    graph.replace_gemm_with_matmul()
+    settings = {"bits": bits, "block_size": 32, "is_symmetric": True, "accuracy_level": 4}
+    quantizer = matmul_nbits_quantizer.MatMulNBitsQuantizer(graph.model, **settings)
+    quantizer.process()
+    onnx.save(quantizer.model.model, output)
+
+
+def run(tool, job, output, scratch):
+    source = job["model"]
+    feeds = load_feeds(job) if "files" in job else []
     if tool == "ort-default":
         quantization.quantize_static(source, output, Reader(feeds))
     elif tool == "ort-dynamic":
-        settings = {"per_channel": True, "weight_type": quantization.QuantType.QInt8}
+        settings = {"per_channel": True, "weight_type": quantization.QuantType.QInt8, "extra_options": {"EnableSubgraph": True}}
         quantization.quantize_dynamic(optimized(source, scratch), output, ["MatMul", "Gather", "LSTM"], **settings)
+    elif tool in ("ort-4bit", "ort-8bit"):
+        in_blocks(optimized(source, scratch), output, int(tool[4]))
     elif tool == "nncf":
         import nncf
 
@@ -60,6 +76,6 @@ def run(tool, source, feeds, output, scratch):
 if __name__ == "__main__":
     tool, job, output = sys.argv[1], json.loads(Path(sys.argv[2]).read_text()), sys.argv[3]
     with tempfile.TemporaryDirectory() as folder:
-        run(tool, job["model"], load_feeds(job), output, Path(folder))
+        run(tool, job, output, Path(folder))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(f"\n{peak // 1024 if sys.platform == 'darwin' else peak}", file=sys.stderr)

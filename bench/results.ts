@@ -1,4 +1,4 @@
-import type { Answers, Latency, OutputFidelity } from '../src/api/measures.js';
+import type { AnswerFigures, Answers, Latency, OutputFidelity, Profile } from '../src/api/measures.js';
 import type { Cost } from './harness.js';
 
 export interface AblationRow extends Latency {
@@ -39,18 +39,39 @@ export interface PeerComparison {
   calibrationSamples: number;
   tools: ToolRow[];
   failed: string[];
+  /** Of Kenosis's default file. */
+  profile?: Pick<Profile, 'totalMs' | 'outsideIntegerLayers' | 'operators'>;
   openvino?: OpenVinoRow[];
   web?: { tool: string; speedup: number; sqnr?: number }[];
 }
 
 export interface ModelResults extends PeerComparison {
   name: string;
+  paper?: string;
   ablations: Ablation[];
+}
+
+export interface FolderRow extends Cost {
+  tool: string;
+  bytes: number;
+  answers: AnswerFigures;
+  /** Of one call. For a model that generates text that is one token, and a prompt has its own figure. */
+  speedup: number;
+  promptSpeedup?: number;
+}
+
+export interface FolderResults {
+  name: string;
+  fp32Bytes: number;
+  samples: number;
+  tools: FolderRow[];
+  failed: string[];
 }
 
 /** What `run.ts` writes as results.json. */
 export interface Results {
-  machine: { cpu: string; cores: number; node: string; onnxruntime: string };
+  machine: { cpu: string; cores: number; vnni: boolean | null; node: string; onnxruntime: string };
   peers: Record<string, string>;
   models: ModelResults[];
+  folders: FolderResults[];
 }

@@ -1,11 +1,17 @@
-import type { OutputFidelity } from '../src/api/measures.js';
+import type { AnswerFigures, OutputFidelity } from '../src/api/measures.js';
+import { INTEGER_CONV, INTEGER_MATMUL } from '../src/measure/kernels/kernels.js';
 import { dB, ms, percent, size, times } from '../src/report/format.js';
 import { markdownTable } from './harness.js';
-import type { AblationRow, ModelResults, Results } from './results.js';
+import type { Ablation, AblationRow, FolderResults, ModelResults, Results } from './results.js';
 
 const cosine = (fidelity?: OutputFidelity): string => fidelity?.cosine.toFixed(4) ?? '–';
 const agreement = (fidelity?: OutputFidelity): string => percent(fidelity?.top1Agreement ?? null);
 const sqnr = (fidelity?: OutputFidelity): string => (fidelity ? dB(fidelity.sqnr) : '–');
+
+function naiveLatency({ fusionAware, naive }: Ablation): string {
+  const excess = Math.round(100 * (fusionAware.speedup / naive.speedup - 1));
+  return excess.toLocaleString('en', { signDisplay: 'exceptZero' });
+}
 
 function paperTables(models: ModelResults[]): string[] {
   const runs = models.flatMap(({ name, ablations }) =>
@@ -21,12 +27,13 @@ function paperTables(models: ModelResults[]): string[] {
     agreement(ours.fidelity),
     `${size(fp32.bytes)} → ${size(ours.bytes)}`,
   ]);
-  const ablation = runs.map(({ label, pairs, fusionAware: ours, naive }) => {
+  const ablation = runs.map((run) => {
+    const { label, pairs, fusionAware: ours, naive } = run;
     const both = (show: (row: AblationRow) => string | number): string => `${show(ours)} / ${show(naive)}`;
     return [
       ...label,
       pairs,
-      `+${(100 * (ours.speedup / naive.speedup - 1)).toFixed(0)} %`,
+      `${naiveLatency(run)} %`,
       both((m) => cosine(m.fidelity)),
       both((m) => agreement(m.fidelity)),
       both((m) => m.nodes),
@@ -46,6 +53,36 @@ function paperTables(models: ModelResults[]): string[] {
   ];
 }
 
+/** From its Tables 1 and 2, per tensor and per channel: speed-up, cosine, top-1 agreement, naive latency and naive cosine. */
+const PAPER: Record<string, string[]> = {
+  'ResNet50 v2': ['2.42×', '0.980 / 0.988', '94.8 / 95.3 %', '+15 %', '0.972 / 0.982'],
+  MobileNetV2: ['1.33×', '0.970 / 0.990', '89.9 / 93.8 %', '+49 %', '0.954 / 0.976'],
+  'EfficientNet-Lite4': ['1.41×', '0.885 / 0.946', '83.1 / 89.8 %', '+20 %', '0.692 / 0.756'],
+};
+
+function besideThePaper(models: ModelResults[]): string[] {
+  const rows = models.flatMap(({ name, paper = '', ablations }) => {
+    if (!PAPER[paper] || !ablations.length) return [];
+    const both = (show: (run: Ablation) => string | undefined): string => ablations.map(show).join(' / ');
+    const ours = [
+      `${both((run) => run.fusionAware.speedup.toFixed(2))}×`,
+      both((run) => run.fusionAware.fidelity?.cosine.toFixed(3)),
+      `${both((run) => run.fusionAware.fidelity?.top1Agreement?.toFixed(1))} %`,
+      `${both(naiveLatency)} %`,
+      both((run) => run.naive.fidelity?.cosine.toFixed(3)),
+    ];
+    return [
+      [`${paper}, the paper`, ...PAPER[paper]],
+      [`${name}, ours`, ...ours],
+    ];
+  });
+  const header = ['Per tensor / per channel', 'Speed-up', 'Cosine', 'Top-1 agreement', 'Naive latency', 'Naive cosine'];
+  return rows.length ? ['## Beside the paper', markdownTable([header, ...rows])] : [];
+}
+
+const withoutModel = (failed: string[]): string =>
+  failed.length ? ` No working model from: ${failed.join(', ')}.` : '';
+
 function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResults): string[] {
   const rows = tools.map((t) => [
     t.tool,
@@ -61,7 +98,7 @@ function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResul
   const judged = answers ? `, judged on ${samples} others, as ${answers.kind}` : '';
   return [
     `### ${name}`,
-    `FP32: ${ms(fp32.medianMs)}, ${size(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${judged}.${failed.length ? ` No working model from: ${failed.join(', ')}.` : ''}`,
+    `FP32: ${ms(fp32.medianMs)}, ${size(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${judged}.${withoutModel(failed)}`,
     markdownTable([
       [
         'Tool',
@@ -80,6 +117,43 @@ function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResul
   ];
 }
 
+function lossOf({ divergence, spectralDistance }: AnswerFigures): string {
+  if (divergence !== undefined) return `${(1000 * divergence).toFixed(1)} mnats`;
+  return spectralDistance === undefined ? '–' : `${spectralDistance.toFixed(2)} dB`;
+}
+
+function folderTable({ name, fp32Bytes, samples, tools, failed }: FolderResults): string[] {
+  const rows = tools.map((row) => [
+    row.tool,
+    percent(row.answers.agreement),
+    lossOf(row.answers),
+    (row.bytes / fp32Bytes).toFixed(3),
+    times(row.speedup),
+    row.promptSpeedup ? times(row.promptSpeedup) : '–',
+    `${row.seconds.toFixed(0)} s`,
+    size(row.peakBytes),
+  ]);
+  const header = ['Tool', 'Answers', 'Distance', 'Size', 'Speed-up', 'Prompt', 'Time to quantize', 'Peak memory'];
+  return [
+    `### ${name}`,
+    `FP32: ${size(fp32Bytes)}. Judged on ${samples} samples, as ${tools[0].answers.kind}.${withoutModel(failed)}`,
+    markdownTable([header, ...rows]),
+  ];
+}
+
+function profileTable(models: ModelResults[]): string[] {
+  const rows = models.flatMap(({ name, profile }) => {
+    if (!profile) return [];
+    const largest = profile.operators
+      .filter(({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator))
+      .slice(0, 3)
+      .map(({ operator, count, ms }) => `${count} ${operator}: ${percent((100 * ms) / profile.totalMs)}`);
+    return [[name, percent(100 - profile.outsideIntegerLayers), largest.join('; ')]];
+  });
+  const header = ['Model', 'In integer Convs and MatMuls', 'The three largest other kernels'];
+  return ["## Where the time of Kenosis's files goes", markdownTable([header, ...rows])];
+}
+
 function openVinoTable(models: ModelResults[]): string[] {
   const rows = models.flatMap(({ name, openvino = [] }) =>
     openvino.map((row) => [name, row.tool, times(row.speedup), row.floatConvs, dB(row.sqnr)]),
@@ -96,14 +170,18 @@ function webTable(models: ModelResults[]): string[] {
   return rows.length ? ['## In WebAssembly', markdownTable([['Model', 'Tool', 'Speed-up', 'SQNR'], ...rows])] : [];
 }
 
-export function toMarkdown({ machine, peers, models }: Results): string {
+export function toMarkdown({ machine, peers, models, folders }: Results): string {
   const versions = Object.entries(peers).map(([name, version]) => `${name} ${version}`);
+  const vnni = machine.vnni === null ? '' : ` ${machine.vnni ? 'with' : 'without'} VNNI,`;
   const parts = [
     '# Results',
-    `${machine.cpu}, ${machine.cores} cores, Node ${machine.node}, onnxruntime-node ${machine.onnxruntime}.${versions.length ? ` Peers: ${versions.join(', ')}.` : ''}`,
+    `${machine.cpu}, ${machine.cores} cores, ${vnni} Node ${machine.node}, onnxruntime-node ${machine.onnxruntime}.${versions.length ? ` Peers: ${versions.join(', ')}.` : ''}`,
     ...paperTables(models),
+    ...besideThePaper(models),
     '## Beside the peers, on ONNX Runtime',
     ...models.flatMap(peerTable),
+    ...(folders.length ? ['## Folders: text and speech', ...folders.flatMap(folderTable)] : []),
+    ...profileTable(models),
     ...webTable(models),
     ...openVinoTable(models),
   ];

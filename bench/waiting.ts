@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import { size, times } from '../src/report/format.js';
 import { withScratchFolder } from '../src/support/files.js';
-import { markdownTable, readManifest, timedQuantize } from './harness.js';
+import { sum } from '../src/support/math.js';
+import { BIN, type Entry, markdownTable, readManifest, timedQuantize } from './harness.js';
 
 // Where the time to quantize goes, and how it compares with that of another checkout.
 // Usage: waiting.ts FOLDER [a,b] [OTHER/bin/kenosis.js] [FOLDER TO KEEP THE FILES IN]
@@ -9,31 +10,40 @@ import { markdownTable, readManifest, timedQuantize } from './harness.js';
 const [manifest, only, other, kept] = process.argv.slice(2);
 const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check'] as const;
 
+/** Other work only ever adds time, so the checkouts take turns and the fastest run of each counts. */
+const ROUNDS = { most: 3, withinSeconds: 100 };
+
+type Timed = ReturnType<typeof timedQuantize>;
+
+function fastestRuns({ name, model, calib, options }: Entry, folder: string): Timed[] {
+  const bins = other ? [BIN, other] : [BIN];
+  const runs = bins.map((): Timed[] => []);
+  const spent = (): number => sum(runs.flat().map(({ seconds }) => seconds));
+  for (let round = 0; round < ROUNDS.most && spent() < ROUNDS.withinSeconds; round++) {
+    for (const [index, bin] of bins.entries()) {
+      const output = join(folder, `${name}${index ? '.other' : ''}.onnx`);
+      runs[index].push(timedQuantize(model, { ...options, calib, output }, bin));
+    }
+  }
+  return runs.map((own) => own.toSorted((a, b) => a.seconds - b.seconds)[0]);
+}
+
 const rows: (string | number)[][] = [
-  ['Model', 'Seconds', ...STEPS, 'Sessions', 'Runs', 'Peak memory', 'Sooner', 'Of the memory'],
+  ['Model', 'Seconds', ...STEPS, 'Sessions', 'Runs', 'Peak memory', ...(other ? ['Sooner', 'Of the memory'] : [])],
 ];
-for (const { name, model, calib, options } of readManifest(manifest, only)) {
-  await withScratchFolder(async (folder) => {
-    const run = (bin?: string): ReturnType<typeof timedQuantize> =>
-      timedQuantize(
-        model,
-        { ...options, calib, output: join(kept ?? folder, `${name}${bin ? '.other' : ''}.onnx`) },
-        bin,
-      );
-    const { result, seconds, peakBytes, log } = run();
-    const before = other ? run(other) : undefined;
-    const [, sessions, runs] = /(\d+) sessions.* (\d+) runs/.exec(log) ?? [];
-    const gains = before ? [times(before.seconds / seconds), (peakBytes / before.peakBytes).toFixed(2)] : ['', ''];
-    rows.push([
-      name,
-      seconds.toFixed(1),
-      ...STEPS.map((step) => result.seconds[step].toFixed(1)),
-      sessions,
-      runs,
-      size(peakBytes),
-      ...gains,
-    ]);
-    console.error(rows[rows.length - 1].join('  '));
-  });
+for (const entry of readManifest(manifest, only)) {
+  const [now, before] = await withScratchFolder(async (folder) => fastestRuns(entry, kept ?? folder));
+  const { result, seconds, peakBytes, log } = now;
+  const [, sessions = '–', runs = '–'] = /(\d+) sessions.* (\d+) runs/.exec(log) ?? [];
+  rows.push([
+    entry.name,
+    seconds.toFixed(1),
+    ...STEPS.map((step) => result.seconds[step].toFixed(1)),
+    sessions,
+    runs,
+    size(peakBytes),
+    ...(before ? [times(before.seconds / seconds), (peakBytes / before.peakBytes).toFixed(2)] : []),
+  ]);
+  console.error(rows[rows.length - 1].join('  '));
 }
 console.log(markdownTable(rows));

@@ -1,0 +1,184 @@
+import { join } from 'node:path';
+import { DEFAULTS } from '../src/api/choices.js';
+import type { Fidelity, Latency, Preprocessing } from '../src/api/measures.js';
+import type { AblatedModel } from '../src/api/results.js';
+import { withData } from '../src/data/open.js';
+import { joinRows } from '../src/graph/rows.js';
+import { ablate, inspect, quantize } from '../src/index.js';
+import { Baseline } from '../src/measure/fidelity/baseline.js';
+import { worstOutput } from '../src/measure/fidelity/worst-output.js';
+import { timeModels } from '../src/measure/speed/latency.js';
+import { profileOf } from '../src/measure/speed/profile.js';
+import { readModel } from '../src/onnx/read.js';
+import { type Feed, unlessRefused } from '../src/runtime/session.js';
+import { reasonOf, required } from '../src/support/errors.js';
+import { Job } from '../src/support/job.js';
+import {
+  type Entry,
+  execute,
+  firstFeed,
+  here,
+  type Made,
+  peerPython,
+  runKenosis,
+  runPeer,
+  TIMING,
+  writeJob,
+} from './harness.js';
+import { speedupsOnWeb } from './on-web.js';
+import type { Ablation, AblationRow, ModelResults, OpenVinoRow, PeerComparison, ToolRow } from './results.js';
+
+async function ablation({ model, calib, eval: data, options }: Entry, perTensor: boolean): Promise<Ablation> {
+  const result = await ablate(model, { ...options, calib, eval: data, perTensor });
+  const row = ({ latency, bytes, nodes, fidelity }: AblatedModel & { fidelity?: Fidelity }): AblationRow => ({
+    ...latency,
+    bytes,
+    nodes,
+    fidelity: data && fidelity ? worstOutput(fidelity.outputs) : undefined,
+  });
+  return {
+    perTensor,
+    pairs: result.fusiblePairs,
+    fp32: row(result.fp32),
+    fusionAware: row(result.fusionAware),
+    naive: row(result.naive),
+  };
+}
+
+function fidelities(
+  { model, options, judgedOn }: Entry,
+  data: string,
+  paths: string[],
+): Promise<ToolRow['fidelity'][]> {
+  const [reference, ...others] = [model, ...paths].map((path) => readModel(path).graph);
+  const limit = judgedOn ?? DEFAULTS.evalSamples;
+  return withData(data, reference, { options, limit, modelPath: model, job: new Job() }, async ({ all }) => {
+    const tallies = await new Baseline({ graph: reference }).compareModels(others, all.take(limit));
+    return tallies.map((tally) => {
+      const { samples, answers, outputs } = tally.summary();
+      return { samples, answers, ...required(worstOutput(outputs), 'output') };
+    });
+  });
+}
+
+/** On one thread, on two, and at a batch of eight. The first of the paths is FP32's. */
+async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Latency[], Latency[] | undefined]> {
+  const graphs = paths.map((path) => readModel(path).graph);
+  const time = (inputs: Feed, changes: Partial<typeof TIMING>): Promise<Latency[]> =>
+    timeModels(
+      graphs,
+      graphs.map(() => inputs),
+      { ...TIMING, ...changes },
+      new Job(),
+    );
+  const eight = Object.fromEntries(
+    Object.entries(feed).map(([name, tensor]) => [name, joinRows(Array(8).fill(tensor))]),
+  );
+  return [
+    await time(feed, {}),
+    await time(feed, { threads: 2, withinMs: 1000 }),
+    await unlessRefused(time(eight, { warmup: 1, withinMs: 1000 })),
+  ];
+}
+
+async function onWeb(
+  entry: Entry,
+  peer: { tool: string; path: string },
+  feed: Feed,
+  output: string,
+): Promise<PeerComparison['web']> {
+  await quantize(entry.model, { ...entry.options, calib: entry.calib, target: 'web', output });
+  const [, ours, theirs] = await speedupsOnWeb([entry.model, output, peer.path], feed);
+  const scores = entry.eval ? await fidelities(entry, entry.eval, [output, peer.path]) : [];
+  return [
+    { tool: 'kenosis --target web', speedup: ours, sqnr: scores[0]?.sqnr },
+    { tool: peer.tool, speedup: theirs, sqnr: scores[1]?.sqnr },
+  ];
+}
+
+async function onOpenVino(entry: Entry, preprocessing: Preprocessing | null, folder: string): Promise<OpenVinoRow[]> {
+  const job = join(folder, 'eval.json');
+  const output = join(folder, 'openvino.onnx');
+  await quantize(entry.model, { ...entry.options, calib: entry.calib, target: 'openvino', output });
+  writeJob(job, entry, preprocessing, entry.eval ?? entry.calib, entry.openvino ?? 0);
+  const names = ['openvino', 'kenosis', 'nncf'];
+  const { stdout } = execute(peerPython(), [
+    '-B',
+    here('on_openvino.py'),
+    job,
+    ...names.map((name) => join(folder, `${name}.onnx`)),
+  ]);
+  const rows: Omit<OpenVinoRow, 'tool'>[] = JSON.parse(stdout);
+  return rows.map((row, index) => ({
+    tool: ['kenosis --target openvino', 'kenosis', 'nncf'][index],
+    ...row,
+  }));
+}
+
+async function comparison(entry: Entry, peers: readonly string[], folder: string): Promise<PeerComparison> {
+  const pathOf = (tool: string): string => join(folder, `${tool.replace(/\W+/g, '-')}.onnx`);
+  const ours = runKenosis(entry, pathOf);
+  const [{ result }] = ours;
+  const job = writeJob(
+    join(folder, 'calib.json'),
+    entry,
+    result.preprocessing,
+    entry.calib,
+    result.calibration.samples,
+  );
+  const made: Made[] = [...ours];
+  const failed: string[] = [];
+  const feed = await firstFeed(entry, entry.model);
+  for (const tool of peers) {
+    try {
+      const run = runPeer(tool, job, pathOf(tool));
+      await timeModels([readModel(run.path).graph], [feed], { ...TIMING, runs: 1 }, new Job());
+      made.push(run);
+    } catch (error) {
+      console.error(`${entry.name}: ${tool}: ${reasonOf(error)}`);
+      failed.push(tool);
+    }
+  }
+  const paths = made.map(({ path }) => path);
+  const [[fp32, ...latencies], twoThreads, batchOfEight] = await latenciesOf([entry.model, ...paths], feed);
+  const scores = entry.eval ? await fidelities(entry, entry.eval, paths) : [];
+  const tools: ToolRow[] = [];
+  for (const [index, { tool, seconds, peakBytes }] of made.entries()) {
+    const { medianMs, speedup } = latencies[index];
+    const { runtime, bytes, operators } = await inspect(paths[index]);
+    tools.push({
+      tool,
+      seconds,
+      peakBytes,
+      medianMs,
+      speedup,
+      bytes,
+      twoThreads: twoThreads[index + 1].speedup,
+      batchOfEight: batchOfEight?.[index + 1].speedup,
+      floatConvs: runtime?.kernels.floatConvs ?? operators.Conv ?? 0,
+      fidelity: scores[index],
+    });
+  }
+  const openvino =
+    entry.openvino && made.some(({ tool }) => tool === 'nncf')
+      ? await onOpenVino(entry, result.preprocessing, folder)
+      : undefined;
+  const { layers, ...profile } = await profileOf(readModel(paths[0]).graph, feed, new Job());
+  const firstPeer = made.at(ours.length);
+  return {
+    fp32: { medianMs: fp32.medianMs, bytes: result.source.bytes },
+    calibrationSamples: result.calibration.samples,
+    tools,
+    failed,
+    profile,
+    openvino,
+    web: entry.web && firstPeer ? await onWeb(entry, firstPeer, feed, pathOf('web')) : undefined,
+  };
+}
+
+/** One graph in each tool's hands, and in the paper's tables. The tools write into `folder`. */
+export async function compareFiles(entry: Entry, peers: readonly string[], folder: string): Promise<ModelResults> {
+  const compared = await comparison(entry, peers, folder);
+  const ablations = entry.ablation === false ? [] : [await ablation(entry, true), await ablation(entry, false)];
+  return { name: entry.name, paper: entry.paper, ...compared, ablations };
+}
