@@ -39,6 +39,11 @@ export interface RecipeSearch {
   /** Without the held-out samples. */
   fitted: AllExtremes;
   byRarity: readonly string[];
+  /**
+   * Most layers are on tokens, and have a scale for each output. Gains then cost the weights far less than they spare the
+   * inputs. Trimming gained 0.2 dB at most on BERT and ViT-B, for a fifth of the whole time.
+   */
+  onTokens: boolean;
   /** In a model that speaks, the tensors that run at about the rate of its sound. */
   sounding: ReadonlySet<string>;
   /** What all the samples needed of each tensor. */
@@ -87,9 +92,11 @@ const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} 
 async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Recipe> {
   const { equalize, fitted, seen, heldOut, steps, job } = search;
   const first = await equalize(equalized, fitted);
-  const mayWiden = steps.includes('headroom') && clippingShare(first, seen, heldOut.size) >= LEAST_CLIPPING;
+  const clips = clippingShare(first, seen, heldOut.size) >= LEAST_CLIPPING;
+  if (search.onTokens && !clips) return equalized;
   const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
-  if (mayWiden) candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
+  if (clips && steps.includes('headroom'))
+    candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
   candidates.push(['plain ranges', {}]);
 
   let winner: { recipe: Recipe; tally: Tally } | undefined;
@@ -139,7 +146,7 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
     ...encoding,
     clippingCost: steps.includes('headroom') ? CLIPPING_COST : undefined,
   });
-  return trims && [...all.values()].some(hasRarePeaks)
+  return trims && !search.onTokens && [...all.values()].some(hasRarePeaks)
     ? chooseTrimming(search, [recipe, { ...recipe, trim: TRIM }])
     : recipe;
 }

@@ -14,6 +14,7 @@ import type { Reference } from '../rewrite/reference.js';
 import { faultIn } from '../rewrite/reference.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
+import { hasTokenRows } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
 import { ALL_STEPS, chooseRecipe, type Step } from './choose-recipe.js';
 import { costlyDecodings } from './costly-decodings.js';
@@ -24,7 +25,7 @@ import { quantizedGraph, type Refined, roundLayers } from './refined.js';
 import { traceChannels } from './trace-channels.js';
 
 export interface RefineOptions extends Settings {
-  /** By default, all. */
+  /** All, but for the benchmark that measures what each is worth. */
   steps?: readonly Step[];
 }
 
@@ -123,8 +124,10 @@ export async function refine(
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
   const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
   const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
+  const tokenLayers = [...placement.layers].filter((id) => hasTokenRows(graph.node(id)));
+  const onTokens = !options.perTensor && 2 * tokenLayers.length > placement.layers.size;
   const recipe = fitted
-    ? await chooseRecipe({ ...search, fitted, sounding: soundingIn(graph, await baseline.use(heldOut)) })
+    ? await chooseRecipe({ ...search, fitted, onTokens, sounding: soundingIn(graph, await baseline.use(heldOut)) })
     : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;

@@ -60,15 +60,6 @@ describe('a text model', () => {
     expect(sqnr(await run(source, long), await run(result.model, long))).toBeGreaterThan(25);
   });
 
-  test('never has the peaks of its longer texts cut, however many short ones outweigh them', async () => {
-    const given = shortTexts();
-    writeFileSync(given.calib, 'red bags\nbag red\nred red\nbags\n'.repeat(25));
-    const log = [];
-    await quantize(embedder(128), { ...given, precision: 'int8', onLog: (line) => log.push(line) });
-    expect(log.join('\n')).toMatch(/recipe with equalized ranges/);
-    expect(log.join('\n')).not.toMatch(/peaks cut/);
-  });
-
   test.each([fixture('calib'), 'nowhere'])('is asked for text, and not given %s', (calib) =>
     expect(quantize(embedder(8), { calib })).rejects.toThrow(/Pass a text file with one text a line/),
   );

@@ -68,6 +68,20 @@ test('a heavy transformer calibrates on fewer samples, and is judged on the othe
   expect([calibration.samples, fidelity.on, fidelity.samples]).toEqual([32, 'held-out', 50]);
 });
 
+test.each([
+  ['no recipe on tokens', [1, 64, 64], (net, x) => net.op('MatMul', [x, net.noise([64, 64])]), false],
+  ['recipes on a map', [1, 16, 16, 16], (net, x) => net.conv(x, { from: 16 }), true],
+])('with a rare peak and no clipping, Kenosis tries %s', async (_, shape, make, tries) => {
+  const source = model(make, { shape });
+  const [{ x }] = samples(source, 1);
+  const calib = Array.from({ length: 16 }, (_, i) => ({
+    x: { ...x, data: x.data.map((value) => (i ? 1 : 5) * value) },
+  }));
+  const log = [];
+  await quantize(source, { calib, task: 'none', precision: 'int8', onLog: (line) => log.push(line) });
+  expect([/plain ranges/, /peaks cut/].map((recipe) => recipe.test(log.join('\n')))).toEqual([tries, tries]);
+});
+
 test('the tokens that a transformer needs are counted alike, however long its first sample is', async () => {
   const width = 8192;
   const graph = new Graph(13);

@@ -16,7 +16,6 @@ import { plansFrom, preferredPlan } from '../../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../../precision/cut/frontier.js';
 import type { Outlook } from '../../precision/outlook.js';
 import { outlookOf } from '../../precision/outlook.js';
-import { ALL_STEPS } from '../../refine/choose-recipe.js';
 import { refine, requestFor } from '../../refine/refine.js';
 import { quantizedGraph, type Refined } from '../../refine/refined.js';
 import { applyRewrites, withShapes } from '../../rewrite/apply.js';
@@ -94,11 +93,9 @@ async function build(marked: Graph, start: Start, { baseline, settings, job }: R
     await unpaddedOf(start.simple, data),
   );
   job.enter('refine');
-  // The longer texts are there for their rare peaks.
-  const steps = ALL_STEPS.filter((step) => step !== 'trimming' || !samples.longer.length);
   const refined = await refine(graph, placement, statistics, {
     data,
-    options: { ...settings, steps },
+    options: settings,
     reference,
     baseline,
     job,
