@@ -175,7 +175,7 @@ export function toMarkdown({ machine, peers, models, folders }: Results): string
   const vnni = machine.vnni === null ? '' : ` ${machine.vnni ? 'with' : 'without'} VNNI,`;
   const parts = [
     '# Results',
-    `${machine.cpu}, ${machine.cores} cores, ${vnni} Node ${machine.node}, onnxruntime-node ${machine.onnxruntime}.${versions.length ? ` Peers: ${versions.join(', ')}.` : ''}`,
+    `${machine.cpu}, ${machine.cores} cores,${vnni} Node ${machine.node}, onnxruntime-node ${machine.onnxruntime}.${versions.length ? ` Peers: ${versions.join(', ')}.` : ''}`,
     ...paperTables(models),
     ...besideThePaper(models),
     '## Beside the peers, on ONNX Runtime',
