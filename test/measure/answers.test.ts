@@ -219,3 +219,34 @@ test('the closing check goes on through the samples while it has too few answers
   };
   expect([await judged(0), await judged(-9)]).toEqual([50, 70]);
 });
+
+test.each([
+  ['scores', 'beside a box for each cell', 400],
+  ['labels', 'beside an output with other rows', 7],
+])('a column from a Sigmoid is %s %s', (kind, _, boxRows) => {
+  const graph = new Graph(13);
+  const x = graph.addInput('x', { type: 'float32' });
+  graph.addOutput(graph.op('Sigmoid', [x], {}, 'sure'));
+  const make = ({ normals }) => ({
+    sure: floats(
+      [1, 400, 1],
+      times(400, (cell) => (cell < 3 ? 0.9 : 0.01)),
+    ),
+    box: floats(
+      [1, boxRows, 4],
+      normals(4 * boxRows).map((value) => 3 * value),
+    ),
+  });
+  const { each } = tallyOf(make, { graph }).answers();
+  expect(each.find(({ outputs }) => outputs.includes('sure')).kind).toBe(kind);
+});
+
+test('small pooled features are no labels, of which none would ever be given', () => {
+  const make = ({ uniform }) => ({
+    y: floats(
+      [1, 64],
+      times(64, () => 0.3 * uniform() ** 4),
+    ),
+  });
+  expect(tallyOf(make).answers()).toMatchObject({ kind: 'classes', count: 40 });
+});

@@ -2,7 +2,7 @@ import type { Stated } from '../../data/configs/fields.js';
 import type { Graph } from '../../graph/graph.js';
 import { isLayer } from '../../targets/operators.js';
 import { holdsProbabilities, isOneRow } from '../answers/columns.js';
-import type { Example } from '../answers/kind.js';
+import type { Example, Output } from '../answers/kind.js';
 import type { KindName } from '../answers/kinds.js';
 import type { Maker } from '../answers/makers.js';
 import { makerOf } from '../answers/makers.js';
@@ -35,8 +35,15 @@ function readByLayer(graph: Graph, output: string): boolean {
   return [...(graph.find(output)?.consumers ?? [])].some(isLayer);
 }
 
+/** One score for each of a head's cells has the shape of a vector. It shows in another output that has a row for each cell. */
+function scoresCells(first: Example, name: string): boolean {
+  const { dims } = first[name];
+  const hasSameRows = ({ dims: other }: Output): boolean => other.length === 3 && other[1] === dims[1] && other[2] > 1;
+  return dims.length === 3 && dims[2] === 1 && Object.values(first).some(hasSameRows);
+}
+
 function byOperators(graph: Graph, first: Example, outputs: readonly string[]): Hint[] {
-  const vectors = outputs.filter((name) => isOneRow(first[name]));
+  const vectors = outputs.filter((name) => isOneRow(first[name]) && !scoresCells(first, name));
   const rows = outputs.filter((name) => vectors.includes(name) || first[name].dims.length === 3);
   const madeBy = (names: readonly string[], maker: Maker): string[] =>
     names.filter((name) => makerOf(graph, name) === maker);

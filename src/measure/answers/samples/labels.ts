@@ -25,7 +25,9 @@ export const labels: Kind<Layout> = {
     if (forced) return { logits: !bounded };
     const sums = examples.map((example) => example[name].values.reduce((a, b) => a + b, 0));
     const mostlyIdle = examples.every((example) => example[name].values.toSorted()[first.values.length >> 1] < IDLE);
-    return bounded && mostlyIdle && sums.some((total) => Math.abs(total - 1) > TIED) && { logits: false };
+    // Pooled features are small and sparse too, and would leave nothing to judge.
+    const givesSome = examples.some((example) => example[name].values.some((score) => score >= THRESHOLD));
+    return bounded && mostlyIdle && givesSome && sums.some((total) => Math.abs(total - 1) > TIED) && { logits: false };
   }),
   open: ({ output, logits }) => ({
     judge(want, got) {
