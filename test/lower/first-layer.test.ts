@@ -28,14 +28,8 @@ describe('the first layer', () => {
   );
   test('but not on odd sizes', () => untouched(spaceToDepth, first({ k: 7 }), odd));
   test('nor dilated', () => untouched(spaceToDepth, first({ k: 5, dilations: [2, 2] }), image));
-
-  const open = { shape: [1, 3, 'h', 'w'] };
-  test.each([7, 8, 9, 12])('at open sizes is padded to whole blocks first, and keeps its numbers at %i', async (side) =>
-    expect(await after(spaceToDepth, first({ k: 7 }), open, { open: () => side })).toContain('SpaceToDepth'),
-  );
-  test.each([{ pads: [0, 0, 1, 1] }, { auto_pad: 'SAME_UPPER' }])('but not there with %o', (options) =>
-    expectUntouched(model(first({ k: 7, ...options }), open), spaceToDepth, { open: () => 8 }),
-  );
+  test('nor on dynamic sizes', () =>
+    expectUntouched(model(first({ k: 7 }), { shape: [1, 3, 'h', 'w'] }), spaceToDepth, { open: () => 8 }));
 });
 
 describe('unrollFirstLayer', () => {

@@ -1,14 +1,10 @@
-import type { Graph } from '../../graph/graph.js';
-import type { Layer } from '../../graph/layer.js';
-import { setWeights, windowOf } from '../../graph/layer.js';
-import type { Value } from '../../graph/node.js';
+import { setWeights } from '../../graph/layer.js';
 import { Tensor } from '../../graph/tensor.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
 import { lowers } from '../../targets/settings.js';
-import type { FirstLayer } from './first-layer.js';
 import { firstLayers } from './first-layer.js';
 
-/** Below this, padding the channels to four is as fast. */
+/** Below this, padding the channels to four is as fast and needs no fixed size. */
 const LEAST_TAPS = 16;
 
 /** One axis of a kernel, once `block` neighbouring pixels are the channels of one. */
@@ -31,32 +27,14 @@ function blockAxis(size: number, block: number, padding: number, reach: number, 
   return { taps, padsBefore, padsAfter: outputs + taps - 1 - size / block - padsBefore, locate };
 }
 
-/**
- * At open sizes, the map is first padded with zeros to whole blocks. That keeps the count of results only where a window
- * that is centred on each block's first pixel gives one for each block, whatever is left over.
- */
-function windowAtAnySize(conv: Layer): Required<FirstLayer>['fixed'] | undefined {
-  if (conv.node.text('auto_pad', 'NOTSET') !== 'NOTSET') return undefined;
-  const map = conv.weight.dims.slice(2).map((taps, axis) => taps * (conv.node.ints('strides')?.[axis] ?? 1));
-  const window = windowOf(conv, map);
-  const isCentred = window.kernel.every((taps, axis) => window.padsBefore[axis] + window.padsAfter[axis] === taps - 1);
-  return isCentred ? { map, window } : undefined;
-}
-
-function inWholeBlocks(graph: Graph, x: Value, block: number): Value {
-  const missing = graph.op('Mod', [graph.op('Neg', [graph.op('Shape', [x])]), graph.ints([1, 1, block, block])]);
-  return graph.op('Pad', [x, graph.op('Concat', [graph.ints([0, 0, 0, 0]), missing], { axis: 0 })]);
-}
-
 /** A strided first layer with a large kernel becomes a SpaceToDepth and a Conv with fewer taps and more channels. */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   suits: lowers,
   apply(graph) {
     for (const { conv, fixed, channelsLast } of firstLayers(graph)) {
-      const sizes = fixed ?? windowAtAnySize(conv);
-      if (!sizes) continue;
-      const { map, window } = sizes;
+      if (!fixed) continue;
+      const { map, window } = fixed;
       const { kernel, strides, dilations, padsBefore, output } = window;
       const block = strides[0];
       const channels = conv.groupInputs;
@@ -78,8 +56,7 @@ export const spaceToDepth: Rewrite = {
         weights[((o * dims[1] + (phaseY * block + phaseX) * channels + c) * rows.taps + y) * columns.taps + x] = weight;
       });
       const { node } = conv;
-      const x = fixed ? node.input : inWholeBlocks(graph, node.input, block);
-      node.setInput(0, graph.op('SpaceToDepth', [x], { blocksize: block }));
+      node.setInput(0, graph.op('SpaceToDepth', [node.input], { blocksize: block }));
       node.unsetAll();
       node.set({
         kernel_shape: dims.slice(2),
