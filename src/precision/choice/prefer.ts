@@ -12,7 +12,7 @@ const LEAST_SPEEDUP = 1.04;
 /**
  * What a relative error is worth, as the logarithm of a factor in time. The share of the answers that change grows about
  * as the error's square root, so the first term prices each of them alike. The second makes a broken model worth no
- * speed at all. Both factors are a preference and no law. They were set on the 17 models of docs/results.md, where they
+ * speed at all. Both factors are a preference and no law. They were set on 17 of the models of docs/results.md, where they
  * pay 18 % of the time to be rid of an error of 20 dB, and 5 % for one of 30 dB.
  */
 const WORTH = { ofRoot: 1.5, ofError: 2 };
