@@ -32,7 +32,7 @@ function panel({ name, fp32Bytes, tools }: FolderResults, index: number): Html {
     const { tool, x, y } = point;
     const label = isOurs(point)
       ? ''
-      : html`<text x="${x}" y="${y - 8}" text-anchor="middle" font-size="10">${tool}</text>`;
+      : html`<text x="${x}" y="${y + 15}" text-anchor="middle" font-size="10">${tool}</text>`;
     return html`<circle cx="${x}" cy="${y}" r="4" fill="${isOurs(point) ? COLOURS.ours : COLOURS.peer}"><title>${tool}</title></circle>${label}`;
   });
   return html`<text x="${left}" y="${PANEL.top - 12}" font-weight="bold">${name}</text>${rows}${columns}
