@@ -82,7 +82,7 @@ function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: 
   const allWeights = weightsIn(matrices);
   const weighed = matrices.flatMap((stored) => {
     const { matrix } = stored;
-    const residue = narrow.get(matrix)?.residue;
+    const residue = narrow.get(matrix)?.stretches[0].residue;
     const errors = residue && errorsByOutput(residue, uses.get(matrix));
     return spansOf(matrix, allWeights).map(({ from, to }) => ({
       ...stored,

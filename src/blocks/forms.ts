@@ -4,7 +4,7 @@ import { type Algebra, withAlgebra } from '../runtime/algebra.js';
 import type { Job } from '../support/job.js';
 import type { Conditioning } from './conditioning.js';
 import { conditioningFor, inputFactors } from './conditioning.js';
-import type { BlockSize, Blocks, Residue } from './round-blocks.js';
+import type { BlockSize, Blocks } from './round-blocks.js';
 import { roundByOutput, roundInBlocks } from './round-blocks.js';
 import type { Seen } from './rows.js';
 import type { Matrix, Stored } from './uses.js';
@@ -18,7 +18,6 @@ export interface Form {
   centring?: { means: Tensor; bias: Tensor };
   factors?: Tensor;
   apart?: { channels: Tensor; weights: Tensor };
-  residue?: Residue;
 }
 
 /** The product of one row with the matrix. */
@@ -59,14 +58,14 @@ async function formOf(
   const size = { bits: most.bits, block: isDynamic ? matrix.inputs : blockFor(matrix, most.block) };
   const steps = conditioningFor(matrix, rows, { ...size, isTable });
   const { means, gains, loud } = steps;
-  const blocks: (Blocks & { residue?: Residue }) | undefined = isDynamic
+  const blocks = isDynamic
     ? roundByOutput(matrix, steps)
     : await roundInBlocks(matrix, size, { steps, isTable, rows, heldOut, moments, algebra });
   return (
     blocks && {
       stretches: [blocks],
       steps,
-      residue: blocks.residue,
+
       centring: means && { means: Tensor.from('float32', means), bias: timesMatrix(means, matrix) },
       factors: (gains ?? loud) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
       apart: loud && { channels: Tensor.from('int64', loud), weights: weightsOfInputs(loud, matrix) },

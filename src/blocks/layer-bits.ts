@@ -32,11 +32,11 @@ function bitsOfCodes(node: Node, codes: Tensor | undefined, blockSize: number | 
 }
 
 function bitsOf(node: Node): LayerBits[] {
-  if (node.type !== 'MatMul' && node.type !== 'Gather') return [];
   if (node.type === 'MatMul') {
     const { codes, blockSize } = blocksOf(node);
     return bitsOfCodes(node, codes, blockSize);
   }
+  if (node.type !== 'Gather') return [];
   const table = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
   return table.flatMap((stretch) => bitsOfCodes(node, codesBehind(stretch), null));
 }

@@ -26,6 +26,8 @@ export interface Blocks extends BlockSize {
   scales: Tensor;
   /** Each output is one block, and the whole input gets one range at run time. */
   isDynamic?: boolean;
+  /** Only four bits have one. */
+  residue?: Residue;
 }
 
 /** Within these, a float16 is a scale to three digits, or too small beside the largest to matter. */
@@ -140,11 +142,7 @@ function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Arr
 }
 
 /** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
-export async function roundInBlocks(
-  matrix: Matrix,
-  size: BlockSize,
-  rounding: Rounding,
-): Promise<(Blocks & { residue?: Residue }) | undefined> {
+export async function roundInBlocks(matrix: Matrix, size: BlockSize, rounding: Rounding): Promise<Blocks | undefined> {
   const { inputs, outputs } = matrix;
   const { bits, block } = size;
   const { steps, isTable, heldOut, moments, algebra } = rounding;
