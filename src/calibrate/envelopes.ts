@@ -57,7 +57,7 @@ function bestHeadroom(channels: readonly Channel[], valuesPerChannel: number, cl
     for (const { low, high, within } of channels) {
       const step = (within(high.reach(headroom)) - within(-low.reach(headroom))) / 255;
       const clipped = high.clipped(headroom, within) + low.clipped(headroom, (depth) => -within(-depth));
-      cost += step ** 2 / 12 + (clippingCost * clipped) / (high.sorted.length * valuesPerChannel);
+      cost += step ** 2 / 12 + (clippingCost * clipped) / (high.values.length * valuesPerChannel);
     }
     return cost;
   });
@@ -73,7 +73,7 @@ function envelopeOf(
   const [lows, highs] = [extremes.low, extremes.high].map((side) =>
     trimmed(side, only?.has(value.name) === false ? undefined : trim),
   );
-  if (!highs.length || [...lows, ...highs].some(({ sorted }) => !sorted.length)) {
+  if (!highs.length || [...lows, ...highs].some(({ values }) => !values.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
     throw new KenosisError(
       'invalid-data',
@@ -82,7 +82,7 @@ function envelopeOf(
   }
   const clip = clipBounds(value.producer);
   const [floor, ceiling] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
-  const signed = floor < 0 && lows.some(({ sorted }) => sorted[0] > 0);
+  const signed = floor < 0 && lows.some(({ largest }) => largest > 0);
   const live = liveBounds(value);
   const channels = highs.map((high, c): Channel => {
     const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);

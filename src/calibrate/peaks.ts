@@ -2,40 +2,57 @@
 export class Peaks {
   readonly mean: number;
   readonly spread: number;
-  readonly #rest: { mean: number; spread: number };
+  /** -Infinity, if there is no sample. */
+  readonly largest: number;
+  /** The same without the largest. */
+  readonly #rest: Summary;
 
-  /** `sorted` has the largest first. */
-  constructor(readonly sorted: Float32Array) {
-    ({ mean: this.mean, spread: this.spread } = meanAndSpread(sorted));
-    this.#rest = meanAndSpread(sorted.subarray(1));
+  /** It moves the largest value to the front. */
+  constructor(readonly values: Float32Array) {
+    let top = 0;
+    for (let at = 1; at < values.length; at++) if (values[at] > values[top]) top = at;
+    if (top) [values[0], values[top]] = [values[top], values[0]];
+    ({ mean: this.mean, spread: this.spread, largest: this.largest } = summaryOf(values, 0));
+    this.#rest = summaryOf(values, 1);
   }
 
   /** The largest peak, plus `headroom` standard deviations. */
   reach(headroom: number): number {
-    return Math.max(this.mean, this.sorted[0] + headroom * this.spread);
+    return reachOf(this, headroom);
   }
 
   /**
-   * The squared error of clipping at that reach, summed over the samples. The largest peak is judged by the reach
-   * that the others give, as a new sample's would be. Values only count as far as `within` lets them.
+   * The squared error of clipping the largest peak at the reach that the others give, as a new sample's would be.
+   * Values only count as far as `within` lets them.
    */
   clipped(headroom: number, within: (value: number) => number): number {
-    const { sorted } = this;
-    if (sorted.length < 2) return 0;
-    const unseen = within(Math.max(this.#rest.mean, sorted[1] + headroom * this.#rest.spread));
-    const reach = within(this.reach(headroom));
-    let error = Math.max(0, within(sorted[0]) - unseen) ** 2;
-    for (let i = 1; i < sorted.length && within(sorted[i]) > reach; i++) error += (within(sorted[i]) - reach) ** 2;
-    return error;
+    if (this.values.length < 2) return 0;
+    return Math.max(0, within(this.largest) - within(reachOf(this.#rest, headroom))) ** 2;
   }
 }
 
-function meanAndSpread(values: Float32Array): { mean: number; spread: number } {
+interface Summary {
+  mean: number;
+  spread: number;
+  largest: number;
+}
+
+function reachOf({ largest, spread }: Summary, headroom: number): number {
+  return largest + headroom * spread;
+}
+
+function summaryOf(values: Float32Array, from: number): Summary {
+  const count = values.length - from;
   let sum = 0;
   let squares = 0;
-  for (let i = 0; i < values.length; i++) sum += values[i];
-  for (let i = 0; i < values.length; i++) squares += (values[i] - sum / values.length) ** 2;
-  return { mean: sum / values.length, spread: Math.sqrt(squares / values.length) };
+  let largest = -Infinity;
+  for (let at = from; at < values.length; at++) {
+    sum += values[at];
+    if (values[at] > largest) largest = values[at];
+  }
+  const mean = sum / count;
+  for (let at = from; at < values.length; at++) squares += (values[at] - mean) * (values[at] - mean);
+  return { mean, spread: Math.sqrt(squares / count), largest };
 }
 
 /** One side of a tensor: each channel's peaks, and the whole tensor's on its median sample. */
@@ -57,12 +74,8 @@ export function tensorPeaks(rows: readonly Float32Array[]): TensorPeaks {
     }
   });
   const channels = Array.from({ length: count }, (_, c) => {
-    const column = columns
-      .subarray(c * rows.length, (c + 1) * rows.length)
-      .sort()
-      .reverse();
-    const finite = column.indexOf(-Infinity);
-    return new Peaks(finite < 0 ? column : column.subarray(0, finite));
+    const column = columns.subarray(c * rows.length, (c + 1) * rows.length);
+    return new Peaks(column.includes(-Infinity) ? column.filter((peak) => peak > -Infinity) : column);
   });
   overall.sort();
   return { channels, typical: overall[rows.length >> 1], largest: overall[rows.length - 1] };
@@ -71,7 +84,7 @@ export function tensorPeaks(rows: readonly Float32Array[]): TensorPeaks {
 export function capped({ channels, typical, largest }: TensorPeaks, cap: number): TensorPeaks {
   return {
     channels: channels.map((peaks) =>
-      peaks.sorted[0] > cap ? new Peaks(peaks.sorted.map((peak) => Math.min(cap, peak))) : peaks,
+      peaks.largest > cap ? new Peaks(peaks.values.map((peak) => Math.min(cap, peak))) : peaks,
     ),
     typical: Math.min(typical, cap),
     largest: Math.min(largest, cap),

@@ -110,5 +110,5 @@ test('a large set keeps few rows, its true extremes and its typical peak', async
   }));
   const extremes = await probe(graph, feeds, (probed) => new ExtremesProbe(probed, new Map([['x', undefined]]), [450]));
   const { typical, largest, channels } = extremes.over().get('x').high;
-  expect([typical, largest, channels[0].sorted.length]).toEqual([1, 99, 92]);
+  expect([typical, largest, channels[0].values.length]).toEqual([1, 99, 92]);
 });

@@ -39,8 +39,8 @@ function rangesOf(value: Value, { low, high }: Extremes): Omit<TensorSurvey, 'se
   const within = (x: number | undefined): number =>
     Math.max(floor, live[0], Math.min(ceiling, live[1], Number.isFinite(x) ? Number(x) : 0));
   return {
-    low: Float64Array.from(low.channels, ({ sorted }) => within(-sorted[0])),
-    high: Float64Array.from(high.channels, ({ sorted }) => within(sorted[0])),
+    low: Float64Array.from(low.channels, ({ largest }) => within(-largest)),
+    high: Float64Array.from(high.channels, ({ largest }) => within(largest)),
     typical: Float64Array.from(high.channels, ({ mean }, c) => Math.max(within(mean), -within(-low.channels[c].mean))),
   };
 }
