@@ -18,6 +18,9 @@ import type { Terminal } from './terminal.js';
 const GRACE_MS = 1000;
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
+/** Left to itself, glibc keeps blocks of up to 32 MB once they are freed, and with them a closed session's weights. */
+const RETURNING_MEMORY = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_THRESHOLD_: String(2 ** 25) };
+
 type Outcome<Result> = { result: Result } | { failure: Failure };
 
 /** Nothing where the temporary folder cannot be written. The worker says so, if it needs one. */
@@ -44,7 +47,7 @@ export function supervise<Name extends CommandName>(
   terminal: Terminal,
 ): Promise<Outcome<ResultOf<Name>>> {
   const folder = ownTemporaryFolder();
-  const env = folder ? { ...process.env, TMPDIR: folder, TEMP: folder } : process.env;
+  const env = { ...RETURNING_MEMORY, ...process.env, ...(folder && { TMPDIR: folder, TEMP: folder }) };
   const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
   let outcome: Outcome<ResultOf<Name>> | undefined;
   let stderr = '';
