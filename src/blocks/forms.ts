@@ -1,6 +1,8 @@
 import { Tensor } from '../graph/tensor.js';
 import { rowsBetween } from '../onnx/tensors.js';
 import { type Algebra, withAlgebra } from '../runtime/algebra.js';
+import { TASKS_AT_ONCE } from '../runtime/threads.js';
+import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
 import type { Conditioning } from './conditioning.js';
 import { conditioningFor, inputFactors } from './conditioning.js';
@@ -103,10 +105,14 @@ export type Forms = ByMatrix<Form | undefined>;
 export function formsOf(matrices: readonly Stored[], size: Wanted, seen: Seen | undefined, job: Job): Promise<Forms> {
   return withAlgebra(async (algebra) => {
     const forms: Forms = new ByMatrix();
-    for (const [done, stored] of matrices.entries()) {
-      await job.step(`Rounding to ${size.bits} bits, in blocks of ${size.block}`, done, matrices.length);
-      forms.set(stored.matrix, await formOf(stored, size, seen, algebra));
-    }
+    const round = async (stored: Stored): Promise<[Matrix, Form | undefined]> => [
+      stored.matrix,
+      await formOf(stored, size, seen, algebra),
+    ];
+    const stage = `Rounding to ${size.bits} bits, in blocks of ${size.block}`;
+    // Only four bits are rounded with compensation, which is what goes to the threads.
+    for await (const [matrix, form] of ahead(job.through(stage, matrices), size.bits === 4 ? TASKS_AT_ONCE : 1, round))
+      forms.set(matrix, form);
     return forms;
   });
 }

@@ -131,7 +131,7 @@ function compensated(rounder: Rounder, moments: Moments, { steps, algebra }: Rou
   const encoding = { scale: Float64Array.from(inputFactors(steps, inputs)), shift: new Float64Array(inputs) };
   // No bias takes up the mean of the error unless the rows are centred, so it counts as one more direction.
   const own = steps.means ? moments : { ...moments, sums: new Float64Array(inputs) };
-  return roundWithCompensation(algebra, rounder, { ...rounder.shape, groups: 1 }, own, encoding);
+  return roundWithCompensation({ rounder, groups: 1, moments: own, encoding }, algebra);
 }
 
 /** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */

@@ -1,7 +1,8 @@
 import type { Moments } from '../calibrate/moments.js';
 import type { Affine } from '../graph/affine.js';
-import type { Layer } from '../graph/layer.js';
 import type { Algebra } from '../runtime/algebra.js';
+import { withAlgebra } from '../runtime/algebra.js';
+import { onAnyThread } from '../runtime/threads.js';
 import { highestCode, largestCode } from '../weights/limits.js';
 import type { Rounder } from '../weights/rounder.js';
 import { codeFor, partnerOffsets, scaleOf } from '../weights/rounder.js';
@@ -70,19 +71,20 @@ async function roundTile(
   }
 }
 
-/** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
-export async function roundWithCompensation(
-  algebra: Algebra,
-  rounder: Rounder,
-  layer: Pick<Layer, 'outputs' | 'groups' | 'groupInputs' | 'taps'>,
-  moments: Moments,
-  encoding?: Affine,
-): Promise<Int8Array> {
-  const { groups, groupInputs, taps } = layer;
+/** Plain data, so that it can go to a thread. */
+interface Task {
+  rounder: Rounder;
+  groups: number;
+  moments: Moments;
+  encoding?: Affine;
+}
+
+async function roundLayer({ rounder, groups, moments, encoding }: Task, algebra: Algebra): Promise<Int8Array> {
+  const { outputs, groupInputs, taps } = rounder.shape;
   const codes = new Int8Array(rounder.weights.length);
   const row = groupInputs * taps;
   const size = moments.blockChannels * taps;
-  const groupOutputs = layer.outputs / groups;
+  const groupOutputs = outputs / groups;
   const step = Math.max(LEAST_OUTPUTS, Math.floor(VALUES_AT_ONCE / size));
   for (let block = 0; block < (groups * row) / size; block++) {
     const compensation = await compensationFor(algebra, moments, block, taps, encoding);
@@ -93,4 +95,18 @@ export async function roundWithCompensation(
     }
   }
   return codes;
+}
+
+export function roundOnOneCore(task: Task): Promise<Int8Array> {
+  return withAlgebra((algebra) => roundLayer(task, algebra), { threads: 1 });
+}
+
+/** The weights of a layer that goes to a thread. Fewer are rounded sooner than sent, and more would take much memory to copy. */
+const SENT = { least: 2 ** 16, most: 2 ** 24 };
+
+/** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
+export function roundWithCompensation(task: Task, algebra: Algebra): Promise<Int8Array> {
+  const { length } = task.rounder.weights;
+  if (length < SENT.least || length > SENT.most) return roundLayer(task, algebra);
+  return onAnyThread('refine/compensate.js', roundOnOneCore, task);
 }

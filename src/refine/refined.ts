@@ -8,9 +8,12 @@ import { rereadGates } from '../plan/reread-gates.js';
 import type { Rewriting } from '../rewrite/apply.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { withAlgebra } from '../runtime/algebra.js';
+import { TASKS_AT_ONCE } from '../runtime/threads.js';
+import { ahead } from '../support/ahead.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
+
 import type { Encodings } from './encode-channels.js';
 import type { Equalized } from './equalize.js';
 import { roundWeights } from './round-weights.js';
@@ -67,11 +70,8 @@ async function roundEach(
   const weights = new Map<string, LayerWeights>();
   const ids = [...placement.layers, ...placement.floatLayers];
   const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
-  // Those in integers come first, so a shared weight keeps to their limits.
-  for (const [done, id] of ids.entries()) {
-    await job.step(stage, done, ids.length);
+  const round = async (id: string): Promise<[string, LayerWeights]> => {
     const node = graph.node(id);
-    const { layers = [], tables = [] } = sharings.get(id) ?? {};
     const rounded = await roundWeights(
       node,
       {
@@ -82,11 +82,24 @@ async function roundEach(
         // What suits one layer's inputs does not suit another's, or a table's readers.
         compensate: compensate && !sharings.has(id),
         correct: correct && !(sharings.has(id) && hasNoBias(node)),
-        like: layers.map((twin) => weights.get(twin)).find((found) => found),
+        like: sharings
+          .get(id)
+          ?.layers.map((twin) => weights.get(twin))
+          .find((found) => found),
       },
       algebra,
     );
+    return [id, rounded];
+  };
+  const apart = ids.filter((id) => !sharings.has(id));
+  for await (const [id, rounded] of ahead(job.through(stage, apart), compensate ? TASKS_AT_ONCE : 1, round))
     weights.set(id, rounded);
+  // Those in integers come first, so a shared weight keeps to their limits.
+  for (const id of ids.filter((other) => sharings.has(other))) {
+    await job.step(stage, apart.length, apart.length);
+    const [, rounded] = await round(id);
+    weights.set(id, rounded);
+    const { tables } = required(sharings.get(id), 'sharing');
     for (const table of rounded.scales.length > 1 ? tables : []) weights.set(table, rounded);
   }
   const carried = [...placement.pairs].map(([name, { gridOf }]): [string, Range] => [

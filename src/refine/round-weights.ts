@@ -44,7 +44,8 @@ export async function roundWeights(node: Node, options: RoundingOptions, algebra
   const { target, inputScale, encoding } = options;
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
-  const shape = layer ?? { outputs: 1, groupInputs: weights.length, taps: 1 };
+  const { outputs = 1, groupInputs = weights.length, taps = 1 } = layer ?? {};
+  const shape = { outputs, groupInputs, taps };
   const { like } = options;
   const limit = inputScale ? limitFor(layer, target) : 'none';
   const bias = layer && biasOf(layer);
@@ -67,7 +68,9 @@ export async function roundWeights(node: Node, options: RoundingOptions, algebra
   const compensates = layer && moments && options.compensate;
   const codes =
     twin?.codes ??
-    (compensates ? await roundWithCompensation(algebra, rounder, layer, moments, encoding) : roundToNearest(rounder));
+    (compensates
+      ? await roundWithCompensation({ rounder, groups: layer.groups, moments, encoding }, algebra)
+      : roundToNearest(rounder));
   const rounded = { codes, scales: rounder.scales };
   if (layer && moments && options.correct)
     return { ...rounded, bias: correctedBias(rounder, codes, layer, patchMeans(moments, layer.taps, encoding)) };

@@ -1,6 +1,7 @@
 import { Graph } from '../graph/graph.js';
 import type { TensorData } from '../graph/tensor.js';
 import { asFloats } from '../graph/tensor.js';
+import type { SessionOptions } from './session.js';
 import { closeAll, LazySession, openSession } from './session.js';
 
 /** Rows and columns of floats, row by row. */
@@ -47,8 +48,10 @@ export function addScaled(
 
 /** Large products of matrices, in the runtime's kernels: on every core, and with the same result on any number of them. */
 export class Algebra {
-  readonly #product = new LazySession(() => openSession(productGraph()));
-  readonly #gram = new LazySession(() => openSession(gramGraph()));
+  readonly #product = new LazySession(() => openSession(productGraph(), this.options));
+  readonly #gram = new LazySession(() => openSession(gramGraph(), this.options));
+
+  constructor(private readonly options: SessionOptions = {}) {}
 
   async multiply(a: Matrix, b: Matrix): Promise<Float32Array> {
     if (a.rows * a.columns * b.columns >= LEAST_PRODUCTS) {
@@ -90,8 +93,8 @@ export class Algebra {
   }
 }
 
-export async function withAlgebra<T>(work: (algebra: Algebra) => Promise<T>): Promise<T> {
-  const algebra = new Algebra();
+export async function withAlgebra<T>(work: (algebra: Algebra) => Promise<T>, options?: SessionOptions): Promise<T> {
+  const algebra = new Algebra(options);
   try {
     return await work(algebra);
   } finally {

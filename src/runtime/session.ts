@@ -167,17 +167,19 @@ export function withSession<T>(
 
 /** Loads its model at the first run, which may never come. */
 export class LazySession implements OpenRunner {
-  #session?: OpenRunner;
+  #session?: Promise<OpenRunner>;
 
   constructor(private readonly open: () => Promise<OpenRunner>) {}
 
   async run(feed: Feed): Promise<Feed> {
-    this.#session ??= await this.open();
-    return this.#session.run(feed);
+    this.#session ??= this.open();
+    return (await this.#session).run(feed);
   }
 
   async close(): Promise<void> {
-    await this.#session?.close();
+    // A failure to open has been thrown by `run`.
+    const session = await this.#session?.catch(() => undefined);
+    await session?.close();
     this.#session = undefined;
   }
 }

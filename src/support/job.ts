@@ -114,6 +114,14 @@ export class Job {
     this.throwIfAborted();
   }
 
+  /** The items, with a step before each. */
+  async *through<Item>(stage: string, items: readonly Item[]): AsyncGenerator<Item> {
+    for (const [done, item] of items.entries()) {
+      await this.step(stage, done, items.length);
+      yield item;
+    }
+  }
+
   throwIfAborted(): void {
     const { signal } = this.options;
     if (signal?.aborted) throw aborted(signal.reason);

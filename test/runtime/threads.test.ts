@@ -1,0 +1,92 @@
+import { spawnSync } from 'node:child_process';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { serialize } from 'node:v8';
+import { expect, test } from 'vitest';
+import { emptyMoments, multiplyWaiting } from '../../src/calibrate/moments.js';
+import { roundOnOneCore, roundWithCompensation } from '../../src/refine/compensate.js';
+import { withAlgebra } from '../../src/runtime/algebra.js';
+import { onAnyThread, TASKS_AT_ONCE } from '../../src/runtime/threads.js';
+import { usage } from '../../src/runtime/usage.js';
+import { ahead } from '../../src/support/ahead.js';
+import { roundToNearest } from '../../src/weights/rounder.js';
+import { random } from '../support/build.js';
+import { ROOT } from '../support/run.js';
+
+const SIZE = 256;
+
+/** A layer whose inputs all follow one signal, with weights that are a view into a larger buffer. */
+async function layerTask(seed) {
+  const { normal } = random(seed);
+  const weights = new Float32Array(2 * SIZE ** 2).map(() => 0.3 * normal()).subarray(SIZE ** 2);
+  const shape = { outputs: SIZE, groupInputs: SIZE, taps: 1 };
+  const moments = emptyMoments({ ...shape, groups: 1 }, true, weights.length);
+  const data = new Float32Array(SIZE ** 2).map((_, at) => Math.sin(Math.floor(at / SIZE)) + 0.1 * normal());
+  await withAlgebra((algebra) =>
+    multiplyWaiting(algebra, { moments, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
+  );
+  return { rounder: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, moments };
+}
+
+test('layers get the same codes, and count the same runs, on whichever thread they are rounded', async () => {
+  const tasks = await Promise.all(Array.from({ length: TASKS_AT_ONCE + 1 }, (_, seed) => layerTask(seed + 1)));
+  const start = usage.runs;
+  const shared = await withAlgebra((algebra) => Promise.all(tasks.map((task) => roundWithCompensation(task, algebra))));
+  const runs = usage.runs - start;
+  for (const [at, task] of tasks.entries()) {
+    expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await roundOnOneCore(task)).buffer))).toBe(0);
+    expect(shared[at].join()).not.toBe(roundToNearest(task.rounder).join());
+  }
+  expect(usage.runs - start).toBe(2 * runs);
+});
+
+test("a task's failure reaches its caller, and the next task is done", async () => {
+  const task = await layerTask(1);
+  const round = (input) => onAnyThread('refine/compensate.js', roundOnOneCore, input);
+  await expect(round({ ...task, moments: undefined })).rejects.toThrow(/blockChannels/);
+  expect(await round(task)).toHaveLength(SIZE ** 2);
+});
+
+test('a program that exits while layers are being rounded keeps its exit code', async () => {
+  const program = `
+    import { readFileSync } from 'node:fs';
+    import { deserialize } from 'node:v8';
+    import { roundWithCompensation } from './dist/refine/compensate.js';
+    const task = deserialize(readFileSync(0));
+    const round = () => Promise.all([1, 2, 3].map(() => roundWithCompensation(task)));
+    await round();
+    round();
+    setTimeout(() => process.exit(7), 15);`;
+  const options = { cwd: ROOT, input: serialize(await layerTask(1)) };
+  const exitCode = () => spawnSync(process.execPath, ['--input-type=module', '-e', program], options).status;
+  expect([exitCode(), exitCode(), exitCode()]).toEqual([7, 7, 7]);
+});
+
+function tracked(fails) {
+  const seen = { underWay: 0, most: 0 };
+  const work = async (ms) => {
+    seen.most = Math.max(seen.most, ++seen.underWay);
+    await sleep(ms);
+    seen.underWay--;
+    if (ms === fails) throw new Error(`failed at ${ms}`);
+    return ms;
+  };
+  return { seen, work };
+}
+
+test.each([1, 3])('work that runs %d at a time gives its results in order', async (width) => {
+  const { seen, work } = tracked();
+  const results = [];
+  for await (const result of ahead([20, 1, 9, 2, 3], width, work)) results.push(result);
+  expect(results).toEqual([20, 1, 9, 2, 3]);
+  expect(seen.most).toBe(width);
+});
+
+test('a failure comes in its turn, once nothing is under way', async () => {
+  const { seen, work } = tracked(1);
+  const results = [];
+  const take = async () => {
+    for await (const result of ahead([10, 1, 40], 3, work)) results.push(result);
+  };
+  await expect(take()).rejects.toThrow('failed at 1');
+  expect([results, seen.underWay]).toEqual([[10], 0]);
+});
