@@ -1,3 +1,4 @@
+import type { Preprocessing } from '../api/measures.js';
 import type { ShapeOptions } from '../api/options.js';
 import { allNumbers } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
@@ -12,7 +13,7 @@ import { isIndex } from './texts/padding.js';
 
 const MAX_ELEMENTS = 2 ** 29;
 
-function shapeOf(input: Value, given: number[] | undefined, size: [number, number] | undefined): number[] {
+function shapeOf(input: Value, given: number[] | undefined, { size, channels }: Partial<Preprocessing>): number[] {
   const remedy = `--shape ${input.name}=${(input.declared?.dims ?? ['N', 'C', 'H', 'W']).map((dim, axis) => (typeof dim === 'number' ? dim : axis ? 'N' : 1)).join('x')}`;
   if (given && !fitsShape(input, given)) {
     throw new KenosisError(
@@ -21,7 +22,7 @@ function shapeOf(input: Value, given: number[] | undefined, size: [number, numbe
     );
   }
   const dims = [...(given ?? input.declared?.dims ?? [null, null, null, null])];
-  const axes = pictureAxes(input);
+  const axes = pictureAxes(input, channels);
   if (!given && size && axes) {
     dims.splice(axes.sizeAt, 2, ...resolveSize(input, axes.sizeAt, size));
     dims.splice(axes.layout === 'NCHW' ? -3 : -1, 1, axes.channels);
@@ -94,7 +95,8 @@ export function syntheticFeeds(models: readonly { graph: Graph; name: string }[]
     for (const name of Object.keys(given ?? {}))
       if (!models.some(({ graph }) => has(graph, name))) findInput(models[0].graph, name, flag);
   }
-  const recorded = records.find((record) => record?.preprocessing)?.preprocessing?.size;
+  const recorded = records.find((record) => record?.preprocessing)?.preprocessing;
+  const picture = { size: options.size ?? recorded?.size, channels: recorded?.channels };
   const values = Object.entries({ ...records.find((record) => record)?.inputs, ...options.inputs });
   return models.map(({ graph }) => {
     const side = sideInputs(graph, Object.fromEntries(values.filter(([name]) => has(graph, name))));
@@ -103,10 +105,7 @@ export function syntheticFeeds(models: readonly { graph: Graph; name: string }[]
       return [
         input.name,
         side[input.name] ??
-          madeUp(
-            input,
-            shapeOf(input, givenShape(graph, input, options.shapes), open ? (options.size ?? recorded) : undefined),
-          ),
+          madeUp(input, shapeOf(input, givenShape(graph, input, options.shapes), open ? picture : {})),
       ];
     });
     return Object.fromEntries(entries);

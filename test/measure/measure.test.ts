@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest';
 import { Tensor } from '../../src/graph/tensor.js';
-import { bench, inspect } from '../../src/index.js';
+import { bench, inspect, quantize } from '../../src/index.js';
 import { Tally } from '../../src/measure/fidelity/tally.js';
 import { summarizeRounds } from '../../src/measure/speed/latency.js';
 import { largestCost } from '../../src/measure/speed/profile.js';
 import { model } from '../support/build.js';
-import { FASHION } from '../support/run.js';
+import { FASHION, fixture } from '../support/run.js';
 
 test('fidelity, on numbers worked out by hand', () => {
   const scores = (values) => ({ y: { type: 'float32', dims: [2, 2], data: Float32Array.from(values) } });
@@ -69,6 +69,13 @@ test('bench takes dynamic sizes from a size or a shape', async () => {
   await expect(shapes({})).rejects.toThrow(/Pass --size HxW or --shape x=1x3x8xN/);
   await expect(shapes({ shapes: { x: [1, 4, 8, 7] } })).rejects.toThrow(/does not fit/);
   await expect(shapes({ shapes: { y: [1] } })).rejects.toThrow(/"y", which is no input/);
+});
+
+test('bench takes the size and the channels from the record, where the input leaves both open', async () => {
+  const source = model((net, x) => net.block(net.conv(x, { from: 3 })), { shape: ['n', 'c', 'h', 'w'] });
+  const options = { calib: fixture('calib'), size: [16, 24], samples: 8, precision: 'int8' };
+  const { models } = await bench([source, (await quantize(source, options)).model], { runs: 1, warmup: 0 });
+  expect(models.map(({ shapes }) => String(shapes.x))).toEqual(['1,3,16,24', '1,3,16,24']);
 });
 
 test('a shape given for one input sizes the others that name the same sizes', async () => {

@@ -45,9 +45,13 @@ function channelsWanted(x: Value, steps: number): number | undefined {
   return undefined;
 }
 
-/** Where the channels and the two sizes are, counted from the end since the batch axis is optional. */
+/**
+ * Where the channels and the two sizes are, counted from the end since the batch axis is optional. `recorded` is the count
+ * of channels in a quantized model's record, whose rewritten first layer may no longer show it.
+ */
 export function pictureAxes(
   input: Value,
+  recorded?: number,
 ): { layout: Preprocessing['layout']; channels: number; sizeAt: number } | undefined {
   const dims = input.declared?.dims ?? [null, null, null, null];
   if (dims.length !== 3 && dims.length !== 4) return undefined;
@@ -56,7 +60,7 @@ export function pictureAxes(
   if (first === 1 || first === 3) return { layout: 'NCHW', channels: first, sizeAt: -2 };
   if (last === 1 || last === 3) return { layout: 'NHWC', channels: last, sizeAt: -3 };
   if (typeof first === 'number') return undefined;
-  const channels = channelsWanted(input, MOST_STEPS);
+  const channels = recorded ?? channelsWanted(input, MOST_STEPS);
   return channels === 1 || channels === 3 ? { layout: 'NCHW', channels, sizeAt: -2 } : undefined;
 }
 
