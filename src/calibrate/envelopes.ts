@@ -5,7 +5,7 @@ import type { Value } from '../graph/node.js';
 import { liveBounds } from '../plan/gates.js';
 import type { Placement, Range } from '../plan/plan.js';
 import { KenosisError, required } from '../support/errors.js';
-import { clipBounds, isRectifier } from '../targets/operators.js';
+import { clipBounds, hasTokenRows, isRectifier } from '../targets/operators.js';
 import type { Extremes } from './extremes.js';
 import { type Peaks, trimmed } from './peaks.js';
 
@@ -64,11 +64,23 @@ function bestHeadroom(channels: readonly Channel[], valuesPerChannel: number, cl
   return HEADROOMS[costs.indexOf(Math.min(...costs))];
 }
 
+/**
+ * A tensor of tokens that wants more headroom than this is sparse, as a GELU's result is. Its channels' own peaks then say
+ * little, since any may fire next. So all but the widest one in 32 share one interval, in place of headroom.
+ */
+const SPARSE = { headroom: 2, oneIn: 32 };
+
+/** Each channel's reach, raised to the one that they share. */
+function pooled(reaches: Float64Array): Float64Array {
+  const shared = reaches.toSorted()[reaches.length - Math.ceil(reaches.length / SPARSE.oneIn)];
+  return reaches.map((reach) => Math.max(reach, shared));
+}
+
 function envelopeOf(
   value: Value,
   extremes: Extremes,
   { clippingCost, leastHeadroom = 0, trim, trimmed: only }: Fitting,
-  naive: boolean,
+  { naive, onTokens }: { naive: boolean; onTokens: boolean },
 ): Envelope {
   const [lows, highs] = [extremes.low, extremes.high].map((side) =>
     trimmed(side, only?.has(value.name) === false ? undefined : trim),
@@ -92,14 +104,16 @@ function envelopeOf(
     const most = Math.min(ceiling, to);
     return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
   });
-  const headroom = clippingCost
-    ? Math.max(leastHeadroom, bestHeadroom(channels, Math.max(1, seenSize(value) / channels.length), clippingCost))
-    : 0;
+  const valuesPerChannel = Math.max(1, seenSize(value) / channels.length);
+  const wanted = clippingCost ? bestHeadroom(channels, valuesPerChannel, clippingCost) : 0;
+  const isSparse = onTokens && wanted > SPARSE.headroom && channels.length > SPARSE.oneIn;
+  const headroom = clippingCost ? Math.max(leastHeadroom, isSparse ? 0 : wanted) : 0;
   const dormant = clippingCost && floor === 0 && clip ? DORMANT_ROOM : 0;
   const each = (pick: (channel: Channel) => number): Float64Array => Float64Array.from(channels, pick);
+  const side = (pick: (channel: Channel) => number): Float64Array => (isSparse ? pooled(each(pick)) : each(pick));
   return {
-    low: each(({ low, within }) => within(-low.reach(headroom))),
-    high: each(({ high, within }) =>
+    low: side(({ low, within }) => -within(-low.reach(headroom))).map((depth) => -depth),
+    high: side(({ high, within }) =>
       within(dormant ? Math.max(high.reach(headroom), dormant * high.spread) : high.reach(headroom)),
     ),
     centre: each(({ low, high, within }) => (within(high.mean) + within(-low.mean)) / 2),
@@ -113,10 +127,13 @@ export function envelopesOf(
   extremes: ReadonlyMap<string, Extremes>,
   fitting: Fitting,
 ): Map<string, Envelope> {
+  const tokenLayers = [...placement.layers].map((id) => graph.node(id)).filter(hasTokenRows);
+  const tokens = new Set(tokenLayers.map(({ input }) => placement.pairs.get(input.name)?.gridOf));
   const entries = gridRoots(placement).map((name): [string, Envelope] => {
     const value = graph.value(name);
     const measured = required(extremes.get(measuredAt(value).name), `extremes of ${name}`);
-    return [name, envelopeOf(value, measured, fitting, placement.pairs.get(name)?.naive ?? false)];
+    const kind = { naive: placement.pairs.get(name)?.naive ?? false, onTokens: tokens.has(name) };
+    return [name, envelopeOf(value, measured, fitting, kind)];
   });
   return new Map(entries);
 }

@@ -41,7 +41,7 @@ export interface RecipeSearch {
   byRarity: readonly string[];
   /**
    * Most layers are on tokens, and have a scale for each output. Gains then cost the weights far less than they spare the
-   * inputs. Trimming gained 0.2 dB at most on BERT and ViT-B, for a fifth of the whole time.
+   * inputs. Trimming gained 0.3 dB at most on BERT and ViT-B, for a fifth of the whole time.
    */
   onTokens: boolean;
   /** In a model that speaks, the tensors that run at about the rate of its sound. */
