@@ -7,4 +7,4 @@ from pathlib import Path
 from common import load_feeds, np
 
 job = json.loads(Path(sys.argv[1]).read_text())
-np.save(sys.argv[2], np.stack([feed[job["input"]] for feed in load_feeds(job)]))
+np.save(sys.argv[2], np.stack([feed[job["inputs"][0]["name"]] for feed in load_feeds(job)]))
