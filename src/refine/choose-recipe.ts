@@ -24,7 +24,10 @@ const TRIM = 1.5;
 const SPEECH = { trims: [0.8, 0.55, 0.4, 0.28], judges: 6 };
 /** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
 const RARE_PEAK = 3;
-/** Wider headroom adds to the rounding noise, so it cannot win where clipping is less than this share of that. */
+/**
+ * A transformer's trials are slow, so it has none where clipping is less than this share of its rounding noise. A CNN
+ * always has them: that mean hid a clipped tensor which cost a text detector 2 dB.
+ */
 const LEAST_CLIPPING = 0.02;
 /** How many samples of each sort judge it. */
 const TRIM_JUDGES = { rare: 8, usual: 16 };
@@ -92,11 +95,9 @@ const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} 
 async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Recipe> {
   const { equalize, fitted, seen, heldOut, steps, job } = search;
   const first = await equalize(equalized, fitted);
-  const clips = clippingShare(first, seen, heldOut.size) >= LEAST_CLIPPING;
-  if (search.onTokens && !clips) return equalized;
+  if (search.onTokens && clippingShare(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
   const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
-  if (clips && steps.includes('headroom'))
-    candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
+  if (steps.includes('headroom')) candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
   candidates.push(['plain ranges', {}]);
 
   let winner: { recipe: Recipe; tally: Tally } | undefined;
