@@ -13,6 +13,12 @@ const NO_FILES = new ExternalData(undefined);
 
 const attributesOf = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
 
+/** The runtime holds a model's inputs to their declarations, and no other value. */
+function asInput(outer: Graph, name: string): onnx.IValueInfoProto {
+  const value = outer.find(name);
+  return value && outer.inputs.includes(value) ? writeDeclaration(value) : { name };
+}
+
 /** The subgraphs of an If, a Loop or a Scan, as new graphs. An outer constant that one reads is a constant in it too. */
 export function bodiesOf(outer: Graph, node: Node): Graph[] {
   if (!node.opaque) return [];
@@ -20,7 +26,8 @@ export function bodiesOf(outer: Graph, node: Node): Graph[] {
   return attributesOf(node).flatMap(({ g }) => {
     if (!g) return [];
     const captured = freeNames(g);
-    const graph = amend(g, { input: [...(g.input ?? []), ...captured.map((name) => ({ name }))], valueInfo: [] });
+    const input = [...(g.input ?? []), ...captured.map((name) => asInput(outer, name))];
+    const graph = amend(g, { input, valueInfo: [] });
     const body = toGraph({ graph, opsetImport: [{ domain: '', version: outer.opset }] }, NO_FILES, outer.reserved);
     for (const name of captured) {
       const constant = outer.find(name)?.constant;

@@ -1,7 +1,11 @@
+import type { Graph } from '../../graph/graph.js';
 import type { Dim, Node } from '../../graph/node.js';
+import { bodiesOf, replaceBodies } from '../../onnx/bodies.js';
+import { liftConstants } from '../../rewrite/lift-constants.js';
 import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { inferShapes } from '../../shapes/infer.js';
 import { foldKnownSizes } from '../../simplify/fold-constants.js';
+import { sum } from '../../support/math.js';
 
 /** A 1 leaves an axis as it is. */
 function forExpand(from: readonly Dim[], to: readonly Dim[]): (number | undefined)[] {
@@ -28,17 +32,30 @@ function constantShape({ op, input, inputs, output }: Node): number[] | undefine
   return sizes.every((size) => size !== undefined) ? sizes : undefined;
 }
 
+/** Returns how many shapes became constants. */
+function fixIn(graph: Graph): number {
+  inferShapes(graph);
+  let fixed = 0;
+  for (const node of liveNodes(graph, 'Reshape', 'Expand')) {
+    const shape = constantShape(node);
+    if (!shape) continue;
+    node.setInput(1, graph.ints(shape));
+    node.unsetAll();
+    fixed++;
+  }
+  foldKnownSizes(graph);
+  return fixed + sum(graph.nodes().map((node) => fixInBranches(graph, node)));
+}
+
+/** A merged decoder is one If. A Loop is left alone, since its inputs may change shape whatever they declare. */
+function fixInBranches(graph: Graph, node: Node): number {
+  if (node.type !== 'If' || node.excluded) return 0;
+  const branches = bodiesOf(graph, node);
+  for (const branch of branches) liftConstants(branch);
+  const fixed = sum(branches.map(fixIn));
+  if (fixed) replaceBodies(graph, node, branches);
+  return fixed;
+}
+
 /** A decoder works out each shape anew for every token, in nodes that take a third of its time once its weights are small. */
-export const fixShapes: Rewrite = {
-  name: 'fix-shapes',
-  apply(graph) {
-    inferShapes(graph);
-    for (const node of liveNodes(graph, 'Reshape', 'Expand')) {
-      const shape = constantShape(node);
-      if (!shape) continue;
-      node.setInput(1, graph.ints(shape));
-      node.unsetAll();
-    }
-    foldKnownSizes(graph);
-  },
-};
+export const fixShapes: Rewrite = { name: 'fix-shapes', apply: fixIn };
