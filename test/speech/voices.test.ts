@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { quantize } from '../../src/index.js';
+import { quantize, validate } from '../../src/index.js';
 import { gradientOf, spectrogramOf } from '../../src/measure/answers/sounds/spectrogram.js';
 import { quietening } from '../../src/measure/use/noise.js';
 import { durationsIn } from '../../src/shapes/durations.js';
@@ -52,7 +52,7 @@ test('one score that is named for speech is no wave', () => {
 });
 
 /** Each phoneme lasts as long as a layer predicts, and a noise of that length goes into the vocoder. */
-function voice() {
+function voice({ shapesNoise = false } = {}) {
   const net = new Net({ opset: 15 });
   net.graph.inputs.length = 0;
   const [ids, scales] = [net.input('input', [1, 'phonemes'], 'int64'), net.input('scales', [2])];
@@ -69,7 +69,9 @@ function voice() {
   const before = (limits) =>
     net.op('Cast', net.op('Less', [frames, net.op('Transpose', limits, { perm: [0, 2, 1] })]), { to: 1 });
   const spread = net.op('MatMul', [text, net.op('Sub', [before(ends), before(net.op('Sub', [ends, lengths]))])]);
-  let y = net.op('Add', [spread, net.op('Mul', [net.op('RandomNormalLike', spread), scale(0)])]);
+  const white = net.op('RandomNormalLike', spread);
+  const noise = shapesNoise ? net.op('Mul', [white, conv(spread, [64, 64, 1])]) : white;
+  let y = net.op('Add', [spread, net.op('Mul', [noise, scale(0)])]);
   for (const from of [64, 32]) {
     y = net.op('ConvTranspose', [net.op('LeakyRelu', y), net.noise([from, 32, 16], () => 2)], {
       strides: [8],
@@ -93,6 +95,14 @@ const phonemes = (count) => {
 
 test("a voice's noise is turned off by the input that scales it, and its pace is left", () =>
   expect([...quietening(graphOf(voice())).quiet(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
+
+test('samples that turn the noise off get the verdict that others get', async () => {
+  const source = voice({ shapesNoise: true });
+  const data = phonemes(4).map(quietening(graphOf(source)).quiet);
+  const { fidelity, warnings } = await validate(source, source, { data });
+  expect(warnings.join()).toMatch(/keeps 1 layer from reaching any output/);
+  expect(fidelity.answers.agreement).toBe(100);
+});
 
 test('a size that is rounded from a shape is no duration', () => {
   const make = (net, x) => {

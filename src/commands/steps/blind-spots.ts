@@ -6,6 +6,7 @@ import type { TensorData } from '../../graph/tensor.js';
 import { asFloats, product } from '../../graph/tensor.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
 import { heldInputs, neverRun, silencedBy } from '../../measure/samples/unexercised.js';
+import { quietening } from '../../measure/use/noise.js';
 import type { ModelFile } from '../../onnx/read.js';
 import { count } from '../../report/format.js';
 import type { Feed } from '../../runtime/session.js';
@@ -50,7 +51,9 @@ export async function warnOfHeldInputs(
     const names = inputs.map((name) => `"${name}"`).join(' and ');
     const problem = `${names} is the same in every sample, and keeps ${count(layers.length, 'layer')} from reaching any output`;
     job.warn(`Input ${problem}, such as "${layers[0]}". Nothing is known of how those do. ${remedy}.`);
-    return `input ${problem}`;
+    // A voice is judged with its noise off, whatever the samples say.
+    const quietened = quietening(graph).inputs;
+    if (!inputs.every((name) => quietened.includes(name))) return `input ${problem}`;
   }
   for (const [name, tensor] of Object.entries(held)) {
     if (/attention/i.test(name)) continue;

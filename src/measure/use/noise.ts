@@ -44,8 +44,8 @@ function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
  * Seeds give two models the same noise only while its shape is the same. In a voice, one duration that rounds the other
  * way changes that shape. So its noise is turned off for both, by the inputs that it is multiplied by.
  */
-export function quietening(source: Graph): { quiet(feed: Feed): Feed; drawsNoise: boolean } {
-  if (!source.nodes().some(isRandom)) return { quiet: (feed) => feed, drawsNoise: false };
+export function quietening(source: Graph): { quiet(feed: Feed): Feed; inputs: string[]; drawsNoise: boolean } {
+  if (!source.nodes().some(isRandom)) return { quiet: (feed) => feed, inputs: [], drawsNoise: false };
   const graph = source.clone();
   liftConstants(graph);
   const hasDurations = durationsIn(graph).length > 0;
@@ -53,5 +53,9 @@ export function quietening(source: Graph): { quiet(feed: Feed): Feed; drawsNoise
     .nodes()
     .filter(isRandom)
     .map((node) => (hasDurations ? gainsOn(node, graph) : []));
-  return { quiet: (feed) => withZeros(feed, gains.flat()), drawsNoise: gains.some(({ length }) => !length) };
+  return {
+    quiet: (feed) => withZeros(feed, gains.flat()),
+    inputs: gains.flat().map(({ input }) => input),
+    drawsNoise: gains.some(({ length }) => !length),
+  };
 }
