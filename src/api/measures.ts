@@ -161,7 +161,7 @@ export interface StoredWeights {
   largeFloats: { name: string; type: string; bytes: number; reason: string }[];
 }
 
-/** A layer whose weights are in blocks, or a table, which has no block size. */
+/** A layer whose weights are in blocks. A table has no block size, and nor has a layer with one scale for each output. */
 export interface LayerBits {
   name: string;
   operator: string;

@@ -8,24 +8,26 @@ import type { Job } from '../support/job.js';
 import { roundUp, sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
 import type { Target } from '../targets/targets.js';
-import type { Form, Forms, Span } from './forms.js';
+import type { Form, Forms, OneRange, Span } from './forms.js';
 import { formsOf, withWideSpans } from './forms.js';
 import type { Sensitivity } from './importance.js';
 import { errorsByOutput } from './importance.js';
 import type { Observing, Seen } from './rows.js';
 import { observe } from './rows.js';
 import type { Matrix, Stored } from './uses.js';
-import { ByMatrix, matricesIn, weightsIn } from './uses.js';
+import { ByMatrix, FOUR_BITS, matricesIn, weightsIn } from './uses.js';
 import { inBlocks } from './write-blocks.js';
 
 /** Beside four bits, the error of eight hardly depends on their blocks. */
-const SIZES = { narrow: { bits: 4, block: 32 }, wide: { bits: 8, block: 64 } } as const;
+const SIZES = { narrow: FOUR_BITS, wide: { bits: 8, block: 64 } } as const;
 const LEFT_BY_EIGHT_BITS = 4 ** -4;
 /**
  * The matrices with the most error for a weight get eight bits, until they hold this share of the weights, or have less
  * than this share of the mean error. Both are a preference. A third held three quarters of the error in distilgpt2 and SmolLM2.
  */
 const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
+/** A widened layer may get back a small part of its error, a preference, unless it ever reads one token alone. */
+export const FOR_WIDENED: OneRange = { leastRows: 2, mostNoise: 1 / 8 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
 
@@ -111,12 +113,12 @@ function logWidenings(all: readonly Widening[], job: Job): void {
 async function widenedForms(
   matrices: readonly Stored[],
   widened: readonly Widening[],
-  { narrow, seen, job }: { narrow: Forms; seen?: Seen; job: Job },
+  { narrow, seen, oneRange, job }: { narrow: Forms; seen?: Seen; oneRange?: OneRange; job: Job },
 ): Promise<Forms> {
   const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
   const isWhole = (stored: Stored): boolean =>
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
-  const forms = await formsOf(matrices.filter(isWhole), SIZES.wide, seen, job);
+  const forms = await formsOf(matrices.filter(isWhole), { ...SIZES.wide, oneRange }, seen, job);
   for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
     const form = narrow.get(stored.matrix);
     if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
@@ -160,8 +162,11 @@ export async function inFewerBits(graphs: readonly Graph[], narrowing: Narrowing
   const narrow = await formsOf(matrices, SIZES.narrow, seen, job);
   const all = wideningsOf(matrices, narrow, sensitivities);
   logWidenings(all, job);
+  // One range trades a little fidelity for speed, which neither a size nor a budget asks for.
+  const wantsSpeed = maxBytes === undefined && !budget && narrowing.target.blocks !== 'restored';
+  const oneRange = wantsSpeed ? FOR_WIDENED : undefined;
   const build = async (widened: readonly Widening[]): Promise<Graph[]> => {
-    const wide = await widenedForms(matrices, widened, { narrow, seen, job });
+    const wide = await widenedForms(matrices, widened, { narrow, seen, oneRange, job });
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
     return graphs.map((graph, at) => (!at && encoder) || withHalves(inBlocks(graph, formOf, narrowing.target)));
   };

@@ -1,5 +1,5 @@
 import { quantile, sum } from '../support/math.js';
-import { type Matrix, stridesOf } from './uses.js';
+import { FOUR_BITS, type Matrix, stridesOf } from './uses.js';
 
 /**
  * The runtime rounds a layer's input in the same blocks as its weights, so one loud channel coarsens its whole block.
@@ -23,6 +23,8 @@ const LARGEST_ROW = 3;
 /** No gain is further than this from the median one, since a channel may be quiet only on the samples. */
 const LARGEST_GAIN = 16;
 const STUDIED_OUTPUTS = 48;
+/** Weights that must not saturate lose up to a bit. */
+const UNSATURATED_BITS = 7;
 
 function energyOf(row: Float32Array): number {
   let energy = 0;
@@ -111,6 +113,39 @@ function loudChannels(sizes: Float32Array, gains?: Float32Array): number[] {
   return loudestFirst.slice(0, Math.ceil(LOUD.share * sizes.length)).sort((a, b) => a - b);
 }
 
+/** A layer's input, and the weights of some of its outputs. */
+interface Operands {
+  matrix: Matrix;
+  rows: readonly Float32Array[];
+  outputs: readonly Float32Array[];
+  isTable: boolean;
+}
+
+/** Each side's step follows its peak, and its rounding errors are multiplied by the other side's values. */
+function noiseOf(
+  { matrix, rows, outputs, isTable }: Operands,
+  steps: Conditioning,
+  { block, bits, inputPeak }: { block: number; bits: number; inputPeak?: number },
+): number {
+  const ofInput = blockFigures(rows, block, inputFactors(steps, matrix.inputs), steps.means);
+  const ofWeights = blockFigures(outputs, block, weightFactors(steps, matrix.inputs, isTable));
+  const coarser = 4 ** (8 - bits);
+  return sum(
+    ofInput.map(
+      ({ peak, energy }, at) => (inputPeak ?? peak) * ofWeights[at].energy + coarser * ofWeights[at].peak * energy,
+    ),
+  );
+}
+
+/** The noise of one range for the whole input, giants and all, and one scale for each output, as a share of four bits'. */
+export function noiseOfOneRange(matrix: Matrix, sampled: readonly Float32Array[], steps: Conditioning): number {
+  const operands = { matrix, rows: withoutGiants(sampled), outputs: someOutputs(matrix), isTable: false };
+  const factors = inputFactors(steps, matrix.inputs);
+  const inputPeak = Math.max(...sampled.map((row) => blockFigures([row], matrix.inputs, factors, steps.means)[0].peak));
+  const noise = noiseOf(operands, steps, { block: matrix.inputs, bits: UNSATURATED_BITS, inputPeak });
+  return noise / noiseOf(operands, steps, FOUR_BITS);
+}
+
 /** The steps that pay for themselves on these rows. A table takes no gains, which would coarsen its lookups. */
 export function conditioningFor(
   matrix: Matrix,
@@ -121,15 +156,6 @@ export function conditioningFor(
   const rows = withoutGiants(sampled);
   const outputs = someOutputs(matrix);
 
-  // Each side's step follows its peak, and its rounding errors are multiplied by the other side's values.
-  const noiseOf = (steps: Conditioning): number => {
-    const ofInput = blockFigures(rows, block, inputFactors(steps, matrix.inputs), steps.means);
-    const ofWeights = blockFigures(outputs, block, weightFactors(steps, matrix.inputs, isTable));
-    const coarser = 4 ** (8 - bits);
-    return sum(
-      ofInput.map(({ peak, energy }, at) => peak * ofWeights[at].energy + coarser * ofWeights[at].peak * energy),
-    );
-  };
   const candidates = [undefined, meansOf(rows)].flatMap((means): Conditioning[] => {
     const sizes = sizesOf(rows, means);
     const gains = isTable ? undefined : balancingGains(sizes, sizesOf(outputs));
@@ -139,6 +165,9 @@ export function conditioningFor(
   // Loud channels take a Gather, a MatMul and an Add.
   const stepsIn = ({ means, gains, loud }: Conditioning): number =>
     (means ? 1 : 0) + (gains || loud ? 1 : 0) + (loud ? 2 : 0);
-  const losses = candidates.map((steps) => noiseOf(steps) / (1 - LEAST_SAVING) ** stepsIn(steps));
+  const losses = candidates.map(
+    (steps) =>
+      noiseOf({ matrix, rows, outputs, isTable }, steps, { block, bits }) / (1 - LEAST_SAVING) ** stepsIn(steps),
+  );
   return candidates[losses.indexOf(Math.min(...losses))] ?? {};
 }

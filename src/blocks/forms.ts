@@ -5,7 +5,7 @@ import { TASKS_AT_ONCE } from '../runtime/threads.js';
 import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
 import type { Conditioning } from './conditioning.js';
-import { conditioningFor, inputFactors } from './conditioning.js';
+import { conditioningFor, inputFactors, noiseOfOneRange } from './conditioning.js';
 import type { BlockSize, Blocks } from './round-blocks.js';
 import { roundByOutput, roundInBlocks } from './round-blocks.js';
 import type { Seen } from './rows.js';
@@ -43,11 +43,25 @@ function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
   return Tensor.from('float32', picked, [inputs.length, outputs]);
 }
 
-/** On this many rows at once a layer is bound by arithmetic, where the plain integer kernel is twice as fast as that of blocks. */
-const MANY_ROWS = 256;
+/**
+ * A layer that always reads many rows at once is bound by arithmetic, where the plain integer kernel is two or three times as
+ * fast as that of blocks. This says which layers take that kernel, with one range for their whole input.
+ */
+export interface OneRange {
+  leastRows: number;
+  /** As a share of the noise of four bits. */
+  mostNoise: number;
+}
 
-/** The most that a matrix may have. With `dynamic`, one that multiplies many rows at once gets no blocks. */
-type Wanted = BlockSize & { dynamic?: boolean };
+/** The most that a matrix may have. */
+type Wanted = BlockSize & { oneRange?: OneRange };
+
+function stepsForOneRange(matrix: Matrix, seen: Seen | undefined, rule: OneRange): Conditioning | undefined {
+  const { rows = [], fewestRows = 0 } = seen?.get(matrix) ?? {};
+  if (!rows.length || fewestRows < rule.leastRows) return undefined;
+  const steps = conditioningFor(matrix, rows, { block: matrix.inputs, isTable: false });
+  return noiseOfOneRange(matrix, rows, steps) < rule.mostNoise ? steps : undefined;
+}
 
 async function formOf(
   { matrix, isTable }: Stored,
@@ -55,12 +69,12 @@ async function formOf(
   seen: Seen | undefined,
   algebra: Algebra,
 ): Promise<Form | undefined> {
-  const { rows = [], heldOut = [], moments, rowsACall = 0 } = seen?.get(matrix) ?? {};
-  const isDynamic = most.dynamic && !isTable && rowsACall >= MANY_ROWS;
-  const size = { bits: most.bits, block: isDynamic ? matrix.inputs : blockFor(matrix, most.block) };
-  const steps = conditioningFor(matrix, rows, { ...size, isTable });
+  const { rows = [], heldOut = [], moments } = seen?.get(matrix) ?? {};
+  const forOneRange = most.oneRange && !isTable ? stepsForOneRange(matrix, seen, most.oneRange) : undefined;
+  const size = { bits: most.bits, block: blockFor(matrix, most.block) };
+  const steps = forOneRange ?? conditioningFor(matrix, rows, { ...size, isTable });
   const { means, gains, loud } = steps;
-  const blocks = isDynamic
+  const blocks = forOneRange
     ? roundByOutput(matrix, steps)
     : await roundInBlocks(matrix, size, { steps, isTable, rows, heldOut, moments, algebra });
   return (

@@ -36,12 +36,13 @@ function bitsOf(node: Node): LayerBits[] {
     const { codes, blockSize } = blocksOf(node);
     return bitsOfCodes(node, codes, blockSize);
   }
+  if (node.type === 'MatMulInteger') return bitsOfCodes(node, codesBehind(node.inputs[1]), null);
   if (node.type !== 'Gather') return [];
   const table = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
   return table.flatMap((stretch) => bitsOfCodes(node, codesBehind(stretch), null));
 }
 
-/** The layers of a written model that have their weights in blocks, and the tables beside them. */
+/** The layers of a written model that have their weights in blocks, and the tables and layers with one range beside them. */
 export function layerBitsOf(...graphs: Graph[]): LayerBits[] {
   const all = graphs.flatMap(allNodes).flatMap(bitsOf);
   return all.some(({ blockSize }) => blockSize) ? all : [];

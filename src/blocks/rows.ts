@@ -23,18 +23,16 @@ const HELD_OUT_STEP = 37;
 class RowSample {
   rows: Float32Array[] = [];
   readonly heldOut: Float32Array[] = [];
+  /** In any one call. A decoder's next token is one row. */
+  fewestRows = Infinity;
   #seen = 0;
-  #calls = 0;
+
   #offered = 0;
   #step = 1;
   readonly #waiting: Float32Array[] = [];
 
   /** With `moments`, it takes those of many more rows too. */
   constructor(readonly moments?: Moments) {}
-
-  get rowsACall(): number {
-    return this.#seen / (this.#calls || 1);
-  }
 
   /** Adds the rows that wait to the moments, if there are at least this many. */
   async settle(algebra: Algebra, least: number): Promise<void> {
@@ -48,7 +46,7 @@ class RowSample {
   }
 
   add(values: Float32Array, width: number): void {
-    if (values.length) this.#calls++;
+    if (values.length) this.fewestRows = Math.min(this.fewestRows, values.length / width);
     const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
     for (let at = 0; this.moments && at < values.length; at += stride) {
       const row = values.slice(at, at + width);

@@ -107,3 +107,6 @@ export function blockFor({ inputs }: Matrix, most: number): number {
   while (inputs % block && block > USUAL_BLOCK) block /= 2;
   return block;
 }
+
+/** Blocks of 64 were no faster without VNNI, and diverged by a third more on Flan-T5. */
+export const FOUR_BITS = { bits: 4, block: 32 } as const;

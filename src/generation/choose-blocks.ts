@@ -1,3 +1,4 @@
+import type { OneRange } from '../blocks/forms.js';
 import { formsOf } from '../blocks/forms.js';
 import { observe } from '../blocks/rows.js';
 import { matricesIn } from '../blocks/uses.js';
@@ -19,6 +20,9 @@ const FAITHFUL = 0.002;
 const LEFT_BY_HALVING = 0.5;
 /** FP32's logits on the prompts that judge a block size are kept, up to this many values. */
 const KEPT_LOGITS = 2 ** 24;
+
+/** What an encoder of sound gives is long and normalized, so one range suits it. */
+const BEHIND_SOUND: OneRange = { leastRows: 256, mostNoise: Infinity };
 
 export interface Choosing {
   prompts: readonly Prompt[];
@@ -72,8 +76,7 @@ export async function chooseBlocks(fp32: Graphs, choosing: Choosing): Promise<Gr
   job.enter('refine');
   for (let sizes = fits ? BLOCK_SIZES.toReversed() : BLOCK_SIZES; sizes.length; ) {
     const [block, ...later] = sizes;
-    // What an encoder of sound gives is normalized, so one range suits it. That of a text may have huge tokens.
-    const forms = await formsOf(matrices, { bits: 8, block, dynamic: encoder !== undefined }, seen, job);
+    const forms = await formsOf(matrices, { bits: 8, block, oneRange: encoder && BEHIND_SOUND }, seen, job);
     const built = graphs.map(
       (graph, at) => (!at && encoder) || inBlocks(graph, (matrix) => forms.get(matrix), choosing.target),
     );

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { FOR_WIDENED } from '../../src/blocks/choose-bits.js';
 import { conditioningFor } from '../../src/blocks/conditioning.js';
 import { formsOf } from '../../src/blocks/forms.js';
 import { observe } from '../../src/blocks/rows.js';
@@ -81,13 +82,17 @@ test.each([
   expect(await kernelsOf(blocks)).toMatchObject({ integerMatMuls: 1, floatMatMuls: 0 });
 });
 
+const withGiantRow = (feed) => ({ x: { ...feed.x, data: feed.x.data.map((x, at) => (at < 96 ? 100 * x : x)) } });
+
 test.each([
-  [300, 'DynamicQuantizeMatMul'],
-  [100, 'MatMulNBits'],
-])('a layer that multiplies %i rows at once runs as %s, and keeps its numbers on fewer', async (count, kernel) => {
+  ['many rows at once', [300, 20], (feed) => feed, 'DynamicQuantizeMatMul'],
+  ['at times one row alone', [300, 1], (feed) => feed, 'MatMulNBits'],
+  ['one giant row among many', [20, 20], withGiantRow, 'MatMulNBits'],
+  ['nothing in calibration', [], (feed) => feed, 'MatMulNBits'],
+])('a layer that multiplies %s takes its kernel, and keeps its numbers', async (_, counts, change, kernel) => {
   const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
-  const size = { bits: 8, block: 32, dynamic: true };
-  const written = await blocksOf(modern(source), size, samples(source, 2, { open: () => count }));
+  const calls = counts.flatMap((count) => samples(source, 1, { open: () => count })).map(change);
+  const written = await blocksOf(modern(source), { bits: 8, block: 32, oneRange: FOR_WIDENED }, calls);
   expect((await kernelsOf(written)).operators).toEqual({ [kernel]: 1 });
   const feeds = samples(source, 4, { seed: 9, open: () => 13 });
   expect(sqnr(await run(source, feeds), await run(encodeGraph(written), feeds))).toBeGreaterThan(35);

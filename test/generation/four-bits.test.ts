@@ -35,7 +35,8 @@ describe('--precision int4', () => {
     expect(found.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
     expect(found.runtime.floatLayers).toEqual([]);
     expect(inspectText(found)).toMatch(/branch 0 +MatMul +4 +32/);
-    expect(result.meanBits).toBeCloseTo(4.5 + 4 / 6, 1);
+    expect(inspectText(found)).toMatch(/branch 2 +MatMulInteger +8 +–/);
+    expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 2);
     expect(quantizeText(result)).toMatch(/5\.\d\d bits for a weight/);
     expect(result.kernels.integerMatMuls).toBe(6);
     expect(await decibelsOf(result)).toBeGreaterThan(29);
@@ -45,6 +46,7 @@ describe('--precision int4', () => {
     const result = await quantize(branches(), { calib, precision: 'int4', minSqnr: 34 });
     expect(await decibelsOf(result)).toBeGreaterThan(34);
     expect(result.weights.int4).toBeGreaterThan(0);
+    expect(Object.keys(result.kernels.operators)).not.toContain('DynamicQuantizeMatMul');
     await expect(quantize(branches(), { calib, precision: 'int4', minSqnr: 70 })).rejects.toThrow(/even in eight bits/);
   });
 
