@@ -107,8 +107,7 @@ async function compareTranscripts(
     const data = Int32Array.from(wordsIn(decode(own.tokens)), idOf);
     return { [output]: led.logits, [TRANSCRIPT]: { type: 'int32', dims: [1, data.length], data } };
   };
-  for (const [done, prompt] of prompts.entries()) {
-    await job.step('Comparing', done, prompts.length);
+  for await (const prompt of job.through('Comparing', prompts)) {
     const want = await fp32.continue(prompt, lengthAfter(prompt));
     const first = await other.begin(prompt);
     const own = await other.write(prompt, first, lengthAfter(prompt));
@@ -131,8 +130,7 @@ export async function compareGenerators(
   if (prompts.some(({ sound }) => sound)) return compareTranscripts(pair, graphs, prompts, decode, job);
   const [fp32, other] = pair;
   const tokens = new TokenTally(graphs);
-  for (const [done, prompt] of prompts.entries()) {
-    await job.step('Comparing', done, prompts.length);
+  for await (const prompt of job.through('Comparing', prompts)) {
     await tokens.add(prompt.name, await fp32.continue(prompt, NEW_TOKENS), other);
   }
   return tokens.tally;
@@ -182,6 +180,7 @@ export async function timeGenerators(
     stepping.push(() => generator.decode({ ...next, tokens: opening.slice(0, 1) }));
   }
   const tokens = await timeCalls(stepping, timing, job);
-  const prompts = await timeCalls(prompting, timing, job);
+  // Each has read the prompt once already.
+  const prompts = await timeCalls(prompting, { ...timing, warmup: timing.warmup - 1 }, job);
   return tokens.map((token, at) => ({ token, prompt: prompts[at], promptTokens: prompt.tokens.length }));
 }

@@ -2,8 +2,9 @@ import { describe, expect, test } from 'vitest';
 import { Tensor } from '../../src/graph/tensor.js';
 import { bench, inspect, quantize } from '../../src/index.js';
 import { Tally } from '../../src/measure/fidelity/tally.js';
-import { summarizeRounds } from '../../src/measure/speed/latency.js';
+import { summarizeRounds, timeCalls } from '../../src/measure/speed/latency.js';
 import { largestCost } from '../../src/measure/speed/profile.js';
+import { Job } from '../../src/support/job.js';
 import { model } from '../support/build.js';
 import { FASHION, fixture } from '../support/run.js';
 
@@ -203,4 +204,10 @@ describe('inspect', () => {
     });
     expect(result.profile.operators.find(({ operator }) => operator === 'Conv').count).toBe(result.operators.Conv);
   });
+});
+
+test('a model that is too slow for the time allowed is still timed in three rounds', async () => {
+  let calls = 0;
+  await timeCalls([async () => calls++], { threads: 1, warmup: 0, runs: 120, withinMs: -1 }, new Job());
+  expect(calls).toBe(3);
 });

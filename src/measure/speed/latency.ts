@@ -9,7 +9,7 @@ export interface Timing {
   threads: number;
   warmup: number;
   runs: number;
-  /** For where a rough figure will do: it stops after this long if the rounds agree, and after five times this at most. */
+  /** For where a rough figure will do: it stops after this long if the rounds agree, and else after five times this. */
   withinMs?: number;
 }
 
@@ -21,8 +21,8 @@ export const ROUGH_TIMING: Timing = { threads: 1, warmup: 1, runs: 120, withinMs
 /** Short enough that the machine's speed holds for a round, and long enough that the caches refill. */
 const RUNS_A_ROUND = 4;
 
-/** A rough figure rests on at least this many rounds, unless the model is very slow. */
-const LEAST_ROUNDS = 5;
+/** A rough figure rests on at least this many rounds. However slow the model, one disturbed run must not decide it. */
+const LEAST_ROUNDS = { usual: 5, ofSlow: 3 };
 /** On a quiet machine, the middle half of the rounds' ratios lie well within this factor. */
 const MOST_SPREAD = 1.12;
 
@@ -67,8 +67,8 @@ export async function timeCalls(
   const times = calls.map((): number[][] => []);
   const start = performance.now();
   for (let round = 0; round * RUNS_A_ROUND < runs; round++) {
-    const settled = round >= LEAST_ROUNDS && !isNoisy(ratiosOf(times, calls.length - 1));
-    if (performance.now() - start > (settled ? 1 : 5) * withinMs) break;
+    const settled = round >= LEAST_ROUNDS.usual && !isNoisy(ratiosOf(times, calls.length - 1));
+    if (round >= LEAST_ROUNDS.ofSlow && performance.now() - start > (settled ? 1 : 5) * withinMs) break;
     await job.step('Timing', round * RUNS_A_ROUND, runs);
     // Each round starts with the next model, so that none is always first or last.
     for (const turn of calls.keys()) {
