@@ -1,7 +1,7 @@
 import type { Affine } from '../graph/affine.js';
 import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
-import type { Value } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
 import { liveBounds } from '../plan/gates.js';
 import type { Placement, Range } from '../plan/plan.js';
 import { KenosisError, required } from '../support/errors.js';
@@ -26,6 +26,10 @@ export function measuredAt(value: Value): Value {
 /** The tensors that have a grid of their own. */
 export function gridRoots(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.gridOf === name).map(([name]) => name);
+}
+
+export function tokenLayersOf(graph: Graph, placement: Placement): Node[] {
+  return [...placement.layers].map((id) => graph.node(id)).filter(hasTokenRows);
 }
 
 /** How peaks become intervals. With no field set, they are the plain minimum and maximum. */
@@ -127,8 +131,7 @@ export function envelopesOf(
   extremes: ReadonlyMap<string, Extremes>,
   fitting: Fitting,
 ): Map<string, Envelope> {
-  const tokenLayers = [...placement.layers].map((id) => graph.node(id)).filter(hasTokenRows);
-  const tokens = new Set(tokenLayers.map(({ input }) => placement.pairs.get(input.name)?.gridOf));
+  const tokens = new Set(tokenLayersOf(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.gridOf));
   const entries = gridRoots(placement).map((name): [string, Envelope] => {
     const value = graph.value(name);
     const measured = required(extremes.get(measuredAt(value).name), `extremes of ${name}`);

@@ -1,5 +1,5 @@
 import { histogramsOf, type Statistics, type Wanted } from '../calibrate/calibrate.js';
-import { envelopesOf, gridRoots, measuredAt } from '../calibrate/envelopes.js';
+import { envelopesOf, gridRoots, measuredAt, tokenLayersOf } from '../calibrate/envelopes.js';
 import type { AllExtremes } from '../calibrate/extremes.js';
 import { RANGE_METHODS } from '../calibrate/range-methods.js';
 import type { Dataset } from '../data/dataset.js';
@@ -14,7 +14,6 @@ import type { Reference } from '../rewrite/reference.js';
 import { faultIn } from '../rewrite/reference.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { hasTokenRows } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
 import { ALL_STEPS, chooseRecipe, type Step } from './choose-recipe.js';
 import { costlyDecodings } from './costly-decodings.js';
@@ -124,8 +123,7 @@ export async function refine(
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
   const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
   const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
-  const tokenLayers = [...placement.layers].filter((id) => hasTokenRows(graph.node(id)));
-  const onTokens = !options.perTensor && 2 * tokenLayers.length > placement.layers.size;
+  const onTokens = !options.perTensor && 2 * tokenLayersOf(graph, placement).length > placement.layers.size;
   const recipe = fitted
     ? await chooseRecipe({ ...search, fitted, onTokens, sounding: soundingIn(graph, await baseline.use(heldOut)) })
     : {};

@@ -2,6 +2,7 @@ import type { Moments } from '../calibrate/moments.js';
 import { emit } from '../emit/emit.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
+import type { Sharing } from '../graph/shared-weights.js';
 import { chooseGrids, type GridOptions } from '../plan/grids.js';
 import type { LayerWeights, Placement, Range } from '../plan/plan.js';
 import { rereadGates } from '../plan/reread-gates.js';
@@ -70,7 +71,7 @@ async function roundEach(
   const weights = new Map<string, LayerWeights>();
   const ids = [...placement.layers, ...placement.floatLayers];
   const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
-  const round = async (id: string): Promise<[string, LayerWeights]> => {
+  const round = async (id: string, sharing?: Sharing): Promise<[string, LayerWeights]> => {
     const node = graph.node(id);
     const rounded = await roundWeights(
       node,
@@ -80,12 +81,9 @@ async function roundEach(
         encoding: encodings.get(node.input.name),
         moments: moments.get(id),
         // What suits one layer's inputs does not suit another's, or a table's readers.
-        compensate: compensate && !sharings.has(id),
-        correct: correct && !(sharings.has(id) && hasNoBias(node)),
-        like: sharings
-          .get(id)
-          ?.layers.map((twin) => weights.get(twin))
-          .find((found) => found),
+        compensate: compensate && !sharing,
+        correct: correct && !(sharing && hasNoBias(node)),
+        like: sharing?.layers.map((twin) => weights.get(twin)).find((found) => found),
       },
       algebra,
     );
@@ -95,12 +93,13 @@ async function roundEach(
   for await (const [id, rounded] of ahead(job.through(stage, apart), compensate ? TASKS_AT_ONCE : 1, round))
     weights.set(id, rounded);
   // Those in integers come first, so a shared weight keeps to their limits.
-  for (const id of ids.filter((other) => sharings.has(other))) {
+  for (const id of ids) {
+    const sharing = sharings.get(id);
+    if (!sharing) continue;
     await job.step(stage, apart.length, apart.length);
-    const [, rounded] = await round(id);
+    const [, rounded] = await round(id, sharing);
     weights.set(id, rounded);
-    const { tables } = required(sharings.get(id), 'sharing');
-    for (const table of rounded.scales.length > 1 ? tables : []) weights.set(table, rounded);
+    for (const table of rounded.scales.length > 1 ? sharing.tables : []) weights.set(table, rounded);
   }
   const carried = [...placement.pairs].map(([name, { gridOf }]): [string, Range] => [
     name,

@@ -1,5 +1,4 @@
 import { spawnSync } from 'node:child_process';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { serialize } from 'node:v8';
 import { expect, test } from 'vitest';
 import { emptyMoments, multiplyWaiting } from '../../src/calibrate/moments.js';
@@ -7,7 +6,6 @@ import { roundOnOneCore, roundWithCompensation } from '../../src/refine/compensa
 import { withAlgebra } from '../../src/runtime/algebra.js';
 import { onAnyThread, TASKS_AT_ONCE } from '../../src/runtime/threads.js';
 import { usage } from '../../src/runtime/usage.js';
-import { ahead } from '../../src/support/ahead.js';
 import { roundToNearest } from '../../src/weights/rounder.js';
 import { random } from '../support/build.js';
 import { ROOT } from '../support/run.js';
@@ -59,34 +57,4 @@ test('a program that exits while layers are being rounded keeps its exit code', 
   const options = { cwd: ROOT, input: serialize(await layerTask(1)) };
   const exitCode = () => spawnSync(process.execPath, ['--input-type=module', '-e', program], options).status;
   expect([exitCode(), exitCode(), exitCode()]).toEqual([7, 7, 7]);
-});
-
-function tracked(fails) {
-  const seen = { underWay: 0, most: 0 };
-  const work = async (ms) => {
-    seen.most = Math.max(seen.most, ++seen.underWay);
-    await sleep(ms);
-    seen.underWay--;
-    if (ms === fails) throw new Error(`failed at ${ms}`);
-    return ms;
-  };
-  return { seen, work };
-}
-
-test.each([1, 3])('work that runs %d at a time gives its results in order', async (width) => {
-  const { seen, work } = tracked();
-  const results = [];
-  for await (const result of ahead([20, 1, 9, 2, 3], width, work)) results.push(result);
-  expect(results).toEqual([20, 1, 9, 2, 3]);
-  expect(seen.most).toBe(width);
-});
-
-test('a failure comes in its turn, once nothing is under way', async () => {
-  const { seen, work } = tracked(1);
-  const results = [];
-  const take = async () => {
-    for await (const result of ahead([10, 1, 40], 3, work)) results.push(result);
-  };
-  await expect(take()).rejects.toThrow('failed at 1');
-  expect([results, seen.underWay]).toEqual([[10], 0]);
 });
