@@ -29,7 +29,8 @@ export interface Prompting {
   on: MeasuredOn;
   decode: Decode;
   preparation: Preparation;
-  calibration(onMany: boolean): RunSummary['calibration'];
+  /** Of `prompts`, or else of `many` without those that were passed over. */
+  calibration(passedOver?: readonly Prompt[]): RunSummary['calibration'];
 }
 
 function madeUpPrompting(source: Model, options: QuantizeOptions): Prompting {
@@ -75,8 +76,8 @@ export async function promptingOf(
     on: judged.on,
     decode: await decoderFor(source, calib, options),
     preparation: calib.preparation,
-    calibration: (onMany) => ({
-      samples: (onMany ? many : fitted).size,
+    calibration: (passedOver) => ({
+      samples: passedOver ? many.size - passedOver.length : fitted.size,
       skipped: skippedIn(evaluation ? [calib, evaluation] : [calib]),
     }),
   };
