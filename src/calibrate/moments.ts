@@ -41,14 +41,12 @@ function blockChannelsFor({ groupInputs, taps }: Inputs, width: number): number 
   return channels;
 }
 
-/** Of a block, in a model with this many weights. */
-export function widestBlock(onTokens: boolean, weights: number): number {
-  return Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK);
-}
-
 /** Of no patch yet, for a layer of a model with this many weights. */
 export function emptyMoments(layer: Inputs, onTokens: boolean, weights: number): Moments {
-  const blockChannels = blockChannelsFor(layer, widestBlock(onTokens, weights));
+  const blockChannels = blockChannelsFor(
+    layer,
+    Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK),
+  );
   const inputs = layer.groupInputs * layer.groups * layer.taps;
   return {
     blockChannels,

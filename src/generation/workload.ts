@@ -1,6 +1,4 @@
 import type { Workload } from '../blocks/choose-bits.js';
-import { matricesIn, weightsIn } from '../blocks/uses.js';
-import { widestBlock } from '../calibrate/moments.js';
 import { pickEvenly } from '../data/files/folder.js';
 import type { Feed } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
@@ -12,8 +10,8 @@ import { compareGenerators, generatorOf, lengthAfter, withGenerators, withGraphs
 import type { WholeCall } from './survey-parts.js';
 import { surveyParts } from './survey-parts.js';
 
-/** Rounding with the errors in view wants several rows for each input that it takes together. */
-const WANTED_ROWS = { anInput: 12, least: 1024, most: 4096 };
+/** Rounding with the errors in view wants several rows for each input of a layer. */
+const WANTED_ROWS = 4096;
 /** An encoder's decoder gets its rows only from what it writes. */
 const WRITTEN = 32;
 const SURVEYED = 8;
@@ -27,40 +25,23 @@ export interface Generating {
   job: Job;
 }
 
-/** A large model is rounded in narrower blocks, so it needs fewer of the tokens that take it so long to write. */
-function rowsWantedFor(weights: number): number {
-  const { anInput, least, most } = WANTED_ROWS;
-  return Math.min(most, Math.max(least, anInput * widestBlock(true, weights)));
-}
-
-/** A model that generates text, as the choice of bits uses it. `passedOver` gets the prompts that it did not need. */
-export function generatingWorkload(
-  fp32: Graphs,
-  { prompts, judges, conventions, decode, job }: Generating,
-): Workload & { passedOver: Prompt[] } {
+/** A model that generates text, as the choice of bits uses it. */
+export function generatingWorkload(fp32: Graphs, { prompts, judges, conventions, decode, job }: Generating): Workload {
   const encoder = fp32.find(({ role }) => role === 'encoder')?.graph;
 
   const calls: WholeCall[] = [];
   const sourceOf = async (prompt: Prompt, call: Call): Promise<Feed | undefined> =>
     encoder &&
     ((await prompt.sound?.features()) ?? feedFor(encoder, { ...call, tokens: prompt.tokens, encoded: undefined }));
-  const passedOver: Prompt[] = [];
   return {
-    passedOver,
     async exercise(runners) {
       const generator = generatorOf(fp32, runners, conventions);
       const surveyed = pickEvenly(prompts, SURVEYED).picked;
-      const wanted = rowsWantedFor(weightsIn(matricesIn(fp32.map(({ graph }) => graph))));
       let rows = 0;
       for (const [done, prompt] of prompts.entries()) {
         await job.step('Calibrating', done, prompts.length);
-        // The rows are spread over all the prompts. The last may be the one that reaches the late positions.
-        const isAhead = rows > (wanted * done) / prompts.length && done < prompts.length - 1;
         // A decoder by itself reads whole passages at once, which takes little time.
-        if (encoder && isAhead && !surveyed.includes(prompt)) {
-          passedOver.push(prompt);
-          continue;
-        }
+        if (encoder && rows >= WANTED_ROWS && !surveyed.includes(prompt)) continue;
         const first = await generator.begin(prompt);
         // The second token is the first that runs on the cache.
         const { tokens } = await generator.write(prompt, first, encoder ? lengthAfter(prompt, WRITTEN) : 2);

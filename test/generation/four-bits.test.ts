@@ -91,17 +91,6 @@ describe('--precision int4', () => {
     expect(result.weights.int4).toBeGreaterThan(0);
     expect(await divergence()).toBeLessThan(before);
   });
-
-  test('counts only the prompts that a decoder needed to write enough', async () => {
-    const home = scratch();
-    const files = { 'encoder_model.onnx': encoder(), 'decoder_model_merged.onnx': mergedDecoder() };
-    const source = folderOf(join(home, 'model'), { ...files, 'config.json': '{"decoder_start_token_id": 1}' });
-    const [lines, output] = ['calib.txt', 'q4'].map((name) => join(home, name));
-    writeFileSync(lines, texts(400).join('\n'));
-    const { calibration } = await quantize(source, { calib: lines, samples: 300, precision: 'int4', output });
-    // With no token that ends a text, each prompt gives 32 rows.
-    expect(Math.abs(calibration.samples - 4096 / 32)).toBeLessThan(3);
-  });
 });
 
 /** A table is tied to the last layer, and the answers rest on its first rows and on a few in its middle. */

@@ -29,8 +29,7 @@ export interface Prompting {
   on: MeasuredOn;
   decode: Decode;
   preparation: Preparation;
-  /** Of `prompts`, or else of `many` without those that were passed over. */
-  calibration(passedOver?: readonly Prompt[]): RunSummary['calibration'];
+  calibration(onMany: boolean): RunSummary['calibration'];
 }
 
 function madeUpPrompting(source: Model, options: QuantizeOptions): Prompting {
@@ -76,8 +75,8 @@ export async function promptingOf(
     on: judged.on,
     decode: await decoderFor(source, calib, options),
     preparation: calib.preparation,
-    calibration: (passedOver) => ({
-      samples: passedOver ? many.size - passedOver.length : fitted.size,
+    calibration: (onMany) => ({
+      samples: (onMany ? many : fitted).size,
       skipped: skippedIn(evaluation ? [calib, evaluation] : [calib]),
     }),
   };

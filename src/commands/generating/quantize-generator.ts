@@ -4,7 +4,7 @@ import { inFewerBits } from '../../blocks/choose-bits.js';
 import { layerBitsOf } from '../../blocks/layer-bits.js';
 import { matricesIn, weightsIn } from '../../blocks/uses.js';
 import { chooseBlocks } from '../../generation/choose-blocks.js';
-import type { Conventions, Prompt } from '../../generation/generator.js';
+import type { Conventions } from '../../generation/generator.js';
 import type { Graphs } from '../../generation/judge.js';
 import { compareGenerators, continuationsOf, withGenerators, withGraphs } from '../../generation/judge.js';
 import { generatingWorkload } from '../../generation/workload.js';
@@ -71,7 +71,7 @@ function encoderWithPairs(file: ModelFile, options: QuantizeOptions, run: Run): 
 async function quantizeParts(
   { source, fp32, prompting, conventions, options }: Start,
   run: Run,
-): Promise<{ graphs: Graph[]; encoder?: Made; passedOver?: Prompt[] }> {
+): Promise<{ graphs: Graph[]; encoder?: Made }> {
   const { settings, job } = run;
   const { maxBytes } = settings;
   const originals = fp32.map(({ graph }) => graph);
@@ -107,7 +107,6 @@ async function quantizeParts(
       job,
     }),
     encoder,
-    passedOver: workload?.passedOver,
   };
 }
 
@@ -122,7 +121,7 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
     for (const { graph } of fp32) await runPass(graph, rewrite, run.settings, job);
   const conventions = conventionsOf(source, options);
   const prompting = await promptingOf(source, options, run);
-  const { graphs, encoder, passedOver } = await quantizeParts({ source, fp32, prompting, conventions, options }, run);
+  const { graphs, encoder } = await quantizeParts({ source, fp32, prompting, conventions, options }, run);
   giveRecords(graphs, options);
 
   job.enter('check');
@@ -144,7 +143,7 @@ export async function quantizeGenerator(source: Model, options: QuantizeOptions,
   warnOfRestored(nodes, job);
 
   const storage = storageOf(graphs, source.main.graph);
-  const calibration = prompting.calibration(passedOver);
+  const calibration = prompting.calibration(storage.weights.int4 > 0);
   const summary = summaryOfBlocks(
     fp32.slice(encoder ? 1 : 0).map(({ graph }) => graph),
     { ...preparation, calibration },
