@@ -32,11 +32,9 @@ export interface Surveying {
   job: Job;
 }
 
-/**
- * A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more, and fewest of all if one
- * sample's values cannot be held at once. But errors have heavy tails: on half as many, a detector's plan lost a decibel.
- */
-const SAMPLES = { ofHuge: 4, least: 8, most: 32 };
+/** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
+/** Errors have heavy tails. With half as many samples, a detector's plan missed its worst layers and lost a decibel. */
+const SAMPLES = { least: 8, most: 32 };
 const WITHIN_NANOSECONDS = 8e8;
 /** The backward pass holds every tensor at once. Beyond this many values, a part of each sample is tried first. */
 const USUAL_VALUES = 2 ** 26;
@@ -142,8 +140,7 @@ async function surveyShare(
   surveying: Surveying,
 ): Promise<Survey | undefined> {
   const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveying.nanoseconds));
-  const least = share * heldValues(graph) > AT_ONCE.values ? SAMPLES.ofHuge : SAMPLES.least;
-  const count = Math.max(least, Math.min(SAMPLES.most, affordable));
+  const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
   const data = surveying.data.take(count);
   // Durations suit only the text that they were predicted for.
   const samples = await (durationsIn(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
