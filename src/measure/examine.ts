@@ -6,8 +6,7 @@ import { readModel } from '../onnx/read.js';
 import { type Feed, type Session, withSession } from '../runtime/session.js';
 import { withScratchFolder } from '../support/files.js';
 import type { Job } from '../support/job.js';
-import type { Baseline } from './fidelity/baseline.js';
-import { valueCount } from './fidelity/examples.js';
+import { type Baseline, needsLeanSessions } from './fidelity/baseline.js';
 import type { Tally } from './fidelity/tally.js';
 import { kernelsIn } from './kernels/kernels.js';
 import { ROUGH_TIMING, timeSessions } from './speed/latency.js';
@@ -22,9 +21,6 @@ export interface Examination {
 /** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
 const WORTH_LOADING_AGAIN = 3;
 
-/** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
-const HUGE_INPUT = 2 ** 23;
-
 /** Times, counts the kernels and compares. Each model is loaded once, unless the comparison is long. */
 export async function examine(
   baseline: Baseline,
@@ -33,7 +29,7 @@ export async function examine(
 ): Promise<Examination> {
   await job.step('Loading');
   const start = performance.now();
-  const lean = valueCount(feed) > HUGE_INPUT;
+  const lean = needsLeanSessions(feed);
 
   const { tally, ...found } = await withScratchFolder((folder) => {
     const optimizedPath = join(folder, 'optimized.onnx');

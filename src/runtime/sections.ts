@@ -4,7 +4,7 @@ import type { Node, Value } from '../graph/node.js';
 import { inferShapes } from '../shapes/infer.js';
 import { sum } from '../support/math.js';
 import { measurable } from './measurable.js';
-import type { OpenRunner, Session } from './session.js';
+import type { OpenRunner, Session, SessionOptions } from './session.js';
 import { closeAll, openSession, openSessions } from './session.js';
 
 /** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
@@ -52,15 +52,19 @@ export function sectionsOf(graph: Graph, order: readonly Node[], mostBytes = Inf
   return sections;
 }
 
+interface Opening extends Pick<SessionOptions, 'lean'> {
+  orderOf?: (graph: Graph) => Node[];
+}
+
 /**
  * As `openSession`, for our own use of a graph of any size. The nodes run about in the order given. A layer at the
  * edge of a section may not fuse, so this is no way to time a model.
  */
-export async function openSections(source: Graph, orderOf?: (graph: Graph) => Node[]): Promise<OpenRunner> {
-  if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source);
+export async function openSections(source: Graph, { orderOf, lean }: Opening = {}): Promise<OpenRunner> {
+  if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source, { lean });
   const graph = measurable(source).clone();
   const names = graph.outputs.map(({ name }) => name);
-  const sessions = await openSessions(sectionsOf(graph, orderOf?.(graph) ?? graph.nodes()));
+  const sessions = await openSessions(sectionsOf(graph, orderOf?.(graph) ?? graph.nodes()), { lean });
   return {
     close: () => closeAll(sessions),
     async run(feed) {
@@ -74,9 +78,9 @@ export async function openSections(source: Graph, orderOf?: (graph: Graph) => No
 export async function withSections<T>(
   source: Graph,
   work: (session: Pick<Session, 'run'>) => Promise<T>,
-  orderOf?: (graph: Graph) => Node[],
+  orderOf?: Opening['orderOf'],
 ): Promise<T> {
-  const session = await openSections(source, orderOf);
+  const session = await openSections(source, { orderOf });
   try {
     return await work(session);
   } finally {

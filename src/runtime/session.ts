@@ -165,14 +165,14 @@ export function withSession<T>(
   return withSessions([graph], options, ([session]) => work(session));
 }
 
-/** Loads its model at the first run, which may never come. */
+/** Loads its model at the first run, which may never come. `open` gets that run's inputs. */
 export class LazySession implements OpenRunner {
   #session?: Promise<OpenRunner>;
 
-  constructor(private readonly open: () => Promise<OpenRunner>) {}
+  constructor(private readonly open: (feed: Feed) => Promise<OpenRunner>) {}
 
   async run(feed: Feed): Promise<Feed> {
-    this.#session ??= this.open();
+    this.#session ??= this.open(feed);
     return (await this.#session).run(feed);
   }
 

@@ -1,7 +1,7 @@
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { carrying } from '../../data/streams.js';
 import type { Graph } from '../../graph/graph.js';
-import { openSections, withSections } from '../../runtime/sections.js';
+import { openSections } from '../../runtime/sections.js';
 import type { Feed, Runner, SessionOptions } from '../../runtime/session.js';
 import { LazySession, withSessions } from '../../runtime/session.js';
 import type { Example } from '../answers/kind.js';
@@ -13,6 +13,15 @@ import { STUDIED, Tally } from './tally.js';
 
 /** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
 const KEPT_VALUES = 2 ** 25;
+
+/** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
+const HUGE_INPUT = 2 ** 23;
+
+export const needsLeanSessions = (feed: Feed): boolean => valueCount(feed) > HUGE_INPUT;
+
+/** For a model that runs in turn with another. */
+const oneOfTwo = (graph: Graph): LazySession =>
+  new LazySession((feed) => openSections(graph, { lean: needsLeanSessions(feed) }));
 
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
 export class Baseline {
@@ -44,7 +53,7 @@ export class Baseline {
     each: (sample: Sample, want: Feed) => unknown,
     fp32?: Runner,
   ): Promise<void> {
-    const lazy = new LazySession(() => openSections(this.evidence.graph));
+    const lazy = oneOfTwo(this.evidence.graph);
     const runner = carrying(fp32 ?? lazy, data.carried);
     try {
       for await (const given of data.stream(stage)) {
@@ -101,7 +110,13 @@ export class Baseline {
   }
 
   /** Of a trial, which may be loaded in sections. */
-  judge(candidate: Graph, data: Dataset, stage: string): Promise<Tally> {
-    return withSections(candidate, async (session) => (await this.compare([session], data, stage))[0]);
+  async judge(candidate: Graph, data: Dataset, stage: string): Promise<Tally> {
+    const session = oneOfTwo(candidate);
+    try {
+      const [tally] = await this.compare([session], data, stage);
+      return tally;
+    } finally {
+      await session.close();
+    }
   }
 }
