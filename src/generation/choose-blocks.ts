@@ -41,8 +41,7 @@ export interface Choosing {
 async function coursesOf(generator: Generator, { prompts, job }: Choosing): Promise<Course[]> {
   const courses: Course[] = [];
   let room = KEPT_LOGITS;
-  for (const [done, prompt] of prompts.entries()) {
-    await job.step('Calibrating', done, prompts.length);
+  for await (const prompt of job.through('Calibrating', prompts)) {
     const course = await generator.continue(prompt, lengthAfter(prompt));
     if (room > 0) courses.push(course);
     room -= course.logits.data.length;

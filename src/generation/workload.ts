@@ -38,8 +38,7 @@ export function generatingWorkload(fp32: Graphs, { prompts, judges, conventions,
       const generator = generatorOf(fp32, runners, conventions);
       const surveyed = pickEvenly(prompts, SURVEYED).picked;
       let rows = 0;
-      for (const [done, prompt] of prompts.entries()) {
-        await job.step('Calibrating', done, prompts.length);
+      for await (const prompt of job.through('Calibrating', prompts)) {
         // A decoder by itself reads whole passages at once, which takes little time.
         if (encoder && rows >= WANTED_ROWS && !surveyed.includes(prompt)) continue;
         const first = await generator.begin(prompt);
