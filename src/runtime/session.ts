@@ -184,6 +184,18 @@ export class LazySession implements OpenRunner {
   }
 }
 
+export async function withLazySession<T>(
+  open: (feed: Feed) => Promise<OpenRunner>,
+  work: (session: Runner) => Promise<T>,
+): Promise<T> {
+  const session = new LazySession(open);
+  try {
+    return await work(session);
+  } finally {
+    await session.close();
+  }
+}
+
 /** Runs work on a model of the user's, where a failure of the runtime is that model's fault. */
 export async function blamingModel<T>(name: string, work: () => Promise<T>): Promise<T> {
   try {

@@ -3,7 +3,7 @@ import { carrying } from '../../data/streams.js';
 import type { Graph } from '../../graph/graph.js';
 import { openSections } from '../../runtime/sections.js';
 import type { Feed, Runner, SessionOptions } from '../../runtime/session.js';
-import { LazySession, withSessions } from '../../runtime/session.js';
+import { withLazySession, withSessions } from '../../runtime/session.js';
 import type { Example } from '../answers/kind.js';
 import { quietening } from '../use/noise.js';
 import type { Evidence, Use } from '../use/use.js';
@@ -20,8 +20,9 @@ const HUGE_INPUT = 2 ** 23;
 export const needsLeanSessions = (feed: Feed): boolean => valueCount(feed) > HUGE_INPUT;
 
 /** For a model that runs in turn with another. */
-const oneOfTwo = (graph: Graph): LazySession =>
-  new LazySession((feed) => openSections(graph, { lean: needsLeanSessions(feed) }));
+function withOneOfTwo<T>(graph: Graph, work: (session: Runner) => Promise<T>): Promise<T> {
+  return withLazySession((feed) => openSections(graph, { lean: needsLeanSessions(feed) }), work);
+}
 
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
 export class Baseline {
@@ -53,9 +54,8 @@ export class Baseline {
     each: (sample: Sample, want: Feed) => unknown,
     fp32?: Runner,
   ): Promise<void> {
-    const lazy = oneOfTwo(this.evidence.graph);
-    const runner = carrying(fp32 ?? lazy, data.carried);
-    try {
+    await withOneOfTwo(this.evidence.graph, async (lazy) => {
+      const runner = carrying(fp32 ?? lazy, data.carried);
       for await (const given of data.stream(stage)) {
         const sample = { ...given, feed: this.#quiet(given.feed) };
         const want = this.#kept.get(sample.id) ?? (await runner.run(sample.feed));
@@ -63,9 +63,7 @@ export class Baseline {
         if (!data.carried.length) this.#keep(sample, want);
         if ((await each(sample, want)) === false) return;
       }
-    } finally {
-      await lazy.close();
-    }
+    });
   }
 
   /** FP32's outputs on a sample, if it has been run and they were kept. */
@@ -110,13 +108,7 @@ export class Baseline {
   }
 
   /** Of a trial, which may be loaded in sections. */
-  async judge(candidate: Graph, data: Dataset, stage: string): Promise<Tally> {
-    const session = oneOfTwo(candidate);
-    try {
-      const [tally] = await this.compare([session], data, stage);
-      return tally;
-    } finally {
-      await session.close();
-    }
+  judge(candidate: Graph, data: Dataset, stage: string): Promise<Tally> {
+    return withOneOfTwo(candidate, async (session) => (await this.compare([session], data, stage))[0]);
   }
 }

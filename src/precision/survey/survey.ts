@@ -10,7 +10,7 @@ import { asExample } from '../../measure/fidelity/examples.js';
 import type { Use } from '../../measure/use/use.js';
 import { weightBytes } from '../../onnx/write.js';
 import { openSections, withSections } from '../../runtime/sections.js';
-import { LazySession, type Session, unlessRefused } from '../../runtime/session.js';
+import { type OpenRunner, type Session, unlessRefused, withLazySession } from '../../runtime/session.js';
 import { inStretches } from '../../runtime/stretches.js';
 import { durationsIn } from '../../shapes/durations.js';
 import type { Job } from '../../support/job.js';
@@ -62,15 +62,13 @@ function endsInProbabilities(graph: Graph, name: string): boolean {
 /** A sample that kept its size has FP32's outputs already, as a rule. */
 async function forwardRuns(model: Graph, samples: readonly Sample[], { baseline, job }: Surveying): Promise<Example[]> {
   const runs: Example[] = [];
-  const session = new LazySession(() => openSections(model));
-  try {
+  const open = (): Promise<OpenRunner> => openSections(model);
+  await withLazySession(open, async (session) => {
     for (const sample of samples) {
       await job.step('Surveying', runs.length, 2 * samples.length);
       runs.push(asExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
     }
-  } finally {
-    await session.close();
-  }
+  });
   return runs;
 }
 
