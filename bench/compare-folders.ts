@@ -1,9 +1,9 @@
 import { cpSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { type Model, readFileOrFolder } from '../src/commands/folders/read-folder.js';
-import { hasCache } from '../src/generation/generator.js';
 import { bench, validate } from '../src/index.js';
 import { timeModels } from '../src/measure/speed/latency.js';
+import { type Model, readFileOrFolder } from '../src/model/read-folder.js';
+import { hasCache } from '../src/protocols/generate/generator.js';
 import { reasonOf } from '../src/support/errors.js';
 import { Job } from '../src/support/job.js';
 import { sum } from '../src/support/math.js';

@@ -1,10 +1,10 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { modelFiles, writeAll } from '../src/commands/output.js';
 import { Graph } from '../src/graph/graph.js';
 import { computedTensor } from '../src/graph/layer.js';
 import type { Declaration, Value } from '../src/graph/node.js';
 import { Tensor } from '../src/graph/tensor.js';
+import { modelFiles, writeAll } from '../src/output/write-files.js';
 import { dB, size } from '../src/report/format.js';
 import { withScratchFolder } from '../src/support/files.js';
 import { Job } from '../src/support/job.js';

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { REWRITE_NAMES } from '../src/commands/steps/rewrites.js';
+import { REWRITE_NAMES } from '../src/formats/rewrites.js';
 import { quantize } from '../src/index.js';
 import { model } from './support/build.js';
 import { cli, fixture, nodesOf, ROOT, run, scratch } from './support/run.js';

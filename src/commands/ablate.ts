@@ -3,23 +3,23 @@ import { dirname, join, parse, resolve } from 'node:path';
 import { DEFAULTS } from '../api/choices.js';
 import type { AblateOptions, ModelSource } from '../api/options.js';
 import type { AblatedVariant, AblateResult } from '../api/results.js';
+import { emitModel, type Quantization, runPipeline } from '../formats/pairs/quantization.js';
 import type { Graph } from '../graph/graph.js';
 import { kernelsOf } from '../measure/kernels/kernels.js';
 import { timeModels } from '../measure/speed/latency.js';
 import { readModel } from '../onnx/read.js';
+import { checkWritable, type OutputFile, packageModel, writeAll } from '../output/write-files.js';
+import { startJob, withAgreementInPercent } from '../pipeline/flags.js';
+import { summaryOf } from '../pipeline/summary.js';
+import { verify } from '../pipeline/verify.js';
+import { earnedFigures } from '../prepare/blind-spots.js';
+import { type Run, withRun } from '../prepare/run.js';
 import { gatherExhibits } from '../report/exhibits.js';
 import { ablatePage } from '../report/pages.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
-import { checkWritable, type OutputFile, packageModel, writeAll } from './output.js';
 import { backgroundOf } from './results/background.js';
-import { summaryOf } from './results/summary.js';
-import { startJob, withAgreementInPercent } from './start.js';
-import { earnedFigures } from './steps/blind-spots.js';
-import { emitModel, type Quantization, runPipeline } from './steps/pipeline.js';
-import { type Run, withRun } from './steps/run.js';
-import { verify } from './steps/verify.js';
 
 /** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
 async function withFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {

@@ -2,17 +2,17 @@ import { DEFAULTS } from '../api/choices.js';
 import type { BenchOptions, ModelSource } from '../api/options.js';
 import type { BenchResult } from '../api/results.js';
 import { syntheticFeeds } from '../data/synthetic.js';
-import { hasCache } from '../generation/generator.js';
 import type { Timing } from '../measure/speed/latency.js';
 import { timeModels } from '../measure/speed/latency.js';
+import { readFileOrFolder } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
+import { startJob } from '../pipeline/flags.js';
+import { hasCache } from '../protocols/generate/generator.js';
 import { runtimeVersion } from '../runtime/load.js';
 import { blamingModel, withSession } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-import { readFileOrFolder } from './folders/read-folder.js';
 import { benchGenerators } from './generating/measure-generators.js';
-import { startJob } from './start.js';
 
 async function benchFiles(
   files: readonly ModelFile[],

@@ -8,16 +8,16 @@ import type { Value } from '../graph/node.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { countOperators, kernelsOf } from '../measure/kernels/kernels.js';
 import { profileOf } from '../measure/speed/profile.js';
+import { readFileOrFolder } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import type { ModelFile } from '../onnx/read.js';
+import { startJob } from '../pipeline/flags.js';
+import { useOnMadeUp } from '../pipeline/meanings.js';
+import { typeNameOf } from '../pipeline/stored-weights.js';
+import { quantizedNode } from '../prepare/admit.js';
 import { liftConstants } from '../rewrite/lift-constants.js';
 import { blamingModel, RuntimeFailure } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
-import { readFileOrFolder } from './folders/read-folder.js';
-import { useOnMadeUp } from './results/meanings.js';
-import { typeNameOf } from './results/stored-weights.js';
-import { startJob } from './start.js';
-import { quantizedNode } from './steps/admit.js';
 
 function tensorInfo({ name, declared }: Value): TensorInfo {
   return { name, type: declared?.type ?? null, shape: declared?.dims ?? null };

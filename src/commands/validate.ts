@@ -15,23 +15,23 @@ import type { Tally } from '../measure/fidelity/tally.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { ROUGH_TIMING, timeModels } from '../measure/speed/latency.js';
+import type { Model } from '../model/read-folder.js';
+import { readFileOrFolder } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
+import { checkWritable, writeAll } from '../output/write-files.js';
+import { checksOf } from '../pipeline/checks.js';
+import { startJob, withAgreementInPercent } from '../pipeline/flags.js';
+import { evidenceOf } from '../pipeline/meanings.js';
+import { quantizedNode } from '../prepare/admit.js';
+import { earnedFigures, warnOfHeldInputs } from '../prepare/blind-spots.js';
 import { gatherExhibits } from '../report/exhibits.js';
 import { validatePage } from '../report/pages.js';
 import { blamingModel } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import { withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
-import type { Model } from './folders/read-folder.js';
-import { readFileOrFolder } from './folders/read-folder.js';
 import { validateGenerators } from './generating/measure-generators.js';
 import { generates } from './generating/prompts.js';
-import { checkWritable, writeAll } from './output.js';
-import { checksOf } from './results/checks.js';
-import { evidenceOf } from './results/meanings.js';
-import { startJob, withAgreementInPercent } from './start.js';
-import { quantizedNode } from './steps/admit.js';
-import { earnedFigures, warnOfHeldInputs } from './steps/blind-spots.js';
 
 function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {

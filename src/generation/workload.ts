@@ -1,14 +1,20 @@
-import type { Workload } from '../blocks/choose-bits.js';
 import { pickEvenly } from '../data/files/folder.js';
+import type { Workload } from '../formats/four-bit-blocks.js';
+import type { Call } from '../protocols/generate/calls.js';
+import { feedFor } from '../protocols/generate/calls.js';
+import type { Decode, Graphs } from '../protocols/generate/generate.js';
+import {
+  compareGenerators,
+  generatorOf,
+  lengthAfter,
+  withGenerators,
+  withGraphs,
+} from '../protocols/generate/generate.js';
+import type { Conventions, Prompt } from '../protocols/generate/generator.js';
+import type { WholeCall } from '../protocols/generate/survey-parts.js';
+import { surveyParts } from '../protocols/generate/survey-parts.js';
 import type { Feed } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
-import type { Call } from './calls.js';
-import { feedFor } from './calls.js';
-import type { Conventions, Prompt } from './generator.js';
-import type { Decode, Graphs } from './judge.js';
-import { compareGenerators, generatorOf, lengthAfter, withGenerators, withGraphs } from './judge.js';
-import type { WholeCall } from './survey-parts.js';
-import { surveyParts } from './survey-parts.js';
 
 /** Rounding with the errors in view wants several rows for each input of a layer. */
 const WANTED_ROWS = 4096;

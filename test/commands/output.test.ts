@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { writeAll } from '../../src/commands/output.js';
+import { writeAll } from '../../src/output/write-files.js';
 import { Job } from '../../src/support/job.js';
 import { scratch } from '../support/run.js';
 

@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { FOR_WIDENED } from '../../src/blocks/choose-bits.js';
 import { conditioningFor } from '../../src/blocks/conditioning.js';
 import { formsOf } from '../../src/blocks/forms.js';
 import { observe } from '../../src/blocks/rows.js';
 import { matricesIn, matrixUses } from '../../src/blocks/uses.js';
 import { inBlocks } from '../../src/blocks/write-blocks.js';
+import { FOR_WIDENED } from '../../src/formats/four-bit-blocks.js';
 import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { WITH_BLOCKS } from '../../src/onnx/raise-opset.js';
 import { readModel } from '../../src/onnx/read.js';

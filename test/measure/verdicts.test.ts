@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { CHOICES } from '../../src/api/choices.js';
-import { checksOf } from '../../src/commands/results/checks.js';
 import { product } from '../../src/graph/tensor.js';
 import { turned, turnedOverlap } from '../../src/measure/answers/objects/overlap.js';
+import { checksOf } from '../../src/pipeline/checks.js';
 import { answerLines, headline } from '../../src/report/answers.js';
 import { describeCheck } from '../../src/report/tables.js';
 import { random } from '../support/build.js';

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Terminal } from '../../src/cli/terminal.js';
-import { REWRITE_NAMES } from '../../src/commands/steps/rewrites.js';
+import { REWRITE_NAMES } from '../../src/formats/rewrites.js';
 import { quantize } from '../../src/index.js';
 import { runPass } from '../../src/rewrite/pass.js';
 import { settingsOf } from '../../src/targets/settings.js';

@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
-import { withEnoughSamples } from '../../src/commands/steps/enough-samples.js';
-import { refuseUnlessItFits } from '../../src/commands/steps/memory.js';
 import { datasetOf } from '../../src/data/dataset.js';
+import { withEnoughSamples } from '../../src/formats/pairs/enough-samples.js';
 import { Graph } from '../../src/graph/graph.js';
 import { computedTensor } from '../../src/graph/layer.js';
 import { quantize } from '../../src/index.js';
 import { weightBytes } from '../../src/onnx/write.js';
+import { refuseUnlessItFits } from '../../src/prepare/memory.js';
 import { substitute } from '../../src/refine/substitute.js';
 import { addScaled, withAlgebra } from '../../src/runtime/algebra.js';
 import { inStretches } from '../../src/runtime/stretches.js';

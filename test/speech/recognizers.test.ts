@@ -1,12 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { readFileOrFolder } from '../../src/commands/folders/read-folder.js';
-import { conventionsOf } from '../../src/commands/generating/conventions.js';
 import { graphsOf, madeUpPrompt } from '../../src/commands/generating/prompts.js';
-import { withGenerators } from '../../src/generation/judge.js';
 import { bench, quantize, validate } from '../../src/index.js';
 import { wordsIn } from '../../src/measure/answers/sequences/words.js';
+import { readFileOrFolder } from '../../src/model/read-folder.js';
+import { conventionsOf } from '../../src/protocols/generate/conventions.js';
+import { withGenerators } from '../../src/protocols/generate/generate.js';
 import { quantizeText } from '../../src/report/text.js';
 import { model } from '../support/build.js';
 import { folderOf, mergedDecoder } from '../support/generators.js';

@@ -1,16 +1,21 @@
 import { DEFAULTS } from '../../api/choices.js';
 import type { BenchOptions, ValidateOptions } from '../../api/options.js';
 import type { BenchResult, ValidateResult } from '../../api/results.js';
-import { compareGenerators, continuationsOf, timeGenerators, withGenerators } from '../../generation/judge.js';
 import { worstSamples } from '../../measure/fidelity/worst.js';
 import type { Timing } from '../../measure/speed/latency.js';
+import type { Model } from '../../model/read-folder.js';
+import { writeAll } from '../../output/write-files.js';
+import { checksOf } from '../../pipeline/checks.js';
+import { conventionsOf } from '../../protocols/generate/conventions.js';
+import {
+  compareGenerators,
+  continuationsOf,
+  timeGenerators,
+  withGenerators,
+} from '../../protocols/generate/generate.js';
 import { generationPage } from '../../report/generation.js';
 import type { Scratch } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
-import type { Model } from '../folders/read-folder.js';
-import { writeAll } from '../output.js';
-import { checksOf } from '../results/checks.js';
-import { conventionsOf } from './conventions.js';
 import { decoderFor, graphsOf, madeUpPrompt, openPrompts, passagesIn, promptsIn } from './prompts.js';
 
 const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ path: main.path ? name : null, bytes });

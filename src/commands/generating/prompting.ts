@@ -4,11 +4,11 @@ import type { DataSource, QuantizeOptions } from '../../api/options.js';
 import type { Preparation, RunSummary } from '../../api/results.js';
 import { divide } from '../../data/divide.js';
 import type { Data } from '../../data/open.js';
-import type { Prompt } from '../../generation/generator.js';
-import type { Decode } from '../../generation/judge.js';
-import type { Model } from '../folders/read-folder.js';
-import type { Run } from '../steps/run.js';
-import { skippedIn } from '../steps/samples.js';
+import type { Model } from '../../model/read-folder.js';
+import type { Run } from '../../prepare/run.js';
+import { skippedIn } from '../../prepare/samples.js';
+import type { Decode } from '../../protocols/generate/generate.js';
+import type { Prompt } from '../../protocols/generate/generator.js';
 import { decoderFor, longestIn, madeUpPrompt, openPrompts, passagesIn, promptsIn } from './prompts.js';
 
 /** Each prompt gives every layer a row for each of its tokens, and an answer for each. */

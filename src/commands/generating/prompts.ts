@@ -5,18 +5,18 @@ import { type Data, type Opening, openData, pathsOf } from '../../data/open.js';
 import { isFloatInput } from '../../data/sounds/hearing.js';
 import { syntheticFeeds } from '../../data/synthetic.js';
 import { loadTokenizer, tokenizerPath } from '../../data/texts/tokenizer.js';
-import type { Prompt } from '../../generation/generator.js';
-import { hasCache } from '../../generation/generator.js';
-import type { Decode, Graphs } from '../../generation/judge.js';
-import { NEW_TOKENS, TIMED_TOKENS } from '../../generation/judge.js';
 import { Graph } from '../../graph/graph.js';
 import { asFloats } from '../../graph/tensor.js';
+import type { Model } from '../../model/read-folder.js';
 import type { ModelFile } from '../../onnx/read.js';
+import type { Decode, Graphs } from '../../protocols/generate/generate.js';
+import { NEW_TOKENS, TIMED_TOKENS } from '../../protocols/generate/generate.js';
+import type { Prompt } from '../../protocols/generate/generator.js';
+import { hasCache } from '../../protocols/generate/generator.js';
 import type { Feed } from '../../runtime/session.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Scratch } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
-import type { Model } from '../folders/read-folder.js';
 
 const TOKENS = 'tokens';
 

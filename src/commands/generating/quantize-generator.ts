@@ -1,26 +1,32 @@
 import type { QuantizeOptions } from '../../api/options.js';
 import type { QuantizeResult } from '../../api/results.js';
-import { inFewerBits } from '../../blocks/choose-bits.js';
 import { layerBitsOf } from '../../blocks/layer-bits.js';
 import { matricesIn, weightsIn } from '../../blocks/uses.js';
-import { chooseBlocks } from '../../generation/choose-blocks.js';
-import type { Conventions } from '../../generation/generator.js';
-import type { Graphs } from '../../generation/judge.js';
-import { compareGenerators, continuationsOf, withGenerators, withGraphs } from '../../generation/judge.js';
+import { chooseBlocks } from '../../formats/eight-bit-blocks.js';
+import { inFewerBits } from '../../formats/four-bit-blocks.js';
+import { FOR_GENERATORS, rewritesIn } from '../../formats/rewrites.js';
 import { generatingWorkload } from '../../generation/workload.js';
 import type { Graph } from '../../graph/graph.js';
 import { Baseline } from '../../measure/fidelity/baseline.js';
 import { kernelNodesOf, kernelsIn } from '../../measure/kernels/kernels.js';
+import type { Model } from '../../model/read-folder.js';
 import type { ModelFile } from '../../onnx/read.js';
 import { weightBytes } from '../../onnx/write.js';
+import { storeLike } from '../../output/store.js';
+import { checksOf } from '../../pipeline/checks.js';
+import type { Made } from '../../pipeline/search.js';
+import { withPairs } from '../../pipeline/search.js';
+import { refuseUnmet, verify } from '../../pipeline/verify.js';
+import { nothingToQuantize } from '../../prepare/admit.js';
+import { earnedFigures, warnOfMadeUp } from '../../prepare/blind-spots.js';
+import type { Run } from '../../prepare/run.js';
+import { conventionsOf } from '../../protocols/generate/conventions.js';
+import type { Graphs } from '../../protocols/generate/generate.js';
+import { compareGenerators, continuationsOf, withGenerators, withGraphs } from '../../protocols/generate/generate.js';
+import type { Conventions } from '../../protocols/generate/generator.js';
 import { generationPage } from '../../report/generation.js';
 import { isWanted } from '../../rewrite/apply.js';
 import { runPass } from '../../rewrite/pass.js';
-import type { Model } from '../folders/read-folder.js';
-import { storeLike } from '../folders/store.js';
-import { checksOf } from '../results/checks.js';
-import { nothingToQuantize } from '../steps/admit.js';
-import { earnedFigures, warnOfMadeUp } from '../steps/blind-spots.js';
 import {
   admittedForBlocks,
   giveRecords,
@@ -31,12 +37,6 @@ import {
   summaryOfBlocks,
   warnOfRestored,
 } from '../steps/in-blocks.js';
-import type { Made } from '../steps/make.js';
-import { withPairs } from '../steps/make.js';
-import { FOR_GENERATORS, rewritesIn } from '../steps/rewrites.js';
-import type { Run } from '../steps/run.js';
-import { refuseUnmet, verify } from '../steps/verify.js';
-import { conventionsOf } from './conventions.js';
 import type { Prompting } from './prompting.js';
 import { PROMPTS, promptingOf } from './prompting.js';
 import { graphsOf, listenerOf } from './prompts.js';

@@ -1,8 +1,8 @@
 import type { GenerationSpeed } from '../../api/measures.js';
 import type { QuantizeResult } from '../../api/results.js';
-import type { Generator, Prompt } from '../../generation/generator.js';
-import { TIMED_TOKENS, timeGenerators } from '../../generation/judge.js';
 import { LEVEL, realTimeOf } from '../../measure/speed/latency.js';
+import { TIMED_TOKENS, timeGenerators } from '../../protocols/generate/generate.js';
+import type { Generator, Prompt } from '../../protocols/generate/generator.js';
 import type { Job } from '../../support/job.js';
 
 /** A usual rate of speech. */

@@ -1,11 +1,11 @@
 import type { DataOptions } from '../../api/options.js';
 import { classNames } from '../../data/labels/class-names.js';
+import type { Quantization } from '../../formats/pairs/quantization.js';
 import { layerShares } from '../../precision/choice/explain.js';
 import { uniformPlan } from '../../precision/cut/frontier.js';
 import { outlookOf } from '../../precision/outlook.js';
+import type { Run } from '../../prepare/run.js';
 import type { Comparing } from '../../report/exhibits.js';
-import type { Quantization } from '../steps/pipeline.js';
-import type { Run } from '../steps/run.js';
 
 /** What a report tells of a run beyond its result. The layers are surveyed now, if the run had no need to. */
 export async function backgroundOf(

@@ -1,9 +1,9 @@
 import { judgingOf } from '../../measure/answers/kinds.js';
 import { asExample } from '../../measure/fidelity/examples.js';
 import type { Use } from '../../measure/use/use.js';
+import type { Run } from '../../prepare/run.js';
+import type { Samples } from '../../prepare/samples.js';
 import { withSession } from '../../runtime/session.js';
-import type { Run } from '../steps/run.js';
-import type { Samples } from '../steps/samples.js';
 
 /** How much sound the model takes or gives on the sample that is timed. */
 export async function secondsOfSound(

@@ -8,11 +8,16 @@ import { hasRecord, writeRecord } from '../../data/record.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
 import { allNodes } from '../../measure/kernels/kernels.js';
+import type { Model } from '../../model/read-folder.js';
 import { scopesOf } from '../../onnx/bodies.js';
 import { WITH_BLOCKS } from '../../onnx/raise-opset.js';
 import type { ModelFile } from '../../onnx/read.js';
 import { hasFourBits } from '../../onnx/tensors.js';
 import { weightBytes } from '../../onnx/write.js';
+import { storeLike } from '../../output/store.js';
+import { storedWeightsOf } from '../../pipeline/stored-weights.js';
+import { admitted } from '../../prepare/admit.js';
+import type { Run } from '../../prepare/run.js';
 import { count, percent } from '../../report/format.js';
 import { liftConstants } from '../../rewrite/lift-constants.js';
 import { KenosisError } from '../../support/errors.js';
@@ -21,11 +26,6 @@ import { sum } from '../../support/math.js';
 import { isLayer } from '../../targets/operators.js';
 import { newerRuntimeFor } from '../../targets/runtime-versions.js';
 import type { Settings } from '../../targets/settings.js';
-import type { Model } from '../folders/read-folder.js';
-import { storeLike } from '../folders/store.js';
-import { storedWeightsOf } from '../results/stored-weights.js';
-import { admitted } from './admit.js';
-import type { Run } from './run.js';
 
 /** What every model with weights in blocks needs, whether it generates text or not. */
 

@@ -1,0 +1,38 @@
+import type { RunSummary } from '../api/results.js';
+import { FINISHING } from '../emit/emit.js';
+import { EXIT_BY_GEMM } from '../emit/exit-by-gemm.js';
+import type { Graph } from '../graph/graph.js';
+import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
+import { fixShapes } from '../lower/tokens/fix-shapes.js';
+import { scaleAtBorders } from '../refine/scale-at-borders.js';
+import type { Rewrite } from '../rewrite/rewrite.js';
+import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
+import { KenosisError } from '../support/errors.js';
+
+export const BEFORE_CHOICE: readonly Rewrite[] = [...SIMPLIFICATIONS, ...EARLY_LOWERINGS];
+export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, scaleAtBorders];
+
+/** For a model that generates text, in place of all the others. */
+export const FOR_GENERATORS: readonly Rewrite[] = [fixShapes];
+
+/** In the order in which they first run. */
+export const REWRITE_NAMES: readonly string[] = [
+  ...new Set(
+    [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...FOR_GENERATORS].map(({ name }) => name),
+  ),
+];
+
+export function checkRewriteNames(names: readonly string[] = []): void {
+  const unknown = names.find((name) => !REWRITE_NAMES.includes(name));
+  if (unknown === undefined) return;
+  const known = REWRITE_NAMES.toSorted().join(', ');
+  throw new KenosisError('invalid-option', `--skip-rewrite "${unknown}" names no rewrite. Give one of ${known}.`);
+}
+
+/** Those that went into these models, each once. */
+export function rewritesIn(...models: Graph[]): RunSummary['rewrites'] {
+  const counts = new Map<string, number>();
+  for (const { name, count } of models.flatMap(({ history }) => history))
+    if (REWRITE_NAMES.includes(name)) counts.set(name, (counts.get(name) ?? 0) + count);
+  return [...counts].map(([name, count]) => ({ name, count }));
+}

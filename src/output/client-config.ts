@@ -1,0 +1,29 @@
+import { basename } from 'node:path';
+import { type Fields, fieldsOf } from '../data/configs/fields.js';
+import { readText } from '../data/files/text-file.js';
+
+const KEY = 'transformers.js_config';
+
+/** transformers.js looks for a graph's weights under this name. */
+export const dataPathOf = (graph: string): string => `${graph}_data`;
+
+function parsed(path: string): Fields | undefined {
+  try {
+    return fieldsOf(JSON.parse(readText(path)));
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * transformers.js picks a file's suffix by the `dtype` in config.json, and `fp32` is the one that means no suffix.
+ * Nothing, where the config is not plain JSON, and is better copied as it is.
+ */
+export function configForClients(path: string, withData: readonly string[]): Uint8Array | undefined {
+  const config = parsed(path);
+  if (!config) return undefined;
+  const { device_config: _byDevice, ...stated } = fieldsOf(config[KEY]);
+  const external = Object.fromEntries(withData.map((graph) => [basename(graph), 1]));
+  const own = { ...stated, dtype: 'fp32', use_external_data_format: withData.length ? external : false };
+  return Buffer.from(`${JSON.stringify({ ...config, [KEY]: own }, null, 2)}\n`);
+}

@@ -1,0 +1,43 @@
+import type { Fidelity } from '../api/measures.js';
+import type { ValidateOptions } from '../api/options.js';
+import type { Check } from '../api/results.js';
+import { requiredAgreement } from '../measure/fidelity/accuracy.js';
+import { brokenPart } from '../measure/fidelity/reading.js';
+import { measuredOutputs } from '../measure/fidelity/worst-output.js';
+import { describePart, fewAnswersNote } from '../report/answers.js';
+import { dB } from '../report/format.js';
+import { KenosisError } from '../support/errors.js';
+
+function agreementCheck({ answers }: Fidelity, minimum: number): Check {
+  const value = requiredAgreement(answers);
+  const broken = brokenPart(answers);
+  const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
+  if (broken && check.passed)
+    return { ...check, passed: false, note: `${describePart(broken)} is broken (${dB(broken.sqnr ?? 0)})` };
+  const note = check.passed ? fewAnswersNote(answers) : undefined;
+  return note ? { ...check, note } : check;
+}
+
+/** The minimums that `validate` was given, each on the worst output or answer. */
+export function checksOf(
+  fidelity: Fidelity,
+  { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
+): Check[] {
+  const outputs = measuredOutputs(fidelity.outputs);
+  if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
+    const cause = fidelity.unearned ?? 'every output is empty on them';
+    throw new KenosisError(
+      'invalid-data',
+      `No minimum can be checked on these samples, since ${cause}. Give samples from real use.`,
+    );
+  }
+  const onOutputs = (measure: 'cosine' | 'sqnr', minimum: number | undefined): Check[] => {
+    const value = Math.min(...outputs.map((output) => output[measure]));
+    return minimum === undefined ? [] : [{ measure, minimum, value, passed: value >= minimum }];
+  };
+  return [
+    ...onOutputs('cosine', minCosine),
+    ...onOutputs('sqnr', minSqnr),
+    ...(minAgreement === undefined ? [] : [agreementCheck(fidelity, minAgreement)]),
+  ];
+}

@@ -1,0 +1,59 @@
+import type { Choice } from '../api/choices.js';
+import type { Meaning } from '../api/measures.js';
+import type { InspectOptions } from '../api/options.js';
+import type { InspectResult } from '../api/results.js';
+import { configsOf } from '../data/configs/find.js';
+import { runOnMadeUp } from '../data/made-up.js';
+import { readRecord } from '../data/record.js';
+import type { Field } from '../measure/answers/kind.js';
+import { examplesOf } from '../measure/fidelity/examples.js';
+import type { Evidence, Use } from '../measure/use/use.js';
+import { useOf } from '../measure/use/use.js';
+import type { ModelFile } from '../onnx/read.js';
+import { unlessRefused } from '../runtime/session.js';
+import { KenosisError } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+
+/** All that is known of a model before it runs. */
+export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
+  return { graph, task, stated: configsOf(graph, path, job) };
+}
+
+function meaningsIn({ answers, states, unknown }: Use): Meaning[] {
+  const located = ({ output, columns, role }: Field): Pick<Meaning, 'output' | 'columns' | 'role'> => ({
+    output,
+    columns: columns ?? null,
+    role,
+  });
+  return [
+    ...answers.flatMap(({ kind, fields, from, guessed }) =>
+      fields.map((field) => ({ ...located(field), meaning: kind, from, guessed })),
+    ),
+    ...states.map(
+      ({ input, output }): Meaning => ({
+        ...located({ output, role: `the next call's "${input}"` }),
+        meaning: 'state',
+        from: 'its name',
+        guessed: false,
+      }),
+    ),
+    ...unknown.map(
+      (field): Meaning => ({ ...located(field), meaning: 'unknown', from: 'no evidence', guessed: false }),
+    ),
+  ];
+}
+
+/** The use as it shows on a made-up sample. Real ones may change what is only guessed. */
+export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job: Job): Promise<InspectResult['use']> {
+  const record = readRecord(file.graph, file.name);
+  const evidence = evidenceOf(file, options.task, job);
+  const size = options.size ?? record?.preprocessing?.size;
+  const inputs = { ...record?.inputs, ...options.inputs };
+  const run = await unlessRefused(runOnMadeUp(file.graph, { size, inputs })).catch((error: unknown) => {
+    // Inputs that cannot be made up are no fault of the model.
+    if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
+  });
+  if (!run) return null;
+  const use = useOf(evidence, examplesOf({ names: [''], feed: run.feed }, run.outputs).slice(0, 1));
+  return { outputs: meaningsIn(use), states: use.states.map(({ input, output }) => ({ input, output })) };
+}

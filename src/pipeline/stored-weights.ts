@@ -1,0 +1,63 @@
+import type { StoredWeights } from '../api/measures.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { needsFloatWeights } from '../graph/precision.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import type { Tensor } from '../graph/tensor.js';
+import { hasFourBits } from '../onnx/tensors.js';
+import { sum } from '../support/math.js';
+import { isLayer, WEIGHTED } from '../targets/operators.js';
+
+function reasonFor(reader: Node | undefined, value: Value): string {
+  if (value.fallback) return 'a caller may feed it';
+  if (!reader) return 'it is an output';
+  if (reader.excluded) return 'excluded';
+  if (reader.opaque) return `it is read inside ${reader.type}`;
+  if (needsFloatWeights(reader) && WEIGHTED.has(reader.type)) return 'int8 would change the answers';
+  return isLayer(reader)
+    ? `this form of ${reader.type} has no int8 weights`
+    : `it is an operand of ${reader.type}, not a layer's weight`;
+}
+
+/** Biases and scales stay below this share of all the values. */
+const LARGE_SHARE = 0.002;
+
+function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
+  const isLarge = size >= Math.max(LARGE_CONSTANT, LARGE_SHARE * total);
+  return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
+}
+
+export const typeNameOf = (tensor: Tensor): string => tensor.type ?? (hasFourBits(tensor) ? 'int4' : 'other');
+
+export function storedWeightsOf(...models: Graph[]): StoredWeights {
+  const constants = models
+    .flatMap((model) => model.values())
+    .flatMap((value) => {
+      const tensor = value.constant ?? value.fallback;
+      return tensor ? [{ value, tensor }] : [];
+    });
+  const countOf = (type?: string): number =>
+    sum(constants.map(({ tensor }) => (!type || typeNameOf(tensor) === type ? tensor.size : 0)));
+  const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countOf);
+  const total = countOf();
+  const largeFloats = constants
+    .filter(({ tensor }) => isLargeFloat(tensor, total))
+    .map(({ value, tensor }) => {
+      const [first] = value.consumers;
+      const [reader] = first?.type === 'Cast' ? first.output.consumers : value.consumers;
+      return {
+        name: reader?.label ?? value.name,
+        type: String(tensor.type),
+        bytes: tensor.byteLength,
+        reason: reasonFor(reader, value),
+      };
+    });
+  return {
+    int4,
+    int8,
+    float16,
+    float32,
+    other: total - int4 - int8 - float16 - float32,
+    largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes),
+  };
+}

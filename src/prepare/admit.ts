@@ -1,0 +1,88 @@
+import type { FloatLayer } from '../api/measures.js';
+import type { QuantizationOptions } from '../api/options.js';
+import { hasRecord } from '../data/record.js';
+import { isStorable } from '../emit/store-weights.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node } from '../graph/node.js';
+import type { ElementType } from '../graph/tensor.js';
+import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
+import type { ModelFile } from '../onnx/read.js';
+import { nestedNodes } from '../onnx/subgraphs.js';
+import { isQuantizable } from '../plan/region.js';
+import { KenosisError } from '../support/errors.js';
+import { isLayer, isLayerType, QUANTIZED } from '../targets/operators.js';
+import type { Settings } from '../targets/settings.js';
+import { markExcluded } from './exclude.js';
+
+export function nothingToQuantize(name: string, graph: Graph): KenosisError {
+  const layers = graph.nodes().filter(isLayer);
+  const types = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
+  if (types.length && !types.some(isQuantizableType)) {
+    return new KenosisError(
+      'unsupported-model',
+      `${name} computes in ${types[0]}. Export it in float32, and quantize that.`,
+    );
+  }
+  const [nested] = nestedLayers(graph);
+  let problem =
+    'has nothing to quantize: it has no Conv, Gemm, MatMul, Einsum, recurrent layer or embedding table with constant weights. Keep it as it is';
+  if (nested)
+    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow, and read no large weight of the main graph. Export the body as a model of its own`;
+  if (layers.some((node) => node.excluded))
+    problem = 'has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op';
+  return new KenosisError('nothing-to-quantize', `${name} ${problem}.`);
+}
+
+const isQuantizableType = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
+
+/** The layers inside If, Loop and Scan, which compute in float. */
+export function nestedLayers(graph: Graph): FloatLayer[] {
+  return graph.nodes().flatMap((node) =>
+    nestedNodes(node)
+      .filter(({ type }) => isLayerType(type))
+      .map(({ label, type }) => ({
+        name: label,
+        operator: type,
+        reason: `it is inside the ${node.type} "${node.label}"`,
+      })),
+  );
+}
+
+/** A node that shows the model to be quantized. Conversions of its inputs and outputs alone do not. */
+export function quantizedNode(graph: Graph): Node | undefined {
+  const atTheEdge = ({ type, inputs, results }: Node): boolean =>
+    type === 'DequantizeLinear'
+      ? graph.inputs.some((input) => input === inputs[0])
+      : type === 'QuantizeLinear' && !results[0]?.consumers.size;
+  return graph
+    .nodes()
+    .find((node) => (QUANTIZED.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
+}
+
+/** The graph to work on. It refuses, before any sample is read, the models that plainly cannot gain. */
+export function admitted({ name, modernized }: ModelFile, options: QuantizationOptions): Graph {
+  const graph = modernized();
+  markExcluded(graph, options.exclude ?? [], options.excludeOp ?? []);
+  const nodes = graph.nodes();
+  const quantized = quantizedNode(graph);
+  if (quantized || hasRecord(graph)) {
+    const sign = quantized ? `node "${quantized.label}" is a ${quantized.type}` : 'Kenosis wrote it';
+    const problem = `${name} is already quantized (${sign})`;
+    throw new KenosisError(
+      'already-quantized',
+      `${problem}. Pass the FP32 model, or examine this one with \`kenosis inspect\`.`,
+    );
+  }
+  const mayBeFloat = nodes.filter(
+    ({ op, inputs }) => isLayerType(op) && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
+  );
+  const mayHoldWeights = (node: Node): boolean => node.op === 'Gather' || node.opaque || !node.standard;
+  if (!mayBeFloat.length && !nodes.some(mayHoldWeights)) throw nothingToQuantize(name, graph);
+  return graph;
+}
+
+/** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
+export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
+  const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || phaseConvSizes(node));
+  if (!hasLayer && !graph.values().some((value) => isStorable(graph, value))) throw nothingToQuantize(name, graph);
+}

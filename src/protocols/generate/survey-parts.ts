@@ -1,0 +1,96 @@
+import type { Sensitivity } from '../../blocks/importance.js';
+import { surveyUses } from '../../blocks/importance.js';
+import { matricesIn } from '../../blocks/uses.js';
+import { datasetOf } from '../../data/dataset.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Value } from '../../graph/node.js';
+import { cacheKey } from '../../graph/states.js';
+import { asFloats, Tensor } from '../../graph/tensor.js';
+import type { Use } from '../../measure/use/use.js';
+import { useOfAnswers } from '../../measure/use/use.js';
+import { bodiesOf } from '../../onnx/bodies.js';
+import { liftConstants } from '../../rewrite/lift-constants.js';
+import type { Feed } from '../../runtime/session.js';
+import type { Job } from '../../support/job.js';
+import { meanAndVariance } from '../../support/math.js';
+import type { Call } from './calls.js';
+import { feedFor } from './calls.js';
+import type { Graphs } from './generate.js';
+import { logitsName } from './generator.js';
+
+/** A decoder's call on all its tokens at once, and what its encoder read. */
+export interface WholeCall {
+  call: Call;
+  source?: Feed;
+}
+
+/** No gradient goes back through an If. So a merged decoder is surveyed as its branch that reads no cache. */
+function firstBranch(graph: Graph): Graph | undefined {
+  const merger = graph.outputs.find(({ name }) => name === logitsName(graph))?.producer;
+  if (merger?.op !== 'If') return graph.excerpt([logitsName(graph)]);
+  const isGiven = ({ name, constant }: Value): boolean =>
+    constant !== undefined || (cacheKey(name) === undefined && graph.inputs.includes(graph.value(name)));
+  const body = bodiesOf(graph, merger).find(({ inputs }) => inputs.every(isGiven));
+  if (!body) return undefined;
+  const logits = body.outputs[merger.outputs.indexOf(graph.value(logitsName(graph)))];
+  body.origin = graph.origin;
+  body.inputs.push(...body.inputs.splice(0).filter(({ constant }) => !constant));
+  for (const input of body.inputs) input.declared = graph.value(input.name).declared;
+  liftConstants(body);
+  return body.excerpt([logits.name]);
+}
+
+/** The survey takes no empty inputs, and a first call's cache is empty. */
+function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
+  for (const input of graph.inputs.filter(({ name }) => !feed[name].data.length)) {
+    const empty = graph.constant(Tensor.of(feed[input.name]));
+    for (const reader of [...input.consumers]) reader.replaceInput(input, empty);
+  }
+  return graph.excerpt(graph.outputs.map(({ name }) => name));
+}
+
+function surveyOn(graph: Graph, feeds: readonly Feed[], use: Use, job: Job): ReturnType<typeof surveyUses> {
+  return surveyUses(graph, { data: datasetOf(feeds, graph.inputs, job), nanoseconds: Infinity, use, job });
+}
+
+/** A second decoder holds the same weights as the first, and they matter as much. */
+function alsoIn(stepper: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
+  const isSame = (a: Tensor, b: Tensor): boolean =>
+    String(a.dims) === String(b.dims) && !Buffer.compare(a.bytes(), b.bytes());
+  return matricesIn([stepper]).flatMap(({ matrix }) =>
+    uses
+      .filter((use) => use.matrix.byOutput === matrix.byOutput && isSame(use.matrix.tensor, matrix.tensor))
+      .map((use) => ({ ...use, matrix })),
+  );
+}
+
+/** How much each matrix of each part matters to the next token. An encoder matters as much as noise in its result does. */
+export async function surveyParts(parts: Graphs, calls: readonly WholeCall[], job: Job): Promise<Sensitivity[]> {
+  const [encoder, decoder, stepper] = ['encoder', 'decoder', 'stepper'].map(
+    (wanted) => parts.find(({ role }) => role === wanted)?.graph,
+  );
+  const branch = decoder && firstBranch(decoder);
+  if (!branch || !calls.length) return [];
+  const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
+  const use = useOfAnswers({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
+  const { uses, ofInputs } = await surveyOn(
+    graph,
+    calls.map(({ call }) => feedFor(graph, call)),
+    use,
+    job,
+  );
+  const all = [...uses, ...(stepper ? alsoIn(stepper, uses) : [])];
+  const { encoded } = calls[0].call;
+  if (!encoder || !encoded) return all;
+  const own = await surveyOn(
+    encoder.excerpt([encoder.outputs[0].name]),
+    calls.flatMap(({ source }) => (source ? [source] : [])),
+    useOfAnswers(),
+    job,
+  );
+  const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;
+  return [
+    ...all,
+    ...own.uses.map((found) => ({ ...found, byChannel: found.byChannel.map((sensitivity) => weight * sensitivity) })),
+  ];
+}
