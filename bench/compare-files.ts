@@ -53,7 +53,9 @@ function fidelities(
   const [reference, ...others] = [model, ...paths].map((path) => readModel(path).graph);
   const limit = judgedOn ?? DEFAULTS.evalSamples;
   return withData(data, reference, { options, limit, modelPath: model, job: new Job() }, async ({ all }) => {
-    const tallies = await new Baseline({ graph: reference }).compareModels(others, all.take(limit));
+    const baseline = new Baseline({ graph: reference });
+    const tallies = [];
+    for (const other of others) tallies.push(await baseline.compareModel([other], all.take(limit)));
     return tallies.map((tally) => {
       const { samples, answers, outputs } = tally.summary();
       return { samples, answers, ...required(worstOutput(outputs), 'output') };

@@ -14,7 +14,7 @@ import type { FolderResults, FolderRow } from './results.js';
 function peerFolder(tool: string, source: Model, path: string): Made {
   cpSync(source.name, path, { recursive: true, dereference: true, filter: (file) => !/\.onnx(_data)?$/.test(file) });
   const job = `${path}.json`;
-  const costs = source.parts.map(({ file }) => {
+  const costs = source.parts.map((file) => {
     writeFileSync(job, JSON.stringify({ model: file.path }));
     return runPeer(tool, job, join(path, relative(source.name, file.paths[0])));
   });

@@ -39,7 +39,7 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
     const refined = await refine(graph, placement, statistics, { data: calib, options, reference, baseline, job });
     return (
       worstOutput(
-        (await baseline.judge(await quantizedGraph(refined, placement, settings), held, '')).summary().outputs,
+        (await baseline.judge([await quantizedGraph(refined, placement, settings)], held, '')).summary().outputs,
       )?.sqnr ?? 0
     );
   };

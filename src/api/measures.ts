@@ -205,10 +205,3 @@ export interface Continuation {
   fp32: string;
   int8: string;
 }
-
-/** A prompt goes in at once, through the encoder if there is one. Each token after it is one call on the cache. */
-export interface GenerationSpeed {
-  token: Latency;
-  prompt: Latency;
-  promptTokens: number;
-}

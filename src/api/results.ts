@@ -130,6 +130,14 @@ export interface TensorInfo {
   shape: (number | string | null)[] | null;
 }
 
+/** What a model is taken to be. The words are for people, and are no stable identifiers. */
+export interface ModelSpec {
+  family: string;
+  /** The evidence for that. */
+  from: string;
+  parts: { path: string | null; role: string }[];
+}
+
 export interface InspectResult {
   path: string | null;
   bytes: number;
@@ -149,6 +157,8 @@ export interface InspectResult {
   /** Null unless the model is quantized and ONNX Runtime loads it. */
   runtime: (LayerAudit & { kernels: Kernels }) | null;
   profile: Profile | null;
+  /** Of the whole model. Absent from `otherParts`. */
+  spec?: ModelSpec;
   /** Only for a folder, whose main graph the other fields describe. */
   otherParts?: InspectResult[];
   warnings: string[];

@@ -139,6 +139,7 @@ export async function observe(graphs: readonly Graph[], { matrices, withMoments,
             await sample.settle(algebra, ROWS_AT_ONCE);
           }
         }
+        for (const { name } of outputs[part]) delete results[name];
         return results;
       },
     });

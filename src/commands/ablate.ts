@@ -1,49 +1,27 @@
-import { mkdirSync, readdirSync, rmdirSync } from 'node:fs';
-import { dirname, join, parse, resolve } from 'node:path';
+import { join, parse } from 'node:path';
 import { DEFAULTS } from '../api/choices.js';
 import type { AblateOptions, ModelSource } from '../api/options.js';
 import type { AblatedVariant, AblateResult } from '../api/results.js';
-import { emitModel, type Quantization, runPipeline } from '../formats/pairs/quantization.js';
+import type { Quantization } from '../formats/pairs/quantization.js';
+import { emitPart } from '../formats/pairs/quantization.js';
 import type { Graph } from '../graph/graph.js';
+import type { Tally } from '../measure/fidelity/tally.js';
 import { kernelsOf } from '../measure/kernels/kernels.js';
 import { timeModels } from '../measure/speed/latency.js';
+import { modelOf } from '../model/read-folder.js';
 import { readModel } from '../onnx/read.js';
-import { checkWritable, type OutputFile, packageModel, writeAll } from '../output/write-files.js';
-import { startJob, withAgreementInPercent } from '../pipeline/flags.js';
+import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
+import { exhibitsOf } from '../pipeline/exhibits.js';
+import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
+import { search, withRecord } from '../pipeline/search.js';
 import { summaryOf } from '../pipeline/summary.js';
 import { verify } from '../pipeline/verify.js';
 import { earnedFigures } from '../prepare/blind-spots.js';
 import { type Run, withRun } from '../prepare/run.js';
-import { gatherExhibits } from '../report/exhibits.js';
 import { ablatePage } from '../report/pages.js';
-import { KenosisError, reasonOf } from '../support/errors.js';
+import { KenosisError, required } from '../support/errors.js';
 import { WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
-import { backgroundOf } from './results/background.js';
-
-/** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
-async function withFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
-  let made: string | undefined;
-  try {
-    made = folder && mkdirSync(resolve(folder), { recursive: true });
-  } catch (error) {
-    throw new KenosisError(
-      'cannot-write',
-      `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`,
-      error,
-    );
-  }
-  try {
-    await work();
-  } finally {
-    for (
-      let path = resolve(folder ?? '');
-      made && path.startsWith(made) && !readdirSync(path).length;
-      path = dirname(path)
-    )
-      rmdirSync(path);
-  }
-}
 
 /** The first fusible Conv's name and its activation's type, to draw. */
 function exampleOf({ placement, refined }: Quantization): { conv: string; activation: string } | undefined {
@@ -51,8 +29,9 @@ function exampleOf({ placement, refined }: Quantization): { conv: string; activa
   return conv && activation && { conv: conv.label, activation: activation.type };
 }
 
-async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResult> {
-  const { file, settings, job } = run;
+async function ablateFile(run: Run): Promise<AblateResult> {
+  const { model, parts, protocol, baseline, sources, options, job } = run;
+  const file = model.main;
   const { output, report } = options;
   const stem = parse(file.paths[0] ?? 'model').name;
   const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
@@ -60,16 +39,25 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
     checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], file.paths),
   );
 
-  const quantization = await runPipeline(options, run);
-  job.enter('check');
-  const models: Graph[] = [];
-  for (const naive of [false, true])
-    models.push(await emitModel(quantization, options, { settings: { ...settings, naive }, job }));
-  const { feed, judged } = quantization.samples;
-  const tallies = await run.baseline.compareModels(models, judged.data);
+  warnOfIdleFlags(options, { preparation: sources.real?.preparation, protocol, calibrates: true }, job);
+  if (parts[0].generates)
+    throw new KenosisError(
+      'unsupported-model',
+      `${file.name} generates text, and gets no pairs to place. Use quantize.`,
+    );
+
+  // The settings make the search's own graph the naive one.
+  const naive = await search(run);
+  const quantization = required(naive.builds[0].quantization, 'pairs');
+  const chosen = { ...naive, graphs: [withRecord(await emitPart(quantization, true, false), parts[0], run)] };
+  const models = [...chosen.graphs, ...naive.graphs];
+  const { fitted, judged } = chosen.samples;
+  const tallies: Tally[] = [];
+  for (const graph of models) tallies.push(await baseline.compareModel([graph], judged.data));
+  const { feed } = await fitted.first();
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
-  const summary = summaryOf(quantization, models[0], options, run);
-  verify(tallies[0], run);
+  const summary = summaryOf(chosen, run);
+  verify(tallies[0], judged.on, run);
 
   const files: OutputFile[] = [];
   const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
@@ -79,7 +67,7 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
     const measured = {
       latency: latencies[index],
       kernels: await kernelsOf(graph),
-      fidelity: { on: judged.on, ...earnedFigures(tallies[index], quantization.unearned, job) },
+      fidelity: { on: judged.on, ...earnedFigures(tallies[index], chosen.unearned, job) },
     };
     return {
       path: path ?? null,
@@ -97,12 +85,7 @@ async function ablateFile(options: AblateOptions, run: Run): Promise<AblateResul
     ...summary,
   };
   if (report) {
-    const background = await backgroundOf(quantization, options, run);
-    const exhibits = await gatherExhibits([file.graph, models[0]], {
-      data: judged.data,
-      tally: tallies[0],
-      ...background,
-    });
+    const exhibits = await exhibitsOf(chosen, { data: judged.data, tally: tallies[0] }, run);
     files.push({ path: report, parts: [ablatePage(result, exhibits, exampleOf(quantization))] });
   }
   job.enter('write');
@@ -125,10 +108,7 @@ export async function ablate(source: ModelSource, given: AblateOptions): Promise
       'ablate always makes the naive model. Set --placement to the one to compare it with: fusion-aware or paper.',
     );
   }
-  const start = {
-    file: readModel(source),
-    settings: { ...settingsOf({ ...options, precision: options.precision ?? 'int8' }), naive: true },
-    job,
-  };
-  return withRun(start, (run) => ablateFile(options, run));
+  const file = readModel(source);
+  const settings = { ...settingsOf({ ...options, precision: options.precision ?? 'int8' }), naive: true };
+  return withRun({ model: modelOf(file.name, [file]), options, settings, job }, ablateFile);
 }

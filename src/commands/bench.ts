@@ -1,40 +1,17 @@
 import { DEFAULTS } from '../api/choices.js';
 import type { BenchOptions, ModelSource } from '../api/options.js';
 import type { BenchResult } from '../api/results.js';
-import { syntheticFeeds } from '../data/synthetic.js';
-import type { Timing } from '../measure/speed/latency.js';
-import { timeModels } from '../measure/speed/latency.js';
-import { readFileOrFolder } from '../model/read-folder.js';
-import type { ModelFile } from '../onnx/read.js';
+import { loaded } from '../measure/fidelity/baseline.js';
+import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
 import { startJob } from '../pipeline/flags.js';
-import { hasCache } from '../protocols/generate/generator.js';
+import { onMadeUp } from '../pipeline/made-up-calls.js';
+import type { Phase } from '../protocols/protocol.js';
+import type { TimedPhase } from '../protocols/timing.js';
+import { timePhases } from '../protocols/timing.js';
 import { runtimeVersion } from '../runtime/load.js';
-import { blamingModel, withSession } from '../runtime/session.js';
+import type { OpenSession } from '../runtime/session.js';
+import { blamingModel, closeAll, openSessions } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
-import type { Job } from '../support/job.js';
-import { benchGenerators } from './generating/measure-generators.js';
-
-async function benchFiles(
-  files: readonly ModelFile[],
-  options: BenchOptions,
-  timing: Timing,
-  job: Job,
-): Promise<BenchResult['models']> {
-  const feeds = syntheticFeeds(files, options);
-  for (const [index, { name, graph }] of files.entries()) {
-    await blamingModel(name, () => withSession(graph, {}, (session) => session.run(feeds[index])));
-  }
-  const latencies = await timeModels(
-    files.map(({ graph }) => graph),
-    feeds,
-    timing,
-    job,
-  );
-  return files.map(({ paths, bytes }, index) => {
-    const shapes = Object.fromEntries(Object.entries(feeds[index]).map(([name, { dims }]) => [name, [...dims]]));
-    return { path: paths[0] ?? null, bytes, shapes, ...latencies[index] };
-  });
-}
 
 export async function bench(
   sources: ModelSource | readonly ModelSource[],
@@ -45,9 +22,32 @@ export async function bench(
   if (!read.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };
-  const files = read.map(({ main }) => main);
-  const models = read.every(({ folder, main }) => folder && hasCache(main.graph))
-    ? await blamingModel(read.map(({ name }) => name).join(' or '), () => benchGenerators(read, options, timing, job))
-    : await benchFiles(files, options, timing, job);
+  const uses = await onMadeUp(read, options, job);
+  const sessions: OpenSession[] = [];
+  const time = async (): Promise<TimedPhase[]> => {
+    const byModel: Phase[][] = [];
+    for (const [at, model] of read.entries()) {
+      await blamingModel(model.name, async () => {
+        const own = await openSessions(graphsOf(model), { threads });
+        sessions.push(...own);
+        byModel.push(await uses[at].protocol.phases(loaded(graphsOf(model), own), uses[at].sample));
+        await byModel[at][0].call();
+      });
+    }
+    if (byModel.every(({ length }) => length === byModel[0].length)) return timePhases(byModel, timing, job);
+    throw new KenosisError('invalid-option', 'Only some of these models generate text. Time each kind by itself.');
+  };
+  const [first, prefill] = await time().finally(() => closeAll(sessions));
+  const models = read.map(({ name, main, bytes }, at) => {
+    const sizes = Object.entries(uses[at].sample.feed).map(([input, { dims }]) => [input, [...dims]]);
+    const shapes = prefill ? { prompt: prefill.tokens ? [1, prefill.tokens] : [1] } : Object.fromEntries(sizes);
+    return {
+      path: main.path ? name : null,
+      bytes,
+      shapes,
+      ...first.latencies[at],
+      ...(prefill && { prompt: prefill.latencies[at] }),
+    };
+  });
   return { runtime: await runtimeVersion(), ...timing, models, warnings: job.warnings };
 }

@@ -1,21 +1,26 @@
 import type { InspectOptions, ModelSource } from '../api/options.js';
 import type { InspectResult, TensorInfo } from '../api/results.js';
 import { layerBitsOf } from '../blocks/layer-bits.js';
+import { datasetOf } from '../data/dataset.js';
 import { readRecord } from '../data/record.js';
-import { syntheticFeeds } from '../data/synthetic.js';
+import { identify } from '../families/families.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { countOperators, kernelsOf } from '../measure/kernels/kernels.js';
 import { profileOf } from '../measure/speed/profile.js';
-import { readFileOrFolder } from '../model/read-folder.js';
+import type { Model } from '../model/read-folder.js';
+import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import type { ModelFile } from '../onnx/read.js';
 import { startJob } from '../pipeline/flags.js';
+import { onMadeUp } from '../pipeline/made-up-calls.js';
 import { useOnMadeUp } from '../pipeline/meanings.js';
 import { typeNameOf } from '../pipeline/stored-weights.js';
 import { quantizedNode } from '../prepare/admit.js';
-import { liftConstants } from '../rewrite/lift-constants.js';
+import { traceOf } from '../protocols/trace.js';
+import { withLiftedConstants } from '../rewrite/lift-constants.js';
+import type { Feed } from '../runtime/session.js';
 import { blamingModel, RuntimeFailure } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 
@@ -49,11 +54,14 @@ async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime
   }
 }
 
-async function inspectFile(file: ModelFile, options: InspectOptions, job: Job): Promise<InspectResult> {
+async function inspectFile(
+  file: ModelFile,
+  feed: Feed | undefined,
+  options: InspectOptions,
+  job: Job,
+): Promise<InspectResult> {
   job.throwIfAborted();
-  const [feed] = options.profile ? syntheticFeeds([file], options) : [];
-  const lifted = file.graph.clone();
-  liftConstants(lifted);
+  const lifted = withLiftedConstants(file.graph);
   const quantized = scopesOf(lifted).some(quantizedNode);
   return {
     path: file.paths[0] ?? null,
@@ -73,14 +81,24 @@ async function inspectFile(file: ModelFile, options: InspectOptions, job: Job): 
   };
 }
 
+/** The last call that each part gets on a made-up sample. For a decoder, that is a decode step. */
+async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
+  const [{ protocol, sample }] = await onMadeUp([model], options, job);
+  const data = datasetOf([sample.feed], job);
+  const trace = await blamingModel(model.name, () => traceOf(protocol, graphsOf(model), data));
+  return trace.map((calls) => calls.at(-1));
+}
+
 export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
   const job = startJob('inspect', options);
-  const { folder, parts, main } = readFileOrFolder(source);
-  const result = await inspectFile(main, options, job);
-  if (!folder) return result;
+  const model = readFileOrFolder(source);
+  const { spec } = await identify(model, undefined, options, job);
+  const calls = options.profile ? await callsToProfile(model, options, job) : [];
+  const result = { ...(await inspectFile(model.main, calls.at(-1), options, job)), spec };
+  if (!model.folder) return result;
   const otherParts: InspectResult[] = [];
   // Flags name the main graph's inputs and outputs.
-  for (const { file } of parts.slice(0, -1))
-    otherParts.push(await inspectFile(file, { profile: options.profile }, job));
+  for (const [at, file] of model.parts.slice(0, -1).entries())
+    otherParts.push(await inspectFile(file, calls[at], {}, job));
   return { ...result, otherParts };
 }

@@ -1,37 +1,37 @@
-import { statSync } from 'node:fs';
 import { DEFAULTS } from '../api/choices.js';
 import type { ModelSource, ValidateOptions } from '../api/options.js';
 import type { ValidateResult } from '../api/results.js';
-import type { Dataset } from '../data/dataset.js';
-import { describeInput } from '../data/inputs.js';
+import { describeInput, fills } from '../data/inputs.js';
 import { classNames } from '../data/labels/class-names.js';
-import { type Labels, labelsFromFile, labelsFromFolders } from '../data/labels/labels.js';
 import type { Data } from '../data/open.js';
-import { pathsOf, withData } from '../data/open.js';
+import { pathsOf } from '../data/open.js';
 import { hasRecord, readRecord } from '../data/record.js';
-import { accuracyOf, scoredOutput } from '../measure/fidelity/accuracy.js';
-import { Baseline } from '../measure/fidelity/baseline.js';
-import type { Tally } from '../measure/fidelity/tally.js';
+import type { Identified } from '../families/families.js';
+import { identify } from '../families/families.js';
+import { accuracyOf } from '../measure/fidelity/accuracy.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
 import { auditLayers } from '../measure/kernels/audit.js';
-import { ROUGH_TIMING, timeModels } from '../measure/speed/latency.js';
 import type { Model } from '../model/read-folder.js';
-import { readFileOrFolder } from '../model/read-folder.js';
+import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
 import { checkWritable, writeAll } from '../output/write-files.js';
 import { checksOf } from '../pipeline/checks.js';
-import { startJob, withAgreementInPercent } from '../pipeline/flags.js';
-import { evidenceOf } from '../pipeline/meanings.js';
+import { timeOn } from '../pipeline/evaluate.js';
+import { continuationsOf } from '../pipeline/exhibits.js';
+import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
+import { labelsByFolder, labelsFor } from '../pipeline/labels.js';
 import { quantizedNode } from '../prepare/admit.js';
 import { earnedFigures, warnOfHeldInputs } from '../prepare/blind-spots.js';
+import { baselineOf } from '../prepare/run.js';
+import { asCalled } from '../prepare/sources.js';
+import { withModels } from '../protocols/timing.js';
 import { gatherExhibits } from '../report/exhibits.js';
+import { generationPage } from '../report/generation.js';
 import { validatePage } from '../report/pages.js';
 import { blamingModel } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import { withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
-import { validateGenerators } from './generating/measure-generators.js';
-import { generates } from './generating/prompts.js';
 
 function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {
@@ -55,45 +55,33 @@ function inOrder(first: Model, second: Model, job: Job): [fp32: Model, int8: Mod
   return [second, first];
 }
 
-function labelsFor(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
-  const candidates = labelsFromFile(path, data.names, classes);
-  const missing = data.names.filter((name) => !candidates[0].has(name));
-  if (missing.length)
-    job.warn(`${path} has no label for ${missing.length} of ${data.names.length} samples, such as ${missing[0]}.`);
-  return candidates;
-}
+const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ path: main.path ? name : null, bytes });
 
-function labelsByFolder(
-  { all }: Data,
-  options: ValidateOptions,
-  tally: Tally,
-  classes: string[] | undefined,
-  job: Job,
-): Labels[] {
-  const paths = pathsOf(options.data);
-  const count = scoredOutput(tally)?.classes;
-  if (!paths || !count || !tally.use.answers.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
-  const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
-  return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });
-}
-
-async function compareFiles(
-  [fp32, int8]: ModelFile[],
+async function compareModels(
+  identified: Identified,
+  int8: Model,
   source: Data,
   options: ValidateOptions,
   job: Job,
 ): Promise<ValidateResult> {
-  const data = source.all.take(options.samples ?? DEFAULTS.evalSamples);
-  const classes = classNames(fp32, options.classes, job);
-  const listed = options.labels ? labelsFor(data, options.labels, classes, job) : undefined;
-  const { feed } = await data.first();
-  const [tally] = await new Baseline(evidenceOf(fp32, options.task, job), 0).compareModels([int8.graph], data);
-  const fidelity = earnedFigures(tally, await warnOfHeldInputs(fp32.graph, data, job), job);
+  const { model: fp32, family } = identified;
+  const protocol = await family.protocol(fp32, options, source);
+  warnOfIdleFlags(options, { preparation: source.preparation, protocol, calibrates: true }, job);
+  const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
+  const data = asCalled(identified, samples, source);
+  const classes = classNames(fp32.main, options.classes, job);
+  const listed = options.labels && !protocol.newTally ? labelsFor(data, options.labels, classes, job) : undefined;
+  const timed = await protocol.timedSample(samples);
+
+  const tally = await baselineOf(fp32, protocol, options.task, job, 0).compareModel(graphsOf(int8), data);
+  const [{ graph: first }] = fp32.parts;
+  const unearned = fills(timed.feed, first) ? await warnOfHeldInputs(first, data, job) : undefined;
+  const fidelity = earnedFigures(tally, unearned, job);
   const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
   const checks = checksOf(fidelity, options);
   const result: ValidateResult = {
-    fp32: { path: fp32.path ?? null, bytes: fp32.bytes },
-    int8: { path: int8.path ?? null, bytes: int8.bytes },
+    fp32: described(fp32),
+    int8: described(int8),
     report: options.report ?? null,
     ...source.preparation,
     fidelity,
@@ -104,12 +92,17 @@ async function compareFiles(
     skipped: [...source.skipped].sort(),
     warnings: job.warnings,
   };
-  if (options.report) {
-    const latencies = await timeModels([fp32.graph, int8.graph], [feed, feed], ROUGH_TIMING, job);
-    const { floatLayers } = await auditLayers(int8.graph);
-    const exhibits = await gatherExhibits([fp32.graph, int8.graph], { data, source, tally, classes });
-    await writeAll([{ path: options.report, parts: [validatePage(result, exhibits, latencies, floatLayers)] }], job);
-  }
+  if (!options.report) return result;
+
+  const pair = [fp32, int8].map(graphsOf);
+  const phases = await withModels(pair, { threads: 1 }, (models) => timeOn(protocol, models, timed, job));
+  const written = await continuationsOf(protocol, pair, samples);
+  const pageOnGraphs = async (): Promise<Uint8Array> => {
+    const exhibits = await gatherExhibits([fp32.main.graph, int8.main.graph], { data, source, tally, classes });
+    return validatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
+  };
+  const page = written ? generationPage(result, result.fp32, result.int8, phases, written) : await pageOnGraphs();
+  await writeAll([{ path: options.report, parts: [page] }], job);
   return result;
 }
 
@@ -120,24 +113,17 @@ export async function validate(
 ): Promise<ValidateResult> {
   const job = startJob('validate', given, 'data');
   const options = withAgreementInPercent(given, job);
-  const models = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
-  const [fp32, int8] = models.map(({ main }) => main);
-  checkInterfaces(fp32, int8);
+  const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
+  checkInterfaces(fp32.main, int8.main);
   checkWritable(
     [options.report],
-    models.flatMap(({ parts }) => parts.flatMap(({ file }) => file.paths)),
+    [...fp32.parts, ...int8.parts].flatMap(({ paths }) => paths),
   );
-  const names = `${models[0].name} or ${models[1].name}`;
-  if (await generates(models[0], options.data, job))
-    return withScratch((scratch) => blamingModel(names, () => validateGenerators(models, options, scratch, job)));
-  const opening = {
-    options,
-    limit: options.samples ?? DEFAULTS.evalSamples,
-    job,
-    modelPath: fp32.path,
-    record: readRecord(int8.graph, int8.name),
-  };
-  return withData(options.data, fp32.graph, opening, (data) =>
-    blamingModel(names, () => compareFiles([fp32, int8], data, options, job)),
-  );
+  const identified = await identify(fp32, options.data, options, job);
+  const record = readRecord(int8.parts[0].graph, int8.parts[0].name);
+  const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
+  return withScratch(async (scratch) => {
+    const source = await identified.family.open(options.data, fp32, opening, scratch);
+    return blamingModel(`${fp32.name} or ${int8.name}`, () => compareModels(identified, int8, source, options, job));
+  });
 }

@@ -15,6 +15,8 @@ export interface Item {
   text?: string;
   /** Where it is sound. */
   seconds?: number;
+  /** Where it is a passage: the names of the samples that it joins. */
+  lines?: string[];
   load(): Promise<Feed>;
 }
 
@@ -23,13 +25,17 @@ export interface Sample {
   /** The same for the same examples, in whichever data set they are streamed. Names need not be unique. */
   id: string;
   names: string[];
+  /** How long it lasts, where it is sound. */
+  seconds?: number;
   feed: Feed;
 }
+
+type Input = Pick<Value, 'name' | 'declared'>;
 
 export interface Feeding {
   /** What messages call the data. */
   origin: string;
-  inputs: readonly Value[];
+  inputs: readonly Input[];
   side: Feed;
   /** The states that pass from each sample to the next. Any part of such data is taken in runs of neighbours. */
   carried?: readonly State[];
@@ -48,13 +54,13 @@ function idOf(item: Item): number {
   return id;
 }
 
-function fixedBatch(input: Value, tensor: TensorData): number {
+function fixedBatch(input: Input, tensor: TensorData): number {
   const first = input.declared?.dims?.[0];
   return typeof first === 'number' && tensor.dims[0] === 1 ? first : 1;
 }
 
 /** A short last batch repeats its examples. */
-function joinBatch(feeds: Feed[], inputs: readonly Value[]): Feed {
+function joinBatch(feeds: Feed[], inputs: readonly Input[]): Feed {
   const entries = inputs.map((input): [string, TensorData] => {
     const tensor = feeds[0][input.name];
     const batch = fixedBatch(input, tensor);
@@ -89,11 +95,6 @@ export class Dataset {
 
   get carried(): readonly State[] {
     return this.feeding.carried ?? [];
-  }
-
-  /** How long a sample lasts, where it is sound. */
-  secondsOf({ names }: Pick<Sample, 'names'>): number | undefined {
-    return sum(this.items.map(({ name, seconds = 0 }) => (names.includes(name) ? seconds : 0))) || undefined;
   }
 
   #pick(items: readonly Item[], count: number): { picked: Item[]; rest: Item[] } {
@@ -161,7 +162,8 @@ export class Dataset {
     let feeds: Feed[] = [];
     const finish = (): Sample => ({
       id: items.map(idOf).join(),
-      names: items.map(({ name }) => name),
+      names: items.flatMap(({ name, lines }) => lines ?? name),
+      seconds: sum(items.map(({ seconds = 0 }) => seconds)) || undefined,
       feed: { ...joinBatch(feeds, inputs), ...side },
     });
     for (const [index, item] of this.items.entries()) {
@@ -195,8 +197,9 @@ export class Dataset {
   }
 }
 
-/** Inputs that a model made for itself, as data. */
-export function datasetOf(feeds: readonly Feed[], inputs: readonly Value[], job: Job): Dataset {
+/** Whole calls of a model, as data. */
+export function datasetOf(feeds: readonly Feed[], job: Job): Dataset {
   const items = feeds.map((feed, at) => ({ name: `call ${at}`, load: async () => feed }));
+  const inputs = Object.keys(feeds[0] ?? {}).map((name) => ({ name }));
   return new Dataset(items, { origin: 'the calls', inputs, side: {}, skipped: new Set(), job });
 }

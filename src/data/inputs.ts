@@ -66,3 +66,6 @@ export function sideInputs(graph: Graph, given: Record<string, number | number[]
   ]);
   return Object.fromEntries(entries);
 }
+
+/** Whether a sample has all of a graph's inputs. */
+export const fills = (feed: Feed, { inputs }: Graph): boolean => inputs.every(({ name }) => Object.hasOwn(feed, name));

@@ -21,7 +21,7 @@ import { hearingOf, isFloatInput } from './sounds/hearing.js';
 import { readableSounds, recordingItems } from './sounds/recordings.js';
 import { asStream, streamStates, zeroState } from './streams.js';
 import { readTexts, type Texts, takesTokens } from './texts/texts.js';
-import { tokenizerPath } from './texts/tokenizer.js';
+import { loadTokenizer } from './texts/tokenizer.js';
 
 type SideValues = NonNullable<DataOptions['inputs']>;
 
@@ -101,7 +101,16 @@ async function readSounds(found: readonly Found[], reading: Reading): Promise<Re
   const { graph, inputs, options, record, limit, scratch, job } = reading;
   const input = required(inputs.find(isFloatInput), 'float input');
   const configs = configsOf(graph, reading.modelPath, job);
-  const hearing = hearingOf(input, configs, options.sampleRate ?? record?.sampleRate, streamStates(graph).length > 0);
+  const { sampleRate = record?.sampleRate } = options;
+  const given = sampleRate
+    ? { rate: sampleRate, from: options.sampleRate ? '--sample-rate' : "the model's record" }
+    : undefined;
+  const hearing = hearingOf(input, configs, given, streamStates(graph).length > 0);
+  const config = configs.find(({ sound }) => sound);
+  if (typeof config?.sound === 'object' && config.sound.rate !== hearing.rate)
+    job.warn(
+      `The rate of ${hearing.rate} Hz, from ${hearing.from}, overrides the ${config.sound.rate} Hz of ${config.from}. The model then hears speech at a wrong pitch, unless that file is wrong.`,
+    );
   const { rate, window, logMel, normalizes, from } = hearing;
   const most = withSpare(limit);
   // A stream needs many chunks in a row from each file.
@@ -155,10 +164,10 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
       `${sources.join(', ')} has ${images.length ? 'pictures' : 'recordings'}, and the model takes tokens. ${TEXT_REMEDY}.`,
     );
   if (!texts.length) return readImages(images, reading);
-  const tokenizer = tokenizerPath(options.tokenizer, modelPath);
+  const tokenizer = await loadTokenizer(options.tokenizer, modelPath);
   return {
     ...(await readTexts(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer, job)),
-    tokenizer,
+    tokenizer: tokenizer.path,
   };
 }
 

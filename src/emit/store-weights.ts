@@ -4,7 +4,7 @@ import type { Node, Value } from '../graph/node.js';
 import { floatReasonOf, needsFloatWeights } from '../graph/precision.js';
 import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../graph/shared-weights.js';
 import { product, Tensor, valuesAs } from '../graph/tensor.js';
-import { bodiesOf } from '../onnx/bodies.js';
+import { feedsExcluded, readBodies } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { exactLayers } from '../plan/exact-layers.js';
 import type { LayerWeights } from '../plan/plan.js';
@@ -85,9 +85,6 @@ function storeTable(graph: Graph, table: Value, { codes, scales }: Rows): void {
   }
 }
 
-/** A merged decoder has hundreds of weights to ask about, and its branches are read once for all. */
-const openedBodies = new WeakMap<Node, Graph[]>();
-
 /** Whether a fused operator holds it as a weight or a table, or every reader in a node's subgraphs does. */
 function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
   if (isContrib(node)) return FUSED_WEIGHTS.get(node.type)?.includes(node.inputs.indexOf(value)) ?? false;
@@ -99,9 +96,7 @@ function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
       if (reader.op === 'Gather') return reader.input === inner && !reader.number('axis', 0);
       return WEIGHTED.has(reader.op) ? reader.inputs[1] === inner : isWeightWithin(body, reader, inner);
     });
-  const bodies = openedBodies.get(node) ?? bodiesOf(graph, node);
-  openedBodies.set(node, bodies);
-  return bodies.every((body) => {
+  return readBodies(graph, node).every((body) => {
     const inner = body.find(value.name);
     return !inner || isWeightIn(body, inner);
   });
@@ -156,7 +151,7 @@ export function withHalves(graph: Graph): Graph {
   for (const value of graph.values()) {
     const { constant, consumers } = value;
     if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT || graph.outputs.includes(value)) continue;
-    if ([...consumers].some((node) => node.excluded || exact.has(node))) continue;
+    if (feedsExcluded(graph, value) || [...consumers].some((node) => exact.has(node))) continue;
     const holdsFeatures = (node: Node): boolean => node.opaque || WEIGHTED.has(node.type) || node.type === 'Add';
     const halves = asHalves(constant, [...consumers].every(holdsFeatures));
     if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
@@ -164,15 +159,16 @@ export function withHalves(graph: Graph): Graph {
   return graph;
 }
 
-function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): void {
+function storeConstants(graph: Graph, values: readonly Value[], tied: ReadonlyMap<string, LayerWeights>): void {
   const body = beforeLastLayer(graph.nodes());
-  for (const value of visiting(graph, graph.values())) {
+  for (const value of visiting(graph, values)) {
     const tensor = value.constant;
     const readers = [...value.consumers];
     if (tensor?.type !== 'float32' || tensor.size < LARGE_CONSTANT || !readers.length || graph.outputs.includes(value))
       continue;
     if (
-      readers.some((node) => node.excluded || node.type === 'DequantizeLinear') ||
+      feedsExcluded(graph, value) ||
+      readers.some(({ type }) => type === 'DequantizeLinear') ||
       tensor.dims.filter((size) => size > 1).length < 2
     )
       continue;
@@ -196,5 +192,11 @@ function storeConstants(graph: Graph, tied: ReadonlyMap<string, LayerWeights>): 
 
 /** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
 export function storeOtherWeights(tied: ReadonlyMap<string, LayerWeights>): Pass {
-  return { name: 'store-weights', apply: (graph) => storeConstants(graph, tied) };
+  return { name: 'store-weights', apply: (graph) => storeConstants(graph, graph.values(), tied) };
+}
+
+/** The same for the weights of branches that stayed closed, which have no reader in the `flat` graph that was quantized. */
+export function storeClosedWeights(flat: Graph): Pass {
+  const isClosed = ({ name }: Value): boolean => flat.find(name)?.consumers.size === 0;
+  return { name: 'store-weights', apply: (graph) => storeConstants(graph, graph.values().filter(isClosed), new Map()) };
 }

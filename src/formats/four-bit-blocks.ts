@@ -2,21 +2,26 @@ import type { Form, Forms, OneRange, Span } from '../blocks/forms.js';
 import { formsOf, withWideSpans } from '../blocks/forms.js';
 import type { Sensitivity } from '../blocks/importance.js';
 import { errorsByOutput } from '../blocks/importance.js';
-import type { Observing, Seen } from '../blocks/rows.js';
+import type { Seen } from '../blocks/rows.js';
 import { observe } from '../blocks/rows.js';
 import type { Matrix, Stored } from '../blocks/uses.js';
 import { ByMatrix, FOUR_BITS, matricesIn, weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
-import type { Graph } from '../graph/graph.js';
-import type { Tally } from '../measure/fidelity/tally.js';
-import { meetBudget, tooSmall } from '../precision/choice/budget.js';
+import { loaded } from '../measure/fidelity/baseline.js';
 import type { Upgrade } from '../precision/choice/upgrades.js';
 import { byWorth, upgradesWithin } from '../precision/choice/upgrades.js';
+import type { Part, Run } from '../prepare/run.js';
+import type { Samples } from '../prepare/samples.js';
+import { calibrating } from '../prepare/samples.js';
+import { asCalled } from '../prepare/sources.js';
+import { exercise } from '../protocols/trace.js';
+import { percent } from '../report/format.js';
+import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { roundUp, sum } from '../support/math.js';
-import type { Budget } from '../targets/settings.js';
-import type { Target } from '../targets/targets.js';
+import type { Built, Format, Offer } from './format.js';
+import { builtInBlocks, ignoredByBlocks, readyForBlocks } from './in-blocks.js';
 
 /** Beside four bits, the error of eight hardly depends on their blocks. */
 const SIZES = { narrow: FOUR_BITS, wide: { bits: 8, block: 64 } } as const;
@@ -30,29 +35,6 @@ const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
 export const FOR_WIDENED: OneRange = { leastRows: 2, mostNoise: 1 / 8 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
-
-/** A model in use on its samples. */
-export interface Workload {
-  exercise: Observing['exercise'];
-  /** It may rest on what `exercise` saw. */
-  survey(withEncoder: boolean): Promise<Sensitivity[]>;
-  /** On samples that calibration did not use. */
-  judge(graphs: readonly Graph[]): Promise<Tally>;
-}
-
-export interface Narrowing {
-  name: string;
-  target: Target;
-  /** Without it, the weights are rounded plainly. */
-  workload?: Workload;
-  /** The first graph, where that is quantized already. */
-  encoder?: Graph;
-  budget?: Budget;
-  maxBytes?: number;
-  /** Of the model as it would be written. */
-  bytesOf(graphs: readonly Graph[]): number;
-  job: Job;
-}
 
 type Widening = Upgrade & Span & Stored;
 
@@ -126,62 +108,82 @@ async function widenedForms(
   return forms;
 }
 
-/** The most faithful model that fits. Steps before a layer differ between its forms, so a first try may be a little large. */
-async function withinSize(
-  all: readonly Widening[],
-  build: (wide: readonly Widening[]) => Promise<Graph[]>,
-  maxBytes: number,
-  { name, bytesOf }: Narrowing,
-): Promise<Graph[]> {
-  const smallest = bytesOf(await build([]));
-  if (smallest > maxBytes) throw tooSmall(name, maxBytes, smallest);
-  for (let room = maxBytes - smallest; ; ) {
-    const wide = upgradesWithin(all, room);
-    const graphs = await build(wide);
-    const excess = bytesOf(graphs) - maxBytes;
-    if (excess <= 0) return graphs;
-    room = bytesIn(wide) - excess;
-  }
-}
+async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<Offer> {
+  const { model, protocol, baseline, sources, settings, job } = run;
+  const samples = { ...given, fitted: given.plenty };
+  const ready = await readyForBlocks(parts, samples, run);
+  const { own, among, matrices } = ready;
+  const graphs = among(own);
+  const data = calibrating(samples, run);
 
-/**
- * The graphs in blocks of four bits, with eight for some matrices:
- * 1. Under a size, for those that take the most error away.
- * 2. Otherwise for those that four bits would ruin, and under a budget for as many more as it needs.
- */
-export async function inFewerBits(graphs: readonly Graph[], narrowing: Narrowing): Promise<Graph[]> {
-  const { name, workload, encoder, budget, maxBytes, job } = narrowing;
-  const matrices = matricesIn(graphs.slice(encoder ? 1 : 0));
+  // Without samples, the weights are rounded plainly.
   job.enter('calibrate');
-  const seen = workload && (await observe(graphs, { matrices, withMoments: true, exercise: workload.exercise }));
+  const watch = (runners: readonly Runner[]): Promise<void> => exercise(protocol, loaded(graphs, runners), data);
+  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withMoments: true, exercise: watch });
   job.enter('choose');
-  const sensitivities = (await workload?.survey(!encoder)) ?? [];
-  if (workload && !sensitivities.length)
-    job.warn(`${name} could not be surveyed, so its tables get eight bits and its layers four.`);
+  const surveyed = asCalled(run, samples.fitted, sources.calib);
+  const sensitivities = seen
+    ? await protocol.sensitivities({ graphs, wanted: own, data: surveyed, baseline, job })
+    : [];
+  if (seen && !sensitivities.length)
+    job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
   job.enter('refine');
   const narrow = await formsOf(matrices, SIZES.narrow, seen, job);
   const all = wideningsOf(matrices, narrow, sensitivities);
   logWidenings(all, job);
-  // One range trades a little fidelity for speed, which neither a size nor a budget asks for.
-  const wantsSpeed = maxBytes === undefined && !budget && narrowing.target.blocks !== 'restored';
-  const oneRange = wantsSpeed ? FOR_WIDENED : undefined;
-  const build = async (widened: readonly Widening[]): Promise<Graph[]> => {
+
+  const build = async (widened: readonly Widening[], oneRange?: OneRange): Promise<Built> => {
     const wide = await widenedForms(matrices, widened, { narrow, seen, oneRange, job });
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
-    return graphs.map((graph, at) => (!at && encoder) || withHalves(inBlocks(graph, formOf, narrowing.target)));
+    const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
+    return {
+      ...builtInBlocks(ready, built, job),
+      optionalBytes: bytesIn(widened),
+      within: (bytes) => build(upgradesWithin(all, bytes)),
+    };
   };
-
-  // 1. A size
-  if (maxBytes !== undefined) return withinSize(all, build, maxBytes, narrowing);
-
-  // 2. The ruined
   const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isTable }) => isTable);
-  if (!budget || !workload) return build(ruined);
   const others = byWorth(all.filter((widening) => !ruined.includes(widening)));
-  const plans = Array.from({ length: others.length + 1 }, (_, more) => ({
-    wide: [...ruined, ...others.slice(0, more)],
-    error: errorIn(others.slice(more)) + LEFT_BY_EIGHT_BITS * errorIn(all),
-  }));
-  const judge = async (built: Graph[]): Promise<Tally[]> => [await workload.judge(built)];
-  return meetBudget({ name, budget, plans, limit: 'even in eight bits', build: ({ wide }) => build(wide), judge, job });
+  return {
+    parts,
+    samples,
+    unearned: ready.unearned,
+    limit: 'even in eight bits',
+    // Dynamic quantization trades a little fidelity for speed, which neither a size nor a budget asks for.
+    usual: () => build(ruined, settings.target.blocks === 'restored' ? undefined : FOR_WIDENED),
+    plans: async () =>
+      Array.from({ length: others.length + 1 }, (_, more) => ({
+        error: errorIn(others.slice(more)) + LEFT_BY_EIGHT_BITS * errorIn(all),
+        build: () => build([...ruined, ...others.slice(0, more)]),
+      })),
+  };
 }
+
+function against(parts: readonly Part[], { settings }: Run): string | undefined {
+  if (settings.target.blocks === 'untried')
+    return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
+  const graphs = parts.map((part) => part.admitted());
+  const weights = weightsIn(matricesIn(graphs));
+  const all = sum(graphs.flatMap((graph) => graph.values()).map(({ constant }) => constant?.size ?? 0));
+  if (2 * weights > all) return undefined;
+  const share = percent((100 * weights) / (all || 1));
+  return `they serve only the float32 matrices of MatMul, Gemm and Gather, which hold ${share} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
+}
+
+/** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
+export const FOUR_BITS_THROUGHOUT: Format = {
+  name: 'weights of four bits',
+  takes: (_, { settings: { precision } }) => precision === 'auto' || precision === 'int4',
+  against,
+  // With the scales, and room for the steps before the layers.
+  leastBytes: 0.55,
+  overfits: true,
+  ignores: ignoredByBlocks,
+  offers: async (parts, samples, run) => [await offer(parts, samples, run)],
+};
+
+/** The same, but for a part that four bits are known to ruin. */
+export const FOUR_BIT_BLOCKS: Format = {
+  ...FOUR_BITS_THROUGHOUT,
+  takes: (part, run) => !part.isMostlyPadding && FOUR_BITS_THROUGHOUT.takes(part, run),
+};

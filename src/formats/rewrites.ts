@@ -2,24 +2,38 @@ import type { RunSummary } from '../api/results.js';
 import { FINISHING } from '../emit/emit.js';
 import { EXIT_BY_GEMM } from '../emit/exit-by-gemm.js';
 import type { Graph } from '../graph/graph.js';
+import { gatherGelus } from '../lower/activations/gather-gelus.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
 import { fixShapes } from '../lower/tokens/fix-shapes.js';
+import { shareShapes } from '../lower/tokens/share-shapes.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
+import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
+import { removeIdentities } from '../simplify/remove-identities.js';
 import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
+import { unfuseLayers } from '../simplify/unfuse-layers.js';
+import { weightsToTheRight } from '../simplify/weights-to-the-right.js';
+import { widenHalves } from '../simplify/widen-halves.js';
 import { KenosisError } from '../support/errors.js';
 
 export const BEFORE_CHOICE: readonly Rewrite[] = [...SIMPLIFICATIONS, ...EARLY_LOWERINGS];
 export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, scaleAtBorders];
 
-/** For a model that generates text, in place of all the others. */
-export const FOR_GENERATORS: readonly Rewrite[] = [fixShapes];
+/** Before blocks. None of these copies a matrix, so one that several layers read is still stored once. */
+export const BEFORE_BLOCKS: readonly Rewrite[] = [
+  widenHalves,
+  unfuseLayers,
+  weightsToTheRight,
+  removeIdentities,
+  gatherLayerNorms,
+  gatherGelus,
+  fixShapes,
+  shareShapes,
+];
 
 /** In the order in which they first run. */
 export const REWRITE_NAMES: readonly string[] = [
-  ...new Set(
-    [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...FOR_GENERATORS].map(({ name }) => name),
-  ),
+  ...new Set([...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...BEFORE_BLOCKS].map(({ name }) => name)),
 ];
 
 export function checkRewriteNames(names: readonly string[] = []): void {

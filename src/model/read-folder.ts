@@ -3,31 +3,32 @@ import { basename, join, relative, resolve } from 'node:path';
 import type { ModelSource } from '../api/options.js';
 import { isHidden } from '../data/files/file-kinds.js';
 import { readLines } from '../data/files/text-file.js';
+import type { Graph } from '../graph/graph.js';
 import { type ModelFile, pathOrBytes, readModel } from '../onnx/read.js';
-import type { Role } from '../protocols/generate/generator.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
 import { sum } from '../support/math.js';
 
-/** A file, or the graphs of a folder that its clients load. The last is the main one. */
+/** A file, or the graphs of a folder that its clients load. */
 export interface Model {
   /** Absent for a file. */
   folder?: string;
   name: string;
-  parts: { role: Role; file: ModelFile }[];
+  /** In the order in which they are first called. */
+  parts: ModelFile[];
+  /** The last of them. */
   main: ModelFile;
   bytes: number;
 }
 
 /** The sets of graphs that clients load, by the names that they look for. A merged decoder stands for the two that it joins. */
-const LAYOUTS: readonly Partial<Record<Role, string>>[] = [
-  { encoder: 'encoder_model.onnx', decoder: 'decoder_model_merged.onnx' },
-  { encoder: 'encoder_model.onnx', decoder: 'decoder_model.onnx', stepper: 'decoder_with_past_model.onnx' },
-  { decoder: 'model.onnx' },
-  { decoder: 'decoder_model_merged.onnx' },
-  { decoder: 'decoder_model.onnx', stepper: 'decoder_with_past_model.onnx' },
+const LAYOUTS: readonly string[][] = [
+  ['encoder_model.onnx', 'decoder_model_merged.onnx'],
+  ['encoder_model.onnx', 'decoder_model.onnx', 'decoder_with_past_model.onnx'],
+  ['model.onnx'],
+  ['decoder_model_merged.onnx'],
+  ['decoder_model.onnx', 'decoder_with_past_model.onnx'],
 ];
-const ROLES: readonly Role[] = ['encoder', 'decoder', 'stepper'];
 
 const OTHER_WEIGHTS =
   /\.(safetensors|bin|pt|pth|ckpt|h5|msgpack|ot|gguf|tflite|mlmodel|ort|pdparams)(\.index\.json)?$/i;
@@ -68,30 +69,33 @@ function noGraphs(folder: string, files: readonly string[]): KenosisError {
   return new KenosisError('invalid-model', `${folder} ${problem}.`);
 }
 
-function graphsIn(folder: string): { role: Role; path: string }[] {
+function graphsIn(folder: string): string[] {
   const files = filesIn(folder);
   for (const place of ['', 'onnx']) {
-    const layout = LAYOUTS.find((names) => Object.values(names).every((name) => files.includes(join(place, name))));
-    if (layout) return ROLES.flatMap((role) => (layout[role] ? [{ role, path: join(place, layout[role]) }] : []));
+    const layouts = LAYOUTS.map((names) => names.map((name) => join(place, name)));
+    const layout = layouts.find((paths) => paths.every((path) => files.includes(path)));
+    if (layout) return layout;
   }
   const graphs = files.filter((path) => /\.onnx$/i.test(path));
-  if (graphs.length === 1) return [{ role: 'decoder', path: graphs[0] }];
+  if (graphs.length === 1) return graphs;
   throw noGraphs(folder, files);
 }
 
-function modelOf(name: string, parts: Model['parts'], folder?: string): Model {
-  return { folder, name, parts, main: parts[parts.length - 1].file, bytes: sum(parts.map(({ file }) => file.bytes)) };
+export function modelOf(name: string, parts: ModelFile[], folder?: string): Model {
+  return { folder, name, parts, main: parts[parts.length - 1], bytes: sum(parts.map(({ bytes }) => bytes)) };
 }
+
+export const graphsOf = ({ parts }: Model): Graph[] => parts.map(({ graph }) => graph);
 
 export function readFileOrFolder(source: ModelSource): Model {
   const path = pathOrBytes(source);
   if (typeof path !== 'string' || !isFolder(path)) {
     const file = readModel(source);
-    return modelOf(file.name, [{ role: 'decoder', file }]);
+    return modelOf(file.name, [file]);
   }
   try {
     const folder = snapshotOf(path);
-    const parts = graphsIn(folder).map(({ role, path: own }) => ({ role, file: readModel(join(folder, own)) }));
+    const parts = graphsIn(folder).map((own) => readModel(join(folder, own)));
     return modelOf(path, parts, folder);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
@@ -109,7 +113,7 @@ export interface Contents {
 /** What becomes of each file of a folder. */
 export function contentsOf(folder: string, { parts }: Model): Contents {
   const within = (path: string): string => relative(folder, path);
-  const own = parts.flatMap(({ file }) => file.paths.map(within));
+  const own = parts.flatMap((file) => file.paths.map(within));
   const reasonToLeave = (path: string): string | undefined => {
     if (GRAPH.test(path)) return 'clients load the quantized graphs instead';
     if (OTHER_WEIGHTS.test(path) && !MODULE.test(path)) return "another framework's weights";
@@ -119,7 +123,7 @@ export function contentsOf(folder: string, { parts }: Model): Contents {
     .filter((path) => !own.includes(path))
     .map((path) => ({ path, reason: reasonToLeave(path) }));
   return {
-    graphs: parts.map(({ file }) => within(file.paths[0])),
+    graphs: parts.map((file) => within(file.paths[0])),
     copied: others.flatMap(({ path, reason }) => (reason ? [] : [path])),
     leftOut: others.flatMap(({ path, reason }) => (reason ? [{ path, reason }] : [])),
   };

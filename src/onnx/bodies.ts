@@ -1,6 +1,6 @@
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
-import type { Node } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
 import { amend } from './codec.js';
 import { ExternalData } from './external-data.js';
 import { freeNames } from './subgraphs.js';
@@ -9,7 +9,7 @@ import { readNode, toGraph } from './to-graph.js';
 import { writeDeclaration, writeNode } from './write.js';
 
 /** Reading a model brings the tensors of its subgraphs into memory, so none points at a file. */
-const NO_FILES = new ExternalData(undefined);
+export const NO_FILES = new ExternalData(undefined);
 
 const attributesOf = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
 
@@ -55,6 +55,15 @@ function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.
   });
 }
 
+/** Leaves these values pinned only if something outside the graph's own nodes still names them. */
+export function repin(graph: Graph, values: readonly Value[]): void {
+  for (const value of values) {
+    const isEdge = graph.outputs.includes(value) || (graph.inputs.includes(value) && !value.constant);
+    const isCaptured = [...value.consumers].some(({ captures }) => captures.includes(value));
+    value.pinned = isEdge || isCaptured || value.fallback !== undefined;
+  }
+}
+
 /** Puts these in place of a node's subgraphs. A name that one reads and does not define is that of an outer value. */
 export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]): Node {
   const waiting = [...bodies];
@@ -65,10 +74,7 @@ export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]
   const proto = amend(writeNode(node), { attribute });
   outer.remove(node);
   const made = outer.insert(readNode(proto, outer, NO_FILES));
-  for (const value of node.captures) {
-    const isEdge = outer.outputs.includes(value) || (outer.inputs.includes(value) && !value.constant);
-    value.pinned = isEdge || [...value.consumers].some(({ captures }) => captures.includes(value));
-  }
+  repin(outer, node.captures);
   return made;
 }
 
@@ -85,4 +91,19 @@ export function editEverywhere(graph: Graph, edit: (scope: Graph) => void): void
 /** The graph and its subgraphs at any depth, to read. */
 export function scopesOf(graph: Graph): Graph[] {
   return [graph, ...graph.nodes().flatMap((node) => (node.excluded ? [] : bodiesOf(graph, node).flatMap(scopesOf)))];
+}
+
+const opened = new WeakMap<Node, Graph[]>();
+
+/** As `bodiesOf`, only to read. A merged decoder has hundreds of weights to ask about, and is opened once for all. */
+export function readBodies(outer: Graph, node: Node): Graph[] {
+  const bodies = opened.get(node) ?? bodiesOf(outer, node);
+  opened.set(node, bodies);
+  return bodies;
+}
+
+/** Whether an excluded node reads a value, in its own graph or in a subgraph. */
+export function feedsExcluded(graph: Graph, { name, consumers }: Value): boolean {
+  const isExcludedIn = (body: Graph): boolean => Boolean(body.find(name)) && feedsExcluded(body, body.value(name));
+  return [...consumers].some((node) => node.excluded || readBodies(graph, node).some(isExcludedIn));
 }

@@ -41,8 +41,10 @@ export function namerFor(graph: onnx.IGraphProto): (hint: string) => string {
   };
 }
 
-/** The name and the operator of each node in a node's subgraphs. */
-export function nestedNodes({ origin }: Node): { label: string; type: string }[] {
-  const nodes = nestedGraphs(origin ? [origin] : []).flatMap(({ node }) => node ?? []);
+/** The name and the operator of each node in a node's subgraphs, or in the one that `attribute` names. */
+export function nestedNodes({ origin }: Node, attribute?: string): { label: string; type: string }[] {
+  const proto: onnx.INodeProto = origin ?? {};
+  const wanted = proto.attribute?.filter(({ name }) => !attribute || name === attribute);
+  const nodes = nestedGraphs([{ attribute: wanted }]).flatMap(({ node }) => node ?? []);
   return nodes.map(({ name, output, opType }) => ({ label: name || output?.[0] || '', type: opType ?? '' }));
 }

@@ -12,6 +12,9 @@ import { elementType, readTensor } from './tensors.js';
 /** Stands for a sparse initializer, which stays in the graph's origin and is written from there. */
 export const SPARSE = new Tensor(undefined, [], () => new Uint8Array());
 
+/** Keeps `--exclude` on a node while it lies in a closed subgraph. It is no field of the message, so no file gets it. */
+export const EXCLUDED: object = { excluded: true };
+
 function readDeclaration(info: onnx.IValueInfoProto): Declaration {
   const tensorType = info.type?.tensorType;
   const dims = tensorType?.shape?.dim?.map(({ dimValue, dimParam }) =>
@@ -26,6 +29,7 @@ export function readNode(proto: onnx.INodeProto, graph: Graph, external: Externa
     name: proto.name ?? '',
     domain: proto.domain ?? '',
     sourceId: proto.output?.find((name) => name),
+    excluded: 'excluded' in proto,
     origin: proto,
   });
   const named = (name: string): Value | undefined => (name ? graph.define(name) : undefined);

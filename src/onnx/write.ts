@@ -5,7 +5,7 @@ import type { Tensor } from '../graph/tensor.js';
 import { writeAttribute } from './attributes.js';
 import { amend, encodeModel, type TensorProto } from './codec.js';
 import { DATA_TYPES, writeExternalTensor, writeInlineTensor } from './tensors.js';
-import { SPARSE } from './to-graph.js';
+import { EXCLUDED, SPARSE } from './to-graph.js';
 
 /** Shape inference reads small constants, and cannot follow them to another file. */
 const MIN_EXTERNAL_BYTES = 1024;
@@ -20,6 +20,7 @@ export function writeNode(node: Node): onnx.INodeProto {
     attribute: [...node.attributes].map(([name, attribute]) => writeAttribute(name, attribute)),
     ...(node.name ? { name: node.name } : {}),
     ...(node.domain ? { domain: node.domain } : {}),
+    ...(node.excluded ? EXCLUDED : {}),
   });
 }
 

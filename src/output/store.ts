@@ -14,17 +14,17 @@ import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } fr
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
 /** A quantized model that is ready to be written, in the shape that its source had. */
-export interface Stored {
+export interface Storable {
   fields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
   /** `report` is the page, if one was asked for. */
   write(report: Uint8Array | undefined, job: Job): Promise<void>;
 }
 
 export function checkStorable({ folder, name, parts }: Model, { output, report }: QuantizeOptions): void {
-  const sources = parts.flatMap(({ file }) => file.paths);
+  const sources = parts.flatMap(({ paths }) => paths);
   if (!folder) {
     checkWritable(
-      [output, output && `${output}.data`, report, ...voiceFiles(parts[0].file, output).map(({ path }) => path)],
+      [output, output && `${output}.data`, report, ...voiceFiles(parts[0], output).map(({ path }) => path)],
       sources,
     );
     return;
@@ -46,7 +46,7 @@ function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile
 }
 
 /** `graphs` has one for each part of the source. */
-export function storeLike(source: Model, graphs: readonly Graph[], options: QuantizeOptions): Stored {
+export function storeLike(source: Model, graphs: readonly Graph[], options: QuantizeOptions): Storable {
   const { folder, main, bytes } = source;
   const { output, report, externalData } = options;
   const reportFiles = (page?: Uint8Array): OutputFile[] => (report && page ? [{ path: report, parts: [page] }] : []);

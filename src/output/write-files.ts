@@ -1,5 +1,15 @@
 import { randomBytes } from 'node:crypto';
-import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  realpathSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  statSync,
+} from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import type { Graph } from '../graph/graph.js';
@@ -124,5 +134,29 @@ export async function writeAll(files: readonly OutputFile[], job: Job): Promise<
   } catch (error) {
     for (const { temporary } of staged) rmSync(temporary, { force: true });
     throw error instanceof KenosisError ? error : cannotWrite(current, error);
+  }
+}
+
+/** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
+export async function withFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
+  let made: string | undefined;
+  try {
+    made = folder && mkdirSync(resolve(folder), { recursive: true });
+  } catch (error) {
+    throw new KenosisError(
+      'cannot-write',
+      `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`,
+      error,
+    );
+  }
+  try {
+    await work();
+  } finally {
+    for (
+      let path = resolve(folder ?? '');
+      made && path.startsWith(made) && !readdirSync(path).length;
+      path = dirname(path)
+    )
+      rmdirSync(path);
   }
 }

@@ -1,53 +1,92 @@
-import { join } from 'node:path';
-import type { Kernels, Latency } from '../api/measures.js';
-import type { Dataset } from '../data/dataset.js';
+import { DEFAULTS } from '../api/choices.js';
+import type { Dataset, Sample } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import { type Baseline, needsLeanSessions } from '../measure/fidelity/baseline.js';
+import type { Node } from '../graph/node.js';
+import type { LoadedPart } from '../measure/fidelity/baseline.js';
+import { needsLeanSessions } from '../measure/fidelity/baseline.js';
+import { lacksAnswers } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
-import { kernelsIn } from '../measure/kernels/kernels.js';
-import { ROUGH_TIMING, timeSessions } from '../measure/speed/latency.js';
-import { readModel } from '../onnx/read.js';
-import { type Feed, type Session, withSession } from '../runtime/session.js';
-import { withScratchFolder } from '../support/files.js';
+import { allNodes, savedNodes } from '../measure/kernels/kernels.js';
+import { ROUGH_TIMING } from '../measure/speed/latency.js';
+import type { Run } from '../prepare/run.js';
+import { CHECK_SAMPLES, judging } from '../prepare/samples.js';
+import type { Phase, Protocol } from '../protocols/protocol.js';
+import type { TimedPhase } from '../protocols/timing.js';
+import { timePhases } from '../protocols/timing.js';
+import type { OpenSession } from '../runtime/session.js';
+import { closeAll, openSession } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
+import { sum } from '../support/math.js';
+import type { Chosen } from './search.js';
 
-export interface Examination {
+/** What running a quantized model beside FP32 shows. */
+export interface Evaluation {
   tally: Tally;
-  kernels: Kernels;
-  fp32: Latency;
-  int8: Latency;
+  /** The samples that it rests on. */
+  data: Dataset;
+  /** For each part, the nodes that the runtime runs. */
+  kernels: Node[][];
+  timed: Sample;
+  phases: TimedPhase[];
 }
 
 /** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
 const WORTH_LOADING_AGAIN = 3;
 
+/** Each phase of each model, on one sample. */
+export async function timeOn(
+  protocol: Protocol,
+  models: readonly LoadedPart[][],
+  sample: Sample,
+  job: Job,
+): Promise<TimedPhase[]> {
+  const byModel: Phase[][] = [];
+  for (const parts of models) byModel.push(await protocol.phases(parts, sample));
+  return timePhases(byModel, ROUGH_TIMING, job);
+}
+
 /** Times, counts the kernels and compares. Each model is loaded once, unless the comparison is long. */
-export async function examine(
-  baseline: Baseline,
-  model: Graph,
-  { data, feed, job }: { data: Dataset; feed: Feed; job: Job },
-): Promise<Examination> {
+async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, run: Run): Promise<Evaluation> {
+  const { protocol, baseline, job } = run;
   await job.step('Loading');
   const start = performance.now();
-  const lean = needsLeanSessions(feed);
-
-  const { tally, ...found } = await withScratchFolder((folder) => {
-    const optimizedPath = join(folder, 'optimized.onnx');
-    const measure = async (sessions: Session[]): Promise<Omit<Examination, 'tally'> & { tally?: Tally }> => {
-      const loadingMs = performance.now() - start;
-      const [fp32, int8] = await timeSessions(sessions, [feed, feed], ROUGH_TIMING, job);
-      const kernels = kernelsIn(readModel(optimizedPath).graph.nodes());
-      const isShort = data.size * (fp32.medianMs + int8.medianMs) <= WORTH_LOADING_AGAIN * loadingMs;
-      return {
-        fp32,
-        int8,
-        kernels,
-        tally: isShort ? (await baseline.compare([sessions[1]], data, 'Comparing', sessions[0]))[0] : undefined,
-      };
+  const lean = needsLeanSessions(timed.feed);
+  const sessions: OpenSession[] = [];
+  const load = async (graph: Graph, optimizedPath?: string): Promise<LoadedPart> => {
+    sessions.push(await openSession(graph, { threads: 1, lean, optimizedPath }));
+    return { graph, runner: sessions[sessions.length - 1] };
+  };
+  const measure = async (): Promise<Omit<Evaluation, 'tally'> & { tally?: Tally }> => {
+    const [fp32, other, kernels]: [LoadedPart[], LoadedPart[], Node[][]] = [[], [], []];
+    for (const graph of baseline.graphs) fp32.push(await load(graph));
+    for (const graph of graphs)
+      kernels.push(await savedNodes(async (path) => other.push(await load(graph, path)), allNodes));
+    const loadingMs = performance.now() - start;
+    const phases = await timeOn(protocol, [fp32, other], timed, job);
+    // With several phases, a sample takes many calls.
+    const comparingMs =
+      phases.length > 1 ? Infinity : data.size * sum(phases[0].latencies.map(({ medianMs }) => medianMs));
+    const isShort = comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
+    return {
+      data,
+      timed,
+      kernels,
+      phases,
+      tally: isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined,
     };
-    return withSession(baseline.evidence.graph, { threads: 1, lean }, (first) =>
-      withSession(model, { threads: 1, lean, optimizedPath }, (second) => measure([first, second])),
-    );
-  });
-  return { ...found, tally: tally ?? (await baseline.compareModels([model], data, { lean }))[0] };
+  };
+  const { tally, ...found } = await measure().finally(() => closeAll(sessions));
+  return { ...found, tally: tally ?? (await baseline.compareModel(graphs, data, { lean })) };
+}
+
+/** The closing check of `quantize`. It takes more samples where the first ones give too few answers. */
+export async function evaluate({ graphs, samples }: Chosen, run: Run): Promise<Evaluation> {
+  const { protocol, baseline, sources, options, settings } = run;
+  const all = judging(samples, run);
+  const isWhole = samples.judged.on === 'eval' || settings.budget;
+  const data = isWhole ? all : all.take(CHECK_SAMPLES[options.effort ?? DEFAULTS.effort]);
+  const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
+  const evaluation = await examine(graphs, data, timed, run);
+  const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(evaluation.tally.answers());
+  return goesOn ? { ...evaluation, data: all, tally: await baseline.compareModel(graphs, all) } : evaluation;
 }

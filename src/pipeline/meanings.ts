@@ -1,23 +1,17 @@
-import type { Choice } from '../api/choices.js';
 import type { Meaning } from '../api/measures.js';
 import type { InspectOptions } from '../api/options.js';
 import type { InspectResult } from '../api/results.js';
-import { configsOf } from '../data/configs/find.js';
 import { runOnMadeUp } from '../data/made-up.js';
 import { readRecord } from '../data/record.js';
 import type { Field } from '../measure/answers/kind.js';
 import { examplesOf } from '../measure/fidelity/examples.js';
-import type { Evidence, Use } from '../measure/use/use.js';
+import type { Use } from '../measure/use/use.js';
 import { useOf } from '../measure/use/use.js';
 import type { ModelFile } from '../onnx/read.js';
+import { evidenceOf } from '../prepare/run.js';
 import { unlessRefused } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
-
-/** All that is known of a model before it runs. */
-export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
-  return { graph, task, stated: configsOf(graph, path, job) };
-}
 
 function meaningsIn({ answers, states, unknown }: Use): Meaning[] {
   const located = ({ output, columns, role }: Field): Pick<Meaning, 'output' | 'columns' | 'role'> => ({

@@ -1,135 +1,180 @@
-import type { Kernels } from '../api/measures.js';
-import type { QuantizeOptions } from '../api/options.js';
-import type { RunSummary } from '../api/results.js';
-import { surveyUses } from '../blocks/importance.js';
-import { backgroundOf } from '../commands/results/background.js';
-import {
-  admittedForBlocks,
-  againstFourBits,
-  giveRecords,
-  mayFitInEightBits,
-  recordAndCount,
-  refuseUnlessFourBitsServe,
-  summaryOfBlocks,
-  warnOfRestored,
-} from '../commands/steps/in-blocks.js';
-import { CHECK_SAMPLES } from '../data/divide.js';
-import { classNames } from '../data/labels/class-names.js';
-import type { Workload } from '../formats/four-bit-blocks.js';
-import { inFewerBits } from '../formats/four-bit-blocks.js';
-import type { Quantization } from '../formats/pairs/quantization.js';
-import { emitModel, recordOf, runPipeline, shrinkings } from '../formats/pairs/quantization.js';
+import { DEFAULTS } from '../api/choices.js';
+import { writeRecord } from '../data/record.js';
+import type { Built, Offer, Plan } from '../formats/format.js';
 import type { Graph } from '../graph/graph.js';
-import { kernelNodesOf } from '../measure/kernels/kernels.js';
-import type { Model } from '../model/read-folder.js';
-import { tooSmall } from '../precision/choice/budget.js';
-import { admitted } from '../prepare/admit.js';
-import { warnOfHeldInputs, warnOfMadeUp } from '../prepare/blind-spots.js';
-import type { Run } from '../prepare/run.js';
+import type { Tally } from '../measure/fidelity/tally.js';
+import { graphsOf } from '../model/read-folder.js';
+import { storeLike } from '../output/store.js';
+import { meetBudget, tooSmall } from '../precision/choice/budget.js';
+import { warnOfMadeUp } from '../prepare/blind-spots.js';
+import { refuseUnlessItFits } from '../prepare/memory.js';
+import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
-import { openSamples, skippedIn } from '../prepare/samples.js';
-import type { Comparing } from '../report/exhibits.js';
-import { liftConstants } from '../rewrite/lift-constants.js';
-import { summaryOf } from './summary.js';
-import { warnOfUnfused } from './verify.js';
+import { judging, splitSamples } from '../prepare/samples.js';
+import { asCalled } from '../prepare/sources.js';
+import { KenosisError } from '../support/errors.js';
+import { sum } from '../support/math.js';
+import type { Budget } from '../targets/settings.js';
+import type { Lineup } from './lineups.js';
+import { lineupsFor, withinReach } from './lineups.js';
 
-/** One graph, quantized in either way, and ready to be checked. */
-export interface Made {
-  model: Graph;
+/** A quantized model, and how it came about. */
+export interface Chosen {
+  lineup: Lineup;
+  offers: Offer[];
+  /** One for each offer. */
+  builds: Built[];
+  /** One for each part, as it is written. */
+  graphs: Graph[];
   samples: Samples;
   /** Why the samples prove nothing of the model, if so. */
   unearned?: string;
-  summary(): RunSummary;
-  background(): Promise<Omit<Comparing, 'data' | 'tally'>>;
-  warnOfUnfused(kernels: Kernels): Promise<void>;
 }
 
-async function fromPipeline(quantization: Quantization, options: QuantizeOptions, run: Run): Promise<Made> {
+type Offered = Omit<Chosen, 'builds' | 'graphs'>;
+
+async function offered(lineup: Lineup, run: Run): Promise<Offered> {
+  const given = await splitSamples(
+    run,
+    lineup.some(({ format }) => format.overfits),
+  );
+  const offers: Offer[] = [];
+  for (const { format, parts } of lineup) offers.push(...(await format.offers(parts, given, run)));
+  const { samples } = offers[offers.length - 1];
+  const unearned =
+    samples.judged.on === 'made-up'
+      ? warnOfMadeUp(run.model.name, run.job)
+      : offers.find((offer) => offer.unearned)?.unearned;
+  return { lineup, offers, samples, unearned };
+}
+
+/** In the order of the model's parts. */
+async function graphsIn(
+  offers: readonly Offer[],
+  builds: readonly Built[],
+  final: boolean,
+  run: Run,
+): Promise<Graph[]> {
+  const graphs = graphsOf(run.model);
+  for (const [at, { parts }] of offers.entries())
+    for (const [own, graph] of (await builds[at].graphs(final)).entries())
+      graphs[run.parts.indexOf(parts[own])] = graph;
+  return graphs;
+}
+
+/** Gives a graph its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
+export function withRecord(graph: Graph, { generates }: Part, { sources, options }: Run): Graph {
+  const { preparation, side } = sources.real ?? sources.calib;
+  const prepared = {
+    preprocessing: preparation.preprocessing,
+    inputs: side,
+    sampleRate: preparation.sound?.sampleRate,
+  };
+  const target = options.target ?? DEFAULTS.target;
+  writeRecord(graph, { target, ...(generates ? { preprocessing: null, inputs: {} } : prepared) });
+  return graph;
+}
+
+async function finished(start: Offered, builds: Built[], run: Run): Promise<Chosen> {
   run.job.enter('check');
-  const model = await emitModel(quantization, options, run);
-  return {
-    model,
-    samples: quantization.samples,
-    unearned: quantization.unearned,
-    summary: () => summaryOf(quantization, model, options, run),
-    background: () => backgroundOf(quantization, options, run),
-    warnOfUnfused: (kernels) => warnOfUnfused(model, kernels, quantization, run),
-  };
+  const graphs = await graphsIn(start.offers, builds, true, run);
+  return { ...start, builds, graphs: graphs.map((graph, at) => withRecord(graph, run.parts[at], run)) };
 }
 
-export async function withPairs(options: QuantizeOptions, run: Run): Promise<Made> {
-  return fromPipeline(await runPipeline(options, run), options, run);
+async function usualBuilds({ offers }: Offered): Promise<Built[]> {
+  const builds: Built[] = [];
+  for (const offer of offers) builds.push(await offer.usual());
+  return builds;
 }
 
-function workloadOf(graph: Graph, { fitted, longer, judged }: Samples, { baseline, job }: Run): Workload {
-  return {
-    async exercise([runner]) {
-      for await (const { feed } of fitted.with(longer).stream('Calibrating')) await runner.run(feed);
+/** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
+function inStep(byOffer: readonly Plan[][]): Plan[][] {
+  const shareOf = (plans: readonly Plan[], { error }: Plan): number => error / plans[0].error || 0;
+  const shares = new Set(byOffer.flatMap((plans) => plans.slice(1).map((plan) => shareOf(plans, plan))));
+  const planAt = (plans: readonly Plan[], share: number): Plan =>
+    plans.find((plan) => shareOf(plans, plan) <= share) ?? plans[plans.length - 1];
+  const later = [...shares].sort((a, b) => b - a).map((share) => byOffer.map((plans) => planAt(plans, share)));
+  return [byOffer.map(([usual]) => usual), ...later];
+}
+
+/** The fastest plans that meet the budget. */
+async function buildsWithin(
+  budget: Budget,
+  { lineup, offers, samples, unearned }: Offered,
+  run: Run,
+): Promise<Built[]> {
+  const { model, baseline, job } = run;
+  if (unearned)
+    throw new KenosisError(
+      'invalid-data',
+      `A budget cannot be judged on these samples, since ${unearned}. Give them as .npz files, with values from real use.`,
+    );
+  const byOffer: Plan[][] = [];
+  for (const offer of offers) byOffer.push(await offer.plans());
+  // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
+  const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ format }) => format.overfits);
+  const judges = [judging(samples, run), ...(judgesToo ? [asCalled(run, samples.fitted, run.sources.calib)] : [])];
+  return meetBudget({
+    name: model.name,
+    budget,
+    plans: inStep(byOffer).map((plans) => ({ plans, error: sum(plans.map(({ error }) => error)) })),
+    limit: offers[offers.length - 1].limit,
+    job,
+    async build({ plans }) {
+      const builds: Built[] = [];
+      for (const plan of plans) builds.push(await plan.build());
+      return builds;
     },
-    async survey() {
-      const use = await baseline.use(fitted.take(CHECK_SAMPLES.fast));
-      return (await surveyUses(graph, { data: fitted, nanoseconds: Infinity, use, baseline, job })).uses;
+    async judge(builds) {
+      const graphs = await graphsIn(offers, builds, false, run);
+      const tallies: Tally[] = [];
+      for (const data of judges) tallies.push(await baseline.judge(graphs, data, 'Checking the budget'));
+      return tallies;
     },
-    judge: ([built]) => baseline.judge(built, judged.data, 'Checking the budget'),
-  };
-}
-
-async function withFourBits(source: Model, options: QuantizeOptions, run: Run): Promise<Made> {
-  const { file, settings, job } = run;
-  job.enter('prepare');
-  const graph = admittedForBlocks(file, options);
-  refuseUnlessFourBitsServe(file.name, [graph], settings);
-  const samples = await openSamples(graph, options, run);
-  const { madeUp, sources, fitted, judged } = samples;
-  const unearned = madeUp ? warnOfMadeUp(file, job) : await warnOfHeldInputs(graph, judged.data, job);
-  const bytesOf = (graphs: readonly Graph[]): number => recordAndCount(source, graphs, options, recordOf(sources[0]));
-  const workload = madeUp ? undefined : workloadOf(graph, samples, run);
-  const [model] = await inFewerBits([graph], { ...settings, name: file.name, workload, bytesOf, job });
-  giveRecords([model], options, recordOf(sources[0]));
-  job.enter('check');
-  const calibration = (): RunSummary['calibration'] => ({
-    samples: madeUp ? 0 : fitted.size,
-    skipped: skippedIn(sources),
   });
-  return {
-    model,
-    samples,
-    unearned,
-    summary: () => summaryOfBlocks([graph], { ...sources[0].preparation, calibration: calibration() }, options, run),
-    background: async () => ({ source: sources[sources.length - 1], classes: classNames(file, options.classes, job) }),
-    warnOfUnfused: async ({ operators }) =>
-      warnOfRestored(operators.DequantizeLinear ? await kernelNodesOf(model) : [], job),
-  };
+}
+
+/** Shrinks the main part until the model fits or cannot shrink. If it `mayGrow`, it first spends the room that is left. */
+async function sized(
+  first: Chosen,
+  maxBytes: number,
+  mayGrow: boolean,
+  run: Run,
+): Promise<{ chosen: Chosen; bytes: number }> {
+  for (let chosen = first; ; ) {
+    const { bytes } = storeLike(run.model, chosen.graphs, run.options).fields.output;
+    run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
+    const { optionalBytes, within } = chosen.builds[chosen.builds.length - 1];
+    const goesOn = bytes > maxBytes ? optionalBytes > 0 : mayGrow && chosen === first;
+    if (!within || !goesOn) return { chosen, bytes };
+    const other = await within(Math.max(0, optionalBytes + maxBytes - bytes));
+    chosen = await finished(chosen, chosen.builds.with(-1, other), run);
+  }
 }
 
 /**
- * The first of these that fits the size, if there is one:
- * 1. The usual result.
- * 2. The same with more of its float layers' weights in int8, and then with no pairs at all.
- * 3. Weights in four bits.
+ * Chooses how every layer is stored and computed.
+ * 1. Each part gets the first format that takes it, in that format's usual plan or in the fastest that meets the budget.
+ * 2. If that is too large, its main part takes smaller plans.
+ * 3. If they are too, each later format is tried in its most faithful plan that fits.
  */
-export async function make(source: Model, options: QuantizeOptions, run: Run): Promise<Made> {
-  const { file, settings, job } = run;
-  const { precision, maxBytes } = settings;
-  if (precision === 'int4') return withFourBits(source, options, run);
-  if (maxBytes === undefined) return withPairs(options, run);
-  const graph = admitted(file, options);
-  liftConstants(graph);
-  const mayNarrow = precision === 'auto' && !againstFourBits([graph], settings);
-  if (mayNarrow && !mayFitInEightBits([graph], settings)) return withFourBits(source, options, run);
-
-  // 1. and 2.
-  const usual = await runPipeline(options, run);
+export async function search(run: Run): Promise<Chosen> {
+  const { model, sources, settings } = run;
+  const { budget, maxBytes } = settings;
+  refuseUnlessItFits(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
+  const lineups = lineupsFor(run);
   const sizes: number[] = [];
-  for (const shrink of [async () => usual, ...shrinkings(usual, run)]) {
-    const made = await fromPipeline(await shrink(Math.min(...sizes) - maxBytes), options, run);
-    const bytes = recordAndCount(source, [made.model], options);
-    job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
-    if (bytes <= maxBytes) return made;
+  for (const lineup of maxBytes === undefined ? lineups : withinReach(lineups, maxBytes)) {
+    const isUsual = lineup === lineups[0];
+    const start = await offered(lineup, run);
+    // 1.
+    const builds = budget && isUsual ? await buildsWithin(budget, start, run) : await usualBuilds(start);
+    const first = await finished(start, builds, run);
+    if (maxBytes === undefined) return first;
+    // 2. and 3.
+    const { chosen, bytes } = await sized(first, maxBytes, !isUsual, run);
+    if (bytes <= maxBytes) return chosen;
     sizes.push(bytes);
   }
-
-  // 3.
-  if (mayNarrow) return withFourBits(source, options, run);
-  throw tooSmall(file.name, maxBytes, Math.min(...sizes));
+  throw tooSmall(model.name, maxBytes ?? 0, Math.min(...sizes));
 }

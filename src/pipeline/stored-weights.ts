@@ -1,12 +1,17 @@
 import type { StoredWeights } from '../api/measures.js';
+import type { QuantizeResult } from '../api/results.js';
+import { layerBitsOf } from '../blocks/layer-bits.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights } from '../graph/precision.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import type { Tensor } from '../graph/tensor.js';
+import { allNodes } from '../measure/kernels/kernels.js';
 import { hasFourBits } from '../onnx/tensors.js';
+import { weightBytes } from '../onnx/write.js';
 import { sum } from '../support/math.js';
 import { isLayer, WEIGHTED } from '../targets/operators.js';
+import { newerRuntimeFor } from '../targets/runtime-versions.js';
 
 function reasonFor(reader: Node | undefined, value: Value): string {
   if (value.fallback) return 'a caller may feed it';
@@ -60,4 +65,21 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
     other: total - int4 - int8 - float16 - float32,
     largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes),
   };
+}
+
+/** The fields of a result that tell how the weights are stored. */
+export function storageOf(
+  graphs: readonly Graph[],
+  source: Graph,
+): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
+  const weights = storedWeightsOf(...graphs);
+  const layers = layerBitsOf(...graphs);
+  const castsFourBits = graphs
+    .flatMap(allNodes)
+    .some(({ type, inputs: [x] }) => type === 'Cast' && x?.constant && hasFourBits(x.constant));
+  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, castsFourBits);
+  if (!layers.length) return { weights, needs };
+  const meanBits = (8 * sum(graphs.map(weightBytes))) / (weights.int4 + weights.int8);
+  // The large floats that blocks add are scales and loud channels. The layers left out are in `floatLayers`.
+  return { weights: { ...weights, largeFloats: [] }, meanBits, needs };
 }

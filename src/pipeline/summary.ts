@@ -1,91 +1,77 @@
 import { DEFAULTS } from '../api/choices.js';
-import type { FloatRegion } from '../api/measures.js';
-import type { QuantizeOptions } from '../api/options.js';
-import type { RunSummary } from '../api/results.js';
-import type { Quantization } from '../formats/pairs/quantization.js';
+import type { QuantizeResult, RunSummary } from '../api/results.js';
+import { layerBitsOf } from '../blocks/layer-bits.js';
 import { rewritesIn } from '../formats/rewrites.js';
-import type { Graph } from '../graph/graph.js';
-import type { Node } from '../graph/node.js';
-import type { FloatReason } from '../graph/precision.js';
-import { floatReasonOf, staysFloat } from '../graph/precision.js';
-import { floatCost } from '../precision/estimates/node-costs.js';
-import { nestedLayers } from '../prepare/admit.js';
+import { judgingOf } from '../measure/answers/kinds.js';
+import { asExample } from '../measure/fidelity/examples.js';
+import { kernelsIn } from '../measure/kernels/kernels.js';
+import { LEVEL, realTimeOf } from '../measure/speed/latency.js';
+import { largestCost, profileOf } from '../measure/speed/profile.js';
 import type { Run } from '../prepare/run.js';
-import { skippedIn } from '../prepare/samples.js';
+import { skippedIn } from '../prepare/sources.js';
+import { timesOf } from '../protocols/timing.js';
+import { withSession } from '../runtime/session.js';
 import { sum } from '../support/math.js';
-import { isLayer } from '../targets/operators.js';
-import type { Settings } from '../targets/settings.js';
+import type { Evaluation } from './evaluate.js';
+import type { Chosen } from './search.js';
 
-const REASONS: Record<FloatReason, string> = {
-  speed: 'integers would be no faster',
-  answers: 'integers would change the answers',
-  budget: 'kept in float to meet the budget',
-  asked: 'as --precision asks',
-  unseen: 'its input was empty on every sample',
-  size: 'pairs would not fit --max-size',
-  exact: 'its results near zero must stay exact',
-  durations: 'they predict the durations',
-};
-
-function reasonOfLayer(node: Node): string {
-  if (node.excluded) return 'excluded';
-  if (!node.inputs[1]?.constant) return 'no weights, as in attention';
-  const reason = floatReasonOf(node);
-  return reason ? REASONS[reason] : 'no integer kernel in this form';
-}
-
-/** Runs of neighbouring layers that are in float for one reason. */
-function regionsOf(layers: readonly Node[]): FloatRegion[] {
-  const regions: FloatRegion[] = [];
-  for (const [index, node] of layers.entries()) {
-    if (!staysFloat(node)) continue;
-    const reason = reasonOfLayer(node);
-    const open = index && floatReasonOf(layers[index - 1]) === floatReasonOf(node) ? regions.at(-1) : undefined;
-    if (open) Object.assign(open, { last: node.label, layers: open.layers + 1 });
-    else regions.push({ first: node.label, last: node.label, layers: 1, reason });
-  }
-  return regions;
-}
-
-function budgetOf({ refined }: Quantization, { budget, target }: Settings): RunSummary['budget'] {
-  if (!budget) return null;
-  const layers = refined.graph.nodes().filter(isLayer);
-  const kept = layers.filter((node) => floatReasonOf(node) === 'budget');
-  const work = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, target.costs)));
-  return {
-    minSqnr: budget.minSqnr ?? null,
-    minAgreement: budget.minAgreement ?? null,
-    layersInFloat: kept.map(({ label }) => label),
-    workInFloat: (100 * work(kept)) / (work(layers) || 1),
-  };
-}
-
-export function summaryOf(
-  quantization: Quantization,
-  model: Graph,
-  options: Pick<QuantizeOptions, 'target' | 'report'>,
-  { settings, job }: Run,
-): RunSummary {
-  const { refined, placement, samples } = quantization;
-  const layers = refined.graph.nodes().filter(isLayer);
-  const floats = layers.filter(({ id }) => !placement.layers.has(id));
+/** The fields that `quantize` and `ablate` share. */
+export function summaryOf({ builds, graphs, samples }: Chosen, { sources, options, settings, job }: Run): RunSummary {
+  const accounts = builds.map((built) => built.account());
+  const forBudget = accounts.flatMap((account) => account.forBudget ?? []);
+  const { budget } = settings;
   return {
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,
     report: options.report ?? null,
-    ...samples.sources[0].preparation,
-    calibration: {
-      samples: samples.madeUp ? 0 : samples.fitted.size,
-      skipped: skippedIn(samples.sources),
-    },
-    floatLayers: [
-      ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),
-      ...nestedLayers(refined.graph),
-    ],
-    floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
-    budget: budgetOf(quantization, settings),
-    rewrites: rewritesIn(model),
+    ...(sources.real ?? sources.calib).preparation,
+    calibration: { samples: sources.madeUp ? 0 : samples.fitted.size, skipped: skippedIn(sources) },
+    floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
+    floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
+    budget: budget
+      ? {
+          minSqnr: budget.minSqnr ?? null,
+          minAgreement: budget.minAgreement ?? null,
+          layersInFloat: forBudget.flatMap(({ layers }) => layers),
+          workInFloat: (100 * sum(forBudget.map(({ work }) => work))) / (sum(forBudget.map(({ ofAll }) => ofAll)) || 1),
+        }
+      : null,
+    rewrites: rewritesIn(...graphs),
     seconds: job.seconds(),
     warnings: job.warnings,
+  };
+}
+
+/** How much sound the model takes or gives on the sample that is timed. */
+async function secondsOfSound({ timed, tally }: Evaluation, { model }: Run): Promise<number | undefined> {
+  const spoken = tally.use.answers.find(({ kind }) => kind === 'speech');
+  if (timed.seconds || !spoken) return timed.seconds;
+  const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
+  const { sound } = judgingOf(spoken).show?.(asExample(outputs)) ?? {};
+  return sound?.isRateKnown ? sound.wave.length / sound.rate : undefined;
+}
+
+type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
+
+export async function speedOf({ graphs }: Chosen, evaluation: Evaluation, run: Run): Promise<Speed> {
+  const { phases, timed } = evaluation;
+  const kernels = kernelsIn(evaluation.kernels.flat());
+  const times = timesOf(phases);
+  const longest = phases.reduce((a, b) => (timesOf([b]).int8Ms > timesOf([a]).int8Ms ? b : a));
+  const isSlower = times.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
+  const cause = async (): Promise<string> =>
+    longest.whySlow ?? largestCost(await profileOf(graphs[0], timed.feed, run.job));
+  const realTime = realTimeOf(await secondsOfSound(evaluation, run), times);
+  const prefill = phases.find(({ name }) => name === 'prefill');
+  const generation = prefill && {
+    blockSize: Math.max(0, ...layerBitsOf(...graphs).map((layer) => layer.blockSize ?? 0)),
+    prompt: { tokens: prefill.tokens ?? 0, ...timesOf([{ ...prefill, weight: 1 }]) },
+    continuations: [],
+  };
+  return {
+    kernels,
+    speed: { ...times, noisy: longest.latencies[1].noisy, slowerBecause: isSlower ? await cause() : null },
+    ...(realTime && { realTime }),
+    ...(generation && { generation }),
   };
 }

@@ -1,18 +1,15 @@
-import type { Kernels } from '../api/measures.js';
-import type { QuantizeOptions } from '../api/options.js';
-import type { Quantization } from '../formats/pairs/quantization.js';
-import type { Graph } from '../graph/graph.js';
+import type { MeasuredOn } from '../api/measures.js';
+import type { Node } from '../graph/node.js';
 import { readTally } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
-import { auditLayers } from '../measure/kernels/audit.js';
 import type { Run } from '../prepare/run.js';
 import { describeAnswer, describePart } from '../report/answers.js';
 import { dB, size } from '../report/format.js';
 import { describeCheck } from '../report/tables.js';
 import { KenosisError } from '../support/errors.js';
 import { decibels } from '../support/math.js';
-import { WEIGHTED } from '../targets/operators.js';
 import { checksOf } from './checks.js';
+import type { Chosen } from './search.js';
 
 /** Below this the error is a tenth of the signal's energy, and the answers are no longer the same. */
 const POOR_SQNR = 10;
@@ -34,8 +31,10 @@ function refuseBroken(name: string, tally: Tally): void {
 }
 
 /** Decides, from a run of the finished model, whether it may be written, and warns where its answers differ. */
-export function verify(tally: Tally, { file, settings, job }: Run): void {
-  refuseBroken(file.name, tally);
+export function verify(tally: Tally, on: MeasuredOn, { model, settings, job }: Run): void {
+  refuseBroken(model.name, tally);
+  // A made-up sample has no answers to lose.
+  if (on === 'made-up' && tally.use.answers.length) return;
   const { agreement, worst, broken } = readTally(tally);
   const sqnr = decibels(1, worst?.error ?? 0);
   const remedy = (flag: string): string => {
@@ -52,34 +51,24 @@ export function verify(tally: Tally, { file, settings, job }: Run): void {
   }
 }
 
-/** Says so if the runtime runs more layers in float than the plan left there. */
-export async function warnOfUnfused(
-  model: Graph,
-  kernels: Kernels,
-  { placement, refined }: Quantization,
-  { settings, job }: Run,
-): Promise<void> {
-  const planned = refined.graph
-    .nodes()
-    .filter((node) => node.standard && WEIGHTED.has(node.type) && !placement.layers.has(node.id)).length;
-  const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
-  // Other runtimes fuse by other rules.
-  if (floats <= planned || !settings.target.convNeedsOutputPair) return;
-  const unfused = (await auditLayers(model)).floatLayers.length - planned;
-  if (unfused > 0)
-    job.warn(
-      `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,
-    );
-}
-
-/** For a model that no search has held to the budget. */
-export function refuseUnmet(name: string, tally: Tally, options: QuantizeOptions, bytes: number): void {
+/** A size comes first in the search, and may leave the budget out of reach. */
+export function refuseUnmet(tally: Tally, bytes: number, { model, options }: Run): void {
   const unmet = checksOf(tally.summary(), options).find(({ passed }) => !passed);
   if (!unmet) return;
   const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
-  const message =
-    options.maxSize === undefined
-      ? `${name} misses the budget even in the smallest blocks: ${describeCheck(unmet)}. Lower it, or keep some layers in float with --exclude.`
-      : `${name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${size(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`;
-  throw new KenosisError('budget-not-met', message);
+  throw new KenosisError(
+    'budget-not-met',
+    `${model.name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${size(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`,
+  );
+}
+
+/** Says where the runtime does not run the model as planned. */
+export async function checkKernels(
+  { offers, builds, graphs }: Chosen,
+  kernels: readonly Node[][],
+  { parts }: Run,
+): Promise<void> {
+  for (const [at, offer] of offers.entries())
+    for (const part of offer.parts)
+      await builds[at].checkKernels(graphs[parts.indexOf(part)], kernels[parts.indexOf(part)]);
 }

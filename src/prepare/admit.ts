@@ -6,13 +6,17 @@ import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import type { ElementType } from '../graph/tensor.js';
 import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
+import type { Model } from '../model/read-folder.js';
+import type { OpsetStage } from '../onnx/raise-opset.js';
 import type { ModelFile } from '../onnx/read.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { isQuantizable } from '../plan/region.js';
+import { liftConstants } from '../rewrite/lift-constants.js';
 import { KenosisError } from '../support/errors.js';
 import { isLayer, isLayerType, QUANTIZED } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
-import { markExcluded } from './exclude.js';
+import { checkExclusions, withExclusions } from './exclude.js';
+import { hoistWeights } from './open-branches.js';
 
 export function nothingToQuantize(name: string, graph: Graph): KenosisError {
   const layers = graph.nodes().filter(isLayer);
@@ -27,7 +31,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
   let problem =
     'has nothing to quantize: it has no Conv, Gemm, MatMul, Einsum, recurrent layer or embedding table with constant weights. Keep it as it is';
   if (nested)
-    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow, and read no large weight of the main graph. Export the body as a model of its own`;
+    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow, and read no large weight. Export the body as a model of its own`;
   if (layers.some((node) => node.excluded))
     problem = 'has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op';
   return new KenosisError('nothing-to-quantize', `${name} ${problem}.`);
@@ -59,30 +63,39 @@ export function quantizedNode(graph: Graph): Node | undefined {
     .find((node) => (QUANTIZED.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
 }
 
-/** The graph to work on. It refuses, before any sample is read, the models that plainly cannot gain. */
-export function admitted({ name, modernized }: ModelFile, options: QuantizationOptions): Graph {
-  const graph = modernized();
-  markExcluded(graph, options.exclude ?? [], options.excludeOp ?? []);
-  const nodes = graph.nodes();
+function refuseQuantized(name: string, graph: Graph): void {
   const quantized = quantizedNode(graph);
-  if (quantized || hasRecord(graph)) {
-    const sign = quantized ? `node "${quantized.label}" is a ${quantized.type}` : 'Kenosis wrote it';
-    const problem = `${name} is already quantized (${sign})`;
-    throw new KenosisError(
-      'already-quantized',
-      `${problem}. Pass the FP32 model, or examine this one with \`kenosis inspect\`.`,
-    );
-  }
-  const mayBeFloat = nodes.filter(
-    ({ op, inputs }) => isLayerType(op) && isQuantizableType(inputs[1]?.constant?.type ?? 'float32'),
+  if (!quantized && !hasRecord(graph)) return;
+  const sign = quantized ? `node "${quantized.label}" is a ${quantized.type}` : 'Kenosis wrote it';
+  throw new KenosisError(
+    'already-quantized',
+    `${name} is already quantized (${sign}). Pass the FP32 model, or examine this one with \`kenosis inspect\`.`,
   );
-  const mayHoldWeights = (node: Node): boolean => node.op === 'Gather' || node.opaque || !node.standard;
-  if (!mayBeFloat.length && !nodes.some(mayHoldWeights)) throw nothingToQuantize(name, graph);
-  return graph;
+}
+
+function mayHoldWeights(node: Node): boolean {
+  const isFloatLayer = isLayerType(node.op) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
+  return isFloatLayer || node.op === 'Gather' || node.opaque || !node.standard;
+}
+
+/** Refuses, before any sample is read, the models that plainly cannot gain. */
+export function admit({ parts, main }: Model, options: QuantizationOptions): void {
+  const graphs = parts.map((file) => file.modernized());
+  checkExclusions(graphs, options);
+  for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, withExclusions(graph, options));
+  if (!graphs.some((graph) => graph.nodes().some(mayHoldWeights)))
+    throw nothingToQuantize(main.name, graphs[graphs.length - 1]);
 }
 
 /** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
 export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
   const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || phaseConvSizes(node));
   if (!hasLayer && !graph.values().some((value) => isStorable(graph, value))) throw nothingToQuantize(name, graph);
+}
+
+export function admitted(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
+  const graph = withExclusions(file.modernized(opset), options);
+  liftConstants(graph);
+  hoistWeights(graph);
+  return graph;
 }

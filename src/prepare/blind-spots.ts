@@ -7,7 +7,6 @@ import { asFloats, product } from '../graph/tensor.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { heldInputs, neverRun, silencedBy } from '../measure/samples/unexercised.js';
 import { quietening } from '../measure/use/noise.js';
-import type { ModelFile } from '../onnx/read.js';
 import { count } from '../report/format.js';
 import type { Feed } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
@@ -92,7 +91,7 @@ export function earnedFigures(tally: Tally, unearned: string | undefined, job: J
 }
 
 /** Returns why no figure can be trusted. */
-export function warnOfMadeUp({ name }: ModelFile, job: Job): string {
+export function warnOfMadeUp(name: string, job: Job): string {
   job.warn(
     `${name} was only run on a made-up sample, so nothing is known of its answers. To judge them, pass real samples with --calib.`,
   );

@@ -6,8 +6,7 @@ import type { Graph } from '../graph/graph.js';
 import { confidences, firstSpreads, type Normalization } from '../measure/samples/pixel-scale.js';
 import { areAllAlike } from '../measure/samples/variety.js';
 import { count } from '../report/format.js';
-import type { Run } from './run.js';
-import type { Samples } from './samples.js';
+import type { Job } from '../support/job.js';
 
 const FEW_SAMPLES = 16;
 
@@ -90,17 +89,16 @@ async function doubtOfPixels(
 }
 
 /** Every check that compares the two models passes on samples that are wrong for both. */
-export async function warnOfPoorSamples(
-  graph: Graph,
-  { fitted, sources }: Samples,
-  { settings, job }: Run,
-): Promise<void> {
-  if (settings.precision === 'weights') return;
+export async function warnOfWrongPixels(graph: Graph, data: Dataset, source: Data, job: Job): Promise<void> {
+  const doubt = await doubtOfPixels(graph, data, source);
+  if (doubt && !(await areAllAlike(data))) job.warn(doubt);
+}
+
+/** For a format with fixed ranges. */
+export async function warnOfNarrowSamples(fitted: Dataset, job: Job): Promise<void> {
   const remedy = 'Give 100 or more, as varied as what the model will see';
-  const alike = await areAllAlike(fitted);
-  const doubt = alike ? undefined : await doubtOfPixels(graph, fitted, sources[0]);
-  if (doubt) job.warn(doubt);
-  if (alike) job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);
+  if (await areAllAlike(fitted))
+    job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);
   if (fitted.size < FEW_SAMPLES)
     job.warn(`Calibration has only ${count(fitted.size, 'sample')}, whose ranges may not hold for others. ${remedy}.`);
 }

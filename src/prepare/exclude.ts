@@ -1,6 +1,9 @@
 import { distance } from 'fastest-levenshtein';
+import type { QuantizationOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
+import { editEverywhere } from '../onnx/bodies.js';
+import { nestedNodes } from '../onnx/subgraphs.js';
 import { KenosisError } from '../support/errors.js';
 
 /** `*` crosses slashes: exporters name nodes like paths, and "/head/*" should mean all of the head. */
@@ -19,20 +22,45 @@ function nearest(pattern: string, names: string[]): string {
   return best.map(({ name }) => `"${name}"`).join(', ');
 }
 
-/** Marks the nodes that no rewrite or plan may touch. A node with no name goes by its first output's. */
-export function markExcluded(graph: Graph, names: readonly string[], types: readonly string[]): void {
-  const nodes = graph.nodes();
-  const mark = (flag: string, pattern: string, key: (node: Node) => string): void => {
-    const glob = globToRegExp(pattern);
-    const matches = nodes.filter((node) => glob.test(key(node)));
-    if (!matches.length) {
-      throw new KenosisError(
-        'invalid-option',
-        `${flag} "${pattern}" matches no node. The nearest are ${nearest(pattern, nodes.map(key))}.`,
-      );
-    }
-    for (const node of matches) node.excluded = true;
+type Exclusions = Pick<QuantizationOptions, 'exclude' | 'excludeOp'>;
+type Named = Pick<Node, 'label' | 'type'>;
+
+/** A node with no name goes by its first output's. */
+function patternsOf({
+  exclude = [],
+  excludeOp = [],
+}: Exclusions): { flag: string; pattern: string; key: keyof Named; glob: RegExp }[] {
+  return [
+    ...exclude.map((pattern) => ({ flag: '--exclude', pattern, key: 'label' as const, glob: globToRegExp(pattern) })),
+    ...excludeOp.map((pattern) => ({
+      flag: '--exclude-op',
+      pattern,
+      key: 'type' as const,
+      glob: globToRegExp(pattern),
+    })),
+  ];
+}
+
+const nestedIn = (graph: Graph): Named[] => graph.nodes().flatMap((node) => nestedNodes(node));
+
+/** Each pattern must match some node of some graph, at any depth. */
+export function checkExclusions(graphs: readonly Graph[], exclusions: Exclusions): void {
+  for (const { flag, pattern, key, glob } of patternsOf(exclusions)) {
+    const names = graphs.flatMap((graph) => [...graph.nodes(), ...nestedIn(graph)]).map((node) => node[key]);
+    if (names.some((name) => glob.test(name))) continue;
+    const problem = `${flag} "${pattern}" matches no node`;
+    throw new KenosisError('invalid-option', `${problem}. The nearest are ${nearest(pattern, names)}.`);
+  }
+}
+
+/** Marks the nodes that no rewrite or plan may touch. */
+export function withExclusions(graph: Graph, exclusions: Exclusions): Graph {
+  const patterns = patternsOf(exclusions);
+  const matches = (node: Named): boolean => patterns.some(({ key, glob }) => glob.test(node[key]));
+  const mark = (scope: Graph): void => {
+    for (const node of scope.nodes().filter(matches)) node.excluded = true;
   };
-  for (const pattern of names) mark('--exclude', pattern, (node) => node.label);
-  for (const pattern of types) mark('--exclude-op', pattern, (node) => node.type);
+  if (nestedIn(graph).some(matches)) editEverywhere(graph, mark);
+  else mark(graph);
+  return graph;
 }

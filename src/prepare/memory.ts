@@ -4,10 +4,11 @@ import { allNumbers, seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import { weightBytes } from '../onnx/write.js';
 import { size } from '../report/format.js';
-import { liftConstants } from '../rewrite/lift-constants.js';
+import { withLiftedConstants } from '../rewrite/lift-constants.js';
 import type { Feed } from '../runtime/session.js';
 import { inferShapes } from '../shapes/infer.js';
 import { KenosisError } from '../support/errors.js';
+import { sum } from '../support/math.js';
 import type { Settings } from '../targets/settings.js';
 
 /**
@@ -23,23 +24,23 @@ export function machineMemory(): number {
 }
 
 function largestTensorBytes(source: Graph, feed: Feed): number {
-  const graph = source.clone();
-  liftConstants(graph);
+  const graph = withLiftedConstants(source);
   for (const input of graph.inputs) input.seen = feed[input.name]?.dims;
   inferShapes(graph);
   return 4 * graph.values().reduce((most, value) => (value.constant ? most : Math.max(most, seenSize(value))), 0);
 }
 
-/** Says at the start what would otherwise end in a crash after minutes. */
+/** Says at the start what would otherwise end in a crash after minutes. `feed` is a sample for the first graph. */
 export function refuseUnlessItFits(
   name: string,
-  graph: Graph,
+  graphs: readonly Graph[],
   feed: Feed,
   settings: Settings,
   memory = machineMemory(),
 ): void {
+  const [graph] = graphs;
   const forTensors = TIMES_LARGEST_TENSOR * largestTensorBytes(graph, feed);
-  const forWeights = (mode: keyof typeof TIMES_WEIGHTS): number => TIMES_WEIGHTS[mode] * weightBytes(graph);
+  const forWeights = (mode: keyof typeof TIMES_WEIGHTS): number => TIMES_WEIGHTS[mode] * sum(graphs.map(weightBytes));
   const mode = settings.precision === 'weights' ? 'weights' : settings.effort;
   if (forWeights(mode) + forTensors <= memory) return;
 

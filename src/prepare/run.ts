@@ -1,31 +1,88 @@
+import type { Choice } from '../api/choices.js';
+import type { QuantizeOptions } from '../api/options.js';
+import { configsOf } from '../data/configs/find.js';
+import type { Identified } from '../families/families.js';
+import { identify } from '../families/families.js';
+import type { PartSpec } from '../families/family.js';
+import type { Graph } from '../graph/graph.js';
+import type { Calling } from '../measure/fidelity/baseline.js';
 import { Baseline } from '../measure/fidelity/baseline.js';
+import type { Evidence } from '../measure/use/use.js';
+import type { Model } from '../model/read-folder.js';
+import { graphsOf } from '../model/read-folder.js';
+import type { OpsetStage } from '../onnx/raise-opset.js';
 import type { ModelFile } from '../onnx/read.js';
-import { evidenceOf } from '../pipeline/meanings.js';
+import type { Protocol } from '../protocols/protocol.js';
 import { RuntimeFailure } from '../runtime/session.js';
 import { withWeightStore } from '../runtime/weight-store.js';
 import { KenosisError } from '../support/errors.js';
-import { type Scratch, withScratch } from '../support/files.js';
+import type { Scratch } from '../support/files.js';
+import { withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
+import { admit, admitted } from './admit.js';
+import type { Sources } from './sources.js';
+import { openSources } from './sources.js';
 
-/** What every step of `quantize` or `ablate` may use. */
-export interface Run {
+/** One graph of the model that is being quantized. */
+export interface Part extends PartSpec {
   file: ModelFile;
-  baseline: Baseline;
-  settings: Settings;
-  job: Job;
-  scratch: Scratch;
+  /** A new graph to work on, with the user's exclusions marked and all its weights in the outermost graph. */
+  admitted(opset?: OpsetStage): Graph;
 }
 
-/** Removes the run's temporary files afterwards, and words any failure of the runtime. */
-export async function withRun<T>(start: Omit<Run, 'scratch' | 'baseline'>, work: (run: Run) => Promise<T>): Promise<T> {
-  const baseline = new Baseline(evidenceOf(start.file, start.settings.task, start.job));
+/** What every step of `quantize` or `ablate` may use. */
+export interface Run extends Identified {
+  parts: Part[];
+  protocol: Protocol;
+  baseline: Baseline;
+  sources: Sources;
+  options: QuantizeOptions;
+  settings: Settings;
+  job: Job;
+}
+
+/** All that is known of a model before it runs. */
+export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
+  return { graph, task, stated: configsOf(graph, path, job) };
+}
+
+export function baselineOf(
+  model: Model,
+  calling: Calling,
+  task: Choice<'task'> | undefined,
+  job: Job,
+  room?: number,
+): Baseline {
+  return new Baseline(evidenceOf(model.main, task, job), { graphs: graphsOf(model), calling, room });
+}
+
+type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
+
+async function prepare(start: Start, scratch: Scratch): Promise<Run> {
+  const { model, options, settings, job } = start;
+  job.enter('prepare');
+  const identified = await identify(model, options.calib ?? options.eval, options, job);
+  const { family } = identified;
+  admit(model, options);
+  const parts = family.parts(model).map((spec, at): Part => {
+    const file = model.parts[at];
+    return { ...spec, file, admitted: (opset) => admitted(file, options, opset) };
+  });
+  const sources = await openSources(identified, options, job, scratch);
+  const protocol = await family.protocol(model, options, sources.real);
+  const baseline = baselineOf(model, protocol, settings.task, job);
+  return { ...start, ...identified, parts, sources, protocol, baseline };
+}
+
+/** Works out what the model is, and opens its samples. Afterwards it removes the temporary files, and words any failure of the runtime. */
+export async function withRun<T>(start: Start, work: (run: Run) => Promise<T>): Promise<T> {
   try {
-    return await withScratch((scratch) => withWeightStore(scratch, () => work({ ...start, baseline, scratch })));
+    return await withScratch((scratch) => withWeightStore(scratch, async () => work(await prepare(start, scratch))));
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     const remedy = 'Check that every sample suits the model, or keep the node named in float with --exclude';
-    const message = `Quantizing ${start.file.name} failed in ONNX Runtime: ${error.message}. ${remedy}.`;
+    const message = `Quantizing ${start.model.name} failed in ONNX Runtime: ${error.message}. ${remedy}.`;
     throw new KenosisError('verification-failed', message, error);
   }
 }

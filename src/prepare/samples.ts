@@ -1,84 +1,88 @@
 import { DEFAULTS } from '../api/choices.js';
-import type { QuantizationOptions } from '../api/options.js';
+import type { MeasuredOn } from '../api/measures.js';
 import type { Dataset, Item } from '../data/dataset.js';
-import { divide, type Judged } from '../data/divide.js';
-import { runOnMadeUp } from '../data/made-up.js';
-import { type Data, openData } from '../data/open.js';
-import { withoutPadding } from '../data/texts/padding.js';
-import type { Graph } from '../graph/graph.js';
-import type { ModelFile } from '../onnx/read.js';
-import type { Feed, Session } from '../runtime/session.js';
+import type { Session } from '../runtime/session.js';
 import { blamingModel, unlessRefused, withSession } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Run } from './run.js';
+import type { Sources } from './sources.js';
+import { asCalled } from './sources.js';
 
-/** The samples of a run of `quantize` or `ablate`. */
+/** One split of those samples. What `--eval` gives is only ever in `judged`. */
 export interface Samples {
   /** Those that calibrate. */
   fitted: Dataset;
+  /** The same with all others that do not judge, for a format that gains from many. */
+  plenty: Dataset;
   /** For short texts, some longer ones made of them. They calibrate too. */
   longer: Item[];
-  judged: Judged;
-  /** The first that calibrates. */
-  feed: Feed;
-  sources: Data[];
-  /** The user gave none. */
-  madeUp: boolean;
+  judged: { data: Dataset; on: MeasuredOn };
 }
 
-async function madeUpSample({ name, graph }: ModelFile, options: QuantizationOptions): Promise<Feed> {
-  const run = await blamingModel(name, () => runOnMadeUp(graph, options));
-  if (run) return run.feed;
-  const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
-  throw new KenosisError(
-    'invalid-option',
-    `${name} does not run on made-up inputs, so the result could not be checked. ${remedy}.`,
-  );
+/** Fewer left-over samples would judge by chance. */
+const LEAST_SPARE = 24;
+const HELD_OUT_SHARE = 0.4;
+
+/** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
+export const CHECK_SAMPLES = { default: 50, fast: 8 };
+
+function divide(
+  { calib: { all }, evaluation, madeUp }: Sources,
+  limit: number,
+  holdsOut: boolean,
+): Pick<Samples, 'fitted' | 'judged'> {
+  const [fitted, spare] = all.split(limit);
+  if (evaluation) return { fitted, judged: { data: evaluation.all.take(DEFAULTS.evalSamples), on: 'eval' } };
+  if (spare.size >= LEAST_SPARE) return { fitted, judged: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
+  if (!holdsOut || all.size < 2) return { fitted, judged: { data: fitted, on: madeUp ? 'made-up' : 'calibration' } };
+  const [held, rest] = all.split(Math.ceil(all.size * HELD_OUT_SHARE));
+  return { fitted: rest.take(limit), judged: { data: held, on: 'held-out' } };
 }
 
 /** A tokenizer may allow more tokens than its model has positions for, so the texts are tried from the longest down. */
-async function longerTextsFor({ name, graph }: ModelFile, fitted: Dataset, { longer }: Data): Promise<Item[]> {
-  const items = longer?.(fitted.texts) ?? [];
+async function longerTextsFor({ parts: [{ file, generates }], sources }: Run, fitted: Dataset): Promise<Item[]> {
+  const items = sources.calib.longer?.(fitted.texts) ?? [];
+  // A KV cache makes each length cost as much as all the shorter ones, and the longest text passes through those.
+  if (generates || !items.length) return items.slice(0, 1);
   const taken = async (session: Session): Promise<Item[]> => {
     for (const [index, item] of items.entries()) {
-      const { feed } = await fitted.with([item]).only(item.name).first();
+      const { feed } = await fitted.only().with([item]).first();
       if (await unlessRefused(session.run(feed))) return items.slice(index);
     }
     return [];
   };
-  return items.length ? blamingModel(name, () => withSession(graph, { optimization: 'disabled' }, taken)) : [];
+  return blamingModel(file.name, () => withSession(file.graph, { optimization: 'disabled' }, taken));
 }
 
-/** Nothing, unless some sample has padding. */
-export async function unpaddedOf(graph: Graph, data: Dataset): Promise<Dataset | undefined> {
-  const unpad = withoutPadding(graph);
-  if (!unpad) return undefined;
-  for await (const { feed } of data.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
-  return undefined;
+/** Which samples calibrate, and which judge. Some are held out for a budget, and for a format that `overfits` its own. */
+export async function splitSamples(run: Run, overfits: boolean): Promise<Samples> {
+  const { model, family, sources, options, settings } = run;
+  const { calibrating = DEFAULTS.samples, judging } = family.counts?.(model) ?? {};
+  const { fitted, judged } = divide(sources, options.samples ?? calibrating, overfits || settings.budget !== undefined);
+  if (settings.budget && judged.on === 'calibration')
+    throw new KenosisError(
+      'invalid-data',
+      'A budget is judged on samples that calibration did not use. Give more, or pass --eval.',
+    );
+  if (judging && judged.on !== 'eval') {
+    // Half of a large spare is left for `plenty`.
+    const share = Math.max(calibrating, Math.floor(judged.data.size / 2));
+    judged.data = judged.data.take(Math.min(judging[settings.effort], share));
+  }
+  const { all } = sources.calib;
+  const unjudged = judged.on === 'held-out' ? all.without(...judged.data.names) : all;
+  const plenty = judging ? unjudged.take(options.samples ?? DEFAULTS.samples) : fitted;
+  return { fitted, plenty, longer: await longerTextsFor(run, fitted), judged };
 }
 
-export async function openSamples(graph: Graph, options: QuantizationOptions, run: Run): Promise<Samples> {
-  const { file, settings, job, scratch } = run;
-  const limit = options.samples ?? DEFAULTS.samples;
-  const opening = { options, job, modelPath: file.path };
-  const madeUp = !options.calib && !options.eval;
-  const source = options.calib ?? options.eval ?? [await madeUpSample(file, options)];
-  const calib = await openData(source, graph, { ...opening, limit }, scratch);
-  const evaluation =
-    options.calib && options.eval
-      ? await openData(options.eval, graph, { ...opening, limit: DEFAULTS.evalSamples }, scratch)
-      : undefined;
-  const { fitted, judged } = madeUp
-    ? { fitted: calib.all, judged: { data: calib.all, on: 'made-up' as const } }
-    : divide(calib, evaluation, limit, settings.budget !== undefined);
-  const { feed } = await fitted.first();
-  if (evaluation) await judged.data.first();
-
-  const sources = evaluation ? [calib, evaluation] : [calib];
-  return { fitted, longer: await longerTextsFor(file, fitted, calib), judged, feed, sources, madeUp };
+/** All that calibrates. */
+export function calibrating({ fitted, longer }: Samples, run: Run): Dataset {
+  return asCalled(run, fitted, run.sources.calib).with(longer);
 }
 
-/** The damaged files met so far. */
-export function skippedIn(sources: readonly Data[]): string[] {
-  return [...new Set(sources.flatMap(({ skipped }) => [...skipped]))].sort();
+/** All that judges. A model that generates is also judged at its late positions, unless the user chose the samples. */
+export function judging({ judged: { data, on } }: Samples, run: Run): Dataset {
+  const { calib, evaluation = calib } = run.sources;
+  const longest = run.parts[0].generates && on !== 'eval' ? calib.longer?.(data.texts).slice(0, 1) : undefined;
+  return asCalled(run, data, evaluation).with(longest ?? []);
 }

@@ -86,7 +86,7 @@ async function tryOut(
   equalized: Equalized,
   data: Dataset,
 ): Promise<Tally> {
-  return baseline.judge(await trial(equalized, `Building with ${what}`), data, `Trying ${what}`);
+  return baseline.judge([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
 }
 
 const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} dB`;

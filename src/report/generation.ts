@@ -1,6 +1,7 @@
-import type { Continuation, Fidelity, GenerationSpeed } from '../api/measures.js';
+import type { Continuation, Fidelity } from '../api/measures.js';
 import type { Check, ValidateResult } from '../api/results.js';
 import { LEVEL } from '../measure/speed/latency.js';
+import type { TimedPhase } from '../protocols/timing.js';
 import { answerLines } from './answers.js';
 import { bars } from './figures.js';
 import { count, ms, size } from './format.js';
@@ -15,30 +16,24 @@ export function generationPage(
   { fidelity, warnings, checks = [] }: { fidelity: Fidelity; warnings: string[]; checks?: Check[] },
   fp32: Described,
   int8: Described,
-  [before, after]: readonly GenerationSpeed[],
+  [decode, prefill]: readonly TimedPhase[],
   continuations: readonly Continuation[],
 ): Uint8Array {
   const pair = (theirs: number, ours: number): Parameters<typeof bars>[1] => [
     { label: 'FP32', value: theirs, ours: false },
     { label: 'INT8', value: ours, ours: true },
   ];
-  const timesOf = (call: 'token' | 'prompt'): Parameters<typeof bars>[1] =>
-    pair(before[call].medianMs, before[call].medianMs / after[call].speedup);
+  const timesOf = ({ latencies: [before, after] }: TimedPhase): Parameters<typeof bars>[1] =>
+    pair(before.medianMs, before.medianMs / after.speedup);
+  const [, { speedup }] = decode.latencies;
   const failed = checks.filter(({ passed }) => !passed).map((check) => `Failed: ${describeCheck(check)}.`);
   const charts = [
-    bars('One token, on one thread', timesOf('token'), ms),
-    bars(
-      after.promptTokens ? `A prompt of ${count(after.promptTokens, 'token')}` : 'Encoding one window of sound',
-      timesOf('prompt'),
-      ms,
-    ),
+    bars('One decode step, on one thread', timesOf(decode), ms),
+    bars(prefill.tokens ? `Prefill of ${count(prefill.tokens, 'token')}` : 'Encoding one sample', timesOf(prefill), ms),
     bars('Size of the graphs', pair(fp32.bytes, int8.bytes), size),
   ];
   return page(`Kenosis: ${nameOf(int8)} against ${nameOf(fp32)}`, [
-    verdict(
-      outcome(after.token.speedup, int8.bytes / fp32.bytes, fidelity),
-      after.token.speedup < LEVEL || failed.length > 0,
-    ),
+    verdict(outcome(speedup, int8.bytes / fp32.bytes, fidelity), speedup < LEVEL || failed.length > 0),
     answerLines(fidelity, '--eval').slice(1).map(note),
     alarms([...failed, ...warnings]),
     section('Latency and size', html`<div class="columns">${charts}</div>`),
@@ -52,6 +47,6 @@ export function generationPage(
         ),
       ]),
     ),
-    section('Fidelity', note("Both models are led along FP32's tokens."), table(fidelityTable(fidelity))),
+    section('Fidelity', note("Under teacher forcing: both models read FP32's tokens."), table(fidelityTable(fidelity))),
   ]);
 }

@@ -3,6 +3,7 @@ import type {
   AblateResult,
   BenchResult,
   InspectResult,
+  ModelSpec,
   QuantizeResult,
   RunSummary,
   TensorInfo,
@@ -89,7 +90,7 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
 
 const answerFields = (fidelity: Fidelity, flag: string): Field[] => labelled('Answers', answerLines(fidelity, flag));
 
-function runFields(summary: RunSummary, { answers }: Fidelity): Field[] {
+function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelity']): Field[] {
   const { calibration, floatLayers, floatRegions, budget } = summary;
   const reasons = [...new Set(floatLayers.map(({ reason }) => reason))].filter(
     (reason) => !floatRegions.some((region) => region.reason === reason),
@@ -104,7 +105,7 @@ function runFields(summary: RunSummary, { answers }: Fidelity): Field[] {
   const doubt = budget?.minAgreement ? fewAnswersNote(answers) : undefined;
   return [
     ...labelled('Report', summary.report ? [summary.report] : []),
-    ...labelled('Preprocessing', calibration.samples ? describePreparation(summary) : []),
+    ...labelled('Preprocessing', on === 'made-up' ? [] : describePreparation(summary)),
     [
       'Calibration',
       calibration.samples ? count(calibration.samples, 'sample') + skippedNote(calibration.skipped) : 'none',
@@ -168,7 +169,10 @@ export function quantizeText(result: QuantizeResult): string {
       '',
       result.meanBits ? [`${result.meanBits.toFixed(2)} bits for a weight on average, with the scales`] : [],
     ),
-    ['Kernels', describeKernels(kernels) + (generation ? `, in blocks of up to ${generation.blockSize} weights` : '')],
+    [
+      'Kernels',
+      describeKernels(kernels) + (generation?.blockSize ? `, in blocks of up to ${generation.blockSize} weights` : ''),
+    ],
     ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
     ...labelled('Speed', [...verdict, ...elsewhere]),
   ]);
@@ -285,6 +289,11 @@ function describeUse({ outputs, states }: NonNullable<InspectResult['use']>): st
   ];
 }
 
+function describeSpec({ family, from, parts }: ModelSpec): string[] {
+  const roles = parts.length > 1 ? parts.map(({ path, role }) => `${path}: ${role}`) : [];
+  return [`${family} (from: ${from})`, ...roles];
+}
+
 export function inspectText({
   path,
   bytes,
@@ -298,12 +307,14 @@ export function inspectText({
   record,
   runtime,
   profile,
+  spec,
   otherParts = [],
 }: InspectResult): string {
   const tensor = ({ name, type, shape }: TensorInfo): string =>
     `${name}: ${type ?? 'unknown'}[${shape?.map(shortDim).join(', ') ?? '...'}]`;
   const fields = renderFields([
     ['Model', `${path}, ${size(bytes)}, opset ${opset}`],
+    ...labelled('Family', spec ? describeSpec(spec) : []),
     ...labelled('Inputs', inputs.map(tensor)),
     ...labelled('Outputs', outputs.map(tensor)),
     ...labelled('Meaning', use ? describeUse(use) : ['not known, since the model does not run on made-up inputs']),

@@ -4,7 +4,7 @@ import { inferShapes } from '../shapes/infer.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
-import { liftConstants } from './lift-constants.js';
+import { withLiftedConstants } from './lift-constants.js';
 import { noteShapes } from './observe.js';
 import { runPass } from './pass.js';
 import { faultIn, quantizedReference, type Reference } from './reference.js';
@@ -18,8 +18,7 @@ export interface Rewriting {
 
 /** A copy with its constants lifted and its shapes noted, which is what every rewrite expects. */
 export async function withShapes(modern: Graph, { name, trials }: Reference): Promise<Graph> {
-  const graph = modern.clone();
-  liftConstants(graph);
+  const graph = withLiftedConstants(modern);
   graph.prune();
   await blamingModel(name, () => noteShapes(graph, trials[0].feed));
   return graph;

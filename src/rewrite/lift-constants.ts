@@ -23,3 +23,10 @@ export function liftConstants(graph: Graph): void {
     node.output.setConstant(constant);
   }
 }
+
+/** The same, in a copy. */
+export function withLiftedConstants(source: Graph): Graph {
+  const graph = source.clone();
+  liftConstants(graph);
+  return graph;
+}

@@ -78,7 +78,7 @@ function computesInHalves(graph: Graph): boolean {
   });
 }
 
-export function takeReference({ name, graph }: ModelFile, data: Dataset): Promise<Reference> {
+export function takeReference({ name, graph }: Pick<ModelFile, 'name' | 'graph'>, data: Dataset): Promise<Reference> {
   const run = async (session: Session): Promise<Reference> => {
     const trials: Reference['trials'] = [];
     for await (const { feed } of data.take(SAMPLES).stream('Running FP32'))

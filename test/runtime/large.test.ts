@@ -52,7 +52,7 @@ test('a model that cannot fit is told so, with what would', () => {
   const source = model((net, x) => net.conv(x, { from: 3, to: 64 }), { shape: [1, 3, 'h', 'w'] });
   const graph = graphOf(source);
   const attempt = (side, memory) => () =>
-    refuseUnlessItFits('m', graph, samples(source, 1, { open: () => side })[0], settingsOf({}), memory);
+    refuseUnlessItFits('m', [graph], samples(source, 1, { open: () => side })[0], settingsOf({}), memory);
   const bytes = weightBytes(graph);
   expect(attempt(1, 2 * bytes)).not.toThrow();
   expect(attempt(1, 1.7 * bytes)).toThrow(/fits with --effort fast/);
@@ -90,7 +90,7 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   graph.addOutput(graph.op('Gemm', [x, weight], { transB: 1 }));
   inferShapes(graph);
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
-  const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], graph.inputs, new Job());
+  const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
   const given = { fitted, feed: feedOf(80), judged: { data: fitted, on: 'calibration' } };
   expect((await withEnoughSamples(graph, given, settingsOf({}))).fitted.size).toBe(2048 / 32);
 });

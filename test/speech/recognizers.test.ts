@@ -1,12 +1,13 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { graphsOf, madeUpPrompt } from '../../src/commands/generating/prompts.js';
+import { madeUpFor } from '../../src/families/single-graph.js';
 import { bench, quantize, validate } from '../../src/index.js';
 import { wordsIn } from '../../src/measure/answers/sequences/words.js';
-import { readFileOrFolder } from '../../src/model/read-folder.js';
+import { graphsOf, readFileOrFolder } from '../../src/model/read-folder.js';
 import { conventionsOf } from '../../src/protocols/generate/conventions.js';
-import { withGenerators } from '../../src/protocols/generate/generate.js';
+import { Generator } from '../../src/protocols/generate/generator.js';
+import { withModels } from '../../src/protocols/timing.js';
 import { quantizeText } from '../../src/report/text.js';
 import { model } from '../support/build.js';
 import { folderOf, mergedDecoder } from '../support/generators.js';
@@ -100,8 +101,11 @@ describe('an encoder of sound and its decoder', () => {
     });
   const courseOf = (generation) => {
     const source = readFileOrFolder(folder(generation));
-    return withGenerators([graphsOf(source)], conventionsOf(source, {}), ([own]) =>
-      own.continue(madeUpPrompt(source, {}), 4),
+    return withModels([graphsOf(source)], {}, async ([parts]) =>
+      new Generator(parts, conventionsOf(source, {})).continue(
+        { tokens: [], features: await madeUpFor(source.parts[0], {}) },
+        4,
+      ),
     );
   };
 

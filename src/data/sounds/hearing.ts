@@ -14,7 +14,10 @@ export interface Hearing extends Extractor {
   from: string;
 }
 
-/** In seconds, where the model leaves the length open. A stream takes short chunks, and no network takes next to nothing. */
+/**
+ * The seconds of sound in one call, where the model's input has no fixed length. Recordings are cut into clips of at most
+ * `window`. A shorter clip than `least` is padded, since strided Convs would leave nothing of it. A streaming model gets `chunk`.
+ */
 const OPEN = { window: 12, least: 0.25, chunk: 0.032 };
 const ARRAYS = 'Give the samples as .npy or .npz files, made by the same code as in use';
 
@@ -30,35 +33,41 @@ export function timeAxisOf({ declared }: Value): number | undefined {
   return dims.length <= 3 && fits ? long.at(-1) : undefined;
 }
 
+/** A sample rate that comes before any config's, and where it came from. */
+interface GivenRate {
+  rate: number;
+  from: string;
+}
+
 function extractorFor(
   config: Stated | undefined,
-  rate: number | undefined,
+  given: GivenRate | undefined,
   input: Value,
 ): Extractor & { from: string } {
   if (typeof config?.sound === 'string') {
     const problem = `${config.from} asks for the features of ${config.sound}, which Kenosis cannot compute from recordings`;
     throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
   }
-  if (config?.sound) return { ...config.sound, rate: rate ?? config.sound.rate, from: config.from };
+  if (config?.sound) return { ...config.sound, from: config.from, ...(given?.rate === config.sound.rate ? {} : given) };
   if (timeAxisOf(input) === undefined) {
     const problem = `The samples are recordings, but the model's input ${describeInput(input)} is no raw wave, and no preprocessor_config.json says how to compute it`;
     throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
   }
-  if (rate) return { rate, normalizes: false, from: '--sample-rate' };
+  if (given) return { ...given, normalizes: false };
   const problem = 'No preprocessor_config.json beside the model says at which rate it takes sound';
   throw new KenosisError('invalid-option', `${problem}. Pass it, as in --sample-rate 16000.`);
 }
 
-/** `rate` is the user's. A model that `streams` takes one chunk after another. */
+/** A model that `streams` takes one chunk after another. */
 export function hearingOf(
   input: Value,
   configs: readonly Stated[],
-  rate: number | undefined,
+  given: GivenRate | undefined,
   streams: boolean,
 ): Hearing {
   const extractor = extractorFor(
     configs.find(({ sound }) => sound),
-    rate,
+    given,
     input,
   );
   const { logMel, from } = extractor;

@@ -12,7 +12,6 @@ import type { Entry } from './entries.js';
 import { entriesIn } from './entries.js';
 import { longerTexts } from './longer-texts.js';
 import type { Tokenizing, Tokens } from './tokenizer.js';
-import { loadTokenizer } from './tokenizer.js';
 
 const BATCHED_LENGTH = 64;
 /** Joined lines reach no further, since attention's time and memory grow with the square of the length. */
@@ -64,7 +63,7 @@ export interface Texts {
   /** More samples, made by joining these lines. */
   longer(lines: readonly string[]): Item[];
   /** All these lines, joined in their order into passages of up to this many tokens. */
-  passages(lines: readonly Item[], length: number): (Item & { lines: string[] })[];
+  passages(lines: readonly Item[], length: number): Item[];
   idsIn(feed: Feed): number[];
   decode(ids: readonly number[]): string;
 }
@@ -73,11 +72,10 @@ export interface Texts {
 export async function readTexts(
   files: readonly SampleFile[],
   inputs: readonly Value[],
-  tokenizerFile: string,
+  tokenizer: Tokenizing,
   job: Job,
 ): Promise<Texts> {
   const fillers = fillersFor(inputs);
-  const tokenizer = await loadTokenizer(tokenizerFile);
   const { name: idsName, declared } = inputs[fillers.indexOf(TOKENS)];
   const last = declared?.dims?.at(-1);
   // The texts of a fixed batch must have one length.

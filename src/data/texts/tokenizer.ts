@@ -19,6 +19,7 @@ export interface Tokens {
 }
 
 export interface Tokenizing {
+  path: string;
   /** The most tokens that the model takes. */
   limit: number;
   padding: number;
@@ -30,7 +31,7 @@ export interface Tokenizing {
   decodeWords(ids: readonly number[]): string;
 }
 
-export function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
+function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
   const isFolder = named && statSync(named, { throwIfNoEntry: false })?.isDirectory();
   const path = isFolder ? join(named, 'tokenizer.json') : (named ?? fileBeside(modelPath, 'tokenizer.json'));
   if (path) return path;
@@ -50,10 +51,15 @@ function withKnownModel(definition: Fields): Fields {
   };
 }
 
-export async function loadTokenizer(path: string): Promise<Tokenizing> {
+/** `named` is the user's. The model's config.json counts wherever the tokenizer lies, and so do its other files where the tokenizer has none. */
+export async function loadTokenizer(named: string | undefined, modelPath: string | undefined): Promise<Tokenizing> {
+  const path = tokenizerPath(named, modelPath);
   const { Tokenizer } = await import('@huggingface/tokenizers');
-  const beside = (name: string): Fields =>
-    existsSync(join(dirname(path), name)) ? fieldsOf(readData(join(dirname(path), name))) : {};
+  const beside = (name: string): Fields => {
+    const places = [join(dirname(path), name), fileBeside(modelPath, name)];
+    const found = (name === 'config.json' ? places.reverse() : places).find((place) => place && existsSync(place));
+    return found ? fieldsOf(readData(found)) : {};
+  };
   try {
     const definition = withKnownModel(fieldsOf(readData(path)));
     const [config, marks, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(beside);
@@ -70,6 +76,7 @@ export async function loadTokenizer(path: string): Promise<Tokenizing> {
     const positions = (numberOf(model.max_position_embeddings ?? model.n_positions) ?? Infinity) - firstPosition;
     const limit = Math.min(numberOf(config.model_max_length) ?? Infinity, positions);
     return {
+      path,
       limit: limit < NO_LIMIT ? limit : USUAL_LIMIT,
       padding,
       firstPosition,

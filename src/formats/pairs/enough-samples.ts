@@ -1,4 +1,3 @@
-import { CHECK_SAMPLES } from '../../data/divide.js';
 import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { asLayer } from '../../graph/layer.js';
@@ -7,7 +6,7 @@ import { asFloats } from '../../graph/tensor.js';
 import { maskIn, valueCount } from '../../measure/fidelity/examples.js';
 import { floatCost } from '../../precision/estimates/node-costs.js';
 import type { Samples } from '../../prepare/samples.js';
-import { durationsIn } from '../../shapes/durations.js';
+import { CHECK_SAMPLES } from '../../prepare/samples.js';
 import { sum } from '../../support/math.js';
 import type { CostTable } from '../../targets/costs.js';
 import { hasTokenRows } from '../../targets/operators.js';
@@ -40,16 +39,12 @@ async function samplesNeeded(graph: Graph, { fitted }: Samples, costs: CostTable
   return Math.ceil(Math.max(SETTLED.samples, SETTLED.tokens / tokens, CHEAP_NANOSECONDS / (usual * timeOf(layers))));
 }
 
-/** A voice's ranges follow its usual peaks and not its rarest, and each sample has hundreds of frames. */
-const OF_A_VOICE = 24;
-
 /** Each token is a row for every layer, so a large transformer calibrates on fewer samples. The others may then judge it. */
 export async function withEnoughSamples(graph: Graph, samples: Samples, settings: Settings): Promise<Samples> {
-  const isVoice = durationsIn(graph).length > 0;
-  const needed = isVoice ? OF_A_VOICE : await samplesNeeded(graph, samples, settings.target.costs);
+  const needed = await samplesNeeded(graph, samples, settings.target.costs);
   if (needed >= samples.fitted.size) return samples;
   const [fitted, left] = samples.fitted.split(needed);
-  const movesOver = samples.judged.on === 'calibration' && left.size >= (isVoice ? OF_A_VOICE : CHECK_SAMPLES.default);
+  const movesOver = samples.judged.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
 
   return { ...samples, fitted, judged: movesOver ? { data: left, on: 'held-out' } : samples.judged };
 }

@@ -1,11 +1,8 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Dim, Node } from '../../graph/node.js';
-import { bodiesOf, replaceBodies } from '../../onnx/bodies.js';
-import { liftConstants } from '../../rewrite/lift-constants.js';
 import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { inferShapes } from '../../shapes/infer.js';
 import { foldKnownSizes } from '../../simplify/fold-constants.js';
-import { sum } from '../../support/math.js';
 
 /** A 1 leaves an axis as it is. */
 function forExpand(from: readonly Dim[], to: readonly Dim[]): (number | undefined)[] {
@@ -44,16 +41,6 @@ function fixIn(graph: Graph): number {
     fixed++;
   }
   foldKnownSizes(graph);
-  return fixed + sum(graph.nodes().map((node) => fixInBranches(graph, node)));
-}
-
-/** A merged decoder is one If. A Loop is left alone, since its inputs may change shape whatever they declare. */
-function fixInBranches(graph: Graph, node: Node): number {
-  if (node.type !== 'If' || node.excluded) return 0;
-  const branches = bodiesOf(graph, node);
-  for (const branch of branches) liftConstants(branch);
-  const fixed = sum(branches.map(fixIn));
-  if (fixed) replaceBodies(graph, node, branches);
   return fixed;
 }
 

@@ -3,7 +3,7 @@ import { carrying } from '../../data/streams.js';
 import type { Graph } from '../../graph/graph.js';
 import { openSections } from '../../runtime/sections.js';
 import type { Feed, Runner, SessionOptions } from '../../runtime/session.js';
-import { withLazySession, withSessions } from '../../runtime/session.js';
+import { closeAll, LazySession, openSession, withSessions } from '../../runtime/session.js';
 import type { Example } from '../answers/kind.js';
 import { quietening } from '../use/noise.js';
 import type { Evidence, Use } from '../use/use.js';
@@ -19,27 +19,66 @@ const HUGE_INPUT = 2 ** 23;
 
 export const needsLeanSessions = (feed: Feed): boolean => valueCount(feed) > HUGE_INPUT;
 
-/** For a model that runs in turn with another. */
-function withOneOfTwo<T>(graph: Graph, work: (session: Runner) => Promise<T>): Promise<T> {
-  return withLazySession((feed) => openSections(graph, { lean: needsLeanSessions(feed) }), work);
+/** One graph of a model, ready to run. */
+export interface LoadedPart {
+  graph: Graph;
+  runner: Runner;
+}
+
+export const loaded = (graphs: readonly Graph[], runners: readonly Runner[]): LoadedPart[] =>
+  graphs.map((graph, at) => ({ graph, runner: runners[at] }));
+
+/** A model's outputs on a sample. A model that is judged gets FP32's too, for teacher forcing. */
+export type Caller = (sample: Sample, want?: Feed) => Promise<Feed>;
+
+/** Collects a comparison. */
+export interface Tallying {
+  add(sample: Sample, want: Feed, got: Feed): void;
+  result(): Tally;
+}
+
+/** What judging needs of a protocol. */
+export interface Calling {
+  caller(parts: readonly LoadedPart[], data: Dataset): Caller;
+  /** Only where the outputs' meaning follows from how the model is called. It is otherwise worked out from the evidence. */
+  newTally?(): Tallying;
+}
+
+/** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
+export const CALLED_ONCE: Calling = {
+  caller([{ runner }], { carried }) {
+    const streaming = carrying(runner, carried);
+    return ({ feed }) => streaming.run(feed);
+  },
+};
+
+interface Judging {
+  /** All of FP32's parts. */
+  graphs?: readonly Graph[];
+  calling?: Calling;
+  /** How many values of the outputs may be kept. */
+  room?: number;
 }
 
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
 export class Baseline {
+  readonly graphs: readonly Graph[];
+  readonly #calling: Calling;
   readonly #kept = new Map<string, Feed>();
-
   readonly #quiet: (feed: Feed) => Feed;
+  #room: number;
   #use?: Use;
 
-  /** `room` is how many values of the outputs it may keep. */
   constructor(
     readonly evidence: Evidence,
-    private room = KEPT_VALUES,
+    { graphs = [evidence.graph], calling = CALLED_ONCE, room = KEPT_VALUES }: Judging = {},
   ) {
     const { quiet, drawsNoise } = quietening(evidence.graph);
-    // The noise that a model draws depends on how often its session has run, so both models must start together.
-    if (drawsNoise) this.room = 0;
+    this.graphs = graphs;
+    this.#calling = calling;
     this.#quiet = quiet;
+    // The noise that a model draws depends on how often its session has run, so both models must start together.
+    this.#room = drawsNoise ? 0 : room;
   }
 
   #describe(examples: readonly Example[]): Use {
@@ -47,18 +86,34 @@ export class Baseline {
     return this.#use;
   }
 
+  #newTally(): Tallying {
+    const tally = new Tally((examples) => this.#describe(examples));
+    return this.#calling.newTally?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
+  }
+
+  /** Each part loads at its first call. One that a sample calls once may load in sections, which is faster for a huge graph. */
+  async #withParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
+    const open = this.#calling.caller === CALLED_ONCE.caller ? openSections : openSession;
+    const sessions = graphs.map((graph) => new LazySession((feed) => open(graph, { lean: needsLeanSessions(feed) })));
+    try {
+      return await work(loaded(graphs, sessions));
+    } finally {
+      await closeAll(sessions);
+    }
+  }
+
   /** Gives `each` every sample with FP32's outputs, until it returns false. FP32 is loaded only if some are not kept. */
   async over(
     data: Dataset,
     stage: string,
     each: (sample: Sample, want: Feed) => unknown,
-    fp32?: Runner,
+    fp32?: readonly LoadedPart[],
   ): Promise<void> {
-    await withOneOfTwo(this.evidence.graph, async (lazy) => {
-      const runner = carrying(fp32 ?? lazy, data.carried);
+    await this.#withParts(this.graphs, async (lazy) => {
+      const call = this.#calling.caller(fp32 ?? lazy, data);
       for await (const given of data.stream(stage)) {
         const sample = { ...given, feed: this.#quiet(given.feed) };
-        const want = this.#kept.get(sample.id) ?? (await runner.run(sample.feed));
+        const want = this.#kept.get(sample.id) ?? (await call(sample));
         // In a stream, the outputs depend on the samples before.
         if (!data.carried.length) this.#keep(sample, want);
         if ((await each(sample, want)) === false) return;
@@ -72,8 +127,8 @@ export class Baseline {
   }
 
   #keep({ id }: Sample, outputs: Feed): void {
-    if (this.#kept.has(id) || valueCount(outputs) > this.room) return;
-    this.room -= valueCount(outputs);
+    if (this.#kept.has(id) || valueCount(outputs) > this.#room) return;
+    this.#room -= valueCount(outputs);
     this.#kept.set(id, outputs);
   }
 
@@ -90,25 +145,26 @@ export class Baseline {
     return this.#describe(examples);
   }
 
-  /** One tally for each of these sessions. `fp32` is a session that the caller has open anyway. */
-  async compare(sessions: readonly Runner[], data: Dataset, stage: string, fp32?: Runner): Promise<Tally[]> {
-    const tallies = sessions.map(() => new Tally((examples) => this.#describe(examples)));
-    const runners = sessions.map((session) => carrying(session, data.carried));
-    const add = async (sample: Sample, want: Feed): Promise<void> => {
-      for (const [index, session] of runners.entries())
-        tallies[index].add(sample, want, await session.run(sample.feed));
-    };
-    await this.over(data, stage, add, fp32);
-    return tallies;
+  /** Of a model that is loaded. `fp32` is for a caller that has that loaded too. */
+  async compare(
+    parts: readonly LoadedPart[],
+    data: Dataset,
+    stage: string,
+    fp32?: readonly LoadedPart[],
+  ): Promise<Tally> {
+    const tally = this.#newTally();
+    const call = this.#calling.caller(parts, data);
+    await this.over(data, stage, async (sample, want) => tally.add(sample, want, await call(sample, want)), fp32);
+    return tally.result();
   }
 
   /** Of a model that is written, or could be. */
-  compareModels(models: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<Tally[]> {
-    return withSessions(models, options, (sessions) => this.compare(sessions, data, 'Comparing'));
+  compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<Tally> {
+    return withSessions(graphs, options, (sessions) => this.compare(loaded(graphs, sessions), data, 'Comparing'));
   }
 
-  /** Of a trial, which may be loaded in sections. */
-  judge(candidate: Graph, data: Dataset, stage: string): Promise<Tally> {
-    return withOneOfTwo(candidate, async (session) => (await this.compare([session], data, stage))[0]);
+  /** Of a trial. */
+  judge(graphs: readonly Graph[], data: Dataset, stage: string): Promise<Tally> {
+    return this.#withParts(graphs, (parts) => this.compare(parts, data, stage));
   }
 }

@@ -26,27 +26,31 @@ export function countOperators(nodes: readonly Node[]): Record<string, number> {
 /** With those of its subgraphs. */
 export const allNodes = (graph: Graph): Node[] => scopesOf(graph).flatMap((scope) => scope.nodes());
 
-export function optimizedNodes(
-  graph: Graph,
-  optimization: SessionOptions['optimization'],
+/** The nodes of the optimized graph that `load` has the runtime save. */
+export function savedNodes(
+  load: (optimizedPath: string) => Promise<unknown>,
   nodesOf = (optimized: Graph): Node[] => optimized.nodes(),
 ): Promise<Node[]> {
   return withScratchFolder(async (folder) => {
-    const optimizedPath = join(folder, 'optimized.onnx');
-    await withSession(graph, { optimization, optimizedPath, threads: 1 }, async () => {});
-    return nodesOf(readModel(optimizedPath).graph);
+    const path = join(folder, 'optimized.onnx');
+    await load(path);
+    return nodesOf(readModel(path).graph);
   });
 }
 
-/** What the runtime runs for these graphs. */
-export async function kernelNodesOf(...graphs: Graph[]): Promise<Node[]> {
-  const nodes: Node[][] = [];
-  for (const graph of graphs) nodes.push(await optimizedNodes(graph, 'all', allNodes));
-  return nodes.flat();
+export function optimizedNodes(
+  graph: Graph,
+  optimization: SessionOptions['optimization'],
+  nodesOf?: (optimized: Graph) => Node[],
+): Promise<Node[]> {
+  const load = (optimizedPath: string): Promise<void> =>
+    withSession(graph, { optimization, optimizedPath, threads: 1 }, async () => {});
+  return savedNodes(load, nodesOf);
 }
 
-export async function kernelsOf(...graphs: Graph[]): Promise<Kernels> {
-  return kernelsIn(await kernelNodesOf(...graphs));
+/** What the runtime runs for a graph. */
+export async function kernelsOf(graph: Graph): Promise<Kernels> {
+  return kernelsIn(await optimizedNodes(graph, 'all', allNodes));
 }
 
 export function kernelsIn(nodes: readonly Node[]): Kernels {

@@ -3,7 +3,7 @@ import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
 import type { TensorData } from '../../graph/tensor.js';
 import { asFloats, bytesOf } from '../../graph/tensor.js';
-import { liftConstants } from '../../rewrite/lift-constants.js';
+import { withLiftedConstants } from '../../rewrite/lift-constants.js';
 import type { Feed } from '../../runtime/session.js';
 import { unlessRefused, withSession } from '../../runtime/session.js';
 import { isLayer, isRandom, SHAPE_READERS } from '../../targets/operators.js';
@@ -51,8 +51,7 @@ export interface Silence {
 /** What held inputs keep from ever showing in the outputs, as a mask of zeros does an inpainter's work. */
 export async function silencedBy(source: Graph, held: Feed): Promise<Silence | undefined> {
   if (!Object.keys(held).length) return undefined;
-  const graph = source.clone();
-  liftConstants(graph);
+  const graph = withLiftedConstants(source);
   const sources = heldValues(graph, held);
   const gates = graph.nodes().flatMap((node) => {
     const gate = { Mul: node.operands, Where: node.operands.slice(0, 1) }[node.type]?.find((x) => sources.has(x));

@@ -1,7 +1,7 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
 import { asFloats, valuesAs } from '../../graph/tensor.js';
-import { liftConstants } from '../../rewrite/lift-constants.js';
+import { withLiftedConstants } from '../../rewrite/lift-constants.js';
 import type { Feed } from '../../runtime/session.js';
 import { durationsIn } from '../../shapes/durations.js';
 import { isRandom, REARRANGERS } from '../../targets/operators.js';
@@ -46,8 +46,7 @@ function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
  */
 export function quietening(source: Graph): { quiet(feed: Feed): Feed; inputs: string[]; drawsNoise: boolean } {
   if (!source.nodes().some(isRandom)) return { quiet: (feed) => feed, inputs: [], drawsNoise: false };
-  const graph = source.clone();
-  liftConstants(graph);
+  const graph = withLiftedConstants(source);
   const hasDurations = durationsIn(graph).length > 0;
   const gains = graph
     .nodes()

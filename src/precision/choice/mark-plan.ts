@@ -11,6 +11,7 @@ import type { Variable } from '../cut/min-cut.js';
 import type { Problem } from '../cut/problem.js';
 import type { Outlook } from '../outlook.js';
 import { gainsFromIntegers } from './prefer.js';
+import type { Upgrade } from './upgrades.js';
 import { upgradesWithin } from './upgrades.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
@@ -80,18 +81,23 @@ export function withPlan(outlook: Outlook, plan: PrecisionPlan, budgeted?: Budge
   return graph;
 }
 
-/** Stores more of the float layers' weights as int8, to save this many bytes. Each would otherwise take two, in float16. */
-export function saveBytes(marked: Graph, { storageErrors }: Problem, bytes: number): void {
-  const kept = [...storageErrors].flatMap(([{ id }, error]) => {
+/** The float layers whose weights could go to int8. Each weight would then take one byte, and not two in float16. */
+export function floatWeightsIn(marked: Graph, { storageErrors }: Problem): (Upgrade & { node: Node })[] {
+  return [...storageErrors].flatMap(([{ id }, error]) => {
     const node = marked.node(id);
-    const reason = floatReasonOf(node);
-    return reason && reason !== 'exact' && needsFloatWeights(node)
-      ? [{ node, reason, error, bytes: node.inputs[1]?.constant?.size ?? 1 }]
-      : [];
+    const isFree = needsFloatWeights(node) && floatReasonOf(node) !== 'exact';
+    return isFree ? [{ node, error, bytes: node.inputs[1]?.constant?.size ?? 1 }] : [];
   });
-  const staying = upgradesWithin(kept, sum(kept.map((own) => own.bytes)) - bytes);
-  for (const { node, reason } of kept.filter((own) => !staying.includes(own)))
-    setPrecision(node, { form: 'float', reason, int8Weights: true });
+}
+
+/** A copy in which only the most useful of those keep their float weights, within this many bytes. */
+export function withFloatWeightsWithin(marked: Graph, problem: Problem, bytes: number): Graph {
+  const graph = marked.clone();
+  const all = floatWeightsIn(graph, problem);
+  const staying = upgradesWithin(all, bytes);
+  for (const { node } of all.filter((own) => !staying.includes(own)))
+    setPrecision(node, { form: 'float', reason: floatReasonOf(node) ?? 'size', int8Weights: true });
+  return graph;
 }
 
 /** A copy in which nothing runs in integers, and every weight that can bear it is stored in them. */

@@ -72,3 +72,15 @@ export function cacheAfter({ cache }: Call, results: Feed): Map<string, TensorDa
   }
   return next;
 }
+
+/** Whether a decoder's inputs can all be filled from tokens, and from an encoder's result if it has one. */
+export function canBeFed(graph: Graph, side: Feed, hasEncoder: boolean): boolean {
+  const encoded: TensorData = { type: 'float32', dims: [1, 1, 1], data: new Float32Array(1) };
+  try {
+    feedFor(graph, { tokens: [0], past: 0, cache: new Map(), side, encoded: hasEncoder ? encoded : undefined });
+    return true;
+  } catch (error) {
+    if (error instanceof KenosisError) return false;
+    throw error;
+  }
+}

@@ -44,7 +44,7 @@ export function conventionsOf({ main, parts }: Model, { inputs = {} }: Pick<Data
     configs.map((config) => idsIn(config[key])).find(({ length }) => length) ?? [];
   const [start = 0] = [...stated('decoder_start_token_id'), ...stated('bos_token_id')];
   const side = Object.entries(inputs).map(([name, value]) => {
-    const owner = parts.find(({ file }) => file.graph.inputs.some((input) => input.name === name))?.file ?? main;
+    const owner = parts.find(({ graph }) => graph.inputs.some((input) => input.name === name)) ?? main;
     return sideInputs(owner.graph, { [name]: value });
   });
   return {

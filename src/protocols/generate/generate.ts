@@ -1,186 +1,199 @@
 import { basename } from 'node:path';
-import type { Continuation, GenerationSpeed } from '../../api/measures.js';
-import type { Graph } from '../../graph/graph.js';
+import type { Continuation } from '../../api/measures.js';
+import type { Sensitivity } from '../../blocks/importance.js';
+import type { Dataset, Sample } from '../../data/dataset.js';
+import type { TensorData } from '../../graph/tensor.js';
+import { asFloats } from '../../graph/tensor.js';
 import { wordsIn } from '../../measure/answers/sequences/words.js';
-import { Tally } from '../../measure/fidelity/tally.js';
-import { ROUGH_TIMING, type Timing, timeCalls } from '../../measure/speed/latency.js';
-import { useOfAnswers } from '../../measure/use/use.js';
-import type { Feed, Runner } from '../../runtime/session.js';
-import { withSessions } from '../../runtime/session.js';
-import type { Job } from '../../support/job.js';
-import type { Conventions, Course, Prompt, Role } from './generator.js';
-import { Generator, logitsName } from './generator.js';
+import type { Caller, LoadedPart, Tallying } from '../../measure/fidelity/baseline.js';
+import type { Model } from '../../model/read-folder.js';
+import type { Feed } from '../../runtime/session.js';
+import type { MatrixSurvey, Phase, Protocol } from '../protocol.js';
+import { withModels } from '../timing.js';
+import type { Call } from './calls.js';
+import { feedFor } from './calls.js';
+import type { Conventions, Course, Prompt } from './generator.js';
+import { Generator, logitsName, rolesIn } from './generator.js';
+import type { WholeCall } from './survey-parts.js';
+import { surveyParts } from './survey-parts.js';
+import { OPENING, TRANSCRIPT, tallyOfTokens, tallyOfWords, WRITTEN } from './tally-tokens.js';
 
-export type Graphs = readonly { role: Role; graph: Graph }[];
+/** The name of the one input of a sample that is text. Each call's other inputs follow from it. */
+export const TOKENS = 'tokens';
 
-/** How many tokens follow each prompt. */
+/** How many tokens follow each prompt of text. */
 export const NEW_TOKENS = 12;
-/** Nobody speaks more tokens in a second. A model that loops is cut off there. */
-const TOKENS_A_SECOND = 8;
-
-/** The most tokens to write after a prompt. A recording is transcribed whole. */
-export function lengthAfter({ sound }: Prompt, ofText = NEW_TOKENS): number {
-  return sound ? NEW_TOKENS + Math.ceil(TOKENS_A_SECOND * sound.seconds) : ofText;
-}
-
-/** The length of the prompt that is timed, and of the past that a timed token has. */
+/** The length of the prompt that is timed, and of the KV cache that a timed decode step has. */
 export const TIMED_TOKENS = 64;
-/** In standard errors. */
-const CLEARLY = 3;
-const TRANSCRIPT = 'transcript';
-const SHOWN = { prompts: 6, tokens: 24 };
+/** GPTQ wants several rows for each input of a layer. The decoder of an encoder gets them only from what it writes. */
+const EXERCISED = { rows: 4096, tokens: 32 };
+const SURVEYED = { samples: 8, tokens: 96 };
+const SHOWN = { samples: 6, tokens: 24 };
 
-/** The same parts, as other graphs. */
-export const withGraphs = (parts: Graphs, graphs: readonly Graph[]): Graphs =>
-  parts.map(({ role }, at) => ({ role, graph: graphs[at] }));
-
-export function generatorOf(parts: Graphs, runners: readonly Runner[], conventions: Conventions): Generator {
-  return new Generator(
-    parts.map((part, at) => ({ ...part, runner: runners[at] })),
-    conventions,
-  );
+/** For a model that writes out what it hears or sees. It is judged by its whole text, and timed on all of it. */
+export interface Transcribing {
+  /** A model that loops is cut off there. */
+  mostTokens(sample: Sample): number;
+  usualTokens(sample: Sample): number;
 }
 
-/** Loads each model's parts. */
-export function withGenerators<T>(
-  models: readonly Graphs[],
-  { threads, ...conventions }: Conventions & { threads?: number },
-  work: (generators: Generator[]) => Promise<T>,
-): Promise<T> {
-  const graphs = models.flat().map(({ graph }) => graph);
-  return withSessions(graphs, { threads }, (sessions) => {
-    const waiting = [...sessions];
-    return work(models.map((model) => generatorOf(model, waiting.splice(0, model.length), conventions)));
-  });
+export interface Generating {
+  model: Model;
+  conventions: Conventions;
+  /** From tokens to text. */
+  decode(ids: readonly number[]): string;
+  /** The most tokens of a prompt. */
+  room?: number;
+  transcribing?: Transcribing;
 }
 
-/** Two models' next tokens, where both are led along FP32's. */
-export class TokenTally {
-  readonly #all: Tally;
-  readonly #onCache: Tally;
-  readonly #output: string;
+const asTensor = (ids: readonly number[]): TensorData => ({
+  type: 'int32',
+  dims: [1, ids.length],
+  data: Int32Array.from(ids),
+});
+const idsIn = (tensor: TensorData): number[] => [...asFloats(tensor)];
 
-  constructor(fp32: Graphs) {
-    const output = logitsName(fp32[fp32.length - 1].graph);
-    const use = useOfAnswers({ kind: 'tokens', layout: { output }, fields: [{ output, role: 'next-token logits' }] });
-    this.#output = output;
-    this.#all = new Tally(() => use);
-    this.#onCache = new Tally(() => use);
+/** A model that writes text: a prefill, after its encoder if it has one, and then one decode step for each token. */
+export class Generation implements Protocol {
+  readonly #logits: string;
+  readonly #hasEncoder: boolean;
+  readonly #words = new Map<string, number>();
+
+  constructor(private readonly generating: Generating) {
+    this.#logits = logitsName(generating.model.main.graph);
+    this.#hasEncoder = rolesIn(generating.model.parts).encoder !== undefined;
   }
 
-  async add(name: string, want: Course, other: Generator): Promise<void> {
-    const sample = { id: name, names: want.prompt.lines ?? [name], feed: {} };
-    const got = await other.follow(want);
-    const lastRows = ({ logits: { dims, data } }: Course, rows = dims[1]): Feed => ({
-      [this.#output]: { type: 'float32', dims: dims.with(1, rows), data: data.subarray((dims[1] - rows) * dims[2]) },
+  #generatorOn(parts: readonly LoadedPart[]): Generator {
+    return new Generator(parts, this.generating.conventions);
+  }
+
+  #promptOf({ feed }: Sample): Prompt {
+    const { transcribing, conventions, room } = this.generating;
+    if (transcribing) return { tokens: [], features: feed };
+    const tokens = idsIn(feed[TOKENS]).slice(0, room);
+    return { tokens: tokens.length ? tokens : [conventions.start] };
+  }
+
+  #mostTokens(sample: Sample, afterText: number): number {
+    return this.generating.transcribing?.mostTokens(sample) ?? afterText;
+  }
+
+  /** Each word as a number, which is the same for every model. */
+  #transcriptOf({ tokens }: Course): Feed {
+    const { transcribing, decode } = this.generating;
+    const known = this.#words;
+    const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
+    return transcribing ? { [TRANSCRIPT]: asTensor(wordsIn(decode(tokens)).map(idOf)) } : {};
+  }
+
+  caller(parts: readonly LoadedPart[]): Caller {
+    const generator = this.#generatorOn(parts);
+    return async (sample, want) => {
+      const prompt = this.#promptOf(sample);
+      const most = this.#mostTokens(sample, NEW_TOKENS);
+      if (!want) {
+        const course = await generator.continue(prompt, most);
+        const tokens = { [OPENING]: asTensor(course.opening), [WRITTEN]: asTensor(course.tokens) };
+        return { [this.#logits]: course.logits, ...this.#transcriptOf(course), ...tokens };
+      }
+      const [opening, tokens] = [want[OPENING], want[WRITTEN]].map(idsIn);
+      const first = await generator.begin(prompt);
+      const own = this.generating.transcribing && (await generator.write(first, most));
+      const isSame = String([own?.opening, own?.tokens]) === String([opening, tokens]);
+      const forced = (isSame && own) || (await generator.write({ ...first, tokens: opening }, tokens.length, tokens));
+      return { [this.#logits]: forced.logits, ...(own && this.#transcriptOf(own)) };
+    };
+  }
+
+  newTally(): Tallying {
+    return (this.generating.transcribing ? tallyOfWords : tallyOfTokens)(this.#logits);
+  }
+
+  /** The prefill as it would be on all the tokens that the model then writes. The second token is the first decode step. */
+  async #writeOut(generator: Generator, sample: Sample): Promise<Call> {
+    const first = await generator.begin(this.#promptOf(sample));
+    const { tokens } = await generator.write(first, this.#hasEncoder ? this.#mostTokens(sample, EXERCISED.tokens) : 2);
+    return { ...first, tokens: [...first.tokens, ...tokens.slice(0, -1)] };
+  }
+
+  exerciser(parts: readonly LoadedPart[]): (sample: Sample) => Promise<void> {
+    const generator = this.#generatorOn(parts);
+    let rows = 0;
+    return async (sample) => {
+      // A decoder by itself reads whole passages at once, which takes little time.
+      if (!this.#hasEncoder || rows < EXERCISED.rows) rows += (await this.#writeOut(generator, sample)).tokens.length;
+    };
+  }
+
+  /** The recording of median length, or the first tokens of the texts. */
+  async timedSample(data: Dataset): Promise<Sample> {
+    if (this.generating.transcribing) {
+      const byLength = data.examples.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
+      return data.only(byLength[byLength.length >> 1].name).first();
+    }
+    const tokens: number[] = [];
+    for await (const { feed } of data.take(TIMED_TOKENS).stream('Reading samples')) tokens.push(...idsIn(feed[TOKENS]));
+    return { id: 'timed', names: [], feed: { [TOKENS]: asTensor(tokens.slice(0, TIMED_TOKENS)) } };
+  }
+
+  /** The speed is that of a decode step, or of a whole transcript. */
+  async phases(parts: readonly LoadedPart[], sample: Sample): Promise<Phase[]> {
+    const { transcribing } = this.generating;
+    const generator = this.#generatorOn(parts);
+    const prompt = this.#promptOf(sample);
+    const first = await generator.begin(prompt);
+    const { next } = await generator.decode(first);
+    return [
+      {
+        name: 'decode',
+        call: () => generator.decode({ ...next, tokens: first.tokens.slice(0, 1) }),
+        weight: transcribing?.usualTokens(sample) ?? 1,
+        whySlow: "its weights fit the CPU's cache in FP32 too, so smaller ones save no time",
+      },
+      {
+        name: 'prefill',
+        call: async () => generator.decode(await generator.begin(prompt, first.tokens)),
+        weight: transcribing ? 1 : 0,
+        tokens: prompt.tokens.length,
+        whySlow: 'its encoder gains nothing from integers on this CPU',
+      },
+    ];
+  }
+
+  async sensitivities(survey: MatrixSurvey): Promise<Sensitivity[]> {
+    const { graphs, data } = survey;
+    const encoder = rolesIn(this.generating.model.parts).encoder?.graph;
+    const calls: WholeCall[] = [];
+    await withModels([graphs], { brief: true }, async ([parts]) => {
+      for await (const sample of data.take(SURVEYED.samples).stream('Surveying')) {
+        const { tokens, features } = this.#promptOf(sample);
+        const call = await this.#writeOut(this.#generatorOn(parts), sample);
+        calls.push({
+          call: { ...call, tokens: call.tokens.slice(0, SURVEYED.tokens) },
+          source: encoder && (features ?? feedFor(encoder, { ...call, tokens, encoded: undefined })),
+        });
+      }
     });
-    this.#all.add(sample, lastRows(want), lastRows(got));
-    const later = want.tokens.length - 1;
-    if (later) this.#onCache.add(sample, lastRows(want, later), lastRows(got, later));
+    return surveyParts(survey, calls);
   }
 
-  /** A prompt has most of the positions, and would hide a fault on the cache. So those calls count alone where they are clearly worse. */
-  get tally(): Tally {
-    const [all, onCache] = [this.#all, this.#onCache].map((tally) => tally.answers());
-    const [usual, own] = [all, onCache].map(({ agreement }) => (agreement ?? 100) / 100);
-    const standardError = Math.sqrt((usual * (1 - usual)) / onCache.count);
-    return own < usual - CLEARLY * standardError ? this.#onCache : this.#all;
+  async continuations(pair: readonly LoadedPart[][], data: Dataset): Promise<Continuation[]> {
+    const { decode } = this.generating;
+    const shown: Continuation[] = [];
+    for await (const sample of data.take(SHOWN.samples).stream('Generating')) {
+      const whole = this.#promptOf(sample);
+      // After a whole text, a decoder by itself has little left to say.
+      const prompt = this.#hasEncoder ? whole : { tokens: whole.tokens.slice(0, Math.ceil(whole.tokens.length / 2)) };
+      const written = async (parts: readonly LoadedPart[]): Promise<string> =>
+        decode((await this.#generatorOn(parts).continue(prompt, this.#mostTokens(sample, SHOWN.tokens))).tokens);
+      shown.push({
+        prompt: prompt.features ? basename(sample.names[0]) : decode(prompt.tokens),
+        fp32: await written(pair[0]),
+        int8: await written(pair[1]),
+      });
+    }
+    return shown;
   }
-}
-
-export type Decode = (ids: readonly number[]) => string;
-
-/** Each model transcribes by itself, and is judged by its words. */
-async function compareTranscripts(
-  [fp32, other]: readonly Generator[],
-  graphs: Graphs,
-  prompts: readonly Prompt[],
-  decode: Decode,
-  job: Job,
-): Promise<Tally> {
-  const output = logitsName(graphs[graphs.length - 1].graph);
-  const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
-  const tally = new Tally(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
-  const known = new Map<string, number>();
-  const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
-  const outputsOf = (own: Course, led: Course): Feed => {
-    const data = Int32Array.from(wordsIn(decode(own.tokens)), idOf);
-    return { [output]: led.logits, [TRANSCRIPT]: { type: 'int32', dims: [1, data.length], data } };
-  };
-  for await (const prompt of job.through('Comparing', prompts)) {
-    const want = await fp32.continue(prompt, lengthAfter(prompt));
-    const first = await other.begin(prompt);
-    const own = await other.write(prompt, first, lengthAfter(prompt));
-    const isSame = String([own.opening, own.tokens]) === String([want.opening, want.tokens]);
-    const led = isSame
-      ? own
-      : await other.write(prompt, { ...first, tokens: want.opening }, want.tokens.length, want.tokens);
-    tally.add({ id: prompt.name, names: [prompt.name], feed: {} }, outputsOf(want, want), outputsOf(own, led));
-  }
-  return tally;
-}
-
-export async function compareGenerators(
-  pair: readonly Generator[],
-  graphs: Graphs,
-  prompts: readonly Prompt[],
-  decode: Decode,
-  job: Job,
-): Promise<Tally> {
-  if (prompts.some(({ sound }) => sound)) return compareTranscripts(pair, graphs, prompts, decode, job);
-  const [fp32, other] = pair;
-  const tokens = new TokenTally(graphs);
-  for await (const prompt of job.through('Comparing', prompts)) {
-    await tokens.add(prompt.name, await fp32.continue(prompt, NEW_TOKENS), other);
-  }
-  return tokens.tally;
-}
-
-/** What each model writes by itself. */
-export async function continuationsOf(
-  [fp32, other]: readonly Generator[],
-  prompts: readonly Prompt[],
-  decode: Decode,
-  job: Job,
-): Promise<Continuation[]> {
-  const shown: Continuation[] = [];
-  for (const whole of prompts.slice(0, SHOWN.prompts)) {
-    // After a whole text, a decoder by itself has little left to say.
-    const prompt = fp32.hasEncoder
-      ? whole
-      : { ...whole, tokens: whole.tokens.slice(0, Math.ceil(whole.tokens.length / 2)) };
-    await job.step('Generating', shown.length, SHOWN.prompts);
-    const written = async (model: Generator): Promise<string> =>
-      decode((await model.continue(prompt, lengthAfter(prompt, SHOWN.tokens))).tokens);
-    shown.push({
-      prompt: prompt.sound ? basename(prompt.name) : decode(prompt.tokens),
-      fp32: await written(fp32),
-      int8: await written(other),
-    });
-  }
-  return shown;
-}
-
-/** For each model, the time of a prompt and of the token after it. */
-export async function timeGenerators(
-  generators: readonly Generator[],
-  given: Prompt,
-  job: Job,
-  timing: Timing = ROUGH_TIMING,
-): Promise<GenerationSpeed[]> {
-  const features = await given.sound?.features();
-  const prompt = { ...given, sound: given.sound && features && { ...given.sound, features: async () => features } };
-  const { tokens: opening } = await generators[0].begin(prompt);
-  const prompting: (() => Promise<unknown>)[] = [];
-  const stepping: (() => Promise<unknown>)[] = [];
-  for (const generator of generators) {
-    const read = async (): ReturnType<Generator['decode']> => generator.decode(await generator.begin(prompt, opening));
-    const { next } = await read();
-    prompting.push(read);
-    stepping.push(() => generator.decode({ ...next, tokens: opening.slice(0, 1) }));
-  }
-  const tokens = await timeCalls(stepping, timing, job);
-  // Each has read the prompt once already.
-  const prompts = await timeCalls(prompting, { ...timing, warmup: timing.warmup - 1 }, job);
-  return tokens.map((token, at) => ({ token, prompt: prompts[at], promptTokens: prompt.tokens.length }));
 }

@@ -2,18 +2,10 @@ import type { Graph } from '../../graph/graph.js';
 import { cacheKey, namedStates } from '../../graph/states.js';
 import { asFloats, type TensorData } from '../../graph/tensor.js';
 import { topOf } from '../../measure/answers/columns.js';
-import type { Feed, Runner } from '../../runtime/session.js';
+import type { LoadedPart } from '../../measure/fidelity/baseline.js';
+import type { Feed } from '../../runtime/session.js';
 import { required } from '../../support/errors.js';
 import { type Call, cacheAfter, feedFor } from './calls.js';
-
-/** An `encoder` reads the prompt. A `decoder` makes the first call, and every later one unless there is a `stepper`. */
-export type Role = 'encoder' | 'decoder' | 'stepper';
-
-export interface Part {
-  role: Role;
-  graph: Graph;
-  runner: Runner;
-}
 
 /** What a model's configs and the user say of its use. */
 export interface Conventions {
@@ -29,18 +21,14 @@ export interface Conventions {
   side: Feed;
 }
 
-/** A text's tokens, or a recording, which has none. */
+/** A text's tokens, or else the inputs of an encoder that reads something else. */
 export interface Prompt {
-  name: string;
   tokens: number[];
-  /** Of a passage: the samples that it joins. Each of its positions counts. */
-  lines?: string[];
-  sound?: { seconds: number; features(): Promise<Feed> };
+  features?: Feed;
 }
 
 /** One prompt's course through a model. */
 export interface Course {
-  prompt: Prompt;
   /** What the decoder read in its first call. */
   opening: readonly number[];
   /** The tokens that followed. */
@@ -49,13 +37,27 @@ export interface Course {
   logits: TensorData;
 }
 
-/** Of a long prompt, only the late positions tell something new. */
-const PROMPT_ROWS = 32;
+/** Of a longer prompt, only the late positions tell something new. */
+const PROMPT_ROWS = 256;
 
 const lastRowOf = (logits: TensorData): Float32Array => asFloats(logits).subarray(-(logits.dims.at(-1) ?? 1));
 
 export function hasCache(graph: Graph): boolean {
   return namedStates(graph).some(({ grows }) => grows);
+}
+
+/**
+ * An encoder gives no KV cache. The first graph that does makes the prefill, and the last one the decode steps. They are
+ * one and the same unless the export has a graph for each.
+ */
+export function rolesIn<T extends { graph: Graph }>(parts: readonly T[]): { encoder?: T; prefill: T; decode: T } {
+  const givesCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => cacheKey(name) !== undefined);
+  const decoders = parts.filter(givesCache);
+  return {
+    encoder: parts.find((part) => !givesCache(part)),
+    prefill: decoders[0],
+    decode: decoders[decoders.length - 1],
+  };
 }
 
 export function logitsName({ outputs }: Graph): string {
@@ -65,28 +67,24 @@ export function logitsName({ outputs }: Graph): string {
   ).name;
 }
 
-/** Calls a model's parts as its clients do: a prompt at once, and then one token at a time on the cache. */
+/** Calls a model's parts as its clients do: the prefill on a whole prompt, and then one decode step for each token. */
 export class Generator {
+  readonly #roles: ReturnType<typeof rolesIn<LoadedPart>>;
+
   constructor(
-    private readonly parts: readonly Part[],
+    parts: readonly LoadedPart[],
     private readonly conventions: Conventions,
-  ) {}
-
-  get hasEncoder(): boolean {
-    return this.#part('encoder') !== undefined;
-  }
-
-  #part(role: Role): Part | undefined {
-    return this.parts.find((part) => part.role === role);
+  ) {
+    this.#roles = rolesIn(parts);
   }
 
   /** The decoder's first call, after the encoder's if there is one. `opening` overrides the conventions. */
   async begin(prompt: Prompt, opening?: readonly number[]): Promise<Call> {
     const { start, forced, side } = this.conventions;
     const call = { tokens: prompt.tokens, past: 0, cache: new Map(), side };
-    const encoder = this.#part('encoder');
+    const { encoder } = this.#roles;
     if (!encoder) return call;
-    const results = await encoder.runner.run((await prompt.sound?.features()) ?? feedFor(encoder.graph, call));
+    const results = await encoder.runner.run(prompt.features ?? feedFor(encoder.graph, call));
     const encoded = results[encoder.graph.outputs[0].name];
     const tokens = [...(opening ?? [start])];
     for (const choice of opening ? [] : forced)
@@ -108,14 +106,14 @@ export class Generator {
 
   /** The logits of a call, and the next call but for its token. */
   async decode(call: Call): Promise<{ logits: TensorData; next: Omit<Call, 'tokens'> }> {
-    const { graph, runner } = (call.past && this.#part('stepper')) || required(this.#part('decoder'), 'decoder');
+    const { graph, runner } = call.past ? this.#roles.decode : this.#roles.prefill;
     const results = await runner.run(feedFor(graph, call));
     const next = { ...call, past: call.past + call.tokens.length, cache: cacheAfter(call, results) };
     return { logits: results[logitsName(graph)], next };
   }
 
-  /** From a first call on. It takes its top token each time, unless it is `led` along others. */
-  async write(prompt: Prompt, first: Call, most: number, led?: readonly number[]): Promise<Course> {
+  /** From a first call on. It takes its top token each time, unless others are `forced` on it: teacher forcing. */
+  async write(first: Call, most: number, forced?: readonly number[]): Promise<Course> {
     const rows: Float32Array[] = [];
     const tokens: number[] = [];
     let call = first;
@@ -123,8 +121,8 @@ export class Generator {
     for (;;) {
       const { logits, next } = await this.decode(call);
       vocabulary = logits.dims.at(-1) ?? 1;
-      rows.push(asFloats(logits).slice(prompt.lines ? 0 : -PROMPT_ROWS * vocabulary));
-      const token = led?.[tokens.length] ?? this.#topAllowed(logits, !tokens.length);
+      rows.push(asFloats(logits).slice(-PROMPT_ROWS * vocabulary));
+      const token = forced?.[tokens.length] ?? this.#topAllowed(logits, !tokens.length);
       tokens.push(token);
       if (tokens.length >= most || this.conventions.ends.includes(token)) break;
       call = { ...next, tokens: [token] };
@@ -132,7 +130,6 @@ export class Generator {
     const data = new Float32Array(rows[0].length + (rows.length - 1) * vocabulary);
     for (const [at, row] of rows.entries()) data.set(row, at && rows[0].length + (at - 1) * vocabulary);
     return {
-      prompt,
       opening: first.tokens,
       tokens,
       logits: { type: 'float32', dims: [1, data.length / vocabulary, vocabulary], data },
@@ -141,11 +138,6 @@ export class Generator {
 
   /** Takes the top token each time, until the text ends or has this many. */
   async continue(prompt: Prompt, most: number): Promise<Course> {
-    return this.write(prompt, await this.begin(prompt), most);
-  }
-
-  /** Is led along another model's tokens, so that the two can be compared at every position. */
-  async follow({ prompt, opening, tokens }: Course): Promise<Course> {
-    return this.write(prompt, await this.begin(prompt, opening), tokens.length, tokens);
+    return this.write(await this.begin(prompt), most);
   }
 }

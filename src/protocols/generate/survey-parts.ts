@@ -13,10 +13,10 @@ import { liftConstants } from '../../rewrite/lift-constants.js';
 import type { Feed } from '../../runtime/session.js';
 import type { Job } from '../../support/job.js';
 import { meanAndVariance } from '../../support/math.js';
+import type { MatrixSurvey } from '../protocol.js';
 import type { Call } from './calls.js';
 import { feedFor } from './calls.js';
-import type { Graphs } from './generate.js';
-import { logitsName } from './generator.js';
+import { logitsName, rolesIn } from './generator.js';
 
 /** A decoder's call on all its tokens at once, and what its encoder read. */
 export interface WholeCall {
@@ -50,14 +50,14 @@ function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
 }
 
 function surveyOn(graph: Graph, feeds: readonly Feed[], use: Use, job: Job): ReturnType<typeof surveyUses> {
-  return surveyUses(graph, { data: datasetOf(feeds, graph.inputs, job), nanoseconds: Infinity, use, job });
+  return surveyUses(graph, { data: datasetOf(feeds, job), nanoseconds: Infinity, use, job });
 }
 
 /** A second decoder holds the same weights as the first, and they matter as much. */
-function alsoIn(stepper: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
+function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
   const isSame = (a: Tensor, b: Tensor): boolean =>
     String(a.dims) === String(b.dims) && !Buffer.compare(a.bytes(), b.bytes());
-  return matricesIn([stepper]).flatMap(({ matrix }) =>
+  return matricesIn([second]).flatMap(({ matrix }) =>
     uses
       .filter((use) => use.matrix.byOutput === matrix.byOutput && isSame(use.matrix.tensor, matrix.tensor))
       .map((use) => ({ ...use, matrix })),
@@ -65,11 +65,13 @@ function alsoIn(stepper: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
 }
 
 /** How much each matrix of each part matters to the next token. An encoder matters as much as noise in its result does. */
-export async function surveyParts(parts: Graphs, calls: readonly WholeCall[], job: Job): Promise<Sensitivity[]> {
-  const [encoder, decoder, stepper] = ['encoder', 'decoder', 'stepper'].map(
-    (wanted) => parts.find(({ role }) => role === wanted)?.graph,
-  );
-  const branch = decoder && firstBranch(decoder);
+export async function surveyParts(
+  { graphs, wanted, job }: MatrixSurvey,
+  calls: readonly WholeCall[],
+): Promise<Sensitivity[]> {
+  const roles = rolesIn(graphs.map((graph) => ({ graph })));
+  const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
+  const branch = firstBranch(roles.prefill.graph);
   if (!branch || !calls.length) return [];
   const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
   const use = useOfAnswers({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
@@ -79,7 +81,7 @@ export async function surveyParts(parts: Graphs, calls: readonly WholeCall[], jo
     use,
     job,
   );
-  const all = [...uses, ...(stepper ? alsoIn(stepper, uses) : [])];
+  const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
   const { encoded } = calls[0].call;
   if (!encoder || !encoded) return all;
   const own = await surveyOn(

@@ -1,0 +1,56 @@
+import type { DataSource, ShapeOptions } from '../api/options.js';
+import type { ModelSpec } from '../api/results.js';
+import { findFiles } from '../data/files/sources.js';
+import { pathsOf } from '../data/open.js';
+import type { Model } from '../model/read-folder.js';
+import { KenosisError } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+import type { Family } from './family.js';
+import { SINGLE_GRAPH } from './single-graph.js';
+import { TEXT_GENERATOR } from './text-generator.js';
+import { TRANSCRIBER } from './transcriber.js';
+import { VOICE } from './voice.js';
+
+/** The first that knows a model, and takes the samples that it comes with, is its family. */
+const FAMILIES: readonly Family[] = [TEXT_GENERATOR, TRANSCRIBER, VOICE, SINGLE_GRAPH];
+
+/** What a model is. */
+export interface Identified {
+  model: Model;
+  family: Family;
+  spec: ModelSpec;
+}
+
+async function takes({ samples }: Family, source: DataSource, job: Job): Promise<boolean> {
+  if (!samples) return true;
+  const paths = pathsOf(source);
+  return paths !== undefined && samples.fit(await findFiles(paths, samples.takesText, job));
+}
+
+/** The samples count too: a decoder that is given arrays is a single graph, which each of them calls once. */
+export async function identify(
+  model: Model,
+  source: DataSource | undefined,
+  options: ShapeOptions,
+  job: Job,
+): Promise<Identified> {
+  const known = FAMILIES.flatMap((family) => {
+    const from = family.recognize(model);
+    return from ? [{ family, from }] : [];
+  });
+  for (const [at, { family, from }] of known.entries()) {
+    const isLast = at === known.length - 1;
+    const suits = source ? await takes(family, source, job) : isLast || (family.canMakeUp?.(model, options) ?? true);
+    if (!suits) continue;
+    const parts = family.parts(model).map(({ role }, part) => ({ path: model.parts[part].path ?? null, role }));
+    return { model, family, spec: { family: family.name, from, parts } };
+  }
+  const wanted = known[0]?.family.samples?.wanted;
+  const problem = wanted
+    ? `can be run together only on ${wanted}, or`
+    : 'are not called in any way that Kenosis knows, so';
+  throw new KenosisError(
+    'invalid-data',
+    `The graphs of ${model.name} ${problem} pass each graph by itself, such as ${model.main.name}.`,
+  );
+}

@@ -1,0 +1,14 @@
+import { EIGHT_BIT_BLOCKS } from './eight-bit-blocks.js';
+import type { Format } from './format.js';
+import { FOUR_BIT_BLOCKS, FOUR_BITS_THROUGHOUT } from './four-bit-blocks.js';
+import { STATIC_QDQ } from './static-qdq.js';
+import { WEIGHT_ONLY } from './weight-only.js';
+
+/** From the fastest to the smallest. A part gets the first that takes it, and a later one only for the sake of a size. */
+export const FORMATS: readonly Format[] = [
+  STATIC_QDQ,
+  EIGHT_BIT_BLOCKS,
+  WEIGHT_ONLY,
+  FOUR_BIT_BLOCKS,
+  FOUR_BITS_THROUGHOUT,
+];

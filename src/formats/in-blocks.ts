@@ -1,0 +1,79 @@
+import type { FloatLayer } from '../api/measures.js';
+import type { QuantizeOptions } from '../api/options.js';
+import type { Stored } from '../blocks/uses.js';
+import { matricesIn, matrixUses } from '../blocks/uses.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node } from '../graph/node.js';
+import { scopesOf } from '../onnx/bodies.js';
+import { WITH_BLOCKS } from '../onnx/raise-opset.js';
+import { nothingToQuantize } from '../prepare/admit.js';
+import type { Part, Run } from '../prepare/run.js';
+import type { Samples } from '../prepare/samples.js';
+import { simplifyParts } from '../prepare/simplify-parts.js';
+import { count } from '../report/format.js';
+import type { Job } from '../support/job.js';
+import { isLayer } from '../targets/operators.js';
+import type { Settings } from '../targets/settings.js';
+import type { Built, Offer } from './format.js';
+import { OF_PAIRS } from './format.js';
+import { BEFORE_BLOCKS } from './rewrites.js';
+
+/** Enough calls to check a rewrite on. */
+const TRACED = 2;
+
+/** What both formats of blocks start from. */
+export interface ForBlocks extends Pick<Offer, 'unearned'> {
+  /** The parts that get blocks, simplified. */
+  own: Graph[];
+  /** The whole model, with other graphs in place of those. */
+  among(own: readonly Graph[]): Graph[];
+  matrices: Stored[];
+}
+
+export async function readyForBlocks(parts: readonly Part[], samples: Samples, run: Run): Promise<ForBlocks> {
+  const simplifying = { rewrites: BEFORE_BLOCKS, opset: WITH_BLOCKS, traced: samples.fitted.take(TRACED) };
+  const simplified = await simplifyParts(parts, samples, simplifying, run);
+  const own = simplified.map(({ graph, close }) => close(graph));
+  const matrices = matricesIn(own);
+  if (!matrices.length) throw nothingToQuantize(run.model.name, own[own.length - 1]);
+  const among = (graphs: readonly Graph[]): Graph[] =>
+    run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
+  return { own, among, matrices, unearned: simplified.find(({ unearned }) => unearned)?.unearned };
+}
+
+/** The layers that have weights, and did not get blocks. */
+function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
+  return fp32
+    .flatMap(scopesOf)
+    .flatMap((scope) => {
+      const blocked = new Set(matrixUses(scope).map(({ node }) => node));
+      return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !blocked.has(node));
+    })
+    .map(({ label, type, excluded }) => ({
+      name: label,
+      operator: type,
+      reason: excluded ? 'excluded' : 'too small for blocks, or not a matrix',
+    }));
+}
+
+/** A DequantizeLinear of blocks among the kernels is one that did not fuse. Its layer then multiplies in float. */
+function warnOfRestored(kernels: readonly Node[], job: Job): void {
+  const left = kernels.filter((node) => node.type === 'DequantizeLinear' && node.number('block_size', 0)).length;
+  if (left)
+    job.warn(
+      `ONNX Runtime restores ${count(left, 'layer')} to float on every call, which is slow. They may share weights, or the runtime may be too old.`,
+    );
+}
+
+export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], job: Job): Built {
+  return {
+    optionalBytes: 0,
+    graphs: async () => graphs,
+    account: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
+    checkKernels: async (_, kernels) => warnOfRestored(kernels, job),
+  };
+}
+
+export function ignoredByBlocks({ target }: Settings): (keyof QuantizeOptions)[] {
+  return [...OF_PAIRS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
+}

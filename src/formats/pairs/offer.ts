@@ -1,0 +1,57 @@
+import { Baseline } from '../../measure/fidelity/baseline.js';
+import { kernelsIn } from '../../measure/kernels/kernels.js';
+import { keepDurationsInFloat } from '../../precision/choice/mark-plan.js';
+import { refuseUnlessWorthwhile } from '../../prepare/admit.js';
+import { keepUnexercisedInFloat } from '../../prepare/blind-spots.js';
+import type { Part, Run } from '../../prepare/run.js';
+import type { Samples } from '../../prepare/samples.js';
+import { calibrating } from '../../prepare/samples.js';
+import { simplifyParts } from '../../prepare/simplify-parts.js';
+import type { Built, Offer } from '../format.js';
+import { BEFORE_CHOICE } from '../rewrites.js';
+import { accountOf, warnOfUnfused } from './account.js';
+import { withEnoughSamples } from './enough-samples.js';
+import type { Calibrating, Quantization } from './quantization.js';
+import { emitPart } from './quantization.js';
+
+export function builtFrom(quantization: Quantization): Built {
+  return {
+    quantization,
+    optionalBytes: 0,
+    graphs: async (final) => [await emitPart(quantization, final)],
+    account: () => accountOf(quantization),
+    checkKernels: (graph, kernels) => warnOfUnfused(graph, kernelsIn(kernels), quantization),
+  };
+}
+
+/** An offer for each part by itself. `choose` gets each once it is ready to calibrate. */
+export async function offersByPart(
+  parts: readonly Part[],
+  given: Samples,
+  run: Run,
+  choose: (start: Calibrating) => Promise<Pick<Offer, 'usual' | 'plans'>>,
+): Promise<Offer[]> {
+  const { options, settings, job } = run;
+  const simplifying = { rewrites: BEFORE_CHOICE, traced: calibrating(given, run) };
+  const offers: Offer[] = [];
+  for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
+    const { graph, part, readsSamples, calls, unearned } = simplified;
+    const isWhole = readsSamples && run.parts.length === 1;
+    if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
+    const samples =
+      isWhole && !options.samples && !settings.budget ? await withEnoughSamples(graph, given, settings) : given;
+    const fitted = readsSamples ? samples.fitted : calls;
+    await keepUnexercisedInFloat(graph, fitted);
+    keepDurationsInFloat(graph);
+    const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
+    const data = readsSamples ? fitted.with(samples.longer) : fitted;
+    job.enter('choose');
+    offers.push({
+      parts: [part],
+      samples,
+      unearned,
+      ...(await choose({ simplified, fitted, data, baseline, settings, job })),
+    });
+  }
+  return offers;
+}

@@ -1,0 +1,24 @@
+import { withInt8WeightsOnly } from '../precision/choice/mark-plan.js';
+import type { Built, Format } from './format.js';
+import { OF_PAIRS } from './format.js';
+import { builtFrom, offersByPart } from './pairs/offer.js';
+import { calibrated } from './pairs/quantization.js';
+
+/** Weights in int8 with a scale for each output. The runtime restores them at load, and computes as FP32 does. */
+export const WEIGHT_ONLY: Format = {
+  name: 'weight-only int8',
+  // Blocks are as small, and faster for a part that generates.
+  takes: ({ generates }, { settings: { precision } }) =>
+    precision === 'weights' || (precision === 'auto' && !generates),
+  leastBytes: 1,
+  ignores: () => [...OF_PAIRS],
+  offers: (parts, samples, run) =>
+    offersByPart(parts, samples, run, async (start) => {
+      const marked = withInt8WeightsOnly(
+        start.simplified.graph,
+        run.settings.precision === 'weights' ? 'asked' : 'size',
+      );
+      const usual = async (): Promise<Built> => builtFrom(await calibrated(marked, start));
+      return { usual, plans: async () => [{ error: 0, build: usual }] };
+    }),
+};

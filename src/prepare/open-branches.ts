@@ -1,0 +1,114 @@
+import type { FloatLayer } from '../api/measures.js';
+import type { Dataset } from '../data/dataset.js';
+import { datasetOf } from '../data/dataset.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import { asFloats } from '../graph/tensor.js';
+import { editEverywhere, scopesOf } from '../onnx/bodies.js';
+import { BRANCHES, capturesByBranch, flatten } from '../onnx/branches.js';
+import { nestedNodes } from '../onnx/subgraphs.js';
+import { Recording } from '../protocols/trace.js';
+import { liftConstants } from '../rewrite/lift-constants.js';
+import type { Feed } from '../runtime/session.js';
+import { openSession, unlessRefused, withLazySession } from '../runtime/session.js';
+import { inferShapes } from '../shapes/infer.js';
+import { required } from '../support/errors.js';
+import type { Job } from '../support/job.js';
+import { isLayerType } from '../targets/operators.js';
+
+/** A graph whose Ifs are laid flat, so that their branches get all that a plain graph gets. */
+export interface Opened {
+  graph: Graph;
+  /** Its inputs, where they are no longer the samples themselves. */
+  calls: Dataset;
+  /** The layers of the branches that no sample takes. They stay closed. */
+  untaken: FloatLayer[];
+  /** Puts the Ifs back around a graph that was made from this one. */
+  close(graph: Graph): Graph;
+}
+
+const isLarge = ({ constant }: Value): boolean => constant?.type !== undefined && constant.size >= LARGE_CONSTANT;
+
+function ownWeights(body: Graph): Value[] {
+  liftConstants(body);
+  return body.values().filter((value) => isLarge(value) && !value.pinned && !body.inputs.includes(value));
+}
+
+/** Moves the weights that subgraphs hold into the outermost graph, where every later step looks for them. */
+export function hoistWeights(root: Graph): void {
+  const [, ...bodies] = scopesOf(root);
+  if (!bodies.some((body) => ownWeights(body).length)) return;
+  editEverywhere(root, (scope) => {
+    for (const { name, constant, consumers } of scope === root ? [] : ownWeights(scope)) {
+      const hoisted = scope.define(root.constant(required(constant, name), name).name);
+      for (const reader of [...consumers]) reader.replaceInput(scope.value(name), hoisted);
+    }
+  });
+}
+
+function holdsLayers(node: Node): boolean {
+  return node.op === 'If' && node.captures.some(isLarge) && nestedNodes(node).some(({ type }) => isLayerType(type));
+}
+
+/** Each call's inputs, with all that the If reads and all that it gives to later nodes. Nothing, unless they are tensors. */
+async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Feed[] | undefined> {
+  const computed = node.operands.filter(({ producer }) => producer);
+  const names = [...computed, ...node.results.filter(({ consumers }) => consumers.size)].map(({ name }) => name);
+  const calls = new Recording();
+  await withLazySession(
+    () => openSession(graph.excerpt(names), { brief: true }),
+    async (session) => {
+      for await (const { feed } of data.stream('Following the branches'))
+        if (calls.hasRoom) calls.add({ ...feed, ...(names.length ? await session.run(feed) : {}) });
+    },
+  );
+  const needed = [...names, ...node.operands.filter(({ constant }) => !constant).map(({ name }) => name)];
+  return calls.feeds.every((feed) => needed.every((name) => feed[name])) ? calls.feeds : undefined;
+}
+
+async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | undefined> {
+  const { graph } = opened;
+  const calls = await unlessRefused(callsAround(graph, node, opened.calls));
+  if (!calls?.length) return undefined;
+  const branchTaken = (feed: Feed): number => Number(asFloats(feed[node.input.name] ?? node.input.constant)[0] !== 0);
+  const byBranch = BRANCHES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));
+  const opens = byBranch.map(({ length }) => length > 0);
+  // A weight that a closed branch reads too would be stored twice.
+  const [first, second] = capturesByBranch(node);
+  const isShared = (name: string): boolean => second.includes(name) && isLarge(graph.value(name));
+  if (opens.includes(false) && first.some(isShared)) return undefined;
+
+  inferShapes(graph);
+  for (const value of [...node.operands, ...node.results]) value.type ??= calls[0][value.name]?.type;
+  const flat = flatten(graph, node.id, opens);
+  // One run of the flat graph stands for a call of each branch.
+  const feeds = calls.map((outer, turn) => {
+    const feed = { ...outer };
+    for (const [at, own] of byBranch.entries())
+      for (const [inner, name] of flat.branches[at]?.inputs ?? []) feed[inner] = own[turn % own.length][name];
+    return Object.fromEntries(flat.graph.inputs.map(({ name }) => [name, feed[name]]));
+  });
+  const closed = BRANCHES.filter((_, at) => !opens[at]).flatMap((branch) => nestedNodes(node, branch));
+  const untaken = closed
+    .filter(({ type }) => isLayerType(type))
+    .map(({ label, type }) => ({ name: label, operator: type, reason: 'no sample takes its branch' }));
+  return {
+    graph: flat.graph,
+    calls: datasetOf(feeds, job),
+    untaken: [...opened.untaken, ...untaken],
+    close: (made) => opened.close(flat.join(made)),
+  };
+}
+
+/** Opens each If that holds layers, and then those inside it. A graph with none stays as it is. */
+export async function openBranches(graph: Graph, calls: Dataset, job: Job): Promise<Opened> {
+  let opened: Opened = { graph, calls, untaken: [], close: (made) => made };
+  const tried = new Set<string>();
+  for (;;) {
+    const node = opened.graph.nodes().find((own) => holdsLayers(own) && !tried.has(own.id));
+    if (!node) return opened;
+    tried.add(node.id);
+    opened = (await openIf(opened, node, job)) ?? opened;
+  }
+}

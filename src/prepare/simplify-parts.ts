@@ -1,0 +1,69 @@
+import type { Dataset } from '../data/dataset.js';
+import { datasetOf } from '../data/dataset.js';
+import { fills } from '../data/inputs.js';
+import { graphsOf } from '../model/read-folder.js';
+import type { OpsetStage } from '../onnx/raise-opset.js';
+import { traceOf } from '../protocols/trace.js';
+import { applyRewrites, withShapes } from '../rewrite/apply.js';
+import type { Reference } from '../rewrite/reference.js';
+import { takeReference } from '../rewrite/reference.js';
+import type { Rewrite } from '../rewrite/rewrite.js';
+import { blamingModel } from '../runtime/session.js';
+import { once } from '../support/once.js';
+import { warnOfHeldInputs } from './blind-spots.js';
+import { warnOfWrongPixels } from './doubts.js';
+import type { Opened } from './open-branches.js';
+import { openBranches } from './open-branches.js';
+import type { Part, Run } from './run.js';
+import type { Samples } from './samples.js';
+
+/** A part that is ready for a format: its branches open, and its graph simplified and checked. */
+export interface Simplified extends Opened {
+  part: Part;
+  reference: Reference;
+  /** Whether its inputs are the samples themselves. */
+  readsSamples: boolean;
+  /** Why the samples prove nothing of the model, if so. */
+  unearned?: string;
+}
+
+export interface Simplifying {
+  rewrites: readonly Rewrite[];
+  opset?: OpsetStage;
+  /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
+  traced: Dataset;
+}
+
+/** The steps that every format starts with. */
+export async function simplifyParts(
+  parts: readonly Part[],
+  { fitted, judged }: Samples,
+  { rewrites, opset, traced }: Simplifying,
+  run: Run,
+): Promise<Simplified[]> {
+  const { model, protocol, sources, settings, job } = run;
+  const { feed } = await fitted.first();
+  const trace = once(() => blamingModel(model.name, () => traceOf(protocol, graphsOf(model), traced)));
+  const all: Simplified[] = [];
+  for (const part of parts) {
+    const { file } = part;
+    const admitted = part.admitted(opset);
+    const takesFeed = fills(feed, admitted);
+    const given = takesFeed ? fitted : datasetOf((await trace())[run.parts.indexOf(part)], job);
+    const opened = await openBranches(admitted, given, job);
+    const isFlat = opened.calls !== given;
+
+    const reference = await takeReference(isFlat ? { name: file.name, graph: opened.graph } : file, opened.calls);
+    const shaped = await withShapes(opened.graph, reference);
+    const graph = await applyRewrites(shaped, rewrites, { reference, settings, job });
+
+    const readsSamples = takesFeed && !isFlat;
+    if (readsSamples && settings.precision !== 'weights') await warnOfWrongPixels(graph, fitted, sources.calib, job);
+    const isJudged = takesFeed && judged.on !== 'made-up';
+    const unearned = isJudged
+      ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
+      : undefined;
+    all.push({ ...opened, graph, part, reference, readsSamples, unearned });
+  }
+  return all;
+}

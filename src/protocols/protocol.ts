@@ -1,0 +1,41 @@
+import type { Continuation } from '../api/measures.js';
+import type { Sensitivity } from '../blocks/importance.js';
+import type { Dataset, Sample } from '../data/dataset.js';
+import type { Graph } from '../graph/graph.js';
+import type { Baseline, Calling, LoadedPart } from '../measure/fidelity/baseline.js';
+import type { Job } from '../support/job.js';
+
+/** One kind of call that a model's use is made of. */
+export interface Phase {
+  name: 'call' | 'prefill' | 'decode';
+  call(): Promise<unknown>;
+  /** How often it counts in the model's speed. */
+  weight: number;
+  /** The length of the prompt, for a prefill. */
+  tokens?: number;
+  /** Why it would be slower than FP32, where a profile could not say. */
+  whySlow?: string;
+}
+
+/** All that a survey of a model's matrices works from. */
+export interface MatrixSurvey {
+  /** One for each part. Only the `wanted` ones need be surveyed. */
+  graphs: readonly Graph[];
+  wanted: readonly Graph[];
+  data: Dataset;
+  baseline: Baseline;
+  job: Job;
+}
+
+/** How a model's parts are called on a sample. Nothing else knows that. */
+export interface Protocol extends Calling {
+  /** Calls the parts as often as their statistics need. The outputs are of no interest. */
+  exerciser(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
+  /** The sample to time, from these. */
+  timedSample(data: Dataset): Promise<Sample>;
+  phases(parts: readonly LoadedPart[], sample: Sample): Promise<Phase[]>;
+  /** How much an error in each matrix matters to the answers. */
+  sensitivities(survey: MatrixSurvey): Promise<Sensitivity[]>;
+  /** Only where a model writes text: what FP32 and another model each write by themselves. */
+  continuations?(pair: readonly LoadedPart[][], data: Dataset): Promise<Continuation[]>;
+}
