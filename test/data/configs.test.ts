@@ -125,7 +125,7 @@ test('texts that are cut get a warning', async () => {
   const at = beside({ 'tokenizer.json': WORDS, 'texts.txt': Buffer.from('cat '.repeat(600)) });
   const job = new Job();
   const input = new Net().input('ids', [1, 'n'], 'int64');
-  const { items } = await readTexts([{ name: 'texts.txt', path: at('texts.txt') }], [input], at('tokenizer.json'), job);
+  const { items } = await readTexts([{ name: 'texts.txt', path: at('texts.txt') }], [input], await loadTokenizer(at('tokenizer.json'), undefined), job);
   expect([(await items[0].load()).ids.dims, job.warnings]).toEqual([
     [1, 512],
     [expect.stringMatching(/cut to 512 tokens/)],

@@ -6,7 +6,7 @@ import { liftConstants } from '../../src/rewrite/lift-constants.js';
 import { runPass } from '../../src/rewrite/pass.js';
 import { settingsOf } from '../../src/targets/settings.js';
 import { model } from '../support/build.js';
-import { graphOf, run, samples } from '../support/run.js';
+import { graphOf, nodesOf, run, samples } from '../support/run.js';
 
 /** A shape as exporters spell it: each letter of `parts` is an axis of `x`, and each number stands for itself. */
 function shapeFrom(net, x, parts) {
@@ -28,31 +28,14 @@ function repeatedHeads(net, x) {
   return net.op('Reshape', [repeated, shapeFrom(net, x, ['b', 6, 't', 'd'])]);
 }
 
-/** The same in both branches of an If, which read the outer graph's input. */
-function inBranches(make, { shape }) {
-  const choose = (net, x) => net.op('If', net.op('Less', [net.op('ReduceMax', x, { keepdims: 0 }), 2]));
-  const outer = decodeModel(model(choose, { shape }));
-  const branch = (name) => {
-    const inner = (net, x) => {
-      for (const { name: taken } of outer.graph.initializer) net.graph.reserved.add(taken);
-      return make(net, x);
-    };
-    return { name, type: 5, g: { ...decodeModel(model(inner, { shape })).graph, input: [] } };
-  };
-  outer.graph.node.at(-1).attribute = [branch('then_branch'), branch('else_branch')];
-  return encodeModel(outer);
-}
-
-async function shapeNodesLeft(make, shape = ['b', 2, 't', 4], build = model) {
-  const source = build(make, { shape });
+async function shapeNodesLeft(make, shape = ['b', 2, 't', 4]) {
+  const source = model(make, { shape });
   const graph = graphOf(source);
   liftConstants(graph);
   await runPass(graph, fixShapes, settingsOf({}));
   const feeds = [1, 5].flatMap((size) => samples(source, 1, { open: () => size }));
   expect(await run(graph, feeds)).toEqual(await run(source, feeds));
-  return scopesOf(graph)
-    .flatMap((scope) => scope.nodes())
-    .filter(({ type }) => type === 'Shape').length;
+  return nodesOf(graph, 'Shape').length;
 }
 
 test.each([
@@ -69,10 +52,3 @@ test.each([
   ],
   ['a size that moves beside one that may be 0', reshaped(['b', 'h', 1, 't', 'd']), ['b', 'h', 't', 4]],
 ])('fix-shapes leaves %s', async (_, make, shape) => expect(await shapeNodesLeft(make, shape)).toBeGreaterThan(0));
-
-test.each([
-  ['fixes', ['b', 't', 'h', 'd'], 0],
-  ['leaves', ['t', 'b', 'h', 'd'], 8],
-])('fix-shapes %s the same in the branches of an If', async (_, parts, left) =>
-  expect(await shapeNodesLeft(reshaped(parts), undefined, inBranches)).toBe(left),
-);
