@@ -2,7 +2,7 @@ import { quantile, sum } from '../support/math.js';
 import { FOUR_BITS, type Matrix, stridesOf } from './uses.js';
 
 /**
- * The runtime rounds a layer's input in the same blocks as its weights, so one loud channel coarsens its whole block.
+ * The runtime rounds a layer's input in the same blocks as its weights, so one outlier channel coarsens its whole block.
  * These are the steps before a layer that prevent it. Each is undone in the weights or the bias.
  */
 export interface Conditioning {
@@ -11,13 +11,13 @@ export interface Conditioning {
   /** Each channel is then multiplied by this, as in SmoothQuant (Xiao et al., 2023). */
   gains?: Float32Array;
   /** These channels bypass the blocks, through a small MatMul in float. */
-  loud?: number[];
+  outliers?: number[];
 }
 
 /** A step is one more node for every token, so it must take away this share of a layer's noise. */
 const LEAST_SAVING = 0.3;
-/** A channel is loud at this many times the median one's size. No more than this share of them go apart. */
-const LOUD = { factor: 4, share: 1 / 48 };
+/** A channel is an outlier at this many times the median one's size. No more than this share of them go apart. */
+const OUTLIER = { factor: 4, share: 1 / 48 };
 /** A decoder's first token can be a thousand times as large as the others. It counts as this many times the median. */
 const LARGEST_ROW = 3;
 /** No gain is further than this from the median one, since a channel may be quiet only on the samples. */
@@ -86,16 +86,16 @@ function blockFigures(
 }
 
 /** What the input is multiplied by on its way to the blocks. */
-export function inputFactors({ gains, loud = [] }: Conditioning, inputs: number): Float32Array {
+export function inputFactors({ gains, outliers = [] }: Conditioning, inputs: number): Float32Array {
   const factors = gains?.slice() ?? new Float32Array(inputs).fill(1);
-  for (const k of loud) factors[k] = 0;
+  for (const k of outliers) factors[k] = 0;
   return factors;
 }
 
-/** What the weights are multiplied by. A table keeps its loud channels, which its lookups need. */
-export function weightFactors({ gains, loud = [] }: Conditioning, inputs: number, isTable: boolean): Float32Array {
+/** What the weights are multiplied by. A table keeps its outlier channels, which its lookups need. */
+export function weightFactors({ gains, outliers = [] }: Conditioning, inputs: number, isTable: boolean): Float32Array {
   const factors = gains?.map((gain) => 1 / gain) ?? new Float32Array(inputs).fill(1);
-  if (!isTable) for (const k of loud) factors[k] = 0;
+  if (!isTable) for (const k of outliers) factors[k] = 0;
   return factors;
 }
 
@@ -106,11 +106,11 @@ function balancingGains(inputSizes: Float32Array, weightSizes: Float32Array): Fl
   return gains.map((gain) => Math.min(LARGEST_GAIN, Math.max(1 / LARGEST_GAIN, gain / usual)));
 }
 
-function loudChannels(sizes: Float32Array, gains?: Float32Array): number[] {
+function outlierChannels(sizes: Float32Array, gains?: Float32Array): number[] {
   const levels = [...sizes].map((size, k) => size * (gains?.[k] ?? 1));
-  const least = LOUD.factor * quantile(levels, 0.5);
-  const loudestFirst = [...levels.keys()].filter((k) => levels[k] > least).sort((a, b) => levels[b] - levels[a]);
-  return loudestFirst.slice(0, Math.ceil(LOUD.share * sizes.length)).sort((a, b) => a - b);
+  const least = OUTLIER.factor * quantile(levels, 0.5);
+  const largestFirst = [...levels.keys()].filter((k) => levels[k] > least).sort((a, b) => levels[b] - levels[a]);
+  return largestFirst.slice(0, Math.ceil(OUTLIER.share * sizes.length)).sort((a, b) => a - b);
 }
 
 /** A layer's input, and the weights of some of its outputs. */
@@ -137,8 +137,8 @@ function noiseOf(
   );
 }
 
-/** The noise of one range for the whole input, giants and all, and one scale for each output, as a share of four bits'. */
-export function noiseOfOneRange(matrix: Matrix, sampled: readonly Float32Array[], steps: Conditioning): number {
+/** The noise of dynamic quantization per tensor, with outlier tokens included, and one scale for each output, as a share of four bits'. */
+export function noiseOfDynamic(matrix: Matrix, sampled: readonly Float32Array[], steps: Conditioning): number {
   const operands = { matrix, rows: withoutGiants(sampled), outputs: someOutputs(matrix), isTable: false };
   const factors = inputFactors(steps, matrix.inputs);
   const inputPeak = Math.max(...sampled.map((row) => blockFigures([row], matrix.inputs, factors, steps.means)[0].peak));
@@ -159,12 +159,12 @@ export function conditioningFor(
   const candidates = [undefined, meansOf(rows)].flatMap((means): Conditioning[] => {
     const sizes = sizesOf(rows, means);
     const gains = isTable ? undefined : balancingGains(sizes, sizesOf(outputs));
-    const loud = loudChannels(sizes, gains);
-    return [{ means }, ...(gains ? [{ means, gains }] : []), ...(loud.length ? [{ means, gains, loud }] : [])];
+    const outliers = outlierChannels(sizes, gains);
+    return [{ means }, ...(gains ? [{ means, gains }] : []), ...(outliers.length ? [{ means, gains, outliers }] : [])];
   });
-  // Loud channels take a Gather, a MatMul and an Add.
-  const stepsIn = ({ means, gains, loud }: Conditioning): number =>
-    (means ? 1 : 0) + (gains || loud ? 1 : 0) + (loud ? 2 : 0);
+  // Outlier channels take a Gather, a MatMul and an Add.
+  const stepsIn = ({ means, gains, outliers }: Conditioning): number =>
+    (means ? 1 : 0) + (gains || outliers ? 1 : 0) + (outliers ? 2 : 0);
   const losses = candidates.map(
     (steps) =>
       noiseOf({ matrix, rows, outputs, isTable }, steps, { block, bits }) / (1 - LEAST_SAVING) ** stepsIn(steps),

@@ -5,7 +5,7 @@ import { TASKS_AT_ONCE } from '../runtime/threads.js';
 import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
 import type { Conditioning } from './conditioning.js';
-import { conditioningFor, inputFactors, noiseOfOneRange } from './conditioning.js';
+import { conditioningFor, inputFactors, noiseOfDynamic } from './conditioning.js';
 import type { BlockSize, Blocks } from './round-blocks.js';
 import { roundByOutput, roundInBlocks } from './round-blocks.js';
 import type { Seen } from './rows.js';
@@ -14,8 +14,8 @@ import { ByMatrix, blockFor, stridesOf } from './uses.js';
 
 /** All that is written for one matrix. */
 export interface Form {
-  /** Its outputs in order, in one stretch for each change of bits. */
-  stretches: Blocks[];
+  /** Its outputs in order, in one span for each change of bits. */
+  spans: Blocks[];
   steps: Conditioning;
   centring?: { means: Tensor; bias: Tensor };
   factors?: Tensor;
@@ -45,22 +45,22 @@ function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
 
 /**
  * A layer that always reads many rows at once is bound by arithmetic, where the plain integer kernel is two or three times as
- * fast as that of blocks. This says which layers take that kernel, with one range for their whole input.
+ * fast as that of blocks. This says which layers take that kernel, with dynamic quantization per tensor.
  */
-export interface OneRange {
+export interface DynamicRule {
   leastRows: number;
   /** As a share of the noise of four bits. */
   mostNoise: number;
 }
 
 /** The most that a matrix may have. */
-type Wanted = BlockSize & { oneRange?: OneRange };
+type Wanted = BlockSize & { dynamic?: DynamicRule };
 
-function stepsForOneRange(matrix: Matrix, seen: Seen | undefined, rule: OneRange): Conditioning | undefined {
+function stepsForDynamic(matrix: Matrix, seen: Seen | undefined, rule: DynamicRule): Conditioning | undefined {
   const { rows = [], fewestRows = 0 } = seen?.get(matrix) ?? {};
   if (!rows.length || fewestRows < rule.leastRows) return undefined;
   const steps = conditioningFor(matrix, rows, { block: matrix.inputs, isTable: false });
-  return noiseOfOneRange(matrix, rows, steps) < rule.mostNoise ? steps : undefined;
+  return noiseOfDynamic(matrix, rows, steps) < rule.mostNoise ? steps : undefined;
 }
 
 async function formOf(
@@ -69,22 +69,22 @@ async function formOf(
   seen: Seen | undefined,
   algebra: Algebra,
 ): Promise<Form | undefined> {
-  const { rows = [], heldOut = [], moments } = seen?.get(matrix) ?? {};
-  const forOneRange = most.oneRange && !isTable ? stepsForOneRange(matrix, seen, most.oneRange) : undefined;
+  const { rows = [], heldOut = [], hessian } = seen?.get(matrix) ?? {};
+  const forDynamic = most.dynamic && !isTable ? stepsForDynamic(matrix, seen, most.dynamic) : undefined;
   const size = { bits: most.bits, block: blockFor(matrix, most.block) };
-  const steps = forOneRange ?? conditioningFor(matrix, rows, { ...size, isTable });
-  const { means, gains, loud } = steps;
-  const blocks = forOneRange
+  const steps = forDynamic ?? conditioningFor(matrix, rows, { ...size, isTable });
+  const { means, gains, outliers } = steps;
+  const blocks = forDynamic
     ? roundByOutput(matrix, steps)
-    : await roundInBlocks(matrix, size, { steps, isTable, rows, heldOut, moments, algebra });
+    : await roundInBlocks(matrix, size, { steps, isTable, rows, heldOut, hessian, algebra });
   return (
     blocks && {
-      stretches: [blocks],
+      spans: [blocks],
       steps,
 
       centring: means && { means: Tensor.from('float32', means), bias: timesMatrix(means, matrix) },
-      factors: (gains ?? loud) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
-      apart: loud && { channels: Tensor.from('int64', loud), weights: weightsOfInputs(loud, matrix) },
+      factors: (gains ?? outliers) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
+      apart: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, matrix) },
     }
   );
 }
@@ -97,7 +97,7 @@ export interface Span {
 
 /** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
 export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spans: readonly Span[]): Promise<Form> {
-  const [narrow] = form.stretches;
+  const [narrow] = form.spans;
   const rounding = { steps: form.steps, isTable, rows: [], heldOut: [] };
   const wide = await withAlgebra((algebra) =>
     roundInBlocks(matrix, { bits: 8, block: narrow.block }, { ...rounding, algebra }),
@@ -105,12 +105,12 @@ export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spa
   const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
   const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
   const borders = [...new Set([0, ...changes, matrix.outputs])].sort((a, b) => a - b);
-  const stretches = borders.slice(1).map((to, at) => {
+  const joined = borders.slice(1).map((to, at) => {
     const from = borders[at];
     const { bits, block, codes, scales } = (isWide(from) && wide) || narrow;
     return { bits, block, codes: rowsBetween(codes, from, to), scales: rowsBetween(scales, from, to) };
   });
-  return { ...form, stretches };
+  return { ...form, spans: joined };
 }
 
 export type Forms = ByMatrix<Form | undefined>;
@@ -124,7 +124,7 @@ export function formsOf(matrices: readonly Stored[], size: Wanted, seen: Seen | 
       await formOf(stored, size, seen, algebra),
     ];
     const stage = `Rounding to ${size.bits} bits, in blocks of ${size.block}`;
-    // Only four bits are rounded with compensation, which is what goes to the threads.
+    // Only four bits are rounded by GPTQ, which is what goes to the threads.
     for await (const [matrix, form] of ahead(job.through(stage, matrices), size.bits === 4 ? TASKS_AT_ONCE : 1, round))
       forms.set(matrix, form);
     return forms;

@@ -1,7 +1,7 @@
-import { isFloatInput } from '../data/sounds/hearing.js';
+import { isFloatInput } from '../data/sounds/sound-input.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import type { Surveying } from '../precision/survey/survey.js';
+import type { SurveyInputs } from '../precision/survey/survey.js';
 import { survey } from '../precision/survey/survey.js';
 import { sum } from '../support/math.js';
 import type { Residue } from './round-blocks.js';
@@ -18,7 +18,7 @@ export interface Sensitivity {
 /** The survey, at the result of each use of a matrix. `ofInputs` is the same for the graph's inputs, over all their values. */
 export async function surveyUses(
   source: Graph,
-  surveying: Surveying,
+  surveyInputs: SurveyInputs,
 ): Promise<{ uses: Sensitivity[]; ofInputs: number }> {
   const graph = source.clone();
   // The survey goes by the second axis.
@@ -33,7 +33,7 @@ export async function surveyUses(
     return { matrix, looksUp, name };
   });
   const inputs = graph.inputs.filter(isFloatInput).map(({ name }) => name);
-  const surveyed = await survey(graph, new Set([...points.map(({ name }) => name), ...inputs]), surveying);
+  const surveyed = await survey(graph, new Set([...points.map(({ name }) => name), ...inputs]), surveyInputs);
   return {
     uses: points.flatMap(({ name, ...use }) => {
       const byChannel = surveyed.get(name)?.sensitivity;

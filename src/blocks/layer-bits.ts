@@ -39,10 +39,10 @@ function bitsOf(node: Node): LayerBits[] {
   if (node.type === 'MatMulInteger') return bitsOfCodes(node, codesBehind(node.inputs[1]), null);
   if (node.type !== 'Gather') return [];
   const table = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
-  return table.flatMap((stretch) => bitsOfCodes(node, codesBehind(stretch), null));
+  return table.flatMap((span) => bitsOfCodes(node, codesBehind(span), null));
 }
 
-/** The layers of a written model that have their weights in blocks, and the tables and layers with one range beside them. */
+/** The layers of a written model that have their weights in blocks, and the tables and layers with dynamic quantization beside them. */
 export function layerBitsOf(...graphs: Graph[]): LayerBits[] {
   const all = graphs.flatMap(allNodes).flatMap(bitsOf);
   return all.some(({ blockSize }) => blockSize) ? all : [];

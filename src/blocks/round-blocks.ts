@@ -1,8 +1,8 @@
-import type { Moments } from '../calibrate/moments.js';
+import type { Hessian } from '../calibrate/hessians.js';
 import { pickEvenly } from '../data/files/folder.js';
 import { Tensor, valuesAs } from '../graph/tensor.js';
 import { fourBitTensor } from '../onnx/tensors.js';
-import { roundWithCompensation } from '../refine/compensate.js';
+import { roundByGptq } from '../refine/gptq.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { allFinite, quantile } from '../support/math.js';
 import { blockScales } from '../weights/block-scales.js';
@@ -24,7 +24,7 @@ export interface BlockSize {
 export interface Blocks extends BlockSize {
   codes: Tensor;
   scales: Tensor;
-  /** Each output is one block, and the whole input gets one range at run time. */
+  /** Each output is one block, and the input gets dynamic quantization per tensor. */
   isDynamic?: boolean;
   /** Only four bits have one. */
   residue?: Residue;
@@ -70,10 +70,10 @@ export interface Rounding {
   steps: Conditioning;
   isTable: boolean;
   rows: readonly Float32Array[];
-  /** Rows that the moments do not hold. */
+  /** Rows that the Hessian does not hold. */
   heldOut: readonly Float32Array[];
   /** With them, each rounding error is carried into the weights that are not yet rounded. */
-  moments?: Moments;
+  hessian?: Hessian;
   algebra: Algebra;
 }
 
@@ -126,12 +126,12 @@ async function residueOf(
   return residue;
 }
 
-function compensated(rounder: Rounder, moments: Moments, { steps, algebra }: Rounding): Promise<Int8Array> {
+function compensated(rounder: Rounder, hessian: Hessian, { steps, algebra }: Rounding): Promise<Int8Array> {
   const inputs = rounder.shape.groupInputs;
   const encoding = { scale: Float64Array.from(inputFactors(steps, inputs)), shift: new Float64Array(inputs) };
   // No bias takes up the mean of the error unless the rows are centred, so it counts as one more direction.
-  const own = steps.means ? moments : { ...moments, sums: new Float64Array(inputs) };
-  return roundWithCompensation({ rounder, groups: 1, moments: own, encoding }, algebra);
+  const own = steps.means ? hessian : { ...hessian, sums: new Float64Array(inputs) };
+  return roundByGptq({ rounder, groups: 1, hessian: own, encoding }, algebra);
 }
 
 /** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
@@ -145,7 +145,7 @@ function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Arr
 export async function roundInBlocks(matrix: Matrix, size: BlockSize, rounding: Rounding): Promise<Blocks | undefined> {
   const { inputs, outputs } = matrix;
   const { bits, block } = size;
-  const { steps, isTable, heldOut, moments, algebra } = rounding;
+  const { steps, isTable, heldOut, hessian, algebra } = rounding;
   const weights = byOutputs(matrix, weightFactors(steps, inputs, isTable));
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
@@ -157,7 +157,7 @@ export async function roundInBlocks(matrix: Matrix, size: BlockSize, rounding: R
   const rounder: Rounder = { weights, scales: scales.floats(), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
   const dims = [outputs, inputs];
   if (bits === 8) return { ...size, scales, codes: Tensor.of({ type: 'int8', dims, data: roundToNearest(rounder) }) };
-  const codes = moments?.rows ? await compensated(rounder, moments, rounding) : roundToNearest(rounder);
+  const codes = hessian?.rows ? await compensated(rounder, hessian, rounding) : roundToNearest(rounder);
   return {
     ...size,
     scales,

@@ -1,5 +1,5 @@
-import type { Moments } from '../calibrate/moments.js';
-import { emptyMoments, multiplyWaiting, ROWS_AT_ONCE } from '../calibrate/moments.js';
+import type { Hessian } from '../calibrate/hessians.js';
+import { emptyHessian, multiplyWaiting, ROWS_AT_ONCE } from '../calibrate/hessians.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { asFloats, Tensor } from '../graph/tensor.js';
@@ -16,7 +16,7 @@ import { ByMatrix, type Matrix, matrixUses, weightsIn } from './uses.js';
 /** Enough to tell each channel's mean and spread to within a tenth. */
 const KEPT_ROWS = 128;
 
-/** Rounding fits the rows behind its moments closely, so one in this many is left out of them to show its error. */
+/** Rounding fits the rows behind its Hessian closely, so one in this many is left out of them to show its error. */
 const HELD_OUT_STEP = 37;
 
 /** Rows at even steps from a stream of unknown length. It holds between one and two times `KEPT_ROWS`. */
@@ -31,24 +31,24 @@ class RowSample {
   #step = 1;
   readonly #waiting: Float32Array[] = [];
 
-  /** With `moments`, it takes those of many more rows too. */
-  constructor(readonly moments?: Moments) {}
+  /** With `hessian`, it takes those of many more rows too. */
+  constructor(readonly hessian?: Hessian) {}
 
-  /** Adds the rows that wait to the moments, if there are at least this many. */
+  /** Adds the rows that wait to the Hessian, if there are at least this many. */
   async settle(algebra: Algebra, least: number): Promise<void> {
-    if (!this.moments || this.#waiting.length < least) return;
+    if (!this.hessian || this.#waiting.length < least) return;
     const rows = withoutGiants(this.#waiting.splice(0)).map((data) => ({
       type: 'float32' as const,
       dims: [1, data.length],
       data,
     }));
-    await multiplyWaiting(algebra, { moments: this.moments, rows });
+    await multiplyWaiting(algebra, { hessian: this.hessian, rows });
   }
 
   add(values: Float32Array, width: number): void {
     if (values.length) this.fewestRows = Math.min(this.fewestRows, values.length / width);
     const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
-    for (let at = 0; this.moments && at < values.length; at += stride) {
+    for (let at = 0; this.hessian && at < values.length; at += stride) {
       const row = values.slice(at, at + width);
       const isHeld = ++this.#offered % HELD_OUT_STEP === 0 && this.heldOut.length < KEPT_ROWS && allFinite(row);
       (isHeld ? this.heldOut : this.#waiting).push(row);
@@ -102,22 +102,25 @@ function tapsIn(graph: Graph): Tap[] {
 /** The rows that each matrix multiplied. There are none for one in a Loop or a Scan, or in a branch that never ran. */
 export type Seen = ByMatrix<RowSample>;
 
-export interface Observing {
+export interface Observation {
   /** The matrices to watch. */
   matrices: readonly Stored[];
-  withMoments: boolean;
+  withHessians: boolean;
   /** Uses the model, through one runner for each of its graphs. */
   exercise(runners: readonly Runner[]): Promise<void>;
 }
 
 /** Samples the rows that each matrix multiplies, while a model is in use. */
-export async function observe(graphs: readonly Graph[], { matrices, withMoments, exercise }: Observing): Promise<Seen> {
+export async function observe(
+  graphs: readonly Graph[],
+  { matrices, withHessians, exercise }: Observation,
+): Promise<Seen> {
   const seen: Seen = new ByMatrix();
   const watched = new ByMatrix<boolean>();
   for (const { matrix } of matrices) watched.set(matrix, true);
   const sampleFor = ({ inputs }: Matrix): RowSample =>
     new RowSample(
-      withMoments ? emptyMoments({ groups: 1, groupInputs: inputs, taps: 1 }, true, weightsIn(matrices)) : undefined,
+      withHessians ? emptyHessian({ groups: 1, groupInputs: inputs, taps: 1 }, true, weightsIn(matrices)) : undefined,
     );
   const probed = graphs.map((graph) => graph.clone());
   const outputs = probed.map((graph) =>

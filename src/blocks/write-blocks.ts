@@ -54,9 +54,9 @@ class Writer {
   }
 
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
-  lookUp({ node, matrix }: MatrixUse, { stretches }: Form): Value {
+  lookUp({ node, matrix }: MatrixUse, { spans }: Form): Value {
     const { graph } = this;
-    const parts = stretches.map((blocks) => {
+    const parts = spans.map((blocks) => {
       const [packed, scales] = this.#blocks(matrix, blocks);
       // Gather takes no int4. The runtime widens the table once, when it loads the model.
       const codes =
@@ -70,7 +70,7 @@ class Writer {
       );
       return graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
     });
-    return this.#restored(codes, scales, { node, matrix }, stretches[0]);
+    return this.#restored(codes, scales, { node, matrix }, spans[0]);
   }
 
   /** Rows of codes times their blocks' scales, which are in float32. */
@@ -129,7 +129,7 @@ class Writer {
 
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
     const scaled = factors ? step('Mul', centred, factors, 'gains') : centred;
-    const products = form.stretches.map((blocks) => this.#product(scaled, use, blocks));
+    const products = form.spans.map((blocks) => this.#product(scaled, use, blocks));
     // No two nodes may have one name.
     for (const [at, { producer }] of products.entries())
       if (at && producer?.name) producer.name += `_stretch_${at + 1}`;
@@ -137,8 +137,8 @@ class Writer {
     if (centring) y = step('Add', y, centring.bias, 'mean_bias');
     else if (apart || needsBarrier(node)) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
     if (apart) {
-      const loud = step('Gather', centred, apart.channels, 'loud_channels', { axis: -1 });
-      y = graph.op('Add', [y, step('MatMul', loud, apart.weights, 'loud_weights')], {}, `${node.id}_whole`);
+      const outliers = step('Gather', centred, apart.channels, 'loud_channels', { axis: -1 });
+      y = graph.op('Add', [y, step('MatMul', outliers, apart.weights, 'loud_weights')], {}, `${node.id}_whole`);
     }
     const bias = node.inputs[2];
     return bias ? graph.op('Add', [y, bias], {}, `${node.id}_biased`) : y;

@@ -5,15 +5,15 @@ import type { Range } from '../plan/plan.js';
 import type { AllExtremes } from './extremes.js';
 import { type Extremes, ExtremesProbe } from './extremes.js';
 import { gather } from './gather.js';
+import { type Hessian, HessianProbe } from './hessians.js';
 import { type Histogram, HistogramsProbe } from './histograms.js';
-import { type Moments, MomentsProbe } from './moments.js';
 import { capped } from './peaks.js';
 
 /** What to measure. */
 export interface Wanted {
   /** The tensors whose extremes are wanted, each with the axis to keep apart, if any. */
   axes: ReadonlyMap<string, number | undefined>;
-  /** The layers whose moments are wanted. */
+  /** The layers whose Hessians are wanted. */
   layers: readonly string[];
   fitted: Dataset;
   heldOut: Dataset;
@@ -24,7 +24,7 @@ export interface Statistics {
   /** The same without the held-out samples, where there are any. */
   fittedExtremes?: AllExtremes;
   heldOut: Dataset;
-  moments: ReadonlyMap<string, Moments>;
+  hessians: ReadonlyMap<string, Hessian>;
   /** The names of the samples, from the one whose peaks stand out most. */
   byRarity: readonly string[];
 }
@@ -55,12 +55,12 @@ async function limitOfRealTokens(
 export async function calibrate(graph: Graph, wanted: Wanted, unpadded?: Dataset): Promise<Statistics> {
   const { axes, layers, fitted, heldOut } = wanted;
   const limit = unpadded ? await limitOfRealTokens(graph, wanted, unpadded) : (all: AllExtremes): AllExtremes => all;
-  const [extremes, { moments }] = await gather(
+  const [extremes, { hessians }] = await gather(
     graph,
     [fitted, heldOut],
     (probed) => [
       new ExtremesProbe(probed, axes, [fitted.size, heldOut.size]),
-      new MomentsProbe(
+      new HessianProbe(
         probed,
         layers.flatMap((id) => asLayer(probed.value(id).producer) ?? []),
         fitted.size + heldOut.size,
@@ -69,7 +69,7 @@ export async function calibrate(graph: Graph, wanted: Wanted, unpadded?: Dataset
     'Calibrating',
   );
   const fittedExtremes = fitted.size && heldOut.size ? limit(extremes.over(1)) : undefined;
-  return { extremes: limit(extremes.over()), fittedExtremes, heldOut, moments, byRarity: extremes.byRarity() };
+  return { extremes: limit(extremes.over()), fittedExtremes, heldOut, hessians, byRarity: extremes.byRarity() };
 }
 
 /** A second pass, for the range methods that need more than the extremes. */

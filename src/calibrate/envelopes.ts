@@ -33,7 +33,7 @@ export function tokenLayersOf(graph: Graph, placement: Placement): Node[] {
 }
 
 /** How peaks become intervals. With no field set, they are the plain minimum and maximum. */
-export interface Fitting {
+export interface EnvelopeFit {
   /** How many times worse a clipped value is than the same error from rounding. It sets each tensor's headroom. */
   clippingCost?: number;
   /** The least headroom, in standard deviations of a channel's peak. */
@@ -83,7 +83,7 @@ function pooled(reaches: Float64Array): Float64Array {
 function envelopeOf(
   value: Value,
   extremes: Extremes,
-  { clippingCost, leastHeadroom = 0, trim, trimmed: only }: Fitting,
+  { clippingCost, leastHeadroom = 0, trim, trimmed: only }: EnvelopeFit,
   { naive, onTokens }: { naive: boolean; onTokens: boolean },
 ): Envelope {
   const [lows, highs] = [extremes.low, extremes.high].map((side) =>
@@ -129,7 +129,7 @@ export function envelopesOf(
   graph: Graph,
   placement: Placement,
   extremes: ReadonlyMap<string, Extremes>,
-  fitting: Fitting,
+  fitting: EnvelopeFit,
 ): Map<string, Envelope> {
   const tokens = new Set(tokenLayersOf(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.gridOf));
   const entries = gridRoots(placement).map((name): [string, Envelope] => {

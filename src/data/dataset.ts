@@ -32,7 +32,7 @@ export interface Sample {
 
 type Input = Pick<Value, 'name' | 'declared'>;
 
-export interface Feeding {
+export interface FeedSpec {
   /** What messages call the data. */
   origin: string;
   inputs: readonly Input[];
@@ -74,7 +74,7 @@ function joinBatch(feeds: Feed[], inputs: readonly Input[]): Feed {
 export class Dataset {
   constructor(
     private readonly items: readonly Item[],
-    private readonly feeding: Feeding,
+    private readonly feeding: FeedSpec,
   ) {}
 
   get names(): string[] {

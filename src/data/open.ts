@@ -17,8 +17,8 @@ import { type Found, fetched, findFiles, isSound, TEXT_REMEDY } from './files/so
 import { describeInput, sideInputs } from './inputs.js';
 import { imageItems } from './pictures/images.js';
 import { pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
-import { hearingOf, isFloatInput } from './sounds/hearing.js';
 import { readableSounds, recordingItems } from './sounds/recordings.js';
+import { hearingOf, isFloatInput } from './sounds/sound-input.js';
 import { asStream, streamStates, zeroState } from './streams.js';
 import { readTexts, type Texts, takesTokens } from './texts/texts.js';
 import { loadTokenizer } from './texts/tokenizer.js';
@@ -40,7 +40,7 @@ export interface Data extends OfTexts {
   skipped: ReadonlySet<string>;
 }
 
-export interface Opening {
+export interface OpenOptions {
   options: DataOptions;
   /** The most examples that the caller will use. It saves opening the files beyond that. */
   limit: number;
@@ -57,7 +57,7 @@ interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' |
   skipped?: string[];
 }
 
-interface Reading extends Opening {
+interface Reading extends OpenOptions {
   graph: Graph;
   scratch: Scratch;
   side: SideValues;
@@ -180,7 +180,12 @@ export function pathsOf(source: DataSource): readonly string[] | undefined {
 const isSamples = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> => !pathsOf(source);
 
 /** The data can be read for as long as `scratch` lasts. */
-export async function openData(source: DataSource, graph: Graph, opening: Opening, scratch: Scratch): Promise<Data> {
+export async function openData(
+  source: DataSource,
+  graph: Graph,
+  opening: OpenOptions,
+  scratch: Scratch,
+): Promise<Data> {
   const { options, record, limit, job } = opening;
   const given = { ...record?.inputs, ...options.inputs };
   const fixed = sideInputs(graph, given);
@@ -229,7 +234,7 @@ export async function openData(source: DataSource, graph: Graph, opening: Openin
 export function withData<T>(
   source: DataSource,
   graph: Graph,
-  opening: Opening,
+  opening: OpenOptions,
   work: (data: Data) => Promise<T>,
 ): Promise<T> {
   return withScratch(async (scratch) => work(await openData(source, graph, opening, scratch)));

@@ -3,7 +3,7 @@ import { asConv, asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../plan/plan.js';
-import type { Rewriting } from '../rewrite/apply.js';
+import type { RewriteContext } from '../rewrite/apply.js';
 import { applyToQuantized, isWanted } from '../rewrite/apply.js';
 import type { Pass } from '../rewrite/pass.js';
 import { runPass, visiting } from '../rewrite/pass.js';
@@ -168,7 +168,7 @@ export const FINISHING: readonly Rewrite[] = [
  * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`
  * model is logged, and gets the rewrites that change nothing but its speed.
  */
-export async function emit(source: Graph, plan: Plan, settings: Settings, final?: Rewriting): Promise<Graph> {
+export async function emit(source: Graph, plan: Plan, settings: Settings, final?: RewriteContext): Promise<Graph> {
   const written = source.clone();
   for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
   const graph = final ? await applyToQuantized(written, FINISHING, final) : written;

@@ -2,7 +2,7 @@ import type { Choice } from '../api/choices.js';
 import type { DataOptions, DataSource, ShapeOptions } from '../api/options.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Found } from '../data/files/sources.js';
-import type { Data, Opening } from '../data/open.js';
+import type { Data, OpenOptions } from '../data/open.js';
 import type { Model } from '../model/read-folder.js';
 import type { Protocol } from '../protocols/protocol.js';
 import type { Feed } from '../runtime/session.js';
@@ -41,7 +41,7 @@ export interface Family {
   canMakeUp?(model: Model, options: ShapeOptions): boolean;
   parts(model: Model): PartSpec[];
   counts?(model: Model): SampleCounts;
-  open(source: DataSource, model: Model, opening: Opening, scratch: Scratch): Promise<Data>;
+  open(source: DataSource, model: Model, opening: OpenOptions, scratch: Scratch): Promise<Data>;
   /** Samples as the model is called on them, where it reads several at once. */
   join?(samples: Dataset, source: Data, model: Model): Dataset;
   /** A sample that shows the model to run, and no more. */

@@ -1,6 +1,6 @@
 import type { DataSource, ShapeOptions } from '../api/options.js';
 import { runOnMadeUp } from '../data/made-up.js';
-import type { Data, Opening } from '../data/open.js';
+import type { Data, OpenOptions } from '../data/open.js';
 import { openData } from '../data/open.js';
 import type { ModelFile } from '../onnx/read.js';
 import { ONCE } from '../protocols/once.js';
@@ -14,7 +14,7 @@ import type { Family } from './family.js';
 export function openFor(
   { graph, path }: ModelFile,
   source: DataSource,
-  opening: Opening,
+  opening: OpenOptions,
   scratch: Scratch,
 ): Promise<Data> {
   return openData(source, graph, { ...opening, modelPath: path }, scratch);

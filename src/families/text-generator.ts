@@ -1,6 +1,6 @@
 import type { Data } from '../data/open.js';
 import { openData } from '../data/open.js';
-import { isFloatInput } from '../data/sounds/hearing.js';
+import { isFloatInput } from '../data/sounds/sound-input.js';
 import { Graph } from '../graph/graph.js';
 import type { Model } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';

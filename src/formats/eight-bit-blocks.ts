@@ -1,10 +1,10 @@
-import type { OneRange } from '../blocks/forms.js';
+import type { DynamicRule } from '../blocks/forms.js';
 import { formsOf } from '../blocks/forms.js';
 import { observe } from '../blocks/rows.js';
 import { weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import type { Sample } from '../data/dataset.js';
-import type { Calling } from '../measure/fidelity/baseline.js';
+import type { CallStyle } from '../measure/fidelity/baseline.js';
 import { Baseline, loaded } from '../measure/fidelity/baseline.js';
 import { valueCount } from '../measure/fidelity/examples.js';
 import type { Part, Run } from '../prepare/run.js';
@@ -29,7 +29,7 @@ const KEPT_LOGITS = 2 ** 24;
 const SCALE_BYTES = 2;
 
 /** What an encoder of features gives is long and normalized, so dynamic quantization per tensor suits the layers that read it. */
-const BEHIND_FEATURES: OneRange = { leastRows: 256, mostNoise: Infinity };
+const BEHIND_FEATURES: DynamicRule = { leastRows: 256, mostNoise: Infinity };
 
 async function offer(parts: readonly Part[], samples: Samples, run: Run): Promise<Offer> {
   const { protocol, settings, job } = run;
@@ -39,7 +39,7 @@ async function offer(parts: readonly Part[], samples: Samples, run: Run): Promis
   // One pass of FP32 shows the rows that each matrix multiplies, and gives the logits to judge a block size by.
   job.enter('calibrate');
   const data = calibrating(samples, run);
-  const byTokens: Calling = {
+  const byTokens: CallStyle = {
     caller: (...given) => protocol.caller(...given),
     newTally: () => tallyOfTokens(logitsName(run.model.main.graph)),
   };
@@ -52,15 +52,15 @@ async function offer(parts: readonly Part[], samples: Samples, run: Run): Promis
   };
   const seen = await observe(fp32.graphs, {
     matrices,
-    withMoments: false,
+    withHessians: false,
     exercise: (runners) => fp32.over(data, 'Calibrating', note, loaded(fp32.graphs, runners)),
   });
 
-  const oneRange = parts.length < run.parts.length ? BEHIND_FEATURES : undefined;
+  const dynamic = parts.length < run.parts.length ? BEHIND_FEATURES : undefined;
   const scaleBytes = (block: number): number => SCALE_BYTES * weightsIn(matrices) * (1 / block - 1 / BLOCK_SIZES[0]);
   const build = async (block: number): Promise<Built> => {
     job.enter('refine');
-    const forms = await formsOf(matrices, { bits: 8, block, oneRange }, seen, job);
+    const forms = await formsOf(matrices, { bits: 8, block, dynamic }, seen, job);
     const graphs = own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), settings.target));
     return {
       ...builtInBlocks(ready, graphs, job),

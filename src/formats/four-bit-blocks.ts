@@ -1,4 +1,4 @@
-import type { Form, Forms, OneRange, Span } from '../blocks/forms.js';
+import type { DynamicRule, Form, Forms, Span } from '../blocks/forms.js';
 import { formsOf, withWideSpans } from '../blocks/forms.js';
 import type { Sensitivity } from '../blocks/importance.js';
 import { errorsByOutput } from '../blocks/importance.js';
@@ -27,16 +27,16 @@ import { builtInBlocks, ignoredByBlocks, readyForBlocks } from './in-blocks.js';
 const SIZES = { narrow: FOUR_BITS, wide: { bits: 8, block: 64 } } as const;
 const LEFT_BY_EIGHT_BITS = 4 ** -4;
 /**
- * The matrices with the most error for a weight get eight bits, until they hold this share of the weights, or have less
- * than this share of the mean error. Both are a preference. A third held three quarters of the error in distilgpt2 and SmolLM2.
+ * Matrices get eight bits in the order of their error per weight. That stops once they hold `share` of all weights, or
+ * at one whose error is under `ofMeanError` of the mean. In distilgpt2 and SmolLM2, a third held three quarters of the error.
  */
 const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
-/** A widened layer may get back a small part of its error, a preference, unless it ever reads one token alone. */
-export const FOR_WIDENED: OneRange = { leastRows: 2, mostNoise: 1 / 8 };
+/** An eight-bit layer takes dynamic quantization if it never reads one token alone, and that adds little error. */
+export const FOR_WIDENED: DynamicRule = { leastRows: 2, mostNoise: 1 / 8 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
 
-type Widening = Upgrade & Span & Stored;
+type SpanUpgrade = Upgrade & Span & Stored;
 
 /** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
 const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
@@ -53,20 +53,20 @@ function spansOf({ tensor, outputs }: Matrix, allWeights: number): Span[] {
 const bytesIn = (all: readonly Upgrade[]): number => sum(all.map(({ bytes }) => bytes));
 const errorIn = (all: readonly Upgrade[]): number => sum(all.map(({ error }) => error));
 
-function ruinedByFourBits(all: readonly Widening[]): Widening[] {
+function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
   const least = (WIDENED.ofMeanError * errorIn(all)) / bytesIn(all);
   const order = byWorth(all).filter(({ bytes, error }) => error / bytes > least);
   return order.filter((_, at) => bytesIn(order.slice(0, at)) < WIDENED.share * bytesIn(all));
 }
 
 /** What eight bits would cost and gain for each matrix. One that the survey missed is usual, unless it is a table. */
-function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: readonly Sensitivity[]): Widening[] {
+function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: readonly Sensitivity[]): SpanUpgrade[] {
   const uses = new ByMatrix<Sensitivity[]>();
   for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
   const allWeights = weightsIn(matrices);
   const weighed = matrices.flatMap((stored) => {
     const { matrix } = stored;
-    const residue = narrow.get(matrix)?.stretches[0].residue;
+    const residue = narrow.get(matrix)?.spans[0].residue;
     const errors = residue && errorsByOutput(residue, uses.get(matrix));
     return spansOf(matrix, allWeights).map(({ from, to }) => ({
       ...stored,
@@ -84,7 +84,7 @@ function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: 
   }));
 }
 
-function logWidenings(all: readonly Widening[], job: Job): void {
+function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
   const total = errorIn(all);
   for (const { matrix, from, to, bytes, error } of byWorth(all))
     job.log(
@@ -94,13 +94,13 @@ function logWidenings(all: readonly Widening[], job: Job): void {
 
 async function widenedForms(
   matrices: readonly Stored[],
-  widened: readonly Widening[],
-  { narrow, seen, oneRange, job }: { narrow: Forms; seen?: Seen; oneRange?: OneRange; job: Job },
+  widened: readonly SpanUpgrade[],
+  { narrow, seen, dynamic, job }: { narrow: Forms; seen?: Seen; dynamic?: DynamicRule; job: Job },
 ): Promise<Forms> {
   const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
   const isWhole = (stored: Stored): boolean =>
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
-  const forms = await formsOf(matrices.filter(isWhole), { ...SIZES.wide, oneRange }, seen, job);
+  const forms = await formsOf(matrices.filter(isWhole), { ...SIZES.wide, dynamic }, seen, job);
   for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
     const form = narrow.get(stored.matrix);
     if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
@@ -119,7 +119,7 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   // Without samples, the weights are rounded plainly.
   job.enter('calibrate');
   const watch = (runners: readonly Runner[]): Promise<void> => exercise(protocol, loaded(graphs, runners), data);
-  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withMoments: true, exercise: watch });
+  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians: true, exercise: watch });
   job.enter('choose');
   const surveyed = asCalled(run, samples.fitted, sources.calib);
   const sensitivities = seen
@@ -132,8 +132,8 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   const all = wideningsOf(matrices, narrow, sensitivities);
   logWidenings(all, job);
 
-  const build = async (widened: readonly Widening[], oneRange?: OneRange): Promise<Built> => {
-    const wide = await widenedForms(matrices, widened, { narrow, seen, oneRange, job });
+  const build = async (widened: readonly SpanUpgrade[], dynamic?: DynamicRule): Promise<Built> => {
+    const wide = await widenedForms(matrices, widened, { narrow, seen, dynamic, job });
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
     const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
     return {

@@ -6,7 +6,7 @@ import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../precision/c
 import { plansFrom, preferredPlan } from '../precision/choice/prefer.js';
 import type { PrecisionPlan } from '../precision/cut/frontier.js';
 import { uniformPlan } from '../precision/cut/frontier.js';
-import { outlookOf } from '../precision/outlook.js';
+import { tradeOffsOf } from '../precision/trade-offs.js';
 import { warnOfNarrowSamples } from '../prepare/doubts.js';
 import { quantizedGraph } from '../refine/refined.js';
 import { required } from '../support/errors.js';
@@ -14,16 +14,16 @@ import { sum } from '../support/math.js';
 import { once } from '../support/once.js';
 import type { Built, Format, Offer } from './format.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
-import type { Calibrating, Quantization } from './pairs/quantization.js';
+import type { CalibrationInputs, Quantization } from './pairs/quantization.js';
 import { calibrated } from './pairs/quantization.js';
 
 /** Under a size, the float layers give up their float weights. */
 async function buildMarked(
   marked: Graph,
   chosen: Required<Quantization>['chosen'],
-  start: Calibrating,
+  start: CalibrationInputs,
 ): Promise<Built> {
-  const { problem } = chosen.outlook;
+  const { problem } = chosen.tradeOffs;
   return {
     ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
     optionalBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
@@ -31,35 +31,35 @@ async function buildMarked(
   };
 }
 
-async function choose(start: Calibrating): Promise<Pick<Offer, 'usual' | 'plans'>> {
+async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans'>> {
   const { simplified, fitted, baseline, settings, job } = start;
   await warnOfNarrowSamples(fitted, job);
   const allInIntegers = settings.precision === 'int8';
-  const outlookOnce = once(async () => {
-    const outlook = await outlookOf(simplified.graph, fitted, start);
-    logFrontier(outlook, job);
-    return outlook;
+  const tradeOffsOnce = once(async () => {
+    const tradeOffs = await tradeOffsOf(simplified.graph, fitted, start);
+    logFrontier(tradeOffs, job);
+    return tradeOffs;
   });
   return {
     async usual() {
       if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
-      const outlook = await outlookOnce();
+      const tradeOffs = await tradeOffsOnce();
       const judge = async ({ quantization }: Built): Promise<Tally> => {
         const { refined, placement } = required(quantization, 'pairs');
         const trial = await quantizedGraph(refined, placement, settings);
-        return baseline.judge([trial], outlook.studied, 'Checking the choice');
+        return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');
       };
       const build = (plan: PrecisionPlan): Promise<Built> =>
-        buildMarked(withPlan(outlook, plan), { outlook, plan }, start);
-      return confirmedBuild({ plans: outlook.plans, build, judge, job });
+        buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
+      return confirmedBuild({ plans: tradeOffs.plans, build, judge, job });
     },
     async plans() {
-      const outlook = await outlookOnce();
-      const usual = allInIntegers ? uniformPlan(outlook.problem, true) : preferredPlan(outlook.plans).plan;
+      const tradeOffs = await tradeOffsOnce();
+      const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs.plans).plan;
       const budgeted = { usual, error: 10 ** (-(settings.budget?.minSqnr ?? 0) / 10) };
-      return plansFrom(outlook.plans, usual).map((plan) => ({
+      return plansFrom(tradeOffs.plans, usual).map((plan) => ({
         error: plan.error,
-        build: () => buildMarked(withPlan(outlook, plan, budgeted), { outlook, plan }, start),
+        build: () => buildMarked(withPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),
       }));
     },
   };

@@ -28,7 +28,7 @@ export function isTable(value: Value): boolean {
 }
 
 /** The layers, by id, and the tables, by name, that have one weight. It is stored once only if all treat it alike. */
-export interface Sharing {
+export interface SharedWeight {
   layers: string[];
   tables: string[];
 }
@@ -39,7 +39,7 @@ function grouped<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
   return [...groups.values()].filter(({ length }) => length > 1);
 }
 
-export function sharedWeights(graph: Graph): Sharing[] {
+export function sharedWeights(graph: Graph): SharedWeight[] {
   const layers = graph.nodes().flatMap((node) => asLayer(node) ?? []);
   const uses = [
     ...layers.map(({ node, weight, groups }) => ({ name: node.id, weight, groups, table: false })),

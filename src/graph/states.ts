@@ -5,13 +5,13 @@ import type { Dimension, Value } from './node.js';
 export interface State {
   input: string;
   output: string;
-  /** A cache grows with each call. Any other state keeps its size. */
+  /** A KV cache grows with each call. Any other state keeps its size. */
   grows: boolean;
 }
 
 const CACHE = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
 
-/** What the two ends of a cache have in common, as ".0.key". Nothing, for any other name. */
+/** What the two ends of a KV cache have in common, as ".0.key". Nothing, for any other name. */
 export function cacheKey(name: string): string | undefined {
   return CACHE.test(name) ? name.replace(CACHE, '') : undefined;
 }

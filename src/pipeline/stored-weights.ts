@@ -80,6 +80,6 @@ export function storageOf(
   const needs = newerRuntimeFor(graphs[graphs.length - 1], source, castsFourBits);
   if (!layers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(weightBytes))) / (weights.int4 + weights.int8);
-  // The large floats that blocks add are scales and loud channels. The layers left out are in `floatLayers`.
+  // The large floats that blocks add are scales and outlier channels. The layers left out are in `floatLayers`.
   return { weights: { ...weights, largeFloats: [] }, meanBits, needs };
 }

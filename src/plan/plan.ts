@@ -1,4 +1,4 @@
-import type { Sharing } from '../graph/shared-weights.js';
+import type { SharedWeight } from '../graph/shared-weights.js';
 
 /** Plans name tensors, and name each node by its first output. */
 
@@ -19,7 +19,7 @@ export interface Placement {
   layers: Set<string>;
   /** The layers that run in float, on weights that are stored as int8. */
   floatLayers: Set<string>;
-  shared: Sharing[];
+  shared: SharedWeight[];
   /** Every node that reads integers, the layers included. */
   integer: Set<string>;
   /** Those of them that are written directly on the integers, with no DQ before and no Q after. */

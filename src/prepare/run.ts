@@ -5,7 +5,7 @@ import type { Identified } from '../families/families.js';
 import { identify } from '../families/families.js';
 import type { PartSpec } from '../families/family.js';
 import type { Graph } from '../graph/graph.js';
-import type { Calling } from '../measure/fidelity/baseline.js';
+import type { CallStyle } from '../measure/fidelity/baseline.js';
 import { Baseline } from '../measure/fidelity/baseline.js';
 import type { Evidence } from '../measure/use/use.js';
 import type { Model } from '../model/read-folder.js';
@@ -49,7 +49,7 @@ export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | un
 
 export function baselineOf(
   model: Model,
-  calling: Calling,
+  calling: CallStyle,
   task: Choice<'task'> | undefined,
   job: Job,
   room?: number,

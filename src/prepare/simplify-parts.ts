@@ -27,7 +27,7 @@ export interface Simplified extends Opened {
   unearned?: string;
 }
 
-export interface Simplifying {
+export interface SimplifyPlan {
   rewrites: readonly Rewrite[];
   opset?: OpsetStage;
   /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
@@ -38,7 +38,7 @@ export interface Simplifying {
 export async function simplifyParts(
   parts: readonly Part[],
   { fitted, judged }: Samples,
-  { rewrites, opset, traced }: Simplifying,
+  { rewrites, opset, traced }: SimplifyPlan,
   run: Run,
 ): Promise<Simplified[]> {
   const { model, protocol, sources, settings, job } = run;

@@ -2,7 +2,7 @@ import type { Continuation } from '../api/measures.js';
 import type { Sensitivity } from '../blocks/importance.js';
 import type { Dataset, Sample } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import type { Baseline, Calling, LoadedPart } from '../measure/fidelity/baseline.js';
+import type { Baseline, CallStyle, LoadedPart } from '../measure/fidelity/baseline.js';
 import type { Job } from '../support/job.js';
 
 /** One kind of call that a model's use is made of. */
@@ -28,7 +28,7 @@ export interface MatrixSurvey {
 }
 
 /** How a model's parts are called on a sample. Nothing else knows that. */
-export interface Protocol extends Calling {
+export interface Protocol extends CallStyle {
   /** Calls the parts as often as their statistics need. The outputs are of no interest. */
   exerciser(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
   /** The sample to time, from these. */

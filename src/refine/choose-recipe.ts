@@ -48,7 +48,7 @@ export interface RecipeSearch {
    */
   onTokens: boolean;
   /** In a model that speaks, the tensors that run at about the rate of its sound. */
-  sounding: ReadonlySet<string>;
+  waveforms: ReadonlySet<string>;
   /** What all the samples needed of each tensor. */
   seen: ReadonlyMap<string, Envelope>;
   equalize(recipe: Recipe, extremes: AllExtremes): Promise<Equalized>;
@@ -136,11 +136,11 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
-  const { steps, all, data, sounding } = search;
+  const { steps, all, data, waveforms } = search;
   const encoding = { gains: steps.includes('gains'), shifts: steps.includes('shifts') };
   const trims = steps.includes('trimming');
-  if (trims && sounding.size) {
-    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, trim, trimmed: sounding }));
+  if (trims && waveforms.size) {
+    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, trim, trimmed: waveforms }));
     return chooseTrimming({ ...search, data: data.take(SPEECH.judges), byRarity: [] }, recipes);
   }
   const recipe = await chooseRanges(search, {

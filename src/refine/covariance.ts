@@ -1,10 +1,10 @@
-import type { Moments } from '../calibrate/moments.js';
+import type { Hessian } from '../calibrate/hessians.js';
 import type { Affine } from '../graph/affine.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { substitute } from './substitute.js';
 
 /** The mean of each [channel][tap] of a layer's patches, as the layer sees them after encoding. */
-export function patchMeans({ sums, rows }: Moments, taps: number, encoding?: Affine): Float64Array {
+export function patchMeans({ sums, rows }: Hessian, taps: number, encoding?: Affine): Float64Array {
   return sums.map((sum, i) => {
     const c = Math.floor(i / taps);
     return encoding ? (sum / rows) * encoding.scale[c] + encoding.shift[c] : sum / rows;
@@ -24,14 +24,14 @@ const DAMPING = 0.01;
  * Factors the block's covariance so that rounding in `order` leaves the least error in the layer's output: the
  * method of GPTQ, in the form that needs one Cholesky factor and no inverse.
  */
-export async function compensationFor(
+export async function gptqFactorsFor(
   algebra: Algebra,
-  moments: Moments,
+  hessian: Hessian,
   block: number,
   taps: number,
   encoding?: Affine,
 ): Promise<Compensation> {
-  const { sums, products, rows, blockChannels } = moments;
+  const { sums, products, rows, blockChannels } = hessian;
   const size = blockChannels * taps;
   const first = block * size;
   const means = sums.subarray(first, first + size).map((sum) => sum / rows);

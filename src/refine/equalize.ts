@@ -1,4 +1,4 @@
-import { type Envelope, envelopesOf, type Fitting, rangeOf } from '../calibrate/envelopes.js';
+import { type Envelope, type EnvelopeFit, envelopesOf, rangeOf } from '../calibrate/envelopes.js';
 import type { Extremes } from '../calibrate/extremes.js';
 import type { Graph } from '../graph/graph.js';
 import type { Placement, Range } from '../plan/plan.js';
@@ -12,7 +12,7 @@ import { type Encodings, encodeChannels, encodingsOf } from './encode-channels.j
 import type { ChannelMap } from './trace-channels.js';
 
 /** One way to turn the extremes into ranges. Which is best depends on the model, so several are tried. */
-export interface Recipe extends Fitting {
+export interface Recipe extends EnvelopeFit {
   /** Scale each channel up toward the range of its tensor. */
   gains?: boolean;
   /** Centre each channel of the signed tensors. */
@@ -34,7 +34,7 @@ export interface EqualizeInputs {
   options: Settings;
 }
 
-/** Scales and shifts the channels of each quantized tensor so that all of them fill its one grid. */
+/** Cross-layer equalization (Nagel et al., 2019): scales and shifts each quantized tensor's channels so that all fill its grid. */
 export async function equalize(
   inputs: EqualizeInputs,
   extremes: ReadonlyMap<string, Extremes>,

@@ -28,7 +28,7 @@ export interface RefineOptions extends Settings {
   steps?: readonly Step[];
 }
 
-export interface Refining {
+export interface RefineInputs {
   data: Dataset;
   options: RefineOptions;
   reference: Reference;
@@ -76,10 +76,13 @@ export function requestFor(graph: Graph, placement: Placement, data: Dataset, op
   return { axes: new Map(axes), layers, fitted, heldOut };
 }
 
-/** A tensor with a value for every few milliseconds, or more, describes the sound and is not yet part of it. */
+/**
+ * A vocoder's late tensors are waveforms: they have at least one value for each this many samples of the output.
+ * Earlier ones hold features for each frame. Only waveforms may have their peaks clipped.
+ */
 const SAMPLES_A_STEP = 100;
 
-function soundingIn(graph: Graph, { answers }: Use): Set<string> {
+function waveformsIn(graph: Graph, { answers }: Use): Set<string> {
   const waves = answers
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
@@ -106,8 +109,8 @@ async function checkedEqualize(
 export async function refine(
   graph: Graph,
   placement: Placement,
-  { extremes: all, fittedExtremes: fitted, heldOut, moments, byRarity }: Statistics,
-  { data, options, reference, baseline, job }: Refining,
+  { extremes: all, fittedExtremes: fitted, heldOut, hessians, byRarity }: Statistics,
+  { data, options, reference, baseline, job }: RefineInputs,
 ): Promise<Refined> {
   const steps = stepsOf(options);
   const traced = traceChannels(graph, placement, () => lowers(options));
@@ -115,7 +118,7 @@ export async function refine(
   const costly = fitted ? costlyDecodings(graph, traced, seen) : new Set();
   const map = traceChannels(graph, placement, (tensor) => lowers(options) && !costly.has(tensor));
   const inputs = { graph, placement, map, options };
-  const rounding = { placement, moments, options, job, correct: steps.includes('bias-correction') };
+  const rounding = { placement, hessians, options, job, correct: steps.includes('bias-correction') };
   const trial = async (equalized: Equalized, stage: string): Promise<Graph> => {
     const refined = await roundLayers(equalized, { ...rounding, compensate: false, stage });
     return quantizedGraph(refined, placement, options);
@@ -125,7 +128,7 @@ export async function refine(
   const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
   const onTokens = !options.perTensor && 2 * tokenLayersOf(graph, placement).length > placement.layers.size;
   const recipe = fitted
-    ? await chooseRecipe({ ...search, fitted, onTokens, sounding: soundingIn(graph, await baseline.use(heldOut)) })
+    ? await chooseRecipe({ ...search, fitted, onTokens, waveforms: waveformsIn(graph, await baseline.use(heldOut)) })
     : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;

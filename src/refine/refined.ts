@@ -1,12 +1,12 @@
-import type { Moments } from '../calibrate/moments.js';
+import type { Hessian } from '../calibrate/hessians.js';
 import { emit } from '../emit/emit.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
-import type { Sharing } from '../graph/shared-weights.js';
+import type { SharedWeight } from '../graph/shared-weights.js';
 import { chooseGrids, type GridOptions } from '../plan/grids.js';
 import type { LayerWeights, Placement, Range } from '../plan/plan.js';
 import { rereadGates } from '../plan/reread-gates.js';
-import type { Rewriting } from '../rewrite/apply.js';
+import type { RewriteContext } from '../rewrite/apply.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { withAlgebra } from '../runtime/algebra.js';
 import { TASKS_AT_ONCE } from '../runtime/threads.js';
@@ -33,7 +33,7 @@ export function quantizedGraph(
   refined: Refined,
   placement: Placement,
   options: Settings,
-  final?: Rewriting,
+  final?: RewriteContext,
 ): Promise<Graph> {
   const { graph, ranges } = refined;
   const { weights } = refined;
@@ -44,7 +44,7 @@ export function quantizedGraph(
 
 interface Rounding {
   placement: Placement;
-  moments: ReadonlyMap<string, Moments>;
+  hessians: ReadonlyMap<string, Hessian>;
   options: GridOptions & { perTensor: boolean };
   correct: boolean;
   compensate: boolean;
@@ -66,12 +66,12 @@ async function roundEach(
   rounding: Rounding,
   algebra: Algebra,
 ): Promise<Refined> {
-  const { placement, moments, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
+  const { placement, hessians, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
   const grids = chooseGrids(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
   const ids = [...placement.layers, ...placement.floatLayers];
   const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
-  const round = async (id: string, sharing?: Sharing): Promise<[string, LayerWeights]> => {
+  const round = async (id: string, sharing?: SharedWeight): Promise<[string, LayerWeights]> => {
     const node = graph.node(id);
     const rounded = await roundWeights(
       node,
@@ -79,7 +79,7 @@ async function roundEach(
         ...options,
         inputScale: placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
         encoding: encodings.get(node.input.name),
-        moments: moments.get(id),
+        hessian: hessians.get(id),
         // What suits one layer's inputs does not suit another's, or a table's readers.
         compensate: compensate && !sharing,
         correct: correct && !(sharing && hasNoBias(node)),

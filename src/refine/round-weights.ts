@@ -1,4 +1,4 @@
-import type { Moments } from '../calibrate/moments.js';
+import type { Hessian } from '../calibrate/hessians.js';
 import type { Affine } from '../graph/affine.js';
 import { asLayer, biasOf, firstInput, type Layer } from '../graph/layer.js';
 import type { Node } from '../graph/node.js';
@@ -9,20 +9,20 @@ import type { Target } from '../targets/targets.js';
 import { limitFor } from '../weights/limits.js';
 import { type Rounder, roundToNearest, scaleOf } from '../weights/rounder.js';
 import { weightScales } from '../weights/scales.js';
-import { roundWithCompensation } from './compensate.js';
 import { patchMeans } from './covariance.js';
+import { roundByGptq } from './gptq.js';
 
 export interface RoundingOptions {
   target: Target;
   perTensor: boolean;
   /** Absent for a layer that runs in float. */
   inputScale?: number;
-  moments?: Moments;
-  /** Have the bias take up the mean of the rounding error. Needs the moments. */
+  hessian?: Hessian;
+  /** Have the bias take up the mean of the rounding error. Needs the Hessian. */
   correct: boolean;
-  /** How the layer's input was encoded after the moments were taken. */
+  /** How the layer's input was encoded after the Hessian were taken. */
   encoding?: Affine;
-  /** Round each weight so as to offset the errors of those before it. Needs the moments. */
+  /** Round each weight so as to offset the errors of those before it. Needs the Hessian. */
   compensate: boolean;
   /** The same weight as it was rounded for another layer. */
   like?: LayerWeights;
@@ -64,15 +64,15 @@ export async function roundWeights(node: Node, options: RoundingOptions, algebra
   // A layer in integers may need coarser steps for its own bias.
   const twin = like && (!inputScale || scales.every((scale, o) => scale <= like.scales[o])) ? like : undefined;
   const rounder = { weights, scales: twin?.scales ?? scales, shape, limit };
-  const moments = options.moments?.rows ? options.moments : undefined;
-  const compensates = layer && moments && options.compensate;
+  const hessian = options.hessian?.rows ? options.hessian : undefined;
+  const compensates = layer && hessian && options.compensate;
   const codes =
     twin?.codes ??
     (compensates
-      ? await roundWithCompensation({ rounder, groups: layer.groups, moments, encoding }, algebra)
+      ? await roundByGptq({ rounder, groups: layer.groups, hessian, encoding }, algebra)
       : roundToNearest(rounder));
   const rounded = { codes, scales: rounder.scales };
-  if (layer && moments && options.correct)
-    return { ...rounded, bias: correctedBias(rounder, codes, layer, patchMeans(moments, layer.taps, encoding)) };
+  if (layer && hessian && options.correct)
+    return { ...rounded, bias: correctedBias(rounder, codes, layer, patchMeans(hessian, layer.taps, encoding)) };
   return { ...rounded, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
 }

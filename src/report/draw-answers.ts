@@ -63,7 +63,7 @@ async function drawMask({ classes, height, width }: Mask): Promise<Drawn> {
 }
 
 /** What turns an answer's numbers into a person's words. */
-export interface Naming {
+export interface Legend {
   classes?: readonly string[];
   /** The height and width of the model's picture. */
   size?: readonly number[];
@@ -72,10 +72,10 @@ export interface Naming {
   decode?(ids: readonly number[]): string;
 }
 
-const nameOf = (label: number, { classes }: Naming): string =>
+const nameOf = (label: number, { classes }: Legend): string =>
   classes?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
 
-function wordsFor(answer: Shown, naming: Naming): string | undefined {
+function wordsFor(answer: Shown, naming: Legend): string | undefined {
   const { classes, ids, decode } = naming;
   const scored = answer.boxes ?? answer.cells;
   if (scored) {
@@ -114,7 +114,7 @@ export function asShares(points: readonly Point[], [height, width]: readonly num
   return points.every(([x, y]) => x < 2 && y < 2) ? points : points.map(([x, y]) => [x / width, y / height]);
 }
 
-function marksOf({ boxes = [], cells = [], points = [] }: Shown, { size }: Naming): NonNullable<Drawn['marks']> {
+function marksOf({ boxes = [], cells = [], points = [] }: Shown, { size }: Legend): NonNullable<Drawn['marks']> {
   const placed = (places: readonly Point[], label: number): NonNullable<Drawn['marks']> =>
     asShares(places, size).map((place) => ({ place, label }));
   return [
@@ -124,7 +124,7 @@ function marksOf({ boxes = [], cells = [], points = [] }: Shown, { size }: Namin
   ].slice(0, MOST_MARKS);
 }
 
-export async function drawAnswer(answer: Shown, naming: Naming): Promise<Drawn> {
+export async function drawAnswer(answer: Shown, naming: Legend): Promise<Drawn> {
   const mask = answer.mask && (await drawMask(answer.mask));
   const marks = marksOf(answer, naming);
   return {

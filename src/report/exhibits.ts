@@ -12,7 +12,7 @@ import type { LayerShare } from '../precision/choice/explain.js';
 import { withSessions } from '../runtime/session.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
 
-export interface Comparing {
+export interface Comparison {
   data: Dataset;
   /** Where that data came from. */
   source: Data;
@@ -33,12 +33,12 @@ export interface ShownSample extends WorstSample {
 }
 
 /** What only a report needs, and takes time to find. */
-export interface Exhibits extends Pick<Comparing, 'shares' | 'chosenByShares'> {
+export interface Exhibits extends Pick<Comparison, 'shares' | 'chosenByShares'> {
   layers: LayerError[];
   worst: ShownSample[];
 }
 
-function showWorst(models: readonly Graph[], { data, source, tally, classes }: Comparing): Promise<ShownSample[]> {
+function showWorst(models: readonly Graph[], { data, source, tally, classes }: Comparison): Promise<ShownSample[]> {
   return withSessions(models, {}, async (sessions) => {
     const size = source.preparation.preprocessing?.size;
     const { quiet } = quietening(models[0]);
@@ -61,7 +61,7 @@ function showWorst(models: readonly Graph[], { data, source, tally, classes }: C
 }
 
 /** The original comes first. */
-export async function gatherExhibits(models: readonly [Graph, Graph], comparing: Comparing): Promise<Exhibits> {
+export async function gatherExhibits(models: readonly [Graph, Graph], comparing: Comparison): Promise<Exhibits> {
   return {
     worst: await showWorst(models, comparing),
     layers: await layerErrors(...models, comparing.data),

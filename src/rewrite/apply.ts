@@ -10,7 +10,7 @@ import { runPass } from './pass.js';
 import { faultIn, quantizedReference, type Reference } from './reference.js';
 import type { Rewrite } from './rewrite.js';
 
-export interface Rewriting {
+export interface RewriteContext {
   reference: Reference;
   settings: Settings;
   job: Job;
@@ -25,7 +25,7 @@ export async function withShapes(modern: Graph, { name, trials }: Reference): Pr
 }
 
 /** Says why, if it fails. */
-async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: Rewriting): Promise<string | undefined> {
+async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: RewriteContext): Promise<string | undefined> {
   try {
     if (!(await runPass(graph, rewrite, settings, job))) return undefined;
     graph.prune();
@@ -41,18 +41,18 @@ async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: Rewrit
 async function allAtOnce(
   source: Graph,
   rewrites: readonly Rewrite[],
-  rewriting: Rewriting,
+  context: RewriteContext,
 ): Promise<Graph | undefined> {
   const graph = source.clone();
   for (const [index, rewrite] of rewrites.entries()) {
-    await rewriting.job.step('Rewriting', index, rewrites.length);
-    if (await attempt(graph, rewrite, rewriting)) return undefined;
+    await context.job.step('Rewriting', index, rewrites.length);
+    if (await attempt(graph, rewrite, context)) return undefined;
   }
   return graph;
 }
 
-async function oneByOne(source: Graph, rewrites: readonly Rewrite[], rewriting: Rewriting): Promise<Graph> {
-  const { reference, job } = rewriting;
+async function oneByOne(source: Graph, rewrites: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
+  const { reference, job } = context;
   job.log('The rewrites failed their check together, so each is now checked by itself');
   const raised = await faultIn(source, reference, job);
   if (raised) {
@@ -62,7 +62,7 @@ async function oneByOne(source: Graph, rewrites: readonly Rewrite[], rewriting: 
   let sound = source;
   for (const rewrite of rewrites) {
     const graph = sound.clone();
-    const failure = await attempt(graph, rewrite, rewriting);
+    const failure = await attempt(graph, rewrite, context);
     if (!failure && graph.history.length === sound.history.length) continue;
     const fault = failure ?? (await faultIn(graph, reference, job));
     if (fault) job.warn(`Left out the rewrite ${rewrite.name}, which ${fault}. The model may be slower for it.`);
@@ -76,21 +76,25 @@ export function isWanted(rewrite: Pick<Rewrite, 'name' | 'suits'>, settings: Set
 }
 
 /** A rewritten copy with the reference's function. Only a failure pays for a check after each rewrite. */
-export async function applyRewrites(source: Graph, all: readonly Rewrite[], rewriting: Rewriting): Promise<Graph> {
-  const { reference, settings, job } = rewriting;
+export async function applyRewrites(source: Graph, all: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
+  const { reference, settings, job } = context;
   const rewrites = all.filter((rewrite) => isWanted(rewrite, settings));
-  const graph = await allAtOnce(source, rewrites, rewriting);
-  return graph && !(await faultIn(graph, reference, job)) ? graph : oneByOne(source, rewrites, rewriting);
+  const graph = await allAtOnce(source, rewrites, context);
+  return graph && !(await faultIn(graph, reference, job)) ? graph : oneByOne(source, rewrites, context);
 }
 
 /** The same for a graph that has its pairs. It no longer gives the reference's numbers, so it is held to its own. */
-export async function applyToQuantized(source: Graph, all: readonly Rewrite[], rewriting: Rewriting): Promise<Graph> {
-  const { settings, job } = rewriting;
+export async function applyToQuantized(
+  source: Graph,
+  all: readonly Rewrite[],
+  context: RewriteContext,
+): Promise<Graph> {
+  const { settings, job } = context;
   const rewrites = all.filter((rewrite) => isWanted(rewrite, settings));
-  const graph = await allAtOnce(source, rewrites, rewriting);
+  const graph = await allAtOnce(source, rewrites, context);
   if (graph?.history.length === source.history.length) return source;
-  const reference = await quantizedReference(source, rewriting.reference);
+  const reference = await quantizedReference(source, context.reference);
   return graph && !(await faultIn(graph, reference, job))
     ? graph
-    : oneByOne(source, rewrites, { ...rewriting, reference });
+    : oneByOne(source, rewrites, { ...context, reference });
 }

@@ -23,7 +23,7 @@ async function blocksOf(graph, size, feeds = []) {
   const exercise = async ([runner]) => {
     for (const feed of feeds) await runner.run(feed);
   };
-  const seen = await observe([graph], { matrices, withMoments: size.bits === 4, exercise });
+  const seen = await observe([graph], { matrices, withHessians: size.bits === 4, exercise });
   const forms = await formsOf(matrices, size, seen, new Job());
   return inBlocks(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
 }
@@ -92,7 +92,7 @@ test.each([
 ])('a layer that multiplies %s takes its kernel, and keeps its numbers', async (_, counts, change, kernel) => {
   const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
   const calls = counts.flatMap((count) => samples(source, 1, { open: () => count })).map(change);
-  const written = await blocksOf(modern(source), { bits: 8, block: 32, oneRange: FOR_WIDENED }, calls);
+  const written = await blocksOf(modern(source), { bits: 8, block: 32, dynamic: FOR_WIDENED }, calls);
   expect((await kernelsOf(written)).operators).toEqual({ [kernel]: 1 });
   const feeds = samples(source, 4, { seed: 9, open: () => 13 });
   expect(sqnr(await run(source, feeds), await run(encodeGraph(written), feeds))).toBeGreaterThan(35);

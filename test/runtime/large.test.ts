@@ -8,7 +8,7 @@ import { weightBytes } from '../../src/onnx/write.js';
 import { refuseUnlessItFits } from '../../src/prepare/memory.js';
 import { substitute } from '../../src/refine/substitute.js';
 import { addScaled, withAlgebra } from '../../src/runtime/algebra.js';
-import { inStretches } from '../../src/runtime/stretches.js';
+import { inSegments } from '../../src/runtime/segments.js';
 import { usage } from '../../src/runtime/usage.js';
 import { withWeightStore } from '../../src/runtime/weight-store.js';
 import { inferShapes } from '../../src/shapes/infer.js';
@@ -30,7 +30,7 @@ test.each([
   const [feed] = samples(residual, 1);
   const graph = graphOf(residual);
   const before = usage.sessions;
-  const got = await inStretches(graph, (own) => own.nodes(), { stretchBytes: 5000, waitingBytes }).run(feed);
+  const got = await inSegments(graph, (own) => own.nodes(), { segmentBytes: 5000, waitingBytes }).run(feed);
   expect(usage.sessions - before).toBeGreaterThan(3);
   expect(sqnr(await run(residual, [feed]), [got])).toBeGreaterThan(100);
 });

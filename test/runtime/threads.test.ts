@@ -1,8 +1,8 @@
 import { spawnSync } from 'node:child_process';
 import { serialize } from 'node:v8';
 import { expect, test } from 'vitest';
-import { emptyMoments, multiplyWaiting } from '../../src/calibrate/moments.js';
-import { roundOnOneCore, roundWithCompensation } from '../../src/refine/compensate.js';
+import { emptyHessian, multiplyWaiting } from '../../src/calibrate/hessians.js';
+import { roundByGptq, roundOnOneCore } from '../../src/refine/gptq.js';
 import { withAlgebra } from '../../src/runtime/algebra.js';
 import { onAnyThread, TASKS_AT_ONCE } from '../../src/runtime/threads.js';
 import { usage } from '../../src/runtime/usage.js';
@@ -17,18 +17,18 @@ async function layerTask(seed) {
   const { normal } = random(seed);
   const weights = new Float32Array(2 * SIZE ** 2).map(() => 0.3 * normal()).subarray(SIZE ** 2);
   const shape = { outputs: SIZE, groupInputs: SIZE, taps: 1 };
-  const moments = emptyMoments({ ...shape, groups: 1 }, true, weights.length);
+  const hessian = emptyHessian({ ...shape, groups: 1 }, true, weights.length);
   const data = new Float32Array(SIZE ** 2).map((_, at) => Math.sin(Math.floor(at / SIZE)) + 0.1 * normal());
   await withAlgebra((algebra) =>
-    multiplyWaiting(algebra, { moments, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
+    multiplyWaiting(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
   );
-  return { rounder: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, moments };
+  return { rounder: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
 }
 
 test('layers get the same codes, and count the same runs, on whichever thread they are rounded', async () => {
   const tasks = await Promise.all(Array.from({ length: TASKS_AT_ONCE + 1 }, (_, seed) => layerTask(seed + 1)));
   const start = usage.runs;
-  const shared = await withAlgebra((algebra) => Promise.all(tasks.map((task) => roundWithCompensation(task, algebra))));
+  const shared = await withAlgebra((algebra) => Promise.all(tasks.map((task) => roundByGptq(task, algebra))));
   const runs = usage.runs - start;
   for (const [at, task] of tasks.entries()) {
     expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await roundOnOneCore(task)).buffer))).toBe(0);
@@ -39,8 +39,8 @@ test('layers get the same codes, and count the same runs, on whichever thread th
 
 test("a task's failure reaches its caller, and the next task is done", async () => {
   const task = await layerTask(1);
-  const round = (input) => onAnyThread('refine/compensate.js', roundOnOneCore, input);
-  await expect(round({ ...task, moments: undefined })).rejects.toThrow(/blockChannels/);
+  const round = (input) => onAnyThread('refine/gptq.js', roundOnOneCore, input);
+  await expect(round({ ...task, hessian: undefined })).rejects.toThrow(/blockChannels/);
   expect(await round(task)).toHaveLength(SIZE ** 2);
 });
 
@@ -48,9 +48,9 @@ test('a program that exits while layers are being rounded keeps its exit code', 
   const program = `
     import { readFileSync } from 'node:fs';
     import { deserialize } from 'node:v8';
-    import { roundWithCompensation } from './dist/refine/compensate.js';
+    import { roundByGptq } from './dist/refine/gptq.js';
     const task = deserialize(readFileSync(0));
-    const round = () => Promise.all([1, 2, 3].map(() => roundWithCompensation(task)));
+    const round = () => Promise.all([1, 2, 3].map(() => roundByGptq(task)));
     await round();
     round();
     setTimeout(() => process.exit(7), 15);`;

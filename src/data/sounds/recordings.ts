@@ -13,13 +13,13 @@ import { describeInput, inputType } from '../inputs.js';
 import { isMaskName } from '../texts/texts.js';
 import { CONVERSION, waveOf, windowsOf } from './decode.js';
 import { logMelOf, normalized } from './features.js';
-import type { Hearing } from './hearing.js';
-import { timeAxisOf } from './hearing.js';
+import type { SoundInput } from './sound-input.js';
+import { timeAxisOf } from './sound-input.js';
 
 /** The end of a longer recording is a sample only if it fills this share of a window. */
 const LEAST_REST = 0.1;
 
-async function featuresOf(clip: Float32Array, hearing: Hearing): Promise<TensorData> {
+async function featuresOf(clip: Float32Array, hearing: SoundInput): Promise<TensorData> {
   const { input, rate, logMel, least } = hearing;
   const type = inputType(input);
   const wave = new Float32Array(Math.max(least, clip.length));
@@ -32,7 +32,7 @@ async function featuresOf(clip: Float32Array, hearing: Hearing): Promise<TensorD
 }
 
 /** What else a recording can fill: the mask of its samples, its length, or its rate. */
-function fillerFor(input: Value, { rate }: Hearing): (length: number) => TensorData {
+function fillerFor(input: Value, { rate }: SoundInput): (length: number) => TensorData {
   const type = inputType(input);
   const one = (value: number): TensorData => ({
     type,
@@ -62,8 +62,8 @@ export function readableSounds(found: readonly Found[], job: Job): Found[] {
   return found.filter(({ kind }) => kind === 'sounds');
 }
 
-export interface Listening {
-  hearing: Hearing;
+export interface WindowSpec {
+  hearing: SoundInput;
   /** The model's other inputs that the samples must fill. */
   others: readonly Value[];
   /** How many windows are of use, from all the files together. */
@@ -76,7 +76,7 @@ export interface Listening {
 /** One sample for each window of each recording, from its start, and the files that were damaged. */
 export async function recordingItems(
   files: readonly SampleFile[],
-  { hearing, others, most, folder, job }: Listening,
+  { hearing, others, most, folder, job }: WindowSpec,
 ): Promise<{ items: Item[]; skipped: string[] }> {
   const { input, rate, window } = hearing;
   const fillers = others.map((other) => ({ name: other.name, fill: fillerFor(other, hearing) }));

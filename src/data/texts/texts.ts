@@ -11,7 +11,7 @@ import { pictureAxes } from '../pictures/preprocessing.js';
 import type { Entry } from './entries.js';
 import { entriesIn } from './entries.js';
 import { longerTexts } from './longer-texts.js';
-import type { Tokenizing, Tokens } from './tokenizer.js';
+import type { ModelTokenizer, Tokens } from './tokenizer.js';
 
 const BATCHED_LENGTH = 64;
 /** Joined lines reach no further, since attention's time and memory grow with the square of the length. */
@@ -28,7 +28,7 @@ function isSequence({ declared }: Value): boolean {
 
 export const isMaskName = (name: string): boolean => /mask/i.test(name);
 
-type Filler = (tokens: Tokens, at: number, tokenizer: Tokenizing) => number;
+type Filler = (tokens: Tokens, at: number, tokenizer: ModelTokenizer) => number;
 
 const TOKENS: Filler = ({ ids }, at, { padding }) => ids[at] ?? padding;
 
@@ -72,7 +72,7 @@ export interface Texts {
 export async function readTexts(
   files: readonly SampleFile[],
   inputs: readonly Value[],
-  tokenizer: Tokenizing,
+  tokenizer: ModelTokenizer,
   job: Job,
 ): Promise<Texts> {
   const fillers = fillersFor(inputs);

@@ -18,7 +18,7 @@ export interface Tokens {
   types: number[];
 }
 
-export interface Tokenizing {
+export interface ModelTokenizer {
   path: string;
   /** The most tokens that the model takes. */
   limit: number;
@@ -52,7 +52,7 @@ function withKnownModel(definition: Fields): Fields {
 }
 
 /** `named` is the user's. The model's config.json counts wherever the tokenizer lies, and so do its other files where the tokenizer has none. */
-export async function loadTokenizer(named: string | undefined, modelPath: string | undefined): Promise<Tokenizing> {
+export async function loadTokenizer(named: string | undefined, modelPath: string | undefined): Promise<ModelTokenizer> {
   const path = tokenizerPath(named, modelPath);
   const { Tokenizer } = await import('@huggingface/tokenizers');
   const beside = (name: string): Fields => {

@@ -11,7 +11,7 @@ import type { Built, Offer } from '../format.js';
 import { BEFORE_CHOICE } from '../rewrites.js';
 import { accountOf, warnOfUnfused } from './account.js';
 import { withEnoughSamples } from './enough-samples.js';
-import type { Calibrating, Quantization } from './quantization.js';
+import type { CalibrationInputs, Quantization } from './quantization.js';
 import { emitPart } from './quantization.js';
 
 export function builtFrom(quantization: Quantization): Built {
@@ -29,7 +29,7 @@ export async function offersByPart(
   parts: readonly Part[],
   given: Samples,
   run: Run,
-  choose: (start: Calibrating) => Promise<Pick<Offer, 'usual' | 'plans'>>,
+  choose: (start: CalibrationInputs) => Promise<Pick<Offer, 'usual' | 'plans'>>,
 ): Promise<Offer[]> {
   const { options, settings, job } = run;
   const simplifying = { rewrites: BEFORE_CHOICE, traced: calibrating(given, run) };

@@ -9,13 +9,13 @@ import type { Placement } from '../../plan/plan.js';
 import { layerShares, logFloatLayers } from '../../precision/choice/explain.js';
 import type { PrecisionPlan } from '../../precision/cut/frontier.js';
 import { uniformPlan } from '../../precision/cut/frontier.js';
-import type { Outlook } from '../../precision/outlook.js';
-import { outlookOf } from '../../precision/outlook.js';
+import type { TradeOffs } from '../../precision/trade-offs.js';
+import { tradeOffsOf } from '../../precision/trade-offs.js';
 import type { Simplified } from '../../prepare/simplify-parts.js';
 import { refine, requestFor } from '../../refine/refine.js';
 import type { Refined } from '../../refine/refined.js';
 import { quantizedGraph } from '../../refine/refined.js';
-import type { Comparing } from '../../report/exhibits.js';
+import type { Comparison } from '../../report/exhibits.js';
 import { applyRewrites } from '../../rewrite/apply.js';
 import { runPass } from '../../rewrite/pass.js';
 import type { Job } from '../../support/job.js';
@@ -23,7 +23,7 @@ import type { Settings } from '../../targets/settings.js';
 import { AFTER_CHOICE } from '../rewrites.js';
 
 /** What a part is calibrated from. */
-export interface Calibrating {
+export interface CalibrationInputs {
   simplified: Simplified;
   /** The calls that choose the plan, and all that calibrate. */
   fitted: Dataset;
@@ -35,9 +35,9 @@ export interface Calibrating {
 }
 
 /** A calibrated part, from which any placement can be written. */
-export interface Quantization extends Calibrating {
+export interface Quantization extends CalibrationInputs {
   /** Absent where the user's precision left nothing to choose. */
-  chosen?: { outlook: Outlook; plan: PrecisionPlan };
+  chosen?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
   placement: Placement;
   refined: Refined;
 }
@@ -51,7 +51,7 @@ async function unpaddedOf(graph: Graph, data: Dataset): Promise<Dataset | undefi
 }
 
 /** Lowers, places, calibrates and refines a graph that has its precision marked. */
-export async function calibrated(marked: Graph, start: Calibrating): Promise<Quantization> {
+export async function calibrated(marked: Graph, start: CalibrationInputs): Promise<Quantization> {
   const { simplified, data, baseline, settings, job } = start;
   const { reference } = simplified;
   job.enter('calibrate');
@@ -72,21 +72,21 @@ export async function emitPart(
 ): Promise<Graph> {
   const { refined, placement, simplified, chosen, job } = quantization;
   const settings = { ...quantization.settings, naive };
-  if (chosen && final) logFloatLayers(chosen.outlook, chosen.plan, job);
+  if (chosen && final) logFloatLayers(chosen.tradeOffs, chosen.plan, job);
   const pairs = naive ? withNaivePairs(placement) : placement;
-  const rewriting = final ? { reference: simplified.reference, settings, job } : undefined;
-  const flat = await quantizedGraph(refined, pairs, final ? settings : quantization.settings, rewriting);
+  const context = final ? { reference: simplified.reference, settings, job } : undefined;
+  const flat = await quantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
   const graph = simplified.close(flat);
-  await runPass(graph, storeClosedWeights(flat), settings, rewriting?.job);
+  await runPass(graph, storeClosedWeights(flat), settings, context?.job);
   return graph;
 }
 
 /** For a report: each layer's predicted error and time. The layers are surveyed now, if the run had no need to. */
-export async function sharesOf(quantization: Quantization): Promise<Pick<Comparing, 'shares' | 'chosenByShares'>> {
+export async function sharesOf(quantization: Quantization): Promise<Pick<Comparison, 'shares' | 'chosenByShares'>> {
   const { chosen, simplified, fitted, settings } = quantization;
-  const outlook = chosen?.outlook.surveyed.size
-    ? chosen.outlook
-    : await outlookOf(simplified.graph, fitted, { ...quantization, settings: { ...settings, effort: 'default' } });
-  const plan = chosen?.plan ?? uniformPlan(outlook.problem, settings.precision !== 'weights');
-  return { shares: layerShares(outlook, plan), chosenByShares: outlook === chosen?.outlook };
+  const tradeOffs = chosen?.tradeOffs.surveyed.size
+    ? chosen.tradeOffs
+    : await tradeOffsOf(simplified.graph, fitted, { ...quantization, settings: { ...settings, effort: 'default' } });
+  const plan = chosen?.plan ?? uniformPlan(tradeOffs.problem, settings.precision !== 'weights');
+  return { shares: layerShares(tradeOffs, plan), chosenByShares: tradeOffs === chosen?.tradeOffs };
 }

@@ -32,20 +32,20 @@ export const loaded = (graphs: readonly Graph[], runners: readonly Runner[]): Lo
 export type Caller = (sample: Sample, want?: Feed) => Promise<Feed>;
 
 /** Collects a comparison. */
-export interface Tallying {
+export interface TallySink {
   add(sample: Sample, want: Feed, got: Feed): void;
   result(): Tally;
 }
 
 /** What judging needs of a protocol. */
-export interface Calling {
+export interface CallStyle {
   caller(parts: readonly LoadedPart[], data: Dataset): Caller;
   /** Only where the outputs' meaning follows from how the model is called. It is otherwise worked out from the evidence. */
-  newTally?(): Tallying;
+  newTally?(): TallySink;
 }
 
 /** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
-export const CALLED_ONCE: Calling = {
+export const CALLED_ONCE: CallStyle = {
   caller([{ runner }], { carried }) {
     const streaming = carrying(runner, carried);
     return ({ feed }) => streaming.run(feed);
@@ -55,7 +55,7 @@ export const CALLED_ONCE: Calling = {
 interface Judging {
   /** All of FP32's parts. */
   graphs?: readonly Graph[];
-  calling?: Calling;
+  calling?: CallStyle;
   /** How many values of the outputs may be kept. */
   room?: number;
 }
@@ -63,7 +63,7 @@ interface Judging {
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
 export class Baseline {
   readonly graphs: readonly Graph[];
-  readonly #calling: Calling;
+  readonly #calling: CallStyle;
   readonly #kept = new Map<string, Feed>();
   readonly #quiet: (feed: Feed) => Feed;
   #room: number;
@@ -86,7 +86,7 @@ export class Baseline {
     return this.#use;
   }
 
-  #newTally(): Tallying {
+  #newTally(): TallySink {
     const tally = new Tally((examples) => this.#describe(examples));
     return this.#calling.newTally?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
   }

@@ -19,7 +19,7 @@ function errorShown(tally: Tally): number {
   return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
-export interface Confirming<Built> {
+export interface Candidates<Built> {
   plans: PrecisionPlan[];
   build(plan: PrecisionPlan): Promise<Built>;
   judge(built: Built): Promise<Tally>;
@@ -30,7 +30,7 @@ export interface Confirming<Built> {
  * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
  * Then the choice is made again on the error that was found, and the model that proves best is kept.
  */
-export async function confirmedBuild<Built>({ plans, build, judge, job }: Confirming<Built>): Promise<Built> {
+export async function confirmedBuild<Built>({ plans, build, judge, job }: Candidates<Built>): Promise<Built> {
   let { plan, reason } = preferredPlan(plans);
   let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
   for (let tries = 1; ; tries++) {

@@ -6,7 +6,7 @@ import { applies, heldPlan, uniformPlan } from '../cut/frontier.js';
 import type { Variable } from '../cut/min-cut.js';
 import type { Cost, Problem } from '../cut/problem.js';
 import { floatCost, integerCost } from '../estimates/node-costs.js';
-import type { Outlook } from '../outlook.js';
+import type { TradeOffs } from '../trade-offs.js';
 import { allInFloat, lossOf } from './prefer.js';
 
 export interface LayerShare {
@@ -19,7 +19,7 @@ export interface LayerShare {
 }
 
 /** For each layer in order. The error of a tensor counts toward the layer before it. */
-export function layerShares({ graph, problem, costing }: Outlook, plan: PrecisionPlan): LayerShare[] {
+export function layerShares({ graph, problem, costModel }: TradeOffs, plan: PrecisionPlan): LayerShare[] {
   const allInIntegers = uniformPlan(problem, true).assignment;
   const errors = new Map<string | undefined, number>();
   for (const term of problem.terms) {
@@ -29,7 +29,7 @@ export function layerShares({ graph, problem, costing }: Outlook, plan: Precisio
   const layers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
     const integer = plan.assignment[problem.inIntegers(node)];
-    const nanoseconds = integer ? integerCost(node, costing) : floatCost(node, costing.costs);
+    const nanoseconds = integer ? integerCost(node, costModel) : floatCost(node, costModel.costs);
     return { name: node.label, integer, error: errors.get(node.label) ?? 0, nanoseconds };
   });
 }
@@ -43,7 +43,7 @@ export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPla
   return `${name} (${speedup}× FP32's speed, ${inDecibels(plan.error)}, loss ${(lossOf(plan) - lossOf(allInFloat(plans))).toFixed(3)} against FP32's)`;
 }
 
-export function logFrontier({ graph, problem, plans, surveyed }: Outlook, job: Job): void {
+export function logFrontier({ graph, problem, plans, surveyed }: TradeOffs, job: Job): void {
   if (!surveyed.size) job.log('There was no survey, so the plans are weighed by their time alone');
   const layers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && problem.variableOf.has(node));
   for (const plan of plans) {
@@ -74,7 +74,7 @@ function changesIfInteger(
 const MOST_EXPLAINED = 100;
 
 /** For each layer that a plan leaves in float, what it would cost to run just that one in integers too. */
-export function logFloatLayers({ graph, problem }: Outlook, plan: PrecisionPlan, job: Job): void {
+export function logFloatLayers({ graph, problem }: TradeOffs, plan: PrecisionPlan, job: Job): void {
   const floats = graph
     .nodes()
     .filter(

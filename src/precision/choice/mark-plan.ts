@@ -9,7 +9,7 @@ import { sum } from '../../support/math.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 import type { Variable } from '../cut/min-cut.js';
 import type { Problem } from '../cut/problem.js';
-import type { Outlook } from '../outlook.js';
+import type { TradeOffs } from '../trade-offs.js';
 import { gainsFromIntegers } from './prefer.js';
 import type { Upgrade } from './upgrades.js';
 import { upgradesWithin } from './upgrades.js';
@@ -64,9 +64,9 @@ function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
 }
 
 /** A copy of the graph in which each node has the precision that the plan gives it. */
-export function withPlan(outlook: Outlook, plan: PrecisionPlan, budgeted?: Budgeted): Graph {
-  const { problem, plans, surveyed } = outlook;
-  const graph = outlook.graph.clone();
+export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: Budgeted): Graph {
+  const { problem, plans, surveyed } = tradeOffs;
+  const graph = tradeOffs.graph.clone();
   const floats = [...problem.variableOf.keys()].filter((node) => !plan.assignment[problem.inIntegers(node)]);
   const stored = storedAsInt8(problem, floats, plan, budgeted);
   // A second copy in more bits would undo the sharing.

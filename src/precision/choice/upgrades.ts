@@ -20,7 +20,10 @@ function filling<T extends Upgrade>(order: readonly T[], room: number): T[] {
   });
 }
 
-/** Those that take the most error away within this many bytes. One may be so large that it may be worth all that come before it. */
+/**
+ * A knapsack: the upgrades that remove the most error within this many bytes. It is filled greedily, and once more
+ * starting from the first upgrade that did not fit, since one large upgrade can be worth more than all the small ones.
+ */
 export function upgradesWithin<T extends Upgrade>(upgrades: readonly T[], room: number): T[] {
   const order = byWorth(upgrades);
   const inOrder = filling(order, room);

@@ -3,17 +3,17 @@ import { asSimpleGate } from '../../plan/gates.js';
 import type { Target } from '../../targets/targets.js';
 import type { Errors } from '../estimates/errors.js';
 import { layerBefore } from '../estimates/errors.js';
-import type { Costing } from '../estimates/node-costs.js';
+import type { CostModel } from '../estimates/node-costs.js';
 import { floatCost, helperCost, integerCost } from '../estimates/node-costs.js';
 import { NEVER } from './min-cut.js';
 import type { Problem } from './problem.js';
 
 /** A problem that is being posed, and the estimates that its costs come from. */
-export interface Posing {
+export interface CutContext {
   problem: Problem;
   errors: Errors;
   target: Target;
-  costing: Costing;
+  costModel: CostModel;
 }
 
 /**
@@ -23,14 +23,14 @@ export interface Posing {
  * 3. For a SiLU or a HardSwish in integers, the error of going without gains, or the time of a helper that allows them.
  * 4. For a layer in integers, the error of its rounded weights.
  */
-export function addNodeTerms({ problem, errors, target, costing }: Posing, node: Node): void {
+export function addNodeTerms({ problem, errors, target, costModel }: CutContext, node: Node): void {
   const inIntegers = problem.inIntegers(node);
   // 1. In float
   problem.payUnless(inIntegers, { name: 'float kernel', time: floatCost(node, target.costs) });
   if (inIntegers === NEVER) return;
 
   // 2. In integers
-  problem.payIf(inIntegers, { name: 'integer kernel', time: integerCost(node, costing) });
+  problem.payIf(inIntegers, { name: 'integer kernel', time: integerCost(node, costModel) });
 
   // 3. A gate
   const x = asSimpleGate(node);
@@ -38,7 +38,7 @@ export function addNodeTerms({ problem, errors, target, costing }: Posing, node:
     problem.payIf(inIntegers, {
       name: 'uneven channels',
       error: errors.ofTensor(x).unevenness + errors.ofTensor(node.output).unevenness,
-      remedy: { tensor: x.name, scaling: 'channels', time: helperCost(x, costing) },
+      remedy: { tensor: x.name, scaling: 'channels', time: helperCost(x, costModel) },
       layer: layerBefore(x),
     });
   }

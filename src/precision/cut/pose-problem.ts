@@ -4,7 +4,7 @@ import { asGate } from '../../plan/gates.js';
 import { isRectifier } from '../../targets/operators.js';
 import type { Target } from '../../targets/targets.js';
 import { Errors } from '../estimates/errors.js';
-import type { Costing } from '../estimates/node-costs.js';
+import type { CostModel } from '../estimates/node-costs.js';
 import type { Survey } from '../survey/tensor-survey.js';
 import { addLayoutCosts } from './layout-costs.js';
 import { addNodeTerms } from './node-terms.js';
@@ -35,18 +35,18 @@ export function poseProblem(
   candidates: ReadonlySet<Node>,
   surveyed: Survey,
   target: Target,
-  costing: Costing,
+  costModel: CostModel,
 ): Problem {
   const problem = new Problem();
-  const posing = { problem, errors: new Errors(graph, surveyed), target, costing };
+  const context = { problem, errors: new Errors(graph, surveyed), target, costModel };
   const sorted = graph.nodes().filter(({ results }) => results.length);
   const tensors = [...graph.inputs, ...sorted.flatMap(({ results }) => results)].filter(
     ({ type }) => type === 'float32',
   );
 
   addVariables(problem, sorted, candidates);
-  for (const node of sorted) addNodeTerms(posing, node);
-  for (const value of tensors) addTensorTerms(posing, value);
+  for (const node of sorted) addNodeTerms(context, node);
+  for (const value of tensors) addTensorTerms(context, value);
   addLayoutCosts(problem, tensors, target.costs);
   return problem;
 }

@@ -11,7 +11,7 @@ import type { Target } from '../../targets/targets.js';
 import { layerBefore } from '../estimates/errors.js';
 import type { Variable } from './min-cut.js';
 import { NEVER } from './min-cut.js';
-import type { Posing } from './node-terms.js';
+import type { CutContext } from './node-terms.js';
 import type { Cost, Remedy } from './problem.js';
 
 /** Between two affine steps, which become one. */
@@ -63,7 +63,7 @@ interface Sides {
  * 3. The result of a kernel is rounded if either side is in integers. A tensor inside a fused kernel never is.
  */
 function addRounding(
-  { problem, errors, target }: Posing,
+  { problem, errors, target }: CutContext,
   value: Value,
   { written, anyReader }: Sides,
   layer?: string,
@@ -92,8 +92,8 @@ function addRounding(
  * 2. From float into integers, a Q. Unless its producer can write gains, its channels stay uneven or get a Mul.
  * 3. From integers into float, a DQ. Unless its readers can undo gains, the same.
  */
-export function addTensorTerms(posing: Posing, value: Value): void {
-  const { problem, errors, target } = posing;
+export function addTensorTerms(context: CutContext, value: Value): void {
+  const { problem, errors, target } = context;
   const { producer } = value;
   const readers = readersOf(value);
   const reading = readers.map((reader) => (dataInputs(reader).includes(value) ? problem.inIntegers(reader) : NEVER));
@@ -114,7 +114,7 @@ export function addTensorTerms(posing: Posing, value: Value): void {
   };
 
   // 1. Rounding
-  addRounding(posing, value, { written, anyReader }, layer);
+  addRounding(context, value, { written, anyReader }, layer);
 
   // 2. Into integers
   problem.payAtBorder(anyReader, written, { name: 'quantize', time: pass('quantize') });

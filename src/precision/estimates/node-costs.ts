@@ -101,13 +101,13 @@ export function floatCost(node: Node, costs: CostTable): number {
 }
 
 /** What the time of an integer kernel depends on, beside its node. */
-export interface Costing {
+export interface CostModel {
   costs: CostTable;
   widths: Widths;
 }
 
 /** A depthwise Conv on this tensor. */
-export function helperCost(x: Value, { costs, widths }: Costing, taps = 1): number {
+export function helperCost(x: Value, { costs, widths }: CostModel, taps = 1): number {
   const channels = channelsOf(x) ?? 1;
   const padded = widths(x);
   return integerConvCost(costs, {
@@ -120,11 +120,11 @@ export function helperCost(x: Value, { costs, widths }: Costing, taps = 1): numb
   });
 }
 
-function convCost(conv: Layer, costing: Costing): number {
-  const { costs, widths } = costing;
+function convCost(conv: Layer, costModel: CostModel): number {
+  const { costs, widths } = costModel;
   const { input, output } = conv.node;
   const sizes = convSizesOf(conv);
-  if (isDepthwise(conv)) return helperCost(output, costing, conv.taps);
+  if (isDepthwise(conv)) return helperCost(output, costModel, conv.taps);
   if (conv.groups > 1) return cheapestGrouping(sizes, costs).cost;
   // A first layer has rewrites of its own, which give it a whole word of channels.
   const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
@@ -132,12 +132,12 @@ function convCost(conv: Layer, costing: Costing): number {
 }
 
 /** In the form that the lowerings will give it. */
-export function integerCost(node: Node, costing: Costing): number {
-  const { costs } = costing;
+export function integerCost(node: Node, costModel: CostModel): number {
+  const { costs } = costModel;
   const conv = asConv(node);
   const values = valuesFor(node);
   const price = (kernel: Kernel): number => priceOf(costs, kernel, values);
-  if (conv) return convCost(conv, costing);
+  if (conv) return convCost(conv, costModel);
   if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'integerGemm', matrixWork(node));
   const phases = phaseConvSizes(node);
   if (phases) return cheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', seenSize(node.output));
@@ -145,13 +145,13 @@ export function integerCost(node: Node, costing: Costing): number {
   if (VIEWS.has(node.type) || (isRectifier(node) && node.input.soleConsumer)) return 0;
   const follows = variableInput(node);
   if (follows && asAffine(node, 1))
-    return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costing);
+    return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costModel);
   if (node.type === 'HardSwish') return price('integerClip') + price('integerArithmetic');
   if (node.type === 'HardSigmoid') {
     if (node.output.soleConsumer && asSimpleGate(node.output.soleConsumer)) return price('integerClip');
-    return asConv(node.input.producer) ? 0 : helperCost(node.output, costing);
+    return asConv(node.input.producer) ? 0 : helperCost(node.output, costModel);
   }
   if (node.type === 'AveragePool' && averagesEvenly(node))
-    return helperCost(node.output, costing, product(node.ints('kernel_shape') ?? []));
+    return helperCost(node.output, costModel, product(node.ints('kernel_shape') ?? []));
   return sum((INTEGER_KERNELS.get(node.type) ?? ['integerCopy']).map(price));
 }

@@ -10,8 +10,8 @@ import { asExample } from '../../measure/fidelity/examples.js';
 import type { Use } from '../../measure/use/use.js';
 import { weightBytes } from '../../onnx/write.js';
 import { openSections, withSections } from '../../runtime/sections.js';
+import { inSegments } from '../../runtime/segments.js';
 import { type OpenRunner, type Session, unlessRefused, withLazySession } from '../../runtime/session.js';
-import { inStretches } from '../../runtime/stretches.js';
 import { durationsIn } from '../../shapes/durations.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
@@ -23,7 +23,7 @@ import { seedsFor } from './seeds.js';
 import type { Survey } from './tensor-survey.js';
 import { SurveyProbe } from './tensor-survey.js';
 
-export interface Surveying {
+export interface SurveyInputs {
   data: Dataset;
   /** FP32's predicted time for one sample. */
   nanoseconds: number;
@@ -38,7 +38,7 @@ const SAMPLES = { least: 8, most: 32 };
 const WITHIN_NANOSECONDS = 8e8;
 /** The backward pass holds every tensor at once. Beyond this many values, a part of each sample is tried first. */
 const USUAL_VALUES = 2 ** 26;
-/** It holds the weights twice. Beyond either of these it runs a stretch at a time, which is slower. */
+/** It holds the weights twice. Beyond either of these it runs a segment at a time, which is slower. */
 const AT_ONCE = { values: 2 ** 28, weightBytes: 2 ** 30 };
 
 function heldValues(graph: Graph): number {
@@ -60,7 +60,11 @@ function endsInProbabilities(graph: Graph, name: string): boolean {
 }
 
 /** A sample that kept its size has FP32's outputs already, as a rule. */
-async function forwardRuns(model: Graph, samples: readonly Sample[], { baseline, job }: Surveying): Promise<Example[]> {
+async function forwardRuns(
+  model: Graph,
+  samples: readonly Sample[],
+  { baseline, job }: SurveyInputs,
+): Promise<Example[]> {
   const runs: Example[] = [];
   const open = (): Promise<OpenRunner> => openSections(model);
   await withLazySession(open, async (session) => {
@@ -108,11 +112,11 @@ async function surveyFeeds(
   model: Graph,
   samples: readonly Sample[],
   names: ReadonlySet<string>,
-  surveying: Surveying,
+  surveyInputs: SurveyInputs,
 ): Promise<Survey> {
-  const { use, job } = surveying;
+  const { use, job } = surveyInputs;
   const feeds = samples.map(({ feed }) => feed);
-  const runs = await forwardRuns(model, samples, surveying);
+  const runs = await forwardRuns(model, samples, surveyInputs);
   const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length, use);
   if (probe.isEmpty) return new Map();
   const isProbable = (name: string): boolean => endsInProbabilities(model, name);
@@ -127,7 +131,7 @@ async function surveyFeeds(
   };
   const orderOf = (ordered: Graph): Node[] => probesEarly(ordered, unprobed);
   const fits = heldValues(model) <= AT_ONCE.values && weightBytes(model) <= AT_ONCE.weightBytes;
-  await (fits ? withSections(graph, measure, orderOf) : measure(inStretches(graph, orderOf)));
+  await (fits ? withSections(graph, measure, orderOf) : measure(inSegments(graph, orderOf)));
   return probe.survey();
 }
 
@@ -135,28 +139,28 @@ async function surveyShare(
   graph: Graph,
   names: ReadonlySet<string>,
   share: number,
-  surveying: Surveying,
+  surveyInputs: SurveyInputs,
 ): Promise<Survey | undefined> {
-  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveying.nanoseconds));
+  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveyInputs.nanoseconds));
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
-  const data = surveying.data.take(count);
+  const data = surveyInputs.data.take(count);
   // Durations suit only the text that they were predicted for.
   const samples = await (durationsIn(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
   if (!samples.length) return undefined;
   const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
-  return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveying));
+  return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveyInputs));
 }
 
 /**
  * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
  * gives nothing where the model does not run at one size.
  */
-export async function survey(graph: Graph, names: ReadonlySet<string>, surveying: Surveying): Promise<Survey> {
+export async function survey(graph: Graph, names: ReadonlySet<string>, surveyInputs: SurveyInputs): Promise<Survey> {
   const held = heldValues(graph);
   // A part is tried even where the sizes are declared: many such graphs take any, and this is only an estimate.
   const shares = held > USUAL_VALUES ? [USUAL_VALUES / held, 1] : [1];
   for (const share of shares) {
-    const surveyed = await surveyShare(graph, names, share, surveying);
+    const surveyed = await surveyShare(graph, names, share, surveyInputs);
     if (surveyed) return surveyed;
   }
   return new Map();

@@ -5,7 +5,7 @@ import type { Dataset, Sample } from '../../data/dataset.js';
 import type { TensorData } from '../../graph/tensor.js';
 import { asFloats } from '../../graph/tensor.js';
 import { wordsIn } from '../../measure/answers/sequences/words.js';
-import type { Caller, LoadedPart, Tallying } from '../../measure/fidelity/baseline.js';
+import type { Caller, LoadedPart, TallySink } from '../../measure/fidelity/baseline.js';
 import type { Model } from '../../model/read-folder.js';
 import type { Feed } from '../../runtime/session.js';
 import type { MatrixSurvey, Phase, Protocol } from '../protocol.js';
@@ -31,20 +31,20 @@ const SURVEYED = { samples: 8, tokens: 96 };
 const SHOWN = { samples: 6, tokens: 24 };
 
 /** For a model that writes out what it hears or sees. It is judged by its whole text, and timed on all of it. */
-export interface Transcribing {
+export interface TranscriptLength {
   /** A model that loops is cut off there. */
   mostTokens(sample: Sample): number;
   usualTokens(sample: Sample): number;
 }
 
-export interface Generating {
+export interface GenerationSpec {
   model: Model;
   conventions: Conventions;
   /** From tokens to text. */
   decode(ids: readonly number[]): string;
   /** The most tokens of a prompt. */
   room?: number;
-  transcribing?: Transcribing;
+  transcribing?: TranscriptLength;
 }
 
 const asTensor = (ids: readonly number[]): TensorData => ({
@@ -60,29 +60,29 @@ export class Generation implements Protocol {
   readonly #hasEncoder: boolean;
   readonly #words = new Map<string, number>();
 
-  constructor(private readonly generating: Generating) {
-    this.#logits = logitsName(generating.model.main.graph);
-    this.#hasEncoder = rolesIn(generating.model.parts).encoder !== undefined;
+  constructor(private readonly spec: GenerationSpec) {
+    this.#logits = logitsName(spec.model.main.graph);
+    this.#hasEncoder = rolesIn(spec.model.parts).encoder !== undefined;
   }
 
   #generatorOn(parts: readonly LoadedPart[]): Generator {
-    return new Generator(parts, this.generating.conventions);
+    return new Generator(parts, this.spec.conventions);
   }
 
   #promptOf({ feed }: Sample): Prompt {
-    const { transcribing, conventions, room } = this.generating;
+    const { transcribing, conventions, room } = this.spec;
     if (transcribing) return { tokens: [], features: feed };
     const tokens = idsIn(feed[TOKENS]).slice(0, room);
     return { tokens: tokens.length ? tokens : [conventions.start] };
   }
 
   #mostTokens(sample: Sample, afterText: number): number {
-    return this.generating.transcribing?.mostTokens(sample) ?? afterText;
+    return this.spec.transcribing?.mostTokens(sample) ?? afterText;
   }
 
   /** Each word as a number, which is the same for every model. */
   #transcriptOf({ tokens }: Course): Feed {
-    const { transcribing, decode } = this.generating;
+    const { transcribing, decode } = this.spec;
     const known = this.#words;
     const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
     return transcribing ? { [TRANSCRIPT]: asTensor(wordsIn(decode(tokens)).map(idOf)) } : {};
@@ -100,15 +100,15 @@ export class Generation implements Protocol {
       }
       const [opening, tokens] = [want[OPENING], want[WRITTEN]].map(idsIn);
       const first = await generator.begin(prompt);
-      const own = this.generating.transcribing && (await generator.write(first, most));
+      const own = this.spec.transcribing && (await generator.write(first, most));
       const isSame = String([own?.opening, own?.tokens]) === String([opening, tokens]);
       const forced = (isSame && own) || (await generator.write({ ...first, tokens: opening }, tokens.length, tokens));
       return { [this.#logits]: forced.logits, ...(own && this.#transcriptOf(own)) };
     };
   }
 
-  newTally(): Tallying {
-    return (this.generating.transcribing ? tallyOfWords : tallyOfTokens)(this.#logits);
+  newTally(): TallySink {
+    return (this.spec.transcribing ? tallyOfWords : tallyOfTokens)(this.#logits);
   }
 
   /** The prefill as it would be on all the tokens that the model then writes. The second token is the first decode step. */
@@ -129,7 +129,7 @@ export class Generation implements Protocol {
 
   /** The recording of median length, or the first tokens of the texts. */
   async timedSample(data: Dataset): Promise<Sample> {
-    if (this.generating.transcribing) {
+    if (this.spec.transcribing) {
       const byLength = data.examples.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
       return data.only(byLength[byLength.length >> 1].name).first();
     }
@@ -140,7 +140,7 @@ export class Generation implements Protocol {
 
   /** The speed is that of a decode step, or of a whole transcript. */
   async phases(parts: readonly LoadedPart[], sample: Sample): Promise<Phase[]> {
-    const { transcribing } = this.generating;
+    const { transcribing } = this.spec;
     const generator = this.#generatorOn(parts);
     const prompt = this.#promptOf(sample);
     const first = await generator.begin(prompt);
@@ -164,7 +164,7 @@ export class Generation implements Protocol {
 
   async sensitivities(survey: MatrixSurvey): Promise<Sensitivity[]> {
     const { graphs, data } = survey;
-    const encoder = rolesIn(this.generating.model.parts).encoder?.graph;
+    const encoder = rolesIn(this.spec.model.parts).encoder?.graph;
     const calls: WholeCall[] = [];
     await withModels([graphs], { brief: true }, async ([parts]) => {
       for await (const sample of data.take(SURVEYED.samples).stream('Surveying')) {
@@ -180,7 +180,7 @@ export class Generation implements Protocol {
   }
 
   async continuations(pair: readonly LoadedPart[][], data: Dataset): Promise<Continuation[]> {
-    const { decode } = this.generating;
+    const { decode } = this.spec;
     const shown: Continuation[] = [];
     for await (const sample of data.take(SHOWN.samples).stream('Generating')) {
       const whole = this.#promptOf(sample);

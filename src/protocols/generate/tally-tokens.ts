@@ -1,4 +1,4 @@
-import type { Tallying } from '../../measure/fidelity/baseline.js';
+import type { TallySink } from '../../measure/fidelity/baseline.js';
 import { Tally } from '../../measure/fidelity/tally.js';
 import { useOfAnswers } from '../../measure/use/use.js';
 import type { Feed } from '../../runtime/session.js';
@@ -12,7 +12,7 @@ export const WRITTEN = '<written>';
 export const TRANSCRIPT = 'transcript';
 
 /** Two models' next tokens, under teacher forcing. */
-export function tallyOfTokens(output: string): Tallying {
+export function tallyOfTokens(output: string): TallySink {
   const use = useOfAnswers({ kind: 'tokens', layout: { output }, fields: [{ output, role: 'next-token logits' }] });
   const [all, decoded] = [new Tally(() => use), new Tally(() => use)];
   const lastRows = ({ [output]: { dims, data } }: Feed, rows: number): Feed => ({
@@ -34,7 +34,7 @@ export function tallyOfTokens(output: string): Tallying {
 }
 
 /** The words that each model writes by itself. */
-export function tallyOfWords(output: string): Tallying {
+export function tallyOfWords(output: string): TallySink {
   const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
   const tally = new Tally(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
   return { add: (...pair) => tally.add(...pair), result: () => tally };

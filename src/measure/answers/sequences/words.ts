@@ -1,5 +1,5 @@
 import { distance } from 'fastest-levenshtein';
-import { isFloatInput } from '../../../data/sounds/hearing.js';
+import { isFloatInput } from '../../../data/sounds/sound-input.js';
 import type { Graph } from '../../../graph/graph.js';
 import { sum } from '../../../support/math.js';
 import { topOf } from '../columns.js';

@@ -10,16 +10,16 @@ import { sectionsOf } from './sections.js';
 import type { Feed, Session } from './session.js';
 import { withSession } from './session.js';
 
-export interface Stretching {
-  /** The weights and results of one stretch. */
-  stretchBytes: number;
-  /** The tensors that wait in memory for a later stretch. More than that wait on the disk. */
+export interface SegmentLimits {
+  /** The weights and results of one segment. */
+  segmentBytes: number;
+  /** The tensors that wait in memory for a later segment. More than that wait on the disk. */
   waitingBytes: number;
 }
 
-const USUAL: Stretching = { stretchBytes: 2 ** 29, waitingBytes: 2 ** 30 };
+const USUAL: SegmentLimits = { segmentBytes: 2 ** 29, waitingBytes: 2 ** 30 };
 
-/** Tensors on their way from one stretch to another. */
+/** Tensors on their way from one segment to another. */
 class Waiting {
   readonly #tensors = new Map<string, { inMemory: number; load(): TensorData }>();
   #count = 0;
@@ -60,21 +60,21 @@ class Waiting {
 
 const namesOf = (values: readonly Value[]): string[] => values.map(({ name }) => name);
 
-/** Runs a graph that is too large to hold at once. Only one stretch of it is loaded at a time, for each run anew. */
-export function inStretches(
+/** Runs a graph that is too large to hold at once. Only one segment of it is loaded at a time, for each run anew. */
+export function inSegments(
   source: Graph,
   orderOf: (graph: Graph) => Node[],
-  { stretchBytes, waitingBytes } = USUAL,
+  { segmentBytes, waitingBytes } = USUAL,
 ): Pick<Session, 'run'> {
   const graph = measurable(source).clone();
-  const stretches = sectionsOf(graph, orderOf(graph), stretchBytes).filter(({ outputs }) => outputs.length);
+  const segments = sectionsOf(graph, orderOf(graph), segmentBytes).filter(({ outputs }) => outputs.length);
   const outputs = namesOf(graph.outputs);
   const run = async (feed: Feed, folder: string): Promise<Feed> => {
     const waiting = new Waiting(folder, waitingBytes);
-    for (const [index, stretch] of stretches.entries()) {
-      const inputs = { ...feed, ...waiting.get(namesOf(stretch.inputs)) };
-      const results = await withSession(stretch, { brief: true, lean: true }, (session) => session.run(inputs));
-      waiting.keepOnly(new Set([...outputs, ...stretches.slice(index + 1).flatMap((later) => namesOf(later.inputs))]));
+    for (const [index, segment] of segments.entries()) {
+      const inputs = { ...feed, ...waiting.get(namesOf(segment.inputs)) };
+      const results = await withSession(segment, { brief: true, lean: true }, (session) => session.run(inputs));
+      waiting.keepOnly(new Set([...outputs, ...segments.slice(index + 1).flatMap((later) => namesOf(later.inputs))]));
       for (const [name, tensor] of Object.entries(results)) waiting.put(name, tensor);
     }
     return waiting.get(outputs);

@@ -11,8 +11,8 @@ import { hasTokenRows } from '../targets/operators.js';
 import type { Probe } from './gather.js';
 import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
 
-/** The first two moments of a layer's input patches, in blocks of neighbouring channels with all their taps. */
-export interface Moments {
+/** GPTQ's Hessian: the sums of products of a layer's input patches, in blocks of neighbouring channels with all their taps. */
+export interface Hessian {
   blockChannels: number;
   /** How many patches they were taken over. */
   rows: number;
@@ -42,7 +42,7 @@ function blockChannelsFor({ groupInputs, taps }: Inputs, width: number): number 
 }
 
 /** Of no patch yet, for a layer of a model with this many weights. */
-export function emptyMoments(layer: Inputs, onTokens: boolean, weights: number): Moments {
+export function emptyHessian(layer: Inputs, onTokens: boolean, weights: number): Hessian {
   const blockChannels = blockChannelsFor(
     layer,
     Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK),
@@ -60,7 +60,7 @@ export function emptyMoments(layer: Inputs, onTokens: boolean, weights: number):
 type Names = Record<'shape' | 'sums' | 'products', string>;
 
 /** Adds the outputs for some patches, given as [taps][patches][channels]. */
-function addProducts(graph: Graph, patches: Value, { sums, products }: Moments): Names {
+function addProducts(graph: Graph, patches: Value, { sums, products }: Hessian): Names {
   const size = products.length / sums.length;
   const flat = graph.op('Flatten', [patches], { axis: 2 });
   const columns = graph.op('Reshape', [graph.op('Transpose', [flat]), graph.ints([sums.length / size, size, -1])]);
@@ -71,14 +71,14 @@ function addProducts(graph: Graph, patches: Value, { sums, products }: Moments):
   };
 }
 
-function accumulate(moments: Moments, results: Feed, names: Names): void {
+function accumulate(hessian: Hessian, results: Feed, names: Names): void {
   const sums = asFloats(results[names.sums]);
   const products = asFloats(results[names.products]);
-  const total = moments.products;
+  const total = hessian.products;
   const count = Number(results[names.shape].data[1]);
   if (!count || !allFinite(sums)) return;
-  moments.rows += count;
-  for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
+  hessian.rows += count;
+  for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
   for (let i = 0; i < products.length; i++) total[i] += products[i];
 }
 
@@ -94,29 +94,29 @@ function asRows(graph: Graph, patches: Value, { taps }: Layer): Value {
 }
 
 interface Waiting {
-  moments: Moments;
+  hessian: Hessian;
   output: string;
   rows: TensorData[];
 }
 
-export async function multiplyWaiting(algebra: Algebra, { moments, rows }: Omit<Waiting, 'output'>): Promise<void> {
+export async function multiplyWaiting(algebra: Algebra, { hessian, rows }: Omit<Waiting, 'output'>): Promise<void> {
   if (!rows.length) return;
   const joined = joinRows(rows.splice(0));
   const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
   const { sums, products } = await algebra.gram(
     matrix,
-    moments.products.length / moments.sums.length,
-    moments.products,
+    hessian.products.length / hessian.sums.length,
+    hessian.products,
   );
   if (!allFinite(sums)) return;
-  moments.rows += matrix.rows;
-  moments.products.set(products);
-  for (let i = 0; i < sums.length; i++) moments.sums[i] += sums[i];
+  hessian.rows += matrix.rows;
+  hessian.products.set(products);
+  for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
 }
 
-export class MomentsProbe implements Probe {
-  readonly moments = new Map<string, Moments>();
-  readonly #outputs: { moments: Moments; names: Names }[] = [];
+export class HessianProbe implements Probe {
+  readonly hessians = new Map<string, Hessian>();
+  readonly #outputs: { hessian: Hessian; names: Names }[] = [];
   readonly #waiting: Waiting[] = [];
   readonly #positions: string;
 
@@ -131,25 +131,25 @@ export class MomentsProbe implements Probe {
     this.#positions = positions.name;
     const cutter = new PatchCutter(graph, positions);
     const weights = sum(layers.map(({ weight }) => weight.size));
-    const byGemmInput = new Map<Value, Moments>();
+    const byGemmInput = new Map<Value, Hessian>();
     for (const layer of layers) {
       const { node } = layer;
       const known = node.op === 'Gemm' ? byGemmInput.get(node.input) : undefined;
-      const moments = known ?? this.#attach(graph, layer, cutter, emptyMoments(layer, hasTokenRows(node), weights));
-      if (moments) this.moments.set(node.id, moments);
-      if (moments && node.op === 'Gemm') byGemmInput.set(node.input, moments);
+      const hessian = known ?? this.#attach(graph, layer, cutter, emptyHessian(layer, hasTokenRows(node), weights));
+      if (hessian) this.hessians.set(node.id, hessian);
+      if (hessian && node.op === 'Gemm') byGemmInput.set(node.input, hessian);
     }
   }
 
-  #attach(graph: Graph, layer: Layer, cutter: PatchCutter, moments: Moments): Moments | undefined {
-    const { blockChannels } = moments;
+  #attach(graph: Graph, layer: Layer, cutter: PatchCutter, hessian: Hessian): Hessian | undefined {
+    const { blockChannels } = hessian;
     const wanted = Math.max(SETTLED.least, SETTLED.perColumn * blockChannels * layer.taps);
     const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer, wanted / this.samples) : undefined;
     if (!patches) return undefined;
     if (blockChannels * layer.taps >= LEAST_WAITING)
-      this.#waiting.push({ moments, output: graph.addOutput(asRows(graph, patches, layer)), rows: [] });
-    else this.#outputs.push({ moments, names: addProducts(graph, patches, moments) });
-    return moments;
+      this.#waiting.push({ hessian, output: graph.addOutput(asRows(graph, patches, layer)), rows: [] });
+    else this.#outputs.push({ hessian, names: addProducts(graph, patches, hessian) });
+    return hessian;
   }
 
   feed(position: number): Feed {
@@ -157,7 +157,7 @@ export class MomentsProbe implements Probe {
   }
 
   async take(results: Feed): Promise<void> {
-    for (const { moments, names } of this.#outputs) accumulate(moments, results, names);
+    for (const { hessian, names } of this.#outputs) accumulate(hessian, results, names);
     for (const waiting of this.#waiting) {
       const rows = results[waiting.output];
       if (rows.data.length) waiting.rows.push(rows);

@@ -1,4 +1,4 @@
-import type { Moments } from '../calibrate/moments.js';
+import type { Hessian } from '../calibrate/hessians.js';
 import type { Affine } from '../graph/affine.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { withAlgebra } from '../runtime/algebra.js';
@@ -7,7 +7,7 @@ import { highestCode, largestCode } from '../weights/limits.js';
 import type { Rounder } from '../weights/rounder.js';
 import { codeFor, partnerOffsets, scaleOf } from '../weights/rounder.js';
 import type { Compensation } from './covariance.js';
-import { compensationFor } from './covariance.js';
+import { gptqFactorsFor } from './covariance.js';
 import { substitute } from './substitute.js';
 
 /** A tile has about this many weights. Smaller ones spend their time on calls to the runtime. */
@@ -75,19 +75,19 @@ async function roundTile(
 interface Task {
   rounder: Rounder;
   groups: number;
-  moments: Moments;
+  hessian: Hessian;
   encoding?: Affine;
 }
 
-async function roundLayer({ rounder, groups, moments, encoding }: Task, algebra: Algebra): Promise<Int8Array> {
+async function roundLayer({ rounder, groups, hessian, encoding }: Task, algebra: Algebra): Promise<Int8Array> {
   const { outputs, groupInputs, taps } = rounder.shape;
   const codes = new Int8Array(rounder.weights.length);
   const row = groupInputs * taps;
-  const size = moments.blockChannels * taps;
+  const size = hessian.blockChannels * taps;
   const groupOutputs = outputs / groups;
   const step = Math.max(LEAST_OUTPUTS, Math.floor(VALUES_AT_ONCE / size));
   for (let block = 0; block < (groups * row) / size; block++) {
-    const compensation = await compensationFor(algebra, moments, block, taps, encoding);
+    const compensation = await gptqFactorsFor(algebra, hessian, block, taps, encoding);
     const end = (Math.floor((block * size) / row) + 1) * groupOutputs;
     for (let firstOutput = end - groupOutputs; firstOutput < end; firstOutput += step) {
       const tile = { firstOutput, outputs: Math.min(step, end - firstOutput), start: (block * size) % row };
@@ -105,8 +105,8 @@ export function roundOnOneCore(task: Task): Promise<Int8Array> {
 const SENT = { least: 2 ** 16, most: 2 ** 24 };
 
 /** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
-export function roundWithCompensation(task: Task, algebra: Algebra): Promise<Int8Array> {
+export function roundByGptq(task: Task, algebra: Algebra): Promise<Int8Array> {
   const { length } = task.rounder.weights;
   if (length < SENT.least || length > SENT.most) return roundLayer(task, algebra);
-  return onAnyThread('refine/compensate.js', roundOnOneCore, task);
+  return onAnyThread('refine/gptq.js', roundOnOneCore, task);
 }

@@ -5,7 +5,7 @@ import { describeInput } from '../inputs.js';
 import type { Extractor } from './features.js';
 
 /** How a model takes sound. */
-export interface Hearing extends Extractor {
+export interface SoundInput extends Extractor {
   input: Value;
   /** The most samples of one call. */
   window: number;
@@ -64,7 +64,7 @@ export function hearingOf(
   configs: readonly Stated[],
   given: GivenRate | undefined,
   streams: boolean,
-): Hearing {
+): SoundInput {
   const extractor = extractorFor(
     configs.find(({ sound }) => sound),
     given,

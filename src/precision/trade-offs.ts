@@ -18,16 +18,16 @@ import type { PrecisionPlan } from './cut/frontier.js';
 import { frontierOf } from './cut/frontier.js';
 import { poseProblem } from './cut/pose-problem.js';
 import type { Problem } from './cut/problem.js';
-import type { Costing } from './estimates/node-costs.js';
+import type { CostModel } from './estimates/node-costs.js';
 import { floatCost } from './estimates/node-costs.js';
 import { survey } from './survey/survey.js';
 import type { Survey } from './survey/tensor-survey.js';
 
 /** The plans to choose among for one simplified graph. */
-export interface Outlook {
+export interface TradeOffs {
   graph: Graph;
   problem: Problem;
-  costing: Costing;
+  costModel: CostModel;
   /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
   studied: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
@@ -59,11 +59,11 @@ function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
  * (`survey/`), turns that and the target's table into errors and times (`estimates/`), and finds the plans that trade
  * them best (`cut/`). `choice/` then picks one, and marks it on the graph.
  */
-export async function outlookOf(
+export async function tradeOffsOf(
   graph: Graph,
   data: Dataset,
   { baseline, settings, job }: { baseline: Baseline; settings: Settings; job: Job },
-): Promise<Outlook> {
+): Promise<TradeOffs> {
   await job.step('Choosing precision');
   const { target } = settings;
   const candidates = candidatesIn(graph, settings);
@@ -79,7 +79,7 @@ export async function outlookOf(
   const surveyed = surveys
     ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();
-  const costing = { costs: target.costs, widths: plannedWidths(graph, settings) };
-  const problem = poseProblem(graph, candidates, surveyed, target, costing);
-  return { graph, problem, costing, studied, surveyed, plans: await frontierOf(problem, job) };
+  const costModel = { costs: target.costs, widths: plannedWidths(graph, settings) };
+  const problem = poseProblem(graph, candidates, surveyed, target, costModel);
+  return { graph, problem, costModel, studied, surveyed, plans: await frontierOf(problem, job) };
 }
