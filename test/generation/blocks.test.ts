@@ -151,7 +151,7 @@ describe('conditioning', () => {
 
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
-    expect(conditioningFor(matrix, loud, { block: 32, isTable: true })).toEqual({ loud: [7] });
+    expect(conditioningFor(matrix, loud, { block: 32, isTable: true })).toEqual({ outliers: [7] });
   });
 });
 

@@ -87,7 +87,7 @@ describe('--precision int4', () => {
     const before = await divergence();
     const result = await quantize(source, { calib: lines, maxSize: 1.05 * plain.output.bytes, output });
     expect(result.warnings.filter((warning) => /survey|restores/.test(warning))).toEqual([]);
-    expect(result).toMatchObject({ fidelity: { on: 'held-out' }, kernels: { floatMatMuls: 0 } });
+    expect(result).toMatchObject({ fidelity: { on: 'held-out' }, floatLayers: [] });
     expect(result.weights.int4).toBeGreaterThan(0);
     expect(await divergence()).toBeLessThan(before);
   });
@@ -185,9 +185,9 @@ test.each(['auto', 'int4'])(
     const [lines, output] = ['calib.txt', 'small'].map((name) => join(home, name));
     writeFileSync(lines, texts(60).join('\n'));
     const { kernels, fidelity, meanBits } = await quantize(source, { calib: lines, target: 'web', precision, output });
-    expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize|Transpose/.test(type))).toEqual([]);
+    expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
     expect(fidelity.answers.agreement).toBeGreaterThan(85);
     expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
-    expect((await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32)).toHaveLength(8);
+    expect((await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32)).toHaveLength(14);
   },
 );

@@ -40,7 +40,7 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     expect(result.fidelity).toMatchObject({ on: 'held-out', answers: { kind: 'tokens' } });
     expect(result.warnings).toEqual([]);
     expect(result.kernels.integerMatMuls).toBeGreaterThanOrEqual(4);
-    expect(result.kernels.floatMatMuls).toBe(0);
+    expect(result.floatLayers).toEqual([]);
     expect(result.output.bytes).toBeLessThan(0.35 * result.source.bytes);
     expect(result.needs).toEqual({ runtime: '1.18', because: 'opset 21' });
     expect(quantizeText(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);

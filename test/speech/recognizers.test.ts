@@ -12,7 +12,7 @@ import { quantizeText } from '../../src/report/text.js';
 import { model } from '../support/build.js';
 import { folderOf, mergedDecoder } from '../support/generators.js';
 import { scratch, tallyFor } from '../support/run.js';
-import { recordings, WHISPER_CONFIG } from '../support/sounds.js';
+import { recordings, soundEncoder, WHISPER_CONFIG } from '../support/sounds.js';
 
 describe('words', () => {
   const vocabulary = ['<pad>', '|', 'A', 'B', 'C'];
@@ -74,13 +74,6 @@ test('the rate of a model with no config is kept in its record', async () => {
 });
 
 describe('an encoder of sound and its decoder', () => {
-  const encoder = () => {
-    const make = (net, x) => {
-      const frames = net.op('Relu', net.op('Conv', [x, net.noise([64, 80, 3])], { strides: [2] }));
-      return net.op('MatMul', [net.op('Transpose', frames, { perm: [0, 2, 1] }), net.noise([64, 64])]);
-    };
-    return model(make, { shape: ['batch', 80, 100] });
-  };
   const MULTILINGUAL = {
     decoder_start_token_id: 1,
     eos_token_id: 2,
@@ -94,7 +87,7 @@ describe('an encoder of sound and its decoder', () => {
   };
   const folder = (generation) =>
     folderOf(join(scratch(), 'model'), {
-      'encoder_model.onnx': encoder(),
+      'encoder_model.onnx': soundEncoder(),
       'decoder_model_merged.onnx': mergedDecoder(),
       'preprocessor_config.json': JSON.stringify({ ...WHISPER_CONFIG, chunk_length: 1 }),
       'generation_config.json': JSON.stringify(generation),

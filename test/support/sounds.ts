@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { wavOf } from '../../src/data/sounds/wav.js';
-import { random } from './build.js';
+import { model, random } from './build.js';
 
 /** Tones that change ten times a second. */
 export function tones(length, seed, rate = 16000) {
@@ -22,3 +22,12 @@ export function recordings(folder, count, { seconds = 1, seed = 1 } = {}) {
 }
 
 export const WHISPER_CONFIG = { feature_extractor_type: 'WhisperFeatureExtractor', sampling_rate: 16000 };
+
+/** It reads one second of Whisper's features. */
+export function soundEncoder() {
+  const make = (net, x) => {
+    const frames = net.op('Relu', net.op('Conv', [x, net.noise([64, 80, 3])], { strides: [2] }));
+    return net.op('MatMul', [net.op('Transpose', frames, { perm: [0, 2, 1] }), net.noise([64, 64])]);
+  };
+  return model(make, { shape: ['batch', 80, 100] });
+}
