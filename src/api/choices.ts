@@ -21,6 +21,7 @@ export const CHOICES = {
     'spans',
     'words',
     'speech',
+    'matches',
     'none',
   ],
   effort: ['default', 'fast'],

@@ -63,8 +63,8 @@ export interface QuantizeResult extends RunSummary {
   speed: { fp32Ms: number; int8Ms: number; speedup: number; noisy: boolean; slowerBecause: string | null };
   /** Only for a model that takes or gives sound: the seconds of it that each model gets through in one second. */
   realTime?: { fp32: number; int8: number };
-  /** Only for a folder: the graphs that were quantized, and the files that were not copied. Paths count from it. */
-  folder?: { graphs: string[]; leftOut: { path: string; reason: string }[] };
+  /** Only for a folder: the graphs that were quantized or copied as they are, and the files that were left out. Paths count from it. */
+  folder?: { graphs: string[] } & Record<'unquantized' | 'leftOut', { path: string; reason: string }[]>;
   /** Only for a model that generates text. `speed` is then that of one token. */
   generation?: {
     blockSize: number;

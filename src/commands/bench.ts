@@ -18,7 +18,7 @@ export async function bench(
   options: BenchOptions = {},
 ): Promise<BenchResult> {
   const job = startJob('bench', options);
-  const read = [sources].flat().map(readFileOrFolder);
+  const read = [sources].flat().map((source) => readFileOrFolder(source));
   if (!read.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };

@@ -81,7 +81,7 @@ export async function quantize(source: ModelSource, given: QuantizeOptions): Pro
     const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
     throw new KenosisError('invalid-option', `--precision weights has no layers to trade for a budget. ${remedy}.`);
   }
-  const model = readFileOrFolder(source);
+  const model = readFileOrFolder(source, { whole: !options.calib && !options.eval });
   checkStorable(model, options);
   // A file that cannot be used is refused now, and not after minutes of work.
   if (options.classes) classNames(model.main, options.classes, job);

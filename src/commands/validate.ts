@@ -73,7 +73,7 @@ async function compareModels(
   const listed = options.labels && !protocol.newTally ? labelsFor(data, options.labels, classes, job) : undefined;
   const timed = await protocol.timedSample(samples);
 
-  const tally = await baselineOf(fp32, protocol, options.task, job, 0).compareModel(graphsOf(int8), data);
+  const tally = await baselineOf(identified, protocol, options.task, job, 0).compareModel(graphsOf(int8), data);
   const [{ graph: first }] = fp32.parts;
   const unearned = fills(timed.feed, first) ? await warnOfHeldInputs(first, data, job) : undefined;
   const fidelity = earnedFigures(tally, unearned, job);
@@ -98,7 +98,13 @@ async function compareModels(
   const phases = await withModels(pair, { threads: 1 }, (models) => timeOn(protocol, models, timed, job));
   const written = await continuationsOf(protocol, pair, samples);
   const pageOnGraphs = async (): Promise<Uint8Array> => {
-    const exhibits = await gatherExhibits([fp32.main.graph, int8.main.graph], { data, source, tally, classes });
+    const exhibits = await gatherExhibits([graphsOf(fp32), graphsOf(int8)], {
+      calling: protocol,
+      data,
+      source,
+      tally,
+      classes,
+    });
     return validatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
   };
   const page = written ? generationPage(result, result.fp32, result.int8, phases, written) : await pageOnGraphs();
@@ -120,7 +126,7 @@ export async function validate(
     [...fp32.parts, ...int8.parts].flatMap(({ paths }) => paths),
   );
   const identified = await identify(fp32, options.data, options, job);
-  const record = readRecord(int8.parts[0].graph, int8.parts[0].name);
+  const [record] = int8.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
   const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
   return withScratch(async (scratch) => {
     const source = await identified.family.open(options.data, fp32, opening, scratch);

@@ -135,6 +135,16 @@ export class Dataset {
     return new Dataset([...this.items, ...more], this.feeding);
   }
 
+  /** Each example with one of the other's, taken at even steps or over again. */
+  pairedWith(other: Dataset): Dataset {
+    const partners = pickEvenly(other.examples, this.items.length).picked;
+    const items = this.items.map((item, at) => ({
+      ...item,
+      load: async () => ({ ...(await item.load()), ...(await partners[at % partners.length].load()) }),
+    }));
+    return new Dataset(items, { ...this.feeding, inputs: [...this.feeding.inputs, ...other.feeding.inputs] });
+  }
+
   changed(change: (feed: Feed) => Feed): Dataset {
     const items = this.items.map(({ name, load }) => ({
       name,

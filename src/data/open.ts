@@ -16,7 +16,7 @@ import { pickEvenly, pickRuns } from './files/folder.js';
 import { type Found, fetched, findFiles, isSound, TEXT_REMEDY } from './files/sources.js';
 import { describeInput, sideInputs } from './inputs.js';
 import { imageItems } from './pictures/images.js';
-import { pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
+import { isPictureInput, pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
 import { readableSounds, recordingItems } from './sounds/recordings.js';
 import { hearingOf, isFloatInput } from './sounds/sound-input.js';
 import { asStream, streamStates, zeroState } from './streams.js';
@@ -72,7 +72,7 @@ const CHUNKS_A_FILE = 64;
 
 async function readImages(files: readonly Found[], reading: Reading): Promise<Read> {
   const { graph, inputs, options, record, limit, scratch, job } = reading;
-  const input = inputs.find((value) => value.declared?.dims?.length === 4 && pictureAxes(value)) ?? inputs[0];
+  const input = inputs.find(isPictureInput) ?? inputs[0];
   const config = record?.preprocessing
     ? undefined
     : configsOf(graph, reading.modelPath, job).find(({ preprocessing }) => preprocessing);
@@ -150,8 +150,7 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
     found.filter(({ kind }) => kind === wanted),
   );
   const sounds = found.filter(isSound);
-  const takesPictures =
-    images.length > 0 && inputs.some((input) => input.declared?.dims?.length === 4 && pictureAxes(input));
+  const takesPictures = images.length > 0 && inputs.some(isPictureInput);
   if (sounds.length > arrays.length && sounds.length >= images.length && !takesPictures && inputs.some(isFloatInput))
     return readSounds(sounds, reading);
   if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {

@@ -54,6 +54,16 @@ function madeUp(input: Value, dims: number[]): TensorData {
 /** Sides of pictures, and lengths of anything else, that most models with open sizes take. */
 const LIKELY_SIZES = { picture: [224, 256, 640], other: [16, 1, 256, 16000] };
 
+/** The size of an open axis that the layer which reads it needs. */
+function widthWanted({ consumers, declared }: Value, axis: number): number | undefined {
+  for (const node of consumers) {
+    const dims = node.inputs[1]?.constant?.dims;
+    if (dims && node.type === 'Conv' && axis === 1) return dims[1] * node.number('group', 1);
+    if (dims && node.type === 'MatMul' && axis + 1 === declared?.dims?.length) return dims.at(-2);
+  }
+  return undefined;
+}
+
 /** Feeds to try one after another, for a model that came with no samples. */
 export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<Feed> {
   const side = sideInputs(graph, inputs);
@@ -63,7 +73,7 @@ export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Gene
       const likely = axes ? LIKELY_SIZES.picture : LIKELY_SIZES.other;
       const open = likely[attempt % likely.length];
       const dims = (input.declared?.dims ?? [1, open]).map((dim, axis) =>
-        typeof dim === 'number' ? dim : axis ? open : 1,
+        typeof dim === 'number' ? dim : axis ? (widthWanted(input, axis) ?? open) : 1,
       );
       if (axes && size) dims.splice(axes.sizeAt, 2, ...resolveSize(input, axes.sizeAt, size));
       if (axes) dims.splice(axes.layout === 'NCHW' ? -3 : -1, 1, axes.channels);

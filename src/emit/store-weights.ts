@@ -105,6 +105,12 @@ function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
 /** The last axis that gets a scale for each of its positions, if the constant is a weight of all its readers. */
 function rowAxisOf(graph: Graph, value: Value, { dims }: Tensor): number | undefined {
   const axes = [...value.consumers].map((node) => {
+    // A stack of experts' matrices
+    if (
+      dims.length === 3 &&
+      (node.type === 'MoE' ? isWeightWithin(graph, node, value) : node.op === 'Gather' && node.input === value)
+    )
+      return 1;
     if (isWeightWithin(graph, node, value)) return 0;
     if (RECURRENT.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
     const isWeight =

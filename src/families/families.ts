@@ -5,14 +5,27 @@ import { pathsOf } from '../data/open.js';
 import type { Model } from '../model/read-folder.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
+import { ANY_FOLDER } from './any-folder.js';
 import type { Family } from './family.js';
+import { PICTURE_READER } from './picture-reader.js';
+import { PROMPTED_MASKS } from './prompted-masks.js';
 import { SINGLE_GRAPH } from './single-graph.js';
 import { TEXT_GENERATOR } from './text-generator.js';
 import { TRANSCRIBER } from './transcriber.js';
+import { TWO_TOWERS } from './two-towers.js';
 import { VOICE } from './voice.js';
 
 /** The first that knows a model, and takes the samples that it comes with, is its family. */
-const FAMILIES: readonly Family[] = [TEXT_GENERATOR, TRANSCRIBER, VOICE, SINGLE_GRAPH];
+const FAMILIES: readonly Family[] = [
+  TEXT_GENERATOR,
+  TRANSCRIBER,
+  PICTURE_READER,
+  TWO_TOWERS,
+  PROMPTED_MASKS,
+  VOICE,
+  SINGLE_GRAPH,
+  ANY_FOLDER,
+];
 
 /** What a model is. */
 export interface Identified {
@@ -47,10 +60,8 @@ export async function identify(
   }
   const wanted = known[0]?.family.samples?.wanted;
   const problem = wanted
-    ? `can be run together only on ${wanted}, or`
-    : 'are not called in any way that Kenosis knows, so';
-  throw new KenosisError(
-    'invalid-data',
-    `The graphs of ${model.name} ${problem} pass each graph by itself, such as ${model.main.name}.`,
-  );
+    ? `can be run together only on ${wanted}`
+    : 'are called in no way that Kenosis knows, so no samples fit them';
+  const remedy = `With no samples, --precision weights or int4 shrinks them all. One graph by itself, such as ${model.main.name}, takes arrays`;
+  throw new KenosisError('invalid-data', `The graphs of ${model.name} ${problem}. ${remedy}.`);
 }

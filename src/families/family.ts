@@ -1,9 +1,11 @@
 import type { Choice } from '../api/choices.js';
-import type { DataOptions, DataSource, ShapeOptions } from '../api/options.js';
+import type { DataOptions, DataSource, QuantizationOptions, ShapeOptions } from '../api/options.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Found } from '../data/files/sources.js';
 import type { Data, OpenOptions } from '../data/open.js';
+import type { Hint } from '../measure/use/evidence.js';
 import type { Model } from '../model/read-folder.js';
+import type { ModelFile } from '../onnx/read.js';
 import type { Protocol } from '../protocols/protocol.js';
 import type { Feed } from '../runtime/session.js';
 import type { Scratch } from '../support/files.js';
@@ -32,14 +34,18 @@ export interface Family {
   recognize(model: Model): string | undefined;
   /** Absent where it takes samples of any kind. */
   samples?: {
-    /** What to give it, in the words of a message. */
-    wanted: string;
+    /** What to give it, in the words of a message. Absent where no samples would do. */
+    wanted?: string;
     takesText: boolean;
     fit(files: readonly Found[]): boolean;
   };
   /** Whether it can be run with no samples. Always, if absent. */
   canMakeUp?(model: Model, options: ShapeOptions): boolean;
+  /** The model without the graphs that cannot be quantized, where the others can do without them. */
+  narrow?(model: Model, options: QuantizationOptions, refusal: (file: ModelFile) => string | undefined): Promise<Model>;
   parts(model: Model): PartSpec[];
+  /** The answers that its outputs hold, where the usual evidence would not show them. */
+  hints?(model: Model): Hint[];
   counts?(model: Model): SampleCounts;
   open(source: DataSource, model: Model, opening: OpenOptions, scratch: Scratch): Promise<Data>;
   /** Samples as the model is called on them, where it reads several at once. */

@@ -3,7 +3,7 @@ import { runOnMadeUp } from '../data/made-up.js';
 import type { Data, OpenOptions } from '../data/open.js';
 import { openData } from '../data/open.js';
 import type { ModelFile } from '../onnx/read.js';
-import { ONCE } from '../protocols/once.js';
+import { inTurn } from '../protocols/in-turn.js';
 import type { Feed } from '../runtime/session.js';
 import { blamingModel } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
@@ -37,5 +37,5 @@ export const SINGLE_GRAPH: Family = {
   parts: () => [{ role: 'the whole model' }],
   open: (source, { main }, opening, scratch) => openFor(main, source, opening, scratch),
   madeUp: ({ main }, options) => madeUpFor(main, options),
-  protocol: async () => ONCE,
+  protocol: inTurn,
 };

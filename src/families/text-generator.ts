@@ -1,3 +1,4 @@
+import type { ShapeOptions } from '../api/options.js';
 import type { Data } from '../data/open.js';
 import { openData } from '../data/open.js';
 import { isFloatInput } from '../data/sounds/sound-input.js';
@@ -32,6 +33,15 @@ export function generatingCounts({ parts }: Model): SampleCounts {
   return { calibrating: 24, judging: { default: rolesIn(parts).encoder ? 48 : 96, fast: 8 } };
 }
 
+/** Whether it has just the parts of a generator, and tokens fill its decoder's inputs. */
+export function canBeCalled(model: Model, options: ShapeOptions): boolean {
+  const { encoder, prefill, decode } = rolesIn(model.parts);
+  const hasOthers = model.parts.some((part) => ![encoder, prefill, decode].includes(part));
+  return (
+    !options.shapes && !hasOthers && canBeFed(model.main.graph, conventionsOf(model, options), encoder !== undefined)
+  );
+}
+
 /** A prompt leaves room for the tokens that follow it, within the length that the longest text was cut to. */
 const roomIn = (data: Data | undefined): number => Math.max(1, (data?.fullLength ?? Infinity) - 2 * NEW_TOKENS);
 
@@ -44,8 +54,7 @@ export const TEXT_GENERATOR: Family = {
     takesText: true,
     fit: (files) => files.every(({ kind }) => kind === 'texts'),
   },
-  canMakeUp: (model, options) =>
-    !options.shapes && canBeFed(model.main.graph, conventionsOf(model, options).side, model.parts.length > 1),
+  canMakeUp: canBeCalled,
   parts: generatingParts,
   counts: generatingCounts,
   open(source, { main }, opening, scratch) {

@@ -5,7 +5,7 @@ import { errorsByOutput } from '../blocks/importance.js';
 import type { Seen } from '../blocks/rows.js';
 import { observe } from '../blocks/rows.js';
 import type { Matrix, Stored } from '../blocks/uses.js';
-import { ByMatrix, FOUR_BITS, matricesIn, weightsIn } from '../blocks/uses.js';
+import { ByMatrix, FOUR_BITS, weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
 import { loaded } from '../measure/fidelity/baseline.js';
@@ -21,7 +21,7 @@ import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { roundUp, sum } from '../support/math.js';
 import type { Built, Format, Offer } from './format.js';
-import { builtInBlocks, ignoredByBlocks, readyForBlocks } from './in-blocks.js';
+import { builtInBlocks, ignoredByBlocks, isSparedBlocks, readyForBlocks, shareInMatrices } from './in-blocks.js';
 
 /** Beside four bits, the error of eight hardly depends on their blocks. */
 const SIZES = { narrow: FOUR_BITS, wide: { bits: 8, block: 64 } } as const;
@@ -162,18 +162,15 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
 function against(parts: readonly Part[], { settings }: Run): string | undefined {
   if (settings.target.blocks === 'untried')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
-  const graphs = parts.map((part) => part.admitted());
-  const weights = weightsIn(matricesIn(graphs));
-  const all = sum(graphs.flatMap((graph) => graph.values()).map(({ constant }) => constant?.size ?? 0));
-  if (2 * weights > all) return undefined;
-  const share = percent((100 * weights) / (all || 1));
-  return `they serve only the float32 matrices of MatMul, Gemm and Gather, which hold ${share} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
+  const share = shareInMatrices(parts);
+  if (share > 0.5) return undefined;
+  return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${percent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
 }
 
 /** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
 export const FOUR_BITS_THROUGHOUT: Format = {
   name: 'weights of four bits',
-  takes: (_, { settings: { precision } }) => precision === 'auto' || precision === 'int4',
+  takes: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isSparedBlocks(part, run),
   against,
   // With the scales, and room for the steps before the layers.
   leastBytes: 0.55,

@@ -3,7 +3,8 @@ import type { QuantizeOptions } from '../api/options.js';
 import type { Stored } from '../blocks/uses.js';
 import { matricesIn, matrixUses } from '../blocks/uses.js';
 import type { Graph } from '../graph/graph.js';
-import type { Node } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import { scopesOf } from '../onnx/bodies.js';
 import { WITH_BLOCKS } from '../onnx/raise-opset.js';
 import { nothingToQuantize } from '../prepare/admit.js';
@@ -12,6 +13,7 @@ import type { Samples } from '../prepare/samples.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
 import { count } from '../report/format.js';
 import type { Job } from '../support/job.js';
+import { sum } from '../support/math.js';
 import { isLayer } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import type { Built, Offer } from './format.js';
@@ -76,4 +78,23 @@ export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], job: Job): Bu
 
 export function ignoredByBlocks({ target }: Settings): (keyof QuantizeOptions)[] {
   return [...OF_PAIRS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
+}
+
+/** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */
+export function shareInMatrices(parts: readonly Part[]): number {
+  const constants = parts.flatMap((part) => part.admitted().values()).filter(({ constant }) => constant);
+  const isMatrix = ({ constant, consumers }: Value): boolean =>
+    Boolean(constant?.type?.startsWith('float')) &&
+    (constant?.size ?? 0) >= LARGE_CONSTANT &&
+    [...consumers].some((node) => node.opaque || READS_MATRICES.test(node.op));
+  const weightsOf = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
+  return weightsOf(constants.filter(isMatrix)) / (weightsOf(constants) || 1);
+}
+
+const READS_MATRICES = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
+
+/** Whether it is mostly Convs, as a VAE is, beside parts that are mostly matrices. It then keeps eight bits. */
+export function isSparedBlocks(part: Part, { parts }: Run): boolean {
+  const suits = (own: Part): boolean => shareInMatrices([own]) > 0.5;
+  return parts.length > 1 && !part.generates && !suits(part) && parts.some(suits);
 }

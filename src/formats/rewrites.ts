@@ -8,9 +8,11 @@ import { fixShapes } from '../lower/tokens/fix-shapes.js';
 import { shareShapes } from '../lower/tokens/share-shapes.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
+import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
 import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
 import { removeIdentities } from '../simplify/remove-identities.js';
 import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
+import { turnTiedTables } from '../simplify/turn-tied-tables.js';
 import { unfuseLayers } from '../simplify/unfuse-layers.js';
 import { weightsToTheRight } from '../simplify/weights-to-the-right.js';
 import { widenHalves } from '../simplify/widen-halves.js';
@@ -23,6 +25,8 @@ export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, scaleAtBorders];
 export const BEFORE_BLOCKS: readonly Rewrite[] = [
   widenHalves,
   unfuseLayers,
+  turnTiedTables,
+  foldConstantsButMatrices,
   weightsToTheRight,
   removeIdentities,
   gatherLayerNorms,

@@ -1,6 +1,7 @@
 import { withInt8WeightsOnly } from '../precision/choice/mark-plan.js';
 import type { Built, Format } from './format.js';
 import { OF_PAIRS } from './format.js';
+import { isSparedBlocks } from './in-blocks.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
 import { calibrated } from './pairs/quantization.js';
 
@@ -8,8 +9,11 @@ import { calibrated } from './pairs/quantization.js';
 export const WEIGHT_ONLY: Format = {
   name: 'weight-only int8',
   // Blocks are as small, and faster for a part that generates.
-  takes: ({ generates }, { settings: { precision } }) =>
-    precision === 'weights' || (precision === 'auto' && !generates),
+  takes(part, run) {
+    const { precision } = run.settings;
+    if (precision === 'int4') return isSparedBlocks(part, run);
+    return precision === 'weights' || (precision === 'auto' && !part.generates);
+  },
   leastBytes: 1,
   ignores: () => [...OF_PAIRS],
   offers: (parts, samples, run) =>

@@ -19,27 +19,40 @@ export interface Model {
   /** The last of them. */
   main: ModelFile;
   bytes: number;
+  /** The paths of graphs that were set aside, each with the reason. A written folder has them as they are. */
+  setAside?: ReadonlyMap<string, string>;
 }
 
 /** The sets of graphs that clients load, by the names that they look for. A merged decoder stands for the two that it joins. */
 const LAYOUTS: readonly string[][] = [
   ['encoder_model.onnx', 'decoder_model_merged.onnx'],
   ['encoder_model.onnx', 'decoder_model.onnx', 'decoder_with_past_model.onnx'],
+  ['text_model.onnx', 'vision_model.onnx', 'model.onnx'],
   ['model.onnx'],
   ['decoder_model_merged.onnx'],
   ['decoder_model.onnx', 'decoder_with_past_model.onnx'],
 ];
 
-const OTHER_WEIGHTS =
-  /\.(safetensors|bin|pt|pth|ckpt|h5|msgpack|ot|gguf|tflite|mlmodel|ort|pdparams)(\.index\.json)?$/i;
-const GRAPH = /\.onnx([._]data(_\d+)?)?$/i;
-/** sentence-transformers runs the layers after the graph from folders such as 2_Dense. */
-const MODULE = /^[1-9]\d*_[A-Z]/;
-/** No config or tokenizer is this large. */
-const LARGEST_SMALL_FILE = 2 ** 26;
+/** Of the many files that end in .bin or .pt, such as voices and n-grams, only those with such a name are a model's weights. */
+export const OTHER_WEIGHTS =
+  /(\.(safetensors|ckpt|h5|msgpack|ot|gguf|tflite|mlmodel|ort|pdparams|pth)|(model|weights?|checkpoint|optimizer|training_args)[^\\/]*\.(bin|pt))(\.index\.json)?$/i;
+
+/** What exporters and quantizers add to the name of another form of a graph. */
+const VARIANT = /[._-](quant(ized)?|q?u?int[48]|q[48]|fp16|bnb4|O[1-4]|opt(imized)?)(f16|[._-][\w.-]*)?(?=\.onnx$)/i;
+const UNMERGED = /(?<=decoder)(_with_past)?_model(?=\.onnx$)/;
+
+/** Whether a client loads another of these graphs in its place. */
+export function isRedundant(graph: string, all: readonly string[]): boolean {
+  const plain = graph.replace(VARIANT, '');
+  const others = [plain, plain.replace(UNMERGED, '_model_merged')].flatMap((path) => [
+    path,
+    path.replace(/^onnx[\\/]/, ''),
+  ]);
+  return others.some((other) => other !== graph && all.includes(other));
+}
 
 /** Paths from the folder, through links as a Hugging Face cache has them. */
-function filesIn(folder: string, within = '', above: readonly bigint[] = []): string[] {
+export function filesIn(folder: string, within = '', above: readonly bigint[] = []): string[] {
   const { ino } = statSync(join(folder, within), { bigint: true });
   if (above.includes(ino)) return [];
   const names = readdirSync(join(folder, within)).filter((name) => !isHidden(name));
@@ -60,25 +73,31 @@ function snapshotOf(folder: string): string {
 }
 
 function noGraphs(folder: string, files: readonly string[]): KenosisError {
-  const graphs = files.filter((path) => /\.onnx$/i.test(path)).sort((a, b) => a.length - b.length);
-  let problem = 'holds no .onnx file. Pass the path of one, or of a folder that Optimum exported';
-  if (files.some((path) => OTHER_WEIGHTS.test(path)))
-    problem = `holds weights, but no .onnx file. Export it first: optimum-cli export onnx --model ${folder} --task TASK ${resolve(folder)}-onnx`;
-  if (graphs.length)
-    problem = `is a folder with several graphs, under names that do not tell how they work together. Pass the path of one, such as ${join(folder, graphs[0])}`;
+  const problem = files.some((path) => OTHER_WEIGHTS.test(path))
+    ? `holds weights, but no .onnx file. Export it first: optimum-cli export onnx --model ${folder} --task TASK ${resolve(folder)}-onnx`
+    : 'holds no .onnx file. Pass the path of one, or of a folder that Optimum exported';
   return new KenosisError('invalid-model', `${folder} ${problem}.`);
 }
 
-function graphsIn(folder: string): string[] {
+export const isGraph = (path: string): boolean => /\.onnx$/i.test(path);
+
+/** A graph comes after those whose results it reads. */
+function inCallingOrder(parts: readonly ModelFile[]): ModelFile[] {
+  const gives = (from: ModelFile, { graph }: ModelFile): boolean =>
+    from.graph !== graph && from.graph.outputs.some(({ name }) => graph.inputs.some((input) => input.name === name));
+  const readsOthers = (part: ModelFile): number => Number(parts.some((other) => gives(other, part)));
+  return parts.toSorted((a, b) => readsOthers(a) - readsOthers(b));
+}
+
+/** The graphs of a known layout. Failing that, or if `whole` asks for them, all that a client may load. */
+function partsIn(folder: string, whole: boolean): ModelFile[] {
   const files = filesIn(folder);
-  for (const place of ['', 'onnx']) {
-    const layouts = LAYOUTS.map((names) => names.map((name) => join(place, name)));
-    const layout = layouts.find((paths) => paths.every((path) => files.includes(path)));
-    if (layout) return layout;
-  }
-  const graphs = files.filter((path) => /\.onnx$/i.test(path));
-  if (graphs.length === 1) return graphs;
-  throw noGraphs(folder, files);
+  const read = (paths: readonly string[]): ModelFile[] => paths.map((path) => readModel(join(folder, path)));
+  const graphs = files.filter((path) => isGraph(path) && !isRedundant(path, files));
+  if (!graphs.length) throw noGraphs(folder, files);
+  const layouts = ['', 'onnx'].flatMap((place) => LAYOUTS.map((names) => names.map((name) => join(place, name))));
+  const layout = layouts.find((paths) => paths.every((path) => files.includes(path)));
+  return layout && !(whole && graphs.length > layout.length) ? read(layout) : inCallingOrder(read(graphs));
 }
 
 export function modelOf(name: string, parts: ModelFile[], folder?: string): Model {
@@ -87,7 +106,11 @@ export function modelOf(name: string, parts: ModelFile[], folder?: string): Mode
 
 export const graphsOf = ({ parts }: Model): Graph[] => parts.map(({ graph }) => graph);
 
-export function readFileOrFolder(source: ModelSource): Model {
+/** A part's path in its folder, without the extension. */
+export const partName = ({ folder = '' }: Model, { name }: ModelFile): string =>
+  relative(folder, name).replace(/\.onnx$/i, '');
+
+export function readFileOrFolder(source: ModelSource, { whole = false } = {}): Model {
   const path = pathOrBytes(source);
   if (typeof path !== 'string' || !isFolder(path)) {
     const file = readModel(source);
@@ -95,36 +118,9 @@ export function readFileOrFolder(source: ModelSource): Model {
   }
   try {
     const folder = snapshotOf(path);
-    const parts = graphsIn(folder).map((own) => readModel(join(folder, own)));
-    return modelOf(path, parts, folder);
+    return modelOf(path, partsIn(folder, whole), folder);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
     throw new KenosisError('invalid-model', `Cannot read ${path}: ${reasonOf(error)}. Download it again.`, error);
   }
-}
-
-export interface Contents {
-  /** In the order of the model's parts. */
-  graphs: string[];
-  copied: string[];
-  leftOut: { path: string; reason: string }[];
-}
-
-/** What becomes of each file of a folder. */
-export function contentsOf(folder: string, { parts }: Model): Contents {
-  const within = (path: string): string => relative(folder, path);
-  const own = parts.flatMap((file) => file.paths.map(within));
-  const reasonToLeave = (path: string): string | undefined => {
-    if (GRAPH.test(path)) return 'clients load the quantized graphs instead';
-    if (OTHER_WEIGHTS.test(path) && !MODULE.test(path)) return "another framework's weights";
-    return statSync(join(folder, path)).size > LARGEST_SMALL_FILE ? 'too large for a config' : undefined;
-  };
-  const others = filesIn(folder)
-    .filter((path) => !own.includes(path))
-    .map((path) => ({ path, reason: reasonToLeave(path) }));
-  return {
-    graphs: parts.map((file) => within(file.paths[0])),
-    copied: others.flatMap(({ path, reason }) => (reason ? [] : [path])),
-    leftOut: others.flatMap(({ path, reason }) => (reason ? [{ path, reason }] : [])),
-  };
 }

@@ -22,8 +22,14 @@ function parsed(path: string): Fields | undefined {
 export function configForClients(path: string, withData: readonly string[]): Uint8Array | undefined {
   const config = parsed(path);
   if (!config) return undefined;
-  const { device_config: _byDevice, ...stated } = fieldsOf(config[KEY]);
+  const stated = fieldsOf(config[KEY]);
   const external = Object.fromEntries(withData.map((graph) => [basename(graph), 1]));
-  const own = { ...stated, dtype: 'fp32', use_external_data_format: withData.length ? external : false };
+  const loading = { dtype: 'fp32', use_external_data_format: withData.length ? external : false };
+  // A device's own settings win over the general ones.
+  const byDevice = Object.entries(fieldsOf(stated.device_config)).map(([device, settings]) => [
+    device,
+    Object.fromEntries(Object.entries(fieldsOf(settings)).filter(([key]) => !(key in loading))),
+  ]);
+  const own = { ...stated, ...loading, ...(byDevice.length > 0 && { device_config: Object.fromEntries(byDevice) }) };
   return Buffer.from(`${JSON.stringify({ ...config, [KEY]: own }, null, 2)}\n`);
 }

@@ -1,12 +1,14 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
 import { voiceConfigOf } from '../data/configs/find.js';
 import type { Graph } from '../graph/graph.js';
-import { contentsOf, type Model } from '../model/read-folder.js';
+import { contentsOf } from '../model/folder-contents.js';
+import type { Model } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
 import { KenosisError } from '../support/errors.js';
+import { readRange } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { configForClients, dataPathOf } from './client-config.js';
@@ -35,8 +37,11 @@ export function checkStorable({ folder, name, parts }: Model, { output, report }
   checkWritable([report], sources);
 }
 
+const COPIED_AT_ONCE = 2 ** 26;
+
 function* copyOf(path: string): Generator<Uint8Array> {
-  yield readFileSync(path);
+  const { size } = statSync(path);
+  for (let at = 0; at < size; at += COPIED_AT_ONCE) yield readRange(path, at, Math.min(COPIED_AT_ONCE, size - at));
 }
 
 /** A copy of the config that Piper looks for beside a voice. */
@@ -73,7 +78,7 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
     fields: {
       source: { path: source.name, bytes },
       output: { path: output, bytes: sum(models.map((model) => model.bytes)) },
-      folder: { graphs: contents.graphs, leftOut: contents.leftOut },
+      folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
     },
     async write(page, job) {
       await writeFolder(output, [...models.flatMap(({ files }) => files), ...copies], job);

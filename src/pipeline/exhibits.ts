@@ -3,6 +3,7 @@ import type { Dataset } from '../data/dataset.js';
 import { classNames } from '../data/labels/class-names.js';
 import { sharesOf } from '../formats/pairs/quantization.js';
 import type { Graph } from '../graph/graph.js';
+import { graphsOf } from '../model/read-folder.js';
 import type { Run } from '../prepare/run.js';
 import type { Protocol } from '../protocols/protocol.js';
 import { withModels } from '../protocols/timing.js';
@@ -13,11 +14,12 @@ import type { Chosen } from './search.js';
 
 /** What a report shows of a quantized graph beyond the result. */
 export async function exhibitsOf(
-  { builds: [{ quantization }], graphs: [graph] }: Chosen,
+  { builds: [{ quantization }], graphs }: Chosen,
   { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
-  { model, sources, options, job }: Run,
+  { model, protocol, sources, options, job }: Run,
 ): Promise<Exhibits> {
-  return gatherExhibits([model.main.graph, graph], {
+  return gatherExhibits([graphsOf(model), graphs], {
+    calling: protocol,
     data,
     tally,
     source: sources.evaluation ?? sources.calib,

@@ -28,7 +28,7 @@ export async function onMadeUp(models: readonly Model[], options: ShapeOptions, 
       )[at];
     let feed: Feed | undefined;
     try {
-      feed = family.parts(model)[0].generates ? undefined : stated();
+      feed = family.parts(model)[0].generates || model.parts.length > 1 ? undefined : stated();
     } catch (error) {
       if (!model.folder || options.shapes) throw error;
     }

@@ -3,7 +3,8 @@ import type { QuantizationOptions } from '../api/options.js';
 import { hasRecord } from '../data/record.js';
 import { isStorable } from '../emit/store-weights.js';
 import type { Graph } from '../graph/graph.js';
-import type { Node } from '../graph/node.js';
+import type { Node, Value } from '../graph/node.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import type { ElementType } from '../graph/tensor.js';
 import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
 import type { Model } from '../model/read-folder.js';
@@ -11,7 +12,7 @@ import type { OpsetStage } from '../onnx/raise-opset.js';
 import type { ModelFile } from '../onnx/read.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { isQuantizable } from '../plan/region.js';
-import { liftConstants } from '../rewrite/lift-constants.js';
+import { liftConstants, withLiftedConstants } from '../rewrite/lift-constants.js';
 import { KenosisError } from '../support/errors.js';
 import { isLayer, isLayerType, QUANTIZED } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
@@ -63,14 +64,40 @@ export function quantizedNode(graph: Graph): Node | undefined {
     .find((node) => (QUANTIZED.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
 }
 
-function refuseQuantized(name: string, graph: Graph): void {
+const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) => isStorable(graph, value));
+
+/** Another tool may have left a table in float, which is still worth shrinking. */
+function refuseQuantized(name: string, graph: Graph, { precision }: Pick<QuantizationOptions, 'precision'>): void {
   const quantized = quantizedNode(graph);
   if (!quantized && !hasRecord(graph)) return;
+  const isPartly = !hasRecord(graph) && hasFloatWeights(withQuantizedExcluded(withLiftedConstants(graph)));
+  if (isPartly && precision === 'weights') return;
   const sign = quantized ? `node "${quantized.label}" is a ${quantized.type}` : 'Kenosis wrote it';
-  throw new KenosisError(
-    'already-quantized',
-    `${name} is already quantized (${sign}). Pass the FP32 model, or examine this one with \`kenosis inspect\`.`,
-  );
+  const remedy = isPartly
+    ? 'Pass the FP32 model, or --precision weights to shrink the weights that are still float'
+    : 'Pass the FP32 model, or examine this one with `kenosis inspect`';
+  throw new KenosisError('already-quantized', `${name} is already quantized (${sign}). ${remedy}.`);
+}
+
+/** What is quantized already stays as it is. */
+function withQuantizedExcluded(graph: Graph): Graph {
+  if (!quantizedNode(graph)) return graph;
+  const isQuantized = (node: Node | undefined): boolean =>
+    QUANTIZED.test(node?.type ?? '') || node?.type === 'DequantizeLinear';
+  for (const node of graph.nodes()) node.excluded ||= isQuantized(node) || isQuantized(node.inputs[1]?.producer);
+  return graph;
+}
+
+/** Why one graph of several is best left as it is, if it is. */
+export function reasonToCopy(file: ModelFile): string | undefined {
+  const graph = admitted(file, {});
+  if (hasRecord(graph) || quantizedNode(file.graph)) return 'it is quantized already';
+  const hasWeights = ({ constant }: Value): boolean =>
+    isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT;
+  const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayHoldWeights);
+  return graph.values().some((value) => hasWeights(value) && feedsLayer(value))
+    ? undefined
+    : 'it has no weights to quantize';
 }
 
 function mayHoldWeights(node: Node): boolean {
@@ -82,7 +109,7 @@ function mayHoldWeights(node: Node): boolean {
 export function admit({ parts, main }: Model, options: QuantizationOptions): void {
   const graphs = parts.map((file) => file.modernized());
   checkExclusions(graphs, options);
-  for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, withExclusions(graph, options));
+  for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, withExclusions(graph, options), options);
   if (!graphs.some((graph) => graph.nodes().some(mayHoldWeights)))
     throw nothingToQuantize(main.name, graphs[graphs.length - 1]);
 }
@@ -90,11 +117,11 @@ export function admit({ parts, main }: Model, options: QuantizationOptions): voi
 /** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
 export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
   const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || phaseConvSizes(node));
-  if (!hasLayer && !graph.values().some((value) => isStorable(graph, value))) throw nothingToQuantize(name, graph);
+  if (!hasLayer && !hasFloatWeights(graph)) throw nothingToQuantize(name, graph);
 }
 
 export function admitted(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
-  const graph = withExclusions(file.modernized(opset), options);
+  const graph = withQuantizedExcluded(withExclusions(file.modernized(opset), options));
   liftConstants(graph);
   hoistWeights(graph);
   return graph;

@@ -8,7 +8,6 @@ import type { Graph } from '../graph/graph.js';
 import type { CallStyle } from '../measure/fidelity/baseline.js';
 import { Baseline } from '../measure/fidelity/baseline.js';
 import type { Evidence } from '../measure/use/use.js';
-import type { Model } from '../model/read-folder.js';
 import { graphsOf } from '../model/read-folder.js';
 import type { OpsetStage } from '../onnx/raise-opset.js';
 import type { ModelFile } from '../onnx/read.js';
@@ -20,7 +19,7 @@ import type { Scratch } from '../support/files.js';
 import { withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
-import { admit, admitted } from './admit.js';
+import { admit, admitted, reasonToCopy } from './admit.js';
 import type { Sources } from './sources.js';
 import { openSources } from './sources.js';
 
@@ -48,22 +47,27 @@ export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | un
 }
 
 export function baselineOf(
-  model: Model,
+  { model, family }: Identified,
   calling: CallStyle,
   task: Choice<'task'> | undefined,
   job: Job,
   room?: number,
 ): Baseline {
-  return new Baseline(evidenceOf(model.main, task, job), { graphs: graphsOf(model), calling, room });
+  return new Baseline(
+    { ...evidenceOf(model.main, task, job), hints: family.hints?.(model) },
+    { graphs: graphsOf(model), calling, room },
+  );
 }
 
 type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
 
 async function prepare(start: Start, scratch: Scratch): Promise<Run> {
-  const { model, options, settings, job } = start;
+  const { options, settings, job } = start;
   job.enter('prepare');
-  const identified = await identify(model, options.calib ?? options.eval, options, job);
-  const { family } = identified;
+  const found = await identify(start.model, options.calib ?? options.eval, options, job);
+  const { family } = found;
+  const model = (await family.narrow?.(found.model, options, reasonToCopy)) ?? found.model;
+  const identified = { ...found, model };
   admit(model, options);
   const parts = family.parts(model).map((spec, at): Part => {
     const file = model.parts[at];
@@ -71,7 +75,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<Run> {
   });
   const sources = await openSources(identified, options, job, scratch);
   const protocol = await family.protocol(model, options, sources.real);
-  const baseline = baselineOf(model, protocol, settings.task, job);
+  const baseline = baselineOf(identified, protocol, settings.task, job);
   return { ...start, ...identified, parts, sources, protocol, baseline };
 }
 

@@ -1,6 +1,7 @@
 import { DEFAULTS } from '../api/choices.js';
 import type { DataSource, QuantizationOptions } from '../api/options.js';
 import type { Dataset } from '../data/dataset.js';
+import { datasetOf } from '../data/dataset.js';
 import type { Data } from '../data/open.js';
 import type { Identified } from '../families/families.js';
 import { KenosisError } from '../support/errors.js';
@@ -39,7 +40,14 @@ export async function openSources(
       if (!evaluation || !(error instanceof KenosisError) || error.code === 'aborted') throw error;
       return (await evaluation.all.first()).feed;
     });
-  return { calib: await open([madeUp], 1), evaluation, madeUp: true, real: evaluation };
+  const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
+  const all = datasetOf([madeUp], job);
+  return {
+    calib: { all, preparation, side: options.inputs ?? {}, skipped: new Set() },
+    evaluation,
+    madeUp: true,
+    real: evaluation,
+  };
 }
 
 /** The samples as the model is called on them. */

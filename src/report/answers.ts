@@ -26,6 +26,7 @@ const COUNTED: Record<KindName, string> = {
   spans: 'answer',
   words: 'word',
   speech: 'frame',
+  matches: 'picture',
 };
 
 /** One answer's figures in the user's words, or nothing where the outputs are of no kind that we know. */
@@ -45,6 +46,7 @@ export function describeAnswer(figures: AnswerFigures): string | undefined {
     labels: `${share} of ${counted} given by both models`,
     ranking: `the same order for ${share} of the pairs among ${counted}`,
     embeddings: `cosine ${cosine.toFixed(4)} of each sample's embedding, and the same nearest neighbour for ${share} of ${total.toLocaleString('en')}`,
+    matches: `the same best text for ${share} of ${counted}`,
     detections: `${share} of ${counted} kept`,
     oriented: `${share} of ${counted} kept`,
     instances: `${share} of ${counted} kept, with box and mask`,
@@ -98,6 +100,8 @@ export function headline({ answers, unearned }: Fidelity): string | undefined {
   return found && unknown.length ? `${found}. That leaves out ${describeParts(unknown)}` : found;
 }
 
+const subjectOf = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
+
 /** The headline, the other answers, and how sure their kinds are. `flag` is the one that takes more samples. */
 export function answerLines(fidelity: Fidelity, flag: string): string[] {
   const { answers } = fidelity;
@@ -106,12 +110,12 @@ export function answerLines(fidelity: Fidelity, flag: string): string[] {
   if (!answers.each.length)
     return [first ?? 'not judged, since the outputs are of no known kind. If they have one, name it with --task'];
   const [worst, ...rest] = answers.each;
-  const others = rest.slice(0, MOST_NAMED).map((figures) => `"${figures.outputs[0]}": ${describeAnswer(figures)}`);
+  const others = rest.slice(0, MOST_NAMED).map((figures) => `${subjectOf(figures)}: ${describeAnswer(figures)}`);
   const states = answers.uncounted.filter(({ meaning, sqnr }) => meaning === 'state' && sqnr !== null);
   return [
     `${first}`,
     ...(rest.length
-      ? [`That is "${worst.outputs[0]}", the worst of ${count(answers.each.length, 'answer')}`, ...others]
+      ? [`That is ${subjectOf(worst)}, the worst of ${count(answers.each.length, 'answer')}`, ...others]
       : []),
     ...(states.length ? [`The state is judged by its own error: ${describeParts(states)}`] : []),
     ...(answers.each.some(({ guessed }) => guessed)

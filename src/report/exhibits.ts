@@ -1,8 +1,10 @@
 import type { WorstSample } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
+import { fills } from '../data/inputs.js';
 import type { Data } from '../data/open.js';
 import type { Graph } from '../graph/graph.js';
 import { judgingOf } from '../measure/answers/kinds.js';
+import { type CallStyle, loaded } from '../measure/fidelity/baseline.js';
 import { examplesOf } from '../measure/fidelity/examples.js';
 import { type LayerError, layerErrors } from '../measure/fidelity/layer-errors.js';
 import type { Tally } from '../measure/fidelity/tally.js';
@@ -13,6 +15,7 @@ import { withSessions } from '../runtime/session.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-answers.js';
 
 export interface Comparison {
+  calling: CallStyle;
   data: Dataset;
   /** Where that data came from. */
   source: Data;
@@ -38,17 +41,20 @@ export interface Exhibits extends Pick<Comparison, 'shares' | 'chosenByShares'> 
   worst: ShownSample[];
 }
 
-function showWorst(models: readonly Graph[], { data, source, tally, classes }: Comparison): Promise<ShownSample[]> {
-  return withSessions(models, {}, async (sessions) => {
+type Pair = readonly [fp32: readonly Graph[], other: readonly Graph[]];
+
+function showWorst(pair: Pair, { calling, data, source, tally, classes }: Comparison): Promise<ShownSample[]> {
+  return withSessions(pair.flat(), {}, async (sessions) => {
+    const models = pair.map((graphs, at) => loaded(graphs, sessions.slice(at * graphs.length)));
     const size = source.preparation.preprocessing?.size;
-    const { quiet } = quietening(models[0]);
+    const { quiet } = quietening(pair[0][0]);
     const shown: ShownSample[] = [];
     for (const entry of worstSamples(tally)) {
       const own = data.only(entry.sample);
       const sample = await own.first();
       const answers: Drawn[] = [];
-      for (const session of sessions) {
-        const [example] = examplesOf(sample, await session.run(quiet(sample.feed)));
+      for (const model of models) {
+        const [example] = examplesOf(sample, await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }));
         // The first answer's parts win over those of any other.
         const parts = tally.use.answers.toReversed().flatMap((answer) => judgingOf(answer).show?.(example, size) ?? []);
         const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };
@@ -60,11 +66,13 @@ function showWorst(models: readonly Graph[], { data, source, tally, classes }: C
   });
 }
 
-/** The original comes first. */
-export async function gatherExhibits(models: readonly [Graph, Graph], comparing: Comparison): Promise<Exhibits> {
+/** Layers are compared in the first part, which reads the samples. */
+export async function gatherExhibits(pair: Pair, comparing: Comparison): Promise<Exhibits> {
+  const [[fp32], [other]] = pair;
+  const { feed } = await comparing.data.first();
   return {
-    worst: await showWorst(models, comparing),
-    layers: await layerErrors(...models, comparing.data),
+    worst: await showWorst(pair, comparing),
+    layers: fills(feed, fp32) ? await layerErrors(fp32, other, comparing.data) : [],
     shares: comparing.shares,
     chosenByShares: comparing.chosenByShares,
   };

@@ -40,8 +40,8 @@ export function describePreparation({ preprocessing, preprocessingFrom, tokenize
     return [
       `${sound.features} at ${sound.sampleRate} Hz, in windows of up to ${sound.windowSeconds} s, from ${sound.from}`,
     ];
-  if (tokenizer) return [`tokens by ${tokenizer}`];
-  if (!preprocessing) return [describePreprocessing(null)];
+  const ofTexts = tokenizer ? [`tokens by ${tokenizer}`] : [];
+  if (!preprocessing) return tokenizer ? ofTexts : [describePreprocessing(null)];
   const unused = [!cropsBy(preprocessing) && 'cropFraction', preprocessing.channels === 1 && 'bgr'];
   const fields = Object.entries(preprocessingFrom ?? {}).filter(([field]) => !unused.includes(field));
   const places = [...new Set(fields.map(([, from]) => from))];
@@ -49,7 +49,7 @@ export function describePreparation({ preprocessing, preprocessingFrom, tokenize
     const words = fields.filter(([, origin]) => origin === place).map(([field]) => FIELD_WORDS[field] ?? field);
     return `${places.length > 1 ? words.join(', ') : 'all'} from ${place}`;
   });
-  return [describePreprocessing(preprocessing), from.join('; ')];
+  return [describePreprocessing(preprocessing), from.join('; '), ...ofTexts];
 }
 
 export function describeSamples({ samples, on }: { samples: number; on: MeasuredOn }): string {

@@ -115,12 +115,19 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
   ];
 }
 
-function folderFields({ graphs, leftOut }: NonNullable<QuantizeResult['folder']>): Field[] {
-  const left = [...new Set(leftOut.map(({ reason }) => reason))].map((reason) => {
-    const paths = leftOut.filter((file) => file.reason === reason).map(({ path }) => path);
+function byReason(files: readonly { path: string; reason: string }[]): string[] {
+  return [...new Set(files.map(({ reason }) => reason))].map((reason) => {
+    const paths = files.filter((file) => file.reason === reason).map(({ path }) => path);
     return `${shortList(paths, LISTED_REGIONS)} (${reason})`;
   });
-  return [['Graphs', graphs.join(', ')], ...labelled('Left out', left)];
+}
+
+function folderFields({ graphs, unquantized, leftOut }: NonNullable<QuantizeResult['folder']>): Field[] {
+  return [
+    ['Graphs', graphs.join(', ')],
+    ...labelled('Copied', byReason(unquantized)),
+    ...labelled('Left out', byReason(leftOut)),
+  ];
 }
 
 function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): string {
@@ -131,7 +138,7 @@ function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): 
 
 export function quantizeText(result: QuantizeResult): string {
   const { source, output, kernels, fidelity, speed, needs, folder, generation, realTime } = result;
-  const byToken = generation && !result.sound;
+  const byToken = generation && !result.sound && !result.preprocessing;
   const shown = fidelity.unearned ? fidelity.outputs.slice(0, 1) : fidelity.outputs.filter(({ indices }) => !indices);
   const outputs = shown.map(
     (o) => (fidelity.outputs.length > 1 && !fidelity.unearned ? `${o.name}: ` : '') + describeFidelity(o),

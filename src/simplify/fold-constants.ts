@@ -1,6 +1,7 @@
 import { allNumbers, seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import { Tensor } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
@@ -33,12 +34,12 @@ export function foldKnownSizes(graph: Graph): void {
 }
 
 /** Says whether there was anything to compute. */
-async function foldOnRuntime(graph: Graph): Promise<boolean> {
+async function foldOnRuntime(graph: Graph, keeps: (node: Node) => boolean): Promise<boolean> {
   const folded = new Set<Node>();
   const outputs = new Set(graph.outputs);
   const known = (value: Value): boolean =>
     value.producer ? folded.has(value.producer) : value.constant?.type !== undefined;
-  for (const node of graph.nodes()) if (isFoldable(node, known, outputs)) folded.add(node);
+  for (const node of graph.nodes()) if (!keeps(node) && isFoldable(node, known, outputs)) folded.add(node);
   const needed = [...folded]
     .flatMap((node) => node.results)
     .filter((value) => [...value.consumers].some((consumer) => !folded.has(consumer)));
@@ -50,20 +51,25 @@ async function foldOnRuntime(graph: Graph): Promise<boolean> {
   return true;
 }
 
+async function fold(graph: Graph, keeps: (node: Node) => boolean): Promise<number> {
+  const before = graph.nodes().length;
+  // A CastLike reads only the type of its second input.
+  for (const node of liveNodes(graph, 'CastLike')) {
+    const type = node.inputs[1]?.type;
+    if (type) graph.replace(node.output, inherit(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node));
+  }
+  for (let round = 0; round < MOST_ROUNDS; round++) {
+    foldKnownSizes(graph);
+    if (!(await foldOnRuntime(graph, keeps))) break;
+  }
+  return before - graph.nodes().length;
+}
+
 /** Computes whatever depends only on constants and proven sizes, such as a weight behind a Cast or a Resize. */
-export const foldConstants: Rewrite = {
-  name: 'fold-constants',
-  async apply(graph) {
-    const before = graph.nodes().length;
-    // A CastLike reads only the type of its second input.
-    for (const node of liveNodes(graph, 'CastLike')) {
-      const type = node.inputs[1]?.type;
-      if (type) graph.replace(node.output, inherit(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node));
-    }
-    for (let round = 0; round < MOST_ROUNDS; round++) {
-      foldKnownSizes(graph);
-      if (!(await foldOnRuntime(graph))) break;
-    }
-    return before - graph.nodes().length;
-  },
-};
+export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => fold(graph, () => false) };
+
+const copiesMatrix = ({ op, inputs: [x] }: Node): boolean =>
+  ['Identity', 'Transpose'].includes(op) && x?.constant?.dims.length === 2 && x.constant.size >= LARGE_CONSTANT;
+
+/** The same, but a matrix that several layers read is still stored once. */
+export const foldConstantsButMatrices: Rewrite = { ...foldConstants, apply: (graph) => fold(graph, copiesMatrix) };

@@ -198,5 +198,6 @@ export const FUSED_WEIGHTS: ReadonlyMap<string, readonly number[]> = new Map([
   ['FusedGemm', [1]],
   ['FusedMatMul', [1]],
   ['GemmFastGelu', [1]],
+  ['MoE', [2, 4, 6]],
   ['PackedAttention', [1]],
 ]);

@@ -13,6 +13,8 @@ export interface StatedFacts {
   size?: readonly number[];
   /** The text of each label of a CTC head. */
   vocabulary?: string[];
+  /** Each plane of its masks is a mask of its own, in logits. */
+  layered?: boolean;
   /** Of the waves that it gives. */
   sampleRate?: number;
 }

@@ -13,6 +13,8 @@ import { filesListedIn, listedPaths } from './path-list.js';
 export interface Found {
   name: string;
   kind: FileKind;
+  /** The user named this very file, and not a folder with it. */
+  named?: boolean;
   packed?: { archive: string; index: number };
 }
 
@@ -25,6 +27,7 @@ export const TEXT_REMEDY = 'Pass a text file with one text a line, or .npy or .n
 const PICTURE_REMEDY =
   'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), of recordings, or of .npy or .npz files';
 
+export const isPicture = ({ kind }: Found): boolean => kind === 'images';
 export const isSound = ({ kind }: Found): boolean => kind === 'sounds' || kind === 'other sounds';
 
 function loose(paths: Iterable<string>): Found[] {
@@ -47,7 +50,7 @@ async function filesAt(path: string, takesText: boolean, job: Job): Promise<Foun
   const kind = kindOf(path);
   if (kind && kind !== 'texts') return [{ name: path, kind }];
   if (isArchive(path)) return inArchive(path, job);
-  if (takesText && !listedPaths(path).length) return [{ name: path, kind: 'texts' }];
+  if (takesText && !listedPaths(path).length) return [{ name: path, kind: 'texts', named: true }];
   return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? loose(filesListedIn(path)) : [];
 }
 

@@ -160,3 +160,7 @@ function sizeOfAxis({ declared }: Value, axis: number): number | undefined {
   const size = declared?.dims?.at(axis);
   return typeof size === 'number' ? size : undefined;
 }
+
+/** Whether it takes a batch of pictures. */
+export const isPictureInput = (input: Value): boolean =>
+  input.declared?.dims?.length === 4 && pictureAxes(input) !== undefined;

@@ -7,7 +7,7 @@ import type { Item } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { readLines } from '../files/text-file.js';
 import { describeInput, inputType } from '../inputs.js';
-import { pictureAxes } from '../pictures/preprocessing.js';
+import { isPictureInput } from '../pictures/preprocessing.js';
 import type { Entry } from './entries.js';
 import { entriesIn } from './entries.js';
 import { longerTexts } from './longer-texts.js';
@@ -19,7 +19,7 @@ const MOST_JOINED = 512;
 
 /** Whether text could fill some input: integers, by batch and position. */
 export function takesTokens(inputs: readonly Value[]): boolean {
-  return inputs.some(isSequence) && !inputs.some((input) => input.declared?.dims?.length === 4 && pictureAxes(input));
+  return inputs.some(isSequence) && !inputs.some(isPictureInput);
 }
 
 function isSequence({ declared }: Value): boolean {

@@ -11,6 +11,7 @@ import { masks } from './pixels/masks.js';
 import { classes } from './samples/classes.js';
 import { embeddings } from './samples/embeddings.js';
 import { labels } from './samples/labels.js';
+import { matches } from './samples/matches.js';
 import { ranking } from './samples/ranking.js';
 import { spans } from './sequences/spans.js';
 import { tags } from './sequences/tags.js';
@@ -34,6 +35,7 @@ const TABLE = {
   text,
   masks,
   scores,
+  matches,
   embeddings,
   labels,
   classes,

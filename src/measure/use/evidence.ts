@@ -1,4 +1,4 @@
-import type { Stated } from '../../data/configs/fields.js';
+import type { Stated, StatedFacts } from '../../data/configs/fields.js';
 import type { Graph } from '../../graph/graph.js';
 import { isLayer } from '../../targets/operators.js';
 import { holdsProbabilities, isOneRow } from '../answers/columns.js';
@@ -14,6 +14,7 @@ export interface Hint {
   from: string;
   /** The outputs that it may lie in. */
   outputs: readonly string[];
+  facts?: StatedFacts;
 }
 
 /** What exporters call outputs. All that match one pattern are looked at together. */
@@ -22,12 +23,13 @@ const NAMES: [RegExp, KindName][] = [
   [/^simcc|^(pred_)?(heat_?maps?|keypoints|kpts|landmarks)$/i, 'keypoints'],
   [/(^|_)(depths?|disp|disparity|flow)(_|$)/i, 'maps'],
   [/^(waveforms?|wav|audio|speech)$/i, 'speech'],
-  [/^(last_hidden_state|pooler_output)$|(^|_)(embeds|embeddings?)$/i, 'embeddings'],
+  [/(image|vision|text).*(embeds|pooler_output)$/i, 'matches'],
+  [/(^|\/)(last_hidden_state|pooler_output)$|(^|_)(embeds|embeddings?)$/i, 'embeddings'],
 ];
 
 /** They are a model's workings, whatever the head that its config names. */
 const INNER =
-  /^(last_hidden_state|pooler_output|(encoder_)?(last_)?hidden_states?|attentions)(\W|_|$)|(^|_)(embeds|embeddings?)$/i;
+  /(^|\/)(last_hidden_state|pooler_output|(encoder_)?(last_)?hidden_states?|attentions)(\W|_|$)|(^|_)(embeds|embeddings?)$/i;
 
 export const isInner = (output: string): boolean => INNER.test(output);
 

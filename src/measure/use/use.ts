@@ -34,6 +34,8 @@ export interface Evidence {
   task?: Choice<'task'>;
   /** What its metadata and the files around it say, the nearest first. */
   stated?: readonly Stated[];
+  /** What its family says. */
+  hints?: readonly Hint[];
 }
 
 /** These fit nearly any numbers of the right shape, so they are not guessed beside an answer of another kind. */
@@ -80,16 +82,18 @@ function factsOf(graph: Graph, stated: readonly Stated[]): StatedFacts {
  * 3. A guess from shapes and values.
  */
 function answersIn(
-  { graph, task, stated = [] }: Evidence,
+  { graph, task, stated = [], hints = [] }: Evidence,
   examples: readonly Example[],
   outputs: readonly string[],
   hasCache: boolean,
 ): Answer[] {
   const facts = factsOf(graph, stated);
   const answers: Answer[] = [];
-  const lookFor = ({ kind, from, outputs: among }: Hint, forced: boolean): void => {
-    const free = among.filter((name) => !answers.some(({ fields }) => fields.some(({ output }) => output === name)));
-    if (free.length) answers.push(...findAnswers(kind, { graph, examples: only(examples, free), forced, facts }, from));
+  const isTaken = (name: string): boolean => answers.some(({ fields }) => fields.some(({ output }) => output === name));
+  const lookFor = ({ kind, from, outputs: among, facts: more }: Hint, forced: boolean): void => {
+    const free = among.filter((name) => !isTaken(name));
+    const clues = { graph, examples: only(examples, free), forced, facts: { ...facts, ...more } };
+    if (free.length) answers.push(...findAnswers(kind, clues, from));
   };
   if (task === 'none' || !outputs.length) return [];
 
@@ -104,7 +108,7 @@ function answersIn(
   }
 
   // 2. Evidence
-  for (const hint of hintsFor(graph, stated, only(examples, outputs)[0], hasCache)) lookFor(hint, true);
+  for (const hint of [...hints, ...hintsFor(graph, stated, only(examples, outputs)[0], hasCache)]) lookFor(hint, true);
 
   // 3. Guesses
   const hasHead = (): boolean => answers.some(({ kind }) => kind !== 'embeddings');

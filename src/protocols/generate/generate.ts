@@ -12,7 +12,8 @@ import type { MatrixSurvey, Phase, Protocol } from '../protocol.js';
 import { withModels } from '../timing.js';
 import type { Call } from './calls.js';
 import { feedFor } from './calls.js';
-import type { Conventions, Course, Prompt } from './generator.js';
+import type { Conventions } from './conventions.js';
+import type { Course, Prompt } from './generator.js';
 import { Generator, logitsName, rolesIn } from './generator.js';
 import type { WholeCall } from './survey-parts.js';
 import { surveyParts } from './survey-parts.js';
@@ -154,7 +155,7 @@ export class Generation implements Protocol {
       },
       {
         name: 'prefill',
-        call: async () => generator.decode(await generator.begin(prompt, first.tokens)),
+        call: async () => generator.decode({ ...(await generator.begin(prompt, first.tokens)), lastOnly: true }),
         weight: transcribing ? 1 : 0,
         tokens: prompt.tokens.length,
         whySlow: 'its encoder gains nothing from integers on this CPU',

@@ -1,3 +1,4 @@
+import { isMaskName } from '../../data/texts/texts.js';
 import type { Graph } from '../../graph/graph.js';
 import { cacheKey, namedStates } from '../../graph/states.js';
 import { asFloats, type TensorData } from '../../graph/tensor.js';
@@ -6,20 +7,7 @@ import type { LoadedPart } from '../../measure/fidelity/baseline.js';
 import type { Feed } from '../../runtime/session.js';
 import { required } from '../../support/errors.js';
 import { type Call, cacheAfter, feedFor } from './calls.js';
-
-/** What a model's configs and the user say of its use. */
-export interface Conventions {
-  /** What the decoder of an encoder starts from. */
-  start: number;
-  /** The tokens that follow it. A list stands for the likeliest of its tokens, as for a language that is not stated. */
-  forced: readonly (number | readonly number[])[];
-  /** The tokens that are never written, and those that are not written first. */
-  suppressed: { always: readonly number[]; first: readonly number[] };
-  /** The tokens that end a text. */
-  ends: readonly number[];
-  /** Side inputs, by name. */
-  side: Feed;
-}
+import type { Conventions } from './conventions.js';
 
 /** A text's tokens, or else the inputs of an encoder that reads something else. */
 export interface Prompt {
@@ -80,8 +68,10 @@ export class Generator {
 
   /** The decoder's first call, after the encoder's if there is one. `opening` overrides the conventions. */
   async begin(prompt: Prompt, opening?: readonly number[]): Promise<Call> {
-    const { start, forced, side } = this.conventions;
-    const call = { tokens: prompt.tokens, past: 0, cache: new Map(), side };
+    const { conventions } = this;
+    const { start, forced } = conventions;
+    const [, sourceMask] = Object.entries(prompt.features ?? {}).find(([name]) => isMaskName(name)) ?? [];
+    const call = { tokens: prompt.tokens, past: 0, cache: new Map(), sourceMask, conventions };
     const { encoder } = this.#roles;
     if (!encoder) return call;
     const results = await encoder.runner.run(prompt.features ?? feedFor(encoder.graph, call));

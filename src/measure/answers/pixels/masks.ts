@@ -16,10 +16,15 @@ export interface Layout {
   reading: 'index' | { threshold: number } | { axis?: number };
 }
 
-function readingOf({ graph, examples, forced }: Clues, name: string, first: Output): Layout['reading'] | undefined {
+function readingOf(
+  { graph, examples, forced, facts }: Clues,
+  name: string,
+  first: Output,
+): Layout['reading'] | undefined {
   const { dims, integer } = first;
   if (dims.length < 3 || product(dims) < LEAST_PIXELS) return undefined;
   if (integer) return 'index';
+  if (facts.layered) return { threshold: 0 };
   // Maps of several sizes are the levels of a detection head.
   const isOtherLevel = (other: Output): boolean =>
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);

@@ -16,7 +16,7 @@ const LEAST_COSINE = 0.8;
 
 const widthOf = (output: Output): number => (isVector(output) ? Math.max(...output.dims) : (output.dims.at(-1) ?? 1));
 
-function dot(a: Float32Array, b: Float32Array): number {
+export function dot(a: Float32Array, b: Float32Array): number {
   let total = 0;
   for (let i = 0; i < a.length; i++) total += a[i] * b[i];
   return total;
@@ -30,7 +30,7 @@ function rowsOf(output: Output, width: number): Float32Array[] {
 }
 
 /** The mean over the rows, at length 1. */
-function directionOf(rows: readonly Float32Array[], width: number): Float32Array {
+export function directionOf(rows: readonly Float32Array[], width: number): Float32Array {
   const pooled = new Float32Array(width);
   for (const row of rows) for (let i = 0; i < width; i++) pooled[i] += row[i];
   const length = Math.sqrt(dot(pooled, pooled)) || 1;
