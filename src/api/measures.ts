@@ -33,6 +33,8 @@ export interface OutputFidelity {
   name: string;
   /** 10·log10(signal / error) over all samples, within ±99 dB. Where the output has unlike parts, of the worst. */
   sqnr: number;
+  /** Only where a level, or a few large series, would hide the others: the SQNR of the worst tenth, each about its own mean. */
+  worstTenth?: number;
   /** The mean over samples. */
   cosine: number;
   worstCosine: number;
@@ -53,6 +55,10 @@ export interface AnswerFigures {
   agreement: number | null;
   /** How many answers it rests on: samples, or the detections or scores of both models. */
   count: number;
+  /** Where the agreement on all such samples lies, with 95 % confidence. */
+  interval?: [number, number];
+  /** Why the agreement is no evidence, in plain words. */
+  doubt?: string;
   /** The mean, for `embeddings`. */
   cosine?: number;
   /** In dB, for `images`. */

@@ -14,7 +14,7 @@ function agreementCheck({ answers }: Fidelity, minimum: number): Check {
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
   if (broken && check.passed)
     return { ...check, passed: false, note: `${describePart(broken)} is broken (${dB(broken.sqnr ?? 0)})` };
-  const note = check.passed ? fewAnswersNote(answers) : undefined;
+  const note = check.passed ? fewAnswersNote(answers, minimum) : undefined;
   return note ? { ...check, note } : check;
 }
 
@@ -32,7 +32,9 @@ export function checksOf(
     );
   }
   const onOutputs = (measure: 'cosine' | 'sqnr', minimum: number | undefined): Check[] => {
-    const value = Math.min(...outputs.map((output) => output[measure]));
+    const value = Math.min(
+      ...outputs.map((output) => (measure === 'sqnr' ? (output.worstTenth ?? output.sqnr) : output.cosine)),
+    );
     return minimum === undefined ? [] : [{ measure, minimum, value, passed: value >= minimum }];
   };
   return [

@@ -15,6 +15,8 @@ import type { Chosen } from './search.js';
 const POOR_SQNR = 10;
 /** Below this nothing of an output is left, which answers that rest on another output cannot show. */
 const LOST_SQNR = 1;
+/** A forecast's own error is often no larger than this. */
+const POOR_SERIES = 20;
 /** In per cent. */
 const POOR_AGREEMENT = 80;
 
@@ -46,6 +48,10 @@ export function verify(tally: Tally, on: MeasuredOn, { model, settings, job }: R
     job.warn(`The answers differ from FP32's: ${describeAnswer(tally.answers())}. ${remedy('--min-agreement 95')}.`);
   } else if (worst && !tally.holdsIndices(worst.output) && sqnr < (agreement === undefined ? POOR_SQNR : LOST_SQNR)) {
     job.warn(`Output "${worst.output}" is far from FP32 (${sqnr.toFixed(1)} dB). ${remedy('--min-sqnr 20')}.`);
+  } else if (worst && tally.use.parts[worst.output]?.series && sqnr < POOR_SERIES) {
+    job.warn(
+      `A tenth of the series in "${worst.output}" have under ${dB(sqnr)} about their mean. Scale each series before the model, or keep FP32.`,
+    );
   } else if (broken) {
     job.warn(`Output ${describePart(broken)} is far from FP32 (${dB(broken.sqnr ?? 0)}). ${remedy('--min-sqnr 20')}.`);
   }

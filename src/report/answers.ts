@@ -29,9 +29,17 @@ const COUNTED: Record<KindName, string> = {
   matches: 'picture',
 };
 
+/** JSON has null where the logits held NaN. */
+function describeDivergence(nats: number): string {
+  return Number.isFinite(nats)
+    ? `a KL divergence of ${(1000 * nats).toFixed(1)} thousandths of a nat`
+    : 'logits that are not finite';
+}
+
 /** One answer's figures in the user's words, or nothing where the outputs are of no kind that we know. */
 export function describeAnswer(figures: AnswerFigures): string | undefined {
   const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0, spectralDistance = 0 } = figures;
+  const { doubt, interval } = figures;
   if (kind === 'none') return undefined;
   if (kind === 'images')
     return total ? `${dB(psnr)} PSNR against FP32's pictures` : 'too few images in these samples to judge';
@@ -55,13 +63,15 @@ export function describeAnswer(figures: AnswerFigures): string | undefined {
     masks: `${percent(agreement)} agreement of the masks (intersection over union), over ${counted}`,
     maps: `${percent(agreement)} of the map's pixels within 5 % of FP32's, over ${counted}`,
     text: `the same text on ${share} of ${counted}`,
-    tokens: `the same next token at ${share} of ${counted}, and a KL divergence of ${(1000 * divergence).toFixed(1)} thousandths of a nat`,
+    tokens: `the same next token at ${share} of ${counted}, and ${describeDivergence(divergence)}`,
     tags: `the same tag on ${share} of ${counted}`,
     spans: `the same best span for ${share} of ${counted}`,
     words: `${share} of ${counted} of FP32's transcripts kept (one minus the word error rate)`,
     speech: `${dB(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${ALIKE} dB`,
   }[kind];
-  return hasEnough(figures) ? found : `${found}: too few to judge`;
+  if (!hasEnough(figures)) return `${found}: too few to judge`;
+  if (doubt) return `${found}, but ${doubt}, so nothing was at stake`;
+  return interval ? `${found} (likely ${Math.floor(interval[0])} to ${Math.ceil(interval[1])} %)` : found;
 }
 
 /** As "4 to 7, 9". A long list gives only its ends. */
@@ -77,10 +87,14 @@ export function describePart({ output, columns }: Pick<Uncounted, 'output' | 'co
   return columns ? `"${output}" (${describeColumns(columns)})` : `"${output}"`;
 }
 
-/** For a minimum of agreement that was met on too few answers. */
-export function fewAnswersNote({ each }: Answers): string | undefined {
-  const fewest = Math.min(...each.filter(({ agreement }) => agreement !== null).map((figures) => figures.count));
-  return hasEnough({ count: fewest }) ? undefined : `on only ${count(fewest, 'answer')}, which are too few to judge`;
+/** For a minimum of agreement that was met on answers that do not show it to hold. */
+export function fewAnswersNote({ each }: Answers, minimum: number): string | undefined {
+  const counted = each.filter(({ agreement }) => agreement !== null);
+  const fewest = Math.min(...counted.map((figures) => figures.count));
+  if (!hasEnough({ count: fewest })) return `on only ${count(fewest, 'answer')}, which are too few to judge`;
+  const doubt = counted.find((figures) => figures.doubt)?.doubt;
+  const least = Math.min(...counted.map(({ interval }) => interval?.[0] ?? 100));
+  return doubt ?? (least < minimum ? `the samples are too few to show more than ${Math.floor(least)} %` : undefined);
 }
 
 function describeParts(parts: readonly Uncounted[]): string {

@@ -64,8 +64,12 @@ export function describeSamples({ samples, on }: { samples: number; on: Measured
   );
 }
 
-export function describeFidelity({ sqnr, cosine, measured }: OutputFidelity): string {
-  return measured ? `${dB(sqnr)} SQNR, cosine ${cosine.toFixed(4)}` : 'not measured';
+export const describeWorstTenth = ({ worstTenth }: OutputFidelity): string =>
+  worstTenth === undefined ? '' : ` (${dB(worstTenth)} on the worst tenth of its series, each about its mean)`;
+
+export function describeFidelity(output: OutputFidelity): string {
+  const { sqnr, cosine, measured } = output;
+  return measured ? `${dB(sqnr)} SQNR${describeWorstTenth(output)}, cosine ${cosine.toFixed(4)}` : 'not measured';
 }
 
 export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floatMatMuls }: Kernels): string {

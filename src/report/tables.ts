@@ -1,8 +1,8 @@
 import { basename } from 'node:path';
-import type { Fidelity, FloatLayer } from '../api/measures.js';
+import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
 import type { AblatedModel, AblateResult, Check } from '../api/results.js';
 import { worstOutput } from '../measure/fidelity/worst-output.js';
-import { dB, ms, percent, size, times } from './format.js';
+import { dB, describeWorstTenth, ms, percent, size, times } from './format.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */
 export type Table = string[][];
@@ -12,7 +12,7 @@ export const nameOf = ({ path }: { path: string | null }): string => (path ? bas
 export function fidelityTable({ outputs }: Fidelity): Table {
   const rows = outputs.map((o) => {
     const figures = [
-      dB(o.sqnr),
+      dB(o.sqnr) + describeWorstTenth(o),
       o.cosine.toFixed(4),
       o.worstCosine.toFixed(4),
       percent(o.top1Agreement),
@@ -32,10 +32,12 @@ export function floatLayerTable(layers: readonly FloatLayer[]): Table {
 }
 
 export function ablationTables({ fp32, fusionAware, naive }: AblateResult): [Table, Table] {
+  // A speed-up is the steadier figure, so the times are shown as it has them.
+  const timeOf = ({ speedup }: Latency): number => fp32.latency.medianMs / speedup;
   const speed = (label: string, { latency }: AblatedModel): string[] => [
     label,
-    ms(latency.medianMs),
-    latency.fps.toFixed(1),
+    ms(timeOf(latency)),
+    (1000 / timeOf(latency)).toFixed(1),
     times(latency.speedup),
   ];
   const bulk = ({ bytes, nodes }: AblatedModel): string[] => [size(bytes), String(nodes)];

@@ -9,6 +9,7 @@ import type {
   TensorInfo,
   ValidateResult,
 } from '../api/results.js';
+import { hasEnough } from '../measure/fidelity/reading.js';
 import { measuredOutputs } from '../measure/fidelity/worst-output.js';
 import { LEVEL } from '../measure/speed/latency.js';
 import { sum } from '../support/math.js';
@@ -40,6 +41,10 @@ type Field = [label: string, text: string];
 
 const LISTED = 10;
 const LISTED_REGIONS = 2;
+/** A share of the source's size. */
+const SMALLER = 0.95;
+/** In per cent. Below this the summary says how to keep more answers. */
+const GOOD_AGREEMENT = 95;
 
 /** Columns of figures go to the right. */
 function renderTable(table: Table): string {
@@ -102,7 +107,7 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
   const cost = budget?.layersInFloat.length
     ? `met with ${count(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
     : 'met with no layer kept in float';
-  const doubt = budget?.minAgreement ? fewAnswersNote(answers) : undefined;
+  const doubt = budget?.minAgreement ? fewAnswersNote(answers, budget.minAgreement) : undefined;
   return [
     ...labelled('Report', summary.report ? [summary.report] : []),
     ...labelled('Preprocessing', on === 'made-up' ? [] : describePreparation(summary)),
@@ -133,7 +138,7 @@ function folderFields({ graphs, unquantized, leftOut }: NonNullable<QuantizeResu
 function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): string {
   const latency = `${ms(prompt.fp32Ms)} → ${ms(prompt.int8Ms)} for a prompt of ${count(prompt.tokens, 'token')}`;
   if (prompt.speedup >= LEVEL) return `${latency}, ${times(prompt.speedup)} as fast`;
-  return `${latency}: SLOWER than FP32 (${times(prompt.speedup)}), as blocks are on a CPU without VNNI`;
+  return `${latency}: SLOWER than FP32 (${times(prompt.speedup)})`;
 }
 
 export function quantizeText(result: QuantizeResult): string {
@@ -158,7 +163,10 @@ export function quantizeText(result: QuantizeResult): string {
     verdict.push(`${realTime.fp32.toFixed(1)} → ${realTime.int8.toFixed(1)} seconds of sound for each second`);
   if (speed.noisy) verdict.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');
   if (!inIntegers && result.target !== 'openvino' && result.target !== 'tensorrt')
-    verdict.push('It computes in float, as FP32 does, and only stores its weights in fewer bits');
+    verdict.push(
+      `It computes in float, as FP32 does, and ${output.bytes < SMALLER * source.bytes ? 'only stores its weights in fewer bits' : 'is no smaller. Keep the FP32 model'}`,
+    );
+  const losesAnswers = hasEnough(fidelity.answers) && (fidelity.answers.agreement ?? 100) < GOOD_AGREEMENT;
   const elsewhere = result.target.startsWith('cpu')
     ? []
     : [
@@ -166,6 +174,10 @@ export function quantizeText(result: QuantizeResult): string {
       ];
   return renderFields([
     ...answerFields(fidelity, '--eval'),
+    ...labelled(
+      '',
+      losesAnswers && !result.budget && inIntegers ? [`To keep more, pass --min-agreement ${GOOD_AGREEMENT}`] : [],
+    ),
     ['Wrote', output.path ?? ''],
     ...(folder ? folderFields(folder) : []),
     ...labelled('Needs', needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`] : []),

@@ -41,6 +41,8 @@ export interface Verdict {
   outOf: number;
   /** For the kinds that are judged across examples: what each model gave. */
   vectors?: [Float32Array, Float32Array];
+  /** FP32's, for a kind that has classes. */
+  classes?: number[];
   /** A distance that the kind reports, summed over the answers. */
   distance?: number;
   /** What each model's error is taken on, in place of these outputs, where their own values say nothing. */

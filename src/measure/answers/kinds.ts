@@ -67,9 +67,18 @@ export function judgingOf<Name extends KindName>({ kind, layout }: Answer<Name>)
   return KINDS[kind].open(layout);
 }
 
+/** Wilson's score interval at 95 %, in per cent. */
+function intervalOf(agreement: number, count: number): [number, number] {
+  const [share, spread] = [agreement / 100, 1.96 ** 2 / count];
+  const half = Math.sqrt(spread * share * (1 - share) + spread ** 2 / 4);
+  const end = (sign: number): number => (100 * (share + spread / 2 + sign * half)) / (1 + spread);
+  return [Math.max(0, end(-1)), Math.min(100, end(1))];
+}
+
 /** From each example's verdict. */
 export function figuresOf(answer: Answer, verdicts: readonly Verdict[]): AnswerFigures {
   const count = sum(verdicts.map(({ outOf }) => outOf));
   const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
-  return { kind: answer.kind, agreement, count, ...judgingOf(answer).total?.(verdicts) };
+  const figures = { kind: answer.kind, agreement, count, ...judgingOf(answer).total?.(verdicts) };
+  return figures.agreement === null ? figures : { ...figures, interval: intervalOf(figures.agreement, figures.count) };
 }

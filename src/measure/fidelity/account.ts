@@ -7,8 +7,6 @@ import { OwnError } from './own-errors.js';
 
 /** Below this, in dB, a part that no agreement covers is plainly broken. */
 const BROKEN = 10;
-/** Below this nothing of a part is left. An answer that holds all the same was the wrong guess, or is not the whole of it. */
-const LOST = 3;
 /** In per cent. A lower agreement shows the damage by itself. */
 const HOLDS = 70;
 /** Most of their values are idle, and may be far off while every answer holds. */
@@ -36,20 +34,31 @@ export function watchedIn({ answers, states, unknown }: Use): Watched[] {
 /**
  * What to say of a watched field:
  * 1. Where no agreement covers it, its error.
- * 2. Where only a guessed one does, nothing, unless that holds though the field is lost.
+ * 2. Where one does that is a guess, or that had nothing at stake, nothing, unless it holds though the numbers are far off.
  */
-function accountFor({ meaning, error, answer }: Watched, agreement: number | null): Uncounted[] {
-  const sqnr = error.sqnr();
+function accountFor(
+  { meaning, error, answer }: Watched,
+  figures: AnswerFigures | undefined,
+  worstTenth: number,
+): Uncounted[] {
+  const { agreement = null, doubt } = figures ?? {};
+  const pooled = error.sqnr();
+  const sqnr = pooled && Math.min(pooled, worstTenth);
   const isBelow = (least: number): boolean => sqnr !== null && sqnr < least;
   const entry = { output: error.field.output, columns: error.field.columns ?? null, meaning, sqnr };
   // 1. Not counted
   if (agreement === null) return [{ ...entry, broken: isBelow(BROKEN) }];
   // 2. A guess
-  return answer?.guessed && agreement > HOLDS && isBelow(LOST) ? [{ ...entry, broken: true }] : [];
+  return (answer?.guessed || doubt) && agreement > HOLDS && isBelow(BROKEN) ? [{ ...entry, broken: true }] : [];
 }
 
 /** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
-export function answersOf({ answers }: Use, verdicts: readonly Verdict[][], watched: readonly Watched[]): Answers {
+export function answersOf(
+  { answers }: Use,
+  verdicts: readonly Verdict[][],
+  watched: readonly Watched[],
+  worstTenthOf: (output: string) => number,
+): Answers {
   const figures = answers.map((answer, index) =>
     figuresOf(
       answer,
@@ -61,12 +70,12 @@ export function answersOf({ answers }: Use, verdicts: readonly Verdict[][], watc
     outputs: [...new Set(fields.map(({ output }) => output))],
     guessed,
   }));
-  const agreementOn = ({ answer }: Watched): number | null =>
-    answer ? figures[answers.indexOf(answer)].agreement : null;
   const worstFirst = (a: AnswerFigures, b: AnswerFigures): number => (a.agreement ?? 101) - (b.agreement ?? 101);
   return {
     ...(figures.toSorted(worstFirst).at(0) ?? { kind: 'none', agreement: null, count: 0 }),
     each: each.sort(worstFirst),
-    uncounted: watched.flatMap((field) => accountFor(field, agreementOn(field))),
+    uncounted: watched.flatMap((field) =>
+      accountFor(field, field.answer && figures[answers.indexOf(field.answer)], worstTenthOf(field.error.field.output)),
+    ),
   };
 }

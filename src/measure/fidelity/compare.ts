@@ -3,6 +3,7 @@ import { sum } from '../../support/math.js';
 import { topOf } from '../answers/columns.js';
 import type { Output } from '../answers/kind.js';
 import { type Parts, partFinder } from './parts.js';
+import { errorsBySeries } from './series.js';
 
 /** One output on one example. */
 export interface Comparison {
@@ -11,16 +12,19 @@ export interface Comparison {
   signal: number[];
   noise: number[];
   cosine: number;
+  /** Where the output is series: the relative error of each. */
+  series?: number[];
   scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
 }
 
 export function compare(
   sample: string,
-  { values: want, dims }: Output,
+  output: Output,
   got: Float32Array,
   parts: Parts,
   areScores: boolean,
 ): Comparison {
+  const { values: want, dims } = output;
   const [signal, noise] = [0, 1].map(() => new Float64Array(parts.bounded.length));
   const partAt = partFinder(parts, dims);
   const masked = maskCeiling(want);
@@ -37,7 +41,8 @@ export function compare(
     energy += b * b;
     dot += a * b;
   }
-  const totals = { sample, signal: [...signal], noise: [...noise] };
+  const series = parts.series && errorsBySeries(output, got, parts.series);
+  const totals = { sample, signal: [...signal], noise: [...noise], series };
   const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
   if (!areScores) return { ...totals, cosine };
   const wanted = topOf(want);

@@ -1,6 +1,7 @@
 import { product } from '../../graph/tensor.js';
 import { type Column, columnsOf, featureAxis, isOneRow, isProbability } from '../answers/columns.js';
 import type { Example, Field } from '../answers/kind.js';
+import type { Series } from './series.js';
 
 /** An output's fields, in runs that are on unlike scales, such as boxes in pixels and their scores. */
 export interface Parts {
@@ -10,6 +11,7 @@ export interface Parts {
   partOf: number[];
   /** For each part, whether it holds probabilities. */
   bounded: boolean[];
+  series?: Series;
 }
 
 /** One run's error would hide behind another whose values are all this many times as large. */

@@ -2,7 +2,7 @@ import type { Answers, Fidelity, OutputFidelity } from '../../api/measures.js';
 import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../graph/graph.js';
 import type { Feed } from '../../runtime/session.js';
-import { decibels, sum } from '../../support/math.js';
+import { decibels, quantile, sum } from '../../support/math.js';
 import { isOneRow } from '../answers/columns.js';
 import type { Example, Judging, Output, Verdict } from '../answers/kind.js';
 import { judgingOf } from '../answers/kinds.js';
@@ -26,6 +26,12 @@ export interface JudgedExample {
 }
 
 const WITHOUT_ANSWERS: Evidence = { graph: new Graph(0), task: 'none' };
+
+const worstTenthIn = (list: readonly Comparison[]): number =>
+  quantile(
+    list.flatMap(({ series = [] }) => series),
+    0.9,
+  );
 
 /** Two models' outputs, compared example by example. */
 export class Tally {
@@ -99,13 +105,14 @@ export class Tally {
   parts(): { output: string; signal: number[]; noise: number[] }[] {
     const all = [...this.outputs];
     const values = all.filter(([name]) => !this.#indices.has(name));
-    return (values.length ? values : all).flatMap(([output, list]) =>
-      list[0].signal.map((_, part) => ({
+    return (values.length ? values : all).flatMap(([output, list]) => {
+      if (list[0].series) return { output, signal: [1], noise: [worstTenthIn(list)] };
+      return list[0].signal.map((_, part) => ({
         output,
         signal: list.map(({ signal }) => signal[part]),
         noise: list.map(({ noise }) => noise[part]),
-      })),
-    );
+      }));
+    });
   }
 
   holdsIndices(output: string): boolean {
@@ -118,6 +125,10 @@ export class Tally {
       use,
       this.#judged.map(({ verdicts }) => verdicts),
       watched,
+      (output) =>
+        this.#comparisons.get(output)?.[0].series
+          ? decibels(1, worstTenthIn(this.#comparisons.get(output) ?? []))
+          : Infinity,
     );
   }
 
@@ -133,6 +144,7 @@ export class Tally {
       return {
         name,
         sqnr: Math.min(...byPart),
+        ...(list[0].series && { worstTenth: decibels(1, worstTenthIn(list)) }),
         cosine: sum(list.map(({ cosine }) => cosine)) / list.length,
         worstCosine: list.reduce((worst, { cosine }) => Math.min(worst, cosine), 1),
         top1Agreement: agreement(1),

@@ -24,7 +24,7 @@ const NAMES: [RegExp, KindName][] = [
   [/(^|_)(depths?|disp|disparity|flow)(_|$)/i, 'maps'],
   [/^(waveforms?|wav|audio|speech)$/i, 'speech'],
   [/(image|vision|text).*(embeds|pooler_output)$/i, 'matches'],
-  [/(^|\/)(last_hidden_state|pooler_output)$|(^|_)(embeds|embeddings?)$/i, 'embeddings'],
+  [/(^|\/)(last_hidden_state|pooler_output)$|(^|_)(embs?|embeds?|embeddings?|[dx]_?vectors?)$/i, 'embeddings'],
 ];
 
 /** They are a model's workings, whatever the head that its config names. */

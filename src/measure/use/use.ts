@@ -12,6 +12,7 @@ import { findAnswers, GUESSING_ORDER } from '../answers/kinds.js';
 import { rankedOutputs } from '../fidelity/align-rows.js';
 import type { Parts } from '../fidelity/parts.js';
 import { ONE_PART, partsOf } from '../fidelity/parts.js';
+import { seriesOf } from '../fidelity/series.js';
 import type { Hint } from './evidence.js';
 import { hintsFor, isInner } from './evidence.js';
 
@@ -40,6 +41,9 @@ export interface Evidence {
 
 /** These fit nearly any numbers of the right shape, so they are not guessed beside an answer of another kind. */
 const WEAK: readonly KindName[] = ['maps', 'spans', 'tags', 'words', 'text', 'scores', 'classes', 'ranking'];
+
+/** A forecast can pass for these. */
+const VAGUE: readonly KindName[] = ['maps', 'classes'];
 
 function only(examples: readonly Example[], names: readonly string[]): Example[] {
   return examples.map((example) => Object.fromEntries(names.map((name) => [name, example[name]])));
@@ -148,7 +152,19 @@ export function useOf(evidence: Evidence, examples: readonly Example[]): Use {
     states.some(({ grows }) => grows),
   );
   const fields = answers.flatMap((answer) => answer.fields);
-  const partsFor = (name: string): Parts => (outputs.includes(name) ? partsOf(examples, name, fields) : ONE_PART);
+  // An answer that there is evidence for, or that lies in few of the values, says by itself what matters.
+  const isExplained = (name: string): boolean =>
+    answers.some(
+      ({ kind, guessed, fields: own }) =>
+        (!guessed || !VAGUE.includes(kind)) && own.some(({ output }) => output === name),
+    );
+  const partsFor = (name: string): Parts => {
+    if (!outputs.includes(name)) return ONE_PART;
+    const parts = partsOf(examples, name, fields);
+    const isOpen = evidence.task !== 'none' && !isExplained(name) && !parts.bounded.includes(true);
+    const series = isOpen ? seriesOf(sorted.map((example) => example[name])) : undefined;
+    return series ? { ...ONE_PART, series } : parts;
+  };
   return {
     answers,
     states,

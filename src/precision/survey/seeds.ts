@@ -2,6 +2,7 @@ import { maskCeiling } from '../../graph/masking.js';
 import type { Example, Output } from '../../measure/answers/kind.js';
 import { judgingOf } from '../../measure/answers/kinds.js';
 import { ONE_PART, type Parts, partFinder } from '../../measure/fidelity/parts.js';
+import { weightsBySeries } from '../../measure/fidelity/series.js';
 import type { Use } from '../../measure/use/use.js';
 import type { Feed } from '../../runtime/session.js';
 import { sum } from '../../support/math.js';
@@ -24,6 +25,14 @@ function weigherFor(
   relevance: readonly (Float32Array | undefined)[],
   parts: Parts,
 ): Weigher {
+  const { series } = parts;
+  if (series) {
+    const count = sum(outputs.map(({ values }) => values.length));
+    return (run) => {
+      const weights = weightsBySeries(outputs[run], series);
+      return (index) => weights[index] / count;
+    };
+  }
   const totals = parts.bounded.map(() => ({ count: 0, sum: 0, squares: 0 }));
   for (const [run, { dims, values }] of outputs.entries()) {
     const partAt = partFinder(parts, dims);

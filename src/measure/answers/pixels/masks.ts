@@ -1,3 +1,6 @@
+import { pictureAxes } from '../../../data/pictures/preprocessing.js';
+import { allNumbers } from '../../../graph/dims.js';
+import type { Graph } from '../../../graph/graph.js';
 import { product } from '../../../graph/tensor.js';
 import { columnsOf, featureAxis, isProbability, Rows, sumToOne } from '../columns.js';
 import type { Clues, Kind, Output } from '../kind.js';
@@ -16,6 +19,20 @@ export interface Layout {
   reading: 'index' | { threshold: number } | { axis?: number };
 }
 
+const LEAST_SIDE = 4;
+/** How far a mask's proportions may be from its picture's, or from a square where that has no fixed size. */
+const PROPORTIONS = { known: 2, open: 24 };
+
+/** A guess needs a picture among the inputs, and an output that is laid out as that picture is. */
+function coversPicture({ inputs }: Graph, { dims }: Output, axis: number | undefined): boolean {
+  const [height, width] = axis === -1 ? dims.slice(-3) : dims.slice(-2);
+  const picture = inputs.find((input) => pictureAxes(input));
+  if (Math.min(height, width) < LEAST_SIDE || (inputs.length > 0 && !picture)) return false;
+  const sides = picture?.declared?.dims?.slice(pictureAxes(picture)?.sizeAt).slice(0, 2);
+  const [shape, slack] = allNumbers(sides) ? [sides[0] / sides[1], PROPORTIONS.known] : [1, PROPORTIONS.open];
+  return Math.abs(Math.log(height / width / shape)) <= Math.log(slack);
+}
+
 function readingOf(
   { graph, examples, forced, facts }: Clues,
   name: string,
@@ -30,7 +47,7 @@ function readingOf(
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
   if (!forced && Object.values(examples[0]).some(isOtherLevel)) return undefined;
   const axis = dims.length > 3 ? featureAxis(first) : undefined;
-  if (new Rows(first, axis).width > MOST_CLASSES) return undefined;
+  if (new Rows(first, axis).width > MOST_CLASSES || (!forced && !coversPicture(graph, first, axis))) return undefined;
   const columns = columnsOf(examples, name, axis);
   const bounded = columns.every(isProbability);
   const logits = columns.some(({ low }) => low < LOGIT_FLOOR) && columns.every(({ high }) => high < 100);

@@ -1,11 +1,32 @@
+import type { AnswerFigures } from '../../../api/measures.js';
+import { meanAndVariance, quantile } from '../../../support/math.js';
 import { holdsProbabilities, isOneRow, Rows, topOf } from '../columns.js';
 import type { Clues, Kind, Output } from '../kind.js';
-import { eachOutput, verdictOf } from '../kind.js';
+import { type Example, eachOutput, type Verdict, verdictOf } from '../kind.js';
 
 export interface Layout {
   output: string;
   /** How a class is read: as it stands, as a lone score against this threshold, or as the top of each row. */
   reading: 'index' | number | 'one row' | 'rows';
+}
+
+/** A vector this wide may as well be an embedding or a forecast. This many examples can tell. */
+const WIDE = { values: 64, examples: 4 };
+
+/** Whether the top score usually stands further out than the largest of so many random numbers would. */
+function hasClearTop(examples: readonly Example[], name: string): boolean {
+  const { length } = examples[0][name].values;
+  if (length < WIDE.values || examples.length < WIDE.examples) return true;
+  const leads = examples.map(({ [name]: { values } }) => {
+    const { mean, variance } = meanAndVariance(values);
+    return (values[topOf(values)] - mean) / Math.sqrt(variance) || 0;
+  });
+  return quantile(leads, 0.5) > Math.sqrt(2 * Math.log(length));
+}
+
+function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+  const given = verdicts.flatMap(({ classes: own = [] }) => own);
+  return given.length > 1 && new Set(given).size === 1 ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }
 
 function readingOf({ examples, forced }: Clues, name: string, output: Output): Layout['reading'] | undefined {
@@ -14,7 +35,7 @@ function readingOf({ examples, forced }: Clues, name: string, output: Output): L
     if (holdsProbabilities(examples, name)) return 0.5;
     return forced ? 0 : undefined;
   }
-  if (isOneRow(output)) return 'one row';
+  if (isOneRow(output)) return forced || hasClearTop(examples, name) ? 'one row' : undefined;
   return output.dims.length === 2 || forced ? 'rows' : undefined;
 }
 
@@ -32,9 +53,10 @@ export const classes: Kind<Layout> = {
   }),
   open: ({ output, reading }) => ({
     judge(want, got) {
-      const theirs = classesIn(got[output], reading);
-      return verdictOf(classesIn(want[output], reading).map((label, i) => label === theirs[i]));
+      const [ours, theirs] = [want, got].map((example) => classesIn(example[output], reading));
+      return { ...verdictOf(ours.map((label, i) => label === theirs[i])), classes: ours };
     },
+    total: totalOf,
     show: (example) => ({ classes: classesIn(example[output], reading) }),
   }),
 };

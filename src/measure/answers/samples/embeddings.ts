@@ -1,6 +1,6 @@
 import type { AnswerFigures } from '../../../api/measures.js';
 import { sum } from '../../../support/math.js';
-import { holdsProbabilities, isVector } from '../columns.js';
+import { featureAxis, holdsProbabilities, isVector, Rows } from '../columns.js';
 import type { Example, Kind, Output, Verdict } from '../kind.js';
 import { eachOutput, realPositions, verdictOf } from '../kind.js';
 
@@ -14,7 +14,12 @@ const TIED = 0.005;
 /** An embedding further than this from FP32's would not match one in an index that FP32 built, whatever its neighbours. */
 const LEAST_COSINE = 0.8;
 
-const widthOf = (output: Output): number => (isVector(output) ? Math.max(...output.dims) : (output.dims.at(-1) ?? 1));
+/** A map of features has its channels on an axis of their own. */
+const mapAxisOf = (output: Output): number | undefined =>
+  output.dims.length > 3 && !isVector(output) ? featureAxis(output) : undefined;
+
+const widthOf = (output: Output): number =>
+  isVector(output) ? Math.max(...output.dims) : (output.dims.at(mapAxisOf(output) ?? -1) ?? 1);
 
 export function dot(a: Float32Array, b: Float32Array): number {
   let total = 0;
@@ -24,6 +29,9 @@ export function dot(a: Float32Array, b: Float32Array): number {
 
 /** The rows of the real tokens, or the one row that there is. */
 function rowsOf(output: Output, width: number): Float32Array[] {
+  const map = new Rows(output, mapAxisOf(output));
+  if (mapAxisOf(output) !== undefined)
+    return Array.from({ length: map.count }, (_, pixel) => new Float32Array(width).map((_zero, c) => map.at(pixel, c)));
   return realPositions(output, Math.floor(output.values.length / width)).map((at) =>
     output.values.subarray(at * width, (at + 1) * width),
   );
