@@ -82,6 +82,7 @@ const RULES: Record<string, Rule> = {
     'numbers for each name, as in scale=1,1',
   ],
   shapes: [recordOf(listOf(whole(1))), 'whole sizes for each name, as in x=1x3x48x320'],
+  textField: [listOf(isText, [1, 2]), 'the name of one field, or of two for a pair'],
   exclude: [listOf(isText), 'a list of node names or globs'],
   excludeOp: [listOf(isText), 'a list of operator types'],
   skipRewrite: [listOf(isText), 'a list of the names of rewrites'],

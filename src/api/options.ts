@@ -38,6 +38,8 @@ export interface DataOptions extends PreprocessingOptions {
   inputs?: Record<string, number | number[]>;
   /** A `tokenizer.json`, for samples that are text. */
   tokenizer?: string;
+  /** The field or column of a table or of JSON that holds the text, or the two that hold a pair. */
+  textField?: string[];
   /** In Hz, for recordings, where the model takes a raw wave and no config states it. */
   sampleRate?: number;
   /** A file of class names in the order of the model's classes, for labels and reports. */

@@ -27,6 +27,8 @@ export interface Preparation {
   preprocessingFrom: PreprocessingOrigins | null;
   /** Null unless the samples were text. */
   tokenizer: string | null;
+  /** Only where they were text: which fields were read, and whether through a chat template. In plain words. */
+  textsFrom?: string;
   /** Only where the samples were recordings. `from` is a file's path or a flag. */
   sound?: { sampleRate: number; features: 'wave' | 'normalized wave' | 'log-mel'; windowSeconds: number; from: string };
 }

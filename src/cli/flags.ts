@@ -80,6 +80,7 @@ export function addPreprocessingFlags(command: Command): Command {
     .option('--bgr', 'the model takes blue first')
     .option('--no-bgr', "it takes red first, whatever the model's files say")
     .option('--tokenizer <file>', 'a tokenizer.json, for text (default: the one beside the model)')
+    .option('--text-field <name>', 'the field or column that holds the text; twice for a pair', collect)
     .option('--sample-rate <Hz>', 'of a model that takes a raw wave, where no config states it', toNumber);
   return addSideInputs(command);
 }

@@ -15,6 +15,7 @@ import { Dataset, type Item } from './dataset.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 import { type Found, fetched, findFiles, isSound, TEXT_REMEDY } from './files/sources.js';
 import { describeInput, sideInputs } from './inputs.js';
+import { refusingNaN } from './missing-values.js';
 import { imageItems } from './pictures/images.js';
 import { isPictureInput, pictureAxes, resolvePreprocessing } from './pictures/preprocessing.js';
 import { readableSounds, recordingItems } from './sounds/recordings.js';
@@ -165,7 +166,13 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
   if (!texts.length) return readImages(images, reading);
   const tokenizer = await loadTokenizer(options.tokenizer, modelPath);
   return {
-    ...(await readTexts(await fetched(texts, withSpare(limit), scratch, job), inputs, tokenizer, job)),
+    ...(await readTexts(
+      await fetched(texts, withSpare(limit), scratch, job),
+      inputs,
+      tokenizer,
+      job,
+      options.textField,
+    )),
     tokenizer: tokenizer.path,
   };
 }
@@ -202,9 +209,14 @@ export async function openData(
     ? { items: await spoolItems(source, unstated, { limit, optional: states, folder: await scratch.folder(), job }) }
     : await readFiles(paths, { ...opening, graph, scratch, side: given, inputs: unstated });
   const { side = given, pictureInput, preprocessing = null, preprocessingFrom = null, tokenizer = null, sound } = read;
+  const { textsFrom } = read;
   const starts = Object.fromEntries(states.map((input) => [input.name, zeroState(input)]));
-  const items = read.items.map((item) => ({ ...item, load: async () => ({ ...starts, ...(await item.load()) }) }));
   const held = sideInputs(graph, side);
+  const checked = refusingNaN(graph, held);
+  const items = read.items.map((item) => ({
+    ...item,
+    load: async () => checked(item.name, { ...starts, ...(await item.load()) }),
+  }));
   const stream = await asStream(graph, items, { side: held, most: withSpare(limit), job });
   const isCarried = (name: string): boolean => stream?.carried.some(({ input }) => input === name) ?? false;
   const skipped = new Set(read.skipped);
@@ -218,7 +230,13 @@ export async function openData(
   };
   return {
     all: new Dataset(stream?.items ?? items, feeding),
-    preparation: { preprocessing, preprocessingFrom, tokenizer, ...(sound && { sound }) },
+    preparation: {
+      preprocessing,
+      preprocessingFrom,
+      tokenizer,
+      ...(sound && { sound }),
+      ...(textsFrom && { textsFrom }),
+    },
     pictureInput,
     fullLength: read.fullLength,
     longer: read.longer,

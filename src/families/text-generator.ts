@@ -60,7 +60,7 @@ export const TEXT_GENERATOR: Family = {
   open(source, { main }, opening, scratch) {
     const reader = new Graph(main.graph.opset);
     reader.addInput(TOKENS, { type: 'int64', dims: [1, null] });
-    const options = { tokenizer: opening.options.tokenizer };
+    const options = { tokenizer: opening.options.tokenizer, textField: opening.options.textField };
     return openData(source, reader, { ...opening, options, record: null, modelPath: main.path }, scratch);
   },
   // An encoder reads each text alone.

@@ -57,7 +57,8 @@ export const TWO_TOWERS: Family = {
       paths.filter((path) => !ofPictures.includes(path)),
       towerOf(model, isTokenInput),
     );
-    const preparation = { ...pictures.preparation, tokenizer: texts.preparation.tokenizer };
+    const { tokenizer, textsFrom } = texts.preparation;
+    const preparation = { ...pictures.preparation, tokenizer, textsFrom };
     return { ...pictures, preparation, all: pictures.all.pairedWith(texts.all) };
   },
   madeUp: (model, options) => ANY_FOLDER.madeUp(model, options),

@@ -69,6 +69,13 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   std: [ON_SAMPLES, PICTURES],
   bgr: [ON_SAMPLES, PICTURES],
   tokenizer: [ON_SAMPLES, TEXT],
+  textField: [
+    ON_SAMPLES,
+    {
+      holds: ({ preparation }) => /field|column/.test(preparation?.textsFrom ?? ''),
+      otherwise: 'the samples have no fields',
+    },
+  ],
   sampleRate: [ON_SAMPLES, RECORDINGS],
   classes: [ON_SAMPLES, OPEN_MEANING],
   task: [[...ON_SAMPLES, 'inspect'], OPEN_MEANING],

@@ -35,12 +35,18 @@ const cropsBy = ({ resize }: Preprocessing): boolean => resize === 'crop' || res
 const FIELD_WORDS: Record<string, string> = { cropFraction: 'crop', bgr: 'colour order' };
 
 /** What was done to the samples, and then where each value came from. */
-export function describePreparation({ preprocessing, preprocessingFrom, tokenizer, sound }: Preparation): string[] {
+export function describePreparation({
+  preprocessing,
+  preprocessingFrom,
+  tokenizer,
+  textsFrom,
+  sound,
+}: Preparation): string[] {
   if (sound)
     return [
       `${sound.features} at ${sound.sampleRate} Hz, in windows of up to ${sound.windowSeconds} s, from ${sound.from}`,
     ];
-  const ofTexts = tokenizer ? [`tokens by ${tokenizer}`] : [];
+  const ofTexts = tokenizer ? [`tokens by ${tokenizer}, from ${textsFrom}`] : [];
   if (!preprocessing) return tokenizer ? ofTexts : [describePreprocessing(null)];
   const unused = [!cropsBy(preprocessing) && 'cropFraction', preprocessing.channels === 1 && 'bgr'];
   const fields = Object.entries(preprocessingFrom ?? {}).filter(([field]) => !unused.includes(field));

@@ -73,9 +73,6 @@ function readingsOf(dims: readonly number[], input: Value, firstAxis: FirstAxis)
 function conform(name: string, tensor: TensorData, input: Value): TensorData {
   const converted = convert(tensor, inputType(input));
   if (!converted) throw mismatch(name, tensor, input);
-  if (converted.data instanceof Float32Array && converted.data.some(Number.isNaN)) {
-    throw new KenosisError('invalid-data', `${name} holds NaN for input "${input.name}". Remove or mend that sample.`);
-  }
   return converted;
 }
 

@@ -8,7 +8,7 @@ import type { Job } from '../../support/job.js';
 import { readText } from '../files/text-file.js';
 import type { Stated } from './fields.js';
 import { type Config, type Fields, fieldsOf } from './fields.js';
-import { fromModelConfig, fromProcessorConfig } from './hugging-face.js';
+import { fromModelConfig, fromOpenClipConfig, fromProcessorConfig } from './hugging-face.js';
 import { fromPaddle } from './paddle.js';
 import { fromVoiceConfig, vocabularyOf } from './speech.js';
 import { fromMetadata } from './ultralytics.js';
@@ -16,6 +16,8 @@ import { fromMetadata } from './ultralytics.js';
 const READERS: [name: string, read: (file: Fields) => Config][] = [
   ['preprocessor_config.json', fromProcessorConfig],
   ['processor_config.json', fromProcessorConfig],
+  ['preprocess_cfg.json', fromOpenClipConfig],
+  ['open_clip_config.json', fromOpenClipConfig],
   ['config.json', fromModelConfig],
   ['inference.yml', fromPaddle],
   ['infer_cfg.yml', fromPaddle],

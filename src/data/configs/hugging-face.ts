@@ -143,3 +143,26 @@ export function fromModelConfig(file: Fields): Config {
     },
   };
 }
+
+const OPEN_CLIP_FITS = new Map<unknown, Fit['resize']>([
+  ['squash', 'stretch'],
+  ['longest', 'letterbox'],
+]);
+
+/** OpenCLIP's `open_clip_config.json`, or the `preprocess_cfg.json` that is a part of it. */
+export function fromOpenClipConfig(file: Fields): Config {
+  const config = fieldsOf(file.preprocess_cfg ?? file);
+  const resize = OPEN_CLIP_FITS.get(config.resize_mode) ?? 'crop';
+  return {
+    preprocessing: {
+      size: sizeFrom(config.size ?? fieldsOf(fieldsOf(file.model_cfg).vision_cfg).image_size),
+      resize,
+      cropFraction: 1,
+      filter: config.interpolation === 'bilinear' ? 'bilinear' : 'bicubic',
+      ...(resize === 'letterbox' && { fill: numbersOf(config.fill_color) ?? [0] }),
+      mean: numbersOf(config.mean) ?? CLIP.mean,
+      std: numbersOf(config.std) ?? CLIP.std,
+      bgr: false,
+    },
+  };
+}

@@ -11,7 +11,7 @@ const BY_EXTENSION: [RegExp, FileKind][] = [
   [/^\.np[yz]$/, 'arrays'],
   [/^\.(txt|jsonl|ndjson)$/, 'texts'],
   [/^\.(wave?|flac|mp3|og[ga]|opus)$/, 'sounds'],
-  [/^\.(m4[ab]|aac|wma|aif[fc]?|amr|caf|sph|au|weba|ac3|ape|wv)$/, 'other sounds'],
+  [/^\.(m4[ab]|aac|wma|aif[fc]?|amr|caf|sph|au|web[am]|mka|mp4|3gp|ac3|ape|wv)$/, 'other sounds'],
   [/^\.(hei[cf]s?|hif|jxl|jp2|j2k|dng|cr[23]|nef|arw|orf|raf|rw2|psd|exr|dcm|p[bgp]m|tga)$/, 'undecodable'],
 ];
 /** Not worth opening: a data set may have one beside every image. */

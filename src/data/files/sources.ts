@@ -1,5 +1,5 @@
 import { existsSync, statSync } from 'node:fs';
-import { extname, resolve } from 'node:path';
+import { extname, isAbsolute, resolve, sep } from 'node:path';
 import { globSync, isDynamicPattern } from 'tinyglobby';
 import { KenosisError, reasonOf, required } from '../../support/errors.js';
 import type { Scratch } from '../../support/files.js';
@@ -55,11 +55,13 @@ async function filesAt(path: string, takesText: boolean, job: Job): Promise<Foun
 }
 
 async function filesOf(source: string, takesText: boolean, job: Job): Promise<Found[]> {
-  if (existsSync(source) || !isDynamicPattern(source)) return filesAt(source, takesText, job);
-  const matches = globSync(source, {
+  // A backslash is Windows' separator, unless it escapes a bracket.
+  const pattern = source.replace(sep === '/' ? /\\(?![[\](){}])/g : /\\/g, '/');
+  if (existsSync(source) || !isDynamicPattern(pattern)) return filesAt(source, takesText, job);
+  const matches = globSync(pattern, {
     onlyFiles: false,
     expandDirectories: false,
-    absolute: source.startsWith('/'),
+    absolute: isAbsolute(pattern),
   }).sort();
   // Beside pictures, text files are their labels and not lists.
   const hasSamples = matches.some((path) => ['images', 'arrays', 'sounds'].includes(kindByName(path) ?? ''));

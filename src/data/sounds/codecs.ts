@@ -1,3 +1,5 @@
+import { samplesInWav } from './wav.js';
+
 /** Some of a recording, with one array for each channel. */
 export interface Chunk {
   channelData: Float32Array[];
@@ -13,6 +15,8 @@ export interface Decoder {
 
 export interface Codec {
   open(): Promise<Decoder>;
+  /** The part of a file to decode, and what the decoder must get first. All of it, if absent. */
+  locate?: typeof samplesInWav;
   /** Whether the file ends before its own framing says that it should. The decoders pass over that in silence. */
   isTorn(file: { head: Buffer; tail: Buffer; bytes: number; frames: number }): boolean;
 }
@@ -22,16 +26,10 @@ async function whenReady(decoder: Decoder & { ready: Promise<void> }): Promise<D
   return decoder;
 }
 
-/** A program that writes to a pipe cannot go back, and leaves a size of 0 or one from here up. */
-const UNKNOWN_SIZE = 0x7fff0000;
-
 const wav: Codec = {
   open: async () => (await import('@audio/decode-wav')).decoder(),
-  isTorn({ head, bytes }) {
-    const at = head.indexOf('data', 12);
-    const size = at < 0 || at + 8 > head.length ? 0 : head.readUInt32LE(at + 4);
-    return size < UNKNOWN_SIZE && at + 8 + size > bytes;
-  },
+  locate: samplesInWav,
+  isTorn: () => false,
 };
 
 /** Where a FLAC file states its largest block, and the five bytes that end in its 36-bit count of frames. */
@@ -76,7 +74,7 @@ const vorbis: Codec = {
 const opus: Codec = { open: async () => (await import('@audio/decode-opus')).decoder(), isTorn: lacksLastPage };
 
 const BY_MAGIC: [RegExp, Codec][] = [
-  [/^RIFF.{4}WAVE/s, wav],
+  [/^(RIFF|RF64|BW64).{4}WAVE/s, wav],
   [/^fLaC/, flac],
   [/^OggS.*vorbis/s, vorbis],
   [/^OggS.*OpusHead/s, opus],

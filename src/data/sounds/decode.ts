@@ -11,11 +11,14 @@ const RATES = { least: 1000, most: 192000 };
 
 export const CONVERSION = 'ffmpeg -i IN -ac 1 -ar 16000 OUT.wav';
 
-/** A tag before the sound may hold a whole picture. Its size has seven bits to a byte. */
-function afterTag(path: string): number {
-  const header = Buffer.from(readRange(path, 0, ID3_HEADER));
-  if (!header.toString('latin1').startsWith('ID3')) return 0;
-  return ID3_HEADER + header.subarray(6).reduce((size, byte) => size * 128 + byte, 0);
+/** Tags before the sound may hold whole pictures. The size of each has seven bits to a byte. */
+function afterTags(path: string): number {
+  for (let at = 0; ; ) {
+    const header = Buffer.from(readRange(path, at, ID3_HEADER));
+    if (!header.toString('latin1').startsWith('ID3')) return at;
+    const footer = header[5] & 16 ? ID3_HEADER : 0;
+    at += ID3_HEADER + footer + header.subarray(6).reduce((size, byte) => size * 128 + byte, 0);
+  }
 }
 
 function mixedDown({ channelData }: Chunk): Float32Array {
@@ -27,18 +30,21 @@ function mixedDown({ channelData }: Chunk): Float32Array {
 /** A recording in one channel at its own rate, a little at a time. It throws at the end of a torn file. */
 async function* decoded(path: string): AsyncGenerator<{ wave: Float32Array; rate: number }> {
   const bytes = statSync(path).size;
-  const start = afterTag(path);
+  const start = afterTags(path);
   const read = (at: number): Buffer => Buffer.from(readRange(path, at, STEP));
   const head = read(start);
   const codec = codecOf(head);
   if (!codec)
     throw new Error(`it is no WAV, FLAC, MP3, Vorbis or Opus file. If it is sound, convert it: ${CONVERSION}`);
+  const { header, from = start, to = bytes } = codec.locate?.(path, start, bytes) ?? {};
+  if (to > bytes) throw new Error('it is cut short');
   const decoder = await codec.open();
   let frames = 0;
   try {
-    for (let at = start; at < bytes + STEP; at += STEP) {
+    if (header) await decoder.decode(header);
+    for (let at = from; at < to + STEP; at += STEP) {
       // Not a Buffer, whose `slice` makes no copy. The WAV decoder aligns its floats with that.
-      const chunk = await (at < bytes ? decoder.decode(readRange(path, at, STEP)) : decoder.flush?.());
+      const chunk = await (at < to ? decoder.decode(readRange(path, at, Math.min(STEP, to - at))) : decoder.flush?.());
       if (!chunk?.channelData[0]?.length) continue;
       frames += chunk.channelData[0].length;
       yield { wave: mixedDown(chunk), rate: chunk.sampleRate };

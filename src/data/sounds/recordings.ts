@@ -32,7 +32,7 @@ async function featuresOf(clip: Float32Array, hearing: SoundInput): Promise<Tens
 }
 
 /** What else a recording can fill: the mask of its samples, its length, or its rate. */
-function fillerFor(input: Value, { rate }: SoundInput): (length: number) => TensorData {
+function fillerFor(input: Value, { rate }: SoundInput): (heard: number, length: number) => TensorData {
   const type = inputType(input);
   const one = (value: number): TensorData => ({
     type,
@@ -40,7 +40,11 @@ function fillerFor(input: Value, { rate }: SoundInput): (length: number) => Tens
     data: valuesAs(type, [value]),
   });
   if (isMaskName(input.name))
-    return (length) => ({ type, dims: [1, length], data: valuesAs(type, new Uint8Array(length).fill(1)) });
+    return (heard, length) => ({
+      type,
+      dims: [1, length],
+      data: valuesAs(type, new Uint8Array(length).fill(1, 0, heard)),
+    });
   if (/len(gth)?s?$/i.test(input.name)) return one;
   if (/^(sr|sampl(e|ing)_rate)$/i.test(input.name)) return () => one(rate);
   const remedy = `Pass --input ${input.name}=VALUE, or give the samples as .npz files`;
@@ -78,12 +82,17 @@ export async function recordingItems(
   files: readonly SampleFile[],
   { hearing, others, most, folder, job }: WindowSpec,
 ): Promise<{ items: Item[]; skipped: string[] }> {
-  const { input, rate, window } = hearing;
+  const { input, rate, window, logMel } = hearing;
   const fillers = others.map((other) => ({ name: other.name, fill: fillerFor(other, hearing) }));
   const load = async (path: string): Promise<Feed> => {
-    const features = await featuresOf(new Float32Array(new Uint8Array(await readFile(path)).buffer), hearing);
-    const length = Math.max(...features.dims);
-    return { [input.name]: features, ...Object.fromEntries(fillers.map(({ name, fill }) => [name, fill(length)])) };
+    const clip = new Float32Array(new Uint8Array(await readFile(path)).buffer);
+    const features = await featuresOf(clip, hearing);
+    const length = logMel ? features.dims[2] : features.data.length;
+    const heard = Math.min(length, Math.ceil(clip.length / (logMel?.hop ?? 1)));
+    return {
+      [input.name]: features,
+      ...Object.fromEntries(fillers.map(({ name, fill }) => [name, fill(heard, length)])),
+    };
   };
   const items: Item[] = [];
   const skipped: string[] = [];

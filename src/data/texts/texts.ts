@@ -8,12 +8,15 @@ import type { SampleFile } from '../files/sources.js';
 import { readLines } from '../files/text-file.js';
 import { describeInput, inputType } from '../inputs.js';
 import { isPictureInput } from '../pictures/preprocessing.js';
+import type { Tokens } from './encode.js';
 import type { Entry } from './entries.js';
 import { entriesIn } from './entries.js';
 import { longerTexts } from './longer-texts.js';
-import type { ModelTokenizer, Tokens } from './tokenizer.js';
+import type { ModelTokenizer } from './tokenizer.js';
 
 const BATCHED_LENGTH = 64;
+/** In characters. No more of a text is kept than that many for each token that the model reads. */
+const LONGEST_TOKEN = 32;
 /** Joined lines reach no further, since attention's time and memory grow with the square of the length. */
 const MOST_JOINED = 512;
 
@@ -34,9 +37,9 @@ const TOKENS: Filler = ({ ids }, at, { padding }) => ids[at] ?? padding;
 
 /** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
 function fillerNamed(name: string): Filler | undefined {
-  if (isMaskName(name)) return ({ ids }, at) => Number(at < ids.length);
+  if (isMaskName(name)) return ({ ids }, at) => Number(at in ids);
   if (/type|segment/i.test(name)) return ({ types }, at) => types[at] ?? 0;
-  return /position/i.test(name) ? (_, at, { firstPosition }) => firstPosition + at : undefined;
+  return /position/i.test(name) ? (_, at, { firstPosition }) => firstPosition + Math.max(0, at) : undefined;
 }
 
 function fillersFor(inputs: readonly Value[]): Filler[] {
@@ -48,12 +51,6 @@ function fillersFor(inputs: readonly Value[]): Filler[] {
     const remedy = `Pass --input ${input.name}=VALUE, or give the samples as .npz files`;
     throw new KenosisError('invalid-option', `Text cannot fill the model's input ${describeInput(input)}. ${remedy}.`);
   });
-}
-
-/** The token that ends a text stays. */
-function cutTo({ ids, types }: Tokens, most: number): Tokens {
-  const cut = (all: number[]): number[] => (all.length > most ? [...all.slice(0, most - 1), ...all.slice(-1)] : all);
-  return { ids: cut(ids), types: cut(types) };
 }
 
 export interface Texts {
@@ -74,7 +71,8 @@ export async function readTexts(
   inputs: readonly Value[],
   tokenizer: ModelTokenizer,
   job: Job,
-): Promise<Texts> {
+  textField?: readonly string[],
+): Promise<Texts & { textsFrom: string }> {
   const fillers = fillersFor(inputs);
   const { name: idsName, declared } = inputs[fillers.indexOf(TOKENS)];
   const last = declared?.dims?.at(-1);
@@ -85,29 +83,37 @@ export async function readTexts(
 
   const feedOf = (tokens: Tokens): Feed => {
     const length = fixed ?? tokens.ids.length;
+    const before = tokenizer.padsLeft ? length - tokens.ids.length : 0;
     const entries = inputs.map((input, index) => {
       const type = inputType(input);
       const data = valuesAs(
         type,
-        Array.from({ length }, (_, at) => fillers[index](tokens, at, tokenizer)),
+        Array.from({ length }, (_, at) => fillers[index](tokens, at - before, tokenizer)),
       );
       return [input.name, { type, dims: input.declared?.dims?.length === 1 ? [length] : [1, length], data }];
     });
     return Object.fromEntries(entries);
   };
   const load = (file: string, { text, second }: Entry): Feed => {
-    const tokens = tokenizer.encode(text, second);
-    if (tokens.ids.length > fullLength)
+    const tokens = tokenizer.encode(text, fullLength, second);
+    if (tokens.isCut)
       job.warn(
         `Some texts of ${file} are cut to ${fullLength} tokens, which is taken to be the most that the model reads. Split them to use the rest.`,
       );
-    return feedOf(cutTo(tokens, fullLength));
+    return feedOf(tokens);
   };
-  const items = files.flatMap(({ name, path }) =>
-    entriesIn(name, readLines(path)).map(
+  const contents = files.map(({ name, path }) => ({
+    name,
+    ...entriesIn(name, readLines(path), { textField, chat: tokenizer.chat }),
+  }));
+  const items = contents.flatMap(({ name, entries }) =>
+    entries.map(
       (entry): Item => ({
         name: `${name}:${entry.line}`,
-        text: entry.second === undefined ? entry.text : `${entry.text} ${entry.second}`,
+        text: (entry.second === undefined ? entry.text : `${entry.text} ${entry.second}`).slice(
+          0,
+          LONGEST_TOKEN * fullLength,
+        ),
         load: async () => load(name, entry),
       }),
     ),
@@ -115,17 +121,19 @@ export async function readTexts(
   if (!items.length) throw new KenosisError('invalid-data', `${files[0].name} has no text. Give one text a line.`);
 
   const longer = (lines: readonly string[]): Item[] =>
-    longerTexts(lines, Math.min(fullLength, fixed ?? MOST_JOINED), (text) => tokenizer.encode(text).ids.length).map(
-      ({ text, length }, index) => ({
-        name: `joined lines ${index + 1}`,
-        load: async () => feedOf(cutTo(tokenizer.encode(text), length)),
-      }),
-    );
+    longerTexts(
+      lines,
+      Math.min(fullLength, fixed ?? MOST_JOINED),
+      (text) => tokenizer.encode(text, fullLength).ids.length,
+    ).map(({ text, length }, index) => ({
+      name: `joined lines ${index + 1}`,
+      load: async () => feedOf(tokenizer.encode(text, length)),
+    }));
   const passages: Texts['passages'] = (lines, length) => {
     const groups: Item[][] = [];
     let room = 0;
     for (const line of lines) {
-      const own = tokenizer.encode(line.text ?? '').ids.length;
+      const own = tokenizer.encode(line.text ?? '', fullLength).ids.length;
       if (own > room || !groups.length) {
         groups.push([]);
         room = length;
@@ -136,11 +144,12 @@ export async function readTexts(
     return groups.map((group) => ({
       name: group[0].name,
       lines: group.map(({ name }) => name),
-      load: async () => feedOf(cutTo(tokenizer.encode(group.map(({ text }) => text).join(' ')), fullLength)),
+      load: async () => feedOf(tokenizer.encode(group.map(({ text }) => text).join(' '), fullLength)),
     }));
   };
   return {
     items,
+    textsFrom: [...new Set(contents.map(({ read }) => read))].join('; '),
     fullLength,
     longer,
     passages,

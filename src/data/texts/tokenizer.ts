@@ -4,6 +4,9 @@ import { KenosisError, reasonOf } from '../../support/errors.js';
 import type { Fields } from '../configs/fields.js';
 import { fieldsOf, numberOf } from '../configs/fields.js';
 import { fileBeside, readData } from '../configs/find.js';
+import { chatTemplateOf } from './chat-template.js';
+import { type Encoder, encodeWithin, type Tokens } from './encode.js';
+import type { EntryOptions } from './entries.js';
 
 /** What most encoders have positions for. */
 const USUAL_LIMIT = 512;
@@ -12,20 +15,16 @@ const NO_LIMIT = 1e6;
 /** These count their positions from after the padding's id. */
 const LATE_POSITIONS = /roberta|camembert|mpnet|longformer/;
 
-export interface Tokens {
-  ids: number[];
-  /** Which text of a pair each token belongs to. */
-  types: number[];
-}
-
 export interface ModelTokenizer {
   path: string;
   /** The most tokens that the model takes. */
   limit: number;
   padding: number;
+  padsLeft: boolean;
   firstPosition: number;
   /** With the marks that the model expects around a text or a pair. */
-  encode(text: string, second?: string): Tokens;
+  encode(text: string, most: number, second?: string): Tokens;
+  chat: EntryOptions['chat'];
   decode(ids: readonly number[]): string;
   /** Without the special tokens. */
   decodeWords(ids: readonly number[]): string;
@@ -75,15 +74,31 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
     const firstPosition = LATE_POSITIONS.test(String(model.model_type)) ? padding + 1 : 0;
     const positions = (numberOf(model.max_position_embeddings ?? model.n_positions) ?? Infinity) - firstPosition;
     const limit = Math.min(numberOf(config.model_max_length) ?? Infinity, positions);
+    // RoBERTa's kind has one type of token, whatever the library says.
+    const hasTypes = !/RobertaProcessing/.test(JSON.stringify(definition.post_processor));
+    const encoder: Encoder = (text, text_pair, add_special_tokens) => {
+      const { ids, token_type_ids = [] } = tokenizer.encode(text, {
+        text_pair,
+        add_special_tokens,
+        return_token_type_ids: true,
+      });
+      return { ids, types: hasTypes ? token_type_ids : ids.map(() => 0) };
+    };
+    const template = await chatTemplateOf(dirname(path), { ...marks, ...config });
+    // A template writes the first mark itself, which would then stand twice.
+    const firstMark = encoder('', undefined, true)
+      .ids.slice(0, 1)
+      .map((id) => tokenizer.decode([id]))
+      .join('');
+    const withoutMark = (text: string): string => (text.startsWith(firstMark) ? text.slice(firstMark.length) : text);
     return {
       path,
+      padsLeft: /left/i.test(String(config.padding_side ?? fieldsOf(definition.padding).direction)),
+      chat: template && ((messages) => withoutMark(template(messages))),
       limit: limit < NO_LIMIT ? limit : USUAL_LIMIT,
       padding,
       firstPosition,
-      encode(text, second) {
-        const { ids, token_type_ids } = tokenizer.encode(text, { text_pair: second, return_token_type_ids: true });
-        return { ids, types: token_type_ids ?? [] };
-      },
+      encode: (text, most, second) => encodeWithin(encoder, text, second, most),
       decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
       decodeWords: (ids) => (ids.length ? tokenizer.decode([...ids], { skip_special_tokens: true }) : ''),
     };

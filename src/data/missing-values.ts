@@ -1,0 +1,29 @@
+import type { Graph } from '../graph/graph.js';
+import type { TensorData } from '../graph/tensor.js';
+import { scopesOf } from '../onnx/bodies.js';
+import { type Feed, unlessRefused, withSession } from '../runtime/session.js';
+import { KenosisError } from '../support/errors.js';
+import { allFinite } from '../support/math.js';
+
+const holdsNaN = ({ data }: TensorData): boolean =>
+  data instanceof Float32Array && !allFinite(data) && data.some(Number.isNaN);
+
+/** NaN is a missing value to a model whose outputs are finite on it. The first sample that has one tells. */
+export function refusingNaN(graph: Graph, side: Feed): (name: string, feed: Feed) => Promise<Feed> {
+  let outputs: Promise<Feed | undefined> | undefined;
+  return async (name, feed) => {
+    const input = Object.keys(feed).find((key) => holdsNaN(feed[key]));
+    if (input === undefined) return feed;
+    outputs ??= unlessRefused(
+      withSession(graph, { optimization: 'disabled' }, (session) => session.run({ ...side, ...feed })),
+    );
+    const results = await outputs;
+    // A Relu or a MaxPool can swallow NaN by chance, so the model must also test for it.
+    const testsForIt = scopesOf(graph)
+      .flatMap((scope) => scope.nodes())
+      .some(({ type, inputs: [a, b] }) => type === 'IsNaN' || (type === 'Equal' && a === b));
+    if (results && testsForIt && !Object.values(results).some(holdsNaN)) return feed;
+    const problem = `${name} holds NaN for input "${input}", which the model does not take for a missing value`;
+    throw new KenosisError('invalid-data', `${problem}. Remove or mend that sample.`);
+  };
+}
