@@ -119,6 +119,10 @@ export interface ValidateResult extends Preparation {
   accuracy: Accuracy | null;
   worst: WorstSample[];
   checks: Check[];
+  /** Only for folders: the files that a client reads, where they differ from the source's. They fail any minimum. */
+  mismatches?: string[];
+  /** Only for a folder: each form of the model in it. The other fields are those of the one that does worst. */
+  variants?: ({ graphs: string[]; bytes: number } & Pick<ValidateResult, 'fidelity' | 'checks' | 'passed'>)[];
   /** True where no minimum was set. */
   passed: boolean;
   skipped: string[];

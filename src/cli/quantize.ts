@@ -8,8 +8,11 @@ import { type OwnFlags, run } from './run.js';
 
 function usualOutput(model: string, { precision }: QuantizeOptions): string {
   const suffix = precision === 'int4' ? 'int4' : 'int8';
-  if (!isFolder(model)) return `${model.replace(/\.onnx$/i, '')}.${suffix}.onnx`;
-  return join(model, '..', `${basename(resolve(model))}-${suffix}`);
+  // A Hugging Face cache is its own tool's to change, so the result goes to the working folder.
+  const [, cached] = /models--(?:[^\\/]*--)?([^\\/]+)(?:[\\/]snapshots|$)/.exec(resolve(model)) ?? [];
+  if (isFolder(model))
+    return cached ? `${cached}-${suffix}` : join(model, '..', `${basename(resolve(model))}-${suffix}`);
+  return `${(cached ? `${cached}-${basename(model)}` : model).replace(/\.onnx$/i, '')}.${suffix}.onnx`;
 }
 
 export function addQuantize(program: Command): void {

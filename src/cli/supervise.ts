@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { aborted, OUT_OF_MEMORY, outOfMemory } from '../support/errors.js';
 import { WRITING } from '../support/job.js';
+import { removeLeftovers, temporaryPrefix } from '../support/leftovers.js';
 import {
   type CommandName,
   type Failure,
@@ -26,7 +27,8 @@ type Outcome<Result> = { result: Result } | { failure: Failure };
 /** Nothing where the temporary folder cannot be written. The worker says so, if it needs one. */
 function ownTemporaryFolder(): string | undefined {
   try {
-    return mkdtempSync(join(tmpdir(), 'kenosis-'));
+    removeLeftovers(tmpdir());
+    return mkdtempSync(join(tmpdir(), temporaryPrefix()));
   } catch {
     return undefined;
   }

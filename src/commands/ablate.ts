@@ -10,6 +10,7 @@ import { kernelsOf } from '../measure/kernels/kernels.js';
 import { timeModels } from '../measure/speed/latency.js';
 import { modelOf } from '../model/read-folder.js';
 import { readModel } from '../onnx/read.js';
+import { protectedBy } from '../output/protect.js';
 import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
 import { exhibitsOf } from '../pipeline/exhibits.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
@@ -36,7 +37,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
   const stem = parse(file.paths[0] ?? 'model').name;
   const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
   await withFolder(output, () =>
-    checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], file.paths),
+    checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], protectedBy([model], options)),
   );
 
   warnOfIdleFlags(options, { preparation: sources.real?.preparation, protocol, calibrates: true }, job);

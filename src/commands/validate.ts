@@ -10,12 +10,15 @@ import type { Identified } from '../families/families.js';
 import { identify } from '../families/families.js';
 import { accuracyOf } from '../measure/fidelity/accuracy.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
+import { worstOutput } from '../measure/fidelity/worst-output.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import type { Model } from '../model/read-folder.js';
-import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
+import { graphsOf, readFileOrFolder, variantsOf } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
+import { protectedBy } from '../output/protect.js';
 import { checkWritable, writeAll } from '../output/write-files.js';
 import { checksOf } from '../pipeline/checks.js';
+import { clientMismatches } from '../pipeline/client-files.js';
 import { timeOn } from '../pipeline/evaluate.js';
 import { continuationsOf } from '../pipeline/exhibits.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
@@ -79,6 +82,8 @@ async function compareModels(
   const fidelity = earnedFigures(tally, unearned, job);
   const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
   const checks = checksOf(fidelity, options);
+  const mismatches = clientMismatches(fp32, int8);
+  for (const mismatch of mismatches) job.warn(`${mismatch}. A client would read it, so copy it from ${fp32.name}.`);
   const result: ValidateResult = {
     fp32: described(fp32),
     int8: described(int8),
@@ -88,7 +93,8 @@ async function compareModels(
     accuracy: labels.length ? accuracyOf(tally, labels, options.labels ?? String(pathsOf(options.data)), job) : null,
     worst: worstSamples(tally),
     checks,
-    passed: checks.every(({ passed }) => passed),
+    ...(int8.folder && { mismatches }),
+    passed: checks.every(({ passed }) => passed && !mismatches.length),
     skipped: [...source.skipped].sort(),
     warnings: job.warnings,
   };
@@ -112,6 +118,19 @@ async function compareModels(
   return result;
 }
 
+/** In the Hub's layout the plain names are FP32's, and the quantized forms stand beside them. */
+function formsToJudge(fp32: Model, folder: Model, job: Job): (() => Model)[] {
+  const variants = variantsOf(folder);
+  const isSource = folder.bytes === fp32.bytes && !folder.parts.some(isQuantized);
+  if (isSource && !variants.length) job.warn(`${folder.name} has no quantized graph, so FP32 is compared with itself.`);
+  return isSource && variants.length ? variants : [() => folder, ...variants];
+}
+
+function worstFirst(a: ValidateResult, b: ValidateResult): number {
+  const sqnrOf = ({ fidelity }: ValidateResult): number => worstOutput(fidelity.outputs)?.sqnr ?? 0;
+  return Number(a.passed) - Number(b.passed) || sqnrOf(a) - sqnrOf(b);
+}
+
 export async function validate(
   fp32Source: ModelSource,
   int8Source: ModelSource,
@@ -120,16 +139,38 @@ export async function validate(
   const job = startJob('validate', given, 'data');
   const options = withAgreementInPercent(given, job);
   const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
-  checkInterfaces(fp32.main, int8.main);
-  checkWritable(
-    [options.report],
-    [...fp32.parts, ...int8.parts].flatMap(({ paths }) => paths),
-  );
+  checkWritable([options.report], protectedBy([fp32, int8], options));
   const identified = await identify(fp32, options.data, options, job);
-  const [record] = int8.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
-  const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
-  return withScratch(async (scratch) => {
-    const source = await identified.family.open(options.data, fp32, opening, scratch);
-    return blamingModel(`${fp32.name} or ${int8.name}`, () => compareModels(identified, int8, source, options, job));
-  });
+  const judge = (form: Model, report?: string): Promise<ValidateResult> => {
+    checkInterfaces(fp32.main, form.main);
+    const [record] = form.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
+    const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
+    return withScratch(async (scratch) => {
+      const source = await identified.family.open(options.data, fp32, opening, scratch);
+      return blamingModel(`${fp32.name} or ${form.main.name}`, () =>
+        compareModels(identified, form, source, { ...options, report }, job),
+      );
+    });
+  };
+  if (!int8.folder) return judge(int8, options.report);
+
+  const forms = formsToJudge(fp32, int8, job);
+  const judged: { form: () => Model; graphs: string[]; result: ValidateResult }[] = [];
+  for (const form of forms) {
+    const model = form();
+    const result = await judge(model, forms.length > 1 ? undefined : options.report);
+    judged.push({ form, graphs: model.parts.map(({ name }) => name), result });
+  }
+  const [worst] = judged.toSorted((a, b) => worstFirst(a.result, b.result));
+  const variants = judged.map(({ graphs, result: { int8: own, fidelity, checks, passed } }) => ({
+    graphs,
+    bytes: own.bytes,
+    fidelity,
+    checks,
+    passed,
+  }));
+  return {
+    ...(options.report && forms.length > 1 ? await judge(worst.form(), options.report) : worst.result),
+    variants,
+  };
 }

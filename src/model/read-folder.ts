@@ -124,3 +124,23 @@ export function readFileOrFolder(source: ModelSource, { whole = false } = {}): M
     throw new KenosisError('invalid-model', `Cannot read ${path}: ${reasonOf(error)}. Download it again.`, error);
   }
 }
+
+/** The other forms of a folder's model that stand beside it, as `_quantized` and `_fp16` do on the Hub. */
+export function variantsOf(model: Model): (() => Model)[] {
+  const { folder, name, parts } = model;
+  if (!folder) return [];
+  const files = filesIn(folder).filter(isGraph);
+  const formsOf = (part: ModelFile): string[] => {
+    const own = relative(folder, part.name);
+    return files.filter((path) => VARIANT.test(path) && [own, join('onnx', own)].includes(path.replace(VARIANT, '')));
+  };
+  const suffixOf = (path: string): string | undefined => VARIANT.exec(path)?.[0];
+  return [...new Set(parts.flatMap(formsOf).map(suffixOf))].map((suffix) => () => {
+    const paths = parts.map((part) => formsOf(part).find((path) => suffixOf(path) === suffix));
+    return modelOf(
+      name,
+      paths.map((path, at) => (path ? readModel(join(folder, path)) : parts[at])),
+      folder,
+    );
+  });
+}

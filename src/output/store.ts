@@ -1,4 +1,4 @@
-import { existsSync, statSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
@@ -8,10 +8,11 @@ import { contentsOf } from '../model/folder-contents.js';
 import type { Model } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
 import { KenosisError } from '../support/errors.js';
-import { readRange } from '../support/files.js';
+import { piecesOf } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { configForClients, dataPathOf } from './client-config.js';
+import { protectedBy } from './protect.js';
 import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } from './write-files.js';
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
@@ -22,8 +23,10 @@ export interface Storable {
   write(report: Uint8Array | undefined, job: Job): Promise<void>;
 }
 
-export function checkStorable({ folder, name, parts }: Model, { output, report }: QuantizeOptions): void {
-  const sources = parts.flatMap(({ paths }) => paths);
+export function checkStorable(model: Model, options: QuantizeOptions): void {
+  const { folder, name, parts } = model;
+  const { output, report } = options;
+  const sources = protectedBy([model], options);
   if (!folder) {
     checkWritable(
       [output, output && `${output}.data`, report, ...voiceFiles(parts[0], output).map(({ path }) => path)],
@@ -37,17 +40,10 @@ export function checkStorable({ folder, name, parts }: Model, { output, report }
   checkWritable([report], sources);
 }
 
-const COPIED_AT_ONCE = 2 ** 26;
-
-function* copyOf(path: string): Generator<Uint8Array> {
-  const { size } = statSync(path);
-  for (let at = 0; at < size; at += COPIED_AT_ONCE) yield readRange(path, at, Math.min(COPIED_AT_ONCE, size - at));
-}
-
 /** A copy of the config that Piper looks for beside a voice. */
 function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
   const config = path && voiceConfigOf(path);
-  return output && config && existsSync(config) ? [{ path: voiceConfigOf(output), parts: copyOf(config) }] : [];
+  return output && config && existsSync(config) ? [{ path: voiceConfigOf(output), parts: piecesOf(config) }] : [];
 }
 
 /** `graphs` has one for each part of the source. */
@@ -72,7 +68,7 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
   const copies = contents.copied.map((path) => {
     const isClientConfig = path === 'config.json' && dirname(contents.graphs[0]) === 'onnx';
     const changed = isClientConfig ? configForClients(join(folder, path), withData) : undefined;
-    return { path, parts: changed ? [changed] : copyOf(join(folder, path)) };
+    return { path, parts: changed ? [changed] : piecesOf(join(folder, path)) };
   });
   return {
     fields: {

@@ -17,6 +17,8 @@ import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { MAX_TRANSFER } from '../support/files.js';
 import { type Job, WRITING } from '../support/job.js';
+import { removeLeftovers, temporaryPrefix } from '../support/leftovers.js';
+import { lossBy, type Protected } from './protect.js';
 
 export interface OutputFile {
   path: string;
@@ -38,24 +40,21 @@ export function destinationOf(path: string): string {
 }
 
 export function temporaryBeside(destination: string): string {
-  return join(dirname(destination), `.kenosis-${randomBytes(6).toString('hex')}.tmp`);
+  return join(dirname(destination), `.${temporaryPrefix()}${randomBytes(6).toString('hex')}.tmp`);
 }
 
 /** Fails now for what would otherwise fail after minutes of work. */
-export function checkWritable(paths: readonly (string | undefined)[], sources: readonly string[]): void {
+export function checkWritable(paths: readonly (string | undefined)[], inputs: Protected): void {
   const wanted = paths.filter((path) => path !== undefined);
   for (const [index, path] of wanted.entries()) {
     try {
       const existing = statSync(path, { throwIfNoEntry: false, bigint: true });
-      const same = (source: string): boolean => {
-        const { dev, ino } = statSync(source, { bigint: true });
-        return dev === existing?.dev && ino === existing.ino;
-      };
-      if (sources.some(same))
-        throw new KenosisError('cannot-write', `${path} is the source model or its data. Choose another path.`);
+      const loss = existing?.isFile() ? lossBy(path, inputs) : undefined;
+      if (loss) throw new KenosisError('cannot-write', `${path} is ${loss}. Choose another path.`);
       if (wanted.slice(0, index).some((other) => destinationOf(other) === destinationOf(path)))
         throw new Error('two outputs would share it');
       if (/[\\/]$/.test(path) || (existing && !existing.isFile())) throw new Error('it is a folder or a device');
+      removeLeftovers(dirname(destinationOf(path)));
       const trial = temporaryBeside(destinationOf(path));
       closeSync(openSync(trial, 'wx'));
       rmSync(trial);

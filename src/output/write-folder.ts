@@ -1,27 +1,24 @@
 import {
+  cpSync,
   existsSync,
   lstatSync,
   mkdirSync,
   readdirSync,
-  readFileSync,
   realpathSync,
   renameSync,
   rmSync,
   statSync,
+  writeFileSync,
 } from 'node:fs';
-import { basename, dirname, isAbsolute, join, relative, sep } from 'node:path';
+import { basename, dirname, join, sep } from 'node:path';
+import { isGraph } from '../model/read-folder.js';
 import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { WRITING } from '../support/job.js';
+import { isTemporary, removeLeftovers } from '../support/leftovers.js';
+import { digestOf, isEdited, MARKER, markerFor, readMarker, type Written } from './marker.js';
+import { isWithin } from './protect.js';
 import { cannotWrite, destinationOf, type OutputFile, temporaryBeside, writeAll } from './write-files.js';
-
-/** Lists what Kenosis wrote into a folder, one path a line. Only a folder that holds nothing else is ever replaced. */
-const MANIFEST = '.kenosis';
-
-function isWithin(path: string, folder: string): boolean {
-  const way = relative(folder, path);
-  return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
-}
 
 /** With the links of the folders that exist resolved. */
 function placeOf(path: string): string {
@@ -29,20 +26,26 @@ function placeOf(path: string): string {
   return join(realpathSync(dirname(destination)), basename(destination));
 }
 
-/** The first file that Kenosis did not put there. */
-function strangerIn(folder: string): string | undefined {
-  const manifest = join(folder, MANIFEST);
-  const ours = existsSync(manifest) ? [MANIFEST, ...readFileSync(manifest, 'utf8').split('\n')] : [];
-  return readdirSync(folder, { recursive: true, encoding: 'utf8' }).find(
-    (path) => !ours.includes(path) && !lstatSync(join(folder, path)).isDirectory(),
+/** The files of an earlier result that the user has edited since. Only a folder that holds nothing else is ever replaced. */
+function editedIn(output: string): string[] {
+  const existing = statSync(output, { throwIfNoEntry: false });
+  if (!existing) return [];
+  if (!existing.isDirectory()) throw new Error('it is a file, and the result is a folder');
+  const written = readMarker(output);
+  const files = readdirSync(output, { recursive: true, encoding: 'utf8' }).filter(
+    (path) => path !== MARKER && !isTemporary(path.split(sep)[0]) && !lstatSync(join(output, path)).isDirectory(),
   );
+  const stranger = files.find((path) => !written.has(path));
+  if (stranger) throw new Error(`it holds ${stranger}, which Kenosis did not write`);
+  const edited = files.filter((path) => isEdited(output, path, written));
+  const graph = edited.find((path) => isGraph(path) && written.get(path));
+  if (graph) throw new Error(`its ${graph} was changed after Kenosis wrote it`);
+  return edited.filter((path) => !/\.onnx([._]data)?$/i.test(path));
 }
 
-function checkReplaceable(output: string): void {
-  const existing = statSync(output, { throwIfNoEntry: false });
-  if (existing && !existing.isDirectory()) throw new Error('it is a file, and the result is a folder');
-  const stranger = existing && strangerIn(output);
-  if (stranger) throw new Error(`it holds ${stranger}, which Kenosis did not write`);
+/** A folder that exists may be a mount point, which cannot be renamed. So the work is done inside it. */
+function temporaryFor(destination: string): string {
+  return temporaryBeside(existsSync(destination) ? join(destination, MARKER) : destination);
 }
 
 /** Fails now for what would otherwise fail after minutes of work. */
@@ -56,8 +59,9 @@ export function checkFolderWritable(output: string, source: string, report?: str
       );
     if (report && [to, from].some((folder) => isWithin(placeOf(report), folder)))
       throw new KenosisError('cannot-write', `${report} is inside a model's folder. Choose a path beside it.`);
-    checkReplaceable(output);
-    const trial = temporaryBeside(to);
+    for (const folder of [dirname(to), to]) removeLeftovers(folder);
+    editedIn(output);
+    const trial = temporaryFor(to);
     mkdirSync(trial);
     rmSync(trial, { recursive: true });
   } catch (error) {
@@ -65,24 +69,50 @@ export function checkFolderWritable(output: string, source: string, report?: str
   }
 }
 
-/** The folder is built beside its place and then renamed, so it appears whole or not at all. Paths count from it. */
+/** Swaps the contents of a folder for those of another. If that fails, all is put back. */
+function replaceContents(destination: string, staged: string): void {
+  const earlier = temporaryFor(destination);
+  const movesOf = (from: string, to: string): string[][] =>
+    readdirSync(from).flatMap((name) =>
+      isTemporary(name) || name === 'lost+found' ? [] : [[join(from, name), join(to, name)]],
+    );
+  const done: string[][] = [];
+  mkdirSync(earlier);
+  try {
+    for (const [from, to] of [...movesOf(destination, earlier), ...movesOf(staged, destination)]) {
+      renameSync(from, to);
+      done.unshift([from, to]);
+    }
+  } catch (error) {
+    for (const [from, to] of done) renameSync(to, from);
+    rmdirSync(earlier);
+    throw error;
+  }
+  rmSync(earlier, { recursive: true, force: true });
+}
+
+/** The files are complete before any takes its place, so the folder appears whole or not at all. Paths count from it. */
 export async function writeFolder(output: string, files: readonly OutputFile[], job: Job): Promise<void> {
   const destination = destinationOf(output);
-  const [staged, earlier] = [temporaryBeside(destination), temporaryBeside(destination)];
-  const manifest = { path: MANIFEST, parts: [Buffer.from(files.map(({ path }) => `${path}\n`).join(''))] };
+  const staged = temporaryFor(destination);
   try {
-    const placed = [...files, manifest].map(({ path, parts }) => ({ path: join(staged, path), parts }));
+    const placed = files.map(({ path, parts }) => ({ path: join(staged, path), parts }));
     await job.step(WRITING, 0, placed.length);
     for (const { path } of placed) mkdirSync(dirname(path), { recursive: true });
     await writeAll(placed, job);
-    checkReplaceable(output);
-    if (existsSync(destination)) renameSync(destination, earlier);
-    renameSync(staged, destination);
+    const written: Written = new Map(files.map(({ path }) => [path, digestOf(join(staged, path))]));
+    for (const path of editedIn(output).filter((own) => written.get(own) !== digestOf(join(output, own)))) {
+      cpSync(join(output, path), join(staged, path));
+      if (!written.has(path)) written.set(path, 'edited');
+      job.warn(`Kept ${join(output, path)}, which was edited after the last run. Remove it to get a fresh one.`);
+    }
+    writeFileSync(join(staged, MARKER), markerFor(written));
+    if (existsSync(destination)) replaceContents(destination, staged);
+    else renameSync(staged, destination);
   } catch (error) {
-    rmSync(staged, { recursive: true, force: true });
-    if (existsSync(earlier)) renameSync(earlier, destination);
     const cause = error instanceof KenosisError && error.code === 'cannot-write' ? error.cause : error;
     throw cause instanceof KenosisError ? cause : cannotWrite(output, cause);
+  } finally {
+    rmSync(staged, { recursive: true, force: true });
   }
-  rmSync(earlier, { recursive: true, force: true });
 }

@@ -10,10 +10,10 @@ import type {
   ValidateResult,
 } from '../api/results.js';
 import { hasEnough } from '../measure/fidelity/reading.js';
-import { measuredOutputs } from '../measure/fidelity/worst-output.js';
+import { measuredOutputs, worstOutput } from '../measure/fidelity/worst-output.js';
 import { LEVEL } from '../measure/speed/latency.js';
 import { sum } from '../support/math.js';
-import { answerLines, describePart, fewAnswersNote } from './answers.js';
+import { answerLines, describePart, fewAnswersNote, headline } from './answers.js';
 import {
   count,
   dB,
@@ -227,8 +227,16 @@ export function benchText({ runtime, threads, warmup, runs, models }: BenchResul
   );
 }
 
+function describeVariant(
+  { graphs, fidelity, passed }: NonNullable<ValidateResult['variants']>[number],
+  isOneOfSeveral: boolean,
+): string {
+  const figures = headline(fidelity) ?? dB(worstOutput(fidelity.outputs)?.sqnr ?? 0);
+  return graphs.join(', ') + (isOneOfSeveral ? `: ${passed ? '' : 'FAILED, '}${figures}` : '');
+}
+
 export function validateText(result: ValidateResult): string {
-  const { fidelity, accuracy, worst, checks, skipped, report } = result;
+  const { fidelity, accuracy, worst, checks, skipped, report, variants = [], mismatches = [] } = result;
   const classes = worst.some(({ fp32Class }) => fp32Class !== null);
   const rows = worst
     .slice(0, 5)
@@ -241,6 +249,10 @@ export function validateText(result: ValidateResult): string {
   return paragraphs(
     renderFields([
       ...answerFields(fidelity, '--data'),
+      ...labelled(
+        'Graphs',
+        variants.map((variant) => describeVariant(variant, variants.length > 1)),
+      ),
       ...labelled('Report', report ? [report] : []),
       ...labelled('Preprocessing', describePreparation(result)),
       ['Samples', fidelity.samples + skippedNote(skipped)],
@@ -250,6 +262,7 @@ export function validateText(result: ValidateResult): string {
     measuredOutputs(fidelity.outputs).length > 0 &&
       renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
     checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`).join('\n'),
+    checks.length > 0 && mismatches.map((mismatch) => printable(`FAILED: ${mismatch}`)).join('\n'),
   );
 }
 

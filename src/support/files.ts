@@ -3,6 +3,7 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { KenosisError, reasonOf } from './errors.js';
+import { temporaryPrefix } from './leftovers.js';
 
 /** Node refuses a single read or write of 2 GiB. */
 export const MAX_TRANSFER = 2 ** 30;
@@ -44,7 +45,7 @@ export class Scratch {
   readonly #folders: string[] = [];
 
   async folder(): Promise<string> {
-    const folder = await mkdtemp(join(tmpdir(), 'kenosis-')).catch((error: unknown) => {
+    const folder = await mkdtemp(join(tmpdir(), temporaryPrefix())).catch((error: unknown) => {
       throw scratchError(error);
     });
     this.#folders.push(folder);
@@ -76,4 +77,12 @@ export function isFolder(path: string): boolean {
   } catch {
     return false;
   }
+}
+
+const PIECE = 2 ** 26;
+
+/** A file of any size, a piece at a time. */
+export function* piecesOf(path: string): Generator<Uint8Array> {
+  const { size } = statSync(path);
+  for (let at = 0; at < size; at += PIECE) yield readRange(path, at, Math.min(PIECE, size - at));
 }

@@ -1,3 +1,4 @@
+import { parse } from 'csv-parse/sync';
 import { KenosisError } from '../../support/errors.js';
 import { quantile } from '../../support/math.js';
 import { type Fields, fieldsOf } from '../configs/fields.js';

@@ -79,12 +79,14 @@ export async function silencedBy(source: Graph, held: Feed): Promise<Silence | u
   return { inputs: [...new Set(closed.flatMap(({ inputs }) => inputs))], layers: layers.map(({ label }) => label) };
 }
 
-/** The nodes whose results are empty on every sample, so that nothing is known of their ranges. */
+/** The nodes that read or give a tensor that is empty on every sample, so that nothing is known of their ranges. */
 export async function neverRun(graph: Graph, data: Dataset): Promise<Node[]> {
-  const empty = graph.nodes().filter(({ results: [first] }) => first?.type === 'float32' && first.seen?.includes(0));
+  const empty = graph
+    .values()
+    .filter(({ type, seen, constant }) => type === 'float32' && !constant && seen?.includes(0));
   if (!empty.length) return [];
   const probe = graph.clone();
-  const sizes = new Map(empty.map((node) => [probe.op('Size', [probe.value(node.id)]).name, node]));
+  const sizes = new Map(empty.map((value) => [probe.op('Size', [probe.value(value.name)]).name, value]));
   await withSession(probe.excerpt([...sizes.keys()]), {}, async (session) => {
     for await (const { feed } of data.stream('Looking for empty tensors')) {
       const results = await session.run(feed);
@@ -92,5 +94,5 @@ export async function neverRun(graph: Graph, data: Dataset): Promise<Node[]> {
       if (!sizes.size) return;
     }
   });
-  return [...sizes.values()];
+  return [...sizes.values()].flatMap(({ producer, consumers }) => [...(producer ? [producer] : []), ...consumers]);
 }

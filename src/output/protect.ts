@@ -1,0 +1,70 @@
+import { statSync } from 'node:fs';
+import { dirname, join, relative, sep } from 'node:path';
+import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
+import { kindOf } from '../data/files/file-kinds.js';
+import { pathsOf } from '../data/open.js';
+import { hasRecord } from '../data/record.js';
+import { isGraph, type Model } from '../model/read-folder.js';
+import { scopesOf } from '../onnx/bodies.js';
+import { readModel } from '../onnx/read.js';
+import { QUANTIZED } from '../targets/operators.js';
+
+/** What a command reads, and so must never replace. */
+export interface Protected {
+  /** The files of its models. */
+  graphs: readonly string[];
+  /** Files, folders and globs of samples, and other files that flags name. */
+  named: readonly string[];
+}
+
+type Reading = Partial<
+  Pick<QuantizeOptions & ValidateOptions, 'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels'>
+>;
+
+export function protectedBy(
+  models: readonly Model[],
+  { calib, eval: judges, data, tokenizer, classes, labels }: Reading,
+): Protected {
+  return {
+    graphs: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
+    named: [calib, judges, data, tokenizer, classes, labels].flatMap((source) => (source && pathsOf(source)) || []),
+  };
+}
+
+export function isWithin(path: string, folder: string): boolean {
+  const way = relative(folder, path);
+  return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
+}
+
+function isSameFile(path: string, other: string): boolean {
+  const [a, b] = [path, other].map((own) => statSync(own, { throwIfNoEntry: false, bigint: true }));
+  return a !== undefined && a.dev === b?.dev && a.ino === b.ino;
+}
+
+/** A float model, which no earlier run can have written. */
+function isFloatModel(path: string): boolean {
+  try {
+    const { graph } = readModel(path);
+    return (
+      !hasRecord(graph) &&
+      !scopesOf(graph).some((scope) =>
+        scope.nodes().some(({ type }) => QUANTIZED.test(type) || type === 'DequantizeLinear'),
+      )
+    );
+  } catch {
+    return false;
+  }
+}
+
+/** What of the user's would be lost if this file were replaced, if anything. */
+export function lossBy(path: string, { graphs, named }: Protected): string | undefined {
+  if (graphs.some((graph) => isSameFile(path, graph))) return 'the source model or its data';
+  if (named.some((file) => isSameFile(path, file))) return 'a file that this command reads';
+  if (named.length > 0 && kindOf(path)) return 'a file of samples';
+  const isBeside = graphs.some((graph) =>
+    [dirname(graph), join(dirname(graph), '..')].some((folder) => isSameFile(dirname(path), folder)),
+  );
+  if (isBeside && /\.(json|ya?ml|jinja)$/i.test(path) && !/\.onnx\.json$/i.test(path))
+    return 'a config beside the source model';
+  return isBeside && isGraph(path) && isFloatModel(path) ? 'another float graph beside the source model' : undefined;
+}
