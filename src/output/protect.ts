@@ -1,5 +1,5 @@
 import { statSync } from 'node:fs';
-import { dirname, join, relative, sep } from 'node:path';
+import { dirname, isAbsolute, join, relative, sep } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { kindOf } from '../data/files/file-kinds.js';
 import { pathsOf } from '../data/open.js';
