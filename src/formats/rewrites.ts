@@ -40,8 +40,20 @@ export const REWRITE_NAMES: readonly string[] = [
   ...new Set([...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...BEFORE_BLOCKS].map(({ name }) => name)),
 ];
 
+/** Released versions had these, so `--skip-rewrite` still takes them. */
+const RETIRED = [
+  'share-row-products',
+  'fold-shuffles',
+  'lower-excite-residuals',
+  'sink-depth-to-space',
+  'lower-head-pools',
+  'vector-to-column',
+  'widen-broadcast',
+  'repeat-shared-row',
+];
+
 export function checkRewriteNames(names: readonly string[] = []): void {
-  const unknown = names.find((name) => !REWRITE_NAMES.includes(name));
+  const unknown = names.find((name) => ![...REWRITE_NAMES, ...RETIRED].includes(name));
   if (unknown === undefined) return;
   const known = REWRITE_NAMES.toSorted().join(', ');
   throw new KenosisError('invalid-option', `--skip-rewrite "${unknown}" names no rewrite. Give one of ${known}.`);

@@ -8,20 +8,17 @@ import { gatherGelus } from './activations/gather-gelus.js';
 import { gatherHardSwishes } from './activations/gather-hard-swishes.js';
 import { gatherRescalings } from './activations/gather-rescalings.js';
 import { lowerAffines } from './activations/lower-affines.js';
-import { lowerExciteResiduals } from './activations/lower-excite-residuals.js';
 import { lowerGateActivations } from './activations/lower-gate-activations.js';
 import { lowerSiluGates } from './activations/lower-silu-gates.js';
 import { spellOutMishes } from './activations/spell-out-mishes.js';
 import { spellOutPrelus } from './activations/spell-out-prelus.js';
 import { spellOutSoftmaxes } from './activations/spell-out-softmaxes.js';
 import { dropDeadChannels } from './channels/drop-dead-channels.js';
-import { foldShuffles } from './channels/fold-shuffles.js';
 import { gatherShuffles } from './channels/gather-shuffles.js';
 import { mergeGroups } from './channels/merge-groups.js';
 import { mergeProjections } from './channels/merge-projections.js';
 import { mergeSiblings } from './channels/merge-siblings.js';
 import { padChannels } from './channels/pad-channels.js';
-import { shareRowProducts } from './channels/share-row-products.js';
 import { foldFocus } from './first-layers/fold-focus.js';
 import { joinPlanes } from './first-layers/join-planes.js';
 import { padFirstLayer } from './first-layers/pad-first-layer.js';
@@ -30,9 +27,7 @@ import { unrollFirstLayer } from './first-layers/unroll-first-layer.js';
 import { convolveBeforeResize } from './resampling/convolve-before-resize.js';
 import { lowerAveragePools } from './resampling/lower-average-pools.js';
 import { lowerConvTransposes } from './resampling/lower-conv-transposes.js';
-import { lowerHeadPools } from './resampling/lower-head-pools.js';
 import { mixBeforeResize } from './resampling/mix-before-resize.js';
-import { sinkDepthToSpace } from './resampling/sink-depth-to-space.js';
 import { keepRowsFlat } from './tokens/keep-rows-flat.js';
 import { scaleRows } from './tokens/scale-rows.js';
 import { shareShapes } from './tokens/share-shapes.js';
@@ -46,7 +41,6 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   spellOutMishes,
   spellOutSoftmaxes,
   gatherShuffles,
-  foldShuffles,
   mixBeforeResize,
   gatherRescalings,
   mergeSiblings,
@@ -60,7 +54,6 @@ export const LOWERINGS: readonly Rewrite[] = [
   clipRescalings,
   lowerConvTransposes,
   lowerGateActivations,
-  lowerExciteResiduals,
   lowerAveragePools,
   foldAffinesBack,
   dissolveNorms,
@@ -76,9 +69,6 @@ export const LOWERINGS: readonly Rewrite[] = [
   padFirstLayer,
   joinPlanes,
   hoistRectifiers,
-  shareRowProducts,
   mergeProjections,
-  sinkDepthToSpace,
-  lowerHeadPools,
   detachOutputs,
 ];

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { FINISHING } from '../../src/emit/emit.js';
 import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { model } from '../support/build.js';
-import { after, atAnySize, untouched } from '../support/rewrites.js';
+import { atAnySize, untouched } from '../support/rewrites.js';
 import { quantized, rewritten } from '../support/run.js';
 
 const speedUp = FINISHING;
@@ -44,60 +44,6 @@ describe('a linear Resize', () => {
     expect(kernels.operators).toMatchObject({ [`QLinear${type}`]: 1, QLinearConv: 3 });
     expect(sqnr).toBeGreaterThan(28);
   });
-});
-
-describe('a broadcast operand', () => {
-  const points = { shape: ['n', 64, 8, 6, 2] };
-  const open = { open: () => 2 };
-  const centres = (net, x) => net.op('ReduceMean', x, { axes: [2, 3] });
-
-  test.each([
-    ['two coordinates', (net, x) => net.op('Sub', [x, centres(net, x)])],
-    ['a constant for each pair', (net, x) => net.op('Div', [net.noise([6, 1]), x])],
-  ])('of %s is repeated first', async (_, make) =>
-    expect(await after(speedUp, make, points, open)).toContain('Expand'),
-  );
-
-  test.each([
-    ['one number', (net, x) => net.op('Mul', [x, 2]), points],
-    ['long runs', (net, x) => net.op('Mul', [x, net.noise([6, 2])]), points],
-    ['single computed values', (net, x) => net.op('Mul', [x, net.op('ReduceMean', x, { axes: [4] })]), points],
-    ['a small result', (net, x) => net.op('Sub', [x, centres(net, x)]), { shape: [1, 2, 8, 6, 2] }],
-  ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
-});
-
-describe('a row that is added to many matrices', () => {
-  const mask = (net, x) => net.op('ReduceMean', x, { axes: [1, 2] });
-  const twice = (net, x, between = (y) => net.op('Softmax', y, { axis: -1 })) => {
-    const row = mask(net, x);
-    return net.op('Add', [row, between(net.op('Add', [x, row]))]);
-  };
-  const expands = (types) => types.filter((type) => type === 'Expand');
-
-  test('is repeated once, at any size', async () => expect(expands(await atAnySize(speedUp, twice))).toHaveLength(1));
-
-  test('is repeated anew for matrices of another height', async () => {
-    const make = (net, x) => twice(net, x, (y) => net.op('Concat', [y, y], { axis: 2 }));
-    expect(expands(await atAnySize(speedUp, make))).toHaveLength(2);
-  });
-
-  test.each([
-    ['few matrices', twice, { shape: [1, 2, 8, 8] }],
-    ['long rows', twice, { shape: [1, 16, 4, 200] }],
-    ['a column', (net, x) => net.op('Add', [x, net.op('ReduceMean', x, { axes: [1, 3] })]), {}],
-  ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
-});
-
-describe('a product with a vector', () => {
-  test('takes it as a column', async () =>
-    expect(await after(speedUp, (net, x) => net.op('MatMul', [x, net.noise([8])]))).toEqual([
-      'Unsqueeze',
-      'MatMul',
-      'Squeeze',
-    ]));
-
-  test('stays where the other operand is one too', () =>
-    untouched(speedUp, (net, x) => net.op('MatMul', [x, net.noise([8])]), { shape: [8] }));
 });
 
 describe('attention', () => {

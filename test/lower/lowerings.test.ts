@@ -1,17 +1,14 @@
 import { describe, expect, test } from 'vitest';
 import { lowerAffines } from '../../src/lower/activations/lower-affines.js';
-import { lowerExciteResiduals } from '../../src/lower/activations/lower-excite-residuals.js';
 import { lowerGateActivations } from '../../src/lower/activations/lower-gate-activations.js';
 import { lowerSiluGates } from '../../src/lower/activations/lower-silu-gates.js';
 import { padChannels } from '../../src/lower/channels/pad-channels.js';
 import { lowerAveragePools } from '../../src/lower/resampling/lower-average-pools.js';
 import { lowerConvTransposes } from '../../src/lower/resampling/lower-conv-transposes.js';
-import { lowerHeadPools } from '../../src/lower/resampling/lower-head-pools.js';
-import { sinkDepthToSpace } from '../../src/lower/resampling/sink-depth-to-space.js';
 import { foldAffinesBack } from '../../src/simplify/fold-affines.js';
 import { float, model } from '../support/build.js';
 import { after, untouched, weightShapes } from '../support/rewrites.js';
-import { nodesOf, quantized, rewritten, typesOf } from '../support/run.js';
+import { quantized, rewritten, typesOf } from '../support/run.js';
 
 const between = (step, options) => (net, x) => net.conv(step(net, net.conv(x, options)));
 const silu = (net, y) => net.op('Mul', [y, net.op('Sigmoid', y)]);
@@ -68,18 +65,6 @@ describe('lowerGateActivations', () => {
     untouched(lowerGateActivations, (net, x) => net.op('HardSwish', net.conv(x)), { opset: 14 }));
 });
 
-describe('lowerExciteResiduals', () => {
-  const excite = (net, y) => net.op('Mul', [y, net.op('Sigmoid', net.pool(y))]);
-  test('moves the Add onto the gate', async () => {
-    const graph = await rewritten(model(between((net, y) => net.op('Add', [y, excite(net, y)]))), lowerExciteResiduals);
-    expect(nodesOf(graph, 'Add')[0].output.dims).toEqual([1, 16, 1, 1]);
-  });
-  test.each([
-    ['another summand', between((net, y) => net.op('Add', [net.conv(y), excite(net, y)]))],
-    ['a gate as large as the map', between((net, y) => net.op('Add', [y, silu(net, y)]))],
-  ])('leaves %s', (_, make) => untouched(lowerExciteResiduals, make));
-});
-
 describe('lowerSiluGates', () => {
   test('beside a depthwise Conv', async () =>
     expect(await after(lowerSiluGates, between(silu, { group: 16 }))).toEqual([
@@ -130,21 +115,6 @@ describe('ConvTranspose', () => {
   test.each([{ dilations: [2, 2] }, { output_shape: [15, 15] }])('with %o stays', (options) =>
     untouched(lowerConvTransposes, (net, x) => up(net, x, options)),
   );
-
-  test('a narrow Conv after it moves ahead of the DepthToSpace', async () => {
-    const make = (net, x) => net.conv(up(net, x), { from: 8, to: 3, k: 1 });
-    expect(await after([lowerConvTransposes, sinkDepthToSpace], make)).toEqual(['Conv', 'Conv', 'DepthToSpace']);
-  });
-
-  test.each([
-    { to: 3, k: 3 },
-    { to: 8, k: 1 },
-    { to: 3, k: 1, strides: [2, 2] },
-  ])('one with %o does not', (options) =>
-    untouched(sinkDepthToSpace, (net, x) =>
-      net.conv(net.op('DepthToSpace', x, { blocksize: 2 }), { from: 4, ...options }),
-    ),
-  );
 });
 
 describe('padChannels', () => {
@@ -190,16 +160,6 @@ describe('padChannels', () => {
         ]),
     ],
   ])('leaves %s', (_, make) => untouched(padChannels, make));
-});
-
-describe('lowerHeadPools', () => {
-  test('in the head', async () =>
-    expect(await after(lowerHeadPools, (net, x) => net.pool(net.conv(x)))).toEqual(['Conv', 'ReduceMean']));
-  test('not before a layer', () =>
-    untouched(
-      lowerHeadPools,
-      between((net, y) => net.pool(y)),
-    ));
 });
 
 describe('on the runtime, between two Convs, nothing is left in float or transposed by', () => {
