@@ -90,6 +90,10 @@ const RULES: Record<string, Rule> = {
     (value) => maxBytesOf(value, 1e9) >= 1000,
     'a size with its unit, as in 90MB, or a share of the source, as in 21%',
   ],
+  minRuntime: [
+    (value) => typeof value === 'string' && /^1\.\d+(\.\d+)?$/.test(value),
+    'a version of ONNX Runtime, as in 1.21',
+  ],
   minSqnr: [within(-99, 99), 'a number of decibels up to 99'],
   minAgreement: [within(0, 100), 'a percentage from 0 to 100'],
   minCosine: [within(-1, 1), 'a number from -1 to 1'],

@@ -93,6 +93,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 export interface QuantizeOptions extends QuantizationOptions {
   /** The most that the graphs may take: bytes, or text such as "90MB", or "21%" of the source. */
   maxSize?: number | string;
+  /** The oldest ONNX Runtime that must load the result and run it fast, as in "1.21". */
+  minRuntime?: string;
   /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
   output?: string;
 }

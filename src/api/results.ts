@@ -57,8 +57,8 @@ export interface QuantizeResult extends RunSummary {
   weights: StoredWeights;
   /** Only where weights are in blocks: the mean bits that one takes, with all scales and other constants counted in. */
   meanBits?: number;
-  /** The oldest ONNX Runtime that loads the result, and why. Null where any that loads the source does. */
-  needs: { runtime: string; because: string } | null;
+  /** The oldest ONNX Runtime that runs the result as planned, and why. Null where any that loads the source does. `later` is what `minRuntime` gave up. */
+  needs: { runtime: string; because: string; later?: string[] } | null;
   kernels: Kernels;
   fidelity: Fidelity & { on: MeasuredOn };
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
@@ -71,6 +71,8 @@ export interface QuantizeResult extends RunSummary {
   generation?: {
     blockSize: number;
     prompt: { tokens: number; fp32Ms: number; int8Ms: number; speedup: number };
+    /** One decode step after this many tokens. Only for a decoder by itself that takes so many. */
+    longContext?: { tokens: number; fp32Ms: number; int8Ms: number; speedup: number };
     /** Empty unless there is a report. */
     continuations: Continuation[];
   };
@@ -176,7 +178,13 @@ export interface BenchResult {
   threads: number;
   warmup: number;
   runs: number;
-  /** For folders that generate text, the times are those of one token, and `prompt` has those of a prompt. */
-  models: ({ path: string | null; bytes: number; shapes: Record<string, number[]>; prompt?: Latency } & Latency)[];
+  /** For folders that generate text, the times are those of one token, `prompt` has those of a prompt, and `longContext` those of a token after 960. */
+  models: ({
+    path: string | null;
+    bytes: number;
+    shapes: Record<string, number[]>;
+    prompt?: Latency;
+    longContext?: Latency;
+  } & Latency)[];
   warnings: string[];
 }

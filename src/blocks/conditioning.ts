@@ -1,9 +1,13 @@
+import { pickEvenly } from '../data/files/folder.js';
+import { topOf } from '../measure/answers/columns.js';
 import { quantile, sum } from '../support/math.js';
-import { FOUR_BITS, type Matrix, stridesOf } from './uses.js';
+import { peakOf } from '../weights/scales.js';
+import { ROTATIONS, rotate } from './hadamard.js';
+import { type Matrix, stridesOf } from './uses.js';
 
 /**
- * The runtime rounds a layer's input in the same blocks as its weights, so one outlier channel coarsens its whole block.
- * These are the steps before a layer that prevent it. Each is undone in the weights or the bias.
+ * The runtime rounds a layer's input as it runs, so one outlier coarsens its whole block or tensor. These are the steps
+ * before a layer that prevent it, in their order. Each is undone in the weights, in the bias or after the layer.
  */
 export interface Conditioning {
   /** Taken from each channel first. */
@@ -12,6 +16,10 @@ export interface Conditioning {
   gains?: Float32Array;
   /** These channels bypass the blocks, through a small MatMul in float. */
   outliers?: number[];
+  /** Each block of this many channels is multiplied by a Hadamard matrix. */
+  rotation?: number;
+  /** Each token is divided by its own peak. */
+  perToken?: boolean;
 }
 
 /** A step is one more node for every token, so it must take away this share of a layer's noise. */
@@ -23,10 +31,11 @@ const LARGEST_ROW = 3;
 /** No gain is further than this from the median one, since a channel may be quiet only on the samples. */
 const LARGEST_GAIN = 16;
 const STUDIED_OUTPUTS = 48;
-/** Weights that must not saturate lose up to a bit. */
-const UNSATURATED_BITS = 7;
+const STUDIED_ROWS = 48;
+/** Weights that must not saturate lose half a bit. */
+const UNSATURATED_BITS = 7.5;
 
-function energyOf(row: Float32Array): number {
+export function energyOf(row: Float32Array): number {
   let energy = 0;
   for (let k = 0; k < row.length; k++) energy += row[k] * row[k];
   return energy;
@@ -63,26 +72,30 @@ function someOutputs(matrix: Matrix): Float32Array[] {
 }
 
 /** For each block, the mean over the rows of its squared peak, and of its energy. */
-function blockFigures(
-  rows: readonly Float32Array[],
-  block: number,
-  factors: Float32Array,
-  means?: Float32Array,
-): { peak: number; energy: number }[] {
-  return Array.from({ length: Math.ceil(factors.length / block) }, (_, index) => {
-    let peaks = 0;
-    let energy = 0;
-    for (const row of rows) {
-      let peak = 0;
-      for (let k = index * block; k < Math.min((index + 1) * block, factors.length); k++) {
-        const square = ((row[k] - (means ? means[k] : 0)) * factors[k]) ** 2;
-        energy += square;
-        if (square > peak) peak = square;
-      }
-      peaks += peak;
-    }
-    return { peak: peaks / rows.length, energy: energy / rows.length };
+function blockFigures(rows: readonly Float32Array[], block: number): { peak: number; energy: number }[] {
+  return Array.from({ length: Math.ceil(rows[0].length / block) }, (_, index) => {
+    const parts = rows.map((row) => row.subarray(index * block, (index + 1) * block));
+    const meanOf = (figure: (part: Float32Array) => number): number => sum(parts.map(figure)) / rows.length;
+    return { peak: meanOf((part) => peakOf(part, 0, part.length) ** 2), energy: meanOf(energyOf) };
   });
+}
+
+/** A copy of a row with each channel times its factor, and then rotated. */
+export function transformed(
+  row: Float32Array,
+  factors: Float32Array,
+  rotation?: number,
+  means?: Float32Array,
+): Float32Array {
+  const result = new Float32Array(row.length);
+  for (let k = 0; k < row.length; k++) result[k] = (means ? row[k] - means[k] : row[k]) * factors[k];
+  return rotation ? rotate(result, rotation) : result;
+}
+
+/** The rows as the layer's kernel gets them. */
+export function conditioned(rows: readonly Float32Array[], steps: Conditioning): Float32Array[] {
+  const factors = inputFactors(steps, rows[0]?.length ?? 0);
+  return rows.map((row) => transformed(row, factors, steps.rotation, steps.means));
 }
 
 /** What the input is multiplied by on its way to the blocks. */
@@ -113,61 +126,75 @@ function outlierChannels(sizes: Float32Array, gains?: Float32Array): number[] {
   return largestFirst.slice(0, Math.ceil(OUTLIER.share * sizes.length)).sort((a, b) => a - b);
 }
 
+/** How a matrix is rounded. With no `block`, each output has one scale, and the input gets dynamic quantization. */
+export interface Rounded {
+  bits: 4 | 8;
+  block?: number;
+}
+
 /** A layer's input, and the weights of some of its outputs. */
 interface Operands {
-  matrix: Matrix;
   rows: readonly Float32Array[];
+  /** The row with the most energy, which sets the range for all that are read with it. */
+  largest: Float32Array;
   outputs: readonly Float32Array[];
   isTable: boolean;
 }
 
 /** Each side's step follows its peak, and its rounding errors are multiplied by the other side's values. */
-function noiseOf(
-  { matrix, rows, outputs, isTable }: Operands,
-  steps: Conditioning,
-  { block, bits, inputPeak }: { block: number; bits: number; inputPeak?: number },
-): number {
-  const ofInput = blockFigures(rows, block, inputFactors(steps, matrix.inputs), steps.means);
-  const ofWeights = blockFigures(outputs, block, weightFactors(steps, matrix.inputs, isTable));
-  const coarser = 4 ** (8 - bits);
+function noiseOf({ rows, largest, outputs, isTable }: Operands, steps: Conditioning, { bits, block }: Rounded): number {
+  const { length } = largest;
+  const factors = weightFactors(steps, length, isTable);
+  const own = conditioned(rows, steps);
+  const ofInput = blockFigures(own, block ?? length);
+  const ofWeights = blockFigures(
+    outputs.map((row) => transformed(row, factors, steps.rotation)),
+    block ?? length,
+  );
+  const peaks = [...own, ...conditioned([largest], steps)].map((row) => peakOf(row, 0, length) ** 2);
+  const shared = block || steps.perToken ? undefined : Math.max(...peaks);
+  const coarser = 4 ** (8 - (block ? bits : UNSATURATED_BITS));
   return sum(
     ofInput.map(
-      ({ peak, energy }, at) => (inputPeak ?? peak) * ofWeights[at].energy + coarser * ofWeights[at].peak * energy,
+      ({ peak, energy }, at) => (shared ?? peak) * ofWeights[at].energy + coarser * ofWeights[at].peak * energy,
     ),
   );
 }
 
-/** The noise of dynamic quantization per tensor, with outlier tokens included, and one scale for each output, as a share of four bits'. */
-export function noiseOfDynamic(matrix: Matrix, sampled: readonly Float32Array[], steps: Conditioning): number {
-  const operands = { matrix, rows: withoutGiants(sampled), outputs: someOutputs(matrix), isTable: false };
-  const factors = inputFactors(steps, matrix.inputs);
-  const inputPeak = Math.max(...sampled.map((row) => blockFigures([row], matrix.inputs, factors, steps.means)[0].peak));
-  const noise = noiseOf(operands, steps, { block: matrix.inputs, bits: UNSATURATED_BITS, inputPeak });
-  return noise / noiseOf(operands, steps, FOUR_BITS);
+/** In nodes, roughly. Outlier channels take a Gather, a MatMul and an Add, and a larger rotation more arithmetic. */
+function costOf({ means, gains, outliers, rotation, perToken }: Conditioning): number {
+  const ofRotation = rotation ? 1 + rotation / 128 : 0;
+  return (means ? 1 : 0) + (gains || outliers ? 1 : 0) + (outliers ? 2 : 0) + ofRotation + (perToken ? 1 : 0);
 }
 
-/** The steps that pay for themselves on these rows. A table takes no gains, which would coarsen its lookups. */
+/**
+ * The steps that pay for themselves on these rows. A table takes no gains, which would coarsen its lookups. A rotation's
+ * block must divide `width`.
+ */
 export function conditioningFor(
   matrix: Matrix,
   sampled: readonly Float32Array[],
-  { block, bits = 8, isTable }: { block: number; bits?: number; isTable: boolean },
+  { isTable, width = matrix.inputs, ...rounded }: Rounded & { isTable: boolean; width?: number },
 ): Conditioning {
   if (!sampled.length) return {};
-  const rows = withoutGiants(sampled);
+  const all = withoutGiants(sampled);
   const outputs = someOutputs(matrix);
-
-  const candidates = [undefined, meansOf(rows)].flatMap((means): Conditioning[] => {
-    const sizes = sizesOf(rows, means);
+  const largest = sampled[topOf(Float32Array.from(sampled, energyOf))];
+  const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, largest, outputs, isTable };
+  const best = (candidates: readonly Conditioning[]): Conditioning => {
+    const losses = candidates.map((steps) => noiseOf(operands, steps, rounded) / (1 - LEAST_SAVING) ** costOf(steps));
+    return candidates[losses.indexOf(Math.min(...losses))] ?? {};
+  };
+  const byChannel = [undefined, meansOf(all)].flatMap((means): Conditioning[] => {
+    const sizes = sizesOf(all, means);
     const gains = isTable ? undefined : balancingGains(sizes, sizesOf(outputs));
     const outliers = outlierChannels(sizes, gains);
     return [{ means }, ...(gains ? [{ means, gains }] : []), ...(outliers.length ? [{ means, gains, outliers }] : [])];
   });
-  // Outlier channels take a Gather, a MatMul and an Add.
-  const stepsIn = ({ means, gains, outliers }: Conditioning): number =>
-    (means ? 1 : 0) + (gains || outliers ? 1 : 0) + (outliers ? 2 : 0);
-  const losses = candidates.map(
-    (steps) =>
-      noiseOf({ matrix, rows, outputs, isTable }, steps, { block, bits }) / (1 - LEAST_SAVING) ** stepsIn(steps),
-  );
-  return candidates[losses.indexOf(Math.min(...losses))] ?? {};
+  const rotations = ROTATIONS.filter((size) => width % size === 0);
+  const perToken = rounded.block ? [false] : [false, true];
+  // The steps by channel are chosen once without a rotation, and once with all that could follow them.
+  const turned = best(byChannel.map((steps) => ({ ...steps, rotation: rotations.at(-1), perToken: perToken.at(-1) })));
+  const variants = rotations.flatMap((rotation) => perToken.map((own) => ({ ...turned, rotation, perToken: own })));
+  return best([best(byChannel), ...variants]);
 }

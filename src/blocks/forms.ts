@@ -4,10 +4,12 @@ import { type Algebra, withAlgebra } from '../runtime/algebra.js';
 import { TASKS_AT_ONCE } from '../runtime/threads.js';
 import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
+import type { Target } from '../targets/targets.js';
+import { denseLimit } from '../weights/limits.js';
 import type { Conditioning } from './conditioning.js';
-import { conditioningFor, inputFactors, noiseOfDynamic } from './conditioning.js';
-import type { BlockSize, Blocks } from './round-blocks.js';
-import { roundByOutput, roundInBlocks } from './round-blocks.js';
+import { conditioningFor, inputFactors, type Rounded } from './conditioning.js';
+import type { Blocks } from './round-blocks.js';
+import { roundMatrix } from './round-blocks.js';
 import type { Seen } from './rows.js';
 import type { Matrix, Stored } from './uses.js';
 import { ByMatrix, blockFor, stridesOf } from './uses.js';
@@ -43,40 +45,34 @@ function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
   return Tensor.from('float32', picked, [inputs.length, outputs]);
 }
 
-/**
- * A layer that always reads many rows at once is bound by arithmetic, where the plain integer kernel is two or three times as
- * fast as that of blocks. This says which layers take that kernel, with dynamic quantization per tensor.
- */
-export interface DynamicRule {
-  leastRows: number;
-  /** As a share of the noise of four bits. */
-  mostNoise: number;
+/** What forms are made from. */
+export interface FormInputs {
+  seen?: Seen;
+  target: Target;
+  job: Job;
 }
 
-/** The most that a matrix may have. */
-type Wanted = BlockSize & { dynamic?: DynamicRule };
-
-function stepsForDynamic(matrix: Matrix, seen: Seen | undefined, rule: DynamicRule): Conditioning | undefined {
-  const { rows = [], fewestRows = 0 } = seen?.get(matrix) ?? {};
-  if (!rows.length || fewestRows < rule.leastRows) return undefined;
-  const steps = conditioningFor(matrix, rows, { block: matrix.inputs, isTable: false });
-  return noiseOfDynamic(matrix, rows, steps) < rule.mostNoise ? steps : undefined;
-}
+/** A table that is only looked up has no kernel to suit, and is finer in blocks. */
+const FOR_LOOKUPS = 64;
 
 async function formOf(
-  { matrix, isTable }: Stored,
-  most: Wanted,
-  seen: Seen | undefined,
+  { matrix, isTable, isLayer }: Stored,
+  most: Rounded,
+  { seen, target }: FormInputs,
   algebra: Algebra,
 ): Promise<Form | undefined> {
-  const { rows = [], heldOut = [], hessian } = seen?.get(matrix) ?? {};
-  const forDynamic = most.dynamic && !isTable ? stepsForDynamic(matrix, seen, most.dynamic) : undefined;
-  const size = { bits: most.bits, block: blockFor(matrix, most.block) };
-  const steps = forDynamic ?? conditioningFor(matrix, rows, { ...size, isTable });
+  const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
+  const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
+  const size = { bits: most.bits, block: largestBlock && blockFor(matrix, largestBlock) };
+  // The Hessian is kept in blocks, and a rotation must not reach across them.
+  const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, {
+    ...size,
+    isTable,
+    width: hessian?.blockChannels,
+  });
   const { means, gains, outliers } = steps;
-  const blocks = forDynamic
-    ? roundByOutput(matrix, steps)
-    : await roundInBlocks(matrix, size, { steps, isTable, rows, heldOut, hessian, algebra });
+  const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
+  const blocks = await roundMatrix(matrix, size, { steps, isTable, rows, heldOut, hessian, limit, algebra });
   return (
     blocks && {
       spans: [blocks],
@@ -98,9 +94,9 @@ export interface Span {
 /** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
 export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spans: readonly Span[]): Promise<Form> {
   const [narrow] = form.spans;
-  const rounding = { steps: form.steps, isTable, rows: [], heldOut: [] };
+  const rounding = { steps: form.steps, isTable, rows: [], heldOut: [], limit: 'none' as const };
   const wide = await withAlgebra((algebra) =>
-    roundInBlocks(matrix, { bits: 8, block: narrow.block }, { ...rounding, algebra }),
+    roundMatrix(matrix, { bits: 8, block: narrow.block }, { ...rounding, algebra }),
   );
   const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
   const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
@@ -116,16 +112,15 @@ export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spa
 export type Forms = ByMatrix<Form | undefined>;
 
 /** Each of these matrices in blocks of at most this size. */
-export function formsOf(matrices: readonly Stored[], size: Wanted, seen: Seen | undefined, job: Job): Promise<Forms> {
+export function formsOf(matrices: readonly Stored[], size: Rounded, inputs: FormInputs): Promise<Forms> {
   return withAlgebra(async (algebra) => {
     const forms: Forms = new ByMatrix();
     const round = async (stored: Stored): Promise<[Matrix, Form | undefined]> => [
       stored.matrix,
-      await formOf(stored, size, seen, algebra),
+      await formOf(stored, size, inputs, algebra),
     ];
-    const stage = `Rounding to ${size.bits} bits, in blocks of ${size.block}`;
-    // Only four bits are rounded by GPTQ, which is what goes to the threads.
-    for await (const [matrix, form] of ahead(job.through(stage, matrices), size.bits === 4 ? TASKS_AT_ONCE : 1, round))
+    const stage = `Rounding to ${size.bits} bits`;
+    for await (const [matrix, form] of ahead(inputs.job.through(stage, matrices), TASKS_AT_ONCE, round))
       forms.set(matrix, form);
     return forms;
   });

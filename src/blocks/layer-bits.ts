@@ -7,7 +7,7 @@ import { allNodes } from '../measure/kernels/kernels.js';
 import { hasFourBits } from '../onnx/tensors.js';
 
 /** Through the steps that the runtime folds at load. A subgraph's constant is the outer graph's. */
-function codesBehind(value: Value | undefined): Tensor | undefined {
+export function codesBehind(value: Value | undefined): Tensor | undefined {
   const producer = value?.producer;
   return producer && ['Transpose', 'Reshape', 'Cast'].includes(producer.type)
     ? codesBehind(producer.input)
@@ -42,8 +42,8 @@ function bitsOf(node: Node): LayerBits[] {
   return table.flatMap((span) => bitsOfCodes(node, codesBehind(span), null));
 }
 
-/** The layers of a written model that have their weights in blocks, and the tables and layers with dynamic quantization beside them. */
+/** The layers of a written model that have their weights in blocks or dynamic quantization, and the tables beside them. */
 export function layerBitsOf(...graphs: Graph[]): LayerBits[] {
   const all = graphs.flatMap(allNodes).flatMap(bitsOf);
-  return all.some(({ blockSize }) => blockSize) ? all : [];
+  return all.some(({ blockSize, operator }) => blockSize || operator === 'MatMulInteger') ? all : [];
 }

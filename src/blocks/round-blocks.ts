@@ -6,26 +6,28 @@ import { roundByGptq } from '../refine/gptq.js';
 import type { Algebra } from '../runtime/algebra.js';
 import { allFinite, quantile } from '../support/math.js';
 import { blockScales } from '../weights/block-scales.js';
-import { denseLimit } from '../weights/limits.js';
+import type { WeightLimit } from '../weights/limits.js';
 import type { Rounder } from '../weights/rounder.js';
 import { roundToNearest } from '../weights/rounder.js';
 import { peakOf, weightScales } from '../weights/scales.js';
 import type { Conditioning } from './conditioning.js';
-import { inputFactors, sizesOf, weightFactors, withoutGiants } from './conditioning.js';
+import {
+  conditioned,
+  inputFactors,
+  type Rounded,
+  sizesOf,
+  transformed,
+  weightFactors,
+  withoutGiants,
+} from './conditioning.js';
+import { rotate } from './hadamard.js';
 import type { Matrix } from './uses.js';
 import { stridesOf } from './uses.js';
 
-export interface BlockSize {
-  bits: 4 | 8;
-  block: number;
-}
-
 /** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
-export interface Blocks extends BlockSize {
+export interface Blocks extends Rounded {
   codes: Tensor;
   scales: Tensor;
-  /** Each output is one block, and the input gets dynamic quantization per tensor. */
-  isDynamic?: boolean;
   /** Only four bits have one. */
   residue?: Residue;
 }
@@ -37,9 +39,10 @@ const SMALLEST_FLOAT = 1e-30;
 /** A transposition stays in the cache, in tiles of this many rows. */
 const TILE = 32;
 
-/** As [outputs][inputs], with each input's weights times its factor. */
-function byOutputs(matrix: Matrix, factors: Float32Array): Float32Array {
+/** As [outputs][inputs], with the steps before the layer undone. */
+function byOutputs(matrix: Matrix, { steps, isTable }: Rounding): Float32Array {
   const { inputs, outputs } = matrix;
+  const factors = weightFactors(steps, inputs, isTable);
   const source = matrix.tensor.floats();
   const strides = stridesOf(matrix);
   const weights = new Float32Array(source.length);
@@ -51,7 +54,7 @@ function byOutputs(matrix: Matrix, factors: Float32Array): Float32Array {
         weights[o * inputs + k] = source[o * strides.output + k * strides.input] * factors[k];
     }
   }
-  return weights;
+  return steps.rotation ? rotate(weights, steps.rotation) : weights;
 }
 
 /** Scales in float16 add half a bit to each weight at the smallest usual block, and in float32 a whole one. */
@@ -74,6 +77,8 @@ export interface Rounding {
   heldOut: readonly Float32Array[];
   /** With them, each rounding error is carried into the weights that are not yet rounded. */
   hessian?: Hessian;
+  /** The limit on the weights of a layer that runs on the plain integer kernel. */
+  limit: WeightLimit;
   algebra: Algebra;
 }
 
@@ -87,14 +92,6 @@ export interface Residue {
 
 /** Enough to tell each output's error to within a fifth. */
 const TRIED_ROWS = 64;
-
-/** The rows as the blocks get them. */
-function conditioned(rows: readonly Float32Array[], steps: Conditioning, inputs: number): Float32Array[] {
-  const factors = inputFactors(steps, inputs);
-  return rows.length
-    ? withoutGiants(rows).map((row) => row.map((x, k) => (x - (steps.means?.[k] ?? 0)) * factors[k]))
-    : [];
-}
 
 /** It overwrites the weights with their errors. */
 async function residueOf(
@@ -126,12 +123,33 @@ async function residueOf(
   return residue;
 }
 
-function compensated(rounder: Rounder, hessian: Hessian, { steps, algebra }: Rounding): Promise<Int8Array> {
-  const inputs = rounder.shape.groupInputs;
-  const encoding = { scale: Float64Array.from(inputFactors(steps, inputs)), shift: new Float64Array(inputs) };
-  // No bias takes up the mean of the error unless the rows are centred, so it counts as one more direction.
-  const own = steps.means ? hessian : { ...hessian, sums: new Float64Array(inputs) };
-  return roundByGptq({ rounder, groups: 1, hessian: own, encoding }, algebra);
+/** Of the rows as the kernel gets them. No bias takes up the error's mean unless they are centred, so it counts as one more direction. */
+function conditionedHessian({ products, sums, rows, blockChannels: size }: Hessian, steps: Conditioning): Hessian {
+  const all = inputFactors(steps, sums.length);
+  const result = new Float32Array(products.length);
+  for (let first = 0; first < sums.length; first += size) {
+    const factors = all.subarray(first, first + size);
+    const halfway = Array.from({ length: size }, (_, i) => {
+      const row = products.subarray((first + i) * size, (first + i + 1) * size);
+      const means = steps.means && row.map((_product, j) => (sums[first + i] * sums[first + j]) / rows);
+      return transformed(row, factors, steps.rotation, means);
+    });
+    for (let j = 0; j < size; j++)
+      result.set(
+        transformed(
+          factors.map((_, i) => halfway[i][j]),
+          factors,
+          steps.rotation,
+        ),
+        (first + j) * size,
+      );
+  }
+  return { blockChannels: size, rows, products: result, sums: new Float64Array(sums.length) };
+}
+
+async function codesOf(rounder: Rounder, { hessian, steps, algebra }: Rounding): Promise<Int8Array> {
+  if (!hessian?.rows) return roundToNearest(rounder);
+  return roundByGptq({ rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
 }
 
 /** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
@@ -142,42 +160,31 @@ function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Arr
 }
 
 /** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
-export async function roundInBlocks(matrix: Matrix, size: BlockSize, rounding: Rounding): Promise<Blocks | undefined> {
+export async function roundMatrix(
+  matrix: Matrix,
+  { bits, block }: Rounded,
+  rounding: Rounding,
+): Promise<Blocks | undefined> {
   const { inputs, outputs } = matrix;
-  const { bits, block } = size;
-  const { steps, isTable, heldOut, hessian, algebra } = rounding;
-  const weights = byOutputs(matrix, weightFactors(steps, inputs, isTable));
+  const { steps, heldOut, limit, algebra } = rounding;
+  const weights = byOutputs(matrix, rounding);
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
-  const rows = bits === 4 ? conditioned(rounding.rows, steps, inputs) : [];
-  const scales = storedScales(blockScales(weights, shape, size, importanceOf(rows, inputs)), [
-    outputs,
-    Math.ceil(inputs / block),
-  ]);
-  const rounder: Rounder = { weights, scales: scales.floats(), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
   const dims = [outputs, inputs];
-  if (bits === 8) return { ...size, scales, codes: Tensor.of({ type: 'int8', dims, data: roundToNearest(rounder) }) };
-  const codes = hessian?.rows ? await compensated(rounder, hessian, rounding) : roundToNearest(rounder);
-  return {
-    ...size,
-    scales,
-    codes: fourBitTensor(codes, dims),
-    residue: await residueOf(rounder, codes, heldOut.length ? conditioned(heldOut, steps, inputs) : rows, algebra),
-  };
-}
+  if (!block) {
+    const scales = weightScales(weights, shape, { limit, perTensor: false, biasInSteps: () => 0 });
+    const data = await codesOf({ weights, scales, shape, limit }, rounding);
+    return { bits, scales: Tensor.from('float32', scales), codes: Tensor.of({ type: 'int8', dims, data }) };
+  }
 
-/** For the runtime's plain integer kernel, whose sums must not saturate on any CPU. */
-export function roundByOutput(matrix: Matrix, steps: Conditioning): Blocks | undefined {
-  const { inputs, outputs } = matrix;
-  const weights = byOutputs(matrix, weightFactors(steps, inputs, false));
-  if (!allFinite(weights)) return undefined;
-  const shape = { outputs, groupInputs: inputs, taps: 1 };
-  const limit = denseLimit(inputs);
-  const scales = weightScales(weights, shape, { limit, perTensor: false, biasInSteps: () => 0 });
-  const codes = Tensor.of({
-    type: 'int8',
-    dims: [outputs, inputs],
-    data: roundToNearest({ weights, scales, shape, limit }),
-  });
-  return { bits: 8, block: inputs, codes, scales: Tensor.from('float32', scales), isDynamic: true };
+  const asRead = (own: readonly Float32Array[]): Float32Array[] => conditioned(withoutGiants(own), steps);
+  const rows = bits === 4 ? asRead(rounding.rows) : [];
+  const found = blockScales(weights, shape, { bits, block }, importanceOf(rows, inputs));
+  const scales = storedScales(found, [outputs, Math.ceil(inputs / block)]);
+  const rounder: Rounder = { weights, scales: scales.floats(), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
+  if (bits === 8)
+    return { bits, block, scales, codes: Tensor.of({ type: 'int8', dims, data: roundToNearest(rounder) }) };
+  const codes = await codesOf(rounder, rounding);
+  const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);
+  return { bits, block, scales, codes: fourBitTensor(codes, dims), residue };
 }

@@ -9,7 +9,7 @@ import type { Runner } from '../runtime/session.js';
 import { withSessions } from '../runtime/session.js';
 import { allFinite } from '../support/math.js';
 import { once } from '../support/once.js';
-import { withoutGiants } from './conditioning.js';
+import { energyOf, withoutGiants } from './conditioning.js';
 import type { Stored } from './uses.js';
 import { ByMatrix, type Matrix, matrixUses, weightsIn } from './uses.js';
 
@@ -23,8 +23,9 @@ const HELD_OUT_STEP = 37;
 class RowSample {
   rows: Float32Array[] = [];
   readonly heldOut: Float32Array[] = [];
-  /** In any one call. A decoder's next token is one row. */
-  fewestRows = Infinity;
+  /** The row with the most energy. Such rows are rare, and set the range for all that are read with them. */
+  largest?: Float32Array;
+  #mostEnergy = 0;
   #seen = 0;
 
   #offered = 0;
@@ -46,7 +47,6 @@ class RowSample {
   }
 
   add(values: Float32Array, width: number): void {
-    if (values.length) this.fewestRows = Math.min(this.fewestRows, values.length / width);
     const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
     for (let at = 0; this.hessian && at < values.length; at += stride) {
       const row = values.slice(at, at + width);
@@ -54,6 +54,9 @@ class RowSample {
       (isHeld ? this.heldOut : this.#waiting).push(row);
     }
     for (let at = 0; at < values.length; at += width) {
+      const energy = energyOf(values.subarray(at, at + width));
+      if (energy > this.#mostEnergy && energy < Infinity)
+        [this.largest, this.#mostEnergy] = [values.slice(at, at + width), energy];
       if (this.#seen++ % this.#step) continue;
       const row = values.slice(at, at + width);
       if (allFinite(row)) this.rows.push(row);

@@ -39,7 +39,7 @@ function matrixBehind(value: Value | undefined, byOutput: boolean): Matrix | und
   return inputs < LEAST_BLOCK ? undefined : { name: value.name, tensor, byOutput, inputs, outputs };
 }
 
-function matrixOf(node: Node): Matrix | undefined {
+export function matrixOf(node: Node): Matrix | undefined {
   if (node.op === 'MatMul') return matrixBehind(node.inputs[1], false);
   if (node.op === 'Gather') return node.number('axis', 0) ? undefined : matrixBehind(node.input, true);
   const isPlainGemm =
@@ -73,10 +73,11 @@ export class ByMatrix<T> {
 /** A subgraph's own constants are read anew each time that it is opened, from the same message. */
 const keyOf = ({ tensor }: Matrix): object => tensor.origin ?? tensor;
 
-/** A matrix of a model, and whether any node looks rows up in it. */
+/** A matrix of a model, whether any node looks rows up in it, and whether any multiplies by it. */
 export interface Stored {
   matrix: Matrix;
   isTable: boolean;
+  isLayer: boolean;
 }
 
 /** Each once, with those of the subgraphs. */
@@ -84,8 +85,9 @@ export function matricesIn(graphs: readonly Graph[]): Stored[] {
   const found = new ByMatrix<Stored>();
   const all = new Set<Stored>();
   for (const { matrix, looksUp } of graphs.flatMap(scopesOf).flatMap(matrixUses)) {
-    const stored = found.get(matrix) ?? found.set(matrix, { matrix, isTable: false });
+    const stored = found.get(matrix) ?? found.set(matrix, { matrix, isTable: false, isLayer: false });
     stored.isTable ||= looksUp;
+    stored.isLayer ||= !looksUp;
     all.add(stored);
   }
   return [...all];

@@ -1,13 +1,19 @@
+import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
 import { editEverywhere } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit } from '../rewrite/rewrite.js';
+import { inferShapes } from '../shapes/infer.js';
 import type { Target } from '../targets/targets.js';
 import type { Form } from './forms.js';
+import { rotationMatrix } from './hadamard.js';
 import type { Blocks } from './round-blocks.js';
 import { type Matrix, type MatrixUse, matrixUses } from './uses.js';
+
+/** Keeps a token of zeros from being divided by zero. */
+const LEAST_PEAK = 1e-12;
 
 /** The runtime would join the product with a Relu, a Clip or a computed addend, and then fail to fuse its blocks. */
 function needsBarrier({ inputs, output }: Node): boolean {
@@ -54,7 +60,7 @@ class Writer {
   }
 
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
-  lookUp({ node, matrix }: MatrixUse, { spans }: Form): Value {
+  lookUp({ node, matrix }: MatrixUse, { spans, steps }: Form): Value {
     const { graph } = this;
     const parts = spans.map((blocks) => {
       const [packed, scales] = this.#blocks(matrix, blocks);
@@ -70,14 +76,33 @@ class Writer {
       );
       return graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
     });
-    return this.#restored(codes, scales, { node, matrix }, spans[0]);
+    const rows = this.#restored(codes, scales, { node, matrix }, spans[0]);
+    return steps.rotation ? this.#rotated(rows, matrix, steps.rotation, { back: true }) : rows;
+  }
+
+  /** `rank` spares a Shape node, where it is known. */
+  #rotated(x: Value, { inputs }: Matrix, size: number, { back = false, rank = 0 }): Value {
+    const { graph } = this;
+    const leading = Array<number>(Math.max(0, rank - 1)).fill(0);
+    const hadamard = this.#stored(rotationMatrix(size), 'hadamard');
+    const blocks = graph.op('Reshape', [x, graph.ints(rank ? [...leading, inputs / size, size] : [-1, size])]);
+    const turned = graph.add(
+      'MatMul',
+      [blocks, back ? this.#asKernelReads(hadamard) : hadamard],
+      {},
+      `${x.name}_rotated`,
+    );
+    return graph.op('Reshape', [turned.output, rank ? graph.ints([...leading, inputs]) : graph.op('Shape', [x])]);
   }
 
   /** Rows of codes times their blocks' scales, which are in float32. */
   #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: Blocks): Value {
     const { graph } = this;
-    const blocks = graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / form.block)));
-    const spread = graph.op('Gather', [scales, blocks], { axis: -1 }, `${scales.name}_spread`);
+    const { block } = form;
+    const blocks = block && graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / block)));
+    const spread = blocks
+      ? graph.op('Gather', [scales, blocks], { axis: -1 }, `${scales.name}_spread`)
+      : graph.op('Unsqueeze', [scales, graph.ints([-1])]);
     return graph.op('Mul', [this.#inFloat32(codes, form.codes), spread], {}, `${node.id}_restored`);
   }
 
@@ -89,15 +114,15 @@ class Writer {
   }
 
   #product(x: Value, use: MatrixUse, form: Blocks): Value {
-    if (form.isDynamic) return this.#byDynamicRange(x, use, form);
-    return this.target.blocks === 'restored' ? this.#byFloats(x, use, form) : this.#byBlocks(x, use, form);
+    if (!form.block) return this.#byDynamicRange(x, use, form);
+    return this.target.blocks === 'restored' ? this.#byFloats(x, use, form) : this.#byBlocks(x, use, form, form.block);
   }
 
-  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Blocks): Value {
+  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Blocks, block: number): Value {
     const { graph } = this;
     const [codes, scales] = this.#blocks(matrix, form).map((stored) => this.#asKernelReads(stored));
     const blocks = [codes, this.#inFloat32(scales, form.scales)];
-    const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: form.block }, `${node.id}_weights`);
+    const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: block }, `${node.id}_weights`);
     return inherit(graph.add('MatMul', [x, weights], {}, `${node.id}_product`), node);
   }
 
@@ -129,13 +154,20 @@ class Writer {
 
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
     const scaled = factors ? step('Mul', centred, factors, 'gains') : centred;
-    const products = form.spans.map((blocks) => this.#product(scaled, use, blocks));
+    const { rotation, perToken } = form.steps;
+    const turned = rotation ? this.#rotated(scaled, matrix, rotation, { rank: node.input.dims?.length }) : scaled;
+    // A rotated token reaches about as far above zero as below it.
+    const highest = perToken ? graph.reduce('ReduceMax', turned, [-1], 1).output : undefined;
+    const peaks = highest && graph.op('Clip', [highest, graph.scalar(LEAST_PEAK)]);
+    const levelled = peaks ? graph.op('Div', [turned, peaks]) : turned;
+    const products = form.spans.map((blocks) => this.#product(levelled, use, blocks));
     // No two nodes may have one name.
     for (const [at, { producer }] of products.entries())
       if (at && producer?.name) producer.name += `_stretch_${at + 1}`;
     let y = this.#joined(products, -1);
+    if (peaks) y = graph.op('Mul', [y, peaks]);
     if (centring) y = step('Add', y, centring.bias, 'mean_bias');
-    else if (apart || needsBarrier(node)) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
+    else if (form.spans[0].block && (apart || needsBarrier(node))) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
     if (apart) {
       const outliers = step('Gather', centred, apart.channels, 'loud_channels', { axis: -1 });
       y = graph.op('Add', [y, step('MatMul', outliers, apart.weights, 'loud_weights')], {}, `${node.id}_whole`);
@@ -145,16 +177,18 @@ class Writer {
   }
 }
 
-/** A copy of a model at opset 21, with each matrix that has a form in that form. */
+/** A copy of a model with each matrix that has a form in that form. Blocks need opset 21. */
 export function inBlocks(model: Graph, formOf: (matrix: Matrix) => Form | undefined, target: Target): Graph {
   const root = model.clone();
   const names = new Map<Tensor, string>();
   editEverywhere(root, (graph) => {
+    inferShapes(graph);
     const writer = new Writer(root, graph, names, target);
     for (const use of matrixUses(graph)) {
       const form = formOf(use.matrix);
       if (form) graph.replace(use.node.output, use.looksUp ? writer.lookUp(use, form) : writer.multiply(use, form));
     }
+    spellOutEarlyGelus(graph);
   });
   root.prune();
   return root;

@@ -21,7 +21,8 @@ export function addQuantize(program: Command): void {
     .description('Quantize an FP32 model to INT8, and check the result')
     .argument('<model>', "an .onnx file, or a model's folder")
     .option('-o, --output <path>', 'where to write it (default: NAME.int8.onnx or FOLDER-int8, beside the model)')
-    .option('--max-size <size>', 'write the most faithful result that fits, as in 90MB, or 21% of the source');
+    .option('--max-size <size>', 'write the most faithful result that fits, as in 90MB, or 21% of the source')
+    .option('--min-runtime <version>', 'the oldest ONNX Runtime that must run it fast, as in 1.21');
   addQuantizationFlags(command);
   addOutputFlags(
     command,

@@ -37,7 +37,7 @@ export async function bench(
     if (byModel.every(({ length }) => length === byModel[0].length)) return timePhases(byModel, timing, job);
     throw new KenosisError('invalid-option', 'Only some of these models generate text. Time each kind by itself.');
   };
-  const [first, prefill] = await time().finally(() => closeAll(sessions));
+  const [first, prefill, late] = await time().finally(() => closeAll(sessions));
   const models = read.map(({ name, main, bytes }, at) => {
     const sizes = Object.entries(uses[at].sample.feed).map(([input, { dims }]) => [input, [...dims]]);
     const shapes = prefill ? { prompt: prefill.tokens ? [1, prefill.tokens] : [1] } : Object.fromEntries(sizes);
@@ -47,6 +47,7 @@ export async function bench(
       shapes,
       ...first.latencies[at],
       ...(prefill && { prompt: prefill.latencies[at] }),
+      ...(late && { longContext: late.latencies[at] }),
     };
   });
   return { runtime: await runtimeVersion(), ...timing, models, warnings: job.warnings };

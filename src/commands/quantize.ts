@@ -21,6 +21,7 @@ import { generationPage } from '../report/generation.js';
 import { quantizePage } from '../report/pages.js';
 import { describeUsage } from '../runtime/usage.js';
 import { KenosisError } from '../support/errors.js';
+import { minorOf } from '../targets/runtime-versions.js';
 import type { Settings } from '../targets/settings.js';
 import { settingsOf } from '../targets/settings.js';
 
@@ -41,7 +42,7 @@ async function quantizeModel(run: Run): Promise<QuantizeResult> {
 
   const result: QuantizeResult = {
     ...stored.fields,
-    ...storageOf(graphs, model.main.graph),
+    ...storageOf(graphs, model.main.graph, settings),
     fidelity: { on: samples.judged.on, ...earnedFigures(tally, chosen.unearned, job) },
     ...(await speedOf(chosen, evaluation, run)),
     ...summaryOf(chosen, run),
@@ -68,6 +69,7 @@ function settingsFor(options: QuantizeOptions, { bytes }: Model): Settings {
     ...settings,
     effort: options.calib ? settings.effort : 'fast',
     task: options.calib || options.eval ? settings.task : 'none',
+    minRuntime: options.minRuntime === undefined ? undefined : minorOf(options.minRuntime),
     maxBytes: options.maxSize === undefined ? undefined : maxBytesOf(options.maxSize, bytes),
   };
 }

@@ -4,6 +4,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
 import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
+import { once } from '../support/once.js';
 import type { Settings } from '../targets/settings.js';
 import type { Quantization } from './pairs/quantization.js';
 
@@ -21,6 +22,10 @@ export interface Built {
   optionalBytes: number;
   /** The most faithful plan that spends no more than this on it. Absent where there is no other. */
   within?(bytes: number): Promise<Built>;
+  /** Its time by the target's table, as a share of FP32's. Only where it may have to compete with another format's. */
+  time?: number;
+  /** As a share of the signal's energy, where that was measured on the way. */
+  error?: number;
   account(): Account;
   /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */
   checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
@@ -45,6 +50,8 @@ export interface Offer {
   usual(): Promise<Built>;
   /** For a budget: the usual plan, and then ever more faithful ones. */
   plans(): Promise<Plan[]>;
+  /** The same measure as `Built.error`, of another format's graphs for these parts. */
+  errorOf?(graphs: Graph[]): Promise<number>;
   /** What ends that list, in words, unless it is the speed. */
   limit?: string;
 }
@@ -55,6 +62,8 @@ export interface Format {
   name: string;
   /** This is where `--precision` narrows the formats. */
   takes(part: Part, run: Run): boolean;
+  /** Whether it may take a part over from an earlier format whose result is poor. */
+  rivals?(part: Part, run: Run): boolean;
   /** Why it cannot serve these parts together, if it cannot. */
   against?(parts: readonly Part[], run: Run): string | undefined;
   /** The least that a matrix takes for each weight. */
@@ -69,3 +78,9 @@ export interface Format {
 
 /** The options that only a format with pairs can use. */
 export const OF_PAIRS = ['method', 'placement', 'activationType', 'activations'] as const;
+
+/** For an offer that has nothing to choose. */
+export function onePlan(build: () => Promise<Built>): Pick<Offer, 'usual' | 'plans'> {
+  const usual = once(build);
+  return { usual, plans: async () => [{ error: 0, build: usual }] };
+}

@@ -1,38 +1,38 @@
-import type { DynamicRule, Form, Forms, Span } from '../blocks/forms.js';
-import { formsOf, withWideSpans } from '../blocks/forms.js';
+import type { Form, Forms, Span } from '../blocks/forms.js';
+import { type FormInputs, formsOf, withWideSpans } from '../blocks/forms.js';
 import type { Sensitivity } from '../blocks/importance.js';
 import { errorsByOutput } from '../blocks/importance.js';
-import type { Seen } from '../blocks/rows.js';
-import { observe } from '../blocks/rows.js';
 import type { Matrix, Stored } from '../blocks/uses.js';
 import { ByMatrix, FOUR_BITS, weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
-import { loaded } from '../measure/fidelity/baseline.js';
 import type { Upgrade } from '../precision/choice/upgrades.js';
 import { byWorth, upgradesWithin } from '../precision/choice/upgrades.js';
 import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
-import { calibrating } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
-import { exercise } from '../protocols/trace.js';
 import { percent } from '../report/format.js';
-import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { roundUp, sum } from '../support/math.js';
+import { tooOldFor } from '../targets/runtime-versions.js';
 import type { Built, Format, Offer } from './format.js';
-import { builtInBlocks, ignoredByBlocks, isSparedBlocks, readyForBlocks, shareInMatrices } from './in-blocks.js';
+import {
+  builtInBlocks,
+  ignoredByBlocks,
+  isSparedBlocks,
+  readyForBlocks,
+  rowsSeen,
+  shareInMatrices,
+} from './in-blocks.js';
 
-/** Beside four bits, the error of eight hardly depends on their blocks. */
-const SIZES = { narrow: FOUR_BITS, wide: { bits: 8, block: 64 } } as const;
+/** Where eight bits are restored to float, their error beside that of four hardly depends on their blocks. */
+const RESTORED = { bits: 8, block: 64 } as const;
 const LEFT_BY_EIGHT_BITS = 4 ** -4;
 /**
  * Matrices get eight bits in the order of their error per weight. That stops once they hold `share` of all weights, or
  * at one whose error is under `ofMeanError` of the mean. In distilgpt2 and SmolLM2, a third held three quarters of the error.
  */
 const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
-/** An eight-bit layer takes dynamic quantization if it never reads one token alone, and that adds little error. */
-export const FOR_WIDENED: DynamicRule = { leastRows: 2, mostNoise: 1 / 8 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
 
@@ -60,7 +60,12 @@ function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
 }
 
 /** What eight bits would cost and gain for each matrix. One that the survey missed is usual, unless it is a table. */
-function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: readonly Sensitivity[]): SpanUpgrade[] {
+function wideningsOf(
+  matrices: readonly Stored[],
+  narrow: Forms,
+  sensitivities: readonly Sensitivity[],
+  inSpans: boolean,
+): SpanUpgrade[] {
   const uses = new ByMatrix<Sensitivity[]>();
   for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
   const allWeights = weightsIn(matrices);
@@ -68,7 +73,7 @@ function wideningsOf(matrices: readonly Stored[], narrow: Forms, sensitivities: 
     const { matrix } = stored;
     const residue = narrow.get(matrix)?.spans[0].residue;
     const errors = residue && errorsByOutput(residue, uses.get(matrix));
-    return spansOf(matrix, allWeights).map(({ from, to }) => ({
+    return spansOf(matrix, inSpans ? allWeights : Infinity).map(({ from, to }) => ({
       ...stored,
       from,
       to,
@@ -95,12 +100,17 @@ function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
 async function widenedForms(
   matrices: readonly Stored[],
   widened: readonly SpanUpgrade[],
-  { narrow, seen, dynamic, job }: { narrow: Forms; seen?: Seen; dynamic?: DynamicRule; job: Job },
+  narrow: Forms,
+  inputs: FormInputs,
 ): Promise<Forms> {
   const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
   const isWhole = (stored: Stored): boolean =>
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
-  const forms = await formsOf(matrices.filter(isWhole), { ...SIZES.wide, dynamic }, seen, job);
+  const forms = await formsOf(
+    matrices.filter(isWhole),
+    inputs.target.blocks === 'restored' ? RESTORED : { bits: 8 },
+    inputs,
+  );
   for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
     const form = narrow.get(stored.matrix);
     if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
@@ -114,12 +124,9 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   const ready = await readyForBlocks(parts, samples, run);
   const { own, among, matrices } = ready;
   const graphs = among(own);
-  const data = calibrating(samples, run);
-
   // Without samples, the weights are rounded plainly.
-  job.enter('calibrate');
-  const watch = (runners: readonly Runner[]): Promise<void> => exercise(protocol, loaded(graphs, runners), data);
-  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians: true, exercise: watch });
+  const inputs = await rowsSeen(ready, samples, run, true);
+  const { seen } = inputs;
   job.enter('choose');
   const surveyed = asCalled(run, samples.fitted, sources.calib);
   const sensitivities = seen
@@ -128,12 +135,16 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   if (seen && !sensitivities.length)
     job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
   job.enter('refine');
-  const narrow = await formsOf(matrices, SIZES.narrow, seen, job);
-  const all = wideningsOf(matrices, narrow, sensitivities);
+  const narrow = await formsOf(matrices, FOUR_BITS, inputs);
+  // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
+  const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
+  const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
+  const forced = spans.filter(({ isTable }) => isTable && tooOldFor(settings, 'a Cast from four bits'));
+  const all = spans.filter((span) => !forced.includes(span));
   logWidenings(all, job);
 
-  const build = async (widened: readonly SpanUpgrade[], dynamic?: DynamicRule): Promise<Built> => {
-    const wide = await widenedForms(matrices, widened, { narrow, seen, dynamic, job });
+  const build = async (widened: readonly SpanUpgrade[]): Promise<Built> => {
+    const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
     const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
     return {
@@ -149,8 +160,7 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
     samples,
     unearned: ready.unearned,
     limit: 'even in eight bits',
-    // Dynamic quantization trades a little fidelity for speed, which neither a size nor a budget asks for.
-    usual: () => build(ruined, settings.target.blocks === 'restored' ? undefined : FOR_WIDENED),
+    usual: () => build(ruined),
     plans: async () =>
       Array.from({ length: others.length + 1 }, (_, more) => ({
         error: errorIn(others.slice(more)) + LEFT_BY_EIGHT_BITS * errorIn(all),
@@ -163,7 +173,8 @@ function against(parts: readonly Part[], { settings }: Run): string | undefined 
   if (settings.target.blocks === 'untried')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
   const share = shareInMatrices(parts);
-  if (share > 0.5) return undefined;
+  if (share > 0.5)
+    return tooOldFor(settings, settings.target.blocks === 'restored' ? 'a Cast from four bits' : 'blocks of four bits');
   return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${percent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
 }
 

@@ -1,17 +1,23 @@
 import type { FloatLayer } from '../api/measures.js';
 import type { QuantizeOptions } from '../api/options.js';
+import type { FormInputs } from '../blocks/forms.js';
+import { observe } from '../blocks/rows.js';
 import type { Stored } from '../blocks/uses.js';
 import { matricesIn, matrixUses } from '../blocks/uses.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import { loaded } from '../measure/fidelity/baseline.js';
 import { scopesOf } from '../onnx/bodies.js';
 import { WITH_BLOCKS } from '../onnx/raise-opset.js';
 import { nothingToQuantize } from '../prepare/admit.js';
 import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
-import { simplifyParts } from '../prepare/simplify-parts.js';
+import { calibrating } from '../prepare/samples.js';
+import { type SimplifyPlan, simplifyParts } from '../prepare/simplify-parts.js';
+import { exercise } from '../protocols/trace.js';
 import { count } from '../report/format.js';
+import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { isLayer } from '../targets/operators.js';
@@ -32,8 +38,13 @@ export interface ForBlocks extends Pick<Offer, 'unearned'> {
   matrices: Stored[];
 }
 
-export async function readyForBlocks(parts: readonly Part[], samples: Samples, run: Run): Promise<ForBlocks> {
-  const simplifying = { rewrites: BEFORE_BLOCKS, opset: WITH_BLOCKS, traced: samples.fitted.take(TRACED) };
+export async function readyForBlocks(
+  parts: readonly Part[],
+  samples: Samples,
+  run: Run,
+  how: Omit<SimplifyPlan, 'traced'> = { rewrites: BEFORE_BLOCKS, opset: WITH_BLOCKS },
+): Promise<ForBlocks> {
+  const simplifying = { ...how, traced: samples.fitted.take(TRACED) };
   const simplified = await simplifyParts(parts, samples, simplifying, run);
   const own = simplified.map(({ graph, close }) => close(graph));
   const matrices = matricesIn(own);
@@ -41,6 +52,22 @@ export async function readyForBlocks(parts: readonly Part[], samples: Samples, r
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
   return { own, among, matrices, unearned: simplified.find(({ unearned }) => unearned)?.unearned };
+}
+
+/** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
+export async function rowsSeen(
+  { own, among, matrices }: ForBlocks,
+  samples: Samples,
+  run: Run,
+  withHessians: boolean,
+): Promise<FormInputs> {
+  const { protocol, sources, settings, job } = run;
+  job.enter('calibrate');
+  const graphs = among(own);
+  const watch = (runners: readonly Runner[]): Promise<void> =>
+    exercise(protocol, loaded(graphs, runners), calibrating(samples, run));
+  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
+  return { seen, target: settings.target, job };
 }
 
 /** The layers that have weights, and did not get blocks. */
@@ -54,7 +81,7 @@ function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
     .map(({ label, type, excluded }) => ({
       name: label,
       operator: type,
-      reason: excluded ? 'excluded' : 'too small for blocks, or not a matrix',
+      reason: excluded ? 'excluded' : 'too small, or not a matrix',
     }));
 }
 

@@ -5,20 +5,29 @@ import type { Graph } from '../graph/graph.js';
 import { gatherGelus } from '../lower/activations/gather-gelus.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
 import { fixShapes } from '../lower/tokens/fix-shapes.js';
+import { groupQueries } from '../lower/tokens/group-queries.js';
+import { guardAfterAttention } from '../lower/tokens/guard-after-attention.js';
+import { keepOneRow } from '../lower/tokens/keep-one-row.js';
+import { mergeMatrices } from '../lower/tokens/merge-matrices.js';
 import { shareShapes } from '../lower/tokens/share-shapes.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
 import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
 import { removeIdentities } from '../simplify/remove-identities.js';
-import { SIMPLIFICATIONS } from '../simplify/simplifications.js';
+import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../simplify/simplifications.js';
 import { turnTiedTables } from '../simplify/turn-tied-tables.js';
 import { unfuseLayers } from '../simplify/unfuse-layers.js';
 import { weightsToTheRight } from '../simplify/weights-to-the-right.js';
 import { widenHalves } from '../simplify/widen-halves.js';
 import { KenosisError } from '../support/errors.js';
 
-export const BEFORE_CHOICE: readonly Rewrite[] = [...SIMPLIFICATIONS, ...EARLY_LOWERINGS];
+export const BEFORE_CHOICE: readonly Rewrite[] = [
+  ...SIMPLIFICATIONS,
+  keepOneRow,
+  ...GEMM_SIMPLIFICATIONS,
+  ...EARLY_LOWERINGS,
+];
 export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, scaleAtBorders];
 
 /** Before blocks. None of these copies a matrix, so one that several layers read is still stored once. */
@@ -31,13 +40,20 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
   removeIdentities,
   gatherLayerNorms,
   gatherGelus,
+  keepOneRow,
+  guardAfterAttention,
+  groupQueries,
   fixShapes,
   shareShapes,
 ];
 
 /** In the order in which they first run. */
 export const REWRITE_NAMES: readonly string[] = [
-  ...new Set([...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...BEFORE_BLOCKS].map(({ name }) => name)),
+  ...new Set(
+    [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...BEFORE_BLOCKS, mergeMatrices].map(
+      ({ name }) => name,
+    ),
+  ),
 ];
 
 /** Released versions had these, so `--skip-rewrite` still takes them. */

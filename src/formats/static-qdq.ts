@@ -1,14 +1,10 @@
 import type { Graph } from '../graph/graph.js';
+import { readTally } from '../measure/fidelity/reading.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { confirmedBuild } from '../precision/choice/confirm.js';
 import { logFrontier } from '../precision/choice/explain.js';
-import {
-  floatWeightsIn,
-  withFloatWeightsWithin,
-  withInt8WeightsOnly,
-  withPlan,
-} from '../precision/choice/mark-plan.js';
-import { plansFrom, preferredPlan } from '../precision/choice/prefer.js';
+import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../precision/choice/mark-plan.js';
+import { allInFloat, plansFrom, preferredPlan } from '../precision/choice/prefer.js';
 import type { PrecisionPlan } from '../precision/cut/frontier.js';
 import { uniformPlan } from '../precision/cut/frontier.js';
 import { tradeOffsOf } from '../precision/trade-offs.js';
@@ -36,7 +32,7 @@ async function buildMarked(
   };
 }
 
-async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'limit'>> {
+async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'errorOf'>> {
   const { simplified, fitted, baseline, settings, job } = start;
   await warnOfNarrowSamples(fitted, job);
   const allInIntegers = settings.precision === 'int8';
@@ -46,7 +42,8 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
     return tradeOffs;
   });
   return {
-    limit: allInIntegers ? undefined : 'even as weight-only int8',
+    errorOf: async (graphs) =>
+      readTally(await baseline.judge(graphs, (await tradeOffsOnce()).studied, 'Checking the choice')).meanError,
     async usual() {
       if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
       const tradeOffs = await tradeOffsOnce();
@@ -57,21 +54,17 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
       };
       const build = (plan: PrecisionPlan): Promise<Built> =>
         buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
-      return confirmedBuild({ plans: tradeOffs.plans, build, judge, job });
+      const { built, plan, measured } = await confirmedBuild({ plans: tradeOffs.plans, build, judge, job });
+      return { ...built, time: plan.time / allInFloat(tradeOffs.plans).time, error: measured };
     },
     async plans() {
       const tradeOffs = await tradeOffsOnce();
       const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs.plans).plan;
       const budgeted = { usual, error: 10 ** (-(settings.budget?.minSqnr ?? 0) / 10) };
-      const plans = plansFrom(tradeOffs.plans, usual).map((plan) => ({
+      return plansFrom(tradeOffs.plans, usual).map((plan) => ({
         error: plan.error,
         build: () => buildMarked(withPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),
       }));
-      const weightOnly = {
-        error: Math.min(sum([...tradeOffs.problem.storageErrors.values()]), plans[plans.length - 1].error / 2),
-        build: async () => builtFrom(await calibrated(withInt8WeightsOnly(simplified.graph, 'budget'), start)),
-      };
-      return allInIntegers ? plans : [...plans, weightOnly];
     },
   };
 }

@@ -1,6 +1,6 @@
 import { withInt8WeightsOnly } from '../precision/choice/mark-plan.js';
-import type { Built, Format } from './format.js';
-import { OF_PAIRS } from './format.js';
+import type { Format } from './format.js';
+import { OF_PAIRS, onePlan } from './format.js';
 import { isSparedBlocks } from './in-blocks.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
 import { calibrated } from './pairs/quantization.js';
@@ -20,9 +20,8 @@ export const WEIGHT_ONLY: Format = {
     offersByPart(parts, samples, run, async (start) => {
       const marked = withInt8WeightsOnly(
         start.simplified.graph,
-        run.settings.precision === 'weights' ? 'asked' : 'size',
+        run.settings.precision === 'weights' ? 'asked' : run.settings.budget ? 'budget' : 'size',
       );
-      const usual = async (): Promise<Built> => builtFrom(await calibrated(marked, start));
-      return { usual, plans: async () => [{ error: 0, build: usual }] };
+      return { limit: 'even as weight-only int8', ...onePlan(async () => builtFrom(await calibrated(marked, start))) };
     }),
 };

@@ -97,6 +97,7 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   excludeOp: [['quantize']],
   skipRewrite: [['quantize']],
   externalData: [['quantize']],
+  minRuntime: [['quantize']],
   maxSize: [['quantize']],
   output: [['quantize']],
   data: [['validate']],

@@ -18,17 +18,19 @@ function lineupAround(wanted: Format, run: Run): Lineup | undefined {
   return used.map((format) => ({ format, parts: run.parts.filter((_, at) => formats[at] === format) }));
 }
 
-/** The usual lineup. Under a size, the smaller ones follow it. */
+/** The usual lineup. Under a size or a budget, the later ones follow it. */
 export function lineupsFor(run: Run): Lineup[] {
   const lineups: Lineup[] = [];
+  const { budget, maxBytes } = run.settings;
   let refusal = '';
   for (const format of FORMATS) {
+    // Fewer bits never help to meet a budget.
+    if (lineups.length && maxBytes === undefined && (!budget || format.leastBytes < 1)) break;
     const lineup = lineupAround(format, run);
     if (!lineup || lineups.some((other) => isSame(other, lineup))) continue;
     const [reason] = lineup.flatMap((own) => own.format.against?.(own.parts, run) ?? []);
     if (reason) refusal = `${run.model.name} cannot have ${format.name}: ${reason}.`;
     else lineups.push(lineup);
-    if (lineups.length && run.settings.maxBytes === undefined) break;
   }
   if (!lineups.length) throw new KenosisError('unsupported-model', refusal);
   return lineups;

@@ -1,11 +1,13 @@
 import { DEFAULTS } from '../api/choices.js';
 import { writeRecord } from '../data/record.js';
 import type { Built, Offer, Plan } from '../formats/format.js';
+import { FORMATS } from '../formats/formats.js';
 import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { graphsOf } from '../model/read-folder.js';
 import { storeLike } from '../output/store.js';
 import { meetBudget, tooSmall } from '../precision/choice/budget.js';
+import { lossOf } from '../precision/choice/prefer.js';
 import { warnOfMadeUp } from '../prepare/blind-spots.js';
 import { refuseUnlessItFits } from '../prepare/memory.js';
 import type { Part, Run } from '../prepare/run.js';
@@ -13,7 +15,7 @@ import type { Samples } from '../prepare/samples.js';
 import { judging, splitSamples } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
 import { KenosisError } from '../support/errors.js';
-import { sum } from '../support/math.js';
+import { decibels, sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
 import type { Lineup } from './lineups.js';
 import { lineupsFor, withinReach } from './lineups.js';
@@ -87,6 +89,38 @@ async function usualBuilds({ offers }: Offered): Promise<Built[]> {
   return builds;
 }
 
+/** Below 26 dB, a result is worth the time that it takes to build a rival. */
+const POOR_ERROR = 10 ** -2.6;
+
+/** The usual plans. Where one turns out poor, a rival format gets its part if that has the lesser loss. */
+async function withRivals(start: Offered, run: Run): Promise<{ start: Offered; builds: Built[] }> {
+  const [offers, builds] = [[...start.offers], await usualBuilds(start)];
+  let { lineup } = start;
+  for (const [at, { parts, samples, errorOf }] of start.offers.entries()) {
+    const { time, error = 0 } = builds[at];
+    const format =
+      error > POOR_ERROR ? FORMATS.find((other) => parts.every((part) => other.rivals?.(part, run))) : undefined;
+    if (!format || !errorOf || !time) continue;
+    const [offer] = await format.offers(parts, samples, run);
+    const built = await offer.usual();
+    const figures = [
+      { time, error },
+      { time: built.time ?? 1, error: await errorOf(await built.graphs(false)) },
+    ];
+    const [ours, theirs] = figures.map(
+      (own) => `${decibels(1, own.error).toFixed(1)} dB in ${own.time.toFixed(2)} of FP32's time`,
+    );
+    run.job.log(`${parts[0].file.name} has ${ours}, and with ${format.name} ${theirs}`);
+    if (lossOf(figures[1]) >= lossOf(figures[0])) continue;
+    [offers[at], builds[at]] = [offer, built];
+    lineup = [
+      ...lineup.map((own) => ({ ...own, parts: own.parts.filter((part) => !parts.includes(part)) })),
+      { format, parts: [...parts] },
+    ];
+  }
+  return { start: { ...start, offers, lineup: lineup.filter(({ parts }) => parts.length) }, builds };
+}
+
 /** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
 function inStep(byOffer: readonly Plan[][]): Plan[][] {
   const shareOf = (plans: readonly Plan[], { error }: Plan): number => error / plans[0].error || 0;
@@ -152,29 +186,44 @@ async function sized(
   }
 }
 
+/** The first of these lineups that has a plan within the budget. */
+async function firstWithin(budget: Budget, [lineup, ...later]: readonly Lineup[], run: Run): Promise<Chosen> {
+  const start = await offered(lineup, run);
+  try {
+    return await finished(start, await buildsWithin(budget, start, run), run);
+  } catch (error) {
+    const isUnmet = error instanceof KenosisError && error.code === 'budget-not-met';
+    if (isUnmet && later.length) return firstWithin(budget, later, run);
+    throw error;
+  }
+}
+
+async function usualOf(lineup: Lineup, run: Run): Promise<Chosen> {
+  const { start, builds } = await withRivals(await offered(lineup, run), run);
+  return finished(start, builds, run);
+}
+
 /**
  * Chooses how every layer is stored and computed.
- * 1. Each part gets the first format that takes it, in that format's usual plan or in the fastest that meets the budget.
- * 2. If that is too large, its main part takes smaller plans.
- * 3. If they are too, each later format is tried in its most faithful plan that fits.
+ * 1. Each part gets the first format that takes it, in that format's usual plan.
+ * 2. Under a budget it gets the fastest plan that meets it, from the first format that has one.
+ * 3. If the result is too large, its main part takes smaller plans, and then each later format its most faithful that fits.
  */
 export async function search(run: Run): Promise<Chosen> {
   const { model, sources, settings } = run;
   const { budget, maxBytes } = settings;
   refuseUnlessItFits(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
   const lineups = lineupsFor(run);
+  // 1. and 2.
+  if (maxBytes === undefined) return budget ? firstWithin(budget, lineups, run) : usualOf(lineups[0], run);
+  // 3.
   const sizes: number[] = [];
-  for (const lineup of maxBytes === undefined ? lineups : withinReach(lineups, maxBytes)) {
+  for (const lineup of withinReach(lineups, maxBytes)) {
     const isUsual = lineup === lineups[0];
-    const start = await offered(lineup, run);
-    // 1.
-    const builds = budget && isUsual ? await buildsWithin(budget, start, run) : await usualBuilds(start);
-    const first = await finished(start, builds, run);
-    if (maxBytes === undefined) return first;
-    // 2. and 3.
+    const first = await (budget && isUsual ? firstWithin(budget, [lineup], run) : usualOf(lineup, run));
     const { chosen, bytes } = await sized(first, maxBytes, !isUsual, run);
     if (bytes <= maxBytes) return chosen;
     sizes.push(bytes);
   }
-  throw tooSmall(model.name, maxBytes ?? 0, Math.min(...sizes));
+  throw tooSmall(model.name, maxBytes, Math.min(...sizes));
 }

@@ -1,6 +1,6 @@
 import type { StoredWeights } from '../api/measures.js';
 import type { QuantizeResult } from '../api/results.js';
-import { layerBitsOf } from '../blocks/layer-bits.js';
+import { codesBehind, layerBitsOf } from '../blocks/layer-bits.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights } from '../graph/precision.js';
@@ -9,9 +9,11 @@ import type { Tensor } from '../graph/tensor.js';
 import { allNodes } from '../measure/kernels/kernels.js';
 import { hasFourBits } from '../onnx/tensors.js';
 import { weightBytes } from '../onnx/write.js';
+import { KenosisError } from '../support/errors.js';
 import { sum } from '../support/math.js';
 import { isLayer, WEIGHTED } from '../targets/operators.js';
-import { newerRuntimeFor } from '../targets/runtime-versions.js';
+import { type Feature, gainsAbove, minorOf, newerRuntimeFor } from '../targets/runtime-versions.js';
+import type { Settings } from '../targets/settings.js';
 
 function reasonFor(reader: Node | undefined, value: Value): string {
   if (value.fallback) return 'a caller may feed it';
@@ -67,17 +69,28 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
   };
 }
 
+function featuresOf(node: Node): Feature[] {
+  const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && hasFourBits(codes);
+  if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from four bits'] : [];
+  if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
+  return [isNarrow(codesBehind(node.input)) ? 'blocks of four bits' : 'blocks of eight bits'];
+}
+
 /** The fields of a result that tell how the weights are stored. */
 export function storageOf(
   graphs: readonly Graph[],
   source: Graph,
+  { minRuntime = Infinity }: Pick<Settings, 'minRuntime'> = {},
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = storedWeightsOf(...graphs);
   const layers = layerBitsOf(...graphs);
-  const castsFourBits = graphs
-    .flatMap(allNodes)
-    .some(({ type, inputs: [x] }) => type === 'Cast' && x?.constant && hasFourBits(x.constant));
-  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, castsFourBits);
+  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, graphs.flatMap(allNodes).flatMap(featuresOf));
+  if (needs && minorOf(needs.runtime) > minRuntime) {
+    const problem = `The result would need ONNX Runtime ${needs.runtime}, for ${needs.because}`;
+    throw new KenosisError('invalid-option', `${problem}. Raise --min-runtime.`);
+  }
+  const later = weights.int4 ? gainsAbove(minRuntime) : [];
+  if (needs && later.length) needs.later = later;
   if (!layers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(weightBytes))) / (weights.int4 + weights.int8);
   // The large floats that blocks add are scales and outlier channels. The layers left out are in `floatLayers`.

@@ -62,10 +62,14 @@ export async function speedOf({ graphs }: Chosen, evaluation: Evaluation, run: R
   const cause = async (): Promise<string> =>
     longest.whySlow ?? largestCost(await profileOf(graphs[0], timed.feed, run.job));
   const realTime = realTimeOf(await secondsOfSound(evaluation, run), times);
-  const prefill = phases.find(({ name }) => name === 'prefill');
-  const generation = prefill && {
+  const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
+    const phase = phases.find(({ name }) => name === wanted);
+    return phase && { tokens: phase.tokens ?? 0, ...timesOf([{ ...phase, weight: 1 }]) };
+  });
+  const generation = prompt && {
     blockSize: Math.max(0, ...layerBitsOf(...graphs).map((layer) => layer.blockSize ?? 0)),
-    prompt: { tokens: prefill.tokens ?? 0, ...timesOf([{ ...prefill, weight: 1 }]) },
+    prompt,
+    ...(longContext && { longContext }),
     continuations: [],
   };
   return {

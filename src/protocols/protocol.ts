@@ -7,11 +7,11 @@ import type { Job } from '../support/job.js';
 
 /** One kind of call that a model's use is made of. */
 export interface Phase {
-  name: 'call' | 'prefill' | 'decode';
+  name: 'call' | 'prefill' | 'decode' | 'late decode';
   call(): Promise<unknown>;
   /** How often it counts in the model's speed. */
   weight: number;
-  /** The length of the prompt, for a prefill. */
+  /** The length of the prompt for a prefill, or of the context for a late decode step. */
   tokens?: number;
   /** Why it would be slower than FP32, where a profile could not say. */
   whySlow?: string;

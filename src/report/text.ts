@@ -159,6 +159,11 @@ export function quantizeText(result: QuantizeResult): string {
       ]
     : [`${latency}, ${times(speed.speedup)} as fast`];
   if (byToken && inIntegers) verdict.push(describePrompt(generation));
+  const late = generation?.longContext;
+  if (late && inIntegers)
+    verdict.push(
+      `${ms(late.fp32Ms)} → ${ms(late.int8Ms)} for a token after ${late.tokens}, ${times(late.speedup)} as fast`,
+    );
   if (realTime)
     verdict.push(`${realTime.fp32.toFixed(1)} → ${realTime.int8.toFixed(1)} seconds of sound for each second`);
   if (speed.noisy) verdict.push('The timing was too noisy to trust. Run `kenosis bench` on a quiet machine.');
@@ -180,7 +185,10 @@ export function quantizeText(result: QuantizeResult): string {
     ),
     ['Wrote', output.path ?? ''],
     ...(folder ? folderFields(folder) : []),
-    ...labelled('Needs', needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`] : []),
+    ...labelled(
+      'Needs',
+      needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, ...(needs.later ?? [])] : [],
+    ),
     ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights)),
@@ -214,10 +222,11 @@ export function benchText({ runtime, threads, warmup, runs, models }: BenchResul
     `${ms(m.p10Ms)} to ${ms(m.p90Ms)}`,
     m.fps.toFixed(1),
     times(m.speedup),
-    ...(m.prompt ? [ms(m.prompt.medianMs), times(m.prompt.speedup)] : []),
+    ...[m.prompt, m.longContext].flatMap((phase) => (phase ? [ms(phase.medianMs), times(phase.speedup)] : [])),
     size(m.bytes),
   ]);
-  const rates = models[0].prompt ? ['Tokens a second', 'Speed-up', 'Prompt', 'Speed-up'] : ['FPS', 'Speed-up'];
+  const rates = models[0].prompt ? ['Tokens a second', 'Speed-up', 'Prefill', 'Speed-up'] : ['FPS', 'Speed-up'];
+  if (models[0].longContext) rates.push('After a long context', 'Speed-up');
   const shapes = Object.entries(models[0].shapes).map(([name, dims]) => `${name}=${dims.join('x')}`);
   return paragraphs(
     renderTable([['Model', 'Median', '10th to 90th percentile', ...rates, 'Size'], ...rows]),

@@ -25,7 +25,7 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
   expandResizeAxes,
   foldPads,
   gatherLayerNorms,
-  normalizeGemms,
-  globalizePools,
-  foldAffinesBack,
 ];
+
+/** In order, after all that looks for MatMuls. */
+export const GEMM_SIMPLIFICATIONS: readonly Rewrite[] = [normalizeGemms, globalizePools, foldAffinesBack];

@@ -13,6 +13,8 @@ export const KERNELS = [
   'integerOddDepthwise',
   'integerGrouped',
   'integerGemm',
+  'dynamicGemm',
+  'blockGemm',
   'integerArithmetic',
   'integerLookup',
   'integerClip',

@@ -12,6 +12,8 @@ export const CPU_COSTS: CostTable = {
     integerOddDepthwise: [4380, 2.43, 0.467, 0.012, 0.0894],
     integerGrouped: [4260, 3.78, 0.139, 0.00642, 0],
     integerGemm: [3170, 0.0425, 0.196, 0.00407, 0.0115],
+    dynamicGemm: [3170, 0.0425, 0.196, 0.00407, 0.0115],
+    blockGemm: [3170, 0.0425, 0.196, 0.00407, 0.0115],
     integerArithmetic: [2930, 0, 0.201, 0, 0],
     integerLookup: [1960, 0, 0.251, 0, 0],
     integerClip: [2120, 0, 0.0192, 0, 0],

@@ -201,3 +201,12 @@ export const FUSED_WEIGHTS: ReadonlyMap<string, readonly number[]> = new Map([
   ['MoE', [2, 4, 6]],
   ['PackedAttention', [1]],
 ]);
+
+/** A Softmax whose result is multiplied by another computed tensor, as in attention. */
+export function attends(node: Node): boolean {
+  const mixes = (reader: Node, steps: number): boolean =>
+    reader.type === 'MatMul'
+      ? !reader.inputs[1]?.constant
+      : steps > 0 && reader.results.some(({ consumers }) => [...consumers].some((next) => mixes(next, steps - 1)));
+  return node.op === 'Softmax' && mixes(node, 4);
+}

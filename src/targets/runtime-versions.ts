@@ -16,24 +16,60 @@ const FIRST_WITH_OPSET = new Map([
   [23, 23],
 ]);
 
+/** The first minor version that loads each feature, and runs it fast. */
+const FIRST_WITH = {
+  'opset 21': 18,
+  'blocks of four bits': 19,
+  'a Cast from four bits': 23,
+  "opset 23's QuantizeLinear": 24,
+  'blocks of eight bits': 25,
+};
+
+export type Feature = keyof typeof FIRST_WITH;
+
+export const minorOf = (version: string): number => Number(version.split('.')[1]);
+
+/** Why `--min-runtime` rules a feature out, if it does. */
+export function tooOldFor({ minRuntime = Infinity }: { minRuntime?: number }, feature: Feature): string | undefined {
+  const first = FIRST_WITH[feature];
+  return minRuntime < first
+    ? `that takes ONNX Runtime 1.${first}, for ${feature}. Raise --min-runtime, or leave --precision out`
+    : undefined;
+}
+
 interface Need {
   minor: number;
   because: string;
 }
 
-function needsOf(graph: Graph): Need[] {
+function largestNeed(graph: Graph, features: readonly Feature[]): Need {
   const { opset } = graph;
   const hasPairs = graph.nodes().some(({ type, standard }) => standard && type === 'QuantizeLinear');
-  return [
-    // A later opset than the table's needs a later runtime than any in it.
-    { minor: FIRST_WITH_OPSET.get(opset) ?? (opset < 13 ? 0 : Infinity), because: `opset ${opset}` },
-    ...(hasPairs && opset === 23 ? [{ minor: 24, because: "opset 23's QuantizeLinear" }] : []),
-  ];
+  const all: Feature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
+  // A later opset than the table's needs a later runtime than any in it.
+  const ofOpset = { minor: FIRST_WITH_OPSET.get(opset) ?? (opset < 13 ? 0 : Infinity), because: `opset ${opset}` };
+  return all
+    .map((because): Need => ({ minor: FIRST_WITH[because], because }))
+    .reduce((a, b) => (b.minor > a.minor ? b : a), ofOpset);
 }
 
-/** The oldest ONNX Runtime that loads a model, where that is newer than its source needed. */
-export function newerRuntimeFor(model: Graph, source: Graph, castsFourBits = false): QuantizeResult['needs'] {
-  if (castsFourBits && source.opset < 23) return { runtime: '1.23', because: 'a Cast from four bits' };
-  const [ours, theirs] = [model, source].map((graph) => needsOf(graph).reduce((a, b) => (b.minor > a.minor ? b : a)));
+/** The oldest ONNX Runtime that runs a model as planned, where that is newer than its source needed. */
+export function newerRuntimeFor(
+  model: Graph,
+  source: Graph,
+  features: readonly Feature[] = [],
+): QuantizeResult['needs'] {
+  const [ours, theirs] = [largestNeed(model, features), largestNeed(source, [])];
   return ours.minor > theirs.minor ? { runtime: `1.${ours.minor}`, because: ours.because } : null;
+}
+
+/** What the versions after `--min-runtime` would add to a model of four bits. */
+export function gainsAbove(minRuntime: number): string[] {
+  const gains: [Feature, string][] = [
+    ['a Cast from four bits', 'tables could have four bits too'],
+    ['blocks of eight bits', 'a vocabulary could have eight bits for just its common tokens'],
+  ];
+  return gains.flatMap(([feature, gain]) =>
+    FIRST_WITH[feature] > minRuntime ? `From 1.${FIRST_WITH[feature]} on, ${gain}` : [],
+  );
 }

@@ -18,6 +18,8 @@ export interface Settings {
   budget?: Budget;
   /** The most that the written graphs may take. */
   maxBytes?: number;
+  /** The minor version of the oldest ONNX Runtime that must run them. */
+  minRuntime?: number;
   /** The names of the rewrites to leave out. */
   skipped: readonly string[];
 }

@@ -12,6 +12,8 @@ export const WEB_COSTS: CostTable = {
     integerOddDepthwise: [9870, 1.02, 2.91, 0.59, 0],
     integerGrouped: [13300, 4.21, 0.705, 0.0447, 0],
     integerGemm: [11000, 0.155, 0.217, 0.0273, 0.391],
+    dynamicGemm: [11000, 0.155, 0.217, 0.0273, 0.391],
+    blockGemm: [11000, 0.155, 0.217, 0.0273, 0.391],
     integerArithmetic: [13000, 0, 0.78, 0, 0],
     integerLookup: [7140, 0, 0.312, 0, 0],
     integerClip: [4490, 0, 2.07, 0, 0],

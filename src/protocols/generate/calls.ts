@@ -4,6 +4,7 @@ import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
 import { cacheKey } from '../../graph/states.js';
 import { product, type TensorData, valuesAs } from '../../graph/tensor.js';
+import { resized } from '../../rewrite/other-sizes.js';
 import type { Feed } from '../../runtime/session.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Conventions } from './conventions.js';
@@ -102,4 +103,11 @@ export function canBeFed(graph: Graph, conventions: Conventions, hasEncoder: boo
     if (error instanceof KenosisError) return false;
     throw error;
   }
+}
+
+/** The same call with its KV cache repeated to this length. Its numbers mean nothing, and it takes as long as a real one. */
+export function withLongerCache(call: Omit<Call, 'tokens'>, past: number): Omit<Call, 'tokens'> {
+  const longer = ({ type, dims, data }: TensorData): TensorData =>
+    dims.at(-2) === call.past ? resized({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
+  return { ...call, past, cache: new Map([...call.cache].map(([key, tensor]) => [key, longer(tensor)])) };
 }

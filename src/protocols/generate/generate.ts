@@ -8,10 +8,11 @@ import { wordsIn } from '../../measure/answers/sequences/words.js';
 import type { Caller, LoadedPart, TallySink } from '../../measure/fidelity/baseline.js';
 import type { Model } from '../../model/read-folder.js';
 import type { Feed } from '../../runtime/session.js';
+import { unlessRefused } from '../../runtime/session.js';
 import type { MatrixSurvey, Phase, Protocol } from '../protocol.js';
 import { withModels } from '../timing.js';
 import type { Call } from './calls.js';
-import { feedFor } from './calls.js';
+import { feedFor, withLongerCache } from './calls.js';
 import type { Conventions } from './conventions.js';
 import type { Course, Prompt } from './generator.js';
 import { Generator, logitsName, rolesIn } from './generator.js';
@@ -28,6 +29,8 @@ export const NEW_TOKENS = 12;
 export const TIMED_TOKENS = 64;
 /** GPTQ wants several rows for each input of a layer. The decoder of an encoder gets them only from what it writes. */
 const EXERCISED = { rows: 4096, tokens: 32 };
+/** A decode step is timed again on a KV cache this long, where the model has the positions. */
+const LONG_CONTEXT = 960;
 const SURVEYED = { samples: 8, tokens: 96 };
 const SHOWN = { samples: 6, tokens: 24 };
 
@@ -146,6 +149,14 @@ export class Generation implements Protocol {
     const prompt = this.#promptOf(sample);
     const first = await generator.begin(prompt);
     const { next } = await generator.decode(first);
+    const late = { ...withLongerCache(next, LONG_CONTEXT), tokens: first.tokens.slice(0, 1) };
+    const goesFar = !this.#hasEncoder && (await unlessRefused(generator.decode(late))) !== undefined;
+    const latePhase: Phase = {
+      name: 'late decode',
+      call: () => generator.decode(late),
+      weight: 0,
+      tokens: LONG_CONTEXT,
+    };
     return [
       {
         name: 'decode',
@@ -160,6 +171,7 @@ export class Generation implements Protocol {
         tokens: prompt.tokens.length,
         whySlow: 'its encoder gains nothing from integers on this CPU',
       },
+      ...(goesFar ? [latePhase] : []),
     ];
   }
 
