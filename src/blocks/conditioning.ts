@@ -22,8 +22,8 @@ export interface Conditioning {
   perToken?: boolean;
 }
 
-/** A step is one more node for every token, so it must take away this share of a layer's noise. */
-const LEAST_SAVING = 0.3;
+/** A step is one more node for every token, so it must take away this share of a layer's noise. Blocks have less time to spare. */
+const LEAST_SAVING = { blocks: 0.3, dynamic: 0.15 };
 /** A channel is an outlier at this many times the median one's size. No more than this share of them go apart. */
 const OUTLIER = { factor: 4, share: 1 / 48 };
 /** A decoder's first token can be a thousand times as large as the others. It counts as this many times the median. */
@@ -135,15 +135,15 @@ export interface Rounded {
 /** A layer's input, and the weights of some of its outputs. */
 interface Operands {
   rows: readonly Float32Array[];
-  /** The row with the most energy, which sets the range for all that are read with it. */
-  largest: Float32Array;
+  /** Those that stand out most. They set the range for all that are read with them. */
+  extreme: readonly Float32Array[];
   outputs: readonly Float32Array[];
   isTable: boolean;
 }
 
 /** Each side's step follows its peak, and its rounding errors are multiplied by the other side's values. */
-function noiseOf({ rows, largest, outputs, isTable }: Operands, steps: Conditioning, { bits, block }: Rounded): number {
-  const { length } = largest;
+function noiseOf({ rows, extreme, outputs, isTable }: Operands, steps: Conditioning, { bits, block }: Rounded): number {
+  const [{ length }] = rows;
   const factors = weightFactors(steps, length, isTable);
   const own = conditioned(rows, steps);
   const ofInput = blockFigures(own, block ?? length);
@@ -151,7 +151,7 @@ function noiseOf({ rows, largest, outputs, isTable }: Operands, steps: Condition
     outputs.map((row) => transformed(row, factors, steps.rotation)),
     block ?? length,
   );
-  const peaks = [...own, ...conditioned([largest], steps)].map((row) => peakOf(row, 0, length) ** 2);
+  const peaks = [...own, ...conditioned(extreme, steps)].map((row) => peakOf(row, 0, length) ** 2);
   const shared = block || steps.perToken ? undefined : Math.max(...peaks);
   const coarser = 4 ** (8 - (block ? bits : UNSATURATED_BITS));
   return sum(
@@ -179,16 +179,21 @@ export function conditioningFor(
   if (!sampled.length) return {};
   const all = withoutGiants(sampled);
   const outputs = someOutputs(matrix);
-  const largest = sampled[topOf(Float32Array.from(sampled, energyOf))];
-  const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, largest, outputs, isTable };
+  const sizes = sizesOf(all);
+  const oddness = (row: Float32Array): number => energyOf(row.map((x, k) => x / (sizes[k] || 1)));
+  const extreme = [energyOf, oddness].map((measure) => sampled[topOf(Float32Array.from(sampled, measure))]);
+  const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, extreme, outputs, isTable };
   const best = (candidates: readonly Conditioning[]): Conditioning => {
-    const losses = candidates.map((steps) => noiseOf(operands, steps, rounded) / (1 - LEAST_SAVING) ** costOf(steps));
+    const losses = candidates.map(
+      (steps) =>
+        noiseOf(operands, steps, rounded) / (1 - LEAST_SAVING[rounded.block ? 'blocks' : 'dynamic']) ** costOf(steps),
+    );
     return candidates[losses.indexOf(Math.min(...losses))] ?? {};
   };
   const byChannel = [undefined, meansOf(all)].flatMap((means): Conditioning[] => {
-    const sizes = sizesOf(all, means);
-    const gains = isTable ? undefined : balancingGains(sizes, sizesOf(outputs));
-    const outliers = outlierChannels(sizes, gains);
+    const spreads = sizesOf(all, means);
+    const gains = isTable ? undefined : balancingGains(spreads, sizesOf(outputs));
+    const outliers = outlierChannels(spreads, gains);
     return [{ means }, ...(gains ? [{ means, gains }] : []), ...(outliers.length ? [{ means, gains, outliers }] : [])];
   });
   const rotations = ROTATIONS.filter((size) => width % size === 0);

@@ -55,10 +55,21 @@ export interface FormInputs {
 /** A table that is only looked up has no kernel to suit, and is finer in blocks. */
 const FOR_LOOKUPS = 64;
 
+function describeSteps({ means, gains, outliers, rotation, perToken }: Conditioning): string {
+  const steps = [
+    means && 'means',
+    gains && 'gains',
+    outliers && 'outliers apart',
+    rotation && `a rotation of ${rotation}`,
+    perToken && 'a scale for each token',
+  ];
+  return steps.filter(Boolean).join(', ') || 'nothing';
+}
+
 async function formOf(
   { matrix, isTable, isLayer }: Stored,
   most: Rounded,
-  { seen, target }: FormInputs,
+  { seen, target, job }: FormInputs,
   algebra: Algebra,
 ): Promise<Form | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
@@ -71,6 +82,7 @@ async function formOf(
     width: hessian?.blockChannels,
   });
   const { means, gains, outliers } = steps;
+  if (job.logs) job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
   const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
   const blocks = await roundMatrix(matrix, size, { steps, isTable, rows, heldOut, hessian, limit, algebra });
   return (

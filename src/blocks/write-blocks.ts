@@ -1,11 +1,13 @@
+import { variableInput } from '../graph/affine.js';
 import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import type { Tensor } from '../graph/tensor.js';
+import { Tensor } from '../graph/tensor.js';
 import { editEverywhere } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inherit } from '../rewrite/rewrite.js';
 import { inferShapes } from '../shapes/infer.js';
+import { readersOf } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 import type { Form } from './forms.js';
 import { rotationMatrix } from './hadamard.js';
@@ -145,6 +147,18 @@ class Writer {
     );
   }
 
+  /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. */
+  #withGainsInNorm(x: Value, factors: Tensor): Value | undefined {
+    const unit = x.producer?.op === 'Mul' ? variableInput(x.producer) : undefined;
+    const own = x.producer?.operands.find((operand) => operand !== unit)?.constant;
+    if (!unit || readersOf(x).length > 1 || String(own?.dims) !== String(factors.dims)) return undefined;
+    const gains = factors.floats();
+    const joined = Tensor.from('float32', own?.floats().map((gain, k) => gain * gains[k]) ?? []);
+    const result = this.graph.op('Mul', [unit, this.graph.constant(joined, `${x.name}_gains`)]);
+    for (const reader of [...x.consumers].filter(({ op }) => op === 'Shape')) reader.setInput(0, result);
+    return result;
+  }
+
   multiply(use: MatrixUse, form: Form): Value {
     const { graph } = this;
     const { node, matrix } = use;
@@ -153,7 +167,8 @@ class Writer {
       graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
 
     const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
-    const scaled = factors ? step('Mul', centred, factors, 'gains') : centred;
+    const inNorm = factors && !centring && !apart ? this.#withGainsInNorm(node.input, factors) : undefined;
+    const scaled = inNorm ?? (factors ? step('Mul', centred, factors, 'gains') : centred);
     const { rotation, perToken } = form.steps;
     const turned = rotation ? this.#rotated(scaled, matrix, rotation, { rank: node.input.dims?.length }) : scaled;
     // A rotated token reaches about as far above zero as below it.

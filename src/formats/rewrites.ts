@@ -10,6 +10,8 @@ import { guardAfterAttention } from '../lower/tokens/guard-after-attention.js';
 import { keepOneRow } from '../lower/tokens/keep-one-row.js';
 import { mergeMatrices } from '../lower/tokens/merge-matrices.js';
 import { shareShapes } from '../lower/tokens/share-shapes.js';
+import { shareSizes } from '../lower/tokens/share-sizes.js';
+import { swapHalves } from '../lower/tokens/swap-halves.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
@@ -42,8 +44,10 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
   gatherGelus,
   keepOneRow,
   guardAfterAttention,
-  groupQueries,
+  swapHalves,
   fixShapes,
+  shareSizes,
+  groupQueries,
   shareShapes,
 ];
 

@@ -16,6 +16,13 @@ export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
 export const roundsItsInput = (node: Node): boolean =>
   node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === 4;
 
+/** A product of blocks of channels with a small square matrix is a step before a layer, and none itself. */
+export function rotates({ type, inputs: [blocks, weights], results }: Node): boolean {
+  const [rows, columns] = weights?.constant?.dims ?? [];
+  const isInBlocks = blocks?.producer?.type === 'Reshape' && results[0]?.soleConsumer?.type === 'Reshape';
+  return type === 'MatMul' && isInBlocks && rows === columns && rows <= 64;
+}
+
 /** The most frequent first. */
 export function countOperators(nodes: readonly Node[]): Record<string, number> {
   const counts = new Map<string, number>();
@@ -60,7 +67,7 @@ export function kernelsIn(nodes: readonly Node[]): Kernels {
     integerConvs: count(INTEGER_CONV),
     floatConvs: count(FLOAT_CONV),
     integerMatMuls: count(INTEGER_MATMUL) + inBlocks,
-    floatMatMuls: count(FLOAT_MATMUL) - inBlocks,
+    floatMatMuls: count(FLOAT_MATMUL) - inBlocks - nodes.filter(rotates).length,
     operators: countOperators(nodes),
   };
 }
