@@ -24,8 +24,6 @@ export interface Built {
   within?(bytes: number): Promise<Built>;
   /** Its time by the target's table, as a share of FP32's. Only where it may have to compete with another format's. */
   time?: number;
-  /** As a share of the signal's energy, where that was measured on the way. */
-  error?: number;
   account(): Account;
   /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */
   checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
@@ -50,8 +48,8 @@ export interface Offer {
   usual(): Promise<Built>;
   /** For a budget: the usual plan, and then ever more faithful ones. */
   plans(): Promise<Plan[]>;
-  /** The same measure as `Built.error`, of another format's graphs for these parts. */
-  errorOf?(graphs: Graph[]): Promise<number>;
+  /** The usual plan's time and error, before it is built, and a way to measure that error in another format's graphs. */
+  predict?(): Promise<{ time: number; error: number; errorOf(graphs: Graph[]): Promise<number> }>;
   /** What ends that list, in words, unless it is the speed. */
   limit?: string;
 }

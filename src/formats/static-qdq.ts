@@ -32,7 +32,7 @@ async function buildMarked(
   };
 }
 
-async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'errorOf'>> {
+async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'predict'>> {
   const { simplified, fitted, baseline, settings, job } = start;
   await warnOfNarrowSamples(fitted, job);
   const allInIntegers = settings.precision === 'int8';
@@ -42,8 +42,13 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
     return tradeOffs;
   });
   return {
-    errorOf: async (graphs) =>
-      readTally(await baseline.judge(graphs, (await tradeOffsOnce()).studied, 'Checking the choice')).meanError,
+    async predict() {
+      const { plans, studied } = await tradeOffsOnce();
+      const { time, error } = preferredPlan(plans).plan;
+      const errorOf = async (graphs: Graph[]): Promise<number> =>
+        readTally(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
+      return { time: time / allInFloat(plans).time, error, errorOf };
+    },
     async usual() {
       if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
       const tradeOffs = await tradeOffsOnce();
@@ -54,8 +59,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
       };
       const build = (plan: PrecisionPlan): Promise<Built> =>
         buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
-      const { built, plan, measured } = await confirmedBuild({ plans: tradeOffs.plans, build, judge, job });
-      return { ...built, time: plan.time / allInFloat(tradeOffs.plans).time, error: measured };
+      return confirmedBuild({ plans: tradeOffs.plans, build, judge, job });
     },
     async plans() {
       const tradeOffs = await tradeOffsOnce();

@@ -1,13 +1,11 @@
 import { DEFAULTS } from '../api/choices.js';
 import { writeRecord } from '../data/record.js';
 import type { Built, Offer, Plan } from '../formats/format.js';
-import { FORMATS } from '../formats/formats.js';
 import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import { graphsOf } from '../model/read-folder.js';
 import { storeLike } from '../output/store.js';
 import { meetBudget, tooSmall } from '../precision/choice/budget.js';
-import { lossOf } from '../precision/choice/prefer.js';
 import { warnOfMadeUp } from '../prepare/blind-spots.js';
 import { refuseUnlessItFits } from '../prepare/memory.js';
 import type { Part, Run } from '../prepare/run.js';
@@ -15,10 +13,11 @@ import type { Samples } from '../prepare/samples.js';
 import { judging, splitSamples } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
 import { KenosisError } from '../support/errors.js';
-import { decibels, sum } from '../support/math.js';
+import { sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
 import type { Lineup } from './lineups.js';
 import { lineupsFor, withinReach } from './lineups.js';
+import { withRivals } from './rivals.js';
 
 /** A quantized model, and how it came about. */
 export interface Chosen {
@@ -81,44 +80,6 @@ async function finished(start: Offered, builds: Built[], run: Run): Promise<Chos
   run.job.enter('check');
   const graphs = await graphsIn(start.offers, builds, true, run);
   return { ...start, builds, graphs: graphs.map((graph, at) => withRecord(graph, run.parts[at], run)) };
-}
-
-async function usualBuilds({ offers }: Offered): Promise<Built[]> {
-  const builds: Built[] = [];
-  for (const offer of offers) builds.push(await offer.usual());
-  return builds;
-}
-
-/** Below 26 dB, a result is worth the time that it takes to build a rival. */
-const POOR_ERROR = 10 ** -2.6;
-
-/** The usual plans. Where one turns out poor, a rival format gets its part if that has the lesser loss. */
-async function withRivals(start: Offered, run: Run): Promise<{ start: Offered; builds: Built[] }> {
-  const [offers, builds] = [[...start.offers], await usualBuilds(start)];
-  let { lineup } = start;
-  for (const [at, { parts, samples, errorOf }] of start.offers.entries()) {
-    const { time, error = 0 } = builds[at];
-    const format =
-      error > POOR_ERROR ? FORMATS.find((other) => parts.every((part) => other.rivals?.(part, run))) : undefined;
-    if (!format || !errorOf || !time) continue;
-    const [offer] = await format.offers(parts, samples, run);
-    const built = await offer.usual();
-    const figures = [
-      { time, error },
-      { time: built.time ?? 1, error: await errorOf(await built.graphs(false)) },
-    ];
-    const [ours, theirs] = figures.map(
-      (own) => `${decibels(1, own.error).toFixed(1)} dB in ${own.time.toFixed(2)} of FP32's time`,
-    );
-    run.job.log(`${parts[0].file.name} has ${ours}, and with ${format.name} ${theirs}`);
-    if (lossOf(figures[1]) >= lossOf(figures[0])) continue;
-    [offers[at], builds[at]] = [offer, built];
-    lineup = [
-      ...lineup.map((own) => ({ ...own, parts: own.parts.filter((part) => !parts.includes(part)) })),
-      { format, parts: [...parts] },
-    ];
-  }
-  return { start: { ...start, offers, lineup: lineup.filter(({ parts }) => parts.length) }, builds };
 }
 
 /** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
@@ -199,7 +160,9 @@ async function firstWithin(budget: Budget, [lineup, ...later]: readonly Lineup[]
 }
 
 async function usualOf(lineup: Lineup, run: Run): Promise<Chosen> {
-  const { start, builds } = await withRivals(await offered(lineup, run), run);
+  const start = await withRivals(await offered(lineup, run), run);
+  const builds: Built[] = [];
+  for (const offer of start.offers) builds.push(await offer.usual());
   return finished(start, builds, run);
 }
 

@@ -29,7 +29,7 @@ export async function offersByPart(
   parts: readonly Part[],
   given: Samples,
   run: Run,
-  choose: (start: CalibrationInputs) => Promise<Pick<Offer, 'usual' | 'plans' | 'limit' | 'errorOf'>>,
+  choose: (start: CalibrationInputs) => Promise<Pick<Offer, 'usual' | 'plans' | 'limit' | 'predict'>>,
 ): Promise<Offer[]> {
   const { options, settings, job } = run;
   const simplifying = { rewrites: BEFORE_CHOICE, traced: calibrating(given, run) };

@@ -26,32 +26,19 @@ export interface Candidates<Built> {
   job: Job;
 }
 
-interface Confirmed<Built> {
-  plan: PrecisionPlan;
-  built: Built;
-  /** The error of its outputs. */
-  measured?: number;
-}
-
 /**
  * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
  * Then the choice is made again on the error that was found, and the model that proves best is kept.
  */
-export async function confirmedBuild<Built>({
-  plans,
-  build,
-  judge,
-  job,
-}: Candidates<Built>): Promise<Confirmed<Built>> {
+export async function confirmedBuild<Built>({ plans, build, judge, job }: Candidates<Built>): Promise<Built> {
   let { plan, reason } = preferredPlan(plans);
-  let best: (Confirmed<Built> & { loss: number }) | undefined;
+  let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
   for (let tries = 1; ; tries++) {
     job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
     const built = await build(plan);
-    const tally = plan.error ? await judge(built) : undefined;
-    const error = tally ? Math.max(plan.error, errorShown(tally)) : 0;
+    const error = plan.error && Math.max(plan.error, errorShown(await judge(built)));
     const loss = lossOf({ time: plan.time, error });
-    if (!best || loss < best.loss) best = { plan, built, loss, measured: tally && readTally(tally).meanError };
+    if (!best || loss < best.loss) best = { plan, built, loss };
     if (!(error > plan.error) || tries === MOST_TRIES) break;
 
     const understated = error / plan.error;
@@ -63,5 +50,5 @@ export async function confirmedBuild<Built>({
     reason = 'it is the best on the error that was found';
   }
   if (best.plan !== plan) job.log(`Went back to ${describePlan(plans, best.plan)}, which proved better`);
-  return best;
+  return best.built;
 }
