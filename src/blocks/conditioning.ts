@@ -30,6 +30,11 @@ const OUTLIER = { factor: 4, share: 1 / 48 };
 const LARGEST_ROW = 3;
 /** No gain is further than this from the median one, since a channel may be quiet only on the samples. */
 const LARGEST_GAIN = 16;
+/**
+ * With one scale for each output, a channel that is made smaller coarsens every output that has a large weight on it.
+ * Those are few, and the sample of outputs misses them. Gains down to a sixteenth cost MPNet 5 dB.
+ */
+const LEAST_DYNAMIC_GAIN = 0.4;
 const STUDIED_OUTPUTS = 48;
 const STUDIED_ROWS = 48;
 /** Weights that must not saturate lose half a bit. */
@@ -113,10 +118,10 @@ export function weightFactors({ gains, outliers = [] }: Conditioning, inputs: nu
 }
 
 /** Input and weights then have the same size in each channel, which gives the least sum of their two noises. */
-function balancingGains(inputSizes: Float32Array, weightSizes: Float32Array): Float32Array {
+function balancingGains(inputSizes: Float32Array, weightSizes: Float32Array, least: number): Float32Array {
   const gains = inputSizes.map((size, k) => Math.sqrt((weightSizes[k] + 1e-20) / (size + 1e-20)));
   const usual = quantile([...gains], 0.5);
-  return gains.map((gain) => Math.min(LARGEST_GAIN, Math.max(1 / LARGEST_GAIN, gain / usual)));
+  return gains.map((gain) => Math.min(LARGEST_GAIN, Math.max(least, gain / usual)));
 }
 
 function outlierChannels(sizes: Float32Array, gains?: Float32Array): number[] {
@@ -192,7 +197,9 @@ export function conditioningFor(
   };
   const byChannel = [undefined, meansOf(all)].flatMap((means): Conditioning[] => {
     const spreads = sizesOf(all, means);
-    const gains = isTable ? undefined : balancingGains(spreads, sizesOf(outputs));
+    const gains = isTable
+      ? undefined
+      : balancingGains(spreads, sizesOf(outputs), rounded.block ? 1 / LARGEST_GAIN : LEAST_DYNAMIC_GAIN);
     const outliers = outlierChannels(spreads, gains);
     return [{ means }, ...(gains ? [{ means, gains }] : []), ...(outliers.length ? [{ means, gains, outliers }] : [])];
   });

@@ -59,7 +59,9 @@ export const DYNAMIC_INT8: Format = {
   async offers(parts, samples, run) {
     const { target, effort } = run.settings;
     const ready = await readyForBlocks(parts, samples, run, { rewrites: [...BEFORE_BLOCKS, mergeMatrices] });
-    const inputs = await rowsSeen(ready, samples, run, effort === 'default');
+    // No range is fixed, so one long text shows the late positions well enough.
+    const forRows = { ...samples, longer: samples.longer.slice(0, 1) };
+    const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
     const build = async (): Promise<Built> => {
       run.job.enter('refine');
       const forms = await formsOf(ready.matrices, { bits: 8 }, inputs);
