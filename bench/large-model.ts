@@ -8,8 +8,9 @@ import { modelFiles, writeAll } from '../src/output/write-files.js';
 import { dB, size } from '../src/report/format.js';
 import { withScratchFolder } from '../src/support/files.js';
 import { Job } from '../src/support/job.js';
+import { noise } from '../src/tune/builder.js';
 import { timedQuantize } from './harness.js';
-import { noise, writeNpy } from './synthetic.js';
+import { writeNpy } from './synthetic.js';
 
 // Quantizes a seeded transformer of a billion parameters, and compares the peak memory with its size.
 // It needs 20 GB of temporary disk. Usage: large-model.ts [LAYERS]

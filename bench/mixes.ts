@@ -8,7 +8,7 @@ import { quantize } from '../src/index.js';
 import { LEVEL } from '../src/measure/speed/latency.js';
 import { encodeGraph } from '../src/onnx/write.js';
 import { times } from '../src/report/format.js';
-import { noise } from './synthetic.js';
+import { noise } from '../src/tune/builder.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2).map(Number);
 const SAMPLES = 12;

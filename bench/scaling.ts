@@ -8,8 +8,9 @@ import type { Value } from '../src/graph/node.js';
 import { product } from '../src/graph/tensor.js';
 import { size, times } from '../src/report/format.js';
 import { withScratchFolder } from '../src/support/files.js';
+import { Builder, noise } from '../src/tune/builder.js';
 import { BIN, markdownTable, timedCommand } from './harness.js';
-import { Builder, noise, writeNpy } from './synthetic.js';
+import { writeNpy } from './synthetic.js';
 
 const LAYERS = Number(process.argv[2] ?? 300);
 const SAMPLE = [16, 8, 8];

@@ -1,9 +1,9 @@
-// Profiles each kernel trial in WebAssembly, for fit-costs.ts. That build has no files, and prints each profile instead.
+// Profiles each kernel trial in WebAssembly, for fit-web-costs.ts. That build has no files, and prints each profile instead.
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
-import { FLOAT_BLOCKS, inputOf, kernelTrials, RUNS } from './kernel-trials.js';
+import { inputOf, kernelTrials, RUNS } from '../src/tune/kernel-trials.js';
 
 env.wasm.numThreads = 1;
-for (const trial of kernelTrials(FLOAT_BLOCKS.web)) {
+for (const trial of kernelTrials(1)) {
   const { dims, data } = inputOf(trial);
   const session = await InferenceSession.create(trial.net.finish(trial.output), {
     enableProfiling: true,

@@ -62,6 +62,7 @@ const RULES: Record<string, Rule> = {
   labels: PATH,
   classes: PATH,
   tokenizer: PATH,
+  device: PATH,
   samples: COUNT,
   runs: COUNT,
   sampleRate: [whole(2000, 192000), 'a rate in Hz from 2000 to 192000, as in 16000'],

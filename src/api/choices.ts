@@ -29,6 +29,7 @@ export const CHOICES = {
   placement: ['fusion-aware', 'paper', 'naive'],
   activationType: ['uint8', 'int8'],
   activations: ['auto', 'symmetric', 'asymmetric'],
+  inputType: ['float32', 'uint8'],
   resize: ['crop', 'stretch', 'letterbox', 'squash', 'line', 'corner'],
   filter: ['bilinear', 'bicubic'],
   preset: ['imagenet', 'inception', 'efficientnet-lite', 'caffe', 'yolo', 'clip'],

@@ -24,6 +24,8 @@ export interface ModelRecord {
   inputs: NonNullable<DataOptions['inputs']>;
   /** Only where the samples were recordings. */
   sampleRate?: number;
+  /** Only where the model takes a picture's bytes, channels last, at this input. `preprocessing` is then that of its source. */
+  byteInput?: string;
 }
 
 /** Where the samples that fidelity was measured on came from. */

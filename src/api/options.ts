@@ -64,6 +64,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
   /** The most samples to calibrate on. */
   samples?: number;
   target?: Choice<'target'>;
+  /** A file of `tune`, or the name of a table that ships: the machine to plan for. */
+  device?: string;
   effort?: Choice<'effort'>;
   method?: Choice<'method'>;
   placement?: Choice<'placement'>;
@@ -93,6 +95,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 export interface QuantizeOptions extends QuantizationOptions {
   /** The most that the graphs may take: bytes, or text such as "90MB", or "21%" of the source. */
   maxSize?: number | string;
+  /** `uint8` makes the model take a picture's bytes, channels last, and normalize them itself. */
+  inputType?: Choice<'inputType'>;
   /** The oldest ONNX Runtime that must load the result and run it fast, as in "1.21". */
   minRuntime?: string;
   /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
@@ -128,4 +132,9 @@ export interface BenchOptions extends ShapeOptions, JobOptions {
   threads?: number;
   warmup?: number;
   runs?: number;
+}
+
+export interface TuneOptions extends JobOptions {
+  /** Where to write the device's file. */
+  output?: string;
 }

@@ -54,6 +54,8 @@ export interface RunSummary extends Preparation {
 export interface QuantizeResult extends RunSummary {
   source: { path: string | null; bytes: number };
   output: { path: string | null; bytes: number };
+  /** Only under `inputType`: the input that now takes bytes, as [batch][height][width][channels]. */
+  byteInput?: string;
   weights: StoredWeights;
   /** Only where weights are in blocks: the mean bits that one takes, with all scales and other constants counted in. */
   meanBits?: number;
@@ -61,8 +63,15 @@ export interface QuantizeResult extends RunSummary {
   needs: { runtime: string; because: string; later?: string[] } | null;
   kernels: Kernels;
   fidelity: Fidelity & { on: MeasuredOn };
-  /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. */
-  speed: { fp32Ms: number; int8Ms: number; speedup: number; noisy: boolean; slowerBecause: string | null };
+  /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. `promised` is the table's speed-up. */
+  speed: {
+    fp32Ms: number;
+    int8Ms: number;
+    speedup: number;
+    noisy: boolean;
+    slowerBecause: string | null;
+    promised?: number;
+  };
   /** Only for a model that takes or gives sound: the seconds of it that each model gets through in one second. */
   realTime?: { fp32: number; int8: number };
   /** Only for a folder: the graphs that were quantized or copied as they are, and the files that were left out. Paths count from it. */
@@ -186,5 +195,22 @@ export interface BenchResult {
     prompt?: Latency;
     longContext?: Latency;
   } & Latency)[];
+  warnings: string[];
+}
+
+export interface TuneResult {
+  path: string | null;
+  cpu: string;
+  /** The version of ONNX Runtime. */
+  runtime: string;
+  noisy: boolean;
+  /** Whether two neighbouring products are added in a saturating int16. */
+  saturates: boolean;
+  /** The types of activation around which Convs fuse. */
+  storageTypes: Choice<'activationType'>[];
+  /** Float Convs work on blocks of this many channels. */
+  floatBlock: number;
+  /** For each kernel, the nanoseconds for a call, a window, a value, a product and a weight. */
+  rates: Record<string, readonly number[]>;
   warnings: string[];
 }

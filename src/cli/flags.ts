@@ -32,7 +32,7 @@ const byName =
 
 export const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
 
-function choice(
+export function choice(
   name: keyof typeof CHOICES,
   description: string,
   fallback?: string,
@@ -108,6 +108,7 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--exclude-op <type>', 'keep the nodes of this operator in float; repeatable', collect)
     .optionsGroup('Method:')
     .addOption(choice('target', 'the runtime to fit', DEFAULTS.target))
+    .option('--device <file>', 'the CPU to plan for: a file of kenosis tune, or x64-avx2 (default: a Zen 4)')
     .addOption(
       choice('effort', 'fast takes plain min/max ranges, and chooses precision by time alone', DEFAULTS.effort),
     )

@@ -9,6 +9,7 @@ import { addBench } from './bench.js';
 import { addInspect } from './inspect.js';
 import { addQuantize } from './quantize.js';
 import { EXIT } from './run.js';
+import { addTune } from './tune.js';
 import { addValidate } from './validate.js';
 
 function guardOutput(): void {
@@ -54,7 +55,7 @@ export async function main(argv: string[]): Promise<void> {
       outputError: (text, write) => write(`${printable(text.trim().replaceAll('\n', ' '))} (${hintFor(text)})\n`),
     })
     .addHelpText('after', '\nExample:\n  kenosis quantize model.onnx --calib ./images');
-  for (const add of [addQuantize, addValidate, addInspect, addBench, addAblate]) add(program);
+  for (const add of [addQuantize, addValidate, addInspect, addBench, addAblate, addTune]) add(program);
   try {
     await program.parseAsync(withFlagForEachSample(argv));
   } catch (error) {

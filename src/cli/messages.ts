@@ -4,7 +4,7 @@ import type { Progress } from '../support/job.js';
 
 type Library = typeof import('../index.js');
 
-export type CommandName = 'quantize' | 'validate' | 'inspect' | 'bench' | 'ablate';
+export type CommandName = 'quantize' | 'validate' | 'inspect' | 'bench' | 'ablate' | 'tune';
 
 export type ResultOf<Name extends CommandName> = Awaited<ReturnType<Library[Name]>>;
 

@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import type { QuantizeOptions } from '../index.js';
 import { quantizeText } from '../report/text.js';
 import { isFolder } from '../support/files.js';
-import { addOutputFlags, addQuantizationFlags } from './flags.js';
+import { addOutputFlags, addQuantizationFlags, choice } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
 function usualOutput(model: string, { precision }: QuantizeOptions): string {
@@ -22,7 +22,8 @@ export function addQuantize(program: Command): void {
     .argument('<model>', "an .onnx file, or a model's folder")
     .option('-o, --output <path>', 'where to write it (default: NAME.int8.onnx or FOLDER-int8, beside the model)')
     .option('--max-size <size>', 'write the most faithful result that fits, as in 90MB, or 21% of the source')
-    .option('--min-runtime <version>', 'the oldest ONNX Runtime that must run it fast, as in 1.21');
+    .option('--min-runtime <version>', 'the oldest ONNX Runtime that must run it fast, as in 1.21')
+    .addOption(choice('inputType', "uint8 takes a picture's bytes, channels last", 'as the source'));
   addQuantizationFlags(command);
   addOutputFlags(
     command,

@@ -1,10 +1,11 @@
 // The child process that `supervise.ts` starts.
 
+import { tune } from '../commands/tune.js';
 import { ablate, bench, inspect, quantize, validate } from '../index.js';
 import type { JobOptions } from '../support/job.js';
 import { failureOf, type LibraryCall, type WorkerMessage } from './messages.js';
 
-const COMMANDS = { ablate, bench, inspect, quantize, validate };
+const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };
 
 const interruption = new AbortController();
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interruption.abort());

@@ -8,6 +8,7 @@ import { checkStorable, storeLike } from '../output/store.js';
 import type { Evaluation } from '../pipeline/evaluate.js';
 import { evaluate } from '../pipeline/evaluate.js';
 import { continuationsOf, exhibitsOf } from '../pipeline/exhibits.js';
+import { byteInputOf } from '../pipeline/finish.js';
 import { startJob, warnOfIdleFlags, warnOfIgnoredFlags, withAgreementInPercent } from '../pipeline/flags.js';
 import type { Chosen } from '../pipeline/search.js';
 import { search } from '../pipeline/search.js';
@@ -23,12 +24,17 @@ import { describeUsage } from '../runtime/usage.js';
 import { KenosisError } from '../support/errors.js';
 import { minorOf } from '../targets/runtime-versions.js';
 import type { Settings } from '../targets/settings.js';
-import { settingsOf } from '../targets/settings.js';
+import { isForCpu, settingsOf } from '../targets/settings.js';
 
 /** The one way through, for every model: search, evaluate, verify, summarize, write. */
 async function quantizeModel(run: Run): Promise<QuantizeResult> {
   const { model, protocol, sources, options, settings, job } = run;
-  warnOfIdleFlags(options, { preparation: sources.real?.preparation, protocol, calibrates: !sources.madeUp }, job);
+  warnOfIdleFlags(
+    options,
+    { preparation: sources.real?.preparation, protocol, calibrates: !sources.madeUp, onCpu: isForCpu(options) },
+    job,
+  );
+  const byteInput = byteInputOf(run);
   const chosen = await search(run);
   const { graphs, samples } = chosen;
   warnOfIgnoredFlags(chosen.lineup, run);
@@ -42,6 +48,7 @@ async function quantizeModel(run: Run): Promise<QuantizeResult> {
 
   const result: QuantizeResult = {
     ...stored.fields,
+    ...(byteInput && { byteInput }),
     ...storageOf(graphs, model.main.graph, settings),
     fidelity: { on: samples.judged.on, ...earnedFigures(tally, chosen.unearned, job) },
     ...(await speedOf(chosen, evaluation, run)),

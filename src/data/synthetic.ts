@@ -4,11 +4,11 @@ import { allNumbers } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { product, type TensorData, valuesAs } from '../graph/tensor.js';
+import { readRecord } from '../onnx/record.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
 import { pictureAxes, resolveSize } from './pictures/preprocessing.js';
-import { readRecord } from './record.js';
 import { isIndex } from './texts/padding.js';
 
 const MAX_ELEMENTS = 2 ** 29;

@@ -22,7 +22,7 @@ export interface Built {
   optionalBytes: number;
   /** The most faithful plan that spends no more than this on it. Absent where there is no other. */
   within?(bytes: number): Promise<Built>;
-  /** Its time by the target's table, as a share of FP32's. Only where it may have to compete with another format's. */
+  /** Its time by the target's table, as a share of FP32's. Only where the plan was chosen by it. */
   time?: number;
   account(): Account;
   /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */

@@ -27,6 +27,7 @@ async function buildMarked(
   const { problem } = chosen.tradeOffs;
   return {
     ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
+    time: chosen.plan.time / allInFloat(chosen.tradeOffs.plans).time,
     optionalBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
     within: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
   };

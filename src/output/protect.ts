@@ -3,10 +3,10 @@ import { dirname, isAbsolute, join, relative, sep } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { kindOf } from '../data/files/file-kinds.js';
 import { pathsOf } from '../data/open.js';
-import { hasRecord } from '../data/record.js';
 import { isGraph, type Model } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import { readModel } from '../onnx/read.js';
+import { hasRecord } from '../onnx/record.js';
 import { QUANTIZED } from '../targets/operators.js';
 
 /** What a command reads, and so must never replace. */

@@ -9,7 +9,7 @@ import type { JobOptions } from '../support/job.js';
 import { Job } from '../support/job.js';
 import type { Lineup } from './lineups.js';
 
-type Command = 'quantize' | 'validate' | 'inspect' | 'bench';
+type Command = 'quantize' | 'validate' | 'inspect' | 'bench' | 'tune';
 type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
 
 /** What a run is about, as far as that decides which flags have an effect. */
@@ -18,6 +18,7 @@ export interface Setting {
   preparation?: Preparation;
   protocol: Protocol;
   calibrates: boolean;
+  onCpu?: boolean;
 }
 
 /** A condition for a flag to have an effect. */
@@ -54,10 +55,10 @@ const ON_SAMPLES: Command[] = ['quantize', 'validate'];
  * A format adds the options that it `ignores`.
  */
 const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
-  onProgress: [ALL],
-  onWarning: [ALL],
-  onLog: [ALL],
-  signal: [ALL],
+  onProgress: [[...ALL, 'tune']],
+  onWarning: [[...ALL, 'tune']],
+  onLog: [[...ALL, 'tune']],
+  signal: [[...ALL, 'tune']],
   inputs: [ALL],
   size: [ALL, ANY_PICTURES],
   preset: [ON_SAMPLES, PICTURES],
@@ -99,7 +100,9 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   externalData: [['quantize']],
   minRuntime: [['quantize']],
   maxSize: [['quantize']],
-  output: [['quantize']],
+  output: [['quantize', 'tune']],
+  device: [['quantize'], { holds: ({ onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
+  inputType: [['quantize']],
   data: [['validate']],
   labels: [['validate'], OPEN_MEANING],
   minCosine: [['validate']],

@@ -1,6 +1,6 @@
 import type { Format, Offer } from '../formats/format.js';
 import { FORMATS } from '../formats/formats.js';
-import { lossOf } from '../precision/choice/prefer.js';
+import { lossOf, worthInDecibels } from '../precision/choice/prefer.js';
 import type { Run } from '../prepare/run.js';
 import { dB } from '../report/format.js';
 import { decibels } from '../support/math.js';
@@ -8,6 +8,9 @@ import type { Lineup } from './lineups.js';
 
 /** A plan that promises under 27 dB is worth the time that it takes to build a rival. */
 const POOR_ERROR = 10 ** -2.7;
+
+/** A promise is blind to clipping, and the rival's error is measured. MPNet's pairs had this many times their promised error. */
+const UNDERSTATED = 1.5;
 
 /** A rival's offer for the same parts, where this one promises little and that has the lesser loss. */
 async function betterThan(offer: Offer, run: Run): Promise<{ format: Format; offer: Offer } | undefined> {
@@ -22,7 +25,8 @@ async function betterThan(offer: Offer, run: Run): Promise<{ format: Format; off
     ({ time, error }) => `${dB(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
   );
   run.job.log(`Pairs promise ${promised}, and ${format.name} gives ${found}`);
-  return lossOf(theirs) < lossOf(ours) ? { format, offer: rival } : undefined;
+  const loss = (figures: typeof theirs): number => lossOf(figures) + worthInDecibels(figures.error);
+  return loss(theirs) < loss({ ...ours, error: UNDERSTATED * ours.error }) ? { format, offer: rival } : undefined;
 }
 
 /** The same offers, but for those that a rival format beats. */

@@ -1,5 +1,3 @@
-import { DEFAULTS } from '../api/choices.js';
-import { writeRecord } from '../data/record.js';
 import type { Built, Offer, Plan } from '../formats/format.js';
 import type { Graph } from '../graph/graph.js';
 import type { Tally } from '../measure/fidelity/tally.js';
@@ -8,13 +6,14 @@ import { storeLike } from '../output/store.js';
 import { meetBudget, tooSmall } from '../precision/choice/budget.js';
 import { warnOfMadeUp } from '../prepare/blind-spots.js';
 import { refuseUnlessItFits } from '../prepare/memory.js';
-import type { Part, Run } from '../prepare/run.js';
+import type { Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
 import { judging, splitSamples } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
 import { KenosisError } from '../support/errors.js';
 import { sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
+import { withRecord } from './finish.js';
 import type { Lineup } from './lineups.js';
 import { lineupsFor, withinReach } from './lineups.js';
 import { withRivals } from './rivals.js';
@@ -61,19 +60,6 @@ async function graphsIn(
     for (const [own, graph] of (await builds[at].graphs(final)).entries())
       graphs[run.parts.indexOf(parts[own])] = graph;
   return graphs;
-}
-
-/** Gives a graph its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
-export function withRecord(graph: Graph, { generates }: Part, { sources, options }: Run): Graph {
-  const { preparation, side } = sources.real ?? sources.calib;
-  const prepared = {
-    preprocessing: preparation.preprocessing,
-    inputs: side,
-    sampleRate: preparation.sound?.sampleRate,
-  };
-  const target = options.target ?? DEFAULTS.target;
-  writeRecord(graph, { target, ...(generates ? { preprocessing: null, inputs: {} } : prepared) });
-  return graph;
 }
 
 async function finished(start: Offered, builds: Built[], run: Run): Promise<Chosen> {

@@ -53,7 +53,7 @@ async function secondsOfSound({ timed, tally }: Evaluation, { model }: Run): Pro
 
 type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
 
-export async function speedOf({ graphs }: Chosen, evaluation: Evaluation, run: Run): Promise<Speed> {
+export async function speedOf({ graphs, builds }: Chosen, evaluation: Evaluation, run: Run): Promise<Speed> {
   const { phases, timed } = evaluation;
   const kernels = kernelsIn(evaluation.kernels.flat());
   const times = timesOf(phases);
@@ -61,6 +61,7 @@ export async function speedOf({ graphs }: Chosen, evaluation: Evaluation, run: R
   const isSlower = times.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
   const cause = async (): Promise<string> =>
     longest.whySlow ?? largestCost(await profileOf(graphs[0], timed.feed, run.job));
+  const promises = phases.length === 1 && builds.length === 1 && builds[0].time;
   const realTime = realTimeOf(await secondsOfSound(evaluation, run), times);
   const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
     const phase = phases.find(({ name }) => name === wanted);
@@ -74,7 +75,12 @@ export async function speedOf({ graphs }: Chosen, evaluation: Evaluation, run: R
   };
   return {
     kernels,
-    speed: { ...times, noisy: longest.latencies[1].noisy, slowerBecause: isSlower ? await cause() : null },
+    speed: {
+      ...times,
+      noisy: longest.latencies[1].noisy,
+      slowerBecause: isSlower ? await cause() : null,
+      ...(promises && { promised: 1 / promises }),
+    },
     ...(realTime && { realTime }),
     ...(generation && { generation }),
   };

@@ -1,6 +1,5 @@
 import type { FloatLayer } from '../api/measures.js';
 import type { QuantizationOptions } from '../api/options.js';
-import { hasRecord } from '../data/record.js';
 import { isStorable } from '../emit/store-weights.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -10,6 +9,7 @@ import { phaseConvSizes } from '../lower/resampling/lower-conv-transposes.js';
 import type { Model } from '../model/read-folder.js';
 import type { OpsetStage } from '../onnx/raise-opset.js';
 import type { ModelFile } from '../onnx/read.js';
+import { hasRecord } from '../onnx/record.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { isQuantizable } from '../plan/region.js';
 import { liftConstants, withLiftedConstants } from '../rewrite/lift-constants.js';

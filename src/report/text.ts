@@ -7,6 +7,7 @@ import type {
   QuantizeResult,
   RunSummary,
   TensorInfo,
+  TuneResult,
   ValidateResult,
 } from '../api/results.js';
 import { hasEnough } from '../measure/fidelity/reading.js';
@@ -156,6 +157,7 @@ export function quantizeText(result: QuantizeResult): string {
     ? [
         `SLOWER than FP32 on this machine: ${latency} (${times(speed.speedup)})`,
         `Largest cause: ${speed.slowerBecause}`,
+        'To plan for this machine, run `kenosis tune -o here.json`, and quantize with `--device here.json`',
       ]
     : [`${latency}, ${times(speed.speedup)} as fast`];
   if (byToken && inIntegers) verdict.push(describePrompt(generation));
@@ -189,6 +191,12 @@ export function quantizeText(result: QuantizeResult): string {
       'Needs',
       needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, ...(needs.later ?? [])] : [],
     ),
+    ...labelled(
+      'Input',
+      result.byteInput
+        ? [`"${result.byteInput}" takes bytes as [batch, height, width, channels], and normalizes them itself`]
+        : [],
+    ),
     ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights)),
@@ -202,6 +210,16 @@ export function quantizeText(result: QuantizeResult): string {
     ],
     ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
     ...labelled('Speed', [...verdict, ...elsewhere]),
+  ]);
+}
+
+export function tuneText({ path, cpu, runtime, saturates, storageTypes }: TuneResult): string {
+  return renderFields([
+    ['Wrote', path ?? ''],
+    ['Machine', `${cpu}, on ONNX Runtime ${runtime}`],
+    ['Integer sums', saturates ? 'saturate, so weights will be limited' : 'are exact, so weights get their full range'],
+    ['Convs fuse on', storageTypes.join(' and ') || 'no type'],
+    ['Next', `kenosis quantize model.onnx --calib ./images --device ${path}`],
   ]);
 }
 

@@ -4,6 +4,7 @@ import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../g
 import { encodeGraph, weightBytes } from '../onnx/write.js';
 import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
 import { Scratch, scratchError } from '../support/files.js';
+import { feederOf } from './byte-input.js';
 import { loadRuntime, type Runtime } from './load.js';
 import { measurable } from './measurable.js';
 import { counted } from './usage.js';
@@ -70,12 +71,13 @@ function nativeOptions(options: SessionOptions, large: boolean): InferenceSessio
   };
 }
 
-function wrap(runtime: Runtime, native: InferenceSession): Session {
+function wrap(runtime: Runtime, native: InferenceSession, feeder: (feed: Feed) => Feed): Session {
   const wanted = native.outputMetadata.filter((output) => output.isTensor && output.type in ARRAY_TYPES);
   const names = wanted.map(({ name }) => name);
   return {
     endProfiling: () => native.endProfiling(),
-    async run(feed) {
+    async run(given) {
+      const feed = feeder(given);
       const inputs = native.inputNames.map((name) => {
         if (!feed[name]) throw new RuntimeFailure(`no value was given for the input "${name}"`);
         return [name, new runtime.Tensor(feed[name].type, feed[name].data, feed[name].dims)];
@@ -125,7 +127,7 @@ export async function openSession(graph: Graph, options: SessionOptions = {}): P
       throw error;
     },
   );
-  return { ...wrap(runtime, native), close: () => native.release().finally(() => scratch.remove()) };
+  return { ...wrap(runtime, native, feederOf(graph)), close: () => native.release().finally(() => scratch.remove()) };
 }
 
 /** Opens them in turn. If one fails, those before it are closed. */

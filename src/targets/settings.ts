@@ -1,5 +1,6 @@
-import { type Choice, DEFAULTS } from '../api/choices.js';
+import { CHOICES, type Choice, DEFAULTS } from '../api/choices.js';
 import type { QuantizationOptions } from '../api/options.js';
+import { readDevice } from './devices.js';
 import { TARGETS, type Target } from './targets.js';
 
 /** The options that decide what is written, with their defaults filled in. */
@@ -29,13 +30,21 @@ export interface Budget {
   minAgreement?: number;
 }
 
+export const isForCpu = ({ target = DEFAULTS.target }: Pick<QuantizationOptions, 'target'>): boolean =>
+  target.startsWith('cpu');
+
 export function settingsOf(options: QuantizationOptions): Settings {
-  const { minSqnr, minAgreement, activationType = DEFAULTS.activationType } = options;
+  const device = options.device === undefined ? undefined : readDevice(options.device);
+  const [fusing = DEFAULTS.activationType] = CHOICES.activationType.filter((type) =>
+    device?.storageTypes.includes(type),
+  );
+  const { minSqnr, minAgreement, activationType = fusing } = options;
   const paper = options.placement === 'paper';
   const target = TARGETS[options.target ?? DEFAULTS.target];
   return {
     target: {
       ...target,
+      ...(device && isForCpu(options) && { costs: device, pairSumsSaturate: device.saturates }),
       // The paper's placement is for the model's own graph, not one shaped for a runtime.
       lowered: target.lowered && !paper,
       // x64 fuses int8 only after turning each Q and its DQ to uint8, which a node between the two prevents.

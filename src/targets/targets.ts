@@ -1,6 +1,6 @@
 import type { Choice } from '../api/choices.js';
 import type { CostTable } from './costs.js';
-import { CPU_COSTS } from './cpu-costs.js';
+import { VNNI_COSTS } from './vnni-costs.js';
 import { WEB_COSTS } from './web-costs.js';
 
 /** All that the passes know of a runtime. */
@@ -46,7 +46,7 @@ const POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 const cpu: Target = {
   lowered: true,
-  costs: CPU_COSTS,
+  costs: VNNI_COSTS,
   precision: 'auto',
   fusedActivations: ['Relu'],
   kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
@@ -68,7 +68,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   web: { ...cpu, costs: WEB_COSTS, blocks: 'restored' },
   openvino: {
     lowered: false,
-    costs: CPU_COSTS,
+    costs: VNNI_COSTS,
     precision: 'int8',
     fusedActivations: PAPER_ACTIVATIONS,
     kernels: ['Add', 'Concat', ...POOLS],
@@ -85,7 +85,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
   },
   tensorrt: {
     lowered: false,
-    costs: CPU_COSTS,
+    costs: VNNI_COSTS,
     precision: 'int8',
     fusedActivations: PAPER_ACTIVATIONS,
     kernels: ['Add', ...POOLS],

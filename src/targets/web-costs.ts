@@ -1,6 +1,6 @@
 import type { CostTable } from './costs.js';
 
-/** Written by bench/fit-costs.ts, on one thread of an AMD EPYC. */
+/** Written by bench/fit-web-costs.ts, on one thread of an AMD EPYC. */
 export const WEB_COSTS: CostTable = {
   floatBlock: 1,
   rates: {

@@ -2,13 +2,13 @@ import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Profile } from '../../api/measures.js';
 import type { Graph } from '../../graph/graph.js';
-import { type Feed, withSession } from '../../runtime/session.js';
+import { type Feed, type Session, type SessionOptions, withSession } from '../../runtime/session.js';
 import { withScratchFolder } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
 import { INTEGER_CONV, INTEGER_MATMUL } from '../kernels/kernels.js';
 
-interface TraceEvent {
+export interface TraceEvent {
   name: string;
   dur: number;
   args?: { op_name?: string; node_index?: string };
@@ -18,31 +18,49 @@ const RUNS = 21;
 const WITHIN_MS = 3000;
 const SUFFIX = '_kernel_time';
 
-async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {
-  // The runtime writes names into its JSON unescaped.
-  const plain = graph.clone();
-  for (const node of plain.nodes()) node.name = encodeURIComponent(node.name);
+/** The runtime's profile of whatever `work` runs, as it writes it. */
+export function profileText(
+  graph: Graph,
+  options: SessionOptions,
+  work: (session: Session) => Promise<unknown>,
+): Promise<string> {
   return withScratchFolder(async (folder) => {
-    await withSession(plain, { threads: 1, profilePrefix: join(folder, 'profile') }, async (session) => {
-      for (
-        let run = 0, start = performance.now();
-        run < RUNS && (run < 3 || performance.now() - start < WITHIN_MS);
-        run++
-      ) {
-        await job.step('Profiling', run, RUNS);
-        await session.run(feed);
-      }
+    await withSession(graph, { ...options, threads: 1, profilePrefix: join(folder, 'profile') }, async (session) => {
+      await work(session);
       session.endProfiling();
     });
     const [file] = await readdir(folder);
-    return (await readFile(join(folder, file), 'utf8')).split('\n').flatMap((line): TraceEvent[] => {
-      try {
-        return [JSON.parse(line.replace(/,\s*$/, ''))];
-      } catch {
-        return [];
-      }
-    });
+    return readFile(join(folder, file), 'utf8');
   });
+}
+
+/** Each run of each kernel. */
+export function kernelEvents(profile: string): TraceEvent[] {
+  return profile.split('\n').flatMap((line): TraceEvent[] => {
+    try {
+      return line.includes(SUFFIX) ? [JSON.parse(line.replace(/,\s*$/, ''))] : [];
+    } catch {
+      return [];
+    }
+  });
+}
+
+/** The runtime writes names into its JSON unescaped. */
+function withPlainNames(graph: Graph): Graph {
+  const plain = graph.clone();
+  for (const node of plain.nodes()) node.name = encodeURIComponent(node.name);
+  return plain;
+}
+
+async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {
+  const runAll = async (session: Session): Promise<void> => {
+    const start = performance.now();
+    for (let run = 0; run < RUNS && (run < 3 || performance.now() - start < WITHIN_MS); run++) {
+      await job.step('Profiling', run, RUNS);
+      await session.run(feed);
+    }
+  };
+  return kernelEvents(await profileText(withPlainNames(graph), {}, runAll));
 }
 
 function decodeName(name: string): string {

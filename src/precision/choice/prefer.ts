@@ -19,7 +19,7 @@ const WORTH = { ofRoot: 1.5, ofError: 2 };
 const worthInAnswers = (error: number): number => WORTH.ofRoot * Math.sqrt(error) + WORTH.ofError * error;
 
 /** Where few answers are left to change, a decibel is still worth 1 % of the time, up to 45 dB. */
-const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
+export const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
 /** Predictions of very small errors are the least sure, so they may cost no more time than this. */
 const MOST_FOR_DECIBELS = 1.05;
 

@@ -1,5 +1,5 @@
-import type { Attributes, Value } from '../src/graph/node.js';
-import { product, Tensor } from '../src/graph/tensor.js';
+import type { Attributes, Value } from '../graph/node.js';
+import { product, Tensor } from '../graph/tensor.js';
 import {
   type ConvSizes,
   floatConvKernel,
@@ -7,8 +7,8 @@ import {
   integerConvKernel,
   type Kernel,
   type Work,
-} from '../src/targets/costs.js';
-import { Builder, noise } from './synthetic.js';
+} from '../targets/costs.js';
+import { Builder, noise } from './builder.js';
 
 /** One small model, whose time in the operators that match is one kernel's. */
 export interface KernelTrial {
@@ -19,6 +19,8 @@ export interface KernelTrial {
   output: Value;
 }
 
+const sizesIn = (text: string): number[] => text.split('x').map(Number);
+
 type Make = (net: Builder, x: Value, channels: number) => Value;
 
 const quantized = ({ graph }: Builder, x: Value): Value =>
@@ -27,8 +29,12 @@ const dequantized = ({ graph }: Builder, x: Value): Value =>
   graph.op('DequantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
 const paired = (net: Builder, x: Value): Value => dequantized(net, quantized(net, x));
 
-function int8Weights({ graph }: Builder, dims: number[]): Value {
-  const codes = graph.constant(Tensor.from('int8', noise(product(dims), 1, 60), dims));
+const codesOf = ({ graph }: Builder, dims: number[]): Value =>
+  graph.constant(Tensor.from('int8', noise(product(dims), 1, 60), dims));
+
+export function int8Weights(net: Builder, dims: number[]): Value {
+  const { graph } = net;
+  const codes = codesOf(net, dims);
   const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(1e-3)));
   return graph.op('DequantizeLinear', [codes, scales, graph.constant(Tensor.from('int8', new Int8Array(dims[0])))], {
     axis: 0,
@@ -47,40 +53,16 @@ function integerConv(
 
 /** Inputs, outputs and groups. */
 const WIDTHS = [
-  ...[
-    [3, 16],
-    [3, 32],
-    [1, 16],
-    [4, 32],
-    [12, 16],
-    [16, 16],
-    [16, 64],
-    [64, 16],
-    [32, 32],
-    [64, 64],
-    [24, 96],
-    [128, 128],
-    [512, 128],
-    [256, 256],
-    [18, 24],
-    [58, 58],
-    [64, 4],
-    [16, 2],
-    [122, 64],
-  ].map((sizes) => [...sizes, 1]),
-  ...[2, 10, 16, 24, 32, 58, 64, 144, 512].map((channels) => [channels, channels, channels]),
-  [128, 128, 32],
-  [64, 64, 32],
-  [128, 128, 16],
-  [48, 24, 2],
-  [96, 96, 4],
-];
+  ...'3x16 3x32 1x16 4x32 12x16 16x16 16x64 64x16 32x32 64x64 24x96 128x128 512x128 256x256'.split(' '),
+  ...'18x24 58x58 64x4 16x2 122x64 128x128x32 64x64x32 128x128x16 48x24x2 96x96x4'.split(' '),
+  ...[2, 10, 16, 24, 32, 58, 64, 144, 512].map((channels) => `${channels}x${channels}x${channels}`),
+].map(sizesIn);
 const SIDES = [7, 20, 56, 128];
-/** Keeps the whole fit to a few minutes. */
+/** Keeps the whole fit to about a minute. */
 const MOST_PRODUCTS = 2.5e8;
 
 function* convTrials(floatBlock: number): Generator<KernelTrial> {
-  for (const [inputs, outputs, groups] of WIDTHS) {
+  for (const [inputs, outputs, groups = 1] of WIDTHS) {
     for (const [index, side] of SIDES.entries()) {
       for (const taps of groups === inputs && index % 2 ? [1, 9, 25] : [1, 9]) {
         const sizes = { inputs, outputs, groups, taps, pixels: side * side, planar: true };
@@ -104,33 +86,46 @@ function* convTrials(floatBlock: number): Generator<KernelTrial> {
   }
 }
 
+function byDynamicRange(net: Builder, [outputs, inputs]: number[]): Value {
+  const quantizer = net.graph.add('DynamicQuantizeLinear', [net.input]);
+  for (const index of [1, 2]) quantizer.setOutput(index, net.graph.fresh('range'));
+  const [codes, step, zero] = quantizer.results;
+  const sums = net.graph.op('MatMulInteger', [codes, codesOf(net, [inputs, outputs]), zero]);
+  return net.graph.op('Mul', [
+    net.graph.op('Cast', [sums], { to: 1 }),
+    net.graph.op('Mul', [step, net.weights([outputs])]),
+  ]);
+}
+
+function byBlocks(net: Builder, [outputs, inputs]: number[]): Value {
+  const blocks = [codesOf(net, [inputs, outputs]), net.weights([inputs / 32, outputs])];
+  return net.graph.op('MatMul', [net.input, net.graph.op('DequantizeLinear', blocks, { axis: 0, block_size: 32 })]);
+}
+
+/** Each gets its weight's shape as [outputs][inputs]. */
+const PRODUCTS: [Kernel, RegExp, (net: Builder, dims: number[]) => Value][] = [
+  [
+    'integerGemm',
+    /^QGemm$/,
+    (net, dims) => net.graph.op('Gemm', [paired(net, net.input), int8Weights(net, dims)], { transB: 1 }),
+  ],
+  ['floatGemm', /^Gemm$/, (net, dims) => net.graph.op('Gemm', [net.input, net.weights(dims)], { transB: 1 })],
+  ['dynamicGemm', /./, byDynamicRange],
+  ['blockGemm', /./, byBlocks],
+];
+
 function* matrixTrials(): Generator<KernelTrial> {
   for (const rows of [1, 16, 64, 400]) {
-    for (const [inputs, outputs] of [
-      [32, 32],
-      [64, 256],
-      [256, 64],
-      [384, 384],
-      [1280, 1000],
-      [384, 1536],
-    ]) {
-      const work = gemmWork(rows, inputs, outputs);
-      const net = new Builder([rows, inputs]);
-      const output = net.graph.op('Gemm', [paired(net, net.input), int8Weights(net, [outputs, inputs])], { transB: 1 });
-      yield { kernel: 'integerGemm', work, operators: /^QGemm$/, net, output };
-      const float = new Builder([rows, inputs]);
-      const product = float.graph.op('Gemm', [float.input, float.weights([outputs, inputs])], { transB: 1 });
-      yield { kernel: 'floatGemm', work, operators: /^Gemm$/, net: float, output: product };
+    for (const [inputs, outputs] of '32x32 64x256 256x64 384x384 1280x1000 384x1536'.split(' ').map(sizesIn)) {
+      for (const [kernel, operators, make] of PRODUCTS) {
+        const net = new Builder([rows, inputs]);
+        yield { kernel, work: gemmWork(rows, inputs, outputs), operators, net, output: make(net, [outputs, inputs]) };
+      }
     }
   }
-  for (const [inputs, outputs, side, taps] of [
-    [16, 1, 128, 2],
-    [24, 24, 64, 2],
-    [64, 32, 32, 4],
-    [128, 128, 16, 4],
-    [32, 16, 64, 3],
-    [256, 64, 8, 2],
-  ]) {
+  for (const [inputs, outputs, side, taps] of '16x1x128x2 24x24x64x2 64x32x32x4 128x128x16x4 32x16x64x3 256x64x8x2'
+    .split(' ')
+    .map(sizesIn)) {
     const net = new Builder([1, inputs, side, side]);
     const output = net.graph.op('ConvTranspose', [net.input, net.weights([inputs, outputs, taps, taps])], {
       strides: [2, 2],
@@ -216,13 +211,7 @@ const ELEMENTWISE: [Kernel, RegExp, Make][] = [
 
 function* elementwiseTrials(): Generator<KernelTrial> {
   for (const [kernel, operators, make] of ELEMENTWISE) {
-    for (const [channels, side] of [
-      [16, 4],
-      [256, 10],
-      [16, 128],
-      [64, 56],
-      [32, 40],
-    ]) {
+    for (const [channels, side] of '16x4 256x10 16x128 64x56 32x40'.split(' ').map(sizesIn)) {
       const net = new Builder([1, channels, side, side]);
       const values = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
       yield { kernel, work: { values }, operators, net, output: make(net, net.input, channels) };
@@ -237,9 +226,6 @@ export function* kernelTrials(floatBlock: number): Generator<KernelTrial> {
 }
 
 export const RUNS = 7;
-/** The block of AVX-512. WebAssembly's Convs have none. */
-export const FLOAT_BLOCKS = { cpu: 16, web: 1 };
-
 export function inputOf({ net }: KernelTrial): { dims: number[]; data: Float32Array } {
   const dims = net.input.declared?.dims?.map(Number) ?? [];
   return { dims, data: noise(product(dims), 1, 2) };

@@ -1,7 +1,7 @@
 import type { CostTable } from './costs.js';
 
-/** Written by bench/fit-costs.ts, on one thread of an AMD EPYC. */
-export const CPU_COSTS: CostTable = {
+/** Of one thread of an AMD Zen 4, which has VNNI. The rows for dynamic quantization and blocks are those of `integerGemm`, and were not measured. */
+export const VNNI_COSTS: CostTable = {
   floatBlock: 16,
   rates: {
     integerConv: [4200, 0.803, 0.071, 0.00422, 0.0307],

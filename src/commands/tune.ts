@@ -1,0 +1,69 @@
+import { cpus } from 'node:os';
+import { CHOICES } from '../api/choices.js';
+import type { TuneOptions } from '../api/options.js';
+import type { TuneResult } from '../api/results.js';
+import { profileText } from '../measure/speed/profile.js';
+import { readModel } from '../onnx/read.js';
+import { checkWritable, writeAll } from '../output/write-files.js';
+import { startJob } from '../pipeline/flags.js';
+import { runtimeVersion } from '../runtime/load.js';
+import type { Feed, Session } from '../runtime/session.js';
+import type { Job } from '../support/job.js';
+import { type Device, deviceText } from '../targets/devices.js';
+import { ratesFrom } from '../tune/fit-rates.js';
+import { inputOf, kernelTrials, RUNS } from '../tune/kernel-trials.js';
+import { floatBlockHere, fuses, sumsSaturate } from '../tune/traits.js';
+
+const PASSES = 2;
+/** On a quiet machine, three trials in four take within this factor of the same time in each pass. */
+const MOST_SPREAD = 1.15;
+
+async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {
+  const trials = [...kernelTrials(floatBlock)];
+  const graphs = trials.map(({ net, output }) => readModel(net.finish(output)).graph);
+  const passes = Array.from({ length: PASSES }, (): string[] => []);
+  for (const [pass, profiles] of passes.entries()) {
+    for (const [at, trial] of trials.entries()) {
+      await job.step('Timing kernels', pass * trials.length + at, PASSES * trials.length);
+      const feed: Feed = { x: { type: 'float32', ...inputOf(trial) } };
+      const runAll = async (session: Session): Promise<void> => {
+        const start = performance.now();
+        for (let run = 0; run < RUNS && (run < 2 || performance.now() - start < MOST_MS); run++)
+          await session.run(feed);
+      };
+      profiles.push(await profileText(graphs[at], {}, runAll));
+    }
+  }
+  return passes;
+}
+
+/** A trial runs no further once it has taken this long, so that a slow machine is done in time too. */
+const MOST_MS = 40;
+
+/** Times this machine's kernels, for `quantize` to plan by. */
+export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
+  const job = startJob('tune', options);
+  checkWritable([options.output], { graphs: [], named: [] });
+  const floatBlock = await floatBlockHere();
+  const storageTypes: Device['storageTypes'] = [];
+  for (const type of CHOICES.activationType) if (await fuses(type)) storageTypes.push(type);
+  const { rates, spread } = ratesFrom(await timeTrials(floatBlock, job), floatBlock);
+  const noisy = spread > MOST_SPREAD;
+  if (noisy)
+    job.warn(
+      `The machine is noisy: timings differ by ${Math.round(100 * (spread - 1))} % between passes. Stop other work, and tune again.`,
+    );
+
+  const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;
+  const device = {
+    cpu,
+    runtime: await runtimeVersion(),
+    noisy,
+    saturates: await sumsSaturate(),
+    storageTypes,
+    floatBlock,
+    rates,
+  };
+  if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(deviceText(device))] }], job);
+  return { ...device, path: options.output ?? null, warnings: job.warnings };
+}

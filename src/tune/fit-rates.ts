@@ -1,0 +1,44 @@
+import { kernelEvents } from '../measure/speed/profile.js';
+import { quantile, sum } from '../support/math.js';
+import { type CostTable, KERNELS, unitsOf } from '../targets/costs.js';
+import { VNNI_COSTS } from '../targets/vnni-costs.js';
+import { kernelTrials } from './kernel-trials.js';
+
+/** In nanoseconds. The profile counts whole microseconds, so a shorter time cannot show noise. */
+const LEAST_TELLING = 50_000;
+
+/** The fastest run of each node that matches, summed. */
+function nanosecondsIn(profile: string, operators: RegExp): number {
+  const fastest = new Map<string, number>();
+  for (const { name, dur, args } of kernelEvents(profile))
+    if (operators.test(args?.op_name ?? '')) fastest.set(name, Math.min(dur, fastest.get(name) ?? Infinity));
+  return 1000 * sum([...fastest.values()]);
+}
+
+/** Non-negative rates with the least relative error, one rate at a time. */
+function fit(points: { units: number[]; time: number }[]): number[] {
+  const rows = points.filter(({ time }) => time > 0).map(({ units, time }) => units.map((count) => count / time));
+  const rates = unitsOf({ values: 0 }).map(() => 0);
+  for (let step = 0; step < 5000; step++) {
+    const at = step % rates.length;
+    const slope = sum(rows.map((row) => row[at] * (1 - sum(row.map((share, i) => share * rates[i])))));
+    rates[at] = Math.max(0, rates[at] + slope / (sum(rows.map((row) => row[at] ** 2)) || 1));
+  }
+  return rates.map((rate) => Number(Number(rate.toFixed(6)).toPrecision(3)));
+}
+
+/** The rates of every kernel, from some passes of the runtime's profiles over all the trials. */
+export function ratesFrom(
+  passes: readonly string[][],
+  floatBlock: number,
+): { rates: CostTable['rates']; spread: number } {
+  const points = Array.from(kernelTrials(floatBlock), ({ kernel, work, operators }, index) => {
+    const times = passes.map((profiles) => nanosecondsIn(profiles[index], operators));
+    // The machine's speed drifts, so the fastest pass counts.
+    return { kernel, units: unitsOf(work), time: Math.min(...times), slowest: Math.max(...times) };
+  });
+  const rates = { ...VNNI_COSTS.rates };
+  for (const kernel of KERNELS) rates[kernel] = fit(points.filter((point) => point.kernel === kernel));
+  const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, slowest }) => slowest / time);
+  return { rates, spread: quantile(spreads, 0.75) };
+}
