@@ -84,6 +84,10 @@ const RULES: Record<string, Rule> = {
   ],
   shapes: [recordOf(listOf(whole(1))), 'whole sizes for each name, as in x=1x3x48x320'],
   textField: [listOf(isText, [1, 2]), 'the name of one field, or of two for a pair'],
+  dtypes: [
+    (value) => listOf((name) => CHOICES.dtype.some((own) => own === name))(value) && String(value) !== '',
+    `some of ${CHOICES.dtype}`,
+  ],
   exclude: [listOf(isText), 'a list of node names or globs'],
   excludeOp: [listOf(isText), 'a list of operator types'],
   skipRewrite: [listOf(isText), 'a list of the names of rewrites'],

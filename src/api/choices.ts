@@ -1,7 +1,7 @@
 /** Option values and defaults. The command line loads this for `--help`, so it imports nothing. */
 export const CHOICES = {
-  target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt'],
-  precision: ['auto', 'int8', 'weights', 'int4'],
+  target: ['cpu', 'cpu-vnni', 'web', 'openvino', 'tensorrt', 'webgpu', 'qnn'],
+  precision: ['auto', 'int8', 'weights', 'int4', 'fp16'],
   task: [
     'classes',
     'detections',
@@ -29,6 +29,8 @@ export const CHOICES = {
   placement: ['fusion-aware', 'paper', 'naive'],
   activationType: ['uint8', 'int8'],
   activations: ['auto', 'symmetric', 'asymmetric'],
+  provider: ['cpu', 'webgpu'],
+  dtype: ['q8', 'fp16', 'q4', 'q4f16'],
   inputType: ['float32', 'uint8'],
   resize: ['crop', 'stretch', 'letterbox', 'squash', 'line', 'corner'],
   filter: ['bilinear', 'bicubic'],

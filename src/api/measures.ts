@@ -106,6 +106,8 @@ export interface Fidelity {
   samples: number;
   answers: Answers;
   outputs: OutputFidelity[];
+  /** Absent where the model ran on the CPU as it is. */
+  ranOn?: 'webgpu' | 'cpu with float16 rounding';
   /** Why the samples prove nothing of the model, in plain words. Absent where they do. */
   unearned?: string;
 }

@@ -95,6 +95,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 export interface QuantizeOptions extends QuantizationOptions {
   /** The most that the graphs may take: bytes, or text such as "90MB", or "21%" of the source. */
   maxSize?: number | string;
+  /** Writes the Hub's layout: FP32, and these variants beside it. */
+  dtypes?: Choice<'dtype'>[];
   /** `uint8` makes the model take a picture's bytes, channels last, and normalize them itself. */
   inputType?: Choice<'inputType'>;
   /** The oldest ONNX Runtime that must load the result and run it fast, as in "1.21". */
@@ -111,6 +113,8 @@ export interface AblateOptions extends QuantizationOptions {
 
 export interface ValidateOptions extends DataOptions, JobOptions {
   data: DataSource;
+  /** What runs the quantized model. FP32 runs on the CPU. */
+  provider?: Choice<'provider'>;
   /** The most samples to use. */
   samples?: number;
   /** A table of file names and their classes. */
@@ -125,10 +129,12 @@ export interface ValidateOptions extends DataOptions, JobOptions {
 
 export interface InspectOptions extends ShapeOptions, JobOptions {
   profile?: boolean;
+  provider?: Choice<'provider'>;
   task?: Choice<'task'>;
 }
 
 export interface BenchOptions extends ShapeOptions, JobOptions {
+  provider?: Choice<'provider'>;
   threads?: number;
   warmup?: number;
   runs?: number;

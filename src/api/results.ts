@@ -85,6 +85,8 @@ export interface QuantizeResult extends RunSummary {
     /** Empty unless there is a report. */
     continuations: Continuation[];
   };
+  /** Only under `dtypes`. The other fields are then those of the first that was written. */
+  variants?: { dtype: Choice<'dtype'>; bytes?: number; fidelity?: Fidelity; leftOut?: string }[];
   /** Only when no output path was given. */
   model?: Uint8Array;
 }
@@ -174,6 +176,8 @@ export interface InspectResult {
   /** Null unless the model is quantized and ONNX Runtime loads it. */
   runtime: (LayerAudit & { kernels: Kernels }) | null;
   profile: Profile | null;
+  /** Only for the provider `webgpu`: the nodes that it leaves to the CPU, but for shape arithmetic. */
+  onCpu?: { name: string; operator: string }[];
   /** Of the whole model. Absent from `otherParts`. */
   spec?: ModelSpec;
   /** Only for a folder, whose main graph the other fields describe. */

@@ -64,6 +64,8 @@ class Writer {
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
   lookUp({ node, matrix }: MatrixUse, { spans, steps }: Form): Value {
     const { graph } = this;
+    const { integerTables } = this.target;
+    const rowsOf = (table: Value): Value => graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
     const parts = spans.map((blocks) => {
       const [packed, scales] = this.#blocks(matrix, blocks);
       // Gather takes no int4. The runtime widens the table once, when it loads the model.
@@ -76,9 +78,10 @@ class Writer {
         parts.map((part) => part[which]),
         0,
       );
-      return graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
+      return integerTables ? rowsOf(table) : table;
     });
-    const rows = this.#restored(codes, scales, { node, matrix }, spans[0]);
+    const restored = this.#restored(codes, scales, { node, matrix }, spans[0]);
+    const rows = integerTables ? restored : rowsOf(restored);
     return steps.rotation ? this.#rotated(rows, matrix, steps.rotation, { back: true }) : rows;
   }
 
@@ -182,7 +185,8 @@ class Writer {
     let y = this.#joined(products, -1);
     if (peaks) y = graph.op('Mul', [y, peaks]);
     if (centring) y = step('Add', y, centring.bias, 'mean_bias');
-    else if (form.spans[0].block && (apart || needsBarrier(node))) y = graph.op('Sum', [y], {}, `${node.id}_barrier`);
+    else if (form.spans[0].block && (apart || needsBarrier(node)))
+      y = graph.op('Concat', [y], { axis: -1 }, `${node.id}_barrier`);
     if (apart) {
       const outliers = step('Gather', centred, apart.channels, 'loud_channels', { axis: -1 });
       y = graph.op('Add', [y, step('MatMul', outliers, apart.weights, 'loud_weights')], {}, `${node.id}_whole`);

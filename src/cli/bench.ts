@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { DEFAULTS } from '../api/choices.js';
 import type { BenchOptions } from '../index.js';
 import { benchText } from '../report/text.js';
-import { addOutputFlags, addShapeFlags, toNumber } from './flags.js';
+import { addOutputFlags, addShapeFlags, providerFlag, toNumber } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
 export function addBench(program: Command): void {
@@ -10,6 +10,7 @@ export function addBench(program: Command): void {
     .command('bench')
     .description('Time models side by side')
     .argument('<models...>', '.onnx files or folders; speed-ups are over the first')
+    .addOption(providerFlag())
     .option('--threads <n>', `threads for each model (default: ${DEFAULTS.threads})`, toNumber)
     .option('--warmup <n>', `untimed runs (default: ${DEFAULTS.warmup})`, toNumber)
     .option('--runs <n>', `timed runs (default: ${DEFAULTS.runs})`, toNumber);

@@ -44,6 +44,7 @@ export function choice(
 
 export const taskFlag = (): Option => choice('task', 'the kind of answer, where the guess is wrong');
 
+export const providerFlag = (): Option => choice('provider', 'what runs the model', 'cpu');
 export const classesFlag = (): Option => new Option('--classes <file>', "the names of the model's classes, in order");
 
 export const SOURCES = 'a folder, archive, list or glob of images, recordings or arrays, or lines of text; repeatable';
@@ -88,7 +89,8 @@ export function addPreprocessingFlags(command: Command): Command {
 /** `ablate` makes the naive placement itself, and compares placements with every layer in integers. */
 export function addQuantizationFlags(command: Command): Command {
   const ablates = command.name() === 'ablate';
-  const precisions = CHOICES.precision.filter((name) => !ablates || name !== 'int4');
+  const precisions = CHOICES.precision.filter((name) => !ablates || !['int4', 'fp16'].includes(name));
+  const targets = CHOICES.target.filter((name) => !ablates || !['webgpu', 'qnn'].includes(name));
   const placements = CHOICES.placement.filter((name) => !ablates || name !== 'naive');
 
   command
@@ -107,7 +109,7 @@ export function addQuantizationFlags(command: Command): Command {
     .option('--exclude <pattern>', 'keep the nodes of this name or glob in float; repeatable', collect)
     .option('--exclude-op <type>', 'keep the nodes of this operator in float; repeatable', collect)
     .optionsGroup('Method:')
-    .addOption(choice('target', 'the runtime to fit', DEFAULTS.target))
+    .addOption(choice('target', 'the runtime to fit', DEFAULTS.target, targets))
     .option('--device <file>', 'the CPU to plan for: a file of kenosis tune, or x64-avx2 (default: a Zen 4)')
     .addOption(
       choice('effort', 'fast takes plain min/max ranges, and chooses precision by time alone', DEFAULTS.effort),

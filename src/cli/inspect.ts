@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { InspectOptions } from '../index.js';
 import { inspectText } from '../report/text.js';
-import { addOutputFlags, addShapeFlags, taskFlag } from './flags.js';
+import { addOutputFlags, addShapeFlags, providerFlag, taskFlag } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
 export function addInspect(program: Command): void {
@@ -10,7 +10,8 @@ export function addInspect(program: Command): void {
     .description('Show what a model holds, and which of its layers run in integers')
     .argument('<model>', 'an .onnx file or a folder, from any tool')
     .option('--profile', 'also time each operator and layer')
-    .addOption(taskFlag());
+    .addOption(taskFlag())
+    .addOption(providerFlag());
   addShapeFlags(command);
   addOutputFlags(command, 'model.int8.onnx --profile');
   command.action(async (model: string, flags: InspectOptions & OwnFlags) => {

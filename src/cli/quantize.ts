@@ -1,13 +1,15 @@
 import { basename, join, resolve } from 'node:path';
 import type { Command } from 'commander';
+import { CHOICES } from '../api/choices.js';
 import type { QuantizeOptions } from '../index.js';
 import { quantizeText } from '../report/text.js';
 import { isFolder } from '../support/files.js';
 import { addOutputFlags, addQuantizationFlags, choice } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
-function usualOutput(model: string, { precision }: QuantizeOptions): string {
-  const suffix = precision === 'int4' ? 'int4' : 'int8';
+function usualOutput(model: string, { precision, dtypes }: QuantizeOptions): string {
+  const ofPrecision = precision === 'int4' || precision === 'fp16' ? precision : 'int8';
+  const suffix = dtypes ? 'hub' : ofPrecision;
   // A Hugging Face cache is its own tool's to change, so the result goes to the working folder.
   const [, cached] = /models--(?:[^\\/]*--)?([^\\/]+)(?:[\\/]snapshots|$)/.exec(resolve(model)) ?? [];
   if (isFolder(model))
@@ -23,6 +25,9 @@ export function addQuantize(program: Command): void {
     .option('-o, --output <path>', 'where to write it (default: NAME.int8.onnx or FOLDER-int8, beside the model)')
     .option('--max-size <size>', 'write the most faithful result that fits, as in 90MB, or 21% of the source')
     .option('--min-runtime <version>', 'the oldest ONNX Runtime that must run it fast, as in 1.21')
+    .option('--dtypes <list>', `write the Hub's layout, with these variants: ${CHOICES.dtype}`, (text) =>
+      text.split(','),
+    )
     .addOption(choice('inputType', "uint8 takes a picture's bytes, channels last", 'as the source'));
   addQuantizationFlags(command);
   addOutputFlags(

@@ -2,7 +2,16 @@ import type { Command } from 'commander';
 import { DEFAULTS } from '../api/choices.js';
 import type { ValidateOptions } from '../index.js';
 import { validateText } from '../report/text.js';
-import { addOutputFlags, addPreprocessingFlags, classesFlag, collect, SOURCES, taskFlag, toNumber } from './flags.js';
+import {
+  addOutputFlags,
+  addPreprocessingFlags,
+  classesFlag,
+  collect,
+  providerFlag,
+  SOURCES,
+  taskFlag,
+  toNumber,
+} from './flags.js';
 import { EXIT, type OwnFlags, run } from './run.js';
 
 export function addValidate(program: Command): void {
@@ -16,6 +25,7 @@ export function addValidate(program: Command): void {
     .option('--labels <file>', 'file names and their classes, for accuracy; class subfolders need none')
     .addOption(classesFlag())
     .addOption(taskFlag())
+    .addOption(providerFlag())
     .option('--report <file.html>', 'also write a report')
     .optionsGroup('Checks (exit code 1 if any output falls short):')
     .option('--min-cosine <value>', 'the least mean cosine', toNumber)

@@ -24,6 +24,7 @@ import { ablatePage } from '../report/pages.js';
 import { KenosisError, required } from '../support/errors.js';
 import { WRITING } from '../support/job.js';
 import { settingsOf } from '../targets/settings.js';
+import { TARGETS } from '../targets/targets.js';
 
 /** The first fusible Conv's name and its activation's type, to draw. */
 function exampleOf({ placement, refined }: Quantization): { conv: string; activation: string } | undefined {
@@ -103,6 +104,11 @@ export async function ablate(source: ModelSource, given: AblateOptions): Promise
     throw new KenosisError(
       'invalid-option',
       'Four bits have no pairs to place. Leave --precision out, or use quantize.',
+    );
+  if (options.precision === 'fp16' || TARGETS[options.target ?? DEFAULTS.target].pairs !== 'layers')
+    throw new KenosisError(
+      'invalid-option',
+      'That precision or target leaves no pairs to place. Leave it out, or use quantize.',
     );
   if (options.placement === 'naive') {
     throw new KenosisError(

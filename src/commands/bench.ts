@@ -2,6 +2,7 @@ import { DEFAULTS } from '../api/choices.js';
 import type { BenchOptions, ModelSource } from '../api/options.js';
 import type { BenchResult } from '../api/results.js';
 import { loaded } from '../measure/fidelity/baseline.js';
+import { checkProvider } from '../measure/speed/adapter.js';
 import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
 import { startJob } from '../pipeline/flags.js';
 import { onMadeUp } from '../pipeline/made-up-calls.js';
@@ -22,13 +23,14 @@ export async function bench(
   if (!read.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };
+  await checkProvider(options.provider, { times: true });
   const uses = await onMadeUp(read, options, job);
   const sessions: OpenSession[] = [];
   const time = async (): Promise<TimedPhase[]> => {
     const byModel: Phase[][] = [];
     for (const [at, model] of read.entries()) {
       await blamingModel(model.name, async () => {
-        const own = await openSessions(graphsOf(model), { threads });
+        const own = await openSessions(graphsOf(model), { threads, provider: options.provider });
         sessions.push(...own);
         byModel.push(await uses[at].protocol.phases(loaded(graphsOf(model), own), uses[at].sample));
         await byModel[at][0].call();

@@ -7,7 +7,8 @@ import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { auditLayers } from '../measure/kernels/audit.js';
 import { countOperators, kernelsOf } from '../measure/kernels/kernels.js';
-import { profileOf } from '../measure/speed/profile.js';
+import { checkProvider } from '../measure/speed/adapter.js';
+import { fallbacksOf, profileOf } from '../measure/speed/profile.js';
 import type { Model } from '../model/read-folder.js';
 import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
@@ -76,7 +77,9 @@ async function inspectFile(
     record: readRecord(file.graph, file.name),
     quantized,
     runtime: quantized ? await onRuntime(lifted, job) : null,
-    profile: feed ? await blamingModel(file.name, () => profileOf(file.graph, feed, job)) : null,
+    ...(feed &&
+      options.provider === 'webgpu' && { onCpu: await blamingModel(file.name, () => fallbacksOf(file.graph, feed)) }),
+    profile: feed && options.profile ? await blamingModel(file.name, () => profileOf(file.graph, feed, job)) : null,
     warnings: job.warnings,
   };
 }
@@ -93,12 +96,14 @@ export async function inspect(source: ModelSource, options: InspectOptions = {})
   const job = startJob('inspect', options);
   const model = readFileOrFolder(source);
   const { spec } = await identify(model, undefined, options, job);
-  const calls = options.profile ? await callsToProfile(model, options, job) : [];
+  await checkProvider(options.provider);
+  if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');
+  const calls = options.profile || options.provider === 'webgpu' ? await callsToProfile(model, options, job) : [];
   const result = { ...(await inspectFile(model.main, calls.at(-1), options, job)), spec };
   if (!model.folder) return result;
   const otherParts: InspectResult[] = [];
   // Flags name the main graph's inputs and outputs.
   for (const [at, file] of model.parts.slice(0, -1).entries())
-    otherParts.push(await inspectFile(file, calls[at], {}, job));
+    otherParts.push(await inspectFile(file, calls[at], { profile: options.profile, provider: options.provider }, job));
   return { ...result, otherParts };
 }

@@ -4,18 +4,15 @@ import type { QuantizeResult } from '../api/results.js';
 import { classNames } from '../data/labels/class-names.js';
 import type { Model } from '../model/read-folder.js';
 import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
-import { checkStorable, storeLike } from '../output/store.js';
+import { checkStorable, type Storable } from '../output/store.js';
 import type { Evaluation } from '../pipeline/evaluate.js';
-import { evaluate } from '../pipeline/evaluate.js';
 import { continuationsOf, exhibitsOf } from '../pipeline/exhibits.js';
 import { byteInputOf } from '../pipeline/finish.js';
-import { startJob, warnOfIdleFlags, warnOfIgnoredFlags, withAgreementInPercent } from '../pipeline/flags.js';
+import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
+import { judged } from '../pipeline/judged.js';
 import type { Chosen } from '../pipeline/search.js';
 import { search } from '../pipeline/search.js';
-import { storageOf } from '../pipeline/stored-weights.js';
-import { speedOf, summaryOf } from '../pipeline/summary.js';
-import { checkKernels, refuseUnmet, verify } from '../pipeline/verify.js';
-import { earnedFigures } from '../prepare/blind-spots.js';
+import { quantizeVariants } from '../pipeline/variants.js';
 import type { Run } from '../prepare/run.js';
 import { withRun } from '../prepare/run.js';
 import { generationPage } from '../report/generation.js';
@@ -26,35 +23,27 @@ import { minorOf } from '../targets/runtime-versions.js';
 import type { Settings } from '../targets/settings.js';
 import { isForCpu, settingsOf } from '../targets/settings.js';
 
+async function quantizeOnce(run: Run): Promise<{ result: QuantizeResult; stored: Storable; page?: Uint8Array }> {
+  const chosen = await search(run);
+  const { result, evaluation, stored } = await judged(chosen, run);
+  return { result, stored, page: run.options.report ? await reportOn(result, chosen, evaluation, run) : undefined };
+}
+
 /** The one way through, for every model: search, evaluate, verify, summarize, write. */
 async function quantizeModel(run: Run): Promise<QuantizeResult> {
-  const { model, protocol, sources, options, settings, job } = run;
-  warnOfIdleFlags(
-    options,
-    { preparation: sources.real?.preparation, protocol, calibrates: !sources.madeUp, onCpu: isForCpu(options) },
-    job,
-  );
-  const byteInput = byteInputOf(run);
-  const chosen = await search(run);
-  const { graphs, samples } = chosen;
-  warnOfIgnoredFlags(chosen.lineup, run);
-
-  const evaluation = await evaluate(chosen, run);
-  const { tally } = evaluation;
-  const stored = storeLike(model, graphs, options);
-  if (settings.maxBytes !== undefined && settings.budget) refuseUnmet(tally, stored.fields.output.bytes, run);
-  verify(tally, samples.judged.on, run);
-  await checkKernels(chosen, evaluation.kernels, run);
-
-  const result: QuantizeResult = {
-    ...stored.fields,
-    ...(byteInput && { byteInput }),
-    ...storageOf(graphs, model.main.graph, settings),
-    fidelity: { on: samples.judged.on, ...earnedFigures(tally, chosen.unearned, job) },
-    ...(await speedOf(chosen, evaluation, run)),
-    ...summaryOf(chosen, run),
+  const { protocol, sources, options, job } = run;
+  const setting = {
+    preparation: sources.real?.preparation,
+    protocol,
+    calibrates: !sources.madeUp,
+    onCpu: isForCpu(options),
   };
-  const page = options.report ? await reportOn(result, chosen, evaluation, run) : undefined;
+  warnOfIdleFlags(options, setting, job);
+  // A flag that cannot be honoured is refused now, and not after minutes of work.
+  byteInputOf(run);
+  const { result, stored, page } = options.dtypes
+    ? { ...(await quantizeVariants(options.dtypes, run)), page: undefined }
+    : await quantizeOnce(run);
   job.enter('write');
   await stored.write(page, job);
   result.seconds = job.finish();
@@ -83,7 +72,9 @@ function settingsFor(options: QuantizeOptions, { bytes }: Model): Settings {
 
 export async function quantize(source: ModelSource, given: QuantizeOptions): Promise<QuantizeResult> {
   const isBudgeted = (given?.minSqnr ?? given?.minAgreement) !== undefined;
-  const needsSamples = given?.precision === 'int4' ? isBudgeted : given?.precision !== 'weights';
+  const hasNoRanges =
+    given?.precision === 'int4' || given?.precision === 'fp16' || given?.target === 'webgpu' || given?.dtypes;
+  const needsSamples = given?.precision !== 'weights' && (isBudgeted || !hasNoRanges);
   const job = startJob('quantize', given, ...(needsSamples ? ['calib'] : []));
   const options = withAgreementInPercent(given, job);
   if (options.precision === 'weights' && isBudgeted) {

@@ -11,6 +11,7 @@ import { accuracyOf } from '../measure/fidelity/accuracy.js';
 import { worstSamples } from '../measure/fidelity/worst.js';
 import { worstOutput } from '../measure/fidelity/worst-output.js';
 import { auditLayers } from '../measure/kernels/audit.js';
+import { checkProvider } from '../measure/speed/adapter.js';
 import type { Model } from '../model/read-folder.js';
 import { graphsOf, readFileOrFolder, variantsOf } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
@@ -23,6 +24,7 @@ import { timeOn } from '../pipeline/evaluate.js';
 import { continuationsOf } from '../pipeline/exhibits.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
 import { labelsByFolder, labelsFor } from '../pipeline/labels.js';
+import { compareOn } from '../pipeline/run-on.js';
 import { quantizedNode } from '../prepare/admit.js';
 import { earnedFigures, warnOfHeldInputs } from '../prepare/blind-spots.js';
 import { baselineOf } from '../prepare/run.js';
@@ -76,10 +78,11 @@ async function compareModels(
   const listed = options.labels && !protocol.newTally ? labelsFor(data, options.labels, classes, job) : undefined;
   const timed = await protocol.timedSample(samples);
 
-  const tally = await baselineOf(identified, protocol, options.task, job, 0).compareModel(graphsOf(int8), data);
+  const baseline = baselineOf(identified, protocol, options.task, job, 0);
+  const { tally, ranOn } = await compareOn(options.provider, baseline, graphsOf(int8), data);
   const [{ graph: first }] = fp32.parts;
   const unearned = fills(timed.feed, first) ? await warnOfHeldInputs(first, data, job) : undefined;
-  const fidelity = earnedFigures(tally, unearned, job);
+  const fidelity = { ...earnedFigures(tally, unearned, job), ...(ranOn && { ranOn }) };
   const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
   const checks = checksOf(fidelity, options);
   const mismatches = clientMismatches(fp32, int8);
@@ -138,6 +141,7 @@ export async function validate(
 ): Promise<ValidateResult> {
   const job = startJob('validate', given, 'data');
   const options = withAgreementInPercent(given, job);
+  await checkProvider(options.provider);
   const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
   checkWritable([options.report], protectedBy([fp32, int8], options));
   const identified = await identify(fp32, options.data, options, job);

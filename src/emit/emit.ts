@@ -15,7 +15,7 @@ import type { Target } from '../targets/targets.js';
 import { needingBarrier } from './barriers.js';
 import { EXIT_BY_GEMM, exitByGemm, isFasterAsGemm } from './exit-by-gemm.js';
 import { attendByHead } from './float/attend-by-head.js';
-import { resizeChannelsLast } from './float/resize-channels-last.js';
+import { resizeInBlocks } from './float/resize-in-blocks.js';
 import { moveOntoCodes } from './on-codes.js';
 import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
 import { tidy } from './tidy.js';
@@ -152,7 +152,7 @@ function writeBarriers(
 }
 
 /** In order. Each gives nodes a form with a faster kernel. They come last, since they would hide those from other rules. */
-export const FINISHING: readonly Rewrite[] = [resizeChannelsLast, attendByHead, tileGates];
+export const FINISHING: readonly Rewrite[] = [resizeInBlocks, attendByHead, tileGates];
 
 /**
  * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`

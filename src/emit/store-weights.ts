@@ -12,6 +12,7 @@ import type { Pass } from '../rewrite/pass.js';
 import { visiting } from '../rewrite/pass.js';
 import { required } from '../support/errors.js';
 import { beforeLastLayer, FUSED_WEIGHTS, isContrib, RECURRENT, WEIGHTED } from '../targets/operators.js';
+import type { Target } from '../targets/targets.js';
 import { roundRows } from '../weights/rounder.js';
 import { peakOf } from '../weights/scales.js';
 
@@ -165,7 +166,12 @@ export function withHalves(graph: Graph): Graph {
   return graph;
 }
 
-function storeConstants(graph: Graph, values: readonly Value[], tied: ReadonlyMap<string, LayerWeights>): void {
+function storeConstants(
+  graph: Graph,
+  values: readonly Value[],
+  tied: ReadonlyMap<string, LayerWeights>,
+  target: Target,
+): void {
   const body = beforeLastLayer(graph.nodes());
   for (const value of visiting(graph, values)) {
     const tensor = value.constant;
@@ -182,7 +188,7 @@ function storeConstants(graph: Graph, values: readonly Value[], tied: ReadonlyMa
     const axis = isTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
     const ofLayer = tied.get(value.name);
     const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
-    if (rows && isTable(value)) {
+    if (rows && isTable(value) && target.integerTables) {
       storeTable(graph, value, rows);
     } else if (rows && axis !== undefined) {
       const codes = graph.constant(rows.codes, `${value.name}_quantized`);
@@ -198,11 +204,14 @@ function storeConstants(graph: Graph, values: readonly Value[], tied: ReadonlyMa
 
 /** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
 export function storeOtherWeights(tied: ReadonlyMap<string, LayerWeights>): Pass {
-  return { name: 'store-weights', apply: (graph) => storeConstants(graph, graph.values(), tied) };
+  return { name: 'store-weights', apply: (graph, { target }) => storeConstants(graph, graph.values(), tied, target) };
 }
 
 /** The same for the weights of branches that stayed closed, which have no reader in the `flat` graph that was quantized. */
 export function storeClosedWeights(flat: Graph): Pass {
   const isClosed = ({ name }: Value): boolean => flat.find(name)?.consumers.size === 0;
-  return { name: 'store-weights', apply: (graph) => storeConstants(graph, graph.values().filter(isClosed), new Map()) };
+  return {
+    name: 'store-weights',
+    apply: (graph, { target }) => storeConstants(graph, graph.values().filter(isClosed), new Map(), target),
+  };
 }

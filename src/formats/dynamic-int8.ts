@@ -37,7 +37,7 @@ function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): numbe
 }
 
 const suits = ({ settings: { precision, target }, sources }: Run): boolean =>
-  ['auto', 'int8'].includes(precision) && target.blocks === 'kernel' && !sources.madeUp;
+  ['auto', 'int8'].includes(precision) && target.dynamic && !sources.madeUp;
 
 /**
  * Dynamic quantization: int8 weights with a scale for each output, rounded by GPTQ, and inputs whose range is found as the
@@ -66,7 +66,7 @@ export const DYNAMIC_INT8: Format = {
       run.job.enter('refine');
       const forms = await formsOf(ready.matrices, { bits: 8 }, inputs);
       const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));
-      return { ...builtInBlocks(ready, graphs, run.job), time: timeOf(ready.own, forms, target.costs) };
+      return { ...builtInBlocks(ready, graphs, run), time: timeOf(ready.own, forms, target.costs) };
     };
     return [{ parts, samples, unearned: ready.unearned, limit: 'with dynamic quantization', ...onePlan(build) }];
   },

@@ -25,7 +25,7 @@ export const EIGHT_BIT_BLOCKS: Format = {
       return builtInBlocks(
         ready,
         ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target)),
-        run.job,
+        run,
       );
     };
     return [{ parts, samples, unearned: ready.unearned, limit: 'even in the smallest blocks', ...onePlan(build) }];

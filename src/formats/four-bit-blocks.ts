@@ -25,8 +25,8 @@ import {
   shareInMatrices,
 } from './in-blocks.js';
 
-/** Where eight bits are restored to float, their error beside that of four hardly depends on their blocks. */
-const RESTORED = { bits: 8, block: 64 } as const;
+/** For a target with no dynamic quantization. Beside four bits, the error of eight hardly depends on their blocks. */
+const WIDE_BLOCKS = { bits: 8, block: 64 } as const;
 const LEFT_BY_EIGHT_BITS = 4 ** -4;
 /**
  * Matrices get eight bits in the order of their error per weight. That stops once they hold `share` of all weights, or
@@ -106,11 +106,7 @@ async function widenedForms(
   const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
   const isWhole = (stored: Stored): boolean =>
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
-  const forms = await formsOf(
-    matrices.filter(isWhole),
-    inputs.target.blocks === 'restored' ? RESTORED : { bits: 8 },
-    inputs,
-  );
+  const forms = await formsOf(matrices.filter(isWhole), inputs.target.dynamic ? { bits: 8 } : WIDE_BLOCKS, inputs);
   for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
     const form = narrow.get(stored.matrix);
     if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
@@ -148,7 +144,7 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
     const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
     return {
-      ...builtInBlocks(ready, built, job),
+      ...builtInBlocks(ready, built, run),
       optionalBytes: bytesIn(widened),
       within: (bytes) => build(upgradesWithin(all, bytes)),
     };

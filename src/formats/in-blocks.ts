@@ -94,12 +94,13 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
     );
 }
 
-export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], job: Job): Built {
+export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: { target }, job }: Run): Built {
   return {
     optionalBytes: 0,
     graphs: async () => graphs,
     account: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
-    checkKernels: async (_, kernels) => warnOfRestored(kernels, job),
+    // The CPU says nothing of what fuses on a GPU.
+    checkKernels: async (_, kernels) => (target.pairs === 'none' ? undefined : warnOfRestored(kernels, job)),
   };
 }
 

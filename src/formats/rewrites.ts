@@ -14,6 +14,7 @@ import { shareSizes } from '../lower/tokens/share-sizes.js';
 import { swapHalves } from '../lower/tokens/swap-halves.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
+import { boundMasks } from '../simplify/bound-masks.js';
 import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
 import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
 import { removeIdentities } from '../simplify/remove-identities.js';
@@ -26,6 +27,7 @@ import { KenosisError } from '../support/errors.js';
 
 export const BEFORE_CHOICE: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
+  boundMasks,
   keepOneRow,
   ...GEMM_SIMPLIFICATIONS,
   ...EARLY_LOWERINGS,
@@ -42,6 +44,7 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
   removeIdentities,
   gatherLayerNorms,
   gatherGelus,
+  boundMasks,
   keepOneRow,
   guardAfterAttention,
   swapHalves,
@@ -62,6 +65,7 @@ export const REWRITE_NAMES: readonly string[] = [
 
 /** Released versions had these, so `--skip-rewrite` still takes them. */
 const RETIRED = [
+  'resize-channels-last',
   'share-row-products',
   'fold-shuffles',
   'lower-excite-residuals',

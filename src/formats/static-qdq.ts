@@ -80,10 +80,10 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
  */
 export const STATIC_QDQ: Format = {
   name: 'pairs',
-  takes({ generates, isMostlyPadding }, { sources, settings: { precision } }) {
+  takes({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
-    return isAllowed && !generates && !sources.madeUp;
+    return isAllowed && target.pairs === 'layers' && !generates && !sources.madeUp;
   },
   leastBytes: 1,
   ignores: () => [],

@@ -10,9 +10,12 @@ export const WEIGHT_ONLY: Format = {
   name: 'weight-only int8',
   // Blocks are as small, and faster for a part that generates.
   takes(part, run) {
-    const { precision } = run.settings;
-    if (precision === 'int4') return isSparedBlocks(part, run);
-    return precision === 'weights' || (precision === 'auto' && !part.generates);
+    const { precision, target } = run.settings;
+    const hasNoPairs = target.pairs === 'none';
+    if (precision === 'int4') return isSparedBlocks(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
+    return (
+      precision === 'weights' || (!part.generates && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
+    );
   },
   leastBytes: 1,
   ignores: () => [...OF_PAIRS],
@@ -20,7 +23,11 @@ export const WEIGHT_ONLY: Format = {
     offersByPart(parts, samples, run, async (start) => {
       const marked = withInt8WeightsOnly(
         start.simplified.graph,
-        run.settings.precision === 'weights' ? 'asked' : run.settings.budget ? 'budget' : 'size',
+        run.settings.precision === 'weights' || run.settings.target.pairs === 'none'
+          ? 'asked'
+          : run.settings.budget
+            ? 'budget'
+            : 'size',
       );
       return { limit: 'even as weight-only int8', ...onePlan(async () => builtFrom(await calibrated(marked, start))) };
     }),

@@ -1,3 +1,5 @@
+import type { Node, Value } from './node.js';
+
 /** Models add -1e4 or less to a score to mask it out. What the score itself adds leaves it below this. */
 export const MASKED_BELOW = -5e3;
 /** A mask lies at least this many times as far from zero as any value beside it. */
@@ -15,4 +17,14 @@ export function maskCeiling(values: Float32Array): number {
     else if (Math.abs(values[i]) > peak) peak = Math.abs(values[i]);
   }
   return peak >= 0 && -highestMask > APART * peak ? highestMask : -Infinity;
+}
+
+/** The Softmax whose NaNs this Where turns to zero, as PyTorch's attention does for a row that is wholly masked. */
+export function guardedBy({ op, inputs: [condition, zero, shares] }: Node): Value | undefined {
+  const [test, softmax] = [condition?.producer, shares?.producer];
+  const isOverRows =
+    softmax?.op === 'Softmax' && [-1, Number(shares?.dims?.length) - 1].includes(softmax.number('axis', -1));
+  return op === 'Where' && test?.op === 'IsNaN' && test.input === shares && zero?.scalar === 0 && isOverRows
+    ? shares
+    : undefined;
 }

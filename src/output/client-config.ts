@@ -16,15 +16,24 @@ function parsed(path: string): Fields | undefined {
 }
 
 /**
- * transformers.js picks a file's suffix by the `dtype` in config.json, and `fp32` is the one that means no suffix.
+ * transformers.js picks a file's suffix by the `dtype` in config.json, and `fp32` is the one that means no suffix. A folder with variants names none.
  * Nothing, where the config is not plain JSON, and is better copied as it is.
  */
-export function configForClients(path: string, withData: readonly string[]): Uint8Array | undefined {
+export function configForClients(
+  path: string,
+  withData: readonly string[],
+  hasPlainNames: boolean,
+): Uint8Array | undefined {
   const config = parsed(path);
   if (!config) return undefined;
   const stated = fieldsOf(config[KEY]);
   const external = Object.fromEntries(withData.map((graph) => [basename(graph), 1]));
-  const loading = { dtype: 'fp32', use_external_data_format: withData.length ? external : false };
+  // Every KV cache here is float32, whatever the variant.
+  const loading = {
+    dtype: hasPlainNames ? 'fp32' : undefined,
+    kv_cache_dtype: undefined,
+    use_external_data_format: withData.length ? external : false,
+  };
   // A device's own settings win over the general ones.
   const byDevice = Object.entries(fieldsOf(stated.device_config)).map(([device, settings]) => [
     device,

@@ -1,13 +1,15 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { flagOf } from '../api/check-options.js';
 import type { QuantizeOptions } from '../api/options.js';
 import type { QuantizeResult } from '../api/results.js';
 import { voiceConfigOf } from '../data/configs/find.js';
 import type { Graph } from '../graph/graph.js';
 import { contentsOf } from '../model/folder-contents.js';
 import type { Model } from '../model/read-folder.js';
+import { graphsOf } from '../model/read-folder.js';
 import type { ModelFile } from '../onnx/read.js';
-import { KenosisError } from '../support/errors.js';
+import { KenosisError, required } from '../support/errors.js';
 import { piecesOf } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
@@ -27,6 +29,13 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
   const { folder, name, parts } = model;
   const { output, report } = options;
   const sources = protectedBy([model], options);
+  const others = (['precision', 'target', 'maxSize', 'report'] as const).find((flag) => options[flag] !== undefined);
+  if (options.dtypes && (!folder || others)) {
+    const problem = others
+      ? `sets each variant's precision and target, and writes its own table. Leave ${flagOf(others)} out`
+      : `writes a folder, and ${name} is a file. Pass its folder`;
+    throw new KenosisError('invalid-option', `--dtypes ${problem}.`);
+  }
   if (!folder) {
     checkWritable(
       [output, output && `${output}.data`, report, ...voiceFiles(parts[0], output).map(({ path }) => path)],
@@ -44,6 +53,20 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
 function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
   const config = path && voiceConfigOf(path);
   return output && config && existsSync(config) ? [{ path: voiceConfigOf(output), parts: piecesOf(config) }] : [];
+}
+
+const CARD = 'variants.md';
+
+/** A copy of a file. config.json also gets the graphs that have a data file, unless that list is absent. */
+function copyForClients(
+  folder: string,
+  path: string,
+  withData: readonly string[] | undefined,
+  hasPlainNames: boolean,
+): OutputFile {
+  const changed =
+    path === 'config.json' && withData ? configForClients(join(folder, path), withData, hasPlainNames) : undefined;
+  return { path, parts: changed ? [changed] : piecesOf(join(folder, path)) };
 }
 
 /** `graphs` has one for each part of the source. */
@@ -65,11 +88,8 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
   const contents = contentsOf(folder, source);
   const models = contents.graphs.map((path, at) => modelFiles(graphs[at], path, externalData, dataPathOf(path)));
   const withData = contents.graphs.filter((_, at) => models[at].files.length > 1);
-  const copies = contents.copied.map((path) => {
-    const isClientConfig = path === 'config.json' && dirname(contents.graphs[0]) === 'onnx';
-    const changed = isClientConfig ? configForClients(join(folder, path), withData) : undefined;
-    return { path, parts: changed ? [changed] : piecesOf(join(folder, path)) };
-  });
+  const isForClients = dirname(contents.graphs[0]) === 'onnx';
+  const copies = contents.copied.map((path) => copyForClients(folder, path, isForClients ? withData : undefined, true));
   return {
     fields: {
       source: { path: source.name, bytes },
@@ -80,5 +100,37 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
       await writeFolder(output, [...models.flatMap(({ files }) => files), ...copies], job);
       await writeAll(reportFiles(page), job);
     },
+  };
+}
+
+/** The Hub's layout: each part in `onnx/` as FP32 under its own name, and under a suffix for each variant. `table` is for a model card. */
+export function storeForHub(
+  source: Model,
+  variants: readonly { suffix: string; graphs: Graph[] }[],
+  table: string,
+  options: QuantizeOptions,
+): Storable {
+  const [folder, output] = [required(source.folder, 'folder'), required(options.output, 'output')];
+  const { graphs: names, copied, ...noted } = contentsOf(folder, source);
+  const models = [{ suffix: '', graphs: graphsOf(source) }, ...variants].flatMap(({ suffix, graphs }) =>
+    graphs.map((graph, at) => {
+      const path = join('onnx', names[at].replace(/^onnx[\\/]/, '').replace(/\.onnx$/i, `${suffix}.onnx`));
+      return { path, ...modelFiles(graph, path, options.externalData, dataPathOf(path)) };
+    }),
+  );
+  const withData = models.filter(({ files }) => files.length > 1).map(({ path }) => path);
+  const copies = copied.filter((path) => path !== CARD).map((path) => copyForClients(folder, path, withData, false));
+  const files = [
+    ...models.flatMap((model) => model.files),
+    ...copies,
+    { path: CARD, parts: [Buffer.from(`${table}\n`)] },
+  ];
+  return {
+    fields: {
+      source: { path: source.name, bytes: source.bytes },
+      output: { path: output, bytes: sum(models.map(({ bytes }) => bytes)) },
+      folder: { graphs: models.map(({ path }) => path), ...noted },
+    },
+    write: (_, job) => writeFolder(output, files, job),
   };
 }

@@ -1,4 +1,5 @@
 import { DEFAULTS } from '../api/choices.js';
+import type { Fidelity } from '../api/measures.js';
 import type { Dataset, Sample } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node } from '../graph/node.js';
@@ -17,6 +18,7 @@ import type { OpenSession } from '../runtime/session.js';
 import { closeAll, openSession } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
+import { compareHalves } from './run-on.js';
 import type { Chosen } from './search.js';
 
 /** What running a quantized model beside FP32 shows. */
@@ -26,6 +28,7 @@ export interface Evaluation {
   data: Dataset;
   /** For each part, the nodes that the runtime runs. */
   kernels: Node[][];
+  ranOn?: Fidelity['ranOn'];
   timed: Sample;
   phases: TimedPhase[];
 }
@@ -48,6 +51,7 @@ export async function timeOn(
 /** Times, counts the kernels and compares. Each model is loaded once, unless the comparison is long. */
 async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, run: Run): Promise<Evaluation> {
   const { protocol, baseline, job } = run;
+  const isForGpu = run.settings.target.arithmetic === 'float16';
   await job.step('Loading');
   const start = performance.now();
   const lean = needsLeanSessions(timed.feed);
@@ -66,7 +70,7 @@ async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, r
     // With several phases, a sample takes many calls.
     const comparingMs =
       phases.length > 1 ? Infinity : data.size * sum(phases[0].latencies.map(({ medianMs }) => medianMs));
-    const isShort = comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
+    const isShort = !isForGpu && comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
     return {
       data,
       timed,
@@ -76,6 +80,7 @@ async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, r
     };
   };
   const { tally, ...found } = await measure().finally(() => closeAll(sessions));
+  if (isForGpu) return { ...found, ...(await compareHalves(baseline, graphs, data, job)) };
   return { ...found, tally: tally ?? (await baseline.compareModel(graphs, data, { lean })) };
 }
 
@@ -87,6 +92,10 @@ export async function evaluate({ graphs, samples }: Chosen, run: Run): Promise<E
   const data = isWhole ? all : all.take(CHECK_SAMPLES[options.effort ?? DEFAULTS.effort]);
   const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
   const evaluation = await examine(graphs, data, timed, run);
-  const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(evaluation.tally.answers());
+  const goesOn =
+    settings.effort === 'default' &&
+    !evaluation.ranOn &&
+    data.size < all.size &&
+    lacksAnswers(evaluation.tally.answers());
   return goesOn ? { ...evaluation, data: all, tally: await baseline.compareModel(graphs, all) } : evaluation;
 }

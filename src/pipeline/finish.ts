@@ -2,8 +2,11 @@ import { DEFAULTS } from '../api/choices.js';
 import { isFloatInput } from '../data/sounds/sound-input.js';
 import { takeBytes } from '../emit/take-bytes.js';
 import type { Graph } from '../graph/graph.js';
+import { inHalves } from '../halves/in-halves.js';
 import { writeRecord } from '../onnx/record.js';
 import type { Part, Run } from '../prepare/run.js';
+import { calibrating, type Samples } from '../prepare/samples.js';
+import { callsByPart } from '../prepare/simplify-parts.js';
 import { KenosisError } from '../support/errors.js';
 
 /** The input that `--input-type` turns to bytes, if it does. */
@@ -33,4 +36,23 @@ export function withRecord(source: Graph, { generates }: Part, run: Run): Graph 
   const target = run.options.target ?? DEFAULTS.target;
   writeRecord(graph, { target, ...(generates ? { preprocessing: null, inputs: {} } : prepared) });
   return graph;
+}
+
+/** The last steps for each part of a model, whatever its format. */
+export async function finishParts(graphs: readonly Graph[], samples: Samples, run: Run): Promise<Graph[]> {
+  const { parts, sources, settings, job } = run;
+  const data = calibrating(samples, run);
+  const callsOf = callsByPart(data, data, run);
+  const all: Graph[] = [];
+  for (const [at, part] of parts.entries()) {
+    const isHalved = settings.target.arithmetic === 'float16';
+    all.push(
+      withRecord(
+        isHalved ? await inHalves(graphs[at], await callsOf(part), sources.madeUp, job) : graphs[at],
+        part,
+        run,
+      ),
+    );
+  }
+  return all;
 }

@@ -107,6 +107,8 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   labels: [['validate'], OPEN_MEANING],
   minCosine: [['validate']],
   shapes: [['inspect', 'bench']],
+  provider: [['validate', 'inspect', 'bench']],
+  dtypes: [['quantize']],
   profile: [['inspect']],
   threads: [['bench']],
   warmup: [['bench']],

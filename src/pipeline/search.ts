@@ -13,7 +13,7 @@ import { asCalled } from '../prepare/sources.js';
 import { KenosisError } from '../support/errors.js';
 import { sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
-import { withRecord } from './finish.js';
+import { finishParts } from './finish.js';
 import type { Lineup } from './lineups.js';
 import { lineupsFor, withinReach } from './lineups.js';
 import { withRivals } from './rivals.js';
@@ -62,10 +62,10 @@ async function graphsIn(
   return graphs;
 }
 
-async function finished(start: Offered, builds: Built[], run: Run): Promise<Chosen> {
+export async function finished(start: Offered, builds: Built[], run: Run): Promise<Chosen> {
   run.job.enter('check');
   const graphs = await graphsIn(start.offers, builds, true, run);
-  return { ...start, builds, graphs: graphs.map((graph, at) => withRecord(graph, run.parts[at], run)) };
+  return { ...start, builds, graphs: await finishParts(graphs, start.samples, run) };
 }
 
 /** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */

@@ -62,6 +62,11 @@ export function refuseUnmet(tally: Tally, bytes: number, { model, options }: Run
   const unmet = checksOf(tally.summary(), options).find(({ passed }) => !passed);
   if (!unmet) return;
   const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
+  if (options.maxSize === undefined)
+    throw new KenosisError(
+      'budget-not-met',
+      `In float16, ${model.name} is ${gap}: ${describeCheck(unmet)}. Lower the budget.`,
+    );
   throw new KenosisError(
     'budget-not-met',
     `${model.name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${size(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`,

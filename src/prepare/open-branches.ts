@@ -1,6 +1,7 @@
 import type { FloatLayer } from '../api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import { datasetOf } from '../data/dataset.js';
+import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
@@ -97,7 +98,12 @@ async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | un
     graph: flat.graph,
     calls: datasetOf(feeds, job),
     untaken: [...opened.untaken, ...untaken],
-    close: (made) => opened.close(flat.join(made)),
+    close(made) {
+      // No session looks for these inside a branch.
+      const plain = made.clone();
+      spellOutEarlyGelus(plain);
+      return opened.close(flat.join(plain));
+    },
   };
 }
 

@@ -34,6 +34,17 @@ export interface SimplifyPlan {
   traced: Dataset;
 }
 
+/** For each part, the calls that it gets on these samples: the samples themselves where they fill its inputs. */
+export function callsByPart(
+  data: Dataset,
+  traced: Dataset,
+  { model, parts, protocol, job }: Run,
+): (part: Part) => Promise<Dataset> {
+  const trace = once(() => blamingModel(model.name, () => traceOf(protocol, graphsOf(model), traced)));
+  return async (part) =>
+    fills((await data.first()).feed, part.file.graph) ? data : datasetOf((await trace())[parts.indexOf(part)], job);
+}
+
 /** The steps that every format starts with. */
 export async function simplifyParts(
   parts: readonly Part[],
@@ -41,15 +52,14 @@ export async function simplifyParts(
   { rewrites, opset, traced }: SimplifyPlan,
   run: Run,
 ): Promise<Simplified[]> {
-  const { model, protocol, sources, settings, job } = run;
-  const { feed } = await fitted.first();
-  const trace = once(() => blamingModel(model.name, () => traceOf(protocol, graphsOf(model), traced)));
+  const { sources, settings, job } = run;
+  const callsOf = callsByPart(fitted, traced, run);
   const all: Simplified[] = [];
   for (const part of parts) {
     const { file } = part;
     const admitted = part.admitted(opset);
-    const takesFeed = fills(feed, admitted);
-    const given = takesFeed ? fitted : datasetOf((await trace())[run.parts.indexOf(part)], job);
+    const given = await callsOf(part);
+    const takesFeed = given === fitted;
     const opened = await openBranches(admitted, given, job);
     const isFlat = opened.calls !== given;
 

@@ -1,8 +1,9 @@
 import { basename } from 'node:path';
 import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
-import type { AblatedModel, AblateResult, Check } from '../api/results.js';
+import type { AblatedModel, AblateResult, Check, QuantizeResult } from '../api/results.js';
 import { worstOutput } from '../measure/fidelity/worst-output.js';
-import { dB, describeWorstTenth, ms, percent, size, times } from './format.js';
+import { headline } from './answers.js';
+import { dB, describeWorstTenth, ms, percent, printable, size, times } from './format.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */
 export type Table = string[][];
@@ -75,4 +76,22 @@ export function describeCheck({ measure, minimum, value, note }: Check): string 
     measure
   ];
   return `${measure === 'sqnr' ? 'SQNR' : measure} ${show(value)} ${value >= minimum ? 'meets' : 'is below'} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
+}
+
+/** As Markdown, which a terminal shows well enough and a model card takes as it is. */
+export function variantsTable({ source, variants = [] }: QuantizeResult): string {
+  const answersOf = (fidelity: Fidelity): string =>
+    headline(fidelity) ?? `${dB(worstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
+  const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
+    leftOut || !bytes || !fidelity ? [dtype, '–', `Left out. ${leftOut}`] : [dtype, size(bytes), answersOf(fidelity)],
+  );
+  const table = [
+    ['Variant', 'Size', 'Answers beside FP32'],
+    ['---', '---', '---'],
+    ['fp32', size(source.bytes), 'The source'],
+    ...rows,
+  ];
+  return table
+    .map((cells) => `| ${cells.map((cell) => printable(cell).replace(/[|<[\\`]/g, '\\$&')).join(' | ')} |`)
+    .join('\n');
 }

@@ -36,6 +36,7 @@ import {
   fidelityTable,
   floatLayerTable,
   type Table,
+  variantsTable,
 } from './tables.js';
 
 type Field = [label: string, text: string];
@@ -142,7 +143,28 @@ function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): 
   return `${latency}: SLOWER than FP32 (${times(prompt.speedup)})`;
 }
 
+const RAN_ON = {
+  webgpu: 'Run on WebGPU',
+  'cpu with float16 rounding': 'Run on the CPU, with each float16 tensor really rounded',
+};
+const ranOnLines = ({ ranOn }: Fidelity): string[] => (ranOn ? [RAN_ON[ranOn]] : []);
+
+/** For a target whose kernels and speed the CPU cannot show. */
+const UNMEASURED: Partial<Record<QuantizeResult['target'], string[]>> = {
+  webgpu: ['not measured. Time it on a GPU with `kenosis bench --provider webgpu`'],
+  qnn: [
+    'not measured. No NPU has run this file: it was checked on the CPU',
+    'The choice of 8 or 16 bits went by the bytes moved and the products, and by no timing',
+  ],
+};
+
 export function quantizeText(result: QuantizeResult): string {
+  if (result.variants)
+    return paragraphs(
+      renderFields([['Wrote', result.output.path ?? ''], ...(result.folder ? folderFields(result.folder) : [])]),
+      variantsTable(result),
+    );
+  const unmeasured = UNMEASURED[result.precision === 'fp16' ? 'webgpu' : result.target];
   const { source, output, kernels, fidelity, speed, needs, folder, generation, realTime } = result;
   const byToken = generation && !result.sound && !result.preprocessing;
   const shown = fidelity.unearned ? fidelity.outputs.slice(0, 1) : fidelity.outputs.filter(({ indices }) => !indices);
@@ -204,12 +226,17 @@ export function quantizeText(result: QuantizeResult): string {
       '',
       result.meanBits ? [`${result.meanBits.toFixed(2)} bits for a weight on average, with the scales`] : [],
     ),
-    [
+    ...labelled(
       'Kernels',
-      describeKernels(kernels) + (generation?.blockSize ? `, in blocks of up to ${generation.blockSize} weights` : ''),
-    ],
-    ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`]),
-    ...labelled('Speed', [...verdict, ...elsewhere]),
+      unmeasured
+        ? []
+        : [
+            describeKernels(kernels) +
+              (generation?.blockSize ? `, in blocks of up to ${generation.blockSize} weights` : ''),
+          ],
+    ),
+    ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`, ...ranOnLines(fidelity)]),
+    ...labelled('Speed', unmeasured ?? [...verdict, ...elsewhere]),
   ]);
 }
 
@@ -283,6 +310,7 @@ export function validateText(result: ValidateResult): string {
       ...labelled('Report', report ? [report] : []),
       ...labelled('Preprocessing', describePreparation(result)),
       ['Samples', fidelity.samples + skippedNote(skipped)],
+      ...labelled('', ranOnLines(fidelity)),
       ...labelled('Accuracy', top1),
     ]),
     renderTable(fidelityTable(fidelity)),
@@ -366,6 +394,7 @@ export function inspectText({
   record,
   runtime,
   profile,
+  onCpu,
   spec,
   otherParts = [],
 }: InspectResult): string {
@@ -387,6 +416,14 @@ export function inspectText({
     ...labelled('Written by', record ? [`Kenosis ${record.version}, for target ${record.target}`] : []),
     ...labelled('Preprocessing', record ? [describePreprocessing(record.preprocessing)] : []),
     ...(runtime ? runtimeFields(runtime) : []),
+    ...labelled(
+      'WebGPU',
+      onCpu
+        ? [
+            `leaves ${shortList(onCpu.map(({ name, operator }) => `${name} (${operator})`)) || 'no real work'} to the CPU`,
+          ]
+        : [],
+    ),
   ]);
   return paragraphs(
     fields,

@@ -13,7 +13,11 @@ function observable(graph: Graph): Set<Value> {
   const unreadable = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
   for (const node of graph.nodes()) {
     const casts = node.standard && node.type === 'Cast';
-    if (casts ? !elementType(node.number('to', 0)) : node.operands.some((value) => unreadable.has(value))) {
+    if (
+      casts
+        ? !elementType(node.number('to', 0))
+        : node.type !== 'DequantizeLinear' && node.operands.some((value) => unreadable.has(value))
+    ) {
       for (const value of node.results) unreadable.add(value);
     } else if (node.standard && !OPAQUE.test(node.type)) {
       for (const value of [...node.inputs, ...node.outputs])

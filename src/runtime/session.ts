@@ -1,4 +1,5 @@
 import type { InferenceSession } from 'onnxruntime-node';
+import type { Choice } from '../api/choices.js';
 import type { Graph } from '../graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../graph/tensor.js';
 import { encodeGraph, weightBytes } from '../onnx/write.js';
@@ -13,6 +14,7 @@ import { weightStoreOr } from './weight-store.js';
 export type Feed = Record<string, TensorData>;
 
 export interface SessionOptions {
+  provider?: Choice<'provider'>;
   /** 0 lets the runtime choose. */
   threads?: number;
   optimization?: 'disabled' | 'basic' | 'extended' | 'all';
@@ -53,6 +55,7 @@ const MAX_IN_MEMORY_BYTES = 2 ** 24;
 function nativeOptions(options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
   return {
+    ...(options.provider === 'webgpu' && { executionProviders: ['webgpu'] }),
     intraOpNumThreads: threads,
     interOpNumThreads: 1,
     graphOptimizationLevel: optimization,

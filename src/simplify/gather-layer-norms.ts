@@ -5,7 +5,7 @@ import type { Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite/rewrite.js';
-import { lowers } from '../targets/settings.js';
+import { keepsOperatorsWhole } from '../targets/settings.js';
 
 const FIRST_OPSET = 17;
 
@@ -46,7 +46,7 @@ function asNormalized(divide: Node): { x: Value; epsilon: number } | undefined {
 /** A spelled-out normalization becomes the one operator, so that no folding can hide it from the runtime. */
 export const gatherLayerNorms: Rewrite = {
   name: 'gather-layer-norms',
-  suits: lowers,
+  suits: keepsOperatorsWhole,
   apply(graph) {
     if (graph.opset < FIRST_OPSET && !mayRaiseOpset(graph)) return;
     for (const divide of liveNodes(graph, 'Div')) {

@@ -47,6 +47,8 @@ export function settingsOf(options: QuantizationOptions): Settings {
       ...(device && isForCpu(options) && { costs: device, pairSumsSaturate: device.saturates }),
       // The paper's placement is for the model's own graph, not one shaped for a runtime.
       lowered: target.lowered && !paper,
+      wholeOperators: target.wholeOperators && !paper,
+      arithmetic: options.precision === 'fp16' ? 'float16' : target.arithmetic,
       // x64 fuses int8 only after turning each Q and its DQ to uint8, which a node between the two prevents.
       onCodes: activationType === 'uint8' ? target.onCodes : [],
     },
@@ -64,6 +66,8 @@ export function settingsOf(options: QuantizationOptions): Settings {
     budget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
   };
 }
+
+export const keepsOperatorsWhole = ({ target }: Pick<Settings, 'target'>): boolean => target.wholeOperators;
 
 export function lowers({ target }: Pick<Settings, 'target'>): boolean {
   return target.lowered;

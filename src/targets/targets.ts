@@ -7,6 +7,16 @@ import { WEB_COSTS } from './web-costs.js';
 export interface Target {
   /** Whether the graph is shaped for ONNX Runtime's integer kernels. */
   lowered: boolean;
+  /** It has one kernel for each norm and each Gelu. */
+  wholeOperators: boolean;
+  /** Where activations get pairs: around the layers that fuse, on every tensor, or on none. */
+  pairs: 'layers' | 'all' | 'none';
+  /** Of all that is not in integers. */
+  arithmetic: 'float32' | 'float16';
+  /** It looks rows up in a table of integers. Otherwise the whole table is restored when the model loads. */
+  integerTables: boolean;
+  /** It has a kernel for dynamic quantization. */
+  dynamic: boolean;
   costs: CostTable;
   /** The precision unless the user names one. */
   precision: Choice<'precision'>;
@@ -46,6 +56,11 @@ const POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 const cpu: Target = {
   lowered: true,
+  wholeOperators: true,
+  pairs: 'layers',
+  arithmetic: 'float32',
+  integerTables: true,
+  dynamic: true,
   costs: VNNI_COSTS,
   precision: 'auto',
   fusedActivations: ['Relu'],
@@ -62,43 +77,51 @@ const cpu: Target = {
   bias: 'int32',
 };
 
+const openvino: Target = {
+  ...cpu,
+  lowered: false,
+  wholeOperators: false,
+  dynamic: false,
+  precision: 'int8',
+  fusedActivations: PAPER_ACTIVATIONS,
+  kernels: ['Add', 'Concat', ...POOLS],
+  movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
+  onCodes: [],
+  transposedConvs: true,
+  convNeedsOutputPair: false,
+  fusesResidualAdd: true,
+  fusesUnasked: [],
+  blocks: 'untried',
+  bias: 'float32',
+};
+
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
   'cpu-vnni': { ...cpu, pairSumsSaturate: false },
-  web: { ...cpu, costs: WEB_COSTS, blocks: 'restored' },
-  openvino: {
-    lowered: false,
-    costs: VNNI_COSTS,
-    precision: 'int8',
-    fusedActivations: PAPER_ACTIVATIONS,
-    kernels: ['Add', 'Concat', ...POOLS],
-    movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
-    onCodes: [],
-    transposedConvs: true,
-    convNeedsOutputPair: false,
-    fusesResidualAdd: true,
-    fusesUnasked: [],
-    pairSumsSaturate: true,
-    blocks: 'untried',
-    signedOnly: false,
-    bias: 'float32',
+  web: { ...cpu, costs: WEB_COSTS, dynamic: false, blocks: 'restored' },
+  openvino,
+  tensorrt: { ...openvino, kernels: ['Add', ...POOLS], movers: [], pairSumsSaturate: false, signedOnly: true },
+  webgpu: {
+    ...openvino,
+    wholeOperators: true,
+    pairs: 'none',
+    arithmetic: 'float16',
+    integerTables: false,
+    precision: 'auto',
+    blocks: 'kernel',
   },
-  tensorrt: {
-    lowered: false,
-    costs: VNNI_COSTS,
-    precision: 'int8',
-    fusedActivations: PAPER_ACTIVATIONS,
-    kernels: ['Add', ...POOLS],
-    movers: [],
-    onCodes: [],
-    transposedConvs: true,
-    convNeedsOutputPair: false,
-    fusesResidualAdd: true,
-    fusesUnasked: [],
+  qnn: {
+    ...openvino,
+    wholeOperators: true,
+    pairs: 'all',
+    precision: 'auto',
+    fusedActivations: ['Relu'],
+    kernels: cpu.kernels,
+    movers: cpu.movers,
+    convNeedsOutputPair: true,
+    fusesResidualAdd: false,
     pairSumsSaturate: false,
-    blocks: 'untried',
-    signedOnly: true,
-    bias: 'float32',
+    bias: 'int32',
   },
 };
 

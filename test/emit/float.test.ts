@@ -11,24 +11,16 @@ describe('a linear Resize', () => {
   const resize = (net, x, attributes = {}, scales = [1, 1, 2, 2]) =>
     net.op('Resize', [x, undefined, net.floats(scales)], { mode: 'linear', ...attributes });
 
-  test.each(['half_pixel', 'align_corners', 'asymmetric', 'pytorch_half_pixel'])(
-    'by %s runs channels-last',
-    async (mode) => {
-      const make = (net, x) => resize(net, x, { coordinate_transformation_mode: mode }, [1, 1, 2.5, 3]);
-      expect((await atAnySize(speedUp, make)).filter((type) => type === 'Transpose')).toHaveLength(2);
-    },
-  );
-
-  test('to given sizes does too, and the runtime leaves it so', async () => {
-    const source = model((net, x) =>
-      net.op('Resize', [x, undefined, undefined, net.ints([1, 16, 20, 12])], { mode: 'linear' }),
-    );
-    expect((await kernelsOf(await rewritten(source, speedUp))).operators).toMatchObject({ Resize: 1, Transpose: 2 });
+  test.each(['half_pixel', 'align_corners', 'asymmetric'])('by %s runs on blocks of channels', async (mode) => {
+    const make = (net, x) => resize(net, x, { coordinate_transformation_mode: mode }, [1, 1, 2, 3]);
+    expect(await atAnySize(speedUp, make)).toEqual(['Conv', 'Resize']);
+    expect((await kernelsOf(await rewritten(model(make), speedUp))).operators).toMatchObject({ Upsample: 1 });
   });
 
   test.each([
     ['few channels', resize, { shape: [1, 3, 8, 8] }],
     ['the kernel for blocks', (net, x) => resize(net, net.block(x)), {}],
+    ['a factor that is not whole', (net, x) => resize(net, x, {}, [1, 1, 2.5, 2]), {}],
     ['another mode', (net, x) => resize(net, x, { mode: 'cubic' }), {}],
   ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
 

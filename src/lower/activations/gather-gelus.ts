@@ -1,7 +1,7 @@
 import { CUBIC_TERM, TANH_SLOPE } from '../../graph/gelu.js';
 import type { Node, Value } from '../../graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
-import { lowers } from '../../targets/settings.js';
+import { keepsOperatorsWhole } from '../../targets/settings.js';
 
 /** Only its curve is compared, so any odd function that rises like Erf will do in its place. */
 const erf = (x: number): number => Math.tanh(1.1 * x);
@@ -57,7 +57,7 @@ function candidatesFor(mul: Node): Value[] {
 /** GELU becomes one node, however it is spelled. Otherwise its factor of a half would be folded away, and it would not fuse. */
 export const gatherGelus: Rewrite = {
   name: 'gather-gelus',
-  suits: lowers,
+  suits: keepsOperatorsWhole,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       for (const x of candidatesFor(mul)) {

@@ -3,7 +3,7 @@ import type { Node } from '../../graph/node.js';
 import { asGate } from '../../plan/gates.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { clipBounds } from '../../targets/operators.js';
-import { lowers } from '../../targets/settings.js';
+import { keepsOperatorsWhole } from '../../targets/settings.js';
 
 /** A step of arithmetic with one number, as its slope and its offset. */
 function lineOf(node: Node | undefined): { slope: number; offset: number } | undefined {
@@ -19,7 +19,7 @@ function lineOf(node: Node | undefined): { slope: number; offset: number } | und
  */
 export const gatherHardSwishes: Rewrite = {
   name: 'gather-hard-swishes',
-  suits: lowers,
+  suits: keepsOperatorsWhole,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       const gate = asGate(mul);

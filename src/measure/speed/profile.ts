@@ -11,7 +11,7 @@ import { INTEGER_CONV, INTEGER_MATMUL } from '../kernels/kernels.js';
 export interface TraceEvent {
   name: string;
   dur: number;
-  args?: { op_name?: string; node_index?: string };
+  args?: { op_name?: string; node_index?: string; provider?: string; output_size?: string };
 }
 
 const RUNS = 21;
@@ -50,6 +50,17 @@ function withPlainNames(graph: Graph): Graph {
   const plain = graph.clone();
   for (const node of plain.nodes()) node.name = encodeURIComponent(node.name);
   return plain;
+}
+
+/** In bytes. A smaller result is shape arithmetic, which belongs on the CPU. */
+const REAL_WORK = 2 ** 14;
+
+/** The nodes that WebGPU leaves to the CPU on one call. */
+export async function fallbacksOf(graph: Graph, feed: Feed): Promise<{ name: string; operator: string }[]> {
+  const profile = await profileText(withPlainNames(graph), { provider: 'webgpu' }, (session) => session.run(feed));
+  return kernelEvents(profile)
+    .filter(({ args }) => args?.provider?.startsWith('CPU') && Number(args.output_size) > REAL_WORK)
+    .map(({ name, args }) => ({ name: decodeName(name.slice(0, -SUFFIX.length)), operator: String(args?.op_name) }));
 }
 
 async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> {

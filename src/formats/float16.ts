@@ -1,0 +1,34 @@
+import { spellOutEarlyGelus } from '../graph/gelu.js';
+import { simplifyParts } from '../prepare/simplify-parts.js';
+import { type Built, type Format, OF_PAIRS, onePlan } from './format.js';
+import { BEFORE_BLOCKS } from './rewrites.js';
+
+/** Weights in float16. The arithmetic follows when the model is finished, as it does for any format on a GPU. */
+export const FLOAT16: Format = {
+  name: 'float16',
+  takes: (_, { settings }) => settings.precision === 'fp16',
+  against: (_, { settings }) =>
+    settings.target.pairs === 'all' ? 'this target takes only pairs. Leave --precision out' : undefined,
+  leastBytes: 2,
+  ignores: () => [...OF_PAIRS, 'perTensor'],
+  async offers(parts, samples, run) {
+    const simplified = await simplifyParts(
+      parts,
+      samples,
+      { rewrites: BEFORE_BLOCKS, traced: samples.fitted.take(2) },
+      run,
+    );
+    const graphs = simplified.map(({ graph, close }) => {
+      spellOutEarlyGelus(graph);
+      return close(graph);
+    });
+    const built: Built = {
+      optionalBytes: 0,
+      graphs: async () => graphs,
+      account: () => ({ floatLayers: [], floatRegions: [] }),
+      checkKernels: async () => {},
+    };
+    const unearned = simplified.find((own) => own.unearned)?.unearned;
+    return [{ parts, samples, unearned, limit: 'in float16', ...onePlan(async () => built) }];
+  },
+};

@@ -1,0 +1,109 @@
+import { allNumbers, seenSize } from '../graph/dims.js';
+import type { Graph } from '../graph/graph.js';
+import type { Node, Value } from '../graph/node.js';
+import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import { exactLayers } from '../plan/exact-layers.js';
+import { sum } from '../support/math.js';
+import { isLayer, isRandom, readersOf, WEIGHTED } from '../targets/operators.js';
+import { peakOf } from '../weights/scales.js';
+
+/** Their float16 kernels are as good as their operands. A norm's own kernel sums in float32. */
+const TAKES_HALVES = new RegExp(
+  `^(${[
+    'Conv|ConvTranspose|Gemm|MatMul|Einsum|Add|Sub|Mul|Div|Pow|Neg|Abs|Min|Max|Where|Clip|Softmax',
+    'Relu|LeakyRelu|PRelu|Sigmoid|HardSigmoid|HardSwish|Tanh|Erf|Gelu|(Layer|Batch|Instance)Normalization',
+    'Reshape|Flatten|Transpose|Squeeze|Unsqueeze|Identity|Concat|Split|Slice|Gather|Expand|Tile|Pad|DepthToSpace|Resize',
+    '(Global)?(Max|Average)Pool|Reduce(Max|Min|Mean|Sum)',
+  ].join('|')})$`,
+);
+/** Their result depends on the small values or the last digits of an operand. So many steps before them stay exact too. */
+const DELICATE = { operators: /^(Sqrt|Reciprocal|Log|Sin|Cos|Floor|Ceil|Round|Mod)$/, steps: 3 };
+/** float16 ends at 65,504. A quarter of that leaves room for other samples and for partial sums, and far less for a made-up one. */
+const LARGEST = { measured: 16000, guessed: 1000 };
+/** Below 2⁻¹⁴ float16 loses digits. A tensor's usual values lie well under its peak. */
+const SMALLEST = { constant: 2 ** -14, peak: 2 ** -9 };
+/** A running sum in float16 swallows small terms once it has about this many. */
+const MOST_TERMS = 256;
+
+/** The values that the runtime computes once, when it loads the model. */
+export function staticValues(graph: Graph): Set<Value> {
+  const found = new Set(graph.values().filter(({ constant }) => constant));
+  for (const node of graph.nodes())
+    if (!isRandom(node) && node.operands.every((x) => found.has(x))) for (const value of node.results) found.add(value);
+  return found;
+}
+
+export const floatsOf = (node: Node): Value[] =>
+  // A Resize's scales are float32 whatever it works on.
+  (node.op === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
+
+/** Those that work on what the samples or the weights give. Masks, positions and sizes are no such thing, and stay exact. */
+function featureNodes(graph: Graph, statics: ReadonlySet<Value>): Node[] {
+  const features = new Set(graph.inputs);
+  const isWeight = (x: Value): boolean => statics.has(x) && seenSize(x) >= LARGE_CONSTANT;
+  return graph.nodes().filter((node) => {
+    const starts = (WEIGHTED.has(node.op) || node.op === 'Gather') && floatsOf(node).some(isWeight);
+    if (!node.results.length || statics.has(node.output) || !(starts || floatsOf(node).some((x) => features.has(x))))
+      return false;
+    for (const value of node.results) features.add(value);
+    return node.output.type === 'float32';
+  });
+}
+
+function delicateNodes(graph: Graph): Set<Node> {
+  const found = new Set<Node>();
+  const mark = (node: Node | undefined, steps: number): void => {
+    if (!node || isLayer(node) || steps < 0) return;
+    found.add(node);
+    for (const { producer } of floatsOf(node)) mark(producer, steps - 1);
+  };
+  for (const node of graph.nodes()) {
+    if (DELICATE.operators.test(node.op)) mark(node, DELICATE.steps);
+    if (node.op === 'Div' && !node.inputs[1]?.constant) mark(node, 0);
+  }
+  return new Set([...found, ...exactLayers(graph)]);
+}
+
+/** Takes a node out of float16 wherever its Casts would write more bytes than it saves. */
+function withFewCasts(halves: Set<Node>, statics: ReadonlySet<Value>): Set<Node> {
+  const bytesFor = (value: Value): number => {
+    const isHalf = value.producer !== undefined && halves.has(value.producer);
+    const isCast = (isHalf && value.pinned) || readersOf(value).some((reader) => halves.has(reader) !== isHalf);
+    return statics.has(value) ? 0 : seenSize(value) * (isCast ? 6 : isHalf ? 2 : 4);
+  };
+  for (const node of [...halves, ...[...halves].reverse()].filter((own) => !isLayer(own) && own.op !== 'Gather')) {
+    const around = (): number => sum([...floatsOf(node), ...node.results].map(bytesFor));
+    const before = around();
+    if (halves.delete(node) && around() > before) halves.add(node);
+  }
+  return halves;
+}
+
+/** The nodes that can compute in float16, given each tensor's largest size on the samples. */
+export function chooseHalves(graph: Graph, peaks: ReadonlyMap<string, number>, isGuess: boolean): Set<Node> {
+  const statics = staticValues(graph);
+  const delicate = delicateNodes(graph);
+  const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
+  const fits = ({ name, constant }: Value): boolean => {
+    const peak = constant ? peakOf(constant.floats(), 0, constant.size) : (peaks.get(name) ?? 0);
+    return (
+      peak <= (constant ? LARGEST.measured : largest) &&
+      (peak === 0 || peak >= SMALLEST[constant ? 'constant' : 'peak'])
+    );
+  };
+  const sumFits = ({ op, input, output }: Node): boolean => {
+    const terms = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/.test(op)
+      ? seenSize(input) / seenSize(output)
+      : 1;
+    const isOpen = terms > 1 && !allNumbers(input.dims?.slice(1));
+    return !isOpen && terms <= MOST_TERMS && terms * (peaks.get(input.name) ?? 0) <= largest;
+  };
+  const able = featureNodes(graph, statics).filter(
+    (node) =>
+      TAKES_HALVES.test(node.op) &&
+      !delicate.has(node) &&
+      [...floatsOf(node), ...node.results].every(fits) &&
+      sumFits(node),
+  );
+  return withFewCasts(new Set(able), statics);
+}
