@@ -95,6 +95,8 @@ export interface QuantizationOptions extends DataOptions, JobOptions {
 export interface QuantizeOptions extends QuantizationOptions {
   /** The most that the graphs may take: bytes, or text such as "90MB", or "21%" of the source. */
   maxSize?: number | string;
+  /** For an NPU: whole shapes, by input name, where the samples' are not wanted. */
+  shapes?: ShapeOptions['shapes'];
   /** Writes the Hub's layout: FP32, and these variants beside it. */
   dtypes?: Choice<'dtype'>[];
   /** `uint8` makes the model take a picture's bytes, channels last, and normalize them itself. */

@@ -42,6 +42,9 @@ export interface RunSummary extends Preparation {
   calibration: { samples: number; skipped: string[] };
   floatLayers: FloatLayer[];
   floatRegions: FloatRegion[];
+  /** Only for an NPU: how many layers read activations of each width, and the shape that each input was fixed to. */
+  layerWidths?: { eightBit: number; sixteenBit: number };
+  fixedShapes?: Record<string, number[]>;
   /** Null without a budget. `workInFloat` is the per cent of the layers' estimated work that it left in float. */
   budget: { minSqnr: number | null; minAgreement: number | null; layersInFloat: string[]; workInFloat: number } | null;
   /** The rewrites that went into the model, and at how many places each fired. */

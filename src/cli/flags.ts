@@ -57,14 +57,15 @@ function addSideInputs(command: Command): Command {
   );
 }
 
+export const shapeFlag = (help: string): Option =>
+  new Option('--shape <NAME=DIMS>', `${help}, as in x=1x3x48x320; repeatable`).argParser(
+    byName(/[x×,]/i, 'x=1x3x48x320'),
+  );
+
 export function addShapeFlags(command: Command): Command {
   return addSideInputs(command.optionsGroup('Inputs:'))
     .option('--size <HxW>', 'height and width, where the model leaves them open', toSize)
-    .option(
-      '--shape <NAME=DIMS>',
-      'the whole shape of an input, as in x=1x3x48x320; repeatable',
-      byName(/[x×,]/i, 'x=1x3x48x320'),
-    );
+    .addOption(shapeFlag('the whole shape of an input'));
 }
 
 export function addPreprocessingFlags(command: Command): Command {

@@ -4,7 +4,7 @@ import { CHOICES } from '../api/choices.js';
 import type { QuantizeOptions } from '../index.js';
 import { quantizeText } from '../report/text.js';
 import { isFolder } from '../support/files.js';
-import { addOutputFlags, addQuantizationFlags, choice } from './flags.js';
+import { addOutputFlags, addQuantizationFlags, choice, shapeFlag } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
 function usualOutput(model: string, { precision, dtypes }: QuantizeOptions): string {
@@ -28,6 +28,7 @@ export function addQuantize(program: Command): void {
     .option('--dtypes <list>', `write the Hub's layout, with these variants: ${CHOICES.dtype}`, (text) =>
       text.split(','),
     )
+    .addOption(shapeFlag("an input's fixed shape for --target qnn"))
     .addOption(choice('inputType', "uint8 takes a picture's bytes, channels last", 'as the source'));
   addQuantizationFlags(command);
   addOutputFlags(

@@ -37,6 +37,7 @@ async function quantizeModel(run: Run): Promise<QuantizeResult> {
     protocol,
     calibrates: !sources.madeUp,
     onCpu: isForCpu(options),
+    fixesSizes: run.settings.target.pairs === 'all',
   };
   warnOfIdleFlags(options, setting, job);
   // A flag that cannot be honoured is refused now, and not after minutes of work.

@@ -148,6 +148,8 @@ export async function validate(
   const judge = (form: Model, report?: string): Promise<ValidateResult> => {
     checkInterfaces(fp32.main, form.main);
     const [record] = form.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
+    // A CPU only stands in for the NPU, whose sums are exact.
+    for (const { graph } of form.parts) graph.exactSums = record?.target === 'qnn';
     const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
     return withScratch(async (scratch) => {
       const source = await identified.family.open(options.data, fp32, opening, scratch);

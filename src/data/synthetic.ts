@@ -84,7 +84,7 @@ export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Gene
 }
 
 /** The shape that was given for an input, or that follows from those given for others with the same names for sizes. */
-function givenShape({ inputs }: Graph, input: Value, shapes: ShapeOptions['shapes'] = {}): number[] | undefined {
+export function givenShape({ inputs }: Graph, input: Value, shapes: ShapeOptions['shapes'] = {}): number[] | undefined {
   if (Object.hasOwn(shapes, input.name)) return shapes[input.name];
   const named = new Map<unknown, number>();
   for (const { name, declared } of inputs.filter((other) => Object.hasOwn(shapes, other.name)))

@@ -38,7 +38,7 @@ function dequantized(graph: Graph, name: string, codes: Tensor, scales: Float32A
   return named(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
 }
 
-function emitWeights(
+export function emitWeights(
   graph: Graph,
   node: Node,
   { codes, scales, bias }: LayerWeights,

@@ -4,6 +4,7 @@ import type { Dimension, Node, Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { once } from '../support/once.js';
+import type { Target } from '../targets/targets.js';
 
 /** From bytes to the values that the model's source took: byte · scale + shift, for each channel. */
 function scalingOf({ mean, std }: Preprocessing): { scale: number[]; shift: number[] } {
@@ -38,7 +39,7 @@ function normalized(graph: Graph, bytes: Value, axis: number, width: Dimension, 
 }
 
 /** Makes a picture's input take bytes, channels last. They are normalized before any padding, so the borders stay exact. */
-export function takeBytes(source: Graph, name: string, preprocessing: Preprocessing): Graph {
+export function takeBytes(source: Graph, name: string, preprocessing: Preprocessing, target: Target): Graph {
   const graph = source.clone();
   const input = graph.value(name);
   const { type, dims = [] } = input.declared ?? {};
@@ -49,18 +50,23 @@ export function takeBytes(source: Graph, name: string, preprocessing: Preprocess
     type: 'uint8',
     declared: { type: 'uint8', dims: [batch, height, width, preprocessing.channels] },
   });
-  const arranged = (perm: readonly number[]): Value =>
-    String(perm) === '0,1,2,3' ? input : graph.op('Transpose', [input], { perm });
+  const arranged = (perm: readonly number[], x = input): Value =>
+    String(perm) === '0,1,2,3' ? x : graph.op('Transpose', [x], { perm });
   const asSource = isPlanar ? [0, 3, 1, 2] : [0, 1, 2, 3];
   const floats = (perm: readonly number[]): Value => {
-    const values = normalized(graph, arranged(perm), perm.indexOf(3), width, preprocessing);
+    // An NPU has no DQ with a scale for each channel of an activation.
+    const values =
+      target.pairs === 'all'
+        ? arranged(perm, normalized(graph, input, 3, width, preprocessing))
+        : normalized(graph, arranged(perm), perm.indexOf(3), width, preprocessing);
     return type === 'float32' ? values : graph.op('Cast', [values], { to: DATA_TYPES[type ?? 'float32'] });
   };
   const usual = once(() => floats(asSource));
   for (const reader of readers) {
     // Moving bytes is cheaper than moving floats.
     const turn = reader.type === 'Transpose' ? reader.ints('perm')?.map((axis) => asSource[axis]) : undefined;
-    if (restoresBytes(reader, preprocessing)) graph.replace(reader.output, arranged(asSource));
+    if (target.pairs !== 'all' && restoresBytes(reader, preprocessing))
+      graph.replace(reader.output, arranged(asSource));
     else if (turn) graph.replace(reader.output, floats(turn));
     else reader.replaceInput(input, usual());
   }

@@ -7,8 +7,6 @@ import { BEFORE_BLOCKS } from './rewrites.js';
 export const FLOAT16: Format = {
   name: 'float16',
   takes: (_, { settings }) => settings.precision === 'fp16',
-  against: (_, { settings }) =>
-    settings.target.pairs === 'all' ? 'this target takes only pairs. Leave --precision out' : undefined,
   leastBytes: 2,
   ignores: () => [...OF_PAIRS, 'perTensor'],
   async offers(parts, samples, run) {

@@ -9,7 +9,7 @@ import type { Settings } from '../targets/settings.js';
 import type { Quantization } from './pairs/quantization.js';
 
 /** What a summary says of the layers that a format left in float. */
-export interface Account extends Pick<RunSummary, 'floatLayers' | 'floatRegions'> {
+export interface Account extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
   /** Those that a budget put there, and the estimated work of those and of all layers. */
   forBudget?: { layers: string[]; work: number; ofAll: number };
 }

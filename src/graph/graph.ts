@@ -11,6 +11,8 @@ export class Graph {
   readonly metadata = new Map<string, string>();
   /** The rest of the file that it was read from. Only `onnx/` looks inside. */
   origin?: object;
+  /** It is made for hardware whose integer sums never saturate, so it is run with exact ones here too. */
+  exactSums = false;
   /** The passes that changed it or the graphs that it was cloned from, in order, and at how many places each did. */
   readonly history: { name: string; count: number }[] = [];
 
@@ -216,6 +218,7 @@ export class Graph {
     const copy = new Graph(this.opset, this.reserved);
     const twin = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
+    copy.exactSums = this.exactSums;
     copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {

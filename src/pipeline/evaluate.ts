@@ -70,7 +70,8 @@ async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, r
     // With several phases, a sample takes many calls.
     const comparingMs =
       phases.length > 1 ? Infinity : data.size * sum(phases[0].latencies.map(({ medianMs }) => medianMs));
-    const isShort = !isForGpu && comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
+    const isShort =
+      !isForGpu && !graphs.some(({ exactSums }) => exactSums) && comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
     return {
       data,
       timed,

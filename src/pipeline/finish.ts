@@ -31,7 +31,7 @@ export function withRecord(source: Graph, { generates }: Part, run: Run): Graph 
   const { preprocessing, sound } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === byteInputOf(run))?.name;
   const isFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
-  const graph = isFloat && preprocessing ? takeBytes(source, byteInput, preprocessing) : source;
+  const graph = isFloat && preprocessing ? takeBytes(source, byteInput, preprocessing, run.settings.target) : source;
   const prepared = { preprocessing, inputs: side, sampleRate: sound?.sampleRate, byteInput };
   const target = run.options.target ?? DEFAULTS.target;
   writeRecord(graph, { target, ...(generates ? { preprocessing: null, inputs: {} } : prepared) });

@@ -19,6 +19,7 @@ export interface Setting {
   protocol: Protocol;
   calibrates: boolean;
   onCpu?: boolean;
+  fixesSizes?: boolean;
 }
 
 /** A condition for a flag to have an effect. */
@@ -106,7 +107,10 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   data: [['validate']],
   labels: [['validate'], OPEN_MEANING],
   minCosine: [['validate']],
-  shapes: [['inspect', 'bench']],
+  shapes: [
+    ['inspect', 'bench', 'quantize'],
+    { holds: ({ fixesSizes }) => fixesSizes !== false, otherwise: 'only an NPU needs fixed sizes' },
+  ],
   provider: [['validate', 'inspect', 'bench']],
   dtypes: [['quantize']],
   profile: [['inspect']],

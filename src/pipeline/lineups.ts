@@ -1,6 +1,7 @@
 import { matricesIn, weightsIn } from '../blocks/uses.js';
 import type { Format } from '../formats/format.js';
 import { FORMATS } from '../formats/formats.js';
+import { MIXED_WIDTHS } from '../formats/npu/mixed-widths.js';
 import type { Part, Run } from '../prepare/run.js';
 import { KenosisError } from '../support/errors.js';
 import { sum } from '../support/math.js';
@@ -23,7 +24,8 @@ export function lineupsFor(run: Run): Lineup[] {
   const lineups: Lineup[] = [];
   const { budget, maxBytes } = run.settings;
   let refusal = '';
-  for (const format of FORMATS) {
+  // No other format serves an NPU.
+  for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : FORMATS) {
     // Fewer bits never help to meet a budget.
     if (lineups.length && maxBytes === undefined && (!budget || format.leastBytes < 1)) break;
     const lineup = lineupAround(format, run);

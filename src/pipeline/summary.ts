@@ -19,6 +19,7 @@ import type { Chosen } from './search.js';
 export function summaryOf({ builds, graphs, samples }: Chosen, { sources, options, settings, job }: Run): RunSummary {
   const accounts = builds.map((built) => built.account());
   const forBudget = accounts.flatMap((account) => account.forBudget ?? []);
+  const widths = accounts.flatMap((account) => account.layerWidths ?? []);
   const { budget } = settings;
   return {
     target: options.target ?? DEFAULTS.target,
@@ -28,6 +29,15 @@ export function summaryOf({ builds, graphs, samples }: Chosen, { sources, option
     calibration: { samples: sources.madeUp ? 0 : samples.fitted.size, skipped: skippedIn(sources) },
     floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
+    ...(widths.length && {
+      layerWidths: {
+        eightBit: sum(widths.map((own) => own.eightBit)),
+        sixteenBit: sum(widths.map((own) => own.sixteenBit)),
+      },
+      fixedShapes: Object.fromEntries(
+        graphs.flatMap(({ inputs }) => inputs.map(({ name, seen = [] }) => [name, [...seen]])),
+      ),
+    }),
     budget: budget
       ? {
           minSqnr: budget.minSqnr ?? null,

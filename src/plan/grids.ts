@@ -25,16 +25,19 @@ export function stepOf({ low, high }: Range, kind: GridKind): number {
   return (Math.max(high, 0) - (kind === 'offset' ? Math.min(low, 0) : 0)) / 255;
 }
 
+export const topCode = (type: Grid['type']): number => (type === 'uint16' ? 65535 : 255);
+
 export function gridFor(range: Range, kind: GridKind, type: Grid['type'], ceiling = Infinity): Grid {
+  const top = topCode(type);
   // A tensor that was zero on every sample still needs a scale.
-  let scale = Math.fround(stepOf(range, kind) * 255 > SMALLEST_RANGE ? stepOf(range, kind) : 1 / 255);
+  let scale = Math.fround(stepOf(range, kind) * 255 > SMALLEST_RANGE ? stepOf(range, kind) / (top / 255) : 1 / top);
   if (kind === 'unsigned') {
     // The runtime drops a Clip only if the top code lies within it, so round the scale down.
-    scale = Math.min(scale, Math.fround(ceiling / 255));
-    while (Math.fround(scale * 255) > ceiling) scale = Math.fround(scale * (1 - 2 ** -23));
+    scale = Math.min(scale, Math.fround(ceiling / top));
+    while (Math.fround(scale * top) > ceiling) scale = Math.fround(scale * (1 - 2 ** -23));
     return { type, scale, zeroPoint: type === 'int8' ? -128 : 0 };
   }
-  const zeroPoint = kind === 'symmetric' ? 128 : Math.min(255, Math.round(-Math.min(range.low, 0) / scale));
+  const zeroPoint = kind === 'symmetric' ? 128 : Math.min(top, Math.round(-Math.min(range.low, 0) / scale));
   return { type, scale, zeroPoint: type === 'int8' ? zeroPoint - 128 : zeroPoint };
 }
 

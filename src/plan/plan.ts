@@ -35,7 +35,7 @@ export interface Range {
 }
 
 export interface Grid {
-  type: 'uint8' | 'int8';
+  type: 'uint8' | 'int8' | 'uint16';
   scale: number;
   zeroPoint: number;
 }

@@ -20,6 +20,7 @@ import { withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
 import { admit, admitted, reasonToCopy } from './admit.js';
+import { fixSizes } from './fix-sizes.js';
 import type { Sources } from './sources.js';
 import { openSources } from './sources.js';
 
@@ -73,7 +74,12 @@ async function prepare(start: Start, scratch: Scratch): Promise<Run> {
     const file = model.parts[at];
     return { ...spec, file, admitted: (opset) => admitted(file, options, opset) };
   });
-  const sources = await openSources(identified, options, job, scratch);
+  let sources = await openSources(identified, options, job, scratch);
+  if (settings.target.pairs === 'all' && parts.length === 1 && !parts[0].generates) {
+    await fixSizes(model.main.graph, sources.calib.all, options.shapes);
+    // Texts are now padded, and pictures resized, to those sizes.
+    sources = await openSources(identified, options, job, scratch);
+  }
   const protocol = await family.protocol(model, options, sources.real);
   const baseline = baselineOf(identified, protocol, settings.task, job);
   return { ...start, ...identified, parts, sources, protocol, baseline };

@@ -71,6 +71,11 @@ const skippedNote = (skipped: string[]): string =>
 const shortList = (names: string[], most = LISTED): string =>
   names.slice(0, most).join(', ') + (names.length > most ? `, and ${names.length - most} more` : '');
 
+const describeShapes = (shapes: Record<string, number[]>): string =>
+  Object.entries(shapes)
+    .map(([name, dims]) => `${name}=${dims.join('x')}`)
+    .join(' ');
+
 function describeRegions(regions: readonly FloatRegion[]): string[] {
   const reasons = [...new Set(regions.map(({ reason }) => reason))];
   return reasons.map((reason) => {
@@ -98,7 +103,7 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
 const answerFields = (fidelity: Fidelity, flag: string): Field[] => labelled('Answers', answerLines(fidelity, flag));
 
 function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelity']): Field[] {
-  const { calibration, floatLayers, floatRegions, budget } = summary;
+  const { calibration, floatLayers, floatRegions, budget, layerWidths, fixedShapes } = summary;
   const reasons = [...new Set(floatLayers.map(({ reason }) => reason))].filter(
     (reason) => !floatRegions.some((region) => region.reason === reason),
   );
@@ -118,6 +123,16 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
       calibration.samples ? count(calibration.samples, 'sample') + skippedNote(calibration.skipped) : 'none',
     ],
     ...labelled('Budget', budget ? [doubt ? `${cost}, but ${doubt}` : cost] : []),
+    ...labelled(
+      'Fixed sizes',
+      fixedShapes ? [`${describeShapes(fixedShapes)}, from the samples, --size or --shape`] : [],
+    ),
+    ...labelled(
+      'Activations',
+      layerWidths
+        ? [`8 bits into ${count(layerWidths.eightBit, 'layer')}, 16 bits into ${layerWidths.sixteenBit}`]
+        : [],
+    ),
     ...labelled('In float', [...describeRegions(floatRegions), ...floats]),
   ];
 }
@@ -272,11 +287,10 @@ export function benchText({ runtime, threads, warmup, runs, models }: BenchResul
   ]);
   const rates = models[0].prompt ? ['Tokens a second', 'Speed-up', 'Prefill', 'Speed-up'] : ['FPS', 'Speed-up'];
   if (models[0].longContext) rates.push('After a long context', 'Speed-up');
-  const shapes = Object.entries(models[0].shapes).map(([name, dims]) => `${name}=${dims.join('x')}`);
   return paragraphs(
     renderTable([['Model', 'Median', '10th to 90th percentile', ...rates, 'Size'], ...rows]),
     printable(
-      `ONNX Runtime ${runtime}, ${count(threads, 'thread')}, ${warmup} warm-up and ${count(runs, 'timed run')}, ${shapes.join(' ')}`,
+      `ONNX Runtime ${runtime}, ${count(threads, 'thread')}, ${warmup} warm-up and ${count(runs, 'timed run')}, ${describeShapes(models[0].shapes)}`,
     ),
   );
 }

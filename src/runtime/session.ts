@@ -52,7 +52,7 @@ export class RuntimeFailure extends Error {
 /** Above this a model goes to the runtime as files, which it maps, and not as one more copy in memory. */
 const MAX_IN_MEMORY_BYTES = 2 ** 24;
 
-function nativeOptions(options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
+function nativeOptions(graph: Graph, options: SessionOptions, large: boolean): InferenceSession.SessionOptions {
   const { threads = 0, optimization = 'all', optimizedPath, profilePrefix } = options;
   return {
     ...(options.provider === 'webgpu' && { executionProviders: ['webgpu'] }),
@@ -65,6 +65,8 @@ function nativeOptions(options: SessionOptions, large: boolean): InferenceSessio
       session: {
         // Idle workers would otherwise spin, and take the cores that decode the next images.
         force_spinning_stop: '1',
+        // The integer kernels may saturate. A session that is looked into keeps them.
+        disable_quant_qdq: graph.exactSums && !optimizedPath && !profilePrefix ? '1' : '0',
         disable_prepacking: options.brief || optimization === 'disabled' ? '1' : '0',
         ...(large && optimizedPath ? { optimized_model_external_initializers_file_name: 'optimized.data' } : {}),
       },
@@ -116,9 +118,9 @@ async function load(
   scratch: Scratch,
 ): Promise<InferenceSession> {
   if (weightBytes(graph) <= MAX_IN_MEMORY_BYTES)
-    return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(options, false)).catch(fail);
+    return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(graph, options, false)).catch(fail);
   const path = await weightStoreOr(scratch).put(graph);
-  return runtime.InferenceSession.create(path, nativeOptions(options, true)).catch(fail);
+  return runtime.InferenceSession.create(path, nativeOptions(graph, options, true)).catch(fail);
 }
 
 export async function openSession(graph: Graph, options: SessionOptions = {}): Promise<OpenSession> {

@@ -70,7 +70,9 @@ export async function warnOfUnfused(
   const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
   // Other runtimes fuse by other rules.
   if (floats <= planned || !settings.target.convNeedsOutputPair) return;
-  const unfused = (await auditLayers(model)).floatLayers.length - planned;
+  // Attention may have been split by head since, so only layers that the plan has in integers count.
+  const labels = new Set([...placement.layers].map((id) => refined.graph.node(id).label));
+  const unfused = (await auditLayers(model)).floatLayers.filter(({ name }) => labels.has(name)).length;
   if (unfused > 0)
     job.warn(
       `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,

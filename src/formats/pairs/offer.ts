@@ -1,5 +1,6 @@
 import { Baseline } from '../../measure/fidelity/baseline.js';
 import { kernelsIn } from '../../measure/kernels/kernels.js';
+import type { OpsetStage } from '../../onnx/raise-opset.js';
 import { keepDurationsInFloat } from '../../precision/choice/mark-plan.js';
 import { refuseUnlessWorthwhile } from '../../prepare/admit.js';
 import { keepUnexercisedInFloat } from '../../prepare/blind-spots.js';
@@ -30,12 +31,14 @@ export async function offersByPart(
   given: Samples,
   run: Run,
   choose: (start: CalibrationInputs) => Promise<Pick<Offer, 'usual' | 'plans' | 'limit' | 'predict'>>,
+  opset?: OpsetStage,
 ): Promise<Offer[]> {
   const { options, settings, job } = run;
-  const simplifying = { rewrites: BEFORE_CHOICE, traced: calibrating(given, run) };
+  const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run) };
   const offers: Offer[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
     const { graph, part, readsSamples, calls, unearned } = simplified;
+    graph.exactSums = !settings.target.pairSumsSaturate;
     const isWhole = readsSamples && run.parts.length === 1;
     if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
     const samples =

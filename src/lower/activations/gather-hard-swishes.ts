@@ -20,7 +20,7 @@ function lineOf(node: Node | undefined): { slope: number; offset: number } | und
 export const gatherHardSwishes: Rewrite = {
   name: 'gather-hard-swishes',
   suits: keepsOperatorsWhole,
-  apply(graph) {
+  apply(graph, { target }) {
     for (const mul of liveNodes(graph, 'Mul')) {
       const gate = asGate(mul);
       const [first, clip, last, ...more] = gate?.steps ?? [];
@@ -42,6 +42,13 @@ export const gatherHardSwishes: Rewrite = {
         shift: affine.shift,
       };
       graph.replace(end, addAffine(graph, Object.assign(product, { dims: mul.output.dims }), rest, 1));
+    }
+    // An NPU has one kernel for the whole, and then rounds no gate.
+    for (const gate of target.pairs === 'all' ? liveNodes(graph, 'HardSigmoid') : []) {
+      const mul = gate.output.soleConsumer;
+      const isUsual = Math.abs(6 * gate.number('alpha', 0.2) - 1) < 1e-5 && gate.number('beta', 0.5) === 0.5;
+      if (isUsual && mul?.op === 'Mul' && mul.operands.includes(gate.input))
+        graph.replace(mul.output, inherit(graph.add('HardSwish', [gate.input]), mul));
     }
   },
 };

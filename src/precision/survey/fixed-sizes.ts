@@ -6,7 +6,7 @@ import type { Feed } from '../../runtime/session.js';
 import { withSession } from '../../runtime/session.js';
 import { durationsIn } from '../../shapes/durations.js';
 
-const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
+export const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
 
 /** Replaces a voice's durations by those of this feed, which fixes every size after them. */
 async function holdDurations(graph: Graph, feed: Feed): Promise<void> {

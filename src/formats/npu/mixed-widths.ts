@@ -1,0 +1,129 @@
+import { ExtremesProbe } from '../../calibrate/extremes.js';
+import { gather } from '../../calibrate/gather.js';
+import type { Dataset } from '../../data/dataset.js';
+import { tidy } from '../../emit/tidy.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Tally } from '../../measure/fidelity/tally.js';
+import { WITH_BLOCKS } from '../../onnx/raise-opset.js';
+import type { Range } from '../../plan/plan.js';
+import { confirmedBuild } from '../../precision/choice/confirm.js';
+import { preferredPlan } from '../../precision/choice/prefer.js';
+import { frontierOf, type PrecisionPlan } from '../../precision/cut/frontier.js';
+import { floatCost } from '../../precision/estimates/node-costs.js';
+import { fixedTo } from '../../precision/survey/fixed-sizes.js';
+import { survey } from '../../precision/survey/survey.js';
+import { noteShapes } from '../../rewrite/observe.js';
+import { runPass } from '../../rewrite/pass.js';
+import { liveNodes } from '../../rewrite/rewrite.js';
+import type { Feed } from '../../runtime/session.js';
+import { foldConstants } from '../../simplify/fold-constants.js';
+import { sum } from '../../support/math.js';
+import { WEIGHTED } from '../../targets/operators.js';
+import type { Settings } from '../../targets/settings.js';
+import type { Built, Format, Offer } from '../format.js';
+import { offersByPart } from '../pairs/offer.js';
+import { type CalibrationInputs, calibrated } from '../pairs/quantization.js';
+import { poseWidths } from './choose-widths.js';
+import { floatInputsOf, floatResultsOf, onGrids, warnOfCpuWork } from './reach.js';
+import { writeGrids } from './write-grids.js';
+
+const CONFIRMING = 16;
+
+/** Of every tensor that may get a grid, after equalization. */
+async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
+  const tensors = onGrids(graph).flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]);
+  const axes = new Map(tensors.filter(({ constant }) => !constant).map(({ name }) => [name, undefined]));
+  const [probe] = await gather(
+    graph,
+    [data],
+    (probed) => [new ExtremesProbe(probed, axes, [data.size])],
+    'Measuring ranges',
+  );
+  const ranges = [...probe.over()].map(([name, { low, high }]): [string, Range] => [
+    name,
+    { low: -Math.max(0, low.largest), high: Math.max(0, high.largest) },
+  ]);
+  return new Map(ranges);
+}
+
+async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'limit'>> {
+  const { simplified, fitted, data, baseline, settings, job } = start;
+  const { target } = settings;
+  const source = await withoutShapeArithmetic(simplified.graph, (await fitted.first()).feed, settings);
+  warnOfCpuWork(source, job);
+  // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
+  const { refined } = await calibrated(source, start);
+  const { graph } = refined;
+  await noteShapes(graph, (await fitted.first()).feed);
+  const observed = await observedRanges(graph, data);
+  const nanoseconds = sum(graph.nodes().map((node) => floatCost(node, target.costs)));
+  const inputs = { data: fitted, nanoseconds, baseline, use: await baseline.use(fitted), job };
+  const isNarrow = settings.precision === 'int8';
+  const problem = poseWidths(
+    graph,
+    isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs),
+    target,
+  );
+  const plans = await frontierOf(problem, job);
+  const build = async ({ assignment }: PrecisionPlan): Promise<Built> => {
+    const widths = new Map(
+      [...problem.variableOf].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
+    );
+    const written = writeGrids(refined, observed, widths, target);
+    await runPass(written, tidy, settings, job);
+    const layers = [...refined.weights.keys()].flatMap((id) => widths.get(id) ?? []);
+    const sixteenBit = layers.filter((width) => width === 'uint16').length;
+    const floatLayers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && !widths.has(node.id));
+    return {
+      optionalBytes: 0,
+      graphs: async () => [simplified.close(written)],
+      account: () => ({
+        floatLayers: floatLayers.map(({ label, type, excluded }) => ({
+          name: label,
+          operator: type,
+          reason: excluded ? 'excluded' : 'on the CPU',
+        })),
+        floatRegions: [],
+        layerWidths: { eightBit: layers.length - sixteenBit, sixteenBit },
+      }),
+      checkKernels: async () => {},
+    };
+  };
+  const judge = async (built: Built): Promise<Tally> =>
+    baseline.judge(await built.graphs(false), fitted.take(CONFIRMING), 'Checking the choice');
+  const usual = isNarrow ? plans[0] : preferredPlan(plans).plan;
+  return {
+    limit: 'with every activation in 16 bits',
+    usual: () => (isNarrow ? build(usual) : confirmedBuild({ plans, build, judge, job })),
+    plans: async () =>
+      plans.slice(plans.indexOf(usual)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
+  };
+}
+
+/** An NPU computes no shapes, so each becomes a constant. */
+async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
+  const graph = await fixedTo(source, feed);
+  for (const node of liveNodes(graph, 'Shape')) {
+    const dims = node.input.dims?.slice(node.number('start', 0), node.number('end', Infinity));
+    if (dims?.every((size) => typeof size === 'number')) graph.replace(node.output, graph.ints(dims));
+  }
+  await runPass(graph, foldConstants, settings);
+  await noteShapes(graph, feed);
+  return graph;
+}
+
+/** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
+export const MIXED_WIDTHS: Format = {
+  name: 'pairs on every tensor',
+  takes: (_, { settings }) => settings.target.pairs === 'all',
+  against(parts, { settings, sources }) {
+    if (parts.some(({ generates }) => generates))
+      return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
+    if (sources.madeUp || !['auto', 'int8'].includes(settings.precision))
+      return 'an NPU takes calibrated integers only. Pass --calib, and leave --precision out';
+    return undefined;
+  },
+  leastBytes: 1,
+  ignores: () => ['placement', 'activationType', 'activations'],
+  offers: (parts, samples, run) => offersByPart(parts, samples, run, choose, WITH_BLOCKS),
+};

@@ -1,0 +1,96 @@
+import { seenSize } from '../../graph/dims.js';
+import type { Graph } from '../../graph/graph.js';
+import type { Node, Value } from '../../graph/node.js';
+import { VARIES_IN_SIZE } from '../../precision/survey/fixed-sizes.js';
+import { count, size } from '../../report/format.js';
+import type { Job } from '../../support/job.js';
+import { sum } from '../../support/math.js';
+import {
+  beforeLastLayer,
+  isRectifier,
+  REARRANGERS,
+  RECURRENT,
+  SHAPE_READERS,
+  WEIGHTED,
+} from '../../targets/operators.js';
+
+const LACKING = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Random.*|Sequence.*|.*Sequence)$/;
+const HIGHEST_RANK = 5;
+
+/** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
+export function offTheChip(graph: Graph): Set<Node> {
+  const varying = new Set<Node | undefined>();
+  const off = new Set<Node>();
+  for (const node of graph.nodes()) {
+    if (VARIES_IN_SIZE.has(node.type) || node.operands.some(({ producer }) => varying.has(producer))) varying.add(node);
+    const isDeep = node.results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
+    if (varying.has(node) || isDeep || !node.standard || LACKING.test(node.type)) off.add(node);
+  }
+  return off;
+}
+
+/** Names what starts each run of nodes on the CPU, and says what that costs. */
+export function warnOfCpuWork(graph: Graph, job: Job): void {
+  const off = offTheChip(graph);
+  const beforeLayers = beforeLastLayer(graph.nodes());
+  const afterLayers = new Set<Node | undefined>();
+  for (const node of graph.nodes())
+    if (WEIGHTED.has(node.type) || node.operands.some(({ producer }) => afterLayers.has(producer)))
+      afterLayers.add(node);
+  const firsts = [...off].filter((node) => !node.operands.some(({ producer }) => producer && off.has(producer)));
+  if (!firsts.length) return;
+  const splits = [...off].some((node) => beforeLayers.has(node) && afterLayers.has(node));
+  const bytes = 4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(seenSize)));
+  const cost = splits ? 'The model is split into pieces there' : 'The layers stay in one piece';
+  job.warn(
+    `The NPU cannot run ${firsts
+      .slice(0, 3)
+      .map(({ type, label }) => `${type} "${label}"`)
+      .join(
+        ', ',
+      )}, so the CPU gets ${count(off.size, 'node')} and ${size(bytes)} of each call. ${cost}. Leave session.disable_cpu_ep_fallback off.`,
+  );
+}
+
+/** A Concat that only the outputs read may join boxes and scores, which no one grid suits. The chip runs it in float16. */
+function outputJoins(graph: Graph): Set<Node> {
+  const last = new Set<Node>();
+  for (const node of graph.nodes().toReversed())
+    if (
+      (node.op === 'Concat' || REARRANGERS.has(node.op)) &&
+      [...node.output.consumers].every((next) => last.has(next))
+    )
+      last.add(node);
+  const joins = new Set<Node>();
+  for (const node of [...last].reverse())
+    if (node.op === 'Concat' || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
+  return joins;
+}
+
+/** Their later inputs are settings, and stay in float. */
+const TAKES_SETTINGS = new Set(['Resize', 'Clip', 'Pad', 'Dropout']);
+
+export function floatInputsOf(node: Node): Value[] {
+  return (TAKES_SETTINGS.has(node.op) ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
+}
+
+export const floatResultsOf = (node: Node): Value[] => node.results.filter(({ type }) => type === 'float32');
+
+/** The nodes that compute on grids, in order. */
+export function onGrids(graph: Graph): Node[] {
+  const inFloat = new Set([...offTheChip(graph), ...outputJoins(graph)]);
+  const takesGrids = (node: Node): boolean =>
+    !inFloat.has(node) && !node.excluded && !RECURRENT.has(node.op) && !SHAPE_READERS.has(node.op);
+  return graph.nodes().filter((node) => takesGrids(node) && floatInputsOf(node).length);
+}
+
+/** Its grid does the clipping, so the node before it needs no grid of its own. */
+export function isFusedRectifier(node: Node | undefined): boolean {
+  const { producer, soleConsumer } = node?.input ?? {};
+  return (
+    isRectifier(node) &&
+    soleConsumer === node &&
+    /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '') &&
+    !producer?.excluded
+  );
+}

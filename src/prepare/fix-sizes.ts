@@ -1,0 +1,25 @@
+import type { ShapeOptions } from '../api/options.js';
+import type { Dataset } from '../data/dataset.js';
+import { givenShape } from '../data/synthetic.js';
+import type { Graph } from '../graph/graph.js';
+import { KenosisError } from '../support/errors.js';
+
+/** Declares each open size of a graph's inputs: as `shapes` has it, or else as the largest among the samples. */
+export async function fixSizes(graph: Graph, samples: Dataset, shapes: ShapeOptions['shapes'] = {}): Promise<void> {
+  const stranger = Object.keys(shapes).find((name) => !graph.inputs.some((input) => input.name === name));
+  if (stranger)
+    throw new KenosisError(
+      'invalid-option',
+      `--shape names "${stranger}", which is no input. \`kenosis inspect\` lists them.`,
+    );
+  const largest = new Map<string, number[]>();
+  for await (const { feed } of samples.stream('Reading samples'))
+    for (const [name, { dims }] of Object.entries(feed))
+      largest.set(
+        name,
+        dims.map((size, axis) => Math.max(size, largest.get(name)?.[axis] ?? 0)),
+      );
+  const given = graph.inputs.map((input) => givenShape(graph, input, shapes));
+  for (const [at, input] of graph.inputs.entries())
+    input.declared = { type: input.declared?.type, dims: given[at] ?? largest.get(input.name) ?? input.declared?.dims };
+}
