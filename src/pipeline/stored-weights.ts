@@ -43,8 +43,10 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
       const tensor = value.constant ?? value.fallback;
       return tensor ? [{ value, tensor }] : [];
     });
+  const kindOf = (tensor: Tensor): string =>
+    tensor.type === 'uint8' && tensor.dims.length ? 'int8' : typeNameOf(tensor);
   const countOf = (type?: string): number =>
-    sum(constants.map(({ tensor }) => (!type || typeNameOf(tensor) === type ? tensor.size : 0)));
+    sum(constants.map(({ tensor }) => (!type || kindOf(tensor) === type ? tensor.size : 0)));
   const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countOf);
   const total = countOf();
   const largeFloats = constants

@@ -57,13 +57,13 @@ function outputJoins(graph: Graph): Set<Node> {
   const last = new Set<Node>();
   for (const node of graph.nodes().toReversed())
     if (
-      (node.op === 'Concat' || REARRANGERS.has(node.op)) &&
+      (['Concat', 'Identity'].includes(node.op) || REARRANGERS.has(node.op)) &&
       [...node.output.consumers].every((next) => last.has(next))
     )
       last.add(node);
   const joins = new Set<Node>();
   for (const node of [...last].reverse())
-    if (node.op === 'Concat' || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
+    if (!REARRANGERS.has(node.op) || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
   return joins;
 }
 
