@@ -11,7 +11,15 @@ const data = fixture('eval');
 const made = quantize(FASHION, { calib, eval: data });
 
 test('exports what it promises, and no more', () =>
-  expect(Object.keys(library).sort()).toEqual(['KenosisError', 'ablate', 'bench', 'inspect', 'quantize', 'validate']));
+  expect(Object.keys(library).sort()).toEqual([
+    'KenosisError',
+    'ablate',
+    'bench',
+    'inspect',
+    'quantize',
+    'tune',
+    'validate',
+  ]));
 
 test('the bundled model runs in integers, and gives the same answers', async () => {
   const { kernels, fidelity, source, output } = await made;

@@ -14,8 +14,8 @@ import { ratesFrom } from '../tune/fit-rates.js';
 import { inputOf, kernelTrials, RUNS } from '../tune/kernel-trials.js';
 import { floatBlockHere, fuses, sumsSaturate } from '../tune/traits.js';
 
-const PASSES = 2;
-/** On a quiet machine, three trials in four take within this factor of the same time in each pass. */
+const PASSES = 4;
+/** On a quiet machine, three trials in four take within this factor of their best time in a second pass. */
 const MOST_SPREAD = 1.15;
 
 async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {

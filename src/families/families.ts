@@ -63,5 +63,8 @@ export async function identify(
     ? `can be run together only on ${wanted}`
     : 'are called in no way that Kenosis knows, so no samples fit them';
   const remedy = `With no samples, --precision weights or int4 shrinks them all. One graph by itself, such as ${model.main.name}, takes arrays`;
-  throw new KenosisError('invalid-data', `The graphs of ${model.name} ${problem}. ${remedy}.`);
+  throw new KenosisError(
+    wanted ? 'invalid-data' : 'unsupported-model',
+    `The graphs of ${model.name} ${problem}. ${remedy}.`,
+  );
 }

@@ -31,7 +31,7 @@ export function configForClients(
   // Every KV cache here is float32, whatever the variant.
   const loading = {
     dtype: hasPlainNames ? 'fp32' : undefined,
-    kv_cache_dtype: undefined,
+    ...(!hasPlainNames && { kv_cache_dtype: undefined }),
     use_external_data_format: withData.length ? external : false,
   };
   // A device's own settings win over the general ones.

@@ -3,7 +3,6 @@ import type { Graph } from '../graph/graph.js';
 import { asFloats, product, type TensorData } from '../graph/tensor.js';
 import { readRecord } from '../onnx/record.js';
 import { required } from '../support/errors.js';
-import type { Feed } from './session.js';
 
 /** The pixels that a tensor was normalized from, channels last. */
 function bytesBehind(tensor: TensorData, { layout, channels, mean, std }: Preprocessing): TensorData {
@@ -20,7 +19,7 @@ function bytesBehind(tensor: TensorData, { layout, channels, mean, std }: Prepro
 }
 
 /** A model that takes bytes gets them in place of its source's floats, so both can be given one sample. Each is converted once. */
-export function feederOf(graph: Graph): (feed: Feed) => Feed {
+export function feederOf(graph: Graph): (feed: Record<string, TensorData>) => Record<string, TensorData> {
   const takesBytes = graph.inputs.some(({ declared }) => declared?.type === 'uint8');
   const { byteInput, preprocessing } = (takesBytes && readRecord(graph, 'The model')) || {};
   const converted = new WeakMap<TensorData, TensorData>();

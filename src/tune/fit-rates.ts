@@ -33,12 +33,12 @@ export function ratesFrom(
   floatBlock: number,
 ): { rates: CostTable['rates']; spread: number } {
   const points = Array.from(kernelTrials(floatBlock), ({ kernel, work, operators }, index) => {
-    const times = passes.map((profiles) => nanosecondsIn(profiles[index], operators));
+    const [time, next] = passes.map((profiles) => nanosecondsIn(profiles[index], operators)).sort((a, b) => a - b);
     // The machine's speed drifts, so the fastest pass counts.
-    return { kernel, units: unitsOf(work), time: Math.min(...times), slowest: Math.max(...times) };
+    return { kernel, units: unitsOf(work), time, next };
   });
   const rates = { ...VNNI_COSTS.rates };
   for (const kernel of KERNELS) rates[kernel] = fit(points.filter((point) => point.kernel === kernel));
-  const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, slowest }) => slowest / time);
+  const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, next }) => next / time);
   return { rates, spread: quantile(spreads, 0.75) };
 }

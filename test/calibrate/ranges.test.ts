@@ -86,12 +86,12 @@ test.each(Object.keys(DATA))('mse does no worse than min/max on %s data', async 
   expect((await choose('mse', name)).gain).toBeGreaterThan(name === 'outliers' ? 1.1 : 0.99),
 );
 
-test("hessian are of a layer's patches, padding included", async () => {
+test("Hessians are of a layer's patches, padding included", async () => {
   const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
   const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
   await noteShapes(graph, feeds[0]);
-  const { hessian } = await probe(graph, feeds, (probed) => new HessianProbe(probed, [asLayer(probed.nodes()[0])], 1));
-  const [{ sums, products, rows }] = hessian.values();
+  const { hessians } = await probe(graph, feeds, (probed) => new HessianProbe(probed, [asLayer(probed.nodes()[0])], 1));
+  const [{ sums, products, rows }] = hessians.values();
   // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.
   for (const [tap, share] of [
     [0, 9 / 16],

@@ -25,7 +25,7 @@ test('quantize writes beside the model, with one object on stdout and warnings o
 
 test.each([
   [['quantize', 'missing.onnx', ...CALIB], 3, /Cannot read missing.onnx: it does not exist/],
-  [['quantize', fixture(), ...CALIB], 3, /is a folder.*such as .*fashion.onnx/],
+  [['quantize', fixture(), ...CALIB], 3, /--precision weights.*such as .*\.onnx/],
   [['quantize', FASHION], 2, /--calib/],
   [['quantize', FASHION, 'images'], 2, /samples go after --calib/],
   [['quantize', FASHION, ...CALIB, '--samples', 'many'], 2, /--samples.*Give a number/],
@@ -37,7 +37,7 @@ test.each([
   [
     ['quantize', FASHION, ...QUICK, '-o', 'out.onnx', '--min-sqnr', '95'],
     1,
-    /cannot reach 95 dB with any speed-up left/,
+    /cannot reach 95 dB even as weight-only int8/,
   ],
   [['ablate', FASHION, ...CALIB, '--placement', 'naive'], 2, /always makes the naive model/],
   [['bench', FASHION, '--runs', '0'], 2, /--runs/],

@@ -117,7 +117,7 @@ test("a WordLevel tokenizer takes whole words, and RoBERTa's padding and positio
     'config.json': { model_type: 'roberta', pad_token_id: 1, max_position_embeddings: 514 },
   });
   const tokenizer = await loadTokenizer(at('tokenizer.json'));
-  expect(tokenizer.encode('cat cats s').ids).toEqual([3, 2, 4]);
+  expect(tokenizer.encode('cat cats s', 512).ids).toEqual([3, 2, 4]);
   expect(tokenizer).toMatchObject({ padding: 1, firstPosition: 2, limit: 512 });
 });
 
@@ -125,7 +125,12 @@ test('texts that are cut get a warning', async () => {
   const at = beside({ 'tokenizer.json': WORDS, 'texts.txt': Buffer.from('cat '.repeat(600)) });
   const job = new Job();
   const input = new Net().input('ids', [1, 'n'], 'int64');
-  const { items } = await readTexts([{ name: 'texts.txt', path: at('texts.txt') }], [input], await loadTokenizer(at('tokenizer.json'), undefined), job);
+  const { items } = await readTexts(
+    [{ name: 'texts.txt', path: at('texts.txt') }],
+    [input],
+    await loadTokenizer(at('tokenizer.json'), undefined),
+    job,
+  );
   expect([(await items[0].load()).ids.dims, job.warnings]).toEqual([
     [1, 512],
     [expect.stringMatching(/cut to 512 tokens/)],

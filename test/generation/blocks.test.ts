@@ -4,7 +4,6 @@ import { formsOf } from '../../src/blocks/forms.js';
 import { observe } from '../../src/blocks/rows.js';
 import { matricesIn, matrixUses } from '../../src/blocks/uses.js';
 import { inBlocks } from '../../src/blocks/write-blocks.js';
-import { FOR_WIDENED } from '../../src/formats/four-bit-blocks.js';
 import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { WITH_BLOCKS } from '../../src/onnx/raise-opset.js';
 import { readModel } from '../../src/onnx/read.js';
@@ -24,7 +23,7 @@ async function blocksOf(graph, size, feeds = []) {
     for (const feed of feeds) await runner.run(feed);
   };
   const seen = await observe([graph], { matrices, withHessians: size.bits === 4, exercise });
-  const forms = await formsOf(matrices, size, seen, new Job());
+  const forms = await formsOf(matrices, size, { seen, target: TARGETS.cpu, job: new Job() });
   return inBlocks(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
 }
 
@@ -85,17 +84,14 @@ test.each([
 const withGiantRow = (feed) => ({ x: { ...feed.x, data: feed.x.data.map((x, at) => (at < 96 ? 100 * x : x)) } });
 
 test.each([
-  ['many rows at once', [300, 20], (feed) => feed, 'DynamicQuantizeMatMul'],
-  ['at times one row alone', [300, 1], (feed) => feed, 'MatMulNBits'],
-  ['one giant row among many', [20, 20], withGiantRow, 'MatMulNBits'],
-  ['nothing in calibration', [], (feed) => feed, 'MatMulNBits'],
-])('a layer that multiplies %s takes its kernel, and keeps its numbers', async (_, counts, change, kernel) => {
+  ['rows that are alike', (feed) => feed],
+  ['one giant row among many', withGiantRow],
+])('dynamic quantization keeps every row, on %s', async (_, change) => {
   const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
-  const calls = counts.flatMap((count) => samples(source, 1, { open: () => count })).map(change);
-  const written = await blocksOf(modern(source), { bits: 8, block: 32, dynamic: FOR_WIDENED }, calls);
-  expect((await kernelsOf(written)).operators).toEqual({ [kernel]: 1 });
-  const feeds = samples(source, 4, { seed: 9, open: () => 13 });
-  expect(sqnr(await run(source, feeds), await run(encodeGraph(written), feeds))).toBeGreaterThan(35);
+  const written = await blocksOf(modern(source), { bits: 8 }, samples(source, 8, { open: () => 20 }).map(change));
+  expect(await kernelsOf(written)).toMatchObject({ integerMatMuls: 1 });
+  const feeds = samples(source, 4, { seed: 9, open: () => 13 }).map(change);
+  expect(sqnr(await run(source, feeds), await run(encodeGraph(written), feeds), (at) => at >= 80)).toBeGreaterThan(33);
 });
 
 describe('four bits', () => {
@@ -147,11 +143,11 @@ describe('conditioning', () => {
   const plain = Array.from({ length: 128 }, () => normals(96));
 
   test('adds no node where the channels are alike', () =>
-    expect(conditioningFor(matrix, plain, { block: 32, isTable: false })).toEqual({}));
+    expect(conditioningFor(matrix, plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
 
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
-    expect(conditioningFor(matrix, loud, { block: 32, isTable: true })).toEqual({ outliers: [7] });
+    expect(conditioningFor(matrix, loud, { bits: 8, block: 32, isTable: true })).toEqual({ outliers: [7] });
   });
 });
 

@@ -91,7 +91,7 @@ describe('the output', () => {
 test.each([
   [{ 'model.safetensors': 'weights' }, /optimum-cli export onnx --model/],
   [{}, /holds no \.onnx file/],
-  [{ 'a.onnx': '', 'b.onnx': '' }, /Pass the path of one, such as .*a\.onnx/],
+  [{ 'a.onnx': '', 'b.onnx': '' }, /a\.onnx is empty/],
 ])('a folder with %o is refused with a remedy', async (files, message) => {
   const { home, options } = setUp();
   await expect(quantize(folderOf(join(home, 'other'), files), options)).rejects.toThrow(message);
@@ -108,9 +108,9 @@ describe('pairs of texts', () => {
     ['a.tsv', 'who\tshe did\t1'],
     ['a.jsonl', '["who", "she did"]'],
     ['a.jsonl', '{"id": "7", "question": "who", "context": "she did", "label": 1}'],
-  ])('are read from %s as %s', (name, line) => expect(entriesIn(name, [line, ''])).toEqual(pair));
+  ])('are read from %s as %s', (name, line) => expect(entriesIn(name, [line, '']).entries).toEqual(pair));
   test('are not made of a stray tab', () =>
-    expect(entriesIn('a.txt', ['a\tb', 'c']).map(({ text }) => text)).toEqual(['a\tb', 'c']));
+    expect(entriesIn('a.txt', ['a\tb', 'c']).entries.map(({ text }) => text)).toEqual(['a\tb', 'c']));
   test('name the line that is no JSON', () =>
     expect(() => entriesIn('a.jsonl', ['"a"', '{'])).toThrow(/Line 2 of a\.jsonl/));
 });

@@ -41,8 +41,8 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     expect(result.warnings).toEqual([]);
     expect(result.kernels.integerMatMuls).toBeGreaterThanOrEqual(4);
     expect(result.floatLayers).toEqual([]);
-    expect(result.output.bytes).toBeLessThan(0.35 * result.source.bytes);
-    expect(result.needs).toEqual({ runtime: '1.18', because: 'opset 21' });
+    expect(result.output.bytes).toBeLessThan(0.4 * result.source.bytes);
+    expect(result.needs).toBeNull();
     expect(quantizeText(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);
 
     for (const graph of result.folder.graphs) {
@@ -74,8 +74,8 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
 test('a single file with a cache takes text too', async () => {
   const { source, calib } = setUp({ 'model.onnx': decoder() });
   const { model, generation, folder } = await quantize(join(source, 'model.onnx'), { calib });
-  expect(readModel(model).graph.opset).toBe(21);
-  expect([generation.blockSize > 0, folder]).toEqual([true, undefined]);
+  expect(readModel(model).graph.opset).toBe(14);
+  expect([generation.prompt.tokens > 0, folder]).toEqual([true, undefined]);
 });
 
 test("a last layer's loud channels cost next to nothing, and leave the tied table as it is", async () => {

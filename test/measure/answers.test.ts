@@ -248,5 +248,5 @@ test('small pooled features are no labels, of which none would ever be given', (
       times(64, () => 0.3 * uniform() ** 4),
     ),
   });
-  expect(tallyOf(make).answers()).toMatchObject({ kind: 'classes', count: 40 });
+  expect(tallyOf(make).answers().kind).toBe('none');
 });

@@ -44,8 +44,8 @@ const DAMAGES = {
   negated: (value) => -value,
 };
 
-test('every kind has a layout here', () =>
-  expect(CHOICES.task.filter((task) => !LAYOUTS.some(([, kind]) => kind === task))).toEqual(['none']));
+test('every kind of one graph has a layout here', () =>
+  expect(CHOICES.task.filter((task) => !LAYOUTS.some(([, kind]) => kind === task))).toEqual(['matches', 'none']));
 
 describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
   const sound = tallyOf(make, evidence, () => {});
@@ -93,7 +93,7 @@ describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
 test('one column among many that nothing explains is noticed, and named in the first line', () => {
   const [, , make] = LAYOUTS.find(([name]) => name.includes('nothing explains'));
   expect(headline(tallyOf(make, {}, () => {}).summary())).toMatch(
-    /^100 % of \d+ detections kept\. That leaves out "y" \(columns 7 to 8\), at 99/,
+    /^100 % of \d+ detections kept \(likely .*\)\. That leaves out "y" \(columns 7 to 8\), at 99/,
   );
   const fidelity = tallyOf(make, {}, ({ y }) => y.data.fill(0, -80)).summary();
   expect(headline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100 %/);

@@ -12,7 +12,7 @@ import { ALL_STEPS, winsClearly } from '../../src/refine/choose-recipe.js';
 import { refine, requestFor } from '../../src/refine/refine.js';
 import { quantizedGraph } from '../../src/refine/refined.js';
 import { takeReference } from '../../src/rewrite/reference.js';
-import { SIMPLIFICATIONS } from '../../src/simplify/simplifications.js';
+import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../../src/simplify/simplifications.js';
 import { Job } from '../../src/support/job.js';
 import { settingsOf } from '../../src/targets/settings.js';
 import { model } from '../support/build.js';
@@ -23,7 +23,7 @@ const using = (source, feeds, work) =>
   withData(feeds, graphOf(source), { options: {}, limit: 100, job: new Job() }, ({ all }) => work(all));
 
 async function refined(source, feeds, steps = ALL_STEPS) {
-  const graph = await rewritten(source, [...SIMPLIFICATIONS, ...LOWERINGS]);
+  const graph = await rewritten(source, [...SIMPLIFICATIONS, ...GEMM_SIMPLIFICATIONS, ...LOWERINGS]);
   const placement = place(graph, OPTIONS);
   const result = await using(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };

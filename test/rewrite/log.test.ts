@@ -53,7 +53,7 @@ test('a rewrite that only rewires has its numbers checked', async () => {
 });
 
 test.each([
-  [true, ['Step 2 of 6: SurveyInputs\n', 'Step 3 of 6: Calibrating\n']],
+  [true, ['Step 2 of 6: Surveying\n', 'Step 3 of 6: Calibrating\n']],
   [false, []],
 ])('with no terminal and plainSteps %s, only a long run prints its steps', (plainSteps, lines) => {
   vi.useFakeTimers();

@@ -101,7 +101,7 @@ test('samples that turn the noise off get the verdict that others get', async ()
   const data = phonemes(4).map(quietening(graphOf(source)).quiet);
   const { fidelity, warnings } = await validate(source, source, { data });
   expect(warnings.join()).toMatch(/keeps 1 layer from reaching any output/);
-  expect(fidelity.answers.agreement).toBe(100);
+  expect([fidelity.unearned, fidelity.outputs[0].measured]).toEqual([undefined, true]);
 });
 
 test('a size that is rounded from a shape is no duration', () => {

@@ -22,7 +22,10 @@ export function surfaceOf(bin, fixtures, folder) {
       .slice(1)
       .flatMap((entry) => {
         const [, names, takes, text] = /^ +((?:-\w, )?--[\w-]+)( <\S+>)?(.*)/.exec(entry.replace(/\n {4,}/g, ' '));
-        const choices = takes === ' <name>' ? /: ([\w, -]+)/.exec(text)[1].trim().split(', ') : [takes ? 'VALUE' : ''];
+        const choices =
+          takes === ' <name>' && names !== '--text-field'
+            ? /: ([\w, -]+)/.exec(text)[1].trim().split(', ')
+            : [takes ? 'VALUE' : ''];
         return choices.map((choice) => `${command} ${names} ${choice}`.trim());
       }),
   );

@@ -4,14 +4,22 @@ import type { Node } from '../../graph/node.js';
 import { dequantizerOf } from '../../graph/qdq.js';
 import { WEIGHTED } from '../../targets/operators.js';
 import { axisFault, biasFault, reasonFor } from './float-reasons.js';
-import { FLOAT_CONV, FLOAT_MATMUL, INTEGER_CONV, INTEGER_MATMUL, optimizedNodes, roundsItsInput } from './kernels.js';
+import {
+  FLOAT_CONV,
+  FLOAT_MATMUL,
+  INTEGER_CONV,
+  INTEGER_MATMUL,
+  optimizedNodes,
+  rotates,
+  roundsItsInput,
+} from './kernels.js';
 import { canSaturate } from './saturation.js';
 
 /** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const isLayer = (node: Node): boolean =>
     (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
-  const layers = graph.nodes().filter(isLayer);
+  const layers = graph.nodes().filter((node) => isLayer(node) && !rotates(node));
   const tagged = graph.clone();
   // The runtime decorates names as it fuses, and many models have none.
   for (const [index, { id }] of layers.entries()) tagged.node(id).name = `<layer ${index}>`;
