@@ -1,5 +1,5 @@
 // Draws networks of random widths, groups, kernels and activations, and lists any that the default makes slower.
-// Usage: mixes.ts [COUNT] [FIRST_SEED]
+// Usage: mixes.ts [COUNT] [FIRST_SEED] [DEVICE]
 
 import { Graph } from '../src/graph/graph.js';
 import type { Value } from '../src/graph/node.js';
@@ -10,7 +10,8 @@ import { encodeGraph } from '../src/onnx/write.js';
 import { times } from '../src/report/format.js';
 import { noise } from '../src/tune/builder.js';
 
-const [count = 40, firstSeed = 1] = process.argv.slice(2).map(Number);
+const [count = 40, firstSeed = 1] = process.argv.slice(2, 4).map(Number);
+const device = process.argv[4];
 const SAMPLES = 12;
 const DRAWS = 16;
 
@@ -78,7 +79,7 @@ for (let seed = firstSeed; seed < firstSeed + count; seed++) {
   const onLog = (line: string): void => {
     promised = /^Chose .*?([\d.]+×)/.exec(line)?.[1] ?? promised;
   };
-  const { speed, kernels } = await quantize(model, { calib, task: 'none', onLog });
+  const { speed, kernels } = await quantize(model, { calib, task: 'none', device, onLog });
   const line = `${seed}: ${words}: ${times(speed.speedup)} (promised ${promised}), ${kernels.integerConvs} integer Convs`;
   console.error(line);
   if (speed.speedup < LEVEL) slower.push(line);
