@@ -6,13 +6,10 @@ import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
 import type { Target } from '../targets/targets.js';
 import { denseLimit } from '../weights/limits.js';
-import type { Conditioning } from './conditioning.js';
-import { conditioningFor, inputFactors, type Rounded } from './conditioning.js';
-import type { Blocks } from './round-blocks.js';
-import { roundMatrix } from './round-blocks.js';
+import { type Conditioning, conditioningFor, inputFactors, type Rounded } from './conditioning.js';
+import { type Blocks, roundMatrix } from './round-blocks.js';
 import type { Seen } from './rows.js';
-import type { Matrix, Stored } from './uses.js';
-import { ByMatrix, blockFor, stridesOf } from './uses.js';
+import { ByMatrix, blockFor, type Matrix, type Stored, stridesOf } from './uses.js';
 
 /** All that is written for one matrix. */
 export interface Form {

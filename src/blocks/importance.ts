@@ -1,12 +1,10 @@
 import { isFloatInput } from '../data/sounds/sound-input.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import type { SurveyInputs } from '../precision/survey/survey.js';
-import { survey } from '../precision/survey/survey.js';
+import { type SurveyInputs, survey } from '../precision/survey/survey.js';
 import { sum } from '../support/math.js';
 import type { Residue } from './round-blocks.js';
-import type { Matrix } from './uses.js';
-import { matrixUses } from './uses.js';
+import { type Matrix, matrixUses } from './uses.js';
 
 /** What white noise of variance 1 adds to the answers' error, in each output of a product or each column of a lookup. */
 export interface Sensitivity {

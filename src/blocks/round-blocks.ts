@@ -7,8 +7,7 @@ import type { Algebra } from '../runtime/algebra.js';
 import { allFinite, quantile } from '../support/math.js';
 import { blockScales } from '../weights/block-scales.js';
 import type { WeightLimit } from '../weights/limits.js';
-import type { Rounder } from '../weights/rounder.js';
-import { roundToNearest } from '../weights/rounder.js';
+import { type Rounder, roundToNearest } from '../weights/rounder.js';
 import { peakOf, weightScales } from '../weights/scales.js';
 import type { Conditioning } from './conditioning.js';
 import {
@@ -21,8 +20,7 @@ import {
   withoutGiants,
 } from './conditioning.js';
 import { rotate } from './hadamard.js';
-import type { Matrix } from './uses.js';
-import { stridesOf } from './uses.js';
+import { type Matrix, stridesOf } from './uses.js';
 
 /** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
 export interface Blocks extends Rounded {

@@ -1,17 +1,14 @@
-import type { Hessian } from '../calibrate/hessians.js';
-import { emptyHessian, multiplyWaiting, ROWS_AT_ONCE } from '../calibrate/hessians.js';
+import { emptyHessian, type Hessian, multiplyWaiting, ROWS_AT_ONCE } from '../calibrate/hessians.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { asFloats, Tensor } from '../graph/tensor.js';
 import { bodiesOf, replaceBodies } from '../onnx/bodies.js';
 import { type Algebra, withAlgebra } from '../runtime/algebra.js';
-import type { Runner } from '../runtime/session.js';
-import { withSessions } from '../runtime/session.js';
+import { type Runner, withSessions } from '../runtime/session.js';
 import { allFinite } from '../support/math.js';
 import { once } from '../support/once.js';
 import { energyOf, withoutGiants } from './conditioning.js';
-import type { Stored } from './uses.js';
-import { ByMatrix, type Matrix, matrixUses, weightsIn } from './uses.js';
+import { ByMatrix, type Matrix, matrixUses, type Stored, weightsIn } from './uses.js';
 
 /** Enough to tell each channel's mean and spread to within a tenth. */
 const KEPT_ROWS = 128;

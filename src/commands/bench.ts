@@ -7,11 +7,9 @@ import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
 import { startJob } from '../pipeline/flags.js';
 import { onMadeUp } from '../pipeline/made-up-calls.js';
 import type { Phase } from '../protocols/protocol.js';
-import type { TimedPhase } from '../protocols/timing.js';
-import { timePhases } from '../protocols/timing.js';
+import { type TimedPhase, timePhases } from '../protocols/timing.js';
 import { runtimeVersion } from '../runtime/load.js';
-import type { OpenSession } from '../runtime/session.js';
-import { blamingModel, closeAll, openSessions } from '../runtime/session.js';
+import { blamingModel, closeAll, type OpenSession, openSessions } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 
 export async function bench(

@@ -9,8 +9,7 @@ import { auditLayers } from '../measure/kernels/audit.js';
 import { countOperators, kernelsOf } from '../measure/kernels/kernels.js';
 import { checkProvider } from '../measure/speed/adapter.js';
 import { fallbacksOf, profileOf } from '../measure/speed/profile.js';
-import type { Model } from '../model/read-folder.js';
-import { graphsOf, readFileOrFolder } from '../model/read-folder.js';
+import { graphsOf, type Model, readFileOrFolder } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import type { ModelFile } from '../onnx/read.js';
 import { readRecord } from '../onnx/record.js';
@@ -21,8 +20,7 @@ import { typeNameOf } from '../pipeline/stored-weights.js';
 import { quantizedNode } from '../prepare/admit.js';
 import { traceOf } from '../protocols/trace.js';
 import { withLiftedConstants } from '../rewrite/lift-constants.js';
-import type { Feed } from '../runtime/session.js';
-import { blamingModel, RuntimeFailure } from '../runtime/session.js';
+import { blamingModel, type Feed, RuntimeFailure } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 
 function tensorInfo({ name, declared }: Value): TensorInfo {

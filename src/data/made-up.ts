@@ -1,7 +1,6 @@
 import type { ShapeOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
-import type { Feed } from '../runtime/session.js';
-import { unlessRefused, withSession } from '../runtime/session.js';
+import { type Feed, unlessRefused, withSession } from '../runtime/session.js';
 import { likelyFeeds } from './synthetic.js';
 
 /** The first made-up sample that the model runs on, and what it gives. */

@@ -1,12 +1,9 @@
 import { createHash } from 'node:crypto';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
-import type { State } from '../graph/states.js';
-import { namedStates } from '../graph/states.js';
-import type { TensorData } from '../graph/tensor.js';
-import { bytesOf, product, valuesAs } from '../graph/tensor.js';
-import type { Feed, Runner, Session } from '../runtime/session.js';
-import { unlessRefused, withSession } from '../runtime/session.js';
+import { namedStates, type State } from '../graph/states.js';
+import { bytesOf, product, type TensorData, valuesAs } from '../graph/tensor.js';
+import { type Feed, type Runner, type Session, unlessRefused, withSession } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import type { Item } from './dataset.js';
 import { pickEvenly, pickRuns } from './files/folder.js';

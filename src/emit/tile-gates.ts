@@ -2,8 +2,7 @@ import { channelsOf, sameChannels, seenPixels } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { dequantizerOf } from '../graph/qdq.js';
-import type { Rewrite } from '../rewrite/rewrite.js';
-import { liveNodes } from '../rewrite/rewrite.js';
+import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 import { lowersOnUint8 } from '../targets/settings.js';
 import { liesBetweenPairs } from './float/float-nodes.js';
 

@@ -1,11 +1,9 @@
 import type { DataSource, ShapeOptions } from '../api/options.js';
 import { runOnMadeUp } from '../data/made-up.js';
-import type { Data, OpenOptions } from '../data/open.js';
-import { openData } from '../data/open.js';
+import { type Data, type OpenOptions, openData } from '../data/open.js';
 import type { ModelFile } from '../onnx/read.js';
 import { inTurn } from '../protocols/in-turn.js';
-import type { Feed } from '../runtime/session.js';
-import { blamingModel } from '../runtime/session.js';
+import { blamingModel, type Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Scratch } from '../support/files.js';
 import type { Family } from './family.js';

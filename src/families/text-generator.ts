@@ -1,6 +1,5 @@
 import type { ShapeOptions } from '../api/options.js';
-import type { Data } from '../data/open.js';
-import { openData } from '../data/open.js';
+import { type Data, openData } from '../data/open.js';
 import { isFloatInput } from '../data/sounds/sound-input.js';
 import { Graph } from '../graph/graph.js';
 import type { Model } from '../model/read-folder.js';

@@ -1,13 +1,9 @@
-import type { Form, Forms, Span } from '../blocks/forms.js';
-import { type FormInputs, formsOf, withWideSpans } from '../blocks/forms.js';
-import type { Sensitivity } from '../blocks/importance.js';
-import { errorsByOutput } from '../blocks/importance.js';
-import type { Matrix, Stored } from '../blocks/uses.js';
-import { ByMatrix, FOUR_BITS, weightsIn } from '../blocks/uses.js';
+import { type Form, type FormInputs, type Forms, formsOf, type Span, withWideSpans } from '../blocks/forms.js';
+import { errorsByOutput, type Sensitivity } from '../blocks/importance.js';
+import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
-import type { Upgrade } from '../precision/choice/upgrades.js';
-import { byWorth, upgradesWithin } from '../precision/choice/upgrades.js';
+import { byWorth, type Upgrade, upgradesWithin } from '../precision/choice/upgrades.js';
 import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';

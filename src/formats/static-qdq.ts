@@ -5,8 +5,7 @@ import { confirmedBuild } from '../precision/choice/confirm.js';
 import { logFrontier } from '../precision/choice/explain.js';
 import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../precision/choice/mark-plan.js';
 import { allInFloat, plansFrom, preferredPlan } from '../precision/choice/prefer.js';
-import type { PrecisionPlan } from '../precision/cut/frontier.js';
-import { uniformPlan } from '../precision/cut/frontier.js';
+import { type PrecisionPlan, uniformPlan } from '../precision/cut/frontier.js';
 import { tradeOffsOf } from '../precision/trade-offs.js';
 import { warnOfNarrowSamples } from '../prepare/doubts.js';
 import { quantizedGraph } from '../refine/refined.js';
@@ -15,8 +14,7 @@ import { sum } from '../support/math.js';
 import { once } from '../support/once.js';
 import type { Built, Format, Offer } from './format.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
-import type { CalibrationInputs, Quantization } from './pairs/quantization.js';
-import { calibrated } from './pairs/quantization.js';
+import { type CalibrationInputs, calibrated, type Quantization } from './pairs/quantization.js';
 
 /** Under a size, the float layers give up their float weights. */
 async function buildMarked(

@@ -1,6 +1,5 @@
 import { withInt8WeightsOnly } from '../precision/choice/mark-plan.js';
-import type { Format } from './format.js';
-import { OF_PAIRS, onePlan } from './format.js';
+import { type Format, OF_PAIRS, onePlan } from './format.js';
 import { isSparedBlocks } from './in-blocks.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
 import { calibrated } from './pairs/quantization.js';

@@ -1,6 +1,5 @@
 import { required } from '../support/errors.js';
-import type { Edits } from './node.js';
-import { type Attributes, type Declaration, Node, Value } from './node.js';
+import { type Attributes, type Declaration, type Edits, Node, Value } from './node.js';
 import { copyScaling } from './precision.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';

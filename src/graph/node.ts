@@ -1,5 +1,4 @@
-import type { Precision, Scaling } from './precision.js';
-import { IN_INTEGERS } from './precision.js';
+import { IN_INTEGERS, type Precision, type Scaling } from './precision.js';
 import type { ElementType, Tensor } from './tensor.js';
 
 export type AttributeValue =

@@ -4,8 +4,7 @@ import { WEIGHTED } from '../targets/operators.js';
 import { amend } from './codec.js';
 import type { ExternalData } from './external-data.js';
 import { inlineFunctions } from './inline-functions.js';
-import type { OpsetStage } from './raise-opset.js';
-import { raiseOpset, WITH_CHANNELS } from './raise-opset.js';
+import { type OpsetStage, raiseOpset, WITH_CHANNELS } from './raise-opset.js';
 import { toGraph } from './to-graph.js';
 
 /** From this IR version on, an initializer that is also an input is a default that a caller may override. */

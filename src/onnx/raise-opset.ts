@@ -1,8 +1,7 @@
 import type { onnx } from 'onnx-proto';
 import { KenosisError } from '../support/errors.js';
 import { amend, isStandardDomain, opsetOf } from './codec.js';
-import type { Upgrade } from './opset-upgrades.js';
-import { LATER_UPGRADES, NodeEditor, UPGRADES } from './opset-upgrades.js';
+import { LATER_UPGRADES, NodeEditor, UPGRADES, type Upgrade } from './opset-upgrades.js';
 import { namerFor } from './subgraphs.js';
 
 /** An opset, the version of the format that came with it, and what changed since the stage before. */

@@ -14,8 +14,7 @@ import {
 import { basename, dirname, join, sep } from 'node:path';
 import { isGraph } from '../model/read-folder.js';
 import { KenosisError } from '../support/errors.js';
-import type { Job } from '../support/job.js';
-import { WRITING } from '../support/job.js';
+import { type Job, WRITING } from '../support/job.js';
 import { isTemporary, removeLeftovers } from '../support/leftovers.js';
 import { digestOf, isEdited, MARKER, markerFor, readMarker, type Written } from './marker.js';
 import { isWithin } from './protect.js';

@@ -7,8 +7,7 @@ import { graphsOf } from '../model/read-folder.js';
 import type { Run } from '../prepare/run.js';
 import type { Protocol } from '../protocols/protocol.js';
 import { withModels } from '../protocols/timing.js';
-import type { Exhibits } from '../report/exhibits.js';
-import { gatherExhibits } from '../report/exhibits.js';
+import { type Exhibits, gatherExhibits } from '../report/exhibits.js';
 import type { Evaluation } from './evaluate.js';
 import type { Chosen } from './search.js';
 

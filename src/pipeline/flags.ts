@@ -5,8 +5,7 @@ import type { Preparation } from '../api/results.js';
 import { checkRewriteNames } from '../formats/rewrites.js';
 import type { Run } from '../prepare/run.js';
 import type { Protocol } from '../protocols/protocol.js';
-import type { JobOptions } from '../support/job.js';
-import { Job } from '../support/job.js';
+import { Job, type JobOptions } from '../support/job.js';
 import type { Lineup } from './lineups.js';
 
 type Command = 'quantize' | 'validate' | 'inspect' | 'bench' | 'tune';

@@ -1,10 +1,8 @@
 import { statSync } from 'node:fs';
 import type { ValidateOptions } from '../api/options.js';
 import type { Dataset } from '../data/dataset.js';
-import type { Labels } from '../data/labels/labels.js';
-import { labelsFromFile, labelsFromFolders } from '../data/labels/labels.js';
-import type { Data } from '../data/open.js';
-import { pathsOf } from '../data/open.js';
+import { type Labels, labelsFromFile, labelsFromFolders } from '../data/labels/labels.js';
+import { type Data, pathsOf } from '../data/open.js';
 import { scoredOutput } from '../measure/fidelity/accuracy.js';
 import type { Tally } from '../measure/fidelity/tally.js';
 import type { Job } from '../support/job.js';

@@ -7,15 +7,13 @@ import { meetBudget, tooSmall } from '../precision/choice/budget.js';
 import { warnOfMadeUp } from '../prepare/blind-spots.js';
 import { refuseUnlessItFits } from '../prepare/memory.js';
 import type { Run } from '../prepare/run.js';
-import type { Samples } from '../prepare/samples.js';
-import { judging, splitSamples } from '../prepare/samples.js';
+import { judging, type Samples, splitSamples } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
 import { KenosisError } from '../support/errors.js';
 import { sum } from '../support/math.js';
 import type { Budget } from '../targets/settings.js';
 import { finishParts } from './finish.js';
-import type { Lineup } from './lineups.js';
-import { lineupsFor, withinReach } from './lineups.js';
+import { type Lineup, lineupsFor, withinReach } from './lineups.js';
 import { withRivals } from './rivals.js';
 
 /** A quantized model, and how it came about. */

@@ -12,14 +12,11 @@ import { amidConvs } from '../rewrite/amid-convs.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { dataInputs, isRectifier, REARRANGERS } from '../targets/operators.js';
-import type { Settings } from '../targets/settings.js';
-import { lowers } from '../targets/settings.js';
-import type { PrecisionPlan } from './cut/frontier.js';
-import { frontierOf } from './cut/frontier.js';
+import { lowers, type Settings } from '../targets/settings.js';
+import { frontierOf, type PrecisionPlan } from './cut/frontier.js';
 import { poseProblem } from './cut/pose-problem.js';
 import type { Problem } from './cut/problem.js';
-import type { CostModel } from './estimates/node-costs.js';
-import { floatCost } from './estimates/node-costs.js';
+import { type CostModel, floatCost } from './estimates/node-costs.js';
 import { survey } from './survey/survey.js';
 import type { Survey } from './survey/tensor-survey.js';
 

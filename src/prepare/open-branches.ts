@@ -1,6 +1,5 @@
 import type { FloatLayer } from '../api/measures.js';
-import type { Dataset } from '../data/dataset.js';
-import { datasetOf } from '../data/dataset.js';
+import { type Dataset, datasetOf } from '../data/dataset.js';
 import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -11,8 +10,7 @@ import { BRANCHES, capturesByBranch, flatten } from '../onnx/branches.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
 import { Recording } from '../protocols/trace.js';
 import { liftConstants } from '../rewrite/lift-constants.js';
-import type { Feed } from '../runtime/session.js';
-import { openSession, unlessRefused, withLazySession } from '../runtime/session.js';
+import { type Feed, openSession, unlessRefused, withLazySession } from '../runtime/session.js';
 import { inferShapes } from '../shapes/infer.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';

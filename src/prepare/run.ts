@@ -1,12 +1,10 @@
 import type { Choice } from '../api/choices.js';
 import type { QuantizeOptions } from '../api/options.js';
 import { configsOf } from '../data/configs/find.js';
-import type { Identified } from '../families/families.js';
-import { identify } from '../families/families.js';
+import { type Identified, identify } from '../families/families.js';
 import type { PartSpec } from '../families/family.js';
 import type { Graph } from '../graph/graph.js';
-import type { CallStyle } from '../measure/fidelity/baseline.js';
-import { Baseline } from '../measure/fidelity/baseline.js';
+import { Baseline, type CallStyle } from '../measure/fidelity/baseline.js';
 import type { Evidence } from '../measure/use/use.js';
 import { graphsOf } from '../model/read-folder.js';
 import type { OpsetStage } from '../onnx/raise-opset.js';
@@ -15,14 +13,12 @@ import type { Protocol } from '../protocols/protocol.js';
 import { RuntimeFailure } from '../runtime/session.js';
 import { withWeightStore } from '../runtime/weight-store.js';
 import { KenosisError } from '../support/errors.js';
-import type { Scratch } from '../support/files.js';
-import { withScratch } from '../support/files.js';
+import { type Scratch, withScratch } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
 import { admit, admitted, reasonToCopy } from './admit.js';
 import { fixSizes } from './fix-sizes.js';
-import type { Sources } from './sources.js';
-import { openSources } from './sources.js';
+import { openSources, type Sources } from './sources.js';
 
 /** One graph of the model that is being quantized. */
 export interface Part extends PartSpec {

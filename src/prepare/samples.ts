@@ -1,12 +1,10 @@
 import { DEFAULTS } from '../api/choices.js';
 import type { MeasuredOn } from '../api/measures.js';
 import type { Dataset, Item } from '../data/dataset.js';
-import type { Session } from '../runtime/session.js';
-import { blamingModel, unlessRefused, withSession } from '../runtime/session.js';
+import { blamingModel, type Session, unlessRefused, withSession } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Run } from './run.js';
-import type { Sources } from './sources.js';
-import { asCalled } from './sources.js';
+import { asCalled, type Sources } from './sources.js';
 
 /** One split of those samples. What `--eval` gives is only ever in `judged`. */
 export interface Samples {

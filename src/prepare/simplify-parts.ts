@@ -1,19 +1,16 @@
-import type { Dataset } from '../data/dataset.js';
-import { datasetOf } from '../data/dataset.js';
+import { type Dataset, datasetOf } from '../data/dataset.js';
 import { fills } from '../data/inputs.js';
 import { graphsOf } from '../model/read-folder.js';
 import type { OpsetStage } from '../onnx/raise-opset.js';
 import { traceOf } from '../protocols/trace.js';
 import { applyRewrites, withShapes } from '../rewrite/apply.js';
-import type { Reference } from '../rewrite/reference.js';
-import { takeReference } from '../rewrite/reference.js';
+import { type Reference, takeReference } from '../rewrite/reference.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 import { blamingModel } from '../runtime/session.js';
 import { once } from '../support/once.js';
 import { warnOfHeldInputs } from './blind-spots.js';
 import { warnOfWrongPixels } from './doubts.js';
-import type { Opened } from './open-branches.js';
-import { openBranches } from './open-branches.js';
+import { type Opened, openBranches } from './open-branches.js';
 import type { Part, Run } from './run.js';
 import type { Samples } from './samples.js';
 

@@ -1,7 +1,6 @@
 import { DEFAULTS } from '../api/choices.js';
 import type { DataSource, QuantizationOptions } from '../api/options.js';
-import type { Dataset } from '../data/dataset.js';
-import { datasetOf } from '../data/dataset.js';
+import { type Dataset, datasetOf } from '../data/dataset.js';
 import type { Data } from '../data/open.js';
 import type { Identified } from '../families/families.js';
 import { KenosisError } from '../support/errors.js';

@@ -1,11 +1,8 @@
 import type { Latency } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
-import type { LoadedPart } from '../measure/fidelity/baseline.js';
-import { loaded } from '../measure/fidelity/baseline.js';
-import type { Timing } from '../measure/speed/latency.js';
-import { timeCalls } from '../measure/speed/latency.js';
-import type { SessionOptions } from '../runtime/session.js';
-import { withSessions } from '../runtime/session.js';
+import { type LoadedPart, loaded } from '../measure/fidelity/baseline.js';
+import { type Timing, timeCalls } from '../measure/speed/latency.js';
+import { type SessionOptions, withSessions } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import type { Phase } from './protocol.js';

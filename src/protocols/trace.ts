@@ -1,10 +1,8 @@
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
-import type { LoadedPart } from '../measure/fidelity/baseline.js';
-import { loaded } from '../measure/fidelity/baseline.js';
+import { type LoadedPart, loaded } from '../measure/fidelity/baseline.js';
 import { valueCount } from '../measure/fidelity/examples.js';
-import type { Feed, Runner } from '../runtime/session.js';
-import { withSessions } from '../runtime/session.js';
+import { type Feed, type Runner, withSessions } from '../runtime/session.js';
 import type { Protocol } from './protocol.js';
 
 /** A KV cache makes each call large, so a recording ends at this many values. */

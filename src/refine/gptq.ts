@@ -1,13 +1,10 @@
 import type { Hessian } from '../calibrate/hessians.js';
 import type { Affine } from '../graph/affine.js';
-import type { Algebra } from '../runtime/algebra.js';
-import { withAlgebra } from '../runtime/algebra.js';
+import { type Algebra, withAlgebra } from '../runtime/algebra.js';
 import { onAnyThread } from '../runtime/threads.js';
 import { highestCode, largestCode } from '../weights/limits.js';
-import type { Rounder } from '../weights/rounder.js';
-import { codeFor, partnerOffsets, scaleOf } from '../weights/rounder.js';
-import type { Compensation } from './covariance.js';
-import { gptqFactorsFor } from './covariance.js';
+import { codeFor, partnerOffsets, type Rounder, scaleOf } from '../weights/rounder.js';
+import { type Compensation, gptqFactorsFor } from './covariance.js';
 import { substitute } from './substitute.js';
 
 /** A tile has about this many weights. Smaller ones spend their time on calls to the runtime. */

@@ -10,16 +10,14 @@ import type { Use } from '../measure/use/use.js';
 import { gridKind } from '../plan/grids.js';
 import { withNaivePairs } from '../plan/place.js';
 import type { Placement, Range } from '../plan/plan.js';
-import type { Reference } from '../rewrite/reference.js';
-import { faultIn } from '../rewrite/reference.js';
+import { faultIn, type Reference } from '../rewrite/reference.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { lowers, type Settings } from '../targets/settings.js';
 import { ALL_STEPS, chooseRecipe, type Step } from './choose-recipe.js';
 import { costlyDecodings } from './costly-decodings.js';
 import { keepsFunction } from './encode-channels.js';
-import type { EqualizeInputs } from './equalize.js';
-import { type Equalized, equalize, type Recipe } from './equalize.js';
+import { type Equalized, type EqualizeInputs, equalize, type Recipe } from './equalize.js';
 import { quantizedGraph, type Refined, roundLayers } from './refined.js';
 import { traceChannels } from './trace-channels.js';
 

@@ -1,5 +1,4 @@
-import type { Algebra } from '../runtime/algebra.js';
-import { addScaled } from '../runtime/algebra.js';
+import { type Algebra, addScaled } from '../runtime/algebra.js';
 
 /** Rows take in those of their own panel in a plain loop, and all earlier ones in one product. */
 const PANEL = 16;

@@ -3,8 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { copyPrecision, staysFloat } from '../graph/precision.js';
 import type { Settings } from '../targets/settings.js';
-import type { Pass } from './pass.js';
-import { visiting } from './pass.js';
+import { type Pass, visiting } from './pass.js';
 
 /** A pass that keeps the graph's function, and that the model can do without. */
 export interface Rewrite extends Pass {

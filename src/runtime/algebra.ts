@@ -1,8 +1,6 @@
 import { Graph } from '../graph/graph.js';
-import type { TensorData } from '../graph/tensor.js';
-import { asFloats } from '../graph/tensor.js';
-import type { SessionOptions } from './session.js';
-import { closeAll, LazySession, openSession } from './session.js';
+import { asFloats, type TensorData } from '../graph/tensor.js';
+import { closeAll, LazySession, openSession, type SessionOptions } from './session.js';
 
 /** Rows and columns of floats, row by row. */
 export interface Matrix {

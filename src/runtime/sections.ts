@@ -4,8 +4,7 @@ import type { Node, Value } from '../graph/node.js';
 import { inferShapes } from '../shapes/infer.js';
 import { sum } from '../support/math.js';
 import { measurable } from './measurable.js';
-import type { OpenRunner, Session, SessionOptions } from './session.js';
-import { closeAll, openSession, openSessions } from './session.js';
+import { closeAll, type OpenRunner, openSession, openSessions, type Session, type SessionOptions } from './session.js';
 
 /** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
 const MOST_NODES = 2000;

@@ -1,14 +1,12 @@
 import { join } from 'node:path';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import type { TensorData } from '../graph/tensor.js';
-import { bytesOf, elementsOf } from '../graph/tensor.js';
+import { bytesOf, elementsOf, type TensorData } from '../graph/tensor.js';
 import { readRange, withScratchFolder, writeScratchFile } from '../support/files.js';
 import { sum } from '../support/math.js';
 import { measurable } from './measurable.js';
 import { sectionsOf } from './sections.js';
-import type { Feed, Session } from './session.js';
-import { withSession } from './session.js';
+import { type Feed, type Session, withSession } from './session.js';
 
 export interface SegmentLimits {
   /** The weights and results of one segment. */

@@ -4,8 +4,7 @@ import { basename, join } from 'node:path';
 import type { Graph } from '../graph/graph.js';
 import type { Tensor } from '../graph/tensor.js';
 import { encodeWithWeightFiles } from '../onnx/write.js';
-import type { Scratch } from '../support/files.js';
-import { readRange, writeScratchFile } from '../support/files.js';
+import { readRange, type Scratch, writeScratchFile } from '../support/files.js';
 
 /** A smaller tensor is copied sooner than its file is opened. */
 const LEAST_BYTES = 2 ** 16;

@@ -1,7 +1,5 @@
-import type { Layer } from '../graph/layer.js';
-import { isDepthwise } from '../graph/layer.js';
-import type { Target } from '../targets/targets.js';
-import { PAIR_LIMIT } from '../targets/targets.js';
+import { isDepthwise, type Layer } from '../graph/layer.js';
+import { PAIR_LIMIT, type Target } from '../targets/targets.js';
 
 /**
  * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two

@@ -1,8 +1,6 @@
 import { PAIR_LIMIT } from '../targets/targets.js';
-import type { WeightLimit } from './limits.js';
-import { highestCode, largestCode } from './limits.js';
-import type { WeightShape } from './scales.js';
-import { weightScales } from './scales.js';
+import { highestCode, largestCode, type WeightLimit } from './limits.js';
+import { type WeightShape, weightScales } from './scales.js';
 
 /** The nearest code within a limit, beside a partner that has this code. A partner that is not rounded yet reads as 0. */
 export function codeFor(wanted: number, largest: number, partner: number): number {

@@ -1,6 +1,5 @@
 import { PAIR_LIMIT } from '../targets/targets.js';
-import type { WeightLimit } from './limits.js';
-import { largestCode } from './limits.js';
+import { largestCode, type WeightLimit } from './limits.js';
 
 /** A weight as [outputs][groupInputs][taps]. */
 export interface WeightShape {

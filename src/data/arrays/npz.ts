@@ -1,7 +1,6 @@
 import { buffer } from 'node:stream/consumers';
 import { zipMembers } from '../files/archives.js';
-import type { NpyArray } from './npy.js';
-import { openNpy } from './npy.js';
+import { type NpyArray, openNpy } from './npy.js';
 
 const MAX_BYTES = 2 ** 32 - 1;
 const SUFFIX = '.npy';

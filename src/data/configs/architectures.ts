@@ -1,5 +1,4 @@
-import type { Config, Fields } from './fields.js';
-import { numberOf } from './fields.js';
+import { type Config, type Fields, numberOf } from './fields.js';
 
 /** The heads of transformers' models, by the end of the class's name. */
 const HEADS: [RegExp, NonNullable<Config['task']>][] = [

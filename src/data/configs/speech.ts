@@ -1,5 +1,4 @@
-import type { Config, Fields } from './fields.js';
-import { fieldsOf, namesOf, numberOf, switchOf } from './fields.js';
+import { type Config, type Fields, fieldsOf, namesOf, numberOf, switchOf } from './fields.js';
 
 /** The `preprocessor_config.json` of a model that takes sound. The defaults are those of transformers. */
 export function fromFeatureExtractor(config: Fields): Config {

@@ -4,8 +4,7 @@ import type { PreprocessingOptions } from '../../api/options.js';
 import type { Value } from '../../graph/node.js';
 import { KenosisError } from '../../support/errors.js';
 import { sum } from '../../support/math.js';
-import type { Config } from '../configs/fields.js';
-import { CLIP, IMAGENET } from '../configs/fields.js';
+import { CLIP, type Config, IMAGENET } from '../configs/fields.js';
 import { describeInput } from '../inputs.js';
 
 type Preset = Required<Omit<Preprocessing, 'size' | 'layout' | 'channels' | 'fill'>>;

@@ -1,8 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { basename, extname, join } from 'node:path';
 import type { Value } from '../../graph/node.js';
-import type { TensorData } from '../../graph/tensor.js';
-import { bytesOf, valuesAs } from '../../graph/tensor.js';
+import { bytesOf, type TensorData, valuesAs } from '../../graph/tensor.js';
 import type { Feed } from '../../runtime/session.js';
 import { KenosisError, reasonOf } from '../../support/errors.js';
 import { writeScratchFile } from '../../support/files.js';
@@ -13,8 +12,7 @@ import { describeInput, inputType } from '../inputs.js';
 import { isMaskName } from '../texts/texts.js';
 import { CONVERSION, waveOf, windowsOf } from './decode.js';
 import { logMelOf, normalized } from './features.js';
-import type { SoundInput } from './sound-input.js';
-import { timeAxisOf } from './sound-input.js';
+import { type SoundInput, timeAxisOf } from './sound-input.js';
 
 /** The end of a longer recording is a sample only if it fills this share of a window. */
 const LEAST_REST = 0.1;

@@ -9,8 +9,7 @@ import { readLines } from '../files/text-file.js';
 import { describeInput, inputType } from '../inputs.js';
 import { isPictureInput } from '../pictures/preprocessing.js';
 import type { Tokens } from './encode.js';
-import type { Entry } from './entries.js';
-import { entriesIn } from './entries.js';
+import { type Entry, entriesIn } from './entries.js';
 import { longerTexts } from './longer-texts.js';
 import type { ModelTokenizer } from './tokenizer.js';
 

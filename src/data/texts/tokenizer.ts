@@ -1,8 +1,7 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { KenosisError, reasonOf } from '../../support/errors.js';
-import type { Fields } from '../configs/fields.js';
-import { fieldsOf, numberOf } from '../configs/fields.js';
+import { type Fields, fieldsOf, numberOf } from '../configs/fields.js';
 import { fileBeside, readData } from '../configs/find.js';
 import { chatTemplateOf } from './chat-template.js';
 import { type Encoder, encodeWithin, type Tokens } from './encode.js';

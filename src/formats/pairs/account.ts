@@ -1,8 +1,7 @@
 import type { FloatRegion, Kernels } from '../../api/measures.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
-import type { FloatReason } from '../../graph/precision.js';
-import { floatReasonOf, staysFloat } from '../../graph/precision.js';
+import { type FloatReason, floatReasonOf, staysFloat } from '../../graph/precision.js';
 import { auditLayers } from '../../measure/kernels/audit.js';
 import { floatCost } from '../../precision/estimates/node-costs.js';
 import { nestedLayers } from '../../prepare/admit.js';

@@ -5,15 +5,13 @@ import { keepDurationsInFloat } from '../../precision/choice/mark-plan.js';
 import { refuseUnlessWorthwhile } from '../../prepare/admit.js';
 import { keepUnexercisedInFloat } from '../../prepare/blind-spots.js';
 import type { Part, Run } from '../../prepare/run.js';
-import type { Samples } from '../../prepare/samples.js';
-import { calibrating } from '../../prepare/samples.js';
+import { calibrating, type Samples } from '../../prepare/samples.js';
 import { simplifyParts } from '../../prepare/simplify-parts.js';
 import type { Built, Offer } from '../format.js';
 import { BEFORE_CHOICE } from '../rewrites.js';
 import { accountOf, warnOfUnfused } from './account.js';
 import { withEnoughSamples } from './enough-samples.js';
-import type { CalibrationInputs, Quantization } from './quantization.js';
-import { emitPart } from './quantization.js';
+import { type CalibrationInputs, emitPart, type Quantization } from './quantization.js';
 
 export function builtFrom(quantization: Quantization): Built {
   return {

@@ -10,8 +10,7 @@ import type { Rewrite } from '../../rewrite/rewrite.js';
 import { roundUp } from '../../support/math.js';
 import { CHANNEL_MULTIPLES } from '../../targets/channel-multiples.js';
 import { dataInputs, POOLS } from '../../targets/operators.js';
-import type { Settings } from '../../targets/settings.js';
-import { lowers } from '../../targets/settings.js';
+import { lowers, type Settings } from '../../targets/settings.js';
 
 const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 

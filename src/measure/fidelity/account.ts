@@ -1,7 +1,6 @@
 import type { AnswerFigures, Answers, Uncounted } from '../../api/measures.js';
 import type { Verdict } from '../answers/kind.js';
-import type { Answer, KindName } from '../answers/kinds.js';
-import { figuresOf } from '../answers/kinds.js';
+import { type Answer, figuresOf, type KindName } from '../answers/kinds.js';
 import type { Use } from '../use/use.js';
 import { OwnError } from './own-errors.js';
 

@@ -6,8 +6,7 @@ import type { Feed, Runner, SessionOptions } from '../../runtime/session.js';
 import { closeAll, LazySession, openSession, withSessions } from '../../runtime/session.js';
 import type { Example } from '../answers/kind.js';
 import { quietening } from '../use/noise.js';
-import type { Evidence, Use } from '../use/use.js';
-import { useOf } from '../use/use.js';
+import { type Evidence, type Use, useOf } from '../use/use.js';
 import { examplesOf, valueCount } from './examples.js';
 import { STUDIED, Tally } from './tally.js';
 

@@ -1,7 +1,6 @@
 import type { Sample } from '../../data/dataset.js';
 import { isMaskName } from '../../data/texts/texts.js';
-import type { TensorData } from '../../graph/tensor.js';
-import { asFloats, type ElementType } from '../../graph/tensor.js';
+import { asFloats, type ElementType, type TensorData } from '../../graph/tensor.js';
 import type { Feed } from '../../runtime/session.js';
 import { sum } from '../../support/math.js';
 import type { Example } from '../answers/kind.js';

@@ -6,13 +6,10 @@ import { decibels, quantile, sum } from '../../support/math.js';
 import { isOneRow } from '../answers/columns.js';
 import type { Example, Judging, Output, Verdict } from '../answers/kind.js';
 import { judgingOf } from '../answers/kinds.js';
-import type { Evidence, Use } from '../use/use.js';
-import { useOf } from '../use/use.js';
-import type { Watched } from './account.js';
-import { answersOf, watchedIn } from './account.js';
+import { type Evidence, type Use, useOf } from '../use/use.js';
+import { answersOf, type Watched, watchedIn } from './account.js';
 import { alignRows } from './align-rows.js';
-import type { Comparison } from './compare.js';
-import { compare } from './compare.js';
+import { type Comparison, compare } from './compare.js';
 import { examplesOf, valueCount } from './examples.js';
 import { ONE_PART } from './parts.js';
 

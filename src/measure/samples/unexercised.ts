@@ -1,11 +1,9 @@
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
-import type { TensorData } from '../../graph/tensor.js';
-import { asFloats, bytesOf } from '../../graph/tensor.js';
+import { asFloats, bytesOf, type TensorData } from '../../graph/tensor.js';
 import { withLiftedConstants } from '../../rewrite/lift-constants.js';
-import type { Feed } from '../../runtime/session.js';
-import { unlessRefused, withSession } from '../../runtime/session.js';
+import { type Feed, unlessRefused, withSession } from '../../runtime/session.js';
 import { isLayer, isRandom, SHAPE_READERS } from '../../targets/operators.js';
 
 /** Enough to tell an input that is the same in every sample. */

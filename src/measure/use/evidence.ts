@@ -4,8 +4,7 @@ import { isLayer } from '../../targets/operators.js';
 import { holdsProbabilities, isOneRow } from '../answers/columns.js';
 import type { Example, Output } from '../answers/kind.js';
 import type { KindName } from '../answers/kinds.js';
-import type { Maker } from '../answers/makers.js';
-import { makerOf } from '../answers/makers.js';
+import { type Maker, makerOf } from '../answers/makers.js';
 
 /** A reason to look for one kind of answer. */
 export interface Hint {

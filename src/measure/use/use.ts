@@ -3,18 +3,14 @@ import type { Stated, StatedFacts } from '../../data/configs/fields.js';
 import { pictureAxes } from '../../data/pictures/preprocessing.js';
 import { allNumbers } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
-import type { State } from '../../graph/states.js';
-import { namedStates } from '../../graph/states.js';
+import { namedStates, type State } from '../../graph/states.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Example, Field } from '../answers/kind.js';
-import type { Answer, KindName } from '../answers/kinds.js';
-import { findAnswers, GUESSING_ORDER } from '../answers/kinds.js';
+import { type Answer, findAnswers, GUESSING_ORDER, type KindName } from '../answers/kinds.js';
 import { rankedOutputs } from '../fidelity/align-rows.js';
-import type { Parts } from '../fidelity/parts.js';
-import { ONE_PART, partsOf } from '../fidelity/parts.js';
+import { ONE_PART, type Parts, partsOf } from '../fidelity/parts.js';
 import { seriesOf } from '../fidelity/series.js';
-import type { Hint } from './evidence.js';
-import { hintsFor, isInner } from './evidence.js';
+import { type Hint, hintsFor, isInner } from './evidence.js';
 
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
 export interface Use {

@@ -1,8 +1,7 @@
 import type { Job } from '../../support/job.js';
 import { decibels, sum } from '../../support/math.js';
 import { WEIGHTED } from '../../targets/operators.js';
-import type { PrecisionPlan } from '../cut/frontier.js';
-import { applies, heldPlan, uniformPlan } from '../cut/frontier.js';
+import { applies, heldPlan, type PrecisionPlan, uniformPlan } from '../cut/frontier.js';
 import type { Variable } from '../cut/min-cut.js';
 import type { Cost, Problem } from '../cut/problem.js';
 import { floatCost, integerCost } from '../estimates/node-costs.js';

@@ -1,7 +1,6 @@
 import type { Graph } from '../../graph/graph.js';
 import type { Node } from '../../graph/node.js';
-import type { FloatReason } from '../../graph/precision.js';
-import { floatReasonOf, needsFloatWeights, setPrecision, setScaling } from '../../graph/precision.js';
+import { type FloatReason, floatReasonOf, needsFloatWeights, setPrecision, setScaling } from '../../graph/precision.js';
 import { sharedWeights } from '../../graph/shared-weights.js';
 import { exactLayers } from '../../plan/exact-layers.js';
 import { ancestorsOf, durationsIn } from '../../shapes/durations.js';
@@ -11,8 +10,7 @@ import type { Variable } from '../cut/min-cut.js';
 import type { Problem } from '../cut/problem.js';
 import type { TradeOffs } from '../trade-offs.js';
 import { gainsFromIntegers } from './prefer.js';
-import type { Upgrade } from './upgrades.js';
-import { upgradesWithin } from './upgrades.js';
+import { type Upgrade, upgradesWithin } from './upgrades.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
 const STORAGE_ERROR = { share: 0.028, least: 5.7e-5 };

@@ -1,6 +1,5 @@
 import type { Job } from '../../support/job.js';
-import type { Variable } from './min-cut.js';
-import { ALWAYS, cheapestAssignment, NEVER } from './min-cut.js';
+import { ALWAYS, cheapestAssignment, NEVER, type Variable } from './min-cut.js';
 import type { Problem, Term } from './problem.js';
 
 /** One plan, with its predicted time in nanoseconds and its predicted relative error. */

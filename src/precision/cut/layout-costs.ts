@@ -3,8 +3,7 @@ import { asConv, type Layer } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
 import { type CostTable, convSizesOf, floatConvKernel, type Kernel, priceOf } from '../../targets/costs.js';
 import { readersOf } from '../../targets/operators.js';
-import type { Variable } from './min-cut.js';
-import { ALWAYS, NEVER } from './min-cut.js';
+import { ALWAYS, NEVER, type Variable } from './min-cut.js';
 import type { Cost, Problem } from './problem.js';
 
 /**

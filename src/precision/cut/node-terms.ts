@@ -1,10 +1,8 @@
 import type { Node } from '../../graph/node.js';
 import { asSimpleGate } from '../../plan/gates.js';
 import type { Target } from '../../targets/targets.js';
-import type { Errors } from '../estimates/errors.js';
-import { layerBefore } from '../estimates/errors.js';
-import type { CostModel } from '../estimates/node-costs.js';
-import { floatCost, helperCost, integerCost } from '../estimates/node-costs.js';
+import { type Errors, layerBefore } from '../estimates/errors.js';
+import { type CostModel, floatCost, helperCost, integerCost } from '../estimates/node-costs.js';
 import { NEVER } from './min-cut.js';
 import type { Problem } from './problem.js';
 

@@ -1,6 +1,5 @@
 import type { Node } from '../../graph/node.js';
-import type { Variable } from './min-cut.js';
-import { ALWAYS, NEVER, variableAt } from './min-cut.js';
+import { ALWAYS, NEVER, type Variable, variableAt } from './min-cut.js';
 
 /** A pass over one tensor that spares an error, at a cost in time. The solver takes it where the error is dearer. */
 export interface Remedy {

@@ -4,13 +4,11 @@ import { asLayer } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
 import { activationAfter, keepsGrid, takesConcatsGrid } from '../../plan/region.js';
 import { sum } from '../../support/math.js';
-import type { CostTable, Kernel } from '../../targets/costs.js';
-import { priceOf } from '../../targets/costs.js';
+import { type CostTable, type Kernel, priceOf } from '../../targets/costs.js';
 import { dataInputs, hasTokenRows, isRectifier, POOLS, readersOf } from '../../targets/operators.js';
 import type { Target } from '../../targets/targets.js';
 import { layerBefore } from '../estimates/errors.js';
-import type { Variable } from './min-cut.js';
-import { NEVER } from './min-cut.js';
+import { NEVER, type Variable } from './min-cut.js';
 import type { CutContext } from './node-terms.js';
 import type { Cost, Remedy } from './problem.js';
 

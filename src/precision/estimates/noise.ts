@@ -1,7 +1,6 @@
 import { firstInput, type Layer } from '../../graph/layer.js';
 import { MAX_GAIN } from '../../refine/choose-gains.js';
-import type { WeightLimit } from '../../weights/limits.js';
-import { usualPeakCode } from '../../weights/limits.js';
+import { usualPeakCode, type WeightLimit } from '../../weights/limits.js';
 import type { TensorSurvey } from '../survey/tensor-survey.js';
 
 /** The share of the weights' rounding error that compensated rounding leaves. */

@@ -2,8 +2,7 @@ import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
 import { Tensor } from '../../graph/tensor.js';
 import { noteShapes } from '../../rewrite/observe.js';
-import type { Feed } from '../../runtime/session.js';
-import { withSession } from '../../runtime/session.js';
+import { type Feed, withSession } from '../../runtime/session.js';
 import { durationsIn } from '../../shapes/durations.js';
 
 export const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);

@@ -20,8 +20,7 @@ import { addBackwardPass, hasGradient } from './backward.js';
 import { repeatsOfOne, samplesAtOneSize } from './feeds.js';
 import { fixedTo } from './fixed-sizes.js';
 import { seedsFor } from './seeds.js';
-import type { Survey } from './tensor-survey.js';
-import { SurveyProbe } from './tensor-survey.js';
+import { type Survey, SurveyProbe } from './tensor-survey.js';
 
 export interface SurveyInputs {
   data: Dataset;

@@ -1,6 +1,5 @@
 import { measuredAt } from '../../calibrate/envelopes.js';
-import type { Extremes } from '../../calibrate/extremes.js';
-import { ExtremesProbe } from '../../calibrate/extremes.js';
+import { type Extremes, ExtremesProbe } from '../../calibrate/extremes.js';
 import { channelsOf } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
@@ -9,8 +8,7 @@ import { liveBounds } from '../../plan/gates.js';
 import type { Feed } from '../../runtime/session.js';
 import { required } from '../../support/errors.js';
 import { clipBounds } from '../../targets/operators.js';
-import type { TokenSurvey } from './token-survey.js';
-import { addTokenProbe, tokenSurveyOf } from './token-survey.js';
+import { addTokenProbe, type TokenSurvey, tokenSurveyOf } from './token-survey.js';
 
 /** What the survey finds of one tensor, channel by channel. */
 export interface TensorSurvey {

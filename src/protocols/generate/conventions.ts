@@ -1,6 +1,5 @@
 import type { DataOptions } from '../../api/options.js';
-import type { Fields } from '../../data/configs/fields.js';
-import { fieldsOf, numberOf } from '../../data/configs/fields.js';
+import { type Fields, fieldsOf, numberOf } from '../../data/configs/fields.js';
 import { fileBeside, readData } from '../../data/configs/find.js';
 import { sideInputs } from '../../data/inputs.js';
 import type { Model } from '../../model/read-folder.js';

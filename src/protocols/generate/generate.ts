@@ -2,22 +2,17 @@ import { basename } from 'node:path';
 import type { Continuation } from '../../api/measures.js';
 import type { Sensitivity } from '../../blocks/importance.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
-import type { TensorData } from '../../graph/tensor.js';
-import { asFloats } from '../../graph/tensor.js';
+import { asFloats, type TensorData } from '../../graph/tensor.js';
 import { wordsIn } from '../../measure/answers/sequences/words.js';
 import type { Caller, LoadedPart, TallySink } from '../../measure/fidelity/baseline.js';
 import type { Model } from '../../model/read-folder.js';
-import type { Feed } from '../../runtime/session.js';
-import { unlessRefused } from '../../runtime/session.js';
+import { type Feed, unlessRefused } from '../../runtime/session.js';
 import type { MatrixSurvey, Phase, Protocol } from '../protocol.js';
 import { withModels } from '../timing.js';
-import type { Call } from './calls.js';
-import { feedFor, withLongerCache } from './calls.js';
+import { type Call, feedFor, withLongerCache } from './calls.js';
 import type { Conventions } from './conventions.js';
-import type { Course, Prompt } from './generator.js';
-import { Generator, logitsName, rolesIn } from './generator.js';
-import type { WholeCall } from './survey-parts.js';
-import { surveyParts } from './survey-parts.js';
+import { type Course, Generator, logitsName, type Prompt, rolesIn } from './generator.js';
+import { surveyParts, type WholeCall } from './survey-parts.js';
 import { OPENING, TRANSCRIPT, tallyOfTokens, tallyOfWords, WRITTEN } from './tally-tokens.js';
 
 /** The name of the one input of a sample that is text. Each call's other inputs follow from it. */

@@ -1,21 +1,18 @@
-import type { Sensitivity } from '../../blocks/importance.js';
-import { surveyUses } from '../../blocks/importance.js';
+import { type Sensitivity, surveyUses } from '../../blocks/importance.js';
 import { matricesIn } from '../../blocks/uses.js';
 import { datasetOf } from '../../data/dataset.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Value } from '../../graph/node.js';
 import { cacheKey } from '../../graph/states.js';
 import { asFloats, Tensor } from '../../graph/tensor.js';
-import type { Use } from '../../measure/use/use.js';
-import { useOfAnswers } from '../../measure/use/use.js';
+import { type Use, useOfAnswers } from '../../measure/use/use.js';
 import { bodiesOf } from '../../onnx/bodies.js';
 import { liftConstants } from '../../rewrite/lift-constants.js';
 import type { Feed } from '../../runtime/session.js';
 import type { Job } from '../../support/job.js';
 import { meanAndVariance } from '../../support/math.js';
 import type { MatrixSurvey } from '../protocol.js';
-import type { Call } from './calls.js';
-import { feedFor } from './calls.js';
+import { type Call, feedFor } from './calls.js';
 import { logitsName, rolesIn } from './generator.js';
 
 /** A decoder's call on all its tokens at once, and what its encoder read. */

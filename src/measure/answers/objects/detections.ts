@@ -1,16 +1,11 @@
-import type { Column } from '../columns.js';
-import { fieldsFor, Rows, readerOf } from '../columns.js';
+import { type Column, fieldsFor, Rows, readerOf } from '../columns.js';
 import type { Box, Example, Found, Judging, Kind, Point } from '../kind.js';
 import { CONFIDENT, SCORE_SLACK, verdictOf } from '../kind.js';
-import type { ClassScores } from './class-scores.js';
-import { bestOf, classScoresIn, confidentRows } from './class-scores.js';
-import type { BoxLayout } from './find-boxes.js';
-import { findBoxes } from './find-boxes.js';
-import type { MaskLayout } from './instance-masks.js';
-import { findMasks, keepsMask, paintMasks } from './instance-masks.js';
+import { bestOf, type ClassScores, classScoresIn, confidentRows } from './class-scores.js';
+import { type BoxLayout, findBoxes } from './find-boxes.js';
+import { findMasks, keepsMask, type MaskLayout, paintMasks } from './instance-masks.js';
 import { overlap, turned, turnedOverlap } from './overlap.js';
-import type { Keypoint } from './pose.js';
-import { isVisible, keepsPose, keypointsFrom } from './pose.js';
+import { isVisible, type Keypoint, keepsPose, keypointsFrom } from './pose.js';
 
 /** Rows that each hold a box and its scores, and perhaps more. */
 export interface ObjectLayout extends BoxLayout {

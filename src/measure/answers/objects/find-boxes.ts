@@ -1,8 +1,7 @@
 import { sum } from '../../../support/math.js';
 import { type Column, columnsOf, isProbability, Rows, readerOf, sumToOne } from '../columns.js';
 import type { Example } from '../kind.js';
-import type { ScoreLayout } from './class-scores.js';
-import { scoreLayoutOf } from './class-scores.js';
+import { type ScoreLayout, scoreLayoutOf } from './class-scores.js';
 
 /** Where a detector keeps its boxes, their scores and their classes. */
 export interface BoxLayout {

@@ -1,8 +1,6 @@
 import { product } from '../../../graph/tensor.js';
-import type { Column } from '../columns.js';
-import { holdsProbabilities, readerOf, sigmoid } from '../columns.js';
-import type { Box, Clues, Example, Mask, Output } from '../kind.js';
-import { SCORE_SLACK } from '../kind.js';
+import { type Column, holdsProbabilities, readerOf, sigmoid } from '../columns.js';
+import { type Box, type Clues, type Example, type Mask, type Output, SCORE_SLACK } from '../kind.js';
 import type { BoxLayout } from './find-boxes.js';
 
 /** Where the masks of a detector's rows lie. */

@@ -3,11 +3,9 @@ import { sum } from '../../../support/math.js';
 import { columnsOf, featureAxis, isProbability, Rows, topOf } from '../columns.js';
 import type { Clues, Example, Field, Found, Judging, Kind, Point } from '../kind.js';
 import { verdictOf } from '../kind.js';
-import type { ObjectLayout } from './detections.js';
-import { foundObjects, openObjects } from './detections.js';
+import { foundObjects, type ObjectLayout, openObjects } from './detections.js';
 import { findBoxes } from './find-boxes.js';
-import type { Keypoint } from './pose.js';
-import { isVisible, isWithinReach, keepsPose, keypointsFrom } from './pose.js';
+import { isVisible, isWithinReach, type Keypoint, keepsPose, keypointsFrom } from './pose.js';
 
 type Layout =
   | { form: 'rows'; rows: ObjectLayout }

@@ -4,8 +4,7 @@ import { sum } from '../../../support/math.js';
 import { type Column, columnsOf, featureAxis, fieldsFor, isProbability, Rows, readerOf } from '../columns.js';
 import type { Kind, Output, Point, Shown } from '../kind.js';
 import { type Clues, type Example, SCORE_SLACK, verdictOf } from '../kind.js';
-import type { ScoreLayout } from './class-scores.js';
-import { classScoresIn, confidentRows, scoreLayoutOf } from './class-scores.js';
+import { classScoresIn, confidentRows, type ScoreLayout, scoreLayoutOf } from './class-scores.js';
 
 /** The cells of one level of a raw detection head, or of one heat map. */
 export interface Level {

@@ -1,8 +1,7 @@
 import type { Picture } from '../../../data/pictures/resize.js';
 import { decibels, sum } from '../../../support/math.js';
 import { type Column, columnsOf, featureAxis, Rows } from '../columns.js';
-import type { Kind, Output } from '../kind.js';
-import { eachOutput } from '../kind.js';
+import { eachOutput, type Kind, type Output } from '../kind.js';
 
 /** The span of the values that the picture was scaled to: 0..1, -1..1 or 0..255, or else all that was seen. */
 function peakOf(columns: readonly Column[]): number {

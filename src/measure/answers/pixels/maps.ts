@@ -2,8 +2,7 @@ import { pictureAxes } from '../../../data/pictures/preprocessing.js';
 import { takesTokens } from '../../../data/texts/texts.js';
 import { dotProduct } from '../../../support/math.js';
 import { columnsOf, featureAxis, holdsProbabilities, Rows } from '../columns.js';
-import type { Clues, Kind, Output, Verdict } from '../kind.js';
-import { eachOutput } from '../kind.js';
+import { type Clues, eachOutput, type Kind, type Output, type Verdict } from '../kind.js';
 import { asPicture } from './images.js';
 
 export interface Layout {

@@ -3,8 +3,7 @@ import { allNumbers } from '../../../graph/dims.js';
 import type { Graph } from '../../../graph/graph.js';
 import { product } from '../../../graph/tensor.js';
 import { columnsOf, featureAxis, isProbability, Rows, sumToOne } from '../columns.js';
-import type { Clues, Kind, Output } from '../kind.js';
-import { eachOutput } from '../kind.js';
+import { type Clues, eachOutput, type Kind, type Output } from '../kind.js';
 import { makerOf } from '../makers.js';
 import { isHeat } from '../objects/scores.js';
 

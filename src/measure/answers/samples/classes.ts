@@ -1,8 +1,7 @@
 import type { AnswerFigures } from '../../../api/measures.js';
 import { meanAndVariance, quantile } from '../../../support/math.js';
 import { holdsProbabilities, isOneRow, Rows, topOf } from '../columns.js';
-import type { Clues, Kind, Output } from '../kind.js';
-import { type Example, eachOutput, type Verdict, verdictOf } from '../kind.js';
+import { type Clues, type Example, eachOutput, type Kind, type Output, type Verdict, verdictOf } from '../kind.js';
 
 export interface Layout {
   output: string;

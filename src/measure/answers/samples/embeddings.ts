@@ -1,8 +1,7 @@
 import type { AnswerFigures } from '../../../api/measures.js';
 import { sum } from '../../../support/math.js';
 import { featureAxis, holdsProbabilities, isVector, Rows } from '../columns.js';
-import type { Example, Kind, Output, Verdict } from '../kind.js';
-import { eachOutput, realPositions, verdictOf } from '../kind.js';
+import { type Example, eachOutput, type Kind, type Output, realPositions, type Verdict, verdictOf } from '../kind.js';
 
 export interface Layout {
   output: string;

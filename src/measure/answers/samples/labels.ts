@@ -1,6 +1,5 @@
 import { holdsProbabilities, isOneRow, sigmoid } from '../columns.js';
-import type { Kind, Output } from '../kind.js';
-import { eachOutput, verdictOf } from '../kind.js';
+import { eachOutput, type Kind, type Output, verdictOf } from '../kind.js';
 
 export interface Layout {
   output: string;

@@ -1,6 +1,5 @@
 import type { AnswerFigures } from '../../../api/measures.js';
-import type { Kind, Verdict } from '../kind.js';
-import { eachOutput } from '../kind.js';
+import { eachOutput, type Kind, type Verdict } from '../kind.js';
 
 function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
   const scores = verdicts.flatMap(({ vectors }) => (vectors ? [[vectors[0][0], vectors[1][0]]] : []));

@@ -1,8 +1,6 @@
 import { takesTokens } from '../../../data/texts/texts.js';
-import type { Column } from '../columns.js';
-import { columnsOf, fieldsFor, isOneRow, readerOf } from '../columns.js';
-import type { Clues, Example, Kind } from '../kind.js';
-import { realPositions, verdictOf } from '../kind.js';
+import { type Column, columnsOf, fieldsFor, isOneRow, readerOf } from '../columns.js';
+import { type Clues, type Example, type Kind, realPositions, verdictOf } from '../kind.js';
 
 export interface Layout {
   /** The logits of a span's start, and those of its end. */

@@ -1,7 +1,6 @@
 import { takesTokens } from '../../../data/texts/texts.js';
 import { Rows } from '../columns.js';
-import type { Clues, Kind, Output } from '../kind.js';
-import { eachOutput, verdictOf } from '../kind.js';
+import { type Clues, eachOutput, type Kind, type Output, verdictOf } from '../kind.js';
 
 export interface Layout {
   output: string;

@@ -1,7 +1,6 @@
 import { takesTokens } from '../../../data/texts/texts.js';
 import { columnsOf, isProbability, Rows } from '../columns.js';
-import type { Kind, Output } from '../kind.js';
-import { type Clues, eachOutput, verdictOf } from '../kind.js';
+import { type Clues, eachOutput, type Kind, type Output, verdictOf } from '../kind.js';
 
 /** The blank lies between the characters and after the line, so it wins at least this share of the steps. */
 const LEAST_BLANKS = 0.25;

@@ -1,7 +1,6 @@
 import { sum } from '../../../support/math.js';
 import { holdsProbabilities, topOf } from '../columns.js';
-import type { Kind, Output } from '../kind.js';
-import { eachOutput, realPositions, verdictOf } from '../kind.js';
+import { eachOutput, type Kind, type Output, realPositions, verdictOf } from '../kind.js';
 import { hasTableOf } from '../makers.js';
 
 /** No set of tags is this large. */

@@ -3,8 +3,7 @@ import { isFloatInput } from '../../../data/sounds/sound-input.js';
 import type { Graph } from '../../../graph/graph.js';
 import { sum } from '../../../support/math.js';
 import { topOf } from '../columns.js';
-import type { Clues, Kind, Output } from '../kind.js';
-import { eachOutput } from '../kind.js';
+import { type Clues, eachOutput, type Kind, type Output } from '../kind.js';
 import { blankOf, decodeCtc } from './text.js';
 
 export interface Layout {

@@ -1,8 +1,7 @@
 import type { Picture } from '../../../data/pictures/resize.js';
 import { sum } from '../../../support/math.js';
 import { isOneRow } from '../columns.js';
-import type { Kind, Output } from '../kind.js';
-import { eachOutput, verdictOf } from '../kind.js';
+import { eachOutput, type Kind, type Output, verdictOf } from '../kind.js';
 import { alignedTo, BANDS, distanceBetween, FRAME, gradientOf, spectrogramOf } from './spectrogram.js';
 
 /** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
