@@ -33,11 +33,7 @@ function weightsOf(graph: Graph): InspectResult['weights'] {
     if (!constant) continue;
     const type = typeNameOf(constant);
     const { tensors = 0, values = 0, bytes = 0 } = weights[type] ?? {};
-    weights[type] = {
-      tensors: tensors + 1,
-      values: values + constant.size,
-      bytes: bytes + constant.byteLength,
-    };
+    weights[type] = { tensors: tensors + 1, values: values + constant.size, bytes: bytes + constant.byteLength };
   }
   return weights;
 }

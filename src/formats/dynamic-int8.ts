@@ -16,12 +16,8 @@ import { BEFORE_BLOCKS } from './rewrites.js';
 
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
 function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): number {
-  const floats = sum(
-    graphs
-      .flatMap((graph) => graph.nodes())
-      .filter(({ results }) => results.length)
-      .map((node) => floatCost(node, costs)),
-  );
+  const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
+  const floats = sum(nodes.map((node) => floatCost(node, costs)));
   const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
     const steps = looksUp ? undefined : forms.get(matrix)?.steps;
     if (!steps) return 0;

@@ -22,11 +22,8 @@ export const EIGHT_BIT_BLOCKS: Format = {
     const build = async (): Promise<Built> => {
       run.job.enter('refine');
       const forms = await formsOf(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
-      return builtInBlocks(
-        ready,
-        ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target)),
-        run,
-      );
+      const graphs = ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target));
+      return builtInBlocks(ready, graphs, run);
     };
     return [{ parts, samples, unearned: ready.unearned, limit: 'even in the smallest blocks', ...onePlan(build) }];
   },

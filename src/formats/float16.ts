@@ -10,12 +10,8 @@ export const FLOAT16: Format = {
   leastBytes: 2,
   ignores: () => [...OF_PAIRS, 'perTensor'],
   async offers(parts, samples, run) {
-    const simplified = await simplifyParts(
-      parts,
-      samples,
-      { rewrites: BEFORE_BLOCKS, traced: samples.fitted.take(2) },
-      run,
-    );
+    const plan = { rewrites: BEFORE_BLOCKS, traced: samples.fitted.take(2) };
+    const simplified = await simplifyParts(parts, samples, plan, run);
     const graphs = simplified.map(({ graph, close }) => {
       spellOutEarlyGelus(graph);
       return close(graph);

@@ -86,10 +86,8 @@ export function chooseHalves(graph: Graph, peaks: ReadonlyMap<string, number>, i
   const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
   const fits = ({ name, constant }: Value): boolean => {
     const peak = constant ? peakOf(constant.floats(), 0, constant.size) : (peaks.get(name) ?? 0);
-    return (
-      peak <= (constant ? LARGEST.measured : largest) &&
-      (peak === 0 || peak >= SMALLEST[constant ? 'constant' : 'peak'])
-    );
+    const isTiny = peak > 0 && peak < SMALLEST[constant ? 'constant' : 'peak'];
+    return peak <= (constant ? LARGEST.measured : largest) && !isTiny;
   };
   const sumFits = ({ op, input, output }: Node): boolean => {
     const terms = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/.test(op)

@@ -137,10 +137,7 @@ export function variantsOf(model: Model): (() => Model)[] {
   const suffixOf = (path: string): string | undefined => VARIANT.exec(path)?.[0];
   return [...new Set(parts.flatMap(formsOf).map(suffixOf))].map((suffix) => () => {
     const paths = parts.map((part) => formsOf(part).find((path) => suffixOf(path) === suffix));
-    return modelOf(
-      name,
-      paths.map((path, at) => (path ? readModel(join(folder, path)) : parts[at])),
-      folder,
-    );
+    const files = paths.map((path, at) => (path ? readModel(join(folder, path)) : parts[at]));
+    return modelOf(name, files, folder);
   });
 }

@@ -45,12 +45,8 @@ function isSameFile(path: string, other: string): boolean {
 function isFloatModel(path: string): boolean {
   try {
     const { graph } = readModel(path);
-    return (
-      !hasRecord(graph) &&
-      !scopesOf(graph).some((scope) =>
-        scope.nodes().some(({ type }) => QUANTIZED.test(type) || type === 'DequantizeLinear'),
-      )
-    );
+    const nodes = scopesOf(graph).flatMap((scope) => scope.nodes());
+    return !hasRecord(graph) && !nodes.some(({ type }) => QUANTIZED.test(type) || type === 'DequantizeLinear');
   } catch {
     return false;
   }

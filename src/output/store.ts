@@ -36,10 +36,8 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
     throw new KenosisError('invalid-option', `--dtypes ${problem}.`);
   }
   if (!folder) {
-    checkWritable(
-      [output, output && `${output}.data`, report, ...voiceFiles(parts[0], output).map(({ path }) => path)],
-      sources,
-    );
+    const beside = voiceFiles(parts[0], output).map(({ path }) => path);
+    checkWritable([output, output && `${output}.data`, report, ...beside], sources);
     return;
   }
   if (!output)

@@ -46,13 +46,8 @@ export async function finishParts(graphs: readonly Graph[], samples: Samples, ru
   const all: Graph[] = [];
   for (const [at, part] of parts.entries()) {
     const isHalved = settings.target.arithmetic === 'float16';
-    all.push(
-      withRecord(
-        isHalved ? await inHalves(graphs[at], await callsOf(part), sources.madeUp, job) : graphs[at],
-        part,
-        run,
-      ),
-    );
+    const graph = isHalved ? await inHalves(graphs[at], await callsOf(part), sources.madeUp, job) : graphs[at];
+    all.push(withRecord(graph, part, run));
   }
   return all;
 }

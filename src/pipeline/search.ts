@@ -32,10 +32,8 @@ export interface Chosen {
 type Offered = Omit<Chosen, 'builds' | 'graphs'>;
 
 async function offered(lineup: Lineup, run: Run): Promise<Offered> {
-  const given = await splitSamples(
-    run,
-    lineup.some(({ format }) => format.overfits),
-  );
+  const overfits = lineup.some(({ format }) => format.overfits);
+  const given = await splitSamples(run, overfits);
   const offers: Offer[] = [];
   for (const { format, parts } of lineup) offers.push(...(await format.offers(parts, given, run)));
   const { samples } = offers[offers.length - 1];

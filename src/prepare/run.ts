@@ -50,10 +50,8 @@ export function baselineOf(
   job: Job,
   room?: number,
 ): Baseline {
-  return new Baseline(
-    { ...evidenceOf(model.main, task, job), hints: family.hints?.(model) },
-    { graphs: graphsOf(model), calling, room },
-  );
+  const evidence = { ...evidenceOf(model.main, task, job), hints: family.hints?.(model) };
+  return new Baseline(evidence, { graphs: graphsOf(model), calling, room });
 }
 
 type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;

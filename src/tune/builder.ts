@@ -39,11 +39,8 @@ export class Builder {
 
   conv(x: Value, { from, to, taps = 1, groups = 1, stride = 1, gain = 1 }: ConvShape): Value {
     const window = { group: groups, pads: new Array<number>(4).fill(taps >> 1), strides: [stride, stride] };
-    return this.graph.op(
-      'Conv',
-      [x, this.weights([to, from / groups, taps, taps], gain), this.weights([to], 0.1)],
-      window,
-    );
+    const weights = this.weights([to, from / groups, taps, taps], gain);
+    return this.graph.op('Conv', [x, weights, this.weights([to], 0.1)], window);
   }
 
   block(x: Value, shape: ConvShape): Value {

@@ -22,10 +22,8 @@ function workOf(node: Node): number {
   const moved = [...(layer ? [node.input] : floatInputsOf(node)), ...floatResultsOf(node)];
   // The chip only views its input anew.
   if (REARRANGERS.has(node.op) && node.op !== 'Transpose') return 1;
-  return (
-    sum(moved.map((value) => value.constant?.size ?? seenSize(value))) +
-    (depth * seenSize(node.output)) / PRODUCTS_A_BYTE
-  );
+  const bytes = sum(moved.map((value) => value.constant?.size ?? seenSize(value)));
+  return bytes + (depth * seenSize(node.output)) / PRODUCTS_A_BYTE;
 }
 
 /** Anchors, strides and biases would be rounded too, and the survey does not see that. */

@@ -14,7 +14,6 @@ import { fixedTo } from '../../precision/survey/fixed-sizes.js';
 import { survey } from '../../precision/survey/survey.js';
 import { noteShapes } from '../../rewrite/observe.js';
 import { runPass } from '../../rewrite/pass.js';
-import { liveNodes } from '../../rewrite/rewrite.js';
 import type { Feed } from '../../runtime/session.js';
 import { foldConstants } from '../../simplify/fold-constants.js';
 import { sum } from '../../support/math.js';
@@ -33,12 +32,8 @@ const CONFIRMING = 16;
 async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
   const tensors = onGrids(graph).flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]);
   const axes = new Map(tensors.filter(({ constant }) => !constant).map(({ name }) => [name, undefined]));
-  const [probe] = await gather(
-    graph,
-    [data],
-    (probed) => [new ExtremesProbe(probed, axes, [data.size])],
-    'Measuring ranges',
-  );
+  const attach = (probed: Graph): [ExtremesProbe] => [new ExtremesProbe(probed, axes, [data.size])];
+  const [probe] = await gather(graph, [data], attach, 'Measuring ranges');
   const ranges = [...probe.over()].map(([name, { low, high }]): [string, Range] => [
     name,
     { low: -Math.max(0, low.largest), high: Math.max(0, high.largest) },
@@ -59,11 +54,8 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   const nanoseconds = sum(graph.nodes().map((node) => floatCost(node, target.costs)));
   const inputs = { data: fitted, nanoseconds, baseline, use: await baseline.use(fitted), job };
   const isNarrow = settings.precision === 'int8';
-  const problem = poseWidths(
-    graph,
-    isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs),
-    target,
-  );
+  const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);
+  const problem = poseWidths(graph, surveyed, target);
   const plans = await frontierOf(problem, job);
   const build = async ({ assignment }: PrecisionPlan): Promise<Built> => {
     const widths = new Map(
@@ -103,10 +95,6 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
 /** An NPU computes no shapes, so each becomes a constant. */
 async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
   const graph = await fixedTo(source, feed);
-  for (const node of liveNodes(graph, 'Shape')) {
-    const dims = node.input.dims?.slice(node.number('start', 0), node.number('end', Infinity));
-    if (dims?.every((size) => typeof size === 'number')) graph.replace(node.output, graph.ints(dims));
-  }
   await runPass(graph, foldConstants, settings);
   await noteShapes(graph, feed);
   return graph;

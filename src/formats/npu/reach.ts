@@ -87,10 +87,6 @@ export function onGrids(graph: Graph): Node[] {
 /** Its grid does the clipping, so the node before it needs no grid of its own. */
 export function isFusedRectifier(node: Node | undefined): boolean {
   const { producer, soleConsumer } = node?.input ?? {};
-  return (
-    isRectifier(node) &&
-    soleConsumer === node &&
-    /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '') &&
-    !producer?.excluded
-  );
+  const takesItIn = /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '');
+  return isRectifier(node) && soleConsumer === node && takesItIn;
 }

@@ -8,6 +8,7 @@ import type { Refined } from '../../refine/refined.js';
 import { required } from '../../support/errors.js';
 import { clipBounds } from '../../targets/operators.js';
 import type { Target } from '../../targets/targets.js';
+import { peakOf } from '../../weights/scales.js';
 import { floatInputsOf, floatResultsOf, isFusedRectifier } from './reach.js';
 
 type Width = 'uint8' | 'uint16';
@@ -56,17 +57,10 @@ function writeNorm(graph: Graph, node: Node, input: Grid): void {
   const grid = gridOver(rangeOfConstant(gain.constant), 'uint8');
   node.setInput(1, roundTrip(graph, gain, grid));
   const scale = Math.fround(grid.scale * input.scale);
-  const codes =
-    bias?.constant &&
-    Tensor.from(
-      'int32',
-      Array.from(bias.constant.floats(), (value) => Math.round(value / scale)),
-    );
-  if (codes)
-    node.setInput(
-      2,
-      graph.op('DequantizeLinear', [graph.constant(codes), graph.scalar(scale), graph.scalar(0, 'int32')]),
-    );
+  if (!bias?.constant) return;
+  const steps = Array.from(bias.constant.floats(), (value) => Math.round(value / scale));
+  const codes = graph.constant(Tensor.from('int32', steps));
+  node.setInput(2, graph.op('DequantizeLinear', [codes, graph.scalar(scale), graph.scalar(0, 'int32')]));
 }
 
 /**
@@ -98,10 +92,7 @@ function gridsOf(
   for (const [id, { bias = [], scales }] of weights) {
     const root = rootOf(graph.node(id).input);
     const steps = Array.from(bias, (value, o) => Math.abs(value) / (scales[o] ?? scales[0]) / 2 ** 30);
-    leastSteps.set(
-      root,
-      steps.reduce((a, b) => Math.max(a, b), leastSteps.get(root) ?? 0),
-    );
+    leastSteps.set(root, Math.max(leastSteps.get(root) ?? 0, peakOf(Float32Array.from(steps), 0, steps.length)));
   }
   return (name: string, type: Width): Grid => {
     const root = rootOf(graph.value(name));
@@ -145,11 +136,8 @@ export function writeGrids(
       node.replaceInput(x, read);
     }
     for (const y of results.filter((result) => !unpaired.has(result))) {
-      graph.interpose(
-        y,
-        (raw) => roundTrip(graph, isFused ? node.input : raw, gridOf(y.name, width)),
-        `${y.name}_float`,
-      );
+      const grid = gridOf(y.name, width);
+      graph.interpose(y, (raw) => roundTrip(graph, isFused ? node.input : raw, grid), `${y.name}_float`);
       paired.set(`${width} ${y.name}`, y);
     }
   }

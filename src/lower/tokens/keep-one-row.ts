@@ -15,12 +15,8 @@ function isAlongRows(node: Node): boolean {
   const axes =
     node.op === 'ReduceMean' ? (node.ints('axes') ?? node.inputs[1]?.constant?.numbers()) : [node.number('axis', -1)];
   const rank = node.input.dims?.length ?? 0;
-  return (
-    ALONG_ROWS.test(node.op) &&
-    node.number('keepdims', 1) === 1 &&
-    axes?.length === 1 &&
-    fromStart(axes[0], rank) === rank - 1
-  );
+  const isLastAxis = axes?.length === 1 && fromStart(axes[0], rank) === rank - 1;
+  return ALONG_ROWS.test(node.op) && node.number('keepdims', 1) === 1 && isLastAxis;
 }
 
 /** For each input of a node, the axis from the end on which it gives this axis of the result. Nothing, if they are mixed. */
@@ -55,13 +51,8 @@ function narrowedBy(graph: Graph, pick: Node, axis: number): Map<Value, number> 
     .filter(({ results }) => results.length)
     .reverse()) {
     const [first, ...others] = readersOf(node.output).flatMap((reader) => axesWanted(reader, node.output));
-    if (
-      first !== undefined &&
-      !node.output.pinned &&
-      others.every((other) => other === first) &&
-      axesBehind(node, first)
-    )
-      narrowed.set(node.output, first);
+    const isAgreed = first !== undefined && others.every((other) => other === first);
+    if (isAgreed && !node.output.pinned && axesBehind(node, first)) narrowed.set(node.output, first);
   }
   return narrowed;
 }

@@ -35,14 +35,8 @@ function sideBySide(matrices: readonly Tensor[]): Tensor {
 function readersOfOne(x: Value): Node[] {
   const isLayerOn = ({ op, inputs: [input, weights] }: Node): boolean => {
     const tensor = weights?.constant;
-    return (
-      op === 'MatMul' &&
-      input === x &&
-      tensor?.type === 'float32' &&
-      tensor.dims.length === 2 &&
-      tensor.size >= LARGE_CONSTANT &&
-      !weights?.pinned
-    );
+    const isMatrix = tensor?.type === 'float32' && tensor.dims.length === 2 && tensor.size >= LARGE_CONSTANT;
+    return op === 'MatMul' && input === x && isMatrix && !weights?.pinned;
   };
   return [...x.consumers].filter(isLayerOn);
 }
@@ -54,16 +48,8 @@ function merge(graph: Graph, group: readonly Node[], matrix: Value): void {
   const biases = group.flatMap((node, at) => biasAfter(node, widths[at]) ?? []);
   const hasBias = biases.length === group.length;
   let product = inherit(graph.add('MatMul', [group[0].input, matrix], {}, `${group[0].id}_merged`), group[0]);
-  if (hasBias)
-    product = graph.op('Add', [
-      product,
-      graph.constant(
-        Tensor.from(
-          'float32',
-          biases.flatMap(({ bias }) => bias.numbers()),
-        ),
-      ),
-    ]);
+  const joined = biases.flatMap(({ bias }) => bias.numbers());
+  if (hasBias) product = graph.op('Add', [product, graph.constant(Tensor.from('float32', joined))]);
   const split = graph.add('Split', [product, graph.ints(widths)], { axis: -1 });
   for (let at = 1; at < group.length; at++) split.setOutput(at, graph.fresh(split.id));
   for (const [at, part] of split.results.entries()) graph.replace(hasBias ? biases[at].end : group[at].output, part);

@@ -25,17 +25,12 @@ export const swapHalves: Rewrite = {
       const sines = product?.op === 'Mul' ? product.operands.find((operand) => operand !== concat.output) : undefined;
       if (x?.type !== 'float32' || !product || !sines || !sameDims(x, concat.output)) continue;
       if (slicedFrom(negated?.input.producer, half, 2 * half) !== x) continue;
-      const signs = Tensor.from(
-        'float32',
-        Array.from({ length: 2 * half }, (_, at) => (at < half ? -1 : 1)),
-      );
+      const signs = Tensor.from('float32', new Float32Array(2 * half).fill(1).fill(-1, 0, half));
       signed.set(sines, signed.get(sines) ?? graph.op('Mul', [sines, graph.constant(signs)]));
       const split = graph.add('Split', [x, graph.ints([half, half])], { axis: -1 });
       split.setOutput(1, graph.fresh(split.id));
-      graph.replace(
-        product.output,
-        graph.op('Mul', [graph.op('Concat', split.results.reverse(), { axis: -1 }), signed.get(sines)]),
-      );
+      const swapped = graph.op('Concat', split.results.reverse(), { axis: -1 });
+      graph.replace(product.output, graph.op('Mul', [swapped, signed.get(sines)]));
     }
   },
 };

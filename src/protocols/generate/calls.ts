@@ -53,11 +53,7 @@ function valueFor(input: Value, call: Call): TensorData | undefined {
   const key = cacheKey(name);
   if (key !== undefined) return cache.get(key) ?? emptyCache(input, call.conventions.cacheSizes);
   if (/logits_to_keep/i.test(name)) return sequence(input, [Number(call.lastOnly ?? false)]);
-  if (/type_ids|segment/i.test(name))
-    return sequence(
-      input,
-      tokens.map(() => 0),
-    );
+  if (/type_ids|segment/i.test(name)) return sequence(input, Array(tokens.length).fill(0));
   if (isMaskName(name)) {
     const length = encoded && /encoder/i.test(name) ? (sourceMask ?? encoded).dims[1] : past + tokens.length;
     return sequence(input, Array<number>(length).fill(1));
