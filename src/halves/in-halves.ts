@@ -20,7 +20,8 @@ const MOST_CALLS = 32;
 
 async function peaksOf(graph: Graph, calls: Dataset): Promise<Map<string, number>> {
   const statics = staticValues(graph);
-  const names = graph.values().flatMap((value) => (value.type === 'float32' && !statics.has(value) ? value.name : []));
+  const used = graph.values().filter(({ producer, consumers }) => producer || consumers.size);
+  const names = used.flatMap((value) => (value.type === 'float32' && !statics.has(value) ? value.name : []));
   const peaks = new Map(names.map((name) => [name, 0]));
   const attach = (probed: Graph): [Probe] => {
     const outputs = names.map((name) =>

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize, validate } from '../../src/index.js';
 import { model } from '../support/build.js';
-import { decoder, folderOf, texts } from '../support/generators.js';
+import { decoder, encoder, folderOf, mergedDecoder, texts } from '../support/generators.js';
 import { cli, nodesOf, npy, samples, scratch, typesOf } from '../support/run.js';
 
 /** The layer's result is in the hundreds, so its squares pass float16's largest value. */
@@ -66,4 +66,16 @@ test("--dtypes writes the Hub's layout, and validate judges each variant", async
   expect(readFileSync(join(output, 'onnx', 'model.onnx')).equals(readFileSync(join(source, 'model.onnx')))).toBe(true);
   expect(existsSync(join(output, 'variants.md'))).toBe(true);
   expect((await validate(source, output, { data: lines })).variants).toHaveLength(2);
+});
+
+test.each(['fp16', 'auto', 'int4'])('a merged decoder keeps its tokens on WebGPU, in %s', async (precision) => {
+  const home = scratch();
+  writeFileSync(join(home, 'texts.txt'), texts(24).join('\n'));
+  const source = folderOf(join(home, 'model'), {
+    'encoder_model.onnx': encoder(),
+    'decoder_model_merged.onnx': mergedDecoder(),
+  });
+  const options = { calib: join(home, 'texts.txt'), output: join(home, 'out'), effort: 'fast' };
+  const { fidelity } = await quantize(source, { ...options, target: 'webgpu', precision });
+  expect(fidelity.answers.agreement).toBeGreaterThan(precision === 'int4' ? 60 : 92);
 });
