@@ -57,7 +57,7 @@ export interface ShapeOptions {
 
 /** What `quantize` and `ablate` have in common. Each option is the flag of the same name. */
 export interface QuantizationOptions extends DataOptions, JobOptions {
-  /** Needed unless `precision` is `weights` or `int4`. */
+  /** Needed unless `precision` is `weights`, `int4` or `fp16`, or the file is for WebGPU. */
   calib?: DataSource;
   /** Samples to measure fidelity on, and to judge a budget by. */
   eval?: DataSource;

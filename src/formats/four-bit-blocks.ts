@@ -132,7 +132,8 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
   const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
   const forced = spans.filter(({ isTable }) => isTable && tooOldFor(settings, 'a Cast from four bits'));
-  const all = spans.filter((span) => !forced.includes(span));
+  const mayWidenLayers = !isOld || settings.target.dynamic || settings.target.blocks === 'restored';
+  const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
   logWidenings(all, job);
 
   const build = async (widened: readonly SpanUpgrade[]): Promise<Built> => {
