@@ -1,7 +1,5 @@
 import { expect, test } from 'vitest';
 import { fixShapes } from '../../src/lower/tokens/fix-shapes.js';
-import { scopesOf } from '../../src/onnx/bodies.js';
-import { decodeModel, encodeModel } from '../../src/onnx/codec.js';
 import { liftConstants } from '../../src/rewrite/lift-constants.js';
 import { runPass } from '../../src/rewrite/pass.js';
 import { settingsOf } from '../../src/targets/settings.js';
