@@ -12,3 +12,8 @@ test.each([
   ['a CSV with a header', 'a.csv', ['id,text', `1,${A}`, `2,"${B}"`]],
   ['a TSV with a header', 'a.tsv', ['label\tsentence', `1\t${A}`, `0\t${B}`]],
 ])('the text is found in %s', (_, name, lines) => expect(textsIn(name, lines)).toEqual([A, B]));
+
+test('a first column of labels is no text, and one of queries is', () => {
+  expect(textsIn('a.tsv', [`spam\t${A}`, `spam\t${B}`])).toEqual([A, B]);
+  expect(textsIn('a.tsv', [`cat\t${A}`, `dog\t${B}`])).toEqual(['cat', 'dog']);
+});

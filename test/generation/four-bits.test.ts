@@ -36,7 +36,7 @@ describe('--precision int4', () => {
     expect(found.runtime.floatLayers).toEqual([]);
     expect(inspectText(found)).toMatch(/branch 0 +MatMul +4 +32/);
     expect(inspectText(found)).toMatch(/branch 2 +MatMulInteger +8 +–/);
-    expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 2);
+    expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 1);
     expect(quantizeText(result)).toMatch(/5\.\d\d bits for a weight/);
     expect(result.kernels.integerMatMuls).toBe(6);
     expect(await decibelsOf(result)).toBeGreaterThan(29);

@@ -87,9 +87,15 @@ function textFields(file: string, records: readonly TextRecord[], named: readonl
   if (longest === undefined) throw refusal('has no field that is plainly a text');
   const isText = (name: string): boolean =>
     prose.includes(name) && (/^\d+$/.test(name) || lengthOf(name) >= SECOND_TEXT);
+  // A first column of single words may be queries. Labels would repeat, and ids would have digits.
+  const words = textsOf('1').filter((text) => !/\d/.test(text));
+  const hasQueries = new Set(words).size > 0.9 * studied.length;
   // With no prose at all, as in a list of words, the first two columns are the pair.
   return candidates
-    .filter((name) => name === longest || isText(name) || (!prose.length && /^[12]$/.test(name)))
+    .filter(
+      (name) =>
+        name === longest || isText(name) || (name === '1' && hasQueries) || (!prose.length && /^[12]$/.test(name)),
+    )
     .slice(0, 2);
 }
 
