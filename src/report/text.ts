@@ -236,7 +236,7 @@ export function quantizeText(result: QuantizeResult): string {
     ),
     ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
-    ...labelled('Weights', describeWeights(result.weights)),
+    ...labelled('Weights', describeWeights(result.weights).slice(0, result.precision === 'fp16' ? 1 : undefined)),
     ...labelled(
       '',
       result.meanBits ? [`${result.meanBits.toFixed(2)} bits for a weight on average, with the scales`] : [],
