@@ -10,7 +10,7 @@ import { required } from '../../support/errors.js';
 import { sum } from '../../support/math.js';
 import { REARRANGERS, readersOf } from '../../targets/operators.js';
 import type { Target } from '../../targets/targets.js';
-import { floatInputsOf, floatResultsOf, isFusedRectifier, onGrids } from './reach.js';
+import { activationsOf, floatInputsOf, floatResultsOf, isFusedRectifier, onGrids } from './reach.js';
 
 /** An NPU does about this many products of eight bits in the time that it moves a byte. It is an estimate, not a timing. */
 const PRODUCTS_A_BYTE = 64;
@@ -49,8 +49,8 @@ export function poseWidths(graph: Graph, surveyed: Survey, target: Target): Prob
     if (readsFineConstant(node)) problem.imply(narrow, NEVER);
   }
   const errors = new Errors(graph, surveyed);
-  for (const value of new Set(nodes.flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]))) {
-    if (value.constant || isFusedRectifier(value.soleConsumer)) continue;
+  for (const value of activationsOf(nodes)) {
+    if (isFusedRectifier(value.soleConsumer)) continue;
     const readers = readersOf(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
     const made = value.producer && problem.variableOf.get(value.producer);
     const { rounding, unevenness } = errors.ofTensor(value);

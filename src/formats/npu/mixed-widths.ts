@@ -23,15 +23,14 @@ import type { Built, Format, Offer } from '../format.js';
 import { offersByPart } from '../pairs/offer.js';
 import { type CalibrationInputs, calibrated } from '../pairs/quantization.js';
 import { poseWidths } from './choose-widths.js';
-import { floatInputsOf, floatResultsOf, onGrids, warnOfCpuWork } from './reach.js';
+import { activationsOf, onGrids, warnOfCpuWork } from './reach.js';
 import { writeGrids } from './write-grids.js';
 
 const CONFIRMING = 16;
 
 /** Of every tensor that may get a grid, after equalization. */
 async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
-  const tensors = onGrids(graph).flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]);
-  const axes = new Map(tensors.filter(({ constant }) => !constant).map(({ name }) => [name, undefined]));
+  const axes = new Map(activationsOf(onGrids(graph)).map(({ name }) => [name, undefined]));
   const attach = (probed: Graph): [ExtremesProbe] => [new ExtremesProbe(probed, axes, [data.size])];
   const [probe] = await gather(graph, [data], attach, 'Measuring ranges');
   const ranges = [...probe.over()].map(([name, { low, high }]): [string, Range] => [
@@ -44,12 +43,13 @@ async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, 
 async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'limit'>> {
   const { simplified, fitted, data, baseline, settings, job } = start;
   const { target } = settings;
-  const source = await withoutShapeArithmetic(simplified.graph, (await fitted.first()).feed, settings);
+  const { feed } = await fitted.first();
+  const source = await withoutShapeArithmetic(simplified.graph, feed, settings);
   warnOfCpuWork(source, job);
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
   const { refined } = await calibrated(source, start);
   const { graph } = refined;
-  await noteShapes(graph, (await fitted.first()).feed);
+  await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
   const nanoseconds = sum(graph.nodes().map((node) => floatCost(node, target.costs)));
   const inputs = { data: fitted, nanoseconds, baseline, use: await baseline.use(fitted), job };

@@ -42,14 +42,9 @@ export function warnOfCpuWork(graph: Graph, job: Job): void {
   const splits = [...off].some((node) => beforeLayers.has(node) && afterLayers.has(node));
   const bytes = 4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(seenSize)));
   const cost = splits ? 'The model is split into pieces there' : 'The layers stay in one piece';
-  job.warn(
-    `The NPU cannot run ${firsts
-      .slice(0, 3)
-      .map(({ type, label }) => `${type} "${label}"`)
-      .join(
-        ', ',
-      )}, so the CPU gets ${count(off.size, 'node')} and ${size(bytes)} of each call. ${cost}. Leave session.disable_cpu_ep_fallback off.`,
-  );
+  const named = firsts.slice(0, 3).map(({ type, label }) => `${type} "${label}"`);
+  const work = `the CPU gets ${count(off.size, 'node')} and ${size(bytes)} of each call`;
+  job.warn(`The NPU cannot run ${named.join(', ')}, so ${work}. ${cost}. Leave session.disable_cpu_ep_fallback off.`);
 }
 
 /** A Concat that only the outputs read may join boxes and scores, which no one grid suits. The chip runs it in float16. */
@@ -75,6 +70,12 @@ export function floatInputsOf(node: Node): Value[] {
 }
 
 export const floatResultsOf = (node: Node): Value[] => node.results.filter(({ type }) => type === 'float32');
+
+/** What these nodes read or write in float, but for constants. Each gets a grid from the samples. */
+export function activationsOf(nodes: readonly Node[]): Value[] {
+  const all = new Set(nodes.flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]));
+  return [...all].filter(({ constant }) => !constant);
+}
 
 /** The nodes that compute on grids, in order. */
 export function onGrids(graph: Graph): Node[] {
