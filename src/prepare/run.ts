@@ -1,6 +1,7 @@
 import type { Choice } from '../api/choices.js';
 import type { QuantizeOptions } from '../api/options.js';
 import { configsOf } from '../data/configs/find.js';
+import { pathsOf } from '../data/open.js';
 import { type Identified, identify } from '../families/families.js';
 import type { PartSpec } from '../families/family.js';
 import type { Graph } from '../graph/graph.js';
@@ -71,8 +72,9 @@ async function prepare(start: Start, scratch: Scratch): Promise<Run> {
   let sources = await openSources(identified, options, job, scratch);
   if (settings.target.pairs === 'all' && parts.length === 1 && !parts[0].generates) {
     await fixSizes(model.main.graph, sources.calib.all, options.shapes);
-    // Texts are now padded, and pictures resized, to those sizes.
-    sources = await openSources(identified, options, job, scratch);
+    // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
+    const isFiles = [options.calib, options.eval].every((source) => !source || pathsOf(source));
+    if (isFiles) sources = await openSources(identified, options, job, scratch);
   }
   const protocol = await family.protocol(model, options, sources.real);
   const baseline = baselineOf(identified, protocol, settings.task, job);

@@ -77,3 +77,9 @@ test('a model that generates text is refused, with the reason', async () => {
     /KV cache/,
   );
 });
+
+test('samples that can be read only once will do', async () => {
+  const source = model(cnn);
+  const { calibration } = await forNpu(source, { calib: samples(source, 12).values() });
+  expect(calibration.samples).toBe(12);
+});
