@@ -179,7 +179,12 @@ function costOf({ means, gains, outliers, rotation, perToken }: Conditioning): n
 export function conditioningFor(
   matrix: Matrix,
   sampled: readonly Float32Array[],
-  { isTable, width = matrix.inputs, ...rounded }: Rounded & { isTable: boolean; width?: number },
+  {
+    isTable,
+    keepsZeros,
+    width = matrix.inputs,
+    ...rounded
+  }: Rounded & { isTable: boolean; keepsZeros?: boolean; width?: number },
 ): Conditioning {
   if (!sampled.length) return {};
   const all = withoutGiants(sampled);
@@ -195,7 +200,7 @@ export function conditioningFor(
     );
     return candidates[losses.indexOf(Math.min(...losses))] ?? {};
   };
-  const byChannel = [undefined, meansOf(all)].flatMap((means): Conditioning[] => {
+  const byChannel = (keepsZeros ? [undefined] : [undefined, meansOf(all)]).flatMap((means): Conditioning[] => {
     const spreads = sizesOf(all, means);
     const gains = isTable
       ? undefined

@@ -45,6 +45,8 @@ function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
 /** What forms are made from. */
 export interface FormInputs {
   seen?: Seen;
+  /** Some token is all zeros, as padding may be. Centring would leave it a small error, which an RMSNorm blows up. */
+  keepsZeros: boolean;
   target: Target;
   job: Job;
 }
@@ -66,7 +68,7 @@ function describeSteps({ means, gains, outliers, rotation, perToken }: Condition
 async function formOf(
   { matrix, isTable, isLayer }: Stored,
   most: Rounded,
-  { seen, target, job }: FormInputs,
+  { seen, keepsZeros, target, job }: FormInputs,
   algebra: Algebra,
 ): Promise<Form | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
@@ -76,6 +78,7 @@ async function formOf(
   const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, {
     ...size,
     isTable,
+    keepsZeros,
     width: hessian?.blockChannels,
   });
   const { means, gains, outliers } = steps;

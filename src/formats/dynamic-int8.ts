@@ -4,7 +4,8 @@ import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
 import { seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
-import { mergeMatrices } from '../lower/tokens/merge-matrices.js';
+import { fusesAttention } from '../lower/tokens/heads.js';
+import { WITH_BLOCKS } from '../onnx/raise-opset.js';
 import { floatCost } from '../precision/estimates/node-costs.js';
 import type { Run } from '../prepare/run.js';
 import { sum } from '../support/math.js';
@@ -12,7 +13,6 @@ import { type CostTable, gemmWork, priceOf } from '../targets/costs.js';
 import { attends } from '../targets/operators.js';
 import { type Built, type Format, OF_PAIRS, onePlan } from './format.js';
 import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen, shareInMatrices } from './in-blocks.js';
-import { BEFORE_BLOCKS } from './rewrites.js';
 
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
 function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): number {
@@ -54,7 +54,8 @@ export const DYNAMIC_INT8: Format = {
   ignores: ignoredByBlocks,
   async offers(parts, samples, run) {
     const { target, effort } = run.settings;
-    const ready = await readyForBlocks(parts, samples, run, { rewrites: [...BEFORE_BLOCKS, mergeMatrices] });
+    const mayFuse = fusesAttention(run.settings) && parts.some(({ generates }) => generates);
+    const ready = await readyForBlocks(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
     // No range is fixed, so one long text shows the late positions well enough.
     const forRows = { ...samples, longer: samples.longer.slice(0, 1) };
     const inputs = await rowsSeen(ready, forRows, run, effort === 'default');

@@ -1,5 +1,6 @@
 import { formsOf } from '../blocks/forms.js';
 import { inBlocks } from '../blocks/write-blocks.js';
+import { WITH_BLOCKS } from '../onnx/raise-opset.js';
 import { tooOldFor } from '../targets/runtime-versions.js';
 import { type Built, type Format, onePlan } from './format.js';
 import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen } from './in-blocks.js';
@@ -17,7 +18,7 @@ export const EIGHT_BIT_BLOCKS: Format = {
   ignores: ignoredByBlocks,
   async offers(parts, samples, run) {
     const { target } = run.settings;
-    const ready = await readyForBlocks(parts, samples, run);
+    const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS });
     const inputs = await rowsSeen(ready, samples, run, false);
     const build = async (): Promise<Built> => {
       run.job.enter('refine');

@@ -1,7 +1,7 @@
 import { spellOutEarlyGelus } from '../graph/gelu.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
 import { type Built, type Format, OF_PAIRS, onePlan } from './format.js';
-import { BEFORE_BLOCKS } from './rewrites.js';
+import { BEFORE_BLOCKS, BETWEEN_MATRICES } from './rewrites.js';
 
 /** Weights in float16. The arithmetic follows when the model is finished, as it does for any format on a GPU. */
 export const FLOAT16: Format = {
@@ -10,7 +10,7 @@ export const FLOAT16: Format = {
   leastBytes: 2,
   ignores: () => [...OF_PAIRS, 'perTensor'],
   async offers(parts, samples, run) {
-    const plan = { rewrites: BEFORE_BLOCKS, traced: samples.fitted.take(2) };
+    const plan = { rewrites: [...BEFORE_BLOCKS, ...BETWEEN_MATRICES], traced: samples.fitted.take(2) };
     const simplified = await simplifyParts(parts, samples, plan, run);
     const graphs = simplified.map(({ graph, close }) => {
       spellOutEarlyGelus(graph);

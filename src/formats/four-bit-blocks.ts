@@ -3,6 +3,7 @@ import { errorsByOutput, type Sensitivity } from '../blocks/importance.js';
 import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
+import { WITH_BLOCKS } from '../onnx/raise-opset.js';
 import { byWorth, type Upgrade, upgradesWithin } from '../precision/choice/upgrades.js';
 import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
@@ -113,16 +114,21 @@ async function widenedForms(
 async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<Offer> {
   const { model, protocol, baseline, sources, settings, job } = run;
   const samples = { ...given, fitted: given.plenty };
-  const ready = await readyForBlocks(parts, samples, run);
-  const { own, among, matrices } = ready;
-  const graphs = among(own);
+  // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
+  const merges = parts.some(({ generates }) => generates);
+  const ready = await readyForBlocks(parts, samples, run, {
+    opset: WITH_BLOCKS,
+    surveys: true,
+    merges,
+  });
+  const { own, unfused, among, matrices } = ready;
   // Without samples, the weights are rounded plainly.
   const inputs = await rowsSeen(ready, samples, run, true);
   const { seen } = inputs;
   job.enter('choose');
   const surveyed = asCalled(run, samples.fitted, sources.calib);
   const sensitivities = seen
-    ? await protocol.sensitivities({ graphs, wanted: own, data: surveyed, baseline, job })
+    ? await protocol.sensitivities({ graphs: among(unfused), wanted: unfused, data: surveyed, baseline, job })
     : [];
   if (seen && !sensitivities.length)
     job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);

@@ -2,26 +2,28 @@ import type { FloatLayer } from '../api/measures.js';
 import type { QuantizeOptions } from '../api/options.js';
 import type { FormInputs } from '../blocks/forms.js';
 import { observe } from '../blocks/rows.js';
+import type { Matrix } from '../blocks/uses.js';
 import { matricesIn, matrixUses, type Stored } from '../blocks/uses.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import { mergeMatrices } from '../lower/tokens/merge-matrices.js';
 import { loaded } from '../measure/fidelity/baseline.js';
 import { scopesOf } from '../onnx/bodies.js';
-import { WITH_BLOCKS } from '../onnx/raise-opset.js';
 import { nothingToQuantize } from '../prepare/admit.js';
 import type { Part, Run } from '../prepare/run.js';
 import { calibrating, type Samples } from '../prepare/samples.js';
 import { type SimplifyPlan, simplifyParts } from '../prepare/simplify-parts.js';
 import { exercise } from '../protocols/trace.js';
 import { count } from '../report/format.js';
+import { applyRewrites } from '../rewrite/apply.js';
 import type { Runner } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { isLayer } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { type Built, OF_PAIRS, type Offer } from './format.js';
-import { BEFORE_BLOCKS } from './rewrites.js';
+import { BEFORE_BLOCKS, BETWEEN_MATRICES } from './rewrites.js';
 
 /** Enough calls to check a rewrite on. */
 const TRACED = 2;
@@ -30,25 +32,43 @@ const TRACED = 2;
 export interface ForBlocks extends Pick<Offer, 'unearned'> {
   /** The parts that get blocks, simplified. */
   own: Graph[];
+  /** The same with their attention spelled out, for a survey. */
+  unfused: Graph[];
   /** The whole model, with other graphs in place of those. */
   among(own: readonly Graph[]): Graph[];
   matrices: Stored[];
+}
+
+interface Needs extends Pick<SimplifyPlan, 'opset'> {
+  /** Layers on one tensor become one, and so share a form. */
+  merges?: boolean;
+  surveys?: boolean;
 }
 
 export async function readyForBlocks(
   parts: readonly Part[],
   samples: Samples,
   run: Run,
-  how: Omit<SimplifyPlan, 'traced'> = { rewrites: BEFORE_BLOCKS, opset: WITH_BLOCKS },
+  { opset, merges, surveys }: Needs,
 ): Promise<ForBlocks> {
-  const simplifying = { ...how, traced: samples.fitted.take(TRACED) };
-  const simplified = await simplifyParts(parts, samples, simplifying, run);
-  const own = simplified.map(({ graph, close }) => close(graph));
+  const { settings, job } = run;
+  const rewrites = [...BEFORE_BLOCKS, ...(merges ? [mergeMatrices] : []), ...(surveys ? [] : BETWEEN_MATRICES)];
+  const simplified = await simplifyParts(parts, samples, { rewrites, opset, traced: samples.fitted.take(TRACED) }, run);
+  const unfused = simplified.map(({ graph, close }) => close(graph));
+  const own = surveys ? [] : unfused;
+  for (const { graph, reference, close } of surveys ? simplified : [])
+    own.push(close(await applyRewrites(graph, BETWEEN_MATRICES, { reference, settings, job })));
   const matrices = matricesIn(own);
   if (!matrices.length) throw nothingToQuantize(run.model.name, own[own.length - 1]);
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
-  return { own, among, matrices, unearned: simplified.find(({ unearned }) => unearned)?.unearned };
+  return { own, unfused, among, matrices, unearned: simplified.find(({ unearned }) => unearned)?.unearned };
+}
+
+function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
+  const values = tensor.floats();
+  const isZero = (row: number): boolean => values.subarray(row * inputs, (row + 1) * inputs).every((x) => x === 0);
+  return Array.from({ length: outputs }).some((_, row) => isZero(row));
 }
 
 /** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
@@ -64,7 +84,9 @@ export async function rowsSeen(
   const watch = (runners: readonly Runner[]): Promise<void> =>
     exercise(protocol, loaded(graphs, runners), calibrating(samples, run));
   const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
-  return { seen, target: settings.target, job };
+  const tables = matrices.filter(({ isTable }) => isTable);
+  const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
+  return { seen, keepsZeros, target: settings.target, job };
 }
 
 /** The layers that have weights, and did not get blocks. */

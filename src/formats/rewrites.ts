@@ -5,6 +5,8 @@ import type { Graph } from '../graph/graph.js';
 import { gatherGelus } from '../lower/activations/gather-gelus.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
 import { fixShapes } from '../lower/tokens/fix-shapes.js';
+import { fuseAttention } from '../lower/tokens/fuse-attention.js';
+import { fuseRotary } from '../lower/tokens/fuse-rotary.js';
 import { groupQueries } from '../lower/tokens/group-queries.js';
 import { guardAfterAttention } from '../lower/tokens/guard-after-attention.js';
 import { keepOneRow } from '../lower/tokens/keep-one-row.js';
@@ -46,6 +48,12 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
   gatherGelus,
   boundMasks,
   keepOneRow,
+];
+
+/** After those, and after any survey, which cannot see into a fused operator. What does not fuse is made cheaper. */
+export const BETWEEN_MATRICES: readonly Rewrite[] = [
+  fuseRotary,
+  fuseAttention,
   guardAfterAttention,
   swapHalves,
   fixShapes,
@@ -57,9 +65,15 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
 /** In the order in which they first run. */
 export const REWRITE_NAMES: readonly string[] = [
   ...new Set(
-    [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING, ...BEFORE_BLOCKS, mergeMatrices].map(
-      ({ name }) => name,
-    ),
+    [
+      ...BEFORE_CHOICE,
+      ...AFTER_CHOICE,
+      EXIT_BY_GEMM,
+      ...FINISHING,
+      ...BEFORE_BLOCKS,
+      mergeMatrices,
+      ...BETWEEN_MATRICES,
+    ].map(({ name }) => name),
   ),
 ];
 

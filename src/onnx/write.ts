@@ -31,8 +31,8 @@ export function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProt
   return { name, type: { tensorType: { elemType: DATA_TYPES[declared.type], shape: dim && { dim } } } };
 }
 
-/** Opsets 15 to 18 came with this version of the format. */
-const IR_FOR_LATER_OPSETS = 8;
+/** Rewrites raise a model to an opset up to 18, or to 24. These versions of the format came with them. */
+const irVersionFor = (opset: number): number => (opset < 24 ? 8 : 12);
 
 /** Nothing, unless a rewrite has raised the opset. */
 function versionsFor({ opset }: Graph, model: onnx.IModelProto): onnx.IModelProto {
@@ -40,7 +40,7 @@ function versionsFor({ opset }: Graph, model: onnx.IModelProto): onnx.IModelProt
     (!domain || domain === 'ai.onnx') && Number(version) < opset;
   if (!model.opsetImport?.some(isBehind)) return {};
   return {
-    irVersion: Math.max(Number(model.irVersion), IR_FOR_LATER_OPSETS),
+    irVersion: Math.max(Number(model.irVersion), irVersionFor(opset)),
     opsetImport: model.opsetImport.map((entry) => (isBehind(entry) ? amend(entry, { version: opset }) : entry)),
   };
 }

@@ -6,6 +6,7 @@ import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights } from '../graph/precision.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import type { Tensor } from '../graph/tensor.js';
+import { ATTENTION_OPSET } from '../lower/tokens/heads.js';
 import { allNodes } from '../measure/kernels/kernels.js';
 import { hasFourBits } from '../onnx/tensors.js';
 import { weightBytes } from '../onnx/write.js';
@@ -71,8 +72,9 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
   };
 }
 
-function featuresOf(node: Node): Feature[] {
+function featuresOf(node: Node, { opset }: Graph): Feature[] {
   const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && hasFourBits(codes);
+  if (node.op === 'Attention' && opset >= ATTENTION_OPSET.to) return ['fused attention'];
   if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from four bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
   return [isNarrow(codesBehind(node.input)) ? 'blocks of four bits' : 'blocks of eight bits'];
@@ -86,7 +88,8 @@ export function storageOf(
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = storedWeightsOf(...graphs);
   const layers = layerBitsOf(...graphs);
-  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, graphs.flatMap(allNodes).flatMap(featuresOf));
+  const features = graphs.flatMap((graph) => allNodes(graph).flatMap((node) => featuresOf(node, graph)));
+  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, features);
   if (needs && minorOf(needs.runtime) > minRuntime) {
     const problem = `The result would need ONNX Runtime ${needs.runtime}, for ${needs.because}`;
     throw new KenosisError('invalid-option', `${problem}. Raise --min-runtime.`);

@@ -65,8 +65,8 @@ export const ELEMENTWISE_RULES: Record<string, Rule> = {
   ...each(
     `Abs Acos Acosh Asin Asinh Atan Atanh BitwiseNot Celu Clip Cos Cosh CumSum Elu Erf Exp Gelu HardSigmoid HardSwish
     Hardmax LRN LeakyRelu Log LogSoftmax LpNormalization MeanVarianceNormalization Mish Neg Not PRelu Reciprocal Relu
-    ReverseSequence Round ScatterElements ScatterND Selu Shrink Sigmoid Sign Sin Sinh Softmax Softplus Softsign Sqrt
-    Swish Tan Tanh ThresholdedRelu Trilu`,
+    ReverseSequence RotaryEmbedding Round ScatterElements ScatterND Selu Shrink Sigmoid Sign Sin Sinh Softmax Softplus
+    Softsign Sqrt Swish Tan Tanh ThresholdedRelu Trilu`,
     likeInput,
   ),
   // Their further results are statistics.

@@ -72,6 +72,8 @@ function infer(
   };
   for (const node of sorted) {
     const inputs = node.inputs.map(factsOf);
+    // An input may be read by subgraphs alone.
+    for (const value of node.captures) factsOf(value);
     const demanded = demandedOf(node, inputs[0]?.dims);
     if (demanded !== inputs[0]?.dims) inputs[0].dims = settle(node.input, demanded, symbols);
     for (const [index, facts] of resultsOf(node, inputs, symbols).entries()) {

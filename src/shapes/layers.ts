@@ -126,6 +126,15 @@ const recurrent: Rule = (call) => {
   ];
 };
 
+/** In the form that has its heads joined, and a KV cache. */
+const attention: Rule = (call) => {
+  const [queries, keys, values] = [0, 4, 5].map((index) => call.dims(index));
+  if (queries?.length !== 3 || !keys || !values) return undefined;
+  const length = call.symbols.plus(keys[2], call.dims(1)?.[1] ?? null);
+  const width = multiplied([call.node.number('q_num_heads', 0), values[3]]);
+  return [queries.with(2, width), keys.with(2, length), values.with(2, length)].map((dims) => ({ dims }));
+};
+
 export const LAYER_RULES: Record<string, Rule> = {
   Conv: conv,
   ConvTranspose: convTranspose,
@@ -150,5 +159,6 @@ export const LAYER_RULES: Record<string, Rule> = {
     ],
   }),
   Einsum: einsum,
+  Attention: attention,
   ...each('GRU LSTM RNN', recurrent),
 };

@@ -14,6 +14,7 @@ const FIRST_WITH_OPSET = new Map([
   [21, 18],
   [22, 21],
   [23, 23],
+  [24, 24],
 ]);
 
 /** The first minor version that loads each feature, and runs it fast. */
@@ -23,6 +24,8 @@ const FIRST_WITH = {
   'a Cast from four bits': 23,
   "opset 23's QuantizeLinear": 24,
   'blocks of eight bits': 25,
+  // 1.24 refuses a mask that differs by head.
+  'fused attention': 25,
 };
 
 export type Feature = keyof typeof FIRST_WITH;

@@ -17,6 +17,8 @@ export interface Target {
   integerTables: boolean;
   /** It has a kernel for dynamic quantization. */
   dynamic: boolean;
+  /** It has fast kernels for the standard Attention and RotaryEmbedding. */
+  attention: boolean;
   costs: CostTable;
   /** The precision unless the user names one. */
   precision: Choice<'precision'>;
@@ -61,6 +63,7 @@ const cpu: Target = {
   arithmetic: 'float32',
   integerTables: true,
   dynamic: true,
+  attention: true,
   costs: VNNI_COSTS,
   precision: 'auto',
   fusedActivations: ['Relu'],
@@ -82,6 +85,7 @@ const openvino: Target = {
   lowered: false,
   wholeOperators: false,
   dynamic: false,
+  attention: false,
   precision: 'int8',
   fusedActivations: PAPER_ACTIVATIONS,
   kernels: ['Add', 'Concat', ...POOLS],
@@ -98,7 +102,7 @@ const openvino: Target = {
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
   'cpu-vnni': { ...cpu, pairSumsSaturate: false },
-  web: { ...cpu, costs: WEB_COSTS, dynamic: false, blocks: 'restored' },
+  web: { ...cpu, costs: WEB_COSTS, dynamic: false, attention: false, blocks: 'restored' },
   openvino,
   tensorrt: { ...openvino, kernels: ['Add', ...POOLS], movers: [], pairSumsSaturate: false, signedOnly: true },
   webgpu: {

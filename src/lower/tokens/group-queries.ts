@@ -1,32 +1,13 @@
-import { variableInput } from '../../graph/affine.js';
 import { sizeOf } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
-
-/** A value without the constant factor that it was last multiplied by. */
-function unscaled(x: Value): { x: Value; factor: number } {
-  const node = x.producer;
-  const rest = node?.op === 'Mul' ? variableInput(node) : undefined;
-  const factor = node?.operands.find((operand) => operand !== rest)?.scalar;
-  return rest && factor !== undefined && rest.dims?.length === x.dims?.length ? { x: rest, factor } : { x, factor: 1 };
-}
-
-/** The keys or values, as [batch][heads][positions][size], that this repeats head by head. */
-function repeatedIn({ producer: reshape, dims }: Value): Value | undefined {
-  const expand = reshape?.op === 'Reshape' ? reshape.input.producer : undefined;
-  const unsqueeze = expand?.op === 'Expand' ? expand.input.producer : undefined;
-  const own = unsqueeze?.op === 'Unsqueeze' && unsqueeze.inputs[1]?.scalar === 2 ? unsqueeze.input.dims : undefined;
-  const [heads, times] = [1, 2].map((axis) => sizeOf(expand?.output, axis));
-  if (own?.length !== 4 || !heads || !times) return undefined;
-  const keepsSizes = String(expand?.output.dims) === String(own.toSpliced(2, 0, times));
-  return keepsSizes && String(dims) === String(own.with(1, heads * times)) ? unsqueeze?.input : undefined;
-}
+import { repeatedIn, transposes, unscaled } from './heads.js';
 
 function group(graph: Graph, node: Node): void {
   const [left, right] = node.operands.map(unscaled);
   const turn = right.x.producer;
-  const isTurned = turn?.op === 'Transpose' && String(turn.ints('perm')) === '0,1,3,2';
+  const isTurned = transposes(turn, [0, 1, 3, 2]);
   const repeated = isTurned ? turn.input : right.x;
   const shared = repeatedIn(repeated);
   const [few, many] = [sizeOf(shared, 1), sizeOf(repeated, 1)];

@@ -12,19 +12,26 @@ function slicedFrom(node: Node | undefined, from: number, to: number): Value | u
   return isLast && step === 1 && start === from && Math.min(end ?? 0, width) === to ? node.input : undefined;
 }
 
+/** The tensor whose halves this Concat swaps, with the second negated. */
+export function halfTurned({ operands, output }: Node): Value | undefined {
+  const [negated, first] = operands.map(({ producer }) => producer);
+  const half = (sizeOf(output, -1) ?? 0) / 2;
+  const x = operands.length === 2 && negated?.op === 'Neg' ? slicedFrom(first, 0, half) : undefined;
+  const isWhole = x?.type === 'float32' && sameDims(x, output);
+  return isWhole && slicedFrom(negated?.input.producer, half, 2 * half) === x ? x : undefined;
+}
+
 /** A rotary embedding swaps the halves of each head and negates one, in four nodes. A Split and a Concat do, with the sign in the sines. */
 export const swapHalves: Rewrite = {
   name: 'swap-halves',
   apply(graph) {
     const signed = new Map<Value, Value>();
     for (const concat of liveNodes(graph, 'Concat')) {
-      const [negated, first] = concat.operands.map(({ producer }) => producer);
       const half = (sizeOf(concat.output, -1) ?? 0) / 2;
-      const x = concat.operands.length === 2 && negated?.op === 'Neg' ? slicedFrom(first, 0, half) : undefined;
+      const x = halfTurned(concat);
       const product = concat.output.soleConsumer;
       const sines = product?.op === 'Mul' ? product.operands.find((operand) => operand !== concat.output) : undefined;
-      if (x?.type !== 'float32' || !product || !sines || !sameDims(x, concat.output)) continue;
-      if (slicedFrom(negated?.input.producer, half, 2 * half) !== x) continue;
+      if (!x || !product || !sines) continue;
       const signs = Tensor.from('float32', new Float32Array(2 * half).fill(1).fill(-1, 0, half));
       signed.set(sines, signed.get(sines) ?? graph.op('Mul', [sines, graph.constant(signs)]));
       const split = graph.add('Split', [x, graph.ints([half, half])], { axis: -1 });
