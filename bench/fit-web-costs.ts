@@ -25,6 +25,7 @@ writeFileSync(
 /** Written by bench/fit-web-costs.ts, on one thread of an ${cpus()[0].model}. */
 export const WEB_COSTS: CostTable = {
   floatBlock: 1,
+  fusesHardSwish: false,
   rates: {
 ${rows.join('\n')}
   },

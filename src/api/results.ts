@@ -217,6 +217,8 @@ export interface TuneResult {
   storageTypes: Choice<'activationType'>[];
   /** Float Convs work on blocks of this many channels. */
   floatBlock: number;
+  /** Whether their kernel takes in a HardSwish. */
+  fusesHardSwish: boolean;
   /** For each kernel, the nanoseconds for a call, a window, a value, a product and a weight. */
   rates: Record<string, readonly number[]>;
   warnings: string[];

@@ -12,7 +12,7 @@ import type { Job } from '../support/job.js';
 import { type Device, deviceText } from '../targets/devices.js';
 import { ratesFrom } from '../tune/fit-rates.js';
 import { inputOf, kernelTrials, RUNS } from '../tune/kernel-trials.js';
-import { floatBlockHere, fuses, sumsSaturate } from '../tune/traits.js';
+import { floatBlockHere, fuses, fusesHardSwish, sumsSaturate } from '../tune/traits.js';
 
 const PASSES = 4;
 /** On a quiet machine, three trials in four take within this factor of their best time in a second pass. */
@@ -62,6 +62,7 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
     saturates: await sumsSaturate(),
     storageTypes,
     floatBlock,
+    fusesHardSwish: await fusesHardSwish(),
     rates,
   };
   if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(deviceText(device))] }], job);

@@ -65,6 +65,8 @@ export type Rates = readonly number[];
 export interface CostTable {
   /** Float Convs work on blocks of this many channels. */
   floatBlock: number;
+  /** A float Conv's kernel takes in the HardSwish after it. */
+  fusesHardSwish: boolean;
   rates: Record<Kernel, Rates>;
 }
 
@@ -85,6 +87,7 @@ export interface ConvSizes {
   pixels: number;
   /** Float Convs have their fast kernels on two spatial axes only. */
   planar: boolean;
+  dilated?: boolean;
 }
 
 function workOf({ inputs, outputs, groups, taps, pixels }: ConvSizes, calls = 1): Work {
@@ -102,8 +105,10 @@ export function integerConvKernel(conv: ConvSizes): [Kernel, Work] {
   if (groups > 1)
     return ['integerGrouped', workOf({ ...conv, outputs: groups * roundUp(outputs / groups, leastOutput) }, groups)];
   const blocked = workOf({ ...conv, outputs: roundUp(outputs, leastOutput) });
+  // The odd kernel copies each row of a window at once, which had three taps in the trials, or else tap by tap.
+  const windows = conv.pixels * taps * (conv.dilated ? 3 : 1);
   if (inputs % input || outputs % output || outputs < leastOutput)
-    return ['integerOddConv', { ...blocked, weights: conv.pixels * inputs * taps }];
+    return ['integerOddConv', { ...blocked, windows, weights: conv.pixels * inputs * taps }];
   return [taps > 1 ? 'integerConv' : 'integerPointwise', blocked];
 }
 
@@ -147,5 +152,6 @@ export function convSizesOf({ node, weight, outputs, groups, groupInputs, taps }
     taps,
     pixels: seenSize(node.output) / outputs,
     planar: weight.dims.length === 4,
+    dilated: taps > 1 && Number(node.ints('dilations')?.at(-1)) > 1,
   };
 }

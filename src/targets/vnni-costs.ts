@@ -3,6 +3,7 @@ import type { CostTable } from './costs.js';
 /** Of one thread of an AMD Zen 4, which has VNNI. The rows for dynamic quantization and blocks are those of `integerGemm`, and were not measured. */
 export const VNNI_COSTS: CostTable = {
   floatBlock: 16,
+  fusesHardSwish: false,
   rates: {
     integerConv: [4200, 0.803, 0.071, 0.00422, 0.0307],
     integerPointwise: [3490, 1.05, 0.0674, 0.0043, 0.036],

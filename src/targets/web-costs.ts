@@ -3,6 +3,7 @@ import type { CostTable } from './costs.js';
 /** Written by bench/fit-web-costs.ts, on one thread of an AMD EPYC. */
 export const WEB_COSTS: CostTable = {
   floatBlock: 1,
+  fusesHardSwish: false,
   rates: {
     integerConv: [9850, 5.52, 1.46, 0.0222, 0.21],
     integerPointwise: [9720, 6.55, 1.35, 0.0218, 0.2],

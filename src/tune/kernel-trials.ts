@@ -54,7 +54,7 @@ function integerConv(
 /** Inputs, outputs and groups. */
 const WIDTHS = [
   ...'3x16 3x32 1x16 4x32 12x16 16x16 16x64 64x16 32x32 64x64 24x96 128x128 512x128 256x256'.split(' '),
-  ...'18x24 58x58 64x4 16x2 122x64 128x128x32 64x64x32 128x128x16 48x24x2 96x96x4'.split(' '),
+  ...'18x24 58x58 64x4 16x2 122x64 128x128x32 64x64x32 128x128x16 48x24x2 96x96x4 192x192x2'.split(' '),
   ...[2, 10, 16, 24, 32, 58, 64, 144, 512].map((channels) => `${channels}x${channels}x${channels}`),
 ].map(sizesIn);
 const SIDES = [7, 20, 56, 128];

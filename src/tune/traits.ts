@@ -38,3 +38,10 @@ export async function fuses(type: Choice<'activationType'>): Promise<boolean> {
   for (const taps of [1, 3]) graph.addOutput(conv(shared, taps));
   return (await kernelsOf(graph)).floatConvs === 0;
 }
+
+export async function fusesHardSwish(): Promise<boolean> {
+  const net = new Builder([1, 16, 8, 8]);
+  const conv = (x: Value): Value => net.conv(x, { from: 16, to: 16 });
+  net.graph.addOutput(conv(net.graph.op('HardSwish', [conv(net.input)])));
+  return !(await optimizedNodes(net.graph, 'all')).some(({ type }) => type === 'Mul' || type === 'HardSwish');
+}

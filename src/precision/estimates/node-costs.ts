@@ -76,8 +76,11 @@ function inCacheCost(node: Node, costs: CostTable): number {
       'floatConvTranspose',
       gemmWork(seenSize(node.input) / weight[0], weight[0], product(weight.slice(1))),
     );
-  const fused = FUSED_IN_FLOAT.has(node.type) && node.input.producer?.type === 'Conv' && node.input.soleConsumer;
-  if (fused || VIEWS.has(node.type) || node.output.type !== 'float32') return 0;
+  const followsConv = node.inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer;
+  if ((followsConv && FUSED_IN_FLOAT.has(node.type)) || VIEWS.has(node.type) || node.output.type !== 'float32')
+    return 0;
+  if (followsConv && node.type === 'HardSwish' && costs.fusesHardSwish)
+    return priceOf(costs, 'floatClip', valuesFor(node));
   // It joins the Conv before it, as a residual or a bias.
   if (
     node.type === 'Add' &&
