@@ -174,8 +174,8 @@ class Writer {
     const scaled = inNorm ?? (factors ? step('Mul', centred, factors, 'gains') : centred);
     const { rotation, perToken } = form.steps;
     const turned = rotation ? this.#rotated(scaled, matrix, rotation, { rank: node.input.dims?.length }) : scaled;
-    // A rotated token reaches about as far above zero as below it.
-    const highest = perToken ? graph.reduce('ReduceMax', turned, [-1], 1).output : undefined;
+    // All tokens share one range, so none may reach further below zero than 1 either.
+    const highest = perToken ? graph.reduce('ReduceMax', graph.op('Abs', [turned]), [-1], 1).output : undefined;
     const peaks = highest && graph.op('Clip', [highest, graph.scalar(LEAST_PEAK)]);
     const levelled = peaks ? graph.op('Div', [turned, peaks]) : turned;
     const products = form.spans.map((blocks) => this.#product(levelled, use, blocks));

@@ -22,7 +22,7 @@ function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): numbe
     const steps = looksUp ? undefined : forms.get(matrix)?.steps;
     if (!steps) return 0;
     const values = seenSize(node.input);
-    const passes = [steps.means, steps.gains, steps.perToken, steps.perToken].filter(Boolean).length;
+    const passes = [steps.means, steps.gains].filter(Boolean).length + (steps.perToken ? 3 : 0);
     const rotation = steps.rotation
       ? priceOf(costs, 'floatGemm', gemmWork(values / steps.rotation, steps.rotation, steps.rotation))
       : 0;
