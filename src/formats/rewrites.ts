@@ -21,6 +21,7 @@ import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
 import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
 import { removeIdentities } from '../simplify/remove-identities.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../simplify/simplifications.js';
+import { simplifySoftmax } from '../simplify/simplify-softmax.js';
 import { turnTiedTables } from '../simplify/turn-tied-tables.js';
 import { unfuseLayers } from '../simplify/unfuse-layers.js';
 import { weightsToTheRight } from '../simplify/weights-to-the-right.js';
@@ -44,6 +45,7 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
   foldConstantsButMatrices,
   weightsToTheRight,
   removeIdentities,
+  simplifySoftmax,
   gatherLayerNorms,
   gatherGelus,
   boundMasks,

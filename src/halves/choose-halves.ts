@@ -80,7 +80,11 @@ function withFewCasts(halves: Set<Node>, statics: ReadonlySet<Value>): Set<Node>
 }
 
 /** The nodes that can compute in float16, given each tensor's largest size on the samples. */
-export function chooseHalves(graph: Graph, peaks: ReadonlyMap<string, number>, isGuess: boolean): Set<Node> {
+export function chooseHalves(
+  graph: Graph,
+  peaks: ReadonlyMap<string, number>,
+  { isGuess, hasBranches }: { isGuess: boolean; hasBranches: boolean },
+): Set<Node> {
   const statics = staticValues(graph);
   const delicate = delicateNodes(graph);
   const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
@@ -96,10 +100,14 @@ export function chooseHalves(graph: Graph, peaks: ReadonlyMap<string, number>, i
     const isOpen = terms > 1 && !allNumbers(input.dims?.slice(1));
     return !isOpen && terms <= MOST_TERMS && terms * (peaks.get(input.name) ?? 0) <= largest;
   };
+  // Runtimes 1.30 to 1.32 give zeros for float16 blocks inside a branch on the CPU, where clients in Node load them.
+  const breaksOnCpu = ({ inputs }: Node): boolean =>
+    hasBranches && Boolean(inputs[1]?.producer?.number('block_size', 0));
   const able = featureNodes(graph, statics).filter(
     (node) =>
       TAKES_HALVES.test(node.op) &&
       !delicate.has(node) &&
+      !breaksOnCpu(node) &&
       [...floatsOf(node), ...node.results].every(fits) &&
       sumFits(node),
   );

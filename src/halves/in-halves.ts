@@ -72,9 +72,10 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
 
 /** A copy of a model that computes in float16, but for what would overflow or underflow on these calls. Its inputs and outputs keep their types. */
 export async function inHalves(source: Graph, given: Dataset, isGuess: boolean, job: Job): Promise<Graph> {
-  const { graph, calls, close } = await openBranches(withLiftedConstants(source), given.take(MOST_CALLS), job);
+  const some = given.take(MOST_CALLS);
+  const { graph, calls, close } = await openBranches(withLiftedConstants(source), some, job);
   await noteShapes(graph, (await calls.first()).feed);
-  const halves = chooseHalves(graph, await peaksOf(graph, calls), isGuess);
+  const halves = chooseHalves(graph, await peaksOf(graph, calls), { isGuess, hasBranches: calls !== some });
   job.log(`${count(halves.size, 'node')} compute in float16`);
   convert(graph, halves);
   return withHalves(close(graph));

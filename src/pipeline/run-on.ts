@@ -21,8 +21,7 @@ export async function compareOn(
 ): Promise<{ tally: Tally; ranOn?: Fidelity['ranOn'] }> {
   if (provider === 'webgpu') return { tally: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
   const rounds = graphs.some(computesInHalves) && !baseline.graphs.some(computesInHalves);
-  // With prepacking, the CPU gives zeros for float16 blocks inside a branch.
-  const tally = await baseline.compareModel(rounds ? graphs.map(roundingHalves) : graphs, data, { brief: rounds });
+  const tally = await baseline.compareModel(rounds ? graphs.map(roundingHalves) : graphs, data);
   return rounds ? { tally, ranOn: 'cpu with float16 rounding' } : { tally };
 }
 
