@@ -132,15 +132,10 @@ function conditionedHessian({ products, sums, rows, blockChannels: size }: Hessi
       const means = steps.means && row.map((_product, j) => (sums[first + i] * sums[first + j]) / rows);
       return transformed(row, factors, steps.rotation, means);
     });
-    for (let j = 0; j < size; j++)
-      result.set(
-        transformed(
-          factors.map((_, i) => halfway[i][j]),
-          factors,
-          steps.rotation,
-        ),
-        (first + j) * size,
-      );
+    for (let j = 0; j < size; j++) {
+      const column = factors.map((_, i) => halfway[i][j]);
+      result.set(transformed(column, factors, steps.rotation), (first + j) * size);
+    }
   }
   return { blockChannels: size, rows, products: result, sums: new Float64Array(sums.length) };
 }

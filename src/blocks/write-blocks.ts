@@ -91,12 +91,8 @@ class Writer {
     const leading = Array<number>(Math.max(0, rank - 1)).fill(0);
     const hadamard = this.#stored(rotationMatrix(size), 'hadamard');
     const blocks = graph.op('Reshape', [x, graph.ints(rank ? [...leading, inputs / size, size] : [-1, size])]);
-    const turned = graph.add(
-      'MatMul',
-      [blocks, back ? this.#asKernelReads(hadamard) : hadamard],
-      {},
-      `${x.name}_rotated`,
-    );
+    const matrix = back ? this.#asKernelReads(hadamard) : hadamard;
+    const turned = graph.add('MatMul', [blocks, matrix], {}, `${x.name}_rotated`);
     return graph.op('Reshape', [turned.output, rank ? graph.ints([...leading, inputs]) : graph.op('Shape', [x])]);
   }
 
@@ -142,12 +138,8 @@ class Writer {
       graph.add('MatMulInteger', [rounded, this.#asKernelReads(codes), zero], {}, `${node.id}_sums`),
       node,
     );
-    return graph.op(
-      'Mul',
-      [this.#inFloat32(sums, { type: 'int32' }), graph.op('Mul', [step, scales])],
-      {},
-      `${node.id}_product`,
-    );
+    const factors = [this.#inFloat32(sums, { type: 'int32' }), graph.op('Mul', [step, scales])];
+    return graph.op('Mul', factors, {}, `${node.id}_product`);
   }
 
   /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. */

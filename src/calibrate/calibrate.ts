@@ -35,12 +35,8 @@ async function limitOfRealTokens(
   unpadded: Dataset,
 ): Promise<(all: AllExtremes) => AllExtremes> {
   const whole = new Map([...axes.keys()].map((name) => [name, undefined]));
-  const [probe] = await gather(
-    graph,
-    [unpadded],
-    (probed) => [new ExtremesProbe(probed, whole, [unpadded.size])],
-    'Setting padding aside',
-  );
+  const attach = (probed: Graph): [ExtremesProbe] => [new ExtremesProbe(probed, whole, [unpadded.size])];
+  const [probe] = await gather(graph, [unpadded], attach, 'Setting padding aside');
   const real = probe.over();
   const limited = (name: string, { high, low }: Extremes): Extremes => {
     const own = real.get(name);

@@ -165,16 +165,8 @@ async function readFiles(sources: readonly string[], reading: Reading): Promise<
     );
   if (!texts.length) return readImages(images, reading);
   const tokenizer = await loadTokenizer(options.tokenizer, modelPath);
-  return {
-    ...(await readTexts(
-      await fetched(texts, withSpare(limit), scratch, job),
-      inputs,
-      tokenizer,
-      job,
-      options.textField,
-    )),
-    tokenizer: tokenizer.path,
-  };
+  const files = await fetched(texts, withSpare(limit), scratch, job);
+  return { ...(await readTexts(files, inputs, tokenizer, job, options.textField)), tokenizer: tokenizer.path };
 }
 
 /** The paths, unless the source is samples. */

@@ -27,14 +27,8 @@ function restored(graph: Graph, codes: Value, scales: Value): Value {
 
 /** One scale for each position along the axes up to `lastAxis`. */
 function scalesFor(graph: Graph, scales: Float32Array, dims: readonly number[], lastAxis: number, hint: string): Value {
-  return graph.constant(
-    Tensor.from(
-      'float32',
-      scales,
-      dims.map((size, axis) => (axis <= lastAxis ? size : 1)),
-    ),
-    `${hint}_scale`,
-  );
+  const scaleDims = dims.map((size, axis) => (axis <= lastAxis ? size : 1));
+  return graph.constant(Tensor.from('float32', scales, scaleDims), `${hint}_scale`);
 }
 
 export function storeFloatLayer(graph: Graph, node: Node, { codes, scales, bias }: LayerWeights): void {

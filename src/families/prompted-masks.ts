@@ -28,14 +28,8 @@ function promptFor(input: Value, point: number[], size: readonly number[]): Tens
   if (isPoints(input)) values = point;
   if (/size/i.test(name)) values = size;
   if (values.length > 1) dims[dims.length - 1] = values.length;
-  return {
-    type,
-    dims,
-    data: valuesAs(
-      type,
-      Array.from({ length: product(dims) }, (_, at) => values[at % values.length]),
-    ),
-  };
+  const repeated = Array.from({ length: product(dims) }, (_, at) => values[at % values.length]);
+  return { type, dims, data: valuesAs(type, repeated) };
 }
 
 /** Segment Anything: an encoder of pictures, and a decoder that draws the mask around a point. */

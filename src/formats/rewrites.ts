@@ -13,7 +13,6 @@ import { keepOneRow } from '../lower/tokens/keep-one-row.js';
 import { mergeMatrices } from '../lower/tokens/merge-matrices.js';
 import { shareShapes } from '../lower/tokens/share-shapes.js';
 import { shareSizes } from '../lower/tokens/share-sizes.js';
-import { swapHalves } from '../lower/tokens/swap-halves.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 import { boundMasks } from '../simplify/bound-masks.js';
@@ -57,27 +56,17 @@ export const BETWEEN_MATRICES: readonly Rewrite[] = [
   fuseRotary,
   fuseAttention,
   guardAfterAttention,
-  swapHalves,
   fixShapes,
   shareSizes,
   groupQueries,
   shareShapes,
 ];
 
+const OF_STATIC_QDQ = [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING];
+const OF_BLOCKS = [...BEFORE_BLOCKS, mergeMatrices, ...BETWEEN_MATRICES];
+
 /** In the order in which they first run. */
-export const REWRITE_NAMES: readonly string[] = [
-  ...new Set(
-    [
-      ...BEFORE_CHOICE,
-      ...AFTER_CHOICE,
-      EXIT_BY_GEMM,
-      ...FINISHING,
-      ...BEFORE_BLOCKS,
-      mergeMatrices,
-      ...BETWEEN_MATRICES,
-    ].map(({ name }) => name),
-  ),
-];
+export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, ...OF_BLOCKS].map(({ name }) => name))];
 
 /** Released versions had these, so `--skip-rewrite` still takes them. */
 const RETIRED = [
@@ -90,6 +79,7 @@ const RETIRED = [
   'vector-to-column',
   'widen-broadcast',
   'repeat-shared-row',
+  'clip-rescalings',
 ];
 
 export function checkRewriteNames(names: readonly string[] = []): void {

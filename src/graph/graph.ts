@@ -105,6 +105,13 @@ export class Graph {
     return this.add(type, inputs, attributes, hint).output;
   }
 
+  /** The parts of these sizes along an axis. */
+  split(x: Value, sizes: readonly number[], axis: number): Value[] {
+    const node = this.add('Split', [x, this.ints(sizes)], { axis });
+    for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.fresh('Split'));
+    return node.results;
+  }
+
   /** For the reductions whose axes became an input at opset 18. */
   reduce(type: 'ReduceMean' | 'ReduceMin' | 'ReduceMax', x: Value, axes: number[], keepdims: number): Node {
     return this.opset < 18

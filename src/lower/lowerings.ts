@@ -2,7 +2,6 @@ import type { Rewrite } from '../rewrite/rewrite.js';
 import { detachOutputs } from '../simplify/detach-outputs.js';
 import { foldAffinesBack, foldAffinesForward } from '../simplify/fold-affines.js';
 import { hoistRectifiers } from '../simplify/hoist-rectifiers.js';
-import { clipRescalings } from './activations/clip-rescalings.js';
 import { dissolveNorms } from './activations/dissolve-norms.js';
 import { gatherGelus } from './activations/gather-gelus.js';
 import { gatherHardSwishes } from './activations/gather-hard-swishes.js';
@@ -51,7 +50,6 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
 /** In order. The simplifications among them clean up after the lowerings before them. */
 export const LOWERINGS: readonly Rewrite[] = [
   scaleRows,
-  clipRescalings,
   lowerConvTransposes,
   lowerGateActivations,
   lowerAveragePools,

@@ -69,13 +69,8 @@ async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, r
       phases.length > 1 ? Infinity : data.size * sum(phases[0].latencies.map(({ medianMs }) => medianMs));
     const isShort =
       !isForGpu && !graphs.some(({ exactSums }) => exactSums) && comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
-    return {
-      data,
-      timed,
-      kernels,
-      phases,
-      tally: isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined,
-    };
+    const tally = isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined;
+    return { data, timed, kernels, phases, tally };
   };
   const { tally, ...found } = await measure().finally(() => closeAll(sessions));
   if (isForGpu) return { ...found, ...(await compareHalves(baseline, graphs, data, job)) };

@@ -55,21 +55,11 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
     .map(({ value, tensor }) => {
       const [first] = value.consumers;
       const [reader] = first?.type === 'Cast' ? first.output.consumers : value.consumers;
-      return {
-        name: reader?.label ?? value.name,
-        type: String(tensor.type),
-        bytes: tensor.byteLength,
-        reason: reasonFor(reader, value),
-      };
+      const name = reader?.label ?? value.name;
+      return { name, type: String(tensor.type), bytes: tensor.byteLength, reason: reasonFor(reader, value) };
     });
-  return {
-    int4,
-    int8,
-    float16,
-    float32,
-    other: total - int4 - int8 - float16 - float32,
-    largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes),
-  };
+  const other = total - int4 - int8 - float16 - float32;
+  return { int4, int8, float16, float32, other, largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes) };
 }
 
 function featuresOf(node: Node, { opset }: Graph): Feature[] {

@@ -15,12 +15,8 @@ const LEAST_MAP = 64;
 
 function isBlankMap(tensor: TensorData): boolean {
   const values = asFloats(tensor);
-  return (
-    tensor.dims.length > 2 &&
-    tensor.type !== 'int64' &&
-    values.length >= LEAST_MAP &&
-    values.every((value) => value === 0)
-  );
+  const isMap = tensor.dims.length > 2 && tensor.type !== 'int64' && values.length >= LEAST_MAP;
+  return isMap && values.every((value) => value === 0);
 }
 
 /** A state that is fed back from an output takes values in use that such samples never show. */
@@ -81,12 +77,8 @@ export function earnedFigures(tally: Tally, unearned: string | undefined, job: J
     );
   if (!unearned) return fidelity;
   const answers: Answers = { kind: fidelity.answers.kind, agreement: null, count: 0, each: [], uncounted: [] };
-  return {
-    ...fidelity,
-    answers,
-    outputs: fidelity.outputs.map((output) => ({ ...output, measured: false })),
-    unearned,
-  };
+  const outputs = fidelity.outputs.map((output) => ({ ...output, measured: false }));
+  return { ...fidelity, answers, outputs, unearned };
 }
 
 /** Returns why no figure can be trusted. */

@@ -41,12 +41,8 @@ export async function openSources(
     });
   const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
   const all = datasetOf([madeUp], job);
-  return {
-    calib: { all, preparation, side: options.inputs ?? {}, skipped: new Set() },
-    evaluation,
-    madeUp: true,
-    real: evaluation,
-  };
+  const data = { all, preparation, side: options.inputs ?? {}, skipped: new Set<string>() };
+  return { calib: data, evaluation, madeUp: true, real: evaluation };
 }
 
 /** The samples as the model is called on them. */

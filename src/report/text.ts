@@ -65,7 +65,24 @@ function renderTable(table: Table): string {
 const renderFields = (fields: Field[]): string =>
   fields.map(([label, text]) => `${label.padEnd(15)}${printable(text)}`).join('\n');
 const paragraphs = (...parts: (string | false | null | undefined)[]): string => parts.filter(Boolean).join('\n\n');
-const labelled = (label: string, texts: string[]): Field[] => texts.map((text, i) => [i ? '' : label, text]);
+/** The label stands beside the first line. With no line to show, there is no field. */
+function labelled(label: string, ...lines: (string[] | string | false | 0 | null | undefined)[]): Field[] {
+  return lines.flatMap((line) => line || []).map((text, i) => [i ? '' : label, text]);
+}
+
+/** A line for each reason, in the order in which they first come. */
+function byReason<T extends { reason: string }>(
+  items: readonly T[],
+  line: (own: T[], reason: string) => string,
+): string[] {
+  const reasons = [...new Set(items.map(({ reason }) => reason))];
+  return reasons.map((reason) =>
+    line(
+      items.filter((item) => item.reason === reason),
+      reason,
+    ),
+  );
+}
 const skippedNote = (skipped: string[]): string =>
   skipped.length ? `, ${count(skipped.length, 'damaged file')} skipped` : '';
 const shortList = (names: string[], most = LISTED): string =>
@@ -77,9 +94,7 @@ const describeShapes = (shapes: Record<string, number[]>): string =>
     .join(' ');
 
 function describeRegions(regions: readonly FloatRegion[]): string[] {
-  const reasons = [...new Set(regions.map(({ reason }) => reason))];
-  return reasons.map((reason) => {
-    const own = regions.filter((region) => region.reason === reason);
+  return byReason(regions, (own, reason) => {
     const names = own.map(({ first, last, layers }) => (layers > 1 ? `${first} to ${last}` : first));
     return `${count(sum(own.map(({ layers }) => layers)), 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
   });
@@ -90,12 +105,9 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
   const shares = Object.entries(counts)
     .filter(([, values]) => values)
     .map(([type, values]) => `${percent((100 * values) / total)} ${type}`);
-  const kept = [...new Set(largeFloats.map(({ reason }) => reason))].map((reason) => {
-    const own = largeFloats.filter((entry) => entry.reason === reason);
-    return `${size(sum(own.map(({ bytes }) => bytes)))} in float (${reason}): ${shortList(
-      own.map(({ name }) => name),
-      LISTED_REGIONS,
-    )}`;
+  const kept = byReason(largeFloats, (own, reason) => {
+    const names = own.map(({ name }) => name);
+    return `${size(sum(own.map(({ bytes }) => bytes)))} in float (${reason}): ${shortList(names, LISTED_REGIONS)}`;
   });
   return [`${count(total, 'value')}: ${shares.join(', ')}`, ...kept];
 }
@@ -103,12 +115,11 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
 const answerFields = (fidelity: Fidelity, flag: string): Field[] => labelled('Answers', answerLines(fidelity, flag));
 
 function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelity']): Field[] {
-  const { calibration, floatLayers, floatRegions, budget, layerWidths, fixedShapes } = summary;
-  const reasons = [...new Set(floatLayers.map(({ reason }) => reason))].filter(
-    (reason) => !floatRegions.some((region) => region.reason === reason),
-  );
-  const floats = reasons.map((reason) => {
-    const names = floatLayers.filter((layer) => layer.reason === reason).map(({ name }) => name);
+  const { calibration, floatLayers, floatRegions, budget, layerWidths: widths, fixedShapes } = summary;
+  const samples = count(calibration.samples, 'sample') + skippedNote(calibration.skipped);
+  const outsideRegions = floatLayers.filter(({ reason }) => !floatRegions.some((region) => region.reason === reason));
+  const floats = byReason(outsideRegions, (own, reason) => {
+    const names = own.map(({ name }) => name);
     return `${count(names.length, 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
   });
   const cost = budget?.layersInFloat.length
@@ -116,39 +127,28 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
     : 'met with no layer kept in float';
   const doubt = budget?.minAgreement ? fewAnswersNote(answers, budget.minAgreement) : undefined;
   return [
-    ...labelled('Report', summary.report ? [summary.report] : []),
-    ...labelled('Preprocessing', on === 'made-up' ? [] : describePreparation(summary)),
-    [
-      'Calibration',
-      calibration.samples ? count(calibration.samples, 'sample') + skippedNote(calibration.skipped) : 'none',
-    ],
-    ...labelled('Budget', budget ? [doubt ? `${cost}, but ${doubt}` : cost] : []),
-    ...labelled(
-      'Fixed sizes',
-      fixedShapes ? [`${describeShapes(fixedShapes)}, from the samples, --size or --shape`] : [],
-    ),
+    ...labelled('Report', summary.report),
+    ...labelled('Preprocessing', on !== 'made-up' && describePreparation(summary)),
+    ['Calibration', calibration.samples ? samples : 'none'],
+    ...labelled('Budget', budget && (doubt ? `${cost}, but ${doubt}` : cost)),
+    ...labelled('Fixed sizes', fixedShapes && `${describeShapes(fixedShapes)}, from the samples, --size or --shape`),
     ...labelled(
       'Activations',
-      layerWidths
-        ? [`8 bits into ${count(layerWidths.eightBit, 'layer')}, 16 bits into ${layerWidths.sixteenBit}`]
-        : [],
+      widths && `8 bits into ${count(widths.eightBit, 'layer')}, 16 bits into ${widths.sixteenBit}`,
     ),
     ...labelled('In float', [...describeRegions(floatRegions), ...floats]),
   ];
 }
 
-function byReason(files: readonly { path: string; reason: string }[]): string[] {
-  return [...new Set(files.map(({ reason }) => reason))].map((reason) => {
-    const paths = files.filter((file) => file.reason === reason).map(({ path }) => path);
-    return `${shortList(paths, LISTED_REGIONS)} (${reason})`;
-  });
-}
-
 function folderFields({ graphs, unquantized, leftOut }: NonNullable<QuantizeResult['folder']>): Field[] {
+  const line = (own: { path: string }[], reason: string): string => {
+    const paths = own.map(({ path }) => path);
+    return `${shortList(paths, LISTED_REGIONS)} (${reason})`;
+  };
   return [
     ['Graphs', graphs.join(', ')],
-    ...labelled('Copied', byReason(unquantized)),
-    ...labelled('Left out', byReason(leftOut)),
+    ...labelled('Copied', byReason(unquantized, line)),
+    ...labelled('Left out', byReason(leftOut, line)),
   ];
 }
 
@@ -211,47 +211,28 @@ export function quantizeText(result: QuantizeResult): string {
       `It computes in float, as FP32 does, and ${output.bytes < SMALLER * source.bytes ? 'only stores its weights in fewer bits' : 'is no smaller. Keep the FP32 model'}`,
     );
   const losesAnswers = hasEnough(fidelity.answers) && (fidelity.answers.agreement ?? 100) < GOOD_AGREEMENT;
-  const elsewhere = result.target.startsWith('cpu')
-    ? []
-    : [
-        `Measured on ONNX Runtime's CPU provider, not ${result.target === 'web' ? 'in WebAssembly' : `on ${result.target}`}`,
-      ];
+  const place = result.target === 'web' ? 'in WebAssembly' : `on ${result.target}`;
+  if (!result.target.startsWith('cpu')) verdict.push(`Measured on ONNX Runtime's CPU provider, not ${place}`);
+  const { byteInput, meanBits } = result;
+  const bytesIn = `"${byteInput}" takes bytes as [batch, height, width, channels], and normalizes them itself`;
+  const blocks = generation?.blockSize ? `, in blocks of up to ${generation.blockSize} weights` : '';
   return renderFields([
     ...answerFields(fidelity, '--eval'),
     ...labelled(
       '',
-      losesAnswers && !result.budget && inIntegers ? [`To keep more, pass --min-agreement ${GOOD_AGREEMENT}`] : [],
+      losesAnswers && !result.budget && inIntegers && `To keep more, pass --min-agreement ${GOOD_AGREEMENT}`,
     ),
     ['Wrote', output.path ?? ''],
     ...(folder ? folderFields(folder) : []),
-    ...labelled(
-      'Needs',
-      needs ? [`ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, ...(needs.later ?? [])] : [],
-    ),
-    ...labelled(
-      'Input',
-      result.byteInput
-        ? [`"${result.byteInput}" takes bytes as [batch, height, width, channels], and normalizes them itself`]
-        : [],
-    ),
+    ...labelled('Needs', needs && `ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, needs?.later),
+    ...labelled('Input', byteInput && bytesIn),
     ...runFields(result, fidelity),
     ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights).slice(0, result.precision === 'fp16' ? 1 : undefined)),
-    ...labelled(
-      '',
-      result.meanBits ? [`${result.meanBits.toFixed(2)} bits for a weight on average, with the scales`] : [],
-    ),
-    ...labelled(
-      'Kernels',
-      unmeasured
-        ? []
-        : [
-            describeKernels(kernels) +
-              (generation?.blockSize ? `, in blocks of up to ${generation.blockSize} weights` : ''),
-          ],
-    ),
+    ...labelled('', meanBits && `${meanBits.toFixed(2)} bits for a weight on average, with the scales`),
+    ...labelled('Kernels', !unmeasured && describeKernels(kernels) + blocks),
     ...labelled('Fidelity', [...outputs, `against FP32, on ${describeSamples(fidelity)}`, ...ranOnLines(fidelity)]),
-    ...labelled('Speed', unmeasured ?? [...verdict, ...elsewhere]),
+    ...labelled('Speed', unmeasured ?? verdict),
   ]);
 }
 
@@ -309,19 +290,15 @@ export function validateText(result: ValidateResult): string {
   const rows = worst
     .slice(0, 5)
     .map((w) => [w.sample, dB(w.sqnr), w.cosine.toFixed(4), ...(classes ? [`${w.fp32Class} → ${w.int8Class}`] : [])]);
-  const top1 = accuracy
-    ? [
-        `FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)} (top-1, on ${count(accuracy.samples, 'labelled sample')})`,
-      ]
-    : [];
+  const top1 =
+    accuracy &&
+    `FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)} (top-1, on ${count(accuracy.samples, 'labelled sample')})`;
+  const graphs = variants.map((variant) => describeVariant(variant, variants.length > 1));
   return paragraphs(
     renderFields([
       ...answerFields(fidelity, '--data'),
-      ...labelled(
-        'Graphs',
-        variants.map((variant) => describeVariant(variant, variants.length > 1)),
-      ),
-      ...labelled('Report', report ? [report] : []),
+      ...labelled('Graphs', graphs),
+      ...labelled('Report', report),
       ...labelled('Preprocessing', describePreparation(result)),
       ['Samples', fidelity.samples + skippedNote(skipped)],
       ...labelled('', ranOnLines(fidelity)),
@@ -359,10 +336,7 @@ function runtimeFields({ kernels, saturatingLayers, faults }: NonNullable<Inspec
   return [
     ...labelled('Kernels', [describeKernels(kernels), countList(kernels.operators)]),
     ...labelled('Without VNNI', risk),
-    ...labelled(
-      'Wrong values',
-      faults.map(({ name, reason }) => `${name}: ${reason}`),
-    ),
+    ...labelled('Wrong values', ...faults.map(({ name, reason }) => `${name}: ${reason}`)),
   ];
 }
 
@@ -395,23 +369,18 @@ function describeSpec({ family, from, parts }: ModelSpec): string[] {
   return [`${family} (from: ${from})`, ...roles];
 }
 
-export function inspectText({
-  path,
-  bytes,
-  opset,
-  inputs,
-  outputs,
-  use,
-  operators,
-  weights,
-  layerBits,
-  record,
-  runtime,
-  profile,
-  onCpu,
-  spec,
-  otherParts = [],
-}: InspectResult): string {
+export function inspectText(result: InspectResult): string {
+  const { path, bytes, opset, inputs, outputs, use, operators, layerBits, record, runtime, profile, spec } = result;
+  const weights = Object.entries(result.weights).map(
+    ([type, w]) => `${type}: ${count(w.values, 'value')} in ${count(w.tensors, 'tensor')}, ${size(w.bytes)}`,
+  );
+  const onCpu = result.onCpu?.map(({ name, operator }) => `${name} (${operator})`);
+  const blocks = layerBits.map(({ name, operator, bits, blockSize }) => [
+    name,
+    operator,
+    `${bits}`,
+    `${blockSize ?? '–'}`,
+  ]);
   const tensor = ({ name, type, shape }: TensorInfo): string =>
     `${name}: ${type ?? 'unknown'}[${shape?.map(shortDim).join(', ') ?? '...'}]`;
   const fields = renderFields([
@@ -421,38 +390,17 @@ export function inspectText({
     ...labelled('Outputs', outputs.map(tensor)),
     ...labelled('Meaning', use ? describeUse(use) : ['not known, since the model does not run on made-up inputs']),
     ['Operators', countList(operators)],
-    ...labelled(
-      'Weights',
-      Object.entries(weights).map(
-        ([type, w]) => `${type}: ${count(w.values, 'value')} in ${count(w.tensors, 'tensor')}, ${size(w.bytes)}`,
-      ),
-    ),
-    ...labelled('Written by', record ? [`Kenosis ${record.version}, for target ${record.target}`] : []),
-    ...labelled('Preprocessing', record ? [describePreprocessing(record.preprocessing)] : []),
+    ...labelled('Weights', weights),
+    ...labelled('Written by', record && `Kenosis ${record.version}, for target ${record.target}`),
+    ...labelled('Preprocessing', record && describePreprocessing(record.preprocessing)),
     ...(runtime ? runtimeFields(runtime) : []),
-    ...labelled(
-      'WebGPU',
-      onCpu
-        ? [
-            `leaves ${shortList(onCpu.map(({ name, operator }) => `${name} (${operator})`)) || 'no real work'} to the CPU`,
-          ]
-        : [],
-    ),
+    ...labelled('WebGPU', onCpu && `leaves ${shortList(onCpu) || 'no real work'} to the CPU`),
   ]);
   return paragraphs(
     fields,
-    layerBits.length > 0 &&
-      renderTable([
-        ['In blocks', 'Operator', 'Bits', 'Block'],
-        ...layerBits.map(({ name, operator, bits, blockSize }) => [
-          name,
-          operator,
-          String(bits),
-          String(blockSize ?? '–'),
-        ]),
-      ]),
+    blocks.length > 0 && renderTable([['In blocks', 'Operator', 'Bits', 'Block'], ...blocks]),
     !!runtime?.floatLayers.length && renderTable(floatLayerTable(runtime.floatLayers)),
     profile && profileText(profile),
-    ...otherParts.map(inspectText),
+    ...(result.otherParts ?? []).map(inspectText),
   );
 }

@@ -61,15 +61,10 @@ export class Algebra {
       return asFloats((await this.#product.run({ a: tensorOf(a), b: tensorOf(b) })).product);
     }
     const result = new Float32Array(a.rows * b.columns);
-    for (let at = 0; at < a.values.length; at++)
-      addScaled(
-        result,
-        Math.floor(at / a.columns) * b.columns,
-        a.values[at],
-        b.values,
-        (at % a.columns) * b.columns,
-        b.columns,
-      );
+    for (let at = 0; at < a.values.length; at++) {
+      const [row, column] = [Math.floor(at / a.columns), at % a.columns];
+      addScaled(result, row * b.columns, a.values[at], b.values, column * b.columns, b.columns);
+    }
     return result;
   }
 

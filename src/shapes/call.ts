@@ -123,10 +123,6 @@ export class Call {
 
 /** The same rule for each of these operators. */
 export function each(operators: string, rule: Rule): Record<string, Rule> {
-  return Object.fromEntries(
-    operators
-      .trim()
-      .split(/\s+/)
-      .map((operator) => [operator, rule]),
-  );
+  const names = operators.trim().split(/\s+/);
+  return Object.fromEntries(names.map((operator) => [operator, rule]));
 }

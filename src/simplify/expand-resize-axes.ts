@@ -12,12 +12,8 @@ export const expandResizeAxes: Rewrite = {
       const crops = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
       if (!axes || !rank || crops || node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch') continue;
       const known = sizes ? undefined : scales?.constant?.numbers();
-      const whole = graph.constant(
-        Tensor.from(
-          'float32',
-          Array.from({ length: rank }, (_, axis) => known?.[axes.indexOf(axis)] ?? 1),
-        ),
-      );
+      const byAxis = Array.from({ length: rank }, (_, axis) => known?.[axes.indexOf(axis)] ?? 1);
+      const whole = graph.constant(Tensor.from('float32', byAxis));
       if (sizes) node.setInput(3, graph.op('ScatterElements', [graph.op('Shape', [x]), graph.ints(axes), sizes]));
       else node.setInput(2, known ? whole : graph.op('ScatterElements', [whole, graph.ints(axes), scales]));
       node.unset('axes');

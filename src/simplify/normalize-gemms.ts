@@ -33,12 +33,8 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
   const bias = channelValues(addend, node.output, 1)?.map((value) => value * beta);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
 
-  setWeights(
-    graph,
-    gemm,
-    rowsByOutput(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha)),
-    bias,
-  );
+  const matrix = rowsByOutput(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
+  setWeights(graph, gemm, matrix, bias);
   const result = inherit(gemm, node);
   const rest = addend && !bias && graph.op('Mul', [addend, graph.scalar(beta)]);
   graph.replace(node.output, rest ? graph.op('Add', [result, rest]) : result);

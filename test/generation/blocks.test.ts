@@ -145,6 +145,22 @@ describe('conditioning', () => {
   test('adds no node where the channels are alike', () =>
     expect(conditioningFor(matrix, plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
 
+  test('takes no means where a token of zeros must stay exact', () => {
+    const shifted = plain.map((row) => row.map((x) => x + 30));
+    expect(conditioningFor(matrix, shifted, { bits: 8, isTable: false }).means).toBeDefined();
+    expect(conditioningFor(matrix, shifted, { bits: 8, isTable: false, keepsZeros: true }).means).toBeUndefined();
+  });
+
+  test('with a scale for each token, one that lies far below zero does not coarsen the others', async () => {
+    const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
+    const graph = modern(source);
+    const forms = await formsOf(matricesIn([graph]), { bits: 8 }, { target: TARGETS.cpu, job: new Job() });
+    const levelled = inBlocks(graph, (own) => ({ ...forms.get(own), steps: { perToken: true } }), TARGETS.cpu);
+    const feeds = samples(source, 1, { open: () => 8 });
+    feeds[0].x.data[0] = -500;
+    expect(sqnr(await run(source, feeds), await run(levelled, feeds), (at) => at >= 80)).toBeGreaterThan(35);
+  });
+
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
     expect(conditioningFor(matrix, loud, { bits: 8, block: 32, isTable: true })).toEqual({ outliers: [7] });

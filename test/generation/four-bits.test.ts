@@ -188,6 +188,6 @@ test.each(['auto', 'int4'])(
     expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
     expect(fidelity.answers.agreement).toBeGreaterThan(85);
     expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
-    expect((await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32)).toHaveLength(14);
+    expect((await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32)).toHaveLength(10);
   },
 );

@@ -42,7 +42,8 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     expect(result.kernels.integerMatMuls).toBeGreaterThanOrEqual(4);
     expect(result.floatLayers).toEqual([]);
     expect(result.output.bytes).toBeLessThan(0.4 * result.source.bytes);
-    expect(result.needs).toBeNull();
+    expect(result.needs).toEqual({ runtime: '1.25', because: 'fused attention' });
+    expect(result.rewrites.map(({ name }) => name)).toEqual(expect.arrayContaining(['fuse-rotary', 'fuse-attention']));
     expect(quantizeText(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);
 
     for (const graph of result.folder.graphs) {
@@ -74,8 +75,14 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
 test('a single file with a cache takes text too', async () => {
   const { source, calib } = setUp({ 'model.onnx': decoder() });
   const { model, generation, folder } = await quantize(join(source, 'model.onnx'), { calib });
-  expect(readModel(model).graph.opset).toBe(14);
+  expect(readModel(model).graph.opset).toBe(24);
   expect([generation.prompt.tokens > 0, folder]).toEqual([true, undefined]);
+});
+
+test('--min-runtime keeps attention spelled out, and the opset as it was', async () => {
+  const { source, calib } = setUp({ 'model.onnx': decoder() });
+  const { model, needs } = await quantize(join(source, 'model.onnx'), { calib, minRuntime: '1.21', effort: 'fast' });
+  expect([readModel(model).graph.opset, needs]).toEqual([14, null]);
 });
 
 test("a last layer's loud channels cost next to nothing, and leave the tied table as it is", async () => {

@@ -4,7 +4,6 @@ import { guardAfterAttention } from '../../src/lower/tokens/guard-after-attentio
 import { keepOneRow } from '../../src/lower/tokens/keep-one-row.js';
 import { mergeMatrices } from '../../src/lower/tokens/merge-matrices.js';
 import { shareSizes } from '../../src/lower/tokens/share-sizes.js';
-import { swapHalves } from '../../src/lower/tokens/swap-halves.js';
 import { turnTiedTables } from '../../src/simplify/turn-tied-tables.js';
 import { after, untouched } from '../support/rewrites.js';
 
@@ -39,17 +38,6 @@ describe('merge-matrices', () => {
   });
   test('leaves layers on different tensors', () =>
     untouched(mergeMatrices, (net, x) => [layer(net, x), layer(net, net.op('Relu', x))], { shape: TOKENS }));
-});
-
-describe('swap-halves', () => {
-  const rotary = (cut) => (net, x) => {
-    const part = (from, to) => net.op('Slice', [x, ...[from, to, -1].map((at) => net.ints([at]))]);
-    const turned = net.op('Concat', [net.op('Neg', part(cut, 8)), part(0, cut)], { axis: -1 });
-    return net.op('Mul', [turned, net.noise([8])]);
-  };
-  test('moves the sign into the sines', async () =>
-    expect(await atAnyLength(swapHalves, rotary(4), HEADS)).not.toContain('Neg'));
-  test('leaves parts that are no halves', () => untouched(swapHalves, rotary(2), { shape: HEADS }));
 });
 
 describe('group-queries', () => {

@@ -1,6 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { setPrecision } from '../../src/graph/precision.js';
-import { clipRescalings } from '../../src/lower/activations/clip-rescalings.js';
 import { gatherHardSwishes } from '../../src/lower/activations/gather-hard-swishes.js';
 import { gatherRescalings } from '../../src/lower/activations/gather-rescalings.js';
 import { spellOutMishes } from '../../src/lower/activations/spell-out-mishes.js';
@@ -160,25 +158,9 @@ describe('a scale and a shift between float Convs', () => {
     (scale, shift = () => 0.5) =>
     (net, x) =>
       net.conv(net.op('Add', [net.op('Mul', [net.block(x), scale]), shift(net)]));
-  const inFloat = (keeps) => ({
-    name: 'keep-in-float',
-    apply(graph) {
-      for (const node of graph.nodes().filter(keeps))
-        setPrecision(node, { form: 'float', reason: 'speed', int8Weights: false });
-    },
-  });
-  const lowered = (make, keeps = (_node) => true) =>
-    atAnySize([gatherRescalings, inFloat(keeps), clipRescalings], make);
 
-  test.each([2, -2])('of %d after a Relu become a Clip', async (scale) =>
-    expect(await lowered(rescaled(scale))).toEqual(['Conv', 'Clip', 'Conv']),
-  );
-
-  test('stay a helper if the shift differs by channel', async () =>
-    expect(await lowered(rescaled(2, (net) => net.noise([16, 1, 1])))).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
-
-  test('stay a helper before an integer layer', async () =>
-    expect(await lowered(rescaled(2), ({ output }) => !output.pinned)).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
+  test('after a Relu become a helper', async () =>
+    expect(await atAnySize(gatherRescalings, rescaled(2))).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
 
   test('after a HardSwish become a helper', async () => {
     const make = (net, x) => net.conv(net.op('Add', [net.op('HardSwish', net.conv(x)), 0.5]));

@@ -2,8 +2,11 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize, validate } from '../../src/index.js';
+import { floatCost } from '../../src/precision/estimates/node-costs.js';
+import { integerConvCost } from '../../src/targets/costs.js';
 import { fuses, sumsSaturate } from '../../src/tune/traits.js';
-import { FASHION, fixture, graphOf, ROOT, scratch } from '../support/run.js';
+import { model } from '../support/build.js';
+import { FASHION, fixture, graphOf, nodesOf, ROOT, rewritten, scratch } from '../support/run.js';
 
 const QUICK = { calib: fixture('calib'), samples: 16, effort: 'fast' };
 const shipped = readFileSync(join(ROOT, 'bin', 'devices', 'x64-avx2.json'), 'utf8');
@@ -49,6 +52,30 @@ test('the trials find a storage type that fuses, and whether sums saturate', asy
   expect([await fuses('uint8'), await fuses('int8')]).toContain(true);
   if (process.platform === 'linux')
     expect(await sumsSaturate()).toBe(process.arch === 'x64' && !/vnni/.test(readFileSync('/proc/cpuinfo', 'utf8')));
+});
+
+test('a HardSwish costs less after a Conv where the table says that it fuses', async () => {
+  const graph = await rewritten(
+    model((net, x) => net.op('HardSwish', net.conv(x)), { opset: 14 }),
+    [],
+  );
+  const table = JSON.parse(shipped);
+  const [apart, fused] = [false, true].map((fusesHardSwish) =>
+    floatCost(nodesOf(graph, 'HardSwish')[0], { ...table, fusesHardSwish }),
+  );
+  expect(fused).toBeLessThan(apart);
+});
+
+test('dilation slows the Conv that copies its windows, and not the fast one', () => {
+  const slowdown = (outputs) => {
+    const sizes = { inputs: 12, outputs, groups: 1, taps: 49, pixels: 3136, planar: true };
+    const [plain, dilated] = [false, true].map((own) =>
+      integerConvCost(JSON.parse(shipped), { ...sizes, dilated: own }),
+    );
+    return dilated / plain;
+  };
+  expect(slowdown(12)).toBeGreaterThan(1.5);
+  expect(slowdown(16)).toBe(1);
 });
 
 test.each(['cpu', 'qnn'])(

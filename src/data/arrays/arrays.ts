@@ -133,13 +133,8 @@ export async function arrayItems(
       const counts = inputs.map(({ name }, index) => `${options[index][0].count} for "${name}"`).join(', ');
       throw new KenosisError('invalid-data', `${path} stacks unequal numbers of samples: ${counts}. Make them equal.`);
     }
-    const shapes = options.map(
-      (readings) =>
-        required(
-          readings.find((r) => r.count === count),
-          'reading',
-        ).dims,
-    );
+    const withCount = options.map((readings) => readings.find((reading) => reading.count === count));
+    const shapes = withCount.map((reading) => required(reading, 'reading').dims);
     return Array.from({ length: count }, (_, sample): Item => {
       const name = count > 1 ? `${path}[${sample}]` : path;
       const entry = (array: NpyArray, index: number): [string, TensorData] => {

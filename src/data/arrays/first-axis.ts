@@ -39,13 +39,8 @@ async function belongTogether(graph: Graph, rows: readonly Item[], side: Feed): 
       each.push(outputs);
     }
     const floats = Object.keys(whole).filter((name) => whole[name].type.startsWith('float'));
-    return floats.some(
-      (name) =>
-        !holdsTheSame(
-          whole[name],
-          each.map((outputs) => outputs[name]),
-        ),
-    );
+    const partsOf = (name: string): TensorData[] => each.map((outputs) => outputs[name]);
+    return floats.some((name) => !holdsTheSame(whole[name], partsOf(name)));
   };
   if (graph.nodes().some(isRandom)) return false;
   return (await unlessRefused(withSession(graph, {}, compare))) ?? false;

@@ -1,5 +1,4 @@
 import { seenSize, sizeOf } from '../../graph/dims.js';
-import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
 import { dequantizerOf } from '../../graph/qdq.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
@@ -17,12 +16,8 @@ function isAlikeForAllHeads({ dims }: Value): boolean {
 
 function keepsHeadsApart(node: Node, scores: Value): boolean {
   if (node.op === 'Softmax') return [-1, 3].includes(node.number('axis', -1));
-  return (
-    ARITHMETIC.has(node.op) &&
-    node.input === scores &&
-    isAlikeForAllHeads(node.operands[1]) &&
-    node.output.dims?.length === 4
-  );
+  const isByValue = ARITHMETIC.has(node.op) && node.input === scores && node.output.dims?.length === 4;
+  return isByValue && isAlikeForAllHeads(node.operands[1]);
 }
 
 /** The steps from the scores to the shares, and the MatMul that weighs the values by those. */
@@ -39,12 +34,6 @@ function attentionFrom(first: Node): { steps: Node[]; last: Node } | undefined {
   return undefined;
 }
 
-function byHead(graph: Graph, x: Value, heads: number): Value[] {
-  const split = graph.add('Split', [x, graph.ints(Array<number>(heads).fill(1))], { axis: HEAD_AXIS });
-  for (let head = 1; head < heads; head++) split.setOutput(head, graph.fresh(split.id));
-  return split.results;
-}
-
 /** Attention over many positions runs one head at a time, whose scores then stay in the cache. */
 export const attendByHead: Rewrite = {
   name: 'attend-by-head',
@@ -57,7 +46,7 @@ export const attendByHead: Rewrite = {
       const { steps, last } = attention;
       const operands = [...first.operands, last.operands[1]];
       if (!operands.every((x) => x.dims?.length === 4 && sizeOf(x, HEAD_AXIS) === heads && !dequantizerOf(x))) continue;
-      const [queries, keys, values] = operands.map((x) => byHead(graph, x, heads));
+      const [queries, keys, values] = operands.map((x) => graph.split(x, Array<number>(heads).fill(1), HEAD_AXIS));
       const each = queries.map((query, head) => {
         const scores = graph.op('MatMul', [query, keys[head]], {}, first.id);
         const shares = steps.reduce((x, { type, operands: own }) => graph.op(type, [x, ...own.slice(1)]), scores);

@@ -1,7 +1,7 @@
 import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
-import { VARIES_IN_SIZE } from '../../precision/survey/fixed-sizes.js';
+import { varyingNodes } from '../../precision/survey/fixed-sizes.js';
 import { count, size } from '../../report/format.js';
 import type { Job } from '../../support/job.js';
 import { sum } from '../../support/math.js';
@@ -19,14 +19,10 @@ const HIGHEST_RANK = 5;
 
 /** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
 export function offTheChip(graph: Graph): Set<Node> {
-  const varying = new Set<Node | undefined>();
-  const off = new Set<Node>();
-  for (const node of graph.nodes()) {
-    if (VARIES_IN_SIZE.has(node.type) || node.operands.some(({ producer }) => varying.has(producer))) varying.add(node);
-    const isDeep = node.results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
-    if (varying.has(node) || isDeep || !node.standard || LACKING.test(node.type)) off.add(node);
-  }
-  return off;
+  const varying = varyingNodes(graph, false);
+  const isDeep = ({ results }: Node): boolean => results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
+  const isOff = (node: Node): boolean => varying.has(node) || isDeep(node) || !node.standard || LACKING.test(node.type);
+  return new Set(graph.nodes().filter(isOff));
 }
 
 /** Names what starts each run of nodes on the CPU, and says what that costs. */

@@ -15,12 +15,8 @@ export const lowerGateActivations: Rewrite = {
       if (!inside.has(node) || !isFeatureMap(node.input)) continue;
       const swish = node.op === 'HardSwish';
       const [alpha, beta] = swish ? [1 / 6, 0.5] : [node.number('alpha', 0.2), node.number('beta', 0.5)];
-      const line = graph.op(
-        'Add',
-        [graph.op('Mul', [node.input, graph.scalar(alpha)]), graph.scalar(beta)],
-        {},
-        `${node.id}_line`,
-      );
+      const sloped = graph.op('Mul', [node.input, graph.scalar(alpha)]);
+      const line = graph.op('Add', [sloped, graph.scalar(beta)], {}, `${node.id}_line`);
       const gate = graph.add('Clip', [line, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
       graph.replace(node.output, inherit(swish ? graph.add('Mul', [node.input, gate.output]) : gate, node));
     }

@@ -19,20 +19,8 @@ export const spellOutPrelus: Rewrite = {
         continue;
       }
       const negatives = graph.op('Clip', [x, undefined, graph.scalar(0)], {}, `${node.id}_negatives`);
-      const change = graph.op(
-        'Mul',
-        [
-          negatives,
-          channelConstant(
-            graph,
-            slopes.map((slope) => slope - 1),
-            x,
-            1,
-          ),
-        ],
-        {},
-        `${node.id}_change`,
-      );
+      const factors = slopes.map((slope) => slope - 1);
+      const change = graph.op('Mul', [negatives, channelConstant(graph, factors, x, 1)], {}, `${node.id}_change`);
       graph.replace(node.output, inherit(graph.add('Add', [x, change]), node));
     }
   },

@@ -168,12 +168,8 @@ export const dropDeadChannels: Rewrite = {
       for (const step of [node, ...chain.steps]) {
         const conv = asConv(step);
         if (!conv) continue;
-        setWeights(
-          graph,
-          step,
-          selected(conv.weight, 0, kept),
-          biasOf(conv).filter((_, c) => !dead.has(c)),
-        );
+        const bias = biasOf(conv).filter((_, c) => !dead.has(c));
+        setWeights(graph, step, selected(conv.weight, 0, kept), bias);
         if (isDepthwise(conv)) step.set({ group: kept.length });
       }
       const constants = resting.map((value, c) => (dead.has(c) ? value : 0));

@@ -40,21 +40,12 @@ export function mergedWeights(layer: Layer, part: number, parts: number): Tensor
 
 function denseParts(graph: Graph, layer: Layer, parts: number): Value[] {
   const { node, outputs } = layer;
-  const split = graph.add(
-    'Split',
-    [node.input, graph.ints(new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts))],
-    { axis: 1 },
-  );
-  for (let part = 1; part < parts; part++) split.setOutput(part, graph.fresh('Split'));
-  return split.results.map((x, part) => {
+  const sizes = new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts);
+  return graph.split(node.input, sizes, 1).map((x, part) => {
     const conv = graph.add('Conv', [x], { ...Object.fromEntries(node.attributes), group: 1 }, `${node.id}_part`);
     Object.assign(conv, { name: conv.id, partOf: node.label });
-    setWeights(
-      graph,
-      conv,
-      mergedWeights(layer, part, parts),
-      layer.bias?.floats().subarray((part * outputs) / parts, ((part + 1) * outputs) / parts),
-    );
+    const bias = layer.bias?.floats().subarray((part * outputs) / parts, ((part + 1) * outputs) / parts);
+    setWeights(graph, conv, mergedWeights(layer, part, parts), bias);
     return conv.output;
   });
 }

@@ -66,12 +66,8 @@ export const mergeProjections: Rewrite = {
       const x = concatenated(graph, [first.node.input, second.node.input], 1);
       const merged = graph.add('Conv', [x], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
       const secondBias = biasOf(second);
-      setWeights(
-        graph,
-        merged,
-        sideBySide(first, second),
-        biasOf(first).map((bias, o) => bias + secondBias[o]),
-      );
+      const biases = biasOf(first).map((bias, o) => bias + secondBias[o]);
+      setWeights(graph, merged, sideBySide(first, second), biases);
       graph.replace(add.output, inherit(merged, first.node));
     }
   },

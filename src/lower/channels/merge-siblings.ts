@@ -37,12 +37,8 @@ function stacked(graph: Graph, x: Value, convs: readonly Layer[], group: number)
   const weights = computedTensor(weight.dims.with(0, sum(convs.map(({ outputs }) => outputs))), () =>
     Float32Array.from(convs.flatMap((conv) => [...conv.weight.floats()])),
   );
-  setWeights(
-    graph,
-    merged,
-    weights,
-    convs.flatMap((conv) => [...biasOf(conv)]),
-  );
+  const biases = convs.flatMap((conv) => [...biasOf(conv)]);
+  setWeights(graph, merged, weights, biases);
   return inherit(merged, node);
 }
 
@@ -60,9 +56,8 @@ function merge(graph: Graph, convs: readonly Layer[]): void {
   const filters = filtersAfter(convs);
   const dense = stacked(graph, convs[0].node.input, convs, 1);
   const whole = filters ? stacked(graph, dense, filters, sum(counts)) : dense;
-  const split = graph.add('Split', [whole, graph.ints(counts)], { axis: 1 });
-  for (let part = 1; part < counts.length; part++) split.setOutput(part, graph.fresh('Split'));
-  for (const [part, { node }] of (filters ?? convs).entries()) graph.replace(node.output, split.results[part]);
+  const parts = graph.split(whole, counts, 1);
+  for (const [part, { node }] of (filters ?? convs).entries()) graph.replace(node.output, parts[part]);
 }
 
 /** The dense Convs among these that leave part of a block of channels idle, in sets that slide alike. */

@@ -64,14 +64,8 @@ export function phaseConvSizes(node: Node): ConvSizes | undefined {
   if (!axes) return undefined;
   const groups = node.number('group', 1);
   const outputs = groups * groupOutputs * product(axes.map(({ stride }) => stride));
-  return {
-    inputs,
-    outputs,
-    groups,
-    taps: product(axes.map(({ taps }) => taps)),
-    pixels: seenSize(node.input) / inputs,
-    planar: axes.length === 2,
-  };
+  const taps = product(axes.map((axis) => axis.taps));
+  return { inputs, outputs, groups, taps, pixels: seenSize(node.input) / inputs, planar: axes.length === 2 };
 }
 
 /** For each tap of the Conv in one phase, the ConvTranspose's tap that it stands for, or -1. */
@@ -155,13 +149,8 @@ export const lowerConvTransposes: Rewrite = {
       }
       if (axes.some(({ cropBefore, cropAfter }) => cropBefore || cropAfter)) {
         const ends = axes.map(({ cropAfter }) => -cropAfter || END);
-        result = sliced(
-          graph,
-          result,
-          axes.map((_, axis) => axis + 2),
-          axes.map(({ cropBefore }) => cropBefore),
-          ends,
-        );
+        const [spatial, starts] = [axes.map((_, axis) => axis + 2), axes.map(({ cropBefore }) => cropBefore)];
+        result = sliced(graph, result, spatial, starts, ends);
       }
       graph.replace(end, result);
     }

@@ -18,13 +18,9 @@ export const mixBeforeResize: Rewrite = {
         ? conv.outputs === conv.groupInputs
         : conv.outputs <= conv.groupInputs && resize.inputs[2]?.constant?.numbers()[1] === 1;
       if (!fits || seenSize(x) >= seenSize(resize.output)) continue;
+      const { inputs, attributes, id } = conv.node;
       const mixed = inherit(
-        graph.add(
-          'Conv',
-          [x, ...conv.node.inputs.slice(1)],
-          Object.fromEntries(conv.node.attributes),
-          `${conv.node.id}_small`,
-        ),
+        graph.add('Conv', inputs.with(0, x), Object.fromEntries(attributes), `${id}_small`),
         conv.node,
       );
       graph.replace(

@@ -66,9 +66,8 @@ function attentionAround(softmax: Node): Attention | undefined {
   const { queries, keys } = product;
   const headsMatch = [keys.read, values.read].every((x) => sizeOf(x, 1) === sizeOf(queries, 1));
   const isAlike = sizeOf(keys.concat.output, 1) === sizeOf(values.concat.output, 1);
-  const isOwn = [keys, values].every(({ concat }) => concat.operands[1].dims?.[2] === queries.dims?.[2]);
   const takesMask = !mask || (mask.dims?.length === 4 && sizeOf(mask, 3) !== 1);
-  if (!headsMatch || !isAlike || !isOwn || !takesMask) return undefined;
+  if (!headsMatch || !isAlike || !takesMask) return undefined;
   return { ...product, values, mask, isGuarded: guard !== undefined, result: turn.output };
 }
 
@@ -98,10 +97,10 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
   const { queries, keys, values, mask, scale, isGuarded, result } = attention;
   const caches = [keys.concat, values.concat];
   const tokens = [queries, ...caches.map(({ operands }) => operands[1])].map((x) => joinedHeads(graph, x));
-  const length = lengthOf(tokens[0]);
   const [heads, kvHeads] = [queries, keys.concat.output].map((x) => Number(sizeOf(x, 1)));
   // The runtime broadcasts no mask over the queries.
-  const rows = mask && graph.op('Expand', [mask, graph.op('Concat', [length, graph.ints([1])], { axis: 0 })]);
+  const rows =
+    mask && graph.op('Expand', [mask, graph.op('Concat', [lengthOf(tokens[0]), graph.ints([1])], { axis: 0 })]);
   const node = graph.add('Attention', [...tokens, rows, ...caches.map(({ input }) => input)], {
     scale: { float: scale },
     q_num_heads: heads,
@@ -110,7 +109,7 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
   const y = isGuarded
     ? graph.op('Where', [graph.op('IsNaN', [node.output]), graph.scalar(0), node.output])
     : node.output;
-  for (const cached of [keys, values]) predictShapes(graph, cached, length);
+  for (const cached of [keys, values]) predictShapes(graph, cached, lengthOf(tokens[1]));
   for (const [at, { output }] of caches.entries()) {
     node.setOutput(at + 1, graph.fresh(node.id));
     graph.replace(output, node.results[at + 1]);

@@ -1,8 +1,25 @@
-import { sizeOf } from '../../graph/dims.js';
+import { fromStart, sameDims, sizeOf } from '../../graph/dims.js';
 import type { Node, Value } from '../../graph/node.js';
 import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
-import { ATTENTION_OPSET, fusesAttention, headsOf, joinedHeads, SWAPS_HEADS, sharedSizes, unscaled } from './heads.js';
-import { halfTurned } from './swap-halves.js';
+import { ATTENTION_OPSET, fusesAttention, headsOf, joinedHeads, SWAPS_HEADS, sharedSizes } from './heads.js';
+
+/** The tensor whose last axis a Slice cuts from `from` to `to`, in steps of one. */
+function slicedFrom(node: Node | undefined, from: number, to: number): Value | undefined {
+  if (node?.op !== 'Slice') return undefined;
+  const [start, end, axis, step = 1] = node.inputs.slice(1).map((value) => value && (value.scalar ?? Number.NaN));
+  const [rank, width] = [node.input.dims?.length ?? 0, sizeOf(node.input, -1) ?? 0];
+  const isLast = axis !== undefined && fromStart(axis, rank) === rank - 1;
+  return isLast && step === 1 && start === from && Math.min(end ?? 0, width) === to ? node.input : undefined;
+}
+
+/** The tensor whose halves this Concat swaps, with the second negated. */
+function halfTurned({ operands, output }: Node): Value | undefined {
+  const [negated, first] = operands.map(({ producer }) => producer);
+  const half = (sizeOf(output, -1) ?? 0) / 2;
+  const x = operands.length === 2 && negated?.op === 'Neg' ? slicedFrom(first, 0, half) : undefined;
+  const isWhole = x?.type === 'float32' && sameDims(x, output);
+  return isWhole && slicedFrom(negated?.input.producer, half, 2 * half) === x ? x : undefined;
+}
 
 /** Whether the two halves of the last axis are equal, as they are where each angle turns a pair of channels. */
 function halvesAgree(x: Value | undefined, width: number): boolean {
@@ -16,7 +33,9 @@ function halvesAgree(x: Value | undefined, width: number): boolean {
     node?.op === 'Gather' ? !node.number('axis', 0) : node?.op === 'Slice' && node.inputs[3]?.scalar === 0;
   const keepsRows = picksRows ? node?.input.dims?.length === 2 : /^(Sin|Cos|Cast|Unsqueeze)$/.test(node?.op ?? '');
   if (keepsRows) return halvesAgree(node?.input, width);
-  return unscaled(x).x !== x && halvesAgree(unscaled(x).x, width);
+  const isPaired = (factor: Value): boolean =>
+    (sizeOf(factor, -1) ?? factor.constant?.size) === 1 || halvesAgree(factor, width);
+  return node?.op === 'Mul' && node.operands.every(isPaired);
 }
 
 /** The other factor, if this node multiplies by a table of angles that all heads share. */

@@ -50,9 +50,8 @@ function merge(graph: Graph, group: readonly Node[], matrix: Value): void {
   let product = inherit(graph.add('MatMul', [group[0].input, matrix], {}, `${group[0].id}_merged`), group[0]);
   const joined = biases.flatMap(({ bias }) => bias.numbers());
   if (hasBias) product = graph.op('Add', [product, graph.constant(Tensor.from('float32', joined))]);
-  const split = graph.add('Split', [product, graph.ints(widths)], { axis: -1 });
-  for (let at = 1; at < group.length; at++) split.setOutput(at, graph.fresh(split.id));
-  for (const [at, part] of split.results.entries()) graph.replace(hasBias ? biases[at].end : group[at].output, part);
+  const parts = graph.split(product, widths, -1);
+  for (const [at, part] of parts.entries()) graph.replace(hasBias ? biases[at].end : group[at].output, part);
 }
 
 /** MatMuls on one tensor, as those for Q, K and V are, become one and a Split. The tensor is then quantized once. */

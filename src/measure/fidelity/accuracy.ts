@@ -36,13 +36,8 @@ export function accuracyOf(tally: Tally, candidates: readonly Labels[], origin: 
       );
       const hits = (model: 'wanted' | 'got'): number =>
         labelled.filter(({ scores, label }) => scores?.[model] === label).length;
-      return {
-        offset,
-        samples: labelled.length,
-        fp32: hits('wanted'),
-        int8: hits('got'),
-        stray: labelled.find(({ label }) => label < 0 || label >= classes),
-      };
+      const stray = labelled.find(({ label }) => label < 0 || label >= classes);
+      return { offset, samples: labelled.length, fp32: hits('wanted'), int8: hits('got'), stray };
     }),
   );
   const possible = readings.filter(({ stray }) => !stray);

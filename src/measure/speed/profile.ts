@@ -106,12 +106,8 @@ export async function profileOf(graph: Graph, feed: Feed, job: Job): Promise<Pro
     .sort((a, b) => b.ms - a.ms);
   const totalMs = sum(operators.map(({ ms }) => ms));
   const outside = operators.filter(({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator));
-  return {
-    totalMs,
-    outsideIntegerLayers: (100 * sum(outside.map(({ ms }) => ms))) / (totalMs || 1),
-    operators,
-    layers,
-  };
+  const outsideIntegerLayers = (100 * sum(outside.map(({ ms }) => ms))) / (totalMs || 1);
+  return { totalMs, outsideIntegerLayers, operators, layers };
 }
 
 /** Why a quantized model is no faster, in a phrase. */

@@ -141,12 +141,8 @@ export function useOf(evidence: Evidence, examples: readonly Example[]): Use {
   // An empty output says nothing of its kind, so the fullest example comes first.
   const filled = (example: Example): number => outputs.filter((name) => example[name].values.length).length;
   const sorted = examples.toSorted((a, b) => filled(b) - filled(a));
-  const answers = answersIn(
-    evidence,
-    sorted,
-    outputs,
-    states.some(({ grows }) => grows),
-  );
+  const keepsCache = states.some(({ grows }) => grows);
+  const answers = answersIn(evidence, sorted, outputs, keepsCache);
   const fields = answers.flatMap((answer) => answer.fields);
   // An answer that there is evidence for, or that lies in few of the values, says by itself what matters.
   const isExplained = (name: string): boolean =>

@@ -16,14 +16,8 @@ export interface PrecisionPlan {
 export function cheapestAt({ variables, terms }: Pick<Problem, 'variables' | 'terms'>, price: number): PrecisionPlan {
   const remedied = ({ error, remedy }: Term): boolean => remedy !== undefined && remedy.time < price * error;
   const costOf = (term: Term): number => (remedied(term) ? (term.remedy?.time ?? 0) : term.time + price * term.error);
-  return planOf(
-    terms,
-    cheapestAssignment(
-      variables,
-      terms.map((term) => ({ when: term.when, unless: term.unless, cost: costOf(term) })),
-    ),
-    remedied,
-  );
+  const priced = terms.map((term) => ({ when: term.when, unless: term.unless, cost: costOf(term) }));
+  return planOf(terms, cheapestAssignment(variables, priced), remedied);
 }
 
 export function applies({ when, unless }: Term, integer: readonly boolean[]): boolean {

@@ -29,13 +29,8 @@ export class Errors {
     private readonly surveyed: Survey,
   ) {
     const tied = new Set(sharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : [])));
-    const readersFirst = [
-      ...graph
-        .nodes()
-        .toReversed()
-        .flatMap(({ results }) => results),
-      ...graph.inputs,
-    ];
+    const lastFirst = graph.nodes().toReversed();
+    const readersFirst = [...lastFirst.flatMap(({ results }) => results), ...graph.inputs];
     for (const value of readersFirst) {
       const allowed = readersOf(value).map((reader) => this.#powerAllowedBy(reader, tied));
       const isGate = /Sigmoid$/.test(value.producer?.type ?? '');

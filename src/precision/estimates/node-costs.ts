@@ -113,14 +113,8 @@ export interface CostModel {
 export function helperCost(x: Value, { costs, widths }: CostModel, taps = 1): number {
   const channels = channelsOf(x) ?? 1;
   const padded = widths(x);
-  return integerConvCost(costs, {
-    inputs: padded,
-    outputs: padded,
-    groups: padded,
-    taps,
-    pixels: seenSize(x) / channels,
-    planar: true,
-  });
+  const pixels = seenSize(x) / channels;
+  return integerConvCost(costs, { inputs: padded, outputs: padded, groups: padded, taps, pixels, planar: true });
 }
 
 function convCost(conv: Layer, costModel: CostModel): number {

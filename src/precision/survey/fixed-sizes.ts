@@ -1,11 +1,21 @@
 import type { Graph } from '../../graph/graph.js';
-import type { Value } from '../../graph/node.js';
+import type { Node } from '../../graph/node.js';
 import { Tensor } from '../../graph/tensor.js';
 import { noteShapes } from '../../rewrite/observe.js';
 import { type Feed, withSession } from '../../runtime/session.js';
 import { durationsIn } from '../../shapes/durations.js';
 
-export const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
+const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
+
+/** The nodes whose sizes may depend on the values, and all that follow them. */
+export function varyingNodes(graph: Graph, alsoSubgraphs: boolean): Set<Node | undefined> {
+  const varying = new Set<Node | undefined>();
+  for (const node of graph.nodes()) {
+    const starts = VARIES_IN_SIZE.has(node.type) || (alsoSubgraphs && node.opaque);
+    if (starts || node.operands.some(({ producer }) => varying.has(producer))) varying.add(node);
+  }
+  return varying;
+}
 
 /** Replaces a voice's durations by those of this feed, which fixes every size after them. */
 async function holdDurations(graph: Graph, feed: Feed): Promise<void> {
@@ -29,13 +39,8 @@ export async function fixedTo(source: Graph, feed: Feed): Promise<Graph> {
   for (const value of graph.values()) if (value.producer) value.seen = undefined;
   await noteShapes(graph, feed);
   // An estimate may go by a size that was only seen, unless it depends on the values.
-  const varying = new Set<Value>();
-  for (const node of graph.nodes()) {
-    const varies = VARIES_IN_SIZE.has(node.type) || node.opaque || node.operands.some((x) => varying.has(x));
-    for (const value of node.results) {
-      if (varies) varying.add(value);
-      else value.dims = value.seen ?? value.dims;
-    }
-  }
+  const varying = varyingNodes(graph, true);
+  for (const value of graph.values())
+    if (value.producer && !varying.has(value.producer)) value.dims = value.seen ?? value.dims;
   return graph;
 }

@@ -81,16 +81,10 @@ export function seedsFor(
   const relevance = runs.map(
     (example): Record<string, Float32Array> => Object.assign({}, ...judgings.map((own) => own.relevance?.(example))),
   );
-  const weighers = all.map(({ name, parts }) => ({
-    name,
-    weigh: once(() =>
-      weigherFor(
-        runs.map((example) => example[name]),
-        relevance.map((shares) => shares[name]),
-        parts,
-      ),
-    ),
-  }));
+  const weighers = all.map(({ name, parts }) => {
+    const [outputs, shares] = [runs.map((example) => example[name]), relevance.map((own) => own[name])];
+    return { name, weigh: once(() => weigherFor(outputs, shares, parts)) };
+  });
   let state = 1;
   const sign = (): number => {
     state = Math.imul(state, 1664525) + 1013904223;

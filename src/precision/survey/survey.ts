@@ -41,12 +41,8 @@ const USUAL_VALUES = 2 ** 26;
 const AT_ONCE = { values: 2 ** 28, weightBytes: 2 ** 30 };
 
 function heldValues(graph: Graph): number {
-  return sum(
-    graph
-      .values()
-      .filter(({ type, constant }) => type === 'float32' && !constant)
-      .map(seenSize),
-  );
+  const activations = graph.values().filter(({ type, constant }) => type === 'float32' && !constant);
+  return sum(activations.map(seenSize));
 }
 
 function endsInProbabilities(graph: Graph, name: string): boolean {

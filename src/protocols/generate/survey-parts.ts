@@ -72,12 +72,8 @@ export async function surveyParts(
   if (!branch || !calls.length) return [];
   const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
   const use = useOfAnswers({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
-  const { uses, ofInputs } = await surveyOn(
-    graph,
-    calls.map(({ call }) => feedFor(graph, call)),
-    use,
-    job,
-  );
+  const feeds = calls.map(({ call }) => feedFor(graph, call));
+  const { uses, ofInputs } = await surveyOn(graph, feeds, use, job);
   const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
   const { encoded } = calls[0].call;
   if (!encoder || !encoded) return all;

@@ -51,12 +51,8 @@ function asSimcc({ examples, forced }: Clues): Found<Layout>[] {
     shapes.length === 2 &&
     shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= LEAST_SIDE);
   if (!fits || (!forced && shapes.some((dims) => dims[2] < 2 * dims[1]))) return [];
-  return [
-    {
-      layout: { form: 'simcc', outputs },
-      fields: outputs.map((output) => ({ output, role: 'keypoint scores along a side' })),
-    },
-  ];
+  const fields = outputs.map((output) => ({ output, role: 'keypoint scores along a side' }));
+  return [{ layout: { form: 'simcc', outputs }, fields }];
 }
 
 function ofOneObject({ examples }: Clues, output: string): Layout | undefined {
@@ -91,12 +87,8 @@ function heatsIn(example: Example, layout: Extract<Layout, { form: 'heat maps' |
   const scores = Array.from({ length: rows.width }, (_, point) =>
     new Float32Array(rows.count).map((_, cell) => rows.at(cell, point)),
   );
-  return [
-    {
-      scores,
-      placeOf: (index) => [((index % width) + 0.5) / width, (Math.floor(index / width) + 0.5) / (rows.count / width)],
-    },
-  ];
+  const height = rows.count / width;
+  return [{ scores, placeOf: (at) => [((at % width) + 0.5) / width, (Math.floor(at / width) + 0.5) / height] }];
 }
 
 function clearPoints({ scores }: Heat): number[] {
@@ -157,13 +149,8 @@ function openPlaces({ output, stride, depths }: Extract<Layout, { form: 'places'
 
 function placeFields(layout: Layout, output: string): Field[] {
   const hasDepths = layout.form === 'places' && layout.depths;
-  return [
-    {
-      output,
-      role: layout.form === 'heat maps' ? 'heat maps' : 'keypoints',
-      ...(hasDepths && { axis: -1, columns: [0, 1] }),
-    },
-  ];
+  const role = layout.form === 'heat maps' ? 'heat maps' : 'keypoints';
+  return [{ output, role, ...(hasDepths && { axis: -1, columns: [0, 1] }) }];
 }
 
 /** A pose is kept if each of its visible points is, within a share of the object's size. */

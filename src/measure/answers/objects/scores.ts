@@ -29,14 +29,10 @@ function levelOf({ examples, forced }: Clues, columns: Column[]): Level | undefi
   const probabilities = columns.filter(isProbability);
   const rare = probabilities.some(({ mean, whole }) => mean < RARE_SCORE && !whole);
   const logits = columns.filter(({ mean }) => mean < RARE_LOGIT);
-  if (!rare && columns.every(isHeat))
-    return {
-      scores: scoreLayoutOf(
-        examples,
-        columns.map((column) => ({ ...column, low: 0, high: 1 })),
-      ),
-      box: [],
-    };
+  if (!rare && columns.every(isHeat)) {
+    const shares = columns.map((column) => ({ ...column, low: 0, high: 1 }));
+    return { scores: scoreLayoutOf(examples, shares), box: [] };
+  }
   // Features that a Relu has mostly silenced look like rare scores too.
   const fewOthers = columns.length - probabilities.length <= MOST_OTHER_FIELDS;
   const scores =
