@@ -23,7 +23,7 @@ export interface Conditioning {
 }
 
 /** A step is one more node for every token, so it must take away this share of a layer's noise. Blocks have less time to spare. */
-const LEAST_SAVING = { blocks: 0.3, dynamic: 0.15 };
+const LEAST_SAVING = { blocks: 0.3, dynamic: 0.06 };
 /** A channel is an outlier at this many times the median one's size. No more than this share of them go apart. */
 const OUTLIER = { factor: 4, share: 1 / 48 };
 /** A decoder's first token can be a thousand times as large as the others. It counts as this many times the median. */

@@ -16,6 +16,7 @@ export interface Form {
   /** Its outputs in order, in one span for each change of bits. */
   spans: Blocks[];
   steps: Conditioning;
+  /** These means are taken after the factors, which a norm may then hold. Outlier channels keep theirs. */
   centring?: { means: Tensor; bias: Tensor };
   factors?: Tensor;
   apart?: { channels: Tensor; weights: Tensor };
@@ -85,13 +86,16 @@ async function formOf(
   if (job.logs) job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
   const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
   const blocks = await roundMatrix(matrix, size, { steps, isTable, rows, heldOut, hessian, limit, algebra });
+  const factors = inputFactors(steps, matrix.inputs);
+  const taken = means?.map((mean, k) => (factors[k] ? mean : 0));
+  const scaled = taken?.map((mean, k) => mean * factors[k]);
   return (
     blocks && {
       spans: [blocks],
       steps,
 
-      centring: means && { means: Tensor.from('float32', means), bias: timesMatrix(means, matrix) },
-      factors: (gains ?? outliers) && Tensor.from('float32', inputFactors(steps, matrix.inputs)),
+      centring: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, matrix) },
+      factors: (gains ?? outliers) && Tensor.from('float32', factors),
       apart: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, matrix) },
     }
   );

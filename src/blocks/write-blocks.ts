@@ -161,11 +161,11 @@ class Writer {
     const step = (type: string, x: Value, tensor: Tensor, role: string, attributes = {}): Value =>
       graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
 
-    const centred = centring ? step('Sub', node.input, centring.means, 'means') : node.input;
-    const inNorm = factors && !centring && !apart ? this.#withGainsInNorm(node.input, factors) : undefined;
-    const scaled = inNorm ?? (factors ? step('Mul', centred, factors, 'gains') : centred);
+    const inNorm = factors && !apart ? this.#withGainsInNorm(node.input, factors) : undefined;
+    const scaled = inNorm ?? (factors ? step('Mul', node.input, factors, 'gains') : node.input);
+    const centred = centring ? step('Sub', scaled, centring.means, 'means') : scaled;
     const { rotation, perToken } = form.steps;
-    const turned = rotation ? this.#rotated(scaled, matrix, rotation, { rank: node.input.dims?.length }) : scaled;
+    const turned = rotation ? this.#rotated(centred, matrix, rotation, { rank: node.input.dims?.length }) : centred;
     // All tokens share one range, so none may reach further below zero than 1 either.
     const highest = perToken ? graph.reduce('ReduceMax', graph.op('Abs', [turned]), [-1], 1).output : undefined;
     const peaks = highest && graph.op('Clip', [highest, graph.scalar(LEAST_PEAK)]);
@@ -180,7 +180,7 @@ class Writer {
     else if (form.spans[0].block && (apart || needsBarrier(node)))
       y = graph.op('Concat', [y], { axis: -1 }, `${node.id}_barrier`);
     if (apart) {
-      const outliers = step('Gather', centred, apart.channels, 'loud_channels', { axis: -1 });
+      const outliers = step('Gather', node.input, apart.channels, 'loud_channels', { axis: -1 });
       y = graph.op('Add', [y, step('MatMul', outliers, apart.weights, 'loud_weights')], {}, `${node.id}_whole`);
     }
     const bias = node.inputs[2];
