@@ -22,8 +22,16 @@ export interface Conditioning {
   perToken?: boolean;
 }
 
-/** A step is one more node for every token, so it must take away this share of a layer's noise. Blocks have less time to spare. */
-const LEAST_SAVING = { blocks: 0.3, dynamic: 0.06 };
+/** What each step costs, and the share of a layer's noise that it must take away for each unit of that. */
+const BY_NODES = { means: 1, gains: 1, outliers: 2, perToken: 1, rotation: 1, rotated: 1 / 128 };
+const PRICES = {
+  // A decode step waits for its weights, so a step costs it only a node. Blocks have less time to spare.
+  decode: { ...BY_NODES, saving: 0.06 },
+  blocks: { ...BY_NODES, saving: 0.3 },
+  // On many tokens, what counts is each pass over them, and a rotation's arithmetic.
+  encode: { means: 1.2, gains: 0.7, outliers: 2.5, perToken: 2.4, rotation: 0.3, rotated: 1 / 20, saving: 0.15 },
+};
+
 /** A channel is an outlier at this many times the median one's size. No more than this share of them go apart. */
 const OUTLIER = { factor: 4, share: 1 / 48 };
 /** A decoder's first token can be a thousand times as large as the others. It counts as this many times the median. */
@@ -166,10 +174,17 @@ function noiseOf({ rows, extreme, outputs, isTable }: Operands, steps: Condition
   );
 }
 
-/** In nodes, roughly. Outlier channels take a Gather, a MatMul and an Add, and a larger rotation more arithmetic. */
-function costOf({ means, gains, outliers, rotation, perToken }: Conditioning): number {
-  const ofRotation = rotation ? 1 + rotation / 128 : 0;
-  return (means ? 1 : 0) + (gains || outliers ? 1 : 0) + (outliers ? 2 : 0) + ofRotation + (perToken ? 1 : 0);
+function costOf({ means, gains, outliers, rotation, perToken }: Conditioning, price: typeof PRICES.decode): number {
+  const byChannel = (means ? price.means : 0) + (gains || outliers ? price.gains : 0) + (outliers ? price.outliers : 0);
+  return byChannel + (rotation ? price.rotation + rotation * price.rotated : 0) + (perToken ? price.perToken : 0);
+}
+
+/** What a layer's steps must suit. */
+export interface Circumstances {
+  /** Some token is all zeros, as padding may be. Centring would leave it a small error, which an RMSNorm blows up. */
+  keepsZeros?: boolean;
+  /** The model is mostly called on one token at a time. */
+  decodes?: boolean;
 }
 
 /**
@@ -179,13 +194,10 @@ function costOf({ means, gains, outliers, rotation, perToken }: Conditioning): n
 export function conditioningFor(
   matrix: Matrix,
   sampled: readonly Float32Array[],
-  {
-    isTable,
-    keepsZeros,
-    width = matrix.inputs,
-    ...rounded
-  }: Rounded & { isTable: boolean; keepsZeros?: boolean; width?: number },
+  layer: Rounded & Circumstances & { isTable: boolean; width?: number },
 ): Conditioning {
+  const { isTable, keepsZeros, decodes, width = matrix.inputs, ...rounded } = layer;
+  const price = PRICES[rounded.block ? 'blocks' : decodes ? 'decode' : 'encode'];
   if (!sampled.length) return {};
   const all = withoutGiants(sampled);
   const outputs = someOutputs(matrix);
@@ -195,8 +207,7 @@ export function conditioningFor(
   const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, extreme, outputs, isTable };
   const best = (candidates: readonly Conditioning[]): Conditioning => {
     const losses = candidates.map(
-      (steps) =>
-        noiseOf(operands, steps, rounded) / (1 - LEAST_SAVING[rounded.block ? 'blocks' : 'dynamic']) ** costOf(steps),
+      (steps) => noiseOf(operands, steps, rounded) / (1 - price.saving) ** costOf(steps, price),
     );
     return candidates[losses.indexOf(Math.min(...losses))] ?? {};
   };

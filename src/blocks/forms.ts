@@ -6,7 +6,7 @@ import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
 import type { Target } from '../targets/targets.js';
 import { denseLimit } from '../weights/limits.js';
-import { type Conditioning, conditioningFor, inputFactors, type Rounded } from './conditioning.js';
+import { type Circumstances, type Conditioning, conditioningFor, inputFactors, type Rounded } from './conditioning.js';
 import { type Blocks, roundMatrix } from './round-blocks.js';
 import type { Seen } from './rows.js';
 import { ByMatrix, blockFor, type Matrix, type Stored, stridesOf } from './uses.js';
@@ -44,10 +44,8 @@ function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
 }
 
 /** What forms are made from. */
-export interface FormInputs {
+export interface FormInputs extends Circumstances {
   seen?: Seen;
-  /** Some token is all zeros, as padding may be. Centring would leave it a small error, which an RMSNorm blows up. */
-  keepsZeros: boolean;
   target: Target;
   job: Job;
 }
@@ -69,19 +67,15 @@ function describeSteps({ means, gains, outliers, rotation, perToken }: Condition
 async function formOf(
   { matrix, isTable, isLayer }: Stored,
   most: Rounded,
-  { seen, keepsZeros, target, job }: FormInputs,
+  { seen, target, job, ...circumstances }: FormInputs,
   algebra: Algebra,
 ): Promise<Form | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
   const size = { bits: most.bits, block: largestBlock && blockFor(matrix, largestBlock) };
   // The Hessian is kept in blocks, and a rotation must not reach across them.
-  const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, {
-    ...size,
-    isTable,
-    keepsZeros,
-    width: hessian?.blockChannels,
-  });
+  const layer = { ...size, ...circumstances, isTable, width: hessian?.blockChannels };
+  const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, layer);
   const { means, gains, outliers } = steps;
   if (job.logs) job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
   const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';

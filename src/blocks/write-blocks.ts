@@ -1,4 +1,3 @@
-import { variableInput } from '../graph/affine.js';
 import { spellOutEarlyGelus } from '../graph/gelu.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -142,16 +141,31 @@ class Writer {
     return graph.op('Mul', factors, {}, `${node.id}_product`);
   }
 
-  /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. */
-  #withGainsInNorm(x: Value, factors: Tensor): Value | undefined {
-    const unit = x.producer?.op === 'Mul' ? variableInput(x.producer) : undefined;
-    const own = x.producer?.operands.find((operand) => operand !== unit)?.constant;
-    if (!unit || readersOf(x).length > 1 || String(own?.dims) !== String(factors.dims)) return undefined;
-    const gains = factors.floats();
-    const joined = Tensor.from('float32', own?.floats().map((gain, k) => gain * gains[k]) ?? []);
-    const result = this.graph.op('Mul', [unit, this.graph.constant(joined, `${x.name}_gains`)]);
-    for (const reader of [...x.consumers].filter(({ op }) => op === 'Shape')) reader.setInput(0, result);
-    return result;
+  /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. A LayerNormalization takes its means as well. */
+  #intoNorm(x: Value, { factors, centring, apart }: Form, width: number): 'gains' | 'both' | undefined {
+    const norm = x.producer;
+    const [gains, shifts] = norm?.operands.filter(({ constant }) => String(constant?.dims) === String(width)) ?? [];
+    const takes = norm?.op === 'Mul' ? !shifts : norm?.op === 'LayerNormalization' && shifts && gains !== shifts;
+    if (!norm || !gains || !takes || apart || x.pinned || readersOf(x).length > 1) return undefined;
+    const [times, less] = [factors?.floats(), centring?.means.floats()];
+    this.#change(norm, gains, (gain, k) => gain * (times?.[k] ?? 1));
+    if (shifts) this.#change(norm, shifts, (shift, k) => shift * (times?.[k] ?? 1) - (less?.[k] ?? 0));
+    return shifts ? 'both' : 'gains';
+  }
+
+  #change(reader: Node, vector: Value, to: (value: number, at: number) => number): void {
+    const values = Tensor.from('float32', vector.constant?.floats().map(to) ?? []);
+    reader.replaceInput(vector, this.graph.constant(values, vector.name));
+  }
+
+  /** Whether the layer has a bias of its own, which then takes this one in. */
+  #intoBias(node: Node, more: Tensor): boolean {
+    const adder = node.inputs[2] ? node : node.output.soleConsumer;
+    const bias = adder?.operands.find(({ constant }) => String(constant?.dims) === String(more.dims));
+    if (!bias || (adder !== node && adder?.op !== 'Add')) return false;
+    const added = more.floats();
+    this.#change(adder, bias, (value, o) => value + added[o]);
+    return true;
   }
 
   multiply(use: MatrixUse, form: Form): Value {
@@ -161,9 +175,9 @@ class Writer {
     const step = (type: string, x: Value, tensor: Tensor, role: string, attributes = {}): Value =>
       graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
 
-    const inNorm = factors && !apart ? this.#withGainsInNorm(node.input, factors) : undefined;
-    const scaled = inNorm ?? (factors ? step('Mul', node.input, factors, 'gains') : node.input);
-    const centred = centring ? step('Sub', scaled, centring.means, 'means') : scaled;
+    const inNorm = this.#intoNorm(node.input, form, matrix.inputs);
+    const scaled = factors && !inNorm ? step('Mul', node.input, factors, 'gains') : node.input;
+    const centred = centring && inNorm !== 'both' ? step('Sub', scaled, centring.means, 'means') : scaled;
     const { rotation, perToken } = form.steps;
     const turned = rotation ? this.#rotated(centred, matrix, rotation, { rank: node.input.dims?.length }) : centred;
     // All tokens share one range, so none may reach further below zero than 1 either.
@@ -176,7 +190,7 @@ class Writer {
       if (at && producer?.name) producer.name += `_stretch_${at + 1}`;
     let y = this.#joined(products, -1);
     if (peaks) y = graph.op('Mul', [y, peaks]);
-    if (centring) y = step('Add', y, centring.bias, 'mean_bias');
+    if (centring && !this.#intoBias(node, centring.bias)) y = step('Add', y, centring.bias, 'mean_bias');
     else if (form.spans[0].block && (apart || needsBarrier(node)))
       y = graph.op('Concat', [y], { axis: -1 }, `${node.id}_barrier`);
     if (apart) {

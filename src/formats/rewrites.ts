@@ -1,6 +1,7 @@
 import type { RunSummary } from '../api/results.js';
 import { FINISHING } from '../emit/emit.js';
 import { EXIT_BY_GEMM } from '../emit/exit-by-gemm.js';
+import { attendByHead } from '../emit/float/attend-by-head.js';
 import type { Graph } from '../graph/graph.js';
 import { gatherGelus } from '../lower/activations/gather-gelus.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../lower/lowerings.js';
@@ -60,6 +61,7 @@ export const BETWEEN_MATRICES: readonly Rewrite[] = [
   shareSizes,
   groupQueries,
   shareShapes,
+  attendByHead,
 ];
 
 const OF_STATIC_QDQ = [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING];

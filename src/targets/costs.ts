@@ -131,12 +131,8 @@ export function floatConvKernel(conv: ConvSizes, block: number): [Kernel, Work] 
 }
 
 export function gemmWork(rows: number, inputs: number, outputs: number): Work {
-  return {
-    windows: rows * inputs,
-    values: rows * outputs,
-    products: rows * inputs * outputs,
-    weights: inputs * outputs,
-  };
+  const weights = inputs * outputs;
+  return { windows: rows * inputs, values: rows * outputs, products: rows * weights, weights };
 }
 
 export function integerConvCost(costs: CostTable, conv: ConvSizes): number {

@@ -2,20 +2,7 @@ import type { QuantizeResult } from '../api/results.js';
 import type { Graph } from '../graph/graph.js';
 
 /** The minor version of the first ONNX Runtime to take each opset, from 13 on. */
-const FIRST_WITH_OPSET = new Map([
-  [13, 6],
-  [14, 8],
-  [15, 9],
-  [16, 11],
-  [17, 12],
-  [18, 14],
-  [19, 15],
-  [20, 17],
-  [21, 18],
-  [22, 21],
-  [23, 23],
-  [24, 24],
-]);
+const FIRST_WITH_OPSET = [6, 8, 9, 11, 12, 14, 15, 17, 18, 21, 23, 24];
 
 /** The first minor version that loads each feature, and runs it fast. */
 const FIRST_WITH = {
@@ -50,7 +37,7 @@ function largestNeed(graph: Graph, features: readonly Feature[]): Need {
   const hasPairs = graph.nodes().some(({ type, standard }) => standard && type === 'QuantizeLinear');
   const all: Feature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
   // A later opset than the table's needs a later runtime than any in it.
-  const ofOpset = { minor: FIRST_WITH_OPSET.get(opset) ?? (opset < 13 ? 0 : Infinity), because: `opset ${opset}` };
+  const ofOpset = { minor: FIRST_WITH_OPSET[opset - 13] ?? (opset < 13 ? 0 : Infinity), because: `opset ${opset}` };
   return all
     .map((because): Need => ({ minor: FIRST_WITH[because], because }))
     .reduce((a, b) => (b.minor > a.minor ? b : a), ofOpset);

@@ -70,13 +70,8 @@ function* convTrials(floatBlock: number): Generator<KernelTrial> {
           continue;
         const [kernel, work] = integerConvKernel(sizes);
         const net = new Builder([1, inputs, side, side]);
-        yield {
-          kernel,
-          work,
-          operators: /^QLinearConv$/,
-          net,
-          output: integerConv(net, paired(net, net.input), sizes),
-        };
+        const codes = integerConv(net, paired(net, net.input), sizes);
+        yield { kernel, work, operators: /^QLinearConv$/, net, output: codes };
         const [floatKernel, floatWork] = floatConvKernel(sizes, floatBlock);
         const float = new Builder([1, inputs, side, side]);
         const output = float.block(float.input, { from: inputs, to: outputs, groups, taps: Math.sqrt(taps) });
@@ -130,13 +125,8 @@ function* matrixTrials(): Generator<KernelTrial> {
     const output = net.graph.op('ConvTranspose', [net.input, net.weights([inputs, outputs, taps, taps])], {
       strides: [2, 2],
     });
-    yield {
-      kernel: 'floatConvTranspose',
-      work: gemmWork(side * side, inputs, outputs * taps * taps),
-      operators: /^ConvTranspose$/,
-      net,
-      output,
-    };
+    const work = gemmWork(side * side, inputs, outputs * taps * taps);
+    yield { kernel: 'floatConvTranspose', work, operators: /^ConvTranspose$/, net, output };
   }
 }
 

@@ -161,6 +161,27 @@ describe('conditioning', () => {
     expect(sqnr(await run(source, feeds), await run(levelled, feeds), (at) => at >= 80)).toBeGreaterThan(35);
   });
 
+  test.each([
+    ['its only reader', false, []],
+    ['not where the norm has another reader', true, ['Mul', 'Sub']],
+  ])('folds gains and means into a norm, for %s', async (_, isShared, before) => {
+    const make = (net, x) => {
+      const loudness = net.floats(Array.from({ length: 96 }, (_, k) => (k % 2 ? 8 : 1)));
+      const normed = net.op('LayerNormalization', [x, loudness, net.floats(Array(96).fill(40))]);
+      const weights = net.noise([96, 80], (k) => (k % 2 ? 1 / 8 : 1));
+      return [net.op('Add', [net.op('MatMul', [normed, weights]), net.noise([80])]), ...(isShared ? [normed] : [])];
+    };
+    const source = model(make, { ...rows, opset: 17 });
+    const graph = await blocksOf(modern(source), { bits: 8 }, samples(source, 8, { open: () => 16 }));
+    const types = graph.nodes().map(({ type }) => type);
+    expect(types.slice(0, types.indexOf('DynamicQuantizeLinear')).filter((type) => /^(Mul|Sub)$/.test(type))).toEqual(
+      before,
+    );
+    expect(types.filter((type) => type === 'Add')).toHaveLength(1);
+    const feeds = samples(source, 2, { seed: 9, open: () => 13 });
+    expect(sqnr(await run(source, feeds), await run(graph, feeds))).toBeGreaterThan(50);
+  });
+
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
     expect(conditioningFor(matrix, loud, { bits: 8, block: 32, isTable: true })).toEqual({ outliers: [7] });

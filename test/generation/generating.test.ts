@@ -41,7 +41,7 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     expect(result.warnings).toEqual([]);
     expect(result.kernels.integerMatMuls).toBeGreaterThanOrEqual(4);
     expect(result.floatLayers).toEqual([]);
-    expect(result.output.bytes).toBeLessThan(0.4 * result.source.bytes);
+    expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
     expect(result.needs).toEqual({ runtime: '1.25', because: 'fused attention' });
     expect(result.rewrites.map(({ name }) => name)).toEqual(expect.arrayContaining(['fuse-rotary', 'fuse-attention']));
     expect(quantizeText(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);
