@@ -1,14 +1,12 @@
-// Draws networks of random widths, groups, kernels and activations, and lists any that the default makes slower.
+// Draws networks of random widths, groups, kernels and activations, and lists any that come out slower, with a device's table and without.
 // Usage: mixes.ts [COUNT] [FIRST_SEED] [DEVICE]
 
 import { Graph } from '../src/graph/graph.js';
 import type { Value } from '../src/graph/node.js';
 import { product, Tensor } from '../src/graph/tensor.js';
-import { quantize } from '../src/index.js';
-import { LEVEL } from '../src/measure/speed/latency.js';
 import { encodeGraph } from '../src/onnx/write.js';
-import { times } from '../src/report/format.js';
 import { noise } from '../src/tune/builder.js';
+import { type Tuned, tunedSpeeds, tunedSummary } from './tuned.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2, 4).map(Number);
 const device = process.argv[4];
@@ -69,19 +67,12 @@ function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string
   return { model: encodeGraph(graph), dims, words };
 }
 
-const slower: string[] = [];
+const all: Tuned[] = [];
 for (let seed = firstSeed; seed < firstSeed + count; seed++) {
   const { model, dims, words } = mixOf(seed);
   const calib = Array.from({ length: SAMPLES }, (_, sample) => ({
-    x: { dims, data: noise(product(dims), 1000 + sample, 1) },
+    x: { type: 'float32' as const, dims, data: noise(product(dims), 1000 + sample, 1) },
   }));
-  let promised = '';
-  const onLog = (line: string): void => {
-    promised = /^Chose .*?([\d.]+×)/.exec(line)?.[1] ?? promised;
-  };
-  const { speed, kernels } = await quantize(model, { calib, task: 'none', device, onLog });
-  const line = `${seed}: ${words}: ${times(speed.speedup)} (promised ${promised}), ${kernels.integerConvs} integer Convs`;
-  console.error(line);
-  if (speed.speedup < LEVEL) slower.push(line);
+  all.push(await tunedSpeeds(`${seed}: ${words}`, model, { calib, task: 'none', device }, calib[0]));
 }
-console.log([`${slower.length} of ${count} are slower than FP32`, ...slower].join('\n'));
+console.log(tunedSummary(all));

@@ -1,0 +1,55 @@
+import { type ModelSource, type QuantizeOptions, quantize } from '../src/index.js';
+import { LEVEL, timeModels } from '../src/measure/speed/latency.js';
+import { readModel } from '../src/onnx/read.js';
+import { times } from '../src/report/format.js';
+import type { Feed } from '../src/runtime/session.js';
+import { required } from '../src/support/errors.js';
+import { Job } from '../src/support/job.js';
+
+const TIMING = { threads: 1, warmup: 3, runs: 200, withinMs: 500 };
+
+/** Speeds over FP32: planned with a device's table, as that table promised, and planned without it. */
+export interface Tuned {
+  name: string;
+  tuned: number;
+  promised: number;
+  usual: number;
+}
+
+/** Quantizes a model with the options' device and without, and times both beside FP32. */
+export async function tunedSpeeds(
+  name: string,
+  model: ModelSource,
+  options: QuantizeOptions,
+  feed: Feed,
+): Promise<Tuned> {
+  let promised = 1;
+  const onLog = (line: string): void => {
+    promised = Number(/^Chose .*?([\d.]+)×/.exec(line)?.[1] ?? promised);
+  };
+  const results = [
+    await quantize(model, { ...options, onLog }),
+    await quantize(model, { ...options, device: undefined }),
+  ];
+  const graphs = [model, ...results.map((result) => required(result.model, 'model'))].map(
+    (own) => readModel(own).graph,
+  );
+  const [, tuned, usual] = (await timeModels(graphs, [feed, feed, feed], TIMING, new Job())).map(
+    ({ speedup }) => speedup,
+  );
+  console.error(`${name}: ${times(tuned)} (promised ${times(promised)}), and ${times(usual)} without the table`);
+  return { name, tuned, promised, usual };
+}
+
+export function tunedSummary(all: readonly Tuned[]): string {
+  const line = (words: string, holds: (own: Tuned) => boolean): string => {
+    const names = all.filter(holds).map(({ name }) => name);
+    return [`${names.length} of ${all.length} ${words}`, ...names].join('\n  ');
+  };
+  return [
+    line('are slower than FP32', ({ tuned }) => tuned < LEVEL),
+    line('are slower than FP32 without the table', ({ usual }) => usual < LEVEL),
+    line('are slower with the table than without', ({ tuned, usual }) => tuned < LEVEL * usual),
+    line('are over 10 % from their promise', ({ tuned, promised }) => Math.abs(promised / tuned - 1) > 0.1),
+  ].join('\n');
+}
