@@ -10,7 +10,7 @@ import { runtimeVersion } from '../runtime/load.js';
 import type { Feed, Session } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
 import { type Device, deviceText } from '../targets/devices.js';
-import { ratesFrom } from '../tune/fit-rates.js';
+import { ratesFrom, realShareOfCalls } from '../tune/fit-rates.js';
 import { inputOf, kernelTrials, RUNS } from '../tune/kernel-trials.js';
 import { floatBlockHere, fuses, fusesHardSwish, sumsSaturate } from '../tune/traits.js';
 
@@ -47,7 +47,7 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
   const floatBlock = await floatBlockHere();
   const storageTypes: Device['storageTypes'] = [];
   for (const type of CHOICES.activationType) if (await fuses(type)) storageTypes.push(type);
-  const { rates, spread } = ratesFrom(await timeTrials(floatBlock, job), floatBlock);
+  const { rates, spread } = ratesFrom(await timeTrials(floatBlock, job), floatBlock, await realShareOfCalls());
   const noisy = spread > MOST_SPREAD;
   if (noisy)
     job.warn(
@@ -55,16 +55,8 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
     );
 
   const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;
-  const device = {
-    cpu,
-    runtime: await runtimeVersion(),
-    noisy,
-    saturates: await sumsSaturate(),
-    storageTypes,
-    floatBlock,
-    fusesHardSwish: await fusesHardSwish(),
-    rates,
-  };
+  const traits = { saturates: await sumsSaturate(), storageTypes, floatBlock, fusesHardSwish: await fusesHardSwish() };
+  const device = { cpu, runtime: await runtimeVersion(), noisy, ...traits, rates };
   if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(deviceText(device))] }], job);
   return { ...device, path: options.output ?? null, warnings: job.warnings };
 }

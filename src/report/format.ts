@@ -35,13 +35,8 @@ const cropsBy = ({ resize }: Preprocessing): boolean => resize === 'crop' || res
 const FIELD_WORDS: Record<string, string> = { cropFraction: 'crop', bgr: 'colour order' };
 
 /** What was done to the samples, and then where each value came from. */
-export function describePreparation({
-  preprocessing,
-  preprocessingFrom,
-  tokenizer,
-  textsFrom,
-  sound,
-}: Preparation): string[] {
+export function describePreparation(preparation: Preparation): string[] {
+  const { preprocessing, preprocessingFrom, tokenizer, textsFrom, sound } = preparation;
   if (sound)
     return [
       `${sound.features} at ${sound.sampleRate} Hz, in windows of up to ${sound.windowSeconds} s, from ${sound.from}`,
@@ -59,15 +54,7 @@ export function describePreparation({
 }
 
 export function describeSamples({ samples, on }: { samples: number; on: MeasuredOn }): string {
-  return count(
-    samples,
-    {
-      eval: 'evaluation sample',
-      'held-out': 'held-out sample',
-      calibration: 'calibration sample',
-      'made-up': 'made-up sample',
-    }[on],
-  );
+  return count(samples, `${on === 'eval' ? 'evaluation' : on} sample`);
 }
 
 export const describeWorstTenth = ({ worstTenth }: OutputFidelity): string =>

@@ -1,7 +1,12 @@
-import { kernelEvents } from '../measure/speed/profile.js';
+import type { Value } from '../graph/node.js';
+import { timeModels, timeSessions } from '../measure/speed/latency.js';
+import { kernelEvents, profileText } from '../measure/speed/profile.js';
+import type { Feed } from '../runtime/session.js';
+import { Job } from '../support/job.js';
 import { quantile, sum } from '../support/math.js';
-import { type CostTable, KERNELS, unitsOf } from '../targets/costs.js';
+import { type CostTable, KERNELS, type Kernel, unitsOf } from '../targets/costs.js';
 import { VNNI_COSTS } from '../targets/vnni-costs.js';
+import { Builder } from './builder.js';
 import { kernelTrials } from './kernel-trials.js';
 
 /** In nanoseconds. The profile counts whole microseconds, so a shorter time cannot show noise. */
@@ -16,7 +21,7 @@ function nanosecondsIn(profile: string, operators: RegExp): number {
 }
 
 /** Non-negative rates with the least relative error, one rate at a time. */
-function fit(points: { units: number[]; time: number }[]): number[] {
+function fit(points: { units: number[]; time: number }[], callShare: number): number[] {
   const rows = points.filter(({ time }) => time > 0).map(({ units, time }) => units.map((count) => count / time));
   const rates = unitsOf({ values: 0 }).map(() => 0);
   for (let step = 0; step < 5000; step++) {
@@ -24,13 +29,26 @@ function fit(points: { units: number[]; time: number }[]): number[] {
     const slope = sum(rows.map((row) => row[at] * (1 - sum(row.map((share, i) => share * rates[i])))));
     rates[at] = Math.max(0, rates[at] + slope / (sum(rows.map((row) => row[at] ** 2)) || 1));
   }
+  rates[0] *= callShare;
   return rates.map((rate) => Number(Number(rate.toFixed(6)).toPrecision(3)));
+}
+
+/** A profile adds its own work to each call. This is the share of a tiny kernel's time in one that is real. */
+export async function realShareOfCalls(): Promise<number> {
+  const net = new Builder([1, 16, 1, 1]);
+  net.graph.addOutput(Array.from({ length: 200 }).reduce<Value>((x) => net.conv(x, { from: 16, to: 16 }), net.input));
+  const feed: Feed = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
+  const timing = { threads: 1, warmup: 3, runs: 40 };
+  const [{ p10Ms }] = await timeModels([net.graph], [feed], timing, new Job());
+  const profile = await profileText(net.graph, {}, (session) => timeSessions([session], [feed], timing, new Job()));
+  return Math.min(1, (1e6 * p10Ms) / nanosecondsIn(profile, /./));
 }
 
 /** The rates of every kernel, from some passes of the runtime's profiles over all the trials. */
 export function ratesFrom(
   passes: readonly string[][],
   floatBlock: number,
+  callShare = 1,
 ): { rates: CostTable['rates']; spread: number } {
   const points = Array.from(kernelTrials(floatBlock), ({ kernel, work, operators }, index) => {
     const [time, next] = passes.map((profiles) => nanosecondsIn(profiles[index], operators)).sort((a, b) => a - b);
@@ -38,7 +56,8 @@ export function ratesFrom(
     return { kernel, units: unitsOf(work), time, next };
   });
   const rates = { ...VNNI_COSTS.rates };
-  for (const kernel of KERNELS) rates[kernel] = fit(points.filter((point) => point.kernel === kernel));
+  const pointsOf = (kernel: Kernel): typeof points => points.filter((point) => point.kernel === kernel);
+  for (const kernel of KERNELS) rates[kernel] = fit(pointsOf(kernel), callShare);
   const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, next }) => next / time);
   return { rates, spread: quantile(spreads, 0.75) };
 }

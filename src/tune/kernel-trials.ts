@@ -86,10 +86,8 @@ function byDynamicRange(net: Builder, [outputs, inputs]: number[]): Value {
   for (const index of [1, 2]) quantizer.setOutput(index, net.graph.fresh('range'));
   const [codes, step, zero] = quantizer.results;
   const sums = net.graph.op('MatMulInteger', [codes, codesOf(net, [inputs, outputs]), zero]);
-  return net.graph.op('Mul', [
-    net.graph.op('Cast', [sums], { to: 1 }),
-    net.graph.op('Mul', [step, net.weights([outputs])]),
-  ]);
+  const scales = net.graph.op('Mul', [step, net.weights([outputs])]);
+  return net.graph.op('Mul', [net.graph.op('Cast', [sums], { to: 1 }), scales]);
 }
 
 function byBlocks(net: Builder, [outputs, inputs]: number[]): Value {
