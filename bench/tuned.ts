@@ -6,7 +6,7 @@ import type { Feed } from '../src/runtime/session.js';
 import { required } from '../src/support/errors.js';
 import { Job } from '../src/support/job.js';
 
-const TIMING = { threads: 1, warmup: 3, runs: 200, withinMs: 500 };
+const TIMING = { threads: 1, warmup: 3, runs: 400, withinMs: 700 };
 
 /** Speeds over FP32: planned with a device's table, as that table promised, and planned without it. */
 export interface Tuned {
