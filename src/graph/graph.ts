@@ -1,8 +1,12 @@
 import { required } from '../support/errors.js';
+import { sum } from '../support/math.js';
 import { type Attributes, type Declaration, type Edits, Node, Value } from './node.js';
 import { copyScaling } from './precision.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
+
+/** WebGPU binds a buffer for each part of a Split, and one for the whole. Many adapters have only ten. */
+const MOST_PARTS = 9;
 
 export class Graph {
   readonly inputs: Value[] = [];
@@ -107,6 +111,9 @@ export class Graph {
 
   /** The parts of these sizes along an axis. */
   split(x: Value, sizes: readonly number[], axis: number): Value[] {
+    const sliceAt = (part: number): Value[] =>
+      [sum(sizes.slice(0, part)), sum(sizes.slice(0, part + 1)), axis].map((bound) => this.ints([bound]));
+    if (sizes.length > MOST_PARTS) return sizes.map((_, part) => this.op('Slice', [x, ...sliceAt(part)]));
     const node = this.add('Split', [x, this.ints(sizes)], { axis });
     for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.fresh('Split'));
     return node.results;

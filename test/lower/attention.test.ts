@@ -36,6 +36,11 @@ describe('merge-matrices', () => {
     const make = (net, x) => [96, 64, 64].map((width) => net.op('Relu', each(net, x, width)));
     expect(countOf(await atAnyLength(mergeMatrices, make, TOKENS), 'MatMul')).toBe(1);
   });
+  test('cuts many parts by Slices, since WebGPU cannot run so wide a Split', async () => {
+    const make = (net, x) => Array.from({ length: 16 }, () => net.op('Relu', layer(net, x)));
+    const types = await atAnyLength(mergeMatrices, make, TOKENS);
+    expect(['MatMul', 'Slice', 'Split'].map((type) => countOf(types, type))).toEqual([1, 16, 0]);
+  });
   test('leaves layers on different tensors', () =>
     untouched(mergeMatrices, (net, x) => [layer(net, x), layer(net, net.op('Relu', x))], { shape: TOKENS }));
 });
