@@ -28,6 +28,8 @@ const PRICES = {
   // A decode step waits for its weights, so a step costs it only a node. Blocks have less time to spare.
   decode: { ...BY_NODES, saving: 0.06 },
   blocks: { ...BY_NODES, saving: 0.3 },
+  // Beside four bits, a step's bytes and time are better spent on widening another layer.
+  widened: { ...BY_NODES, saving: 0.15 },
   // On many tokens, what counts is each pass over them, and a rotation's arithmetic.
   encode: { means: 1.2, gains: 0.7, outliers: 2.5, perToken: 2.4, rotation: 0.3, rotated: 1 / 20, saving: 0.15 },
 };
@@ -183,8 +185,8 @@ function costOf({ means, gains, outliers, rotation, perToken }: Conditioning, pr
 export interface Circumstances {
   /** Some token is all zeros, as padding may be. Centring would leave it a small error, which an RMSNorm blows up. */
   keepsZeros?: boolean;
-  /** The model is mostly called on one token at a time. */
-  decodes?: boolean;
+  /** For dynamic quantization. */
+  pricing?: 'decode' | 'encode' | 'widened';
 }
 
 /**
@@ -196,8 +198,8 @@ export function conditioningFor(
   sampled: readonly Float32Array[],
   layer: Rounded & Circumstances & { isTable: boolean; width?: number },
 ): Conditioning {
-  const { isTable, keepsZeros, decodes, width = matrix.inputs, ...rounded } = layer;
-  const price = PRICES[rounded.block ? 'blocks' : decodes ? 'decode' : 'encode'];
+  const { isTable, keepsZeros, pricing = 'widened', width = matrix.inputs, ...rounded } = layer;
+  const price = PRICES[rounded.block ? 'blocks' : pricing];
   if (!sampled.length) return {};
   const all = withoutGiants(sampled);
   const outputs = someOutputs(matrix);

@@ -54,14 +54,15 @@ export const DYNAMIC_INT8: Format = {
   ignores: ignoredByBlocks,
   async offers(parts, samples, run) {
     const { target, effort } = run.settings;
-    const mayFuse = fusesAttention(run.settings) && parts.some(({ generates }) => generates);
+    const decodes = parts.some(({ generates }) => generates);
+    const mayFuse = decodes && fusesAttention(run.settings);
     const ready = await readyForBlocks(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
     // No range is fixed, so one long text shows the late positions well enough.
     const forRows = { ...samples, longer: samples.longer.slice(0, 1) };
     const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
     const build = async (): Promise<Built> => {
       run.job.enter('refine');
-      const forms = await formsOf(ready.matrices, { bits: 8 }, inputs);
+      const forms = await formsOf(ready.matrices, { bits: 8 }, { ...inputs, pricing: decodes ? 'decode' : 'encode' });
       const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));
       return { ...builtInBlocks(ready, graphs, run), time: timeOf(ready.own, forms, target.costs) };
     };

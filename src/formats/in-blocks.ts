@@ -37,7 +37,6 @@ export interface ForBlocks extends Pick<Offer, 'unearned'> {
   /** The whole model, with other graphs in place of those. */
   among(own: readonly Graph[]): Graph[];
   matrices: Stored[];
-  decodes: boolean;
 }
 
 interface Needs extends Pick<SimplifyPlan, 'opset'> {
@@ -64,7 +63,7 @@ export async function readyForBlocks(
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
   const unearned = simplified.find((part) => part.unearned)?.unearned;
-  return { own, unfused, among, matrices, unearned, decodes: parts.some(({ generates }) => generates) };
+  return { own, unfused, among, matrices, unearned };
 }
 
 function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
@@ -75,7 +74,7 @@ function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
 
 /** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
 export async function rowsSeen(
-  { own, among, matrices, decodes }: ForBlocks,
+  { own, among, matrices }: ForBlocks,
   samples: Samples,
   run: Run,
   withHessians: boolean,
@@ -88,7 +87,7 @@ export async function rowsSeen(
   const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
   const tables = matrices.filter(({ isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
-  return { seen, keepsZeros, decodes, target: settings.target, job };
+  return { seen, keepsZeros, target: settings.target, job };
 }
 
 /** The layers that have weights, and did not get blocks. */

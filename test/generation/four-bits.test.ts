@@ -188,6 +188,8 @@ test.each(['auto', 'int4'])(
     expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
     expect(fidelity.answers.agreement).toBeGreaterThan(85);
     expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
-    expect((await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32)).toHaveLength(10);
+    const inBlocks = (await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32);
+    // In four bits, each branch has one layer for Q, K and V.
+    expect(inBlocks).toHaveLength(precision === 'int4' ? 10 : 14);
   },
 );
