@@ -143,7 +143,7 @@ class Writer {
 
   /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. A LayerNormalization takes its means as well. */
   #intoNorm(x: Value, { factors, centring, apart }: Form, width: number): 'gains' | 'both' | undefined {
-    const norm = x.producer;
+    const norm = factors || centring ? x.producer : undefined;
     const [gains, shifts] = norm?.operands.filter(({ constant }) => String(constant?.dims) === String(width)) ?? [];
     const takes = norm?.op === 'Mul' ? !shifts : norm?.op === 'LayerNormalization' && shifts && gains !== shifts;
     if (!norm || !gains || !takes || apart || x.pinned || readersOf(x).length > 1) return undefined;

@@ -2,10 +2,10 @@ import { fromStart, sizeOf } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import { guardedBy } from '../../graph/masking.js';
 import type { Node, Value } from '../../graph/node.js';
-import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
 import {
-  ATTENTION_OPSET,
   fusesAttention,
+  fusibleNodes,
   headsOf,
   joinedHeads,
   repeatedIn,
@@ -127,13 +127,11 @@ export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
   suits: fusesAttention,
   apply(graph) {
-    if (graph.opset < ATTENTION_OPSET.from) return;
     const sizesOf = sharedSizes(graph);
-    for (const softmax of liveNodes(graph, 'Softmax')) {
+    for (const softmax of fusibleNodes(graph, 'Softmax')) {
       const attention = attentionAround(softmax);
       if (!attention) continue;
       fuse(graph, attention, (tokens) => sizesOf(tokens, 1));
-      graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
     }
   },
 };

@@ -1,7 +1,7 @@
 import { fromStart, sameDims, sizeOf } from '../../graph/dims.js';
 import type { Node, Value } from '../../graph/node.js';
-import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
-import { ATTENTION_OPSET, fusesAttention, headsOf, joinedHeads, SWAPS_HEADS, sharedSizes } from './heads.js';
+import type { Rewrite } from '../../rewrite/rewrite.js';
+import { fusesAttention, fusibleNodes, headsOf, joinedHeads, SWAPS_HEADS, sharedSizes } from './heads.js';
 
 /** The tensor whose last axis a Slice cuts from `from` to `to`, in steps of one. */
 function slicedFrom(node: Node | undefined, from: number, to: number): Value | undefined {
@@ -49,9 +49,8 @@ export const fuseRotary: Rewrite = {
   name: 'fuse-rotary',
   suits: fusesAttention,
   apply(graph) {
-    if (graph.opset < ATTENTION_OPSET.from) return;
     const sizesOf = sharedSizes(graph);
-    for (const concat of liveNodes(graph, 'Concat')) {
+    for (const concat of fusibleNodes(graph, 'Concat')) {
       const x = halfTurned(concat);
       const [count, size] = (x && headsOf(x)) ?? [];
       const product = concat.output.soleConsumer;
@@ -71,7 +70,6 @@ export const fuseRotary: Rewrite = {
       const turned = graph.op('RotaryEmbedding', [tokens, ...halves], { num_heads: count });
       const byToken = graph.op('Reshape', [turned, graph.ints([0, 0, count, size])]);
       graph.replace(add.output, graph.op('Transpose', [byToken], { perm: SWAPS_HEADS }));
-      graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
     }
   },
 };

@@ -2,6 +2,7 @@ import { variableInput } from '../../graph/affine.js';
 import { sizeOf } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
+import { liveNodes } from '../../rewrite/rewrite.js';
 import { tooOldFor } from '../../targets/runtime-versions.js';
 import type { Settings } from '../../targets/settings.js';
 
@@ -13,6 +14,13 @@ export const SWAPS_HEADS = [0, 2, 1, 3];
  * operator changed its meaning since opset 21, so a graph may be raised from there on.
  */
 export const ATTENTION_OPSET = { from: 21, to: 24 };
+
+/** The nodes at which a fusion may start. Where one does, the opset is raised afterwards. */
+export function* fusibleNodes(graph: Graph, op: string): Generator<Node> {
+  const { revision } = graph;
+  if (graph.opset >= ATTENTION_OPSET.from) yield* liveNodes(graph, op);
+  if (graph.revision !== revision) graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
+}
 
 export const fusesAttention = (settings: Settings): boolean =>
   settings.target.attention && settings.target.arithmetic === 'float32' && !tooOldFor(settings, 'fused attention');
