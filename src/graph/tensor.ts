@@ -54,20 +54,27 @@ function halfToFloat(bits: number): number {
   return exponent ? sign * (1 + fraction) * 2 ** (exponent - 15) : sign * fraction * 2 ** -14;
 }
 
-/** Rounds to the nearest, with ties to even. */
+const FLOAT = new Float32Array(1);
+const BITS = new Uint32Array(FLOAT.buffer);
+
+/** Rounds to the nearest, with ties to even. It works on the bits, since a model has many millions of weights. */
 function floatToHalf(value: number): number {
-  if (Number.isNaN(value)) return 0x7e00;
-  const magnitude = Math.abs(value);
-  const exponent = Math.max(-14, Math.floor(Math.log2(magnitude)));
-  const steps = magnitude / 2 ** (exponent - 10);
-  const rounded = steps % 1 === 0.5 ? 2 * Math.round(steps / 2) : Math.round(steps);
-  return (value < 0 ? 0x8000 : 0) | (exponent > 15 ? 0x7c00 : (exponent + 14) * 1024 + rounded);
+  FLOAT[0] = value;
+  const sign = value < 0 ? 0x8000 : 0;
+  const bits = BITS[0] & 0x7fffffff;
+  if (bits >= 0x47800000) return Number.isNaN(value) ? 0x7e00 : sign | 0x7c00;
+  if (bits >= 0x38800000) return sign | ((bits - 0x38000000 + 0xfff + ((bits >> 13) & 1)) >> 13);
+  // A float32 near a half has the steps of the smallest float16s.
+  FLOAT[0] = Math.abs(FLOAT[0]) + 0.5;
+  return sign | (BITS[0] - 0x3f000000);
 }
 
 /** As `elementsFrom`, but for values and not bits where the type is float16. */
 export function valuesAs(type: ElementType, values: ArrayLike<number | bigint>): Elements {
   if (type !== 'float16') return elementsFrom(type, values);
-  return new Uint16Array(values.length).map((_, i) => floatToHalf(Number(values[i])));
+  const halves = new Uint16Array(values.length);
+  for (let i = 0; i < halves.length; i++) halves[i] = floatToHalf(Number(values[i]));
+  return halves;
 }
 
 export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Float32Array {
