@@ -3,7 +3,7 @@ import { topOf } from '../measure/answers/columns.js';
 import { quantile, sum } from '../support/math.js';
 import { peakOf } from '../weights/scales.js';
 import { ROTATIONS, rotate } from './hadamard.js';
-import { type Matrix, stridesOf } from './uses.js';
+import { stridesOf, type Weights } from './uses.js';
 
 /**
  * The runtime rounds a layer's input as it runs, so one outlier coarsens its whole block or tensor. These are the steps
@@ -50,9 +50,9 @@ const STUDIED_ROWS = 48;
 /** Weights that must not saturate lose half a bit. */
 const UNSATURATED_BITS = 7.5;
 
-export function energyOf(row: Float32Array): number {
+export function energyOf(row: Float32Array, from = 0, to = row.length): number {
   let energy = 0;
-  for (let k = 0; k < row.length; k++) energy += row[k] * row[k];
+  for (let k = from; k < to; k++) energy += row[k] * row[k];
   return energy;
 }
 
@@ -76,22 +76,21 @@ export function sizesOf(rows: readonly Float32Array[], means?: Float32Array): Fl
 }
 
 /** The weights of some outputs, at even steps. */
-function someOutputs(matrix: Matrix): Float32Array[] {
-  const weights = matrix.tensor.floats();
+function someOutputs(matrix: Weights): Float32Array[] {
   const strides = stridesOf(matrix);
   const count = Math.min(STUDIED_OUTPUTS, matrix.outputs);
   return Array.from({ length: count }, (_, at) => {
     const start = Math.floor((at * matrix.outputs) / count) * strides.output;
-    return new Float32Array(matrix.inputs).map((_, k) => weights[start + k * strides.input]);
+    return new Float32Array(matrix.inputs).map((_, k) => matrix.values[start + k * strides.input]);
   });
 }
 
 /** For each block, the mean over the rows of its squared peak, and of its energy. */
 function blockFigures(rows: readonly Float32Array[], block: number): { peak: number; energy: number }[] {
   return Array.from({ length: Math.ceil(rows[0].length / block) }, (_, index) => {
-    const parts = rows.map((row) => row.subarray(index * block, (index + 1) * block));
-    const meanOf = (figure: (part: Float32Array) => number): number => sum(parts.map(figure)) / rows.length;
-    return { peak: meanOf((part) => peakOf(part, 0, part.length) ** 2), energy: meanOf(energyOf) };
+    const [from, to] = [index * block, Math.min(rows[0].length, (index + 1) * block)];
+    const meanOf = (figure: (row: Float32Array) => number): number => sum(rows.map(figure)) / rows.length;
+    return { peak: meanOf((row) => peakOf(row, from, to) ** 2), energy: meanOf((row) => energyOf(row, from, to)) };
   });
 }
 
@@ -194,7 +193,7 @@ export interface Circumstances {
  * block must divide `width`.
  */
 export function conditioningFor(
-  matrix: Matrix,
+  matrix: Weights,
   sampled: readonly Float32Array[],
   layer: Rounded & Circumstances & { isTable: boolean; width?: number },
 ): Conditioning {
@@ -205,7 +204,9 @@ export function conditioningFor(
   const outputs = someOutputs(matrix);
   const sizes = sizesOf(all);
   const oddness = (row: Float32Array): number => energyOf(row.map((x, k) => x / (sizes[k] || 1)));
-  const extreme = [energyOf, oddness].map((measure) => sampled[topOf(Float32Array.from(sampled, measure))]);
+  const extreme = [energyOf, oddness].map(
+    (measure) => sampled[topOf(Float32Array.from(sampled, (row) => measure(row)))],
+  );
   const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, extreme, outputs, isTable };
   const best = (candidates: readonly Conditioning[]): Conditioning => {
     const losses = candidates.map(

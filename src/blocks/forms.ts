@@ -1,15 +1,23 @@
 import { Tensor } from '../graph/tensor.js';
-import { rowsBetween } from '../onnx/tensors.js';
+import { fourBitTensor, rowsBetween } from '../onnx/tensors.js';
 import { type Algebra, withAlgebra } from '../runtime/algebra.js';
-import { TASKS_AT_ONCE } from '../runtime/threads.js';
+import { isWorthSending, onAnyThread, TASKS_AT_ONCE } from '../runtime/threads.js';
 import { ahead } from '../support/ahead.js';
 import type { Job } from '../support/job.js';
 import type { Target } from '../targets/targets.js';
 import { denseLimit } from '../weights/limits.js';
-import { type Circumstances, type Conditioning, conditioningFor, inputFactors, type Rounded } from './conditioning.js';
-import { type Blocks, roundMatrix } from './round-blocks.js';
+import { type Circumstances, type Conditioning, inputFactors, type Rounded } from './conditioning.js';
+import { type Codes, conditionAndRound, roundMatrix } from './round-blocks.js';
 import type { Seen } from './rows.js';
-import { ByMatrix, blockFor, type Matrix, type Stored, stridesOf } from './uses.js';
+import { ByMatrix, blockFor, type Matrix, readWeights, type Stored, stridesOf, type Weights } from './uses.js';
+
+export type Blocks = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
+
+function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: Matrix): Blocks {
+  const dims = [outputs, inputs];
+  const codes = rest.bits === 4 ? fourBitTensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
+  return { ...rest, codes, scales: Tensor.of(scales) };
+}
 
 /** All that is written for one matrix. */
 export interface Form {
@@ -23,8 +31,7 @@ export interface Form {
 }
 
 /** The product of one row with the matrix. */
-function timesMatrix(row: Float32Array, { tensor, byOutput, inputs, outputs }: Matrix): Tensor {
-  const weights = tensor.floats();
+function timesMatrix(row: Float32Array, { values: weights, byOutput, inputs, outputs }: Weights): Tensor {
   const totals = new Float64Array(outputs);
   if (byOutput)
     for (let o = 0, at = 0; o < outputs; o++) for (let k = 0; k < inputs; k++) totals[o] += weights[at++] * row[k];
@@ -33,10 +40,9 @@ function timesMatrix(row: Float32Array, { tensor, byOutput, inputs, outputs }: M
 }
 
 /** The weights of these inputs, as [inputs][outputs]. */
-function weightsOfInputs(inputs: readonly number[], matrix: Matrix): Tensor {
-  const weights = matrix.tensor.floats();
+function weightsOfInputs(inputs: readonly number[], matrix: Weights): Tensor {
   const strides = stridesOf(matrix);
-  const { outputs } = matrix;
+  const { outputs, values: weights } = matrix;
   const picked = new Float32Array(inputs.length * outputs).map(
     (_, at) => weights[inputs[Math.floor(at / outputs)] * strides.input + (at % outputs) * strides.output],
   );
@@ -73,26 +79,25 @@ async function formOf(
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
   const size = { bits: most.bits, block: largestBlock && blockFor(matrix, largestBlock) };
-  // The Hessian is kept in blocks, and a rotation must not reach across them.
-  const layer = { ...size, ...circumstances, isTable, width: hessian?.blockChannels };
-  const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, layer);
-  const { means, gains, outliers } = steps;
-  if (job.logs) job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
   const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
-  const blocks = await roundMatrix(matrix, size, { steps, isTable, rows, heldOut, hessian, limit, algebra });
+  const weights = readWeights(matrix);
+  const task = { ...circumstances, matrix: weights, size, isTable, rows, heldOut, hessian, largest, limit };
+  const { steps, made } = await (isWorthSending(weights.values)
+    ? onAnyThread('blocks/round-blocks.js', conditionAndRound, task)
+    : conditionAndRound(task, algebra));
+  if (!made) return undefined;
+  const { means, gains, outliers } = steps;
+  job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
   const factors = inputFactors(steps, matrix.inputs);
   const taken = means?.map((mean, k) => (factors[k] ? mean : 0));
   const scaled = taken?.map((mean, k) => mean * factors[k]);
-  return (
-    blocks && {
-      spans: [blocks],
-      steps,
-
-      centring: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, matrix) },
-      factors: (gains ?? outliers) && Tensor.from('float32', factors),
-      apart: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, matrix) },
-    }
-  );
+  return {
+    spans: [asBlocks(made, matrix)],
+    steps,
+    centring: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, weights) },
+    factors: (gains ?? outliers) && Tensor.from('float32', factors),
+    apart: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, weights) },
+  };
 }
 
 /** Some outputs of a matrix, from the first up to the last. */
@@ -105,9 +110,9 @@ export interface Span {
 export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spans: readonly Span[]): Promise<Form> {
   const [narrow] = form.spans;
   const rounding = { steps: form.steps, isTable, rows: [], heldOut: [], limit: 'none' as const };
-  const wide = await withAlgebra((algebra) =>
-    roundMatrix(matrix, { bits: 8, block: narrow.block }, { ...rounding, algebra }),
-  );
+  const size = { bits: 8, block: narrow.block } as const;
+  const made = await withAlgebra((algebra) => roundMatrix(readWeights(matrix), size, { ...rounding, algebra }));
+  const wide = made && asBlocks(made, matrix);
   const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
   const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
   const borders = [...new Set([0, ...changes, matrix.outputs])].sort((a, b) => a - b);

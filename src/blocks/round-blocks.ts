@@ -1,9 +1,9 @@
 import type { Hessian } from '../calibrate/hessians.js';
 import { pickEvenly } from '../data/files/folder.js';
-import { Tensor, valuesAs } from '../graph/tensor.js';
-import { fourBitTensor } from '../onnx/tensors.js';
-import { roundByGptq } from '../refine/gptq.js';
+import { asFloats, type TensorData, valuesAs } from '../graph/tensor.js';
+import { roundLayer } from '../refine/gptq.js';
 import type { Algebra } from '../runtime/algebra.js';
+import { withOneCoreOr } from '../runtime/algebra.js';
 import { allFinite, quantile } from '../support/math.js';
 import { blockScales } from '../weights/block-scales.js';
 import type { WeightLimit } from '../weights/limits.js';
@@ -11,7 +11,9 @@ import { type Rounder, roundToNearest } from '../weights/rounder.js';
 import { peakOf, weightScales } from '../weights/scales.js';
 import type { Conditioning } from './conditioning.js';
 import {
+  type Circumstances,
   conditioned,
+  conditioningFor,
   inputFactors,
   type Rounded,
   sizesOf,
@@ -20,12 +22,12 @@ import {
   withoutGiants,
 } from './conditioning.js';
 import { rotate } from './hadamard.js';
-import { type Matrix, stridesOf } from './uses.js';
+import { stridesOf, type Weights } from './uses.js';
 
 /** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
-export interface Blocks extends Rounded {
-  codes: Tensor;
-  scales: Tensor;
+export interface Codes extends Rounded {
+  codes: Int8Array;
+  scales: TensorData;
   /** Only four bits have one. */
   residue?: Residue;
 }
@@ -38,10 +40,9 @@ const SMALLEST_FLOAT = 1e-30;
 const TILE = 32;
 
 /** As [outputs][inputs], with the steps before the layer undone. */
-function byOutputs(matrix: Matrix, { steps, isTable }: Rounding): Float32Array {
-  const { inputs, outputs } = matrix;
+function byOutputs(matrix: Weights, { steps, isTable }: Rounding): Float32Array {
+  const { inputs, outputs, values: source } = matrix;
   const factors = weightFactors(steps, inputs, isTable);
-  const source = matrix.tensor.floats();
   const strides = stridesOf(matrix);
   const weights = new Float32Array(source.length);
   const tile = matrix.byOutput ? inputs : TILE;
@@ -56,14 +57,13 @@ function byOutputs(matrix: Matrix, { steps, isTable }: Rounding): Float32Array {
 }
 
 /** Scales in float16 add half a bit to each weight at the smallest usual block, and in float32 a whole one. */
-function storedScales(scales: Float32Array, dims: number[]): Tensor {
+function storedScales(scales: Float32Array, dims: number[]): TensorData {
   const largest = peakOf(scales, 0, scales.length);
   const fits = largest >= HALVES.least && largest <= HALVES.most;
   const least = fits ? SMALLEST_HALF : SMALLEST_FLOAT;
   const nonzero = scales.map((scale) => (Math.abs(scale) < least ? least : scale));
-  return fits
-    ? Tensor.of({ type: 'float16', dims, data: valuesAs('float16', nonzero) })
-    : Tensor.from('float32', nonzero, dims);
+  const type = fits ? 'float16' : 'float32';
+  return { type, dims, data: valuesAs(type, nonzero) };
 }
 
 /** What a matrix multiplied in calibration, and how that is conditioned. */
@@ -142,7 +142,7 @@ function conditionedHessian({ products, sums, rows, blockChannels: size }: Hessi
 
 async function codesOf(rounder: Rounder, { hessian, steps, algebra }: Rounding): Promise<Int8Array> {
   if (!hessian?.rows) return roundToNearest(rounder);
-  return roundByGptq({ rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
+  return roundLayer({ rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
 }
 
 /** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
@@ -153,31 +153,45 @@ function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Arr
 }
 
 /** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
-export async function roundMatrix(
-  matrix: Matrix,
-  { bits, block }: Rounded,
-  rounding: Rounding,
-): Promise<Blocks | undefined> {
+export async function roundMatrix(matrix: Weights, size: Rounded, rounding: Rounding): Promise<Codes | undefined> {
   const { inputs, outputs } = matrix;
+  const { bits, block } = size;
   const { steps, heldOut, limit, algebra } = rounding;
   const weights = byOutputs(matrix, rounding);
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
-  const dims = [outputs, inputs];
   if (!block) {
     const scales = weightScales(weights, shape, { limit, perTensor: false, biasInSteps: () => 0 });
-    const data = await codesOf({ weights, scales, shape, limit }, rounding);
-    return { bits, scales: Tensor.from('float32', scales), codes: Tensor.of({ type: 'int8', dims, data }) };
+    const codes = await codesOf({ weights, scales, shape, limit }, rounding);
+    return { bits, codes, scales: { type: 'float32', dims: [outputs], data: scales } };
   }
-
   const asRead = (own: readonly Float32Array[]): Float32Array[] => conditioned(withoutGiants(own), steps);
   const rows = bits === 4 ? asRead(rounding.rows) : [];
   const found = blockScales(weights, shape, { bits, block }, importanceOf(rows, inputs));
   const scales = storedScales(found, [outputs, Math.ceil(inputs / block)]);
-  const rounder: Rounder = { weights, scales: scales.floats(), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
-  if (bits === 8)
-    return { bits, block, scales, codes: Tensor.of({ type: 'int8', dims, data: roundToNearest(rounder) }) };
+  const rounder: Rounder = { weights, scales: asFloats(scales), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
+  if (bits === 8) return { ...size, scales, codes: roundToNearest(rounder) };
   const codes = await codesOf(rounder, rounding);
   const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);
-  return { bits, block, scales, codes: fourBitTensor(codes, dims), residue };
+  return { ...size, scales, codes, residue };
+}
+
+/** All that one matrix's rounding takes. Plain data, so that it can go to a thread. */
+interface Task extends Omit<Rounding, 'steps' | 'algebra'>, Circumstances {
+  matrix: Weights;
+  size: Rounded;
+  /** The row that sets the range for all that are read with it. */
+  largest?: Float32Array;
+}
+
+/** Chooses the steps before a layer, and rounds its matrix to suit them. */
+export function conditionAndRound(task: Task, shared?: Algebra): Promise<{ steps: Conditioning; made?: Codes }> {
+  const { matrix, size, rows, largest, hessian } = task;
+  // The Hessian is kept in blocks, and a rotation must not reach across them.
+  const layer = { ...task, ...size, width: hessian?.blockChannels };
+  const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, layer);
+  return withOneCoreOr(shared, async (algebra) => ({
+    steps,
+    made: await roundMatrix(matrix, size, { ...task, steps, algebra }),
+  }));
 }

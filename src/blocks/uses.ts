@@ -19,6 +19,11 @@ export interface Matrix {
   outputs: number;
 }
 
+/** A matrix with its values read. It is plain data, and so can go to a thread. */
+export type Weights = Omit<Matrix, 'name' | 'tensor'> & { values: Float32Array };
+
+export const readWeights = ({ tensor, ...matrix }: Matrix): Weights => ({ ...matrix, values: tensor.floats() });
+
 /** A node that multiplies by a matrix, or that looks rows up in it. */
 export interface MatrixUse {
   node: Node;
@@ -96,7 +101,7 @@ export function matricesIn(graphs: readonly Graph[]): Stored[] {
 export const weightsIn = (matrices: readonly Stored[]): number => sum(matrices.map(({ matrix }) => matrix.tensor.size));
 
 /** How far apart two neighbouring inputs, and two neighbouring outputs, are stored. */
-export function stridesOf({ byOutput, inputs, outputs }: Matrix): { input: number; output: number } {
+export function stridesOf({ byOutput, inputs, outputs }: Omit<Weights, 'values'>): { input: number; output: number } {
   return byOutput ? { input: 1, output: inputs } : { input: outputs, output: 1 };
 }
 

@@ -8,9 +8,8 @@ import { inherit } from '../rewrite/rewrite.js';
 import { inferShapes } from '../shapes/infer.js';
 import { readersOf } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
-import type { Form } from './forms.js';
+import type { Blocks, Form } from './forms.js';
 import { rotationMatrix } from './hadamard.js';
-import type { Blocks } from './round-blocks.js';
 import { type Matrix, type MatrixUse, matrixUses } from './uses.js';
 
 /** Keeps a token of zeros from being divided by zero. */

@@ -1,7 +1,7 @@
 import type { Hessian } from '../calibrate/hessians.js';
 import type { Affine } from '../graph/affine.js';
-import { type Algebra, withAlgebra } from '../runtime/algebra.js';
-import { onAnyThread } from '../runtime/threads.js';
+import { type Algebra, withOneCoreOr } from '../runtime/algebra.js';
+import { isWorthSending, onAnyThread } from '../runtime/threads.js';
 import { highestCode, largestCode } from '../weights/limits.js';
 import { codeFor, partnerOffsets, type Rounder, scaleOf } from '../weights/rounder.js';
 import { type Compensation, gptqFactorsFor } from './covariance.js';
@@ -76,7 +76,7 @@ interface Task {
   encoding?: Affine;
 }
 
-async function roundLayer({ rounder, groups, hessian, encoding }: Task, algebra: Algebra): Promise<Int8Array> {
+export async function roundLayer({ rounder, groups, hessian, encoding }: Task, algebra: Algebra): Promise<Int8Array> {
   const { outputs, groupInputs, taps } = rounder.shape;
   const codes = new Int8Array(rounder.weights.length);
   const row = groupInputs * taps;
@@ -94,16 +94,12 @@ async function roundLayer({ rounder, groups, hessian, encoding }: Task, algebra:
   return codes;
 }
 
-export function roundOnOneCore(task: Task): Promise<Int8Array> {
-  return withAlgebra((algebra) => roundLayer(task, algebra), { threads: 1 });
+export function roundTask(task: Task, shared?: Algebra): Promise<Int8Array> {
+  return withOneCoreOr(shared, (algebra) => roundLayer(task, algebra));
 }
-
-/** The weights of a layer that goes to a thread. Fewer are rounded sooner than sent, and more would take much memory to copy. */
-const SENT = { least: 2 ** 16, most: 2 ** 24 };
 
 /** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
 export function roundByGptq(task: Task, algebra: Algebra): Promise<Int8Array> {
-  const { length } = task.rounder.weights;
-  if (length < SENT.least || length > SENT.most) return roundLayer(task, algebra);
-  return onAnyThread('refine/gptq.js', roundOnOneCore, task);
+  const isSent = isWorthSending(task.rounder.weights);
+  return isSent ? onAnyThread('refine/gptq.js', roundTask, task) : roundTask(task, algebra);
 }

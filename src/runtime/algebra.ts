@@ -94,3 +94,8 @@ export async function withAlgebra<T>(work: (algebra: Algebra) => Promise<T>, opt
     await algebra.close();
   }
 }
+
+/** A task that was shared out among the threads brings no algebra, and keeps to its own core. */
+export function withOneCoreOr<T>(shared: Algebra | undefined, work: (algebra: Algebra) => Promise<T>): Promise<T> {
+  return shared ? work(shared) : withAlgebra(work, { threads: 1 });
+}

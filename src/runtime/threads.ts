@@ -128,3 +128,6 @@ export async function onAnyThread<Input, Result>(
     isMainBusy = false;
   }
 }
+
+/** Fewer weights are rounded sooner than sent, and more would take much memory to copy. */
+export const isWorthSending = ({ length }: Float32Array): boolean => length >= 2 ** 16 && length <= 2 ** 24;

@@ -143,12 +143,14 @@ describe('conditioning', () => {
   const plain = Array.from({ length: 128 }, () => normals(96));
 
   test('adds no node where the channels are alike', () =>
-    expect(conditioningFor(matrix, plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
+    expect(conditioningFor(readWeights(matrix), plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
 
   test('takes no means where a token of zeros must stay exact', () => {
     const shifted = plain.map((row) => row.map((x) => x + 30));
-    expect(conditioningFor(matrix, shifted, { bits: 8, isTable: false }).means).toBeDefined();
-    expect(conditioningFor(matrix, shifted, { bits: 8, isTable: false, keepsZeros: true }).means).toBeUndefined();
+    expect(conditioningFor(readWeights(matrix), shifted, { bits: 8, isTable: false }).means).toBeDefined();
+    expect(
+      conditioningFor(readWeights(matrix), shifted, { bits: 8, isTable: false, keepsZeros: true }).means,
+    ).toBeUndefined();
   });
 
   test('with a scale for each token, one that lies far below zero does not coarsen the others', async () => {
@@ -184,7 +186,9 @@ describe('conditioning', () => {
 
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
-    expect(conditioningFor(matrix, loud, { bits: 8, block: 32, isTable: true })).toEqual({ outliers: [7] });
+    expect(conditioningFor(readWeights(matrix), loud, { bits: 8, block: 32, isTable: true })).toEqual({
+      outliers: [7],
+    });
   });
 });
 

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { serialize } from 'node:v8';
 import { expect, test } from 'vitest';
 import { emptyHessian, multiplyWaiting } from '../../src/calibrate/hessians.js';
-import { roundByGptq, roundOnOneCore } from '../../src/refine/gptq.js';
+import { roundByGptq, roundTask } from '../../src/refine/gptq.js';
 import { withAlgebra } from '../../src/runtime/algebra.js';
 import { onAnyThread, TASKS_AT_ONCE } from '../../src/runtime/threads.js';
 import { usage } from '../../src/runtime/usage.js';
@@ -31,7 +31,7 @@ test('layers get the same codes, and count the same runs, on whichever thread th
   const shared = await withAlgebra((algebra) => Promise.all(tasks.map((task) => roundByGptq(task, algebra))));
   const runs = usage.runs - start;
   for (const [at, task] of tasks.entries()) {
-    expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await roundOnOneCore(task)).buffer))).toBe(0);
+    expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await roundTask(task)).buffer))).toBe(0);
     expect(shared[at].join()).not.toBe(roundToNearest(task.rounder).join());
   }
   expect(usage.runs - start).toBe(2 * runs);
@@ -39,7 +39,7 @@ test('layers get the same codes, and count the same runs, on whichever thread th
 
 test("a task's failure reaches its caller, and the next task is done", async () => {
   const task = await layerTask(1);
-  const round = (input) => onAnyThread('refine/gptq.js', roundOnOneCore, input);
+  const round = (input) => onAnyThread('refine/gptq.js', roundTask, input);
   await expect(round({ ...task, hessian: undefined })).rejects.toThrow(/blockChannels/);
   expect(await round(task)).toHaveLength(SIZE ** 2);
 });
