@@ -28,14 +28,16 @@ const NEGLIGIBLE = 20;
 
 /** Kullback-Leibler, in nats. */
 function divergence(want: Float32Array, got: Float32Array): number {
-  const ours = logTotal(want);
-  const theirs = logTotal(got);
+  const top = want[topOf(want)];
   let total = 0;
+  let gaps = 0;
   for (let i = 0; i < want.length; i++) {
-    const own = want[i] - ours;
-    if (own > -NEGLIGIBLE) total += Math.exp(own) * (own - got[i] + theirs);
+    if (!(want[i] > top - NEGLIGIBLE)) continue;
+    const share = Math.exp(want[i] - top);
+    total += share;
+    gaps += share * (want[i] - got[i]);
   }
-  return Math.max(0, total);
+  return total ? Math.max(0, gaps / total - top - Math.log(total) + logTotal(got)) : 0;
 }
 
 /** Their covariance is the Softmax's Fisher information, by which a small error in the logits makes a divergence. */
