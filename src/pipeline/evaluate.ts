@@ -18,17 +18,23 @@ import { sum } from '../support/math.js';
 import { compareHalves } from './run-on.js';
 import type { Chosen } from './search.js';
 
-/** What running a quantized model beside FP32 shows. */
-export interface Evaluation {
+/** A quantized model's outputs beside FP32's. */
+export interface Compared {
   tally: Tally;
   /** The samples that it rests on. */
   data: Dataset;
+  ranOn?: Fidelity['ranOn'];
+}
+
+/** How the runtime runs it. */
+interface Examined {
   /** For each part, the nodes that the runtime runs. */
   kernels: Node[][];
-  ranOn?: Fidelity['ranOn'];
   timed: Sample;
   phases: TimedPhase[];
 }
+
+export type Evaluation = Compared & Examined;
 
 /** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
 const WORTH_LOADING_AGAIN = 3;
@@ -45,10 +51,13 @@ export async function timeOn(
   return timePhases(byModel, ROUGH_TIMING, job);
 }
 
-/** Times, counts the kernels and compares. Each model is loaded once, unless the comparison is long. */
-async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, run: Run): Promise<Evaluation> {
-  const { protocol, baseline, job } = run;
-  const isForGpu = run.settings.target.arithmetic === 'float16';
+const isForGpu = ({ settings }: Run): boolean => settings.target.arithmetic === 'float16';
+
+/** Times, and counts the kernels. A short comparison is made on the same sessions. */
+async function examine(chosen: Chosen, run: Run): Promise<Examined & { tally?: Tally }> {
+  const { graphs, samples } = chosen;
+  const { protocol, baseline, sources, job } = run;
+  const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
   await job.step('Loading');
   const start = performance.now();
   const lean = needsLeanSessions(timed.feed);
@@ -57,38 +66,44 @@ async function examine(graphs: readonly Graph[], data: Dataset, timed: Sample, r
     sessions.push(await openSession(graph, { threads: 1, lean, optimizedPath }));
     return { graph, runner: sessions[sessions.length - 1] };
   };
-  const measure = async (): Promise<Omit<Evaluation, 'tally'> & { tally?: Tally }> => {
+  try {
     const [fp32, other, kernels]: [LoadedPart[], LoadedPart[], Node[][]] = [[], [], []];
     for (const graph of baseline.graphs) fp32.push(await load(graph));
     for (const graph of graphs)
       kernels.push(await savedNodes(async (path) => other.push(await load(graph, path)), allNodes));
     const loadingMs = performance.now() - start;
     const phases = await timeOn(protocol, [fp32, other], timed, job);
+    const data = firstJudges(chosen, run);
     // With several phases, a sample takes many calls.
-    const comparingMs =
-      phases.length > 1 ? Infinity : data.size * sum(phases[0].latencies.map(({ medianMs }) => medianMs));
-    const isShort =
-      !isForGpu && !graphs.some(({ exactSums }) => exactSums) && comparingMs <= WORTH_LOADING_AGAIN * loadingMs;
+    const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
+    const isTrue = !isForGpu(run) && !graphs.some(({ exactSums }) => exactSums);
+    const isShort = isTrue && data.size * sampleMs <= WORTH_LOADING_AGAIN * loadingMs;
     const tally = isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined;
-    return { data, timed, kernels, phases, tally };
-  };
-  const { tally, ...found } = await measure().finally(() => closeAll(sessions));
-  if (isForGpu) return { ...found, ...(await compareHalves(baseline, graphs, data, job)) };
-  return { ...found, tally: tally ?? (await baseline.compareModel(graphs, data, { lean })) };
+    return { timed, kernels, phases, tally };
+  } finally {
+    await closeAll(sessions);
+  }
 }
 
-/** The closing check of `quantize`. It takes more samples where the first ones give too few answers. */
-export async function evaluate({ graphs, samples }: Chosen, run: Run): Promise<Evaluation> {
-  const { protocol, baseline, sources, options, settings } = run;
+function firstJudges({ samples }: Chosen, run: Run): Dataset {
   const all = judging(samples, run);
-  const isWhole = samples.judged.on === 'eval' || settings.budget;
-  const data = isWhole ? all : all.take(CHECK_SAMPLES[options.effort ?? DEFAULTS.effort]);
-  const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
-  const evaluation = await examine(graphs, data, timed, run);
-  const goesOn =
-    settings.effort === 'default' &&
-    !evaluation.ranOn &&
-    data.size < all.size &&
-    lacksAnswers(evaluation.tally.answers());
-  return goesOn ? { ...evaluation, data: all, tally: await baseline.compareModel(graphs, all) } : evaluation;
+  const isWhole = samples.judged.on === 'eval' || run.settings.budget;
+  return isWhole ? all : all.take(CHECK_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
+}
+
+/** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
+export async function compared(chosen: Chosen, run: Run, known?: Tally): Promise<Compared> {
+  const { baseline, settings, job } = run;
+  const [data, all] = [firstJudges(chosen, run), judging(chosen.samples, run)];
+  if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
+  const lean = needsLeanSessions((await data.first()).feed);
+  const tally = known ?? (await baseline.compareModel(chosen.graphs, data, { lean }));
+  const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(tally.answers());
+  return goesOn ? { data: all, tally: await baseline.compareModel(chosen.graphs, all, { lean }) } : { data, tally };
+}
+
+/** The closing check of `quantize`. */
+export async function evaluate(chosen: Chosen, run: Run): Promise<Evaluation> {
+  const examined = await examine(chosen, run);
+  return { ...examined, ...(await compared(chosen, run, examined.tally)) };
 }

@@ -38,11 +38,14 @@ export function withRecord(source: Graph, { generates }: Part, run: Run): Graph 
   return graph;
 }
 
+/** Each of these samples makes many calls, and ranges for float16 have headroom. */
+const TRACED = 16;
+
 /** The last steps for each part of a model, whatever its format. */
 export async function finishParts(graphs: readonly Graph[], samples: Samples, run: Run): Promise<Graph[]> {
   const { parts, sources, settings, job } = run;
-  const data = calibrating(samples, run);
-  const callsOf = callsByPart(data, data, run);
+  const traced = calibrating({ ...samples, fitted: samples.fitted.take(TRACED) }, run);
+  const callsOf = callsByPart(calibrating(samples, run), traced, run);
   const all: Graph[] = [];
   for (const [at, part] of parts.entries()) {
     const isHalved = settings.target.arithmetic === 'float16';

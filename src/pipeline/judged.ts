@@ -2,7 +2,7 @@ import type { QuantizeResult } from '../api/results.js';
 import { type Storable, storeLike } from '../output/store.js';
 import { earnedFigures } from '../prepare/blind-spots.js';
 import type { Run } from '../prepare/run.js';
-import { type Evaluation, evaluate } from './evaluate.js';
+import { type Compared, type Evaluation, evaluate } from './evaluate.js';
 import { byteInputOf } from './finish.js';
 import { warnOfIgnoredFlags } from './flags.js';
 import type { Chosen } from './search.js';
@@ -10,32 +10,42 @@ import { storageOf } from './stored-weights.js';
 import { speedOf, summaryOf } from './summary.js';
 import { checkKernels, refuseUnmet, verify } from './verify.js';
 
+/** Refuses a model that is broken or misses its budget, and gives its files and its fidelity. */
+export function verdictOn(
+  chosen: Chosen,
+  { tally, ranOn }: Compared,
+  run: Run,
+): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: Storable } {
+  const { model, sources, options, settings, job } = run;
+  const { on } = chosen.samples.judged;
+  const isHalved = settings.target.arithmetic === 'float16';
+  if (isHalved && sources.madeUp)
+    job.warn(
+      'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
+    );
+  const stored = storeLike(model, chosen.graphs, options);
+  if (settings.budget && (settings.maxBytes !== undefined || isHalved))
+    refuseUnmet(tally, stored.fields.output.bytes, run);
+  verify(tally, on, run);
+  const fidelity = { on, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
+  return { stored, fidelity, output: stored.fields.output };
+}
+
 /** Evaluates a chosen model, refuses one that is broken, and sums it up. */
 export async function judged(
   chosen: Chosen,
   run: Run,
 ): Promise<{ result: QuantizeResult; evaluation: Evaluation; stored: Storable }> {
-  const { model, sources, options, settings, job } = run;
-  const { graphs, samples } = chosen;
-  const isHalved = settings.target.arithmetic === 'float16';
   warnOfIgnoredFlags(chosen.lineup, run);
-  if (isHalved && sources.madeUp)
-    job.warn(
-      'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
-    );
   const evaluation = await evaluate(chosen, run);
-  const { tally, ranOn } = evaluation;
-  const stored = storeLike(model, graphs, options);
-  if (settings.budget && (settings.maxBytes !== undefined || isHalved))
-    refuseUnmet(tally, stored.fields.output.bytes, run);
-  verify(tally, samples.judged.on, run);
+  const { stored, fidelity } = verdictOn(chosen, evaluation, run);
   await checkKernels(chosen, evaluation.kernels, run);
   const byteInput = byteInputOf(run);
   const result: QuantizeResult = {
     ...stored.fields,
     ...(byteInput && { byteInput }),
-    ...storageOf(graphs, model.main.graph, settings),
-    fidelity: { on: samples.judged.on, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) },
+    ...storageOf(chosen.graphs, run.model.main.graph, run.settings),
+    fidelity,
     ...(await speedOf(chosen, evaluation, run)),
     ...summaryOf(chosen, run),
   };

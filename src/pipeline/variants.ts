@@ -11,7 +11,8 @@ import { dB } from '../report/format.js';
 import { variantsTable } from '../report/tables.js';
 import { KenosisError } from '../support/errors.js';
 import { settingsOf } from '../targets/settings.js';
-import { judged } from './judged.js';
+import { compared } from './evaluate.js';
+import { judged, verdictOn } from './judged.js';
 import { type Chosen, finished, search } from './search.js';
 
 type Dtype = Choice<'dtype'>;
@@ -23,10 +24,11 @@ const VARIANTS: Record<Dtype, { suffix: string } & Pick<QuantizeOptions, 'target
   q4: { suffix: '_q4', target: 'webgpu', precision: 'int4' },
   q4f16: { suffix: '_q4f16', target: 'webgpu', precision: 'int4' },
 };
+const OF_ONE_VARIANT = ['unsupported-model', 'verification-failed', 'budget-not-met'];
 /** In per cent, and in decibels where there are no answers. */
 const BROKEN = { agreement: 50, sqnr: 3 };
 
-function faultIn({ fidelity }: QuantizeResult): string | undefined {
+function faultIn(fidelity: QuantizeResult['fidelity']): string | undefined {
   const { agreement } = fidelity.answers;
   const sqnr = worstOutput(fidelity.outputs)?.sqnr ?? Infinity;
   const isBroken =
@@ -40,7 +42,8 @@ export async function quantizeVariants(
   base: Run,
 ): Promise<{ result: QuantizeResult; stored: Storable }> {
   const searched = new Map<string, Promise<Chosen>>();
-  const made: { suffix: string; graphs: Graph[]; result: QuantizeResult }[] = [];
+  const made: { suffix: string; graphs: Graph[] }[] = [];
+  let first: QuantizeResult | undefined;
   const variants: NonNullable<QuantizeResult['variants']> = [];
   for (const dtype of CHOICES.dtype.filter((own) => dtypes.includes(own))) {
     const { suffix, ...flags } = VARIANTS[dtype];
@@ -55,21 +58,21 @@ export async function quantizeVariants(
       const plain = await found;
       const own = dtype.endsWith('16') ? run : inFloat32;
       const chosen = own === run ? await finished(plain, plain.builds, run) : plain;
-      const { result } = await judged(chosen, own);
-      const leftOut = faultIn(result);
-      variants.push({ dtype, bytes: result.output.bytes, fidelity: result.fidelity, leftOut });
-      if (!leftOut) made.push({ suffix, graphs: chosen.graphs, result });
+      // The result tells of the first variant. The table needs no more of the others than their answers.
+      const whole = first ? undefined : (await judged(chosen, own)).result;
+      const { fidelity, output } = whole ?? verdictOn(chosen, await compared(chosen, own), own);
+      const leftOut = faultIn(fidelity);
+      variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
+      if (leftOut) continue;
+      made.push({ suffix, graphs: chosen.graphs });
+      first ??= whole;
     } catch (error) {
-      if (
-        !(error instanceof KenosisError) ||
-        !['unsupported-model', 'verification-failed', 'budget-not-met'].includes(error.code)
-      )
-        throw error;
+      if (!(error instanceof KenosisError && OF_ONE_VARIANT.includes(error.code))) throw error;
       variants.push({ dtype, leftOut: error.message });
     }
   }
-  if (!made.length) throw new KenosisError('verification-failed', `No variant can be written. ${variants[0].leftOut}`);
-  const result = { ...made[0].result, variants };
+  if (!first) throw new KenosisError('verification-failed', `No variant can be written. ${variants[0].leftOut}`);
+  const result = { ...first, variants };
   const stored = storeForHub(base.model, made, variantsTable(result), base.options);
   return { result: { ...result, folder: stored.fields.folder }, stored };
 }
