@@ -48,6 +48,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
         Tensor.of({ type: 'float16', dims: constant.dims, data: valuesAs('float16', constant.floats()) }),
         x.name,
       );
+    if (producer?.op === 'Cast' && producer.input.constant?.type === 'float16') return producer.input;
     // Blocks fuse only with a MatMul that reads their DQ directly. It gives the type of its scales.
     const scales =
       producer?.type === 'DequantizeLinear' && producer.number('block_size', 0) ? producer.inputs[1] : undefined;
@@ -72,11 +73,11 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
 
 /** A copy of a model that computes in float16, but for what would overflow or underflow on these calls. Its inputs and outputs keep their types. */
 export async function inHalves(source: Graph, given: Dataset, isGuess: boolean, job: Job): Promise<Graph> {
-  const some = given.take(MOST_CALLS);
-  const { graph, calls, close } = await openBranches(withLiftedConstants(source), some, job);
+  const { graph, calls, isFlat, close } = await openBranches(withLiftedConstants(source), given.take(MOST_CALLS), job);
   await noteShapes(graph, (await calls.first()).feed);
-  const halves = chooseHalves(graph, await peaksOf(graph, calls), { isGuess, hasBranches: calls !== some });
+  const halves = chooseHalves(graph, await peaksOf(graph, calls), { isGuess, hasBranches: isFlat });
   job.log(`${count(halves.size, 'node')} compute in float16`);
-  convert(graph, halves);
+  // Stored first, a weight that is read in both types is stored once.
+  convert(withHalves(graph), halves);
   return withHalves(close(graph));
 }

@@ -19,7 +19,8 @@ import { isLayerType } from '../targets/operators.js';
 /** A graph whose Ifs are laid flat, so that their branches get all that a plain graph gets. */
 export interface Opened {
   graph: Graph;
-  /** Its inputs, where they are no longer the samples themselves. */
+  /** Whether any If was opened. Its `calls` are then no longer the samples themselves. */
+  isFlat: boolean;
   calls: Dataset;
   /** The layers of the branches that no sample takes. They stay closed. */
   untaken: FloatLayer[];
@@ -94,6 +95,7 @@ async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | un
     .map(({ label, type }) => ({ name: label, operator: type, reason: 'no sample takes its branch' }));
   return {
     graph: flat.graph,
+    isFlat: true,
     calls: datasetOf(feeds, job),
     untaken: [...opened.untaken, ...untaken],
     close(made) {
@@ -107,7 +109,7 @@ async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | un
 
 /** Opens each If that holds layers, and then those inside it. A graph with none stays as it is. */
 export async function openBranches(graph: Graph, calls: Dataset, job: Job): Promise<Opened> {
-  let opened: Opened = { graph, calls, untaken: [], close: (made) => made };
+  let opened: Opened = { graph, calls, isFlat: false, untaken: [], close: (made) => made };
   const tried = new Set<string>();
   for (;;) {
     const node = opened.graph.nodes().find((own) => holdsLayers(own) && !tried.has(own.id));

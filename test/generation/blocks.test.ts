@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { conditioningFor } from '../../src/blocks/conditioning.js';
 import { formsOf } from '../../src/blocks/forms.js';
 import { observe } from '../../src/blocks/rows.js';
-import { matricesIn, matrixUses } from '../../src/blocks/uses.js';
+import { matricesIn, matrixUses, readWeights } from '../../src/blocks/uses.js';
 import { inBlocks } from '../../src/blocks/write-blocks.js';
 import { kernelsOf } from '../../src/measure/kernels/kernels.js';
 import { WITH_BLOCKS } from '../../src/onnx/raise-opset.js';
