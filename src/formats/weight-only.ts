@@ -1,8 +1,16 @@
+import type { FloatReason } from '../graph/precision.js';
 import { withInt8WeightsOnly } from '../precision/choice/mark-plan.js';
+import type { Settings } from '../targets/settings.js';
 import { type Format, OF_PAIRS, onePlan } from './format.js';
 import { isSparedBlocks } from './in-blocks.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
 import { calibrated } from './pairs/quantization.js';
+
+function whyInFloat({ precision, target, budget }: Settings): FloatReason {
+  if (target.pairs === 'none') return 'target';
+  if (precision === 'weights') return 'asked';
+  return budget ? 'budget' : 'size';
+}
 
 /** Weights in int8 with a scale for each output. The runtime restores them at load, and computes as FP32 does. */
 export const WEIGHT_ONLY: Format = {
@@ -20,14 +28,7 @@ export const WEIGHT_ONLY: Format = {
   ignores: () => [...OF_PAIRS],
   offers: (parts, samples, run) =>
     offersByPart(parts, samples, run, async (start) => {
-      const marked = withInt8WeightsOnly(
-        start.simplified.graph,
-        run.settings.precision === 'weights' || run.settings.target.pairs === 'none'
-          ? 'asked'
-          : run.settings.budget
-            ? 'budget'
-            : 'size',
-      );
+      const marked = withInt8WeightsOnly(start.simplified.graph, whyInFloat(run.settings));
       return { limit: 'even as weight-only int8', ...onePlan(async () => builtFrom(await calibrated(marked, start))) };
     }),
 };

@@ -4,7 +4,8 @@
  */
 
 /** Why a node that could run in integers does not. */
-export type FloatReason = 'speed' | 'answers' | 'budget' | 'asked' | 'size' | 'unseen' | 'exact' | 'durations';
+export type FloatReason =
+  'speed' | 'answers' | 'budget' | 'asked' | 'target' | 'size' | 'unseen' | 'exact' | 'durations';
 
 /** How a node computes. Each further way to compute is one more member. */
 export type Precision =

@@ -15,6 +15,7 @@ const REASONS: Record<FloatReason, string> = {
   answers: 'integers would change the answers',
   budget: 'kept in float to meet the budget',
   asked: 'as --precision asks',
+  target: 'the target has no integer kernels',
   unseen: 'its input was empty on every sample',
   size: 'pairs would not fit --max-size',
   exact: 'its results near zero must stay exact',
