@@ -57,9 +57,13 @@ export interface Work {
   products?: number;
   /** Weights that it reads, or inputs that it copies first where it has to. */
   weights?: number;
+  /** Work at the ends of rows: products that reach into the padding, or rows that are copied one by one. */
+  borders?: number;
+  /** A float Conv works on four blocks of outputs at once. These are the products of a block that is left over alone. */
+  alone?: number;
 }
 
-/** Nanoseconds for one call, and for each unit of `Work` in the order of `unitsOf`. */
+/** Nanoseconds for one call, and for each unit of `Work` in the order of `unitsOf`. A missing one is 0. */
 export type Rates = readonly number[];
 
 export interface CostTable {
@@ -70,12 +74,13 @@ export interface CostTable {
   rates: Record<Kernel, Rates>;
 }
 
-export function unitsOf({ windows = 0, values, products = 0, weights = 0 }: Work): number[] {
-  return [1, windows, values, products, weights];
+export function unitsOf({ windows = 0, values, products = 0, weights = 0, borders = 0, alone = 0 }: Work): number[] {
+  return [1, windows, values, products, weights, borders, alone];
 }
 
 export function priceOf({ rates }: CostTable, kernel: Kernel, work: Work | number): number {
-  return sum(unitsOf(typeof work === 'number' ? { values: work } : work).map((units, i) => units * rates[kernel][i]));
+  const units = unitsOf(typeof work === 'number' ? { values: work } : work);
+  return sum(rates[kernel].map((rate, at) => rate * units[at]));
 }
 
 export interface ConvSizes {
@@ -88,11 +93,14 @@ export interface ConvSizes {
   /** Float Convs have their fast kernels on two spatial axes only. */
   planar: boolean;
   dilated?: boolean;
+  /** The share of the result's columns whose windows reach into the padding. */
+  border?: number;
 }
 
-function workOf({ inputs, outputs, groups, taps, pixels }: ConvSizes, calls = 1): Work {
+function workOf({ inputs, outputs, groups, taps, pixels, border = 0 }: ConvSizes, calls = 1): Work {
   const weights = (outputs * inputs * taps) / groups;
-  return { windows: pixels * taps * calls, values: pixels * outputs, products: pixels * weights, weights };
+  const products = pixels * weights;
+  return { windows: pixels * taps * calls, values: pixels * outputs, products, weights, borders: border * products };
 }
 
 export function integerConvKernel(conv: ConvSizes): [Kernel, Work] {
@@ -112,6 +120,12 @@ export function integerConvKernel(conv: ConvSizes): [Kernel, Work] {
   return [taps > 1 ? 'integerConv' : 'integerPointwise', blocked];
 }
 
+function inBlocks(conv: ConvSizes, block: number): Work {
+  const work = workOf(conv);
+  const blocks = conv.outputs / conv.groups / block;
+  return { ...work, alone: blocks % 4 === 1 ? Number(work.products) / blocks : 0 };
+}
+
 export function floatConvKernel(conv: ConvSizes, block: number): [Kernel, Work] {
   const { inputs, outputs, groups, taps, planar } = conv;
   const blocked = planar && (inputs % 4 === 0 || inputs < block || block === 1);
@@ -119,14 +133,15 @@ export function floatConvKernel(conv: ConvSizes, block: number): [Kernel, Work] 
     const channels = roundUp(groups, block);
     return ['floatDepthwise', workOf({ ...conv, inputs: channels, outputs: channels, groups: channels })];
   }
-  const unrolled = { ...workOf(conv, groups), weights: conv.pixels * inputs * taps };
+  const copied = conv.pixels * inputs * taps;
+  const unrolled = { ...workOf(conv, groups), weights: copied, borders: copied / Math.sqrt(conv.pixels || 1) };
   if (groups > 1)
     return blocked && block > 1 && (inputs / groups) % block === 0 && (outputs / groups) % block === 0
-      ? ['floatConv', workOf(conv)]
+      ? ['floatConv', inBlocks(conv, block)]
       : ['floatGrouped', unrolled];
-  if (!blocked) return ['floatOddConv', { ...unrolled, weights: taps > 1 ? unrolled.weights : 0 }];
+  if (!blocked) return ['floatOddConv', taps > 1 ? unrolled : { ...unrolled, weights: 0, borders: 0 }];
   if (inputs < Math.max(block, 4)) return ['floatFirstConv', workOf({ ...conv, outputs: roundUp(outputs, block) })];
-  const work = workOf({ ...conv, inputs: roundUp(inputs, block), outputs: roundUp(outputs, block) });
+  const work = inBlocks({ ...conv, inputs: roundUp(inputs, block), outputs: roundUp(outputs, block) }, block);
   return [taps > 1 ? 'floatConv' : 'floatPointwise', work];
 }
 
@@ -141,6 +156,7 @@ export function integerConvCost(costs: CostTable, conv: ConvSizes): number {
 
 /** As seen on one sample. */
 export function convSizesOf({ node, weight, outputs, groups, groupInputs, taps }: Layer): ConvSizes {
+  const reach = ((weight.dims.at(-1) ?? 1) - 1) * (node.ints('dilations')?.at(-1) ?? 1);
   return {
     inputs: groups * groupInputs,
     outputs,
@@ -148,6 +164,7 @@ export function convSizesOf({ node, weight, outputs, groups, groupInputs, taps }
     taps,
     pixels: seenSize(node.output) / outputs,
     planar: weight.dims.length === 4,
+    border: Math.min(1, reach / (node.input.seen?.at(-1) || 1)),
     dilated: taps > 1 && Number(node.ints('dilations')?.at(-1)) > 1,
   };
 }

@@ -21,9 +21,9 @@ function faultIn(device: Partial<Device> & { kenosisDevice?: number }): string |
   if (!Number.isInteger(kenosisDevice)) return 'it is no file of `kenosis tune`';
   if (kenosisDevice !== FORMAT) return `it has format ${kenosisDevice}, from a later Kenosis`;
   const isRow = (row: unknown): boolean =>
-    Array.isArray(row) && row.length === 5 && row.every((rate) => Number.isFinite(rate) && rate >= 0);
+    Array.isArray(row) && row.length === 7 && row.every((rate) => Number.isFinite(rate) && rate >= 0);
   const missing = KERNELS.find((kernel) => !isRow(rates?.[kernel]));
-  if (missing) return `it has no five rates for ${missing}`;
+  if (missing) return `it has no seven rates for ${missing}`;
   const isWhole =
     Number.isInteger(floatBlock) &&
     Number(floatBlock) > 0 &&

@@ -54,7 +54,7 @@ function integerConv(
 /** Inputs, outputs and groups. */
 const WIDTHS = [
   ...'3x16 3x32 1x16 4x32 12x16 16x16 16x64 64x16 32x32 64x64 24x96 128x128 512x128 256x256'.split(' '),
-  ...'18x24 58x58 64x4 16x2 122x64 128x128x32 64x64x32 128x128x16 48x24x2 96x96x4 192x192x2'.split(' '),
+  ...'18x24 58x58 64x4 16x2 122x64 128x128x32 64x64x32 128x128x16 48x24x2 96x96x4 192x192x2 256x256x2 40x40'.split(' '),
   ...[2, 10, 16, 24, 32, 58, 64, 144, 512].map((channels) => `${channels}x${channels}x${channels}`),
 ].map(sizesIn);
 const SIDES = [7, 20, 56, 128];
@@ -64,8 +64,9 @@ const MOST_PRODUCTS = 2.5e8;
 function* convTrials(floatBlock: number): Generator<KernelTrial> {
   for (const [inputs, outputs, groups = 1] of WIDTHS) {
     for (const [index, side] of SIDES.entries()) {
-      for (const taps of groups === inputs && index % 2 ? [1, 9, 25] : [1, 9]) {
-        const sizes = { inputs, outputs, groups, taps, pixels: side * side, planar: true };
+      for (const taps of [1, 9, ...(side < 128 ? [index % 2 ? 49 : 25] : [])]) {
+        const border = (Math.sqrt(taps) - 1) / side;
+        const sizes = { inputs, outputs, groups, taps, pixels: side * side, planar: true, border };
         if ((sizes.pixels * inputs * outputs * taps) / groups > MOST_PRODUCTS || sizes.pixels * outputs > 2 ** 21)
           continue;
         const [kernel, work] = integerConvKernel(sizes);
