@@ -23,14 +23,8 @@ export async function tunedSpeeds(
   options: QuantizeOptions,
   feed: Feed,
 ): Promise<Tuned> {
-  let promised = 1;
-  const onLog = (line: string): void => {
-    promised = Number(/^Chose .*?([\d.]+)×/.exec(line)?.[1] ?? promised);
-  };
-  const results = [
-    await quantize(model, { ...options, onLog }),
-    await quantize(model, { ...options, device: undefined }),
-  ];
+  const results = [await quantize(model, options), await quantize(model, { ...options, device: undefined })];
+  const { promised = 1 } = results[0].speed;
   const graphs = [model, ...results.map((result) => required(result.model, 'model'))].map(
     (own) => readModel(own).graph,
   );

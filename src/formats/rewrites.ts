@@ -17,6 +17,7 @@ import { shareSizes } from '../lower/tokens/share-sizes.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
 import { boundMasks } from '../simplify/bound-masks.js';
+import { foldAffinesBack } from '../simplify/fold-affines.js';
 import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
 import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
 import { removeIdentities } from '../simplify/remove-identities.js';
@@ -35,6 +36,8 @@ export const BEFORE_CHOICE: readonly Rewrite[] = [
   ...GEMM_SIMPLIFICATIONS,
   ...EARLY_LOWERINGS,
 ];
+/** The runtime does the like of these to any model that it loads. */
+export const BY_THE_RUNTIME: readonly Rewrite[] = [...SIMPLIFICATIONS, gatherGelus, foldAffinesBack];
 export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, scaleAtBorders];
 
 /** Before blocks. None of these copies a matrix, so one that several layers read is still stored once. */

@@ -6,15 +6,27 @@ import { logFrontier } from '../precision/choice/explain.js';
 import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../precision/choice/mark-plan.js';
 import { allInFloat, plansFrom, preferredPlan } from '../precision/choice/prefer.js';
 import { type PrecisionPlan, uniformPlan } from '../precision/cut/frontier.js';
+import { poseProblem } from '../precision/cut/pose-problem.js';
+import type { CostModel } from '../precision/estimates/node-costs.js';
 import { tradeOffsOf } from '../precision/trade-offs.js';
 import { warnOfNarrowSamples } from '../prepare/doubts.js';
 import { quantizedGraph } from '../refine/refined.js';
+import { allAtOnce } from '../rewrite/apply.js';
 import { required } from '../support/errors.js';
+import { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { once } from '../support/once.js';
 import type { Built, Format, Offer } from './format.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
 import { type CalibrationInputs, calibrated, type Quantization } from './pairs/quantization.js';
+import { BY_THE_RUNTIME } from './rewrites.js';
+
+/** FP32's time by a device's table, which the float rewrites shorten too. The usual table is too rough for that to matter. */
+async function sourceTime({ simplified, settings }: CalibrationInputs, costs: CostModel): Promise<number | undefined> {
+  const context = { reference: simplified.reference, settings, job: new Job() };
+  const source = settings.target.usualCosts && (await allAtOnce(simplified.source, BY_THE_RUNTIME, context));
+  return source && uniformPlan(poseProblem(source, new Set(), new Map(), settings.target, costs), false).time;
+}
 
 /** Under a size, the float layers give up their float weights. */
 async function buildMarked(
@@ -22,10 +34,10 @@ async function buildMarked(
   chosen: Required<Quantization>['chosen'],
   start: CalibrationInputs,
 ): Promise<Built> {
-  const { problem } = chosen.tradeOffs;
+  const { problem, plans, costModel } = chosen.tradeOffs;
   return {
     ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
-    time: chosen.plan.time / allInFloat(chosen.tradeOffs.plans).time,
+    time: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
     optionalBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
     within: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
   };
@@ -42,8 +54,8 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   });
   return {
     async predict() {
-      const { plans, studied } = await tradeOffsOnce();
-      const { time, error } = preferredPlan(plans).plan;
+      const { plans, studied, untunedTime } = await tradeOffsOnce();
+      const { time, error } = preferredPlan({ plans, untunedTime }).plan;
       const errorOf = async (graphs: Graph[]): Promise<number> =>
         readTally(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
       return { time: time / allInFloat(plans).time, error, errorOf };
@@ -58,11 +70,11 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
       };
       const build = (plan: PrecisionPlan): Promise<Built> =>
         buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
-      return confirmedBuild({ plans: tradeOffs.plans, build, judge, job });
+      return confirmedBuild({ ...tradeOffs, build, judge, job });
     },
     async plans() {
       const tradeOffs = await tradeOffsOnce();
-      const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs.plans).plan;
+      const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
       const budgeted = { usual, error: 10 ** (-(settings.budget?.minSqnr ?? 0) / 10) };
       return plansFrom(tradeOffs.plans, usual).map((plan) => ({
         error: plan.error,

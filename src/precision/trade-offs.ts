@@ -11,9 +11,12 @@ import { place } from '../plan/place.js';
 import { amidConvs } from '../rewrite/amid-convs.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
+import type { CostTable } from '../targets/costs.js';
 import { dataInputs, isRectifier, REARRANGERS } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
-import { frontierOf, type PrecisionPlan } from './cut/frontier.js';
+import type { Frontier } from './choice/prefer.js';
+import { preferredPlan } from './choice/prefer.js';
+import { frontierOf, heldPlan } from './cut/frontier.js';
 import { poseProblem } from './cut/pose-problem.js';
 import type { Problem } from './cut/problem.js';
 import { type CostModel, floatCost } from './estimates/node-costs.js';
@@ -21,7 +24,7 @@ import { survey } from './survey/survey.js';
 import type { Survey } from './survey/tensor-survey.js';
 
 /** The plans to choose among for one simplified graph. */
-export interface TradeOffs {
+export interface TradeOffs extends Frontier {
   graph: Graph;
   problem: Problem;
   costModel: CostModel;
@@ -29,8 +32,6 @@ export interface TradeOffs {
   studied: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
   surveyed: Survey;
-  /** The frontier, from the fastest plan to all in float. */
-  plans: PrecisionPlan[];
 }
 
 /** Enough to show an error of several times the predicted one. A heavy model gets as few as fit in the time. */
@@ -76,7 +77,17 @@ export async function tradeOffsOf(
   const surveyed = surveys
     ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();
-  const costModel = { costs: target.costs, widths: plannedWidths(graph, settings) };
-  const problem = poseProblem(graph, candidates, surveyed, target, costModel);
-  return { graph, problem, costModel, studied, surveyed, plans: await frontierOf(problem, job) };
+  const widths = plannedWidths(graph, settings);
+  const posed = (costs: CostTable): Problem =>
+    poseProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
+  const problem = posed(target.costs);
+  const untunedTime = target.usualCosts && (await timeOfChoice(posed(target.usualCosts), problem, job));
+  const plans = await frontierOf(problem, job);
+  return { graph, problem, costModel: { costs: target.costs, widths }, studied, surveyed, plans, untunedTime };
+}
+
+/** The time in one problem of the plan that another prefers. Both give their nodes the same variables. */
+async function timeOfChoice(choosing: Problem, timing: Problem, job: Job): Promise<number> {
+  const { assignment } = preferredPlan({ plans: await frontierOf(choosing, job) }).plan;
+  return heldPlan(timing, (variable) => assignment[variable]).time;
 }

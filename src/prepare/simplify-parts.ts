@@ -1,5 +1,6 @@
 import { type Dataset, datasetOf } from '../data/dataset.js';
 import { fills } from '../data/inputs.js';
+import type { Graph } from '../graph/graph.js';
 import { graphsOf } from '../model/read-folder.js';
 import type { OpsetStage } from '../onnx/raise-opset.js';
 import { traceOf } from '../protocols/trace.js';
@@ -17,6 +18,8 @@ import type { Samples } from './samples.js';
 /** A part that is ready for a format: its branches open, and its graph simplified and checked. */
 export interface Simplified extends Opened {
   part: Part;
+  /** The graph before the rewrites. */
+  source: Graph;
   reference: Reference;
   /** Whether its inputs are the samples themselves. */
   readsSamples: boolean;
@@ -58,11 +61,11 @@ export async function simplifyParts(
     const given = await callsOf(part);
     const takesFeed = given === fitted;
     const opened = await openBranches(admitted, given, job);
-    const isFlat = opened.calls !== given;
+    const { isFlat } = opened;
 
     const reference = await takeReference(isFlat ? { name: file.name, graph: opened.graph } : file, opened.calls);
-    const shaped = await withShapes(opened.graph, reference);
-    const graph = await applyRewrites(shaped, rewrites, { reference, settings, job });
+    const source = await withShapes(opened.graph, reference);
+    const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
     const readsSamples = takesFeed && !isFlat;
     if (readsSamples && settings.precision !== 'weights') await warnOfWrongPixels(graph, fitted, sources.calib, job);
@@ -70,7 +73,7 @@ export async function simplifyParts(
     const unearned = isJudged
       ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
       : undefined;
-    all.push({ ...opened, graph, part, reference, readsSamples, unearned });
+    all.push({ ...opened, graph, source, part, reference, readsSamples, unearned });
   }
   return all;
 }

@@ -38,7 +38,7 @@ async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: Rewrit
 }
 
 /** Nothing, if one of them fails. The numbers are still to be checked. */
-async function allAtOnce(
+export async function allAtOnce(
   source: Graph,
   rewrites: readonly Rewrite[],
   context: RewriteContext,

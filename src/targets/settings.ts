@@ -44,7 +44,8 @@ export function settingsOf(options: QuantizationOptions): Settings {
   return {
     target: {
       ...target,
-      ...(device && isForCpu(options) && { costs: device, pairSumsSaturate: device.saturates }),
+      ...(device &&
+        isForCpu(options) && { costs: device, usualCosts: target.costs, pairSumsSaturate: device.saturates }),
       // The paper's placement is for the model's own graph, not one shaped for a runtime.
       lowered: target.lowered && !paper,
       wholeOperators: target.wholeOperators && !paper,

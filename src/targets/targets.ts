@@ -20,6 +20,8 @@ export interface Target {
   /** It has fast kernels for the standard Attention and RotaryEmbedding. */
   attention: boolean;
   costs: CostTable;
+  /** Where `costs` were measured on the machine that will run the model, the table that they replace. */
+  usualCosts?: CostTable;
   /** The precision unless the user names one. */
   precision: Choice<'precision'>;
   /** Activations that run inside the kernel before them, so that the pair goes after. Relu includes Clip(0, M). */

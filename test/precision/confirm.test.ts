@@ -52,10 +52,24 @@ test('an error that no plan in integers is rid of ends in float', async () =>
   expect((await search(() => tallyWith(0.3))).kept).toBe('float'));
 
 test("a model whose promised gain is within the table's error stays in float", () => {
-  const chosen = (time) =>
-    preferredPlan([
-      { time, error: 1e-4 },
-      { time: 100, error: 0 },
-    ]).plan.time;
+  const chosen = (time, untunedTime = undefined) =>
+    preferredPlan({
+      untunedTime,
+      plans: [
+        { time, error: 1e-4 },
+        { time: 100, error: 0 },
+      ],
+    }).plan.time;
   expect([chosen(80), chosen(90)]).toEqual([80, 100]);
+  expect([chosen(90, 100), chosen(95, 100)]).toEqual([90, 100]);
+});
+
+test("a device's table never picks a slower plan than the usual one would", () => {
+  const plans = [
+    { time: 50, error: 0.01 },
+    { time: 54, error: 1e-4 },
+    { time: 100, error: 0 },
+  ];
+  const chosen = (untunedTime) => preferredPlan({ plans, untunedTime }).plan.time;
+  expect([undefined, 60, 52, 40].map(chosen)).toEqual([54, 54, 50, 50]);
 });

@@ -83,7 +83,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   };
   const judge = async (built: Built): Promise<Tally> =>
     baseline.judge(await built.graphs(false), fitted.take(CONFIRMING), 'Checking the choice');
-  const usual = isNarrow ? plans[0] : preferredPlan(plans).plan;
+  const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
   return {
     limit: 'with every activation in 16 bits',
     usual: () => (isNarrow ? build(usual) : confirmedBuild({ plans, build, judge, job })),

@@ -3,7 +3,7 @@ import type { Tally } from '../../measure/fidelity/tally.js';
 import type { Job } from '../../support/job.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 import { describePlan } from './explain.js';
-import { lossOf, preferredPlan } from './prefer.js';
+import { type Frontier, lossOf, preferredPlan } from './prefer.js';
 
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 3;
@@ -19,8 +19,7 @@ function errorShown(tally: Tally): number {
   return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
-export interface Candidates<Built> {
-  plans: PrecisionPlan[];
+export interface Candidates<Built> extends Frontier {
   build(plan: PrecisionPlan): Promise<Built>;
   judge(built: Built): Promise<Tally>;
   job: Job;
@@ -30,8 +29,9 @@ export interface Candidates<Built> {
  * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
  * Then the choice is made again on the error that was found, and the model that proves best is kept.
  */
-export async function confirmedBuild<Built>({ plans, build, judge, job }: Candidates<Built>): Promise<Built> {
-  let { plan, reason } = preferredPlan(plans);
+export async function confirmedBuild<Built>(candidates: Candidates<Built>): Promise<Built> {
+  const { plans, build, judge, job } = candidates;
+  let { plan, reason } = preferredPlan(candidates);
   let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
   for (let tries = 1; ; tries++) {
     job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
@@ -43,7 +43,7 @@ export async function confirmedBuild<Built>({ plans, build, judge, job }: Candid
 
     const understated = error / plan.error;
     job.log(`The built model has ${understated.toFixed(1)} times the predicted error`);
-    const next = preferredPlan(plans, understated).plan;
+    const next = preferredPlan(candidates, understated).plan;
     const promised = lossOf({ time: next.time, error: understated * next.error });
     if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) break;
     plan = next;

@@ -9,7 +9,7 @@ import type { PrecisionPlan } from '../cut/frontier.js';
 import type { Variable } from '../cut/min-cut.js';
 import type { Problem } from '../cut/problem.js';
 import type { TradeOffs } from '../trade-offs.js';
-import { gainsFromIntegers } from './prefer.js';
+import { type Frontier, gainsFromIntegers } from './prefer.js';
 import { type Upgrade, upgradesWithin } from './upgrades.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
@@ -49,9 +49,9 @@ function storedAsInt8(
  * 2. For the answers, if the fastest plan, which ignores error, has it in integers.
  * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
  */
-function reasonFor(variable: Variable, plans: readonly PrecisionPlan[], budgeted?: Budgeted): FloatReason {
+function reasonFor(variable: Variable, frontier: Frontier, budgeted?: Budgeted): FloatReason {
   if (budgeted?.usual.assignment[variable]) return 'budget';
-  return gainsFromIntegers(plans) && plans[0].assignment[variable] ? 'answers' : 'speed';
+  return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'answers' : 'speed';
 }
 
 function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
@@ -63,14 +63,14 @@ function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
 
 /** A copy of the graph in which each node has the precision that the plan gives it. */
 export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: Budgeted): Graph {
-  const { problem, plans, surveyed } = tradeOffs;
+  const { problem, surveyed } = tradeOffs;
   const graph = tradeOffs.graph.clone();
   const floats = [...problem.variableOf.keys()].filter((node) => !plan.assignment[problem.inIntegers(node)]);
   const stored = storedAsInt8(problem, floats, plan, budgeted);
   // A second copy in more bits would undo the sharing.
   const shared = new Set(sharedWeights(graph).flatMap(({ layers }) => layers));
   for (const node of floats) {
-    const reason = reasonFor(problem.inIntegers(node), plans, budgeted);
+    const reason = reasonFor(problem.inIntegers(node), tradeOffs, budgeted);
     const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'budget');
     setPrecision(graph.node(node.id), { form: 'float', reason, int8Weights });
   }

@@ -2,10 +2,10 @@ import { decibels } from '../../support/math.js';
 import type { PrecisionPlan } from '../cut/frontier.js';
 
 /**
- * The most by which the CPU's table promised more than a model gave, over nine classifiers, detectors and transformers
- * on a Zen 5 (docs/benchmarks.md). A model whose fastest plan promises less may well be slower than FP32.
+ * The most by which a table promised more than a model gave: the default one on another CPU, and a device's on its own
+ * (docs/benchmarks.md). A model whose fastest plan promises less may well be slower than FP32.
  */
-const LEAST_PROMISE = 1.15;
+const LEAST_PROMISE = { usual: 1.15, tuned: 1.07 };
 /** Where integers do gain, a more faithful plan must keep at least this much of it. */
 const LEAST_SPEEDUP = 1.04;
 
@@ -34,8 +34,15 @@ function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => num
 
 export const allInFloat = (plans: readonly PrecisionPlan[]): PrecisionPlan => plans[plans.length - 1];
 
-export function gainsFromIntegers(plans: readonly PrecisionPlan[]): boolean {
-  return plans[0].time * LEAST_PROMISE <= allInFloat(plans).time;
+export interface Frontier {
+  /** From the fastest plan to all in float. */
+  plans: readonly PrecisionPlan[];
+  /** Only by a device's table: the time there of the plan that the usual table would choose. */
+  untunedTime?: number;
+}
+
+export function gainsFromIntegers({ plans, untunedTime }: Frontier): boolean {
+  return plans[0].time * LEAST_PROMISE[untunedTime ? 'tuned' : 'usual'] <= allInFloat(plans).time;
 }
 
 function gainingSpeed(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
@@ -52,16 +59,17 @@ export interface Preference {
  * The best trade of speed against answers, where errors are `understated` times what was predicted. It depends on the
  * table and the samples, and never on a timing.
  * 1. All stays in float, if even the fastest plan promises too little.
- * 2. Otherwise the plan with the least loss wins.
+ * 2. Otherwise the plan with the least loss wins. A device's table is for speed, so it never picks a slower one than the usual.
  * 3. A more faithful neighbour takes its place, if that costs next to no time.
  */
-export function preferredPlan(plans: readonly PrecisionPlan[], understated = 1): Preference {
+export function preferredPlan(frontier: Frontier, understated = 1): Preference {
+  const { plans, untunedTime = Infinity } = frontier;
   // 1. No gain
-  if (!gainsFromIntegers(plans))
-    return { plan: allInFloat(plans), reason: `the fastest plan promises under ${LEAST_PROMISE} times FP32's speed` };
+  if (!gainsFromIntegers(frontier)) return { plan: allInFloat(plans), reason: 'no plan promises a sure gain' };
 
   // 2. The least loss
-  const worthwhile = [allInFloat(plans), ...gainingSpeed(plans)];
+  const mostTime = Math.max(plans[0].time, understated > 1 ? Infinity : untunedTime);
+  const worthwhile = [allInFloat(plans), ...gainingSpeed(plans)].filter(({ time }) => time <= mostTime);
   const best = bestOf(worthwhile, (error) => worthInAnswers(understated * error));
 
   // 3. Cheap decibels
