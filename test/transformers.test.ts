@@ -3,7 +3,6 @@ import { quantize } from '../src/index.js';
 import { gatherGelus } from '../src/lower/activations/gather-gelus.js';
 import { gatherRescalings } from '../src/lower/activations/gather-rescalings.js';
 import { keepRowsFlat } from '../src/lower/tokens/keep-rows-flat.js';
-import { shareShapes } from '../src/lower/tokens/share-shapes.js';
 import { quantizeText } from '../src/report/text.js';
 import { gatherLayerNorms } from '../src/simplify/gather-layer-norms.js';
 import { normalizeGemms } from '../src/simplify/normalize-gemms.js';
@@ -63,27 +62,21 @@ describe('a spelled-out GELU', () => {
 });
 
 describe('between two MatMuls', () => {
-  const rewrites = [normalizeGemms, shareShapes, keepRowsFlat];
-  const open = { ...TOKENS, opset: 14 };
+  const rewrites = [normalizeGemms, keepRowsFlat];
+  const fixed = { shape: [2, 5, 64], opset: 14 };
+  const reshapesIn = (types) => types.filter((type) => type === 'Reshape').length;
+  const twoLayers = (net, x) => dense(net, net.op('Relu', dense(net, x)));
 
-  test('tokens stay rows', async () => {
-    const types = await after(rewrites, (net, x) => dense(net, net.op('Relu', dense(net, x))), open, anyLength);
-    expect(types.filter((type) => /Gemm|Relu|Reshape/.test(type))).toEqual([
-      'Reshape',
-      'Gemm',
-      'Relu',
-      'Gemm',
-      'Reshape',
-    ]);
-  });
+  test('tokens stay rows', async () =>
+    expect(await after(rewrites, twoLayers, fixed)).toEqual(['Reshape', 'Gemm', 'Relu', 'Gemm', 'Reshape']));
 
-  test('a step across tokens gets its axes back, from one shape', async () => {
+  test('a step across tokens gets its axes back', async () => {
     const across = (net, x) => net.op('Softmax', dense(net, x), { axis: 1 });
-    const types = await after(rewrites, (net, x) => across(net, across(net, x)), open, anyLength);
-    expect(['Reshape', 'Shape', 'Concat'].map((type) => types.filter((other) => other === type).length)).toEqual([
-      4, 1, 1,
-    ]);
+    expect(reshapesIn(await after(rewrites, (net, x) => across(net, across(net, x)), fixed))).toBe(4);
   });
+
+  test('sizes that are worked out as the model runs keep the Reshape that they are read from', async () =>
+    expect(reshapesIn(await after(rewrites, twoLayers, { ...TOKENS, opset: 14 }, anyLength))).toBe(3));
 });
 
 describe("a scale and a shift after a Conv's Relu", () => {

@@ -12,7 +12,6 @@ import { groupQueries } from '../lower/tokens/group-queries.js';
 import { guardAfterAttention } from '../lower/tokens/guard-after-attention.js';
 import { keepOneRow } from '../lower/tokens/keep-one-row.js';
 import { mergeMatrices } from '../lower/tokens/merge-matrices.js';
-import { shareShapes } from '../lower/tokens/share-shapes.js';
 import { shareSizes } from '../lower/tokens/share-sizes.js';
 import { scaleAtBorders } from '../refine/scale-at-borders.js';
 import type { Rewrite } from '../rewrite/rewrite.js';
@@ -63,7 +62,6 @@ export const BETWEEN_MATRICES: readonly Rewrite[] = [
   fixShapes,
   shareSizes,
   groupQueries,
-  shareShapes,
   attendByHead,
 ];
 
@@ -75,16 +73,9 @@ export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, .
 
 /** Released versions had these, so `--skip-rewrite` still takes them. */
 const RETIRED = [
-  'resize-channels-last',
-  'share-row-products',
-  'fold-shuffles',
-  'lower-excite-residuals',
-  'sink-depth-to-space',
-  'lower-head-pools',
-  'vector-to-column',
-  'widen-broadcast',
-  'repeat-shared-row',
-  'clip-rescalings',
+  ...['resize-channels-last', 'share-row-products', 'fold-shuffles', 'lower-excite-residuals', 'sink-depth-to-space'],
+  ...['lower-head-pools', 'vector-to-column', 'widen-broadcast', 'repeat-shared-row', 'clip-rescalings'],
+  'share-shapes',
 ];
 
 export function checkRewriteNames(names: readonly string[] = []): void {

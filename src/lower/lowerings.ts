@@ -29,7 +29,6 @@ import { lowerConvTransposes } from './resampling/lower-conv-transposes.js';
 import { mixBeforeResize } from './resampling/mix-before-resize.js';
 import { keepRowsFlat } from './tokens/keep-rows-flat.js';
 import { scaleRows } from './tokens/scale-rows.js';
-import { shareShapes } from './tokens/share-shapes.js';
 
 /** In order. They pay in float as in integers, so they come before the choice of precision, which then sees their costs. */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
@@ -43,7 +42,6 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   mixBeforeResize,
   gatherRescalings,
   mergeSiblings,
-  shareShapes,
   keepRowsFlat,
 ];
 
