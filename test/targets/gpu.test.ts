@@ -28,6 +28,7 @@ test('fp16 halves the size, and keeps in float32 what would overflow', async () 
 test('the WebGPU target has int8 weights and no pairs', async () => {
   const result = await quantize(overflowing, { calib, target: 'webgpu' });
   expect(typesOf(result.model)).not.toContain('QuantizeLinear');
+  expect(result.floatLayers[0].reason).toBe('the target has no integer kernels');
   expect(result.weights.int8).toBeGreaterThanOrEqual(2 * 96 * 96);
   expect(result.fidelity.outputs[0].sqnr).toBeGreaterThan(33);
 });
@@ -66,6 +67,20 @@ test("--dtypes writes the Hub's layout, and validate judges each variant", async
   expect(readFileSync(join(output, 'onnx', 'model.onnx')).equals(readFileSync(join(source, 'model.onnx')))).toBe(true);
   expect(existsSync(join(output, 'variants.md'))).toBe(true);
   expect((await validate(source, output, { data: lines })).variants).toHaveLength(2);
+});
+
+test('a table that the last layer shares is stored once in float16', async () => {
+  const tied = model(
+    (net, x) => {
+      const table = net.noise([300, 96]);
+      const rows = net.op('Gather', [table, net.op('ArgMax', x, { axis: -1, keepdims: 0 })]);
+      return net.op('MatMul', [net.op('Add', [rows, x]), net.op('Transpose', table)]);
+    },
+    { shape: [1, 4, 96] },
+  );
+  const result = await quantize(tied, { calib, precision: 'fp16' });
+  expect(result.output.bytes).toBeLessThan(0.53 * result.source.bytes);
+  expect(result.fidelity.outputs[0].sqnr).toBeGreaterThan(45);
 });
 
 test.each(['fp16', 'auto', 'int4'])('a merged decoder keeps its tokens on WebGPU, in %s', async (precision) => {
