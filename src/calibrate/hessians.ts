@@ -42,17 +42,11 @@ function blockChannelsFor({ groupInputs, taps }: Inputs, width: number): number 
 
 /** Of no patch yet, for a layer of a model with this many weights. */
 export function emptyHessian(layer: Inputs, onTokens: boolean, weights: number): Hessian {
-  const blockChannels = blockChannelsFor(
-    layer,
-    Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK),
-  );
+  const widest = Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK);
+  const blockChannels = blockChannelsFor(layer, widest);
   const inputs = layer.groupInputs * layer.groups * layer.taps;
-  return {
-    blockChannels,
-    rows: 0,
-    sums: new Float64Array(inputs),
-    products: new Float32Array(inputs * blockChannels * layer.taps),
-  };
+  const products = new Float32Array(inputs * blockChannels * layer.taps);
+  return { blockChannels, rows: 0, sums: new Float64Array(inputs), products };
 }
 
 /** Of a graph's outputs. */

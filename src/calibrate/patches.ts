@@ -64,7 +64,7 @@ interface Cut {
 }
 
 function cutFor(graph: Graph, layer: Layer, x: Value, positions: Value, count: number): Cut {
-  const sizes = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
+  const sizes = graph.slice(graph.op('Shape', [x]), 0, -1);
   const places = placesOf(graph, layer, sizes, positions, count);
   if (!isPadded(layer)) return { places };
   // Padding the tensor would copy it once more. So the taps outside read its edge, and are then set to zero.

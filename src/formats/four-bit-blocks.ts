@@ -116,11 +116,7 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   const samples = { ...given, fitted: given.plenty };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
   const merges = parts.some(({ generates }) => generates);
-  const ready = await readyForBlocks(parts, samples, run, {
-    opset: WITH_BLOCKS,
-    surveys: true,
-    merges,
-  });
+  const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
   const { own, unfused, among, matrices } = ready;
   // Without samples, the weights are rounded plainly.
   const inputs = await rowsSeen(ready, samples, run, true);

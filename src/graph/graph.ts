@@ -109,11 +109,15 @@ export class Graph {
     return this.add(type, inputs, attributes, hint).output;
   }
 
+  /** From `start` up to `end`, along the first axis unless another is given. */
+  slice(x: Value, ...bounds: [start: number, end: number, axis?: number]): Value {
+    return this.op('Slice', [x, ...bounds.map((bound = 0) => this.ints([bound]))]);
+  }
+
   /** The parts of these sizes along an axis. */
   split(x: Value, sizes: readonly number[], axis: number): Value[] {
-    const sliceAt = (part: number): Value[] =>
-      [sum(sizes.slice(0, part)), sum(sizes.slice(0, part + 1)), axis].map((bound) => this.ints([bound]));
-    if (sizes.length > MOST_PARTS) return sizes.map((_, part) => this.op('Slice', [x, ...sliceAt(part)]));
+    const startOf = (part: number): number => sum(sizes.slice(0, part));
+    if (sizes.length > MOST_PARTS) return sizes.map((_, at) => this.slice(x, startOf(at), startOf(at + 1), axis));
     const node = this.add('Split', [x, this.ints(sizes)], { axis });
     for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.fresh('Split'));
     return node.results;

@@ -1,3 +1,4 @@
+import type { Graph } from './graph.js';
 import type { Node, Value } from './node.js';
 
 /** Models add -1e4 or less to a score to mask it out. What the score itself adds leaves it below this. */
@@ -28,3 +29,6 @@ export function guardedBy({ op, inputs: [condition, zero, shares] }: Node): Valu
     ? shares
     : undefined;
 }
+
+export const withoutNaNs = (graph: Graph, x: Value): Value =>
+  graph.op('Where', [graph.op('IsNaN', [x]), graph.scalar(0), x]);

@@ -76,13 +76,8 @@ export function modelFiles(
     return { files: [{ path, parts: [bytes] }], bytes: bytes.length };
   }
   const { model, data, dataBytes } = encodeWithExternalData(graph, basename(dataPath));
-  return {
-    files: [
-      { path: dataPath, parts: data },
-      { path, parts: [model] },
-    ],
-    bytes: model.length + dataBytes,
-  };
+  const weights = { path: dataPath, parts: data };
+  return { files: [weights, { path, parts: [model] }], bytes: model.length + dataBytes };
 }
 
 /** A model as the files to write, or as bytes to return where there is no path. */

@@ -42,7 +42,7 @@ const WORTH_LOADING_AGAIN = 3;
 /** Each phase of each model, on one sample. */
 export async function timeOn(
   protocol: Protocol,
-  models: readonly LoadedPart[][],
+  models: LoadedPart[][],
   sample: Sample,
   job: Job,
 ): Promise<TimedPhase[]> {

@@ -13,26 +13,15 @@ import { KenosisError } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 
 function meaningsIn({ answers, states, unknown }: Use): Meaning[] {
-  const located = ({ output, columns, role }: Field): Pick<Meaning, 'output' | 'columns' | 'role'> => ({
-    output,
-    columns: columns ?? null,
-    role,
-  });
+  const meant = ({ output, columns, role }: Field, meaning: Meaning['meaning'], from: string): Meaning => {
+    return { output, columns: columns ?? null, role, meaning, from, guessed: false };
+  };
   return [
     ...answers.flatMap(({ kind, fields, from, guessed }) =>
-      fields.map((field) => ({ ...located(field), meaning: kind, from, guessed })),
+      fields.map((own) => ({ ...meant(own, kind, from), guessed })),
     ),
-    ...states.map(
-      ({ input, output }): Meaning => ({
-        ...located({ output, role: `the next call's "${input}"` }),
-        meaning: 'state',
-        from: 'its name',
-        guessed: false,
-      }),
-    ),
-    ...unknown.map(
-      (field): Meaning => ({ ...located(field), meaning: 'unknown', from: 'no evidence', guessed: false }),
-    ),
+    ...states.map(({ input, output }) => meant({ output, role: `the next call's "${input}"` }, 'state', 'its name')),
+    ...unknown.map((field) => meant(field, 'unknown', 'no evidence')),
   ];
 }
 

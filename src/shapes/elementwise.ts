@@ -11,12 +11,12 @@ const isFloat = ({ type }: Facts): boolean => type?.startsWith('float') ?? true;
 function arithmetic(
   onFloats: (a: number, b: number) => number,
   onSizes: (a: Size, b: Size, symbols: Symbols) => Size,
-): Combine {
-  return ([a, b], { inputs, symbols }) => {
+): Rule {
+  return broadcasting(([a, b], { inputs, symbols }) => {
     if (!isFloat(inputs[0])) return onSizes(a, b, symbols);
     const followed = inputs[0].type === 'float32' && typeof a === 'number' && typeof b === 'number';
     return followed ? Math.fround(onFloats(a, b)) : null;
-  };
+  });
 }
 
 const equal: Combine = ([a, b]) => {
@@ -80,29 +80,21 @@ export const ELEMENTWISE_RULES: Record<string, Rule> = {
     dims: call.dims(),
     type: elementType(call.node.number('dtype', 0)) ?? call.inputs[0].type,
   })),
-  Add: broadcasting(
-    arithmetic(
-      (a, b) => a + b,
-      (a, b, symbols) => symbols.plus(a, b),
-    ),
+  Add: arithmetic(
+    (a, b) => a + b,
+    (a, b, symbols) => symbols.plus(a, b),
   ),
-  Sub: broadcasting(
-    arithmetic(
-      (a, b) => a - b,
-      (a, b, symbols) => (typeof b === 'number' ? symbols.plus(a, -b) : symbols.of('-', a, b)),
-    ),
+  Sub: arithmetic(
+    (a, b) => a - b,
+    (a, b, symbols) => (typeof b === 'number' ? symbols.plus(a, -b) : symbols.of('-', a, b)),
   ),
-  Mul: broadcasting(
-    arithmetic(
-      (a, b) => a * b,
-      (a, b) => ([a, b].some((x) => Number(x) < 0) && !allNumbers([a, b]) ? null : multiplied([a, b])),
-    ),
+  Mul: arithmetic(
+    (a, b) => a * b,
+    (a, b) => ([a, b].some((x) => Number(x) < 0) && !allNumbers([a, b]) ? null : multiplied([a, b])),
   ),
-  Div: broadcasting(
-    arithmetic(
-      (a, b) => a / b,
-      (a, b, symbols) => symbols.over(a, b),
-    ),
+  Div: arithmetic(
+    (a, b) => a / b,
+    (a, b, symbols) => symbols.over(a, b),
   ),
   Equal: broadcasting(equal, toBool),
   Where: broadcasting(

@@ -24,14 +24,11 @@ export const boundMasks: Rewrite = {
   suits: ({ target }) => target.arithmetic === 'float16' || target.pairs !== 'layers',
   apply(graph, { target }) {
     const least = target.pairs === 'all' ? MASKS.pairs : MASKS.float16;
-    const bounded = (tensor: Tensor | undefined): Tensor | undefined =>
-      tensor?.type === 'float32' && tensor.floats().some((x) => mayMask(x) && x < least)
-        ? Tensor.from(
-            'float32',
-            tensor.floats().map((x) => (mayMask(x) ? least : x)),
-            tensor.dims,
-          )
-        : undefined;
+    const bounded = (tensor: Tensor | undefined): Tensor | undefined => {
+      if (tensor?.type !== 'float32' || !tensor.floats().some((x) => mayMask(x) && x < least)) return undefined;
+      const values = tensor.floats().map((x) => (mayMask(x) ? least : x));
+      return Tensor.from('float32', values, tensor.dims);
+    };
     const known = new Map<Value, boolean>();
     const { revision } = graph;
     for (const node of liveNodes(graph)) {

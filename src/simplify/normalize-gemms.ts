@@ -45,7 +45,7 @@ function restoreLeadingAxes(graph: Graph, rows: Value, x: Value, outputs: number
   const sizes = x.dims?.slice(0, -1).map((size) => (typeof size === 'number' ? size : -1));
   if (sizes && !sizes.includes(0) && sizes.indexOf(-1) === sizes.lastIndexOf(-1))
     return graph.op('Reshape', [rows, graph.ints([...sizes, outputs])]);
-  let leading = graph.op('Slice', [graph.op('Shape', [x]), graph.ints([0]), graph.ints([-1])]);
+  let leading = graph.slice(graph.op('Shape', [x]), 0, -1);
   if (graph.opset < 14)
     leading = graph.op('Where', [graph.op('Equal', [leading, graph.ints([0])]), graph.ints([-1]), leading]);
 

@@ -3,12 +3,7 @@ import { sameDims } from '../graph/dims.js';
 import type { Node, Value } from '../graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite/rewrite.js';
 
-const NEUTRAL = new Map([
-  ['Add', 0],
-  ['Sub', 0],
-  ['Mul', 1],
-  ['Div', 1],
-]);
+const NEUTRAL = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
 
 /** The input of arithmetic whose constant changes neither the values nor the shape. */
 function neutralArithmetic(node: Node): Value | undefined {

@@ -9,14 +9,9 @@ const LAYER_WITHIN = new Map([
 ]);
 
 /** The names of each activation's attributes, in the order in which a FusedConv lists them. Clip's are inputs. */
-const PARAMETERS = new Map([
-  ['Clip', []],
-  ['HardSigmoid', ['alpha', 'beta']],
-  ['LeakyRelu', ['alpha']],
-  ['Relu', []],
-  ['Sigmoid', []],
-  ['Tanh', []],
-]);
+const PARAMETERS = new Map<string, string[]>(
+  Object.entries({ Clip: [], HardSigmoid: ['alpha', 'beta'], LeakyRelu: ['alpha'], Relu: [], Sigmoid: [], Tanh: [] }),
+);
 
 function activated(graph: Graph, x: Value, fused: Node): Value {
   const type = fused.text('activation', '');

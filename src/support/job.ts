@@ -33,7 +33,7 @@ export class Job {
   #lastTurn = 0;
   #place: Pick<Progress, 'step' | 'steps'> = {};
 
-  readonly #seconds = new Map<JobStep, number>();
+  readonly #seconds = { prepare: 0, choose: 0, calibrate: 0, refine: 0, check: 0, write: 0 };
   #current?: { step: JobStep; since: number };
 
   constructor(private readonly options: JobOptions = {}) {}
@@ -57,7 +57,7 @@ export class Job {
     if (!this.#current) return;
     const { step, since } = this.#current;
     const seconds = (performance.now() - since) / 1000;
-    this.#seconds.set(step, (this.#seconds.get(step) ?? 0) + seconds);
+    this.#seconds[step] += seconds;
     this.#current = undefined;
     this.log(`Step ${step} took ${seconds.toFixed(2)} s`);
   }
@@ -70,15 +70,7 @@ export class Job {
 
   /** Of the steps that have ended. One that ran several times has their sum. */
   seconds(): Record<JobStep, number> {
-    const of = (step: JobStep): number => this.#seconds.get(step) ?? 0;
-    return {
-      prepare: of('prepare'),
-      choose: of('choose'),
-      calibrate: of('calibrate'),
-      refine: of('refine'),
-      check: of('check'),
-      write: of('write'),
-    };
+    return { ...this.#seconds };
   }
 
   enter(step: JobStep): void {

@@ -1,5 +1,5 @@
 import type { Value } from '../graph/node.js';
-import { timeModels, timeSessions } from '../measure/speed/latency.js';
+import { timeCalls, timeModels } from '../measure/speed/latency.js';
 import { kernelEvents, profileText } from '../measure/speed/profile.js';
 import type { Feed } from '../runtime/session.js';
 import { Job } from '../support/job.js';
@@ -40,7 +40,9 @@ export async function realShareOfCalls(): Promise<number> {
   const feed: Feed = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
   const timing = { threads: 1, warmup: 3, runs: 40 };
   const [{ p10Ms }] = await timeModels([net.graph], [feed], timing, new Job());
-  const profile = await profileText(net.graph, {}, (session) => timeSessions([session], [feed], timing, new Job()));
+  const profile = await profileText(net.graph, {}, (session) =>
+    timeCalls([() => session.run(feed)], timing, new Job()),
+  );
   return Math.min(1, (1e6 * p10Ms) / nanosecondsIn(profile, /./));
 }
 

@@ -34,11 +34,9 @@ const codesOf = ({ graph }: Builder, dims: number[]): Value =>
 
 export function int8Weights(net: Builder, dims: number[]): Value {
   const { graph } = net;
-  const codes = codesOf(net, dims);
   const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(1e-3)));
-  return graph.op('DequantizeLinear', [codes, scales, graph.constant(Tensor.from('int8', new Int8Array(dims[0])))], {
-    axis: 0,
-  });
+  const zeros = graph.constant(Tensor.from('int8', new Int8Array(dims[0])));
+  return graph.op('DequantizeLinear', [codesOf(net, dims), scales, zeros], { axis: 0 });
 }
 
 function integerConv(
@@ -151,6 +149,9 @@ function afterFloatConv(make: Make): Make {
   return (net, x, channels) => make(net, net.conv(x, { from: channels, to: channels }), channels);
 }
 
+const doubled: Make = ({ graph }, x) =>
+  graph.op('Resize', [x, undefined, graph.constant(Tensor.from('float32', [1, 1, 2, 2]))], { mode: 'linear' });
+
 const ELEMENTWISE: [Kernel, RegExp, Make][] = [
   ['integerArithmetic', /^QLinearMul$/, inIntegers((net, x) => net.graph.op('Mul', [x, x]))],
   ['integerLookup', /^QLinearSigmoid$/, inIntegers(op('Sigmoid'))],
@@ -183,14 +184,7 @@ const ELEMENTWISE: [Kernel, RegExp, Make][] = [
   ['floatReorder', /^ReorderOutput$/, afterFloatConv((_, x) => x)],
   ['floatPool', /MaxPool$/, afterFloatConv(op('MaxPool', POOL))],
   ['floatGlobalPool', /AveragePool$/, afterFloatConv(op('GlobalAveragePool'))],
-  [
-    'floatResize',
-    /^(Resize|Upsample)$/,
-    (net, x) =>
-      net.graph.op('Resize', [x, undefined, net.graph.constant(Tensor.from('float32', [1, 1, 2, 2]))], {
-        mode: 'linear',
-      }),
-  ],
+  ['floatResize', /^(Resize|Upsample)$/, doubled],
   [
     'floatNormalization',
     /^InstanceNormalization$/,

@@ -1,6 +1,6 @@
 import { fromStart, sizeOf } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
-import { guardedBy } from '../../graph/masking.js';
+import { guardedBy, withoutNaNs } from '../../graph/masking.js';
 import type { Node, Value } from '../../graph/node.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
 import {
@@ -106,9 +106,7 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
     q_num_heads: heads,
     kv_num_heads: kvHeads,
   });
-  const y = isGuarded
-    ? graph.op('Where', [graph.op('IsNaN', [node.output]), graph.scalar(0), node.output])
-    : node.output;
+  const y = isGuarded ? withoutNaNs(graph, node.output) : node.output;
   for (const cached of [keys, values]) predictShapes(graph, cached, lengthOf(tokens[1]));
   for (const [at, { output }] of caches.entries()) {
     node.setOutput(at + 1, graph.fresh(node.id));

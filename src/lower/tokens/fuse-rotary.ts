@@ -1,6 +1,7 @@
 import { fromStart, sameDims, sizeOf } from '../../graph/dims.js';
 import type { Node, Value } from '../../graph/node.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
+import { required } from '../../support/errors.js';
 import { fusesAttention, fusibleNodes, headsOf, joinedHeads, SWAPS_HEADS, sharedSizes } from './heads.js';
 
 /** The tensor whose last axis a Slice cuts from `from` to `to`, in steps of one. */
@@ -64,7 +65,7 @@ export const fuseRotary: Rewrite = {
       // The operator takes half of each table, and broadcasts none.
       const shape = graph.op('Concat', [sizesOf(tokens, 0), graph.ints([1])], { axis: 0 });
       const halves = tables.map((table) => {
-        const half = graph.op('Slice', [table, ...[0, size / 2, -1].map((at) => graph.ints([at]))]);
+        const half = graph.slice(required(table, 'table'), 0, size / 2, -1);
         return graph.op('Expand', [graph.op('Squeeze', [half, graph.ints([1])]), shape]);
       });
       const turned = graph.op('RotaryEmbedding', [tokens, ...halves], { num_heads: count });

@@ -1,5 +1,4 @@
-import { guardedBy } from '../../graph/masking.js';
-import type { Value } from '../../graph/node.js';
+import { guardedBy, withoutNaNs } from '../../graph/masking.js';
 import { liveNodes, type Rewrite } from '../../rewrite/rewrite.js';
 
 /** A row of a Softmax is NaN wholly or not at all. So the guard may follow the product with the values, which is much smaller. */
@@ -9,10 +8,9 @@ export const guardAfterAttention: Rewrite = {
     for (const guard of liveNodes(graph, 'Where')) {
       const shares = guardedBy(guard);
       const product = guard.output.soleConsumer;
-      if (!shares || product?.op !== 'MatMul' || product.inputs[1] === guard.output) continue;
-      const guarded = (raw: Value): Value => graph.op('Where', [graph.op('IsNaN', [raw]), guard.inputs[1], raw]);
+      if (shares?.type !== 'float32' || product?.op !== 'MatMul' || product.inputs[1] === guard.output) continue;
       product.setInput(0, shares);
-      graph.interpose(product.output, guarded, `${product.id}_unguarded`);
+      graph.interpose(product.output, (raw) => withoutNaNs(graph, raw), `${product.id}_unguarded`);
       graph.removeIfUnused(guard);
     }
   },

@@ -64,10 +64,8 @@ function narrow(graph: Graph, pick: Node, index: number): void {
   const made = new Map<Value, Value>();
   const rowOf = (value: Value, along: number): Value => {
     const node = value.producer;
-    if (!node || narrowed.get(value) !== along) {
-      const bounds = [index, index ? Number.MAX_SAFE_INTEGER : 1, along];
-      return graph.op('Slice', [value, ...bounds.map((bound) => graph.ints([bound]))]);
-    }
+    if (!node || narrowed.get(value) !== along)
+      return graph.slice(value, index, index ? Number.MAX_SAFE_INTEGER : 1, along);
     if (made.has(value)) return required(made.get(value), 'row');
     const axes = axesBehind(node, along) ?? [];
     const inputs = node.inputs.map((input, at) => (input && axes[at] !== undefined ? rowOf(input, axes[at]) : input));

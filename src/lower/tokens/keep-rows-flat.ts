@@ -39,13 +39,8 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
   const fits = (x: Value): boolean =>
     x.constant ? x.constant.dims.length <= 1 : sameDims(x, output) && !!rowsBehind(x);
   const reshape = operands.find(({ constant }) => !constant)?.producer;
-  if (
-    !reshape ||
-    node.results.length > 1 ||
-    !operands.every(fits) ||
-    fromStart(node.number('axis', -1), rank) !== rank - 1
-  )
-    return;
+  const isAlongRows = fromStart(node.number('axis', -1), rank) === rank - 1;
+  if (!reshape || node.results.length > 1 || !operands.every(fits) || !isAlongRows) return;
   const attributes = [...node.attributes].filter(([name]) => name !== 'axis');
   const inputs = node.inputs.map((x) => x && (rowsBehind(x) ?? x));
   const rows = inherit(graph.add(node.type, inputs, Object.fromEntries(attributes), `${node.id}_rows`), node);

@@ -5,13 +5,8 @@ import { PAIR_LIMIT } from '../../targets/targets.js';
 
 /** For the operators that take integers as they are, which input holds the weights. */
 const WEIGHT_INPUTS = new Map([
-  ['QLinearConv', 3],
-  ['QLinearMatMul', 3],
-  ['QGemm', 3],
-  ['ConvInteger', 1],
-  ['MatMulInteger', 1],
-  ['MatMulIntegerToFloat', 1],
-  ['DynamicQuantizeMatMul', 1],
+  ...['QLinearConv', 'QLinearMatMul', 'QGemm'].map((type) => [type, 3] as const),
+  ...['ConvInteger', 'MatMulInteger', 'MatMulIntegerToFloat', 'DynamicQuantizeMatMul'].map((op) => [op, 1] as const),
 ]);
 
 /** A layer's weights, if they are int8 or become so at load. */

@@ -44,12 +44,10 @@ export function summarizeRounds(times: readonly number[][][]): Latency[] {
   });
 }
 
+type Call = () => Promise<unknown>;
+
 /** The models take turns, so that a busy machine slows them alike. */
-export async function timeCalls(
-  calls: readonly (() => Promise<unknown>)[],
-  timing: Timing,
-  job: Job,
-): Promise<Latency[]> {
+export async function timeCalls(calls: readonly Call[], timing: Timing, job: Job): Promise<Latency[]> {
   const { warmup, runs, withinMs = Infinity } = timing;
   const time = async (model: number, count: number): Promise<number[]> => {
     const times: number[] = [];
@@ -79,23 +77,9 @@ export async function timeCalls(
   return summarizeRounds(times);
 }
 
-export function timeSessions(
-  sessions: readonly Session[],
-  feeds: readonly Feed[],
-  timing: Timing,
-  job: Job,
-): Promise<Latency[]> {
-  const calls = sessions.map((session, at) => () => session.run(feeds[at]));
-  return timeCalls(calls, timing, job);
-}
-
-export function timeModels(
-  graphs: readonly Graph[],
-  feeds: readonly Feed[],
-  timing: Timing,
-  job: Job,
-): Promise<Latency[]> {
-  return withSessions(graphs, { threads: timing.threads }, (sessions) => timeSessions(sessions, feeds, timing, job));
+export function timeModels(graphs: Graph[], feeds: readonly Feed[], timing: Timing, job: Job): Promise<Latency[]> {
+  const callsOf = (sessions: Session[]): Call[] => sessions.map((session, at) => () => session.run(feeds[at]));
+  return withSessions(graphs, { threads: timing.threads }, (sessions) => timeCalls(callsOf(sessions), timing, job));
 }
 
 /** The seconds of sound that each model gets through in one second, where a call takes or gives that many. */

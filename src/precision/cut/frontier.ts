@@ -25,12 +25,8 @@ export function applies({ when, unless }: Term, integer: readonly boolean[]): bo
 }
 
 function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (term: Term) => boolean): PrecisionPlan {
-  const plan = {
-    assignment: integer,
-    scaled: { channels: new Set<string>(), rows: new Set<string>() },
-    time: 0,
-    error: 0,
-  };
+  const scaled = { channels: new Set<string>(), rows: new Set<string>() };
+  const plan = { assignment: integer, scaled, time: 0, error: 0 };
   for (const term of terms) {
     if (!applies(term, integer)) continue;
     if (term.remedy && remedied(term)) {
@@ -63,11 +59,8 @@ const PRICE_POWERS = { first: -9, last: 16, step: 0.5 };
 export async function frontierOf(problem: Problem, job: Job): Promise<PrecisionPlan[]> {
   const plans = [cheapestAt(problem, 0)];
   const [fastest] = plans;
-  for (
-    let power = PRICE_POWERS.first;
-    power <= PRICE_POWERS.last && plans[plans.length - 1].error;
-    power += PRICE_POWERS.step
-  ) {
+  const { first, last, step } = PRICE_POWERS;
+  for (let power = first; power <= last && plans[plans.length - 1].error; power += step) {
     await job.step('Choosing precision');
     const plan = cheapestAt(problem, (2 ** power * fastest.time) / Math.min(1, fastest.error));
     if (plan.error < plans[plans.length - 1].error) plans.push(plan);

@@ -70,22 +70,18 @@ function inCacheCost(node: Node, costs: CostTable): number {
   if (conv) return priceOf(costs, ...floatConvKernel(convSizesOf(conv), costs.floatBlock));
   if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'floatGemm', matrixWork(node));
   const weight = node.inputs[1]?.seen;
-  if (node.type === 'ConvTranspose' && weight)
-    return priceOf(
-      costs,
-      'floatConvTranspose',
-      gemmWork(seenSize(node.input) / weight[0], weight[0], product(weight.slice(1))),
-    );
+  if (node.type === 'ConvTranspose' && weight) {
+    const [inputs, ...rest] = weight;
+    return priceOf(costs, 'floatConvTranspose', gemmWork(seenSize(node.input) / inputs, inputs, product(rest)));
+  }
   const followsConv = node.inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer;
   if ((followsConv && FUSED_IN_FLOAT.has(node.type)) || VIEWS.has(node.type) || node.output.type !== 'float32')
     return 0;
   if (followsConv && node.type === 'HardSwish' && costs.fusesHardSwish)
     return priceOf(costs, 'floatClip', valuesFor(node));
   // It joins the Conv before it, as a residual or a bias.
-  if (
-    node.type === 'Add' &&
-    node.operands.some((x) => x.producer?.type === 'Conv' && x.soleConsumer && sameDims(x, node.output))
-  )
+  const isOfConv = (x: Value): boolean => x.producer?.type === 'Conv' && !!x.soleConsumer && sameDims(x, node.output);
+  if (node.type === 'Add' && node.operands.some(isOfConv))
     return priceOf(costs, 'floatArithmetic', valuesFor(node)) / 2;
   if (asSilu(node))
     return priceOf(costs, 'floatSilu', valuesFor(node)) - priceOf(costs, 'floatSigmoid', valuesFor(node));

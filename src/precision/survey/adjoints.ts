@@ -67,7 +67,7 @@ function scatteredBack(graph: Graph, x: Value, gradient: Value, send: (indices: 
     [zeros, places, flat(gradient)],
     graph.opset < 16 ? {} : { reduction: 'add' },
   );
-  return reshapedLike(graph, graph.op('Slice', [spread, graph.ints([1]), graph.ints([count + 1])]), x);
+  return reshapedLike(graph, graph.slice(spread, 1, count + 1), x);
 }
 
 const byIndex: Adjoint = (graph, node, gradient, input) => {
@@ -207,7 +207,7 @@ const concat: Adjoint = (graph, node, gradient, input) => {
   const axis = node.number('axis', 0);
   const sizes = node.operands.map((x) => sizesOf(x).at(axis) ?? 0);
   const start = sum(sizes.slice(0, input));
-  return graph.op('Slice', [gradient, ...[start, start + sizes[input], axis].map((bound) => graph.ints([bound]))]);
+  return graph.slice(gradient, start, start + sizes[input], axis);
 };
 
 const topK: Adjoint = (graph, node, gradient, input) => {

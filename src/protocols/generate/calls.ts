@@ -60,11 +60,8 @@ function valueFor(input: Value, call: Call): TensorData | undefined {
   }
   if (declared?.type === 'bool') return sequence(input, [Number(past > 0)]);
   if (declared?.type?.startsWith('float')) return encoded;
-  if (/position/i.test(name))
-    return sequence(
-      input,
-      tokens.map((_, at) => past + at),
-    );
+  const positions = tokens.map((_, at) => past + at);
+  if (/position/i.test(name)) return sequence(input, positions);
   return /ids|tokens/i.test(name) ? sequence(input, tokens) : undefined;
 }
 
