@@ -2,6 +2,7 @@ import { allNumbers, seenSize } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import type { Tensor } from '../graph/tensor.js';
 import { exactLayers } from '../plan/exact-layers.js';
 import { sum } from '../support/math.js';
 import { isLayer, isRandom, readersOf, WEIGHTED } from '../targets/operators.js';
@@ -31,6 +32,11 @@ export function staticValues(graph: Graph): Set<Value> {
   for (const node of graph.nodes())
     if (!isRandom(node) && node.operands.every((x) => found.has(x))) for (const value of node.results) found.add(value);
   return found;
+}
+
+/** The constant that this is, or that Transposes and Identities make it from. */
+export function storedBehind({ constant, producer }: Value): Tensor | undefined {
+  return producer && ['Transpose', 'Identity'].includes(producer.op) ? storedBehind(producer.input) : constant;
 }
 
 export const floatsOf = (node: Node): Value[] =>
@@ -88,8 +94,9 @@ export function chooseHalves(
   const statics = staticValues(graph);
   const delicate = delicateNodes(graph);
   const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
-  const fits = ({ name, constant }: Value): boolean => {
-    const peak = constant ? peakOf(constant.floats(), 0, constant.size) : (peaks.get(name) ?? 0);
+  const fits = (value: Value): boolean => {
+    const constant = storedBehind(value);
+    const peak = constant ? peakOf(constant.floats(), 0, constant.size) : (peaks.get(value.name) ?? 0);
     const isTiny = peak > 0 && peak < SMALLEST[constant ? 'constant' : 'peak'];
     return peak <= (constant ? LARGEST.measured : largest) && !isTiny;
   };

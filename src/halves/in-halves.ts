@@ -13,7 +13,7 @@ import type { Feed } from '../runtime/session.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { SHAPE_READERS } from '../targets/operators.js';
-import { chooseHalves, floatsOf, staticValues } from './choose-halves.js';
+import { chooseHalves, floatsOf, staticValues, storedBehind } from './choose-halves.js';
 
 /** Ranges have headroom, so a few calls show them well enough. */
 const MOST_CALLS = 32;
@@ -41,6 +41,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
   const twins = new Map<Value, Value>();
   const cast = (x: Value, type: 'float16' | 'float32'): Value =>
     graph.op('Cast', [x], { to: DATA_TYPES[type] }, `${x.name}_${type}`);
+  const twin = (x: Value): Value => twins.get(x) ?? required(twins.set(x, twinOf(x)).get(x), 'twin');
   const twinOf = (x: Value): Value => {
     const { constant, producer } = x;
     if (constant)
@@ -48,7 +49,9 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
         Tensor.of({ type: 'float16', dims: constant.dims, data: valuesAs('float16', constant.floats()) }),
         x.name,
       );
-    if (producer?.op === 'Cast' && producer.input.constant?.type === 'float16') return producer.input;
+    // A table that the last layer reads turned is still stored once.
+    if (producer && storedBehind(x))
+      return graph.op(producer.type, [twin(producer.input)], Object.fromEntries(producer.attributes));
     // Blocks fuse only with a MatMul that reads their DQ directly. It gives the type of its scales.
     const scales =
       producer?.type === 'DequantizeLinear' && producer.number('block_size', 0) ? producer.inputs[1] : undefined;
@@ -57,10 +60,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
     return x;
   };
   for (const node of graph.nodes().filter((own) => halves.has(own))) {
-    for (const x of floatsOf(node)) {
-      twins.set(x, twins.get(x) ?? twinOf(x));
-      node.replaceInput(x, required(twins.get(x), 'twin'));
-    }
+    for (const x of floatsOf(node)) node.replaceInput(x, twin(x));
     for (const result of node.results.filter(({ type }) => type === 'float32')) {
       graph.interpose(result, (raw) => cast(raw, 'float32'), `${result.name}_float16`);
       const raw = required(result.producer, 'Cast').input;
@@ -77,7 +77,6 @@ export async function inHalves(source: Graph, given: Dataset, isGuess: boolean, 
   await noteShapes(graph, (await calls.first()).feed);
   const halves = chooseHalves(graph, await peaksOf(graph, calls), { isGuess, hasBranches: isFlat });
   job.log(`${count(halves.size, 'node')} compute in float16`);
-  // Stored first, a weight that is read in both types is stored once.
-  convert(withHalves(graph), halves);
+  convert(graph, halves);
   return withHalves(close(graph));
 }
