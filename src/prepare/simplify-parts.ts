@@ -40,9 +40,14 @@ export function callsByPart(
   traced: Dataset,
   { model, parts, protocol, job }: Run,
 ): (part: Part) => Promise<Dataset> {
-  const trace = once(() => blamingModel(model.name, () => traceOf(protocol, graphsOf(model), traced)));
+  const graphs = graphsOf(model);
+  const unfilled = once(async () => {
+    const { feed } = await data.first();
+    return graphs.filter((graph) => !fills(feed, graph));
+  });
+  const trace = once(() => blamingModel(model.name, async () => traceOf(protocol, graphs, traced, await unfilled())));
   return async (part) =>
-    fills((await data.first()).feed, part.file.graph) ? data : datasetOf((await trace())[parts.indexOf(part)], job);
+    (await unfilled()).includes(part.file.graph) ? datasetOf((await trace())[parts.indexOf(part)], job) : data;
 }
 
 /** The steps that every format starts with. */

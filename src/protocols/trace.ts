@@ -31,8 +31,16 @@ export async function exercise(protocol: Protocol, parts: readonly LoadedPart[],
 
 const isPowerOfTwo = (count: number): boolean => (count & (count - 1)) === 0;
 
-/** The calls that each part gets on these samples. Of the many that one sample may make, the later ones are thinned out. */
-export async function traceOf(protocol: Protocol, graphs: readonly Graph[], data: Dataset): Promise<Feed[][]> {
+/**
+ * The calls that each part gets on these samples, until the `wanted` parts have enough. Of the many that one sample may
+ * make, the later ones are thinned out.
+ */
+export async function traceOf(
+  protocol: Protocol,
+  graphs: readonly Graph[],
+  data: Dataset,
+  wanted = graphs,
+): Promise<Feed[][]> {
   const recordings = graphs.map(() => new Recording());
   const counts = graphs.map(() => 0);
   await withSessions(graphs, { optimization: 'disabled' }, async (sessions) => {
@@ -47,7 +55,7 @@ export async function traceOf(protocol: Protocol, graphs: readonly Graph[], data
     const call = protocol.exerciser(loaded(graphs, runners));
     for await (const sample of data.stream('Tracing the calls')) {
       counts.fill(0);
-      if (recordings.some(({ hasRoom }) => hasRoom)) await call(sample);
+      if (wanted.some((graph) => recordings[graphs.indexOf(graph)].hasRoom)) await call(sample);
     }
   });
   return recordings.map(({ feeds }) => feeds);

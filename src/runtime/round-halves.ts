@@ -1,5 +1,6 @@
 import type { Graph } from '../graph/graph.js';
-import type { Value } from '../graph/node.js';
+import type { Attributes, Value } from '../graph/node.js';
+import type { ElementType } from '../graph/tensor.js';
 import { editEverywhere } from '../onnx/bodies.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
 import { inferShapes } from '../shapes/infer.js';
@@ -29,17 +30,21 @@ export function roundingHalves(source: Graph): Graph {
   const root = source.clone();
   editEverywhere(root, (graph) => {
     inferShapes(graph);
+    const cast = (x: Value, type: ElementType): Value => graph.op('Cast', [x], { to: DATA_TYPES[type] });
+    const keepsZeros: Attributes = graph.opset < 14 ? {} : { allowzero: 1 };
     const rounded = (raw: Value): Value =>
-      graph.op(
-        'Reshape',
-        [graph.op('Flatten', [raw], { axis: 0 }), graph.op('Shape', [raw])],
-        graph.opset < 14 ? {} : { allowzero: 1 },
-      );
+      graph.op('Reshape', [graph.op('Flatten', [raw], { axis: 0 }), graph.op('Shape', [raw])], keepsZeros);
     const computing = graph
       .nodes()
       .filter(({ type }) => !REARRANGERS.has(type) && !/^(Cast|DequantizeLinear|Concat|Slice|Split)$/.test(type));
-    for (const value of computing.flatMap(({ results }) => results).filter(isHalf))
-      graph.interpose(value, rounded, value.name);
+    for (const node of computing) {
+      // The CPU widens these too, but inside a branch it would do so to their weights on every run.
+      const isWidened = /^(MatMul|Gemm)$/.test(node.op) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
+      for (const value of node.results.filter(isHalf)) {
+        for (const x of isWidened ? node.operands : []) node.replaceInput(x, cast(x, 'float32'));
+        graph.interpose(value, (raw) => rounded(isWidened ? cast(raw, 'float16') : raw), value.name);
+      }
+    }
   });
   return root;
 }
