@@ -34,6 +34,8 @@ const PRICES = {
   encode: { means: 1.2, gains: 0.7, outliers: 2.5, perToken: 2.4, rotation: 0.3, rotated: 1 / 20, saving: 0.15 },
 };
 
+/** The passes were priced beside layers of this width. Beside a narrower one they are a larger share of the time. */
+const PRICED_WIDTH = 768;
 /** A channel is an outlier at this many times the median one's size. No more than this share of them go apart. */
 const OUTLIER = { factor: 4, share: 1 / 48 };
 /** A decoder's first token can be a thousand times as large as the others. It counts as this many times the median. */
@@ -199,6 +201,8 @@ export function conditioningFor(
 ): Conditioning {
   const { isTable, keepsZeros, pricing = 'widened', width = matrix.inputs, ...rounded } = layer;
   const price = PRICES[rounded.block ? 'blocks' : pricing];
+  const isByPasses = price === PRICES.encode;
+  const dearer = isByPasses ? Math.max(1, PRICED_WIDTH / Math.min(matrix.inputs, matrix.outputs)) : 1;
   if (!sampled.length) return {};
   const all = withoutGiants(sampled);
   const outputs = someOutputs(matrix);
@@ -210,7 +214,7 @@ export function conditioningFor(
   const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, extreme, outputs, isTable };
   const best = (candidates: readonly Conditioning[]): Conditioning => {
     const losses = candidates.map(
-      (steps) => noiseOf(operands, steps, rounded) / (1 - price.saving) ** costOf(steps, price),
+      (steps) => noiseOf(operands, steps, rounded) / (1 - price.saving) ** (dearer * costOf(steps, price)),
     );
     return candidates[losses.indexOf(Math.min(...losses))] ?? {};
   };

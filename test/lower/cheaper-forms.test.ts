@@ -4,6 +4,7 @@ import { gatherRescalings } from '../../src/lower/activations/gather-rescalings.
 import { spellOutMishes } from '../../src/lower/activations/spell-out-mishes.js';
 import { spellOutPrelus } from '../../src/lower/activations/spell-out-prelus.js';
 import { spellOutSoftmaxes } from '../../src/lower/activations/spell-out-softmaxes.js';
+import { foldShuffles } from '../../src/lower/channels/fold-shuffles.js';
 import { gatherShuffles } from '../../src/lower/channels/gather-shuffles.js';
 import { mergeGroups } from '../../src/lower/channels/merge-groups.js';
 import { mergeSiblings } from '../../src/lower/channels/merge-siblings.js';
@@ -65,8 +66,20 @@ describe('a channel shuffle', () => {
       net.ints([1, 16, 8, 8]),
     ]);
 
-  test('is a Gather', async () =>
-    expect(await after(gatherShuffles, (net, x) => net.conv(shuffled(net, x), { group: 16 }))).toEqual([
+  test('moves into the Conv before it', async () =>
+    expect(
+      await after([gatherShuffles, foldShuffles], (net, x) => shuffled(net, net.block(x, { k: 1, group: 2 }))),
+    ).toEqual(['Conv', 'Relu']));
+
+  test('moves into the Convs after it', async () =>
+    expect(
+      await after([gatherShuffles, foldShuffles], (net, x) =>
+        [shuffled(net, x)].flatMap((y) => [net.conv(y), net.conv(y)]),
+      ),
+    ).toEqual(['Conv', 'Conv']));
+
+  test('is a Gather before a depthwise reader', async () =>
+    expect(await after([gatherShuffles, foldShuffles], (net, x) => net.conv(shuffled(net, x), { group: 16 }))).toEqual([
       'Gather',
       'Conv',
     ]));
