@@ -73,9 +73,8 @@ export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, .
 
 /** Released versions had these, so `--skip-rewrite` still takes them. */
 const RETIRED = [
-  ...['resize-channels-last', 'share-row-products', 'fold-shuffles', 'lower-excite-residuals', 'sink-depth-to-space'],
-  ...['lower-head-pools', 'vector-to-column', 'widen-broadcast', 'repeat-shared-row', 'clip-rescalings'],
-  'share-shapes',
+  ...['resize-channels-last', 'lower-excite-residuals', 'lower-head-pools', 'vector-to-column', 'widen-broadcast'],
+  ...['repeat-shared-row', 'clip-rescalings', 'share-shapes'],
 ];
 
 export function checkRewriteNames(names: readonly string[] = []): void {

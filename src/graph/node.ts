@@ -77,7 +77,7 @@ export class Node {
   /** The user wants it left as it is, in float. */
   excluded = false;
   precision: Precision = IN_INTEGERS;
-  /** A depthwise Conv that stands in for an elementwise step or a pool, and is no layer of the user's model. */
+  /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
   helper = false;
   /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */
   copies = false;

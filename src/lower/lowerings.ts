@@ -13,11 +13,13 @@ import { spellOutMishes } from './activations/spell-out-mishes.js';
 import { spellOutPrelus } from './activations/spell-out-prelus.js';
 import { spellOutSoftmaxes } from './activations/spell-out-softmaxes.js';
 import { dropDeadChannels } from './channels/drop-dead-channels.js';
+import { foldShuffles } from './channels/fold-shuffles.js';
 import { gatherShuffles } from './channels/gather-shuffles.js';
 import { mergeGroups } from './channels/merge-groups.js';
 import { mergeProjections } from './channels/merge-projections.js';
 import { mergeSiblings } from './channels/merge-siblings.js';
 import { padChannels } from './channels/pad-channels.js';
+import { shareRowProducts } from './channels/share-row-products.js';
 import { foldFocus } from './first-layers/fold-focus.js';
 import { joinPlanes } from './first-layers/join-planes.js';
 import { padFirstLayer } from './first-layers/pad-first-layer.js';
@@ -27,6 +29,7 @@ import { convolveBeforeResize } from './resampling/convolve-before-resize.js';
 import { lowerAveragePools } from './resampling/lower-average-pools.js';
 import { lowerConvTransposes } from './resampling/lower-conv-transposes.js';
 import { mixBeforeResize } from './resampling/mix-before-resize.js';
+import { sinkDepthToSpace } from './resampling/sink-depth-to-space.js';
 import { keepRowsFlat } from './tokens/keep-rows-flat.js';
 import { scaleRows } from './tokens/scale-rows.js';
 
@@ -39,6 +42,7 @@ export const EARLY_LOWERINGS: readonly Rewrite[] = [
   spellOutMishes,
   spellOutSoftmaxes,
   gatherShuffles,
+  foldShuffles,
   mixBeforeResize,
   gatherRescalings,
   mergeSiblings,
@@ -65,6 +69,8 @@ export const LOWERINGS: readonly Rewrite[] = [
   padFirstLayer,
   joinPlanes,
   hoistRectifiers,
+  shareRowProducts,
   mergeProjections,
+  sinkDepthToSpace,
   detachOutputs,
 ];

@@ -5,6 +5,7 @@ import { lowerSiluGates } from '../../src/lower/activations/lower-silu-gates.js'
 import { padChannels } from '../../src/lower/channels/pad-channels.js';
 import { lowerAveragePools } from '../../src/lower/resampling/lower-average-pools.js';
 import { lowerConvTransposes } from '../../src/lower/resampling/lower-conv-transposes.js';
+import { sinkDepthToSpace } from '../../src/lower/resampling/sink-depth-to-space.js';
 import { foldAffinesBack } from '../../src/simplify/fold-affines.js';
 import { float, model } from '../support/build.js';
 import { after, untouched, weightShapes } from '../support/rewrites.js';
@@ -114,6 +115,21 @@ describe('ConvTranspose', () => {
 
   test.each([{ dilations: [2, 2] }, { output_shape: [15, 15] }])('with %o stays', (options) =>
     untouched(lowerConvTransposes, (net, x) => up(net, x, options)),
+  );
+
+  test('a narrow Conv after it moves ahead of the DepthToSpace', async () => {
+    const make = (net, x) => net.conv(up(net, x), { from: 8, to: 3, k: 1 });
+    expect(await after([lowerConvTransposes, sinkDepthToSpace], make)).toEqual(['Conv', 'Conv', 'DepthToSpace']);
+  });
+
+  test.each([
+    { to: 3, k: 3 },
+    { to: 8, k: 1 },
+    { to: 3, k: 1, strides: [2, 2] },
+  ])('one with %o does not', (options) =>
+    untouched(sinkDepthToSpace, (net, x) =>
+      net.conv(net.op('DepthToSpace', x, { blocksize: 2 }), { from: 4, ...options }),
+    ),
   );
 });
 
