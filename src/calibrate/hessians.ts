@@ -96,11 +96,8 @@ export async function multiplyWaiting(algebra: Algebra, { hessian, rows }: Omit<
   if (!rows.length) return;
   const joined = joinRows(rows.splice(0));
   const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
-  const { sums, products } = await algebra.gram(
-    matrix,
-    hessian.products.length / hessian.sums.length,
-    hessian.products,
-  );
+  const blockSize = hessian.products.length / hessian.sums.length;
+  const { sums, products } = await algebra.gram(matrix, blockSize, hessian.products);
   if (!allFinite(sums)) return;
   hessian.rows += matrix.rows;
   hessian.products.set(products);

@@ -22,11 +22,8 @@ export class HistogramsProbe implements Probe {
       const counts = new Float64Array(BINS + 1);
       const density = BINS / (high - low);
       const scaled = graph.op('Mul', [graph.value(name), graph.scalar(density)]);
-      const level = graph.op('Clip', [
-        graph.op('Add', [scaled, graph.scalar(0.5 - low * density)]),
-        graph.scalar(0),
-        graph.scalar(BINS),
-      ]);
+      const shifted = graph.op('Add', [scaled, graph.scalar(0.5 - low * density)]);
+      const level = graph.op('Clip', [shifted, graph.scalar(0), graph.scalar(BINS)]);
       this.histograms.set(name, { low, high, counts });
       this.#outputs.set(graph.addOutput(graph.op('Cast', [level], { to: DATA_TYPES.uint16 })), counts);
     }

@@ -96,11 +96,8 @@ export class PatchCutter {
     if (!spatial.length && input.seen[0] <= count && count === MAX_PATCHES)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
     const x = spatial.length ? graph.op('Transpose', [input], { perm: [0, ...spatial, 1] }) : input;
-    const key = JSON.stringify([
-      input.dims?.toSpliced(1, 1) ?? input.name,
-      windowOf(layer, input.seen.slice(2)),
-      count,
-    ]);
+    const sizes = input.dims?.toSpliced(1, 1) ?? input.name;
+    const key = JSON.stringify([sizes, windowOf(layer, input.seen.slice(2)), count]);
     const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions, count);
     this.#cuts.set(key, { places, mask });
     const patches = graph.op('GatherND', [x, places]);

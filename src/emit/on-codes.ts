@@ -7,16 +7,10 @@ import { padsWithZero, repeatFactors } from '../targets/operators.js';
 type Writer = (graph: Graph, node: Node, codes: Value, zeroPoint: Value | undefined) => Value | undefined;
 
 /** The runtime keeps integer maps channels-last, so the two Transposes cancel against its own. */
-function channelsLast(
-  graph: Graph,
-  codes: Value,
-  side: number[],
-  channels: number,
-  arrange: (x: Value) => Value,
-): Value {
+function channelsLast(graph: Graph, codes: Value, side: number[], depth: number, arrange: (x: Value) => Value): Value {
   const x = graph.op('Transpose', [codes], { perm: [0, 2, 3, 1] });
   const sizes = graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, ...side, 0])]);
-  const shape = graph.op('Add', [sizes, graph.ints([0, 0, 0, channels])]);
+  const shape = graph.op('Add', [sizes, graph.ints([0, 0, 0, depth])]);
   const reshaped = graph.op('Reshape', [arrange(x), shape]);
   return graph.op('Transpose', [reshaped], { perm: [0, 3, 1, 2] });
 }

@@ -171,12 +171,8 @@ function storeConstants(
     const readers = [...value.consumers];
     if (tensor?.type !== 'float32' || tensor.size < LARGE_CONSTANT || !readers.length || graph.outputs.includes(value))
       continue;
-    if (
-      feedsExcluded(graph, value) ||
-      readers.some(({ type }) => type === 'DequantizeLinear') ||
-      tensor.dims.filter((size) => size > 1).length < 2
-    )
-      continue;
+    if (feedsExcluded(graph, value) || readers.some(({ type }) => type === 'DequantizeLinear')) continue;
+    if (tensor.dims.filter((size) => size > 1).length < 2) continue;
     const setsDurations = readers.some((node) => floatReasonOf(node) === 'durations' && needsFloatWeights(node));
     const axis = isTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
     const ofLayer = tied.get(value.name);

@@ -44,14 +44,8 @@ function mergeEqualConstants(graph: Graph): void {
   const firsts = new Map<string, Value>();
   for (const value of graph.values()) {
     const { constant } = value;
-    if (
-      !constant?.type ||
-      constant.origin ||
-      value.pinned ||
-      constant.byteLength < LEAST_MERGED_BYTES ||
-      !value.consumers.size
-    )
-      continue;
+    if (!constant?.type || constant.origin || constant.byteLength < LEAST_MERGED_BYTES) continue;
+    if (value.pinned || !value.consumers.size) continue;
     const first = firsts.get(signatureOf(constant)) ?? value;
     firsts.set(signatureOf(constant), first);
     for (const reader of first === value ? [] : [...value.consumers]) reader.replaceInput(value, first);

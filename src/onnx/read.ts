@@ -83,11 +83,8 @@ function readBytes(path: string): Uint8Array {
     if (stats.size <= MAX_FILE_BYTES) return readRange(path, 0, stats.size);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    throw new KenosisError(
-      'invalid-model',
-      `Cannot read ${path}: ${reasonOf(error)}. Pass the path of an .onnx file.`,
-      error,
-    );
+    const message = `Cannot read ${path}: ${reasonOf(error)}. Pass the path of an .onnx file.`;
+    throw new KenosisError('invalid-model', message, error);
   }
   throw new KenosisError('invalid-model', `${path} is over ONNX's limit of 2 GiB. Save it with external data.`);
 }
@@ -149,11 +146,8 @@ export function readModel(given: ModelSource): ModelFile {
       return build();
     } catch (error) {
       if (error instanceof KenosisError) throw error;
-      throw new KenosisError(
-        'invalid-model',
-        `${name} is not a valid model: ${reasonOf(error)}. Export it again.`,
-        error,
-      );
+      const message = `${name} is not a valid model: ${reasonOf(error)}. Export it again.`;
+      throw new KenosisError('invalid-model', message, error);
     }
   };
   const graph = guarded(() => {

@@ -117,11 +117,8 @@ export function storeForHub(
   );
   const withData = models.filter(({ files }) => files.length > 1).map(({ path }) => path);
   const copies = copied.filter((path) => path !== CARD).map((path) => copyForClients(folder, path, withData, false));
-  const files = [
-    ...models.flatMap((model) => model.files),
-    ...copies,
-    { path: CARD, parts: [Buffer.from(`${table}\n`)] },
-  ];
+  const card = { path: CARD, parts: [Buffer.from(`${table}\n`)] };
+  const files = [...models.flatMap((model) => model.files), ...copies, card];
   return {
     fields: {
       source: { path: source.name, bytes: source.bytes },

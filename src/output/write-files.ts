@@ -137,11 +137,8 @@ export async function withFolder(folder: string | undefined, work: () => void | 
   try {
     made = folder && mkdirSync(resolve(folder), { recursive: true });
   } catch (error) {
-    throw new KenosisError(
-      'cannot-write',
-      `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`,
-      error,
-    );
+    const message = `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`;
+    throw new KenosisError('cannot-write', message, error);
   }
   try {
     await work();

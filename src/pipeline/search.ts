@@ -45,16 +45,10 @@ async function offered(lineup: Lineup, run: Run): Promise<Offered> {
 }
 
 /** In the order of the model's parts. */
-async function graphsIn(
-  offers: readonly Offer[],
-  builds: readonly Built[],
-  final: boolean,
-  run: Run,
-): Promise<Graph[]> {
+async function graphsIn(offers: readonly Offer[], built: readonly Built[], final: boolean, run: Run): Promise<Graph[]> {
   const graphs = graphsOf(run.model);
   for (const [at, { parts }] of offers.entries())
-    for (const [own, graph] of (await builds[at].graphs(final)).entries())
-      graphs[run.parts.indexOf(parts[own])] = graph;
+    for (const [own, graph] of (await built[at].graphs(final)).entries()) graphs[run.parts.indexOf(parts[own])] = graph;
   return graphs;
 }
 

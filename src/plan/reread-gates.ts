@@ -22,12 +22,8 @@ export function uniformGates(graph: Graph, placement: Placement): UniformGate[] 
     const bounds = clipBounds(clip);
     if (gate?.steps.length !== 2 || !conv?.node.helper || !clip || bounds?.[0] !== 0 || !Number.isFinite(bounds[1]))
       return [];
-    if (
-      !placement.layers.has(conv.node.id) ||
-      conv.node.output.soleConsumer !== clip ||
-      clip.output.soleConsumer !== mul
-    )
-      return [];
+    const isShared = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
+    if (!placement.layers.has(conv.node.id) || isShared) return [];
     const slopes = conv.weight.floats();
     const offsets = biasOf(conv);
     const uniform = slopes.every((slope) => slope === slopes[0]) && offsets.every((offset) => offset === offsets[0]);

@@ -24,14 +24,9 @@ export function amidConvs(graph: Graph, target: Target): Set<Node> {
       hasIntegerForm(node) &&
       dataInputs(node).some(isFed) &&
       dataInputs(node).every((x) => isFed(x) || (node.op === 'Mul' && isFloatGate(x)));
-    if (
-      asConv(node) ||
-      (node.op === 'ConvTranspose' && node.inputs[1]?.constant) ||
-      staysFloat(node) ||
-      integer ||
-      (node.operands.some(isFed) && (asAffine(node, 1) || interpolates(node)))
-    )
-      fed.add(node);
+    const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
+    const follows = node.operands.some(isFed) && (asAffine(node, 1) || interpolates(node));
+    if (isConv || staysFloat(node) || integer || follows) fed.add(node);
   }
   return new Set([...fed].filter((node) => body.has(node) && !staysFloat(node) && !interpolates(node)));
 }

@@ -84,17 +84,13 @@ export async function applyRewrites(source: Graph, all: readonly Rewrite[], cont
 }
 
 /** The same for a graph that has its pairs. It no longer gives the reference's numbers, so it is held to its own. */
-export async function applyToQuantized(
-  source: Graph,
-  all: readonly Rewrite[],
-  context: RewriteContext,
-): Promise<Graph> {
+export async function applyToQuantized(given: Graph, all: readonly Rewrite[], context: RewriteContext): Promise<Graph> {
   const { settings, job } = context;
   const rewrites = all.filter((rewrite) => isWanted(rewrite, settings));
-  const graph = await allAtOnce(source, rewrites, context);
-  if (graph?.history.length === source.history.length) return source;
-  const reference = await quantizedReference(source, context.reference);
+  const graph = await allAtOnce(given, rewrites, context);
+  if (graph?.history.length === given.history.length) return given;
+  const reference = await quantizedReference(given, context.reference);
   return graph && !(await faultIn(graph, reference, job))
     ? graph
-    : oneByOne(source, rewrites, { ...context, reference });
+    : oneByOne(given, rewrites, { ...context, reference });
 }

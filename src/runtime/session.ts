@@ -164,11 +164,7 @@ export async function withSessions<T>(
   }
 }
 
-export function withSession<T>(
-  graph: Graph,
-  options: SessionOptions,
-  work: (session: Session) => Promise<T>,
-): Promise<T> {
+export function withSession<T>(graph: Graph, options: SessionOptions, work: (own: Session) => Promise<T>): Promise<T> {
   return withSessions([graph], options, ([session]) => work(session));
 }
 

@@ -46,11 +46,8 @@ export class WeightStore {
   async put(graph: Graph): Promise<string> {
     this.#folder ??= this.scratch.folder();
     const folder = await this.#folder;
-    return this.#write(
-      folder,
-      'onnx',
-      encodeWithWeightFiles(graph, (tensor) => this.#fileOf(folder, tensor)),
-    );
+    const model = encodeWithWeightFiles(graph, (tensor) => this.#fileOf(folder, tensor));
+    return this.#write(folder, 'onnx', model);
   }
 }
 

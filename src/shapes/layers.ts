@@ -119,11 +119,8 @@ const recurrent: Rule = (call) => {
   const hidden = call.dims(2)?.[2] ?? null;
   const batchFirst = node.number('layout', 0) === 1;
   const state = { dims: batchFirst ? [first, directions, hidden] : [directions, second, hidden] };
-  return [
-    { dims: batchFirst ? [first, second, directions, hidden] : [first, directions, second, hidden] },
-    state,
-    state,
-  ];
+  const steps = batchFirst ? [first, second, directions, hidden] : [first, directions, second, hidden];
+  return [{ dims: steps }, state, state];
 };
 
 /** In the form that has its heads joined, and a KV cache. */

@@ -86,14 +86,8 @@ export const normalizeGemms: Rewrite = {
     for (const node of liveNodes(graph, 'Gemm', 'MatMul')) {
       const weight = node.inputs[1]?.constant;
 
-      if (
-        weight?.type !== 'float32' ||
-        weight.dims.length !== 2 ||
-        node.input.constant ||
-        !weight.size ||
-        asLayer(node)
-      )
-        continue;
+      if (weight?.type !== 'float32' || weight.dims.length !== 2 || !weight.size) continue;
+      if (node.input.constant || asLayer(node)) continue;
       if (node.op === 'Gemm') normalizeGemm(graph, node, weight, weight.dims[1 - node.number('transB', 0)]);
       else matMulToGemm(graph, node, weight);
     }

@@ -2,51 +2,11 @@ import { seenSize } from '../graph/dims.js';
 import type { Layer } from '../graph/layer.js';
 import { roundUp, sum } from '../support/math.js';
 import { CHANNEL_MULTIPLES } from './channel-multiples.js';
+import { VNNI_COSTS } from './vnni-costs.js';
 
 /** The runtime's kernels, as far as they differ in cost. An "odd" one runs where the channels do not suit the fast one. */
-export const KERNELS = [
-  'integerConv',
-  'integerPointwise',
-  'integerOddConv',
-  'integerDepthwise',
-  'integerHelper',
-  'integerOddDepthwise',
-  'integerGrouped',
-  'integerGemm',
-  'dynamicGemm',
-  'blockGemm',
-  'integerArithmetic',
-  'integerLookup',
-  'integerClip',
-  'integerCopy',
-  'integerTranspose',
-  'integerMaxPool',
-  'integerAveragePool',
-  'integerGlobalPool',
-  'quantize',
-  'dequantize',
-  'floatConv',
-  'floatPointwise',
-  'floatFirstConv',
-  'floatOddConv',
-  'floatDepthwise',
-  'floatGrouped',
-  'floatConvTranspose',
-  'floatGemm',
-  'floatArithmetic',
-  'floatClip',
-  'floatSigmoid',
-  'floatSilu',
-  'floatCopy',
-  'floatTranspose',
-  'floatReorder',
-  'floatPool',
-  'floatGlobalPool',
-  'floatResize',
-  'floatNormalization',
-] as const;
-
-export type Kernel = (typeof KERNELS)[number];
+export type Kernel = keyof typeof VNNI_COSTS.rates;
+export const KERNELS = Object.keys(VNNI_COSTS.rates) as Kernel[];
 
 /** What a kernel's time grows with. */
 export interface Work {

@@ -1,23 +1,16 @@
 import type { Node, Value } from '../graph/node.js';
 
-export const WEIGHTED: ReadonlySet<string> = new Set(['Conv', 'ConvTranspose', 'Gemm', 'MatMul']);
+const setOf = (names: string): ReadonlySet<string> => new Set(names.split(' '));
+
+export const WEIGHTED = setOf('Conv ConvTranspose Gemm MatMul');
 
 /** They read a tensor's shape and none of its values. */
-export const SHAPE_READERS: ReadonlySet<string> = new Set(['Shape', 'Size']);
+export const SHAPE_READERS = setOf('Shape Size');
 
 /** Movers that keep every value, so that quantizing before them loses nothing more than quantizing after. */
-export const REARRANGERS: ReadonlySet<string> = new Set([
-  'Reshape',
-  'Flatten',
-  'Transpose',
-  'Squeeze',
-  'Unsqueeze',
-  'DepthToSpace',
-  'SpaceToDepth',
-  'Pad',
-]);
+export const REARRANGERS = setOf('Reshape Flatten Transpose Squeeze Unsqueeze DepthToSpace SpaceToDepth Pad');
 
-export const POOLS: ReadonlySet<string> = new Set(['MaxPool', 'AveragePool', 'GlobalAveragePool', 'GlobalMaxPool']);
+export const POOLS = setOf('MaxPool AveragePool GlobalAveragePool GlobalMaxPool');
 
 /** Bounded functions, and how far from zero their input can still change the result by a part in 5,000. */
 export const SATURATES_AT: ReadonlyMap<string, number> = new Map([
@@ -37,22 +30,9 @@ export function isRandom(node: Node): boolean {
 }
 
 /** The least change in their input can flip their last result. */
-export const DECISIONS: ReadonlySet<string> = new Set([
-  'TopK',
-  'ArgMax',
-  'ArgMin',
-  'NonMaxSuppression',
-  'Hardmax',
-  'Greater',
-  'GreaterOrEqual',
-  'Less',
-  'LessOrEqual',
-  'Equal',
-  'Floor',
-  'Ceil',
-  'Round',
-  'Sign',
-]);
+export const DECISIONS = setOf(
+  'TopK ArgMax ArgMin NonMaxSuppression Hardmax Greater GreaterOrEqual Less LessOrEqual Equal Floor Ceil Round Sign',
+);
 
 export const QUANTIZED = /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
 
@@ -155,7 +135,7 @@ export function isNegativePart(node: Node | undefined): boolean {
   return low === -Infinity && high === 0;
 }
 
-export const RECURRENT: ReadonlySet<string> = new Set(['LSTM', 'GRU', 'RNN']);
+export const RECURRENT = setOf('LSTM GRU RNN');
 
 /** Whether an operator multiplies by weights, and so is what a user calls a layer. `WEIGHTED` are those with a kernel. */
 export function isLayerType(type: string): boolean {

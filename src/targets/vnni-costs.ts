@@ -1,7 +1,5 @@
-import type { CostTable } from './costs.js';
-
 /** Of one thread of an AMD Zen 4, which has VNNI. The rows for dynamic quantization and blocks are those of `integerGemm`, and were not measured. */
-export const VNNI_COSTS: CostTable = {
+export const VNNI_COSTS = {
   floatBlock: 16,
   fusesHardSwish: false,
   rates: {

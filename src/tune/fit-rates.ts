@@ -57,7 +57,7 @@ export function ratesFrom(
     // The machine's speed drifts, so the fastest pass counts.
     return { kernel, units: unitsOf(work), time, next };
   });
-  const rates = { ...VNNI_COSTS.rates };
+  const rates: CostTable['rates'] = { ...VNNI_COSTS.rates };
   const pointsOf = (kernel: Kernel): typeof points => points.filter((point) => point.kernel === kernel);
   for (const kernel of KERNELS) rates[kernel] = fit(pointsOf(kernel), callShare);
   const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, next }) => next / time);

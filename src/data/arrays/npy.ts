@@ -8,20 +8,9 @@ export interface NpyArray {
   read(start: number, count: number): Elements;
 }
 
-const TYPES = new Map<string, ElementType>([
-  ['f2', 'float16'],
-  ['f4', 'float32'],
-  ['f8', 'float64'],
-  ['i1', 'int8'],
-  ['i2', 'int16'],
-  ['i4', 'int32'],
-  ['i8', 'int64'],
-  ['u1', 'uint8'],
-  ['u2', 'uint16'],
-  ['u4', 'uint32'],
-  ['u8', 'uint64'],
-  ['b1', 'bool'],
-]);
+/** NumPy names a type by its kind's first letter and its bytes, as f4 for float32. */
+const codeOf = (type: ElementType): string => `${type[0]}${ARRAY_TYPES[type].BYTES_PER_ELEMENT}`;
+const TYPES = new Map((Object.keys(ARRAY_TYPES) as ElementType[]).map((type) => [codeOf(type), type]));
 
 const MAX_HEADER_BYTES = 2 ** 16;
 

@@ -80,11 +80,8 @@ function normalizationOf(config: Fields, kind: string): { mean: number[]; std: n
   // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
   const again = switchOf(config.include_top) ?? /^EfficientNet/i.test(kind);
   const divisors = std.map((value) => (normalizes ? value : 1) * (again ? value : 1));
-  return normalization(
-    scale,
-    mean.map((value) => value + Number(switchOf(config.rescale_offset) === true)),
-    divisors,
-  );
+  const offsets = mean.map((value) => value + Number(switchOf(config.rescale_offset) === true));
+  return normalization(scale, offsets, divisors);
 }
 
 /** Owlv2 and Donut pad before they normalize, and the others after. */

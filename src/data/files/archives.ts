@@ -72,11 +72,8 @@ async function visit(
   } catch (error) {
     if (error instanceof KenosisError) throw error;
     if (error instanceof Error && 'syscall' in error && error.syscall === 'write') throw scratchError(error);
-    throw new KenosisError(
-      'invalid-data',
-      `Cannot read the archive ${path}: ${reasonOf(error)}. Unpack it, and pass the folder.`,
-      error,
-    );
+    const message = `Cannot read the archive ${path}: ${reasonOf(error)}. Unpack it, and pass the folder.`;
+    throw new KenosisError('invalid-data', message, error);
   }
 }
 

@@ -101,13 +101,8 @@ export async function findFiles(sources: readonly string[], takesText: boolean, 
 }
 
 /** Puts the files on the disk. Of those in archives, it takes only `most`, at even steps. */
-export async function fetched(
-  files: readonly Found[],
-  most: number,
-  scratch: Scratch,
-  job: Job,
-): Promise<SampleFile[]> {
-  const taken = files.some(({ packed }) => packed) ? pickEvenly(files, most).picked : files;
+export async function fetched(all: readonly Found[], most: number, scratch: Scratch, job: Job): Promise<SampleFile[]> {
+  const taken = all.some(({ packed }) => packed) ? pickEvenly(all, most).picked : all;
   const unpacked = new Map<string, Map<number, string>>();
   for (const archive of new Set(taken.flatMap(({ packed }) => packed?.archive ?? []))) {
     const wanted = taken.flatMap(({ packed }) => (packed?.archive === archive ? packed.index : []));

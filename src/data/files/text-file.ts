@@ -46,11 +46,8 @@ export function readText(path: string): string {
         `${path} is not UTF-8, and its encoding, such as Shift-JIS or GBK, cannot be told. ${remedy}.`,
       );
     }
-    throw new KenosisError(
-      'invalid-data',
-      `Cannot read ${path}: ${reasonOf(error)}. Check the path and the file.`,
-      error,
-    );
+    const message = `Cannot read ${path}: ${reasonOf(error)}. Check the path and the file.`;
+    throw new KenosisError('invalid-data', message, error);
   }
 }
 

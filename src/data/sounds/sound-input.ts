@@ -65,11 +65,8 @@ export function hearingOf(
   given: GivenRate | undefined,
   streams: boolean,
 ): SoundInput {
-  const extractor = extractorFor(
-    configs.find(({ sound }) => sound),
-    given,
-    input,
-  );
+  const stating = configs.find(({ sound }) => sound);
+  const extractor = extractorFor(stating, given, input);
   const { logMel, from } = extractor;
   const axis = timeAxisOf(input);
   const fixed = input.declared?.dims?.at(logMel ? -1 : (axis ?? -1));

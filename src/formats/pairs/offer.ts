@@ -47,12 +47,8 @@ export async function offersByPart(
     const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
     const data = readsSamples ? fitted.with(samples.longer) : fitted;
     job.enter('choose');
-    offers.push({
-      parts: [part],
-      samples,
-      unearned,
-      ...(await choose({ simplified, fitted, data, baseline, settings, job })),
-    });
+    const choices = await choose({ simplified, fitted, data, baseline, settings, job });
+    offers.push({ parts: [part], samples, unearned, ...choices });
   }
   return offers;
 }

@@ -38,15 +38,8 @@ export const foldFocus: Rewrite = {
       const map = fixedMap(x);
       const isPhase = ({ x: own, offsets, steps }: (typeof phases)[number]): boolean =>
         own === x && String(steps) === '2,2' && offsets.every((offset) => offset < 2);
-      if (
-        conv?.groups !== 1 ||
-        !channels ||
-        map?.length !== 2 ||
-        map.some((size) => size % 2) ||
-        fromStart(concat.number('axis', 0), 4) !== 1 ||
-        !phases.every(isPhase)
-      )
-        continue;
+      if (conv?.groups !== 1 || !channels || map?.length !== 2 || map.some((size) => size % 2)) continue;
+      if (fromStart(concat.number('axis', 0), 4) !== 1 || !phases.every(isPhase)) continue;
       const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(
         conv,
         map.map((size) => size / 2),

@@ -50,17 +50,11 @@ function windowsOf(graph: Graph, layer: Required<FirstLayer>): Value {
     return sliced(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
   });
   // [copy and channel][place][word], then [place][copy and channel][word]. A place holds one window of each phase.
-  const stacked = reshape(graph, copying(graph.op('Concat', copies, { axis: 1 })), [
-    copies.length * channels,
-    output[0] * words,
-    WORD,
-  ]);
+  const joined = copying(graph.op('Concat', copies, { axis: 1 }));
+  const stacked = reshape(graph, joined, [copies.length * channels, output[0] * words, WORD]);
   const depth = kernel[0] * channels * WORD;
-  let pixels = reshape(graph, graph.op('Transpose', [stacked], { perm: [0, 2, 1, 3] }), [
-    output[0],
-    words * phases,
-    depth,
-  ]);
+  const byWord = graph.op('Transpose', [stacked], { perm: [0, 2, 1, 3] });
+  let pixels = reshape(graph, byWord, [output[0], words * phases, depth]);
   if (words * phases > output[1]) pixels = sliced(graph, pixels, [2], [0], [output[1]]);
   // The runtime keeps integer maps channels-last, so this Transpose cancels against its own.
   return graph.op('Transpose', [pixels], { perm: [0, 3, 1, 2] });

@@ -59,11 +59,8 @@ function cornerKernels(weight: Tensor): Tensor {
 function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: number[]): Value {
   const { node, outputs } = conv;
   const bias = biasOf(conv);
-  const x = concatenated(
-    graph,
-    maps.map((map) => halved(graph, map)),
-    1,
-  );
+  const halves = maps.map((map) => halved(graph, map));
+  const x = concatenated(graph, halves, 1);
   const small = graph.add('Conv', [x], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
   const biases = Array.from({ length: 4 * outputs }, (_, row) => bias[row % outputs]);
   setWeights(graph, small, cornerKernels(selected(conv.weight, 1, channels)), biases);
@@ -92,11 +89,8 @@ export const convolveBeforeResize: Rewrite = {
 
       let result = convolveSmall(graph, conv, parts.filter(isEnlarged), coarse);
       if (fine.length) {
-        const x = concatenated(
-          graph,
-          parts.filter((part) => !isEnlarged(part)),
-          1,
-        );
+        const asTheyWere = parts.filter((part) => !isEnlarged(part));
+        const x = concatenated(graph, asTheyWere, 1);
         const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
         Object.assign(rest, { name: rest.id, partOf: node.label });
         setWeights(graph, rest, selected(conv.weight, 1, fine));

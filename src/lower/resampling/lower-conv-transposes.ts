@@ -27,13 +27,8 @@ interface PhaseAxis {
 function phaseAxes(node: Node): PhaseAxis[] | undefined {
   const weight = node.op === 'ConvTranspose' ? node.inputs[1]?.constant : undefined;
   const plain = !node.ints('dilations')?.some((step) => step > 1) && !node.text('auto_pad', '').startsWith('SAME');
-  if (
-    weight?.type !== 'float32' ||
-    !plain ||
-    ![3, 4].includes(weight.dims.length) ||
-    (node.inputs[2] && !node.inputs[2].constant)
-  )
-    return undefined;
+  if (weight?.type !== 'float32' || !plain || ![3, 4].includes(weight.dims.length)) return undefined;
+  if (node.inputs[2] && !node.inputs[2].constant) return undefined;
   const asked = node.ints('output_shape')?.slice(2 - weight.dims.length);
   const pads = asked ? undefined : node.ints('pads');
   const axes = weight.dims.slice(2).map((kernel, axis, { length }): PhaseAxis | undefined => {

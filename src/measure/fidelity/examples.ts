@@ -18,15 +18,8 @@ export function asExample(outputs: Feed, feed: Feed = {}): Example {
   const entries = Object.entries(outputs).map(([name, tensor]) => {
     const { dims, type } = tensor;
     const hasTokens = mask && String(dims.slice(0, 2)) === String(mask.dims);
-    return [
-      name,
-      {
-        dims,
-        values: asFloats(tensor),
-        integer: INDEX_TYPES.includes(type),
-        ...(hasTokens && { mask: asFloats(mask) }),
-      },
-    ];
+    const output = { dims, values: asFloats(tensor), integer: INDEX_TYPES.includes(type) };
+    return [name, hasTokens ? { ...output, mask: asFloats(mask) } : output];
   });
   return Object.fromEntries(entries);
 }

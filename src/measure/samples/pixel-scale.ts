@@ -89,14 +89,8 @@ export function confidences(
         );
         const [[name, output]] = Object.entries(example);
         const classes = Math.max(...output.dims);
-        if (
-          !isVector(output) ||
-          classes < CLASSES.least ||
-          classes > CLASSES.most ||
-          hasUnitLength([example], name) ||
-          makerOf(graph, name) === 'features'
-        )
-          return undefined;
+        if (!isVector(output) || classes < CLASSES.least || classes > CLASSES.most) return undefined;
+        if (hasUnitLength([example], name) || makerOf(graph, name) === 'features') return undefined;
         tops[index].push(topProbability(output.values.subarray(0, classes)));
       }
     }

@@ -62,11 +62,8 @@ function scatteredBack(graph: Graph, x: Value, gradient: Value, send: (indices: 
   const sent = send(reshapedLike(graph, graph.op('Range', bounds), x));
   const places = graph.op('Cast', [flat(sent)], { to: DATA_TYPES.int64 });
   const zeros = graph.op('ConstantOfShape', [graph.ints([count + 1])]);
-  const spread = graph.op(
-    'ScatterElements',
-    [zeros, places, flat(gradient)],
-    graph.opset < 16 ? {} : { reduction: 'add' },
-  );
+  const adding: Attributes = graph.opset < 16 ? {} : { reduction: 'add' };
+  const spread = graph.op('ScatterElements', [zeros, places, flat(gradient)], adding);
   return reshapedLike(graph, graph.slice(spread, 1, count + 1), x);
 }
 

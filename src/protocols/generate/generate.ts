@@ -146,12 +146,7 @@ export class Generation implements Protocol {
     const { next } = await generator.decode(first);
     const late = { ...withLongerCache(next, LONG_CONTEXT), tokens: first.tokens.slice(0, 1) };
     const goesFar = !this.#hasEncoder && (await unlessRefused(generator.decode(late))) !== undefined;
-    const latePhase: Phase = {
-      name: 'late decode',
-      call: () => generator.decode(late),
-      weight: 0,
-      tokens: LONG_CONTEXT,
-    };
+    const far: Phase = { name: 'late decode', call: () => generator.decode(late), weight: 0, tokens: LONG_CONTEXT };
     return [
       {
         name: 'decode',
@@ -166,7 +161,7 @@ export class Generation implements Protocol {
         tokens: prompt.tokens.length,
         whySlow: 'its encoder gains nothing from integers on this CPU',
       },
-      ...(goesFar ? [latePhase] : []),
+      ...(goesFar ? [far] : []),
     ];
   }
 

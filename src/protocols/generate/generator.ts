@@ -41,8 +41,9 @@ export function hasCache(graph: Graph): boolean {
 export function rolesIn<T extends { graph: Graph }>(parts: readonly T[]): { encoder?: T; prefill: T; decode: T } {
   const givesCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => cacheKey(name) !== undefined);
   const decoders = parts.filter(givesCache);
+  const encoder = parts.find((part) => !givesCache(part));
   return {
-    encoder: parts.find((part) => !givesCache(part)),
+    encoder: encoder,
     prefill: decoders[0],
     decode: decoders[decoders.length - 1],
   };

@@ -32,12 +32,7 @@ export function keepsPose(ours: readonly Keypoint[], theirs: readonly Keypoint[]
 }
 
 /** Runs of two or three columns, or of their like in one example: x, y and perhaps a score. */
-export function keypointsFrom(
-  at: (index: number) => number,
-  count: number,
-  stride: number,
-  logits: boolean,
-): Keypoint[] {
+export function keypointsFrom(at: (i: number) => number, count: number, stride: number, logits: boolean): Keypoint[] {
   return Array.from({ length: count }, (_, point) => {
     const score = stride > 2 ? at((point + 1) * stride - 1) : 1;
     return { place: [at(point * stride), at(point * stride + 1)], score: logits ? sigmoid(score) : score };
