@@ -1,3 +1,4 @@
+import { variableInput } from '../../graph/affine.js';
 import { channelsOf, sameDims, seenPixels, seenSize } from '../../graph/dims.js';
 import { asConv, type Layer } from '../../graph/layer.js';
 import type { Node, Value } from '../../graph/node.js';
@@ -71,10 +72,19 @@ function unblocked(problem: Problem, costs: CostTable): Side {
   };
 }
 
+/** An integer MaxPool has its fast kernel only where an integer node hands it a channels-last map. It is else as slow as an average. */
+function addPoolCost(problem: Problem, pool: Node, costs: CostTable): void {
+  let source = pool.input.producer;
+  while (source && PASSES_TRANSPOSES.test(source.type)) source = (variableInput(source) ?? source.input).producer;
+  const time = priceOf(costs, 'integerAveragePool', seenSize(pool.output));
+  problem.payAtBorder(problem.inIntegers(pool), problem.inIntegers(source), { name: 'integer kernel', time });
+}
+
 export function addLayoutCosts(problem: Problem, tensors: readonly Value[], costs: CostTable): void {
   const layouts: [Side, Kernel][] = [[channelsLast(problem), 'integerTranspose']];
   if (costs.floatBlock > 1) layouts.push([unblocked(problem, costs), 'floatReorder']);
   for (const value of tensors) {
+    if (value.producer?.op === 'MaxPool') addPoolCost(problem, value.producer, costs);
     if (seenPixels(value) < 2 || channelsOf(value) === 1) continue;
     for (const [sideOf, kernel] of layouts) {
       const copy: Cost = { name: 'change of layout', time: priceOf(costs, kernel, seenSize(value)) };
