@@ -16,9 +16,9 @@ import { dataInputs, isRectifier, REARRANGERS } from '../targets/operators.js';
 import { lowers, type Settings } from '../targets/settings.js';
 import type { Frontier } from './choice/prefer.js';
 import { preferredPlan } from './choice/prefer.js';
-import { frontierOf, heldPlan } from './cut/frontier.js';
+import { frontierOf, heldPlan, planOf } from './cut/frontier.js';
 import { poseProblem } from './cut/pose-problem.js';
-import type { Problem } from './cut/problem.js';
+import type { Problem, Term } from './cut/problem.js';
 import { type CostModel, floatCost } from './estimates/node-costs.js';
 import { survey } from './survey/survey.js';
 import type { Survey } from './survey/tensor-survey.js';
@@ -88,6 +88,8 @@ export async function tradeOffsOf(
 
 /** The time in one problem of the plan that another prefers. Both give their nodes the same variables. */
 async function timeOfChoice(choosing: Problem, timing: Problem, job: Job): Promise<number> {
-  const { assignment } = preferredPlan({ plans: await frontierOf(choosing, job) }).plan;
-  return heldPlan(timing, (variable) => assignment[variable]).time;
+  const { assignment, scaled } = preferredPlan({ plans: await frontierOf(choosing, job) }).plan;
+  const held = heldPlan(timing, (variable) => assignment[variable]);
+  const isRemedied = ({ remedy }: Term): boolean => remedy !== undefined && scaled[remedy.scaling].has(remedy.tensor);
+  return planOf(timing.terms, held.assignment, isRemedied).time;
 }

@@ -24,7 +24,7 @@ export function applies({ when, unless }: Term, integer: readonly boolean[]): bo
   return integer[when] && !integer[unless];
 }
 
-function planOf(terms: readonly Term[], integer: readonly boolean[], remedied: (term: Term) => boolean): PrecisionPlan {
+export function planOf(terms: Term[], integer: readonly boolean[], remedied: (term: Term) => boolean): PrecisionPlan {
   const scaled = { channels: new Set<string>(), rows: new Set<string>() };
   const plan = { assignment: integer, scaled, time: 0, error: 0 };
   for (const term of terms) {
