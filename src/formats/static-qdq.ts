@@ -54,8 +54,9 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   });
   return {
     async predict() {
-      const { plans, studied, untunedTime } = await tradeOffsOnce();
-      const { time, error } = preferredPlan({ plans, untunedTime }).plan;
+      const tradeOffs = await tradeOffsOnce();
+      const { plans, studied } = tradeOffs;
+      const { time, error } = preferredPlan(tradeOffs).plan;
       const errorOf = async (graphs: Graph[]): Promise<number> =>
         readTally(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
       return { time: time / allInFloat(plans).time, error, errorOf };

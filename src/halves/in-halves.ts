@@ -41,7 +41,11 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
   const twins = new Map<Value, Value>();
   const cast = (x: Value, type: 'float16' | 'float32'): Value =>
     graph.op('Cast', [x], { to: DATA_TYPES[type] }, `${x.name}_${type}`);
-  const twin = (x: Value): Value => twins.get(x) ?? required(twins.set(x, twinOf(x)).get(x), 'twin');
+  const twin = (x: Value): Value => {
+    const made = twins.get(x) ?? twinOf(x);
+    twins.set(x, made);
+    return made;
+  };
   const twinOf = (x: Value): Value => {
     const { constant, producer } = x;
     if (constant)

@@ -96,10 +96,11 @@ export async function compared(chosen: Chosen, run: Run, known?: Tally): Promise
   const { baseline, settings, job } = run;
   const [data, all] = [firstJudges(chosen, run), judging(chosen.samples, run)];
   if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
-  const lean = needsLeanSessions((await data.first()).feed);
-  const tally = known ?? (await baseline.compareModel(chosen.graphs, data, { lean }));
+  const tallyOn = async (own: Dataset): Promise<Tally> =>
+    baseline.compareModel(chosen.graphs, own, { lean: needsLeanSessions((await data.first()).feed) });
+  const tally = known ?? (await tallyOn(data));
   const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(tally.answers());
-  return goesOn ? { data: all, tally: await baseline.compareModel(chosen.graphs, all, { lean }) } : { data, tally };
+  return goesOn ? { data: all, tally: await tallyOn(all) } : { data, tally };
 }
 
 /** The closing check of `quantize`. */

@@ -42,11 +42,7 @@ export function rolesIn<T extends { graph: Graph }>(parts: readonly T[]): { enco
   const givesCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => cacheKey(name) !== undefined);
   const decoders = parts.filter(givesCache);
   const encoder = parts.find((part) => !givesCache(part));
-  return {
-    encoder: encoder,
-    prefill: decoders[0],
-    decode: decoders[decoders.length - 1],
-  };
+  return { encoder, prefill: decoders[0], decode: decoders[decoders.length - 1] };
 }
 
 export function logitsName({ outputs }: Graph): string {
