@@ -1,10 +1,8 @@
 import { fork } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { aborted, OUT_OF_MEMORY, outOfMemory } from '../support/errors.js';
 import { WRITING } from '../support/job.js';
-import { removeLeftovers, temporaryPrefix } from '../support/leftovers.js';
+import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../support/temporary-folder.js';
 import {
   type CommandName,
   type Failure,
@@ -25,10 +23,10 @@ const RETURNING_MEMORY = { MALLOC_MMAP_THRESHOLD_: String(2 ** 21), MALLOC_TRIM_
 type Outcome<Result> = { result: Result } | { failure: Failure };
 
 /** Nothing where the temporary folder cannot be written. The worker says so, if it needs one. */
-function ownTemporaryFolder(): string | undefined {
+function ownTemporaryFolder(): TemporaryFolder | undefined {
   try {
-    removeLeftovers(tmpdir());
-    return mkdtempSync(join(tmpdir(), temporaryPrefix()));
+    removeAbandonedFolders(tmpdir());
+    return createTemporaryFolder(tmpdir());
   } catch {
     return undefined;
   }
@@ -49,7 +47,7 @@ export function supervise<Name extends CommandName>(
   terminal: Terminal,
 ): Promise<Outcome<ResultOf<Name>>> {
   const folder = ownTemporaryFolder();
-  const env = { ...RETURNING_MEMORY, ...process.env, ...(folder && { TMPDIR: folder, TEMP: folder }) };
+  const env = { ...RETURNING_MEMORY, ...process.env, ...(folder && { TMPDIR: folder.path, TEMP: folder.path }) };
   const worker = fork(new URL('./worker.js', import.meta.url), { env, stdio: ['inherit', 'ignore', 'pipe', 'ipc'] });
   let outcome: Outcome<ResultOf<Name>> | undefined;
   let stderr = '';
@@ -78,7 +76,7 @@ export function supervise<Name extends CommandName>(
 
   return new Promise((resolve) => {
     const finish = (otherwise: Error): void => {
-      if (folder) rmSync(folder, { recursive: true, force: true });
+      folder?.remove();
       resolve(outcome ?? { failure: failureOf(interrupted ? aborted() : otherwise) });
     };
     worker.on('error', finish);

@@ -1,15 +1,4 @@
-import { randomBytes } from 'node:crypto';
-import {
-  closeSync,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  realpathSync,
-  renameSync,
-  rmdirSync,
-  rmSync,
-  statSync,
-} from 'node:fs';
+import { mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import type { Graph } from '../graph/graph.js';
@@ -17,7 +6,7 @@ import { encodeGraph, encodeWithExternalData, weightBytes } from '../onnx/write.
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { MAX_TRANSFER } from '../support/files.js';
 import { type Job, WRITING } from '../support/job.js';
-import { removeLeftovers, temporaryPrefix } from '../support/leftovers.js';
+import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../support/temporary-folder.js';
 import { lossBy, type Protected } from './protect.js';
 
 export interface OutputFile {
@@ -39,10 +28,6 @@ export function destinationOf(path: string): string {
   return statSync(path, { throwIfNoEntry: false }) ? realpathSync(path) : resolve(path);
 }
 
-export function temporaryBeside(destination: string): string {
-  return join(dirname(destination), `.${temporaryPrefix()}${randomBytes(6).toString('hex')}.tmp`);
-}
-
 /** Fails now for what would otherwise fail after minutes of work. */
 export function checkWritable(paths: readonly (string | undefined)[], inputs: Protected): void {
   const wanted = paths.filter((path) => path !== undefined);
@@ -54,10 +39,9 @@ export function checkWritable(paths: readonly (string | undefined)[], inputs: Pr
       if (wanted.slice(0, index).some((other) => destinationOf(other) === destinationOf(path)))
         throw new Error('two outputs would share it');
       if (/[\\/]$/.test(path) || (existing && !existing.isFile())) throw new Error('it is a folder or a device');
-      removeLeftovers(dirname(destinationOf(path)));
-      const trial = temporaryBeside(destinationOf(path));
-      closeSync(openSync(trial, 'wx'));
-      rmSync(trial);
+      const parent = dirname(destinationOf(path));
+      removeAbandonedFolders(parent);
+      createTemporaryFolder(parent).remove();
     } catch (error) {
       throw error instanceof KenosisError ? error : cannotWrite(path, error);
     }
@@ -113,21 +97,25 @@ async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): 
 /** No file is touched until all are complete on the disk, so a failure leaves earlier ones as they were. */
 export async function writeAll(files: readonly OutputFile[], job: Job): Promise<void> {
   const staged: { temporary: string; destination: string }[] = [];
+  const stagingFolders: TemporaryFolder[] = [];
   let current = '';
   try {
     for (const { path, parts } of files) {
       await job.step(WRITING, staged.length, files.length);
       current = path;
       const destination = destinationOf(path);
-      const temporary = temporaryBeside(destination);
+      const staging = createTemporaryFolder(dirname(destination));
+      stagingFolders.push(staging);
+      const temporary = join(staging.path, basename(destination));
       staged.push({ temporary, destination });
       await writeParts(temporary, parts, job);
     }
     job.throwIfAborted();
     for (const { temporary, destination } of staged) renameSync(temporary, destination);
   } catch (error) {
-    for (const { temporary } of staged) rmSync(temporary, { force: true });
     throw error instanceof KenosisError ? error : cannotWrite(current, error);
+  } finally {
+    for (const staging of stagingFolders) staging.remove();
   }
 }
 

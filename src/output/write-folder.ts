@@ -6,8 +6,6 @@ import {
   readdirSync,
   realpathSync,
   renameSync,
-  rmdirSync,
-  rmSync,
   statSync,
   writeFileSync,
 } from 'node:fs';
@@ -15,10 +13,15 @@ import { basename, dirname, join, sep } from 'node:path';
 import { isGraph } from '../model/read-folder.js';
 import { KenosisError } from '../support/errors.js';
 import { type Job, WRITING } from '../support/job.js';
-import { isTemporary, removeLeftovers } from '../support/leftovers.js';
+import {
+  createTemporaryFolder,
+  isTemporaryFolder,
+  removeAbandonedFolders,
+  type TemporaryFolder,
+} from '../support/temporary-folder.js';
 import { digestOf, isEdited, MARKER, markerFor, readMarker, type Written } from './marker.js';
 import { isWithin } from './protect.js';
-import { cannotWrite, destinationOf, type OutputFile, temporaryBeside, writeAll } from './write-files.js';
+import { cannotWrite, destinationOf, type OutputFile, writeAll } from './write-files.js';
 
 /** With the links of the folders that exist resolved. */
 function placeOf(path: string): string {
@@ -33,7 +36,10 @@ function editedIn(output: string): string[] {
   if (!existing.isDirectory()) throw new Error('it is a file, and the result is a folder');
   const written = readMarker(output);
   const files = readdirSync(output, { recursive: true, encoding: 'utf8' }).filter(
-    (path) => path !== MARKER && !isTemporary(path.split(sep)[0]) && !lstatSync(join(output, path)).isDirectory(),
+    (path) =>
+      path !== MARKER &&
+      !isTemporaryFolder(join(output, path.split(sep)[0])) &&
+      !lstatSync(join(output, path)).isDirectory(),
   );
   const stranger = files.find((path) => !written.has(path));
   if (stranger) throw new Error(`it holds ${stranger}, which Kenosis did not write`);
@@ -44,8 +50,8 @@ function editedIn(output: string): string[] {
 }
 
 /** A folder that exists may be a mount point, which cannot be renamed. So the work is done inside it. */
-function temporaryFor(destination: string): string {
-  return temporaryBeside(existsSync(destination) ? join(destination, MARKER) : destination);
+function createStagingFolder(destination: string): TemporaryFolder {
+  return createTemporaryFolder(existsSync(destination) ? destination : dirname(destination));
 }
 
 /** Fails now for what would otherwise fail after minutes of work. */
@@ -59,11 +65,9 @@ export function checkFolderWritable(output: string, source: string, report?: str
       );
     if (report && [to, from].some((folder) => isWithin(placeOf(report), folder)))
       throw new KenosisError('cannot-write', `${report} is inside a model's folder. Choose a path beside it.`);
-    for (const folder of [dirname(to), to]) removeLeftovers(folder);
+    for (const folder of [dirname(to), to]) removeAbandonedFolders(folder);
     editedIn(output);
-    const trial = temporaryFor(to);
-    mkdirSync(trial);
-    rmSync(trial, { recursive: true });
+    createStagingFolder(to).remove();
   } catch (error) {
     throw error instanceof KenosisError ? error : cannotWrite(output, error);
   }
@@ -71,31 +75,32 @@ export function checkFolderWritable(output: string, source: string, report?: str
 
 /** Swaps the contents of a folder for those of another. If that fails, all is put back. */
 function replaceContents(destination: string, staged: string): void {
-  const earlier = temporaryFor(destination);
+  const earlier = createStagingFolder(destination);
   const movesOf = (from: string, to: string): string[][] =>
     readdirSync(from).flatMap((name) =>
-      isTemporary(name) || name === 'lost+found' ? [] : [[join(from, name), join(to, name)]],
+      isTemporaryFolder(join(from, name)) || name === 'lost+found' ? [] : [[join(from, name), join(to, name)]],
     );
   const done: string[][] = [];
-  mkdirSync(earlier);
   try {
-    for (const [from, to] of [...movesOf(destination, earlier), ...movesOf(staged, destination)]) {
+    for (const [from, to] of [...movesOf(destination, earlier.path), ...movesOf(staged, destination)]) {
       renameSync(from, to);
       done.unshift([from, to]);
     }
   } catch (error) {
     for (const [from, to] of done) renameSync(to, from);
-    rmdirSync(earlier);
+    earlier.remove();
     throw error;
   }
-  rmSync(earlier, { recursive: true, force: true });
+  earlier.remove();
 }
 
 /** The files are complete before any takes its place, so the folder appears whole or not at all. Paths count from it. */
 export async function writeFolder(output: string, files: readonly OutputFile[], job: Job): Promise<void> {
   const destination = destinationOf(output);
-  const staged = temporaryFor(destination);
+  let staging: TemporaryFolder | undefined;
   try {
+    staging = createStagingFolder(destination);
+    const staged = staging.path;
     const placed = files.map(({ path, parts }) => ({ path: join(staged, path), parts }));
     await job.step(WRITING, 0, placed.length);
     for (const { path } of placed) mkdirSync(dirname(path), { recursive: true });
@@ -113,6 +118,6 @@ export async function writeFolder(output: string, files: readonly OutputFile[], 
     const cause = error instanceof KenosisError && error.code === 'cannot-write' ? error.cause : error;
     throw cause instanceof KenosisError ? cause : cannotWrite(output, cause);
   } finally {
-    rmSync(staged, { recursive: true, force: true });
+    staging?.remove();
   }
 }

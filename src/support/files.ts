@@ -1,9 +1,7 @@
 import { closeSync, openSync, readSync, statSync, writeFileSync } from 'node:fs';
-import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { KenosisError, reasonOf } from './errors.js';
-import { temporaryPrefix } from './leftovers.js';
+import { createTemporaryFolder, type TemporaryFolder } from './temporary-folder.js';
 
 /** Node refuses a single read or write of 2 GiB. */
 export const MAX_TRANSFER = 2 ** 30;
@@ -42,18 +40,20 @@ export function writeScratchFile(path: string, bytes: Uint8Array): void {
 
 /** Temporary folders that are made when first needed, and last as long as one command. */
 export class Scratch {
-  readonly #folders: string[] = [];
+  readonly #folders: TemporaryFolder[] = [];
 
   async folder(): Promise<string> {
-    const folder = await mkdtemp(join(tmpdir(), temporaryPrefix())).catch((error: unknown) => {
+    try {
+      const folder = createTemporaryFolder(tmpdir());
+      this.#folders.push(folder);
+      return folder.path;
+    } catch (error) {
       throw scratchError(error);
-    });
-    this.#folders.push(folder);
-    return folder;
+    }
   }
 
-  async remove(): Promise<void> {
-    for (const folder of this.#folders.splice(0)) await rm(folder, { recursive: true, force: true });
+  remove(): void {
+    for (const folder of this.#folders.splice(0)) folder.remove();
   }
 }
 
@@ -62,7 +62,7 @@ export async function withScratch<T>(work: (scratch: Scratch) => Promise<T>): Pr
   try {
     return await work(scratch);
   } finally {
-    await scratch.remove();
+    scratch.remove();
   }
 }
 

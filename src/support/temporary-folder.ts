@@ -1,0 +1,100 @@
+/**
+ * Temporary folders that a later run can safely clean up after a crash.
+ *
+ * Each folder holds an owner file that names the host, the process and the folder's own path. That file is the only
+ * proof of ownership: a folder is never deleted for its name, and a copied or renamed one belongs to the user.
+ */
+import { createHash } from 'node:crypto';
+import {
+  lstatSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { hostname } from 'node:os';
+import { basename, join } from 'node:path';
+
+const PREFIX = '.kenosis-';
+const OWNER_FILE = 'kenosis-owner';
+/** Another host's process cannot be queried, so its folder counts as abandoned at this age. */
+const ABANDONED_AFTER_MS = 24 * 60 * 60 * 1000;
+
+export interface TemporaryFolder {
+  /** An empty folder to work in. It may be renamed to a final destination. */
+  path: string;
+  /** Deletes the folder and whatever is still in it. */
+  remove(): void;
+}
+
+interface Owner {
+  host: string;
+  pid: number;
+  createdMs: number;
+}
+
+const sha256 = (text: string): string => createHash('sha256').update(text).digest('hex');
+
+function deleteRecursively(folder: string): void {
+  rmSync(folder, { recursive: true, force: true });
+}
+
+/** Creates a temporary folder inside `parent`, so that files can be renamed from it into `parent` atomically. */
+export function createTemporaryFolder(parent: string): TemporaryFolder {
+  const root = mkdtempSync(join(parent, PREFIX));
+  const path = join(root, 'files');
+  try {
+    writeFileSync(join(root, OWNER_FILE), [sha256(realpathSync(root)), sha256(hostname()), process.pid].join(' '));
+    mkdirSync(path);
+  } catch (error) {
+    deleteRecursively(root);
+    throw error;
+  }
+  return { path, remove: () => deleteRecursively(root) };
+}
+
+/** Reads who created a folder. Returns undefined unless `createTemporaryFolder` made it, at this very path. */
+function readOwner(folder: string): Owner | undefined {
+  try {
+    if (!basename(folder).startsWith(PREFIX) || !lstatSync(folder).isDirectory()) return undefined;
+    const ownerFile = join(folder, OWNER_FILE);
+    const [pathDigest, host, pid] = readFileSync(ownerFile, 'utf8').split(' ');
+    if (pathDigest !== sha256(realpathSync(folder))) return undefined;
+    return { host, pid: Number(pid), createdMs: lstatSync(ownerFile).mtimeMs };
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether this path is a temporary folder of a Kenosis run, live or dead. */
+export function isTemporaryFolder(path: string): boolean {
+  return readOwner(path) !== undefined;
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return !(error instanceof Error && 'code' in error && error.code === 'ESRCH');
+  }
+}
+
+function isAbandoned({ host, pid, createdMs }: Owner): boolean {
+  return host === sha256(hostname()) ? !isRunning(pid) : Date.now() - createdMs > ABANDONED_AFTER_MS;
+}
+
+/** Deletes the temporary folders that killed runs left directly inside `parent`. */
+export function removeAbandonedFolders(parent: string): void {
+  try {
+    for (const name of readdirSync(parent)) {
+      const folder = join(parent, name);
+      const owner = readOwner(folder);
+      if (owner && isAbandoned(owner)) deleteRecursively(folder);
+    }
+  } catch {
+    // Cleaning up is optional: the parent may not exist yet, or the folder may be another user's.
+  }
+}
