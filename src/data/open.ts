@@ -34,7 +34,8 @@ export interface Data extends OfTexts {
   preparation: Preparation;
   /** The input that takes the pictures, where the samples are pictures. */
   pictureInput?: string;
-
+  /** Every file that the source resolved to, whether or not it was picked. */
+  files?: readonly string[];
   /** The values of the side inputs. */
   side: SideValues;
   /** The damaged files met so far. */
@@ -144,9 +145,8 @@ async function readArrays(
   return { items: items.map(({ name, load }) => ({ name: named(name), load })) };
 }
 
-async function readFiles(sources: readonly string[], reading: Reading): Promise<Read> {
+async function readFiles(sources: readonly string[], found: readonly Found[], reading: Reading): Promise<Read> {
   const { inputs, options, modelPath, limit, scratch, job } = reading;
-  const found = await findFiles(sources, takesTokens(inputs), job);
   const [images, arrays, texts] = ['images', 'arrays', 'texts'].map((wanted) =>
     found.filter(({ kind }) => kind === wanted),
   );
@@ -197,9 +197,10 @@ export async function openData(
   const paths = pathsOf(source) ?? [];
   const states = open.filter(({ name }) => streamStates(graph).some(({ input }) => input === name));
   const unstated = open.length > states.length ? open.filter((input) => !states.includes(input)) : open;
+  const found = await findFiles(paths, takesTokens(unstated), job);
   const read: Read = isSamples(source)
     ? { items: await spoolItems(source, unstated, { limit, optional: states, folder: await scratch.folder(), job }) }
-    : await readFiles(paths, { ...opening, graph, scratch, side: given, inputs: unstated });
+    : await readFiles(paths, found, { ...opening, graph, scratch, side: given, inputs: unstated });
   const { side = given, pictureInput, preprocessing = null, preprocessingFrom = null, tokenizer = null, sound } = read;
   const { textsFrom } = read;
   const starts = Object.fromEntries(states.map((input) => [input.name, zeroState(input)]));
@@ -230,6 +231,7 @@ export async function openData(
       ...(textsFrom && { textsFrom }),
     },
     pictureInput,
+    files: found.map(({ name, packed }) => packed?.archive ?? name),
     fullLength: read.fullLength,
     longer: read.longer,
     passages: read.passages,

@@ -59,7 +59,8 @@ export const TWO_TOWERS: Family = {
     );
     const { tokenizer, textsFrom } = texts.preparation;
     const preparation = { ...pictures.preparation, tokenizer, textsFrom };
-    return { ...pictures, preparation, all: pictures.all.pairedWith(texts.all) };
+    const files = [pictures, texts].flatMap((data) => data.files ?? []);
+    return { ...pictures, preparation, files, all: pictures.all.pairedWith(texts.all) };
   },
   madeUp: (model, options) => ANY_FOLDER.madeUp(model, options),
   protocol: inTurn,

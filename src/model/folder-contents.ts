@@ -21,10 +21,11 @@ export interface Contents {
 }
 
 /** What becomes of each file of a folder. All that a client may load is kept. */
-export function contentsOf(folder: string, { parts, setAside }: Model): Contents {
+export function contentsOf(folder: string, { parts, setAside, sampleFiles }: Model): Contents {
   const files = filesIn(folder);
   const own = parts.flatMap(({ paths }) => paths.map((path) => relative(folder, path)));
   const reasonToLeave = (path: string): string | undefined => {
+    if (sampleFiles?.has(path)) return 'your calibration or evaluation data';
     const graph = path.replace(GRAPH_DATA, '');
     const isReplaced = isRedundant(graph, files) || own.includes(graph);
     if (isGraph(graph))

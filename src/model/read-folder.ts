@@ -21,6 +21,8 @@ export interface Model {
   bytes: number;
   /** The paths of graphs that were set aside, each with the reason. A written folder has them as they are. */
   setAside?: ReadonlyMap<string, string>;
+  /** The calibration and evaluation data inside the folder, relative to it. It is never copied to the output. */
+  sampleFiles?: ReadonlySet<string>;
 }
 
 /** The sets of graphs that clients load, by the names that they look for. A merged decoder stands for the two that it joins. */

@@ -1,5 +1,4 @@
-import { statSync } from 'node:fs';
-import { dirname, isAbsolute, join, relative, sep } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { kindOf } from '../data/files/file-kinds.js';
 import { pathsOf } from '../data/open.js';
@@ -7,6 +6,7 @@ import { isGraph, type Model } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import { readModel } from '../onnx/read.js';
 import { hasRecord } from '../onnx/record.js';
+import { isSameFile } from '../support/paths.js';
 import { QUANTIZED } from '../targets/operators.js';
 
 /** What a command reads, and so must never replace. */
@@ -29,16 +29,6 @@ export function protectedBy(
     graphs: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
     named: [calib, judges, data, tokenizer, classes, labels].flatMap((source) => (source && pathsOf(source)) || []),
   };
-}
-
-export function isWithin(path: string, folder: string): boolean {
-  const way = relative(folder, path);
-  return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
-}
-
-function isSameFile(path: string, other: string): boolean {
-  const [a, b] = [path, other].map((own) => statSync(own, { throwIfNoEntry: false, bigint: true }));
-  return a !== undefined && a.dev === b?.dev && a.ino === b.ino;
 }
 
 /** A float model, which no earlier run can have written. */

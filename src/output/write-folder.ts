@@ -13,6 +13,7 @@ import { basename, dirname, join, sep } from 'node:path';
 import { isGraph } from '../model/read-folder.js';
 import { KenosisError } from '../support/errors.js';
 import { type Job, WRITING } from '../support/job.js';
+import { isWithin } from '../support/paths.js';
 import {
   createTemporaryFolder,
   isTemporaryFolder,
@@ -20,7 +21,6 @@ import {
   type TemporaryFolder,
 } from '../support/temporary-folder.js';
 import { digestOf, isEdited, MARKER, markerFor, readMarker, type Written } from './marker.js';
-import { isWithin } from './protect.js';
 import { cannotWrite, destinationOf, type OutputFile, writeAll } from './write-files.js';
 
 /** With the links of the folders that exist resolved. */

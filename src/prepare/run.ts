@@ -7,7 +7,8 @@ import type { PartSpec } from '../families/family.js';
 import type { Graph } from '../graph/graph.js';
 import { Baseline, type CallStyle } from '../measure/fidelity/baseline.js';
 import type { Evidence } from '../measure/use/use.js';
-import { graphsOf } from '../model/read-folder.js';
+import { graphsOf, type Model } from '../model/read-folder.js';
+import { findSampleFiles } from '../model/sample-files.js';
 import type { OpsetStage } from '../onnx/raise-opset.js';
 import type { ModelFile } from '../onnx/read.js';
 import type { Protocol } from '../protocols/protocol.js';
@@ -55,6 +56,13 @@ export function baselineOf(
   return new Baseline(evidence, { graphs: graphsOf(model), calling, room });
 }
 
+function withSampleFiles(model: Model, { calib, evaluation }: Sources, options: QuantizeOptions): Model {
+  if (!model.folder) return model;
+  const sources = [options.calib, options.eval].flatMap((source) => (source && pathsOf(source)) || []);
+  const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
+  return { ...model, sampleFiles: findSampleFiles(model.folder, sources, files) };
+}
+
 type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
 
 async function prepare(start: Start, scratch: Scratch): Promise<Run> {
@@ -78,7 +86,15 @@ async function prepare(start: Start, scratch: Scratch): Promise<Run> {
   }
   const protocol = await family.protocol(model, options, sources.real);
   const baseline = baselineOf(identified, protocol, settings.task, job);
-  return { ...start, ...identified, parts, sources, protocol, baseline };
+  return {
+    ...start,
+    ...identified,
+    model: withSampleFiles(model, sources, options),
+    parts,
+    sources,
+    protocol,
+    baseline,
+  };
 }
 
 /** Works out what the model is, and opens its samples. Afterwards it removes the temporary files, and words any failure of the runtime. */

@@ -1,0 +1,66 @@
+import {
+  cpSync,
+  existsSync,
+  linkSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { quantize } from '../../src/index.js';
+import { FASHION, fixture, scratch } from '../support/run.js';
+
+const IMAGES = readdirSync(fixture('calib'), { recursive: true })
+  .filter((name) => name.endsWith('.png'))
+  .slice(0, 4);
+
+function modelFolder() {
+  const home = scratch();
+  const [source, output] = [join(home, 'model'), join(home, 'out')];
+  mkdirSync(source);
+  cpSync(FASHION, join(source, 'model.onnx'));
+  writeFileSync(join(source, 'config.json'), '{}');
+  return { home, source, output };
+}
+
+function copyImages(folder) {
+  mkdirSync(folder, { recursive: true });
+  for (const [index, name] of IMAGES.entries()) cpSync(fixture('calib', name), join(folder, `${index}.png`));
+  return folder;
+}
+
+test.each([
+  [
+    'a folder with labels',
+    ({ source }) => {
+      writeFileSync(join(copyImages(join(source, 'data')), 'labels.csv'), '0.png,coat');
+      return { calib: join(source, 'data') };
+    },
+  ],
+  ['a glob', ({ source }) => ({ calib: join(copyImages(source), '*.png') })],
+  ["the model's own folder", ({ source }) => ({ calib: copyImages(source) })],
+  ['--eval', ({ source }) => ({ eval: copyImages(join(source, 'data')) })],
+  [
+    'a list of paths',
+    ({ source }) => {
+      writeFileSync(join(copyImages(source), 'list.txt'), IMAGES.map((_, index) => `${index}.png`).join('\n'));
+      return { calib: join(source, 'list.txt') };
+    },
+  ],
+  [
+    'links to samples elsewhere',
+    ({ home, source }) => {
+      const calib = copyImages(join(home, 'private'));
+      symlinkSync(calib, join(source, 'data'));
+      linkSync(join(calib, '0.png'), join(source, 'example.png'));
+      return { calib };
+    },
+  ],
+])("samples inside the model's folder are not copied: %s", async (_, addSamples) => {
+  const paths = modelFolder();
+  await quantize(paths.source, { ...addSamples(paths), precision: 'weights', output: paths.output });
+  expect(readdirSync(paths.output).sort()).toEqual(['.kenosis', 'config.json', 'model.onnx']);
+});
