@@ -1,5 +1,4 @@
 import {
-  cpSync,
   existsSync,
   lstatSync,
   mkdirSync,
@@ -10,7 +9,6 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { basename, dirname, join, sep } from 'node:path';
-import { isGraph } from '../model/read-folder.js';
 import { KenosisError } from '../support/errors.js';
 import { type Job, WRITING } from '../support/job.js';
 import { isWithin } from '../support/paths.js';
@@ -29,24 +27,32 @@ function placeOf(path: string): string {
   return join(realpathSync(dirname(destination)), basename(destination));
 }
 
-/** The files of an earlier result that the user has edited since. Only a folder that holds nothing else is ever replaced. */
-function editedIn(output: string): string[] {
+/** What file managers and file systems create by themselves. */
+const SYSTEM_FILE = /^(\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|lost\+found)$/i;
+
+/** Lists all that a folder holds at any depth, relative to it, apart from system files and temporary folders. */
+function listEntries(folder: string, subfolder = ''): string[] {
+  return readdirSync(join(folder, subfolder), { withFileTypes: true }).flatMap((entry) => {
+    const path = join(subfolder, entry.name);
+    if (SYSTEM_FILE.test(entry.name) || isTemporaryFolder(join(folder, path))) return [];
+    return entry.isDirectory() ? [...listEntries(folder, path), path] : [path];
+  });
+}
+
+/** Throws unless the folder is absent, or holds nothing but what its marker says that Kenosis wrote. */
+function assertReplaceable(output: string): void {
   const existing = statSync(output, { throwIfNoEntry: false });
-  if (!existing) return [];
+  if (!existing) return;
   if (!existing.isDirectory()) throw new Error('it is a file, and the result is a folder');
   const written = readMarker(output);
-  const files = readdirSync(output, { recursive: true, encoding: 'utf8' }).filter(
-    (path) =>
-      path !== MARKER &&
-      !isTemporaryFolder(join(output, path.split(sep)[0])) &&
-      !lstatSync(join(output, path)).isDirectory(),
-  );
-  const stranger = files.find((path) => !written.has(path));
-  if (stranger) throw new Error(`it holds ${stranger}, which Kenosis did not write`);
-  const edited = files.filter((path) => isEdited(output, path, written));
-  const graph = edited.find((path) => isGraph(path) && written.get(path));
-  if (graph) throw new Error(`its ${graph} was changed after Kenosis wrote it`);
-  return edited.filter((path) => !/\.onnx([._]data)?$/i.test(path));
+  const writtenPaths = [...written.keys()];
+  for (const path of listEntries(output).filter((entry) => entry !== MARKER)) {
+    const entry = lstatSync(join(output, path));
+    const isListed = entry.isDirectory() ? writtenPaths.some((file) => file.startsWith(path + sep)) : written.has(path);
+    if (!isListed) throw new Error(`it holds ${path}, which Kenosis did not write`);
+    if (entry.isSymbolicLink() || (entry.isFile() && isEdited(output, path, written)))
+      throw new Error(`its ${path} was changed after Kenosis wrote it`);
+  }
 }
 
 /** A folder that exists may be a mount point, which cannot be renamed. So the work is done inside it. */
@@ -66,7 +72,7 @@ export function checkFolderWritable(output: string, source: string, report?: str
     if (report && [to, from].some((folder) => isWithin(placeOf(report), folder)))
       throw new KenosisError('cannot-write', `${report} is inside a model's folder. Choose a path beside it.`);
     for (const folder of [dirname(to), to]) removeAbandonedFolders(folder);
-    editedIn(output);
+    assertReplaceable(output);
     createStagingFolder(to).remove();
   } catch (error) {
     throw error instanceof KenosisError ? error : cannotWrite(output, error);
@@ -106,11 +112,8 @@ export async function writeFolder(output: string, files: readonly OutputFile[], 
     for (const { path } of placed) mkdirSync(dirname(path), { recursive: true });
     await writeAll(placed, job);
     const written: Written = new Map(files.map(({ path }) => [path, digestOf(join(staged, path))]));
-    for (const path of editedIn(output).filter((own) => written.get(own) !== digestOf(join(output, own)))) {
-      cpSync(join(output, path), join(staged, path));
-      if (!written.has(path)) written.set(path, 'edited');
-      job.warn(`Kept ${join(output, path)}, which was edited after the last run. Remove it to get a fresh one.`);
-    }
+    // The folder may have changed during the run.
+    assertReplaceable(output);
     writeFileSync(join(staged, MARKER), markerFor(written));
     if (existsSync(destination)) replaceContents(destination, staged);
     else renameSync(staged, destination);

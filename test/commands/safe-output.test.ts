@@ -64,3 +64,27 @@ test.each([
   await quantize(paths.source, { ...addSamples(paths), precision: 'weights', output: paths.output });
   expect(readdirSync(paths.output).sort()).toEqual(['.kenosis', 'config.json', 'model.onnx']);
 });
+
+async function writtenFolder() {
+  const { source, output } = modelFolder();
+  const rerun = (options = {}) => quantize(source, { precision: 'weights', externalData: true, output, ...options });
+  await rerun();
+  return { output, rerun };
+}
+
+test.each(['config.json', 'model.onnx', 'model.onnx_data', 'notes.txt'])(
+  'a rerun refuses a folder whose %s differs from the marker',
+  async (name) => {
+    const { output, rerun } = await writtenFolder();
+    writeFileSync(join(output, name), 'mine');
+    await expect(rerun()).rejects.toMatchObject({ code: 'cannot-write', message: expect.stringContaining(name) });
+    expect(readFileSync(join(output, name), 'utf8')).toBe('mine');
+  },
+);
+
+test('a rerun ignores the files of Finder and Explorer', async () => {
+  const { output, rerun } = await writtenFolder();
+  for (const name of ['.DS_Store', 'Thumbs.db']) writeFileSync(join(output, name), 'thumbnails');
+  await rerun({ externalData: false });
+  expect(existsSync(join(output, 'model.onnx_data'))).toBe(false);
+});

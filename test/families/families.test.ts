@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Tensor } from '../../src/graph/tensor.js';
@@ -66,13 +66,15 @@ async function written() {
   return { source, output, lines, again };
 }
 
-test('a folder with a marker of format 1 is replaced, and a config that was edited since is kept', async () => {
+test('a folder with a marker of format 1 is replaced, unless a file is younger than the marker', async () => {
   const { output, again } = await written();
   const files = readdirSync(output).filter((name) => name !== '.kenosis');
   writeFileSync(join(output, '.kenosis'), `${files.join('\n')}\n`);
   await again();
+  writeFileSync(join(output, '.kenosis'), `${files.join('\n')}\n`);
+  utimesSync(join(output, '.kenosis'), 0, 0);
   writeFileSync(join(output, 'config.json'), '{"mine": 1}');
-  await again();
+  await expect(again()).rejects.toThrow(/config.json was changed/);
   expect(readFileSync(join(output, 'config.json'), 'utf8')).toBe('{"mine": 1}');
 });
 
