@@ -18,16 +18,18 @@ export interface Protected {
 }
 
 type Reading = Partial<
-  Pick<QuantizeOptions & ValidateOptions, 'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels'>
+  Pick<QuantizeOptions & ValidateOptions, 'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device'>
 >;
 
 export function protectedBy(
   models: readonly Model[],
-  { calib, eval: judges, data, tokenizer, classes, labels }: Reading,
+  { calib, eval: judges, data, tokenizer, classes, labels, device }: Reading,
 ): Protected {
   return {
     graphs: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
-    named: [calib, judges, data, tokenizer, classes, labels].flatMap((source) => (source && pathsOf(source)) || []),
+    named: [calib, judges, data, tokenizer, classes, labels, device].flatMap(
+      (source) => (source && pathsOf(source)) || [],
+    ),
   };
 }
 

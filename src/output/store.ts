@@ -42,7 +42,7 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
   }
   if (!output)
     throw new KenosisError('invalid-option', `${name} is a folder, so the result is one too. Give an output path.`);
-  checkFolderWritable(output, name, report);
+  checkFolderWritable(output, name, sources, report);
   checkWritable([report], sources);
 }
 

@@ -19,6 +19,7 @@ import {
   type TemporaryFolder,
 } from '../support/temporary-folder.js';
 import { digestOf, isEdited, MARKER, markerFor, readMarker, type Written } from './marker.js';
+import type { Protected } from './protect.js';
 import { cannotWrite, destinationOf, type OutputFile, writeAll } from './write-files.js';
 
 /** With the links of the folders that exist resolved. */
@@ -61,13 +62,21 @@ function createStagingFolder(destination: string): TemporaryFolder {
 }
 
 /** Fails now for what would otherwise fail after minutes of work. */
-export function checkFolderWritable(output: string, source: string, report?: string): void {
+export function checkFolderWritable(output: string, source: string, inputs: Protected, report?: string): void {
   try {
     const [to, from] = [placeOf(output), realpathSync(source)];
     if (isWithin(to, from) || isWithin(from, to))
       throw new KenosisError(
         'cannot-write',
         `${output} overlaps the source folder ${source}. Choose a path beside it.`,
+      );
+    const input = [...inputs.graphs, ...inputs.named].find(
+      (path) => existsSync(path) && isWithin(realpathSync(path), to),
+    );
+    if (input)
+      throw new KenosisError(
+        'cannot-write',
+        `${output} holds ${input}, which this command reads. Choose another path.`,
       );
     if (report && [to, from].some((folder) => isWithin(placeOf(report), folder)))
       throw new KenosisError('cannot-write', `${report} is inside a model's folder. Choose a path beside it.`);

@@ -88,3 +88,17 @@ test('a rerun ignores the files of Finder and Explorer', async () => {
   await rerun({ externalData: false });
   expect(existsSync(join(output, 'model.onnx_data'))).toBe(false);
 });
+
+test('a rerun refuses an output folder that holds one of its inputs', async () => {
+  const { output, rerun } = await writtenFolder();
+  await expect(rerun({ classes: join(output, 'config.json') })).rejects.toThrow(/which this command reads/);
+});
+
+test('no output replaces the device file', async () => {
+  const device = join(scratch(), 'device.txt');
+  writeFileSync(device, 'timings');
+  for (const name of ['output', 'report'])
+    await expect(quantize(FASHION, { calib: fixture('calib'), device, [name]: device })).rejects.toThrow(
+      /a file that this command reads/,
+    );
+});
