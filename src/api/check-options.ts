@@ -77,6 +77,7 @@ const RULES: Record<string, Rule> = {
   ],
   fill: [listOf(whole(0, 255), [1, 3]), 'one level of 0..255 or three, as in 114'],
   bgr: SWITCH,
+  overwrite: SWITCH,
   perTensor: SWITCH,
   inputs: [
     recordOf((value) => [value].flat().length > 0 && [value].flat().every(isNumber)),

@@ -105,6 +105,8 @@ export interface QuantizeOptions extends QuantizationOptions {
   minRuntime?: string;
   /** Where to write the model. Without it, nothing is written and the result has the model's bytes. */
   output?: string;
+  /** If false, an existing file at `output` is replaced only if Kenosis wrote it. The default is true. */
+  overwrite?: boolean;
 }
 
 export interface AblateOptions extends QuantizationOptions {

@@ -39,7 +39,11 @@ export function addQuantize(program: Command): void {
     './distilgpt2 --calib texts.txt --precision int4 -o ./distilgpt2-q4',
   );
   command.action(async (model: string, flags: QuantizeOptions & OwnFlags) => {
-    const options = { ...flags, output: flags.output ?? usualOutput(model, flags) };
+    const options = {
+      ...flags,
+      output: flags.output ?? usualOutput(model, flags),
+      overwrite: flags.output !== undefined,
+    };
     await run('quantize', [model], options, quantizeText);
   });
 }

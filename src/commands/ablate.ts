@@ -9,7 +9,7 @@ import { kernelsOf } from '../measure/kernels/kernels.js';
 import { timeModels } from '../measure/speed/latency.js';
 import { modelOf } from '../model/read-folder.js';
 import { readModel } from '../onnx/read.js';
-import { protectedBy } from '../output/protect.js';
+import { assertOwnOutput, protectedBy } from '../output/protect.js';
 import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
 import { exhibitsOf } from '../pipeline/exhibits.js';
 import { withRecord } from '../pipeline/finish.js';
@@ -40,6 +40,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
   await withFolder(output, () =>
     checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], protectedBy([model], options)),
   );
+  for (const path of paths) if (path) assertOwnOutput(path, [`${path}.data`]);
 
   warnOfIdleFlags(options, { preparation: sources.real?.preparation, protocol, calibrates: true }, job);
   if (parts[0].generates)

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { kindOf } from '../data/files/file-kinds.js';
@@ -6,6 +7,7 @@ import { isGraph, type Model } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import { readModel } from '../onnx/read.js';
 import { hasRecord } from '../onnx/record.js';
+import { KenosisError } from '../support/errors.js';
 import { isSameFile } from '../support/paths.js';
 import { QUANTIZED } from '../targets/operators.js';
 
@@ -55,4 +57,27 @@ export function lossBy(path: string, { graphs, named }: Protected): string | und
   if (isBeside && /\.(json|ya?ml|jinja)$/i.test(path) && !/\.onnx\.json$/i.test(path))
     return 'a config beside the source model';
   return isBeside && isGraph(path) && isFloatModel(path) ? 'another float graph beside the source model' : undefined;
+}
+
+function isKenosisModel(path: string): boolean {
+  try {
+    return hasRecord(readModel(path).graph);
+  } catch {
+    return false;
+  }
+}
+
+/**
+ * Guards a path that Kenosis chose and the user did not: whatever is there must be an earlier result of Kenosis.
+ *
+ * @param sidecars Files that are written with the model, such as its external data. They belong to whoever wrote the model.
+ */
+export function assertOwnOutput(model: string, sidecars: readonly string[]): void {
+  const existing = [model, ...sidecars].find((path) => existsSync(path));
+  if (!existing || isKenosisModel(model)) return;
+  const remedy = 'Move it away, or choose the output with -o';
+  throw new KenosisError(
+    'cannot-write',
+    `${existing} exists, and is not part of a model that Kenosis wrote. ${remedy}.`,
+  );
 }

@@ -13,7 +13,7 @@ import { piecesOf } from '../support/files.js';
 import type { Job } from '../support/job.js';
 import { sum } from '../support/math.js';
 import { configForClients, dataPathOf } from './client-config.js';
-import { protectedBy } from './protect.js';
+import { assertOwnOutput, protectedBy } from './protect.js';
 import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } from './write-files.js';
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
@@ -38,6 +38,7 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
   if (!folder) {
     const beside = voiceFiles(parts[0], output).map(({ path }) => path);
     checkWritable([output, output && `${output}.data`, report, ...beside], sources);
+    if (output && options.overwrite === false) assertOwnOutput(output, [`${output}.data`, ...beside]);
     return;
   }
   if (!output)

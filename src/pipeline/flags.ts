@@ -101,6 +101,7 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   minRuntime: [['quantize']],
   maxSize: [['quantize']],
   output: [['quantize', 'tune']],
+  overwrite: [['quantize']],
   device: [['quantize'], { holds: ({ onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
   inputType: [['quantize']],
   data: [['validate']],

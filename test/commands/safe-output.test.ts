@@ -11,7 +11,7 @@ import {
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize } from '../../src/index.js';
-import { FASHION, fixture, scratch } from '../support/run.js';
+import { cli, FASHION, fixture, scratch } from '../support/run.js';
 
 const IMAGES = readdirSync(fixture('calib'), { recursive: true })
   .filter((name) => name.endsWith('.png'))
@@ -101,4 +101,13 @@ test('no output replaces the device file', async () => {
     await expect(quantize(FASHION, { calib: fixture('calib'), device, [name]: device })).rejects.toThrow(
       /a file that this command reads/,
     );
+});
+
+test("without -o, only Kenosis's own result is replaced", () => {
+  const { source } = modelFolder();
+  const [model, output] = [join(source, 'model.onnx'), join(source, 'model.int8.onnx')];
+  const exitCode = (...flags) => cli(['quantize', model, '--precision', 'weights', ...flags]).status;
+  writeFileSync(output, 'another tool');
+  expect([exitCode(), readFileSync(output, 'utf8')]).toEqual([5, 'another tool']);
+  expect([exitCode('-o', output), exitCode()]).toEqual([0, 0]);
 });
