@@ -1,4 +1,5 @@
 import { join, relative } from 'node:path';
+import { readModel } from '../onnx/read.js';
 import { filesIn, isGraph, isRedundant, type Model, OTHER_WEIGHTS } from './read-folder.js';
 
 const GRAPH_DATA = /(?<=\.onnx)[._]data(_\d+)?$/i;
@@ -20,6 +21,15 @@ export interface Contents {
   leftOut: Noted[];
 }
 
+/** The files that a graph loads, relative to the folder. A graph that cannot be read is copied by itself. */
+function filesLoadedBy(folder: string, graph: string): string[] {
+  try {
+    return readModel(join(folder, graph)).paths.map((path) => relative(folder, path));
+  } catch {
+    return [graph];
+  }
+}
+
 /** What becomes of each file of a folder. All that a client may load is kept. */
 export function contentsOf(folder: string, { parts, setAside, sampleFiles }: Model): Contents {
   const files = filesIn(folder);
@@ -34,7 +44,12 @@ export function contentsOf(folder: string, { parts, setAside, sampleFiles }: Mod
         : undefined;
     return OTHER_WEIGHTS.test(path) && !MODULE.test(path) ? "another framework's weights" : undefined;
   };
-  const others = files.filter((path) => !own.includes(path)).map((path) => ({ path, reason: reasonToLeave(path) }));
+  // A copied graph needs its external data, even where a quantized graph read the same file.
+  const copiedGraphs = files.filter((path) => isGraph(path) && !own.includes(path) && !reasonToLeave(path));
+  const needed = copiedGraphs.flatMap((graph) => filesLoadedBy(folder, graph));
+  const others = files
+    .filter((path) => needed.includes(path) || !own.includes(path))
+    .map((path) => ({ path, reason: needed.includes(path) ? undefined : reasonToLeave(path) }));
   const copied = others.flatMap(({ path, reason }) => (reason ? [] : [path]));
   return {
     graphs: parts.map((file) => relative(folder, file.paths[0])),

@@ -67,6 +67,15 @@ function copyForClients(
   return { path, parts: changed ? [changed] : piecesOf(join(folder, path)) };
 }
 
+/** Throws if a new data file would take the name of one that a copied graph still reads. */
+function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): void {
+  const paths = files.map(({ path }) => path);
+  const shared = paths.find((path, index) => paths.indexOf(path) !== index);
+  if (!shared) return;
+  const problem = `${shared} in ${name} holds the weights of both a quantized graph and one that is only copied`;
+  throw new KenosisError('unsupported-model', `${problem}. Save each graph with its own data file.`);
+}
+
 /** `graphs` has one for each part of the source. */
 export function storeLike(source: Model, graphs: readonly Graph[], options: QuantizeOptions): Storable {
   const { folder, main, bytes } = source;
@@ -88,6 +97,8 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
   const withData = contents.graphs.filter((_, at) => models[at].files.length > 1);
   const isForClients = dirname(contents.graphs[0]) === 'onnx';
   const copies = contents.copied.map((path) => copyForClients(folder, path, isForClients ? withData : undefined, true));
+  const files = [...models.flatMap((model) => model.files), ...copies];
+  assertDistinctPaths(files, source);
   return {
     fields: {
       source: { path: source.name, bytes },
@@ -95,7 +106,7 @@ export function storeLike(source: Model, graphs: readonly Graph[], options: Quan
       folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
     },
     async write(page, job) {
-      await writeFolder(output, [...models.flatMap(({ files }) => files), ...copies], job);
+      await writeFolder(output, files, job);
       await writeAll(reportFiles(page), job);
     },
   };
@@ -120,6 +131,7 @@ export function storeForHub(
   const copies = copied.filter((path) => path !== CARD).map((path) => copyForClients(folder, path, withData, false));
   const card = { path: CARD, parts: [Buffer.from(`${table}\n`)] };
   const files = [...models.flatMap((model) => model.files), ...copies, card];
+  assertDistinctPaths(files, source);
   return {
     fields: {
       source: { path: source.name, bytes: source.bytes },

@@ -11,7 +11,8 @@ import {
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize } from '../../src/index.js';
-import { cli, FASHION, fixture, scratch } from '../support/run.js';
+import { encodeWithExternalData } from '../../src/onnx/write.js';
+import { cli, FASHION, fixture, graphOf, run, samples, scratch } from '../support/run.js';
 
 const IMAGES = readdirSync(fixture('calib'), { recursive: true })
   .filter((name) => name.endsWith('.png'))
@@ -110,4 +111,16 @@ test("without -o, only Kenosis's own result is replaced", () => {
   writeFileSync(output, 'another tool');
   expect([exitCode(), readFileSync(output, 'utf8')]).toEqual([5, 'another tool']);
   expect([exitCode('-o', output), exitCode()]).toEqual([0, 0]);
+});
+
+test('a copied graph keeps the data file that it shared with a quantized one', async () => {
+  const { source, output } = modelFolder();
+  const { model, data } = encodeWithExternalData(graphOf(FASHION), 'model.onnx_data');
+  writeFileSync(join(source, 'model.onnx_data'), Buffer.concat([...data]));
+  for (const name of ['model.onnx', 'query.onnx']) writeFileSync(join(source, name), model);
+  const options = { calib: fixture('calib'), samples: 4, precision: 'weights', output };
+  await quantize(source, options);
+  const feeds = samples(FASHION, 1);
+  expect(await run(join(output, 'query.onnx'), feeds)).toEqual(await run(FASHION, feeds));
+  await expect(quantize(source, { ...options, externalData: true })).rejects.toThrow(/model.onnx_data/);
 });
