@@ -11,12 +11,13 @@ import { modelOf } from '../model/read-folder.js';
 import { readModel } from '../onnx/read.js';
 import { assertOwnOutput, protectedBy } from '../output/protect.js';
 import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
+import { findDefect } from '../pipeline/defects.js';
 import { exhibitsOf } from '../pipeline/exhibits.js';
+import { reportDefect } from '../pipeline/fallback.js';
 import { withRecord } from '../pipeline/finish.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
 import { search } from '../pipeline/search.js';
 import { summaryOf } from '../pipeline/summary.js';
-import { verify } from '../pipeline/verify.js';
 import { earnedFigures } from '../prepare/blind-spots.js';
 import { type Run, withRun } from '../prepare/run.js';
 import { ablatePage } from '../report/pages.js';
@@ -60,7 +61,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
   const { feed } = await fitted.first();
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
   const summary = summaryOf(chosen, run);
-  verify(tallies[0], judged.on, run);
+  reportDefect(findDefect(tallies[0], judged.on), run);
 
   const files: OutputFile[] = [];
   const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {

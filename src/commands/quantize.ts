@@ -4,12 +4,12 @@ import type { QuantizeResult } from '../api/results.js';
 import { classNames } from '../data/labels/class-names.js';
 import { graphsOf, type Model, readFileOrFolder } from '../model/read-folder.js';
 import { checkStorable, type Storable } from '../output/store.js';
-import type { Evaluation } from '../pipeline/evaluate.js';
+import { type Evaluation, evaluate } from '../pipeline/evaluate.js';
 import { continuationsOf, exhibitsOf } from '../pipeline/exhibits.js';
+import { type EvaluatedModel, quantizeWithFallback } from '../pipeline/fallback.js';
 import { byteInputOf } from '../pipeline/finish.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../pipeline/flags.js';
 import { judged } from '../pipeline/judged.js';
-import { type Chosen, search } from '../pipeline/search.js';
 import { quantizeVariants } from '../pipeline/variants.js';
 import { type Run, withRun } from '../prepare/run.js';
 import { generationPage } from '../report/generation.js';
@@ -20,9 +20,9 @@ import { minorOf } from '../targets/runtime-versions.js';
 import { isForCpu, type Settings, settingsOf } from '../targets/settings.js';
 
 async function quantizeOnce(run: Run): Promise<{ result: QuantizeResult; stored: Storable; page?: Uint8Array }> {
-  const chosen = await search(run);
-  const { result, evaluation, stored } = await judged(chosen, run);
-  return { result, stored, page: run.options.report ? await reportOn(result, chosen, evaluation, run) : undefined };
+  const evaluated = await quantizeWithFallback(run, evaluate);
+  const { result, stored } = await judged(evaluated);
+  return { result, stored, page: run.options.report ? await reportOn(result, evaluated) : undefined };
 }
 
 /** The one way through, for every model: search, evaluate, verify, summarize, write. */
@@ -48,7 +48,10 @@ async function quantizeModel(run: Run): Promise<QuantizeResult> {
   return result;
 }
 
-async function reportOn(result: QuantizeResult, chosen: Chosen, evaluation: Evaluation, run: Run): Promise<Uint8Array> {
+async function reportOn(
+  result: QuantizeResult,
+  { chosen, evaluation, run }: EvaluatedModel<Evaluation>,
+): Promise<Uint8Array> {
   const written = await continuationsOf(run.protocol, [graphsOf(run.model), chosen.graphs], chosen.samples.judged.data);
   if (!written || !result.generation) return quantizePage(result, await exhibitsOf(chosen, evaluation, run));
   result.generation.continuations = written;

@@ -6,8 +6,9 @@ import { isSparedBlocks } from './in-blocks.js';
 import { builtFrom, offersByPart } from './pairs/offer.js';
 import { calibrated } from './pairs/quantization.js';
 
-function whyInFloat({ precision, target, budget }: Settings): FloatReason {
+function whyInFloat({ precision, target, budget, isFallback }: Settings): FloatReason {
   if (target.pairs === 'none') return 'target';
+  if (isFallback) return 'answers';
   if (precision === 'weights') return 'asked';
   return budget ? 'budget' : 'size';
 }

@@ -2,15 +2,16 @@ import type { QuantizeResult } from '../api/results.js';
 import { type Storable, storeLike } from '../output/store.js';
 import { earnedFigures } from '../prepare/blind-spots.js';
 import type { Run } from '../prepare/run.js';
-import { type Compared, type Evaluation, evaluate } from './evaluate.js';
+import type { Compared, Evaluation } from './evaluate.js';
+import type { EvaluatedModel } from './fallback.js';
 import { byteInputOf } from './finish.js';
 import { warnOfIgnoredFlags } from './flags.js';
 import type { Chosen } from './search.js';
 import { storageOf } from './stored-weights.js';
 import { speedOf, summaryOf } from './summary.js';
-import { checkKernels, refuseUnmet, verify } from './verify.js';
+import { checkKernels, refuseUnmet } from './verify.js';
 
-/** Refuses a model that is broken or misses its budget, and gives its files and its fidelity. */
+/** Refuses a model that misses its budget, and gives its files and its fidelity. */
 export function verdictOn(
   chosen: Chosen,
   { tally, ranOn }: Compared,
@@ -26,18 +27,17 @@ export function verdictOn(
   const stored = storeLike(model, chosen.graphs, options);
   if (settings.budget && (settings.maxBytes !== undefined || isHalved))
     refuseUnmet(tally, stored.fields.output.bytes, run);
-  verify(tally, on, run);
   const fidelity = { on, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
   return { stored, fidelity, output: stored.fields.output };
 }
 
-/** Evaluates a chosen model, refuses one that is broken, and sums it up. */
-export async function judged(
-  chosen: Chosen,
-  run: Run,
-): Promise<{ result: QuantizeResult; evaluation: Evaluation; stored: Storable }> {
+/** Checks an evaluated model's kernels and accuracy target, and summarizes it. */
+export async function judged({
+  chosen,
+  evaluation,
+  run,
+}: EvaluatedModel<Evaluation>): Promise<{ result: QuantizeResult; stored: Storable }> {
   warnOfIgnoredFlags(chosen.lineup, run);
-  const evaluation = await evaluate(chosen, run);
   const { stored, fidelity } = verdictOn(chosen, evaluation, run);
   await checkKernels(chosen, evaluation.kernels, run);
   const byteInput = byteInputOf(run);
@@ -49,5 +49,5 @@ export async function judged(
     ...(await speedOf(chosen, evaluation, run)),
     ...summaryOf(chosen, run),
   };
-  return { result, evaluation, stored };
+  return { result, stored };
 }

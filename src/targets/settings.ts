@@ -17,6 +17,8 @@ export interface Settings {
   activationType: Choice<'activationType'>;
   perTensor: boolean;
   budget?: Budget;
+  /** Kenosis chose this precision or accuracy target, because the user's settings gave a broken model. */
+  isFallback?: boolean;
   /** The most that the written graphs may take. */
   maxBytes?: number;
   /** The minor version of the oldest ONNX Runtime that must run them. */

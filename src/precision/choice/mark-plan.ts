@@ -21,6 +21,8 @@ export interface Budgeted {
   usual: PrecisionPlan;
   /** The relative error that it allows. */
   error: number;
+  /** The accuracy target is Kenosis's own, not the user's. */
+  isFallback?: boolean;
 }
 
 /** The float layers whose weights go to int8, taken by the bytes that they save for their error. */
@@ -50,7 +52,7 @@ function storedAsInt8(
  * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
  */
 function reasonFor(variable: Variable, frontier: Frontier, budgeted?: Budgeted): FloatReason {
-  if (budgeted?.usual.assignment[variable]) return 'budget';
+  if (budgeted?.usual.assignment[variable]) return budgeted.isFallback ? 'answers' : 'budget';
   return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'answers' : 'speed';
 }
 

@@ -1,0 +1,131 @@
+/** Keeps a broken model from being written, by quantizing again with ever safer settings. */
+import { DEFAULTS } from '../api/choices.js';
+import type { Run } from '../prepare/run.js';
+import { KenosisError } from '../support/errors.js';
+import type { Settings } from '../targets/settings.js';
+import { type Defect, findDefect } from './defects.js';
+import type { Compared } from './evaluate.js';
+import { type Chosen, search } from './search.js';
+
+/** The accuracy target of a fallback, in dB. It clears every threshold in defects.ts with room to spare. */
+const FALLBACK_SQNR_DB = 25;
+
+/** Errors that mean that one fallback has no result, while a later one may. */
+const FALLBACK_FAILURES = ['budget-not-met', 'invalid-data', 'unsupported-model'];
+
+interface Fallback {
+  /** A noun phrase for the user. */
+  description: string;
+  settings: Partial<Settings>;
+}
+
+/** A model that may be written, with its evaluation and the run whose settings produced it. */
+export interface EvaluatedModel<Evaluation> {
+  chosen: Chosen;
+  evaluation: Evaluation;
+  run: Run;
+}
+
+/** Lists the fallbacks for these settings, from the fastest to the safest. */
+function listFallbacks({ effort, target }: Settings): Fallback[] {
+  const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
+  const accuracyTarget: Fallback = {
+    description: `a slower plan that reaches ${FALLBACK_SQNR_DB} dB`,
+    settings: { budget: { minSqnr: FALLBACK_SQNR_DB } },
+  };
+  const weightOnly: Fallback = {
+    description: 'weight-only quantization, which is smaller than FP32 but no faster',
+    settings: { precision: 'weights', target: { ...target, arithmetic: 'float32' } },
+  };
+  return [...(effort === 'fast' ? [fullEffort] : []), accuracyTarget, weightOnly];
+}
+
+/** Whether the user chose the trade-off themselves, with a precision, a placement or an accuracy target. */
+function isExplicit({ options, settings }: Run): boolean {
+  const { precision = 'auto', placement = DEFAULTS.placement } = options;
+  return precision !== 'auto' || placement !== DEFAULTS.placement || settings.budget !== undefined;
+}
+
+/** A size limit asks for some loss of accuracy, but not for a useless model. */
+function isPriceOfSizeLimit({ severity }: Defect, { settings }: Run): boolean {
+  return severity === 'poor' && settings.maxBytes !== undefined;
+}
+
+function remedyFor({ severity }: Defect, { settings }: Run): string {
+  if (severity === 'non-finite') return 'Keep the layers before that output in float with --exclude';
+  if (settings.maxBytes !== undefined) return 'Raise --max-size';
+  if (settings.budget) return 'Raise the accuracy target';
+  return 'Calibrate with --precision auto, which keeps the most sensitive layers in more bits';
+}
+
+/** Reports the defect of a model that the user explicitly asked for: as a warning, or as an error for NaN. */
+export function reportDefect(defect: Defect | undefined, run: Run): void {
+  if (!defect) return;
+  const message = `${defect.description}. ${remedyFor(defect, run)}.`;
+  if (defect.severity !== 'non-finite') run.job.warn(message);
+  else throw new KenosisError('verification-failed', `The quantized ${run.model.name} is broken. ${message}`);
+}
+
+async function searchFallback(run: Run): Promise<Chosen | undefined> {
+  try {
+    return await search(run);
+  } catch (error) {
+    if (!(error instanceof KenosisError && FALLBACK_FAILURES.includes(error.code))) throw error;
+    run.job.log(`That fallback has no result: ${error.message}`);
+    return undefined;
+  }
+}
+
+function everyPlanBroken(defect: Defect, run: Run): KenosisError {
+  const remedy =
+    run.settings.maxBytes === undefined
+      ? 'Check the samples and their preprocessing, or keep FP32. An explicit --precision writes the model anyway'
+      : 'Raise --max-size';
+  const problem = `Even the safest plan breaks ${run.model.name}, so nothing was written`;
+  return new KenosisError('verification-failed', `${problem}. ${defect.description}. ${remedy}.`);
+}
+
+/**
+ * Quantizes and evaluates a model. If it is broken, and the user left the trade-off to Kenosis, each fallback is tried in turn.
+ *
+ * @param buildFirst Builds the first model, for a caller that shares work between runs.
+ * @throws KenosisError `verification-failed` if no plan gives a sound model.
+ */
+export async function quantizeWithFallback<Evaluation extends Compared>(
+  run: Run,
+  evaluate: (chosen: Chosen, run: Run) => Promise<Evaluation>,
+  buildFirst = (): Promise<Chosen> => search(run),
+): Promise<EvaluatedModel<Evaluation>> {
+  const chosen = await buildFirst();
+  const evaluation = await evaluate(chosen, run);
+  const firstDefect = findDefect(evaluation.tally, chosen.samples.judged.on);
+  const mayFallBack = !isExplicit(run) && chosen.samples.judged.on !== 'made-up';
+  if (!firstDefect || !mayFallBack || isPriceOfSizeLimit(firstDefect, run)) {
+    reportDefect(firstDefect, run);
+    return { chosen, evaluation, run };
+  }
+
+  let lastDefect = firstDefect;
+  for (const { description, settings } of listFallbacks(run.settings)) {
+    run.job.log(`${lastDefect.description}. Trying ${description}`);
+    const safer: Settings = {
+      ...run.settings,
+      effort: run.sources.madeUp ? 'fast' : 'default',
+      isFallback: true,
+      ...settings,
+    };
+    const candidate = await searchFallback({ ...run, settings: safer });
+    if (!candidate) continue;
+    // The fallback's accuracy target is not the user's, so the summary does not show it.
+    const saferRun = { ...run, settings: { ...safer, budget: undefined } };
+    const saferEvaluation = await evaluate(candidate, saferRun);
+    const defect = findDefect(saferEvaluation.tally, candidate.samples.judged.on);
+    if (!defect || isPriceOfSizeLimit(defect, run)) {
+      run.job.warn(`Fell back to ${description}, because the first plan was broken. ${firstDefect.description}.`);
+      reportDefect(defect, saferRun);
+      return { chosen: candidate, evaluation: saferEvaluation, run: saferRun };
+    }
+    lastDefect = defect;
+  }
+  throw everyPlanBroken(lastDefect, run);
+}
