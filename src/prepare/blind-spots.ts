@@ -4,7 +4,7 @@ import type { Graph } from '../graph/graph.js';
 import { setPrecision } from '../graph/precision.js';
 import { asFloats, product, type TensorData } from '../graph/tensor.js';
 import type { Tally } from '../measure/fidelity/tally.js';
-import { heldInputs, neverRun, silencedBy } from '../measure/samples/unexercised.js';
+import { findRarelyRunNodes, heldInputs, silencedBy } from '../measure/samples/unexercised.js';
 import { quietening } from '../measure/use/noise.js';
 import { count } from '../report/format.js';
 import type { Feed } from '../runtime/session.js';
@@ -61,9 +61,9 @@ export async function warnOfHeldInputs(
   return undefined;
 }
 
-/** Nothing is known of the ranges in a part that never ran, so it stays in float. */
+/** Too little is known of the ranges in a region that rarely ran, so it stays in float. */
 export async function keepUnexercisedInFloat(graph: Graph, data: Dataset): Promise<void> {
-  for (const node of await neverRun(graph, data))
+  for (const node of await findRarelyRunNodes(graph, data))
     setPrecision(node, { form: 'float', reason: 'unseen', int8Weights: true });
 }
 

@@ -5,6 +5,7 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT } from '../graph/shared-weights.js';
 import { asFloats } from '../graph/tensor.js';
+import { leastCallsForRanges } from '../measure/samples/unexercised.js';
 import { editEverywhere, scopesOf } from '../onnx/bodies.js';
 import { BRANCHES, capturesByBranch, flatten } from '../onnx/branches.js';
 import { nestedNodes } from '../onnx/subgraphs.js';
@@ -22,7 +23,7 @@ export interface Opened {
   /** Whether any If was opened. Its `calls` are then no longer the samples themselves. */
   isFlat: boolean;
   calls: Dataset;
-  /** The layers of the branches that no sample takes. They stay closed. */
+  /** The layers of the branches that too few samples take. They stay closed. */
   untaken: FloatLayer[];
   /** Puts the Ifs back around a graph that was made from this one. */
   close(graph: Graph): Graph;
@@ -67,13 +68,14 @@ async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Fee
   return calls.feeds.every((feed) => needed.every((name) => feed[name])) ? calls.feeds : undefined;
 }
 
-async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | undefined> {
+async function openIf(opened: Opened, node: Node, needsRanges: boolean, job: Job): Promise<Opened | undefined> {
   const { graph } = opened;
   const calls = await unlessRefused(callsAround(graph, node, opened.calls));
   if (!calls?.length) return undefined;
   const branchTaken = (feed: Feed): number => Number(asFloats(feed[node.input.name] ?? node.input.constant)[0] !== 0);
   const byBranch = BRANCHES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));
-  const opens = byBranch.map(({ length }) => length > 0);
+  const leastCalls = needsRanges ? leastCallsForRanges(calls.length) : 1;
+  const opens = byBranch.map(({ length }) => length >= leastCalls);
   // A weight that a closed branch reads too would be stored twice.
   const [first, second] = capturesByBranch(node);
   const isShared = (name: string): boolean => second.includes(name) && isLarge(graph.value(name));
@@ -89,10 +91,11 @@ async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | un
       for (const [inner, name] of flat.branches[at]?.inputs ?? []) feed[inner] = own[turn % own.length][name];
     return Object.fromEntries(flat.graph.inputs.map(({ name }) => [name, feed[name]]));
   });
-  const closed = BRANCHES.filter((_, at) => !opens[at]).flatMap((branch) => nestedNodes(node, branch));
-  const untaken = closed
-    .filter(({ type }) => isLayerType(type))
-    .map(({ label, type }) => ({ name: label, operator: type, reason: 'no sample takes its branch' }));
+  const untaken = BRANCHES.flatMap((branch, at) => {
+    const reason = byBranch[at].length ? 'too few samples take its branch' : 'no sample takes its branch';
+    const layers = opens[at] ? [] : nestedNodes(node, branch).filter(({ type }) => isLayerType(type));
+    return layers.map(({ label, type }) => ({ name: label, operator: type, reason }));
+  });
   return {
     graph: flat.graph,
     isFlat: true,
@@ -107,14 +110,18 @@ async function openIf(opened: Opened, node: Node, job: Job): Promise<Opened | un
   };
 }
 
-/** Opens each If that holds layers, and then those inside it. A graph with none stays as it is. */
-export async function openBranches(graph: Graph, calls: Dataset, job: Job): Promise<Opened> {
+/**
+ * Opens each If that holds layers, and then those inside it. A graph with none stays as it is.
+ *
+ * @param needsRanges Activation ranges will be calibrated, so a branch that few calls take stays closed, and computes in float.
+ */
+export async function openBranches(graph: Graph, calls: Dataset, job: Job, needsRanges = false): Promise<Opened> {
   let opened: Opened = { graph, calls, isFlat: false, untaken: [], close: (made) => made };
   const tried = new Set<string>();
   for (;;) {
     const node = opened.graph.nodes().find((own) => holdsLayers(own) && !tried.has(own.id));
     if (!node) return opened;
     tried.add(node.id);
-    opened = (await openIf(opened, node, job)) ?? opened;
+    opened = (await openIf(opened, node, needsRanges, job)) ?? opened;
   }
 }

@@ -32,6 +32,8 @@ export interface SimplifyPlan {
   opset?: OpsetStage;
   /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
   traced: Dataset;
+  /** Whether static activation ranges will be calibrated. */
+  needsRanges?: boolean;
 }
 
 /** For each part, the calls that it gets on these samples: the samples themselves where they fill its inputs. */
@@ -54,7 +56,7 @@ export function callsByPart(
 export async function simplifyParts(
   parts: readonly Part[],
   { fitted, judged }: Samples,
-  { rewrites, opset, traced }: SimplifyPlan,
+  { rewrites, opset, traced, needsRanges = false }: SimplifyPlan,
   run: Run,
 ): Promise<Simplified[]> {
   const { sources, settings, job } = run;
@@ -65,7 +67,7 @@ export async function simplifyParts(
     const admitted = part.admitted(opset);
     const given = await callsOf(part);
     const takesFeed = given === fitted;
-    const opened = await openBranches(admitted, given, job);
+    const opened = await openBranches(admitted, given, job, needsRanges);
     const { isFlat } = opened;
 
     const reference = await takeReference(isFlat ? { name: file.name, graph: opened.graph } : file, opened.calls);

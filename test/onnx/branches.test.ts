@@ -51,3 +51,15 @@ test('a branch that no sample takes stays in float, is named, and still shrinks'
   expect(kernels.integerConvs).toBe(2);
   expect(output.bytes).toBeLessThan(0.35 * source.bytes);
 });
+
+test('a branch that one quiet sample takes stays in float, and is right on loud inputs', async () => {
+  const source = branching();
+  const withLevel = (feeds, level) =>
+    feeds.map(({ x }) => ({ x: { ...x, data: x.data.map((value) => level * (0.2 + value)) } }));
+  const noise = samples(source, 40, { open: () => 12 });
+  const calib = [...withLevel(noise.slice(1), -1), ...withLevel(noise.slice(0, 1), 0.1)];
+  const result = await quantize(source, { calib });
+  expect(result.floatLayers.map(({ reason }) => reason)).toEqual(Array(2).fill('too few samples take its branch'));
+  const loud = withLevel(samples(source, 4, { seed: 2, open: () => 9 }), 1);
+  expect(sqnr(await run(source, loud), await run(result.model, loud))).toBeGreaterThan(28);
+});

@@ -16,7 +16,7 @@ const REASONS: Record<FloatReason, string> = {
   budget: 'kept in float to meet the budget',
   asked: 'as --precision asks',
   target: 'the target has no integer kernels',
-  unseen: 'its input was empty on every sample',
+  unseen: 'its input was empty on most samples',
   size: 'pairs would not fit --max-size',
   exact: 'its results near zero must stay exact',
   durations: 'they predict the durations',

@@ -32,7 +32,8 @@ export async function offersByPart(
   opset?: OpsetStage,
 ): Promise<Offer[]> {
   const { options, settings, job } = run;
-  const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run) };
+  const needsRanges = settings.precision !== 'weights' && settings.target.pairs !== 'none';
+  const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run), needsRanges };
   const offers: Offer[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
     const { graph, part, readsSamples, calls, unearned } = simplified;

@@ -77,20 +77,35 @@ export async function silencedBy(source: Graph, held: Feed): Promise<Silence | u
   return { inputs: [...new Set(closed.flatMap(({ inputs }) => inputs))], layers: layers.map(({ label }) => label) };
 }
 
-/** The nodes that read or give a tensor that is empty on every sample, so that nothing is known of their ranges. */
-export async function neverRun(graph: Graph, data: Dataset): Promise<Node[]> {
+/** Calls needed to calibrate a region's ranges. With fewer, new inputs are often clipped. Empirical. */
+const CALLS_FOR_RANGES = 16;
+
+/**
+ * How many of a model's calls must run a conditional region, such as a branch or an expert, for it to get static ranges.
+ * A small calibration set is the user's choice, so a third of it is always enough.
+ */
+export function leastCallsForRanges(totalCalls: number): number {
+  return Math.max(1, Math.min(CALLS_FOR_RANGES, totalCalls / 3));
+}
+
+/** Finds the nodes that read or write a tensor that is empty on so many samples that its range is unknown. */
+export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<Node[]> {
   const empty = graph
     .values()
     .filter(({ type, seen, constant }) => type === 'float32' && !constant && seen?.includes(0));
   if (!empty.length) return [];
   const probe = graph.clone();
-  const sizes = new Map(empty.map((value) => [probe.op('Size', [probe.value(value.name)]).name, value]));
-  await withSession(probe.excerpt([...sizes.keys()]), {}, async (session) => {
+  const tensors = empty.map((value) => ({ value, size: probe.op('Size', [probe.value(value.name)]).name, calls: 0 }));
+  let totalCalls = 0;
+  await withSession(probe.excerpt(tensors.map(({ size }) => size)), {}, async (session) => {
     for await (const { feed } of data.stream('Looking for empty tensors')) {
       const results = await session.run(feed);
-      for (const name of sizes.keys()) if (Number(results[name].data[0])) sizes.delete(name);
-      if (!sizes.size) return;
+      totalCalls++;
+      for (const tensor of tensors) if (Number(results[tensor.size].data[0])) tensor.calls++;
+      if (tensors.every(({ calls }) => calls >= CALLS_FOR_RANGES)) return;
     }
   });
-  return [...sizes.values()].flatMap(({ producer, consumers }) => [...(producer ? [producer] : []), ...consumers]);
+  return tensors
+    .filter(({ calls }) => calls < leastCallsForRanges(totalCalls))
+    .flatMap(({ value: { producer, consumers } }) => [...(producer ? [producer] : []), ...consumers]);
 }
