@@ -18,6 +18,8 @@ export interface Item {
   /** Where it is a passage: the names of the samples that it joins. */
   lines?: string[];
   load(): Promise<Feed>;
+  /** Turns the finished call, side inputs included, into a synthetic variant. */
+  augment?(feed: Feed): Feed;
 }
 
 /** One run's inputs, and the examples in them: several where the model has a fixed batch. */
@@ -146,8 +148,9 @@ export class Dataset {
   }
 
   changed(change: (feed: Feed) => Feed): Dataset {
-    const items = this.items.map(({ name, load }) => ({
+    const items = this.items.map(({ name, load, augment }) => ({
       name,
+      augment,
       load: async () => change({ ...(await load()), ...this.feeding.side }),
     }));
     return new Dataset(items, this.feeding);
@@ -170,11 +173,15 @@ export class Dataset {
     const ahead: Promise<Feed | KenosisError | undefined>[] = [];
     let items: Item[] = [];
     let feeds: Feed[] = [];
+    const batchFeed = (): Feed => {
+      const feed = { ...joinBatch(feeds, inputs), ...side };
+      return items.find(({ augment }) => augment)?.augment?.(feed) ?? feed;
+    };
     const finish = (): Sample => ({
       id: items.map(idOf).join(),
       names: items.flatMap(({ name, lines }) => lines ?? name),
       seconds: sum(items.map(({ seconds = 0 }) => seconds)) || undefined,
-      feed: { ...joinBatch(feeds, inputs), ...side },
+      feed: batchFeed(),
     });
     for (const [index, item] of this.items.entries()) {
       const from = index + ahead.length;

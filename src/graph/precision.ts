@@ -5,7 +5,17 @@
 
 /** Why a node that could run in integers does not. */
 export type FloatReason =
-  'speed' | 'answers' | 'budget' | 'asked' | 'target' | 'size' | 'unseen' | 'exact' | 'durations';
+  | 'speed'
+  | 'answers'
+  | 'budget'
+  | 'asked'
+  | 'target'
+  | 'size'
+  | 'unseen'
+  | 'exact'
+  | 'durations'
+  | 'masked'
+  | 'anomalies';
 
 /** How a node computes. Each further way to compute is one more member. */
 export type Precision =

@@ -1,4 +1,4 @@
-import { type Dataset, datasetOf } from '../data/dataset.js';
+import { type Dataset, datasetOf, type Item } from '../data/dataset.js';
 import { fills } from '../data/inputs.js';
 import type { Graph } from '../graph/graph.js';
 import { graphsOf } from '../model/read-folder.js';
@@ -12,6 +12,7 @@ import { once } from '../support/once.js';
 import { warnOfHeldInputs } from './blind-spots.js';
 import { warnOfWrongPixels } from './doubts.js';
 import { type Opened, openBranches } from './open-branches.js';
+import { runnablePaddedVariants } from './padding.js';
 import type { Part, Run } from './run.js';
 import type { Samples } from './samples.js';
 
@@ -23,6 +24,8 @@ export interface Simplified extends Opened {
   reference: Reference;
   /** Whether its inputs are the samples themselves. */
   readsSamples: boolean;
+  /** Padded copies of some calls, for a part whose mask no sample uses. `calls` includes them. */
+  paddedVariants: Item[];
   /** Why the samples prove nothing of the model, if so. */
   unearned?: string;
 }
@@ -67,10 +70,13 @@ export async function simplifyParts(
     const admitted = part.admitted(opset);
     const given = await callsOf(part);
     const takesFeed = given === fitted;
-    const opened = await openBranches(admitted, given, job, needsRanges);
+    const paddedVariants = needsRanges ? await runnablePaddedVariants(admitted, given) : [];
+    const opened = await openBranches(admitted, given.with(paddedVariants), job, needsRanges);
     const { isFlat } = opened;
 
-    const reference = await takeReference(isFlat ? { name: file.name, graph: opened.graph } : file, opened.calls);
+    const reference = await (isFlat
+      ? takeReference({ name: file.name, graph: opened.graph }, opened.calls)
+      : takeReference(file, given));
     const source = await withShapes(opened.graph, reference);
     const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
@@ -80,7 +86,7 @@ export async function simplifyParts(
     const unearned = isJudged
       ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
       : undefined;
-    all.push({ ...opened, graph, source, part, reference, readsSamples, unearned });
+    all.push({ ...opened, graph, source, part, reference, readsSamples, paddedVariants, unearned });
   }
   return all;
 }

@@ -52,7 +52,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
   const nanoseconds = sum(graph.nodes().map((node) => floatCost(node, target.costs)));
-  const inputs = { data: fitted, nanoseconds, baseline, use: await baseline.use(fitted), job };
+  const inputs = { data, nanoseconds, baseline, use: await baseline.use(fitted), job };
   const isNarrow = settings.precision === 'int8';
   const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);
   const problem = poseWidths(graph, surveyed, target);

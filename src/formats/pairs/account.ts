@@ -19,6 +19,8 @@ const REASONS: Record<FloatReason, string> = {
   unseen: 'its input was empty on most samples',
   size: 'pairs would not fit --max-size',
   exact: 'its results near zero must stay exact',
+  masked: 'it reads or writes masked values',
+  anomalies: 'anomalies lie outside any calibrated range',
   durations: 'they predict the durations',
 };
 

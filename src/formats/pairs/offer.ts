@@ -4,6 +4,7 @@ import type { OpsetStage } from '../../onnx/raise-opset.js';
 import { keepDurationsInFloat } from '../../precision/choice/mark-plan.js';
 import { refuseUnlessWorthwhile } from '../../prepare/admit.js';
 import { keepUnexercisedInFloat } from '../../prepare/blind-spots.js';
+import { keepMaskedTensorsInFloat } from '../../prepare/padding.js';
 import type { Part, Run } from '../../prepare/run.js';
 import { calibrating, type Samples } from '../../prepare/samples.js';
 import { simplifyParts } from '../../prepare/simplify-parts.js';
@@ -36,7 +37,7 @@ export async function offersByPart(
   const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run), needsRanges };
   const offers: Offer[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
-    const { graph, part, readsSamples, calls, unearned } = simplified;
+    const { graph, part, readsSamples, calls, paddedVariants, unearned } = simplified;
     graph.exactSums = !settings.target.pairSumsSaturate;
     const isWhole = readsSamples && run.parts.length === 1;
     if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
@@ -44,9 +45,15 @@ export async function offersByPart(
       isWhole && !options.samples && !settings.budget ? await withEnoughSamples(graph, given, settings) : given;
     const fitted = readsSamples ? samples.fitted : calls;
     await keepUnexercisedInFloat(graph, fitted);
+    // An NPU quantizes every tensor. Its mask fill values were bounded instead.
+    if (paddedVariants.length && settings.target.pairs === 'layers')
+      await keepMaskedTensorsInFloat(
+        graph,
+        readsSamples ? fitted.take(2 * paddedVariants.length).with(paddedVariants) : calls,
+      );
     keepDurationsInFloat(graph);
     const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
-    const data = readsSamples ? fitted.with(samples.longer) : fitted;
+    const data = readsSamples ? fitted.with([...samples.longer, ...paddedVariants]) : fitted;
     job.enter('choose');
     const choices = await choose({ simplified, fitted, data, baseline, settings, job });
     offers.push({ parts: [part], samples, unearned, ...choices });

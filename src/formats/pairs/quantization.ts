@@ -39,23 +39,23 @@ export interface Quantization extends CalibrationInputs {
   refined: Refined;
 }
 
-/** Nothing, unless some sample has padding. */
-async function unpaddedOf(graph: Graph, data: Dataset): Promise<Dataset | undefined> {
+/** Returns `data` with real tokens in place of padding, if some of the user's own `samples` have padding. */
+async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promise<Dataset | undefined> {
   const unpad = withoutPadding(graph);
   if (!unpad) return undefined;
-  for await (const { feed } of data.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
+  for await (const { feed } of samples.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
   return undefined;
 }
 
 /** Lowers, places, calibrates and refines a graph that has its precision marked. */
 export async function calibrated(marked: Graph, start: CalibrationInputs): Promise<Quantization> {
-  const { simplified, data, baseline, settings, job } = start;
+  const { simplified, fitted, data, baseline, settings, job } = start;
   const { reference } = simplified;
   job.enter('calibrate');
   const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
   const placement = place(graph, settings);
   const request = requestFor(graph, placement, data, settings);
-  const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, data));
+  const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
   job.enter('refine');
   const refined = await refine(graph, placement, statistics, { data, options: settings, reference, baseline, job });
   return { ...start, placement, refined };
