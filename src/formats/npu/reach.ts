@@ -1,6 +1,7 @@
 import { seenSize } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
 import type { Node, Value } from '../../graph/node.js';
+import { floatReasonOf } from '../../graph/precision.js';
 import { varyingNodes } from '../../precision/survey/fixed-sizes.js';
 import { count, size } from '../../report/format.js';
 import type { Job } from '../../support/job.js';
@@ -77,7 +78,11 @@ export function activationsOf(nodes: readonly Node[]): Value[] {
 export function onGrids(graph: Graph): Node[] {
   const inFloat = new Set([...offTheChip(graph), ...outputJoins(graph)]);
   const takesGrids = (node: Node): boolean =>
-    !inFloat.has(node) && !node.excluded && !RECURRENT.has(node.op) && !SHAPE_READERS.has(node.op);
+    !inFloat.has(node) &&
+    floatReasonOf(node) !== 'anomalies' &&
+    !node.excluded &&
+    !RECURRENT.has(node.op) &&
+    !SHAPE_READERS.has(node.op);
   return graph.nodes().filter((node) => takesGrids(node) && floatInputsOf(node).length);
 }
 

@@ -1,7 +1,8 @@
 import { Baseline } from '../../measure/fidelity/baseline.js';
 import { kernelsIn } from '../../measure/kernels/kernels.js';
 import type { OpsetStage } from '../../onnx/raise-opset.js';
-import { keepDurationsInFloat } from '../../precision/choice/mark-plan.js';
+import { findAnomalyScores } from '../../plan/anomaly-scores.js';
+import { keepAnomalyScoresInFloat, keepDurationsInFloat } from '../../precision/choice/mark-plan.js';
 import { refuseUnlessWorthwhile } from '../../prepare/admit.js';
 import { keepUnexercisedInFloat } from '../../prepare/blind-spots.js';
 import { keepMaskedTensorsInFloat } from '../../prepare/padding.js';
@@ -52,6 +53,11 @@ export async function offersByPart(
         readsSamples ? fitted.take(2 * paddedVariants.length).with(paddedVariants) : calls,
       );
     keepDurationsInFloat(graph);
+    if (needsRanges && options.precision !== 'int8')
+      keepAnomalyScoresInFloat(
+        graph,
+        findAnomalyScores(simplified.source).map(({ name }) => name),
+      );
     const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
     const data = readsSamples ? fitted.with([...samples.longer, ...paddedVariants]) : fitted;
     job.enter('choose');

@@ -125,3 +125,9 @@ export function keepDurationsInFloat(graph: Graph): void {
     setPrecision(node, { form: 'float', reason: 'durations', int8Weights: room < 0 });
   }
 }
+
+/** Keeps all that leads to these outputs off static ranges. Distances cancel large terms, so the weights stay out of int8 too. */
+export function keepAnomalyScoresInFloat(graph: Graph, scoreNames: readonly string[]): void {
+  for (const node of ancestorsOf(scoreNames.map((name) => graph.value(name))))
+    setPrecision(node, { form: 'float', reason: 'anomalies', int8Weights: false });
+}
