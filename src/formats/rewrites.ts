@@ -20,6 +20,7 @@ import { foldAffinesBack } from '../simplify/fold-affines.js';
 import { foldConstantsButMatrices } from '../simplify/fold-constants.js';
 import { gatherLayerNorms } from '../simplify/gather-layer-norms.js';
 import { removeIdentities } from '../simplify/remove-identities.js';
+import { replaceNanGuards } from '../simplify/replace-nan-guards.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../simplify/simplifications.js';
 import { simplifySoftmax } from '../simplify/simplify-softmax.js';
 import { turnTiedTables } from '../simplify/turn-tied-tables.js';
@@ -31,6 +32,7 @@ import { KenosisError } from '../support/errors.js';
 export const BEFORE_CHOICE: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
   boundMasks,
+  replaceNanGuards,
   keepOneRow,
   ...GEMM_SIMPLIFICATIONS,
   ...EARLY_LOWERINGS,
@@ -50,7 +52,7 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
   simplifySoftmax,
   gatherLayerNorms,
   gatherGelus,
-  boundMasks,
+  replaceNanGuards,
   keepOneRow,
 ];
 

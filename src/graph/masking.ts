@@ -1,8 +1,10 @@
 import type { Graph } from './graph.js';
 import type { Node, Value } from './node.js';
+import type { Tensor } from './tensor.js';
 
 /** Models add -1e4 or less to a score to mask it out. What the score itself adds leaves it below this. */
 export const MASKED_BELOW = -5e3;
+export const LOWEST_FLOAT32 = -3.4028234663852886e38;
 /** A mask lies at least this many times as far from zero as any value beside it. */
 const APART = 50;
 
@@ -32,3 +34,19 @@ export function guardedBy({ op, inputs: [condition, zero, shares] }: Node): Valu
 
 export const withoutNaNs = (graph: Graph, x: Value): Value =>
   graph.op('Where', [graph.op('IsNaN', [x]), graph.scalar(0), x]);
+
+/** Operators that build an attention mask, or apply it to the scores. */
+const MASK_OPERATORS =
+  /^(Where|Mul|Add|Sub|Expand|ConstantOfShape|Max|Clip|Min|Equal|Trilu|Slice|Cast|Unsqueeze|Reshape)$/;
+
+export const isMaskOperator = ({ op }: Node): boolean => MASK_OPERATORS.test(op);
+
+/** The float constants that a node reads, or fills its output with. */
+export function constantsOf(node: Node): Tensor[] {
+  const fill = node.attributes.get('value');
+  const tensors = [
+    fill && 'tensor' in fill ? fill.tensor : undefined,
+    ...node.operands.map(({ constant }) => constant),
+  ];
+  return tensors.filter((tensor): tensor is Tensor => tensor?.type === 'float32');
+}

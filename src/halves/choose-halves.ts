@@ -7,6 +7,7 @@ import { exactLayers } from '../plan/exact-layers.js';
 import { sum } from '../support/math.js';
 import { isLayer, isRandom, readersOf, WEIGHTED } from '../targets/operators.js';
 import { peakOf } from '../weights/scales.js';
+import { findMaskingNodes } from './masking-nodes.js';
 
 /** Their float16 kernels are as good as their operands. A norm's own kernel sums in float32. */
 const TAKES_HALVES = new RegExp(
@@ -67,7 +68,7 @@ function delicateNodes(graph: Graph): Set<Node> {
     if (DELICATE.operators.test(node.op)) mark(node, DELICATE.steps);
     if (node.op === 'Div' && !node.inputs[1]?.constant) mark(node, 0);
   }
-  return new Set([...found, ...exactLayers(graph)]);
+  return new Set([...found, ...exactLayers(graph), ...findMaskingNodes(graph)]);
 }
 
 /** Takes a node out of float16 wherever its Casts would write more bytes than it saves. */

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { LOWEST_FLOAT32 } from '../../src/graph/masking.js';
 import { fuseAttention } from '../../src/lower/tokens/fuse-attention.js';
 import { fuseRotary } from '../../src/lower/tokens/fuse-rotary.js';
 import { readModel } from '../../src/onnx/read.js';
@@ -45,7 +46,7 @@ function layer({ kvHeads = 2, guarded = true, rotary = 'paired', axis = -1, cach
   const shares = guarded ? net.op('Where', [net.op('IsNaN', raw), 0, raw]) : raw;
   const byToken = net.op('Transpose', net.op('MatMul', [shares, repeated(values)]), BY_HEAD);
   const result = net.op('Reshape', [byToken, net.ints([0, 0, -1])]);
-  const call = (batch, past, added, padding = 0) => {
+  const call = (batch, past, added, padding = 0, masked = -Infinity) => {
     const { normals } = random(past + added);
     const noise = (...dims) => ({ type: 'float32', dims, data: normals(dims.reduce((a, b) => a * b)) });
     const [rows, all] = [maskRows === 1 ? 1 : added, past + added + 2];
@@ -53,7 +54,7 @@ function layer({ kvHeads = 2, guarded = true, rotary = 'paired', axis = -1, cach
     // The first text is padded on the left, so its first queries see nothing at all.
     for (let row = 0; row < rows; row++)
       for (let at = 0; at < all; at++)
-        if (at < padding || at > past + added - rows + row) bias.data[row * all + at] = -Infinity;
+        if (at < padding || at > past + added - rows + row) bias.data[row * all + at] = masked;
     const cache = () => noise(batch, kvHeads, past, SIZE);
     return {
       x: noise(batch, added, 32),
@@ -95,6 +96,14 @@ describe('fuse-rotary and fuse-attention', () => {
     const padding = options.guarded === false ? 0 : 2;
     const calls = [source.call(1, 0, 5), source.call(1, 9, 1), source.call(2, 0, 6, padding), source.call(3, 4, 3, 2)];
     expect(sqnr(await run(source.bytes, calls, 'disabled'), await run(graph, calls))).toBeGreaterThan(100);
+  });
+
+  test.each([LOWEST_FLOAT32, -1e9])('average the values of a row that is fully masked by %d', async (masked) => {
+    const source = layer();
+    const calls = [source.call(2, 0, 6, 2, masked), source.call(1, 4, 1, 5, masked)];
+    expect(sqnr(await run(source.bytes, calls, 'disabled'), await run(await fused(source), calls))).toBeGreaterThan(
+      100,
+    );
   });
 
   test('leave angles whose halves differ', async () =>

@@ -1,6 +1,6 @@
 import { fromStart, sizeOf } from '../../graph/dims.js';
 import type { Graph } from '../../graph/graph.js';
-import { guardedBy, withoutNaNs } from '../../graph/masking.js';
+import { guardedBy, LOWEST_FLOAT32, withoutNaNs } from '../../graph/masking.js';
 import type { Node, Value } from '../../graph/node.js';
 import type { Rewrite } from '../../rewrite/rewrite.js';
 import {
@@ -93,6 +93,15 @@ function predictShapes(graph: Graph, { concat, read }: Cached, length: Value): v
   }
 }
 
+/**
+ * The runtime's kernel takes the lowest float for -inf, and gives zeros for a row of them, where a Softmax gives uniform
+ * weights. The next float up masks just as well.
+ */
+function raiseLowest(graph: Graph, mask: Value): Value {
+  const isLowest = graph.op('Equal', [mask, graph.scalar(LOWEST_FLOAT32)]);
+  return graph.op('Where', [isLowest, graph.scalar(LOWEST_FLOAT32 * (1 - 2 ** -24)), mask]);
+}
+
 function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => Value): void {
   const { queries, keys, values, mask, scale, isGuarded, result } = attention;
   const caches = [keys.concat, values.concat];
@@ -126,10 +135,13 @@ export const fuseAttention: Rewrite = {
   suits: fusesAttention,
   apply(graph) {
     const sizesOf = sharedSizes(graph);
+    const raised = new Map<Value, Value>();
     for (const softmax of fusibleNodes(graph, 'Softmax')) {
       const attention = attentionAround(softmax);
       if (!attention) continue;
-      fuse(graph, attention, (tokens) => sizesOf(tokens, 1));
+      const { mask } = attention;
+      if (mask && !raised.has(mask)) raised.set(mask, raiseLowest(graph, mask));
+      fuse(graph, { ...attention, mask: mask && raised.get(mask) }, (tokens) => sizesOf(tokens, 1));
     }
   },
 };
