@@ -1,41 +1,17 @@
-import { gather, type Probe } from '../calibrate/gather.js';
 import type { Dataset } from '../data/dataset.js';
 import { withHalves } from '../emit/store-weights.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { asFloats, Tensor, valuesAs } from '../graph/tensor.js';
+import { Tensor, valuesAs } from '../graph/tensor.js';
 import { DATA_TYPES } from '../onnx/tensors.js';
-import { openBranches } from '../prepare/open-branches.js';
+import { type Opened, openBranches } from '../prepare/open-branches.js';
 import { count } from '../report/format.js';
 import { withLiftedConstants } from '../rewrite/lift-constants.js';
 import { noteShapes } from '../rewrite/observe.js';
-import type { Feed } from '../runtime/session.js';
 import { required } from '../support/errors.js';
 import type { Job } from '../support/job.js';
 import { SHAPE_READERS } from '../targets/operators.js';
-import { chooseHalves, floatsOf, staticValues, storedBehind } from './choose-halves.js';
-
-/** Ranges have headroom, so a few calls show them well enough. */
-const MOST_CALLS = 32;
-
-async function peaksOf(graph: Graph, calls: Dataset): Promise<Map<string, number>> {
-  const statics = staticValues(graph);
-  const used = graph.values().filter(({ producer, consumers }) => producer || consumers.size);
-  const names = used.flatMap((value) => (value.type === 'float32' && !statics.has(value) ? value.name : []));
-  const peaks = new Map(names.map((name) => [name, 0]));
-  const attach = (probed: Graph): [Probe] => {
-    const outputs = names.map((name) =>
-      probed.addOutput(probed.op('ReduceMax', [probed.op('Abs', [probed.value(name)])], { keepdims: 0 })),
-    );
-    const take = (results: Feed): void => {
-      for (const [at, name] of names.entries())
-        peaks.set(name, Math.max(peaks.get(name) ?? 0, asFloats(results[outputs[at]])[0]));
-    };
-    return [{ take }];
-  };
-  await gather(graph, [calls], attach, 'Measuring ranges');
-  return peaks;
-}
+import { chooseHalves, floatsOf, storedBehind } from './choose-halves.js';
 
 function convert(graph: Graph, halves: ReadonlySet<Node>): void {
   const twins = new Map<Value, Value>();
@@ -75,11 +51,24 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
   graph.prune();
 }
 
-/** A copy of a model that computes in float16, but for what would overflow or underflow on these calls. Its inputs and outputs keep their types. */
-export async function inHalves(source: Graph, given: Dataset, isGuess: boolean, job: Job): Promise<Graph> {
-  const { graph, calls, isFlat, close } = await openBranches(withLiftedConstants(source), given.take(MOST_CALLS), job);
-  await noteShapes(graph, (await calls.first()).feed);
-  const halves = chooseHalves(graph, await peaksOf(graph, calls), { isGuess, hasBranches: isFlat });
+/** These calls only show which branches are taken, and the tensors' sizes. */
+const SHAPE_CALLS = 32;
+
+/** A copy of a part with its branches opened and its shapes noted, ready to be observed and converted. */
+export async function openForFp16(source: Graph, calls: Dataset, job: Job): Promise<Opened> {
+  const opened = await openBranches(withLiftedConstants(source), calls.take(SHAPE_CALLS), job);
+  await noteShapes(opened.graph, (await opened.calls.first()).feed);
+  return opened;
+}
+
+/** Makes a part compute in float16, but for what would overflow or underflow at these peaks. Its inputs and outputs keep their types. */
+export function inHalves(
+  { graph, isFlat, close }: Opened,
+  peaks: ReadonlyMap<string, number>,
+  isGuess: boolean,
+  job: Job,
+): Graph {
+  const halves = chooseHalves(graph, peaks, { isGuess, hasBranches: isFlat });
   job.log(`${count(halves.size, 'node')} compute in float16`);
   convert(graph, halves);
   return withHalves(close(graph));

@@ -1,9 +1,12 @@
 import { DEFAULTS } from '../api/choices.js';
+import type { Dataset } from '../data/dataset.js';
 import { isFloatInput } from '../data/sounds/sound-input.js';
 import { takeBytes } from '../emit/take-bytes.js';
 import type { Graph } from '../graph/graph.js';
-import { inHalves } from '../halves/in-halves.js';
+import { inHalves, openForFp16 } from '../halves/in-halves.js';
+import { observePeaks } from '../halves/observe-peaks.js';
 import { writeRecord } from '../onnx/record.js';
+import type { Opened } from '../prepare/open-branches.js';
 import type { Part, Run } from '../prepare/run.js';
 import { calibrating, type Samples } from '../prepare/samples.js';
 import { callsByPart } from '../prepare/simplify-parts.js';
@@ -38,19 +41,27 @@ export function withRecord(source: Graph, { generates }: Part, run: Run): Graph 
   return graph;
 }
 
-/** Each of these samples makes many calls, and ranges for float16 have headroom. */
+/** Each of these samples makes many calls, which are kept in memory to find the branches that are taken. */
 const TRACED = 16;
+
+/** Every `--calib` sample that the run reads. A single one of them may hold the value that overflows. */
+function rangeSamples({ fitted, plenty, judged }: Samples): Dataset {
+  const others = judged.on === 'held-out' ? [plenty, judged.data] : [plenty];
+  return others.reduce((all, more) => all.with(more.without(...all.names).examples), fitted);
+}
+
+async function convertToFp16(graphs: readonly Graph[], samples: Samples, run: Run): Promise<Graph[]> {
+  const { parts, protocol, sources, job } = run;
+  const traced = calibrating({ ...samples, fitted: samples.fitted.take(TRACED) }, run);
+  const callsOf = callsByPart(calibrating(samples, run), traced, run);
+  const opened: Opened[] = [];
+  for (const [at, part] of parts.entries()) opened.push(await openForFp16(graphs[at], await callsOf(part), job));
+  const peaks = await observePeaks(opened, protocol, calibrating({ ...samples, fitted: rangeSamples(samples) }, run));
+  return opened.map((part, at) => inHalves(part, peaks[at], sources.madeUp, job));
+}
 
 /** The last steps for each part of a model, whatever its format. */
 export async function finishParts(graphs: readonly Graph[], samples: Samples, run: Run): Promise<Graph[]> {
-  const { parts, sources, settings, job } = run;
-  const traced = calibrating({ ...samples, fitted: samples.fitted.take(TRACED) }, run);
-  const callsOf = callsByPart(calibrating(samples, run), traced, run);
-  const all: Graph[] = [];
-  for (const [at, part] of parts.entries()) {
-    const isHalved = settings.target.arithmetic === 'float16';
-    const graph = isHalved ? await inHalves(graphs[at], await callsOf(part), sources.madeUp, job) : graphs[at];
-    all.push(withRecord(graph, part, run));
-  }
-  return all;
+  const converted = run.settings.target.arithmetic === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
+  return run.parts.map((part, at) => withRecord(converted[at], part, run));
 }
