@@ -73,14 +73,8 @@ const OF_BLOCKS = [...BEFORE_BLOCKS, mergeMatrices, ...BETWEEN_MATRICES];
 /** In the order in which they first run. */
 export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, ...OF_BLOCKS].map(({ name }) => name))];
 
-/** Released versions had these, so `--skip-rewrite` still takes them. */
-const RETIRED = [
-  ...['resize-channels-last', 'lower-excite-residuals', 'lower-head-pools', 'vector-to-column', 'widen-broadcast'],
-  ...['repeat-shared-row', 'clip-rescalings', 'share-shapes'],
-];
-
 export function checkRewriteNames(names: readonly string[] = []): void {
-  const unknown = names.find((name) => ![...REWRITE_NAMES, ...RETIRED].includes(name));
+  const unknown = names.find((name) => !REWRITE_NAMES.includes(name));
   if (unknown === undefined) return;
   const known = REWRITE_NAMES.toSorted().join(', ');
   throw new KenosisError('invalid-option', `--skip-rewrite "${unknown}" names no rewrite. Give one of ${known}.`);
