@@ -9,7 +9,7 @@ import { sinkDepthToSpace } from '../../src/lower/resampling/sink-depth-to-space
 import { foldAffinesBack } from '../../src/simplify/fold-affines.js';
 import { float, model } from '../support/build.js';
 import { after, untouched, weightShapes } from '../support/rewrites.js';
-import { quantized, rewritten, typesOf } from '../support/run.js';
+import { expectUntouched, quantized, rewritten, typesOf } from '../support/run.js';
 
 const between = (step, options) => (net, x) => net.conv(step(net, net.conv(x, options)));
 const silu = (net, y) => net.op('Mul', [y, net.op('Sigmoid', y)]);
@@ -38,6 +38,8 @@ describe('lowerAveragePools', () => {
   );
   test('leaves a map smaller than the window', () =>
     untouched(lowerAveragePools, pooled({ strides: [3, 2] }), { shape: [1, 16, 2, 8] }));
+  test('leaves a map of open size, though the window fits the sample', () =>
+    expectUntouched(model(pooled({}), { shape: [1, 16, 'h', 8] }), lowerAveragePools, { open: () => 8 }));
   test('leaves a dilated pool', () => untouched(lowerAveragePools, pooled({ dilations: [2, 2] }), { opset: 19 }));
   test('leaves the head', () =>
     untouched(lowerAveragePools, (net, x) => net.op('AveragePool', net.conv(x), { kernel_shape: [2, 2] })));
