@@ -79,7 +79,8 @@ export function storageOf(
   const weights = storedWeightsOf(...graphs);
   const layers = layerBitsOf(...graphs);
   const features = graphs.flatMap((graph) => allNodes(graph).flatMap((node) => featuresOf(node, graph)));
-  const needs = newerRuntimeFor(graphs[graphs.length - 1], source, features);
+  const newest = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
+  const needs = newerRuntimeFor(newest, source, features);
   if (needs && minorOf(needs.runtime) > minRuntime) {
     const problem = `The result would need ONNX Runtime ${needs.runtime}, for ${needs.because}`;
     throw new KenosisError('invalid-option', `${problem}. Raise --min-runtime.`);

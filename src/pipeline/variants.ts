@@ -12,6 +12,7 @@ import { compared, evaluate } from './evaluate.js';
 import { quantizeWithFallback } from './fallback.js';
 import { judged, verdictOn } from './judged.js';
 import { type Chosen, finished, search } from './search.js';
+import { storageOf } from './stored-weights.js';
 
 type Dtype = Choice<'dtype'>;
 
@@ -54,6 +55,8 @@ export async function quantizeVariants(
       const { chosen, evaluation } = evaluated;
       const whole = summarized && (await judged(summarized)).result;
       const { fidelity, output } = whole ?? verdictOn(chosen, evaluation, evaluated.run);
+      // This refuses a variant that is too new for --min-runtime.
+      if (!whole) storageOf(chosen.graphs, own.model.main.graph, own.settings);
       const defect = findDefect(evaluation.tally, fidelity.on);
       const leftOut = defect?.severity === 'lost' ? `It is broken. ${defect.description}.` : undefined;
       variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });

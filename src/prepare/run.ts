@@ -20,6 +20,7 @@ import type { Job } from '../support/job.js';
 import type { Settings } from '../targets/settings.js';
 import { admit, admitted, reasonToCopy } from './admit.js';
 import { fixSizes } from './fix-sizes.js';
+import { fitToMinRuntime } from './min-runtime.js';
 import { openSources, type Sources } from './sources.js';
 
 /** One graph of the model that is being quantized. */
@@ -73,6 +74,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<Run> {
   const model = (await family.narrow?.(found.model, options, reasonToCopy)) ?? found.model;
   const identified = { ...found, model };
   admit(model, options);
+  if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
   const parts = family.parts(model).map((spec, at): Part => {
     const file = model.parts[at];
     return { ...spec, file, admitted: (opset) => admitted(file, options, opset) };

@@ -2,7 +2,9 @@ import type { QuantizeResult } from '../api/results.js';
 import type { Graph } from '../graph/graph.js';
 
 /** The minor version of the first ONNX Runtime to take each opset, from 13 on. */
-const FIRST_WITH_OPSET = [6, 8, 9, 11, 12, 14, 15, 17, 18, 21, 23, 24];
+const FIRST_WITH_OPSET = [6, 8, 9, 11, 12, 14, 15, 17, 18, 21, 23, 24, 24, 25, 32, 32];
+/** The same for each version of the file format (IR), from 7 on. */
+const FIRST_WITH_IR = [6, 9, 15, 18, 23, 24, 24, 32];
 
 /** The first minor version that loads each feature, and runs it fast. */
 const FIRST_WITH = {
@@ -18,6 +20,13 @@ const FIRST_WITH = {
 export type Feature = keyof typeof FIRST_WITH;
 
 export const minorOf = (version: string): number => Number(version.split('.')[1]);
+
+/** The minor version of the first ONNX Runtime that loads this opset. A later opset than the table's needs a later runtime than any in it. */
+export const firstRuntimeForOpset = (opset: number): number =>
+  FIRST_WITH_OPSET[opset - 13] ?? (opset < 13 ? 0 : Infinity);
+
+/** The latest IR version that ONNX Runtime 1.`minor` loads. */
+export const latestIrVersion = (minor: number): number => 6 + FIRST_WITH_IR.filter((first) => first <= minor).length;
 
 /** Why `--min-runtime` rules a feature out, if it does. */
 export function tooOldFor({ minRuntime = Infinity }: { minRuntime?: number }, feature: Feature): string | undefined {
@@ -36,8 +45,7 @@ function largestNeed(graph: Graph, features: readonly Feature[]): Need {
   const { opset } = graph;
   const hasPairs = graph.nodes().some(({ type, standard }) => standard && type === 'QuantizeLinear');
   const all: Feature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
-  // A later opset than the table's needs a later runtime than any in it.
-  const ofOpset = { minor: FIRST_WITH_OPSET[opset - 13] ?? (opset < 13 ? 0 : Infinity), because: `opset ${opset}` };
+  const ofOpset = { minor: firstRuntimeForOpset(opset), because: `opset ${opset}` };
   return all
     .map((because): Need => ({ minor: FIRST_WITH[because], because }))
     .reduce((a, b) => (b.minor > a.minor ? b : a), ofOpset);
