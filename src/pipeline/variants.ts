@@ -30,6 +30,10 @@ export async function quantizeVariants(
   dtypes: readonly Dtype[],
   base: Run,
 ): Promise<{ result: QuantizeResult; stored: Storable }> {
+  if (base.options.inputType === 'uint8') {
+    const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
+    throw new KenosisError('invalid-option', `${problem}. Leave --input-type out, or write one variant without --dtypes.`);
+  }
   const searched = new Map<string, Promise<Chosen>>();
   const made: { suffix: string; graphs: Graph[] }[] = [];
   let first: QuantizeResult | undefined;
