@@ -122,6 +122,8 @@ export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: S
 
 export function admitted(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
   const graph = withQuantizedExcluded(withExclusions(file.modernized(opset), options));
+  // `fixSizes` may have fixed the sizes that the file leaves open.
+  for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   liftConstants(graph);
   hoistWeights(graph);
   return graph;

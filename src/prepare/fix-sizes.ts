@@ -1,5 +1,6 @@
 import type { ShapeOptions } from '../api/options.js';
 import type { Dataset } from '../data/dataset.js';
+import { describeInput, fitsShape } from '../data/inputs.js';
 import { givenShape } from '../data/synthetic.js';
 import type { Graph } from '../graph/graph.js';
 import { KenosisError } from '../support/errors.js';
@@ -12,6 +13,13 @@ export async function fixSizes(graph: Graph, samples: Dataset, shapes: ShapeOpti
       'invalid-option',
       `--shape names "${stranger}", which is no input. \`kenosis inspect\` lists them.`,
     );
+  const given = graph.inputs.map((input) => givenShape(graph, input, shapes));
+  for (const [at, input] of graph.inputs.entries()) {
+    const dims = given[at];
+    if (!dims || fitsShape(input, dims)) continue;
+    const problem = `--shape ${input.name}=${dims.join('x')} does not fit input ${describeInput(input)}`;
+    throw new KenosisError('invalid-option', `${problem}. Keep its fixed sizes, and choose only the open ones.`);
+  }
   const largest = new Map<string, number[]>();
   for await (const { feed } of samples.stream('Reading samples'))
     for (const [name, { dims }] of Object.entries(feed))
@@ -19,7 +27,6 @@ export async function fixSizes(graph: Graph, samples: Dataset, shapes: ShapeOpti
         name,
         dims.map((size, axis) => Math.max(size, largest.get(name)?.[axis] ?? 0)),
       );
-  const given = graph.inputs.map((input) => givenShape(graph, input, shapes));
   for (const [at, input] of graph.inputs.entries())
     input.declared = { type: input.declared?.type, dims: given[at] ?? largest.get(input.name) ?? input.declared?.dims };
 }

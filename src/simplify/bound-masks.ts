@@ -104,9 +104,7 @@ export const boundMasks: Rewrite = {
     const masking = graph.nodes().filter(isMasking);
     const values = new Set(masking.flatMap(maskValuesOf));
     const levels = chooseLevels(values);
-    const sources: Value[] = [];
-    for (const node of liveNodes(graph))
-      if (masking.includes(node)) sources.push(...boundConstants(graph, node, levels));
+    const sources = masking.flatMap((node) => boundConstants(graph, node, levels));
     const masks = isolateMasks(graph, sources);
 
     const absorbing = levels.get('absorbing');
@@ -124,5 +122,6 @@ export const boundMasks: Rewrite = {
         else graph.replace(guard.output, softmax.output);
       }
     }
+    return masking.length;
   },
 };

@@ -63,3 +63,11 @@ test('a branch that one quiet sample takes stays in float, and is right on loud 
   const loud = withLevel(samples(source, 4, { seed: 2, open: () => 9 }), 1);
   expect(sqnr(await run(source, loud), await run(result.model, loud))).toBeGreaterThan(28);
 });
+
+test('on an NPU, a model with an If gets fixed sizes', async () => {
+  const source = branching();
+  const [calib, fresh] = [1, 2].map((seed) => samples(source, 24, { seed, open: () => 6 }));
+  const result = await quantize(source, { calib, target: 'qnn', effort: 'fast' });
+  expect(interfaceOf(result.model)[0]).toEqual([['x', 'float32', calib[0].x.dims]]);
+  expect(sqnr(await run(source, fresh), await run(result.model, fresh, 'disabled'))).toBeGreaterThan(25);
+});

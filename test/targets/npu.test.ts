@@ -83,3 +83,15 @@ test('samples that can be read only once will do', async () => {
   const { calibration } = await forNpu(source, { calib: samples(source, 12).values() });
   expect(calibration.samples).toBe(12);
 });
+
+test('every output declares its shape, as ONNX requires', async () => {
+  const result = await forNpu(model(cnn, { shape: ['n', 16, 'h', 8] }));
+  expect(graphOf(result.model).outputs.map(({ declared }) => declared.dims)).toEqual([[8, 16, 7, 7]]);
+});
+
+test.each([[[1, 16, 8, 9]], [[1, 16, 8]]])('--shape %j is refused where the model says otherwise', (x) =>
+  expect(forNpu(model(cnn, { shape: ['n', 16, 'h', 8] }), { shapes: { x } })).rejects.toMatchObject({
+    code: 'invalid-option',
+    message: expect.stringContaining('does not fit input "x"'),
+  }),
+);

@@ -46,8 +46,12 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   const { feed } = await fitted.first();
   const source = await withoutShapeArithmetic(simplified.graph, feed, settings);
   warnOfCpuWork(source, job);
+  // The graph now takes only these sizes, so its rewrites cannot be checked at others.
+  const hasFixedSizes = (trial: { feed: Feed }): boolean =>
+    source.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
+  const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedSizes) };
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
-  const { refined } = await calibrated(source, start);
+  const { refined } = await calibrated(source, { ...start, simplified: { ...simplified, reference } });
   const { graph } = refined;
   await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
@@ -97,6 +101,11 @@ async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Setti
   const graph = await fixedTo(source, feed);
   await runPass(graph, foldConstants, settings);
   await noteShapes(graph, feed);
+  // ONNX requires a shape on every output. A size that depends on the values stays open.
+  for (const output of graph.outputs) {
+    const dims = output.dims?.map((size) => (typeof size === 'number' ? size : null));
+    output.declared = dims && output.type ? { type: output.type, dims } : source.value(output.name).declared;
+  }
   return graph;
 }
 
