@@ -5,7 +5,7 @@ import type { Graph } from '../graph/graph.js';
 import { type Storable, storeForHub } from '../output/store.js';
 import type { Run } from '../prepare/run.js';
 import { variantsTable } from '../report/tables.js';
-import { KenosisError } from '../support/errors.js';
+import { type ErrorCode, KenosisError } from '../support/errors.js';
 import { settingsOf } from '../targets/settings.js';
 import { findDefect } from './defects.js';
 import { compared, evaluate } from './evaluate.js';
@@ -23,7 +23,12 @@ const VARIANTS: Record<Dtype, { suffix: string } & Pick<QuantizeOptions, 'target
   q4: { suffix: '_q4', target: 'webgpu', precision: 'int4' },
   q4f16: { suffix: '_q4f16', target: 'webgpu', precision: 'int4' },
 };
-const OF_ONE_VARIANT = ['unsupported-model', 'verification-failed', 'budget-not-met'];
+/** The errors that leave out one variant, as the model card words them. Their messages can name the user's files. */
+const CARD_REASONS: Partial<Record<ErrorCode, string>> = {
+  'unsupported-model': 'The model cannot be stored in this form.',
+  'verification-failed': 'It failed the comparison with FP32.',
+  'budget-not-met': 'It misses the accuracy target.',
+};
 
 /** Makes each variant on the same samples and the same outputs of FP32. The two of four bits share all but their last step. */
 export async function quantizeVariants(
@@ -32,12 +37,16 @@ export async function quantizeVariants(
 ): Promise<{ result: QuantizeResult; stored: Storable }> {
   if (base.options.inputType === 'uint8') {
     const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
-    throw new KenosisError('invalid-option', `${problem}. Leave --input-type out, or write one variant without --dtypes.`);
+    throw new KenosisError(
+      'invalid-option',
+      `${problem}. Leave --input-type out, or write one variant without --dtypes.`,
+    );
   }
   const searched = new Map<string, Promise<Chosen>>();
   const made: { suffix: string; graphs: Graph[] }[] = [];
   let first: QuantizeResult | undefined;
   const variants: NonNullable<QuantizeResult['variants']> = [];
+  const cardReasons = new Map<Dtype, string | undefined>();
   for (const dtype of CHOICES.dtype.filter((own) => dtypes.includes(own))) {
     const { suffix, ...flags } = VARIANTS[dtype];
     const options = { ...base.options, ...flags };
@@ -68,12 +77,17 @@ export async function quantizeVariants(
       made.push({ suffix, graphs: chosen.graphs });
       first ??= whole;
     } catch (error) {
-      if (!(error instanceof KenosisError && OF_ONE_VARIANT.includes(error.code))) throw error;
+      if (!(error instanceof KenosisError && error.code in CARD_REASONS)) throw error;
+      cardReasons.set(dtype, CARD_REASONS[error.code]);
       variants.push({ dtype, leftOut: error.message });
     }
   }
   if (!first) throw new KenosisError('verification-failed', `No variant can be written. ${variants[0].leftOut}`);
   const result = { ...first, variants };
-  const stored = storeForHub(base.model, made, variantsTable(result), base.options);
+  const forCard = variants.map((variant) => ({
+    ...variant,
+    leftOut: cardReasons.get(variant.dtype) ?? variant.leftOut,
+  }));
+  const stored = storeForHub(base.model, made, variantsTable({ ...result, variants: forCard }), base.options);
   return { result: { ...result, folder: stored.fields.folder }, stored };
 }

@@ -1,4 +1,5 @@
 import { printable } from './format.js';
+import { stripFolders } from './strip-folders.js';
 import type { Table } from './tables.js';
 
 /** Markup that is safe to insert. Only `html` makes it, so every plain string gets escaped. */
@@ -24,7 +25,7 @@ export function section(title: string, ...content: Content[]): Html {
 }
 
 export function note(text: string): Html {
-  return html`<p class="note">${text}</p>`;
+  return html`<p class="note">${stripFolders(text)}</p>`;
 }
 
 export function table([header, ...rows]: Table): Html {

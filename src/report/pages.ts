@@ -22,6 +22,7 @@ import {
 } from './format.js';
 import { gallery } from './gallery.js';
 import { type Content, type Html, html, note, page, section, table } from './html.js';
+import { stripFolders } from './strip-folders.js';
 import { ablationTables, ablationVerdict, describeCheck, fidelityTable, floatLayerTable, nameOf } from './tables.js';
 
 const LISTED = 8;
@@ -41,7 +42,7 @@ export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity):
 
 export function alarms(texts: readonly string[]): Content {
   const more = texts.length > LISTED ? [`And ${texts.length - LISTED} more warnings.`] : [];
-  return [...texts.slice(0, LISTED), ...more].map((text) => html`<p class="alarm">${text}</p>`);
+  return [...texts.slice(0, LISTED), ...more].map((text) => html`<p class="alarm">${stripFolders(text)}</p>`);
 }
 
 /** Each time is FP32's over that model's speed-up, so that the bars show the very ratio that the verdict states. */
@@ -117,7 +118,7 @@ function worstOnes({ worst }: Exhibits): Html {
 
 function details(exhibits: Exhibits, floatLayers: readonly FloatLayer[], preparation: Preparation): Content {
   const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${count(floatLayers.length, 'layer')}</summary>${table(floatLayerTable(floatLayers))}</details>`;
-  const made = describePreparation(preparation).map((line) => html`${line}<br>`);
+  const made = describePreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
   return [
     exhibits.shares?.length ? alongTheNetwork(exhibits.shares, exhibits.chosenByShares) : undefined,
     accumulatedError(exhibits, floatLayers),
