@@ -95,3 +95,15 @@ test.each([[[1, 16, 8, 9]], [[1, 16, 8]]])('--shape %j is refused where the mode
     message: expect.stringContaining('does not fit input "x"'),
   }),
 );
+
+test('a size that depends on the values is not fixed to that of a sample', async () => {
+  const cut = (net, x) => {
+    const positive = net.op('Cast', net.op('Greater', [net.op('ReduceMax', x, { keepdims: 0 }), 10]), { to: 7 });
+    const end = net.op('Add', [positive, net.ints([4])]);
+    const kept = net.op('Slice', [net.conv(x), net.ints([0]), end, net.ints([3])]);
+    return net.op('Reshape', [net.op('Relu', kept), net.op('Shape', kept)]);
+  };
+  const source = model(cut);
+  const result = await forNpu(source, { effort: 'fast' });
+  expect(graphOf(result.model).outputs[0].declared.dims?.[3]).not.toBe(4);
+});
