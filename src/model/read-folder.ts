@@ -2,12 +2,12 @@ import { existsSync, readdirSync, statSync } from 'node:fs';
 import { basename, join, relative, resolve } from 'node:path';
 import type { ModelSource } from '../api/options.js';
 import { isHidden } from '../data/files/file-kinds.js';
-import { readLines } from '../data/files/text-file.js';
 import type { Graph } from '../graph/graph.js';
 import { type ModelFile, pathOrBytes, readModel } from '../onnx/read.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
 import { sum } from '../support/math.js';
+import { readLines } from '../support/text.js';
 
 /** A file, or the graphs of a folder that its clients load. */
 export interface Model {

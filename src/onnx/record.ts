@@ -2,6 +2,7 @@ import { checkOptions } from '../api/check-options.js';
 import type { ModelRecord } from '../api/measures.js';
 import type { Graph } from '../graph/graph.js';
 import { KenosisError } from '../support/errors.js';
+import { parseJson } from '../support/json.js';
 import { VERSION } from '../support/version.js';
 
 const KEY = 'kenosis';
@@ -20,7 +21,7 @@ export function readRecord(graph: Graph, name: string): ModelRecord | null {
   if (text === undefined) return null;
   let record: ModelRecord;
   try {
-    record = JSON.parse(text);
+    record = Object(parseJson(text));
     if (!Number.isInteger(record.format)) throw new Error('no format');
     if (record.format <= FORMAT)
       checkOptions({ ...record.preprocessing, inputs: record.inputs, sampleRate: record.sampleRate });

@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 import { type Fields, fieldsOf } from '../data/configs/fields.js';
-import { readText } from '../data/files/text-file.js';
+import { readJson } from '../support/json.js';
 
 const KEY = 'transformers.js_config';
 
@@ -9,7 +9,7 @@ export const dataPathOf = (graph: string): string => `${graph}_data`;
 
 function parsed(path: string): Fields | undefined {
   try {
-    return fieldsOf(JSON.parse(readText(path)));
+    return fieldsOf(readJson(path));
   } catch {
     return undefined;
   }

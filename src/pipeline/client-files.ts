@@ -5,6 +5,7 @@ import { type Fields, fieldsOf } from '../data/configs/fields.js';
 import { readData } from '../data/configs/find.js';
 import { fromModelConfig, fromProcessorConfig } from '../data/configs/hugging-face.js';
 import type { Model } from '../model/read-folder.js';
+import { readJson } from '../support/json.js';
 
 /** What a client reads beside the graphs. Where only a few of a file's values decide the answers, those. */
 const READ_BY_CLIENTS: Record<string, (file: Fields) => unknown> = {
@@ -34,7 +35,7 @@ export function clientMismatches(source: Model, result: Model): string[] {
     if (!existsSync(theirs)) return `${theirs} is missing`;
     const [want, got] = [ours, theirs].map((path) => {
       try {
-        return meaningOf(fieldsOf(readData(path)));
+        return meaningOf(fieldsOf(name === 'tokenizer.json' ? readJson(path) : readData(path)));
       } catch {
         return 'unreadable';
       }

@@ -1,8 +1,9 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { TuneResult } from '../api/results.js';
 import { KenosisError, reasonOf } from '../support/errors.js';
+import { parseJson, readJson } from '../support/json.js';
 import { type CostTable, KERNELS } from './costs.js';
 
 const FORMAT = 1;
@@ -13,7 +14,7 @@ export type Device = Omit<TuneResult, 'path' | 'warnings' | 'rates'> & CostTable
 /** With each kernel's rates on one line. */
 export function deviceText(device: Device): string {
   const text = JSON.stringify({ kenosisDevice: FORMAT, ...device }, null, 2);
-  return `${text.replace(/\[[^\]]*\]/g, (list) => (list.includes('\n') ? JSON.stringify(JSON.parse(list)) : list))}\n`;
+  return `${text.replace(/\[[^\]]*\]/g, (list) => (list.includes('\n') ? JSON.stringify(parseJson(list)) : list))}\n`;
 }
 
 function faultIn(device: Partial<Device> & { kenosisDevice?: number }): string | undefined {
@@ -37,13 +38,14 @@ export function readDevice(name: string): Device {
   const shipped = fileURLToPath(new URL(`../../bin/devices/${basename(name)}.json`, import.meta.url));
   let fault: string | undefined;
   try {
-    const device = JSON.parse(
-      readFileSync(name === basename(name) && existsSync(shipped) ? shipped : name, 'utf8').trimStart(),
-    );
-    fault = faultIn(Object(device));
+    const device = Object(readJson(name === basename(name) && existsSync(shipped) ? shipped : name));
+    fault = faultIn(device);
     if (!fault) return device;
   } catch (error) {
-    fault = error instanceof SyntaxError ? 'it is cut short, or is not JSON' : reasonOf(error);
+    fault =
+      error instanceof SyntaxError
+        ? 'it is cut short, or is not JSON'
+        : reasonOf(error instanceof KenosisError ? error.cause : error);
   }
   throw new KenosisError(
     'invalid-option',

@@ -3,12 +3,12 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
 import { fromMetadata } from '../../src/data/configs/ultralytics.js';
-import { readText } from '../../src/data/files/text-file.js';
 import { fitPicture } from '../../src/data/pictures/resize.js';
 import { readTexts } from '../../src/data/texts/texts.js';
 import { loadTokenizer } from '../../src/data/texts/tokenizer.js';
 import { quantize } from '../../src/index.js';
 import { Job } from '../../src/support/job.js';
+import { readText } from '../../src/support/text.js';
 import { model, Net } from '../support/build.js';
 import { fixture, graphOf, scratch } from '../support/run.js';
 
@@ -140,9 +140,9 @@ test('texts that are cut get a warning', async () => {
 test('a stray NUL is dropped, Windows-1252 is read, and Shift-JIS is named', () => {
   const at = beside({
     nul: Buffer.from('ab\0cd ef'),
-    western: Buffer.from('caf\xe9 cr\xe8me, gr\xf6\xdfe', 'latin1'),
+    western: Buffer.from('un caf\xe9 cr\xe8me, eine Gr\xf6\xdfe', 'latin1'),
     japanese: Buffer.from('82b182f182c982bf82cd0a8365835883670a', 'hex'),
   });
-  expect([readText(at('nul')), readText(at('western'))]).toEqual(['abcd ef', 'café crème, größe']);
-  expect(() => readText(at('japanese'))).toThrow(/not UTF-8.*Shift-JIS/);
+  expect([readText(at('nul')), readText(at('western'))]).toEqual(['abcd ef', 'un café crème, eine Größe']);
+  expect(() => readText(at('japanese'))).toThrow(/not UTF-8.*CP932/);
 });

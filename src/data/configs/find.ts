@@ -5,7 +5,8 @@ import { checkOptions } from '../../api/check-options.js';
 import type { Graph } from '../../graph/graph.js';
 import { reasonOf } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
-import { readText } from '../files/text-file.js';
+import { readJsonConfig } from '../../support/json.js';
+import { readText } from '../../support/text.js';
 import { type Config, type Fields, fieldsOf, type Stated } from './fields.js';
 import { fromModelConfig, fromOpenClipConfig, fromProcessorConfig } from './hugging-face.js';
 import { fromPaddle } from './paddle.js';
@@ -36,14 +37,11 @@ export function fileBeside(modelPath: string | undefined, name: string): string 
 /** Piper loads a voice only with this file beside it. */
 export const voiceConfigOf = (modelPath: string): string => `${modelPath}.json`;
 
-/** JSON or YAML, as plain data. Python writes NaN and Infinity into JSON, which only YAML's reader lets pass. */
+/** Reads a YAML or JSON config, by its extension. */
 export function readData(path: string): unknown {
-  const text = readText(path);
-  try {
-    return JSON.parse(text);
-  } catch {
-    return parse(text, { logLevel: 'error', uniqueKeys: false, prettyErrors: false });
-  }
+  return /\.ya?ml$/i.test(path)
+    ? parse(readText(path), { logLevel: 'error', uniqueKeys: false, prettyErrors: false })
+    : readJsonConfig(path);
 }
 
 /** What the model's metadata and the files around it say, the nearest first. */

@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { KenosisError, reasonOf } from '../../support/errors.js';
 import { once } from '../../support/once.js';
+import { readText } from '../../support/text.js';
 import { type Fields, fieldsOf } from '../configs/fields.js';
-import { readText } from '../files/text-file.js';
 import type { EntryOptions } from './entries.js';
 
 /** A config may hold several templates, each with a name. */

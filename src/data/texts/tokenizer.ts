@@ -1,6 +1,7 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { KenosisError, reasonOf } from '../../support/errors.js';
+import { readJson } from '../../support/json.js';
 import { type Fields, fieldsOf, numberOf } from '../configs/fields.js';
 import { fileBeside, readData } from '../configs/find.js';
 import { chatTemplateOf } from './chat-template.js';
@@ -59,7 +60,7 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
     return found ? fieldsOf(readData(found)) : {};
   };
   try {
-    const definition = withKnownModel(fieldsOf(readData(path)));
+    const definition = withKnownModel(fieldsOf(readJson(path)));
     const [config, marks, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(beside);
     const tokenizer = new Tokenizer(definition, config);
 

@@ -1,0 +1,50 @@
+import { isUtf8 } from 'node:buffer';
+import { readFileSync, statSync } from 'node:fs';
+import iconv from 'iconv-lite';
+import { chardet } from 'jschardet';
+import { KenosisError, reasonOf } from './errors.js';
+
+/** Well within the longest string that Node can hold. */
+const MAX_BYTES = 2 ** 28;
+
+const UNICODE = ['utf-8', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'utf-32-le', 'utf-32-be'];
+/** The detector confuses these on short files, so they are candidates only to be refused rather than read as Windows-1252. */
+const OTHER_CODE_PAGES = ['cp932', 'euc-jp', 'gb18030', 'big5', 'cp949', 'cp1251'];
+const CANDIDATES = ['ascii', ...UNICODE, 'cp1252', ...OTHER_CODE_PAGES];
+/** The encodings that are read, as the detector reports them. */
+const SUPPORTED = /^(ascii|utf-|windows-1252)/i;
+
+export interface TextFile {
+  text: string;
+  /** Such as "utf-8" or "Windows-1252". */
+  encoding: string;
+}
+
+function decode(bytes: Buffer): TextFile {
+  const detected = chardet.detect(bytes, { includeEncodings: CANDIDATES, maxBytes: MAX_BYTES }).encoding;
+  // The detector also names no encoding for text that starts like a binary format, as "BMW" does.
+  if (!detected && !isUtf8(bytes)) throw new Error('it is not text, or its encoding is unknown');
+  const encoding = detected ?? 'utf-8';
+  if (!SUPPORTED.test(encoding)) throw new Error(`it is not UTF-8, and may be ${encoding}`);
+  // iconv-lite 1 reads "UTF-16" as little-endian whatever the byte-order mark says, so this needs 0.7.
+  return { text: iconv.decode(bytes, encoding).replaceAll('\0', ''), encoding };
+}
+
+/** Reads a Unicode or Windows-1252 file, without its byte-order mark. */
+export function readTextFile(path: string): TextFile {
+  let remedy = 'Check the path and the file';
+  try {
+    if (statSync(path).size > MAX_BYTES) throw new Error('it is over the limit of 256 MiB for a text file');
+    const bytes = readFileSync(path);
+    remedy = 'Save it as UTF-8 text';
+    return decode(bytes);
+  } catch (error) {
+    throw new KenosisError('invalid-data', `Cannot read ${path}: ${reasonOf(error)}. ${remedy}.`, error);
+  }
+}
+
+export const readText = (path: string): string => readTextFile(path).text;
+
+export const splitLines = (text: string): string[] => text.split(/\r\n|[\r\n]/);
+
+export const readLines = (path: string): string[] => splitLines(readText(path));
