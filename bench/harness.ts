@@ -7,7 +7,7 @@ import { flagOf } from '../src/api/check-options.js';
 import type { Preprocessing } from '../src/api/measures.js';
 import type { QuantizeOptions } from '../src/api/options.js';
 import type { QuantizeResult } from '../src/api/results.js';
-import { kindOf } from '../src/data/files/file-kinds.js';
+import { kindByName } from '../src/data/files/file-kinds.js';
 import { pickEvenly, walk } from '../src/data/files/folder.js';
 import { withData } from '../src/data/open.js';
 import { readModel } from '../src/onnx/read.js';
@@ -179,7 +179,9 @@ export function writeJob(
   folder: string,
   count: number,
 ): string {
-  const files = [...walk(folder, new Job())].filter((file) => kindOf(file) === (preprocessing ? 'images' : 'arrays'));
+  const files = [...walk(folder, new Job())].filter(
+    (file) => kindByName(file) === (preprocessing ? 'images' : 'arrays'),
+  );
   const inputs = readModel(model).graph.inputs.map(({ name, declared }) => ({ name, type: declared?.type }));
   const job = {
     model,

@@ -1,14 +1,14 @@
 import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, extname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
-import { kindOf } from '../data/files/file-kinds.js';
+import { kindByName } from '../data/files/file-kinds.js';
 import { pathsOf } from '../data/open.js';
 import { isGraph, type Model } from '../model/read-folder.js';
 import { scopesOf } from '../onnx/bodies.js';
 import { readModel } from '../onnx/read.js';
 import { hasRecord } from '../onnx/record.js';
 import { KenosisError } from '../support/errors.js';
-import { isSameFile } from '../support/paths.js';
+import { isSameFile, isWithin } from '../support/paths.js';
 import { QUANTIZED } from '../targets/operators.js';
 
 /** What a command reads, and so must never replace. */
@@ -50,7 +50,8 @@ function isFloatModel(path: string): boolean {
 export function lossBy(path: string, { graphs, named }: Protected): string | undefined {
   if (graphs.some((graph) => isSameFile(path, graph))) return 'the source model or its data';
   if (named.some((file) => isSameFile(path, file))) return 'a file that this command reads';
-  if (named.length > 0 && kindOf(path)) return 'a file of samples';
+  const mayBeSample = kindByName(path) || (!extname(path) && named.some((folder) => isWithin(path, folder)));
+  if (named.length > 0 && mayBeSample) return 'a file of samples';
   const isBeside = graphs.some((graph) =>
     [dirname(graph), join(dirname(graph), '..')].some((folder) => isSameFile(dirname(path), folder)),
   );

@@ -75,6 +75,12 @@ describe('an archive', () => {
     expect(readdirSync(folder, { recursive: true })).toEqual(['inner', 'inner/a.tar']);
   });
 
+  test('is known by its contents, and a table whose first column is PK is none', async () => {
+    const folder = folderWith({ ...FILES, download: zipSync(FILES), 'a.csv': `PK,image\n1,photos/${NAMES[0]}` });
+    expect((await load(join(folder, 'download'))).names).toEqual(NAMES);
+    expect((await load(join(folder, 'a.csv'))).names).toEqual([NAMES[0]]);
+  });
+
   test('of arrays keeps their names', async () => {
     const folder = folderWith({ 'a.zip': zipSync({ 'stack.npy': npy(Array(128).fill(1), [2, 1, 8, 8]) }) });
     expect((await load(join(folder, 'a.zip'))).names).toEqual(['stack.npy[0]', 'stack.npy[1]']);

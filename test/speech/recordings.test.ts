@@ -110,6 +110,20 @@ test('recordings come from archives, lists and globs, and are known by their byt
   expect(counts).toEqual([2, 1, 4]);
 });
 
+test.each([
+  ['8-bit.wav', 'as RF64', (bytes) => Buffer.concat([Buffer.from('RF64'), bytes.subarray(4)])],
+  [
+    '44k.mp3',
+    'after a padded tag',
+    (bytes) => Buffer.concat([Buffer.from('ID3\x03'), Buffer.alloc(99), bytes.subarray(bytes.indexOf(0xff))]),
+  ],
+])('%s is recognized %s', async (name, _, change) => {
+  const path = join(scratch(), name);
+  writeFileSync(path, change(readFileSync(sound(name))));
+  const { feeds, warnings } = await read(path);
+  expect([feeds.length, warnings]).toEqual([1, []]);
+});
+
 test('a format that is not read is named with the line that converts it', async () => {
   const home = scratch();
   writeFileSync(join(home, 'memo.M4A'), 'x');

@@ -6,8 +6,9 @@ import { createGunzip } from 'node:zlib';
 import { extract } from 'tar-stream';
 import { openPromise } from 'yauzl';
 import { KenosisError, reasonOf } from '../../support/errors.js';
-import { readRange, scratchError } from '../../support/files.js';
+import { scratchError } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
+import { detectFileType } from './file-type.js';
 
 const GIB = 2 ** 30;
 /** Members are counted while they are listed. Only those that are used are unpacked, and count toward the bytes. */
@@ -46,15 +47,14 @@ async function* tarMembers(path: string, compressed: boolean): AsyncGenerator<Me
   }
 }
 
-function membersOf(path: string): AsyncGenerator<Member> | undefined {
-  const start = Buffer.from(readRange(path, 0, 262)).toString('latin1');
-  if (start.startsWith('PK')) return zipMembers(path);
-  const compressed = start.startsWith('\x1f\x8b');
-  return compressed || start.endsWith('ustar') || /\.tar$/i.test(path) ? tarMembers(path, compressed) : undefined;
+async function membersOf(path: string): Promise<AsyncGenerator<Member> | undefined> {
+  const type = await detectFileType(path);
+  if (type === 'zip') return zipMembers(path);
+  return type === 'tar' || type === 'tar.gz' || type === 'gz' ? tarMembers(path, type !== 'tar') : undefined;
 }
 
-export function isArchive(path: string): boolean {
-  return membersOf(path) !== undefined;
+export async function isArchive(path: string): Promise<boolean> {
+  return (await membersOf(path)) !== undefined;
 }
 
 async function visit(
@@ -64,7 +64,7 @@ async function visit(
 ): Promise<void> {
   let index = 0;
   try {
-    for await (const member of membersOf(path) ?? []) {
+    for await (const member of (await membersOf(path)) ?? []) {
       await job.step('Reading the archive');
       if (index >= LIMITS.members) throw new Error(`it has over ${LIMITS.members.toLocaleString('en')} files`);
       if (!(await each(member, index++))) return;

@@ -30,11 +30,13 @@ const PICTURE_REMEDY =
 export const isPicture = ({ kind }: Found): boolean => kind === 'images';
 export const isSound = ({ kind }: Found): boolean => kind === 'sounds' || kind === 'other sounds';
 
-function loose(paths: Iterable<string>): Found[] {
-  return [...paths].flatMap((name) => {
-    const kind = kindOf(name);
-    return kind ? [{ name, kind }] : [];
-  });
+async function loose(paths: Iterable<string>): Promise<Found[]> {
+  const files: Found[] = [];
+  for (const name of paths) {
+    const kind = await kindOf(name);
+    if (kind) files.push({ name, kind });
+  }
+  return files;
 }
 
 async function inArchive(archive: string, job: Job): Promise<Found[]> {
@@ -47,9 +49,9 @@ async function inArchive(archive: string, job: Job): Promise<Found[]> {
 
 async function filesAt(path: string, takesText: boolean, job: Job): Promise<Found[]> {
   if (statSync(path).isDirectory()) return loose(walk(path, job));
-  const kind = kindOf(path);
+  const kind = await kindOf(path);
   if (kind && kind !== 'texts') return [{ name: path, kind }];
-  if (isArchive(path)) return inArchive(path, job);
+  if (await isArchive(path)) return inArchive(path, job);
   if (takesText && !listedPaths(path).length) return [{ name: path, kind: 'texts', named: true }];
   return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? loose(filesListedIn(path)) : [];
 }

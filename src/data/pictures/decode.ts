@@ -2,12 +2,15 @@ import { readFileSync } from 'node:fs';
 import { decode as decodeBmp } from 'bmp-ts';
 import type { Sharp } from 'sharp';
 import { asFloats, elementsOf } from '../../graph/tensor.js';
-import { looksLikeHeic, looksLikeImage } from '../files/file-kinds.js';
+import { detectFileType } from '../files/file-type.js';
 import type { Picture } from './resize.js';
 
 const MAX_PIXELS = 2 ** 28;
 /** Beyond this many times the size needed, sharp shrinks first: far faster, and too fine to show in the result. */
 const OVERSAMPLING = 3;
+
+/** sharp reads other formats too, such as SVG, which are no samples. */
+const SHARP_TYPES = ['jpg', 'png', 'apng', 'webp', 'tif', 'gif', 'avif'];
 
 function tooLarge(width: number, height: number): Error {
   return new Error(`it has ${width}x${height} pixels, over the limit of ${MAX_PIXELS.toLocaleString('en')}`);
@@ -16,13 +19,12 @@ function tooLarge(width: number, height: number): Error {
 async function open(path: string): Promise<Sharp> {
   const { default: sharp } = await import('sharp');
   const bytes = readFileSync(path);
-  if (!looksLikeImage(bytes)) {
-    if (looksLikeHeic(bytes)) throw new Error('it is a HEIC picture, whatever its name. Convert it to JPEG');
-    throw new Error(bytes.length ? 'it is not an image' : 'it is empty');
-  }
-  if (bytes.toString('latin1', 0, 2) !== 'BM') {
+  const type = await detectFileType(bytes);
+  if (type && SHARP_TYPES.includes(type)) {
     return sharp(bytes, { autoOrient: true, ignoreIcc: true, failOn: 'error', limitInputPixels: false });
   }
+  if (type === 'heic') throw new Error('it is a HEIC picture, whatever its name. Convert it to JPEG');
+  if (type !== 'bmp') throw new Error(bytes.length ? 'it is not an image' : 'it is empty');
   const width = Math.abs(bytes.readInt32LE(18));
   const height = Math.abs(bytes.readInt32LE(22));
   if (width * height > MAX_PIXELS) throw tooLarge(width, height);

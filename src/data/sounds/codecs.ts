@@ -1,3 +1,4 @@
+import { detectFileType } from '../files/file-type.js';
 import { samplesInWav } from './wav.js';
 
 /** Some of a recording, with one array for each channel. */
@@ -73,16 +74,11 @@ const vorbis: Codec = {
 
 const opus: Codec = { open: async () => (await import('@audio/decode-opus')).decoder(), isTorn: lacksLastPage };
 
-const BY_MAGIC: [RegExp, Codec][] = [
-  [/^(RIFF|RF64|BW64).{4}WAVE/s, wav],
-  [/^fLaC/, flac],
-  [/^OggS.*vorbis/s, vorbis],
-  [/^OggS.*OpusHead/s, opus],
-  [/^\0*\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff]/, mp3],
-];
+const BY_FILE_TYPE: Partial<Record<string, Codec>> = { wav, flac, ogg: vorbis, opus, mp1: mp3, mp2: mp3, mp3 };
 
 /** By a file's first bytes, since its name may be wrong. */
-export function codecOf(head: Buffer): Codec | undefined {
-  const start = head.subarray(0, 4096).toString('latin1');
-  return BY_MAGIC.find(([magic]) => magic.test(start))?.[1];
+export async function codecOf(head: Buffer): Promise<Codec | undefined> {
+  // Some taggers leave padding after an ID3 tag that its size does not count.
+  const type = await detectFileType(head.subarray(head.findIndex((byte) => byte !== 0)));
+  return BY_FILE_TYPE[type ?? ''];
 }

@@ -33,7 +33,7 @@ async function* decoded(path: string): AsyncGenerator<{ wave: Float32Array; rate
   const start = afterTags(path);
   const read = (at: number): Buffer => Buffer.from(readRange(path, at, STEP));
   const head = read(start);
-  const codec = codecOf(head);
+  const codec = await codecOf(head);
   if (!codec)
     throw new Error(`it is no WAV, FLAC, MP3, Vorbis or Opus file. If it is sound, convert it: ${CONVERSION}`);
   const { header, from = start, to = bytes } = codec.locate?.(path, start, bytes) ?? {};

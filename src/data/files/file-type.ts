@@ -1,0 +1,18 @@
+import type { Detector } from 'file-type';
+
+/** RF64 and BW64 are WAV with 64-bit sizes, which file-type does not know. */
+const LARGE_WAV: Detector = {
+  id: 'large-wav',
+  async detect(tokenizer) {
+    const header = Buffer.alloc(12);
+    await tokenizer.peekBuffer(header, { mayBeLess: true });
+    return /^(RF64|BW64).{4}WAVE/s.test(header.toString('latin1')) ? { ext: 'wav', mime: 'audio/wav' } : undefined;
+  },
+};
+
+/** Identifies a file, given as a path or as bytes, by its contents. Returns its type's usual extension, such as "png". */
+export async function detectFileType(file: string | Uint8Array): Promise<string | undefined> {
+  const { FileTypeParser } = await import('file-type');
+  const parser = new FileTypeParser({ customDetectors: [LARGE_WAV] });
+  return (await (typeof file === 'string' ? parser.fromFile(file) : parser.fromBuffer(file)))?.ext;
+}
