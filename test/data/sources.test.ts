@@ -68,6 +68,18 @@ test.each([
   expect(await load(sources.map((source) => join(folder, source)))).toEqual(await load(join(folder, 'photos')));
 });
 
+test.each([
+  ['photos (1)', 'photos (1)/*.png'],
+  ['[2024]', '[2024]/**/*.png'],
+  ['{a,b}/!new', '{a,b}/!new/*.{png,jpg}'],
+  ['all/photos (1)', '*/photos (1)/*.@(png|jpg)'],
+  ['photos (1)', 'photos \\(1\\)/*.png'],
+])('the files in %s match %s', async (name, glob) => {
+  const files = NAMES.map((file) => [`${name}/${file}`, FILES[`photos/${file}`]]);
+  const folder = folderWith({ ...Object.fromEntries(files), '2/decoy.png': '' });
+  expect((await load(join(folder, glob))).names).toEqual(NAMES);
+});
+
 describe('an archive', () => {
   test('decides no path by its names', async () => {
     const folder = folderWith({ 'inner/a.tar': await tar({ '../escaped.png': Object.values(FILES)[0] }) });

@@ -1,8 +1,8 @@
 import { existsSync, statSync } from 'node:fs';
-import { extname, isAbsolute, resolve, sep } from 'node:path';
+import { extname, join, resolve, sep } from 'node:path';
 import { globSync, isDynamicPattern } from 'tinyglobby';
 import { KenosisError, reasonOf, required } from '../../support/errors.js';
-import type { Scratch } from '../../support/files.js';
+import { isFolder, type Scratch } from '../../support/files.js';
 import type { Job } from '../../support/job.js';
 import { isArchive, listArchive, unpack } from './archives.js';
 import { type FileKind, isHidden, kindByName, kindOf } from './file-kinds.js';
@@ -56,15 +56,24 @@ async function filesAt(path: string, takesText: boolean, job: Job): Promise<Foun
   return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? loose(filesListedIn(path)) : [];
 }
 
+/** Expands a glob. Its leading folders that exist are taken literally, so they may have names such as "[2024]". */
+function expandGlob(pattern: string): string[] {
+  let folder = '';
+  for (const step of pattern.split('/').slice(0, -1)) {
+    if (!isFolder(`${folder}${step}/`)) break;
+    folder += `${step}/`;
+  }
+  // Parentheses are literal, as in a shell, unless they belong to an extglob such as @(a|b).
+  const rest = pattern.slice(folder.length).replace(/(?<![\\?*+@!])\(([^()]*)\)/g, '\\($1\\)');
+  const matches = globSync(rest, { cwd: resolve(folder), onlyFiles: false, expandDirectories: false });
+  return matches.map((match) => join(folder, match)).sort();
+}
+
 async function filesOf(source: string, takesText: boolean, job: Job): Promise<Found[]> {
   // A backslash is Windows' separator, unless it escapes a bracket.
   const pattern = source.replace(sep === '/' ? /\\(?![[\](){}])/g : /\\/g, '/');
   if (existsSync(source) || !isDynamicPattern(pattern)) return filesAt(source, takesText, job);
-  const matches = globSync(pattern, {
-    onlyFiles: false,
-    expandDirectories: false,
-    absolute: isAbsolute(pattern),
-  }).sort();
+  const matches = expandGlob(pattern);
   // Beside pictures, text files are their labels and not lists.
   const hasSamples = matches.some((path) => ['images', 'arrays', 'sounds'].includes(kindByName(path) ?? ''));
   const found: Found[] = [];
