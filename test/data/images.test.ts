@@ -150,6 +150,54 @@ describe('preprocessing', () => {
   );
 });
 
+describe('a 16-bit image', () => {
+  /** Stripes of two counts, which 8 bits cannot tell apart. Each channel is 10 counts above the last. */
+  async function scan(format, channels, side) {
+    const counts = Uint16Array.from(
+      { length: side * side * channels },
+      (_, i) => 900 + 20 * (Math.floor(i / channels) % 2) + 10 * (i % channels),
+    );
+    const path = join(scratch(), `scan.${format}`);
+    await sharp(counts, { raw: { width: side, height: side, channels } })
+      .toColourspace(channels < 3 ? 'grey16' : 'rgb16')
+      .toFormat(format, { compression: 'none' })
+      .toFile(path);
+    return path;
+  }
+  const COUNTS = { mean: [0], std: [1 / 65535], resize: 'stretch' };
+
+  test.each(['png', 'tiff'].flatMap((format) => [1, 3, 4].map((channels) => [format, channels])))(
+    'keeps its depth from %s with %i channels, resized or not',
+    async (format, channels) => {
+      const wanted = [0, 10, 20].slice(0, channels);
+      const at = async (side, pixel) => {
+        const { pixels } = await load(await scan(format, channels, side), [1, 8, 8, wanted.length], COUNTS);
+        return pixels.slice(pixel * wanted.length, (pixel + 1) * wanted.length);
+      };
+      for (const [side, level, tolerance] of [
+        [8, 920, 0.01],
+        [16, 910, 0.01],
+        [96, 910, 1],
+      ])
+        expect(
+          largestGap(
+            await at(side, 27),
+            wanted.map((offset) => level + offset),
+          ),
+        ).toBeLessThan(tolerance);
+    },
+  );
+
+  test.each([
+    ['int32', [900, 920]],
+    ['uint8', [4, 4]],
+  ])('fills an input of %s', async (type, wanted) => {
+    const prepare = (net) => Object.assign(net.x.declared, { type });
+    const { pixels } = await load(await scan('png', 1, 8), [1, 8, 8, 1], { resize: 'stretch' }, { prepare });
+    expect(pixels.slice(0, 2)).toEqual(wanted);
+  });
+});
+
 describe('folders', () => {
   test('are walked through links and odd names, past strays and damage', async () => {
     const folder = scratch();

@@ -6,6 +6,7 @@ import { detectFileType } from '../files/file-type.js';
 import type { Picture } from './resize.js';
 
 const MAX_PIXELS = 2 ** 28;
+const MAX_UINT16 = 65535;
 /** Beyond this many times the size needed, sharp shrinks first: far faster, and too fine to show in the result. */
 const OVERSAMPLING = 3;
 
@@ -58,10 +59,27 @@ async function decodeMeasurements(image: Sharp, grey: boolean): Promise<Picture>
   return { width: info.width, height: info.height, channels: 3, pixels };
 }
 
-/** As upright RGB, with alpha dropped and no colour management. */
+/** Decodes 16-bit samples to fractional levels, so that resizing and normalizing lose none of their precision. */
+async function decodeSixteenBits(image: Sharp, white: number): Promise<Picture> {
+  const { data, info } = await image
+    .removeAlpha()
+    .toColourspace('rgb16')
+    .raw({ depth: 'ushort' })
+    .toBuffer({ resolveWithObject: true });
+  const counts = new Uint16Array(new Uint8Array(data).buffer);
+  const pixels = new Float32Array(counts).map((count) => (count * white) / MAX_UINT16);
+  return { width: info.width, height: info.height, channels: info.channels, pixels };
+}
+
+/**
+ * As upright RGB, with alpha dropped and no colour management.
+ *
+ * @param keepsCounts Leaves a 16-bit image on its own scale of 0..65535, instead of 0..255.
+ */
 export async function decodeImage(
   path: string,
   sizeNeeded: (height: number, width: number) => number[],
+  keepsCounts = false,
 ): Promise<Picture> {
   let image = await open(path);
   const { autoOrient: upright, space, hasAlpha, depth, channels } = await image.metadata();
@@ -72,6 +90,7 @@ export async function decodeImage(
   if (!hasAlpha && upright.height > 2 * height && upright.width > 2 * width) {
     image = image.resize(width, height, { fit: 'fill' });
   }
+  if (depth === 'ushort' && space !== 'cmyk') return decodeSixteenBits(image, keepsCounts ? MAX_UINT16 : 255);
   image =
     space === 'cmyk'
       ? image.pipelineColourspace('cmyk').toColourspace('cmyk')

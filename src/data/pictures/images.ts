@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
 import type { Preprocessing } from '../../api/measures.js';
 import type { Value } from '../../graph/node.js';
-import { asFloats, type TensorData, valuesAs } from '../../graph/tensor.js';
+import { asFloats, type ElementType, type TensorData, valuesAs } from '../../graph/tensor.js';
 import type { Scratch } from '../../support/files.js';
 import { once } from '../../support/once.js';
 import type { Item } from '../dataset.js';
@@ -25,6 +25,12 @@ function toGrey(picture: Picture): Picture {
   return { ...picture, channels: 1, pixels };
 }
 
+/** Rounds raw pixels for an integer input. Bicubic resizing overshoots, which must not wrap around. */
+function roundedPixels(levels: Float32Array, type: ElementType): Float32Array {
+  const max = type === 'uint8' ? 255 : 65535;
+  return levels.map((level) => Math.min(max, Math.max(0, Math.round(level))));
+}
+
 function toTensor(
   { pixels, height, width, channels }: Picture,
   input: Value,
@@ -43,7 +49,8 @@ function toTensor(
     for (let i = 0; i < area; i++) floats[start + i * stride] = pixels[i * channels + from] * scale + shift;
   }
   const dims = planar ? [channels, height, width] : [height, width, channels];
-  const data = type === 'float32' ? floats : valuesAs(type, type.startsWith('float') ? floats : floats.map(Math.round));
+  const data =
+    type === 'float32' ? floats : valuesAs(type, type.startsWith('float') ? floats : roundedPixels(floats, type));
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 
@@ -55,6 +62,8 @@ export function imageItems(
   scratch: Scratch,
 ): Item[] {
   const folder = once(() => scratch.folder());
+  // An integer input takes raw pixels, which are 16-bit counts if they fit.
+  const takesCounts = /^u?int(16|32|64)$/.test(inputType(input));
   let bytes = 0;
   const keep = async (picture: Picture, index: number): Promise<(() => Picture) | undefined> => {
     bytes += picture.pixels.byteLength;
@@ -72,7 +81,7 @@ export function imageItems(
   return files.map(({ name, path }, index) => {
     let kept: (() => Picture) | undefined;
     const read = async (): Promise<Picture> => {
-      const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing));
+      const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing), takesCounts);
       const picture = fitPicture(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
       kept = await keep(picture, index);
       return picture;
