@@ -61,6 +61,11 @@ test.each([
     ['val.csv'],
     async () => ({ 'val.csv': `,image,label\n${list((name, row) => `${row},photos/${name},8`)}` }),
   ],
+  [
+    'a table with quoted transcripts',
+    ['val.csv'],
+    async () => ({ 'val.csv': list((name) => `"a; b";"photos/${name}";"x\ny"`) }),
+  ],
   ['a glob', ['**/*.png'], async () => ({})],
   ['several that overlap', [`photos/${NAMES[0]}`, 'photos'], async () => ({})],
 ])('%s gives what the folder does', async (_, sources, make) => {

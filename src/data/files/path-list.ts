@@ -1,34 +1,56 @@
 import { existsSync } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
 import { KenosisError } from '../../support/errors.js';
+import { readLines } from '../../support/text.js';
 import { SAMPLE_EXTENSION } from './file-kinds.js';
-import { readLines, unquoted } from './text-file.js';
+import { checkQuotes, DELIMITERS, parseTable, type Table, unquoteLines } from './table.js';
 
-/** A path that ends in a sample's extension, perhaps in quotes, and perhaps with other cells around it. */
-const LISTED = new RegExp(`^[\\s,;|"']*(.+?${SAMPLE_EXTENSION.source.slice(0, -1)})(?:["'\\s,;|]|$)`, 'i');
+/** A cell that starts with a sample's path. A label or a transcript may follow after a space. */
+const PATH_CELL = new RegExp(`^["']?(.+?${SAMPLE_EXTENSION.source.slice(0, -1)})["']?(?:\\s|$)`, 'i');
 const MAX_LINE = 4096;
+/** This many lines decide whether a file is a list, and how it is delimited. */
+const PREVIEW_LINES = 1000;
 
-/** The paths in a list, or none where most of its lines are something else. */
-export function listedPaths(list: string): string[] {
-  const lines = readLines(list)
-    .map(unquoted)
-    .filter((line) => !/^([\s,;|"]*|\s*#.*)$/.test(line));
-  const paths = lines.flatMap((line) => LISTED.exec(line.slice(0, MAX_LINE))?.[1].replaceAll('\\', '/') ?? []);
-  return paths.length >= (lines.length - 1) / 2 ? paths : [];
+const linesOf = (list: string): string[] =>
+  unquoteLines(readLines(list)).map((line) => (/^([\s,;|"]*|\s*#.*)$/.test(line) ? '' : line));
+
+function pathsIn({ rows }: Table): string[] {
+  const pathIn = (cell: string): string | [] =>
+    PATH_CELL.exec(cell.slice(0, MAX_LINE))?.[1].replaceAll('\\', '/') ?? [];
+  return rows.flatMap(({ cells }) => cells.flatMap(pathIn).slice(0, 1));
+}
+
+/** The first paths under each delimiter that finds one on at least half of the lines. */
+function previewsOf(lines: readonly string[]): { delimiter: string; paths: string[] }[] {
+  const preview = lines.filter(Boolean).slice(0, PREVIEW_LINES);
+  return DELIMITERS.map((delimiter) => ({ delimiter, paths: pathsIn(parseTable(preview, delimiter)) })).filter(
+    ({ paths }) => paths.length >= Math.max(1, (preview.length - 1) / 2),
+  );
+}
+
+export function isPathList(path: string): boolean {
+  return previewsOf(linesOf(path)).length > 0;
 }
 
 /** Paths count from the list's folder, or else from the one above it or the working one, whichever holds them. */
 export function filesListedIn(list: string): string[] {
-  const paths = listedPaths(list);
-  const spellings = (path: string): string[] =>
-    [path, path.replace(/^.*[,;|\t]["']?/, '')].flatMap((text) => [text, text.normalize('NFC'), text.normalize('NFD')]);
+  const lines = linesOf(list);
+  const previews = previewsOf(lines);
   for (const base of [dirname(list), join(dirname(list), '..'), '.']) {
-    const located = (path: string): string => (isAbsolute(path) ? path : join(base, path));
-    const found = paths.map((path) => spellings(path).map(located).find(existsSync));
-    if (found.some(Boolean)) return found.map((path, index) => path ?? located(paths[index]));
+    const locate = (path: string): string => (isAbsolute(path) ? path : join(base, path));
+    const find = (path: string): string | undefined =>
+      [path, path.normalize('NFC'), path.normalize('NFD')].map(locate).find(existsSync);
+    // A file's name may hold a comma, so the right delimiter is the one under which the most files exist.
+    const [best] = previews
+      .map(({ delimiter, paths }) => ({ delimiter, count: paths.filter(find).length }))
+      .sort((a, b) => b.count - a.count);
+    if (!best?.count) continue;
+    const table = parseTable(lines, best.delimiter);
+    checkQuotes(list, table);
+    return pathsIn(table).map((path) => find(path) ?? locate(path));
   }
-  const problem = paths.length
-    ? `none of its files exists, such as ${paths[0]}`
+  const problem = previews.length
+    ? `none of its files exists, such as ${previews[previews.length - 1].paths[0]}`
     : 'it lists no images, recordings or arrays';
   throw new KenosisError(
     'invalid-data',

@@ -7,7 +7,7 @@ import type { Job } from '../../support/job.js';
 import { isArchive, listArchive, unpack } from './archives.js';
 import { type FileKind, isHidden, kindByName, kindOf } from './file-kinds.js';
 import { pickEvenly, walk } from './folder.js';
-import { filesListedIn, listedPaths } from './path-list.js';
+import { filesListedIn, isPathList } from './path-list.js';
 
 /** A file that may hold samples. Its name is its path, or its archive's and then its own. */
 export interface Found {
@@ -52,7 +52,7 @@ async function filesAt(path: string, takesText: boolean, job: Job): Promise<Foun
   const kind = await kindOf(path);
   if (kind && kind !== 'texts') return [{ name: path, kind }];
   if (await isArchive(path)) return inArchive(path, job);
-  if (takesText && !listedPaths(path).length) return [{ name: path, kind: 'texts', named: true }];
+  if (takesText && !isPathList(path)) return [{ name: path, kind: 'texts', named: true }];
   return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? loose(filesListedIn(path)) : [];
 }
 

@@ -1,17 +1,18 @@
 import type { Graph } from '../../graph/graph.js';
 import { KenosisError, reasonOf } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
+import { readLines } from '../../support/text.js';
 import { fieldsOf, namesOf } from '../configs/fields.js';
 import { configsOf, readData } from '../configs/find.js';
-import { readLines, unquoted } from '../files/text-file.js';
+import { unquoteLines } from '../files/table.js';
 
 /** A name may come after its index, as in "0 person", "0: person" or "0,person". */
 const INDEXED = /^\s*"?(\d{1,6})"?\s*[\s,;:|]\s*["']?(.*?)["']?[\s,;]*$/;
 
 function namesInLines(path: string): string[] | undefined {
-  const lines = readLines(path)
-    .map(unquoted)
-    .filter((line) => !/^([\s,;]*|# .*|sep=.)$/.test(line) || /^[,;]$/.test(line));
+  const lines = unquoteLines(readLines(path)).filter(
+    (line) => !/^([\s,;]*|# .*|sep=.)$/.test(line) || /^[,;]$/.test(line),
+  );
   const indexed = lines.flatMap((line) => {
     const [, index, name] = INDEXED.exec(line) ?? [];
     return name ? [[index, name]] : [];

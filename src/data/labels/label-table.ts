@@ -1,12 +1,6 @@
-import { parse } from 'csv-parse/sync';
+import { readLines } from '../../support/text.js';
 import { SAMPLE_EXTENSION } from '../files/file-kinds.js';
-import { readLines, unquoted } from '../files/text-file.js';
-
-export interface Row {
-  /** From 1. */
-  line: number;
-  cells: string[];
-}
+import { parseTable, type Table, unquoteLines } from '../files/table.js';
 
 const DELIMITERS = [',', ';', '\t', '|', ' '];
 const MAX_LINE = 4096;
@@ -23,31 +17,22 @@ function twoCells(text: string): string[] {
   return (match ? [match[1], match[match.length - 1]] : [line]).map((cell) => cell.replace(/^["']|["']$/g, '').trim());
 }
 
-function delimited(lines: readonly string[], delimiter: string): Row[] {
-  const rows: Row[] = [];
-  parse(lines.join('\n'), {
-    delimiter,
-    record_delimiter: '\n',
-    relax_quotes: true,
-    relax_column_count: true,
-    skip_records_with_error: true,
-    ltrim: /\S/.test(delimiter),
-    on_record(record, { lines: line }) {
-      const cells = record.map((cell) => cell.trim().replace(/^'(.*)'$/, '$1'));
-      rows.push({ line, cells });
-      return null;
-    },
-  });
+function delimited(lines: readonly string[], delimiter: string): Table {
+  const table = parseTable(lines, delimiter);
   // Spaces line columns up, and so do tabs where the rows have unlike numbers of them.
-  const widths = new Set(rows.map(({ cells }) => cells.length).filter((width) => width > 1));
+  const widths = new Set(table.rows.map(({ cells }) => cells.length).filter((width) => width > 1));
   const aligns = delimiter === ' ' || (delimiter === '\t' && widths.size > 1);
-  return aligns ? rows.map(({ line, cells }) => ({ line, cells: cells.filter(Boolean) })) : rows;
+  const rows = table.rows.map(({ line, cells }) => ({
+    line,
+    cells: (aligns ? cells.filter(Boolean) : cells).map((cell) => cell.replace(/^'(.*)'$/, '$1')),
+  }));
+  return { ...table, rows };
 }
 
 /** The file's rows under each way to split them, the strictest first. Only its contents can tell which is meant. */
-export function* readingsOf(path: string): Generator<Row[]> {
-  const lines = readLines(path).map((line) => (COMMENT.test(line) ? '' : unquoted(line.slice(0, MAX_LINE))));
+export function* readingsOf(path: string): Generator<Table> {
+  const lines = unquoteLines(readLines(path).map((line) => (COMMENT.test(line) ? '' : line.slice(0, MAX_LINE))));
   for (const delimiter of DELIMITERS)
     if (lines.some((line) => line.includes(delimiter))) yield delimited(lines, delimiter);
-  yield lines.map((line, index) => ({ line: index + 1, cells: twoCells(line) }));
+  yield { delimiter: ' ', rows: lines.map((line, index) => ({ line: index + 1, cells: twoCells(line) })) };
 }

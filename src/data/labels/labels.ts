@@ -1,8 +1,9 @@
 import { basename, relative, sep } from 'node:path';
 import { KenosisError } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
+import { checkQuotes, type Row, type Table } from '../files/table.js';
 import { classFinder } from './class-names.js';
-import { type Row, readingsOf } from './label-table.js';
+import { readingsOf } from './label-table.js';
 
 /** Each labelled sample's class, as the labels count them. */
 export type Labels = ReadonlyMap<string, number>;
@@ -35,24 +36,24 @@ const INDEX = /^\+?(\d+)([.,]0+)?$/;
 const LABEL_HEADER =
   /^(true|gt|ground.?truth)?.?(label|class|target|category|y|prediction.?string)s?.?(id|idx|index|name)?$/i;
 
-interface Table {
-  rows: Row[];
+interface LabelTable extends Table {
   /** The column that names the samples. */
   names: number;
   /** The rows that name one. */
   matched: Row[];
 }
 
-function tableIn(path: string, find: ReturnType<typeof sampleFinder>): Table | undefined {
-  let best: (Table & { score: number }) | undefined;
-  for (const rows of readingsOf(path)) {
+function tableIn(path: string, find: ReturnType<typeof sampleFinder>): LabelTable | undefined {
+  let best: (LabelTable & { score: number }) | undefined;
+  for (const table of readingsOf(path)) {
+    const { rows } = table;
     const width = rows.reduce((most, { cells }) => Math.max(most, cells.length), 0);
     for (let names = 0; names < width; names++) {
       const matched = rows.filter(({ cells }) => cells.length > 1 && find(cells[names] ?? '').found.length);
       // Row numbers may pass for files such as 12.png, so a cell with an extension counts for a little more.
       const score =
         new Set(matched.map(({ cells }) => cells[names])).size + Number(matched[0]?.cells[names].includes('.')) / 2;
-      if (score > (best?.score ?? 0)) best = { rows, names, matched, score };
+      if (score > (best?.score ?? 0)) best = { ...table, names, matched, score };
     }
   }
   return best;
@@ -60,7 +61,7 @@ function tableIn(path: string, find: ReturnType<typeof sampleFinder>): Table | u
 
 function readColumn(
   path: string,
-  { matched, names }: Table,
+  { matched, names }: LabelTable,
   column: number,
   find: ReturnType<typeof sampleFinder>,
   classes?: readonly string[],
@@ -104,6 +105,7 @@ export function labelsFromFile(path: string, samples: readonly string[], classes
       `${problem}. Each line should have a file name and its class, as in "cat.jpg 281".`,
     );
   }
+  checkQuotes(path, table);
   const { rows, matched, names } = table;
   const used = [...matched[0].cells.keys()].filter(
     (column) => column !== names && matched.some(({ cells }) => cells[column]),

@@ -3,7 +3,7 @@ import { asFloats, valuesAs } from '../../graph/tensor.js';
 import type { Feed } from '../../runtime/session.js';
 import { KenosisError } from '../../support/errors.js';
 import type { Job } from '../../support/job.js';
-import { readLines } from '../../support/text.js';
+import { readTextFile, splitLines } from '../../support/text.js';
 import type { Item } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { describeInput, inputType } from '../inputs.js';
@@ -101,10 +101,12 @@ export async function readTexts(
       );
     return feedOf(tokens);
   };
-  const contents = files.map(({ name, path }) => ({
-    name,
-    ...entriesIn(name, readLines(path), { textField, chat: tokenizer.chat }),
-  }));
+  const contents = files.map(({ name, path }) => {
+    const { text, encoding } = readTextFile(path);
+    const { entries, read } = entriesIn(name, splitLines(text), { textField, chat: tokenizer.chat });
+    // Windows-1252 is an inference from the bytes, so the summary states it.
+    return { name, entries, read: /^windows/i.test(encoding) ? `${read}, decoded as ${encoding}` : read };
+  });
   const items = contents.flatMap(({ name, entries }) =>
     entries.map(
       (entry): Item => ({
