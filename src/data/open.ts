@@ -51,6 +51,8 @@ export interface OpenOptions {
   modelPath?: string;
   /** It comes before those files. */
   record?: ModelRecord | null;
+  /** Texts are prompts that a generator continues, so they are never padded. */
+  arePrompts?: boolean;
 }
 
 /** The samples, and what reading them settled. */
@@ -166,7 +168,13 @@ async function readFiles(sources: readonly string[], found: readonly Found[], re
   if (!texts.length) return readImages(images, reading);
   const tokenizer = await loadTokenizer(options.tokenizer, modelPath);
   const files = await fetched(texts, withSpare(limit), scratch, job);
-  return { ...(await readTexts(files, inputs, tokenizer, job, options.textField)), tokenizer: tokenizer.path };
+  return {
+    ...(await readTexts(files, inputs, tokenizer, job, {
+      textField: options.textField,
+      arePrompts: reading.arePrompts,
+    })),
+    tokenizer: tokenizer.path,
+  };
 }
 
 /** The paths, unless the source is samples. */

@@ -60,7 +60,12 @@ export const TEXT_GENERATOR: Family = {
     const reader = new Graph(main.graph.opset);
     reader.addInput(TOKENS, { type: 'int64', dims: [1, null] });
     const options = { tokenizer: opening.options.tokenizer, textField: opening.options.textField };
-    return openData(source, reader, { ...opening, options, record: null, modelPath: main.path }, scratch);
+    return openData(
+      source,
+      reader,
+      { ...opening, options, record: null, modelPath: main.path, arePrompts: true },
+      scratch,
+    );
   },
   // An encoder reads each text alone.
   join: (samples, source, { parts }) =>

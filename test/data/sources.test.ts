@@ -166,6 +166,38 @@ describe('text', () => {
       ['1426', '1110'],
     ]));
 
+  const configured = (config, model = {}, padding = {}) => ({
+    'tokenizer.json': JSON.stringify({ ...JSON.parse(TOKENIZER), padding: { pad_id: 6, ...padding } }),
+    'tokenizer_config.json': JSON.stringify(config),
+    'config.json': JSON.stringify(model),
+  });
+  const FIXED = { strategy: { Fixed: 6 } };
+  test.each([
+    [
+      'a tokenizer that gives no mask',
+      ['input_ids'],
+      configured({ model_input_names: ['input_ids'], model_max_length: 8 }),
+      8,
+    ],
+    ['a tokenizer that pads to a fixed length', ['input_ids'], configured({}, {}, FIXED), 6],
+    [
+      'SigLIP 2, which states no length',
+      ['input_ids'],
+      configured({ model_max_length: 1e30 }, { model_type: 'siglip' }),
+      64,
+    ],
+    [
+      'SigLIP with a mask',
+      ['input_ids', 'attention_mask'],
+      configured({}, { model_type: 'siglip', text_config: { max_position_embeddings: 16 } }),
+      16,
+    ],
+    ['no model with a mask otherwise', ['input_ids', 'attention_mask'], configured({}, {}, FIXED), 3],
+    ['no model that only states a limit', ['input_ids'], configured({ model_max_length: 8 }), 3],
+  ])('is padded to its full length for %s', async (_, inputs, files, length) =>
+    expect((await tokens(inputs, 't', files))[1][0]).toBe('142'.padEnd(length, '6')),
+  );
+
   test('is refused with no tokenizer, a bad one, or an input that it cannot fill', async () => {
     await expect(tokens(['input_ids'], 't', {})).rejects.toThrow(/--tokenizer/);
     await expect(tokens(['input_ids'], 't', { 'tokenizer.json': '{}' })).rejects.toThrow(

@@ -64,20 +64,21 @@ export interface Texts {
   decode(ids: readonly number[]): string;
 }
 
-/** Each line that is not blank is one sample, at its own length where the model leaves that open. */
+/** Each line that is not blank is one sample, at its own length unless the model or its tokenizer fixes one. */
 export async function readTexts(
   files: readonly SampleFile[],
   inputs: readonly Value[],
   tokenizer: ModelTokenizer,
   job: Job,
-  textField?: readonly string[],
+  { textField, arePrompts }: { textField?: readonly string[]; arePrompts?: boolean } = {},
 ): Promise<Texts & { textsFrom: string }> {
   const fillers = fillersFor(inputs);
   const { name: idsName, declared } = inputs[fillers.indexOf(TOKENS)];
   const last = declared?.dims?.at(-1);
   // The texts of a fixed batch must have one length.
   const batched = declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? BATCHED_LENGTH : undefined;
-  const fixed = typeof last === 'number' ? last : batched;
+  const padded = arePrompts ? undefined : tokenizer.paddedLength(inputs.some(({ name }) => isMaskName(name)));
+  const fixed = typeof last === 'number' ? last : (padded ?? batched);
   const fullLength = Math.min(fixed ?? Infinity, tokenizer.limit);
 
   const feedOf = (tokens: Tokens): Feed => {

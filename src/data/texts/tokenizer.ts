@@ -7,6 +7,7 @@ import { fileBeside, readData } from '../configs/find.js';
 import { chatTemplateOf } from './chat-template.js';
 import { type Encoder, encodeWithin, type Tokens } from './encode.js';
 import type { EntryOptions } from './entries.js';
+import { paddedLengthOf } from './padded-length.js';
 
 /** What most encoders have positions for. */
 const USUAL_LIMIT = 512;
@@ -21,6 +22,8 @@ export interface ModelTokenizer {
   limit: number;
   padding: number;
   padsLeft: boolean;
+  /** The length that clients pad every text to, if they do, for a graph with or without an attention mask. */
+  paddedLength(hasMask: boolean): number | undefined;
   firstPosition: number;
   /** With the marks that the model expects around a text or a pair. */
   encode(text: string, most: number, second?: string): Tokens;
@@ -72,8 +75,11 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
       numberOf(model.pad_token_id);
     const padding = stated ?? idOf('<pad>') ?? idOf('[PAD]') ?? 0;
     const firstPosition = LATE_POSITIONS.test(String(model.model_type)) ? padding + 1 : 0;
-    const positions = (numberOf(model.max_position_embeddings ?? model.n_positions) ?? Infinity) - firstPosition;
+    const textModel = { ...model, ...fieldsOf(model.text_config) };
+    const positions =
+      (numberOf(textModel.max_position_embeddings ?? textModel.n_positions) ?? Infinity) - firstPosition;
     const limit = Math.min(numberOf(config.model_max_length) ?? Infinity, positions);
+    const statedLimit = limit < NO_LIMIT ? limit : undefined;
     // RoBERTa's kind has one type of token, whatever the library says.
     const hasTypes = !/RobertaProcessing/.test(JSON.stringify(definition.post_processor));
     const encoder: Encoder = (text, text_pair, add_special_tokens) => {
@@ -95,7 +101,8 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
       path,
       padsLeft: /left/i.test(String(config.padding_side ?? fieldsOf(definition.padding).direction)),
       chat: template && ((messages) => withoutMark(template(messages))),
-      limit: limit < NO_LIMIT ? limit : USUAL_LIMIT,
+      limit: statedLimit ?? USUAL_LIMIT,
+      paddedLength: (hasMask) => paddedLengthOf({ definition, config, model, limit: statedLimit }, hasMask),
       padding,
       firstPosition,
       encode: (text, most, second) => encodeWithin(encoder, text, second, most),
