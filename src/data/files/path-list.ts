@@ -11,8 +11,9 @@ const MAX_LINE = 4096;
 /** This many lines decide whether a file is a list, and how it is delimited. */
 const PREVIEW_LINES = 1000;
 
-const linesOf = (list: string): string[] =>
-  unquoteLines(readLines(list)).map((line) => (/^([\s,;|"]*|\s*#.*)$/.test(line) ? '' : line));
+/** Unquotes whole lines, and blanks comments and empty rows. */
+const cleanLines = (lines: readonly string[]): string[] =>
+  unquoteLines(lines).map((line) => (/^([\s,;|"]*|\s*#.*)$/.test(line) ? '' : line));
 
 function pathsIn({ rows }: Table): string[] {
   const pathIn = (cell: string): string | [] =>
@@ -22,19 +23,19 @@ function pathsIn({ rows }: Table): string[] {
 
 /** The first paths under each delimiter that finds one on at least half of the lines. */
 function previewsOf(lines: readonly string[]): { delimiter: string; paths: string[] }[] {
-  const preview = lines.filter(Boolean).slice(0, PREVIEW_LINES);
+  const preview = cleanLines(lines.slice(0, PREVIEW_LINES)).filter(Boolean);
   return DELIMITERS.map((delimiter) => ({ delimiter, paths: pathsIn(parseTable(preview, delimiter)) })).filter(
     ({ paths }) => paths.length >= Math.max(1, (preview.length - 1) / 2),
   );
 }
 
 export function isPathList(path: string): boolean {
-  return previewsOf(linesOf(path)).length > 0;
+  return previewsOf(readLines(path)).length > 0;
 }
 
 /** Paths count from the list's folder, or else from the one above it or the working one, whichever holds them. */
 export function filesListedIn(list: string): string[] {
-  const lines = linesOf(list);
+  const lines = readLines(list);
   const previews = previewsOf(lines);
   for (const base of [dirname(list), join(dirname(list), '..'), '.']) {
     const locate = (path: string): string => (isAbsolute(path) ? path : join(base, path));
@@ -45,7 +46,7 @@ export function filesListedIn(list: string): string[] {
       .map(({ delimiter, paths }) => ({ delimiter, count: paths.filter(find).length }))
       .sort((a, b) => b.count - a.count);
     if (!best?.count) continue;
-    const table = parseTable(lines, best.delimiter);
+    const table = parseTable(cleanLines(lines), best.delimiter);
     checkQuotes(list, table);
     return pathsIn(table).map((path) => find(path) ?? locate(path));
   }
