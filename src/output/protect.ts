@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { dirname, extname, join } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../api/options.js';
 import { kindByName } from '../data/files/file-kinds.js';
 import { pathsOf } from '../data/open.js';
@@ -46,11 +46,15 @@ function isFloatModel(path: string): boolean {
   }
 }
 
+/** Samples are recognized by their contents, so any other file in a folder of samples may be one. */
+const OUTPUT_EXTENSION = /\.(onnx(\.data|\.json)?|html?)$/i;
+
 /** What of the user's would be lost if this file were replaced, if anything. */
 export function lossBy(path: string, { graphs, named }: Protected): string | undefined {
   if (graphs.some((graph) => isSameFile(path, graph))) return 'the source model or its data';
   if (named.some((file) => isSameFile(path, file))) return 'a file that this command reads';
-  const mayBeSample = kindByName(path) || (!extname(path) && named.some((folder) => isWithin(path, folder)));
+  const mayBeSample =
+    kindByName(path) || (!OUTPUT_EXTENSION.test(path) && named.some((folder) => isWithin(path, folder)));
   if (named.length > 0 && mayBeSample) return 'a file of samples';
   const isBeside = graphs.some((graph) =>
     [dirname(graph), join(dirname(graph), '..')].some((folder) => isSameFile(dirname(path), folder)),

@@ -124,3 +124,10 @@ test('a copied graph keeps the data file that it shared with a quantized one', a
   expect(await run(join(output, 'query.onnx'), feeds)).toEqual(await run(FASHION, feeds));
   await expect(quantize(source, { ...options, externalData: true })).rejects.toThrow(/model.onnx_data/);
 });
+
+test('no output replaces a sample, whatever its extension', async () => {
+  const calib = copyImages(join(scratch(), 'images'));
+  const output = join(calib, 'scan.001');
+  cpSync(join(calib, '0.png'), output);
+  await expect(quantize(FASHION, { calib, output })).rejects.toThrow(/a file of samples/);
+});
