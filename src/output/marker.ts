@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fieldsOf } from '../data/configs/fields.js';
 import { piecesOf } from '../support/files.js';
+import { parseJson } from '../support/json.js';
+import { readText, splitLines } from '../support/text.js';
 
 /** Says what Kenosis wrote into a folder. A stored format: see docs/record.md. */
 export const MARKER = '.kenosis';
@@ -24,9 +26,9 @@ export function markerFor(written: Written): Uint8Array {
 /** Format 1 is one path a line. */
 export function readMarker(folder: string): Written {
   const path = join(folder, MARKER);
-  const text = existsSync(path) ? readFileSync(path, 'utf8') : '';
-  if (!text.startsWith('{\n')) return new Map(text.split('\n').map((line) => [line, undefined]));
-  const { format, files } = fieldsOf(JSON.parse(text));
+  const text = existsSync(path) ? readText(path) : '';
+  if (!/^\{\s/.test(text)) return new Map(splitLines(text).map((line) => [line, undefined]));
+  const { format, files } = fieldsOf(parseJson(text));
   if (format !== FORMAT) throw new Error('a later Kenosis wrote it');
   return new Map(Object.entries(fieldsOf(files)).map(([name, digest]) => [name, String(digest)]));
 }
