@@ -76,7 +76,7 @@ export interface Uncounted {
   output: string;
   /** Null for the whole output. */
   columns: number[] | null;
-  /** `answer` is one that has no agreement, or a guess that holds though its numbers are lost. */
+  /** `answer` is one that has no agreement, or whose kind is too uncertain a guess to rely on. */
   meaning: 'unknown' | 'state' | 'answer';
   /** Against how far its values vary, of its worst column. Null where it was always empty. */
   sqnr: number | null;

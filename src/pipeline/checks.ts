@@ -2,18 +2,16 @@ import type { Fidelity } from '../api/measures.js';
 import type { ValidateOptions } from '../api/options.js';
 import type { Check } from '../api/results.js';
 import { requiredAgreement } from '../measure/fidelity/accuracy.js';
-import { brokenPart } from '../measure/fidelity/reading.js';
+import { findBoundViolation } from '../measure/fidelity/output-bounds.js';
 import { measuredOutputs } from '../measure/fidelity/worst-output.js';
-import { describePart, fewAnswersNote } from '../report/answers.js';
-import { dB } from '../report/format.js';
+import { describeViolation, fewAnswersNote } from '../report/answers.js';
 import { KenosisError } from '../support/errors.js';
 
 function agreementCheck({ answers }: Fidelity, minimum: number): Check {
   const value = requiredAgreement(answers);
-  const broken = brokenPart(answers);
+  const violation = findBoundViolation(answers, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
-  if (broken && check.passed)
-    return { ...check, passed: false, note: `${describePart(broken)} is broken (${dB(broken.sqnr ?? 0)})` };
+  if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
   const note = check.passed ? fewAnswersNote(answers, minimum) : undefined;
   return note ? { ...check, note } : check;
 }

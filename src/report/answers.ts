@@ -1,6 +1,7 @@
 import type { AnswerFigures, Answers, Fidelity, Uncounted } from '../api/measures.js';
 import type { KindName } from '../measure/answers/kinds.js';
 import { ALIKE } from '../measure/answers/sounds/speech.js';
+import type { BoundViolation } from '../measure/fidelity/output-bounds.js';
 import { brokenPart, hasEnough, lacksAnswers } from '../measure/fidelity/reading.js';
 import { count, dB, percent } from './format.js';
 
@@ -85,6 +86,11 @@ export function describeColumns(columns: readonly number[]): string {
 
 export function describePart({ output, columns }: Pick<Uncounted, 'output' | 'columns'>): string {
   return columns ? `"${output}" (${describeColumns(columns)})` : `"${output}"`;
+}
+
+/** Explains why a minimum agreement failed on an output that the agreement does not cover. */
+export function describeViolation({ part, sqnr, requiredSqnr }: BoundViolation): string {
+  return `${describePart(part)}, which the agreement does not cover, has ${dB(sqnr)} SQNR and needs ${dB(requiredSqnr)}`;
 }
 
 /** For a minimum of agreement that was met on answers that do not show it to hold. */

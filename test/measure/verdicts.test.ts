@@ -142,3 +142,52 @@ test('an output that is always empty gets no PSNR', () => {
   tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
   expect(headline(tally.summary())).toBe('too few images in these samples to judge');
 });
+
+describe('a minimum agreement bounds what the agreement ignores', () => {
+  const rareScores = ({ uniform }, fires) =>
+    Array.from({ length: 144 * 5 }, (_, at) => (fires && at % 97 === 0 ? 0.9 : 0.02 * uniform()));
+  const logits = ({ normals, int }) => [[1, 10], normals(10).with(int(10), 8)];
+  const checkOf = (tally, minAgreement) => checksOf(tally.summary(), { minAgreement })[0];
+  const scaled = (gain) => (got) => {
+    got.boxes.data = got.boxes.data.map((value) => gain * value);
+  };
+  const distributionHead = (r) => ({
+    scores: [[1, 144, 5], rareScores(r, true)],
+    boxes: [[1, 144, 32], r.normals(144 * 32)],
+  });
+
+  test('box distributions in their own output fail it, long before they count as broken', () => {
+    const tilted = tallyOf(distributionHead, {}, ({ boxes }) => {
+      boxes.data = boxes.data.map((value, at) => value + 0.06 * ((at % 8) - 3.5));
+    });
+    expect(headline(tilted.summary())).not.toMatch(/BROKEN/);
+    expect(checkOf(tilted, 99)).toMatchObject({
+      value: 100,
+      passed: false,
+      note: expect.stringMatching(/"boxes".*17\.\d dB SQNR and needs 23\.0 dB/),
+    });
+  });
+
+  test.each([
+    [1.1, 95, true],
+    [1.1, 99, false],
+    [1.02, 100, true],
+    [1.25, 50, true],
+    [1.5, 50, false],
+  ])('a gain of %f under a minimum of %f passes: %s', (gain, minimum, passed) =>
+    expect(checkOf(tallyOf(distributionHead, {}, scaled(gain)), minimum).passed).toBe(passed),
+  );
+
+  test('a box beside class logits is not excused by keeping its argmax', () => {
+    const make = (r) => ({ logits: logits(r), boxes: [[1, 4], r.normals(4)] });
+    expect(checkOf(tallyOf(make, {}, scaled(1.2)), 99)).toMatchObject({ value: 100, passed: false });
+    expect(checkOf(tallyOf(make, {}, scaled(1.01)), 99).passed).toBe(true);
+  });
+
+  test('a head that never fires is not excused by an output that agrees', () => {
+    const make = (r) => ({ embedding: logits(r), boxes: [[1, 144, 5], rareScores(r, false)] });
+    const tally = tallyOf(make, {}, scaled(2));
+    expect(checkOf(tally, 95)).toMatchObject({ value: 100, passed: false });
+    expect(headline(tally.summary())).not.toMatch(/BROKEN/);
+  });
+});

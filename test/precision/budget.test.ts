@@ -1,7 +1,8 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { Tally } from '../../src/measure/fidelity/tally.js';
 import { meetBudget } from '../../src/precision/choice/budget.js';
 import { Job } from '../../src/support/job.js';
+import { tallyFor } from '../support/run.js';
 
 /** Plan k is predicted at 10 + k dB. */
 const PLANS = Array.from({ length: 30 }, (_, k) => ({ k, time: 50 + k, error: 10 ** (-(10 + k) / 10) }));
@@ -45,3 +46,32 @@ test('out of tries, it stakes all on the most faithful plan', async () => {
 
 test('a budget that no plan meets is refused, with the best that was reached', () =>
   expect(search(60, (k) => 10 + k)).rejects.toThrow(/cannot reach 60 dB.*reaches 39\.0 dB/));
+
+describe('a minimum agreement', () => {
+  /** The class always agrees, and the output that it ignores has this SQNR. */
+  function withBoxesAt(sqnr) {
+    const tally = tallyFor({ task: 'classes' });
+    const outputs = (sign, gain) => ({
+      label: { type: 'int64', dims: [1], data: BigInt64Array.of(BigInt(1 + sign)) },
+      boxes: { type: 'float32', dims: [1, 2, 2], data: new Float32Array(4).fill(sign * gain) },
+    });
+    for (const sign of [1, -1])
+      tally.add({ names: [`${sign}`], feed: {} }, outputs(sign, 1), outputs(sign, 1 + 10 ** (-sqnr / 20)));
+    return tally;
+  }
+  const searchFor = (measured) =>
+    meetBudget({
+      name: 'm',
+      budget: { minAgreement: 99 },
+      plans: PLANS,
+      build: async ({ k }) => k,
+      judge: async (k) => [withBoxesAt(measured(k))],
+      job: new Job(),
+    });
+
+  test('is met only by a plan that keeps the ignored output too', async () =>
+    expect(await searchFor((k) => 10.5 + k)).toBe(13));
+
+  test('names that output where no plan does', () =>
+    expect(searchFor(() => 15)).rejects.toThrow(/output "boxes" has 15\.0 dB SQNR and needs 23\.0 dB/));
+});

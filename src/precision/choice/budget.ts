@@ -1,4 +1,5 @@
 import { requiredAgreement } from '../../measure/fidelity/accuracy.js';
+import { findBoundViolation } from '../../measure/fidelity/output-bounds.js';
 import { errorBehind, readTally } from '../../measure/fidelity/reading.js';
 import type { Tally } from '../../measure/fidelity/tally.js';
 import { KenosisError } from '../../support/errors.js';
@@ -10,16 +11,16 @@ import type { PrecisionPlan } from '../cut/frontier.js';
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 6;
 
-/** A broken part fails any budget of agreement. The next try aims at this much less error. */
-const MENDING = 4;
-
 /** By what factor the error has to fall. The budget is met at 1 or less. */
 function shortfall(tally: Tally, { minSqnr, minAgreement }: Budget): number {
-  const { cautiousError, broken } = readTally(tally);
+  const { cautiousError } = readTally(tally);
   const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
-  const shown = errorBehind(requiredAgreement(tally.answers()));
-  return Math.max(bySqnr, broken ? MENDING : 0, shown && shown / errorBehind(minAgreement));
+  const answers = tally.answers();
+  const shown = errorBehind(requiredAgreement(answers));
+  const violation = findBoundViolation(answers, minAgreement);
+  const byBound = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
+  return Math.max(bySqnr, byBound, shown && shown / errorBehind(minAgreement));
 }
 
 function budgetNotMet(
@@ -33,12 +34,15 @@ function budgetNotMet(
   ]
     .flat()
     .join(' and ');
-  const { cautiousError, broken } = readTally(best);
+  const { cautiousError } = readTally(best);
   const reached =
     minSqnr === undefined
       ? `${requiredAgreement(best.answers()).toFixed(1)} %`
       : `${decibels(1, cautiousError).toFixed(1)} dB`;
-  const lost = broken && minAgreement !== undefined ? `, and breaks output "${broken.output}"` : '';
+  const violation = minAgreement === undefined ? undefined : findBoundViolation(best.answers(), minAgreement);
+  const lost = violation
+    ? `, but output "${violation.part.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
+    : '';
   return new KenosisError(
     'budget-not-met',
     `${name} cannot reach ${asked} ${limit ?? 'with any speed-up left'}: the most faithful plan${limit ? '' : ' that has one'} reaches ${reached}${lost}. Lower the budget, or keep the FP32 model.`,
