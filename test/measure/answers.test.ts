@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { Graph } from '../../src/graph/graph.js';
 import { quantize } from '../../src/index.js';
+import { dot } from '../../src/measure/answers/samples/embeddings.js';
 import { worstSamples } from '../../src/measure/fidelity/worst.js';
 import { describeAnswer } from '../../src/report/answers.js';
 import { model, random } from '../support/build.js';
@@ -136,6 +137,47 @@ test('embeddings are judged by their cosine and their neighbours', () => {
   expect(answers(2)).toMatchObject({ kind: 'embeddings', agreement: 100, cosine: expect.closeTo(1) });
   expect(answers(-1).cosine).toBeCloseTo(0.5);
   expect(answers(-1).agreement).toBeLessThan(76);
+});
+
+test.each([
+  ['embeddings', ['embedding']],
+  ['matches', ['image_embeds', 'text_embeds']],
+])('%s that crowd around one direction get no more ties than others', (kind, names) => {
+  const agreement = (offset, noise) => {
+    const tally = tallyFor();
+    const shared = random(999).normals(64);
+    for (let seed = 0; seed < 60; seed++) {
+      const outputs = (amount) => {
+        const { normals, normal } = random(seed);
+        const vector = () => {
+          const values = normals(64).map((value) => value + amount * normal());
+          // Only the part across the shared direction tells samples apart, as it does after a LayerNormalization.
+          const along = dot(values, shared) / dot(shared, shared);
+          return floats(
+            [1, 64],
+            values.map((value, at) => value + (offset - along) * shared[at]),
+          );
+        };
+        return Object.fromEntries(names.map((name) => [name, vector()]));
+      };
+      tally.add({ names: [`s${seed}`], feed: {} }, outputs(0), outputs(noise));
+    }
+    return tally.answers().each.find((answer) => answer.kind === kind).agreement;
+  };
+  expect(agreement(30, 0.5)).toBeLessThan(70);
+  expect(agreement(30, 0.001)).toBe(100);
+});
+
+test('a high baseline does not tie every place of a heat map with its peak', () => {
+  const make = (_, changed) => ({
+    heatmaps: floats([1, 1, 16, 16], times(256, () => 0.5).with(changed ? 250 : 5, 0.51)),
+  });
+  expect(tallyOf(make).answers()).toMatchObject({ kind: 'keypoints', agreement: 75 });
+});
+
+test('label scores that crowd around the threshold are not all tied', () => {
+  const make = (_, changed) => ({ y: floats([1, 2], changed ? [0.497, 0.496] : [0.503, 0.496]) });
+  expect(tallyOf(make, { task: 'labels' }).answers().agreement).toBe(75);
 });
 
 test('pictures are judged by PSNR', () => {

@@ -129,7 +129,7 @@ export function isOneRow(output: Output): boolean {
   return isVector(output) && output.values.length === Math.max(...output.dims);
 }
 
-export function topOf(scores: Float32Array): number {
+export function topOf(scores: ArrayLike<number>): number {
   let best = 0;
   for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
   return best;

@@ -3,6 +3,7 @@ import { sum } from '../../../support/math.js';
 import { columnsOf, featureAxis, isProbability, Rows, topOf } from '../columns.js';
 import type { Clues, Example, Field, Found, Judging, Kind, Point } from '../kind.js';
 import { verdictOf } from '../kind.js';
+import { isTiedWithBest } from '../ties.js';
 import { foundObjects, type ObjectLayout, openObjects } from './detections.js';
 import { findBoxes } from './find-boxes.js';
 import { isVisible, isWithinReach, type Keypoint, keepsPose, keypointsFrom } from './pose.js';
@@ -22,8 +23,6 @@ const USUAL_SHAPE = [17, 3];
 const OBJECT_SHARE = 0.5;
 /** A peak this far below the example's highest marks a point that cannot be seen. */
 const FAINT = 0.3;
-/** A place that scores this share of the peak is as good as the peak's own. */
-const TIED = 0.97;
 /** SimCC has at least one score for each pixel of a side. */
 const LEAST_SIDE = 32;
 
@@ -103,8 +102,8 @@ function keepsPeaks(ours: Heat, theirs: Heat): boolean {
     const [own, other] = [ours.scores[point], theirs.scores[point]];
     const [peak, otherPeak] = [topOf(own), topOf(other)];
     const lost = !seen.has(point) && other[otherPeak] < own[peak] / 2;
-    const tied = own[peak] > 0 && own[otherPeak] >= TIED * own[peak];
-    return !lost && (tied || isWithinReach(ours.placeOf(peak), theirs.placeOf(otherPeak), OBJECT_SHARE));
+    const isNear = isWithinReach(ours.placeOf(peak), theirs.placeOf(otherPeak), OBJECT_SHARE);
+    return !lost && (isNear || isTiedWithBest(own, otherPeak));
   });
 }
 

@@ -1,15 +1,14 @@
 import type { AnswerFigures } from '../../../api/measures.js';
 import { sum } from '../../../support/math.js';
-import { featureAxis, holdsProbabilities, isVector, Rows } from '../columns.js';
+import { featureAxis, holdsProbabilities, isVector, Rows, topOf } from '../columns.js';
 import { type Example, eachOutput, type Kind, type Output, realPositions, type Verdict, verdictOf } from '../kind.js';
+import { isTiedWithBest } from '../ties.js';
 
 export interface Layout {
   output: string;
   width: number;
 }
 
-/** Neighbours whose cosines under FP32 are this close are tied, and either will do. */
-const TIED = 0.005;
 /** An embedding further than this from FP32's would not match one in an index that FP32 built, whatever its neighbours. */
 const LEAST_COSINE = 0.8;
 
@@ -57,7 +56,7 @@ function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
   const same = pairs.filter(([want, got], own) => {
     const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));
     const theirs = pairs.map(([, other], i) => (i === own ? -Infinity : dot(got, other)));
-    return verdicts[own].agreed && likeness[theirs.indexOf(Math.max(...theirs))] >= Math.max(...likeness) - TIED;
+    return verdicts[own].agreed && isTiedWithBest(likeness, topOf(theirs));
   });
   return {
     count: pairs.length,

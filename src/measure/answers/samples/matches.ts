@@ -1,6 +1,7 @@
 import type { AnswerFigures } from '../../../api/measures.js';
 import { isOneRow, topOf } from '../columns.js';
 import type { Example, Kind, Verdict } from '../kind.js';
+import { isTiedWithBest } from '../ties.js';
 import { directionOf, dot } from './embeddings.js';
 
 export interface Layout {
@@ -8,18 +9,12 @@ export interface Layout {
   text: string;
 }
 
-/** Texts whose cosines with a picture are this close under FP32 are tied, and either will do. */
-const TIED = 0.002;
-
 /** Each verdict's vectors hold a picture's direction, and then a text's. */
 function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const likeness = (picture: Float32Array, side: number): Float32Array =>
     Float32Array.from(pairs, (pair) => dot(pair[side].subarray(picture.length / 2), picture));
-  const same = pairs.filter(([want, got]) => {
-    const ours = likeness(want, 0);
-    return ours[topOf(likeness(got, 1))] >= ours[topOf(ours)] - TIED;
-  });
+  const same = pairs.filter(([want, got]) => isTiedWithBest(likeness(want, 0), topOf(likeness(got, 1))));
   return { count: pairs.length, agreement: pairs.length > 1 ? (100 * same.length) / pairs.length : null };
 }
 
