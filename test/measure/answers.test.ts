@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
 import { Graph } from '../../src/graph/graph.js';
 import { quantize } from '../../src/index.js';
 import { dot } from '../../src/measure/answers/samples/embeddings.js';
@@ -188,6 +189,21 @@ test('pictures are judged by PSNR', () => {
     ),
   }));
   expect(tally.answers()).toMatchObject({ kind: 'images', agreement: null, psnr: expect.closeTo(40) });
+});
+
+test.each([
+  ['logits of that width', { num_classes: 10 }, 'Identity', { kind: 'classes', guessed: false }],
+  ['the same under pretrained_cfg', {}, 'Identity', { kind: 'classes', guessed: false }],
+  ['a vector of another width', { num_classes: 0 }, 'Identity', { guessed: true }],
+  ["a tagger's Sigmoid", { num_classes: 10 }, 'Sigmoid', { kind: 'labels' }],
+])("timm's num_classes, with %s", (_, top, last, expected) => {
+  const config = fromModelConfig({ architecture: 'net', ...top, pretrained_cfg: { num_classes: 10, mean: [0.5] } });
+  const graph = new Graph(13);
+  graph.addOutput(graph.op(last, [graph.addInput('x', { type: 'float32' })], {}, 'y'));
+  const tally = tallyFor({ graph, stated: [{ ...config, from: 'config.json' }] });
+  const outputs = { y: floats([1, 10], times(10, () => 0.1).with(3, 0.9)) };
+  tally.add({ names: ['a'], feed: {} }, outputs, outputs);
+  expect(tally.answers().each).toMatchObject([expected]);
 });
 
 test('a task that is named wins, if it fits', () => {

@@ -5,6 +5,8 @@ import type { Extractor } from '../sounds/features.js';
 /** What is stated of a model's outputs. */
 export interface StatedFacts {
   classes?: string[];
+  /** The width of a classifier's head. An export without that head has no output of this width. */
+  classCount?: number;
   /** How many a pose has, and how many numbers each. */
   keypoints?: readonly number[];
   /** The blank of a CTC head. */

@@ -125,10 +125,13 @@ const CROP_MODES = new Map<unknown, Fit['resize']>([
 export function fromModelConfig(file: Fields): Config {
   const classes = namesOf(file.id2label) ?? namesOf(file.label_names ?? file.labels);
   const config = 'pretrained_cfg' in file ? fieldsOf(file.pretrained_cfg) : file;
-  if (!('architecture' in file || 'pretrained_cfg' in file) || !('input_size' in config || 'mean' in config))
-    return { classes, ...headOf(file, classes) };
+  const isTimm = 'architecture' in file || 'pretrained_cfg' in file;
+  const classCount = isTimm ? numberOf(file.num_classes ?? config.num_classes) : undefined;
+  if (!isTimm || !('input_size' in config || 'mean' in config))
+    return { classes, classCount, ...headOf(file, classes) };
   return {
     classes,
+    classCount,
     preprocessing: {
       size: sizeFrom(config.input_size),
       resize: CROP_MODES.get(config.crop_mode) ?? 'crop',

@@ -65,6 +65,15 @@ function byOperators(graph: Graph, first: Example, outputs: readonly string[]): 
   ];
 }
 
+/** A stated number of classes marks the vectors of that width. It ranks below the operators, since a tagger's Sigmoid has one too. */
+function byClassCount(stated: readonly Stated[], first: Example, outputs: readonly string[]): Hint[] {
+  return stated.map(({ classCount, from }) => ({
+    kind: 'classes',
+    from,
+    outputs: outputs.filter((name) => isOneRow(first[name]) && first[name].values.length === classCount),
+  }));
+}
+
 /** The strongest first: the model's metadata and configs, the names of its outputs, and the operators that make them. */
 export function hintsFor(graph: Graph, stated: readonly Stated[], first: Example, hasCache: boolean): Hint[] {
   const outputs = Object.keys(first);
@@ -79,5 +88,6 @@ export function hintsFor(graph: Graph, stated: readonly Stated[], first: Example
       outputs: outputs.filter((name) => pattern.test(name)),
     })),
     ...byOperators(graph, first, heads),
+    ...byClassCount(stated, first, heads),
   ];
 }
