@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
 import { Graph } from '../../src/graph/graph.js';
 import { quantize } from '../../src/index.js';
@@ -125,6 +125,39 @@ test.each([
 ])('a mask of %s is judged by its intersection over union', (_, make) => {
   const tally = tallyOf((_source, changed) => ({ y: make(times(64, (i) => i < (changed ? 16 : 32))) }));
   expect(tally.answers()).toMatchObject({ kind: 'masks', agreement: 87.5, count: 40 });
+});
+
+describe('CTC logits with the classes before the steps', () => {
+  /** The second model's logits are shifted alike at each step, which changes no class. */
+  const plate = (dims, steps) => (source, changed) => {
+    const line = times(steps, (step) => (step % 2 ? 11 : source.int(10) + Number(changed && step === 4)));
+    const table = line.map((label) => [...source.normals(12).with(label, 12)]);
+    const shifted = table.map((row, step) => row.map((logit) => logit + (changed && step === 2 ? 40 : 0)));
+    return { y: floats(dims, transposed(shifted)) };
+  };
+
+  test.each([
+    ['guessed, with more steps than classes', [1, 12, 30], undefined],
+    ['named, with as many steps as classes', [1, 12, 12], 'text'],
+    ['named, from a Conv of one row', [1, 12, 1, 10], 'text'],
+  ])('are decoded when %s', (_, dims, task) => {
+    const tally = tallyOf(plate(dims, dims.at(-1)), { task });
+    expect(tally.use.answers).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
+    expect(tally.answers().agreement).toBe(75);
+  });
+
+  test('are not guessed in forecasts that peak at their last step', () => {
+    const trends = ({ normals }) => {
+      const slopes = normals(16);
+      return {
+        y: floats(
+          [1, 24, 16],
+          normals(24 * 16).map((noise, at) => 20 + noise + slopes[at % 16] * (at >> 4)),
+        ),
+      };
+    };
+    expect(tallyOf(trends).answers().kind).not.toBe('text');
+  });
 });
 
 test('embeddings are judged by their cosine and their neighbours', () => {

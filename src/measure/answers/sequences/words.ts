@@ -4,12 +4,12 @@ import type { Graph } from '../../../graph/graph.js';
 import { sum } from '../../../support/math.js';
 import { topOf } from '../columns.js';
 import { type Clues, eachOutput, type Kind, type Output } from '../kind.js';
-import { blankOf, decodeCtc } from './text.js';
+import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
 export interface Layout {
   output: string;
   /** Absent where the output is the words themselves, as one number each. */
-  ctc?: { blank: number; spellings: string[] };
+  ctc?: CtcLayout & { spellings: string[] };
 }
 
 /** wav2vec2 has a bar between its words, and SentencePiece a low block before each. */
@@ -23,16 +23,16 @@ export function wordsIn(text: string): string[] {
 }
 
 /** Without a vocabulary, the most frequent label is taken for the space, as it is in any alphabet. */
-function spellingsOf({ examples, facts }: Clues, name: string, blank: number): string[] {
+function spellingsOf({ examples, facts }: Clues, name: string, ctc: CtcLayout): string[] {
   if (facts.vocabulary) return facts.vocabulary;
-  const counts = new Float32Array(examples[0][name].dims.at(-1) ?? 0);
-  for (const example of examples) for (const label of decodeCtc(example[name], blank)) counts[label]++;
+  const counts = new Float32Array(examples[0][name].dims.at(ctc.axis) ?? 0);
+  for (const example of examples) for (const label of decodeCtc(example[name], ctc)) counts[label]++;
   const space = topOf(counts);
   return Array.from(counts, (_, label) => (label === space ? ' ' : `<${label}>`));
 }
 
-function textOf(output: Output, { blank, spellings }: NonNullable<Layout['ctc']>): string {
-  return decodeCtc(output, blank)
+function textOf(output: Output, { spellings, ...ctc }: NonNullable<Layout['ctc']>): string {
+  return decodeCtc(output, ctc)
     .map((label) => spellings[label] ?? `<${label}>`)
     .join('');
 }
@@ -52,8 +52,8 @@ const takesWave = ({ inputs: [first] }: Graph): boolean =>
 export const words: Kind<Layout> = {
   find: eachOutput('transcript', (clues, name, { integer }) => {
     if (integer) return clues.forced && {};
-    const blank = clues.forced || takesWave(clues.graph) ? blankOf(clues, name) : undefined;
-    return blank !== undefined && { ctc: { blank, spellings: spellingsOf(clues, name, blank) } };
+    const ctc = clues.forced || takesWave(clues.graph) ? findCtcLayout(clues, name) : undefined;
+    return ctc && { ctc: { ...ctc, spellings: spellingsOf(clues, name, ctc) } };
   }),
   open: ({ output, ctc }) => ({
     judge(want, got) {
