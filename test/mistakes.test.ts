@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { progressLine } from '../src/cli/terminal.js';
-import { inspect, quantize, validate } from '../src/index.js';
+import { ablate, bench, inspect, quantize, tune, validate } from '../src/index.js';
 import { encodeGraph } from '../src/onnx/write.js';
 import { BIN, cli, FASHION, fixture, graphOf, scratch } from './support/run.js';
 
@@ -55,8 +55,20 @@ test('an agreement of 1 or less is a fraction, and swapped models are put in ord
   ]);
 });
 
-test('an unknown option is named, with the nearest', async () =>
-  expect(await warningsOf({ minSQNR: 40 })).toEqual([expect.stringMatching(/"minSQNR" is unknown.*"minSqnr"/)]));
+test.each([
+  ['a misspelled minimum', () => quantize(FASHION, { ...QUICK, minSQNR: 40 }), /"minSQNR".*"minSqnr"/],
+  ['a longer name', () => quantize(FASHION, { calibration: QUICK.calib }), /"calibration".*"calib"/],
+  ["a flag's name", () => validate(FASHION, FASHION, { 'min-agreement': 99 }), /"min-agreement".*"minAgreement"/],
+  ["another command's option", () => ablate(FASHION, { ...QUICK, maxSize: '1MB' }), /"maxSize".*quantize/],
+  ['a typo for inspect', () => inspect(FASHION, { profiles: true }), /"profiles".*"profile"/],
+  ['a typo for bench', () => bench([FASHION], { warmUp: 1 }), /"warmUp".*"warmup"/],
+  ['a typo for tune', () => tune({ out: 'x.json' }), /"out".*"output"/],
+  ['options that are no object', () => inspect(FASHION, 'profile'), /must be an object/],
+  ['a stray key of inputs', () => inspect(FASHION, { inputs: { scale: 1 } }), /"scale".*no input/],
+  ['a stray key of shapes', () => quantize(FASHION, { ...QUICK, shapes: { imgae: [1] } }), /"imgae".*no input/],
+])('%s is an error', (_, call, message) =>
+  expect(call()).rejects.toMatchObject({ code: 'invalid-option', message: expect.stringMatching(message) }),
+);
 
 test('a model may be a file URL or an ArrayBuffer, and nothing else', async () => {
   for (const model of [pathToFileURL(FASHION), new Uint8Array(readFileSync(FASHION)).buffer])

@@ -99,7 +99,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
 }
 
 export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {
-  const job = startJob('quantize', given, 'calib');
+  const job = startJob('ablate', given, 'calib');
   const options = withAgreementInPercent(given, job);
   if (options.precision === 'int4')
     throw new KenosisError(

@@ -2,6 +2,7 @@ import type { InspectOptions, ModelSource } from '../api/options.js';
 import type { InspectResult, TensorInfo } from '../api/results.js';
 import { layerBitsOf } from '../blocks/layer-bits.js';
 import { datasetOf } from '../data/dataset.js';
+import { checkInputNames } from '../data/inputs.js';
 import { identify } from '../families/families.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
@@ -89,6 +90,7 @@ async function callsToProfile(model: Model, options: InspectOptions, job: Job): 
 export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
   const job = startJob('inspect', options);
   const model = readFileOrFolder(source);
+  checkInputNames(graphsOf(model), options);
   const { spec } = await identify(model, undefined, options, job);
   await checkProvider(options.provider);
   if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');

@@ -1,7 +1,7 @@
 import { DEFAULTS } from '../api/choices.js';
 import type { ModelSource, ValidateOptions } from '../api/options.js';
 import type { ValidateResult } from '../api/results.js';
-import { describeInput, fills } from '../data/inputs.js';
+import { checkInputNames, describeInput, fills } from '../data/inputs.js';
 import { classNames } from '../data/labels/class-names.js';
 import { type Data, pathsOf } from '../data/open.js';
 import { type Identified, identify } from '../families/families.js';
@@ -141,6 +141,7 @@ export async function validate(
   await checkProvider(options.provider);
   const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
   checkWritable([options.report], protectedBy([fp32, int8], options));
+  checkInputNames(graphsOf(fp32), options);
   const identified = await identify(fp32, options.data, options, job);
   const judge = (form: Model, report?: string): Promise<ValidateResult> => {
     checkInterfaces(fp32.main, form.main);

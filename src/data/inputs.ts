@@ -1,3 +1,4 @@
+import type { ShapeOptions } from '../api/options.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { asFloats, type ElementType, product, type TensorData, valuesAs } from '../graph/tensor.js';
@@ -23,6 +24,13 @@ export function findInput(graph: Graph, name: string, flag: string): Value {
     'invalid-option',
     `${flag} names "${name}", which is no input of the model. Use one of: ${known}.`,
   );
+}
+
+/** Throws if `inputs` or `shapes` has a key that is an input of none of these graphs. */
+export function checkInputNames(graphs: readonly Graph[], { inputs, shapes }: ShapeOptions): void {
+  const known = new Set(graphs.flatMap((graph) => graph.inputs.map(({ name }) => name)));
+  for (const [flag, byName] of Object.entries({ '--shape': shapes, '--input': inputs }))
+    for (const name of Object.keys(byName ?? {})) if (!known.has(name)) findInput(graphs[0], name, flag);
 }
 
 export function fitsShape(input: Value, dims: readonly number[]): boolean {

@@ -7,7 +7,7 @@ import { product, type TensorData, valuesAs } from '../graph/tensor.js';
 import { readRecord } from '../onnx/record.js';
 import type { Feed } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
-import { describeInput, findInput, fitsShape, inputType, sideInputs } from './inputs.js';
+import { checkInputNames, describeInput, fitsShape, inputType, sideInputs } from './inputs.js';
 import { pictureAxes, resolveSize } from './pictures/preprocessing.js';
 import { isIndex } from './texts/padding.js';
 
@@ -98,13 +98,10 @@ export function givenShape({ inputs }: Graph, input: Value, shapes: ShapeOptions
 export function syntheticFeeds(models: readonly { graph: Graph; name: string }[], options: ShapeOptions): Feed[] {
   const records = models.map(({ graph, name }) => readRecord(graph, name));
   const has = (graph: Graph, name: string): boolean => graph.inputs.some((input) => input.name === name);
-  for (const [flag, given] of [
-    ['--shape', options.shapes],
-    ['--input', options.inputs],
-  ] as const) {
-    for (const name of Object.keys(given ?? {}))
-      if (!models.some(({ graph }) => has(graph, name))) findInput(models[0].graph, name, flag);
-  }
+  checkInputNames(
+    models.map(({ graph }) => graph),
+    options,
+  );
   const recorded = records.find((record) => record?.preprocessing)?.preprocessing;
   const picture = { size: options.size ?? recorded?.size, channels: recorded?.channels };
   const values = Object.entries({ ...records.find((record) => record)?.inputs, ...options.inputs });

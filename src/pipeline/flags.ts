@@ -5,10 +5,11 @@ import type { Preparation } from '../api/results.js';
 import { checkRewriteNames } from '../formats/rewrites.js';
 import type { Run } from '../prepare/run.js';
 import type { Protocol } from '../protocols/protocol.js';
+import { KenosisError } from '../support/errors.js';
 import { Job, type JobOptions } from '../support/job.js';
 import type { Lineup } from './lineups.js';
 
-type Command = 'quantize' | 'validate' | 'inspect' | 'bench' | 'tune';
+type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
 type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
 
 /** What a run is about, as far as that decides which flags have an effect. */
@@ -47,11 +48,12 @@ const OPEN_MEANING: Need = {
 };
 const CALIBRATION: Need = { holds: ({ calibrates }) => calibrates, otherwise: 'there is no --calib' };
 
-const ALL: Command[] = ['quantize', 'validate', 'inspect', 'bench'];
-const ON_SAMPLES: Command[] = ['quantize', 'validate'];
+const QUANTIZING: Command[] = ['quantize', 'ablate'];
+const ON_SAMPLES: Command[] = [...QUANTIZING, 'validate'];
+const ALL: Command[] = [...ON_SAMPLES, 'inspect', 'bench'];
 
 /**
- * What each option applies to: its commands, and what it needs to have an effect. `ablate` takes those of `quantize`.
+ * What each option applies to: its commands, and what it needs to have an effect.
  * A format adds the options that it `ignores`.
  */
 const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
@@ -84,25 +86,25 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   report: [ON_SAMPLES],
   minSqnr: [ON_SAMPLES],
   minAgreement: [ON_SAMPLES],
-  calib: [['quantize']],
-  eval: [['quantize']],
-  target: [['quantize']],
-  precision: [['quantize']],
-  effort: [['quantize']],
-  method: [['quantize']],
-  placement: [['quantize']],
-  activationType: [['quantize']],
-  activations: [['quantize']],
-  perTensor: [['quantize']],
-  exclude: [['quantize']],
-  excludeOp: [['quantize']],
-  skipRewrite: [['quantize']],
-  externalData: [['quantize']],
+  calib: [QUANTIZING],
+  eval: [QUANTIZING],
+  target: [QUANTIZING],
+  precision: [QUANTIZING],
+  effort: [QUANTIZING],
+  method: [QUANTIZING],
+  placement: [QUANTIZING],
+  activationType: [QUANTIZING],
+  activations: [QUANTIZING],
+  perTensor: [QUANTIZING],
+  exclude: [QUANTIZING],
+  excludeOp: [QUANTIZING],
+  skipRewrite: [QUANTIZING],
+  externalData: [QUANTIZING],
   minRuntime: [['quantize']],
   maxSize: [['quantize']],
-  output: [['quantize', 'tune']],
   overwrite: [['quantize']],
-  device: [['quantize'], { holds: ({ onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
+  output: [[...QUANTIZING, 'tune']],
+  device: [QUANTIZING, { holds: ({ onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
   inputType: [['quantize']],
   data: [['validate']],
   labels: [['validate'], OPEN_MEANING],
@@ -122,22 +124,39 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
 const givenIn = (options: object | undefined): string[] =>
   Object.entries(options ?? {}).flatMap(([name, value]) => (value === undefined ? [] : name));
 
-/** Checks a command's options, and warns of those that it does not know. */
+/** The known name that a misspelled one most likely stands for. One that starts the other wins, as `calib` does for `calibration`. */
+function suggestOption(name: string, known: readonly string[]): string {
+  const normalize = (text: string): string => text.toLowerCase().replace(/[-_]/g, '');
+  const [wanted, ...candidates] = [name, ...known].map(normalize);
+  const prefixed = candidates.filter((candidate) => wanted.startsWith(candidate) || candidate.startsWith(wanted));
+  return known[candidates.indexOf(closest(wanted, prefixed.length ? prefixed : candidates))];
+}
+
+/** Throws on an option that the command does not take, since a misspelled minimum would otherwise gate nothing. */
+function checkOptionNames(command: Command, options: unknown): void {
+  if (options !== undefined && options !== null && (typeof options !== 'object' || Array.isArray(options)))
+    throw new KenosisError('invalid-option', `The options of ${command} must be an object.`);
+  const commandsOf = new Map(Object.entries(OPTIONS).map(([name, [commands]]) => [name, commands]));
+  const known = [...commandsOf].flatMap(([name, commands]) => (commands.includes(command) ? name : []));
+  const unknown = givenIn(options ?? undefined).find((name) => !known.includes(name));
+  if (unknown === undefined) return;
+  const others = commandsOf.get(unknown);
+  const remedy = others
+    ? `It belongs to ${others.join(', ')}. Leave it out.`
+    : `Did you mean "${suggestOption(unknown, known)}"?`;
+  throw new KenosisError('invalid-option', `${command} has no option "${unknown}". ${remedy}`);
+}
+
+/** Checks the names and the values of a command's options. */
 export function startJob(
   command: Command,
   options: (JobOptions & Pick<QuantizeOptions, 'skipRewrite'>) | undefined,
   ...needed: string[]
 ): Job {
+  checkOptionNames(command, options);
   checkOptions(options, ...needed);
   checkRewriteNames(options?.skipRewrite);
-  const job = new Job(options);
-  const known = Object.entries(OPTIONS).flatMap(([name, [commands]]) => (commands.includes(command) ? name : []));
-  const lowerCase = known.map((name) => name.toLowerCase());
-  for (const name of givenIn(options).filter((own) => !known.includes(own))) {
-    const nearest = known[lowerCase.indexOf(closest(name.toLowerCase(), lowerCase))];
-    job.warn(`The option "${name}" is unknown here, and has no effect. The nearest is "${nearest}".`);
-  }
-  return job;
+  return new Job(options);
 }
 
 /** A harmless flag is never refused, so that one command line can serve many models. */

@@ -1,8 +1,9 @@
 import type { ShapeOptions } from '../api/options.js';
 import type { Sample } from '../data/dataset.js';
+import { checkInputNames } from '../data/inputs.js';
 import { syntheticFeeds } from '../data/synthetic.js';
 import { identify } from '../families/families.js';
-import type { Model } from '../model/read-folder.js';
+import { graphsOf, type Model } from '../model/read-folder.js';
 import type { Protocol } from '../protocols/protocol.js';
 import type { Feed } from '../runtime/session.js';
 import type { Job } from '../support/job.js';
@@ -18,6 +19,7 @@ export interface OnMadeUp {
  * to run as it is, so it gets likely ones.
  */
 export async function onMadeUp(models: readonly Model[], options: ShapeOptions, job: Job): Promise<OnMadeUp[]> {
+  checkInputNames(models.flatMap(graphsOf), options);
   const all: OnMadeUp[] = [];
   for (const [at, model] of models.entries()) {
     const { family } = await identify(model, undefined, options, job);

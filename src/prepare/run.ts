@@ -1,6 +1,7 @@
 import type { Choice } from '../api/choices.js';
 import type { QuantizeOptions } from '../api/options.js';
 import { configsOf } from '../data/configs/find.js';
+import { checkInputNames } from '../data/inputs.js';
 import { pathsOf } from '../data/open.js';
 import { type Identified, identify } from '../families/families.js';
 import type { PartSpec } from '../families/family.js';
@@ -69,6 +70,7 @@ type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
 async function prepare(start: Start, scratch: Scratch): Promise<Run> {
   const { options, settings, job } = start;
   job.enter('prepare');
+  checkInputNames(graphsOf(start.model), options);
   const found = await identify(start.model, options.calib ?? options.eval, options, job);
   const { family } = found;
   const model = (await family.narrow?.(found.model, options, reasonToCopy)) ?? found.model;
