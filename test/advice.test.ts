@@ -130,7 +130,7 @@ test.each([
   ],
   [
     'agreement with no answers',
-    (options) => validate(FASHION, FASHION, options),
+    async (options) => validate(FASHION, (await quantize(FASHION, { precision: 'weights' })).model, options),
     { data: fixture('calib'), task: 'none', minAgreement: 90 },
     /needs answers/,
     { task: { task: 'classes' }, 'min-sqnr': { minSqnr: 20 } },

@@ -89,7 +89,11 @@ describe('validate', () => {
     );
     const { accuracy, warnings } = await validate(FASHION, FASHION, { data, labels });
     expect(accuracy).toMatchObject({ samples: 20, fp32: 0 });
-    expect(warnings).toEqual([expect.stringMatching(/no label for 180 of 200/), expect.stringMatching(/only 0 of 20/)]);
+    expect(warnings).toEqual([
+      expect.stringMatching(/same model/),
+      expect.stringMatching(/no label for 180 of 200/),
+      expect.stringMatching(/only 0 of 20/),
+    ]);
   });
 
   test('refuses two different models', () =>

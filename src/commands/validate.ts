@@ -25,6 +25,7 @@ import { compareOn } from '../pipeline/run-on.js';
 import { quantizedNode } from '../prepare/admit.js';
 import { earnedFigures, warnOfHeldInputs } from '../prepare/blind-spots.js';
 import { baselineOf } from '../prepare/run.js';
+import { hasQuantizedGraph, isSameModel } from '../prepare/self-comparison.js';
 import { asCalled } from '../prepare/sources.js';
 import { withModels } from '../protocols/timing.js';
 import { gatherExhibits } from '../report/exhibits.js';
@@ -118,12 +119,38 @@ async function compareModels(
   return result;
 }
 
-/** In the Hub's layout the plain names are FP32's, and the quantized forms stand beside them. */
-function formsToJudge(fp32: Model, folder: Model, job: Job): (() => Model)[] {
-  const variants = variantsOf(folder);
-  const isSource = folder.bytes === fp32.bytes && !folder.parts.some(isQuantized);
-  if (isSource && !variants.length) job.warn(`${folder.name} has no quantized graph, so FP32 is compared with itself.`);
-  return isSource && variants.length ? variants : [() => folder, ...variants];
+/**
+ * Lists a folder's quantized variants. In the Hub's layout the plain names are FP32's, and the variants stand beside them.
+ *
+ * @throws KenosisError if it has none.
+ */
+function quantizedVariantsOf(fp32: Model, folder: Model): (() => Model)[] {
+  const variants = [() => folder, ...variantsOf(folder)].filter((load) => {
+    const variant = load();
+    return hasQuantizedGraph(variant) && !isSameModel(fp32, variant);
+  });
+  if (variants.length) return variants;
+  throw new KenosisError(
+    'invalid-model',
+    `${folder.name} has no quantized graph to compare with ${fp32.name}. Pass the FP32 folder first, and then the quantized one.`,
+  );
+}
+
+/** A file may be compared with itself to measure its accuracy on labels, but never to meet a minimum. */
+function checkDistinct(
+  fp32: Model,
+  int8: Model,
+  { minCosine, minSqnr, minAgreement }: ValidateOptions,
+  job: Job,
+): void {
+  if (!isSameModel(fp32, int8)) return;
+  const problem = `${fp32.name} and ${int8.name} are the same model`;
+  if ((minCosine ?? minSqnr ?? minAgreement) !== undefined)
+    throw new KenosisError(
+      'invalid-model',
+      `${problem}, which meets any minimum. Pass the FP32 model first, and then the quantized one.`,
+    );
+  job.warn(`${problem}, so their agreement means nothing.`);
 }
 
 function worstFirst(a: ValidateResult, b: ValidateResult): number {
@@ -156,9 +183,12 @@ export async function validate(
       );
     });
   };
-  if (!int8.folder) return judge(int8, options.report);
+  if (!int8.folder) {
+    checkDistinct(fp32, int8, options, job);
+    return judge(int8, options.report);
+  }
 
-  const forms = formsToJudge(fp32, int8, job);
+  const forms = quantizedVariantsOf(fp32, int8);
   const judged: { form: () => Model; graphs: string[]; result: ValidateResult }[] = [];
   for (const form of forms) {
     const model = form();

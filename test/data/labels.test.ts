@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { classNames } from '../../src/data/labels/class-names.js';
 import { labelsFromFile, labelsFromFolders } from '../../src/data/labels/labels.js';
 import { Graph } from '../../src/graph/graph.js';
-import { validate } from '../../src/index.js';
+import { quantize, validate } from '../../src/index.js';
 import { Job } from '../../src/support/job.js';
 import { FASHION, fixture, scratch } from '../support/run.js';
 
@@ -97,8 +97,9 @@ describe("FP32's answers show how the labels count", () => {
       .slice(0, 3)
       .map((name) => ({ path: join(folder, name), label })),
   );
-  const accuracyWith = (line, kept = rows) =>
-    validate(FASHION, FASHION, {
+  const quantized = quantize(FASHION, { precision: 'weights' });
+  const accuracyWith = async (line, kept = rows) =>
+    validate(FASHION, (await quantized).model, {
       data: kept.map(({ path }) => fixture('eval', path)),
       labels: saved('labels.csv', kept.map(line).join('\n')),
     });
@@ -116,7 +117,7 @@ describe("FP32's answers show how the labels count", () => {
   test('in folders that lack the first class', async () => {
     const data = scratch();
     for (const folder of folders.slice(1)) cpSync(fixture('eval', folder), join(data, folder), { recursive: true });
-    const { accuracy, warnings } = await validate(FASHION, FASHION, { data, samples: 30 });
+    const { accuracy, warnings } = await validate(FASHION, (await quantized).model, { data, samples: 30 });
     expect([accuracy.labelOffset, accuracy.fp32 > 70, warnings]).toEqual([
       1,
       true,

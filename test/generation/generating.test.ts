@@ -98,10 +98,12 @@ test("a last layer's loud channels cost next to nothing, and leave the tied tabl
 test('validate sees a model that is wrong only after its first call', async () => {
   const first = decoder({ cached: false });
   const { home, source, other } = setUp({ 'decoder_model.onnx': first, 'decoder_with_past_model.onnx': decoder() });
-  const wrong = folderOf(join(home, 'wrong'), {
+  const wrongSource = folderOf(join(home, 'wrong-source'), {
     'decoder_model.onnx': first,
     'decoder_with_past_model.onnx': decoder({ loud: true }),
   });
+  const wrong = join(home, 'wrong');
+  await quantize(wrongSource, { precision: 'weights', output: wrong });
   const { passed, fidelity } = await validate(source, wrong, { data: other, minAgreement: 90 });
   expect(passed).toBe(false);
   expect(fidelity.answers.agreement).toBeLessThan(60);
