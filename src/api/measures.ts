@@ -31,6 +31,13 @@ export interface ModelRecord {
 /** Where the samples that fidelity was measured on came from. */
 export type MeasuredOn = 'eval' | 'held-out' | 'calibration' | 'made-up';
 
+/** The samples that `quantize` or `ablate` measured fidelity on. */
+export interface SampleOrigin {
+  on: MeasuredOn;
+  /** True only if none of them calibrated the model or chose its plan. */
+  heldOut: boolean;
+}
+
 export interface OutputFidelity {
   name: string;
   /** 10·log10(signal / error) over all samples, within ±99 dB. Where the output has unlike parts, of the worst. */

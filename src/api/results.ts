@@ -11,11 +11,11 @@ import type {
   LayerAudit,
   LayerBits,
   Meaning,
-  MeasuredOn,
   ModelRecord,
   Preprocessing,
   PreprocessingOrigins,
   Profile,
+  SampleOrigin,
   StoredWeights,
   WorstSample,
 } from './measures.js';
@@ -65,7 +65,7 @@ export interface QuantizeResult extends RunSummary {
   /** The oldest ONNX Runtime that runs the result as planned, and why. Null where any that loads the source does. `later` is what `minRuntime` gave up. */
   needs: { runtime: string; because: string; later?: string[] } | null;
   kernels: Kernels;
-  fidelity: Fidelity & { on: MeasuredOn };
+  fidelity: Fidelity & SampleOrigin;
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. `promised` is the table's speed-up. */
   speed: {
     fp32Ms: number;
@@ -89,7 +89,7 @@ export interface QuantizeResult extends RunSummary {
     continuations: Continuation[];
   };
   /** Only under `dtypes`. The other fields are then those of the first that was written. */
-  variants?: { dtype: Choice<'dtype'>; bytes?: number; fidelity?: Fidelity; leftOut?: string }[];
+  variants?: { dtype: Choice<'dtype'>; bytes?: number; fidelity?: Fidelity & SampleOrigin; leftOut?: string }[];
   /** Only when no output path was given. */
   model?: Uint8Array;
 }
@@ -103,7 +103,7 @@ export interface AblatedModel {
 
 export interface AblatedVariant extends AblatedModel {
   kernels: Kernels;
-  fidelity: Fidelity & { on: MeasuredOn };
+  fidelity: Fidelity & SampleOrigin;
   /** Only when no output folder was given. */
   model?: Uint8Array;
 }

@@ -71,7 +71,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
     const measured = {
       latency: latencies[index],
       kernels: await kernelsOf(graph),
-      fidelity: { on: judged.on, ...earnedFigures(tallies[index], chosen.unearned, job) },
+      fidelity: { on: judged.on, heldOut: judged.heldOut, ...earnedFigures(tallies[index], chosen.unearned, job) },
     };
     return {
       path: path ?? null,

@@ -18,7 +18,7 @@ export function verdictOn(
   run: Run,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: Storable } {
   const { model, sources, options, settings, job } = run;
-  const { on } = chosen.samples.judged;
+  const { on, heldOut } = chosen.samples.judged;
   const isHalved = settings.target.arithmetic === 'float16';
   if (isHalved && sources.madeUp)
     job.warn(
@@ -27,7 +27,7 @@ export function verdictOn(
   const stored = storeLike(model, chosen.graphs, options);
   if (settings.budget && (settings.maxBytes !== undefined || isHalved))
     refuseUnmet(tally, stored.fields.output.bytes, run);
-  const fidelity = { on, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
+  const fidelity = { on, heldOut, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
   return { stored, fidelity, output: stored.fields.output };
 }
 

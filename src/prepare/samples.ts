@@ -1,6 +1,7 @@
 import { DEFAULTS } from '../api/choices.js';
-import type { MeasuredOn } from '../api/measures.js';
+import type { MeasuredOn, SampleOrigin } from '../api/measures.js';
 import type { Dataset, Item } from '../data/dataset.js';
+import { sharesSamples } from '../data/overlap.js';
 import { blamingModel, type Session, unlessRefused, withSession } from '../runtime/session.js';
 import { KenosisError } from '../support/errors.js';
 import type { Run } from './run.js';
@@ -14,7 +15,7 @@ export interface Samples {
   plenty: Dataset;
   /** For short texts, some longer ones made of them. They calibrate too. */
   longer: Item[];
-  judged: { data: Dataset; on: MeasuredOn };
+  judged: { data: Dataset } & SampleOrigin;
 }
 
 /** Fewer left-over samples would judge by chance. */
@@ -28,7 +29,7 @@ function divide(
   { calib: { all }, evaluation, madeUp }: Sources,
   limit: number,
   holdsOut: boolean,
-): Pick<Samples, 'fitted' | 'judged'> {
+): { fitted: Dataset; judged: { data: Dataset; on: MeasuredOn } } {
   const [fitted, spare] = all.split(limit);
   if (evaluation) return { fitted, judged: { data: evaluation.all.take(DEFAULTS.evalSamples), on: 'eval' } };
   if (spare.size >= LEAST_SPARE) return { fitted, judged: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
@@ -70,7 +71,11 @@ export async function splitSamples(run: Run, overfits: boolean): Promise<Samples
   const { all } = sources.calib;
   const unjudged = judged.on === 'held-out' ? all.without(...judged.data.names) : all;
   const plenty = judging ? unjudged.take(options.samples ?? DEFAULTS.samples) : fitted;
-  return { fitted, plenty, longer: await longerTextsFor(run, fitted), judged };
+  const isSeparate = judged.on === 'held-out' || judged.on === 'eval';
+  const choosesPlan = settings.budget !== undefined || settings.isFallback;
+  const mayRepeat = judged.on === 'eval' && !sources.madeUp;
+  const heldOut = isSeparate && !choosesPlan && !(mayRepeat && (await sharesSamples(plenty, judged.data)));
+  return { fitted, plenty, longer: await longerTextsFor(run, fitted), judged: { ...judged, heldOut } };
 }
 
 /** All that calibrates. */

@@ -1,9 +1,10 @@
-import type { AnswerFigures, Answers, Fidelity, Uncounted } from '../api/measures.js';
+import type { AnswerFigures, Answers, Fidelity, SampleOrigin, Uncounted } from '../api/measures.js';
 import type { KindName } from '../measure/answers/kinds.js';
 import { ALIKE } from '../measure/answers/sounds/speech.js';
 import type { BoundViolation } from '../measure/fidelity/output-bounds.js';
 import { brokenPart, hasEnough, lacksAnswers } from '../measure/fidelity/reading.js';
-import { count, dB, percent } from './format.js';
+import { measuredOutputs } from '../measure/fidelity/worst-output.js';
+import { count, dB, describeSamples, percent } from './format.js';
 
 const MOST_NAMED = 3;
 
@@ -110,7 +111,7 @@ function describeParts(parts: readonly Uncounted[]): string {
   return `${parts.slice(0, MOST_NAMED).map(describePart).join(', ')}${more}, ${error}`;
 }
 
-/** The first line of a summary, which must be true by itself. Nothing where there is no answer and nothing is broken. */
+/** The figures that open a summary, which must be true by themselves. Nothing where there is no answer and nothing is broken. */
 export function headline({ answers, unearned }: Fidelity): string | undefined {
   if (unearned) return `not judged, since ${unearned}`;
   const found = describeAnswer(answers);
@@ -120,20 +121,32 @@ export function headline({ answers, unearned }: Fidelity): string | undefined {
   return found && unknown.length ? `${found}. That leaves out ${describeParts(unknown)}` : found;
 }
 
+/** The headline, or the worst SQNR where there is no task metric, and then which samples it was measured on. */
+export function summaryLine(fidelity: Fidelity | (Fidelity & SampleOrigin)): string {
+  const sqnrs = measuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) => Math.min(sqnr, worstTenth));
+  const figures = headline(fidelity) ?? (sqnrs.length ? `${dB(Math.min(...sqnrs))} SQNR` : 'no output to compare');
+  // `validate` cannot know which samples calibrated a model, and a synthetic sample gives no figures.
+  if (!('on' in fidelity) || fidelity.on === 'made-up') return figures;
+  return `${figures}. Measured on ${describeSamples(fidelity)}`;
+}
+
 const subjectOf = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
 
 /** The headline, the other answers, and how sure their kinds are. `flag` is the one that takes more samples. */
 export function answerLines(fidelity: Fidelity, flag: string): string[] {
   const { answers } = fidelity;
-  const first = headline(fidelity);
-  if (fidelity.unearned) return [String(first)];
+  const first = summaryLine(fidelity);
+  if (fidelity.unearned) return [first];
   if (!answers.each.length)
-    return [first ?? 'not judged, since the outputs are of no known kind. If they have one, name it with --task'];
+    return [
+      first,
+      'No agreement is given, since the outputs are of no known kind. If they have one, name it with --task',
+    ];
   const [worst, ...rest] = answers.each;
   const others = rest.slice(0, MOST_NAMED).map((figures) => `${subjectOf(figures)}: ${describeAnswer(figures)}`);
   const states = answers.uncounted.filter(({ meaning, sqnr }) => meaning === 'state' && sqnr !== null);
   return [
-    `${first}`,
+    first,
     ...(rest.length
       ? [`That is ${subjectOf(worst)}, the worst of ${count(answers.each.length, 'answer')}`, ...others]
       : []),

@@ -1,4 +1,4 @@
-import type { Kernels, MeasuredOn, OutputFidelity, Preprocessing } from '../api/measures.js';
+import type { Kernels, OutputFidelity, Preprocessing, SampleOrigin } from '../api/measures.js';
 import type { Preparation } from '../api/results.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
@@ -53,8 +53,10 @@ export function describePreparation(preparation: Preparation): string[] {
   return [describePreprocessing(preprocessing), from.join('; '), ...ofTexts];
 }
 
-export function describeSamples({ samples, on }: { samples: number; on: MeasuredOn }): string {
-  return count(samples, `${on === 'eval' ? 'evaluation' : on} sample`);
+/** Samples that shaped the model in any way are called calibration samples. */
+export function describeSamples({ samples, on, heldOut }: { samples: number } & SampleOrigin): string {
+  if (on === 'made-up') return count(samples, 'made-up sample');
+  return count(samples, heldOut ? 'held-out sample' : 'calibration sample');
 }
 
 export const describeWorstTenth = ({ worstTenth }: OutputFidelity): string =>

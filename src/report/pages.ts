@@ -1,12 +1,11 @@
 import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
 import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../api/results.js';
 import { brokenPart } from '../measure/fidelity/reading.js';
-import { worstOutput } from '../measure/fidelity/worst-output.js';
 import { LEVEL } from '../measure/speed/latency.js';
 import type { LayerShare } from '../precision/choice/explain.js';
 import { sum } from '../support/math.js';
 import { VERSION } from '../support/version.js';
-import { answerLines, headline } from './answers.js';
+import { answerLines, summaryLine } from './answers.js';
 import type { Exhibits } from './exhibits.js';
 import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
 import {
@@ -33,8 +32,7 @@ export function verdict(text: string, bad: boolean): Html {
 
 /** The answers first, since they are what a user can least afford to lose. */
 export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
-  const worst = worstOutput(fidelity.outputs);
-  const kept = headline(fidelity) ?? (worst ? `${dB(worst.sqnr)} SQNR` : 'no output to compare');
+  const kept = summaryLine(fidelity);
   const speed =
     speedup < LEVEL ? `Slower than FP32 (${times(speedup)} its speed)` : `${times(speedup)} as fast as FP32`;
   return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;

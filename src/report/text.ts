@@ -173,10 +173,19 @@ const UNMEASURED: Partial<Record<QuantizeResult['target'], string[]>> = {
   ],
 };
 
+/** The fidelity of a variant whose samples were not held out, if there is one, since one line speaks for them all. */
+function weakestClaim({ fidelity, variants = [] }: QuantizeResult): QuantizeResult['fidelity'] {
+  return variants.find((variant) => !variant.leftOut && variant.fidelity?.heldOut === false)?.fidelity ?? fidelity;
+}
+
 export function quantizeText(result: QuantizeResult): string {
   if (result.variants)
     return paragraphs(
-      renderFields([['Wrote', result.output.path ?? ''], ...(result.folder ? folderFields(result.folder) : [])]),
+      renderFields([
+        ['Answers', `of each variant below. Measured on ${describeSamples(weakestClaim(result))}`],
+        ['Wrote', result.output.path ?? ''],
+        ...(result.folder ? folderFields(result.folder) : []),
+      ]),
       variantsTable(result),
     );
   const unmeasured = UNMEASURED[result.precision === 'fp16' ? 'webgpu' : result.target];
@@ -249,9 +258,9 @@ export function tuneText({ path, cpu, runtime, saturates, storageTypes }: TuneRe
 export function ablateText(result: AblateResult): string {
   const wrote = labelled('Wrote', [result.fusionAware.path ?? '', result.naive.path ?? '']);
   const fields = renderFields([
+    ['Fidelity', `on ${describeSamples(result.fusionAware.fidelity)}`],
     ...wrote,
     ...runFields(result, result.fusionAware.fidelity),
-    ['Fidelity', `on ${describeSamples(result.fusionAware.fidelity)}`],
   ]);
   return paragraphs(fields, ...ablationTables(result).map(renderTable), ablationVerdict(result));
 }

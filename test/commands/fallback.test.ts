@@ -26,6 +26,12 @@ test('a broken --effort fast result falls back to a safer plan, and says so', as
   expect(result.budget).toBeNull();
 });
 
+test('samples that chose a fallback are not held out', async () => {
+  const [calib, others] = [1, 2].map((seed) => samples(unlikeScales, 24, { seed }));
+  const { fidelity } = await quantize(unlikeScales, { calib, eval: others, effort: 'fast' });
+  expect(fidelity).toMatchObject({ on: 'eval', heldOut: false });
+});
+
 test('an explicit --precision int8 writes the broken model, with a warning', async () => {
   const result = await quantize(unlikeScales, { calib: samples(unlikeScales, 24), effort: 'fast', precision: 'int8' });
   expect(result.warnings).toEqual([expect.stringMatching(/^Output .* is far from FP32/)]);

@@ -44,6 +44,7 @@ export async function withEnoughSamples(graph: Graph, samples: Samples, settings
   if (needed >= samples.fitted.size) return samples;
   const [fitted, left] = samples.fitted.split(needed);
   const movesOver = samples.judged.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
-
-  return { ...samples, fitted, judged: movesOver ? { data: left, on: 'held-out' } : samples.judged };
+  // The longer texts calibrate too, and were joined from all the lines.
+  const heldOut = !samples.longer.length;
+  return { ...samples, fitted, judged: movesOver ? { data: left, on: 'held-out', heldOut } : samples.judged };
 }

@@ -1,0 +1,29 @@
+import { expect, test } from 'vitest';
+import { ablate, quantize } from '../../src/index.js';
+import { ablateText, quantizeText } from '../../src/report/text.js';
+import { model } from '../support/build.js';
+import { FASHION, fixture, samples } from '../support/run.js';
+
+const source = model((net, x) => net.conv(net.op('Relu', net.conv(x))));
+const feeds = samples(source, 60);
+const [calib, others] = [feeds.slice(0, 20), feeds.slice(20)];
+const images = fixture('calib');
+const firstLine = (text) => text.split('\n')[0];
+
+test.each([
+  ['all samples calibrate', { calib }, 'calibration'],
+  ['there is no task metric', { calib, task: 'none' }, 'calibration'],
+  ['some are left over', { calib: images, samples: 20 }, 'held-out'],
+  ['some are left over, with no task metric', { calib: images, samples: 20, task: 'none' }, 'held-out'],
+  ['--eval has others', { calib, eval: others }, 'held-out'],
+  ['--eval repeats calibration samples', { calib, eval: structuredClone(feeds.slice(10, 30)) }, 'calibration'],
+  ['the left-over ones chose the plan', { calib: images, samples: 20, minSqnr: 5 }, 'calibration'],
+  ['those of --eval chose the plan', { calib, eval: others, minSqnr: 5 }, 'calibration'],
+])("the summary's first line names its samples where %s", async (_, options, word) => {
+  const result = await quantize(options.calib === images ? FASHION : source, options);
+  expect(firstLine(quantizeText(result))).toMatch(new RegExp(`Measured on \\d+ ${word} samples$`));
+  expect(result.fidelity.heldOut).toBe(word === 'held-out');
+});
+
+test("so does ablate's", async () =>
+  expect(firstLine(ablateText(await ablate(source, { calib, eval: others })))).toMatch(/40 held-out samples/));
