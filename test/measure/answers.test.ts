@@ -146,6 +146,19 @@ describe('CTC logits with the classes before the steps', () => {
     expect(tally.answers().agreement).toBe(75);
   });
 
+  test.each([
+    ['before', (at) => at >> 5],
+    ['after', (at) => at % 32],
+  ])('are not guessed in series of growing sizes, with their axis %s the steps', (_, seriesAt) => {
+    const forecast = ({ normals }) => ({
+      y: floats(
+        [1, 32, 32],
+        normals(32 * 32).map((value, at) => value * 1.25 ** seriesAt(at)),
+      ),
+    });
+    expect(tallyOf(forecast).summary()).toMatchObject({ answers: { kind: 'none' }, outputs: [{ worstTenth: 99 }] });
+  });
+
   test('are not guessed in forecasts that peak at their last step', () => {
     const trends = ({ normals }) => {
       const slopes = normals(16);

@@ -15,6 +15,8 @@ export interface Level {
 
 /** A logit that is this low on average belongs to a score that is rarely high. */
 const RARE_LOGIT = -3;
+/** A column that is low on average and yet reaches this holds a quantity, such as a forecast. */
+const MAX_LOGIT = 100;
 const RARE_SCORE = 0.1;
 /** The root mean square by which a raw box may move, and still overlap itself by about three quarters. */
 const BOX_SLACK = 0.25;
@@ -28,7 +30,8 @@ export const isHeat = ({ low, high, mean }: Column): boolean =>
 function levelOf({ examples, forced }: Clues, columns: Column[]): Level | undefined {
   const probabilities = columns.filter(isProbability);
   const rare = probabilities.some(({ mean, whole }) => mean < RARE_SCORE && !whole);
-  const logits = columns.filter(({ mean }) => mean < RARE_LOGIT);
+  const negative = columns.filter(({ mean }) => mean < RARE_LOGIT);
+  const logits = forced || negative.every(({ high }) => high < MAX_LOGIT) ? negative : [];
   if (!rare && columns.every(isHeat)) {
     const shares = columns.map((column) => ({ ...column, low: 0, high: 1 }));
     return { scores: scoreLayoutOf(examples, shares), box: [] };

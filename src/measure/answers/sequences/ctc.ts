@@ -1,8 +1,8 @@
 /** Connectionist temporal classification (CTC): finding the class axis and the blank of an output, and greedy decoding. */
 
 import { takesTokens } from '../../../data/texts/texts.js';
-import { meanAndVariance, sum } from '../../../support/math.js';
-import { columnsOf, isProbability, Rows } from '../columns.js';
+import { meanAndVariance, quantile, sum } from '../../../support/math.js';
+import { type Column, columnsOf, isProbability, Rows } from '../columns.js';
 import type { Clues, Output } from '../kind.js';
 
 export interface CtcLayout {
@@ -19,6 +19,8 @@ const LEAST_STEPS = 8;
  * this many standard deviations. Empirical: noise leads by about 0.6 at that width, and a smooth series by less.
  */
 const INNER_AXIS_GUESS = { classes: 8, lead: 1 };
+/** The upper decile of the classes' ranges is at most this many times the lower. Empirical. */
+const MAX_RANGE_RATIO = 10;
 /** The statistics that choose an axis are taken on this many examples. */
 const AXIS_EXAMPLES = 8;
 
@@ -76,6 +78,12 @@ function chooseClassAxis(outputs: readonly Output[], statedClasses: number | und
   return axes[leads.indexOf(Math.max(...leads))];
 }
 
+/** Whether the columns vary by similar amounts, as the logits of one head do. */
+function shareScale(columns: readonly Column[]): boolean {
+  const ranges = columns.map(({ low, high }) => high - low).filter((range) => range > 0);
+  return quantile(ranges, 0.9) <= MAX_RANGE_RATIO * quantile(ranges, 0.1);
+}
+
 /** Finds how to decode an output as CTC. Without evidence for the task, its values must look the part too. */
 export function findCtcLayout({ graph, examples, forced, facts }: Clues, name: string): CtcLayout | undefined {
   const outputs = examples.map((example) => example[name]);
@@ -95,8 +103,9 @@ export function findCtcLayout({ graph, examples, forced, facts }: Clues, name: s
   const [all] = columnsOf(examples, name);
   // Probabilities of a line sum to 1 at each step, and a detector's do not.
   if (isProbability(all)) return Math.abs(all.mean * width - 1) > 1e-2 ? undefined : { axis, blank };
-  // A raw head's rows mix fields of boxes with probabilities.
-  return columnsOf(examples.slice(0, 1), name, axis).some(isProbability) ? undefined : { axis, blank };
+  // A raw head's rows mix fields of boxes with probabilities, and a forecast has series of unlike sizes.
+  const classes = columnsOf(examples.slice(0, 1), name, axis);
+  return classes.some(isProbability) || !shareScale(classes) ? undefined : { axis, blank };
 }
 
 /** Takes each step's top class, merges repeats and drops the blanks. */
