@@ -109,7 +109,7 @@ test.each([
     'a poor result',
     quantizing(fragile),
     { calib: samples(fragile, 40), effort: 'fast', precision: 'int8' },
-    /budget/,
+    /accuracy target/,
     {},
   ],
   [

@@ -55,6 +55,7 @@ function remedyFor({ severity }: Defect, { settings }: Run): string {
   if (severity === 'non-finite') return 'Keep the layers before that output in float with --exclude';
   if (settings.maxBytes !== undefined) return 'Raise --max-size';
   if (settings.budget) return 'Raise the accuracy target';
+  if (settings.precision !== 'weights') return 'Set an accuracy target with --min-sqnr 20';
   return 'Calibrate with --precision auto, which keeps the most sensitive layers in more bits';
 }
 
