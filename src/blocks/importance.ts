@@ -2,16 +2,10 @@ import { isFloatInput } from '../data/sounds/sound-input.js';
 import type { Graph } from '../graph/graph.js';
 import type { Value } from '../graph/node.js';
 import { type SurveyInputs, survey } from '../precision/survey/survey.js';
+import type { Sensitivity } from '../protocols/protocol.js';
 import { sum } from '../support/math.js';
 import type { Residue } from './round-blocks.js';
-import { type Matrix, matrixUses } from './uses.js';
-
-/** What white noise of variance 1 adds to the answers' error, in each output of a product or each column of a lookup. */
-export interface Sensitivity {
-  matrix: Matrix;
-  looksUp: boolean;
-  byChannel: Float64Array;
-}
+import { matrixUses } from './uses.js';
 
 /** The survey, at the result of each use of a matrix. `ofInputs` is the same for the graph's inputs, over all their values. */
 export async function surveyUses(

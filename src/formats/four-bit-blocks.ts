@@ -1,5 +1,5 @@
 import { type Form, type FormInputs, type Forms, formsOf, type Span, withWideSpans } from '../blocks/forms.js';
-import { errorsByOutput, type Sensitivity } from '../blocks/importance.js';
+import { errorsByOutput, surveyUses } from '../blocks/importance.js';
 import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../blocks/uses.js';
 import { inBlocks } from '../blocks/write-blocks.js';
 import { withHalves } from '../emit/store-weights.js';
@@ -8,6 +8,7 @@ import { byWorth, type Upgrade, upgradesWithin } from '../precision/choice/upgra
 import type { Part, Run } from '../prepare/run.js';
 import type { Samples } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
+import type { Sensitivity } from '../protocols/protocol.js';
 import { percent } from '../report/format.js';
 import type { Job } from '../support/job.js';
 import { roundUp, sum } from '../support/math.js';
@@ -124,7 +125,14 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   job.enter('choose');
   const surveyed = asCalled(run, samples.fitted, sources.calib);
   const sensitivities = seen
-    ? await protocol.sensitivities({ graphs: among(unfused), wanted: unfused, data: surveyed, baseline, job })
+    ? await protocol.sensitivities({
+        graphs: among(unfused),
+        wanted: unfused,
+        data: surveyed,
+        baseline,
+        analyze: surveyUses,
+        job,
+      })
     : [];
   if (seen && !sensitivities.length)
     job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);

@@ -103,3 +103,10 @@ export function liveBounds(value: Value): LiveBounds {
   const bounds = gate ? UNBOUNDED : boundsOf(value, 0);
   return (gate && readers.length === 2 && !value.pinned && gateFloor(gate)) || (() => bounds);
 }
+
+/** A gate that was computed in float: bounded, or straight from a layer. Either way a grid fits it, whatever the input. */
+export function isFloatGate(value: Value): boolean {
+  let node = value.producer;
+  while (node && (REARRANGERS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
+  return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.op) || asLayer(node) !== undefined);
+}

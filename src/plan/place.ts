@@ -4,12 +4,12 @@ import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { needsFloatWeights, staysFloat } from '../graph/precision.js';
 import { sharedWeights } from '../graph/shared-weights.js';
-import { dataInputs, readersOf } from '../targets/operators.js';
+import { activationAfter, dataInputs, readersOf } from '../targets/operators.js';
 import type { Settings } from '../targets/settings.js';
 import { PAPER_ACTIVATIONS } from '../targets/targets.js';
 import { gatedTensors } from './gates.js';
 import type { Placement } from './plan.js';
-import { activationAfter, isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './region.js';
+import { isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './region.js';
 
 /** With fewer, the scales and the nodes that restore them take as much room as int8 saves. */
 export const LEAST_STORED_WEIGHTS = 256;

@@ -2,15 +2,16 @@ import { asLayer } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { staysFloat } from '../graph/precision.js';
 import {
+  activationAfter,
   dataInputs,
   hasIntegerForm,
   interpolates,
   isNegativePart,
-  isRectifier,
   REARRANGERS,
   readersOf,
 } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
+import { isFloatGate } from './gates.js';
 
 export function isQuantizable(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
@@ -18,12 +19,6 @@ export function isQuantizable(node: Node, target: Target): boolean {
   if (node.op === 'ConvTranspose') return target.transposedConvs;
   // A MatMul is left only where its weight is a stack of matrices. The others are Gemms by now.
   return asLayer(node) !== undefined || (node.op === 'MatMul' && weight.dims.length > 2);
-}
-
-export function activationAfter(node: Node, activations: readonly string[]): Node | undefined {
-  const next = node.output.soleConsumer;
-  if (!next || next.input !== node.output) return undefined;
-  return activations.includes(next.op) || (activations.includes('Relu') && isRectifier(next)) ? next : undefined;
 }
 
 /** Whether it works on the codes as they are. A Relu does so only where the kernel before it does not take it in. */
@@ -39,13 +34,6 @@ export function keepsGrid(node: Node, target: Target, fused: boolean): boolean {
 /** A Concat lends its grid to each input that nothing else reads. The input then is not rounded a second time. */
 export function takesConcatsGrid(value: Value): boolean {
   return value.soleConsumer?.op === 'Concat';
-}
-
-/** A gate that was computed in float: bounded, or straight from a layer. Either way a grid fits it, whatever the input. */
-export function isFloatGate(value: Value): boolean {
-  let node = value.producer;
-  while (node && (REARRANGERS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
-  return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.op) || asLayer(node) !== undefined);
 }
 
 function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {

@@ -1,10 +1,9 @@
-import { type Sensitivity, surveyUses } from '../blocks/importance.js';
 import { datasetOf } from '../data/dataset.js';
 import { CALLED_ONCE, type Caller, type LoadedPart } from '../measure/fidelity/baseline.js';
 import { useOfAnswers } from '../measure/use/use.js';
 import { type Model, partName } from '../model/read-folder.js';
 import type { Feed } from '../runtime/session.js';
-import type { MatrixSurvey, Protocol } from './protocol.js';
+import type { MatrixSurvey, Protocol, Sensitivity } from './protocol.js';
 import { traceOf } from './trace.js';
 
 /** Enough samples to work out what the outputs mean. */
@@ -35,12 +34,15 @@ function callerInTurn(names: readonly string[], parts: readonly LoadedPart[]): C
 }
 
 /** One part of several is surveyed by its own outputs, as plain numbers. */
-async function surveyEach(protocol: Protocol, { graphs, wanted, data, job }: MatrixSurvey): Promise<Sensitivity[]> {
+async function surveyEach(
+  protocol: Protocol,
+  { graphs, wanted, data, analyze, job }: MatrixSurvey,
+): Promise<Sensitivity[]> {
   const trace = await traceOf(protocol, graphs, data);
   const all: Sensitivity[] = [];
   for (const graph of wanted) {
     const calls = datasetOf(trace[graphs.indexOf(graph)], job);
-    all.push(...(await surveyUses(graph, { data: calls, nanoseconds: Infinity, use: useOfAnswers(), job })).uses);
+    all.push(...(await analyze(graph, { data: calls, nanoseconds: Infinity, use: useOfAnswers(), job })).uses);
   }
   return all;
 }
@@ -64,9 +66,9 @@ export async function inTurn(model: Model): Promise<Protocol> {
     },
     async sensitivities(survey) {
       if (!isAlone) return surveyEach(protocol, survey);
-      const { graphs, data, baseline, job } = survey;
+      const { graphs, data, baseline, analyze, job } = survey;
       const use = await baseline.use(data.take(FOR_MEANING));
-      return (await surveyUses(graphs[0], { data, nanoseconds: Infinity, use, baseline, job })).uses;
+      return (await analyze(graphs[0], { data, nanoseconds: Infinity, use, baseline, job })).uses;
     },
   };
   return protocol;

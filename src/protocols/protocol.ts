@@ -1,8 +1,9 @@
 import type { Continuation } from '../api/measures.js';
-import type { Sensitivity } from '../blocks/importance.js';
+import type { Matrix } from '../blocks/uses.js';
 import type { Dataset, Sample } from '../data/dataset.js';
 import type { Graph } from '../graph/graph.js';
 import type { Baseline, CallStyle, LoadedPart } from '../measure/fidelity/baseline.js';
+import type { Use } from '../measure/use/use.js';
 import type { Job } from '../support/job.js';
 
 /** One kind of call that a model's use is made of. */
@@ -17,6 +18,19 @@ export interface Phase {
   whySlow?: string;
 }
 
+/** What white noise of variance 1 adds to the answers' error, in each output of a product or each column of a lookup. */
+export interface Sensitivity {
+  matrix: Matrix;
+  looksUp: boolean;
+  byChannel: Float64Array;
+}
+
+/** Measures the sensitivity of each use of a matrix in one graph. `ofInputs` is the same for the graph's inputs. */
+export type MatrixAnalyzer = (
+  graph: Graph,
+  inputs: { data: Dataset; nanoseconds: number; use: Use; baseline?: Baseline; job: Job },
+) => Promise<{ uses: Sensitivity[]; ofInputs: number }>;
+
 /** All that a survey of a model's matrices works from. */
 export interface MatrixSurvey {
   /** One for each part. Only the `wanted` ones need be surveyed. */
@@ -24,6 +38,7 @@ export interface MatrixSurvey {
   wanted: readonly Graph[];
   data: Dataset;
   baseline: Baseline;
+  analyze: MatrixAnalyzer;
   job: Job;
 }
 

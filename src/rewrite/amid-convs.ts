@@ -3,7 +3,7 @@ import type { Graph } from '../graph/graph.js';
 import { asConv } from '../graph/layer.js';
 import type { Node, Value } from '../graph/node.js';
 import { staysFloat } from '../graph/precision.js';
-import { isFloatGate } from '../plan/region.js';
+import { isFloatGate } from '../plan/gates.js';
 import { beforeLastLayer, dataInputs, hasIntegerForm, interpolates } from '../targets/operators.js';
 import type { Target } from '../targets/targets.js';
 

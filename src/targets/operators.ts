@@ -190,3 +190,9 @@ export function attends(node: Node): boolean {
       : steps > 0 && reader.results.some(({ consumers }) => [...consumers].some((next) => mixes(next, steps - 1)));
   return node.op === 'Softmax' && mixes(node, 4);
 }
+
+export function activationAfter(node: Node, activations: readonly string[]): Node | undefined {
+  const next = node.output.soleConsumer;
+  if (!next || next.input !== node.output) return undefined;
+  return activations.includes(next.op) || (activations.includes('Relu') && isRectifier(next)) ? next : undefined;
+}

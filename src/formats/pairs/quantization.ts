@@ -6,13 +6,12 @@ import type { Graph } from '../../graph/graph.js';
 import type { Baseline } from '../../measure/fidelity/baseline.js';
 import { place, withNaivePairs } from '../../plan/place.js';
 import type { Placement } from '../../plan/plan.js';
-import { layerShares, logFloatLayers } from '../../precision/choice/explain.js';
+import { type LayerShare, layerShares, logFloatLayers } from '../../precision/choice/explain.js';
 import { type PrecisionPlan, uniformPlan } from '../../precision/cut/frontier.js';
 import { type TradeOffs, tradeOffsOf } from '../../precision/trade-offs.js';
 import type { Simplified } from '../../prepare/simplify-parts.js';
 import { refine, requestFor } from '../../refine/refine.js';
 import { quantizedGraph, type Refined } from '../../refine/refined.js';
-import type { Comparison } from '../../report/exhibits.js';
 import { applyRewrites } from '../../rewrite/apply.js';
 import { runPass } from '../../rewrite/pass.js';
 import type { Job } from '../../support/job.js';
@@ -79,7 +78,7 @@ export async function emitPart(
 }
 
 /** For a report: each layer's predicted error and time. The layers are surveyed now, if the run had no need to. */
-export async function sharesOf(quantization: Quantization): Promise<Pick<Comparison, 'shares' | 'chosenByShares'>> {
+export async function sharesOf(quantization: Quantization): Promise<{ shares: LayerShare[]; chosenByShares: boolean }> {
   const { chosen, simplified, fitted, settings } = quantization;
   const tradeOffs = chosen?.tradeOffs.surveyed.size
     ? chosen.tradeOffs

@@ -2,9 +2,9 @@ import type { Graph } from '../../graph/graph.js';
 import { asConv, computedTensor, firstInput, isDepthwise, type Layer, setWeights } from '../../graph/layer.js';
 import type { Value } from '../../graph/node.js';
 import type { Tensor } from '../../graph/tensor.js';
-import { activationAfter } from '../../plan/region.js';
 import { integerNodes, type Rewrite } from '../../rewrite/rewrite.js';
 import { type ConvSizes, type CostTable, convSizesOf, integerConvCost, priceOf } from '../../targets/costs.js';
+import { activationAfter } from '../../targets/operators.js';
 import { lowers } from '../../targets/settings.js';
 
 /** Into how many dense Convs a grouped one is best split, and the time then. No split is the Conv as it is. */

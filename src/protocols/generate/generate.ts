@@ -1,13 +1,12 @@
 import { basename } from 'node:path';
 import type { Continuation } from '../../api/measures.js';
-import type { Sensitivity } from '../../blocks/importance.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { asFloats, type TensorData } from '../../graph/tensor.js';
 import { wordsIn } from '../../measure/answers/sequences/words.js';
 import type { Caller, LoadedPart, TallySink } from '../../measure/fidelity/baseline.js';
 import type { Model } from '../../model/read-folder.js';
 import { type Feed, unlessRefused } from '../../runtime/session.js';
-import type { MatrixSurvey, Phase, Protocol } from '../protocol.js';
+import type { MatrixSurvey, Phase, Protocol, Sensitivity } from '../protocol.js';
 import { withModels } from '../timing.js';
 import { type Call, feedFor, withLongerCache } from './calls.js';
 import type { Conventions } from './conventions.js';

@@ -1,4 +1,3 @@
-import { type Sensitivity, surveyUses } from '../../blocks/importance.js';
 import { matricesIn } from '../../blocks/uses.js';
 import { datasetOf } from '../../data/dataset.js';
 import type { Graph } from '../../graph/graph.js';
@@ -9,9 +8,8 @@ import { type Use, useOfAnswers } from '../../measure/use/use.js';
 import { bodiesOf } from '../../onnx/bodies.js';
 import { liftConstants } from '../../rewrite/lift-constants.js';
 import type { Feed } from '../../runtime/session.js';
-import type { Job } from '../../support/job.js';
 import { meanAndVariance } from '../../support/math.js';
-import type { MatrixSurvey } from '../protocol.js';
+import type { MatrixAnalyzer, MatrixSurvey, Sensitivity } from '../protocol.js';
 import { type Call, feedFor } from './calls.js';
 import { logitsName, rolesIn } from './generator.js';
 
@@ -46,10 +44,6 @@ function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
   return graph.excerpt(graph.outputs.map(({ name }) => name));
 }
 
-function surveyOn(graph: Graph, feeds: readonly Feed[], use: Use, job: Job): ReturnType<typeof surveyUses> {
-  return surveyUses(graph, { data: datasetOf(feeds, job), nanoseconds: Infinity, use, job });
-}
-
 /** A second decoder holds the same weights as the first, and they matter as much. */
 function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
   const isSame = (a: Tensor, b: Tensor): boolean =>
@@ -63,9 +57,11 @@ function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
 
 /** How much each matrix of each part matters to the next token. An encoder matters as much as noise in its result does. */
 export async function surveyParts(
-  { graphs, wanted, job }: MatrixSurvey,
+  { graphs, wanted, analyze, job }: MatrixSurvey,
   calls: readonly WholeCall[],
 ): Promise<Sensitivity[]> {
+  const surveyOn = (graph: Graph, feeds: readonly Feed[], use: Use): ReturnType<MatrixAnalyzer> =>
+    analyze(graph, { data: datasetOf(feeds, job), nanoseconds: Infinity, use, job });
   const roles = rolesIn(graphs.map((graph) => ({ graph })));
   const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
   const branch = firstBranch(roles.prefill.graph);
@@ -73,7 +69,7 @@ export async function surveyParts(
   const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
   const use = useOfAnswers({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
   const feeds = calls.map(({ call }) => feedFor(graph, call));
-  const { uses, ofInputs } = await surveyOn(graph, feeds, use, job);
+  const { uses, ofInputs } = await surveyOn(graph, feeds, use);
   const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
   const { encoded } = calls[0].call;
   if (!encoder || !encoded) return all;
@@ -81,7 +77,6 @@ export async function surveyParts(
     encoder.excerpt([encoder.outputs[0].name]),
     calls.flatMap(({ source }) => (source ? [source] : [])),
     useOfAnswers(),
-    job,
   );
   const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;
   return [
