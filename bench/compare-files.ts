@@ -1,18 +1,18 @@
 import { join } from 'node:path';
-import { DEFAULTS } from '../src/api/choices.js';
-import type { Fidelity, Latency, Preprocessing } from '../src/api/measures.js';
-import type { AblatedModel } from '../src/api/results.js';
+import { type Feed, unlessRefused } from '../src/backends/runtime/session.js';
+import { DEFAULTS } from '../src/common/api/choices.js';
+import type { Fidelity, Latency, Preprocessing } from '../src/common/api/measures.js';
+import type { AblatedModel } from '../src/common/api/results.js';
+import { reasonOf, required } from '../src/common/errors.js';
+import { Job } from '../src/common/job.js';
 import { withData } from '../src/data/open.js';
-import { joinRows } from '../src/graph/rows.js';
+import { Baseline } from '../src/evaluation/fidelity/baseline.js';
+import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
+import { timeModels } from '../src/evaluation/speed/latency.js';
+import { profileOf } from '../src/evaluation/speed/profile.js';
 import { ablate, inspect, quantize } from '../src/index.js';
-import { Baseline } from '../src/measure/fidelity/baseline.js';
-import { worstOutput } from '../src/measure/fidelity/worst-output.js';
-import { timeModels } from '../src/measure/speed/latency.js';
-import { profileOf } from '../src/measure/speed/profile.js';
-import { readModel } from '../src/onnx/read.js';
-import { type Feed, unlessRefused } from '../src/runtime/session.js';
-import { reasonOf, required } from '../src/support/errors.js';
-import { Job } from '../src/support/job.js';
+import { joinRows } from '../src/ir/graph/rows.js';
+import { readModel } from '../src/ir/onnx/read.js';
 import {
   type Entry,
   execute,

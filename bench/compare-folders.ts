@@ -1,12 +1,12 @@
 import { cpSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
+import { reasonOf } from '../src/common/errors.js';
+import { Job } from '../src/common/job.js';
+import { sum } from '../src/common/math.js';
+import { timeModels } from '../src/evaluation/speed/latency.js';
 import { bench, validate } from '../src/index.js';
-import { timeModels } from '../src/measure/speed/latency.js';
-import { type Model, readFileOrFolder } from '../src/model/read-folder.js';
-import { hasCache } from '../src/protocols/generate/generator.js';
-import { reasonOf } from '../src/support/errors.js';
-import { Job } from '../src/support/job.js';
-import { sum } from '../src/support/math.js';
+import { hasCache } from '../src/models/protocols/generation/generator.js';
+import { type Model, readFileOrFolder } from '../src/models/read-folder.js';
 import { type Entry, firstFeed, type Made, runKenosis, runPeer, TIMING } from './harness.js';
 import type { FolderResults, FolderRow } from './results.js';
 

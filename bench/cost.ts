@@ -1,8 +1,8 @@
 // The time and memory that quantizing takes, at each effort, and as the calibration set grows.
 import { join } from 'node:path';
-import type { QuantizeOptions } from '../src/api/options.js';
-import { size } from '../src/report/format.js';
-import { withScratchFolder } from '../src/support/files.js';
+import type { QuantizeOptions } from '../src/common/api/options.js';
+import { withScratchFolder } from '../src/common/files.js';
+import { size } from '../src/common/format.js';
 import { markdownTable, readManifest, timedQuantize } from './harness.js';
 
 const rows: (string | number)[][] = [['Model', 'Effort', 'Images', 'Time', 'Peak memory']];

@@ -1,10 +1,10 @@
-// Fits the table of costs for WebAssembly, and rewrites it in src/targets/. `kenosis tune` does that for a CPU.
+// Fits the table of costs for WebAssembly, and rewrites it in src/backends/targets/. `kenosis tune` does that for a CPU.
 
 import { readFileSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
-import { withScratchFolder } from '../src/support/files.js';
-import { ratesFrom } from '../src/tune/fit-rates.js';
+import { withScratchFolder } from '../src/common/files.js';
+import { ratesFrom } from '../src/pipeline/tune/fit-rates.js';
 import { execute, here } from './harness.js';
 
 /** Through a file, since the runtime drops what a full pipe does not take. */
@@ -19,7 +19,7 @@ function trace(): Promise<string[]> {
 const { rates } = ratesFrom([await trace(), await trace()], 1);
 const rows = Object.entries(rates).map(([kernel, own]) => `    ${kernel}: [${own.join(', ')}],`);
 writeFileSync(
-  here('../src/targets/web-costs.ts'),
+  here('../src/backends/targets/web-costs.ts'),
   `import type { CostTable } from './costs.js';
 
 /** Written by bench/fit-web-costs.ts, on one thread of an ${cpus()[0].model}. */

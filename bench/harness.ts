@@ -3,17 +3,17 @@ import { existsSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync 
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { flagOf } from '../src/api/check-options.js';
-import type { Preprocessing } from '../src/api/measures.js';
-import type { QuantizeOptions } from '../src/api/options.js';
-import type { QuantizeResult } from '../src/api/results.js';
+import type { Feed } from '../src/backends/runtime/session.js';
+import { flagOf } from '../src/common/api/check-options.js';
+import type { Preprocessing } from '../src/common/api/measures.js';
+import type { QuantizeOptions } from '../src/common/api/options.js';
+import type { QuantizeResult } from '../src/common/api/results.js';
+import { Job } from '../src/common/job.js';
+import { sum } from '../src/common/math.js';
 import { kindByName } from '../src/data/files/file-kinds.js';
 import { pickEvenly, walk } from '../src/data/files/folder.js';
 import { withData } from '../src/data/open.js';
-import { readModel } from '../src/onnx/read.js';
-import type { Feed } from '../src/runtime/session.js';
-import { Job } from '../src/support/job.js';
-import { sum } from '../src/support/math.js';
+import { readModel } from '../src/ir/onnx/read.js';
 
 type Options = Omit<QuantizeOptions, 'calib'>;
 

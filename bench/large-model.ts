@@ -1,14 +1,14 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { Graph } from '../src/graph/graph.js';
-import { computedTensor } from '../src/graph/layer.js';
-import type { Declaration, Value } from '../src/graph/node.js';
-import { Tensor } from '../src/graph/tensor.js';
-import { modelFiles, writeAll } from '../src/output/write-files.js';
-import { dB, size } from '../src/report/format.js';
-import { withScratchFolder } from '../src/support/files.js';
-import { Job } from '../src/support/job.js';
-import { noise } from '../src/tune/builder.js';
+import { withScratchFolder } from '../src/common/files.js';
+import { dB, size } from '../src/common/format.js';
+import { Job } from '../src/common/job.js';
+import { Graph } from '../src/ir/graph/graph.js';
+import { computedTensor } from '../src/ir/graph/layer.js';
+import type { Declaration, Value } from '../src/ir/graph/node.js';
+import { Tensor } from '../src/ir/graph/tensor.js';
+import { modelFiles, writeAll } from '../src/pipeline/output/write-files.js';
+import { noise } from '../src/pipeline/tune/builder.js';
 import { timedQuantize } from './harness.js';
 import { writeNpy } from './synthetic.js';
 

@@ -1,11 +1,11 @@
 // Draws networks of random widths, groups, kernels and activations, and lists any that come out slower, with a device's table and without.
 // Usage: mixes.ts [COUNT] [FIRST_SEED] [DEVICE]
 
-import { Graph } from '../src/graph/graph.js';
-import type { Value } from '../src/graph/node.js';
-import { product, Tensor } from '../src/graph/tensor.js';
-import { encodeGraph } from '../src/onnx/write.js';
-import { noise } from '../src/tune/builder.js';
+import { Graph } from '../src/ir/graph/graph.js';
+import type { Value } from '../src/ir/graph/node.js';
+import { product, Tensor } from '../src/ir/graph/tensor.js';
+import { encodeGraph } from '../src/ir/onnx/write.js';
+import { noise } from '../src/pipeline/tune/builder.js';
 import { type Tuned, tunedSpeeds, tunedSummary } from './tuned.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2, 4).map(Number);

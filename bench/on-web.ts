@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
-import { summarizeRounds } from '../src/measure/speed/latency.js';
-import type { Feed } from '../src/runtime/session.js';
+import type { Feed } from '../src/backends/runtime/session.js';
+import { summarizeRounds } from '../src/evaluation/speed/latency.js';
 
 const ROUNDS = 12;
 const WARM_UP = 3;

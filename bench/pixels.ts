@@ -1,14 +1,14 @@
 // How far our decoding and resizing are from Pillow's: in 8-bit levels, and at the FP32 model's output.
 import { join } from 'node:path';
+import { withSession } from '../src/backends/runtime/session.js';
+import { withScratchFolder } from '../src/common/files.js';
+import { Job } from '../src/common/job.js';
 import type { Dataset, Sample } from '../src/data/dataset.js';
 import { withData } from '../src/data/open.js';
-import type { Graph } from '../src/graph/graph.js';
-import { asFloats } from '../src/graph/tensor.js';
-import { Tally } from '../src/measure/fidelity/tally.js';
-import { readModel } from '../src/onnx/read.js';
-import { withSession } from '../src/runtime/session.js';
-import { withScratchFolder } from '../src/support/files.js';
-import { Job } from '../src/support/job.js';
+import { Tally } from '../src/evaluation/fidelity/metric-accumulator.js';
+import type { Graph } from '../src/ir/graph/graph.js';
+import { asFloats } from '../src/ir/graph/tensor.js';
+import { readModel } from '../src/ir/onnx/read.js';
 import { execute, here, peerPython, readManifest, writeJob } from './harness.js';
 
 const COUNT = 100;

@@ -1,4 +1,4 @@
-import type { AnswerFigures, Answers, Latency, OutputFidelity, Profile } from '../src/api/measures.js';
+import type { AnswerFigures, Answers, Latency, OutputFidelity, Profile } from '../src/common/api/measures.js';
 import type { Cost } from './harness.js';
 
 export interface AblationRow extends Latency {

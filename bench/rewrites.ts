@@ -1,11 +1,11 @@
 // What each rewrite is worth: each one is left out in turn, until some model of the manifest shows that it pays.
 
+import { required } from '../src/common/errors.js';
+import { Job } from '../src/common/job.js';
+import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
+import { timeModels } from '../src/evaluation/speed/latency.js';
 import { quantize } from '../src/index.js';
-import { worstOutput } from '../src/measure/fidelity/worst-output.js';
-import { timeModels } from '../src/measure/speed/latency.js';
-import { readModel } from '../src/onnx/read.js';
-import { required } from '../src/support/errors.js';
-import { Job } from '../src/support/job.js';
+import { readModel } from '../src/ir/onnx/read.js';
 import { type Entry, firstFeed, markdownTable, readManifest } from './harness.js';
 
 /** A rewrite pays where it gains this factor in time, or this many decibels. */

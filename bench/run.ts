@@ -4,8 +4,8 @@ import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'no
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { isDeepStrictEqual, parseArgs } from 'node:util';
-import { runtimeVersion } from '../src/runtime/load.js';
-import { withScratchFolder } from '../src/support/files.js';
+import { runtimeVersion } from '../src/backends/runtime/load.js';
+import { withScratchFolder } from '../src/common/files.js';
 import { drawChart } from './chart.js';
 import { compareFiles } from './compare-files.js';
 import { compareFolders } from './compare-folders.js';

@@ -4,11 +4,11 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Value } from '../src/graph/node.js';
-import { product } from '../src/graph/tensor.js';
-import { size, times } from '../src/report/format.js';
-import { withScratchFolder } from '../src/support/files.js';
-import { Builder, noise } from '../src/tune/builder.js';
+import { withScratchFolder } from '../src/common/files.js';
+import { size, times } from '../src/common/format.js';
+import type { Value } from '../src/ir/graph/node.js';
+import { product } from '../src/ir/graph/tensor.js';
+import { Builder, noise } from '../src/pipeline/tune/builder.js';
 import { BIN, markdownTable, timedCommand } from './harness.js';
 import { writeNpy } from './synthetic.js';
 

@@ -1,23 +1,23 @@
 // What each refinement is worth: SQNR with all of them, and the change from leaving each one out.
 
-import { DEFAULTS } from '../src/api/choices.js';
-import { calibrate } from '../src/calibrate/calibrate.js';
+import { settingsOf } from '../src/backends/targets/settings.js';
+import { DEFAULTS } from '../src/common/api/choices.js';
+import { withScratch } from '../src/common/files.js';
+import { Job } from '../src/common/job.js';
 import type { Dataset } from '../src/data/dataset.js';
 import { openData } from '../src/data/open.js';
-import { EARLY_LOWERINGS, LOWERINGS } from '../src/lower/lowerings.js';
-import { Baseline } from '../src/measure/fidelity/baseline.js';
-import { worstOutput } from '../src/measure/fidelity/worst-output.js';
-import { type ModelFile, readModel } from '../src/onnx/read.js';
-import { place } from '../src/plan/place.js';
-import { ALL_STEPS, type Step } from '../src/refine/choose-recipe.js';
-import { refine, requestFor } from '../src/refine/refine.js';
-import { quantizedGraph } from '../src/refine/refined.js';
-import { applyRewrites, withShapes } from '../src/rewrite/apply.js';
-import { takeReference } from '../src/rewrite/reference.js';
-import { SIMPLIFICATIONS } from '../src/simplify/simplifications.js';
-import { withScratch } from '../src/support/files.js';
-import { Job } from '../src/support/job.js';
-import { settingsOf } from '../src/targets/settings.js';
+import { Baseline } from '../src/evaluation/fidelity/baseline.js';
+import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
+import { type ModelFile, readModel } from '../src/ir/onnx/read.js';
+import { applyRewrites, withShapes } from '../src/passes/apply.js';
+import { EARLY_LOWERINGS, LOWERINGS } from '../src/passes/lower/lowerings.js';
+import { takeReference } from '../src/passes/reference.js';
+import { SIMPLIFICATIONS } from '../src/passes/simplify/simplifications.js';
+import { calibrate } from '../src/quantization/observers/calibrate.js';
+import { place } from '../src/quantization/qdq/fusion-aware-placement.js';
+import { quantizedGraph } from '../src/quantization/transforms/calibrated-graph.js';
+import { ALL_STEPS, type Step } from '../src/quantization/transforms/choose-range-config.js';
+import { refine, requestFor } from '../src/quantization/transforms/optimize-ranges.js';
 import { markdownTable, readManifest } from './harness.js';
 
 const job = new Job();

@@ -1,5 +1,5 @@
 import { writeFileSync } from 'node:fs';
-import { bytesOf } from '../src/graph/tensor.js';
+import { bytesOf } from '../src/ir/graph/tensor.js';
 
 export function writeNpy(path: string, values: Float32Array, dims: readonly number[]): void {
   const header = `{'descr': '<f4', 'fortran_order': False, 'shape': (${dims.join(', ')}), }`.padEnd(117);

@@ -1,6 +1,6 @@
-import type { AnswerFigures, OutputFidelity } from '../src/api/measures.js';
-import { INTEGER_CONV, INTEGER_MATMUL } from '../src/measure/kernels/kernels.js';
-import { dB, ms, percent, size, times } from '../src/report/format.js';
+import type { AnswerFigures, OutputFidelity } from '../src/common/api/measures.js';
+import { dB, ms, percent, size, times } from '../src/common/format.js';
+import { INTEGER_CONV, INTEGER_MATMUL } from '../src/evaluation/kernels/kernels.js';
 import { markdownTable } from './harness.js';
 import type { Ablation, AblationRow, FolderResults, ModelResults, Results } from './results.js';
 

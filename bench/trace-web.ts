@@ -1,6 +1,6 @@
 // Profiles each kernel trial in WebAssembly, for fit-web-costs.ts. That build has no files, and prints each profile instead.
 import { env, InferenceSession, Tensor } from 'onnxruntime-web';
-import { inputOf, kernelTrials, RUNS } from '../src/tune/kernel-trials.js';
+import { inputOf, kernelTrials, RUNS } from '../src/pipeline/tune/kernel-trials.js';
 
 env.wasm.numThreads = 1;
 for (const trial of kernelTrials(1)) {

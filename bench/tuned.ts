@@ -1,10 +1,10 @@
+import type { Feed } from '../src/backends/runtime/session.js';
+import { required } from '../src/common/errors.js';
+import { times } from '../src/common/format.js';
+import { Job } from '../src/common/job.js';
+import { LEVEL, timeModels } from '../src/evaluation/speed/latency.js';
 import { type ModelSource, type QuantizeOptions, quantize } from '../src/index.js';
-import { LEVEL, timeModels } from '../src/measure/speed/latency.js';
-import { readModel } from '../src/onnx/read.js';
-import { times } from '../src/report/format.js';
-import type { Feed } from '../src/runtime/session.js';
-import { required } from '../src/support/errors.js';
-import { Job } from '../src/support/job.js';
+import { readModel } from '../src/ir/onnx/read.js';
 
 const TIMING = { threads: 1, warmup: 3, runs: 400, withinMs: 700 };
 

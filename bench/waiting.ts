@@ -1,7 +1,7 @@
 import { join } from 'node:path';
-import { size, times } from '../src/report/format.js';
-import { withScratchFolder } from '../src/support/files.js';
-import { sum } from '../src/support/math.js';
+import { withScratchFolder } from '../src/common/files.js';
+import { size, times } from '../src/common/format.js';
+import { sum } from '../src/common/math.js';
 import { BIN, type Entry, markdownTable, readManifest, timedQuantize } from './harness.js';
 
 // Where the time to quantize goes, and how it compares with that of another checkout.

@@ -8,7 +8,7 @@ export type {
   QuantizeOptions,
   TuneOptions,
   ValidateOptions,
-} from './api/options.js';
+} from './common/api/options.js';
 export type {
   AblateResult,
   BenchResult,
@@ -16,12 +16,12 @@ export type {
   QuantizeResult,
   TuneResult,
   ValidateResult,
-} from './api/results.js';
-export { ablate } from './commands/ablate.js';
-export { bench } from './commands/bench.js';
-export { inspect } from './commands/inspect.js';
-export { quantize } from './commands/quantize.js';
-export { tune } from './commands/tune.js';
-export { validate } from './commands/validate.js';
-export { type ErrorCode, KenosisError } from './support/errors.js';
-export type { Progress } from './support/job.js';
+} from './common/api/results.js';
+export { type ErrorCode, KenosisError } from './common/errors.js';
+export type { Progress } from './common/job.js';
+export { ablate } from './pipeline/commands/ablate.js';
+export { bench } from './pipeline/commands/bench.js';
+export { inspect } from './pipeline/commands/inspect.js';
+export { quantize } from './pipeline/commands/quantize.js';
+export { tune } from './pipeline/commands/tune.js';
+export { validate } from './pipeline/commands/validate.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { DEFAULTS } from '../api/choices.js';
+import { DEFAULTS } from '../common/api/choices.js';
 import type { BenchOptions } from '../index.js';
 import { benchText } from '../report/text.js';
 import { addOutputFlags, addShapeFlags, providerFlag, toNumber } from './flags.js';

@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { flagOf } from '../api/check-options.js';
-import { CHOICES, DEFAULTS } from '../api/choices.js';
+import { flagOf } from '../common/api/check-options.js';
+import { CHOICES, DEFAULTS } from '../common/api/choices.js';
 
 /** These only turn text into values. The library checks the values. */
 export function toNumber(text: string): number {

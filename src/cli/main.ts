@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { reasonOf } from '../common/errors.js';
+import { printable } from '../common/format.js';
+import { VERSION } from '../common/version.js';
 import { SAMPLE_EXTENSION } from '../data/files/file-kinds.js';
-import { printable } from '../report/format.js';
-import { reasonOf } from '../support/errors.js';
-import { VERSION } from '../support/version.js';
 import { addAblate } from './ablate.js';
 import { addBench } from './bench.js';
 import { addInspect } from './inspect.js';

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
-import { type ErrorCode, KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
-import type { Progress } from '../support/job.js';
+import { type ErrorCode, KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../common/errors.js';
+import type { Progress } from '../common/job.js';
 
 type Library = typeof import('../index.js');
 

@@ -1,9 +1,9 @@
 import { basename, join, resolve } from 'node:path';
 import type { Command } from 'commander';
-import { CHOICES } from '../api/choices.js';
+import { CHOICES } from '../common/api/choices.js';
+import { isFolder } from '../common/files.js';
 import type { QuantizeOptions } from '../index.js';
 import { quantizeText } from '../report/text.js';
-import { isFolder } from '../support/files.js';
 import { addOutputFlags, addQuantizationFlags, choice, shapeFlag } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 

@@ -1,5 +1,5 @@
-import { printable } from '../report/format.js';
-import type { ErrorCode } from '../support/errors.js';
+import type { ErrorCode } from '../common/errors.js';
+import { printable } from '../common/format.js';
 import type { CommandName, LibraryCall, ResultOf } from './messages.js';
 import { supervise } from './supervise.js';
 import { Terminal } from './terminal.js';

@@ -1,8 +1,8 @@
 import { fork } from 'node:child_process';
 import { tmpdir } from 'node:os';
-import { aborted, OUT_OF_MEMORY, outOfMemory } from '../support/errors.js';
-import { WRITING } from '../support/job.js';
-import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../support/temporary-folder.js';
+import { aborted, OUT_OF_MEMORY, outOfMemory } from '../common/errors.js';
+import { WRITING } from '../common/job.js';
+import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../common/temporary-folder.js';
 import {
   type CommandName,
   type Failure,

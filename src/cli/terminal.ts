@@ -1,5 +1,5 @@
-import { printable } from '../report/format.js';
-import type { Progress } from '../support/job.js';
+import { printable } from '../common/format.js';
+import type { Progress } from '../common/job.js';
 
 const COLOURS = { red: 31, yellow: 33 };
 const BAR_WIDTH = 16;

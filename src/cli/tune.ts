@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { TuneOptions } from '../api/options.js';
+import type { TuneOptions } from '../common/api/options.js';
 import { tuneText } from '../report/text.js';
 import { addOutputFlags } from './flags.js';
 import { type OwnFlags, run } from './run.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { DEFAULTS } from '../api/choices.js';
+import { DEFAULTS } from '../common/api/choices.js';
 import type { ValidateOptions } from '../index.js';
 import { validateText } from '../report/text.js';
 import {

@@ -1,8 +1,8 @@
 // The child process that `supervise.ts` starts.
 
-import { tune } from '../commands/tune.js';
+import type { JobOptions } from '../common/job.js';
 import { ablate, bench, inspect, quantize, validate } from '../index.js';
-import type { JobOptions } from '../support/job.js';
+import { tune } from '../pipeline/commands/tune.js';
 import { failureOf, type LibraryCall, type WorkerMessage } from './messages.js';
 
 const COMMANDS = { ablate, bench, inspect, quantize, tune, validate };

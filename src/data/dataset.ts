@@ -1,11 +1,11 @@
-import type { Value } from '../graph/node.js';
-import { joinRows } from '../graph/rows.js';
-import type { State } from '../graph/states.js';
-import type { TensorData } from '../graph/tensor.js';
-import type { Feed } from '../runtime/session.js';
-import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../support/errors.js';
-import type { Job } from '../support/job.js';
-import { sum } from '../support/math.js';
+import type { Feed } from '../backends/runtime/session.js';
+import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../common/errors.js';
+import type { Job } from '../common/job.js';
+import { sum } from '../common/math.js';
+import type { Value } from '../ir/graph/node.js';
+import { joinRows } from '../ir/graph/rows.js';
+import type { State } from '../ir/graph/states.js';
+import type { TensorData } from '../ir/graph/tensor.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 
 /** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */

@@ -1,9 +1,9 @@
-import type { ShapeOptions } from '../api/options.js';
-import type { Graph } from '../graph/graph.js';
-import type { Value } from '../graph/node.js';
-import { asFloats, type ElementType, product, type TensorData, valuesAs } from '../graph/tensor.js';
-import type { Feed } from '../runtime/session.js';
-import { KenosisError } from '../support/errors.js';
+import type { Feed } from '../backends/runtime/session.js';
+import type { ShapeOptions } from '../common/api/options.js';
+import { KenosisError } from '../common/errors.js';
+import type { Graph } from '../ir/graph/graph.js';
+import type { Value } from '../ir/graph/node.js';
+import { asFloats, type ElementType, product, type TensorData, valuesAs } from '../ir/graph/tensor.js';
 
 export function describeInput({ name, declared }: Value): string {
   return `"${name}" (${declared?.type ?? 'not a tensor'}[${declared?.dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;

@@ -1,9 +1,9 @@
-import type { Graph } from '../graph/graph.js';
-import type { TensorData } from '../graph/tensor.js';
-import { scopesOf } from '../onnx/bodies.js';
-import { type Feed, unlessRefused, withSession } from '../runtime/session.js';
-import { KenosisError } from '../support/errors.js';
-import { allFinite } from '../support/math.js';
+import { type Feed, unlessRefused, withSession } from '../backends/runtime/session.js';
+import { KenosisError } from '../common/errors.js';
+import { allFinite } from '../common/math.js';
+import type { Graph } from '../ir/graph/graph.js';
+import type { TensorData } from '../ir/graph/tensor.js';
+import { scopesOf } from '../ir/onnx/bodies.js';
 
 const holdsNaN = ({ data }: TensorData): boolean =>
   data instanceof Float32Array && !allFinite(data) && data.some(Number.isNaN);

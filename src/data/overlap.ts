@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { bytesOf } from '../graph/tensor.js';
+import { bytesOf } from '../ir/graph/tensor.js';
 import type { Dataset } from './dataset.js';
 
 /** A digest of each sample's tensors. Copies of a file have other names, and unrelated samples may share one. */

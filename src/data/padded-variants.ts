@@ -4,13 +4,14 @@
  * Samples that were saved one at a time have a mask of all ones, while a batch in production is padded. Masking changes
  * the ranges of attention scores, gates and pooled features, so calibration also runs on copies with part of the mask off.
  */
-import type { Graph } from '../graph/graph.js';
-import type { Value } from '../graph/node.js';
-import { asFloats, product, type TensorData, valuesAs } from '../graph/tensor.js';
-import type { Feed } from '../runtime/session.js';
+
+import type { Feed } from '../backends/runtime/session.js';
+import type { Graph } from '../ir/graph/graph.js';
+import type { Value } from '../ir/graph/node.js';
+import { asFloats, product, type TensorData, valuesAs } from '../ir/graph/tensor.js';
 import type { Dataset, Item } from './dataset.js';
-import { isIndex } from './texts/padding.js';
-import { isMaskName } from './texts/texts.js';
+import { isIndex } from './text/padding.js';
+import { isMaskName } from './text/texts.js';
 
 /** The share of each sequence that a variant leaves unmasked. There is one variant for each. */
 const UNMASKED_SHARES = [0.75, 0.5, 0.25, 0.1, 0.9, 0.6, 0.35, 0.2];

@@ -1,10 +1,11 @@
 /** Keeps a broken model from being written, by quantizing again with ever safer settings. */
-import { DEFAULTS } from '../api/choices.js';
-import type { Run } from '../prepare/run.js';
-import { KenosisError } from '../support/errors.js';
-import type { Settings } from '../targets/settings.js';
-import { type Defect, findDefect } from './defects.js';
-import type { Compared } from './evaluate.js';
+
+import type { Settings } from '../backends/targets/settings.js';
+import { DEFAULTS } from '../common/api/choices.js';
+import { KenosisError } from '../common/errors.js';
+import type { Run } from '../quantization/prepare/run.js';
+import { type Defect, findDefect } from './results/defects.js';
+import type { Compared } from './results/evaluate.js';
 import { type Chosen, search } from './search.js';
 
 /** The accuracy target of a fallback, in dB. It clears every threshold in defects.ts with room to spare. */

@@ -1,13 +1,13 @@
 import { closest } from 'fastest-levenshtein';
-import { checkOptions, flagOf } from '../api/check-options.js';
-import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../api/options.js';
-import type { Preparation } from '../api/results.js';
-import { checkRewriteNames } from '../formats/rewrites.js';
-import type { Run } from '../prepare/run.js';
-import type { Protocol } from '../protocols/protocol.js';
-import { KenosisError } from '../support/errors.js';
-import { Job, type JobOptions } from '../support/job.js';
-import type { Lineup } from './lineups.js';
+import { checkOptions, flagOf } from '../common/api/check-options.js';
+import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../common/api/options.js';
+import type { Preparation } from '../common/api/results.js';
+import { KenosisError } from '../common/errors.js';
+import { Job, type JobOptions } from '../common/job.js';
+import type { Protocol } from '../models/protocols/protocol.js';
+import type { Run } from '../quantization/prepare/run.js';
+import { checkRewriteNames } from '../quantization/schemes/rewrite-order.js';
+import type { Lineup } from './scheme-assignments.js';
 
 type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
 type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);

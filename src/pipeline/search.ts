@@ -1,20 +1,20 @@
-import type { Built, Offer, Plan } from '../formats/format.js';
-import type { Graph } from '../graph/graph.js';
-import type { Tally } from '../measure/fidelity/tally.js';
-import { graphsOf } from '../model/read-folder.js';
-import { storeLike } from '../output/store.js';
-import { meetBudget, tooSmall } from '../precision/choice/budget.js';
-import { warnOfMadeUp } from '../prepare/blind-spots.js';
-import { refuseUnlessItFits } from '../prepare/memory.js';
-import type { Run } from '../prepare/run.js';
-import { judging, type Samples, splitSamples } from '../prepare/samples.js';
-import { asCalled } from '../prepare/sources.js';
-import { KenosisError } from '../support/errors.js';
-import { sum } from '../support/math.js';
-import type { Budget } from '../targets/settings.js';
-import { finishParts } from './finish.js';
-import { type Lineup, lineupsFor, withinReach } from './lineups.js';
-import { withRivals } from './rivals.js';
+import type { Budget } from '../backends/targets/settings.js';
+import { KenosisError } from '../common/errors.js';
+import { sum } from '../common/math.js';
+import type { Tally } from '../evaluation/fidelity/metric-accumulator.js';
+import type { Graph } from '../ir/graph/graph.js';
+import { graphsOf } from '../models/read-folder.js';
+import { meetBudget, tooSmall } from '../quantization/allocation/selection/accuracy-target-search.js';
+import { warnOfMadeUp } from '../quantization/prepare/coverage-checks.js';
+import { refuseUnlessItFits } from '../quantization/prepare/memory.js';
+import type { Run } from '../quantization/prepare/run.js';
+import { judging, type Samples, splitSamples } from '../quantization/prepare/samples.js';
+import { asCalled } from '../quantization/prepare/sources.js';
+import type { Built, Offer, Plan } from '../quantization/schemes/scheme.js';
+import { withRivals } from './dynamic-fallback.js';
+import { finishParts } from './finalize.js';
+import { storeLike } from './output/store.js';
+import { type Lineup, lineupsFor, withinReach } from './scheme-assignments.js';
 
 /** A quantized model, and how it came about. */
 export interface Chosen {

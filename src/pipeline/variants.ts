@@ -1,18 +1,18 @@
-import { CHOICES, type Choice } from '../api/choices.js';
-import type { QuantizeOptions } from '../api/options.js';
-import type { QuantizeResult } from '../api/results.js';
-import type { Graph } from '../graph/graph.js';
-import { type Storable, storeForHub } from '../output/store.js';
-import type { Run } from '../prepare/run.js';
+import { settingsOf } from '../backends/targets/settings.js';
+import { CHOICES, type Choice } from '../common/api/choices.js';
+import type { QuantizeOptions } from '../common/api/options.js';
+import type { QuantizeResult } from '../common/api/results.js';
+import { type ErrorCode, KenosisError } from '../common/errors.js';
+import type { Graph } from '../ir/graph/graph.js';
+import type { Run } from '../quantization/prepare/run.js';
 import { variantsTable } from '../report/tables.js';
-import { type ErrorCode, KenosisError } from '../support/errors.js';
-import { settingsOf } from '../targets/settings.js';
-import { findDefect } from './defects.js';
-import { compared, evaluate } from './evaluate.js';
 import { quantizeWithFallback } from './fallback.js';
-import { judged, verdictOn } from './judged.js';
+import { type Storable, storeForHub } from './output/store.js';
+import { judged, verdictOn } from './results/build-result.js';
+import { findDefect } from './results/defects.js';
+import { compared, evaluate } from './results/evaluate.js';
+import { storageOf } from './results/stored-weights.js';
 import { type Chosen, finished, search } from './search.js';
-import { storageOf } from './stored-weights.js';
 
 type Dtype = Choice<'dtype'>;
 

@@ -1,7 +1,7 @@
-import type { LayerError } from '../measure/fidelity/layer-errors.js';
-import type { LayerShare } from '../precision/choice/explain.js';
-import { sum } from '../support/math.js';
-import { dB, percent } from './format.js';
+import { dB, percent } from '../common/format.js';
+import { sum } from '../common/math.js';
+import type { LayerError } from '../evaluation/fidelity/layer-errors.js';
+import type { LayerShare } from '../quantization/allocation/selection/explain.js';
 import { type Html, html } from './html.js';
 
 export interface Bar {

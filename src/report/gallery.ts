@@ -1,8 +1,8 @@
 import { basename } from 'node:path';
-import type { Point } from '../measure/answers/kind.js';
-import { asShares, colourOf, type Drawn } from './draw-answers.js';
-import type { ShownSample } from './exhibits.js';
-import { dB } from './format.js';
+import { dB } from '../common/format.js';
+import type { Point } from '../evaluation/tasks/task.js';
+import { asShares, colourOf, type Drawn } from './draw-predictions.js';
+import type { ShownSample } from './examples.js';
 import { type Content, type Html, html } from './html.js';
 
 type Input = NonNullable<ShownSample['input']>;

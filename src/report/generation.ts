@@ -1,10 +1,10 @@
-import type { Continuation, Fidelity } from '../api/measures.js';
-import type { Check, ValidateResult } from '../api/results.js';
-import { LEVEL } from '../measure/speed/latency.js';
-import type { TimedPhase } from '../protocols/timing.js';
-import { answerLines } from './answers.js';
+import type { Continuation, Fidelity } from '../common/api/measures.js';
+import type { Check, ValidateResult } from '../common/api/results.js';
+import { count, ms, size } from '../common/format.js';
+import { LEVEL } from '../evaluation/speed/latency.js';
+import type { TimedPhase } from '../models/protocols/timing.js';
+import { answerLines } from './agreement.js';
 import { bars } from './figures.js';
-import { count, ms, size } from './format.js';
 import { html, note, page, section, table } from './html.js';
 import { alarms, outcome, verdict } from './pages.js';
 import { describeCheck, fidelityTable, nameOf } from './tables.js';

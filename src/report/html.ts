@@ -1,4 +1,4 @@
-import { printable } from './format.js';
+import { printable } from '../common/format.js';
 import { stripFolders } from './strip-folders.js';
 import type { Table } from './tables.js';
 

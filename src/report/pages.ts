@@ -1,13 +1,5 @@
-import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
-import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../api/results.js';
-import { brokenPart } from '../measure/fidelity/reading.js';
-import { LEVEL } from '../measure/speed/latency.js';
-import type { LayerShare } from '../precision/choice/explain.js';
-import { sum } from '../support/math.js';
-import { VERSION } from '../support/version.js';
-import { answerLines, summaryLine } from './answers.js';
-import type { Exhibits } from './exhibits.js';
-import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
+import type { Fidelity, FloatLayer, Latency } from '../common/api/measures.js';
+import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../common/api/results.js';
 import {
   count,
   dB,
@@ -18,7 +10,15 @@ import {
   percent,
   size,
   times,
-} from './format.js';
+} from '../common/format.js';
+import { sum } from '../common/math.js';
+import { VERSION } from '../common/version.js';
+import { brokenPart } from '../evaluation/fidelity/error-summary.js';
+import { LEVEL } from '../evaluation/speed/latency.js';
+import type { LayerShare } from '../quantization/allocation/selection/explain.js';
+import { answerLines, summaryLine } from './agreement.js';
+import type { Exhibits } from './examples.js';
+import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
 import { gallery } from './gallery.js';
 import { type Content, type Html, html, note, page, section, table } from './html.js';
 import { stripFolders } from './strip-folders.js';

@@ -1,9 +1,9 @@
 import { basename } from 'node:path';
-import type { Fidelity, FloatLayer, Latency } from '../api/measures.js';
-import type { AblatedModel, AblateResult, Check, QuantizeResult } from '../api/results.js';
-import { worstOutput } from '../measure/fidelity/worst-output.js';
-import { headline } from './answers.js';
-import { dB, describeWorstTenth, ms, percent, printable, size, times } from './format.js';
+import type { Fidelity, FloatLayer, Latency } from '../common/api/measures.js';
+import type { AblatedModel, AblateResult, Check, QuantizeResult } from '../common/api/results.js';
+import { dB, describeWorstTenth, ms, percent, printable, size, times } from '../common/format.js';
+import { worstOutput } from '../evaluation/fidelity/worst-output.js';
+import { headline } from './agreement.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */
 export type Table = string[][];

@@ -1,4 +1,4 @@
-import type { Fidelity, FloatRegion, Profile, StoredWeights } from '../api/measures.js';
+import type { Fidelity, FloatRegion, Profile, StoredWeights } from '../common/api/measures.js';
 import type {
   AblateResult,
   BenchResult,
@@ -9,12 +9,7 @@ import type {
   TensorInfo,
   TuneResult,
   ValidateResult,
-} from '../api/results.js';
-import { hasEnough } from '../measure/fidelity/reading.js';
-import { measuredOutputs, worstOutput } from '../measure/fidelity/worst-output.js';
-import { LEVEL } from '../measure/speed/latency.js';
-import { sum } from '../support/math.js';
-import { answerLines, describePart, fewAnswersNote, headline } from './answers.js';
+} from '../common/api/results.js';
 import {
   count,
   dB,
@@ -28,7 +23,12 @@ import {
   printable,
   size,
   times,
-} from './format.js';
+} from '../common/format.js';
+import { sum } from '../common/math.js';
+import { hasEnough } from '../evaluation/fidelity/error-summary.js';
+import { measuredOutputs, worstOutput } from '../evaluation/fidelity/worst-output.js';
+import { LEVEL } from '../evaluation/speed/latency.js';
+import { answerLines, describePart, fewAnswersNote, headline } from './agreement.js';
 import {
   ablationTables,
   ablationVerdict,

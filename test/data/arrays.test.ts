@@ -1,8 +1,8 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
-import { Job } from '../../src/support/job.js';
 import { Net } from '../support/build.js';
 import { fixture, npy, scratch } from '../support/run.js';
 

@@ -1,14 +1,14 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { Job } from '../../src/common/job.js';
+import { readText } from '../../src/common/text.js';
 import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
 import { fromMetadata } from '../../src/data/configs/ultralytics.js';
-import { fitPicture } from '../../src/data/pictures/resize.js';
-import { readTexts } from '../../src/data/texts/texts.js';
-import { loadTokenizer } from '../../src/data/texts/tokenizer.js';
+import { fitPicture } from '../../src/data/images/resize.js';
+import { readTexts } from '../../src/data/text/texts.js';
+import { loadTokenizer } from '../../src/data/text/tokenizer.js';
 import { quantize } from '../../src/index.js';
-import { Job } from '../../src/support/job.js';
-import { readText } from '../../src/support/text.js';
 import { model, Net } from '../support/build.js';
 import { fixture, graphOf, scratch } from '../support/run.js';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { entriesIn } from '../../src/data/texts/entries.js';
+import { entriesIn } from '../../src/data/text/entries.js';
 
 const [A, B] = ['the cat sat on the mat', 'a dog, and its bone'];
 const textsIn = (name, lines, options = undefined) => entriesIn(name, lines, options).entries.map(({ text }) => text);

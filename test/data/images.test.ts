@@ -2,8 +2,8 @@ import { copyFileSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeF
 import { basename, join } from 'node:path';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
+import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
-import { Job } from '../../src/support/job.js';
 import { Net } from '../support/build.js';
 import { fixture, scratch } from '../support/run.js';
 

@@ -1,11 +1,11 @@
 import { cpSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { Job } from '../../src/common/job.js';
 import { classNames } from '../../src/data/labels/class-names.js';
 import { labelsFromFile, labelsFromFolders } from '../../src/data/labels/labels.js';
-import { Graph } from '../../src/graph/graph.js';
 import { quantize, validate } from '../../src/index.js';
-import { Job } from '../../src/support/job.js';
+import { Graph } from '../../src/ir/graph/graph.js';
 import { FASHION, fixture, scratch } from '../support/run.js';
 
 function saved(name, contents) {

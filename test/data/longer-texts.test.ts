@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { longerTexts } from '../../src/data/texts/longer-texts.js';
+import { longerTexts } from '../../src/data/text/longer-texts.js';
 import { quantize } from '../../src/index.js';
 import { Net } from '../support/build.js';
 import { fixture, run, scratch, sqnr } from '../support/run.js';

@@ -2,9 +2,9 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import iconv from 'iconv-lite';
 import { expect, test } from 'vitest';
+import { readDevice } from '../../src/backends/targets/devices.js';
+import { readText } from '../../src/common/text.js';
 import { readData } from '../../src/data/configs/find.js';
-import { readText } from '../../src/support/text.js';
-import { readDevice } from '../../src/targets/devices.js';
 import { ROOT, scratch } from '../support/run.js';
 
 function saved(contents, name = 'a.txt') {

@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { type Browser, chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ablate, inspect, quantize, validate } from '../../src/index.js';
-import { encodeGraph } from '../../src/onnx/write.js';
+import { encodeGraph } from '../../src/ir/onnx/write.js';
 import { inspectText, quantizeText } from '../../src/report/text.js';
 import { model } from '../support/build.js';
 import { FASHION, fixture, graphOf, nodesOf, ROOT, run, samples, scratch, sqnr } from '../support/run.js';

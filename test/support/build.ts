@@ -1,6 +1,6 @@
-import { Graph } from '../../src/graph/graph.js';
-import { product, Tensor } from '../../src/graph/tensor.js';
-import { encodeGraph } from '../../src/onnx/write.js';
+import { Graph } from '../../src/ir/graph/graph.js';
+import { product, Tensor } from '../../src/ir/graph/tensor.js';
+import { encodeGraph } from '../../src/ir/onnx/write.js';
 
 /** Seeded numbers, so that every run sees the same. */
 export function random(seed) {

@@ -1,8 +1,8 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import onnxProto from 'onnx-proto';
-import { Tensor } from '../../src/graph/tensor.js';
-import { decodeModel, encodeModel } from '../../src/onnx/codec.js';
+import { Tensor } from '../../src/ir/graph/tensor.js';
+import { decodeModel, encodeModel } from '../../src/ir/onnx/codec.js';
 import { Net, random } from './build.js';
 
 export const VOCABULARY = 300;

@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { wavOf } from '../../src/data/sounds/wav.js';
+import { wavOf } from '../../src/data/audio/wav.js';
 import { model, random } from './build.js';
 
 /** Tones that change ten times a second. */

@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
-import type { Value } from '../../graph/node.js';
-import { product, type TensorData } from '../../graph/tensor.js';
-import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf, required } from '../../support/errors.js';
-import { readRange } from '../../support/files.js';
+import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf, required } from '../../common/errors.js';
+import { readRange } from '../../common/files.js';
+import type { Value } from '../../ir/graph/node.js';
+import { product, type TensorData } from '../../ir/graph/tensor.js';
 import type { Item } from '../dataset.js';
 import { convert, describeInput, fitsShape, inputType } from '../inputs.js';
 import { type NpyArray, openNpy } from './npy.js';

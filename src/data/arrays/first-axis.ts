@@ -1,9 +1,9 @@
-import type { Graph } from '../../graph/graph.js';
-import type { Value } from '../../graph/node.js';
-import { joinRows } from '../../graph/rows.js';
-import { asFloats, type TensorData } from '../../graph/tensor.js';
-import { type Feed, type Session, unlessRefused, withSession } from '../../runtime/session.js';
-import { isRandom } from '../../targets/operators.js';
+import { type Feed, type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Value } from '../../ir/graph/node.js';
+import { joinRows } from '../../ir/graph/rows.js';
+import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
+import { isRandom } from '../../ir/operators.js';
 import type { Item } from '../dataset.js';
 import { arrayItems } from './arrays.js';
 

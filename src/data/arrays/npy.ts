@@ -1,5 +1,5 @@
-import { ARRAY_TYPES, type ElementType, elementsOf, product } from '../../graph/tensor.js';
-import type { Elements } from '../../support/elements.js';
+import type { Elements } from '../../common/elements.js';
+import { ARRAY_TYPES, type ElementType, elementsOf, product } from '../../ir/graph/tensor.js';
 
 export interface NpyArray {
   type: ElementType;

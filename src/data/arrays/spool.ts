@@ -1,12 +1,12 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
-import type { Inputs } from '../../api/options.js';
-import type { Value } from '../../graph/node.js';
-import { ARRAY_TYPES, type ElementType, type TensorData } from '../../graph/tensor.js';
-import { KenosisError } from '../../support/errors.js';
-import { scratchError } from '../../support/files.js';
-import type { Job } from '../../support/job.js';
+import type { Inputs } from '../../common/api/options.js';
+import { KenosisError } from '../../common/errors.js';
+import { scratchError } from '../../common/files.js';
+import type { Job } from '../../common/job.js';
+import type { Value } from '../../ir/graph/node.js';
+import { ARRAY_TYPES, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
 import type { Item } from '../dataset.js';
 import { describeInput } from '../inputs.js';
 import { conformSample } from './arrays.js';

@@ -1,6 +1,6 @@
-import type { Choice } from '../../api/choices.js';
-import type { PreprocessingOptions } from '../../api/options.js';
-import type { Extractor } from '../sounds/features.js';
+import type { Choice } from '../../common/api/choices.js';
+import type { PreprocessingOptions } from '../../common/api/options.js';
+import type { Extractor } from '../audio/log-mel.js';
 
 /** What is stated of a model's outputs. */
 export interface StatedFacts {

@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
-import { checkOptions } from '../../api/check-options.js';
-import type { Graph } from '../../graph/graph.js';
-import { reasonOf } from '../../support/errors.js';
-import type { Job } from '../../support/job.js';
-import { readJsonConfig } from '../../support/json.js';
-import { readText } from '../../support/text.js';
+import { checkOptions } from '../../common/api/check-options.js';
+import { reasonOf } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
+import { readJsonConfig } from '../../common/json.js';
+import { readText } from '../../common/text.js';
+import type { Graph } from '../../ir/graph/graph.js';
 import { type Config, type Fields, fieldsOf, type Stated } from './fields.js';
 import { fromModelConfig, fromOpenClipConfig, fromProcessorConfig } from './hugging-face.js';
 import { fromPaddle } from './paddle.js';

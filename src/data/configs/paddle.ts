@@ -1,4 +1,4 @@
-import { roundUp } from '../../support/math.js';
+import { roundUp } from '../../common/math.js';
 import {
   type Config,
   type Fields,

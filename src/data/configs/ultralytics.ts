@@ -1,5 +1,5 @@
 import { parse } from 'yaml';
-import type { Graph } from '../../graph/graph.js';
+import type { Graph } from '../../ir/graph/graph.js';
 import { type Config, IMAGENET, namesOf, numbersOf, sizeFrom } from './fields.js';
 
 /** Python's lists and dicts read as YAML, but for the escapes within single quotes. */

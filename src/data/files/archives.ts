@@ -5,9 +5,9 @@ import { pipeline } from 'node:stream/promises';
 import { createGunzip } from 'node:zlib';
 import { extract } from 'tar-stream';
 import { openPromise } from 'yauzl';
-import { KenosisError, reasonOf } from '../../support/errors.js';
-import { scratchError } from '../../support/files.js';
-import type { Job } from '../../support/job.js';
+import { KenosisError, reasonOf } from '../../common/errors.js';
+import { scratchError } from '../../common/files.js';
+import type { Job } from '../../common/job.js';
 import { detectFileType } from './file-type.js';
 
 const GIB = 2 ** 30;

@@ -1,7 +1,7 @@
 import { type Dirent, readdirSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { reasonOf } from '../../support/errors.js';
-import type { Job } from '../../support/job.js';
+import { reasonOf } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
 import { isHidden } from './file-kinds.js';
 
 /** A broken link counts as a file, so that it is reported if it is picked. */

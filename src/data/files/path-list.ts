@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
-import { KenosisError } from '../../support/errors.js';
-import { readLines } from '../../support/text.js';
+import { KenosisError } from '../../common/errors.js';
+import { readLines } from '../../common/text.js';
 import { SAMPLE_EXTENSION } from './file-kinds.js';
 import { checkQuotes, DELIMITERS, parseTable, type Table, unquoteLines } from './table.js';
 

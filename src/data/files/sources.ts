@@ -1,9 +1,9 @@
 import { existsSync, statSync } from 'node:fs';
 import { extname, join, resolve, sep } from 'node:path';
 import { globSync, isDynamicPattern } from 'tinyglobby';
-import { KenosisError, reasonOf, required } from '../../support/errors.js';
-import { isFolder, type Scratch } from '../../support/files.js';
-import type { Job } from '../../support/job.js';
+import { KenosisError, reasonOf, required } from '../../common/errors.js';
+import { isFolder, type Scratch } from '../../common/files.js';
+import type { Job } from '../../common/job.js';
 import { isArchive, listArchive, unpack } from './archives.js';
 import { type FileKind, isHidden, kindByName, kindOf } from './file-kinds.js';
 import { pickEvenly, walk } from './folder.js';

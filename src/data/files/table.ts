@@ -1,5 +1,5 @@
 import { parse } from 'csv-parse/sync';
-import { KenosisError } from '../../support/errors.js';
+import { KenosisError } from '../../common/errors.js';
 
 export interface Row {
   /** The line that it starts on, from 1. */

@@ -1,7 +1,7 @@
-import type { Graph } from '../../graph/graph.js';
-import { KenosisError, reasonOf } from '../../support/errors.js';
-import type { Job } from '../../support/job.js';
-import { readLines } from '../../support/text.js';
+import { KenosisError, reasonOf } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
+import { readLines } from '../../common/text.js';
+import type { Graph } from '../../ir/graph/graph.js';
 import { fieldsOf, namesOf } from '../configs/fields.js';
 import { configsOf, readData } from '../configs/find.js';
 import { unquoteLines } from '../files/table.js';

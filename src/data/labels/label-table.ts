@@ -1,4 +1,4 @@
-import { readLines } from '../../support/text.js';
+import { readLines } from '../../common/text.js';
 import { SAMPLE_EXTENSION } from '../files/file-kinds.js';
 import { parseTable, type Table, unquoteLines } from '../files/table.js';
 

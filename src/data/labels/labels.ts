@@ -1,6 +1,6 @@
 import { basename, relative, sep } from 'node:path';
-import { KenosisError } from '../../support/errors.js';
-import type { Job } from '../../support/job.js';
+import { KenosisError } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
 import { checkQuotes, type Row, type Table } from '../files/table.js';
 import { classFinder } from './class-names.js';
 import { readingsOf } from './label-table.js';

@@ -1,0 +1,28 @@
+import { KenosisError, reasonOf } from '../../common/errors.js';
+
+export type Runtime = typeof import('onnxruntime-node');
+
+export function loadFailure(
+  cause: unknown,
+  platform: string = process.platform,
+  arch: string = process.arch,
+): KenosisError {
+  const message =
+    platform === 'darwin' && arch === 'x64'
+      ? 'onnxruntime-node has no binary for Intel Macs. On Apple silicon, install the arm64 build of Node. Otherwise run Kenosis in a Linux container.'
+      : `onnxruntime-node does not load on ${platform} ${arch}: ${reasonOf(cause)}. Install Kenosis again, on Linux with glibc, Windows, or macOS on Apple silicon.`;
+  return new KenosisError('unsupported-system', message, cause);
+}
+
+export async function loadRuntime(): Promise<Runtime> {
+  process.env.ORT_DISABLE_TELEMETRY ??= '1';
+  const runtime = await import('onnxruntime-node').catch((error: unknown) => {
+    throw loadFailure(error);
+  });
+  runtime.env.logLevel = 'fatal';
+  return runtime;
+}
+
+export async function runtimeVersion(): Promise<string> {
+  return (await loadRuntime()).env.versions.node ?? 'unknown';
+}

@@ -1,0 +1,82 @@
+import { CHOICES, type Choice, DEFAULTS } from '../../common/api/choices.js';
+import type { QuantizationOptions } from '../../common/api/options.js';
+import { readDevice } from './devices.js';
+import { TARGETS, type Target } from './targets.js';
+
+/** The options that decide what is written, with their defaults filled in. */
+export interface Settings {
+  target: Target;
+  placement: Exclude<Choice<'placement'>, 'naive'>;
+  /** Also find ranges for the naive placement's extra pairs. They change nothing else. */
+  naive: boolean;
+  precision: Choice<'precision'>;
+  task?: Choice<'task'>;
+  effort: Choice<'effort'>;
+  method: Choice<'method'>;
+  activations: Choice<'activations'>;
+  activationType: Choice<'activationType'>;
+  perTensor: boolean;
+  budget?: Budget;
+  /** Kenosis chose this precision or accuracy target, because the user's settings gave a broken model. */
+  isFallback?: boolean;
+  /** The most that the written graphs may take. */
+  maxBytes?: number;
+  /** The minor version of the oldest ONNX Runtime that must run them. */
+  minRuntime?: number;
+  /** The names of the rewrites to leave out. */
+  skipped: readonly string[];
+}
+
+export interface Budget {
+  minSqnr?: number;
+  minAgreement?: number;
+}
+
+export const isForCpu = ({ target = DEFAULTS.target }: Pick<QuantizationOptions, 'target'>): boolean =>
+  target.startsWith('cpu');
+
+export function settingsOf(options: QuantizationOptions): Settings {
+  const device = options.device === undefined ? undefined : readDevice(options.device);
+  const [fusing = DEFAULTS.activationType] = CHOICES.activationType.filter((type) =>
+    device?.storageTypes.includes(type),
+  );
+  const { minSqnr, minAgreement, activationType = fusing } = options;
+  const paper = options.placement === 'paper';
+  const target = TARGETS[options.target ?? DEFAULTS.target];
+  return {
+    target: {
+      ...target,
+      ...(device &&
+        isForCpu(options) && { costs: device, usualCosts: target.costs, pairSumsSaturate: device.saturates }),
+      // The paper's placement is for the model's own graph, not one shaped for a runtime.
+      lowered: target.lowered && !paper,
+      wholeOperators: target.wholeOperators && !paper,
+      arithmetic: options.precision === 'fp16' ? 'float16' : target.arithmetic,
+      // x64 fuses int8 only after turning each Q and its DQ to uint8, which a node between the two prevents.
+      onCodes: activationType === 'uint8' ? target.onCodes : [],
+    },
+    placement: paper ? 'paper' : 'fusion-aware',
+    naive: options.placement === 'naive',
+    precision:
+      options.precision ?? ((options.placement ?? DEFAULTS.placement) === 'fusion-aware' ? target.precision : 'int8'),
+    task: options.task,
+    effort: options.effort ?? DEFAULTS.effort,
+    method: options.method ?? DEFAULTS.method,
+    activations: options.activations ?? DEFAULTS.activations,
+    activationType,
+    perTensor: options.perTensor ?? false,
+    skipped: options.skipRewrite ?? [],
+    budget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
+  };
+}
+
+export const keepsOperatorsWhole = ({ target }: Pick<Settings, 'target'>): boolean => target.wholeOperators;
+
+export function lowers({ target }: Pick<Settings, 'target'>): boolean {
+  return target.lowered;
+}
+
+/** For what gives a tensor several readers or works on its codes. With int8, x64 leaves the layers around in float. */
+export function lowersOnUint8(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
+  return lowers(settings) && settings.activationType === 'uint8';
+}

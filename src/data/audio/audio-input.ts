@@ -1,0 +1,88 @@
+import { KenosisError } from '../../common/errors.js';
+import type { Value } from '../../ir/graph/node.js';
+import type { Stated } from '../configs/fields.js';
+import { describeInput } from '../inputs.js';
+import type { Extractor } from './log-mel.js';
+
+/** How a model takes sound. */
+export interface SoundInput extends Extractor {
+  input: Value;
+  /** The most samples of one call. */
+  window: number;
+  /** Shorter clips are padded to this. */
+  least: number;
+  from: string;
+}
+
+/**
+ * The seconds of sound in one call, where the model's input has no fixed length. Recordings are cut into clips of at most
+ * `window`. A shorter clip than `least` is padded, since strided Convs would leave nothing of it. A streaming model gets `chunk`.
+ */
+const OPEN = { window: 12, least: 0.25, chunk: 0.032 };
+const ARRAYS = 'Give the samples as .npy or .npz files, made by the same code as in use';
+
+export const isFloatInput = ({ declared }: Value): boolean => declared?.type?.startsWith('float') ?? false;
+
+/** The one axis that can hold a wave. */
+export function timeAxisOf({ declared }: Value): number | undefined {
+  const dims = declared?.dims ?? [1, null];
+  const long = [...dims.keys()].filter((axis) => (axis > 0 || dims.length === 1) && dims[axis] !== 1);
+  // An exporter may leave open even the count of channels.
+  const fits =
+    long.length === 1 || (long.length === 2 && typeof dims[long[0]] !== 'number' && typeof dims[long[1]] !== 'number');
+  return dims.length <= 3 && fits ? long.at(-1) : undefined;
+}
+
+/** A sample rate that comes before any config's, and where it came from. */
+interface GivenRate {
+  rate: number;
+  from: string;
+}
+
+function extractorFor(
+  config: Stated | undefined,
+  given: GivenRate | undefined,
+  input: Value,
+): Extractor & { from: string } {
+  if (typeof config?.sound === 'string') {
+    const problem = `${config.from} asks for the features of ${config.sound}, which Kenosis cannot compute from recordings`;
+    throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
+  }
+  if (config?.sound) return { ...config.sound, from: config.from, ...(given?.rate === config.sound.rate ? {} : given) };
+  if (timeAxisOf(input) === undefined) {
+    const problem = `The samples are recordings, but the model's input ${describeInput(input)} is no raw wave, and no preprocessor_config.json says how to compute it`;
+    throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
+  }
+  if (given) return { ...given, normalizes: false };
+  const problem = 'No preprocessor_config.json beside the model says at which rate it takes sound';
+  throw new KenosisError('invalid-option', `${problem}. Pass it, as in --sample-rate 16000.`);
+}
+
+/** A model that `streams` takes one chunk after another. */
+export function hearingOf(
+  input: Value,
+  configs: readonly Stated[],
+  given: GivenRate | undefined,
+  streams: boolean,
+): SoundInput {
+  const stating = configs.find(({ sound }) => sound);
+  const extractor = extractorFor(stating, given, input);
+  const { logMel, from } = extractor;
+  const axis = timeAxisOf(input);
+  const fixed = input.declared?.dims?.at(logMel ? -1 : (axis ?? -1));
+  const fits = logMel ? input.declared?.dims?.at(-2) : undefined;
+  if (logMel ? typeof fits === 'number' && fits !== logMel.bands : axis === undefined) {
+    const made = logMel ? `a spectrogram of ${logMel.bands} bands` : 'a raw wave';
+    throw new KenosisError(
+      'invalid-data',
+      `${from} gives ${made}, and the model wants ${describeInput(input)}. ${ARRAYS}.`,
+    );
+  }
+  if (logMel) {
+    const length = typeof fixed === 'number' ? fixed * logMel.hop : logMel.length;
+    return { ...extractor, logMel: { ...logMel, length }, input, window: length, least: 0 };
+  }
+  const samplesIn = (seconds: number): number => Math.round(seconds * extractor.rate);
+  const exact = typeof fixed === 'number' ? fixed : streams ? samplesIn(OPEN.chunk) : undefined;
+  return { ...extractor, input, window: exact ?? samplesIn(OPEN.window), least: exact ?? samplesIn(OPEN.least) };
+}

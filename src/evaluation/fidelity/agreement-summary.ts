@@ -1,0 +1,94 @@
+import type { AnswerFigures, Answers, Uncounted } from '../../common/api/measures.js';
+import type { Use } from '../output-schema/output-schema.js';
+import type { Verdict } from '../tasks/task.js';
+import { type Answer, figuresOf, type KindName } from '../tasks/tasks.js';
+import { OwnError } from './field-errors.js';
+import { BROKEN_SQNR_DB } from './output-bounds.js';
+
+/** In per cent. A lower agreement shows the damage by itself. */
+const HOLDS = 70;
+/** Most of their values are idle, and may be far off while every answer holds. */
+const SPARSE_KINDS: readonly KindName[] = ['detections', 'instances', 'oriented', 'scores', 'tokens'];
+/** The argmax of any vector passes for these, so beside another output a guess of one may as well be a box or a regression. */
+const ARGMAX_KINDS: readonly KindName[] = ['classes', 'masks', 'ranking', 'tags'];
+
+/** A field that is held to its own error. */
+export interface Watched {
+  meaning: Uncounted['meaning'];
+  error: OwnError;
+  answer?: Answer;
+}
+
+export function watchedIn({ answers, states, unknown }: Use): Watched[] {
+  const ofAnswer = (answer: Answer): Watched[] =>
+    answer.fields.map((field) => ({ meaning: 'answer', error: new OwnError(field, false), answer }));
+  // A detector that never fires has no agreement. Beside an output that has one, only its own error can fail a gate.
+  const needsError = ({ kind }: Answer): boolean =>
+    !SPARSE_KINDS.includes(kind) || (kind !== 'tokens' && answers.length > 1);
+  return [
+    ...unknown.map((field): Watched => ({ meaning: 'unknown', error: new OwnError(field, true) })),
+    ...states.map(
+      ({ output }): Watched => ({ meaning: 'state', error: new OwnError({ output, role: 'state' }, false) }),
+    ),
+    ...answers.filter(needsError).flatMap(ofAnswer),
+  ];
+}
+
+/**
+ * What to say of a watched field:
+ * 1. Where no agreement covers it, its error.
+ * 2. Where one does that is a guess, or that had nothing at stake, its error if it holds though the numbers are far off.
+ * 3. Where one of several outputs is only guessed to be read by its argmax, its error, so that a gate bounds it too.
+ */
+function accountFor(
+  { meaning, error, answer }: Watched,
+  figures: AnswerFigures | undefined,
+  worstTenth: number,
+  isOneOfSeveral: boolean,
+): Uncounted[] {
+  const { agreement = null, doubt } = figures ?? {};
+  const pooled = error.sqnr();
+  const sqnr = pooled && Math.min(pooled, worstTenth);
+  const isSparse = answer !== undefined && SPARSE_KINDS.includes(answer.kind);
+  const isFarOff = !isSparse && sqnr !== null && sqnr < BROKEN_SQNR_DB;
+  const entry = { output: error.field.output, columns: error.field.columns ?? null, meaning, sqnr };
+  // 1. Not counted
+  if (agreement === null) return [{ ...entry, broken: isFarOff }];
+  // 2. A guess
+  if ((answer?.guessed || doubt) && agreement > HOLDS && isFarOff) return [{ ...entry, broken: true }];
+  // 3. A guess beside other outputs
+  return isOneOfSeveral && answer?.guessed && ARGMAX_KINDS.includes(answer.kind) ? [{ ...entry, broken: false }] : [];
+}
+
+/** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
+export function answersOf(
+  { answers }: Use,
+  verdicts: readonly Verdict[][],
+  watched: readonly Watched[],
+  worstTenthOf: (output: string) => number,
+): Answers {
+  const figures = answers.map((answer, index) =>
+    figuresOf(
+      answer,
+      verdicts.map((own) => own[index]),
+    ),
+  );
+  const each = answers.map(({ fields, guessed }, index) => ({
+    ...figures[index],
+    outputs: [...new Set(fields.map(({ output }) => output))],
+    guessed,
+  }));
+  const worstFirst = (a: AnswerFigures, b: AnswerFigures): number => (a.agreement ?? 101) - (b.agreement ?? 101);
+  return {
+    ...(figures.toSorted(worstFirst).at(0) ?? { kind: 'none', agreement: null, count: 0 }),
+    each: each.sort(worstFirst),
+    uncounted: watched.flatMap((field) =>
+      accountFor(
+        field,
+        field.answer && figures[answers.indexOf(field.answer)],
+        worstTenthOf(field.error.field.output),
+        answers.length > 1,
+      ),
+    ),
+  };
+}

@@ -1,0 +1,169 @@
+import { openSections } from '../../backends/runtime/sections.js';
+import type { Feed, Runner, SessionOptions } from '../../backends/runtime/session.js';
+import { closeAll, LazySession, openSession, withSessions } from '../../backends/runtime/session.js';
+import type { Dataset, Sample } from '../../data/dataset.js';
+import { carrying } from '../../data/stateful-streams.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { quietening } from '../output-schema/noise.js';
+import { type Evidence, type Use, useOf } from '../output-schema/output-schema.js';
+import type { Example } from '../tasks/task.js';
+import { examplesOf, valueCount } from './examples.js';
+import { STUDIED, Tally } from './metric-accumulator.js';
+
+/** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
+const KEPT_VALUES = 2 ** 25;
+
+/** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
+const HUGE_INPUT = 2 ** 23;
+
+export const needsLeanSessions = (feed: Feed): boolean => valueCount(feed) > HUGE_INPUT;
+
+/** One graph of a model, ready to run. */
+export interface LoadedPart {
+  graph: Graph;
+  runner: Runner;
+}
+
+export const loaded = (graphs: readonly Graph[], runners: readonly Runner[]): LoadedPart[] =>
+  graphs.map((graph, at) => ({ graph, runner: runners[at] }));
+
+/** A model's outputs on a sample. A model that is judged gets FP32's too, for teacher forcing. */
+export type Caller = (sample: Sample, want?: Feed) => Promise<Feed>;
+
+/** Collects a comparison. */
+export interface TallySink {
+  add(sample: Sample, want: Feed, got: Feed): void;
+  result(): Tally;
+}
+
+/** What judging needs of a protocol. */
+export interface CallStyle {
+  caller(parts: readonly LoadedPart[], data: Dataset): Caller;
+  /** Only where the outputs' meaning follows from how the model is called. It is otherwise worked out from the evidence. */
+  newTally?(): TallySink;
+}
+
+/** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
+export const CALLED_ONCE: CallStyle = {
+  caller([{ runner }], { carried }) {
+    const streaming = carrying(runner, carried);
+    return ({ feed }) => streaming.run(feed);
+  },
+};
+
+interface Judging {
+  /** All of FP32's parts. */
+  graphs?: readonly Graph[];
+  calling?: CallStyle;
+  /** How many values of the outputs may be kept. */
+  room?: number;
+}
+
+/** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
+export class Baseline {
+  readonly graphs: readonly Graph[];
+  readonly #calling: CallStyle;
+  readonly #kept = new Map<string, Feed>();
+  readonly #quiet: (feed: Feed) => Feed;
+  #room: number;
+  #use?: Use;
+
+  constructor(
+    readonly evidence: Evidence,
+    { graphs = [evidence.graph], calling = CALLED_ONCE, room = KEPT_VALUES }: Judging = {},
+  ) {
+    const { quiet, drawsNoise } = quietening(evidence.graph);
+    this.graphs = graphs;
+    this.#calling = calling;
+    this.#quiet = quiet;
+    // The noise that a model draws depends on how often its session has run, so both models must start together.
+    this.#room = drawsNoise ? 0 : room;
+  }
+
+  #describe(examples: readonly Example[]): Use {
+    this.#use ??= useOf(this.evidence, examples);
+    return this.#use;
+  }
+
+  #newTally(): TallySink {
+    const tally = new Tally((examples) => this.#describe(examples));
+    return this.#calling.newTally?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
+  }
+
+  /** Each part loads at its first call. One that a sample calls once may load in sections, which is faster for a huge graph. */
+  async #withParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
+    const open = this.#calling.caller === CALLED_ONCE.caller ? openSections : openSession;
+    const sessions = graphs.map((graph) => new LazySession((feed) => open(graph, { lean: needsLeanSessions(feed) })));
+    try {
+      return await work(loaded(graphs, sessions));
+    } finally {
+      await closeAll(sessions);
+    }
+  }
+
+  /** Gives `each` every sample with FP32's outputs, until it returns false. FP32 is loaded only if some are not kept. */
+  async over(
+    data: Dataset,
+    stage: string,
+    each: (sample: Sample, want: Feed) => unknown,
+    fp32?: readonly LoadedPart[],
+  ): Promise<void> {
+    await this.#withParts(this.graphs, async (lazy) => {
+      const call = this.#calling.caller(fp32 ?? lazy, data);
+      for await (const given of data.stream(stage)) {
+        const sample = { ...given, feed: this.#quiet(given.feed) };
+        const want = this.#kept.get(sample.id) ?? (await call(sample));
+        // In a stream, the outputs depend on the samples before.
+        if (!data.carried.length) this.#keep(sample, want);
+        if ((await each(sample, want)) === false) return;
+      }
+    });
+  }
+
+  /** FP32's outputs on a sample, if it has been run and they were kept. */
+  kept({ id }: Sample): Feed | undefined {
+    return this.#kept.get(id);
+  }
+
+  #keep({ id }: Sample, outputs: Feed): void {
+    if (this.#kept.has(id) || valueCount(outputs) > this.#room) return;
+    this.#room -= valueCount(outputs);
+    this.#kept.set(id, outputs);
+  }
+
+  /** It is worked out on the first samples that are asked about or judged, and holds from then on. */
+  async use(data: Dataset): Promise<Use> {
+    if (this.#use) return this.#use;
+    const examples: Example[] = [];
+    let values = 0;
+    await this.over(data, 'Running FP32', (sample, want) => {
+      examples.push(...examplesOf(sample, want));
+      values += valueCount(want);
+      return values < STUDIED.values;
+    });
+    return this.#describe(examples);
+  }
+
+  /** Of a model that is loaded. `fp32` is for a caller that has that loaded too. */
+  async compare(
+    parts: readonly LoadedPart[],
+    data: Dataset,
+    stage: string,
+    fp32?: readonly LoadedPart[],
+  ): Promise<Tally> {
+    const tally = this.#newTally();
+    const call = this.#calling.caller(parts, data);
+    await this.over(data, stage, async (sample, want) => tally.add(sample, want, await call(sample, want)), fp32);
+    return tally.result();
+  }
+
+  /** Of a model that is written, or could be. */
+  compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<Tally> {
+    return withSessions(graphs, options, (sessions) => this.compare(loaded(graphs, sessions), data, 'Comparing'));
+  }
+
+  /** Of a trial. */
+  judge(graphs: readonly Graph[], data: Dataset, stage: string): Promise<Tally> {
+    return this.#withParts(graphs, (parts) => this.compare(parts, data, stage));
+  }
+}

@@ -1,0 +1,53 @@
+import { sum } from '../../common/math.js';
+import { maskCeiling } from '../../ir/graph/masking.js';
+import { topOf } from '../tasks/columns.js';
+import type { Output } from '../tasks/task.js';
+import { type Parts, partFinder } from './column-groups.js';
+import { errorsBySeries } from './time-series.js';
+
+/** One output on one example. */
+export interface Comparison {
+  sample: string;
+  /** For each of the output's parts. */
+  signal: number[];
+  noise: number[];
+  cosine: number;
+  /** Where the output is series: the relative error of each. */
+  series?: number[];
+  scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
+}
+
+export function compare(
+  sample: string,
+  output: Output,
+  got: Float32Array,
+  parts: Parts,
+  areScores: boolean,
+): Comparison {
+  const { values: want, dims } = output;
+  const [signal, noise] = [0, 1].map(() => new Float64Array(parts.bounded.length));
+  const partAt = partFinder(parts, dims);
+  const masked = maskCeiling(want);
+  let energy = 0;
+  let dot = 0;
+  // Where a result has another length, as a list of detections may, the missing part counts as zeros.
+  for (let i = 0; i < Math.max(want.length, got.length); i++) {
+    const a = i < want.length ? want[i] : 0;
+    const b = i < got.length ? got[i] : 0;
+    if (!Number.isFinite(a) || (a <= masked && b <= masked / 2)) continue;
+    const part = partAt(i);
+    signal[part] += a * a;
+    noise[part] += (a - b) * (a - b);
+    energy += b * b;
+    dot += a * b;
+  }
+  const series = parts.series && errorsBySeries(output, got, parts.series);
+  const totals = { sample, signal: [...signal], noise: [...noise], series };
+  const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
+  if (!areScores) return { ...totals, cosine };
+  const wanted = topOf(want);
+  const rankOfWanted = got.filter(
+    (score, i) => !(score < got[wanted] || (score === got[wanted] && i >= wanted)),
+  ).length;
+  return { ...totals, cosine, scores: { classes: want.length, wanted, got: topOf(got), rankOfWanted } };
+}

@@ -1,0 +1,158 @@
+import type { Feed } from '../../backends/runtime/session.js';
+import type { Answers, Fidelity, OutputFidelity } from '../../common/api/measures.js';
+import { decibels, quantile, sum } from '../../common/math.js';
+import type { Sample } from '../../data/dataset.js';
+import { Graph } from '../../ir/graph/graph.js';
+import { type Evidence, type Use, useOf } from '../output-schema/output-schema.js';
+import { isOneRow } from '../tasks/columns.js';
+import type { Example, Judging, Output, Verdict } from '../tasks/task.js';
+import { judgingOf } from '../tasks/tasks.js';
+import { answersOf, type Watched, watchedIn } from './agreement-summary.js';
+import { alignRows } from './align-rows.js';
+import { ONE_PART } from './column-groups.js';
+import { type Comparison, compare } from './compare.js';
+import { examplesOf, valueCount } from './examples.js';
+
+/** How to read the outputs is worked out from the first examples: this many, or this many values. */
+export const STUDIED = { examples: 200, values: 2 ** 22 };
+
+export interface JudgedExample {
+  sample: string;
+  /** One for each answer. */
+  verdicts: Verdict[];
+}
+
+const WITHOUT_ANSWERS: Evidence = { graph: new Graph(0), task: 'none' };
+
+const worstTenthIn = (list: readonly Comparison[]): number =>
+  quantile(
+    list.flatMap(({ series = [] }) => series),
+    0.9,
+  );
+
+/** Two models' outputs, compared example by example. */
+export class Tally {
+  samples = 0;
+  readonly #comparisons = new Map<string, Comparison[]>();
+  readonly #judged: JudgedExample[] = [];
+  readonly #indices = new Set<string>();
+  readonly #filled = new Set<string>();
+  readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
+  #waitingValues = 0;
+  #reading?: { use: Use; judgings: Judging[]; watched: Watched[] };
+
+  /** `describe` gets FP32's first examples. */
+  constructor(private readonly describe = (examples: readonly Example[]): Use => useOf(WITHOUT_ANSWERS, examples)) {}
+
+  add(sample: Sample, want: Feed, got: Feed): void {
+    this.samples += sample.names.length;
+    const shared = Object.fromEntries(Object.entries(want).filter(([name]) => got[name]));
+    const theirs = examplesOf(sample, got);
+    for (const [row, ours] of examplesOf(sample, shared).entries()) {
+      this.#waiting.push({ sample: sample.names[row] ?? sample.names[0], want: ours, got: theirs[row] ?? theirs[0] });
+    }
+    this.#waitingValues += valueCount(shared);
+    if (this.#reading || this.#waiting.length >= STUDIED.examples || this.#waitingValues >= STUDIED.values)
+      this.#catchUp();
+  }
+
+  #catchUp(): { use: Use; watched: Watched[] } {
+    if (!this.#reading) {
+      const use = this.describe(this.#waiting.map(({ want }) => want));
+      this.#reading = { use, judgings: use.answers.map(judgingOf), watched: watchedIn(use) };
+    }
+    const { use, judgings, watched } = this.#reading;
+    for (const { sample, want, got } of this.#waiting.splice(0)) {
+      const verdicts = judgings.map(({ judge }) => judge(want, got));
+      this.#judged.push({ sample, verdicts: verdicts.map(({ inPlace: _, ...verdict }) => verdict) });
+      const [ours, theirs] = alignRows(want, got, use.ranked).map(
+        (example, side): Example => Object.assign({}, example, ...verdicts.map(({ inPlace }) => inPlace?.[side])),
+      );
+      for (const { error } of watched)
+        if (ours[error.field.output]) error.add(ours[error.field.output], theirs[error.field.output]);
+      for (const [name, output] of Object.entries(ours)) this.#compare(sample, name, output, theirs[name], use);
+    }
+    return this.#reading;
+  }
+
+  #compare(sample: string, name: string, want: Output, { values }: Output, { parts, ranked }: Use): void {
+    const areScores = isOneRow(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
+    const list = this.#comparisons.get(name) ?? [];
+    this.#comparisons.set(name, list);
+    list.push(compare(sample, want, values, parts[name] ?? ONE_PART, areScores));
+    if (want.integer) this.#indices.add(name);
+    if (want.values.length || values.length) this.#filled.add(name);
+  }
+
+  get use(): Use {
+    return this.#catchUp().use;
+  }
+
+  get judged(): readonly JudgedExample[] {
+    this.#catchUp();
+    return this.#judged;
+  }
+
+  get outputs(): ReadonlyMap<string, Comparison[]> {
+    this.#catchUp();
+    return this.#comparisons;
+  }
+
+  /** Each example's signal and noise, for each part of each output. Indices count only where there is nothing else. */
+  parts(): { output: string; signal: number[]; noise: number[] }[] {
+    const all = [...this.outputs];
+    const values = all.filter(([name]) => !this.#indices.has(name));
+    return (values.length ? values : all).flatMap(([output, list]) => {
+      if (list[0].series) return { output, signal: [1], noise: [worstTenthIn(list)] };
+      return list[0].signal.map((_, part) => ({
+        output,
+        signal: list.map(({ signal }) => signal[part]),
+        noise: list.map(({ noise }) => noise[part]),
+      }));
+    });
+  }
+
+  holdsIndices(output: string): boolean {
+    return this.#indices.has(output);
+  }
+
+  answers(): Answers {
+    const { use, watched } = this.#catchUp();
+    return answersOf(
+      use,
+      this.#judged.map(({ verdicts }) => verdicts),
+      watched,
+      (output) =>
+        this.#comparisons.get(output)?.[0].series
+          ? decibels(1, worstTenthIn(this.#comparisons.get(output) ?? []))
+          : Infinity,
+    );
+  }
+
+  #outputFigures(): OutputFidelity[] {
+    return [...this.outputs].map(([name, list]) => {
+      const agreement = (within: number): number | null =>
+        list.every(({ scores }) => scores)
+          ? (100 * list.filter(({ scores }) => scores && scores.rankOfWanted < within).length) / list.length
+          : null;
+      const byPart = list[0].signal.map((_, part) =>
+        decibels(sum(list.map(({ signal }) => signal[part])), sum(list.map(({ noise }) => noise[part]))),
+      );
+      return {
+        name,
+        sqnr: Math.min(...byPart),
+        ...(list[0].series && { worstTenth: decibels(1, worstTenthIn(list)) }),
+        cosine: sum(list.map(({ cosine }) => cosine)) / list.length,
+        worstCosine: list.reduce((worst, { cosine }) => Math.min(worst, cosine), 1),
+        top1Agreement: agreement(1),
+        top5Agreement: agreement(5),
+        indices: this.#indices.has(name),
+        measured: this.#filled.has(name),
+      };
+    });
+  }
+
+  summary(): Fidelity {
+    return { samples: this.samples, answers: this.answers(), outputs: this.#outputFigures() };
+  }
+}

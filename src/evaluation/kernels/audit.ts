@@ -1,0 +1,56 @@
+import type { LayerAudit } from '../../common/api/measures.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Node } from '../../ir/graph/node.js';
+import { dequantizerOf } from '../../ir/graph/qdq.js';
+import { WEIGHTED } from '../../ir/operators.js';
+import { axisFault, biasFault, reasonFor } from './float-reasons.js';
+import {
+  FLOAT_CONV,
+  FLOAT_MATMUL,
+  INTEGER_CONV,
+  INTEGER_MATMUL,
+  optimizedNodes,
+  rotates,
+  roundsItsInput,
+} from './kernels.js';
+import { canSaturate } from './saturation.js';
+
+/** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
+export async function auditLayers(graph: Graph): Promise<LayerAudit> {
+  const isLayer = (node: Node): boolean =>
+    (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
+  const layers = graph.nodes().filter((node) => isLayer(node) && !rotates(node));
+  const tagged = graph.clone();
+  // The runtime decorates names as it fuses, and many models have none.
+  for (const [index, { id }] of layers.entries()) tagged.node(id).name = `<layer ${index}>`;
+  const kernels = await optimizedNodes(tagged, 'extended');
+  const floats = kernels.filter(
+    (node) =>
+      FLOAT_CONV.test(node.type) ||
+      (FLOAT_MATMUL.test(node.type) && !roundsItsInput(node)) ||
+      node.type === 'ConvTranspose',
+  );
+  const tagsOf = (nodes: Node[]): Set<number> =>
+    new Set(nodes.map(({ name }) => Number(/<layer (\d+)>/.exec(name)?.[1])));
+  const stillFloat: Set<number> = tagsOf(floats);
+  const audit: LayerAudit = { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] };
+  for (const [index, node] of layers.entries()) {
+    const entry = { name: node.label, operator: node.type };
+    const input = dequantizerOf(node.inputs[0]);
+    const weight = dequantizerOf(node.inputs[1]);
+    // Blocks have no pair before them. Their kernel rounds its own input.
+    const inBlocks = Boolean(weight?.number('block_size', 0));
+    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input && !inBlocks)) {
+      audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
+      continue;
+    }
+    audit.integerLayers.push(entry);
+    if (!inBlocks && canSaturate(node)) audit.saturatingLayers.push(node.label);
+    const fault =
+      input &&
+      weight &&
+      (axisFault(node, weight) ?? (node.type === 'Gemm' ? biasFault(node, input, weight) : undefined));
+    if (fault) audit.faults.push({ ...entry, reason: fault });
+  }
+  return audit;
+}

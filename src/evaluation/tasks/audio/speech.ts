@@ -1,0 +1,92 @@
+import { sum } from '../../../common/math.js';
+import type { Picture } from '../../../data/images/resize.js';
+import { isOneRow } from '../columns.js';
+import { eachOutput, type Kind, type Output, verdictOf } from '../task.js';
+import { alignedTo, BANDS, distanceBetween, FRAME, gradientOf, spectrogramOf } from './spectrogram.js';
+
+/** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
+export const ALIKE = 3;
+const USUAL_RATE = 22050;
+/** A fifth of a second. */
+const LEAST_LENGTH = 4000;
+/** Of a wave's neighbouring samples. Scores and features have none. */
+const LEAST_CORRELATION = 0.5;
+
+function soundsLikeWave({ values }: Output): boolean {
+  let [total, energy, products] = [0, 0, 0];
+  for (let i = 1; i < values.length; i++) {
+    if (Math.abs(values[i]) > 1) return false;
+    total += values[i];
+    energy += values[i] ** 2;
+    products += values[i] * values[i - 1];
+  }
+  const isCentred = total ** 2 / values.length < 0.1 * energy;
+  return values.length >= LEAST_LENGTH && isCentred && products > LEAST_CORRELATION * energy;
+}
+
+/**
+ * Each frame's loudness plus each band's usual level. Any voice has those right, so they count as no signal, and an
+ * error is weighed against the detail that is left.
+ */
+function outlineOf(frames: readonly Float32Array[]): Float32Array {
+  const loudness = frames.map((frame) => sum([...frame]) / BANDS);
+  const timbre = Array.from(
+    { length: BANDS },
+    (_, band) => sum(frames.map((frame, at) => frame[band] - loudness[at])) / frames.length,
+  );
+  return new Float32Array(frames.length * BANDS).map((_, at) => loudness[Math.floor(at / BANDS)] + timbre[at % BANDS]);
+}
+
+function detailOf(frames: readonly Float32Array[], outline: Float32Array): Output {
+  const values = outline.map((level, at) => frames[Math.floor(at / BANDS)][at % BANDS] - level);
+  return { dims: [frames.length, BANDS], values, integer: false };
+}
+
+function pictureOf(frames: readonly Float32Array[]): Picture {
+  const peak = frames.reduce((most, frame) => Math.max(most, ...frame), -Infinity);
+  const width = frames.length;
+  const pixels = new Float32Array(BANDS * width).map(
+    (_, at) => 255 + 4 * (frames[at % width][BANDS - 1 - Math.floor(at / width)] - peak),
+  );
+  return { width, height: BANDS, channels: 1, pixels };
+}
+
+/** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
+export const speech: Kind<{ output: string; rate?: number }> = {
+  find: eachOutput('wave', ({ forced, facts, examples }, name, first) => {
+    // A detector of speech may name its one score so.
+    const fits = !first.integer && isOneRow(first) && examples.some((example) => example[name].values.length >= FRAME);
+    const isWave = fits && (forced || examples.every((example) => soundsLikeWave(example[name])));
+    return isWave && { rate: facts.sampleRate };
+  }),
+  open: ({ output, rate }) => ({
+    judge(want, got) {
+      const ours = spectrogramOf(want[output].values);
+      const { values } = got[output];
+      const theirs = ours.length ? alignedTo(ours, spectrogramOf(values.length ? values : new Float32Array(1))) : [];
+      const distances = ours.map((frame, at) => distanceBetween(frame, theirs[at]));
+      const outline = outlineOf(ours);
+      return {
+        ...verdictOf(distances.map((distance) => distance <= ALIKE)),
+        distance: sum(distances),
+        inPlace: [{ [output]: detailOf(ours, outline) }, { [output]: detailOf(theirs, outline) }],
+      };
+    },
+    total: (verdicts) => ({
+      spectralDistance:
+        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ outOf }) => outOf)) || 1),
+    }),
+    show: ({ [output]: { values } }) =>
+      values.length
+        ? {
+            sound: { wave: values, rate: rate ?? USUAL_RATE, isRateKnown: rate !== undefined },
+            picture: pictureOf(spectrogramOf(values)),
+          }
+        : {},
+    seeds({ [output]: { values } }, sign) {
+      const frames = spectrogramOf(values);
+      const energy = detailOf(frames, outlineOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
+      return { [output]: gradientOf(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };
+    },
+  }),
+};

@@ -1,0 +1,61 @@
+import type { AnswerFigures } from '../../../common/api/measures.js';
+import { meanAndVariance, quantile } from '../../../common/math.js';
+import { holdsProbabilities, isOneRow, Rows, topOf } from '../columns.js';
+import { type Clues, type Example, eachOutput, type Kind, type Output, type Verdict, verdictOf } from '../task.js';
+
+export interface Layout {
+  output: string;
+  /** How a class is read: as it stands, as a lone score against this threshold, or as the top of each row. */
+  reading: 'index' | number | 'one row' | 'rows';
+}
+
+/** A vector this wide may as well be an embedding or a forecast. This many examples can tell. */
+const WIDE = { values: 64, examples: 4 };
+
+/** Whether the top score usually stands further out than the largest of so many random numbers would. */
+function hasClearTop(examples: readonly Example[], name: string): boolean {
+  const { length } = examples[0][name].values;
+  if (length < WIDE.values || examples.length < WIDE.examples) return true;
+  const leads = examples.map(({ [name]: { values } }) => {
+    const { mean, variance } = meanAndVariance(values);
+    return (values[topOf(values)] - mean) / Math.sqrt(variance) || 0;
+  });
+  return quantile(leads, 0.5) > Math.sqrt(2 * Math.log(length));
+}
+
+function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+  const given = verdicts.flatMap(({ classes: own = [] }) => own);
+  return given.length > 1 && new Set(given).size === 1 ? { doubt: 'FP32 gives the same class for every sample' } : {};
+}
+
+function readingOf({ examples, forced }: Clues, name: string, output: Output): Layout['reading'] | undefined {
+  if (output.integer) return output.dims.length < 3 || forced ? 'index' : undefined;
+  if (output.values.length === 1) {
+    if (holdsProbabilities(examples, name)) return 0.5;
+    return forced ? 0 : undefined;
+  }
+  if (isOneRow(output)) return forced || hasClearTop(examples, name) ? 'one row' : undefined;
+  return output.dims.length === 2 || forced ? 'rows' : undefined;
+}
+
+function classesIn(output: Output, reading: Layout['reading']): number[] {
+  if (reading === 'index') return [...output.values];
+  if (reading === 'one row') return [topOf(output.values)];
+  return reading === 'rows' ? [...new Rows(output, -1).tops()] : [Number(output.values[0] > reading)];
+}
+
+/** The same top class. */
+export const classes: Kind<Layout> = {
+  find: eachOutput('class scores', (clues, name, first) => {
+    const reading = readingOf(clues, name, first);
+    return reading !== undefined && { reading };
+  }),
+  open: ({ output, reading }) => ({
+    judge(want, got) {
+      const [ours, theirs] = [want, got].map((example) => classesIn(example[output], reading));
+      return { ...verdictOf(ours.map((label, i) => label === theirs[i])), classes: ours };
+    },
+    total: totalOf,
+    show: (example) => ({ classes: classesIn(example[output], reading) }),
+  }),
+};

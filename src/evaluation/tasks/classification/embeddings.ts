@@ -1,0 +1,89 @@
+import type { AnswerFigures } from '../../../common/api/measures.js';
+import { sum } from '../../../common/math.js';
+import { featureAxis, holdsProbabilities, isVector, Rows, topOf } from '../columns.js';
+import { type Example, eachOutput, type Kind, type Output, realPositions, type Verdict, verdictOf } from '../task.js';
+import { isTiedWithBest } from '../ties.js';
+
+export interface Layout {
+  output: string;
+  width: number;
+}
+
+/** An embedding further than this from FP32's would not match one in an index that FP32 built, whatever its neighbours. */
+const LEAST_COSINE = 0.8;
+
+/** A map of features has its channels on an axis of their own. */
+const mapAxisOf = (output: Output): number | undefined =>
+  output.dims.length > 3 && !isVector(output) ? featureAxis(output) : undefined;
+
+const widthOf = (output: Output): number =>
+  isVector(output) ? Math.max(...output.dims) : (output.dims.at(mapAxisOf(output) ?? -1) ?? 1);
+
+export function dot(a: Float32Array, b: Float32Array): number {
+  let total = 0;
+  for (let i = 0; i < a.length; i++) total += a[i] * b[i];
+  return total;
+}
+
+/** The rows of the real tokens, or the one row that there is. */
+function rowsOf(output: Output, width: number): Float32Array[] {
+  const map = new Rows(output, mapAxisOf(output));
+  if (mapAxisOf(output) !== undefined)
+    return Array.from({ length: map.count }, (_, pixel) => new Float32Array(width).map((_zero, c) => map.at(pixel, c)));
+  return realPositions(output, Math.floor(output.values.length / width)).map((at) =>
+    output.values.subarray(at * width, (at + 1) * width),
+  );
+}
+
+/** The mean over the rows, at length 1. */
+export function directionOf(rows: readonly Float32Array[], width: number): Float32Array {
+  const pooled = new Float32Array(width);
+  for (const row of rows) for (let i = 0; i < width; i++) pooled[i] += row[i];
+  const length = Math.sqrt(dot(pooled, pooled)) || 1;
+  return pooled.map((value) => value / length);
+}
+
+function isNear(ours: readonly Float32Array[], theirs: readonly Float32Array[]): boolean {
+  const total = (a: typeof ours, b: typeof ours): number => sum(a.map((row, at) => dot(row, b[at])));
+  return (
+    ours.length === theirs.length &&
+    total(ours, theirs) >= LEAST_COSINE * Math.sqrt(total(ours, ours) * total(theirs, theirs))
+  );
+}
+
+function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+  const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
+  const same = pairs.filter(([want, got], own) => {
+    const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));
+    const theirs = pairs.map(([, other], i) => (i === own ? -Infinity : dot(got, other)));
+    return verdicts[own].agreed && isTiedWithBest(likeness, topOf(theirs));
+  });
+  return {
+    count: pairs.length,
+    agreement: pairs.length > 2 ? (100 * same.length) / pairs.length : null,
+    cosine: sum(pairs.map(([want, got]) => dot(want, got))) / pairs.length,
+  };
+}
+
+export function hasUnitLength(examples: readonly Example[], name: string): boolean {
+  const width = widthOf(examples[0][name]);
+  const isUnit = (row: Float32Array): boolean => Math.abs(dot(row, row) - 1) < 2e-3;
+  return (
+    examples.every((example) => isUnit(example[name].values.subarray(0, width))) && !holdsProbabilities(examples, name)
+  );
+}
+
+/** Each example must stay near FP32's, and have the same nearest neighbour among the others. */
+export const embeddings: Kind<Layout> = {
+  find: eachOutput('embedding', ({ examples, forced }, name, first) => {
+    const width = widthOf(first);
+    return !first.integer && width > 1 && (forced || hasUnitLength(examples, name)) && { width };
+  }),
+  open: ({ output, width }) => ({
+    judge(want, got) {
+      const [ours, theirs] = [want, got].map((example) => rowsOf(example[output], width));
+      return { ...verdictOf([isNear(ours, theirs)]), vectors: [directionOf(ours, width), directionOf(theirs, width)] };
+    },
+    total: totalOf,
+  }),
+};

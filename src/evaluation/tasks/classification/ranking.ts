@@ -1,0 +1,26 @@
+import type { AnswerFigures } from '../../../common/api/measures.js';
+import { eachOutput, type Kind, type Verdict } from '../task.js';
+
+function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+  const scores = verdicts.flatMap(({ vectors }) => (vectors ? [[vectors[0][0], vectors[1][0]]] : []));
+  let pairs = 0;
+  let kept = 0;
+  for (const [index, [want, got]] of scores.entries()) {
+    for (const [otherWant, otherGot] of scores.slice(index + 1)) {
+      if (want === otherWant) continue;
+      pairs++;
+      if (Math.sign(want - otherWant) === Math.sign(got - otherGot)) kept++;
+    }
+  }
+  return { count: scores.length, agreement: pairs ? (100 * kept) / pairs : null };
+}
+
+/** One score for each sample, as a reranker gives. Each pair of samples must keep its order. */
+export const ranking: Kind<{ output: string }> = {
+  find: eachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
+  open: ({ output }) => ({
+    judge: (want, got) => ({ agreed: 0, outOf: 0, vectors: [want[output].values, got[output].values] }),
+    total: totalOf,
+    show: (example) => ({ value: example[output].values[0] }),
+  }),
+};

@@ -1,0 +1,54 @@
+import { decibels, sum } from '../../../common/math.js';
+import type { Picture } from '../../../data/images/resize.js';
+import { type Column, columnsOf, featureAxis, Rows } from '../columns.js';
+import { eachOutput, type Kind, type Output } from '../task.js';
+
+/** The span of the values that the picture was scaled to: 0..1, -1..1 or 0..255, or else all that was seen. */
+function peakOf(columns: readonly Column[]): number {
+  const span = Math.max(...columns.map(({ high }) => high)) - Math.min(0, ...columns.map(({ low }) => low));
+  return [1, 2, 255].find((usual) => span > 0.7 * usual && span < 1.5 * usual) ?? span;
+}
+
+/** Its first three channels, or its first. */
+export function asPicture(output: Output, low: number, span: number): Picture {
+  const axis = output.dims.length > 3 ? featureAxis(output) : undefined;
+  const rows = new Rows(output, axis);
+  const channels = rows.width >= 3 ? 3 : 1;
+  const width = output.dims.at(axis === -1 ? -2 : -1) ?? 1;
+  const pixels = new Float32Array(rows.count * channels).map(
+    (_, at) => (255 * (rows.at(Math.floor(at / channels), at % channels) - low)) / span,
+  );
+  return { width, height: rows.count / width, channels, pixels };
+}
+
+export interface Layout {
+  output: string;
+  low: number;
+  peak: number;
+}
+
+/** Pictures have no answers to count, and are judged by their PSNR. */
+export const images: Kind<Layout> = {
+  find: eachOutput('picture', ({ examples, forced }, name, first) => {
+    const isPicture = first.dims.length === 4 && [1, 3].includes(new Rows(first, featureAxis(first)).width);
+    if (!isPicture && !forced) return undefined;
+    const columns = columnsOf(examples, name);
+    const peak = peakOf(columns);
+    return { peak, low: columns[0].low < -peak / 4 ? columns[0].low : 0 };
+  }),
+  open: ({ output, low, peak }) => ({
+    // What agrees is the squared peak, out of the squared error.
+    judge(want, got) {
+      const { values } = want[output];
+      const error = values.reduce((total, value, i) => total + (value - got[output].values[i]) ** 2, 0);
+      return { agreed: peak ** 2 * values.length, outOf: error };
+    },
+    show: (example) => ({ picture: asPicture(example[output], low, peak) }),
+    total(verdicts) {
+      const [peaks, errors] = [sum(verdicts.map(({ agreed }) => agreed)), sum(verdicts.map(({ outOf }) => outOf))];
+      // An empty output is no picture.
+      const count = verdicts.filter(({ agreed }) => agreed > 0).length;
+      return { agreement: null, count, psnr: count ? decibels(peaks, errors) : undefined };
+    },
+  }),
+};

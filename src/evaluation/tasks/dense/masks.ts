@@ -1,0 +1,97 @@
+import { pictureAxes } from '../../../data/images/preprocessing.js';
+import { allNumbers } from '../../../ir/graph/dims.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import { product } from '../../../ir/graph/tensor.js';
+import { columnsOf, featureAxis, isProbability, Rows, sumToOne } from '../columns.js';
+import { isHeat } from '../detection/scores.js';
+import { makerOf } from '../output-activation.js';
+import { type Clues, eachOutput, type Kind, type Output } from '../task.js';
+
+/** Pixel values do not fall this low, normalized or not. */
+const LOGIT_FLOOR = -4;
+const MOST_CLASSES = 256;
+const LEAST_PIXELS = 64;
+
+export interface Layout {
+  output: string;
+  /** How a pixel's class is read: as it stands, against a threshold, or as the top along an axis. */
+  reading: 'index' | { threshold: number } | { axis?: number };
+}
+
+const LEAST_SIDE = 4;
+/** How far a mask's proportions may be from its picture's, or from a square where that has no fixed size. */
+const PROPORTIONS = { known: 2, open: 24 };
+
+/** A guess needs a picture among the inputs, and an output that is laid out as that picture is. */
+function coversPicture({ inputs }: Graph, { dims }: Output, axis: number | undefined): boolean {
+  const [height, width] = axis === -1 ? dims.slice(-3) : dims.slice(-2);
+  const picture = inputs.find((input) => pictureAxes(input));
+  if (Math.min(height, width) < LEAST_SIDE || (inputs.length > 0 && !picture)) return false;
+  const sides = picture?.declared?.dims?.slice(pictureAxes(picture)?.sizeAt).slice(0, 2);
+  const [shape, slack] = allNumbers(sides) ? [sides[0] / sides[1], PROPORTIONS.known] : [1, PROPORTIONS.open];
+  return Math.abs(Math.log(height / width / shape)) <= Math.log(slack);
+}
+
+function readingOf(
+  { graph, examples, forced, facts }: Clues,
+  name: string,
+  first: Output,
+): Layout['reading'] | undefined {
+  const { dims, integer } = first;
+  if (dims.length < 3 || product(dims) < LEAST_PIXELS) return undefined;
+  if (integer) return 'index';
+  if (facts.layered) return { threshold: 0 };
+  // Maps of several sizes are the levels of a detection head.
+  const isOtherLevel = (other: Output): boolean =>
+    other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
+  if (!forced && Object.values(examples[0]).some(isOtherLevel)) return undefined;
+  const axis = dims.length > 3 ? featureAxis(first) : undefined;
+  if (new Rows(first, axis).width > MOST_CLASSES || (!forced && !coversPicture(graph, first, axis))) return undefined;
+  const columns = columnsOf(examples, name, axis);
+  const bounded = columns.every(isProbability);
+  const logits = columns.some(({ low }) => low < LOGIT_FLOOR) && columns.every(({ high }) => high < 100);
+  if (columns.length === 1) {
+    const isMap = dims.filter((size) => size > 4).length > 1;
+    const isMask =
+      isMap && (bounded ? ['Sigmoid', 'Softmax'].includes(makerOf(graph, name)) : logits && dims.length > 3);
+    return isMask || forced ? { threshold: bounded ? 0.5 : 0 } : undefined;
+  }
+  const signed = columns.some(({ low }) => low < 0) && !columns.some(isProbability) && !columns.every(isHeat);
+  const isMask = sumToOne(columns) || (columns.length === 3 ? logits : signed);
+  return columns.length && (isMask || forced) ? { axis } : undefined;
+}
+
+function classesIn(output: Output, reading: Layout['reading']): Int32Array {
+  if (reading === 'index') return Int32Array.from(output.values);
+  if (!('threshold' in reading)) return new Rows(output, reading.axis).tops();
+  const classes = new Int32Array(output.values.length);
+  for (let i = 0; i < classes.length; i++) classes[i] = Number(output.values[i] > reading.threshold);
+  return classes;
+}
+
+/** Intersection over union, of all that is not class 0. */
+export const masks: Kind<Layout> = {
+  find: eachOutput('mask', (clues, name, first) => {
+    const reading = readingOf(clues, name, first);
+    return reading && { reading };
+  }),
+  open: ({ output, reading }) => ({
+    judge(want, got) {
+      const [a, b] = [want, got].map((example) => classesIn(example[output], reading));
+      const verdict = { agreed: 0, outOf: 0 };
+      for (let i = 0; i < a.length; i++) {
+        if (!a[i] && !b[i]) continue;
+        verdict.outOf++;
+        if (a[i] === b[i]) verdict.agreed++;
+      }
+      return verdict;
+    },
+    total: (verdicts) => ({ count: verdicts.filter(({ outOf }) => outOf).length }),
+    show(example) {
+      const { dims } = example[output];
+      const classes = classesIn(example[output], reading);
+      const width = dims[dims.length - (dims.length > 3 && featureAxis(example[output]) === -1 ? 2 : 1)];
+      return { mask: { classes, width, height: classes.length / width } };
+    },
+  }),
+};

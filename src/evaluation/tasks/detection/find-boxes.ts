@@ -1,0 +1,140 @@
+import { sum } from '../../../common/math.js';
+import { type Column, columnsOf, isProbability, Rows, readerOf, sumToOne } from '../columns.js';
+import type { Example } from '../task.js';
+import { type ScoreLayout, scoreLayoutOf } from './class-scores.js';
+
+/** Where a detector keeps its boxes, their scores and their classes. */
+export interface BoxLayout {
+  box: Column[];
+  /** As centre and size, and not as corners. */
+  centred: boolean;
+  scores: ScoreLayout;
+  label?: Column;
+  /** The columns of the box's own output that are none of those. */
+  rest: Column[];
+}
+
+/** What is known of a row beyond its numbers. */
+export interface RowFacts {
+  /** How many columns at its end are no part of the box and its scores. */
+  extras: number;
+  classes?: number;
+  /** As an oriented box always is. */
+  centred?: boolean;
+}
+
+/** No detector has more fields in a row than this, and a wider output takes long to look through. */
+const MOST_FIELDS = 2048;
+/** A batch index, a class, a score and a box. */
+const FEW_FIELDS = 7;
+/** Some class of a detector has a mean score below this. */
+const SPARSE = 0.02;
+
+/** The boxes of all the examples, less the rows of zeros or of -1 that fill a list up. */
+function realBoxes(examples: readonly Example[], box: Column[]): number[][] {
+  const boxes: number[][] = [];
+  for (const { count, at } of examples.map((example) => readerOf(example, box))) {
+    for (let row = 0; row < count; row++) {
+      const sides = [at(row, 0), at(row, 1), at(row, 2), at(row, 3)];
+      if (sides[0] > 0 || sides.some((side) => side !== sides[0])) boxes.push(sides);
+    }
+  }
+  return boxes;
+}
+
+function isSpreadOut(boxes: readonly number[][], box: readonly Column[]): boolean {
+  const inShares = box.every(({ high }) => high < 2);
+  return [0, 1].every((side) => {
+    const mean = sum(boxes.map((sides) => sides[side])) / boxes.length;
+    return box[side].high > box[side].low && (inShares ? mean > 0.2 && mean < 0.8 : mean > 2);
+  });
+}
+
+/** Whether four columns hold boxes as corners or as centre and size. A raw head's offsets and logarithms do neither. */
+function formOf(examples: readonly Example[], box: Column[]): 'corners' | 'centred' | undefined {
+  // One row for each example is a vector of scores.
+  if (sumToOne(box) || examples.every((example) => readerOf(example, box).count === 1)) return undefined;
+  const boxes = realBoxes(examples, box);
+  if (!isSpreadOut(boxes, box)) return undefined;
+  const ordered = boxes.filter(([left, top, right, bottom]) => right >= left && bottom >= top);
+  if (ordered.length >= 0.98 * boxes.length) return 'corners';
+  return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'centred' : undefined;
+}
+
+const isScore = (column: Column): boolean => isProbability(column) && !column.whole;
+
+function leadingScores(columns: readonly Column[]): Column[] {
+  const end = columns.findIndex((column) => !isProbability(column));
+  const run = columns.slice(0, end < 0 ? undefined : end);
+  // A rare class can be 0 throughout, so whole numbers are a class index only where no other score follows them.
+  if (run.length === 2 && run[1].whole) return run.slice(0, 1).filter(isScore);
+  return run.some(isScore) ? run : [];
+}
+
+/** The columns of the other outputs that have a row for each box. */
+function columnsBeside(examples: readonly Example[], box: Column[]): Column[][] {
+  const fits = (name: string, axis?: number): boolean =>
+    examples.every((example) => new Rows(example[name], axis).count === readerOf(example, box).count);
+  return Object.keys(examples[0])
+    .filter((name) => name !== box[0].output)
+    .flatMap((name) =>
+      [undefined, -1, -2]
+        .filter((axis) => fits(name, axis))
+        .slice(0, 1)
+        .map((axis) => ({ name, axis })),
+    )
+    .filter(({ name, axis }) => new Rows(examples[0][name], axis).width <= MOST_FIELDS)
+    .map(({ name, axis }) => columnsOf(examples, name, axis));
+}
+
+function layoutAround(
+  examples: readonly Example[],
+  all: Column[],
+  start: number,
+  facts: RowFacts,
+): BoxLayout | undefined {
+  const columns = all.slice(0, all.length - facts.extras);
+  const box = columns.slice(start, start + 4);
+  const form = box.length === 4 && (!box[0].whole || facts.classes) ? formOf(examples, box) : undefined;
+  if (!form) return undefined;
+  const beside = columnsBeside(examples, box);
+  const after = columns.slice(start + 4);
+  const own = [leadingScores(after), [...after.slice(1, 2), ...columns.slice(0, start)].filter(isScore).slice(0, 1)];
+  const areLogits = (each: Column[]): boolean => each.some(({ whole }) => !whole) && each.some(({ mean }) => mean < 0);
+  const logits = columns.length === 4 ? beside.filter(areLogits) : [];
+  const scores = [...own, ...beside.map(leadingScores), ...logits].find(({ length }) => length);
+  // The columns of a picture of probabilities pass for a box and its scores, but are not mostly near zero.
+  const isPicture =
+    scores && scores.length > FEW_FIELDS && scores.every((score) => isProbability(score) && score.mean > SPARSE);
+  if (!scores || (isPicture && !facts.classes)) return undefined;
+  const indices = [...columns, ...beside.filter(({ length }) => length === 1).flat()].filter(
+    (column) => column.whole && !box.includes(column),
+  );
+  const label = scores.length === 1 ? indices.toSorted((a, b) => b.high - a.high)[0] : undefined;
+  const rest = all.filter((column) => ![...box, ...scores, label].includes(column));
+  const centred = facts.centred || form === 'centred';
+  return { box, centred, scores: scoreLayoutOf(examples, scores, facts.classes), label, rest };
+}
+
+/** A batch index, a class and a score may come before the box. */
+const STARTS = [0, 1, 2, 3];
+
+export function findBoxes(examples: readonly Example[], facts: RowFacts): BoxLayout | undefined {
+  const layouts = Object.entries(examples[0]).flatMap(([name, { dims, integer }]) => {
+    const tabular = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
+    const most = dims.length > 3 ? FEW_FIELDS : MOST_FIELDS;
+    const axes = integer || !tabular ? [] : [-1, -2].filter((axis) => (dims.at(axis) ?? 0) <= most);
+    // A row has fewer fields than there are rows, as a rule, so that axis is tried first.
+    axes.sort((a, b) => (dims.at(a) ?? 0) - (dims.at(b) ?? 0));
+    const found = axes.flatMap((axis) => {
+      const columns = columnsOf(examples, name, axis);
+      return STARTS.filter((start) => !start || columns.length - facts.extras <= FEW_FIELDS).flatMap(
+        (start) => layoutAround(examples, columns, start, facts) ?? [],
+      );
+    });
+    // Any four positive columns pass for centre and size, so corners are the surer sign.
+    return found.find(({ centred, box }) => !centred && box[0].axis === found[0].box[0].axis) ?? found.slice(0, 1);
+  });
+  // Several sets of boxes are the levels of a raw head.
+  return layouts.length === 1 ? layouts[0] : undefined;
+}

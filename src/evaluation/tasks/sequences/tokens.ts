@@ -1,0 +1,81 @@
+import { sum } from '../../../common/math.js';
+import { holdsProbabilities, topOf } from '../columns.js';
+import { hasTableOf } from '../output-activation.js';
+import { eachOutput, type Kind, type Output, realPositions, verdictOf } from '../task.js';
+
+/** No set of tags is this large. */
+const LEAST_VOCABULARY = 256;
+/** A divergence changes about as many top tokens as this share of it would, were it a relative error. */
+const ERROR_PER_NAT = 0.5;
+
+function rowsOf(output: Output): Float32Array[] {
+  const width = output.dims.at(-1) ?? 1;
+  return realPositions(output, output.values.length / width).map((at) =>
+    output.values.subarray(at * width, (at + 1) * width),
+  );
+}
+
+/** The logarithm of the Softmax's denominator. */
+function logTotal(logits: Float32Array): number {
+  const top = logits[topOf(logits)];
+  let total = 0;
+  for (let i = 0; i < logits.length; i++) if (logits[i] > top - NEGLIGIBLE) total += Math.exp(logits[i] - top);
+  return top + Math.log(total);
+}
+
+/** A token this far below the top, in nats, adds nothing to a sum. Most of a vocabulary does, and is passed over. */
+const NEGLIGIBLE = 20;
+
+/** Kullback-Leibler, in nats. */
+function divergence(want: Float32Array, got: Float32Array): number {
+  const top = want[topOf(want)];
+  let total = 0;
+  let gaps = 0;
+  for (let i = 0; i < want.length; i++) {
+    if (!(want[i] > top - NEGLIGIBLE)) continue;
+    const share = Math.exp(want[i] - top);
+    total += share;
+    gaps += share * (want[i] - got[i]);
+  }
+  return total ? Math.max(0, gaps / total - top - Math.log(total) + logTotal(got)) : 0;
+}
+
+/** Their covariance is the Softmax's Fisher information, by which a small error in the logits makes a divergence. */
+function seedsOf(output: Output, sign: () => number): Float32Array {
+  const seeds: Output = { ...output, values: new Float32Array(output.values.length) };
+  const rows = rowsOf(output);
+  const weight = Math.sqrt(ERROR_PER_NAT / 2 / rows.length);
+  for (const [at, row] of rowsOf(seeds).entries()) {
+    const total = logTotal(rows[at]);
+    const roots = rows[at].map((logit) => (logit - total > -NEGLIGIBLE ? Math.exp((logit - total) / 2) : 0));
+    let mean = 0;
+    for (let i = 0; i < row.length; i++) {
+      row[i] = roots[i] && weight * roots[i] * sign();
+      mean += row[i];
+    }
+    for (let i = 0; i < row.length; i++) row[i] -= roots[i] * roots[i] * mean;
+  }
+  return seeds.values;
+}
+
+/** Logits over a vocabulary: the same top token at each position, and the mean divergence. */
+export const tokens: Kind<{ output: string }> = {
+  find: eachOutput('next-token logits', ({ graph, examples, forced }, name, { integer, dims }) => {
+    const width = dims.at(-1) ?? 0;
+    if (integer || width < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
+    return (forced || (dims.length <= 3 && width >= LEAST_VOCABULARY && hasTableOf(graph, width))) && {};
+  }),
+  open: ({ output }) => ({
+    judge(want, got) {
+      const [ours, theirs] = [want, got].map((example) => rowsOf(example[output]));
+      const paired = ours.map((row, at) => [row, theirs[at] ?? row.map(() => 0)]);
+      const distance = sum(paired.map(([a, b]) => divergence(a, b)));
+      return { ...verdictOf(paired.map(([a, b]) => topOf(a) === topOf(b))), distance };
+    },
+    total: (verdicts) => ({
+      divergence: sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ outOf }) => outOf)) || 1),
+    }),
+    show: (example) => ({ tokens: rowsOf(example[output]).map(topOf) }),
+    seeds: (example, sign) => ({ [output]: seedsOf(example[output], sign) }),
+  }),
+};

@@ -1,0 +1,67 @@
+import { required } from '../../common/errors.js';
+import { findFiles, isPicture } from '../../data/files/sources.js';
+import { isPictureInput } from '../../data/images/preprocessing.js';
+import { type Data, pathsOf } from '../../data/open.js';
+import { isMaskName, takesTokens } from '../../data/text/texts.js';
+import type { Value } from '../../ir/graph/node.js';
+import type { ModelFile } from '../../ir/onnx/read.js';
+import { inTurn } from '../protocols/sequential.js';
+import type { Model } from '../read-folder.js';
+import { ANY_FOLDER, optionsFor } from './any-folder.js';
+import type { Family } from './family.js';
+import { openFor } from './single-graph.js';
+
+const isTokenInput = (input: Value): boolean => takesTokens([input]);
+const partWith = ({ parts }: Model, has: (input: Value) => boolean): ModelFile | undefined =>
+  parts.find(({ graph }) => graph.inputs.some(has));
+
+/** The part that has such inputs, as if it had no others. */
+function towerOf(model: Model, has: (input: Value) => boolean): ModelFile {
+  const part = required(partWith(model, has), 'tower');
+  const graph = part.graph.clone();
+  graph.inputs.push(...graph.inputs.splice(0).filter(has));
+  return { ...part, graph };
+}
+
+/** Pictures and texts to one space, as in CLIP and SigLIP: in one graph, or in one for each. */
+export const TWO_TOWERS: Family = {
+  name: 'two towers',
+  recognize(model) {
+    const inputs = model.parts.flatMap(({ graph }) => graph.inputs);
+    const hasBoth =
+      inputs.some(isPictureInput) && inputs.some((input) => isTokenInput(input) && !isMaskName(input.name));
+    const isFilled = inputs.every((input) => isPictureInput(input) || isTokenInput(input));
+    return hasBoth && isFilled && inputs.some(({ name }) => /ids|tokens|text/i.test(name))
+      ? 'it takes pictures and tokens'
+      : undefined;
+  },
+  samples: {
+    wanted: 'pictures and texts. Give it both, as in --calib ./pictures --calib texts.txt',
+    takesText: true,
+    fit: (files) => files.some(isPicture) && files.some(({ kind, named }) => kind === 'texts' && named),
+  },
+  canMakeUp: ({ parts }) => parts.length > 1,
+  parts: ({ parts }) =>
+    parts.map(({ graph: { inputs } }) => {
+      const towers = [inputs.some(isPictureInput) && 'pictures', inputs.some(isTokenInput) && 'texts'];
+      return { role: `the tower for ${towers.filter(Boolean).join(' and for ')}` };
+    }),
+  async open(source, model, opening, scratch) {
+    const paths = pathsOf(source) ?? [];
+    const ofPictures: string[] = [];
+    for (const path of paths) if ((await findFiles([path], true, opening.job)).some(isPicture)) ofPictures.push(path);
+    const open = (own: readonly string[], tower: ModelFile): Promise<Data> =>
+      openFor(tower, own, { ...opening, options: optionsFor(tower, opening.options) }, scratch);
+    const pictures = await open(ofPictures, towerOf(model, isPictureInput));
+    const texts = await open(
+      paths.filter((path) => !ofPictures.includes(path)),
+      towerOf(model, isTokenInput),
+    );
+    const { tokenizer, textsFrom } = texts.preparation;
+    const preparation = { ...pictures.preparation, tokenizer, textsFrom };
+    const files = [pictures, texts].flatMap((data) => data.files ?? []);
+    return { ...pictures, preparation, files, all: pictures.all.pairedWith(texts.all) };
+  },
+  madeUp: (model, options) => ANY_FOLDER.madeUp(model, options),
+  protocol: inTurn,
+};

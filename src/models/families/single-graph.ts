@@ -1,0 +1,39 @@
+import { blamingModel, type Feed } from '../../backends/runtime/session.js';
+import type { DataSource, ShapeOptions } from '../../common/api/options.js';
+import { KenosisError } from '../../common/errors.js';
+import type { Scratch } from '../../common/files.js';
+import { type Data, type OpenOptions, openData } from '../../data/open.js';
+import { runOnMadeUp } from '../../data/run-on-synthetic.js';
+import type { ModelFile } from '../../ir/onnx/read.js';
+import { inTurn } from '../protocols/sequential.js';
+import type { Family } from './family.js';
+
+/** Opens samples that fill the inputs of one graph. */
+export function openFor(
+  { graph, path }: ModelFile,
+  source: DataSource,
+  opening: OpenOptions,
+  scratch: Scratch,
+): Promise<Data> {
+  return openData(source, graph, { ...opening, modelPath: path }, scratch);
+}
+
+export async function madeUpFor({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
+  const run = await blamingModel(name, () => runOnMadeUp(graph, options));
+  if (run) return run.feed;
+  const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
+  throw new KenosisError(
+    'invalid-option',
+    `${name} does not run on made-up inputs, so the result could not be checked. ${remedy}.`,
+  );
+}
+
+/** Any one graph whose inputs the samples fill: pictures, texts, recordings or arrays. */
+export const SINGLE_GRAPH: Family = {
+  name: 'single graph',
+  recognize: ({ parts }) => (parts.length === 1 ? 'it has one graph' : undefined),
+  parts: () => [{ role: 'the whole model' }],
+  open: (source, { main }, opening, scratch) => openFor(main, source, opening, scratch),
+  madeUp: ({ main }, options) => madeUpFor(main, options),
+  protocol: inTurn,
+};

@@ -1,0 +1,106 @@
+import type { Feed } from '../../../backends/runtime/session.js';
+import { KenosisError } from '../../../common/errors.js';
+import { describeInput, inputType } from '../../../data/inputs.js';
+import { isMaskName } from '../../../data/text/texts.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Value } from '../../../ir/graph/node.js';
+import { cacheKey } from '../../../ir/graph/states.js';
+import { product, type TensorData, valuesAs } from '../../../ir/graph/tensor.js';
+import { resized } from '../../../passes/other-sizes.js';
+import type { Conventions } from './conventions.js';
+
+/** All that one call of an encoder or a decoder is made from. */
+export interface Call {
+  tokens: readonly number[];
+  /** How many came before them. */
+  past: number;
+  /** By `cacheKey`. */
+  cache: ReadonlyMap<string, TensorData>;
+  /** The encoder's result, as [1][positions][channels]. */
+  encoded?: TensorData;
+  /** The mask that the encoder got, if it took one. Clients give the decoder the same. */
+  sourceMask?: TensorData;
+  /** A client that only generates asks for the last position's logits alone, where the model lets it. */
+  lastOnly?: boolean;
+  conventions: Pick<Conventions, 'side' | 'cacheSizes'>;
+}
+
+/** The first open axis is the batch, and one more counts the past. A state of a fixed size has none, and starts at zero. */
+function emptyCache(input: Value, { heads, headSize }: Conventions['cacheSizes']): TensorData {
+  const type = inputType(input);
+  const declared = input.declared?.dims ?? [];
+  const stated = declared.length === 4 && typeof declared[2] !== 'number' ? [1, heads, 0, headSize] : [1];
+  const dims = declared.map((size, axis) => (typeof size === 'number' ? size : (stated[axis] ?? 0)));
+  if (dims.length && dims.filter((size) => size === 0).length <= 1)
+    return { type, dims, data: valuesAs(type, new Float32Array(product(dims))) };
+  const problem = `The KV cache ${describeInput(input)} has several open axes after its batch, and no config gives their sizes`;
+  throw new KenosisError(
+    'unsupported-model',
+    `${problem}. Put its config.json beside it, or give the samples as .npz files.`,
+  );
+}
+
+function sequence(input: Value, values: readonly number[]): TensorData {
+  const type = inputType(input);
+  const dims = [1, values.length].slice(2 - Math.min(2, input.declared?.dims?.length ?? 2));
+  return { type, dims, data: valuesAs(type, values) };
+}
+
+/** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
+function valueFor(input: Value, call: Call): TensorData | undefined {
+  const { tokens, past, cache, encoded, sourceMask } = call;
+  const { name, declared } = input;
+  const key = cacheKey(name);
+  if (key !== undefined) return cache.get(key) ?? emptyCache(input, call.conventions.cacheSizes);
+  if (/logits_to_keep/i.test(name)) return sequence(input, [Number(call.lastOnly ?? false)]);
+  if (/type_ids|segment/i.test(name)) return sequence(input, Array(tokens.length).fill(0));
+  if (isMaskName(name)) {
+    const length = encoded && /encoder/i.test(name) ? (sourceMask ?? encoded).dims[1] : past + tokens.length;
+    return sequence(input, Array<number>(length).fill(1));
+  }
+  if (declared?.type === 'bool') return sequence(input, [Number(past > 0)]);
+  if (declared?.type?.startsWith('float')) return encoded;
+  const positions = tokens.map((_, at) => past + at);
+  if (/position/i.test(name)) return sequence(input, positions);
+  return /ids|tokens/i.test(name) ? sequence(input, tokens) : undefined;
+}
+
+export function feedFor({ inputs }: Graph, call: Call): Feed {
+  const { side } = call.conventions;
+  const entries = inputs.map((input): [string, TensorData] => {
+    const value = Object.hasOwn(side, input.name) ? side[input.name] : valueFor(input, call);
+    if (value) return [input.name, value];
+    const remedy = `Pass --input ${input.name}=VALUE, or quantize that file by itself on .npz files`;
+    throw new KenosisError('invalid-option', `Text cannot fill the model's input ${describeInput(input)}. ${remedy}.`);
+  });
+  return Object.fromEntries(entries);
+}
+
+/** A merged decoder gives an empty tensor for each cache that a later call leaves as it was. */
+export function cacheAfter({ cache }: Call, results: Feed): Map<string, TensorData> {
+  const next = new Map(cache);
+  for (const [name, tensor] of Object.entries(results)) {
+    const key = cacheKey(name);
+    if (key !== undefined && tensor.data.length) next.set(key, tensor);
+  }
+  return next;
+}
+
+/** Whether a decoder's inputs can all be filled from tokens, and from an encoder's result if it has one. */
+export function canBeFed(graph: Graph, conventions: Conventions, hasEncoder: boolean): boolean {
+  const encoded: TensorData = { type: 'float32', dims: [1, 1, 1], data: new Float32Array(1) };
+  try {
+    feedFor(graph, { tokens: [0], past: 0, cache: new Map(), conventions, encoded: hasEncoder ? encoded : undefined });
+    return true;
+  } catch (error) {
+    if (error instanceof KenosisError) return false;
+    throw error;
+  }
+}
+
+/** The same call with its KV cache repeated to this length. Its numbers mean nothing, and it takes as long as a real one. */
+export function withLongerCache(call: Omit<Call, 'tokens'>, past: number): Omit<Call, 'tokens'> {
+  const longer = ({ type, dims, data }: TensorData): TensorData =>
+    dims.at(-2) === call.past ? resized({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
+  return { ...call, past, cache: new Map([...call.cache].map(([key, tensor]) => [key, longer(tensor)])) };
+}

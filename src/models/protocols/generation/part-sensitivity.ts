@@ -1,0 +1,86 @@
+import type { Feed } from '../../../backends/runtime/session.js';
+import { meanAndVariance } from '../../../common/math.js';
+import { datasetOf } from '../../../data/dataset.js';
+import { type Use, useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Value } from '../../../ir/graph/node.js';
+import { cacheKey } from '../../../ir/graph/states.js';
+import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
+import { bodiesOf } from '../../../ir/onnx/bodies.js';
+import { liftConstants } from '../../../passes/lift-constants.js';
+import { matricesIn } from '../../../passes/patterns/weight-matrices.js';
+import type { MatrixAnalyzer, MatrixSurvey, Sensitivity } from '../protocol.js';
+import { type Call, feedFor } from './calls.js';
+import { logitsName, rolesIn } from './generator.js';
+
+/** A decoder's call on all its tokens at once, and what its encoder read. */
+export interface WholeCall {
+  call: Call;
+  source?: Feed;
+}
+
+/** No gradient goes back through an If. So a merged decoder is surveyed as its branch that reads no cache. */
+function firstBranch(graph: Graph): Graph | undefined {
+  const merger = graph.outputs.find(({ name }) => name === logitsName(graph))?.producer;
+  if (merger?.op !== 'If') return graph.excerpt([logitsName(graph)]);
+  const isGiven = ({ name, constant }: Value): boolean =>
+    constant !== undefined || (cacheKey(name) === undefined && graph.inputs.includes(graph.value(name)));
+  const body = bodiesOf(graph, merger).find(({ inputs }) => inputs.every(isGiven));
+  if (!body) return undefined;
+  const logits = body.outputs[merger.outputs.indexOf(graph.value(logitsName(graph)))];
+  body.origin = graph.origin;
+  body.inputs.push(...body.inputs.splice(0).filter(({ constant }) => !constant));
+  for (const input of body.inputs) input.declared = graph.value(input.name).declared;
+  liftConstants(body);
+  return body.excerpt([logits.name]);
+}
+
+/** The survey takes no empty inputs, and a first call's cache is empty. */
+function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
+  for (const input of graph.inputs.filter(({ name }) => !feed[name].data.length)) {
+    const empty = graph.constant(Tensor.of(feed[input.name]));
+    for (const reader of [...input.consumers]) reader.replaceInput(input, empty);
+  }
+  return graph.excerpt(graph.outputs.map(({ name }) => name));
+}
+
+/** A second decoder holds the same weights as the first, and they matter as much. */
+function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
+  const isSame = (a: Tensor, b: Tensor): boolean =>
+    String(a.dims) === String(b.dims) && !Buffer.compare(a.bytes(), b.bytes());
+  return matricesIn([second]).flatMap(({ matrix }) =>
+    uses
+      .filter((use) => use.matrix.byOutput === matrix.byOutput && isSame(use.matrix.tensor, matrix.tensor))
+      .map((use) => ({ ...use, matrix })),
+  );
+}
+
+/** How much each matrix of each part matters to the next token. An encoder matters as much as noise in its result does. */
+export async function surveyParts(
+  { graphs, wanted, analyze, job }: MatrixSurvey,
+  calls: readonly WholeCall[],
+): Promise<Sensitivity[]> {
+  const surveyOn = (graph: Graph, feeds: readonly Feed[], use: Use): ReturnType<MatrixAnalyzer> =>
+    analyze(graph, { data: datasetOf(feeds, job), nanoseconds: Infinity, use, job });
+  const roles = rolesIn(graphs.map((graph) => ({ graph })));
+  const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
+  const branch = firstBranch(roles.prefill.graph);
+  if (!branch || !calls.length) return [];
+  const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
+  const use = useOfAnswers({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
+  const feeds = calls.map(({ call }) => feedFor(graph, call));
+  const { uses, ofInputs } = await surveyOn(graph, feeds, use);
+  const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
+  const { encoded } = calls[0].call;
+  if (!encoder || !encoded) return all;
+  const own = await surveyOn(
+    encoder.excerpt([encoder.outputs[0].name]),
+    calls.flatMap(({ source }) => (source ? [source] : [])),
+    useOfAnswers(),
+  );
+  const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;
+  return [
+    ...all,
+    ...own.uses.map((found) => ({ ...found, byChannel: found.byChannel.map((sensitivity) => weight * sensitivity) })),
+  ];
+}

@@ -1,0 +1,41 @@
+import type { Feed } from '../../../backends/runtime/session.js';
+import type { TallySink } from '../../../evaluation/fidelity/baseline.js';
+import { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import { useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
+
+/** In standard errors. */
+const CLEARLY = 3;
+
+/** Beside the logits, FP32's outputs hold its tokens, for teacher forcing. No other model's do, so they are not compared. */
+export const OPENING = '<opening>';
+export const WRITTEN = '<written>';
+export const TRANSCRIPT = 'transcript';
+
+/** Two models' next tokens, under teacher forcing. */
+export function tallyOfTokens(output: string): TallySink {
+  const use = useOfAnswers({ kind: 'tokens', layout: { output }, fields: [{ output, role: 'next-token logits' }] });
+  const [all, decoded] = [new Tally(() => use), new Tally(() => use)];
+  const lastRows = ({ [output]: { dims, data } }: Feed, rows: number): Feed => ({
+    [output]: { type: 'float32', dims: dims.with(1, rows), data: data.subarray((dims[1] - rows) * dims[2]) },
+  });
+  return {
+    add(sample, want, got) {
+      all.add(sample, want, got);
+      const steps = want[WRITTEN].data.length - 1;
+      if (steps) decoded.add(sample, lastRows(want, steps), lastRows(got, steps));
+    },
+    // The prefill has most of the positions, and would hide a fault in the decode steps. So those count alone where they are clearly worse.
+    result() {
+      const [usual, own] = [all, decoded].map((tally) => (tally.answers().agreement ?? 100) / 100);
+      const standardError = Math.sqrt((usual * (1 - usual)) / decoded.answers().count);
+      return own < usual - CLEARLY * standardError ? decoded : all;
+    },
+  };
+}
+
+/** The words that each model writes by itself. */
+export function tallyOfWords(output: string): TallySink {
+  const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
+  const tally = new Tally(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
+  return { add: (...pair) => tally.add(...pair), result: () => tally };
+}

@@ -1,0 +1,20 @@
+import { lowers } from '../../../backends/targets/settings.js';
+import { addDepthwise, affinesAfter, asAffine, compose, variableInput } from '../../../ir/graph/affine.js';
+import { amidConvs } from '../../patterns/between-convs.js';
+import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+
+/** Affine steps that no Conv absorbed become one 1×1 depthwise Conv, which fuses and takes in the Relu after it. */
+export const lowerAffines: Rewrite = {
+  name: 'lower-affines',
+  suits: lowers,
+  apply(graph, { target }) {
+    const inside = amidConvs(graph, target);
+    for (const node of liveNodes(graph)) {
+      const first = asAffine(node, 1);
+      const x = variableInput(node);
+      if (!first || !x || !inside.has(node) || !isFeatureMap(x)) continue;
+      const { affine, end } = affinesAfter(node.output, 1);
+      graph.replace(end, addDepthwise(graph, x, compose(first, affine), `${node.label}_affine`));
+    }
+  },
+};

@@ -1,0 +1,32 @@
+import { lowers } from '../../../backends/targets/settings.js';
+import { addDepthwise, uniformAffine } from '../../../ir/graph/affine.js';
+import { channelsOf } from '../../../ir/graph/dims.js';
+import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
+import type { Node } from '../../../ir/graph/node.js';
+import { isWorthScaling } from '../../../ir/graph/precision.js';
+import { amidConvs } from '../../patterns/between-convs.js';
+import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+
+function isDepthwiseLayer(node: Node | undefined): boolean {
+  const conv = asConv(node);
+  return conv !== undefined && isDepthwise(conv) && !conv.node.helper;
+}
+
+/**
+ * Puts a 1×1 depthwise Conv before the Sigmoid of a SiLU, so that each channel of x can have its own scale.
+ * It costs a pass over the map, so only where the survey says that it pays, or else beside a depthwise layer.
+ */
+export const lowerSiluGates: Rewrite = {
+  name: 'lower-silu-gates',
+  suits: lowers,
+  apply(graph, { target }) {
+    const inside = amidConvs(graph, target);
+    for (const sigmoid of liveNodes(graph, 'Sigmoid')) {
+      const x = sigmoid.input;
+      const mul = sigmoid.output.soleConsumer;
+      if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
+      if (!isWorthScaling(x, [x.producer, ...mul.output.consumers].some(isDepthwiseLayer))) continue;
+      sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(channelsOf(x) ?? 0), `${sigmoid.label}_gate`));
+    }
+  },
+};

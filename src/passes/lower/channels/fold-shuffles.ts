@@ -1,0 +1,50 @@
+import { type CostTable, convSizesOf, floatConvKernel, priceOf } from '../../../backends/targets/costs.js';
+import { lowers } from '../../../backends/targets/settings.js';
+import { pickedChannels } from '../../../ir/graph/channel-order.js';
+import { channelsOf, seenSize } from '../../../ir/graph/dims.js';
+import { asConv, biasOf, isDepthwise, type Layer, selected, setWeights } from '../../../ir/graph/layer.js';
+import type { Value } from '../../../ir/graph/node.js';
+import { isRectifier } from '../../../ir/operators.js';
+import { liveNodes, type Rewrite } from '../../rewrite.js';
+import { mergedWeights } from './merge-groups.js';
+
+/** The Conv that alone makes a tensor, perhaps through its rectifier. */
+function writerOf(x: Value): Layer | undefined {
+  const raw = isRectifier(x.producer) ? x.producer?.input : x;
+  const conv = x.soleConsumer && raw?.soleConsumer ? asConv(raw.producer) : undefined;
+  return conv && !isDepthwise(conv) ? conv : undefined;
+}
+
+/** Whether a grouped Conv is no slower as a dense one, once the shuffle is spared. */
+function mayBeDense(conv: Layer, costs: CostTable): boolean {
+  const sizes = convSizesOf(conv);
+  const [dense, own] = [{ ...sizes, groups: 1 }, sizes].map((form) =>
+    priceOf(costs, ...floatConvKernel(form, costs.floatBlock)),
+  );
+  return dense <= own + priceOf(costs, 'floatTranspose', seenSize(conv.node.output));
+}
+
+/** A channel shuffle moves into the order of the weights of the Conv before it, or of the dense Convs after it. */
+export const foldShuffles: Rewrite = {
+  name: 'fold-shuffles',
+  suits: lowers,
+  apply(graph, { target }) {
+    for (const node of liveNodes(graph, 'Gather')) {
+      const x = node.input;
+      const order = pickedChannels(node);
+      if (!order || order.length !== channelsOf(x) || new Set(order).size < order.length) continue;
+      const writer = writerOf(x);
+      const readers = [...node.output.consumers].map(asConv);
+      if (writer && mayBeDense(writer, target.costs)) {
+        const bias = biasOf(writer);
+        const shuffled = order.map((c) => bias[c]);
+        setWeights(graph, writer.node, selected(mergedWeights(writer, 0, 1), 0, order), shuffled);
+        writer.node.set({ group: 1 });
+      } else if (!node.output.pinned && readers.every((conv): conv is Layer => conv?.groups === 1)) {
+        const places = order.map((_, c) => order.indexOf(c));
+        for (const reader of readers) setWeights(graph, reader.node, selected(reader.weight, 1, places));
+      } else continue;
+      graph.replace(node.output, x);
+    }
+  },
+};

@@ -1,0 +1,37 @@
+import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
+import { lowers } from '../../../backends/targets/settings.js';
+import { asConv, biasOf, isPointwise, setWeights } from '../../../ir/graph/layer.js';
+import { staysFloat } from '../../../ir/graph/precision.js';
+import { Tensor } from '../../../ir/graph/tensor.js';
+import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
+
+/**
+ * A 1×1 Conv with too few outputs for the fast kernel moves ahead of the DepthToSpace before it, and does all the
+ * pixels of a block at once. The DepthToSpace then has far less to move.
+ */
+export const sinkDepthToSpace: Rewrite = {
+  name: 'sink-depth-to-space',
+  suits: lowers,
+  apply(graph) {
+    for (const shuffle of integerNodes(graph, 'DepthToSpace')) {
+      const conv = asConv(shuffle.output.soleConsumer);
+      const side = shuffle.number('blocksize', 1);
+      if (!conv || staysFloat(conv.node) || !isPointwise(conv) || shuffle.text('mode', 'DCR') !== 'DCR') continue;
+      const { node, outputs, groupInputs: inputs } = conv;
+      const rows = outputs * side * side;
+      if (rows > CHANNEL_MULTIPLES.leastOutput) continue;
+      const columns = inputs * side * side;
+      const source = conv.weight.floats();
+      const bias = biasOf(conv);
+      const weights = new Float32Array(rows * columns);
+      for (let row = 0; row < rows; row++) {
+        const from = (row % outputs) * inputs;
+        weights.set(source.subarray(from, from + inputs), row * columns + Math.floor(row / outputs) * inputs);
+      }
+      const blocks = graph.add('Conv', [shuffle.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
+      const biases = Array.from({ length: rows }, (_, row) => bias[row % outputs]);
+      setWeights(graph, blocks, Tensor.from('float32', weights, [rows, columns, 1, 1]), biases);
+      graph.replace(node.output, graph.op('DepthToSpace', [inherit(blocks, node)], { blocksize: side }));
+    }
+  },
+};

@@ -1,0 +1,32 @@
+import type { Target } from '../../backends/targets/targets.js';
+import { asAffine } from '../../ir/graph/affine.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { asConv } from '../../ir/graph/layer.js';
+import type { Node, Value } from '../../ir/graph/node.js';
+import { staysFloat } from '../../ir/graph/precision.js';
+import { beforeLastLayer, dataInputs, hasIntegerForm, interpolates } from '../../ir/operators.js';
+import { isFloatGate } from './gates.js';
+
+/** An affine step does not end the integer region, and neither do these, since a lowering takes each of them in. */
+const LOWERED = ['HardSwish', 'HardSigmoid'];
+
+/** The nodes that will have integers on both sides: fed by Convs through integer operators, and before the head. */
+export function amidConvs(graph: Graph, target: Target): Set<Node> {
+  const sorted = graph.nodes();
+  const body = beforeLastLayer(sorted);
+  const fed = new Set<Node>();
+  const ops = new Set([...target.kernels, ...target.movers, ...target.fusedActivations, ...LOWERED]);
+
+  const isFed = ({ producer }: Value): boolean => producer !== undefined && fed.has(producer);
+  for (const node of sorted) {
+    const integer =
+      ops.has(node.op) &&
+      hasIntegerForm(node) &&
+      dataInputs(node).some(isFed) &&
+      dataInputs(node).every((x) => isFed(x) || (node.op === 'Mul' && isFloatGate(x)));
+    const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
+    const follows = node.operands.some(isFed) && (asAffine(node, 1) || interpolates(node));
+    if (isConv || staysFloat(node) || integer || follows) fed.add(node);
+  }
+  return new Set([...fed].filter((node) => body.has(node) && !staysFloat(node) && !interpolates(node)));
+}

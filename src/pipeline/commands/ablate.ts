@@ -1,0 +1,123 @@
+import { join, parse } from 'node:path';
+import { settingsOf } from '../../backends/targets/settings.js';
+import { TARGETS } from '../../backends/targets/targets.js';
+import { DEFAULTS } from '../../common/api/choices.js';
+import type { AblateOptions, ModelSource } from '../../common/api/options.js';
+import type { AblatedVariant, AblateResult } from '../../common/api/results.js';
+import { KenosisError, required } from '../../common/errors.js';
+import { WRITING } from '../../common/job.js';
+import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import { kernelsOf } from '../../evaluation/kernels/kernels.js';
+import { timeModels } from '../../evaluation/speed/latency.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { readModel } from '../../ir/onnx/read.js';
+import { modelOf } from '../../models/read-folder.js';
+import { earnedFigures } from '../../quantization/prepare/coverage-checks.js';
+import { type Run, withRun } from '../../quantization/prepare/run.js';
+import { emitPart, type Quantization } from '../../quantization/schemes/static/quantize-part.js';
+import { ablatePage } from '../../report/pages.js';
+import { reportDefect } from '../fallback.js';
+import { withRecord } from '../finalize.js';
+import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
+import { assertOwnOutput, protectedBy } from '../output/protect.js';
+import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
+import { findDefect } from '../results/defects.js';
+import { exhibitsOf } from '../results/report-examples.js';
+import { summaryOf } from '../results/summary.js';
+import { search } from '../search.js';
+
+/** The first fusible Conv's name and its activation's type, to draw. */
+function exampleOf({ placement, refined }: Quantization): { conv: string; activation: string } | undefined {
+  const [conv, activation] = [...placement.fusible][0]?.map((id) => refined.graph.value(id).producer) ?? [];
+  return conv && activation && { conv: conv.label, activation: activation.type };
+}
+
+async function ablateFile(run: Run): Promise<AblateResult> {
+  const { model, parts, protocol, baseline, sources, options, job } = run;
+  const file = model.main;
+  const { output, report } = options;
+  const stem = parse(file.paths[0] ?? 'model').name;
+  const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
+  await withFolder(output, () =>
+    checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], protectedBy([model], options)),
+  );
+  for (const path of paths) if (path) assertOwnOutput(path, [`${path}.data`]);
+
+  warnOfIdleFlags(options, { preparation: sources.real?.preparation, protocol, calibrates: true }, job);
+  if (parts[0].generates)
+    throw new KenosisError(
+      'unsupported-model',
+      `${file.name} generates text, and gets no pairs to place. Use quantize.`,
+    );
+
+  // The settings make the search's own graph the naive one.
+  const naive = await search(run);
+  const quantization = required(naive.builds[0].quantization, 'pairs');
+  const chosen = { ...naive, graphs: [withRecord(await emitPart(quantization, true, false), parts[0], run)] };
+  const models = [...chosen.graphs, ...naive.graphs];
+  const { fitted, judged } = chosen.samples;
+  const tallies: Tally[] = [];
+  for (const graph of models) tallies.push(await baseline.compareModel([graph], judged.data));
+  const { feed } = await fitted.first();
+  const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
+  const summary = summaryOf(chosen, run);
+  reportDefect(findDefect(tallies[0], judged.on), run);
+
+  const files: OutputFile[] = [];
+  const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
+    const path = paths[index];
+    const stored = packageModel(graph, path, options.externalData);
+    files.push(...stored.files);
+    const measured = {
+      latency: latencies[index],
+      kernels: await kernelsOf(graph),
+      fidelity: { on: judged.on, heldOut: judged.heldOut, ...earnedFigures(tallies[index], chosen.unearned, job) },
+    };
+    return {
+      path: path ?? null,
+      bytes: stored.bytes,
+      nodes: graph.nodes().length,
+      ...measured,
+      ...(stored.model && { model: stored.model }),
+    };
+  };
+  const result: AblateResult = {
+    fusiblePairs: quantization.placement.fusible.size,
+    fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32 },
+    fusionAware: await variant(models[0], 0),
+    naive: await variant(models[1], 1),
+    ...summary,
+  };
+  if (report) {
+    const exhibits = await exhibitsOf(chosen, { data: judged.data, tally: tallies[0] }, run);
+    files.push({ path: report, parts: [ablatePage(result, exhibits, exampleOf(quantization))] });
+  }
+  job.enter('write');
+  await job.step(WRITING);
+  await withFolder(output, () => writeAll(files, job));
+  return { ...result, seconds: job.finish() };
+}
+
+export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {
+  const job = startJob('ablate', given, 'calib');
+  const options = withAgreementInPercent(given, job);
+  if (options.precision === 'int4')
+    throw new KenosisError(
+      'invalid-option',
+      'Four bits have no pairs to place. Leave --precision out, or use quantize.',
+    );
+  if (options.precision === 'fp16' || TARGETS[options.target ?? DEFAULTS.target].pairs !== 'layers')
+    throw new KenosisError(
+      'invalid-option',
+      'That precision or target leaves no pairs to place. Leave it out, or use quantize.',
+    );
+  if (options.placement === 'naive') {
+    throw new KenosisError(
+      'invalid-option',
+      'ablate always makes the naive model. Set --placement to the one to compare it with: fusion-aware or paper.',
+    );
+  }
+  const file = readModel(source);
+  const settings = { ...settingsOf({ ...options, precision: options.precision ?? 'int8' }), naive: true };
+  return withRun({ model: modelOf(file.name, [file]), options, settings, job }, ablateFile);
+}

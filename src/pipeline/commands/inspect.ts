@@ -1,0 +1,105 @@
+import { blamingModel, type Feed, RuntimeFailure } from '../../backends/runtime/session.js';
+import type { InspectOptions, ModelSource } from '../../common/api/options.js';
+import type { InspectResult, TensorInfo } from '../../common/api/results.js';
+import type { Job } from '../../common/job.js';
+import { datasetOf } from '../../data/dataset.js';
+import { checkInputNames } from '../../data/inputs.js';
+import { auditLayers } from '../../evaluation/kernels/audit.js';
+import { countOperators, kernelsOf } from '../../evaluation/kernels/kernels.js';
+import { checkProvider } from '../../evaluation/speed/adapter.js';
+import { fallbacksOf, profileOf } from '../../evaluation/speed/profile.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Value } from '../../ir/graph/node.js';
+import { scopesOf } from '../../ir/onnx/bodies.js';
+import type { ModelFile } from '../../ir/onnx/read.js';
+import { readRecord } from '../../ir/onnx/record.js';
+import { identify } from '../../models/families/families.js';
+import { traceOf } from '../../models/protocols/trace.js';
+import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
+import { withLiftedConstants } from '../../passes/lift-constants.js';
+import { quantizedNode } from '../../quantization/prepare/check-model.js';
+import { layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
+import { startJob } from '../flags.js';
+import { useOnMadeUp } from '../results/infer-output-schema.js';
+import { typeNameOf } from '../results/stored-weights.js';
+import { onMadeUp } from '../results/synthetic-calls.js';
+
+function tensorInfo({ name, declared }: Value): TensorInfo {
+  return { name, type: declared?.type ?? null, shape: declared?.dims ?? null };
+}
+
+function weightsOf(graph: Graph): InspectResult['weights'] {
+  const weights: InspectResult['weights'] = {};
+  for (const { constant } of graph.values()) {
+    if (!constant) continue;
+    const type = typeNameOf(constant);
+    const { tensors = 0, values = 0, bytes = 0 } = weights[type] ?? {};
+    weights[type] = { tensors: tensors + 1, values: values + constant.size, bytes: bytes + constant.byteLength };
+  }
+  return weights;
+}
+
+async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime']> {
+  await job.step('Loading');
+  try {
+    return { kernels: await kernelsOf(graph), ...(await auditLayers(graph)) };
+  } catch (error) {
+    if (!(error instanceof RuntimeFailure)) throw error;
+    job.warn(`ONNX Runtime cannot load this model: ${error.message}.`);
+    return null;
+  }
+}
+
+async function inspectFile(
+  file: ModelFile,
+  feed: Feed | undefined,
+  options: InspectOptions,
+  job: Job,
+): Promise<InspectResult> {
+  job.throwIfAborted();
+  const lifted = withLiftedConstants(file.graph);
+  const quantized = scopesOf(lifted).some(quantizedNode);
+  return {
+    path: file.paths[0] ?? null,
+    bytes: file.bytes,
+    opset: file.graph.opset,
+    inputs: file.graph.inputs.map(tensorInfo),
+    outputs: file.graph.outputs.map(tensorInfo),
+    use: await useOnMadeUp(file, options, job),
+    operators: countOperators(file.graph.nodes()),
+    weights: weightsOf(lifted),
+    layerBits: layerBitsOf(lifted),
+    record: readRecord(file.graph, file.name),
+    quantized,
+    runtime: quantized ? await onRuntime(lifted, job) : null,
+    ...(feed &&
+      options.provider === 'webgpu' && { onCpu: await blamingModel(file.name, () => fallbacksOf(file.graph, feed)) }),
+    profile: feed && options.profile ? await blamingModel(file.name, () => profileOf(file.graph, feed, job)) : null,
+    warnings: job.warnings,
+  };
+}
+
+/** The last call that each part gets on a made-up sample. For a decoder, that is a decode step. */
+async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
+  const [{ protocol, sample }] = await onMadeUp([model], options, job);
+  const data = datasetOf([sample.feed], job);
+  const trace = await blamingModel(model.name, () => traceOf(protocol, graphsOf(model), data));
+  return trace.map((calls) => calls.at(-1));
+}
+
+export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
+  const job = startJob('inspect', options);
+  const model = readFileOrFolder(source);
+  checkInputNames(graphsOf(model), options);
+  const { spec } = await identify(model, undefined, options, job);
+  await checkProvider(options.provider);
+  if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');
+  const calls = options.profile || options.provider === 'webgpu' ? await callsToProfile(model, options, job) : [];
+  const result = { ...(await inspectFile(model.main, calls.at(-1), options, job)), spec };
+  if (!model.folder) return result;
+  const otherParts: InspectResult[] = [];
+  // Flags name the main graph's inputs and outputs.
+  for (const [at, file] of model.parts.slice(0, -1).entries())
+    otherParts.push(await inspectFile(file, calls[at], { profile: options.profile, provider: options.provider }, job));
+  return { ...result, otherParts };
+}

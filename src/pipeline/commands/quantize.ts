@@ -1,0 +1,89 @@
+import { describeUsage } from '../../backends/runtime/usage.js';
+import { minorOf } from '../../backends/targets/runtime-versions.js';
+import { isForCpu, type Settings, settingsOf } from '../../backends/targets/settings.js';
+import { maxBytesOf } from '../../common/api/check-options.js';
+import type { ModelSource, QuantizeOptions } from '../../common/api/options.js';
+import type { QuantizeResult } from '../../common/api/results.js';
+import { KenosisError } from '../../common/errors.js';
+import { classNames } from '../../data/labels/class-names.js';
+import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
+import { type Run, withRun } from '../../quantization/prepare/run.js';
+import { generationPage } from '../../report/generation.js';
+import { quantizePage } from '../../report/pages.js';
+import { type EvaluatedModel, quantizeWithFallback } from '../fallback.js';
+import { byteInputOf } from '../finalize.js';
+import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
+import { checkStorable, type Storable } from '../output/store.js';
+import { judged } from '../results/build-result.js';
+import { type Evaluation, evaluate } from '../results/evaluate.js';
+import { continuationsOf, exhibitsOf } from '../results/report-examples.js';
+import { quantizeVariants } from '../variants.js';
+
+async function quantizeOnce(run: Run): Promise<{ result: QuantizeResult; stored: Storable; page?: Uint8Array }> {
+  const evaluated = await quantizeWithFallback(run, evaluate);
+  const { result, stored } = await judged(evaluated);
+  return { result, stored, page: run.options.report ? await reportOn(result, evaluated) : undefined };
+}
+
+/** The one way through, for every model: search, evaluate, verify, summarize, write. */
+async function quantizeModel(run: Run): Promise<QuantizeResult> {
+  const { protocol, sources, options, job } = run;
+  const setting = {
+    preparation: sources.real?.preparation,
+    protocol,
+    calibrates: !sources.madeUp,
+    onCpu: isForCpu(options),
+    fixesSizes: run.settings.target.pairs === 'all',
+  };
+  warnOfIdleFlags(options, setting, job);
+  // A flag that cannot be honoured is refused now, and not after minutes of work.
+  byteInputOf(run);
+  const { result, stored, page } = options.dtypes
+    ? { ...(await quantizeVariants(options.dtypes, run)), page: undefined }
+    : await quantizeOnce(run);
+  job.enter('write');
+  await stored.write(page, job);
+  result.seconds = job.finish();
+  job.log(describeUsage());
+  return result;
+}
+
+async function reportOn(
+  result: QuantizeResult,
+  { chosen, evaluation, run }: EvaluatedModel<Evaluation>,
+): Promise<Uint8Array> {
+  const written = await continuationsOf(run.protocol, [graphsOf(run.model), chosen.graphs], chosen.samples.judged.data);
+  if (!written || !result.generation) return quantizePage(result, await exhibitsOf(chosen, evaluation, run));
+  result.generation.continuations = written;
+  return generationPage(result, result.source, result.output, evaluation.phases, written);
+}
+
+/** Made-up numbers can show that a model runs. They must not guide its rounding, and they have no answers. */
+function settingsFor(options: QuantizeOptions, { bytes }: Model): Settings {
+  const settings = settingsOf(options);
+  return {
+    ...settings,
+    effort: options.calib ? settings.effort : 'fast',
+    task: options.calib || options.eval ? settings.task : 'none',
+    minRuntime: options.minRuntime === undefined ? undefined : minorOf(options.minRuntime),
+    maxBytes: options.maxSize === undefined ? undefined : maxBytesOf(options.maxSize, bytes),
+  };
+}
+
+export async function quantize(source: ModelSource, given: QuantizeOptions): Promise<QuantizeResult> {
+  const isBudgeted = (given?.minSqnr ?? given?.minAgreement) !== undefined;
+  const hasNoRanges =
+    given?.precision === 'int4' || given?.precision === 'fp16' || given?.target === 'webgpu' || given?.dtypes;
+  const needsSamples = given?.precision !== 'weights' && (isBudgeted || !hasNoRanges);
+  const job = startJob('quantize', given, ...(needsSamples ? ['calib'] : []));
+  const options = withAgreementInPercent(given, job);
+  if (options.precision === 'weights' && isBudgeted) {
+    const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
+    throw new KenosisError('invalid-option', `--precision weights has no layers to trade for a budget. ${remedy}.`);
+  }
+  const model = readFileOrFolder(source, { whole: !options.calib && !options.eval });
+  checkStorable(model, options);
+  // A file that cannot be used is refused now, and not after minutes of work.
+  if (options.classes) classNames(model.main, options.classes, job);
+  return withRun({ model, options, settings: settingsFor(options, model), job }, quantizeModel);
+}

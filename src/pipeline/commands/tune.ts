@@ -1,0 +1,62 @@
+import { cpus } from 'node:os';
+import { runtimeVersion } from '../../backends/runtime/load.js';
+import type { Feed, Session } from '../../backends/runtime/session.js';
+import { type Device, deviceText } from '../../backends/targets/devices.js';
+import { CHOICES } from '../../common/api/choices.js';
+import type { TuneOptions } from '../../common/api/options.js';
+import type { TuneResult } from '../../common/api/results.js';
+import type { Job } from '../../common/job.js';
+import { profileText } from '../../evaluation/speed/profile.js';
+import { readModel } from '../../ir/onnx/read.js';
+import { startJob } from '../flags.js';
+import { checkWritable, writeAll } from '../output/write-files.js';
+import { ratesFrom, realShareOfCalls } from '../tune/fit-rates.js';
+import { inputOf, kernelTrials, RUNS } from '../tune/kernel-trials.js';
+import { floatBlockHere, fuses, fusesHardSwish, sumsSaturate } from '../tune/traits.js';
+
+const PASSES = 4;
+/** On a quiet machine, three trials in four take within this factor of their best time in a second pass. */
+const MOST_SPREAD = 1.15;
+
+async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {
+  const trials = [...kernelTrials(floatBlock)];
+  const graphs = trials.map(({ net, output }) => readModel(net.finish(output)).graph);
+  const passes = Array.from({ length: PASSES }, (): string[] => []);
+  for (const [pass, profiles] of passes.entries()) {
+    for (const [at, trial] of trials.entries()) {
+      await job.step('Timing kernels', pass * trials.length + at, PASSES * trials.length);
+      const feed: Feed = { x: { type: 'float32', ...inputOf(trial) } };
+      const runAll = async (session: Session): Promise<void> => {
+        const start = performance.now();
+        for (let run = 0; run < RUNS && (run < 2 || performance.now() - start < MOST_MS); run++)
+          await session.run(feed);
+      };
+      profiles.push(await profileText(graphs[at], {}, runAll));
+    }
+  }
+  return passes;
+}
+
+/** A trial runs no further once it has taken this long, so that a slow machine is done in time too. */
+const MOST_MS = 40;
+
+/** Times this machine's kernels, for `quantize` to plan by. */
+export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
+  const job = startJob('tune', options);
+  checkWritable([options.output], { graphs: [], named: [] });
+  const floatBlock = await floatBlockHere();
+  const storageTypes: Device['storageTypes'] = [];
+  for (const type of CHOICES.activationType) if (await fuses(type)) storageTypes.push(type);
+  const { rates, spread } = ratesFrom(await timeTrials(floatBlock, job), floatBlock, await realShareOfCalls());
+  const noisy = spread > MOST_SPREAD;
+  if (noisy)
+    job.warn(
+      `The machine is noisy: timings differ by ${Math.round(100 * (spread - 1))} % between passes. Stop other work, and tune again.`,
+    );
+
+  const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;
+  const traits = { saturates: await sumsSaturate(), storageTypes, floatBlock, fusesHardSwish: await fusesHardSwish() };
+  const device = { cpu, runtime: await runtimeVersion(), noisy, ...traits, rates };
+  if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(deviceText(device))] }], job);
+  return { ...device, path: options.output ?? null, warnings: job.warnings };
+}

@@ -1,0 +1,49 @@
+import { dB } from '../common/format.js';
+import { decibels } from '../common/math.js';
+import { lossOf, worthInDecibels } from '../quantization/allocation/selection/select-plan.js';
+import type { Run } from '../quantization/prepare/run.js';
+import type { Format, Offer } from '../quantization/schemes/scheme.js';
+import { FORMATS } from '../quantization/schemes/schemes.js';
+import type { Lineup } from './scheme-assignments.js';
+
+/** A plan that promises under 27 dB is worth the time that it takes to build a rival. */
+const POOR_ERROR = 10 ** -2.7;
+
+/** A promise is blind to clipping, and the rival's error is measured. MPNet's pairs had this many times their promised error. */
+const UNDERSTATED = 1.5;
+
+/** A rival's offer for the same parts, where this one promises little and that has the lesser loss. */
+async function betterThan(offer: Offer, run: Run): Promise<{ format: Format; offer: Offer } | undefined> {
+  const { parts, samples, predict } = offer;
+  const format = predict && FORMATS.find((other) => parts.every((part) => other.rivals?.(part, run)));
+  const ours = format && (await predict());
+  if (!format || !ours || ours.error < POOR_ERROR) return undefined;
+  const [rival] = await format.offers(parts, samples, run);
+  const built = await rival.usual();
+  const theirs = { time: built.time ?? 1, error: await ours.errorOf(await built.graphs(false)) };
+  const [promised, found] = [ours, theirs].map(
+    ({ time, error }) => `${dB(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
+  );
+  run.job.log(`Pairs promise ${promised}, and ${format.name} gives ${found}`);
+  const loss = (figures: typeof theirs): number => lossOf(figures) + worthInDecibels(figures.error);
+  return loss(theirs) < loss({ ...ours, error: UNDERSTATED * ours.error }) ? { format, offer: rival } : undefined;
+}
+
+/** The same offers, but for those that a rival format beats. */
+export async function withRivals<Start extends { lineup: Lineup; offers: Offer[] }>(
+  start: Start,
+  run: Run,
+): Promise<Start> {
+  let { lineup, offers } = start;
+  for (const [at, offer] of start.offers.entries()) {
+    const better = await betterThan(offer, run);
+    if (!better) continue;
+    const others = lineup.map(({ format, parts }) => ({
+      format,
+      parts: parts.filter((part) => !offer.parts.includes(part)),
+    }));
+    lineup = [...others.filter(({ parts }) => parts.length), { format: better.format, parts: [...offer.parts] }];
+    offers = offers.with(at, better.offer);
+  }
+  return { ...start, lineup, offers };
+}

@@ -1,0 +1,143 @@
+import { existsSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { flagOf } from '../../common/api/check-options.js';
+import type { QuantizeOptions } from '../../common/api/options.js';
+import type { QuantizeResult } from '../../common/api/results.js';
+import { KenosisError, required } from '../../common/errors.js';
+import { piecesOf } from '../../common/files.js';
+import type { Job } from '../../common/job.js';
+import { sum } from '../../common/math.js';
+import { voiceConfigOf } from '../../data/configs/find.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { ModelFile } from '../../ir/onnx/read.js';
+import { contentsOf } from '../../models/folder-contents.js';
+import { graphsOf, type Model } from '../../models/read-folder.js';
+import { configForClients, dataPathOf } from './client-config.js';
+import { assertOwnOutput, protectedBy } from './protect.js';
+import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } from './write-files.js';
+import { checkFolderWritable, writeFolder } from './write-folder.js';
+
+/** A quantized model that is ready to be written, in the shape that its source had. */
+export interface Storable {
+  fields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
+  /** `report` is the page, if one was asked for. */
+  write(report: Uint8Array | undefined, job: Job): Promise<void>;
+}
+
+export function checkStorable(model: Model, options: QuantizeOptions): void {
+  const { folder, name, parts } = model;
+  const { output, report } = options;
+  const sources = protectedBy([model], options);
+  const others = (['precision', 'target', 'maxSize', 'report'] as const).find((flag) => options[flag] !== undefined);
+  if (options.dtypes && (!folder || others)) {
+    const problem = others
+      ? `sets each variant's precision and target, and writes its own table. Leave ${flagOf(others)} out`
+      : `writes a folder, and ${name} is a file. Pass its folder`;
+    throw new KenosisError('invalid-option', `--dtypes ${problem}.`);
+  }
+  if (!folder) {
+    const beside = voiceFiles(parts[0], output).map(({ path }) => path);
+    checkWritable([output, output && `${output}.data`, report, ...beside], sources);
+    if (output && options.overwrite === false) assertOwnOutput(output, [`${output}.data`, ...beside]);
+    return;
+  }
+  if (!output)
+    throw new KenosisError('invalid-option', `${name} is a folder, so the result is one too. Give an output path.`);
+  checkFolderWritable(output, name, sources, report);
+  checkWritable([report], sources);
+}
+
+/** A copy of the config that Piper looks for beside a voice. */
+function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
+  const config = path && voiceConfigOf(path);
+  return output && config && existsSync(config) ? [{ path: voiceConfigOf(output), parts: piecesOf(config) }] : [];
+}
+
+const CARD = 'variants.md';
+
+/** A copy of a file. config.json also gets the graphs that have a data file, unless that list is absent. */
+function copyForClients(
+  folder: string,
+  path: string,
+  withData: readonly string[] | undefined,
+  hasPlainNames: boolean,
+): OutputFile {
+  const changed =
+    path === 'config.json' && withData ? configForClients(join(folder, path), withData, hasPlainNames) : undefined;
+  return { path, parts: changed ? [changed] : piecesOf(join(folder, path)) };
+}
+
+/** Throws if a new data file would take the name of one that a copied graph still reads. */
+function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): void {
+  const paths = files.map(({ path }) => path);
+  const shared = paths.find((path, index) => paths.indexOf(path) !== index);
+  if (!shared) return;
+  const problem = `${shared} in ${name} holds the weights of both a quantized graph and one that is only copied`;
+  throw new KenosisError('unsupported-model', `${problem}. Save each graph with its own data file.`);
+}
+
+/** `graphs` has one for each part of the source. */
+export function storeLike(source: Model, graphs: readonly Graph[], options: QuantizeOptions): Storable {
+  const { folder, main, bytes } = source;
+  const { output, report, externalData } = options;
+  const reportFiles = (page?: Uint8Array): OutputFile[] => (report && page ? [{ path: report, parts: [page] }] : []);
+  if (!folder || !output) {
+    const { files, bytes: written, model } = packageModel(graphs[0], output, externalData);
+    return {
+      fields: {
+        source: { path: main.paths[0] ?? null, bytes },
+        output: { path: output ?? null, bytes: written },
+        ...(model && { model }),
+      },
+      write: (page, job) => writeAll([...files, ...voiceFiles(main, output), ...reportFiles(page)], job),
+    };
+  }
+  const contents = contentsOf(folder, source);
+  const models = contents.graphs.map((path, at) => modelFiles(graphs[at], path, externalData, dataPathOf(path)));
+  const withData = contents.graphs.filter((_, at) => models[at].files.length > 1);
+  const isForClients = dirname(contents.graphs[0]) === 'onnx';
+  const copies = contents.copied.map((path) => copyForClients(folder, path, isForClients ? withData : undefined, true));
+  const files = [...models.flatMap((model) => model.files), ...copies];
+  assertDistinctPaths(files, source);
+  return {
+    fields: {
+      source: { path: source.name, bytes },
+      output: { path: output, bytes: sum(models.map((model) => model.bytes)) },
+      folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
+    },
+    async write(page, job) {
+      await writeFolder(output, files, job);
+      await writeAll(reportFiles(page), job);
+    },
+  };
+}
+
+/** The Hub's layout: each part in `onnx/` as FP32 under its own name, and under a suffix for each variant. `table` is for a model card. */
+export function storeForHub(
+  source: Model,
+  variants: readonly { suffix: string; graphs: Graph[] }[],
+  table: string,
+  options: QuantizeOptions,
+): Storable {
+  const [folder, output] = [required(source.folder, 'folder'), required(options.output, 'output')];
+  const { graphs: names, copied, ...noted } = contentsOf(folder, source);
+  const models = [{ suffix: '', graphs: graphsOf(source) }, ...variants].flatMap(({ suffix, graphs }) =>
+    graphs.map((graph, at) => {
+      const path = join('onnx', names[at].replace(/^onnx[\\/]/, '').replace(/\.onnx$/i, `${suffix}.onnx`));
+      return { path, ...modelFiles(graph, path, options.externalData, dataPathOf(path)) };
+    }),
+  );
+  const withData = models.filter(({ files }) => files.length > 1).map(({ path }) => path);
+  const copies = copied.filter((path) => path !== CARD).map((path) => copyForClients(folder, path, withData, false));
+  const card = { path: CARD, parts: [Buffer.from(`${table}\n`)] };
+  const files = [...models.flatMap((model) => model.files), ...copies, card];
+  assertDistinctPaths(files, source);
+  return {
+    fields: {
+      source: { path: source.name, bytes: source.bytes },
+      output: { path: output, bytes: sum(models.map(({ bytes }) => bytes)) },
+      folder: { graphs: models.map(({ path }) => path), ...noted },
+    },
+    write: (_, job) => writeFolder(output, files, job),
+  };
+}

@@ -1,0 +1,141 @@
+import { mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
+import { KenosisError, reasonOf } from '../../common/errors.js';
+import { MAX_TRANSFER } from '../../common/files.js';
+import { type Job, WRITING } from '../../common/job.js';
+import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../../common/temporary-folder.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { encodeGraph, encodeWithExternalData, weightBytes } from '../../ir/onnx/write.js';
+import { lossBy, type Protected } from './protect.js';
+
+export interface OutputFile {
+  path: string;
+  parts: Iterable<Uint8Array>;
+}
+
+/** Leaves room under protobuf's 2 GiB for the graph itself. */
+const MAX_INLINE_BYTES = 2 ** 31 - 2 ** 27;
+
+export function cannotWrite(path: string, error: unknown): KenosisError {
+  const missing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
+  const problem = missing ? 'its folder does not exist. Create it, or' : `${reasonOf(error)}. Mend that, or`;
+  return new KenosisError('cannot-write', `Cannot write ${path}: ${problem} choose another path.`, error);
+}
+
+/** Writing goes through a symbolic link, as it would without the rename. */
+export function destinationOf(path: string): string {
+  return statSync(path, { throwIfNoEntry: false }) ? realpathSync(path) : resolve(path);
+}
+
+/** Fails now for what would otherwise fail after minutes of work. */
+export function checkWritable(paths: readonly (string | undefined)[], inputs: Protected): void {
+  const wanted = paths.filter((path) => path !== undefined);
+  for (const [index, path] of wanted.entries()) {
+    try {
+      const existing = statSync(path, { throwIfNoEntry: false, bigint: true });
+      const loss = existing?.isFile() ? lossBy(path, inputs) : undefined;
+      if (loss) throw new KenosisError('cannot-write', `${path} is ${loss}. Choose another path.`);
+      if (wanted.slice(0, index).some((other) => destinationOf(other) === destinationOf(path)))
+        throw new Error('two outputs would share it');
+      if (/[\\/]$/.test(path) || (existing && !existing.isFile())) throw new Error('it is a folder or a device');
+      const parent = dirname(destinationOf(path));
+      removeAbandonedFolders(parent);
+      createTemporaryFolder(parent).remove();
+    } catch (error) {
+      throw error instanceof KenosisError ? error : cannotWrite(path, error);
+    }
+  }
+}
+
+/** The files that hold a model: one, unless it is too large or `external` asks for two. */
+export function modelFiles(
+  graph: Graph,
+  path: string,
+  external = false,
+  dataPath = `${path}.data`,
+): { files: OutputFile[]; bytes: number } {
+  if (!external && weightBytes(graph) <= MAX_INLINE_BYTES) {
+    const bytes = encodeGraph(graph);
+    return { files: [{ path, parts: [bytes] }], bytes: bytes.length };
+  }
+  const { model, data, dataBytes } = encodeWithExternalData(graph, basename(dataPath));
+  const weights = { path: dataPath, parts: data };
+  return { files: [weights, { path, parts: [model] }], bytes: model.length + dataBytes };
+}
+
+/** A model as the files to write, or as bytes to return where there is no path. */
+export function packageModel(
+  graph: Graph,
+  path: string | undefined,
+  external?: boolean,
+): { files: OutputFile[]; bytes: number; model?: Uint8Array } {
+  if (path) return modelFiles(graph, path, external);
+  if (weightBytes(graph) > MAX_INLINE_BYTES) {
+    throw new KenosisError(
+      'invalid-option',
+      'The result is over 2 GiB and cannot be returned as bytes. Give an output path.',
+    );
+  }
+  const model = encodeGraph(graph);
+  return { files: [], bytes: model.length, model };
+}
+
+async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): Promise<void> {
+  const file = await open(path, 'wx');
+  try {
+    for (const part of parts) {
+      for (let at = 0; at < part.length; at += MAX_TRANSFER) await file.writeFile(part.subarray(at, at + MAX_TRANSFER));
+      job.throwIfAborted();
+    }
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+/** No file is touched until all are complete on the disk, so a failure leaves earlier ones as they were. */
+export async function writeAll(files: readonly OutputFile[], job: Job): Promise<void> {
+  const staged: { temporary: string; destination: string }[] = [];
+  const stagingFolders: TemporaryFolder[] = [];
+  let current = '';
+  try {
+    for (const { path, parts } of files) {
+      await job.step(WRITING, staged.length, files.length);
+      current = path;
+      const destination = destinationOf(path);
+      const staging = createTemporaryFolder(dirname(destination));
+      stagingFolders.push(staging);
+      const temporary = join(staging.path, basename(destination));
+      staged.push({ temporary, destination });
+      await writeParts(temporary, parts, job);
+    }
+    job.throwIfAborted();
+    for (const { temporary, destination } of staged) renameSync(temporary, destination);
+  } catch (error) {
+    throw error instanceof KenosisError ? error : cannotWrite(current, error);
+  } finally {
+    for (const staging of stagingFolders) staging.remove();
+  }
+}
+
+/** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
+export async function withFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
+  let made: string | undefined;
+  try {
+    made = folder && mkdirSync(resolve(folder), { recursive: true });
+  } catch (error) {
+    const message = `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`;
+    throw new KenosisError('cannot-write', message, error);
+  }
+  try {
+    await work();
+  } finally {
+    for (
+      let path = resolve(folder ?? '');
+      made && path.startsWith(made) && !readdirSync(path).length;
+      path = dirname(path)
+    )
+      rmdirSync(path);
+  }
+}

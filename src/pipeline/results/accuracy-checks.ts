@@ -1,0 +1,43 @@
+import type { Fidelity } from '../../common/api/measures.js';
+import type { ValidateOptions } from '../../common/api/options.js';
+import type { Check } from '../../common/api/results.js';
+import { KenosisError } from '../../common/errors.js';
+import { requiredAgreement } from '../../evaluation/fidelity/accuracy.js';
+import { findBoundViolation } from '../../evaluation/fidelity/output-bounds.js';
+import { measuredOutputs } from '../../evaluation/fidelity/worst-output.js';
+import { describeViolation, fewAnswersNote } from '../../report/agreement.js';
+
+function agreementCheck({ answers }: Fidelity, minimum: number): Check {
+  const value = requiredAgreement(answers);
+  const violation = findBoundViolation(answers, minimum);
+  const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
+  if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
+  const note = check.passed ? fewAnswersNote(answers, minimum) : undefined;
+  return note ? { ...check, note } : check;
+}
+
+/** The minimums that `validate` was given, each on the worst output or answer. */
+export function checksOf(
+  fidelity: Fidelity,
+  { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
+): Check[] {
+  const outputs = measuredOutputs(fidelity.outputs);
+  if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
+    const cause = fidelity.unearned ?? 'every output is empty on them';
+    throw new KenosisError(
+      'invalid-data',
+      `No minimum can be checked on these samples, since ${cause}. Give samples from real use.`,
+    );
+  }
+  const onOutputs = (measure: 'cosine' | 'sqnr', minimum: number | undefined): Check[] => {
+    const value = Math.min(
+      ...outputs.map((output) => (measure === 'sqnr' ? (output.worstTenth ?? output.sqnr) : output.cosine)),
+    );
+    return minimum === undefined ? [] : [{ measure, minimum, value, passed: value >= minimum }];
+  };
+  return [
+    ...onOutputs('cosine', minCosine),
+    ...onOutputs('sqnr', minSqnr),
+    ...(minAgreement === undefined ? [] : [agreementCheck(fidelity, minAgreement)]),
+  ];
+}

@@ -1,0 +1,53 @@
+import type { QuantizeResult } from '../../common/api/results.js';
+import { earnedFigures } from '../../quantization/prepare/coverage-checks.js';
+import type { Run } from '../../quantization/prepare/run.js';
+import type { EvaluatedModel } from '../fallback.js';
+import { byteInputOf } from '../finalize.js';
+import { warnOfIgnoredFlags } from '../flags.js';
+import { type Storable, storeLike } from '../output/store.js';
+import type { Chosen } from '../search.js';
+import type { Compared, Evaluation } from './evaluate.js';
+import { storageOf } from './stored-weights.js';
+import { speedOf, summaryOf } from './summary.js';
+import { checkKernels, refuseUnmet } from './verify.js';
+
+/** Refuses a model that misses its budget, and gives its files and its fidelity. */
+export function verdictOn(
+  chosen: Chosen,
+  { tally, ranOn }: Compared,
+  run: Run,
+): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: Storable } {
+  const { model, sources, options, settings, job } = run;
+  const { on, heldOut } = chosen.samples.judged;
+  const isHalved = settings.target.arithmetic === 'float16';
+  if (isHalved && sources.madeUp)
+    job.warn(
+      'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
+    );
+  const stored = storeLike(model, chosen.graphs, options);
+  if (settings.budget && (settings.maxBytes !== undefined || isHalved))
+    refuseUnmet(tally, stored.fields.output.bytes, run);
+  const fidelity = { on, heldOut, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
+  return { stored, fidelity, output: stored.fields.output };
+}
+
+/** Checks an evaluated model's kernels and accuracy target, and summarizes it. */
+export async function judged({
+  chosen,
+  evaluation,
+  run,
+}: EvaluatedModel<Evaluation>): Promise<{ result: QuantizeResult; stored: Storable }> {
+  warnOfIgnoredFlags(chosen.lineup, run);
+  const { stored, fidelity } = verdictOn(chosen, evaluation, run);
+  await checkKernels(chosen, evaluation.kernels, run);
+  const byteInput = byteInputOf(run);
+  const result: QuantizeResult = {
+    ...stored.fields,
+    ...(byteInput && { byteInput }),
+    ...storageOf(chosen.graphs, run.model.main.graph, run.settings),
+    fidelity,
+    ...(await speedOf(chosen, evaluation, run)),
+    ...summaryOf(chosen, run),
+  };
+  return { result, stored };
+}

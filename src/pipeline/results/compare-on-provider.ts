@@ -1,0 +1,41 @@
+import { unlessRefused } from '../../backends/runtime/session.js';
+import { computesInHalves, roundingHalves } from '../../backends/runtime/simulate-fp16.js';
+import type { Choice } from '../../common/api/choices.js';
+import type { Fidelity } from '../../common/api/measures.js';
+import type { Job } from '../../common/job.js';
+import type { Dataset } from '../../data/dataset.js';
+import type { Baseline } from '../../evaluation/fidelity/baseline.js';
+import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import { webGpuAdapter } from '../../evaluation/speed/adapter.js';
+import type { Graph } from '../../ir/graph/graph.js';
+
+/** A software driver takes hundreds of times as long as a GPU. */
+const ON_SOFTWARE = 4;
+
+/** Compares a finished model with FP32 where its numbers are real: on WebGPU if asked, and else with any float16 rounded on the CPU. */
+export async function compareOn(
+  provider: Choice<'provider'> | undefined,
+  baseline: Baseline,
+  graphs: readonly Graph[],
+  data: Dataset,
+): Promise<{ tally: Tally; ranOn?: Fidelity['ranOn'] }> {
+  if (provider === 'webgpu') return { tally: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
+  const rounds = graphs.some(computesInHalves) && !baseline.graphs.some(computesInHalves);
+  const tally = await baseline.compareModel(rounds ? graphs.map(roundingHalves) : graphs, data);
+  return rounds ? { tally, ranOn: 'cpu with float16 rounding' } : { tally };
+}
+
+/** The verdict on a model of float16 or for a GPU. It comes from WebGPU wherever there is an adapter. */
+export async function compareHalves(
+  baseline: Baseline,
+  graphs: readonly Graph[],
+  all: Dataset,
+  job: Job,
+): Promise<{ data: Dataset; tally: Tally; ranOn?: Fidelity['ranOn'] }> {
+  const adapter = await webGpuAdapter();
+  const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
+  const onGpu = adapter === 'none' ? undefined : await unlessRefused(compareOn('webgpu', baseline, graphs, data));
+  if (!onGpu && adapter !== 'none')
+    job.warn("This machine's WebGPU adapter cannot run the result. It may lack float16.");
+  return onGpu ? { ...onGpu, data } : { ...(await compareOn('cpu', baseline, graphs, all)), data: all };
+}

@@ -1,0 +1,110 @@
+import { closeAll, type OpenSession, openSession } from '../../backends/runtime/session.js';
+import { DEFAULTS } from '../../common/api/choices.js';
+import type { Fidelity } from '../../common/api/measures.js';
+import type { Job } from '../../common/job.js';
+import { sum } from '../../common/math.js';
+import type { Dataset, Sample } from '../../data/dataset.js';
+import { type LoadedPart, needsLeanSessions } from '../../evaluation/fidelity/baseline.js';
+import { lacksAnswers } from '../../evaluation/fidelity/error-summary.js';
+import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import { allNodes, savedNodes } from '../../evaluation/kernels/kernels.js';
+import { ROUGH_TIMING } from '../../evaluation/speed/latency.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Node } from '../../ir/graph/node.js';
+import type { Phase, Protocol } from '../../models/protocols/protocol.js';
+import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
+import type { Run } from '../../quantization/prepare/run.js';
+import { CHECK_SAMPLES, judging } from '../../quantization/prepare/samples.js';
+import type { Chosen } from '../search.js';
+import { compareHalves } from './compare-on-provider.js';
+
+/** A quantized model's outputs beside FP32's. */
+export interface Compared {
+  tally: Tally;
+  /** The samples that it rests on. */
+  data: Dataset;
+  ranOn?: Fidelity['ranOn'];
+}
+
+/** How the runtime runs it. */
+interface Examined {
+  /** For each part, the nodes that the runtime runs. */
+  kernels: Node[][];
+  timed: Sample;
+  phases: TimedPhase[];
+}
+
+export type Evaluation = Compared & Examined;
+
+/** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
+const WORTH_LOADING_AGAIN = 3;
+
+/** Each phase of each model, on one sample. */
+export async function timeOn(
+  protocol: Protocol,
+  models: LoadedPart[][],
+  sample: Sample,
+  job: Job,
+): Promise<TimedPhase[]> {
+  const byModel: Phase[][] = [];
+  for (const parts of models) byModel.push(await protocol.phases(parts, sample));
+  return timePhases(byModel, ROUGH_TIMING, job);
+}
+
+const isForGpu = ({ settings }: Run): boolean => settings.target.arithmetic === 'float16';
+
+/** Times, and counts the kernels. A short comparison is made on the same sessions. */
+async function examine(chosen: Chosen, run: Run): Promise<Examined & { tally?: Tally }> {
+  const { graphs, samples } = chosen;
+  const { protocol, baseline, sources, job } = run;
+  const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
+  await job.step('Loading');
+  const start = performance.now();
+  const lean = needsLeanSessions(timed.feed);
+  const sessions: OpenSession[] = [];
+  const load = async (graph: Graph, optimizedPath?: string): Promise<LoadedPart> => {
+    sessions.push(await openSession(graph, { threads: 1, lean, optimizedPath }));
+    return { graph, runner: sessions[sessions.length - 1] };
+  };
+  try {
+    const [fp32, other, kernels]: [LoadedPart[], LoadedPart[], Node[][]] = [[], [], []];
+    for (const graph of baseline.graphs) fp32.push(await load(graph));
+    for (const graph of graphs)
+      kernels.push(await savedNodes(async (path) => other.push(await load(graph, path)), allNodes));
+    const loadingMs = performance.now() - start;
+    const phases = await timeOn(protocol, [fp32, other], timed, job);
+    const data = firstJudges(chosen, run);
+    // With several phases, a sample takes many calls.
+    const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
+    const isTrue = !isForGpu(run) && !graphs.some(({ exactSums }) => exactSums);
+    const isShort = isTrue && data.size * sampleMs <= WORTH_LOADING_AGAIN * loadingMs;
+    const tally = isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined;
+    return { timed, kernels, phases, tally };
+  } finally {
+    await closeAll(sessions);
+  }
+}
+
+function firstJudges({ samples }: Chosen, run: Run): Dataset {
+  const all = judging(samples, run);
+  const isWhole = samples.judged.on === 'eval' || run.settings.budget;
+  return isWhole ? all : all.take(CHECK_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
+}
+
+/** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
+export async function compared(chosen: Chosen, run: Run, known?: Tally): Promise<Compared> {
+  const { baseline, settings, job } = run;
+  const [data, all] = [firstJudges(chosen, run), judging(chosen.samples, run)];
+  if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
+  const tallyOn = async (own: Dataset): Promise<Tally> =>
+    baseline.compareModel(chosen.graphs, own, { lean: needsLeanSessions((await data.first()).feed) });
+  const tally = known ?? (await tallyOn(data));
+  const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(tally.answers());
+  return goesOn ? { data: all, tally: await tallyOn(all) } : { data, tally };
+}
+
+/** The closing check of `quantize`. */
+export async function evaluate(chosen: Chosen, run: Run): Promise<Evaluation> {
+  const examined = await examine(chosen, run);
+  return { ...examined, ...(await compared(chosen, run, examined.tally)) };
+}

@@ -1,0 +1,37 @@
+import type { Continuation } from '../../common/api/measures.js';
+import type { Dataset } from '../../data/dataset.js';
+import { classNames } from '../../data/labels/class-names.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Protocol } from '../../models/protocols/protocol.js';
+import { withModels } from '../../models/protocols/timing.js';
+import { graphsOf } from '../../models/read-folder.js';
+import type { Run } from '../../quantization/prepare/run.js';
+import { sharesOf } from '../../quantization/schemes/static/quantize-part.js';
+import { type Exhibits, gatherExhibits } from '../../report/examples.js';
+import type { Chosen } from '../search.js';
+import type { Evaluation } from './evaluate.js';
+
+/** What a report shows of a quantized graph beyond the result. */
+export async function exhibitsOf(
+  { builds: [{ quantization }], graphs }: Chosen,
+  { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
+  { model, protocol, sources, options, job }: Run,
+): Promise<Exhibits> {
+  return gatherExhibits([graphsOf(model), graphs], {
+    calling: protocol,
+    data,
+    tally,
+    source: sources.evaluation ?? sources.calib,
+    classes: classNames(model.main, options.classes, job),
+    ...(quantization && (await sharesOf(quantization))),
+  });
+}
+
+/** What each of two models writes by itself. Nothing, for models that write no text. */
+export async function continuationsOf(
+  protocol: Protocol,
+  pair: readonly Graph[][],
+  data: Dataset,
+): Promise<Continuation[] | undefined> {
+  return protocol.continuations && withModels(pair, {}, async (models) => protocol.continuations?.(models, data));
+}

@@ -1,0 +1,97 @@
+import { withSession } from '../../backends/runtime/session.js';
+import { DEFAULTS } from '../../common/api/choices.js';
+import type { QuantizeResult, RunSummary } from '../../common/api/results.js';
+import { sum } from '../../common/math.js';
+import { asExample } from '../../evaluation/fidelity/examples.js';
+import { kernelsIn } from '../../evaluation/kernels/kernels.js';
+import { LEVEL, realTimeOf } from '../../evaluation/speed/latency.js';
+import { largestCost, profileOf } from '../../evaluation/speed/profile.js';
+import { judgingOf } from '../../evaluation/tasks/tasks.js';
+import { timesOf } from '../../models/protocols/timing.js';
+import type { Run } from '../../quantization/prepare/run.js';
+import { skippedIn } from '../../quantization/prepare/sources.js';
+import { layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
+import { rewritesIn } from '../../quantization/schemes/rewrite-order.js';
+import type { Chosen } from '../search.js';
+import type { Evaluation } from './evaluate.js';
+
+/** The fields that `quantize` and `ablate` share. */
+export function summaryOf({ builds, graphs, samples }: Chosen, { sources, options, settings, job }: Run): RunSummary {
+  const accounts = builds.map((built) => built.account());
+  const forBudget = accounts.flatMap((account) => account.forBudget ?? []);
+  const widths = accounts.flatMap((account) => account.layerWidths ?? []);
+  const { budget } = settings;
+  return {
+    target: options.target ?? DEFAULTS.target,
+    precision: settings.precision,
+    report: options.report ?? null,
+    ...(sources.real ?? sources.calib).preparation,
+    calibration: { samples: sources.madeUp ? 0 : samples.fitted.size, skipped: skippedIn(sources) },
+    floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
+    floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
+    ...(widths.length && {
+      layerWidths: {
+        eightBit: sum(widths.map((own) => own.eightBit)),
+        sixteenBit: sum(widths.map((own) => own.sixteenBit)),
+      },
+      fixedShapes: Object.fromEntries(
+        graphs.flatMap(({ inputs }) => inputs.map(({ name, seen = [] }) => [name, [...seen]])),
+      ),
+    }),
+    budget: budget
+      ? {
+          minSqnr: budget.minSqnr ?? null,
+          minAgreement: budget.minAgreement ?? null,
+          layersInFloat: forBudget.flatMap(({ layers }) => layers),
+          workInFloat: (100 * sum(forBudget.map(({ work }) => work))) / (sum(forBudget.map(({ ofAll }) => ofAll)) || 1),
+        }
+      : null,
+    rewrites: rewritesIn(...graphs),
+    seconds: job.seconds(),
+    warnings: job.warnings,
+  };
+}
+
+/** How much sound the model takes or gives on the sample that is timed. */
+async function secondsOfSound({ timed, tally }: Evaluation, { model }: Run): Promise<number | undefined> {
+  const spoken = tally.use.answers.find(({ kind }) => kind === 'speech');
+  if (timed.seconds || !spoken) return timed.seconds;
+  const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
+  const { sound } = judgingOf(spoken).show?.(asExample(outputs)) ?? {};
+  return sound?.isRateKnown ? sound.wave.length / sound.rate : undefined;
+}
+
+type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
+
+export async function speedOf({ graphs, builds }: Chosen, evaluation: Evaluation, run: Run): Promise<Speed> {
+  const { phases, timed } = evaluation;
+  const kernels = kernelsIn(evaluation.kernels.flat());
+  const times = timesOf(phases);
+  const longest = phases.reduce((a, b) => (timesOf([b]).int8Ms > timesOf([a]).int8Ms ? b : a));
+  const isSlower = times.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
+  const cause = async (): Promise<string> =>
+    longest.whySlow ?? largestCost(await profileOf(graphs[0], timed.feed, run.job));
+  const promises = phases.length === 1 && builds.length === 1 && builds[0].time;
+  const realTime = realTimeOf(await secondsOfSound(evaluation, run), times);
+  const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
+    const phase = phases.find(({ name }) => name === wanted);
+    return phase && { tokens: phase.tokens ?? 0, ...timesOf([{ ...phase, weight: 1 }]) };
+  });
+  const generation = prompt && {
+    blockSize: Math.max(0, ...layerBitsOf(...graphs).map((layer) => layer.blockSize ?? 0)),
+    prompt,
+    ...(longContext && { longContext }),
+    continuations: [],
+  };
+  return {
+    kernels,
+    speed: {
+      ...times,
+      noisy: longest.latencies[1].noisy,
+      slowerBecause: isSlower ? await cause() : null,
+      ...(promises && { promised: 1 / promises }),
+    },
+    ...(realTime && { realTime }),
+    ...(generation && { generation }),
+  };
+}

@@ -1,0 +1,41 @@
+import type { Feed } from '../../backends/runtime/session.js';
+import type { ShapeOptions } from '../../common/api/options.js';
+import type { Job } from '../../common/job.js';
+import type { Sample } from '../../data/dataset.js';
+import { checkInputNames } from '../../data/inputs.js';
+import { syntheticFeeds } from '../../data/synthetic-inputs.js';
+import { identify } from '../../models/families/families.js';
+import type { Protocol } from '../../models/protocols/protocol.js';
+import { graphsOf, type Model } from '../../models/read-folder.js';
+
+/** A model with no samples, ready to be timed. */
+export interface OnMadeUp {
+  protocol: Protocol;
+  sample: Sample;
+}
+
+/**
+ * A single file's open sizes must come from the flags or from a record, since they decide its time. A folder is expected
+ * to run as it is, so it gets likely ones.
+ */
+export async function onMadeUp(models: readonly Model[], options: ShapeOptions, job: Job): Promise<OnMadeUp[]> {
+  checkInputNames(models.flatMap(graphsOf), options);
+  const all: OnMadeUp[] = [];
+  for (const [at, model] of models.entries()) {
+    const { family } = await identify(model, undefined, options, job);
+    const stated = (): Feed =>
+      syntheticFeeds(
+        models.map(({ parts }) => parts[0]),
+        options,
+      )[at];
+    let feed: Feed | undefined;
+    try {
+      feed = family.parts(model)[0].generates || model.parts.length > 1 ? undefined : stated();
+    } catch (error) {
+      if (!model.folder || options.shapes) throw error;
+    }
+    const sample = { id: 'made-up', names: ['made-up'], feed: feed ?? (await family.madeUp(model, options)) };
+    all.push({ protocol: await family.protocol(model, options), sample });
+  }
+  return all;
+}

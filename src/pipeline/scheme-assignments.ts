@@ -1,0 +1,52 @@
+import { KenosisError } from '../common/errors.js';
+import { sum } from '../common/math.js';
+import { matricesIn, weightsIn } from '../passes/patterns/weight-matrices.js';
+import type { Part, Run } from '../quantization/prepare/run.js';
+import { MIXED_WIDTHS } from '../quantization/schemes/npu/mixed-precision.js';
+import type { Format } from '../quantization/schemes/scheme.js';
+import { FORMATS } from '../quantization/schemes/schemes.js';
+
+/** A format for each part of a model. */
+export type Lineup = { format: Format; parts: Part[] }[];
+
+/** The parts that `wanted` takes get it, and each other part gets the first format that takes it. */
+function lineupAround(wanted: Format, run: Run): Lineup | undefined {
+  const formats = run.parts.map((part) => [wanted, ...FORMATS].find((format) => format.takes(part, run)));
+  const used = [...new Set(formats)].filter((format) => format !== undefined);
+  // A later format is no stand-in for an earlier one.
+  const isWhole = formats.every((format) => format && FORMATS.indexOf(format) <= FORMATS.indexOf(wanted));
+  if (!isWhole || !used.includes(wanted)) return undefined;
+  return used.map((format) => ({ format, parts: run.parts.filter((_, at) => formats[at] === format) }));
+}
+
+/** The usual lineup. Under a size or a budget, the later ones follow it. */
+export function lineupsFor(run: Run): Lineup[] {
+  const lineups: Lineup[] = [];
+  const { budget, maxBytes } = run.settings;
+  let refusal = '';
+  // No other format serves an NPU.
+  for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : FORMATS) {
+    // Fewer bits never help to meet a budget.
+    if (lineups.length && maxBytes === undefined && (!budget || format.leastBytes < 1)) break;
+    const lineup = lineupAround(format, run);
+    if (!lineup || lineups.some((other) => isSame(other, lineup))) continue;
+    const [reason] = lineup.flatMap((own) => own.format.against?.(own.parts, run) ?? []);
+    if (reason) refusal = `${run.model.name} cannot have ${format.name}: ${reason}.`;
+    else lineups.push(lineup);
+  }
+  if (!lineups.length) throw new KenosisError('unsupported-model', refusal);
+  return lineups;
+}
+
+function isSame(a: Lineup, b: Lineup): boolean {
+  const keyOf = (lineup: Lineup): string => String(lineup.map(({ format, parts }) => [format.name, parts.length]));
+  return keyOf(a) === keyOf(b);
+}
+
+/** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
+export function withinReach(lineups: readonly Lineup[], maxBytes: number): Lineup[] {
+  const bytesOf = ({ format, parts }: Lineup[number]): number =>
+    format.leastBytes * weightsIn(matricesIn(parts.map((part) => part.admitted())));
+  const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
+  return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));
+}

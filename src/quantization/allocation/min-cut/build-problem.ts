@@ -1,0 +1,52 @@
+import type { Target } from '../../../backends/targets/targets.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node } from '../../../ir/graph/node.js';
+import { isRectifier } from '../../../ir/operators.js';
+import { asGate } from '../../../passes/patterns/gates.js';
+import { Errors } from '../estimates/errors.js';
+import type { CostModel } from '../estimates/node-costs.js';
+import type { Survey } from '../sensitivity/tensor-sensitivity.js';
+import { addLayoutCosts } from './layout-costs.js';
+import { addNodeTerms } from './node-terms.js';
+import { Problem } from './problem.js';
+import { addTensorTerms, isInnerStep } from './tensor-terms.js';
+
+/** A kernel and the activation that it takes in, and all the steps of a gate, share one variable. */
+function sharesVariableWith(node: Node): Node[] {
+  const gate = asGate(node);
+  if (gate) return gate.steps;
+  const producer = node.inputs[0]?.producer;
+  const fuses =
+    isInnerStep(node.inputs[0]) || isRectifier(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
+  return producer && fuses && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
+}
+
+function addVariables(problem: Problem, sorted: readonly Node[], candidates: ReadonlySet<Node>): void {
+  for (const node of sorted.toReversed().filter((each) => candidates.has(each))) {
+    const variable = problem.variableOf.get(node) ?? problem.newVariable();
+    for (const member of [node, ...sharesVariableWith(node)])
+      if (candidates.has(member)) problem.variableOf.set(member, variable);
+  }
+}
+
+/** A variable for each candidate, and then the costs of the nodes, of the tensors between them, and of their layouts. */
+export function poseProblem(
+  graph: Graph,
+  candidates: ReadonlySet<Node>,
+  surveyed: Survey,
+  target: Target,
+  costModel: CostModel,
+): Problem {
+  const problem = new Problem();
+  const context = { problem, errors: new Errors(graph, surveyed), target, costModel };
+  const sorted = graph.nodes().filter(({ results }) => results.length);
+  const tensors = [...graph.inputs, ...sorted.flatMap(({ results }) => results)].filter(
+    ({ type }) => type === 'float32',
+  );
+
+  addVariables(problem, sorted, candidates);
+  for (const node of sorted) addNodeTerms(context, node);
+  for (const value of tensors) addTensorTerms(context, value);
+  addLayoutCosts(problem, tensors, target.costs);
+  return problem;
+}

@@ -1,0 +1,49 @@
+import type { Target } from '../../../backends/targets/targets.js';
+import type { Node } from '../../../ir/graph/node.js';
+import { asSimpleGate } from '../../../passes/patterns/gates.js';
+import { type Errors, layerBefore } from '../estimates/errors.js';
+import { type CostModel, floatCost, helperCost, integerCost } from '../estimates/node-costs.js';
+import { NEVER } from './min-cut.js';
+import type { Problem } from './problem.js';
+
+/** A problem that is being posed, and the estimates that its costs come from. */
+export interface CutContext {
+  problem: Problem;
+  errors: Errors;
+  target: Target;
+  costModel: CostModel;
+}
+
+/**
+ * What a node costs by itself:
+ * 1. In float, the time of its float kernel.
+ * 2. In integers, the time of its integer kernel.
+ * 3. For a SiLU or a HardSwish in integers, the error of going without gains, or the time of a helper that allows them.
+ * 4. For a layer in integers, the error of its rounded weights.
+ */
+export function addNodeTerms({ problem, errors, target, costModel }: CutContext, node: Node): void {
+  const inIntegers = problem.inIntegers(node);
+  // 1. In float
+  problem.payUnless(inIntegers, { name: 'float kernel', time: floatCost(node, target.costs) });
+  if (inIntegers === NEVER) return;
+
+  // 2. In integers
+  problem.payIf(inIntegers, { name: 'integer kernel', time: integerCost(node, costModel) });
+
+  // 3. A gate
+  const x = asSimpleGate(node);
+  if (x) {
+    problem.payIf(inIntegers, {
+      name: 'uneven channels',
+      error: errors.ofTensor(x).unevenness + errors.ofTensor(node.output).unevenness,
+      remedy: { tensor: x.name, scaling: 'channels', time: helperCost(x, costModel) },
+      layer: layerBefore(x),
+    });
+  }
+
+  // 4. A layer
+  const weights = errors.ofWeights(node, target);
+  if (!weights) return;
+  problem.payIf(inIntegers, { name: 'rounded weights', error: weights.inIntegers, layer: node.label });
+  problem.storageErrors.set(node, weights.stored);
+}

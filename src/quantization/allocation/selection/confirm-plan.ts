@@ -1,0 +1,54 @@
+import type { Job } from '../../../common/job.js';
+import { errorBehind, readTally } from '../../../evaluation/fidelity/error-summary.js';
+import type { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import type { PrecisionPlan } from '../min-cut/pareto-front.js';
+import { describePlan } from './explain.js';
+import { type Frontier, lossOf, preferredPlan } from './select-plan.js';
+
+/** Each try lowers, calibrates and rounds anew. */
+const MOST_TRIES = 3;
+/** A try must promise to lower the loss by this much, which is the worth of 2 % of the time. */
+const WORTH_A_TRY = 0.02;
+
+/**
+ * The error that the outputs and the answers both bear out. Near ties change answers under the least error, and values
+ * that no answer rests on can be far off.
+ */
+function errorShown(tally: Tally): number {
+  const { meanError, agreement, broken } = readTally(tally);
+  return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
+}
+
+export interface Candidates<Built> extends Frontier {
+  build(plan: PrecisionPlan): Promise<Built>;
+  judge(built: Built): Promise<Tally>;
+  job: Job;
+}
+
+/**
+ * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
+ * Then the choice is made again on the error that was found, and the model that proves best is kept.
+ */
+export async function confirmedBuild<Built>(candidates: Candidates<Built>): Promise<Built> {
+  const { plans, build, judge, job } = candidates;
+  let { plan, reason } = preferredPlan(candidates);
+  let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
+  for (let tries = 1; ; tries++) {
+    job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
+    const built = await build(plan);
+    const error = plan.error && Math.max(plan.error, errorShown(await judge(built)));
+    const loss = lossOf({ time: plan.time, error });
+    if (!best || loss < best.loss) best = { plan, built, loss };
+    if (!(error > plan.error) || tries === MOST_TRIES) break;
+
+    const understated = error / plan.error;
+    job.log(`The built model has ${understated.toFixed(1)} times the predicted error`);
+    const next = preferredPlan(candidates, understated).plan;
+    const promised = lossOf({ time: next.time, error: understated * next.error });
+    if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) break;
+    plan = next;
+    reason = 'it is the best on the error that was found';
+  }
+  if (best.plan !== plan) job.log(`Went back to ${describePlan(plans, best.plan)}, which proved better`);
+  return best.built;
+}

@@ -1,0 +1,52 @@
+import { sum } from '../../../common/math.js';
+import { isFloatInput } from '../../../data/audio/audio-input.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Value } from '../../../ir/graph/node.js';
+import type { Sensitivity } from '../../../models/protocols/protocol.js';
+import { matrixUses } from '../../../passes/patterns/weight-matrices.js';
+import type { Residue } from '../../rounding/round-matrix.js';
+import { type SurveyInputs, survey } from './sensitivity-analysis.js';
+
+/** The survey, at the result of each use of a matrix. `ofInputs` is the same for the graph's inputs, over all their values. */
+export async function surveyUses(
+  source: Graph,
+  surveyInputs: SurveyInputs,
+): Promise<{ uses: Sensitivity[]; ofInputs: number }> {
+  const graph = source.clone();
+  // The survey goes by the second axis.
+  const points = matrixUses(graph).map(({ node, matrix, looksUp }) => {
+    let name = '';
+    const throughRows = (raw: Value): Value => {
+      const rows = graph.op('Flatten', [raw], { axis: -1 }, 'rows');
+      name = rows.name;
+      return graph.op('Reshape', [rows, graph.op('Shape', [raw])]);
+    };
+    graph.interpose(node.output, throughRows, 'product');
+    return { matrix, looksUp, name };
+  });
+  const inputs = graph.inputs.filter(isFloatInput).map(({ name }) => name);
+  const surveyed = await survey(graph, new Set([...points.map(({ name }) => name), ...inputs]), surveyInputs);
+  return {
+    uses: points.flatMap(({ name, ...use }) => {
+      const byChannel = surveyed.get(name)?.sensitivity;
+      return byChannel ? [{ ...use, byChannel }] : [];
+    }),
+    ofInputs: sum(inputs.flatMap((name) => [...(surveyed.get(name)?.sensitivity ?? [])])),
+  };
+}
+
+/**
+ * What the rounding of each of a matrix's outputs adds to the answers' error. Nothing, where the survey reached none of
+ * its uses. A table's rows are taken to be looked up as often as its products count, and otherwise all alike.
+ */
+export function errorsByOutput(residue: Residue, uses: readonly Sensitivity[] | undefined): Float64Array | undefined {
+  if (!uses) return undefined;
+  const products = uses.filter(({ looksUp }) => !looksUp);
+  const lookups = uses.filter(({ looksUp }) => looksUp);
+  const errors = residue.byOutput.map((noise, o) => noise * sum(products.map(({ byChannel }) => byChannel[o])));
+  const ofProducts = sum([...errors]);
+  const ofLookups = sum(
+    [...residue.byInput].map((noise, k) => noise * sum(lookups.map(({ byChannel }) => byChannel[k]))),
+  );
+  return errors.map((error) => error + ofLookups * (ofProducts ? error / ofProducts : 1 / errors.length));
+}

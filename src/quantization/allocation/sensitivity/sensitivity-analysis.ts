@@ -1,0 +1,162 @@
+import { openSections, withSections } from '../../../backends/runtime/sections.js';
+import { inSegments } from '../../../backends/runtime/segments.js';
+import { type OpenRunner, type Session, unlessRefused, withLazySession } from '../../../backends/runtime/session.js';
+import type { Job } from '../../../common/job.js';
+import { sum } from '../../../common/math.js';
+import type { Dataset, Sample } from '../../../data/dataset.js';
+import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
+import { asExample } from '../../../evaluation/fidelity/examples.js';
+import type { Use } from '../../../evaluation/output-schema/output-schema.js';
+import type { Example } from '../../../evaluation/tasks/task.js';
+import { seenSize } from '../../../ir/graph/dims.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node, Value } from '../../../ir/graph/node.js';
+import { weightBytes } from '../../../ir/onnx/write.js';
+import { WEIGHTED } from '../../../ir/operators.js';
+import { durationsIn } from '../../../ir/shapes/durations.js';
+import { measuredAt } from '../../observers/calibration-ranges.js';
+import { probesEarly } from '../../observers/run-observers.js';
+import { addBackwardPass, hasGradient } from './backward-pass.js';
+import { repeatsOfOne, samplesAtOneSize } from './feeds.js';
+import { fixedTo } from './fixed-sizes.js';
+import { seedsFor } from './output-gradients.js';
+import { type Survey, SurveyProbe } from './tensor-sensitivity.js';
+
+export interface SurveyInputs {
+  data: Dataset;
+  /** FP32's predicted time for one sample. */
+  nanoseconds: number;
+  use: Use;
+  baseline?: Baseline;
+  job: Job;
+}
+
+/** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
+/** Errors have heavy tails. With half as many samples, a detector's plan missed its worst layers and lost a decibel. */
+const SAMPLES = { least: 8, most: 32 };
+const WITHIN_NANOSECONDS = 8e8;
+/** The backward pass holds every tensor at once. Beyond this many values, a part of each sample is tried first. */
+const USUAL_VALUES = 2 ** 26;
+/** It holds the weights twice. Beyond either of these it runs a segment at a time, which is slower. */
+const AT_ONCE = { values: 2 ** 28, weightBytes: 2 ** 30 };
+
+function heldValues(graph: Graph): number {
+  const activations = graph.values().filter(({ type, constant }) => type === 'float32' && !constant);
+  return sum(activations.map(seenSize));
+}
+
+function endsInProbabilities(graph: Graph, name: string): boolean {
+  const pending = new Set([graph.value(name)]);
+  for (const { producer } of pending) {
+    if (producer?.type === 'Sigmoid' || producer?.type === 'Softmax' || producer?.type === 'Exp') return true;
+    if (producer && !WEIGHTED.has(producer.type)) for (const value of producer.operands) pending.add(value);
+  }
+  return false;
+}
+
+/** A sample that kept its size has FP32's outputs already, as a rule. */
+async function forwardRuns(
+  model: Graph,
+  samples: readonly Sample[],
+  { baseline, job }: SurveyInputs,
+): Promise<Example[]> {
+  const runs: Example[] = [];
+  const open = (): Promise<OpenRunner> => openSections(model);
+  await withLazySession(open, async (session) => {
+    for (const sample of samples) {
+      await job.step('Surveying', runs.length, 2 * samples.length);
+      runs.push(asExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
+    }
+  });
+  return runs;
+}
+
+/** The model with a backward pass and the probes on it. `seeds` names the input that takes each output's gradient. */
+function probedGraph(
+  model: Graph,
+  names: ReadonlySet<string>,
+  runs: number,
+  { states }: Use,
+): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SurveyProbe } {
+  const graph = model.clone();
+  const points = [...names]
+    .flatMap((name) => graph.find(name) ?? [])
+    .filter((value) => hasGradient(value) && hasGradient(measuredAt(value)));
+  const seedFor = (output: Value): Value =>
+    graph.addInput(graph.fresh('seed').name, { type: 'float32', dims: [...(output.seen ?? [])] });
+  // A cache matters only through the answers, which the same call reads it for.
+  const isCache = ({ name }: Value): boolean => states.some(({ output, grows }) => grows && output === name);
+  const seeds = new Map(
+    graph.outputs
+      .filter((output) => hasGradient(output) && !isCache(output))
+      .map((output) => [output, seedFor(output)]),
+  );
+  const gradients = addBackwardPass(graph, new Set([...points, ...points.map(measuredAt)]), seeds);
+  const unprobed = graph.clone();
+  const probe = new SurveyProbe(graph, points, gradients, runs);
+  return {
+    graph: graph.excerpt(graph.outputs.slice(model.outputs.length).map(({ name }) => name)),
+    unprobed,
+    seeds: new Map([...seeds].map(([output, input]) => [output.name, input.name])),
+    probe,
+  };
+}
+
+/** Runs the feeds forward to learn what the outputs hold, and then again, with random gradients sent back from those. */
+async function surveyFeeds(
+  model: Graph,
+  samples: readonly Sample[],
+  names: ReadonlySet<string>,
+  surveyInputs: SurveyInputs,
+): Promise<Survey> {
+  const { use, job } = surveyInputs;
+  const feeds = samples.map(({ feed }) => feed);
+  const runs = await forwardRuns(model, samples, surveyInputs);
+  const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length, use);
+  if (probe.isEmpty) return new Map();
+  const isProbable = (name: string): boolean => endsInProbabilities(model, name);
+  const seedsOf = seedsFor(runs, [...seeds.keys()], { isProbable, use });
+  const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
+    for (const [run, feed] of feeds.entries()) {
+      await job.step('Surveying', feeds.length + run, 2 * feeds.length);
+      const seeded = seedsOf(run);
+      const gradients = Object.fromEntries([...seeds].map(([output, input]) => [input, seeded[output]]));
+      probe.take(await session.run({ ...feed, ...gradients }));
+    }
+  };
+  const orderOf = (ordered: Graph): Node[] => probesEarly(ordered, unprobed);
+  const fits = heldValues(model) <= AT_ONCE.values && weightBytes(model) <= AT_ONCE.weightBytes;
+  await (fits ? withSections(graph, measure, orderOf) : measure(inSegments(graph, orderOf)));
+  return probe.survey();
+}
+
+async function surveyShare(
+  graph: Graph,
+  names: ReadonlySet<string>,
+  share: number,
+  surveyInputs: SurveyInputs,
+): Promise<Survey | undefined> {
+  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveyInputs.nanoseconds));
+  const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
+  const data = surveyInputs.data.take(count);
+  // Durations suit only the text that they were predicted for.
+  const samples = await (durationsIn(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
+  if (!samples.length) return undefined;
+  const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
+  return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveyInputs));
+}
+
+/**
+ * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
+ * gives nothing where the model does not run at one size.
+ */
+export async function survey(graph: Graph, names: ReadonlySet<string>, surveyInputs: SurveyInputs): Promise<Survey> {
+  const held = heldValues(graph);
+  // A part is tried even where the sizes are declared: many such graphs take any, and this is only an estimate.
+  const shares = held > USUAL_VALUES ? [USUAL_VALUES / held, 1] : [1];
+  for (const share of shares) {
+    const surveyed = await surveyShare(graph, names, share, surveyInputs);
+    if (surveyed) return surveyed;
+  }
+  return new Map();
+}

@@ -1,0 +1,95 @@
+import type { CostTable } from '../../backends/targets/costs.js';
+import { lowers, type Settings } from '../../backends/targets/settings.js';
+import type { Job } from '../../common/job.js';
+import { sum } from '../../common/math.js';
+import type { Dataset } from '../../data/dataset.js';
+import type { Baseline } from '../../evaluation/fidelity/baseline.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { asConv } from '../../ir/graph/layer.js';
+import type { Node } from '../../ir/graph/node.js';
+import { staysFloat } from '../../ir/graph/precision.js';
+import { dataInputs, isRectifier, REARRANGERS } from '../../ir/operators.js';
+import { plannedWidths } from '../../passes/lower/channels/pad-channels.js';
+import { phaseConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
+import { amidConvs } from '../../passes/patterns/between-convs.js';
+import { place } from '../qdq/fusion-aware-placement.js';
+import { exactLayers } from '../qdq/precision-critical-layers.js';
+import { type CostModel, floatCost } from './estimates/node-costs.js';
+import { poseProblem } from './min-cut/build-problem.js';
+import { frontierOf, heldPlan, planOf } from './min-cut/pareto-front.js';
+import type { Problem, Term } from './min-cut/problem.js';
+import type { Frontier } from './selection/select-plan.js';
+import { preferredPlan } from './selection/select-plan.js';
+import { survey } from './sensitivity/sensitivity-analysis.js';
+import type { Survey } from './sensitivity/tensor-sensitivity.js';
+
+/** The plans to choose among for one simplified graph. */
+export interface TradeOffs extends Frontier {
+  graph: Graph;
+  problem: Problem;
+  costModel: CostModel;
+  /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
+  studied: Dataset;
+  /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
+  surveyed: Survey;
+}
+
+/** Enough to show an error of several times the predicted one. A heavy model gets as few as fit in the time. */
+const STUDIED = { most: 32, least: 12, nanoseconds: 1.5e9 };
+
+/** The nodes that can run in integers, once they are lowered. */
+function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
+  const { integer, layers } = place(graph, settings);
+  const lowerable = lowers(settings) ? amidConvs(graph, settings.target) : new Set();
+  const exact = exactLayers(graph);
+  const isCandidate = (node: Node): boolean => {
+    if (exact.has(node) || staysFloat(node)) return false;
+    if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && phaseConvSizes(node))) return true;
+    if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
+    // A Q may go before these or after them. It is costed at the layer.
+    return integer.has(node.id) && !REARRANGERS.has(node.type);
+  };
+  return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
+}
+
+/**
+ * The first half of the choice of precision, which docs/method.md explains. It measures how much each tensor matters
+ * (`survey/`), turns that and the target's table into errors and times (`estimates/`), and finds the plans that trade
+ * them best (`cut/`). `choice/` then picks one, and marks it on the graph.
+ */
+export async function tradeOffsOf(
+  graph: Graph,
+  data: Dataset,
+  { baseline, settings, job }: { baseline: Baseline; settings: Settings; job: Job },
+): Promise<TradeOffs> {
+  await job.step('Choosing precision');
+  const { target } = settings;
+  const candidates = candidatesIn(graph, settings);
+  const tensors = new Set(
+    [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
+  );
+  const nodes = graph.nodes().filter(({ results }) => results.length);
+  const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
+  const studied = data.take(
+    Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))),
+  );
+  const surveys = settings.effort === 'default' || settings.budget;
+  const surveyed = surveys
+    ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
+    : new Map();
+  const widths = plannedWidths(graph, settings);
+  const posed = (costs: CostTable): Problem =>
+    poseProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
+  const problem = posed(target.costs);
+  const untunedTime = target.usualCosts && (await timeOfChoice(posed(target.usualCosts), problem, job));
+  const plans = await frontierOf(problem, job);
+  return { graph, problem, costModel: { costs: target.costs, widths }, studied, surveyed, plans, untunedTime };
+}
+
+/** The time in one problem of the plan that another prefers. Both give their nodes the same variables. */
+async function timeOfChoice(choosing: Problem, timing: Problem, job: Job): Promise<number> {
+  const { assignment, scaled } = preferredPlan({ plans: await frontierOf(choosing, job) }).plan;
+  const held = heldPlan(timing, (variable) => assignment[variable]);
+  const isRemedied = ({ remedy }: Term): boolean => remedy !== undefined && scaled[remedy.scaling].has(remedy.tensor);
+  return planOf(timing.terms, held.assignment, isRemedied).time;
+}

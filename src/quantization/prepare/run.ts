@@ -1,0 +1,114 @@
+import { RuntimeFailure } from '../../backends/runtime/session.js';
+import { withWeightStore } from '../../backends/runtime/weight-store.js';
+import type { Settings } from '../../backends/targets/settings.js';
+import type { Choice } from '../../common/api/choices.js';
+import type { QuantizeOptions } from '../../common/api/options.js';
+import { KenosisError } from '../../common/errors.js';
+import { type Scratch, withScratch } from '../../common/files.js';
+import type { Job } from '../../common/job.js';
+import { configsOf } from '../../data/configs/find.js';
+import { checkInputNames } from '../../data/inputs.js';
+import { pathsOf } from '../../data/open.js';
+import { Baseline, type CallStyle } from '../../evaluation/fidelity/baseline.js';
+import type { Evidence } from '../../evaluation/output-schema/output-schema.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
+import type { ModelFile } from '../../ir/onnx/read.js';
+import { type Identified, identify } from '../../models/families/families.js';
+import type { PartSpec } from '../../models/families/family.js';
+import type { Protocol } from '../../models/protocols/protocol.js';
+import { graphsOf, type Model } from '../../models/read-folder.js';
+import { findSampleFiles } from '../../models/sample-files.js';
+import { admit, admitted, reasonToCopy } from './check-model.js';
+import { fixSizes } from './fix-sizes.js';
+import { fitToMinRuntime } from './min-runtime.js';
+import { openSources, type Sources } from './sources.js';
+
+/** One graph of the model that is being quantized. */
+export interface Part extends PartSpec {
+  file: ModelFile;
+  /** A new graph to work on, with the user's exclusions marked and all its weights in the outermost graph. */
+  admitted(opset?: OpsetStage): Graph;
+}
+
+/** What every step of `quantize` or `ablate` may use. */
+export interface Run extends Identified {
+  parts: Part[];
+  protocol: Protocol;
+  baseline: Baseline;
+  sources: Sources;
+  options: QuantizeOptions;
+  settings: Settings;
+  job: Job;
+}
+
+/** All that is known of a model before it runs. */
+export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
+  return { graph, task, stated: configsOf(graph, path, job) };
+}
+
+export function baselineOf(
+  { model, family }: Identified,
+  calling: CallStyle,
+  task: Choice<'task'> | undefined,
+  job: Job,
+  room?: number,
+): Baseline {
+  const evidence = { ...evidenceOf(model.main, task, job), hints: family.hints?.(model) };
+  return new Baseline(evidence, { graphs: graphsOf(model), calling, room });
+}
+
+function withSampleFiles(model: Model, { calib, evaluation }: Sources, options: QuantizeOptions): Model {
+  if (!model.folder) return model;
+  const sources = [options.calib, options.eval].flatMap((source) => (source && pathsOf(source)) || []);
+  const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
+  return { ...model, sampleFiles: findSampleFiles(model.folder, sources, files) };
+}
+
+type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
+
+async function prepare(start: Start, scratch: Scratch): Promise<Run> {
+  const { options, settings, job } = start;
+  job.enter('prepare');
+  checkInputNames(graphsOf(start.model), options);
+  const found = await identify(start.model, options.calib ?? options.eval, options, job);
+  const { family } = found;
+  const model = (await family.narrow?.(found.model, options, reasonToCopy)) ?? found.model;
+  const identified = { ...found, model };
+  admit(model, options);
+  if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
+  const parts = family.parts(model).map((spec, at): Part => {
+    const file = model.parts[at];
+    return { ...spec, file, admitted: (opset) => admitted(file, options, opset) };
+  });
+  let sources = await openSources(identified, options, job, scratch);
+  if (settings.target.pairs === 'all' && parts.length === 1 && !parts[0].generates) {
+    await fixSizes(model.main.graph, sources.calib.all, options.shapes);
+    // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
+    const isFiles = [options.calib, options.eval].every((source) => !source || pathsOf(source));
+    if (isFiles) sources = await openSources(identified, options, job, scratch);
+  }
+  const protocol = await family.protocol(model, options, sources.real);
+  const baseline = baselineOf(identified, protocol, settings.task, job);
+  return {
+    ...start,
+    ...identified,
+    model: withSampleFiles(model, sources, options),
+    parts,
+    sources,
+    protocol,
+    baseline,
+  };
+}
+
+/** Works out what the model is, and opens its samples. Afterwards it removes the temporary files, and words any failure of the runtime. */
+export async function withRun<T>(start: Start, work: (run: Run) => Promise<T>): Promise<T> {
+  try {
+    return await withScratch((scratch) => withWeightStore(scratch, async () => work(await prepare(start, scratch))));
+  } catch (error) {
+    if (!(error instanceof RuntimeFailure)) throw error;
+    const remedy = 'Check that every sample suits the model, or keep the node named in float with --exclude';
+    const message = `Quantizing ${start.model.name} failed in ONNX Runtime: ${error.message}. ${remedy}.`;
+    throw new KenosisError('verification-failed', message, error);
+  }
+}

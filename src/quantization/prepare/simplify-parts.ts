@@ -1,0 +1,92 @@
+import { blamingModel } from '../../backends/runtime/session.js';
+import { once } from '../../common/once.js';
+import { type Dataset, datasetOf, type Item } from '../../data/dataset.js';
+import { fills } from '../../data/inputs.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
+import { traceOf } from '../../models/protocols/trace.js';
+import { graphsOf } from '../../models/read-folder.js';
+import { applyRewrites, withShapes } from '../../passes/apply.js';
+import { type Reference, takeReference } from '../../passes/reference.js';
+import type { Rewrite } from '../../passes/rewrite.js';
+import { warnOfWrongPixels } from './calibration-checks.js';
+import { warnOfHeldInputs } from './coverage-checks.js';
+import { type Opened, openBranches } from './flatten-branches.js';
+import { runnablePaddedVariants } from './padding.js';
+import type { Part, Run } from './run.js';
+import type { Samples } from './samples.js';
+
+/** A part that is ready for a format: its branches open, and its graph simplified and checked. */
+export interface Simplified extends Opened {
+  part: Part;
+  /** The graph before the rewrites. */
+  source: Graph;
+  reference: Reference;
+  /** Whether its inputs are the samples themselves. */
+  readsSamples: boolean;
+  /** Padded copies of some calls, for a part whose mask no sample uses. `calls` includes them. */
+  paddedVariants: Item[];
+  /** Why the samples prove nothing of the model, if so. */
+  unearned?: string;
+}
+
+export interface SimplifyPlan {
+  rewrites: readonly Rewrite[];
+  opset?: OpsetStage;
+  /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
+  traced: Dataset;
+  /** Whether static activation ranges will be calibrated. */
+  needsRanges?: boolean;
+}
+
+/** For each part, the calls that it gets on these samples: the samples themselves where they fill its inputs. */
+export function callsByPart(
+  data: Dataset,
+  traced: Dataset,
+  { model, parts, protocol, job }: Run,
+): (part: Part) => Promise<Dataset> {
+  const graphs = graphsOf(model);
+  const unfilled = once(async () => {
+    const { feed } = await data.first();
+    return graphs.filter((graph) => !fills(feed, graph));
+  });
+  const trace = once(() => blamingModel(model.name, async () => traceOf(protocol, graphs, traced, await unfilled())));
+  return async (part) =>
+    (await unfilled()).includes(part.file.graph) ? datasetOf((await trace())[parts.indexOf(part)], job) : data;
+}
+
+/** The steps that every format starts with. */
+export async function simplifyParts(
+  parts: readonly Part[],
+  { fitted, judged }: Samples,
+  { rewrites, opset, traced, needsRanges = false }: SimplifyPlan,
+  run: Run,
+): Promise<Simplified[]> {
+  const { sources, settings, job } = run;
+  const callsOf = callsByPart(fitted, traced, run);
+  const all: Simplified[] = [];
+  for (const part of parts) {
+    const { file } = part;
+    const admitted = part.admitted(opset);
+    const given = await callsOf(part);
+    const takesFeed = given === fitted;
+    const paddedVariants = needsRanges ? await runnablePaddedVariants(admitted, given) : [];
+    const opened = await openBranches(admitted, given.with(paddedVariants), job, needsRanges);
+    const { isFlat } = opened;
+
+    const reference = await (isFlat
+      ? takeReference({ name: file.name, graph: opened.graph }, opened.calls)
+      : takeReference(file, given));
+    const source = await withShapes(opened.graph, reference);
+    const graph = await applyRewrites(source, rewrites, { reference, settings, job });
+
+    const readsSamples = takesFeed && !isFlat;
+    if (readsSamples && settings.precision !== 'weights') await warnOfWrongPixels(graph, fitted, sources.calib, job);
+    const isJudged = takesFeed && judged.on !== 'made-up';
+    const unearned = isJudged
+      ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
+      : undefined;
+    all.push({ ...opened, graph, source, part, reference, readsSamples, paddedVariants, unearned });
+  }
+  return all;
+}

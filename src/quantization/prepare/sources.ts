@@ -1,0 +1,56 @@
+import { DEFAULTS } from '../../common/api/choices.js';
+import type { DataSource, QuantizationOptions } from '../../common/api/options.js';
+import { KenosisError } from '../../common/errors.js';
+import type { Scratch } from '../../common/files.js';
+import type { Job } from '../../common/job.js';
+import { type Dataset, datasetOf } from '../../data/dataset.js';
+import type { Data } from '../../data/open.js';
+import type { Identified } from '../../models/families/families.js';
+
+/** The samples that the user gave, opened. */
+export interface Sources {
+  /** Holds one made-up sample, where there was no `--calib`. */
+  calib: Data;
+  evaluation?: Data;
+  madeUp: boolean;
+  /** The one that says how real samples are prepared, if there are any. */
+  real?: Data;
+}
+
+export async function openSources(
+  { model, family }: Identified,
+  options: QuantizationOptions,
+  job: Job,
+  scratch: Scratch,
+): Promise<Sources> {
+  const open = async (source: DataSource, limit: number): Promise<Data> => {
+    const data = await family.open(source, model, { options, job, limit }, scratch);
+    await data.all.first();
+    return data;
+  };
+  const calib = options.calib && (await open(options.calib, options.samples ?? DEFAULTS.samples));
+  const evaluation = options.eval ? await open(options.eval, DEFAULTS.evalSamples) : undefined;
+  if (calib) return { calib, evaluation, madeUp: false, real: calib };
+
+  const madeUp = await family
+    .madeUp(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
+    .catch(async (error: unknown) => {
+      // It only shows that the model runs, and gives no statistics. So a real sample may stand in.
+      if (!evaluation || !(error instanceof KenosisError) || error.code === 'aborted') throw error;
+      return (await evaluation.all.first()).feed;
+    });
+  const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
+  const all = datasetOf([madeUp], job);
+  const data = { all, preparation, side: options.inputs ?? {}, skipped: new Set<string>() };
+  return { calib: data, evaluation, madeUp: true, real: evaluation };
+}
+
+/** The samples as the model is called on them. */
+export function asCalled({ model, family }: Identified, data: Dataset, source: Data): Dataset {
+  return family.join?.(data, source, model) ?? data;
+}
+
+/** The damaged files met so far. */
+export function skippedIn({ calib, evaluation }: Sources): string[] {
+  return [...new Set([...calib.skipped, ...(evaluation?.skipped ?? [])])].sort();
+}

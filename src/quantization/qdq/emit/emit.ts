@@ -1,0 +1,165 @@
+import type { Settings } from '../../../backends/targets/settings.js';
+import type { Target } from '../../../backends/targets/targets.js';
+import { required } from '../../../common/errors.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import { asConv, asLayer } from '../../../ir/graph/layer.js';
+import type { Node, Value } from '../../../ir/graph/node.js';
+import { Tensor } from '../../../ir/graph/tensor.js';
+import { dataInputs, SHAPE_READERS } from '../../../ir/operators.js';
+import { applyToQuantized, isWanted, type RewriteContext } from '../../../passes/apply.js';
+import { type Pass, runPass, visiting } from '../../../passes/pass.js';
+import type { Rewrite } from '../../../passes/rewrite.js';
+import type { Grid, LayerWeights, Pair, Plan } from '../qdq-plan.js';
+import { needingBarrier } from './barriers.js';
+import { tidy } from './clean-up.js';
+import { resizeInBlocks } from './float/resize-in-nchwc.js';
+import { attendByHead } from './float/split-attention-heads.js';
+import { moveOntoCodes } from './move-onto-quantized.js';
+import { EXIT_BY_GEMM, exitByGemm, isFasterAsGemm } from './pointwise-to-gemm.js';
+import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
+import { tileGates } from './tile-gates.js';
+
+function named(node: Node): Value {
+  node.name = node.id;
+  return node.output;
+}
+
+/** The zero point is always written: the runtime's optimizer guesses badly at a missing one. */
+function dequantized(graph: Graph, name: string, codes: Tensor, scales: Float32Array, perChannel: boolean): Value {
+  const dims = perChannel ? [scales.length] : [];
+  const zeros = Tensor.from(required(codes.type, 'type'), new Float32Array(scales.length), dims);
+  const inputs = [
+    graph.constant(codes, `${name}_quantized`),
+    graph.constant(Tensor.from('float32', scales, dims), `${name}_scale`),
+    graph.constant(zeros, `${name}_zero_point`),
+  ];
+  return named(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
+}
+
+export function emitWeights(
+  graph: Graph,
+  node: Node,
+  { codes, scales, bias }: LayerWeights,
+  input: Grid,
+  target: Target,
+): void {
+  const dims = required(node.inputs[1]?.constant, 'weight').dims;
+  const perChannel = scales.length > 1;
+  const isLayer = asLayer(node) !== undefined;
+  node.setInput(
+    1,
+    dequantized(graph, `${node.id}_w`, Tensor.of({ type: 'int8', dims, data: codes }), scales, perChannel),
+  );
+  if (!bias) {
+    if (isLayer) node.dropInputsFrom(2);
+    return;
+  }
+  if (target.bias === 'float32') {
+    node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
+    return;
+  }
+  const biasScales = scales.map((scale) => scale * input.scale);
+  const biasCodes = bias.map((value, o) => Math.round(value / biasScales[perChannel ? o : 0]));
+  node.setInput(2, dequantized(graph, `${node.id}_b`, Tensor.from('int32', biasCodes), biasScales, perChannel));
+}
+
+/** Returns the Q node. */
+function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: ReadonlySet<Node>): Node {
+  const { name } = value;
+  const parameters = [
+    graph.constant(Tensor.from('float32', [grid.scale], []), `${name}_scale`),
+    graph.constant(Tensor.from(grid.type, [grid.zeroPoint], []), `${name}_zero_point`),
+  ];
+  const readers = [...value.consumers];
+  const quantize = graph.add('QuantizeLinear', [undefined, ...parameters], {}, `${name}_quantized`);
+  const roundTrip = (float: Value): Value => {
+    quantize.setInput(0, float);
+    const result = named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
+    return Object.assign(result, { dims: value.dims, seen: value.seen });
+  };
+  if (pair.replacesFloat) {
+    graph.interpose(value, roundTrip, `${name}_float`);
+    // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
+    for (const reader of readers) if (SHAPE_READERS.has(reader.op)) reader.replaceInput(value, quantize.output);
+  } else {
+    const result = roundTrip(value);
+    for (const reader of readers)
+      if (integer.has(reader) && dataInputs(reader).includes(value)) reader.replaceInput(value, result);
+  }
+  return quantize;
+}
+
+/** The passes that write a plan into this graph, in order. They share what they find, by node, before any is renamed. */
+function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Plan, settings: Settings): Pass[] {
+  const { target } = settings;
+  const nodesOf = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
+  const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
+  const integer = new Set(nodesOf(placement.integer).values());
+  const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
+  const barriers = needingBarrier(graph.nodes(), integer, paired, target);
+  const onCodes = nodesOf(placement.onCodes);
+  const shared = new Set(placement.shared.flatMap(({ layers }) => layers));
+  const betterAsGemms = [...nodesOf(placement.layers).values()].filter(
+    (node) => isWanted(EXIT_BY_GEMM, settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs),
+  );
+  const quantizers = new Map<string, Node>();
+  const quantizerOf = (name: string): Node => required(quantizers.get(name), `pair on ${name}`);
+  const neverRounded = new Set<Value | undefined>();
+
+  const each = <T>(name: string, items: Iterable<T>, write: (item: T) => unknown): Pass => ({
+    name,
+    apply() {
+      for (const item of visiting(graph, items)) write(item);
+    },
+  });
+  return [
+    each('write-weights', nodesOf([...placement.layers, ...placement.floatLayers]), ([id, node]) => {
+      const own = required(weights.get(id), `weights of ${id}`);
+      if (placement.layers.has(id)) emitWeights(graph, node, own, gridOf(node.input.name), target);
+      else storeFloatLayer(graph, node, own);
+    }),
+    each('write-pairs', placement.pairs, ([name, pair]) =>
+      quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer)),
+    ),
+    each('move-onto-codes', onCodes, ([id, node]) =>
+      moveOntoCodes(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id)),
+    ),
+    each('reread-gates', rereads, ([name, { source, low, high }]) => {
+      const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
+      graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(source).output, ...bounds]));
+    }),
+    each(EXIT_BY_GEMM.name, betterAsGemms, (conv) => neverRounded.add(exitByGemm(graph, conv, integer, gridOf))),
+    { name: 'write-barriers', apply: () => writeBarriers(graph, barriers, neverRounded) },
+  ];
+}
+
+/** A Sum of one input is the cheapest node that the runtime neither removes nor looks through. Returns how many. */
+function writeBarriers(
+  graph: Graph,
+  barriers: ReadonlyMap<Node, Value>,
+  neverRounded: ReadonlySet<Value | undefined>,
+): number {
+  const screened = new Map<Value, Value>();
+  for (const [node, x] of barriers) {
+    if (neverRounded.has(x)) continue;
+    const copy = screened.get(x) ?? named(graph.add('Sum', [x], {}, `${x.name}_kept_float`));
+    screened.set(x, copy);
+    node.replaceInput(x, copy);
+  }
+  return screened.size;
+}
+
+/** In order. Each gives nodes a form with a faster kernel. They come last, since they would hide those from other rules. */
+export const FINISHING: readonly Rewrite[] = [resizeInBlocks, attendByHead, tileGates];
+
+/**
+ * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`
+ * model is logged, and gets the rewrites that change nothing but its speed.
+ */
+export async function emit(source: Graph, plan: Plan, settings: Settings, final?: RewriteContext): Promise<Graph> {
+  const written = source.clone();
+  for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
+  const graph = final ? await applyToQuantized(written, FINISHING, final) : written;
+  for (const pass of [storeOtherWeights(plan.weights), tidy]) await runPass(graph, pass, settings, final?.job);
+  return graph;
+}

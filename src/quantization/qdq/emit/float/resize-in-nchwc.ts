@@ -1,0 +1,47 @@
+import { lowers } from '../../../../backends/targets/settings.js';
+import { addDepthwise, uniformAffine } from '../../../../ir/graph/affine.js';
+import { channelsOf, fixedMap, sameChannels } from '../../../../ir/graph/dims.js';
+import type { Node, Value } from '../../../../ir/graph/node.js';
+import { dequantizerOf } from '../../../../ir/graph/qdq.js';
+import { interpolates, isRectifier } from '../../../../ir/operators.js';
+import type { Rewrite } from '../../../../passes/rewrite.js';
+import { floatNodes } from './float-nodes.js';
+
+/** The runtime's kernel works on a block of channels. With fewer than this, most of it is idle. */
+const LEAST_CHANNELS = 16;
+
+function enlargesByWholeFactors({ input, inputs, output }: Node): boolean {
+  const from = fixedMap(input);
+  const factors = from ? fixedMap(output)?.map((size, axis) => size / from[axis]) : undefined;
+  return (factors ?? inputs[2]?.constant?.numbers())?.every(Number.isInteger) ?? false;
+}
+
+/** A float Conv leaves its result in blocks of channels, and sums and rectifiers keep it so. */
+function isInBlocks(x: Value): boolean {
+  let node = x.producer;
+  while (node && (isRectifier(node) || node.op === 'Add')) node = node.input.producer;
+  return node?.type === 'Conv';
+}
+
+function gainsByIt(resize: Node): boolean {
+  const { input, output } = resize;
+  if (!interpolates(resize) || input.dims?.length !== 4 || resize.number('antialias', 0)) return false;
+  const keepsPlanes = sameChannels(input, output) && input.dims[0] === output.dims?.[0];
+  // After an integer kernel the map is channels-last, which is as fast.
+  if (dequantizerOf(input) || isInBlocks(input)) return false;
+  return keepsPlanes && (channelsOf(input) ?? 0) >= LEAST_CHANNELS && enlargesByWholeFactors(resize);
+}
+
+/** A linear Resize is several times as fast on blocks of channels. A Conv that changes nothing has the runtime lay the map out so. */
+export const resizeInBlocks: Rewrite = {
+  name: 'resize-in-blocks',
+  suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
+  apply(graph) {
+    for (const resize of floatNodes(graph, 'Resize'))
+      if (gainsByIt(resize))
+        resize.setInput(
+          0,
+          addDepthwise(graph, resize.input, uniformAffine(channelsOf(resize.input) ?? 0), `${resize.id}_blocks`),
+        );
+  },
+};

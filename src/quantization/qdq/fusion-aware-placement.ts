@@ -1,0 +1,114 @@
+import type { Settings } from '../../backends/targets/settings.js';
+import { PAPER_ACTIVATIONS } from '../../backends/targets/targets.js';
+import { seenSize } from '../../ir/graph/dims.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { asLayer } from '../../ir/graph/layer.js';
+import type { Node, Value } from '../../ir/graph/node.js';
+import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
+import { sharedWeights } from '../../ir/graph/shared-weights.js';
+import { activationAfter, dataInputs, readersOf } from '../../ir/operators.js';
+import { gatedTensors } from '../../passes/patterns/gates.js';
+import { isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './integer-region.js';
+import type { Placement } from './qdq-plan.js';
+
+/** With fewer, the scales and the nodes that restore them take as much room as int8 saves. */
+export const LEAST_STORED_WEIGHTS = 256;
+
+/** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
+export function place(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
+  const sorted = graph.nodes();
+  const layers = new Set(sorted.filter((node) => isQuantizable(node, target) && !staysFloat(node)));
+  const integer = joinRegion(sorted, layers, target);
+  const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
+  const outputPairs = target.convNeedsOutputPair || placement === 'paper';
+  const paired = new Set<Value>();
+
+  // Phase 1: every layer gets a pair on its input, and every Conv one on its output unless it is fusible.
+  const fusible = new Map<Node, Node>();
+  for (const layer of layers) {
+    paired.add(layer.input);
+    if (layer.op !== 'Conv') continue;
+    const activation = activationAfter(layer, crossed);
+    if (activation && !staysFloat(activation)) fusible.set(layer, activation);
+    else if (outputPairs) paired.add(layer.output);
+  }
+
+  // Phase 2: the activation behind a fusible Conv gets the pair.
+  for (const activation of fusible.values()) {
+    integer.add(activation);
+    if (outputPairs) paired.add(activation.output);
+  }
+
+  const fused = new Set(fusible.values());
+  for (const node of integer) {
+    const activation = target.movers.includes(node.op) ? undefined : activationAfter(node, target.fusedActivations);
+    if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
+  }
+  const onCodes = new Set([...integer].filter((node) => worksOnCodes(node, target, fused.has(node))));
+  const carriesGrid = (node: Node): boolean => keepsGrid(node, target, fused.has(node));
+  for (const node of integer) {
+    const endsRegion =
+      outputPairs && !layers.has(node) && node.results.some((value) => readersOf(value).some(staysFloat));
+    if (endsRegion) for (const value of node.results) paired.add(value);
+    if (fused.has(node) || layers.has(node)) continue;
+    const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
+    for (const value of dataInputs(node)) if (value !== absorbed) paired.add(value);
+    if (carriesGrid(node)) for (const value of node.results) paired.add(value);
+  }
+
+  const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
+  return {
+    layers: ids(layers),
+    floatLayers: ids(
+      sorted.filter(
+        (node) =>
+          staysFloat(node) && !needsFloatWeights(node) && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS,
+      ),
+    ),
+    shared: sharedWeights(graph),
+    integer: ids(sorted.filter((node) => integer.has(node))),
+    onCodes: ids(sorted.filter((node) => onCodes.has(node))),
+    pairs: describePairs(graph, sorted, paired, integer, carriesGrid),
+    fusible: new Map(
+      [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
+    ),
+  };
+}
+
+/** The ablation's control: one more pair between each Conv and its activation. */
+export function withNaivePairs(placement: Placement): Placement {
+  const pairs = new Map(placement.pairs);
+  for (const conv of placement.fusible.keys()) {
+    pairs.set(conv, { gridOf: conv, replacesFloat: true, lopsided: false, naive: true });
+  }
+  return { ...placement, pairs };
+}
+
+function absorbedBranch(add: Node, layers: ReadonlySet<Node>): Value | undefined {
+  const [a, b] = add.operands;
+  const fromConv = ({ producer, soleConsumer }: Value): boolean =>
+    producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add;
+  return a !== b && seenSize(a) === seenSize(b) ? [a, b].find(fromConv) : undefined;
+}
+
+function describePairs(
+  graph: Graph,
+  sorted: readonly Node[],
+  paired: ReadonlySet<Value>,
+  integer: ReadonlySet<Node>,
+  carriesGrid: (node: Node) => boolean,
+): Placement['pairs'] {
+  const pairs: Placement['pairs'] = new Map();
+  const gated: Set<Value> = gatedTensors(sorted);
+  for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
+    if (!paired.has(value)) continue;
+    const { name, producer } = value;
+    const replacesFloat = producer !== undefined && integer.has(producer);
+    const carried = replacesFloat && carriesGrid(producer) ? pairs.get(producer.input.name) : undefined;
+    const lopsided = gated.has(value) || readersOf(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
+    pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, lopsided, naive: false });
+    const root = carried && pairs.get(carried.gridOf);
+    if (root && lopsided) root.lopsided = true;
+  }
+  return pairs;
+}

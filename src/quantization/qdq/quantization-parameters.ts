@@ -1,0 +1,95 @@
+import type { Settings } from '../../backends/targets/settings.js';
+import { required } from '../../common/errors.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Value } from '../../ir/graph/node.js';
+import { clipBounds } from '../../ir/operators.js';
+import { takesConcatsGrid } from './integer-region.js';
+import type { Grid, Pair, Placement, Range } from './qdq-plan.js';
+
+export type GridOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
+
+export type GridKind = 'unsigned' | 'symmetric' | 'offset';
+
+export function gridKind(pair: Pair, signed: boolean, { target, activations }: GridOptions): GridKind {
+  if (target.signedOnly) return 'symmetric';
+  if (!signed) return 'unsigned';
+  return activations === 'asymmetric' || (activations === 'auto' && pair.lopsided) ? 'offset' : 'symmetric';
+}
+
+/** Keeps the product of two scales a normal float32. */
+const SMALLEST_RANGE = 1e-12;
+
+/** The distance between neighbouring codes of the grid that covers a range. */
+export function stepOf({ low, high }: Range, kind: GridKind): number {
+  if (kind === 'symmetric') return Math.max(-low, high) / 127;
+  return (Math.max(high, 0) - (kind === 'offset' ? Math.min(low, 0) : 0)) / 255;
+}
+
+export const topCode = (type: Grid['type']): number => (type === 'uint16' ? 65535 : 255);
+
+export function gridFor(range: Range, kind: GridKind, type: Grid['type'], ceiling = Infinity): Grid {
+  const top = topCode(type);
+  // A tensor that was zero on every sample still needs a scale.
+  let scale = Math.fround(stepOf(range, kind) * 255 > SMALLEST_RANGE ? stepOf(range, kind) / (top / 255) : 1 / top);
+  if (kind === 'unsigned') {
+    // The runtime drops a Clip only if the top code lies within it, so round the scale down.
+    scale = Math.min(scale, Math.fround(ceiling / top));
+    while (Math.fround(scale * top) > ceiling) scale = Math.fround(scale * (1 - 2 ** -23));
+    return { type, scale, zeroPoint: type === 'int8' ? -128 : 0 };
+  }
+  const zeroPoint = kind === 'symmetric' ? 128 : Math.min(top, Math.round(-Math.min(range.low, 0) / scale));
+  return { type, scale, zeroPoint: type === 'int8' ? zeroPoint - 128 : zeroPoint };
+}
+
+function span({ type, scale, zeroPoint }: Grid): Range {
+  const lowest = type === 'int8' ? -128 : 0;
+  return { low: (lowest - zeroPoint) * scale, high: (lowest + 255 - zeroPoint) * scale };
+}
+
+/** How much coarser a Concat's grid may be, for an input that others read too to take it. */
+const SHARING_SLACK = 1.3;
+
+/** The Concat that is the only reader of a tensor. Its grid costs that tensor nothing, and spares a table lookup. */
+export function onlyConcatenated(value: Value, placement: Placement): boolean {
+  const reader = takesConcatsGrid(value) ? value.soleConsumer : undefined;
+  return reader !== undefined && placement.integer.has(reader.id) && placement.pairs.has(reader.id);
+}
+
+function canAdopt(root: Value, own: Grid, shared: Grid, placement: Placement): boolean {
+  const mine = span(own);
+  const theirs = span(shared);
+  const clip = clipBounds(root.producer);
+  if (clip && (theirs.low < clip[0] || Math.fround(theirs.high) > clip[1])) return false;
+  if (onlyConcatenated(root, placement)) return true;
+  const covers = theirs.high >= mine.high - own.scale && theirs.low <= mine.low + own.scale;
+  return covers && shared.scale <= own.scale * SHARING_SLACK;
+}
+
+export function chooseGrids(
+  graph: Graph,
+  placement: Placement,
+  ranges: ReadonlyMap<string, Range>,
+  options: GridOptions,
+): Map<string, Grid> {
+  const type = options.target.signedOnly ? 'int8' : options.activationType;
+  const roots = new Map<string, Grid>();
+  for (const [name, pair] of placement.pairs) {
+    if (pair.gridOf !== name) continue;
+    const range = required(ranges.get(name), `range of ${name}`);
+    const ceiling = clipBounds(graph.value(name).producer)?.[1];
+    roots.set(name, gridFor(range, gridKind(pair, range.low < 0, options), type, ceiling));
+  }
+  const rootOf = (name: string): string => required(placement.pairs.get(name), `pair on ${name}`).gridOf;
+  const gridOf = (name: string): Grid => required(roots.get(rootOf(name)), `grid of ${name}`);
+
+  const adopted = new Set<string>();
+  for (const concat of graph.nodes().reverse()) {
+    if (concat.op !== 'Concat' || !placement.integer.has(concat.id) || !placement.pairs.has(concat.id)) continue;
+    for (const root of concat.operands.map(({ name }) => rootOf(name))) {
+      if (adopted.has(root) || !canAdopt(graph.value(root), gridOf(root), gridOf(concat.id), placement)) continue;
+      roots.set(root, gridOf(concat.id));
+      adopted.add(root);
+    }
+  }
+  return new Map([...placement.pairs.keys()].map((name) => [name, gridOf(name)]));
+}

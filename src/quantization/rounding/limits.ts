@@ -1,0 +1,31 @@
+import { PAIR_LIMIT, type Target } from '../../backends/targets/targets.js';
+import { isDepthwise, type Layer } from '../../ir/graph/layer.js';
+
+/**
+ * Without VNNI, x64 kernels add the products of input channels 2k and 2k + 1 in a saturating int16, so those two
+ * weights may not sum past `PAIR_LIMIT`. With an odd channel count the pairs depend on the kernel, so each weight
+ * gets half. A `nibble` has four bits, for -8 to 7.
+ */
+export type WeightLimit = 'none' | 'pairs' | 'half' | 'nibble';
+
+/** The limit that keeps a dense layer with this many inputs from saturating. */
+export const denseLimit = (inputs: number): WeightLimit => (inputs % 2 === 0 ? 'pairs' : 'half');
+
+/** For a layer that runs in integers. A weight that is only stored in them has no limit. */
+export function limitFor(layer: Layer | undefined, target: Target): WeightLimit {
+  if (!target.pairSumsSaturate || (layer && isDepthwise(layer))) return 'none';
+  return layer ? denseLimit(layer.groupInputs) : 'half';
+}
+
+/** In size. Only a nibble's codes reach further below zero than above it. */
+export function largestCode(limit: WeightLimit): number {
+  if (limit === 'nibble') return 8;
+  return limit === 'half' ? PAIR_LIMIT / 2 : 127;
+}
+
+export const highestCode = (limit: WeightLimit): number => (limit === 'nibble' ? 7 : 127);
+
+/** The code that a row's largest weight gets, on average. Under the limit on pairs, its partner takes about a quarter. */
+export function usualPeakCode(limit: WeightLimit): number {
+  return limit === 'pairs' ? 0.75 * PAIR_LIMIT : largestCode(limit);
+}

@@ -1,0 +1,60 @@
+import { PAIR_LIMIT } from '../../backends/targets/targets.js';
+import { highestCode, largestCode, type WeightLimit } from './limits.js';
+import { type WeightShape, weightScales } from './scales.js';
+
+/** The nearest code within a limit, beside a partner that has this code. A partner that is not rounded yet reads as 0. */
+export function codeFor(wanted: number, largest: number, partner: number): number {
+  // Truncating a positive number is several times as fast as Math.floor.
+  const nearest = ((wanted + 256.5) | 0) - 256;
+  // Nearly always so. A test of the partner's sign would be mispredicted for every other weight.
+  if (Math.abs(wanted) < largest && (nearest + partner + PAIR_LIMIT) >>> 0 <= 2 * PAIR_LIMIT) return nearest;
+  const least = Math.max(-largest, -PAIR_LIMIT - partner);
+  const most = Math.min(largest, PAIR_LIMIT - partner);
+  if (wanted <= least) return least;
+  return wanted >= most ? most : nearest;
+}
+
+/** For each weight of an output's row, the distance to the one that it is summed with, or 0 where that does not matter. */
+export function partnerOffsets({ groupInputs, taps }: WeightShape, limit: WeightLimit): Int32Array {
+  const offsets = new Int32Array(groupInputs * taps);
+  return limit === 'pairs' ? offsets.map((_, i) => (Math.floor(i / taps) % 2 ? -taps : taps)) : offsets;
+}
+
+/** Weights, and the grids that they are to be rounded to. */
+export interface Rounder {
+  weights: Float32Array;
+  /** One for each output, or one for all. With `block`, one for each block of each output. */
+  scales: Float32Array;
+  /** How many neighbouring inputs share a scale. An output's last block may be shorter. */
+  block?: number;
+  shape: WeightShape;
+  limit: WeightLimit;
+}
+
+export function scaleOf({ scales, block, shape }: Rounder, output: number, input = 0): number {
+  if (block) return scales[output * Math.ceil(shape.groupInputs / block) + Math.floor(input / block)];
+  return scales[scales.length > 1 ? output : 0];
+}
+
+export function roundToNearest(rounder: Rounder): Int8Array {
+  const { weights, shape, limit } = rounder;
+  const codes = new Int8Array(weights.length);
+  const partners = partnerOffsets(shape, limit);
+  const [largest, highest] = [largestCode(limit), highestCode(limit)];
+  const block = rounder.block ?? partners.length;
+  for (let o = 0, at = 0; o < shape.outputs; o++) {
+    for (let first = 0; first < partners.length; first += block) {
+      const density = 1 / scaleOf(rounder, o, first);
+      for (let i = first, end = Math.min(first + block, partners.length); i < end; i++, at++)
+        codes[at] = Math.min(highest, codeFor(weights[at] * density, largest, codes[at + partners[i]]));
+    }
+  }
+  return codes;
+}
+
+/** A constant that no integer kernel reads, with a scale for each row of this width. */
+export function roundRows(weights: Float32Array, width: number): { codes: Int8Array; scales: Float32Array } {
+  const shape = { outputs: weights.length / width, groupInputs: width, taps: 1 };
+  const scales = weightScales(weights, shape, { limit: 'none', perTensor: false, biasInSteps: () => 0 });
+  return { codes: roundToNearest({ weights, scales, shape, limit: 'none' }), scales };
+}

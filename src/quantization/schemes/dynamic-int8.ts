@@ -1,0 +1,71 @@
+import { type CostTable, gemmWork, priceOf } from '../../backends/targets/costs.js';
+import { sum } from '../../common/math.js';
+import { seenSize } from '../../ir/graph/dims.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
+import { attends } from '../../ir/operators.js';
+import { fusesAttention } from '../../passes/lower/transformers/heads.js';
+import { matrixUses } from '../../passes/patterns/weight-matrices.js';
+import { floatCost } from '../allocation/estimates/node-costs.js';
+import type { Run } from '../prepare/run.js';
+import { withHalves } from '../qdq/emit/store-weights.js';
+import { inBlocks } from './matmul/emit-quantized-matmuls.js';
+import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen, shareInMatrices } from './matmul/prepare-matmuls.js';
+import { type Forms, formsOf } from './matmul/quantize-matrices.js';
+import { type Built, type Format, OF_PAIRS, onePlan } from './scheme.js';
+
+/** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
+function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): number {
+  const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
+  const floats = sum(nodes.map((node) => floatCost(node, costs)));
+  const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
+    const steps = looksUp ? undefined : forms.get(matrix)?.steps;
+    if (!steps) return 0;
+    const values = seenSize(node.input);
+    const passes = [steps.means, steps.gains].filter(Boolean).length + (steps.perToken ? 3 : 0);
+    const rotation = steps.rotation
+      ? priceOf(costs, 'floatGemm', gemmWork(values / steps.rotation, steps.rotation, steps.rotation))
+      : 0;
+    const product = priceOf(costs, 'dynamicGemm', gemmWork(values / matrix.inputs, matrix.inputs, matrix.outputs));
+    return floatCost(node, costs) - product - rotation - passes * priceOf(costs, 'floatArithmetic', values);
+  });
+  return 1 - sum(savings) / floats;
+}
+
+const suits = ({ settings: { precision, target }, sources }: Run): boolean =>
+  ['auto', 'int8'].includes(precision) && target.dynamic && !sources.madeUp;
+
+/**
+ * Dynamic quantization: int8 weights with a scale for each output, rounded by GPTQ, and inputs whose range is found as the
+ * model runs. Where outliers would spoil that, the input is first smoothed, rotated and scaled token by token.
+ */
+export const DYNAMIC_INT8: Format = {
+  name: 'dynamic quantization',
+  takes: ({ generates = false }, run) => generates && suits(run),
+  rivals(part, run) {
+    const { precision, effort } = run.settings;
+    const isFree =
+      precision === 'auto' &&
+      effort === 'default' &&
+      ![...OF_PAIRS, 'perTensor' as const].some((name) => run.options[name]);
+    return isFree && suits(run) && part.admitted().nodes().some(attends) && shareInMatrices([part]) > 0.9;
+  },
+  leastBytes: 1,
+  ignores: ignoredByBlocks,
+  async offers(parts, samples, run) {
+    const { target, effort } = run.settings;
+    const decodes = parts.some(({ generates }) => generates);
+    const mayFuse = decodes && fusesAttention(run.settings);
+    const ready = await readyForBlocks(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
+    // No range is fixed, so one long text shows the late positions well enough.
+    const forRows = { ...samples, longer: samples.longer.slice(0, 1) };
+    const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
+    const build = async (): Promise<Built> => {
+      run.job.enter('refine');
+      const forms = await formsOf(ready.matrices, { bits: 8 }, { ...inputs, pricing: decodes ? 'decode' : 'encode' });
+      const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));
+      return { ...builtInBlocks(ready, graphs, run), time: timeOf(ready.own, forms, target.costs) };
+    };
+    return [{ parts, samples, unearned: ready.unearned, limit: 'with dynamic quantization', ...onePlan(build) }];
+  },
+};

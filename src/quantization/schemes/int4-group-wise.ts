@@ -1,0 +1,207 @@
+import { tooOldFor } from '../../backends/targets/runtime-versions.js';
+import { percent } from '../../common/format.js';
+import type { Job } from '../../common/job.js';
+import { roundUp, sum } from '../../common/math.js';
+import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
+import type { Sensitivity } from '../../models/protocols/protocol.js';
+import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../../passes/patterns/weight-matrices.js';
+import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
+import { errorsByOutput, surveyUses } from '../allocation/sensitivity/matrix-sensitivity.js';
+import type { Part, Run } from '../prepare/run.js';
+import type { Samples } from '../prepare/samples.js';
+import { asCalled } from '../prepare/sources.js';
+import { withHalves } from '../qdq/emit/store-weights.js';
+import { inBlocks } from './matmul/emit-quantized-matmuls.js';
+import {
+  builtInBlocks,
+  ignoredByBlocks,
+  isSparedBlocks,
+  readyForBlocks,
+  rowsSeen,
+  shareInMatrices,
+} from './matmul/prepare-matmuls.js';
+import {
+  type Form,
+  type FormInputs,
+  type Forms,
+  formsOf,
+  type Span,
+  withWideSpans,
+} from './matmul/quantize-matrices.js';
+import type { Built, Format, Offer } from './scheme.js';
+
+/** For a target with no dynamic quantization. Beside four bits, the error of eight hardly depends on their blocks. */
+const WIDE_BLOCKS = { bits: 8, block: 64 } as const;
+const LEFT_BY_EIGHT_BITS = 4 ** -4;
+/**
+ * Matrices get eight bits in the order of their error per weight. That stops once they hold `share` of all weights, or
+ * at one whose error is under `ofMeanError` of the mean. In distilgpt2 and SmolLM2, a third held three quarters of the error.
+ */
+const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
+/** Without a survey, a table counts for this many times as much as a layer.  */
+const TABLE_ERROR = 4;
+
+type SpanUpgrade = Upgrade & Span & Stored;
+
+/** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
+const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
+
+function spansOf({ tensor, outputs }: Matrix, allWeights: number): Span[] {
+  const count = tensor.size > SPANS.ofMatrixAbove * allWeights && outputs >= SPANS.leastOutputs ? SPANS.most : 1;
+  const length = roundUp(outputs / count, SPANS.multiple);
+  return Array.from({ length: Math.ceil(outputs / length) }, (_, at) => ({
+    from: at * length,
+    to: Math.min(outputs, (at + 1) * length),
+  }));
+}
+
+const bytesIn = (all: readonly Upgrade[]): number => sum(all.map(({ bytes }) => bytes));
+const errorIn = (all: readonly Upgrade[]): number => sum(all.map(({ error }) => error));
+
+function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
+  const least = (WIDENED.ofMeanError * errorIn(all)) / bytesIn(all);
+  const order = byWorth(all).filter(({ bytes, error }) => error / bytes > least);
+  return order.filter((_, at) => bytesIn(order.slice(0, at)) < WIDENED.share * bytesIn(all));
+}
+
+/** What eight bits would cost and gain for each matrix. One that the survey missed is usual, unless it is a table. */
+function wideningsOf(
+  matrices: readonly Stored[],
+  narrow: Forms,
+  sensitivities: readonly Sensitivity[],
+  inSpans: boolean,
+): SpanUpgrade[] {
+  const uses = new ByMatrix<Sensitivity[]>();
+  for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
+  const allWeights = weightsIn(matrices);
+  const weighed = matrices.flatMap((stored) => {
+    const { matrix } = stored;
+    const residue = narrow.get(matrix)?.spans[0].residue;
+    const errors = residue && errorsByOutput(residue, uses.get(matrix));
+    return spansOf(matrix, inSpans ? allWeights : Infinity).map(({ from, to }) => ({
+      ...stored,
+      from,
+      to,
+      bytes: ((to - from) * matrix.inputs) / 2,
+      error: errors && sum([...errors.subarray(from, to)]),
+    }));
+  });
+  const known = weighed.flatMap(({ error, bytes }) => (error === undefined ? [] : { error, bytes }));
+  const usual = errorIn(known) / bytesIn(known) || 1;
+  return weighed.map(({ error, ...rest }) => ({
+    ...rest,
+    error: error ?? usual * rest.bytes * (rest.isTable ? TABLE_ERROR : 1),
+  }));
+}
+
+function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
+  const total = errorIn(all);
+  for (const { matrix, from, to, bytes, error } of byWorth(all))
+    job.log(
+      `In four bits, ${matrix.name}[${from}:${to}] saves ${bytes} bytes and has ${((100 * error) / total).toFixed(2)} % of the error`,
+    );
+}
+
+async function widenedForms(
+  matrices: readonly Stored[],
+  widened: readonly SpanUpgrade[],
+  narrow: Forms,
+  inputs: FormInputs,
+): Promise<Forms> {
+  const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
+  const isWhole = (stored: Stored): boolean =>
+    sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
+  const forms = await formsOf(matrices.filter(isWhole), inputs.target.dynamic ? { bits: 8 } : WIDE_BLOCKS, inputs);
+  for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
+    const form = narrow.get(stored.matrix);
+    if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
+  }
+  return forms;
+}
+
+async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<Offer> {
+  const { model, protocol, baseline, sources, settings, job } = run;
+  const samples = { ...given, fitted: given.plenty };
+  // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
+  const merges = parts.some(({ generates }) => generates);
+  const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
+  const { own, unfused, among, matrices } = ready;
+  // Without samples, the weights are rounded plainly.
+  const inputs = await rowsSeen(ready, samples, run, true);
+  const { seen } = inputs;
+  job.enter('choose');
+  const surveyed = asCalled(run, samples.fitted, sources.calib);
+  const sensitivities = seen
+    ? await protocol.sensitivities({
+        graphs: among(unfused),
+        wanted: unfused,
+        data: surveyed,
+        baseline,
+        analyze: surveyUses,
+        job,
+      })
+    : [];
+  if (seen && !sensitivities.length)
+    job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
+  job.enter('refine');
+  const narrow = await formsOf(matrices, FOUR_BITS, inputs);
+  // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
+  const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
+  const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
+  const forced = spans.filter(({ isTable }) => isTable && tooOldFor(settings, 'a Cast from four bits'));
+  const mayWidenLayers = !isOld || settings.target.dynamic || settings.target.blocks === 'restored';
+  const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
+  logWidenings(all, job);
+
+  const build = async (widened: readonly SpanUpgrade[]): Promise<Built> => {
+    const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
+    const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
+    const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
+    return {
+      ...builtInBlocks(ready, built, run),
+      optionalBytes: bytesIn(widened),
+      within: (bytes) => build(upgradesWithin(all, bytes)),
+    };
+  };
+  const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isTable }) => isTable);
+  const others = byWorth(all.filter((widening) => !ruined.includes(widening)));
+  return {
+    parts,
+    samples,
+    unearned: ready.unearned,
+    limit: 'even in eight bits',
+    usual: () => build(ruined),
+    plans: async () =>
+      Array.from({ length: others.length + 1 }, (_, more) => ({
+        error: errorIn(others.slice(more)) + LEFT_BY_EIGHT_BITS * errorIn(all),
+        build: () => build([...ruined, ...others.slice(0, more)]),
+      })),
+  };
+}
+
+function against(parts: readonly Part[], { settings }: Run): string | undefined {
+  if (settings.target.blocks === 'untried')
+    return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
+  const share = shareInMatrices(parts);
+  if (share > 0.5)
+    return tooOldFor(settings, settings.target.blocks === 'restored' ? 'a Cast from four bits' : 'blocks of four bits');
+  return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${percent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
+}
+
+/** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
+export const FOUR_BITS_THROUGHOUT: Format = {
+  name: 'weights of four bits',
+  takes: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isSparedBlocks(part, run),
+  against,
+  // With the scales, and room for the steps before the layers.
+  leastBytes: 0.55,
+  overfits: true,
+  ignores: ignoredByBlocks,
+  offers: async (parts, samples, run) => [await offer(parts, samples, run)],
+};
+
+/** The same, but for a part that four bits are known to ruin. */
+export const FOUR_BIT_BLOCKS: Format = {
+  ...FOUR_BITS_THROUGHOUT,
+  takes: (part, run) => !part.isMostlyPadding && FOUR_BITS_THROUGHOUT.takes(part, run),
+};

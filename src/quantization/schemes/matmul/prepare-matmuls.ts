@@ -1,0 +1,148 @@
+import type { Runner } from '../../../backends/runtime/session.js';
+import type { Settings } from '../../../backends/targets/settings.js';
+import type { FloatLayer } from '../../../common/api/measures.js';
+import type { QuantizeOptions } from '../../../common/api/options.js';
+import { count } from '../../../common/format.js';
+import type { Job } from '../../../common/job.js';
+import { sum } from '../../../common/math.js';
+import { loaded } from '../../../evaluation/fidelity/baseline.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node, Value } from '../../../ir/graph/node.js';
+import { LARGE_CONSTANT } from '../../../ir/graph/shared-weights.js';
+import { scopesOf } from '../../../ir/onnx/bodies.js';
+import { isLayer } from '../../../ir/operators.js';
+import { exercise } from '../../../models/protocols/trace.js';
+import { applyRewrites } from '../../../passes/apply.js';
+import { mergeMatrices } from '../../../passes/lower/transformers/merge-matmuls.js';
+import type { Matrix } from '../../../passes/patterns/weight-matrices.js';
+import { matricesIn, matrixUses, type Stored } from '../../../passes/patterns/weight-matrices.js';
+import { observe } from '../../observers/input-rows.js';
+import { nothingToQuantize } from '../../prepare/check-model.js';
+import type { Part, Run } from '../../prepare/run.js';
+import { calibrating, type Samples } from '../../prepare/samples.js';
+import { type SimplifyPlan, simplifyParts } from '../../prepare/simplify-parts.js';
+import { BEFORE_BLOCKS, BETWEEN_MATRICES } from '../rewrite-order.js';
+import { type Built, OF_PAIRS, type Offer } from '../scheme.js';
+import type { FormInputs } from './quantize-matrices.js';
+
+/** Enough calls to check a rewrite on. */
+const TRACED = 2;
+
+/** What both formats of blocks start from. */
+export interface ForBlocks extends Pick<Offer, 'unearned'> {
+  /** The parts that get blocks, simplified. */
+  own: Graph[];
+  /** The same with their attention spelled out, for a survey. */
+  unfused: Graph[];
+  /** The whole model, with other graphs in place of those. */
+  among(own: readonly Graph[]): Graph[];
+  matrices: Stored[];
+}
+
+interface Needs extends Pick<SimplifyPlan, 'opset'> {
+  /** Layers on one tensor become one, and so share a form. */
+  merges?: boolean;
+  surveys?: boolean;
+}
+
+export async function readyForBlocks(
+  parts: readonly Part[],
+  samples: Samples,
+  run: Run,
+  { opset, merges, surveys }: Needs,
+): Promise<ForBlocks> {
+  const { settings, job } = run;
+  const rewrites = [...BEFORE_BLOCKS, ...(merges ? [mergeMatrices] : []), ...(surveys ? [] : BETWEEN_MATRICES)];
+  const simplified = await simplifyParts(parts, samples, { rewrites, opset, traced: samples.fitted.take(TRACED) }, run);
+  const unfused = simplified.map(({ graph, close }) => close(graph));
+  const own = surveys ? [] : unfused;
+  for (const { graph, reference, close } of surveys ? simplified : [])
+    own.push(close(await applyRewrites(graph, BETWEEN_MATRICES, { reference, settings, job })));
+  const matrices = matricesIn(own);
+  if (!matrices.length) throw nothingToQuantize(run.model.name, own[own.length - 1]);
+  const among = (graphs: readonly Graph[]): Graph[] =>
+    run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
+  const unearned = simplified.find((part) => part.unearned)?.unearned;
+  return { own, unfused, among, matrices, unearned };
+}
+
+function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
+  const values = tensor.floats();
+  const isZero = (row: number): boolean => values.subarray(row * inputs, (row + 1) * inputs).every((x) => x === 0);
+  return Array.from({ length: outputs }).some((_, row) => isZero(row));
+}
+
+/** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
+export async function rowsSeen(
+  { own, among, matrices }: ForBlocks,
+  samples: Samples,
+  run: Run,
+  withHessians: boolean,
+): Promise<FormInputs> {
+  const { protocol, sources, settings, job } = run;
+  job.enter('calibrate');
+  const graphs = among(own);
+  const watch = (runners: readonly Runner[]): Promise<void> =>
+    exercise(protocol, loaded(graphs, runners), calibrating(samples, run));
+  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
+  const tables = matrices.filter(({ isTable }) => isTable);
+  const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
+  return { seen, keepsZeros, target: settings.target, job };
+}
+
+/** The layers that have weights, and did not get blocks. */
+function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
+  return fp32
+    .flatMap(scopesOf)
+    .flatMap((scope) => {
+      const blocked = new Set(matrixUses(scope).map(({ node }) => node));
+      return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !blocked.has(node));
+    })
+    .map(({ label, type, excluded }) => ({
+      name: label,
+      operator: type,
+      reason: excluded ? 'excluded' : 'too small, or not a matrix',
+    }));
+}
+
+/** A DequantizeLinear of blocks among the kernels is one that did not fuse. Its layer then multiplies in float. */
+function warnOfRestored(kernels: readonly Node[], job: Job): void {
+  const left = kernels.filter((node) => node.type === 'DequantizeLinear' && node.number('block_size', 0)).length;
+  if (left)
+    job.warn(
+      `ONNX Runtime restores ${count(left, 'layer')} to float on every call, which is slow. They may share weights, or the runtime may be too old.`,
+    );
+}
+
+export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: { target }, job }: Run): Built {
+  return {
+    optionalBytes: 0,
+    graphs: async () => graphs,
+    account: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
+    // The CPU says nothing of what fuses on a GPU.
+    checkKernels: async (_, kernels) => (target.pairs === 'none' ? undefined : warnOfRestored(kernels, job)),
+  };
+}
+
+export function ignoredByBlocks({ target }: Settings): (keyof QuantizeOptions)[] {
+  return [...OF_PAIRS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
+}
+
+/** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */
+export function shareInMatrices(parts: readonly Part[]): number {
+  const constants = parts.flatMap((part) => part.admitted().values()).filter(({ constant }) => constant);
+  const isMatrix = ({ constant, consumers }: Value): boolean =>
+    Boolean(constant?.type?.startsWith('float')) &&
+    (constant?.size ?? 0) >= LARGE_CONSTANT &&
+    [...consumers].some((node) => node.opaque || READS_MATRICES.test(node.op));
+  const weightsOf = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
+  return weightsOf(constants.filter(isMatrix)) / (weightsOf(constants) || 1);
+}
+
+const READS_MATRICES = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
+
+/** Whether it is mostly Convs, as a VAE is, beside parts that are mostly matrices. It then keeps eight bits. */
+export function isSparedBlocks(part: Part, { parts }: Run): boolean {
+  const suits = (own: Part): boolean => shareInMatrices([own]) > 0.5;
+  return parts.length > 1 && !part.generates && !suits(part) && parts.some(suits);
+}

@@ -1,0 +1,155 @@
+import { type Algebra, withAlgebra } from '../../../backends/runtime/algebra.js';
+import { isWorthSending, onAnyThread, TASKS_AT_ONCE } from '../../../backends/runtime/threads.js';
+import type { Target } from '../../../backends/targets/targets.js';
+import type { Job } from '../../../common/job.js';
+import { ahead } from '../../../common/map-concurrently.js';
+import { Tensor } from '../../../ir/graph/tensor.js';
+import { fourBitTensor, rowsBetween } from '../../../ir/onnx/tensors.js';
+import {
+  ByMatrix,
+  blockFor,
+  type Matrix,
+  readWeights,
+  type Stored,
+  stridesOf,
+  type Weights,
+} from '../../../passes/patterns/weight-matrices.js';
+import type { Seen } from '../../observers/input-rows.js';
+import { denseLimit } from '../../rounding/limits.js';
+import { type Codes, conditionAndRound, roundMatrix } from '../../rounding/round-matrix.js';
+import {
+  type Circumstances,
+  type Conditioning,
+  inputFactors,
+  type Rounded,
+} from '../../transforms/dynamic/activation-transforms.js';
+
+export type Blocks = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
+
+function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: Matrix): Blocks {
+  const dims = [outputs, inputs];
+  const codes = rest.bits === 4 ? fourBitTensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
+  return { ...rest, codes, scales: Tensor.of(scales) };
+}
+
+/** All that is written for one matrix. */
+export interface Form {
+  /** Its outputs in order, in one span for each change of bits. */
+  spans: Blocks[];
+  steps: Conditioning;
+  /** These means are taken after the factors, which a norm may then hold. Outlier channels keep theirs. */
+  centring?: { means: Tensor; bias: Tensor };
+  factors?: Tensor;
+  apart?: { channels: Tensor; weights: Tensor };
+}
+
+/** The product of one row with the matrix. */
+function timesMatrix(row: Float32Array, { values: weights, byOutput, inputs, outputs }: Weights): Tensor {
+  const totals = new Float64Array(outputs);
+  if (byOutput)
+    for (let o = 0, at = 0; o < outputs; o++) for (let k = 0; k < inputs; k++) totals[o] += weights[at++] * row[k];
+  else for (let k = 0, at = 0; k < inputs; k++) for (let o = 0; o < outputs; o++) totals[o] += weights[at++] * row[k];
+  return Tensor.from('float32', totals);
+}
+
+/** The weights of these inputs, as [inputs][outputs]. */
+function weightsOfInputs(inputs: readonly number[], matrix: Weights): Tensor {
+  const strides = stridesOf(matrix);
+  const { outputs, values: weights } = matrix;
+  const picked = new Float32Array(inputs.length * outputs).map(
+    (_, at) => weights[inputs[Math.floor(at / outputs)] * strides.input + (at % outputs) * strides.output],
+  );
+  return Tensor.from('float32', picked, [inputs.length, outputs]);
+}
+
+/** What forms are made from. */
+export interface FormInputs extends Circumstances {
+  seen?: Seen;
+  target: Target;
+  job: Job;
+}
+
+/** A table that is only looked up has no kernel to suit, and is finer in blocks. */
+const FOR_LOOKUPS = 64;
+
+function describeSteps({ means, gains, outliers, rotation, perToken }: Conditioning): string {
+  const steps = [
+    means && 'means',
+    gains && 'gains',
+    outliers && 'outliers apart',
+    rotation && `a rotation of ${rotation}`,
+    perToken && 'a scale for each token',
+  ];
+  return steps.filter(Boolean).join(', ') || 'nothing';
+}
+
+async function formOf(
+  { matrix, isTable, isLayer }: Stored,
+  most: Rounded,
+  { seen, target, job, ...circumstances }: FormInputs,
+  algebra: Algebra,
+): Promise<Form | undefined> {
+  const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
+  const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
+  const size = { bits: most.bits, block: largestBlock && blockFor(matrix, largestBlock) };
+  const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
+  const weights = readWeights(matrix);
+  const task = { ...circumstances, matrix: weights, size, isTable, rows, heldOut, hessian, largest, limit };
+  const { steps, made } = await (isWorthSending(weights.values)
+    ? onAnyThread('quantization/rounding/round-matrix.js', conditionAndRound, task)
+    : conditionAndRound(task, algebra));
+  if (!made) return undefined;
+  const { means, gains, outliers } = steps;
+  job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
+  const factors = inputFactors(steps, matrix.inputs);
+  const taken = means?.map((mean, k) => (factors[k] ? mean : 0));
+  const scaled = taken?.map((mean, k) => mean * factors[k]);
+  return {
+    spans: [asBlocks(made, matrix)],
+    steps,
+    centring: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, weights) },
+    factors: (gains ?? outliers) && Tensor.from('float32', factors),
+    apart: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, weights) },
+  };
+}
+
+/** Some outputs of a matrix, from the first up to the last. */
+export interface Span {
+  from: number;
+  to: number;
+}
+
+/** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
+export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spans: readonly Span[]): Promise<Form> {
+  const [narrow] = form.spans;
+  const rounding = { steps: form.steps, isTable, rows: [], heldOut: [], limit: 'none' as const };
+  const size = { bits: 8, block: narrow.block } as const;
+  const made = await withAlgebra((algebra) => roundMatrix(readWeights(matrix), size, { ...rounding, algebra }));
+  const wide = made && asBlocks(made, matrix);
+  const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
+  const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
+  const borders = [...new Set([0, ...changes, matrix.outputs])].sort((a, b) => a - b);
+  const joined = borders.slice(1).map((to, at) => {
+    const from = borders[at];
+    const { bits, block, codes, scales } = (isWide(from) && wide) || narrow;
+    return { bits, block, codes: rowsBetween(codes, from, to), scales: rowsBetween(scales, from, to) };
+  });
+  return { ...form, spans: joined };
+}
+
+export type Forms = ByMatrix<Form | undefined>;
+
+/** Each of these matrices in blocks of at most this size. */
+export function formsOf(matrices: readonly Stored[], size: Rounded, inputs: FormInputs): Promise<Forms> {
+  return withAlgebra(async (algebra) => {
+    const forms: Forms = new ByMatrix();
+    const round = async (stored: Stored): Promise<[Matrix, Form | undefined]> => [
+      stored.matrix,
+      await formOf(stored, size, inputs, algebra),
+    ];
+    const stage = `Rounding to ${size.bits} bits`;
+    for await (const [matrix, form] of ahead(inputs.job.through(stage, matrices), TASKS_AT_ONCE, round))
+      forms.set(matrix, form);
+    return forms;
+  });
+}

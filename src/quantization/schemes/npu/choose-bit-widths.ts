@@ -1,0 +1,71 @@
+import type { Target } from '../../../backends/targets/targets.js';
+import { required } from '../../../common/errors.js';
+import { sum } from '../../../common/math.js';
+import { seenSize } from '../../../ir/graph/dims.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import { asLayer } from '../../../ir/graph/layer.js';
+import type { Node, Value } from '../../../ir/graph/node.js';
+import { REARRANGERS, readersOf } from '../../../ir/operators.js';
+import { Errors, layerBefore } from '../../allocation/estimates/errors.js';
+import { NEVER } from '../../allocation/min-cut/min-cut.js';
+import { Problem } from '../../allocation/min-cut/problem.js';
+import type { Survey } from '../../allocation/sensitivity/tensor-sensitivity.js';
+import { activationsOf, floatInputsOf, floatResultsOf, isFusedRectifier, onGrids } from './supported-nodes.js';
+
+/** An NPU does about this many products of eight bits in the time that it moves a byte. It is an estimate, not a timing. */
+const PRODUCTS_A_BYTE = 64;
+
+/** In bytes, at eight bits. Sixteen take twice as much. */
+function workOf(node: Node): number {
+  const layer = asLayer(node);
+  const depth = layer ? layer.groupInputs * layer.taps : node.op === 'MatMul' ? (node.input.seen?.at(-1) ?? 0) : 0;
+  const moved = [...(layer ? [node.input] : floatInputsOf(node)), ...floatResultsOf(node)];
+  // The chip only views its input anew.
+  if (REARRANGERS.has(node.op) && node.op !== 'Transpose') return 1;
+  const bytes = sum(moved.map((value) => value.constant?.size ?? seenSize(value)));
+  return bytes + (depth * seenSize(node.output)) / PRODUCTS_A_BYTE;
+}
+
+/** Anchors, strides and biases would be rounded too, and the survey does not see that. */
+function readsFineConstant(node: Node): boolean {
+  const isFine = ({ constant }: Value): boolean => (constant?.size ?? 0) > 1;
+  return ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.op) && floatInputsOf(node).some(isFine);
+}
+
+/** The same minimum cut as on a CPU. Here a node's variable is true for eight bits, and false for sixteen. */
+export function poseWidths(graph: Graph, surveyed: Survey, target: Target): Problem {
+  const problem = new Problem();
+  const nodes = onGrids(graph);
+  for (const node of nodes) {
+    const before = isFusedRectifier(node)
+      ? problem.variableOf.get(required(node.input.producer, 'producer'))
+      : undefined;
+    const narrow = before ?? problem.newVariable();
+    problem.variableOf.set(node, narrow);
+    if (before !== undefined) continue;
+    const weights = asLayer(node)?.weight.size ?? 0;
+    problem.payIf(narrow, { name: 'integer kernel', time: weights + workOf(node) });
+    problem.payUnless(narrow, { name: 'integer kernel', time: weights + 2 * workOf(node) });
+    if (readsFineConstant(node)) problem.imply(narrow, NEVER);
+  }
+  const errors = new Errors(graph, surveyed);
+  for (const value of activationsOf(nodes)) {
+    if (isFusedRectifier(value.soleConsumer)) continue;
+    const readers = readersOf(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
+    const made = value.producer && problem.variableOf.get(value.producer);
+    const { rounding, unevenness } = errors.ofTensor(value);
+    // The channels have had their gains by now.
+    const error = rounding + unevenness;
+    const cost = { name: 'rounded tensor', error, layer: layerBefore(value) } as const;
+    // What only moves codes rounds nothing again.
+    const isCarried =
+      made !== undefined && target.movers.includes(value.producer?.op ?? '') && !value.producer?.input.constant;
+    if (isCarried) problem.payAtBorder(problem.anyOf(readers), made, cost);
+    else problem.payIf(problem.anyOf(made === undefined ? readers : [made, ...readers]), cost);
+    if (made === undefined) continue;
+    const conversion = { name: 'quantize', time: 3 * seenSize(value) } as const;
+    problem.payAtBorder(made, problem.allOf(readers), conversion);
+    problem.payAtBorder(problem.anyOf(readers), made, conversion);
+  }
+  return problem;
+}

@@ -1,0 +1,126 @@
+import type { Feed } from '../../../backends/runtime/session.js';
+import type { Settings } from '../../../backends/targets/settings.js';
+import { sum } from '../../../common/math.js';
+import type { Dataset } from '../../../data/dataset.js';
+import type { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import { WITH_BLOCKS } from '../../../ir/onnx/raise-opset.js';
+import { WEIGHTED } from '../../../ir/operators.js';
+import { runPass } from '../../../passes/pass.js';
+import { noteShapes } from '../../../passes/record-shapes.js';
+import { foldConstants } from '../../../passes/simplify/fold-constants.js';
+import { floatCost } from '../../allocation/estimates/node-costs.js';
+import { frontierOf, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
+import { confirmedBuild } from '../../allocation/selection/confirm-plan.js';
+import { preferredPlan } from '../../allocation/selection/select-plan.js';
+import { fixedTo } from '../../allocation/sensitivity/fixed-sizes.js';
+import { survey } from '../../allocation/sensitivity/sensitivity-analysis.js';
+import { ExtremesProbe } from '../../observers/min-max.js';
+import { gather } from '../../observers/run-observers.js';
+import { tidy } from '../../qdq/emit/clean-up.js';
+import type { Range } from '../../qdq/qdq-plan.js';
+import type { Built, Format, Offer } from '../scheme.js';
+import { offersByPart } from '../static/candidates.js';
+import { type CalibrationInputs, calibrated } from '../static/quantize-part.js';
+import { poseWidths } from './choose-bit-widths.js';
+import { writeGrids } from './emit-npu-qdq.js';
+import { activationsOf, onGrids, warnOfCpuWork } from './supported-nodes.js';
+
+const CONFIRMING = 16;
+
+/** Of every tensor that may get a grid, after equalization. */
+async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
+  const axes = new Map(activationsOf(onGrids(graph)).map(({ name }) => [name, undefined]));
+  const attach = (probed: Graph): [ExtremesProbe] => [new ExtremesProbe(probed, axes, [data.size])];
+  const [probe] = await gather(graph, [data], attach, 'Measuring ranges');
+  const ranges = [...probe.over()].map(([name, { low, high }]): [string, Range] => [
+    name,
+    { low: -Math.max(0, low.largest), high: Math.max(0, high.largest) },
+  ]);
+  return new Map(ranges);
+}
+
+async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'limit'>> {
+  const { simplified, fitted, data, baseline, settings, job } = start;
+  const { target } = settings;
+  const { feed } = await fitted.first();
+  const source = await withoutShapeArithmetic(simplified.graph, feed, settings);
+  warnOfCpuWork(source, job);
+  // The graph now takes only these sizes, so its rewrites cannot be checked at others.
+  const hasFixedSizes = (trial: { feed: Feed }): boolean =>
+    source.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
+  const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedSizes) };
+  // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
+  const { refined } = await calibrated(source, { ...start, simplified: { ...simplified, reference } });
+  const { graph } = refined;
+  await noteShapes(graph, feed);
+  const observed = await observedRanges(graph, data);
+  const nanoseconds = sum(graph.nodes().map((node) => floatCost(node, target.costs)));
+  const inputs = { data, nanoseconds, baseline, use: await baseline.use(fitted), job };
+  const isNarrow = settings.precision === 'int8';
+  const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);
+  const problem = poseWidths(graph, surveyed, target);
+  const plans = await frontierOf(problem, job);
+  const build = async ({ assignment }: PrecisionPlan): Promise<Built> => {
+    const widths = new Map(
+      [...problem.variableOf].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
+    );
+    const written = writeGrids(refined, observed, widths, target);
+    await runPass(written, tidy, settings, job);
+    const layers = [...refined.weights.keys()].flatMap((id) => widths.get(id) ?? []);
+    const sixteenBit = layers.filter((width) => width === 'uint16').length;
+    const floatLayers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && !widths.has(node.id));
+    return {
+      optionalBytes: 0,
+      graphs: async () => [simplified.close(written)],
+      account: () => ({
+        floatLayers: floatLayers.map(({ label, type, excluded }) => ({
+          name: label,
+          operator: type,
+          reason: excluded ? 'excluded' : 'on the CPU',
+        })),
+        floatRegions: [],
+        layerWidths: { eightBit: layers.length - sixteenBit, sixteenBit },
+      }),
+      checkKernels: async () => {},
+    };
+  };
+  const judge = async (built: Built): Promise<Tally> =>
+    baseline.judge(await built.graphs(false), fitted.take(CONFIRMING), 'Checking the choice');
+  const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
+  return {
+    limit: 'with every activation in 16 bits',
+    usual: () => (isNarrow ? build(usual) : confirmedBuild({ plans, build, judge, job })),
+    plans: async () =>
+      plans.slice(plans.indexOf(usual)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
+  };
+}
+
+/** An NPU computes no shapes, so each becomes a constant. */
+async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
+  const graph = await fixedTo(source, feed);
+  await runPass(graph, foldConstants, settings);
+  await noteShapes(graph, feed);
+  // ONNX requires a shape on every output. A size that depends on the values stays open.
+  for (const output of graph.outputs) {
+    const dims = output.dims?.map((size) => (typeof size === 'number' ? size : null));
+    output.declared = dims && output.type ? { type: output.type, dims } : source.value(output.name).declared;
+  }
+  return graph;
+}
+
+/** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
+export const MIXED_WIDTHS: Format = {
+  name: 'pairs on every tensor',
+  takes: (_, { settings }) => settings.target.pairs === 'all',
+  against(parts, { settings, sources }) {
+    if (parts.some(({ generates }) => generates))
+      return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
+    if (sources.madeUp || !['auto', 'int8'].includes(settings.precision))
+      return 'an NPU takes calibrated integers only. Pass --calib, and leave --precision out';
+    return undefined;
+  },
+  leastBytes: 1,
+  ignores: () => ['placement', 'activationType', 'activations'],
+  offers: (parts, samples, run) => offersByPart(parts, samples, run, choose, WITH_BLOCKS),
+};

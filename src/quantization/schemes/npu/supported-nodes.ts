@@ -1,0 +1,94 @@
+import { count, size } from '../../../common/format.js';
+import type { Job } from '../../../common/job.js';
+import { sum } from '../../../common/math.js';
+import { seenSize } from '../../../ir/graph/dims.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node, Value } from '../../../ir/graph/node.js';
+import { floatReasonOf } from '../../../ir/graph/precision.js';
+import {
+  beforeLastLayer,
+  isRectifier,
+  REARRANGERS,
+  RECURRENT,
+  SHAPE_READERS,
+  WEIGHTED,
+} from '../../../ir/operators.js';
+import { varyingNodes } from '../../allocation/sensitivity/fixed-sizes.js';
+
+const LACKING = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Random.*|Sequence.*|.*Sequence)$/;
+const HIGHEST_RANK = 5;
+
+/** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
+export function offTheChip(graph: Graph): Set<Node> {
+  const varying = varyingNodes(graph, false);
+  const isDeep = ({ results }: Node): boolean => results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
+  const isOff = (node: Node): boolean => varying.has(node) || isDeep(node) || !node.standard || LACKING.test(node.type);
+  return new Set(graph.nodes().filter(isOff));
+}
+
+/** Names what starts each run of nodes on the CPU, and says what that costs. */
+export function warnOfCpuWork(graph: Graph, job: Job): void {
+  const off = offTheChip(graph);
+  const beforeLayers = beforeLastLayer(graph.nodes());
+  const afterLayers = new Set<Node | undefined>();
+  for (const node of graph.nodes())
+    if (WEIGHTED.has(node.type) || node.operands.some(({ producer }) => afterLayers.has(producer)))
+      afterLayers.add(node);
+  const firsts = [...off].filter((node) => !node.operands.some(({ producer }) => producer && off.has(producer)));
+  if (!firsts.length) return;
+  const splits = [...off].some((node) => beforeLayers.has(node) && afterLayers.has(node));
+  const bytes = 4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(seenSize)));
+  const cost = splits ? 'The model is split into pieces there' : 'The layers stay in one piece';
+  const named = firsts.slice(0, 3).map(({ type, label }) => `${type} "${label}"`);
+  const work = `the CPU gets ${count(off.size, 'node')} and ${size(bytes)} of each call`;
+  job.warn(`The NPU cannot run ${named.join(', ')}, so ${work}. ${cost}. Leave session.disable_cpu_ep_fallback off.`);
+}
+
+/** A Concat that only the outputs read may join boxes and scores, which no one grid suits. The chip runs it in float16. */
+function outputJoins(graph: Graph): Set<Node> {
+  const last = new Set<Node>();
+  for (const node of graph.nodes().toReversed())
+    if (
+      (['Concat', 'Identity'].includes(node.op) || REARRANGERS.has(node.op)) &&
+      [...node.output.consumers].every((next) => last.has(next))
+    )
+      last.add(node);
+  const joins = new Set<Node>();
+  for (const node of [...last].reverse())
+    if (!REARRANGERS.has(node.op) || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
+  return joins;
+}
+
+/** Their later inputs are settings, and stay in float. */
+const TAKES_SETTINGS = new Set(['Resize', 'Clip', 'Pad', 'Dropout']);
+
+export function floatInputsOf(node: Node): Value[] {
+  return (TAKES_SETTINGS.has(node.op) ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
+}
+
+export const floatResultsOf = (node: Node): Value[] => node.results.filter(({ type }) => type === 'float32');
+
+/** What these nodes read or write in float, but for constants. Each gets a grid from the samples. */
+export function activationsOf(nodes: readonly Node[]): Value[] {
+  const all = new Set(nodes.flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]));
+  return [...all].filter(({ constant }) => !constant);
+}
+
+/** The nodes that compute on grids, in order. */
+export function onGrids(graph: Graph): Node[] {
+  const inFloat = new Set([...offTheChip(graph), ...outputJoins(graph)]);
+  const takesGrids = (node: Node): boolean =>
+    !inFloat.has(node) &&
+    floatReasonOf(node) !== 'anomalies' &&
+    !node.excluded &&
+    !RECURRENT.has(node.op) &&
+    !SHAPE_READERS.has(node.op);
+  return graph.nodes().filter((node) => takesGrids(node) && floatInputsOf(node).length);
+}
+
+/** Its grid does the clipping, so the node before it needs no grid of its own. */
+export function isFusedRectifier(node: Node | undefined): boolean {
+  const { producer, soleConsumer } = node?.input ?? {};
+  const takesItIn = /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '');
+  return isRectifier(node) && soleConsumer === node && takesItIn;
+}

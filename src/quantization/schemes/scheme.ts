@@ -1,0 +1,84 @@
+import type { Settings } from '../../backends/targets/settings.js';
+import type { QuantizeOptions } from '../../common/api/options.js';
+import type { RunSummary } from '../../common/api/results.js';
+import { once } from '../../common/once.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Node } from '../../ir/graph/node.js';
+import type { Part, Run } from '../prepare/run.js';
+import type { Samples } from '../prepare/samples.js';
+import type { Quantization } from './static/quantize-part.js';
+
+/** What a summary says of the layers that a format left in float. */
+export interface Account extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
+  /** Those that a budget put there, and the estimated work of those and of all layers. */
+  forBudget?: { layers: string[]; work: number; ofAll: number };
+}
+
+/** Some parts of a model, quantized by one plan. */
+export interface Built {
+  /** One for each part. Only the `final` ones get the rewrites that change nothing but their speed. */
+  graphs(final: boolean): Promise<Graph[]>;
+  /** The bytes that this plan spends on fidelity, and that a smaller plan would not. */
+  optionalBytes: number;
+  /** The most faithful plan that spends no more than this on it. Absent where there is no other. */
+  within?(bytes: number): Promise<Built>;
+  /** Its time by the target's table, as a share of FP32's. Only where the plan was chosen by it. */
+  time?: number;
+  account(): Account;
+  /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */
+  checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
+  /** Only where there are pairs, which `ablate` and the report look into. */
+  quantization?: Quantization;
+}
+
+export interface Plan {
+  /** Predicted, as a share of the signal's energy. */
+  error: number;
+  build(): Promise<Built>;
+}
+
+/** What a format can make of some parts. The search chooses from it, and holds the result to the user's limits. */
+export interface Offer {
+  parts: readonly Part[];
+  /** As the format used them. */
+  samples: Samples;
+  /** Why those prove nothing of the model, if so. */
+  unearned?: string;
+  /** The best trade of speed against answers. */
+  usual(): Promise<Built>;
+  /** For a budget: the usual plan, and then ever more faithful ones. */
+  plans(): Promise<Plan[]>;
+  /** The usual plan's time and error, before it is built, and a way to measure that error in another format's graphs. */
+  predict?(): Promise<{ time: number; error: number; errorOf(graphs: Graph[]): Promise<number> }>;
+  /** What ends that list, in words, unless it is the speed. */
+  limit?: string;
+}
+
+/** A way to store layers and to compute with them. */
+export interface Format {
+  /** Completes "it has". */
+  name: string;
+  /** This is where `--precision` narrows the formats. */
+  takes(part: Part, run: Run): boolean;
+  /** Whether it may take a part over from an earlier format whose result is poor. */
+  rivals?(part: Part, run: Run): boolean;
+  /** Why it cannot serve these parts together, if it cannot. */
+  against?(parts: readonly Part[], run: Run): string | undefined;
+  /** The least that a matrix takes for each weight. */
+  leastBytes: number;
+  /** It fits its samples so closely that they cannot judge it. */
+  overfits?: boolean;
+  /** The options that have no effect on it. */
+  ignores(settings: Settings): (keyof QuantizeOptions)[];
+  /** One offer for all the parts, if they share weights, or else one for each. */
+  offers(parts: readonly Part[], samples: Samples, run: Run): Promise<Offer[]>;
+}
+
+/** The options that only a format with pairs can use. */
+export const OF_PAIRS = ['method', 'placement', 'activationType', 'activations'] as const;
+
+/** For an offer that has nothing to choose. */
+export function onePlan(build: () => Promise<Built>): Pick<Offer, 'usual' | 'plans'> {
+  const usual = once(build);
+  return { usual, plans: async () => [{ error: 0, build: usual }] };
+}

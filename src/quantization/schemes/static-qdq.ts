@@ -1,0 +1,102 @@
+import { required } from '../../common/errors.js';
+import { Job } from '../../common/job.js';
+import { sum } from '../../common/math.js';
+import { once } from '../../common/once.js';
+import { readTally } from '../../evaluation/fidelity/error-summary.js';
+import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { allAtOnce } from '../../passes/apply.js';
+import type { CostModel } from '../allocation/estimates/node-costs.js';
+import { poseProblem } from '../allocation/min-cut/build-problem.js';
+import { type PrecisionPlan, uniformPlan } from '../allocation/min-cut/pareto-front.js';
+import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../allocation/selection/apply-plan.js';
+import { confirmedBuild } from '../allocation/selection/confirm-plan.js';
+import { logFrontier } from '../allocation/selection/explain.js';
+import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/select-plan.js';
+import { tradeOffsOf } from '../allocation/trade-offs.js';
+import { warnOfNarrowSamples } from '../prepare/calibration-checks.js';
+import { quantizedGraph } from '../transforms/calibrated-graph.js';
+import { BY_THE_RUNTIME } from './rewrite-order.js';
+import type { Built, Format, Offer } from './scheme.js';
+import { builtFrom, offersByPart } from './static/candidates.js';
+import { type CalibrationInputs, calibrated, type Quantization } from './static/quantize-part.js';
+
+/** FP32's time by a device's table, which the float rewrites shorten too. The usual table is too rough for that to matter. */
+async function sourceTime({ simplified, settings }: CalibrationInputs, costs: CostModel): Promise<number | undefined> {
+  const context = { reference: simplified.reference, settings, job: new Job() };
+  const source = settings.target.usualCosts && (await allAtOnce(simplified.source, BY_THE_RUNTIME, context));
+  return source && uniformPlan(poseProblem(source, new Set(), new Map(), settings.target, costs), false).time;
+}
+
+/** Under a size, the float layers give up their float weights. */
+async function buildMarked(
+  marked: Graph,
+  chosen: Required<Quantization>['chosen'],
+  start: CalibrationInputs,
+): Promise<Built> {
+  const { problem, plans, costModel } = chosen.tradeOffs;
+  return {
+    ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
+    time: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
+    optionalBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
+    within: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
+  };
+}
+
+async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'predict'>> {
+  const { simplified, fitted, baseline, settings, job } = start;
+  await warnOfNarrowSamples(fitted, job);
+  const allInIntegers = settings.precision === 'int8';
+  const tradeOffsOnce = once(async () => {
+    const tradeOffs = await tradeOffsOf(simplified.graph, fitted, start);
+    logFrontier(tradeOffs, job);
+    return tradeOffs;
+  });
+  return {
+    async predict() {
+      const tradeOffs = await tradeOffsOnce();
+      const { plans, studied } = tradeOffs;
+      const { time, error } = preferredPlan(tradeOffs).plan;
+      const errorOf = async (graphs: Graph[]): Promise<number> =>
+        readTally(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
+      return { time: time / allInFloat(plans).time, error, errorOf };
+    },
+    async usual() {
+      if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
+      const tradeOffs = await tradeOffsOnce();
+      const judge = async ({ quantization }: Built): Promise<Tally> => {
+        const { refined, placement } = required(quantization, 'pairs');
+        const trial = await quantizedGraph(refined, placement, settings);
+        return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');
+      };
+      const build = (plan: PrecisionPlan): Promise<Built> =>
+        buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
+      return confirmedBuild({ ...tradeOffs, build, judge, job });
+    },
+    async plans() {
+      const tradeOffs = await tradeOffsOnce();
+      const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
+      const budgeted = { usual, error: 10 ** (-(settings.budget?.minSqnr ?? 0) / 10), isFallback: settings.isFallback };
+      return plansFrom(tradeOffs.plans, usual).map((plan) => ({
+        error: plan.error,
+        build: () => buildMarked(withPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),
+      }));
+    },
+  };
+}
+
+/**
+ * The paper's format: Q/DQ pairs with fixed ranges, placed so that the kernels fuse. A minimum cut chooses the layers that
+ * run in integers, and the others keep float or weight-only int8.
+ */
+export const STATIC_QDQ: Format = {
+  name: 'pairs',
+  takes({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
+    const isAllowed =
+      precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
+    return isAllowed && target.pairs === 'layers' && !generates && !sources.madeUp;
+  },
+  leastBytes: 1,
+  ignores: () => [],
+  offers: (parts, samples, run) => offersByPart(parts, samples, run, choose),
+};

@@ -1,0 +1,68 @@
+import { Baseline } from '../../../evaluation/fidelity/baseline.js';
+import { kernelsIn } from '../../../evaluation/kernels/kernels.js';
+import type { OpsetStage } from '../../../ir/onnx/raise-opset.js';
+import { keepAnomalyScoresInFloat, keepDurationsInFloat } from '../../allocation/selection/apply-plan.js';
+import { refuseUnlessWorthwhile } from '../../prepare/check-model.js';
+import { keepUnexercisedInFloat } from '../../prepare/coverage-checks.js';
+import { keepMaskedTensorsInFloat } from '../../prepare/padding.js';
+import type { Part, Run } from '../../prepare/run.js';
+import { calibrating, type Samples } from '../../prepare/samples.js';
+import { simplifyParts } from '../../prepare/simplify-parts.js';
+import { findAnomalyScores } from '../../qdq/anomaly-scores.js';
+import { BEFORE_CHOICE } from '../rewrite-order.js';
+import type { Built, Offer } from '../scheme.js';
+import { accountOf, warnOfUnfused } from './float-layer-report.js';
+import { type CalibrationInputs, emitPart, type Quantization } from './quantize-part.js';
+import { withEnoughSamples } from './sample-count.js';
+
+export function builtFrom(quantization: Quantization): Built {
+  return {
+    quantization,
+    optionalBytes: 0,
+    graphs: async (final) => [await emitPart(quantization, final)],
+    account: () => accountOf(quantization),
+    checkKernels: (graph, kernels) => warnOfUnfused(graph, kernelsIn(kernels), quantization),
+  };
+}
+
+/** An offer for each part by itself. `choose` gets each once it is ready to calibrate. */
+export async function offersByPart(
+  parts: readonly Part[],
+  given: Samples,
+  run: Run,
+  choose: (start: CalibrationInputs) => Promise<Pick<Offer, 'usual' | 'plans' | 'limit' | 'predict'>>,
+  opset?: OpsetStage,
+): Promise<Offer[]> {
+  const { options, settings, job } = run;
+  const needsRanges = settings.precision !== 'weights' && settings.target.pairs !== 'none';
+  const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run), needsRanges };
+  const offers: Offer[] = [];
+  for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
+    const { graph, part, readsSamples, calls, paddedVariants, unearned } = simplified;
+    graph.exactSums = !settings.target.pairSumsSaturate;
+    const isWhole = readsSamples && run.parts.length === 1;
+    if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
+    const samples =
+      isWhole && !options.samples && !settings.budget ? await withEnoughSamples(graph, given, settings) : given;
+    const fitted = readsSamples ? samples.fitted : calls;
+    await keepUnexercisedInFloat(graph, fitted);
+    // An NPU quantizes every tensor. Its mask fill values were bounded instead.
+    if (paddedVariants.length && settings.target.pairs === 'layers')
+      await keepMaskedTensorsInFloat(
+        graph,
+        readsSamples ? fitted.take(2 * paddedVariants.length).with(paddedVariants) : calls,
+      );
+    keepDurationsInFloat(graph);
+    if (needsRanges && options.precision !== 'int8')
+      keepAnomalyScoresInFloat(
+        graph,
+        findAnomalyScores(simplified.source).map(({ name }) => name),
+      );
+    const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
+    const data = readsSamples ? fitted.with([...samples.longer, ...paddedVariants]) : fitted;
+    job.enter('choose');
+    const choices = await choose({ simplified, fitted, data, baseline, settings, job });
+    offers.push({ parts: [part], samples, unearned, ...choices });
+  }
+  return offers;
+}

@@ -1,0 +1,82 @@
+import type { FloatRegion, Kernels } from '../../../common/api/measures.js';
+import { sum } from '../../../common/math.js';
+import { auditLayers } from '../../../evaluation/kernels/audit.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node } from '../../../ir/graph/node.js';
+import { type FloatReason, floatReasonOf, staysFloat } from '../../../ir/graph/precision.js';
+import { isLayer, WEIGHTED } from '../../../ir/operators.js';
+import { floatCost } from '../../allocation/estimates/node-costs.js';
+import { nestedLayers } from '../../prepare/check-model.js';
+import type { Account } from '../scheme.js';
+import type { Quantization } from './quantize-part.js';
+
+const REASONS: Record<FloatReason, string> = {
+  speed: 'integers would be no faster',
+  answers: 'integers would change the answers',
+  budget: 'kept in float to meet the budget',
+  asked: 'as --precision asks',
+  target: 'the target has no integer kernels',
+  unseen: 'its input was empty on most samples',
+  size: 'pairs would not fit --max-size',
+  exact: 'its results near zero must stay exact',
+  masked: 'it reads or writes masked values',
+  anomalies: 'anomalies lie outside any calibrated range',
+  durations: 'they predict the durations',
+};
+
+function reasonOfLayer(node: Node): string {
+  if (node.excluded) return 'excluded';
+  if (!node.inputs[1]?.constant) return 'no weights, as in attention';
+  const reason = floatReasonOf(node);
+  return reason ? REASONS[reason] : 'no integer kernel in this form';
+}
+
+/** Runs of neighbouring layers that are in float for one reason. */
+function regionsOf(layers: readonly Node[]): FloatRegion[] {
+  const regions: FloatRegion[] = [];
+  for (const [index, node] of layers.entries()) {
+    if (!staysFloat(node)) continue;
+    const reason = reasonOfLayer(node);
+    const open = index && floatReasonOf(layers[index - 1]) === floatReasonOf(node) ? regions.at(-1) : undefined;
+    if (open) Object.assign(open, { last: node.label, layers: open.layers + 1 });
+    else regions.push({ first: node.label, last: node.label, layers: 1, reason });
+  }
+  return regions;
+}
+
+export function accountOf({ refined, placement, simplified, settings }: Quantization): Account {
+  const layers = refined.graph.nodes().filter(isLayer);
+  const floats = layers.filter(({ id }) => !placement.layers.has(id));
+  const kept = layers.filter((node) => floatReasonOf(node) === 'budget');
+  const workOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, settings.target.costs)));
+  return {
+    floatLayers: [
+      ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),
+      ...nestedLayers(refined.graph),
+      ...simplified.untaken,
+    ],
+    floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
+    forBudget: { layers: kept.map(({ label }) => label), work: workOf(kept), ofAll: workOf(layers) },
+  };
+}
+
+/** Says so if the runtime runs more layers in float than the plan left there. */
+export async function warnOfUnfused(
+  model: Graph,
+  kernels: Kernels,
+  { placement, refined, settings, job }: Quantization,
+): Promise<void> {
+  const planned = refined.graph
+    .nodes()
+    .filter((node) => node.standard && WEIGHTED.has(node.type) && !placement.layers.has(node.id)).length;
+  const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
+  // Other runtimes fuse by other rules.
+  if (floats <= planned || !settings.target.convNeedsOutputPair) return;
+  // Attention may have been split by head since, so only layers that the plan has in integers count.
+  const labels = new Set([...placement.layers].map((id) => refined.graph.node(id).label));
+  const unfused = (await auditLayers(model)).floatLayers.filter(({ name }) => labels.has(name)).length;
+  if (unfused > 0)
+    job.warn(
+      `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,
+    );
+}

@@ -1,0 +1,88 @@
+import type { Settings } from '../../../backends/targets/settings.js';
+import type { Job } from '../../../common/job.js';
+import type { Dataset } from '../../../data/dataset.js';
+import { withoutPadding } from '../../../data/text/padding.js';
+import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import { applyRewrites } from '../../../passes/apply.js';
+import { runPass } from '../../../passes/pass.js';
+import { type PrecisionPlan, uniformPlan } from '../../allocation/min-cut/pareto-front.js';
+import { type LayerShare, layerShares, logFloatLayers } from '../../allocation/selection/explain.js';
+import { type TradeOffs, tradeOffsOf } from '../../allocation/trade-offs.js';
+import { calibrate } from '../../observers/calibrate.js';
+import type { Simplified } from '../../prepare/simplify-parts.js';
+import { storeClosedWeights } from '../../qdq/emit/store-weights.js';
+import { place, withNaivePairs } from '../../qdq/fusion-aware-placement.js';
+import type { Placement } from '../../qdq/qdq-plan.js';
+import { quantizedGraph, type Refined } from '../../transforms/calibrated-graph.js';
+import { refine, requestFor } from '../../transforms/optimize-ranges.js';
+import { AFTER_CHOICE } from '../rewrite-order.js';
+
+/** What a part is calibrated from. */
+export interface CalibrationInputs {
+  simplified: Simplified;
+  /** The calls that choose the plan, and all that calibrate. */
+  fitted: Dataset;
+  data: Dataset;
+  /** The model's own, or for one part of several, that part's outputs as plain numbers. */
+  baseline: Baseline;
+  settings: Settings;
+  job: Job;
+}
+
+/** A calibrated part, from which any placement can be written. */
+export interface Quantization extends CalibrationInputs {
+  /** Absent where the user's precision left nothing to choose. */
+  chosen?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
+  placement: Placement;
+  refined: Refined;
+}
+
+/** Returns `data` with real tokens in place of padding, if some of the user's own `samples` have padding. */
+async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promise<Dataset | undefined> {
+  const unpad = withoutPadding(graph);
+  if (!unpad) return undefined;
+  for await (const { feed } of samples.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
+  return undefined;
+}
+
+/** Lowers, places, calibrates and refines a graph that has its precision marked. */
+export async function calibrated(marked: Graph, start: CalibrationInputs): Promise<Quantization> {
+  const { simplified, fitted, data, baseline, settings, job } = start;
+  const { reference } = simplified;
+  job.enter('calibrate');
+  const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
+  const placement = place(graph, settings);
+  const request = requestFor(graph, placement, data, settings);
+  const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
+  job.enter('refine');
+  const refined = await refine(graph, placement, statistics, { data, options: settings, reference, baseline, job });
+  return { ...start, placement, refined };
+}
+
+/** The part as it is written, or as a trial. `naive` adds the pairs that the paper leaves out. */
+export async function emitPart(
+  quantization: Quantization,
+  final: boolean,
+  naive = final && quantization.settings.naive,
+): Promise<Graph> {
+  const { refined, placement, simplified, chosen, job } = quantization;
+  const settings = { ...quantization.settings, naive };
+  if (chosen && final) logFloatLayers(chosen.tradeOffs, chosen.plan, job);
+  const pairs = naive ? withNaivePairs(placement) : placement;
+  const context = final ? { reference: simplified.reference, settings, job } : undefined;
+  const flat = await quantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
+  const graph = simplified.close(flat);
+  await runPass(graph, storeClosedWeights(flat), settings, context?.job);
+  return graph;
+}
+
+/** For a report: each layer's predicted error and time. The layers are surveyed now, if the run had no need to. */
+export async function sharesOf(quantization: Quantization): Promise<{ shares: LayerShare[]; chosenByShares: boolean }> {
+  const { chosen, simplified, fitted, settings } = quantization;
+  const tradeOffs = chosen?.tradeOffs.surveyed.size
+    ? chosen.tradeOffs
+    : await tradeOffsOf(simplified.graph, fitted, { ...quantization, settings: { ...settings, effort: 'default' } });
+  const plan = chosen?.plan ?? uniformPlan(tradeOffs.problem, settings.precision !== 'weights');
+  return { shares: layerShares(tradeOffs, plan), chosenByShares: tradeOffs === chosen?.tradeOffs };
+}

@@ -1,0 +1,50 @@
+import type { CostTable } from '../../../backends/targets/costs.js';
+import type { Settings } from '../../../backends/targets/settings.js';
+import { sum } from '../../../common/math.js';
+import { maskIn, valueCount } from '../../../evaluation/fidelity/examples.js';
+import { seenSize } from '../../../ir/graph/dims.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import { asLayer } from '../../../ir/graph/layer.js';
+import type { Node } from '../../../ir/graph/node.js';
+import { asFloats } from '../../../ir/graph/tensor.js';
+import { hasTokenRows } from '../../../ir/operators.js';
+import { floatCost } from '../../allocation/estimates/node-costs.js';
+import { CHECK_SAMPLES, type Samples } from '../../prepare/samples.js';
+
+/** A layer's statistics have settled on this many tokens, from at least this many samples. */
+const SETTLED = { tokens: 2048, samples: 32 };
+/** Samples that take no longer than this in FP32, by the target's table, are all used. */
+const CHEAP_NANOSECONDS = 5e8;
+
+/** How many samples give the layers of a transformer all that they need. Any other model takes all. */
+async function samplesNeeded(graph: Graph, { fitted }: Samples, costs: CostTable): Promise<number> {
+  const layers = graph.nodes().filter((node) => asLayer(node));
+  const onTokens = layers.filter(hasTokenRows);
+  const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, costs)));
+  if (2 * timeOf(onTokens) <= timeOf(layers)) return Infinity;
+
+  const sizes: number[] = [];
+  const unpadded: number[] = [];
+  for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples')) {
+    const mask = maskIn(sample.feed);
+    sizes.push(valueCount(sample.feed));
+    unpadded.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
+  }
+  // The graph's sizes are those of one sample.
+  const usual = sum(sizes) / sizes.length / sum(graph.inputs.map(seenSize));
+  // Padding tells a layer nothing.
+  const tokens =
+    (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));
+  return Math.ceil(Math.max(SETTLED.samples, SETTLED.tokens / tokens, CHEAP_NANOSECONDS / (usual * timeOf(layers))));
+}
+
+/** Each token is a row for every layer, so a large transformer calibrates on fewer samples. The others may then judge it. */
+export async function withEnoughSamples(graph: Graph, samples: Samples, settings: Settings): Promise<Samples> {
+  const needed = await samplesNeeded(graph, samples, settings.target.costs);
+  if (needed >= samples.fitted.size) return samples;
+  const [fitted, left] = samples.fitted.split(needed);
+  const movesOver = samples.judged.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
+  // The longer texts calibrate too, and were joined from all the lines.
+  const heldOut = !samples.longer.length;
+  return { ...samples, fitted, judged: movesOver ? { data: left, on: 'held-out', heldOut } : samples.judged };
+}

@@ -1,0 +1,35 @@
+import type { Settings } from '../../backends/targets/settings.js';
+import type { FloatReason } from '../../ir/graph/precision.js';
+import { withInt8WeightsOnly } from '../allocation/selection/apply-plan.js';
+import { isSparedBlocks } from './matmul/prepare-matmuls.js';
+import { type Format, OF_PAIRS, onePlan } from './scheme.js';
+import { builtFrom, offersByPart } from './static/candidates.js';
+import { calibrated } from './static/quantize-part.js';
+
+function whyInFloat({ precision, target, budget, isFallback }: Settings): FloatReason {
+  if (target.pairs === 'none') return 'target';
+  if (isFallback) return 'answers';
+  if (precision === 'weights') return 'asked';
+  return budget ? 'budget' : 'size';
+}
+
+/** Weights in int8 with a scale for each output. The runtime restores them at load, and computes as FP32 does. */
+export const WEIGHT_ONLY: Format = {
+  name: 'weight-only int8',
+  // Blocks are as small, and faster for a part that generates.
+  takes(part, run) {
+    const { precision, target } = run.settings;
+    const hasNoPairs = target.pairs === 'none';
+    if (precision === 'int4') return isSparedBlocks(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
+    return (
+      precision === 'weights' || (!part.generates && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
+    );
+  },
+  leastBytes: 1,
+  ignores: () => [...OF_PAIRS],
+  offers: (parts, samples, run) =>
+    offersByPart(parts, samples, run, async (start) => {
+      const marked = withInt8WeightsOnly(start.simplified.graph, whyInFloat(run.settings));
+      return { limit: 'even as weight-only int8', ...onePlan(async () => builtFrom(await calibrated(marked, start))) };
+    }),
+};

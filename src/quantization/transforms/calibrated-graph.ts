@@ -1,0 +1,107 @@
+import { type Algebra, withAlgebra } from '../../backends/runtime/algebra.js';
+import { TASKS_AT_ONCE } from '../../backends/runtime/threads.js';
+import type { Settings } from '../../backends/targets/settings.js';
+import { required } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
+import { ahead } from '../../common/map-concurrently.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Node } from '../../ir/graph/node.js';
+import type { SharedWeight } from '../../ir/graph/shared-weights.js';
+import type { RewriteContext } from '../../passes/apply.js';
+import type { Hessian } from '../observers/hessians.js';
+import { emit } from '../qdq/emit/emit.js';
+import { rereadGates } from '../qdq/gates-from-quantized.js';
+import type { LayerWeights, Placement, Range } from '../qdq/qdq-plan.js';
+import { chooseGrids, type GridOptions } from '../qdq/quantization-parameters.js';
+import { roundWeights } from '../rounding/round-weights.js';
+import type { Encodings } from './apply-equalization.js';
+import type { Equalized } from './cross-layer-equalization.js';
+
+/** A float graph with all that any placement on it needs. */
+export interface Refined {
+  graph: Graph;
+  encodings: Encodings;
+  /** For every tensor with a pair. */
+  ranges: Map<string, Range>;
+  weights: Map<string, LayerWeights>;
+}
+
+/** plan → emit, for one placement. */
+export function quantizedGraph(
+  refined: Refined,
+  placement: Placement,
+  options: Settings,
+  final?: RewriteContext,
+): Promise<Graph> {
+  const { graph, ranges } = refined;
+  const { weights } = refined;
+  const grids = chooseGrids(graph, placement, ranges, options);
+  const plan = { placement, grids, rereads: rereadGates(graph, placement, grids), weights };
+  return emit(graph, plan, options, final);
+}
+
+interface Rounding {
+  placement: Placement;
+  hessians: ReadonlyMap<string, Hessian>;
+  options: GridOptions & { perTensor: boolean };
+  correct: boolean;
+  compensate: boolean;
+  job: Job;
+  /** What progress calls it, if it is only a trial. */
+  stage?: string;
+}
+
+function hasNoBias(node: Node): boolean {
+  return node.inputs[2]?.constant?.floats().every((bias) => bias === 0) ?? true;
+}
+
+export function roundLayers(equalized: Equalized, rounding: Rounding): Promise<Refined> {
+  return withAlgebra((algebra) => roundEach(equalized, rounding, algebra));
+}
+
+async function roundEach(
+  { graph, ranges, encodings }: Equalized,
+  rounding: Rounding,
+  algebra: Algebra,
+): Promise<Refined> {
+  const { placement, hessians, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
+  const grids = chooseGrids(graph, placement, ranges, options);
+  const weights = new Map<string, LayerWeights>();
+  const ids = [...placement.layers, ...placement.floatLayers];
+  const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
+  const round = async (id: string, sharing?: SharedWeight): Promise<[string, LayerWeights]> => {
+    const node = graph.node(id);
+    const rounded = await roundWeights(
+      node,
+      {
+        ...options,
+        inputScale: placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
+        encoding: encodings.get(node.input.name),
+        hessian: hessians.get(id),
+        // What suits one layer's inputs does not suit another's, or a table's readers.
+        compensate: compensate && !sharing,
+        correct: correct && !(sharing && hasNoBias(node)),
+        like: sharing?.layers.map((twin) => weights.get(twin)).find((found) => found),
+      },
+      algebra,
+    );
+    return [id, rounded];
+  };
+  const apart = ids.filter((id) => !sharings.has(id));
+  for await (const [id, rounded] of ahead(job.through(stage, apart), compensate ? TASKS_AT_ONCE : 1, round))
+    weights.set(id, rounded);
+  // Those in integers come first, so a shared weight keeps to their limits.
+  for (const id of ids) {
+    const sharing = sharings.get(id);
+    if (!sharing) continue;
+    await job.step(stage, apart.length, apart.length);
+    const [, rounded] = await round(id, sharing);
+    weights.set(id, rounded);
+    for (const table of rounded.scales.length > 1 ? sharing.tables : []) weights.set(table, rounded);
+  }
+  const carried = [...placement.pairs].map(([name, { gridOf }]): [string, Range] => [
+    name,
+    required(ranges.get(gridOf), 'range'),
+  ]);
+  return { graph, encodings, weights, ranges: new Map([...carried, ...ranges]) };
+}

@@ -1,0 +1,153 @@
+import type { Job } from '../../common/job.js';
+import { decibels, sum } from '../../common/math.js';
+import type { Dataset } from '../../data/dataset.js';
+import type { Baseline } from '../../evaluation/fidelity/baseline.js';
+import { readTally } from '../../evaluation/fidelity/error-summary.js';
+import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Envelope } from '../observers/calibration-ranges.js';
+import type { AllExtremes, Extremes } from '../observers/min-max.js';
+import { clippingShare } from './clipping-share.js';
+import type { Equalized, Recipe } from './cross-layer-equalization.js';
+
+export const ALL_STEPS = ['headroom', 'gains', 'shifts', 'trimming', 'bias-correction', 'compensation'] as const;
+
+export type Step = (typeof ALL_STEPS)[number];
+
+/** Clipping errors all have one sign and fall on the strongest responses, so the next layer does not average them out. */
+const CLIPPING_COST = 4;
+/** For data whose peaks move further than the samples show. */
+const WIDE_HEADROOM = 2;
+/** Ordinary samples peak within this many times the median one. It is only a candidate, kept where the outputs gain. */
+const TRIM = 1.5;
+/** Speech is heard on a logarithmic scale. Its quiet parts need fine steps, and its loud ones mask their own clipping. */
+const SPEECH = { trims: [0.8, 0.55, 0.4, 0.28], judges: 6 };
+/** Trimming is tried only if some tensor's largest peak is this many times its typical one. */
+const RARE_PEAK = 3;
+/**
+ * A transformer's trials are slow, so it has none where clipping is less than this share of its rounding noise. A CNN
+ * always has them: that mean hid a clipped tensor which cost a text detector 2 dB.
+ */
+const LEAST_CLIPPING = 0.02;
+/** How many samples of each sort judge it. */
+const TRIM_JUDGES = { rare: 8, usual: 16 };
+
+export interface RecipeSearch {
+  baseline: Baseline;
+  job: Job;
+  data: Dataset;
+  heldOut: Dataset;
+  steps: readonly Step[];
+  all: AllExtremes;
+  /** Without the held-out samples. */
+  fitted: AllExtremes;
+  byRarity: readonly string[];
+  /**
+   * Most layers are on tokens, and have a scale for each output. Gains then cost the weights far less than they spare the
+   * inputs. Trimming gained 0.3 dB at most on BERT and ViT-B, for a fifth of the whole time.
+   */
+  onTokens: boolean;
+  /** In a model that speaks, the tensors that run at about the rate of its sound. */
+  waveforms: ReadonlySet<string>;
+  /** What all the samples needed of each tensor. */
+  seen: ReadonlyMap<string, Envelope>;
+  equalize(recipe: Recipe, extremes: AllExtremes): Promise<Equalized>;
+  /** A quantized model, with weights rounded the quick way. */
+  trial(equalized: Equalized, stage: string): Promise<Graph>;
+}
+
+const errorOf = (tally: Tally): number => readTally(tally).meanError;
+
+/** Each sample's share of a tally's error. */
+function errorsBySample(tally: Tally): number[] {
+  const parts = tally.parts().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
+  return parts[0].noise.map((_, sample) => sum(parts.map(({ noise, total }) => noise[sample] / total)));
+}
+
+/** Error over signal, in the mean over the parts, where each example stands for this many. */
+function weightedError(tally: Tally, weights: readonly number[]): number {
+  const total = (energies: readonly number[]): number => sum(energies.map((energy, at) => energy * weights[at]));
+  const parts = tally.parts();
+  return sum(parts.map(({ signal, noise }) => total(noise) / (total(signal) || 1))) / parts.length;
+}
+
+/** On a few samples, one odd one can decide the total. A win must be by half, or by two standard errors. */
+export function winsClearly(challenger: Tally, holder: Tally): boolean {
+  const held = errorsBySample(holder);
+  const savings = errorsBySample(challenger).map((error, i) => held[i] - error);
+  const total = sum(savings);
+  const standardError = Math.sqrt(sum(savings.map((saving) => (saving - total / savings.length) ** 2)));
+  return errorOf(challenger) < errorOf(holder) / 2 || total > 2 * standardError;
+}
+
+async function tryOut(
+  { trial, baseline }: RecipeSearch,
+  what: string,
+  equalized: Equalized,
+  data: Dataset,
+): Promise<Tally> {
+  return baseline.judge([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
+}
+
+const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} dB`;
+
+/** Equalizing hurts through channels that fire on new samples, which only held-out ones can show. */
+async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Recipe> {
+  const { equalize, fitted, seen, heldOut, steps, job } = search;
+  const first = await equalize(equalized, fitted);
+  if (search.onTokens && clippingShare(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
+  const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
+  if (steps.includes('headroom')) candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
+  candidates.push(['plain ranges', {}]);
+
+  let winner: { recipe: Recipe; tally: Tally } | undefined;
+  for (const [what, recipe] of candidates) {
+    const tally = await tryOut(search, what, winner ? await equalize(recipe, fitted) : first, heldOut);
+    job.log(`The recipe with ${what} has ${inDecibels(errorOf(tally))}`);
+    if (!winner || winsClearly(tally, winner.tally)) winner = { recipe, tally };
+  }
+  return winner?.recipe ?? {};
+}
+
+/** Trimming hurts on the rare samples that it clips. So it is judged on the rarest, and on a few that stand for the rest. */
+async function chooseTrimming(search: RecipeSearch, recipes: readonly Recipe[]): Promise<Recipe> {
+  const { equalize, all, data, byRarity, job } = search;
+  const rare = byRarity.slice(0, TRIM_JUDGES.rare);
+  const usual = data.without(...rare).take(TRIM_JUDGES.usual);
+  const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
+  let best = { recipe: recipes[0], error: Infinity };
+  for (const recipe of recipes) {
+    const what = recipe.trim ? `peaks cut at ${recipe.trim} times the usual` : 'rare peaks kept';
+    const tally = await tryOut(search, what, await equalize(recipe, all), data.only(...rare, ...usual.names));
+    const error = weightedError(
+      tally,
+      tally.judged.map(({ sample }) => weightOf(sample)),
+    );
+    job.log(`The recipe with ${what} has ${inDecibels(error)}`);
+    if (error >= best.error) break;
+    best = { recipe, error };
+  }
+  return best.recipe;
+}
+
+function hasRarePeaks({ high, low }: Extremes): boolean {
+  return [high, low].some(({ typical, largest }) => typical > 0 && largest > RARE_PEAK * typical);
+}
+
+/** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
+export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
+  const { steps, all, data, waveforms } = search;
+  const encoding = { gains: steps.includes('gains'), shifts: steps.includes('shifts') };
+  const trims = steps.includes('trimming');
+  if (trims && waveforms.size) {
+    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, trim, trimmed: waveforms }));
+    return chooseTrimming({ ...search, data: data.take(SPEECH.judges), byRarity: [] }, recipes);
+  }
+  const recipe = await chooseRanges(search, {
+    ...encoding,
+    clippingCost: steps.includes('headroom') ? CLIPPING_COST : undefined,
+  });
+  return trims && !search.onTokens && [...all.values()].some(hasRarePeaks)
+    ? chooseTrimming(search, [recipe, { ...recipe, trim: TRIM }])
+    : recipe;
+}

@@ -1,0 +1,62 @@
+import type { Settings } from '../../backends/targets/settings.js';
+import type { Job } from '../../common/job.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { isRectifier } from '../../ir/operators.js';
+import { runPass } from '../../passes/pass.js';
+import { type Envelope, type EnvelopeFit, envelopesOf, rangeOf } from '../observers/calibration-ranges.js';
+import type { Extremes } from '../observers/min-max.js';
+import type { Placement, Range } from '../qdq/qdq-plan.js';
+import { type Encodings, encodeChannels, encodingsOf } from './apply-equalization.js';
+import { chooseShifts } from './equalization-offsets.js';
+import { chooseGains } from './equalization-scales.js';
+import type { ChannelMap } from './trace-channels.js';
+
+/** One way to turn the extremes into ranges. Which is best depends on the model, so several are tried. */
+export interface Recipe extends EnvelopeFit {
+  /** Scale each channel up toward the range of its tensor. */
+  gains?: boolean;
+  /** Centre each channel of the signed tensors. */
+  shifts?: boolean;
+}
+
+export interface Equalized {
+  graph: Graph;
+  encodings: Encodings;
+  ranges: Map<string, Range>;
+  /** The same from the plain minimum and maximum. */
+  observed(): Map<string, Range>;
+}
+
+export interface EqualizeInputs {
+  graph: Graph;
+  placement: Placement;
+  map: ChannelMap;
+  options: Settings;
+}
+
+/** Cross-layer equalization (Nagel et al., 2019): scales and shifts each quantized tensor's channels so that all fill its grid. */
+export async function equalize(
+  inputs: EqualizeInputs,
+  extremes: ReadonlyMap<string, Extremes>,
+  recipe: Recipe,
+  job?: Job,
+): Promise<Equalized> {
+  const { graph, placement, map } = inputs;
+  const envelopes = envelopesOf(graph, placement, extremes, recipe);
+  const shifts = recipe.shifts ? chooseShifts(graph, map, envelopes) : new Map<string, Float64Array>();
+  const gains = recipe.gains ? chooseGains({ ...inputs, envelopes, shifts }) : new Float64Array(map.classCount).fill(1);
+  const encodings = encodingsOf(map, gains, shifts);
+  const rangeFor = (name: string, envelope: Envelope): Range => {
+    const range = rangeOf(envelope, encodings.get(name));
+    // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
+    const discarded = placement.pairs.get(name)?.naive && isRectifier(graph.value(name).soleConsumer);
+    return discarded ? { ...range, low: rangeOf(envelope).low } : range;
+  };
+  const rangesOf = (all: Map<string, Envelope>): Map<string, Range> =>
+    new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
+  const ranges = rangesOf(envelopes);
+  const observed = () => rangesOf(envelopesOf(graph, placement, extremes, {}));
+  const encoded = graph.clone();
+  await runPass(encoded, encodeChannels(map, encodings), inputs.options, job);
+  return { graph: encoded, encodings, ranges, observed };
+}

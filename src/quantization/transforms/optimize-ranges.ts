@@ -1,0 +1,136 @@
+import { lowers, type Settings } from '../../backends/targets/settings.js';
+import { required } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
+import type { Dataset } from '../../data/dataset.js';
+import type { Baseline } from '../../evaluation/fidelity/baseline.js';
+import type { Use } from '../../evaluation/output-schema/output-schema.js';
+import { seenSize } from '../../ir/graph/dims.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { faultIn, type Reference } from '../../passes/reference.js';
+import { histogramsOf, type Statistics, type Wanted } from '../observers/calibrate.js';
+import { envelopesOf, gridRoots, measuredAt, tokenLayersOf } from '../observers/calibration-ranges.js';
+import type { AllExtremes } from '../observers/min-max.js';
+import { RANGE_METHODS } from '../observers/range-methods.js';
+import { withNaivePairs } from '../qdq/fusion-aware-placement.js';
+import type { Placement, Range } from '../qdq/qdq-plan.js';
+import { gridKind } from '../qdq/quantization-parameters.js';
+import { keepsFunction } from './apply-equalization.js';
+import { quantizedGraph, type Refined, roundLayers } from './calibrated-graph.js';
+import { ALL_STEPS, chooseRecipe, type Step } from './choose-range-config.js';
+import { costlyDecodings } from './costly-rescales.js';
+import { type Equalized, type EqualizeInputs, equalize, type Recipe } from './cross-layer-equalization.js';
+import { traceChannels } from './trace-channels.js';
+
+export interface RefineOptions extends Settings {
+  /** All, but for the benchmark that measures what each is worth. */
+  steps?: readonly Step[];
+}
+
+export interface RefineInputs {
+  data: Dataset;
+  options: RefineOptions;
+  reference: Reference;
+  baseline: Baseline;
+  job: Job;
+}
+
+/** With fewer, nothing shows how far a channel's peak may move, and nothing is left to judge by. */
+const LEAST_SAMPLES = 8;
+const MOST_HELD_OUT = 32;
+
+async function rangesByMethod(
+  equalized: Equalized,
+  placement: Placement,
+  data: Dataset,
+  options: RefineOptions,
+): Promise<Map<string, Range>> {
+  const { method } = options;
+  if (method === 'auto') return equalized.ranges;
+  const ranges = equalized.observed();
+  if (method === 'minmax') return ranges;
+  for (const [name, histogram] of await histogramsOf(equalized.graph, data, ranges)) {
+    const kind = gridKind(required(placement.pairs.get(name), 'pair'), histogram.low < 0, options);
+    ranges.set(name, RANGE_METHODS[method](histogram, kind));
+  }
+  return ranges;
+}
+
+function stepsOf({ effort, steps = ALL_STEPS }: RefineOptions): readonly Step[] {
+  return effort === 'default' ? steps : [];
+}
+
+/** The statistics that `refine` will need. */
+export function requestFor(graph: Graph, placement: Placement, data: Dataset, options: RefineOptions): Wanted {
+  const refines = stepsOf(options).length > 0;
+  const searches = refines && placement.layers.size > 0 && data.size >= LEAST_SAMPLES;
+  const { tensors } = traceChannels(graph, placement, () => lowers(options));
+  const axes = gridRoots(options.naive ? withNaivePairs(placement) : placement).map(
+    (name) => [measuredAt(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
+  );
+  const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
+  const layers = [...placement.layers, ...placement.floatLayers].filter(
+    (id) => refines && !graph.value(id).producer?.helper,
+  );
+  return { axes: new Map(axes), layers, fitted, heldOut };
+}
+
+/**
+ * A vocoder's late tensors are waveforms: they have at least one value for each this many samples of the output.
+ * Earlier ones hold features for each frame. Only waveforms may have their peaks clipped.
+ */
+const SAMPLES_A_STEP = 100;
+
+function waveformsIn(graph: Graph, { answers }: Use): Set<string> {
+  const waves = answers
+    .filter(({ kind }) => kind === 'speech')
+    .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
+  const steps = Math.min(...waves.map(seenSize)) / SAMPLES_A_STEP;
+  return new Set(graph.values().flatMap(({ name, seen }) => ((seen?.at(-1) ?? 0) > steps ? [name] : [])));
+}
+
+/** Like a rewrite, an encoding that changes the graph's function is left out. */
+async function checkedEqualize(
+  inputs: EqualizeInputs,
+  extremes: AllExtremes,
+  recipe: Recipe,
+  { reference, job }: { reference: Reference; job: Job },
+): Promise<Equalized> {
+  const equalized = await equalize(inputs, extremes, recipe, job);
+  const { graph, encodings } = equalized;
+  const fault = encodings.size && keepsFunction(graph, encodings) && (await faultIn(graph, reference, job));
+  if (!fault) return equalized;
+  job.warn(`Left out the channels' gains and shifts, which ${fault}. The model may be less faithful for it.`);
+  return equalize(inputs, extremes, { ...recipe, gains: false, shifts: false }, job);
+}
+
+/** Finds the ranges and the integer weights for a placement. */
+export async function refine(
+  graph: Graph,
+  placement: Placement,
+  { extremes: all, fittedExtremes: fitted, heldOut, hessians, byRarity }: Statistics,
+  { data, options, reference, baseline, job }: RefineInputs,
+): Promise<Refined> {
+  const steps = stepsOf(options);
+  const traced = traceChannels(graph, placement, () => lowers(options));
+  const seen = envelopesOf(graph, placement, all, {});
+  const costly = fitted ? costlyDecodings(graph, traced, seen) : new Set();
+  const map = traceChannels(graph, placement, (tensor) => lowers(options) && !costly.has(tensor));
+  const inputs = { graph, placement, map, options };
+  const rounding = { placement, hessians, options, job, correct: steps.includes('bias-correction') };
+  const trial = async (equalized: Equalized, stage: string): Promise<Graph> => {
+    const refined = await roundLayers(equalized, { ...rounding, compensate: false, stage });
+    return quantizedGraph(refined, placement, options);
+  };
+  const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
+  const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
+  const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
+  const onTokens = !options.perTensor && 2 * tokenLayersOf(graph, placement).length > placement.layers.size;
+  const recipe = fitted
+    ? await chooseRecipe({ ...search, fitted, onTokens, waveforms: waveformsIn(graph, await baseline.use(heldOut)) })
+    : {};
+
+  const measured = options.naive ? withNaivePairs(placement) : placement;
+  const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });
+  const ranges = await rangesByMethod(equalized, measured, data, options);
+  return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('compensation') });
+}

@@ -1,0 +1,79 @@
+import { withSessions } from '../backends/runtime/session.js';
+import type { WorstSample } from '../common/api/measures.js';
+import type { Dataset } from '../data/dataset.js';
+import { fills } from '../data/inputs.js';
+import type { Data } from '../data/open.js';
+import { type CallStyle, loaded } from '../evaluation/fidelity/baseline.js';
+import { examplesOf } from '../evaluation/fidelity/examples.js';
+import { type LayerError, layerErrors } from '../evaluation/fidelity/layer-errors.js';
+import type { Tally } from '../evaluation/fidelity/metric-accumulator.js';
+import { worstSamples } from '../evaluation/fidelity/worst-samples.js';
+import { quietening } from '../evaluation/output-schema/noise.js';
+import { judgingOf } from '../evaluation/tasks/tasks.js';
+import type { Graph } from '../ir/graph/graph.js';
+import type { LayerShare } from '../quantization/allocation/selection/explain.js';
+import { type Drawn, drawAnswer, drawInput } from './draw-predictions.js';
+
+export interface Comparison {
+  calling: CallStyle;
+  data: Dataset;
+  /** Where that data came from. */
+  source: Data;
+  tally: Tally;
+  classes?: readonly string[];
+  /** Known only for a model that we are quantizing. */
+  shares?: LayerShare[];
+  /** Whether the choice of precision went by those. */
+  chosenByShares?: boolean;
+}
+
+export interface ShownSample extends WorstSample {
+  /** What the models saw. */
+  input?: { url: string; height: number; width: number };
+  text?: string;
+  /** FP32's and the other's. */
+  answers: Drawn[];
+}
+
+/** What only a report needs, and takes time to find. */
+export interface Exhibits extends Pick<Comparison, 'shares' | 'chosenByShares'> {
+  layers: LayerError[];
+  worst: ShownSample[];
+}
+
+type Pair = readonly [fp32: readonly Graph[], other: readonly Graph[]];
+
+function showWorst(pair: Pair, { calling, data, source, tally, classes }: Comparison): Promise<ShownSample[]> {
+  return withSessions(pair.flat(), {}, async (sessions) => {
+    const models = pair.map((graphs, at) => loaded(graphs, sessions.slice(at * graphs.length)));
+    const size = source.preparation.preprocessing?.size;
+    const { quiet } = quietening(pair[0][0]);
+    const shown: ShownSample[] = [];
+    for (const entry of worstSamples(tally)) {
+      const own = data.only(entry.sample);
+      const sample = await own.first();
+      const answers: Drawn[] = [];
+      for (const model of models) {
+        const [example] = examplesOf(sample, await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }));
+        // The first answer's parts win over those of any other.
+        const parts = tally.use.answers.toReversed().flatMap((answer) => judgingOf(answer).show?.(example, size) ?? []);
+        const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };
+        if (parts.length) answers.push(await drawAnswer(Object.assign({}, ...parts), naming));
+      }
+      shown.push({ ...entry, answers, text: own.texts.at(0), input: await drawInput(sample.feed, source) });
+    }
+    return shown;
+  });
+}
+
+/** Layers are compared in the first part, which reads the samples. */
+export async function gatherExhibits(pair: Pair, comparing: Comparison): Promise<Exhibits> {
+  const [[fp32], [other]] = pair;
+  const { feed } = await comparing.data.first();
+  return {
+    worst: await showWorst(pair, comparing),
+    layers: fills(feed, fp32) ? await layerErrors(fp32, other, comparing.data) : [],
+    shares: comparing.shares,
+    chosenByShares: comparing.chosenByShares,
+  };
+}

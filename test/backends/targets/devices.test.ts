@@ -1,0 +1,92 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { integerConvCost } from '../../../src/backends/targets/costs.js';
+import { quantize, validate } from '../../../src/index.js';
+import { fuses, sumsSaturate } from '../../../src/pipeline/tune/traits.js';
+import { floatCost } from '../../../src/quantization/allocation/estimates/node-costs.js';
+import { model } from '../../support/build.js';
+import { FASHION, fixture, graphOf, nodesOf, ROOT, rewritten, scratch } from '../../support/run.js';
+
+const QUICK = { calib: fixture('calib'), samples: 16, effort: 'fast' };
+const shipped = readFileSync(join(ROOT, 'bin', 'devices', 'x64-avx2.json'), 'utf8');
+function deviceFile(text) {
+  const path = join(scratch(), 'device.json');
+  writeFileSync(path, text);
+  return path;
+}
+
+test('a table gives the same bytes by its name and from a file', async () => {
+  const byName = await quantize(FASHION, { ...QUICK, device: 'x64-avx2' });
+  const byFile = await quantize(FASHION, { ...QUICK, device: deviceFile(shipped) });
+  expect(Buffer.from(byFile.model).equals(byName.model)).toBe(true);
+  expect(byName.kernels.integerConvs).toBeGreaterThan(0);
+});
+
+test('a machine whose integer kernels are slow gets none', async () => {
+  const device = JSON.parse(shipped);
+  for (const [kernel, row] of Object.entries(device.rates))
+    if (kernel.startsWith('integer')) device.rates[kernel] = row.map((rate) => 50 * rate);
+  const { kernels } = await quantize(FASHION, { ...QUICK, device: deviceFile(JSON.stringify(device)) });
+  expect(kernels.integerConvs).toBe(0);
+});
+
+test('a file for exact sums is judged with exact sums, on any machine', async () => {
+  const device = deviceFile(JSON.stringify({ ...JSON.parse(shipped), saturates: false }));
+  const [limited, exact] = [
+    await quantize(FASHION, { ...QUICK, precision: 'int8' }),
+    await quantize(FASHION, { ...QUICK, precision: 'int8', device }),
+  ];
+  expect(exact.fidelity.outputs[0].sqnr).toBeGreaterThan(limited.fidelity.outputs[0].sqnr - 1);
+});
+
+test.each([
+  [shipped.slice(0, 200), /cut short/],
+  ['{"name": "other"}', /no file of `kenosis tune`/],
+  [shipped.replace('"kenosisDevice": 1', '"kenosisDevice": 2'), /later Kenosis/],
+])('a bad file is refused', (text, message) =>
+  expect(quantize(FASHION, { ...QUICK, device: deviceFile(text) })).rejects.toThrow(message),
+);
+
+test('the trials find a storage type that fuses, and whether sums saturate', async () => {
+  expect([await fuses('uint8'), await fuses('int8')]).toContain(true);
+  if (process.platform === 'linux')
+    expect(await sumsSaturate()).toBe(process.arch === 'x64' && !/vnni/.test(readFileSync('/proc/cpuinfo', 'utf8')));
+});
+
+test('a HardSwish costs less after a Conv where the table says that it fuses', async () => {
+  const graph = await rewritten(
+    model((net, x) => net.op('HardSwish', net.conv(x)), { opset: 14 }),
+    [],
+  );
+  const table = JSON.parse(shipped);
+  const [apart, fused] = [false, true].map((fusesHardSwish) =>
+    floatCost(nodesOf(graph, 'HardSwish')[0], { ...table, fusesHardSwish }),
+  );
+  expect(fused).toBeLessThan(apart);
+});
+
+test('dilation slows the Conv that copies its windows, and not the fast one', () => {
+  const slowdown = (outputs) => {
+    const sizes = { inputs: 12, outputs, groups: 1, taps: 49, pixels: 3136, planar: true };
+    const [plain, dilated] = [false, true].map((own) =>
+      integerConvCost(JSON.parse(shipped), { ...sizes, dilated: own }),
+    );
+    return dilated / plain;
+  };
+  expect(slowdown(12)).toBeGreaterThan(1.5);
+  expect(slowdown(16)).toBe(1);
+});
+
+test.each(['cpu', 'qnn'])(
+  '--input-type uint8 takes bytes on %s, and validate feeds each file its own way',
+  async (target) => {
+    const usual = await quantize(FASHION, { ...QUICK, target });
+    const bytes = await quantize(FASHION, { ...QUICK, target, inputType: 'uint8' });
+    const { type, dims } = graphOf(bytes.model).inputs[0].declared;
+    expect([type, dims.at(-1) <= 3]).toEqual(['uint8', true]);
+    const data = { data: fixture('calib'), samples: 16 };
+    const [a, b] = [await validate(FASHION, usual.model, data), await validate(FASHION, bytes.model, data)];
+    expect(b.fidelity.outputs[0].sqnr).toBeGreaterThan(a.fidelity.outputs[0].sqnr - 0.5);
+  },
+);

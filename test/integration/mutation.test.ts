@@ -1,0 +1,67 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { KenosisError } from '../../src/common/errors.js';
+import { arrayItems } from '../../src/data/arrays/arrays.js';
+import { readModel } from '../../src/ir/onnx/read.js';
+import { encodeGraph } from '../../src/ir/onnx/write.js';
+import { float, model, Net, random } from '../support/build.js';
+import { fixture, scratch } from '../support/run.js';
+
+function mutate(source, { int }) {
+  const bytes = Buffer.from(source);
+  const at = int(bytes.length);
+  switch (int(5)) {
+    case 0:
+      return bytes.subarray(0, at);
+    case 1:
+      return Buffer.concat([bytes.subarray(0, at), bytes.subarray(at + 1 + int(8))]);
+    case 2:
+      return bytes.fill([0xff, 0x7f, 0x39][int(3)], at, Math.min(bytes.length, at + 1 + int(8)));
+    default:
+      for (let flips = 1 + int(3); flips; flips--) bytes[int(bytes.length)] = int(256);
+      return bytes;
+  }
+}
+
+/** Each mutant must be read, or refused with one of our messages, within bounded memory. */
+async function survive(source, rounds, read) {
+  const dice = random(source.length);
+  const outcomes = { read: 0, refused: 0 };
+  for (let round = 0; round < rounds; round++) {
+    const before = process.memoryUsage().arrayBuffers;
+    try {
+      await read(mutate(source, dice));
+      outcomes.read++;
+    } catch (error) {
+      if (!(error instanceof KenosisError)) throw error;
+      outcomes.refused++;
+    }
+    expect(process.memoryUsage().arrayBuffers - before).toBeLessThan(2 ** 24);
+  }
+  expect(Math.min(outcomes.read, outcomes.refused)).toBeGreaterThan(0);
+}
+
+const old = model(
+  (net, x) => net.op('Softmax', net.op('Clip', net.conv(x, { from: 2, to: 2, k: 1 }), { min: float(0) })),
+  { opset: 9, shape: [1, 2, 3, 3] },
+);
+
+test.each([
+  ['a recent model', readFileSync(fixture('formats', 'recent.onnx'))],
+  ['an old model', old],
+])('the ONNX reader survives mutations of %s', (_, source) =>
+  survive(source, 2000, (bytes) => encodeGraph(readModel(bytes).modernized())),
+);
+
+test.each(['stacked.npy', 'fortran.npy', 'keyed.npz', 'compressed.npz'])(
+  'the array reader survives mutations of %s',
+  (name) => {
+    const path = join(scratch(), name);
+    const { x } = new Net({ shape: ['n', 'h', 3] });
+    return survive(readFileSync(fixture('formats', name)), 600, async (bytes) => {
+      writeFileSync(path, bytes);
+      for (const item of await arrayItems([path], [x])) await item.load();
+    });
+  },
+);

@@ -1,0 +1,73 @@
+import { expect, test } from 'vitest';
+import { quantize } from '../../../src/index.js';
+import { scopesOf } from '../../../src/ir/onnx/bodies.js';
+import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
+import { model } from '../../support/build.js';
+import { graphOf, interfaceOf, run, samples, sqnr } from '../../support/run.js';
+
+const shape = [1, 32, 'h', 'w'];
+
+/** An If whose branches each hold their own two Convs. It takes the first where the input's sum is over `threshold`. */
+function branching(threshold = 0) {
+  const choose = (net, x) => net.op('If', net.op('Greater', [net.op('ReduceSum', x, { keepdims: 0 }), threshold]));
+  const outer = decodeModel(model(choose, { shape }));
+  const branch = (name, seed) => {
+    const make = (net, x) => {
+      for (const { name: taken } of outer.graph.initializer) net.graph.reserved.add(taken);
+      const first = net.block(x, { from: 32, to: 32 });
+      first.producer.input.producer.name = `${name} first`;
+      return net.block(net.op('Identity', first), { from: 32, to: 32 });
+    };
+    return { name, type: 5, g: { ...decodeModel(model(make, { shape, seed })).graph, input: [] } };
+  };
+  outer.graph.node.at(-1).attribute = [branch('then_branch', 1), branch('else_branch', 2)];
+  return encodeModel(outer);
+}
+
+async function opened(source, options = {}) {
+  const result = await quantize(source, { calib: samples(source, 24, { open: () => 12 }), ...options });
+  const fresh = samples(source, 8, { seed: 2, open: () => 9 });
+  expect(interfaceOf(result.model)).toEqual(interfaceOf(source));
+  expect(sqnr(await run(source, fresh), await run(result.model, fresh))).toBeGreaterThan(28);
+  return result;
+}
+
+test('the layers in both branches of an If are rewritten, and run in integers', async () => {
+  const { kernels, rewrites, output, source, model: bytes } = await opened(branching());
+  expect([kernels.integerConvs, kernels.floatConvs]).toEqual([4, 0]);
+  expect(rewrites).toContainEqual({ name: 'remove-identities', count: expect.any(Number) });
+  expect(output.bytes).toBeLessThan(0.35 * source.bytes);
+  expect(scopesOf(graphOf(bytes))).toHaveLength(3);
+});
+
+test('--exclude reaches into a branch', async () => {
+  const { floatLayers } = await opened(branching(), { exclude: ['else_branch first'], precision: 'int8' });
+  expect(floatLayers).toEqual([{ name: 'else_branch first', operator: 'Conv', reason: 'excluded' }]);
+});
+
+test('a branch that no sample takes stays in float, is named, and still shrinks', async () => {
+  const { floatLayers, kernels, output, source } = await opened(branching(-1e9));
+  expect(floatLayers.map(({ reason }) => reason)).toEqual(Array(2).fill('no sample takes its branch'));
+  expect(kernels.integerConvs).toBe(2);
+  expect(output.bytes).toBeLessThan(0.35 * source.bytes);
+});
+
+test('a branch that one quiet sample takes stays in float, and is right on loud inputs', async () => {
+  const source = branching();
+  const withLevel = (feeds, level) =>
+    feeds.map(({ x }) => ({ x: { ...x, data: x.data.map((value) => level * (0.2 + value)) } }));
+  const noise = samples(source, 40, { open: () => 12 });
+  const calib = [...withLevel(noise.slice(1), -1), ...withLevel(noise.slice(0, 1), 0.1)];
+  const result = await quantize(source, { calib });
+  expect(result.floatLayers.map(({ reason }) => reason)).toEqual(Array(2).fill('too few samples take its branch'));
+  const loud = withLevel(samples(source, 4, { seed: 2, open: () => 9 }), 1);
+  expect(sqnr(await run(source, loud), await run(result.model, loud))).toBeGreaterThan(28);
+});
+
+test('on an NPU, a model with an If gets fixed sizes', async () => {
+  const source = branching();
+  const [calib, fresh] = [1, 2].map((seed) => samples(source, 24, { seed, open: () => 6 }));
+  const result = await quantize(source, { calib, target: 'qnn', effort: 'fast' });
+  expect(interfaceOf(result.model)[0]).toEqual([['x', 'float32', calib[0].x.dims]]);
+  expect(sqnr(await run(source, fresh), await run(result.model, fresh, 'disabled'))).toBeGreaterThan(25);
+});

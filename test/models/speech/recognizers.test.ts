@@ -1,0 +1,140 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { wordsIn } from '../../../src/evaluation/tasks/sequences/words.js';
+import { bench, quantize, validate } from '../../../src/index.js';
+import { madeUpFor } from '../../../src/models/families/single-graph.js';
+import { conventionsOf } from '../../../src/models/protocols/generation/conventions.js';
+import { Generator } from '../../../src/models/protocols/generation/generator.js';
+import { withModels } from '../../../src/models/protocols/timing.js';
+import { graphsOf, readFileOrFolder } from '../../../src/models/read-folder.js';
+import { quantizeText } from '../../../src/report/text.js';
+import { model } from '../../support/build.js';
+import { folderOf, mergedDecoder } from '../../support/generators.js';
+import { scratch, tallyFor } from '../../support/run.js';
+import { recordings, soundEncoder, WHISPER_CONFIG } from '../../support/sounds.js';
+
+describe('words', () => {
+  const vocabulary = ['<pad>', '|', 'A', 'B', 'C'];
+  const logits = (text) => {
+    const labels = [...text].flatMap((letter) => [vocabulary.indexOf(letter), 0]);
+    const data = Float32Array.from(labels.flatMap((label) => vocabulary.map((_, at) => (at === label ? 5 : -1))));
+    return { y: { type: 'float32', dims: [1, labels.length, vocabulary.length], data } };
+  };
+
+  test.each([
+    ['AB|CC|A|B', 100],
+    ['AB|CA|A|B', 75],
+    ['AB|A|B', 75],
+    ['AB|CC|A|B|C', 75],
+    ['ABCC|A|B', 50],
+    ['C|C|C|C|C|C|C|C|C', 0],
+  ])('%s keeps %i per cent of AB|CC|A|B', (got, agreement) => {
+    const tally = tallyFor({ stated: [{ task: 'words', blank: 0, vocabulary, from: 'a config' }] });
+    tally.add({ id: '1', names: ['a'], feed: {} }, logits('AB|CC|A|B'), logits(got));
+    expect(tally.answers()).toMatchObject({ kind: 'words', agreement, count: 4 });
+  });
+
+  test('have no case or punctuation', () => expect(wordsIn(" Well, it's 北京.")).toEqual(['well', 'its', '北', '京']));
+});
+
+function ctc() {
+  const make = (net, x) => {
+    const frames = net.op('Conv', [net.op('Unsqueeze', [x, net.ints([1])]), net.noise([64, 1, 400])], {
+      strides: [320],
+    });
+    const hidden = net.op('Conv', [net.op('Abs', frames), net.noise([64, 64, 3])]);
+    return net.op('MatMul', [net.op('Transpose', hidden, { perm: [0, 2, 1] }), net.noise([64, 8])]);
+  };
+  return model(make, { shape: ['batch', 'samples'] });
+}
+
+test('a CTC folder is calibrated on recordings, and judged by its words', async () => {
+  const home = scratch();
+  const source = folderOf(join(home, 'model'), {
+    'model.onnx': ctc(),
+    'config.json': JSON.stringify({ architectures: ['Wav2Vec2ForCTC'], pad_token_id: 0 }),
+    'preprocessor_config.json': JSON.stringify({ sampling_rate: 16000 }),
+  });
+  const output = join(home, 'int8');
+  const result = await quantize(source, { calib: recordings(join(home, 'calib'), 20), output });
+  expect(result.sound).toMatchObject({ sampleRate: 16000, features: 'normalized wave' });
+  expect(result.realTime.fp32).toBeCloseTo(1000 / result.speed.fp32Ms);
+  const { fidelity } = await validate(source, output, {
+    data: recordings(join(home, 'other'), 8, { seed: 2, seconds: 2 }),
+  });
+  expect(fidelity.answers.kind).toBe('words');
+  expect(fidelity.outputs[0].sqnr).toBeGreaterThan(30);
+});
+
+test('the rate of a model with no config is kept in its record', async () => {
+  const data = recordings(scratch(), 16);
+  const { model: int8 } = await quantize(ctc(), { calib: data, sampleRate: 8000 });
+  expect((await validate(ctc(), int8, { data })).sound.sampleRate).toBe(8000);
+});
+
+describe('an encoder of sound and its decoder', () => {
+  const MULTILINGUAL = {
+    decoder_start_token_id: 1,
+    eos_token_id: 2,
+    lang_to_id: { '<|de|>': 10, '<|en|>': 11 },
+    task_to_id: { transcribe: 20, translate: 21 },
+    forced_decoder_ids: [
+      [1, null],
+      [2, 20],
+    ],
+    no_timestamps_token_id: 30,
+  };
+  const folder = (generation) =>
+    folderOf(join(scratch(), 'model'), {
+      'encoder_model.onnx': soundEncoder(),
+      'decoder_model_merged.onnx': mergedDecoder(),
+      'preprocessor_config.json': JSON.stringify({ ...WHISPER_CONFIG, chunk_length: 1 }),
+      'generation_config.json': JSON.stringify(generation),
+    });
+  const courseOf = (generation) => {
+    const source = readFileOrFolder(folder(generation));
+    return withModels([graphsOf(source)], {}, async ([parts]) =>
+      new Generator(parts, conventionsOf(source, {})).continue(
+        { tokens: [], features: await madeUpFor(source.parts[0], {}) },
+        4,
+      ),
+    );
+  };
+
+  test.each([
+    ['a language to detect', {}, [1, expect.toBeOneOf([10, 11]), 20, 30]],
+    ['a stated language and task', { language: 'en', task: 'translate' }, [1, 11, 21, 30]],
+    ['a forced language', { forced_decoder_ids: [[1, 10]] }, [1, 10, 20, 30]],
+    ['English alone', { is_multilingual: false }, [1, 30]],
+  ])('starts from the prompt for %s', async (_, more, opening) =>
+    expect((await courseOf({ ...MULTILINGUAL, ...more })).opening).toEqual(opening),
+  );
+
+  test('writes no suppressed token', async () => {
+    const { tokens } = await courseOf(MULTILINGUAL);
+    const never = await courseOf({ ...MULTILINGUAL, suppress_tokens: tokens });
+    expect(never.tokens.filter((token) => tokens.includes(token))).toEqual([]);
+    expect((await courseOf({ ...MULTILINGUAL, begin_suppress_tokens: [tokens[0]] })).tokens[0]).not.toBe(tokens[0]);
+  });
+
+  test('are quantized together, and judged by their transcripts', async () => {
+    const [source, home] = [folder(MULTILINGUAL), scratch()];
+    const [output, report] = [join(home, 'int8'), join(home, 'report.html')];
+    const result = await quantize(source, { calib: recordings(join(home, 'calib'), 48), output, report });
+    expect(result.fidelity).toMatchObject({ on: 'held-out', samples: 24, answers: { kind: 'words' } });
+    expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
+    expect(quantizeText(result)).toMatch(/seconds of sound for each second/);
+    expect(readFileSync(report, 'utf8')).toContain('What each model writes');
+    const { fidelity } = await validate(source, output, { data: recordings(join(home, 'other'), 12, { seed: 2 }) });
+    expect(fidelity.answers.agreement).toBeGreaterThan(80);
+    expect(fidelity.answers.count).toBeGreaterThan(50);
+    expect((await bench([source, output], { runs: 2, warmup: 0 })).models[1].prompt.medianMs).toBeGreaterThan(0);
+  });
+
+  test('refuse text', async () => {
+    const source = folder(MULTILINGUAL);
+    const options = { calib: [{}], output: join(scratch(), 'int8') };
+    await expect(quantize(source, options)).rejects.toThrow(/only on recordings/);
+  });
+});

@@ -1,0 +1,132 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { quietening } from '../../../src/evaluation/output-schema/noise.js';
+import { gradientOf, spectrogramOf } from '../../../src/evaluation/tasks/audio/spectrogram.js';
+import { quantize, validate } from '../../../src/index.js';
+import { durationsIn } from '../../../src/ir/shapes/durations.js';
+import { model, Net, random } from '../../support/build.js';
+import { graphOf, scratch, tallyFor } from '../../support/run.js';
+import { tones } from '../../support/sounds.js';
+
+describe('a wave is judged by its spectrogram', () => {
+  const wave = tones(32000, 1);
+  const judged = (got) => {
+    const tally = tallyFor();
+    const [ours, theirs] = [wave, got].map((data) => ({ y: { type: 'float32', dims: [1, 1, data.length], data } }));
+    tally.add({ id: '1', names: ['a'], feed: {} }, ours, theirs);
+    return tally.summary();
+  };
+  const { normal } = random(2);
+
+  test.each([
+    ['turned over', wave.map((x) => -x), 0, 0.01],
+    ['held a frame longer', Float32Array.of(...wave.slice(0, 8192), ...wave.slice(7936)), 0, 0.3],
+    ['twice as loud', wave.map((x) => 2 * x), 5, 6.1],
+    ['with a hiss', wave.map((x) => x + 0.03 * normal()), 6, 20],
+    ['that says something else', tones(32000, 5), 4, 99],
+    ['that is empty', new Float32Array(), 50, 999],
+  ])('%s', (_, got, least, most) => {
+    const { answers, outputs } = judged(got);
+    expect(answers.kind).toBe('speech');
+    expect(answers.spectralDistance).toBeGreaterThanOrEqual(least);
+    expect(answers.spectralDistance).toBeLessThan(most);
+    expect(outputs[0].sqnr > 15).toBe(most < 1);
+  });
+
+  test('with a gradient that predicts the change of its levels', () => {
+    const noisy = wave.map((x) => x + 0.1 * normal());
+    const total = (values) => spectrogramOf(values).reduce((all, frame) => frame.reduce((a, b) => a + b, all), 0);
+    const gradient = gradientOf(noisy, () => 1);
+    const step = gradient.map((slope) => 1e-6 * slope);
+    const predicted = step.reduce((all, change, at) => all + change * gradient[at], 0);
+    expect((total(noisy.map((x, at) => x + step[at])) - total(noisy)) / predicted).toBeCloseTo(1, 1);
+  });
+});
+
+test('one score that is named for speech is no wave', () => {
+  const tally = tallyFor();
+  const outputs = { speech: { type: 'float32', dims: [1, 1], data: Float32Array.of(0.7) } };
+  tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
+  expect(tally.answers().kind).not.toBe('speech');
+});
+
+/** Each phoneme lasts as long as a layer predicts, and a noise of that length goes into the vocoder. */
+function voice({ shapesNoise = false } = {}) {
+  const net = new Net({ opset: 15 });
+  net.graph.inputs.length = 0;
+  const [ids, scales] = [net.input('input', [1, 'phonemes'], 'int64'), net.input('scales', [2])];
+  const scale = (index) => net.op('Gather', [scales, net.graph.scalar(index, 'int64')]);
+  const conv = (x, dims) => net.op('Conv', [x, net.noise(dims)], { pads: [dims[2] >> 1, dims[2] >> 1] });
+  const embedded = net.op('Transpose', net.op('Gather', [net.noise([40, 64], () => 8), ids]), { perm: [0, 2, 1] });
+  const text = conv(embedded, [64, 64, 3]);
+  const lengths = net.op(
+    'Ceil',
+    net.op('Mul', [net.op('Add', [net.op('Sigmoid', conv(text, [1, 64, 1])), 1.5]), scale(1)]),
+  );
+  const ends = net.op('CumSum', [lengths, net.graph.scalar(2, 'int64')]);
+  const frames = net.op('Range', [0, net.op('ReduceSum', lengths, { keepdims: 0 }), 1]);
+  const before = (limits) =>
+    net.op('Cast', net.op('Less', [frames, net.op('Transpose', limits, { perm: [0, 2, 1] })]), { to: 1 });
+  const spread = net.op('MatMul', [text, net.op('Sub', [before(ends), before(net.op('Sub', [ends, lengths]))])]);
+  const white = net.op('RandomNormalLike', spread);
+  const noise = shapesNoise ? net.op('Mul', [white, conv(spread, [64, 64, 1])]) : white;
+  let y = net.op('Add', [spread, net.op('Mul', [noise, scale(0)])]);
+  for (const from of [64, 32]) {
+    y = net.op('ConvTranspose', [net.op('LeakyRelu', y), net.noise([from, 32, 16], () => 2)], {
+      strides: [8],
+      pads: [4, 4],
+    });
+    y = net.op('Add', [y, conv(net.op('LeakyRelu', y), [32, 32, 7])]);
+  }
+  return net.finish(net.op('Tanh', conv(y, [1, 32, 7])));
+}
+
+const phonemes = (count) => {
+  const { int } = random(4);
+  return Array.from({ length: count }, () => {
+    const data = BigInt64Array.from({ length: 20 + int(20) }, () => BigInt(int(40)));
+    return {
+      input: { dims: [1, data.length], data },
+      scales: { type: 'float32', dims: [2], data: Float32Array.of(0.5, 1) },
+    };
+  });
+};
+
+test("a voice's noise is turned off by the input that scales it, and its pace is left", () =>
+  expect([...quietening(graphOf(voice())).quiet(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
+
+test('samples that turn the noise off get the verdict that others get', async () => {
+  const source = voice({ shapesNoise: true });
+  const data = phonemes(4).map(quietening(graphOf(source)).quiet);
+  const { fidelity, warnings } = await validate(source, source, { data });
+  expect(warnings.join()).toMatch(/keeps 1 layer from reaching any output/);
+  expect([fidelity.unearned, fidelity.outputs[0].measured]).toEqual([undefined, true]);
+});
+
+test('a size that is rounded from a shape is no duration', () => {
+  const make = (net, x) => {
+    const size = net.op('Cast', net.op('Size', net.conv(x)), { to: 1 });
+    return net.op('Range', [0, net.op('Ceil', size), 1]);
+  };
+  expect(durationsIn(graphOf(model(make)))).toEqual([]);
+});
+
+test('a voice keeps its spectrogram and its config, and the report has both takes', async () => {
+  const home = scratch();
+  const [source, output, report] = ['a.onnx', 'b.onnx', 'r.html'].map((name) => join(home, name));
+  const config = JSON.stringify({ audio: { sample_rate: 16000 }, phoneme_id_map: {} });
+  writeFileSync(source, voice());
+  writeFileSync(`${source}.json`, config);
+  const log = [];
+  const result = await quantize(source, { calib: phonemes(24), output, report, onLog: (line) => log.push(line) });
+  expect(result.warnings).toEqual([]);
+  expect(result.fidelity.answers).toMatchObject({ kind: 'speech', each: [{ guessed: false }] });
+  expect(result.fidelity.answers.spectralDistance).toBeLessThan(1.5);
+  expect(result.floatRegions[0]).toMatchObject({ layers: 2, reason: 'they predict the durations' });
+  expect(result.kernels.integerConvs).toBeGreaterThan(1);
+  expect(log.find((line) => line.startsWith('Weighed plan 1 '))).toMatch(/\d dB/);
+  expect(result.realTime.int8).toBeGreaterThan(0);
+  expect(readFileSync(`${output}.json`, 'utf8')).toBe(config);
+  expect(readFileSync(report, 'utf8').match(/<audio controls src="data:audio\/wav/g)).toHaveLength(16);
+});

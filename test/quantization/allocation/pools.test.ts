@@ -1,0 +1,27 @@
+import { expect, test } from 'vitest';
+import { TARGETS } from '../../../src/backends/targets/targets.js';
+import { poseProblem } from '../../../src/quantization/allocation/min-cut/build-problem.js';
+import { heldPlan } from '../../../src/quantization/allocation/min-cut/pareto-front.js';
+import { model } from '../../support/build.js';
+import { quantized, rewritten } from '../../support/run.js';
+
+const SHAPE = { shape: [1, 16, 64, 64] };
+const pooled = (net, x) => net.conv(net.op('MaxPool', x, { kernel_shape: [2, 2] }));
+const afterConv = model((net, x) => pooled(net, net.conv(x)), SHAPE);
+
+test('the runtime has its fast integer MaxPool only behind an integer Conv', async () => {
+  expect((await quantized(afterConv)).kernels.operators.NhwcMaxPool).toBe(1);
+  const alone = await quantized(model(pooled, SHAPE));
+  expect(alone.kernels.operators.NhwcMaxPool).toBeUndefined();
+});
+
+test('so behind a float Conv, a MaxPool is priced far higher in integers than in float', async () => {
+  const graph = await rewritten(afterConv, []);
+  const [first, pool, last] = graph.nodes();
+  const { cpu } = TARGETS;
+  const problem = poseProblem(graph, new Set([first, pool, last]), new Map(), cpu, { ...cpu, widths: () => 16 });
+  const timeWith = (...nodes) =>
+    heldPlan(problem, (own) => nodes.some((node) => problem.inIntegers(node) === own)).time;
+  expect(timeWith(pool, last)).toBeGreaterThan(2 * timeWith(last));
+  expect(timeWith(first, pool, last)).toBeLessThan(timeWith(last));
+});

@@ -1,0 +1,114 @@
+import { describe, expect, test } from 'vitest';
+import { Job } from '../../../src/common/job.js';
+import { withData } from '../../../src/data/open.js';
+import { asLayer } from '../../../src/ir/graph/layer.js';
+import { noteShapes } from '../../../src/passes/record-shapes.js';
+import { HessianProbe } from '../../../src/quantization/observers/hessians.js';
+import { HistogramsProbe } from '../../../src/quantization/observers/histograms.js';
+import { ExtremesProbe } from '../../../src/quantization/observers/min-max.js';
+import { RANGE_METHODS } from '../../../src/quantization/observers/range-methods.js';
+import { gather } from '../../../src/quantization/observers/run-observers.js';
+import { gridFor } from '../../../src/quantization/qdq/quantization-parameters.js';
+import { model, random } from '../../support/build.js';
+import { graphOf, quantized, samples } from '../../support/run.js';
+
+const COUNT = 400_000;
+const { normal, uniform } = random(3);
+const draw = (make) => Float32Array.from({ length: COUNT }, (_, i) => make(i));
+const DATA = {
+  'one-sided': [draw(() => Math.max(0, normal())), 'unsigned'],
+  negative: [draw(() => -Math.abs(normal())), 'offset'],
+  uniform: [draw(() => 2 * uniform() - 1), 'symmetric'],
+  skewed: [draw(() => Math.exp(normal() / 1.5) - 1), 'offset'],
+  outliers: [draw((i) => (i % (COUNT / 2) ? normal() : 60)), 'symmetric'],
+};
+
+const probe = (graph, feeds, attach) =>
+  withData(
+    feeds,
+    graph,
+    { options: {}, limit: 1000, job: new Job() },
+    async ({ all }) => (await gather(graph, [all], (probed) => [attach(probed)], ''))[0],
+  );
+
+async function choose(method, name) {
+  const [data, kind] = DATA[name];
+  const full = { low: data.reduce((a, b) => Math.min(a, b), 0), high: data.reduce((a, b) => Math.max(a, b), 0) };
+  const graph = graphOf(model((net, x) => net.op('Neg', x), { shape: [1, COUNT] }));
+  const { histograms } = await probe(
+    graph,
+    [{ x: { dims: [1, COUNT], data } }],
+    (probed) => new HistogramsProbe(probed, new Map([['x', full]])),
+  );
+  const range = RANGE_METHODS[method](histograms.get('x'), kind);
+  const error = (chosen) => {
+    const { scale, zeroPoint } = gridFor(chosen, kind, 'uint8');
+    return data.reduce(
+      (sum, x) => sum + (x - (Math.max(0, Math.min(255, Math.round(x / scale) + zeroPoint)) - zeroPoint) * scale) ** 2,
+      0,
+    );
+  };
+  return {
+    range,
+    full,
+    clipped: data.filter((x) => x < range.low - 0.01 || x > range.high + 0.01).length / COUNT,
+    gain: error(full) / error(range),
+  };
+}
+
+describe.each(Object.keys(RANGE_METHODS))('%s', (method) => {
+  test.each(Object.keys(DATA))('keeps the bulk of %s data, and no more than it saw', async (name) => {
+    const { range, full, clipped } = await choose(method, name);
+    expect(clipped).toBeLessThan(0.002);
+    expect(range.low).toBeGreaterThanOrEqual(full.low);
+    expect(range.high).toBeLessThanOrEqual(full.high);
+  });
+
+  test('leaves uniform data whole', async () =>
+    expect((await choose(method, 'uniform')).range.high).toBeGreaterThan(0.98));
+
+  test('gives a sound model', async () =>
+    expect(
+      (
+        await quantized(
+          model((net, x) => net.conv(net.block(net.conv(x)))),
+          { method, effort: 'fast' },
+        )
+      ).sqnr,
+    ).toBeGreaterThan(22));
+});
+
+test.each(['percentile', 'entropy'])('%s drops rare outliers', async (method) =>
+  expect((await choose(method, 'outliers')).range.high).toBeLessThan(12),
+);
+
+test.each(Object.keys(DATA))('mse does no worse than min/max on %s data', async (name) =>
+  expect((await choose('mse', name)).gain).toBeGreaterThan(name === 'outliers' ? 1.1 : 0.99),
+);
+
+test("Hessians are of a layer's patches, padding included", async () => {
+  const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
+  const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
+  await noteShapes(graph, feeds[0]);
+  const { hessians } = await probe(graph, feeds, (probed) => new HessianProbe(probed, [asLayer(probed.nodes()[0])], 1));
+  const [{ sums, products, rows }] = hessians.values();
+  // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.
+  for (const [tap, share] of [
+    [0, 9 / 16],
+    [1, 12 / 16],
+    [4, 1],
+  ]) {
+    expect(sums[9 + tap] / rows).toBeCloseTo(3 * share, 1);
+    expect(products[4 * 18 + 9 + tap] / rows).toBeCloseTo(3 * share, 1);
+  }
+});
+
+test('a large set keeps few rows, its true extremes and its typical peak', async () => {
+  const graph = graphOf(model((net, x) => net.op('Neg', x), { shape: [1, 1] }));
+  const feeds = Array.from({ length: 450 }, (_, i) => ({
+    x: { dims: [1, 1], data: Float32Array.of(i === 333 ? 99 : i % 7 ? 1 : 9) },
+  }));
+  const extremes = await probe(graph, feeds, (probed) => new ExtremesProbe(probed, new Map([['x', undefined]]), [450]));
+  const { typical, largest, channels } = extremes.over().get('x').high;
+  expect([typical, largest, channels[0].values.length]).toEqual([1, 99, 92]);
+});

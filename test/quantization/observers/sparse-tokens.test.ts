@@ -1,0 +1,45 @@
+import { expect, test } from 'vitest';
+import { settingsOf } from '../../../src/backends/targets/settings.js';
+import { inferShapes } from '../../../src/ir/shapes/infer.js';
+import { envelopesOf } from '../../../src/quantization/observers/calibration-ranges.js';
+import { tensorPeaks } from '../../../src/quantization/observers/peak-statistics.js';
+import { place } from '../../../src/quantization/qdq/fusion-aware-placement.js';
+import { model, random } from '../../support/build.js';
+import { graphOf } from '../../support/run.js';
+
+const CHANNELS = 256;
+const gemm = () =>
+  model((net, x) => net.op('Gemm', [x, net.noise([64, CHANNELS]), net.noise([64])], { transB: 1 }), {
+    shape: [64, CHANNELS],
+  });
+const conv = () => model((net, x) => net.conv(x, { from: CHANNELS }), { shape: [1, CHANNELS, 8, 8] });
+
+const sparse = ({ normal }) => Math.exp(1.5 * normal());
+const steady = ({ normal }, channel) => (1 + (channel % 8)) * (3 + 0.1 * normal());
+
+/** The upper end of each channel of the input, from 32 samples' peaks. */
+function highsOf(source, peak, fitting = { clippingCost: 4 }) {
+  const graph = graphOf(source);
+  inferShapes(graph);
+  for (const value of graph.values()) value.seen ??= value.dims;
+  const numbers = random(1);
+  const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
+  const side = tensorPeaks(rows);
+  const extremes = new Map(graph.values().map(({ name }) => [name, { high: side, low: side }]));
+  const { high } = envelopesOf(graph, place(graph, settingsOf({})), extremes, fitting).get('x');
+  return { sorted: high.toSorted(), distinct: new Set(high).size, largest: side.largest };
+}
+
+test("a sparse tensor of tokens gives all but its widest channels one interval, and ends at the samples' peak", () => {
+  const { sorted, distinct, largest } = highsOf(gemm(), sparse);
+  expect(distinct).toBe(CHANNELS / 32);
+  expect(sorted.at(-1)).toBe(largest);
+});
+
+test.each([
+  ['tokens whose peaks are steady', gemm, steady, undefined],
+  ['a sparse map', conv, sparse, undefined],
+  ['plain ranges', gemm, sparse, {}],
+])('%s keep an interval for each channel', (_, source, peak, fitting) => {
+  expect(highsOf(source(), peak, fitting).distinct).toBe(CHANNELS);
+});

@@ -1,0 +1,269 @@
+import { describe, expect, test } from 'vitest';
+import { ablate } from '../../../src/index.js';
+import { float, model, Net } from '../../support/build.js';
+import { graphOf, nodesOf, quantized, run, samples, sqnr } from '../../support/run.js';
+
+const readers = (value) => [...value.consumers].map(({ type }) => type).sort();
+const ACTIVATIONS = {
+  Relu: (net, y) => net.op('Relu', y),
+  LeakyRelu: (net, y) => net.op('LeakyRelu', y, { alpha: float(0.125) }),
+  Clip: (net, y) => net.relu6(y),
+  HardSwish: (net, y) => net.op('HardSwish', y),
+};
+const twoConvs = (activation) => model((net, x) => net.conv(activation(net, net.conv(x))), { opset: 14 });
+const residual = model((net, x) =>
+  [net.conv(x)].map((skip) => net.conv(net.op('Add', [skip, net.conv(net.relu6(net.conv(skip)))]))),
+);
+const activationGrids = (graph) =>
+  nodesOf(graph, 'QuantizeLinear').map(({ inputs }) => ({
+    scale: inputs[1].scalar,
+    zeroPoint: inputs[2].scalar,
+    type: inputs[2].constant.type,
+  }));
+
+describe('dequantizing at zero point 0, over all 256 codes,', () => {
+  /** The largest difference between f(s · q) and s · f(q). */
+  async function gap(activation, scale) {
+    const net = new Net();
+    net.graph.inputs.length = 0;
+    const codes = net.input('codes', [256], 'int8');
+    const before = activation(net, net.op('DequantizeLinear', [codes, scale, net.graph.scalar(0, 'int8')]));
+    const after = net.op('Mul', [activation(net, net.op('Cast', codes, { to: 1 })), scale]);
+    const data = Int8Array.from({ length: 256 }, (_, i) => i - 128);
+    const [result] = await run(net.finish(before, after), [{ codes: { type: 'int8', dims: [256], data } }], 'disabled');
+    return Math.max(...result[before.name].data.map((value, i) => Math.abs(value - result[after.name].data[i])));
+  }
+  const scales = [0.0137, 0.3, 7.77];
+  test.each(['Relu', 'LeakyRelu'].flatMap((name) => scales.map((s) => [name, s])))(
+    'commutes exactly with %s at scale %f',
+    async (name, scale) => expect(await gap(ACTIVATIONS[name], scale)).toBe(0),
+  );
+  test.each(scales)('does not commute with Sigmoid at scale %f', async (scale) =>
+    expect(await gap((net, y) => net.op('Sigmoid', y), scale)).toBeGreaterThan(0.4),
+  );
+});
+
+describe("the paper's placement", () => {
+  test.each(Object.keys(ACTIVATIONS))('puts the pair after %s', async (name) => {
+    const { graph, sqnr } = await quantized(twoConvs(ACTIVATIONS[name]), { placement: 'paper' });
+    const spine = graph.nodes().filter(({ input }) => !input.constant);
+    const pair = ['QuantizeLinear', 'DequantizeLinear'];
+    expect(spine.map(({ type }) => type)).toEqual([...pair, 'Conv', name, ...pair, 'Conv', ...pair]);
+    for (const conv of nodesOf(graph, 'Conv')) {
+      expect(conv.inputs.slice(1).map(({ producer }) => producer.input.constant.type)).toEqual(['int8', 'int32']);
+    }
+    expect(sqnr).toBeGreaterThan(28);
+  });
+
+  test('does not defer the pair of a Conv with two consumers', async () => {
+    const source = model((net, x) => [net.conv(x)].map((y) => net.conv(net.op('Add', [net.op('Relu', y), y]))));
+    expect(readers(nodesOf((await quantized(source, { placement: 'paper' })).graph, 'Conv')[0].output)).toEqual([
+      'QuantizeLinear',
+    ]);
+  });
+
+  test('never crosses a Sigmoid', async () => {
+    const { graph } = await quantized(
+      twoConvs((net, y) => net.op('Sigmoid', y)),
+      { placement: 'paper' },
+    );
+    expect(readers(nodesOf(graph, 'Conv')[0].output)).toEqual(['QuantizeLinear']);
+  });
+
+  test.each(['LeakyRelu', 'HardSwish'])(
+    'leaves the Conv before %s in float, and the default does not',
+    async (name) => {
+      const attempt = (placement) => quantized(twoConvs(ACTIVATIONS[name]), { placement });
+      expect(await attempt('paper')).toMatchObject({
+        kernels: { floatConvs: 1 },
+        warnings: [expect.stringMatching(/leaves 1 of the quantized layers in float/)],
+      });
+      expect(await attempt('fusion-aware')).toMatchObject({ kernels: { floatConvs: 0 }, warnings: [] });
+    },
+  );
+});
+
+describe('grids', () => {
+  test('are symmetric, and the uint8 and int8 forms dequantize to the same values', async () => {
+    const unsigned = await quantized(residual);
+    const signed = await quantized(residual, { activationType: 'int8' });
+    const kinds = ({ graph }) => new Set(activationGrids(graph).map(({ type, zeroPoint }) => `${type} ${zeroPoint}`));
+    expect(kinds(unsigned)).toEqual(new Set(['uint8 0', 'uint8 128']));
+    expect(kinds(signed)).toEqual(new Set(['int8 -128', 'int8 0']));
+    const feeds = samples(residual, 4, { seed: 99 });
+    expect(await run(signed.graph, feeds, 'disabled')).toEqual(await run(unsigned.graph, feeds, 'disabled'));
+  });
+
+  test('are offset around a gated activation, or where forced', async () => {
+    const offsets = async (source, activations) =>
+      activationGrids((await quantized(source, { activations, effort: 'fast' })).graph).filter(
+        ({ zeroPoint }) => zeroPoint % 128,
+      ).length;
+    const gated = model((net, x) => net.conv(ACTIVATIONS.HardSwish(net, net.conv(x, { gain: () => 3 }))), {
+      opset: 14,
+    });
+    expect(await offsets(gated, 'auto')).toBeGreaterThan(0);
+    expect(await offsets(gated, 'symmetric')).toBe(0);
+    const moved = model(
+      (net, x) => ACTIVATIONS.HardSwish(net, net.op('DepthToSpace', net.conv(x, { gain: () => 3 }), { blocksize: 2 })),
+      { opset: 14 },
+    );
+    expect(await offsets(moved, 'auto')).toBeGreaterThan(0);
+    expect(await offsets(residual, 'asymmetric')).toBeGreaterThan(0);
+  });
+
+  test("a Concat's inputs take its grid", async () => {
+    const source = model((net, x) =>
+      net.conv(net.op('Concat', [net.block(x), net.block(x, { gain: () => 3 })], { axis: 1 }), { from: 32 }),
+    );
+    const [concat] = nodesOf((await quantized(source, { effort: 'fast' })).graph, 'Concat');
+    const scales = [...concat.inputs.map(({ producer }) => producer), concat.output.soleConsumer].map(
+      ({ inputs }) => inputs[1].scalar,
+    );
+    expect(new Set(scales).size).toBe(1);
+  });
+
+  test('but a Relu keeps its own beside a signed input', async () => {
+    const source = model((net, x) =>
+      net.conv(net.op('Concat', [net.block(x), net.conv(x)], { axis: 1 }), { from: 32 }),
+    );
+    expect((await quantized(source)).kernels.floatConvs).toBe(0);
+  });
+
+  test('weights have a scale for each channel, or one', async () => {
+    const sizes = async (perTensor) =>
+      nodesOf((await quantized(residual, { perTensor })).graph, 'Conv').map(
+        ({ inputs }) => inputs[1].producer.inputs[1].constant.size,
+      );
+    expect([await sizes(false), await sizes(true)]).toEqual([Array(4).fill(16), Array(4).fill(1)]);
+  });
+});
+
+test('the head stays float', async () => {
+  const source = model((net, x) =>
+    net.op('Softmax', net.op('Gemm', [net.op('Flatten', net.pool(net.block(x))), net.noise([16, 10])])),
+  );
+  const { graph, kernels } = await quantized(source);
+  const tail = graph.nodes().slice(graph.nodes().findIndex(({ type }) => type === 'Gemm'));
+  expect(tail.map(({ type }) => type)).toEqual(['Gemm', 'Softmax']);
+  expect(kernels.operators).toMatchObject({ QGemm: 1, QLinearGlobalAveragePool: 1 });
+});
+
+test.each(['default', 'fast'])('the ablation at effort %s differs only by the extra pairs', async (effort) => {
+  const source = model((net, x) =>
+    net.conv(net.relu6(net.conv(net.block(x, { gain: (c) => 2 ** -(c % 4) }), { group: 16 }))),
+  );
+  const { fusiblePairs, fusionAware, naive } = await ablate(source, { calib: samples(source, 16), effort });
+  const constants = ({ model }) =>
+    new Map(
+      graphOf(model)
+        .values()
+        .flatMap(({ name, constant }) => (constant ? [[name, Buffer.from(constant.bytes()).toString('hex')]] : [])),
+    );
+  const ours = constants(fusionAware);
+  const theirs = constants(naive);
+  expect(Object.fromEntries(theirs)).toMatchObject(Object.fromEntries(ours));
+  expect([fusiblePairs, theirs.size - ours.size, naive.nodes - fusionAware.nodes]).toEqual([2, 4, 4]);
+  expect(naive.fidelity.outputs[0].sqnr).toBeLessThan(fusionAware.fidelity.outputs[0].sqnr);
+  expect(naive.fidelity.outputs[0].sqnr).toBeGreaterThan(fusionAware.fidelity.outputs[0].sqnr - 10);
+});
+
+describe('targets', () => {
+  const source = model((net, x) => {
+    const skip = net.block(x);
+    const sum = net.op('Relu', net.op('Add', [net.conv(net.op('LeakyRelu', net.conv(skip))), skip]));
+    return net.op('Gemm', [net.op('Flatten', net.pool(net.block(sum))), net.noise([16, 10]), net.noise([10])]);
+  });
+
+  test("tensorrt follows NVIDIA's rules for explicit quantization", async () => {
+    const { graph } = await quantized(source, { target: 'tensorrt' });
+    for (const { inputs } of [...nodesOf(graph, 'QuantizeLinear'), ...nodesOf(graph, 'DequantizeLinear')]) {
+      expect([inputs[2].constant.type, ...new Set(inputs[2].constant.numbers())]).toEqual(['int8', 0]);
+    }
+    for (const { inputs, output } of [...nodesOf(graph, 'Conv'), ...nodesOf(graph, 'Gemm')]) {
+      expect([inputs[0].producer.type, inputs[1].producer.type, inputs[2].constant.type]).toEqual([
+        'DequantizeLinear',
+        'DequantizeLinear',
+        'float32',
+      ]);
+      expect(readers(output)).not.toContain('QuantizeLinear');
+    }
+    const [add] = nodesOf(graph, 'Add');
+    expect([add.inputs.map(({ producer }) => producer.type), readers(add.output)]).toEqual([
+      ['Conv', 'DequantizeLinear'],
+      ['Relu'],
+    ]);
+    const feeds = samples(source, 8, { seed: 5 });
+    // Unfused: these full-range weights would saturate in the CPU's integer kernels.
+    expect(sqnr(await run(source, feeds), await run(graph, feeds, 'disabled'))).toBeGreaterThan(28);
+  });
+
+  test('openvino adds no helper Conv and no pair before an activation', async () => {
+    const { graph, sqnr } = await quantized(source, { target: 'openvino' });
+    expect(nodesOf(graph, 'Conv').map(({ output }) => readers(output)[0])).toEqual([
+      'Relu',
+      'LeakyRelu',
+      'Add',
+      'Relu',
+    ]);
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});
+
+describe('exclusions', () => {
+  const source = model((net, x) => net.conv(net.block(net.block(x))));
+
+  test.each([[{ exclude: ['Conv_2'] }], [{ exclude: ['*v_2'] }], [{ exclude: ['Conv_2', 'Relu_?'] }]])(
+    '%j keeps a layer in float on the runtime',
+    async (options) => {
+      const { kernels, floatLayers } = await quantized(source, options);
+      expect(kernels).toMatchObject({ integerConvs: 2, floatConvs: 1 });
+      expect(floatLayers).toEqual([{ name: 'Conv_2', operator: 'Conv', reason: 'excluded' }]);
+    },
+  );
+
+  test('an excluded operator between integer layers stays float', async () => {
+    const { kernels } = await quantized(residual, { excludeOp: ['Add'] });
+    expect([kernels.operators.QLinearAdd, kernels.floatConvs]).toEqual([undefined, 0]);
+    expect((await quantized(residual)).kernels.operators.QLinearAdd).toBe(1);
+  });
+
+  test('a pattern that matches nothing offers near names', async () => {
+    await expect(quantized(source, { exclude: ['conv2'] })).rejects.toThrow(/matches no node.*"Conv_2"/);
+    await expect(quantized(source, { excludeOp: ['relu'] })).rejects.toThrow(/matches no node. The nearest are "Relu"/);
+    await expect(quantized(source, { excludeOp: ['Conv'] })).rejects.toThrow(/every layer is excluded/);
+  });
+});
+
+describe('a float tensor that is joined to the result of a layer and split off again', () => {
+  const passedBy = ({ pass = (_net, kept) => kept, alsoRead = (_net, _part) => [] } = {}) => {
+    const source = model(
+      (net, x) => {
+        const [kept, worked] = net.split(x, 2, { axis: 1 });
+        const joined = net.op('Concat', [pass(net, kept), net.block(worked)], { axis: 1 });
+        const parts = net.split(joined, 2, { axis: 1 });
+        return [...parts.map((part) => net.conv(part)), ...alsoRead(net, parts[0])];
+      },
+      { shape: [1, 32, 'height', 'width'] },
+    );
+    const feeds = [...samples(source, 32, { open: () => 12 }), ...samples(source, 8, { seed: 9, open: () => 17 })];
+    return quantized(source, { feeds });
+  };
+
+  test("is joined in integers where it is the rest of the layer's input", async () => {
+    const { kernels, sqnr } = await passedBy();
+    expect(kernels.operators).toMatchObject({ QLinearConcat: 1 });
+    expect(sqnr).toBeGreaterThan(28);
+  });
+
+  test('stays float where a float operator reads it too', async () => {
+    const { kernels } = await passedBy({ alsoRead: (net, part) => [net.op('Cos', part)] });
+    expect(kernels.operators).not.toHaveProperty('QLinearConcat');
+  });
+
+  test('stays float where it comes from elsewhere, and drowns nothing', async () => {
+    const { kernels, sqnr } = await passedBy({ pass: (net, kept) => net.op('Mul', [net.op('Sin', kept), 1000]) });
+    expect(kernels.operators).not.toHaveProperty('QLinearConcat');
+    expect(sqnr).toBeGreaterThan(28);
+  });
+});

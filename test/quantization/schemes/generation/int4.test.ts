@@ -1,0 +1,195 @@
+import { existsSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { maxBytesOf } from '../../../../src/common/api/check-options.js';
+import { inspect, quantize, validate } from '../../../../src/index.js';
+import { Tensor } from '../../../../src/ir/graph/tensor.js';
+import { upgradesWithin } from '../../../../src/quantization/allocation/selection/promotions.js';
+import { inspectText, quantizeText } from '../../../../src/report/text.js';
+import { model, Net } from '../../../support/build.js';
+import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../../support/generators.js';
+import { FASHION, fixture, run, samples, scratch, sqnr } from '../../../support/run.js';
+
+/** Six branches are summed, and the third is far louder than the others. */
+function branches() {
+  const make = (net, x) => {
+    const each = [0, 1, 2, 3, 4, 5].map((at) => {
+      const y = net.op('MatMul', [x, net.noise([256, 128])]);
+      y.producer.name = `branch ${at}`;
+      return net.op('Mul', [y, at === 2 ? 20 : 1 + at / 2]);
+    });
+    return net.op('Sum', each);
+  };
+  return model(make, { shape: ['rows', 256] });
+}
+
+const calib = samples(branches(), 40, { open: () => 16 });
+const fresh = samples(branches(), 4, { seed: 9, open: () => 7 });
+const decibelsOf = async ({ model: bytes }) => sqnr(await run(branches(), fresh), await run(bytes, fresh));
+
+describe('--precision int4', () => {
+  test('gives eight bits to the layer that four would ruin, and says so', async () => {
+    const result = await quantize(branches(), { calib, precision: 'int4', report: join(scratch(), 'report.html') });
+    expect(existsSync(result.report)).toBe(true);
+    const found = await inspect(result.model);
+    expect(found.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
+    expect(found.runtime.floatLayers).toEqual([]);
+    expect(inspectText(found)).toMatch(/branch 0 +MatMul +4 +32/);
+    expect(inspectText(found)).toMatch(/branch 2 +MatMulInteger +8 +–/);
+    expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 1);
+    expect(quantizeText(result)).toMatch(/5\.\d\d bits for a weight/);
+    expect(result.kernels.integerMatMuls).toBe(6);
+    expect(await decibelsOf(result)).toBeGreaterThan(29);
+  });
+
+  test('widens more layers for a budget, and refuses one that eight bits miss', async () => {
+    const result = await quantize(branches(), { calib, precision: 'int4', minSqnr: 34 });
+    expect(await decibelsOf(result)).toBeGreaterThan(34);
+    expect(result.weights.int4).toBeGreaterThan(0);
+    expect(Object.keys(result.kernels.operators)).not.toContain('DynamicQuantizeMatMul');
+    await expect(quantize(branches(), { calib, precision: 'int4', minSqnr: 70 })).rejects.toThrow(/even in eight bits/);
+  });
+
+  test('with no samples rounds plainly, and judges nothing', async () => {
+    const result = await quantize(branches(), { precision: 'int4' });
+    expect(result.weights.int8).toBe(0);
+    expect(quantizeText(result)).toMatch(/^Answers +not judged/);
+    expect(await decibelsOf(result)).toBeGreaterThan(20);
+  });
+
+  test.each([
+    ['Convs', FASHION, {}, /no Conv.*--precision weights/],
+    ['a target with no kernel', branches(), { target: 'openvino' }, /no kernel.*--target cpu/],
+  ])('refuses %s, and names the flag that serves', (_, source, options, message) =>
+    expect(quantize(source, { precision: 'int4', ...options })).rejects.toThrow(message),
+  );
+
+  test.each([
+    ['one decoder', () => ({ 'model.onnx': decoder() })],
+    ['a merged decoder', () => ({ 'encoder_model.onnx': encoder(), 'decoder_model_merged.onnx': mergedDecoder() })],
+    [
+      'two decoders',
+      () => ({
+        'encoder_model.onnx': encoder(),
+        'decoder_model.onnx': decoder({ cached: false, encoded: true }),
+        'decoder_with_past_model.onnx': decoder({ encoded: true }),
+      }),
+    ],
+  ])('surveys a folder with %s, and beats plain rounding of about its size', async (_, files) => {
+    const home = scratch();
+    const source = folderOf(join(home, 'model'), files());
+    const [lines, data, output] = ['calib.txt', 'other.txt', 'q4'].map((name) => join(home, name));
+    writeFileSync(lines, texts(200).join('\n'));
+    writeFileSync(data, texts(60, 4).join('\n'));
+    const divergence = async () => (await validate(source, output, { data })).fidelity.answers.divergence;
+    const plain = await quantize(source, { precision: 'int4', output });
+    expect(plain.fidelity.unearned).toMatch(/made-up/);
+    const before = await divergence();
+    const result = await quantize(source, { calib: lines, maxSize: 1.05 * plain.output.bytes, output });
+    expect(result.warnings.filter((warning) => /survey|restores/.test(warning))).toEqual([]);
+    expect(result).toMatchObject({ fidelity: { on: 'held-out' }, floatLayers: [] });
+    expect(result.weights.int4).toBeGreaterThan(0);
+    expect(await divergence()).toBeLessThan(before);
+  });
+});
+
+/** A table is tied to the last layer, and the answers rest on its first rows and on a few in its middle. */
+function tiedVocabulary() {
+  const net = new Net();
+  net.graph.inputs.length = 0;
+  const table = net.noise([4099, 33]);
+  const rows = net.op('Gather', [table, net.input('ids', ['t'], 'int64')]);
+  const scores = net.op('MatMul', [rows, net.op('Transpose', [table])]);
+  scores.producer.name = 'head';
+  const worth = Float32Array.from({ length: 4099 }, (_, at) => (at < 320 || (at >= 1920 && at < 2240) ? 1 : 0.01));
+  return net.finish(net.op('Mul', [scores, net.graph.constant(Tensor.from('float32', worth))]));
+}
+
+test.each(['cpu', 'web'])('for %s, only the rows of a vocabulary that matter get eight bits', async (target) => {
+  const idsFrom = (first, length) => ({
+    ids: {
+      type: 'int64',
+      dims: [length],
+      data: BigInt64Array.from({ length }, (_, at) => BigInt((first + 7 * at) % 320)),
+    },
+  });
+  const source = tiedVocabulary();
+  const options = { calib: Array.from({ length: 16 }, (_, at) => idsFrom(at, 24)), task: 'none', target };
+  const result = await quantize(source, { ...options, precision: 'int4' });
+  const { layerBits } = await inspect(result.model);
+  for (const wanted of ['Gather', 'MatMul'])
+    expect(layerBits.filter(({ operator }) => operator === wanted).map(({ bits }) => bits)).toEqual([8, 4, 8, 4]);
+  expect(result.kernels.integerMatMuls).toBe(target === 'cpu' ? 4 : 0);
+  const unseen = [idsFrom(100, 5)];
+  expect(sqnr(await run(source, unseen), await run(result.model, unseen))).toBeGreaterThan(35);
+});
+
+describe('--max-size', () => {
+  test.each([
+    ['90MB', 90e6],
+    ['1.5 gb', 1.5e9],
+    ['2MiB', 2 ** 21],
+    ['21%', 210],
+    [5000, 5000],
+    ['lots', Number.NaN],
+    ['-3MB', Number.NaN],
+  ])('reads %s', (size, bytes) => expect(maxBytesOf(size, 1000)).toBe(bytes));
+
+  test('takes a large upgrade in place of small ones, where it is worth more', () => {
+    const [small, large] = [
+      { bytes: 1, error: 2 },
+      { bytes: 10, error: 15 },
+    ];
+    expect(upgradesWithin([small, large], 10)).toEqual([large]);
+    expect(upgradesWithin([small, large], 9)).toEqual([small]);
+  });
+
+  test('gives results that fit, each more faithful than the one before', async () => {
+    let before = 0;
+    for (const share of [15, 17, 21, 24]) {
+      const result = await quantize(branches(), { calib, maxSize: `${share}%` });
+      expect(result.model.length).toBeLessThanOrEqual((share / 100) * branches().length);
+      expect(await decibelsOf(result)).toBeGreaterThan(before + 1);
+      before = await decibelsOf(result);
+    }
+  });
+
+  test.each([
+    ['matrices', branches(), calib],
+    ['Convs', FASHION, fixture('calib')],
+  ])('on %s names the smallest size, which can then be had, and writes nothing', async (_, source, data) => {
+    const options = { calib: data, samples: 16, output: join(scratch(), 'small.onnx') };
+    const error = await quantize(source, { ...options, maxSize: '5%' }).catch((thrown) => thrown);
+    expect(error.code).toBe('budget-not-met');
+    expect(existsSync(options.output)).toBe(false);
+    const [, maxSize] = /--max-size (\S+) or more/.exec(error.message);
+    await quantize(source, { ...options, maxSize });
+    expect(statSync(options.output).size).toBeLessThanOrEqual(maxBytesOf(maxSize, 0));
+    expect(statSync(options.output).size).toBeGreaterThan(0.98 * maxBytesOf(maxSize, 0));
+  });
+
+  test('says how far it is from a budget that does not fit', () =>
+    expect(quantize(branches(), { calib, maxSize: '17%', minSqnr: 40 })).rejects.toThrow(
+      /cannot meet both.* \d+\.\d dB short/,
+    ));
+});
+
+test.each(['auto', 'int4'])(
+  'for the web, --precision %s restores its blocks when the model loads',
+  async (precision) => {
+    const home = scratch();
+    const source = folderOf(join(home, 'model'), {
+      'encoder_model.onnx': encoder(),
+      'decoder_model_merged.onnx': mergedDecoder(),
+    });
+    const [lines, output] = ['calib.txt', 'small'].map((name) => join(home, name));
+    writeFileSync(lines, texts(60).join('\n'));
+    const { kernels, fidelity, meanBits } = await quantize(source, { calib: lines, target: 'web', precision, output });
+    expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
+    expect(fidelity.answers.agreement).toBeGreaterThan(85);
+    expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
+    const inBlocks = (await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32);
+    // In four bits, each branch has one layer for Q, K and V.
+    expect(inBlocks).toHaveLength(precision === 'int4' ? 10 : 14);
+  },
+);
