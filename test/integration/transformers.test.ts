@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { quantize } from '../../src/index.js';
-import { gatherGelus } from '../../src/passes/lower/activations/fuse-gelu.js';
-import { gatherRescalings } from '../../src/passes/lower/activations/fuse-rescalings.js';
-import { keepRowsFlat } from '../../src/passes/lower/transformers/flatten-tokens.js';
-import { gatherLayerNorms } from '../../src/passes/simplify/fuse-layer-norm.js';
+import { fuseGelu } from '../../src/passes/lower/activations/fuse-gelu.js';
+import { fuseRescalings } from '../../src/passes/lower/activations/fuse-rescalings.js';
+import { flattenTokens } from '../../src/passes/lower/transformers/flatten-tokens.js';
+import { fuseLayerNorm } from '../../src/passes/simplify/fuse-layer-norm.js';
 import { normalizeGemms } from '../../src/passes/simplify/normalize-gemms.js';
 import { quantizeText } from '../../src/report/text.js';
 import { model, Net, random } from '../support/build.js';
@@ -35,12 +35,12 @@ const block = (net, x, activation = gelu) =>
 
 describe('a spelled-out LayerNormalization', () => {
   test('becomes the operator, at opset 17', async () => {
-    const graph = await rewritten(model(norm, TOKENS), gatherLayerNorms, anyLength);
+    const graph = await rewritten(model(norm, TOKENS), fuseLayerNorm, anyLength);
     expect([graph.opset, ...graph.nodes().map(({ type }) => type)]).toEqual([17, 'LayerNormalization']);
   });
 
   test.each([{ axes: [1] }, { axes: [1, 2] }, { power: 4 }])('with %o stays', (options) =>
-    untouched(gatherLayerNorms, (net, x) => norm(net, x, options), { shape: [1, 5, 64] }),
+    untouched(fuseLayerNorm, (net, x) => norm(net, x, options), { shape: [1, 5, 64] }),
   );
 });
 
@@ -50,7 +50,7 @@ describe('a spelled-out GELU', () => {
     ['halved first', (net, x) => net.op('Mul', [net.op('Mul', [0.5, x]), erfGate(net, x)])],
     ['with its gate halved', (net, x) => net.op('Mul', [x, net.op('Mul', [erfGate(net, x), 0.5])])],
     ['by Tanh', tanhGelu],
-  ])('%s becomes one node', async (_, make) => expect(await atAnySize(gatherGelus, make)).toEqual(['Gelu']));
+  ])('%s becomes one node', async (_, make) => expect(await atAnySize(fuseGelu, make)).toEqual(['Gelu']));
 
   test.each([
     ['another slope', (net, x) => gelu(net, x, 1.42)],
@@ -58,11 +58,11 @@ describe('a spelled-out GELU', () => {
       'a gate from another tensor',
       (net, x) => net.op('Mul', [net.op('Mul', [x, erfGate(net, net.op('Abs', x))]), 0.5]),
     ],
-  ])('with %s stays', (_, make) => untouched(gatherGelus, make));
+  ])('with %s stays', (_, make) => untouched(fuseGelu, make));
 });
 
 describe('between two MatMuls', () => {
-  const rewrites = [normalizeGemms, keepRowsFlat];
+  const rewrites = [normalizeGemms, flattenTokens];
   const fixed = { shape: [2, 5, 64], opset: 14 };
   const reshapesIn = (types) => types.filter((type) => type === 'Reshape').length;
   const twoLayers = (net, x) => dense(net, net.op('Relu', dense(net, x)));
@@ -85,13 +85,13 @@ describe("a scale and a shift after a Conv's Relu", () => {
   test('go into a Conv that does not pad, or else into one helper', async () => {
     expect(
       await atAnySize(
-        gatherRescalings,
+        fuseRescalings,
         make((net, y) => net.conv(y, { k: 1 })),
       ),
     ).toEqual(['Conv', 'Relu', 'Conv']);
     expect(
       await atAnySize(
-        gatherRescalings,
+        fuseRescalings,
         make((net, y) => net.conv(y)),
       ),
     ).toEqual(['Conv', 'Relu', 'Conv', 'Conv']);
@@ -99,7 +99,7 @@ describe("a scale and a shift after a Conv's Relu", () => {
 
   test('stay in the head', () =>
     untouched(
-      gatherRescalings,
+      fuseRescalings,
       make((_, y) => y),
     ));
 });

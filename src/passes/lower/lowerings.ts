@@ -1,62 +1,62 @@
 import type { Rewrite } from '../rewrite.js';
 import { detachOutputs } from '../simplify/detach-outputs.js';
 import { foldAffinesBack, foldAffinesForward } from '../simplify/fold-affines.js';
-import { hoistRectifiers } from '../simplify/hoist-relus.js';
-import { spellOutMishes } from './activations/decompose-mish.js';
-import { spellOutPrelus } from './activations/decompose-prelu.js';
-import { spellOutSoftmaxes } from './activations/decompose-softmax.js';
-import { dissolveNorms } from './activations/fold-residual-norms.js';
-import { gatherGelus } from './activations/fuse-gelu.js';
-import { gatherHardSwishes } from './activations/fuse-hard-swish.js';
-import { gatherRescalings } from './activations/fuse-rescalings.js';
+import { hoistRelus } from '../simplify/hoist-relus.js';
+import { decomposeMish } from './activations/decompose-mish.js';
+import { decomposePrelu } from './activations/decompose-prelu.js';
+import { decomposeSoftmax } from './activations/decompose-softmax.js';
+import { foldResidualNorms } from './activations/fold-residual-norms.js';
+import { fuseGelu } from './activations/fuse-gelu.js';
+import { fuseHardSwish } from './activations/fuse-hard-swish.js';
+import { fuseRescalings } from './activations/fuse-rescalings.js';
 import { lowerAffines } from './activations/lower-affines.js';
 import { lowerGateActivations } from './activations/lower-gate-activations.js';
 import { lowerSiluGates } from './activations/lower-silu-gates.js';
 import { dropDeadChannels } from './channels/drop-dead-channels.js';
 import { foldShuffles } from './channels/fold-shuffles.js';
-import { gatherShuffles } from './channels/fuse-channel-shuffles.js';
+import { fuseChannelShuffles } from './channels/fuse-channel-shuffles.js';
 import { mergeGroups } from './channels/merge-groups.js';
 import { mergeProjections } from './channels/merge-projections.js';
-import { mergeSiblings } from './channels/merge-sibling-convs.js';
+import { mergeSiblingConvs } from './channels/merge-sibling-convs.js';
 import { padChannels } from './channels/pad-channels.js';
-import { shareRowProducts } from './channels/winograd-conv.js';
+import { winogradConv } from './channels/winograd-conv.js';
 import { foldFocus } from './first-layers/fold-focus.js';
-import { joinPlanes } from './first-layers/interleave-input-channels.js';
+import { interleaveInputChannels } from './first-layers/interleave-input-channels.js';
 import { padFirstLayer } from './first-layers/pad-first-layer.js';
 import { spaceToDepth } from './first-layers/space-to-depth.js';
 import { unrollFirstLayer } from './first-layers/unroll-first-layer.js';
 import { convolveBeforeResize } from './resampling/convolve-before-resize.js';
 import { lowerAveragePools } from './resampling/lower-average-pools.js';
 import { lowerConvTransposes } from './resampling/lower-conv-transposes.js';
-import { mixBeforeResize } from './resampling/pointwise-before-resize.js';
+import { pointwiseBeforeResize } from './resampling/pointwise-before-resize.js';
 import { sinkDepthToSpace } from './resampling/sink-depth-to-space.js';
-import { keepRowsFlat } from './transformers/flatten-tokens.js';
-import { scaleRows } from './transformers/scale-per-token.js';
+import { flattenTokens } from './transformers/flatten-tokens.js';
+import { scalePerToken } from './transformers/scale-per-token.js';
 
 /** In order. They pay in float as in integers, so they come before the choice of precision, which then sees their costs. */
 export const EARLY_LOWERINGS: readonly Rewrite[] = [
-  gatherGelus,
-  gatherHardSwishes,
+  fuseGelu,
+  fuseHardSwish,
   foldFocus,
-  spellOutPrelus,
-  spellOutMishes,
-  spellOutSoftmaxes,
-  gatherShuffles,
+  decomposePrelu,
+  decomposeMish,
+  decomposeSoftmax,
+  fuseChannelShuffles,
   foldShuffles,
-  mixBeforeResize,
-  gatherRescalings,
-  mergeSiblings,
-  keepRowsFlat,
+  pointwiseBeforeResize,
+  fuseRescalings,
+  mergeSiblingConvs,
+  flattenTokens,
 ];
 
 /** In order. The simplifications among them clean up after the lowerings before them. */
 export const LOWERINGS: readonly Rewrite[] = [
-  scaleRows,
+  scalePerToken,
   lowerConvTransposes,
   lowerGateActivations,
   lowerAveragePools,
   foldAffinesBack,
-  dissolveNorms,
+  foldResidualNorms,
   foldAffinesForward,
   lowerAffines,
   mergeGroups,
@@ -67,9 +67,9 @@ export const LOWERINGS: readonly Rewrite[] = [
   unrollFirstLayer,
   spaceToDepth,
   padFirstLayer,
-  joinPlanes,
-  hoistRectifiers,
-  shareRowProducts,
+  interleaveInputChannels,
+  hoistRelus,
+  winogradConv,
   mergeProjections,
   sinkDepthToSpace,
   detachOutputs,

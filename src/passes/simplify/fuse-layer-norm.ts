@@ -44,8 +44,8 @@ function asNormalized(divide: Node): { x: Value; epsilon: number } | undefined {
 }
 
 /** A spelled-out normalization becomes the one operator, so that no folding can hide it from the runtime. */
-export const gatherLayerNorms: Rewrite = {
-  name: 'gather-layer-norms',
+export const fuseLayerNorm: Rewrite = {
+  name: 'fuse-layer-norm',
   suits: keepsOperatorsWhole,
   apply(graph) {
     if (graph.opset < FIRST_OPSET && !mayRaiseOpset(graph)) return;

@@ -12,8 +12,8 @@ function commutes(node: Node | undefined): node is Node {
 }
 
 /** Moves a Relu or a Clip(0, M) up past MaxPools and reshapes, to the layer whose kernel can take it in. */
-export const hoistRectifiers: Rewrite = {
-  name: 'hoist-rectifiers',
+export const hoistRelus: Rewrite = {
+  name: 'hoist-relus',
   apply(graph) {
     for (const node of liveNodes(graph, 'Relu', 'Clip')) {
       if (!isRectifier(node) || !node.input.soleConsumer) continue;

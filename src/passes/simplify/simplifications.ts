@@ -3,19 +3,19 @@ import { expandResizeAxes } from './expand-resize-axes.js';
 import { foldAffinesBack } from './fold-affines.js';
 import { foldConstants } from './fold-constants.js';
 import { foldPads } from './fold-pads.js';
-import { gatherLayerNorms } from './fuse-layer-norm.js';
+import { fuseLayerNorm } from './fuse-layer-norm.js';
 import { globalizePools } from './globalize-pools.js';
 import { normalizeGemms } from './normalize-gemms.js';
 import { removeIdentities } from './remove-identities.js';
 import { simplifySoftmax } from './simplify-softmax.js';
 import { splitSums } from './split-sums.js';
 import { unfuseLayers } from './unfuse-layers.js';
-import { widenHalves } from './upcast-fp16.js';
+import { upcastFp16 } from './upcast-fp16.js';
 import { weightsToTheRight } from './weights-to-the-right.js';
 
 /** In order. */
 export const SIMPLIFICATIONS: readonly Rewrite[] = [
-  widenHalves,
+  upcastFp16,
   unfuseLayers,
   foldConstants,
   weightsToTheRight,
@@ -24,7 +24,7 @@ export const SIMPLIFICATIONS: readonly Rewrite[] = [
   splitSums,
   expandResizeAxes,
   foldPads,
-  gatherLayerNorms,
+  fuseLayerNorm,
 ];
 
 /** In order, after all that looks for MatMuls. */

@@ -13,8 +13,8 @@ function transposed(tensor: Tensor): Tensor {
 }
 
 /** A table that is looked up through a Transpose of the last layer's matrix is stored by rows. The layer takes the Transpose. */
-export const turnTiedTables: Rewrite = {
-  name: 'turn-tied-tables',
+export const transposeTiedEmbeddings: Rewrite = {
+  name: 'transpose-tied-embeddings',
   apply(graph) {
     for (const node of liveNodes(graph, 'Transpose')) {
       const { input: matrix, output } = node;

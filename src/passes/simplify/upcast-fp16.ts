@@ -31,8 +31,8 @@ function twinOf(graph: Graph, value: Value): Value {
 }
 
 /** A float16 model computes in float32 inside, as the CPU does in any case. Its inputs and outputs stay as they are. */
-export const widenHalves: Rewrite = {
-  name: 'widen-halves',
+export const upcastFp16: Rewrite = {
+  name: 'upcast-fp16',
   apply(graph) {
     const halves = graph.values().filter(({ type }) => type === 'float16');
     if (!halves.length) return;

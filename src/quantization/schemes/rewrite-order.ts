@@ -1,74 +1,74 @@
 import type { RunSummary } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { gatherGelus } from '../../passes/lower/activations/fuse-gelu.js';
+import { fuseGelu } from '../../passes/lower/activations/fuse-gelu.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../../passes/lower/lowerings.js';
-import { shareSizes } from '../../passes/lower/transformers/deduplicate-shape-reads.js';
-import { fixShapes } from '../../passes/lower/transformers/fold-reshape-shapes.js';
+import { deduplicateShapeReads } from '../../passes/lower/transformers/deduplicate-shape-reads.js';
+import { foldReshapeShapes } from '../../passes/lower/transformers/fold-reshape-shapes.js';
 import { fuseAttention } from '../../passes/lower/transformers/fuse-attention.js';
 import { fuseRotary } from '../../passes/lower/transformers/fuse-rotary.js';
 import { groupQueries } from '../../passes/lower/transformers/group-queries.js';
-import { mergeMatrices } from '../../passes/lower/transformers/merge-matmuls.js';
-import { keepOneRow } from '../../passes/lower/transformers/prune-unused-tokens.js';
-import { guardAfterAttention } from '../../passes/lower/transformers/sink-nan-guards.js';
+import { mergeMatmuls } from '../../passes/lower/transformers/merge-matmuls.js';
+import { pruneUnusedTokens } from '../../passes/lower/transformers/prune-unused-tokens.js';
+import { sinkNanGuards } from '../../passes/lower/transformers/sink-nan-guards.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { boundMasks } from '../../passes/simplify/bound-masks.js';
 import { foldAffinesBack } from '../../passes/simplify/fold-affines.js';
 import { foldConstantsButMatrices } from '../../passes/simplify/fold-constants.js';
-import { gatherLayerNorms } from '../../passes/simplify/fuse-layer-norm.js';
+import { fuseLayerNorm } from '../../passes/simplify/fuse-layer-norm.js';
 import { removeIdentities } from '../../passes/simplify/remove-identities.js';
 import { replaceNanGuards } from '../../passes/simplify/replace-nan-guards.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../../passes/simplify/simplifications.js';
 import { simplifySoftmax } from '../../passes/simplify/simplify-softmax.js';
-import { turnTiedTables } from '../../passes/simplify/transpose-tied-embeddings.js';
+import { transposeTiedEmbeddings } from '../../passes/simplify/transpose-tied-embeddings.js';
 import { unfuseLayers } from '../../passes/simplify/unfuse-layers.js';
-import { widenHalves } from '../../passes/simplify/upcast-fp16.js';
+import { upcastFp16 } from '../../passes/simplify/upcast-fp16.js';
 import { weightsToTheRight } from '../../passes/simplify/weights-to-the-right.js';
 import { FINISHING } from '../qdq/emit/emit.js';
-import { attendByHead } from '../qdq/emit/float/split-attention-heads.js';
+import { splitAttentionHeads } from '../qdq/emit/float/split-attention-heads.js';
 import { EXIT_BY_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
-import { scaleAtBorders } from '../transforms/insert-equalization-scales.js';
+import { insertEqualizationScales } from '../transforms/insert-equalization-scales.js';
 
 export const BEFORE_CHOICE: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
   boundMasks,
   replaceNanGuards,
-  keepOneRow,
+  pruneUnusedTokens,
   ...GEMM_SIMPLIFICATIONS,
   ...EARLY_LOWERINGS,
 ];
 /** The runtime does the like of these to any model that it loads. */
-export const BY_THE_RUNTIME: readonly Rewrite[] = [...SIMPLIFICATIONS, gatherGelus, foldAffinesBack];
-export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, scaleAtBorders];
+export const BY_THE_RUNTIME: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
+export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, insertEqualizationScales];
 
 /** Before blocks. None of these copies a matrix, so one that several layers read is still stored once. */
 export const BEFORE_BLOCKS: readonly Rewrite[] = [
-  widenHalves,
+  upcastFp16,
   unfuseLayers,
-  turnTiedTables,
+  transposeTiedEmbeddings,
   foldConstantsButMatrices,
   weightsToTheRight,
   removeIdentities,
   simplifySoftmax,
-  gatherLayerNorms,
-  gatherGelus,
+  fuseLayerNorm,
+  fuseGelu,
   replaceNanGuards,
-  keepOneRow,
+  pruneUnusedTokens,
 ];
 
 /** After those, and after any survey, which cannot see into a fused operator. What does not fuse is made cheaper. */
 export const BETWEEN_MATRICES: readonly Rewrite[] = [
   fuseRotary,
   fuseAttention,
-  guardAfterAttention,
-  fixShapes,
-  shareSizes,
+  sinkNanGuards,
+  foldReshapeShapes,
+  deduplicateShapeReads,
   groupQueries,
-  attendByHead,
+  splitAttentionHeads,
 ];
 
 const OF_STATIC_QDQ = [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING];
-const OF_BLOCKS = [...BEFORE_BLOCKS, mergeMatrices, ...BETWEEN_MATRICES];
+const OF_BLOCKS = [...BEFORE_BLOCKS, mergeMatmuls, ...BETWEEN_MATRICES];
 
 /** In the order in which they first run. */
 export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, ...OF_BLOCKS].map(({ name }) => name))];

@@ -13,8 +13,8 @@ import { traceChannels } from './trace-channels.js';
  * Puts a Mul by ones wherever integers start from a float tensor whose producer cannot write gains. Equalizing
  * then puts the gains into that Mul, or takes it out again.
  */
-export const scaleAtBorders: Rewrite = {
-  name: 'scale-at-borders',
+export const insertEqualizationScales: Rewrite = {
+  name: 'insert-equalization-scales',
   suits: (settings) => settings.effort !== 'fast' && lowers(settings),
   apply(graph, settings) {
     const placement = place(graph, settings);

@@ -1,15 +1,15 @@
 import { describe, expect, test } from 'vitest';
-import { spellOutMishes } from '../../../src/passes/lower/activations/decompose-mish.js';
-import { spellOutPrelus } from '../../../src/passes/lower/activations/decompose-prelu.js';
-import { spellOutSoftmaxes } from '../../../src/passes/lower/activations/decompose-softmax.js';
-import { gatherHardSwishes } from '../../../src/passes/lower/activations/fuse-hard-swish.js';
-import { gatherRescalings } from '../../../src/passes/lower/activations/fuse-rescalings.js';
+import { decomposeMish } from '../../../src/passes/lower/activations/decompose-mish.js';
+import { decomposePrelu } from '../../../src/passes/lower/activations/decompose-prelu.js';
+import { decomposeSoftmax } from '../../../src/passes/lower/activations/decompose-softmax.js';
+import { fuseHardSwish } from '../../../src/passes/lower/activations/fuse-hard-swish.js';
+import { fuseRescalings } from '../../../src/passes/lower/activations/fuse-rescalings.js';
 import { foldShuffles } from '../../../src/passes/lower/channels/fold-shuffles.js';
-import { gatherShuffles } from '../../../src/passes/lower/channels/fuse-channel-shuffles.js';
+import { fuseChannelShuffles } from '../../../src/passes/lower/channels/fuse-channel-shuffles.js';
 import { mergeGroups } from '../../../src/passes/lower/channels/merge-groups.js';
-import { mergeSiblings } from '../../../src/passes/lower/channels/merge-sibling-convs.js';
+import { mergeSiblingConvs } from '../../../src/passes/lower/channels/merge-sibling-convs.js';
 import { foldFocus } from '../../../src/passes/lower/first-layers/fold-focus.js';
-import { mixBeforeResize } from '../../../src/passes/lower/resampling/pointwise-before-resize.js';
+import { pointwiseBeforeResize } from '../../../src/passes/lower/resampling/pointwise-before-resize.js';
 import { model } from '../../support/build.js';
 import { after, atAnySize, untouched, weightShapes } from '../../support/rewrites.js';
 import { quantized } from '../../support/run.js';
@@ -18,7 +18,7 @@ describe('a spelled-out HardSwish', () => {
   const swish = (net, x, offset = 3) => net.op('Div', [net.op('Mul', [x, net.relu6(net.op('Add', [x, offset]))]), 6]);
 
   test('becomes a HardSigmoid and a Mul', async () =>
-    expect(await atAnySize(gatherHardSwishes, swish)).toEqual(['HardSigmoid', 'Mul']));
+    expect(await atAnySize(fuseHardSwish, swish)).toEqual(['HardSigmoid', 'Mul']));
 
   test.each([
     ['an offset for each channel', (net, x) => swish(net, x, net.noise([16, 1, 1]))],
@@ -27,7 +27,7 @@ describe('a spelled-out HardSwish', () => {
       'a gate that others read',
       (net, x) => [net.relu6(net.op('Add', [x, 3]))].flatMap((y) => [y, net.op('Mul', [x, y])]),
     ],
-  ])('with %s stays', (_, make) => untouched(gatherHardSwishes, make));
+  ])('with %s stays', (_, make) => untouched(fuseHardSwish, make));
 });
 
 describe('a Focus layer', () => {
@@ -68,21 +68,20 @@ describe('a channel shuffle', () => {
 
   test('moves into the Conv before it', async () =>
     expect(
-      await after([gatherShuffles, foldShuffles], (net, x) => shuffled(net, net.block(x, { k: 1, group: 2 }))),
+      await after([fuseChannelShuffles, foldShuffles], (net, x) => shuffled(net, net.block(x, { k: 1, group: 2 }))),
     ).toEqual(['Conv', 'Relu']));
 
   test('moves into the Convs after it', async () =>
     expect(
-      await after([gatherShuffles, foldShuffles], (net, x) =>
+      await after([fuseChannelShuffles, foldShuffles], (net, x) =>
         [shuffled(net, x)].flatMap((y) => [net.conv(y), net.conv(y)]),
       ),
     ).toEqual(['Conv', 'Conv']));
 
   test('is a Gather before a depthwise reader', async () =>
-    expect(await after([gatherShuffles, foldShuffles], (net, x) => net.conv(shuffled(net, x), { group: 16 }))).toEqual([
-      'Gather',
-      'Conv',
-    ]));
+    expect(
+      await after([fuseChannelShuffles, foldShuffles], (net, x) => net.conv(shuffled(net, x), { group: 16 })),
+    ).toEqual(['Gather', 'Conv']));
 
   const atOpenSizes = (net, x, perm) => {
     const grouped = net.op('Reshape', [
@@ -95,7 +94,7 @@ describe('a channel shuffle', () => {
 
   test('with a Split after it is a Gather for each part, at any size', async () =>
     expect(
-      await atAnySize(gatherShuffles, (net, x) =>
+      await atAnySize(fuseChannelShuffles, (net, x) =>
         net.split(atOpenSizes(net, x, [0, 2, 1, 3, 4]), 2, { axis: 1 }, net.ints([6, 10])),
       ),
     ).toEqual(['Gather', 'Gather']));
@@ -107,13 +106,13 @@ describe('a channel shuffle', () => {
   };
 
   test('that deals the channels out is two Gathers', async () =>
-    expect(await after(gatherShuffles, dealt(1))).toEqual(['Gather', 'Gather']));
+    expect(await after(fuseChannelShuffles, dealt(1))).toEqual(['Gather', 'Gather']));
 
   test.each([
     ['pixels among the planes', (net, x) => shuffled(net, x, [0, 1, 3, 2, 4]), {}],
     ['the batch among the channels', dealt(2), { shape: [2, 16, 8, 8] }],
     ['an open batch that moves', (net, x) => atOpenSizes(net, x, [1, 0, 2, 3, 4]), { shape: ['n', 16, 8, 8] }],
-  ])('with %s stays', (_, make, options) => untouched(gatherShuffles, make, options));
+  ])('with %s stays', (_, make, options) => untouched(fuseChannelShuffles, make, options));
 
   test('lets gains through to the layers around it', async () => {
     const uneven = (c) => (c % 3 ? 1 : 1 / 40);
@@ -132,25 +131,31 @@ describe('narrow Convs on one tensor', () => {
       [1, 4, 10].map((to, head) => finish(net, net.conv(x, { to, ...options[head] }), to));
 
   test('become one, and a Split', async () =>
-    expect(await atAnySize(mergeSiblings, heads())).toEqual(['Conv', 'Split']));
+    expect(await atAnySize(mergeSiblingConvs, heads())).toEqual(['Conv', 'Split']));
 
   test('take the depthwise Convs after them along', async () =>
     expect(
       await atAnySize(
-        mergeSiblings,
+        mergeSiblingConvs,
         heads(undefined, (net, y, to) => net.conv(y, { from: to, to, group: to })),
       ),
     ).toEqual(['Conv', 'Conv', 'Split']));
 
   test('leave unlike depthwise Convs after the Split', async () => {
     const filter = (net, y, to) => net.conv(y, { from: to, to, group: to, k: to === 4 ? 5 : 3 });
-    expect(await atAnySize(mergeSiblings, heads(undefined, filter))).toEqual(['Conv', 'Split', 'Conv', 'Conv', 'Conv']);
+    expect(await atAnySize(mergeSiblingConvs, heads(undefined, filter))).toEqual([
+      'Conv',
+      'Split',
+      'Conv',
+      'Conv',
+      'Conv',
+    ]);
   });
 
   test.each([
     ['unlike windows', [{}, { k: 1 }, { strides: [2, 2] }]],
     ['whole blocks of channels', [{ to: 16 }, { to: 32 }, { to: 16 }]],
-  ])('with %s stay', (_, options) => untouched(mergeSiblings, heads(options)));
+  ])('with %s stay', (_, options) => untouched(mergeSiblingConvs, heads(options)));
 
   test('keep small scores beside large boxes', async () => {
     const source = model(
@@ -173,11 +178,11 @@ describe('a scale and a shift between float Convs', () => {
       net.conv(net.op('Add', [net.op('Mul', [net.block(x), scale]), shift(net)]));
 
   test('after a Relu become a helper', async () =>
-    expect(await atAnySize(gatherRescalings, rescaled(2))).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
+    expect(await atAnySize(fuseRescalings, rescaled(2))).toEqual(['Conv', 'Relu', 'Conv', 'Conv']));
 
   test('after a HardSwish become a helper', async () => {
     const make = (net, x) => net.conv(net.op('Add', [net.op('HardSwish', net.conv(x)), 0.5]));
-    expect(await atAnySize(gatherRescalings, make, { opset: 14 })).toEqual(['Conv', 'HardSwish', 'Conv', 'Conv']);
+    expect(await atAnySize(fuseRescalings, make, { opset: 14 })).toEqual(['Conv', 'HardSwish', 'Conv', 'Conv']);
   });
 });
 
@@ -214,10 +219,11 @@ describe('a 1×1 Conv after a Resize', () => {
         ...options,
       });
 
-  test('moves before it', async () => expect(await atAnySize(mixBeforeResize, make({}))).toEqual(['Conv', 'Resize']));
+  test('moves before it', async () =>
+    expect(await atAnySize(pointwiseBeforeResize, make({}))).toEqual(['Conv', 'Resize']));
 
   test.each([{ k: 3 }, { to: 32 }, { factor: 0.5 }, { mode: 'cubic' }])('with %o stays', (options) =>
-    untouched(mixBeforeResize, make(options)),
+    untouched(pointwiseBeforeResize, make(options)),
   );
 });
 
@@ -226,24 +232,24 @@ describe('Mish', () => {
     ['as one operator', (net, x) => net.op('Mish', net.op('Mul', [x, 10]))],
     ['spelled out', (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softplus', x))])],
   ])('%s needs no logarithm', async (_, make) =>
-    expect(
-      (await atAnySize(spellOutMishes, make, { opset: 18 })).filter((type) => /Mish|Soft|Sigm/.test(type)),
-    ).toEqual(['Sigmoid']),
+    expect((await atAnySize(decomposeMish, make, { opset: 18 })).filter((type) => /Mish|Soft|Sigm/.test(type))).toEqual(
+      ['Sigmoid'],
+    ),
   );
 
   test('another gate stays', () =>
-    untouched(spellOutMishes, (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softsign', x))])));
+    untouched(decomposeMish, (net, x) => net.op('Mul', [x, net.op('Tanh', net.op('Softsign', x))])));
 });
 
 describe('PRelu', () => {
   const prelu = (dims) => (net, x) => net.op('PRelu', [x, net.noise(dims)]);
 
   test('becomes a Clip, a Mul and an Add, or a LeakyRelu', async () => {
-    expect(await atAnySize(spellOutPrelus, prelu([16, 1, 1]))).toEqual(['Clip', 'Mul', 'Add']);
-    expect(await atAnySize(spellOutPrelus, prelu([1]))).toEqual(['LeakyRelu']);
+    expect(await atAnySize(decomposePrelu, prelu([16, 1, 1]))).toEqual(['Clip', 'Mul', 'Add']);
+    expect(await atAnySize(decomposePrelu, prelu([1]))).toEqual(['LeakyRelu']);
   });
 
-  test('with a slope for each column stays', () => untouched(spellOutPrelus, prelu([8])));
+  test('with a slope for each column stays', () => untouched(decomposePrelu, prelu([8])));
 
   test('between Convs runs in integers', async () => {
     const { kernels, sqnr } = await quantized(model((net, x) => net.conv(prelu([16, 1, 1])(net, net.conv(x)))));
@@ -260,7 +266,7 @@ describe('a Softmax', () => {
     ['across channels', (net, x) => net.op('Softmax', x, { axis: 1 })],
     ['between Transposes', turned],
   ])('%s becomes arithmetic on planes', async (_, make) =>
-    expect(await atAnySize(spellOutSoftmaxes, make, { least: 16 })).toEqual([
+    expect(await atAnySize(decomposeSoftmax, make, { least: 16 })).toEqual([
       'ReduceMax',
       'Sub',
       'Exp',
@@ -273,6 +279,6 @@ describe('a Softmax', () => {
     ['on the last axis', -1, [1, 16, 32, 16]],
     ['on a small map', 1, [1, 16, 4, 4]],
   ])('%s stays', (_, axis, shape) =>
-    untouched(spellOutSoftmaxes, (net, x) => net.op('Softmax', x, { axis }), { shape }),
+    untouched(decomposeSoftmax, (net, x) => net.op('Softmax', x, { axis }), { shape }),
   );
 });

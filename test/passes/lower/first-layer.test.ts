@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { setPrecision } from '../../../src/ir/graph/precision.js';
-import { joinPlanes } from '../../../src/passes/lower/first-layers/interleave-input-channels.js';
+import { interleaveInputChannels } from '../../../src/passes/lower/first-layers/interleave-input-channels.js';
 import { padFirstLayer } from '../../../src/passes/lower/first-layers/pad-first-layer.js';
 import { spaceToDepth } from '../../../src/passes/lower/first-layers/space-to-depth.js';
 import { unrollFirstLayer } from '../../../src/passes/lower/first-layers/unroll-first-layer.js';
@@ -100,7 +100,7 @@ describe('a first layer in float', () => {
       for (const node of graph.nodes()) setPrecision(node, { form: 'float', reason: 'speed', int8Weights: false });
     },
   };
-  const rewrites = [inFloat, joinPlanes];
+  const rewrites = [inFloat, interleaveInputChannels];
   const wide = (options) => first({ to: 32, ...options });
   const large = { shape: [1, 3, 257, 260] };
 
@@ -128,5 +128,5 @@ describe('a first layer in float', () => {
       open: () => 260,
     }));
 
-  test('stays if it is to run in integers', () => untouched(joinPlanes, wide(), large));
+  test('stays if it is to run in integers', () => untouched(interleaveInputChannels, wide(), large));
 });

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { settingsOf } from '../../../src/backends/targets/settings.js';
 import { liftConstants } from '../../../src/passes/lift-constants.js';
-import { fixShapes } from '../../../src/passes/lower/transformers/fold-reshape-shapes.js';
+import { foldReshapeShapes } from '../../../src/passes/lower/transformers/fold-reshape-shapes.js';
 import { runPass } from '../../../src/passes/pass.js';
 import { model } from '../../support/build.js';
 import { graphOf, nodesOf, run, samples } from '../../support/run.js';
@@ -30,7 +30,7 @@ async function shapeNodesLeft(make, shape = ['b', 2, 't', 4]) {
   const source = model(make, { shape });
   const graph = graphOf(source);
   liftConstants(graph);
-  await runPass(graph, fixShapes, settingsOf({}));
+  await runPass(graph, foldReshapeShapes, settingsOf({}));
   const feeds = [1, 5].flatMap((size) => samples(source, 1, { open: () => size }));
   expect(await run(graph, feeds)).toEqual(await run(source, feeds));
   return nodesOf(graph, 'Shape').length;
@@ -40,7 +40,7 @@ test.each([
   ['sizes that stay on their axes', reshaped(['b', 'h', 't', 2, -1])],
   ['one size that moves', reshaped(['b', 't', 'h', 'd'])],
   ['heads that are repeated', repeatedHeads],
-])('fix-shapes needs no Shape for %s', async (_, make) => expect(await shapeNodesLeft(make)).toBe(0));
+])('fold-reshape-shapes needs no Shape for %s', async (_, make) => expect(await shapeNodesLeft(make)).toBe(0));
 
 test.each([
   ['two sizes that move', reshaped(['t', 'b', 'h', 'd'])],
@@ -49,4 +49,6 @@ test.each([
     (net, x) => net.op('Expand', [net.op('ReduceSum', [x]), shapeFrom(net, x, ['b', 't'])]),
   ],
   ['a size that moves beside one that may be 0', reshaped(['b', 'h', 1, 't', 'd']), ['b', 'h', 't', 4]],
-])('fix-shapes leaves %s', async (_, make, shape) => expect(await shapeNodesLeft(make, shape)).toBeGreaterThan(0));
+])('fold-reshape-shapes leaves %s', async (_, make, shape) =>
+  expect(await shapeNodesLeft(make, shape)).toBeGreaterThan(0),
+);

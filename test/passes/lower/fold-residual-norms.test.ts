@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { dissolveNorms } from '../../../src/passes/lower/activations/fold-residual-norms.js';
+import { foldResidualNorms } from '../../../src/passes/lower/activations/fold-residual-norms.js';
 import { model } from '../../support/build.js';
 import { after, untouched } from '../../support/rewrites.js';
 import { nodesOf, quantized } from '../../support/run.js';
@@ -26,7 +26,7 @@ test.each([
   ['a pool and a classifier', (net, y) => classifier(net, net.pool(y)), ['GlobalAveragePool', 'Flatten', 'Gemm']],
   ['a pool alone', (net, y) => net.pool(y), ['GlobalAveragePool', 'Mul']],
 ])('a stage that ends in %s keeps only its Relus', async (_, head, types) =>
-  expect(await after(dissolveNorms, (net, x) => head(net, activated(net, stage(net, x))))).toEqual([
+  expect(await after(foldResidualNorms, (net, x) => head(net, activated(net, stage(net, x))))).toEqual([
     ...['Conv', 'Conv', 'Add', 'Relu', 'Conv', 'Add', 'Relu', 'Conv', 'Add', 'Relu'],
     ...types,
   ]),
@@ -34,11 +34,11 @@ test.each([
 
 test('a norm that stays between two that go reads the true sum', async () => {
   const make = (net, x) => net.conv(activated(net, unit(net, unit(net, firstSum(net, x)), normWith(-1, 0))));
-  expect((await after(dissolveNorms, make)).filter((type) => type === 'BatchNormalization')).toHaveLength(1);
+  expect((await after(foldResidualNorms, make)).filter((type) => type === 'BatchNormalization')).toHaveLength(1);
 });
 
 test('a mild gain and bias are no obstacle', async () =>
-  expect(await after(dissolveNorms, (net, x) => unit(net, firstSum(net, x), normWith(0.5, 1)))).not.toContain(
+  expect(await after(foldResidualNorms, (net, x) => unit(net, firstSum(net, x), normWith(0.5, 1)))).not.toContain(
     'BatchNormalization',
   ));
 
@@ -64,7 +64,7 @@ test.each([
   ['a branch that others read', (net, x) => [net.conv(x)].flatMap((y) => [y, unit(net, net.op('Add', [x, y]))])],
   ['a branch that is broadcast', (net, x) => unit(net, net.op('Add', [x, net.conv(x, { to: 1 })]))],
   ['a next branch that ends in a Relu', withSum((net, sum) => net.op('Add', [sum, net.block(activated(net, sum))]))],
-])('leaves %s', (_, make) => untouched(dissolveNorms, make));
+])('leaves %s', (_, make) => untouched(foldResidualNorms, make));
 
 test.each([{}, { effort: 'fast' }, { perTensor: true }])(
   'with %o, the Relus run on the codes of the sums',

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { shareRowProducts } from '../../../src/passes/lower/channels/winograd-conv.js';
+import { winogradConv } from '../../../src/passes/lower/channels/winograd-conv.js';
 import { model } from '../../support/build.js';
 import { untouched, weightShapes } from '../../support/rewrites.js';
 import { expectUntouched, nodesOf, quantized, rewritten, samples } from '../../support/run.js';
@@ -20,7 +20,7 @@ test.each([
   ['SAME padding', bottleneck({ auto_pad: 'SAME_UPPER' }), map(12, 12)],
   ['a Relu6 after it', bottleneck({ gain: () => 5 }, (net, y) => net.relu6(y)), map(12, 12)],
 ])('makes four 1×3 Convs of one with %s', async (_, make, input) => {
-  const dense = (await weightShapes(shareRowProducts, make, input)).filter(
+  const dense = (await weightShapes(winogradConv, make, input)).filter(
     ([, inputs, , width]) => inputs > 1 && width > 1,
   );
   expect(dense).toEqual(Array(4).fill([128, 128, 1, 3]));
@@ -35,7 +35,7 @@ test.each([
   ['no padding', { pads: [0, 0, 0, 0] }, map(16, 16)],
   ['a 5×5 kernel', { k: 5, pads: [1, 1, 1, 1] }, map(16, 16)],
   ['groups', { from: 256, group: 2 }, map(12, 12)],
-])('leaves %s', (_, options, input) => untouched(shareRowProducts, bottleneck(options), input));
+])('leaves %s', (_, options, input) => untouched(winogradConv, bottleneck(options), input));
 
 test.each([
   ['another activation', bottleneck({}, (net, y) => net.op('LeakyRelu', y))],
@@ -43,15 +43,15 @@ test.each([
     'a plain stack',
     (net, x) => net.conv(net.block(net.block(x, { to: 128, k: 1 }), { from: 128, to: 128 }), { from: 128, k: 1 }),
   ],
-])('leaves %s', (_, make) => untouched(shareRowProducts, make, map(12, 12)));
+])('leaves %s', (_, make) => untouched(winogradConv, make, map(12, 12)));
 
 test("the parts go by the user's name for the layer", async () => {
-  const parts = nodesOf(await rewritten(model(bottleneck(), map(12, 12)), shareRowProducts), 'Conv');
+  const parts = nodesOf(await rewritten(model(bottleneck(), map(12, 12)), winogradConv), 'Conv');
   expect(parts.filter(({ label }) => label === 'Conv_2')).toHaveLength(4);
 });
 
 test('leaves dynamic sizes', () =>
-  expectUntouched(model(bottleneck(), map('h', 'w')), shareRowProducts, { open: () => 12 }));
+  expectUntouched(model(bottleneck(), map('h', 'w')), winogradConv, { open: () => 12 }));
 
 test.each([
   [12, {}, 13],

@@ -6,7 +6,7 @@ import { foldAffinesBack, foldAffinesForward } from '../../../src/passes/simplif
 import { foldConstants } from '../../../src/passes/simplify/fold-constants.js';
 import { foldPads } from '../../../src/passes/simplify/fold-pads.js';
 import { globalizePools } from '../../../src/passes/simplify/globalize-pools.js';
-import { hoistRectifiers } from '../../../src/passes/simplify/hoist-relus.js';
+import { hoistRelus } from '../../../src/passes/simplify/hoist-relus.js';
 import { normalizeGemms } from '../../../src/passes/simplify/normalize-gemms.js';
 import { removeIdentities } from '../../../src/passes/simplify/remove-identities.js';
 import { simplifySoftmax } from '../../../src/passes/simplify/simplify-softmax.js';
@@ -189,21 +189,21 @@ describe('globalizePools', () => {
   });
 });
 
-describe('hoistRectifiers', () => {
+describe('hoistRelus', () => {
   const pooled = (type, activation) => (net, x) =>
     net.op(activation, net.op(type, net.conv(x), { kernel_shape: [2, 2] }));
   test('moves a Relu above a MaxPool', async () =>
-    expect(await after(hoistRectifiers, pooled('MaxPool', 'Relu'))).toEqual(['Conv', 'Relu', 'MaxPool']));
+    expect(await after(hoistRelus, pooled('MaxPool', 'Relu'))).toEqual(['Conv', 'Relu', 'MaxPool']));
   test('and gives its name to the tensor that has its values', async () => {
     const graph = await rewritten(
       model((net, x) => net.conv(pooled('MaxPool', 'Relu')(net, x))),
-      hoistRectifiers,
+      hoistRelus,
     );
     expect(graph.find('Relu').producer.type).toBe('MaxPool');
   });
-  test('leaves one after an AveragePool', () => untouched(hoistRectifiers, pooled('AveragePool', 'Relu')));
+  test('leaves one after an AveragePool', () => untouched(hoistRelus, pooled('AveragePool', 'Relu')));
   test('leaves one whose input is needed as it is', () =>
-    untouched(hoistRectifiers, (net, x) => [net.op('Flatten', net.conv(x))].flatMap((y) => [y, net.op('Relu', y)])));
+    untouched(hoistRelus, (net, x) => [net.op('Flatten', net.conv(x))].flatMap((y) => [y, net.op('Relu', y)])));
 });
 
 test('detachOutputs has inner readers skip the Identity', async () => {

@@ -13,8 +13,8 @@ function mishOf(node: Node): Value | undefined {
 }
 
 /** The runtime's Softplus takes a logarithm one value at a time. With t = Sigmoid(-x), Mish's gate is (1 - t²) / (1 + t²). */
-export const spellOutMishes: Rewrite = {
-  name: 'spell-out-mishes',
+export const decomposeMish: Rewrite = {
+  name: 'decompose-mish',
   suits: lowers,
   apply(graph) {
     for (const node of liveNodes(graph, 'Mish', 'Mul')) {

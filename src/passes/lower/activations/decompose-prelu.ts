@@ -6,8 +6,8 @@ import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js
  * The runtime's PRelu takes ten times as long as a Mul, and has no integer form. It becomes x + (slope - 1) · Min(x, 0),
  * which in integers is a Clip on the codes, a helper and an Add.
  */
-export const spellOutPrelus: Rewrite = {
-  name: 'spell-out-prelus',
+export const decomposePrelu: Rewrite = {
+  name: 'decompose-prelu',
   suits: lowers,
   apply(graph) {
     for (const node of liveNodes(graph, 'PRelu')) {

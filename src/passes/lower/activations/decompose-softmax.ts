@@ -17,8 +17,8 @@ function withoutTransposes(node: Node, axis: number): { x: Value; end: Value; ax
 }
 
 /** A Softmax across channels becomes arithmetic on whole planes, so that nothing is transposed or done row by row. */
-export const spellOutSoftmaxes: Rewrite = {
-  name: 'spell-out-softmaxes',
+export const decomposeSoftmax: Rewrite = {
+  name: 'decompose-softmax',
   suits: lowers,
   apply(graph) {
     for (const node of liveNodes(graph, 'Softmax')) {

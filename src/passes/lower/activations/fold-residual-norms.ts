@@ -74,8 +74,8 @@ function applyScale(graph: Graph, x: Value, scale: Float64Array): void {
  * In a pre-activation network, a BatchNormalization and a Relu read each residual sum. For a > 0, Relu(a·x + b) is
  * a·Relu(x + b/a). The branch into the sum adds b/a, the next branch takes it out, and only the Relu is left.
  */
-export const dissolveNorms: Rewrite = {
-  name: 'dissolve-norms',
+export const foldResidualNorms: Rewrite = {
+  name: 'fold-residual-norms',
   suits: lowersOnUint8,
   apply(graph) {
     for (const norm of integerNodes(graph, 'BatchNormalization')) {

@@ -55,8 +55,8 @@ function candidatesFor(mul: Node): Value[] {
 }
 
 /** GELU becomes one node, however it is spelled. Otherwise its factor of a half would be folded away, and it would not fuse. */
-export const gatherGelus: Rewrite = {
-  name: 'gather-gelus',
+export const fuseGelu: Rewrite = {
+  name: 'fuse-gelu',
   suits: keepsOperatorsWhole,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {

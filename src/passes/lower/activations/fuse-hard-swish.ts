@@ -17,8 +17,8 @@ function lineOf(node: Node | undefined): { slope: number; offset: number } | und
  * x · Clip(x + 3, 0, 6) / 6 and its like become x · HardSigmoid(x). The runtime keeps that in a float Conv's blocked
  * layout, where each step of the other form would leave it.
  */
-export const gatherHardSwishes: Rewrite = {
-  name: 'gather-hard-swishes',
+export const fuseHardSwish: Rewrite = {
+  name: 'fuse-hard-swish',
   suits: keepsOperatorsWhole,
   apply(graph, { target }) {
     for (const mul of liveNodes(graph, 'Mul')) {

@@ -20,8 +20,8 @@ function activatesConv(node: Node): boolean {
  * A scale and a shift after a Conv's activation go into the next Convs' weights, or become one helper. In float too,
  * since a Mul and an Add would take the map out of the Convs' layout and back.
  */
-export const gatherRescalings: Rewrite = {
-  name: 'gather-rescalings',
+export const fuseRescalings: Rewrite = {
+  name: 'fuse-rescalings',
   suits: lowers,
   apply(graph, { target }) {
     const inside = amidConvs(graph, target);

@@ -81,8 +81,8 @@ function isMapOf(value: Value, { source, channels }: Planes): boolean {
  * A channel shuffle, however it is spelled and with any split after it, becomes a Gather for each part. That is one
  * copy in place of two, and gains can follow the channels through it.
  */
-export const gatherShuffles: Rewrite = {
-  name: 'gather-shuffles',
+export const fuseChannelShuffles: Rewrite = {
+  name: 'fuse-channel-shuffles',
   suits: lowers,
   apply(graph) {
     const known = new Map<Value, Planes>();

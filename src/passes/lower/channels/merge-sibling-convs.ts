@@ -82,8 +82,8 @@ function narrowSets(readers: Iterable<Node>, block: number): Layer[][] {
  * A detector's heads are Convs with a few outputs each, on one tensor. Kernels work on whole blocks of channels, so
  * one Conv for all of them costs little more than each did.
  */
-export const mergeSiblings: Rewrite = {
-  name: 'merge-siblings',
+export const mergeSiblingConvs: Rewrite = {
+  name: 'merge-sibling-convs',
   // Scores and boxes would share a grid. Only the survey can tell whether they may.
   suits: (settings) => lowers(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {

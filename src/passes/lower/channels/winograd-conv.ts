@@ -89,8 +89,8 @@ function bottleneckRectifier({ output }: Node): Node | undefined {
  * A bottleneck's wide 3×3 Conv makes two rows from four products of rows, where it took six. The signed sums are
  * depthwise Convs: the runtime has no integer Sub, and a chain of Adds would round at each step.
  */
-export const shareRowProducts: Rewrite = {
-  name: 'share-row-products',
+export const winogradConv: Rewrite = {
+  name: 'winograd-conv',
   // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
   suits: (settings) => lowersOnUint8(settings) && !settings.budget && settings.target.pairSumsSaturate,
   apply(graph) {

@@ -64,8 +64,8 @@ function join(graph: Graph, conv: Layer, floatBlock: number): void {
  * The float kernel for a picture passes over its whole result once for each colour. With the colours joined into one
  * plane it passes once, and a channels-last picture needs no Transpose.
  */
-export const joinPlanes: Rewrite = {
-  name: 'join-planes',
+export const interleaveInputChannels: Rewrite = {
+  name: 'interleave-input-channels',
   suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
     const computed = afterSomeLayer(graph.nodes());

@@ -5,8 +5,8 @@ import { interpolates } from '../../../ir/operators.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** A 1×1 Conv after a Resize that enlarges the map moves before it. Each new pixel is a mean of old ones, so the two commute. */
-export const mixBeforeResize: Rewrite = {
-  name: 'mix-before-resize',
+export const pointwiseBeforeResize: Rewrite = {
+  name: 'pointwise-before-resize',
   suits: lowers,
   apply(graph) {
     for (const resize of liveNodes(graph, 'Resize')) {

@@ -2,8 +2,8 @@ import type { Dim, Value } from '../../../ir/graph/node.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** Each layer reads its batch and its length off its own input. The first reading serves all, and the runtime then merges what follows. */
-export const shareSizes: Rewrite = {
-  name: 'share-sizes',
+export const deduplicateShapeReads: Rewrite = {
+  name: 'deduplicate-shape-reads',
   apply(graph) {
     const firsts = new Map<Dim, Value>();
     for (const node of liveNodes(graph, 'Gather')) {

@@ -49,8 +49,8 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
 }
 
 /** Tokens stay the rows of one matrix from a Gemm to the next, which spares the Reshapes between them. */
-export const keepRowsFlat: Rewrite = {
-  name: 'keep-rows-flat',
+export const flattenTokens: Rewrite = {
+  name: 'flatten-tokens',
   suits: lowers,
   apply(graph) {
     for (const node of liveNodes(graph)) {

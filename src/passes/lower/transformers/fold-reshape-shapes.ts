@@ -45,4 +45,4 @@ function fixIn(graph: Graph): number {
 }
 
 /** A decoder works out each shape anew for every token, in nodes that take a third of its time once its weights are small. */
-export const fixShapes: Rewrite = { name: 'fix-shapes', apply: fixIn };
+export const foldReshapeShapes: Rewrite = { name: 'fold-reshape-shapes', apply: fixIn };

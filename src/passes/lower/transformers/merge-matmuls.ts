@@ -55,8 +55,8 @@ function merge(graph: Graph, group: readonly Node[], matrix: Value): void {
 }
 
 /** MatMuls on one tensor, as those for Q, K and V are, become one and a Split. The tensor is then quantized once. */
-export const mergeMatrices: Rewrite = {
-  name: 'merge-matrices',
+export const mergeMatmuls: Rewrite = {
+  name: 'merge-matmuls',
   apply(graph) {
     const groups = graph
       .values()

@@ -82,8 +82,8 @@ function narrow(graph: Graph, pick: Node, index: number): void {
 }
 
 /** A classifier reads only the first or the last token of its last block. Only that row is then computed there. */
-export const keepOneRow: Rewrite = {
-  name: 'keep-one-row',
+export const pruneUnusedTokens: Rewrite = {
+  name: 'prune-unused-tokens',
   suits: lowers,
   apply(graph) {
     for (const pick of liveNodes(graph, 'Gather')) {

@@ -24,8 +24,8 @@ export function peaksAlong(graph: Graph, x: Value, axis: number): Value {
  * Divides each token by its own peak before a Gemm, and multiplies the result by it. A few huge tokens then no longer
  * set the grid for all. The choice of precision marks the tensors that are worth these passes.
  */
-export const scaleRows: Rewrite = {
-  name: 'scale-rows',
+export const scalePerToken: Rewrite = {
+  name: 'scale-per-token',
   apply(graph) {
     for (const x of visiting(
       graph,

@@ -2,8 +2,8 @@ import { guardedBy, withoutNaNs } from '../../../ir/graph/masking.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** A row of a Softmax is NaN wholly or not at all. So the guard may follow the product with the values, which is much smaller. */
-export const guardAfterAttention: Rewrite = {
-  name: 'guard-after-attention',
+export const sinkNanGuards: Rewrite = {
+  name: 'sink-nan-guards',
   apply(graph) {
     for (const guard of liveNodes(graph, 'Where')) {
       const shares = guardedBy(guard);

@@ -12,10 +12,10 @@ import type { Rewrite } from '../../../passes/rewrite.js';
 import type { Grid, LayerWeights, Pair, Plan } from '../qdq-plan.js';
 import { needingBarrier } from './barriers.js';
 import { tidy } from './clean-up.js';
-import { resizeInBlocks } from './float/resize-in-nchwc.js';
-import { attendByHead } from './float/split-attention-heads.js';
+import { resizeInNchwc } from './float/resize-in-nchwc.js';
+import { splitAttentionHeads } from './float/split-attention-heads.js';
 import { moveOntoCodes } from './move-onto-quantized.js';
-import { EXIT_BY_GEMM, exitByGemm, isFasterAsGemm } from './pointwise-to-gemm.js';
+import { EXIT_BY_GEMM, isFasterAsGemm, pointwiseToGemm } from './pointwise-to-gemm.js';
 import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
 import { tileGates } from './tile-gates.js';
 
@@ -128,7 +128,7 @@ function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Pla
       const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
       graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(source).output, ...bounds]));
     }),
-    each(EXIT_BY_GEMM.name, betterAsGemms, (conv) => neverRounded.add(exitByGemm(graph, conv, integer, gridOf))),
+    each(EXIT_BY_GEMM.name, betterAsGemms, (conv) => neverRounded.add(pointwiseToGemm(graph, conv, integer, gridOf))),
     { name: 'write-barriers', apply: () => writeBarriers(graph, barriers, neverRounded) },
   ];
 }
@@ -150,7 +150,7 @@ function writeBarriers(
 }
 
 /** In order. Each gives nodes a form with a faster kernel. They come last, since they would hide those from other rules. */
-export const FINISHING: readonly Rewrite[] = [resizeInBlocks, attendByHead, tileGates];
+export const FINISHING: readonly Rewrite[] = [resizeInNchwc, splitAttentionHeads, tileGates];
 
 /**
  * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`

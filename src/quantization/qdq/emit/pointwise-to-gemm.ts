@@ -19,7 +19,7 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isRectifier } from '../../../ir/operators.js';
 import type { Grid } from '../qdq-plan.js';
 
-export const EXIT_BY_GEMM = { name: 'exit-by-gemm', suits: lowersOnUint8 };
+export const EXIT_BY_GEMM = { name: 'pointwise-to-gemm', suits: lowersOnUint8 };
 
 /** The table's rates are right to about this factor. */
 const CLEAR_GAIN = 1.12;
@@ -54,7 +54,7 @@ function shapeOfResult(graph: Graph, conv: Node, pixels: Value, channels: number
  * Takes DQ → 1×1 Conv → activation → Q → DQ to a Gemm on the pixels, where a float region starts. An integer
  * Gemm can give floats, so that result, which is returned, is never rounded.
  */
-export function exitByGemm(
+export function pointwiseToGemm(
   graph: Graph,
   conv: Node,
   integer: ReadonlySet<Node>,

@@ -13,7 +13,7 @@ import { scopesOf } from '../../../ir/onnx/bodies.js';
 import { isLayer } from '../../../ir/operators.js';
 import { exercise } from '../../../models/protocols/trace.js';
 import { applyRewrites } from '../../../passes/apply.js';
-import { mergeMatrices } from '../../../passes/lower/transformers/merge-matmuls.js';
+import { mergeMatmuls } from '../../../passes/lower/transformers/merge-matmuls.js';
 import type { Matrix } from '../../../passes/patterns/weight-matrices.js';
 import { matricesIn, matrixUses, type Stored } from '../../../passes/patterns/weight-matrices.js';
 import { observe } from '../../observers/input-rows.js';
@@ -52,7 +52,7 @@ export async function readyForBlocks(
   { opset, merges, surveys }: Needs,
 ): Promise<ForBlocks> {
   const { settings, job } = run;
-  const rewrites = [...BEFORE_BLOCKS, ...(merges ? [mergeMatrices] : []), ...(surveys ? [] : BETWEEN_MATRICES)];
+  const rewrites = [...BEFORE_BLOCKS, ...(merges ? [mergeMatmuls] : []), ...(surveys ? [] : BETWEEN_MATRICES)];
   const simplified = await simplifyParts(parts, samples, { rewrites, opset, traced: samples.fitted.take(TRACED) }, run);
   const unfused = simplified.map(({ graph, close }) => close(graph));
   const own = surveys ? [] : unfused;

@@ -33,8 +33,8 @@ function gainsByIt(resize: Node): boolean {
 }
 
 /** A linear Resize is several times as fast on blocks of channels. A Conv that changes nothing has the runtime lay the map out so. */
-export const resizeInBlocks: Rewrite = {
-  name: 'resize-in-blocks',
+export const resizeInNchwc: Rewrite = {
+  name: 'resize-in-nchwc',
   suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
   apply(graph) {
     for (const resize of floatNodes(graph, 'Resize'))

@@ -35,8 +35,8 @@ function attentionFrom(first: Node): { steps: Node[]; last: Node } | undefined {
 }
 
 /** Attention over many positions runs one head at a time, whose scores then stay in the cache. */
-export const attendByHead: Rewrite = {
-  name: 'attend-by-head',
+export const splitAttentionHeads: Rewrite = {
+  name: 'split-attention-heads',
   suits: lowers,
   apply(graph) {
     for (const first of floatNodes(graph, 'MatMul')) {
