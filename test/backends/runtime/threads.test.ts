@@ -48,7 +48,7 @@ test('a program that exits while layers are being rounded keeps its exit code', 
   const program = `
     import { readFileSync } from 'node:fs';
     import { deserialize } from 'node:v8';
-    import { roundByGptq } from './dist/refine/gptq.js';
+    import { roundByGptq } from './dist/quantization/rounding/gptq.js';
     const task = deserialize(readFileSync(0));
     const round = () => Promise.all([1, 2, 3].map(() => roundByGptq(task)));
     await round();
