@@ -13,7 +13,7 @@ type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune'
 type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
 
 /** What a run is about, as far as that decides which flags have an effect. */
-export interface Setting {
+export interface FlagContext {
   /** Absent where the only sample is made up. */
   preparation?: Preparation;
   protocol: Protocol;
@@ -24,7 +24,7 @@ export interface Setting {
 
 /** A condition for a flag to have an effect. */
 interface Need {
-  holds(setting: Setting): boolean;
+  holds(setting: FlagContext): boolean;
   otherwise: string;
 }
 
@@ -160,7 +160,7 @@ export function startJob(
 }
 
 /** A harmless flag is never refused, so that one command line can serve many models. */
-export function warnOfIdleFlags(options: object, setting: Setting, job: Job): void {
+export function warnOfIdleFlags(options: object, setting: FlagContext, job: Job): void {
   for (const [name, [, need]] of Object.entries(OPTIONS))
     if (need && givenIn(options).includes(name) && !need.holds(setting))
       job.warn(`${flagOf(name)} has no effect, since ${need.otherwise}.`);

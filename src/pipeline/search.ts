@@ -10,7 +10,7 @@ import { refuseUnlessItFits } from '../quantization/prepare/memory.js';
 import type { Run } from '../quantization/prepare/run.js';
 import { judging, type Samples, splitSamples } from '../quantization/prepare/samples.js';
 import { asCalled } from '../quantization/prepare/sources.js';
-import type { Built, Offer, Plan } from '../quantization/schemes/scheme.js';
+import type { Built, Candidate, Offer } from '../quantization/schemes/scheme.js';
 import { withRivals } from './dynamic-fallback.js';
 import { finishParts } from './finalize.js';
 import { storeLike } from './output/store.js';
@@ -59,10 +59,10 @@ export async function finished(start: Offered, builds: Built[], run: Run): Promi
 }
 
 /** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
-function inStep(byOffer: readonly Plan[][]): Plan[][] {
-  const shareOf = (plans: readonly Plan[], { error }: Plan): number => error / plans[0].error || 0;
+function inStep(byOffer: readonly Candidate[][]): Candidate[][] {
+  const shareOf = (plans: readonly Candidate[], { error }: Candidate): number => error / plans[0].error || 0;
   const shares = new Set(byOffer.flatMap((plans) => plans.slice(1).map((plan) => shareOf(plans, plan))));
-  const planAt = (plans: readonly Plan[], share: number): Plan =>
+  const planAt = (plans: readonly Candidate[], share: number): Candidate =>
     plans.find((plan) => shareOf(plans, plan) <= share) ?? plans[plans.length - 1];
   const later = [...shares].sort((a, b) => b - a).map((share) => byOffer.map((plans) => planAt(plans, share)));
   return [byOffer.map(([usual]) => usual), ...later];
@@ -80,7 +80,7 @@ async function buildsWithin(
       'invalid-data',
       `A budget cannot be judged on these samples, since ${unearned}. Give them as .npz files, with values from real use.`,
     );
-  const byOffer: Plan[][] = [];
+  const byOffer: Candidate[][] = [];
   for (const offer of offers) byOffer.push(await offer.plans());
   // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
   const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ format }) => format.overfits);

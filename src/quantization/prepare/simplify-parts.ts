@@ -30,7 +30,7 @@ export interface Simplified extends Opened {
   unearned?: string;
 }
 
-export interface SimplifyPlan {
+export interface SimplifyOptions {
   rewrites: readonly Rewrite[];
   opset?: OpsetStage;
   /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
@@ -59,7 +59,7 @@ export function callsByPart(
 export async function simplifyParts(
   parts: readonly Part[],
   { fitted, judged }: Samples,
-  { rewrites, opset, traced, needsRanges = false }: SimplifyPlan,
+  { rewrites, opset, traced, needsRanges = false }: SimplifyOptions,
   run: Run,
 ): Promise<Simplified[]> {
   const { sources, settings, job } = run;

@@ -54,7 +54,7 @@ export interface Reread {
   high: number;
 }
 
-export interface Plan {
+export interface QdqPlan {
   placement: Placement;
   rereads: Map<string, Reread>;
   grids: Map<string, Grid>;

@@ -31,7 +31,7 @@ export interface Built {
   quantization?: Quantization;
 }
 
-export interface Plan {
+export interface Candidate {
   /** Predicted, as a share of the signal's energy. */
   error: number;
   build(): Promise<Built>;
@@ -47,7 +47,7 @@ export interface Offer {
   /** The best trade of speed against answers. */
   usual(): Promise<Built>;
   /** For a budget: the usual plan, and then ever more faithful ones. */
-  plans(): Promise<Plan[]>;
+  plans(): Promise<Candidate[]>;
   /** The usual plan's time and error, before it is built, and a way to measure that error in another format's graphs. */
   predict?(): Promise<{ time: number; error: number; errorOf(graphs: Graph[]): Promise<number> }>;
   /** What ends that list, in words, unless it is the speed. */

@@ -9,7 +9,7 @@ import { dataInputs, SHAPE_READERS } from '../../../ir/operators.js';
 import { applyToQuantized, isWanted, type RewriteContext } from '../../../passes/apply.js';
 import { type Pass, runPass, visiting } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
-import type { Grid, LayerWeights, Pair, Plan } from '../qdq-plan.js';
+import type { Grid, LayerWeights, Pair, QdqPlan } from '../qdq-plan.js';
 import { needingBarrier } from './barriers.js';
 import { tidy } from './clean-up.js';
 import { resizeInNchwc } from './float/resize-in-nchwc.js';
@@ -90,7 +90,7 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
 }
 
 /** The passes that write a plan into this graph, in order. They share what they find, by node, before any is renamed. */
-function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Plan, settings: Settings): Pass[] {
+function writingPasses(graph: Graph, { placement, grids, weights, rereads }: QdqPlan, settings: Settings): Pass[] {
   const { target } = settings;
   const nodesOf = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
   const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
@@ -156,7 +156,7 @@ export const FINISHING: readonly Rewrite[] = [resizeInNchwc, splitAttentionHeads
  * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`
  * model is logged, and gets the rewrites that change nothing but its speed.
  */
-export async function emit(source: Graph, plan: Plan, settings: Settings, final?: RewriteContext): Promise<Graph> {
+export async function emit(source: Graph, plan: QdqPlan, settings: Settings, final?: RewriteContext): Promise<Graph> {
   const written = source.clone();
   for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
   const graph = final ? await applyToQuantized(written, FINISHING, final) : written;

@@ -20,7 +20,7 @@ import { observe } from '../../observers/input-rows.js';
 import { nothingToQuantize } from '../../prepare/check-model.js';
 import type { Part, Run } from '../../prepare/run.js';
 import { calibrating, type Samples } from '../../prepare/samples.js';
-import { type SimplifyPlan, simplifyParts } from '../../prepare/simplify-parts.js';
+import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from '../rewrite-order.js';
 import { type Built, OF_PAIRS, type Offer } from '../scheme.js';
 import type { FormInputs } from './quantize-matrices.js';
@@ -39,7 +39,7 @@ export interface ForBlocks extends Pick<Offer, 'unearned'> {
   matrices: Stored[];
 }
 
-interface Needs extends Pick<SimplifyPlan, 'opset'> {
+interface Needs extends Pick<SimplifyOptions, 'opset'> {
   /** Layers on one tensor become one, and so share a form. */
   merges?: boolean;
   surveys?: boolean;
