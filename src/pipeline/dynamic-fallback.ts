@@ -2,9 +2,9 @@ import { dB } from '../common/format.js';
 import { decibels } from '../common/math.js';
 import { lossOf, worthInDecibels } from '../quantization/allocation/selection/select-plan.js';
 import type { Run } from '../quantization/prepare/run.js';
-import type { Format, Offer } from '../quantization/schemes/scheme.js';
-import { FORMATS } from '../quantization/schemes/schemes.js';
-import type { Lineup } from './scheme-assignments.js';
+import type { CandidateSet, Scheme } from '../quantization/schemes/scheme.js';
+import { SCHEMES } from '../quantization/schemes/schemes.js';
+import type { SchemeAssignment } from './scheme-assignments.js';
 
 /** A plan that promises under 27 dB is worth the time that it takes to build a rival. */
 const POOR_ERROR = 10 ** -2.7;
@@ -13,9 +13,9 @@ const POOR_ERROR = 10 ** -2.7;
 const UNDERSTATED = 1.5;
 
 /** A rival's offer for the same parts, where this one promises little and that has the lesser loss. */
-async function betterThan(offer: Offer, run: Run): Promise<{ format: Format; offer: Offer } | undefined> {
+async function betterThan(offer: CandidateSet, run: Run): Promise<{ format: Scheme; offer: CandidateSet } | undefined> {
   const { parts, samples, predict } = offer;
-  const format = predict && FORMATS.find((other) => parts.every((part) => other.rivals?.(part, run)));
+  const format = predict && SCHEMES.find((other) => parts.every((part) => other.rivals?.(part, run)));
   const ours = format && (await predict());
   if (!format || !ours || ours.error < POOR_ERROR) return undefined;
   const [rival] = await format.offers(parts, samples, run);
@@ -30,7 +30,7 @@ async function betterThan(offer: Offer, run: Run): Promise<{ format: Format; off
 }
 
 /** The same offers, but for those that a rival format beats. */
-export async function withRivals<Start extends { lineup: Lineup; offers: Offer[] }>(
+export async function withRivals<Start extends { lineup: SchemeAssignment; offers: CandidateSet[] }>(
   start: Start,
   run: Run,
 ): Promise<Start> {

@@ -6,7 +6,7 @@ import { KenosisError } from '../common/errors.js';
 import type { Run } from '../quantization/prepare/run.js';
 import { type Defect, findDefect } from './results/defects.js';
 import type { Compared } from './results/evaluate.js';
-import { type Chosen, search } from './search.js';
+import { type QuantizedModel, search } from './search.js';
 
 /** The accuracy target of a fallback, in dB. It clears every threshold in defects.ts with room to spare. */
 const FALLBACK_SQNR_DB = 25;
@@ -22,7 +22,7 @@ interface Fallback {
 
 /** A model that may be written, with its evaluation and the run whose settings produced it. */
 export interface EvaluatedModel<Evaluation> {
-  chosen: Chosen;
+  chosen: QuantizedModel;
   evaluation: Evaluation;
   run: Run;
 }
@@ -68,7 +68,7 @@ export function reportDefect(defect: Defect | undefined, run: Run): void {
   else throw new KenosisError('verification-failed', `The quantized ${run.model.name} is broken. ${message}`);
 }
 
-async function searchFallback(run: Run): Promise<Chosen | undefined> {
+async function searchFallback(run: Run): Promise<QuantizedModel | undefined> {
   try {
     return await search(run);
   } catch (error) {
@@ -95,8 +95,8 @@ function everyPlanBroken(defect: Defect, run: Run): KenosisError {
  */
 export async function quantizeWithFallback<Evaluation extends Compared>(
   run: Run,
-  evaluate: (chosen: Chosen, run: Run) => Promise<Evaluation>,
-  buildFirst = (): Promise<Chosen> => search(run),
+  evaluate: (chosen: QuantizedModel, run: Run) => Promise<Evaluation>,
+  buildFirst = (): Promise<QuantizedModel> => search(run),
 ): Promise<EvaluatedModel<Evaluation>> {
   const chosen = await buildFirst();
   const evaluation = await evaluate(chosen, run);

@@ -7,7 +7,7 @@ import { Job, type JobOptions } from '../common/job.js';
 import type { Protocol } from '../models/protocols/protocol.js';
 import type { Run } from '../quantization/prepare/run.js';
 import { checkRewriteNames } from '../quantization/schemes/rewrite-order.js';
-import type { Lineup } from './scheme-assignments.js';
+import type { SchemeAssignment } from './scheme-assignments.js';
 
 type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
 type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
@@ -167,7 +167,7 @@ export function warnOfIdleFlags(options: object, setting: FlagContext, job: Job)
 }
 
 /** The same for the flags that the chosen formats have no use for. */
-export function warnOfIgnoredFlags(lineup: Lineup, { options, settings, job }: Run): void {
+export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings, job }: Run): void {
   for (const { format, parts } of lineup) {
     const names = parts.map(({ file }) => file.name).join(' and ');
     for (const option of format.ignores(settings).filter((name) => options[name]))

@@ -3,29 +3,29 @@ import { sum } from '../common/math.js';
 import { matricesIn, weightsIn } from '../passes/patterns/weight-matrices.js';
 import type { Part, Run } from '../quantization/prepare/run.js';
 import { MIXED_WIDTHS } from '../quantization/schemes/npu/mixed-precision.js';
-import type { Format } from '../quantization/schemes/scheme.js';
-import { FORMATS } from '../quantization/schemes/schemes.js';
+import type { Scheme } from '../quantization/schemes/scheme.js';
+import { SCHEMES } from '../quantization/schemes/schemes.js';
 
 /** A format for each part of a model. */
-export type Lineup = { format: Format; parts: Part[] }[];
+export type SchemeAssignment = { format: Scheme; parts: Part[] }[];
 
 /** The parts that `wanted` takes get it, and each other part gets the first format that takes it. */
-function lineupAround(wanted: Format, run: Run): Lineup | undefined {
-  const formats = run.parts.map((part) => [wanted, ...FORMATS].find((format) => format.takes(part, run)));
+function lineupAround(wanted: Scheme, run: Run): SchemeAssignment | undefined {
+  const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((format) => format.takes(part, run)));
   const used = [...new Set(formats)].filter((format) => format !== undefined);
   // A later format is no stand-in for an earlier one.
-  const isWhole = formats.every((format) => format && FORMATS.indexOf(format) <= FORMATS.indexOf(wanted));
+  const isWhole = formats.every((format) => format && SCHEMES.indexOf(format) <= SCHEMES.indexOf(wanted));
   if (!isWhole || !used.includes(wanted)) return undefined;
   return used.map((format) => ({ format, parts: run.parts.filter((_, at) => formats[at] === format) }));
 }
 
 /** The usual lineup. Under a size or a budget, the later ones follow it. */
-export function lineupsFor(run: Run): Lineup[] {
-  const lineups: Lineup[] = [];
+export function lineupsFor(run: Run): SchemeAssignment[] {
+  const lineups: SchemeAssignment[] = [];
   const { budget, maxBytes } = run.settings;
   let refusal = '';
   // No other format serves an NPU.
-  for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : FORMATS) {
+  for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : SCHEMES) {
     // Fewer bits never help to meet a budget.
     if (lineups.length && maxBytes === undefined && (!budget || format.leastBytes < 1)) break;
     const lineup = lineupAround(format, run);
@@ -38,14 +38,15 @@ export function lineupsFor(run: Run): Lineup[] {
   return lineups;
 }
 
-function isSame(a: Lineup, b: Lineup): boolean {
-  const keyOf = (lineup: Lineup): string => String(lineup.map(({ format, parts }) => [format.name, parts.length]));
+function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
+  const keyOf = (lineup: SchemeAssignment): string =>
+    String(lineup.map(({ format, parts }) => [format.name, parts.length]));
   return keyOf(a) === keyOf(b);
 }
 
 /** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
-export function withinReach(lineups: readonly Lineup[], maxBytes: number): Lineup[] {
-  const bytesOf = ({ format, parts }: Lineup[number]): number =>
+export function withinReach(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
+  const bytesOf = ({ format, parts }: SchemeAssignment[number]): number =>
     format.leastBytes * weightsIn(matricesIn(parts.map((part) => part.admitted())));
   const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
   return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));

@@ -10,18 +10,18 @@ import { refuseUnlessItFits } from '../quantization/prepare/memory.js';
 import type { Run } from '../quantization/prepare/run.js';
 import { judging, type Samples, splitSamples } from '../quantization/prepare/samples.js';
 import { asCalled } from '../quantization/prepare/sources.js';
-import type { Built, Candidate, Offer } from '../quantization/schemes/scheme.js';
+import type { Candidate, CandidateSet, QuantizedParts } from '../quantization/schemes/scheme.js';
 import { withRivals } from './dynamic-fallback.js';
 import { finishParts } from './finalize.js';
 import { storeLike } from './output/store.js';
-import { type Lineup, lineupsFor, withinReach } from './scheme-assignments.js';
+import { lineupsFor, type SchemeAssignment, withinReach } from './scheme-assignments.js';
 
 /** A quantized model, and how it came about. */
-export interface Chosen {
-  lineup: Lineup;
-  offers: Offer[];
+export interface QuantizedModel {
+  lineup: SchemeAssignment;
+  offers: CandidateSet[];
   /** One for each offer. */
-  builds: Built[];
+  builds: QuantizedParts[];
   /** One for each part, as it is written. */
   graphs: Graph[];
   samples: Samples;
@@ -29,12 +29,12 @@ export interface Chosen {
   unearned?: string;
 }
 
-type Offered = Omit<Chosen, 'builds' | 'graphs'>;
+type Offered = Omit<QuantizedModel, 'builds' | 'graphs'>;
 
-async function offered(lineup: Lineup, run: Run): Promise<Offered> {
+async function offered(lineup: SchemeAssignment, run: Run): Promise<Offered> {
   const overfits = lineup.some(({ format }) => format.overfits);
   const given = await splitSamples(run, overfits);
-  const offers: Offer[] = [];
+  const offers: CandidateSet[] = [];
   for (const { format, parts } of lineup) offers.push(...(await format.offers(parts, given, run)));
   const { samples } = offers[offers.length - 1];
   const unearned =
@@ -45,14 +45,19 @@ async function offered(lineup: Lineup, run: Run): Promise<Offered> {
 }
 
 /** In the order of the model's parts. */
-async function graphsIn(offers: readonly Offer[], built: readonly Built[], final: boolean, run: Run): Promise<Graph[]> {
+async function graphsIn(
+  offers: readonly CandidateSet[],
+  built: readonly QuantizedParts[],
+  final: boolean,
+  run: Run,
+): Promise<Graph[]> {
   const graphs = graphsOf(run.model);
   for (const [at, { parts }] of offers.entries())
     for (const [own, graph] of (await built[at].graphs(final)).entries()) graphs[run.parts.indexOf(parts[own])] = graph;
   return graphs;
 }
 
-export async function finished(start: Offered, builds: Built[], run: Run): Promise<Chosen> {
+export async function finished(start: Offered, builds: QuantizedParts[], run: Run): Promise<QuantizedModel> {
   run.job.enter('check');
   const graphs = await graphsIn(start.offers, builds, true, run);
   return { ...start, builds, graphs: await finishParts(graphs, start.samples, run) };
@@ -73,7 +78,7 @@ async function buildsWithin(
   budget: Budget,
   { lineup, offers, samples, unearned }: Offered,
   run: Run,
-): Promise<Built[]> {
+): Promise<QuantizedParts[]> {
   const { model, baseline, job } = run;
   if (unearned)
     throw new KenosisError(
@@ -92,7 +97,7 @@ async function buildsWithin(
     limit: offers[offers.length - 1].limit,
     job,
     async build({ plans }) {
-      const builds: Built[] = [];
+      const builds: QuantizedParts[] = [];
       for (const plan of plans) builds.push(await plan.build());
       return builds;
     },
@@ -107,11 +112,11 @@ async function buildsWithin(
 
 /** Shrinks the main part until the model fits or cannot shrink. If it `mayGrow`, it first spends the room that is left. */
 async function sized(
-  first: Chosen,
+  first: QuantizedModel,
   maxBytes: number,
   mayGrow: boolean,
   run: Run,
-): Promise<{ chosen: Chosen; bytes: number }> {
+): Promise<{ chosen: QuantizedModel; bytes: number }> {
   for (let chosen = first; ; ) {
     const { bytes } = storeLike(run.model, chosen.graphs, run.options).fields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
@@ -124,7 +129,11 @@ async function sized(
 }
 
 /** The first of these lineups that has a plan within the budget. */
-async function firstWithin(budget: Budget, [lineup, ...later]: readonly Lineup[], run: Run): Promise<Chosen> {
+async function firstWithin(
+  budget: Budget,
+  [lineup, ...later]: readonly SchemeAssignment[],
+  run: Run,
+): Promise<QuantizedModel> {
   const start = await offered(lineup, run);
   try {
     return await finished(start, await buildsWithin(budget, start, run), run);
@@ -135,9 +144,9 @@ async function firstWithin(budget: Budget, [lineup, ...later]: readonly Lineup[]
   }
 }
 
-async function usualOf(lineup: Lineup, run: Run): Promise<Chosen> {
+async function usualOf(lineup: SchemeAssignment, run: Run): Promise<QuantizedModel> {
   const start = await withRivals(await offered(lineup, run), run);
-  const builds: Built[] = [];
+  const builds: QuantizedParts[] = [];
   for (const offer of start.offers) builds.push(await offer.usual());
   return finished(start, builds, run);
 }
@@ -148,7 +157,7 @@ async function usualOf(lineup: Lineup, run: Run): Promise<Chosen> {
  * 2. Under a budget it gets the fastest plan that meets it, from the first format that has one.
  * 3. If the result is too large, its main part takes smaller plans, and then each later format its most faithful that fits.
  */
-export async function search(run: Run): Promise<Chosen> {
+export async function search(run: Run): Promise<QuantizedModel> {
   const { model, sources, settings } = run;
   const { budget, maxBytes } = settings;
   refuseUnlessItFits(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);

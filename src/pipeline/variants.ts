@@ -12,7 +12,7 @@ import { judged, verdictOn } from './results/build-result.js';
 import { findDefect } from './results/defects.js';
 import { compared, evaluate } from './results/evaluate.js';
 import { storageOf } from './results/stored-weights.js';
-import { type Chosen, finished, search } from './search.js';
+import { finished, type QuantizedModel, search } from './search.js';
 
 type Dtype = Choice<'dtype'>;
 
@@ -42,7 +42,7 @@ export async function quantizeVariants(
       `${problem}. Leave --input-type out, or write one variant without --dtypes.`,
     );
   }
-  const searched = new Map<string, Promise<Chosen>>();
+  const searched = new Map<string, Promise<QuantizedModel>>();
   const made: { suffix: string; graphs: Graph[] }[] = [];
   let first: QuantizeResult | undefined;
   const variants: NonNullable<QuantizeResult['variants']> = [];
@@ -54,7 +54,7 @@ export async function quantizeVariants(
     const run = { ...base, options, settings: { ...base.settings, target, precision } };
     const inFloat32: Run = { ...run, settings: { ...run.settings, target: { ...target, arithmetic: 'float32' } } };
     const own = dtype.endsWith('16') ? run : inFloat32;
-    const buildVariant = async (): Promise<Chosen> => {
+    const buildVariant = async (): Promise<QuantizedModel> => {
       // The search leaves the arithmetic alone, so either variant may finish its result.
       const found = searched.get(precision) ?? search(inFloat32);
       searched.set(precision, found);

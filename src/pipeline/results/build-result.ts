@@ -5,7 +5,7 @@ import type { EvaluatedModel } from '../fallback.js';
 import { byteInputOf } from '../finalize.js';
 import { warnOfIgnoredFlags } from '../flags.js';
 import { type Storable, storeLike } from '../output/store.js';
-import type { Chosen } from '../search.js';
+import type { QuantizedModel } from '../search.js';
 import type { Compared, Evaluation } from './evaluate.js';
 import { storageOf } from './stored-weights.js';
 import { speedOf, summaryOf } from './summary.js';
@@ -13,7 +13,7 @@ import { checkKernels, refuseUnmet } from './verify.js';
 
 /** Refuses a model that misses its budget, and gives its files and its fidelity. */
 export function verdictOn(
-  chosen: Chosen,
+  chosen: QuantizedModel,
   { tally, ranOn }: Compared,
   run: Run,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: Storable } {

@@ -15,7 +15,7 @@ import type { Phase, Protocol } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import type { Run } from '../../quantization/prepare/run.js';
 import { CHECK_SAMPLES, judging } from '../../quantization/prepare/samples.js';
-import type { Chosen } from '../search.js';
+import type { QuantizedModel } from '../search.js';
 import { compareHalves } from './compare-on-provider.js';
 
 /** A quantized model's outputs beside FP32's. */
@@ -54,7 +54,7 @@ export async function timeOn(
 const isForGpu = ({ settings }: Run): boolean => settings.target.arithmetic === 'float16';
 
 /** Times, and counts the kernels. A short comparison is made on the same sessions. */
-async function examine(chosen: Chosen, run: Run): Promise<Examined & { tally?: Tally }> {
+async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { tally?: Tally }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
   const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
@@ -85,14 +85,14 @@ async function examine(chosen: Chosen, run: Run): Promise<Examined & { tally?: T
   }
 }
 
-function firstJudges({ samples }: Chosen, run: Run): Dataset {
+function firstJudges({ samples }: QuantizedModel, run: Run): Dataset {
   const all = judging(samples, run);
   const isWhole = samples.judged.on === 'eval' || run.settings.budget;
   return isWhole ? all : all.take(CHECK_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 
 /** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
-export async function compared(chosen: Chosen, run: Run, known?: Tally): Promise<Compared> {
+export async function compared(chosen: QuantizedModel, run: Run, known?: Tally): Promise<Compared> {
   const { baseline, settings, job } = run;
   const [data, all] = [firstJudges(chosen, run), judging(chosen.samples, run)];
   if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
@@ -104,7 +104,7 @@ export async function compared(chosen: Chosen, run: Run, known?: Tally): Promise
 }
 
 /** The closing check of `quantize`. */
-export async function evaluate(chosen: Chosen, run: Run): Promise<Evaluation> {
+export async function evaluate(chosen: QuantizedModel, run: Run): Promise<Evaluation> {
   const examined = await examine(chosen, run);
   return { ...examined, ...(await compared(chosen, run, examined.tally)) };
 }

@@ -8,12 +8,12 @@ import { graphsOf } from '../../models/read-folder.js';
 import type { Run } from '../../quantization/prepare/run.js';
 import { sharesOf } from '../../quantization/schemes/static/quantize-part.js';
 import { type Exhibits, gatherExhibits } from '../../report/examples.js';
-import type { Chosen } from '../search.js';
+import type { QuantizedModel } from '../search.js';
 import type { Evaluation } from './evaluate.js';
 
 /** What a report shows of a quantized graph beyond the result. */
 export async function exhibitsOf(
-  { builds: [{ quantization }], graphs }: Chosen,
+  { builds: [{ quantization }], graphs }: QuantizedModel,
   { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
   { model, protocol, sources, options, job }: Run,
 ): Promise<Exhibits> {

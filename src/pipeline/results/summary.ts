@@ -12,11 +12,14 @@ import type { Run } from '../../quantization/prepare/run.js';
 import { skippedIn } from '../../quantization/prepare/sources.js';
 import { layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
 import { rewritesIn } from '../../quantization/schemes/rewrite-order.js';
-import type { Chosen } from '../search.js';
+import type { QuantizedModel } from '../search.js';
 import type { Evaluation } from './evaluate.js';
 
 /** The fields that `quantize` and `ablate` share. */
-export function summaryOf({ builds, graphs, samples }: Chosen, { sources, options, settings, job }: Run): RunSummary {
+export function summaryOf(
+  { builds, graphs, samples }: QuantizedModel,
+  { sources, options, settings, job }: Run,
+): RunSummary {
   const accounts = builds.map((built) => built.account());
   const forBudget = accounts.flatMap((account) => account.forBudget ?? []);
   const widths = accounts.flatMap((account) => account.layerWidths ?? []);
@@ -63,7 +66,7 @@ async function secondsOfSound({ timed, tally }: Evaluation, { model }: Run): Pro
 
 type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
 
-export async function speedOf({ graphs, builds }: Chosen, evaluation: Evaluation, run: Run): Promise<Speed> {
+export async function speedOf({ graphs, builds }: QuantizedModel, evaluation: Evaluation, run: Run): Promise<Speed> {
   const { phases, timed } = evaluation;
   const kernels = kernelsIn(evaluation.kernels.flat());
   const times = timesOf(phases);

@@ -4,7 +4,7 @@ import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Run } from '../../quantization/prepare/run.js';
 import { describeCheck } from '../../report/tables.js';
-import type { Chosen } from '../search.js';
+import type { QuantizedModel } from '../search.js';
 import { checksOf } from './accuracy-checks.js';
 
 /** A size comes first in the search, and may leave the budget out of reach. */
@@ -25,7 +25,7 @@ export function refuseUnmet(tally: Tally, bytes: number, { model, options }: Run
 
 /** Says where the runtime does not run the model as planned. */
 export async function checkKernels(
-  { offers, builds, graphs }: Chosen,
+  { offers, builds, graphs }: QuantizedModel,
   kernels: readonly Node[][],
   { parts }: Run,
 ): Promise<void> {

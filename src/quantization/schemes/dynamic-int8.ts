@@ -12,7 +12,7 @@ import { withHalves } from '../qdq/emit/store-weights.js';
 import { inBlocks } from './matmul/emit-quantized-matmuls.js';
 import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen, shareInMatrices } from './matmul/prepare-matmuls.js';
 import { type Forms, formsOf } from './matmul/quantize-matrices.js';
-import { type Built, type Format, OF_PAIRS, onePlan } from './scheme.js';
+import { OF_PAIRS, onePlan, type QuantizedParts, type Scheme } from './scheme.js';
 
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
 function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): number {
@@ -39,7 +39,7 @@ const suits = ({ settings: { precision, target }, sources }: Run): boolean =>
  * Dynamic quantization: int8 weights with a scale for each output, rounded by GPTQ, and inputs whose range is found as the
  * model runs. Where outliers would spoil that, the input is first smoothed, rotated and scaled token by token.
  */
-export const DYNAMIC_INT8: Format = {
+export const DYNAMIC_INT8: Scheme = {
   name: 'dynamic quantization',
   takes: ({ generates = false }, run) => generates && suits(run),
   rivals(part, run) {
@@ -60,7 +60,7 @@ export const DYNAMIC_INT8: Format = {
     // No range is fixed, so one long text shows the late positions well enough.
     const forRows = { ...samples, longer: samples.longer.slice(0, 1) };
     const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
-    const build = async (): Promise<Built> => {
+    const build = async (): Promise<QuantizedParts> => {
       run.job.enter('refine');
       const forms = await formsOf(ready.matrices, { bits: 8 }, { ...inputs, pricing: decodes ? 'decode' : 'encode' });
       const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));

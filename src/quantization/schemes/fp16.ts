@@ -1,10 +1,10 @@
 import { spellOutEarlyGelus } from '../../ir/graph/gelu.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from './rewrite-order.js';
-import { type Built, type Format, OF_PAIRS, onePlan } from './scheme.js';
+import { OF_PAIRS, onePlan, type QuantizedParts, type Scheme } from './scheme.js';
 
 /** Weights in float16. The arithmetic follows when the model is finished, as it does for any format on a GPU. */
-export const FLOAT16: Format = {
+export const FLOAT16: Scheme = {
   name: 'float16',
   takes: (_, { settings }) => settings.precision === 'fp16',
   leastBytes: 2,
@@ -16,7 +16,7 @@ export const FLOAT16: Format = {
       spellOutEarlyGelus(graph);
       return close(graph);
     });
-    const built: Built = {
+    const built: QuantizedParts = {
       optionalBytes: 0,
       graphs: async () => graphs,
       account: () => ({ floatLayers: [], floatRegions: [] }),

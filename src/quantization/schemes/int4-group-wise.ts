@@ -28,7 +28,7 @@ import {
   type Span,
   withWideSpans,
 } from './matmul/quantize-matrices.js';
-import type { Built, Format, Offer } from './scheme.js';
+import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 
 /** For a target with no dynamic quantization. Beside four bits, the error of eight hardly depends on their blocks. */
 const WIDE_BLOCKS = { bits: 8, block: 64 } as const;
@@ -119,7 +119,7 @@ async function widenedForms(
   return forms;
 }
 
-async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<Offer> {
+async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<CandidateSet> {
   const { model, protocol, baseline, sources, settings, job } = run;
   const samples = { ...given, fitted: given.plenty };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
@@ -153,7 +153,7 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
   logWidenings(all, job);
 
-  const build = async (widened: readonly SpanUpgrade[]): Promise<Built> => {
+  const build = async (widened: readonly SpanUpgrade[]): Promise<QuantizedParts> => {
     const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
     const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
     const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
@@ -189,7 +189,7 @@ function against(parts: readonly Part[], { settings }: Run): string | undefined 
 }
 
 /** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
-export const FOUR_BITS_THROUGHOUT: Format = {
+export const FOUR_BITS_THROUGHOUT: Scheme = {
   name: 'weights of four bits',
   takes: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isSparedBlocks(part, run),
   against,
@@ -201,7 +201,7 @@ export const FOUR_BITS_THROUGHOUT: Format = {
 };
 
 /** The same, but for a part that four bits are known to ruin. */
-export const FOUR_BIT_BLOCKS: Format = {
+export const FOUR_BIT_BLOCKS: Scheme = {
   ...FOUR_BITS_THROUGHOUT,
   takes: (part, run) => !part.isMostlyPadding && FOUR_BITS_THROUGHOUT.takes(part, run),
 };

@@ -3,13 +3,13 @@ import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
 import { inBlocks } from './matmul/emit-quantized-matmuls.js';
 import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen } from './matmul/prepare-matmuls.js';
 import { formsOf } from './matmul/quantize-matrices.js';
-import { type Built, type Format, onePlan } from './scheme.js';
+import { onePlan, type QuantizedParts, type Scheme } from './scheme.js';
 
 /** A kernel rounds its input in the same blocks, and wants them small. Weights that are restored to float need no such care. */
 const BLOCKS = { kernel: 32, untried: 32, restored: 128 };
 
 /** Weights of eight bits in blocks. The kernel quantizes its input in the same blocks as it runs, so no range is fixed. */
-export const EIGHT_BIT_BLOCKS: Format = {
+export const EIGHT_BIT_BLOCKS: Scheme = {
   name: 'weights in blocks',
   takes: ({ generates = false }, { settings }) => generates && ['auto', 'int8'].includes(settings.precision),
   against: (_, { settings }) =>
@@ -20,7 +20,7 @@ export const EIGHT_BIT_BLOCKS: Format = {
     const { target } = run.settings;
     const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS });
     const inputs = await rowsSeen(ready, samples, run, false);
-    const build = async (): Promise<Built> => {
+    const build = async (): Promise<QuantizedParts> => {
       run.job.enter('refine');
       const forms = await formsOf(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
       const graphs = ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target));

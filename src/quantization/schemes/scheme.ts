@@ -15,13 +15,13 @@ export interface Account extends Pick<RunSummary, 'floatLayers' | 'floatRegions'
 }
 
 /** Some parts of a model, quantized by one plan. */
-export interface Built {
+export interface QuantizedParts {
   /** One for each part. Only the `final` ones get the rewrites that change nothing but their speed. */
   graphs(final: boolean): Promise<Graph[]>;
   /** The bytes that this plan spends on fidelity, and that a smaller plan would not. */
   optionalBytes: number;
   /** The most faithful plan that spends no more than this on it. Absent where there is no other. */
-  within?(bytes: number): Promise<Built>;
+  within?(bytes: number): Promise<QuantizedParts>;
   /** Its time by the target's table, as a share of FP32's. Only where the plan was chosen by it. */
   time?: number;
   account(): Account;
@@ -34,18 +34,18 @@ export interface Built {
 export interface Candidate {
   /** Predicted, as a share of the signal's energy. */
   error: number;
-  build(): Promise<Built>;
+  build(): Promise<QuantizedParts>;
 }
 
 /** What a format can make of some parts. The search chooses from it, and holds the result to the user's limits. */
-export interface Offer {
+export interface CandidateSet {
   parts: readonly Part[];
   /** As the format used them. */
   samples: Samples;
   /** Why those prove nothing of the model, if so. */
   unearned?: string;
   /** The best trade of speed against answers. */
-  usual(): Promise<Built>;
+  usual(): Promise<QuantizedParts>;
   /** For a budget: the usual plan, and then ever more faithful ones. */
   plans(): Promise<Candidate[]>;
   /** The usual plan's time and error, before it is built, and a way to measure that error in another format's graphs. */
@@ -55,7 +55,7 @@ export interface Offer {
 }
 
 /** A way to store layers and to compute with them. */
-export interface Format {
+export interface Scheme {
   /** Completes "it has". */
   name: string;
   /** This is where `--precision` narrows the formats. */
@@ -71,14 +71,14 @@ export interface Format {
   /** The options that have no effect on it. */
   ignores(settings: Settings): (keyof QuantizeOptions)[];
   /** One offer for all the parts, if they share weights, or else one for each. */
-  offers(parts: readonly Part[], samples: Samples, run: Run): Promise<Offer[]>;
+  offers(parts: readonly Part[], samples: Samples, run: Run): Promise<CandidateSet[]>;
 }
 
 /** The options that only a format with pairs can use. */
 export const OF_PAIRS = ['method', 'placement', 'activationType', 'activations'] as const;
 
 /** For an offer that has nothing to choose. */
-export function onePlan(build: () => Promise<Built>): Pick<Offer, 'usual' | 'plans'> {
+export function onePlan(build: () => Promise<QuantizedParts>): Pick<CandidateSet, 'usual' | 'plans'> {
   const usual = once(build);
   return { usual, plans: async () => [{ error: 0, build: usual }] };
 }

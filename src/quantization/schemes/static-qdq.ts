@@ -17,7 +17,7 @@ import { tradeOffsOf } from '../allocation/trade-offs.js';
 import { warnOfNarrowSamples } from '../prepare/calibration-checks.js';
 import { quantizedGraph } from '../transforms/calibrated-graph.js';
 import { BY_THE_RUNTIME } from './rewrite-order.js';
-import type { Built, Format, Offer } from './scheme.js';
+import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 import { builtFrom, offersByPart } from './static/candidates.js';
 import { type CalibrationInputs, calibrated, type Quantization } from './static/quantize-part.js';
 
@@ -33,7 +33,7 @@ async function buildMarked(
   marked: Graph,
   chosen: Required<Quantization>['chosen'],
   start: CalibrationInputs,
-): Promise<Built> {
+): Promise<QuantizedParts> {
   const { problem, plans, costModel } = chosen.tradeOffs;
   return {
     ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
@@ -43,7 +43,7 @@ async function buildMarked(
   };
 }
 
-async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'predict'>> {
+async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usual' | 'plans' | 'predict'>> {
   const { simplified, fitted, baseline, settings, job } = start;
   await warnOfNarrowSamples(fitted, job);
   const allInIntegers = settings.precision === 'int8';
@@ -64,12 +64,12 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
     async usual() {
       if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
       const tradeOffs = await tradeOffsOnce();
-      const judge = async ({ quantization }: Built): Promise<Tally> => {
+      const judge = async ({ quantization }: QuantizedParts): Promise<Tally> => {
         const { refined, placement } = required(quantization, 'pairs');
         const trial = await quantizedGraph(refined, placement, settings);
         return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');
       };
-      const build = (plan: PrecisionPlan): Promise<Built> =>
+      const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>
         buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
       return confirmedBuild({ ...tradeOffs, build, judge, job });
     },
@@ -89,7 +89,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
  * The paper's format: Q/DQ pairs with fixed ranges, placed so that the kernels fuse. A minimum cut chooses the layers that
  * run in integers, and the others keep float or weight-only int8.
  */
-export const STATIC_QDQ: Format = {
+export const STATIC_QDQ: Scheme = {
   name: 'pairs',
   takes({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
     const isAllowed =

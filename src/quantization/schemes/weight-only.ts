@@ -2,7 +2,7 @@ import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
 import { withInt8WeightsOnly } from '../allocation/selection/apply-plan.js';
 import { isSparedBlocks } from './matmul/prepare-matmuls.js';
-import { type Format, OF_PAIRS, onePlan } from './scheme.js';
+import { OF_PAIRS, onePlan, type Scheme } from './scheme.js';
 import { builtFrom, offersByPart } from './static/candidates.js';
 import { calibrated } from './static/quantize-part.js';
 
@@ -14,7 +14,7 @@ function whyInFloat({ precision, target, budget, isFallback }: Settings): FloatR
 }
 
 /** Weights in int8 with a scale for each output. The runtime restores them at load, and computes as FP32 does. */
-export const WEIGHT_ONLY: Format = {
+export const WEIGHT_ONLY: Scheme = {
   name: 'weight-only int8',
   // Blocks are as small, and faster for a part that generates.
   takes(part, run) {

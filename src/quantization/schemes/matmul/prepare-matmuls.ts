@@ -22,14 +22,14 @@ import type { Part, Run } from '../../prepare/run.js';
 import { calibrating, type Samples } from '../../prepare/samples.js';
 import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from '../rewrite-order.js';
-import { type Built, OF_PAIRS, type Offer } from '../scheme.js';
+import { type CandidateSet, OF_PAIRS, type QuantizedParts } from '../scheme.js';
 import type { FormInputs } from './quantize-matrices.js';
 
 /** Enough calls to check a rewrite on. */
 const TRACED = 2;
 
 /** What both formats of blocks start from. */
-export interface ForBlocks extends Pick<Offer, 'unearned'> {
+export interface ForBlocks extends Pick<CandidateSet, 'unearned'> {
   /** The parts that get blocks, simplified. */
   own: Graph[];
   /** The same with their attention spelled out, for a survey. */
@@ -114,7 +114,7 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
     );
 }
 
-export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: { target }, job }: Run): Built {
+export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: { target }, job }: Run): QuantizedParts {
   return {
     optionalBytes: 0,
     graphs: async () => graphs,

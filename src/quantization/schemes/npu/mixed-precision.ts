@@ -19,7 +19,7 @@ import { ExtremesProbe } from '../../observers/min-max.js';
 import { gather } from '../../observers/run-observers.js';
 import { tidy } from '../../qdq/emit/clean-up.js';
 import type { Range } from '../../qdq/qdq-plan.js';
-import type { Built, Format, Offer } from '../scheme.js';
+import type { CandidateSet, QuantizedParts, Scheme } from '../scheme.js';
 import { offersByPart } from '../static/candidates.js';
 import { type CalibrationInputs, calibrated } from '../static/quantize-part.js';
 import { poseWidths } from './choose-bit-widths.js';
@@ -40,7 +40,7 @@ async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, 
   return new Map(ranges);
 }
 
-async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | 'plans' | 'limit'>> {
+async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usual' | 'plans' | 'limit'>> {
   const { simplified, fitted, data, baseline, settings, job } = start;
   const { target } = settings;
   const { feed } = await fitted.first();
@@ -61,7 +61,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
   const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);
   const problem = poseWidths(graph, surveyed, target);
   const plans = await frontierOf(problem, job);
-  const build = async ({ assignment }: PrecisionPlan): Promise<Built> => {
+  const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
     const widths = new Map(
       [...problem.variableOf].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
     );
@@ -85,7 +85,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<Offer, 'usual' | '
       checkKernels: async () => {},
     };
   };
-  const judge = async (built: Built): Promise<Tally> =>
+  const judge = async (built: QuantizedParts): Promise<Tally> =>
     baseline.judge(await built.graphs(false), fitted.take(CONFIRMING), 'Checking the choice');
   const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
   return {
@@ -110,7 +110,7 @@ async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Setti
 }
 
 /** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
-export const MIXED_WIDTHS: Format = {
+export const MIXED_WIDTHS: Scheme = {
   name: 'pairs on every tensor',
   takes: (_, { settings }) => settings.target.pairs === 'all',
   against(parts, { settings, sources }) {

@@ -10,12 +10,12 @@ import { calibrating, type Samples } from '../../prepare/samples.js';
 import { simplifyParts } from '../../prepare/simplify-parts.js';
 import { findAnomalyScores } from '../../qdq/anomaly-scores.js';
 import { BEFORE_CHOICE } from '../rewrite-order.js';
-import type { Built, Offer } from '../scheme.js';
+import type { CandidateSet, QuantizedParts } from '../scheme.js';
 import { accountOf, warnOfUnfused } from './float-layer-report.js';
 import { type CalibrationInputs, emitPart, type Quantization } from './quantize-part.js';
 import { withEnoughSamples } from './sample-count.js';
 
-export function builtFrom(quantization: Quantization): Built {
+export function builtFrom(quantization: Quantization): QuantizedParts {
   return {
     quantization,
     optionalBytes: 0,
@@ -30,13 +30,13 @@ export async function offersByPart(
   parts: readonly Part[],
   given: Samples,
   run: Run,
-  choose: (start: CalibrationInputs) => Promise<Pick<Offer, 'usual' | 'plans' | 'limit' | 'predict'>>,
+  choose: (start: CalibrationInputs) => Promise<Pick<CandidateSet, 'usual' | 'plans' | 'limit' | 'predict'>>,
   opset?: OpsetStage,
-): Promise<Offer[]> {
+): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
   const needsRanges = settings.precision !== 'weights' && settings.target.pairs !== 'none';
   const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run), needsRanges };
-  const offers: Offer[] = [];
+  const offers: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
     const { graph, part, readsSamples, calls, paddedVariants, unearned } = simplified;
     graph.exactSums = !settings.target.pairSumsSaturate;
