@@ -100,8 +100,8 @@ export async function quantizeWithFallback<Evaluation extends Compared>(
 ): Promise<EvaluatedModel<Evaluation>> {
   const chosen = await buildFirst();
   const evaluation = await evaluate(chosen, run);
-  const firstDefect = findDefect(evaluation.tally, chosen.samples.judged.on);
-  const mayFallBack = !isExplicit(run) && chosen.samples.judged.on !== 'made-up';
+  const firstDefect = findDefect(evaluation.tally, chosen.samples.evaluation.on);
+  const mayFallBack = !isExplicit(run) && chosen.samples.evaluation.on !== 'made-up';
   if (!firstDefect || !mayFallBack || isPriceOfSizeLimit(firstDefect, run)) {
     reportDefect(firstDefect, run);
     return { chosen, evaluation, run };
@@ -121,7 +121,7 @@ export async function quantizeWithFallback<Evaluation extends Compared>(
     // The fallback's accuracy target is not the user's, so the summary does not show it.
     const saferRun = { ...run, settings: { ...safer, budget: undefined } };
     const saferEvaluation = await evaluate(candidate, saferRun);
-    const defect = findDefect(saferEvaluation.tally, candidate.samples.judged.on);
+    const defect = findDefect(saferEvaluation.tally, candidate.samples.evaluation.on);
     if (!defect || isPriceOfSizeLimit(defect, run)) {
       run.job.warn(`Fell back to ${description}, because the first plan was broken. ${firstDefect.description}.`);
       reportDefect(defect, saferRun);

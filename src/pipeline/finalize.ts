@@ -6,7 +6,7 @@ import type { Graph } from '../ir/graph/graph.js';
 import { writeRecord } from '../ir/onnx/record.js';
 import type { Opened } from '../quantization/prepare/flatten-branches.js';
 import type { Part, Run } from '../quantization/prepare/run.js';
-import { calibrating, type Samples } from '../quantization/prepare/samples.js';
+import { calibrating, type SampleSplit } from '../quantization/prepare/samples.js';
 import { callsByPart } from '../quantization/prepare/simplify-parts.js';
 import { takeBytes } from '../quantization/qdq/emit/uint8-input.js';
 import { inHalves, openForFp16 } from '../quantization/schemes/fp16/convert-to-fp16.js';
@@ -45,23 +45,27 @@ export function withRecord(source: Graph, { generates }: Part, run: Run): Graph 
 const TRACED = 16;
 
 /** Every `--calib` sample that the run reads. A single one of them may hold the value that overflows. */
-function rangeSamples({ fitted, plenty, judged }: Samples): Dataset {
+function rangeSamples({ calibration: fitted, extended: plenty, evaluation: judged }: SampleSplit): Dataset {
   const others = judged.on === 'held-out' ? [plenty, judged.data] : [plenty];
   return others.reduce((all, more) => all.with(more.without(...all.names).examples), fitted);
 }
 
-async function convertToFp16(graphs: readonly Graph[], samples: Samples, run: Run): Promise<Graph[]> {
+async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: Run): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
-  const traced = calibrating({ ...samples, fitted: samples.fitted.take(TRACED) }, run);
+  const traced = calibrating({ ...samples, calibration: samples.calibration.take(TRACED) }, run);
   const callsOf = callsByPart(calibrating(samples, run), traced, run);
   const opened: Opened[] = [];
   for (const [at, part] of parts.entries()) opened.push(await openForFp16(graphs[at], await callsOf(part), job));
-  const peaks = await observePeaks(opened, protocol, calibrating({ ...samples, fitted: rangeSamples(samples) }, run));
+  const peaks = await observePeaks(
+    opened,
+    protocol,
+    calibrating({ ...samples, calibration: rangeSamples(samples) }, run),
+  );
   return opened.map((part, at) => inHalves(part, peaks[at], sources.madeUp, job));
 }
 
 /** The last steps for each part of a model, whatever its format. */
-export async function finishParts(graphs: readonly Graph[], samples: Samples, run: Run): Promise<Graph[]> {
+export async function finishParts(graphs: readonly Graph[], samples: SampleSplit, run: Run): Promise<Graph[]> {
   const converted = run.settings.target.arithmetic === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
   return run.parts.map((part, at) => withRecord(converted[at], part, run));
 }

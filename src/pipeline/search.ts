@@ -8,7 +8,7 @@ import { meetBudget, tooSmall } from '../quantization/allocation/selection/accur
 import { warnOfMadeUp } from '../quantization/prepare/coverage-checks.js';
 import { refuseUnlessItFits } from '../quantization/prepare/memory.js';
 import type { Run } from '../quantization/prepare/run.js';
-import { judging, type Samples, splitSamples } from '../quantization/prepare/samples.js';
+import { judging, type SampleSplit, splitSamples } from '../quantization/prepare/samples.js';
 import { asCalled } from '../quantization/prepare/sources.js';
 import type { Candidate, CandidateSet, QuantizedParts } from '../quantization/schemes/scheme.js';
 import { withRivals } from './dynamic-fallback.js';
@@ -24,7 +24,7 @@ export interface QuantizedModel {
   builds: QuantizedParts[];
   /** One for each part, as it is written. */
   graphs: Graph[];
-  samples: Samples;
+  samples: SampleSplit;
   /** Why the samples prove nothing of the model, if so. */
   unearned?: string;
 }
@@ -38,7 +38,7 @@ async function offered(lineup: SchemeAssignment, run: Run): Promise<Offered> {
   for (const { format, parts } of lineup) offers.push(...(await format.offers(parts, given, run)));
   const { samples } = offers[offers.length - 1];
   const unearned =
-    samples.judged.on === 'made-up'
+    samples.evaluation.on === 'made-up'
       ? warnOfMadeUp(run.model.name, run.job)
       : offers.find((offer) => offer.unearned)?.unearned;
   return { lineup, offers, samples, unearned };
@@ -89,7 +89,7 @@ async function buildsWithin(
   for (const offer of offers) byOffer.push(await offer.plans());
   // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
   const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ format }) => format.overfits);
-  const judges = [judging(samples, run), ...(judgesToo ? [asCalled(run, samples.fitted, run.sources.calib)] : [])];
+  const judges = [judging(samples, run), ...(judgesToo ? [asCalled(run, samples.calibration, run.sources.calib)] : [])];
   return meetBudget({
     name: model.name,
     budget,

@@ -55,7 +55,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
   const quantization = required(naive.builds[0].quantization, 'pairs');
   const chosen = { ...naive, graphs: [withRecord(await emitPart(quantization, true, false), parts[0], run)] };
   const models = [...chosen.graphs, ...naive.graphs];
-  const { fitted, judged } = chosen.samples;
+  const { calibration: fitted, evaluation: judged } = chosen.samples;
   const tallies: Tally[] = [];
   for (const graph of models) tallies.push(await baseline.compareModel([graph], judged.data));
   const { feed } = await fitted.first();

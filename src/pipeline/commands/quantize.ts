@@ -52,7 +52,11 @@ async function reportOn(
   result: QuantizeResult,
   { chosen, evaluation, run }: EvaluatedModel<Evaluation>,
 ): Promise<Uint8Array> {
-  const written = await continuationsOf(run.protocol, [graphsOf(run.model), chosen.graphs], chosen.samples.judged.data);
+  const written = await continuationsOf(
+    run.protocol,
+    [graphsOf(run.model), chosen.graphs],
+    chosen.samples.evaluation.data,
+  );
   if (!written || !result.generation) return quantizePage(result, await exhibitsOf(chosen, evaluation, run));
   result.generation.continuations = written;
   return generationPage(result, result.source, result.output, evaluation.phases, written);

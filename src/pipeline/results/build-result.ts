@@ -18,7 +18,7 @@ export function verdictOn(
   run: Run,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: Storable } {
   const { model, sources, options, settings, job } = run;
-  const { on, heldOut } = chosen.samples.judged;
+  const { on, heldOut } = chosen.samples.evaluation;
   const isHalved = settings.target.arithmetic === 'float16';
   if (isHalved && sources.madeUp)
     job.warn(

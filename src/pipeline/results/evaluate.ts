@@ -57,7 +57,7 @@ const isForGpu = ({ settings }: Run): boolean => settings.target.arithmetic === 
 async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { tally?: Tally }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
-  const timed = await protocol.timedSample(sources.madeUp ? samples.judged.data : samples.fitted);
+  const timed = await protocol.timedSample(sources.madeUp ? samples.evaluation.data : samples.calibration);
   await job.step('Loading');
   const start = performance.now();
   const lean = needsLeanSessions(timed.feed);
@@ -87,7 +87,7 @@ async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { t
 
 function firstJudges({ samples }: QuantizedModel, run: Run): Dataset {
   const all = judging(samples, run);
-  const isWhole = samples.judged.on === 'eval' || run.settings.budget;
+  const isWhole = samples.evaluation.on === 'eval' || run.settings.budget;
   return isWhole ? all : all.take(CHECK_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 

@@ -29,7 +29,7 @@ export function summaryOf(
     precision: settings.precision,
     report: options.report ?? null,
     ...(sources.real ?? sources.calib).preparation,
-    calibration: { samples: sources.madeUp ? 0 : samples.fitted.size, skipped: skippedIn(sources) },
+    calibration: { samples: sources.madeUp ? 0 : samples.calibration.size, skipped: skippedIn(sources) },
     floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
     ...(widths.length && {

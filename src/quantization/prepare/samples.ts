@@ -8,14 +8,14 @@ import type { Run } from './run.js';
 import { asCalled, type Sources } from './sources.js';
 
 /** One split of those samples. What `--eval` gives is only ever in `judged`. */
-export interface Samples {
+export interface SampleSplit {
   /** Those that calibrate. */
-  fitted: Dataset;
+  calibration: Dataset;
   /** The same with all others that do not judge, for a format that gains from many. */
-  plenty: Dataset;
+  extended: Dataset;
   /** For short texts, some longer ones made of them. They calibrate too. */
-  longer: Item[];
-  judged: { data: Dataset } & SampleOrigin;
+  longTexts: Item[];
+  evaluation: { data: Dataset } & SampleOrigin;
 }
 
 /** Fewer left-over samples would judge by chance. */
@@ -54,7 +54,7 @@ async function longerTextsFor({ parts: [{ file, generates }], sources }: Run, fi
 }
 
 /** Which samples calibrate, and which judge. Some are held out for a budget, and for a format that `overfits` its own. */
-export async function splitSamples(run: Run, overfits: boolean): Promise<Samples> {
+export async function splitSamples(run: Run, overfits: boolean): Promise<SampleSplit> {
   const { model, family, sources, options, settings } = run;
   const { calibrating = DEFAULTS.samples, judging } = family.counts?.(model) ?? {};
   const { fitted, judged } = divide(sources, options.samples ?? calibrating, overfits || settings.budget !== undefined);
@@ -75,16 +75,21 @@ export async function splitSamples(run: Run, overfits: boolean): Promise<Samples
   const choosesPlan = settings.budget !== undefined || settings.isFallback;
   const mayRepeat = judged.on === 'eval' && !sources.madeUp;
   const heldOut = isSeparate && !choosesPlan && !(mayRepeat && (await sharesSamples(plenty, judged.data)));
-  return { fitted, plenty, longer: await longerTextsFor(run, fitted), judged: { ...judged, heldOut } };
+  return {
+    calibration: fitted,
+    extended: plenty,
+    longTexts: await longerTextsFor(run, fitted),
+    evaluation: { ...judged, heldOut },
+  };
 }
 
 /** All that calibrates. */
-export function calibrating({ fitted, longer }: Samples, run: Run): Dataset {
+export function calibrating({ calibration: fitted, longTexts: longer }: SampleSplit, run: Run): Dataset {
   return asCalled(run, fitted, run.sources.calib).with(longer);
 }
 
 /** All that judges. A model that generates is also judged at its late positions, unless the user chose the samples. */
-export function judging({ judged: { data, on } }: Samples, run: Run): Dataset {
+export function judging({ evaluation: { data, on } }: SampleSplit, run: Run): Dataset {
   const { calib, evaluation = calib } = run.sources;
   const longest = run.parts[0].generates && on !== 'eval' ? calib.longer?.(data.texts).slice(0, 1) : undefined;
   return asCalled(run, data, evaluation).with(longest ?? []);

@@ -14,7 +14,7 @@ import { warnOfHeldInputs } from './coverage-checks.js';
 import { type Opened, openBranches } from './flatten-branches.js';
 import { runnablePaddedVariants } from './padding.js';
 import type { Part, Run } from './run.js';
-import type { Samples } from './samples.js';
+import type { SampleSplit } from './samples.js';
 
 /** A part that is ready for a format: its branches open, and its graph simplified and checked. */
 export interface Simplified extends Opened {
@@ -58,7 +58,7 @@ export function callsByPart(
 /** The steps that every format starts with. */
 export async function simplifyParts(
   parts: readonly Part[],
-  { fitted, judged }: Samples,
+  { calibration: fitted, evaluation: judged }: SampleSplit,
   { rewrites, opset, traced, needsRanges = false }: SimplifyOptions,
   run: Run,
 ): Promise<Simplified[]> {

@@ -58,7 +58,7 @@ export const DYNAMIC_INT8: Scheme = {
     const mayFuse = decodes && fusesAttention(run.settings);
     const ready = await readyForBlocks(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
     // No range is fixed, so one long text shows the late positions well enough.
-    const forRows = { ...samples, longer: samples.longer.slice(0, 1) };
+    const forRows = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
     const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
     const build = async (): Promise<QuantizedParts> => {
       run.job.enter('refine');

@@ -10,7 +10,7 @@ export const FLOAT16: Scheme = {
   leastBytes: 2,
   ignores: () => [...OF_PAIRS, 'perTensor'],
   async offers(parts, samples, run) {
-    const plan = { rewrites: [...BEFORE_BLOCKS, ...BETWEEN_MATRICES], traced: samples.fitted.take(2) };
+    const plan = { rewrites: [...BEFORE_BLOCKS, ...BETWEEN_MATRICES], traced: samples.calibration.take(2) };
     const simplified = await simplifyParts(parts, samples, plan, run);
     const graphs = simplified.map(({ graph, close }) => {
       spellOutEarlyGelus(graph);

@@ -8,7 +8,7 @@ import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../../
 import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
 import { errorsByOutput, surveyUses } from '../allocation/sensitivity/matrix-sensitivity.js';
 import type { Part, Run } from '../prepare/run.js';
-import type { Samples } from '../prepare/samples.js';
+import type { SampleSplit } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
 import { withHalves } from '../qdq/emit/store-weights.js';
 import { inBlocks } from './matmul/emit-quantized-matmuls.js';
@@ -119,9 +119,9 @@ async function widenedForms(
   return forms;
 }
 
-async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<CandidateSet> {
+async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Promise<CandidateSet> {
   const { model, protocol, baseline, sources, settings, job } = run;
-  const samples = { ...given, fitted: given.plenty };
+  const samples = { ...given, calibration: given.extended };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
   const merges = parts.some(({ generates }) => generates);
   const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
@@ -130,7 +130,7 @@ async function offer(parts: readonly Part[], given: Samples, run: Run): Promise<
   const inputs = await rowsSeen(ready, samples, run, true);
   const { seen } = inputs;
   job.enter('choose');
-  const surveyed = asCalled(run, samples.fitted, sources.calib);
+  const surveyed = asCalled(run, samples.calibration, sources.calib);
   const sensitivities = seen
     ? await protocol.sensitivities({
         graphs: among(unfused),

@@ -5,7 +5,7 @@ import { once } from '../../common/once.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Part, Run } from '../prepare/run.js';
-import type { Samples } from '../prepare/samples.js';
+import type { SampleSplit } from '../prepare/samples.js';
 import type { Quantization } from './static/quantize-part.js';
 
 /** What a summary says of the layers that a format left in float. */
@@ -41,7 +41,7 @@ export interface Candidate {
 export interface CandidateSet {
   parts: readonly Part[];
   /** As the format used them. */
-  samples: Samples;
+  samples: SampleSplit;
   /** Why those prove nothing of the model, if so. */
   unearned?: string;
   /** The best trade of speed against answers. */
@@ -71,7 +71,7 @@ export interface Scheme {
   /** The options that have no effect on it. */
   ignores(settings: Settings): (keyof QuantizeOptions)[];
   /** One offer for all the parts, if they share weights, or else one for each. */
-  offers(parts: readonly Part[], samples: Samples, run: Run): Promise<CandidateSet[]>;
+  offers(parts: readonly Part[], samples: SampleSplit, run: Run): Promise<CandidateSet[]>;
 }
 
 /** The options that only a format with pairs can use. */

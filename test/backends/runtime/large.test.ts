@@ -92,7 +92,7 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
   const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
   const given = { fitted, feed: feedOf(80), longer: [], judged: { data: fitted, on: 'calibration' } };
-  expect((await withEnoughSamples(graph, given, settingsOf({}))).fitted.size).toBe(2048 / 32);
+  expect((await withEnoughSamples(graph, given, settingsOf({}))).calibration.size).toBe(2048 / 32);
 });
 
 test('a substitution in panels is the plain one', async () => {

@@ -19,7 +19,7 @@ import { matricesIn, matrixUses, type Stored } from '../../../passes/patterns/we
 import { observe } from '../../observers/input-rows.js';
 import { nothingToQuantize } from '../../prepare/check-model.js';
 import type { Part, Run } from '../../prepare/run.js';
-import { calibrating, type Samples } from '../../prepare/samples.js';
+import { calibrating, type SampleSplit } from '../../prepare/samples.js';
 import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from '../rewrite-order.js';
 import { type CandidateSet, OF_PAIRS, type QuantizedParts } from '../scheme.js';
@@ -47,13 +47,18 @@ interface Needs extends Pick<SimplifyOptions, 'opset'> {
 
 export async function readyForBlocks(
   parts: readonly Part[],
-  samples: Samples,
+  samples: SampleSplit,
   run: Run,
   { opset, merges, surveys }: Needs,
 ): Promise<ForBlocks> {
   const { settings, job } = run;
   const rewrites = [...BEFORE_BLOCKS, ...(merges ? [mergeMatmuls] : []), ...(surveys ? [] : BETWEEN_MATRICES)];
-  const simplified = await simplifyParts(parts, samples, { rewrites, opset, traced: samples.fitted.take(TRACED) }, run);
+  const simplified = await simplifyParts(
+    parts,
+    samples,
+    { rewrites, opset, traced: samples.calibration.take(TRACED) },
+    run,
+  );
   const unfused = simplified.map(({ graph, close }) => close(graph));
   const own = surveys ? [] : unfused;
   for (const { graph, reference, close } of surveys ? simplified : [])
@@ -75,7 +80,7 @@ function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
 /** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
 export async function rowsSeen(
   { own, among, matrices }: ForBlocks,
-  samples: Samples,
+  samples: SampleSplit,
   run: Run,
   withHessians: boolean,
 ): Promise<FormInputs> {

@@ -6,7 +6,7 @@ import { refuseUnlessWorthwhile } from '../../prepare/check-model.js';
 import { keepUnexercisedInFloat } from '../../prepare/coverage-checks.js';
 import { keepMaskedTensorsInFloat } from '../../prepare/padding.js';
 import type { Part, Run } from '../../prepare/run.js';
-import { calibrating, type Samples } from '../../prepare/samples.js';
+import { calibrating, type SampleSplit } from '../../prepare/samples.js';
 import { simplifyParts } from '../../prepare/simplify-parts.js';
 import { findAnomalyScores } from '../../qdq/anomaly-scores.js';
 import { BEFORE_CHOICE } from '../rewrite-order.js';
@@ -28,7 +28,7 @@ export function builtFrom(quantization: Quantization): QuantizedParts {
 /** An offer for each part by itself. `choose` gets each once it is ready to calibrate. */
 export async function offersByPart(
   parts: readonly Part[],
-  given: Samples,
+  given: SampleSplit,
   run: Run,
   choose: (start: CalibrationInputs) => Promise<Pick<CandidateSet, 'usual' | 'plans' | 'limit' | 'predict'>>,
   opset?: OpsetStage,
@@ -44,7 +44,7 @@ export async function offersByPart(
     if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
     const samples =
       isWhole && !options.samples && !settings.budget ? await withEnoughSamples(graph, given, settings) : given;
-    const fitted = readsSamples ? samples.fitted : calls;
+    const fitted = readsSamples ? samples.calibration : calls;
     await keepUnexercisedInFloat(graph, fitted);
     // An NPU quantizes every tensor. Its mask fill values were bounded instead.
     if (paddedVariants.length && settings.target.pairs === 'layers')
@@ -59,7 +59,7 @@ export async function offersByPart(
         findAnomalyScores(simplified.source).map(({ name }) => name),
       );
     const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
-    const data = readsSamples ? fitted.with([...samples.longer, ...paddedVariants]) : fitted;
+    const data = readsSamples ? fitted.with([...samples.longTexts, ...paddedVariants]) : fitted;
     job.enter('choose');
     const choices = await choose({ simplified, fitted, data, baseline, settings, job });
     offers.push({ parts: [part], samples, unearned, ...choices });

@@ -9,7 +9,7 @@ import type { Node } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../../ir/operators.js';
 import { floatCost } from '../../allocation/estimates/node-costs.js';
-import { CHECK_SAMPLES, type Samples } from '../../prepare/samples.js';
+import { CHECK_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
 
 /** A layer's statistics have settled on this many tokens, from at least this many samples. */
 const SETTLED = { tokens: 2048, samples: 32 };
@@ -17,7 +17,7 @@ const SETTLED = { tokens: 2048, samples: 32 };
 const CHEAP_NANOSECONDS = 5e8;
 
 /** How many samples give the layers of a transformer all that they need. Any other model takes all. */
-async function samplesNeeded(graph: Graph, { fitted }: Samples, costs: CostTable): Promise<number> {
+async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit, costs: CostTable): Promise<number> {
   const layers = graph.nodes().filter((node) => asLayer(node));
   const onTokens = layers.filter(hasTokenRows);
   const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, costs)));
@@ -39,12 +39,16 @@ async function samplesNeeded(graph: Graph, { fitted }: Samples, costs: CostTable
 }
 
 /** Each token is a row for every layer, so a large transformer calibrates on fewer samples. The others may then judge it. */
-export async function withEnoughSamples(graph: Graph, samples: Samples, settings: Settings): Promise<Samples> {
+export async function withEnoughSamples(graph: Graph, samples: SampleSplit, settings: Settings): Promise<SampleSplit> {
   const needed = await samplesNeeded(graph, samples, settings.target.costs);
-  if (needed >= samples.fitted.size) return samples;
-  const [fitted, left] = samples.fitted.split(needed);
-  const movesOver = samples.judged.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
+  if (needed >= samples.calibration.size) return samples;
+  const [fitted, left] = samples.calibration.split(needed);
+  const movesOver = samples.evaluation.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
   // The longer texts calibrate too, and were joined from all the lines.
-  const heldOut = !samples.longer.length;
-  return { ...samples, fitted, judged: movesOver ? { data: left, on: 'held-out', heldOut } : samples.judged };
+  const heldOut = !samples.longTexts.length;
+  return {
+    ...samples,
+    calibration: fitted,
+    evaluation: movesOver ? { data: left, on: 'held-out', heldOut } : samples.evaluation,
+  };
 }
