@@ -5,7 +5,7 @@ import { withScratchFolder } from '../src/common/files.js';
 import { Job } from '../src/common/job.js';
 import type { Dataset, Sample } from '../src/data/dataset.js';
 import { withData } from '../src/data/open.js';
-import { Tally } from '../src/evaluation/fidelity/metric-accumulator.js';
+import { MetricAccumulator } from '../src/evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../src/ir/graph/graph.js';
 import { asFloats } from '../src/ir/graph/tensor.js';
 import { readModel } from '../src/ir/onnx/read.js';
@@ -14,7 +14,7 @@ import { execute, here, peerPython, readManifest, writeJob } from './harness.js'
 const COUNT = 100;
 
 async function compare(graph: Graph, ours: Dataset, pillow: Dataset, std: number[]): Promise<string> {
-  const tally = new Tally();
+  const tally = new MetricAccumulator();
   const theirs = pillow.stream('');
   const { name } = graph.inputs[0];
   let total = 0;

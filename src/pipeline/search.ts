@@ -1,7 +1,7 @@
 import type { Budget } from '../backends/targets/settings.js';
 import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
-import type { Tally } from '../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { graphsOf } from '../models/read-folder.js';
 import { meetBudget, tooSmall } from '../quantization/allocation/selection/accuracy-target-search.js';
@@ -103,7 +103,7 @@ async function buildsWithin(
     },
     async judge(builds) {
       const graphs = await graphsIn(offers, builds, false, run);
-      const tallies: Tally[] = [];
+      const tallies: MetricAccumulator[] = [];
       for (const data of judges) tallies.push(await baseline.judge(graphs, data, 'Checking the budget'));
       return tallies;
     },

@@ -4,12 +4,12 @@ import { brokenPart, hasEnough, lacksAnswers } from '../evaluation/fidelity/erro
 import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
 import { measuredOutputs } from '../evaluation/fidelity/worst-output.js';
 import { ALIKE } from '../evaluation/tasks/audio/speech.js';
-import type { KindName } from '../evaluation/tasks/tasks.js';
+import type { TaskName } from '../evaluation/tasks/tasks.js';
 
 const MOST_NAMED = 3;
 
 /** What each kind counts. */
-const COUNTED: Record<KindName, string> = {
+const COUNTED: Record<TaskName, string> = {
   classes: 'answer',
   labels: 'label',
   ranking: 'sample',

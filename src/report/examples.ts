@@ -6,7 +6,7 @@ import type { Data } from '../data/open.js';
 import { type CallStyle, loaded } from '../evaluation/fidelity/baseline.js';
 import { examplesOf } from '../evaluation/fidelity/examples.js';
 import { type LayerError, layerErrors } from '../evaluation/fidelity/layer-errors.js';
-import type { Tally } from '../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import { worstSamples } from '../evaluation/fidelity/worst-samples.js';
 import { quietening } from '../evaluation/output-schema/noise.js';
 import { judgingOf } from '../evaluation/tasks/tasks.js';
@@ -19,7 +19,7 @@ export interface Comparison {
   data: Dataset;
   /** Where that data came from. */
   source: Data;
-  tally: Tally;
+  tally: MetricAccumulator;
   classes?: readonly string[];
   /** Known only for a model that we are quantizing. */
   shares?: LayerShare[];

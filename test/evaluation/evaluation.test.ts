@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
-import { Tally } from '../../src/evaluation/fidelity/metric-accumulator.js';
+import { MetricAccumulator } from '../../src/evaluation/fidelity/metric-accumulator.js';
 import { summarizeRounds, timeCalls } from '../../src/evaluation/speed/latency.js';
 import { largestCost } from '../../src/evaluation/speed/profile.js';
 import { bench, inspect, quantize } from '../../src/index.js';
@@ -10,7 +10,7 @@ import { FASHION, fixture } from '../support/run.js';
 
 test('fidelity, on numbers worked out by hand', () => {
   const scores = (values) => ({ y: { type: 'float32', dims: [2, 2], data: Float32Array.from(values) } });
-  const tally = new Tally();
+  const tally = new MetricAccumulator();
   tally.add({ names: ['a', 'b'], feed: scores([0, 0, 0, 0]) }, scores([3, 4, 0, 5]), scores([4, 3, 0, 5]));
   expect(tally.summary()).toEqual({
     samples: 2,

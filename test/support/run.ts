@@ -8,7 +8,7 @@ import { withSession } from '../../src/backends/runtime/session.js';
 import { settingsOf } from '../../src/backends/targets/settings.js';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
-import { Tally } from '../../src/evaluation/fidelity/metric-accumulator.js';
+import { MetricAccumulator } from '../../src/evaluation/fidelity/metric-accumulator.js';
 import { useOf } from '../../src/evaluation/output-schema/output-schema.js';
 import { quantize } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
@@ -130,4 +130,4 @@ export function npy(values, dims) {
 
 /** A tally that works out the use from these facts, and from the outputs that it is given. */
 export const tallyFor = ({ graph = new Graph(13), ...rest } = {}) =>
-  new Tally((examples) => useOf({ graph, ...rest }, examples));
+  new MetricAccumulator((examples) => useOf({ graph, ...rest }, examples));

@@ -3,9 +3,11 @@ import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Labels } from '../../data/labels/labels.js';
 import type { Comparison } from './compare.js';
-import type { Tally } from './metric-accumulator.js';
+import type { MetricAccumulator } from './metric-accumulator.js';
 
-export function scoredOutput(tally: Tally): { output: string; classes: number; comparisons: Comparison[] } | undefined {
+export function scoredOutput(
+  tally: MetricAccumulator,
+): { output: string; classes: number; comparisons: Comparison[] } | undefined {
   const [output, comparisons] = [...tally.outputs].find(([, list]) => list.every(({ scores }) => scores)) ?? [];
   return output === undefined || !comparisons
     ? undefined
@@ -21,7 +23,12 @@ const CLEARLY = { times: 2, more: 2 };
 const LEAST_TO_DOUBT = 10;
 
 /** `candidates` are the ways to read the labels. FP32's own answers show which is meant, and how they are counted. */
-export function accuracyOf(tally: Tally, candidates: readonly Labels[], origin: string, job: Job): Accuracy {
+export function accuracyOf(
+  tally: MetricAccumulator,
+  candidates: readonly Labels[],
+  origin: string,
+  job: Job,
+): Accuracy {
   const scored = scoredOutput(tally);
   if (!scored)
     throw new KenosisError(

@@ -1,29 +1,29 @@
 import type { AnswerFigures, Answers, Uncounted } from '../../common/api/measures.js';
-import type { Use } from '../output-schema/output-schema.js';
-import type { Verdict } from '../tasks/task.js';
-import { type Answer, figuresOf, type KindName } from '../tasks/tasks.js';
+import type { OutputSchema } from '../output-schema/output-schema.js';
+import type { ExampleResult } from '../tasks/task.js';
+import { figuresOf, type TaskHead, type TaskName } from '../tasks/tasks.js';
 import { OwnError } from './field-errors.js';
 import { BROKEN_SQNR_DB } from './output-bounds.js';
 
 /** In per cent. A lower agreement shows the damage by itself. */
 const HOLDS = 70;
 /** Most of their values are idle, and may be far off while every answer holds. */
-const SPARSE_KINDS: readonly KindName[] = ['detections', 'instances', 'oriented', 'scores', 'tokens'];
+const SPARSE_KINDS: readonly TaskName[] = ['detections', 'instances', 'oriented', 'scores', 'tokens'];
 /** The argmax of any vector passes for these, so beside another output a guess of one may as well be a box or a regression. */
-const ARGMAX_KINDS: readonly KindName[] = ['classes', 'masks', 'ranking', 'tags'];
+const ARGMAX_KINDS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'];
 
 /** A field that is held to its own error. */
 export interface Watched {
   meaning: Uncounted['meaning'];
   error: OwnError;
-  answer?: Answer;
+  answer?: TaskHead;
 }
 
-export function watchedIn({ answers, states, unknown }: Use): Watched[] {
-  const ofAnswer = (answer: Answer): Watched[] =>
+export function watchedIn({ answers, states, unknown }: OutputSchema): Watched[] {
+  const ofAnswer = (answer: TaskHead): Watched[] =>
     answer.fields.map((field) => ({ meaning: 'answer', error: new OwnError(field, false), answer }));
   // A detector that never fires has no agreement. Beside an output that has one, only its own error can fail a gate.
-  const needsError = ({ kind }: Answer): boolean =>
+  const needsError = ({ kind }: TaskHead): boolean =>
     !SPARSE_KINDS.includes(kind) || (kind !== 'tokens' && answers.length > 1);
   return [
     ...unknown.map((field): Watched => ({ meaning: 'unknown', error: new OwnError(field, true) })),
@@ -62,8 +62,8 @@ function accountFor(
 
 /** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
 export function answersOf(
-  { answers }: Use,
-  verdicts: readonly Verdict[][],
+  { answers }: OutputSchema,
+  verdicts: readonly ExampleResult[][],
   watched: readonly Watched[],
   worstTenthOf: (output: string) => number,
 ): Answers {

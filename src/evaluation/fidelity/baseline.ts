@@ -5,10 +5,10 @@ import type { Dataset, Sample } from '../../data/dataset.js';
 import { carrying } from '../../data/stateful-streams.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { quietening } from '../output-schema/noise.js';
-import { type Evidence, type Use, useOf } from '../output-schema/output-schema.js';
+import { type Evidence, type OutputSchema, useOf } from '../output-schema/output-schema.js';
 import type { Example } from '../tasks/task.js';
 import { examplesOf, valueCount } from './examples.js';
-import { STUDIED, Tally } from './metric-accumulator.js';
+import { MetricAccumulator, STUDIED } from './metric-accumulator.js';
 
 /** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
 const KEPT_VALUES = 2 ** 25;
@@ -33,7 +33,7 @@ export type Caller = (sample: Sample, want?: Feed) => Promise<Feed>;
 /** Collects a comparison. */
 export interface TallySink {
   add(sample: Sample, want: Feed, got: Feed): void;
-  result(): Tally;
+  result(): MetricAccumulator;
 }
 
 /** What judging needs of a protocol. */
@@ -66,7 +66,7 @@ export class Baseline {
   readonly #kept = new Map<string, Feed>();
   readonly #quiet: (feed: Feed) => Feed;
   #room: number;
-  #use?: Use;
+  #use?: OutputSchema;
 
   constructor(
     readonly evidence: Evidence,
@@ -80,13 +80,13 @@ export class Baseline {
     this.#room = drawsNoise ? 0 : room;
   }
 
-  #describe(examples: readonly Example[]): Use {
+  #describe(examples: readonly Example[]): OutputSchema {
     this.#use ??= useOf(this.evidence, examples);
     return this.#use;
   }
 
   #newTally(): TallySink {
-    const tally = new Tally((examples) => this.#describe(examples));
+    const tally = new MetricAccumulator((examples) => this.#describe(examples));
     return this.#calling.newTally?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
   }
 
@@ -132,7 +132,7 @@ export class Baseline {
   }
 
   /** It is worked out on the first samples that are asked about or judged, and holds from then on. */
-  async use(data: Dataset): Promise<Use> {
+  async use(data: Dataset): Promise<OutputSchema> {
     if (this.#use) return this.#use;
     const examples: Example[] = [];
     let values = 0;
@@ -150,7 +150,7 @@ export class Baseline {
     data: Dataset,
     stage: string,
     fp32?: readonly LoadedPart[],
-  ): Promise<Tally> {
+  ): Promise<MetricAccumulator> {
     const tally = this.#newTally();
     const call = this.#calling.caller(parts, data);
     await this.over(data, stage, async (sample, want) => tally.add(sample, want, await call(sample, want)), fp32);
@@ -158,12 +158,12 @@ export class Baseline {
   }
 
   /** Of a model that is written, or could be. */
-  compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<Tally> {
+  compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<MetricAccumulator> {
     return withSessions(graphs, options, (sessions) => this.compare(loaded(graphs, sessions), data, 'Comparing'));
   }
 
   /** Of a trial. */
-  judge(graphs: readonly Graph[], data: Dataset, stage: string): Promise<Tally> {
+  judge(graphs: readonly Graph[], data: Dataset, stage: string): Promise<MetricAccumulator> {
     return this.#withParts(graphs, (parts) => this.compare(parts, data, stage));
   }
 }

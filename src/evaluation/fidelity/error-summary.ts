@@ -1,6 +1,6 @@
 import type { AnswerFigures, Answers, Uncounted } from '../../common/api/measures.js';
 import { decibels, sum } from '../../common/math.js';
-import type { Tally } from './metric-accumulator.js';
+import type { MetricAccumulator } from './metric-accumulator.js';
 
 /** With fewer, one answer moves the figure by five points. */
 const LEAST_ANSWERS = 20;
@@ -35,7 +35,7 @@ export function brokenPart({ uncounted }: Answers): Uncounted | undefined {
 
 const shareOf = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
 
-export function readTally(tally: Tally): Reading {
+export function readTally(tally: MetricAccumulator): Reading {
   const parts = tally.parts().map(({ output, signal, noise }) => {
     const share = sum(noise) / (sum(signal) || 1);
     const standardError = Math.sqrt(sum(noise.map((energy, i) => (energy - share * signal[i]) ** 2)));

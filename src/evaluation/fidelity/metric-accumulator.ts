@@ -3,9 +3,9 @@ import type { Answers, Fidelity, OutputFidelity } from '../../common/api/measure
 import { decibels, quantile, sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../ir/graph/graph.js';
-import { type Evidence, type Use, useOf } from '../output-schema/output-schema.js';
+import { type Evidence, type OutputSchema, useOf } from '../output-schema/output-schema.js';
 import { isOneRow } from '../tasks/columns.js';
-import type { Example, Judging, Output, Verdict } from '../tasks/task.js';
+import type { Example, ExampleResult, Judging, Output } from '../tasks/task.js';
 import { judgingOf } from '../tasks/tasks.js';
 import { answersOf, type Watched, watchedIn } from './agreement-summary.js';
 import { alignRows } from './align-rows.js';
@@ -19,7 +19,7 @@ export const STUDIED = { examples: 200, values: 2 ** 22 };
 export interface JudgedExample {
   sample: string;
   /** One for each answer. */
-  verdicts: Verdict[];
+  verdicts: ExampleResult[];
 }
 
 const WITHOUT_ANSWERS: Evidence = { graph: new Graph(0), task: 'none' };
@@ -31,7 +31,7 @@ const worstTenthIn = (list: readonly Comparison[]): number =>
   );
 
 /** Two models' outputs, compared example by example. */
-export class Tally {
+export class MetricAccumulator {
   samples = 0;
   readonly #comparisons = new Map<string, Comparison[]>();
   readonly #judged: JudgedExample[] = [];
@@ -39,10 +39,12 @@ export class Tally {
   readonly #filled = new Set<string>();
   readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
   #waitingValues = 0;
-  #reading?: { use: Use; judgings: Judging[]; watched: Watched[] };
+  #reading?: { use: OutputSchema; judgings: Judging[]; watched: Watched[] };
 
   /** `describe` gets FP32's first examples. */
-  constructor(private readonly describe = (examples: readonly Example[]): Use => useOf(WITHOUT_ANSWERS, examples)) {}
+  constructor(
+    private readonly describe = (examples: readonly Example[]): OutputSchema => useOf(WITHOUT_ANSWERS, examples),
+  ) {}
 
   add(sample: Sample, want: Feed, got: Feed): void {
     this.samples += sample.names.length;
@@ -56,7 +58,7 @@ export class Tally {
       this.#catchUp();
   }
 
-  #catchUp(): { use: Use; watched: Watched[] } {
+  #catchUp(): { use: OutputSchema; watched: Watched[] } {
     if (!this.#reading) {
       const use = this.describe(this.#waiting.map(({ want }) => want));
       this.#reading = { use, judgings: use.answers.map(judgingOf), watched: watchedIn(use) };
@@ -75,7 +77,7 @@ export class Tally {
     return this.#reading;
   }
 
-  #compare(sample: string, name: string, want: Output, { values }: Output, { parts, ranked }: Use): void {
+  #compare(sample: string, name: string, want: Output, { values }: Output, { parts, ranked }: OutputSchema): void {
     const areScores = isOneRow(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
     const list = this.#comparisons.get(name) ?? [];
     this.#comparisons.set(name, list);
@@ -84,7 +86,7 @@ export class Tally {
     if (want.values.length || values.length) this.#filled.add(name);
   }
 
-  get use(): Use {
+  get use(): OutputSchema {
     return this.#catchUp().use;
   }
 

@@ -1,6 +1,6 @@
 import type { WorstSample } from '../../common/api/measures.js';
 import { decibels, sum } from '../../common/math.js';
-import type { Tally } from './metric-accumulator.js';
+import type { MetricAccumulator } from './metric-accumulator.js';
 
 interface Scored {
   shown: WorstSample;
@@ -12,7 +12,7 @@ interface Scored {
 const byAnswers = (a: Scored, b: Scored): number => b.flipped - a.flipped || b.answered - a.answered;
 
 /** Those with the most changed answers come first, then those with any answer, each kind from the lowest SQNR up. */
-export function worstSamples(tally: Tally, count = 8): WorstSample[] {
+export function worstSamples(tally: MetricAccumulator, count = 8): WorstSample[] {
   const counted = new Set(tally.parts().map(({ output }) => output));
   const counts = tally.use.answers.map(({ kind }) => kind !== 'images');
   const scored = [...tally.outputs]

@@ -4,11 +4,11 @@ import { isLayer } from '../../ir/operators.js';
 import { holdsProbabilities, isOneRow } from '../tasks/columns.js';
 import { type Maker, makerOf } from '../tasks/output-activation.js';
 import type { Example, Output } from '../tasks/task.js';
-import type { KindName } from '../tasks/tasks.js';
+import type { TaskName } from '../tasks/tasks.js';
 
 /** A reason to look for one kind of answer. */
 export interface Hint {
-  kind: KindName;
+  kind: TaskName;
   /** In plain words. */
   from: string;
   /** The outputs that it may lie in. */
@@ -17,7 +17,7 @@ export interface Hint {
 }
 
 /** What exporters call outputs. All that match one pattern are looked at together. */
-const NAMES: [RegExp, KindName][] = [
+const NAMES: [RegExp, TaskName][] = [
   [/^(start|end)_(logits|scores)$/i, 'spans'],
   [/^simcc|^(pred_)?(heat_?maps?|keypoints|kpts|landmarks)$/i, 'keypoints'],
   [/(^|_)(depths?|disp|disparity|flow)(_|$)/i, 'maps'],

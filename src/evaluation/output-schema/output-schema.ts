@@ -9,12 +9,12 @@ import { rankedOutputs } from '../fidelity/align-rows.js';
 import { ONE_PART, type Parts, partsOf } from '../fidelity/column-groups.js';
 import { seriesOf } from '../fidelity/time-series.js';
 import type { Example, Field } from '../tasks/task.js';
-import { type Answer, findAnswers, GUESSING_ORDER, type KindName } from '../tasks/tasks.js';
+import { findAnswers, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
 import { type Hint, hintsFor, isInner } from './evidence.js';
 
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
-export interface Use {
-  answers: Answer[];
+export interface OutputSchema {
+  answers: TaskHead[];
   states: State[];
   /** All that is neither. */
   unknown: Field[];
@@ -36,10 +36,10 @@ export interface Evidence {
 }
 
 /** These fit nearly any numbers of the right shape, so they are not guessed beside an answer of another kind. */
-const WEAK: readonly KindName[] = ['maps', 'spans', 'tags', 'words', 'text', 'scores', 'classes', 'ranking'];
+const WEAK: readonly TaskName[] = ['maps', 'spans', 'tags', 'words', 'text', 'scores', 'classes', 'ranking'];
 
 /** A forecast can pass for these. */
-const VAGUE: readonly KindName[] = ['maps', 'classes'];
+const VAGUE: readonly TaskName[] = ['maps', 'classes'];
 
 function only(examples: readonly Example[], names: readonly string[]): Example[] {
   return examples.map((example) => Object.fromEntries(names.map((name) => [name, example[name]])));
@@ -86,9 +86,9 @@ function answersIn(
   examples: readonly Example[],
   outputs: readonly string[],
   hasCache: boolean,
-): Answer[] {
+): TaskHead[] {
   const facts = factsOf(graph, stated);
-  const answers: Answer[] = [];
+  const answers: TaskHead[] = [];
   const isTaken = (name: string): boolean => answers.some(({ fields }) => fields.some(({ output }) => output === name));
   const lookFor = ({ kind, from, outputs: among, facts: more }: Hint, forced: boolean): void => {
     const free = among.filter((name) => !isTaken(name));
@@ -133,7 +133,7 @@ function leftOver(first: Example, outputs: readonly string[], fields: readonly F
 }
 
 /** From the evidence, and FP32's outputs on a few examples. */
-export function useOf(evidence: Evidence, examples: readonly Example[]): Use {
+export function useOf(evidence: Evidence, examples: readonly Example[]): OutputSchema {
   const { graph } = evidence;
   const all = Object.keys(examples[0] ?? {});
   const states = namedStates(graph).filter(({ output }) => all.includes(output));
@@ -167,7 +167,7 @@ export function useOf(evidence: Evidence, examples: readonly Example[]): Use {
 }
 
 /** For outputs whose meaning follows from how the model is run. */
-export function useOfAnswers(...answers: Pick<Answer, 'kind' | 'layout' | 'fields'>[]): Use {
+export function useOfAnswers(...answers: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
   const known = answers.map((answer) => ({ ...answer, from: 'how it is run', guessed: false }));
   return { answers: known, states: [], unknown: [], parts: {}, ranked: [] };
 }

@@ -36,7 +36,7 @@ export interface Clues {
 }
 
 /** How one example went. */
-export interface Verdict {
+export interface ExampleResult {
   agreed: number;
   outOf: number;
   /** For the kinds that are judged across examples: what each model gave. */
@@ -90,9 +90,9 @@ export interface Shown {
 
 /** What can be done with one answer, once it is known where it lies. */
 export interface Judging {
-  judge(want: Example, got: Example): Verdict;
+  judge(want: Example, got: Example): ExampleResult;
   /** Where the figures are not just the verdicts' sums. */
-  total?(verdicts: readonly Verdict[]): Partial<AnswerFigures>;
+  total?(verdicts: readonly ExampleResult[]): Partial<AnswerFigures>;
   /** `size` is the height and width of the model's picture, if it takes one. */
   show?(example: Example, size?: readonly number[]): Shown;
   /** For the outputs in which only some values make the answers: how far each counts, from 0 to 1. */
@@ -109,7 +109,7 @@ export interface Found<Layout> {
 }
 
 /** A kind of answer. */
-export interface Kind<Layout> {
+export interface Task<Layout> {
   find(clues: Clues): Found<Layout>[];
   open(layout: Layout): Judging;
 }
@@ -119,7 +119,7 @@ export const CONFIDENT = 0.4;
 /** The other model has it too if its own score is at most this much lower. */
 export const SCORE_SLACK = 0.1;
 
-export function verdictOf(kept: readonly boolean[]): Verdict {
+export function verdictOf(kept: readonly boolean[]): ExampleResult {
   return { agreed: kept.filter(Boolean).length, outOf: kept.length };
 }
 

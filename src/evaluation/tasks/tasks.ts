@@ -18,7 +18,7 @@ import { tags } from './sequences/tags.js';
 import { text } from './sequences/text.js';
 import { tokens } from './sequences/tokens.js';
 import { words } from './sequences/words.js';
-import type { Clues, Found, Judging, Kind, Verdict } from './task.js';
+import type { Clues, ExampleResult, Found, Judging, Task } from './task.js';
 
 /** From the kind with the most telling signs to the one with the least, which is the order of guessing. */
 const TABLE = {
@@ -43,15 +43,15 @@ const TABLE = {
   images,
 };
 
-export type KindName = Exclude<Choice<'task'>, 'none'>;
-type Layouts = { [Name in KindName]: (typeof TABLE)[Name] extends Kind<infer Layout> ? Layout : never };
+export type TaskName = Exclude<Choice<'task'>, 'none'>;
+type Layouts = { [Name in TaskName]: (typeof TABLE)[Name] extends Task<infer Layout> ? Layout : never };
 
-const KINDS: { [Name in KindName]: Kind<Layouts[Name]> } = TABLE;
+const KINDS: { [Name in TaskName]: Task<Layouts[Name]> } = TABLE;
 
-export const GUESSING_ORDER = Object.keys(TABLE) as KindName[];
+export const GUESSING_ORDER = Object.keys(TABLE) as TaskName[];
 
 /** One answer that a model gives, and where it lies in the outputs. */
-export interface Answer<Name extends KindName = KindName> extends Found<Layouts[Name]> {
+export interface TaskHead<Name extends TaskName = TaskName> extends Found<Layouts[Name]> {
   kind: Name;
   /** The evidence for it, in plain words. */
   from: string;
@@ -59,11 +59,11 @@ export interface Answer<Name extends KindName = KindName> extends Found<Layouts[
   guessed: boolean;
 }
 
-export function findAnswers<Name extends KindName>(kind: Name, clues: Clues, from: string): Answer<Name>[] {
+export function findAnswers<Name extends TaskName>(kind: Name, clues: Clues, from: string): TaskHead<Name>[] {
   return KINDS[kind].find(clues).map((found) => ({ ...found, kind, from, guessed: !clues.forced }));
 }
 
-export function judgingOf<Name extends KindName>({ kind, layout }: Answer<Name>): Judging {
+export function judgingOf<Name extends TaskName>({ kind, layout }: TaskHead<Name>): Judging {
   return KINDS[kind].open(layout);
 }
 
@@ -76,7 +76,7 @@ function intervalOf(agreement: number, count: number): [number, number] {
 }
 
 /** From each example's verdict. */
-export function figuresOf(answer: Answer, verdicts: readonly Verdict[]): AnswerFigures {
+export function figuresOf(answer: TaskHead, verdicts: readonly ExampleResult[]): AnswerFigures {
   const count = sum(verdicts.map(({ outOf }) => outOf));
   const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
   const figures = { kind: answer.kind, agreement, count, ...judgingOf(answer).total?.(verdicts) };

@@ -2,7 +2,7 @@ import type { Continuation } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
 import type { Baseline, CallStyle, LoadedPart } from '../../evaluation/fidelity/baseline.js';
-import type { Use } from '../../evaluation/output-schema/output-schema.js';
+import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Matrix } from '../../passes/patterns/weight-matrices.js';
 
@@ -28,7 +28,7 @@ export interface Sensitivity {
 /** Measures the sensitivity of each use of a matrix in one graph. `ofInputs` is the same for the graph's inputs. */
 export type MatrixAnalyzer = (
   graph: Graph,
-  inputs: { data: Dataset; nanoseconds: number; use: Use; baseline?: Baseline; job: Job },
+  inputs: { data: Dataset; nanoseconds: number; use: OutputSchema; baseline?: Baseline; job: Job },
 ) => Promise<{ uses: Sensitivity[]; ofInputs: number }>;
 
 /** All that a survey of a model's matrices works from. */

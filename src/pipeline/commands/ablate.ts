@@ -6,7 +6,7 @@ import type { AblateOptions, ModelSource } from '../../common/api/options.js';
 import type { AblatedVariant, AblateResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
 import { WRITING } from '../../common/job.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { kernelsOf } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -56,7 +56,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
   const chosen = { ...naive, graphs: [withRecord(await emitPart(quantization, true, false), parts[0], run)] };
   const models = [...chosen.graphs, ...naive.graphs];
   const { calibration: fitted, evaluation: judged } = chosen.samples;
-  const tallies: Tally[] = [];
+  const tallies: MetricAccumulator[] = [];
   for (const graph of models) tallies.push(await baseline.compareModel([graph], judged.data));
   const { feed } = await fitted.first();
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);

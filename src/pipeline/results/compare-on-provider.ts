@@ -5,7 +5,7 @@ import type { Fidelity } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { webGpuAdapter } from '../../evaluation/speed/adapter.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
@@ -18,7 +18,7 @@ export async function compareOn(
   baseline: Baseline,
   graphs: readonly Graph[],
   data: Dataset,
-): Promise<{ tally: Tally; ranOn?: Fidelity['ranOn'] }> {
+): Promise<{ tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   if (provider === 'webgpu') return { tally: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
   const rounds = graphs.some(computesInHalves) && !baseline.graphs.some(computesInHalves);
   const tally = await baseline.compareModel(rounds ? graphs.map(roundingHalves) : graphs, data);
@@ -31,7 +31,7 @@ export async function compareHalves(
   graphs: readonly Graph[],
   all: Dataset,
   job: Job,
-): Promise<{ data: Dataset; tally: Tally; ranOn?: Fidelity['ranOn'] }> {
+): Promise<{ data: Dataset; tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   const adapter = await webGpuAdapter();
   const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
   const onGpu = adapter === 'none' ? undefined : await unlessRefused(compareOn('webgpu', baseline, graphs, data));

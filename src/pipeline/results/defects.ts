@@ -3,7 +3,7 @@ import type { MeasuredOn } from '../../common/api/measures.js';
 import { dB } from '../../common/format.js';
 import { decibels } from '../../common/math.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { describeAnswer, describePart } from '../../report/agreement.js';
 
 /** Evidence that a quantized model does not predict what FP32 does. */
@@ -32,7 +32,7 @@ const SQNR_DB = {
   series: 20,
 };
 
-function findNonFiniteOutput(tally: Tally): Defect | undefined {
+function findNonFiniteOutput(tally: MetricAccumulator): Defect | undefined {
   for (const [output, comparisons] of tally.outputs) {
     const failed = comparisons.find(({ noise }) => !noise.every(Number.isFinite));
     if (failed)
@@ -45,7 +45,7 @@ function findNonFiniteOutput(tally: Tally): Defect | undefined {
 }
 
 /** Returns the gravest defect that the evaluation shows, or undefined for a sound model. */
-export function findDefect(tally: Tally, on: MeasuredOn): Defect | undefined {
+export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | undefined {
   const nonFinite = findNonFiniteOutput(tally);
   // Predictions on a synthetic sample mean nothing.
   if (nonFinite || (on === 'made-up' && tally.use.answers.length)) return nonFinite;

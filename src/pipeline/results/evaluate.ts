@@ -6,7 +6,7 @@ import { sum } from '../../common/math.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { type LoadedPart, needsLeanSessions } from '../../evaluation/fidelity/baseline.js';
 import { lacksAnswers } from '../../evaluation/fidelity/error-summary.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { allNodes, savedNodes } from '../../evaluation/kernels/kernels.js';
 import { ROUGH_TIMING } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -20,7 +20,7 @@ import { compareHalves } from './compare-on-provider.js';
 
 /** A quantized model's outputs beside FP32's. */
 export interface Compared {
-  tally: Tally;
+  tally: MetricAccumulator;
   /** The samples that it rests on. */
   data: Dataset;
   ranOn?: Fidelity['ranOn'];
@@ -54,7 +54,7 @@ export async function timeOn(
 const isForGpu = ({ settings }: Run): boolean => settings.target.arithmetic === 'float16';
 
 /** Times, and counts the kernels. A short comparison is made on the same sessions. */
-async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { tally?: Tally }> {
+async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { tally?: MetricAccumulator }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
   const timed = await protocol.timedSample(sources.madeUp ? samples.evaluation.data : samples.calibration);
@@ -92,11 +92,11 @@ function firstJudges({ samples }: QuantizedModel, run: Run): Dataset {
 }
 
 /** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
-export async function compared(chosen: QuantizedModel, run: Run, known?: Tally): Promise<Compared> {
+export async function compared(chosen: QuantizedModel, run: Run, known?: MetricAccumulator): Promise<Compared> {
   const { baseline, settings, job } = run;
   const [data, all] = [firstJudges(chosen, run), judging(chosen.samples, run)];
   if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
-  const tallyOn = async (own: Dataset): Promise<Tally> =>
+  const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
     baseline.compareModel(chosen.graphs, own, { lean: needsLeanSessions((await data.first()).feed) });
   const tally = known ?? (await tallyOn(data));
   const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(tally.answers());

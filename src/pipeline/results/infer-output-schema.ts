@@ -6,13 +6,13 @@ import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { runOnMadeUp } from '../../data/run-on-synthetic.js';
 import { examplesOf } from '../../evaluation/fidelity/examples.js';
-import { type Use, useOf } from '../../evaluation/output-schema/output-schema.js';
+import { type OutputSchema, useOf } from '../../evaluation/output-schema/output-schema.js';
 import type { Field } from '../../evaluation/tasks/task.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
 import { evidenceOf } from '../../quantization/prepare/run.js';
 
-function meaningsIn({ answers, states, unknown }: Use): Meaning[] {
+function meaningsIn({ answers, states, unknown }: OutputSchema): Meaning[] {
   const meant = ({ output, columns, role }: Field, meaning: Meaning['meaning'], from: string): Meaning => {
     return { output, columns: columns ?? null, role, meaning, from, guessed: false };
   };

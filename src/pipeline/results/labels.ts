@@ -5,7 +5,7 @@ import type { Dataset } from '../../data/dataset.js';
 import { type Labels, labelsFromFile, labelsFromFolders } from '../../data/labels/labels.js';
 import { type Data, pathsOf } from '../../data/open.js';
 import { scoredOutput } from '../../evaluation/fidelity/accuracy.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 
 export function labelsFor(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
   const candidates = labelsFromFile(path, data.names, classes);
@@ -18,7 +18,7 @@ export function labelsFor(data: Dataset, path: string, classes: string[] | undef
 export function labelsByFolder(
   { all }: Data,
   options: ValidateOptions,
-  tally: Tally,
+  tally: MetricAccumulator,
   classes: string[] | undefined,
   job: Job,
 ): Labels[] {

@@ -1,6 +1,6 @@
 import { KenosisError } from '../../common/errors.js';
 import { size } from '../../common/format.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Run } from '../../quantization/prepare/run.js';
 import { describeCheck } from '../../report/tables.js';
@@ -8,7 +8,7 @@ import type { QuantizedModel } from '../search.js';
 import { checksOf } from './accuracy-checks.js';
 
 /** A size comes first in the search, and may leave the budget out of reach. */
-export function refuseUnmet(tally: Tally, bytes: number, { model, options }: Run): void {
+export function refuseUnmet(tally: MetricAccumulator, bytes: number, { model, options }: Run): void {
   const unmet = checksOf(tally.summary(), options).find(({ passed }) => !passed);
   if (!unmet) return;
   const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;

@@ -3,7 +3,7 @@ import type { Answers, Fidelity } from '../../common/api/measures.js';
 import { count } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { quietening } from '../../evaluation/output-schema/noise.js';
 import { findRarelyRunNodes, heldInputs, silencedBy } from '../../evaluation/sample-checks/coverage.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -68,7 +68,7 @@ export async function keepUnexercisedInFloat(graph: Graph, data: Dataset): Promi
 }
 
 /** A tally's figures, with those that were not earned marked as such. */
-export function earnedFigures(tally: Tally, unearned: string | undefined, job: Job): Fidelity {
+export function earnedFigures(tally: MetricAccumulator, unearned: string | undefined, job: Job): Fidelity {
   const fidelity = tally.summary();
   const empty = fidelity.outputs.filter(({ measured }) => !measured);
   for (const { name } of empty)

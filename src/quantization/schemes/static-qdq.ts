@@ -3,7 +3,7 @@ import { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import { once } from '../../common/once.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { allAtOnce } from '../../passes/apply.js';
 import type { CostModel } from '../allocation/estimates/node-costs.js';
@@ -64,7 +64,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
     async usual() {
       if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
       const tradeOffs = await tradeOffsOnce();
-      const judge = async ({ quantization }: QuantizedParts): Promise<Tally> => {
+      const judge = async ({ quantization }: QuantizedParts): Promise<MetricAccumulator> => {
         const { refined, placement } = required(quantization, 'pairs');
         const trial = await quantizedGraph(refined, placement, settings);
         return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');

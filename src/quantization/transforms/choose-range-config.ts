@@ -3,7 +3,7 @@ import { decibels, sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
-import type { Tally } from '../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Envelope } from '../observers/calibration-ranges.js';
 import type { AllExtremes, Extremes } from '../observers/min-max.js';
@@ -56,23 +56,23 @@ export interface RecipeSearch {
   trial(equalized: Equalized, stage: string): Promise<Graph>;
 }
 
-const errorOf = (tally: Tally): number => readTally(tally).meanError;
+const errorOf = (tally: MetricAccumulator): number => readTally(tally).meanError;
 
 /** Each sample's share of a tally's error. */
-function errorsBySample(tally: Tally): number[] {
+function errorsBySample(tally: MetricAccumulator): number[] {
   const parts = tally.parts().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
   return parts[0].noise.map((_, sample) => sum(parts.map(({ noise, total }) => noise[sample] / total)));
 }
 
 /** Error over signal, in the mean over the parts, where each example stands for this many. */
-function weightedError(tally: Tally, weights: readonly number[]): number {
+function weightedError(tally: MetricAccumulator, weights: readonly number[]): number {
   const total = (energies: readonly number[]): number => sum(energies.map((energy, at) => energy * weights[at]));
   const parts = tally.parts();
   return sum(parts.map(({ signal, noise }) => total(noise) / (total(signal) || 1))) / parts.length;
 }
 
 /** On a few samples, one odd one can decide the total. A win must be by half, or by two standard errors. */
-export function winsClearly(challenger: Tally, holder: Tally): boolean {
+export function winsClearly(challenger: MetricAccumulator, holder: MetricAccumulator): boolean {
   const held = errorsBySample(holder);
   const savings = errorsBySample(challenger).map((error, i) => held[i] - error);
   const total = sum(savings);
@@ -85,7 +85,7 @@ async function tryOut(
   what: string,
   equalized: Equalized,
   data: Dataset,
-): Promise<Tally> {
+): Promise<MetricAccumulator> {
   return baseline.judge([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
 }
 
@@ -100,7 +100,7 @@ async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Re
   if (steps.includes('headroom')) candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
   candidates.push(['plain ranges', {}]);
 
-  let winner: { recipe: Recipe; tally: Tally } | undefined;
+  let winner: { recipe: Recipe; tally: MetricAccumulator } | undefined;
   for (const [what, recipe] of candidates) {
     const tally = await tryOut(search, what, winner ? await equalize(recipe, fitted) : first, heldOut);
     job.log(`The recipe with ${what} has ${inDecibels(errorOf(tally))}`);

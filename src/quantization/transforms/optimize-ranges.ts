@@ -3,7 +3,7 @@ import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
-import type { Use } from '../../evaluation/output-schema/output-schema.js';
+import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import { seenSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { faultIn, type Reference } from '../../passes/reference.js';
@@ -80,7 +80,7 @@ export function requestFor(graph: Graph, placement: Placement, data: Dataset, op
  */
 const SAMPLES_A_STEP = 100;
 
-function waveformsIn(graph: Graph, { answers }: Use): Set<string> {
+function waveformsIn(graph: Graph, { answers }: OutputSchema): Set<string> {
   const waves = answers
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
-import { Tally } from '../../../src/evaluation/fidelity/metric-accumulator.js';
+import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accumulator.js';
 import { meetBudget } from '../../../src/quantization/allocation/selection/accuracy-target-search.js';
 import { tallyFor } from '../../support/run.js';
 
@@ -8,7 +8,7 @@ import { tallyFor } from '../../support/run.js';
 const PLANS = Array.from({ length: 30 }, (_, k) => ({ k, time: 50 + k, error: 10 ** (-(10 + k) / 10) }));
 
 function tallyAt(sqnr) {
-  const tally = new Tally();
+  const tally = new MetricAccumulator();
   const y = (value) => ({ y: { type: 'float32', dims: [1, 2], data: Float32Array.of(value, value) } });
   for (const name of 'abcd') tally.add({ names: [name], feed: y(0) }, y(1), y(1 + 10 ** (-sqnr / 20)));
   return tally;

@@ -3,7 +3,7 @@ import { settingsOf } from '../../../src/backends/targets/settings.js';
 import { Job } from '../../../src/common/job.js';
 import { withData } from '../../../src/data/open.js';
 import { Baseline } from '../../../src/evaluation/fidelity/baseline.js';
-import { Tally } from '../../../src/evaluation/fidelity/metric-accumulator.js';
+import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accumulator.js';
 import { inspect, quantize } from '../../../src/index.js';
 import { Tensor } from '../../../src/ir/graph/tensor.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
@@ -199,7 +199,7 @@ test('the last Conv is rescaled, and restored in float, only where its channels 
 
 test('a recipe wins by a steady or a large margin, and not by one odd sample', () => {
   const tally = (errors) => {
-    const result = new Tally();
+    const result = new MetricAccumulator();
     const y = (value) => ({ y: { type: 'float32', dims: [1], data: Float32Array.of(value) } });
     for (const error of errors) result.add({ names: ['a'], feed: y(0) }, y(10), y(10 + Math.sqrt(error)));
     return result;

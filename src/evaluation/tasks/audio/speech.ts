@@ -1,7 +1,7 @@
 import { sum } from '../../../common/math.js';
 import type { Picture } from '../../../data/images/resize.js';
 import { isOneRow } from '../columns.js';
-import { eachOutput, type Kind, type Output, verdictOf } from '../task.js';
+import { eachOutput, type Output, type Task, verdictOf } from '../task.js';
 import { alignedTo, BANDS, distanceBetween, FRAME, gradientOf, spectrogramOf } from './spectrogram.js';
 
 /** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
@@ -52,7 +52,7 @@ function pictureOf(frames: readonly Float32Array[]): Picture {
 }
 
 /** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
-export const speech: Kind<{ output: string; rate?: number }> = {
+export const speech: Task<{ output: string; rate?: number }> = {
   find: eachOutput('wave', ({ forced, facts, examples }, name, first) => {
     // A detector of speech may name its one score so.
     const fits = !first.integer && isOneRow(first) && examples.some((example) => example[name].values.length >= FRAME);

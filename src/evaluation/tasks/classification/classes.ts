@@ -1,7 +1,15 @@
 import type { AnswerFigures } from '../../../common/api/measures.js';
 import { meanAndVariance, quantile } from '../../../common/math.js';
 import { holdsProbabilities, isOneRow, Rows, topOf } from '../columns.js';
-import { type Clues, type Example, eachOutput, type Kind, type Output, type Verdict, verdictOf } from '../task.js';
+import {
+  type Clues,
+  type Example,
+  type ExampleResult,
+  eachOutput,
+  type Output,
+  type Task,
+  verdictOf,
+} from '../task.js';
 
 export interface Layout {
   output: string;
@@ -23,7 +31,7 @@ function hasClearTop(examples: readonly Example[], name: string): boolean {
   return quantile(leads, 0.5) > Math.sqrt(2 * Math.log(length));
 }
 
-function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
   const given = verdicts.flatMap(({ classes: own = [] }) => own);
   return given.length > 1 && new Set(given).size === 1 ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }
@@ -45,7 +53,7 @@ function classesIn(output: Output, reading: Layout['reading']): number[] {
 }
 
 /** The same top class. */
-export const classes: Kind<Layout> = {
+export const classes: Task<Layout> = {
   find: eachOutput('class scores', (clues, name, first) => {
     const reading = readingOf(clues, name, first);
     return reading !== undefined && { reading };

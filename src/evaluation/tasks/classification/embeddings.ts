@@ -1,7 +1,15 @@
 import type { AnswerFigures } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
 import { featureAxis, holdsProbabilities, isVector, Rows, topOf } from '../columns.js';
-import { type Example, eachOutput, type Kind, type Output, realPositions, type Verdict, verdictOf } from '../task.js';
+import {
+  type Example,
+  type ExampleResult,
+  eachOutput,
+  type Output,
+  realPositions,
+  type Task,
+  verdictOf,
+} from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 
 export interface Layout {
@@ -51,7 +59,7 @@ function isNear(ours: readonly Float32Array[], theirs: readonly Float32Array[]):
   );
 }
 
-function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const same = pairs.filter(([want, got], own) => {
     const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));
@@ -74,7 +82,7 @@ export function hasUnitLength(examples: readonly Example[], name: string): boole
 }
 
 /** Each example must stay near FP32's, and have the same nearest neighbour among the others. */
-export const embeddings: Kind<Layout> = {
+export const embeddings: Task<Layout> = {
   find: eachOutput('embedding', ({ examples, forced }, name, first) => {
     const width = widthOf(first);
     return !first.integer && width > 1 && (forced || hasUnitLength(examples, name)) && { width };

@@ -1,5 +1,5 @@
 import { holdsProbabilities, isOneRow, sigmoid, topOf } from '../columns.js';
-import { eachOutput, type Kind, type Output, verdictOf } from '../task.js';
+import { eachOutput, type Output, type Task, verdictOf } from '../task.js';
 
 export interface Layout {
   output: string;
@@ -19,7 +19,7 @@ function scoresIn({ values }: Output, logits: boolean): Float32Array {
 }
 
 /** Several labels at once: those that either model gives, the other must give too. */
-export const labels: Kind<Layout> = {
+export const labels: Task<Layout> = {
   find: eachOutput('label scores', ({ examples, forced }, name, first) => {
     if (first.integer || !isOneRow(first)) return undefined;
     const bounded = holdsProbabilities(examples, name);

@@ -1,6 +1,6 @@
 import type { AnswerFigures } from '../../../common/api/measures.js';
 import { isOneRow, topOf } from '../columns.js';
-import type { Example, Kind, Verdict } from '../task.js';
+import type { Example, ExampleResult, Task } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 import { directionOf, dot } from './embeddings.js';
 
@@ -10,7 +10,7 @@ export interface Layout {
 }
 
 /** Each verdict's vectors hold a picture's direction, and then a text's. */
-function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const likeness = (picture: Float32Array, side: number): Float32Array =>
     Float32Array.from(pairs, (pair) => dot(pair[side].subarray(picture.length / 2), picture));
@@ -19,7 +19,7 @@ function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
 }
 
 /** Two towers: each picture must have the same best text, among those of all the samples. */
-export const matches: Kind<Layout> = {
+export const matches: Task<Layout> = {
   find({ examples: [first], forced }) {
     const vectors = Object.keys(first).filter((name) => isOneRow(first[name]));
     const [picture, text] = [/image|vision/i, /text/i].map((word) => vectors.find((name) => word.test(name)));

@@ -1,7 +1,7 @@
 import type { AnswerFigures } from '../../../common/api/measures.js';
-import { eachOutput, type Kind, type Verdict } from '../task.js';
+import { type ExampleResult, eachOutput, type Task } from '../task.js';
 
-function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
   const scores = verdicts.flatMap(({ vectors }) => (vectors ? [[vectors[0][0], vectors[1][0]]] : []));
   let pairs = 0;
   let kept = 0;
@@ -16,7 +16,7 @@ function totalOf(verdicts: readonly Verdict[]): Partial<AnswerFigures> {
 }
 
 /** One score for each sample, as a reranker gives. Each pair of samples must keep its order. */
-export const ranking: Kind<{ output: string }> = {
+export const ranking: Task<{ output: string }> = {
   find: eachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
   open: ({ output }) => ({
     judge: (want, got) => ({ agreed: 0, outOf: 0, vectors: [want[output].values, got[output].values] }),

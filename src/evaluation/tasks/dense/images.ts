@@ -1,7 +1,7 @@
 import { decibels, sum } from '../../../common/math.js';
 import type { Picture } from '../../../data/images/resize.js';
 import { type Column, columnsOf, featureAxis, Rows } from '../columns.js';
-import { eachOutput, type Kind, type Output } from '../task.js';
+import { eachOutput, type Output, type Task } from '../task.js';
 
 /** The span of the values that the picture was scaled to: 0..1, -1..1 or 0..255, or else all that was seen. */
 function peakOf(columns: readonly Column[]): number {
@@ -28,7 +28,7 @@ export interface Layout {
 }
 
 /** Pictures have no answers to count, and are judged by their PSNR. */
-export const images: Kind<Layout> = {
+export const images: Task<Layout> = {
   find: eachOutput('picture', ({ examples, forced }, name, first) => {
     const isPicture = first.dims.length === 4 && [1, 3].includes(new Rows(first, featureAxis(first)).width);
     if (!isPicture && !forced) return undefined;

@@ -2,7 +2,7 @@ import { dotProduct } from '../../../common/math.js';
 import { pictureAxes } from '../../../data/images/preprocessing.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { columnsOf, featureAxis, holdsProbabilities, Rows } from '../columns.js';
-import { type Clues, eachOutput, type Kind, type Output, type Verdict } from '../task.js';
+import { type Clues, type ExampleResult, eachOutput, type Output, type Task } from '../task.js';
 import { asPicture } from './images.js';
 
 export interface Layout {
@@ -53,7 +53,7 @@ function looksLikeMap({ graph, examples }: Clues, name: string, axis: number | u
   return dims.at(axis) === 1 && fromColour && columnsOf(examples, name)[0].low >= 0;
 }
 
-function judge(want: Output, got: Output, axis: number | undefined): Verdict {
+function judge(want: Output, got: Output, axis: number | undefined): ExampleResult {
   const [ours, theirs] = [want, got].map((output) => new Rows(output, axis));
   const meanSquare = want.values.reduce((total, value) => total + value * value, 0) / ours.count;
   let agreed = 0;
@@ -70,7 +70,7 @@ function judge(want: Output, got: Output, axis: number | undefined): Verdict {
 }
 
 /** A quantity at each pixel, such as depth, disparity or flow: the share of the pixels within a small relative error. */
-export const maps: Kind<Layout> = {
+export const maps: Task<Layout> = {
   find: eachOutput('map', (clues, name, first) => {
     if (first.integer || first.dims.length < (clues.forced ? 2 : 3)) return undefined;
     const axis = first.dims.length > 3 ? featureAxis(first) : undefined;

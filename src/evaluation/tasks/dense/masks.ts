@@ -5,7 +5,7 @@ import { product } from '../../../ir/graph/tensor.js';
 import { columnsOf, featureAxis, isProbability, Rows, sumToOne } from '../columns.js';
 import { isHeat } from '../detection/scores.js';
 import { makerOf } from '../output-activation.js';
-import { type Clues, eachOutput, type Kind, type Output } from '../task.js';
+import { type Clues, eachOutput, type Output, type Task } from '../task.js';
 
 /** Pixel values do not fall this low, normalized or not. */
 const LOGIT_FLOOR = -4;
@@ -70,7 +70,7 @@ function classesIn(output: Output, reading: Layout['reading']): Int32Array {
 }
 
 /** Intersection over union, of all that is not class 0. */
-export const masks: Kind<Layout> = {
+export const masks: Task<Layout> = {
   find: eachOutput('mask', (clues, name, first) => {
     const reading = readingOf(clues, name, first);
     return reading && { reading };

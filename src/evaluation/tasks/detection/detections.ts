@@ -1,5 +1,5 @@
 import { type Column, fieldsFor, Rows, readerOf } from '../columns.js';
-import type { Box, Example, Found, Judging, Kind, Point } from '../task.js';
+import type { Box, Example, Found, Judging, Point, Task } from '../task.js';
 import { CONFIDENT, SCORE_SLACK, verdictOf } from '../task.js';
 import { bestOf, type ClassScores, classScoresIn, confidentRows } from './class-scores.js';
 import { type BoxLayout, findBoxes } from './find-boxes.js';
@@ -157,13 +157,13 @@ export function openObjects(layout: ObjectLayout): Judging {
   };
 }
 
-export const detections: Kind<ObjectLayout> = {
+export const detections: Task<ObjectLayout> = {
   find: ({ examples, facts }) => foundObjects(findBoxes(examples, { extras: 0, classes: facts.classes?.length })),
   open: openObjects,
 };
 
 /** The angle ends a row, and only evidence tells it from any other number. */
-export const oriented: Kind<ObjectLayout> = {
+export const oriented: Task<ObjectLayout> = {
   find({ examples, facts, forced }) {
     const rows = forced ? findBoxes(examples, { extras: 1, classes: facts.classes?.length, centred: true }) : undefined;
     return foundObjects(rows && { ...rows, angle: rows.rest.at(-1) });
@@ -171,7 +171,7 @@ export const oriented: Kind<ObjectLayout> = {
   open: openObjects,
 };
 
-export const instances: Kind<ObjectLayout> = {
+export const instances: Task<ObjectLayout> = {
   find(clues) {
     const classes = clues.facts.classes?.length;
     return foundObjects(findMasks(clues, (extras, examples) => findBoxes(examples, { extras, classes })));

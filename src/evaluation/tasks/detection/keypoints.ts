@@ -1,7 +1,7 @@
 import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { columnsOf, featureAxis, isProbability, Rows, topOf } from '../columns.js';
-import type { Clues, Example, Field, Found, Judging, Kind, Point } from '../task.js';
+import type { Clues, Example, Field, Found, Judging, Point, Task } from '../task.js';
 import { verdictOf } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 import { foundObjects, type ObjectLayout, openObjects } from './detections.js';
@@ -153,7 +153,7 @@ function placeFields(layout: Layout, output: string): Field[] {
 }
 
 /** A pose is kept if each of its visible points is, within a share of the object's size. */
-export const keypoints: Kind<Layout> = {
+export const keypoints: Task<Layout> = {
   find(clues) {
     const simcc = takesTokens(clues.graph.inputs) ? [] : asSimcc(clues);
     if (simcc.length) return simcc;

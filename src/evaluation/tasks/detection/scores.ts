@@ -2,7 +2,7 @@ import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { type Column, columnsOf, featureAxis, fieldsFor, isProbability, Rows, readerOf } from '../columns.js';
-import type { Kind, Output, Point, Shown } from '../task.js';
+import type { Output, Point, Shown, Task } from '../task.js';
 import { type Clues, type Example, SCORE_SLACK, verdictOf } from '../task.js';
 import { classScoresIn, confidentRows, type ScoreLayout, scoreLayoutOf } from './class-scores.js';
 
@@ -105,7 +105,7 @@ function cellsOf(example: Example, { scores: layout }: Level, size?: readonly nu
 }
 
 /** A raw detection head or a heat map: each model's confident cells must be about as confident in the other. */
-export const scores: Kind<Level[]> = {
+export const scores: Task<Level[]> = {
   find(clues) {
     const levels = levelsOf(clues);
     const fields = levels.flatMap((level) => [

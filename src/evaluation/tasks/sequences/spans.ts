@@ -1,6 +1,6 @@
 import { takesTokens } from '../../../data/text/texts.js';
 import { type Column, columnsOf, fieldsFor, isOneRow, readerOf } from '../columns.js';
-import { type Clues, type Example, type Kind, realPositions, verdictOf } from '../task.js';
+import { type Clues, type Example, realPositions, type Task, verdictOf } from '../task.js';
 
 export interface Layout {
   /** The logits of a span's start, and those of its end. */
@@ -36,7 +36,7 @@ function endsIn({ graph, examples, forced }: Clues): Column[] | undefined {
 }
 
 /** Start and end logits over a text: the same best span. */
-export const spans: Kind<Layout> = {
+export const spans: Task<Layout> = {
   find(clues) {
     const ends = endsIn(clues);
     if (!ends) return [];

@@ -1,6 +1,6 @@
 import { takesTokens } from '../../../data/text/texts.js';
 import { Rows } from '../columns.js';
-import { type Clues, eachOutput, type Kind, type Output, verdictOf } from '../task.js';
+import { type Clues, eachOutput, type Output, type Task, verdictOf } from '../task.js';
 
 export interface Layout {
   output: string;
@@ -26,7 +26,7 @@ function outsideOf({ examples, facts }: Clues, name: string): number {
 }
 
 /** A tag on each token: the same one, wherever either model gives one. */
-export const tags: Kind<Layout> = {
+export const tags: Task<Layout> = {
   find: eachOutput('tag scores', (clues, name, { dims, integer }) => {
     const fits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
     const likely = takesTokens(clues.graph.inputs) && (integer || dims[2] <= MOST_TAGS);

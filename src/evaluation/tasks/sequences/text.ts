@@ -1,8 +1,8 @@
-import { eachOutput, type Kind, verdictOf } from '../task.js';
+import { eachOutput, type Task, verdictOf } from '../task.js';
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
 /** A sequence of classes with a blank (CTC), which must decode to the same line. */
-export const text: Kind<CtcLayout & { output: string }> = {
+export const text: Task<CtcLayout & { output: string }> = {
   find: eachOutput('character scores', findCtcLayout),
   open: ({ output, ...ctc }) => ({
     judge: (want, got) => verdictOf([String(decodeCtc(want[output], ctc)) === String(decodeCtc(got[output], ctc))]),

@@ -1,7 +1,7 @@
 import { sum } from '../../../common/math.js';
 import { holdsProbabilities, topOf } from '../columns.js';
 import { hasTableOf } from '../output-activation.js';
-import { eachOutput, type Kind, type Output, realPositions, verdictOf } from '../task.js';
+import { eachOutput, type Output, realPositions, type Task, verdictOf } from '../task.js';
 
 /** No set of tags is this large. */
 const LEAST_VOCABULARY = 256;
@@ -59,7 +59,7 @@ function seedsOf(output: Output, sign: () => number): Float32Array {
 }
 
 /** Logits over a vocabulary: the same top token at each position, and the mean divergence. */
-export const tokens: Kind<{ output: string }> = {
+export const tokens: Task<{ output: string }> = {
   find: eachOutput('next-token logits', ({ graph, examples, forced }, name, { integer, dims }) => {
     const width = dims.at(-1) ?? 0;
     if (integer || width < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;

@@ -3,7 +3,7 @@ import { sum } from '../../../common/math.js';
 import { isFloatInput } from '../../../data/audio/audio-input.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { topOf } from '../columns.js';
-import { type Clues, eachOutput, type Kind, type Output } from '../task.js';
+import { type Clues, eachOutput, type Output, type Task } from '../task.js';
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
 export interface Layout {
@@ -49,7 +49,7 @@ const takesWave = ({ inputs: [first] }: Graph): boolean =>
   first !== undefined && isFloatInput(first) && first.declared?.dims?.length === 2;
 
 /** A transcript: one minus the word error rate against FP32's own. */
-export const words: Kind<Layout> = {
+export const words: Task<Layout> = {
   find: eachOutput('transcript', (clues, name, { integer }) => {
     if (integer) return clues.forced && {};
     const ctc = clues.forced || takesWave(clues.graph) ? findCtcLayout(clues, name) : undefined;

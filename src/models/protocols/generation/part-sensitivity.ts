@@ -1,7 +1,7 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import { meanAndVariance } from '../../../common/math.js';
 import { datasetOf } from '../../../data/dataset.js';
-import { type Use, useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
+import { type OutputSchema, useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { cacheKey } from '../../../ir/graph/states.js';
@@ -60,7 +60,7 @@ export async function surveyParts(
   { graphs, wanted, analyze, job }: MatrixSurvey,
   calls: readonly WholeCall[],
 ): Promise<Sensitivity[]> {
-  const surveyOn = (graph: Graph, feeds: readonly Feed[], use: Use): ReturnType<MatrixAnalyzer> =>
+  const surveyOn = (graph: Graph, feeds: readonly Feed[], use: OutputSchema): ReturnType<MatrixAnalyzer> =>
     analyze(graph, { data: datasetOf(feeds, job), nanoseconds: Infinity, use, job });
   const roles = rolesIn(graphs.map((graph) => ({ graph })));
   const encoder = wanted.find((graph) => graph === roles.encoder?.graph);

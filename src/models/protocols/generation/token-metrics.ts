@@ -1,6 +1,6 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { TallySink } from '../../../evaluation/fidelity/baseline.js';
-import { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
 
 /** In standard errors. */
@@ -14,7 +14,7 @@ export const TRANSCRIPT = 'transcript';
 /** Two models' next tokens, under teacher forcing. */
 export function tallyOfTokens(output: string): TallySink {
   const use = useOfAnswers({ kind: 'tokens', layout: { output }, fields: [{ output, role: 'next-token logits' }] });
-  const [all, decoded] = [new Tally(() => use), new Tally(() => use)];
+  const [all, decoded] = [new MetricAccumulator(() => use), new MetricAccumulator(() => use)];
   const lastRows = ({ [output]: { dims, data } }: Feed, rows: number): Feed => ({
     [output]: { type: 'float32', dims: dims.with(1, rows), data: data.subarray((dims[1] - rows) * dims[2]) },
   });
@@ -36,6 +36,6 @@ export function tallyOfTokens(output: string): TallySink {
 /** The words that each model writes by itself. */
 export function tallyOfWords(output: string): TallySink {
   const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
-  const tally = new Tally(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
+  const tally = new MetricAccumulator(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
   return { add: (...pair) => tally.add(...pair), result: () => tally };
 }

@@ -4,7 +4,7 @@ import type { Job } from '../../../common/job.js';
 import { decibels } from '../../../common/math.js';
 import { requiredAgreement } from '../../../evaluation/fidelity/accuracy.js';
 import { errorBehind, readTally } from '../../../evaluation/fidelity/error-summary.js';
-import type { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { findBoundViolation } from '../../../evaluation/fidelity/output-bounds.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 
@@ -12,7 +12,7 @@ import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 const MOST_TRIES = 6;
 
 /** By what factor the error has to fall. The budget is met at 1 or less. */
-function shortfall(tally: Tally, { minSqnr, minAgreement }: Budget): number {
+function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: Budget): number {
   const { cautiousError } = readTally(tally);
   const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
@@ -25,7 +25,7 @@ function shortfall(tally: Tally, { minSqnr, minAgreement }: Budget): number {
 
 function budgetNotMet(
   { name, budget, limit }: Pick<BudgetSearch<unknown>, 'name' | 'budget' | 'limit'>,
-  best: Tally,
+  best: MetricAccumulator,
 ): KenosisError {
   const { minSqnr, minAgreement } = budget;
   const asked = [
@@ -60,7 +60,7 @@ export interface BudgetSearch<Built, Plan extends Predicted = PrecisionPlan> {
   limit?: string;
   build(plan: Plan): Promise<Built>;
   /** On each set of samples that the budget must hold on. */
-  judge(built: Built): Promise<Tally[]>;
+  judge(built: Built): Promise<MetricAccumulator[]>;
   job: Job;
 }
 

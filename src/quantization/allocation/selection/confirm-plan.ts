@@ -1,6 +1,6 @@
 import type { Job } from '../../../common/job.js';
 import { errorBehind, readTally } from '../../../evaluation/fidelity/error-summary.js';
-import type { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
 import { type Frontier, lossOf, preferredPlan } from './select-plan.js';
@@ -14,14 +14,14 @@ const WORTH_A_TRY = 0.02;
  * The error that the outputs and the answers both bear out. Near ties change answers under the least error, and values
  * that no answer rests on can be far off.
  */
-function errorShown(tally: Tally): number {
+function errorShown(tally: MetricAccumulator): number {
   const { meanError, agreement, broken } = readTally(tally);
   return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
 export interface Candidates<Built> extends Frontier {
   build(plan: PrecisionPlan): Promise<Built>;
-  judge(built: Built): Promise<Tally>;
+  judge(built: Built): Promise<MetricAccumulator>;
   job: Job;
 }
 

@@ -3,7 +3,7 @@ import { sum } from '../../../common/math.js';
 import { once } from '../../../common/once.js';
 import { ONE_PART, type Parts, partFinder } from '../../../evaluation/fidelity/column-groups.js';
 import { weightsBySeries } from '../../../evaluation/fidelity/time-series.js';
-import type { Use } from '../../../evaluation/output-schema/output-schema.js';
+import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Example, Output } from '../../../evaluation/tasks/task.js';
 import { judgingOf } from '../../../evaluation/tasks/tasks.js';
 import { maskCeiling } from '../../../ir/graph/masking.js';
@@ -69,7 +69,7 @@ function weigherFor(
 export function seedsFor(
   runs: readonly Example[],
   names: readonly string[],
-  { isProbable, use }: { isProbable: (name: string) => boolean; use: Use },
+  { isProbable, use }: { isProbable: (name: string) => boolean; use: OutputSchema },
 ): (run: number) => Feed {
   const all = names.map((name) => {
     const parts = use.parts[name] ?? ONE_PART;

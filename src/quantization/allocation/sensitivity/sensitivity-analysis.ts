@@ -6,7 +6,7 @@ import { sum } from '../../../common/math.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import { asExample } from '../../../evaluation/fidelity/examples.js';
-import type { Use } from '../../../evaluation/output-schema/output-schema.js';
+import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Example } from '../../../evaluation/tasks/task.js';
 import { seenSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -26,7 +26,7 @@ export interface SurveyInputs {
   data: Dataset;
   /** FP32's predicted time for one sample. */
   nanoseconds: number;
-  use: Use;
+  use: OutputSchema;
   baseline?: Baseline;
   job: Job;
 }
@@ -76,7 +76,7 @@ function probedGraph(
   model: Graph,
   names: ReadonlySet<string>,
   runs: number,
-  { states }: Use,
+  { states }: OutputSchema,
 ): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SurveyProbe } {
   const graph = model.clone();
   const points = [...names]

@@ -2,7 +2,7 @@ import type { Feed } from '../../../backends/runtime/session.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import type { Dataset } from '../../../data/dataset.js';
-import type { Tally } from '../../../evaluation/fidelity/metric-accumulator.js';
+import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { WITH_BLOCKS } from '../../../ir/onnx/raise-opset.js';
 import { WEIGHTED } from '../../../ir/operators.js';
@@ -85,7 +85,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
       checkKernels: async () => {},
     };
   };
-  const judge = async (built: QuantizedParts): Promise<Tally> =>
+  const judge = async (built: QuantizedParts): Promise<MetricAccumulator> =>
     baseline.judge(await built.graphs(false), fitted.take(CONFIRMING), 'Checking the choice');
   const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
   return {
