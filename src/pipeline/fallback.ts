@@ -32,7 +32,7 @@ function listFallbacks({ effort, target }: Settings): Fallback[] {
   const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
   const accuracyTarget: Fallback = {
     description: `a slower plan that reaches ${FALLBACK_SQNR_DB} dB`,
-    settings: { budget: { minSqnr: FALLBACK_SQNR_DB } },
+    settings: { accuracyTarget: { minSqnr: FALLBACK_SQNR_DB } },
   };
   const weightOnly: Fallback = {
     description: 'weight-only quantization, which is smaller than FP32 but no faster',
@@ -44,7 +44,7 @@ function listFallbacks({ effort, target }: Settings): Fallback[] {
 /** Whether the user chose the trade-off themselves, with a precision, a placement or an accuracy target. */
 function isExplicit({ options, settings }: Run): boolean {
   const { precision = 'auto', placement = DEFAULTS.placement } = options;
-  return precision !== 'auto' || placement !== DEFAULTS.placement || settings.budget !== undefined;
+  return precision !== 'auto' || placement !== DEFAULTS.placement || settings.accuracyTarget !== undefined;
 }
 
 /** A size limit asks for some loss of accuracy, but not for a useless model. */
@@ -55,7 +55,7 @@ function isPriceOfSizeLimit({ severity }: Defect, { settings }: Run): boolean {
 function remedyFor({ severity }: Defect, { settings }: Run): string {
   if (severity === 'non-finite') return 'Keep the layers before that output in float with --exclude';
   if (settings.maxBytes !== undefined) return 'Raise --max-size';
-  if (settings.budget) return 'Raise the accuracy target';
+  if (settings.accuracyTarget) return 'Raise the accuracy target';
   if (settings.precision !== 'weights') return 'Set an accuracy target with --min-sqnr 20';
   return 'Calibrate with --precision auto, which keeps the most sensitive layers in more bits';
 }
@@ -119,7 +119,7 @@ export async function quantizeWithFallback<Evaluation extends Compared>(
     const candidate = await searchFallback({ ...run, settings: safer });
     if (!candidate) continue;
     // The fallback's accuracy target is not the user's, so the summary does not show it.
-    const saferRun = { ...run, settings: { ...safer, budget: undefined } };
+    const saferRun = { ...run, settings: { ...safer, accuracyTarget: undefined } };
     const saferEvaluation = await evaluate(candidate, saferRun);
     const defect = findDefect(saferEvaluation.tally, candidate.samples.evaluation.on);
     if (!defect || isPriceOfSizeLimit(defect, run)) {

@@ -22,7 +22,7 @@ function lineupAround(wanted: Scheme, run: Run): SchemeAssignment | undefined {
 /** The usual lineup. Under a size or a budget, the later ones follow it. */
 export function lineupsFor(run: Run): SchemeAssignment[] {
   const lineups: SchemeAssignment[] = [];
-  const { budget, maxBytes } = run.settings;
+  const { accuracyTarget: budget, maxBytes } = run.settings;
   let refusal = '';
   // No other format serves an NPU.
   for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : SCHEMES) {

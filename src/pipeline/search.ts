@@ -1,4 +1,4 @@
-import type { Budget } from '../backends/targets/settings.js';
+import type { AccuracyTarget } from '../backends/targets/settings.js';
 import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
@@ -75,7 +75,7 @@ function inStep(byOffer: readonly Candidate[][]): Candidate[][] {
 
 /** The fastest plans that meet the budget. */
 async function buildsWithin(
-  budget: Budget,
+  budget: AccuracyTarget,
   { lineup, offers, samples, unearned }: Offered,
   run: Run,
 ): Promise<QuantizedParts[]> {
@@ -130,7 +130,7 @@ async function sized(
 
 /** The first of these lineups that has a plan within the budget. */
 async function firstWithin(
-  budget: Budget,
+  budget: AccuracyTarget,
   [lineup, ...later]: readonly SchemeAssignment[],
   run: Run,
 ): Promise<QuantizedModel> {
@@ -159,7 +159,7 @@ async function usualOf(lineup: SchemeAssignment, run: Run): Promise<QuantizedMod
  */
 export async function search(run: Run): Promise<QuantizedModel> {
   const { model, sources, settings } = run;
-  const { budget, maxBytes } = settings;
+  const { accuracyTarget: budget, maxBytes } = settings;
   refuseUnlessItFits(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
   const lineups = lineupsFor(run);
   // 1. and 2.

@@ -16,7 +16,7 @@ export interface Settings {
   activations: Choice<'activations'>;
   activationType: Choice<'activationType'>;
   perTensor: boolean;
-  budget?: Budget;
+  accuracyTarget?: AccuracyTarget;
   /** Kenosis chose this precision or accuracy target, because the user's settings gave a broken model. */
   isFallback?: boolean;
   /** The most that the written graphs may take. */
@@ -27,7 +27,7 @@ export interface Settings {
   skipped: readonly string[];
 }
 
-export interface Budget {
+export interface AccuracyTarget {
   minSqnr?: number;
   minAgreement?: number;
 }
@@ -66,7 +66,7 @@ export function settingsOf(options: QuantizationOptions): Settings {
     activationType,
     perTensor: options.perTensor ?? false,
     skipped: options.skipRewrite ?? [],
-    budget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
+    accuracyTarget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
   };
 }
 

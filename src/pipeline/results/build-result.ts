@@ -25,7 +25,7 @@ export function verdictOn(
       'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
     );
   const stored = storeLike(model, chosen.graphs, options);
-  if (settings.budget && (settings.maxBytes !== undefined || isHalved))
+  if (settings.accuracyTarget && (settings.maxBytes !== undefined || isHalved))
     refuseUnmet(tally, stored.fields.output.bytes, run);
   const fidelity = { on, heldOut, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
   return { stored, fidelity, output: stored.fields.output };

@@ -87,7 +87,7 @@ async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { t
 
 function firstJudges({ samples }: QuantizedModel, run: Run): Dataset {
   const all = judging(samples, run);
-  const isWhole = samples.evaluation.on === 'eval' || run.settings.budget;
+  const isWhole = samples.evaluation.on === 'eval' || run.settings.accuracyTarget;
   return isWhole ? all : all.take(CHECK_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 

@@ -23,7 +23,7 @@ export function summaryOf(
   const accounts = builds.map((built) => built.account());
   const forBudget = accounts.flatMap((account) => account.forBudget ?? []);
   const widths = accounts.flatMap((account) => account.layerWidths ?? []);
-  const { budget } = settings;
+  const { accuracyTarget: budget } = settings;
   return {
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,

@@ -18,13 +18,13 @@ import { type CostModel, floatCost } from './estimates/node-costs.js';
 import { poseProblem } from './min-cut/build-problem.js';
 import { frontierOf, heldPlan, planOf } from './min-cut/pareto-front.js';
 import type { Problem, Term } from './min-cut/problem.js';
-import type { Frontier } from './selection/select-plan.js';
+import type { ParetoFront } from './selection/select-plan.js';
 import { preferredPlan } from './selection/select-plan.js';
 import { survey } from './sensitivity/sensitivity-analysis.js';
 import type { Survey } from './sensitivity/tensor-sensitivity.js';
 
 /** The plans to choose among for one simplified graph. */
-export interface TradeOffs extends Frontier {
+export interface TradeOffs extends ParetoFront {
   graph: Graph;
   problem: Problem;
   costModel: CostModel;
@@ -73,7 +73,7 @@ export async function tradeOffsOf(
   const studied = data.take(
     Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))),
   );
-  const surveys = settings.effort === 'default' || settings.budget;
+  const surveys = settings.effort === 'default' || settings.accuracyTarget;
   const surveyed = surveys
     ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();

@@ -10,7 +10,7 @@ import type { Extremes } from './min-max.js';
 import { type Peaks, trimmed } from './peak-statistics.js';
 
 /** The interval that each channel of a tensor needs, and its typical middle. */
-export interface Envelope {
+export interface ChannelRanges {
   low: Float64Array;
   high: Float64Array;
   centre: Float64Array;
@@ -85,7 +85,7 @@ function envelopeOf(
   extremes: Extremes,
   { clippingCost, leastHeadroom = 0, trim, trimmed: only }: EnvelopeFit,
   { naive, onTokens }: { naive: boolean; onTokens: boolean },
-): Envelope {
+): ChannelRanges {
   const [lows, highs] = [extremes.low, extremes.high].map((side) =>
     trimmed(side, only?.has(value.name) === false ? undefined : trim),
   );
@@ -130,9 +130,9 @@ export function envelopesOf(
   placement: Placement,
   extremes: ReadonlyMap<string, Extremes>,
   fitting: EnvelopeFit,
-): Map<string, Envelope> {
+): Map<string, ChannelRanges> {
   const tokens = new Set(tokenLayersOf(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.gridOf));
-  const entries = gridRoots(placement).map((name): [string, Envelope] => {
+  const entries = gridRoots(placement).map((name): [string, ChannelRanges] => {
     const value = graph.value(name);
     const measured = required(extremes.get(measuredAt(value).name), `extremes of ${name}`);
     const kind = { naive: placement.pairs.get(name)?.naive ?? false, onTokens: tokens.has(name) };
@@ -142,7 +142,7 @@ export function envelopesOf(
 }
 
 /** The range of the whole tensor, after its channels are encoded. It always holds zero. */
-export function rangeOf(envelope: Envelope, encoding?: Affine): Range {
+export function rangeOf(envelope: ChannelRanges, encoding?: Affine): Range {
   const range = { low: 0, high: 0 };
   for (let c = 0; c < envelope.low.length; c++) {
     const [scale, shift] = encoding ? [encoding.scale[c], encoding.shift[c]] : [1, 0];

@@ -8,7 +8,7 @@ import { joinRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../ir/operators.js';
 import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
-import type { Probe } from './run-observers.js';
+import type { Observer } from './run-observers.js';
 
 /** GPTQ's Hessian: the sums of products of a layer's input patches, in blocks of neighbouring channels with all their taps. */
 export interface Hessian {
@@ -104,7 +104,7 @@ export async function multiplyWaiting(algebra: Algebra, { hessian, rows }: Omit<
   for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
 }
 
-export class HessianProbe implements Probe {
+export class HessianProbe implements Observer {
   readonly hessians = new Map<string, Hessian>();
   readonly #outputs: { hessian: Hessian; names: Names }[] = [];
   readonly #waiting: Waiting[] = [];

@@ -2,7 +2,7 @@ import type { Feed } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import type { Range } from '../qdq/qdq-plan.js';
-import type { Probe } from './run-observers.js';
+import type { Observer } from './run-observers.js';
 
 /** Enough that the bulk is still resolved beside an outlier a thousand times its size. */
 export const BINS = 2 ** 15;
@@ -12,7 +12,7 @@ export interface Histogram extends Range {
   counts: Float64Array;
 }
 
-export class HistogramsProbe implements Probe {
+export class HistogramsProbe implements Observer {
   readonly histograms = new Map<string, Histogram>();
   readonly #outputs = new Map<string, Float64Array>();
 

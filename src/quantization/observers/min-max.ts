@@ -3,7 +3,7 @@ import { quantile } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asFloats } from '../../ir/graph/tensor.js';
 import { type TensorPeaks, tensorPeaks } from './peak-statistics.js';
-import type { Probe } from './run-observers.js';
+import type { Observer } from './run-observers.js';
 
 export interface Extremes {
   high: TensorPeaks;
@@ -41,7 +41,7 @@ function record(rows: Float32Array[], index: number, values: Float32Array, sign:
 }
 
 /** Minima and maxima: for each channel of the tensors with an axis, and over all of the others. */
-export class ExtremesProbe implements Probe {
+export class ExtremesProbe implements Observer {
   readonly #tensors = new Map<string, { min: string; max: string; parts: Rows[]; reaches: number[] }>();
   readonly #samples: (readonly string[])[] = [];
   readonly #counts: number[] = [];

@@ -6,7 +6,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 
 /** A statistic. It adds the nodes that reduce a tensor inside the graph, and takes in their small results. */
-export interface Probe {
+export interface Observer {
   /** Values for any inputs that it added, for the sample at this position. */
   feed?(position: number): Feed;
   take(results: Feed, part: number, names: readonly string[]): void | Promise<void>;
@@ -29,7 +29,7 @@ export function probesEarly(graph: Graph, model: Graph): Node[] {
 }
 
 /** One pass over the data for all the statistics asked for. Each sample comes with the index of its part. */
-export async function gather<T extends Probe[]>(
+export async function gather<T extends Observer[]>(
   source: Graph,
   parts: readonly Dataset[],
   attach: (graph: Graph) => [...T],

@@ -8,7 +8,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats } from '../../ir/graph/tensor.js';
-import { gather, type Probe } from '../observers/run-observers.js';
+import { gather, type Observer } from '../observers/run-observers.js';
 
 /** A minimum is a mask's fill value, such as -100 or -1e4, if it is this deep and this many times the usual magnitude. Empirical. */
 const MASK_FILL = { leastDepth: 50, leastRatio: 8 };
@@ -25,7 +25,7 @@ export async function runnablePaddedVariants(graph: Graph, data: Dataset): Promi
 }
 
 /** Finds the tensors whose minimum, on a few samples, lies far below all that they usually hold. */
-class MaskFillObserver implements Probe {
+class MaskFillObserver implements Observer {
   readonly #tensors: { name: string; min: string; max: string; deepest: number; magnitudes: number[] }[];
 
   constructor(graph: Graph) {

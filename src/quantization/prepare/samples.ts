@@ -57,8 +57,12 @@ async function longerTextsFor({ parts: [{ file, generates }], sources }: Run, fi
 export async function splitSamples(run: Run, overfits: boolean): Promise<SampleSplit> {
   const { model, family, sources, options, settings } = run;
   const { calibrating = DEFAULTS.samples, judging } = family.counts?.(model) ?? {};
-  const { fitted, judged } = divide(sources, options.samples ?? calibrating, overfits || settings.budget !== undefined);
-  if (settings.budget && judged.on === 'calibration')
+  const { fitted, judged } = divide(
+    sources,
+    options.samples ?? calibrating,
+    overfits || settings.accuracyTarget !== undefined,
+  );
+  if (settings.accuracyTarget && judged.on === 'calibration')
     throw new KenosisError(
       'invalid-data',
       'A budget is judged on samples that calibration did not use. Give more, or pass --eval.',
@@ -72,7 +76,7 @@ export async function splitSamples(run: Run, overfits: boolean): Promise<SampleS
   const unjudged = judged.on === 'held-out' ? all.without(...judged.data.names) : all;
   const plenty = judging ? unjudged.take(options.samples ?? DEFAULTS.samples) : fitted;
   const isSeparate = judged.on === 'held-out' || judged.on === 'eval';
-  const choosesPlan = settings.budget !== undefined || settings.isFallback;
+  const choosesPlan = settings.accuracyTarget !== undefined || settings.isFallback;
   const mayRepeat = judged.on === 'eval' && !sources.madeUp;
   const heldOut = isSeparate && !choosesPlan && !(mayRepeat && (await sharesSamples(plenty, judged.data)));
   return {

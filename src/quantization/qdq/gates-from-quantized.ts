@@ -3,7 +3,7 @@ import { asConv, biasOf } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { asGate } from '../../passes/patterns/gates.js';
-import type { Grid, Placement, Reread } from './qdq-plan.js';
+import type { Placement, QuantParams, Reread } from './qdq-plan.js';
 
 /** A HardSwish whose gate, Clip(slope · x + offset), is the same in every channel. */
 export interface UniformGate {
@@ -39,7 +39,7 @@ const LEAST_CODES = 6;
  * A uniform gate needs no arithmetic. Once x's grid has a code at the gate's foot, the gate is x's own codes, clipped
  * and read back on another grid. This adjusts those grids in place.
  */
-export function rereadGates(graph: Graph, placement: Placement, grids: Map<string, Grid>): Map<string, Reread> {
+export function rereadGates(graph: Graph, placement: Placement, grids: Map<string, QuantParams>): Map<string, Reread> {
   const rereads = new Map<string, Reread>();
   for (const { x, clip, slope, offset, ceiling } of uniformGates(graph, placement)) {
     const grid = grids.get(x.name);

@@ -2,7 +2,7 @@ import type { SharedWeight } from '../../ir/graph/shared-weights.js';
 
 /** Plans name tensors, and name each node by its first output. */
 
-export interface Pair {
+export interface QdqPair {
   /** The tensor whose range sets this one's grid: itself, unless a mover carries the codes over. */
   gridOf: string;
   /** Made by an integer kernel, so there is no float tensor left for anyone to read. */
@@ -24,7 +24,7 @@ export interface Placement {
   integer: Set<string>;
   /** Those of them that are written directly on the integers, with no DQ before and no Q after. */
   onCodes: Set<string>;
-  pairs: Map<string, Pair>;
+  pairs: Map<string, QdqPair>;
   /** The activation behind each fusible Conv. */
   fusible: Map<string, string>;
 }
@@ -34,7 +34,7 @@ export interface Range {
   high: number;
 }
 
-export interface Grid {
+export interface QuantParams {
   type: 'uint8' | 'int8' | 'uint16';
   scale: number;
   zeroPoint: number;
@@ -57,7 +57,7 @@ export interface Reread {
 export interface QdqPlan {
   placement: Placement;
   rereads: Map<string, Reread>;
-  grids: Map<string, Grid>;
+  grids: Map<string, QuantParams>;
   /** For each layer, and for each table that is tied to one. */
   weights: Map<string, LayerWeights>;
 }

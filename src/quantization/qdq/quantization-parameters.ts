@@ -4,13 +4,13 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { takesConcatsGrid } from './integer-region.js';
-import type { Grid, Pair, Placement, Range } from './qdq-plan.js';
+import type { Placement, QdqPair, QuantParams, Range } from './qdq-plan.js';
 
 export type GridOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
 
 export type GridKind = 'unsigned' | 'symmetric' | 'offset';
 
-export function gridKind(pair: Pair, signed: boolean, { target, activations }: GridOptions): GridKind {
+export function gridKind(pair: QdqPair, signed: boolean, { target, activations }: GridOptions): GridKind {
   if (target.signedOnly) return 'symmetric';
   if (!signed) return 'unsigned';
   return activations === 'asymmetric' || (activations === 'auto' && pair.lopsided) ? 'offset' : 'symmetric';
@@ -25,9 +25,9 @@ export function stepOf({ low, high }: Range, kind: GridKind): number {
   return (Math.max(high, 0) - (kind === 'offset' ? Math.min(low, 0) : 0)) / 255;
 }
 
-export const topCode = (type: Grid['type']): number => (type === 'uint16' ? 65535 : 255);
+export const topCode = (type: QuantParams['type']): number => (type === 'uint16' ? 65535 : 255);
 
-export function gridFor(range: Range, kind: GridKind, type: Grid['type'], ceiling = Infinity): Grid {
+export function gridFor(range: Range, kind: GridKind, type: QuantParams['type'], ceiling = Infinity): QuantParams {
   const top = topCode(type);
   // A tensor that was zero on every sample still needs a scale.
   let scale = Math.fround(stepOf(range, kind) * 255 > SMALLEST_RANGE ? stepOf(range, kind) / (top / 255) : 1 / top);
@@ -41,7 +41,7 @@ export function gridFor(range: Range, kind: GridKind, type: Grid['type'], ceilin
   return { type, scale, zeroPoint: type === 'int8' ? zeroPoint - 128 : zeroPoint };
 }
 
-function span({ type, scale, zeroPoint }: Grid): Range {
+function span({ type, scale, zeroPoint }: QuantParams): Range {
   const lowest = type === 'int8' ? -128 : 0;
   return { low: (lowest - zeroPoint) * scale, high: (lowest + 255 - zeroPoint) * scale };
 }
@@ -55,7 +55,7 @@ export function onlyConcatenated(value: Value, placement: Placement): boolean {
   return reader !== undefined && placement.integer.has(reader.id) && placement.pairs.has(reader.id);
 }
 
-function canAdopt(root: Value, own: Grid, shared: Grid, placement: Placement): boolean {
+function canAdopt(root: Value, own: QuantParams, shared: QuantParams, placement: Placement): boolean {
   const mine = span(own);
   const theirs = span(shared);
   const clip = clipBounds(root.producer);
@@ -70,9 +70,9 @@ export function chooseGrids(
   placement: Placement,
   ranges: ReadonlyMap<string, Range>,
   options: GridOptions,
-): Map<string, Grid> {
+): Map<string, QuantParams> {
   const type = options.target.signedOnly ? 'int8' : options.activationType;
-  const roots = new Map<string, Grid>();
+  const roots = new Map<string, QuantParams>();
   for (const [name, pair] of placement.pairs) {
     if (pair.gridOf !== name) continue;
     const range = required(ranges.get(name), `range of ${name}`);
@@ -80,7 +80,7 @@ export function chooseGrids(
     roots.set(name, gridFor(range, gridKind(pair, range.low < 0, options), type, ceiling));
   }
   const rootOf = (name: string): string => required(placement.pairs.get(name), `pair on ${name}`).gridOf;
-  const gridOf = (name: string): Grid => required(roots.get(rootOf(name)), `grid of ${name}`);
+  const gridOf = (name: string): QuantParams => required(roots.get(rootOf(name)), `grid of ${name}`);
 
   const adopted = new Set<string>();
   for (const concat of graph.nodes().reverse()) {

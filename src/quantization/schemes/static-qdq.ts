@@ -76,7 +76,11 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
     async plans() {
       const tradeOffs = await tradeOffsOnce();
       const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
-      const budgeted = { usual, error: 10 ** (-(settings.budget?.minSqnr ?? 0) / 10), isFallback: settings.isFallback };
+      const budgeted = {
+        usual,
+        error: 10 ** (-(settings.accuracyTarget?.minSqnr ?? 0) / 10),
+        isFallback: settings.isFallback,
+      };
       return plansFrom(tradeOffs.plans, usual).map((plan) => ({
         error: plan.error,
         build: () => buildMarked(withPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),

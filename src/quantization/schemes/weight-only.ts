@@ -6,7 +6,7 @@ import { OF_PAIRS, onePlan, type Scheme } from './scheme.js';
 import { builtFrom, offersByPart } from './static/candidates.js';
 import { calibrated } from './static/quantize-part.js';
 
-function whyInFloat({ precision, target, budget, isFallback }: Settings): FloatReason {
+function whyInFloat({ precision, target, accuracyTarget: budget, isFallback }: Settings): FloatReason {
   if (target.pairs === 'none') return 'target';
   if (isFallback) return 'answers';
   if (precision === 'weights') return 'asked';

@@ -5,7 +5,7 @@ import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { Envelope } from '../observers/calibration-ranges.js';
+import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import type { AllExtremes, Extremes } from '../observers/min-max.js';
 import { clippingShare } from './clipping-share.js';
 import type { Equalized, Recipe } from './cross-layer-equalization.js';
@@ -50,7 +50,7 @@ export interface RecipeSearch {
   /** In a model that speaks, the tensors that run at about the rate of its sound. */
   waveforms: ReadonlySet<string>;
   /** What all the samples needed of each tensor. */
-  seen: ReadonlyMap<string, Envelope>;
+  seen: ReadonlyMap<string, ChannelRanges>;
   equalize(recipe: Recipe, extremes: AllExtremes): Promise<Equalized>;
   /** A quantized model, with weights rounded the quick way. */
   trial(equalized: Equalized, stage: string): Promise<Graph>;

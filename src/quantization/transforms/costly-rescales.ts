@@ -2,21 +2,25 @@ import { sum } from '../../common/math.js';
 import { seenSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { wantsScaled } from '../../ir/graph/precision.js';
-import { type Envelope, rangeOf } from '../observers/calibration-ranges.js';
+import { type ChannelRanges, rangeOf } from '../observers/calibration-ranges.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** Decoding a whole map is worth its two float passes if that leaves at most this share of the map's noise. */
 const WORTH_DECODING = 0.1;
 
 /** For each channel, the share of its rounding noise that is left once it fills the grid. */
-function noiseLeft(envelope: Envelope): Float64Array {
+function noiseLeft(envelope: ChannelRanges): Float64Array {
   const { low, high } = rangeOf(envelope);
   const span = envelope.signed ? 2 * Math.max(high, -low) : high;
   return envelope.high.map((top, c) => ((top - envelope.low[c]) / span) ** 2);
 }
 
 /** The tensors in the head that are better left as they are than encoded and restored. */
-export function costlyDecodings(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, Envelope>): Set<string> {
+export function costlyDecodings(
+  graph: Graph,
+  map: ChannelMap,
+  envelopes: ReadonlyMap<string, ChannelRanges>,
+): Set<string> {
   const classesOf = (name: string): Int32Array => map.tensors.get(name)?.classes ?? new Int32Array();
   // What is decoded may be a part of the tensor that was rounded, as scores are once they are split from boxes.
   const wanted = new Set<number>();

@@ -3,7 +3,7 @@ import type { Job } from '../../common/job.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isRectifier } from '../../ir/operators.js';
 import { runPass } from '../../passes/pass.js';
-import { type Envelope, type EnvelopeFit, envelopesOf, rangeOf } from '../observers/calibration-ranges.js';
+import { type ChannelRanges, type EnvelopeFit, envelopesOf, rangeOf } from '../observers/calibration-ranges.js';
 import type { Extremes } from '../observers/min-max.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import { type Encodings, encodeChannels, encodingsOf } from './apply-equalization.js';
@@ -46,13 +46,13 @@ export async function equalize(
   const shifts = recipe.shifts ? chooseShifts(graph, map, envelopes) : new Map<string, Float64Array>();
   const gains = recipe.gains ? chooseGains({ ...inputs, envelopes, shifts }) : new Float64Array(map.classCount).fill(1);
   const encodings = encodingsOf(map, gains, shifts);
-  const rangeFor = (name: string, envelope: Envelope): Range => {
+  const rangeFor = (name: string, envelope: ChannelRanges): Range => {
     const range = rangeOf(envelope, encodings.get(name));
     // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
     const discarded = placement.pairs.get(name)?.naive && isRectifier(graph.value(name).soleConsumer);
     return discarded ? { ...range, low: rangeOf(envelope).low } : range;
   };
-  const rangesOf = (all: Map<string, Envelope>): Map<string, Range> =>
+  const rangesOf = (all: Map<string, ChannelRanges>): Map<string, Range> =>
     new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
   const ranges = rangesOf(envelopes);
   const observed = () => rangesOf(envelopesOf(graph, placement, extremes, {}));

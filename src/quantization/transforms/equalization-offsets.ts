@@ -2,7 +2,7 @@ import { isIdentity } from '../../ir/graph/affine.js';
 import { sizeOf } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import type { Envelope } from '../observers/calibration-ranges.js';
+import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import { flowThrough } from './channel-flow.js';
 import type { ChannelMap } from './trace-channels.js';
 
@@ -23,7 +23,7 @@ function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] 
 }
 
 /** What to subtract from each channel of the signed tensors, so that it sits in the middle of a symmetric grid. */
-export function chooseShifts(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, Envelope>): Shifts {
+export function chooseShifts(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, ChannelRanges>): Shifts {
   const shifts: Shifts = new Map();
   // A shift would add a second pass to a Mul that only applies gains.
   const bare = new Set(map.affines.filter(({ affine }) => isIdentity(affine)).map(({ output }) => output));

@@ -4,7 +4,7 @@ import { asLayer, isDepthwise } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
 import { isWorthScaling } from '../../ir/graph/precision.js';
 import { clipBounds } from '../../ir/operators.js';
-import type { Envelope } from '../observers/calibration-ranges.js';
+import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import { uniformGates } from '../qdq/gates-from-quantized.js';
 import type { Placement } from '../qdq/qdq-plan.js';
 import { type GridOptions, gridKind, onlyConcatenated } from '../qdq/quantization-parameters.js';
@@ -61,7 +61,7 @@ export interface GainInputs {
   graph: Graph;
   placement: Placement;
   map: ChannelMap;
-  envelopes: ReadonlyMap<string, Envelope>;
+  envelopes: ReadonlyMap<string, ChannelRanges>;
   shifts: ReadonlyMap<string, Float64Array>;
   options: GridOptions;
 }

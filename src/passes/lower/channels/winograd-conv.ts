@@ -92,7 +92,7 @@ function bottleneckRectifier({ output }: Node): Node | undefined {
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
   // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
-  suits: (settings) => lowersOnUint8(settings) && !settings.budget && settings.target.pairSumsSaturate,
+  suits: (settings) => lowersOnUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
   apply(graph) {
     for (const node of integerNodes(graph, 'Conv')) {
       const conv = asConv(node);

@@ -83,7 +83,7 @@ function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: numbe
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
   // It rounds partial results, which a budget would have to win back with layers in float.
-  suits: (settings) => lowersOnUint8(settings) && !settings.budget,
+  suits: (settings) => lowersOnUint8(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const inside = amidConvs(graph, target);
     for (const node of integerNodes(graph, 'Conv')) {

@@ -1,4 +1,4 @@
-import type { Budget } from '../../../backends/targets/settings.js';
+import type { AccuracyTarget } from '../../../backends/targets/settings.js';
 import { KenosisError } from '../../../common/errors.js';
 import type { Job } from '../../../common/job.js';
 import { decibels } from '../../../common/math.js';
@@ -12,7 +12,7 @@ import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 const MOST_TRIES = 6;
 
 /** By what factor the error has to fall. The budget is met at 1 or less. */
-function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: Budget): number {
+function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: AccuracyTarget): number {
   const { cautiousError } = readTally(tally);
   const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
@@ -53,7 +53,7 @@ type Predicted = Pick<PrecisionPlan, 'error'>;
 
 export interface BudgetSearch<Built, Plan extends Predicted = PrecisionPlan> {
   name: string;
-  budget: Budget;
+  budget: AccuracyTarget;
   /** The plans to try, from the fastest to the most faithful. */
   plans: readonly Plan[];
   /** What ends that list, in words, unless it is the speed. */

@@ -16,7 +16,7 @@ import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import type { Problem } from '../min-cut/problem.js';
 import type { TradeOffs } from '../trade-offs.js';
 import { type Upgrade, upgradesWithin } from './promotions.js';
-import { type Frontier, gainsFromIntegers } from './select-plan.js';
+import { gainsFromIntegers, type ParetoFront } from './select-plan.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
 const STORAGE_ERROR = { share: 0.028, least: 5.7e-5 };
@@ -57,7 +57,7 @@ function storedAsInt8(
  * 2. For the answers, if the fastest plan, which ignores error, has it in integers.
  * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
  */
-function reasonFor(variable: Variable, frontier: Frontier, budgeted?: Budgeted): FloatReason {
+function reasonFor(variable: Variable, frontier: ParetoFront, budgeted?: Budgeted): FloatReason {
   if (budgeted?.usual.assignment[variable]) return budgeted.isFallback ? 'answers' : 'budget';
   return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'answers' : 'speed';
 }

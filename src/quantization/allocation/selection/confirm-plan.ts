@@ -3,7 +3,7 @@ import { errorBehind, readTally } from '../../../evaluation/fidelity/error-summa
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
-import { type Frontier, lossOf, preferredPlan } from './select-plan.js';
+import { lossOf, type ParetoFront, preferredPlan } from './select-plan.js';
 
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 3;
@@ -19,7 +19,7 @@ function errorShown(tally: MetricAccumulator): number {
   return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
-export interface Candidates<Built> extends Frontier {
+export interface Candidates<Built> extends ParetoFront {
   build(plan: PrecisionPlan): Promise<Built>;
   judge(built: Built): Promise<MetricAccumulator>;
   job: Job;

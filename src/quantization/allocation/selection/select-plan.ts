@@ -34,14 +34,14 @@ function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => num
 
 export const allInFloat = (plans: readonly PrecisionPlan[]): PrecisionPlan => plans[plans.length - 1];
 
-export interface Frontier {
+export interface ParetoFront {
   /** From the fastest plan to all in float. */
   plans: readonly PrecisionPlan[];
   /** Only by a device's table: the time there of the plan that the usual table would choose. */
   untunedTime?: number;
 }
 
-export function gainsFromIntegers({ plans, untunedTime }: Frontier): boolean {
+export function gainsFromIntegers({ plans, untunedTime }: ParetoFront): boolean {
   return plans[0].time * LEAST_PROMISE[untunedTime ? 'tuned' : 'usual'] <= allInFloat(plans).time;
 }
 
@@ -62,7 +62,7 @@ export interface Preference {
  * 2. Otherwise the plan with the least loss wins. A device's table is for speed, so it never picks a slower one than the usual.
  * 3. A more faithful neighbour takes its place, if that costs next to no time.
  */
-export function preferredPlan(frontier: Frontier, understated = 1): Preference {
+export function preferredPlan(frontier: ParetoFront, understated = 1): Preference {
   const { plans, untunedTime = Infinity } = frontier;
   // 1. No gain
   if (!gainsFromIntegers(frontier)) return { plan: allInFloat(plans), reason: 'no plan promises a sure gain' };

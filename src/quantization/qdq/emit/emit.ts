@@ -9,7 +9,7 @@ import { dataInputs, SHAPE_READERS } from '../../../ir/operators.js';
 import { applyToQuantized, isWanted, type RewriteContext } from '../../../passes/apply.js';
 import { type Pass, runPass, visiting } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
-import type { Grid, LayerWeights, Pair, QdqPlan } from '../qdq-plan.js';
+import type { LayerWeights, QdqPair, QdqPlan, QuantParams } from '../qdq-plan.js';
 import { needingBarrier } from './barriers.js';
 import { tidy } from './clean-up.js';
 import { resizeInNchwc } from './float/resize-in-nchwc.js';
@@ -40,7 +40,7 @@ export function emitWeights(
   graph: Graph,
   node: Node,
   { codes, scales, bias }: LayerWeights,
-  input: Grid,
+  input: QuantParams,
   target: Target,
 ): void {
   const dims = required(node.inputs[1]?.constant, 'weight').dims;
@@ -64,7 +64,7 @@ export function emitWeights(
 }
 
 /** Returns the Q node. */
-function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: ReadonlySet<Node>): Node {
+function emitPair(graph: Graph, value: Value, pair: QdqPair, grid: QuantParams, integer: ReadonlySet<Node>): Node {
   const { name } = value;
   const parameters = [
     graph.constant(Tensor.from('float32', [grid.scale], []), `${name}_scale`),
@@ -93,7 +93,7 @@ function emitPair(graph: Graph, value: Value, pair: Pair, grid: Grid, integer: R
 function writingPasses(graph: Graph, { placement, grids, weights, rereads }: QdqPlan, settings: Settings): Pass[] {
   const { target } = settings;
   const nodesOf = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
-  const gridOf = (name: string): Grid => required(grids.get(name), `grid of ${name}`);
+  const gridOf = (name: string): QuantParams => required(grids.get(name), `grid of ${name}`);
   const integer = new Set(nodesOf(placement.integer).values());
   const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barriers = needingBarrier(graph.nodes(), integer, paired, target);

@@ -17,7 +17,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isRectifier } from '../../../ir/operators.js';
-import type { Grid } from '../qdq-plan.js';
+import type { QuantParams } from '../qdq-plan.js';
 
 export const EXIT_BY_GEMM = { name: 'pointwise-to-gemm', suits: lowersOnUint8 };
 
@@ -58,7 +58,7 @@ export function pointwiseToGemm(
   graph: Graph,
   conv: Node,
   integer: ReadonlySet<Node>,
-  gridOf: (name: string) => Grid,
+  gridOf: (name: string) => QuantParams,
 ): Value | undefined {
   const next = conv.output.soleConsumer;
   const activation = isRectifier(next) ? next : undefined;

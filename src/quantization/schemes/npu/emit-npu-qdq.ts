@@ -5,7 +5,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { emitWeights } from '../../qdq/emit/emit.js';
-import type { Grid, LayerWeights, Range } from '../../qdq/qdq-plan.js';
+import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
 import { gridFor, topCode } from '../../qdq/quantization-parameters.js';
 import { peakOf } from '../../rounding/scales.js';
 import type { Refined } from '../../transforms/calibrated-graph.js';
@@ -16,7 +16,7 @@ type Width = 'uint8' | 'uint16';
 /** Sixteen bits have codes to spare for inputs that reach further than any sample did. */
 const WIDE_HEADROOM = 2;
 /** The chip's kernels for these give no other grid in sixteen bits. */
-const FIXED_GRIDS: Record<string, Grid> = {
+const FIXED_GRIDS: Record<string, QuantParams> = {
   Sigmoid: { type: 'uint16', scale: 2 ** -16, zeroPoint: 0 },
   Tanh: { type: 'uint16', scale: 2 ** -15, zeroPoint: 2 ** 15 },
 };
@@ -29,15 +29,15 @@ function rangeOfConstant(tensor: Tensor): Range {
   return range;
 }
 
-const gridOver = (range: Range, type: Width, ceiling?: number): Grid =>
+const gridOver = (range: Range, type: Width, ceiling?: number): QuantParams =>
   gridFor(range, range.low < 0 ? 'offset' : 'unsigned', type, ceiling);
 
-const parametersOf = (graph: Graph, { type, scale, zeroPoint }: Grid): Value[] => [
+const parametersOf = (graph: Graph, { type, scale, zeroPoint }: QuantParams): Value[] => [
   graph.scalar(scale),
   graph.scalar(zeroPoint, type),
 ];
 
-function roundTrip(graph: Graph, x: Value, grid: Grid): Value {
+function roundTrip(graph: Graph, x: Value, grid: QuantParams): Value {
   const parameters = parametersOf(graph, grid);
   const { constant, name } = x;
   const codesOf = (tensor: Tensor): Float32Array =>
@@ -51,7 +51,7 @@ function roundTrip(graph: Graph, x: Value, grid: Grid): Value {
 }
 
 /** A norm's gain takes eight bits, and its bias 32, as a layer's do. */
-function writeNorm(graph: Graph, node: Node, input: Grid): void {
+function writeNorm(graph: Graph, node: Node, input: QuantParams): void {
   const [, gain, bias] = node.inputs;
   if (!gain?.constant) return;
   const grid = gridOver(rangeOfConstant(gain.constant), 'uint8');
@@ -67,7 +67,7 @@ function writeNorm(graph: Graph, node: Node, input: Grid): void {
  * The chip rescales a layer's sums by a float16, after adding the zero point. An inexact factor would shift the whole
  * channel by a share of the grid's range, so each scale moves by up to a part in 2,000 to make the factor exact.
  */
-function withExactFactors(weights: LayerWeights, input: Grid, output: Grid): LayerWeights {
+function withExactFactors(weights: LayerWeights, input: QuantParams, output: QuantParams): LayerWeights {
   const scales = weights.scales.map((scale) => {
     const factor = (scale * input.scale) / output.scale;
     const unit = 2 ** (Math.floor(Math.log2(factor)) - 10);
@@ -96,7 +96,7 @@ function gridsOf(
     const steps = Array.from(bias, (value, o) => Math.abs(value) / (scales[o] ?? scales[0]) / 2 ** 30);
     leastSteps.set(root, Math.max(leastSteps.get(root) ?? 0, peakOf(Float32Array.from(steps), 0, steps.length)));
   }
-  return (name: string, type: Width): Grid => {
+  return (name: string, type: Width): QuantParams => {
     const root = rootOf(graph.value(name));
     if (root.constant) return gridOver(rangeOfConstant(root.constant), type);
     const { low, high } = required(observed.get(root.name), `range of ${root.name}`);

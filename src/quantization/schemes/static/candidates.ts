@@ -43,7 +43,7 @@ export async function offersByPart(
     const isWhole = readsSamples && run.parts.length === 1;
     if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
     const samples =
-      isWhole && !options.samples && !settings.budget ? await withEnoughSamples(graph, given, settings) : given;
+      isWhole && !options.samples && !settings.accuracyTarget ? await withEnoughSamples(graph, given, settings) : given;
     const fitted = readsSamples ? samples.calibration : calls;
     await keepUnexercisedInFloat(graph, fitted);
     // An NPU quantizes every tensor. Its mask fill values were bounded instead.
