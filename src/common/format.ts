@@ -1,4 +1,5 @@
 import type { Kernels, OutputFidelity, Preprocessing, SampleOrigin } from './api/measures.js';
+import { SYNTHETIC } from './api/measures.js';
 import type { Preparation } from './api/results.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
@@ -55,7 +56,7 @@ export function describePreparation(preparation: Preparation): string[] {
 
 /** Samples that shaped the model in any way are called calibration samples. */
 export function describeSamples({ samples, on, heldOut }: { samples: number } & SampleOrigin): string {
-  if (on === 'made-up') return count(samples, 'made-up sample');
+  if (on === SYNTHETIC) return count(samples, 'made-up sample');
   return count(samples, heldOut ? 'held-out sample' : 'calibration sample');
 }
 

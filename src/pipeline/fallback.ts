@@ -2,6 +2,7 @@
 
 import type { Settings } from '../backends/targets/settings.js';
 import { DEFAULTS } from '../common/api/choices.js';
+import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
 import type { Run } from '../quantization/prepare/run.js';
 import { type Defect, findDefect } from './results/defects.js';
@@ -101,7 +102,7 @@ export async function quantizeWithFallback<Evaluation extends Compared>(
   const chosen = await buildFirst();
   const evaluation = await evaluate(chosen, run);
   const firstDefect = findDefect(evaluation.tally, chosen.samples.evaluation.on);
-  const mayFallBack = !isExplicit(run) && chosen.samples.evaluation.on !== 'made-up';
+  const mayFallBack = !isExplicit(run) && chosen.samples.evaluation.on !== SYNTHETIC;
   if (!firstDefect || !mayFallBack || isPriceOfSizeLimit(firstDefect, run)) {
     reportDefect(firstDefect, run);
     return { chosen, evaluation, run };

@@ -1,4 +1,5 @@
 import type { AccuracyTarget } from '../backends/targets/settings.js';
+import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
@@ -38,7 +39,7 @@ async function offered(lineup: SchemeAssignment, run: Run): Promise<Offered> {
   for (const { format, parts } of lineup) offers.push(...(await format.offers(parts, given, run)));
   const { samples } = offers[offers.length - 1];
   const unearned =
-    samples.evaluation.on === 'made-up'
+    samples.evaluation.on === SYNTHETIC
       ? warnOfMadeUp(run.model.name, run.job)
       : offers.find((offer) => offer.unearned)?.unearned;
   return { lineup, offers, samples, unearned };

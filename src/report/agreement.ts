@@ -1,4 +1,5 @@
 import type { AnswerFigures, Answers, Fidelity, SampleOrigin, Uncounted } from '../common/api/measures.js';
+import { SYNTHETIC } from '../common/api/measures.js';
 import { count, dB, describeSamples, percent } from '../common/format.js';
 import { brokenPart, hasEnough, lacksAnswers } from '../evaluation/fidelity/error-summary.js';
 import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
@@ -126,7 +127,7 @@ export function summaryLine(fidelity: Fidelity | (Fidelity & SampleOrigin)): str
   const sqnrs = measuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) => Math.min(sqnr, worstTenth));
   const figures = headline(fidelity) ?? (sqnrs.length ? `${dB(Math.min(...sqnrs))} SQNR` : 'no output to compare');
   // `validate` cannot know which samples calibrated a model, and a synthetic sample gives no figures.
-  if (!('on' in fidelity) || fidelity.on === 'made-up') return figures;
+  if (!('on' in fidelity) || fidelity.on === SYNTHETIC) return figures;
   return `${figures}. Measured on ${describeSamples(fidelity)}`;
 }
 

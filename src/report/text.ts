@@ -1,4 +1,5 @@
 import type { Fidelity, FloatRegion, Profile, StoredWeights } from '../common/api/measures.js';
+import { SYNTHETIC } from '../common/api/measures.js';
 import type {
   AblateResult,
   BenchResult,
@@ -128,7 +129,7 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
   const doubt = budget?.minAgreement ? fewAnswersNote(answers, budget.minAgreement) : undefined;
   return [
     ...labelled('Report', summary.report),
-    ...labelled('Preprocessing', on !== 'made-up' && describePreparation(summary)),
+    ...labelled('Preprocessing', on !== SYNTHETIC && describePreparation(summary)),
     ['Calibration', calibration.samples ? samples : 'none'],
     ...labelled('Budget', budget && (doubt ? `${cost}, but ${doubt}` : cost)),
     ...labelled('Fixed sizes', fixedShapes && `${describeShapes(fixedShapes)}, from the samples, --size or --shape`),

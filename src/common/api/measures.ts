@@ -29,7 +29,10 @@ export interface ModelRecord {
 }
 
 /** Where the samples that fidelity was measured on came from. */
-export type MeasuredOn = 'eval' | 'held-out' | 'calibration' | 'made-up';
+export type MeasuredOn = 'eval' | 'held-out' | 'calibration' | typeof SYNTHETIC;
+
+/** The value of `MeasuredOn` for a model that had no real samples, and ran on generated inputs. */
+export const SYNTHETIC = 'made-up';
 
 /** The samples that `quantize` or `ablate` measured fidelity on. */
 export interface SampleOrigin {

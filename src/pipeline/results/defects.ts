@@ -1,5 +1,7 @@
 /** Decides from an evaluation whether a quantized model is broken. */
+
 import type { MeasuredOn } from '../../common/api/measures.js';
+import { SYNTHETIC } from '../../common/api/measures.js';
 import { dB } from '../../common/format.js';
 import { decibels } from '../../common/math.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
@@ -48,7 +50,7 @@ function findNonFiniteOutput(tally: MetricAccumulator): Defect | undefined {
 export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | undefined {
   const nonFinite = findNonFiniteOutput(tally);
   // Predictions on a synthetic sample mean nothing.
-  if (nonFinite || (on === 'made-up' && tally.use.answers.length)) return nonFinite;
+  if (nonFinite || (on === SYNTHETIC && tally.use.answers.length)) return nonFinite;
 
   const { agreement, worst, broken } = readTally(tally);
   const sqnr = decibels(1, worst?.error ?? 0);

@@ -34,7 +34,7 @@ export async function onMadeUp(models: readonly Model[], options: ShapeOptions, 
     } catch (error) {
       if (!model.folder || options.shapes) throw error;
     }
-    const sample = { id: 'made-up', names: ['made-up'], feed: feed ?? (await family.madeUp(model, options)) };
+    const sample = { id: 'synthetic', names: ['synthetic'], feed: feed ?? (await family.madeUp(model, options)) };
     all.push({ protocol: await family.protocol(model, options), sample });
   }
   return all;

@@ -1,6 +1,7 @@
 import { blamingModel, type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { MeasuredOn, SampleOrigin } from '../../common/api/measures.js';
+import { SYNTHETIC } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Dataset, Item } from '../../data/dataset.js';
 import { sharesSamples } from '../../data/overlap.js';
@@ -33,7 +34,7 @@ function divide(
   const [fitted, spare] = all.split(limit);
   if (evaluation) return { fitted, judged: { data: evaluation.all.take(DEFAULTS.evalSamples), on: 'eval' } };
   if (spare.size >= LEAST_SPARE) return { fitted, judged: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
-  if (!holdsOut || all.size < 2) return { fitted, judged: { data: fitted, on: madeUp ? 'made-up' : 'calibration' } };
+  if (!holdsOut || all.size < 2) return { fitted, judged: { data: fitted, on: madeUp ? SYNTHETIC : 'calibration' } };
   const [held, rest] = all.split(Math.ceil(all.size * HELD_OUT_SHARE));
   return { fitted: rest.take(limit), judged: { data: held, on: 'held-out' } };
 }

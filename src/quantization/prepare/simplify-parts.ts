@@ -1,4 +1,5 @@
 import { blamingModel } from '../../backends/runtime/session.js';
+import { SYNTHETIC } from '../../common/api/measures.js';
 import { once } from '../../common/once.js';
 import { type Dataset, datasetOf, type Item } from '../../data/dataset.js';
 import { fills } from '../../data/inputs.js';
@@ -82,7 +83,7 @@ export async function simplifyParts(
 
     const readsSamples = takesFeed && !isFlat;
     if (readsSamples && settings.precision !== 'weights') await warnOfWrongPixels(graph, fitted, sources.calib, job);
-    const isJudged = takesFeed && judged.on !== 'made-up';
+    const isJudged = takesFeed && judged.on !== SYNTHETIC;
     const unearned = isJudged
       ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
       : undefined;
