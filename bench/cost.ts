@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import type { QuantizeOptions } from '../src/common/api/options.js';
 import { withScratchFolder } from '../src/common/files.js';
-import { size } from '../src/common/format.js';
+import { formatBytes } from '../src/common/format.js';
 import { markdownTable, readManifest, timedQuantize } from './harness.js';
 
 const rows: (string | number)[][] = [['Model', 'Effort', 'Images', 'Time', 'Peak memory']];
@@ -16,7 +16,13 @@ for (const { name, model, calib, eval: more, options } of readManifest(process.a
     const { result, seconds, peakBytes } = await withScratchFolder(async (folder) =>
       timedQuantize(model, { ...options, ...run, output: join(folder, 'int8.onnx') }),
     );
-    rows.push([name, String(run.effort), result.calibration.samples, `${seconds.toFixed(1)} s`, size(peakBytes)]);
+    rows.push([
+      name,
+      String(run.effort),
+      result.calibration.samples,
+      `${seconds.toFixed(1)} s`,
+      formatBytes(peakBytes),
+    ]);
   }
 }
 console.log(markdownTable(rows));

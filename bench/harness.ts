@@ -4,7 +4,7 @@ import { homedir, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Feed } from '../src/backends/runtime/session.js';
-import { flagOf } from '../src/common/api/check-options.js';
+import { toFlagName } from '../src/common/api/check-options.js';
 import type { Preprocessing } from '../src/common/api/measures.js';
 import type { QuantizeOptions } from '../src/common/api/options.js';
 import type { QuantizeResult } from '../src/common/api/results.js';
@@ -107,8 +107,8 @@ export function timedCommand(args: string[], bin = BIN): Cost & { stdout: string
 export function flagsFor(options: Options): string[] {
   return Object.entries(options).flatMap(([name, value]) => {
     if (name === 'inputs') return Object.entries(options.inputs ?? {}).flatMap((entry) => ['--input', entry.join('=')]);
-    if (typeof value === 'boolean') return value ? [flagOf(name)] : [];
-    return [flagOf(name), [value].flat().join(name === 'size' ? 'x' : ',')];
+    if (typeof value === 'boolean') return value ? [toFlagName(name)] : [];
+    return [toFlagName(name), [value].flat().join(name === 'size' ? 'x' : ',')];
   });
 }
 

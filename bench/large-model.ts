@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
-import { dB, size } from '../src/common/format.js';
+import { formatBytes, formatDb } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
 import { Graph } from '../src/ir/graph/graph.js';
 import { computedTensor } from '../src/ir/graph/layer.js';
@@ -64,9 +64,9 @@ await withScratchFolder(async (folder) => {
   const { result, seconds, peakBytes, log } = timedQuantize(model, { calib, output: join(folder, 'int8.onnx') });
   const { source, output, fidelity } = result;
   console.log(
-    `${size(source.bytes)} → ${size(output.bytes)} in ${seconds.toFixed(0)} s, ${dB(fidelity.outputs[0].sqnr)}`,
+    `${formatBytes(source.bytes)} → ${formatBytes(output.bytes)} in ${seconds.toFixed(0)} s, ${formatDb(fidelity.outputs[0].sqnr)}`,
   );
-  console.log(`Peak memory ${size(peakBytes)}, ${(peakBytes / source.bytes).toFixed(2)} times the model`);
+  console.log(`Peak memory ${formatBytes(peakBytes)}, ${(peakBytes / source.bytes).toFixed(2)} times the model`);
   console.log(
     log
       .split('\n')

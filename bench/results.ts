@@ -1,4 +1,4 @@
-import type { AnswerFigures, Answers, Latency, OutputFidelity, Profile } from '../src/common/api/measures.js';
+import type { AgreementSummary, Latency, OutputFidelity, Profile, TaskAgreement } from '../src/common/api/measures.js';
 import type { Cost } from './harness.js';
 
 export interface AblationRow extends Latency {
@@ -24,7 +24,7 @@ export interface ToolRow extends Cost {
   /** The speed-up on two threads, and at a batch of eight where the model takes one. */
   twoThreads: number;
   batchOfEight?: number;
-  fidelity?: OutputFidelity & { samples: number; answers: Answers };
+  fidelity?: OutputFidelity & { samples: number; answers: AgreementSummary };
 }
 
 export interface OpenVinoRow {
@@ -54,7 +54,7 @@ export interface ModelResults extends PeerComparison {
 export interface FolderRow extends Cost {
   tool: string;
   bytes: number;
-  answers: AnswerFigures;
+  answers: TaskAgreement;
   /** Of one call. For a model that generates text that is one token, and a prompt has its own figure. */
   speedup: number;
   promptSpeedup?: number;

@@ -5,7 +5,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withScratchFolder } from '../src/common/files.js';
-import { size, times } from '../src/common/format.js';
+import { formatBytes, formatRatio } from '../src/common/format.js';
 import type { Value } from '../src/ir/graph/node.js';
 import { product } from '../src/ir/graph/tensor.js';
 import { Builder, noise } from '../src/pipeline/tune/builder.js';
@@ -63,7 +63,7 @@ async function growth(folder: string): Promise<string> {
       name,
       `${small.toFixed(1)} s`,
       `${large.toFixed(1)} s`,
-      times(large / small),
+      formatRatio(large / small),
       `${Math.max(...stops).toFixed(1)} s`,
     ]);
   }
@@ -81,7 +81,7 @@ function largeInput(folder: string): string {
   writeNpy(calib, noise(4 * product(sample), 0, 1), [4, ...sample]);
   const fp32 = timedCommand(['bench', model, '--runs', '2', '--warmup', '0']).peakBytes;
   const ours = timedCommand(['quantize', model, '--calib', calib]).peakBytes;
-  return `On a 4K input, running FP32 peaks at ${size(fp32)} and quantizing at ${size(ours)}: ${times(ours / fp32)}.`;
+  return `On a 4K input, running FP32 peaks at ${formatBytes(fp32)} and quantizing at ${formatBytes(ours)}: ${formatRatio(ours / fp32)}.`;
 }
 
 console.log(await withScratchFolder(growth));

@@ -1,12 +1,12 @@
-import type { AnswerFigures, OutputFidelity } from '../src/common/api/measures.js';
-import { dB, ms, percent, size, times } from '../src/common/format.js';
+import type { OutputFidelity, TaskAgreement } from '../src/common/api/measures.js';
+import { formatBytes, formatDb, formatMs, formatPercent, formatRatio } from '../src/common/format.js';
 import { INTEGER_CONV, INTEGER_MATMUL } from '../src/evaluation/kernels/kernels.js';
 import { markdownTable } from './harness.js';
 import type { Ablation, AblationRow, FolderResults, ModelResults, Results } from './results.js';
 
 const cosine = (fidelity?: OutputFidelity): string => fidelity?.cosine.toFixed(4) ?? '–';
-const agreement = (fidelity?: OutputFidelity): string => percent(fidelity?.top1Agreement ?? null);
-const sqnr = (fidelity?: OutputFidelity): string => (fidelity ? dB(fidelity.sqnr) : '–');
+const agreement = (fidelity?: OutputFidelity): string => formatPercent(fidelity?.top1Agreement ?? null);
+const sqnr = (fidelity?: OutputFidelity): string => (fidelity ? formatDb(fidelity.sqnr) : '–');
 
 function naiveLatency({ fusionAware, naive }: Ablation): string {
   const excess = Math.round(100 * (fusionAware.speedup / naive.speedup - 1));
@@ -19,13 +19,13 @@ function paperTables(models: ModelResults[]): string[] {
   );
   const main = runs.map(({ label, fp32, fusionAware: ours }) => [
     ...label,
-    ms(fp32.medianMs),
-    ms(ours.medianMs),
+    formatMs(fp32.medianMs),
+    formatMs(ours.medianMs),
     ours.fps.toFixed(0),
-    times(ours.speedup),
+    formatRatio(ours.speedup),
     cosine(ours.fidelity),
     agreement(ours.fidelity),
-    `${size(fp32.bytes)} → ${size(ours.bytes)}`,
+    `${formatBytes(fp32.bytes)} → ${formatBytes(ours.bytes)}`,
   ]);
   const ablation = runs.map((run) => {
     const { label, pairs, fusionAware: ours, naive } = run;
@@ -86,19 +86,19 @@ const withoutModel = (failed: string[]): string =>
 function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResults): string[] {
   const rows = tools.map((t) => [
     t.tool,
-    ...[t.speedup, t.twoThreads, t.batchOfEight].map((speedup) => (speedup ? times(speedup) : '–')),
-    percent(t.fidelity?.answers.agreement ?? null),
+    ...[t.speedup, t.twoThreads, t.batchOfEight].map((speedup) => (speedup ? formatRatio(speedup) : '–')),
+    formatPercent(t.fidelity?.answers.agreement ?? null),
     sqnr(t.fidelity),
     t.floatConvs,
-    size(t.bytes),
+    formatBytes(t.bytes),
     `${t.seconds.toFixed(0)} s`,
-    size(t.peakBytes),
+    formatBytes(t.peakBytes),
   ]);
   const { samples, answers } = tools[0].fidelity ?? {};
   const judged = answers ? `, judged on ${samples} others, as ${answers.kind}` : '';
   return [
     `### ${name}`,
-    `FP32: ${ms(fp32.medianMs)}, ${size(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${judged}.${withoutModel(failed)}`,
+    `FP32: ${formatMs(fp32.medianMs)}, ${formatBytes(fp32.bytes)}. Calibrated on ${calibrationSamples} samples${judged}.${withoutModel(failed)}`,
     markdownTable([
       [
         'Tool',
@@ -117,7 +117,7 @@ function peerTable({ name, fp32, calibrationSamples, tools, failed }: ModelResul
   ];
 }
 
-function lossOf({ divergence, spectralDistance }: AnswerFigures): string {
+function lossOf({ divergence, spectralDistance }: TaskAgreement): string {
   if (divergence !== undefined) return `${(1000 * divergence).toFixed(1)} mnats`;
   return spectralDistance === undefined ? '–' : `${spectralDistance.toFixed(2)} dB`;
 }
@@ -125,18 +125,18 @@ function lossOf({ divergence, spectralDistance }: AnswerFigures): string {
 function folderTable({ name, fp32Bytes, samples, tools, failed }: FolderResults): string[] {
   const rows = tools.map((row) => [
     row.tool,
-    percent(row.answers.agreement),
+    formatPercent(row.answers.agreement),
     lossOf(row.answers),
     (row.bytes / fp32Bytes).toFixed(3),
-    times(row.speedup),
-    row.promptSpeedup ? times(row.promptSpeedup) : '–',
+    formatRatio(row.speedup),
+    row.promptSpeedup ? formatRatio(row.promptSpeedup) : '–',
     `${row.seconds.toFixed(0)} s`,
-    size(row.peakBytes),
+    formatBytes(row.peakBytes),
   ]);
   const header = ['Tool', 'Answers', 'Distance', 'Size', 'Speed-up', 'Prompt', 'Time to quantize', 'Peak memory'];
   return [
     `### ${name}`,
-    `FP32: ${size(fp32Bytes)}. Judged on ${samples} samples, as ${tools[0].answers.kind}.${withoutModel(failed)}`,
+    `FP32: ${formatBytes(fp32Bytes)}. Judged on ${samples} samples, as ${tools[0].answers.kind}.${withoutModel(failed)}`,
     markdownTable([header, ...rows]),
   ];
 }
@@ -147,8 +147,8 @@ function profileTable(models: ModelResults[]): string[] {
     const largest = profile.operators
       .filter(({ operator }) => !INTEGER_CONV.test(operator) && !INTEGER_MATMUL.test(operator))
       .slice(0, 3)
-      .map(({ operator, count, ms }) => `${count} ${operator}: ${percent((100 * ms) / profile.totalMs)}`);
-    return [[name, percent(100 - profile.outsideIntegerLayers), largest.join('; ')]];
+      .map(({ operator, count, ms }) => `${count} ${operator}: ${formatPercent((100 * ms) / profile.totalMs)}`);
+    return [[name, formatPercent(100 - profile.outsideIntegerLayers), largest.join('; ')]];
   });
   const header = ['Model', 'In integer Convs and MatMuls', 'The three largest other kernels'];
   return ["## Where the time of Kenosis's files goes", markdownTable([header, ...rows])];
@@ -156,7 +156,7 @@ function profileTable(models: ModelResults[]): string[] {
 
 function openVinoTable(models: ModelResults[]): string[] {
   const rows = models.flatMap(({ name, openvino = [] }) =>
-    openvino.map((row) => [name, row.tool, times(row.speedup), row.floatConvs, dB(row.sqnr)]),
+    openvino.map((row) => [name, row.tool, formatRatio(row.speedup), row.floatConvs, formatDb(row.sqnr)]),
   );
   return rows.length
     ? ['## On OpenVINO', markdownTable([['Model', 'Tool', 'Speed-up', 'Float Convs', 'SQNR'], ...rows])]
@@ -165,7 +165,7 @@ function openVinoTable(models: ModelResults[]): string[] {
 
 function webTable(models: ModelResults[]): string[] {
   const rows = models.flatMap(({ name, web = [] }) =>
-    web.map((row) => [name, row.tool, times(row.speedup), row.sqnr === undefined ? '–' : dB(row.sqnr)]),
+    web.map((row) => [name, row.tool, formatRatio(row.speedup), row.sqnr === undefined ? '–' : formatDb(row.sqnr)]),
   );
   return rows.length ? ['## In WebAssembly', markdownTable([['Model', 'Tool', 'Speed-up', 'SQNR'], ...rows])] : [];
 }

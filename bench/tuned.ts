@@ -1,6 +1,6 @@
 import type { Feed } from '../src/backends/runtime/session.js';
 import { required } from '../src/common/errors.js';
-import { times } from '../src/common/format.js';
+import { formatRatio } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
 import { LEVEL, timeModels } from '../src/evaluation/speed/latency.js';
 import { type ModelSource, type QuantizeOptions, quantize } from '../src/index.js';
@@ -31,7 +31,9 @@ export async function tunedSpeeds(
   const [, tuned, usual] = (await timeModels(graphs, [feed, feed, feed], TIMING, new Job())).map(
     ({ speedup }) => speedup,
   );
-  console.error(`${name}: ${times(tuned)} (promised ${times(promised)}), and ${times(usual)} without the table`);
+  console.error(
+    `${name}: ${formatRatio(tuned)} (promised ${formatRatio(promised)}), and ${formatRatio(usual)} without the table`,
+  );
   return { name, tuned, promised, usual };
 }
 

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
-import { size, times } from '../src/common/format.js';
+import { formatBytes, formatRatio } from '../src/common/format.js';
 import { sum } from '../src/common/math.js';
 import { BIN, type Entry, markdownTable, readManifest, timedQuantize } from './harness.js';
 
@@ -41,8 +41,8 @@ for (const entry of readManifest(manifest, only)) {
     ...STEPS.map((step) => result.seconds[step].toFixed(1)),
     sessions,
     runs,
-    size(peakBytes),
-    ...(before ? [times(before.seconds / seconds), (peakBytes / before.peakBytes).toFixed(2)] : []),
+    formatBytes(peakBytes),
+    ...(before ? [formatRatio(before.seconds / seconds), (peakBytes / before.peakBytes).toFixed(2)] : []),
   ]);
   console.error(rows[rows.length - 1].join('  '));
 }

@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { flagOf } from '../common/api/check-options.js';
+import { toFlagName } from '../common/api/check-options.js';
 import { CHOICES, DEFAULTS } from '../common/api/choices.js';
 
 /** These only turn text into values. The library checks the values. */
@@ -39,7 +39,7 @@ export function choice(
   values: readonly string[] = CHOICES[name],
 ): Option {
   const shown = fallback ? ` (default: ${fallback})` : '';
-  return new Option(`${flagOf(name)} <name>`, `${description}: ${values.join(', ')}${shown}`);
+  return new Option(`${toFlagName(name)} <name>`, `${description}: ${values.join(', ')}${shown}`);
 }
 
 export const taskFlag = (): Option => choice('task', 'the kind of answer, where the guess is wrong');

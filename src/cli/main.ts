@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { reasonOf } from '../common/errors.js';
-import { printable } from '../common/format.js';
+import { escapeControlCharacters } from '../common/format.js';
 import { VERSION } from '../common/version.js';
 import { SAMPLE_EXTENSION } from '../data/files/file-kinds.js';
 import { addAblate } from './ablate.js';
@@ -52,7 +52,8 @@ export async function main(argv: string[]): Promise<void> {
     .version(VERSION)
     .exitOverride()
     .configureOutput({
-      outputError: (text, write) => write(`${printable(text.trim().replaceAll('\n', ' '))} (${hintFor(text)})\n`),
+      outputError: (text, write) =>
+        write(`${escapeControlCharacters(text.trim().replaceAll('\n', ' '))} (${hintFor(text)})\n`),
     })
     .addHelpText('after', '\nExample:\n  kenosis quantize model.onnx --calib ./images');
   for (const add of [addQuantize, addValidate, addInspect, addBench, addAblate, addTune]) add(program);

@@ -1,5 +1,5 @@
 import type { ErrorCode } from '../common/errors.js';
-import { printable } from '../common/format.js';
+import { escapeControlCharacters } from '../common/format.js';
 import type { CommandName, LibraryCall, ResultOf } from './messages.js';
 import { supervise } from './supervise.js';
 import { Terminal } from './terminal.js';
@@ -33,7 +33,7 @@ export interface OwnFlags {
 
 function printJson(value: unknown): void {
   // JSON leaves some control characters as they are. Their escapes mean the same.
-  process.stdout.write(`${JSON.stringify(value, null, 2).split('\n').map(printable).join('\n')}\n`);
+  process.stdout.write(`${JSON.stringify(value, null, 2).split('\n').map(escapeControlCharacters).join('\n')}\n`);
 }
 
 /** Calls the library with the flags as its options, and shows the outcome. */
@@ -56,7 +56,7 @@ export async function run<Name extends CommandName>(
   }
   const { code, message, stack } = outcome.failure;
   terminal.say('error', 'red', message);
-  if (debug) process.stderr.write(`${stack.split('\n').map(printable).join('\n')}\n`);
+  if (debug) process.stderr.write(`${stack.split('\n').map(escapeControlCharacters).join('\n')}\n`);
   process.exitCode = code ? EXIT_CODES[code] : EXIT.internal;
   return undefined;
 }

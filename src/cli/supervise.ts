@@ -1,7 +1,7 @@
 import { fork } from 'node:child_process';
 import { tmpdir } from 'node:os';
 import { aborted, OUT_OF_MEMORY, outOfMemory } from '../common/errors.js';
-import { WRITING } from '../common/job.js';
+import { WRITING_STAGE } from '../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../common/temporary-folder.js';
 import {
   type CommandName,
@@ -58,7 +58,7 @@ export function supervise<Name extends CommandName>(
     interrupted = true;
     if (worker.connected) worker.kill('SIGTERM');
     // While it writes it answers promptly, and has files of its own to remove.
-    setTimeout(() => stage === WRITING || worker.kill('SIGKILL'), GRACE_MS).unref();
+    setTimeout(() => stage === WRITING_STAGE || worker.kill('SIGKILL'), GRACE_MS).unref();
   };
   for (const signal of SIGNALS) process.on(signal, interrupt);
   worker.stderr?.on('data', (text) => {

@@ -1,4 +1,4 @@
-import { printable } from '../common/format.js';
+import { escapeControlCharacters } from '../common/format.js';
 import type { Progress } from '../common/job.js';
 
 const COLOURS = { red: 31, yellow: 33 };
@@ -75,12 +75,12 @@ export class Terminal {
 
   line(text: string): void {
     this.clear();
-    process.stderr.write(`${printable(text)}\n`);
+    process.stderr.write(`${escapeControlCharacters(text)}\n`);
   }
 
   say(label: string, colour: keyof typeof COLOURS, message: string): void {
     this.clear();
     const shown = this.#live && !process.env.NO_COLOR ? `\x1b[${COLOURS[colour]}m${label}:\x1b[0m` : `${label}:`;
-    process.stderr.write(`${shown} ${printable(message)}\n`);
+    process.stderr.write(`${shown} ${escapeControlCharacters(message)}\n`);
   }
 }

@@ -1,25 +1,26 @@
-import type { Kernels, OutputFidelity, Preprocessing, SampleOrigin } from './api/measures.js';
+import type { KernelCounts, OutputFidelity, Preprocessing, SampleOrigin } from './api/measures.js';
 import { SYNTHETIC } from './api/measures.js';
-import type { Preparation } from './api/results.js';
+import type { InputPreparation } from './api/results.js';
 
 /** Names come from files. Control and direction characters in them must not reach a terminal as such. */
-export function printable(text: string): string {
+export function escapeControlCharacters(text: string): string {
   return text.replace(
     /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
     (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
 }
 
-export function size(bytes: number): string {
+export function formatBytes(bytes: number): string {
   if (bytes < 1e6) return bytes < 1e3 ? `${bytes} B` : `${(bytes / 1e3).toFixed(0)} kB`;
   return bytes < 1e9 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(2)} GB`;
 }
 
-export const ms = (value: number): string => `${value.toFixed(value < 1 ? 3 : value < 100 ? 2 : 0)} ms`;
-export const times = (ratio: number): string => `${ratio.toFixed(2)}×`;
-export const dB = (value: number): string => `${value.toFixed(1)} dB`;
-export const percent = (value: number | null): string => (value === null ? '–' : `${value.toFixed(1)} %`);
-export const count = (n: number, noun: string): string => `${n.toLocaleString('en')} ${noun}${n === 1 ? '' : 's'}`;
+export const formatMs = (value: number): string => `${value.toFixed(value < 1 ? 3 : value < 100 ? 2 : 0)} ms`;
+export const formatRatio = (ratio: number): string => `${ratio.toFixed(2)}×`;
+export const formatDb = (value: number): string => `${value.toFixed(1)} dB`;
+export const formatPercent = (value: number | null): string => (value === null ? '–' : `${value.toFixed(1)} %`);
+export const formatCount = (n: number, noun: string): string =>
+  `${n.toLocaleString('en')} ${noun}${n === 1 ? '' : 's'}`;
 
 export function describePreprocessing(preprocessing: Preprocessing | null): string {
   if (!preprocessing) return 'none: the samples were not pictures';
@@ -36,7 +37,7 @@ const cropsBy = ({ resize }: Preprocessing): boolean => resize === 'crop' || res
 const FIELD_WORDS: Record<string, string> = { cropFraction: 'crop', bgr: 'colour order' };
 
 /** What was done to the samples, and then where each value came from. */
-export function describePreparation(preparation: Preparation): string[] {
+export function describePreparation(preparation: InputPreparation): string[] {
   const { preprocessing, preprocessingFrom, tokenizer, textsFrom, sound } = preparation;
   if (sound)
     return [
@@ -56,21 +57,21 @@ export function describePreparation(preparation: Preparation): string[] {
 
 /** Samples that shaped the model in any way are called calibration samples. */
 export function describeSamples({ samples, on, heldOut }: { samples: number } & SampleOrigin): string {
-  if (on === SYNTHETIC) return count(samples, 'made-up sample');
-  return count(samples, heldOut ? 'held-out sample' : 'calibration sample');
+  if (on === SYNTHETIC) return formatCount(samples, 'made-up sample');
+  return formatCount(samples, heldOut ? 'held-out sample' : 'calibration sample');
 }
 
 export const describeWorstTenth = ({ worstTenth }: OutputFidelity): string =>
-  worstTenth === undefined ? '' : ` (${dB(worstTenth)} on the worst tenth of its series, each about its mean)`;
+  worstTenth === undefined ? '' : ` (${formatDb(worstTenth)} on the worst tenth of its series, each about its mean)`;
 
 export function describeFidelity(output: OutputFidelity): string {
   const { sqnr, cosine, measured } = output;
-  return measured ? `${dB(sqnr)} SQNR${describeWorstTenth(output)}, cosine ${cosine.toFixed(4)}` : 'not measured';
+  return measured ? `${formatDb(sqnr)} SQNR${describeWorstTenth(output)}, cosine ${cosine.toFixed(4)}` : 'not measured';
 }
 
-export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floatMatMuls }: Kernels): string {
+export function describeKernels({ integerConvs, floatConvs, integerMatMuls, floatMatMuls }: KernelCounts): string {
   const part = (integer: number, float: number, noun: string): string[] =>
-    integer + float ? [`${integer} of ${count(integer + float, noun)}`] : [];
+    integer + float ? [`${integer} of ${formatCount(integer + float, noun)}`] : [];
   const parts = [...part(integerConvs, floatConvs, 'Conv'), ...part(integerMatMuls, floatMatMuls, 'MatMul')];
   return `${parts.join(' and ') || 'no layer'} in integers on ONNX Runtime`;
 }

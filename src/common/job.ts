@@ -25,7 +25,7 @@ const STEPS = ['prepare', 'choose', 'calibrate', 'refine', 'check', 'write'] as 
 export type JobStep = (typeof STEPS)[number];
 
 /** The last stage, from which on there are files beside the output. */
-export const WRITING = 'Writing';
+export const WRITING_STAGE = 'Writing';
 
 /** One call's line to its caller: progress and warnings out, cancellation in. */
 export class Job {
@@ -34,7 +34,7 @@ export class Job {
   #place: Pick<Progress, 'step' | 'steps'> = {};
 
   readonly #seconds = { prepare: 0, choose: 0, calibrate: 0, refine: 0, check: 0, write: 0 };
-  #current?: { step: JobStep; since: number };
+  #current?: { reportProgress: JobStep; since: number };
 
   constructor(private readonly options: JobOptions = {}) {}
 
@@ -45,7 +45,7 @@ export class Job {
   }
 
   /** Whether anyone reads the log, for lines that take work to write. */
-  get logs(): boolean {
+  get isLogging(): boolean {
     return this.options.onLog !== undefined;
   }
 
@@ -55,7 +55,7 @@ export class Job {
 
   #leaveStep(): void {
     if (!this.#current) return;
-    const { step, since } = this.#current;
+    const { reportProgress: step, since } = this.#current;
     const seconds = (performance.now() - since) / 1000;
     this.#seconds[step] += seconds;
     this.#current = undefined;
@@ -73,10 +73,10 @@ export class Job {
     return { ...this.#seconds };
   }
 
-  enter(step: JobStep): void {
-    if (step === this.#current?.step) return;
+  enterStep(step: JobStep): void {
+    if (step === this.#current?.reportProgress) return;
     this.#leaveStep();
-    this.#current = { step, since: performance.now() };
+    this.#current = { reportProgress: step, since: performance.now() };
     this.#place = { step: STEPS.indexOf(step) + 1, steps: STEPS.length };
   }
 
@@ -107,7 +107,7 @@ export class Job {
   }
 
   /** The items, with a step before each. */
-  async *through<Item>(stage: string, items: readonly Item[]): AsyncGenerator<Item> {
+  async *withProgress<Item>(stage: string, items: readonly Item[]): AsyncGenerator<Item> {
     for (const [done, item] of items.entries()) {
       await this.step(stage, done, items.length);
       yield item;

@@ -1,7 +1,7 @@
 import { DEFAULTS } from '../common/api/choices.js';
 import type { ModelRecord } from '../common/api/measures.js';
 import type { DataOptions, DataSource, Inputs } from '../common/api/options.js';
-import type { Preparation } from '../common/api/results.js';
+import type { InputPreparation } from '../common/api/results.js';
 import { KenosisError, required } from '../common/errors.js';
 import { type Scratch, withScratch } from '../common/files.js';
 import type { Job } from '../common/job.js';
@@ -31,7 +31,7 @@ type OfTexts = Partial<Omit<Texts, 'items'>>;
 
 export interface Data extends OfTexts {
   all: Dataset;
-  preparation: Preparation;
+  preparation: InputPreparation;
   /** The input that takes the pictures, where the samples are pictures. */
   pictureInput?: string;
   /** Every file that the source resolved to, whether or not it was picked. */
@@ -56,7 +56,7 @@ export interface OpenOptions {
 }
 
 /** The samples, and what reading them settled. */
-interface Read extends Partial<Preparation>, Partial<Pick<Data, 'pictureInput' | 'side'>>, OfTexts {
+interface Read extends Partial<InputPreparation>, Partial<Pick<Data, 'pictureInput' | 'side'>>, OfTexts {
   items: Item[];
   skipped?: string[];
 }

@@ -1,4 +1,4 @@
-import { dB } from '../common/format.js';
+import { formatDb } from '../common/format.js';
 import { decibels } from '../common/math.js';
 import { lossOf, worthInDecibels } from '../quantization/allocation/selection/select-plan.js';
 import type { Run } from '../quantization/prepare/run.js';
@@ -22,7 +22,7 @@ async function betterThan(offer: CandidateSet, run: Run): Promise<{ format: Sche
   const built = await rival.usual();
   const theirs = { time: built.time ?? 1, error: await ours.errorOf(await built.graphs(false)) };
   const [promised, found] = [ours, theirs].map(
-    ({ time, error }) => `${dB(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
+    ({ time, error }) => `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
   );
   run.job.log(`Pairs promise ${promised}, and ${format.name} gives ${found}`);
   const loss = (figures: typeof theirs): number => lossOf(figures) + worthInDecibels(figures.error);

@@ -1,7 +1,7 @@
 import { closest } from 'fastest-levenshtein';
-import { checkOptions, flagOf } from '../common/api/check-options.js';
+import { checkOptions, toFlagName } from '../common/api/check-options.js';
 import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../common/api/options.js';
-import type { Preparation } from '../common/api/results.js';
+import type { InputPreparation } from '../common/api/results.js';
 import { KenosisError } from '../common/errors.js';
 import { Job, type JobOptions } from '../common/job.js';
 import type { Protocol } from '../models/protocols/protocol.js';
@@ -15,7 +15,7 @@ type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchO
 /** What a run is about, as far as that decides which flags have an effect. */
 export interface FlagContext {
   /** Absent where the only sample is made up. */
-  preparation?: Preparation;
+  preparation?: InputPreparation;
   protocol: Protocol;
   calibrates: boolean;
   onCpu?: boolean;
@@ -163,7 +163,7 @@ export function startJob(
 export function warnOfIdleFlags(options: object, setting: FlagContext, job: Job): void {
   for (const [name, [, need]] of Object.entries(OPTIONS))
     if (need && givenIn(options).includes(name) && !need.holds(setting))
-      job.warn(`${flagOf(name)} has no effect, since ${need.otherwise}.`);
+      job.warn(`${toFlagName(name)} has no effect, since ${need.otherwise}.`);
 }
 
 /** The same for the flags that the chosen formats have no use for. */
@@ -171,7 +171,7 @@ export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings
   for (const { format, parts } of lineup) {
     const names = parts.map(({ file }) => file.name).join(' and ');
     for (const option of format.ignores(settings).filter((name) => options[name]))
-      job.warn(`${flagOf(option)} has no effect on the ${format.name} of ${names}.`);
+      job.warn(`${toFlagName(option)} has no effect on the ${format.name} of ${names}.`);
   }
 }
 

@@ -59,7 +59,7 @@ async function graphsIn(
 }
 
 export async function finished(start: Offered, builds: QuantizedParts[], run: Run): Promise<QuantizedModel> {
-  run.job.enter('check');
+  run.job.enterStep('check');
   const graphs = await graphsIn(start.offers, builds, true, run);
   return { ...start, builds, graphs: await finishParts(graphs, start.samples, run) };
 }

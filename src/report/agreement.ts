@@ -1,6 +1,12 @@
-import type { AnswerFigures, Answers, Fidelity, SampleOrigin, Uncounted } from '../common/api/measures.js';
+import type {
+  AgreementSummary,
+  Fidelity,
+  SampleOrigin,
+  TaskAgreement,
+  UncoveredOutput,
+} from '../common/api/measures.js';
 import { SYNTHETIC } from '../common/api/measures.js';
-import { count, dB, describeSamples, percent } from '../common/format.js';
+import { describeSamples, formatCount, formatDb, formatPercent } from '../common/format.js';
 import { brokenPart, hasEnough, lacksAnswers } from '../evaluation/fidelity/error-summary.js';
 import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
 import { measuredOutputs } from '../evaluation/fidelity/worst-output.js';
@@ -40,18 +46,18 @@ function describeDivergence(nats: number): string {
 }
 
 /** One answer's figures in the user's words, or nothing where the outputs are of no kind that we know. */
-export function describeAnswer(figures: AnswerFigures): string | undefined {
+export function describeAnswer(figures: TaskAgreement): string | undefined {
   const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0, spectralDistance = 0 } = figures;
   const { doubt, interval } = figures;
   if (kind === 'none') return undefined;
   if (kind === 'images')
-    return total ? `${dB(psnr)} PSNR against FP32's pictures` : 'too few images in these samples to judge';
+    return total ? `${formatDb(psnr)} PSNR against FP32's pictures` : 'too few images in these samples to judge';
   if (agreement === null) return `too few ${kind === 'oriented' ? 'detections' : kind} in these samples to judge`;
   const digits = total < 200 && kind !== 'ranking' ? 0 : 1;
   // A model that changed any answer must not read as 100 %.
   const shown = Math.min(Number(agreement.toFixed(digits)), agreement < 100 ? 100 - 10 ** -digits : 100);
   const share = `${shown} %`;
-  const counted = count(total, COUNTED[kind]);
+  const counted = formatCount(total, COUNTED[kind]);
   const found = {
     classes: `${share} agreement on the top class, over ${counted}`,
     labels: `${share} of ${counted} given by both models`,
@@ -63,14 +69,14 @@ export function describeAnswer(figures: AnswerFigures): string | undefined {
     instances: `${share} of ${counted} kept, with box and mask`,
     keypoints: `${share} of ${counted} kept, with every visible keypoint`,
     scores: `${share} of ${counted} kept`,
-    masks: `${percent(agreement)} agreement of the masks (intersection over union), over ${counted}`,
-    maps: `${percent(agreement)} of the map's pixels within 5 % of FP32's, over ${counted}`,
+    masks: `${formatPercent(agreement)} agreement of the masks (intersection over union), over ${counted}`,
+    maps: `${formatPercent(agreement)} of the map's pixels within 5 % of FP32's, over ${counted}`,
     text: `the same text on ${share} of ${counted}`,
     tokens: `the same next token at ${share} of ${counted}, and ${describeDivergence(divergence)}`,
     tags: `the same tag on ${share} of ${counted}`,
     spans: `the same best span for ${share} of ${counted}`,
     words: `${share} of ${counted} of FP32's transcripts kept (one minus the word error rate)`,
-    speech: `${dB(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${ALIKE} dB`,
+    speech: `${formatDb(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${ALIKE} dB`,
   }[kind];
   if (!hasEnough(figures)) return `${found}: too few to judge`;
   if (doubt) return `${found}, but ${doubt}, so nothing was at stake`;
@@ -86,29 +92,31 @@ export function describeColumns(columns: readonly number[]): string {
   return `column${columns.length > 1 ? 's' : ''} ${runs.join(', ')}`;
 }
 
-export function describePart({ output, columns }: Pick<Uncounted, 'output' | 'columns'>): string {
+export function describePart({ output, columns }: Pick<UncoveredOutput, 'output' | 'columns'>): string {
   return columns ? `"${output}" (${describeColumns(columns)})` : `"${output}"`;
 }
 
 /** Explains why a minimum agreement failed on an output that the agreement does not cover. */
 export function describeViolation({ part, sqnr, requiredSqnr }: BoundViolation): string {
-  return `${describePart(part)}, which the agreement does not cover, has ${dB(sqnr)} SQNR and needs ${dB(requiredSqnr)}`;
+  return `${describePart(part)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 
 /** For a minimum of agreement that was met on answers that do not show it to hold. */
-export function fewAnswersNote({ each }: Answers, minimum: number): string | undefined {
+export function fewAnswersNote({ each }: AgreementSummary, minimum: number): string | undefined {
   const counted = each.filter(({ agreement }) => agreement !== null);
   const fewest = Math.min(...counted.map((figures) => figures.count));
-  if (!hasEnough({ count: fewest })) return `on only ${count(fewest, 'answer')}, which are too few to judge`;
+  if (!hasEnough({ count: fewest })) return `on only ${formatCount(fewest, 'answer')}, which are too few to judge`;
   const doubt = counted.find((figures) => figures.doubt)?.doubt;
   const least = Math.min(...counted.map(({ interval }) => interval?.[0] ?? 100));
   return doubt ?? (least < minimum ? `the samples are too few to show more than ${Math.floor(least)} %` : undefined);
 }
 
-function describeParts(parts: readonly Uncounted[]): string {
+function describeParts(parts: readonly UncoveredOutput[]): string {
   const more = parts.length > MOST_NAMED ? ` and ${parts.length - MOST_NAMED} more` : '';
   const figures = parts.flatMap(({ sqnr }) => sqnr ?? []);
-  const error = figures.length ? `at ${dB(Math.min(...figures))}${parts.length > 1 ? ' or more' : ''}` : 'always empty';
+  const error = figures.length
+    ? `at ${formatDb(Math.min(...figures))}${parts.length > 1 ? ' or more' : ''}`
+    : 'always empty';
   return `${parts.slice(0, MOST_NAMED).map(describePart).join(', ')}${more}, ${error}`;
 }
 
@@ -125,7 +133,8 @@ export function headline({ answers, unearned }: Fidelity): string | undefined {
 /** The headline, or the worst SQNR where there is no task metric, and then which samples it was measured on. */
 export function summaryLine(fidelity: Fidelity | (Fidelity & SampleOrigin)): string {
   const sqnrs = measuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) => Math.min(sqnr, worstTenth));
-  const figures = headline(fidelity) ?? (sqnrs.length ? `${dB(Math.min(...sqnrs))} SQNR` : 'no output to compare');
+  const figures =
+    headline(fidelity) ?? (sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare');
   // `validate` cannot know which samples calibrated a model, and a synthetic sample gives no figures.
   if (!('on' in fidelity) || fidelity.on === SYNTHETIC) return figures;
   return `${figures}. Measured on ${describeSamples(fidelity)}`;
@@ -149,7 +158,7 @@ export function answerLines(fidelity: Fidelity, flag: string): string[] {
   return [
     first,
     ...(rest.length
-      ? [`That is ${subjectOf(worst)}, the worst of ${count(answers.each.length, 'answer')}`, ...others]
+      ? [`That is ${subjectOf(worst)}, the worst of ${formatCount(answers.each.length, 'answer')}`, ...others]
       : []),
     ...(states.length ? [`The state is judged by its own error: ${describeParts(states)}`] : []),
     ...(answers.each.some(({ guessed }) => guessed)

@@ -1,5 +1,5 @@
 import type { Feed } from '../backends/runtime/session.js';
-import { count, percent } from '../common/format.js';
+import { formatCount, formatPercent } from '../common/format.js';
 import { wavOf } from '../data/audio/wav.js';
 import { pictureUrl } from '../data/images/decode.js';
 import { pictureOf } from '../data/images/images.js';
@@ -57,7 +57,7 @@ async function drawMask({ classes, height, width }: Mask): Promise<Drawn> {
     covered++;
   }
   return {
-    words: `${percent((100 * covered) / classes.length)} of the picture`,
+    words: `${formatPercent((100 * covered) / classes.length)} of the picture`,
     overlay: await pictureUrl({ height, width, channels: 4, pixels }, SIDE),
   };
 }
@@ -81,7 +81,7 @@ function wordsFor(answer: Shown, naming: Legend): string | undefined {
   if (scored) {
     const found = listed(scored.map(({ label, score }) => `${nameOf(label, naming)} (${score.toFixed(2)})`));
     return scored.length
-      ? `${count(scored.length, answer.boxes ? 'detection' : 'confident score')}: ${found}`
+      ? `${formatCount(scored.length, answer.boxes ? 'detection' : 'confident score')}: ${found}`
       : 'nothing';
   }
   if (answer.text !== undefined) return answer.text.trim() || 'nothing';
@@ -106,7 +106,7 @@ function wordsFor(answer: Shown, naming: Legend): string | undefined {
       .map((id) => decode?.([id]) ?? id)
       .join('·');
   if (answer.classes) return listed(answer.classes.map((label) => nameOf(label, naming))) || 'nothing';
-  return answer.points ? count(answer.points.length, 'keypoint') : answer.value?.toPrecision(4);
+  return answer.points ? formatCount(answer.points.length, 'keypoint') : answer.value?.toPrecision(4);
 }
 
 /** Pixels or shares, as shares. */

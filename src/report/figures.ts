@@ -1,4 +1,4 @@
-import { dB, percent } from '../common/format.js';
+import { formatDb, formatPercent } from '../common/format.js';
 import { sum } from '../common/math.js';
 import type { LayerError } from '../evaluation/fidelity/layer-errors.js';
 import type { LayerShare } from '../quantization/allocation/selection/explain.js';
@@ -31,7 +31,7 @@ export function errorPlot(layers: readonly LayerError[], inFloat: ReadonlySet<st
   return html`<div style="padding-left:3rem"><svg height="${PLOT.height}" role="img" aria-label="SQNR after each layer">
 ${ticks.map((tick) => html`<line class="rule" x1="0" x2="100%" y1="${y(tick)}" y2="${y(tick)}"/><text x="-8" y="${y(tick)}" dy="4" text-anchor="end">${tick} dB</text>`)}
 ${values.slice(1).map((value, i) => html`<line class="trend" x1="${x(i)}" y1="${y(values[i])}" x2="${x(i + 1)}" y2="${y(value)}"/>`)}
-${layers.map(({ name, sqnr }, i) => html`<circle class="${inFloat.has(name) ? 'float' : 'integer'}" cx="${x(i)}" cy="${y(values[i])}" r="3"><title>${name}: ${dB(sqnr)}</title></circle>`)}
+${layers.map(({ name, sqnr }, i) => html`<circle class="${inFloat.has(name) ? 'float' : 'integer'}" cx="${x(i)}" cy="${y(values[i])}" r="3"><title>${name}: ${formatDb(sqnr)}</title></circle>`)}
 <text x="0" y="${PLOT.height - 8}">first layer</text><text x="100%" y="${PLOT.height - 8}" text-anchor="end">last layer</text></svg></div>`;
 }
 
@@ -56,9 +56,9 @@ export function layerStrip(shares: readonly LayerShare[]): Html {
     const base = (row + 1) * (STRIP.row + STRIP.gap);
     const marks = shares.map((share, index) => {
       const tall = (STRIP.row * valueIn(share)) / most;
-      return html`<rect class="${share.integer ? 'integer' : 'float'}" x="${at(index + 0.1)}" width="${at(0.8)}" y="${(base - tall).toFixed(1)}" height="${tall.toFixed(1)}"><title>${share.name}: ${percent((100 * valueIn(share)) / total)}</title></rect>`;
+      return html`<rect class="${share.integer ? 'integer' : 'float'}" x="${at(index + 0.1)}" width="${at(0.8)}" y="${(base - tall).toFixed(1)}" height="${tall.toFixed(1)}"><title>${share.name}: ${formatPercent((100 * valueIn(share)) / total)}</title></rect>`;
     });
-    return html`<text x="0" y="${base - STRIP.row - 6}">${title}, up to ${percent((100 * most) / total)}</text>${marks}<line class="rule" x1="0" x2="100%" y1="${base}" y2="${base}"/>`;
+    return html`<text x="0" y="${base - STRIP.row - 6}">${title}, up to ${formatPercent((100 * most) / total)}</text>${marks}<line class="rule" x1="0" x2="100%" y1="${base}" y2="${base}"/>`;
   };
   const shading = shares.map(
     ({ integer }, index) =>

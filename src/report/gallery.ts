@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { dB } from '../common/format.js';
+import { formatDb } from '../common/format.js';
 import type { Point } from '../evaluation/tasks/task.js';
 import { asShares, colourOf, type Drawn } from './draw-predictions.js';
 import type { ShownSample } from './examples.js';
@@ -63,7 +63,7 @@ function card({ sample, sqnr, input, text, answers }: ShownSample): Html {
   );
   const wide = input ? input.width > WIDE * input.height : answers.some(({ sound }) => sound);
   const body = drawnOn ? sides : [scene(input), html`<div>${sides}</div>`];
-  return html`<figure><figcaption>${basename(sample)}, ${dB(sqnr)}</figcaption>${text && html`<p>${shortened(text)}</p>`}<div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
+  return html`<figure><figcaption>${basename(sample)}, ${formatDb(sqnr)}</figcaption>${text && html`<p>${shortened(text)}</p>`}<div class="sides${(wide || (!input && !drawnOn)) && ' stacked'}">${body}</div></figure>`;
 }
 
 export function gallery(worst: readonly ShownSample[]): Html {

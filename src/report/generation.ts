@@ -1,6 +1,6 @@
 import type { Continuation, Fidelity } from '../common/api/measures.js';
-import type { Check, ValidateResult } from '../common/api/results.js';
-import { count, ms, size } from '../common/format.js';
+import type { ThresholdCheck, ValidateResult } from '../common/api/results.js';
+import { formatBytes, formatCount, formatMs } from '../common/format.js';
 import { LEVEL } from '../evaluation/speed/latency.js';
 import type { TimedPhase } from '../models/protocols/timing.js';
 import { answerLines } from './agreement.js';
@@ -13,7 +13,7 @@ type Described = ValidateResult['fp32'];
 
 /** The report on a model that generates text. */
 export function generationPage(
-  { fidelity, warnings, checks = [] }: { fidelity: Fidelity; warnings: string[]; checks?: Check[] },
+  { fidelity, warnings, checks = [] }: { fidelity: Fidelity; warnings: string[]; checks?: ThresholdCheck[] },
   fp32: Described,
   int8: Described,
   [decode, prefill]: readonly TimedPhase[],
@@ -28,9 +28,13 @@ export function generationPage(
   const [, { speedup }] = decode.latencies;
   const failed = checks.filter(({ passed }) => !passed).map((check) => `Failed: ${describeCheck(check)}.`);
   const charts = [
-    bars('One decode step, on one thread', timesOf(decode), ms),
-    bars(prefill.tokens ? `Prefill of ${count(prefill.tokens, 'token')}` : 'Encoding one sample', timesOf(prefill), ms),
-    bars('Size of the graphs', pair(fp32.bytes, int8.bytes), size),
+    bars('One decode step, on one thread', timesOf(decode), formatMs),
+    bars(
+      prefill.tokens ? `Prefill of ${formatCount(prefill.tokens, 'token')}` : 'Encoding one sample',
+      timesOf(prefill),
+      formatMs,
+    ),
+    bars('Size of the graphs', pair(fp32.bytes, int8.bytes), formatBytes),
   ];
   return page(`Kenosis: ${nameOf(int8)} against ${nameOf(fp32)}`, [
     verdict(outcome(speedup, int8.bytes / fp32.bytes, fidelity), speedup < LEVEL || failed.length > 0),

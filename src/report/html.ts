@@ -1,4 +1,4 @@
-import { printable } from '../common/format.js';
+import { escapeControlCharacters } from '../common/format.js';
 import { stripFolders } from './strip-folders.js';
 import type { Table } from './tables.js';
 
@@ -13,7 +13,7 @@ function render(content: Content): string {
   if (content instanceof Html) return content.markup;
   if (Array.isArray(content)) return content.map(render).join('');
   if (content === false || content === null || content === undefined) return '';
-  return printable(String(content)).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+  return escapeControlCharacters(String(content)).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
 export function html(strings: TemplateStringsArray, ...values: Content[]): Html {

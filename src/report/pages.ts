@@ -1,15 +1,15 @@
 import type { Fidelity, FloatLayer, Latency } from '../common/api/measures.js';
-import type { AblateResult, Preparation, QuantizeResult, ValidateResult } from '../common/api/results.js';
+import type { AblateResult, InputPreparation, QuantizeResult, ValidateResult } from '../common/api/results.js';
 import {
-  count,
-  dB,
   describeKernels,
   describePreparation,
   describeSamples,
-  ms,
-  percent,
-  size,
-  times,
+  formatBytes,
+  formatCount,
+  formatDb,
+  formatMs,
+  formatPercent,
+  formatRatio,
 } from '../common/format.js';
 import { sum } from '../common/math.js';
 import { VERSION } from '../common/version.js';
@@ -34,7 +34,9 @@ export function verdict(text: string, bad: boolean): Html {
 export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
   const kept = summaryLine(fidelity);
   const speed =
-    speedup < LEVEL ? `Slower than FP32 (${times(speedup)} its speed)` : `${times(speedup)} as fast as FP32`;
+    speedup < LEVEL
+      ? `Slower than FP32 (${formatRatio(speedup)} its speed)`
+      : `${formatRatio(speedup)} as fast as FP32`;
   return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;
 }
 
@@ -49,7 +51,7 @@ function speedAndSize(fp32Ms: number, models: [label: string, speedup: number, b
   const sizes = models.map(([label, , bytes], i) => ({ label, value: bytes, ours: i === 1 }));
   return section(
     'Latency and size',
-    html`<div class="columns">${bars('Latency on one thread', latencies, ms)}${bars('File size', sizes, size)}</div>`,
+    html`<div class="columns">${bars('Latency on one thread', latencies, formatMs)}${bars('File size', sizes, formatBytes)}</div>`,
   );
 }
 
@@ -65,8 +67,8 @@ function alongTheNetwork(shares: readonly LayerShare[], chosenByShares = false):
     .map(({ name, integer, error, nanoseconds }) => [
       name,
       integer ? 'integers' : 'float',
-      percent((100 * error) / errors),
-      percent((100 * nanoseconds) / time),
+      formatPercent((100 * error) / errors),
+      formatPercent((100 * nanoseconds) / time),
     ]);
   return section(
     'Along the network',
@@ -94,7 +96,7 @@ function accumulatedError({ layers, shares }: Exhibits, floatLayers: readonly Fl
     .map(({ name, sqnr }, i) => ({ name, sqnr, fall: layers[i].sqnr - sqnr }))
     .filter(({ name, fall }) => fall > 0 && !inFloat.has(name))
     .sort((a, b) => b.fall - a.fall)
-    .map(({ name, sqnr, fall }) => [name, dB(fall), dB(sqnr)]);
+    .map(({ name, sqnr, fall }) => [name, formatDb(fall), formatDb(sqnr)]);
   return section(
     title,
     note(
@@ -114,8 +116,8 @@ function worstOnes({ worst }: Exhibits): Html {
   );
 }
 
-function details(exhibits: Exhibits, floatLayers: readonly FloatLayer[], preparation: Preparation): Content {
-  const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${count(floatLayers.length, 'layer')}</summary>${table(floatLayerTable(floatLayers))}</details>`;
+function details(exhibits: Exhibits, floatLayers: readonly FloatLayer[], preparation: InputPreparation): Content {
+  const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${formatCount(floatLayers.length, 'layer')}</summary>${table(floatLayerTable(floatLayers))}</details>`;
   const made = describePreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
   return [
     exhibits.shares?.length ? alongTheNetwork(exhibits.shares, exhibits.chosenByShares) : undefined,
@@ -199,7 +201,7 @@ export function validatePage(
       : [verdict(`Failed: ${failed.join('; ')}.`, true), html`<p>${summary}</p>`],
     answerLines(fidelity, '--data').slice(1).map(note),
     alarms(result.warnings),
-    note([`Measured on ${count(fidelity.samples, 'sample')}`, ...met].join('; ').concat('.')),
+    note([`Measured on ${formatCount(fidelity.samples, 'sample')}`, ...met].join('; ').concat('.')),
     speedAndSize(before.medianMs, [
       ['FP32', 1, fp32.bytes],
       ['INT8', after.speedup, int8.bytes],
@@ -210,7 +212,7 @@ export function validatePage(
       table(fidelityTable(fidelity)),
       accuracy &&
         note(
-          `Top-1 accuracy on ${count(accuracy.samples, 'labelled sample')}: FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)}.`,
+          `Top-1 accuracy on ${formatCount(accuracy.samples, 'labelled sample')}: FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)}.`,
         ),
     ),
     details(exhibits, floatLayers, result),

@@ -1,7 +1,15 @@
 import { basename } from 'node:path';
 import type { Fidelity, FloatLayer, Latency } from '../common/api/measures.js';
-import type { AblatedModel, AblateResult, Check, QuantizeResult } from '../common/api/results.js';
-import { dB, describeWorstTenth, ms, percent, printable, size, times } from '../common/format.js';
+import type { AblatedModel, AblateResult, QuantizeResult, ThresholdCheck } from '../common/api/results.js';
+import {
+  describeWorstTenth,
+  escapeControlCharacters,
+  formatBytes,
+  formatDb,
+  formatMs,
+  formatPercent,
+  formatRatio,
+} from '../common/format.js';
 import { worstOutput } from '../evaluation/fidelity/worst-output.js';
 import { headline } from './agreement.js';
 
@@ -13,11 +21,11 @@ export const nameOf = ({ path }: { path: string | null }): string => (path ? bas
 export function fidelityTable({ outputs }: Fidelity): Table {
   const rows = outputs.map((o) => {
     const figures = [
-      dB(o.sqnr) + describeWorstTenth(o),
+      formatDb(o.sqnr) + describeWorstTenth(o),
       o.cosine.toFixed(4),
       o.worstCosine.toFixed(4),
-      percent(o.top1Agreement),
-      percent(o.top5Agreement),
+      formatPercent(o.top1Agreement),
+      formatPercent(o.top5Agreement),
     ];
     return [o.name, ...(o.measured ? figures : figures.fill('–'))];
   });
@@ -37,14 +45,16 @@ export function ablationTables({ fp32, fusionAware, naive }: AblateResult): [Tab
   const timeOf = ({ speedup }: Latency): number => fp32.latency.medianMs / speedup;
   const speed = (label: string, { latency }: AblatedModel): string[] => [
     label,
-    ms(timeOf(latency)),
+    formatMs(timeOf(latency)),
     (1000 / timeOf(latency)).toFixed(1),
-    times(latency.speedup),
+    formatRatio(latency.speedup),
   ];
-  const bulk = ({ bytes, nodes }: AblatedModel): string[] => [size(bytes), String(nodes)];
+  const bulk = ({ bytes, nodes }: AblatedModel): string[] => [formatBytes(bytes), String(nodes)];
   const fidelity = ({ outputs }: Fidelity): string[] => {
     const worst = worstOutput(outputs);
-    return worst ? [worst.cosine.toFixed(4), percent(worst.top1Agreement), dB(worst.sqnr)] : ['–', '–', '–'];
+    return worst
+      ? [worst.cosine.toFixed(4), formatPercent(worst.top1Agreement), formatDb(worst.sqnr)]
+      : ['–', '–', '–'];
   };
   return [
     [
@@ -67,31 +77,37 @@ export function ablationVerdict({ fusiblePairs, fusionAware, naive, precision }:
   if (!fusiblePairs && precision !== 'int8' && !(integerConvs + integerMatMuls))
     return `Under --precision ${precision} no layer runs in integers, so the two models are the same. To compare placements, pass --precision int8.`;
   if (!fusiblePairs) return 'No Conv here has a fused activation as its only consumer, so the two models are the same.';
-  const slowdown = times(fusionAware.latency.speedup / naive.latency.speedup);
+  const slowdown = formatRatio(fusionAware.latency.speedup / naive.latency.speedup);
   return `With one more pair at each of ${fusiblePairs} Conv → activation edges, the naive model takes ${slowdown} the time.`;
 }
 
-export function describeCheck({ measure, minimum, value, note }: Check): string {
-  const show = { cosine: (x: number) => x.toFixed(5), sqnr: (x: number) => `${x.toFixed(2)} dB`, agreement: percent }[
-    measure
-  ];
+export function describeCheck({ measure, minimum, value, note }: ThresholdCheck): string {
+  const show = {
+    cosine: (x: number) => x.toFixed(5),
+    sqnr: (x: number) => `${x.toFixed(2)} dB`,
+    agreement: formatPercent,
+  }[measure];
   return `${measure === 'sqnr' ? 'SQNR' : measure} ${show(value)} ${value >= minimum ? 'meets' : 'is below'} the minimum of ${minimum}${note ? `, but ${note}` : ''}`;
 }
 
 /** As Markdown, which a terminal shows well enough and a model card takes as it is. */
 export function variantsTable({ source, variants = [] }: QuantizeResult): string {
   const answersOf = (fidelity: Fidelity): string =>
-    headline(fidelity) ?? `${dB(worstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
+    headline(fidelity) ?? `${formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
   const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
-    leftOut || !bytes || !fidelity ? [dtype, '–', `Left out. ${leftOut}`] : [dtype, size(bytes), answersOf(fidelity)],
+    leftOut || !bytes || !fidelity
+      ? [dtype, '–', `Left out. ${leftOut}`]
+      : [dtype, formatBytes(bytes), answersOf(fidelity)],
   );
   const table = [
     ['Variant', 'Size', 'Answers beside FP32'],
     ['---', '---', '---'],
-    ['fp32', size(source.bytes), 'The source'],
+    ['fp32', formatBytes(source.bytes), 'The source'],
     ...rows,
   ];
   return table
-    .map((cells) => `| ${cells.map((cell) => printable(cell).replace(/[|<[\\`]/g, '\\$&')).join(' | ')} |`)
+    .map(
+      (cells) => `| ${cells.map((cell) => escapeControlCharacters(cell).replace(/[|<[\\`]/g, '\\$&')).join(' | ')} |`,
+    )
     .join('\n');
 }

@@ -12,18 +12,18 @@ import type {
   ValidateResult,
 } from '../common/api/results.js';
 import {
-  count,
-  dB,
   describeFidelity,
   describeKernels,
   describePreparation,
   describePreprocessing,
   describeSamples,
-  ms,
-  percent,
-  printable,
-  size,
-  times,
+  escapeControlCharacters,
+  formatBytes,
+  formatCount,
+  formatDb,
+  formatMs,
+  formatPercent,
+  formatRatio,
 } from '../common/format.js';
 import { sum } from '../common/math.js';
 import { hasEnough } from '../evaluation/fidelity/error-summary.js';
@@ -51,7 +51,7 @@ const GOOD_AGREEMENT = 95;
 
 /** Columns of figures go to the right. */
 function renderTable(table: Table): string {
-  const cells = table.map((row) => row.map(printable));
+  const cells = table.map((row) => row.map(escapeControlCharacters));
   const columns = cells[0].map((_, column) => ({
     width: cells.reduce((widest, row) => Math.max(widest, row[column].length), 0),
     numeric: column > 0 && cells.slice(1).every((row) => /^[-–\d]/.test(row[column])),
@@ -64,7 +64,7 @@ function renderTable(table: Table): string {
 }
 
 const renderFields = (fields: Field[]): string =>
-  fields.map(([label, text]) => `${label.padEnd(15)}${printable(text)}`).join('\n');
+  fields.map(([label, text]) => `${label.padEnd(15)}${escapeControlCharacters(text)}`).join('\n');
 const paragraphs = (...parts: (string | false | null | undefined)[]): string => parts.filter(Boolean).join('\n\n');
 /** The label stands beside the first line. With no line to show, there is no field. */
 function labelled(label: string, ...lines: (string[] | string | false | 0 | null | undefined)[]): Field[] {
@@ -85,7 +85,7 @@ function byReason<T extends { reason: string }>(
   );
 }
 const skippedNote = (skipped: string[]): string =>
-  skipped.length ? `, ${count(skipped.length, 'damaged file')} skipped` : '';
+  skipped.length ? `, ${formatCount(skipped.length, 'damaged file')} skipped` : '';
 const shortList = (names: string[], most = LISTED): string =>
   names.slice(0, most).join(', ') + (names.length > most ? `, and ${names.length - most} more` : '');
 
@@ -97,7 +97,7 @@ const describeShapes = (shapes: Record<string, number[]>): string =>
 function describeRegions(regions: readonly FloatRegion[]): string[] {
   return byReason(regions, (own, reason) => {
     const names = own.map(({ first, last, layers }) => (layers > 1 ? `${first} to ${last}` : first));
-    return `${count(sum(own.map(({ layers }) => layers)), 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
+    return `${formatCount(sum(own.map(({ layers }) => layers)), 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
   });
 }
 
@@ -105,26 +105,26 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
   const total = sum(Object.values(counts));
   const shares = Object.entries(counts)
     .filter(([, values]) => values)
-    .map(([type, values]) => `${percent((100 * values) / total)} ${type}`);
+    .map(([type, values]) => `${formatPercent((100 * values) / total)} ${type}`);
   const kept = byReason(largeFloats, (own, reason) => {
     const names = own.map(({ name }) => name);
-    return `${size(sum(own.map(({ bytes }) => bytes)))} in float (${reason}): ${shortList(names, LISTED_REGIONS)}`;
+    return `${formatBytes(sum(own.map(({ bytes }) => bytes)))} in float (${reason}): ${shortList(names, LISTED_REGIONS)}`;
   });
-  return [`${count(total, 'value')}: ${shares.join(', ')}`, ...kept];
+  return [`${formatCount(total, 'value')}: ${shares.join(', ')}`, ...kept];
 }
 
 const answerFields = (fidelity: Fidelity, flag: string): Field[] => labelled('Answers', answerLines(fidelity, flag));
 
 function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelity']): Field[] {
   const { calibration, floatLayers, floatRegions, budget, layerWidths: widths, fixedShapes } = summary;
-  const samples = count(calibration.samples, 'sample') + skippedNote(calibration.skipped);
+  const samples = formatCount(calibration.samples, 'sample') + skippedNote(calibration.skipped);
   const outsideRegions = floatLayers.filter(({ reason }) => !floatRegions.some((region) => region.reason === reason));
   const floats = byReason(outsideRegions, (own, reason) => {
     const names = own.map(({ name }) => name);
-    return `${count(names.length, 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
+    return `${formatCount(names.length, 'layer')} (${reason}): ${shortList(names, LISTED_REGIONS)}`;
   });
   const cost = budget?.layersInFloat.length
-    ? `met with ${count(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
+    ? `met with ${formatCount(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
     : 'met with no layer kept in float';
   const doubt = budget?.minAgreement ? fewAnswersNote(answers, budget.minAgreement) : undefined;
   return [
@@ -135,7 +135,7 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
     ...labelled('Fixed sizes', fixedShapes && `${describeShapes(fixedShapes)}, from the samples, --size or --shape`),
     ...labelled(
       'Activations',
-      widths && `8 bits into ${count(widths.eightBit, 'layer')}, 16 bits into ${widths.sixteenBit}`,
+      widths && `8 bits into ${formatCount(widths.eightBit, 'layer')}, 16 bits into ${widths.sixteenBit}`,
     ),
     ...labelled('In float', [...describeRegions(floatRegions), ...floats]),
   ];
@@ -154,9 +154,9 @@ function folderFields({ graphs, unquantized, leftOut }: NonNullable<QuantizeResu
 }
 
 function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): string {
-  const latency = `${ms(prompt.fp32Ms)} → ${ms(prompt.int8Ms)} for a prompt of ${count(prompt.tokens, 'token')}`;
-  if (prompt.speedup >= LEVEL) return `${latency}, ${times(prompt.speedup)} as fast`;
-  return `${latency}: SLOWER than FP32 (${times(prompt.speedup)})`;
+  const latency = `${formatMs(prompt.fp32Ms)} → ${formatMs(prompt.int8Ms)} for a prompt of ${formatCount(prompt.tokens, 'token')}`;
+  if (prompt.speedup >= LEVEL) return `${latency}, ${formatRatio(prompt.speedup)} as fast`;
+  return `${latency}: SLOWER than FP32 (${formatRatio(prompt.speedup)})`;
 }
 
 const RAN_ON = {
@@ -198,20 +198,20 @@ export function quantizeText(result: QuantizeResult): string {
   );
   const latency = byToken
     ? `${(1000 / speed.fp32Ms).toFixed(0)} → ${(1000 / speed.int8Ms).toFixed(0)} tokens a second on one thread`
-    : `${ms(speed.fp32Ms)} → ${ms(speed.int8Ms)} on one thread`;
+    : `${formatMs(speed.fp32Ms)} → ${formatMs(speed.int8Ms)} on one thread`;
   const inIntegers = kernels.integerConvs + kernels.integerMatMuls > 0;
   const verdict = speed.slowerBecause
     ? [
-        `SLOWER than FP32 on this machine: ${latency} (${times(speed.speedup)})`,
+        `SLOWER than FP32 on this machine: ${latency} (${formatRatio(speed.speedup)})`,
         `Largest cause: ${speed.slowerBecause}`,
         'To plan for this machine, run `kenosis tune -o here.json`, and quantize with `--device here.json`',
       ]
-    : [`${latency}, ${times(speed.speedup)} as fast`];
+    : [`${latency}, ${formatRatio(speed.speedup)} as fast`];
   if (byToken && inIntegers) verdict.push(describePrompt(generation));
   const late = generation?.longContext;
   if (late && inIntegers)
     verdict.push(
-      `${ms(late.fp32Ms)} → ${ms(late.int8Ms)} for a token after ${late.tokens}, ${times(late.speedup)} as fast`,
+      `${formatMs(late.fp32Ms)} → ${formatMs(late.int8Ms)} for a token after ${late.tokens}, ${formatRatio(late.speedup)} as fast`,
     );
   if (realTime)
     verdict.push(`${realTime.fp32.toFixed(1)} → ${realTime.int8.toFixed(1)} seconds of sound for each second`);
@@ -237,7 +237,7 @@ export function quantizeText(result: QuantizeResult): string {
     ...labelled('Needs', needs && `ONNX Runtime ${needs.runtime} or later, for ${needs.because}`, needs?.later),
     ...labelled('Input', byteInput && bytesIn),
     ...runFields(result, fidelity),
-    ['Size', `${size(source.bytes)} → ${size(output.bytes)}`],
+    ['Size', `${formatBytes(source.bytes)} → ${formatBytes(output.bytes)}`],
     ...labelled('Weights', describeWeights(result.weights).slice(0, result.precision === 'fp16' ? 1 : undefined)),
     ...labelled('', meanBits && `${meanBits.toFixed(2)} bits for a weight on average, with the scales`),
     ...labelled('Kernels', !unmeasured && describeKernels(kernels) + blocks),
@@ -269,19 +269,21 @@ export function ablateText(result: AblateResult): string {
 export function benchText({ runtime, threads, warmup, runs, models }: BenchResult): string {
   const rows = models.map((m) => [
     m.path ?? 'model',
-    ms(m.medianMs),
-    `${ms(m.p10Ms)} to ${ms(m.p90Ms)}`,
+    formatMs(m.medianMs),
+    `${formatMs(m.p10Ms)} to ${formatMs(m.p90Ms)}`,
     m.fps.toFixed(1),
-    times(m.speedup),
-    ...[m.prompt, m.longContext].flatMap((phase) => (phase ? [ms(phase.medianMs), times(phase.speedup)] : [])),
-    size(m.bytes),
+    formatRatio(m.speedup),
+    ...[m.prompt, m.longContext].flatMap((phase) =>
+      phase ? [formatMs(phase.medianMs), formatRatio(phase.speedup)] : [],
+    ),
+    formatBytes(m.bytes),
   ]);
   const rates = models[0].prompt ? ['Tokens a second', 'Speed-up', 'Prefill', 'Speed-up'] : ['FPS', 'Speed-up'];
   if (models[0].longContext) rates.push('After a long context', 'Speed-up');
   return paragraphs(
     renderTable([['Model', 'Median', '10th to 90th percentile', ...rates, 'Size'], ...rows]),
-    printable(
-      `ONNX Runtime ${runtime}, ${count(threads, 'thread')}, ${warmup} warm-up and ${count(runs, 'timed run')}, ${describeShapes(models[0].shapes)}`,
+    escapeControlCharacters(
+      `ONNX Runtime ${runtime}, ${formatCount(threads, 'thread')}, ${warmup} warm-up and ${formatCount(runs, 'timed run')}, ${describeShapes(models[0].shapes)}`,
     ),
   );
 }
@@ -290,7 +292,7 @@ function describeVariant(
   { graphs, fidelity, passed }: NonNullable<ValidateResult['variants']>[number],
   isOneOfSeveral: boolean,
 ): string {
-  const figures = headline(fidelity) ?? dB(worstOutput(fidelity.outputs)?.sqnr ?? 0);
+  const figures = headline(fidelity) ?? formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0);
   return graphs.join(', ') + (isOneOfSeveral ? `: ${passed ? '' : 'FAILED, '}${figures}` : '');
 }
 
@@ -299,10 +301,15 @@ export function validateText(result: ValidateResult): string {
   const classes = worst.some(({ fp32Class }) => fp32Class !== null);
   const rows = worst
     .slice(0, 5)
-    .map((w) => [w.sample, dB(w.sqnr), w.cosine.toFixed(4), ...(classes ? [`${w.fp32Class} → ${w.int8Class}`] : [])]);
+    .map((w) => [
+      w.sample,
+      formatDb(w.sqnr),
+      w.cosine.toFixed(4),
+      ...(classes ? [`${w.fp32Class} → ${w.int8Class}`] : []),
+    ]);
   const top1 =
     accuracy &&
-    `FP32 ${percent(accuracy.fp32)}, INT8 ${percent(accuracy.int8)} (top-1, on ${count(accuracy.samples, 'labelled sample')})`;
+    `FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)} (top-1, on ${formatCount(accuracy.samples, 'labelled sample')})`;
   const graphs = variants.map((variant) => describeVariant(variant, variants.length > 1));
   return paragraphs(
     renderFields([
@@ -318,12 +325,12 @@ export function validateText(result: ValidateResult): string {
     measuredOutputs(fidelity.outputs).length > 0 &&
       renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
     checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`).join('\n'),
-    checks.length > 0 && mismatches.map((mismatch) => printable(`FAILED: ${mismatch}`)).join('\n'),
+    checks.length > 0 && mismatches.map((mismatch) => escapeControlCharacters(`FAILED: ${mismatch}`)).join('\n'),
   );
 }
 
 function profileText({ totalMs, operators, layers }: Profile): string {
-  const share = (time: number): string[] => [ms(time), percent((100 * time) / (totalMs || 1))];
+  const share = (time: number): string[] => [formatMs(time), formatPercent((100 * time) / (totalMs || 1))];
   return paragraphs(
     renderTable([
       ['Operator', 'Kernels', 'Time', 'Share'],
@@ -339,7 +346,7 @@ function profileText({ totalMs, operators, layers }: Profile): string {
 function runtimeFields({ kernels, saturatingLayers, faults }: NonNullable<InspectResult['runtime']>): Field[] {
   const risk = saturatingLayers.length
     ? [
-        `${count(saturatingLayers.length, 'layer')} can saturate, and give wrong sums, on x64 CPUs without VNNI:`,
+        `${formatCount(saturatingLayers.length, 'layer')} can saturate, and give wrong sums, on x64 CPUs without VNNI:`,
         shortList(saturatingLayers),
       ]
     : ['safe: no integer layer can saturate'];
@@ -370,7 +377,9 @@ function describeUse({ outputs, states }: NonNullable<InspectResult['use']>): st
   const fedBack = states.map(({ input, output }) => `"${output}" as "${input}"`);
   return [
     ...lines,
-    ...(states.length ? [`${count(states.length, 'state')}, fed back: ${shortList(fedBack, LISTED_REGIONS)}`] : []),
+    ...(states.length
+      ? [`${formatCount(states.length, 'state')}, fed back: ${shortList(fedBack, LISTED_REGIONS)}`]
+      : []),
   ];
 }
 
@@ -382,7 +391,8 @@ function describeSpec({ family, from, parts }: ModelSpec): string[] {
 export function inspectText(result: InspectResult): string {
   const { path, bytes, opset, inputs, outputs, use, operators, layerBits, record, runtime, profile, spec } = result;
   const weights = Object.entries(result.weights).map(
-    ([type, w]) => `${type}: ${count(w.values, 'value')} in ${count(w.tensors, 'tensor')}, ${size(w.bytes)}`,
+    ([type, w]) =>
+      `${type}: ${formatCount(w.values, 'value')} in ${formatCount(w.tensors, 'tensor')}, ${formatBytes(w.bytes)}`,
   );
   const onCpu = result.onCpu?.map(({ name, operator }) => `${name} (${operator})`);
   const blocks = layerBits.map(({ name, operator, bits, blockSize }) => [
@@ -394,7 +404,7 @@ export function inspectText(result: InspectResult): string {
   const tensor = ({ name, type, shape }: TensorInfo): string =>
     `${name}: ${type ?? 'unknown'}[${shape?.map(shortDim).join(', ') ?? '...'}]`;
   const fields = renderFields([
-    ['Model', `${path}, ${size(bytes)}, opset ${opset}`],
+    ['Model', `${path}, ${formatBytes(bytes)}, opset ${opset}`],
     ...labelled('Family', spec ? describeSpec(spec) : []),
     ...labelled('Inputs', inputs.map(tensor)),
     ...labelled('Outputs', outputs.map(tensor)),

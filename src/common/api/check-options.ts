@@ -33,7 +33,7 @@ const UNITS = new Map([
 ]);
 
 /** In bytes, or NaN where it is no size. */
-export function maxBytesOf(size: unknown, sourceBytes: number): number {
+export function parseSizeLimit(size: unknown, sourceBytes: number): number {
   const [, amount, unit = ''] = /^(\d*\.?\d+) ?(%|[a-z]*)$/.exec(String(size).toLowerCase()) ?? [];
   return Math.floor(Number(amount) * (unit === '%' ? sourceBytes / 100 : (UNITS.get(unit) ?? Number.NaN)));
 }
@@ -93,7 +93,7 @@ const RULES: Record<string, Rule> = {
   excludeOp: [listOf(isText), 'a list of operator types'],
   skipRewrite: [listOf(isText), 'a list of the names of rewrites'],
   maxSize: [
-    (value) => maxBytesOf(value, 1e9) >= 1000,
+    (value) => parseSizeLimit(value, 1e9) >= 1000,
     'a size with its unit, as in 90MB, or a share of the source, as in 21%',
   ],
   minRuntime: [
@@ -105,7 +105,7 @@ const RULES: Record<string, Rule> = {
   minCosine: [within(-1, 1), 'a number from -1 to 1'],
 };
 
-export function flagOf(option: string): string {
+export function toFlagName(option: string): string {
   const name = option === 'inputs' || option === 'shapes' ? option.slice(0, -1) : option;
   return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
 }
@@ -121,6 +121,6 @@ export function checkOptions(options: object | undefined, ...needed: string[]): 
         : given.has(name)
           ? 'has a bad value'
           : 'is missing';
-    throw new KenosisError('invalid-option', `${flagOf(name)} ${problem}. Give ${wanted}.`);
+    throw new KenosisError('invalid-option', `${toFlagName(name)} ${problem}. Give ${wanted}.`);
   }
 }

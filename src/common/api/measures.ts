@@ -61,7 +61,7 @@ export interface OutputFidelity {
 }
 
 /** How far two models agree on one answer. */
-export interface AnswerFigures {
+export interface TaskAgreement {
   kind: Choice<'task'>;
   /** In per cent. Null for `images` and `none`, and where there was no answer to judge. */
   agreement: number | null;
@@ -82,7 +82,7 @@ export interface AnswerFigures {
 }
 
 /** An output, or some columns of one, that no agreement covers. It is judged by its own error. */
-export interface Uncounted {
+export interface UncoveredOutput {
   output: string;
   /** Null for the whole output. */
   columns: number[] | null;
@@ -94,14 +94,14 @@ export interface Uncounted {
 }
 
 /** How far two models give the same answers. The figures are those of the answer that does worst. */
-export interface Answers extends AnswerFigures {
+export interface AgreementSummary extends TaskAgreement {
   /** Every answer, the worst first. `guessed` says that its kind rests on shapes and values alone. */
-  each: (AnswerFigures & { outputs: string[]; guessed: boolean })[];
-  uncounted: Uncounted[];
+  each: (TaskAgreement & { outputs: string[]; guessed: boolean })[];
+  uncounted: UncoveredOutput[];
 }
 
 /** What one output, or some columns of one, means. */
-export interface Meaning {
+export interface OutputMeaning {
   output: string;
   /** Null for the whole output. */
   columns: number[] | null;
@@ -114,7 +114,7 @@ export interface Meaning {
 
 export interface Fidelity {
   samples: number;
-  answers: Answers;
+  answers: AgreementSummary;
   outputs: OutputFidelity[];
   /** Absent where the model ran on the CPU as it is. */
   ranOn?: 'webgpu' | 'cpu with float16 rounding';
@@ -144,7 +144,7 @@ export interface WorstSample {
 }
 
 /** What ONNX Runtime's CPU provider really runs, after its own fusions. */
-export interface Kernels {
+export interface KernelCounts {
   integerConvs: number;
   floatConvs: number;
   /** Gemms count as MatMuls. */

@@ -6,12 +6,12 @@ import type {
   Fidelity,
   FloatLayer,
   FloatRegion,
-  Kernels,
+  KernelCounts,
   Latency,
   LayerAudit,
   LayerBits,
-  Meaning,
   ModelRecord,
+  OutputMeaning,
   Preprocessing,
   PreprocessingOrigins,
   Profile,
@@ -21,7 +21,7 @@ import type {
 } from './measures.js';
 
 /** How the samples became inputs. */
-export interface Preparation {
+export interface InputPreparation {
   /** Both are null unless the samples were images. */
   preprocessing: Preprocessing | null;
   preprocessingFrom: PreprocessingOrigins | null;
@@ -34,7 +34,7 @@ export interface Preparation {
 }
 
 /** The fields that the results of `quantize` and `ablate` share. */
-export interface RunSummary extends Preparation {
+export interface RunSummary extends InputPreparation {
   /** The path of the HTML report, if one was written. */
   report: string | null;
   target: Choice<'target'>;
@@ -64,7 +64,7 @@ export interface QuantizeResult extends RunSummary {
   meanBits?: number;
   /** The oldest ONNX Runtime that runs the result as planned, and why. Null where any that loads the source does. `later` is what `minRuntime` gave up. */
   needs: { runtime: string; because: string; later?: string[] } | null;
-  kernels: Kernels;
+  kernels: KernelCounts;
   fidelity: Fidelity & SampleOrigin;
   /** On one thread of this machine. `slowerBecause` is null unless the speed-up is clearly below 1. `promised` is the table's speed-up. */
   speed: {
@@ -102,7 +102,7 @@ export interface AblatedModel {
 }
 
 export interface AblatedVariant extends AblatedModel {
-  kernels: Kernels;
+  kernels: KernelCounts;
   fidelity: Fidelity & SampleOrigin;
   /** Only when no output folder was given. */
   model?: Uint8Array;
@@ -116,7 +116,7 @@ export interface AblateResult extends RunSummary {
   naive: AblatedVariant;
 }
 
-export interface Check {
+export interface ThresholdCheck {
   measure: 'cosine' | 'sqnr' | 'agreement';
   minimum: number;
   /** On the worst output. */
@@ -126,7 +126,7 @@ export interface Check {
   note?: string;
 }
 
-export interface ValidateResult extends Preparation {
+export interface ValidateResult extends InputPreparation {
   report: string | null;
   fp32: { path: string | null; bytes: number };
   int8: { path: string | null; bytes: number };
@@ -134,7 +134,7 @@ export interface ValidateResult extends Preparation {
   /** Null without labels. */
   accuracy: Accuracy | null;
   worst: WorstSample[];
-  checks: Check[];
+  checks: ThresholdCheck[];
   /** Only for folders: the files that a client reads, where they differ from the source's. They fail any minimum. */
   mismatches?: string[];
   /** Only for a folder: each form of the model in it. The other fields are those of the one that does worst. */
@@ -167,7 +167,7 @@ export interface InspectResult {
   inputs: TensorInfo[];
   outputs: TensorInfo[];
   /** What the outputs mean. Null where the model does not run on made-up inputs. */
-  use: { outputs: Meaning[]; states: { input: string; output: string }[] } | null;
+  use: { outputs: OutputMeaning[]; states: { input: string; output: string }[] } | null;
   operators: Record<string, number>;
   /** By element type. */
   weights: Record<string, { tensors: number; values: number; bytes: number }>;
@@ -177,7 +177,7 @@ export interface InspectResult {
   record: ModelRecord | null;
   quantized: boolean;
   /** Null unless the model is quantized and ONNX Runtime loads it. */
-  runtime: (LayerAudit & { kernels: Kernels }) | null;
+  runtime: (LayerAudit & { kernels: KernelCounts }) | null;
   profile: Profile | null;
   /** Only for the provider `webgpu`: the nodes that it leaves to the CPU, but for shape arithmetic. */
   onCpu?: { name: string; operator: string }[];

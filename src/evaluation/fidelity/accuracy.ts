@@ -1,4 +1,4 @@
-import type { Accuracy, Answers } from '../../common/api/measures.js';
+import type { Accuracy, AgreementSummary } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Labels } from '../../data/labels/labels.js';
@@ -75,7 +75,7 @@ export function accuracyOf(
   return { output, samples, labelOffset: offset, fp32: (100 * fp32) / samples, int8: (100 * int8) / samples };
 }
 
-export function requiredAgreement({ kind, agreement }: Answers): number {
+export function requiredAgreement({ kind, agreement }: AgreementSummary): number {
   if (agreement !== null) return agreement;
   const problem =
     kind === 'none' || kind === 'images'

@@ -1,4 +1,4 @@
-import type { AnswerFigures, Answers, Uncounted } from '../../common/api/measures.js';
+import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
 import type { OutputSchema } from '../output-schema/output-schema.js';
 import type { ExampleResult } from '../tasks/task.js';
 import { figuresOf, type TaskHead, type TaskName } from '../tasks/tasks.js';
@@ -14,7 +14,7 @@ const ARGMAX_KINDS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'
 
 /** A field that is held to its own error. */
 export interface Watched {
-  meaning: Uncounted['meaning'];
+  meaning: UncoveredOutput['meaning'];
   error: OwnError;
   answer?: TaskHead;
 }
@@ -42,10 +42,10 @@ export function watchedIn({ answers, states, unknown }: OutputSchema): Watched[]
  */
 function accountFor(
   { meaning, error, answer }: Watched,
-  figures: AnswerFigures | undefined,
+  figures: TaskAgreement | undefined,
   worstTenth: number,
   isOneOfSeveral: boolean,
-): Uncounted[] {
+): UncoveredOutput[] {
   const { agreement = null, doubt } = figures ?? {};
   const pooled = error.sqnr();
   const sqnr = pooled && Math.min(pooled, worstTenth);
@@ -66,7 +66,7 @@ export function answersOf(
   verdicts: readonly ExampleResult[][],
   watched: readonly Watched[],
   worstTenthOf: (output: string) => number,
-): Answers {
+): AgreementSummary {
   const figures = answers.map((answer, index) =>
     figuresOf(
       answer,
@@ -78,7 +78,7 @@ export function answersOf(
     outputs: [...new Set(fields.map(({ output }) => output))],
     guessed,
   }));
-  const worstFirst = (a: AnswerFigures, b: AnswerFigures): number => (a.agreement ?? 101) - (b.agreement ?? 101);
+  const worstFirst = (a: TaskAgreement, b: TaskAgreement): number => (a.agreement ?? 101) - (b.agreement ?? 101);
   return {
     ...(figures.toSorted(worstFirst).at(0) ?? { kind: 'none', agreement: null, count: 0 }),
     each: each.sort(worstFirst),

@@ -1,4 +1,4 @@
-import type { AnswerFigures, Answers, Uncounted } from '../../common/api/measures.js';
+import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
 import { decibels, sum } from '../../common/math.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
@@ -7,12 +7,12 @@ const LEAST_ANSWERS = 20;
 /** Errors have heavy tails, and a search ends where the samples happen to flatter it. */
 const STANDARD_ERRORS = 2.5;
 
-export function hasEnough({ count }: Pick<Answers, 'count'>): boolean {
+export function hasEnough({ count }: Pick<AgreementSummary, 'count'>): boolean {
   return count >= LEAST_ANSWERS;
 }
 
 /** Whether more samples would give a verdict where these do not. */
-export function lacksAnswers(answers: AnswerFigures): boolean {
+export function lacksAnswers(answers: TaskAgreement): boolean {
   return answers.kind !== 'none' && answers.kind !== 'images' && !hasEnough(answers);
 }
 
@@ -26,10 +26,10 @@ export interface Reading {
   /** In per cent. Absent where there are too few answers for it to mean much. */
   agreement?: number;
   /** The worst of the parts that no agreement covers, if it is plainly broken. */
-  broken?: Uncounted;
+  broken?: UncoveredOutput;
 }
 
-export function brokenPart({ uncounted }: Answers): Uncounted | undefined {
+export function brokenPart({ uncounted }: AgreementSummary): UncoveredOutput | undefined {
   return uncounted.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];
 }
 

@@ -1,5 +1,5 @@
 import type { Feed } from '../../backends/runtime/session.js';
-import type { Answers, Fidelity, OutputFidelity } from '../../common/api/measures.js';
+import type { AgreementSummary, Fidelity, OutputFidelity } from '../../common/api/measures.js';
 import { decibels, quantile, sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../ir/graph/graph.js';
@@ -118,7 +118,7 @@ export class MetricAccumulator {
     return this.#indices.has(output);
   }
 
-  answers(): Answers {
+  answers(): AgreementSummary {
     const { use, watched } = this.#catchUp();
     return answersOf(
       use,

@@ -3,7 +3,7 @@
  * detector whose boxes lie in an output of their own would pass on its scores alone.
  */
 
-import type { Answers, Uncounted } from '../../common/api/measures.js';
+import type { AgreementSummary, UncoveredOutput } from '../../common/api/measures.js';
 
 /** Below this SQNR, in dB, an output that no agreement covers is broken, whatever the minimum. */
 export const BROKEN_SQNR_DB = 10;
@@ -17,7 +17,7 @@ const ERROR_PER_DISAGREEMENT = 0.5;
 
 /** An uncovered output that is below the bound. */
 export interface BoundViolation {
-  part: Uncounted;
+  part: UncoveredOutput;
   sqnr: number;
   requiredSqnr: number;
 }
@@ -29,7 +29,7 @@ function requiredSqnrFor(minAgreement: number): number {
 }
 
 /** Finds the uncovered output that is furthest below the bound, if any is. */
-export function findBoundViolation({ uncounted }: Answers, minAgreement: number): BoundViolation | undefined {
+export function findBoundViolation({ uncounted }: AgreementSummary, minAgreement: number): BoundViolation | undefined {
   const requiredSqnr = requiredSqnrFor(minAgreement);
   return uncounted
     .flatMap((part) => (part.sqnr !== null && part.sqnr < requiredSqnr ? { part, sqnr: part.sqnr, requiredSqnr } : []))

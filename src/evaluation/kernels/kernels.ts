@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { type SessionOptions, withSession } from '../../backends/runtime/session.js';
-import type { Kernels } from '../../common/api/measures.js';
+import type { KernelCounts } from '../../common/api/measures.js';
 import { withScratchFolder } from '../../common/files.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
@@ -56,11 +56,11 @@ export function optimizedNodes(
 }
 
 /** What the runtime runs for a graph. */
-export async function kernelsOf(graph: Graph): Promise<Kernels> {
+export async function kernelsOf(graph: Graph): Promise<KernelCounts> {
   return kernelsIn(await optimizedNodes(graph, 'all', allNodes));
 }
 
-export function kernelsIn(nodes: readonly Node[]): Kernels {
+export function kernelsIn(nodes: readonly Node[]): KernelCounts {
   const count = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
   const inBlocks = nodes.filter(roundsItsInput).length;
   return {

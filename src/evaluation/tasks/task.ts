@@ -1,4 +1,4 @@
-import type { AnswerFigures } from '../../common/api/measures.js';
+import type { TaskAgreement } from '../../common/api/measures.js';
 import type { StatedFacts } from '../../data/configs/fields.js';
 import type { Picture } from '../../data/images/resize.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -92,7 +92,7 @@ export interface Shown {
 export interface Judging {
   judge(want: Example, got: Example): ExampleResult;
   /** Where the figures are not just the verdicts' sums. */
-  total?(verdicts: readonly ExampleResult[]): Partial<AnswerFigures>;
+  total?(verdicts: readonly ExampleResult[]): Partial<TaskAgreement>;
   /** `size` is the height and width of the model's picture, if it takes one. */
   show?(example: Example, size?: readonly number[]): Shown;
   /** For the outputs in which only some values make the answers: how far each counts, from 0 to 1. */

@@ -1,5 +1,5 @@
 import type { Choice } from '../../common/api/choices.js';
-import type { AnswerFigures } from '../../common/api/measures.js';
+import type { TaskAgreement } from '../../common/api/measures.js';
 import { sum } from '../../common/math.js';
 import { speech } from './audio/speech.js';
 import { classes } from './classification/classes.js';
@@ -76,7 +76,7 @@ function intervalOf(agreement: number, count: number): [number, number] {
 }
 
 /** From each example's verdict. */
-export function figuresOf(answer: TaskHead, verdicts: readonly ExampleResult[]): AnswerFigures {
+export function figuresOf(answer: TaskHead, verdicts: readonly ExampleResult[]): TaskAgreement {
   const count = sum(verdicts.map(({ outOf }) => outOf));
   const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
   const figures = { kind: answer.kind, agreement, count, ...judgingOf(answer).total?.(verdicts) };

@@ -5,7 +5,7 @@ import { DEFAULTS } from '../../common/api/choices.js';
 import type { AblateOptions, ModelSource } from '../../common/api/options.js';
 import type { AblatedVariant, AblateResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
-import { WRITING } from '../../common/job.js';
+import { WRITING_STAGE } from '../../common/job.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { kernelsOf } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
@@ -23,7 +23,7 @@ import { assertOwnOutput, protectedBy } from '../output/protect.js';
 import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
 import { findDefect } from '../results/defects.js';
 import { exhibitsOf } from '../results/report-examples.js';
-import { summaryOf } from '../results/summary.js';
+import { summarizeRun } from '../results/summary.js';
 import { search } from '../search.js';
 
 /** The first fusible Conv's name and its activation's type, to draw. */
@@ -60,7 +60,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
   for (const graph of models) tallies.push(await baseline.compareModel([graph], judged.data));
   const { feed } = await fitted.first();
   const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
-  const summary = summaryOf(chosen, run);
+  const summary = summarizeRun(chosen, run);
   reportDefect(findDefect(tallies[0], judged.on), run);
 
   const files: OutputFile[] = [];
@@ -92,8 +92,8 @@ async function ablateFile(run: Run): Promise<AblateResult> {
     const exhibits = await exhibitsOf(chosen, { data: judged.data, tally: tallies[0] }, run);
     files.push({ path: report, parts: [ablatePage(result, exhibits, exampleOf(quantization))] });
   }
-  job.enter('write');
-  await job.step(WRITING);
+  job.enterStep('write');
+  await job.step(WRITING_STAGE);
   await withFolder(output, () => writeAll(files, job));
   return { ...result, seconds: job.finish() };
 }

@@ -1,7 +1,7 @@
 import { describeUsage } from '../../backends/runtime/usage.js';
 import { minorOf } from '../../backends/targets/runtime-versions.js';
 import { isForCpu, type Settings, settingsOf } from '../../backends/targets/settings.js';
-import { maxBytesOf } from '../../common/api/check-options.js';
+import { parseSizeLimit } from '../../common/api/check-options.js';
 import type { ModelSource, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
@@ -41,7 +41,7 @@ async function quantizeModel(run: Run): Promise<QuantizeResult> {
   const { result, stored, page } = options.dtypes
     ? { ...(await quantizeVariants(options.dtypes, run)), page: undefined }
     : await quantizeOnce(run);
-  job.enter('write');
+  job.enterStep('write');
   await stored.write(page, job);
   result.seconds = job.finish();
   job.log(describeUsage());
@@ -70,7 +70,7 @@ function settingsFor(options: QuantizeOptions, { bytes }: Model): Settings {
     effort: options.calib ? settings.effort : 'fast',
     task: options.calib || options.eval ? settings.task : 'none',
     minRuntime: options.minRuntime === undefined ? undefined : minorOf(options.minRuntime),
-    maxBytes: options.maxSize === undefined ? undefined : maxBytesOf(options.maxSize, bytes),
+    maxBytes: options.maxSize === undefined ? undefined : parseSizeLimit(options.maxSize, bytes),
   };
 }
 

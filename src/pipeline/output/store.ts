@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { flagOf } from '../../common/api/check-options.js';
+import { toFlagName } from '../../common/api/check-options.js';
 import type { QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
@@ -31,7 +31,7 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
   const others = (['precision', 'target', 'maxSize', 'report'] as const).find((flag) => options[flag] !== undefined);
   if (options.dtypes && (!folder || others)) {
     const problem = others
-      ? `sets each variant's precision and target, and writes its own table. Leave ${flagOf(others)} out`
+      ? `sets each variant's precision and target, and writes its own table. Leave ${toFlagName(others)} out`
       : `writes a folder, and ${name} is a file. Pass its folder`;
     throw new KenosisError('invalid-option', `--dtypes ${problem}.`);
   }

@@ -3,7 +3,7 @@ import { open } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { KenosisError, reasonOf } from '../../common/errors.js';
 import { MAX_TRANSFER } from '../../common/files.js';
-import { type Job, WRITING } from '../../common/job.js';
+import { type Job, WRITING_STAGE } from '../../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../../common/temporary-folder.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { encodeGraph, encodeWithExternalData, weightBytes } from '../../ir/onnx/write.js';
@@ -101,7 +101,7 @@ export async function writeAll(files: readonly OutputFile[], job: Job): Promise<
   let current = '';
   try {
     for (const { path, parts } of files) {
-      await job.step(WRITING, staged.length, files.length);
+      await job.step(WRITING_STAGE, staged.length, files.length);
       current = path;
       const destination = destinationOf(path);
       const staging = createTemporaryFolder(dirname(destination));

@@ -1,13 +1,13 @@
 import type { Fidelity } from '../../common/api/measures.js';
 import type { ValidateOptions } from '../../common/api/options.js';
-import type { Check } from '../../common/api/results.js';
+import type { ThresholdCheck } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { requiredAgreement } from '../../evaluation/fidelity/accuracy.js';
 import { findBoundViolation } from '../../evaluation/fidelity/output-bounds.js';
 import { measuredOutputs } from '../../evaluation/fidelity/worst-output.js';
 import { describeViolation, fewAnswersNote } from '../../report/agreement.js';
 
-function agreementCheck({ answers }: Fidelity, minimum: number): Check {
+function agreementCheck({ answers }: Fidelity, minimum: number): ThresholdCheck {
   const value = requiredAgreement(answers);
   const violation = findBoundViolation(answers, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
@@ -20,7 +20,7 @@ function agreementCheck({ answers }: Fidelity, minimum: number): Check {
 export function checksOf(
   fidelity: Fidelity,
   { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
-): Check[] {
+): ThresholdCheck[] {
   const outputs = measuredOutputs(fidelity.outputs);
   if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
     const cause = fidelity.unearned ?? 'every output is empty on them';
@@ -29,7 +29,7 @@ export function checksOf(
       `No minimum can be checked on these samples, since ${cause}. Give samples from real use.`,
     );
   }
-  const onOutputs = (measure: 'cosine' | 'sqnr', minimum: number | undefined): Check[] => {
+  const onOutputs = (measure: 'cosine' | 'sqnr', minimum: number | undefined): ThresholdCheck[] => {
     const value = Math.min(
       ...outputs.map((output) => (measure === 'sqnr' ? (output.worstTenth ?? output.sqnr) : output.cosine)),
     );

@@ -8,7 +8,7 @@ import { type Storable, storeLike } from '../output/store.js';
 import type { QuantizedModel } from '../search.js';
 import type { Compared, Evaluation } from './evaluate.js';
 import { storageOf } from './stored-weights.js';
-import { speedOf, summaryOf } from './summary.js';
+import { summarizeRun, summarizeSpeed } from './summary.js';
 import { checkKernels, refuseUnmet } from './verify.js';
 
 /** Refuses a model that misses its budget, and gives its files and its fidelity. */
@@ -46,8 +46,8 @@ export async function judged({
     ...(byteInput && { byteInput }),
     ...storageOf(chosen.graphs, run.model.main.graph, run.settings),
     fidelity,
-    ...(await speedOf(chosen, evaluation, run)),
-    ...summaryOf(chosen, run),
+    ...(await summarizeSpeed(chosen, evaluation, run)),
+    ...summarizeRun(chosen, run),
   };
   return { result, stored };
 }

@@ -2,7 +2,7 @@
 
 import type { MeasuredOn } from '../../common/api/measures.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
-import { dB } from '../../common/format.js';
+import { formatDb } from '../../common/format.js';
 import { decibels } from '../../common/math.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
@@ -62,15 +62,15 @@ export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | u
     };
   const leastSqnr = agreement === undefined ? SQNR_DB.poor : SQNR_DB.despiteAgreement;
   if (worst && !tally.holdsIndices(worst.output) && sqnr < leastSqnr)
-    return { severity: severityAt(sqnr), description: `Output "${worst.output}" is far from FP32 (${dB(sqnr)})` };
+    return { severity: severityAt(sqnr), description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})` };
   if (worst && tally.use.parts[worst.output]?.series && sqnr < SQNR_DB.series)
     return {
       severity: severityAt(sqnr),
-      description: `A tenth of the series in "${worst.output}" have under ${dB(sqnr)} about their mean`,
+      description: `A tenth of the series in "${worst.output}" have under ${formatDb(sqnr)} about their mean`,
     };
   if (!broken) return undefined;
   return {
     severity: severityAt(broken.sqnr ?? 0),
-    description: `Output ${describePart(broken)} is far from FP32 (${dB(broken.sqnr ?? 0)})`,
+    description: `Output ${describePart(broken)} is far from FP32 (${formatDb(broken.sqnr ?? 0)})`,
   };
 }

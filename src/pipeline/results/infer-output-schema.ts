@@ -1,5 +1,5 @@
 import { unlessRefused } from '../../backends/runtime/session.js';
-import type { Meaning } from '../../common/api/measures.js';
+import type { OutputMeaning } from '../../common/api/measures.js';
 import type { InspectOptions } from '../../common/api/options.js';
 import type { InspectResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
@@ -12,8 +12,8 @@ import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
 import { evidenceOf } from '../../quantization/prepare/run.js';
 
-function meaningsIn({ answers, states, unknown }: OutputSchema): Meaning[] {
-  const meant = ({ output, columns, role }: Field, meaning: Meaning['meaning'], from: string): Meaning => {
+function meaningsIn({ answers, states, unknown }: OutputSchema): OutputMeaning[] {
+  const meant = ({ output, columns, role }: Field, meaning: OutputMeaning['meaning'], from: string): OutputMeaning => {
     return { output, columns: columns ?? null, role, meaning, from, guessed: false };
   };
   return [

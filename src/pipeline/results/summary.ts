@@ -16,7 +16,7 @@ import type { QuantizedModel } from '../search.js';
 import type { Evaluation } from './evaluate.js';
 
 /** The fields that `quantize` and `ablate` share. */
-export function summaryOf(
+export function summarizeRun(
   { builds, graphs, samples }: QuantizedModel,
   { sources, options, settings, job }: Run,
 ): RunSummary {
@@ -66,7 +66,11 @@ async function secondsOfSound({ timed, tally }: Evaluation, { model }: Run): Pro
 
 type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
 
-export async function speedOf({ graphs, builds }: QuantizedModel, evaluation: Evaluation, run: Run): Promise<Speed> {
+export async function summarizeSpeed(
+  { graphs, builds }: QuantizedModel,
+  evaluation: Evaluation,
+  run: Run,
+): Promise<Speed> {
   const { phases, timed } = evaluation;
   const kernels = kernelsIn(evaluation.kernels.flat());
   const times = timesOf(phases);

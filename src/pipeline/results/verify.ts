@@ -1,5 +1,5 @@
 import { KenosisError } from '../../common/errors.js';
-import { size } from '../../common/format.js';
+import { formatBytes } from '../../common/format.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Run } from '../../quantization/prepare/run.js';
@@ -19,7 +19,7 @@ export function refuseUnmet(tally: MetricAccumulator, bytes: number, { model, op
     );
   throw new KenosisError(
     'budget-not-met',
-    `${model.name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${size(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`,
+    `${model.name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${formatBytes(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`,
   );
 }
 

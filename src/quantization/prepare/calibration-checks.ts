@@ -1,5 +1,5 @@
 import type { Preprocessing } from '../../common/api/measures.js';
-import { count } from '../../common/format.js';
+import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import { FROM, PRESETS, perChannel } from '../../data/images/preprocessing.js';
@@ -100,5 +100,7 @@ export async function warnOfNarrowSamples(fitted: Dataset, job: Job): Promise<vo
   if (await areAllAlike(fitted))
     job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);
   if (fitted.size < FEW_SAMPLES)
-    job.warn(`Calibration has only ${count(fitted.size, 'sample')}, whose ranges may not hold for others. ${remedy}.`);
+    job.warn(
+      `Calibration has only ${formatCount(fitted.size, 'sample')}, whose ranges may not hold for others. ${remedy}.`,
+    );
 }

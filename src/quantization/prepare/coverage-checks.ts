@@ -1,6 +1,6 @@
 import type { Feed } from '../../backends/runtime/session.js';
-import type { Answers, Fidelity } from '../../common/api/measures.js';
-import { count } from '../../common/format.js';
+import type { AgreementSummary, Fidelity } from '../../common/api/measures.js';
+import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
@@ -43,7 +43,7 @@ export async function warnOfHeldInputs(
   if (silence) {
     const { inputs, layers } = silence;
     const names = inputs.map((name) => `"${name}"`).join(' and ');
-    const problem = `${names} is the same in every sample, and keeps ${count(layers.length, 'layer')} from reaching any output`;
+    const problem = `${names} is the same in every sample, and keeps ${formatCount(layers.length, 'layer')} from reaching any output`;
     job.warn(`Input ${problem}, such as "${layers[0]}". Nothing is known of how those do. ${remedy}.`);
     // A voice is judged with its noise off, whatever the samples say.
     const quietened = quietening(graph).inputs;
@@ -76,7 +76,7 @@ export function earnedFigures(tally: MetricAccumulator, unearned: string | undef
       `Output "${name}" is empty on every sample, so nothing is known of it. Give samples on which it has values.`,
     );
   if (!unearned) return fidelity;
-  const answers: Answers = { kind: fidelity.answers.kind, agreement: null, count: 0, each: [], uncounted: [] };
+  const answers: AgreementSummary = { kind: fidelity.answers.kind, agreement: null, count: 0, each: [], uncounted: [] };
   const outputs = fidelity.outputs.map((output) => ({ ...output, measured: false }));
   return { ...fidelity, answers, outputs, unearned };
 }

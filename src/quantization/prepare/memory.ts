@@ -2,7 +2,7 @@ import { totalmem } from 'node:os';
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Settings } from '../../backends/targets/settings.js';
 import { KenosisError } from '../../common/errors.js';
-import { size } from '../../common/format.js';
+import { formatBytes } from '../../common/format.js';
 import { sum } from '../../common/math.js';
 import { pictureAxes } from '../../data/images/preprocessing.js';
 import { allNumbers, seenSize } from '../../ir/graph/dims.js';
@@ -49,6 +49,6 @@ export function refuseUnlessItFits(
   if (hasOpenSize && forWeights(mode) < memory) remedy = 'Calibrate at a smaller --size';
   if (forWeights('fast') + forTensors <= memory)
     remedy = `It fits with ${mode === 'weights' ? '--precision auto ' : ''}--effort fast`;
-  const problem = `Quantizing ${name} takes at least ${size(forWeights(mode) + forTensors)} of memory, and there are ${size(memory)}`;
+  const problem = `Quantizing ${name} takes at least ${formatBytes(forWeights(mode) + forTensors)} of memory, and there are ${formatBytes(memory)}`;
   throw new KenosisError('out-of-memory', `${problem}. ${remedy}.`);
 }

@@ -69,7 +69,7 @@ type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
 
 async function prepare(start: Start, scratch: Scratch): Promise<Run> {
   const { options, settings, job } = start;
-  job.enter('prepare');
+  job.enterStep('prepare');
   checkInputNames(graphsOf(start.model), options);
   const found = await identify(start.model, options.calib ?? options.eval, options, job);
   const { family } = found;

@@ -61,7 +61,7 @@ export const DYNAMIC_INT8: Scheme = {
     const forRows = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
     const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
     const build = async (): Promise<QuantizedParts> => {
-      run.job.enter('refine');
+      run.job.enterStep('refine');
       const forms = await formsOf(ready.matrices, { bits: 8 }, { ...inputs, pricing: decodes ? 'decode' : 'encode' });
       const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));
       return { ...builtInBlocks(ready, graphs, run), time: timeOf(ready.own, forms, target.costs) };

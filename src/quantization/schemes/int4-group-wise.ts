@@ -1,5 +1,5 @@
 import { tooOldFor } from '../../backends/targets/runtime-versions.js';
-import { percent } from '../../common/format.js';
+import { formatPercent } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import { roundUp, sum } from '../../common/math.js';
 import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
@@ -129,7 +129,7 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   // Without samples, the weights are rounded plainly.
   const inputs = await rowsSeen(ready, samples, run, true);
   const { seen } = inputs;
-  job.enter('choose');
+  job.enterStep('choose');
   const surveyed = asCalled(run, samples.calibration, sources.calib);
   const sensitivities = seen
     ? await protocol.sensitivities({
@@ -143,7 +143,7 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
     : [];
   if (seen && !sensitivities.length)
     job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
-  job.enter('refine');
+  job.enterStep('refine');
   const narrow = await formsOf(matrices, FOUR_BITS, inputs);
   // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
   const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
@@ -185,7 +185,7 @@ function against(parts: readonly Part[], { settings }: Run): string | undefined 
   const share = shareInMatrices(parts);
   if (share > 0.5)
     return tooOldFor(settings, settings.target.blocks === 'restored' ? 'a Cast from four bits' : 'blocks of four bits');
-  return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${percent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
+  return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
 }
 
 /** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */

@@ -21,7 +21,7 @@ export const EIGHT_BIT_BLOCKS: Scheme = {
     const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS });
     const inputs = await rowsSeen(ready, samples, run, false);
     const build = async (): Promise<QuantizedParts> => {
-      run.job.enter('refine');
+      run.job.enterStep('refine');
       const forms = await formsOf(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
       const graphs = ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target));
       return builtInBlocks(ready, graphs, run);

@@ -88,7 +88,7 @@ async function roundEach(
     return [id, rounded];
   };
   const apart = ids.filter((id) => !sharings.has(id));
-  for await (const [id, rounded] of ahead(job.through(stage, apart), compensate ? TASKS_AT_ONCE : 1, round))
+  for await (const [id, rounded] of ahead(job.withProgress(stage, apart), compensate ? TASKS_AT_ONCE : 1, round))
     weights.set(id, rounded);
   // Those in integers come first, so a shared weight keeps to their limits.
   for (const id of ids) {

@@ -1,4 +1,4 @@
-import type { AnswerFigures } from '../../../common/api/measures.js';
+import type { TaskAgreement } from '../../../common/api/measures.js';
 import { meanAndVariance, quantile } from '../../../common/math.js';
 import { holdsProbabilities, isOneRow, Rows, topOf } from '../columns.js';
 import {
@@ -31,7 +31,7 @@ function hasClearTop(examples: readonly Example[], name: string): boolean {
   return quantile(leads, 0.5) > Math.sqrt(2 * Math.log(length));
 }
 
-function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const given = verdicts.flatMap(({ classes: own = [] }) => own);
   return given.length > 1 && new Set(given).size === 1 ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }

@@ -1,4 +1,4 @@
-import type { AnswerFigures } from '../../../common/api/measures.js';
+import type { TaskAgreement } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
 import { featureAxis, holdsProbabilities, isVector, Rows, topOf } from '../columns.js';
 import {
@@ -59,7 +59,7 @@ function isNear(ours: readonly Float32Array[], theirs: readonly Float32Array[]):
   );
 }
 
-function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const same = pairs.filter(([want, got], own) => {
     const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));

@@ -1,4 +1,4 @@
-import type { AnswerFigures } from '../../../common/api/measures.js';
+import type { TaskAgreement } from '../../../common/api/measures.js';
 import { isOneRow, topOf } from '../columns.js';
 import type { Example, ExampleResult, Task } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
@@ -10,7 +10,7 @@ export interface Layout {
 }
 
 /** Each verdict's vectors hold a picture's direction, and then a text's. */
-function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const likeness = (picture: Float32Array, side: number): Float32Array =>
     Float32Array.from(pairs, (pair) => dot(pair[side].subarray(picture.length / 2), picture));

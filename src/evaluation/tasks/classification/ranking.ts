@@ -1,7 +1,7 @@
-import type { AnswerFigures } from '../../../common/api/measures.js';
+import type { TaskAgreement } from '../../../common/api/measures.js';
 import { type ExampleResult, eachOutput, type Task } from '../task.js';
 
-function totalOf(verdicts: readonly ExampleResult[]): Partial<AnswerFigures> {
+function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const scores = verdicts.flatMap(({ vectors }) => (vectors ? [[vectors[0][0], vectors[1][0]]] : []));
   let pairs = 0;
   let kept = 0;

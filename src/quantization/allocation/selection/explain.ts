@@ -80,7 +80,7 @@ export function logFloatLayers({ graph, problem }: TradeOffs, plan: PrecisionPla
       (node) => WEIGHTED.has(node.type) && problem.variableOf.has(node) && !plan.assignment[problem.inIntegers(node)],
     );
   const micros = (time: number): string => `${time > 0 ? '+' : ''}${(time / 1000).toFixed(1)} µs`;
-  for (const node of job.logs ? floats.slice(0, MOST_EXPLAINED) : []) {
+  for (const node of job.isLogging ? floats.slice(0, MOST_EXPLAINED) : []) {
     const changes = [...changesIfInteger(problem, plan, problem.inIntegers(node))];
     const times = changes.filter(([, { time }]) => time).map(([name, { time }]) => `${name} ${micros(time)}`);
     const time = micros(sum(changes.map(([, change]) => change.time)));

@@ -1,5 +1,5 @@
 import { required } from '../../../common/errors.js';
-import { count } from '../../../common/format.js';
+import { formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import type { Dataset } from '../../../data/dataset.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -69,7 +69,7 @@ export function inHalves(
   job: Job,
 ): Graph {
   const halves = chooseHalves(graph, peaks, { isGuess, hasBranches: isFlat });
-  job.log(`${count(halves.size, 'node')} compute in float16`);
+  job.log(`${formatCount(halves.size, 'node')} compute in float16`);
   convert(graph, halves);
   return withHalves(close(graph));
 }

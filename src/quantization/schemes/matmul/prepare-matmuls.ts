@@ -2,7 +2,7 @@ import type { Runner } from '../../../backends/runtime/session.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import type { FloatLayer } from '../../../common/api/measures.js';
 import type { QuantizeOptions } from '../../../common/api/options.js';
-import { count } from '../../../common/format.js';
+import { formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
 import { loaded } from '../../../evaluation/fidelity/baseline.js';
@@ -85,7 +85,7 @@ export async function rowsSeen(
   withHessians: boolean,
 ): Promise<FormInputs> {
   const { protocol, sources, settings, job } = run;
-  job.enter('calibrate');
+  job.enterStep('calibrate');
   const graphs = among(own);
   const watch = (runners: readonly Runner[]): Promise<void> =>
     exercise(protocol, loaded(graphs, runners), calibrating(samples, run));
@@ -115,7 +115,7 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
   const left = kernels.filter((node) => node.type === 'DequantizeLinear' && node.number('block_size', 0)).length;
   if (left)
     job.warn(
-      `ONNX Runtime restores ${count(left, 'layer')} to float on every call, which is slow. They may share weights, or the runtime may be too old.`,
+      `ONNX Runtime restores ${formatCount(left, 'layer')} to float on every call, which is slow. They may share weights, or the runtime may be too old.`,
     );
 }
 

@@ -148,7 +148,7 @@ export function formsOf(matrices: readonly Stored[], size: Rounded, inputs: Form
       await formOf(stored, size, inputs, algebra),
     ];
     const stage = `Rounding to ${size.bits} bits`;
-    for await (const [matrix, form] of ahead(inputs.job.through(stage, matrices), TASKS_AT_ONCE, round))
+    for await (const [matrix, form] of ahead(inputs.job.withProgress(stage, matrices), TASKS_AT_ONCE, round))
       forms.set(matrix, form);
     return forms;
   });

@@ -1,4 +1,4 @@
-import { count, size } from '../../../common/format.js';
+import { formatBytes, formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
 import { seenSize } from '../../../ir/graph/dims.js';
@@ -40,7 +40,7 @@ export function warnOfCpuWork(graph: Graph, job: Job): void {
   const bytes = 4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(seenSize)));
   const cost = splits ? 'The model is split into pieces there' : 'The layers stay in one piece';
   const named = firsts.slice(0, 3).map(({ type, label }) => `${type} "${label}"`);
-  const work = `the CPU gets ${count(off.size, 'node')} and ${size(bytes)} of each call`;
+  const work = `the CPU gets ${formatCount(off.size, 'node')} and ${formatBytes(bytes)} of each call`;
   job.warn(`The NPU cannot run ${named.join(', ')}, so ${work}. ${cost}. Leave session.disable_cpu_ep_fallback off.`);
 }
 

@@ -60,7 +60,7 @@ export async function offersByPart(
       );
     const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
     const data = readsSamples ? fitted.with([...samples.longTexts, ...paddedVariants]) : fitted;
-    job.enter('choose');
+    job.enterStep('choose');
     const choices = await choose({ simplified, fitted, data, baseline, settings, job });
     offers.push({ parts: [part], samples, unearned, ...choices });
   }

@@ -1,4 +1,4 @@
-import type { FloatRegion, Kernels } from '../../../common/api/measures.js';
+import type { FloatRegion, KernelCounts } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
 import { auditLayers } from '../../../evaluation/kernels/audit.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -63,7 +63,7 @@ export function accountOf({ refined, placement, simplified, settings }: Quantiza
 /** Says so if the runtime runs more layers in float than the plan left there. */
 export async function warnOfUnfused(
   model: Graph,
-  kernels: Kernels,
+  kernels: KernelCounts,
   { placement, refined, settings, job }: Quantization,
 ): Promise<void> {
   const planned = refined.graph

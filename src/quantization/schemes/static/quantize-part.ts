@@ -50,12 +50,12 @@ async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promis
 export async function calibrated(marked: Graph, start: CalibrationInputs): Promise<Quantization> {
   const { simplified, fitted, data, baseline, settings, job } = start;
   const { reference } = simplified;
-  job.enter('calibrate');
+  job.enterStep('calibrate');
   const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
   const placement = place(graph, settings);
   const request = requestFor(graph, placement, data, settings);
   const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
-  job.enter('refine');
+  job.enterStep('refine');
   const refined = await refine(graph, placement, statistics, { data, options: settings, reference, baseline, job });
   return { ...start, placement, refined };
 }

@@ -1,7 +1,7 @@
 import { existsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { maxBytesOf } from '../../../../src/common/api/check-options.js';
+import { parseSizeLimit } from '../../../../src/common/api/check-options.js';
 import { inspect, quantize, validate } from '../../../../src/index.js';
 import { Tensor } from '../../../../src/ir/graph/tensor.js';
 import { upgradesWithin } from '../../../../src/quantization/allocation/selection/promotions.js';
@@ -133,7 +133,7 @@ describe('--max-size', () => {
     [5000, 5000],
     ['lots', Number.NaN],
     ['-3MB', Number.NaN],
-  ])('reads %s', (size, bytes) => expect(maxBytesOf(size, 1000)).toBe(bytes));
+  ])('reads %s', (size, bytes) => expect(parseSizeLimit(size, 1000)).toBe(bytes));
 
   test('takes a large upgrade in place of small ones, where it is worth more', () => {
     const [small, large] = [
@@ -164,8 +164,8 @@ describe('--max-size', () => {
     expect(existsSync(options.output)).toBe(false);
     const [, maxSize] = /--max-size (\S+) or more/.exec(error.message);
     await quantize(source, { ...options, maxSize });
-    expect(statSync(options.output).size).toBeLessThanOrEqual(maxBytesOf(maxSize, 0));
-    expect(statSync(options.output).size).toBeGreaterThan(0.98 * maxBytesOf(maxSize, 0));
+    expect(statSync(options.output).size).toBeLessThanOrEqual(parseSizeLimit(maxSize, 0));
+    expect(statSync(options.output).size).toBeGreaterThan(0.98 * parseSizeLimit(maxSize, 0));
   });
 
   test('says how far it is from a budget that does not fit', () =>
