@@ -3,12 +3,12 @@ import { setWeights } from '../../ir/graph/layer.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 
-export function copying(value: Value): Value {
+export function markAsCopy(value: Value): Value {
   if (value.producer) value.producer.copies = true;
   return value;
 }
 
-export function sliced(
+export function addSlice(
   graph: Graph,
   x: Value,
   axes: number[],
@@ -16,15 +16,15 @@ export function sliced(
   ends: number[],
   steps = axes.map(() => 1),
 ): Value {
-  return copying(graph.op('Slice', [x, ...[starts, ends, axes, steps].map((list) => graph.ints(list))]));
+  return markAsCopy(graph.op('Slice', [x, ...[starts, ends, axes, steps].map((list) => graph.ints(list))]));
 }
 
-export function concatenated(graph: Graph, parts: Value[], axis: number): Value {
+export function addConcat(graph: Graph, parts: Value[], axis: number): Value {
   return parts.length === 1 ? parts[0] : graph.op('Concat', parts, { axis });
 }
 
 /** A helper: a depthwise Conv with the same taps in every channel. */
-export function filtered(
+export function addDepthwiseFilter(
   graph: Graph,
   x: Value,
   { channels, taps, kernel }: { channels: number; taps: number[]; kernel: number[] },

@@ -1,7 +1,7 @@
 import { affinesAfter, asAffine, variableInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
 import { visiting } from '../pass.js';
-import { amidConvs } from '../patterns/between-convs.js';
+import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
 /** A layer absorbs the BatchNormalization and the constant arithmetic after it. */
@@ -25,7 +25,7 @@ export const foldAffinesBack: Rewrite = {
 export const foldAffinesForward: Rewrite = {
   name: 'fold-affines-forward',
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const node of visiting(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, 1);
       const x = variableInput(node);

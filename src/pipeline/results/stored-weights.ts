@@ -13,7 +13,7 @@ import type { Tensor } from '../../ir/graph/tensor.js';
 import { hasFourBits } from '../../ir/onnx/tensors.js';
 import { weightBytes } from '../../ir/onnx/write.js';
 import { isLayer, WEIGHTED } from '../../ir/operators.js';
-import { ATTENTION_OPSET } from '../../passes/lower/transformers/heads.js';
+import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
 import { codesBehind, layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
 
 function reasonFor(reader: Node | undefined, value: Value): string {

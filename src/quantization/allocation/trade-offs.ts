@@ -9,9 +9,9 @@ import { asConv } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import { dataInputs, isRectifier, REARRANGERS } from '../../ir/operators.js';
-import { plannedWidths } from '../../passes/lower/channels/pad-channels.js';
-import { phaseConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
-import { amidConvs } from '../../passes/patterns/between-convs.js';
+import { predictPaddedChannels } from '../../passes/lower/channels/pad-channels.js';
+import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
+import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
 import { place } from '../qdq/fusion-aware-placement.js';
 import { exactLayers } from '../qdq/precision-critical-layers.js';
 import { type CostModel, floatCost } from './estimates/node-costs.js';
@@ -40,11 +40,11 @@ const STUDIED = { most: 32, least: 12, nanoseconds: 1.5e9 };
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
   const { integer, layers } = place(graph, settings);
-  const lowerable = lowers(settings) ? amidConvs(graph, settings.target) : new Set();
+  const lowerable = lowers(settings) ? findInt8ConvRegion(graph, settings.target) : new Set();
   const exact = exactLayers(graph);
   const isCandidate = (node: Node): boolean => {
     if (exact.has(node) || staysFloat(node)) return false;
-    if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && phaseConvSizes(node))) return true;
+    if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && computeSubpixelConvSizes(node))) return true;
     if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
     // A Q may go before these or after them. It is costed at the layer.
     return integer.has(node.id) && !REARRANGERS.has(node.type);
@@ -77,7 +77,7 @@ export async function tradeOffsOf(
   const surveyed = surveys
     ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();
-  const widths = plannedWidths(graph, settings);
+  const widths = predictPaddedChannels(graph, settings);
   const posed = (costs: CostTable): Problem =>
     poseProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
   const problem = posed(target.costs);

@@ -4,7 +4,7 @@ import { seenSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds, hasTokenRows, isRectifier } from '../../ir/operators.js';
-import { liveBounds } from '../../passes/patterns/gates.js';
+import { findSaturationBounds } from '../../passes/patterns/gated-activations.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import type { Extremes } from './min-max.js';
 import { type Peaks, trimmed } from './peak-statistics.js';
@@ -99,7 +99,7 @@ function envelopeOf(
   const clip = clipBounds(value.producer);
   const [floor, ceiling] = clip ?? (value.producer?.op === 'Sigmoid' ? [0, 1] : [-Infinity, Infinity]);
   const signed = floor < 0 && lows.some(({ largest }) => largest > 0);
-  const live = liveBounds(value);
+  const live = findSaturationBounds(value);
   const channels = highs.map((high, c): Channel => {
     const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);
     // Where all values lie in a reader's lower tail, as in a sparse heat map, that tail is the signal.

@@ -13,7 +13,7 @@ import { nestedNodes } from '../../ir/onnx/subgraphs.js';
 import { isLayer, isLayerType, QUANTIZED } from '../../ir/operators.js';
 import type { Model } from '../../models/read-folder.js';
 import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.js';
-import { phaseConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
+import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { isStorable } from '../qdq/emit/store-weights.js';
 import { isQuantizable } from '../qdq/integer-region.js';
 import { checkExclusions, withExclusions } from './exclude.js';
@@ -116,7 +116,7 @@ export function admit({ parts, main }: Model, options: QuantizationOptions): voi
 
 /** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
 export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
-  const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || phaseConvSizes(node));
+  const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || computeSubpixelConvSizes(node));
   if (!hasLayer && !hasFloatWeights(graph)) throw nothingToQuantize(name, graph);
 }
 

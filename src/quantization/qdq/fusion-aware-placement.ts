@@ -7,7 +7,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
 import { sharedWeights } from '../../ir/graph/shared-weights.js';
 import { activationAfter, dataInputs, readersOf } from '../../ir/operators.js';
-import { gatedTensors } from '../../passes/patterns/gates.js';
+import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
 import { isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
 
@@ -99,7 +99,7 @@ function describePairs(
   carriesGrid: (node: Node) => boolean,
 ): Placement['pairs'] {
   const pairs: Placement['pairs'] = new Map();
-  const gated: Set<Value> = gatedTensors(sorted);
+  const gated: Set<Value> = findGatedTensors(sorted);
   for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
     if (!paired.has(value)) continue;
     const { name, producer } = value;

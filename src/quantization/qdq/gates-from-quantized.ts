@@ -2,7 +2,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asConv, biasOf } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
-import { asGate } from '../../passes/patterns/gates.js';
+import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement, QuantParams, Reread } from './qdq-plan.js';
 
 /** A HardSwish whose gate, Clip(slope · x + offset), is the same in every channel. */
@@ -16,7 +16,7 @@ export interface UniformGate {
 
 export function uniformGates(graph: Graph, placement: Placement): UniformGate[] {
   return graph.nodes().flatMap((mul) => {
-    const gate = placement.integer.has(mul.results[0]?.name) ? asGate(mul) : undefined;
+    const gate = placement.integer.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
     const conv = asConv(gate?.steps[0]);
     const clip = gate?.steps[1];
     const bounds = clipBounds(clip);

@@ -11,7 +11,7 @@ import {
   REARRANGERS,
   readersOf,
 } from '../../ir/operators.js';
-import { isFloatGate } from '../../passes/patterns/gates.js';
+import { isFloatGate } from '../../passes/patterns/gated-activations.js';
 
 export function isQuantizable(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;

@@ -4,7 +4,7 @@ import { seenSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
 import { attends } from '../../ir/operators.js';
-import { fusesAttention } from '../../passes/lower/transformers/heads.js';
+import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
 import { matrixUses } from '../../passes/patterns/weight-matrices.js';
 import { floatCost } from '../allocation/estimates/node-costs.js';
 import type { Run } from '../prepare/run.js';
@@ -55,7 +55,7 @@ export const DYNAMIC_INT8: Scheme = {
   async offers(parts, samples, run) {
     const { target, effort } = run.settings;
     const decodes = parts.some(({ generates }) => generates);
-    const mayFuse = decodes && fusesAttention(run.settings);
+    const mayFuse = decodes && canFuseAttention(run.settings);
     const ready = await readyForBlocks(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
     // No range is fixed, so one long text shows the late positions well enough.
     const forRows = { ...samples, longTexts: samples.longTexts.slice(0, 1) };

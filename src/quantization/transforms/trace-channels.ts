@@ -5,7 +5,7 @@ import { asLayer, isPadded } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat, wantsScaled } from '../../ir/graph/precision.js';
 import { beforeLastLayer, isNegativePart, SATURATES_AT, SHAPE_READERS } from '../../ir/operators.js';
-import { asGate } from '../../passes/patterns/gates.js';
+import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement } from '../qdq/qdq-plan.js';
 import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
 
@@ -57,7 +57,8 @@ class Tracer {
     const handled = this.#layer(node) ?? this.#affine(node) ?? this.#join(node) ?? this.#single(node) ?? [];
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#of(value)) continue;
-      const inHead = !this.body.has(node) && !SATURATES_AT.has(node.type) && !asGate(node) && !node.excluded;
+      const inHead =
+        !this.body.has(node) && !SATURATES_AT.has(node.type) && !matchGatedActivation(node) && !node.excluded;
       const surveyed = wantsScaled(value, 'channels') && !this.placement.integer.has(node.id);
       const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
       if (decodable) this.map.decodings.push({ tensor: value.name, reader: node.id });
@@ -162,9 +163,9 @@ class Tracer {
       return undefined;
     if (node.op === 'Mul') {
       // A float gate runs as one kernel only where its Sigmoid and its Mul read the same tensor.
-      if (staysFloat(node) && asGate(node)) return undefined;
+      if (staysFloat(node) && matchGatedActivation(node)) return undefined;
       const [a, b] = operands;
-      const x = asGate(node)?.x ?? (seenSize(b) > seenSize(a) ? b : a);
+      const x = matchGatedActivation(node)?.x ?? (seenSize(b) > seenSize(a) ? b : a);
       const channels = this.#of(x);
       const fits = channels && a !== b && sizeOf(node.output, channels.axis) === channels.classes.length;
       return fits ? this.#pass([x], node.output, channels, false) : undefined;

@@ -1,12 +1,12 @@
 import { lowers } from '../../../backends/targets/settings.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { asGate } from '../../patterns/gates.js';
+import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** The x of Mish(x), or of x · Tanh(Softplus(x)). */
 function mishOf(node: Node): Value | undefined {
   if (node.op === 'Mish') return node.input;
-  const gate = asGate(node);
+  const gate = matchGatedActivation(node);
   const matches =
     gate?.steps.map(({ op }) => op).join() === 'Softplus,Tanh' && gate.steps.every(({ output }) => output.soleConsumer);
   return matches ? gate.x : undefined;

@@ -2,7 +2,7 @@ import { keepsOperatorsWhole } from '../../../backends/targets/settings.js';
 import { addAffine, affinesAfter, asAffine } from '../../../ir/graph/affine.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
-import { asGate } from '../../patterns/gates.js';
+import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** A step of arithmetic with one number, as its slope and its offset. */
@@ -22,7 +22,7 @@ export const fuseHardSwish: Rewrite = {
   suits: keepsOperatorsWhole,
   apply(graph, { target }) {
     for (const mul of liveNodes(graph, 'Mul')) {
-      const gate = asGate(mul);
+      const gate = matchGatedActivation(mul);
       const [first, clip, last, ...more] = gate?.steps ?? [];
       const [floor, ceiling = Infinity] = clipBounds(clip) ?? [];
       const line = lineOf(first);

@@ -4,15 +4,15 @@ import { channelsOf } from '../../../ir/graph/dims.js';
 import { absorbAffines, asConv, isPadded, type Layer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isRectifier } from '../../../ir/operators.js';
-import { amidConvs } from '../../patterns/between-convs.js';
-import { asGate } from '../../patterns/gates.js';
+import { matchGatedActivation } from '../../patterns/gated-activations.js';
+import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** A float depthwise Conv has its fast kernel for these. */
 const CHANNEL_MULTIPLE = 4;
 
 function activatesConv(node: Node): boolean {
-  const x = isRectifier(node) || node.op === 'HardSwish' ? node.input : asGate(node)?.x;
+  const x = isRectifier(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.x;
   return asConv(x?.producer) !== undefined;
 }
 
@@ -24,7 +24,7 @@ export const fuseRescalings: Rewrite = {
   name: 'fuse-rescalings',
   suits: lowers,
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {
       if (!activatesConv(activation)) continue;
       const x = activation.output;

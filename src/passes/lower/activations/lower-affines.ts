@@ -1,6 +1,6 @@
 import { lowers } from '../../../backends/targets/settings.js';
 import { addDepthwise, affinesAfter, asAffine, compose, variableInput } from '../../../ir/graph/affine.js';
-import { amidConvs } from '../../patterns/between-convs.js';
+import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** Affine steps that no Conv absorbed become one 1×1 depthwise Conv, which fuses and takes in the Relu after it. */
@@ -8,7 +8,7 @@ export const lowerAffines: Rewrite = {
   name: 'lower-affines',
   suits: lowers,
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph)) {
       const first = asAffine(node, 1);
       const x = variableInput(node);

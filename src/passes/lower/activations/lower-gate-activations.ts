@@ -1,5 +1,5 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { amidConvs } from '../../patterns/between-convs.js';
+import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /**
@@ -10,7 +10,7 @@ export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
   suits: lowers,
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'HardSigmoid', 'HardSwish')) {
       if (!inside.has(node) || !isFeatureMap(node.input)) continue;
       const swish = node.op === 'HardSwish';

@@ -4,7 +4,7 @@ import { channelsOf } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isWorthScaling } from '../../../ir/graph/precision.js';
-import { amidConvs } from '../../patterns/between-convs.js';
+import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 function isDepthwiseLayer(node: Node | undefined): boolean {
@@ -20,7 +20,7 @@ export const lowerSiluGates: Rewrite = {
   name: 'lower-silu-gates',
   suits: lowers,
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const sigmoid of liveNodes(graph, 'Sigmoid')) {
       const x = sigmoid.input;
       const mul = sigmoid.output.soleConsumer;

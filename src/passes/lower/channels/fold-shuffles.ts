@@ -6,7 +6,7 @@ import { asConv, biasOf, isDepthwise, type Layer, selected, setWeights } from '.
 import type { Value } from '../../../ir/graph/node.js';
 import { isRectifier } from '../../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
-import { mergedWeights } from './merge-groups.js';
+import { buildBlockDiagonalWeights } from './merge-groups.js';
 
 /** The Conv that alone makes a tensor, perhaps through its rectifier. */
 function writerOf(x: Value): Layer | undefined {
@@ -38,7 +38,7 @@ export const foldShuffles: Rewrite = {
       if (writer && mayBeDense(writer, target.costs)) {
         const bias = biasOf(writer);
         const shuffled = order.map((c) => bias[c]);
-        setWeights(graph, writer.node, selected(mergedWeights(writer, 0, 1), 0, order), shuffled);
+        setWeights(graph, writer.node, selected(buildBlockDiagonalWeights(writer, 0, 1), 0, order), shuffled);
         writer.node.set({ group: 1 });
       } else if (!node.output.pinned && readers.every((conv): conv is Layer => conv?.groups === 1)) {
         const places = order.map((_, c) => order.indexOf(c));

@@ -14,7 +14,7 @@ import { activationAfter } from '../../../ir/operators.js';
 import { integerNodes, type Rewrite } from '../../rewrite.js';
 
 /** Into how many dense Convs a grouped one is best split, and the time then. No split is the Conv as it is. */
-export function cheapestGrouping(conv: ConvSizes, costs: CostTable): { parts?: number; cost: number } {
+export function findCheapestGrouping(conv: ConvSizes, costs: CostTable): { parts?: number; cost: number } {
   const { inputs, outputs, groups, pixels } = conv;
   const options = Array.from({ length: groups }, (_, i) => i + 1)
     .filter((parts) => groups % parts === 0)
@@ -29,7 +29,7 @@ export function cheapestGrouping(conv: ConvSizes, costs: CostTable): { parts?: n
 }
 
 /** The weights of one of `parts` dense Convs, with zeros between the groups that it takes in. */
-export function mergedWeights(layer: Layer, part: number, parts: number): Tensor {
+export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: number): Tensor {
   const { weight, groups, groupInputs, taps } = layer;
   const outputs = layer.outputs / parts;
   const inputs = (groups * groupInputs) / parts;
@@ -51,7 +51,7 @@ function denseParts(graph: Graph, layer: Layer, parts: number): Value[] {
     const conv = graph.add('Conv', [x], { ...Object.fromEntries(node.attributes), group: 1 }, `${node.id}_part`);
     Object.assign(conv, { name: conv.id, partOf: node.label });
     const bias = layer.bias?.floats().subarray((part * outputs) / parts, ((part + 1) * outputs) / parts);
-    setWeights(graph, conv, mergedWeights(layer, part, parts), bias);
+    setWeights(graph, conv, buildBlockDiagonalWeights(layer, part, parts), bias);
     return conv.output;
   });
 }
@@ -64,9 +64,9 @@ export const mergeGroups: Rewrite = {
     for (const node of integerNodes(graph, 'Conv')) {
       const layer = asConv(node);
       if (!layer || layer.groups === 1 || isDepthwise(layer)) continue;
-      const { parts } = cheapestGrouping(convSizesOf(layer), target.costs);
+      const { parts } = findCheapestGrouping(convSizesOf(layer), target.costs);
       if (parts === 1) {
-        setWeights(graph, node, mergedWeights(layer, 0, 1));
+        setWeights(graph, node, buildBlockDiagonalWeights(layer, 0, 1));
         node.set({ group: 1 });
       } else if (parts) {
         const rectifier = activationAfter(node, ['Relu']);

@@ -6,7 +6,7 @@ import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isRectifier } from '../../../ir/operators.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
-import { concatenated } from '../builders.js';
+import { addConcat } from '../builders.js';
 
 /** The two inputs will share a grid, and the two weights their scales. That is harmless while the weights are alike. */
 const MOST_UNEVEN = 4;
@@ -63,7 +63,7 @@ export const mergeProjections: Rewrite = {
     for (const add of integerNodes(graph, 'Add')) {
       const [first, second] = add.operands.map((x) => asProjection(x, add));
       if (!first || !second || first.node.input === second.node.input || !pays(first, second)) continue;
-      const x = concatenated(graph, [first.node.input, second.node.input], 1);
+      const x = addConcat(graph, [first.node.input, second.node.input], 1);
       const merged = graph.add('Conv', [x], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
       const secondBias = biasOf(second);
       const biases = biasOf(first).map((bias, o) => bias + secondBias[o]);

@@ -15,7 +15,7 @@ import type { Rewrite } from '../../rewrite.js';
 const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
 
 /** Grows a Conv with zero weights. A depthwise one grows in groups. */
-export function growConv(graph: Graph, layer: Layer, outputs: number, groupInputs: number): void {
+export function padConvChannels(graph: Graph, layer: Layer, outputs: number, groupInputs: number): void {
   const { node, weight, taps } = layer;
   const from = layer.groupInputs * taps;
   const to = groupInputs * taps;
@@ -91,9 +91,9 @@ function* paddedGroups(
 }
 
 /** How many channels a tensor will have in integers, asked before the lowerings. */
-export type Widths = (value: Value) => number;
+export type PaddedChannelCounts = (value: Value) => number;
 
-export function plannedWidths(graph: Graph, settings: Settings): Widths {
+export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedChannelCounts {
   const widths = new Map<Value, number>();
   // By the time of padding, an affine step is a helper or a part of some weights.
   const willKeep = (node: Node): boolean => keepsChannels(node) || asAffine(node, 1) !== undefined;
@@ -111,9 +111,9 @@ export const padChannels: Rewrite = {
       if ([...values].every(({ producer }) => staysFloat(producer))) continue;
       for (const value of values) {
         const producer = asConv(value.producer);
-        if (producer) growConv(graph, producer, padded, producer.groupInputs);
+        if (producer) padConvChannels(graph, producer, padded, producer.groupInputs);
         for (const consumer of [...value.consumers].map(asConv)) {
-          if (consumer?.groups === 1) growConv(graph, consumer, consumer.outputs, padded);
+          if (consumer?.groups === 1) padConvChannels(graph, consumer, consumer.outputs, padded);
         }
       }
     }

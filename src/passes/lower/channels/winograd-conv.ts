@@ -7,7 +7,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isRectifier } from '../../../ir/operators.js';
 import { integerNodes, type Rewrite } from '../../rewrite.js';
-import { concatenated, filtered, sliced } from '../builders.js';
+import { addConcat, addDepthwiseFilter, addSlice } from '../builders.js';
 
 /**
  * Winograd's F(2, 3). Two output rows read four padded input rows. Each product is a signed sum of two of those,
@@ -59,7 +59,7 @@ function productsOf(graph: Graph, conv: Layer, height: number): Value[] {
     const pads = [1 - first, 0, Math.max(0, 2 * (pairs - 1) + second - height), 0];
     const window = { strides: [2, 1], dilations: [second - first, 1], pads };
     const filter = { channels: conv.groupInputs, taps: signs, kernel: [2, 1] };
-    const x = filtered(graph, node.input, filter, window, `${node.id}_inputs`);
+    const x = addDepthwiseFilter(graph, node.input, filter, window, `${node.id}_inputs`);
     const part = graph.add('Conv', [x], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
     Object.assign(part, { name: part.id, partOf: node.label });
     setWeights(graph, part, mixedKernel(conv, kernel), index === BIASED ? conv.bias?.floats() : undefined);
@@ -69,9 +69,9 @@ function productsOf(graph: Graph, conv: Layer, height: number): Value[] {
 
 /** The runtime keeps integer maps channels-last, so the two Transposes cancel against its own. */
 function interleaved(graph: Graph, rows: Value[], channels: number, [height, width]: readonly number[]): Value {
-  const pixels = graph.op('Transpose', [concatenated(graph, rows, 3)], { perm: [0, 2, 3, 1] });
+  const pixels = graph.op('Transpose', [addConcat(graph, rows, 3)], { perm: [0, 2, 3, 1] });
   const even = graph.op('Reshape', [pixels, graph.ints([0, roundUp(height, 2), width, channels])]);
-  const map = height % 2 ? sliced(graph, even, [1], [0], [height]) : even;
+  const map = height % 2 ? addSlice(graph, even, [1], [0], [height]) : even;
   return graph.op('Transpose', [map], { perm: [0, 3, 1, 2] });
 }
 
@@ -99,10 +99,10 @@ export const winogradConv: Rewrite = {
       const map = fixedMap(node.input);
       const rectifier = bottleneckRectifier(node);
       if (!conv || !map || !rectifier || !pays(conv, map)) continue;
-      const stacked = concatenated(graph, productsOf(graph, conv, map[0]), 3);
+      const stacked = addConcat(graph, productsOf(graph, conv, map[0]), 3);
       const rows = OUTPUT_ROWS.map((signs) => {
         const filter = { channels: conv.outputs, taps: signs, kernel: [1, 4] };
-        const sum = filtered(graph, stacked, filter, { dilations: [1, map[1]] }, `${node.id}_row`);
+        const sum = addDepthwiseFilter(graph, stacked, filter, { dilations: [1, map[1]] }, `${node.id}_row`);
         return graph.op(rectifier.type, [sum, ...rectifier.inputs.slice(1)]);
       });
       graph.replace(rectifier.output, interleaved(graph, rows, conv.outputs, map));

@@ -15,17 +15,17 @@ export interface FirstLayer {
 }
 
 /** The channels-last tensor that a map was transposed from. */
-export function channelsLastSource({ producer }: Value): Value | undefined {
+export function findChannelsLastSource({ producer }: Value): Value | undefined {
   return producer?.type === 'Transpose' && String(producer.ints('perm')) === '0,3,1,2' ? producer.input : undefined;
 }
 
-export function* firstLayers(graph: Graph): Generator<FirstLayer> {
+export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
   const { input, output, leastOutput } = CHANNEL_MULTIPLES;
   for (const node of integerNodes(graph, 'Conv')) {
     const conv = asConv(node);
     if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)
       continue;
-    const channelsLast = channelsLastSource(node.input) !== undefined;
+    const channelsLast = findChannelsLastSource(node.input) !== undefined;
     const map = fixedMap(node.input);
     yield { conv, fixed: map && { map, window: windowOf(conv, map) }, channelsLast };
   }

@@ -8,7 +8,7 @@ import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { afterSomeLayer } from '../../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
-import { channelsLastSource } from './first-layer.js';
+import { findChannelsLastSource } from './first-layer.js';
 
 /** A larger kernel does enough in each pass to hide the wait for memory. */
 const MOST_TAPS = 9;
@@ -33,7 +33,7 @@ function joinedWeight(weight: Tensor, axis: 0 | 1): Tensor {
 
 /** The picture as one plane, in the same order. */
 function joinedPicture(graph: Graph, x: Value, channels: number, axis: 0 | 1): Value {
-  const interleaved = channelsLastSource(x) ?? graph.op('Transpose', [x], { perm: [0, 2, 1, 3] });
+  const interleaved = findChannelsLastSource(x) ?? graph.op('Transpose', [x], { perm: [0, 2, 1, 3] });
   const map = fixedMap(x);
   if (map) return graph.op('Reshape', [interleaved, graph.ints([-1, 1, ...map.with(axis, channels * map[axis])])]);
   const stretched = graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, 1, 1, 1].with(axis + 2, channels))]);
@@ -50,7 +50,7 @@ function join(graph: Graph, conv: Layer, floatBlock: number): void {
   const map = fixedMap(node.input);
   if (!map && node.text('auto_pad', '').startsWith('SAME')) return;
   const { strides, dilations, padsBefore, padsAfter } = windowOf(conv, map ?? []);
-  const axis = channelsLastSource(node.input) ? 1 : 0;
+  const axis = findChannelsLastSource(node.input) ? 1 : 0;
   if (dilations[axis] > 1 || (axis === 0 && !paysForCopy(conv, floatBlock))) return;
 
   const stretched = (sizes: number[]): number[] => sizes.with(axis, channels * sizes[axis]);

@@ -1,8 +1,8 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
 import type { Rewrite } from '../../rewrite.js';
-import { growConv } from '../channels/pad-channels.js';
-import { firstLayers } from './first-layer.js';
+import { padConvChannels } from '../channels/pad-channels.js';
+import { findFirstLayers } from './first-layer.js';
 
 /** With more taps, the fast kernel's cost for each one outweighs what it saves on four channels. */
 const MAX_TAPS = 25;
@@ -13,13 +13,13 @@ export const padFirstLayer: Rewrite = {
   suits: lowersOnUint8,
   apply(graph) {
     const channels = CHANNEL_MULTIPLES.input;
-    for (const { conv, channelsLast } of firstLayers(graph)) {
+    for (const { conv, channelsLast } of findFirstLayers(graph)) {
       if (channelsLast || conv.taps > MAX_TAPS || conv.groupInputs < channels - 1) continue;
       const { node } = conv;
       const rank = conv.weight.dims.length;
       const pads = new Array<number>(2 * rank).fill(0).with(rank + 1, channels - conv.groupInputs);
       node.setInput(0, graph.op('Pad', [node.input, graph.ints(pads)]));
-      growConv(graph, conv, conv.outputs, channels);
+      padConvChannels(graph, conv, conv.outputs, channels);
     }
   },
 };

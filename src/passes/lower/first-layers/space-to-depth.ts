@@ -2,7 +2,7 @@ import { lowers } from '../../../backends/targets/settings.js';
 import { setWeights } from '../../../ir/graph/layer.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
-import { firstLayers } from './first-layer.js';
+import { findFirstLayers } from './first-layer.js';
 
 /** Below this, padding the channels to four is as fast and needs no fixed size. */
 const LEAST_TAPS = 16;
@@ -32,7 +32,7 @@ export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
   suits: lowers,
   apply(graph) {
-    for (const { conv, fixed, channelsLast } of firstLayers(graph)) {
+    for (const { conv, fixed, channelsLast } of findFirstLayers(graph)) {
       if (!fixed) continue;
       const { map, window } = fixed;
       const { kernel, strides, dilations, padsBefore, output } = window;

@@ -5,8 +5,8 @@ import { setWeights, type Window } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
-import { copying, sliced } from '../builders.js';
-import { type FirstLayer, firstLayers } from './first-layer.js';
+import { addSlice, markAsCopy } from '../builders.js';
+import { type FirstLayer, findFirstLayers } from './first-layer.js';
 
 /** A row of a window is read as this many pixels. The runtime transposes four bytes at a time with vector code. */
 const WORD = CHANNEL_MULTIPLES.input;
@@ -47,15 +47,15 @@ function windowsOf(graph: Graph, layer: Required<FirstLayer>): Value {
     const top = index % kernel[0];
     const left = Math.floor(index / kernel[0]) * strides[1];
     const ends = [top + (output[0] - 1) * strides[0] + 1, left + words * WORD];
-    return sliced(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
+    return addSlice(graph, padded, [2, 3], [top, left], ends, [strides[0], 1]);
   });
   // [copy and channel][place][word], then [place][copy and channel][word]. A place holds one window of each phase.
-  const joined = copying(graph.op('Concat', copies, { axis: 1 }));
+  const joined = markAsCopy(graph.op('Concat', copies, { axis: 1 }));
   const stacked = reshape(graph, joined, [copies.length * channels, output[0] * words, WORD]);
   const depth = kernel[0] * channels * WORD;
   const byWord = graph.op('Transpose', [stacked], { perm: [0, 2, 1, 3] });
   let pixels = reshape(graph, byWord, [output[0], words * phases, depth]);
-  if (words * phases > output[1]) pixels = sliced(graph, pixels, [2], [0], [output[1]]);
+  if (words * phases > output[1]) pixels = addSlice(graph, pixels, [2], [0], [output[1]]);
   // The runtime keeps integer maps channels-last, so this Transpose cancels against its own.
   return graph.op('Transpose', [pixels], { perm: [0, 3, 1, 2] });
 }
@@ -74,7 +74,7 @@ export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
   suits: lowersOnUint8,
   apply(graph) {
-    for (const layer of firstLayers(graph)) {
+    for (const layer of findFirstLayers(graph)) {
       const { fixed } = layer;
       if (!fixed || !pays(fixed.window)) continue;
       const { node, weight, outputs, groupInputs: channels, taps } = layer.conv;

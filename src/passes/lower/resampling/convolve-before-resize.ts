@@ -14,9 +14,9 @@ import {
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { repeatFactors } from '../../../ir/operators.js';
-import { amidConvs } from '../../patterns/between-convs.js';
+import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
-import { concatenated, sliced } from '../builders.js';
+import { addConcat, addSlice } from '../builders.js';
 
 /** With fewer enlarged channels, putting the result together costs as much as the products that are spared. */
 const LEAST_CHANNELS = 24;
@@ -68,12 +68,12 @@ function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: numbe
   const { node, outputs } = conv;
   const bias = biasOf(conv);
   const halves = maps.map((map) => halved(graph, map));
-  const x = concatenated(graph, halves, 1);
+  const x = addConcat(graph, halves, 1);
   const small = graph.add('Conv', [x], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
   const biases = Array.from({ length: 4 * outputs }, (_, row) => bias[row % outputs]);
   setWeights(graph, small, cornerKernels(selected(conv.weight, 1, channels)), biases);
   const framed = graph.op('DepthToSpace', [inherit(small, node)], { blocksize: 2 });
-  return sliced(graph, framed, [2, 3], [1, 1], [-1, -1]);
+  return addSlice(graph, framed, [2, 3], [1, 1], [-1, -1]);
 }
 
 /**
@@ -85,7 +85,7 @@ export const convolveBeforeResize: Rewrite = {
   // It rounds partial results, which a budget would have to win back with layers in float.
   suits: (settings) => lowersOnUint8(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const node of integerNodes(graph, 'Conv')) {
       const conv = asConv(node);
 
@@ -98,7 +98,7 @@ export const convolveBeforeResize: Rewrite = {
       let result = convolveSmall(graph, conv, parts.filter(isEnlarged), coarse);
       if (fine.length) {
         const asTheyWere = parts.filter((part) => !isEnlarged(part));
-        const x = concatenated(graph, asTheyWere, 1);
+        const x = addConcat(graph, asTheyWere, 1);
         const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
         Object.assign(rest, { name: rest.id, partOf: node.label });
         setWeights(graph, rest, selected(conv.weight, 1, fine));

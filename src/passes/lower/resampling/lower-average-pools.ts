@@ -2,12 +2,12 @@ import { lowers } from '../../../backends/targets/settings.js';
 import { channelsOf, sizeOf } from '../../../ir/graph/dims.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { amidConvs } from '../../patterns/between-convs.js';
+import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
-import { filtered } from '../builders.js';
+import { addDepthwiseFilter } from '../builders.js';
 
 /** Whether it divides every window by the same count, and a Conv would take every size that it takes. */
-export function averagesEvenly(node: Node): boolean {
+export function canLowerAveragePool(node: Node): boolean {
   const kernel = node.ints('kernel_shape') ?? [];
   const pads = node.ints('pads') ?? [...kernel, ...kernel].fill(0);
   const skipsPadding = pads.some(Boolean) && !node.number('count_include_pad', 0);
@@ -24,14 +24,17 @@ export const lowerAveragePools: Rewrite = {
   name: 'lower-average-pools',
   suits: lowers,
   apply(graph, { target }) {
-    const inside = amidConvs(graph, target);
+    const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'AveragePool')) {
       const kernel = node.ints('kernel_shape') ?? [];
       const channels = channelsOf(node.input);
-      if (!channels || !averagesEvenly(node) || !inside.has(node)) continue;
+      if (!channels || !canLowerAveragePool(node) || !inside.has(node)) continue;
       const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
       const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));
-      graph.replace(node.output, filtered(graph, node.input, { channels, taps, kernel }, window, `${node.label}_pool`));
+      graph.replace(
+        node.output,
+        addDepthwiseFilter(graph, node.input, { channels, taps, kernel }, window, `${node.label}_pool`),
+      );
     }
   },
 };

@@ -9,7 +9,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import { END } from '../../../ir/shapes/layout.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
-import { sliced } from '../builders.js';
+import { addSlice } from '../builders.js';
 
 /** One spatial axis of a ConvTranspose, as a Conv with a set of outputs for each phase of the stride. */
 interface PhaseAxis {
@@ -53,7 +53,7 @@ function phaseAxes(node: Node): PhaseAxis[] | undefined {
 const isSquare = (axes: readonly PhaseAxis[]): boolean => axes.length === 2 && axes[0].stride === axes[1].stride;
 
 /** Of the Conv that a ConvTranspose becomes, if it can. */
-export function phaseConvSizes(node: Node): ConvSizes | undefined {
+export function computeSubpixelConvSizes(node: Node): ConvSizes | undefined {
   const axes = phaseAxes(node);
   const [inputs, groupOutputs] = node.inputs[1]?.constant?.dims ?? [];
   if (!axes) return undefined;
@@ -145,7 +145,7 @@ export const lowerConvTransposes: Rewrite = {
       if (axes.some(({ cropBefore, cropAfter }) => cropBefore || cropAfter)) {
         const ends = axes.map(({ cropAfter }) => -cropAfter || END);
         const [spatial, starts] = [axes.map((_, axis) => axis + 2), axes.map(({ cropBefore }) => cropBefore)];
-        result = sliced(graph, result, spatial, starts, ends);
+        result = addSlice(graph, result, spatial, starts, ends);
       }
       graph.replace(end, result);
     }

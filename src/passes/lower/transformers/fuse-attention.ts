@@ -4,16 +4,16 @@ import { guardedBy, LOWEST_FLOAT32, withoutNaNs } from '../../../ir/graph/maskin
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
-  fusesAttention,
-  fusibleNodes,
-  headsOf,
-  joinedHeads,
-  repeatedIn,
-  SWAPS_HEADS,
-  sharedSizes,
-  transposes,
-  unscaled,
-} from './heads.js';
+  attentionFusionCandidates,
+  canFuseAttention,
+  createSharedShapeReader,
+  getHeadShape,
+  isTransposeWithPerm,
+  matchRepeatKv,
+  mergeHeads,
+  SWAP_HEADS_AND_TOKENS,
+  splitScalarFactor,
+} from './attention-patterns.js';
 
 /** Keys or values: the Concat that adds the new ones to the KV cache, and what attention reads of it. */
 interface Cached {
@@ -34,19 +34,19 @@ interface Attention {
 }
 
 function cachedIn(read: Value): Cached | undefined {
-  const concat = (repeatedIn(read) ?? read).producer;
+  const concat = (matchRepeatKv(read) ?? read).producer;
   const grows = concat?.op === 'Concat' && concat.inputs.length === 2 && fromStart(concat.number('axis', 0), 4) === 2;
-  return grows && concat.operands.every(headsOf) ? { concat, read } : undefined;
+  return grows && concat.operands.every(getHeadShape) ? { concat, read } : undefined;
 }
 
 /** The product of queries and keys behind these scores, and the factor on it. */
 function productIn(scores: Value): Pick<Attention, 'queries' | 'keys' | 'scale'> | undefined {
-  const { x, factor } = unscaled(scores);
+  const { x, factor } = splitScalarFactor(scores);
   if (x.producer?.op !== 'MatMul' || !scores.soleConsumer || !x.soleConsumer) return undefined;
-  const [left, right] = x.producer.operands.map(unscaled);
-  const keys = transposes(right.x.producer, [0, 1, 3, 2]) ? cachedIn(right.x.producer.input) : undefined;
+  const [left, right] = x.producer.operands.map(splitScalarFactor);
+  const keys = isTransposeWithPerm(right.x.producer, [0, 1, 3, 2]) ? cachedIn(right.x.producer.input) : undefined;
   const scale = factor * left.factor * right.factor;
-  return keys && headsOf(left.x) && scale > 0 ? { queries: left.x, keys, scale } : undefined;
+  return keys && getHeadShape(left.x) && scale > 0 ? { queries: left.x, keys, scale } : undefined;
 }
 
 function attentionAround(softmax: Node): Attention | undefined {
@@ -62,7 +62,8 @@ function attentionAround(softmax: Node): Attention | undefined {
 
   const values = cachedIn(weighing.operands[1]);
   const turn = weighing.output.soleConsumer;
-  if (!values || !transposes(turn, SWAPS_HEADS) || fromStart(softmax.number('axis', -1), 4) !== 3) return undefined;
+  if (!values || !isTransposeWithPerm(turn, SWAP_HEADS_AND_TOKENS) || fromStart(softmax.number('axis', -1), 4) !== 3)
+    return undefined;
   const { queries, keys } = product;
   const headsMatch = [keys.read, values.read].every((x) => sizeOf(x, 1) === sizeOf(queries, 1));
   const isAlike = sizeOf(keys.concat.output, 1) === sizeOf(values.concat.output, 1);
@@ -105,7 +106,7 @@ function raiseLowest(graph: Graph, mask: Value): Value {
 function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => Value): void {
   const { queries, keys, values, mask, scale, isGuarded, result } = attention;
   const caches = [keys.concat, values.concat];
-  const tokens = [queries, ...caches.map(({ operands }) => operands[1])].map((x) => joinedHeads(graph, x));
+  const tokens = [queries, ...caches.map(({ operands }) => operands[1])].map((x) => mergeHeads(graph, x));
   const [heads, kvHeads] = [queries, keys.concat.output].map((x) => Number(sizeOf(x, 1)));
   // The runtime broadcasts no mask over the queries.
   const rows =
@@ -132,11 +133,11 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
 /** Attention over a KV cache becomes one operator, which also adds to the cache. It keeps the model's own mask. */
 export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
-  suits: fusesAttention,
+  suits: canFuseAttention,
   apply(graph) {
-    const sizesOf = sharedSizes(graph);
+    const sizesOf = createSharedShapeReader(graph);
     const raised = new Map<Value, Value>();
-    for (const softmax of fusibleNodes(graph, 'Softmax')) {
+    for (const softmax of attentionFusionCandidates(graph, 'Softmax')) {
       const attention = attentionAround(softmax);
       if (!attention) continue;
       const { mask } = attention;

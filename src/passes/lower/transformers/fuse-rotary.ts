@@ -2,7 +2,14 @@ import { required } from '../../../common/errors.js';
 import { fromStart, sameDims, sizeOf } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
-import { fusesAttention, fusibleNodes, headsOf, joinedHeads, SWAPS_HEADS, sharedSizes } from './heads.js';
+import {
+  attentionFusionCandidates,
+  canFuseAttention,
+  createSharedShapeReader,
+  getHeadShape,
+  mergeHeads,
+  SWAP_HEADS_AND_TOKENS,
+} from './attention-patterns.js';
 
 /** The tensor whose last axis a Slice cuts from `from` to `to`, in steps of one. */
 function slicedFrom(node: Node | undefined, from: number, to: number): Value | undefined {
@@ -48,12 +55,12 @@ function anglesIn(node: Node | undefined, x: Value, width: number): Value | unde
 /** A rotary embedding, x · cos + (x with its halves swapped and one negated) · sin, becomes one operator. */
 export const fuseRotary: Rewrite = {
   name: 'fuse-rotary',
-  suits: fusesAttention,
+  suits: canFuseAttention,
   apply(graph) {
-    const sizesOf = sharedSizes(graph);
-    for (const concat of fusibleNodes(graph, 'Concat')) {
+    const sizesOf = createSharedShapeReader(graph);
+    for (const concat of attentionFusionCandidates(graph, 'Concat')) {
       const x = halfTurned(concat);
-      const [count, size] = (x && headsOf(x)) ?? [];
+      const [count, size] = (x && getHeadShape(x)) ?? [];
       const product = concat.output.soleConsumer;
       const add = product?.output.soleConsumer;
       if (!x || !count || !size || add?.op !== 'Add') continue;
@@ -61,7 +68,7 @@ export const fuseRotary: Rewrite = {
       const tables = [anglesIn(straight, x, size), anglesIn(product, concat.output, size)];
       if (tables.includes(undefined)) continue;
 
-      const tokens = joinedHeads(graph, x);
+      const tokens = mergeHeads(graph, x);
       // The operator takes half of each table, and broadcasts none.
       const shape = graph.op('Concat', [sizesOf(tokens, 0), graph.ints([1])], { axis: 0 });
       const halves = tables.map((table) => {
@@ -70,7 +77,7 @@ export const fuseRotary: Rewrite = {
       });
       const turned = graph.op('RotaryEmbedding', [tokens, ...halves], { num_heads: count });
       const byToken = graph.op('Reshape', [turned, graph.ints([0, 0, count, size])]);
-      graph.replace(add.output, graph.op('Transpose', [byToken], { perm: SWAPS_HEADS }));
+      graph.replace(add.output, graph.op('Transpose', [byToken], { perm: SWAP_HEADS_AND_TOKENS }));
     }
   },
 };

@@ -2,14 +2,14 @@ import { sizeOf } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
-import { repeatedIn, transposes, unscaled } from './heads.js';
+import { isTransposeWithPerm, matchRepeatKv, splitScalarFactor } from './attention-patterns.js';
 
 function group(graph: Graph, node: Node): void {
-  const [left, right] = node.operands.map(unscaled);
+  const [left, right] = node.operands.map(splitScalarFactor);
   const turn = right.x.producer;
-  const isTurned = transposes(turn, [0, 1, 3, 2]);
+  const isTurned = isTransposeWithPerm(turn, [0, 1, 3, 2]);
   const repeated = isTurned ? turn.input : right.x;
-  const shared = repeatedIn(repeated);
+  const shared = matchRepeatKv(repeated);
   const [few, many] = [sizeOf(shared, 1), sizeOf(repeated, 1)];
   if (!shared || !few || !many || left.x.dims?.length !== 4 || sizeOf(left.x, 1) !== many) return;
 

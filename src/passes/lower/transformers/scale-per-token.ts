@@ -13,7 +13,7 @@ const LEAST_PEAK = 1e-12;
 const GELU_MARGIN = 0.35;
 
 /** About how far a matrix reaches from zero along one axis. It is always positive. */
-export function peaksAlong(graph: Graph, x: Value, axis: number): Value {
+export function addAbsMax(graph: Graph, x: Value, axis: number): Value {
   const highest = graph.reduce('ReduceMax', x, [axis], 1).output;
   if (x.producer?.op === 'Gelu') return graph.op('Add', [highest, graph.scalar(GELU_MARGIN)]);
   const deepest = graph.op('Neg', [graph.reduce('ReduceMin', x, [axis], 1).output]);
@@ -34,7 +34,7 @@ export const scalePerToken: Rewrite = {
       const layers = readersOf(x).flatMap((node) => (node.op === 'Gemm' && !staysFloat(node) && asLayer(node)) || []);
       setScaling(x, 'none');
       if (!layers.length) continue;
-      const peaks = peaksAlong(graph, x, 1);
+      const peaks = addAbsMax(graph, x, 1);
       const levelled = graph.op('Div', [x, peaks], {}, `${x.name}_levelled`);
       setScaling(levelled, 'channels');
       for (const layer of layers) {

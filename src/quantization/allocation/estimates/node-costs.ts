@@ -16,11 +16,11 @@ import { asConv, isDepthwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { isRectifier } from '../../../ir/operators.js';
-import { cheapestGrouping } from '../../../passes/lower/channels/merge-groups.js';
-import type { Widths } from '../../../passes/lower/channels/pad-channels.js';
-import { averagesEvenly } from '../../../passes/lower/resampling/lower-average-pools.js';
-import { phaseConvSizes } from '../../../passes/lower/resampling/lower-conv-transposes.js';
-import { asSilu, asSimpleGate } from '../../../passes/patterns/gates.js';
+import { findCheapestGrouping } from '../../../passes/lower/channels/merge-groups.js';
+import type { PaddedChannelCounts } from '../../../passes/lower/channels/pad-channels.js';
+import { canLowerAveragePool } from '../../../passes/lower/resampling/lower-average-pools.js';
+import { computeSubpixelConvSizes } from '../../../passes/lower/resampling/lower-conv-transposes.js';
+import { matchSiluInput, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 
 /** They copy nothing. */
 const VIEWS = new Set(['Reshape', 'Flatten', 'Squeeze', 'Unsqueeze', 'Identity']);
@@ -83,7 +83,7 @@ function inCacheCost(node: Node, costs: CostTable): number {
   const isOfConv = (x: Value): boolean => x.producer?.type === 'Conv' && !!x.soleConsumer && sameDims(x, node.output);
   if (node.type === 'Add' && node.operands.some(isOfConv))
     return priceOf(costs, 'floatArithmetic', valuesFor(node)) / 2;
-  if (asSilu(node))
+  if (matchSiluInput(node))
     return priceOf(costs, 'floatSilu', valuesFor(node)) - priceOf(costs, 'floatSigmoid', valuesFor(node));
   const blends = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
   const kernels = FLOAT_KERNELS.get(node.type) ?? [blends ? 'floatResize' : 'floatCopy'];
@@ -102,7 +102,7 @@ export function floatCost(node: Node, costs: CostTable): number {
 /** What the time of an integer kernel depends on, beside its node. */
 export interface CostModel {
   costs: CostTable;
-  widths: Widths;
+  widths: PaddedChannelCounts;
 }
 
 /** A depthwise Conv on this tensor. */
@@ -118,7 +118,7 @@ function convCost(conv: Layer, costModel: CostModel): number {
   const { input, output } = conv.node;
   const sizes = convSizesOf(conv);
   if (isDepthwise(conv)) return helperCost(output, costModel, conv.taps);
-  if (conv.groups > 1) return cheapestGrouping(sizes, costs).cost;
+  if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // A first layer has rewrites of its own, which give it a whole word of channels.
   const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
   return integerConvCost(costs, { ...sizes, inputs, outputs: widths(output) });
@@ -132,8 +132,9 @@ export function integerCost(node: Node, costModel: CostModel): number {
   const price = (kernel: Kernel): number => priceOf(costs, kernel, values);
   if (conv) return convCost(conv, costModel);
   if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'integerGemm', matrixWork(node));
-  const phases = phaseConvSizes(node);
-  if (phases) return cheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', seenSize(node.output));
+  const phases = computeSubpixelConvSizes(node);
+  if (phases)
+    return findCheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', seenSize(node.output));
   if (node.type === 'ConvTranspose') return floatCost(node, costs) / 2;
   if (VIEWS.has(node.type) || (isRectifier(node) && node.input.soleConsumer)) return 0;
   const follows = variableInput(node);
@@ -141,10 +142,10 @@ export function integerCost(node: Node, costModel: CostModel): number {
     return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costModel);
   if (node.type === 'HardSwish') return price('integerClip') + price('integerArithmetic');
   if (node.type === 'HardSigmoid') {
-    if (node.output.soleConsumer && asSimpleGate(node.output.soleConsumer)) return price('integerClip');
+    if (node.output.soleConsumer && matchSiluOrHardSwishInput(node.output.soleConsumer)) return price('integerClip');
     return asConv(node.input.producer) ? 0 : helperCost(node.output, costModel);
   }
-  if (node.type === 'AveragePool' && averagesEvenly(node))
+  if (node.type === 'AveragePool' && canLowerAveragePool(node))
     return helperCost(node.output, costModel, product(node.ints('kernel_shape') ?? []));
   return sum((INTEGER_KERNELS.get(node.type) ?? ['integerCopy']).map(price));
 }

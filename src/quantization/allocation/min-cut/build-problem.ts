@@ -2,7 +2,7 @@ import type { Target } from '../../../backends/targets/targets.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isRectifier } from '../../../ir/operators.js';
-import { asGate } from '../../../passes/patterns/gates.js';
+import { matchGatedActivation } from '../../../passes/patterns/gated-activations.js';
 import { Errors } from '../estimates/errors.js';
 import type { CostModel } from '../estimates/node-costs.js';
 import type { Survey } from '../sensitivity/tensor-sensitivity.js';
@@ -13,7 +13,7 @@ import { addTensorTerms, isInnerStep } from './tensor-terms.js';
 
 /** A kernel and the activation that it takes in, and all the steps of a gate, share one variable. */
 function sharesVariableWith(node: Node): Node[] {
-  const gate = asGate(node);
+  const gate = matchGatedActivation(node);
   if (gate) return gate.steps;
   const producer = node.inputs[0]?.producer;
   const fuses =

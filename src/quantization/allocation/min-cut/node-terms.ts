@@ -1,6 +1,6 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node } from '../../../ir/graph/node.js';
-import { asSimpleGate } from '../../../passes/patterns/gates.js';
+import { matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 import { type Errors, layerBefore } from '../estimates/errors.js';
 import { type CostModel, floatCost, helperCost, integerCost } from '../estimates/node-costs.js';
 import { NEVER } from './min-cut.js';
@@ -31,7 +31,7 @@ export function addNodeTerms({ problem, errors, target, costModel }: CutContext,
   problem.payIf(inIntegers, { name: 'integer kernel', time: integerCost(node, costModel) });
 
   // 3. A gate
-  const x = asSimpleGate(node);
+  const x = matchSiluOrHardSwishInput(node);
   if (x) {
     problem.payIf(inIntegers, {
       name: 'uneven channels',

@@ -5,7 +5,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
-import { liveBounds } from '../../../passes/patterns/gates.js';
+import { findSaturationBounds } from '../../../passes/patterns/gated-activations.js';
 import { measuredAt } from '../../observers/calibration-ranges.js';
 import { type Extremes, ExtremesProbe } from '../../observers/min-max.js';
 import { addTokenProbe, type TokenSurvey, tokenSurveyOf } from './token-sensitivity.js';
@@ -33,7 +33,7 @@ function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
 
 function rangesOf(value: Value, { low, high }: Extremes): Omit<TensorSurvey, 'sensitivity'> {
   const [floor, ceiling] = clipBounds(value.producer) ?? [-Infinity, Infinity];
-  const live = liveBounds(value)();
+  const live = findSaturationBounds(value)();
   const within = (x: number | undefined): number =>
     Math.max(floor, live[0], Math.min(ceiling, live[1], Number.isFinite(x) ? Number(x) : 0));
   return {

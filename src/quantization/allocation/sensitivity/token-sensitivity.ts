@@ -1,7 +1,7 @@
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { hasTokenRows } from '../../../ir/operators.js';
-import { peaksAlong } from '../../../passes/lower/transformers/scale-per-token.js';
+import { addAbsMax } from '../../../passes/lower/transformers/scale-per-token.js';
 
 /** What the survey finds of a matrix of tokens, beyond what it finds of any tensor. */
 export interface TokenSurvey {
@@ -29,11 +29,11 @@ export function addTokenProbe(graph: Graph, x: Value, gradient: Value): string |
   const squared = (value: Value): Value => graph.op('Mul', [value, value]);
   const total = (...factors: Value[]): Value =>
     graph.op('ReduceSum', [factors.reduce((a, b) => graph.op('Mul', [a, b]))]);
-  const rows = peaksAlong(graph, x, 1);
-  const channels = peaksAlong(graph, x, 0);
+  const rows = addAbsMax(graph, x, 1);
+  const channels = addAbsMax(graph, x, 0);
   const sensitivity = squared(gradient);
-  const apart = total(sensitivity, squared(rows), peaksAlong(graph, graph.op('Div', [x, rows]), 0));
-  const together = total(sensitivity, channels, peaksAlong(graph, channels, 1));
+  const apart = total(sensitivity, squared(rows), addAbsMax(graph, graph.op('Div', [x, rows]), 0));
+  const together = total(sensitivity, channels, addAbsMax(graph, channels, 1));
   return graph.addOutput(
     graph.op('Concat', [apart, together, graph.reduce('ReduceMean', squared(x), [0], 1).output], { axis: 1 }),
   );

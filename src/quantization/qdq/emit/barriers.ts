@@ -2,7 +2,7 @@ import type { Target } from '../../../backends/targets/targets.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { REARRANGERS } from '../../../ir/operators.js';
-import { asGate, asSimpleGate } from '../../../passes/patterns/gates.js';
+import { matchGatedActivation, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 
 /** The runtime pushes a Q back and a DQ forward through these, to reach more nodes. */
 function carries(node: Node): boolean {
@@ -35,10 +35,10 @@ export function needingBarrier(
     // The other way about: it merges a Gemm and a Relu with no Q after them into one float kernel.
     const producer = node.inputs[0]?.producer;
     const spoilsGemm = ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integer.has(producer);
-    const gate = asGate(node) && asSimpleGate(node);
+    const gate = matchGatedActivation(node) && matchSiluOrHardSwishInput(node);
     // It gives each reader a DQ of its own, and then no longer sees that a gate and its Mul read one tensor.
     if (gate && dequantized.has(gate) && gate.producer?.op !== 'Gemm')
-      for (const step of [node, ...(asGate(node)?.steps ?? [])]) found.set(step, gate);
+      for (const step of [node, ...(matchGatedActivation(node)?.steps ?? [])]) found.set(step, gate);
     else if (spoilsGemm || (readsDequantized && fusible && quantized.has(node.output))) found.set(node, node.input);
   }
   return found;

@@ -13,7 +13,7 @@ import {
 } from '../../ir/operators.js';
 
 /** x · gate(x): HardSwish, SiLU or GELU, spelled out. */
-export interface Gate {
+export interface GatedActivation {
   x: Value;
   /** From x to the Mul's other operand. */
   steps: Node[];
@@ -21,7 +21,7 @@ export interface Gate {
 
 const MAX_STEPS = 4;
 
-export function asGate(mul: Node): Gate | undefined {
+export function matchGatedActivation(mul: Node): GatedActivation | undefined {
   if (mul.op !== 'Mul') return undefined;
   for (const [x, other] of [mul.operands, mul.operands.reverse()]) {
     const steps: Node[] = [];
@@ -36,24 +36,27 @@ export function asGate(mul: Node): Gate | undefined {
 }
 
 /** The x of x · Sigmoid(x). */
-export function asSilu(mul: Node): Value | undefined {
-  const gate = asGate(mul);
+export function matchSiluInput(mul: Node): Value | undefined {
+  const gate = matchGatedActivation(mul);
   return gate?.steps.length === 1 && gate.steps[0].op === 'Sigmoid' ? gate.x : undefined;
 }
 
 /** The x of a SiLU or a HardSwish, whose channels can take gains only if a helper undoes them for the gate. */
-export function asSimpleGate(node: Node): Value | undefined {
+export function matchSiluOrHardSwishInput(node: Node): Value | undefined {
   if (node.op === 'HardSwish') return node.input;
-  const gate = asGate(node);
+  const gate = matchGatedActivation(node);
   return gate?.steps.length === 1 && ['Sigmoid', 'HardSigmoid'].includes(gate.steps[0].op) ? gate.x : undefined;
 }
 
 /** The tensors that feed a gated activation, and those that carry its lopsided result on to the next layer. */
-export function gatedTensors(sorted: readonly Node[]): Set<Value> {
+export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
   const before = new Set<Value>();
   const after = new Set<Value>();
   for (const node of sorted) {
-    const x = node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node) ? node.input : asGate(node)?.x;
+    const x =
+      node.op === 'HardSwish' || node.op === 'Gelu' || isNegativePart(node)
+        ? node.input
+        : matchGatedActivation(node)?.x;
     if (x) before.add(x);
     const carries = (node.helper || !asLayer(node)) && node.operands.some((value) => after.has(value));
     if (x || carries) for (const value of node.results) after.add(value);
@@ -62,11 +65,11 @@ export function gatedTensors(sorted: readonly Node[]): Set<Value> {
 }
 
 /** The interval outside which a value may as well saturate: in one channel, or in all if none is given. */
-export type LiveBounds = (channel?: number) => [number, number];
+export type SaturationBounds = (channel?: number) => [number, number];
 
 const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 
-function gateFloor({ steps }: Gate): LiveBounds | undefined {
+function gateFloor({ steps }: GatedActivation): SaturationBounds | undefined {
   const line = asConv(steps[0]);
   const last = steps.at(-1);
   const floor = isRectifier(last) ? 0 : last?.op === 'Sigmoid' ? VANISHES_BELOW.SiLU : undefined;
@@ -97,9 +100,9 @@ function boundsOf(value: Value, depth: number): [number, number] {
 }
 
 /** Codes spent where every reader has gone flat are wasted. */
-export function liveBounds(value: Value): LiveBounds {
+export function findSaturationBounds(value: Value): SaturationBounds {
   const readers = readersOf(value);
-  const gate = readers.map(asGate).find((found) => found?.x === value);
+  const gate = readers.map(matchGatedActivation).find((found) => found?.x === value);
   const bounds = gate ? UNBOUNDED : boundsOf(value, 0);
   return (gate && readers.length === 2 && !value.pinned && gateFloor(gate)) || (() => bounds);
 }

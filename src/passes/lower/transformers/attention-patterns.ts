@@ -7,7 +7,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { liveNodes } from '../../rewrite.js';
 
 /** Between [batch][tokens][heads][size] and [batch][heads][tokens][size]. */
-export const SWAPS_HEADS = [0, 2, 1, 3];
+export const SWAP_HEADS_AND_TOKENS = [0, 2, 1, 3];
 
 /**
  * Opset 23 has Attention too, but runtime 1.23.0 pairs grouped heads wrongly there, and it refuses 24 outright. No
@@ -16,20 +16,20 @@ export const SWAPS_HEADS = [0, 2, 1, 3];
 export const ATTENTION_OPSET = { from: 21, to: 24 };
 
 /** The nodes at which a fusion may start. Where one does, the opset is raised afterwards. */
-export function* fusibleNodes(graph: Graph, op: string): Generator<Node> {
+export function* attentionFusionCandidates(graph: Graph, op: string): Generator<Node> {
   const { revision } = graph;
   if (graph.opset >= ATTENTION_OPSET.from) yield* liveNodes(graph, op);
   if (graph.revision !== revision) graph.opset = Math.max(graph.opset, ATTENTION_OPSET.to);
 }
 
-export const fusesAttention = (settings: Settings): boolean =>
+export const canFuseAttention = (settings: Settings): boolean =>
   settings.target.attention && settings.target.arithmetic === 'float32' && !tooOldFor(settings, 'fused attention');
 
-export const transposes = (node: Node | undefined, order: readonly number[]): node is Node =>
+export const isTransposeWithPerm = (node: Node | undefined, order: readonly number[]): node is Node =>
   node?.op === 'Transpose' && String(node.ints('perm')) === String(order);
 
 /** A value without the constant factor that it was last multiplied or divided by. */
-export function unscaled(x: Value): { x: Value; factor: number } {
+export function splitScalarFactor(x: Value): { x: Value; factor: number } {
   const node = x.producer;
   const rest = node?.op === 'Mul' ? variableInput(node) : node?.op === 'Div' ? node.input : undefined;
   const number = node?.operands.find((operand) => operand !== rest)?.scalar;
@@ -38,7 +38,7 @@ export function unscaled(x: Value): { x: Value; factor: number } {
 }
 
 /** The keys or values, as [batch][heads][positions][size], that this repeats head by head. */
-export function repeatedIn({ producer: reshape, dims }: Value): Value | undefined {
+export function matchRepeatKv({ producer: reshape, dims }: Value): Value | undefined {
   const expand = reshape?.op === 'Reshape' ? reshape.input.producer : undefined;
   const unsqueeze = expand?.op === 'Expand' ? expand.input.producer : undefined;
   const own = unsqueeze?.op === 'Unsqueeze' && unsqueeze.inputs[1]?.scalar === 2 ? unsqueeze.input.dims : undefined;
@@ -49,25 +49,25 @@ export function repeatedIn({ producer: reshape, dims }: Value): Value | undefine
 }
 
 /** How many heads a tensor of [batch][heads][tokens][size] has, and their size. */
-export function headsOf(x: Value): [count: number, size: number] | undefined {
+export function getHeadShape(x: Value): [count: number, size: number] | undefined {
   const [count, size] = [sizeOf(x, 1), sizeOf(x, 3)];
   return x.type === 'float32' && x.dims?.length === 4 && count && size ? [count, size] : undefined;
 }
 
 /** The same values as [batch][tokens][heads × size], which is most often what they were made from. */
-export function joinedHeads(graph: Graph, x: Value): Value {
+export function mergeHeads(graph: Graph, x: Value): Value {
   const [batch, count, tokens, size] = x.dims ?? [];
   const dims = [batch, tokens, Number(count) * Number(size)];
-  const byToken = transposes(x.producer, SWAPS_HEADS) ? x.producer.input : undefined;
+  const byToken = isTransposeWithPerm(x.producer, SWAP_HEADS_AND_TOKENS) ? x.producer.input : undefined;
   const source = byToken?.producer?.op === 'Reshape' ? byToken.producer.input : undefined;
   if (source && String(source.dims) === String(dims)) return source;
   const shape = graph.ints([0, 0, Number(dims[2])]);
-  const joined = graph.op('Reshape', [byToken ?? graph.op('Transpose', [x], { perm: SWAPS_HEADS }), shape]);
+  const joined = graph.op('Reshape', [byToken ?? graph.op('Transpose', [x], { perm: SWAP_HEADS_AND_TOKENS }), shape]);
   return Object.assign(joined, { dims });
 }
 
 /** Reads a batch and a length once for all the layers that are proven to share them. The runtime merges what follows. */
-export function sharedSizes(graph: Graph): (tokens: Value, start: number) => Value {
+export function createSharedShapeReader(graph: Graph): (tokens: Value, start: number) => Value {
   const firsts = new Map<string, Value>();
   return (tokens, start) => {
     const key = String(tokens.dims?.slice(0, 2));

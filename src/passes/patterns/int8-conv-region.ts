@@ -5,13 +5,13 @@ import { asConv } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import { beforeLastLayer, dataInputs, hasIntegerForm, interpolates } from '../../ir/operators.js';
-import { isFloatGate } from './gates.js';
+import { isFloatGate } from './gated-activations.js';
 
 /** An affine step does not end the integer region, and neither do these, since a lowering takes each of them in. */
 const LOWERED = ['HardSwish', 'HardSigmoid'];
 
 /** The nodes that will have integers on both sides: fed by Convs through integer operators, and before the head. */
-export function amidConvs(graph: Graph, target: Target): Set<Node> {
+export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const sorted = graph.nodes();
   const body = beforeLastLayer(sorted);
   const fed = new Set<Node>();
