@@ -3,7 +3,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, valuesAs } from '../../ir/graph/tensor.js';
 import { isRandom, REARRANGERS } from '../../ir/operators.js';
-import { durationsIn } from '../../ir/shapes/durations.js';
+import { findDurationRoundings } from '../../ir/shapes/durations.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
 /** An input that sets how loud some noise is, or one place in it. */
@@ -47,7 +47,7 @@ function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
 export function quietening(source: Graph): { quiet(feed: Feed): Feed; inputs: string[]; drawsNoise: boolean } {
   if (!source.nodes().some(isRandom)) return { quiet: (feed) => feed, inputs: [], drawsNoise: false };
   const graph = withLiftedConstants(source);
-  const hasDurations = durationsIn(graph).length > 0;
+  const hasDurations = findDurationRoundings(graph).length > 0;
   const gains = graph
     .nodes()
     .filter(isRandom)

@@ -5,7 +5,7 @@ import { isLayerType, SHAPE_READERS } from '../operators.js';
 const ROUNDINGS = new Set(['Ceil', 'Floor', 'Round']);
 
 /** All that these values are computed from. What gives only its shape does not count. */
-export function ancestorsOf(values: readonly Value[]): Set<Node> {
+export function findAncestors(values: readonly Value[]): Set<Node> {
   const nodes = new Set(values.flatMap(({ producer }) => producer ?? []));
   for (const node of nodes) {
     if (SHAPE_READERS.has(node.type)) continue;
@@ -15,8 +15,10 @@ export function ancestorsOf(values: readonly Value[]): Set<Node> {
 }
 
 /** The nodes that round a prediction to a count, from which a later size follows: a voice's durations. */
-export function durationsIn(graph: Graph): Node[] {
+export function findDurationRoundings(graph: Graph): Node[] {
   const ranges = graph.nodes().filter(({ type }) => type === 'Range');
-  const counts = [...ancestorsOf(ranges.flatMap(({ operands }) => operands))].filter(({ type }) => ROUNDINGS.has(type));
-  return counts.filter(({ input }) => [...ancestorsOf([input])].some(({ type }) => isLayerType(type)));
+  const counts = [...findAncestors(ranges.flatMap(({ operands }) => operands))].filter(({ type }) =>
+    ROUNDINGS.has(type),
+  );
+  return counts.filter(({ input }) => [...findAncestors([input])].some(({ type }) => isLayerType(type)));
 }

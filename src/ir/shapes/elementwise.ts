@@ -1,17 +1,26 @@
 import { allNumbers } from '../graph/dims.js';
 import type { ElementType } from '../graph/tensor.js';
 import { elementType } from '../onnx/tensors.js';
-import { type Call, each, type Facts, multiplied, type Rule, type Size, type Symbols, unknownDims } from './call.js';
+import {
+  type InferredDim,
+  multiplyDims,
+  type RuleContext,
+  type ShapeRule,
+  type SymbolTable,
+  shareRule,
+  type TensorFacts,
+  unknownDims,
+} from './rule-context.js';
 
-type Combine = (operands: Size[], call: Call) => Size;
+type Combine = (operands: InferredDim[], call: RuleContext) => InferredDim;
 
-const isFloat = ({ type }: Facts): boolean => type?.startsWith('float') ?? true;
+const isFloat = ({ type }: TensorFacts): boolean => type?.startsWith('float') ?? true;
 
 /** Integers may be symbols. Floats are followed only as numbers, and only at the precision that we can repeat. */
 function arithmetic(
   onFloats: (a: number, b: number) => number,
-  onSizes: (a: Size, b: Size, symbols: Symbols) => Size,
-): Rule {
+  onSizes: (a: InferredDim, b: InferredDim, symbols: SymbolTable) => InferredDim,
+): ShapeRule {
   return broadcasting(([a, b], { inputs, symbols }) => {
     if (!isFloat(inputs[0])) return onSizes(a, b, symbols);
     const followed = inputs[0].type === 'float32' && typeof a === 'number' && typeof b === 'number';
@@ -28,13 +37,13 @@ const equal: Combine = ([a, b]) => {
 
 function broadcasting(
   combine?: Combine,
-  typeOf: (call: Call) => ElementType | undefined = ({ inputs }) => inputs[0].type,
-): Rule {
+  typeOf: (call: RuleContext) => ElementType | undefined = ({ inputs }) => inputs[0].type,
+): ShapeRule {
   return (call) => {
     const dims = call.broadcast(call.inputs.map(({ dims }) => dims));
     const operands = call.inputs.map(({ contents }) => contents);
     if (!combine || !operands.every((list) => list !== undefined)) return { dims, type: typeOf(call) };
-    const contents = unknownDims(dims && multiplied(dims))?.map((_, i) =>
+    const contents = unknownDims(dims && multiplyDims(dims))?.map((_, i) =>
       combine(
         operands.map((list) => list[i % list.length]),
         call,
@@ -44,7 +53,7 @@ function broadcasting(
   };
 }
 
-function converted({ inputs: [input] }: Call, type: ElementType | undefined): Facts {
+function converted({ inputs: [input] }: RuleContext, type: ElementType | undefined): TensorFacts {
   const wideInteger = type === 'int64' || type === 'int32';
   const contents = input.contents?.map((size) => {
     if (typeof size !== 'number') return wideInteger ? size : null;
@@ -54,15 +63,15 @@ function converted({ inputs: [input] }: Call, type: ElementType | undefined): Fa
   return { dims: input.dims, type, contents };
 }
 
-function rounding(round: (value: number) => number): Rule {
+function rounding(round: (value: number) => number): ShapeRule {
   return (call) => ({ dims: call.dims(), contents: call.numbers(0)?.map(round) });
 }
 
 const toBool = (): ElementType => 'bool';
-const likeInput: Rule = (call) => ({ dims: call.dims() });
+const likeInput: ShapeRule = (call) => ({ dims: call.dims() });
 
-export const ELEMENTWISE_RULES: Record<string, Rule> = {
-  ...each(
+export const ELEMENTWISE_RULES: Record<string, ShapeRule> = {
+  ...shareRule(
     `Abs Acos Acosh Asin Asinh Atan Atanh BitwiseNot Celu Clip Cos Cosh CumSum Elu Erf Exp Gelu HardSigmoid HardSwish
     Hardmax LRN LeakyRelu Log LogSoftmax LpNormalization MeanVarianceNormalization Mish Neg Not PRelu Reciprocal Relu
     ReverseSequence RotaryEmbedding Round ScatterElements ScatterND Selu Shrink Sigmoid Sign Sin Sinh Softmax Softplus
@@ -70,31 +79,32 @@ export const ELEMENTWISE_RULES: Record<string, Rule> = {
     likeInput,
   ),
   // Their further results are statistics.
-  ...each('BatchNormalization GroupNormalization InstanceNormalization LayerNormalization RMSNormalization', (call) => [
-    { dims: call.dims() },
-  ]),
-  ...each('BitShift BitwiseAnd BitwiseOr BitwiseXor Max Mean Min Mod Pow Sum', broadcasting()),
-  ...each('And Greater GreaterOrEqual Less LessOrEqual Or Xor', broadcasting(undefined, toBool)),
-  ...each('IsInf IsNaN', (call) => ({ dims: call.dims(), type: 'bool' })),
-  ...each('Bernoulli EyeLike RandomNormalLike RandomUniformLike', (call) => ({
+  ...shareRule(
+    'BatchNormalization GroupNormalization InstanceNormalization LayerNormalization RMSNormalization',
+    (call) => [{ dims: call.dims() }],
+  ),
+  ...shareRule('BitShift BitwiseAnd BitwiseOr BitwiseXor Max Mean Min Mod Pow Sum', broadcasting()),
+  ...shareRule('And Greater GreaterOrEqual Less LessOrEqual Or Xor', broadcasting(undefined, toBool)),
+  ...shareRule('IsInf IsNaN', (call) => ({ dims: call.dims(), type: 'bool' })),
+  ...shareRule('Bernoulli EyeLike RandomNormalLike RandomUniformLike', (call) => ({
     dims: call.dims(),
     type: elementType(call.node.number('dtype', 0)) ?? call.inputs[0].type,
   })),
   Add: arithmetic(
     (a, b) => a + b,
-    (a, b, symbols) => symbols.plus(a, b),
+    (a, b, symbols) => symbols.add(a, b),
   ),
   Sub: arithmetic(
     (a, b) => a - b,
-    (a, b, symbols) => (typeof b === 'number' ? symbols.plus(a, -b) : symbols.of('-', a, b)),
+    (a, b, symbols) => (typeof b === 'number' ? symbols.add(a, -b) : symbols.symbolFor('-', a, b)),
   ),
   Mul: arithmetic(
     (a, b) => a * b,
-    (a, b) => ([a, b].some((x) => Number(x) < 0) && !allNumbers([a, b]) ? null : multiplied([a, b])),
+    (a, b) => ([a, b].some((x) => Number(x) < 0) && !allNumbers([a, b]) ? null : multiplyDims([a, b])),
   ),
   Div: arithmetic(
     (a, b) => a / b,
-    (a, b, symbols) => symbols.over(a, b),
+    (a, b, symbols) => symbols.divide(a, b),
   ),
   Equal: broadcasting(equal, toBool),
   Where: broadcasting(
@@ -112,7 +122,7 @@ export const ELEMENTWISE_RULES: Record<string, Rule> = {
 };
 
 /** ONNX Runtime's own operators that optimized transformers have. */
-export const CONTRIB_RULES: Record<string, Rule> = each(
+export const CONTRIB_RULES: Record<string, ShapeRule> = shareRule(
   'BiasGelu FastGelu Gelu QuickGelu SkipLayerNormalization SkipSimplifiedLayerNormalization',
   (call) => [{ dims: call.dims() }],
 );

@@ -2,14 +2,22 @@ import { allNumbers } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
-import { Call, type Facts, MOST_CONTENTS, type Rule, type Size, Symbols, unknownDims } from './call.js';
 import { CONTRIB_RULES, ELEMENTWISE_RULES } from './elementwise.js';
 import { LAYER_RULES } from './layers.js';
 import { LAYOUT_RULES } from './layout.js';
+import {
+  type InferredDim,
+  MAX_TRACKED_ELEMENTS,
+  RuleContext,
+  type ShapeRule,
+  SymbolTable,
+  type TensorFacts,
+  unknownDims,
+} from './rule-context.js';
 
 const RULES = new Map(Object.entries({ ...ELEMENTWISE_RULES, ...LAYOUT_RULES, ...LAYER_RULES }));
 
-function ruleFor(node: Node): Rule | undefined {
+function ruleFor(node: Node): ShapeRule | undefined {
   if (node.standard) return RULES.get(node.type);
   return node.domain === 'com.microsoft' && Object.hasOwn(CONTRIB_RULES, node.type)
     ? CONTRIB_RULES[node.type]
@@ -19,19 +27,23 @@ function ruleFor(node: Node): Rule | undefined {
 /** Few enough floats to be a Resize's scales. Reading every bias would cost time for nothing. */
 const MOST_FLOATS = 5;
 
-function constantFacts(tensor: Tensor): Facts {
+function constantFacts(tensor: Tensor): TensorFacts {
   const { dims, type, size } = tensor;
   // A sparse or narrow initializer only passes through, and its shape is not read.
   if (!type) return {};
-  const short = dims.length <= 1 && size <= (type.startsWith('float') ? MOST_FLOATS : MOST_CONTENTS);
+  const short = dims.length <= 1 && size <= (type.startsWith('float') ? MOST_FLOATS : MAX_TRACKED_ELEMENTS);
   return { dims, type, contents: short && type !== 'float16' ? tensor.numbers() : undefined };
 }
 
 /** A layer's weights fix its input's rank or width: on any other, the model would fail. */
-function demandedOf(node: Node, dims: readonly Size[] | undefined): readonly Size[] | undefined {
+function demandedOf(node: Node, dims: readonly InferredDim[] | undefined): readonly InferredDim[] | undefined {
   const weight = node.standard ? node.inputs[1]?.constant?.dims : undefined;
   if (!weight || weight.length < 2) return dims;
-  const settled = (from: readonly Size[] | undefined, axis: number, size: number): readonly Size[] | undefined =>
+  const settled = (
+    from: readonly InferredDim[] | undefined,
+    axis: number,
+    size: number,
+  ): readonly InferredDim[] | undefined =>
     from && from.length > axis && typeof from[axis] !== 'number' ? from.with(axis, size) : from;
   if (node.type === 'Conv') return settled(dims ?? unknownDims(weight.length), 1, weight[1] * node.number('group', 1));
   if (node.type === 'Gemm')
@@ -39,10 +51,10 @@ function demandedOf(node: Node, dims: readonly Size[] | undefined): readonly Siz
   return node.type === 'MatMul' && dims?.length ? settled(dims, dims.length - 1, weight[weight.length - 2]) : dims;
 }
 
-function resultsOf(node: Node, inputs: Facts[], symbols: Symbols): (Facts | undefined)[] {
-  let found: ReturnType<Rule>;
+function resultsOf(node: Node, inputs: TensorFacts[], symbols: SymbolTable): (TensorFacts | undefined)[] {
+  let found: ReturnType<ShapeRule>;
   try {
-    found = ruleFor(node)?.(new Call(node, inputs, symbols));
+    found = ruleFor(node)?.(new RuleContext(node, inputs, symbols));
   } catch (error) {
     // An axis or an input that the node lacks. The runtime words that better than we could.
     if (!(error instanceof RangeError || error instanceof TypeError)) throw error;
@@ -56,11 +68,15 @@ function resultsOf(node: Node, inputs: Facts[], symbols: Symbols): (Facts | unde
 /** `settle` has the last word on each value's dims, and gets none for an input. */
 function infer(
   sorted: readonly Node[],
-  settle: (value: Value, dims: readonly Size[] | undefined, symbols: Symbols) => readonly Size[] | undefined,
-): Map<Value, Facts> {
-  const symbols = new Symbols();
-  const known = new Map<Value, Facts>();
-  const factsOf = (value: Value | undefined): Facts => {
+  settle: (
+    value: Value,
+    dims: readonly InferredDim[] | undefined,
+    symbols: SymbolTable,
+  ) => readonly InferredDim[] | undefined,
+): Map<Value, TensorFacts> {
+  const symbols = new SymbolTable();
+  const known = new Map<Value, TensorFacts>();
+  const factsOf = (value: Value | undefined): TensorFacts => {
     if (!value) return {};
     const facts =
       known.get(value) ??

@@ -1,4 +1,4 @@
-import { durationsIn } from '../../ir/shapes/durations.js';
+import { findDurationRoundings } from '../../ir/shapes/durations.js';
 import type { Family } from './family.js';
 import { SINGLE_GRAPH } from './single-graph.js';
 
@@ -7,7 +7,7 @@ export const VOICE: Family = {
   ...SINGLE_GRAPH,
   name: 'voice',
   recognize: ({ parts, main }) =>
-    parts.length === 1 && durationsIn(main.graph).length ? 'it predicts durations' : undefined,
+    parts.length === 1 && findDurationRoundings(main.graph).length ? 'it predicts durations' : undefined,
   // Its ranges follow its usual peaks and not its rarest, and each sample has hundreds of frames.
   counts: () => ({ calibrating: 24 }),
 };

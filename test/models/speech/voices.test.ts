@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { quietening } from '../../../src/evaluation/output-schema/noise.js';
 import { gradientOf, spectrogramOf } from '../../../src/evaluation/tasks/audio/spectrogram.js';
 import { quantize, validate } from '../../../src/index.js';
-import { durationsIn } from '../../../src/ir/shapes/durations.js';
+import { findDurationRoundings } from '../../../src/ir/shapes/durations.js';
 import { model, Net, random } from '../../support/build.js';
 import { graphOf, scratch, tallyFor } from '../../support/run.js';
 import { tones } from '../../support/sounds.js';
@@ -109,7 +109,7 @@ test('a size that is rounded from a shape is no duration', () => {
     const size = net.op('Cast', net.op('Size', net.conv(x)), { to: 1 });
     return net.op('Range', [0, net.op('Ceil', size), 1]);
   };
-  expect(durationsIn(graphOf(model(make)))).toEqual([]);
+  expect(findDurationRoundings(graphOf(model(make)))).toEqual([]);
 });
 
 test('a voice keeps its spectrogram and its config, and the report has both takes', async () => {

@@ -3,7 +3,7 @@ import { channelsOf, fixedMap, fromStart, sizeOf } from '../../../ir/graph/dims.
 import { asConv, setWeights, windowOf } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { END } from '../../../ir/shapes/layout.js';
+import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** Which pixel of each square a chain of strided Slices keeps, and of which tensor. */
@@ -13,7 +13,7 @@ function phaseOf(part: Value): { x: Value; offsets: number[]; steps: number[] } 
     const [starts, ends, axes, steps] = [1, 2, 3, 4].map((index) => slice.inputs[index]?.constant?.numbers());
     const fresh = (axis: number, i: number): boolean =>
       phase.steps[axis - 2] === 1 &&
-      Number(ends?.[i]) >= (sizeOf(slice.input, axis) ?? END) &&
+      Number(ends?.[i]) >= (sizeOf(slice.input, axis) ?? SLICE_TO_END) &&
       Number(starts?.[i]) >= 0;
     if (!starts || !steps || !axes?.every(fresh)) break;
     for (const [i, axis] of axes.entries()) {

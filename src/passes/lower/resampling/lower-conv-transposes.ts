@@ -7,7 +7,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
-import { END } from '../../../ir/shapes/layout.js';
+import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
 import { addSlice } from '../builders.js';
 
@@ -143,7 +143,7 @@ export const lowerConvTransposes: Rewrite = {
           : interleaved(graph, result, strides, affine.scale.length);
       }
       if (axes.some(({ cropBefore, cropAfter }) => cropBefore || cropAfter)) {
-        const ends = axes.map(({ cropAfter }) => -cropAfter || END);
+        const ends = axes.map(({ cropAfter }) => -cropAfter || SLICE_TO_END);
         const [spatial, starts] = [axes.map((_, axis) => axis + 2), axes.map(({ cropBefore }) => cropBefore)];
         result = addSlice(graph, result, spatial, starts, ends);
       }

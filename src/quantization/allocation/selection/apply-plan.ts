@@ -9,7 +9,7 @@ import {
   setScaling,
 } from '../../../ir/graph/precision.js';
 import { sharedWeights } from '../../../ir/graph/shared-weights.js';
-import { ancestorsOf, durationsIn } from '../../../ir/shapes/durations.js';
+import { findAncestors, findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { exactLayers } from '../../qdq/precision-critical-layers.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
@@ -124,7 +124,7 @@ const FOR_DURATIONS = 0.3;
  */
 export function keepDurationsInFloat(graph: Graph): void {
   const weightsOf = ({ operands }: Node): number => Math.max(0, ...operands.map(({ constant }) => constant?.size ?? 0));
-  const nodes = [...ancestorsOf(durationsIn(graph).map(({ input }) => input))];
+  const nodes = [...findAncestors(findDurationRoundings(graph).map(({ input }) => input))];
   let room = FOR_DURATIONS * sum(graph.nodes().map(weightsOf));
   for (const node of nodes.sort((a, b) => weightsOf(a) - weightsOf(b))) {
     room -= weightsOf(node);
@@ -134,6 +134,6 @@ export function keepDurationsInFloat(graph: Graph): void {
 
 /** Keeps all that leads to these outputs off static ranges. Distances cancel large terms, so the weights stay out of int8 too. */
 export function keepAnomalyScoresInFloat(graph: Graph, scoreNames: readonly string[]): void {
-  for (const node of ancestorsOf(scoreNames.map((name) => graph.value(name))))
+  for (const node of findAncestors(scoreNames.map((name) => graph.value(name))))
     setPrecision(node, { form: 'float', reason: 'anomalies', int8Weights: false });
 }

@@ -2,7 +2,7 @@ import { type Feed, withSession } from '../../../backends/runtime/session.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { durationsIn } from '../../../ir/shapes/durations.js';
+import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 
 const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
@@ -19,7 +19,7 @@ export function varyingNodes(graph: Graph, alsoSubgraphs: boolean): Set<Node | u
 
 /** Replaces a voice's durations by those of this feed, which fixes every size after them. */
 async function holdDurations(graph: Graph, feed: Feed): Promise<void> {
-  const names = durationsIn(graph).map(({ id }) => id);
+  const names = findDurationRoundings(graph).map(({ id }) => id);
   if (!names.length) return;
   const found = await withSession(graph.excerpt(names), { optimization: 'disabled' }, (session) => session.run(feed));
   for (const name of names) graph.replace(graph.value(name), graph.constant(Tensor.of(found[name])));

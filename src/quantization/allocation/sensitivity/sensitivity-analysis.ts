@@ -13,7 +13,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { weightBytes } from '../../../ir/onnx/write.js';
 import { WEIGHTED } from '../../../ir/operators.js';
-import { durationsIn } from '../../../ir/shapes/durations.js';
+import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { measuredAt } from '../../observers/calibration-ranges.js';
 import { probesEarly } from '../../observers/run-observers.js';
 import { addBackwardPass, hasGradient } from './backward-pass.js';
@@ -140,7 +140,7 @@ async function surveyShare(
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
   const data = surveyInputs.data.take(count);
   // Durations suit only the text that they were predicted for.
-  const samples = await (durationsIn(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
+  const samples = await (findDurationRoundings(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
   if (!samples.length) return undefined;
   const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
   return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveyInputs));
