@@ -11,7 +11,7 @@ import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { timeModels } from '../src/evaluation/speed/latency.js';
 import { profileOf } from '../src/evaluation/speed/profile.js';
 import { ablate, inspect, quantize } from '../src/index.js';
-import { joinRows } from '../src/ir/graph/rows.js';
+import { concatRows } from '../src/ir/graph/rows.js';
 import { readModel } from '../src/ir/onnx/read.js';
 import {
   type Entry,
@@ -74,7 +74,7 @@ async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Lat
       new Job(),
     );
   const eight = Object.fromEntries(
-    Object.entries(feed).map(([name, tensor]) => [name, joinRows(Array(8).fill(tensor))]),
+    Object.entries(feed).map(([name, tensor]) => [name, concatRows(Array(8).fill(tensor))]),
   );
   return [
     await time(feed, {}),

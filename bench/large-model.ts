@@ -4,7 +4,7 @@ import { withScratchFolder } from '../src/common/files.js';
 import { formatBytes, formatDb } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
 import { Graph } from '../src/ir/graph/graph.js';
-import { computedTensor } from '../src/ir/graph/layer.js';
+import { createLazyTensor } from '../src/ir/graph/layer.js';
 import type { Declaration, Value } from '../src/ir/graph/node.js';
 import { Tensor } from '../src/ir/graph/tensor.js';
 import { modelFiles, writeAll } from '../src/pipeline/output/write-files.js';
@@ -29,7 +29,7 @@ function largeGraph(): Graph {
     const own = ++seed;
     return graph.op('MatMul', [
       x,
-      graph.constant(computedTensor([from, to], () => noise(from * to, own, Math.sqrt(3 / from)))),
+      graph.constant(createLazyTensor([from, to], () => noise(from * to, own, Math.sqrt(3 / from)))),
     ]);
   };
   const normalized = (x: Value): Value =>

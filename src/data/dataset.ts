@@ -3,8 +3,8 @@ import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../common/er
 import type { Job } from '../common/job.js';
 import { sum } from '../common/math.js';
 import type { Value } from '../ir/graph/node.js';
-import { joinRows } from '../ir/graph/rows.js';
-import type { State } from '../ir/graph/states.js';
+import { concatRows } from '../ir/graph/rows.js';
+import type { RecurrentState } from '../ir/graph/states.js';
 import type { TensorData } from '../ir/graph/tensor.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 
@@ -40,7 +40,7 @@ export interface FeedSpec {
   inputs: readonly Input[];
   side: Feed;
   /** The states that pass from each sample to the next. Any part of such data is taken in runs of neighbours. */
-  carried?: readonly State[];
+  carried?: readonly RecurrentState[];
   skipped: Set<string>;
   job: Job;
 }
@@ -67,7 +67,7 @@ function joinBatch(feeds: Feed[], inputs: readonly Input[]): Feed {
     const tensor = feeds[0][input.name];
     const batch = fixedBatch(input, tensor);
     if (batch === 1) return [input.name, tensor];
-    return [input.name, joinRows(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name]))];
+    return [input.name, concatRows(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name]))];
   });
   return Object.fromEntries(entries);
 }
@@ -95,7 +95,7 @@ export class Dataset {
     }));
   }
 
-  get carried(): readonly State[] {
+  get carried(): readonly RecurrentState[] {
     return this.feeding.carried ?? [];
   }
 

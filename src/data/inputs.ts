@@ -3,7 +3,7 @@ import type { ShapeOptions } from '../common/api/options.js';
 import { KenosisError } from '../common/errors.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
-import { asFloats, type ElementType, product, type TensorData, valuesAs } from '../ir/graph/tensor.js';
+import { asFloats, castValues, type ElementType, product, type TensorData } from '../ir/graph/tensor.js';
 
 export function describeInput({ name, declared }: Value): string {
   return `"${name}" (${declared?.type ?? 'not a tensor'}[${declared?.dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;
@@ -45,7 +45,7 @@ export function convert(tensor: TensorData, type: ElementType): TensorData | und
   if (tensor.type === type) return tensor;
   if (tensor.type.startsWith('float') !== type.startsWith('float')) return undefined;
   const source = tensor.type === 'float16' ? asFloats(tensor) : tensor.data;
-  const data = valuesAs(type, source);
+  const data = castValues(type, source);
   if (!type.startsWith('float')) {
     for (let i = 0; i < data.length; i++) if (Number(data[i]) !== Number(source[i])) return undefined;
   }
@@ -63,7 +63,7 @@ function fill(input: Value, values: number[]): TensorData {
     throw new KenosisError('invalid-option', `${problem}. Give one value of its type, or one for each element.`);
   }
   const repeated = Array.from({ length: product(dims) }, (_, i) => values[i % values.length]);
-  return { type, dims, data: valuesAs(type, repeated) };
+  return { type, dims, data: castValues(type, repeated) };
 }
 
 /** The inputs that have the same value in every sample. */

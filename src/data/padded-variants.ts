@@ -8,7 +8,7 @@
 import type { Feed } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
-import { asFloats, product, type TensorData, valuesAs } from '../ir/graph/tensor.js';
+import { asFloats, castValues, product, type TensorData } from '../ir/graph/tensor.js';
 import type { Dataset, Item } from './dataset.js';
 import { isIndex } from './text/padding.js';
 import { isMaskName } from './text/texts.js';
@@ -49,7 +49,7 @@ const MASK: PaddingSignal = {
     const values = asFloats(tensor).map((value, index) =>
       index % length < keptLength(length, share) ? value : 1 - value,
     );
-    return { ...tensor, data: valuesAs(tensor.type, values) };
+    return { ...tensor, data: castValues(tensor.type, values) };
   },
 };
 
@@ -65,7 +65,7 @@ const LENGTHS: PaddingSignal = {
   },
   pad: (tensor, share) => ({
     ...tensor,
-    data: valuesAs(
+    data: castValues(
       tensor.type,
       asFloats(tensor).map((length) => keptLength(length, share)),
     ),

@@ -3,31 +3,31 @@ import { type Feed, type Runner, type Session, unlessRefused, withSession } from
 import type { Job } from '../common/job.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
-import { namedStates, type State } from '../ir/graph/states.js';
-import { bytesOf, product, type TensorData, valuesAs } from '../ir/graph/tensor.js';
+import { findStatesByName, type RecurrentState } from '../ir/graph/states.js';
+import { bytesOf, castValues, product, type TensorData } from '../ir/graph/tensor.js';
 import type { Item } from './dataset.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 import { inputType } from './inputs.js';
 
 /** The states that keep their size. A cache that grows belongs to a model that generates text. */
-export function streamStates(graph: Graph): State[] {
-  return namedStates(graph).filter(({ grows }) => !grows);
+export function streamStates(graph: Graph): RecurrentState[] {
+  return findStatesByName(graph).filter(({ grows }) => !grows);
 }
 
 /** What a stream starts from. */
 export function zeroState(input: Value): TensorData {
   const type = inputType(input);
   const dims = (input.declared?.dims ?? []).map((size) => (typeof size === 'number' ? size : 1));
-  return { type, dims, data: valuesAs(type, new Float32Array(product(dims))) };
+  return { type, dims, data: castValues(type, new Float32Array(product(dims))) };
 }
 
 /** What one call's results give the next call. */
-function statesAfter(results: Feed, states: readonly State[]): Feed {
+function statesAfter(results: Feed, states: readonly RecurrentState[]): Feed {
   return Object.fromEntries(states.map(({ input, output }) => [input, results[output]]));
 }
 
 /** A model that takes each of these states from its own last call, after the first. */
-export function carrying(runner: Runner, states: readonly State[]): Runner {
+export function carrying(runner: Runner, states: readonly RecurrentState[]): Runner {
   let carried: Feed = {};
   return {
     async run(feed) {
@@ -41,7 +41,7 @@ export function carrying(runner: Runner, states: readonly State[]): Runner {
 /** Enough to tell a state that was recorded in use from one that was left at its start. */
 const COMPARED = 8;
 
-async function isRecorded(items: readonly Item[], { input }: State): Promise<boolean> {
+async function isRecorded(items: readonly Item[], { input }: RecurrentState): Promise<boolean> {
   const seen = new Set<string>();
   for (const { load } of pickEvenly(items, COMPARED).picked) {
     const tensor = (await load().catch(() => undefined))?.[input];
@@ -53,7 +53,7 @@ async function isRecorded(items: readonly Item[], { input }: State): Promise<boo
 /** Samples that are a stream, each with the states that FP32 had when it came to it. */
 export interface Stream {
   items: Item[];
-  carried: State[];
+  carried: RecurrentState[];
 }
 
 /** Runs FP32 along the samples. Nothing, where they bring states from real use, or do not run as a stream. */
@@ -62,7 +62,7 @@ export async function asStream(
   given: readonly Item[],
   { side, most, job }: { side: Feed; most: number; job: Job },
 ): Promise<Stream | undefined> {
-  const carried: State[] = [];
+  const carried: RecurrentState[] = [];
   for (const state of streamStates(graph)) if (!(await isRecorded(given, state))) carried.push(state);
   if (!carried.length) return undefined;
   const taken = pickRuns(given, most).picked;

@@ -5,7 +5,7 @@ import { KenosisError } from '../common/errors.js';
 import { allNumbers } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
-import { product, type TensorData, valuesAs } from '../ir/graph/tensor.js';
+import { castValues, product, type TensorData } from '../ir/graph/tensor.js';
 import { readRecord } from '../ir/onnx/record.js';
 import { pictureAxes, resolveSize } from './images/preprocessing.js';
 import { checkInputNames, describeInput, fitsShape, inputType, sideInputs } from './inputs.js';
@@ -48,7 +48,7 @@ function madeUp(input: Value, dims: number[]): TensorData {
   const least = Number(type.startsWith('int') && !isIndex(input));
   const reach = type === 'uint8' ? 256 : Number(type.startsWith('float'));
   const values = new Float32Array(product(dims)).map((_, i) => least + ((i * Math.SQRT2 + 0.5) % 1) * reach);
-  return { type, dims, data: valuesAs(type, values) };
+  return { type, dims, data: castValues(type, values) };
 }
 
 /** Sides of pictures, and lengths of anything else, that most models with open sizes take. */

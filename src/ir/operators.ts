@@ -2,24 +2,24 @@ import type { Node, Value } from './graph/node.js';
 
 const setOf = (names: string): ReadonlySet<string> => new Set(names.split(' '));
 
-export const WEIGHTED = setOf('Conv ConvTranspose Gemm MatMul');
+export const WEIGHTED_OPS = setOf('Conv ConvTranspose Gemm MatMul');
 
 /** They read a tensor's shape and none of its values. */
-export const SHAPE_READERS = setOf('Shape Size');
+export const SHAPE_ONLY_OPS = setOf('Shape Size');
 
 /** Movers that keep every value, so that quantizing before them loses nothing more than quantizing after. */
-export const REARRANGERS = setOf('Reshape Flatten Transpose Squeeze Unsqueeze DepthToSpace SpaceToDepth Pad');
+export const VALUE_PRESERVING_OPS = setOf('Reshape Flatten Transpose Squeeze Unsqueeze DepthToSpace SpaceToDepth Pad');
 
-export const POOLS = setOf('MaxPool AveragePool GlobalAveragePool GlobalMaxPool');
+export const POOLING_OPS = setOf('MaxPool AveragePool GlobalAveragePool GlobalMaxPool');
 
 /** Bounded functions, and how far from zero their input can still change the result by a part in 5,000. */
-export const SATURATES_AT: ReadonlyMap<string, number> = new Map([
+export const SATURATION_INPUT_BY_OP: ReadonlyMap<string, number> = new Map([
   ['Sigmoid', 8.5],
   ['Tanh', 4.6],
 ]);
 
 /** Gated activations, and the input below which their result is zero or within 0.003 of it. */
-export const VANISHES_BELOW = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
+export const ZERO_OUTPUT_BELOW_INPUT = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
 
 const RANDOM = /^(Random(Normal|Uniform)(Like)?|Multinomial|Bernoulli)$/;
 
@@ -30,14 +30,15 @@ export function isRandom(node: Node): boolean {
 }
 
 /** The least change in their input can flip their last result. */
-export const DECISIONS = setOf(
+export const DISCONTINUOUS_OPS = setOf(
   'TopK ArgMax ArgMin NonMaxSuppression Hardmax Greater GreaterOrEqual Less LessOrEqual Equal Floor Ceil Round Sign',
 );
 
-export const QUANTIZED = /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
+export const QUANTIZED_OP_PATTERN =
+  /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
 
 function hasWeights(node: Node): boolean {
-  return node.standard && WEIGHTED.has(node.type) && node.inputs[1]?.constant !== undefined;
+  return node.standard && WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant !== undefined;
 }
 
 /** The inputs that carry the tensor being worked on, and not shapes, indices or weights. */
@@ -57,7 +58,7 @@ export function clipBounds(node: Node | undefined): [number, number] | undefined
 }
 
 /** A Relu or a Clip(0, M): what a Q with zero point 0 does by saturating. */
-export function isRectifier(node: Node | undefined): boolean {
+export function isReluLike(node: Node | undefined): boolean {
   return clipBounds(node)?.[0] === 0;
 }
 
@@ -67,7 +68,7 @@ export function padsWithZero(node: Node): boolean {
 }
 
 /** The whole factors by which a nearest Resize repeats each pixel, if that is all that it does. */
-export function repeatFactors(node: Node | undefined): number[] | undefined {
+export function nearestUpsampleFactors(node: Node | undefined): number[] | undefined {
   if (node?.op !== 'Resize' || node.attributes.has('axes') || node.text('mode', 'nearest') !== 'nearest')
     return undefined;
   const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
@@ -82,7 +83,7 @@ export function repeatFactors(node: Node | undefined): number[] | undefined {
 }
 
 /** A Resize in which each new pixel is a mean of old ones. */
-export function interpolates(node: Node | undefined): boolean {
+export function isLinearResize(node: Node | undefined): boolean {
   if (node?.op !== 'Resize' || node.attributes.has('axes')) return false;
   return (
     node.text('mode', 'nearest') === 'linear' && !node.text('coordinate_transformation_mode', '').startsWith('tf_crop')
@@ -90,7 +91,7 @@ export function interpolates(node: Node | undefined): boolean {
 }
 
 /** False for the forms of an operator that its integer kernel refuses or gets wrong. */
-export function hasIntegerForm(node: Node): boolean {
+export function fitsIntegerKernel(node: Node): boolean {
   switch (node.type) {
     case 'AveragePool':
       return !node.attributes.has('dilations') && !(node.number('ceil_mode', 0) && node.number('count_include_pad', 0));
@@ -114,10 +115,10 @@ export function hasIntegerForm(node: Node): boolean {
 }
 
 /** The nodes with a weighted layer somewhere after them. The others, layers aside, are the model's head. */
-export function beforeLastLayer(sorted: readonly Node[]): Set<Node> {
+export function findNodesBeforeLastLayer(sorted: readonly Node[]): Set<Node> {
   const found = new Set<Node>();
   for (const node of sorted.toReversed()) {
-    if (SHAPE_READERS.has(node.type)) continue;
+    if (SHAPE_ONLY_OPS.has(node.type)) continue;
     const consumers = node.results.flatMap((value) => [...value.consumers]);
     if (consumers.some((consumer) => hasWeights(consumer) || found.has(consumer))) found.add(node);
   }
@@ -125,8 +126,8 @@ export function beforeLastLayer(sorted: readonly Node[]): Set<Node> {
 }
 
 /** The nodes that read a tensor's values, and not just its shape. */
-export function readersOf(value: Value): Node[] {
-  return [...value.consumers].filter((node) => !SHAPE_READERS.has(node.type));
+export function dataConsumers(value: Value): Node[] {
+  return [...value.consumers].filter((node) => !SHAPE_ONLY_OPS.has(node.type));
 }
 
 /** Min(x, 0), as a Clip. Like a Relu, it commutes with a gain and needs no grid of its own. */
@@ -135,11 +136,11 @@ export function isNegativePart(node: Node | undefined): boolean {
   return low === -Infinity && high === 0;
 }
 
-export const RECURRENT = setOf('LSTM GRU RNN');
+export const RECURRENT_OPS = setOf('LSTM GRU RNN');
 
 /** Whether an operator multiplies by weights, and so is what a user calls a layer. `WEIGHTED` are those with a kernel. */
 export function isLayerType(type: string): boolean {
-  return WEIGHTED.has(type) || RECURRENT.has(type) || type === 'Einsum';
+  return WEIGHTED_OPS.has(type) || RECURRENT_OPS.has(type) || type === 'Einsum';
 }
 
 /** A layer of the user's model, which a helper is not. */
@@ -155,22 +156,22 @@ export function hasTokenRows(node: Node): boolean {
 }
 
 /** The values that some layer lies before. The nodes must be in order. */
-export function afterSomeLayer(sorted: readonly Node[]): Set<Value> {
+export function findValuesAfterAnyLayer(sorted: readonly Node[]): Set<Value> {
   const computed = new Set<Value>();
   for (const node of sorted) {
-    if (WEIGHTED.has(node.type) || node.operands.some((x) => computed.has(x)))
+    if (WEIGHTED_OPS.has(node.type) || node.operands.some((x) => computed.has(x)))
       for (const value of node.results) computed.add(value);
   }
   return computed;
 }
 
 /** One of ONNX Runtime's own operators, which the user has not excluded. */
-export function isContrib({ domain, excluded }: Node): boolean {
+export function isContribOp({ domain, excluded }: Node): boolean {
   return domain === 'com.microsoft' && !excluded;
 }
 
 /** Which inputs of the runtime's fused operators are a layer's weights or a table. */
-export const FUSED_WEIGHTS: ReadonlyMap<string, readonly number[]> = new Map([
+export const CONTRIB_WEIGHT_INPUTS: ReadonlyMap<string, readonly number[]> = new Map([
   ['Attention', [1]],
   ['DecoderMaskedSelfAttention', [1]],
   ['EmbedLayerNormalization', [2, 3, 4]],
@@ -183,7 +184,7 @@ export const FUSED_WEIGHTS: ReadonlyMap<string, readonly number[]> = new Map([
 ]);
 
 /** A Softmax whose result is multiplied by another computed tensor, as in attention. */
-export function attends(node: Node): boolean {
+export function isAttentionSoftmax(node: Node): boolean {
   const mixes = (reader: Node, steps: number): boolean =>
     reader.type === 'MatMul'
       ? !reader.inputs[1]?.constant
@@ -191,8 +192,8 @@ export function attends(node: Node): boolean {
   return node.op === 'Softmax' && mixes(node, 4);
 }
 
-export function activationAfter(node: Node, activations: readonly string[]): Node | undefined {
+export function findFollowingActivation(node: Node, activations: readonly string[]): Node | undefined {
   const next = node.output.soleConsumer;
   if (!next || next.input !== node.output) return undefined;
-  return activations.includes(next.op) || (activations.includes('Relu') && isRectifier(next)) ? next : undefined;
+  return activations.includes(next.op) || (activations.includes('Relu') && isReluLike(next)) ? next : undefined;
 }

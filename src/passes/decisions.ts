@@ -1,7 +1,7 @@
 import type { Feed } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
-import { DECISIONS } from '../ir/operators.js';
+import { DISCONTINUOUS_OPS } from '../ir/operators.js';
 
 /**
  * Reordered float arithmetic may flip a near tie, and all that follows it. So a check hands the original's decisions to
@@ -11,7 +11,7 @@ import { DECISIONS } from '../ir/operators.js';
 const nameFor = ({ sourceId }: Node, part: string | number): string => `<decision ${sourceId} ${part}>`;
 
 function decisionsIn(graph: Graph): Node[] {
-  return graph.nodes().filter((node) => node.standard && DECISIONS.has(node.type) && node.sourceId);
+  return graph.nodes().filter((node) => node.standard && DISCONTINUOUS_OPS.has(node.type) && node.sourceId);
 }
 
 function expose(graph: Graph, value: Value, name: string): void {

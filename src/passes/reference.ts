@@ -9,7 +9,7 @@ import {
 import type { Job } from '../common/job.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../ir/graph/graph.js';
-import { maskCeiling } from '../ir/graph/masking.js';
+import { findHighestMaskValue } from '../ir/graph/masking.js';
 import { asFloats, type TensorData } from '../ir/graph/tensor.js';
 import type { ModelFile } from '../ir/onnx/read.js';
 import { DATA_TYPES } from '../ir/onnx/tensors.js';
@@ -37,7 +37,7 @@ function differs(want: TensorData, got: TensorData, tolerance: number): boolean 
   if (String(want.dims) !== String(got.dims)) return true;
   const a = asFloats(want);
   const b = asFloats(got);
-  const masked = maskCeiling(a);
+  const masked = findHighestMaskValue(a);
   let signal = 0;
   let noise = 0;
   let flips = 0;

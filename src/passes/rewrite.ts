@@ -1,5 +1,5 @@
 import type { Settings } from '../backends/targets/settings.js';
-import { channelsOf } from '../ir/graph/dims.js';
+import { staticChannelCount } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { copyPrecision, staysFloat } from '../ir/graph/precision.js';
@@ -19,7 +19,7 @@ export function* liveNodes(graph: Graph, ...ops: string[]): Generator<Node> {
 
 /** Whether a Conv can work on it. */
 export function isFeatureMap(value: Value): boolean {
-  return value.type === 'float32' && (value.dims?.length ?? 0) >= 3 && channelsOf(value) !== undefined;
+  return value.type === 'float32' && (value.dims?.length ?? 0) >= 3 && staticChannelCount(value) !== undefined;
 }
 
 /** A node that takes over from another keeps its name, which is how the user knows it, and its precision. */

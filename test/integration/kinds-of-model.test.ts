@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
 import { inspect, quantize } from '../../src/index.js';
-import { product, Tensor, valuesAs } from '../../src/ir/graph/tensor.js';
+import { castValues, product, Tensor } from '../../src/ir/graph/tensor.js';
 import { decodeModel, encodeModel } from '../../src/ir/onnx/codec.js';
 import { isRandom } from '../../src/ir/operators.js';
 import { weightsToTheRight } from '../../src/passes/simplify/weights-to-the-right.js';
@@ -35,12 +35,12 @@ test('float16, inside and at the interface', async () => {
   net.x.declared.type = 'float16';
   const half = ({ constant }) =>
     net.graph.constant(
-      Tensor.of({ type: 'float16', dims: constant.dims, data: valuesAs('float16', constant.floats()) }),
+      Tensor.of({ type: 'float16', dims: constant.dims, data: castValues('float16', constant.floats()) }),
     );
   const conv = (x) => net.op('Conv', [x, half(net.noise([16, 16, 3, 3]))]);
   const source = net.finish(Object.assign(conv(net.op('Relu', conv(net.x))), { declared: { type: 'float16' } }));
   const feeds = samples(source, 40).map(({ x }) => ({
-    x: { ...x, type: 'float16', data: valuesAs('float16', x.data) },
+    x: { ...x, type: 'float16', data: castValues('float16', x.data) },
   }));
   const result = await quantized(source, { feeds });
   expect([result.kernels.integerConvs, result.warnings]).toEqual([2, []]);
@@ -55,7 +55,7 @@ test('float16 behind an operator that has no rule for its type', async () => {
   const y = net.op('MatMul', [net.op('Mish', normal), half([64, 64])]);
   const source = net.finish(Object.assign(y, { declared: { type: 'float16' } }));
   const feeds = samples(source, 32).map(({ x }) => ({
-    x: { ...x, type: 'float16', data: valuesAs('float16', x.data) },
+    x: { ...x, type: 'float16', data: castValues('float16', x.data) },
   }));
   const result = await quantized(source, { feeds, effort: 'fast' });
   expect(result.warnings).toEqual([]);
@@ -63,7 +63,7 @@ test('float16 behind an operator that has no rule for its type', async () => {
 });
 
 test('floats become the nearest float16', () =>
-  expect([...valuesAs('float16', [0, 1, -2.5, 1 + 2 ** -11, 65504, 65520, 2 ** -24, 2047.9])]).toEqual([
+  expect([...castValues('float16', [0, 1, -2.5, 1 + 2 ** -11, 65504, 65520, 2 ** -24, 2047.9])]).toEqual([
     0, 0x3c00, 0xc100, 0x3c00, 0x7bff, 0x7c00, 1, 0x6800,
   ]));
 

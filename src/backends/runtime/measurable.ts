@@ -1,4 +1,4 @@
-import { earlyGelus, spellOutEarlyGelus } from '../../ir/graph/gelu.js';
+import { decomposeUnsupportedGelus, findGelusUnsupportedByOpset } from '../../ir/graph/gelu.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { isRandom } from '../../ir/operators.js';
@@ -35,9 +35,10 @@ function seedFor(text: string): number {
  */
 export function measurable(source: Graph): Graph {
   const unseeded = (node: Node): boolean => isRandom(node) && !node.attributes.has('seed');
-  if (source.outputs.every(isNumeric) && !source.nodes().some(unseeded) && !earlyGelus(source).length) return source;
+  if (source.outputs.every(isNumeric) && !source.nodes().some(unseeded) && !findGelusUnsupportedByOpset(source).length)
+    return source;
   const graph = source.clone();
-  spellOutEarlyGelus(graph);
+  decomposeUnsupportedGelus(graph);
   for (const node of graph.nodes().filter(unseeded)) {
     const seed = seedFor(node.name || (node.sourceId ?? ''));
     node.set({ seed: node.type === 'Dropout' ? seed : { float: seed } });

@@ -1,5 +1,5 @@
 import { sum } from '../../common/math.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
@@ -39,7 +39,9 @@ export function sectionsOf(graph: Graph, order: readonly Node[], mostBytes = Inf
     nodes.push(node);
     done.add(node);
     const last = done.size === order.length;
-    bytes += sum(node.operands.map(({ constant }) => constant?.byteLength ?? 0)) + 4 * sum(node.results.map(seenSize));
+    bytes +=
+      sum(node.operands.map(({ constant }) => constant?.byteLength ?? 0)) +
+      4 * sum(node.results.map(sampleElementCount));
     if (nodes.length % length && bytes < mostBytes && !last) continue;
     const results = nodes.flatMap((made) => made.results).filter(isNeeded);
     // Only a numeric tensor can pass from one session to the next.

@@ -3,7 +3,7 @@ import { readRange, withScratchFolder, writeScratchFile } from '../../common/fil
 import { sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { bytesOf, elementsOf, type TensorData } from '../../ir/graph/tensor.js';
+import { bytesOf, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { measurable } from './measurable.js';
 import { sectionsOf } from './sections.js';
 import { type Feed, type Session, withSession } from './session.js';
@@ -38,7 +38,7 @@ class Waiting {
     writeScratchFile(path, bytesOf(data));
     this.#tensors.set(name, {
       inMemory: 0,
-      load: () => ({ type, dims, data: elementsOf(type, readRange(path, 0, byteLength)) }),
+      load: () => ({ type, dims, data: elementsFromBytes(type, readRange(path, 0, byteLength)) }),
     });
   }
 

@@ -3,7 +3,7 @@ import type { Choice } from '../../common/api/choices.js';
 import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../../common/errors.js';
 import { Scratch, scratchError } from '../../common/files.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { ARRAY_TYPES, type ElementType, elementsOf, type TensorData } from '../../ir/graph/tensor.js';
+import { ARRAY_TYPES, type ElementType, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { encodeGraph, weightBytes } from '../../ir/onnx/write.js';
 import { feederOf } from './byte-input.js';
 import { loadRuntime, type Runtime } from './load.js';
@@ -95,7 +95,7 @@ function wrap(runtime: Runtime, native: InferenceSession, feeder: (feed: Feed) =
       const entries = names.map((name) => {
         const { type, dims, data } = outputs[name];
         const { buffer, byteOffset, byteLength } = data as ArrayBufferView;
-        const elements = elementsOf(type as ElementType, new Uint8Array(buffer, byteOffset, byteLength));
+        const elements = elementsFromBytes(type as ElementType, new Uint8Array(buffer, byteOffset, byteLength));
         return [name, { type, dims, data: elements }];
       });
       return Object.fromEntries(entries);

@@ -3,7 +3,7 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import { editEverywhere } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { isLayer, REARRANGERS } from '../../ir/operators.js';
+import { isLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 
 const isHalf = ({ type }: Value): boolean => type === 'float16';
@@ -36,7 +36,9 @@ export function roundingHalves(source: Graph): Graph {
       graph.op('Reshape', [graph.op('Flatten', [raw], { axis: 0 }), graph.op('Shape', [raw])], keepsZeros);
     const computing = graph
       .nodes()
-      .filter(({ type }) => !REARRANGERS.has(type) && !/^(Cast|DequantizeLinear|Concat|Slice|Split)$/.test(type));
+      .filter(
+        ({ type }) => !VALUE_PRESERVING_OPS.has(type) && !/^(Cast|DequantizeLinear|Concat|Slice|Split)$/.test(type),
+      );
     for (const node of computing) {
       // The CPU widens these too, but inside a branch it would do so to their weights on every run.
       const isWidened = /^(MatMul|Gemm)$/.test(node.op) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';

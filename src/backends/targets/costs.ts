@@ -1,5 +1,5 @@
 import { roundUp, sum } from '../../common/math.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Layer } from '../../ir/graph/layer.js';
 import { CHANNEL_MULTIPLES } from './channel-multiples.js';
 import { VNNI_COSTS } from './vnni-costs.js';
@@ -122,7 +122,7 @@ export function convSizesOf({ node, weight, outputs, groups, groupInputs, taps }
     outputs,
     groups,
     taps,
-    pixels: seenSize(node.output) / outputs,
+    pixels: sampleElementCount(node.output) / outputs,
     planar: weight.dims.length === 4,
     border: Math.min(1, reach / (node.input.seen?.at(-1) || 1)),
     dilated: taps > 1 && Number(node.ints('dilations')?.at(-1)) > 1,

@@ -1,7 +1,7 @@
 import { type Feed, type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
-import { joinRows } from '../../ir/graph/rows.js';
+import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { isRandom } from '../../ir/operators.js';
 import type { Item } from '../dataset.js';
@@ -13,7 +13,7 @@ const MOST_ROWS = 12;
 const TOLERANCE = 0.02;
 
 function holdsTheSame(whole: TensorData, parts: readonly TensorData[]): boolean {
-  const joined = asFloats(joinRows(parts));
+  const joined = asFloats(concatRows(parts));
   const values = asFloats(whole);
   if (joined.length !== values.length) return false;
   // The batch of a recurrent model's output is its second axis, so only the values are compared, not their order.
@@ -27,7 +27,7 @@ async function belongTogether(graph: Graph, rows: readonly Item[], side: Feed): 
   const feeds: Feed[] = [];
   for (const row of rows.slice(0, MOST_ROWS)) feeds.push(await row.load());
   const joined = Object.fromEntries(
-    Object.keys(feeds[0]).map((name) => [name, joinRows(feeds.map((feed) => feed[name]))]),
+    Object.keys(feeds[0]).map((name) => [name, concatRows(feeds.map((feed) => feed[name]))]),
   );
   const compare = async (session: Session): Promise<boolean> => {
     const whole = await unlessRefused(session.run({ ...joined, ...side }));

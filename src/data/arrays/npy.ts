@@ -1,5 +1,5 @@
 import type { Elements } from '../../common/elements.js';
-import { ARRAY_TYPES, type ElementType, elementsOf, product } from '../../ir/graph/tensor.js';
+import { ARRAY_TYPES, type ElementType, elementsFromBytes, product } from '../../ir/graph/tensor.js';
 
 export interface NpyArray {
   type: ElementType;
@@ -53,7 +53,7 @@ export function openNpy(size: number, readAt: (offset: number, length: number) =
         ? gatherColumnMajor(readAt(offset, size - offset), dims, width, first, count)
         : new Uint8Array(readAt(offset + first * width, count * width));
       if (bigEndian) for (let at = 0; at < bytes.length; at += width) bytes.subarray(at, at + width).reverse();
-      return elementsOf(type, bytes);
+      return elementsFromBytes(type, bytes);
     },
   };
 }

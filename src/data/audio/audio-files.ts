@@ -5,7 +5,7 @@ import { KenosisError, reasonOf } from '../../common/errors.js';
 import { writeScratchFile } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import type { Value } from '../../ir/graph/node.js';
-import { bytesOf, type TensorData, valuesAs } from '../../ir/graph/tensor.js';
+import { bytesOf, castValues, type TensorData } from '../../ir/graph/tensor.js';
 import type { Item } from '../dataset.js';
 import type { Found, SampleFile } from '../files/sources.js';
 import { describeInput, inputType } from '../inputs.js';
@@ -26,7 +26,7 @@ async function featuresOf(clip: Float32Array, hearing: SoundInput): Promise<Tens
   const dims = logMel
     ? [1, logMel.bands, values.length / logMel.bands]
     : (input.declared?.dims ?? [1, 1]).map((_, axis) => (axis === timeAxisOf(input) ? wave.length : 1));
-  return { type, dims, data: valuesAs(type, values) };
+  return { type, dims, data: castValues(type, values) };
 }
 
 /** What else a recording can fill: the mask of its samples, its length, or its rate. */
@@ -35,13 +35,13 @@ function fillerFor(input: Value, { rate }: SoundInput): (heard: number, length: 
   const one = (value: number): TensorData => ({
     type,
     dims: input.declared?.dims?.map(() => 1) ?? [1],
-    data: valuesAs(type, [value]),
+    data: castValues(type, [value]),
   });
   if (isMaskName(input.name))
     return (heard, length) => ({
       type,
       dims: [1, length],
-      data: valuesAs(type, new Uint8Array(length).fill(1, 0, heard)),
+      data: castValues(type, new Uint8Array(length).fill(1, 0, heard)),
     });
   if (/len(gth)?s?$/i.test(input.name)) return one;
   if (/^(sr|sampl(e|ing)_rate)$/i.test(input.name)) return () => one(rate);

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { decode as decodeBmp } from 'bmp-ts';
 import type { Sharp } from 'sharp';
-import { asFloats, elementsOf } from '../../ir/graph/tensor.js';
+import { asFloats, elementsFromBytes } from '../../ir/graph/tensor.js';
 import { detectFileType } from '../files/file-type.js';
 import type { Picture } from './resize.js';
 
@@ -51,7 +51,7 @@ async function decodeMeasurements(image: Sharp, grey: boolean): Promise<Picture>
     .toColourspace(space)
     .raw({ depth: 'float' })
     .toBuffer({ resolveWithObject: true });
-  const values = asFloats({ type: 'float32', data: elementsOf('float32', data) });
+  const values = asFloats({ type: 'float32', data: elementsFromBytes('float32', data) });
   if (!values.every(Number.isFinite)) throw new Error('it holds NaN or infinity');
   const pixels = new Float32Array(3 * info.width * info.height).map(
     (_, i) => 255 * values[Math.floor(i / 3) * info.channels + (grey ? 0 : i % 3)],

@@ -5,7 +5,7 @@ import type { Preprocessing } from '../../common/api/measures.js';
 import type { Scratch } from '../../common/files.js';
 import { once } from '../../common/once.js';
 import type { Value } from '../../ir/graph/node.js';
-import { asFloats, type ElementType, type TensorData, valuesAs } from '../../ir/graph/tensor.js';
+import { asFloats, castValues, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
 import type { Item } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { inputType } from '../inputs.js';
@@ -50,7 +50,7 @@ function toTensor(
   }
   const dims = planar ? [channels, height, width] : [height, width, channels];
   const data =
-    type === 'float32' ? floats : valuesAs(type, type.startsWith('float') ? floats : roundedPixels(floats, type));
+    type === 'float32' ? floats : castValues(type, type.startsWith('float') ? floats : roundedPixels(floats, type));
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 

@@ -3,7 +3,7 @@ import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readTextFile, splitLines } from '../../common/text.js';
 import type { Value } from '../../ir/graph/node.js';
-import { asFloats, valuesAs } from '../../ir/graph/tensor.js';
+import { asFloats, castValues } from '../../ir/graph/tensor.js';
 import type { Item } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { isPictureInput } from '../images/preprocessing.js';
@@ -86,7 +86,7 @@ export async function readTexts(
     const before = tokenizer.padsLeft ? length - tokens.ids.length : 0;
     const entries = inputs.map((input, index) => {
       const type = inputType(input);
-      const data = valuesAs(
+      const data = castValues(
         type,
         Array.from({ length }, (_, at) => fillers[index](tokens, at - before, tokenizer)),
       );

@@ -1,5 +1,5 @@
 import { sum } from '../../common/math.js';
-import { maskCeiling } from '../../ir/graph/masking.js';
+import { findHighestMaskValue } from '../../ir/graph/masking.js';
 import { topOf } from '../tasks/columns.js';
 import type { Output } from '../tasks/task.js';
 import { type Parts, partFinder } from './column-groups.js';
@@ -27,7 +27,7 @@ export function compare(
   const { values: want, dims } = output;
   const [signal, noise] = [0, 1].map(() => new Float64Array(parts.bounded.length));
   const partAt = partFinder(parts, dims);
-  const masked = maskCeiling(want);
+  const masked = findHighestMaskValue(want);
   let energy = 0;
   let dot = 0;
   // Where a result has another length, as a list of detections may, the missing part counts as zeros.

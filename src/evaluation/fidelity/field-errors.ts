@@ -1,5 +1,5 @@
 import { decibels, sum } from '../../common/math.js';
-import { maskCeiling } from '../../ir/graph/masking.js';
+import { findHighestMaskValue } from '../../ir/graph/masking.js';
 import { featureAxis, isOneRow, Rows } from '../tasks/columns.js';
 import type { Field, Output } from '../tasks/task.js';
 
@@ -53,7 +53,7 @@ export class OwnError {
   add(want: Output, got: Output): void {
     const axis = this.field.axis ?? (this.byColumn ? axisOfFields(want) : undefined);
     const [ours, theirs] = [want, got].map((output) => new Rows(output, axis));
-    const masked = maskCeiling(want.values);
+    const masked = findHighestMaskValue(want.values);
     this.#integer = want.integer;
     for (const [place, column] of (this.field.columns ?? [...Array(ours.width).keys()]).entries()) {
       const at = this.byColumn ? place : 0;

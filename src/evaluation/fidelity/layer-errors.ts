@@ -4,7 +4,7 @@ import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
-import { WEIGHTED } from '../../ir/operators.js';
+import { WEIGHTED_OPS } from '../../ir/operators.js';
 
 export interface LayerError {
   name: string;
@@ -77,7 +77,7 @@ export async function layerErrors(original: Graph, quantized: Graph, data: Datas
     value?.producer !== undefined && value.producer.type !== 'QuantizeLinear';
   const points = original.nodes().flatMap((layer) => {
     const shared =
-      layer.standard && WEIGHTED.has(layer.type)
+      layer.standard && WEIGHTED_OPS.has(layer.type)
         ? trail(layer).find(({ name }) => isFloat(quantized.find(name)))
         : undefined;
     return shared ? [{ layer, tensor: shared.name, fit: new ChannelFit() }] : [];

@@ -1,5 +1,5 @@
 import { allFinite, meanAndVariance, quantile, sum } from '../../common/math.js';
-import { mayMask } from '../../ir/graph/masking.js';
+import { mayBeMaskValue } from '../../ir/graph/masking.js';
 import { dot } from '../tasks/classification/embeddings.js';
 import { Rows } from '../tasks/columns.js';
 import type { Output } from '../tasks/task.js';
@@ -25,7 +25,7 @@ function variancesOf(output: Output, axis: number): number[] {
 /** Nothing, unless a shared level or a few large lines would hide the error in the others. */
 export function seriesOf(outputs: readonly Output[]): Series | undefined {
   const [{ dims, integer }] = outputs;
-  const isPlain = ({ values, mask }: Output): boolean => !mask && allFinite(values) && !values.some(mayMask);
+  const isPlain = ({ values, mask }: Output): boolean => !mask && allFinite(values) && !values.some(mayBeMaskValue);
   if (integer || dims.length > 3 || !outputs.every(isPlain)) return undefined;
   const energy =
     sum(outputs.map(({ values }) => dot(values, values))) / sum(outputs.map(({ values }) => values.length));

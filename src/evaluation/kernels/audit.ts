@@ -1,8 +1,8 @@
 import type { LayerAudit } from '../../common/api/measures.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
-import { dequantizerOf } from '../../ir/graph/qdq.js';
-import { WEIGHTED } from '../../ir/operators.js';
+import { findDequantizeProducer } from '../../ir/graph/qdq.js';
+import { WEIGHTED_OPS } from '../../ir/operators.js';
 import { axisFault, biasFault, reasonFor } from './float-reasons.js';
 import {
   FLOAT_CONV,
@@ -18,7 +18,7 @@ import { canSaturate } from './saturation.js';
 /** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const isLayer = (node: Node): boolean =>
-    (node.standard && WEIGHTED.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
+    (node.standard && WEIGHTED_OPS.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
   const layers = graph.nodes().filter((node) => isLayer(node) && !rotates(node));
   const tagged = graph.clone();
   // The runtime decorates names as it fuses, and many models have none.
@@ -36,11 +36,11 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const audit: LayerAudit = { integerLayers: [], floatLayers: [], saturatingLayers: [], faults: [] };
   for (const [index, node] of layers.entries()) {
     const entry = { name: node.label, operator: node.type };
-    const input = dequantizerOf(node.inputs[0]);
-    const weight = dequantizerOf(node.inputs[1]);
+    const input = findDequantizeProducer(node.inputs[0]);
+    const weight = findDequantizeProducer(node.inputs[1]);
     // Blocks have no pair before them. Their kernel rounds its own input.
     const inBlocks = Boolean(weight?.number('block_size', 0));
-    if (stillFloat.has(index) || (WEIGHTED.has(node.type) && !input && !inBlocks)) {
+    if (stillFloat.has(index) || (WEIGHTED_OPS.has(node.type) && !input && !inBlocks)) {
       audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
       continue;
     }

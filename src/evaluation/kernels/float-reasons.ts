@@ -1,5 +1,5 @@
 import type { Node, Value } from '../../ir/graph/node.js';
-import { codeType, dequantizerOf, scalesOf } from '../../ir/graph/qdq.js';
+import { findDequantizeProducer, readQdqScales, readQuantizedType } from '../../ir/graph/qdq.js';
 import { clipBounds } from '../../ir/operators.js';
 
 /** How many nodes read the integers that a Q makes. */
@@ -13,10 +13,10 @@ function fanOut(quantize: Node | undefined): number {
 
 export function biasFault(node: Node, input: Node, weight: Node): string | undefined {
   if (!node.inputs[2]) return undefined;
-  const bias = dequantizerOf(node.inputs[2]);
+  const bias = findDequantizeProducer(node.inputs[2]);
   if (!bias) return node.inputs[2].constant ? undefined : 'its bias is computed at run time';
-  if (codeType(bias) !== 'int32') return `its bias is ${codeType(bias)}, not int32`;
-  const [inputScale, weightScales, biasScales] = [input, weight, bias].map(scalesOf);
+  if (readQuantizedType(bias) !== 'int32') return `its bias is ${readQuantizedType(bias)}, not int32`;
+  const [inputScale, weightScales, biasScales] = [input, weight, bias].map(readQdqScales);
   if (!inputScale || !weightScales || !biasScales) return undefined;
   const wrong = Array.from({ length: Math.max(weightScales.length, biasScales.length) }).some(
     (_, o) =>
@@ -29,15 +29,15 @@ export function axisFault(node: Node, weight: Node): string | undefined {
   const rank = weight.input.constant?.dims.length ?? 2;
   const wanted = node.type === 'Conv' || node.number('transB', 0) ? 0 : rank - 1;
   const axis = (weight.number('axis', 1) + rank) % rank;
-  return (scalesOf(weight)?.length ?? 1) > 1 && axis !== wanted
+  return (readQdqScales(weight)?.length ?? 1) > 1 && axis !== wanted
     ? `its weight scales are on axis ${axis}, not on the output channels' axis ${wanted}`
     : undefined;
 }
 
 function absorbs(quantize: Node, [low, high]: [number, number]): boolean {
-  const scale = scalesOf(quantize)?.[0] ?? 1;
+  const scale = readQdqScales(quantize)?.[0] ?? 1;
   const zeroPoint = quantize.inputs[2]?.scalar ?? 0;
-  const lowest = codeType(quantize) === 'int8' ? -128 : 0;
+  const lowest = readQuantizedType(quantize) === 'int8' ? -128 : 0;
   return (lowest - zeroPoint) * scale >= low - scale / 2 && (lowest + 255 - zeroPoint) * scale <= high + scale / 2;
 }
 
@@ -61,10 +61,10 @@ function outputFault(node: Node, input: Node): string | undefined {
       : undefined;
   }
   if (readers.length > 1 || node.output.pinned) return 'its float result is read by something else as well as its Q';
-  if (codeType(quantize) !== codeType(input))
-    return `its input is ${codeType(input)} and its output ${codeType(quantize)}`;
+  if (readQuantizedType(quantize) !== readQuantizedType(input))
+    return `its input is ${readQuantizedType(input)} and its output ${readQuantizedType(quantize)}`;
   const count = fanOut(quantize);
-  return codeType(quantize) === 'int8' && count > 1
+  return readQuantizedType(quantize) === 'int8' && count > 1
     ? `its output is int8 with ${count} consumers, which x64 cannot fuse: use uint8`
     : undefined;
 }
@@ -76,8 +76,8 @@ function isFixed({ constant, producer }: Value, depth = 4): boolean {
 }
 
 export function reasonFor(node: Node): string {
-  const input = dequantizerOf(node.inputs[0]);
-  const weight = dequantizerOf(node.inputs[1]);
+  const input = findDequantizeProducer(node.inputs[0]);
+  const weight = findDequantizeProducer(node.inputs[1]);
   if (node.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
   const second = node.inputs[1];
   if (second?.constant) return 'its weights are not quantized';
@@ -85,14 +85,14 @@ export function reasonFor(node: Node): string {
     return 'it was written to compute in float, on weights stored in fewer bits';
   if (!weight) return 'it multiplies two computed tensors, which are not both quantized';
   if (!input) return 'there is no DQ before it: its input is float';
-  if ((scalesOf(input)?.length ?? 1) > 1)
+  if ((readQdqScales(input)?.length ?? 1) > 1)
     return 'its input has a scale for each channel, and the kernel takes only one';
-  const odd = [input, weight].map(codeType).find((type) => type !== 'int8' && type !== 'uint8');
+  const odd = [input, weight].map(readQuantizedType).find((type) => type !== 'int8' && type !== 'uint8');
   if (odd) return `it reads ${odd}, and the kernel takes only 8-bit integers`;
   if (node.number('alpha', 1) !== 1 || node.number('beta', 1) !== 1) return 'its alpha or beta is not 1';
   const count = fanOut(input.input.producer);
   const shared =
-    codeType(input) === 'int8' && count > 1
+    readQuantizedType(input) === 'int8' && count > 1
       ? `its input is int8 with ${count} consumers, which x64 cannot fuse: use uint8`
       : undefined;
   const fault = axisFault(node, weight) ?? biasFault(node, input, weight) ?? shared ?? outputFault(node, input);

@@ -1,6 +1,6 @@
 import { PAIR_LIMIT } from '../../backends/targets/targets.js';
 import type { Node } from '../../ir/graph/node.js';
-import { codeType, dequantizerOf, scalesOf } from '../../ir/graph/qdq.js';
+import { findDequantizeProducer, readQdqScales, readQuantizedType } from '../../ir/graph/qdq.js';
 import { product } from '../../ir/graph/tensor.js';
 
 /** For the operators that take integers as they are, which input holds the weights. */
@@ -11,12 +11,12 @@ const WEIGHT_INPUTS = new Map([
 
 /** A layer's weights, if they are int8 or become so at load. */
 function int8Weights(node: Node): { dims: readonly number[]; codes: Float32Array } | undefined {
-  const dequantize = dequantizerOf(node.inputs[1]);
+  const dequantize = findDequantizeProducer(node.inputs[1]);
   const source = dequantize?.input ?? node.inputs[WEIGHT_INPUTS.get(node.type) ?? -1];
   if (source?.constant?.type === 'int8') return { dims: source.constant.dims, codes: source.constant.floats() };
   const weight = source?.producer?.type === 'QuantizeLinear' ? source.producer.input.constant : undefined;
-  if (!dequantize || !weight || codeType(dequantize) !== 'int8') return undefined;
-  const scales = scalesOf(dequantize) ?? [1];
+  if (!dequantize || !weight || readQuantizedType(dequantize) !== 'int8') return undefined;
+  const scales = readQdqScales(dequantize) ?? [1];
   const run = product(weight.dims.slice(dequantize.number('axis', 1) + 1));
   const codes = weight
     .floats()

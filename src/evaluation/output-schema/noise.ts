@@ -1,8 +1,8 @@
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { asFloats, valuesAs } from '../../ir/graph/tensor.js';
-import { isRandom, REARRANGERS } from '../../ir/operators.js';
+import { asFloats, castValues } from '../../ir/graph/tensor.js';
+import { isRandom, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { findDurationRoundings } from '../../ir/shapes/durations.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
@@ -16,7 +16,7 @@ function gainBehind(value: Value, graph: Graph): Gain | undefined {
   const { producer } = value;
   if (graph.inputs.includes(value))
     return (value.declared?.dims ?? []).every((size) => size === 1) ? { input: value.name } : undefined;
-  if (producer && REARRANGERS.has(producer.type)) return gainBehind(producer.input, graph);
+  if (producer && VALUE_PRESERVING_OPS.has(producer.type)) return gainBehind(producer.input, graph);
   const index =
     producer?.type === 'Gather' && graph.inputs.includes(producer.input) ? producer.inputs[1]?.scalar : undefined;
   return producer && index !== undefined ? { input: producer.input.name, index } : undefined;
@@ -35,7 +35,7 @@ function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
   for (const { input, index } of gains) {
     const { type, dims } = quiet[input];
     const values = asFloats(quiet[input]).map((value, at) => (index === undefined || at === index ? 0 : value));
-    quiet[input] = { type, dims, data: valuesAs(type, values) };
+    quiet[input] = { type, dims, data: castValues(type, values) };
   }
   return quiet;
 }

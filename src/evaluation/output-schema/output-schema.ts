@@ -4,7 +4,7 @@ import type { Stated, StatedFacts } from '../../data/configs/fields.js';
 import { pictureAxes } from '../../data/images/preprocessing.js';
 import { allNumbers } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { namedStates, type State } from '../../ir/graph/states.js';
+import { findStatesByName, type RecurrentState } from '../../ir/graph/states.js';
 import { rankedOutputs } from '../fidelity/align-rows.js';
 import { ONE_PART, type Parts, partsOf } from '../fidelity/column-groups.js';
 import { seriesOf } from '../fidelity/time-series.js';
@@ -15,7 +15,7 @@ import { type Hint, hintsFor, isInner } from './evidence.js';
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
 export interface OutputSchema {
   answers: TaskHead[];
-  states: State[];
+  states: RecurrentState[];
   /** All that is neither. */
   unknown: Field[];
   /** For each output, its runs of columns that are on unlike scales. */
@@ -136,7 +136,7 @@ function leftOver(first: Example, outputs: readonly string[], fields: readonly F
 export function useOf(evidence: Evidence, examples: readonly Example[]): OutputSchema {
   const { graph } = evidence;
   const all = Object.keys(examples[0] ?? {});
-  const states = namedStates(graph).filter(({ output }) => all.includes(output));
+  const states = findStatesByName(graph).filter(({ output }) => all.includes(output));
   const outputs = all.filter((name) => !states.some(({ output }) => output === name));
   // An empty output says nothing of its kind, so the fullest example comes first.
   const filled = (example: Example): number => outputs.filter((name) => example[name].values.length).length;

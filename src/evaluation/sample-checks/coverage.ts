@@ -3,7 +3,7 @@ import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { asFloats, bytesOf, type TensorData } from '../../ir/graph/tensor.js';
-import { isLayer, isRandom, SHAPE_READERS } from '../../ir/operators.js';
+import { isLayer, isRandom, SHAPE_ONLY_OPS } from '../../ir/operators.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
 /** Enough to tell an input that is the same in every sample. */
@@ -67,7 +67,7 @@ export async function silencedBy(source: Graph, held: Feed): Promise<Silence | u
     const live = new Set(graph.outputs.flatMap(({ producer }) => producer ?? []));
     for (const node of live) {
       const read = node.operands.filter((x) => !cuts.some((cut) => cut.node === node && cut.operand === x));
-      for (const { producer } of SHAPE_READERS.has(node.type) ? [] : read) if (producer) live.add(producer);
+      for (const { producer } of SHAPE_ONLY_OPS.has(node.type) ? [] : read) if (producer) live.add(producer);
     }
     return live;
   };

@@ -1,6 +1,6 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { REARRANGERS } from '../../ir/operators.js';
+import { VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 
 /** The last step that shapes an output's values. */
 export type Maker = 'Sigmoid' | 'Softmax' | 'features' | 'other';
@@ -11,7 +11,7 @@ const NORMALIZES = /Normalization$|^Div$/;
 
 /** The operand that a node only moves, scales or shifts. */
 function handedOn(node: Node): Value | undefined {
-  if (REARRANGERS.has(node.type) || HANDS_ON.test(node.type) || node.type === 'Gather') return node.inputs[0];
+  if (VALUE_PRESERVING_OPS.has(node.type) || HANDS_ON.test(node.type) || node.type === 'Gather') return node.inputs[0];
   const variables = node.operands.filter(({ constant, producer }) => !constant && producer?.type !== 'Constant');
   return ['Add', 'Mul', 'Div'].includes(node.type) && variables.length === 1 ? variables[0] : undefined;
 }

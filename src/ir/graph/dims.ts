@@ -22,7 +22,7 @@ export function productOf(dims: readonly Dim[]): Dim {
 }
 
 /** Only where it is proven to leave no remainder. */
-export function quotientOf(dividend: Dim, divisor: Dim): Dim | undefined {
+export function divideDims(dividend: Dim, divisor: Dim): Dim | undefined {
   const { count, symbols } = factorsOf(dividend);
   const by = factorsOf(divisor);
   for (const symbol of by.symbols) {
@@ -37,17 +37,17 @@ export function allNumbers(sizes: readonly unknown[] | undefined): sizes is read
 }
 
 /** The size of an axis, if it is the same for every input. */
-export function sizeOf(value: Value | undefined, axis: number): number | undefined {
+export function staticAxisSize(value: Value | undefined, axis: number): number | undefined {
   const size = value?.dims?.at(axis);
   return typeof size === 'number' ? size : undefined;
 }
 
-export function channelsOf(value: Value | undefined): number | undefined {
-  return sizeOf(value, 1);
+export function staticChannelCount(value: Value | undefined): number | undefined {
+  return staticAxisSize(value, 1);
 }
 
 /** The sizes after the batch and the channels, if they are the same for every input. */
-export function fixedMap({ dims }: Value): readonly number[] | undefined {
+export function staticSpatialDims({ dims }: Value): readonly number[] | undefined {
   const sizes = dims?.slice(2);
   return allNumbers(sizes) ? sizes : undefined;
 }
@@ -57,19 +57,23 @@ export function sameDims({ dims: a }: Value, { dims: b }: Value): boolean {
 }
 
 /** How many values it had on one sample. For estimates of cost only. */
-export function seenSize({ seen = [] }: Value): number {
+export function sampleElementCount({ seen = [] }: Value): number {
   return product(seen);
 }
 
-export function seenPixels({ seen = [] }: Value): number {
+export function samplePixelCount({ seen = [] }: Value): number {
   return product(seen.slice(2));
 }
 
 /** An axis that may count from the end, as one that counts from the start. */
-export function fromStart(axis: number, rank: number): number {
+export function normalizeAxis(axis: number, rank: number): number {
   return axis < 0 ? axis + rank : axis;
 }
 
 export function sameChannels(a: Value, b: Value): boolean {
-  return channelsOf(a) !== undefined && channelsOf(a) === channelsOf(b) && a.dims?.length === b.dims?.length;
+  return (
+    staticChannelCount(a) !== undefined &&
+    staticChannelCount(a) === staticChannelCount(b) &&
+    a.dims?.length === b.dims?.length
+  );
 }

@@ -2,7 +2,7 @@ import { allNumbers } from './dims.js';
 import type { Node } from './node.js';
 
 /** One label for each axis. An ellipsis becomes as many numbered labels as it covers. */
-export interface Equation {
+export interface EinsumEquation {
   inputs: string[][];
   output: string[];
 }
@@ -14,7 +14,7 @@ function labelsOf(term: string, covered: number): string[] {
 }
 
 /** Nothing where the rank of an input is unknown. */
-export function parseEinsum(node: Node, ranks: readonly (number | undefined)[]): Equation | undefined {
+export function parseEinsum(node: Node, ranks: readonly (number | undefined)[]): EinsumEquation | undefined {
   const [left, right] = node.text('equation', '').replaceAll(' ', '').split('->');
   const terms = left.split(',');
   if (!allNumbers(ranks) || terms.length !== ranks.length) return undefined;

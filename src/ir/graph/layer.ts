@@ -40,11 +40,11 @@ export function isDepthwise({ groups, groupInputs, outputs }: Layer): boolean {
 }
 
 /** The first input channel that an output channel reads. */
-export function firstInput({ outputs, groups, groupInputs }: Layer, output: number): number {
+export function firstInputChannel({ outputs, groups, groupInputs }: Layer, output: number): number {
   return Math.floor(output / (outputs / groups)) * groupInputs;
 }
 
-export function biasOf(layer: Layer): Float32Array {
+export function biasOrZeros(layer: Layer): Float32Array {
   return layer.bias?.floats() ?? new Float32Array(layer.outputs);
 }
 
@@ -54,7 +54,7 @@ export function isPadded({ node, taps }: Layer): boolean {
   return node.ints('pads')?.some((pad) => pad !== 0) ?? false;
 }
 
-export interface Window {
+export interface ConvGeometry {
   kernel: number[];
   strides: number[];
   dilations: number[];
@@ -64,12 +64,12 @@ export interface Window {
 }
 
 /** How a layer slides over an input of these spatial sizes. */
-export function windowOf({ node, weight }: Layer, input: readonly number[]): Window {
+export function computeConvGeometry({ node, weight }: Layer, input: readonly number[]): ConvGeometry {
   const kernel = weight.dims.slice(2);
   const [strides, dilations] = ['strides', 'dilations'].map((name) => node.ints(name) ?? kernel.map(() => 1));
   const mode = node.text('auto_pad', 'NOTSET');
   const pads = node.ints('pads');
-  const window: Window = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
+  const window: ConvGeometry = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
   kernel.forEach((size, axis) => {
     const reach = (size - 1) * dilations[axis] + 1;
     let before = pads?.[axis] ?? 0;
@@ -99,15 +99,15 @@ export function isPlain3x3({ node, weight, groups }: Layer): boolean {
   return String(weight.dims.slice(2)) === '3,3' && [groups, ...steps, ...pads].every((n) => n === 1);
 }
 
-export function computedTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
+export function createLazyTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
   return Object.assign(new Tensor('float32', dims, () => bytesOf(compute())), { computed: true });
 }
 
 /** A weight with only these outputs, or only these inputs. */
-export function selected(weight: Tensor, axis: 0 | 1, kept: readonly number[]): Tensor {
+export function selectWeightChannels(weight: Tensor, axis: 0 | 1, kept: readonly number[]): Tensor {
   const count = weight.dims[axis];
   const inner = product(weight.dims.slice(axis + 1));
-  return computedTensor(weight.dims.with(axis, kept.length), () => {
+  return createLazyTensor(weight.dims.with(axis, kept.length), () => {
     const source = weight.floats();
     const result = new Float32Array((weight.size / count) * kept.length);
     for (let to = 0; to < result.length / inner; to++) {
@@ -131,23 +131,23 @@ export function absorbAffines(
   { before, after }: { before?: Affine; after?: Affine },
 ): void {
   const { weight, outputs, groupInputs, taps } = layer;
-  const bias = Float64Array.from(biasOf(layer));
+  const bias = Float64Array.from(biasOrZeros(layer));
   if (before?.shift.some((shift) => shift !== 0)) {
     const weights = weight.floats();
     for (let o = 0, at = 0; o < outputs; o++) {
-      for (let c = firstInput(layer, o), end = c + groupInputs; c < end; c++) {
+      for (let c = firstInputChannel(layer, o), end = c + groupInputs; c < end; c++) {
         for (let t = 0; t < taps; t++) bias[o] += weights[at++] * before.shift[c];
       }
     }
   }
   const row = groupInputs * taps;
   const factors = new Float64Array(layer.groups * row).map((_, i) => before?.scale[Math.floor(i / taps)] ?? 1);
-  const scaled = computedTensor(weight.dims, () => {
+  const scaled = createLazyTensor(weight.dims, () => {
     const weights = weight.floats();
     const result = new Float32Array(weight.size);
     for (let o = 0, at = 0; o < outputs; o++) {
       const gain = after ? after.scale[o] : 1;
-      const first = firstInput(layer, o) * taps;
+      const first = firstInputChannel(layer, o) * taps;
       for (let i = 0; i < row; i++, at++) result[at] = weights[at] * (gain * factors[first + i]);
     }
     return result;

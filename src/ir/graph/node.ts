@@ -1,4 +1,4 @@
-import { IN_INTEGERS, type Precision, type Scaling } from './precision.js';
+import { INT8_PRECISION, type Precision, type Scaling } from './precision.js';
 import type { ElementType, Tensor } from './tensor.js';
 
 export type AttributeValue =
@@ -42,7 +42,7 @@ export class Value {
   dims?: readonly Dim[];
   /** Its sizes on one real sample. They may guide an estimate of cost, and never justify a rewrite. */
   seen?: readonly number[];
-  scaling: Scaling = 'unsurveyed';
+  scaling: Scaling = 'undecided';
   /** What an input holds when the caller does not feed it. */
   fallback?: Tensor;
   type?: ElementType;
@@ -76,7 +76,7 @@ export class Node {
   edits: Edits = { count: 0 };
   /** The user wants it left as it is, in float. */
   excluded = false;
-  precision: Precision = IN_INTEGERS;
+  precision: Precision = INT8_PRECISION;
   /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
   helper = false;
   /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */

@@ -20,11 +20,11 @@ export type FloatReason =
 /** How a node computes. Each further way to compute is one more member. */
 export type Precision =
   /** In integers, wherever placement finds it a kernel. Every node starts so. */
-  | { form: 'integers' }
+  | { kind: 'int8' }
   /** In float. Unlike an excluded node, it may be rewritten, and its weights may be stored as int8. */
-  | { form: 'float'; reason: FloatReason; int8Weights: boolean };
+  | { kind: 'float'; reason: FloatReason; int8Weights: boolean };
 
-export const IN_INTEGERS: Precision = { form: 'integers' };
+export const INT8_PRECISION: Precision = { kind: 'int8' };
 
 interface Computing {
   precision: Precision;
@@ -39,20 +39,20 @@ export function copyPrecision(to: Computing, from: Computing): void {
 }
 
 export function staysFloat(node: Computing | undefined): boolean {
-  return node?.precision.form === 'float';
+  return node?.precision.kind === 'float';
 }
 
-export function floatReasonOf({ precision }: Computing): FloatReason | undefined {
-  return precision.form === 'float' ? precision.reason : undefined;
+export function getFloatReason({ precision }: Computing): FloatReason | undefined {
+  return precision.kind === 'float' ? precision.reason : undefined;
 }
 
 /** Whether rounding its weights would do more harm than the choice allowed. */
 export function needsFloatWeights({ precision }: Computing): boolean {
-  return precision.form === 'float' && !precision.int8Weights;
+  return precision.kind === 'float' && !precision.int8Weights;
 }
 
 /** Whether a pass that scales each channel, or each row, of a tensor is worth its time. */
-export type Scaling = 'unsurveyed' | 'none' | 'channels' | 'rows';
+export type Scaling = 'undecided' | 'none' | 'channels' | 'rows';
 
 interface Scalable {
   scaling: Scaling;
@@ -66,11 +66,11 @@ export function copyScaling(to: Scalable, from: Scalable): void {
   to.scaling = from.scaling;
 }
 
-export function wantsScaled({ scaling }: Scalable, part: 'channels' | 'rows'): boolean {
+export function isMarkedForScaling({ scaling }: Scalable, part: 'channels' | 'rows'): boolean {
   return scaling === part;
 }
 
 /** The survey's word where there is one, and otherwise the caller's guess. */
 export function isWorthScaling({ scaling }: Scalable, guess: boolean): boolean {
-  return scaling === 'unsurveyed' ? guess : scaling !== 'none';
+  return scaling === 'undecided' ? guess : scaling !== 'none';
 }

@@ -2,7 +2,7 @@ import type { Graph } from './graph.js';
 import type { Dimension, Value } from './node.js';
 
 /** An output that the caller feeds back as an input of the next call. */
-export interface State {
+export interface RecurrentState {
   input: string;
   output: string;
   /** A KV cache grows with each call. Any other state keeps its size. */
@@ -12,7 +12,7 @@ export interface State {
 const CACHE = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
 
 /** What the two ends of a KV cache have in common, as ".0.key". Nothing, for any other name. */
-export function cacheKey(name: string): string | undefined {
+export function kvCacheSuffix(name: string): string | undefined {
   return CACHE.test(name) ? name.replace(CACHE, '') : undefined;
 }
 
@@ -38,11 +38,11 @@ function fits({ declared: a }: Value, { declared: b }: Value): boolean {
 }
 
 /** By the names of the inputs and outputs. */
-export function namedStates({ inputs, outputs }: Graph): State[] {
+export function findStatesByName({ inputs, outputs }: Graph): RecurrentState[] {
   return inputs.flatMap((input) => {
-    const grows = cacheKey(input.name) !== undefined;
+    const grows = kvCacheSuffix(input.name) !== undefined;
     const isTwin = ({ name }: Value): boolean =>
-      grows ? cacheKey(name) === cacheKey(input.name) : stemOf(name) === stemOf(input.name);
+      grows ? kvCacheSuffix(name) === kvCacheSuffix(input.name) : stemOf(name) === stemOf(input.name);
     const output = outputs.find((value) => isTwin(value) && fits(input, value));
     // A model needs something else to work on, and something else to give.
     return output && inputs.length > 1 && outputs.length > 1 ? [{ input: input.name, output: output.name, grows }] : [];

@@ -33,13 +33,13 @@ export function bytesOf(data: Elements): Uint8Array {
 }
 
 /** A view where the bytes are aligned, and a copy where they are not. */
-export function elementsOf(type: ElementType, bytes: Uint8Array): Elements {
+export function elementsFromBytes(type: ElementType, bytes: Uint8Array): Elements {
   const Type = ARRAY_TYPES[type];
   const aligned = bytes.byteOffset % Type.BYTES_PER_ELEMENT ? new Uint8Array(bytes) : bytes;
   return new Type(aligned.buffer as ArrayBuffer, aligned.byteOffset, aligned.length / Type.BYTES_PER_ELEMENT);
 }
 
-export function elementsFrom(type: ElementType, values: ArrayLike<number | bigint>): Elements {
+export function elementsFromNumbers(type: ElementType, values: ArrayLike<number | bigint>): Elements {
   const elements = new ARRAY_TYPES[type](values.length);
   const wide = type === 'int64' || type === 'uint64';
   for (let i = 0; i < values.length; i++) elements[i] = wide ? BigInt(values[i]) : Number(values[i]);
@@ -70,8 +70,8 @@ function floatToHalf(value: number): number {
 }
 
 /** As `elementsFrom`, but for values and not bits where the type is float16. */
-export function valuesAs(type: ElementType, values: ArrayLike<number | bigint>): Elements {
-  if (type !== 'float16') return elementsFrom(type, values);
+export function castValues(type: ElementType, values: ArrayLike<number | bigint>): Elements {
+  if (type !== 'float16') return elementsFromNumbers(type, values);
   const halves = new Uint16Array(values.length);
   for (let i = 0; i < halves.length; i++) halves[i] = floatToHalf(Number(values[i]));
   return halves;
@@ -106,7 +106,7 @@ export class Tensor {
   }
 
   static from(type: ElementType, values: ArrayLike<number>, dims: readonly number[] = [values.length]): Tensor {
-    const data = type === 'float32' && values instanceof Float32Array ? values : elementsFrom(type, values);
+    const data = type === 'float32' && values instanceof Float32Array ? values : elementsFromNumbers(type, values);
     return Tensor.of({ type, dims, data });
   }
 
@@ -121,10 +121,10 @@ export class Tensor {
   /** May share memory with the tensor: copy before changing. */
   floats(): Float32Array {
     if (!this.type) throw new Error('The tensor is not numeric');
-    return asFloats({ type: this.type, data: elementsOf(this.type, this.bytes()) });
+    return asFloats({ type: this.type, data: elementsFromBytes(this.type, this.bytes()) });
   }
 
   numbers(): number[] {
-    return this.type ? Array.from<number | bigint, number>(elementsOf(this.type, this.bytes()), Number) : [];
+    return this.type ? Array.from<number | bigint, number>(elementsFromBytes(this.type, this.bytes()), Number) : [];
   }
 }

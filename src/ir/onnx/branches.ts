@@ -2,7 +2,7 @@ import type { onnx } from 'onnx-proto';
 import { required } from '../../common/errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Declaration, Node, Value } from '../graph/node.js';
-import { LARGE_CONSTANT } from '../graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../graph/shared-weights.js';
 import { NO_FILES, repin } from './bodies.js';
 import { amend } from './codec.js';
 import { freeNames, namesDefinedIn, nestedGraphs } from './subgraphs.js';
@@ -108,7 +108,7 @@ function gatherBranch(
   ]);
   const initializer = [...read].flatMap(({ name, constant, consumers }) => {
     const isOwn = [...consumers].every((node) => own.has(node) && !outer.has(node));
-    const isSmall = constant?.type && constant.size < LARGE_CONSTANT;
+    const isSmall = constant?.type && constant.size < LARGE_CONSTANT_ELEMENTS;
     return isOwn && isSmall && !closed.includes(name) ? writeInlineTensor(constant, name) : [];
   });
   const output = original.output?.map((info, at) => amend(info, { name: laid.outputs[at] }));

@@ -1,6 +1,6 @@
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
-import { WEIGHTED } from '../operators.js';
+import { WEIGHTED_OPS } from '../operators.js';
 import { amend } from './codec.js';
 import type { ExternalData } from './external-data.js';
 import { inlineFunctions } from './inline-functions.js';
@@ -15,7 +15,7 @@ function listsItsWeights(graph: onnx.IGraphProto): boolean {
   const stored = new Set(graph.initializer?.map(({ name }) => name));
   const listed = new Set(graph.input?.map(({ name }) => name));
   const weights = (graph.node ?? []).flatMap(({ opType, input }) =>
-    WEIGHTED.has(opType ?? '') && stored.has(input?.[1]) ? [input?.[1]] : [],
+    WEIGHTED_OPS.has(opType ?? '') && stored.has(input?.[1]) ? [input?.[1]] : [],
   );
   return 2 * weights.filter((name) => listed.has(name)).length > weights.length;
 }

@@ -1,5 +1,5 @@
 import onnxProto from 'onnx-proto';
-import { bytesOf, type ElementType, elementsFrom, product, Tensor } from '../graph/tensor.js';
+import { bytesOf, type ElementType, elementsFromNumbers, product, Tensor } from '../graph/tensor.js';
 import { amend, type TensorProto } from './codec.js';
 import type { ExternalData } from './external-data.js';
 
@@ -43,7 +43,7 @@ function inlineBytes(proto: TensorProto, type: ElementType | undefined): Uint8Ar
   const longs = type === 'int64' ? proto.int64Data : type === 'uint64' || type === 'uint32' ? proto.uint64Data : null;
   const values =
     longs?.map((long) => BigInt(String(long))) ?? (type === 'float64' ? proto.doubleData : proto.int32Data);
-  return bytesOf(elementsFrom(type, values ?? []));
+  return bytesOf(elementsFromNumbers(type, values ?? []));
 }
 
 export function readTensor(proto: TensorProto, external: ExternalData, name = proto.name ?? ''): Tensor {

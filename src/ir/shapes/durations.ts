@@ -1,6 +1,6 @@
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { isLayerType, SHAPE_READERS } from '../operators.js';
+import { isLayerType, SHAPE_ONLY_OPS } from '../operators.js';
 
 const ROUNDINGS = new Set(['Ceil', 'Floor', 'Round']);
 
@@ -8,7 +8,7 @@ const ROUNDINGS = new Set(['Ceil', 'Floor', 'Round']);
 export function findAncestors(values: readonly Value[]): Set<Node> {
   const nodes = new Set(values.flatMap(({ producer }) => producer ?? []));
   for (const node of nodes) {
-    if (SHAPE_READERS.has(node.type)) continue;
+    if (SHAPE_ONLY_OPS.has(node.type)) continue;
     for (const { producer } of node.operands) if (producer) nodes.add(producer);
   }
   return nodes;

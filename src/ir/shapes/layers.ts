@@ -1,4 +1,4 @@
-import { allNumbers, fromStart } from '../graph/dims.js';
+import { allNumbers, normalizeAxis } from '../graph/dims.js';
 import { parseEinsum } from '../graph/einsum.js';
 import {
   type InferredDim,
@@ -80,7 +80,7 @@ const pool: ShapeRule = (call) => {
 const resize: ShapeRule = (call) => {
   const { node } = call;
   const from = call.dims();
-  const axes = node.ints('axes')?.map((axis) => fromStart(axis, from?.length ?? 0));
+  const axes = node.ints('axes')?.map((axis) => normalizeAxis(axis, from?.length ?? 0));
   const crops = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
   const keepsRatio = node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch';
   const resized = (size: InferredDim, at: number): InferredDim => {

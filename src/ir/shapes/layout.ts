@@ -1,4 +1,4 @@
-import { allNumbers, fromStart, quotientOf } from '../graph/dims.js';
+import { allNumbers, divideDims, normalizeAxis } from '../graph/dims.js';
 import { Tensor } from '../graph/tensor.js';
 import {
   type InferredDim,
@@ -55,7 +55,7 @@ const unsqueeze: ShapeRule = (call) => {
 const concat: ShapeRule = (call) => {
   const all = call.inputs.map(({ dims }) => dims);
   const known = all.filter((dims) => dims !== undefined);
-  const joined = fromStart(call.node.number('axis', 0), known[0]?.length ?? 0);
+  const joined = normalizeAxis(call.node.number('axis', 0), known[0]?.length ?? 0);
   const dims = known[0]?.map((first, axis) =>
     axis === joined
       ? all.reduce<InferredDim>((total, part) => call.symbols.add(total, part?.[axis] ?? null), 0)
@@ -69,8 +69,8 @@ const concat: ShapeRule = (call) => {
 /** The first index that a Slice takes from an axis of this size, and how many it takes. */
 export function resolveSlice(size: number, start: number, end: number, step: number): { first: number; count: number } {
   const highest = step > 0 ? size : size - 1;
-  const first = Math.max(0, Math.min(highest, fromStart(start, size)));
-  const last = Math.max(step > 0 ? 0 : -1, Math.min(highest, fromStart(end, size)));
+  const first = Math.max(0, Math.min(highest, normalizeAxis(start, size)));
+  const last = Math.max(step > 0 ? 0 : -1, Math.min(highest, normalizeAxis(end, size)));
   return { first, count: size ? Math.max(0, Math.ceil((last - first) / step)) : 0 };
 }
 
@@ -107,7 +107,7 @@ const split: ShapeRule = (call) => {
   const count = call.node.outputs.length;
   const size = dims?.[axis] ?? null;
   const evenPart = (index: number): InferredDim => {
-    if (typeof size !== 'number') return (size && quotientOf(size, count)) ?? null;
+    if (typeof size !== 'number') return (size && divideDims(size, count)) ?? null;
     return Math.min(Math.ceil(size / count), size - index * Math.ceil(size / count));
   };
   return Array.from(call.node.outputs, (_, index) => ({

@@ -1,4 +1,4 @@
-import { allNumbers, fromStart, productOf, quotientOf } from '../graph/dims.js';
+import { allNumbers, divideDims, normalizeAxis, productOf } from '../graph/dims.js';
 import type { Dim, Node } from '../graph/node.js';
 import type { ElementType } from '../graph/tensor.js';
 
@@ -48,7 +48,7 @@ export class SymbolTable {
   divide(a: InferredDim, b: InferredDim): InferredDim {
     if (a === null || b === null || b === 0) return null;
     if (typeof a === 'number' && typeof b === 'number') return Math.trunc(a / b);
-    return quotientOf(a, b) ?? this.symbolFor('/', a, b);
+    return divideDims(a, b) ?? this.symbolFor('/', a, b);
   }
 
   /** A symbol beside a number other than 1 is either 1 or that number, or the model fails. */
@@ -104,11 +104,11 @@ export class RuleContext {
   /** From the attribute or the input, whichever this opset has. Empty if there is neither. */
   axes(index: number, rank: number): number[] | undefined {
     const given = this.node.ints('axes') ?? (this.node.inputs[index] ? this.numbers(index) : []);
-    return given?.map((axis) => fromStart(axis, rank));
+    return given?.map((axis) => normalizeAxis(axis, rank));
   }
 
   axis(fallback: number): number {
-    return fromStart(this.node.number('axis', fallback), this.dims()?.length ?? 0);
+    return normalizeAxis(this.node.number('axis', fallback), this.dims()?.length ?? 0);
   }
 
   broadcast(all: readonly (readonly InferredDim[] | undefined)[]): InferredDim[] | undefined {

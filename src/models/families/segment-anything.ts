@@ -4,7 +4,7 @@ import { isPicture } from '../../data/files/sources.js';
 import { isPictureInput } from '../../data/images/preprocessing.js';
 import { inputType } from '../../data/inputs.js';
 import type { Value } from '../../ir/graph/node.js';
-import { product, type TensorData, valuesAs } from '../../ir/graph/tensor.js';
+import { castValues, product, type TensorData } from '../../ir/graph/tensor.js';
 import { inTurn } from '../protocols/sequential.js';
 import { madeUpForEach } from './any-folder.js';
 import type { Family } from './family.js';
@@ -29,7 +29,7 @@ function promptFor(input: Value, point: number[], size: readonly number[]): Tens
   if (/size/i.test(name)) values = size;
   if (values.length > 1) dims[dims.length - 1] = values.length;
   const repeated = Array.from({ length: product(dims) }, (_, at) => values[at % values.length]);
-  return { type, dims, data: valuesAs(type, repeated) };
+  return { type, dims, data: castValues(type, repeated) };
 }
 
 /** Segment Anything: an encoder of pictures, and a decoder that draws the mask around a point. */

@@ -1,15 +1,15 @@
-import { variableInput } from '../../ir/graph/affine.js';
-import { asConv, asLayer, biasOf } from '../../ir/graph/layer.js';
+import { soleVariableInput } from '../../ir/graph/affine.js';
+import { asConv, asLayer, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import {
   clipBounds,
+  dataConsumers,
   isNegativePart,
-  isRectifier,
-  POOLS,
-  REARRANGERS,
-  readersOf,
-  SATURATES_AT,
-  VANISHES_BELOW,
+  isReluLike,
+  POOLING_OPS,
+  SATURATION_INPUT_BY_OP,
+  VALUE_PRESERVING_OPS,
+  ZERO_OUTPUT_BELOW_INPUT,
 } from '../../ir/operators.js';
 
 /** x · gate(x): HardSwish, SiLU or GELU, spelled out. */
@@ -25,11 +25,11 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
   if (mul.op !== 'Mul') return undefined;
   for (const [x, other] of [mul.operands, mul.operands.reverse()]) {
     const steps: Node[] = [];
-    for (let node = other.producer; node && steps.length < MAX_STEPS; node = variableInput(node)?.producer) {
+    for (let node = other.producer; node && steps.length < MAX_STEPS; node = soleVariableInput(node)?.producer) {
       const layer = asLayer(node);
-      if (POOLS.has(node.type) || (layer && (!node.helper || layer.taps > 1))) break;
+      if (POOLING_OPS.has(node.type) || (layer && (!node.helper || layer.taps > 1))) break;
       steps.unshift(node);
-      if (variableInput(node) === x) return { x, steps };
+      if (soleVariableInput(node) === x) return { x, steps };
     }
   }
   return undefined;
@@ -72,12 +72,12 @@ const UNBOUNDED: [number, number] = [-Infinity, Infinity];
 function gateFloor({ steps }: GatedActivation): SaturationBounds | undefined {
   const line = asConv(steps[0]);
   const last = steps.at(-1);
-  const floor = isRectifier(last) ? 0 : last?.op === 'Sigmoid' ? VANISHES_BELOW.SiLU : undefined;
+  const floor = isReluLike(last) ? 0 : last?.op === 'Sigmoid' ? ZERO_OUTPUT_BELOW_INPUT.SiLU : undefined;
   if (floor === undefined || steps.length !== (line ? 2 : 1) || steps.some(({ output }) => !output.soleConsumer))
     return undefined;
   if (!line) return () => [floor, Infinity];
   const slopes = line.weight.floats();
-  const offsets = biasOf(line);
+  const offsets = biasOrZeros(line);
   const floors = slopes.map((slope, c) => (slope > 0 ? (floor - offsets[c]) / slope : -Infinity));
   return (c) => [c === undefined ? floors.reduce((a, b) => Math.min(a, b)) : floors[c], Infinity];
 }
@@ -86,22 +86,22 @@ function gateFloor({ steps }: GatedActivation): SaturationBounds | undefined {
 const MAX_DEPTH = 8;
 
 function boundsFor(reader: Node, depth: number): [number, number] {
-  const reach = SATURATES_AT.get(reader.op);
+  const reach = SATURATION_INPUT_BY_OP.get(reader.op);
   if (reach) return [-reach, reach];
-  if (reader.op === 'HardSwish' || reader.op === 'Gelu') return [VANISHES_BELOW[reader.op], Infinity];
-  if (REARRANGERS.has(reader.op) && depth < MAX_DEPTH) return boundsOf(reader.output, depth + 1);
+  if (reader.op === 'HardSwish' || reader.op === 'Gelu') return [ZERO_OUTPUT_BELOW_INPUT[reader.op], Infinity];
+  if (VALUE_PRESERVING_OPS.has(reader.op) && depth < MAX_DEPTH) return boundsOf(reader.output, depth + 1);
   return clipBounds(reader) ?? UNBOUNDED;
 }
 
 function boundsOf(value: Value, depth: number): [number, number] {
-  const all = readersOf(value).map((reader) => boundsFor(reader, depth));
+  const all = dataConsumers(value).map((reader) => boundsFor(reader, depth));
   if (value.pinned || !all.length) return UNBOUNDED;
   return [Math.min(...all.map(([low]) => low)), Math.max(...all.map(([, high]) => high))];
 }
 
 /** Codes spent where every reader has gone flat are wasted. */
 export function findSaturationBounds(value: Value): SaturationBounds {
-  const readers = readersOf(value);
+  const readers = dataConsumers(value);
   const gate = readers.map(matchGatedActivation).find((found) => found?.x === value);
   const bounds = gate ? UNBOUNDED : boundsOf(value, 0);
   return (gate && readers.length === 2 && !value.pinned && gateFloor(gate)) || (() => bounds);
@@ -110,6 +110,6 @@ export function findSaturationBounds(value: Value): SaturationBounds {
 /** A gate that was computed in float: bounded, or straight from a layer. Either way a grid fits it, whatever the input. */
 export function isFloatGate(value: Value): boolean {
   let node = value.producer;
-  while (node && (REARRANGERS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
+  while (node && (VALUE_PRESERVING_OPS.has(node.op) || ['Relu', 'PRelu'].includes(node.op))) node = node.input.producer;
   return node !== undefined && (['Sigmoid', 'HardSigmoid'].includes(node.op) || asLayer(node) !== undefined);
 }

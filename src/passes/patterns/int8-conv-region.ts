@@ -4,7 +4,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asConv } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
-import { beforeLastLayer, dataInputs, hasIntegerForm, interpolates } from '../../ir/operators.js';
+import { dataInputs, findNodesBeforeLastLayer, fitsIntegerKernel, isLinearResize } from '../../ir/operators.js';
 import { isFloatGate } from './gated-activations.js';
 
 /** An affine step does not end the integer region, and neither do these, since a lowering takes each of them in. */
@@ -13,7 +13,7 @@ const LOWERED = ['HardSwish', 'HardSigmoid'];
 /** The nodes that will have integers on both sides: fed by Convs through integer operators, and before the head. */
 export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const sorted = graph.nodes();
-  const body = beforeLastLayer(sorted);
+  const body = findNodesBeforeLastLayer(sorted);
   const fed = new Set<Node>();
   const ops = new Set([...target.kernels, ...target.movers, ...target.fusedActivations, ...LOWERED]);
 
@@ -21,12 +21,12 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   for (const node of sorted) {
     const integer =
       ops.has(node.op) &&
-      hasIntegerForm(node) &&
+      fitsIntegerKernel(node) &&
       dataInputs(node).some(isFed) &&
       dataInputs(node).every((x) => isFed(x) || (node.op === 'Mul' && isFloatGate(x)));
     const isConv = asConv(node) || (node.op === 'ConvTranspose' && node.inputs[1]?.constant);
-    const follows = node.operands.some(isFed) && (asAffine(node, 1) || interpolates(node));
+    const follows = node.operands.some(isFed) && (asAffine(node, 1) || isLinearResize(node));
     if (isConv || staysFloat(node) || integer || follows) fed.add(node);
   }
-  return new Set([...fed].filter((node) => body.has(node) && !staysFloat(node) && !interpolates(node)));
+  return new Set([...fed].filter((node) => body.has(node) && !staysFloat(node) && !isLinearResize(node)));
 }

@@ -1,7 +1,7 @@
 import { sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { scopesOf } from '../../ir/onnx/bodies.js';
 
@@ -38,7 +38,7 @@ function matrixBehind(value: Value | undefined, byOutput: boolean): Matrix | und
   if (producer?.op === 'Transpose')
     return matrixBehind(producer.input, (producer.ints('perm')?.[0] === 0) === byOutput);
   const tensor = value?.constant;
-  if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2 || tensor.size < LARGE_CONSTANT)
+  if (!value || tensor?.type !== 'float32' || tensor.dims.length !== 2 || tensor.size < LARGE_CONSTANT_ELEMENTS)
     return undefined;
   const [inputs, outputs] = byOutput ? tensor.dims.toReversed() : tensor.dims;
   return inputs < LEAST_BLOCK ? undefined : { name: value.name, tensor, byOutput, inputs, outputs };

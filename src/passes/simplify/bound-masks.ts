@@ -8,10 +8,16 @@
 
 import { required } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { constantsOf, guardedBy, isMaskOperator, LOWEST_FLOAT32, mayMask } from '../../ir/graph/masking.js';
+import {
+  isMaskOperator,
+  LOWEST_FLOAT32,
+  listFloatConstants,
+  matchSoftmaxNaNGuard,
+  mayBeMaskValue,
+} from '../../ir/graph/masking.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
-import { readersOf } from '../../ir/operators.js';
+import { dataConsumers } from '../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
 /** The replacement for the mildest kind of mask. A score this far below the others gets no weight. */
@@ -36,26 +42,26 @@ function chooseLevels(values: ReadonlySet<number>): MaskLevels {
 function endsInSoftmax(value: Value, known: Map<Value, boolean>): boolean {
   const leadsOn = (reader: Node): boolean =>
     reader.op === 'Softmax' || (isMaskOperator(reader) && endsInSoftmax(reader.output, known));
-  known.set(value, known.get(value) ?? (!value.pinned && readersOf(value).every(leadsOn)));
+  known.set(value, known.get(value) ?? (!value.pinned && dataConsumers(value).every(leadsOn)));
   return known.get(value) ?? false;
 }
 
 const maskValuesOf = (node: Node): number[] =>
-  constantsOf(node).flatMap((tensor) => [...new Set(tensor.floats().filter(mayMask))]);
+  listFloatConstants(node).flatMap((tensor) => [...new Set(tensor.floats().filter(mayBeMaskValue))]);
 
 /** Replaces a node's mask constants by their levels. Returns the values that hold a level first. */
 function boundConstants(graph: Graph, node: Node, levels: MaskLevels): Value[] {
   const bound = (tensor: Tensor): Tensor => {
-    const values = tensor.floats().map((x) => (mayMask(x) ? required(levels.get(kindOf(x)), 'mask level') : x));
+    const values = tensor.floats().map((x) => (mayBeMaskValue(x) ? required(levels.get(kindOf(x)), 'mask level') : x));
     return Tensor.from('float32', values, tensor.dims);
   };
   if (node.op === 'ConstantOfShape') {
-    node.set({ value: { tensor: bound(constantsOf(node)[0]) } });
+    node.set({ value: { tensor: bound(listFloatConstants(node)[0]) } });
     return [node.output];
   }
   return node.operands.flatMap((operand) => {
     const { constant, name } = operand;
-    if (constant?.type !== 'float32' || !constant.floats().some(mayMask)) return [];
+    if (constant?.type !== 'float32' || !constant.floats().some(mayBeMaskValue)) return [];
     const bounded = graph.constant(bound(constant), name);
     node.replaceInput(operand, bounded);
     return bounded;
@@ -118,7 +124,7 @@ export const boundMasks: Rewrite = {
       const rowMax = reduceRows(graph, mask, softmax);
       const rowsAt = (level: number): Value => graph.op('Less', [rowMax, graph.scalar(level - MASK_STEP / 2)]);
       if (absorbing) softmax.setInput(0, graph.op('Where', [rowsAt(absorbing), mask, softmax.input]));
-      for (const guard of [...softmax.output.consumers].filter(guardedBy)) {
+      for (const guard of [...softmax.output.consumers].filter(matchSoftmaxNaNGuard)) {
         if (infinite) guard.setInput(0, rowsAt(infinite));
         else graph.replace(guard.output, softmax.output);
       }

@@ -1,4 +1,4 @@
-import { affinesAfter, asAffine, variableInput } from '../../ir/graph/affine.js';
+import { asAffine, composeAffinesAfter, soleVariableInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
 import { visiting } from '../pass.js';
 import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
@@ -10,7 +10,7 @@ export const foldAffinesBack: Rewrite = {
   apply(graph) {
     for (const node of liveNodes(graph, 'Conv', 'Gemm')) {
       const layer = asLayer(node);
-      const { affine, end } = affinesAfter(node.output, 1);
+      const { affine, end } = composeAffinesAfter(node.output, 1);
       if (!layer || end === node.output) continue;
       absorbAffines(graph, layer, { after: affine });
       graph.replace(end, node.output);
@@ -28,7 +28,7 @@ export const foldAffinesForward: Rewrite = {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of visiting(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, 1);
-      const x = variableInput(node);
+      const x = soleVariableInput(node);
       if (!affine || !x || !inside.has(node)) continue;
       const shifts = affine.shift.some((shift) => shift !== 0);
       for (const consumer of [...node.output.consumers]) {

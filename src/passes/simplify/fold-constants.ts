@@ -1,9 +1,9 @@
 import { withSession } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
-import { allNumbers, seenSize } from '../../ir/graph/dims.js';
+import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isRandom } from '../../ir/operators.js';
@@ -17,8 +17,10 @@ const MOST_ROUNDS = 16;
 
 function isFoldable(node: Node, known: (value: Value) => boolean, outputs: ReadonlySet<Value>): boolean {
   if (!node.op || isRandom(node) || node.opaque || !node.operands.length || !node.operands.every(known)) return false;
-  const budget = Math.max(SMALL, sum(node.operands.map(seenSize)));
-  return node.results.every((value) => value.type !== undefined && seenSize(value) <= budget && !outputs.has(value));
+  const budget = Math.max(SMALL, sum(node.operands.map(sampleElementCount)));
+  return node.results.every(
+    (value) => value.type !== undefined && sampleElementCount(value) <= budget && !outputs.has(value),
+  );
 }
 
 /** Shapes and their parts that are the same for every input. */
@@ -69,7 +71,9 @@ async function fold(graph: Graph, keeps: (node: Node) => boolean): Promise<numbe
 export const foldConstants: Rewrite = { name: 'fold-constants', apply: (graph) => fold(graph, () => false) };
 
 const copiesMatrix = ({ op, inputs: [x] }: Node): boolean =>
-  ['Identity', 'Transpose'].includes(op) && x?.constant?.dims.length === 2 && x.constant.size >= LARGE_CONSTANT;
+  ['Identity', 'Transpose'].includes(op) &&
+  x?.constant?.dims.length === 2 &&
+  x.constant.size >= LARGE_CONSTANT_ELEMENTS;
 
 /** The same, but a matrix that several layers read is still stored once. */
 export const foldConstantsButMatrices: Rewrite = { ...foldConstants, apply: (graph) => fold(graph, copiesMatrix) };

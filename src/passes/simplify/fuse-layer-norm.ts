@@ -1,6 +1,6 @@
 import { keepsOperatorsWhole } from '../../backends/targets/settings.js';
-import { affinesAfter } from '../../ir/graph/affine.js';
-import { fromStart, sizeOf } from '../../ir/graph/dims.js';
+import { composeAffinesAfter } from '../../ir/graph/affine.js';
+import { normalizeAxis, staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
@@ -23,7 +23,7 @@ function averaged(mean: Value | undefined): Value | undefined {
   if (node?.op !== 'ReduceMean' || !node.number('keepdims', 1)) return undefined;
   const rank = node.input.dims?.length ?? 0;
   const axes = node.ints('axes') ?? node.inputs[1]?.constant?.numbers();
-  return axes?.length === 1 && fromStart(axes[0], rank) === rank - 1 ? node.input : undefined;
+  return axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1 ? node.input : undefined;
 }
 
 function isSquareOf(square: Node | undefined, x: Value): boolean {
@@ -52,8 +52,8 @@ export const fuseLayerNorm: Rewrite = {
     for (const divide of liveNodes(graph, 'Div')) {
       const found = asNormalized(divide);
       const rank = found?.x.dims?.length;
-      if (found?.x.type !== 'float32' || !rank || !sizeOf(found.x, -1)) continue;
-      const { affine, end } = affinesAfter(divide.output, rank - 1);
+      if (found?.x.type !== 'float32' || !rank || !staticAxisSize(found.x, -1)) continue;
+      const { affine, end } = composeAffinesAfter(divide.output, rank - 1);
       const parameters = [affine.scale, affine.shift].map((values) =>
         graph.constant(Tensor.from('float32', values), `${divide.id}_norm`),
       );

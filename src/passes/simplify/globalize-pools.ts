@@ -1,11 +1,11 @@
-import { fromStart } from '../../ir/graph/dims.js';
+import { normalizeAxis } from '../../ir/graph/dims.js';
 import type { Dim, Node } from '../../ir/graph/node.js';
 import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../rewrite.js';
 
 function averagesWholeMap(node: Node, dims: readonly Dim[]): boolean {
   if (node.op === 'ReduceMean') {
     const axes = (node.ints('axes') ?? node.inputs[1]?.constant?.numbers())?.map((axis) =>
-      fromStart(axis, dims.length),
+      normalizeAxis(axis, dims.length),
     );
     return new Set(axes).size === dims.length - 2 && axes?.every((axis) => axis >= 2) === true;
   }

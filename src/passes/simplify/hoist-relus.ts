@@ -1,5 +1,5 @@
 import type { Node } from '../../ir/graph/node.js';
-import { isRectifier, REARRANGERS } from '../../ir/operators.js';
+import { isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
 
 function commutes(node: Node | undefined): node is Node {
@@ -7,7 +7,7 @@ function commutes(node: Node | undefined): node is Node {
     node !== undefined &&
     (node.op === 'MaxPool'
       ? node.results.length === 1
-      : REARRANGERS.has(node.op) || (node.op === 'Slice' && node.copies))
+      : VALUE_PRESERVING_OPS.has(node.op) || (node.op === 'Slice' && node.copies))
   );
 }
 
@@ -16,7 +16,7 @@ export const hoistRelus: Rewrite = {
   name: 'hoist-relus',
   apply(graph) {
     for (const node of liveNodes(graph, 'Relu', 'Clip')) {
-      if (!isRectifier(node) || !node.input.soleConsumer) continue;
+      if (!isReluLike(node) || !node.input.soleConsumer) continue;
       let top = node.input;
       while (commutes(top.producer) && top.producer.op !== 'Pad' && top.producer.input.soleConsumer)
         top = top.producer.input;

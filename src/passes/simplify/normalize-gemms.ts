@@ -1,6 +1,6 @@
-import { affinesAfter, channelValues, uniformAffine } from '../../ir/graph/affine.js';
+import { composeAffinesAfter, readPerChannelConstant, uniformAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { asLayer, computedTensor, setWeights } from '../../ir/graph/layer.js';
+import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
@@ -11,7 +11,7 @@ const TILE = 32;
 function rowsByOutput(weight: Tensor, transposed: boolean, gains: Float64Array): Tensor {
   const [outputs, inputs] = transposed ? weight.dims : weight.dims.toReversed();
   const [outputStride, inputStride] = transposed ? [inputs, 1] : [1, outputs];
-  return computedTensor([outputs, inputs], () => {
+  return createLazyTensor([outputs, inputs], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size);
     for (let from = 0; from < inputs; from += TILE) {
@@ -30,7 +30,7 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
   const beta = node.number('beta', 1);
   const rows = node.number('transA', 0) ? graph.op('Transpose', [x], { perm: [1, 0] }) : node.input;
 
-  const bias = channelValues(addend, node.output, 1)?.map((value) => value * beta);
+  const bias = readPerChannelConstant(addend, node.output, 1)?.map((value) => value * beta);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
 
   const matrix = rowsByOutput(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
@@ -66,7 +66,7 @@ function matMulToGemm(graph: Graph, node: Node, weight: Tensor): void {
   const [inputs, outputs] = weight.dims;
   const rank = node.output.dims?.length;
   const { affine, end } = rank
-    ? affinesAfter(node.output, rank - 1)
+    ? composeAffinesAfter(node.output, rank - 1)
     : { affine: uniformAffine(outputs), end: node.output };
   const rows = rank === 2 ? x : rowsOf(graph, x, inputs);
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);

@@ -1,4 +1,4 @@
-import { variableInput } from '../../ir/graph/affine.js';
+import { soleVariableInput } from '../../ir/graph/affine.js';
 import { sameDims } from '../../ir/graph/dims.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
@@ -7,7 +7,7 @@ const NEUTRAL = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
 
 /** The input of arithmetic whose constant changes neither the values nor the shape. */
 function neutralArithmetic(node: Node): Value | undefined {
-  const x = NEUTRAL.has(node.op) ? variableInput(node) : undefined;
+  const x = NEUTRAL.has(node.op) ? soleVariableInput(node) : undefined;
   const constant = node.operands.find((value) => value !== x)?.constant;
   if (!x || constant?.type !== 'float32' || (x !== node.input && (node.op === 'Sub' || node.op === 'Div')))
     return undefined;

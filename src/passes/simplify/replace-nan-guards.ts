@@ -1,4 +1,4 @@
-import { guardedBy, LOWEST_FLOAT32 } from '../../ir/graph/masking.js';
+import { LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../ir/graph/masking.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
 /**
@@ -10,7 +10,7 @@ export const replaceNanGuards: Rewrite = {
   suits: ({ target }) => target.arithmetic === 'float16' || target.pairs === 'none',
   apply(graph) {
     for (const guard of liveNodes(graph, 'Where')) {
-      const scores = guardedBy(guard)?.producer?.input;
+      const scores = matchSoftmaxNaNGuard(guard)?.producer?.input;
       if (scores?.type !== 'float32') continue;
       const rowMax = graph.reduce('ReduceMax', scores, [-1], 1).output;
       guard.setInput(0, graph.op('Less', [rowMax, graph.scalar(LOWEST_FLOAT32)]));

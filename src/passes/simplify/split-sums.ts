@@ -1,4 +1,4 @@
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
 
 /** A Sum, which some exporters write for a residual connection, becomes Adds: only those have an integer kernel. */
@@ -9,7 +9,7 @@ export const splitSums: Rewrite = {
       const [first, ...rest] = node.operands;
       const last = rest.pop();
       // Where it broadcasts, the Adds would be right too, but no faster.
-      if (!last || node.operands.some((x) => seenSize(x) !== seenSize(node.output))) continue;
+      if (!last || node.operands.some((x) => sampleElementCount(x) !== sampleElementCount(node.output))) continue;
       const partial = rest.reduce((sum, term) => graph.op('Add', [sum, term]), first);
       graph.replace(node.output, inherit(graph.add('Add', [partial, last]), node));
     }

@@ -1,10 +1,10 @@
-import { computedTensor } from '../../ir/graph/layer.js';
+import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
 function transposed(tensor: Tensor): Tensor {
   const [rows, columns] = tensor.dims;
-  return computedTensor([columns, rows], () => {
+  return createLazyTensor([columns, rows], () => {
     const [source, turned] = [tensor.floats(), new Float32Array(tensor.size)];
     for (let row = 0; row < rows; row++)
       for (let column = 0; column < columns; column++) turned[column * rows + row] = source[row * columns + column];

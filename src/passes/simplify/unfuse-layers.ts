@@ -1,6 +1,6 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Attributes, Node, Value } from '../../ir/graph/node.js';
-import { isContrib } from '../../ir/operators.js';
+import { isContribOp } from '../../ir/operators.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
 
 const LAYER_WITHIN = new Map([
@@ -30,7 +30,7 @@ export const unfuseLayers: Rewrite = {
   name: 'unfuse-layers',
   apply(graph) {
     for (const node of liveNodes(graph)) {
-      const type = isContrib(node) ? LAYER_WITHIN.get(node.type) : undefined;
+      const type = isContribOp(node) ? LAYER_WITHIN.get(node.type) : undefined;
       const activation = node.text('activation', '');
       if (!type || node.inputs[1]?.type !== 'float32' || (activation && !PARAMETERS.has(activation))) continue;
       const own: Attributes = Object.fromEntries(

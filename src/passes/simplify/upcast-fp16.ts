@@ -1,5 +1,5 @@
 import type { Graph } from '../../ir/graph/graph.js';
-import { computedTensor } from '../../ir/graph/layer.js';
+import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
@@ -11,7 +11,7 @@ function widens(node: Node | undefined): node is Node {
   return node?.standard === true && !node.opaque && !/Sequence|Optional|QuantizeLinear|Bitcast/.test(node.type);
 }
 
-const widened = (tensor: Tensor): Tensor => computedTensor(tensor.dims, () => tensor.floats());
+const widened = (tensor: Tensor): Tensor => createLazyTensor(tensor.dims, () => tensor.floats());
 
 function widenAttributes(node: Node): void {
   for (const [name, attribute] of node.attributes) {

@@ -1,5 +1,5 @@
-import { sizeOf } from '../../ir/graph/dims.js';
-import { type Equation, parseEinsum } from '../../ir/graph/einsum.js';
+import { staticAxisSize } from '../../ir/graph/dims.js';
+import { type EinsumEquation, parseEinsum } from '../../ir/graph/einsum.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { product } from '../../ir/graph/tensor.js';
@@ -15,17 +15,18 @@ function product2d(
   graph: Graph,
   x: Value,
   weight: Value,
-  { inputs: [ofX, ofWeight], output }: Equation,
+  { inputs: [ofX, ofWeight], output }: EinsumEquation,
 ): Value | undefined {
   const summed = ofX.filter((label) => ofWeight.includes(label));
   const kept = ofX.filter((label) => !summed.includes(label));
   const made = ofWeight.filter((label) => !summed.includes(label));
   const order = [...kept, ...made];
-  const sizesOf = (labels: string[]): number[] => labels.map((label) => sizeOf(weight, ofWeight.indexOf(label)) ?? 0);
+  const sizesOf = (labels: string[]): number[] =>
+    labels.map((label) => staticAxisSize(weight, ofWeight.indexOf(label)) ?? 0);
   const repeats = [ofX, ofWeight].some((labels) => new Set(labels).size < labels.length);
   // An Einsum broadcasts a summed axis of size 1, and a MatMul does not.
   const broadcasts = summed.some(
-    (label, i) => (sizeOf(x, ofX.indexOf(label)) ?? sizesOf(summed)[i]) !== sizesOf(summed)[i],
+    (label, i) => (staticAxisSize(x, ofX.indexOf(label)) ?? sizesOf(summed)[i]) !== sizesOf(summed)[i],
   );
   if (repeats || broadcasts || !summed.length || !made.length || String(order.toSorted()) !== String(output.toSorted()))
     return undefined;
@@ -46,7 +47,7 @@ function product2d(
 }
 
 /** With the computed operand first. */
-function equationOf(node: Node, x: Value, weight: Value): Equation | undefined {
+function equationOf(node: Node, x: Value, weight: Value): EinsumEquation | undefined {
   if (node.op === 'Einsum') {
     const equation = parseEinsum(
       node,

@@ -8,7 +8,7 @@ import { pathsOf } from '../../data/open.js';
 import { scopesOf } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { hasRecord } from '../../ir/onnx/record.js';
-import { QUANTIZED } from '../../ir/operators.js';
+import { QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import { isGraph, type Model } from '../../models/read-folder.js';
 
 /** What a command reads, and so must never replace. */
@@ -40,7 +40,9 @@ function isFloatModel(path: string): boolean {
   try {
     const { graph } = readModel(path);
     const nodes = scopesOf(graph).flatMap((scope) => scope.nodes());
-    return !hasRecord(graph) && !nodes.some(({ type }) => QUANTIZED.test(type) || type === 'DequantizeLinear');
+    return (
+      !hasRecord(graph) && !nodes.some(({ type }) => QUANTIZED_OP_PATTERN.test(type) || type === 'DequantizeLinear')
+    );
   } catch {
     return false;
   }

@@ -8,11 +8,11 @@ import { allNodes } from '../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights } from '../../ir/graph/precision.js';
-import { LARGE_CONSTANT } from '../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { hasFourBits } from '../../ir/onnx/tensors.js';
 import { weightBytes } from '../../ir/onnx/write.js';
-import { isLayer, WEIGHTED } from '../../ir/operators.js';
+import { isLayer, WEIGHTED_OPS } from '../../ir/operators.js';
 import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
 import { codesBehind, layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
 
@@ -21,7 +21,7 @@ function reasonFor(reader: Node | undefined, value: Value): string {
   if (!reader) return 'it is an output';
   if (reader.excluded) return 'excluded';
   if (reader.opaque) return `it is read inside ${reader.type}`;
-  if (needsFloatWeights(reader) && WEIGHTED.has(reader.type)) return 'int8 would change the answers';
+  if (needsFloatWeights(reader) && WEIGHTED_OPS.has(reader.type)) return 'int8 would change the answers';
   return isLayer(reader)
     ? `this form of ${reader.type} has no int8 weights`
     : `it is an operand of ${reader.type}, not a layer's weight`;
@@ -31,7 +31,7 @@ function reasonFor(reader: Node | undefined, value: Value): string {
 const LARGE_SHARE = 0.002;
 
 function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
-  const isLarge = size >= Math.max(LARGE_CONSTANT, LARGE_SHARE * total);
+  const isLarge = size >= Math.max(LARGE_CONSTANT_ELEMENTS, LARGE_SHARE * total);
   return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 

@@ -8,7 +8,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asConv } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
-import { dataInputs, isRectifier, REARRANGERS } from '../../ir/operators.js';
+import { dataInputs, isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { predictPaddedChannels } from '../../passes/lower/channels/pad-channels.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
@@ -45,9 +45,9 @@ function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
   const isCandidate = (node: Node): boolean => {
     if (exact.has(node) || staysFloat(node)) return false;
     if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && computeSubpixelConvSizes(node))) return true;
-    if (isRectifier(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
+    if (isReluLike(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
     // A Q may go before these or after them. It is costed at the layer.
-    return integer.has(node.id) && !REARRANGERS.has(node.type);
+    return integer.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type);
   };
   return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
 }

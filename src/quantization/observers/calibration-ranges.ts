@@ -1,9 +1,9 @@
 import { KenosisError, required } from '../../common/errors.js';
 import type { Affine } from '../../ir/graph/affine.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { clipBounds, hasTokenRows, isRectifier } from '../../ir/operators.js';
+import { clipBounds, hasTokenRows, isReluLike } from '../../ir/operators.js';
 import { findSaturationBounds } from '../../passes/patterns/gated-activations.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import type { Extremes } from './min-max.js';
@@ -20,7 +20,7 @@ export interface ChannelRanges {
 
 /** A rectified tensor is measured before its rectifier, where a channel that never fired still shows how near it came. */
 export function measuredAt(value: Value): Value {
-  return value.producer && isRectifier(value.producer) ? value.producer.input : value;
+  return value.producer && isReluLike(value.producer) ? value.producer.input : value;
 }
 
 /** The tensors that have a grid of their own. */
@@ -108,7 +108,7 @@ function envelopeOf(
     const most = Math.min(ceiling, to);
     return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
   });
-  const valuesPerChannel = Math.max(1, seenSize(value) / channels.length);
+  const valuesPerChannel = Math.max(1, sampleElementCount(value) / channels.length);
   const wanted = clippingCost ? bestHeadroom(channels, valuesPerChannel, clippingCost) : 0;
   const isSparse = onTokens && wanted > SPARSE.headroom && channels.length > SPARSE.oneIn;
   const headroom = clippingCost ? Math.max(leastHeadroom, isSparse ? 0 : wanted) : 0;

@@ -4,7 +4,7 @@ import { allFinite, sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Layer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
-import { joinRows } from '../../ir/graph/rows.js';
+import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../ir/operators.js';
 import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
@@ -94,7 +94,7 @@ interface Waiting {
 
 export async function multiplyWaiting(algebra: Algebra, { hessian, rows }: Omit<Waiting, 'output'>): Promise<void> {
   if (!rows.length) return;
-  const joined = joinRows(rows.splice(0));
+  const joined = concatRows(rows.splice(0));
   const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
   const blockSize = hessian.products.length / hessian.sums.length;
   const { sums, products } = await algebra.gram(matrix, blockSize, hessian.products);

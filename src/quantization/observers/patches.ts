@@ -1,5 +1,5 @@
 import type { Graph } from '../../ir/graph/graph.js';
-import { isPadded, type Layer, windowOf } from '../../ir/graph/layer.js';
+import { computeConvGeometry, isPadded, type Layer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
 import { Tensor, type TensorData } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
@@ -40,7 +40,10 @@ const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: D
  * `sizes`. They are worked out inside the graph, since each sample may have its own size, and may be empty.
  */
 function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value, count: number): Value {
-  const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(layer, layer.node.input.seen?.slice(2) ?? []);
+  const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
+    layer,
+    layer.node.input.seen?.slice(2) ?? [],
+  );
   const axes = kernel.length + 1;
   const steps = graph.ints([1, ...strides]);
   const slack = kernel.map(
@@ -97,7 +100,7 @@ export class PatchCutter {
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
     const x = spatial.length ? graph.op('Transpose', [input], { perm: [0, ...spatial, 1] }) : input;
     const sizes = input.dims?.toSpliced(1, 1) ?? input.name;
-    const key = JSON.stringify([sizes, windowOf(layer, input.seen.slice(2)), count]);
+    const key = JSON.stringify([sizes, computeConvGeometry(layer, input.seen.slice(2)), count]);
     const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions, count);
     this.#cuts.set(key, { places, mask });
     const patches = graph.op('GatherND', [x, places]);

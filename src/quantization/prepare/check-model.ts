@@ -4,13 +4,13 @@ import type { QuantizationOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasRecord } from '../../ir/onnx/record.js';
 import { nestedNodes } from '../../ir/onnx/subgraphs.js';
-import { isLayer, isLayerType, QUANTIZED } from '../../ir/operators.js';
+import { isLayer, isLayerType, QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import type { Model } from '../../models/read-folder.js';
 import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
@@ -61,7 +61,7 @@ export function quantizedNode(graph: Graph): Node | undefined {
       : type === 'QuantizeLinear' && !results[0]?.consumers.size;
   return graph
     .nodes()
-    .find((node) => (QUANTIZED.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
+    .find((node) => (QUANTIZED_OP_PATTERN.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
 }
 
 const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) => isStorable(graph, value));
@@ -83,7 +83,7 @@ function refuseQuantized(name: string, graph: Graph, { precision }: Pick<Quantiz
 function withQuantizedExcluded(graph: Graph): Graph {
   if (!quantizedNode(graph)) return graph;
   const isQuantized = (node: Node | undefined): boolean =>
-    QUANTIZED.test(node?.type ?? '') || node?.type === 'DequantizeLinear';
+    QUANTIZED_OP_PATTERN.test(node?.type ?? '') || node?.type === 'DequantizeLinear';
   for (const node of graph.nodes()) node.excluded ||= isQuantized(node) || isQuantized(node.inputs[1]?.producer);
   return graph;
 }
@@ -93,7 +93,7 @@ export function reasonToCopy(file: ModelFile): string | undefined {
   const graph = admitted(file, {});
   if (hasRecord(graph) || quantizedNode(file.graph)) return 'it is quantized already';
   const hasWeights = ({ constant }: Value): boolean =>
-    isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT;
+    isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
   const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayHoldWeights);
   return graph.values().some((value) => hasWeights(value) && feedsLayer(value))
     ? undefined

@@ -4,10 +4,10 @@ import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { type Dataset, datasetOf } from '../../data/dataset.js';
 import { leastCallsForRanges } from '../../evaluation/sample-checks/coverage.js';
-import { spellOutEarlyGelus } from '../../ir/graph/gelu.js';
+import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import { asFloats } from '../../ir/graph/tensor.js';
 import { editEverywhere, scopesOf } from '../../ir/onnx/bodies.js';
 import { BRANCHES, capturesByBranch, flatten } from '../../ir/onnx/branches.js';
@@ -29,7 +29,8 @@ export interface Opened {
   close(graph: Graph): Graph;
 }
 
-const isLarge = ({ constant }: Value): boolean => constant?.type !== undefined && constant.size >= LARGE_CONSTANT;
+const isLarge = ({ constant }: Value): boolean =>
+  constant?.type !== undefined && constant.size >= LARGE_CONSTANT_ELEMENTS;
 
 function ownWeights(body: Graph): Value[] {
   liftConstants(body);
@@ -104,7 +105,7 @@ async function openIf(opened: Opened, node: Node, needsRanges: boolean, job: Job
     close(made) {
       // No session looks for these inside a branch.
       const plain = made.clone();
-      spellOutEarlyGelus(plain);
+      decomposeUnsupportedGelus(plain);
       return opened.close(flat.join(plain));
     },
   };

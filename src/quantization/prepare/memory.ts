@@ -5,7 +5,7 @@ import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
 import { sum } from '../../common/math.js';
 import { pictureAxes } from '../../data/images/preprocessing.js';
-import { allNumbers, seenSize } from '../../ir/graph/dims.js';
+import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { weightBytes } from '../../ir/onnx/write.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
@@ -27,7 +27,9 @@ function largestTensorBytes(source: Graph, feed: Feed): number {
   const graph = withLiftedConstants(source);
   for (const input of graph.inputs) input.seen = feed[input.name]?.dims;
   inferShapes(graph);
-  return 4 * graph.values().reduce((most, value) => (value.constant ? most : Math.max(most, seenSize(value))), 0);
+  return (
+    4 * graph.values().reduce((most, value) => (value.constant ? most : Math.max(most, sampleElementCount(value))), 0)
+  );
 }
 
 /** Says at the start what would otherwise end in a crash after minutes. `feed` is a sample for the first graph. */

@@ -68,6 +68,6 @@ export async function keepMaskedTensorsInFloat(graph: Graph, data: Dataset): Pro
   for (const name of observer.maskedTensors()) {
     const { producer, consumers } = graph.value(name);
     for (const node of [...(producer ? [producer] : []), ...consumers])
-      setPrecision(node, { form: 'float', reason: 'masked', int8Weights: true });
+      setPrecision(node, { kind: 'float', reason: 'masked', int8Weights: true });
   }
 }

@@ -7,7 +7,7 @@
  */
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { isLayerType, POOLS, REARRANGERS, SHAPE_READERS } from '../../ir/operators.js';
+import { isLayerType, POOLING_OPS, SHAPE_ONLY_OPS, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 
 /** What anomalib and similar libraries call these outputs. */
 const OUTPUT_NAME = /anomal|novelty|outlier/i;
@@ -19,7 +19,7 @@ const SCALE_FREE = /^(Reciprocal|Softmax|LogSoftmax|Tanh|Erf|Sin|Cos|\w*Normaliz
 
 function withoutRearranging(value: Value): Value {
   const { producer } = value;
-  return producer && REARRANGERS.has(producer.type) ? withoutRearranging(producer.input) : value;
+  return producer && VALUE_PRESERVING_OPS.has(producer.type) ? withoutRearranging(producer.input) : value;
 }
 
 const isDifference = (value: Value): boolean => withoutRearranging(value).producer?.type === 'Sub';
@@ -44,7 +44,7 @@ function isSmoothing({ type, inputs }: Node): boolean {
 
 /** The operands that a node's result grows with. A learned layer ends the search: its result is no longer a distance. */
 function growingOperands(node: Node): Value[] {
-  if (SHAPE_READERS.has(node.type) || SCALE_FREE.test(node.type)) return [];
+  if (SHAPE_ONLY_OPS.has(node.type) || SCALE_FREE.test(node.type)) return [];
   if (isLayerType(node.type) && !isSmoothing(node)) return [];
   if (node.type === 'Pow' && (node.inputs[1]?.scalar ?? 0) < 0) return [];
   return node.type === 'Div' ? [node.input] : node.operands;
@@ -61,7 +61,7 @@ function isDistance(output: Value): boolean {
     seen.add(node);
     const operand = magnitudeOperand(node);
     if (NORMS.test(node.type) || (operand && (isAggregated || isDifference(operand)))) return true;
-    const aggregates = isAggregated || AGGREGATES.test(node.type) || POOLS.has(node.type);
+    const aggregates = isAggregated || AGGREGATES.test(node.type) || POOLING_OPS.has(node.type);
     pending.push(...growingOperands(node).map((next) => ({ value: next, isAggregated: aggregates })));
   }
   return false;

@@ -1,12 +1,12 @@
 import type { Settings } from '../../backends/targets/settings.js';
 import { PAPER_ACTIVATIONS } from '../../backends/targets/targets.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
-import { sharedWeights } from '../../ir/graph/shared-weights.js';
-import { activationAfter, dataInputs, readersOf } from '../../ir/operators.js';
+import { findSharedWeights } from '../../ir/graph/shared-weights.js';
+import { dataConsumers, dataInputs, findFollowingActivation } from '../../ir/operators.js';
 import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
 import { isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
@@ -28,7 +28,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
   for (const layer of layers) {
     paired.add(layer.input);
     if (layer.op !== 'Conv') continue;
-    const activation = activationAfter(layer, crossed);
+    const activation = findFollowingActivation(layer, crossed);
     if (activation && !staysFloat(activation)) fusible.set(layer, activation);
     else if (outputPairs) paired.add(layer.output);
   }
@@ -41,14 +41,16 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
 
   const fused = new Set(fusible.values());
   for (const node of integer) {
-    const activation = target.movers.includes(node.op) ? undefined : activationAfter(node, target.fusedActivations);
+    const activation = target.movers.includes(node.op)
+      ? undefined
+      : findFollowingActivation(node, target.fusedActivations);
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
   }
   const onCodes = new Set([...integer].filter((node) => worksOnCodes(node, target, fused.has(node))));
   const carriesGrid = (node: Node): boolean => keepsGrid(node, target, fused.has(node));
   for (const node of integer) {
     const endsRegion =
-      outputPairs && !layers.has(node) && node.results.some((value) => readersOf(value).some(staysFloat));
+      outputPairs && !layers.has(node) && node.results.some((value) => dataConsumers(value).some(staysFloat));
     if (endsRegion) for (const value of node.results) paired.add(value);
     if (fused.has(node) || layers.has(node)) continue;
     const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
@@ -65,7 +67,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
           staysFloat(node) && !needsFloatWeights(node) && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS,
       ),
     ),
-    shared: sharedWeights(graph),
+    shared: findSharedWeights(graph),
     integer: ids(sorted.filter((node) => integer.has(node))),
     onCodes: ids(sorted.filter((node) => onCodes.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, carriesGrid),
@@ -88,7 +90,7 @@ function absorbedBranch(add: Node, layers: ReadonlySet<Node>): Value | undefined
   const [a, b] = add.operands;
   const fromConv = ({ producer, soleConsumer }: Value): boolean =>
     producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add;
-  return a !== b && seenSize(a) === seenSize(b) ? [a, b].find(fromConv) : undefined;
+  return a !== b && sampleElementCount(a) === sampleElementCount(b) ? [a, b].find(fromConv) : undefined;
 }
 
 function describePairs(
@@ -105,7 +107,8 @@ function describePairs(
     const { name, producer } = value;
     const replacesFloat = producer !== undefined && integer.has(producer);
     const carried = replacesFloat && carriesGrid(producer) ? pairs.get(producer.input.name) : undefined;
-    const lopsided = gated.has(value) || readersOf(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
+    const lopsided =
+      gated.has(value) || dataConsumers(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
     pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, lopsided, naive: false });
     const root = carried && pairs.get(carried.gridOf);
     if (root && lopsided) root.lopsided = true;

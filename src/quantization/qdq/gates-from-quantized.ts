@@ -1,5 +1,5 @@
 import type { Graph } from '../../ir/graph/graph.js';
-import { asConv, biasOf } from '../../ir/graph/layer.js';
+import { asConv, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
@@ -25,7 +25,7 @@ export function uniformGates(graph: Graph, placement: Placement): UniformGate[] 
     const isShared = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
     if (!placement.layers.has(conv.node.id) || isShared) return [];
     const slopes = conv.weight.floats();
-    const offsets = biasOf(conv);
+    const offsets = biasOrZeros(conv);
     const uniform = slopes.every((slope) => slope === slopes[0]) && offsets.every((offset) => offset === offsets[0]);
     const found = { x: gate.x, clip, slope: slopes[0], offset: offsets[0], ceiling: bounds[1] };
     return uniform && found.slope > 0 && found.offset > 0 ? [found] : [];

@@ -3,13 +3,13 @@ import { asLayer } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { staysFloat } from '../../ir/graph/precision.js';
 import {
-  activationAfter,
+  dataConsumers,
   dataInputs,
-  hasIntegerForm,
-  interpolates,
+  findFollowingActivation,
+  fitsIntegerKernel,
+  isLinearResize,
   isNegativePart,
-  REARRANGERS,
-  readersOf,
+  VALUE_PRESERVING_OPS,
 } from '../../ir/operators.js';
 import { isFloatGate } from '../../passes/patterns/gated-activations.js';
 
@@ -49,7 +49,7 @@ const wholeOf = ({ producer }: Value): Value | undefined =>
   producer && PICKERS.has(producer.op) ? producer.input : undefined;
 
 function isReadOnlyBy(value: Value, accepts: (reader: Node) => boolean): boolean {
-  return !value.pinned && readersOf(value).every(accepts);
+  return !value.pinned && dataConsumers(value).every(accepts);
 }
 
 /** The nodes that only join or pick values, all of which end in layers. */
@@ -82,13 +82,13 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
   for (const node of sorted) {
     // What the choice of precision left in float was calibrated like the rest, so integers may start again after it.
     // So they may after an interpolation, which has no integer kernel but keeps within its input's range.
-    if (staysFloat(node) || (interpolates(node) && fed.has(node.input))) {
+    if (staysFloat(node) || (isLinearResize(node) && fed.has(node.input))) {
       for (const value of node.results) fed.add(value);
       continue;
     }
     if (!layers.has(node) && !reached.has(node)) {
       const known = target.kernels.includes(node.op) || target.movers.includes(node.op);
-      if (!known || !hasIntegerForm(node)) continue;
+      if (!known || !fitsIntegerKernel(node)) continue;
       const atHand = (x: Value): boolean =>
         fed.has(x) || layerInputs.has(x) || passesBy(x, node) || (node.op === 'Mul' && isFloatGate(x));
       // Where only layers read a Concat, its parts are quantized in any case.
@@ -97,7 +97,7 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
     }
     reached.add(node);
     for (const value of node.results) fed.add(value);
-    const activation = activationAfter(node, target.fusedActivations);
+    const activation = findFollowingActivation(node, target.fusedActivations);
     if (activation && !staysFloat(activation)) reached.add(activation);
   }
 
@@ -105,13 +105,13 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
   for (const node of sorted.toReversed()) {
     if (staysFloat(node)) continue;
     const wants = node.results.flatMap((value) =>
-      readersOf(value).map(
+      dataConsumers(value).map(
         (reader) =>
           (integer.has(reader) || (reached.has(node) && staysFloat(reader))) && dataInputs(reader).includes(value),
       ),
     );
     // Rearranging a float tensor that only integers read is cheaper after its Q.
-    const rearranges = REARRANGERS.has(node.op) && target.movers.includes(node.op) && hasIntegerForm(node);
+    const rearranges = VALUE_PRESERVING_OPS.has(node.op) && target.movers.includes(node.op) && fitsIntegerKernel(node);
     const hoisted = (rearranges || node.copies) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
     // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
     const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);

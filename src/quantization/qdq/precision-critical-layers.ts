@@ -1,6 +1,6 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { REARRANGERS, WEIGHTED } from '../../ir/operators.js';
+import { VALUE_PRESERVING_OPS, WEIGHTED_OPS } from '../../ir/operators.js';
 
 /** They have no result below zero, and are steepest just above it. */
 function needsPositive(node: Node): boolean {
@@ -14,7 +14,7 @@ function needsPositive(node: Node): boolean {
 function passesErrorsOn(node: Node): boolean {
   const withConstant =
     ['Add', 'Mul', 'Div', 'Max', 'Clip'].includes(node.type) && node.operands.some(({ constant }) => constant);
-  return withConstant || REARRANGERS.has(node.type);
+  return withConstant || VALUE_PRESERVING_OPS.has(node.type);
 }
 
 function isSquare({ type, inputs }: Node): boolean {
@@ -23,7 +23,7 @@ function isSquare({ type, inputs }: Node): boolean {
 
 /** The powers of a spectrum stay positive through these, a mel filter bank among them. */
 function addsPowers(node: Node): boolean {
-  const isFilterBank = WEIGHTED.has(node.type) && node.inputs[1]?.constant?.floats().every((weight) => weight >= 0);
+  const isFilterBank = WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant?.floats().every((weight) => weight >= 0);
   return (
     isFilterBank || passesErrorsOn(node) || ['Add', 'Sqrt', 'ReduceSum', 'Split', 'Slice', 'Gather'].includes(node.type)
   );
@@ -42,7 +42,7 @@ export function exactLayers(graph: Graph): Set<Node> {
     const [isDelicate, isPower] = [delicate, powers].map((values) => node.results.some((value) => values.has(value)));
     // 1. Near zero
     if (needsPositive(node)) delicate.add(node.input);
-    else if (isDelicate && WEIGHTED.has(node.type)) layers.add(node);
+    else if (isDelicate && WEIGHTED_OPS.has(node.type)) layers.add(node);
     else if (isDelicate && passesErrorsOn(node)) for (const value of node.operands) delicate.add(value);
     // 2. Squared
     if (isPower && (isSquare(node) || node.type === 'ReduceL2'))
@@ -57,6 +57,6 @@ function partsBehind(value: Value): Value[] {
   const { producer } = value;
   const moves =
     producer &&
-    (REARRANGERS.has(producer.type) || ['Split', 'Slice', 'Gather', 'Concat', 'Neg'].includes(producer.type));
+    (VALUE_PRESERVING_OPS.has(producer.type) || ['Split', 'Slice', 'Gather', 'Concat', 'Neg'].includes(producer.type));
   return moves ? producer.operands.flatMap(partsBehind) : [value];
 }

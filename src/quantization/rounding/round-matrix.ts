@@ -2,7 +2,7 @@ import type { Algebra } from '../../backends/runtime/algebra.js';
 import { withOneCoreOr } from '../../backends/runtime/algebra.js';
 import { allFinite, quantile } from '../../common/math.js';
 import { pickEvenly } from '../../data/files/folder.js';
-import { asFloats, type TensorData, valuesAs } from '../../ir/graph/tensor.js';
+import { asFloats, castValues, type TensorData } from '../../ir/graph/tensor.js';
 import { stridesOf, type Weights } from '../../passes/patterns/weight-matrices.js';
 import type { Hessian } from '../observers/hessians.js';
 import type { Conditioning } from '../transforms/dynamic/activation-transforms.js';
@@ -63,7 +63,7 @@ function storedScales(scales: Float32Array, dims: number[]): TensorData {
   const least = fits ? SMALLEST_HALF : SMALLEST_FLOAT;
   const nonzero = scales.map((scale) => (Math.abs(scale) < least ? least : scale));
   const type = fits ? 'float16' : 'float32';
-  return { type, dims, data: valuesAs(type, nonzero) };
+  return { type, dims, data: castValues(type, nonzero) };
 }
 
 /** What a matrix multiplied in calibration, and how that is conditioned. */

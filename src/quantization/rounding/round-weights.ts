@@ -2,7 +2,7 @@ import type { Algebra } from '../../backends/runtime/algebra.js';
 import type { Target } from '../../backends/targets/targets.js';
 import { KenosisError, required } from '../../common/errors.js';
 import type { Affine } from '../../ir/graph/affine.js';
-import { asLayer, biasOf, firstInput, type Layer } from '../../ir/graph/layer.js';
+import { asLayer, biasOrZeros, firstInputChannel, type Layer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Hessian } from '../observers/hessians.js';
 import type { LayerWeights } from '../qdq/qdq-plan.js';
@@ -31,8 +31,8 @@ export interface RoundingOptions {
 function correctedBias(rounder: Rounder, codes: Int8Array, layer: Layer, means: Float64Array): Float64Array {
   const row = layer.groupInputs * layer.taps;
   const { weights } = rounder;
-  return Float64Array.from(biasOf(layer), (bias, o) => {
-    const first = firstInput(layer, o) * layer.taps;
+  return Float64Array.from(biasOrZeros(layer), (bias, o) => {
+    const first = firstInputChannel(layer, o) * layer.taps;
     const scale = scaleOf(rounder, o);
     let lost = 0;
     for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
@@ -48,7 +48,7 @@ export async function roundWeights(node: Node, options: RoundingOptions, algebra
   const shape = { outputs, groupInputs, taps };
   const { like } = options;
   const limit = inputScale ? limitFor(layer, target) : 'none';
-  const bias = layer && biasOf(layer);
+  const bias = layer && biasOrZeros(layer);
   const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / (inputScale ?? Infinity);
   const scales = weightScales(weights, shape, {
     limit,

@@ -1,9 +1,9 @@
 import { type CostTable, gemmWork, priceOf } from '../../backends/targets/costs.js';
 import { sum } from '../../common/math.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
-import { attends } from '../../ir/operators.js';
+import { isAttentionSoftmax } from '../../ir/operators.js';
 import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
 import { matrixUses } from '../../passes/patterns/weight-matrices.js';
 import { floatCost } from '../allocation/estimates/node-costs.js';
@@ -21,7 +21,7 @@ function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): numbe
   const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
     const steps = looksUp ? undefined : forms.get(matrix)?.steps;
     if (!steps) return 0;
-    const values = seenSize(node.input);
+    const values = sampleElementCount(node.input);
     const passes = [steps.means, steps.gains].filter(Boolean).length + (steps.perToken ? 3 : 0);
     const rotation = steps.rotation
       ? priceOf(costs, 'floatGemm', gemmWork(values / steps.rotation, steps.rotation, steps.rotation))
@@ -48,7 +48,7 @@ export const DYNAMIC_INT8: Scheme = {
       precision === 'auto' &&
       effort === 'default' &&
       ![...OF_PAIRS, 'perTensor' as const].some((name) => run.options[name]);
-    return isFree && suits(run) && part.admitted().nodes().some(attends) && shareInMatrices([part]) > 0.9;
+    return isFree && suits(run) && part.admitted().nodes().some(isAttentionSoftmax) && shareInMatrices([part]) > 0.9;
   },
   leastBytes: 1,
   ignores: ignoredByBlocks,

@@ -1,4 +1,4 @@
-import { spellOutEarlyGelus } from '../../ir/graph/gelu.js';
+import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from './rewrite-order.js';
 import { OF_PAIRS, onePlan, type QuantizedParts, type Scheme } from './scheme.js';
@@ -13,7 +13,7 @@ export const FLOAT16: Scheme = {
     const plan = { rewrites: [...BEFORE_BLOCKS, ...BETWEEN_MATRICES], traced: samples.calibration.take(2) };
     const simplified = await simplifyParts(parts, samples, plan, run);
     const graphs = simplified.map(({ graph, close }) => {
-      spellOutEarlyGelus(graph);
+      decomposeUnsupportedGelus(graph);
       return close(graph);
     });
     const built: QuantizedParts = {

@@ -1,5 +1,5 @@
 import { required } from '../../common/errors.js';
-import { type Affine, addAffine, compose, invert, isIdentity } from '../../ir/graph/affine.js';
+import { type Affine, addAffine, composeAffines, invertAffine, isIdentityAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { absorbAffines, asLayer, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -21,20 +21,20 @@ export function encodingsOf(
     const scale = Float64Array.from(classes, (id) => gains[id]);
     return [name, { axis, scale, shift: scale.map((gain, c) => -gain * (shifts.get(name)?.[c] ?? 0)) }];
   });
-  return new Map(entries.filter(([, affine]) => !isIdentity(affine)));
+  return new Map(entries.filter(([, affine]) => !isIdentityAffine(affine)));
 }
 
 function encodeNormalization(graph: Graph, node: Node, encoding: Affine): void {
   const scale = Float64Array.from(required(node.inputs[1]?.constant, 'scale').floats());
   const shift = Float64Array.from(node.inputs[2]?.constant?.floats() ?? scale.map(() => 0));
-  const both = compose({ scale, shift }, encoding);
+  const both = composeAffines({ scale, shift }, encoding);
   setWeights(graph, node, Tensor.from('float32', both.scale), both.shift);
 }
 
 function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
   const decoding = (name: string): Affine | undefined => {
     const encoding = encodings.get(name);
-    return encoding && invert(encoding);
+    return encoding && invertAffine(encoding);
   };
   for (const node of graph.nodes()) {
     const layer = asLayer(node);
@@ -48,12 +48,12 @@ function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
   }
   for (const { input, output, axis, affine } of map.affines) {
     const steps = [decoding(input), affine, encodings.get(output)].filter((step) => step !== undefined);
-    if (steps.length === 1 && !isIdentity(affine)) continue;
+    if (steps.length === 1 && !isIdentityAffine(affine)) continue;
     const x = graph.value(input);
-    const whole = steps.reduce(compose);
+    const whole = steps.reduce(composeAffines);
     graph.replace(
       graph.value(output),
-      isIdentity(whole) ? graph.op('Identity', [x]) : addAffine(graph, x, whole, axis),
+      isIdentityAffine(whole) ? graph.op('Identity', [x]) : addAffine(graph, x, whole, axis),
     );
   }
   const decoded = new Map<string, Value>();

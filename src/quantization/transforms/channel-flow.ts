@@ -1,8 +1,8 @@
-import { pickedChannels } from '../../ir/graph/channel-order.js';
-import { channelsOf, fromStart, productOf, sizeOf } from '../../ir/graph/dims.js';
+import { findGatheredChannels } from '../../ir/graph/channel-order.js';
+import { normalizeAxis, productOf, staticAxisSize, staticChannelCount } from '../../ir/graph/dims.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
-import { isNegativePart, isRectifier, padsWithZero, readersOf } from '../../ir/operators.js';
+import { dataConsumers, isNegativePart, isReluLike, padsWithZero } from '../../ir/operators.js';
 
 /** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
 export interface Channels {
@@ -33,13 +33,13 @@ function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined
   );
   if (at < 0) return undefined;
   const repeats = Number(to[at]) / classes.length;
-  if (repeats > 1 && !asLayer(readersOf(node.output)[0])) return undefined;
+  if (repeats > 1 && !asLayer(dataConsumers(node.output)[0])) return undefined;
   return { axis: at, classes: Int32Array.from({ length: Number(to[at]) }, (_, c) => classes[Math.floor(c / repeats)]) };
 }
 
 function split(node: Node, input: Channels, rank: number): Channels[] | undefined {
-  if (fromStart(node.number('axis', 0), rank) !== input.axis) return node.results.map(() => input);
-  const counts = node.results.flatMap((part) => sizeOf(part, input.axis) ?? []);
+  if (normalizeAxis(node.number('axis', 0), rank) !== input.axis) return node.results.map(() => input);
+  const counts = node.results.flatMap((part) => staticAxisSize(part, input.axis) ?? []);
   if (counts.length < node.outputs.length) return undefined;
   let end = 0;
   return counts.map((count) => {
@@ -52,7 +52,7 @@ function sliced(node: Node, input: Channels, rank: number): Channels | undefined
   const [starts, , axes, steps] = [1, 2, 3, 4].map((index) => node.inputs[index]?.constant?.numbers());
   const at = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
   if (at === -1) return input;
-  const count = sizeOf(node.output, input.axis);
+  const count = staticAxisSize(node.output, input.axis);
   const plain = node.inputs[2]?.constant && (!node.inputs[4] || steps?.[at ?? 0] === 1);
   if (at === undefined || !starts || !count || !plain) return undefined;
   return { axis: input.axis, classes: input.classes.slice(starts[at]).slice(0, count) };
@@ -64,12 +64,12 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
   const flow = (output: Channels | false | undefined, carriesShift = true): Flow | undefined =>
     output ? { outputs: [output], carriesShift } : undefined;
   const sameChannels =
-    input.axis === 1 && channelsOf(node.output) === input.classes.length && node.results.length === 1;
+    input.axis === 1 && staticChannelCount(node.output) === input.classes.length && node.results.length === 1;
   switch (node.op) {
     case 'Relu':
     case 'Clip':
     case 'LeakyRelu':
-      return flow((node.op === 'LeakyRelu' || isRectifier(node) || isNegativePart(node)) && input, false);
+      return flow((node.op === 'LeakyRelu' || isReluLike(node) || isNegativePart(node)) && input, false);
     case 'MaxPool':
     case 'GlobalMaxPool':
     case 'GlobalAveragePool':
@@ -98,7 +98,7 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
     case 'Unsqueeze':
       return flow(reshaped(node, input));
     case 'Gather': {
-      const picked = input.axis === 1 ? pickedChannels(node) : undefined;
+      const picked = input.axis === 1 ? findGatheredChannels(node) : undefined;
       return flow(picked && { axis: 1, classes: Int32Array.from(picked, (channel) => input.classes[channel]) });
     }
     case 'Slice':
@@ -119,7 +119,7 @@ export function mergedChannel(
 ): { count: number; of: (channel: number) => number } | undefined {
   const from = node.input.dims ?? [];
   const to = node.output.dims ?? [];
-  const count = sizeOf(node.output, axis) ?? 0;
+  const count = staticAxisSize(node.output, axis) ?? 0;
   if (from.length !== to.length || !count || count >= classes.length || classes.length % count) return undefined;
   if (node.op === 'DepthToSpace' && node.text('mode', 'DCR') === 'CRD') {
     return axis === 1 ? { count, of: (channel) => Math.floor((channel * count) / classes.length) } : undefined;

@@ -1,6 +1,6 @@
 import { required } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import type { Equalized } from './cross-layer-equalization.js';
 
@@ -8,7 +8,7 @@ import type { Equalized } from './cross-layer-equalization.js';
 function shareIn({ graph, ranges, encodings }: Equalized, name: string, { low, high }: ChannelRanges): number {
   const range = required(ranges.get(name), `range of ${name}`);
   const encoding = encodings.get(name);
-  const values = seenSize(graph.value(name)) / low.length;
+  const values = sampleElementCount(graph.value(name)) / low.length;
   let rounding = 0;
   let clipping = 0;
   for (let c = 0; c < low.length; c++) {

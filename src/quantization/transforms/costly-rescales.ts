@@ -1,7 +1,7 @@
 import { sum } from '../../common/math.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { wantsScaled } from '../../ir/graph/precision.js';
+import { isMarkedForScaling } from '../../ir/graph/precision.js';
 import { type ChannelRanges, rangeOf } from '../observers/calibration-ranges.js';
 import type { ChannelMap } from './trace-channels.js';
 
@@ -29,7 +29,7 @@ export function costlyDecodings(
     const classes = classesOf(name);
     const shares = noiseLeft(envelope);
     grids.push(new Map([...classes].map((id, c) => [id, shares[c]])));
-    if (wantsScaled(graph.value(name), 'channels')) for (const id of classes) wanted.add(id);
+    if (isMarkedForScaling(graph.value(name), 'channels')) for (const id of classes) wanted.add(id);
   }
   const isUneven = (classes: Int32Array): boolean =>
     grids.some((grid) => {
@@ -39,8 +39,8 @@ export function costlyDecodings(
   const costly = map.decodings.filter(({ tensor }) => {
     const classes = classesOf(tensor);
     const value = graph.value(tensor);
-    const surveyed = wantsScaled(value, 'channels') || classes.some((id) => wanted.has(id));
-    return !surveyed && seenSize(value) > classes.length && !isUneven(classes);
+    const surveyed = isMarkedForScaling(value, 'channels') || classes.some((id) => wanted.has(id));
+    return !surveyed && sampleElementCount(value) > classes.length && !isUneven(classes);
   });
   return new Set(costly.map(({ tensor }) => tensor));
 }

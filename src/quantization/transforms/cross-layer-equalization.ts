@@ -1,7 +1,7 @@
 import type { Settings } from '../../backends/targets/settings.js';
 import type { Job } from '../../common/job.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { isRectifier } from '../../ir/operators.js';
+import { isReluLike } from '../../ir/operators.js';
 import { runPass } from '../../passes/pass.js';
 import { type ChannelRanges, type EnvelopeFit, envelopesOf, rangeOf } from '../observers/calibration-ranges.js';
 import type { Extremes } from '../observers/min-max.js';
@@ -49,7 +49,7 @@ export async function equalize(
   const rangeFor = (name: string, envelope: ChannelRanges): Range => {
     const range = rangeOf(envelope, encodings.get(name));
     // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
-    const discarded = placement.pairs.get(name)?.naive && isRectifier(graph.value(name).soleConsumer);
+    const discarded = placement.pairs.get(name)?.naive && isReluLike(graph.value(name).soleConsumer);
     return discarded ? { ...range, low: rangeOf(envelope).low } : range;
   };
   const rangesOf = (all: Map<string, ChannelRanges>): Map<string, Range> =>

@@ -1,5 +1,5 @@
-import { isIdentity } from '../../ir/graph/affine.js';
-import { sizeOf } from '../../ir/graph/dims.js';
+import { isIdentityAffine } from '../../ir/graph/affine.js';
+import { staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
@@ -10,7 +10,8 @@ type Shifts = Map<string, Float64Array>;
 
 function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] | undefined {
   const axis = map.tensors.get(node.id)?.axis ?? 0;
-  const of = (value: Value): Float64Array => shifts.get(value.name) ?? new Float64Array(sizeOf(value, axis) ?? 0);
+  const of = (value: Value): Float64Array =>
+    shifts.get(value.name) ?? new Float64Array(staticAxisSize(value, axis) ?? 0);
   if (!node.operands.some(({ name }) => shifts.has(name))) return undefined;
   if (node.op === 'Add') return [node.operands.map(of).reduce((a, b) => a.map((shift, c) => shift + b[c]))];
   if (node.op === 'Concat') return [Float64Array.from(node.operands.flatMap((value) => [...of(value)]))];
@@ -26,7 +27,7 @@ function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] 
 export function chooseShifts(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, ChannelRanges>): Shifts {
   const shifts: Shifts = new Map();
   // A shift would add a second pass to a Mul that only applies gains.
-  const bare = new Set(map.affines.filter(({ affine }) => isIdentity(affine)).map(({ output }) => output));
+  const bare = new Set(map.affines.filter(({ affine }) => isIdentityAffine(affine)).map(({ output }) => output));
   const isFree = ({ name }: Value): boolean => map.sources.has(name) && !map.unshiftable.has(name) && !bare.has(name);
   for (const node of graph.nodes()) {
     if (!node.results.length || !map.tensors.has(node.id)) continue;

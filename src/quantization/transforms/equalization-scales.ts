@@ -1,4 +1,4 @@
-import { isIdentity } from '../../ir/graph/affine.js';
+import { isIdentityAffine } from '../../ir/graph/affine.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, isDepthwise } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -149,6 +149,6 @@ export function chooseGains(inputs: GainInputs): Float64Array {
   };
   for (const { x } of uniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
   for (const { output, affine } of inputs.map.affines)
-    if (isIdentity(affine)) dropUnlessWorth(inputs.graph.value(output), WORTH_A_MUL);
+    if (isIdentityAffine(affine)) dropUnlessWorth(inputs.graph.value(output), WORTH_A_MUL);
   return gains;
 }

@@ -1,9 +1,9 @@
 import { lowers } from '../../backends/targets/settings.js';
-import { channelConstant } from '../../ir/graph/affine.js';
-import { channelsOf } from '../../ir/graph/dims.js';
+import { addPerChannelConstant } from '../../ir/graph/affine.js';
+import { staticChannelCount } from '../../ir/graph/dims.js';
 import type { Value } from '../../ir/graph/node.js';
 import { copyScaling, isWorthScaling } from '../../ir/graph/precision.js';
-import { afterSomeLayer, dataInputs, REARRANGERS, readersOf } from '../../ir/operators.js';
+import { dataConsumers, dataInputs, findValuesAfterAnyLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { visiting } from '../../passes/pass.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { place } from '../qdq/fusion-aware-placement.js';
@@ -21,21 +21,23 @@ export const insertEqualizationScales: Rewrite = {
     const { integer } = placement;
     const map = traceChannels(graph, placement, () => true);
     // An input's own channels are seldom uneven, and a Mul there is costly.
-    const computed = afterSomeLayer(graph.nodes());
+    const computed = findValuesAfterAnyLayer(graph.nodes());
     const isFloat = (value: Value): boolean => {
       const { producer } = value;
-      return !producer || !integer.has(producer.id) || (REARRANGERS.has(producer.type) && isFloat(producer.input));
+      return (
+        !producer || !integer.has(producer.id) || (VALUE_PRESERVING_OPS.has(producer.type) && isFloat(producer.input))
+      );
     };
     for (const value of visiting(graph, graph.values())) {
-      const readers = readersOf(value).filter(
-        (node) => integer.has(node.id) && !REARRANGERS.has(node.type) && dataInputs(node).includes(value),
+      const readers = dataConsumers(value).filter(
+        (node) => integer.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
       );
-      const channels = channelsOf(value) ?? 0;
+      const channels = staticChannelCount(value) ?? 0;
       const wanted = isWorthScaling(value, computed.has(value) || readers.some(({ type }) => type === 'Gemm'));
       if (!readers.length || channels < 2 || !wanted || !isFloat(value)) continue;
       const classes = map.tensors.get(value.name)?.classes;
       if (classes?.some((id) => !map.frozen.has(id))) continue;
-      const ones = channelConstant(graph, new Float32Array(channels).fill(1), value, 1);
+      const ones = addPerChannelConstant(graph, new Float32Array(channels).fill(1), value, 1);
       const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
       copyScaling(scaled, value);
       for (const reader of readers) reader.replaceInput(value, scaled);

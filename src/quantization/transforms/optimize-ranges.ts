@@ -4,7 +4,7 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
-import { seenSize } from '../../ir/graph/dims.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { faultIn, type Reference } from '../../passes/reference.js';
 import { histogramsOf, type Statistics, type Wanted } from '../observers/calibrate.js';
@@ -84,7 +84,7 @@ function waveformsIn(graph: Graph, { answers }: OutputSchema): Set<string> {
   const waves = answers
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
-  const steps = Math.min(...waves.map(seenSize)) / SAMPLES_A_STEP;
+  const steps = Math.min(...waves.map(sampleElementCount)) / SAMPLES_A_STEP;
   return new Set(graph.values().flatMap(({ name, seen }) => ((seen?.at(-1) ?? 0) > steps ? [name] : [])));
 }
 

@@ -1,10 +1,21 @@
-import { type Affine, affinesAfter, asAffine, compose, variableInput } from '../../ir/graph/affine.js';
-import { seenSize, sizeOf } from '../../ir/graph/dims.js';
+import {
+  type Affine,
+  asAffine,
+  composeAffines,
+  composeAffinesAfter,
+  soleVariableInput,
+} from '../../ir/graph/affine.js';
+import { sampleElementCount, staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, isPadded } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
-import { staysFloat, wantsScaled } from '../../ir/graph/precision.js';
-import { beforeLastLayer, isNegativePart, SATURATES_AT, SHAPE_READERS } from '../../ir/operators.js';
+import { isMarkedForScaling, staysFloat } from '../../ir/graph/precision.js';
+import {
+  findNodesBeforeLastLayer,
+  isNegativePart,
+  SATURATION_INPUT_BY_OP,
+  SHAPE_ONLY_OPS,
+} from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement } from '../qdq/qdq-plan.js';
 import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
@@ -53,13 +64,13 @@ class Tracer {
   ) {}
 
   visit(node: Node): void {
-    if (SHAPE_READERS.has(node.type) || this.#absorbed.has(node)) return;
+    if (SHAPE_ONLY_OPS.has(node.type) || this.#absorbed.has(node)) return;
     const handled = this.#layer(node) ?? this.#affine(node) ?? this.#join(node) ?? this.#single(node) ?? [];
     for (const value of new Set(node.operands)) {
       if (handled.includes(value) || !this.#of(value)) continue;
       const inHead =
-        !this.body.has(node) && !SATURATES_AT.has(node.type) && !matchGatedActivation(node) && !node.excluded;
-      const surveyed = wantsScaled(value, 'channels') && !this.placement.integer.has(node.id);
+        !this.body.has(node) && !SATURATION_INPUT_BY_OP.has(node.type) && !matchGatedActivation(node) && !node.excluded;
+      const surveyed = isMarkedForScaling(value, 'channels') && !this.placement.integer.has(node.id);
       const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
       if (decodable) this.map.decodings.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
@@ -142,16 +153,17 @@ class Tracer {
   }
 
   #affine(node: Node): Value[] | undefined {
-    const x = variableInput(node);
+    const x = soleVariableInput(node);
     if (!x?.dims) return undefined;
     const varies = (axis: number): boolean =>
       asAffine(node, axis) !== undefined && node.operands.some(({ constant }) => constant && constant.size > 1);
     const axis = this.#of(x)?.axis ?? [1, x.dims.length - 1].find((a) => a > 0 && varies(a));
     const first = axis === undefined ? undefined : asAffine(node, axis);
     if (axis === undefined || !first) return undefined;
-    const { affine, end } = affinesAfter(node.output, axis);
-    for (let step = end.producer; step && step !== node; step = variableInput(step)?.producer) this.#absorbed.add(step);
-    this.map.affines.push({ input: x.name, output: end.name, axis, affine: compose(first, affine) });
+    const { affine, end } = composeAffinesAfter(node.output, axis);
+    for (let step = end.producer; step && step !== node; step = soleVariableInput(step)?.producer)
+      this.#absorbed.add(step);
+    this.map.affines.push({ input: x.name, output: end.name, axis, affine: composeAffines(first, affine) });
     this.#source(end, axis, first.scale.length);
     return [x];
   }
@@ -165,9 +177,9 @@ class Tracer {
       // A float gate runs as one kernel only where its Sigmoid and its Mul read the same tensor.
       if (staysFloat(node) && matchGatedActivation(node)) return undefined;
       const [a, b] = operands;
-      const x = matchGatedActivation(node)?.x ?? (seenSize(b) > seenSize(a) ? b : a);
+      const x = matchGatedActivation(node)?.x ?? (sampleElementCount(b) > sampleElementCount(a) ? b : a);
       const channels = this.#of(x);
-      const fits = channels && a !== b && sizeOf(node.output, channels.axis) === channels.classes.length;
+      const fits = channels && a !== b && staticAxisSize(node.output, channels.axis) === channels.classes.length;
       return fits ? this.#pass([x], node.output, channels, false) : undefined;
     }
     const first = operands.map((value) => this.#of(value)).find((channels) => channels);
@@ -175,9 +187,10 @@ class Tracer {
     const stacks = node.op === 'Concat' && (node.number('axis', 0) + rank) % rank === first.axis;
     const parts = operands.map((value) => this.#of(value));
     if (stacks) {
-      if (!sizeOf(node.output, first.axis) || (parts.includes(undefined) && !this.body.has(node))) return undefined;
+      if (!staticAxisSize(node.output, first.axis) || (parts.includes(undefined) && !this.body.has(node)))
+        return undefined;
       const classes = operands.flatMap((value, index) => {
-        const known = parts[index] ?? this.#fresh(first.axis, sizeOf(value, first.axis) ?? 0);
+        const known = parts[index] ?? this.#fresh(first.axis, staticAxisSize(value, first.axis) ?? 0);
         if (!parts[index]) for (const id of known.classes) this.map.frozen.add(id);
         return [...known.classes];
       });
@@ -210,7 +223,7 @@ class Tracer {
 
 export function traceChannels(graph: Graph, placement: Placement, mayDecode: (tensor: string) => boolean): ChannelMap {
   const sorted = graph.nodes();
-  const tracer = new Tracer(beforeLastLayer(sorted), placement, mayDecode);
+  const tracer = new Tracer(findNodesBeforeLastLayer(sorted), placement, mayDecode);
   for (const node of sorted) {
     tracer.visit(node);
     // A scaled channel meets a Clip's ceiling early. That is safe only where a measured range limits the scale.

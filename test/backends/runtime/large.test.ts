@@ -9,7 +9,7 @@ import { Job } from '../../../src/common/job.js';
 import { datasetOf } from '../../../src/data/dataset.js';
 import { quantize } from '../../../src/index.js';
 import { Graph } from '../../../src/ir/graph/graph.js';
-import { computedTensor } from '../../../src/ir/graph/layer.js';
+import { createLazyTensor } from '../../../src/ir/graph/layer.js';
 import { weightBytes } from '../../../src/ir/onnx/write.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { refuseUnlessItFits } from '../../../src/quantization/prepare/memory.js';
@@ -38,7 +38,7 @@ test.each([
 test('sessions share a computed weight, which is worked out once', async () => {
   let times = 0;
   const graph = new Graph(13);
-  const weight = computedTensor([2100, 2100], () => new Float32Array(2100 ** 2).fill(++times));
+  const weight = createLazyTensor([2100, 2100], () => new Float32Array(2100 ** 2).fill(++times));
   graph.addOutput(graph.op('MatMul', [graph.addInput('x', { type: 'float32' }), graph.constant(weight)]));
   const feed = { x: { type: 'float32', dims: [1, 2100], data: new Float32Array(2100).fill(1) } };
   const first = async () => (await run(graph, [feed]))[0].MatMul.data[0];
@@ -86,7 +86,7 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   const width = 8192;
   const graph = new Graph(13);
   const x = Object.assign(graph.addInput('x', { type: 'float32', dims: [null, width] }), { seen: [20, width] });
-  const weight = graph.constant(computedTensor([width, width], () => new Float32Array(width ** 2)));
+  const weight = graph.constant(createLazyTensor([width, width], () => new Float32Array(width ** 2)));
   graph.addOutput(graph.op('Gemm', [x, weight], { transB: 1 }));
   inferShapes(graph);
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });

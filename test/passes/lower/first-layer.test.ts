@@ -97,7 +97,7 @@ describe('a first layer in float', () => {
   const inFloat = {
     name: 'keep-in-float',
     apply(graph) {
-      for (const node of graph.nodes()) setPrecision(node, { form: 'float', reason: 'speed', int8Weights: false });
+      for (const node of graph.nodes()) setPrecision(node, { kind: 'float', reason: 'speed', int8Weights: false });
     },
   };
   const rewrites = [inFloat, interleaveInputChannels];

@@ -3,12 +3,12 @@ import { Job } from '../../../src/common/job.js';
 import { datasetOf } from '../../../src/data/dataset.js';
 import { createPaddedVariants } from '../../../src/data/padded-variants.js';
 import { quantize } from '../../../src/index.js';
-import { valuesAs } from '../../../src/ir/graph/tensor.js';
+import { castValues } from '../../../src/ir/graph/tensor.js';
 import { model, random } from '../../support/build.js';
 import { graphOf, run, sqnr } from '../../support/run.js';
 
 const TIME = 32;
-const tensor = (type, dims, values) => ({ type, dims, data: valuesAs(type, values) });
+const tensor = (type, dims, values) => ({ type, dims, data: castValues(type, values) });
 const maskOf = (length, on, off) => Array.from({ length: TIME }, (_, time) => (time < length ? on : off));
 
 /** Each way to say which steps are real: the input, how the model turns it into ones and zeros, and a feed. */

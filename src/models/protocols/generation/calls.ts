@@ -4,8 +4,8 @@ import { describeInput, inputType } from '../../../data/inputs.js';
 import { isMaskName } from '../../../data/text/texts.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { cacheKey } from '../../../ir/graph/states.js';
-import { product, type TensorData, valuesAs } from '../../../ir/graph/tensor.js';
+import { kvCacheSuffix } from '../../../ir/graph/states.js';
+import { castValues, product, type TensorData } from '../../../ir/graph/tensor.js';
 import { resized } from '../../../passes/other-sizes.js';
 import type { Conventions } from './conventions.js';
 
@@ -32,7 +32,7 @@ function emptyCache(input: Value, { heads, headSize }: Conventions['cacheSizes']
   const stated = declared.length === 4 && typeof declared[2] !== 'number' ? [1, heads, 0, headSize] : [1];
   const dims = declared.map((size, axis) => (typeof size === 'number' ? size : (stated[axis] ?? 0)));
   if (dims.length && dims.filter((size) => size === 0).length <= 1)
-    return { type, dims, data: valuesAs(type, new Float32Array(product(dims))) };
+    return { type, dims, data: castValues(type, new Float32Array(product(dims))) };
   const problem = `The KV cache ${describeInput(input)} has several open axes after its batch, and no config gives their sizes`;
   throw new KenosisError(
     'unsupported-model',
@@ -43,14 +43,14 @@ function emptyCache(input: Value, { heads, headSize }: Conventions['cacheSizes']
 function sequence(input: Value, values: readonly number[]): TensorData {
   const type = inputType(input);
   const dims = [1, values.length].slice(2 - Math.min(2, input.declared?.dims?.length ?? 2));
-  return { type, dims, data: valuesAs(type, values) };
+  return { type, dims, data: castValues(type, values) };
 }
 
 /** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
 function valueFor(input: Value, call: Call): TensorData | undefined {
   const { tokens, past, cache, encoded, sourceMask } = call;
   const { name, declared } = input;
-  const key = cacheKey(name);
+  const key = kvCacheSuffix(name);
   if (key !== undefined) return cache.get(key) ?? emptyCache(input, call.conventions.cacheSizes);
   if (/logits_to_keep/i.test(name)) return sequence(input, [Number(call.lastOnly ?? false)]);
   if (/type_ids|segment/i.test(name)) return sequence(input, Array(tokens.length).fill(0));
@@ -80,7 +80,7 @@ export function feedFor({ inputs }: Graph, call: Call): Feed {
 export function cacheAfter({ cache }: Call, results: Feed): Map<string, TensorData> {
   const next = new Map(cache);
   for (const [name, tensor] of Object.entries(results)) {
-    const key = cacheKey(name);
+    const key = kvCacheSuffix(name);
     if (key !== undefined && tensor.data.length) next.set(key, tensor);
   }
   return next;

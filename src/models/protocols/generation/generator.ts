@@ -4,7 +4,7 @@ import { isMaskName } from '../../../data/text/texts.js';
 import type { LoadedPart } from '../../../evaluation/fidelity/baseline.js';
 import { topOf } from '../../../evaluation/tasks/columns.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { cacheKey, namedStates } from '../../../ir/graph/states.js';
+import { findStatesByName, kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, type TensorData } from '../../../ir/graph/tensor.js';
 import { type Call, cacheAfter, feedFor } from './calls.js';
 import type { Conventions } from './conventions.js';
@@ -31,7 +31,7 @@ const PROMPT_ROWS = 256;
 const lastRowOf = (logits: TensorData): Float32Array => asFloats(logits).subarray(-(logits.dims.at(-1) ?? 1));
 
 export function hasCache(graph: Graph): boolean {
-  return namedStates(graph).some(({ grows }) => grows);
+  return findStatesByName(graph).some(({ grows }) => grows);
 }
 
 /**
@@ -39,7 +39,7 @@ export function hasCache(graph: Graph): boolean {
  * one and the same unless the export has a graph for each.
  */
 export function rolesIn<T extends { graph: Graph }>(parts: readonly T[]): { encoder?: T; prefill: T; decode: T } {
-  const givesCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => cacheKey(name) !== undefined);
+  const givesCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => kvCacheSuffix(name) !== undefined);
   const decoders = parts.filter(givesCache);
   const encoder = parts.find((part) => !givesCache(part));
   return { encoder, prefill: decoders[0], decode: decoders[decoders.length - 1] };
@@ -47,7 +47,7 @@ export function rolesIn<T extends { graph: Graph }>(parts: readonly T[]): { enco
 
 export function logitsName({ outputs }: Graph): string {
   return required(
-    outputs.find(({ name }) => cacheKey(name) === undefined),
+    outputs.find(({ name }) => kvCacheSuffix(name) === undefined),
     'logits',
   ).name;
 }

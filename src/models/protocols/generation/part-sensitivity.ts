@@ -4,7 +4,7 @@ import { datasetOf } from '../../../data/dataset.js';
 import { type OutputSchema, useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { cacheKey } from '../../../ir/graph/states.js';
+import { kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
 import { bodiesOf } from '../../../ir/onnx/bodies.js';
 import { liftConstants } from '../../../passes/lift-constants.js';
@@ -24,7 +24,7 @@ function firstBranch(graph: Graph): Graph | undefined {
   const merger = graph.outputs.find(({ name }) => name === logitsName(graph))?.producer;
   if (merger?.op !== 'If') return graph.excerpt([logitsName(graph)]);
   const isGiven = ({ name, constant }: Value): boolean =>
-    constant !== undefined || (cacheKey(name) === undefined && graph.inputs.includes(graph.value(name)));
+    constant !== undefined || (kvCacheSuffix(name) === undefined && graph.inputs.includes(graph.value(name)));
   const body = bodiesOf(graph, merger).find(({ inputs }) => inputs.every(isGiven));
   if (!body) return undefined;
   const logits = body.outputs[merger.outputs.indexOf(graph.value(logitsName(graph)))];

@@ -1,5 +1,5 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { channelConstant, channelValues } from '../../../ir/graph/affine.js';
+import { addPerChannelConstant, readPerChannelConstant } from '../../../ir/graph/affine.js';
 import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /**
@@ -12,7 +12,7 @@ export const decomposePrelu: Rewrite = {
   apply(graph) {
     for (const node of liveNodes(graph, 'PRelu')) {
       const x = node.input;
-      const slopes = channelValues(node.inputs[1], x, 1);
+      const slopes = readPerChannelConstant(node.inputs[1], x, 1);
       if (!slopes || !isFeatureMap(x)) continue;
       if (slopes.every((slope) => slope === slopes[0])) {
         graph.replace(node.output, inherit(graph.add('LeakyRelu', [x], { alpha: { float: slopes[0] } }), node));
@@ -20,7 +20,7 @@ export const decomposePrelu: Rewrite = {
       }
       const negatives = graph.op('Clip', [x, undefined, graph.scalar(0)], {}, `${node.id}_negatives`);
       const factors = slopes.map((slope) => slope - 1);
-      const change = graph.op('Mul', [negatives, channelConstant(graph, factors, x, 1)], {}, `${node.id}_change`);
+      const change = graph.op('Mul', [negatives, addPerChannelConstant(graph, factors, x, 1)], {}, `${node.id}_change`);
       graph.replace(node.output, inherit(graph.add('Add', [x, change]), node));
     }
   },

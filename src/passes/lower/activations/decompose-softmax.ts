@@ -1,5 +1,5 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { fromStart } from '../../../ir/graph/dims.js';
+import { normalizeAxis } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
@@ -23,7 +23,7 @@ export const decomposeSoftmax: Rewrite = {
   apply(graph) {
     for (const node of liveNodes(graph, 'Softmax')) {
       const rank = node.input.dims?.length ?? 0;
-      const own = fromStart(node.number('axis', -1), rank);
+      const own = normalizeAxis(node.number('axis', -1), rank);
       const { x, end, axis } = withoutTransposes(node, own) ?? { x: node.input, end: node.output, axis: own };
       if (x.type !== 'float32' || product(x.seen?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
       const powers = graph.op('Exp', [graph.op('Sub', [x, graph.reduce('ReduceMax', x, [axis], 1).output])]);

@@ -1,10 +1,10 @@
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, uniformAffine } from '../../../ir/graph/affine.js';
-import { channelsOf, sameChannels } from '../../../ir/graph/dims.js';
+import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { absorbAffines, asConv, asLayer, biasOf, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { REARRANGERS } from '../../../ir/operators.js';
+import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { integerNodes, type Rewrite } from '../../rewrite.js';
 
 /** How far a channel's values reach from their mean, in standard deviations. */
@@ -27,7 +27,7 @@ function branchOf(add: Node | undefined, beside?: Value): Layer | undefined {
 }
 
 function shiftBias(graph: Graph, conv: Layer, shift: Float64Array, sign: 1 | -1): void {
-  const bias = biasOf(conv).map((value, c) => value + sign * shift[c]);
+  const bias = biasOrZeros(conv).map((value, c) => value + sign * shift[c]);
   setWeights(graph, conv.node, conv.weight, bias);
 }
 
@@ -57,8 +57,8 @@ function onlyLayersRead(x: Value): boolean {
 function placeForScale({ output }: Node): Value | undefined {
   if (output.soleConsumer?.op !== 'GlobalAveragePool') return onlyLayersRead(output) ? output : undefined;
   const pooled = output.soleConsumer.output;
-  const flat = REARRANGERS.has(pooled.soleConsumer?.op ?? '') ? pooled.soleConsumer?.output : undefined;
-  const isRows = flat?.dims?.length === 2 && channelsOf(flat) === channelsOf(pooled);
+  const flat = VALUE_PRESERVING_OPS.has(pooled.soleConsumer?.op ?? '') ? pooled.soleConsumer?.output : undefined;
+  const isRows = flat?.dims?.length === 2 && staticChannelCount(flat) === staticChannelCount(pooled);
   return isRows && onlyLayersRead(flat) ? flat : pooled;
 }
 

@@ -1,5 +1,5 @@
 import { keepsOperatorsWhole } from '../../../backends/targets/settings.js';
-import { CUBIC_TERM, TANH_SLOPE } from '../../../ir/graph/gelu.js';
+import { GELU_CUBIC_COEFFICIENT, GELU_TANH_SCALE } from '../../../ir/graph/gelu.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
 
@@ -20,7 +20,7 @@ const FORMS = [
   {
     approximate: 'tanh',
     curve: 'Tanh',
-    of: (x: number): number => 0.5 * x * (1 + Math.tanh(TANH_SLOPE * (x + CUBIC_TERM * x ** 3))),
+    of: (x: number): number => 0.5 * x * (1 + Math.tanh(GELU_TANH_SCALE * (x + GELU_CUBIC_COEFFICIENT * x ** 3))),
   },
 ];
 

@@ -1,5 +1,5 @@
 import { keepsOperatorsWhole } from '../../../backends/targets/settings.js';
-import { addAffine, affinesAfter, asAffine } from '../../../ir/graph/affine.js';
+import { addAffine, asAffine, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
@@ -35,7 +35,7 @@ export const fuseHardSwish: Rewrite = {
         mul,
       );
       // The usual division by six comes next, and cancels.
-      const { affine, end } = affinesAfter(mul.output, 1);
+      const { affine, end } = composeAffinesAfter(mul.output, 1);
       const factor = ceiling * after.slope;
       const rest = {
         scale: affine.scale.map((scale) => (Math.abs(scale * factor - 1) < 1e-6 ? 1 : scale * factor)),

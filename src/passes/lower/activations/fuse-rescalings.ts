@@ -1,9 +1,9 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { addDepthwise, affinesAfter } from '../../../ir/graph/affine.js';
-import { channelsOf } from '../../../ir/graph/dims.js';
+import { addAffineAsConv, composeAffinesAfter } from '../../../ir/graph/affine.js';
+import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { absorbAffines, asConv, isPadded, type Layer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
-import { isRectifier } from '../../../ir/operators.js';
+import { isReluLike } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
@@ -12,7 +12,7 @@ import { liveNodes, type Rewrite } from '../../rewrite.js';
 const CHANNEL_MULTIPLE = 4;
 
 function activatesConv(node: Node): boolean {
-  const x = isRectifier(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.x;
+  const x = isReluLike(node) || node.op === 'HardSwish' ? node.input : matchGatedActivation(node)?.x;
   return asConv(x?.producer) !== undefined;
 }
 
@@ -28,14 +28,14 @@ export const fuseRescalings: Rewrite = {
     for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {
       if (!activatesConv(activation)) continue;
       const x = activation.output;
-      const { affine, end } = affinesAfter(x, 1);
+      const { affine, end } = composeAffinesAfter(x, 1);
       if (end === x || !end.producer || !inside.has(end.producer)) continue;
       const readers = [...end.consumers].map(asConv);
       if (!end.pinned && readers.every((conv): conv is Layer => conv !== undefined && !isPadded(conv))) {
         for (const conv of readers) absorbAffines(graph, conv, { before: affine });
         graph.replace(end, x);
-      } else if ((channelsOf(x) ?? 1) % CHANNEL_MULTIPLE === 0) {
-        graph.replace(end, addDepthwise(graph, x, affine, `${end.name}_affine`));
+      } else if ((staticChannelCount(x) ?? 1) % CHANNEL_MULTIPLE === 0) {
+        graph.replace(end, addAffineAsConv(graph, x, affine, `${end.name}_affine`));
       }
     }
   },

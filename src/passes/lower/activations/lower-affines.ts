@@ -1,5 +1,11 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { addDepthwise, affinesAfter, asAffine, compose, variableInput } from '../../../ir/graph/affine.js';
+import {
+  addAffineAsConv,
+  asAffine,
+  composeAffines,
+  composeAffinesAfter,
+  soleVariableInput,
+} from '../../../ir/graph/affine.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
@@ -11,10 +17,10 @@ export const lowerAffines: Rewrite = {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph)) {
       const first = asAffine(node, 1);
-      const x = variableInput(node);
+      const x = soleVariableInput(node);
       if (!first || !x || !inside.has(node) || !isFeatureMap(x)) continue;
-      const { affine, end } = affinesAfter(node.output, 1);
-      graph.replace(end, addDepthwise(graph, x, compose(first, affine), `${node.label}_affine`));
+      const { affine, end } = composeAffinesAfter(node.output, 1);
+      graph.replace(end, addAffineAsConv(graph, x, composeAffines(first, affine), `${node.label}_affine`));
     }
   },
 };

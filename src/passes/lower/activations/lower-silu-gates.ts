@@ -1,6 +1,6 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { addDepthwise, uniformAffine } from '../../../ir/graph/affine.js';
-import { channelsOf } from '../../../ir/graph/dims.js';
+import { addAffineAsConv, uniformAffine } from '../../../ir/graph/affine.js';
+import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isWorthScaling } from '../../../ir/graph/precision.js';
@@ -26,7 +26,10 @@ export const lowerSiluGates: Rewrite = {
       const mul = sigmoid.output.soleConsumer;
       if (mul?.op !== 'Mul' || !inside.has(mul) || !mul.inputs.includes(x) || !isFeatureMap(x)) continue;
       if (!isWorthScaling(x, [x.producer, ...mul.output.consumers].some(isDepthwiseLayer))) continue;
-      sigmoid.setInput(0, addDepthwise(graph, x, uniformAffine(channelsOf(x) ?? 0), `${sigmoid.label}_gate`));
+      sigmoid.setInput(
+        0,
+        addAffineAsConv(graph, x, uniformAffine(staticChannelCount(x) ?? 0), `${sigmoid.label}_gate`),
+      );
     }
   },
 };

@@ -2,12 +2,12 @@ import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.j
 import { lowers } from '../../../backends/targets/settings.js';
 import {
   asConv,
-  biasOf,
-  firstInput,
+  biasOrZeros,
+  firstInputChannel,
   isDepthwise,
   isPadded,
   type Layer,
-  selected,
+  selectWeightChannels,
   setWeights,
 } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -84,8 +84,8 @@ function sharesOf(chain: Chain, written: Float64Array): Float64Array {
   const gains = chain.steps.flatMap((step) => asConv(step) ?? []).map(kernelSizes);
   const swings = written.map((swing, c) => gains.reduce((total, gain) => total * gain[c], swing));
   // A channel that rests far below a Clip's floor may never fire, so it proves nothing about how small the others are.
-  const depths = biasOf(chain.writer).map((bias) => Math.max(0, -bias));
-  const usual = FAR_BELOW * Math.max(depths.toSorted()[(depths.length - 1) >> 1], ...biasOf(chain.writer));
+  const depths = biasOrZeros(chain.writer).map((bias) => Math.max(0, -bias));
+  const usual = FAR_BELOW * Math.max(depths.toSorted()[(depths.length - 1) >> 1], ...biasOrZeros(chain.writer));
   const fires = Array.from(depths, (depth) => depth <= usual);
   const shares = new Float64Array(swings.length);
   for (const sizes of chain.readers.map(kernelSizes)) {
@@ -104,10 +104,10 @@ function responseTo(layer: Layer, values: Float64Array): Float64Array {
   const { weight, groupInputs, taps } = layer;
   const weights = weight.floats();
   const padded = isPadded(layer);
-  return Float64Array.from(biasOf(layer), (bias, o) => {
+  return Float64Array.from(biasOrZeros(layer), (bias, o) => {
     let result = bias;
     for (let i = 0; i < groupInputs * taps; i++) {
-      const value = values[firstInput(layer, o) + Math.floor(i / taps)];
+      const value = values[firstInputChannel(layer, o) + Math.floor(i / taps)];
       result += padded && value !== 0 ? Number.NaN : weights[o * groupInputs * taps + i] * value;
     }
     return result;
@@ -122,7 +122,7 @@ function restingValues({ writer, steps }: Chain): Float64Array {
       const [low, high] = clipBounds(step) ?? [-Infinity, Infinity];
       return conv ? responseTo(conv, values) : values.map((value) => Math.max(low, Math.min(high, value)));
     },
-    Float64Array.from(biasOf(writer)),
+    Float64Array.from(biasOrZeros(writer)),
   );
 }
 
@@ -168,13 +168,13 @@ export const dropDeadChannels: Rewrite = {
       for (const step of [node, ...chain.steps]) {
         const conv = asConv(step);
         if (!conv) continue;
-        const bias = biasOf(conv).filter((_, c) => !dead.has(c));
-        setWeights(graph, step, selected(conv.weight, 0, kept), bias);
+        const bias = biasOrZeros(conv).filter((_, c) => !dead.has(c));
+        setWeights(graph, step, selectWeightChannels(conv.weight, 0, kept), bias);
         if (isDepthwise(conv)) step.set({ group: kept.length });
       }
       const constants = resting.map((value, c) => (dead.has(c) ? value : 0));
       for (const reader of chain.readers)
-        setWeights(graph, reader.node, selected(reader.weight, 1, kept), responseTo(reader, constants));
+        setWeights(graph, reader.node, selectWeightChannels(reader.weight, 1, kept), responseTo(reader, constants));
     }
   },
 };

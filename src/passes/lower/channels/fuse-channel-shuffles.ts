@@ -1,9 +1,9 @@
 import { lowers } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
-import { allNumbers, channelsOf, fromStart, productOf, sizeOf } from '../../../ir/graph/dims.js';
+import { allNumbers, normalizeAxis, productOf, staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { readersOf } from '../../../ir/operators.js';
+import { dataConsumers } from '../../../ir/operators.js';
 import { visiting } from '../../pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 
@@ -56,7 +56,7 @@ function sliced({ sizes, channels }: Planes, axis: number, start: number, count:
 function moved(node: Node, planes: Planes): number[][] | undefined {
   const firstAxis = planes.source.dims?.[0] === 1 ? 0 : 1;
   const countsPlanes = (axis: number): boolean => axis >= firstAxis && axis < planes.sizes.length;
-  const axis = fromStart(node.number('axis', 0), node.input.dims?.length ?? 0);
+  const axis = normalizeAxis(node.number('axis', 0), node.input.dims?.length ?? 0);
   if (node.op === 'Reshape') return [planes.channels];
   if (node.op === 'Transpose') {
     const perm = node.ints('perm');
@@ -66,15 +66,18 @@ function moved(node: Node, planes: Planes): number[][] | undefined {
   if (!countsPlanes(axis) || !planes.shuffled) return undefined;
   if (node.op === 'Gather') {
     const index = node.inputs[1]?.scalar;
-    return index === undefined ? undefined : [sliced(planes, axis, fromStart(index, planes.sizes[axis]), 1)];
+    return index === undefined ? undefined : [sliced(planes, axis, normalizeAxis(index, planes.sizes[axis]), 1)];
   }
-  const counts = node.results.flatMap((part) => sizeOf(part, axis) ?? []);
+  const counts = node.results.flatMap((part) => staticAxisSize(part, axis) ?? []);
   if (node.op !== 'Split' || counts.length < node.outputs.length) return undefined;
   return counts.map((count, part) => sliced(planes, axis, sum(counts.slice(0, part)), count));
 }
 
 function isMapOf(value: Value, { source, channels }: Planes): boolean {
-  return channelsOf(value) === channels.length && String(value.dims) === String(source.dims?.with(1, channels.length));
+  return (
+    staticChannelCount(value) === channels.length &&
+    String(value.dims) === String(source.dims?.with(1, channels.length))
+  );
 }
 
 /**
@@ -99,7 +102,7 @@ export const fuseChannelShuffles: Rewrite = {
     }
     // From the last, so that a step which only later ones read is gone by its turn.
     for (const [value, planes] of visiting(graph, [...known].reverse())) {
-      const isRead = value.producer && (value.pinned || readersOf(value).length);
+      const isRead = value.producer && (value.pinned || dataConsumers(value).length);
       if (isRead && planes.shuffled && isMapOf(value, planes))
         graph.replace(value, graph.op('Gather', [planes.source, graph.ints(planes.channels)], { axis: 1 }));
     }

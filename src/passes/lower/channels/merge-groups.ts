@@ -7,10 +7,17 @@ import {
 } from '../../../backends/targets/costs.js';
 import { lowers } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, computedTensor, firstInput, isDepthwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import {
+  asConv,
+  createLazyTensor,
+  firstInputChannel,
+  isDepthwise,
+  type Layer,
+  setWeights,
+} from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { activationAfter } from '../../../ir/operators.js';
+import { findFollowingActivation } from '../../../ir/operators.js';
 import { integerNodes, type Rewrite } from '../../rewrite.js';
 
 /** Into how many dense Convs a grouped one is best split, and the time then. No split is the Conv as it is. */
@@ -33,12 +40,12 @@ export function buildBlockDiagonalWeights(layer: Layer, part: number, parts: num
   const { weight, groups, groupInputs, taps } = layer;
   const outputs = layer.outputs / parts;
   const inputs = (groups * groupInputs) / parts;
-  return computedTensor([outputs, inputs, ...weight.dims.slice(2)], () => {
+  return createLazyTensor([outputs, inputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const result = new Float32Array(outputs * inputs * taps);
     for (let o = 0; o < outputs; o++) {
       const from = (part * outputs + o) * groupInputs * taps;
-      result.set(source.subarray(from, from + groupInputs * taps), (o * inputs + firstInput(layer, o)) * taps);
+      result.set(source.subarray(from, from + groupInputs * taps), (o * inputs + firstInputChannel(layer, o)) * taps);
     }
     return result;
   });
@@ -69,7 +76,7 @@ export const mergeGroups: Rewrite = {
         setWeights(graph, node, buildBlockDiagonalWeights(layer, 0, 1));
         node.set({ group: 1 });
       } else if (parts) {
-        const rectifier = activationAfter(node, ['Relu']);
+        const rectifier = findFollowingActivation(node, ['Relu']);
         const results = denseParts(graph, layer, parts).map((y) =>
           rectifier ? graph.op(rectifier.type, [y, ...rectifier.inputs.slice(1)]) : y,
         );

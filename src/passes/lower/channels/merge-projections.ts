@@ -1,10 +1,10 @@
 import { lowers } from '../../../backends/targets/settings.js';
 import { sameDims } from '../../../ir/graph/dims.js';
-import { asConv, biasOf, computedTensor, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, biasOrZeros, createLazyTensor, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { isRectifier } from '../../../ir/operators.js';
+import { isReluLike } from '../../../ir/operators.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
 import { addConcat } from '../builders.js';
 
@@ -12,7 +12,7 @@ import { addConcat } from '../builders.js';
 const MOST_UNEVEN = 4;
 
 function isRectified({ producer }: Value): boolean {
-  return isRectifier(producer?.op === 'MaxPool' ? producer.input.producer : producer);
+  return isReluLike(producer?.op === 'MaxPool' ? producer.input.producer : producer);
 }
 
 function asProjection(x: Value, add: Node): Layer | undefined {
@@ -42,7 +42,7 @@ function pays(first: Layer, second: Layer): boolean {
 
 function sideBySide(first: Layer, second: Layer): Tensor {
   const inputs = first.groupInputs + second.groupInputs;
-  return computedTensor(first.weight.dims.with(1, inputs), () => {
+  return createLazyTensor(first.weight.dims.with(1, inputs), () => {
     const result = new Float32Array(first.outputs * inputs);
     let start = 0;
     for (const { weight, groupInputs, outputs } of [first, second]) {
@@ -65,8 +65,8 @@ export const mergeProjections: Rewrite = {
       if (!first || !second || first.node.input === second.node.input || !pays(first, second)) continue;
       const x = addConcat(graph, [first.node.input, second.node.input], 1);
       const merged = graph.add('Conv', [x], { kernel_shape: first.weight.dims.slice(2) }, `${add.id}_merged`);
-      const secondBias = biasOf(second);
-      const biases = biasOf(first).map((bias, o) => bias + secondBias[o]);
+      const secondBias = biasOrZeros(second);
+      const biases = biasOrZeros(first).map((bias, o) => bias + secondBias[o]);
       setWeights(graph, merged, sideBySide(first, second), biases);
       graph.replace(add.output, inherit(merged, first.node));
     }

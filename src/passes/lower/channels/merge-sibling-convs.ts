@@ -8,9 +8,9 @@ import {
 } from '../../../backends/targets/costs.js';
 import { lowers } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
-import { seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, biasOf, computedTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, biasOrZeros, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { visiting } from '../../pass.js';
 import { inherit, type Rewrite } from '../../rewrite.js';
@@ -32,7 +32,7 @@ function mergedSizes(convs: readonly Layer[]): ConvSizes {
 /** The Split copies every result. */
 function pays(convs: readonly Layer[], costs: CostTable): boolean {
   const apart = sum(convs.map((conv) => floatTime(convSizesOf(conv), costs)));
-  const copies = priceOf(costs, 'floatCopy', sum(convs.map(({ node }) => seenSize(node.output))));
+  const copies = priceOf(costs, 'floatCopy', sum(convs.map(({ node }) => sampleElementCount(node.output))));
   return floatTime(mergedSizes(convs), costs) + copies < apart;
 }
 
@@ -40,10 +40,10 @@ function pays(convs: readonly Layer[], costs: CostTable): boolean {
 function stacked(graph: Graph, x: Value, convs: readonly Layer[], group: number): Value {
   const [{ node, weight }] = convs;
   const merged = graph.add('Conv', [x], { ...Object.fromEntries(node.attributes), group }, `${node.id}_siblings`);
-  const weights = computedTensor(weight.dims.with(0, sum(convs.map(({ outputs }) => outputs))), () =>
+  const weights = createLazyTensor(weight.dims.with(0, sum(convs.map(({ outputs }) => outputs))), () =>
     Float32Array.from(convs.flatMap((conv) => [...conv.weight.floats()])),
   );
-  const biases = convs.flatMap((conv) => [...biasOf(conv)]);
+  const biases = convs.flatMap((conv) => [...biasOrZeros(conv)]);
   setWeights(graph, merged, weights, biases);
   return inherit(merged, node);
 }

@@ -2,12 +2,12 @@ import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.j
 import { lowers, type Settings } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
-import { channelsOf, sameChannels, seenPixels } from '../../../ir/graph/dims.js';
+import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, biasOf, computedTensor, isDepthwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, biasOrZeros, createLazyTensor, isDepthwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
-import { dataInputs, POOLS } from '../../../ir/operators.js';
+import { dataInputs, POOLING_OPS } from '../../../ir/operators.js';
 import { isWanted } from '../../apply.js';
 import { visiting } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
@@ -19,15 +19,15 @@ export function padConvChannels(graph: Graph, layer: Layer, outputs: number, gro
   const { node, weight, taps } = layer;
   const from = layer.groupInputs * taps;
   const to = groupInputs * taps;
-  const grown = computedTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
+  const grown = createLazyTensor([outputs, groupInputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const result = new Float32Array(outputs * to);
     for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
     // A helper's new channels take its first weight, so that one that treats all channels alike still does.
     return node.helper ? result.fill(source[0], layer.outputs * to) : result;
   });
-  const bias = new Float32Array(outputs).fill(node.helper ? biasOf(layer)[0] : 0);
-  bias.set(biasOf(layer));
+  const bias = new Float32Array(outputs).fill(node.helper ? biasOrZeros(layer)[0] : 0);
+  bias.set(biasOrZeros(layer));
   setWeights(graph, node, grown, bias);
   if (isDepthwise(layer)) node.set({ group: outputs });
 }
@@ -38,7 +38,9 @@ function keepsChannels(node: Node): boolean {
   if (conv) return isDepthwise(conv);
   if (node.op === 'Resize') return !node.attributes.has('axes') && node.inputs[2]?.constant?.numbers()[1] === 1;
   const alike = (value: Value): boolean => sameChannels(value, node.output);
-  return (ELEMENTWISE.has(node.op) || POOLS.has(node.op)) && node.results.length === 1 && dataInputs(node).every(alike);
+  return (
+    (ELEMENTWISE.has(node.op) || POOLING_OPS.has(node.op)) && node.results.length === 1 && dataInputs(node).every(alike)
+  );
 }
 
 /** The tensors that must have the same channels as `start`. Closed if only dense Convs lie around them. */
@@ -62,7 +64,7 @@ function channelGroup(start: Value, keeps: (node: Node) => boolean): { values: S
 /** A helper on a pooled map is too small to widen the dense layers for. */
 function needsDepthwiseKernel(value: Value): boolean {
   const { producer } = value;
-  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && seenPixels(value) === 1);
+  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && samplePixelCount(value) === 1);
 }
 
 /** The count that suits the fastest kernels, unless that would more than double the work. */
@@ -99,7 +101,7 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
   const willKeep = (node: Node): boolean => keepsChannels(node) || asAffine(node, 1) !== undefined;
   for (const { values, padded } of isWanted(padChannels, settings) ? paddedGroups(graph, willKeep) : [])
     for (const value of values) widths.set(value, padded);
-  return (value) => widths.get(value) ?? channelsOf(value) ?? 1;
+  return (value) => widths.get(value) ?? staticChannelCount(value) ?? 1;
 }
 
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */

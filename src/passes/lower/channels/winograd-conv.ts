@@ -1,11 +1,11 @@
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
-import { fixedMap } from '../../../ir/graph/dims.js';
+import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, computedTensor, isPlain3x3, type Layer, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, createLazyTensor, isPlain3x3, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { isRectifier } from '../../../ir/operators.js';
+import { isReluLike } from '../../../ir/operators.js';
 import { integerNodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addDepthwiseFilter, addSlice } from '../builders.js';
 
@@ -41,7 +41,7 @@ function pays(conv: Layer, [height, columns]: readonly number[]): boolean {
 }
 
 function mixedKernel({ weight, outputs, groupInputs }: Layer, [top, middle, bottom]: number[]): Tensor {
-  return computedTensor([outputs, groupInputs, 1, 3], () => {
+  return createLazyTensor([outputs, groupInputs, 1, 3], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size / 3);
     for (let to = 0; to < result.length; to++) {
@@ -81,7 +81,7 @@ function interleaved(graph: Graph, rows: Value[], channels: number, [height, wid
  */
 function bottleneckRectifier({ output }: Node): Node | undefined {
   const rectifier = output.soleConsumer;
-  const expansion = isRectifier(rectifier) ? asConv(rectifier?.output.soleConsumer) : undefined;
+  const expansion = isReluLike(rectifier) ? asConv(rectifier?.output.soleConsumer) : undefined;
   return expansion?.taps === 1 && expansion.node.output.soleConsumer?.op === 'Add' ? rectifier : undefined;
 }
 
@@ -96,7 +96,7 @@ export const winogradConv: Rewrite = {
   apply(graph) {
     for (const node of integerNodes(graph, 'Conv')) {
       const conv = asConv(node);
-      const map = fixedMap(node.input);
+      const map = staticSpatialDims(node.input);
       const rectifier = bottleneckRectifier(node);
       if (!conv || !map || !rectifier || !pays(conv, map)) continue;
       const stacked = addConcat(graph, productsOf(graph, conv, map[0]), 3);

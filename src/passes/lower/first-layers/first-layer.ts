@@ -1,7 +1,7 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { fixedMap } from '../../../ir/graph/dims.js';
+import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, type Layer, type Window, windowOf } from '../../../ir/graph/layer.js';
+import { asConv, type ConvGeometry, computeConvGeometry, type Layer } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { integerNodes } from '../../rewrite.js';
 
@@ -9,7 +9,7 @@ import { integerNodes } from '../../rewrite.js';
 export interface FirstLayer {
   conv: Layer;
   /** Its height, its width and its window over them, if they are the same for every input. */
-  fixed?: { map: readonly number[]; window: Window };
+  fixed?: { map: readonly number[]; window: ConvGeometry };
   /** The input arrives channels-last, and is transposed just for this. */
   channelsLast: boolean;
 }
@@ -26,7 +26,7 @@ export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
     if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)
       continue;
     const channelsLast = findChannelsLastSource(node.input) !== undefined;
-    const map = fixedMap(node.input);
-    yield { conv, fixed: map && { map, window: windowOf(conv, map) }, channelsLast };
+    const map = staticSpatialDims(node.input);
+    yield { conv, fixed: map && { map, window: computeConvGeometry(conv, map) }, channelsLast };
   }
 }

@@ -1,6 +1,6 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { channelsOf, fixedMap, fromStart, sizeOf } from '../../../ir/graph/dims.js';
-import { asConv, setWeights, windowOf } from '../../../ir/graph/layer.js';
+import { normalizeAxis, staticAxisSize, staticChannelCount, staticSpatialDims } from '../../../ir/graph/dims.js';
+import { asConv, computeConvGeometry, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
@@ -13,7 +13,7 @@ function phaseOf(part: Value): { x: Value; offsets: number[]; steps: number[] } 
     const [starts, ends, axes, steps] = [1, 2, 3, 4].map((index) => slice.inputs[index]?.constant?.numbers());
     const fresh = (axis: number, i: number): boolean =>
       phase.steps[axis - 2] === 1 &&
-      Number(ends?.[i]) >= (sizeOf(slice.input, axis) ?? SLICE_TO_END) &&
+      Number(ends?.[i]) >= (staticAxisSize(slice.input, axis) ?? SLICE_TO_END) &&
       Number(starts?.[i]) >= 0;
     if (!starts || !steps || !axes?.every(fresh)) break;
     for (const [i, axis] of axes.entries()) {
@@ -34,13 +34,13 @@ export const foldFocus: Rewrite = {
       const conv = asConv(concat.output.soleConsumer);
       const phases = concat.operands.map(phaseOf);
       const { x } = phases[0];
-      const channels = channelsOf(x);
-      const map = fixedMap(x);
+      const channels = staticChannelCount(x);
+      const map = staticSpatialDims(x);
       const isPhase = ({ x: own, offsets, steps }: (typeof phases)[number]): boolean =>
         own === x && String(steps) === '2,2' && offsets.every((offset) => offset < 2);
       if (conv?.groups !== 1 || !channels || map?.length !== 2 || map.some((size) => size % 2)) continue;
-      if (fromStart(concat.number('axis', 0), 4) !== 1 || !phases.every(isPhase)) continue;
-      const { kernel, strides, dilations, padsBefore, padsAfter } = windowOf(
+      if (normalizeAxis(concat.number('axis', 0), 4) !== 1 || !phases.every(isPhase)) continue;
+      const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
         conv,
         map.map((size) => size / 2),
       );

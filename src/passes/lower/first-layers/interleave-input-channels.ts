@@ -1,12 +1,12 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { lowers } from '../../../backends/targets/settings.js';
-import { fixedMap, seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount, staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, computedTensor, type Layer, setWeights, windowOf } from '../../../ir/graph/layer.js';
+import { asConv, computeConvGeometry, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { afterSomeLayer } from '../../../ir/operators.js';
+import { findValuesAfterAnyLayer } from '../../../ir/operators.js';
 import { liveNodes, type Rewrite } from '../../rewrite.js';
 import { findChannelsLastSource } from './first-layer.js';
 
@@ -20,7 +20,7 @@ function joinedWeight(weight: Tensor, axis: 0 | 1): Tensor {
   const [outputs, channels, ...kernel] = weight.dims;
   const taps = kernel[0] * kernel[1];
   const run = axis ? 1 : kernel[1];
-  return computedTensor([outputs, 1, ...kernel.with(axis, channels * kernel[axis])], () => {
+  return createLazyTensor([outputs, 1, ...kernel.with(axis, channels * kernel[axis])], () => {
     const source = weight.floats();
     return source.map((_, at) => {
       const within = at % (channels * taps);
@@ -34,7 +34,7 @@ function joinedWeight(weight: Tensor, axis: 0 | 1): Tensor {
 /** The picture as one plane, in the same order. */
 function joinedPicture(graph: Graph, x: Value, channels: number, axis: 0 | 1): Value {
   const interleaved = findChannelsLastSource(x) ?? graph.op('Transpose', [x], { perm: [0, 2, 1, 3] });
-  const map = fixedMap(x);
+  const map = staticSpatialDims(x);
   if (map) return graph.op('Reshape', [interleaved, graph.ints([-1, 1, ...map.with(axis, channels * map[axis])])]);
   const stretched = graph.op('Mul', [graph.op('Shape', [x]), graph.ints([1, 1, 1, 1].with(axis + 2, channels))]);
   return graph.op('Reshape', [interleaved, graph.op('Div', [stretched, graph.ints([1, channels, 1, 1])])]);
@@ -42,14 +42,14 @@ function joinedPicture(graph: Graph, x: Value, channels: number, axis: 0 | 1): V
 
 /** A channels-first picture must be copied, which pays only if its result has several blocks and outgrows the cache. */
 function paysForCopy({ node, outputs }: Layer, floatBlock: number): boolean {
-  return outputs > floatBlock && seenSize(node.output) >= LEAST_VALUES;
+  return outputs > floatBlock && sampleElementCount(node.output) >= LEAST_VALUES;
 }
 
 function join(graph: Graph, conv: Layer, floatBlock: number): void {
   const { node, groupInputs: channels } = conv;
-  const map = fixedMap(node.input);
+  const map = staticSpatialDims(node.input);
   if (!map && node.text('auto_pad', '').startsWith('SAME')) return;
-  const { strides, dilations, padsBefore, padsAfter } = windowOf(conv, map ?? []);
+  const { strides, dilations, padsBefore, padsAfter } = computeConvGeometry(conv, map ?? []);
   const axis = findChannelsLastSource(node.input) ? 1 : 0;
   if (dilations[axis] > 1 || (axis === 0 && !paysForCopy(conv, floatBlock))) return;
 
@@ -68,7 +68,7 @@ export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
   suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
-    const computed = afterSomeLayer(graph.nodes());
+    const computed = findValuesAfterAnyLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {
       const conv = asConv(node);
       if (!staysFloat(node) || conv?.groups !== 1 || conv.weight.dims.length !== 4 || computed.has(node.input))

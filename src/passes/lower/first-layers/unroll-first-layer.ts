@@ -1,7 +1,7 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { setWeights, type Window } from '../../../ir/graph/layer.js';
+import { type ConvGeometry, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
@@ -60,7 +60,7 @@ function windowsOf(graph: Graph, layer: Required<FirstLayer>): Value {
   return graph.op('Transpose', [pixels], { perm: [0, 3, 1, 2] });
 }
 
-function pays({ kernel, strides, dilations, output }: Window): boolean {
+function pays({ kernel, strides, dilations, output }: ConvGeometry): boolean {
   const fillsWords = kernel.length === 2 && kernel[0] <= WORD && [WORD - 1, WORD].includes(kernel[1]);
   const regular = WORD % strides[1] === 0 && dilations.every((step) => step === 1);
   return fillsWords && regular && product(output) >= LEAST_PIXELS && product(output) <= MOST_PIXELS;

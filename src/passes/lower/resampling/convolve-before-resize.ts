@@ -1,19 +1,19 @@
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
-import { channelsOf, seenPixels } from '../../../ir/graph/dims.js';
+import { samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import {
   asConv,
-  biasOf,
-  computedTensor,
+  biasOrZeros,
+  createLazyTensor,
   isPlain3x3,
   type Layer,
-  selected,
+  selectWeightChannels,
   setWeights,
 } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { repeatFactors } from '../../../ir/operators.js';
+import { nearestUpsampleFactors } from '../../../ir/operators.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addSlice } from '../builders.js';
@@ -24,14 +24,14 @@ const LEAST_CHANNELS = 24;
 const LEAST_PIXELS = 256;
 
 function isEnlarged({ producer }: Value): boolean {
-  return repeatFactors(producer)?.every((factor) => factor % 2 === 0) ?? false;
+  return nearestUpsampleFactors(producer)?.every((factor) => factor % 2 === 0) ?? false;
 }
 
 /** The maps that a Concat stacks as the channels of this one, or else just this one. */
 function partsOf(x: Value): Value[] {
   const { producer } = x;
   const stacks = producer?.op === 'Concat' && [1, -3].includes(producer.number('axis', 0));
-  return stacks && x.soleConsumer && producer.operands.every((part) => channelsOf(part) && !part.constant)
+  return stacks && x.soleConsumer && producer.operands.every((part) => staticChannelCount(part) && !part.constant)
     ? producer.operands
     : [x];
 }
@@ -39,7 +39,7 @@ function partsOf(x: Value): Value[] {
 /** An enlarged map at half its size. */
 function halved(graph: Graph, { producer }: Value): Value {
   const resize = required(producer, 'Resize');
-  const scales = [1, 1, ...required(repeatFactors(resize), 'factors').map((factor) => factor / 2)];
+  const scales = [1, 1, ...required(nearestUpsampleFactors(resize), 'factors').map((factor) => factor / 2)];
   if (scales.every((scale) => scale === 1)) return resize.input;
   const inputs = [resize.input, undefined, graph.constant(Tensor.from('float32', scales))];
   return graph.op('Resize', inputs, Object.fromEntries(resize.attributes));
@@ -49,7 +49,7 @@ function halved(graph: Graph, { producer }: Value): Value {
 function cornerKernels(weight: Tensor): Tensor {
   const [outputs, inputs] = weight.dims;
   const kernels = outputs * inputs;
-  return computedTensor([4 * outputs, inputs, 2, 2], () => {
+  return createLazyTensor([4 * outputs, inputs, 2, 2], () => {
     const source = weight.floats();
     const result = new Float32Array(16 * kernels);
     for (let corner = 0; corner < 4; corner++) {
@@ -66,12 +66,12 @@ function cornerKernels(weight: Tensor): Tensor {
 
 function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: number[]): Value {
   const { node, outputs } = conv;
-  const bias = biasOf(conv);
+  const bias = biasOrZeros(conv);
   const halves = maps.map((map) => halved(graph, map));
   const x = addConcat(graph, halves, 1);
   const small = graph.add('Conv', [x], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
   const biases = Array.from({ length: 4 * outputs }, (_, row) => bias[row % outputs]);
-  setWeights(graph, small, cornerKernels(selected(conv.weight, 1, channels)), biases);
+  setWeights(graph, small, cornerKernels(selectWeightChannels(conv.weight, 1, channels)), biases);
   const framed = graph.op('DepthToSpace', [inherit(small, node)], { blocksize: 2 });
   return addSlice(graph, framed, [2, 3], [1, 1], [-1, -1]);
 }
@@ -90,8 +90,10 @@ export const convolveBeforeResize: Rewrite = {
       const conv = asConv(node);
 
       const parts = partsOf(node.input);
-      if (!conv || !inside.has(node) || !isPlain3x3(conv) || seenPixels(node.input) < LEAST_PIXELS) continue;
-      const enlarged = parts.flatMap((part) => new Array<boolean>(channelsOf(part) ?? 0).fill(isEnlarged(part)));
+      if (!conv || !inside.has(node) || !isPlain3x3(conv) || samplePixelCount(node.input) < LEAST_PIXELS) continue;
+      const enlarged = parts.flatMap((part) =>
+        new Array<boolean>(staticChannelCount(part) ?? 0).fill(isEnlarged(part)),
+      );
       const [coarse, fine] = [true, false].map((kind) => [...enlarged.keys()].filter((c) => enlarged[c] === kind));
       if (coarse.length < LEAST_CHANNELS) continue;
 
@@ -101,7 +103,7 @@ export const convolveBeforeResize: Rewrite = {
         const x = addConcat(graph, asTheyWere, 1);
         const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
         Object.assign(rest, { name: rest.id, partOf: node.label });
-        setWeights(graph, rest, selected(conv.weight, 1, fine));
+        setWeights(graph, rest, selectWeightChannels(conv.weight, 1, fine));
         result = graph.op('Add', [rest.output, result]);
       }
       graph.replace(node.output, result);

@@ -1,5 +1,5 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { channelsOf, sizeOf } from '../../../ir/graph/dims.js';
+import { staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
@@ -14,7 +14,7 @@ export function canLowerAveragePool(node: Node): boolean {
   const uneven = skipsPadding || node.number('ceil_mode', 0) || node.text('auto_pad', '').startsWith('SAME');
   // The runtime's pools accept a map that is smaller than their window, and its Convs do not.
   const fits = kernel.every(
-    (taps, axis) => (sizeOf(node.input, axis + 2) ?? 1) + pads[axis] + pads[axis + kernel.length] >= taps,
+    (taps, axis) => (staticAxisSize(node.input, axis + 2) ?? 1) + pads[axis] + pads[axis + kernel.length] >= taps,
   );
   return fits && !uneven;
 }
@@ -27,7 +27,7 @@ export const lowerAveragePools: Rewrite = {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'AveragePool')) {
       const kernel = node.ints('kernel_shape') ?? [];
-      const channels = channelsOf(node.input);
+      const channels = staticChannelCount(node.input);
       if (!channels || !canLowerAveragePool(node) || !inside.has(node)) continue;
       const window = Object.fromEntries([...node.attributes].filter(([name]) => name === 'strides' || name === 'pads'));
       const taps = new Array<number>(product(kernel)).fill(1 / product(kernel));

@@ -1,8 +1,8 @@
 import type { ConvSizes } from '../../../backends/targets/costs.js';
 import { lowers } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
-import { type Affine, affinesAfter } from '../../../ir/graph/affine.js';
-import { seenSize, sizeOf } from '../../../ir/graph/dims.js';
+import { type Affine, composeAffinesAfter } from '../../../ir/graph/affine.js';
+import { sampleElementCount, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -34,7 +34,7 @@ function phaseAxes(node: Node): PhaseAxis[] | undefined {
   const axes = weight.dims.slice(2).map((kernel, axis, { length }): PhaseAxis | undefined => {
     const stride = node.ints('strides')?.[axis] ?? 1;
     const extra = node.ints('output_padding')?.[axis] ?? 0;
-    if (asked && asked[axis] !== ((sizeOf(node.input, axis + 2) ?? Number.NaN) - 1) * stride + kernel + extra)
+    if (asked && asked[axis] !== ((staticAxisSize(node.input, axis + 2) ?? Number.NaN) - 1) * stride + kernel + extra)
       return undefined;
     const taps = Math.ceil(kernel / stride);
     const before = pads?.[axis] ?? 0;
@@ -42,7 +42,8 @@ function phaseAxes(node: Node): PhaseAxis[] | undefined {
     const [padBefore, padAfter] = [before, after].map((cut) => taps - 1 - Math.floor(cut / stride));
     const crops = { cropBefore: before % stride, cropAfter: (after + stride) % stride };
     // With less padding, the Conv would refuse an input of one pixel.
-    return Math.min(padBefore, padAfter) >= 0 && padBefore + padAfter + (sizeOf(node.input, axis + 2) ?? 1) >= taps
+    return Math.min(padBefore, padAfter) >= 0 &&
+      padBefore + padAfter + (staticAxisSize(node.input, axis + 2) ?? 1) >= taps
       ? { stride, kernel, taps, padBefore, padAfter, ...crops }
       : undefined;
   });
@@ -60,7 +61,7 @@ export function computeSubpixelConvSizes(node: Node): ConvSizes | undefined {
   const groups = node.number('group', 1);
   const outputs = groups * groupOutputs * product(axes.map(({ stride }) => stride));
   const taps = product(axes.map((axis) => axis.taps));
-  return { inputs, outputs, groups, taps, pixels: seenSize(node.input) / inputs, planar: axes.length === 2 };
+  return { inputs, outputs, groups, taps, pixels: sampleElementCount(node.input) / inputs, planar: axes.length === 2 };
 }
 
 /** For each tap of the Conv in one phase, the ConvTranspose's tap that it stands for, or -1. */
@@ -133,7 +134,7 @@ export const lowerConvTransposes: Rewrite = {
     for (const node of integerNodes(graph, 'ConvTranspose')) {
       const axes = phaseAxes(node);
       if (!axes) continue;
-      const { affine, end } = affinesAfter(node.output, 1);
+      const { affine, end } = composeAffinesAfter(node.output, 1);
       const strides = axes.map(({ stride }) => stride);
       let result = phaseConv(graph, node, axes, affine);
       if (product(strides) > 1) {

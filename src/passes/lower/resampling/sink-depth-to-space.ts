@@ -1,6 +1,6 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import { lowers } from '../../../backends/targets/settings.js';
-import { asConv, biasOf, isPointwise, setWeights } from '../../../ir/graph/layer.js';
+import { asConv, biasOrZeros, isPointwise, setWeights } from '../../../ir/graph/layer.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
@@ -22,7 +22,7 @@ export const sinkDepthToSpace: Rewrite = {
       if (rows > CHANNEL_MULTIPLES.leastOutput) continue;
       const columns = inputs * side * side;
       const source = conv.weight.floats();
-      const bias = biasOf(conv);
+      const bias = biasOrZeros(conv);
       const weights = new Float32Array(rows * columns);
       for (let row = 0; row < rows; row++) {
         const from = (row % outputs) * inputs;

@@ -1,7 +1,7 @@
 import { tooOldFor } from '../../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../../backends/targets/settings.js';
-import { variableInput } from '../../../ir/graph/affine.js';
-import { sizeOf } from '../../../ir/graph/dims.js';
+import { soleVariableInput } from '../../../ir/graph/affine.js';
+import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { liveNodes } from '../../rewrite.js';
@@ -31,7 +31,7 @@ export const isTransposeWithPerm = (node: Node | undefined, order: readonly numb
 /** A value without the constant factor that it was last multiplied or divided by. */
 export function splitScalarFactor(x: Value): { x: Value; factor: number } {
   const node = x.producer;
-  const rest = node?.op === 'Mul' ? variableInput(node) : node?.op === 'Div' ? node.input : undefined;
+  const rest = node?.op === 'Mul' ? soleVariableInput(node) : node?.op === 'Div' ? node.input : undefined;
   const number = node?.operands.find((operand) => operand !== rest)?.scalar;
   if (!rest || !number || rest.dims?.length !== x.dims?.length) return { x, factor: 1 };
   return { x: rest, factor: node?.op === 'Div' ? 1 / number : number };
@@ -42,7 +42,7 @@ export function matchRepeatKv({ producer: reshape, dims }: Value): Value | undef
   const expand = reshape?.op === 'Reshape' ? reshape.input.producer : undefined;
   const unsqueeze = expand?.op === 'Expand' ? expand.input.producer : undefined;
   const own = unsqueeze?.op === 'Unsqueeze' && unsqueeze.inputs[1]?.scalar === 2 ? unsqueeze.input.dims : undefined;
-  const [heads, times] = [1, 2].map((axis) => sizeOf(expand?.output, axis));
+  const [heads, times] = [1, 2].map((axis) => staticAxisSize(expand?.output, axis));
   if (own?.length !== 4 || !heads || !times) return undefined;
   const keepsSizes = String(expand?.output.dims) === String(own.toSpliced(2, 0, times));
   return keepsSizes && String(dims) === String(own.with(1, heads * times)) ? unsqueeze?.input : undefined;
@@ -50,7 +50,7 @@ export function matchRepeatKv({ producer: reshape, dims }: Value): Value | undef
 
 /** How many heads a tensor of [batch][heads][tokens][size] has, and their size. */
 export function getHeadShape(x: Value): [count: number, size: number] | undefined {
-  const [count, size] = [sizeOf(x, 1), sizeOf(x, 3)];
+  const [count, size] = [staticAxisSize(x, 1), staticAxisSize(x, 3)];
   return x.type === 'float32' && x.dims?.length === 4 && count && size ? [count, size] : undefined;
 }
 

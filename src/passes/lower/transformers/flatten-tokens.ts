@@ -1,5 +1,5 @@
 import { lowers } from '../../../backends/targets/settings.js';
-import { fromStart, sameDims, sizeOf } from '../../../ir/graph/dims.js';
+import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
@@ -15,16 +15,17 @@ function isAbsolute(reshape: Node): boolean {
 /** The matrix whose rows a Reshape has given their leading axes. */
 function rowsBehind(value: Value): Value | undefined {
   const reshape = value.producer;
-  const width = sizeOf(value, -1);
+  const width = staticAxisSize(value, -1);
   if (reshape?.op !== 'Reshape' || !width || Number(value.dims?.length) < 3 || !isAbsolute(reshape)) return undefined;
-  return reshape.input.dims?.length === 2 && sizeOf(reshape.input, 1) === width ? reshape.input : undefined;
+  return reshape.input.dims?.length === 2 && staticAxisSize(reshape.input, 1) === width ? reshape.input : undefined;
 }
 
 function skipInnerReshape(graph: Graph, reshape: Node): void {
   const inner = reshape.input.producer;
   if (inner?.op !== 'Reshape' || !isAbsolute(reshape)) return;
   const { input: x } = inner;
-  const flattensRows = x.dims?.length === 2 && String(reshape.inputs[1]?.constant?.numbers()) === `-1,${sizeOf(x, 1)}`;
+  const flattensRows =
+    x.dims?.length === 2 && String(reshape.inputs[1]?.constant?.numbers()) === `-1,${staticAxisSize(x, 1)}`;
   if (flattensRows) {
     graph.replace(reshape.output, x);
     return;
@@ -39,7 +40,7 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
   const fits = (x: Value): boolean =>
     x.constant ? x.constant.dims.length <= 1 : sameDims(x, output) && !!rowsBehind(x);
   const reshape = operands.find(({ constant }) => !constant)?.producer;
-  const isAlongRows = fromStart(node.number('axis', -1), rank) === rank - 1;
+  const isAlongRows = normalizeAxis(node.number('axis', -1), rank) === rank - 1;
   if (!reshape || node.results.length > 1 || !operands.every(fits) || !isAlongRows) return;
   const attributes = [...node.attributes].filter(([name]) => name !== 'axis');
   const inputs = node.inputs.map((x) => x && (rowsBehind(x) ?? x));

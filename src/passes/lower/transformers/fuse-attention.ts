@@ -1,6 +1,6 @@
-import { fromStart, sizeOf } from '../../../ir/graph/dims.js';
+import { normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { guardedBy, LOWEST_FLOAT32, withoutNaNs } from '../../../ir/graph/masking.js';
+import { addNaNGuard, LOWEST_FLOAT32, matchSoftmaxNaNGuard } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Rewrite } from '../../rewrite.js';
 import {
@@ -35,7 +35,8 @@ interface Attention {
 
 function cachedIn(read: Value): Cached | undefined {
   const concat = (matchRepeatKv(read) ?? read).producer;
-  const grows = concat?.op === 'Concat' && concat.inputs.length === 2 && fromStart(concat.number('axis', 0), 4) === 2;
+  const grows =
+    concat?.op === 'Concat' && concat.inputs.length === 2 && normalizeAxis(concat.number('axis', 0), 4) === 2;
   return grows && concat.operands.every(getHeadShape) ? { concat, read } : undefined;
 }
 
@@ -55,19 +56,23 @@ function attentionAround(softmax: Node): Attention | undefined {
   const scores = terms.find(productIn);
   const product = scores && productIn(scores);
   const mask = terms.find((term) => term !== scores);
-  const guard = [...output.consumers].find((node) => guardedBy(node));
+  const guard = [...output.consumers].find((node) => matchSoftmaxNaNGuard(node));
   const shares = guard?.output ?? output;
   const weighing = shares.soleConsumer;
   if (!product || weighing?.op !== 'MatMul' || weighing.input !== shares) return undefined;
 
   const values = cachedIn(weighing.operands[1]);
   const turn = weighing.output.soleConsumer;
-  if (!values || !isTransposeWithPerm(turn, SWAP_HEADS_AND_TOKENS) || fromStart(softmax.number('axis', -1), 4) !== 3)
+  if (
+    !values ||
+    !isTransposeWithPerm(turn, SWAP_HEADS_AND_TOKENS) ||
+    normalizeAxis(softmax.number('axis', -1), 4) !== 3
+  )
     return undefined;
   const { queries, keys } = product;
-  const headsMatch = [keys.read, values.read].every((x) => sizeOf(x, 1) === sizeOf(queries, 1));
-  const isAlike = sizeOf(keys.concat.output, 1) === sizeOf(values.concat.output, 1);
-  const takesMask = !mask || (mask.dims?.length === 4 && sizeOf(mask, 3) !== 1);
+  const headsMatch = [keys.read, values.read].every((x) => staticAxisSize(x, 1) === staticAxisSize(queries, 1));
+  const isAlike = staticAxisSize(keys.concat.output, 1) === staticAxisSize(values.concat.output, 1);
+  const takesMask = !mask || (mask.dims?.length === 4 && staticAxisSize(mask, 3) !== 1);
   if (!headsMatch || !isAlike || !takesMask) return undefined;
   return { ...product, values, mask, isGuarded: guard !== undefined, result: turn.output };
 }
@@ -86,7 +91,7 @@ function predictShapes(graph: Graph, { concat, read }: Cached, length: Value): v
     for (const reader of [...x.consumers].filter(({ op }) => op === 'Shape')) {
       const added = graph.op('Mul', [length, graph.ints([0, 0, 1, 0])]);
       const grown = graph.op('Add', [graph.op('Shape', [firstAlike(graph, concat)]), added]);
-      const repeats = Number(sizeOf(x, 1)) / Number(sizeOf(concat.output, 1));
+      const repeats = Number(staticAxisSize(x, 1)) / Number(staticAxisSize(concat.output, 1));
       const sizes = repeats > 1 ? graph.op('Mul', [grown, graph.ints([1, repeats, 1, 1])]) : grown;
       const bounds = [reader.number('start', 0), reader.number('end', 4)].map((at) => graph.ints([at]));
       graph.replace(reader.output, reader.attributes.size ? graph.op('Slice', [sizes, ...bounds]) : sizes);
@@ -107,7 +112,7 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
   const { queries, keys, values, mask, scale, isGuarded, result } = attention;
   const caches = [keys.concat, values.concat];
   const tokens = [queries, ...caches.map(({ operands }) => operands[1])].map((x) => mergeHeads(graph, x));
-  const [heads, kvHeads] = [queries, keys.concat.output].map((x) => Number(sizeOf(x, 1)));
+  const [heads, kvHeads] = [queries, keys.concat.output].map((x) => Number(staticAxisSize(x, 1)));
   // The runtime broadcasts no mask over the queries.
   const rows =
     mask && graph.op('Expand', [mask, graph.op('Concat', [lengthOf(tokens[0]), graph.ints([1])], { axis: 0 })]);
@@ -116,7 +121,7 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
     q_num_heads: heads,
     kv_num_heads: kvHeads,
   });
-  const y = isGuarded ? withoutNaNs(graph, node.output) : node.output;
+  const y = isGuarded ? addNaNGuard(graph, node.output) : node.output;
   for (const cached of [keys, values]) predictShapes(graph, cached, lengthOf(tokens[1]));
   for (const [at, { output }] of caches.entries()) {
     node.setOutput(at + 1, graph.fresh(node.id));

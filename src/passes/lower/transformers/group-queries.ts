@@ -1,4 +1,4 @@
-import { sizeOf } from '../../../ir/graph/dims.js';
+import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
@@ -10,8 +10,8 @@ function group(graph: Graph, node: Node): void {
   const isTurned = isTransposeWithPerm(turn, [0, 1, 3, 2]);
   const repeated = isTurned ? turn.input : right.x;
   const shared = matchRepeatKv(repeated);
-  const [few, many] = [sizeOf(shared, 1), sizeOf(repeated, 1)];
-  if (!shared || !few || !many || left.x.dims?.length !== 4 || sizeOf(left.x, 1) !== many) return;
+  const [few, many] = [staticAxisSize(shared, 1), staticAxisSize(repeated, 1)];
+  if (!shared || !few || !many || left.x.dims?.length !== 4 || staticAxisSize(left.x, 1) !== many) return;
 
   const inHeads = (x: Value, heads: number): Value => graph.op('Reshape', [x, graph.ints([0, heads, -1, 0])]);
   const operand = isTurned ? graph.op('Transpose', [shared], { perm: [0, 1, 3, 2] }) : shared;

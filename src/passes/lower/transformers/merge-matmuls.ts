@@ -1,8 +1,8 @@
 import { sum } from '../../../common/math.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { computedTensor } from '../../../ir/graph/layer.js';
+import { createLazyTensor } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { visiting } from '../../pass.js';
 import { inherit, type Rewrite } from '../../rewrite.js';
@@ -19,7 +19,7 @@ function biasAfter(node: Node, outputs: number): { bias: Tensor; end: Value } | 
 function sideBySide(matrices: readonly Tensor[]): Tensor {
   const [rows] = matrices[0].dims;
   const width = sum(matrices.map(({ dims }) => dims[1]));
-  return computedTensor([rows, width], () => {
+  return createLazyTensor([rows, width], () => {
     const joined = new Float32Array(rows * width);
     let start = 0;
     for (const matrix of matrices) {
@@ -35,7 +35,7 @@ function sideBySide(matrices: readonly Tensor[]): Tensor {
 function readersOfOne(x: Value): Node[] {
   const isLayerOn = ({ op, inputs: [input, weights] }: Node): boolean => {
     const tensor = weights?.constant;
-    const isMatrix = tensor?.type === 'float32' && tensor.dims.length === 2 && tensor.size >= LARGE_CONSTANT;
+    const isMatrix = tensor?.type === 'float32' && tensor.dims.length === 2 && tensor.size >= LARGE_CONSTANT_ELEMENTS;
     return op === 'MatMul' && input === x && isMatrix && !weights?.pinned;
   };
   return [...x.consumers].filter(isLayerOn);

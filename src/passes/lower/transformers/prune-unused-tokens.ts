@@ -1,9 +1,9 @@
 import { lowers } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
-import { allNumbers, fromStart, sizeOf } from '../../../ir/graph/dims.js';
+import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { readersOf } from '../../../ir/operators.js';
+import { dataConsumers } from '../../../ir/operators.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** They work on each value by itself, once their operands are broadcast. */
@@ -15,7 +15,7 @@ function isAlongRows(node: Node): boolean {
   const axes =
     node.op === 'ReduceMean' ? (node.ints('axes') ?? node.inputs[1]?.constant?.numbers()) : [node.number('axis', -1)];
   const rank = node.input.dims?.length ?? 0;
-  const isLastAxis = axes?.length === 1 && fromStart(axes[0], rank) === rank - 1;
+  const isLastAxis = axes?.length === 1 && normalizeAxis(axes[0], rank) === rank - 1;
   return ALONG_ROWS.test(node.op) && node.number('keepdims', 1) === 1 && isLastAxis;
 }
 
@@ -25,7 +25,7 @@ function axesBehind(node: Node, axis: number): (number | undefined)[] | undefine
   const rank = output.dims?.length ?? 0;
   if (node.results.length > 1 || node.operands.some(({ dims }) => !dims)) return undefined;
   if (ELEMENTWISE.test(op))
-    return inputs.map((x) => ((x?.dims?.length ?? 0) + axis >= 0 && sizeOf(x, axis) !== 1 ? axis : undefined));
+    return inputs.map((x) => ((x?.dims?.length ?? 0) + axis >= 0 && staticAxisSize(x, axis) !== 1 ? axis : undefined));
   if (axis < -1 && isAlongRows(node)) return [axis];
   if (op === 'MatMul' && axis === -2 && node.operands.every(({ dims = [] }) => dims.length > 1)) return [axis];
   if (op === 'Transpose' && node.ints('perm')) return [(node.ints('perm')?.at(axis) ?? 0) - rank];
@@ -50,7 +50,7 @@ function narrowedBy(graph: Graph, pick: Node, axis: number): Map<Value, number> 
     .nodes()
     .filter(({ results }) => results.length)
     .reverse()) {
-    const [first, ...others] = readersOf(node.output).flatMap((reader) => axesWanted(reader, node.output));
+    const [first, ...others] = dataConsumers(node.output).flatMap((reader) => axesWanted(reader, node.output));
     const isAgreed = first !== undefined && others.every((other) => other === first);
     if (isAgreed && !node.output.pinned && axesBehind(node, first)) narrowed.set(node.output, first);
   }
@@ -58,7 +58,7 @@ function narrowedBy(graph: Graph, pick: Node, axis: number): Map<Value, number> 
 }
 
 function narrow(graph: Graph, pick: Node, index: number): void {
-  const axis = fromStart(pick.number('axis', 0), pick.input.dims?.length ?? 0) - (pick.input.dims?.length ?? 0);
+  const axis = normalizeAxis(pick.number('axis', 0), pick.input.dims?.length ?? 0) - (pick.input.dims?.length ?? 0);
   const narrowed = narrowedBy(graph, pick, axis);
   if (![...narrowed.keys()].some(({ producer }) => producer?.op === 'MatMul' && producer.inputs[1]?.constant)) return;
   const made = new Map<Value, Value>();

@@ -1,9 +1,9 @@
 import { addAffine, uniformAffine } from '../../../ir/graph/affine.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asLayer, biasOf } from '../../../ir/graph/layer.js';
+import { asLayer, biasOrZeros } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { setScaling, staysFloat, wantsScaled } from '../../../ir/graph/precision.js';
-import { readersOf } from '../../../ir/operators.js';
+import { isMarkedForScaling, setScaling, staysFloat } from '../../../ir/graph/precision.js';
+import { dataConsumers } from '../../../ir/operators.js';
 import { visiting } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 
@@ -29,9 +29,11 @@ export const scalePerToken: Rewrite = {
   apply(graph) {
     for (const x of visiting(
       graph,
-      graph.values().filter((value) => wantsScaled(value, 'rows')),
+      graph.values().filter((value) => isMarkedForScaling(value, 'rows')),
     )) {
-      const layers = readersOf(x).flatMap((node) => (node.op === 'Gemm' && !staysFloat(node) && asLayer(node)) || []);
+      const layers = dataConsumers(x).flatMap(
+        (node) => (node.op === 'Gemm' && !staysFloat(node) && asLayer(node)) || [],
+      );
       setScaling(x, 'none');
       if (!layers.length) continue;
       const peaks = addAbsMax(graph, x, 1);
@@ -39,7 +41,7 @@ export const scalePerToken: Rewrite = {
       setScaling(levelled, 'channels');
       for (const layer of layers) {
         const { node, outputs } = layer;
-        const bias = { ...uniformAffine(outputs), shift: Float64Array.from(biasOf(layer)) };
+        const bias = { ...uniformAffine(outputs), shift: Float64Array.from(biasOrZeros(layer)) };
         const restore = (raw: Value): Value => {
           const product = graph.op('Mul', [raw, peaks]);
           product.dims = raw.dims;

@@ -2,8 +2,8 @@ import type { Target } from '../../../backends/targets/targets.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { sharedWeights } from '../../../ir/graph/shared-weights.js';
-import { activationAfter, readersOf, WEIGHTED } from '../../../ir/operators.js';
+import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
+import { dataConsumers, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { limitFor } from '../../rounding/limits.js';
 import type { Survey } from '../sensitivity/tensor-sensitivity.js';
 import { roundingError, weightError } from './noise.js';
@@ -27,11 +27,11 @@ export class Errors {
     graph: Graph,
     private readonly surveyed: Survey,
   ) {
-    const tied = new Set(sharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : [])));
+    const tied = new Set(findSharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : [])));
     const lastFirst = graph.nodes().toReversed();
     const readersFirst = [...lastFirst.flatMap(({ results }) => results), ...graph.inputs];
     for (const value of readersFirst) {
-      const allowed = readersOf(value).map((reader) => this.#powerAllowedBy(reader, tied));
+      const allowed = dataConsumers(value).map((reader) => this.#powerAllowedBy(reader, tied));
       const isGate = /Sigmoid$/.test(value.producer?.type ?? '');
       this.#powers.set(value, isGate ? 0 : allowed.reduce((a, b) => Math.min(a, b), 1));
     }
@@ -59,7 +59,7 @@ export class Errors {
     const layer = asLayer(node);
     if (!layer) return undefined;
     const input = this.surveyed.get(node.input.name);
-    const output = this.surveyed.get((activationAfter(node, ['Relu']) ?? node).id);
+    const output = this.surveyed.get((findFollowingActivation(node, ['Relu']) ?? node).id);
     if (!input || !output) return undefined;
     return {
       inIntegers: weightError(layer, input, output, this.#powers.get(node.input) ?? 0, limitFor(layer, target)),
@@ -75,7 +75,7 @@ const MOST_STEPS = 8;
 export function layerBefore({ producer }: Value): string | undefined {
   let node = producer;
   for (let step = 0; node && step < MOST_STEPS; step++) {
-    if (WEIGHTED.has(node.type)) return node.label;
+    if (WEIGHTED_OPS.has(node.type)) return node.label;
     node = node.operands.find((x) => x.producer)?.producer;
   }
   return undefined;

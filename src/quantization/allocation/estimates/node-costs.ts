@@ -10,12 +10,12 @@ import {
   type Work,
 } from '../../../backends/targets/costs.js';
 import { sum } from '../../../common/math.js';
-import { asAffine, variableInput } from '../../../ir/graph/affine.js';
-import { channelsOf, sameDims, seenSize } from '../../../ir/graph/dims.js';
+import { asAffine, soleVariableInput } from '../../../ir/graph/affine.js';
+import { sameDims, sampleElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { isRectifier } from '../../../ir/operators.js';
+import { isReluLike } from '../../../ir/operators.js';
 import { findCheapestGrouping } from '../../../passes/lower/channels/merge-groups.js';
 import type { PaddedChannelCounts } from '../../../passes/lower/channels/pad-channels.js';
 import { canLowerAveragePool } from '../../../passes/lower/resampling/lower-average-pools.js';
@@ -55,14 +55,16 @@ const INTEGER_KERNELS = new Map<string, Kernel[]>([
 /** A pool's time grows with what it reads, in windows of nine where they overlap. */
 function valuesFor(node: Node): number {
   const window = node.ints('kernel_shape');
-  if (window) return (seenSize(node.output) * product(window)) / 9;
-  return /^(Global|Reduce)/.test(node.type) ? seenSize(node.input) : sum(node.results.map(seenSize));
+  if (window) return (sampleElementCount(node.output) * product(window)) / 9;
+  return /^(Global|Reduce)/.test(node.type)
+    ? sampleElementCount(node.input)
+    : sum(node.results.map(sampleElementCount));
 }
 
 function matrixWork(node: Node): Work {
   const inputs = node.input.seen?.at(-1) ?? 1;
   const outputs = node.output.seen?.at(-1) ?? 1;
-  return gemmWork(seenSize(node.output) / (outputs || 1), inputs, outputs);
+  return gemmWork(sampleElementCount(node.output) / (outputs || 1), inputs, outputs);
 }
 
 function inCacheCost(node: Node, costs: CostTable): number {
@@ -72,7 +74,11 @@ function inCacheCost(node: Node, costs: CostTable): number {
   const weight = node.inputs[1]?.seen;
   if (node.type === 'ConvTranspose' && weight) {
     const [inputs, ...rest] = weight;
-    return priceOf(costs, 'floatConvTranspose', gemmWork(seenSize(node.input) / inputs, inputs, product(rest)));
+    return priceOf(
+      costs,
+      'floatConvTranspose',
+      gemmWork(sampleElementCount(node.input) / inputs, inputs, product(rest)),
+    );
   }
   const followsConv = node.inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer;
   if ((followsConv && FUSED_IN_FLOAT.has(node.type)) || VIEWS.has(node.type) || node.output.type !== 'float32')
@@ -95,7 +101,7 @@ const CACHED_FLOATS = 2 ** 19;
 
 export function floatCost(node: Node, costs: CostTable): number {
   const own = inCacheCost(node, costs);
-  const spilled = seenSize(node.output) - CACHED_FLOATS;
+  const spilled = sampleElementCount(node.output) - CACHED_FLOATS;
   return own && spilled > 0 ? own + 2 * priceOf(costs, 'floatCopy', spilled) : own;
 }
 
@@ -107,9 +113,9 @@ export interface CostModel {
 
 /** A depthwise Conv on this tensor. */
 export function helperCost(x: Value, { costs, widths }: CostModel, taps = 1): number {
-  const channels = channelsOf(x) ?? 1;
+  const channels = staticChannelCount(x) ?? 1;
   const padded = widths(x);
-  const pixels = seenSize(x) / channels;
+  const pixels = sampleElementCount(x) / channels;
   return integerConvCost(costs, { inputs: padded, outputs: padded, groups: padded, taps, pixels, planar: true });
 }
 
@@ -134,10 +140,12 @@ export function integerCost(node: Node, costModel: CostModel): number {
   if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'integerGemm', matrixWork(node));
   const phases = computeSubpixelConvSizes(node);
   if (phases)
-    return findCheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', seenSize(node.output));
+    return (
+      findCheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', sampleElementCount(node.output))
+    );
   if (node.type === 'ConvTranspose') return floatCost(node, costs) / 2;
-  if (VIEWS.has(node.type) || (isRectifier(node) && node.input.soleConsumer)) return 0;
-  const follows = variableInput(node);
+  if (VIEWS.has(node.type) || (isReluLike(node) && node.input.soleConsumer)) return 0;
+  const follows = soleVariableInput(node);
   if (follows && asAffine(node, 1))
     return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costModel);
   if (node.type === 'HardSwish') return price('integerClip') + price('integerArithmetic');

@@ -1,4 +1,4 @@
-import { firstInput, type Layer } from '../../../ir/graph/layer.js';
+import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
 import { usualPeakCode, type WeightLimit } from '../../rounding/limits.js';
 import { MAX_GAIN } from '../../transforms/equalization-scales.js';
 import type { TensorSurvey } from '../sensitivity/tensor-sensitivity.js';
@@ -60,7 +60,7 @@ export function weightError(
   );
   let error = 0;
   for (let o = 0; o < outputs; o++) {
-    const first = firstInput(layer, o);
+    const first = firstInputChannel(layer, o);
     let peak = 0;
     for (let i = 0; i < row; i++) {
       const size = Math.abs(weights[o * row + i]) * losses[first * taps + i];

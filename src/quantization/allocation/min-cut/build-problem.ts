@@ -1,7 +1,7 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
-import { isRectifier } from '../../../ir/operators.js';
+import { isReluLike } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../../passes/patterns/gated-activations.js';
 import { Errors } from '../estimates/errors.js';
 import type { CostModel } from '../estimates/node-costs.js';
@@ -16,8 +16,7 @@ function sharesVariableWith(node: Node): Node[] {
   const gate = matchGatedActivation(node);
   if (gate) return gate.steps;
   const producer = node.inputs[0]?.producer;
-  const fuses =
-    isInnerStep(node.inputs[0]) || isRectifier(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
+  const fuses = isInnerStep(node.inputs[0]) || isReluLike(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
   return producer && fuses && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
 }
 

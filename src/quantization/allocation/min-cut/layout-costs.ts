@@ -1,9 +1,9 @@
 import { type CostTable, convSizesOf, floatConvKernel, type Kernel, priceOf } from '../../../backends/targets/costs.js';
-import { variableInput } from '../../../ir/graph/affine.js';
-import { channelsOf, sameDims, seenPixels, seenSize } from '../../../ir/graph/dims.js';
+import { soleVariableInput } from '../../../ir/graph/affine.js';
+import { sameDims, sampleElementCount, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { readersOf } from '../../../ir/operators.js';
+import { dataConsumers } from '../../../ir/operators.js';
 import { ALWAYS, NEVER, type Variable } from './min-cut.js';
 import type { Cost, Problem } from './problem.js';
 
@@ -53,7 +53,7 @@ function takesBlocks(node: Node, costs: CostTable): boolean {
   if (['Clip', 'LeakyRelu'].includes(type))
     return inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer !== undefined;
   if (type === 'Concat' || type.endsWith('Pool'))
-    return operands.every((x) => (channelsOf(x) ?? 1) % costs.floatBlock === 0);
+    return operands.every((x) => (staticChannelCount(x) ?? 1) % costs.floatBlock === 0);
   const broadcasts = type === 'Mul' && operands.some((x) => !x.constant && !sameDims(x, output));
   return TAKES_BLOCKS.test(type) && !broadcasts && (type !== 'Add' || operands.every(({ constant }) => !constant));
 }
@@ -75,8 +75,8 @@ function unblocked(problem: Problem, costs: CostTable): Side {
 /** An integer MaxPool has its fast kernel only where an integer node hands it a channels-last map. It is else as slow as an average. */
 function addPoolCost(problem: Problem, pool: Node, costs: CostTable): void {
   let source = pool.input.producer;
-  while (source && PASSES_TRANSPOSES.test(source.type)) source = (variableInput(source) ?? source.input).producer;
-  const time = priceOf(costs, 'integerAveragePool', seenSize(pool.output));
+  while (source && PASSES_TRANSPOSES.test(source.type)) source = (soleVariableInput(source) ?? source.input).producer;
+  const time = priceOf(costs, 'integerAveragePool', sampleElementCount(pool.output));
   problem.payAtBorder(problem.inIntegers(pool), problem.inIntegers(source), { name: 'integer kernel', time });
 }
 
@@ -85,11 +85,11 @@ export function addLayoutCosts(problem: Problem, tensors: readonly Value[], cost
   if (costs.floatBlock > 1) layouts.push([unblocked(problem, costs), 'floatReorder']);
   for (const value of tensors) {
     if (value.producer?.op === 'MaxPool') addPoolCost(problem, value.producer, costs);
-    if (seenPixels(value) < 2 || channelsOf(value) === 1) continue;
+    if (samplePixelCount(value) < 2 || staticChannelCount(value) === 1) continue;
     for (const [sideOf, kernel] of layouts) {
-      const copy: Cost = { name: 'change of layout', time: priceOf(costs, kernel, seenSize(value)) };
+      const copy: Cost = { name: 'change of layout', time: priceOf(costs, kernel, sampleElementCount(value)) };
       const written = sideOf(value.producer, false);
-      const readers = [...readersOf(value), ...(value.pinned && value.producer ? [undefined] : [])];
+      const readers = [...dataConsumers(value), ...(value.pinned && value.producer ? [undefined] : [])];
       const reading = readers.map((reader) => sideOf(reader, true));
       // One copy in either direction serves all the readers that need it.
       problem.payAtBorder(problem.anyOf(reading), written, copy);

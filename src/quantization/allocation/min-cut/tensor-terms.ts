@@ -2,10 +2,17 @@ import { type CostTable, type Kernel, priceOf } from '../../../backends/targets/
 import type { Target } from '../../../backends/targets/targets.js';
 import { sum } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
-import { seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount } from '../../../ir/graph/dims.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { activationAfter, dataInputs, hasTokenRows, isRectifier, POOLS, readersOf } from '../../../ir/operators.js';
+import {
+  dataConsumers,
+  dataInputs,
+  findFollowingActivation,
+  hasTokenRows,
+  isReluLike,
+  POOLING_OPS,
+} from '../../../ir/operators.js';
 import { keepsGrid, takesConcatsGrid } from '../../qdq/integer-region.js';
 import { layerBefore } from '../estimates/errors.js';
 import { NEVER, type Variable } from './min-cut.js';
@@ -26,9 +33,9 @@ function addsNoRounding(node: Node, target: Target): boolean {
 /** Whether a float producer can put gains into the tensor at no cost, because a layer's weights lie behind it. */
 function writesGains({ producer }: Value, target: Target): boolean {
   const passesGains = (node: Node): boolean =>
-    isRectifier(node) ||
+    isReluLike(node) ||
     keepsGrid(node, target, false) ||
-    POOLS.has(node.type) ||
+    POOLING_OPS.has(node.type) ||
     ['LeakyRelu', 'Add', 'Concat'].includes(node.op);
   let node = producer;
   while (node && passesGains(node) && !asAffine(node, 1)) {
@@ -40,8 +47,8 @@ function writesGains({ producer }: Value, target: Target): boolean {
 
 /** Two reductions and a Div before the Gemms, and a Mul and an Add after each. */
 function rowScaling(x: Value, costs: CostTable): Remedy {
-  const pass = (kernel: Kernel, over: Value): number => priceOf(costs, kernel, seenSize(over));
-  const after = readersOf(x)
+  const pass = (kernel: Kernel, over: Value): number => priceOf(costs, kernel, sampleElementCount(over));
+  const after = dataConsumers(x)
     .filter(hasTokenRows)
     .map(({ output }) => 2 * pass('floatArithmetic', output));
   const time = 2 * pass('floatGlobalPool', x) + pass('floatArithmetic', x) + sum(after);
@@ -79,7 +86,7 @@ function addRounding(
     problem.payAtBorder(anyReader, written, rounded);
   } else {
     // 3. A kernel's result
-    const insideKernel = written !== NEVER && (activationAfter(producer, ['Relu']) || isInnerStep(value));
+    const insideKernel = written !== NEVER && (findFollowingActivation(producer, ['Relu']) || isInnerStep(value));
     if (!insideKernel) problem.payIf(problem.anyOf([written, anyReader]), rounded);
   }
 }
@@ -93,7 +100,7 @@ function addRounding(
 export function addTensorTerms(context: CutContext, value: Value): void {
   const { problem, errors, target } = context;
   const { producer } = value;
-  const readers = readersOf(value);
+  const readers = dataConsumers(value);
   const reading = readers.map((reader) => (dataInputs(reader).includes(value) ? problem.inIntegers(reader) : NEVER));
   const anyReader = problem.anyOf(reading);
   // An integer Gemm can give a float result.
@@ -102,7 +109,7 @@ export function addTensorTerms(context: CutContext, value: Value): void {
   // The caller reads an output in float.
   const everyReader = value.pinned && producer ? NEVER : problem.allOf(reading);
 
-  const pass = (kernel: Kernel): number => priceOf(target.costs, kernel, seenSize(value));
+  const pass = (kernel: Kernel): number => priceOf(target.costs, kernel, sampleElementCount(value));
   const layer = layerBefore(value) ?? readers.find(asLayer)?.label;
   const uneven: Cost = {
     name: 'uneven channels',

@@ -3,12 +3,12 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import {
   type FloatReason,
-  floatReasonOf,
+  getFloatReason,
   needsFloatWeights,
   setPrecision,
   setScaling,
 } from '../../../ir/graph/precision.js';
-import { sharedWeights } from '../../../ir/graph/shared-weights.js';
+import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { findAncestors, findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { exactLayers } from '../../qdq/precision-critical-layers.js';
 import type { Variable } from '../min-cut/min-cut.js';
@@ -76,13 +76,13 @@ export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: B
   const floats = [...problem.variableOf.keys()].filter((node) => !plan.assignment[problem.inIntegers(node)]);
   const stored = storedAsInt8(problem, floats, plan, budgeted);
   // A second copy in more bits would undo the sharing.
-  const shared = new Set(sharedWeights(graph).flatMap(({ layers }) => layers));
+  const shared = new Set(findSharedWeights(graph).flatMap(({ layers }) => layers));
   for (const node of floats) {
     const reason = reasonFor(problem.inIntegers(node), tradeOffs, budgeted);
     const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'budget');
-    setPrecision(graph.node(node.id), { form: 'float', reason, int8Weights });
+    setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
   }
-  for (const node of exactLayers(graph)) setPrecision(node, { form: 'float', reason: 'exact', int8Weights: false });
+  for (const node of exactLayers(graph)) setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
   if (surveyed.size) markScalings(graph, plan);
   return graph;
 }
@@ -91,7 +91,7 @@ export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: B
 export function floatWeightsIn(marked: Graph, { storageErrors }: Problem): (Upgrade & { node: Node })[] {
   return [...storageErrors].flatMap(([{ id }, error]) => {
     const node = marked.node(id);
-    const isFree = needsFloatWeights(node) && floatReasonOf(node) !== 'exact';
+    const isFree = needsFloatWeights(node) && getFloatReason(node) !== 'exact';
     return isFree ? [{ node, error, bytes: node.inputs[1]?.constant?.size ?? 1 }] : [];
   });
 }
@@ -102,7 +102,7 @@ export function withFloatWeightsWithin(marked: Graph, problem: Problem, bytes: n
   const all = floatWeightsIn(graph, problem);
   const staying = upgradesWithin(all, bytes);
   for (const { node } of all.filter((own) => !staying.includes(own)))
-    setPrecision(node, { form: 'float', reason: floatReasonOf(node) ?? 'size', int8Weights: true });
+    setPrecision(node, { kind: 'float', reason: getFloatReason(node) ?? 'size', int8Weights: true });
   return graph;
 }
 
@@ -111,7 +111,7 @@ export function withInt8WeightsOnly(source: Graph, reason: FloatReason = 'asked'
   const graph = source.clone();
   const exact = exactLayers(graph);
   for (const node of graph.nodes())
-    setPrecision(node, { form: 'float', reason: exact.has(node) ? 'exact' : reason, int8Weights: !exact.has(node) });
+    setPrecision(node, { kind: 'float', reason: exact.has(node) ? 'exact' : reason, int8Weights: !exact.has(node) });
   return graph;
 }
 
@@ -128,12 +128,12 @@ export function keepDurationsInFloat(graph: Graph): void {
   let room = FOR_DURATIONS * sum(graph.nodes().map(weightsOf));
   for (const node of nodes.sort((a, b) => weightsOf(a) - weightsOf(b))) {
     room -= weightsOf(node);
-    setPrecision(node, { form: 'float', reason: 'durations', int8Weights: room < 0 });
+    setPrecision(node, { kind: 'float', reason: 'durations', int8Weights: room < 0 });
   }
 }
 
 /** Keeps all that leads to these outputs off static ranges. Distances cancel large terms, so the weights stay out of int8 too. */
 export function keepAnomalyScoresInFloat(graph: Graph, scoreNames: readonly string[]): void {
   for (const node of findAncestors(scoreNames.map((name) => graph.value(name))))
-    setPrecision(node, { form: 'float', reason: 'anomalies', int8Weights: false });
+    setPrecision(node, { kind: 'float', reason: 'anomalies', int8Weights: false });
 }

@@ -1,6 +1,6 @@
 import type { Job } from '../../../common/job.js';
 import { decibels, sum } from '../../../common/math.js';
-import { WEIGHTED } from '../../../ir/operators.js';
+import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { floatCost, integerCost } from '../estimates/node-costs.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import { applies, heldPlan, type PrecisionPlan, uniformPlan } from '../min-cut/pareto-front.js';
@@ -25,7 +25,7 @@ export function layerShares({ graph, problem, costModel }: TradeOffs, plan: Prec
     const remedied = term.remedy && plan.scaled[term.remedy.scaling].has(term.remedy.tensor);
     if (applies(term, allInIntegers) && !remedied) errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
   }
-  const layers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && node.inputs[1]?.constant);
+  const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
     const integer = plan.assignment[problem.inIntegers(node)];
     const nanoseconds = integer ? integerCost(node, costModel) : floatCost(node, costModel.costs);
@@ -44,7 +44,7 @@ export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPla
 
 export function logFrontier({ graph, problem, plans, surveyed }: TradeOffs, job: Job): void {
   if (!surveyed.size) job.log('There was no survey, so the plans are weighed by their time alone');
-  const layers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && problem.variableOf.has(node));
+  const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.variableOf.has(node));
   for (const plan of plans) {
     const count = layers.filter((node) => plan.assignment[problem.inIntegers(node)]).length;
     job.log(`Weighed ${describePlan(plans, plan)}: ${count} of ${layers.length} layers in integers`);
@@ -77,7 +77,8 @@ export function logFloatLayers({ graph, problem }: TradeOffs, plan: PrecisionPla
   const floats = graph
     .nodes()
     .filter(
-      (node) => WEIGHTED.has(node.type) && problem.variableOf.has(node) && !plan.assignment[problem.inIntegers(node)],
+      (node) =>
+        WEIGHTED_OPS.has(node.type) && problem.variableOf.has(node) && !plan.assignment[problem.inIntegers(node)],
     );
   const micros = (time: number): string => `${time > 0 ? '+' : ''}${(time / 1000).toFixed(1)} µs`;
   for (const node of job.isLogging ? floats.slice(0, MOST_EXPLAINED) : []) {

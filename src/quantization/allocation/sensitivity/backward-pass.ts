@@ -1,19 +1,23 @@
-import { allNumbers, seenSize } from '../../../ir/graph/dims.js';
+import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { MASKED_BELOW } from '../../../ir/graph/masking.js';
+import { MASK_VALUE_THRESHOLD } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { SHAPE_READERS } from '../../../ir/operators.js';
+import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { ADJOINTS } from './gradient-rules.js';
 
 /** Whether a gradient can be sent back through it. */
 export function hasGradient(value: Value): boolean {
-  return value.type === 'float32' && allNumbers(value.dims) && !value.constant && seenSize(value) > 0;
+  return value.type === 'float32' && allNumbers(value.dims) && !value.constant && sampleElementCount(value) > 0;
 }
 
 /** Noise of the size that makes this tensor's relative error count as an output's does. */
 function noiseAt(graph: Graph, x: Value, seed: number): Value {
-  const unmasked = graph.op('Where', [graph.op('Greater', [x, graph.scalar(MASKED_BELOW)]), x, graph.scalar(0)]);
+  const unmasked = graph.op('Where', [
+    graph.op('Greater', [x, graph.scalar(MASK_VALUE_THRESHOLD)]),
+    x,
+    graph.scalar(0),
+  ]);
   const norm = graph.op('Add', [graph.op('ReduceL2', [unmasked], { keepdims: 0 }), graph.scalar(1e-6)]);
   const noise = graph.op('RandomNormalLike', [x], { seed: { float: seed } });
   return graph.op('Div', [noise, norm]);
@@ -39,7 +43,7 @@ export function addBackwardPass(
   points: ReadonlySet<Value>,
   seeds: ReadonlyMap<Value, Value>,
 ): Map<Value, Value> {
-  const sorted = graph.nodes().filter(({ type }) => !SHAPE_READERS.has(type));
+  const sorted = graph.nodes().filter(({ type }) => !SHAPE_ONLY_OPS.has(type));
   const affected = new Set(points);
   for (const node of sorted)
     if (node.operands.some((x) => affected.has(x))) for (const value of node.results) affected.add(value);

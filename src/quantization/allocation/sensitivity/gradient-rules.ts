@@ -1,9 +1,9 @@
 import { required } from '../../../common/errors.js';
 import { sum } from '../../../common/math.js';
-import { asAffine, channelConstant } from '../../../ir/graph/affine.js';
-import { fromStart, seenSize } from '../../../ir/graph/dims.js';
+import { addPerChannelConstant, asAffine } from '../../../ir/graph/affine.js';
+import { normalizeAxis, sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { asConv, asLayer, computedTensor, type Layer, windowOf } from '../../../ir/graph/layer.js';
+import { asConv, asLayer, computeConvGeometry, createLazyTensor, type Layer } from '../../../ir/graph/layer.js';
 import type { Attributes, Node, Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
@@ -54,7 +54,7 @@ function bySlope(stepFor: (graph: Graph, x: Value) => Value): Adjoint {
 
 /** The places that the values of `x` go to are found by sending its indices the same way. */
 function scatteredBack(graph: Graph, x: Value, gradient: Value, send: (indices: Value) => Value): Value | undefined {
-  const count = seenSize(x);
+  const count = sampleElementCount(x);
   if (count >= 2 ** 24) return undefined;
   const flat = (value: Value): Value => graph.op('Reshape', [value, graph.ints([-1])]);
   // Counted from 1, so that padding, which is 0, lands on a spare place.
@@ -79,7 +79,7 @@ const maxPool: Adjoint = (graph, node, gradient) => {
   const pool = required(again(graph, node, [node.input]).producer, 'pool');
   const places = graph.fresh('places');
   pool.setOutput(1, places);
-  const zeros = graph.op('ConstantOfShape', [graph.ints([seenSize(node.input)])]);
+  const zeros = graph.op('ConstantOfShape', [graph.ints([sampleElementCount(node.input)])]);
   return reshapedLike(graph, graph.op('ScatterElements', [zeros, flat(places), flat(gradient)]), node.input);
 };
 
@@ -103,7 +103,7 @@ const reducing: Adjoint = (graph, node, gradient, input) => {
     ? [...sizes.keys()].slice(2)
     : (node.ints('axes') ?? node.inputs[1]?.constant?.numbers());
   if (input || !listed?.length) return undefined;
-  const axes = listed.map((axis) => fromStart(axis, sizes.length));
+  const axes = listed.map((axis) => normalizeAxis(axis, sizes.length));
   const keptSizes = graph.ints(sizes.map((size, axis) => (axes.includes(axis) ? 1 : size)));
   const kept = graph.op('Reshape', [gradient, keptSizes]);
   if (node.type === 'ReduceL2')
@@ -112,14 +112,14 @@ const reducing: Adjoint = (graph, node, gradient, input) => {
     const isLargest = graph.op('Equal', [node.input, graph.op('Reshape', [node.output, keptSizes])]);
     return graph.op('Mul', [kept, asNumbers(graph, isLargest)]);
   }
-  const share = node.type === 'ReduceSum' ? 1 : seenSize(node.output) / seenSize(node.input);
+  const share = node.type === 'ReduceSum' ? 1 : sampleElementCount(node.output) / sampleElementCount(node.input);
   return graph.op('Expand', [graph.op('Mul', [kept, graph.scalar(share)]), graph.ints(sizes)]);
 };
 
 /** As [inputs][outputs of one group][taps], with the taps reversed. */
 function mirrored({ weight, outputs, groups, groupInputs, taps }: Layer): Tensor {
   const groupOutputs = outputs / groups;
-  return computedTensor([groups * groupInputs, groupOutputs, ...weight.dims.slice(2)], () => {
+  return createLazyTensor([groups * groupInputs, groupOutputs, ...weight.dims.slice(2)], () => {
     const source = weight.floats();
     const result = new Float32Array(weight.size);
     for (let o = 0, at = 0; o < outputs; o++) {
@@ -137,7 +137,7 @@ const conv: Adjoint = (graph, node, gradient, input) => {
   const layer = asConv(node);
   if (input || !layer) return undefined;
   const map = sizesOf(node.input).slice(2);
-  const { kernel, strides, dilations, padsBefore, padsAfter, output } = windowOf(layer, map);
+  const { kernel, strides, dilations, padsBefore, padsAfter, output } = computeConvGeometry(layer, map);
   const spans = kernel.map((taps, axis) => (taps - 1) * dilations[axis]);
   const pads = [...padsBefore, ...padsAfter];
   const flipped = pads.map((pad, at) => spans[at % spans.length] - pad);
@@ -307,12 +307,12 @@ export const ADJOINTS = new Map<string, Adjoint>([
     'BatchNormalization',
     (graph, node, gradient, input) => {
       const affine = input ? undefined : asAffine(node, 1);
-      return affine && graph.op('Mul', [gradient, channelConstant(graph, affine.scale, node.input, 1)]);
+      return affine && graph.op('Mul', [gradient, addPerChannelConstant(graph, affine.scale, node.input, 1)]);
     },
   ],
   [
     'LayerNormalization',
-    normalizing((node, rank) => ({ axes: axesFrom(fromStart(node.number('axis', -1), rank), rank) })),
+    normalizing((node, rank) => ({ axes: axesFrom(normalizeAxis(node.number('axis', -1), rank), rank) })),
   ],
   [
     'InstanceNormalization',

@@ -6,7 +6,7 @@ import { weightsBySeries } from '../../../evaluation/fidelity/time-series.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Example, Output } from '../../../evaluation/tasks/task.js';
 import { judgingOf } from '../../../evaluation/tasks/tasks.js';
-import { maskCeiling } from '../../../ir/graph/masking.js';
+import { findHighestMaskValue } from '../../../ir/graph/masking.js';
 
 /** Keeps the weight of a probability that is all but 0 or 1 finite. */
 const LEAST_VARIANCE = 1e-4;
@@ -36,7 +36,7 @@ function weigherFor(
   const totals = parts.bounded.map(() => ({ count: 0, sum: 0, squares: 0 }));
   for (const [run, { dims, values }] of outputs.entries()) {
     const partAt = partFinder(parts, dims);
-    const masked = maskCeiling(values);
+    const masked = findHighestMaskValue(values);
     for (let i = 0; i < values.length; i++) {
       if (!(values[i] > masked && Number.isFinite(values[i]))) continue;
       const total = totals[partAt(i)];

@@ -8,11 +8,11 @@ import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import { asExample } from '../../../evaluation/fidelity/examples.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Example } from '../../../evaluation/tasks/task.js';
-import { seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { weightBytes } from '../../../ir/onnx/write.js';
-import { WEIGHTED } from '../../../ir/operators.js';
+import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { measuredAt } from '../../observers/calibration-ranges.js';
 import { probesEarly } from '../../observers/run-observers.js';
@@ -42,14 +42,14 @@ const AT_ONCE = { values: 2 ** 28, weightBytes: 2 ** 30 };
 
 function heldValues(graph: Graph): number {
   const activations = graph.values().filter(({ type, constant }) => type === 'float32' && !constant);
-  return sum(activations.map(seenSize));
+  return sum(activations.map(sampleElementCount));
 }
 
 function endsInProbabilities(graph: Graph, name: string): boolean {
   const pending = new Set([graph.value(name)]);
   for (const { producer } of pending) {
     if (producer?.type === 'Sigmoid' || producer?.type === 'Softmax' || producer?.type === 'Exp') return true;
-    if (producer && !WEIGHTED.has(producer.type)) for (const value of producer.operands) pending.add(value);
+    if (producer && !WEIGHTED_OPS.has(producer.type)) for (const value of producer.operands) pending.add(value);
   }
   return false;
 }

@@ -1,6 +1,6 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
-import { channelsOf } from '../../../ir/graph/dims.js';
+import { staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
@@ -25,7 +25,7 @@ export interface TensorSurvey {
 export type Survey = ReadonlyMap<string, TensorSurvey>;
 
 function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
-  const channels = channelsOf(x);
+  const channels = staticChannelCount(x);
   const stacked = graph.op('Reshape', [gradient, graph.ints(channels ? [x.seen?.[0] ?? 1, channels, -1] : [1, 1, -1])]);
   const squares = graph.op('ReduceSum', [graph.op('Mul', [stacked, stacked]), graph.ints([2])], { keepdims: 0 });
   return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
@@ -63,16 +63,16 @@ export class SurveyProbe {
   ) {
     // A rectifier's zeros are exact on any grid, so its result's sensitivity is taken before it.
     const measured = [...new Set(points.map(measuredAt))].filter((value) => gradients.has(value));
-    const axes = new Map(measured.map((value) => [value.name, channelsOf(value) ? 1 : undefined]));
+    const axes = new Map(measured.map((value) => [value.name, staticChannelCount(value) ? 1 : undefined]));
     this.#extremes = new ExtremesProbe(graph, axes, [runs]);
     for (const value of measured) {
       const output = graph.addOutput(squaresByChannel(graph, required(gradients.get(value), 'gradient'), value));
-      this.#sensitivities.set(value, { output, total: new Float64Array(channelsOf(value) ?? 1) });
+      this.#sensitivities.set(value, { output, total: new Float64Array(staticChannelCount(value) ?? 1) });
     }
     for (const value of points) {
       const gradient = gradients.get(value);
       const output = gradient && addTokenProbe(graph, value, gradient);
-      if (output) this.#tokens.set(value, { output, total: new Float64Array(2 + (channelsOf(value) ?? 0)) });
+      if (output) this.#tokens.set(value, { output, total: new Float64Array(2 + (staticChannelCount(value) ?? 0)) });
     }
   }
 

@@ -1,12 +1,12 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
-import { REARRANGERS } from '../../../ir/operators.js';
+import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { matchGatedActivation, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 
 /** The runtime pushes a Q back and a DQ forward through these, to reach more nodes. */
 function carries(node: Node): boolean {
-  return REARRANGERS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
+  return VALUE_PRESERVING_OPS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
 }
 
 /** The float nodes that the runtime would treat against the plan if they read a DQ, each with the tensor that it reads. */

@@ -1,7 +1,7 @@
-import { spellOutEarlyGelus } from '../../../ir/graph/gelu.js';
+import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { signatureOf } from '../../../ir/graph/shared-weights.js';
+import { hashTensor } from '../../../ir/graph/shared-weights.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import type { Pass } from '../../../passes/pass.js';
 
@@ -46,8 +46,8 @@ function mergeEqualConstants(graph: Graph): void {
     const { constant } = value;
     if (!constant?.type || constant.origin || constant.byteLength < LEAST_MERGED_BYTES) continue;
     if (value.pinned || !value.consumers.size) continue;
-    const first = firsts.get(signatureOf(constant)) ?? value;
-    firsts.set(signatureOf(constant), first);
+    const first = firsts.get(hashTensor(constant)) ?? value;
+    firsts.set(hashTensor(constant), first);
     for (const reader of first === value ? [] : [...value.consumers]) reader.replaceInput(value, first);
   }
 }
@@ -56,7 +56,7 @@ export const tidy: Pass = {
   name: 'tidy',
   apply(graph) {
     removeOwnIdentities(graph);
-    spellOutEarlyGelus(graph);
+    decomposeUnsupportedGelus(graph);
     graph.prune();
     mergeEqualConstants(graph);
     graph.prune();

@@ -5,7 +5,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { dataInputs, SHAPE_READERS } from '../../../ir/operators.js';
+import { dataInputs, SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { applyToQuantized, isWanted, type RewriteContext } from '../../../passes/apply.js';
 import { type Pass, runPass, visiting } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
@@ -80,7 +80,7 @@ function emitPair(graph: Graph, value: Value, pair: QdqPair, grid: QuantParams, 
   if (pair.replacesFloat) {
     graph.interpose(value, roundTrip, `${name}_float`);
     // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
-    for (const reader of readers) if (SHAPE_READERS.has(reader.op)) reader.replaceInput(value, quantize.output);
+    for (const reader of readers) if (SHAPE_ONLY_OPS.has(reader.op)) reader.replaceInput(value, quantize.output);
   } else {
     const result = roundTrip(value);
     for (const reader of readers)

@@ -1,7 +1,7 @@
-import { channelsOf } from '../../../ir/graph/dims.js';
+import { staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { padsWithZero, repeatFactors } from '../../../ir/operators.js';
+import { nearestUpsampleFactors, padsWithZero } from '../../../ir/operators.js';
 
 /** Writes a mover directly on the integers, or returns nothing to leave it between its DQ and Q. */
 type Writer = (graph: Graph, node: Node, codes: Value, zeroPoint: Value | undefined) => Value | undefined;
@@ -22,8 +22,8 @@ const pad: Writer = (graph, node, codes, zeroPoint) => {
 
 /** The runtime's Resize copies channels-last integers one by one. A Tile copies whole pixels and rows. */
 const resize: Writer = (graph, node, codes) => {
-  const factors = repeatFactors(node);
-  const channels = channelsOf(node.input);
+  const factors = nearestUpsampleFactors(node);
+  const channels = staticChannelCount(node.input);
   if (!factors || !channels) return undefined;
   return channelsLast(graph, codes, factors, channels, (x) => graph.op('Tile', [x, graph.ints([1, 1, ...factors])]));
 };
@@ -31,7 +31,7 @@ const resize: Writer = (graph, node, codes) => {
 /** The runtime's DepthToSpace wants channels first, and moves them one by one. */
 const depthToSpace: Writer = (graph, node, codes) => {
   const side = node.number('blocksize', 1);
-  const channels = channelsOf(node.output);
+  const channels = staticChannelCount(node.output);
   if (!channels || node.text('mode', 'DCR') !== 'DCR') return undefined;
   return channelsLast(graph, codes, [side, side], channels, (x) =>
     graph.op('Transpose', [graph.op('Reshape', [x, graph.ints([0, 0, 0, side, side * channels])])], {

@@ -10,13 +10,13 @@ import {
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { roundUp } from '../../../common/math.js';
-import { allNumbers, seenSize } from '../../../ir/graph/dims.js';
+import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { isPointwise, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { clipBounds, isRectifier } from '../../../ir/operators.js';
+import { clipBounds, isReluLike } from '../../../ir/operators.js';
 import type { QuantParams } from '../qdq-plan.js';
 
 export const EXIT_BY_GEMM = { name: 'pointwise-to-gemm', suits: lowersOnUint8 };
@@ -28,7 +28,7 @@ const CLEAR_GAIN = 1.12;
 export function isFasterAsGemm(conv: Layer | undefined, costs: CostTable): boolean {
   if (!conv || !isPointwise(conv) || conv.weight.dims.length !== 4) return false;
   const sizes = convSizesOf(conv);
-  const pass = (kernel: Kernel): number => priceOf(costs, kernel, seenSize(conv.node.output));
+  const pass = (kernel: Kernel): number => priceOf(costs, kernel, sampleElementCount(conv.node.output));
   const asConv = integerConvCost(costs, sizes) + pass('integerTranspose') + pass('dequantize');
   const outputs = roundUp(sizes.outputs, CHANNEL_MULTIPLES.leastOutput);
   const gemm = priceOf(costs, 'integerGemm', gemmWork(sizes.pixels, sizes.inputs, outputs));
@@ -61,7 +61,7 @@ export function pointwiseToGemm(
   gridOf: (name: string) => QuantParams,
 ): Value | undefined {
   const next = conv.output.soleConsumer;
-  const activation = isRectifier(next) ? next : undefined;
+  const activation = isReluLike(next) ? next : undefined;
   const result = dequantizerAfter(activation ?? conv)?.output;
   const readers = [...(result?.consumers ?? [])];
   const startsFloatRegion = readers.some(staysFloat) && !readers.some((node) => integer.has(node));

@@ -1,14 +1,24 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { MASKED_BELOW, mayMask } from '../../../ir/graph/masking.js';
+import { MASK_VALUE_THRESHOLD, mayBeMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { floatReasonOf, needsFloatWeights } from '../../../ir/graph/precision.js';
-import { isTable, LARGE_CONSTANT, LEAST_ROW } from '../../../ir/graph/shared-weights.js';
-import { product, Tensor, valuesAs } from '../../../ir/graph/tensor.js';
+import { getFloatReason, needsFloatWeights } from '../../../ir/graph/precision.js';
+import {
+  isEmbeddingTable,
+  LARGE_CONSTANT_ELEMENTS,
+  MIN_QUANTIZED_ROW_ELEMENTS,
+} from '../../../ir/graph/shared-weights.js';
+import { castValues, product, Tensor } from '../../../ir/graph/tensor.js';
 import { feedsExcluded, readBodies } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
-import { beforeLastLayer, FUSED_WEIGHTS, isContrib, RECURRENT, WEIGHTED } from '../../../ir/operators.js';
+import {
+  CONTRIB_WEIGHT_INPUTS,
+  findNodesBeforeLastLayer,
+  isContribOp,
+  RECURRENT_OPS,
+  WEIGHTED_OPS,
+} from '../../../ir/operators.js';
 import { type Pass, visiting } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { peakOf } from '../../rounding/scales.js';
@@ -56,7 +66,8 @@ function rowsOf(tensor: Tensor, lastAxis: number): Rows | undefined {
   if (!roundedRows.has(tensor)) {
     const values = tensor.floats();
     const isPlain =
-      peakOf(values, 0, values.length) < -MASKED_BELOW || values.every((x) => !mayMask(x) && x < Infinity);
+      peakOf(values, 0, values.length) < -MASK_VALUE_THRESHOLD ||
+      values.every((x) => !mayBeMaskValue(x) && x < Infinity);
     roundedRows.set(
       tensor,
       isPlain ? asRows(roundRows(values, product(tensor.dims.slice(lastAxis + 1))), tensor) : undefined,
@@ -81,14 +92,14 @@ function storeTable(graph: Graph, table: Value, { codes, scales }: Rows): void {
 
 /** Whether a fused operator holds it as a weight or a table, or every reader in a node's subgraphs does. */
 function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
-  if (isContrib(node)) return FUSED_WEIGHTS.get(node.type)?.includes(node.inputs.indexOf(value)) ?? false;
+  if (isContribOp(node)) return CONTRIB_WEIGHT_INPUTS.get(node.type)?.includes(node.inputs.indexOf(value)) ?? false;
   if (!node.op || !node.captures.includes(value) || node.inputs.includes(value)) return false;
   const isWeightIn = (body: Graph, inner: Value): boolean =>
     !body.outputs.includes(inner) &&
     [...inner.consumers].every((reader) => {
       if (['Identity', 'Transpose'].includes(reader.op)) return isWeightIn(body, reader.output);
       if (reader.op === 'Gather') return reader.input === inner && !reader.number('axis', 0);
-      return WEIGHTED.has(reader.op) ? reader.inputs[1] === inner : isWeightWithin(body, reader, inner);
+      return WEIGHTED_OPS.has(reader.op) ? reader.inputs[1] === inner : isWeightWithin(body, reader, inner);
     });
   return readBodies(graph, node).every((body) => {
     const inner = body.find(value.name);
@@ -106,7 +117,7 @@ function rowAxisOf(graph: Graph, value: Value, { dims }: Tensor): number | undef
     )
       return 1;
     if (isWeightWithin(graph, node, value)) return 0;
-    if (RECURRENT.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
+    if (RECURRENT_OPS.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
     const isWeight =
       node.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(node.op) && !needsFloatWeights(node);
     return isWeight ? 0 : undefined;
@@ -115,7 +126,7 @@ function rowAxisOf(graph: Graph, value: Value, { dims }: Tensor): number | undef
   return axis !== undefined &&
     !graph.outputs.includes(value) &&
     axes.every((other) => other === axis) &&
-    product(dims.slice(axis + 1)) >= LEAST_ROW
+    product(dims.slice(axis + 1)) >= MIN_QUANTIZED_ROW_ELEMENTS
     ? axis
     : undefined;
 }
@@ -125,8 +136,8 @@ export function isStorable(graph: Graph, value: Value): boolean {
   const tensor = value.constant;
   return (
     tensor?.type === 'float32' &&
-    tensor.size >= LARGE_CONSTANT &&
-    (isTable(value) || rowAxisOf(graph, value, tensor) !== undefined)
+    tensor.size >= LARGE_CONSTANT_ELEMENTS &&
+    (isEmbeddingTable(value) || rowAxisOf(graph, value, tensor) !== undefined)
   );
 }
 
@@ -135,7 +146,7 @@ function asHalves(tensor: Tensor, mayRound: boolean): Tensor | undefined {
   const values = tensor.floats();
   const peak = values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
   if (!(peak <= LARGEST_HALF && peak > 2 ** -8)) return undefined;
-  const halves = Tensor.of({ type: 'float16', dims: tensor.dims, data: valuesAs('float16', values) });
+  const halves = Tensor.of({ type: 'float16', dims: tensor.dims, data: castValues('float16', values) });
   return mayRound || halves.floats().every((half, i) => half === values[i]) ? halves : undefined;
 }
 
@@ -150,9 +161,10 @@ export function withHalves(graph: Graph): Graph {
   const exact = exactLayers(graph);
   for (const value of graph.values()) {
     const { constant, consumers } = value;
-    if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT || graph.outputs.includes(value)) continue;
+    if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT_ELEMENTS || graph.outputs.includes(value))
+      continue;
     if (feedsExcluded(graph, value) || [...consumers].some((node) => exact.has(node))) continue;
-    const holdsFeatures = (node: Node): boolean => node.opaque || WEIGHTED.has(node.type) || node.type === 'Add';
+    const holdsFeatures = (node: Node): boolean => node.opaque || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
     const halves = asHalves(constant, [...consumers].every(holdsFeatures));
     if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
   }
@@ -165,26 +177,31 @@ function storeConstants(
   tied: ReadonlyMap<string, LayerWeights>,
   target: Target,
 ): void {
-  const body = beforeLastLayer(graph.nodes());
+  const body = findNodesBeforeLastLayer(graph.nodes());
   for (const value of visiting(graph, values)) {
     const tensor = value.constant;
     const readers = [...value.consumers];
-    if (tensor?.type !== 'float32' || tensor.size < LARGE_CONSTANT || !readers.length || graph.outputs.includes(value))
+    if (
+      tensor?.type !== 'float32' ||
+      tensor.size < LARGE_CONSTANT_ELEMENTS ||
+      !readers.length ||
+      graph.outputs.includes(value)
+    )
       continue;
     if (feedsExcluded(graph, value) || readers.some(({ type }) => type === 'DequantizeLinear')) continue;
     if (tensor.dims.filter((size) => size > 1).length < 2) continue;
-    const setsDurations = readers.some((node) => floatReasonOf(node) === 'durations' && needsFloatWeights(node));
-    const axis = isTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
+    const setsDurations = readers.some((node) => getFloatReason(node) === 'durations' && needsFloatWeights(node));
+    const axis = isEmbeddingTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
     const ofLayer = tied.get(value.name);
     const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
-    if (rows && isTable(value) && target.integerTables) {
+    if (rows && isEmbeddingTable(value) && target.integerTables) {
       storeTable(graph, value, rows);
     } else if (rows && axis !== undefined) {
       const codes = graph.constant(rows.codes, `${value.name}_quantized`);
       computeAs(value, restored(graph, codes, scalesFor(graph, rows.scales, tensor.dims, axis, value.name)));
     } else {
       const mayRound = (node: Node): boolean =>
-        floatReasonOf(node) !== 'exact' && (body.has(node) || WEIGHTED.has(node.type) || node.opaque);
+        getFloatReason(node) !== 'exact' && (body.has(node) || WEIGHTED_OPS.has(node.type) || node.opaque);
       const halves = asHalves(tensor, readers.every(mayRound));
       if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
     }

@@ -1,8 +1,8 @@
 import { lowersOnUint8 } from '../../../backends/targets/settings.js';
-import { channelsOf, sameChannels, seenPixels } from '../../../ir/graph/dims.js';
+import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { dequantizerOf } from '../../../ir/graph/qdq.js';
+import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
 import { liveNodes, type Rewrite } from '../../../passes/rewrite.js';
 import { liesBetweenPairs } from './float/float-nodes.js';
 
@@ -10,7 +10,7 @@ import { liesBetweenPairs } from './float/float-nodes.js';
 const LEAST_PIXELS = 2 ** 11;
 
 function pixelsOf(value: Value): number | undefined {
-  return value.dims?.length === 4 && dequantizerOf(value) ? seenPixels(value) : undefined;
+  return value.dims?.length === 4 && findDequantizeProducer(value) ? samplePixelCount(value) : undefined;
 }
 
 /** The count is computed as broadcasting would, since the sizes that were seen may not hold for other samples. */
@@ -34,7 +34,7 @@ export const tileGates: Rewrite = {
       if (!liesBetweenPairs(mul)) continue;
       const gate = mul.operands.find((value) => pixelsOf(value) === 1);
       const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
-      if (!gate?.producer || !map?.producer || channelsOf(gate) === 1 || !sameChannels(gate, map)) continue;
+      if (!gate?.producer || !map?.producer || staticChannelCount(gate) === 1 || !sameChannels(gate, map)) continue;
       const [, ...grid] = gate.producer.inputs;
       const tiled = tiledAlongRows(graph, gate.producer.input, map.producer.input);
       mul.replaceInput(gate, graph.op('DequantizeLinear', [tiled, ...grid], {}, `${gate.name}_tiled`));

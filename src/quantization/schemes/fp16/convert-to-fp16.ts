@@ -4,9 +4,9 @@ import type { Job } from '../../../common/job.js';
 import type { Dataset } from '../../../data/dataset.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { Tensor, valuesAs } from '../../../ir/graph/tensor.js';
+import { castValues, Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
-import { SHAPE_READERS } from '../../../ir/operators.js';
+import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 import { type Opened, openBranches } from '../../prepare/flatten-branches.js';
@@ -26,7 +26,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
     const { constant, producer } = x;
     if (constant)
       return graph.constant(
-        Tensor.of({ type: 'float16', dims: constant.dims, data: valuesAs('float16', constant.floats()) }),
+        Tensor.of({ type: 'float16', dims: constant.dims, data: castValues('float16', constant.floats()) }),
         x.name,
       );
     // A table that the last layer reads turned is still stored once.
@@ -45,7 +45,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
       graph.interpose(result, (raw) => cast(raw, 'float32'), `${result.name}_float16`);
       const raw = required(result.producer, 'Cast').input;
       twins.set(result, raw);
-      for (const reader of [...result.consumers]) if (SHAPE_READERS.has(reader.op)) reader.setInput(0, raw);
+      for (const reader of [...result.consumers]) if (SHAPE_ONLY_OPS.has(reader.op)) reader.setInput(0, raw);
     }
   }
   graph.prune();

@@ -1,7 +1,7 @@
 import type { Graph } from '../../../ir/graph/graph.js';
-import { constantsOf, isMaskOperator, mayMask } from '../../../ir/graph/masking.js';
+import { isMaskOperator, listFloatConstants, mayBeMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { readersOf } from '../../../ir/operators.js';
+import { dataConsumers } from '../../../ir/operators.js';
 
 /** With the mask operators, these pass a mask's huge values on to their output. */
 const PASSES_VALUES = /^(Neg|Sum|Identity|Flatten|Transpose|Squeeze|Concat|Split|Gather|Tile|Pad|ReduceMax|ReduceMin)$/;
@@ -29,17 +29,19 @@ export function findMaskingNodes(graph: Graph): Set<Node> {
   const nodes = graph.nodes();
   const terms = findSoftmaxTerms(nodes);
   // A mask is also written as a positive constant that is subtracted.
-  const isHuge = (value: number): boolean => mayMask(-Math.abs(value));
+  const isHuge = (value: number): boolean => mayBeMaskValue(-Math.abs(value));
   const holdsMask = (node: Node): boolean => {
     if (!passesMasks(node) || LIMITS.test(node.op)) return false;
-    return constantsOf(node).some((tensor) => tensor.floats().some(terms.has(node.output) ? isHuge : mayMask));
+    return listFloatConstants(node).some((tensor) =>
+      tensor.floats().some(terms.has(node.output) ? isHuge : mayBeMaskValue),
+    );
   };
-  const inputReaders = graph.inputs.filter(({ type }) => type === 'float32').flatMap(readersOf);
+  const inputReaders = graph.inputs.filter(({ type }) => type === 'float32').flatMap(dataConsumers);
   const addsInput = inputReaders.filter((node) => passesMasks(node) && terms.has(node.output));
   const masking = new Set([...nodes.filter(holdsMask), ...addsInput]);
   for (const node of masking) {
     const results = passesMasks(node) ? node.results.filter(({ type }) => type === 'float32') : [];
-    for (const reader of results.flatMap(readersOf)) masking.add(reader);
+    for (const reader of results.flatMap(dataConsumers)) masking.add(reader);
   }
   return masking;
 }

@@ -1,10 +1,10 @@
 import { sum } from '../../../common/math.js';
-import { allNumbers, seenSize } from '../../../ir/graph/dims.js';
+import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { isLayer, isRandom, readersOf, WEIGHTED } from '../../../ir/operators.js';
+import { dataConsumers, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { exactLayers } from '../../qdq/precision-critical-layers.js';
 import { peakOf } from '../../rounding/scales.js';
 import { findMaskingNodes } from './masking-nodes.js';
@@ -47,9 +47,9 @@ export const floatsOf = (node: Node): Value[] =>
 /** Those that work on what the samples or the weights give. Masks, positions and sizes are no such thing, and stay exact. */
 function featureNodes(graph: Graph, statics: ReadonlySet<Value>): Node[] {
   const features = new Set(graph.inputs);
-  const isWeight = (x: Value): boolean => statics.has(x) && seenSize(x) >= LARGE_CONSTANT;
+  const isWeight = (x: Value): boolean => statics.has(x) && sampleElementCount(x) >= LARGE_CONSTANT_ELEMENTS;
   return graph.nodes().filter((node) => {
-    const starts = (WEIGHTED.has(node.op) || node.op === 'Gather') && floatsOf(node).some(isWeight);
+    const starts = (WEIGHTED_OPS.has(node.op) || node.op === 'Gather') && floatsOf(node).some(isWeight);
     if (!node.results.length || statics.has(node.output) || !(starts || floatsOf(node).some((x) => features.has(x))))
       return false;
     for (const value of node.results) features.add(value);
@@ -75,8 +75,8 @@ function delicateNodes(graph: Graph): Set<Node> {
 function withFewCasts(halves: Set<Node>, statics: ReadonlySet<Value>): Set<Node> {
   const bytesFor = (value: Value): number => {
     const isHalf = value.producer !== undefined && halves.has(value.producer);
-    const isCast = (isHalf && value.pinned) || readersOf(value).some((reader) => halves.has(reader) !== isHalf);
-    return statics.has(value) ? 0 : seenSize(value) * (isCast ? 6 : isHalf ? 2 : 4);
+    const isCast = (isHalf && value.pinned) || dataConsumers(value).some((reader) => halves.has(reader) !== isHalf);
+    return statics.has(value) ? 0 : sampleElementCount(value) * (isCast ? 6 : isHalf ? 2 : 4);
   };
   for (const node of [...halves, ...[...halves].reverse()].filter((own) => !isLayer(own) && own.op !== 'Gather')) {
     const around = (): number => sum([...floatsOf(node), ...node.results].map(bytesFor));
@@ -103,7 +103,7 @@ export function chooseHalves(
   };
   const sumFits = ({ op, input, output }: Node): boolean => {
     const terms = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/.test(op)
-      ? seenSize(input) / seenSize(output)
+      ? sampleElementCount(input) / sampleElementCount(output)
       : 1;
     const isOpen = terms > 1 && !allNumbers(input.dims?.slice(1));
     return !isOpen && terms <= MOST_TERMS && terms * (peaks.get(input.name) ?? 0) <= largest;

@@ -1,11 +1,11 @@
 import type { Target } from '../../../backends/targets/targets.js';
-import { spellOutEarlyGelus } from '../../../ir/graph/gelu.js';
+import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { editEverywhere } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
-import { readersOf } from '../../../ir/operators.js';
+import { dataConsumers } from '../../../ir/operators.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import { type Matrix, type MatrixUse, matrixUses } from '../../../passes/patterns/weight-matrices.js';
 import { inherit } from '../../../passes/rewrite.js';
@@ -145,7 +145,7 @@ class Writer {
     const norm = factors || centring ? x.producer : undefined;
     const [gains, shifts] = norm?.operands.filter(({ constant }) => String(constant?.dims) === String(width)) ?? [];
     const takes = norm?.op === 'Mul' ? !shifts : norm?.op === 'LayerNormalization' && shifts && gains !== shifts;
-    if (!norm || !gains || !takes || apart || x.pinned || readersOf(x).length > 1) return undefined;
+    if (!norm || !gains || !takes || apart || x.pinned || dataConsumers(x).length > 1) return undefined;
     const [times, less] = [factors?.floats(), centring?.means.floats()];
     this.#change(norm, gains, (gain, k) => gain * (times?.[k] ?? 1));
     if (shifts) this.#change(norm, shifts, (shift, k) => shift * (times?.[k] ?? 1) - (less?.[k] ?? 0));
@@ -212,7 +212,7 @@ export function inBlocks(model: Graph, formOf: (matrix: Matrix) => Form | undefi
       const form = formOf(use.matrix);
       if (form) graph.replace(use.node.output, use.looksUp ? writer.lookUp(use, form) : writer.multiply(use, form));
     }
-    spellOutEarlyGelus(graph);
+    decomposeUnsupportedGelus(graph);
   });
   root.prune();
   return root;

@@ -2,7 +2,7 @@ import type { LayerBits } from '../../../common/api/measures.js';
 import { allNodes } from '../../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { dequantizerOf } from '../../../ir/graph/qdq.js';
+import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { hasFourBits } from '../../../ir/onnx/tensors.js';
 
@@ -16,7 +16,7 @@ export function codesBehind(value: Value | undefined): Tensor | undefined {
 
 /** A layer's blocks lie behind a DequantizeLinear, or behind a Mul by scales that a Gather spreads over each block. */
 function blocksOf({ inputs: [, weights] }: Node): { codes?: Tensor; blockSize: number | null } {
-  const dequantizer = dequantizerOf(weights);
+  const dequantizer = findDequantizeProducer(weights);
   if (dequantizer?.number('block_size', 0))
     return { codes: codesBehind(dequantizer.input), blockSize: dequantizer.number('block_size', 0) };
   const restorer = weights?.producer?.type === 'Transpose' ? weights.producer.input.producer : undefined;

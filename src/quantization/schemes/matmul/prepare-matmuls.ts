@@ -8,7 +8,7 @@ import { sum } from '../../../common/math.js';
 import { loaded } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { LARGE_CONSTANT } from '../../../ir/graph/shared-weights.js';
+import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import { scopesOf } from '../../../ir/onnx/bodies.js';
 import { isLayer } from '../../../ir/operators.js';
 import { exercise } from '../../../models/protocols/trace.js';
@@ -138,7 +138,7 @@ export function shareInMatrices(parts: readonly Part[]): number {
   const constants = parts.flatMap((part) => part.admitted().values()).filter(({ constant }) => constant);
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
-    (constant?.size ?? 0) >= LARGE_CONSTANT &&
+    (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS &&
     [...consumers].some((node) => node.opaque || READS_MATRICES.test(node.op));
   const weightsOf = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
   return weightsOf(constants.filter(isMatrix)) / (weightsOf(constants) || 1);

@@ -1,11 +1,11 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import { sum } from '../../../common/math.js';
-import { seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { REARRANGERS, readersOf } from '../../../ir/operators.js';
+import { dataConsumers, VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { Errors, layerBefore } from '../../allocation/estimates/errors.js';
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
 import { Problem } from '../../allocation/min-cut/problem.js';
@@ -21,9 +21,9 @@ function workOf(node: Node): number {
   const depth = layer ? layer.groupInputs * layer.taps : node.op === 'MatMul' ? (node.input.seen?.at(-1) ?? 0) : 0;
   const moved = [...(layer ? [node.input] : floatInputsOf(node)), ...floatResultsOf(node)];
   // The chip only views its input anew.
-  if (REARRANGERS.has(node.op) && node.op !== 'Transpose') return 1;
-  const bytes = sum(moved.map((value) => value.constant?.size ?? seenSize(value)));
-  return bytes + (depth * seenSize(node.output)) / PRODUCTS_A_BYTE;
+  if (VALUE_PRESERVING_OPS.has(node.op) && node.op !== 'Transpose') return 1;
+  const bytes = sum(moved.map((value) => value.constant?.size ?? sampleElementCount(value)));
+  return bytes + (depth * sampleElementCount(node.output)) / PRODUCTS_A_BYTE;
 }
 
 /** Anchors, strides and biases would be rounded too, and the survey does not see that. */
@@ -51,7 +51,7 @@ export function poseWidths(graph: Graph, surveyed: Survey, target: Target): Prob
   const errors = new Errors(graph, surveyed);
   for (const value of activationsOf(nodes)) {
     if (isFusedRectifier(value.soleConsumer)) continue;
-    const readers = readersOf(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
+    const readers = dataConsumers(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
     const made = value.producer && problem.variableOf.get(value.producer);
     const { rounding, unevenness } = errors.ofTensor(value);
     // The channels have had their gains by now.
@@ -63,7 +63,7 @@ export function poseWidths(graph: Graph, surveyed: Survey, target: Target): Prob
     if (isCarried) problem.payAtBorder(problem.anyOf(readers), made, cost);
     else problem.payIf(problem.anyOf(made === undefined ? readers : [made, ...readers]), cost);
     if (made === undefined) continue;
-    const conversion = { name: 'quantize', time: 3 * seenSize(value) } as const;
+    const conversion = { name: 'quantize', time: 3 * sampleElementCount(value) } as const;
     problem.payAtBorder(made, problem.allOf(readers), conversion);
     problem.payAtBorder(problem.anyOf(readers), made, conversion);
   }

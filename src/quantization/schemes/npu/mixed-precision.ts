@@ -5,7 +5,7 @@ import type { Dataset } from '../../../data/dataset.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { WITH_BLOCKS } from '../../../ir/onnx/raise-opset.js';
-import { WEIGHTED } from '../../../ir/operators.js';
+import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { runPass } from '../../../passes/pass.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
@@ -69,7 +69,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
     await runPass(written, tidy, settings, job);
     const layers = [...refined.weights.keys()].flatMap((id) => widths.get(id) ?? []);
     const sixteenBit = layers.filter((width) => width === 'uint16').length;
-    const floatLayers = graph.nodes().filter((node) => WEIGHTED.has(node.type) && !widths.has(node.id));
+    const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !widths.has(node.id));
     return {
       optionalBytes: 0,
       graphs: async () => [simplified.close(written)],

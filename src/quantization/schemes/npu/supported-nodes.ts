@@ -1,17 +1,17 @@
 import { formatBytes, formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
-import { seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { floatReasonOf } from '../../../ir/graph/precision.js';
+import { getFloatReason } from '../../../ir/graph/precision.js';
 import {
-  beforeLastLayer,
-  isRectifier,
-  REARRANGERS,
-  RECURRENT,
-  SHAPE_READERS,
-  WEIGHTED,
+  findNodesBeforeLastLayer,
+  isReluLike,
+  RECURRENT_OPS,
+  SHAPE_ONLY_OPS,
+  VALUE_PRESERVING_OPS,
+  WEIGHTED_OPS,
 } from '../../../ir/operators.js';
 import { varyingNodes } from '../../allocation/sensitivity/fixed-sizes.js';
 
@@ -29,15 +29,16 @@ export function offTheChip(graph: Graph): Set<Node> {
 /** Names what starts each run of nodes on the CPU, and says what that costs. */
 export function warnOfCpuWork(graph: Graph, job: Job): void {
   const off = offTheChip(graph);
-  const beforeLayers = beforeLastLayer(graph.nodes());
+  const beforeLayers = findNodesBeforeLastLayer(graph.nodes());
   const afterLayers = new Set<Node | undefined>();
   for (const node of graph.nodes())
-    if (WEIGHTED.has(node.type) || node.operands.some(({ producer }) => afterLayers.has(producer)))
+    if (WEIGHTED_OPS.has(node.type) || node.operands.some(({ producer }) => afterLayers.has(producer)))
       afterLayers.add(node);
   const firsts = [...off].filter((node) => !node.operands.some(({ producer }) => producer && off.has(producer)));
   if (!firsts.length) return;
   const splits = [...off].some((node) => beforeLayers.has(node) && afterLayers.has(node));
-  const bytes = 4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(seenSize)));
+  const bytes =
+    4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(sampleElementCount)));
   const cost = splits ? 'The model is split into pieces there' : 'The layers stay in one piece';
   const named = firsts.slice(0, 3).map(({ type, label }) => `${type} "${label}"`);
   const work = `the CPU gets ${formatCount(off.size, 'node')} and ${formatBytes(bytes)} of each call`;
@@ -49,13 +50,13 @@ function outputJoins(graph: Graph): Set<Node> {
   const last = new Set<Node>();
   for (const node of graph.nodes().toReversed())
     if (
-      (['Concat', 'Identity'].includes(node.op) || REARRANGERS.has(node.op)) &&
+      (['Concat', 'Identity'].includes(node.op) || VALUE_PRESERVING_OPS.has(node.op)) &&
       [...node.output.consumers].every((next) => last.has(next))
     )
       last.add(node);
   const joins = new Set<Node>();
   for (const node of [...last].reverse())
-    if (!REARRANGERS.has(node.op) || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
+    if (!VALUE_PRESERVING_OPS.has(node.op) || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
   return joins;
 }
 
@@ -79,10 +80,10 @@ export function onGrids(graph: Graph): Node[] {
   const inFloat = new Set([...offTheChip(graph), ...outputJoins(graph)]);
   const takesGrids = (node: Node): boolean =>
     !inFloat.has(node) &&
-    floatReasonOf(node) !== 'anomalies' &&
+    getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
-    !RECURRENT.has(node.op) &&
-    !SHAPE_READERS.has(node.op);
+    !RECURRENT_OPS.has(node.op) &&
+    !SHAPE_ONLY_OPS.has(node.op);
   return graph.nodes().filter((node) => takesGrids(node) && floatInputsOf(node).length);
 }
 
@@ -90,5 +91,5 @@ export function onGrids(graph: Graph): Node[] {
 export function isFusedRectifier(node: Node | undefined): boolean {
   const { producer, soleConsumer } = node?.input ?? {};
   const takesItIn = /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '');
-  return isRectifier(node) && soleConsumer === node && takesItIn;
+  return isReluLike(node) && soleConsumer === node && takesItIn;
 }

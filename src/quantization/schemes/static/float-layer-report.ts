@@ -3,8 +3,8 @@ import { sum } from '../../../common/math.js';
 import { auditLayers } from '../../../evaluation/kernels/audit.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
-import { type FloatReason, floatReasonOf, staysFloat } from '../../../ir/graph/precision.js';
-import { isLayer, WEIGHTED } from '../../../ir/operators.js';
+import { type FloatReason, getFloatReason, staysFloat } from '../../../ir/graph/precision.js';
+import { isLayer, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { floatCost } from '../../allocation/estimates/node-costs.js';
 import { nestedLayers } from '../../prepare/check-model.js';
 import type { Account } from '../scheme.js';
@@ -27,7 +27,7 @@ const REASONS: Record<FloatReason, string> = {
 function reasonOfLayer(node: Node): string {
   if (node.excluded) return 'excluded';
   if (!node.inputs[1]?.constant) return 'no weights, as in attention';
-  const reason = floatReasonOf(node);
+  const reason = getFloatReason(node);
   return reason ? REASONS[reason] : 'no integer kernel in this form';
 }
 
@@ -37,7 +37,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
   for (const [index, node] of layers.entries()) {
     if (!staysFloat(node)) continue;
     const reason = reasonOfLayer(node);
-    const open = index && floatReasonOf(layers[index - 1]) === floatReasonOf(node) ? regions.at(-1) : undefined;
+    const open = index && getFloatReason(layers[index - 1]) === getFloatReason(node) ? regions.at(-1) : undefined;
     if (open) Object.assign(open, { last: node.label, layers: open.layers + 1 });
     else regions.push({ first: node.label, last: node.label, layers: 1, reason });
   }
@@ -47,7 +47,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
 export function accountOf({ refined, placement, simplified, settings }: Quantization): Account {
   const layers = refined.graph.nodes().filter(isLayer);
   const floats = layers.filter(({ id }) => !placement.layers.has(id));
-  const kept = layers.filter((node) => floatReasonOf(node) === 'budget');
+  const kept = layers.filter((node) => getFloatReason(node) === 'budget');
   const workOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, settings.target.costs)));
   return {
     floatLayers: [
@@ -68,7 +68,7 @@ export async function warnOfUnfused(
 ): Promise<void> {
   const planned = refined.graph
     .nodes()
-    .filter((node) => node.standard && WEIGHTED.has(node.type) && !placement.layers.has(node.id)).length;
+    .filter((node) => node.standard && WEIGHTED_OPS.has(node.type) && !placement.layers.has(node.id)).length;
   const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
   // Other runtimes fuse by other rules.
   if (floats <= planned || !settings.target.convNeedsOutputPair) return;

@@ -2,7 +2,7 @@ import type { CostTable } from '../../../backends/targets/costs.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import { maskIn, valueCount } from '../../../evaluation/fidelity/examples.js';
-import { seenSize } from '../../../ir/graph/dims.js';
+import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -31,7 +31,7 @@ async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit,
     unpadded.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
   }
   // The graph's sizes are those of one sample.
-  const usual = sum(sizes) / sizes.length / sum(graph.inputs.map(seenSize));
+  const usual = sum(sizes) / sizes.length / sum(graph.inputs.map(sampleElementCount));
   // Padding tells a layer nothing.
   const tokens =
     (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));

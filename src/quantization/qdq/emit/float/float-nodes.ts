@@ -1,14 +1,14 @@
 import type { Graph } from '../../../../ir/graph/graph.js';
 import type { Node } from '../../../../ir/graph/node.js';
-import { dequantizerOf } from '../../../../ir/graph/qdq.js';
-import { dataInputs, isRectifier } from '../../../../ir/operators.js';
+import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
+import { dataInputs, isReluLike } from '../../../../ir/operators.js';
 import { liveNodes } from '../../../../passes/rewrite.js';
 
 /** A DQ on each side, which the runtime turns into an integer kernel. */
 export function liesBetweenPairs(node: Node): boolean {
   const next = node.output.soleConsumer;
-  const reader = isRectifier(next) ? next?.output.soleConsumer : next;
-  return dataInputs(node).every(dequantizerOf) && reader?.type === 'QuantizeLinear';
+  const reader = isReluLike(next) ? next?.output.soleConsumer : next;
+  return dataInputs(node).every(findDequantizeProducer) && reader?.type === 'QuantizeLinear';
 }
 
 /** The Mul that restores stored weights, which the runtime folds at load. */

@@ -1,9 +1,9 @@
 import { lowers } from '../../../../backends/targets/settings.js';
-import { addDepthwise, uniformAffine } from '../../../../ir/graph/affine.js';
-import { channelsOf, fixedMap, sameChannels } from '../../../../ir/graph/dims.js';
+import { addAffineAsConv, uniformAffine } from '../../../../ir/graph/affine.js';
+import { sameChannels, staticChannelCount, staticSpatialDims } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
-import { dequantizerOf } from '../../../../ir/graph/qdq.js';
-import { interpolates, isRectifier } from '../../../../ir/operators.js';
+import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
+import { isLinearResize, isReluLike } from '../../../../ir/operators.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
 import { floatNodes } from './float-nodes.js';
 
@@ -11,25 +11,25 @@ import { floatNodes } from './float-nodes.js';
 const LEAST_CHANNELS = 16;
 
 function enlargesByWholeFactors({ input, inputs, output }: Node): boolean {
-  const from = fixedMap(input);
-  const factors = from ? fixedMap(output)?.map((size, axis) => size / from[axis]) : undefined;
+  const from = staticSpatialDims(input);
+  const factors = from ? staticSpatialDims(output)?.map((size, axis) => size / from[axis]) : undefined;
   return (factors ?? inputs[2]?.constant?.numbers())?.every(Number.isInteger) ?? false;
 }
 
 /** A float Conv leaves its result in blocks of channels, and sums and rectifiers keep it so. */
 function isInBlocks(x: Value): boolean {
   let node = x.producer;
-  while (node && (isRectifier(node) || node.op === 'Add')) node = node.input.producer;
+  while (node && (isReluLike(node) || node.op === 'Add')) node = node.input.producer;
   return node?.type === 'Conv';
 }
 
 function gainsByIt(resize: Node): boolean {
   const { input, output } = resize;
-  if (!interpolates(resize) || input.dims?.length !== 4 || resize.number('antialias', 0)) return false;
+  if (!isLinearResize(resize) || input.dims?.length !== 4 || resize.number('antialias', 0)) return false;
   const keepsPlanes = sameChannels(input, output) && input.dims[0] === output.dims?.[0];
   // After an integer kernel the map is channels-last, which is as fast.
-  if (dequantizerOf(input) || isInBlocks(input)) return false;
-  return keepsPlanes && (channelsOf(input) ?? 0) >= LEAST_CHANNELS && enlargesByWholeFactors(resize);
+  if (findDequantizeProducer(input) || isInBlocks(input)) return false;
+  return keepsPlanes && (staticChannelCount(input) ?? 0) >= LEAST_CHANNELS && enlargesByWholeFactors(resize);
 }
 
 /** A linear Resize is several times as fast on blocks of channels. A Conv that changes nothing has the runtime lay the map out so. */
@@ -41,7 +41,12 @@ export const resizeInNchwc: Rewrite = {
       if (gainsByIt(resize))
         resize.setInput(
           0,
-          addDepthwise(graph, resize.input, uniformAffine(channelsOf(resize.input) ?? 0), `${resize.id}_blocks`),
+          addAffineAsConv(
+            graph,
+            resize.input,
+            uniformAffine(staticChannelCount(resize.input) ?? 0),
+            `${resize.id}_blocks`,
+          ),
         );
   },
 };

@@ -1,7 +1,7 @@
 import { lowers } from '../../../../backends/targets/settings.js';
-import { seenSize, sizeOf } from '../../../../ir/graph/dims.js';
+import { sampleElementCount, staticAxisSize } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
-import { dequantizerOf } from '../../../../ir/graph/qdq.js';
+import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
 import { floatNodes } from './float-nodes.js';
 
@@ -40,12 +40,17 @@ export const splitAttentionHeads: Rewrite = {
   suits: lowers,
   apply(graph) {
     for (const first of floatNodes(graph, 'MatMul')) {
-      const attention = seenSize(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;
-      const heads = sizeOf(first.input, HEAD_AXIS) ?? 1;
+      const attention = sampleElementCount(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;
+      const heads = staticAxisSize(first.input, HEAD_AXIS) ?? 1;
       if (!attention || heads < 2) continue;
       const { steps, last } = attention;
       const operands = [...first.operands, last.operands[1]];
-      if (!operands.every((x) => x.dims?.length === 4 && sizeOf(x, HEAD_AXIS) === heads && !dequantizerOf(x))) continue;
+      if (
+        !operands.every(
+          (x) => x.dims?.length === 4 && staticAxisSize(x, HEAD_AXIS) === heads && !findDequantizeProducer(x),
+        )
+      )
+        continue;
       const [queries, keys, values] = operands.map((x) => graph.split(x, Array<number>(heads).fill(1), HEAD_AXIS));
       const each = queries.map((query, head) => {
         const scores = graph.op('MatMul', [query, keys[head]], {}, first.id);
