@@ -14,13 +14,13 @@ const UNDERSTATED = 1.5;
 
 /** A rival's offer for the same parts, where this one promises little and that has the lesser loss. */
 async function betterThan(offer: CandidateSet, run: Run): Promise<{ format: Scheme; offer: CandidateSet } | undefined> {
-  const { parts, samples, predict } = offer;
-  const format = predict && SCHEMES.find((other) => parts.every((part) => other.rivals?.(part, run)));
+  const { parts, samples, predictDefault: predict } = offer;
+  const format = predict && SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
   const ours = format && (await predict());
   if (!format || !ours || ours.error < POOR_ERROR) return undefined;
-  const [rival] = await format.offers(parts, samples, run);
-  const built = await rival.usual();
-  const theirs = { time: built.time ?? 1, error: await ours.errorOf(await built.graphs(false)) };
+  const [rival] = await format.createCandidateSets(parts, samples, run);
+  const built = await rival.buildDefault();
+  const theirs = { time: built.relativeTime ?? 1, error: await ours.measureError(await built.emitGraphs(false)) };
   const [promised, found] = [ours, theirs].map(
     ({ time, error }) => `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
   );

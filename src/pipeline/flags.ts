@@ -170,7 +170,7 @@ export function warnOfIdleFlags(options: object, setting: FlagContext, job: Job)
 export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings, job }: Run): void {
   for (const { format, parts } of lineup) {
     const names = parts.map(({ file }) => file.name).join(' and ');
-    for (const option of format.ignores(settings).filter((name) => options[name]))
+    for (const option of format.ignoredOptions(settings).filter((name) => options[name]))
       job.warn(`${toFlagName(option)} has no effect on the ${format.name} of ${names}.`);
   }
 }

@@ -11,7 +11,7 @@ export type SchemeAssignment = { format: Scheme; parts: Part[] }[];
 
 /** The parts that `wanted` takes get it, and each other part gets the first format that takes it. */
 function lineupAround(wanted: Scheme, run: Run): SchemeAssignment | undefined {
-  const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((format) => format.takes(part, run)));
+  const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((format) => format.appliesTo(part, run)));
   const used = [...new Set(formats)].filter((format) => format !== undefined);
   // A later format is no stand-in for an earlier one.
   const isWhole = formats.every((format) => format && SCHEMES.indexOf(format) <= SCHEMES.indexOf(wanted));
@@ -27,10 +27,10 @@ export function lineupsFor(run: Run): SchemeAssignment[] {
   // No other format serves an NPU.
   for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : SCHEMES) {
     // Fewer bits never help to meet a budget.
-    if (lineups.length && maxBytes === undefined && (!budget || format.leastBytes < 1)) break;
+    if (lineups.length && maxBytes === undefined && (!budget || format.minBytesPerWeight < 1)) break;
     const lineup = lineupAround(format, run);
     if (!lineup || lineups.some((other) => isSame(other, lineup))) continue;
-    const [reason] = lineup.flatMap((own) => own.format.against?.(own.parts, run) ?? []);
+    const [reason] = lineup.flatMap((own) => own.format.findUnsupportedReason?.(own.parts, run) ?? []);
     if (reason) refusal = `${run.model.name} cannot have ${format.name}: ${reason}.`;
     else lineups.push(lineup);
   }
@@ -47,7 +47,7 @@ function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
 /** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
 export function withinReach(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
   const bytesOf = ({ format, parts }: SchemeAssignment[number]): number =>
-    format.leastBytes * weightsIn(matricesIn(parts.map((part) => part.admitted())));
+    format.minBytesPerWeight * weightsIn(matricesIn(parts.map((part) => part.admitted())));
   const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
   return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));
 }

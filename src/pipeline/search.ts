@@ -36,12 +36,12 @@ async function offered(lineup: SchemeAssignment, run: Run): Promise<Offered> {
   const overfits = lineup.some(({ format }) => format.overfits);
   const given = await splitSamples(run, overfits);
   const offers: CandidateSet[] = [];
-  for (const { format, parts } of lineup) offers.push(...(await format.offers(parts, given, run)));
+  for (const { format, parts } of lineup) offers.push(...(await format.createCandidateSets(parts, given, run)));
   const { samples } = offers[offers.length - 1];
   const unearned =
     samples.evaluation.on === SYNTHETIC
       ? warnOfMadeUp(run.model.name, run.job)
-      : offers.find((offer) => offer.unearned)?.unearned;
+      : offers.find((offer) => offer.unreliableReason)?.unreliableReason;
   return { lineup, offers, samples, unearned };
 }
 
@@ -54,7 +54,8 @@ async function graphsIn(
 ): Promise<Graph[]> {
   const graphs = graphsOf(run.model);
   for (const [at, { parts }] of offers.entries())
-    for (const [own, graph] of (await built[at].graphs(final)).entries()) graphs[run.parts.indexOf(parts[own])] = graph;
+    for (const [own, graph] of (await built[at].emitGraphs(final)).entries())
+      graphs[run.parts.indexOf(parts[own])] = graph;
   return graphs;
 }
 
@@ -87,7 +88,7 @@ async function buildsWithin(
       `A budget cannot be judged on these samples, since ${unearned}. Give them as .npz files, with values from real use.`,
     );
   const byOffer: Candidate[][] = [];
-  for (const offer of offers) byOffer.push(await offer.plans());
+  for (const offer of offers) byOffer.push(await offer.listCandidates());
   // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
   const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ format }) => format.overfits);
   const judges = [judging(samples, run), ...(judgesToo ? [asCalled(run, samples.calibration, run.sources.calib)] : [])];
@@ -95,7 +96,7 @@ async function buildsWithin(
     name: model.name,
     budget,
     plans: inStep(byOffer).map((plans) => ({ plans, error: sum(plans.map(({ error }) => error)) })),
-    limit: offers[offers.length - 1].limit,
+    limit: offers[offers.length - 1].limitDescription,
     job,
     async build({ plans }) {
       const builds: QuantizedParts[] = [];
@@ -121,7 +122,7 @@ async function sized(
   for (let chosen = first; ; ) {
     const { bytes } = storeLike(run.model, chosen.graphs, run.options).fields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
-    const { optionalBytes, within } = chosen.builds[chosen.builds.length - 1];
+    const { promotedBytes: optionalBytes, rebuildWithin: within } = chosen.builds[chosen.builds.length - 1];
     const goesOn = bytes > maxBytes ? optionalBytes > 0 : mayGrow && chosen === first;
     if (!within || !goesOn) return { chosen, bytes };
     const other = await within(Math.max(0, optionalBytes + maxBytes - bytes));
@@ -148,7 +149,7 @@ async function firstWithin(
 async function usualOf(lineup: SchemeAssignment, run: Run): Promise<QuantizedModel> {
   const start = await withRivals(await offered(lineup, run), run);
   const builds: QuantizedParts[] = [];
-  for (const offer of start.offers) builds.push(await offer.usual());
+  for (const offer of start.offers) builds.push(await offer.buildDefault());
   return finished(start, builds, run);
 }
 

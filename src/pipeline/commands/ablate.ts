@@ -52,7 +52,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
 
   // The settings make the search's own graph the naive one.
   const naive = await search(run);
-  const quantization = required(naive.builds[0].quantization, 'pairs');
+  const quantization = required(naive.builds[0].calibratedPart, 'pairs');
   const chosen = { ...naive, graphs: [withRecord(await emitPart(quantization, true, false), parts[0], run)] };
   const models = [...chosen.graphs, ...naive.graphs];
   const { calibration: fitted, evaluation: judged } = chosen.samples;

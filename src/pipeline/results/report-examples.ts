@@ -13,7 +13,7 @@ import type { Evaluation } from './evaluate.js';
 
 /** What a report shows of a quantized graph beyond the result. */
 export async function exhibitsOf(
-  { builds: [{ quantization }], graphs }: QuantizedModel,
+  { builds: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
   { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
   { model, protocol, sources, options, job }: Run,
 ): Promise<Exhibits> {

@@ -20,8 +20,8 @@ export function summarizeRun(
   { builds, graphs, samples }: QuantizedModel,
   { sources, options, settings, job }: Run,
 ): RunSummary {
-  const accounts = builds.map((built) => built.account());
-  const forBudget = accounts.flatMap((account) => account.forBudget ?? []);
+  const accounts = builds.map((built) => built.reportLayers());
+  const forBudget = accounts.flatMap((account) => account.keptForAccuracyTarget ?? []);
   const widths = accounts.flatMap((account) => account.layerWidths ?? []);
   const { accuracyTarget: budget } = settings;
   return {
@@ -46,7 +46,9 @@ export function summarizeRun(
           minSqnr: budget.minSqnr ?? null,
           minAgreement: budget.minAgreement ?? null,
           layersInFloat: forBudget.flatMap(({ layers }) => layers),
-          workInFloat: (100 * sum(forBudget.map(({ work }) => work))) / (sum(forBudget.map(({ ofAll }) => ofAll)) || 1),
+          workInFloat:
+            (100 * sum(forBudget.map(({ cost: work }) => work))) /
+            (sum(forBudget.map(({ totalCost: ofAll }) => ofAll)) || 1),
         }
       : null,
     rewrites: rewritesIn(...graphs),
@@ -78,7 +80,7 @@ export async function summarizeSpeed(
   const isSlower = times.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
   const cause = async (): Promise<string> =>
     longest.whySlow ?? largestCost(await profileOf(graphs[0], timed.feed, run.job));
-  const promises = phases.length === 1 && builds.length === 1 && builds[0].time;
+  const promises = phases.length === 1 && builds.length === 1 && builds[0].relativeTime;
   const realTime = realTimeOf(await secondsOfSound(evaluation, run), times);
   const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
     const phase = phases.find(({ name }) => name === wanted);

@@ -28,7 +28,7 @@ export interface Simplified extends Opened {
   /** Padded copies of some calls, for a part whose mask no sample uses. `calls` includes them. */
   paddedVariants: Item[];
   /** Why the samples prove nothing of the model, if so. */
-  unearned?: string;
+  unreliableReason?: string;
 }
 
 export interface SimplifyOptions {
@@ -87,7 +87,7 @@ export async function simplifyParts(
     const unearned = isJudged
       ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
       : undefined;
-    all.push({ ...opened, graph, source, part, reference, readsSamples, paddedVariants, unearned });
+    all.push({ ...opened, graph, source, part, reference, readsSamples, paddedVariants, unreliableReason: unearned });
   }
   return all;
 }

@@ -12,7 +12,7 @@ import { withHalves } from '../qdq/emit/store-weights.js';
 import { inBlocks } from './matmul/emit-quantized-matmuls.js';
 import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen, shareInMatrices } from './matmul/prepare-matmuls.js';
 import { type Forms, formsOf } from './matmul/quantize-matrices.js';
-import { OF_PAIRS, onePlan, type QuantizedParts, type Scheme } from './scheme.js';
+import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
 function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): number {
@@ -41,18 +41,18 @@ const suits = ({ settings: { precision, target }, sources }: Run): boolean =>
  */
 export const DYNAMIC_INT8: Scheme = {
   name: 'dynamic quantization',
-  takes: ({ generates = false }, run) => generates && suits(run),
-  rivals(part, run) {
+  appliesTo: ({ generates = false }, run) => generates && suits(run),
+  isFallbackFor(part, run) {
     const { precision, effort } = run.settings;
     const isFree =
       precision === 'auto' &&
       effort === 'default' &&
-      ![...OF_PAIRS, 'perTensor' as const].some((name) => run.options[name]);
+      ![...STATIC_QDQ_OPTIONS, 'perTensor' as const].some((name) => run.options[name]);
     return isFree && suits(run) && part.admitted().nodes().some(isAttentionSoftmax) && shareInMatrices([part]) > 0.9;
   },
-  leastBytes: 1,
-  ignores: ignoredByBlocks,
-  async offers(parts, samples, run) {
+  minBytesPerWeight: 1,
+  ignoredOptions: ignoredByBlocks,
+  async createCandidateSets(parts, samples, run) {
     const { target, effort } = run.settings;
     const decodes = parts.some(({ generates }) => generates);
     const mayFuse = decodes && canFuseAttention(run.settings);
@@ -64,8 +64,16 @@ export const DYNAMIC_INT8: Scheme = {
       run.job.enterStep('refine');
       const forms = await formsOf(ready.matrices, { bits: 8 }, { ...inputs, pricing: decodes ? 'decode' : 'encode' });
       const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));
-      return { ...builtInBlocks(ready, graphs, run), time: timeOf(ready.own, forms, target.costs) };
+      return { ...builtInBlocks(ready, graphs, run), relativeTime: timeOf(ready.own, forms, target.costs) };
     };
-    return [{ parts, samples, unearned: ready.unearned, limit: 'with dynamic quantization', ...onePlan(build) }];
+    return [
+      {
+        parts,
+        samples,
+        unreliableReason: ready.unreliableReason,
+        limitDescription: 'with dynamic quantization',
+        ...createSingleCandidate(build),
+      },
+    ];
   },
 };

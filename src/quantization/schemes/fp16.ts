@@ -1,15 +1,15 @@
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from './rewrite-order.js';
-import { OF_PAIRS, onePlan, type QuantizedParts, type Scheme } from './scheme.js';
+import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
 /** Weights in float16. The arithmetic follows when the model is finished, as it does for any format on a GPU. */
 export const FLOAT16: Scheme = {
   name: 'float16',
-  takes: (_, { settings }) => settings.precision === 'fp16',
-  leastBytes: 2,
-  ignores: () => [...OF_PAIRS, 'perTensor'],
-  async offers(parts, samples, run) {
+  appliesTo: (_, { settings }) => settings.precision === 'fp16',
+  minBytesPerWeight: 2,
+  ignoredOptions: () => [...STATIC_QDQ_OPTIONS, 'perTensor'],
+  async createCandidateSets(parts, samples, run) {
     const plan = { rewrites: [...BEFORE_BLOCKS, ...BETWEEN_MATRICES], traced: samples.calibration.take(2) };
     const simplified = await simplifyParts(parts, samples, plan, run);
     const graphs = simplified.map(({ graph, close }) => {
@@ -17,12 +17,20 @@ export const FLOAT16: Scheme = {
       return close(graph);
     });
     const built: QuantizedParts = {
-      optionalBytes: 0,
-      graphs: async () => graphs,
-      account: () => ({ floatLayers: [], floatRegions: [] }),
+      promotedBytes: 0,
+      emitGraphs: async () => graphs,
+      reportLayers: () => ({ floatLayers: [], floatRegions: [] }),
       checkKernels: async () => {},
     };
-    const unearned = simplified.find((own) => own.unearned)?.unearned;
-    return [{ parts, samples, unearned, limit: 'in float16', ...onePlan(async () => built) }];
+    const unearned = simplified.find((own) => own.unreliableReason)?.unreliableReason;
+    return [
+      {
+        parts,
+        samples,
+        unreliableReason: unearned,
+        limitDescription: 'in float16',
+        ...createSingleCandidate(async () => built),
+      },
+    ];
   },
 };

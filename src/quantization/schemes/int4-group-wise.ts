@@ -159,8 +159,8 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
     const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
     return {
       ...builtInBlocks(ready, built, run),
-      optionalBytes: bytesIn(widened),
-      within: (bytes) => build(upgradesWithin(all, bytes)),
+      promotedBytes: bytesIn(widened),
+      rebuildWithin: (bytes) => build(upgradesWithin(all, bytes)),
     };
   };
   const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isTable }) => isTable);
@@ -168,10 +168,10 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   return {
     parts,
     samples,
-    unearned: ready.unearned,
-    limit: 'even in eight bits',
-    usual: () => build(ruined),
-    plans: async () =>
+    unreliableReason: ready.unreliableReason,
+    limitDescription: 'even in eight bits',
+    buildDefault: () => build(ruined),
+    listCandidates: async () =>
       Array.from({ length: others.length + 1 }, (_, more) => ({
         error: errorIn(others.slice(more)) + LEFT_BY_EIGHT_BITS * errorIn(all),
         build: () => build([...ruined, ...others.slice(0, more)]),
@@ -191,17 +191,17 @@ function against(parts: readonly Part[], { settings }: Run): string | undefined 
 /** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
 export const FOUR_BITS_THROUGHOUT: Scheme = {
   name: 'weights of four bits',
-  takes: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isSparedBlocks(part, run),
-  against,
+  appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isSparedBlocks(part, run),
+  findUnsupportedReason: against,
   // With the scales, and room for the steps before the layers.
-  leastBytes: 0.55,
+  minBytesPerWeight: 0.55,
   overfits: true,
-  ignores: ignoredByBlocks,
-  offers: async (parts, samples, run) => [await offer(parts, samples, run)],
+  ignoredOptions: ignoredByBlocks,
+  createCandidateSets: async (parts, samples, run) => [await offer(parts, samples, run)],
 };
 
 /** The same, but for a part that four bits are known to ruin. */
 export const FOUR_BIT_BLOCKS: Scheme = {
   ...FOUR_BITS_THROUGHOUT,
-  takes: (part, run) => !part.isMostlyPadding && FOUR_BITS_THROUGHOUT.takes(part, run),
+  appliesTo: (part, run) => !part.isMostlyPadding && FOUR_BITS_THROUGHOUT.appliesTo(part, run),
 };

@@ -3,7 +3,7 @@ import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
 import { inBlocks } from './matmul/emit-quantized-matmuls.js';
 import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen } from './matmul/prepare-matmuls.js';
 import { formsOf } from './matmul/quantize-matrices.js';
-import { onePlan, type QuantizedParts, type Scheme } from './scheme.js';
+import { createSingleCandidate, type QuantizedParts, type Scheme } from './scheme.js';
 
 /** A kernel rounds its input in the same blocks, and wants them small. Weights that are restored to float need no such care. */
 const BLOCKS = { kernel: 32, untried: 32, restored: 128 };
@@ -11,12 +11,12 @@ const BLOCKS = { kernel: 32, untried: 32, restored: 128 };
 /** Weights of eight bits in blocks. The kernel quantizes its input in the same blocks as it runs, so no range is fixed. */
 export const EIGHT_BIT_BLOCKS: Scheme = {
   name: 'weights in blocks',
-  takes: ({ generates = false }, { settings }) => generates && ['auto', 'int8'].includes(settings.precision),
-  against: (_, { settings }) =>
+  appliesTo: ({ generates = false }, { settings }) => generates && ['auto', 'int8'].includes(settings.precision),
+  findUnsupportedReason: (_, { settings }) =>
     tooOldFor(settings, settings.target.blocks === 'restored' ? 'opset 21' : 'blocks of eight bits'),
-  leastBytes: 1,
-  ignores: ignoredByBlocks,
-  async offers(parts, samples, run) {
+  minBytesPerWeight: 1,
+  ignoredOptions: ignoredByBlocks,
+  async createCandidateSets(parts, samples, run) {
     const { target } = run.settings;
     const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS });
     const inputs = await rowsSeen(ready, samples, run, false);
@@ -26,6 +26,14 @@ export const EIGHT_BIT_BLOCKS: Scheme = {
       const graphs = ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target));
       return builtInBlocks(ready, graphs, run);
     };
-    return [{ parts, samples, unearned: ready.unearned, limit: 'even in the smallest blocks', ...onePlan(build) }];
+    return [
+      {
+        parts,
+        samples,
+        unreliableReason: ready.unreliableReason,
+        limitDescription: 'even in the smallest blocks',
+        ...createSingleCandidate(build),
+      },
+    ];
   },
 };

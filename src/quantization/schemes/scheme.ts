@@ -9,26 +9,26 @@ import type { SampleSplit } from '../prepare/samples.js';
 import type { Quantization } from './static/quantize-part.js';
 
 /** What a summary says of the layers that a format left in float. */
-export interface Account extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
+export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
   /** Those that a budget put there, and the estimated work of those and of all layers. */
-  forBudget?: { layers: string[]; work: number; ofAll: number };
+  keptForAccuracyTarget?: { layers: string[]; cost: number; totalCost: number };
 }
 
 /** Some parts of a model, quantized by one plan. */
 export interface QuantizedParts {
   /** One for each part. Only the `final` ones get the rewrites that change nothing but their speed. */
-  graphs(final: boolean): Promise<Graph[]>;
+  emitGraphs(final: boolean): Promise<Graph[]>;
   /** The bytes that this plan spends on fidelity, and that a smaller plan would not. */
-  optionalBytes: number;
+  promotedBytes: number;
   /** The most faithful plan that spends no more than this on it. Absent where there is no other. */
-  within?(bytes: number): Promise<QuantizedParts>;
+  rebuildWithin?(bytes: number): Promise<QuantizedParts>;
   /** Its time by the target's table, as a share of FP32's. Only where the plan was chosen by it. */
-  time?: number;
-  account(): Account;
+  relativeTime?: number;
+  reportLayers(): LayerReport;
   /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */
   checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
   /** Only where there are pairs, which `ablate` and the report look into. */
-  quantization?: Quantization;
+  calibratedPart?: Quantization;
 }
 
 export interface Candidate {
@@ -43,15 +43,15 @@ export interface CandidateSet {
   /** As the format used them. */
   samples: SampleSplit;
   /** Why those prove nothing of the model, if so. */
-  unearned?: string;
+  unreliableReason?: string;
   /** The best trade of speed against answers. */
-  usual(): Promise<QuantizedParts>;
+  buildDefault(): Promise<QuantizedParts>;
   /** For a budget: the usual plan, and then ever more faithful ones. */
-  plans(): Promise<Candidate[]>;
+  listCandidates(): Promise<Candidate[]>;
   /** The usual plan's time and error, before it is built, and a way to measure that error in another format's graphs. */
-  predict?(): Promise<{ time: number; error: number; errorOf(graphs: Graph[]): Promise<number> }>;
+  predictDefault?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
   /** What ends that list, in words, unless it is the speed. */
-  limit?: string;
+  limitDescription?: string;
 }
 
 /** A way to store layers and to compute with them. */
@@ -59,26 +59,28 @@ export interface Scheme {
   /** Completes "it has". */
   name: string;
   /** This is where `--precision` narrows the formats. */
-  takes(part: Part, run: Run): boolean;
+  appliesTo(part: Part, run: Run): boolean;
   /** Whether it may take a part over from an earlier format whose result is poor. */
-  rivals?(part: Part, run: Run): boolean;
+  isFallbackFor?(part: Part, run: Run): boolean;
   /** Why it cannot serve these parts together, if it cannot. */
-  against?(parts: readonly Part[], run: Run): string | undefined;
+  findUnsupportedReason?(parts: readonly Part[], run: Run): string | undefined;
   /** The least that a matrix takes for each weight. */
-  leastBytes: number;
+  minBytesPerWeight: number;
   /** It fits its samples so closely that they cannot judge it. */
   overfits?: boolean;
   /** The options that have no effect on it. */
-  ignores(settings: Settings): (keyof QuantizeOptions)[];
+  ignoredOptions(settings: Settings): (keyof QuantizeOptions)[];
   /** One offer for all the parts, if they share weights, or else one for each. */
-  offers(parts: readonly Part[], samples: SampleSplit, run: Run): Promise<CandidateSet[]>;
+  createCandidateSets(parts: readonly Part[], samples: SampleSplit, run: Run): Promise<CandidateSet[]>;
 }
 
 /** The options that only a format with pairs can use. */
-export const OF_PAIRS = ['method', 'placement', 'activationType', 'activations'] as const;
+export const STATIC_QDQ_OPTIONS = ['method', 'placement', 'activationType', 'activations'] as const;
 
 /** For an offer that has nothing to choose. */
-export function onePlan(build: () => Promise<QuantizedParts>): Pick<CandidateSet, 'usual' | 'plans'> {
+export function createSingleCandidate(
+  build: () => Promise<QuantizedParts>,
+): Pick<CandidateSet, 'buildDefault' | 'listCandidates'> {
   const usual = once(build);
-  return { usual, plans: async () => [{ error: 0, build: usual }] };
+  return { buildDefault: usual, listCandidates: async () => [{ error: 0, build: usual }] };
 }

@@ -37,13 +37,15 @@ async function buildMarked(
   const { problem, plans, costModel } = chosen.tradeOffs;
   return {
     ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
-    time: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
-    optionalBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
-    within: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
+    relativeTime: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
+    promotedBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
+    rebuildWithin: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
   };
 }
 
-async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usual' | 'plans' | 'predict'>> {
+async function choose(
+  start: CalibrationInputs,
+): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'predictDefault'>> {
   const { simplified, fitted, baseline, settings, job } = start;
   await warnOfNarrowSamples(fitted, job);
   const allInIntegers = settings.precision === 'int8';
@@ -53,18 +55,18 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
     return tradeOffs;
   });
   return {
-    async predict() {
+    async predictDefault() {
       const tradeOffs = await tradeOffsOnce();
       const { plans, studied } = tradeOffs;
       const { time, error } = preferredPlan(tradeOffs).plan;
       const errorOf = async (graphs: Graph[]): Promise<number> =>
         readTally(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
-      return { time: time / allInFloat(plans).time, error, errorOf };
+      return { time: time / allInFloat(plans).time, error, measureError: errorOf };
     },
-    async usual() {
+    async buildDefault() {
       if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
       const tradeOffs = await tradeOffsOnce();
-      const judge = async ({ quantization }: QuantizedParts): Promise<MetricAccumulator> => {
+      const judge = async ({ calibratedPart: quantization }: QuantizedParts): Promise<MetricAccumulator> => {
         const { refined, placement } = required(quantization, 'pairs');
         const trial = await quantizedGraph(refined, placement, settings);
         return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');
@@ -73,7 +75,7 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
         buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
       return confirmedBuild({ ...tradeOffs, build, judge, job });
     },
-    async plans() {
+    async listCandidates() {
       const tradeOffs = await tradeOffsOnce();
       const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
       const budgeted = {
@@ -95,12 +97,12 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
  */
 export const STATIC_QDQ: Scheme = {
   name: 'pairs',
-  takes({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
+  appliesTo({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
     return isAllowed && target.pairs === 'layers' && !generates && !sources.madeUp;
   },
-  leastBytes: 1,
-  ignores: () => [],
-  offers: (parts, samples, run) => offersByPart(parts, samples, run, choose),
+  minBytesPerWeight: 1,
+  ignoredOptions: () => [],
+  createCandidateSets: (parts, samples, run) => offersByPart(parts, samples, run, choose),
 };

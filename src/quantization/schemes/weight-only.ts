@@ -2,7 +2,7 @@ import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
 import { withInt8WeightsOnly } from '../allocation/selection/apply-plan.js';
 import { isSparedBlocks } from './matmul/prepare-matmuls.js';
-import { OF_PAIRS, onePlan, type Scheme } from './scheme.js';
+import { createSingleCandidate, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 import { builtFrom, offersByPart } from './static/candidates.js';
 import { calibrated } from './static/quantize-part.js';
 
@@ -17,7 +17,7 @@ function whyInFloat({ precision, target, accuracyTarget: budget, isFallback }: S
 export const WEIGHT_ONLY: Scheme = {
   name: 'weight-only int8',
   // Blocks are as small, and faster for a part that generates.
-  takes(part, run) {
+  appliesTo(part, run) {
     const { precision, target } = run.settings;
     const hasNoPairs = target.pairs === 'none';
     if (precision === 'int4') return isSparedBlocks(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
@@ -25,11 +25,14 @@ export const WEIGHT_ONLY: Scheme = {
       precision === 'weights' || (!part.generates && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
     );
   },
-  leastBytes: 1,
-  ignores: () => [...OF_PAIRS],
-  offers: (parts, samples, run) =>
+  minBytesPerWeight: 1,
+  ignoredOptions: () => [...STATIC_QDQ_OPTIONS],
+  createCandidateSets: (parts, samples, run) =>
     offersByPart(parts, samples, run, async (start) => {
       const marked = withInt8WeightsOnly(start.simplified.graph, whyInFloat(run.settings));
-      return { limit: 'even as weight-only int8', ...onePlan(async () => builtFrom(await calibrated(marked, start))) };
+      return {
+        limitDescription: 'even as weight-only int8',
+        ...createSingleCandidate(async () => builtFrom(await calibrated(marked, start))),
+      };
     }),
 };

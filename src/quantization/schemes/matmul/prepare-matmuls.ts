@@ -22,14 +22,14 @@ import type { Part, Run } from '../../prepare/run.js';
 import { calibrating, type SampleSplit } from '../../prepare/samples.js';
 import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
 import { BEFORE_BLOCKS, BETWEEN_MATRICES } from '../rewrite-order.js';
-import { type CandidateSet, OF_PAIRS, type QuantizedParts } from '../scheme.js';
+import { type CandidateSet, type QuantizedParts, STATIC_QDQ_OPTIONS } from '../scheme.js';
 import type { FormInputs } from './quantize-matrices.js';
 
 /** Enough calls to check a rewrite on. */
 const TRACED = 2;
 
 /** What both formats of blocks start from. */
-export interface ForBlocks extends Pick<CandidateSet, 'unearned'> {
+export interface ForBlocks extends Pick<CandidateSet, 'unreliableReason'> {
   /** The parts that get blocks, simplified. */
   own: Graph[];
   /** The same with their attention spelled out, for a survey. */
@@ -67,8 +67,8 @@ export async function readyForBlocks(
   if (!matrices.length) throw nothingToQuantize(run.model.name, own[own.length - 1]);
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
-  const unearned = simplified.find((part) => part.unearned)?.unearned;
-  return { own, unfused, among, matrices, unearned };
+  const unearned = simplified.find((part) => part.unreliableReason)?.unreliableReason;
+  return { own, unfused, among, matrices, unreliableReason: unearned };
 }
 
 function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
@@ -121,16 +121,16 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
 
 export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: { target }, job }: Run): QuantizedParts {
   return {
-    optionalBytes: 0,
-    graphs: async () => graphs,
-    account: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
+    promotedBytes: 0,
+    emitGraphs: async () => graphs,
+    reportLayers: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
     // The CPU says nothing of what fuses on a GPU.
     checkKernels: async (_, kernels) => (target.pairs === 'none' ? undefined : warnOfRestored(kernels, job)),
   };
 }
 
 export function ignoredByBlocks({ target }: Settings): (keyof QuantizeOptions)[] {
-  return [...OF_PAIRS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
+  return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
 }
 
 /** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */

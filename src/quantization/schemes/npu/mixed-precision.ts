@@ -40,7 +40,9 @@ async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, 
   return new Map(ranges);
 }
 
-async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usual' | 'plans' | 'limit'>> {
+async function choose(
+  start: CalibrationInputs,
+): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'limitDescription'>> {
   const { simplified, fitted, data, baseline, settings, job } = start;
   const { target } = settings;
   const { feed } = await fitted.first();
@@ -71,9 +73,9 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
     const sixteenBit = layers.filter((width) => width === 'uint16').length;
     const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !widths.has(node.id));
     return {
-      optionalBytes: 0,
-      graphs: async () => [simplified.close(written)],
-      account: () => ({
+      promotedBytes: 0,
+      emitGraphs: async () => [simplified.close(written)],
+      reportLayers: () => ({
         floatLayers: floatLayers.map(({ label, type, excluded }) => ({
           name: label,
           operator: type,
@@ -86,12 +88,12 @@ async function choose(start: CalibrationInputs): Promise<Pick<CandidateSet, 'usu
     };
   };
   const judge = async (built: QuantizedParts): Promise<MetricAccumulator> =>
-    baseline.judge(await built.graphs(false), fitted.take(CONFIRMING), 'Checking the choice');
+    baseline.judge(await built.emitGraphs(false), fitted.take(CONFIRMING), 'Checking the choice');
   const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
   return {
-    limit: 'with every activation in 16 bits',
-    usual: () => (isNarrow ? build(usual) : confirmedBuild({ plans, build, judge, job })),
-    plans: async () =>
+    limitDescription: 'with every activation in 16 bits',
+    buildDefault: () => (isNarrow ? build(usual) : confirmedBuild({ plans, build, judge, job })),
+    listCandidates: async () =>
       plans.slice(plans.indexOf(usual)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
   };
 }
@@ -112,15 +114,15 @@ async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Setti
 /** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
 export const MIXED_WIDTHS: Scheme = {
   name: 'pairs on every tensor',
-  takes: (_, { settings }) => settings.target.pairs === 'all',
-  against(parts, { settings, sources }) {
+  appliesTo: (_, { settings }) => settings.target.pairs === 'all',
+  findUnsupportedReason(parts, { settings, sources }) {
     if (parts.some(({ generates }) => generates))
       return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
     if (sources.madeUp || !['auto', 'int8'].includes(settings.precision))
       return 'an NPU takes calibrated integers only. Pass --calib, and leave --precision out';
     return undefined;
   },
-  leastBytes: 1,
-  ignores: () => ['placement', 'activationType', 'activations'],
-  offers: (parts, samples, run) => offersByPart(parts, samples, run, choose, WITH_BLOCKS),
+  minBytesPerWeight: 1,
+  ignoredOptions: () => ['placement', 'activationType', 'activations'],
+  createCandidateSets: (parts, samples, run) => offersByPart(parts, samples, run, choose, WITH_BLOCKS),
 };

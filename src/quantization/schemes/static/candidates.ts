@@ -17,10 +17,10 @@ import { withEnoughSamples } from './sample-count.js';
 
 export function builtFrom(quantization: Quantization): QuantizedParts {
   return {
-    quantization,
-    optionalBytes: 0,
-    graphs: async (final) => [await emitPart(quantization, final)],
-    account: () => accountOf(quantization),
+    calibratedPart: quantization,
+    promotedBytes: 0,
+    emitGraphs: async (final) => [await emitPart(quantization, final)],
+    reportLayers: () => accountOf(quantization),
     checkKernels: (graph, kernels) => warnOfUnfused(graph, kernelsIn(kernels), quantization),
   };
 }
@@ -30,7 +30,9 @@ export async function offersByPart(
   parts: readonly Part[],
   given: SampleSplit,
   run: Run,
-  choose: (start: CalibrationInputs) => Promise<Pick<CandidateSet, 'usual' | 'plans' | 'limit' | 'predict'>>,
+  choose: (
+    start: CalibrationInputs,
+  ) => Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'limitDescription' | 'predictDefault'>>,
   opset?: OpsetStage,
 ): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
@@ -38,7 +40,7 @@ export async function offersByPart(
   const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run), needsRanges };
   const offers: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
-    const { graph, part, readsSamples, calls, paddedVariants, unearned } = simplified;
+    const { graph, part, readsSamples, calls, paddedVariants, unreliableReason: unearned } = simplified;
     graph.exactSums = !settings.target.pairSumsSaturate;
     const isWhole = readsSamples && run.parts.length === 1;
     if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
@@ -62,7 +64,7 @@ export async function offersByPart(
     const data = readsSamples ? fitted.with([...samples.longTexts, ...paddedVariants]) : fitted;
     job.enterStep('choose');
     const choices = await choose({ simplified, fitted, data, baseline, settings, job });
-    offers.push({ parts: [part], samples, unearned, ...choices });
+    offers.push({ parts: [part], samples, unreliableReason: unearned, ...choices });
   }
   return offers;
 }

@@ -7,7 +7,7 @@ import { type FloatReason, getFloatReason, staysFloat } from '../../../ir/graph/
 import { isLayer, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { floatCost } from '../../allocation/estimates/node-costs.js';
 import { nestedLayers } from '../../prepare/check-model.js';
-import type { Account } from '../scheme.js';
+import type { LayerReport } from '../scheme.js';
 import type { Quantization } from './quantize-part.js';
 
 const REASONS: Record<FloatReason, string> = {
@@ -44,7 +44,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
   return regions;
 }
 
-export function accountOf({ refined, placement, simplified, settings }: Quantization): Account {
+export function accountOf({ refined, placement, simplified, settings }: Quantization): LayerReport {
   const layers = refined.graph.nodes().filter(isLayer);
   const floats = layers.filter(({ id }) => !placement.layers.has(id));
   const kept = layers.filter((node) => getFloatReason(node) === 'budget');
@@ -56,7 +56,7 @@ export function accountOf({ refined, placement, simplified, settings }: Quantiza
       ...simplified.untaken,
     ],
     floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
-    forBudget: { layers: kept.map(({ label }) => label), work: workOf(kept), ofAll: workOf(layers) },
+    keptForAccuracyTarget: { layers: kept.map(({ label }) => label), cost: workOf(kept), totalCost: workOf(layers) },
   };
 }
 
