@@ -9,8 +9,8 @@ import type { Part, Run } from '../quantization/prepare/run.js';
 import { calibrating, type SampleSplit } from '../quantization/prepare/samples.js';
 import { callsByPart } from '../quantization/prepare/simplify-parts.js';
 import { takeBytes } from '../quantization/qdq/emit/uint8-input.js';
-import { inHalves, openForFp16 } from '../quantization/schemes/fp16/convert-to-fp16.js';
-import { observePeaks } from '../quantization/schemes/fp16/observe-ranges.js';
+import { convertPartToFp16, prepareForFp16 } from '../quantization/schemes/fp16/convert-to-fp16.js';
+import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-ranges.js';
 
 /** The input that `--input-type` turns to bytes, if it does. */
 export function byteInputOf({ model, sources, options, job }: Run): string | undefined {
@@ -55,13 +55,13 @@ async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run
   const traced = calibrating({ ...samples, calibration: samples.calibration.take(TRACED) }, run);
   const callsOf = callsByPart(calibrating(samples, run), traced, run);
   const opened: Opened[] = [];
-  for (const [at, part] of parts.entries()) opened.push(await openForFp16(graphs[at], await callsOf(part), job));
-  const peaks = await observePeaks(
+  for (const [at, part] of parts.entries()) opened.push(await prepareForFp16(graphs[at], await callsOf(part), job));
+  const peaks = await observeMaxMagnitudes(
     opened,
     protocol,
     calibrating({ ...samples, calibration: rangeSamples(samples) }, run),
   );
-  return opened.map((part, at) => inHalves(part, peaks[at], sources.madeUp, job));
+  return opened.map((part, at) => convertPartToFp16(part, peaks[at], sources.madeUp, job));
 }
 
 /** The last steps for each part of a model, whatever its format. */

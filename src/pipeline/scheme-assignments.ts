@@ -2,7 +2,7 @@ import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
 import { matricesIn, weightsIn } from '../passes/patterns/weight-matrices.js';
 import type { Part, Run } from '../quantization/prepare/run.js';
-import { MIXED_WIDTHS } from '../quantization/schemes/npu/mixed-precision.js';
+import { NPU_MIXED_PRECISION } from '../quantization/schemes/npu/mixed-precision.js';
 import type { Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
 
@@ -25,7 +25,7 @@ export function lineupsFor(run: Run): SchemeAssignment[] {
   const { accuracyTarget: budget, maxBytes } = run.settings;
   let refusal = '';
   // No other format serves an NPU.
-  for (const format of run.settings.target.pairs === 'all' ? [MIXED_WIDTHS] : SCHEMES) {
+  for (const format of run.settings.target.pairs === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES) {
     // Fewer bits never help to meet a budget.
     if (lineups.length && maxBytes === undefined && (!budget || format.minBytesPerWeight < 1)) break;
     const lineup = lineupAround(format, run);

@@ -14,7 +14,7 @@ import { readModel } from '../../ir/onnx/read.js';
 import { modelOf } from '../../models/read-folder.js';
 import { earnedFigures } from '../../quantization/prepare/coverage-checks.js';
 import { type Run, withRun } from '../../quantization/prepare/run.js';
-import { emitPart, type Quantization } from '../../quantization/schemes/static/quantize-part.js';
+import { type CalibratedPart, emitPart } from '../../quantization/schemes/static/quantize-part.js';
 import { ablatePage } from '../../report/pages.js';
 import { reportDefect } from '../fallback.js';
 import { withRecord } from '../finalize.js';
@@ -27,7 +27,7 @@ import { summarizeRun } from '../results/summary.js';
 import { search } from '../search.js';
 
 /** The first fusible Conv's name and its activation's type, to draw. */
-function exampleOf({ placement, refined }: Quantization): { conv: string; activation: string } | undefined {
+function exampleOf({ placement, refined }: CalibratedPart): { conv: string; activation: string } | undefined {
   const [conv, activation] = [...placement.fusible][0]?.map((id) => refined.graph.value(id).producer) ?? [];
   return conv && activation && { conv: conv.label, activation: activation.type };
 }

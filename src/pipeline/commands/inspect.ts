@@ -18,7 +18,7 @@ import { traceOf } from '../../models/protocols/trace.js';
 import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 import { quantizedNode } from '../../quantization/prepare/check-model.js';
-import { layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
+import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { startJob } from '../flags.js';
 import { useOnMadeUp } from '../results/infer-output-schema.js';
 import { typeNameOf } from '../results/stored-weights.js';
@@ -68,7 +68,7 @@ async function inspectFile(
     use: await useOnMadeUp(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: weightsOf(lifted),
-    layerBits: layerBitsOf(lifted),
+    layerBits: listLayerBits(lifted),
     record: readRecord(file.graph, file.name),
     quantized,
     runtime: quantized ? await onRuntime(lifted, job) : null,

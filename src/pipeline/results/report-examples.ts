@@ -6,7 +6,7 @@ import type { Protocol } from '../../models/protocols/protocol.js';
 import { withModels } from '../../models/protocols/timing.js';
 import { graphsOf } from '../../models/read-folder.js';
 import type { Run } from '../../quantization/prepare/run.js';
-import { sharesOf } from '../../quantization/schemes/static/quantize-part.js';
+import { estimateLayerShares } from '../../quantization/schemes/static/quantize-part.js';
 import { type Exhibits, gatherExhibits } from '../../report/examples.js';
 import type { QuantizedModel } from '../search.js';
 import type { Evaluation } from './evaluate.js';
@@ -23,7 +23,7 @@ export async function exhibitsOf(
     tally,
     source: sources.evaluation ?? sources.calib,
     classes: classNames(model.main, options.classes, job),
-    ...(quantization && (await sharesOf(quantization))),
+    ...(quantization && (await estimateLayerShares(quantization))),
   });
 }
 

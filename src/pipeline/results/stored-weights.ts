@@ -14,7 +14,7 @@ import { hasFourBits } from '../../ir/onnx/tensors.js';
 import { weightBytes } from '../../ir/onnx/write.js';
 import { isLayer, WEIGHTED_OPS } from '../../ir/operators.js';
 import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
-import { codesBehind, layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
+import { findQuantizedConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 
 function reasonFor(reader: Node | undefined, value: Value): string {
   if (value.fallback) return 'a caller may feed it';
@@ -67,7 +67,7 @@ function featuresOf(node: Node, { opset }: Graph): Feature[] {
   if (node.op === 'Attention' && opset >= ATTENTION_OPSET.to) return ['fused attention'];
   if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from four bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
-  return [isNarrow(codesBehind(node.input)) ? 'blocks of four bits' : 'blocks of eight bits'];
+  return [isNarrow(findQuantizedConstant(node.input)) ? 'blocks of four bits' : 'blocks of eight bits'];
 }
 
 /** The fields of a result that tell how the weights are stored. */
@@ -77,7 +77,7 @@ export function storageOf(
   { minRuntime = Infinity }: Pick<Settings, 'minRuntime'> = {},
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = storedWeightsOf(...graphs);
-  const layers = layerBitsOf(...graphs);
+  const layers = listLayerBits(...graphs);
   const features = graphs.flatMap((graph) => allNodes(graph).flatMap((node) => featuresOf(node, graph)));
   const newest = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
   const needs = newerRuntimeFor(newest, source, features);

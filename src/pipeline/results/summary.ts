@@ -10,8 +10,8 @@ import { judgingOf } from '../../evaluation/tasks/tasks.js';
 import { timesOf } from '../../models/protocols/timing.js';
 import type { Run } from '../../quantization/prepare/run.js';
 import { skippedIn } from '../../quantization/prepare/sources.js';
-import { layerBitsOf } from '../../quantization/schemes/matmul/layer-bits.js';
-import { rewritesIn } from '../../quantization/schemes/rewrite-order.js';
+import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
+import { countAppliedRewrites } from '../../quantization/schemes/rewrite-order.js';
 import type { QuantizedModel } from '../search.js';
 import type { Evaluation } from './evaluate.js';
 
@@ -51,7 +51,7 @@ export function summarizeRun(
             (sum(forBudget.map(({ totalCost: ofAll }) => ofAll)) || 1),
         }
       : null,
-    rewrites: rewritesIn(...graphs),
+    rewrites: countAppliedRewrites(...graphs),
     seconds: job.seconds(),
     warnings: job.warnings,
   };
@@ -87,7 +87,7 @@ export async function summarizeSpeed(
     return phase && { tokens: phase.tokens ?? 0, ...timesOf([{ ...phase, weight: 1 }]) };
   });
   const generation = prompt && {
-    blockSize: Math.max(0, ...layerBitsOf(...graphs).map((layer) => layer.blockSize ?? 0)),
+    blockSize: Math.max(0, ...listLayerBits(...graphs).map((layer) => layer.blockSize ?? 0)),
     prompt,
     ...(longContext && { longContext }),
     continuations: [],

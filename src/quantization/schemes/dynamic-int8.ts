@@ -9,13 +9,19 @@ import { matrixUses } from '../../passes/patterns/weight-matrices.js';
 import { floatCost } from '../allocation/estimates/node-costs.js';
 import type { Run } from '../prepare/run.js';
 import { withHalves } from '../qdq/emit/store-weights.js';
-import { inBlocks } from './matmul/emit-quantized-matmuls.js';
-import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen, shareInMatrices } from './matmul/prepare-matmuls.js';
-import { type Forms, formsOf } from './matmul/quantize-matrices.js';
+import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
+import {
+  computeMatrixWeightShare,
+  listOptionsIgnoredByMatmulSchemes,
+  observeMatmulInputs,
+  prepareMatmuls,
+  toQuantizedMatmulParts,
+} from './matmul/prepare-matmuls.js';
+import { type QuantizedWeightMap, quantizeMatrices } from './matmul/quantize-matrices.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
-function timeOf(graphs: readonly Graph[], forms: Forms, costs: CostTable): number {
+function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: CostTable): number {
   const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
   const floats = sum(nodes.map((node) => floatCost(node, costs)));
   const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
@@ -48,23 +54,31 @@ export const DYNAMIC_INT8: Scheme = {
       precision === 'auto' &&
       effort === 'default' &&
       ![...STATIC_QDQ_OPTIONS, 'perTensor' as const].some((name) => run.options[name]);
-    return isFree && suits(run) && part.admitted().nodes().some(isAttentionSoftmax) && shareInMatrices([part]) > 0.9;
+    return (
+      isFree && suits(run) && part.admitted().nodes().some(isAttentionSoftmax) && computeMatrixWeightShare([part]) > 0.9
+    );
   },
   minBytesPerWeight: 1,
-  ignoredOptions: ignoredByBlocks,
+  ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
     const { target, effort } = run.settings;
     const decodes = parts.some(({ generates }) => generates);
     const mayFuse = decodes && canFuseAttention(run.settings);
-    const ready = await readyForBlocks(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
+    const ready = await prepareMatmuls(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
     // No range is fixed, so one long text shows the late positions well enough.
     const forRows = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
-    const inputs = await rowsSeen(ready, forRows, run, effort === 'default');
+    const inputs = await observeMatmulInputs(ready, forRows, run, effort === 'default');
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
-      const forms = await formsOf(ready.matrices, { bits: 8 }, { ...inputs, pricing: decodes ? 'decode' : 'encode' });
-      const graphs = ready.own.map((graph) => withHalves(inBlocks(graph, (matrix) => forms.get(matrix), target)));
-      return { ...builtInBlocks(ready, graphs, run), relativeTime: timeOf(ready.own, forms, target.costs) };
+      const forms = await quantizeMatrices(
+        ready.matrices,
+        { bits: 8 },
+        { ...inputs, pricing: decodes ? 'decode' : 'encode' },
+      );
+      const graphs = ready.own.map((graph) =>
+        withHalves(emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target)),
+      );
+      return { ...toQuantizedMatmulParts(ready, graphs, run), relativeTime: timeOf(ready.own, forms, target.costs) };
     };
     return [
       {

@@ -1,6 +1,6 @@
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
-import { BEFORE_BLOCKS, BETWEEN_MATRICES } from './rewrite-order.js';
+import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from './rewrite-order.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
 /** Weights in float16. The arithmetic follows when the model is finished, as it does for any format on a GPU. */
@@ -10,7 +10,7 @@ export const FLOAT16: Scheme = {
   minBytesPerWeight: 2,
   ignoredOptions: () => [...STATIC_QDQ_OPTIONS, 'perTensor'],
   async createCandidateSets(parts, samples, run) {
-    const plan = { rewrites: [...BEFORE_BLOCKS, ...BETWEEN_MATRICES], traced: samples.calibration.take(2) };
+    const plan = { rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES], traced: samples.calibration.take(2) };
     const simplified = await simplifyParts(parts, samples, plan, run);
     const graphs = simplified.map(({ graph, close }) => {
       decomposeUnsupportedGelus(graph);

@@ -11,22 +11,22 @@ import type { Part, Run } from '../prepare/run.js';
 import type { SampleSplit } from '../prepare/samples.js';
 import { asCalled } from '../prepare/sources.js';
 import { withHalves } from '../qdq/emit/store-weights.js';
-import { inBlocks } from './matmul/emit-quantized-matmuls.js';
+import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
-  builtInBlocks,
-  ignoredByBlocks,
-  isSparedBlocks,
-  readyForBlocks,
-  rowsSeen,
-  shareInMatrices,
+  computeMatrixWeightShare,
+  isExemptFromInt4,
+  listOptionsIgnoredByMatmulSchemes,
+  observeMatmulInputs,
+  prepareMatmuls,
+  toQuantizedMatmulParts,
 } from './matmul/prepare-matmuls.js';
 import {
-  type Form,
-  type FormInputs,
-  type Forms,
-  formsOf,
-  type Span,
-  withWideSpans,
+  type MatrixQuantizationContext,
+  type OutputSlice,
+  promoteSlicesToInt8,
+  type QuantizedWeight,
+  type QuantizedWeightMap,
+  quantizeMatrices,
 } from './matmul/quantize-matrices.js';
 import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 
@@ -41,12 +41,12 @@ const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
 
-type SpanUpgrade = Upgrade & Span & Stored;
+type SpanUpgrade = Upgrade & OutputSlice & Stored;
 
 /** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
 const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
 
-function spansOf({ tensor, outputs }: Matrix, allWeights: number): Span[] {
+function spansOf({ tensor, outputs }: Matrix, allWeights: number): OutputSlice[] {
   const count = tensor.size > SPANS.ofMatrixAbove * allWeights && outputs >= SPANS.leastOutputs ? SPANS.most : 1;
   const length = roundUp(outputs / count, SPANS.multiple);
   return Array.from({ length: Math.ceil(outputs / length) }, (_, at) => ({
@@ -67,7 +67,7 @@ function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
 /** What eight bits would cost and gain for each matrix. One that the survey missed is usual, unless it is a table. */
 function wideningsOf(
   matrices: readonly Stored[],
-  narrow: Forms,
+  narrow: QuantizedWeightMap,
   sensitivities: readonly Sensitivity[],
   inSpans: boolean,
 ): SpanUpgrade[] {
@@ -105,16 +105,20 @@ function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
 async function widenedForms(
   matrices: readonly Stored[],
   widened: readonly SpanUpgrade[],
-  narrow: Forms,
-  inputs: FormInputs,
-): Promise<Forms> {
-  const spansIn = (stored: Stored): Span[] => widened.filter(({ matrix }) => matrix === stored.matrix);
+  narrow: QuantizedWeightMap,
+  inputs: MatrixQuantizationContext,
+): Promise<QuantizedWeightMap> {
+  const spansIn = (stored: Stored): OutputSlice[] => widened.filter(({ matrix }) => matrix === stored.matrix);
   const isWhole = (stored: Stored): boolean =>
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
-  const forms = await formsOf(matrices.filter(isWhole), inputs.target.dynamic ? { bits: 8 } : WIDE_BLOCKS, inputs);
+  const forms = await quantizeMatrices(
+    matrices.filter(isWhole),
+    inputs.target.dynamic ? { bits: 8 } : WIDE_BLOCKS,
+    inputs,
+  );
   for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
     const form = narrow.get(stored.matrix);
-    if (form) forms.set(stored.matrix, await withWideSpans(stored, form, spansIn(stored)));
+    if (form) forms.set(stored.matrix, await promoteSlicesToInt8(stored, form, spansIn(stored)));
   }
   return forms;
 }
@@ -124,10 +128,10 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   const samples = { ...given, calibration: given.extended };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
   const merges = parts.some(({ generates }) => generates);
-  const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
+  const ready = await prepareMatmuls(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
   const { own, unfused, among, matrices } = ready;
   // Without samples, the weights are rounded plainly.
-  const inputs = await rowsSeen(ready, samples, run, true);
+  const inputs = await observeMatmulInputs(ready, samples, run, true);
   const { seen } = inputs;
   job.enterStep('choose');
   const surveyed = asCalled(run, samples.calibration, sources.calib);
@@ -144,7 +148,7 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   if (seen && !sensitivities.length)
     job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
   job.enterStep('refine');
-  const narrow = await formsOf(matrices, FOUR_BITS, inputs);
+  const narrow = await quantizeMatrices(matrices, FOUR_BITS, inputs);
   // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
   const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
   const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
@@ -155,10 +159,10 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
 
   const build = async (widened: readonly SpanUpgrade[]): Promise<QuantizedParts> => {
     const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
-    const formOf = (matrix: Matrix): Form | undefined => wide.get(matrix) ?? narrow.get(matrix);
-    const built = own.map((graph) => withHalves(inBlocks(graph, formOf, settings.target)));
+    const formOf = (matrix: Matrix): QuantizedWeight | undefined => wide.get(matrix) ?? narrow.get(matrix);
+    const built = own.map((graph) => withHalves(emitQuantizedMatmuls(graph, formOf, settings.target)));
     return {
-      ...builtInBlocks(ready, built, run),
+      ...toQuantizedMatmulParts(ready, built, run),
       promotedBytes: bytesIn(widened),
       rebuildWithin: (bytes) => build(upgradesWithin(all, bytes)),
     };
@@ -182,26 +186,26 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
 function against(parts: readonly Part[], { settings }: Run): string | undefined {
   if (settings.target.blocks === 'untried')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
-  const share = shareInMatrices(parts);
+  const share = computeMatrixWeightShare(parts);
   if (share > 0.5)
     return tooOldFor(settings, settings.target.blocks === 'restored' ? 'a Cast from four bits' : 'blocks of four bits');
   return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
 }
 
 /** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
-export const FOUR_BITS_THROUGHOUT: Scheme = {
+export const INT4_GROUP_WISE_ALL_PARTS: Scheme = {
   name: 'weights of four bits',
-  appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isSparedBlocks(part, run),
+  appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isExemptFromInt4(part, run),
   findUnsupportedReason: against,
   // With the scales, and room for the steps before the layers.
   minBytesPerWeight: 0.55,
   overfits: true,
-  ignoredOptions: ignoredByBlocks,
+  ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   createCandidateSets: async (parts, samples, run) => [await offer(parts, samples, run)],
 };
 
 /** The same, but for a part that four bits are known to ruin. */
-export const FOUR_BIT_BLOCKS: Scheme = {
-  ...FOUR_BITS_THROUGHOUT,
-  appliesTo: (part, run) => !part.isMostlyPadding && FOUR_BITS_THROUGHOUT.appliesTo(part, run),
+export const INT4_GROUP_WISE: Scheme = {
+  ...INT4_GROUP_WISE_ALL_PARTS,
+  appliesTo: (part, run) => !part.isMostlyPadding && INT4_GROUP_WISE_ALL_PARTS.appliesTo(part, run),
 };

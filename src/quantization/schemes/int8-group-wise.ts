@@ -1,30 +1,35 @@
 import { tooOldFor } from '../../backends/targets/runtime-versions.js';
 import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
-import { inBlocks } from './matmul/emit-quantized-matmuls.js';
-import { builtInBlocks, ignoredByBlocks, readyForBlocks, rowsSeen } from './matmul/prepare-matmuls.js';
-import { formsOf } from './matmul/quantize-matrices.js';
+import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
+import {
+  listOptionsIgnoredByMatmulSchemes,
+  observeMatmulInputs,
+  prepareMatmuls,
+  toQuantizedMatmulParts,
+} from './matmul/prepare-matmuls.js';
+import { quantizeMatrices } from './matmul/quantize-matrices.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme } from './scheme.js';
 
 /** A kernel rounds its input in the same blocks, and wants them small. Weights that are restored to float need no such care. */
 const BLOCKS = { kernel: 32, untried: 32, restored: 128 };
 
 /** Weights of eight bits in blocks. The kernel quantizes its input in the same blocks as it runs, so no range is fixed. */
-export const EIGHT_BIT_BLOCKS: Scheme = {
+export const INT8_GROUP_WISE: Scheme = {
   name: 'weights in blocks',
   appliesTo: ({ generates = false }, { settings }) => generates && ['auto', 'int8'].includes(settings.precision),
   findUnsupportedReason: (_, { settings }) =>
     tooOldFor(settings, settings.target.blocks === 'restored' ? 'opset 21' : 'blocks of eight bits'),
   minBytesPerWeight: 1,
-  ignoredOptions: ignoredByBlocks,
+  ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
     const { target } = run.settings;
-    const ready = await readyForBlocks(parts, samples, run, { opset: WITH_BLOCKS });
-    const inputs = await rowsSeen(ready, samples, run, false);
+    const ready = await prepareMatmuls(parts, samples, run, { opset: WITH_BLOCKS });
+    const inputs = await observeMatmulInputs(ready, samples, run, false);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
-      const forms = await formsOf(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
-      const graphs = ready.own.map((graph) => inBlocks(graph, (matrix) => forms.get(matrix), target));
-      return builtInBlocks(ready, graphs, run);
+      const forms = await quantizeMatrices(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
+      const graphs = ready.own.map((graph) => emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target));
+      return toQuantizedMatmulParts(ready, graphs, run);
     };
     return [
       {

@@ -29,7 +29,7 @@ import { splitAttentionHeads } from '../qdq/emit/float/split-attention-heads.js'
 import { EXIT_BY_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
 import { insertEqualizationScales } from '../transforms/insert-equalization-scales.js';
 
-export const BEFORE_CHOICE: readonly Rewrite[] = [
+export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
   boundMasks,
   replaceNanGuards,
@@ -38,11 +38,11 @@ export const BEFORE_CHOICE: readonly Rewrite[] = [
   ...EARLY_LOWERINGS,
 ];
 /** The runtime does the like of these to any model that it loads. */
-export const BY_THE_RUNTIME: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
-export const AFTER_CHOICE: readonly Rewrite[] = [...LOWERINGS, insertEqualizationScales];
+export const RUNTIME_EQUIVALENT_REWRITES: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
+export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LOWERINGS, insertEqualizationScales];
 
 /** Before blocks. None of these copies a matrix, so one that several layers read is still stored once. */
-export const BEFORE_BLOCKS: readonly Rewrite[] = [
+export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   upcastFp16,
   unfuseLayers,
   transposeTiedEmbeddings,
@@ -57,7 +57,7 @@ export const BEFORE_BLOCKS: readonly Rewrite[] = [
 ];
 
 /** After those, and after any survey, which cannot see into a fused operator. What does not fuse is made cheaper. */
-export const BETWEEN_MATRICES: readonly Rewrite[] = [
+export const ATTENTION_REWRITES: readonly Rewrite[] = [
   fuseRotary,
   fuseAttention,
   sinkNanGuards,
@@ -67,8 +67,8 @@ export const BETWEEN_MATRICES: readonly Rewrite[] = [
   splitAttentionHeads,
 ];
 
-const OF_STATIC_QDQ = [...BEFORE_CHOICE, ...AFTER_CHOICE, EXIT_BY_GEMM, ...FINISHING];
-const OF_BLOCKS = [...BEFORE_BLOCKS, mergeMatmuls, ...BETWEEN_MATRICES];
+const OF_STATIC_QDQ = [...REWRITES_BEFORE_ALLOCATION, ...REWRITES_AFTER_ALLOCATION, EXIT_BY_GEMM, ...FINISHING];
+const OF_BLOCKS = [...MATMUL_SCHEME_REWRITES, mergeMatmuls, ...ATTENTION_REWRITES];
 
 /** In the order in which they first run. */
 export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, ...OF_BLOCKS].map(({ name }) => name))];
@@ -81,7 +81,7 @@ export function checkRewriteNames(names: readonly string[] = []): void {
 }
 
 /** Those that went into these models, each once. */
-export function rewritesIn(...models: Graph[]): RunSummary['rewrites'] {
+export function countAppliedRewrites(...models: Graph[]): RunSummary['rewrites'] {
   const counts = new Map<string, number>();
   for (const { name, count } of models.flatMap(({ history }) => history))
     if (REWRITE_NAMES.includes(name)) counts.set(name, (counts.get(name) ?? 0) + count);

@@ -6,7 +6,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Part, Run } from '../prepare/run.js';
 import type { SampleSplit } from '../prepare/samples.js';
-import type { Quantization } from './static/quantize-part.js';
+import type { CalibratedPart } from './static/quantize-part.js';
 
 /** What a summary says of the layers that a format left in float. */
 export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
@@ -28,7 +28,7 @@ export interface QuantizedParts {
   /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */
   checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
   /** Only where there are pairs, which `ablate` and the report look into. */
-  calibratedPart?: Quantization;
+  calibratedPart?: CalibratedPart;
 }
 
 export interface Candidate {

@@ -16,27 +16,28 @@ import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/se
 import { tradeOffsOf } from '../allocation/trade-offs.js';
 import { warnOfNarrowSamples } from '../prepare/calibration-checks.js';
 import { quantizedGraph } from '../transforms/calibrated-graph.js';
-import { BY_THE_RUNTIME } from './rewrite-order.js';
+import { RUNTIME_EQUIVALENT_REWRITES } from './rewrite-order.js';
 import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
-import { builtFrom, offersByPart } from './static/candidates.js';
-import { type CalibrationInputs, calibrated, type Quantization } from './static/quantize-part.js';
+import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates.js';
+import { type CalibratedPart, type CalibrationInputs, calibratePart } from './static/quantize-part.js';
 
 /** FP32's time by a device's table, which the float rewrites shorten too. The usual table is too rough for that to matter. */
 async function sourceTime({ simplified, settings }: CalibrationInputs, costs: CostModel): Promise<number | undefined> {
   const context = { reference: simplified.reference, settings, job: new Job() };
-  const source = settings.target.usualCosts && (await allAtOnce(simplified.source, BY_THE_RUNTIME, context));
+  const source =
+    settings.target.usualCosts && (await allAtOnce(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
   return source && uniformPlan(poseProblem(source, new Set(), new Map(), settings.target, costs), false).time;
 }
 
 /** Under a size, the float layers give up their float weights. */
 async function buildMarked(
   marked: Graph,
-  chosen: Required<Quantization>['chosen'],
+  chosen: Required<CalibratedPart>['chosen'],
   start: CalibrationInputs,
 ): Promise<QuantizedParts> {
   const { problem, plans, costModel } = chosen.tradeOffs;
   return {
-    ...builtFrom({ ...(await calibrated(marked, start)), chosen }),
+    ...toQuantizedParts({ ...(await calibratePart(marked, start)), chosen }),
     relativeTime: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
     promotedBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
     rebuildWithin: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
@@ -64,7 +65,7 @@ async function choose(
       return { time: time / allInFloat(plans).time, error, measureError: errorOf };
     },
     async buildDefault() {
-      if (allInIntegers) return builtFrom(await calibrated(simplified.graph, start));
+      if (allInIntegers) return toQuantizedParts(await calibratePart(simplified.graph, start));
       const tradeOffs = await tradeOffsOnce();
       const judge = async ({ calibratedPart: quantization }: QuantizedParts): Promise<MetricAccumulator> => {
         const { refined, placement } = required(quantization, 'pairs');
@@ -104,5 +105,5 @@ export const STATIC_QDQ: Scheme = {
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => [],
-  createCandidateSets: (parts, samples, run) => offersByPart(parts, samples, run, choose),
+  createCandidateSets: (parts, samples, run) => createCandidateSetPerPart(parts, samples, run, choose),
 };

@@ -1,10 +1,10 @@
 import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
 import { withInt8WeightsOnly } from '../allocation/selection/apply-plan.js';
-import { isSparedBlocks } from './matmul/prepare-matmuls.js';
+import { isExemptFromInt4 } from './matmul/prepare-matmuls.js';
 import { createSingleCandidate, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
-import { builtFrom, offersByPart } from './static/candidates.js';
-import { calibrated } from './static/quantize-part.js';
+import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates.js';
+import { calibratePart } from './static/quantize-part.js';
 
 function whyInFloat({ precision, target, accuracyTarget: budget, isFallback }: Settings): FloatReason {
   if (target.pairs === 'none') return 'target';
@@ -20,7 +20,7 @@ export const WEIGHT_ONLY: Scheme = {
   appliesTo(part, run) {
     const { precision, target } = run.settings;
     const hasNoPairs = target.pairs === 'none';
-    if (precision === 'int4') return isSparedBlocks(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
+    if (precision === 'int4') return isExemptFromInt4(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
     return (
       precision === 'weights' || (!part.generates && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
     );
@@ -28,11 +28,11 @@ export const WEIGHT_ONLY: Scheme = {
   minBytesPerWeight: 1,
   ignoredOptions: () => [...STATIC_QDQ_OPTIONS],
   createCandidateSets: (parts, samples, run) =>
-    offersByPart(parts, samples, run, async (start) => {
+    createCandidateSetPerPart(parts, samples, run, async (start) => {
       const marked = withInt8WeightsOnly(start.simplified.graph, whyInFloat(run.settings));
       return {
         limitDescription: 'even as weight-only int8',
-        ...createSingleCandidate(async () => builtFrom(await calibrated(marked, start))),
+        ...createSingleCandidate(async () => toQuantizedParts(await calibratePart(marked, start))),
       };
     }),
 };

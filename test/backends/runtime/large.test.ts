@@ -14,7 +14,7 @@ import { weightBytes } from '../../../src/ir/onnx/write.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { refuseUnlessItFits } from '../../../src/quantization/prepare/memory.js';
 import { substitute } from '../../../src/quantization/rounding/gptq-substitution.js';
-import { withEnoughSamples } from '../../../src/quantization/schemes/static/sample-count.js';
+import { limitCalibrationSamples } from '../../../src/quantization/schemes/static/sample-count.js';
 import { model, random } from '../../support/build.js';
 import { graphOf, run, samples, sqnr } from '../../support/run.js';
 
@@ -92,7 +92,7 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
   const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
   const given = { fitted, feed: feedOf(80), longer: [], judged: { data: fitted, on: 'calibration' } };
-  expect((await withEnoughSamples(graph, given, settingsOf({}))).calibration.size).toBe(2048 / 32);
+  expect((await limitCalibrationSamples(graph, given, settingsOf({}))).calibration.size).toBe(2048 / 32);
 });
 
 test('a substitution in panels is the plain one', async () => {

@@ -11,7 +11,7 @@ import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 import { type Opened, openBranches } from '../../prepare/flatten-branches.js';
 import { withHalves } from '../../qdq/emit/store-weights.js';
-import { chooseHalves, floatsOf, storedBehind } from './select-fp16-nodes.js';
+import { findStoredConstant, listFloatOperands, selectFp16Nodes } from './select-fp16-nodes.js';
 
 function convert(graph: Graph, halves: ReadonlySet<Node>): void {
   const twins = new Map<Value, Value>();
@@ -30,7 +30,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
         x.name,
       );
     // A table that the last layer reads turned is still stored once.
-    if (producer && storedBehind(x))
+    if (producer && findStoredConstant(x))
       return graph.op(producer.type, [twin(producer.input)], Object.fromEntries(producer.attributes));
     // Blocks fuse only with a MatMul that reads their DQ directly. It gives the type of its scales.
     const scales =
@@ -40,7 +40,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
     return x;
   };
   for (const node of graph.nodes().filter((own) => halves.has(own))) {
-    for (const x of floatsOf(node)) node.replaceInput(x, twin(x));
+    for (const x of listFloatOperands(node)) node.replaceInput(x, twin(x));
     for (const result of node.results.filter(({ type }) => type === 'float32')) {
       graph.interpose(result, (raw) => cast(raw, 'float32'), `${result.name}_float16`);
       const raw = required(result.producer, 'Cast').input;
@@ -55,20 +55,20 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
 const SHAPE_CALLS = 32;
 
 /** A copy of a part with its branches opened and its shapes noted, ready to be observed and converted. */
-export async function openForFp16(source: Graph, calls: Dataset, job: Job): Promise<Opened> {
+export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<Opened> {
   const opened = await openBranches(withLiftedConstants(source), calls.take(SHAPE_CALLS), job);
   await noteShapes(opened.graph, (await opened.calls.first()).feed);
   return opened;
 }
 
 /** Makes a part compute in float16, but for what would overflow or underflow at these peaks. Its inputs and outputs keep their types. */
-export function inHalves(
+export function convertPartToFp16(
   { graph, isFlat, close }: Opened,
   peaks: ReadonlyMap<string, number>,
   isGuess: boolean,
   job: Job,
 ): Graph {
-  const halves = chooseHalves(graph, peaks, { isGuess, hasBranches: isFlat });
+  const halves = selectFp16Nodes(graph, peaks, { isGuess, hasBranches: isFlat });
   job.log(`${formatCount(halves.size, 'node')} compute in float16`);
   convert(graph, halves);
   return withHalves(close(graph));

@@ -11,7 +11,7 @@ import { bodiesOf, replaceBodies } from '../../../ir/onnx/bodies.js';
 import type { Protocol } from '../../../models/protocols/protocol.js';
 import { probesEarly } from '../../observers/run-observers.js';
 import type { Opened } from '../../prepare/flatten-branches.js';
-import { staticValues } from './select-fp16-nodes.js';
+import { findLoadTimeValues } from './select-fp16-nodes.js';
 
 /** A value with the peaks of the tensors in `names`, in that order. */
 interface Observer {
@@ -60,7 +60,7 @@ function addObservers(graph: Graph, observed: Observed): Observer[] {
 /** Runs a part with its Ifs in place, so that each call takes its own branch, and adds what it sees to `peaks`. */
 function openObserving({ graph: flat, close }: Opened, peaks: Map<string, number>): OpenRunner & { graph: Graph } {
   const copy = flat.clone();
-  const statics = staticValues(copy);
+  const statics = findLoadTimeValues(copy);
   const observed = new Map<string, string>();
   for (const value of copy.values().filter((x) => x.type === 'float32' && !statics.has(x))) {
     if (value.producer) observed.set(value.name, value.name);
@@ -95,7 +95,7 @@ function openObserving({ graph: flat, close }: Opened, peaks: Map<string, number
 }
 
 /** For each part, the peak of every float tensor of its opened graph, over all the calls that these samples make. */
-export async function observePeaks(
+export async function observeMaxMagnitudes(
   parts: readonly Opened[],
   protocol: Protocol,
   samples: Dataset,

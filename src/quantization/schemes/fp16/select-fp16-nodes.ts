@@ -28,7 +28,7 @@ const SMALLEST = { constant: 2 ** -14, peak: 2 ** -9 };
 const MOST_TERMS = 256;
 
 /** The values that the runtime computes once, when it loads the model. */
-export function staticValues(graph: Graph): Set<Value> {
+export function findLoadTimeValues(graph: Graph): Set<Value> {
   const found = new Set(graph.values().filter(({ constant }) => constant));
   for (const node of graph.nodes())
     if (!isRandom(node) && node.operands.every((x) => found.has(x))) for (const value of node.results) found.add(value);
@@ -36,11 +36,11 @@ export function staticValues(graph: Graph): Set<Value> {
 }
 
 /** The constant that this is, or that Transposes and Identities make it from. */
-export function storedBehind({ constant, producer }: Value): Tensor | undefined {
-  return producer && ['Transpose', 'Identity'].includes(producer.op) ? storedBehind(producer.input) : constant;
+export function findStoredConstant({ constant, producer }: Value): Tensor | undefined {
+  return producer && ['Transpose', 'Identity'].includes(producer.op) ? findStoredConstant(producer.input) : constant;
 }
 
-export const floatsOf = (node: Node): Value[] =>
+export const listFloatOperands = (node: Node): Value[] =>
   // A Resize's scales are float32 whatever it works on.
   (node.op === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
 
@@ -49,8 +49,12 @@ function featureNodes(graph: Graph, statics: ReadonlySet<Value>): Node[] {
   const features = new Set(graph.inputs);
   const isWeight = (x: Value): boolean => statics.has(x) && sampleElementCount(x) >= LARGE_CONSTANT_ELEMENTS;
   return graph.nodes().filter((node) => {
-    const starts = (WEIGHTED_OPS.has(node.op) || node.op === 'Gather') && floatsOf(node).some(isWeight);
-    if (!node.results.length || statics.has(node.output) || !(starts || floatsOf(node).some((x) => features.has(x))))
+    const starts = (WEIGHTED_OPS.has(node.op) || node.op === 'Gather') && listFloatOperands(node).some(isWeight);
+    if (
+      !node.results.length ||
+      statics.has(node.output) ||
+      !(starts || listFloatOperands(node).some((x) => features.has(x)))
+    )
       return false;
     for (const value of node.results) features.add(value);
     return node.output.type === 'float32';
@@ -62,7 +66,7 @@ function delicateNodes(graph: Graph): Set<Node> {
   const mark = (node: Node | undefined, steps: number): void => {
     if (!node || isLayer(node) || steps < 0) return;
     found.add(node);
-    for (const { producer } of floatsOf(node)) mark(producer, steps - 1);
+    for (const { producer } of listFloatOperands(node)) mark(producer, steps - 1);
   };
   for (const node of graph.nodes()) {
     if (DELICATE.operators.test(node.op)) mark(node, DELICATE.steps);
@@ -79,7 +83,7 @@ function withFewCasts(halves: Set<Node>, statics: ReadonlySet<Value>): Set<Node>
     return statics.has(value) ? 0 : sampleElementCount(value) * (isCast ? 6 : isHalf ? 2 : 4);
   };
   for (const node of [...halves, ...[...halves].reverse()].filter((own) => !isLayer(own) && own.op !== 'Gather')) {
-    const around = (): number => sum([...floatsOf(node), ...node.results].map(bytesFor));
+    const around = (): number => sum([...listFloatOperands(node), ...node.results].map(bytesFor));
     const before = around();
     if (halves.delete(node) && around() > before) halves.add(node);
   }
@@ -87,16 +91,16 @@ function withFewCasts(halves: Set<Node>, statics: ReadonlySet<Value>): Set<Node>
 }
 
 /** The nodes that can compute in float16, given each tensor's largest size on the samples. */
-export function chooseHalves(
+export function selectFp16Nodes(
   graph: Graph,
   peaks: ReadonlyMap<string, number>,
   { isGuess, hasBranches }: { isGuess: boolean; hasBranches: boolean },
 ): Set<Node> {
-  const statics = staticValues(graph);
+  const statics = findLoadTimeValues(graph);
   const delicate = delicateNodes(graph);
   const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
   const fits = (value: Value): boolean => {
-    const constant = storedBehind(value);
+    const constant = findStoredConstant(value);
     const peak = constant ? peakOf(constant.floats(), 0, constant.size) : (peaks.get(value.name) ?? 0);
     const isTiny = peak > 0 && peak < SMALLEST[constant ? 'constant' : 'peak'];
     return peak <= (constant ? LARGEST.measured : largest) && !isTiny;
@@ -116,7 +120,7 @@ export function chooseHalves(
       TAKES_HALVES.test(node.op) &&
       !delicate.has(node) &&
       !breaksOnCpu(node) &&
-      [...floatsOf(node), ...node.results].every(fits) &&
+      [...listFloatOperands(node), ...node.results].every(fits) &&
       sumFits(node),
   );
   return withFewCasts(new Set(able), statics);

@@ -10,7 +10,7 @@ import { inferShapes } from '../../../ir/shapes/infer.js';
 import { type Matrix, type MatrixUse, matrixUses } from '../../../passes/patterns/weight-matrices.js';
 import { inherit } from '../../../passes/rewrite.js';
 import { rotationMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
-import type { Blocks, Form } from './quantize-matrices.js';
+import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
 
 /** Keeps a token of zeros from being divided by zero. */
 const LEAST_PEAK = 1e-12;
@@ -43,7 +43,7 @@ class Writer {
     return type === 'float32' ? x : this.graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
   }
 
-  #blocks({ name }: Matrix, { codes, scales }: Blocks): Value[] {
+  #blocks({ name }: Matrix, { codes, scales }: QuantizedSlice): Value[] {
     return [this.#stored(codes, `${name}_quantized`), this.#stored(scales, `${name}_scale`)];
   }
 
@@ -60,7 +60,7 @@ class Writer {
   }
 
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
-  lookUp({ node, matrix }: MatrixUse, { spans, steps }: Form): Value {
+  lookUp({ node, matrix }: MatrixUse, { spans, steps }: QuantizedWeight): Value {
     const { graph } = this;
     const { integerTables } = this.target;
     const rowsOf = (table: Value): Value => graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
@@ -95,7 +95,7 @@ class Writer {
   }
 
   /** Rows of codes times their blocks' scales, which are in float32. */
-  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: Blocks): Value {
+  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: QuantizedSlice): Value {
     const { graph } = this;
     const { block } = form;
     const blocks = block && graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / block)));
@@ -106,18 +106,18 @@ class Writer {
   }
 
   /** The runtime folds the weights at load, and the layer then runs as FP32's does. */
-  #byFloats(x: Value, use: MatrixUse, form: Blocks): Value {
+  #byFloats(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
     const [codes, scales] = this.#blocks(use.matrix, form);
     const weights = this.#asKernelReads(this.#restored(codes, this.#inFloat32(scales, form.scales), use, form));
     return inherit(this.graph.add('MatMul', [x, weights], {}, `${use.node.id}_product`), use.node);
   }
 
-  #product(x: Value, use: MatrixUse, form: Blocks): Value {
+  #product(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
     if (!form.block) return this.#byDynamicRange(x, use, form);
     return this.target.blocks === 'restored' ? this.#byFloats(x, use, form) : this.#byBlocks(x, use, form, form.block);
   }
 
-  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: Blocks, block: number): Value {
+  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: QuantizedSlice, block: number): Value {
     const { graph } = this;
     const [codes, scales] = this.#blocks(matrix, form).map((stored) => this.#asKernelReads(stored));
     const blocks = [codes, this.#inFloat32(scales, form.scales)];
@@ -126,7 +126,7 @@ class Writer {
   }
 
   /** The runtime fuses all of this into DynamicQuantizeMatMul. */
-  #byDynamicRange(x: Value, { node, matrix }: MatrixUse, form: Blocks): Value {
+  #byDynamicRange(x: Value, { node, matrix }: MatrixUse, form: QuantizedSlice): Value {
     const { graph } = this;
     const [codes, scales] = this.#blocks(matrix, form);
     const quantizer = graph.add('DynamicQuantizeLinear', [x], {}, `${node.id}_input`);
@@ -141,7 +141,7 @@ class Writer {
   }
 
   /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. A LayerNormalization takes its means as well. */
-  #intoNorm(x: Value, { factors, centring, apart }: Form, width: number): 'gains' | 'both' | undefined {
+  #intoNorm(x: Value, { factors, centring, apart }: QuantizedWeight, width: number): 'gains' | 'both' | undefined {
     const norm = factors || centring ? x.producer : undefined;
     const [gains, shifts] = norm?.operands.filter(({ constant }) => String(constant?.dims) === String(width)) ?? [];
     const takes = norm?.op === 'Mul' ? !shifts : norm?.op === 'LayerNormalization' && shifts && gains !== shifts;
@@ -167,7 +167,7 @@ class Writer {
     return true;
   }
 
-  multiply(use: MatrixUse, form: Form): Value {
+  multiply(use: MatrixUse, form: QuantizedWeight): Value {
     const { graph } = this;
     const { node, matrix } = use;
     const { centring, factors, apart } = form;
@@ -202,7 +202,11 @@ class Writer {
 }
 
 /** A copy of a model with each matrix that has a form in that form. Blocks need opset 21. */
-export function inBlocks(model: Graph, formOf: (matrix: Matrix) => Form | undefined, target: Target): Graph {
+export function emitQuantizedMatmuls(
+  model: Graph,
+  formOf: (matrix: Matrix) => QuantizedWeight | undefined,
+  target: Target,
+): Graph {
   const root = model.clone();
   const names = new Map<Tensor, string>();
   editEverywhere(root, (graph) => {

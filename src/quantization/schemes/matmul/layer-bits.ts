@@ -7,10 +7,10 @@ import type { Tensor } from '../../../ir/graph/tensor.js';
 import { hasFourBits } from '../../../ir/onnx/tensors.js';
 
 /** Through the steps that the runtime folds at load. A subgraph's constant is the outer graph's. */
-export function codesBehind(value: Value | undefined): Tensor | undefined {
+export function findQuantizedConstant(value: Value | undefined): Tensor | undefined {
   const producer = value?.producer;
   return producer && ['Transpose', 'Reshape', 'Cast'].includes(producer.type)
-    ? codesBehind(producer.input)
+    ? findQuantizedConstant(producer.input)
     : value?.constant;
 }
 
@@ -18,11 +18,13 @@ export function codesBehind(value: Value | undefined): Tensor | undefined {
 function blocksOf({ inputs: [, weights] }: Node): { codes?: Tensor; blockSize: number | null } {
   const dequantizer = findDequantizeProducer(weights);
   if (dequantizer?.number('block_size', 0))
-    return { codes: codesBehind(dequantizer.input), blockSize: dequantizer.number('block_size', 0) };
+    return { codes: findQuantizedConstant(dequantizer.input), blockSize: dequantizer.number('block_size', 0) };
   const restorer = weights?.producer?.type === 'Transpose' ? weights.producer.input.producer : undefined;
   const spreader = restorer?.type === 'Mul' ? restorer.inputs[1]?.producer : undefined;
   const blocks = spreader?.type === 'Gather' ? spreader.inputs[1]?.constant?.numbers() : undefined;
-  return blocks ? { codes: codesBehind(restorer?.input), blockSize: blocks.lastIndexOf(0) + 1 } : { blockSize: null };
+  return blocks
+    ? { codes: findQuantizedConstant(restorer?.input), blockSize: blocks.lastIndexOf(0) + 1 }
+    : { blockSize: null };
 }
 
 function bitsOfCodes(node: Node, codes: Tensor | undefined, blockSize: number | null): LayerBits[] {
@@ -36,14 +38,14 @@ function bitsOf(node: Node): LayerBits[] {
     const { codes, blockSize } = blocksOf(node);
     return bitsOfCodes(node, codes, blockSize);
   }
-  if (node.type === 'MatMulInteger') return bitsOfCodes(node, codesBehind(node.inputs[1]), null);
+  if (node.type === 'MatMulInteger') return bitsOfCodes(node, findQuantizedConstant(node.inputs[1]), null);
   if (node.type !== 'Gather') return [];
   const table = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
-  return table.flatMap((span) => bitsOfCodes(node, codesBehind(span), null));
+  return table.flatMap((span) => bitsOfCodes(node, findQuantizedConstant(span), null));
 }
 
 /** The layers of a written model that have their weights in blocks or dynamic quantization, and the tables beside them. */
-export function layerBitsOf(...graphs: Graph[]): LayerBits[] {
+export function listLayerBits(...graphs: Graph[]): LayerBits[] {
   const all = graphs.flatMap(allNodes).flatMap(bitsOf);
   return all.some(({ blockSize, operator }) => blockSize || operator === 'MatMulInteger') ? all : [];
 }

@@ -21,15 +21,15 @@ import { nothingToQuantize } from '../../prepare/check-model.js';
 import type { Part, Run } from '../../prepare/run.js';
 import { calibrating, type SampleSplit } from '../../prepare/samples.js';
 import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
-import { BEFORE_BLOCKS, BETWEEN_MATRICES } from '../rewrite-order.js';
+import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from '../rewrite-order.js';
 import { type CandidateSet, type QuantizedParts, STATIC_QDQ_OPTIONS } from '../scheme.js';
-import type { FormInputs } from './quantize-matrices.js';
+import type { MatrixQuantizationContext } from './quantize-matrices.js';
 
 /** Enough calls to check a rewrite on. */
 const TRACED = 2;
 
 /** What both formats of blocks start from. */
-export interface ForBlocks extends Pick<CandidateSet, 'unreliableReason'> {
+export interface PreparedMatmuls extends Pick<CandidateSet, 'unreliableReason'> {
   /** The parts that get blocks, simplified. */
   own: Graph[];
   /** The same with their attention spelled out, for a survey. */
@@ -45,14 +45,18 @@ interface Needs extends Pick<SimplifyOptions, 'opset'> {
   surveys?: boolean;
 }
 
-export async function readyForBlocks(
+export async function prepareMatmuls(
   parts: readonly Part[],
   samples: SampleSplit,
   run: Run,
   { opset, merges, surveys }: Needs,
-): Promise<ForBlocks> {
+): Promise<PreparedMatmuls> {
   const { settings, job } = run;
-  const rewrites = [...BEFORE_BLOCKS, ...(merges ? [mergeMatmuls] : []), ...(surveys ? [] : BETWEEN_MATRICES)];
+  const rewrites = [
+    ...MATMUL_SCHEME_REWRITES,
+    ...(merges ? [mergeMatmuls] : []),
+    ...(surveys ? [] : ATTENTION_REWRITES),
+  ];
   const simplified = await simplifyParts(
     parts,
     samples,
@@ -62,7 +66,7 @@ export async function readyForBlocks(
   const unfused = simplified.map(({ graph, close }) => close(graph));
   const own = surveys ? [] : unfused;
   for (const { graph, reference, close } of surveys ? simplified : [])
-    own.push(close(await applyRewrites(graph, BETWEEN_MATRICES, { reference, settings, job })));
+    own.push(close(await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job })));
   const matrices = matricesIn(own);
   if (!matrices.length) throw nothingToQuantize(run.model.name, own[own.length - 1]);
   const among = (graphs: readonly Graph[]): Graph[] =>
@@ -78,12 +82,12 @@ function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
 }
 
 /** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
-export async function rowsSeen(
-  { own, among, matrices }: ForBlocks,
+export async function observeMatmulInputs(
+  { own, among, matrices }: PreparedMatmuls,
   samples: SampleSplit,
   run: Run,
   withHessians: boolean,
-): Promise<FormInputs> {
+): Promise<MatrixQuantizationContext> {
   const { protocol, sources, settings, job } = run;
   job.enterStep('calibrate');
   const graphs = among(own);
@@ -119,7 +123,11 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
     );
 }
 
-export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: { target }, job }: Run): QuantizedParts {
+export function toQuantizedMatmulParts(
+  { own }: PreparedMatmuls,
+  graphs: Graph[],
+  { settings: { target }, job }: Run,
+): QuantizedParts {
   return {
     promotedBytes: 0,
     emitGraphs: async () => graphs,
@@ -129,12 +137,12 @@ export function builtInBlocks({ own }: ForBlocks, graphs: Graph[], { settings: {
   };
 }
 
-export function ignoredByBlocks({ target }: Settings): (keyof QuantizeOptions)[] {
+export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof QuantizeOptions)[] {
   return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
 }
 
 /** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */
-export function shareInMatrices(parts: readonly Part[]): number {
+export function computeMatrixWeightShare(parts: readonly Part[]): number {
   const constants = parts.flatMap((part) => part.admitted().values()).filter(({ constant }) => constant);
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
@@ -147,7 +155,7 @@ export function shareInMatrices(parts: readonly Part[]): number {
 const READS_MATRICES = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
 
 /** Whether it is mostly Convs, as a VAE is, beside parts that are mostly matrices. It then keeps eight bits. */
-export function isSparedBlocks(part: Part, { parts }: Run): boolean {
-  const suits = (own: Part): boolean => shareInMatrices([own]) > 0.5;
+export function isExemptFromInt4(part: Part, { parts }: Run): boolean {
+  const suits = (own: Part): boolean => computeMatrixWeightShare([own]) > 0.5;
   return parts.length > 1 && !part.generates && !suits(part) && parts.some(suits);
 }

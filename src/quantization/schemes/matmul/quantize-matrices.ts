@@ -24,18 +24,18 @@ import {
   type Rounded,
 } from '../../transforms/dynamic/activation-transforms.js';
 
-export type Blocks = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
+export type QuantizedSlice = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
 
-function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: Matrix): Blocks {
+function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: Matrix): QuantizedSlice {
   const dims = [outputs, inputs];
   const codes = rest.bits === 4 ? fourBitTensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
   return { ...rest, codes, scales: Tensor.of(scales) };
 }
 
 /** All that is written for one matrix. */
-export interface Form {
+export interface QuantizedWeight {
   /** Its outputs in order, in one span for each change of bits. */
-  spans: Blocks[];
+  spans: QuantizedSlice[];
   steps: Conditioning;
   /** These means are taken after the factors, which a norm may then hold. Outlier channels keep theirs. */
   centring?: { means: Tensor; bias: Tensor };
@@ -63,7 +63,7 @@ function weightsOfInputs(inputs: readonly number[], matrix: Weights): Tensor {
 }
 
 /** What forms are made from. */
-export interface FormInputs extends Circumstances {
+export interface MatrixQuantizationContext extends Circumstances {
   seen?: Seen;
   target: Target;
   job: Job;
@@ -86,9 +86,9 @@ function describeSteps({ means, gains, outliers, rotation, perToken }: Condition
 async function formOf(
   { matrix, isTable, isLayer }: Stored,
   most: Rounded,
-  { seen, target, job, ...circumstances }: FormInputs,
+  { seen, target, job, ...circumstances }: MatrixQuantizationContext,
   algebra: Algebra,
-): Promise<Form | undefined> {
+): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
   const size = { bits: most.bits, block: largestBlock && blockFor(matrix, largestBlock) };
@@ -114,13 +114,17 @@ async function formOf(
 }
 
 /** Some outputs of a matrix, from the first up to the last. */
-export interface Span {
+export interface OutputSlice {
   from: number;
   to: number;
 }
 
 /** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
-export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spans: readonly Span[]): Promise<Form> {
+export async function promoteSlicesToInt8(
+  { matrix, isTable }: Stored,
+  form: QuantizedWeight,
+  spans: readonly OutputSlice[],
+): Promise<QuantizedWeight> {
   const [narrow] = form.spans;
   const rounding = { steps: form.steps, isTable, rows: [], heldOut: [], limit: 'none' as const };
   const size = { bits: 8, block: narrow.block } as const;
@@ -137,13 +141,17 @@ export async function withWideSpans({ matrix, isTable }: Stored, form: Form, spa
   return { ...form, spans: joined };
 }
 
-export type Forms = ByMatrix<Form | undefined>;
+export type QuantizedWeightMap = ByMatrix<QuantizedWeight | undefined>;
 
 /** Each of these matrices in blocks of at most this size. */
-export function formsOf(matrices: readonly Stored[], size: Rounded, inputs: FormInputs): Promise<Forms> {
+export function quantizeMatrices(
+  matrices: readonly Stored[],
+  size: Rounded,
+  inputs: MatrixQuantizationContext,
+): Promise<QuantizedWeightMap> {
   return withAlgebra(async (algebra) => {
-    const forms: Forms = new ByMatrix();
-    const round = async (stored: Stored): Promise<[Matrix, Form | undefined]> => [
+    const forms: QuantizedWeightMap = new ByMatrix();
+    const round = async (stored: Stored): Promise<[Matrix, QuantizedWeight | undefined]> => [
       stored.matrix,
       await formOf(stored, size, inputs, algebra),
     ];

@@ -10,7 +10,13 @@ import { Errors, layerBefore } from '../../allocation/estimates/errors.js';
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
 import { Problem } from '../../allocation/min-cut/problem.js';
 import type { Survey } from '../../allocation/sensitivity/tensor-sensitivity.js';
-import { activationsOf, floatInputsOf, floatResultsOf, isFusedRectifier, onGrids } from './supported-nodes.js';
+import {
+  findNodesToQuantize,
+  isReluFusedOnNpu,
+  listActivations,
+  listFloatInputs,
+  listFloatOutputs,
+} from './supported-nodes.js';
 
 /** An NPU does about this many products of eight bits in the time that it moves a byte. It is an estimate, not a timing. */
 const PRODUCTS_A_BYTE = 64;
@@ -19,7 +25,7 @@ const PRODUCTS_A_BYTE = 64;
 function workOf(node: Node): number {
   const layer = asLayer(node);
   const depth = layer ? layer.groupInputs * layer.taps : node.op === 'MatMul' ? (node.input.seen?.at(-1) ?? 0) : 0;
-  const moved = [...(layer ? [node.input] : floatInputsOf(node)), ...floatResultsOf(node)];
+  const moved = [...(layer ? [node.input] : listFloatInputs(node)), ...listFloatOutputs(node)];
   // The chip only views its input anew.
   if (VALUE_PRESERVING_OPS.has(node.op) && node.op !== 'Transpose') return 1;
   const bytes = sum(moved.map((value) => value.constant?.size ?? sampleElementCount(value)));
@@ -29,15 +35,15 @@ function workOf(node: Node): number {
 /** Anchors, strides and biases would be rounded too, and the survey does not see that. */
 function readsFineConstant(node: Node): boolean {
   const isFine = ({ constant }: Value): boolean => (constant?.size ?? 0) > 1;
-  return ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.op) && floatInputsOf(node).some(isFine);
+  return ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.op) && listFloatInputs(node).some(isFine);
 }
 
 /** The same minimum cut as on a CPU. Here a node's variable is true for eight bits, and false for sixteen. */
-export function poseWidths(graph: Graph, surveyed: Survey, target: Target): Problem {
+export function buildBitWidthProblem(graph: Graph, surveyed: Survey, target: Target): Problem {
   const problem = new Problem();
-  const nodes = onGrids(graph);
+  const nodes = findNodesToQuantize(graph);
   for (const node of nodes) {
-    const before = isFusedRectifier(node)
+    const before = isReluFusedOnNpu(node)
       ? problem.variableOf.get(required(node.input.producer, 'producer'))
       : undefined;
     const narrow = before ?? problem.newVariable();
@@ -49,8 +55,8 @@ export function poseWidths(graph: Graph, surveyed: Survey, target: Target): Prob
     if (readsFineConstant(node)) problem.imply(narrow, NEVER);
   }
   const errors = new Errors(graph, surveyed);
-  for (const value of activationsOf(nodes)) {
-    if (isFusedRectifier(value.soleConsumer)) continue;
+  for (const value of listActivations(nodes)) {
+    if (isReluFusedOnNpu(value.soleConsumer)) continue;
     const readers = dataConsumers(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
     const made = value.producer && problem.variableOf.get(value.producer);
     const { rounding, unevenness } = errors.ofTensor(value);

@@ -9,7 +9,7 @@ import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
 import { gridFor, topCode } from '../../qdq/quantization-parameters.js';
 import { peakOf } from '../../rounding/scales.js';
 import type { Refined } from '../../transforms/calibrated-graph.js';
-import { floatInputsOf, floatResultsOf, isFusedRectifier } from './supported-nodes.js';
+import { isReluFusedOnNpu, listFloatInputs, listFloatOutputs } from './supported-nodes.js';
 
 type Width = 'uint8' | 'uint16';
 
@@ -108,7 +108,7 @@ function gridsOf(
 }
 
 /** Puts every tensor of these nodes on a grid. Where a reader has another width than the producer, a second pair converts. */
-export function writeGrids(
+export function emitNpuQdq(
   refined: Refined,
   observed: ReadonlyMap<string, Range>,
   widths: ReadonlyMap<string, Width>,
@@ -118,15 +118,15 @@ export function writeGrids(
   const gridOf = gridsOf(refined, observed, new Set(widths.keys()), target);
   const planned = [...widths].map(([id, width]) => {
     const node = graph.node(id);
-    const inputs = refined.weights.has(id) || NORMS.test(node.op) ? [node.input] : floatInputsOf(node);
-    return { id, node, width, inputs, results: floatResultsOf(node), isFused: isFusedRectifier(node) };
+    const inputs = refined.weights.has(id) || NORMS.test(node.op) ? [node.input] : listFloatInputs(node);
+    return { id, node, width, inputs, results: listFloatOutputs(node), isFused: isReluFusedOnNpu(node) };
   });
   const paired = new Map<string, Value>();
   const unpaired = new Set(planned.flatMap(({ node, isFused }) => (isFused ? node.input : [])));
   for (const { id, node, width, inputs, results, isFused } of planned) {
     const weights = refined.weights.get(id);
     if (weights) {
-      const result = isFusedRectifier(node.output.soleConsumer)
+      const result = isReluFusedOnNpu(node.output.soleConsumer)
         ? required(node.output.soleConsumer, 'rectifier').id
         : id;
       const [input, output] = [node.input.name, result].map((name) => gridOf(name, width));

@@ -20,17 +20,17 @@ import { gather } from '../../observers/run-observers.js';
 import { tidy } from '../../qdq/emit/clean-up.js';
 import type { Range } from '../../qdq/qdq-plan.js';
 import type { CandidateSet, QuantizedParts, Scheme } from '../scheme.js';
-import { offersByPart } from '../static/candidates.js';
-import { type CalibrationInputs, calibrated } from '../static/quantize-part.js';
-import { poseWidths } from './choose-bit-widths.js';
-import { writeGrids } from './emit-npu-qdq.js';
-import { activationsOf, onGrids, warnOfCpuWork } from './supported-nodes.js';
+import { createCandidateSetPerPart } from '../static/candidates.js';
+import { type CalibrationInputs, calibratePart } from '../static/quantize-part.js';
+import { buildBitWidthProblem } from './choose-bit-widths.js';
+import { emitNpuQdq } from './emit-npu-qdq.js';
+import { findNodesToQuantize, listActivations, warnOfCpuFallback } from './supported-nodes.js';
 
 const CONFIRMING = 16;
 
 /** Of every tensor that may get a grid, after equalization. */
 async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
-  const axes = new Map(activationsOf(onGrids(graph)).map(({ name }) => [name, undefined]));
+  const axes = new Map(listActivations(findNodesToQuantize(graph)).map(({ name }) => [name, undefined]));
   const attach = (probed: Graph): [ExtremesProbe] => [new ExtremesProbe(probed, axes, [data.size])];
   const [probe] = await gather(graph, [data], attach, 'Measuring ranges');
   const ranges = [...probe.over()].map(([name, { low, high }]): [string, Range] => [
@@ -47,13 +47,13 @@ async function choose(
   const { target } = settings;
   const { feed } = await fitted.first();
   const source = await withoutShapeArithmetic(simplified.graph, feed, settings);
-  warnOfCpuWork(source, job);
+  warnOfCpuFallback(source, job);
   // The graph now takes only these sizes, so its rewrites cannot be checked at others.
   const hasFixedSizes = (trial: { feed: Feed }): boolean =>
     source.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
   const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedSizes) };
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
-  const { refined } = await calibrated(source, { ...start, simplified: { ...simplified, reference } });
+  const { refined } = await calibratePart(source, { ...start, simplified: { ...simplified, reference } });
   const { graph } = refined;
   await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
@@ -61,13 +61,13 @@ async function choose(
   const inputs = { data, nanoseconds, baseline, use: await baseline.use(fitted), job };
   const isNarrow = settings.precision === 'int8';
   const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);
-  const problem = poseWidths(graph, surveyed, target);
+  const problem = buildBitWidthProblem(graph, surveyed, target);
   const plans = await frontierOf(problem, job);
   const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
     const widths = new Map(
       [...problem.variableOf].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
     );
-    const written = writeGrids(refined, observed, widths, target);
+    const written = emitNpuQdq(refined, observed, widths, target);
     await runPass(written, tidy, settings, job);
     const layers = [...refined.weights.keys()].flatMap((id) => widths.get(id) ?? []);
     const sixteenBit = layers.filter((width) => width === 'uint16').length;
@@ -112,7 +112,7 @@ async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Setti
 }
 
 /** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
-export const MIXED_WIDTHS: Scheme = {
+export const NPU_MIXED_PRECISION: Scheme = {
   name: 'pairs on every tensor',
   appliesTo: (_, { settings }) => settings.target.pairs === 'all',
   findUnsupportedReason(parts, { settings, sources }) {
@@ -124,5 +124,5 @@ export const MIXED_WIDTHS: Scheme = {
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => ['placement', 'activationType', 'activations'],
-  createCandidateSets: (parts, samples, run) => offersByPart(parts, samples, run, choose, WITH_BLOCKS),
+  createCandidateSets: (parts, samples, run) => createCandidateSetPerPart(parts, samples, run, choose, WITH_BLOCKS),
 };

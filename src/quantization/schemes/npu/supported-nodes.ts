@@ -19,7 +19,7 @@ const LACKING = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Ran
 const HIGHEST_RANK = 5;
 
 /** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
-export function offTheChip(graph: Graph): Set<Node> {
+export function findUnsupportedNodes(graph: Graph): Set<Node> {
   const varying = varyingNodes(graph, false);
   const isDeep = ({ results }: Node): boolean => results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
   const isOff = (node: Node): boolean => varying.has(node) || isDeep(node) || !node.standard || LACKING.test(node.type);
@@ -27,8 +27,8 @@ export function offTheChip(graph: Graph): Set<Node> {
 }
 
 /** Names what starts each run of nodes on the CPU, and says what that costs. */
-export function warnOfCpuWork(graph: Graph, job: Job): void {
-  const off = offTheChip(graph);
+export function warnOfCpuFallback(graph: Graph, job: Job): void {
+  const off = findUnsupportedNodes(graph);
   const beforeLayers = findNodesBeforeLastLayer(graph.nodes());
   const afterLayers = new Set<Node | undefined>();
   for (const node of graph.nodes())
@@ -63,32 +63,32 @@ function outputJoins(graph: Graph): Set<Node> {
 /** Their later inputs are settings, and stay in float. */
 const TAKES_SETTINGS = new Set(['Resize', 'Clip', 'Pad', 'Dropout']);
 
-export function floatInputsOf(node: Node): Value[] {
+export function listFloatInputs(node: Node): Value[] {
   return (TAKES_SETTINGS.has(node.op) ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
 }
 
-export const floatResultsOf = (node: Node): Value[] => node.results.filter(({ type }) => type === 'float32');
+export const listFloatOutputs = (node: Node): Value[] => node.results.filter(({ type }) => type === 'float32');
 
 /** What these nodes read or write in float, but for constants. Each gets a grid from the samples. */
-export function activationsOf(nodes: readonly Node[]): Value[] {
-  const all = new Set(nodes.flatMap((node) => [...floatInputsOf(node), ...floatResultsOf(node)]));
+export function listActivations(nodes: readonly Node[]): Value[] {
+  const all = new Set(nodes.flatMap((node) => [...listFloatInputs(node), ...listFloatOutputs(node)]));
   return [...all].filter(({ constant }) => !constant);
 }
 
 /** The nodes that compute on grids, in order. */
-export function onGrids(graph: Graph): Node[] {
-  const inFloat = new Set([...offTheChip(graph), ...outputJoins(graph)]);
+export function findNodesToQuantize(graph: Graph): Node[] {
+  const inFloat = new Set([...findUnsupportedNodes(graph), ...outputJoins(graph)]);
   const takesGrids = (node: Node): boolean =>
     !inFloat.has(node) &&
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
     !RECURRENT_OPS.has(node.op) &&
     !SHAPE_ONLY_OPS.has(node.op);
-  return graph.nodes().filter((node) => takesGrids(node) && floatInputsOf(node).length);
+  return graph.nodes().filter((node) => takesGrids(node) && listFloatInputs(node).length);
 }
 
 /** Its grid does the clipping, so the node before it needs no grid of its own. */
-export function isFusedRectifier(node: Node | undefined): boolean {
+export function isReluFusedOnNpu(node: Node | undefined): boolean {
   const { producer, soleConsumer } = node?.input ?? {};
   const takesItIn = /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '');
   return isReluLike(node) && soleConsumer === node && takesItIn;

@@ -9,24 +9,24 @@ import type { Part, Run } from '../../prepare/run.js';
 import { calibrating, type SampleSplit } from '../../prepare/samples.js';
 import { simplifyParts } from '../../prepare/simplify-parts.js';
 import { findAnomalyScores } from '../../qdq/anomaly-scores.js';
-import { BEFORE_CHOICE } from '../rewrite-order.js';
+import { REWRITES_BEFORE_ALLOCATION } from '../rewrite-order.js';
 import type { CandidateSet, QuantizedParts } from '../scheme.js';
-import { accountOf, warnOfUnfused } from './float-layer-report.js';
-import { type CalibrationInputs, emitPart, type Quantization } from './quantize-part.js';
-import { withEnoughSamples } from './sample-count.js';
+import { reportFloatLayers, warnOfUnfusedLayers } from './float-layer-report.js';
+import { type CalibratedPart, type CalibrationInputs, emitPart } from './quantize-part.js';
+import { limitCalibrationSamples } from './sample-count.js';
 
-export function builtFrom(quantization: Quantization): QuantizedParts {
+export function toQuantizedParts(quantization: CalibratedPart): QuantizedParts {
   return {
     calibratedPart: quantization,
     promotedBytes: 0,
     emitGraphs: async (final) => [await emitPart(quantization, final)],
-    reportLayers: () => accountOf(quantization),
-    checkKernels: (graph, kernels) => warnOfUnfused(graph, kernelsIn(kernels), quantization),
+    reportLayers: () => reportFloatLayers(quantization),
+    checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, kernelsIn(kernels), quantization),
   };
 }
 
 /** An offer for each part by itself. `choose` gets each once it is ready to calibrate. */
-export async function offersByPart(
+export async function createCandidateSetPerPart(
   parts: readonly Part[],
   given: SampleSplit,
   run: Run,
@@ -37,7 +37,7 @@ export async function offersByPart(
 ): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
   const needsRanges = settings.precision !== 'weights' && settings.target.pairs !== 'none';
-  const simplifying = { rewrites: BEFORE_CHOICE, opset, traced: calibrating(given, run), needsRanges };
+  const simplifying = { rewrites: REWRITES_BEFORE_ALLOCATION, opset, traced: calibrating(given, run), needsRanges };
   const offers: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
     const { graph, part, readsSamples, calls, paddedVariants, unreliableReason: unearned } = simplified;
@@ -45,7 +45,9 @@ export async function offersByPart(
     const isWhole = readsSamples && run.parts.length === 1;
     if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
     const samples =
-      isWhole && !options.samples && !settings.accuracyTarget ? await withEnoughSamples(graph, given, settings) : given;
+      isWhole && !options.samples && !settings.accuracyTarget
+        ? await limitCalibrationSamples(graph, given, settings)
+        : given;
     const fitted = readsSamples ? samples.calibration : calls;
     await keepUnexercisedInFloat(graph, fitted);
     // An NPU quantizes every tensor. Its mask fill values were bounded instead.

@@ -8,7 +8,7 @@ import { isLayer, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { floatCost } from '../../allocation/estimates/node-costs.js';
 import { nestedLayers } from '../../prepare/check-model.js';
 import type { LayerReport } from '../scheme.js';
-import type { Quantization } from './quantize-part.js';
+import type { CalibratedPart } from './quantize-part.js';
 
 const REASONS: Record<FloatReason, string> = {
   speed: 'integers would be no faster',
@@ -44,7 +44,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
   return regions;
 }
 
-export function accountOf({ refined, placement, simplified, settings }: Quantization): LayerReport {
+export function reportFloatLayers({ refined, placement, simplified, settings }: CalibratedPart): LayerReport {
   const layers = refined.graph.nodes().filter(isLayer);
   const floats = layers.filter(({ id }) => !placement.layers.has(id));
   const kept = layers.filter((node) => getFloatReason(node) === 'budget');
@@ -61,10 +61,10 @@ export function accountOf({ refined, placement, simplified, settings }: Quantiza
 }
 
 /** Says so if the runtime runs more layers in float than the plan left there. */
-export async function warnOfUnfused(
+export async function warnOfUnfusedLayers(
   model: Graph,
   kernels: KernelCounts,
-  { placement, refined, settings, job }: Quantization,
+  { placement, refined, settings, job }: CalibratedPart,
 ): Promise<void> {
   const planned = refined.graph
     .nodes()

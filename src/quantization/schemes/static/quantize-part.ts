@@ -16,7 +16,7 @@ import { place, withNaivePairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
 import { quantizedGraph, type Refined } from '../../transforms/calibrated-graph.js';
 import { refine, requestFor } from '../../transforms/optimize-ranges.js';
-import { AFTER_CHOICE } from '../rewrite-order.js';
+import { REWRITES_AFTER_ALLOCATION } from '../rewrite-order.js';
 
 /** What a part is calibrated from. */
 export interface CalibrationInputs {
@@ -31,7 +31,7 @@ export interface CalibrationInputs {
 }
 
 /** A calibrated part, from which any placement can be written. */
-export interface Quantization extends CalibrationInputs {
+export interface CalibratedPart extends CalibrationInputs {
   /** Absent where the user's precision left nothing to choose. */
   chosen?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
   placement: Placement;
@@ -47,11 +47,11 @@ async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promis
 }
 
 /** Lowers, places, calibrates and refines a graph that has its precision marked. */
-export async function calibrated(marked: Graph, start: CalibrationInputs): Promise<Quantization> {
+export async function calibratePart(marked: Graph, start: CalibrationInputs): Promise<CalibratedPart> {
   const { simplified, fitted, data, baseline, settings, job } = start;
   const { reference } = simplified;
   job.enterStep('calibrate');
-  const graph = await applyRewrites(marked, AFTER_CHOICE, { reference, settings, job });
+  const graph = await applyRewrites(marked, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
   const placement = place(graph, settings);
   const request = requestFor(graph, placement, data, settings);
   const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
@@ -62,7 +62,7 @@ export async function calibrated(marked: Graph, start: CalibrationInputs): Promi
 
 /** The part as it is written, or as a trial. `naive` adds the pairs that the paper leaves out. */
 export async function emitPart(
-  quantization: Quantization,
+  quantization: CalibratedPart,
   final: boolean,
   naive = final && quantization.settings.naive,
 ): Promise<Graph> {
@@ -78,7 +78,9 @@ export async function emitPart(
 }
 
 /** For a report: each layer's predicted error and time. The layers are surveyed now, if the run had no need to. */
-export async function sharesOf(quantization: Quantization): Promise<{ shares: LayerShare[]; chosenByShares: boolean }> {
+export async function estimateLayerShares(
+  quantization: CalibratedPart,
+): Promise<{ shares: LayerShare[]; chosenByShares: boolean }> {
   const { chosen, simplified, fitted, settings } = quantization;
   const tradeOffs = chosen?.tradeOffs.surveyed.size
     ? chosen.tradeOffs

@@ -39,7 +39,11 @@ async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit,
 }
 
 /** Each token is a row for every layer, so a large transformer calibrates on fewer samples. The others may then judge it. */
-export async function withEnoughSamples(graph: Graph, samples: SampleSplit, settings: Settings): Promise<SampleSplit> {
+export async function limitCalibrationSamples(
+  graph: Graph,
+  samples: SampleSplit,
+  settings: Settings,
+): Promise<SampleSplit> {
   const needed = await samplesNeeded(graph, samples, settings.target.costs);
   if (needed >= samples.calibration.size) return samples;
   const [fitted, left] = samples.calibration.split(needed);

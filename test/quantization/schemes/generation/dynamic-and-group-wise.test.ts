@@ -8,8 +8,8 @@ import { fourBitTensor } from '../../../../src/ir/onnx/tensors.js';
 import { encodeGraph } from '../../../../src/ir/onnx/write.js';
 import { matricesIn, matrixUses, readWeights } from '../../../../src/passes/patterns/weight-matrices.js';
 import { observe } from '../../../../src/quantization/observers/input-rows.js';
-import { inBlocks } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
-import { formsOf } from '../../../../src/quantization/schemes/matmul/quantize-matrices.js';
+import { emitQuantizedMatmuls } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
+import { quantizeMatrices } from '../../../../src/quantization/schemes/matmul/quantize-matrices.js';
 import { conditioningFor } from '../../../../src/quantization/transforms/dynamic/activation-transforms.js';
 import { float, model, random } from '../../../support/build.js';
 import { run, samples, sqnr } from '../../../support/run.js';
@@ -23,8 +23,8 @@ async function blocksOf(graph, size, feeds = []) {
     for (const feed of feeds) await runner.run(feed);
   };
   const seen = await observe([graph], { matrices, withHessians: size.bits === 4, exercise });
-  const forms = await formsOf(matrices, size, { seen, target: TARGETS.cpu, job: new Job() });
-  return inBlocks(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
+  const forms = await quantizeMatrices(matrices, size, { seen, target: TARGETS.cpu, job: new Job() });
+  return emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
 }
 
 /** On few rows, and then judged on other rows and another number of them. */
@@ -156,8 +156,12 @@ describe('conditioning', () => {
   test('with a scale for each token, one that lies far below zero does not coarsen the others', async () => {
     const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
     const graph = modern(source);
-    const forms = await formsOf(matricesIn([graph]), { bits: 8 }, { target: TARGETS.cpu, job: new Job() });
-    const levelled = inBlocks(graph, (own) => ({ ...forms.get(own), steps: { perToken: true } }), TARGETS.cpu);
+    const forms = await quantizeMatrices(matricesIn([graph]), { bits: 8 }, { target: TARGETS.cpu, job: new Job() });
+    const levelled = emitQuantizedMatmuls(
+      graph,
+      (own) => ({ ...forms.get(own), steps: { perToken: true } }),
+      TARGETS.cpu,
+    );
     const feeds = samples(source, 1, { open: () => 8 });
     feeds[0].x.data[0] = -500;
     expect(sqnr(await run(source, feeds), await run(levelled, feeds), (at) => at >= 80)).toBeGreaterThan(35);
