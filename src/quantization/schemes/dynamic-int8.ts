@@ -25,7 +25,7 @@ function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: Cost
   const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
   const floats = sum(nodes.map((node) => floatCost(node, costs)));
   const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
-    const steps = looksUp ? undefined : forms.get(matrix)?.steps;
+    const steps = looksUp ? undefined : forms.get(matrix)?.transforms;
     if (!steps) return 0;
     const values = sampleElementCount(node.input);
     const passes = [steps.means, steps.gains].filter(Boolean).length + (steps.perToken ? 3 : 0);
@@ -75,10 +75,10 @@ export const DYNAMIC_INT8: Scheme = {
         { bits: 8 },
         { ...inputs, pricing: decodes ? 'decode' : 'encode' },
       );
-      const graphs = ready.own.map((graph) =>
+      const graphs = ready.graphs.map((graph) =>
         withHalves(emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target)),
       );
-      return { ...toQuantizedMatmulParts(ready, graphs, run), relativeTime: timeOf(ready.own, forms, target.costs) };
+      return { ...toQuantizedMatmulParts(ready, graphs, run), relativeTime: timeOf(ready.graphs, forms, target.costs) };
     };
     return [
       {

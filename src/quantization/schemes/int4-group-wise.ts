@@ -76,7 +76,7 @@ function wideningsOf(
   const allWeights = weightsIn(matrices);
   const weighed = matrices.flatMap((stored) => {
     const { matrix } = stored;
-    const residue = narrow.get(matrix)?.spans[0].residue;
+    const residue = narrow.get(matrix)?.slices[0].residue;
     const errors = residue && errorsByOutput(residue, uses.get(matrix));
     return spansOf(matrix, inSpans ? allWeights : Infinity).map(({ from, to }) => ({
       ...stored,
@@ -129,10 +129,10 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
   const merges = parts.some(({ generates }) => generates);
   const ready = await prepareMatmuls(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
-  const { own, unfused, among, matrices } = ready;
+  const { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices } = ready;
   // Without samples, the weights are rounded plainly.
   const inputs = await observeMatmulInputs(ready, samples, run, true);
-  const { seen } = inputs;
+  const { inputStatistics: seen } = inputs;
   job.enterStep('choose');
   const surveyed = asCalled(run, samples.calibration, sources.calib);
   const sensitivities = seen

@@ -28,7 +28,7 @@ export const INT8_GROUP_WISE: Scheme = {
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
       const forms = await quantizeMatrices(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
-      const graphs = ready.own.map((graph) => emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target));
+      const graphs = ready.graphs.map((graph) => emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target));
       return toQuantizedMatmulParts(ready, graphs, run);
     };
     return [

@@ -32,12 +32,12 @@ async function sourceTime({ simplified, settings }: CalibrationInputs, costs: Co
 /** Under a size, the float layers give up their float weights. */
 async function buildMarked(
   marked: Graph,
-  chosen: Required<CalibratedPart>['chosen'],
+  chosen: Required<CalibratedPart>['allocation'],
   start: CalibrationInputs,
 ): Promise<QuantizedParts> {
   const { problem, plans, costModel } = chosen.tradeOffs;
   return {
-    ...toQuantizedParts({ ...(await calibratePart(marked, start)), chosen }),
+    ...toQuantizedParts({ ...(await calibratePart(marked, start)), allocation: chosen }),
     relativeTime: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
     promotedBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
     rebuildWithin: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
@@ -47,7 +47,7 @@ async function buildMarked(
 async function choose(
   start: CalibrationInputs,
 ): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'predictDefault'>> {
-  const { simplified, fitted, baseline, settings, job } = start;
+  const { simplified, calibration: fitted, baseline, settings, job } = start;
   await warnOfNarrowSamples(fitted, job);
   const allInIntegers = settings.precision === 'int8';
   const tradeOffsOnce = once(async () => {

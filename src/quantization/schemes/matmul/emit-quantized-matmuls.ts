@@ -60,7 +60,7 @@ class Writer {
   }
 
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
-  lookUp({ node, matrix }: MatrixUse, { spans, steps }: QuantizedWeight): Value {
+  lookUp({ node, matrix }: MatrixUse, { slices: spans, transforms: steps }: QuantizedWeight): Value {
     const { graph } = this;
     const { integerTables } = this.target;
     const rowsOf = (table: Value): Value => graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
@@ -141,7 +141,11 @@ class Writer {
   }
 
   /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. A LayerNormalization takes its means as well. */
-  #intoNorm(x: Value, { factors, centring, apart }: QuantizedWeight, width: number): 'gains' | 'both' | undefined {
+  #intoNorm(
+    x: Value,
+    { inputScales: factors, centering: centring, outliers: apart }: QuantizedWeight,
+    width: number,
+  ): 'gains' | 'both' | undefined {
     const norm = factors || centring ? x.producer : undefined;
     const [gains, shifts] = norm?.operands.filter(({ constant }) => String(constant?.dims) === String(width)) ?? [];
     const takes = norm?.op === 'Mul' ? !shifts : norm?.op === 'LayerNormalization' && shifts && gains !== shifts;
@@ -170,27 +174,27 @@ class Writer {
   multiply(use: MatrixUse, form: QuantizedWeight): Value {
     const { graph } = this;
     const { node, matrix } = use;
-    const { centring, factors, apart } = form;
+    const { centering: centring, inputScales: factors, outliers: apart } = form;
     const step = (type: string, x: Value, tensor: Tensor, role: string, attributes = {}): Value =>
       graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
 
     const inNorm = this.#intoNorm(node.input, form, matrix.inputs);
     const scaled = factors && !inNorm ? step('Mul', node.input, factors, 'gains') : node.input;
     const centred = centring && inNorm !== 'both' ? step('Sub', scaled, centring.means, 'means') : scaled;
-    const { rotation, perToken } = form.steps;
+    const { rotation, perToken } = form.transforms;
     const turned = rotation ? this.#rotated(centred, matrix, rotation, { rank: node.input.dims?.length }) : centred;
     // All tokens share one range, so none may reach further below zero than 1 either.
     const highest = perToken ? graph.reduce('ReduceMax', graph.op('Abs', [turned]), [-1], 1).output : undefined;
     const peaks = highest && graph.op('Clip', [highest, graph.scalar(LEAST_PEAK)]);
     const levelled = peaks ? graph.op('Div', [turned, peaks]) : turned;
-    const products = form.spans.map((blocks) => this.#product(levelled, use, blocks));
+    const products = form.slices.map((blocks) => this.#product(levelled, use, blocks));
     // No two nodes may have one name.
     for (const [at, { producer }] of products.entries())
       if (at && producer?.name) producer.name += `_stretch_${at + 1}`;
     let y = this.#joined(products, -1);
     if (peaks) y = graph.op('Mul', [y, peaks]);
     if (centring && !this.#intoBias(node, centring.bias)) y = step('Add', y, centring.bias, 'mean_bias');
-    else if (form.spans[0].block && (apart || needsBarrier(node)))
+    else if (form.slices[0].block && (apart || needsBarrier(node)))
       y = graph.op('Concat', [y], { axis: -1 }, `${node.id}_barrier`);
     if (apart) {
       const outliers = step('Gather', node.input, apart.channels, 'loud_channels', { axis: -1 });

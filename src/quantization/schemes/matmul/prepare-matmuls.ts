@@ -31,11 +31,11 @@ const TRACED = 2;
 /** What both formats of blocks start from. */
 export interface PreparedMatmuls extends Pick<CandidateSet, 'unreliableReason'> {
   /** The parts that get blocks, simplified. */
-  own: Graph[];
+  graphs: Graph[];
   /** The same with their attention spelled out, for a survey. */
-  unfused: Graph[];
+  unfusedGraphs: Graph[];
   /** The whole model, with other graphs in place of those. */
-  among(own: readonly Graph[]): Graph[];
+  toWholeModel(own: readonly Graph[]): Graph[];
   matrices: Stored[];
 }
 
@@ -72,7 +72,7 @@ export async function prepareMatmuls(
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
   const unearned = simplified.find((part) => part.unreliableReason)?.unreliableReason;
-  return { own, unfused, among, matrices, unreliableReason: unearned };
+  return { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices, unreliableReason: unearned };
 }
 
 function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
@@ -83,7 +83,7 @@ function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
 
 /** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
 export async function observeMatmulInputs(
-  { own, among, matrices }: PreparedMatmuls,
+  { graphs: own, toWholeModel: among, matrices }: PreparedMatmuls,
   samples: SampleSplit,
   run: Run,
   withHessians: boolean,
@@ -96,7 +96,7 @@ export async function observeMatmulInputs(
   const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
   const tables = matrices.filter(({ isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
-  return { seen, keepsZeros, target: settings.target, job };
+  return { inputStatistics: seen, keepsZeros, target: settings.target, job };
 }
 
 /** The layers that have weights, and did not get blocks. */
@@ -124,7 +124,7 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
 }
 
 export function toQuantizedMatmulParts(
-  { own }: PreparedMatmuls,
+  { graphs: own }: PreparedMatmuls,
   graphs: Graph[],
   { settings: { target }, job }: Run,
 ): QuantizedParts {

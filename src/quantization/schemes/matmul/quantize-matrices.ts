@@ -35,12 +35,12 @@ function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: 
 /** All that is written for one matrix. */
 export interface QuantizedWeight {
   /** Its outputs in order, in one span for each change of bits. */
-  spans: QuantizedSlice[];
-  steps: Conditioning;
+  slices: QuantizedSlice[];
+  transforms: Conditioning;
   /** These means are taken after the factors, which a norm may then hold. Outlier channels keep theirs. */
-  centring?: { means: Tensor; bias: Tensor };
-  factors?: Tensor;
-  apart?: { channels: Tensor; weights: Tensor };
+  centering?: { means: Tensor; bias: Tensor };
+  inputScales?: Tensor;
+  outliers?: { channels: Tensor; weights: Tensor };
 }
 
 /** The product of one row with the matrix. */
@@ -64,7 +64,7 @@ function weightsOfInputs(inputs: readonly number[], matrix: Weights): Tensor {
 
 /** What forms are made from. */
 export interface MatrixQuantizationContext extends Circumstances {
-  seen?: Seen;
+  inputStatistics?: Seen;
   target: Target;
   job: Job;
 }
@@ -86,7 +86,7 @@ function describeSteps({ means, gains, outliers, rotation, perToken }: Condition
 async function formOf(
   { matrix, isTable, isLayer }: Stored,
   most: Rounded,
-  { seen, target, job, ...circumstances }: MatrixQuantizationContext,
+  { inputStatistics: seen, target, job, ...circumstances }: MatrixQuantizationContext,
   algebra: Algebra,
 ): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
@@ -105,11 +105,11 @@ async function formOf(
   const taken = means?.map((mean, k) => (factors[k] ? mean : 0));
   const scaled = taken?.map((mean, k) => mean * factors[k]);
   return {
-    spans: [asBlocks(made, matrix)],
-    steps,
-    centring: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, weights) },
-    factors: (gains ?? outliers) && Tensor.from('float32', factors),
-    apart: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, weights) },
+    slices: [asBlocks(made, matrix)],
+    transforms: steps,
+    centering: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, weights) },
+    inputScales: (gains ?? outliers) && Tensor.from('float32', factors),
+    outliers: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, weights) },
   };
 }
 
@@ -125,8 +125,8 @@ export async function promoteSlicesToInt8(
   form: QuantizedWeight,
   spans: readonly OutputSlice[],
 ): Promise<QuantizedWeight> {
-  const [narrow] = form.spans;
-  const rounding = { steps: form.steps, isTable, rows: [], heldOut: [], limit: 'none' as const };
+  const [narrow] = form.slices;
+  const rounding = { steps: form.transforms, isTable, rows: [], heldOut: [], limit: 'none' as const };
   const size = { bits: 8, block: narrow.block } as const;
   const made = await withAlgebra((algebra) => roundMatrix(readWeights(matrix), size, { ...rounding, algebra }));
   const wide = made && asBlocks(made, matrix);
@@ -138,7 +138,7 @@ export async function promoteSlicesToInt8(
     const { bits, block, codes, scales } = (isWide(from) && wide) || narrow;
     return { bits, block, codes: rowsBetween(codes, from, to), scales: rowsBetween(scales, from, to) };
   });
-  return { ...form, spans: joined };
+  return { ...form, slices: joined };
 }
 
 export type QuantizedWeightMap = ByMatrix<QuantizedWeight | undefined>;

@@ -43,7 +43,7 @@ async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, 
 async function choose(
   start: CalibrationInputs,
 ): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'limitDescription'>> {
-  const { simplified, fitted, data, baseline, settings, job } = start;
+  const { simplified, calibration: fitted, augmentedCalibration: data, baseline, settings, job } = start;
   const { target } = settings;
   const { feed } = await fitted.first();
   const source = await withoutShapeArithmetic(simplified.graph, feed, settings);

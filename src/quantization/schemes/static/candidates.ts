@@ -65,7 +65,14 @@ export async function createCandidateSetPerPart(
     const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
     const data = readsSamples ? fitted.with([...samples.longTexts, ...paddedVariants]) : fitted;
     job.enterStep('choose');
-    const choices = await choose({ simplified, fitted, data, baseline, settings, job });
+    const choices = await choose({
+      simplified,
+      calibration: fitted,
+      augmentedCalibration: data,
+      baseline,
+      settings,
+      job,
+    });
     offers.push({ parts: [part], samples, unreliableReason: unearned, ...choices });
   }
   return offers;

@@ -22,8 +22,8 @@ import { REWRITES_AFTER_ALLOCATION } from '../rewrite-order.js';
 export interface CalibrationInputs {
   simplified: Simplified;
   /** The calls that choose the plan, and all that calibrate. */
-  fitted: Dataset;
-  data: Dataset;
+  calibration: Dataset;
+  augmentedCalibration: Dataset;
   /** The model's own, or for one part of several, that part's outputs as plain numbers. */
   baseline: Baseline;
   settings: Settings;
@@ -33,7 +33,7 @@ export interface CalibrationInputs {
 /** A calibrated part, from which any placement can be written. */
 export interface CalibratedPart extends CalibrationInputs {
   /** Absent where the user's precision left nothing to choose. */
-  chosen?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
+  allocation?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
   placement: Placement;
   refined: Refined;
 }
@@ -48,7 +48,7 @@ async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promis
 
 /** Lowers, places, calibrates and refines a graph that has its precision marked. */
 export async function calibratePart(marked: Graph, start: CalibrationInputs): Promise<CalibratedPart> {
-  const { simplified, fitted, data, baseline, settings, job } = start;
+  const { simplified, calibration: fitted, augmentedCalibration: data, baseline, settings, job } = start;
   const { reference } = simplified;
   job.enterStep('calibrate');
   const graph = await applyRewrites(marked, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
@@ -66,7 +66,7 @@ export async function emitPart(
   final: boolean,
   naive = final && quantization.settings.naive,
 ): Promise<Graph> {
-  const { refined, placement, simplified, chosen, job } = quantization;
+  const { refined, placement, simplified, allocation: chosen, job } = quantization;
   const settings = { ...quantization.settings, naive };
   if (chosen && final) logFloatLayers(chosen.tradeOffs, chosen.plan, job);
   const pairs = naive ? withNaivePairs(placement) : placement;
@@ -81,7 +81,7 @@ export async function emitPart(
 export async function estimateLayerShares(
   quantization: CalibratedPart,
 ): Promise<{ shares: LayerShare[]; chosenByShares: boolean }> {
-  const { chosen, simplified, fitted, settings } = quantization;
+  const { allocation: chosen, simplified, calibration: fitted, settings } = quantization;
   const tradeOffs = chosen?.tradeOffs.surveyed.size
     ? chosen.tradeOffs
     : await tradeOffsOf(simplified.graph, fitted, { ...quantization, settings: { ...settings, effort: 'default' } });

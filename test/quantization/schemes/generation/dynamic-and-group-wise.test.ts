@@ -23,7 +23,7 @@ async function blocksOf(graph, size, feeds = []) {
     for (const feed of feeds) await runner.run(feed);
   };
   const seen = await observe([graph], { matrices, withHessians: size.bits === 4, exercise });
-  const forms = await quantizeMatrices(matrices, size, { seen, target: TARGETS.cpu, job: new Job() });
+  const forms = await quantizeMatrices(matrices, size, { inputStatistics: seen, target: TARGETS.cpu, job: new Job() });
   return emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
 }
 
@@ -159,7 +159,7 @@ describe('conditioning', () => {
     const forms = await quantizeMatrices(matricesIn([graph]), { bits: 8 }, { target: TARGETS.cpu, job: new Job() });
     const levelled = emitQuantizedMatmuls(
       graph,
-      (own) => ({ ...forms.get(own), steps: { perToken: true } }),
+      (own) => ({ ...forms.get(own), transforms: { perToken: true } }),
       TARGETS.cpu,
     );
     const feeds = samples(source, 1, { open: () => 8 });
