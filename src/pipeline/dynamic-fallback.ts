@@ -1,7 +1,7 @@
 import { formatDb } from '../common/format.js';
 import { decibels } from '../common/math.js';
 import { lossOf, worthInDecibels } from '../quantization/allocation/selection/select-plan.js';
-import type { Run } from '../quantization/prepare/run.js';
+import type { RunContext } from '../quantization/prepare/run-context.js';
 import type { CandidateSet, Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
 import type { SchemeAssignment } from './scheme-assignments.js';
@@ -13,7 +13,10 @@ const POOR_ERROR = 10 ** -2.7;
 const UNDERSTATED = 1.5;
 
 /** A rival's offer for the same parts, where this one promises little and that has the lesser loss. */
-async function betterThan(offer: CandidateSet, run: Run): Promise<{ format: Scheme; offer: CandidateSet } | undefined> {
+async function betterThan(
+  offer: CandidateSet,
+  run: RunContext,
+): Promise<{ format: Scheme; offer: CandidateSet } | undefined> {
   const { parts, samples, predictDefault: predict } = offer;
   const format = predict && SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
   const ours = format && (await predict());
@@ -32,7 +35,7 @@ async function betterThan(offer: CandidateSet, run: Run): Promise<{ format: Sche
 /** The same offers, but for those that a rival format beats. */
 export async function withRivals<Start extends { lineup: SchemeAssignment; offers: CandidateSet[] }>(
   start: Start,
-  run: Run,
+  run: RunContext,
 ): Promise<Start> {
   let { lineup, offers } = start;
   for (const [at, offer] of start.offers.entries()) {

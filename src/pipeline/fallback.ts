@@ -4,7 +4,7 @@ import type { Settings } from '../backends/targets/settings.js';
 import { DEFAULTS } from '../common/api/choices.js';
 import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
-import type { Run } from '../quantization/prepare/run.js';
+import type { RunContext } from '../quantization/prepare/run-context.js';
 import { type Defect, findDefect } from './results/defects.js';
 import type { Compared } from './results/evaluate.js';
 import { type QuantizedModel, search } from './search.js';
@@ -25,7 +25,7 @@ interface Fallback {
 export interface EvaluatedModel<Evaluation> {
   chosen: QuantizedModel;
   evaluation: Evaluation;
-  run: Run;
+  run: RunContext;
 }
 
 /** Lists the fallbacks for these settings, from the fastest to the safest. */
@@ -43,17 +43,17 @@ function listFallbacks({ effort, target }: Settings): Fallback[] {
 }
 
 /** Whether the user chose the trade-off themselves, with a precision, a placement or an accuracy target. */
-function isExplicit({ options, settings }: Run): boolean {
+function isExplicit({ options, settings }: RunContext): boolean {
   const { precision = 'auto', placement = DEFAULTS.placement } = options;
   return precision !== 'auto' || placement !== DEFAULTS.placement || settings.accuracyTarget !== undefined;
 }
 
 /** A size limit asks for some loss of accuracy, but not for a useless model. */
-function isPriceOfSizeLimit({ severity }: Defect, { settings }: Run): boolean {
+function isPriceOfSizeLimit({ severity }: Defect, { settings }: RunContext): boolean {
   return severity === 'poor' && settings.maxBytes !== undefined;
 }
 
-function remedyFor({ severity }: Defect, { settings }: Run): string {
+function remedyFor({ severity }: Defect, { settings }: RunContext): string {
   if (severity === 'non-finite') return 'Keep the layers before that output in float with --exclude';
   if (settings.maxBytes !== undefined) return 'Raise --max-size';
   if (settings.accuracyTarget) return 'Raise the accuracy target';
@@ -62,14 +62,14 @@ function remedyFor({ severity }: Defect, { settings }: Run): string {
 }
 
 /** Reports the defect of a model that the user explicitly asked for: as a warning, or as an error for NaN. */
-export function reportDefect(defect: Defect | undefined, run: Run): void {
+export function reportDefect(defect: Defect | undefined, run: RunContext): void {
   if (!defect) return;
   const message = `${defect.description}. ${remedyFor(defect, run)}.`;
   if (defect.severity !== 'non-finite') run.job.warn(message);
   else throw new KenosisError('verification-failed', `The quantized ${run.model.name} is broken. ${message}`);
 }
 
-async function searchFallback(run: Run): Promise<QuantizedModel | undefined> {
+async function searchFallback(run: RunContext): Promise<QuantizedModel | undefined> {
   try {
     return await search(run);
   } catch (error) {
@@ -79,7 +79,7 @@ async function searchFallback(run: Run): Promise<QuantizedModel | undefined> {
   }
 }
 
-function everyPlanBroken(defect: Defect, run: Run): KenosisError {
+function everyPlanBroken(defect: Defect, run: RunContext): KenosisError {
   const remedy =
     run.settings.maxBytes === undefined
       ? 'Check the samples and their preprocessing, or keep FP32. An explicit --precision writes the model anyway'
@@ -95,8 +95,8 @@ function everyPlanBroken(defect: Defect, run: Run): KenosisError {
  * @throws KenosisError `verification-failed` if no plan gives a sound model.
  */
 export async function quantizeWithFallback<Evaluation extends Compared>(
-  run: Run,
-  evaluate: (chosen: QuantizedModel, run: Run) => Promise<Evaluation>,
+  run: RunContext,
+  evaluate: (chosen: QuantizedModel, run: RunContext) => Promise<Evaluation>,
   buildFirst = (): Promise<QuantizedModel> => search(run),
 ): Promise<EvaluatedModel<Evaluation>> {
   const chosen = await buildFirst();

@@ -4,16 +4,16 @@ import { isFloatInput } from '../data/audio/audio-input.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { writeRecord } from '../ir/onnx/record.js';
-import type { Opened } from '../quantization/prepare/flatten-branches.js';
-import type { Part, Run } from '../quantization/prepare/run.js';
-import { calibrating, type SampleSplit } from '../quantization/prepare/samples.js';
-import { callsByPart } from '../quantization/prepare/simplify-parts.js';
+import type { FlattenedPart } from '../quantization/prepare/flatten-branches.js';
+import type { ModelPart, RunContext } from '../quantization/prepare/run-context.js';
+import { getCalibrationData, type SampleSplit } from '../quantization/prepare/samples.js';
+import { createPartInputProvider } from '../quantization/prepare/simplify-parts.js';
 import { takeBytes } from '../quantization/qdq/emit/uint8-input.js';
 import { convertPartToFp16, prepareForFp16 } from '../quantization/schemes/fp16/convert-to-fp16.js';
 import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-ranges.js';
 
 /** The input that `--input-type` turns to bytes, if it does. */
-export function byteInputOf({ model, sources, options, job }: Run): string | undefined {
+export function byteInputOf({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
   const input = model.parts.map(({ graph }) => graph.find(sources.real?.pictureInput ?? '')).find(Boolean);
   if (input?.declared?.dims?.length !== 4) {
@@ -29,7 +29,7 @@ export function byteInputOf({ model, sources, options, job }: Run): string | und
 }
 
 /** Gives a graph its input's type and its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
-export function withRecord(source: Graph, { generates }: Part, run: Run): Graph {
+export function withRecord(source: Graph, { generates }: ModelPart, run: RunContext): Graph {
   const { preparation, side } = run.sources.real ?? run.sources.calib;
   const { preprocessing, sound } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === byteInputOf(run))?.name;
@@ -50,22 +50,22 @@ function rangeSamples({ calibration: fitted, extended: plenty, evaluation: judge
   return others.reduce((all, more) => all.with(more.without(...all.names).examples), fitted);
 }
 
-async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: Run): Promise<Graph[]> {
+async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
-  const traced = calibrating({ ...samples, calibration: samples.calibration.take(TRACED) }, run);
-  const callsOf = callsByPart(calibrating(samples, run), traced, run);
-  const opened: Opened[] = [];
+  const traced = getCalibrationData({ ...samples, calibration: samples.calibration.take(TRACED) }, run);
+  const callsOf = createPartInputProvider(getCalibrationData(samples, run), traced, run);
+  const opened: FlattenedPart[] = [];
   for (const [at, part] of parts.entries()) opened.push(await prepareForFp16(graphs[at], await callsOf(part), job));
   const peaks = await observeMaxMagnitudes(
     opened,
     protocol,
-    calibrating({ ...samples, calibration: rangeSamples(samples) }, run),
+    getCalibrationData({ ...samples, calibration: rangeSamples(samples) }, run),
   );
   return opened.map((part, at) => convertPartToFp16(part, peaks[at], sources.madeUp, job));
 }
 
 /** The last steps for each part of a model, whatever its format. */
-export async function finishParts(graphs: readonly Graph[], samples: SampleSplit, run: Run): Promise<Graph[]> {
+export async function finishParts(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const converted = run.settings.target.arithmetic === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
   return run.parts.map((part, at) => withRecord(converted[at], part, run));
 }

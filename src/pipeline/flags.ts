@@ -5,7 +5,7 @@ import type { InputPreparation } from '../common/api/results.js';
 import { KenosisError } from '../common/errors.js';
 import { Job, type JobOptions } from '../common/job.js';
 import type { Protocol } from '../models/protocols/protocol.js';
-import type { Run } from '../quantization/prepare/run.js';
+import type { RunContext } from '../quantization/prepare/run-context.js';
 import { checkRewriteNames } from '../quantization/schemes/rewrite-order.js';
 import type { SchemeAssignment } from './scheme-assignments.js';
 
@@ -167,7 +167,7 @@ export function warnOfIdleFlags(options: object, setting: FlagContext, job: Job)
 }
 
 /** The same for the flags that the chosen formats have no use for. */
-export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings, job }: Run): void {
+export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings, job }: RunContext): void {
   for (const { format, parts } of lineup) {
     const names = parts.map(({ file }) => file.name).join(' and ');
     for (const option of format.ignoredOptions(settings).filter((name) => options[name]))

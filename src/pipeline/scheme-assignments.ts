@@ -1,16 +1,16 @@
 import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
 import { matricesIn, weightsIn } from '../passes/patterns/weight-matrices.js';
-import type { Part, Run } from '../quantization/prepare/run.js';
+import type { ModelPart, RunContext } from '../quantization/prepare/run-context.js';
 import { NPU_MIXED_PRECISION } from '../quantization/schemes/npu/mixed-precision.js';
 import type { Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
 
 /** A format for each part of a model. */
-export type SchemeAssignment = { format: Scheme; parts: Part[] }[];
+export type SchemeAssignment = { format: Scheme; parts: ModelPart[] }[];
 
 /** The parts that `wanted` takes get it, and each other part gets the first format that takes it. */
-function lineupAround(wanted: Scheme, run: Run): SchemeAssignment | undefined {
+function lineupAround(wanted: Scheme, run: RunContext): SchemeAssignment | undefined {
   const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((format) => format.appliesTo(part, run)));
   const used = [...new Set(formats)].filter((format) => format !== undefined);
   // A later format is no stand-in for an earlier one.
@@ -20,7 +20,7 @@ function lineupAround(wanted: Scheme, run: Run): SchemeAssignment | undefined {
 }
 
 /** The usual lineup. Under a size or a budget, the later ones follow it. */
-export function lineupsFor(run: Run): SchemeAssignment[] {
+export function lineupsFor(run: RunContext): SchemeAssignment[] {
   const lineups: SchemeAssignment[] = [];
   const { accuracyTarget: budget, maxBytes } = run.settings;
   let refusal = '';

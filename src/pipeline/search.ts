@@ -6,11 +6,11 @@ import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulato
 import type { Graph } from '../ir/graph/graph.js';
 import { graphsOf } from '../models/read-folder.js';
 import { meetBudget, tooSmall } from '../quantization/allocation/selection/accuracy-target-search.js';
-import { warnOfMadeUp } from '../quantization/prepare/coverage-checks.js';
-import { refuseUnlessItFits } from '../quantization/prepare/memory.js';
-import type { Run } from '../quantization/prepare/run.js';
-import { judging, type SampleSplit, splitSamples } from '../quantization/prepare/samples.js';
-import { asCalled } from '../quantization/prepare/sources.js';
+import { checkMemory } from '../quantization/prepare/check-memory.js';
+import { warnOfSyntheticSample } from '../quantization/prepare/coverage-checks.js';
+import type { RunContext } from '../quantization/prepare/run-context.js';
+import { toModelInputs } from '../quantization/prepare/sample-sources.js';
+import { getEvaluationData, type SampleSplit, splitSamples } from '../quantization/prepare/samples.js';
 import type { Candidate, CandidateSet, QuantizedParts } from '../quantization/schemes/scheme.js';
 import { withRivals } from './dynamic-fallback.js';
 import { finishParts } from './finalize.js';
@@ -32,7 +32,7 @@ export interface QuantizedModel {
 
 type Offered = Omit<QuantizedModel, 'builds' | 'graphs'>;
 
-async function offered(lineup: SchemeAssignment, run: Run): Promise<Offered> {
+async function offered(lineup: SchemeAssignment, run: RunContext): Promise<Offered> {
   const overfits = lineup.some(({ format }) => format.overfits);
   const given = await splitSamples(run, overfits);
   const offers: CandidateSet[] = [];
@@ -40,7 +40,7 @@ async function offered(lineup: SchemeAssignment, run: Run): Promise<Offered> {
   const { samples } = offers[offers.length - 1];
   const unearned =
     samples.evaluation.on === SYNTHETIC
-      ? warnOfMadeUp(run.model.name, run.job)
+      ? warnOfSyntheticSample(run.model.name, run.job)
       : offers.find((offer) => offer.unreliableReason)?.unreliableReason;
   return { lineup, offers, samples, unearned };
 }
@@ -50,7 +50,7 @@ async function graphsIn(
   offers: readonly CandidateSet[],
   built: readonly QuantizedParts[],
   final: boolean,
-  run: Run,
+  run: RunContext,
 ): Promise<Graph[]> {
   const graphs = graphsOf(run.model);
   for (const [at, { parts }] of offers.entries())
@@ -59,7 +59,7 @@ async function graphsIn(
   return graphs;
 }
 
-export async function finished(start: Offered, builds: QuantizedParts[], run: Run): Promise<QuantizedModel> {
+export async function finished(start: Offered, builds: QuantizedParts[], run: RunContext): Promise<QuantizedModel> {
   run.job.enterStep('check');
   const graphs = await graphsIn(start.offers, builds, true, run);
   return { ...start, builds, graphs: await finishParts(graphs, start.samples, run) };
@@ -79,7 +79,7 @@ function inStep(byOffer: readonly Candidate[][]): Candidate[][] {
 async function buildsWithin(
   budget: AccuracyTarget,
   { lineup, offers, samples, unearned }: Offered,
-  run: Run,
+  run: RunContext,
 ): Promise<QuantizedParts[]> {
   const { model, baseline, job } = run;
   if (unearned)
@@ -91,7 +91,10 @@ async function buildsWithin(
   for (const offer of offers) byOffer.push(await offer.listCandidates());
   // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
   const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ format }) => format.overfits);
-  const judges = [judging(samples, run), ...(judgesToo ? [asCalled(run, samples.calibration, run.sources.calib)] : [])];
+  const judges = [
+    getEvaluationData(samples, run),
+    ...(judgesToo ? [toModelInputs(run, samples.calibration, run.sources.calib)] : []),
+  ];
   return meetBudget({
     name: model.name,
     budget,
@@ -117,7 +120,7 @@ async function sized(
   first: QuantizedModel,
   maxBytes: number,
   mayGrow: boolean,
-  run: Run,
+  run: RunContext,
 ): Promise<{ chosen: QuantizedModel; bytes: number }> {
   for (let chosen = first; ; ) {
     const { bytes } = storeLike(run.model, chosen.graphs, run.options).fields.output;
@@ -134,7 +137,7 @@ async function sized(
 async function firstWithin(
   budget: AccuracyTarget,
   [lineup, ...later]: readonly SchemeAssignment[],
-  run: Run,
+  run: RunContext,
 ): Promise<QuantizedModel> {
   const start = await offered(lineup, run);
   try {
@@ -146,7 +149,7 @@ async function firstWithin(
   }
 }
 
-async function usualOf(lineup: SchemeAssignment, run: Run): Promise<QuantizedModel> {
+async function usualOf(lineup: SchemeAssignment, run: RunContext): Promise<QuantizedModel> {
   const start = await withRivals(await offered(lineup, run), run);
   const builds: QuantizedParts[] = [];
   for (const offer of start.offers) builds.push(await offer.buildDefault());
@@ -159,10 +162,10 @@ async function usualOf(lineup: SchemeAssignment, run: Run): Promise<QuantizedMod
  * 2. Under a budget it gets the fastest plan that meets it, from the first format that has one.
  * 3. If the result is too large, its main part takes smaller plans, and then each later format its most faithful that fits.
  */
-export async function search(run: Run): Promise<QuantizedModel> {
+export async function search(run: RunContext): Promise<QuantizedModel> {
   const { model, sources, settings } = run;
   const { accuracyTarget: budget, maxBytes } = settings;
-  refuseUnlessItFits(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
+  checkMemory(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
   const lineups = lineupsFor(run);
   // 1. and 2.
   if (maxBytes === undefined) return budget ? firstWithin(budget, lineups, run) : usualOf(lineups[0], run);

@@ -4,7 +4,7 @@ import type { QuantizeOptions } from '../common/api/options.js';
 import type { QuantizeResult } from '../common/api/results.js';
 import { type ErrorCode, KenosisError } from '../common/errors.js';
 import type { Graph } from '../ir/graph/graph.js';
-import type { Run } from '../quantization/prepare/run.js';
+import type { RunContext } from '../quantization/prepare/run-context.js';
 import { variantsTable } from '../report/tables.js';
 import { quantizeWithFallback } from './fallback.js';
 import { type Storable, storeForHub } from './output/store.js';
@@ -33,7 +33,7 @@ const CARD_REASONS: Partial<Record<ErrorCode, string>> = {
 /** Makes each variant on the same samples and the same outputs of FP32. The two of four bits share all but their last step. */
 export async function quantizeVariants(
   dtypes: readonly Dtype[],
-  base: Run,
+  base: RunContext,
 ): Promise<{ result: QuantizeResult; stored: Storable }> {
   if (base.options.inputType === 'uint8') {
     const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
@@ -52,7 +52,10 @@ export async function quantizeVariants(
     const options = { ...base.options, ...flags };
     const { target, precision } = settingsOf(options);
     const run = { ...base, options, settings: { ...base.settings, target, precision } };
-    const inFloat32: Run = { ...run, settings: { ...run.settings, target: { ...target, arithmetic: 'float32' } } };
+    const inFloat32: RunContext = {
+      ...run,
+      settings: { ...run.settings, target: { ...target, arithmetic: 'float32' } },
+    };
     const own = dtype.endsWith('16') ? run : inFloat32;
     const buildVariant = async (): Promise<QuantizedModel> => {
       // The search leaves the arithmetic alone, so either variant may finish its result.

@@ -12,8 +12,8 @@ import { timeModels } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { modelOf } from '../../models/read-folder.js';
-import { earnedFigures } from '../../quantization/prepare/coverage-checks.js';
-import { type Run, withRun } from '../../quantization/prepare/run.js';
+import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
+import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { type CalibratedPart, emitPart } from '../../quantization/schemes/static/quantize-part.js';
 import { ablatePage } from '../../report/pages.js';
 import { reportDefect } from '../fallback.js';
@@ -32,7 +32,7 @@ function exampleOf({ placement, refined }: CalibratedPart): { conv: string; acti
   return conv && activation && { conv: conv.label, activation: activation.type };
 }
 
-async function ablateFile(run: Run): Promise<AblateResult> {
+async function ablateFile(run: RunContext): Promise<AblateResult> {
   const { model, parts, protocol, baseline, sources, options, job } = run;
   const file = model.main;
   const { output, report } = options;
@@ -71,7 +71,7 @@ async function ablateFile(run: Run): Promise<AblateResult> {
     const measured = {
       latency: latencies[index],
       kernels: await kernelsOf(graph),
-      fidelity: { on: judged.on, heldOut: judged.heldOut, ...earnedFigures(tallies[index], chosen.unearned, job) },
+      fidelity: { on: judged.on, heldOut: judged.heldOut, ...summarizeFidelity(tallies[index], chosen.unearned, job) },
     };
     return {
       path: path ?? null,

@@ -17,7 +17,7 @@ import { identify } from '../../models/families/families.js';
 import { traceOf } from '../../models/protocols/trace.js';
 import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
-import { quantizedNode } from '../../quantization/prepare/check-model.js';
+import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { startJob } from '../flags.js';
 import { useOnMadeUp } from '../results/infer-output-schema.js';
@@ -58,7 +58,7 @@ async function inspectFile(
 ): Promise<InspectResult> {
   job.throwIfAborted();
   const lifted = withLiftedConstants(file.graph);
-  const quantized = scopesOf(lifted).some(quantizedNode);
+  const quantized = scopesOf(lifted).some(findQuantizedNode);
   return {
     path: file.paths[0] ?? null,
     bytes: file.bytes,

@@ -7,7 +7,7 @@ import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { classNames } from '../../data/labels/class-names.js';
 import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
-import { type Run, withRun } from '../../quantization/prepare/run.js';
+import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { generationPage } from '../../report/generation.js';
 import { quantizePage } from '../../report/pages.js';
 import { type EvaluatedModel, quantizeWithFallback } from '../fallback.js';
@@ -19,14 +19,14 @@ import { type Evaluation, evaluate } from '../results/evaluate.js';
 import { continuationsOf, exhibitsOf } from '../results/report-examples.js';
 import { quantizeVariants } from '../variants.js';
 
-async function quantizeOnce(run: Run): Promise<{ result: QuantizeResult; stored: Storable; page?: Uint8Array }> {
+async function quantizeOnce(run: RunContext): Promise<{ result: QuantizeResult; stored: Storable; page?: Uint8Array }> {
   const evaluated = await quantizeWithFallback(run, evaluate);
   const { result, stored } = await judged(evaluated);
   return { result, stored, page: run.options.report ? await reportOn(result, evaluated) : undefined };
 }
 
 /** The one way through, for every model: search, evaluate, verify, summarize, write. */
-async function quantizeModel(run: Run): Promise<QuantizeResult> {
+async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
   const { protocol, sources, options, job } = run;
   const setting = {
     preparation: sources.real?.preparation,

@@ -18,11 +18,11 @@ import { hasRecord, readRecord } from '../../ir/onnx/record.js';
 import { type Identified, identify } from '../../models/families/families.js';
 import { withModels } from '../../models/protocols/timing.js';
 import { graphsOf, type Model, readFileOrFolder, variantsOf } from '../../models/read-folder.js';
-import { quantizedNode } from '../../quantization/prepare/check-model.js';
-import { earnedFigures, warnOfHeldInputs } from '../../quantization/prepare/coverage-checks.js';
-import { baselineOf } from '../../quantization/prepare/run.js';
+import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
+import { summarizeFidelity, warnOfConstantInputs } from '../../quantization/prepare/coverage-checks.js';
+import { createBaseline } from '../../quantization/prepare/run-context.js';
+import { toModelInputs } from '../../quantization/prepare/sample-sources.js';
 import { hasQuantizedGraph, isSameModel } from '../../quantization/prepare/self-comparison.js';
-import { asCalled } from '../../quantization/prepare/sources.js';
 import { gatherExhibits } from '../../report/examples.js';
 import { generationPage } from '../../report/generation.js';
 import { validatePage } from '../../report/pages.js';
@@ -50,7 +50,7 @@ function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
   }
 }
 
-const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || quantizedNode(graph) !== undefined;
+const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || findQuantizedNode(graph) !== undefined;
 
 function inOrder(first: Model, second: Model, job: Job): [fp32: Model, int8: Model] {
   if (!isQuantized(first.main) || isQuantized(second.main)) return [first, second];
@@ -71,16 +71,16 @@ async function compareModels(
   const protocol = await family.protocol(fp32, options, source);
   warnOfIdleFlags(options, { preparation: source.preparation, protocol, calibrates: true }, job);
   const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
-  const data = asCalled(identified, samples, source);
+  const data = toModelInputs(identified, samples, source);
   const classes = classNames(fp32.main, options.classes, job);
   const listed = options.labels && !protocol.newTally ? labelsFor(data, options.labels, classes, job) : undefined;
   const timed = await protocol.timedSample(samples);
 
-  const baseline = baselineOf(identified, protocol, options.task, job, 0);
+  const baseline = createBaseline(identified, protocol, options.task, job, 0);
   const { tally, ranOn } = await compareOn(options.provider, baseline, graphsOf(int8), data);
   const [{ graph: first }] = fp32.parts;
-  const unearned = fills(timed.feed, first) ? await warnOfHeldInputs(first, data, job) : undefined;
-  const fidelity = { ...earnedFigures(tally, unearned, job), ...(ranOn && { ranOn }) };
+  const unearned = fills(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
+  const fidelity = { ...summarizeFidelity(tally, unearned, job), ...(ranOn && { ranOn }) };
   const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
   const checks = checksOf(fidelity, options);
   const mismatches = clientMismatches(fp32, int8);

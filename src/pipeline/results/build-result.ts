@@ -1,6 +1,6 @@
 import type { QuantizeResult } from '../../common/api/results.js';
-import { earnedFigures } from '../../quantization/prepare/coverage-checks.js';
-import type { Run } from '../../quantization/prepare/run.js';
+import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
+import type { RunContext } from '../../quantization/prepare/run-context.js';
 import type { EvaluatedModel } from '../fallback.js';
 import { byteInputOf } from '../finalize.js';
 import { warnOfIgnoredFlags } from '../flags.js';
@@ -15,7 +15,7 @@ import { checkKernels, refuseUnmet } from './verify.js';
 export function verdictOn(
   chosen: QuantizedModel,
   { tally, ranOn }: Compared,
-  run: Run,
+  run: RunContext,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: Storable } {
   const { model, sources, options, settings, job } = run;
   const { on, heldOut } = chosen.samples.evaluation;
@@ -27,7 +27,7 @@ export function verdictOn(
   const stored = storeLike(model, chosen.graphs, options);
   if (settings.accuracyTarget && (settings.maxBytes !== undefined || isHalved))
     refuseUnmet(tally, stored.fields.output.bytes, run);
-  const fidelity = { on, heldOut, ...earnedFigures(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
+  const fidelity = { on, heldOut, ...summarizeFidelity(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
   return { stored, fidelity, output: stored.fields.output };
 }
 

@@ -13,8 +13,8 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { Phase, Protocol } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
-import type { Run } from '../../quantization/prepare/run.js';
-import { CHECK_SAMPLES, judging } from '../../quantization/prepare/samples.js';
+import type { RunContext } from '../../quantization/prepare/run-context.js';
+import { FINAL_EVALUATION_SAMPLES, getEvaluationData } from '../../quantization/prepare/samples.js';
 import type { QuantizedModel } from '../search.js';
 import { compareHalves } from './compare-on-provider.js';
 
@@ -51,10 +51,10 @@ export async function timeOn(
   return timePhases(byModel, ROUGH_TIMING, job);
 }
 
-const isForGpu = ({ settings }: Run): boolean => settings.target.arithmetic === 'float16';
+const isForGpu = ({ settings }: RunContext): boolean => settings.target.arithmetic === 'float16';
 
 /** Times, and counts the kernels. A short comparison is made on the same sessions. */
-async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { tally?: MetricAccumulator }> {
+async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examined & { tally?: MetricAccumulator }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
   const timed = await protocol.timedSample(sources.madeUp ? samples.evaluation.data : samples.calibration);
@@ -85,16 +85,16 @@ async function examine(chosen: QuantizedModel, run: Run): Promise<Examined & { t
   }
 }
 
-function firstJudges({ samples }: QuantizedModel, run: Run): Dataset {
-  const all = judging(samples, run);
+function firstJudges({ samples }: QuantizedModel, run: RunContext): Dataset {
+  const all = getEvaluationData(samples, run);
   const isWhole = samples.evaluation.on === 'eval' || run.settings.accuracyTarget;
-  return isWhole ? all : all.take(CHECK_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
+  return isWhole ? all : all.take(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 
 /** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
-export async function compared(chosen: QuantizedModel, run: Run, known?: MetricAccumulator): Promise<Compared> {
+export async function compared(chosen: QuantizedModel, run: RunContext, known?: MetricAccumulator): Promise<Compared> {
   const { baseline, settings, job } = run;
-  const [data, all] = [firstJudges(chosen, run), judging(chosen.samples, run)];
+  const [data, all] = [firstJudges(chosen, run), getEvaluationData(chosen.samples, run)];
   if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
   const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
     baseline.compareModel(chosen.graphs, own, { lean: needsLeanSessions((await data.first()).feed) });
@@ -104,7 +104,7 @@ export async function compared(chosen: QuantizedModel, run: Run, known?: MetricA
 }
 
 /** The closing check of `quantize`. */
-export async function evaluate(chosen: QuantizedModel, run: Run): Promise<Evaluation> {
+export async function evaluate(chosen: QuantizedModel, run: RunContext): Promise<Evaluation> {
   const examined = await examine(chosen, run);
   return { ...examined, ...(await compared(chosen, run, examined.tally)) };
 }

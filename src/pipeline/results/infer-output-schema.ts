@@ -10,7 +10,7 @@ import { type OutputSchema, useOf } from '../../evaluation/output-schema/output-
 import type { Field } from '../../evaluation/tasks/task.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
-import { evidenceOf } from '../../quantization/prepare/run.js';
+import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
 function meaningsIn({ answers, states, unknown }: OutputSchema): OutputMeaning[] {
   const meant = ({ output, columns, role }: Field, meaning: OutputMeaning['meaning'], from: string): OutputMeaning => {
@@ -28,7 +28,7 @@ function meaningsIn({ answers, states, unknown }: OutputSchema): OutputMeaning[]
 /** The use as it shows on a made-up sample. Real ones may change what is only guessed. */
 export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job: Job): Promise<InspectResult['use']> {
   const record = readRecord(file.graph, file.name);
-  const evidence = evidenceOf(file, options.task, job);
+  const evidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;
   const inputs = { ...record?.inputs, ...options.inputs };
   const run = await unlessRefused(runOnMadeUp(file.graph, { size, inputs })).catch((error: unknown) => {

@@ -5,7 +5,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { withModels } from '../../models/protocols/timing.js';
 import { graphsOf } from '../../models/read-folder.js';
-import type { Run } from '../../quantization/prepare/run.js';
+import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { estimateLayerShares } from '../../quantization/schemes/static/quantize-part.js';
 import { type Exhibits, gatherExhibits } from '../../report/examples.js';
 import type { QuantizedModel } from '../search.js';
@@ -15,7 +15,7 @@ import type { Evaluation } from './evaluate.js';
 export async function exhibitsOf(
   { builds: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
   { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
-  { model, protocol, sources, options, job }: Run,
+  { model, protocol, sources, options, job }: RunContext,
 ): Promise<Exhibits> {
   return gatherExhibits([graphsOf(model), graphs], {
     calling: protocol,

@@ -8,8 +8,8 @@ import { LEVEL, realTimeOf } from '../../evaluation/speed/latency.js';
 import { largestCost, profileOf } from '../../evaluation/speed/profile.js';
 import { judgingOf } from '../../evaluation/tasks/tasks.js';
 import { timesOf } from '../../models/protocols/timing.js';
-import type { Run } from '../../quantization/prepare/run.js';
-import { skippedIn } from '../../quantization/prepare/sources.js';
+import type { RunContext } from '../../quantization/prepare/run-context.js';
+import { listSkippedFiles } from '../../quantization/prepare/sample-sources.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { countAppliedRewrites } from '../../quantization/schemes/rewrite-order.js';
 import type { QuantizedModel } from '../search.js';
@@ -18,7 +18,7 @@ import type { Evaluation } from './evaluate.js';
 /** The fields that `quantize` and `ablate` share. */
 export function summarizeRun(
   { builds, graphs, samples }: QuantizedModel,
-  { sources, options, settings, job }: Run,
+  { sources, options, settings, job }: RunContext,
 ): RunSummary {
   const accounts = builds.map((built) => built.reportLayers());
   const forBudget = accounts.flatMap((account) => account.keptForAccuracyTarget ?? []);
@@ -29,7 +29,7 @@ export function summarizeRun(
     precision: settings.precision,
     report: options.report ?? null,
     ...(sources.real ?? sources.calib).preparation,
-    calibration: { samples: sources.madeUp ? 0 : samples.calibration.size, skipped: skippedIn(sources) },
+    calibration: { samples: sources.madeUp ? 0 : samples.calibration.size, skipped: listSkippedFiles(sources) },
     floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
     ...(widths.length && {
@@ -58,7 +58,7 @@ export function summarizeRun(
 }
 
 /** How much sound the model takes or gives on the sample that is timed. */
-async function secondsOfSound({ timed, tally }: Evaluation, { model }: Run): Promise<number | undefined> {
+async function secondsOfSound({ timed, tally }: Evaluation, { model }: RunContext): Promise<number | undefined> {
   const spoken = tally.use.answers.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
@@ -71,7 +71,7 @@ type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation
 export async function summarizeSpeed(
   { graphs, builds }: QuantizedModel,
   evaluation: Evaluation,
-  run: Run,
+  run: RunContext,
 ): Promise<Speed> {
   const { phases, timed } = evaluation;
   const kernels = kernelsIn(evaluation.kernels.flat());

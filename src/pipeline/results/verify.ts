@@ -2,13 +2,13 @@ import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Node } from '../../ir/graph/node.js';
-import type { Run } from '../../quantization/prepare/run.js';
+import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { describeCheck } from '../../report/tables.js';
 import type { QuantizedModel } from '../search.js';
 import { checksOf } from './accuracy-checks.js';
 
 /** A size comes first in the search, and may leave the budget out of reach. */
-export function refuseUnmet(tally: MetricAccumulator, bytes: number, { model, options }: Run): void {
+export function refuseUnmet(tally: MetricAccumulator, bytes: number, { model, options }: RunContext): void {
   const unmet = checksOf(tally.summary(), options).find(({ passed }) => !passed);
   if (!unmet) return;
   const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
@@ -27,7 +27,7 @@ export function refuseUnmet(tally: MetricAccumulator, bytes: number, { model, op
 export async function checkKernels(
   { offers, builds, graphs }: QuantizedModel,
   kernels: readonly Node[][],
-  { parts }: Run,
+  { parts }: RunContext,
 ): Promise<void> {
   for (const [at, offer] of offers.entries())
     for (const part of offer.parts)

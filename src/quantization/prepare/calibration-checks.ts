@@ -89,13 +89,13 @@ async function doubtOfPixels(
 }
 
 /** Every check that compares the two models passes on samples that are wrong for both. */
-export async function warnOfWrongPixels(graph: Graph, data: Dataset, source: Data, job: Job): Promise<void> {
+export async function warnOfWrongPreprocessing(graph: Graph, data: Dataset, source: Data, job: Job): Promise<void> {
   const doubt = await doubtOfPixels(graph, data, source);
   if (doubt && !(await areAllAlike(data))) job.warn(doubt);
 }
 
 /** For a format with fixed ranges. */
-export async function warnOfNarrowSamples(fitted: Dataset, job: Job): Promise<void> {
+export async function warnOfWeakCalibrationSet(fitted: Dataset, job: Job): Promise<void> {
   const remedy = 'Give 100 or more, as varied as what the model will see';
   if (await areAllAlike(fitted))
     job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);

@@ -16,10 +16,10 @@ import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { isStorable } from '../qdq/emit/store-weights.js';
 import { isQuantizable } from '../qdq/integer-region.js';
-import { checkExclusions, withExclusions } from './exclude.js';
+import { checkExclusions, markExclusions } from './exclude.js';
 import { hoistWeights } from './flatten-branches.js';
 
-export function nothingToQuantize(name: string, graph: Graph): KenosisError {
+export function createNothingToQuantizeError(name: string, graph: Graph): KenosisError {
   const layers = graph.nodes().filter(isLayer);
   const types = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
   if (types.length && !types.some(isQuantizableType)) {
@@ -28,7 +28,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
       `${name} computes in ${types[0]}. Export it in float32, and quantize that.`,
     );
   }
-  const [nested] = nestedLayers(graph);
+  const [nested] = findNestedLayers(graph);
   let problem =
     'has nothing to quantize: it has no Conv, Gemm, MatMul, Einsum, recurrent layer or embedding table with constant weights. Keep it as it is';
   if (nested)
@@ -41,7 +41,7 @@ export function nothingToQuantize(name: string, graph: Graph): KenosisError {
 const isQuantizableType = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
 
 /** The layers inside If, Loop and Scan, which compute in float. */
-export function nestedLayers(graph: Graph): FloatLayer[] {
+export function findNestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
     nestedNodes(node)
       .filter(({ type }) => isLayerType(type))
@@ -54,7 +54,7 @@ export function nestedLayers(graph: Graph): FloatLayer[] {
 }
 
 /** A node that shows the model to be quantized. Conversions of its inputs and outputs alone do not. */
-export function quantizedNode(graph: Graph): Node | undefined {
+export function findQuantizedNode(graph: Graph): Node | undefined {
   const atTheEdge = ({ type, inputs, results }: Node): boolean =>
     type === 'DequantizeLinear'
       ? graph.inputs.some((input) => input === inputs[0])
@@ -68,7 +68,7 @@ const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) =
 
 /** Another tool may have left a table in float, which is still worth shrinking. */
 function refuseQuantized(name: string, graph: Graph, { precision }: Pick<QuantizationOptions, 'precision'>): void {
-  const quantized = quantizedNode(graph);
+  const quantized = findQuantizedNode(graph);
   if (!quantized && !hasRecord(graph)) return;
   const isPartly = !hasRecord(graph) && hasFloatWeights(withQuantizedExcluded(withLiftedConstants(graph)));
   if (isPartly && precision === 'weights') return;
@@ -81,7 +81,7 @@ function refuseQuantized(name: string, graph: Graph, { precision }: Pick<Quantiz
 
 /** What is quantized already stays as it is. */
 function withQuantizedExcluded(graph: Graph): Graph {
-  if (!quantizedNode(graph)) return graph;
+  if (!findQuantizedNode(graph)) return graph;
   const isQuantized = (node: Node | undefined): boolean =>
     QUANTIZED_OP_PATTERN.test(node?.type ?? '') || node?.type === 'DequantizeLinear';
   for (const node of graph.nodes()) node.excluded ||= isQuantized(node) || isQuantized(node.inputs[1]?.producer);
@@ -89,9 +89,9 @@ function withQuantizedExcluded(graph: Graph): Graph {
 }
 
 /** Why one graph of several is best left as it is, if it is. */
-export function reasonToCopy(file: ModelFile): string | undefined {
-  const graph = admitted(file, {});
-  if (hasRecord(graph) || quantizedNode(file.graph)) return 'it is quantized already';
+export function findReasonToCopy(file: ModelFile): string | undefined {
+  const graph = createWorkingGraph(file, {});
+  if (hasRecord(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
   const hasWeights = ({ constant }: Value): boolean =>
     isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
   const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayHoldWeights);
@@ -106,22 +106,22 @@ function mayHoldWeights(node: Node): boolean {
 }
 
 /** Refuses, before any sample is read, the models that plainly cannot gain. */
-export function admit({ parts, main }: Model, options: QuantizationOptions): void {
+export function checkModel({ parts, main }: Model, options: QuantizationOptions): void {
   const graphs = parts.map((file) => file.modernized());
   checkExclusions(graphs, options);
-  for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, withExclusions(graph, options), options);
+  for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, markExclusions(graph, options), options);
   if (!graphs.some((graph) => graph.nodes().some(mayHoldWeights)))
-    throw nothingToQuantize(main.name, graphs[graphs.length - 1]);
+    throw createNothingToQuantizeError(main.name, graphs[graphs.length - 1]);
 }
 
 /** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
-export function refuseUnlessWorthwhile(name: string, graph: Graph, { target }: Settings): void {
+export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }: Settings): void {
   const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || computeSubpixelConvSizes(node));
-  if (!hasLayer && !hasFloatWeights(graph)) throw nothingToQuantize(name, graph);
+  if (!hasLayer && !hasFloatWeights(graph)) throw createNothingToQuantizeError(name, graph);
 }
 
-export function admitted(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
-  const graph = withQuantizedExcluded(withExclusions(file.modernized(opset), options));
+export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
+  const graph = withQuantizedExcluded(markExclusions(file.modernized(opset), options));
   // `fixSizes` may have fixed the sizes that the file leaves open.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   liftConstants(graph);

@@ -31,7 +31,7 @@ function looksLikeState({ type, dims, data }: TensorData, outputs: Feed): boolea
 }
 
 /** Warns of inputs that the samples never vary. Returns why no figure can be trusted, if that is so. */
-export async function warnOfHeldInputs(
+export async function warnOfConstantInputs(
   graph: Graph,
   data: Dataset,
   job: Job,
@@ -62,13 +62,13 @@ export async function warnOfHeldInputs(
 }
 
 /** Too little is known of the ranges in a region that rarely ran, so it stays in float. */
-export async function keepUnexercisedInFloat(graph: Graph, data: Dataset): Promise<void> {
+export async function keepRarelyRunNodesInFloat(graph: Graph, data: Dataset): Promise<void> {
   for (const node of await findRarelyRunNodes(graph, data))
     setPrecision(node, { kind: 'float', reason: 'unseen', int8Weights: true });
 }
 
 /** A tally's figures, with those that were not earned marked as such. */
-export function earnedFigures(tally: MetricAccumulator, unearned: string | undefined, job: Job): Fidelity {
+export function summarizeFidelity(tally: MetricAccumulator, unearned: string | undefined, job: Job): Fidelity {
   const fidelity = tally.summary();
   const empty = fidelity.outputs.filter(({ measured }) => !measured);
   for (const { name } of empty)
@@ -82,7 +82,7 @@ export function earnedFigures(tally: MetricAccumulator, unearned: string | undef
 }
 
 /** Returns why no figure can be trusted. */
-export function warnOfMadeUp(name: string, job: Job): string {
+export function warnOfSyntheticSample(name: string, job: Job): string {
   job.warn(
     `${name} was only run on a made-up sample, so nothing is known of its answers. To judge them, pass real samples with --calib.`,
   );

@@ -54,7 +54,7 @@ export function checkExclusions(graphs: readonly Graph[], exclusions: Exclusions
 }
 
 /** Marks the nodes that no rewrite or plan may touch. */
-export function withExclusions(graph: Graph, exclusions: Exclusions): Graph {
+export function markExclusions(graph: Graph, exclusions: Exclusions): Graph {
   const patterns = patternsOf(exclusions);
   const matches = (node: Named): boolean => patterns.some(({ key, glob }) => glob.test(node[key]));
   const mark = (scope: Graph): void => {

@@ -18,7 +18,7 @@ import { Recording } from '../../models/protocols/trace.js';
 import { liftConstants } from '../../passes/lift-constants.js';
 
 /** A graph whose Ifs are laid flat, so that their branches get all that a plain graph gets. */
-export interface Opened {
+export interface FlattenedPart {
   graph: Graph;
   /** Whether any If was opened. Its `calls` are then no longer the samples themselves. */
   isFlat: boolean;
@@ -69,7 +69,12 @@ async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Fee
   return calls.feeds.every((feed) => needed.every((name) => feed[name])) ? calls.feeds : undefined;
 }
 
-async function openIf(opened: Opened, node: Node, needsRanges: boolean, job: Job): Promise<Opened | undefined> {
+async function openIf(
+  opened: FlattenedPart,
+  node: Node,
+  needsRanges: boolean,
+  job: Job,
+): Promise<FlattenedPart | undefined> {
   const { graph } = opened;
   const calls = await unlessRefused(callsAround(graph, node, opened.calls));
   if (!calls?.length) return undefined;
@@ -116,8 +121,13 @@ async function openIf(opened: Opened, node: Node, needsRanges: boolean, job: Job
  *
  * @param needsRanges Activation ranges will be calibrated, so a branch that few calls take stays closed, and computes in float.
  */
-export async function openBranches(graph: Graph, calls: Dataset, job: Job, needsRanges = false): Promise<Opened> {
-  let opened: Opened = { graph, calls, isFlat: false, untaken: [], close: (made) => made };
+export async function flattenBranches(
+  graph: Graph,
+  calls: Dataset,
+  job: Job,
+  needsRanges = false,
+): Promise<FlattenedPart> {
+  let opened: FlattenedPart = { graph, calls, isFlat: false, untaken: [], close: (made) => made };
   const tried = new Set<string>();
   for (;;) {
     const node = opened.graph.nodes().find((own) => holdsLayers(own) && !tried.has(own.id));

@@ -14,7 +14,7 @@ import { gather, type Observer } from '../observers/run-observers.js';
 const MASK_FILL = { leastDepth: 50, leastRatio: 8 };
 
 /** Returns the padded variants of some samples, or none if the model does not run on them. */
-export async function runnablePaddedVariants(graph: Graph, data: Dataset): Promise<Item[]> {
+export async function createRunnablePaddedVariants(graph: Graph, data: Dataset): Promise<Item[]> {
   const variants = await createPaddedVariants(graph, data);
   if (!variants.length) return [];
   const runAll = async (session: Session): Promise<Item[]> => {

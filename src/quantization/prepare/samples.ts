@@ -5,8 +5,8 @@ import { SYNTHETIC } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Dataset, Item } from '../../data/dataset.js';
 import { sharesSamples } from '../../data/overlap.js';
-import type { Run } from './run.js';
-import { asCalled, type Sources } from './sources.js';
+import type { RunContext } from './run-context.js';
+import { type SampleSources, toModelInputs } from './sample-sources.js';
 
 /** One split of those samples. What `--eval` gives is only ever in `judged`. */
 export interface SampleSplit {
@@ -24,10 +24,10 @@ const LEAST_SPARE = 24;
 const HELD_OUT_SHARE = 0.4;
 
 /** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
-export const CHECK_SAMPLES = { default: 50, fast: 8 };
+export const FINAL_EVALUATION_SAMPLES = { default: 50, fast: 8 };
 
 function divide(
-  { calib: { all }, evaluation, madeUp }: Sources,
+  { calib: { all }, evaluation, madeUp }: SampleSources,
   limit: number,
   holdsOut: boolean,
 ): { fitted: Dataset; judged: { data: Dataset; on: MeasuredOn } } {
@@ -40,7 +40,7 @@ function divide(
 }
 
 /** A tokenizer may allow more tokens than its model has positions for, so the texts are tried from the longest down. */
-async function longerTextsFor({ parts: [{ file, generates }], sources }: Run, fitted: Dataset): Promise<Item[]> {
+async function longerTextsFor({ parts: [{ file, generates }], sources }: RunContext, fitted: Dataset): Promise<Item[]> {
   const items = sources.calib.longer?.(fitted.texts) ?? [];
   // A KV cache makes each length cost as much as all the shorter ones, and the longest text passes through those.
   if (generates || !items.length) return items.slice(0, 1);
@@ -55,7 +55,7 @@ async function longerTextsFor({ parts: [{ file, generates }], sources }: Run, fi
 }
 
 /** Which samples calibrate, and which judge. Some are held out for a budget, and for a format that `overfits` its own. */
-export async function splitSamples(run: Run, overfits: boolean): Promise<SampleSplit> {
+export async function splitSamples(run: RunContext, overfits: boolean): Promise<SampleSplit> {
   const { model, family, sources, options, settings } = run;
   const { calibrating = DEFAULTS.samples, judging } = family.counts?.(model) ?? {};
   const { fitted, judged } = divide(
@@ -89,13 +89,13 @@ export async function splitSamples(run: Run, overfits: boolean): Promise<SampleS
 }
 
 /** All that calibrates. */
-export function calibrating({ calibration: fitted, longTexts: longer }: SampleSplit, run: Run): Dataset {
-  return asCalled(run, fitted, run.sources.calib).with(longer);
+export function getCalibrationData({ calibration: fitted, longTexts: longer }: SampleSplit, run: RunContext): Dataset {
+  return toModelInputs(run, fitted, run.sources.calib).with(longer);
 }
 
 /** All that judges. A model that generates is also judged at its late positions, unless the user chose the samples. */
-export function judging({ evaluation: { data, on } }: SampleSplit, run: Run): Dataset {
+export function getEvaluationData({ evaluation: { data, on } }: SampleSplit, run: RunContext): Dataset {
   const { calib, evaluation = calib } = run.sources;
   const longest = run.parts[0].generates && on !== 'eval' ? calib.longer?.(data.texts).slice(0, 1) : undefined;
-  return asCalled(run, data, evaluation).with(longest ?? []);
+  return toModelInputs(run, data, evaluation).with(longest ?? []);
 }

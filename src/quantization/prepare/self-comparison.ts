@@ -7,7 +7,7 @@ import type { ElementType } from '../../ir/graph/tensor.js';
 import { scopesOf } from '../../ir/onnx/bodies.js';
 import { hasRecord } from '../../ir/onnx/record.js';
 import { graphsOf, type Model } from '../../models/read-folder.js';
-import { quantizedNode } from './check-model.js';
+import { findQuantizedNode } from './check-model.js';
 
 const NARROW_TYPES: readonly (ElementType | undefined)[] = ['float16', 'int8', 'uint8'];
 /** A constant with fewer values is a parameter, such as a pixel mean, and not a weight. */
@@ -18,7 +18,7 @@ function hasReducedPrecision(graph: Graph): boolean {
   const isNarrowWeight = ({ constant }: Value): boolean =>
     constant !== undefined && NARROW_TYPES.includes(constant.type) && constant.size >= MIN_WEIGHT_VALUES;
   return (
-    hasRecord(graph) || scopesOf(graph).some((scope) => quantizedNode(scope) || scope.values().some(isNarrowWeight))
+    hasRecord(graph) || scopesOf(graph).some((scope) => findQuantizedNode(scope) || scope.values().some(isNarrowWeight))
   );
 }
 

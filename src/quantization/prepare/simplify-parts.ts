@@ -10,16 +10,16 @@ import { graphsOf } from '../../models/read-folder.js';
 import { applyRewrites, withShapes } from '../../passes/apply.js';
 import { type Reference, takeReference } from '../../passes/reference.js';
 import type { Rewrite } from '../../passes/rewrite.js';
-import { warnOfWrongPixels } from './calibration-checks.js';
-import { warnOfHeldInputs } from './coverage-checks.js';
-import { type Opened, openBranches } from './flatten-branches.js';
-import { runnablePaddedVariants } from './padding.js';
-import type { Part, Run } from './run.js';
+import { warnOfWrongPreprocessing } from './calibration-checks.js';
+import { warnOfConstantInputs } from './coverage-checks.js';
+import { type FlattenedPart, flattenBranches } from './flatten-branches.js';
+import { createRunnablePaddedVariants } from './padding.js';
+import type { ModelPart, RunContext } from './run-context.js';
 import type { SampleSplit } from './samples.js';
 
 /** A part that is ready for a format: its branches open, and its graph simplified and checked. */
-export interface Simplified extends Opened {
-  part: Part;
+export interface SimplifiedPart extends FlattenedPart {
+  part: ModelPart;
   /** The graph before the rewrites. */
   source: Graph;
   reference: Reference;
@@ -41,11 +41,11 @@ export interface SimplifyOptions {
 }
 
 /** For each part, the calls that it gets on these samples: the samples themselves where they fill its inputs. */
-export function callsByPart(
+export function createPartInputProvider(
   data: Dataset,
   traced: Dataset,
-  { model, parts, protocol, job }: Run,
-): (part: Part) => Promise<Dataset> {
+  { model, parts, protocol, job }: RunContext,
+): (part: ModelPart) => Promise<Dataset> {
   const graphs = graphsOf(model);
   const unfilled = once(async () => {
     const { feed } = await data.first();
@@ -58,21 +58,21 @@ export function callsByPart(
 
 /** The steps that every format starts with. */
 export async function simplifyParts(
-  parts: readonly Part[],
+  parts: readonly ModelPart[],
   { calibration: fitted, evaluation: judged }: SampleSplit,
   { rewrites, opset, traced, needsRanges = false }: SimplifyOptions,
-  run: Run,
-): Promise<Simplified[]> {
+  run: RunContext,
+): Promise<SimplifiedPart[]> {
   const { sources, settings, job } = run;
-  const callsOf = callsByPart(fitted, traced, run);
-  const all: Simplified[] = [];
+  const callsOf = createPartInputProvider(fitted, traced, run);
+  const all: SimplifiedPart[] = [];
   for (const part of parts) {
     const { file } = part;
     const admitted = part.admitted(opset);
     const given = await callsOf(part);
     const takesFeed = given === fitted;
-    const paddedVariants = needsRanges ? await runnablePaddedVariants(admitted, given) : [];
-    const opened = await openBranches(admitted, given.with(paddedVariants), job, needsRanges);
+    const paddedVariants = needsRanges ? await createRunnablePaddedVariants(admitted, given) : [];
+    const opened = await flattenBranches(admitted, given.with(paddedVariants), job, needsRanges);
     const { isFlat } = opened;
 
     const reference = await (isFlat
@@ -82,10 +82,11 @@ export async function simplifyParts(
     const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
     const readsSamples = takesFeed && !isFlat;
-    if (readsSamples && settings.precision !== 'weights') await warnOfWrongPixels(graph, fitted, sources.calib, job);
+    if (readsSamples && settings.precision !== 'weights')
+      await warnOfWrongPreprocessing(graph, fitted, sources.calib, job);
     const isJudged = takesFeed && judged.on !== SYNTHETIC;
     const unearned = isJudged
-      ? await warnOfHeldInputs(admitted, judged.data, job, reference.trials[0].outputs)
+      ? await warnOfConstantInputs(admitted, judged.data, job, reference.trials[0].outputs)
       : undefined;
     all.push({ ...opened, graph, source, part, reference, readsSamples, paddedVariants, unreliableReason: unearned });
   }

@@ -7,7 +7,7 @@ import { isAttentionSoftmax } from '../../ir/operators.js';
 import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
 import { matrixUses } from '../../passes/patterns/weight-matrices.js';
 import { floatCost } from '../allocation/estimates/node-costs.js';
-import type { Run } from '../prepare/run.js';
+import type { RunContext } from '../prepare/run-context.js';
 import { withHalves } from '../qdq/emit/store-weights.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
@@ -38,7 +38,7 @@ function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: Cost
   return 1 - sum(savings) / floats;
 }
 
-const suits = ({ settings: { precision, target }, sources }: Run): boolean =>
+const suits = ({ settings: { precision, target }, sources }: RunContext): boolean =>
   ['auto', 'int8'].includes(precision) && target.dynamic && !sources.madeUp;
 
 /**

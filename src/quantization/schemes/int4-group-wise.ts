@@ -7,9 +7,9 @@ import type { Sensitivity } from '../../models/protocols/protocol.js';
 import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../../passes/patterns/weight-matrices.js';
 import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
 import { errorsByOutput, surveyUses } from '../allocation/sensitivity/matrix-sensitivity.js';
-import type { Part, Run } from '../prepare/run.js';
+import type { ModelPart, RunContext } from '../prepare/run-context.js';
+import { toModelInputs } from '../prepare/sample-sources.js';
 import type { SampleSplit } from '../prepare/samples.js';
-import { asCalled } from '../prepare/sources.js';
 import { withHalves } from '../qdq/emit/store-weights.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
@@ -123,7 +123,7 @@ async function widenedForms(
   return forms;
 }
 
-async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Promise<CandidateSet> {
+async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunContext): Promise<CandidateSet> {
   const { model, protocol, baseline, sources, settings, job } = run;
   const samples = { ...given, calibration: given.extended };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
@@ -134,7 +134,7 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   const inputs = await observeMatmulInputs(ready, samples, run, true);
   const { inputStatistics: seen } = inputs;
   job.enterStep('choose');
-  const surveyed = asCalled(run, samples.calibration, sources.calib);
+  const surveyed = toModelInputs(run, samples.calibration, sources.calib);
   const sensitivities = seen
     ? await protocol.sensitivities({
         graphs: among(unfused),
@@ -183,7 +183,7 @@ async function offer(parts: readonly Part[], given: SampleSplit, run: Run): Prom
   };
 }
 
-function against(parts: readonly Part[], { settings }: Run): string | undefined {
+function against(parts: readonly ModelPart[], { settings }: RunContext): string | undefined {
   if (settings.target.blocks === 'untried')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
   const share = computeMatrixWeightShare(parts);

@@ -4,7 +4,7 @@ import type { RunSummary } from '../../common/api/results.js';
 import { once } from '../../common/once.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
-import type { Part, Run } from '../prepare/run.js';
+import type { ModelPart, RunContext } from '../prepare/run-context.js';
 import type { SampleSplit } from '../prepare/samples.js';
 import type { CalibratedPart } from './static/quantize-part.js';
 
@@ -39,7 +39,7 @@ export interface Candidate {
 
 /** What a format can make of some parts. The search chooses from it, and holds the result to the user's limits. */
 export interface CandidateSet {
-  parts: readonly Part[];
+  parts: readonly ModelPart[];
   /** As the format used them. */
   samples: SampleSplit;
   /** Why those prove nothing of the model, if so. */
@@ -59,11 +59,11 @@ export interface Scheme {
   /** Completes "it has". */
   name: string;
   /** This is where `--precision` narrows the formats. */
-  appliesTo(part: Part, run: Run): boolean;
+  appliesTo(part: ModelPart, run: RunContext): boolean;
   /** Whether it may take a part over from an earlier format whose result is poor. */
-  isFallbackFor?(part: Part, run: Run): boolean;
+  isFallbackFor?(part: ModelPart, run: RunContext): boolean;
   /** Why it cannot serve these parts together, if it cannot. */
-  findUnsupportedReason?(parts: readonly Part[], run: Run): string | undefined;
+  findUnsupportedReason?(parts: readonly ModelPart[], run: RunContext): string | undefined;
   /** The least that a matrix takes for each weight. */
   minBytesPerWeight: number;
   /** It fits its samples so closely that they cannot judge it. */
@@ -71,7 +71,7 @@ export interface Scheme {
   /** The options that have no effect on it. */
   ignoredOptions(settings: Settings): (keyof QuantizeOptions)[];
   /** One offer for all the parts, if they share weights, or else one for each. */
-  createCandidateSets(parts: readonly Part[], samples: SampleSplit, run: Run): Promise<CandidateSet[]>;
+  createCandidateSets(parts: readonly ModelPart[], samples: SampleSplit, run: RunContext): Promise<CandidateSet[]>;
 }
 
 /** The options that only a format with pairs can use. */

@@ -14,7 +14,7 @@ import { confirmedBuild } from '../allocation/selection/confirm-plan.js';
 import { logFrontier } from '../allocation/selection/explain.js';
 import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/select-plan.js';
 import { tradeOffsOf } from '../allocation/trade-offs.js';
-import { warnOfNarrowSamples } from '../prepare/calibration-checks.js';
+import { warnOfWeakCalibrationSet } from '../prepare/calibration-checks.js';
 import { quantizedGraph } from '../transforms/calibrated-graph.js';
 import { RUNTIME_EQUIVALENT_REWRITES } from './rewrite-order.js';
 import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
@@ -48,7 +48,7 @@ async function choose(
   start: CalibrationInputs,
 ): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'predictDefault'>> {
   const { simplified, calibration: fitted, baseline, settings, job } = start;
-  await warnOfNarrowSamples(fitted, job);
+  await warnOfWeakCalibrationSet(fitted, job);
   const allInIntegers = settings.precision === 'int8';
   const tradeOffsOnce = once(async () => {
     const tradeOffs = await tradeOffsOf(simplified.graph, fitted, start);

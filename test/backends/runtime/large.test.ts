@@ -12,7 +12,7 @@ import { Graph } from '../../../src/ir/graph/graph.js';
 import { createLazyTensor } from '../../../src/ir/graph/layer.js';
 import { weightBytes } from '../../../src/ir/onnx/write.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
-import { refuseUnlessItFits } from '../../../src/quantization/prepare/memory.js';
+import { checkMemory } from '../../../src/quantization/prepare/check-memory.js';
 import { substitute } from '../../../src/quantization/rounding/gptq-substitution.js';
 import { limitCalibrationSamples } from '../../../src/quantization/schemes/static/sample-count.js';
 import { model, random } from '../../support/build.js';
@@ -52,7 +52,7 @@ test('a model that cannot fit is told so, with what would', () => {
   const source = model((net, x) => net.conv(x, { from: 3, to: 64 }), { shape: [1, 3, 'h', 'w'] });
   const graph = graphOf(source);
   const attempt = (side, memory) => () =>
-    refuseUnlessItFits('m', [graph], samples(source, 1, { open: () => side })[0], settingsOf({}), memory);
+    checkMemory('m', [graph], samples(source, 1, { open: () => side })[0], settingsOf({}), memory);
   const bytes = weightBytes(graph);
   expect(attempt(1, 2 * bytes)).not.toThrow();
   expect(attempt(1, 1.7 * bytes)).toThrow(/fits with --effort fast/);

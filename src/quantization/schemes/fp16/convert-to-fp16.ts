@@ -9,7 +9,7 @@ import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
-import { type Opened, openBranches } from '../../prepare/flatten-branches.js';
+import { type FlattenedPart, flattenBranches } from '../../prepare/flatten-branches.js';
 import { withHalves } from '../../qdq/emit/store-weights.js';
 import { findStoredConstant, listFloatOperands, selectFp16Nodes } from './select-fp16-nodes.js';
 
@@ -55,15 +55,15 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
 const SHAPE_CALLS = 32;
 
 /** A copy of a part with its branches opened and its shapes noted, ready to be observed and converted. */
-export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<Opened> {
-  const opened = await openBranches(withLiftedConstants(source), calls.take(SHAPE_CALLS), job);
+export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<FlattenedPart> {
+  const opened = await flattenBranches(withLiftedConstants(source), calls.take(SHAPE_CALLS), job);
   await noteShapes(opened.graph, (await opened.calls.first()).feed);
   return opened;
 }
 
 /** Makes a part compute in float16, but for what would overflow or underflow at these peaks. Its inputs and outputs keep their types. */
 export function convertPartToFp16(
-  { graph, isFlat, close }: Opened,
+  { graph, isFlat, close }: FlattenedPart,
   peaks: ReadonlyMap<string, number>,
   isGuess: boolean,
   job: Job,

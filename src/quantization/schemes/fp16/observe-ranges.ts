@@ -10,7 +10,7 @@ import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
 import { bodiesOf, replaceBodies } from '../../../ir/onnx/bodies.js';
 import type { Protocol } from '../../../models/protocols/protocol.js';
 import { probesEarly } from '../../observers/run-observers.js';
-import type { Opened } from '../../prepare/flatten-branches.js';
+import type { FlattenedPart } from '../../prepare/flatten-branches.js';
 import { findLoadTimeValues } from './select-fp16-nodes.js';
 
 /** A value with the peaks of the tensors in `names`, in that order. */
@@ -58,7 +58,10 @@ function addObservers(graph: Graph, observed: Observed): Observer[] {
 }
 
 /** Runs a part with its Ifs in place, so that each call takes its own branch, and adds what it sees to `peaks`. */
-function openObserving({ graph: flat, close }: Opened, peaks: Map<string, number>): OpenRunner & { graph: Graph } {
+function openObserving(
+  { graph: flat, close }: FlattenedPart,
+  peaks: Map<string, number>,
+): OpenRunner & { graph: Graph } {
   const copy = flat.clone();
   const statics = findLoadTimeValues(copy);
   const observed = new Map<string, string>();
@@ -96,7 +99,7 @@ function openObserving({ graph: flat, close }: Opened, peaks: Map<string, number
 
 /** For each part, the peak of every float tensor of its opened graph, over all the calls that these samples make. */
 export async function observeMaxMagnitudes(
-  parts: readonly Opened[],
+  parts: readonly FlattenedPart[],
   protocol: Protocol,
   samples: Dataset,
 ): Promise<Map<string, number>[]> {

@@ -17,9 +17,9 @@ import { mergeMatmuls } from '../../../passes/lower/transformers/merge-matmuls.j
 import type { Matrix } from '../../../passes/patterns/weight-matrices.js';
 import { matricesIn, matrixUses, type Stored } from '../../../passes/patterns/weight-matrices.js';
 import { observe } from '../../observers/input-rows.js';
-import { nothingToQuantize } from '../../prepare/check-model.js';
-import type { Part, Run } from '../../prepare/run.js';
-import { calibrating, type SampleSplit } from '../../prepare/samples.js';
+import { createNothingToQuantizeError } from '../../prepare/check-model.js';
+import type { ModelPart, RunContext } from '../../prepare/run-context.js';
+import { getCalibrationData, type SampleSplit } from '../../prepare/samples.js';
 import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
 import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from '../rewrite-order.js';
 import { type CandidateSet, type QuantizedParts, STATIC_QDQ_OPTIONS } from '../scheme.js';
@@ -46,9 +46,9 @@ interface Needs extends Pick<SimplifyOptions, 'opset'> {
 }
 
 export async function prepareMatmuls(
-  parts: readonly Part[],
+  parts: readonly ModelPart[],
   samples: SampleSplit,
-  run: Run,
+  run: RunContext,
   { opset, merges, surveys }: Needs,
 ): Promise<PreparedMatmuls> {
   const { settings, job } = run;
@@ -68,7 +68,7 @@ export async function prepareMatmuls(
   for (const { graph, reference, close } of surveys ? simplified : [])
     own.push(close(await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job })));
   const matrices = matricesIn(own);
-  if (!matrices.length) throw nothingToQuantize(run.model.name, own[own.length - 1]);
+  if (!matrices.length) throw createNothingToQuantizeError(run.model.name, own[own.length - 1]);
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
   const unearned = simplified.find((part) => part.unreliableReason)?.unreliableReason;
@@ -85,14 +85,14 @@ function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
 export async function observeMatmulInputs(
   { graphs: own, toWholeModel: among, matrices }: PreparedMatmuls,
   samples: SampleSplit,
-  run: Run,
+  run: RunContext,
   withHessians: boolean,
 ): Promise<MatrixQuantizationContext> {
   const { protocol, sources, settings, job } = run;
   job.enterStep('calibrate');
   const graphs = among(own);
   const watch = (runners: readonly Runner[]): Promise<void> =>
-    exercise(protocol, loaded(graphs, runners), calibrating(samples, run));
+    exercise(protocol, loaded(graphs, runners), getCalibrationData(samples, run));
   const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
   const tables = matrices.filter(({ isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
@@ -126,7 +126,7 @@ function warnOfRestored(kernels: readonly Node[], job: Job): void {
 export function toQuantizedMatmulParts(
   { graphs: own }: PreparedMatmuls,
   graphs: Graph[],
-  { settings: { target }, job }: Run,
+  { settings: { target }, job }: RunContext,
 ): QuantizedParts {
   return {
     promotedBytes: 0,
@@ -142,7 +142,7 @@ export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof 
 }
 
 /** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */
-export function computeMatrixWeightShare(parts: readonly Part[]): number {
+export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
   const constants = parts.flatMap((part) => part.admitted().values()).filter(({ constant }) => constant);
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
@@ -155,7 +155,7 @@ export function computeMatrixWeightShare(parts: readonly Part[]): number {
 const READS_MATRICES = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
 
 /** Whether it is mostly Convs, as a VAE is, beside parts that are mostly matrices. It then keeps eight bits. */
-export function isExemptFromInt4(part: Part, { parts }: Run): boolean {
-  const suits = (own: Part): boolean => computeMatrixWeightShare([own]) > 0.5;
+export function isExemptFromInt4(part: ModelPart, { parts }: RunContext): boolean {
+  const suits = (own: ModelPart): boolean => computeMatrixWeightShare([own]) > 0.5;
   return parts.length > 1 && !part.generates && !suits(part) && parts.some(suits);
 }

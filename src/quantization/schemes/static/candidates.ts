@@ -2,11 +2,11 @@ import { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import { kernelsIn } from '../../../evaluation/kernels/kernels.js';
 import type { OpsetStage } from '../../../ir/onnx/raise-opset.js';
 import { keepAnomalyScoresInFloat, keepDurationsInFloat } from '../../allocation/selection/apply-plan.js';
-import { refuseUnlessWorthwhile } from '../../prepare/check-model.js';
-import { keepUnexercisedInFloat } from '../../prepare/coverage-checks.js';
+import { checkHasWeightsToQuantize } from '../../prepare/check-model.js';
+import { keepRarelyRunNodesInFloat } from '../../prepare/coverage-checks.js';
 import { keepMaskedTensorsInFloat } from '../../prepare/padding.js';
-import type { Part, Run } from '../../prepare/run.js';
-import { calibrating, type SampleSplit } from '../../prepare/samples.js';
+import type { ModelPart, RunContext } from '../../prepare/run-context.js';
+import { getCalibrationData, type SampleSplit } from '../../prepare/samples.js';
 import { simplifyParts } from '../../prepare/simplify-parts.js';
 import { findAnomalyScores } from '../../qdq/anomaly-scores.js';
 import { REWRITES_BEFORE_ALLOCATION } from '../rewrite-order.js';
@@ -27,9 +27,9 @@ export function toQuantizedParts(quantization: CalibratedPart): QuantizedParts {
 
 /** An offer for each part by itself. `choose` gets each once it is ready to calibrate. */
 export async function createCandidateSetPerPart(
-  parts: readonly Part[],
+  parts: readonly ModelPart[],
   given: SampleSplit,
-  run: Run,
+  run: RunContext,
   choose: (
     start: CalibrationInputs,
   ) => Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'limitDescription' | 'predictDefault'>>,
@@ -37,19 +37,24 @@ export async function createCandidateSetPerPart(
 ): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
   const needsRanges = settings.precision !== 'weights' && settings.target.pairs !== 'none';
-  const simplifying = { rewrites: REWRITES_BEFORE_ALLOCATION, opset, traced: calibrating(given, run), needsRanges };
+  const simplifying = {
+    rewrites: REWRITES_BEFORE_ALLOCATION,
+    opset,
+    traced: getCalibrationData(given, run),
+    needsRanges,
+  };
   const offers: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
     const { graph, part, readsSamples, calls, paddedVariants, unreliableReason: unearned } = simplified;
     graph.exactSums = !settings.target.pairSumsSaturate;
     const isWhole = readsSamples && run.parts.length === 1;
-    if (isWhole) refuseUnlessWorthwhile(part.file.name, graph, settings);
+    if (isWhole) checkHasWeightsToQuantize(part.file.name, graph, settings);
     const samples =
       isWhole && !options.samples && !settings.accuracyTarget
         ? await limitCalibrationSamples(graph, given, settings)
         : given;
     const fitted = readsSamples ? samples.calibration : calls;
-    await keepUnexercisedInFloat(graph, fitted);
+    await keepRarelyRunNodesInFloat(graph, fitted);
     // An NPU quantizes every tensor. Its mask fill values were bounded instead.
     if (paddedVariants.length && settings.target.pairs === 'layers')
       await keepMaskedTensorsInFloat(

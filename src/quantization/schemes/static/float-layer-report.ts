@@ -6,7 +6,7 @@ import type { Node } from '../../../ir/graph/node.js';
 import { type FloatReason, getFloatReason, staysFloat } from '../../../ir/graph/precision.js';
 import { isLayer, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { floatCost } from '../../allocation/estimates/node-costs.js';
-import { nestedLayers } from '../../prepare/check-model.js';
+import { findNestedLayers } from '../../prepare/check-model.js';
 import type { LayerReport } from '../scheme.js';
 import type { CalibratedPart } from './quantize-part.js';
 
@@ -52,7 +52,7 @@ export function reportFloatLayers({ refined, placement, simplified, settings }: 
   return {
     floatLayers: [
       ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),
-      ...nestedLayers(refined.graph),
+      ...findNestedLayers(refined.graph),
       ...simplified.untaken,
     ],
     floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),

@@ -10,7 +10,7 @@ import { type PrecisionPlan, uniformPlan } from '../../allocation/min-cut/pareto
 import { type LayerShare, layerShares, logFloatLayers } from '../../allocation/selection/explain.js';
 import { type TradeOffs, tradeOffsOf } from '../../allocation/trade-offs.js';
 import { calibrate } from '../../observers/calibrate.js';
-import type { Simplified } from '../../prepare/simplify-parts.js';
+import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
 import { storeClosedWeights } from '../../qdq/emit/store-weights.js';
 import { place, withNaivePairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
@@ -20,7 +20,7 @@ import { REWRITES_AFTER_ALLOCATION } from '../rewrite-order.js';
 
 /** What a part is calibrated from. */
 export interface CalibrationInputs {
-  simplified: Simplified;
+  simplified: SimplifiedPart;
   /** The calls that choose the plan, and all that calibrate. */
   calibration: Dataset;
   augmentedCalibration: Dataset;

@@ -9,7 +9,7 @@ import type { Node } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../../ir/operators.js';
 import { floatCost } from '../../allocation/estimates/node-costs.js';
-import { CHECK_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
+import { FINAL_EVALUATION_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
 
 /** A layer's statistics have settled on this many tokens, from at least this many samples. */
 const SETTLED = { tokens: 2048, samples: 32 };
@@ -47,7 +47,7 @@ export async function limitCalibrationSamples(
   const needed = await samplesNeeded(graph, samples, settings.target.costs);
   if (needed >= samples.calibration.size) return samples;
   const [fitted, left] = samples.calibration.split(needed);
-  const movesOver = samples.evaluation.on === 'calibration' && left.size >= CHECK_SAMPLES.default;
+  const movesOver = samples.evaluation.on === 'calibration' && left.size >= FINAL_EVALUATION_SAMPLES.default;
   // The longer texts calibrate too, and were joined from all the lines.
   const heldOut = !samples.longTexts.length;
   return {

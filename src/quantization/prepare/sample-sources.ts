@@ -8,7 +8,7 @@ import type { Data } from '../../data/open.js';
 import type { Identified } from '../../models/families/families.js';
 
 /** The samples that the user gave, opened. */
-export interface Sources {
+export interface SampleSources {
   /** Holds one made-up sample, where there was no `--calib`. */
   calib: Data;
   evaluation?: Data;
@@ -17,12 +17,12 @@ export interface Sources {
   real?: Data;
 }
 
-export async function openSources(
+export async function openSampleSources(
   { model, family }: Identified,
   options: QuantizationOptions,
   job: Job,
   scratch: Scratch,
-): Promise<Sources> {
+): Promise<SampleSources> {
   const open = async (source: DataSource, limit: number): Promise<Data> => {
     const data = await family.open(source, model, { options, job, limit }, scratch);
     await data.all.first();
@@ -46,11 +46,11 @@ export async function openSources(
 }
 
 /** The samples as the model is called on them. */
-export function asCalled({ model, family }: Identified, data: Dataset, source: Data): Dataset {
+export function toModelInputs({ model, family }: Identified, data: Dataset, source: Data): Dataset {
   return family.join?.(data, source, model) ?? data;
 }
 
 /** The damaged files met so far. */
-export function skippedIn({ calib, evaluation }: Sources): string[] {
+export function listSkippedFiles({ calib, evaluation }: SampleSources): string[] {
   return [...new Set([...calib.skipped, ...(evaluation?.skipped ?? [])])].sort();
 }

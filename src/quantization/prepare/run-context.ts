@@ -19,77 +19,77 @@ import type { PartSpec } from '../../models/families/family.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { graphsOf, type Model } from '../../models/read-folder.js';
 import { findSampleFiles } from '../../models/sample-files.js';
-import { admit, admitted, reasonToCopy } from './check-model.js';
+import { checkModel, createWorkingGraph, findReasonToCopy } from './check-model.js';
 import { fixSizes } from './fix-sizes.js';
 import { fitToMinRuntime } from './min-runtime.js';
-import { openSources, type Sources } from './sources.js';
+import { openSampleSources, type SampleSources } from './sample-sources.js';
 
 /** One graph of the model that is being quantized. */
-export interface Part extends PartSpec {
+export interface ModelPart extends PartSpec {
   file: ModelFile;
   /** A new graph to work on, with the user's exclusions marked and all its weights in the outermost graph. */
   admitted(opset?: OpsetStage): Graph;
 }
 
 /** What every step of `quantize` or `ablate` may use. */
-export interface Run extends Identified {
-  parts: Part[];
+export interface RunContext extends Identified {
+  parts: ModelPart[];
   protocol: Protocol;
   baseline: Baseline;
-  sources: Sources;
+  sources: SampleSources;
   options: QuantizeOptions;
   settings: Settings;
   job: Job;
 }
 
 /** All that is known of a model before it runs. */
-export function evidenceOf({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
+export function collectModelEvidence({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
   return { graph, task, stated: configsOf(graph, path, job) };
 }
 
-export function baselineOf(
+export function createBaseline(
   { model, family }: Identified,
   calling: CallStyle,
   task: Choice<'task'> | undefined,
   job: Job,
   room?: number,
 ): Baseline {
-  const evidence = { ...evidenceOf(model.main, task, job), hints: family.hints?.(model) };
+  const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.hints?.(model) };
   return new Baseline(evidence, { graphs: graphsOf(model), calling, room });
 }
 
-function withSampleFiles(model: Model, { calib, evaluation }: Sources, options: QuantizeOptions): Model {
+function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {
   if (!model.folder) return model;
   const sources = [options.calib, options.eval].flatMap((source) => (source && pathsOf(source)) || []);
   const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
   return { ...model, sampleFiles: findSampleFiles(model.folder, sources, files) };
 }
 
-type Start = Pick<Run, 'model' | 'options' | 'settings' | 'job'>;
+type Start = Pick<RunContext, 'model' | 'options' | 'settings' | 'job'>;
 
-async function prepare(start: Start, scratch: Scratch): Promise<Run> {
+async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
   const { options, settings, job } = start;
   job.enterStep('prepare');
   checkInputNames(graphsOf(start.model), options);
   const found = await identify(start.model, options.calib ?? options.eval, options, job);
   const { family } = found;
-  const model = (await family.narrow?.(found.model, options, reasonToCopy)) ?? found.model;
+  const model = (await family.narrow?.(found.model, options, findReasonToCopy)) ?? found.model;
   const identified = { ...found, model };
-  admit(model, options);
+  checkModel(model, options);
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
-  const parts = family.parts(model).map((spec, at): Part => {
+  const parts = family.parts(model).map((spec, at): ModelPart => {
     const file = model.parts[at];
-    return { ...spec, file, admitted: (opset) => admitted(file, options, opset) };
+    return { ...spec, file, admitted: (opset) => createWorkingGraph(file, options, opset) };
   });
-  let sources = await openSources(identified, options, job, scratch);
+  let sources = await openSampleSources(identified, options, job, scratch);
   if (settings.target.pairs === 'all' && parts.length === 1 && !parts[0].generates) {
     await fixSizes(model.main.graph, sources.calib.all, options.shapes);
     // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
     const isFiles = [options.calib, options.eval].every((source) => !source || pathsOf(source));
-    if (isFiles) sources = await openSources(identified, options, job, scratch);
+    if (isFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
   const protocol = await family.protocol(model, options, sources.real);
-  const baseline = baselineOf(identified, protocol, settings.task, job);
+  const baseline = createBaseline(identified, protocol, settings.task, job);
   return {
     ...start,
     ...identified,
@@ -102,7 +102,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<Run> {
 }
 
 /** Works out what the model is, and opens its samples. Afterwards it removes the temporary files, and words any failure of the runtime. */
-export async function withRun<T>(start: Start, work: (run: Run) => Promise<T>): Promise<T> {
+export async function withRun<T>(start: Start, work: (run: RunContext) => Promise<T>): Promise<T> {
   try {
     return await withScratch((scratch) => withWeightStore(scratch, async () => work(await prepare(start, scratch))));
   } catch (error) {

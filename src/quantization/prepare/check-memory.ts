@@ -19,7 +19,7 @@ const TIMES_WEIGHTS = { default: 1.8, fast: 1.5, weights: 2.2 };
 /** A layer's input and result, and those of a probe or of the other model. */
 const TIMES_LARGEST_TENSOR = 4;
 
-export function machineMemory(): number {
+export function getMachineMemory(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Infinity);
 }
 
@@ -33,12 +33,12 @@ function largestTensorBytes(source: Graph, feed: Feed): number {
 }
 
 /** Says at the start what would otherwise end in a crash after minutes. `feed` is a sample for the first graph. */
-export function refuseUnlessItFits(
+export function checkMemory(
   name: string,
   graphs: readonly Graph[],
   feed: Feed,
   settings: Settings,
-  memory = machineMemory(),
+  memory = getMachineMemory(),
 ): void {
   const [graph] = graphs;
   const forTensors = TIMES_LARGEST_TENSOR * largestTensorBytes(graph, feed);
