@@ -25,7 +25,7 @@ const settings = settingsOf({});
 
 async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
   const reference = await takeReference(file, calib);
-  const shaped = await withShapes(file.modernized(), reference);
+  const shaped = await withShapes(file.createModernizedGraph(), reference);
   const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS, ...LOWERINGS], {
     reference,
     settings,

@@ -3,7 +3,7 @@ import { KenosisError } from '../common/errors.js';
 import { allFinite } from '../common/math.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { TensorData } from '../ir/graph/tensor.js';
-import { scopesOf } from '../ir/onnx/bodies.js';
+import { listScopes } from '../ir/onnx/bodies.js';
 
 const holdsNaN = ({ data }: TensorData): boolean =>
   data instanceof Float32Array && !allFinite(data) && data.some(Number.isNaN);
@@ -19,7 +19,7 @@ export function refusingNaN(graph: Graph, side: Feed): (name: string, feed: Feed
     );
     const results = await outputs;
     // A Relu or a MaxPool can swallow NaN by chance, so the model must also test for it.
-    const testsForIt = scopesOf(graph)
+    const testsForIt = listScopes(graph)
       .flatMap((scope) => scope.nodes())
       .some(({ type, inputs: [a, b] }) => type === 'IsNaN' || (type === 'Equal' && a === b));
     if (results && testsForIt && !Object.values(results).some(holdsNaN)) return feed;

@@ -7,7 +7,7 @@ import { sum } from '../common/math.js';
 import { readLines } from '../common/text.js';
 import { isHidden } from '../data/files/file-kinds.js';
 import type { Graph } from '../ir/graph/graph.js';
-import { type ModelFile, pathOrBytes, readModel } from '../ir/onnx/read.js';
+import { type ModelFile, readModel, resolveModelSource } from '../ir/onnx/read.js';
 
 /** A file, or the graphs of a folder that its clients load. */
 export interface Model {
@@ -113,7 +113,7 @@ export const partName = ({ folder = '' }: Model, { name }: ModelFile): string =>
   relative(folder, name).replace(/\.onnx$/i, '');
 
 export function readFileOrFolder(source: ModelSource, { whole = false } = {}): Model {
-  const path = pathOrBytes(source);
+  const path = resolveModelSource(source);
   if (typeof path !== 'string' || !isFolder(path)) {
     const file = readModel(source);
     return modelOf(file.name, [file]);

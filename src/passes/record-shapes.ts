@@ -1,7 +1,7 @@
 import { type Feed, withSession } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
-import { elementType } from '../ir/onnx/tensors.js';
+import { toElementType } from '../ir/onnx/tensors.js';
 import { inferShapes } from '../ir/shapes/infer.js';
 
 /** Their inputs and outputs may be sequences, optionals or narrow types, which cannot be observed. */
@@ -15,7 +15,7 @@ function observable(graph: Graph): Set<Value> {
     const casts = node.standard && node.type === 'Cast';
     if (
       casts
-        ? !elementType(node.number('to', 0))
+        ? !toElementType(node.number('to', 0))
         : node.type !== 'DequantizeLinear' && node.operands.some((value) => unreadable.has(value))
     ) {
       for (const value of node.results) unreadable.add(value);

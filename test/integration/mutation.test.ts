@@ -51,7 +51,7 @@ test.each([
   ['a recent model', readFileSync(fixture('formats', 'recent.onnx'))],
   ['an old model', old],
 ])('the ONNX reader survives mutations of %s', (_, source) =>
-  survive(source, 2000, (bytes) => encodeGraph(readModel(bytes).modernized())),
+  survive(source, 2000, (bytes) => encodeGraph(readModel(bytes).createModernizedGraph())),
 );
 
 test.each(['stacked.npy', 'fortran.npy', 'keyed.npz', 'compressed.npz'])(

@@ -136,7 +136,7 @@ test('near ties in a TopK are no fault of a rewrite, and a changed score is', as
   const reference = await withData(samples(source, 3), file.graph, { options: {}, limit: 3, job }, ({ all }) =>
     takeReference(file, all),
   );
-  const graph = await applyRewrites(await withShapes(file.modernized(), reference), [foldAffinesBack], {
+  const graph = await applyRewrites(await withShapes(file.createModernizedGraph(), reference), [foldAffinesBack], {
     reference,
     settings: settingsOf({}),
     job,

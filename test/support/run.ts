@@ -99,7 +99,11 @@ export async function rewritten(model, rewrites, { open = undefined, warnings = 
     takeReference(file, all),
   );
   const context = { reference, settings: settingsOf({}), job: new Job() };
-  const graph = await applyRewrites(await withShapes(file.modernized(), reference), [rewrites].flat(), context);
+  const graph = await applyRewrites(
+    await withShapes(file.createModernizedGraph(), reference),
+    [rewrites].flat(),
+    context,
+  );
   expect(context.job.warnings).toEqual(warnings);
   expect(sqnr(await run(model, [other], 'disabled'), await run(graph, [other], 'disabled'))).toBeGreaterThan(100);
   return graph;

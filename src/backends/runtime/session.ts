@@ -4,7 +4,7 @@ import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../../common
 import { Scratch, scratchError } from '../../common/files.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
-import { encodeGraph, weightBytes } from '../../ir/onnx/write.js';
+import { countWeightBytes, encodeGraph } from '../../ir/onnx/write.js';
 import { feederOf } from './byte-input.js';
 import { loadRuntime, type Runtime } from './load.js';
 import { measurable } from './measurable.js';
@@ -117,7 +117,7 @@ async function load(
   options: SessionOptions,
   scratch: Scratch,
 ): Promise<InferenceSession> {
-  if (weightBytes(graph) <= MAX_IN_MEMORY_BYTES)
+  if (countWeightBytes(graph) <= MAX_IN_MEMORY_BYTES)
     return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(graph, options, false)).catch(fail);
   const path = await weightStoreOr(scratch).put(graph);
   return runtime.InferenceSession.create(path, nativeOptions(graph, options, true)).catch(fail);

@@ -1,7 +1,7 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
-import { editEverywhere } from '../../ir/onnx/bodies.js';
+import { editAllScopes } from '../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
@@ -15,7 +15,7 @@ export function computesInHalves(source: Graph): boolean {
   const mayBe = (value: Value): boolean =>
     (value.constant ?? value.declared)?.type === 'float16' || value.producer?.number('to', 0) === DATA_TYPES.float16;
   if (!graph.values().some(mayBe)) return false;
-  editEverywhere(graph, (scope) => {
+  editAllScopes(graph, (scope) => {
     inferShapes(scope);
     found ||= scope.nodes().some((node) => isLayer(node) && node.results.some(isHalf));
   });
@@ -28,7 +28,7 @@ export function computesInHalves(source: Graph): boolean {
  */
 export function roundingHalves(source: Graph): Graph {
   const root = source.clone();
-  editEverywhere(root, (graph) => {
+  editAllScopes(root, (graph) => {
     inferShapes(graph);
     const cast = (x: Value, type: ElementType): Value => graph.op('Cast', [x], { to: DATA_TYPES[type] });
     const keepsZeros: Attributes = graph.opset < 14 ? {} : { allowzero: 1 };

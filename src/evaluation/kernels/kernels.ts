@@ -4,7 +4,7 @@ import type { KernelCounts } from '../../common/api/measures.js';
 import { withScratchFolder } from '../../common/files.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
-import { scopesOf } from '../../ir/onnx/bodies.js';
+import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 
 export const INTEGER_CONV = /^(QLinearConv|ConvInteger)$/;
@@ -31,7 +31,7 @@ export function countOperators(nodes: readonly Node[]): Record<string, number> {
 }
 
 /** With those of its subgraphs. */
-export const allNodes = (graph: Graph): Node[] => scopesOf(graph).flatMap((scope) => scope.nodes());
+export const allNodes = (graph: Graph): Node[] => listScopes(graph).flatMap((scope) => scope.nodes());
 
 /** The nodes of the optimized graph that `load` has the runtime save. */
 export function savedNodes(

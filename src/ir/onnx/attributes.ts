@@ -1,6 +1,6 @@
 import onnxProto, { type onnx } from 'onnx-proto';
 import type { Attribute, AttributeValue } from '../graph/node.js';
-import { amend } from './codec.js';
+import { copyMessage } from './codec.js';
 import type { ExternalData } from './external-data.js';
 import { readTensor, writeInlineTensor } from './tensors.js';
 
@@ -30,7 +30,7 @@ export function readAttribute(proto: onnx.IAttributeProto, external: ExternalDat
 export function writeAttribute(name: string, attribute: Attribute): onnx.IAttributeProto {
   if ('tensor' in attribute) {
     const changes = { name, type: AttributeType.TENSOR, t: writeInlineTensor(attribute.tensor) };
-    return amend<onnx.IAttributeProto>(attribute.origin, changes);
+    return copyMessage<onnx.IAttributeProto>(attribute.origin, changes);
   }
   if (attribute.origin) return attribute.origin;
   if ('int' in attribute) return { name, type: AttributeType.INT, i: attribute.int };

@@ -1,15 +1,15 @@
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
-import { amend } from './codec.js';
+import { copyMessage } from './codec.js';
 import { ExternalData } from './external-data.js';
-import { freeNames } from './subgraphs.js';
+import { listFreeNames } from './subgraphs.js';
 import { writeInlineTensor } from './tensors.js';
 import { readNode, toGraph } from './to-graph.js';
 import { writeDeclaration, writeNode } from './write.js';
 
 /** Reading a model brings the tensors of its subgraphs into memory, so none points at a file. */
-export const NO_FILES = new ExternalData(undefined);
+export const NO_EXTERNAL_DATA = new ExternalData(undefined);
 
 const attributesOf = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
 
@@ -20,15 +20,19 @@ function asInput(outer: Graph, name: string): onnx.IValueInfoProto {
 }
 
 /** The subgraphs of an If, a Loop or a Scan, as new graphs. An outer constant that one reads is a constant in it too. */
-export function bodiesOf(outer: Graph, node: Node): Graph[] {
+export function openBodies(outer: Graph, node: Node): Graph[] {
   if (!node.opaque) return [];
   for (const { name } of outer.values()) outer.reserved.add(name);
   return attributesOf(node).flatMap(({ g }) => {
     if (!g) return [];
-    const captured = freeNames(g);
+    const captured = listFreeNames(g);
     const input = [...(g.input ?? []), ...captured.map((name) => asInput(outer, name))];
-    const graph = amend(g, { input, valueInfo: [] });
-    const body = toGraph({ graph, opsetImport: [{ domain: '', version: outer.opset }] }, NO_FILES, outer.reserved);
+    const graph = copyMessage(g, { input, valueInfo: [] });
+    const body = toGraph(
+      { graph, opsetImport: [{ domain: '', version: outer.opset }] },
+      NO_EXTERNAL_DATA,
+      outer.reserved,
+    );
     for (const name of captured) {
       const constant = outer.find(name)?.constant;
       if (constant) body.value(name).setConstant(constant);
@@ -47,7 +51,7 @@ function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.
     );
   const isKept = ({ name }: onnx.ITensorProto): boolean =>
     Boolean(body.find(name ?? '')?.constant) && !body.value(name ?? '').constant?.type;
-  return amend(original, {
+  return copyMessage(original, {
     node: body.nodes().map(writeNode),
     initializer: [...initializer, ...(original.initializer ?? []).filter(isKept)],
     output: body.outputs.map(writeDeclaration),
@@ -56,7 +60,7 @@ function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.
 }
 
 /** Leaves these values pinned only if something outside the graph's own nodes still names them. */
-export function repin(graph: Graph, values: readonly Value[]): void {
+export function refreshPinned(graph: Graph, values: readonly Value[]): void {
   for (const value of values) {
     const isEdge = graph.outputs.includes(value) || (graph.inputs.includes(value) && !value.constant);
     const isCaptured = [...value.consumers].some(({ captures }) => captures.includes(value));
@@ -69,41 +73,44 @@ export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]
   const waiting = [...bodies];
   const attribute = attributesOf(node).map((own) => {
     const body = own.g && waiting.shift();
-    return own.g && body ? amend(own, { g: writeBody(body, outer, own.g) }) : own;
+    return own.g && body ? copyMessage(own, { g: writeBody(body, outer, own.g) }) : own;
   });
-  const proto = amend(writeNode(node), { attribute });
+  const proto = copyMessage(writeNode(node), { attribute });
   outer.remove(node);
-  const made = outer.insert(readNode(proto, outer, NO_FILES));
-  repin(outer, node.captures);
+  const made = outer.insert(readNode(proto, outer, NO_EXTERNAL_DATA));
+  refreshPinned(outer, node.captures);
   return made;
 }
 
 /** Lets `edit` change the graph and each of its subgraphs, the innermost first. */
-export function editEverywhere(graph: Graph, edit: (scope: Graph) => void): void {
+export function editAllScopes(graph: Graph, edit: (scope: Graph) => void): void {
   for (const node of graph.nodes()) {
-    const bodies = node.excluded ? [] : bodiesOf(graph, node);
-    for (const body of bodies) editEverywhere(body, edit);
+    const bodies = node.excluded ? [] : openBodies(graph, node);
+    for (const body of bodies) editAllScopes(body, edit);
     if (bodies.length) replaceBodies(graph, node, bodies);
   }
   edit(graph);
 }
 
 /** The graph and its subgraphs at any depth, to read. */
-export function scopesOf(graph: Graph): Graph[] {
-  return [graph, ...graph.nodes().flatMap((node) => (node.excluded ? [] : bodiesOf(graph, node).flatMap(scopesOf)))];
+export function listScopes(graph: Graph): Graph[] {
+  return [
+    graph,
+    ...graph.nodes().flatMap((node) => (node.excluded ? [] : openBodies(graph, node).flatMap(listScopes))),
+  ];
 }
 
 const opened = new WeakMap<Node, Graph[]>();
 
 /** As `bodiesOf`, only to read. A merged decoder has hundreds of weights to ask about, and is opened once for all. */
-export function readBodies(outer: Graph, node: Node): Graph[] {
-  const bodies = opened.get(node) ?? bodiesOf(outer, node);
+export function readCachedBodies(outer: Graph, node: Node): Graph[] {
+  const bodies = opened.get(node) ?? openBodies(outer, node);
   opened.set(node, bodies);
   return bodies;
 }
 
 /** Whether an excluded node reads a value, in its own graph or in a subgraph. */
-export function feedsExcluded(graph: Graph, { name, consumers }: Value): boolean {
-  const isExcludedIn = (body: Graph): boolean => Boolean(body.find(name)) && feedsExcluded(body, body.value(name));
-  return [...consumers].some((node) => node.excluded || readBodies(graph, node).some(isExcludedIn));
+export function feedsExcludedNode(graph: Graph, { name, consumers }: Value): boolean {
+  const isExcludedIn = (body: Graph): boolean => Boolean(body.find(name)) && feedsExcludedNode(body, body.value(name));
+  return [...consumers].some((node) => node.excluded || readCachedBodies(graph, node).some(isExcludedIn));
 }

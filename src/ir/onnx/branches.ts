@@ -3,44 +3,44 @@ import { required } from '../../common/errors.js';
 import type { Graph } from '../graph/graph.js';
 import type { Declaration, Node, Value } from '../graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../graph/shared-weights.js';
-import { NO_FILES, repin } from './bodies.js';
-import { amend } from './codec.js';
-import { freeNames, namesDefinedIn, nestedGraphs } from './subgraphs.js';
+import { NO_EXTERNAL_DATA, refreshPinned } from './bodies.js';
+import { copyMessage } from './codec.js';
+import { listDefinedNames, listFreeNames, listNestedGraphs } from './subgraphs.js';
 import { readTensor, writeInlineTensor } from './tensors.js';
 import { readNode } from './to-graph.js';
 import { writeNode } from './write.js';
 
 /** A branch of an If, once its nodes lie in the outer graph. */
-export interface LaidBranch {
+export interface InlinedBranch {
   /** For each of its inputs there, the outer value that it stands for. */
   inputs: Map<string, string>;
   outputs: string[];
 }
 
 /** A graph in which an If has given way to the nodes of its branches. */
-export interface Flattened {
+export interface FlattenedIf {
   /** Each branch has inputs and outputs of its own in it, and shares only constants with the rest. */
   graph: Graph;
   /** Nothing, for one that stays closed. */
-  branches: (LaidBranch | undefined)[];
+  branches: (InlinedBranch | undefined)[];
   /** Puts the If back into a copy of that graph, however it has been rewritten. */
-  join(graph: Graph): Graph;
+  restoreIf(graph: Graph): Graph;
 }
 
 /** In the order of an If's branches here, and of a condition that is false and then true. */
-export const BRANCHES = ['else_branch', 'then_branch'];
+export const BRANCH_ATTRIBUTES = ['else_branch', 'then_branch'];
 
 function renamed(graph: onnx.IGraphProto, names: ReadonlyMap<string, string>): onnx.IGraphProto {
   const nameFor = (name: string): string => names.get(name) ?? name;
   const entry = <T extends { name?: string | null }>(own: T): T =>
-    amend(own, { ...own, name: nameFor(own.name ?? '') });
+    copyMessage(own, { ...own, name: nameFor(own.name ?? '') });
   const node = (own: onnx.INodeProto): onnx.INodeProto =>
-    amend(own, {
+    copyMessage(own, {
       input: own.input?.map(nameFor),
       output: own.output?.map(nameFor),
-      attribute: own.attribute?.map((held) => (held.g ? amend(held, { g: renamed(held.g, names) }) : held)),
+      attribute: own.attribute?.map((held) => (held.g ? copyMessage(held, { g: renamed(held.g, names) }) : held)),
     });
-  return amend(graph, {
+  return copyMessage(graph, {
     input: graph.input?.map(entry),
     output: graph.output?.map(entry),
     initializer: graph.initializer?.map(entry),
@@ -54,8 +54,8 @@ function branchOf(proto: onnx.INodeProto, name: string): onnx.IGraphProto {
 }
 
 /** The outer names that each branch reads. */
-export function capturesByBranch(node: Node): string[][] {
-  return BRANCHES.map((name) => freeNames(branchOf(writeNode(node), name)));
+export function listCapturesByBranch(node: Node): string[][] {
+  return BRANCH_ATTRIBUTES.map((name) => listFreeNames(branchOf(writeNode(node), name)));
 }
 
 /** Two branches are called on different samples, so a size that is open in both gets a name in each. */
@@ -63,20 +63,21 @@ function declarationOf({ type, dims }: Value, suffix: string): Declaration {
   return { type, dims: dims?.map((size) => (typeof size === 'number' ? size : `${size}${suffix}`)) };
 }
 
-function layBranch(graph: Graph, branch: onnx.IGraphProto, suffix: string): LaidBranch {
-  const captured = freeNames(branch).filter((name) => !graph.value(name).constant);
-  const defined = [branch, ...nestedGraphs(branch.node ?? [])].flatMap(namesDefinedIn);
+function layBranch(graph: Graph, branch: onnx.IGraphProto, suffix: string): InlinedBranch {
+  const captured = listFreeNames(branch).filter((name) => !graph.value(name).constant);
+  const defined = [branch, ...listNestedGraphs(branch.node ?? [])].flatMap(listDefinedNames);
   const taken = [...captured, ...new Set(defined.filter((name) => graph.find(name)))];
   const names = new Map(taken.map((name) => [name, graph.fresh(`${name}${suffix}`).name]));
   const inputs = new Map(captured.map((name) => [required(names.get(name), name), name]));
   for (const [inner, outer] of inputs) graph.addInput(inner, declarationOf(graph.value(outer), suffix));
 
   const { initializer, node: nodes, output } = renamed(branch, names);
-  for (const tensor of initializer ?? []) graph.define(tensor.name ?? '').setConstant(readTensor(tensor, NO_FILES));
+  for (const tensor of initializer ?? [])
+    graph.define(tensor.name ?? '').setConstant(readTensor(tensor, NO_EXTERNAL_DATA));
   // The runtime refuses two nodes of one name in one graph.
   const labels = new Set(graph.nodes().map(({ name }) => name));
   for (const proto of nodes ?? []) {
-    const node = graph.insert(readNode(proto, graph, NO_FILES));
+    const node = graph.insert(readNode(proto, graph, NO_EXTERNAL_DATA));
     if (node.name && labels.has(node.name)) node.name += suffix;
   }
   const outputs = (output ?? []).map(({ name }) =>
@@ -95,7 +96,7 @@ function nodesBehind(graph: Graph, names: readonly string[]): Set<Node> {
 /** Large constants stay in the outer graph, where both branches find them and a data file can hold them. */
 function gatherBranch(
   graph: Graph,
-  laid: LaidBranch,
+  laid: InlinedBranch,
   original: onnx.IGraphProto,
   outer: Set<Node>,
   closed: readonly string[],
@@ -111,16 +112,16 @@ function gatherBranch(
     const isSmall = constant?.type && constant.size < LARGE_CONSTANT_ELEMENTS;
     return isOwn && isSmall && !closed.includes(name) ? writeInlineTensor(constant, name) : [];
   });
-  const output = original.output?.map((info, at) => amend(info, { name: laid.outputs[at] }));
-  return renamed(amend(original, { node: nodes.map(writeNode), initializer, output }), laid.inputs);
+  const output = original.output?.map((info, at) => copyMessage(info, { name: laid.outputs[at] }));
+  return renamed(copyMessage(original, { node: nodes.map(writeNode), initializer, output }), laid.inputs);
 }
 
 /** Lays flat those branches of an If that `opens` marks. The types and sizes of its operands and results must be noted. */
-export function flatten(source: Graph, id: string, opens: readonly boolean[]): Flattened {
+export function flattenIf(source: Graph, id: string, opens: readonly boolean[]): FlattenedIf {
   const graph = source.clone();
   const node = graph.node(id);
   const proto = writeNode(node);
-  const closed = capturesByBranch(node).flatMap((names, at) => (opens[at] ? [] : names));
+  const closed = listCapturesByBranch(node).flatMap((names, at) => (opens[at] ? [] : names));
   const results = node.results;
   graph.remove(node);
 
@@ -130,19 +131,19 @@ export function flatten(source: Graph, id: string, opens: readonly boolean[]): F
     graph.addInput(value.name, declarationOf(value, ''));
   for (const value of node.operands) if (value.producer) graph.addOutput(value);
   const outerOutputs = graph.outputs.map(({ name }) => name);
-  const branches = BRANCHES.map((name, at) =>
+  const branches = BRANCH_ATTRIBUTES.map((name, at) =>
     opens[at] ? layBranch(graph, branchOf(proto, name), `@${name}`) : undefined,
   );
   graph.inputs.push(...graph.inputs.splice(0).filter(({ consumers }) => consumers.size));
-  repin(graph, [...node.operands, ...results]);
+  refreshPinned(graph, [...node.operands, ...results]);
   // No node reads these constants now, and they must still be there to join.
   for (const value of [node.input, ...closed.map((name) => graph.value(name))]) if (value.constant) value.pinned = true;
 
   const join = (flat: Graph): Graph => {
     const outer = nodesBehind(flat, outerOutputs);
     const attribute = proto.attribute?.map((own) => {
-      const laid = branches[BRANCHES.indexOf(own.name ?? '')];
-      return laid && own.g ? amend(own, { g: gatherBranch(flat, laid, own.g, outer, closed) }) : own;
+      const laid = branches[BRANCH_ATTRIBUTES.indexOf(own.name ?? '')];
+      return laid && own.g ? copyMessage(own, { g: gatherBranch(flat, laid, own.g, outer, closed) }) : own;
     });
     const joined = flat.clone();
     for (const inner of flat.nodes().filter((own) => !outer.has(own))) joined.remove(joined.node(inner.id));
@@ -150,11 +151,11 @@ export function flatten(source: Graph, id: string, opens: readonly boolean[]): F
       const edge = source[side].map(({ name, declared }) => Object.assign(joined.define(name), { declared }));
       joined[side].splice(0, Infinity, ...edge);
     }
-    joined.insert(readNode(amend(proto, { attribute }), joined, NO_FILES));
-    repin(joined, joined.values());
+    joined.insert(readNode(copyMessage(proto, { attribute }), joined, NO_EXTERNAL_DATA));
+    refreshPinned(joined, joined.values());
     for (const { name } of flat.values()) joined.reserved.add(name);
     joined.prune();
     return joined;
   };
-  return { graph, branches, join };
+  return { graph, branches, restoreIf: join };
 }

@@ -104,7 +104,7 @@ export function encodeModel(model: onnx.IModelProto): Uint8Array {
 }
 
 /** A shallow copy with changes. A spread would lose the unknown fields, which are not enumerable. */
-export function amend<T extends object>(message: T | undefined, changes: T): T {
+export function copyMessage<T extends object>(message: T | undefined, changes: T): T {
   const unknowns = message && '$unknowns' in message ? { $unknowns: message.$unknowns } : {};
   return { ...message, ...unknowns, ...changes };
 }
@@ -113,6 +113,6 @@ export function isStandardDomain(domain: string | null | undefined): boolean {
   return !domain || domain === 'ai.onnx';
 }
 
-export function opsetOf(owner: Pick<onnx.IModelProto, 'opsetImport'>): number {
+export function readOpset(owner: Pick<onnx.IModelProto, 'opsetImport'>): number {
   return Number(owner.opsetImport?.find(({ domain }) => isStandardDomain(domain))?.version ?? 0);
 }

@@ -1,6 +1,6 @@
 import type { onnx } from 'onnx-proto';
-import { amend, isStandardDomain } from './codec.js';
-import { namerFor } from './subgraphs.js';
+import { copyMessage, isStandardDomain } from './codec.js';
+import { createNameGenerator } from './subgraphs.js';
 
 /** Fields that are newer than onnx-proto's types. */
 type NodeProto = onnx.INodeProto & { overload?: string };
@@ -21,8 +21,8 @@ interface Scope {
 
 function bindGraph(graph: onnx.IGraphProto, scope: Scope): onnx.IGraphProto {
   const renamed = <T extends { name?: string | null }>(items: T[] | null | undefined): T[] | undefined =>
-    items?.map((item) => amend(item, { ...item, name: scope.rename(item.name ?? '') }));
-  return amend(graph, {
+    items?.map((item) => copyMessage(item, { ...item, name: scope.rename(item.name ?? '') }));
+  return copyMessage(graph, {
     node: graph.node?.map((node) => bindNode(node, scope)),
     input: renamed(graph.input),
     output: renamed(graph.output),
@@ -33,12 +33,17 @@ function bindGraph(graph: onnx.IGraphProto, scope: Scope): onnx.IGraphProto {
 
 function bindNode(node: NodeProto, scope: Scope): NodeProto {
   const attribute = node.attribute?.flatMap((own) => {
-    if (!own.refAttrName) return own.g ? amend(own, { g: bindGraph(own.g, scope) }) : own;
+    if (!own.refAttrName) return own.g ? copyMessage(own, { g: bindGraph(own.g, scope) }) : own;
     const given = scope.attributes.get(own.refAttrName);
-    return given ? amend(given, { name: own.name }) : [];
+    return given ? copyMessage(given, { name: own.name }) : [];
   });
   const name = node.name ? `${scope.label}/${node.name}` : '';
-  return amend(node, { name, input: node.input?.map(scope.rename), output: node.output?.map(scope.rename), attribute });
+  return copyMessage(node, {
+    name,
+    input: node.input?.map(scope.rename),
+    output: node.output?.map(scope.rename),
+    attribute,
+  });
 }
 
 function bodyFor(call: NodeProto, body: FunctionProto, freshName: (hint: string) => string): NodeProto[] {
@@ -67,7 +72,7 @@ export function inlineFunctions(model: onnx.IModelProto): onnx.IModelProto {
   const bodies: FunctionProto[] = model.functions ?? [];
   if (!bodies.length) return model;
   const functions = new Map(bodies.map((body) => [keyOf(body.domain, body.name, body.overload), body]));
-  const freshName = namerFor(model.graph ?? {});
+  const freshName = createNameGenerator(model.graph ?? {});
   let count = 0;
 
   const expand = (node: NodeProto, callers: readonly FunctionProto[]): NodeProto[] => {
@@ -75,16 +80,18 @@ export function inlineFunctions(model: onnx.IModelProto): onnx.IModelProto {
     const body = functions.get(keyOf(node.domain, node.opType, node.overload));
     if (body && callers.includes(body)) throw new Error(`its function "${body.name}" calls itself`);
     if (body) return bodyFor(node, body, freshName).flatMap((inner) => expand(inner, [...callers, body]));
-    const attribute = node.attribute?.map((own) => (own.g ? amend(own, { g: expandGraph(own.g, callers) }) : own));
-    return [amend(node, { attribute })];
+    const attribute = node.attribute?.map((own) =>
+      own.g ? copyMessage(own, { g: expandGraph(own.g, callers) }) : own,
+    );
+    return [copyMessage(node, { attribute })];
   };
   const expandGraph = (graph: onnx.IGraphProto, callers: readonly FunctionProto[]): onnx.IGraphProto =>
-    amend(graph, { node: graph.node?.flatMap((node) => expand(node, callers)) });
+    copyMessage(graph, { node: graph.node?.flatMap((node) => expand(node, callers)) });
 
   const imports = [...(model.opsetImport ?? []), ...bodies.flatMap(({ opsetImport }) => opsetImport ?? [])];
   const domainOf = ({ domain }: onnx.IOperatorSetIdProto): string => (isStandardDomain(domain) ? '' : (domain ?? ''));
   const opsetImport = imports.filter(
     (entry, at) => imports.findIndex((other) => domainOf(other) === domainOf(entry)) === at,
   );
-  return amend(model, { graph: expandGraph(model.graph ?? {}, []), functions: [], opsetImport });
+  return copyMessage(model, { graph: expandGraph(model.graph ?? {}, []), functions: [], opsetImport });
 }

@@ -1,10 +1,10 @@
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
 import { WEIGHTED_OPS } from '../operators.js';
-import { amend } from './codec.js';
+import { copyMessage } from './codec.js';
 import type { ExternalData } from './external-data.js';
 import { inlineFunctions } from './inline-functions.js';
-import { type OpsetStage, raiseOpset, WITH_CHANNELS } from './raise-opset.js';
+import { type OpsetStage, PER_CHANNEL_OPSET, raiseOpset } from './raise-opset.js';
 import { toGraph } from './to-graph.js';
 
 /** From this IR version on, an initializer that is also an input is a default that a caller may override. */
@@ -25,13 +25,13 @@ function listsItsWeights(graph: onnx.IGraphProto): boolean {
  * which the runtime trusts.
  */
 export function modernize(source: onnx.IModelProto, name: string, external: ExternalData, further?: OpsetStage): Graph {
-  const usual = raiseOpset(inlineFunctions(source), name, WITH_CHANNELS);
+  const usual = raiseOpset(inlineFunctions(source), name, PER_CHANNEL_OPSET);
   const model = further ? raiseOpset(usual, name, further) : usual;
   const proto = model.graph ?? {};
   const stored = new Set(proto.initializer?.map((tensor) => tensor.name));
   const hasDefaults = Number(source.irVersion) >= DEFAULTS_FROM_IR && !listsItsWeights(proto);
   const input = proto.input?.filter((info) => hasDefaults || !stored.has(info.name));
-  const graph = toGraph(amend(model, { graph: amend(proto, { input, valueInfo: [] }) }), external);
+  const graph = toGraph(copyMessage(model, { graph: copyMessage(proto, { input, valueInfo: [] }) }), external);
   for (const info of input ?? []) {
     const value = graph.value(info.name ?? '');
     if (value.constant) Object.assign(value, { fallback: value.constant, constant: undefined, pinned: true });

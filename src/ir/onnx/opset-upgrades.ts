@@ -131,13 +131,13 @@ function imageScaler(edit: NodeEditor): void {
   edit.after('Add', [edit.floats(bias, [bias.length, 1, 1])]);
 }
 
-export interface Upgrade {
+export interface OperatorUpgrade {
   changedAt: number;
   /** Absent where there is no faithful translation. */
   apply?: (edit: NodeEditor, opset: number) => void;
 }
 
-const intsToInputs = (changedAt: number, ...names: string[]): Upgrade => ({
+const intsToInputs = (changedAt: number, ...names: string[]): OperatorUpgrade => ({
   changedAt,
   apply: (edit) => edit.append(...names.map((name) => edit.takeInts(name))),
 });
@@ -149,8 +149,8 @@ function countSplitOutputs(edit: NodeEditor): void {
 }
 
 /** The operators whose form or meaning changed between opsets 13 and 21. */
-export const LATER_UPGRADES = new Map<string, Upgrade>([
-  ...REDUCTIONS.map((kind): [string, Upgrade] => [`Reduce${kind}`, intsToInputs(18, 'axes')]),
+export const UPGRADES_TO_OPSET_21 = new Map<string, OperatorUpgrade>([
+  ...REDUCTIONS.map((kind): [string, OperatorUpgrade] => [`Reduce${kind}`, intsToInputs(18, 'axes')]),
   ['DFT', { changedAt: 20 }],
   ['GridSample', { changedAt: 20 }],
   ['GroupNormalization', { changedAt: 21 }],
@@ -159,7 +159,7 @@ export const LATER_UPGRADES = new Map<string, Upgrade>([
 ]);
 
 /** The operators whose form or meaning changed between opsets 7 and 13. */
-export const UPGRADES = new Map<string, Upgrade>([
+export const UPGRADES_TO_OPSET_13 = new Map<string, OperatorUpgrade>([
   ['BatchNormalization', { changedAt: 9, apply: (edit) => edit.take('spatial') }],
   ['Clip', { changedAt: 11, apply: (edit) => edit.append(edit.takeFloat('min'), edit.takeFloat('max')) }],
   ['Dropout', { changedAt: 12, apply: (edit) => edit.take('ratio') }],

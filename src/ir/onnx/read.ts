@@ -11,7 +11,7 @@ import { decodeModel } from './codec.js';
 import { ExternalData } from './external-data.js';
 import { modernize } from './modernize.js';
 import type { OpsetStage } from './raise-opset.js';
-import { nestedGraphs } from './subgraphs.js';
+import { listNestedGraphs } from './subgraphs.js';
 import { isExternal, readTensor, writeInlineTensor } from './tensors.js';
 import { toGraph } from './to-graph.js';
 
@@ -25,7 +25,7 @@ export interface ModelFile {
   bytes: number;
   graph: Graph;
   /** A new graph of the same function, at opset 13 or later and with no weight listed as an input. */
-  modernized(further?: OpsetStage): Graph;
+  createModernizedGraph(further?: OpsetStage): Graph;
 }
 
 const MAX_FILE_BYTES = 2 ** 31 - 1;
@@ -108,7 +108,7 @@ function decode(name: string, bytes: Uint8Array): onnx.IModelProto {
 /** Subgraphs and functions are written back as they were read, so their tensors must not point at the old files. */
 function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): void {
   const bodies = (model.functions ?? []).flatMap(({ node }) => node ?? []);
-  const graphs = nestedGraphs([...(model.graph?.node ?? []), ...bodies]);
+  const graphs = listNestedGraphs([...(model.graph?.node ?? []), ...bodies]);
   const attributes = [...bodies, ...graphs.flatMap(({ node }) => node ?? [])].flatMap(
     ({ attribute }) => attribute ?? [],
   );
@@ -122,7 +122,7 @@ function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): v
   }
 }
 
-export function pathOrBytes(source: ModelSource): string | Uint8Array {
+export function resolveModelSource(source: ModelSource): string | Uint8Array {
   if (typeof source === 'string' && !/^(file|https?):\/\//.test(source)) return source;
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
   if (source instanceof ArrayBuffer) return new Uint8Array(source);
@@ -135,7 +135,7 @@ export function pathOrBytes(source: ModelSource): string | Uint8Array {
 }
 
 export function readModel(given: ModelSource): ModelFile {
-  const source = pathOrBytes(given);
+  const source = resolveModelSource(given);
   const path = typeof source === 'string' ? source : undefined;
   const name = path ?? 'The model';
   const bytes = typeof source === 'string' ? readBytes(source) : source;
@@ -160,6 +160,6 @@ export function readModel(given: ModelSource): ModelFile {
     paths: [...(path ? [path] : []), ...external.files.keys()],
     bytes: [...external.files.values()].reduce((sum, size) => sum + size, bytes.length),
     graph,
-    modernized: (further) => guarded(() => modernize(model, name, external, further)),
+    createModernizedGraph: (further) => guarded(() => modernize(model, name, external, further)),
   };
 }

@@ -6,32 +6,32 @@ function subgraphsOf(node: onnx.INodeProto): onnx.IGraphProto[] {
 }
 
 /** The graphs under these nodes, at any depth. */
-export function nestedGraphs(nodes: readonly onnx.INodeProto[]): onnx.IGraphProto[] {
-  return nodes.flatMap(subgraphsOf).flatMap((graph) => [graph, ...nestedGraphs(graph.node ?? [])]);
+export function listNestedGraphs(nodes: readonly onnx.INodeProto[]): onnx.IGraphProto[] {
+  return nodes.flatMap(subgraphsOf).flatMap((graph) => [graph, ...listNestedGraphs(graph.node ?? [])]);
 }
 
-export function namesDefinedIn(graph: onnx.IGraphProto): string[] {
+export function listDefinedNames(graph: onnx.IGraphProto): string[] {
   const sparse = (graph.sparseInitializer ?? []).map(({ values }) => values ?? {});
   const given = [...(graph.input ?? []), ...(graph.initializer ?? []), ...sparse].map(({ name }) => name ?? '');
   return [...given, ...(graph.node ?? []).flatMap(({ output }) => output ?? [])];
 }
 
 /** The outer names that a subgraph reads. */
-export function freeNames(graph: onnx.IGraphProto): string[] {
-  const local = new Set(namesDefinedIn(graph));
-  const read = (graph.node ?? []).flatMap((inner) => [...(inner.input ?? []), ...capturedNames(inner)]);
+export function listFreeNames(graph: onnx.IGraphProto): string[] {
+  const local = new Set(listDefinedNames(graph));
+  const read = (graph.node ?? []).flatMap((inner) => [...(inner.input ?? []), ...listCapturedNames(inner)]);
   const names = [...read, ...(graph.output ?? []).map(({ name }) => name ?? '')];
   return [...new Set(names.filter((name) => name && !local.has(name)))];
 }
 
 /** The outer names that a node's subgraphs read. */
-export function capturedNames(node: onnx.INodeProto): string[] {
-  return [...new Set(subgraphsOf(node).flatMap(freeNames))];
+export function listCapturedNames(node: onnx.INodeProto): string[] {
+  return [...new Set(subgraphsOf(node).flatMap(listFreeNames))];
 }
 
 /** Makes names that nothing in the graph has, at any depth. */
-export function namerFor(graph: onnx.IGraphProto): (hint: string) => string {
-  const taken = new Set([graph, ...nestedGraphs(graph.node ?? [])].flatMap(namesDefinedIn));
+export function createNameGenerator(graph: onnx.IGraphProto): (hint: string) => string {
+  const taken = new Set([graph, ...listNestedGraphs(graph.node ?? [])].flatMap(listDefinedNames));
   let counter = 0;
   return (hint) => {
     let name = hint;
@@ -42,9 +42,9 @@ export function namerFor(graph: onnx.IGraphProto): (hint: string) => string {
 }
 
 /** The name and the operator of each node in a node's subgraphs, or in the one that `attribute` names. */
-export function nestedNodes({ origin }: Node, attribute?: string): { label: string; type: string }[] {
+export function listNestedNodes({ origin }: Node, attribute?: string): { label: string; type: string }[] {
   const proto: onnx.INodeProto = origin ?? {};
   const wanted = proto.attribute?.filter(({ name }) => !attribute || name === attribute);
-  const nodes = nestedGraphs([{ attribute: wanted }]).flatMap(({ node }) => node ?? []);
+  const nodes = listNestedGraphs([{ attribute: wanted }]).flatMap(({ node }) => node ?? []);
   return nodes.map(({ name, output, opType }) => ({ label: name || output?.[0] || '', type: opType ?? '' }));
 }

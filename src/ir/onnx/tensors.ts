@@ -1,6 +1,6 @@
 import onnxProto from 'onnx-proto';
 import { bytesOf, type ElementType, elementsFromNumbers, product, Tensor } from '../graph/tensor.js';
-import { amend, type TensorProto } from './codec.js';
+import { copyMessage, type TensorProto } from './codec.js';
 import type { ExternalData } from './external-data.js';
 
 const { DataType, DataLocation } = onnxProto.onnx.TensorProto;
@@ -22,7 +22,7 @@ export const DATA_TYPES: Record<ElementType, number> = {
 
 const ELEMENT_TYPES = new Map(Object.entries(DATA_TYPES).map(([name, code]) => [code, name as ElementType]));
 
-export function elementType(code: number | null | undefined): ElementType | undefined {
+export function toElementType(code: number | null | undefined): ElementType | undefined {
   return ELEMENT_TYPES.get(code ?? 0);
 }
 
@@ -47,7 +47,7 @@ function inlineBytes(proto: TensorProto, type: ElementType | undefined): Uint8Ar
 }
 
 export function readTensor(proto: TensorProto, external: ExternalData, name = proto.name ?? ''): Tensor {
-  const type = elementType(proto.dataType);
+  const type = toElementType(proto.dataType);
   const dims = (proto.dims ?? []).map(Number);
   const needed = type && new Tensor(type, dims, () => new Uint8Array()).byteLength;
   if (dims.some((dim) => dim < 0) || !Number.isSafeInteger(product(dims))) {
@@ -73,14 +73,14 @@ function packedTensor(rawData: Uint8Array, dims: readonly number[]): Tensor {
 }
 
 /** Two codes to a byte, the first in its low half. */
-export function fourBitTensor(codes: Int8Array, dims: readonly number[]): Tensor {
+export function packInt4Tensor(codes: Int8Array, dims: readonly number[]): Tensor {
   const rawData = new Uint8Array(Math.ceil(codes.length / 2));
   for (let at = 0; at < codes.length; at++) rawData[at >> 1] |= (codes[at] & 15) << (4 * (at & 1));
   return packedTensor(rawData, dims);
 }
 
 /** Some rows of a matrix. With four bits they must start at a whole byte. */
-export function rowsBetween(tensor: Tensor, from: number, to: number): Tensor {
+export function sliceRows(tensor: Tensor, from: number, to: number): Tensor {
   const width = tensor.dims[1];
   const dims = [to - from, width];
   const rowBytes = tensor.type ? tensor.byteLength / tensor.dims[0] : width / 2;
@@ -88,7 +88,7 @@ export function rowsBetween(tensor: Tensor, from: number, to: number): Tensor {
   return tensor.type ? new Tensor(tensor.type, dims, () => bytes) : packedTensor(bytes, dims);
 }
 
-export function hasFourBits({ origin }: Tensor): boolean {
+export function isInt4Tensor({ origin }: Tensor): boolean {
   return origin !== undefined && 'dataType' in origin && origin.dataType === INT4;
 }
 
@@ -96,13 +96,13 @@ const NO_DATA = { packedFloats: [], int32Data: [], int64Data: [], doubleData: []
 
 function header(tensor: Tensor, name: string | undefined): TensorProto {
   const fresh = { dims: [...tensor.dims], dataType: tensor.type && DATA_TYPES[tensor.type] };
-  return amend<TensorProto>(tensor.origin ?? fresh, name === undefined ? {} : { name });
+  return copyMessage<TensorProto>(tensor.origin ?? fresh, name === undefined ? {} : { name });
 }
 
 export function writeInlineTensor(tensor: Tensor, name?: string): TensorProto {
   const proto = header(tensor, name);
   if (tensor.origin && !isExternal(proto)) return proto;
-  return amend(proto, { rawData: tensor.bytes(), externalData: [], dataLocation: null });
+  return copyMessage(proto, { rawData: tensor.bytes(), externalData: [], dataLocation: null });
 }
 
 export function writeExternalTensor(tensor: Tensor, name: string, location: string, offset: number): TensorProto {

@@ -4,27 +4,27 @@ import { Graph } from '../graph/graph.js';
 import { type Declaration, Node, type Value } from '../graph/node.js';
 import { Tensor } from '../graph/tensor.js';
 import { readAttribute } from './attributes.js';
-import { opsetOf } from './codec.js';
+import { readOpset } from './codec.js';
 import type { ExternalData } from './external-data.js';
-import { capturedNames, namesDefinedIn, nestedGraphs } from './subgraphs.js';
-import { elementType, readTensor } from './tensors.js';
+import { listCapturedNames, listDefinedNames, listNestedGraphs } from './subgraphs.js';
+import { readTensor, toElementType } from './tensors.js';
 
 /** Stands for a sparse initializer, which stays in the graph's origin and is written from there. */
-export const SPARSE = new Tensor(undefined, [], () => new Uint8Array());
+export const SPARSE_PLACEHOLDER = new Tensor(undefined, [], () => new Uint8Array());
 
 /** Keeps `--exclude` on a node while it lies in a closed subgraph. It is no field of the message, so no file gets it. */
-export const EXCLUDED: object = { excluded: true };
+export const EXCLUDED_MARKER: object = { excluded: true };
 
 function readDeclaration(info: onnx.IValueInfoProto): Declaration {
   const tensorType = info.type?.tensorType;
   const dims = tensorType?.shape?.dim?.map(({ dimValue, dimParam }) =>
     Number(dimValue) > 0 ? Number(dimValue) : dimParam || null,
   );
-  return { type: elementType(tensorType?.elemType), dims, origin: info };
+  return { type: toElementType(tensorType?.elemType), dims, origin: info };
 }
 
 export function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
-  const captures = capturedNames(proto).map((name) => Object.assign(graph.define(name), { pinned: true }));
+  const captures = listCapturedNames(proto).map((name) => Object.assign(graph.define(name), { pinned: true }));
   const node = Object.assign(new Node(proto.opType ?? '', captures), {
     name: proto.name ?? '',
     domain: proto.domain ?? '',
@@ -44,14 +44,18 @@ export function readNode(proto: onnx.INodeProto, graph: Graph, external: Externa
 /** `reserved` is given for a subgraph, which shares it with the graphs around it. */
 export function toGraph(model: onnx.IModelProto, external: ExternalData, reserved?: Set<string>): Graph {
   const proto = model.graph ?? {};
-  const graph = new Graph(opsetOf(model), reserved ?? new Set(nestedGraphs(proto.node ?? []).flatMap(namesDefinedIn)));
+  const graph = new Graph(
+    readOpset(model),
+    reserved ?? new Set(listNestedGraphs(proto.node ?? []).flatMap(listDefinedNames)),
+  );
   const declare = (info: onnx.IValueInfoProto): Value =>
     Object.assign(graph.define(info.name ?? ''), { declared: readDeclaration(info) });
   graph.origin = model;
   for (const { key, value } of model.metadataProps ?? []) graph.metadata.set(key ?? '', value ?? '');
   for (const tensor of proto.initializer ?? [])
     graph.define(tensor.name ?? '').setConstant(readTensor(tensor, external));
-  for (const { values } of proto.sparseInitializer ?? []) graph.define(values?.name ?? '').constant = SPARSE;
+  for (const { values } of proto.sparseInitializer ?? [])
+    graph.define(values?.name ?? '').constant = SPARSE_PLACEHOLDER;
   for (const info of proto.valueInfo ?? []) declare(info);
   for (const value of (proto.input ?? []).map(declare)) {
     if (!value.constant) graph.inputs.push(Object.assign(value, { pinned: true }));

@@ -3,9 +3,9 @@ import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import type { Tensor } from '../graph/tensor.js';
 import { writeAttribute } from './attributes.js';
-import { amend, encodeModel, type TensorProto } from './codec.js';
+import { copyMessage, encodeModel, type TensorProto } from './codec.js';
 import { DATA_TYPES, writeExternalTensor, writeInlineTensor } from './tensors.js';
-import { EXCLUDED, SPARSE } from './to-graph.js';
+import { EXCLUDED_MARKER, SPARSE_PLACEHOLDER } from './to-graph.js';
 
 /** Shape inference reads small constants, and cannot follow them to another file. */
 const MIN_EXTERNAL_BYTES = 1024;
@@ -13,14 +13,14 @@ const MIN_EXTERNAL_BYTES = 1024;
 const ALIGNMENT = 64;
 
 export function writeNode(node: Node): onnx.INodeProto {
-  return amend<onnx.INodeProto>(node.origin, {
+  return copyMessage<onnx.INodeProto>(node.origin, {
     opType: node.type,
     input: node.inputs.map((value) => value?.name ?? ''),
     output: node.outputs.map((value) => value?.name ?? ''),
     attribute: [...node.attributes].map(([name, attribute]) => writeAttribute(name, attribute)),
     ...(node.name ? { name: node.name } : {}),
     ...(node.domain ? { domain: node.domain } : {}),
-    ...(node.excluded ? EXCLUDED : {}),
+    ...(node.excluded ? EXCLUDED_MARKER : {}),
   });
 }
 
@@ -41,7 +41,7 @@ function versionsFor({ opset }: Graph, model: onnx.IModelProto): onnx.IModelProt
   if (!model.opsetImport?.some(isBehind)) return {};
   return {
     irVersion: Math.max(Number(model.irVersion), irVersionFor(opset)),
-    opsetImport: model.opsetImport.map((entry) => (isBehind(entry) ? amend(entry, { version: opset }) : entry)),
+    opsetImport: model.opsetImport.map((entry) => (isBehind(entry) ? copyMessage(entry, { version: opset }) : entry)),
   };
 }
 
@@ -52,21 +52,21 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
   const listed = (model.graph?.input ?? []).flatMap(({ name }) => graph.find(name ?? '') ?? []);
   const inputs = new Set([...listed.filter((value) => value.constant || value.pinned), ...graph.inputs]);
   const edge = new Set([...inputs, ...graph.outputs]);
-  const body = amend(model.graph ?? {}, {
+  const body = copyMessage(model.graph ?? {}, {
     node: graph.nodes().map(writeNode),
     initializer: values.flatMap(({ constant, fallback, name }) => {
       const tensor = constant ?? fallback;
-      return tensor && tensor !== SPARSE ? writeTensor(tensor, name) : [];
+      return tensor && tensor !== SPARSE_PLACEHOLDER ? writeTensor(tensor, name) : [];
     }),
     input: [...inputs].map(writeDeclaration),
     output: graph.outputs.map(writeDeclaration),
     valueInfo: values.filter((value) => value.declared && !edge.has(value)).map(writeDeclaration),
   });
   const metadataProps = [...graph.metadata].map(([key, value]) => ({ key, value }));
-  return encodeModel(amend(model, { graph: body, metadataProps, ...versionsFor(graph, model) }));
+  return encodeModel(copyMessage(model, { graph: body, metadataProps, ...versionsFor(graph, model) }));
 }
 
-export function weightBytes(graph: Graph): number {
+export function countWeightBytes(graph: Graph): number {
   return graph.values().reduce((sum, { constant }) => sum + (constant?.byteLength ?? 0), 0);
 }
 

@@ -1,6 +1,6 @@
 import { allNumbers } from '../graph/dims.js';
 import type { ElementType } from '../graph/tensor.js';
-import { elementType } from '../onnx/tensors.js';
+import { toElementType } from '../onnx/tensors.js';
 import {
   type InferredDim,
   multiplyDims,
@@ -88,7 +88,7 @@ export const ELEMENTWISE_RULES: Record<string, ShapeRule> = {
   ...shareRule('IsInf IsNaN', (call) => ({ dims: call.dims(), type: 'bool' })),
   ...shareRule('Bernoulli EyeLike RandomNormalLike RandomUniformLike', (call) => ({
     dims: call.dims(),
-    type: elementType(call.node.number('dtype', 0)) ?? call.inputs[0].type,
+    type: toElementType(call.node.number('dtype', 0)) ?? call.inputs[0].type,
   })),
   Add: arithmetic(
     (a, b) => a + b,
@@ -115,7 +115,7 @@ export const ELEMENTWISE_RULES: Record<string, ShapeRule> = {
   Ceil: rounding(Math.ceil),
   Identity: ({ inputs }) => inputs[0],
   Dropout: (call) => [{ dims: call.dims() }, { dims: call.dims(), type: 'bool' }],
-  Cast: (call) => converted(call, elementType(call.node.number('to', 0))),
+  Cast: (call) => converted(call, toElementType(call.node.number('to', 0))),
   CastLike: (call) => converted(call, call.inputs[1].type),
   QuantizeLinear: (call) => ({ dims: call.dims(), type: call.inputs[2] ? call.inputs[2].type : 'uint8' }),
   DequantizeLinear: (call) => ({ dims: call.dims(), type: call.inputs[1].type }),

@@ -3,7 +3,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
-import { scopesOf } from '../../ir/onnx/bodies.js';
+import { listScopes } from '../../ir/onnx/bodies.js';
 
 /** The runtime's kernel takes blocks of a power of two, from this size on. */
 const LEAST_BLOCK = 16;
@@ -89,7 +89,7 @@ export interface Stored {
 export function matricesIn(graphs: readonly Graph[]): Stored[] {
   const found = new ByMatrix<Stored>();
   const all = new Set<Stored>();
-  for (const { matrix, looksUp } of graphs.flatMap(scopesOf).flatMap(matrixUses)) {
+  for (const { matrix, looksUp } of graphs.flatMap(listScopes).flatMap(matrixUses)) {
     const stored = found.get(matrix) ?? found.set(matrix, { matrix, isTable: false, isLayer: false });
     stored.isTable ||= looksUp;
     stored.isLayer ||= !looksUp;

@@ -4,7 +4,7 @@ import { normalizeAxis, staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
-import { nestedNodes } from '../../ir/onnx/subgraphs.js';
+import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
 
 const FIRST_OPSET = 17;
@@ -13,7 +13,7 @@ const FIRST_OPSET = 17;
 function mayRaiseOpset(graph: Graph): boolean {
   return graph.nodes().every((node) => {
     const changes = node.type === 'RoiAlign' || (node.type === 'BatchNormalization' && node.results.length > 1);
-    return !changes && !nestedNodes(node).some(({ type }) => type === 'RoiAlign' || type === 'BatchNormalization');
+    return !changes && !listNestedNodes(node).some(({ type }) => type === 'RoiAlign' || type === 'BatchNormalization');
   });
 }
 

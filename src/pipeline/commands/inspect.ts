@@ -10,7 +10,7 @@ import { checkProvider } from '../../evaluation/speed/adapter.js';
 import { fallbacksOf, profileOf } from '../../evaluation/speed/profile.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
-import { scopesOf } from '../../ir/onnx/bodies.js';
+import { listScopes } from '../../ir/onnx/bodies.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
 import { identify } from '../../models/families/families.js';
@@ -58,7 +58,7 @@ async function inspectFile(
 ): Promise<InspectResult> {
   job.throwIfAborted();
   const lifted = withLiftedConstants(file.graph);
-  const quantized = scopesOf(lifted).some(findQuantizedNode);
+  const quantized = listScopes(lifted).some(findQuantizedNode);
   return {
     path: file.paths[0] ?? null,
     bytes: file.bytes,

@@ -5,7 +5,7 @@ import { KenosisError } from '../../common/errors.js';
 import { isSameFile, isWithin } from '../../common/paths.js';
 import { kindByName } from '../../data/files/file-kinds.js';
 import { pathsOf } from '../../data/open.js';
-import { scopesOf } from '../../ir/onnx/bodies.js';
+import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { hasRecord } from '../../ir/onnx/record.js';
 import { QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
@@ -39,7 +39,7 @@ export function protectedBy(
 function isFloatModel(path: string): boolean {
   try {
     const { graph } = readModel(path);
-    const nodes = scopesOf(graph).flatMap((scope) => scope.nodes());
+    const nodes = listScopes(graph).flatMap((scope) => scope.nodes());
     return (
       !hasRecord(graph) && !nodes.some(({ type }) => QUANTIZED_OP_PATTERN.test(type) || type === 'DequantizeLinear')
     );

@@ -6,7 +6,7 @@ import { MAX_TRANSFER } from '../../common/files.js';
 import { type Job, WRITING_STAGE } from '../../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../../common/temporary-folder.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { encodeGraph, encodeWithExternalData, weightBytes } from '../../ir/onnx/write.js';
+import { countWeightBytes, encodeGraph, encodeWithExternalData } from '../../ir/onnx/write.js';
 import { lossBy, type Protected } from './protect.js';
 
 export interface OutputFile {
@@ -55,7 +55,7 @@ export function modelFiles(
   external = false,
   dataPath = `${path}.data`,
 ): { files: OutputFile[]; bytes: number } {
-  if (!external && weightBytes(graph) <= MAX_INLINE_BYTES) {
+  if (!external && countWeightBytes(graph) <= MAX_INLINE_BYTES) {
     const bytes = encodeGraph(graph);
     return { files: [{ path, parts: [bytes] }], bytes: bytes.length };
   }
@@ -71,7 +71,7 @@ export function packageModel(
   external?: boolean,
 ): { files: OutputFile[]; bytes: number; model?: Uint8Array } {
   if (path) return modelFiles(graph, path, external);
-  if (weightBytes(graph) > MAX_INLINE_BYTES) {
+  if (countWeightBytes(graph) > MAX_INLINE_BYTES) {
     throw new KenosisError(
       'invalid-option',
       'The result is over 2 GiB and cannot be returned as bytes. Give an output path.',

@@ -10,8 +10,8 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights } from '../../ir/graph/precision.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
-import { hasFourBits } from '../../ir/onnx/tensors.js';
-import { weightBytes } from '../../ir/onnx/write.js';
+import { isInt4Tensor } from '../../ir/onnx/tensors.js';
+import { countWeightBytes } from '../../ir/onnx/write.js';
 import { isLayer, WEIGHTED_OPS } from '../../ir/operators.js';
 import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
 import { findQuantizedConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
@@ -35,7 +35,7 @@ function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
   return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 
-export const typeNameOf = (tensor: Tensor): string => tensor.type ?? (hasFourBits(tensor) ? 'int4' : 'other');
+export const typeNameOf = (tensor: Tensor): string => tensor.type ?? (isInt4Tensor(tensor) ? 'int4' : 'other');
 
 export function storedWeightsOf(...models: Graph[]): StoredWeights {
   const constants = models
@@ -63,7 +63,7 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
 }
 
 function featuresOf(node: Node, { opset }: Graph): Feature[] {
-  const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && hasFourBits(codes);
+  const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && isInt4Tensor(codes);
   if (node.op === 'Attention' && opset >= ATTENTION_OPSET.to) return ['fused attention'];
   if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from four bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
@@ -88,7 +88,7 @@ export function storageOf(
   const later = weights.int4 ? gainsAbove(minRuntime) : [];
   if (needs && later.length) needs.later = later;
   if (!layers.length) return { weights, needs };
-  const meanBits = (8 * sum(graphs.map(weightBytes))) / (weights.int4 + weights.int8);
+  const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);
   // The large floats that blocks add are scales and outlier channels. The layers left out are in `floatLayers`.
   return { weights: { ...weights, largeFloats: [] }, meanBits, needs };
 }

@@ -5,7 +5,7 @@ import { once } from '../../common/once.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../ir/graph/tensor.js';
-import { bodiesOf, replaceBodies } from '../../ir/onnx/bodies.js';
+import { openBodies, replaceBodies } from '../../ir/onnx/bodies.js';
 import { ByMatrix, type Matrix, matrixUses, type Stored, weightsIn } from '../../passes/patterns/weight-matrices.js';
 import { energyOf, withoutGiants } from '../transforms/dynamic/activation-transforms.js';
 import { emptyHessian, type Hessian, multiplyWaiting, ROWS_AT_ONCE } from './hessians.js';
@@ -85,7 +85,7 @@ function tapsIn(graph: Graph): Tap[] {
   }));
 
   for (const node of graph.nodes().filter(({ op }) => op === 'If')) {
-    const bodies = bodiesOf(graph, node);
+    const bodies = openBodies(graph, node);
     const inner = bodies.flatMap((owner) => tapsIn(owner).map((tap) => ({ owner, tap })));
     for (const { owner, tap } of inner)
       for (const body of bodies) body.addOutput(body === owner ? tap.rows : noRows(body, tap));

@@ -7,7 +7,7 @@ import { sum } from '../../common/math.js';
 import { pictureAxes } from '../../data/images/preprocessing.js';
 import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { weightBytes } from '../../ir/onnx/write.js';
+import { countWeightBytes } from '../../ir/onnx/write.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
@@ -42,7 +42,8 @@ export function checkMemory(
 ): void {
   const [graph] = graphs;
   const forTensors = TIMES_LARGEST_TENSOR * largestTensorBytes(graph, feed);
-  const forWeights = (mode: keyof typeof TIMES_WEIGHTS): number => TIMES_WEIGHTS[mode] * sum(graphs.map(weightBytes));
+  const forWeights = (mode: keyof typeof TIMES_WEIGHTS): number =>
+    TIMES_WEIGHTS[mode] * sum(graphs.map(countWeightBytes));
   const mode = settings.precision === 'weights' ? 'weights' : settings.effort;
   if (forWeights(mode) + forTensors <= memory) return;
 

@@ -9,7 +9,7 @@ import type { ElementType } from '../../ir/graph/tensor.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasRecord } from '../../ir/onnx/record.js';
-import { nestedNodes } from '../../ir/onnx/subgraphs.js';
+import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { isLayer, isLayerType, QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import type { Model } from '../../models/read-folder.js';
 import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.js';
@@ -43,7 +43,7 @@ const isQuantizableType = (type: ElementType | undefined): boolean => type === '
 /** The layers inside If, Loop and Scan, which compute in float. */
 export function findNestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
-    nestedNodes(node)
+    listNestedNodes(node)
       .filter(({ type }) => isLayerType(type))
       .map(({ label, type }) => ({
         name: label,
@@ -107,7 +107,7 @@ function mayHoldWeights(node: Node): boolean {
 
 /** Refuses, before any sample is read, the models that plainly cannot gain. */
 export function checkModel({ parts, main }: Model, options: QuantizationOptions): void {
-  const graphs = parts.map((file) => file.modernized());
+  const graphs = parts.map((file) => file.createModernizedGraph());
   checkExclusions(graphs, options);
   for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, markExclusions(graph, options), options);
   if (!graphs.some((graph) => graph.nodes().some(mayHoldWeights)))
@@ -121,7 +121,7 @@ export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }
 }
 
 export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
-  const graph = withQuantizedExcluded(markExclusions(file.modernized(opset), options));
+  const graph = withQuantizedExcluded(markExclusions(file.createModernizedGraph(opset), options));
   // `fixSizes` may have fixed the sizes that the file leaves open.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   liftConstants(graph);

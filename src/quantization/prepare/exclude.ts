@@ -3,8 +3,8 @@ import type { QuantizationOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
-import { editEverywhere } from '../../ir/onnx/bodies.js';
-import { nestedNodes } from '../../ir/onnx/subgraphs.js';
+import { editAllScopes } from '../../ir/onnx/bodies.js';
+import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 
 /** `*` crosses slashes: exporters name nodes like paths, and "/head/*" should mean all of the head. */
 function globToRegExp(pattern: string): RegExp {
@@ -41,7 +41,7 @@ function patternsOf({
   ];
 }
 
-const nestedIn = (graph: Graph): Named[] => graph.nodes().flatMap((node) => nestedNodes(node));
+const nestedIn = (graph: Graph): Named[] => graph.nodes().flatMap((node) => listNestedNodes(node));
 
 /** Each pattern must match some node of some graph, at any depth. */
 export function checkExclusions(graphs: readonly Graph[], exclusions: Exclusions): void {
@@ -60,7 +60,7 @@ export function markExclusions(graph: Graph, exclusions: Exclusions): Graph {
   const mark = (scope: Graph): void => {
     for (const node of scope.nodes().filter(matches)) node.excluded = true;
   };
-  if (nestedIn(graph).some(matches)) editEverywhere(graph, mark);
+  if (nestedIn(graph).some(matches)) editAllScopes(graph, mark);
   else mark(graph);
   return graph;
 }

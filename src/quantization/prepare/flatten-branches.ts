@@ -9,9 +9,9 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import { asFloats } from '../../ir/graph/tensor.js';
-import { editEverywhere, scopesOf } from '../../ir/onnx/bodies.js';
-import { BRANCHES, capturesByBranch, flatten } from '../../ir/onnx/branches.js';
-import { nestedNodes } from '../../ir/onnx/subgraphs.js';
+import { editAllScopes, listScopes } from '../../ir/onnx/bodies.js';
+import { BRANCH_ATTRIBUTES, flattenIf, listCapturesByBranch } from '../../ir/onnx/branches.js';
+import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { isLayerType } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { Recording } from '../../models/protocols/trace.js';
@@ -39,9 +39,9 @@ function ownWeights(body: Graph): Value[] {
 
 /** Moves the weights that subgraphs hold into the outermost graph, where every later step looks for them. */
 export function hoistWeights(root: Graph): void {
-  const [, ...bodies] = scopesOf(root);
+  const [, ...bodies] = listScopes(root);
   if (!bodies.some((body) => ownWeights(body).length)) return;
-  editEverywhere(root, (scope) => {
+  editAllScopes(root, (scope) => {
     for (const { name, constant, consumers } of scope === root ? [] : ownWeights(scope)) {
       const hoisted = scope.define(root.constant(required(constant, name), name).name);
       for (const reader of [...consumers]) reader.replaceInput(scope.value(name), hoisted);
@@ -50,7 +50,7 @@ export function hoistWeights(root: Graph): void {
 }
 
 function holdsLayers(node: Node): boolean {
-  return node.op === 'If' && node.captures.some(isLarge) && nestedNodes(node).some(({ type }) => isLayerType(type));
+  return node.op === 'If' && node.captures.some(isLarge) && listNestedNodes(node).some(({ type }) => isLayerType(type));
 }
 
 /** Each call's inputs, with all that the If reads and all that it gives to later nodes. Nothing, unless they are tensors. */
@@ -79,17 +79,17 @@ async function openIf(
   const calls = await unlessRefused(callsAround(graph, node, opened.calls));
   if (!calls?.length) return undefined;
   const branchTaken = (feed: Feed): number => Number(asFloats(feed[node.input.name] ?? node.input.constant)[0] !== 0);
-  const byBranch = BRANCHES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));
+  const byBranch = BRANCH_ATTRIBUTES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));
   const leastCalls = needsRanges ? leastCallsForRanges(calls.length) : 1;
   const opens = byBranch.map(({ length }) => length >= leastCalls);
   // A weight that a closed branch reads too would be stored twice.
-  const [first, second] = capturesByBranch(node);
+  const [first, second] = listCapturesByBranch(node);
   const isShared = (name: string): boolean => second.includes(name) && isLarge(graph.value(name));
   if (opens.includes(false) && first.some(isShared)) return undefined;
 
   inferShapes(graph);
   for (const value of [...node.operands, ...node.results]) value.type ??= calls[0][value.name]?.type;
-  const flat = flatten(graph, node.id, opens);
+  const flat = flattenIf(graph, node.id, opens);
   // One run of the flat graph stands for a call of each branch.
   const feeds = calls.map((outer, turn) => {
     const feed = { ...outer };
@@ -97,9 +97,9 @@ async function openIf(
       for (const [inner, name] of flat.branches[at]?.inputs ?? []) feed[inner] = own[turn % own.length][name];
     return Object.fromEntries(flat.graph.inputs.map(({ name }) => [name, feed[name]]));
   });
-  const untaken = BRANCHES.flatMap((branch, at) => {
+  const untaken = BRANCH_ATTRIBUTES.flatMap((branch, at) => {
     const reason = byBranch[at].length ? 'too few samples take its branch' : 'no sample takes its branch';
-    const layers = opens[at] ? [] : nestedNodes(node, branch).filter(({ type }) => isLayerType(type));
+    const layers = opens[at] ? [] : listNestedNodes(node, branch).filter(({ type }) => isLayerType(type));
     return layers.map(({ label, type }) => ({ name: label, operator: type, reason }));
   });
   return {
@@ -111,7 +111,7 @@ async function openIf(
       // No session looks for these inside a branch.
       const plain = made.clone();
       decomposeUnsupportedGelus(plain);
-      return opened.close(flat.join(plain));
+      return opened.close(flat.restoreIf(plain));
     },
   };
 }

@@ -1,6 +1,6 @@
 import { firstRuntimeForOpset, latestIrVersion } from '../../backends/targets/runtime-versions.js';
 import { KenosisError } from '../../common/errors.js';
-import { irVersionOf, limitIrVersion } from '../../ir/onnx/ir-version.js';
+import { limitIrVersion, readIrVersion } from '../../ir/onnx/ir-version.js';
 import { readModel } from '../../ir/onnx/read.js';
 import type { Model } from '../../models/read-folder.js';
 
@@ -13,8 +13,8 @@ export function fitToMinRuntime({ parts, setAside }: Model, minor: number): void
   for (const { graph } of parts) limitIrVersion(graph, latest);
   for (const { name, graph } of [...parts, ...[...(setAside?.keys() ?? [])].map(readModel)]) {
     const isOpsetNewer = firstRuntimeForOpset(graph.opset) > minor;
-    if (!isOpsetNewer && irVersionOf(graph) <= latest) continue;
-    const [kind, version] = isOpsetNewer ? ['opset', graph.opset] : ['IR version', irVersionOf(graph)];
+    if (!isOpsetNewer && readIrVersion(graph) <= latest) continue;
+    const [kind, version] = isOpsetNewer ? ['opset', graph.opset] : ['IR version', readIrVersion(graph)];
     const problem = `${name} has ${kind} ${version}, which ONNX Runtime 1.${minor} cannot load`;
     throw new KenosisError('invalid-option', `${problem}. Export it with an earlier ${kind}, or raise --min-runtime.`);
   }

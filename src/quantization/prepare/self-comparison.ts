@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
-import { scopesOf } from '../../ir/onnx/bodies.js';
+import { listScopes } from '../../ir/onnx/bodies.js';
 import { hasRecord } from '../../ir/onnx/record.js';
 import { graphsOf, type Model } from '../../models/read-folder.js';
 import { findQuantizedNode } from './check-model.js';
@@ -18,7 +18,8 @@ function hasReducedPrecision(graph: Graph): boolean {
   const isNarrowWeight = ({ constant }: Value): boolean =>
     constant !== undefined && NARROW_TYPES.includes(constant.type) && constant.size >= MIN_WEIGHT_VALUES;
   return (
-    hasRecord(graph) || scopesOf(graph).some((scope) => findQuantizedNode(scope) || scope.values().some(isNarrowWeight))
+    hasRecord(graph) ||
+    listScopes(graph).some((scope) => findQuantizedNode(scope) || scope.values().some(isNarrowWeight))
   );
 }
 

@@ -2,7 +2,7 @@ import { type CostTable, gemmWork, priceOf } from '../../backends/targets/costs.
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
+import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
 import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
 import { matrixUses } from '../../passes/patterns/weight-matrices.js';
@@ -64,7 +64,10 @@ export const DYNAMIC_INT8: Scheme = {
     const { target, effort } = run.settings;
     const decodes = parts.some(({ generates }) => generates);
     const mayFuse = decodes && canFuseAttention(run.settings);
-    const ready = await prepareMatmuls(parts, samples, run, { merges: true, opset: mayFuse ? WITH_BLOCKS : undefined });
+    const ready = await prepareMatmuls(parts, samples, run, {
+      merges: true,
+      opset: mayFuse ? GROUP_WISE_OPSET : undefined,
+    });
     // No range is fixed, so one long text shows the late positions well enough.
     const forRows = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
     const inputs = await observeMatmulInputs(ready, forRows, run, effort === 'default');

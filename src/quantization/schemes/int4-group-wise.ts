@@ -2,7 +2,7 @@ import { tooOldFor } from '../../backends/targets/runtime-versions.js';
 import { formatPercent } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import { roundUp, sum } from '../../common/math.js';
-import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
+import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import type { Sensitivity } from '../../models/protocols/protocol.js';
 import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../../passes/patterns/weight-matrices.js';
 import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
@@ -128,7 +128,7 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   const samples = { ...given, calibration: given.extended };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
   const merges = parts.some(({ generates }) => generates);
-  const ready = await prepareMatmuls(parts, samples, run, { opset: WITH_BLOCKS, surveys: true, merges });
+  const ready = await prepareMatmuls(parts, samples, run, { opset: GROUP_WISE_OPSET, surveys: true, merges });
   const { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices } = ready;
   // Without samples, the weights are rounded plainly.
   const inputs = await observeMatmulInputs(ready, samples, run, true);

@@ -1,5 +1,5 @@
 import { tooOldFor } from '../../backends/targets/runtime-versions.js';
-import { WITH_BLOCKS } from '../../ir/onnx/raise-opset.js';
+import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
   listOptionsIgnoredByMatmulSchemes,
@@ -23,7 +23,7 @@ export const INT8_GROUP_WISE: Scheme = {
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
     const { target } = run.settings;
-    const ready = await prepareMatmuls(parts, samples, run, { opset: WITH_BLOCKS });
+    const ready = await prepareMatmuls(parts, samples, run, { opset: GROUP_WISE_OPSET });
     const inputs = await observeMatmulInputs(ready, samples, run, false);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');

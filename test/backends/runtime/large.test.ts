@@ -10,7 +10,7 @@ import { datasetOf } from '../../../src/data/dataset.js';
 import { quantize } from '../../../src/index.js';
 import { Graph } from '../../../src/ir/graph/graph.js';
 import { createLazyTensor } from '../../../src/ir/graph/layer.js';
-import { weightBytes } from '../../../src/ir/onnx/write.js';
+import { countWeightBytes } from '../../../src/ir/onnx/write.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { checkMemory } from '../../../src/quantization/prepare/check-memory.js';
 import { substitute } from '../../../src/quantization/rounding/gptq-substitution.js';
@@ -53,7 +53,7 @@ test('a model that cannot fit is told so, with what would', () => {
   const graph = graphOf(source);
   const attempt = (side, memory) => () =>
     checkMemory('m', [graph], samples(source, 1, { open: () => side })[0], settingsOf({}), memory);
-  const bytes = weightBytes(graph);
+  const bytes = countWeightBytes(graph);
   expect(attempt(1, 2 * bytes)).not.toThrow();
   expect(attempt(1, 1.7 * bytes)).toThrow(/fits with --effort fast/);
   expect(attempt(64, 2 * bytes)).toThrow(/smaller --size/);

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
-import { scopesOf } from '../../../src/ir/onnx/bodies.js';
+import { listScopes } from '../../../src/ir/onnx/bodies.js';
 import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
 import { model } from '../../support/build.js';
 import { graphOf, interfaceOf, run, samples, sqnr } from '../../support/run.js';
@@ -37,7 +37,7 @@ test('the layers in both branches of an If are rewritten, and run in integers', 
   expect([kernels.integerConvs, kernels.floatConvs]).toEqual([4, 0]);
   expect(rewrites).toContainEqual({ name: 'remove-identities', count: expect.any(Number) });
   expect(output.bytes).toBeLessThan(0.35 * source.bytes);
-  expect(scopesOf(graphOf(bytes))).toHaveLength(3);
+  expect(listScopes(graphOf(bytes))).toHaveLength(3);
 });
 
 test('--exclude reaches into a branch', async () => {

@@ -35,7 +35,7 @@ const CASES = [
 ];
 
 async function expectSameMeaning(source) {
-  const raised = readModel(source).modernized();
+  const raised = readModel(source).createModernizedGraph();
   const feeds = samples(source, 2);
   expect(raised.opset).toBe(13);
   expect(sqnr(await run(source, feeds, 'disabled'), await run(raised, feeds, 'disabled'))).toBeGreaterThan(120);
@@ -59,12 +59,12 @@ test('weights listed as inputs stop being inputs', () => {
   const proto = decodeModel(model((net, x) => net.conv(x), { opset: 7 }));
   proto.irVersion = 3;
   proto.graph.input.push(...proto.graph.initializer.map(({ name }) => ({ name })));
-  const { origin } = readModel(encodeModel(proto)).modernized();
+  const { origin } = readModel(encodeModel(proto)).createModernizedGraph();
   expect([origin.irVersion, origin.graph.input.map(({ name }) => name)]).toEqual([7, ['x']]);
 });
 
 test('refuses an opset before 7', () => {
-  expect(() => readModel(model((net, x) => net.conv(x), { opset: 6 })).modernized()).toThrow(
+  expect(() => readModel(model((net, x) => net.conv(x), { opset: 6 })).createModernizedGraph()).toThrow(
     /opset 6.*Export it again/,
   );
 });

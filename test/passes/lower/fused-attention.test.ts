@@ -70,7 +70,7 @@ function layer({ kvHeads = 2, guarded = true, rotary = 'paired', axis = -1, cach
 async function fused({ bytes, call }, settings = {}) {
   const feed = call(1, 3, 2);
   const [outputs] = await run(bytes, [feed], 'disabled');
-  const graph = readModel(bytes).modernized();
+  const graph = readModel(bytes).createModernizedGraph();
   const named = Object.fromEntries(graph.outputs.map(({ name }, at) => [name, outputs[name] ?? outputs[at]]));
   const reference = { name: 'layer', trials: [{ feed, outputs: named }], tolerance: 1e-3 };
   const context = { reference, settings: { ...settingsOf(settings), ...settings.raw }, job: new Job() };

@@ -6,7 +6,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
-import { bodiesOf } from '../../../ir/onnx/bodies.js';
+import { openBodies } from '../../../ir/onnx/bodies.js';
 import { liftConstants } from '../../../passes/lift-constants.js';
 import { matricesIn } from '../../../passes/patterns/weight-matrices.js';
 import type { MatrixAnalyzer, MatrixSurvey, Sensitivity } from '../protocol.js';
@@ -25,7 +25,7 @@ function firstBranch(graph: Graph): Graph | undefined {
   if (merger?.op !== 'If') return graph.excerpt([logitsName(graph)]);
   const isGiven = ({ name, constant }: Value): boolean =>
     constant !== undefined || (kvCacheSuffix(name) === undefined && graph.inputs.includes(graph.value(name)));
-  const body = bodiesOf(graph, merger).find(({ inputs }) => inputs.every(isGiven));
+  const body = openBodies(graph, merger).find(({ inputs }) => inputs.every(isGiven));
   if (!body) return undefined;
   const logits = body.outputs[merger.outputs.indexOf(graph.value(logitsName(graph)))];
   body.origin = graph.origin;

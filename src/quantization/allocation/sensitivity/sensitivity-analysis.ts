@@ -11,7 +11,7 @@ import type { Example } from '../../../evaluation/tasks/task.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { weightBytes } from '../../../ir/onnx/write.js';
+import { countWeightBytes } from '../../../ir/onnx/write.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { measuredAt } from '../../observers/calibration-ranges.js';
@@ -125,7 +125,7 @@ async function surveyFeeds(
     }
   };
   const orderOf = (ordered: Graph): Node[] => probesEarly(ordered, unprobed);
-  const fits = heldValues(model) <= AT_ONCE.values && weightBytes(model) <= AT_ONCE.weightBytes;
+  const fits = heldValues(model) <= AT_ONCE.values && countWeightBytes(model) <= AT_ONCE.weightBytes;
   await (fits ? withSections(graph, measure, orderOf) : measure(inSegments(graph, orderOf)));
   return probe.survey();
 }

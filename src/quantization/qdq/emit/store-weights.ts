@@ -10,7 +10,7 @@ import {
   MIN_QUANTIZED_ROW_ELEMENTS,
 } from '../../../ir/graph/shared-weights.js';
 import { castValues, product, Tensor } from '../../../ir/graph/tensor.js';
-import { feedsExcluded, readBodies } from '../../../ir/onnx/bodies.js';
+import { feedsExcludedNode, readCachedBodies } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import {
   CONTRIB_WEIGHT_INPUTS,
@@ -101,7 +101,7 @@ function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
       if (reader.op === 'Gather') return reader.input === inner && !reader.number('axis', 0);
       return WEIGHTED_OPS.has(reader.op) ? reader.inputs[1] === inner : isWeightWithin(body, reader, inner);
     });
-  return readBodies(graph, node).every((body) => {
+  return readCachedBodies(graph, node).every((body) => {
     const inner = body.find(value.name);
     return !inner || isWeightIn(body, inner);
   });
@@ -163,7 +163,7 @@ export function withHalves(graph: Graph): Graph {
     const { constant, consumers } = value;
     if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT_ELEMENTS || graph.outputs.includes(value))
       continue;
-    if (feedsExcluded(graph, value) || [...consumers].some((node) => exact.has(node))) continue;
+    if (feedsExcludedNode(graph, value) || [...consumers].some((node) => exact.has(node))) continue;
     const holdsFeatures = (node: Node): boolean => node.opaque || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
     const halves = asHalves(constant, [...consumers].every(holdsFeatures));
     if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
@@ -188,7 +188,7 @@ function storeConstants(
       graph.outputs.includes(value)
     )
       continue;
-    if (feedsExcluded(graph, value) || readers.some(({ type }) => type === 'DequantizeLinear')) continue;
+    if (feedsExcludedNode(graph, value) || readers.some(({ type }) => type === 'DequantizeLinear')) continue;
     if (tensor.dims.filter((size) => size > 1).length < 2) continue;
     const setsDurations = readers.some((node) => getFloatReason(node) === 'durations' && needsFloatWeights(node));
     const axis = isEmbeddingTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);

@@ -7,7 +7,7 @@ import { loaded } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
-import { bodiesOf, replaceBodies } from '../../../ir/onnx/bodies.js';
+import { openBodies, replaceBodies } from '../../../ir/onnx/bodies.js';
 import type { Protocol } from '../../../models/protocols/protocol.js';
 import { probesEarly } from '../../observers/run-observers.js';
 import type { FlattenedPart } from '../../prepare/flatten-branches.js';
@@ -24,7 +24,7 @@ type Observed = ReadonlyMap<string, string>;
 
 /** Gives an If one more output for each branch, with that branch's peaks. They are zeros when the other is taken. */
 function observeBranches(graph: Graph, node: Node, observed: Observed): Observer[] {
-  const bodies = bodiesOf(graph, node);
+  const bodies = openBodies(graph, node);
   const observers = bodies.flatMap((body) => {
     const inner = addObservers(body, observed);
     const names = inner.flatMap((observer) => observer.names);

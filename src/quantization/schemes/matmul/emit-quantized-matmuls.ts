@@ -3,7 +3,7 @@ import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { editEverywhere } from '../../../ir/onnx/bodies.js';
+import { editAllScopes } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import { dataConsumers } from '../../../ir/operators.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
@@ -213,7 +213,7 @@ export function emitQuantizedMatmuls(
 ): Graph {
   const root = model.clone();
   const names = new Map<Tensor, string>();
-  editEverywhere(root, (graph) => {
+  editAllScopes(root, (graph) => {
     inferShapes(graph);
     const writer = new Writer(root, graph, names, target);
     for (const use of matrixUses(graph)) {

@@ -4,7 +4,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
-import { hasFourBits } from '../../../ir/onnx/tensors.js';
+import { isInt4Tensor } from '../../../ir/onnx/tensors.js';
 
 /** Through the steps that the runtime folds at load. A subgraph's constant is the outer graph's. */
 export function findQuantizedConstant(value: Value | undefined): Tensor | undefined {
@@ -28,7 +28,7 @@ function blocksOf({ inputs: [, weights] }: Node): { codes?: Tensor; blockSize: n
 }
 
 function bitsOfCodes(node: Node, codes: Tensor | undefined, blockSize: number | null): LayerBits[] {
-  const bits = codes && hasFourBits(codes) ? 4 : 8;
+  const bits = codes && isInt4Tensor(codes) ? 4 : 8;
   if (codes?.dims.length !== 2 || (bits === 8 && codes.type !== 'int8')) return [];
   return [{ name: node.label, operator: node.type, bits, blockSize }];
 }

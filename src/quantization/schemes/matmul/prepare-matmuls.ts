@@ -9,7 +9,7 @@ import { loaded } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
-import { scopesOf } from '../../../ir/onnx/bodies.js';
+import { listScopes } from '../../../ir/onnx/bodies.js';
 import { isLayer } from '../../../ir/operators.js';
 import { exercise } from '../../../models/protocols/trace.js';
 import { applyRewrites } from '../../../passes/apply.js';
@@ -102,7 +102,7 @@ export async function observeMatmulInputs(
 /** The layers that have weights, and did not get blocks. */
 function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
   return fp32
-    .flatMap(scopesOf)
+    .flatMap(listScopes)
     .flatMap((scope) => {
       const blocked = new Set(matrixUses(scope).map(({ node }) => node));
       return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !blocked.has(node));

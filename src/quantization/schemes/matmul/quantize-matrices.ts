@@ -4,7 +4,7 @@ import type { Target } from '../../../backends/targets/targets.js';
 import type { Job } from '../../../common/job.js';
 import { ahead } from '../../../common/map-concurrently.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { fourBitTensor, rowsBetween } from '../../../ir/onnx/tensors.js';
+import { packInt4Tensor, sliceRows } from '../../../ir/onnx/tensors.js';
 import {
   ByMatrix,
   blockFor,
@@ -28,7 +28,7 @@ export type QuantizedSlice = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; 
 
 function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: Matrix): QuantizedSlice {
   const dims = [outputs, inputs];
-  const codes = rest.bits === 4 ? fourBitTensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
+  const codes = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
   return { ...rest, codes, scales: Tensor.of(scales) };
 }
 
@@ -136,7 +136,7 @@ export async function promoteSlicesToInt8(
   const joined = borders.slice(1).map((to, at) => {
     const from = borders[at];
     const { bits, block, codes, scales } = (isWide(from) && wide) || narrow;
-    return { bits, block, codes: rowsBetween(codes, from, to), scales: rowsBetween(scales, from, to) };
+    return { bits, block, codes: sliceRows(codes, from, to), scales: sliceRows(scales, from, to) };
   });
   return { ...form, slices: joined };
 }

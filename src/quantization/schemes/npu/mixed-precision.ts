@@ -4,7 +4,7 @@ import { sum } from '../../../common/math.js';
 import type { Dataset } from '../../../data/dataset.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { WITH_BLOCKS } from '../../../ir/onnx/raise-opset.js';
+import { GROUP_WISE_OPSET } from '../../../ir/onnx/raise-opset.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { runPass } from '../../../passes/pass.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
@@ -124,5 +124,6 @@ export const NPU_MIXED_PRECISION: Scheme = {
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => ['placement', 'activationType', 'activations'],
-  createCandidateSets: (parts, samples, run) => createCandidateSetPerPart(parts, samples, run, choose, WITH_BLOCKS),
+  createCandidateSets: (parts, samples, run) =>
+    createCandidateSetPerPart(parts, samples, run, choose, GROUP_WISE_OPSET),
 };

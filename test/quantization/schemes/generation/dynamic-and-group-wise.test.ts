@@ -2,9 +2,9 @@ import { describe, expect, test } from 'vitest';
 import { TARGETS } from '../../../../src/backends/targets/targets.js';
 import { Job } from '../../../../src/common/job.js';
 import { kernelsOf } from '../../../../src/evaluation/kernels/kernels.js';
-import { WITH_BLOCKS } from '../../../../src/ir/onnx/raise-opset.js';
+import { GROUP_WISE_OPSET } from '../../../../src/ir/onnx/raise-opset.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
-import { fourBitTensor } from '../../../../src/ir/onnx/tensors.js';
+import { packInt4Tensor } from '../../../../src/ir/onnx/tensors.js';
 import { encodeGraph } from '../../../../src/ir/onnx/write.js';
 import { matricesIn, matrixUses, readWeights } from '../../../../src/passes/patterns/weight-matrices.js';
 import { observe } from '../../../../src/quantization/observers/input-rows.js';
@@ -14,7 +14,7 @@ import { conditioningFor } from '../../../../src/quantization/transforms/dynamic
 import { float, model, random } from '../../../support/build.js';
 import { run, samples, sqnr } from '../../../support/run.js';
 
-const modern = (source) => readModel(source).modernized(WITH_BLOCKS);
+const modern = (source) => readModel(source).createModernizedGraph(GROUP_WISE_OPSET);
 const rows = { shape: ['rows', 96] };
 
 async function blocksOf(graph, size, feeds = []) {
@@ -98,7 +98,7 @@ describe('four bits', () => {
   const FOUR = { bits: 4, block: 32 };
 
   test('are packed two to a byte, the first in the low half', () =>
-    expect([...fourBitTensor(Int8Array.of(1, -1, -8, 7, 3), [5]).bytes()]).toEqual([0xf1, 0x78, 0x03]));
+    expect([...packInt4Tensor(Int8Array.of(1, -1, -8, 7, 3), [5]).bytes()]).toEqual([0xf1, 0x78, 0x03]));
 
   test.each([576, 100, 99, 24])('serve a width of %i, as eight do', async (width) => {
     const source = model((net, x) => net.op('MatMul', [x, net.noise([width, 201])]), { shape: ['rows', width] });

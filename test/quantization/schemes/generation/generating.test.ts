@@ -2,7 +2,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { bench, inspect, quantize, validate } from '../../../../src/index.js';
-import { scopesOf } from '../../../../src/ir/onnx/bodies.js';
+import { listScopes } from '../../../../src/ir/onnx/bodies.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
 import { quantizeText } from '../../../../src/report/text.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts, VOCABULARY } from '../../../support/generators.js';
@@ -49,7 +49,7 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     for (const graph of result.folder.graphs) {
       const [before, after] = [source, output].map((folder) => readModel(join(folder, graph)).graph);
       expect(after.inputs.map(({ name }) => name)).toEqual(before.inputs.map(({ name }) => name));
-      expect(scopesOf(after).every((scope) => scope.nodes().every(({ standard }) => standard))).toBe(true);
+      expect(listScopes(after).every((scope) => scope.nodes().every(({ standard }) => standard))).toBe(true);
       expect(tablesIn(join(output, graph)).map(({ constant }) => constant.type)).toEqual(['int8']);
     }
     const { fidelity, passed } = await validate(source, output, { data: other, minAgreement: 93 });
