@@ -8,7 +8,7 @@ import type { FlattenedPart } from '../quantization/prepare/flatten-branches.js'
 import type { ModelPart, RunContext } from '../quantization/prepare/run-context.js';
 import { getCalibrationData, type SampleSplit } from '../quantization/prepare/samples.js';
 import { createPartInputProvider } from '../quantization/prepare/simplify-parts.js';
-import { takeBytes } from '../quantization/qdq/emit/uint8-input.js';
+import { convertInputToUint8 } from '../quantization/qdq/emit/uint8-input.js';
 import { convertPartToFp16, prepareForFp16 } from '../quantization/schemes/fp16/convert-to-fp16.js';
 import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-ranges.js';
 
@@ -34,7 +34,8 @@ export function withRecord(source: Graph, { generates }: ModelPart, run: RunCont
   const { preprocessing, sound } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === byteInputOf(run))?.name;
   const isFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
-  const graph = isFloat && preprocessing ? takeBytes(source, byteInput, preprocessing, run.settings.target) : source;
+  const graph =
+    isFloat && preprocessing ? convertInputToUint8(source, byteInput, preprocessing, run.settings.target) : source;
   const prepared = { preprocessing, inputs: side, sampleRate: sound?.sampleRate, byteInput };
   const target = run.options.target ?? DEFAULTS.target;
   writeRecord(graph, { target, ...(generates ? { preprocessing: null, inputs: {} } : prepared) });

@@ -14,7 +14,7 @@ import { isLayer, isLayerType, QUANTIZED_OP_PATTERN } from '../../ir/operators.j
 import type { Model } from '../../models/read-folder.js';
 import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
-import { isStorable } from '../qdq/emit/store-weights.js';
+import { isStorableAsInt8 } from '../qdq/emit/store-weights.js';
 import { isQuantizable } from '../qdq/integer-region.js';
 import { checkExclusions, markExclusions } from './exclude.js';
 import { hoistWeights } from './flatten-branches.js';
@@ -64,7 +64,7 @@ export function findQuantizedNode(graph: Graph): Node | undefined {
     .find((node) => (QUANTIZED_OP_PATTERN.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
 }
 
-const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) => isStorable(graph, value));
+const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) => isStorableAsInt8(graph, value));
 
 /** Another tool may have left a table in float, which is still worth shrinking. */
 function refuseQuantized(name: string, graph: Graph, { precision }: Pick<QuantizationOptions, 'precision'>): void {

@@ -8,7 +8,7 @@ import { canFuseAttention } from '../../passes/lower/transformers/attention-patt
 import { matrixUses } from '../../passes/patterns/weight-matrices.js';
 import { floatCost } from '../allocation/estimates/node-costs.js';
 import type { RunContext } from '../prepare/run-context.js';
-import { withHalves } from '../qdq/emit/store-weights.js';
+import { storeLargeConstantsAsFp16 } from '../qdq/emit/store-weights.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
   computeMatrixWeightShare,
@@ -79,7 +79,7 @@ export const DYNAMIC_INT8: Scheme = {
         { ...inputs, pricing: decodes ? 'decode' : 'encode' },
       );
       const graphs = ready.graphs.map((graph) =>
-        withHalves(emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target)),
+        storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target)),
       );
       return { ...toQuantizedMatmulParts(ready, graphs, run), relativeTime: timeOf(ready.graphs, forms, target.costs) };
     };

@@ -10,7 +10,7 @@ import { errorsByOutput, surveyUses } from '../allocation/sensitivity/matrix-sen
 import type { ModelPart, RunContext } from '../prepare/run-context.js';
 import { toModelInputs } from '../prepare/sample-sources.js';
 import type { SampleSplit } from '../prepare/samples.js';
-import { withHalves } from '../qdq/emit/store-weights.js';
+import { storeLargeConstantsAsFp16 } from '../qdq/emit/store-weights.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
   computeMatrixWeightShare,
@@ -160,7 +160,7 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   const build = async (widened: readonly SpanUpgrade[]): Promise<QuantizedParts> => {
     const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
     const formOf = (matrix: Matrix): QuantizedWeight | undefined => wide.get(matrix) ?? narrow.get(matrix);
-    const built = own.map((graph) => withHalves(emitQuantizedMatmuls(graph, formOf, settings.target)));
+    const built = own.map((graph) => storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, formOf, settings.target)));
     return {
       ...toQuantizedMatmulParts(ready, built, run),
       promotedBytes: bytesIn(widened),

@@ -24,9 +24,9 @@ import { transposeTiedEmbeddings } from '../../passes/simplify/transpose-tied-em
 import { unfuseLayers } from '../../passes/simplify/unfuse-layers.js';
 import { upcastFp16 } from '../../passes/simplify/upcast-fp16.js';
 import { weightsToTheRight } from '../../passes/simplify/weights-to-the-right.js';
-import { FINISHING } from '../qdq/emit/emit.js';
+import { POST_QUANTIZATION_REWRITES } from '../qdq/emit/emit.js';
 import { splitAttentionHeads } from '../qdq/emit/float/split-attention-heads.js';
-import { EXIT_BY_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
+import { POINTWISE_TO_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
 import { insertEqualizationScales } from '../transforms/insert-equalization-scales.js';
 
 export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
@@ -67,7 +67,12 @@ export const ATTENTION_REWRITES: readonly Rewrite[] = [
   splitAttentionHeads,
 ];
 
-const OF_STATIC_QDQ = [...REWRITES_BEFORE_ALLOCATION, ...REWRITES_AFTER_ALLOCATION, EXIT_BY_GEMM, ...FINISHING];
+const OF_STATIC_QDQ = [
+  ...REWRITES_BEFORE_ALLOCATION,
+  ...REWRITES_AFTER_ALLOCATION,
+  POINTWISE_TO_GEMM,
+  ...POST_QUANTIZATION_REWRITES,
+];
 const OF_BLOCKS = [...MATMUL_SCHEME_REWRITES, mergeMatmuls, ...ATTENTION_REWRITES];
 
 /** In the order in which they first run. */

@@ -9,7 +9,7 @@ import type { Node } from '../../ir/graph/node.js';
 import type { SharedWeight } from '../../ir/graph/shared-weights.js';
 import type { RewriteContext } from '../../passes/apply.js';
 import type { Hessian } from '../observers/hessians.js';
-import { emit } from '../qdq/emit/emit.js';
+import { emitQdqGraph } from '../qdq/emit/emit.js';
 import { rereadGates } from '../qdq/gates-from-quantized.js';
 import type { LayerWeights, Placement, Range } from '../qdq/qdq-plan.js';
 import { chooseGrids, type GridOptions } from '../qdq/quantization-parameters.js';
@@ -37,7 +37,7 @@ export function quantizedGraph(
   const { weights } = refined;
   const grids = chooseGrids(graph, placement, ranges, options);
   const plan = { placement, grids, rereads: rereadGates(graph, placement, grids), weights };
-  return emit(graph, plan, options, final);
+  return emitQdqGraph(graph, plan, options, final);
 }
 
 interface Rounding {

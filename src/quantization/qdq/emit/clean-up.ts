@@ -52,7 +52,7 @@ function mergeEqualConstants(graph: Graph): void {
   }
 }
 
-export const tidy: Pass = {
+export const cleanUpGraph: Pass = {
   name: 'tidy',
   apply(graph) {
     removeOwnIdentities(graph);

@@ -10,13 +10,13 @@ import { applyToQuantized, isWanted, type RewriteContext } from '../../../passes
 import { type Pass, runPass, visiting } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
 import type { LayerWeights, QdqPair, QdqPlan, QuantParams } from '../qdq-plan.js';
-import { needingBarrier } from './barriers.js';
-import { tidy } from './clean-up.js';
+import { cleanUpGraph } from './clean-up.js';
 import { resizeInNchwc } from './float/resize-in-nchwc.js';
 import { splitAttentionHeads } from './float/split-attention-heads.js';
-import { moveOntoCodes } from './move-onto-quantized.js';
-import { EXIT_BY_GEMM, isFasterAsGemm, pointwiseToGemm } from './pointwise-to-gemm.js';
-import { storeFloatLayer, storeOtherWeights } from './store-weights.js';
+import { findNodesNeedingBarrier } from './fusion-barriers.js';
+import { moveOntoQuantizedValues } from './move-onto-quantized.js';
+import { isFasterAsGemm, POINTWISE_TO_GEMM, replacePointwiseConvWithGemm } from './pointwise-to-gemm.js';
+import { createWeightCompressionPass, storeWeightOnlyLayer } from './store-weights.js';
 import { tileGates } from './tile-gates.js';
 
 function named(node: Node): Value {
@@ -36,7 +36,7 @@ function dequantized(graph: Graph, name: string, codes: Tensor, scales: Float32A
   return named(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
 }
 
-export function emitWeights(
+export function emitQuantizedWeights(
   graph: Graph,
   node: Node,
   { codes, scales, bias }: LayerWeights,
@@ -96,11 +96,12 @@ function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Qdq
   const gridOf = (name: string): QuantParams => required(grids.get(name), `grid of ${name}`);
   const integer = new Set(nodesOf(placement.integer).values());
   const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
-  const barriers = needingBarrier(graph.nodes(), integer, paired, target);
+  const barriers = findNodesNeedingBarrier(graph.nodes(), integer, paired, target);
   const onCodes = nodesOf(placement.onCodes);
   const shared = new Set(placement.shared.flatMap(({ layers }) => layers));
   const betterAsGemms = [...nodesOf(placement.layers).values()].filter(
-    (node) => isWanted(EXIT_BY_GEMM, settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs),
+    (node) =>
+      isWanted(POINTWISE_TO_GEMM, settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs),
   );
   const quantizers = new Map<string, Node>();
   const quantizerOf = (name: string): Node => required(quantizers.get(name), `pair on ${name}`);
@@ -115,20 +116,22 @@ function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Qdq
   return [
     each('write-weights', nodesOf([...placement.layers, ...placement.floatLayers]), ([id, node]) => {
       const own = required(weights.get(id), `weights of ${id}`);
-      if (placement.layers.has(id)) emitWeights(graph, node, own, gridOf(node.input.name), target);
-      else storeFloatLayer(graph, node, own);
+      if (placement.layers.has(id)) emitQuantizedWeights(graph, node, own, gridOf(node.input.name), target);
+      else storeWeightOnlyLayer(graph, node, own);
     }),
     each('write-pairs', placement.pairs, ([name, pair]) =>
       quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer)),
     ),
     each('move-onto-codes', onCodes, ([id, node]) =>
-      moveOntoCodes(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id)),
+      moveOntoQuantizedValues(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id)),
     ),
     each('reread-gates', rereads, ([name, { source, low, high }]) => {
       const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
       graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(source).output, ...bounds]));
     }),
-    each(EXIT_BY_GEMM.name, betterAsGemms, (conv) => neverRounded.add(pointwiseToGemm(graph, conv, integer, gridOf))),
+    each(POINTWISE_TO_GEMM.name, betterAsGemms, (conv) =>
+      neverRounded.add(replacePointwiseConvWithGemm(graph, conv, integer, gridOf)),
+    ),
     { name: 'write-barriers', apply: () => writeBarriers(graph, barriers, neverRounded) },
   ];
 }
@@ -150,16 +153,22 @@ function writeBarriers(
 }
 
 /** In order. Each gives nodes a form with a faster kernel. They come last, since they would hide those from other rules. */
-export const FINISHING: readonly Rewrite[] = [resizeInNchwc, splitAttentionHeads, tileGates];
+export const POST_QUANTIZATION_REWRITES: readonly Rewrite[] = [resizeInNchwc, splitAttentionHeads, tileGates];
 
 /**
  * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`
  * model is logged, and gets the rewrites that change nothing but its speed.
  */
-export async function emit(source: Graph, plan: QdqPlan, settings: Settings, final?: RewriteContext): Promise<Graph> {
+export async function emitQdqGraph(
+  source: Graph,
+  plan: QdqPlan,
+  settings: Settings,
+  final?: RewriteContext,
+): Promise<Graph> {
   const written = source.clone();
   for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
-  const graph = final ? await applyToQuantized(written, FINISHING, final) : written;
-  for (const pass of [storeOtherWeights(plan.weights), tidy]) await runPass(graph, pass, settings, final?.job);
+  const graph = final ? await applyToQuantized(written, POST_QUANTIZATION_REWRITES, final) : written;
+  for (const pass of [createWeightCompressionPass(plan.weights), cleanUpGraph])
+    await runPass(graph, pass, settings, final?.job);
   return graph;
 }

@@ -59,7 +59,7 @@ const WRITERS: Record<string, Writer> = {
 };
 
 /** Takes DQ → node → Q to the same step on the codes. */
-export function moveOntoCodes(graph: Graph, node: Node, dequantize: Node, quantize: Node): void {
+export function moveOntoQuantizedValues(graph: Graph, node: Node, dequantize: Node, quantize: Node): void {
   const result = WRITERS[node.op](graph, node, dequantize.input, dequantize.inputs[2]);
   if (result) graph.replace(quantize.output, result);
 }

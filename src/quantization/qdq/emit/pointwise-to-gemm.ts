@@ -19,7 +19,7 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isReluLike } from '../../../ir/operators.js';
 import type { QuantParams } from '../qdq-plan.js';
 
-export const EXIT_BY_GEMM = { name: 'pointwise-to-gemm', suits: lowersOnUint8 };
+export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', suits: lowersOnUint8 };
 
 /** The table's rates are right to about this factor. */
 const CLEAR_GAIN = 1.12;
@@ -54,7 +54,7 @@ function shapeOfResult(graph: Graph, conv: Node, pixels: Value, channels: number
  * Takes DQ → 1×1 Conv → activation → Q → DQ to a Gemm on the pixels, where a float region starts. An integer
  * Gemm can give floats, so that result, which is returned, is never rounded.
  */
-export function pointwiseToGemm(
+export function replacePointwiseConvWithGemm(
   graph: Graph,
   conv: Node,
   integer: ReadonlySet<Node>,

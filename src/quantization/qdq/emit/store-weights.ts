@@ -41,7 +41,7 @@ function scalesFor(graph: Graph, scales: Float32Array, dims: readonly number[], 
   return graph.constant(Tensor.from('float32', scales, scaleDims), `${hint}_scale`);
 }
 
-export function storeFloatLayer(graph: Graph, node: Node, { codes, scales, bias }: LayerWeights): void {
+export function storeWeightOnlyLayer(graph: Graph, node: Node, { codes, scales, bias }: LayerWeights): void {
   const { dims } = required(node.inputs[1]?.constant, 'weight');
   const stored = graph.constant(Tensor.of({ type: 'int8', dims, data: codes }), `${node.id}_w_quantized`);
   node.setInput(1, restored(graph, stored, scalesFor(graph, scales, dims, 0, `${node.id}_w`)));
@@ -132,7 +132,7 @@ function rowAxisOf(graph: Graph, value: Value, { dims }: Tensor): number | undef
 }
 
 /** Whether it is a large table or weight, which is stored as int8 whatever runs in integers. */
-export function isStorable(graph: Graph, value: Value): boolean {
+export function isStorableAsInt8(graph: Graph, value: Value): boolean {
   const tensor = value.constant;
   return (
     tensor?.type === 'float32' &&
@@ -157,7 +157,7 @@ function computeAs(value: Value, result: Value): void {
 }
 
 /** Stores in float16 the large constants that are left beside weights in blocks. */
-export function withHalves(graph: Graph): Graph {
+export function storeLargeConstantsAsFp16(graph: Graph): Graph {
   const exact = exactLayers(graph);
   for (const value of graph.values()) {
     const { constant, consumers } = value;
@@ -209,12 +209,12 @@ function storeConstants(
 }
 
 /** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
-export function storeOtherWeights(tied: ReadonlyMap<string, LayerWeights>): Pass {
+export function createWeightCompressionPass(tied: ReadonlyMap<string, LayerWeights>): Pass {
   return { name: 'store-weights', apply: (graph, { target }) => storeConstants(graph, graph.values(), tied, target) };
 }
 
 /** The same for the weights of branches that stayed closed, which have no reader in the `flat` graph that was quantized. */
-export function storeClosedWeights(flat: Graph): Pass {
+export function createSubgraphWeightCompressionPass(flat: Graph): Pass {
   const isClosed = ({ name }: Value): boolean => flat.find(name)?.consumers.size === 0;
   return {
     name: 'store-weights',

@@ -4,7 +4,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
 import { liveNodes, type Rewrite } from '../../../passes/rewrite.js';
-import { liesBetweenPairs } from './float/float-nodes.js';
+import { isBetweenQdqPairs } from './float/float-nodes.js';
 
 /** On a smaller map the added nodes cost more than they save. */
 const LEAST_PIXELS = 2 ** 11;
@@ -31,7 +31,7 @@ export const tileGates: Rewrite = {
   suits: lowersOnUint8,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
-      if (!liesBetweenPairs(mul)) continue;
+      if (!isBetweenQdqPairs(mul)) continue;
       const gate = mul.operands.find((value) => pixelsOf(value) === 1);
       const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
       if (!gate?.producer || !map?.producer || staticChannelCount(gate) === 1 || !sameChannels(gate, map)) continue;

@@ -39,7 +39,7 @@ function normalized(graph: Graph, bytes: Value, axis: number, width: Dimension, 
 }
 
 /** Makes a picture's input take bytes, channels last. They are normalized before any padding, so the borders stay exact. */
-export function takeBytes(source: Graph, name: string, preprocessing: Preprocessing, target: Target): Graph {
+export function convertInputToUint8(source: Graph, name: string, preprocessing: Preprocessing, target: Target): Graph {
   const graph = source.clone();
   const input = graph.value(name);
   const { type, dims = [] } = input.declared ?? {};

@@ -10,7 +10,7 @@ import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 import { type FlattenedPart, flattenBranches } from '../../prepare/flatten-branches.js';
-import { withHalves } from '../../qdq/emit/store-weights.js';
+import { storeLargeConstantsAsFp16 } from '../../qdq/emit/store-weights.js';
 import { findStoredConstant, listFloatOperands, selectFp16Nodes } from './select-fp16-nodes.js';
 
 function convert(graph: Graph, halves: ReadonlySet<Node>): void {
@@ -71,5 +71,5 @@ export function convertPartToFp16(
   const halves = selectFp16Nodes(graph, peaks, { isGuess, hasBranches: isFlat });
   job.log(`${formatCount(halves.size, 'node')} compute in float16`);
   convert(graph, halves);
-  return withHalves(close(graph));
+  return storeLargeConstantsAsFp16(close(graph));
 }

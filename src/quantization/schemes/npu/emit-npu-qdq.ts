@@ -4,7 +4,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
-import { emitWeights } from '../../qdq/emit/emit.js';
+import { emitQuantizedWeights } from '../../qdq/emit/emit.js';
 import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
 import { gridFor, topCode } from '../../qdq/quantization-parameters.js';
 import { peakOf } from '../../rounding/scales.js';
@@ -130,7 +130,7 @@ export function emitNpuQdq(
         ? required(node.output.soleConsumer, 'rectifier').id
         : id;
       const [input, output] = [node.input.name, result].map((name) => gridOf(name, width));
-      emitWeights(graph, node, withExactFactors(weights, input, output), input, target);
+      emitQuantizedWeights(graph, node, withExactFactors(weights, input, output), input, target);
     } else if (NORMS.test(node.op)) writeNorm(graph, node, gridOf(node.input.name, width));
     for (const x of isFused ? [] : inputs) {
       const read = paired.get(`${width} ${x.name}`) ?? roundTrip(graph, x, gridOf(x.name, width));

@@ -17,7 +17,7 @@ import { fixedTo } from '../../allocation/sensitivity/fixed-sizes.js';
 import { survey } from '../../allocation/sensitivity/sensitivity-analysis.js';
 import { ExtremesProbe } from '../../observers/min-max.js';
 import { gather } from '../../observers/run-observers.js';
-import { tidy } from '../../qdq/emit/clean-up.js';
+import { cleanUpGraph } from '../../qdq/emit/clean-up.js';
 import type { Range } from '../../qdq/qdq-plan.js';
 import type { CandidateSet, QuantizedParts, Scheme } from '../scheme.js';
 import { createCandidateSetPerPart } from '../static/candidates.js';
@@ -68,7 +68,7 @@ async function choose(
       [...problem.variableOf].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
     );
     const written = emitNpuQdq(refined, observed, widths, target);
-    await runPass(written, tidy, settings, job);
+    await runPass(written, cleanUpGraph, settings, job);
     const layers = [...refined.weights.keys()].flatMap((id) => widths.get(id) ?? []);
     const sixteenBit = layers.filter((width) => width === 'uint16').length;
     const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !widths.has(node.id));

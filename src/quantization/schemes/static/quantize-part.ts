@@ -11,7 +11,7 @@ import { type LayerShare, layerShares, logFloatLayers } from '../../allocation/s
 import { type TradeOffs, tradeOffsOf } from '../../allocation/trade-offs.js';
 import { calibrate } from '../../observers/calibrate.js';
 import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
-import { storeClosedWeights } from '../../qdq/emit/store-weights.js';
+import { createSubgraphWeightCompressionPass } from '../../qdq/emit/store-weights.js';
 import { place, withNaivePairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
 import { quantizedGraph, type Refined } from '../../transforms/calibrated-graph.js';
@@ -73,7 +73,7 @@ export async function emitPart(
   const context = final ? { reference: simplified.reference, settings, job } : undefined;
   const flat = await quantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
   const graph = simplified.close(flat);
-  await runPass(graph, storeClosedWeights(flat), settings, context?.job);
+  await runPass(graph, createSubgraphWeightCompressionPass(flat), settings, context?.job);
   return graph;
 }
 

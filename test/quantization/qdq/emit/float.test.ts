@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest';
 import { kernelsOf } from '../../../../src/evaluation/kernels/kernels.js';
-import { FINISHING } from '../../../../src/quantization/qdq/emit/emit.js';
+import { POST_QUANTIZATION_REWRITES } from '../../../../src/quantization/qdq/emit/emit.js';
 import { model } from '../../../support/build.js';
 import { atAnySize, untouched } from '../../../support/rewrites.js';
 import { quantized, rewritten } from '../../../support/run.js';
 
-const speedUp = FINISHING;
+const speedUp = POST_QUANTIZATION_REWRITES;
 
 describe('a linear Resize', () => {
   const resize = (net, x, attributes = {}, scales = [1, 1, 2, 2]) =>

@@ -5,7 +5,7 @@ import { dataInputs, isReluLike } from '../../../../ir/operators.js';
 import { liveNodes } from '../../../../passes/rewrite.js';
 
 /** A DQ on each side, which the runtime turns into an integer kernel. */
-export function liesBetweenPairs(node: Node): boolean {
+export function isBetweenQdqPairs(node: Node): boolean {
   const next = node.output.soleConsumer;
   const reader = isReluLike(next) ? next?.output.soleConsumer : next;
   return dataInputs(node).every(findDequantizeProducer) && reader?.type === 'QuantizeLinear';
@@ -17,6 +17,6 @@ function restoresWeights({ inputs: [codes] }: Node): boolean {
 }
 
 /** The nodes of a graph with pairs that will run in a float kernel. */
-export function* floatNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of liveNodes(graph, ...ops)) if (!liesBetweenPairs(node) && !restoresWeights(node)) yield node;
+export function* findFloatNodes(graph: Graph, ...ops: string[]): Generator<Node> {
+  for (const node of liveNodes(graph, ...ops)) if (!isBetweenQdqPairs(node) && !restoresWeights(node)) yield node;
 }

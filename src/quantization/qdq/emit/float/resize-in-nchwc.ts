@@ -5,7 +5,7 @@ import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import { isLinearResize, isReluLike } from '../../../../ir/operators.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
-import { floatNodes } from './float-nodes.js';
+import { findFloatNodes } from './float-nodes.js';
 
 /** The runtime's kernel works on a block of channels. With fewer than this, most of it is idle. */
 const LEAST_CHANNELS = 16;
@@ -37,7 +37,7 @@ export const resizeInNchwc: Rewrite = {
   name: 'resize-in-nchwc',
   suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
   apply(graph) {
-    for (const resize of floatNodes(graph, 'Resize'))
+    for (const resize of findFloatNodes(graph, 'Resize'))
       if (gainsByIt(resize))
         resize.setInput(
           0,

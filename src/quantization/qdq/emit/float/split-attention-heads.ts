@@ -3,7 +3,7 @@ import { sampleElementCount, staticAxisSize } from '../../../../ir/graph/dims.js
 import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
-import { floatNodes } from './float-nodes.js';
+import { findFloatNodes } from './float-nodes.js';
 
 /** More scores than this leave the cache between the two products. With fewer, the Splits cost more than they save. */
 const CACHED_SCORES = 2 ** 21;
@@ -39,7 +39,7 @@ export const splitAttentionHeads: Rewrite = {
   name: 'split-attention-heads',
   suits: lowers,
   apply(graph) {
-    for (const first of floatNodes(graph, 'MatMul')) {
+    for (const first of findFloatNodes(graph, 'MatMul')) {
       const attention = sampleElementCount(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;
       const heads = staticAxisSize(first.input, HEAD_AXIS) ?? 1;
       if (!attention || heads < 2) continue;

@@ -10,7 +10,7 @@ function carries(node: Node): boolean {
 }
 
 /** The float nodes that the runtime would treat against the plan if they read a DQ, each with the tensor that it reads. */
-export function needingBarrier(
+export function findNodesNeedingBarrier(
   sorted: readonly Node[],
   integer: ReadonlySet<Node>,
   paired: ReadonlySet<Value>,
