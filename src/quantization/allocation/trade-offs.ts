@@ -14,7 +14,7 @@ import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-co
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
 import { place } from '../qdq/fusion-aware-placement.js';
 import { exactLayers } from '../qdq/precision-critical-layers.js';
-import { type CostModel, floatCost } from './estimates/node-costs.js';
+import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { poseProblem } from './min-cut/build-problem.js';
 import { frontierOf, heldPlan, planOf } from './min-cut/pareto-front.js';
 import type { Problem, Term } from './min-cut/problem.js';
@@ -27,7 +27,7 @@ import type { Survey } from './sensitivity/tensor-sensitivity.js';
 export interface TradeOffs extends ParetoFront {
   graph: Graph;
   problem: Problem;
-  costModel: CostModel;
+  costModel: IntegerCostModel;
   /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
   studied: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
@@ -69,7 +69,7 @@ export async function tradeOffsOf(
     [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
   );
   const nodes = graph.nodes().filter(({ results }) => results.length);
-  const nanoseconds = sum(nodes.map((node) => floatCost(node, target.costs)));
+  const nanoseconds = sum(nodes.map((node) => estimateFloatTime(node, target.costs)));
   const studied = data.take(
     Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))),
   );

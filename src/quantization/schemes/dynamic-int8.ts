@@ -6,7 +6,7 @@ import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
 import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
 import { matrixUses } from '../../passes/patterns/weight-matrices.js';
-import { floatCost } from '../allocation/estimates/node-costs.js';
+import { estimateFloatTime } from '../allocation/estimates/node-costs.js';
 import type { RunContext } from '../prepare/run-context.js';
 import { storeLargeConstantsAsFp16 } from '../qdq/emit/store-weights.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
@@ -23,7 +23,7 @@ import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPT
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
 function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: CostTable): number {
   const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
-  const floats = sum(nodes.map((node) => floatCost(node, costs)));
+  const floats = sum(nodes.map((node) => estimateFloatTime(node, costs)));
   const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
     const steps = looksUp ? undefined : forms.get(matrix)?.transforms;
     if (!steps) return 0;
@@ -33,7 +33,7 @@ function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: Cost
       ? priceOf(costs, 'floatGemm', gemmWork(values / steps.rotation, steps.rotation, steps.rotation))
       : 0;
     const product = priceOf(costs, 'dynamicGemm', gemmWork(values / matrix.inputs, matrix.inputs, matrix.outputs));
-    return floatCost(node, costs) - product - rotation - passes * priceOf(costs, 'floatArithmetic', values);
+    return estimateFloatTime(node, costs) - product - rotation - passes * priceOf(costs, 'floatArithmetic', values);
   });
   return 1 - sum(savings) / floats;
 }

@@ -6,7 +6,7 @@ import { readTally } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { allAtOnce } from '../../passes/apply.js';
-import type { CostModel } from '../allocation/estimates/node-costs.js';
+import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
 import { poseProblem } from '../allocation/min-cut/build-problem.js';
 import { type PrecisionPlan, uniformPlan } from '../allocation/min-cut/pareto-front.js';
 import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../allocation/selection/apply-plan.js';
@@ -22,7 +22,10 @@ import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates
 import { type CalibratedPart, type CalibrationInputs, calibratePart } from './static/quantize-part.js';
 
 /** FP32's time by a device's table, which the float rewrites shorten too. The usual table is too rough for that to matter. */
-async function sourceTime({ simplified, settings }: CalibrationInputs, costs: CostModel): Promise<number | undefined> {
+async function sourceTime(
+  { simplified, settings }: CalibrationInputs,
+  costs: IntegerCostModel,
+): Promise<number | undefined> {
   const context = { reference: simplified.reference, settings, job: new Job() };
   const source =
     settings.target.usualCosts && (await allAtOnce(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));

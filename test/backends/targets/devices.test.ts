@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { integerConvCost } from '../../../src/backends/targets/costs.js';
 import { quantize, validate } from '../../../src/index.js';
 import { fuses, sumsSaturate } from '../../../src/pipeline/tune/traits.js';
-import { floatCost } from '../../../src/quantization/allocation/estimates/node-costs.js';
+import { estimateFloatTime } from '../../../src/quantization/allocation/estimates/node-costs.js';
 import { model } from '../../support/build.js';
 import { FASHION, fixture, graphOf, nodesOf, ROOT, rewritten, scratch } from '../../support/run.js';
 
@@ -61,7 +61,7 @@ test('a HardSwish costs less after a Conv where the table says that it fuses', a
   );
   const table = JSON.parse(shipped);
   const [apart, fused] = [false, true].map((fusesHardSwish) =>
-    floatCost(nodesOf(graph, 'HardSwish')[0], { ...table, fusesHardSwish }),
+    estimateFloatTime(nodesOf(graph, 'HardSwish')[0], { ...table, fusesHardSwish }),
   );
   expect(fused).toBeLessThan(apart);
 });

@@ -99,31 +99,31 @@ function inCacheCost(node: Node, costs: CostTable): number {
 /** The table is fitted on tensors that stay in a core's cache. The floats beyond this many cost two more copies. */
 const CACHED_FLOATS = 2 ** 19;
 
-export function floatCost(node: Node, costs: CostTable): number {
+export function estimateFloatTime(node: Node, costs: CostTable): number {
   const own = inCacheCost(node, costs);
   const spilled = sampleElementCount(node.output) - CACHED_FLOATS;
   return own && spilled > 0 ? own + 2 * priceOf(costs, 'floatCopy', spilled) : own;
 }
 
 /** What the time of an integer kernel depends on, beside its node. */
-export interface CostModel {
+export interface IntegerCostModel {
   costs: CostTable;
   widths: PaddedChannelCounts;
 }
 
 /** A depthwise Conv on this tensor. */
-export function helperCost(x: Value, { costs, widths }: CostModel, taps = 1): number {
+export function estimateDepthwiseConvTime(x: Value, { costs, widths }: IntegerCostModel, taps = 1): number {
   const channels = staticChannelCount(x) ?? 1;
   const padded = widths(x);
   const pixels = sampleElementCount(x) / channels;
   return integerConvCost(costs, { inputs: padded, outputs: padded, groups: padded, taps, pixels, planar: true });
 }
 
-function convCost(conv: Layer, costModel: CostModel): number {
+function convCost(conv: Layer, costModel: IntegerCostModel): number {
   const { costs, widths } = costModel;
   const { input, output } = conv.node;
   const sizes = convSizesOf(conv);
-  if (isDepthwise(conv)) return helperCost(output, costModel, conv.taps);
+  if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.taps);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // A first layer has rewrites of its own, which give it a whole word of channels.
   const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
@@ -131,7 +131,7 @@ function convCost(conv: Layer, costModel: CostModel): number {
 }
 
 /** In the form that the lowerings will give it. */
-export function integerCost(node: Node, costModel: CostModel): number {
+export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): number {
   const { costs } = costModel;
   const conv = asConv(node);
   const values = valuesFor(node);
@@ -143,17 +143,19 @@ export function integerCost(node: Node, costModel: CostModel): number {
     return (
       findCheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', sampleElementCount(node.output))
     );
-  if (node.type === 'ConvTranspose') return floatCost(node, costs) / 2;
+  if (node.type === 'ConvTranspose') return estimateFloatTime(node, costs) / 2;
   if (VIEWS.has(node.type) || (isReluLike(node) && node.input.soleConsumer)) return 0;
   const follows = soleVariableInput(node);
   if (follows && asAffine(node, 1))
-    return follows.soleConsumer && asAffine(follows.producer, 1) ? 0 : helperCost(node.output, costModel);
+    return follows.soleConsumer && asAffine(follows.producer, 1)
+      ? 0
+      : estimateDepthwiseConvTime(node.output, costModel);
   if (node.type === 'HardSwish') return price('integerClip') + price('integerArithmetic');
   if (node.type === 'HardSigmoid') {
     if (node.output.soleConsumer && matchSiluOrHardSwishInput(node.output.soleConsumer)) return price('integerClip');
-    return asConv(node.input.producer) ? 0 : helperCost(node.output, costModel);
+    return asConv(node.input.producer) ? 0 : estimateDepthwiseConvTime(node.output, costModel);
   }
   if (node.type === 'AveragePool' && canLowerAveragePool(node))
-    return helperCost(node.output, costModel, product(node.ints('kernel_shape') ?? []));
+    return estimateDepthwiseConvTime(node.output, costModel, product(node.ints('kernel_shape') ?? []));
   return sum((INTEGER_KERNELS.get(node.type) ?? ['integerCopy']).map(price));
 }

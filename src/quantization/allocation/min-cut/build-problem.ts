@@ -3,8 +3,8 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { isReluLike } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../../passes/patterns/gated-activations.js';
-import { Errors } from '../estimates/errors.js';
-import type { CostModel } from '../estimates/node-costs.js';
+import { ErrorModel } from '../estimates/error-model.js';
+import type { IntegerCostModel } from '../estimates/node-costs.js';
 import type { Survey } from '../sensitivity/tensor-sensitivity.js';
 import { addLayoutCosts } from './layout-costs.js';
 import { addNodeTerms } from './node-terms.js';
@@ -34,10 +34,10 @@ export function poseProblem(
   candidates: ReadonlySet<Node>,
   surveyed: Survey,
   target: Target,
-  costModel: CostModel,
+  costModel: IntegerCostModel,
 ): Problem {
   const problem = new Problem();
-  const context = { problem, errors: new Errors(graph, surveyed), target, costModel };
+  const context = { problem, errors: new ErrorModel(graph, surveyed), target, costModel };
   const sorted = graph.nodes().filter(({ results }) => results.length);
   const tensors = [...graph.inputs, ...sorted.flatMap(({ results }) => results)].filter(
     ({ type }) => type === 'float32',

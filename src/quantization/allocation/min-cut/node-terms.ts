@@ -1,17 +1,22 @@
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
-import { type Errors, layerBefore } from '../estimates/errors.js';
-import { type CostModel, floatCost, helperCost, integerCost } from '../estimates/node-costs.js';
+import { type ErrorModel, findPrecedingLayerLabel } from '../estimates/error-model.js';
+import {
+  estimateDepthwiseConvTime,
+  estimateFloatTime,
+  estimateIntegerTime,
+  type IntegerCostModel,
+} from '../estimates/node-costs.js';
 import { NEVER } from './min-cut.js';
 import type { Problem } from './problem.js';
 
 /** A problem that is being posed, and the estimates that its costs come from. */
 export interface CutContext {
   problem: Problem;
-  errors: Errors;
+  errors: ErrorModel;
   target: Target;
-  costModel: CostModel;
+  costModel: IntegerCostModel;
 }
 
 /**
@@ -24,25 +29,25 @@ export interface CutContext {
 export function addNodeTerms({ problem, errors, target, costModel }: CutContext, node: Node): void {
   const inIntegers = problem.inIntegers(node);
   // 1. In float
-  problem.payUnless(inIntegers, { name: 'float kernel', time: floatCost(node, target.costs) });
+  problem.payUnless(inIntegers, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
   if (inIntegers === NEVER) return;
 
   // 2. In integers
-  problem.payIf(inIntegers, { name: 'integer kernel', time: integerCost(node, costModel) });
+  problem.payIf(inIntegers, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
 
   // 3. A gate
   const x = matchSiluOrHardSwishInput(node);
   if (x) {
     problem.payIf(inIntegers, {
       name: 'uneven channels',
-      error: errors.ofTensor(x).unevenness + errors.ofTensor(node.output).unevenness,
-      remedy: { tensor: x.name, scaling: 'channels', time: helperCost(x, costModel) },
-      layer: layerBefore(x),
+      error: errors.predictTensorError(x).channelImbalance + errors.predictTensorError(node.output).channelImbalance,
+      remedy: { tensor: x.name, scaling: 'channels', time: estimateDepthwiseConvTime(x, costModel) },
+      layer: findPrecedingLayerLabel(x),
     });
   }
 
   // 4. A layer
-  const weights = errors.ofWeights(node, target);
+  const weights = errors.predictWeightError(node, target);
   if (!weights) return;
   problem.payIf(inIntegers, { name: 'rounded weights', error: weights.inIntegers, layer: node.label });
   problem.storageErrors.set(node, weights.stored);

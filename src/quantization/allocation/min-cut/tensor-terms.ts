@@ -14,7 +14,7 @@ import {
   POOLING_OPS,
 } from '../../../ir/operators.js';
 import { keepsGrid, takesConcatsGrid } from '../../qdq/integer-region.js';
-import { layerBefore } from '../estimates/errors.js';
+import { findPrecedingLayerLabel } from '../estimates/error-model.js';
 import { NEVER, type Variable } from './min-cut.js';
 import type { CutContext } from './node-terms.js';
 import type { Cost, Remedy } from './problem.js';
@@ -74,7 +74,7 @@ function addRounding(
   layer?: string,
 ): void {
   const { producer } = value;
-  const { rounding, leftByRows } = errors.ofTensor(value);
+  const { rounding, perTokenErrorRatio: leftByRows } = errors.predictTensorError(value);
   const rounded: Cost = { name: 'rounded tensor', error: rounding, layer };
   if (leftByRows !== undefined && written === NEVER) {
     // 1. Tokens
@@ -110,10 +110,10 @@ export function addTensorTerms(context: CutContext, value: Value): void {
   const everyReader = value.pinned && producer ? NEVER : problem.allOf(reading);
 
   const pass = (kernel: Kernel): number => priceOf(target.costs, kernel, sampleElementCount(value));
-  const layer = layerBefore(value) ?? readers.find(asLayer)?.label;
+  const layer = findPrecedingLayerLabel(value) ?? readers.find(asLayer)?.label;
   const uneven: Cost = {
     name: 'uneven channels',
-    error: errors.ofTensor(value).unevenness,
+    error: errors.predictTensorError(value).channelImbalance,
     remedy: { tensor: value.name, scaling: 'channels', time: pass('floatArithmetic') },
     layer,
   };

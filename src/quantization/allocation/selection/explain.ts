@@ -1,7 +1,7 @@
 import type { Job } from '../../../common/job.js';
 import { decibels, sum } from '../../../common/math.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
-import { floatCost, integerCost } from '../estimates/node-costs.js';
+import { estimateFloatTime, estimateIntegerTime } from '../estimates/node-costs.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import { applies, heldPlan, type PrecisionPlan, uniformPlan } from '../min-cut/pareto-front.js';
 import type { Cost, Problem } from '../min-cut/problem.js';
@@ -28,7 +28,7 @@ export function layerShares({ graph, problem, costModel }: TradeOffs, plan: Prec
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
     const integer = plan.assignment[problem.inIntegers(node)];
-    const nanoseconds = integer ? integerCost(node, costModel) : floatCost(node, costModel.costs);
+    const nanoseconds = integer ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
     return { name: node.label, integer, error: errors.get(node.label) ?? 0, nanoseconds };
   });
 }

@@ -6,7 +6,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers, VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
-import { Errors, layerBefore } from '../../allocation/estimates/errors.js';
+import { ErrorModel, findPrecedingLayerLabel } from '../../allocation/estimates/error-model.js';
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
 import { Problem } from '../../allocation/min-cut/problem.js';
 import type { Survey } from '../../allocation/sensitivity/tensor-sensitivity.js';
@@ -54,15 +54,15 @@ export function buildBitWidthProblem(graph: Graph, surveyed: Survey, target: Tar
     problem.payUnless(narrow, { name: 'integer kernel', time: weights + 2 * workOf(node) });
     if (readsFineConstant(node)) problem.imply(narrow, NEVER);
   }
-  const errors = new Errors(graph, surveyed);
+  const errors = new ErrorModel(graph, surveyed);
   for (const value of listActivations(nodes)) {
     if (isReluFusedOnNpu(value.soleConsumer)) continue;
     const readers = dataConsumers(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
     const made = value.producer && problem.variableOf.get(value.producer);
-    const { rounding, unevenness } = errors.ofTensor(value);
+    const { rounding, channelImbalance: unevenness } = errors.predictTensorError(value);
     // The channels have had their gains by now.
     const error = rounding + unevenness;
-    const cost = { name: 'rounded tensor', error, layer: layerBefore(value) } as const;
+    const cost = { name: 'rounded tensor', error, layer: findPrecedingLayerLabel(value) } as const;
     // What only moves codes rounds nothing again.
     const isCarried =
       made !== undefined && target.movers.includes(value.producer?.op ?? '') && !value.producer?.input.constant;

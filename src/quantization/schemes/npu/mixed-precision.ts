@@ -9,7 +9,7 @@ import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { runPass } from '../../../passes/pass.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
-import { floatCost } from '../../allocation/estimates/node-costs.js';
+import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { frontierOf, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
 import { confirmedBuild } from '../../allocation/selection/confirm-plan.js';
 import { preferredPlan } from '../../allocation/selection/select-plan.js';
@@ -57,7 +57,7 @@ async function choose(
   const { graph } = refined;
   await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
-  const nanoseconds = sum(graph.nodes().map((node) => floatCost(node, target.costs)));
+  const nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
   const inputs = { data, nanoseconds, baseline, use: await baseline.use(fitted), job };
   const isNarrow = settings.precision === 'int8';
   const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);

@@ -5,7 +5,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { type FloatReason, getFloatReason, staysFloat } from '../../../ir/graph/precision.js';
 import { isLayer, WEIGHTED_OPS } from '../../../ir/operators.js';
-import { floatCost } from '../../allocation/estimates/node-costs.js';
+import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { findNestedLayers } from '../../prepare/check-model.js';
 import type { LayerReport } from '../scheme.js';
 import type { CalibratedPart } from './quantize-part.js';
@@ -48,7 +48,8 @@ export function reportFloatLayers({ refined, placement, simplified, settings }: 
   const layers = refined.graph.nodes().filter(isLayer);
   const floats = layers.filter(({ id }) => !placement.layers.has(id));
   const kept = layers.filter((node) => getFloatReason(node) === 'budget');
-  const workOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, settings.target.costs)));
+  const workOf = (nodes: readonly Node[]): number =>
+    sum(nodes.map((node) => estimateFloatTime(node, settings.target.costs)));
   return {
     floatLayers: [
       ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),

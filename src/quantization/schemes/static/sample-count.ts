@@ -8,7 +8,7 @@ import { asLayer } from '../../../ir/graph/layer.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../../ir/operators.js';
-import { floatCost } from '../../allocation/estimates/node-costs.js';
+import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { FINAL_EVALUATION_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
 
 /** A layer's statistics have settled on this many tokens, from at least this many samples. */
@@ -20,7 +20,7 @@ const CHEAP_NANOSECONDS = 5e8;
 async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit, costs: CostTable): Promise<number> {
   const layers = graph.nodes().filter((node) => asLayer(node));
   const onTokens = layers.filter(hasTokenRows);
-  const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => floatCost(node, costs)));
+  const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));
   if (2 * timeOf(onTokens) <= timeOf(layers)) return Infinity;
 
   const sizes: number[] = [];

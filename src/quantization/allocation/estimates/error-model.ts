@@ -6,20 +6,20 @@ import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { dataConsumers, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { limitFor } from '../../rounding/limits.js';
 import type { Survey } from '../sensitivity/tensor-sensitivity.js';
-import { roundingError, weightError } from './noise.js';
+import { predictActivationRoundingError, predictWeightRoundingError } from './rounding-noise.js';
 
 /** What rounding a tensor to eight bits would add to the outputs' relative error. */
 export interface TensorError {
   /** With the gains that its channels will get. */
   rounding: number;
   /** What comes on top of that if they get none. */
-  unevenness: number;
+  channelImbalance: number;
   /** The share of `rounding` that a scale for each row would leave. Only a matrix of tokens has it. */
-  leftByRows?: number;
+  perTokenErrorRatio?: number;
 }
 
 /** The predicted errors of one graph. Whatever the survey did not reach has none. */
-export class Errors {
+export class ErrorModel {
   /** The power of the gains that each tensor will get: 1 fills the grid with every channel, and 0 is no gains. */
   readonly #powers = new Map<Value, number>();
 
@@ -46,24 +46,30 @@ export class Errors {
     return isDepthwise(layer) ? 1 : 0.5;
   }
 
-  ofTensor(value: Value): TensorError {
+  predictTensorError(value: Value): TensorError {
     const tensor = this.surveyed.get(value.name);
-    if (!tensor) return { rounding: 0, unevenness: 0 };
-    const rounding = roundingError(tensor, this.#powers.get(value) ?? 0);
-    const unevenness = Math.max(0, roundingError(tensor, 0) - rounding);
-    return { rounding, unevenness, leftByRows: tensor.tokens?.leftByRows };
+    if (!tensor) return { rounding: 0, channelImbalance: 0 };
+    const rounding = predictActivationRoundingError(tensor, this.#powers.get(value) ?? 0);
+    const unevenness = Math.max(0, predictActivationRoundingError(tensor, 0) - rounding);
+    return { rounding, channelImbalance: unevenness, perTokenErrorRatio: tensor.tokens?.leftByRows };
   }
 
   /** Of a layer's int8 weights: where it runs in integers, and where it only stores them so. */
-  ofWeights(node: Node, target: Target): { inIntegers: number; stored: number } | undefined {
+  predictWeightError(node: Node, target: Target): { inIntegers: number; stored: number } | undefined {
     const layer = asLayer(node);
     if (!layer) return undefined;
     const input = this.surveyed.get(node.input.name);
     const output = this.surveyed.get((findFollowingActivation(node, ['Relu']) ?? node).id);
     if (!input || !output) return undefined;
     return {
-      inIntegers: weightError(layer, input, output, this.#powers.get(node.input) ?? 0, limitFor(layer, target)),
-      stored: weightError(layer, input, output, 0, 'none'),
+      inIntegers: predictWeightRoundingError(
+        layer,
+        input,
+        output,
+        this.#powers.get(node.input) ?? 0,
+        limitFor(layer, target),
+      ),
+      stored: predictWeightRoundingError(layer, input, output, 0, 'none'),
     };
   }
 }
@@ -72,7 +78,7 @@ export class Errors {
 const MOST_STEPS = 8;
 
 /** The label of the layer that a tensor's error counts toward. */
-export function layerBefore({ producer }: Value): string | undefined {
+export function findPrecedingLayerLabel({ producer }: Value): string | undefined {
   let node = producer;
   for (let step = 0; node && step < MOST_STEPS; step++) {
     if (WEIGHTED_OPS.has(node.type)) return node.label;

@@ -27,7 +27,7 @@ function gainsOf(tensor: TensorSurvey, power: number): Float64Array {
 }
 
 /** What rounding a tensor to its grid adds to the outputs' relative error. */
-export function roundingError(tensor: TensorSurvey, power: number): number {
+export function predictActivationRoundingError(tensor: TensorSurvey, power: number): number {
   const spans = spansOf(tensor);
   const whole = largest(tensor.high) + largest(tensor.low.map((low) => -low));
   const step = (power ? largest(spans) : whole) / 255;
@@ -39,7 +39,7 @@ export function roundingError(tensor: TensorSurvey, power: number): number {
 }
 
 /** What rounding a layer's weights adds, where its input is scaled with this power. */
-export function weightError(
+export function predictWeightRoundingError(
   layer: Layer,
   input: TensorSurvey,
   output: TensorSurvey,
