@@ -5,7 +5,10 @@ import { sum } from '../common/math.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { graphsOf } from '../models/read-folder.js';
-import { meetBudget, tooSmall } from '../quantization/allocation/selection/accuracy-target-search.js';
+import {
+  createSizeLimitError,
+  searchForAccuracyTarget,
+} from '../quantization/allocation/selection/accuracy-target-search.js';
 import { checkMemory } from '../quantization/prepare/check-memory.js';
 import { warnOfSyntheticSample } from '../quantization/prepare/coverage-checks.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
@@ -95,18 +98,18 @@ async function buildsWithin(
     getEvaluationData(samples, run),
     ...(judgesToo ? [toModelInputs(run, samples.calibration, run.sources.calib)] : []),
   ];
-  return meetBudget({
+  return searchForAccuracyTarget({
     name: model.name,
-    budget,
+    accuracyTarget: budget,
     plans: inStep(byOffer).map((plans) => ({ plans, error: sum(plans.map(({ error }) => error)) })),
-    limit: offers[offers.length - 1].limitDescription,
+    limitDescription: offers[offers.length - 1].limitDescription,
     job,
     async build({ plans }) {
       const builds: QuantizedParts[] = [];
       for (const plan of plans) builds.push(await plan.build());
       return builds;
     },
-    async judge(builds) {
+    async evaluate(builds) {
       const graphs = await graphsIn(offers, builds, false, run);
       const tallies: MetricAccumulator[] = [];
       for (const data of judges) tallies.push(await baseline.judge(graphs, data, 'Checking the budget'));
@@ -178,5 +181,5 @@ export async function search(run: RunContext): Promise<QuantizedModel> {
     if (bytes <= maxBytes) return chosen;
     sizes.push(bytes);
   }
-  throw tooSmall(model.name, maxBytes, Math.min(...sizes));
+  throw createSizeLimitError(model.name, maxBytes, Math.min(...sizes));
 }

@@ -10,9 +10,9 @@ import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
 import { poseProblem } from '../allocation/min-cut/build-problem.js';
 import { type PrecisionPlan, uniformPlan } from '../allocation/min-cut/pareto-front.js';
 import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../allocation/selection/apply-plan.js';
-import { confirmedBuild } from '../allocation/selection/confirm-plan.js';
 import { logFrontier } from '../allocation/selection/explain.js';
 import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/select-plan.js';
+import { buildAndValidatePlan } from '../allocation/selection/validate-plan.js';
 import { tradeOffsOf } from '../allocation/trade-offs.js';
 import { warnOfWeakCalibrationSet } from '../prepare/calibration-checks.js';
 import { quantizedGraph } from '../transforms/calibrated-graph.js';
@@ -77,7 +77,7 @@ async function choose(
       };
       const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>
         buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
-      return confirmedBuild({ ...tradeOffs, build, judge, job });
+      return buildAndValidatePlan({ ...tradeOffs, build, evaluate: judge, job });
     },
     async listCandidates() {
       const tradeOffs = await tradeOffsOnce();

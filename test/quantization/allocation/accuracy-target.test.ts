@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accumulator.js';
-import { meetBudget } from '../../../src/quantization/allocation/selection/accuracy-target-search.js';
+import { searchForAccuracyTarget } from '../../../src/quantization/allocation/selection/accuracy-target-search.js';
 import { tallyFor } from '../../support/run.js';
 
 /** Plan k is predicted at 10 + k dB. */
@@ -18,7 +18,14 @@ async function search(minSqnr, measured) {
   const tried = [];
   const build = async ({ k }) => tried[tried.push(k) - 1];
   const judge = async (k) => [tallyAt(measured(k))];
-  const kept = await meetBudget({ name: 'm', budget: { minSqnr }, plans: PLANS, build, judge, job: new Job() });
+  const kept = await searchForAccuracyTarget({
+    name: 'm',
+    accuracyTarget: { minSqnr },
+    plans: PLANS,
+    build,
+    evaluate: judge,
+    job: new Job(),
+  });
   return { kept, tried };
 }
 
@@ -60,12 +67,12 @@ describe('a minimum agreement', () => {
     return tally;
   }
   const searchFor = (measured) =>
-    meetBudget({
+    searchForAccuracyTarget({
       name: 'm',
-      budget: { minAgreement: 99 },
+      accuracyTarget: { minAgreement: 99 },
       plans: PLANS,
       build: async ({ k }) => k,
-      judge: async (k) => [withBoxesAt(measured(k))],
+      evaluate: async (k) => [withBoxesAt(measured(k))],
       job: new Job(),
     });
 

@@ -24,7 +24,11 @@ function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: Accuracy
 }
 
 function budgetNotMet(
-  { name, budget, limit }: Pick<BudgetSearch<unknown>, 'name' | 'budget' | 'limit'>,
+  {
+    name,
+    accuracyTarget: budget,
+    limitDescription: limit,
+  }: Pick<AccuracyTargetSearch<unknown>, 'name' | 'accuracyTarget' | 'limitDescription'>,
   best: MetricAccumulator,
 ): KenosisError {
   const { minSqnr, minAgreement } = budget;
@@ -51,16 +55,16 @@ function budgetNotMet(
 
 type Predicted = Pick<PrecisionPlan, 'error'>;
 
-export interface BudgetSearch<Built, Plan extends Predicted = PrecisionPlan> {
+export interface AccuracyTargetSearch<Built, Plan extends Predicted = PrecisionPlan> {
   name: string;
-  budget: AccuracyTarget;
+  accuracyTarget: AccuracyTarget;
   /** The plans to try, from the fastest to the most faithful. */
   plans: readonly Plan[];
   /** What ends that list, in words, unless it is the speed. */
-  limit?: string;
+  limitDescription?: string;
   build(plan: Plan): Promise<Built>;
   /** On each set of samples that the budget must hold on. */
-  judge(built: Built): Promise<MetricAccumulator[]>;
+  evaluate(built: Built): Promise<MetricAccumulator[]>;
   job: Job;
 }
 
@@ -102,8 +106,10 @@ function nextTry(plans: readonly Predicted[], { failed, met }: Bracket, tries: n
 }
 
 /** The fastest plan that meets the budget, by an interpolation search. */
-export async function meetBudget<Built, Plan extends Predicted>(search: BudgetSearch<Built, Plan>): Promise<Built> {
-  const { budget, plans, build, judge, job } = search;
+export async function searchForAccuracyTarget<Built, Plan extends Predicted>(
+  search: AccuracyTargetSearch<Built, Plan>,
+): Promise<Built> {
+  const { accuracyTarget: budget, plans, build, evaluate: judge, job } = search;
   const bracket: Bracket = {};
   let best: Built | undefined;
   for (let at = 0, tries = 1; ; tries++) {
@@ -123,7 +129,7 @@ export async function meetBudget<Built, Plan extends Predicted>(search: BudgetSe
 }
 
 /** The size that it names is rounded up, so that it can be asked for as it stands. */
-export function tooSmall(name: string, maxBytes: number, smallest: number): KenosisError {
+export function createSizeLimitError(name: string, maxBytes: number, smallest: number): KenosisError {
   const [unit, factor] = smallest < 1e6 ? ['kB', 1e3] : ['MB', 1e6];
   const least = `${Math.ceil((10 * smallest) / factor) / 10}${unit}`;
   const problem = `${name} does not fit in ${maxBytes.toLocaleString('en')} bytes: the smallest result has ${smallest.toLocaleString('en')}`;

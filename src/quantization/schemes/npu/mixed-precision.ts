@@ -11,8 +11,8 @@ import { noteShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { frontierOf, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
-import { confirmedBuild } from '../../allocation/selection/confirm-plan.js';
 import { preferredPlan } from '../../allocation/selection/select-plan.js';
+import { buildAndValidatePlan } from '../../allocation/selection/validate-plan.js';
 import { fixedTo } from '../../allocation/sensitivity/fixed-sizes.js';
 import { survey } from '../../allocation/sensitivity/sensitivity-analysis.js';
 import { ExtremesProbe } from '../../observers/min-max.js';
@@ -92,7 +92,7 @@ async function choose(
   const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
   return {
     limitDescription: 'with every activation in 16 bits',
-    buildDefault: () => (isNarrow ? build(usual) : confirmedBuild({ plans, build, judge, job })),
+    buildDefault: () => (isNarrow ? build(usual) : buildAndValidatePlan({ plans, build, evaluate: judge, job })),
     listCandidates: async () =>
       plans.slice(plans.indexOf(usual)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
   };

@@ -19,9 +19,9 @@ function errorShown(tally: MetricAccumulator): number {
   return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
 }
 
-export interface Candidates<Built> extends ParetoFront {
+export interface PlanValidation<Built> extends ParetoFront {
   build(plan: PrecisionPlan): Promise<Built>;
-  judge(built: Built): Promise<MetricAccumulator>;
+  evaluate(built: Built): Promise<MetricAccumulator>;
   job: Job;
 }
 
@@ -29,8 +29,8 @@ export interface Candidates<Built> extends ParetoFront {
  * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
  * Then the choice is made again on the error that was found, and the model that proves best is kept.
  */
-export async function confirmedBuild<Built>(candidates: Candidates<Built>): Promise<Built> {
-  const { plans, build, judge, job } = candidates;
+export async function buildAndValidatePlan<Built>(candidates: PlanValidation<Built>): Promise<Built> {
+  const { plans, build, evaluate: judge, job } = candidates;
   let { plan, reason } = preferredPlan(candidates);
   let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
   for (let tries = 1; ; tries++) {

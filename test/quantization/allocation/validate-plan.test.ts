@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
-import { confirmedBuild } from '../../../src/quantization/allocation/selection/confirm-plan.js';
 import { preferredPlan } from '../../../src/quantization/allocation/selection/select-plan.js';
+import { buildAndValidatePlan } from '../../../src/quantization/allocation/selection/validate-plan.js';
 import { random } from '../../support/build.js';
 import { tallyFor } from '../../support/run.js';
 
@@ -31,7 +31,7 @@ async function search(judge) {
     return name;
   };
   return {
-    kept: await confirmedBuild({ plans: PLANS, build, job: new Job(), judge: async (name) => judge(name) }),
+    kept: await buildAndValidatePlan({ plans: PLANS, build, job: new Job(), evaluate: async (name) => judge(name) }),
     tried,
   };
 }
