@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import type { AblateOptions } from '../index.js';
-import { ablateText } from '../report/text.js';
+import { formatAblateSummary } from '../report/text.js';
 import { addOutputFlags, addQuantizationFlags } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
@@ -15,6 +15,6 @@ export function addAblate(program: Command): void {
   addOutputFlags(command, 'model.onnx --calib ./images --eval ./other-images');
   command.action(async (model: string, flags: AblateOptions & OwnFlags) => {
     const options = { ...flags, output: flags.output ?? dirname(model) };
-    await run('ablate', [model], options, ablateText);
+    await run('ablate', [model], options, formatAblateSummary);
   });
 }

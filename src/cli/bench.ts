@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { DEFAULTS } from '../common/api/choices.js';
 import type { BenchOptions } from '../index.js';
-import { benchText } from '../report/text.js';
+import { formatBenchSummary } from '../report/text.js';
 import { addOutputFlags, addShapeFlags, providerFlag, toNumber } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
@@ -17,6 +17,6 @@ export function addBench(program: Command): void {
   addShapeFlags(command);
   addOutputFlags(command, 'model.onnx model.int8.onnx');
   command.action(async (models: string[], flags: BenchOptions & OwnFlags) => {
-    await run('bench', [models], flags, benchText);
+    await run('bench', [models], flags, formatBenchSummary);
   });
 }

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { InspectOptions } from '../index.js';
-import { inspectText } from '../report/text.js';
+import { formatInspectSummary } from '../report/text.js';
 import { addOutputFlags, addShapeFlags, providerFlag, taskFlag } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
@@ -15,6 +15,6 @@ export function addInspect(program: Command): void {
   addShapeFlags(command);
   addOutputFlags(command, 'model.int8.onnx --profile');
   command.action(async (model: string, flags: InspectOptions & OwnFlags) => {
-    await run('inspect', [model], flags, inspectText);
+    await run('inspect', [model], flags, formatInspectSummary);
   });
 }

@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { CHOICES } from '../common/api/choices.js';
 import { isFolder } from '../common/files.js';
 import type { QuantizeOptions } from '../index.js';
-import { quantizeText } from '../report/text.js';
+import { formatQuantizeSummary } from '../report/text.js';
 import { addOutputFlags, addQuantizationFlags, choice, shapeFlag } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
@@ -44,6 +44,6 @@ export function addQuantize(program: Command): void {
       output: flags.output ?? usualOutput(model, flags),
       overwrite: flags.output !== undefined,
     };
-    await run('quantize', [model], options, quantizeText);
+    await run('quantize', [model], options, formatQuantizeSummary);
   });
 }

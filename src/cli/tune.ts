@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { TuneOptions } from '../common/api/options.js';
-import { tuneText } from '../report/text.js';
+import { formatTuneSummary } from '../report/text.js';
 import { addOutputFlags } from './flags.js';
 import { type OwnFlags, run } from './run.js';
 
@@ -11,6 +11,6 @@ export function addTune(program: Command): void {
     .requiredOption('-o, --output <file.json>', 'where to write them');
   addOutputFlags(command, '-o pi5.json');
   command.action(async (flags: TuneOptions & OwnFlags) => {
-    await run('tune', [], flags, tuneText);
+    await run('tune', [], flags, formatTuneSummary);
   });
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { DEFAULTS } from '../common/api/choices.js';
 import type { ValidateOptions } from '../index.js';
-import { validateText } from '../report/text.js';
+import { formatValidateSummary } from '../report/text.js';
 import {
   addOutputFlags,
   addPreprocessingFlags,
@@ -34,7 +34,7 @@ export function addValidate(program: Command): void {
   addPreprocessingFlags(command);
   addOutputFlags(command, 'model.onnx model.int8.onnx --data ./images --min-agreement 97');
   command.action(async (fp32: string, int8: string, flags: ValidateOptions & OwnFlags) => {
-    const result = await run('validate', [fp32, int8], flags, validateText);
+    const result = await run('validate', [fp32, int8], flags, formatValidateSummary);
     if (result?.passed === false) process.exitCode = EXIT.checkFailed;
   });
 }

@@ -5,7 +5,7 @@ import type { QuantizeResult } from '../common/api/results.js';
 import { type ErrorCode, KenosisError } from '../common/errors.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
-import { variantsTable } from '../report/tables.js';
+import { formatVariantsTable } from '../report/tables.js';
 import { quantizeWithFallback } from './fallback.js';
 import { type Storable, storeForHub } from './output/store.js';
 import { judged, verdictOn } from './results/build-result.js';
@@ -91,6 +91,6 @@ export async function quantizeVariants(
     ...variant,
     leftOut: cardReasons.get(variant.dtype) ?? variant.leftOut,
   }));
-  const stored = storeForHub(base.model, made, variantsTable({ ...result, variants: forCard }), base.options);
+  const stored = storeForHub(base.model, made, formatVariantsTable({ ...result, variants: forCard }), base.options);
   return { result: { ...result, folder: stored.fields.folder }, stored };
 }

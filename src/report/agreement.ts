@@ -46,7 +46,7 @@ function describeDivergence(nats: number): string {
 }
 
 /** One answer's figures in the user's words, or nothing where the outputs are of no kind that we know. */
-export function describeAnswer(figures: TaskAgreement): string | undefined {
+export function describeAgreement(figures: TaskAgreement): string | undefined {
   const { kind, agreement, count: total, cosine = 0, psnr = 0, divergence = 0, spectralDistance = 0 } = figures;
   const { doubt, interval } = figures;
   if (kind === 'none') return undefined;
@@ -92,17 +92,17 @@ export function describeColumns(columns: readonly number[]): string {
   return `column${columns.length > 1 ? 's' : ''} ${runs.join(', ')}`;
 }
 
-export function describePart({ output, columns }: Pick<UncoveredOutput, 'output' | 'columns'>): string {
+export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, 'output' | 'columns'>): string {
   return columns ? `"${output}" (${describeColumns(columns)})` : `"${output}"`;
 }
 
 /** Explains why a minimum agreement failed on an output that the agreement does not cover. */
 export function describeViolation({ part, sqnr, requiredSqnr }: BoundViolation): string {
-  return `${describePart(part)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
+  return `${describeOutputSlice(part)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 
 /** For a minimum of agreement that was met on answers that do not show it to hold. */
-export function fewAnswersNote({ each }: AgreementSummary, minimum: number): string | undefined {
+export function describeWeakEvidence({ each }: AgreementSummary, minimum: number): string | undefined {
   const counted = each.filter(({ agreement }) => agreement !== null);
   const fewest = Math.min(...counted.map((figures) => figures.count));
   if (!hasEnough({ count: fewest })) return `on only ${formatCount(fewest, 'answer')}, which are too few to judge`;
@@ -117,13 +117,13 @@ function describeParts(parts: readonly UncoveredOutput[]): string {
   const error = figures.length
     ? `at ${formatDb(Math.min(...figures))}${parts.length > 1 ? ' or more' : ''}`
     : 'always empty';
-  return `${parts.slice(0, MOST_NAMED).map(describePart).join(', ')}${more}, ${error}`;
+  return `${parts.slice(0, MOST_NAMED).map(describeOutputSlice).join(', ')}${more}, ${error}`;
 }
 
 /** The figures that open a summary, which must be true by themselves. Nothing where there is no answer and nothing is broken. */
-export function headline({ answers, unearned }: Fidelity): string | undefined {
+export function describeHeadline({ answers, unearned }: Fidelity): string | undefined {
   if (unearned) return `not judged, since ${unearned}`;
-  const found = describeAnswer(answers);
+  const found = describeAgreement(answers);
   const broken = brokenPart(answers);
   if (broken) return [`BROKEN: ${describeParts([broken])}`, found].filter(Boolean).join('. Apart from that, ');
   const unknown = answers.uncounted.filter(({ meaning }) => meaning === 'unknown');
@@ -131,10 +131,10 @@ export function headline({ answers, unearned }: Fidelity): string | undefined {
 }
 
 /** The headline, or the worst SQNR where there is no task metric, and then which samples it was measured on. */
-export function summaryLine(fidelity: Fidelity | (Fidelity & SampleOrigin)): string {
+export function describeHeadlineWithSamples(fidelity: Fidelity | (Fidelity & SampleOrigin)): string {
   const sqnrs = measuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) => Math.min(sqnr, worstTenth));
   const figures =
-    headline(fidelity) ?? (sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare');
+    describeHeadline(fidelity) ?? (sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare');
   // `validate` cannot know which samples calibrated a model, and a synthetic sample gives no figures.
   if (!('on' in fidelity) || fidelity.on === SYNTHETIC) return figures;
   return `${figures}. Measured on ${describeSamples(fidelity)}`;
@@ -143,9 +143,9 @@ export function summaryLine(fidelity: Fidelity | (Fidelity & SampleOrigin)): str
 const subjectOf = ({ outputs: [name] }: { outputs: string[] }): string => (name ? `"${name}"` : 'both towers');
 
 /** The headline, the other answers, and how sure their kinds are. `flag` is the one that takes more samples. */
-export function answerLines(fidelity: Fidelity, flag: string): string[] {
+export function describeAgreementLines(fidelity: Fidelity, flag: string): string[] {
   const { answers } = fidelity;
-  const first = summaryLine(fidelity);
+  const first = describeHeadlineWithSamples(fidelity);
   if (fidelity.unearned) return [first];
   if (!answers.each.length)
     return [
@@ -153,7 +153,7 @@ export function answerLines(fidelity: Fidelity, flag: string): string[] {
       'No agreement is given, since the outputs are of no known kind. If they have one, name it with --task',
     ];
   const [worst, ...rest] = answers.each;
-  const others = rest.slice(0, MOST_NAMED).map((figures) => `${subjectOf(figures)}: ${describeAnswer(figures)}`);
+  const others = rest.slice(0, MOST_NAMED).map((figures) => `${subjectOf(figures)}: ${describeAgreement(figures)}`);
   const states = answers.uncounted.filter(({ meaning, sqnr }) => meaning === 'state' && sqnr !== null);
   return [
     first,

@@ -14,12 +14,12 @@ import type { Graph } from '../ir/graph/graph.js';
 import type { LayerShare } from '../quantization/allocation/selection/explain.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-predictions.js';
 
-export interface Comparison {
-  calling: CallStyle;
+export interface ReportSources {
+  callStyle: CallStyle;
   data: Dataset;
   /** Where that data came from. */
   source: Data;
-  tally: MetricAccumulator;
+  metrics: MetricAccumulator;
   classes?: readonly string[];
   /** Known only for a model that we are quantizing. */
   shares?: LayerShare[];
@@ -36,14 +36,17 @@ export interface ShownSample extends WorstSample {
 }
 
 /** What only a report needs, and takes time to find. */
-export interface Exhibits extends Pick<Comparison, 'shares' | 'chosenByShares'> {
+export interface ReportDetails extends Pick<ReportSources, 'shares' | 'chosenByShares'> {
   layers: LayerError[];
   worst: ShownSample[];
 }
 
 type Pair = readonly [fp32: readonly Graph[], other: readonly Graph[]];
 
-function showWorst(pair: Pair, { calling, data, source, tally, classes }: Comparison): Promise<ShownSample[]> {
+function showWorst(
+  pair: Pair,
+  { callStyle: calling, data, source, metrics: tally, classes }: ReportSources,
+): Promise<ShownSample[]> {
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, at) => loaded(graphs, sessions.slice(at * graphs.length)));
     const size = source.preparation.preprocessing?.size;
@@ -67,7 +70,7 @@ function showWorst(pair: Pair, { calling, data, source, tally, classes }: Compar
 }
 
 /** Layers are compared in the first part, which reads the samples. */
-export async function gatherExhibits(pair: Pair, comparing: Comparison): Promise<Exhibits> {
+export async function collectReportDetails(pair: Pair, comparing: ReportSources): Promise<ReportDetails> {
   const [[fp32], [other]] = pair;
   const { feed } = await comparing.data.first();
   return {

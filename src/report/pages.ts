@@ -16,13 +16,20 @@ import { VERSION } from '../common/version.js';
 import { brokenPart } from '../evaluation/fidelity/error-summary.js';
 import { LEVEL } from '../evaluation/speed/latency.js';
 import type { LayerShare } from '../quantization/allocation/selection/explain.js';
-import { answerLines, summaryLine } from './agreement.js';
-import type { Exhibits } from './examples.js';
+import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
+import type { ReportDetails } from './examples.js';
 import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
 import { gallery } from './gallery.js';
 import { type Content, type Html, html, note, page, section, table } from './html.js';
 import { stripFolders } from './strip-folders.js';
-import { ablationTables, ablationVerdict, describeCheck, fidelityTable, floatLayerTable, nameOf } from './tables.js';
+import {
+  createAblationTables,
+  createFidelityTable,
+  createFloatLayerTable,
+  describeAblation,
+  describeCheck,
+  getModelName,
+} from './tables.js';
 
 const LISTED = 8;
 
@@ -32,7 +39,7 @@ export function verdict(text: string, bad: boolean): Html {
 
 /** The answers first, since they are what a user can least afford to lose. */
 export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
-  const kept = summaryLine(fidelity);
+  const kept = describeHeadlineWithSamples(fidelity);
   const speed =
     speedup < LEVEL
       ? `Slower than FP32 (${formatRatio(speedup)} its speed)`
@@ -80,7 +87,7 @@ function alongTheNetwork(shares: readonly LayerShare[], chosenByShares = false):
   );
 }
 
-function accumulatedError({ layers, shares }: Exhibits, floatLayers: readonly FloatLayer[]): Content {
+function accumulatedError({ layers, shares }: ReportDetails, floatLayers: readonly FloatLayer[]): Content {
   const title = 'Error as it builds up';
   if (!layers.length)
     return section(
@@ -107,7 +114,7 @@ function accumulatedError({ layers, shares }: Exhibits, floatLayers: readonly Fl
   );
 }
 
-function worstOnes({ worst }: Exhibits): Html {
+function worstOnes({ worst }: ReportDetails): Html {
   const seen = worst.some(({ input }) => input) ? ' Each picture is what the model saw, after preprocessing.' : '';
   return section(
     'Samples that disagree most',
@@ -116,8 +123,8 @@ function worstOnes({ worst }: Exhibits): Html {
   );
 }
 
-function details(exhibits: Exhibits, floatLayers: readonly FloatLayer[], preparation: InputPreparation): Content {
-  const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${formatCount(floatLayers.length, 'layer')}</summary>${table(floatLayerTable(floatLayers))}</details>`;
+function details(exhibits: ReportDetails, floatLayers: readonly FloatLayer[], preparation: InputPreparation): Content {
+  const listed = html`<details${floatLayers.length <= LISTED && ' open'}><summary>${formatCount(floatLayers.length, 'layer')}</summary>${table(createFloatLayerTable(floatLayers))}</details>`;
   const made = describePreparation(preparation).map((line) => html`${stripFolders(line)}<br>`);
   return [
     exhibits.shares?.length ? alongTheNetwork(exhibits.shares, exhibits.chosenByShares) : undefined,
@@ -127,14 +134,14 @@ function details(exhibits: Exhibits, floatLayers: readonly FloatLayer[], prepara
   ];
 }
 
-export function quantizePage(result: QuantizeResult, exhibits: Exhibits): Uint8Array {
+export function renderQuantizePage(result: QuantizeResult, exhibits: ReportDetails): Uint8Array {
   const { source, output, speed, fidelity, kernels } = result;
-  return page(`Kenosis: ${nameOf(source)} quantized`, [
+  return page(`Kenosis: ${getModelName(source)} quantized`, [
     verdict(
       outcome(speed.speedup, output.bytes / source.bytes, fidelity),
       speed.speedup < LEVEL || brokenPart(fidelity.answers) !== undefined,
     ),
-    answerLines(fidelity, '--eval').slice(1).map(note),
+    describeAgreementLines(fidelity, '--eval').slice(1).map(note),
     alarms([
       ...result.warnings,
       ...(speed.slowerBecause ? [`Largest cause of the slowness: ${speed.slowerBecause}.`] : []),
@@ -147,19 +154,19 @@ export function quantizePage(result: QuantizeResult, exhibits: Exhibits): Uint8A
       ['INT8', speed.speedup, output.bytes],
     ]),
     worstOnes(exhibits),
-    section('Fidelity', table(fidelityTable(fidelity))),
+    section('Fidelity', table(createFidelityTable(fidelity))),
     details(exhibits, result.floatLayers, result),
   ]);
 }
 
-export function ablatePage(
+export function renderAblatePage(
   result: AblateResult,
-  exhibits: Exhibits,
+  exhibits: ReportDetails,
   example?: { conv: string; activation: string },
 ): Uint8Array {
   const { fp32, fusionAware, naive } = result;
-  return page(`Kenosis: two placements of ${nameOf(fp32)}`, [
-    verdict(ablationVerdict(result), false),
+  return page(`Kenosis: two placements of ${getModelName(fp32)}`, [
+    verdict(describeAblation(result), false),
     note(`Fusion-aware: ${outcome(fusionAware.latency.speedup, fusionAware.bytes / fp32.bytes, fusionAware.fidelity)}`),
     alarms(result.warnings),
     speedAndSize(fp32.latency.medianMs, [
@@ -169,7 +176,7 @@ export function ablatePage(
     ]),
     section(
       'The ablation',
-      ablationTables(result).map(table),
+      createAblationTables(result).map(table),
       note(`On ${describeSamples(naive.fidelity)}. The sections from the samples on describe the fusion-aware model.`),
     ),
     example &&
@@ -185,9 +192,9 @@ export function ablatePage(
   ]);
 }
 
-export function validatePage(
+export function renderValidatePage(
   result: ValidateResult,
-  exhibits: Exhibits,
+  exhibits: ReportDetails,
   [before, after]: Latency[],
   floatLayers: FloatLayer[],
 ): Uint8Array {
@@ -195,11 +202,11 @@ export function validatePage(
   const failed = checks.filter((check) => !check.passed).map(describeCheck);
   const summary = outcome(after.speedup, int8.bytes / fp32.bytes, fidelity);
   const met = checks.filter((check) => check.passed).map(describeCheck);
-  return page(`Kenosis: ${nameOf(int8)} against ${nameOf(fp32)}`, [
+  return page(`Kenosis: ${getModelName(int8)} against ${getModelName(fp32)}`, [
     passed
       ? verdict(`${checks.length ? 'Passed. ' : ''}${summary}`, false)
       : [verdict(`Failed: ${failed.join('; ')}.`, true), html`<p>${summary}</p>`],
-    answerLines(fidelity, '--data').slice(1).map(note),
+    describeAgreementLines(fidelity, '--data').slice(1).map(note),
     alarms(result.warnings),
     note([`Measured on ${formatCount(fidelity.samples, 'sample')}`, ...met].join('; ').concat('.')),
     speedAndSize(before.medianMs, [
@@ -209,7 +216,7 @@ export function validatePage(
     worstOnes(exhibits),
     section(
       'Fidelity',
-      table(fidelityTable(fidelity)),
+      table(createFidelityTable(fidelity)),
       accuracy &&
         note(
           `Top-1 accuracy on ${formatCount(accuracy.samples, 'labelled sample')}: FP32 ${formatPercent(accuracy.fp32)}, INT8 ${formatPercent(accuracy.int8)}.`,

@@ -11,14 +11,14 @@ import {
   formatRatio,
 } from '../common/format.js';
 import { worstOutput } from '../evaluation/fidelity/worst-output.js';
-import { headline } from './agreement.js';
+import { describeHeadline } from './agreement.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */
 export type Table = string[][];
 
-export const nameOf = ({ path }: { path: string | null }): string => (path ? basename(path) : 'model');
+export const getModelName = ({ path }: { path: string | null }): string => (path ? basename(path) : 'model');
 
-export function fidelityTable({ outputs }: Fidelity): Table {
+export function createFidelityTable({ outputs }: Fidelity): Table {
   const rows = outputs.map((o) => {
     const figures = [
       formatDb(o.sqnr) + describeWorstTenth(o),
@@ -33,14 +33,14 @@ export function fidelityTable({ outputs }: Fidelity): Table {
   return outputs.some((output) => output.top1Agreement !== null) ? table : table.map((row) => row.slice(0, 4));
 }
 
-export function floatLayerTable(layers: readonly FloatLayer[]): Table {
+export function createFloatLayerTable(layers: readonly FloatLayer[]): Table {
   return [
     ['Layer', 'Operator', 'Why it runs in float'],
     ...layers.map(({ name, operator, reason }) => [name, operator, reason]),
   ];
 }
 
-export function ablationTables({ fp32, fusionAware, naive }: AblateResult): [Table, Table] {
+export function createAblationTables({ fp32, fusionAware, naive }: AblateResult): [Table, Table] {
   // A speed-up is the steadier figure, so the times are shown as it has them.
   const timeOf = ({ speedup }: Latency): number => fp32.latency.medianMs / speedup;
   const speed = (label: string, { latency }: AblatedModel): string[] => [
@@ -72,7 +72,7 @@ export function ablationTables({ fp32, fusionAware, naive }: AblateResult): [Tab
   ];
 }
 
-export function ablationVerdict({ fusiblePairs, fusionAware, naive, precision }: AblateResult): string {
+export function describeAblation({ fusiblePairs, fusionAware, naive, precision }: AblateResult): string {
   const { integerConvs, integerMatMuls } = fusionAware.kernels;
   if (!fusiblePairs && precision !== 'int8' && !(integerConvs + integerMatMuls))
     return `Under --precision ${precision} no layer runs in integers, so the two models are the same. To compare placements, pass --precision int8.`;
@@ -91,9 +91,9 @@ export function describeCheck({ measure, minimum, value, note }: ThresholdCheck)
 }
 
 /** As Markdown, which a terminal shows well enough and a model card takes as it is. */
-export function variantsTable({ source, variants = [] }: QuantizeResult): string {
+export function formatVariantsTable({ source, variants = [] }: QuantizeResult): string {
   const answersOf = (fidelity: Fidelity): string =>
-    headline(fidelity) ?? `${formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
+    describeHeadline(fidelity) ?? `${formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
   const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
     leftOut || !bytes || !fidelity
       ? [dtype, '–', `Left out. ${leftOut}`]

@@ -29,15 +29,15 @@ import { sum } from '../common/math.js';
 import { hasEnough } from '../evaluation/fidelity/error-summary.js';
 import { measuredOutputs, worstOutput } from '../evaluation/fidelity/worst-output.js';
 import { LEVEL } from '../evaluation/speed/latency.js';
-import { answerLines, describePart, fewAnswersNote, headline } from './agreement.js';
+import { describeAgreementLines, describeHeadline, describeOutputSlice, describeWeakEvidence } from './agreement.js';
 import {
-  ablationTables,
-  ablationVerdict,
+  createAblationTables,
+  createFidelityTable,
+  createFloatLayerTable,
+  describeAblation,
   describeCheck,
-  fidelityTable,
-  floatLayerTable,
+  formatVariantsTable,
   type Table,
-  variantsTable,
 } from './tables.js';
 
 type Field = [label: string, text: string];
@@ -113,7 +113,8 @@ function describeWeights({ largeFloats, ...counts }: StoredWeights): string[] {
   return [`${formatCount(total, 'value')}: ${shares.join(', ')}`, ...kept];
 }
 
-const answerFields = (fidelity: Fidelity, flag: string): Field[] => labelled('Answers', answerLines(fidelity, flag));
+const answerFields = (fidelity: Fidelity, flag: string): Field[] =>
+  labelled('Answers', describeAgreementLines(fidelity, flag));
 
 function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelity']): Field[] {
   const { calibration, floatLayers, floatRegions, budget, layerWidths: widths, fixedShapes } = summary;
@@ -126,7 +127,7 @@ function runFields(summary: RunSummary, { answers, on }: QuantizeResult['fidelit
   const cost = budget?.layersInFloat.length
     ? `met with ${formatCount(budget.layersInFloat.length, 'layer')} in float, which do about ${budget.workInFloat.toFixed(0)} % of the work`
     : 'met with no layer kept in float';
-  const doubt = budget?.minAgreement ? fewAnswersNote(answers, budget.minAgreement) : undefined;
+  const doubt = budget?.minAgreement ? describeWeakEvidence(answers, budget.minAgreement) : undefined;
   return [
     ...labelled('Report', summary.report),
     ...labelled('Preprocessing', on !== SYNTHETIC && describePreparation(summary)),
@@ -179,7 +180,7 @@ function weakestClaim({ fidelity, variants = [] }: QuantizeResult): QuantizeResu
   return variants.find((variant) => !variant.leftOut && variant.fidelity?.heldOut === false)?.fidelity ?? fidelity;
 }
 
-export function quantizeText(result: QuantizeResult): string {
+export function formatQuantizeSummary(result: QuantizeResult): string {
   if (result.variants)
     return paragraphs(
       renderFields([
@@ -187,7 +188,7 @@ export function quantizeText(result: QuantizeResult): string {
         ['Wrote', result.output.path ?? ''],
         ...(result.folder ? folderFields(result.folder) : []),
       ]),
-      variantsTable(result),
+      formatVariantsTable(result),
     );
   const unmeasured = UNMEASURED[result.precision === 'fp16' ? 'webgpu' : result.target];
   const { source, output, kernels, fidelity, speed, needs, folder, generation, realTime } = result;
@@ -246,7 +247,7 @@ export function quantizeText(result: QuantizeResult): string {
   ]);
 }
 
-export function tuneText({ path, cpu, runtime, saturates, storageTypes }: TuneResult): string {
+export function formatTuneSummary({ path, cpu, runtime, saturates, storageTypes }: TuneResult): string {
   return renderFields([
     ['Wrote', path ?? ''],
     ['Machine', `${cpu}, on ONNX Runtime ${runtime}`],
@@ -256,17 +257,17 @@ export function tuneText({ path, cpu, runtime, saturates, storageTypes }: TuneRe
   ]);
 }
 
-export function ablateText(result: AblateResult): string {
+export function formatAblateSummary(result: AblateResult): string {
   const wrote = labelled('Wrote', [result.fusionAware.path ?? '', result.naive.path ?? '']);
   const fields = renderFields([
     ['Fidelity', `on ${describeSamples(result.fusionAware.fidelity)}`],
     ...wrote,
     ...runFields(result, result.fusionAware.fidelity),
   ]);
-  return paragraphs(fields, ...ablationTables(result).map(renderTable), ablationVerdict(result));
+  return paragraphs(fields, ...createAblationTables(result).map(renderTable), describeAblation(result));
 }
 
-export function benchText({ runtime, threads, warmup, runs, models }: BenchResult): string {
+export function formatBenchSummary({ runtime, threads, warmup, runs, models }: BenchResult): string {
   const rows = models.map((m) => [
     m.path ?? 'model',
     formatMs(m.medianMs),
@@ -292,11 +293,11 @@ function describeVariant(
   { graphs, fidelity, passed }: NonNullable<ValidateResult['variants']>[number],
   isOneOfSeveral: boolean,
 ): string {
-  const figures = headline(fidelity) ?? formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0);
+  const figures = describeHeadline(fidelity) ?? formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0);
   return graphs.join(', ') + (isOneOfSeveral ? `: ${passed ? '' : 'FAILED, '}${figures}` : '');
 }
 
-export function validateText(result: ValidateResult): string {
+export function formatValidateSummary(result: ValidateResult): string {
   const { fidelity, accuracy, worst, checks, skipped, report, variants = [], mismatches = [] } = result;
   const classes = worst.some(({ fp32Class }) => fp32Class !== null);
   const rows = worst
@@ -321,7 +322,7 @@ export function validateText(result: ValidateResult): string {
       ...labelled('', ranOnLines(fidelity)),
       ...labelled('Accuracy', top1),
     ]),
-    renderTable(fidelityTable(fidelity)),
+    renderTable(createFidelityTable(fidelity)),
     measuredOutputs(fidelity.outputs).length > 0 &&
       renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
     checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`).join('\n'),
@@ -371,8 +372,8 @@ function describeUse({ outputs, states }: NonNullable<InspectResult['use']>): st
     .filter(({ meaning }) => meaning !== 'state')
     .map((part) => {
       const { meaning, role, from, guessed } = part;
-      if (meaning === 'unknown') return `${describePart(part)}: not known`;
-      return `${describePart(part)}: ${role}, for --task ${meaning} (${guessed ? 'a guess from one made-up sample' : `from ${from}`})`;
+      if (meaning === 'unknown') return `${describeOutputSlice(part)}: not known`;
+      return `${describeOutputSlice(part)}: ${role}, for --task ${meaning} (${guessed ? 'a guess from one made-up sample' : `from ${from}`})`;
     });
   const fedBack = states.map(({ input, output }) => `"${output}" as "${input}"`);
   return [
@@ -388,7 +389,7 @@ function describeSpec({ family, from, parts }: ModelSpec): string[] {
   return [`${family} (from: ${from})`, ...roles];
 }
 
-export function inspectText(result: InspectResult): string {
+export function formatInspectSummary(result: InspectResult): string {
   const { path, bytes, opset, inputs, outputs, use, operators, layerBits, record, runtime, profile, spec } = result;
   const weights = Object.entries(result.weights).map(
     ([type, w]) =>
@@ -419,8 +420,8 @@ export function inspectText(result: InspectResult): string {
   return paragraphs(
     fields,
     blocks.length > 0 && renderTable([['In blocks', 'Operator', 'Bits', 'Block'], ...blocks]),
-    !!runtime?.floatLayers.length && renderTable(floatLayerTable(runtime.floatLayers)),
+    !!runtime?.floatLayers.length && renderTable(createFloatLayerTable(runtime.floatLayers)),
     profile && profileText(profile),
-    ...(result.otherParts ?? []).map(inspectText),
+    ...(result.otherParts ?? []).map(formatInspectSummary),
   );
 }

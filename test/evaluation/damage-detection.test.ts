@@ -3,7 +3,7 @@ import { CHOICES } from '../../src/common/api/choices.js';
 import { turned, turnedOverlap } from '../../src/evaluation/tasks/detection/overlap.js';
 import { product } from '../../src/ir/graph/tensor.js';
 import { checksOf } from '../../src/pipeline/results/accuracy-checks.js';
-import { answerLines, headline } from '../../src/report/agreement.js';
+import { describeAgreementLines, describeHeadline } from '../../src/report/agreement.js';
 import { describeCheck } from '../../src/report/tables.js';
 import { random } from '../support/build.js';
 import { tallyFor } from '../support/run.js';
@@ -92,18 +92,18 @@ describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
 
 test('one column among many that nothing explains is noticed, and named in the first line', () => {
   const [, , make] = LAYOUTS.find(([name]) => name.includes('nothing explains'));
-  expect(headline(tallyOf(make, {}, () => {}).summary())).toMatch(
+  expect(describeHeadline(tallyOf(make, {}, () => {}).summary())).toMatch(
     /^100 % of \d+ detections kept \(likely .*\)\. That leaves out "y" \(columns 7 to 8\), at 99/,
   );
   const fidelity = tallyOf(make, {}, ({ y }) => y.data.fill(0, -80)).summary();
-  expect(headline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100 %/);
+  expect(describeHeadline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100 %/);
   expect(checksOf(fidelity, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
 });
 
 test('a guess says so, and a kind with evidence does not', () => {
   const said = (name) => {
     const [, , make, evidence] = LAYOUTS.find(([own]) => own === name);
-    return answerLines(tallyOf(make, evidence, () => {}).summary(), '--data').join('\n');
+    return describeAgreementLines(tallyOf(make, evidence, () => {}).summary(), '--data').join('\n');
   };
   expect(said('logits')).toMatch(/guess.*--task/);
   expect(said('tags')).not.toMatch(/guess/);
@@ -140,7 +140,7 @@ test('an output that is always empty gets no PSNR', () => {
   const tally = tallyFor({ task: 'images' });
   const outputs = { y: { type: 'float32', dims: [0, 1, 7, 7], data: new Float32Array() } };
   tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
-  expect(headline(tally.summary())).toBe('too few images in these samples to judge');
+  expect(describeHeadline(tally.summary())).toBe('too few images in these samples to judge');
 });
 
 describe('a minimum agreement bounds what the agreement ignores', () => {
@@ -160,7 +160,7 @@ describe('a minimum agreement bounds what the agreement ignores', () => {
     const tilted = tallyOf(distributionHead, {}, ({ boxes }) => {
       boxes.data = boxes.data.map((value, at) => value + 0.06 * ((at % 8) - 3.5));
     });
-    expect(headline(tilted.summary())).not.toMatch(/BROKEN/);
+    expect(describeHeadline(tilted.summary())).not.toMatch(/BROKEN/);
     expect(checkOf(tilted, 99)).toMatchObject({
       value: 100,
       passed: false,
@@ -188,6 +188,6 @@ describe('a minimum agreement bounds what the agreement ignores', () => {
     const make = (r) => ({ embedding: logits(r), boxes: [[1, 144, 5], rareScores(r, false)] });
     const tally = tallyOf(make, {}, scaled(2));
     expect(checkOf(tally, 95)).toMatchObject({ value: 100, passed: false });
-    expect(headline(tally.summary())).not.toMatch(/BROKEN/);
+    expect(describeHeadline(tally.summary())).not.toMatch(/BROKEN/);
   });
 });

@@ -4,7 +4,7 @@ import { worstSamples } from '../../src/evaluation/fidelity/worst-samples.js';
 import { dot } from '../../src/evaluation/tasks/classification/embeddings.js';
 import { quantize } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
-import { describeAnswer } from '../../src/report/agreement.js';
+import { describeAgreement } from '../../src/report/agreement.js';
 import { model, random } from '../support/build.js';
 import { graphOf, samples, tallyFor } from '../support/run.js';
 
@@ -287,7 +287,7 @@ test.each([
 );
 
 test('the summary says when there were too few answers', () => {
-  const words = (agreement, count) => describeAnswer({ kind: 'detections', agreement, count });
+  const words = (agreement, count) => describeAgreement({ kind: 'detections', agreement, count });
   expect([words(96.04, 412), words(100, 6), words(null, 0)]).toEqual([
     '96 % of 412 detections kept',
     '100 % of 6 detections kept: too few to judge',

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { ablate, bench, quantize, validate } from '../../src/index.js';
-import { ablationVerdict } from '../../src/report/tables.js';
+import { describeAblation } from '../../src/report/tables.js';
 import { model } from '../support/build.js';
 import { cli, FASHION, fixture, ROOT, samples } from '../support/run.js';
 
@@ -38,7 +38,7 @@ function optionsIn(message, values) {
 async function saidBy(call, options) {
   try {
     const result = await call(options);
-    return [...result.warnings, ...(result.naive ? [ablationVerdict(result)] : [])];
+    return [...result.warnings, ...(result.naive ? [describeAblation(result)] : [])];
   } catch (error) {
     return [`error: ${error.message}`];
   }

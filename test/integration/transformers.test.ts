@@ -5,7 +5,7 @@ import { fuseRescalings } from '../../src/passes/lower/activations/fuse-rescalin
 import { flattenTokens } from '../../src/passes/lower/transformers/flatten-tokens.js';
 import { fuseLayerNorm } from '../../src/passes/simplify/fuse-layer-norm.js';
 import { normalizeGemms } from '../../src/passes/simplify/normalize-gemms.js';
-import { quantizeText } from '../../src/report/text.js';
+import { formatQuantizeSummary } from '../../src/report/text.js';
 import { model, Net, random } from '../support/build.js';
 import { after, atAnySize, untouched } from '../support/rewrites.js';
 import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../support/run.js';
@@ -214,7 +214,7 @@ describe('in the file', () => {
       ['float32', 'excluded'],
       ['float16', "it is an operand of Add, not a layer's weight"],
     ]);
-    expect(quantizeText(result)).toContain('16 kB in float (excluded): MatMul_2');
+    expect(formatQuantizeSummary(result)).toContain('16 kB in float (excluded): MatMul_2');
   });
 });
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { ablate, quantize } from '../../src/index.js';
-import { ablateText, quantizeText } from '../../src/report/text.js';
+import { formatAblateSummary, formatQuantizeSummary } from '../../src/report/text.js';
 import { model } from '../support/build.js';
 import { FASHION, fixture, samples } from '../support/run.js';
 
@@ -21,9 +21,9 @@ test.each([
   ['those of --eval chose the plan', { calib, eval: others, minSqnr: 5 }, 'calibration'],
 ])("the summary's first line names its samples where %s", async (_, options, word) => {
   const result = await quantize(options.calib === images ? FASHION : source, options);
-  expect(firstLine(quantizeText(result))).toMatch(new RegExp(`Measured on \\d+ ${word} samples$`));
+  expect(firstLine(formatQuantizeSummary(result))).toMatch(new RegExp(`Measured on \\d+ ${word} samples$`));
   expect(result.fidelity.heldOut).toBe(word === 'held-out');
 });
 
 test("so does ablate's", async () =>
-  expect(firstLine(ablateText(await ablate(source, { calib, eval: others })))).toMatch(/40 held-out samples/));
+  expect(firstLine(formatAblateSummary(await ablate(source, { calib, eval: others })))).toMatch(/40 held-out samples/));

@@ -5,7 +5,7 @@ import { type Browser, chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ablate, inspect, quantize, validate } from '../../src/index.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
-import { inspectText, quantizeText } from '../../src/report/text.js';
+import { formatInspectSummary, formatQuantizeSummary } from '../../src/report/text.js';
 import { model } from '../support/build.js';
 import { FASHION, fixture, graphOf, nodesOf, ROOT, run, samples, scratch, sqnr } from '../support/run.js';
 
@@ -147,7 +147,10 @@ test('control characters in a name do not reach the terminal', async () => {
     precision: 'int8',
     exclude: ['*again'],
   });
-  for (const text of [quantizeText(result), inspectText(await inspect(result.model, { profile: true }))]) {
+  for (const text of [
+    formatQuantizeSummary(result),
+    formatInspectSummary(await inspect(result.model, { profile: true })),
+  ]) {
     expect(text).toContain('a\\u001b[2J\\u000a\\u202eb again');
     expect(text).not.toContain('\x1b');
   }

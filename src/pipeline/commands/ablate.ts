@@ -15,7 +15,7 @@ import { modelOf } from '../../models/read-folder.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { type CalibratedPart, emitPart } from '../../quantization/schemes/static/quantize-part.js';
-import { ablatePage } from '../../report/pages.js';
+import { renderAblatePage } from '../../report/pages.js';
 import { reportDefect } from '../fallback.js';
 import { withRecord } from '../finalize.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
@@ -90,7 +90,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
   };
   if (report) {
     const exhibits = await exhibitsOf(chosen, { data: judged.data, tally: tallies[0] }, run);
-    files.push({ path: report, parts: [ablatePage(result, exhibits, exampleOf(quantization))] });
+    files.push({ path: report, parts: [renderAblatePage(result, exhibits, exampleOf(quantization))] });
   }
   job.enterStep('write');
   await job.step(WRITING_STAGE);

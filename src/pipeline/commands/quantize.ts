@@ -8,8 +8,8 @@ import { KenosisError } from '../../common/errors.js';
 import { classNames } from '../../data/labels/class-names.js';
 import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
-import { generationPage } from '../../report/generation.js';
-import { quantizePage } from '../../report/pages.js';
+import { renderGenerationPage } from '../../report/generation-page.js';
+import { renderQuantizePage } from '../../report/pages.js';
 import { type EvaluatedModel, quantizeWithFallback } from '../fallback.js';
 import { byteInputOf } from '../finalize.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
@@ -57,9 +57,9 @@ async function reportOn(
     [graphsOf(run.model), chosen.graphs],
     chosen.samples.evaluation.data,
   );
-  if (!written || !result.generation) return quantizePage(result, await exhibitsOf(chosen, evaluation, run));
+  if (!written || !result.generation) return renderQuantizePage(result, await exhibitsOf(chosen, evaluation, run));
   result.generation.continuations = written;
-  return generationPage(result, result.source, result.output, evaluation.phases, written);
+  return renderGenerationPage(result, result.source, result.output, evaluation.phases, written);
 }
 
 /** Made-up numbers can show that a model runs. They must not guide its rounding, and they have no answers. */

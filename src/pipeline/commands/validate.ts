@@ -23,9 +23,9 @@ import { summarizeFidelity, warnOfConstantInputs } from '../../quantization/prep
 import { createBaseline } from '../../quantization/prepare/run-context.js';
 import { toModelInputs } from '../../quantization/prepare/sample-sources.js';
 import { hasQuantizedGraph, isSameModel } from '../../quantization/prepare/self-comparison.js';
-import { gatherExhibits } from '../../report/examples.js';
-import { generationPage } from '../../report/generation.js';
-import { validatePage } from '../../report/pages.js';
+import { collectReportDetails } from '../../report/examples.js';
+import { renderGenerationPage } from '../../report/generation-page.js';
+import { renderValidatePage } from '../../report/pages.js';
 import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
 import { protectedBy } from '../output/protect.js';
 import { checkWritable, writeAll } from '../output/write-files.js';
@@ -105,16 +105,16 @@ async function compareModels(
   const phases = await withModels(pair, { threads: 1 }, (models) => timeOn(protocol, models, timed, job));
   const written = await continuationsOf(protocol, pair, samples);
   const pageOnGraphs = async (): Promise<Uint8Array> => {
-    const exhibits = await gatherExhibits([graphsOf(fp32), graphsOf(int8)], {
-      calling: protocol,
+    const exhibits = await collectReportDetails([graphsOf(fp32), graphsOf(int8)], {
+      callStyle: protocol,
       data,
       source,
-      tally,
+      metrics: tally,
       classes,
     });
-    return validatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
+    return renderValidatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
   };
-  const page = written ? generationPage(result, result.fp32, result.int8, phases, written) : await pageOnGraphs();
+  const page = written ? renderGenerationPage(result, result.fp32, result.int8, phases, written) : await pageOnGraphs();
   await writeAll([{ path: options.report, parts: [page] }], job);
   return result;
 }

@@ -5,14 +5,14 @@ import { KenosisError } from '../../common/errors.js';
 import { requiredAgreement } from '../../evaluation/fidelity/accuracy.js';
 import { findBoundViolation } from '../../evaluation/fidelity/output-bounds.js';
 import { measuredOutputs } from '../../evaluation/fidelity/worst-output.js';
-import { describeViolation, fewAnswersNote } from '../../report/agreement.js';
+import { describeViolation, describeWeakEvidence } from '../../report/agreement.js';
 
 function agreementCheck({ answers }: Fidelity, minimum: number): ThresholdCheck {
   const value = requiredAgreement(answers);
   const violation = findBoundViolation(answers, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
   if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
-  const note = check.passed ? fewAnswersNote(answers, minimum) : undefined;
+  const note = check.passed ? describeWeakEvidence(answers, minimum) : undefined;
   return note ? { ...check, note } : check;
 }
 

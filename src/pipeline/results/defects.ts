@@ -6,7 +6,7 @@ import { formatDb } from '../../common/format.js';
 import { decibels } from '../../common/math.js';
 import { readTally } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { describeAnswer, describePart } from '../../report/agreement.js';
+import { describeAgreement, describeOutputSlice } from '../../report/agreement.js';
 
 /** Evidence that a quantized model does not predict what FP32 does. */
 export interface Defect {
@@ -58,7 +58,7 @@ export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | u
   if (agreement !== undefined && agreement < AGREEMENT_PERCENT.poor)
     return {
       severity: agreement < AGREEMENT_PERCENT.lost ? 'lost' : 'poor',
-      description: `The predictions differ from FP32's: ${describeAnswer(tally.answers())}`,
+      description: `The predictions differ from FP32's: ${describeAgreement(tally.answers())}`,
     };
   const leastSqnr = agreement === undefined ? SQNR_DB.poor : SQNR_DB.despiteAgreement;
   if (worst && !tally.holdsIndices(worst.output) && sqnr < leastSqnr)
@@ -71,6 +71,6 @@ export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | u
   if (!broken) return undefined;
   return {
     severity: severityAt(broken.sqnr ?? 0),
-    description: `Output ${describePart(broken)} is far from FP32 (${formatDb(broken.sqnr ?? 0)})`,
+    description: `Output ${describeOutputSlice(broken)} is far from FP32 (${formatDb(broken.sqnr ?? 0)})`,
   };
 }

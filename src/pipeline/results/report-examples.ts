@@ -7,7 +7,7 @@ import { withModels } from '../../models/protocols/timing.js';
 import { graphsOf } from '../../models/read-folder.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { estimateLayerShares } from '../../quantization/schemes/static/quantize-part.js';
-import { type Exhibits, gatherExhibits } from '../../report/examples.js';
+import { collectReportDetails, type ReportDetails } from '../../report/examples.js';
 import type { QuantizedModel } from '../search.js';
 import type { Evaluation } from './evaluate.js';
 
@@ -16,11 +16,11 @@ export async function exhibitsOf(
   { builds: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
   { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
   { model, protocol, sources, options, job }: RunContext,
-): Promise<Exhibits> {
-  return gatherExhibits([graphsOf(model), graphs], {
-    calling: protocol,
+): Promise<ReportDetails> {
+  return collectReportDetails([graphsOf(model), graphs], {
+    callStyle: protocol,
     data,
-    tally,
+    metrics: tally,
     source: sources.evaluation ?? sources.calib,
     classes: classNames(model.main, options.classes, job),
     ...(quantization && (await estimateLayerShares(quantization))),

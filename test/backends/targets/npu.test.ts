@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
-import { quantizeText } from '../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../src/report/text.js';
 import { float, model } from '../../support/build.js';
 import { decoder, folderOf, texts } from '../../support/generators.js';
 import { graphOf, nodesOf, run, samples, scratch, sqnr, typesOf } from '../../support/run.js';
@@ -29,7 +29,7 @@ test('every node lies between pairs, at fixed sizes, and a mover keeps its grid'
   }
   expect(gridOf(nodes[5].output.soleConsumer)).toEqual(gridOf(nodes[5].input.producer));
   expect(graphOf(result.model).inputs[0].declared.dims).toEqual([1, 16, 8, 8]);
-  expect(quantizeText(result)).toMatch(/Fixed sizes +x=1x16x8x8[\s\S]*No NPU has run this file/);
+  expect(formatQuantizeSummary(result)).toMatch(/Fixed sizes +x=1x16x8x8[\s\S]*No NPU has run this file/);
   expect(result.sqnr).toBeGreaterThan(24);
 });
 

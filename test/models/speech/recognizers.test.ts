@@ -8,7 +8,7 @@ import { conventionsOf } from '../../../src/models/protocols/generation/conventi
 import { Generator } from '../../../src/models/protocols/generation/generator.js';
 import { withModels } from '../../../src/models/protocols/timing.js';
 import { graphsOf, readFileOrFolder } from '../../../src/models/read-folder.js';
-import { quantizeText } from '../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../src/report/text.js';
 import { model } from '../../support/build.js';
 import { folderOf, mergedDecoder } from '../../support/generators.js';
 import { scratch, tallyFor } from '../../support/run.js';
@@ -124,7 +124,7 @@ describe('an encoder of sound and its decoder', () => {
     const result = await quantize(source, { calib: recordings(join(home, 'calib'), 48), output, report });
     expect(result.fidelity).toMatchObject({ on: 'held-out', samples: 24, answers: { kind: 'words' } });
     expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
-    expect(quantizeText(result)).toMatch(/seconds of sound for each second/);
+    expect(formatQuantizeSummary(result)).toMatch(/seconds of sound for each second/);
     expect(readFileSync(report, 'utf8')).toContain('What each model writes');
     const { fidelity } = await validate(source, output, { data: recordings(join(home, 'other'), 12, { seed: 2 }) });
     expect(fidelity.answers.agreement).toBeGreaterThan(80);

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
 import { Tensor } from '../../../src/ir/graph/tensor.js';
-import { quantizeText } from '../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../src/report/text.js';
 import { model } from '../../support/build.js';
 import { nodesOf, quantized, samples } from '../../support/run.js';
 
@@ -38,7 +38,7 @@ test('a cheap layer that would ruin the answers stays in float, and the summary 
   ]);
   expect(chosen.kernels).toMatchObject({ floatConvs: 1, integerConvs: 4 });
   expect(chosen.sqnr).toBeGreaterThan(all.sqnr + 10);
-  expect(quantizeText(chosen)).toContain('1 layer (integers would change the answers): Conv');
+  expect(formatQuantizeSummary(chosen)).toContain('1 layer (integers would change the answers): Conv');
 });
 
 test('where integers gain nothing, the model stays in float with int8 weights', async () => {
@@ -47,7 +47,7 @@ test('where integers gain nothing, the model stays in float with int8 weights', 
   expect(result.floatRegions).toMatchObject([{ layers: 2, reason: 'integers would be no faster' }]);
   expect(Object.keys(result.kernels.operators).filter((type) => /Linear|Cast|Mul/.test(type))).toEqual([]);
   expect(nodesOf(result.graph, 'Cast').length).toBeGreaterThan(0);
-  expect(quantizeText(result)).toContain('It computes in float');
+  expect(formatQuantizeSummary(result)).toContain('It computes in float');
   expect(result.sqnr).toBeGreaterThan(38);
 });
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { inspect, quantize, validate } from '../../../src/index.js';
-import { inspectText, quantizeText } from '../../../src/report/text.js';
+import { formatInspectSummary, formatQuantizeSummary } from '../../../src/report/text.js';
 import { model } from '../../support/build.js';
 import { FASHION, PRECISIONS, run, samples, sqnr } from '../../support/run.js';
 
@@ -16,8 +16,8 @@ test('an input that silences layers is named, and no figure is given', async () 
   expect(result.warnings).toContainEqual(
     expect.stringMatching(/Input "mask" .* keeps 2 layers from reaching any output/),
   );
-  expect(quantizeText(result)).toMatch(/^Answers +not judged, since input "mask"/);
-  expect(quantizeText(result)).not.toMatch(/ dB/);
+  expect(formatQuantizeSummary(result)).toMatch(/^Answers +not judged, since input "mask"/);
+  expect(formatQuantizeSummary(result)).not.toMatch(/ dB/);
   await expect(validate(inpainter, result.model, { data: pictures, minSqnr: 20 })).rejects.toThrow(
     /No minimum can be checked/,
   );
@@ -43,7 +43,7 @@ test.each(PRECISIONS)(
 test('a made-up sample earns no figure', async () => {
   const result = await quantize(FASHION, { precision: 'weights' });
   expect(result.warnings).toEqual([expect.stringMatching(/made-up sample/)]);
-  expect(quantizeText(result)).not.toMatch(/ dB/);
+  expect(formatQuantizeSummary(result)).not.toMatch(/ dB/);
 });
 
 test('a file that needs a newer runtime than its source says so', async () => {
@@ -65,5 +65,7 @@ test('inspect says what each output means, and on what evidence', async () => {
   );
   const result = await inspect(source);
   expect(result.use.states).toEqual([{ input: 'state', output: 'new_state' }]);
-  expect(inspectText(result)).toContain('"Softmax": class scores, for --task classes (from the Softmax that makes it)');
+  expect(formatInspectSummary(result)).toContain(
+    '"Softmax": class scores, for --task classes (from the Softmax that makes it)',
+  );
 });

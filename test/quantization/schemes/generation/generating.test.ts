@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { bench, inspect, quantize, validate } from '../../../../src/index.js';
 import { listScopes } from '../../../../src/ir/onnx/bodies.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
-import { quantizeText } from '../../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../../src/report/text.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts, VOCABULARY } from '../../../support/generators.js';
 import { scratch } from '../../../support/run.js';
 
@@ -44,7 +44,7 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     expect(result.output.bytes).toBeLessThan(0.45 * result.source.bytes);
     expect(result.needs).toEqual({ runtime: '1.25', because: 'fused attention' });
     expect(result.rewrites.map(({ name }) => name)).toEqual(expect.arrayContaining(['fuse-rotary', 'fuse-attention']));
-    expect(quantizeText(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);
+    expect(formatQuantizeSummary(result)).toMatch(/tokens a second[\s\S]*for a prompt of \d+ tokens/);
 
     for (const graph of result.folder.graphs) {
       const [before, after] = [source, output].map((folder) => readModel(join(folder, graph)).graph);

@@ -5,7 +5,7 @@ import { parseSizeLimit } from '../../../../src/common/api/check-options.js';
 import { inspect, quantize, validate } from '../../../../src/index.js';
 import { Tensor } from '../../../../src/ir/graph/tensor.js';
 import { upgradesWithin } from '../../../../src/quantization/allocation/selection/promotions.js';
-import { inspectText, quantizeText } from '../../../../src/report/text.js';
+import { formatInspectSummary, formatQuantizeSummary } from '../../../../src/report/text.js';
 import { model, Net } from '../../../support/build.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../../support/generators.js';
 import { FASHION, fixture, run, samples, scratch, sqnr } from '../../../support/run.js';
@@ -34,10 +34,10 @@ describe('--precision int4', () => {
     const found = await inspect(result.model);
     expect(found.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
     expect(found.runtime.floatLayers).toEqual([]);
-    expect(inspectText(found)).toMatch(/branch 0 +MatMul +4 +32/);
-    expect(inspectText(found)).toMatch(/branch 2 +MatMulInteger +8 +–/);
+    expect(formatInspectSummary(found)).toMatch(/branch 0 +MatMul +4 +32/);
+    expect(formatInspectSummary(found)).toMatch(/branch 2 +MatMulInteger +8 +–/);
     expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 1);
-    expect(quantizeText(result)).toMatch(/5\.\d\d bits for a weight/);
+    expect(formatQuantizeSummary(result)).toMatch(/5\.\d\d bits for a weight/);
     expect(result.kernels.integerMatMuls).toBe(6);
     expect(await decibelsOf(result)).toBeGreaterThan(29);
   });
@@ -53,7 +53,7 @@ describe('--precision int4', () => {
   test('with no samples rounds plainly, and judges nothing', async () => {
     const result = await quantize(branches(), { precision: 'int4' });
     expect(result.weights.int8).toBe(0);
-    expect(quantizeText(result)).toMatch(/^Answers +not judged/);
+    expect(formatQuantizeSummary(result)).toMatch(/^Answers +not judged/);
     expect(await decibelsOf(result)).toBeGreaterThan(20);
   });
 

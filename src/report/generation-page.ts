@@ -3,16 +3,16 @@ import type { ThresholdCheck, ValidateResult } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs } from '../common/format.js';
 import { LEVEL } from '../evaluation/speed/latency.js';
 import type { TimedPhase } from '../models/protocols/timing.js';
-import { answerLines } from './agreement.js';
+import { describeAgreementLines } from './agreement.js';
 import { bars } from './figures.js';
 import { html, note, page, section, table } from './html.js';
 import { alarms, outcome, verdict } from './pages.js';
-import { describeCheck, fidelityTable, nameOf } from './tables.js';
+import { createFidelityTable, describeCheck, getModelName } from './tables.js';
 
 type Described = ValidateResult['fp32'];
 
 /** The report on a model that generates text. */
-export function generationPage(
+export function renderGenerationPage(
   { fidelity, warnings, checks = [] }: { fidelity: Fidelity; warnings: string[]; checks?: ThresholdCheck[] },
   fp32: Described,
   int8: Described,
@@ -36,9 +36,9 @@ export function generationPage(
     ),
     bars('Size of the graphs', pair(fp32.bytes, int8.bytes), formatBytes),
   ];
-  return page(`Kenosis: ${nameOf(int8)} against ${nameOf(fp32)}`, [
+  return page(`Kenosis: ${getModelName(int8)} against ${getModelName(fp32)}`, [
     verdict(outcome(speedup, int8.bytes / fp32.bytes, fidelity), speedup < LEVEL || failed.length > 0),
-    answerLines(fidelity, '--eval').slice(1).map(note),
+    describeAgreementLines(fidelity, '--eval').slice(1).map(note),
     alarms([...failed, ...warnings]),
     section('Latency and size', html`<div class="columns">${charts}</div>`),
     section(
@@ -51,6 +51,10 @@ export function generationPage(
         ),
       ]),
     ),
-    section('Fidelity', note("Under teacher forcing: both models read FP32's tokens."), table(fidelityTable(fidelity))),
+    section(
+      'Fidelity',
+      note("Under teacher forcing: both models read FP32's tokens."),
+      table(createFidelityTable(fidelity)),
+    ),
   ]);
 }
