@@ -10,7 +10,7 @@ import { describeSamples, formatCount, formatDb, formatPercent } from '../common
 import { brokenPart, hasEnough, lacksAnswers } from '../evaluation/fidelity/error-summary.js';
 import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
 import { measuredOutputs } from '../evaluation/fidelity/worst-output.js';
-import { ALIKE } from '../evaluation/tasks/audio/speech.js';
+import { MAX_FRAME_DISTANCE_DB } from '../evaluation/tasks/audio/speech.js';
 import type { TaskName } from '../evaluation/tasks/tasks.js';
 
 const MOST_NAMED = 3;
@@ -76,7 +76,7 @@ export function describeAgreement(figures: TaskAgreement): string | undefined {
     tags: `the same tag on ${share} of ${counted}`,
     spans: `the same best span for ${share} of ${counted}`,
     words: `${share} of ${counted} of FP32's transcripts kept (one minus the word error rate)`,
-    speech: `${formatDb(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${ALIKE} dB`,
+    speech: `${formatDb(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${MAX_FRAME_DISTANCE_DB} dB`,
   }[kind];
   if (!hasEnough(figures)) return `${found}: too few to judge`;
   if (doubt) return `${found}, but ${doubt}, so nothing was at stake`;

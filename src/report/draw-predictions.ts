@@ -4,7 +4,7 @@ import { wavOf } from '../data/audio/wav.js';
 import { pictureUrl } from '../data/images/decode.js';
 import { pictureOf } from '../data/images/images.js';
 import type { Data } from '../data/open.js';
-import type { Box, Mask, Point, Shown } from '../evaluation/tasks/task.js';
+import type { Box, Mask, Point, Visualization } from '../evaluation/tasks/task.js';
 
 /** One model's answer, ready for a page. */
 export interface Drawn {
@@ -75,7 +75,7 @@ export interface Legend {
 const nameOf = (label: number, { classes }: Legend): string =>
   classes?.[label]?.replace(/^n\d{8},? /, '').split(',')[0] ?? `class ${label}`;
 
-function wordsFor(answer: Shown, naming: Legend): string | undefined {
+function wordsFor(answer: Visualization, naming: Legend): string | undefined {
   const { classes, ids, decode } = naming;
   const scored = answer.boxes ?? answer.cells;
   if (scored) {
@@ -114,7 +114,10 @@ export function asShares(points: readonly Point[], [height, width]: readonly num
   return points.every(([x, y]) => x < 2 && y < 2) ? points : points.map(([x, y]) => [x / width, y / height]);
 }
 
-function marksOf({ boxes = [], cells = [], points = [] }: Shown, { size }: Legend): NonNullable<Drawn['marks']> {
+function marksOf(
+  { boxes = [], cells = [], points = [] }: Visualization,
+  { size }: Legend,
+): NonNullable<Drawn['marks']> {
   const placed = (places: readonly Point[], label: number): NonNullable<Drawn['marks']> =>
     asShares(places, size).map((place) => ({ place, label }));
   return [
@@ -124,7 +127,7 @@ function marksOf({ boxes = [], cells = [], points = [] }: Shown, { size }: Legen
   ].slice(0, MOST_MARKS);
 }
 
-export async function drawAnswer(answer: Shown, naming: Legend): Promise<Drawn> {
+export async function drawAnswer(answer: Visualization, naming: Legend): Promise<Drawn> {
   const mask = answer.mask && (await drawMask(answer.mask));
   const marks = marksOf(answer, naming);
   return {

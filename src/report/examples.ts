@@ -8,8 +8,8 @@ import { examplesOf } from '../evaluation/fidelity/examples.js';
 import { type LayerError, layerErrors } from '../evaluation/fidelity/layer-errors.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import { worstSamples } from '../evaluation/fidelity/worst-samples.js';
-import { quietening } from '../evaluation/output-schema/noise.js';
-import { judgingOf } from '../evaluation/tasks/tasks.js';
+import { createNoiseSuppressor } from '../evaluation/output-schema/noise.js';
+import { createHeadEvaluator } from '../evaluation/tasks/tasks.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { LayerShare } from '../quantization/allocation/selection/explain.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-predictions.js';
@@ -50,7 +50,7 @@ function showWorst(
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, at) => loaded(graphs, sessions.slice(at * graphs.length)));
     const size = source.preparation.preprocessing?.size;
-    const { quiet } = quietening(pair[0][0]);
+    const { quiet } = createNoiseSuppressor(pair[0][0]);
     const shown: ShownSample[] = [];
     for (const entry of worstSamples(tally)) {
       const own = data.only(entry.sample);
@@ -59,7 +59,9 @@ function showWorst(
       for (const model of models) {
         const [example] = examplesOf(sample, await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }));
         // The first answer's parts win over those of any other.
-        const parts = tally.use.answers.toReversed().flatMap((answer) => judgingOf(answer).show?.(example, size) ?? []);
+        const parts = tally.use.answers
+          .toReversed()
+          .flatMap((answer) => createHeadEvaluator(answer).show?.(example, size) ?? []);
         const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };
         if (parts.length) answers.push(await drawAnswer(Object.assign({}, ...parts), naming));
       }

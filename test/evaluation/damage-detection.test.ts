@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { CHOICES } from '../../src/common/api/choices.js';
-import { turned, turnedOverlap } from '../../src/evaluation/tasks/detection/overlap.js';
+import { rotateBox, rotatedBoxIou } from '../../src/evaluation/tasks/detection/overlap.js';
 import { product } from '../../src/ir/graph/tensor.js';
 import { checksOf } from '../../src/pipeline/results/accuracy-checks.js';
 import { describeAgreementLines, describeHeadline } from '../../src/report/agreement.js';
@@ -131,7 +131,7 @@ test('the divergence of next tokens, worked out by hand, leaves out the padding'
 
 test('a square that is turned by 45 degrees overlaps itself in an octagon', () => {
   const octagon = 2 * (Math.SQRT2 - 1);
-  expect(turnedOverlap(turned([0, 0, 1, 1], 0), turned([0, 0, 1, 1], Math.PI / 4))).toBeCloseTo(
+  expect(rotatedBoxIou(rotateBox([0, 0, 1, 1], 0), rotateBox([0, 0, 1, 1], Math.PI / 4))).toBeCloseTo(
     octagon / (2 - octagon),
   );
 });

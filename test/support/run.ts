@@ -9,7 +9,7 @@ import { settingsOf } from '../../src/backends/targets/settings.js';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
 import { MetricAccumulator } from '../../src/evaluation/fidelity/metric-accumulator.js';
-import { useOf } from '../../src/evaluation/output-schema/output-schema.js';
+import { inferOutputSchema } from '../../src/evaluation/output-schema/output-schema.js';
 import { quantize } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
 import { asFloats, product } from '../../src/ir/graph/tensor.js';
@@ -134,4 +134,4 @@ export function npy(values, dims) {
 
 /** A tally that works out the use from these facts, and from the outputs that it is given. */
 export const tallyFor = ({ graph = new Graph(13), ...rest } = {}) =>
-  new MetricAccumulator((examples) => useOf({ graph, ...rest }, examples));
+  new MetricAccumulator((examples) => inferOutputSchema({ graph, ...rest }, examples));

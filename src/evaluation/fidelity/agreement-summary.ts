@@ -1,7 +1,7 @@
 import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../common/api/measures.js';
 import type { OutputSchema } from '../output-schema/output-schema.js';
 import type { ExampleResult } from '../tasks/task.js';
-import { figuresOf, type TaskHead, type TaskName } from '../tasks/tasks.js';
+import { computeHeadAgreement, type TaskHead, type TaskName } from '../tasks/tasks.js';
 import { OwnError } from './field-errors.js';
 import { BROKEN_SQNR_DB } from './output-bounds.js';
 
@@ -68,7 +68,7 @@ export function answersOf(
   worstTenthOf: (output: string) => number,
 ): AgreementSummary {
   const figures = answers.map((answer, index) =>
-    figuresOf(
+    computeHeadAgreement(
       answer,
       verdicts.map((own) => own[index]),
     ),

@@ -1,6 +1,6 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
-import type { Example, Output } from '../tasks/task.js';
+import type { Example, OutputTensor } from '../tasks/task.js';
 
 /** Rows near the end of a ranking come and go with any small change. The answers' measure judges those. */
 const COMPARED_SHARE = 0.8;
@@ -19,7 +19,7 @@ export function rankedOutputs(graph: Graph): string[] {
   return graph.outputs.filter((output) => ranked.has(output)).map(({ name }) => name);
 }
 
-function rowsOf({ values }: Output, count: number): Float32Array[] {
+function rowsOf({ values }: OutputTensor, count: number): Float32Array[] {
   const width = values.length / count;
   return Array.from({ length: count }, (_, row) => values.subarray(row * width, (row + 1) * width));
 }

@@ -4,8 +4,8 @@ import { closeAll, LazySession, openSession, withSessions } from '../../backends
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { carrying } from '../../data/stateful-streams.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { quietening } from '../output-schema/noise.js';
-import { type Evidence, type OutputSchema, useOf } from '../output-schema/output-schema.js';
+import { createNoiseSuppressor } from '../output-schema/noise.js';
+import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
 import type { Example } from '../tasks/task.js';
 import { examplesOf, valueCount } from './examples.js';
 import { MetricAccumulator, STUDIED } from './metric-accumulator.js';
@@ -69,10 +69,10 @@ export class Baseline {
   #use?: OutputSchema;
 
   constructor(
-    readonly evidence: Evidence,
+    readonly evidence: TaskEvidence,
     { graphs = [evidence.graph], calling = CALLED_ONCE, room = KEPT_VALUES }: Judging = {},
   ) {
-    const { quiet, drawsNoise } = quietening(evidence.graph);
+    const { quiet, drawsNoise } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
     this.#calling = calling;
     this.#quiet = quiet;
@@ -81,7 +81,7 @@ export class Baseline {
   }
 
   #describe(examples: readonly Example[]): OutputSchema {
-    this.#use ??= useOf(this.evidence, examples);
+    this.#use ??= inferOutputSchema(this.evidence, examples);
     return this.#use;
   }
 

@@ -1,6 +1,12 @@
 import { product } from '../../ir/graph/tensor.js';
-import { type Column, columnsOf, featureAxis, isOneRow, isProbability } from '../tasks/columns.js';
-import type { Example, Field } from '../tasks/task.js';
+import {
+  type ColumnStats,
+  computeColumnStats,
+  guessFeatureAxis,
+  isProbability,
+  isSingleVector,
+} from '../tasks/columns.js';
+import type { Example, OutputField } from '../tasks/task.js';
 import type { Series } from './time-series.js';
 
 /** An output's fields, in runs that are on unlike scales, such as boxes in pixels and their scores. */
@@ -20,9 +26,9 @@ const UNLIKE = 8;
 const SILENT = 0.05;
 const MOST_FIELDS = 2048;
 
-const peakOf = ({ low, high }: Column): number => Math.max(-low, high);
+const peakOf = ({ low, high }: ColumnStats): number => Math.max(-low, high);
 
-function runsOf(columns: readonly Column[]): (readonly Column[])[] {
+function runsOf(columns: readonly ColumnStats[]): (readonly ColumnStats[])[] {
   const peaks = columns.map((column) => Math.max(1, peakOf(column)));
   for (let at = 1; at < columns.length; at++) {
     const dwarfs = (large: number[], small: number[]): boolean =>
@@ -38,8 +44,8 @@ function runsOf(columns: readonly Column[]): (readonly Column[])[] {
 /** Features that a Relu has mostly silenced pass for probabilities here and there. A head has just a few runs of each. */
 const MOST_RUNS = 4;
 
-function kindsOf(columns: readonly Column[]): Column[][] {
-  const runs: Column[][] = [];
+function kindsOf(columns: readonly ColumnStats[]): ColumnStats[][] {
+  const runs: ColumnStats[][] = [];
   for (const column of columns) {
     const last = runs.at(-1);
     if (last && isProbability(last[0]) === isProbability(column)) last.push(column);
@@ -52,9 +58,9 @@ function kindsOf(columns: readonly Column[]): Column[][] {
 export const ONE_PART: Parts = { partOf: [0], bounded: [false] };
 
 /** Each field of a row is a part. The columns that none covers make one more. */
-function partsByField(examples: readonly Example[], name: string, fields: readonly Field[]): Parts {
+function partsByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): Parts {
   const { axis } = fields[0];
-  const columns = columnsOf(examples, name, axis);
+  const columns = computeColumnStats(examples, name, axis);
   // A class number is exact or wrong, and has no error of its own.
   const measured = fields.filter(({ role }) => role !== 'class');
   const fieldOf = columns.map(({ index, whole }) =>
@@ -69,17 +75,17 @@ function partsByField(examples: readonly Example[], name: string, fields: readon
 }
 
 /** A box and its scores are told apart by their values. What follows them in a row needs the answer's own fields. */
-export function partsOf(examples: readonly Example[], name: string, fields: readonly Field[]): Parts {
+export function partsOf(examples: readonly Example[], name: string, fields: readonly OutputField[]): Parts {
   const own = fields.filter((field) => field.output === name && field.columns);
   if (own.some(({ role }) => !['box', 'raw box', 'scores', 'class'].includes(role)))
     return partsByField(examples, name, own);
   const output = examples[0][name];
-  const whole = { partOf: [0], bounded: [columnsOf(examples, name).every(isProbability)] };
-  const axis = featureAxis(output);
-  const oneRow = examples.every((example) => isOneRow(example[name]));
+  const whole = { partOf: [0], bounded: [computeColumnStats(examples, name).every(isProbability)] };
+  const axis = guessFeatureAxis(output);
+  const oneRow = examples.every((example) => isSingleVector(example[name]));
   if (output.integer || whole.bounded[0] || oneRow || axis === undefined || (output.dims.at(axis) ?? 0) > MOST_FIELDS)
     return whole;
-  const runs = kindsOf(columnsOf(examples, name, axis)).flatMap(runsOf);
+  const runs = kindsOf(computeColumnStats(examples, name, axis)).flatMap(runsOf);
   const loud = runs.filter((run) => run.some((column) => peakOf(column) > SILENT && !column.whole));
   if (loud.length < 2) return whole;
   return {

@@ -1,7 +1,7 @@
 import { sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
-import { topOf } from '../tasks/columns.js';
-import type { Output } from '../tasks/task.js';
+import { argmax } from '../tasks/columns.js';
+import type { OutputTensor } from '../tasks/task.js';
 import { type Parts, partFinder } from './column-groups.js';
 import { errorsBySeries } from './time-series.js';
 
@@ -19,7 +19,7 @@ export interface Comparison {
 
 export function compare(
   sample: string,
-  output: Output,
+  output: OutputTensor,
   got: Float32Array,
   parts: Parts,
   areScores: boolean,
@@ -45,9 +45,9 @@ export function compare(
   const totals = { sample, signal: [...signal], noise: [...noise], series };
   const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
   if (!areScores) return { ...totals, cosine };
-  const wanted = topOf(want);
+  const wanted = argmax(want);
   const rankOfWanted = got.filter(
     (score, i) => !(score < got[wanted] || (score === got[wanted] && i >= wanted)),
   ).length;
-  return { ...totals, cosine, scores: { classes: want.length, wanted, got: topOf(got), rankOfWanted } };
+  return { ...totals, cosine, scores: { classes: want.length, wanted, got: argmax(got), rankOfWanted } };
 }

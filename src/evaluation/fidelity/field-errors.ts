@@ -1,7 +1,7 @@
 import { decibels, sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
-import { featureAxis, isOneRow, Rows } from '../tasks/columns.js';
-import type { Field, Output } from '../tasks/task.js';
+import { guessFeatureAxis, isSingleVector, RowView } from '../tasks/columns.js';
+import type { OutputField, OutputTensor } from '../tasks/task.js';
 
 /** Up to this many columns, each may be a field of its own, and is judged by itself. */
 const MOST_FIELDS = 16;
@@ -33,9 +33,9 @@ class Sums {
   }
 }
 
-function axisOfFields(output: Output): number | undefined {
+function axisOfFields(output: OutputTensor): number | undefined {
   const { dims, values, integer } = output;
-  const axis = isOneRow(output) ? dims.indexOf(values.length) - dims.length : featureAxis(output);
+  const axis = isSingleVector(output) ? dims.indexOf(values.length) - dims.length : guessFeatureAxis(output);
   return !integer && axis !== undefined && (dims.at(axis) ?? 0) <= MOST_FIELDS ? axis : undefined;
 }
 
@@ -46,13 +46,13 @@ export class OwnError {
 
   /** With `byColumn`, the worst column of a narrow output counts. */
   constructor(
-    readonly field: Field,
+    readonly field: OutputField,
     private readonly byColumn: boolean,
   ) {}
 
-  add(want: Output, got: Output): void {
+  add(want: OutputTensor, got: OutputTensor): void {
     const axis = this.field.axis ?? (this.byColumn ? axisOfFields(want) : undefined);
-    const [ours, theirs] = [want, got].map((output) => new Rows(output, axis));
+    const [ours, theirs] = [want, got].map((output) => new RowView(output, axis));
     const masked = findHighestMaskValue(want.values);
     this.#integer = want.integer;
     for (const [place, column] of (this.field.columns ?? [...Array(ours.width).keys()]).entries()) {

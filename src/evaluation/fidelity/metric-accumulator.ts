@@ -3,10 +3,10 @@ import type { AgreementSummary, Fidelity, OutputFidelity } from '../../common/ap
 import { decibels, quantile, sum } from '../../common/math.js';
 import type { Sample } from '../../data/dataset.js';
 import { Graph } from '../../ir/graph/graph.js';
-import { type Evidence, type OutputSchema, useOf } from '../output-schema/output-schema.js';
-import { isOneRow } from '../tasks/columns.js';
-import type { Example, ExampleResult, Judging, Output } from '../tasks/task.js';
-import { judgingOf } from '../tasks/tasks.js';
+import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
+import { isSingleVector } from '../tasks/columns.js';
+import type { Example, ExampleResult, HeadEvaluator, OutputTensor } from '../tasks/task.js';
+import { createHeadEvaluator } from '../tasks/tasks.js';
 import { answersOf, type Watched, watchedIn } from './agreement-summary.js';
 import { alignRows } from './align-rows.js';
 import { ONE_PART } from './column-groups.js';
@@ -22,7 +22,7 @@ export interface JudgedExample {
   verdicts: ExampleResult[];
 }
 
-const WITHOUT_ANSWERS: Evidence = { graph: new Graph(0), task: 'none' };
+const WITHOUT_ANSWERS: TaskEvidence = { graph: new Graph(0), task: 'none' };
 
 const worstTenthIn = (list: readonly Comparison[]): number =>
   quantile(
@@ -39,11 +39,12 @@ export class MetricAccumulator {
   readonly #filled = new Set<string>();
   readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
   #waitingValues = 0;
-  #reading?: { use: OutputSchema; judgings: Judging[]; watched: Watched[] };
+  #reading?: { use: OutputSchema; judgings: HeadEvaluator[]; watched: Watched[] };
 
   /** `describe` gets FP32's first examples. */
   constructor(
-    private readonly describe = (examples: readonly Example[]): OutputSchema => useOf(WITHOUT_ANSWERS, examples),
+    private readonly describe = (examples: readonly Example[]): OutputSchema =>
+      inferOutputSchema(WITHOUT_ANSWERS, examples),
   ) {}
 
   add(sample: Sample, want: Feed, got: Feed): void {
@@ -61,7 +62,7 @@ export class MetricAccumulator {
   #catchUp(): { use: OutputSchema; watched: Watched[] } {
     if (!this.#reading) {
       const use = this.describe(this.#waiting.map(({ want }) => want));
-      this.#reading = { use, judgings: use.answers.map(judgingOf), watched: watchedIn(use) };
+      this.#reading = { use, judgings: use.answers.map(createHeadEvaluator), watched: watchedIn(use) };
     }
     const { use, judgings, watched } = this.#reading;
     for (const { sample, want, got } of this.#waiting.splice(0)) {
@@ -77,8 +78,15 @@ export class MetricAccumulator {
     return this.#reading;
   }
 
-  #compare(sample: string, name: string, want: Output, { values }: Output, { parts, ranked }: OutputSchema): void {
-    const areScores = isOneRow(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
+  #compare(
+    sample: string,
+    name: string,
+    want: OutputTensor,
+    { values }: OutputTensor,
+    { parts, ranked }: OutputSchema,
+  ): void {
+    const areScores =
+      isSingleVector(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
     const list = this.#comparisons.get(name) ?? [];
     this.#comparisons.set(name, list);
     list.push(compare(sample, want, values, parts[name] ?? ONE_PART, areScores));

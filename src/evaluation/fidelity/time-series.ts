@@ -1,8 +1,8 @@
 import { allFinite, meanAndVariance, quantile, sum } from '../../common/math.js';
 import { mayBeMaskValue } from '../../ir/graph/masking.js';
 import { dot } from '../tasks/classification/embeddings.js';
-import { Rows } from '../tasks/columns.js';
-import type { Output } from '../tasks/task.js';
+import { RowView } from '../tasks/columns.js';
+import type { OutputTensor } from '../tasks/task.js';
 
 /** An output whose lines along one axis are each a signal of their own, on its own level and scale, as forecasts are. */
 export interface Series {
@@ -16,16 +16,17 @@ const LEAST_LENGTH = 6;
 /** Series count singly where a tenth of them vary by under this share of the whole output's energy. */
 const HIDDEN = 0.003;
 
-function variancesOf(output: Output, axis: number): number[] {
-  const lines = new Rows(output, axis);
+function variancesOf(output: OutputTensor, axis: number): number[] {
+  const lines = new RowView(output, axis);
   const lineAt = (row: number): Float32Array => new Float32Array(lines.width).map((_, at) => lines.at(row, at));
   return Array.from({ length: lines.count }, (_, row) => meanAndVariance(lineAt(row)).variance);
 }
 
 /** Nothing, unless a shared level or a few large lines would hide the error in the others. */
-export function seriesOf(outputs: readonly Output[]): Series | undefined {
+export function seriesOf(outputs: readonly OutputTensor[]): Series | undefined {
   const [{ dims, integer }] = outputs;
-  const isPlain = ({ values, mask }: Output): boolean => !mask && allFinite(values) && !values.some(mayBeMaskValue);
+  const isPlain = ({ values, mask }: OutputTensor): boolean =>
+    !mask && allFinite(values) && !values.some(mayBeMaskValue);
   if (integer || dims.length > 3 || !outputs.every(isPlain)) return undefined;
   const energy =
     sum(outputs.map(({ values }) => dot(values, values))) / sum(outputs.map(({ values }) => values.length));
@@ -41,8 +42,8 @@ export function seriesOf(outputs: readonly Output[]): Series | undefined {
 }
 
 /** For each line, its squared error as a share of its variance. */
-export function errorsBySeries(want: Output, got: Float32Array, { axis, leastVariance }: Series): number[] {
-  const errors = new Rows({ ...want, values: want.values.map((value, i) => (value - (got[i] ?? 0)) ** 2) }, axis);
+export function errorsBySeries(want: OutputTensor, got: Float32Array, { axis, leastVariance }: Series): number[] {
+  const errors = new RowView({ ...want, values: want.values.map((value, i) => (value - (got[i] ?? 0)) ** 2) }, axis);
   return variancesOf(want, axis).map((variance, row) => {
     let noise = 0;
     for (let at = 0; at < errors.width; at++) noise += errors.at(row, at);
@@ -51,8 +52,8 @@ export function errorsBySeries(want: Output, got: Float32Array, { axis, leastVar
 }
 
 /** For each value, one over the variance of its line. */
-export function weightsBySeries(output: Output, { axis, leastVariance }: Series): Float32Array {
-  const lines = new Rows(output, axis);
+export function weightsBySeries(output: OutputTensor, { axis, leastVariance }: Series): Float32Array {
+  const lines = new RowView(output, axis);
   const weights = new Float32Array(output.values.length);
   for (const [row, variance] of variancesOf(output, axis).entries())
     for (let at = 0; at < lines.width; at++) weights[lines.indexOf(row, at)] = 1 / Math.max(variance, leastVariance);

@@ -1,13 +1,13 @@
 import type { Stated, StatedFacts } from '../../data/configs/fields.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isLayer } from '../../ir/operators.js';
-import { holdsProbabilities, isOneRow } from '../tasks/columns.js';
-import { type Maker, makerOf } from '../tasks/output-activation.js';
-import type { Example, Output } from '../tasks/task.js';
+import { holdsProbabilities, isSingleVector } from '../tasks/columns.js';
+import { findOutputActivation, type OutputActivation } from '../tasks/output-activation.js';
+import type { Example, OutputTensor } from '../tasks/task.js';
 import type { TaskName } from '../tasks/tasks.js';
 
 /** A reason to look for one kind of answer. */
-export interface Hint {
+export interface TaskHint {
   kind: TaskName;
   /** In plain words. */
   from: string;
@@ -30,7 +30,7 @@ const NAMES: [RegExp, TaskName][] = [
 const INNER =
   /(^|\/)(last_hidden_state|pooler_output|(encoder_)?(last_)?hidden_states?|attentions)(\W|_|$)|(^|_)(embeds|embeddings?)$/i;
 
-export const isInner = (output: string): boolean => INNER.test(output);
+export const isBackboneOutput = (output: string): boolean => INNER.test(output);
 
 function readByLayer(graph: Graph, output: string): boolean {
   return [...(graph.find(output)?.consumers ?? [])].some(isLayer);
@@ -39,15 +39,16 @@ function readByLayer(graph: Graph, output: string): boolean {
 /** One score for each of a head's cells has the shape of a vector. It shows in another output that has a row for each cell. */
 function scoresCells(first: Example, name: string): boolean {
   const { dims } = first[name];
-  const hasSameRows = ({ dims: other }: Output): boolean => other.length === 3 && other[1] === dims[1] && other[2] > 1;
+  const hasSameRows = ({ dims: other }: OutputTensor): boolean =>
+    other.length === 3 && other[1] === dims[1] && other[2] > 1;
   return dims.length === 3 && dims[2] === 1 && Object.values(first).some(hasSameRows);
 }
 
-function byOperators(graph: Graph, first: Example, outputs: readonly string[]): Hint[] {
-  const vectors = outputs.filter((name) => isOneRow(first[name]) && !scoresCells(first, name));
+function byOperators(graph: Graph, first: Example, outputs: readonly string[]): TaskHint[] {
+  const vectors = outputs.filter((name) => isSingleVector(first[name]) && !scoresCells(first, name));
   const rows = outputs.filter((name) => vectors.includes(name) || first[name].dims.length === 3);
-  const madeBy = (names: readonly string[], maker: Maker): string[] =>
-    names.filter((name) => makerOf(graph, name) === maker);
+  const madeBy = (names: readonly string[], maker: OutputActivation): string[] =>
+    names.filter((name) => findOutputActivation(graph, name) === maker);
   const from = (step: string): string => `the ${step} that makes it`;
   return [
     { kind: 'classes', from: from('Softmax'), outputs: madeBy(vectors, 'Softmax') },
@@ -66,18 +67,18 @@ function byOperators(graph: Graph, first: Example, outputs: readonly string[]): 
 }
 
 /** A stated number of classes marks the vectors of that width. It ranks below the operators, since a tagger's Sigmoid has one too. */
-function byClassCount(stated: readonly Stated[], first: Example, outputs: readonly string[]): Hint[] {
+function byClassCount(stated: readonly Stated[], first: Example, outputs: readonly string[]): TaskHint[] {
   return stated.map(({ classCount, from }) => ({
     kind: 'classes',
     from,
-    outputs: outputs.filter((name) => isOneRow(first[name]) && first[name].values.length === classCount),
+    outputs: outputs.filter((name) => isSingleVector(first[name]) && first[name].values.length === classCount),
   }));
 }
 
 /** The strongest first: the model's metadata and configs, the names of its outputs, and the operators that make them. */
-export function hintsFor(graph: Graph, stated: readonly Stated[], first: Example, hasCache: boolean): Hint[] {
+export function findTaskHints(graph: Graph, stated: readonly Stated[], first: Example, hasCache: boolean): TaskHint[] {
   const outputs = Object.keys(first);
-  const heads = outputs.filter((name) => !isInner(name));
+  const heads = outputs.filter((name) => !isBackboneOutput(name));
   const logits = heads.filter((name) => hasCache && /logits/i.test(name) && first[name].dims.length > 1);
   return [
     ...stated.flatMap(({ task, from }) => (task ? [{ kind: task, from, outputs: heads }] : [])),

@@ -44,7 +44,11 @@ function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
  * Seeds give two models the same noise only while its shape is the same. In a voice, one duration that rounds the other
  * way changes that shape. So its noise is turned off for both, by the inputs that it is multiplied by.
  */
-export function quietening(source: Graph): { quiet(feed: Feed): Feed; inputs: string[]; drawsNoise: boolean } {
+export function createNoiseSuppressor(source: Graph): {
+  quiet(feed: Feed): Feed;
+  inputs: string[];
+  drawsNoise: boolean;
+} {
   if (!source.nodes().some(isRandom)) return { quiet: (feed) => feed, inputs: [], drawsNoise: false };
   const graph = withLiftedConstants(source);
   const hasDurations = findDurationRoundings(graph).length > 0;

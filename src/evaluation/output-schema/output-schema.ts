@@ -8,16 +8,16 @@ import { findStatesByName, type RecurrentState } from '../../ir/graph/states.js'
 import { rankedOutputs } from '../fidelity/align-rows.js';
 import { ONE_PART, type Parts, partsOf } from '../fidelity/column-groups.js';
 import { seriesOf } from '../fidelity/time-series.js';
-import type { Example, Field } from '../tasks/task.js';
-import { findAnswers, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
-import { type Hint, hintsFor, isInner } from './evidence.js';
+import type { Example, OutputField } from '../tasks/task.js';
+import { findTaskHeads, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
+import { findTaskHints, isBackboneOutput, type TaskHint } from './evidence.js';
 
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
 export interface OutputSchema {
   answers: TaskHead[];
   states: RecurrentState[];
   /** All that is neither. */
-  unknown: Field[];
+  unknown: OutputField[];
   /** For each output, its runs of columns that are on unlike scales. */
   parts: Record<string, Parts>;
   /** The outputs whose rows the model picks and orders. */
@@ -25,14 +25,14 @@ export interface OutputSchema {
 }
 
 /** All that is known of a model before it runs. */
-export interface Evidence {
+export interface TaskEvidence {
   graph: Graph;
   /** The kind that the user names. */
   task?: Choice<'task'>;
   /** What its metadata and the files around it say, the nearest first. */
   stated?: readonly Stated[];
   /** What its family says. */
-  hints?: readonly Hint[];
+  hints?: readonly TaskHint[];
 }
 
 /** These fit nearly any numbers of the right shape, so they are not guessed beside an answer of another kind. */
@@ -82,7 +82,7 @@ function factsOf(graph: Graph, stated: readonly Stated[]): StatedFacts {
  * 3. A guess from shapes and values.
  */
 function answersIn(
-  { graph, task, stated = [], hints = [] }: Evidence,
+  { graph, task, stated = [], hints = [] }: TaskEvidence,
   examples: readonly Example[],
   outputs: readonly string[],
   hasCache: boolean,
@@ -90,16 +90,16 @@ function answersIn(
   const facts = factsOf(graph, stated);
   const answers: TaskHead[] = [];
   const isTaken = (name: string): boolean => answers.some(({ fields }) => fields.some(({ output }) => output === name));
-  const lookFor = ({ kind, from, outputs: among, facts: more }: Hint, forced: boolean): void => {
+  const lookFor = ({ kind, from, outputs: among, facts: more }: TaskHint, forced: boolean): void => {
     const free = among.filter((name) => !isTaken(name));
     const clues = { graph, examples: only(examples, free), forced, facts: { ...facts, ...more } };
-    if (free.length) answers.push(...findAnswers(kind, clues, from));
+    if (free.length) answers.push(...findTaskHeads(kind, clues, from));
   };
   if (task === 'none' || !outputs.length) return [];
 
   // 1. The flag
   if (task) {
-    const heads = outputs.filter((name) => task === 'embeddings' || !isInner(name));
+    const heads = outputs.filter((name) => task === 'embeddings' || !isBackboneOutput(name));
     // Where only some outputs look the part, the flag means those.
     lookFor({ kind: task, from: '--task', outputs: heads }, false);
     if (!answers.length) lookFor({ kind: task, from: '--task', outputs: heads.length ? heads : outputs }, true);
@@ -108,11 +108,12 @@ function answersIn(
   }
 
   // 2. Evidence
-  for (const hint of [...hints, ...hintsFor(graph, stated, only(examples, outputs)[0], hasCache)]) lookFor(hint, true);
+  for (const hint of [...hints, ...findTaskHints(graph, stated, only(examples, outputs)[0], hasCache)])
+    lookFor(hint, true);
 
   // 3. Guesses
   const hasHead = (): boolean => answers.some(({ kind }) => kind !== 'embeddings');
-  const heads = outputs.filter((name) => !isInner(name));
+  const heads = outputs.filter((name) => !isBackboneOutput(name));
   for (const kind of GUESSING_ORDER) {
     if (!WEAK.includes(kind) || !hasHead()) lookFor({ kind, from: 'its shape and values', outputs: heads }, false);
   }
@@ -120,8 +121,8 @@ function answersIn(
 }
 
 /** The outputs, and the columns of outputs, that no field covers. */
-function leftOver(first: Example, outputs: readonly string[], fields: readonly Field[]): Field[] {
-  return outputs.flatMap((output): Field[] => {
+function leftOver(first: Example, outputs: readonly string[], fields: readonly OutputField[]): OutputField[] {
+  return outputs.flatMap((output): OutputField[] => {
     const own = fields.filter((field) => field.output === output);
     if (!own.length) return [{ output, role: 'not known' }];
     const { axis } = own[0];
@@ -133,7 +134,7 @@ function leftOver(first: Example, outputs: readonly string[], fields: readonly F
 }
 
 /** From the evidence, and FP32's outputs on a few examples. */
-export function useOf(evidence: Evidence, examples: readonly Example[]): OutputSchema {
+export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Example[]): OutputSchema {
   const { graph } = evidence;
   const all = Object.keys(examples[0] ?? {});
   const states = findStatesByName(graph).filter(({ output }) => all.includes(output));
@@ -167,7 +168,7 @@ export function useOf(evidence: Evidence, examples: readonly Example[]): OutputS
 }
 
 /** For outputs whose meaning follows from how the model is run. */
-export function useOfAnswers(...answers: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
+export function createSchemaFromHeads(...answers: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
   const known = answers.map((answer) => ({ ...answer, from: 'how it is run', guessed: false }));
   return { answers: known, states: [], unknown: [], parts: {}, ranked: [] };
 }

@@ -8,8 +8,8 @@ import type { Value } from '../../ir/graph/node.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
 import { asExample } from '../fidelity/examples.js';
 import { hasUnitLength } from '../tasks/classification/embeddings.js';
-import { isProbability, isVector } from '../tasks/columns.js';
-import { makerOf } from '../tasks/output-activation.js';
+import { isBatchOfVectors, isProbability } from '../tasks/columns.js';
+import { findOutputActivation } from '../tasks/output-activation.js';
 
 const SAMPLES = 6;
 const FIRST_LAYERS = 2;
@@ -89,8 +89,8 @@ export function confidences(
         );
         const [[name, output]] = Object.entries(example);
         const classes = Math.max(...output.dims);
-        if (!isVector(output) || classes < CLASSES.least || classes > CLASSES.most) return undefined;
-        if (hasUnitLength([example], name) || makerOf(graph, name) === 'features') return undefined;
+        if (!isBatchOfVectors(output) || classes < CLASSES.least || classes > CLASSES.most) return undefined;
+        if (hasUnitLength([example], name) || findOutputActivation(graph, name) === 'features') return undefined;
         tops[index].push(topProbability(output.values.subarray(0, classes)));
       }
     }

@@ -1,16 +1,16 @@
 import { sum } from '../../common/math.js';
 import { product } from '../../ir/graph/tensor.js';
-import type { Example, Field, Output } from './task.js';
+import type { Example, OutputField, OutputTensor } from './task.js';
 
 /** An output seen as rows, with one of its axes as the columns. */
-export class Rows {
+export class RowView {
   readonly width: number;
   readonly count: number;
   readonly #inner: number;
   readonly #values: Float32Array;
 
   /** `axis` counts from the end. Without one, each value is a row. */
-  constructor({ dims, values }: Output, axis?: number) {
+  constructor({ dims, values }: OutputTensor, axis?: number) {
     this.width = axis === undefined ? 1 : (dims.at(axis) ?? 1);
     this.count = this.width && values.length / this.width;
     this.#inner = axis === undefined ? 1 : product(dims.slice(dims.length + axis + 1));
@@ -39,7 +39,7 @@ export class Rows {
 }
 
 /** One column of an output, and what it held over the examples. */
-export interface Column {
+export interface ColumnStats {
   output: string;
   axis?: number;
   index: number;
@@ -50,8 +50,8 @@ export interface Column {
   whole: boolean;
 }
 
-export function columnsOf(examples: readonly Example[], output: string, axis?: number): Column[] {
-  const tables = examples.map((example) => new Rows(example[output], axis));
+export function computeColumnStats(examples: readonly Example[], output: string, axis?: number): ColumnStats[] {
+  const tables = examples.map((example) => new RowView(example[output], axis));
   const { width } = tables[0];
   if (tables.some((table) => table.width !== width)) return [];
   const count = sum(tables.map((table) => table.count)) || 1;
@@ -74,19 +74,19 @@ export function columnsOf(examples: readonly Example[], output: string, axis?: n
 /** The runtime's Sigmoid strays a little outside 0..1. */
 const STRAY = 1e-4;
 
-export function isProbability({ low, high }: Pick<Column, 'low' | 'high'>): boolean {
+export function isProbability({ low, high }: Pick<ColumnStats, 'low' | 'high'>): boolean {
   return low >= -STRAY && high <= 1 + STRAY;
 }
 
 /** As the results of a Softmax do. */
-export function sumToOne(columns: readonly Column[]): boolean {
+export function sumToOne(columns: readonly ColumnStats[]): boolean {
   return (
     columns.length > 1 && columns.every(isProbability) && Math.abs(sum(columns.map(({ mean }) => mean)) - 1) < 1e-3
   );
 }
 
 /** The axis that holds channels or a row's fields, from the end: the second or the last, whichever is the odd one out. */
-export function featureAxis({ dims }: Output): number | undefined {
+export function guessFeatureAxis({ dims }: OutputTensor): number | undefined {
   if (dims.length < 2) return undefined;
   if (dims.length === 2) return -1;
   const second = 1 - dims.length;
@@ -97,11 +97,11 @@ export function featureAxis({ dims }: Output): number | undefined {
 }
 
 /** Reads some columns of one example, row by row. */
-export function readerOf(
+export function createColumnReader(
   example: Example,
-  columns: readonly Column[],
+  columns: readonly ColumnStats[],
 ): { count: number; at(row: number, column: number): number } {
-  const tables = columns.map(({ output, axis }) => new Rows(example[output], axis));
+  const tables = columns.map(({ output, axis }) => new RowView(example[output], axis));
   return {
     count: Math.min(...tables.map(({ count }) => count)),
     at: (row, column) => tables[column].at(row, columns[column].index),
@@ -111,12 +111,15 @@ export function readerOf(
 export const sigmoid = (logit: number): number => 1 / (1 + Math.exp(-logit));
 
 /** One value for each class or feature, and no other axis. */
-export function isVector({ dims }: Pick<Output, 'dims'>): boolean {
+export function isBatchOfVectors({ dims }: Pick<OutputTensor, 'dims'>): boolean {
   return (dims.length > 1 ? dims.slice(1) : dims).filter((size) => size > 1).length === 1;
 }
 
 /** These columns as fields, one for each output that they lie in. */
-export function fieldsFor(role: string, columns: readonly Pick<Column, 'output' | 'axis' | 'index'>[]): Field[] {
+export function columnsToFields(
+  role: string,
+  columns: readonly Pick<ColumnStats, 'output' | 'axis' | 'index'>[],
+): OutputField[] {
   return [...new Set(columns.map(({ output }) => output))].map((output) => {
     const own = columns.filter((column) => column.output === output);
     const { axis } = own[0];
@@ -125,15 +128,15 @@ export function fieldsFor(role: string, columns: readonly Pick<Column, 'output' 
 }
 
 /** One row of scores for the whole example. */
-export function isOneRow(output: Output): boolean {
-  return isVector(output) && output.values.length === Math.max(...output.dims);
+export function isSingleVector(output: OutputTensor): boolean {
+  return isBatchOfVectors(output) && output.values.length === Math.max(...output.dims);
 }
 
-export function topOf(scores: ArrayLike<number>): number {
+export function argmax(scores: ArrayLike<number>): number {
   let best = 0;
   for (let i = 1; i < scores.length; i++) if (scores[i] > scores[best]) best = i;
   return best;
 }
 
 export const holdsProbabilities = (examples: readonly Example[], name: string): boolean =>
-  columnsOf(examples, name).every(isProbability);
+  computeColumnStats(examples, name).every(isProbability);

@@ -3,7 +3,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 
 /** The last step that shapes an output's values. */
-export type Maker = 'Sigmoid' | 'Softmax' | 'features' | 'other';
+export type OutputActivation = 'Sigmoid' | 'Softmax' | 'features' | 'other';
 
 const HANDS_ON = /^(Identity|Resize|Upsample|Cast|Clip|Dropout|Slice)$/;
 /** A Div by a computed tensor is a normalization that is spelled out, or a mean over tokens. */
@@ -16,7 +16,7 @@ function handedOn(node: Node): Value | undefined {
   return ['Add', 'Mul', 'Div'].includes(node.type) && variables.length === 1 ? variables[0] : undefined;
 }
 
-export function makerOf(graph: Graph, output: string): Maker {
+export function findOutputActivation(graph: Graph, output: string): OutputActivation {
   let node = graph.find(output)?.producer;
   for (let from = node && handedOn(node); from; from = node && handedOn(node)) node = from.producer;
   if (node?.type === 'Sigmoid' || node?.type === 'Softmax') return node.type;
@@ -25,7 +25,7 @@ export function makerOf(graph: Graph, output: string): Maker {
 }
 
 /** Whether rows are looked up in a table of this many, as they are in a vocabulary of that size. */
-export function hasTableOf(graph: Graph, rows: number): boolean {
+export function hasEmbeddingWithRows(graph: Graph, rows: number): boolean {
   const isLookup = (node: Node): boolean => node.type === 'Gather' && node.input.constant?.dims[0] === rows;
   return graph.nodes().some(isLookup);
 }

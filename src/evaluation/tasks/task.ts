@@ -4,7 +4,7 @@ import type { Picture } from '../../data/images/resize.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 /** One output on one example. */
-export interface Output {
+export interface OutputTensor {
   dims: readonly number[];
   values: Float32Array;
   /** Of an integer type, and so most likely indices. */
@@ -14,10 +14,10 @@ export interface Output {
 }
 
 /** One model's outputs on one example, by name. */
-export type Example = Record<string, Output>;
+export type Example = Record<string, OutputTensor>;
 
 /** An output, or some of its columns, and what they hold. */
-export interface Field {
+export interface OutputField {
   output: string;
   role: string;
   /** From the end. Without it and `columns`, the field is the whole output. */
@@ -26,7 +26,7 @@ export interface Field {
 }
 
 /** All that a kind has to find its answers by. */
-export interface Clues {
+export interface TaskContext {
   graph: Graph;
   /** FP32's first few, with only the outputs that no other answer has taken. */
   examples: readonly Example[];
@@ -70,7 +70,7 @@ export interface Mask {
 }
 
 /** One model's answer, for a person to look at. Each kind gives the parts that it has. */
-export interface Shown {
+export interface Visualization {
   boxes?: Box[];
   /** The confident cells of a raw head, each with its middle where that can be told. */
   cells?: { label: number; score: number; place?: Point }[];
@@ -89,45 +89,45 @@ export interface Shown {
 }
 
 /** What can be done with one answer, once it is known where it lies. */
-export interface Judging {
+export interface HeadEvaluator {
   judge(want: Example, got: Example): ExampleResult;
   /** Where the figures are not just the verdicts' sums. */
   total?(verdicts: readonly ExampleResult[]): Partial<TaskAgreement>;
   /** `size` is the height and width of the model's picture, if it takes one. */
-  show?(example: Example, size?: readonly number[]): Shown;
+  show?(example: Example, size?: readonly number[]): Visualization;
   /** For the outputs in which only some values make the answers: how far each counts, from 0 to 1. */
   relevance?(example: Example): Record<string, Float32Array>;
   /** For a kind with its own measure of error: random gradients whose squares, on average, weigh an error by it. */
   seeds?(example: Example, sign: () => number): Record<string, Float32Array>;
 }
 
-export interface Found<Layout> {
+export interface HeadMatch<Layout> {
   /** Plain data, which says how to read the answer off the outputs. */
   layout: Layout;
   /** All that it reads. Whatever no answer lists is judged by its own error. */
-  fields: Field[];
+  fields: OutputField[];
 }
 
 /** A kind of answer. */
 export interface Task<Layout> {
-  find(clues: Clues): Found<Layout>[];
-  open(layout: Layout): Judging;
+  find(clues: TaskContext): HeadMatch<Layout>[];
+  open(layout: Layout): HeadEvaluator;
 }
 
 /** A detection or a score from here up is one that an application would act on. */
-export const CONFIDENT = 0.4;
+export const CONFIDENCE_THRESHOLD = 0.4;
 /** The other model has it too if its own score is at most this much lower. */
-export const SCORE_SLACK = 0.1;
+export const SCORE_TOLERANCE = 0.1;
 
-export function verdictOf(kept: readonly boolean[]): ExampleResult {
+export function countAgreements(kept: readonly boolean[]): ExampleResult {
   return { agreed: kept.filter(Boolean).length, outOf: kept.length };
 }
 
 /** For a kind whose answer is one whole output: each output that `layoutOf` has a layout for. */
-export function eachOutput<Layout>(
+export function matchEachOutput<Layout>(
   role: string,
-  layoutOf: (clues: Clues, name: string, first: Output) => Layout | false | undefined,
-): (clues: Clues) => Found<Layout & { output: string }>[] {
+  layoutOf: (clues: TaskContext, name: string, first: OutputTensor) => Layout | false | undefined,
+): (clues: TaskContext) => HeadMatch<Layout & { output: string }>[] {
   return (clues) =>
     Object.entries(clues.examples[0]).flatMap(([output, first]) => {
       const layout = layoutOf(clues, output, first);
@@ -136,6 +136,6 @@ export function eachOutput<Layout>(
 }
 
 /** The positions of a text's real tokens. */
-export function realPositions({ mask }: Output, count: number): number[] {
+export function listUnpaddedPositions({ mask }: OutputTensor, count: number): number[] {
   return [...Array(count).keys()].filter((at) => mask?.[at] !== 0);
 }

@@ -1,46 +1,46 @@
 import type { Choice } from '../../common/api/choices.js';
 import type { TaskAgreement } from '../../common/api/measures.js';
 import { sum } from '../../common/math.js';
-import { speech } from './audio/speech.js';
-import { classes } from './classification/classes.js';
-import { embeddings } from './classification/embeddings.js';
-import { labels } from './classification/labels.js';
-import { matches } from './classification/matches.js';
-import { ranking } from './classification/ranking.js';
-import { images } from './dense/images.js';
-import { maps } from './dense/maps.js';
-import { masks } from './dense/masks.js';
-import { detections, instances, oriented } from './detection/detections.js';
-import { keypoints } from './detection/keypoints.js';
-import { scores } from './detection/scores.js';
-import { spans } from './sequences/spans.js';
-import { tags } from './sequences/tags.js';
-import { text } from './sequences/text.js';
-import { tokens } from './sequences/tokens.js';
-import { words } from './sequences/words.js';
-import type { Clues, ExampleResult, Found, Judging, Task } from './task.js';
+import { speechTask } from './audio/speech.js';
+import { classesTask } from './classification/classes.js';
+import { embeddingsTask } from './classification/embeddings.js';
+import { labelsTask } from './classification/labels.js';
+import { matchesTask } from './classification/matches.js';
+import { rankingTask } from './classification/ranking.js';
+import { imagesTask } from './dense/images.js';
+import { mapsTask } from './dense/maps.js';
+import { masksTask } from './dense/masks.js';
+import { detectionsTask, instancesTask, orientedTask } from './detection/detections.js';
+import { keypointsTask } from './detection/keypoints.js';
+import { scoresTask } from './detection/scores.js';
+import { spansTask } from './sequences/spans.js';
+import { tagsTask } from './sequences/tags.js';
+import { textTask } from './sequences/text.js';
+import { tokensTask } from './sequences/tokens.js';
+import { wordsTask } from './sequences/words.js';
+import type { ExampleResult, HeadEvaluator, HeadMatch, Task, TaskContext } from './task.js';
 
 /** From the kind with the most telling signs to the one with the least, which is the order of guessing. */
 const TABLE = {
-  speech,
-  instances,
-  oriented,
-  keypoints,
-  detections,
-  maps,
-  tokens,
-  spans,
-  tags,
-  words,
-  text,
-  masks,
-  scores,
-  matches,
-  embeddings,
-  labels,
-  classes,
-  ranking,
-  images,
+  speech: speechTask,
+  instances: instancesTask,
+  oriented: orientedTask,
+  keypoints: keypointsTask,
+  detections: detectionsTask,
+  maps: mapsTask,
+  tokens: tokensTask,
+  spans: spansTask,
+  tags: tagsTask,
+  words: wordsTask,
+  text: textTask,
+  masks: masksTask,
+  scores: scoresTask,
+  matches: matchesTask,
+  embeddings: embeddingsTask,
+  labels: labelsTask,
+  classes: classesTask,
+  ranking: rankingTask,
+  images: imagesTask,
 };
 
 export type TaskName = Exclude<Choice<'task'>, 'none'>;
@@ -51,7 +51,7 @@ const KINDS: { [Name in TaskName]: Task<Layouts[Name]> } = TABLE;
 export const GUESSING_ORDER = Object.keys(TABLE) as TaskName[];
 
 /** One answer that a model gives, and where it lies in the outputs. */
-export interface TaskHead<Name extends TaskName = TaskName> extends Found<Layouts[Name]> {
+export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<Layouts[Name]> {
   kind: Name;
   /** The evidence for it, in plain words. */
   from: string;
@@ -59,11 +59,11 @@ export interface TaskHead<Name extends TaskName = TaskName> extends Found<Layout
   guessed: boolean;
 }
 
-export function findAnswers<Name extends TaskName>(kind: Name, clues: Clues, from: string): TaskHead<Name>[] {
+export function findTaskHeads<Name extends TaskName>(kind: Name, clues: TaskContext, from: string): TaskHead<Name>[] {
   return KINDS[kind].find(clues).map((found) => ({ ...found, kind, from, guessed: !clues.forced }));
 }
 
-export function judgingOf<Name extends TaskName>({ kind, layout }: TaskHead<Name>): Judging {
+export function createHeadEvaluator<Name extends TaskName>({ kind, layout }: TaskHead<Name>): HeadEvaluator {
   return KINDS[kind].open(layout);
 }
 
@@ -76,9 +76,9 @@ function intervalOf(agreement: number, count: number): [number, number] {
 }
 
 /** From each example's verdict. */
-export function figuresOf(answer: TaskHead, verdicts: readonly ExampleResult[]): TaskAgreement {
+export function computeHeadAgreement(answer: TaskHead, verdicts: readonly ExampleResult[]): TaskAgreement {
   const count = sum(verdicts.map(({ outOf }) => outOf));
   const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
-  const figures = { kind: answer.kind, agreement, count, ...judgingOf(answer).total?.(verdicts) };
+  const figures = { kind: answer.kind, agreement, count, ...createHeadEvaluator(answer).total?.(verdicts) };
   return figures.agreement === null ? figures : { ...figures, interval: intervalOf(figures.agreement, figures.count) };
 }

@@ -5,7 +5,7 @@ import type { Scratch } from '../../common/files.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Found } from '../../data/files/sources.js';
 import type { Data, OpenOptions } from '../../data/open.js';
-import type { Hint } from '../../evaluation/output-schema/evidence.js';
+import type { TaskHint } from '../../evaluation/output-schema/evidence.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import type { Protocol } from '../protocols/protocol.js';
 import type { Model } from '../read-folder.js';
@@ -45,7 +45,7 @@ export interface Family {
   narrow?(model: Model, options: QuantizationOptions, refusal: (file: ModelFile) => string | undefined): Promise<Model>;
   parts(model: Model): PartSpec[];
   /** The answers that its outputs hold, where the usual evidence would not show them. */
-  hints?(model: Model): Hint[];
+  hints?(model: Model): TaskHint[];
   counts?(model: Model): SampleCounts;
   open(source: DataSource, model: Model, opening: OpenOptions, scratch: Scratch): Promise<Data>;
   /** Samples as the model is called on them, where it reads several at once. */

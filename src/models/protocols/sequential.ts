@@ -1,7 +1,7 @@
 import type { Feed } from '../../backends/runtime/session.js';
 import { datasetOf } from '../../data/dataset.js';
 import { CALLED_ONCE, type Caller, type LoadedPart } from '../../evaluation/fidelity/baseline.js';
-import { useOfAnswers } from '../../evaluation/output-schema/output-schema.js';
+import { createSchemaFromHeads } from '../../evaluation/output-schema/output-schema.js';
 import { type Model, partName } from '../read-folder.js';
 import type { MatrixSurvey, Protocol, Sensitivity } from './protocol.js';
 import { traceOf } from './trace.js';
@@ -42,7 +42,7 @@ async function surveyEach(
   const all: Sensitivity[] = [];
   for (const graph of wanted) {
     const calls = datasetOf(trace[graphs.indexOf(graph)], job);
-    all.push(...(await analyze(graph, { data: calls, nanoseconds: Infinity, use: useOfAnswers(), job })).uses);
+    all.push(...(await analyze(graph, { data: calls, nanoseconds: Infinity, use: createSchemaFromHeads(), job })).uses);
   }
   return all;
 }

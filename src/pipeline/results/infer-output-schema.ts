@@ -6,14 +6,18 @@ import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { runOnMadeUp } from '../../data/run-on-synthetic.js';
 import { examplesOf } from '../../evaluation/fidelity/examples.js';
-import { type OutputSchema, useOf } from '../../evaluation/output-schema/output-schema.js';
-import type { Field } from '../../evaluation/tasks/task.js';
+import { inferOutputSchema, type OutputSchema } from '../../evaluation/output-schema/output-schema.js';
+import type { OutputField } from '../../evaluation/tasks/task.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
 import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
 function meaningsIn({ answers, states, unknown }: OutputSchema): OutputMeaning[] {
-  const meant = ({ output, columns, role }: Field, meaning: OutputMeaning['meaning'], from: string): OutputMeaning => {
+  const meant = (
+    { output, columns, role }: OutputField,
+    meaning: OutputMeaning['meaning'],
+    from: string,
+  ): OutputMeaning => {
     return { output, columns: columns ?? null, role, meaning, from, guessed: false };
   };
   return [
@@ -36,6 +40,6 @@ export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job:
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
   });
   if (!run) return null;
-  const use = useOf(evidence, examplesOf({ names: [''], feed: run.feed }, run.outputs).slice(0, 1));
+  const use = inferOutputSchema(evidence, examplesOf({ names: [''], feed: run.feed }, run.outputs).slice(0, 1));
   return { outputs: meaningsIn(use), states: use.states.map(({ input, output }) => ({ input, output })) };
 }

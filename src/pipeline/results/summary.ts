@@ -6,7 +6,7 @@ import { asExample } from '../../evaluation/fidelity/examples.js';
 import { kernelsIn } from '../../evaluation/kernels/kernels.js';
 import { LEVEL, realTimeOf } from '../../evaluation/speed/latency.js';
 import { largestCost, profileOf } from '../../evaluation/speed/profile.js';
-import { judgingOf } from '../../evaluation/tasks/tasks.js';
+import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
 import { timesOf } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { listSkippedFiles } from '../../quantization/prepare/sample-sources.js';
@@ -62,7 +62,7 @@ async function secondsOfSound({ timed, tally }: Evaluation, { model }: RunContex
   const spoken = tally.use.answers.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
-  const { sound } = judgingOf(spoken).show?.(asExample(outputs)) ?? {};
+  const { sound } = createHeadEvaluator(spoken).show?.(asExample(outputs)) ?? {};
   return sound?.isRateKnown ? sound.wave.length / sound.rate : undefined;
 }
 

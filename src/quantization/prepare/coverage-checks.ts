@@ -4,7 +4,7 @@ import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { quietening } from '../../evaluation/output-schema/noise.js';
+import { createNoiseSuppressor } from '../../evaluation/output-schema/noise.js';
 import { findRarelyRunNodes, heldInputs, silencedBy } from '../../evaluation/sample-checks/coverage.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { setPrecision } from '../../ir/graph/precision.js';
@@ -46,7 +46,7 @@ export async function warnOfConstantInputs(
     const problem = `${names} is the same in every sample, and keeps ${formatCount(layers.length, 'layer')} from reaching any output`;
     job.warn(`Input ${problem}, such as "${layers[0]}". Nothing is known of how those do. ${remedy}.`);
     // A voice is judged with its noise off, whatever the samples say.
-    const quietened = quietening(graph).inputs;
+    const quietened = createNoiseSuppressor(graph).inputs;
     if (!inputs.every((name) => quietened.includes(name))) return `input ${problem}`;
   }
   for (const [name, tensor] of Object.entries(held)) {

@@ -10,7 +10,7 @@ import { configsOf } from '../../data/configs/find.js';
 import { checkInputNames } from '../../data/inputs.js';
 import { pathsOf } from '../../data/open.js';
 import { Baseline, type CallStyle } from '../../evaluation/fidelity/baseline.js';
-import type { Evidence } from '../../evaluation/output-schema/output-schema.js';
+import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -43,7 +43,11 @@ export interface RunContext extends Identified {
 }
 
 /** All that is known of a model before it runs. */
-export function collectModelEvidence({ graph, path }: ModelFile, task: Choice<'task'> | undefined, job: Job): Evidence {
+export function collectModelEvidence(
+  { graph, path }: ModelFile,
+  task: Choice<'task'> | undefined,
+  job: Job,
+): TaskEvidence {
   return { graph, task, stated: configsOf(graph, path, job) };
 }
 

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { wordsIn } from '../../../src/evaluation/tasks/sequences/words.js';
+import { splitIntoWords } from '../../../src/evaluation/tasks/sequences/words.js';
 import { bench, quantize, validate } from '../../../src/index.js';
 import { madeUpFor } from '../../../src/models/families/single-graph.js';
 import { conventionsOf } from '../../../src/models/protocols/generation/conventions.js';
@@ -35,7 +35,8 @@ describe('words', () => {
     expect(tally.answers()).toMatchObject({ kind: 'words', agreement, count: 4 });
   });
 
-  test('have no case or punctuation', () => expect(wordsIn(" Well, it's 北京.")).toEqual(['well', 'its', '北', '京']));
+  test('have no case or punctuation', () =>
+    expect(splitIntoWords(" Well, it's 北京.")).toEqual(['well', 'its', '北', '京']));
 });
 
 function ctc() {

@@ -1,8 +1,8 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { quietening } from '../../../src/evaluation/output-schema/noise.js';
-import { gradientOf, spectrogramOf } from '../../../src/evaluation/tasks/audio/spectrogram.js';
+import { createNoiseSuppressor } from '../../../src/evaluation/output-schema/noise.js';
+import { computeMelSpectrogram, computeSpectrogramGradient } from '../../../src/evaluation/tasks/audio/spectrogram.js';
 import { quantize, validate } from '../../../src/index.js';
 import { findDurationRoundings } from '../../../src/ir/shapes/durations.js';
 import { model, Net, random } from '../../support/build.js';
@@ -36,8 +36,9 @@ describe('a wave is judged by its spectrogram', () => {
 
   test('with a gradient that predicts the change of its levels', () => {
     const noisy = wave.map((x) => x + 0.1 * normal());
-    const total = (values) => spectrogramOf(values).reduce((all, frame) => frame.reduce((a, b) => a + b, all), 0);
-    const gradient = gradientOf(noisy, () => 1);
+    const total = (values) =>
+      computeMelSpectrogram(values).reduce((all, frame) => frame.reduce((a, b) => a + b, all), 0);
+    const gradient = computeSpectrogramGradient(noisy, () => 1);
     const step = gradient.map((slope) => 1e-6 * slope);
     const predicted = step.reduce((all, change, at) => all + change * gradient[at], 0);
     expect((total(noisy.map((x, at) => x + step[at])) - total(noisy)) / predicted).toBeCloseTo(1, 1);
@@ -94,11 +95,11 @@ const phonemes = (count) => {
 };
 
 test("a voice's noise is turned off by the input that scales it, and its pace is left", () =>
-  expect([...quietening(graphOf(voice())).quiet(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
+  expect([...createNoiseSuppressor(graphOf(voice())).quiet(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
 
 test('samples that turn the noise off get the verdict that others get', async () => {
   const source = voice({ shapesNoise: true });
-  const data = phonemes(4).map(quietening(graphOf(source)).quiet);
+  const data = phonemes(4).map(createNoiseSuppressor(graphOf(source)).quiet);
   const { fidelity, warnings } = await validate(source, source, { data });
   expect(warnings.join()).toMatch(/keeps 1 layer from reaching any output/);
   expect([fidelity.unearned, fidelity.outputs[0].measured]).toEqual([undefined, true]);

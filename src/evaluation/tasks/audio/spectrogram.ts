@@ -9,7 +9,7 @@ const ANALYSIS = { bands: 80, size: 1024, hop: 256, rate: 22050, top: 11025 };
 const FLOOR = 1e-6;
 const DECIBELS_PER_NEPER = 10 / Math.LN10;
 
-export const { bands: BANDS, size: FRAME } = ANALYSIS;
+export const { bands: MEL_BANDS, size: FFT_SIZE } = ANALYSIS;
 
 const tools = once(() => ({
   fft: new FFT(ANALYSIS.size),
@@ -42,7 +42,7 @@ function powersOf(wave: Float32Array): { frames: Float32Array[]; floor: number }
 }
 
 /** A mel spectrogram in dB, frame by frame. */
-export function spectrogramOf(wave: Float32Array): Float32Array[] {
+export function computeMelSpectrogram(wave: Float32Array): Float32Array[] {
   return powersOf(wave).frames.map((frame) => frame.map((power) => DECIBELS_PER_NEPER * Math.log(power)));
 }
 
@@ -50,7 +50,7 @@ export function spectrogramOf(wave: Float32Array): Float32Array[] {
  * The gradient, by the wave, of the sum of its spectrogram's levels, each with a random sign. Silence has no gradient,
  * and yet a hiss is heard there most. So the floor counts as a noise in the wave.
  */
-export function gradientOf(wave: Float32Array, sign: () => number): Float32Array {
+export function computeSpectrogramGradient(wave: Float32Array, sign: () => number): Float32Array {
   const { fft, window, filters } = tools();
   const { size } = ANALYSIS;
   const gradient = new Float32Array(wave.length);
@@ -74,14 +74,14 @@ export function gradientOf(wave: Float32Array, sign: () => number): Float32Array
   return gradient;
 }
 
-export function distanceBetween(a: Float32Array, b: Float32Array): number {
+export function meanAbsoluteDifference(a: Float32Array, b: Float32Array): number {
   let total = 0;
   for (let i = 0; i < a.length; i++) total += Math.abs(a[i] - b[i]);
   return total / a.length;
 }
 
 /** For each frame of `want`, the other's frame: from first to last, and by steps of 0, 1 or 2 (dynamic time warping). */
-export function alignedTo(want: readonly Float32Array[], got: readonly Float32Array[]): Float32Array[] {
+export function alignFrames(want: readonly Float32Array[], got: readonly Float32Array[]): Float32Array[] {
   const last = got.length - 1;
   // No path reaches the end of one that is over twice as long.
   if (got.length >= 2 * want.length) return want.map((_, frame) => got[Math.floor((frame * got.length) / want.length)]);
@@ -94,7 +94,7 @@ export function alignedTo(want: readonly Float32Array[], got: readonly Float32Ar
         if (before[at - step] < before[at - steps[frame][at]]) steps[frame][at] = step;
       const cost = before[at - steps[frame][at]];
       const reachesEnd = last - at <= 2 * (want.length - 1 - frame);
-      return reachesEnd && cost < Infinity ? cost + distanceBetween(want[frame], got[at]) : Infinity;
+      return reachesEnd && cost < Infinity ? cost + meanAbsoluteDifference(want[frame], got[at]) : Infinity;
     });
   }
   const aligned: Float32Array[] = [];

@@ -1,18 +1,25 @@
 import { sum } from '../../../common/math.js';
 import type { Picture } from '../../../data/images/resize.js';
-import { isOneRow } from '../columns.js';
-import { eachOutput, type Output, type Task, verdictOf } from '../task.js';
-import { alignedTo, BANDS, distanceBetween, FRAME, gradientOf, spectrogramOf } from './spectrogram.js';
+import { isSingleVector } from '../columns.js';
+import { countAgreements, matchEachOutput, type OutputTensor, type Task } from '../task.js';
+import {
+  alignFrames,
+  computeMelSpectrogram,
+  computeSpectrogramGradient,
+  FFT_SIZE,
+  MEL_BANDS,
+  meanAbsoluteDifference,
+} from './spectrogram.js';
 
 /** In dB. Two takes of one voice, with and without its noise, lie about this far apart. */
-export const ALIKE = 3;
+export const MAX_FRAME_DISTANCE_DB = 3;
 const USUAL_RATE = 22050;
 /** A fifth of a second. */
 const LEAST_LENGTH = 4000;
 /** Of a wave's neighbouring samples. Scores and features have none. */
 const LEAST_CORRELATION = 0.5;
 
-function soundsLikeWave({ values }: Output): boolean {
+function soundsLikeWave({ values }: OutputTensor): boolean {
   let [total, energy, products] = [0, 0, 0];
   for (let i = 1; i < values.length; i++) {
     if (Math.abs(values[i]) > 1) return false;
@@ -29,45 +36,50 @@ function soundsLikeWave({ values }: Output): boolean {
  * error is weighed against the detail that is left.
  */
 function outlineOf(frames: readonly Float32Array[]): Float32Array {
-  const loudness = frames.map((frame) => sum([...frame]) / BANDS);
+  const loudness = frames.map((frame) => sum([...frame]) / MEL_BANDS);
   const timbre = Array.from(
-    { length: BANDS },
+    { length: MEL_BANDS },
     (_, band) => sum(frames.map((frame, at) => frame[band] - loudness[at])) / frames.length,
   );
-  return new Float32Array(frames.length * BANDS).map((_, at) => loudness[Math.floor(at / BANDS)] + timbre[at % BANDS]);
+  return new Float32Array(frames.length * MEL_BANDS).map(
+    (_, at) => loudness[Math.floor(at / MEL_BANDS)] + timbre[at % MEL_BANDS],
+  );
 }
 
-function detailOf(frames: readonly Float32Array[], outline: Float32Array): Output {
-  const values = outline.map((level, at) => frames[Math.floor(at / BANDS)][at % BANDS] - level);
-  return { dims: [frames.length, BANDS], values, integer: false };
+function detailOf(frames: readonly Float32Array[], outline: Float32Array): OutputTensor {
+  const values = outline.map((level, at) => frames[Math.floor(at / MEL_BANDS)][at % MEL_BANDS] - level);
+  return { dims: [frames.length, MEL_BANDS], values, integer: false };
 }
 
 function pictureOf(frames: readonly Float32Array[]): Picture {
   const peak = frames.reduce((most, frame) => Math.max(most, ...frame), -Infinity);
   const width = frames.length;
-  const pixels = new Float32Array(BANDS * width).map(
-    (_, at) => 255 + 4 * (frames[at % width][BANDS - 1 - Math.floor(at / width)] - peak),
+  const pixels = new Float32Array(MEL_BANDS * width).map(
+    (_, at) => 255 + 4 * (frames[at % width][MEL_BANDS - 1 - Math.floor(at / width)] - peak),
   );
-  return { width, height: BANDS, channels: 1, pixels };
+  return { width, height: MEL_BANDS, channels: 1, pixels };
 }
 
 /** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
-export const speech: Task<{ output: string; rate?: number }> = {
-  find: eachOutput('wave', ({ forced, facts, examples }, name, first) => {
+export const speechTask: Task<{ output: string; rate?: number }> = {
+  find: matchEachOutput('wave', ({ forced, facts, examples }, name, first) => {
     // A detector of speech may name its one score so.
-    const fits = !first.integer && isOneRow(first) && examples.some((example) => example[name].values.length >= FRAME);
+    const fits =
+      !first.integer && isSingleVector(first) && examples.some((example) => example[name].values.length >= FFT_SIZE);
     const isWave = fits && (forced || examples.every((example) => soundsLikeWave(example[name])));
     return isWave && { rate: facts.sampleRate };
   }),
   open: ({ output, rate }) => ({
     judge(want, got) {
-      const ours = spectrogramOf(want[output].values);
+      const ours = computeMelSpectrogram(want[output].values);
       const { values } = got[output];
-      const theirs = ours.length ? alignedTo(ours, spectrogramOf(values.length ? values : new Float32Array(1))) : [];
-      const distances = ours.map((frame, at) => distanceBetween(frame, theirs[at]));
+      const theirs = ours.length
+        ? alignFrames(ours, computeMelSpectrogram(values.length ? values : new Float32Array(1)))
+        : [];
+      const distances = ours.map((frame, at) => meanAbsoluteDifference(frame, theirs[at]));
       const outline = outlineOf(ours);
       return {
-        ...verdictOf(distances.map((distance) => distance <= ALIKE)),
+        ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
         distance: sum(distances),
         inPlace: [{ [output]: detailOf(ours, outline) }, { [output]: detailOf(theirs, outline) }],
       };
@@ -80,13 +92,13 @@ export const speech: Task<{ output: string; rate?: number }> = {
       values.length
         ? {
             sound: { wave: values, rate: rate ?? USUAL_RATE, isRateKnown: rate !== undefined },
-            picture: pictureOf(spectrogramOf(values)),
+            picture: pictureOf(computeMelSpectrogram(values)),
           }
         : {},
     seeds({ [output]: { values } }, sign) {
-      const frames = spectrogramOf(values);
+      const frames = computeMelSpectrogram(values);
       const energy = detailOf(frames, outlineOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
-      return { [output]: gradientOf(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };
+      return { [output]: computeSpectrogramGradient(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };
     },
   }),
 };

@@ -1,17 +1,17 @@
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { meanAndVariance, quantile } from '../../../common/math.js';
-import { holdsProbabilities, isOneRow, Rows, topOf } from '../columns.js';
+import { argmax, holdsProbabilities, isSingleVector, RowView } from '../columns.js';
 import {
-  type Clues,
+  countAgreements,
   type Example,
   type ExampleResult,
-  eachOutput,
-  type Output,
+  matchEachOutput,
+  type OutputTensor,
   type Task,
-  verdictOf,
+  type TaskContext,
 } from '../task.js';
 
-export interface Layout {
+export interface ClassificationLayout {
   output: string;
   /** How a class is read: as it stands, as a lone score against this threshold, or as the top of each row. */
   reading: 'index' | number | 'one row' | 'rows';
@@ -26,7 +26,7 @@ function hasClearTop(examples: readonly Example[], name: string): boolean {
   if (length < WIDE.values || examples.length < WIDE.examples) return true;
   const leads = examples.map(({ [name]: { values } }) => {
     const { mean, variance } = meanAndVariance(values);
-    return (values[topOf(values)] - mean) / Math.sqrt(variance) || 0;
+    return (values[argmax(values)] - mean) / Math.sqrt(variance) || 0;
   });
   return quantile(leads, 0.5) > Math.sqrt(2 * Math.log(length));
 }
@@ -36,32 +36,36 @@ function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   return given.length > 1 && new Set(given).size === 1 ? { doubt: 'FP32 gives the same class for every sample' } : {};
 }
 
-function readingOf({ examples, forced }: Clues, name: string, output: Output): Layout['reading'] | undefined {
+function readingOf(
+  { examples, forced }: TaskContext,
+  name: string,
+  output: OutputTensor,
+): ClassificationLayout['reading'] | undefined {
   if (output.integer) return output.dims.length < 3 || forced ? 'index' : undefined;
   if (output.values.length === 1) {
     if (holdsProbabilities(examples, name)) return 0.5;
     return forced ? 0 : undefined;
   }
-  if (isOneRow(output)) return forced || hasClearTop(examples, name) ? 'one row' : undefined;
+  if (isSingleVector(output)) return forced || hasClearTop(examples, name) ? 'one row' : undefined;
   return output.dims.length === 2 || forced ? 'rows' : undefined;
 }
 
-function classesIn(output: Output, reading: Layout['reading']): number[] {
+function classesIn(output: OutputTensor, reading: ClassificationLayout['reading']): number[] {
   if (reading === 'index') return [...output.values];
-  if (reading === 'one row') return [topOf(output.values)];
-  return reading === 'rows' ? [...new Rows(output, -1).tops()] : [Number(output.values[0] > reading)];
+  if (reading === 'one row') return [argmax(output.values)];
+  return reading === 'rows' ? [...new RowView(output, -1).tops()] : [Number(output.values[0] > reading)];
 }
 
 /** The same top class. */
-export const classes: Task<Layout> = {
-  find: eachOutput('class scores', (clues, name, first) => {
+export const classesTask: Task<ClassificationLayout> = {
+  find: matchEachOutput('class scores', (clues, name, first) => {
     const reading = readingOf(clues, name, first);
     return reading !== undefined && { reading };
   }),
   open: ({ output, reading }) => ({
     judge(want, got) {
       const [ours, theirs] = [want, got].map((example) => classesIn(example[output], reading));
-      return { ...verdictOf(ours.map((label, i) => label === theirs[i])), classes: ours };
+      return { ...countAgreements(ours.map((label, i) => label === theirs[i])), classes: ours };
     },
     total: totalOf,
     show: (example) => ({ classes: classesIn(example[output], reading) }),

@@ -1,18 +1,18 @@
 import type { TaskAgreement } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
-import { featureAxis, holdsProbabilities, isVector, Rows, topOf } from '../columns.js';
+import { argmax, guessFeatureAxis, holdsProbabilities, isBatchOfVectors, RowView } from '../columns.js';
 import {
+  countAgreements,
   type Example,
   type ExampleResult,
-  eachOutput,
-  type Output,
-  realPositions,
+  listUnpaddedPositions,
+  matchEachOutput,
+  type OutputTensor,
   type Task,
-  verdictOf,
 } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
 
-export interface Layout {
+export interface EmbeddingLayout {
   output: string;
   width: number;
 }
@@ -21,11 +21,11 @@ export interface Layout {
 const LEAST_COSINE = 0.8;
 
 /** A map of features has its channels on an axis of their own. */
-const mapAxisOf = (output: Output): number | undefined =>
-  output.dims.length > 3 && !isVector(output) ? featureAxis(output) : undefined;
+const mapAxisOf = (output: OutputTensor): number | undefined =>
+  output.dims.length > 3 && !isBatchOfVectors(output) ? guessFeatureAxis(output) : undefined;
 
-const widthOf = (output: Output): number =>
-  isVector(output) ? Math.max(...output.dims) : (output.dims.at(mapAxisOf(output) ?? -1) ?? 1);
+const widthOf = (output: OutputTensor): number =>
+  isBatchOfVectors(output) ? Math.max(...output.dims) : (output.dims.at(mapAxisOf(output) ?? -1) ?? 1);
 
 export function dot(a: Float32Array, b: Float32Array): number {
   let total = 0;
@@ -34,17 +34,17 @@ export function dot(a: Float32Array, b: Float32Array): number {
 }
 
 /** The rows of the real tokens, or the one row that there is. */
-function rowsOf(output: Output, width: number): Float32Array[] {
-  const map = new Rows(output, mapAxisOf(output));
+function rowsOf(output: OutputTensor, width: number): Float32Array[] {
+  const map = new RowView(output, mapAxisOf(output));
   if (mapAxisOf(output) !== undefined)
     return Array.from({ length: map.count }, (_, pixel) => new Float32Array(width).map((_zero, c) => map.at(pixel, c)));
-  return realPositions(output, Math.floor(output.values.length / width)).map((at) =>
+  return listUnpaddedPositions(output, Math.floor(output.values.length / width)).map((at) =>
     output.values.subarray(at * width, (at + 1) * width),
   );
 }
 
 /** The mean over the rows, at length 1. */
-export function directionOf(rows: readonly Float32Array[], width: number): Float32Array {
+export function poolAndNormalize(rows: readonly Float32Array[], width: number): Float32Array {
   const pooled = new Float32Array(width);
   for (const row of rows) for (let i = 0; i < width; i++) pooled[i] += row[i];
   const length = Math.sqrt(dot(pooled, pooled)) || 1;
@@ -64,7 +64,7 @@ function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const same = pairs.filter(([want, got], own) => {
     const likeness = pairs.map(([other], i) => (i === own ? -Infinity : dot(want, other)));
     const theirs = pairs.map(([, other], i) => (i === own ? -Infinity : dot(got, other)));
-    return verdicts[own].agreed && isTiedWithBest(likeness, topOf(theirs));
+    return verdicts[own].agreed && isTiedWithBest(likeness, argmax(theirs));
   });
   return {
     count: pairs.length,
@@ -82,15 +82,18 @@ export function hasUnitLength(examples: readonly Example[], name: string): boole
 }
 
 /** Each example must stay near FP32's, and have the same nearest neighbour among the others. */
-export const embeddings: Task<Layout> = {
-  find: eachOutput('embedding', ({ examples, forced }, name, first) => {
+export const embeddingsTask: Task<EmbeddingLayout> = {
+  find: matchEachOutput('embedding', ({ examples, forced }, name, first) => {
     const width = widthOf(first);
     return !first.integer && width > 1 && (forced || hasUnitLength(examples, name)) && { width };
   }),
   open: ({ output, width }) => ({
     judge(want, got) {
       const [ours, theirs] = [want, got].map((example) => rowsOf(example[output], width));
-      return { ...verdictOf([isNear(ours, theirs)]), vectors: [directionOf(ours, width), directionOf(theirs, width)] };
+      return {
+        ...countAgreements([isNear(ours, theirs)]),
+        vectors: [poolAndNormalize(ours, width), poolAndNormalize(theirs, width)],
+      };
     },
     total: totalOf,
   }),

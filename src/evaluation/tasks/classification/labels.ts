@@ -1,7 +1,7 @@
-import { holdsProbabilities, isOneRow, sigmoid, topOf } from '../columns.js';
-import { eachOutput, type Output, type Task, verdictOf } from '../task.js';
+import { argmax, holdsProbabilities, isSingleVector, sigmoid } from '../columns.js';
+import { countAgreements, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
-export interface Layout {
+export interface MultiLabelLayout {
   output: string;
   logits: boolean;
 }
@@ -14,14 +14,14 @@ const SUM_TOLERANCE = 0.01;
 /** Most labels are absent from any one sample, and score below this. */
 const IDLE = 0.1;
 
-function scoresIn({ values }: Output, logits: boolean): Float32Array {
+function scoresIn({ values }: OutputTensor, logits: boolean): Float32Array {
   return logits ? values.map(sigmoid) : values;
 }
 
 /** Several labels at once: those that either model gives, the other must give too. */
-export const labels: Task<Layout> = {
-  find: eachOutput('label scores', ({ examples, forced }, name, first) => {
-    if (first.integer || !isOneRow(first)) return undefined;
+export const labelsTask: Task<MultiLabelLayout> = {
+  find: matchEachOutput('label scores', ({ examples, forced }, name, first) => {
+    if (first.integer || !isSingleVector(first)) return undefined;
     const bounded = holdsProbabilities(examples, name);
     if (forced) return { logits: !bounded };
     const sums = examples.map((example) => example[name].values.reduce((a, b) => a + b, 0));
@@ -39,10 +39,10 @@ export const labels: Task<Layout> = {
     judge(want, got) {
       const [ours, theirs] = [want, got].map((example) => scoresIn(example[output], logits));
       const given = [...ours.keys()].filter((label) => ours[label] >= THRESHOLD || theirs[label] >= THRESHOLD);
-      const margin = TIED_SHARE_OF_RANGE * (ours[topOf(ours)] - ours.reduce((a, b) => Math.min(a, b)));
+      const margin = TIED_SHARE_OF_RANGE * (ours[argmax(ours)] - ours.reduce((a, b) => Math.min(a, b)));
       const isShared = (label: number): boolean =>
         Math.min(ours[label], theirs[label]) >= THRESHOLD || Math.abs(ours[label] - theirs[label]) < margin;
-      return verdictOf(given.map(isShared));
+      return countAgreements(given.map(isShared));
     },
     show(example) {
       const scores = scoresIn(example[output], logits);

@@ -1,10 +1,10 @@
 import type { TaskAgreement } from '../../../common/api/measures.js';
-import { isOneRow, topOf } from '../columns.js';
+import { argmax, isSingleVector } from '../columns.js';
 import type { Example, ExampleResult, Task } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
-import { directionOf, dot } from './embeddings.js';
+import { dot, poolAndNormalize } from './embeddings.js';
 
-export interface Layout {
+export interface ImageTextLayout {
   picture: string;
   text: string;
 }
@@ -14,14 +14,14 @@ function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const pairs = verdicts.flatMap(({ vectors }) => (vectors ? [vectors] : []));
   const likeness = (picture: Float32Array, side: number): Float32Array =>
     Float32Array.from(pairs, (pair) => dot(pair[side].subarray(picture.length / 2), picture));
-  const same = pairs.filter(([want, got]) => isTiedWithBest(likeness(want, 0), topOf(likeness(got, 1))));
+  const same = pairs.filter(([want, got]) => isTiedWithBest(likeness(want, 0), argmax(likeness(got, 1))));
   return { count: pairs.length, agreement: pairs.length > 1 ? (100 * same.length) / pairs.length : null };
 }
 
 /** Two towers: each picture must have the same best text, among those of all the samples. */
-export const matches: Task<Layout> = {
+export const matchesTask: Task<ImageTextLayout> = {
   find({ examples: [first], forced }) {
-    const vectors = Object.keys(first).filter((name) => isOneRow(first[name]));
+    const vectors = Object.keys(first).filter((name) => isSingleVector(first[name]));
     const [picture, text] = [/image|vision/i, /text/i].map((word) => vectors.find((name) => word.test(name)));
     const fits = forced && picture && text && first[picture].values.length === first[text].values.length;
     // It lists no fields, so that each tower's embedding is still judged as one.
@@ -30,7 +30,7 @@ export const matches: Task<Layout> = {
   open({ picture, text }) {
     const directions = (example: Example): Float32Array =>
       Float32Array.from(
-        [picture, text].flatMap((name) => [...directionOf([example[name].values], example[name].values.length)]),
+        [picture, text].flatMap((name) => [...poolAndNormalize([example[name].values], example[name].values.length)]),
       );
     return {
       judge: (want, got) => ({ agreed: 0, outOf: 0, vectors: [directions(want), directions(got)] }),

@@ -1,5 +1,5 @@
 import type { TaskAgreement } from '../../../common/api/measures.js';
-import { type ExampleResult, eachOutput, type Task } from '../task.js';
+import { type ExampleResult, matchEachOutput, type Task } from '../task.js';
 
 function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
   const scores = verdicts.flatMap(({ vectors }) => (vectors ? [[vectors[0][0], vectors[1][0]]] : []));
@@ -16,8 +16,8 @@ function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
 }
 
 /** One score for each sample, as a reranker gives. Each pair of samples must keep its order. */
-export const ranking: Task<{ output: string }> = {
-  find: eachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
+export const rankingTask: Task<{ output: string }> = {
+  find: matchEachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
   open: ({ output }) => ({
     judge: (want, got) => ({ agreed: 0, outOf: 0, vectors: [want[output].values, got[output].values] }),
     total: totalOf,

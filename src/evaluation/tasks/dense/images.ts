@@ -1,18 +1,18 @@
 import { decibels, sum } from '../../../common/math.js';
 import type { Picture } from '../../../data/images/resize.js';
-import { type Column, columnsOf, featureAxis, Rows } from '../columns.js';
-import { eachOutput, type Output, type Task } from '../task.js';
+import { type ColumnStats, computeColumnStats, guessFeatureAxis, RowView } from '../columns.js';
+import { matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 /** The span of the values that the picture was scaled to: 0..1, -1..1 or 0..255, or else all that was seen. */
-function peakOf(columns: readonly Column[]): number {
+function peakOf(columns: readonly ColumnStats[]): number {
   const span = Math.max(...columns.map(({ high }) => high)) - Math.min(0, ...columns.map(({ low }) => low));
   return [1, 2, 255].find((usual) => span > 0.7 * usual && span < 1.5 * usual) ?? span;
 }
 
 /** Its first three channels, or its first. */
-export function asPicture(output: Output, low: number, span: number): Picture {
-  const axis = output.dims.length > 3 ? featureAxis(output) : undefined;
-  const rows = new Rows(output, axis);
+export function toDisplayImage(output: OutputTensor, low: number, span: number): Picture {
+  const axis = output.dims.length > 3 ? guessFeatureAxis(output) : undefined;
+  const rows = new RowView(output, axis);
   const channels = rows.width >= 3 ? 3 : 1;
   const width = output.dims.at(axis === -1 ? -2 : -1) ?? 1;
   const pixels = new Float32Array(rows.count * channels).map(
@@ -21,18 +21,18 @@ export function asPicture(output: Output, low: number, span: number): Picture {
   return { width, height: rows.count / width, channels, pixels };
 }
 
-export interface Layout {
+export interface ImageOutputLayout {
   output: string;
   low: number;
   peak: number;
 }
 
 /** Pictures have no answers to count, and are judged by their PSNR. */
-export const images: Task<Layout> = {
-  find: eachOutput('picture', ({ examples, forced }, name, first) => {
-    const isPicture = first.dims.length === 4 && [1, 3].includes(new Rows(first, featureAxis(first)).width);
+export const imagesTask: Task<ImageOutputLayout> = {
+  find: matchEachOutput('picture', ({ examples, forced }, name, first) => {
+    const isPicture = first.dims.length === 4 && [1, 3].includes(new RowView(first, guessFeatureAxis(first)).width);
     if (!isPicture && !forced) return undefined;
-    const columns = columnsOf(examples, name);
+    const columns = computeColumnStats(examples, name);
     const peak = peakOf(columns);
     return { peak, low: columns[0].low < -peak / 4 ? columns[0].low : 0 };
   }),
@@ -43,7 +43,7 @@ export const images: Task<Layout> = {
       const error = values.reduce((total, value, i) => total + (value - got[output].values[i]) ** 2, 0);
       return { agreed: peak ** 2 * values.length, outOf: error };
     },
-    show: (example) => ({ picture: asPicture(example[output], low, peak) }),
+    show: (example) => ({ picture: toDisplayImage(example[output], low, peak) }),
     total(verdicts) {
       const [peaks, errors] = [sum(verdicts.map(({ agreed }) => agreed)), sum(verdicts.map(({ outOf }) => outOf))];
       // An empty output is no picture.

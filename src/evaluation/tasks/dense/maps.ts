@@ -1,11 +1,11 @@
 import { dotProduct } from '../../../common/math.js';
 import { pictureAxes } from '../../../data/images/preprocessing.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { columnsOf, featureAxis, holdsProbabilities, Rows } from '../columns.js';
-import { type Clues, type ExampleResult, eachOutput, type Output, type Task } from '../task.js';
-import { asPicture } from './images.js';
+import { computeColumnStats, guessFeatureAxis, holdsProbabilities, RowView } from '../columns.js';
+import { type ExampleResult, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
+import { toDisplayImage } from './images.js';
 
-export interface Layout {
+export interface DenseMapLayout {
   output: string;
   /** Where a pixel has several components, as a flow has. */
   axis?: number;
@@ -21,7 +21,7 @@ const LEAST_SIDE = 8;
 /** Neighbouring pixels of a map differ by under this share of its variance. Rows of classes or features do not. */
 const SMOOTH = 0.1;
 
-function isSmooth({ dims, values }: Output): boolean {
+function isSmooth({ dims, values }: OutputTensor): boolean {
   const mean = values.reduce((a, b) => a + b, 0) / values.length;
   const variance = values.reduce((total, value) => total + (value - mean) ** 2, 0);
   const change = (step: number): number =>
@@ -30,8 +30,8 @@ function isSmooth({ dims, values }: Output): boolean {
 }
 
 /** The two logits of a mask rise as each other falls. The components of a flow do not. */
-function areRivals(output: Output, axis: number): boolean {
-  const rows = new Rows(output, axis);
+function areRivals(output: OutputTensor, axis: number): boolean {
+  const rows = new RowView(output, axis);
   const [a, b] = [0, 1].map((column) => {
     const plane = new Float64Array(rows.count).map((_, row) => rows.at(row, column));
     const mean = plane.reduce((x, y) => x + y, 0) / rows.count;
@@ -41,20 +41,20 @@ function areRivals(output: Output, axis: number): boolean {
   return dot(a, b) <= -0.5 * Math.sqrt(dot(a, a) * dot(b, b));
 }
 
-function looksLikeMap({ graph, examples }: Clues, name: string, axis: number | undefined): boolean {
+function looksLikeMap({ graph, examples }: TaskContext, name: string, axis: number | undefined): boolean {
   const outputs = examples.map((example) => example[name]);
-  const most = (holds: (output: Output) => boolean): boolean => 2 * outputs.filter(holds).length > outputs.length;
+  const most = (holds: (output: OutputTensor) => boolean): boolean => 2 * outputs.filter(holds).length > outputs.length;
   const { dims } = outputs[0];
   if (dims.filter((size) => size >= LEAST_SIDE).length < 2 || holdsProbabilities(examples, name)) return false;
   if (axis === undefined) return !takesTokens(graph.inputs) && most(isSmooth);
   if (dims.at(axis) === 2) return !most((output) => areRivals(output, axis));
   // One channel from a grey picture is a picture again, and one that falls far below zero is a mask's logits.
   const fromColour = graph.inputs.some((input) => pictureAxes(input)?.channels === 3);
-  return dims.at(axis) === 1 && fromColour && columnsOf(examples, name)[0].low >= 0;
+  return dims.at(axis) === 1 && fromColour && computeColumnStats(examples, name)[0].low >= 0;
 }
 
-function judge(want: Output, got: Output, axis: number | undefined): ExampleResult {
-  const [ours, theirs] = [want, got].map((output) => new Rows(output, axis));
+function judge(want: OutputTensor, got: OutputTensor, axis: number | undefined): ExampleResult {
+  const [ours, theirs] = [want, got].map((output) => new RowView(output, axis));
   const meanSquare = want.values.reduce((total, value) => total + value * value, 0) / ours.count;
   let agreed = 0;
   for (let pixel = 0; pixel < Math.min(ours.count, theirs.count); pixel++) {
@@ -70,17 +70,17 @@ function judge(want: Output, got: Output, axis: number | undefined): ExampleResu
 }
 
 /** A quantity at each pixel, such as depth, disparity or flow: the share of the pixels within a small relative error. */
-export const maps: Task<Layout> = {
-  find: eachOutput('map', (clues, name, first) => {
+export const mapsTask: Task<DenseMapLayout> = {
+  find: matchEachOutput('map', (clues, name, first) => {
     if (first.integer || first.dims.length < (clues.forced ? 2 : 3)) return undefined;
-    const axis = first.dims.length > 3 ? featureAxis(first) : undefined;
+    const axis = first.dims.length > 3 ? guessFeatureAxis(first) : undefined;
     if (!clues.forced && !looksLikeMap(clues, name, axis)) return undefined;
-    const [{ low, high }] = columnsOf(clues.examples, name);
+    const [{ low, high }] = computeColumnStats(clues.examples, name);
     return { axis, low, high };
   }),
   open: ({ output, axis, low, high }) => ({
     judge: (want, got) => judge(want[output], got[output], axis),
     total: (verdicts) => ({ count: verdicts.filter(({ outOf }) => outOf).length }),
-    show: (example) => ({ picture: asPicture(example[output], low, high - low || 1) }),
+    show: (example) => ({ picture: toDisplayImage(example[output], low, high - low || 1) }),
   }),
 };

@@ -2,17 +2,17 @@ import { pictureAxes } from '../../../data/images/preprocessing.js';
 import { allNumbers } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { columnsOf, featureAxis, isProbability, Rows, sumToOne } from '../columns.js';
-import { isHeat } from '../detection/scores.js';
-import { makerOf } from '../output-activation.js';
-import { type Clues, eachOutput, type Output, type Task } from '../task.js';
+import { computeColumnStats, guessFeatureAxis, isProbability, RowView, sumToOne } from '../columns.js';
+import { looksLikeHeatMap } from '../detection/scores.js';
+import { findOutputActivation } from '../output-activation.js';
+import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 
 /** Pixel values do not fall this low, normalized or not. */
 const LOGIT_FLOOR = -4;
 const MOST_CLASSES = 256;
 const LEAST_PIXELS = 64;
 
-export interface Layout {
+export interface SegmentationLayout {
   output: string;
   /** How a pixel's class is read: as it stands, against a threshold, or as the top along an axis. */
   reading: 'index' | { threshold: number } | { axis?: number };
@@ -23,7 +23,7 @@ const LEAST_SIDE = 4;
 const PROPORTIONS = { known: 2, open: 24 };
 
 /** A guess needs a picture among the inputs, and an output that is laid out as that picture is. */
-function coversPicture({ inputs }: Graph, { dims }: Output, axis: number | undefined): boolean {
+function coversPicture({ inputs }: Graph, { dims }: OutputTensor, axis: number | undefined): boolean {
   const [height, width] = axis === -1 ? dims.slice(-3) : dims.slice(-2);
   const picture = inputs.find((input) => pictureAxes(input));
   if (Math.min(height, width) < LEAST_SIDE || (inputs.length > 0 && !picture)) return false;
@@ -33,45 +33,47 @@ function coversPicture({ inputs }: Graph, { dims }: Output, axis: number | undef
 }
 
 function readingOf(
-  { graph, examples, forced, facts }: Clues,
+  { graph, examples, forced, facts }: TaskContext,
   name: string,
-  first: Output,
-): Layout['reading'] | undefined {
+  first: OutputTensor,
+): SegmentationLayout['reading'] | undefined {
   const { dims, integer } = first;
   if (dims.length < 3 || product(dims) < LEAST_PIXELS) return undefined;
   if (integer) return 'index';
   if (facts.layered) return { threshold: 0 };
   // Maps of several sizes are the levels of a detection head.
-  const isOtherLevel = (other: Output): boolean =>
+  const isOtherLevel = (other: OutputTensor): boolean =>
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
   if (!forced && Object.values(examples[0]).some(isOtherLevel)) return undefined;
-  const axis = dims.length > 3 ? featureAxis(first) : undefined;
-  if (new Rows(first, axis).width > MOST_CLASSES || (!forced && !coversPicture(graph, first, axis))) return undefined;
-  const columns = columnsOf(examples, name, axis);
+  const axis = dims.length > 3 ? guessFeatureAxis(first) : undefined;
+  if (new RowView(first, axis).width > MOST_CLASSES || (!forced && !coversPicture(graph, first, axis)))
+    return undefined;
+  const columns = computeColumnStats(examples, name, axis);
   const bounded = columns.every(isProbability);
   const logits = columns.some(({ low }) => low < LOGIT_FLOOR) && columns.every(({ high }) => high < 100);
   if (columns.length === 1) {
     const isMap = dims.filter((size) => size > 4).length > 1;
     const isMask =
-      isMap && (bounded ? ['Sigmoid', 'Softmax'].includes(makerOf(graph, name)) : logits && dims.length > 3);
+      isMap &&
+      (bounded ? ['Sigmoid', 'Softmax'].includes(findOutputActivation(graph, name)) : logits && dims.length > 3);
     return isMask || forced ? { threshold: bounded ? 0.5 : 0 } : undefined;
   }
-  const signed = columns.some(({ low }) => low < 0) && !columns.some(isProbability) && !columns.every(isHeat);
+  const signed = columns.some(({ low }) => low < 0) && !columns.some(isProbability) && !columns.every(looksLikeHeatMap);
   const isMask = sumToOne(columns) || (columns.length === 3 ? logits : signed);
   return columns.length && (isMask || forced) ? { axis } : undefined;
 }
 
-function classesIn(output: Output, reading: Layout['reading']): Int32Array {
+function classesIn(output: OutputTensor, reading: SegmentationLayout['reading']): Int32Array {
   if (reading === 'index') return Int32Array.from(output.values);
-  if (!('threshold' in reading)) return new Rows(output, reading.axis).tops();
+  if (!('threshold' in reading)) return new RowView(output, reading.axis).tops();
   const classes = new Int32Array(output.values.length);
   for (let i = 0; i < classes.length; i++) classes[i] = Number(output.values[i] > reading.threshold);
   return classes;
 }
 
 /** Intersection over union, of all that is not class 0. */
-export const masks: Task<Layout> = {
-  find: eachOutput('mask', (clues, name, first) => {
+export const masksTask: Task<SegmentationLayout> = {
+  find: matchEachOutput('mask', (clues, name, first) => {
     const reading = readingOf(clues, name, first);
     return reading && { reading };
   }),
@@ -90,7 +92,7 @@ export const masks: Task<Layout> = {
     show(example) {
       const { dims } = example[output];
       const classes = classesIn(example[output], reading);
-      const width = dims[dims.length - (dims.length > 3 && featureAxis(example[output]) === -1 ? 2 : 1)];
+      const width = dims[dims.length - (dims.length > 3 && guessFeatureAxis(example[output]) === -1 ? 2 : 1)];
       return { mask: { classes, width, height: classes.length / width } };
     },
   }),

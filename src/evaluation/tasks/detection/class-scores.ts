@@ -1,6 +1,6 @@
 import { sum } from '../../../common/math.js';
-import { type Column, isProbability, readerOf, sigmoid, sumToOne } from '../columns.js';
-import { CONFIDENT, type Example } from '../task.js';
+import { type ColumnStats, createColumnReader, isProbability, sigmoid, sumToOne } from '../columns.js';
+import { CONFIDENCE_THRESHOLD, type Example } from '../task.js';
 
 /** How sure a detector is of each class in each row. */
 export interface ClassScores {
@@ -17,7 +17,7 @@ const SPARSE_MEAN = 0.1;
 
 /** How columns of probabilities or logits make the score of each class. */
 export interface ScoreLayout {
-  columns: Column[];
+  columns: ColumnStats[];
   squashing: 'none' | 'sigmoid' | 'softmax';
   /** The place among the columns of a score that scales the rest, or -1. */
   objectness: number;
@@ -29,12 +29,12 @@ export interface ScoreLayout {
  * Many idle scores also add up to much. But a class that is confident by itself is no objectness, and nor is one that
  * is never confident and no rarer than the rest.
  */
-function scalesTheRest(examples: readonly Example[], first: Column, others: readonly Column[]): boolean {
+function scalesTheRest(examples: readonly Example[], first: ColumnStats, others: readonly ColumnStats[]): boolean {
   let confident = 0;
   let alone = 0;
-  for (const { count, at } of examples.map((example) => readerOf(example, [first, ...others]))) {
+  for (const { count, at } of examples.map((example) => createColumnReader(example, [first, ...others]))) {
     for (let row = 0; row < count; row++) {
-      if (at(row, 0) < CONFIDENT) continue;
+      if (at(row, 0) < CONFIDENCE_THRESHOLD) continue;
       confident++;
       if (others.every((_, index) => at(row, index + 1) < CONDITIONAL_SUM)) alone++;
     }
@@ -43,7 +43,7 @@ function scalesTheRest(examples: readonly Example[], first: Column, others: read
 }
 
 /** The columns may hold a background class, or an objectness. `classes` is how many there are, if the model says. */
-export function scoreLayoutOf(examples: readonly Example[], columns: Column[], classes?: number): ScoreLayout {
+export function inferScoreLayout(examples: readonly Example[], columns: ColumnStats[], classes?: number): ScoreLayout {
   const logits = !columns.every(isProbability);
   const places = [...columns.keys()];
   const commonest = columns.reduce((a, b) => (b.mean > a.mean ? b : a));
@@ -65,12 +65,12 @@ export function scoreLayoutOf(examples: readonly Example[], columns: Column[], c
   return { columns, squashing: 'none', objectness, labels: places.filter((place) => place !== objectness) };
 }
 
-export function classScoresIn(
+export function readClassScores(
   example: Example,
   { columns: all, squashing, objectness, labels }: ScoreLayout,
 ): ClassScores {
   const softmax = squashing === 'softmax';
-  const { count, at } = readerOf(example, all);
+  const { count, at } = createColumnReader(example, all);
   const totals = new Float64Array(softmax ? count : 0).map((_, row) =>
     sum(all.map((_, index) => Math.exp(at(row, index)))),
   );
@@ -93,7 +93,7 @@ interface Best {
   score: number;
 }
 
-export function bestOf(scores: ClassScores, row: number): Best {
+export function findTopClass(scores: ClassScores, row: number): Best {
   const best = { row, label: 0, score: 0 };
   for (let label = 0; label < scores.classes; label++) {
     const score = scores.of(row, label);
@@ -103,8 +103,10 @@ export function bestOf(scores: ClassScores, row: number): Best {
 }
 
 /** The rows that are sure of some class, the surest first. */
-export function confidentRows(scores: ClassScores): Best[] {
+export function findConfidentRows(scores: ClassScores): Best[] {
   const rows = Array.from({ length: scores.count }, (_, row) => row);
-  const all = rows.filter((row) => (scores.ceiling?.(row) ?? 1) >= CONFIDENT).map((row) => bestOf(scores, row));
-  return all.filter(({ score }) => score >= CONFIDENT).sort((a, b) => b.score - a.score);
+  const all = rows
+    .filter((row) => (scores.ceiling?.(row) ?? 1) >= CONFIDENCE_THRESHOLD)
+    .map((row) => findTopClass(scores, row));
+  return all.filter(({ score }) => score >= CONFIDENCE_THRESHOLD).sort((a, b) => b.score - a.score);
 }

@@ -1,21 +1,28 @@
 import { sum } from '../../../common/math.js';
-import { type Column, columnsOf, isProbability, Rows, readerOf, sumToOne } from '../columns.js';
+import {
+  type ColumnStats,
+  computeColumnStats,
+  createColumnReader,
+  isProbability,
+  RowView,
+  sumToOne,
+} from '../columns.js';
 import type { Example } from '../task.js';
-import { type ScoreLayout, scoreLayoutOf } from './class-scores.js';
+import { inferScoreLayout, type ScoreLayout } from './class-scores.js';
 
 /** Where a detector keeps its boxes, their scores and their classes. */
 export interface BoxLayout {
-  box: Column[];
+  box: ColumnStats[];
   /** As centre and size, and not as corners. */
   centred: boolean;
   scores: ScoreLayout;
-  label?: Column;
+  label?: ColumnStats;
   /** The columns of the box's own output that are none of those. */
-  rest: Column[];
+  rest: ColumnStats[];
 }
 
 /** What is known of a row beyond its numbers. */
-export interface RowFacts {
+export interface RowConstraints {
   /** How many columns at its end are no part of the box and its scores. */
   extras: number;
   classes?: number;
@@ -31,9 +38,9 @@ const FEW_FIELDS = 7;
 const SPARSE = 0.02;
 
 /** The boxes of all the examples, less the rows of zeros or of -1 that fill a list up. */
-function realBoxes(examples: readonly Example[], box: Column[]): number[][] {
+function realBoxes(examples: readonly Example[], box: ColumnStats[]): number[][] {
   const boxes: number[][] = [];
-  for (const { count, at } of examples.map((example) => readerOf(example, box))) {
+  for (const { count, at } of examples.map((example) => createColumnReader(example, box))) {
     for (let row = 0; row < count; row++) {
       const sides = [at(row, 0), at(row, 1), at(row, 2), at(row, 3)];
       if (sides[0] > 0 || sides.some((side) => side !== sides[0])) boxes.push(sides);
@@ -42,7 +49,7 @@ function realBoxes(examples: readonly Example[], box: Column[]): number[][] {
   return boxes;
 }
 
-function isSpreadOut(boxes: readonly number[][], box: readonly Column[]): boolean {
+function isSpreadOut(boxes: readonly number[][], box: readonly ColumnStats[]): boolean {
   const inShares = box.every(({ high }) => high < 2);
   return [0, 1].every((side) => {
     const mean = sum(boxes.map((sides) => sides[side])) / boxes.length;
@@ -51,9 +58,9 @@ function isSpreadOut(boxes: readonly number[][], box: readonly Column[]): boolea
 }
 
 /** Whether four columns hold boxes as corners or as centre and size. A raw head's offsets and logarithms do neither. */
-function formOf(examples: readonly Example[], box: Column[]): 'corners' | 'centred' | undefined {
+function formOf(examples: readonly Example[], box: ColumnStats[]): 'corners' | 'centred' | undefined {
   // One row for each example is a vector of scores.
-  if (sumToOne(box) || examples.every((example) => readerOf(example, box).count === 1)) return undefined;
+  if (sumToOne(box) || examples.every((example) => createColumnReader(example, box).count === 1)) return undefined;
   const boxes = realBoxes(examples, box);
   if (!isSpreadOut(boxes, box)) return undefined;
   const ordered = boxes.filter(([left, top, right, bottom]) => right >= left && bottom >= top);
@@ -61,9 +68,9 @@ function formOf(examples: readonly Example[], box: Column[]): 'corners' | 'centr
   return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'centred' : undefined;
 }
 
-const isScore = (column: Column): boolean => isProbability(column) && !column.whole;
+const isScore = (column: ColumnStats): boolean => isProbability(column) && !column.whole;
 
-function leadingScores(columns: readonly Column[]): Column[] {
+function leadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
   const end = columns.findIndex((column) => !isProbability(column));
   const run = columns.slice(0, end < 0 ? undefined : end);
   // A rare class can be 0 throughout, so whole numbers are a class index only where no other score follows them.
@@ -72,9 +79,9 @@ function leadingScores(columns: readonly Column[]): Column[] {
 }
 
 /** The columns of the other outputs that have a row for each box. */
-function columnsBeside(examples: readonly Example[], box: Column[]): Column[][] {
+function columnsBeside(examples: readonly Example[], box: ColumnStats[]): ColumnStats[][] {
   const fits = (name: string, axis?: number): boolean =>
-    examples.every((example) => new Rows(example[name], axis).count === readerOf(example, box).count);
+    examples.every((example) => new RowView(example[name], axis).count === createColumnReader(example, box).count);
   return Object.keys(examples[0])
     .filter((name) => name !== box[0].output)
     .flatMap((name) =>
@@ -83,15 +90,15 @@ function columnsBeside(examples: readonly Example[], box: Column[]): Column[][] 
         .slice(0, 1)
         .map((axis) => ({ name, axis })),
     )
-    .filter(({ name, axis }) => new Rows(examples[0][name], axis).width <= MOST_FIELDS)
-    .map(({ name, axis }) => columnsOf(examples, name, axis));
+    .filter(({ name, axis }) => new RowView(examples[0][name], axis).width <= MOST_FIELDS)
+    .map(({ name, axis }) => computeColumnStats(examples, name, axis));
 }
 
 function layoutAround(
   examples: readonly Example[],
-  all: Column[],
+  all: ColumnStats[],
   start: number,
-  facts: RowFacts,
+  facts: RowConstraints,
 ): BoxLayout | undefined {
   const columns = all.slice(0, all.length - facts.extras);
   const box = columns.slice(start, start + 4);
@@ -100,7 +107,8 @@ function layoutAround(
   const beside = columnsBeside(examples, box);
   const after = columns.slice(start + 4);
   const own = [leadingScores(after), [...after.slice(1, 2), ...columns.slice(0, start)].filter(isScore).slice(0, 1)];
-  const areLogits = (each: Column[]): boolean => each.some(({ whole }) => !whole) && each.some(({ mean }) => mean < 0);
+  const areLogits = (each: ColumnStats[]): boolean =>
+    each.some(({ whole }) => !whole) && each.some(({ mean }) => mean < 0);
   const logits = columns.length === 4 ? beside.filter(areLogits) : [];
   const scores = [...own, ...beside.map(leadingScores), ...logits].find(({ length }) => length);
   // The columns of a picture of probabilities pass for a box and its scores, but are not mostly near zero.
@@ -113,13 +121,13 @@ function layoutAround(
   const label = scores.length === 1 ? indices.toSorted((a, b) => b.high - a.high)[0] : undefined;
   const rest = all.filter((column) => ![...box, ...scores, label].includes(column));
   const centred = facts.centred || form === 'centred';
-  return { box, centred, scores: scoreLayoutOf(examples, scores, facts.classes), label, rest };
+  return { box, centred, scores: inferScoreLayout(examples, scores, facts.classes), label, rest };
 }
 
 /** A batch index, a class and a score may come before the box. */
 const STARTS = [0, 1, 2, 3];
 
-export function findBoxes(examples: readonly Example[], facts: RowFacts): BoxLayout | undefined {
+export function findBoxLayout(examples: readonly Example[], facts: RowConstraints): BoxLayout | undefined {
   const layouts = Object.entries(examples[0]).flatMap(([name, { dims, integer }]) => {
     const tabular = dims.length >= 2 && dims.slice(0, -2).every((size) => size === 1);
     const most = dims.length > 3 ? FEW_FIELDS : MOST_FIELDS;
@@ -127,7 +135,7 @@ export function findBoxes(examples: readonly Example[], facts: RowFacts): BoxLay
     // A row has fewer fields than there are rows, as a rule, so that axis is tried first.
     axes.sort((a, b) => (dims.at(a) ?? 0) - (dims.at(b) ?? 0));
     const found = axes.flatMap((axis) => {
-      const columns = columnsOf(examples, name, axis);
+      const columns = computeColumnStats(examples, name, axis);
       return STARTS.filter((start) => !start || columns.length - facts.extras <= FEW_FIELDS).flatMap(
         (start) => layoutAround(examples, columns, start, facts) ?? [],
       );

@@ -1,15 +1,15 @@
 import { product } from '../../../ir/graph/tensor.js';
-import { type Column, holdsProbabilities, readerOf, sigmoid } from '../columns.js';
-import { type Box, type Clues, type Example, type Mask, type Output, SCORE_SLACK } from '../task.js';
+import { type ColumnStats, createColumnReader, holdsProbabilities, sigmoid } from '../columns.js';
+import { type Box, type Example, type Mask, type OutputTensor, SCORE_TOLERANCE, type TaskContext } from '../task.js';
 import type { BoxLayout } from './find-boxes.js';
 
 /** Where the masks of a detector's rows lie. */
-export interface MaskLayout {
+export interface InstanceMaskLayout {
   /** Planes of logits, or of probabilities where `bounded`. */
   output: string;
   bounded: boolean;
   /** The weights by which a row mixes the planes, as Ultralytics has it. Without them, each row has a plane. */
-  coefficients?: Column[];
+  coefficients?: ColumnStats[];
   /** The picture's height and width, in the units of the boxes. */
   size: readonly number[];
 }
@@ -19,10 +19,10 @@ const SAME_MASK = 0.75;
 /** Ultralytics' prototypes have a quarter of the picture's side. */
 const USUAL_STRIDE = 4;
 
-export function findMasks(
-  { examples, facts }: Clues,
+export function findInstanceMaskLayout(
+  { examples, facts }: TaskContext,
   findRows: (extras: number, examples: readonly Example[]) => BoxLayout | undefined,
-): (BoxLayout & { masks: MaskLayout }) | undefined {
+): (BoxLayout & { masks: InstanceMaskLayout }) | undefined {
   for (const [output, { dims, integer }] of Object.entries(examples[0])) {
     if (integer || dims.length !== 4) continue;
     const others = examples.map(({ [output]: _, ...rest }) => rest);
@@ -30,7 +30,7 @@ export function findMasks(
     const rows = mixed ?? findRows(0, others);
     if (!rows) continue;
     const hasPlanes = (example: Example): boolean =>
-      product(example[output].dims.slice(0, 2)) === readerOf(example, rows.box).count;
+      product(example[output].dims.slice(0, 2)) === createColumnReader(example, rows.box).count;
     if (!mixed && !examples.every(hasPlanes)) continue;
     const inShares = rows.box.every(({ high }) => high < 2);
     const reach = Math.max(rows.box[0].high, rows.box[1].high);
@@ -42,7 +42,11 @@ export function findMasks(
 }
 
 /** The pixels that a mask is read at: all of its plane, or those in the box where it is mixed. */
-function pixelsOf({ dims }: Output, { coefficients, size }: MaskLayout, corners: readonly number[]): number[] {
+function pixelsOf(
+  { dims }: OutputTensor,
+  { coefficients, size }: InstanceMaskLayout,
+  corners: readonly number[],
+): number[] {
   const [height, width] = dims.slice(2);
   if (!coefficients) return [...Array(height * width).keys()];
   const [left, top, right, bottom] = corners.map((corner, side) =>
@@ -55,12 +59,12 @@ function pixelsOf({ dims }: Output, { coefficients, size }: MaskLayout, corners:
 }
 
 /** How sure one row is that each of these pixels is its object's. */
-function maskAt(example: Example, layout: MaskLayout, row: number, pixels: readonly number[]): number[] {
+function maskAt(example: Example, layout: InstanceMaskLayout, row: number, pixels: readonly number[]): number[] {
   const { dims, values } = example[layout.output];
   const area = dims[2] * dims[3];
   if (!layout.coefficients)
     return pixels.map((pixel) => (layout.bounded ? values[row * area + pixel] : sigmoid(values[row * area + pixel])));
-  const { at } = readerOf(example, layout.coefficients);
+  const { at } = createColumnReader(example, layout.coefficients);
   const weights = layout.coefficients.map((_, plane) => at(row, plane));
   return pixels.map((pixel) =>
     sigmoid(weights.reduce((total, weight, plane) => total + weight * values[plane * area + pixel], 0)),
@@ -72,19 +76,24 @@ interface Instance {
   row: number;
 }
 
-export function keepsMask(layout: MaskLayout, corners: readonly number[], ours: Instance, theirs: Instance): boolean {
+export function isMaskPreserved(
+  layout: InstanceMaskLayout,
+  corners: readonly number[],
+  ours: Instance,
+  theirs: Instance,
+): boolean {
   const pixels = pixelsOf(ours.example[layout.output], layout, corners);
   const [a, b] = [ours, theirs].map(({ example, row }) => maskAt(example, layout, row, pixels));
   const either = [...a.keys()].filter((at) => a[at] > 0.5 || b[at] > 0.5);
   // A small mask has few pixels, and one on its edge must not decide.
-  const shared = either.filter((at) => Math.min(a[at], b[at]) > 0.5 || Math.abs(a[at] - b[at]) < SCORE_SLACK);
+  const shared = either.filter((at) => Math.min(a[at], b[at]) > 0.5 || Math.abs(a[at] - b[at]) < SCORE_TOLERANCE);
   return shared.length >= SAME_MASK * either.length;
 }
 
 /** All the objects' masks in one, if they cover the picture. A plane for each row may be a crop of its box instead. */
-export function paintMasks(
+export function renderInstanceMasks(
   example: Example,
-  layout: MaskLayout,
+  layout: InstanceMaskLayout,
   objects: readonly (Box & { row: number })[],
 ): Mask | undefined {
   if (layout.bounded) return undefined;

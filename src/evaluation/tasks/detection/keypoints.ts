@@ -1,15 +1,15 @@
 import { sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { columnsOf, featureAxis, isProbability, Rows, topOf } from '../columns.js';
-import type { Clues, Example, Field, Found, Judging, Point, Task } from '../task.js';
-import { verdictOf } from '../task.js';
+import { argmax, computeColumnStats, guessFeatureAxis, isProbability, RowView } from '../columns.js';
+import type { Example, HeadEvaluator, HeadMatch, OutputField, Point, Task, TaskContext } from '../task.js';
+import { countAgreements } from '../task.js';
 import { isTiedWithBest } from '../ties.js';
-import { foundObjects, type ObjectLayout, openObjects } from './detections.js';
-import { findBoxes } from './find-boxes.js';
-import { isVisible, isWithinReach, type Keypoint, keepsPose, keypointsFrom } from './pose.js';
+import { createDetectionEvaluator, type DetectionLayout, toDetectionMatches } from './detections.js';
+import { findBoxLayout } from './find-boxes.js';
+import { isPosePreserved, isVisible, isWithinTolerance, type Keypoint, readKeypoints } from './pose.js';
 
-type Layout =
-  | { form: 'rows'; rows: ObjectLayout }
+type KeypointLayout =
+  | { form: 'rows'; rows: DetectionLayout }
   /** A map for each point, whose peak is its place. */
   | { form: 'heat maps'; output: string; axis?: number }
   /** For each point, scores along the width and along the height. */
@@ -26,11 +26,11 @@ const FAINT = 0.3;
 /** SimCC has at least one score for each pixel of a side. */
 const LEAST_SIDE = 32;
 
-function inRows({ examples, facts }: Clues): ObjectLayout | undefined {
+function inRows({ examples, facts }: TaskContext): DetectionLayout | undefined {
   const classes = facts.classes?.length;
-  const rest = facts.keypoints ? 0 : (findBoxes(examples, { extras: 0, classes })?.rest.length ?? 0);
+  const rest = facts.keypoints ? 0 : (findBoxLayout(examples, { extras: 0, classes })?.rest.length ?? 0);
   const [count, stride] = facts.keypoints ?? (rest ? [rest / (rest % 3 ? 2 : 3), rest % 3 ? 2 : 3] : USUAL_SHAPE);
-  const rows = Number.isInteger(count) ? findBoxes(examples, { extras: count * stride, classes }) : undefined;
+  const rows = Number.isInteger(count) ? findBoxLayout(examples, { extras: count * stride, classes }) : undefined;
   if (!rows) return undefined;
   const columns = rows.rest.slice(-count * stride);
   const logits = stride > 2 && !columns.every((column, index) => index % stride !== 2 || isProbability(column));
@@ -38,12 +38,12 @@ function inRows({ examples, facts }: Clues): ObjectLayout | undefined {
 }
 
 /** Two places and then a score, again and again. */
-function looksPosed({ keypoints }: ObjectLayout): boolean {
+function looksPosed({ keypoints }: DetectionLayout): boolean {
   const columns = keypoints?.stride === 3 ? keypoints.columns : [];
   return columns.length > 3 && columns.every((column, index) => isProbability(column) === (index % 3 === 2));
 }
 
-function asSimcc({ examples, forced }: Clues): Found<Layout>[] {
+function asSimcc({ examples, forced }: TaskContext): HeadMatch<KeypointLayout>[] {
   const outputs = Object.keys(examples[0]);
   const shapes = outputs.map((name) => examples[0][name].dims);
   const fits =
@@ -54,14 +54,14 @@ function asSimcc({ examples, forced }: Clues): Found<Layout>[] {
   return [{ layout: { form: 'simcc', outputs }, fields }];
 }
 
-function ofOneObject({ examples }: Clues, output: string): Layout | undefined {
+function ofOneObject({ examples }: TaskContext, output: string): KeypointLayout | undefined {
   const first = examples[0][output];
   const last = first.dims.at(-1) ?? 0;
-  if (first.dims.length === 4 && last > 3) return { form: 'heat maps', output, axis: featureAxis(first) };
+  if (first.dims.length === 4 && last > 3) return { form: 'heat maps', output, axis: guessFeatureAxis(first) };
   const stride = last === 3 || first.values.length % 2 ? 3 : 2;
   if (first.integer || first.values.length < 2 * stride || first.values.length % stride) return undefined;
   // A third number that is no probability may as well be a depth, so the point then counts as seen.
-  const scored = stride === 3 && columnsOf(examples, output, -1).slice(2).every(isProbability);
+  const scored = stride === 3 && computeColumnStats(examples, output, -1).slice(2).every(isProbability);
   return { form: 'places', output, stride, depths: last === 3 && !scored };
 }
 
@@ -71,7 +71,7 @@ interface Heat {
   placeOf(index: number): Point;
 }
 
-function heatsIn(example: Example, layout: Extract<Layout, { form: 'heat maps' | 'simcc' }>): Heat[] {
+function heatsIn(example: Example, layout: Extract<KeypointLayout, { form: 'heat maps' | 'simcc' }>): Heat[] {
   if (layout.form === 'simcc') {
     return layout.outputs.map((name, side) => {
       const { dims, values } = example[name];
@@ -81,7 +81,7 @@ function heatsIn(example: Example, layout: Extract<Layout, { form: 'heat maps' |
       return { scores, placeOf: (index) => (side ? [0, (index + 0.5) / dims[2]] : [(index + 0.5) / dims[2], 0]) };
     });
   }
-  const rows = new Rows(example[layout.output], layout.axis);
+  const rows = new RowView(example[layout.output], layout.axis);
   const width = example[layout.output].dims.at(layout.axis === -1 ? -2 : -1) ?? 1;
   const scores = Array.from({ length: rows.width }, (_, point) =>
     new Float32Array(rows.count).map((_, cell) => rows.at(cell, point)),
@@ -91,7 +91,7 @@ function heatsIn(example: Example, layout: Extract<Layout, { form: 'heat maps' |
 }
 
 function clearPoints({ scores }: Heat): number[] {
-  const peaks = scores.map((own) => own[topOf(own)]);
+  const peaks = scores.map((own) => own[argmax(own)]);
   const highest = Math.max(...peaks);
   return [...peaks.keys()].filter((point) => highest <= 0 || peaks[point] >= FAINT * highest);
 }
@@ -100,31 +100,31 @@ function keepsPeaks(ours: Heat, theirs: Heat): boolean {
   const seen = new Set(clearPoints(theirs));
   return clearPoints(ours).every((point) => {
     const [own, other] = [ours.scores[point], theirs.scores[point]];
-    const [peak, otherPeak] = [topOf(own), topOf(other)];
+    const [peak, otherPeak] = [argmax(own), argmax(other)];
     const lost = !seen.has(point) && other[otherPeak] < own[peak] / 2;
-    const isNear = isWithinReach(ours.placeOf(peak), theirs.placeOf(otherPeak), OBJECT_SHARE);
+    const isNear = isWithinTolerance(ours.placeOf(peak), theirs.placeOf(otherPeak), OBJECT_SHARE);
     return !lost && (isNear || isTiedWithBest(own, otherPeak));
   });
 }
 
-function openHeats(layout: Parameters<typeof heatsIn>[1]): Judging {
+function openHeats(layout: Parameters<typeof heatsIn>[1]): HeadEvaluator {
   return {
     judge(want, got) {
       const theirs = heatsIn(got, layout);
-      return verdictOf([heatsIn(want, layout).every((heat, side) => keepsPeaks(heat, theirs[side]))]);
+      return countAgreements([heatsIn(want, layout).every((heat, side) => keepsPeaks(heat, theirs[side]))]);
     },
     show(example) {
       const heats = heatsIn(example, layout);
       const along = (point: number, side: number): number =>
-        sum(heats.map(({ scores, placeOf }) => placeOf(topOf(scores[point]))[side]));
+        sum(heats.map(({ scores, placeOf }) => placeOf(argmax(scores[point]))[side]));
       return { points: clearPoints(heats[0]).map((point) => [along(point, 0), along(point, 1)]) };
     },
   };
 }
 
-function openPlaces({ output, stride, depths }: Extract<Layout, { form: 'places' }>): Judging {
+function openPlaces({ output, stride, depths }: Extract<KeypointLayout, { form: 'places' }>): HeadEvaluator {
   const poseIn = ({ [output]: { values } }: Example): Keypoint[] =>
-    keypointsFrom((index) => values[index], Math.floor(values.length / stride), stride, false).map((point) =>
+    readKeypoints((index) => values[index], Math.floor(values.length / stride), stride, false).map((point) =>
       depths ? { ...point, score: 1 } : point,
     );
   const extentOf = (pose: readonly Keypoint[], side: number): number => {
@@ -134,9 +134,9 @@ function openPlaces({ output, stride, depths }: Extract<Layout, { form: 'places'
   return {
     judge(want, got) {
       const [ours, theirs] = [want, got].map(poseIn);
-      if (![...ours, ...theirs].some(isVisible)) return verdictOf([]);
+      if (![...ours, ...theirs].some(isVisible)) return countAgreements([]);
       const area = extentOf(ours, 0) * extentOf(ours, 1);
-      return verdictOf([keepsPose(ours, theirs, area) && keepsPose(theirs, ours, area)]);
+      return countAgreements([isPosePreserved(ours, theirs, area) && isPosePreserved(theirs, ours, area)]);
     },
     show: (example) => ({
       points: poseIn(example)
@@ -146,20 +146,20 @@ function openPlaces({ output, stride, depths }: Extract<Layout, { form: 'places'
   };
 }
 
-function placeFields(layout: Layout, output: string): Field[] {
+function placeFields(layout: KeypointLayout, output: string): OutputField[] {
   const hasDepths = layout.form === 'places' && layout.depths;
   const role = layout.form === 'heat maps' ? 'heat maps' : 'keypoints';
   return [{ output, role, ...(hasDepths && { axis: -1, columns: [0, 1] }) }];
 }
 
 /** A pose is kept if each of its visible points is, within a share of the object's size. */
-export const keypoints: Task<Layout> = {
+export const keypointsTask: Task<KeypointLayout> = {
   find(clues) {
     const simcc = takesTokens(clues.graph.inputs) ? [] : asSimcc(clues);
     if (simcc.length) return simcc;
     const rows = inRows(clues);
     if (rows && (clues.forced || looksPosed(rows)))
-      return foundObjects(rows).map(({ fields }) => ({ layout: { form: 'rows', rows }, fields }));
+      return toDetectionMatches(rows).map(({ fields }) => ({ layout: { form: 'rows', rows }, fields }));
     if (!clues.forced) return [];
     return Object.keys(clues.examples[0]).flatMap((output) => {
       const layout = ofOneObject(clues, output);
@@ -167,7 +167,7 @@ export const keypoints: Task<Layout> = {
     });
   },
   open(layout) {
-    if (layout.form === 'rows') return openObjects(layout.rows);
+    if (layout.form === 'rows') return createDetectionEvaluator(layout.rows);
     return layout.form === 'places' ? openPlaces(layout) : openHeats(layout);
   },
 };

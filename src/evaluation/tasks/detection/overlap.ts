@@ -2,7 +2,7 @@ import { sum } from '../../../common/math.js';
 import type { Point } from '../task.js';
 
 /** Intersection over union, of boxes given as left, top, right and bottom. */
-export function overlap(a: readonly number[], b: readonly number[]): number {
+export function boxIou(a: readonly number[], b: readonly number[]): number {
   const area = ([left, top, right, bottom]: readonly number[]): number =>
     Math.max(0, right - left) * Math.max(0, bottom - top);
   const shared = area([Math.max(a[0], b[0]), Math.max(a[1], b[1]), Math.min(a[2], b[2]), Math.min(a[3], b[3])]);
@@ -11,7 +11,7 @@ export function overlap(a: readonly number[], b: readonly number[]): number {
 }
 
 /** The corners of a box that is turned about its centre by this many radians. */
-export function turned([left, top, right, bottom]: readonly number[], angle: number): Point[] {
+export function rotateBox([left, top, right, bottom]: readonly number[], angle: number): Point[] {
   const [x, y] = [(left + right) / 2, (top + bottom) / 2];
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
   const corners = [
@@ -42,7 +42,7 @@ function cutBy(polygon: readonly Point[], [from, to]: [Point, Point]): Point[] {
 }
 
 /** Intersection over union, of two outlines from `turned`. */
-export function turnedOverlap(a: readonly Point[], b: readonly Point[]): number {
+export function rotatedBoxIou(a: readonly Point[], b: readonly Point[]): number {
   const shared = areaOf(edgesOf(b).reduce(cutBy, a));
   const either = areaOf(a) + areaOf(b) - shared;
   return either > 0 ? Math.min(areaOf(a), areaOf(b), shared) / either : Number(String(a) === String(b));

@@ -18,21 +18,21 @@ const SLACK = 0.25;
 
 export const isVisible = ({ score }: Keypoint): boolean => score >= VISIBLE;
 
-export function isWithinReach(a: Point, b: Point, area: number): boolean {
+export function isWithinTolerance(a: Point, b: Point, area: number): boolean {
   return Math.hypot(a[0] - b[0], a[1] - b[1]) <= REACH * Math.sqrt(area);
 }
 
 /** Whether the other pose has every point that this one shows. */
-export function keepsPose(ours: readonly Keypoint[], theirs: readonly Keypoint[], area: number): boolean {
+export function isPosePreserved(ours: readonly Keypoint[], theirs: readonly Keypoint[], area: number): boolean {
   return ours.every(
     (point, at) =>
       !isVisible(point) ||
-      (theirs[at]?.score >= point.score - SLACK && isWithinReach(point.place, theirs[at].place, area)),
+      (theirs[at]?.score >= point.score - SLACK && isWithinTolerance(point.place, theirs[at].place, area)),
   );
 }
 
 /** Runs of two or three columns, or of their like in one example: x, y and perhaps a score. */
-export function keypointsFrom(at: (i: number) => number, count: number, stride: number, logits: boolean): Keypoint[] {
+export function readKeypoints(at: (i: number) => number, count: number, stride: number, logits: boolean): Keypoint[] {
   return Array.from({ length: count }, (_, point) => {
     const score = stride > 2 ? at((point + 1) * stride - 1) : 1;
     return { place: [at(point * stride), at(point * stride + 1)], score: logits ? sigmoid(score) : score };

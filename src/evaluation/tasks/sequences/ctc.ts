@@ -2,8 +2,8 @@
 
 import { meanAndVariance, quantile, sum } from '../../../common/math.js';
 import { takesTokens } from '../../../data/text/texts.js';
-import { type Column, columnsOf, isProbability, Rows } from '../columns.js';
-import type { Clues, Output } from '../task.js';
+import { type ColumnStats, computeColumnStats, isProbability, RowView } from '../columns.js';
+import type { OutputTensor, TaskContext } from '../task.js';
 
 export interface CtcLayout {
   /** The class axis, from the end. */
@@ -24,9 +24,9 @@ const MAX_RANGE_RATIO = 10;
 /** The statistics that choose an axis are taken on this many examples. */
 const AXIS_EXAMPLES = 8;
 
-function stepsOf(outputs: readonly Output[], axis: number): Float32Array[] {
+function stepsOf(outputs: readonly OutputTensor[], axis: number): Float32Array[] {
   return outputs.slice(0, AXIS_EXAMPLES).flatMap((output) => {
-    const rows = new Rows(output, axis);
+    const rows = new RowView(output, axis);
     return Array.from({ length: rows.count }, (_, step) =>
       new Float32Array(rows.width).map((_, c) => rows.at(step, c)),
     );
@@ -50,15 +50,15 @@ function meanLead(steps: readonly Float32Array[]): number {
 }
 
 /** Greedy labels along one axis, and whichever of the first and last class wins more of the steps. */
-function readAlong(outputs: readonly Output[], axis: number): CtcLayout & { blankShare: number; labels: number } {
-  const tops = outputs.flatMap((output) => [...new Rows(output, axis).tops()]);
-  const lastClass = new Rows(outputs[0], axis).width - 1;
+function readAlong(outputs: readonly OutputTensor[], axis: number): CtcLayout & { blankShare: number; labels: number } {
+  const tops = outputs.flatMap((output) => [...new RowView(output, axis).tops()]);
+  const lastClass = new RowView(outputs[0], axis).width - 1;
   const [first, last] = [0, lastClass].map((label) => tops.filter((top) => top === label).length / tops.length);
   return { axis, blank: last > first ? lastClass : 0, blankShare: Math.max(first, last), labels: new Set(tops).size };
 }
 
 /** Chooses the class axis. Each sign in turn narrows the candidates, unless none has it. */
-function chooseClassAxis(outputs: readonly Output[], statedClasses: number | undefined): number | undefined {
+function chooseClassAxis(outputs: readonly OutputTensor[], statedClasses: number | undefined): number | undefined {
   const { dims } = outputs[0];
   // The time axis may vary between examples, and the class axis cannot.
   const isFixed = (axis: number): boolean => outputs.every((output) => output.dims.at(axis) === dims.at(axis));
@@ -79,13 +79,13 @@ function chooseClassAxis(outputs: readonly Output[], statedClasses: number | und
 }
 
 /** Whether the columns vary by similar amounts, as the logits of one head do. */
-function shareScale(columns: readonly Column[]): boolean {
+function shareScale(columns: readonly ColumnStats[]): boolean {
   const ranges = columns.map(({ low, high }) => high - low).filter((range) => range > 0);
   return quantile(ranges, 0.9) <= MAX_RANGE_RATIO * quantile(ranges, 0.1);
 }
 
 /** Finds how to decode an output as CTC. Without evidence for the task, its values must look the part too. */
-export function findCtcLayout({ graph, examples, forced, facts }: Clues, name: string): CtcLayout | undefined {
+export function findCtcLayout({ graph, examples, forced, facts }: TaskContext, name: string): CtcLayout | undefined {
   const outputs = examples.map((example) => example[name]);
   const { integer, dims } = outputs[0];
   if (integer || dims.length < 2) return undefined;
@@ -96,19 +96,19 @@ export function findCtcLayout({ graph, examples, forced, facts }: Clues, name: s
   const { blank, blankShare, labels } = readAlong(outputs, axis);
   if (forced) return { axis, blank: facts.blank ?? blank };
 
-  const { count, width } = new Rows(outputs[0], axis);
+  const { count, width } = new RowView(outputs[0], axis);
   if (count < LEAST_STEPS || blankShare < LEAST_BLANKS || labels < 3) return undefined;
   if (axis !== -1 && (width < INNER_AXIS_GUESS.classes || meanLead(stepsOf(outputs, axis)) < INNER_AXIS_GUESS.lead))
     return undefined;
-  const [all] = columnsOf(examples, name);
+  const [all] = computeColumnStats(examples, name);
   // Probabilities of a line sum to 1 at each step, and a detector's do not.
   if (isProbability(all)) return Math.abs(all.mean * width - 1) > 1e-2 ? undefined : { axis, blank };
   // A raw head's rows mix fields of boxes with probabilities, and a forecast has series of unlike sizes.
-  const classes = columnsOf(examples.slice(0, 1), name, axis);
+  const classes = computeColumnStats(examples.slice(0, 1), name, axis);
   return classes.some(isProbability) || !shareScale(classes) ? undefined : { axis, blank };
 }
 
 /** Takes each step's top class, merges repeats and drops the blanks. */
-export function decodeCtc(output: Output, { axis, blank }: CtcLayout): number[] {
-  return [...new Rows(output, axis).tops()].filter((label, step, all) => label !== blank && label !== all[step - 1]);
+export function decodeCtc(output: OutputTensor, { axis, blank }: CtcLayout): number[] {
+  return [...new RowView(output, axis).tops()].filter((label, step, all) => label !== blank && label !== all[step - 1]);
 }

@@ -1,18 +1,24 @@
 import { takesTokens } from '../../../data/text/texts.js';
-import { type Column, columnsOf, fieldsFor, isOneRow, readerOf } from '../columns.js';
-import { type Clues, type Example, realPositions, type Task, verdictOf } from '../task.js';
+import {
+  type ColumnStats,
+  columnsToFields,
+  computeColumnStats,
+  createColumnReader,
+  isSingleVector,
+} from '../columns.js';
+import { countAgreements, type Example, listUnpaddedPositions, type Task, type TaskContext } from '../task.js';
 
-export interface Layout {
+export interface SpanLayout {
   /** The logits of a span's start, and those of its end. */
-  ends: Column[];
+  ends: ColumnStats[];
 }
 
 /** Twice what transformers' pipeline allows by default. */
 const LONGEST = 30;
 
-function bestSpan(example: Example, { ends }: Layout): { first: number; last: number } {
-  const { count, at } = readerOf(example, ends);
-  const real = realPositions(example[ends[0].output], count);
+function bestSpan(example: Example, { ends }: SpanLayout): { first: number; last: number } {
+  const { count, at } = createColumnReader(example, ends);
+  const real = listUnpaddedPositions(example[ends[0].output], count);
   const best = { first: 0, last: 0, score: -Infinity };
   for (const [index, first] of real.entries()) {
     for (const last of real.slice(index, index + LONGEST)) {
@@ -23,31 +29,34 @@ function bestSpan(example: Example, { ends }: Layout): { first: number; last: nu
   return { first: best.first, last: best.last };
 }
 
-function endsIn({ graph, examples, forced }: Clues): Column[] | undefined {
+function endsIn({ graph, examples, forced }: TaskContext): ColumnStats[] | undefined {
   const floats = Object.entries(examples[0]).filter(([, { integer }]) => !integer);
-  const rows = floats.filter(([, output]) => isOneRow(output)).map(([name]) => name);
+  const rows = floats.filter(([, output]) => isSingleVector(output)).map(([name]) => name);
   const sameLength = (example: Example): boolean => example[rows[0]].values.length === example[rows[1]].values.length;
   if (rows.length === 2 && examples.every(sameLength) && (forced || takesTokens(graph.inputs))) {
     const inOrder = /end/i.test(rows[0]) ? rows.toReversed() : rows;
-    return inOrder.flatMap((name) => columnsOf(examples, name));
+    return inOrder.flatMap((name) => computeColumnStats(examples, name));
   }
   const [joined] = floats.find(([, { dims }]) => dims.length === 3 && dims[2] === 2) ?? [];
-  return forced && joined !== undefined ? columnsOf(examples, joined, -1) : undefined;
+  return forced && joined !== undefined ? computeColumnStats(examples, joined, -1) : undefined;
 }
 
 /** Start and end logits over a text: the same best span. */
-export const spans: Task<Layout> = {
+export const spansTask: Task<SpanLayout> = {
   find(clues) {
     const ends = endsIn(clues);
     if (!ends) return [];
     return [
-      { layout: { ends }, fields: [...fieldsFor('start logits', [ends[0]]), ...fieldsFor('end logits', [ends[1]])] },
+      {
+        layout: { ends },
+        fields: [...columnsToFields('start logits', [ends[0]]), ...columnsToFields('end logits', [ends[1]])],
+      },
     ];
   },
   open: (layout) => ({
     judge(want, got) {
       const [ours, theirs] = [want, got].map((example) => bestSpan(example, layout));
-      return verdictOf([ours.first === theirs.first && ours.last === theirs.last]);
+      return countAgreements([ours.first === theirs.first && ours.last === theirs.last]);
     },
     show: (example) => ({ marked: [bestSpan(example, layout)] }),
   }),

@@ -1,8 +1,8 @@
 import { takesTokens } from '../../../data/text/texts.js';
-import { Rows } from '../columns.js';
-import { type Clues, eachOutput, type Output, type Task, verdictOf } from '../task.js';
+import { RowView } from '../columns.js';
+import { countAgreements, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 
-export interface Layout {
+export interface TagLayout {
   output: string;
   /** The tag of a token that has none, or -1. */
   outside: number;
@@ -11,13 +11,13 @@ export interface Layout {
 /** A wider row is more likely a token's features. */
 const MOST_TAGS = 200;
 
-function tagsIn(output: Output): number[] {
-  const all = output.integer ? output.values : new Rows(output, -1).tops();
+function tagsIn(output: OutputTensor): number[] {
+  const all = output.integer ? output.values : new RowView(output, -1).tops();
   return Array.from(all, (tag, at) => (output.mask?.[at] === 0 ? -1 : tag));
 }
 
 /** By its name, or else the tag that most tokens have. */
-function outsideOf({ examples, facts }: Clues, name: string): number {
+function outsideOf({ examples, facts }: TaskContext, name: string): number {
   const named = facts.classes?.indexOf('O') ?? -1;
   if (named >= 0) return named;
   const all = examples.flatMap((example) => tagsIn(example[name])).filter((tag) => tag >= 0);
@@ -26,8 +26,8 @@ function outsideOf({ examples, facts }: Clues, name: string): number {
 }
 
 /** A tag on each token: the same one, wherever either model gives one. */
-export const tags: Task<Layout> = {
-  find: eachOutput('tag scores', (clues, name, { dims, integer }) => {
+export const tagsTask: Task<TagLayout> = {
+  find: matchEachOutput('tag scores', (clues, name, { dims, integer }) => {
     const fits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
     const likely = takesTokens(clues.graph.inputs) && (integer || dims[2] <= MOST_TAGS);
     return fits && (clues.forced || likely) && { outside: outsideOf(clues, name) };
@@ -36,7 +36,7 @@ export const tags: Task<Layout> = {
     judge(want, got) {
       const [ours, theirs] = [want, got].map((example) => tagsIn(example[output]));
       const given = [...ours.keys()].filter((at) => ours[at] >= 0 && (ours[at] !== outside || theirs[at] !== outside));
-      return verdictOf(given.map((at) => ours[at] === theirs[at]));
+      return countAgreements(given.map((at) => ours[at] === theirs[at]));
     },
     show: (example) => ({
       marked: tagsIn(example[output]).flatMap((label, at) =>

@@ -1,11 +1,12 @@
-import { eachOutput, type Task, verdictOf } from '../task.js';
+import { countAgreements, matchEachOutput, type Task } from '../task.js';
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
 /** A sequence of classes with a blank (CTC), which must decode to the same line. */
-export const text: Task<CtcLayout & { output: string }> = {
-  find: eachOutput('character scores', findCtcLayout),
+export const textTask: Task<CtcLayout & { output: string }> = {
+  find: matchEachOutput('character scores', findCtcLayout),
   open: ({ output, ...ctc }) => ({
-    judge: (want, got) => verdictOf([String(decodeCtc(want[output], ctc)) === String(decodeCtc(got[output], ctc))]),
+    judge: (want, got) =>
+      countAgreements([String(decodeCtc(want[output], ctc)) === String(decodeCtc(got[output], ctc))]),
     show: (example) => ({ characters: decodeCtc(example[output], ctc) }),
   }),
 };

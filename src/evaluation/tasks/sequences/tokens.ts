@@ -1,23 +1,23 @@
 import { sum } from '../../../common/math.js';
-import { holdsProbabilities, topOf } from '../columns.js';
-import { hasTableOf } from '../output-activation.js';
-import { eachOutput, type Output, realPositions, type Task, verdictOf } from '../task.js';
+import { argmax, holdsProbabilities } from '../columns.js';
+import { hasEmbeddingWithRows } from '../output-activation.js';
+import { countAgreements, listUnpaddedPositions, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
 /** No set of tags is this large. */
 const LEAST_VOCABULARY = 256;
 /** A divergence changes about as many top tokens as this share of it would, were it a relative error. */
 const ERROR_PER_NAT = 0.5;
 
-function rowsOf(output: Output): Float32Array[] {
+function rowsOf(output: OutputTensor): Float32Array[] {
   const width = output.dims.at(-1) ?? 1;
-  return realPositions(output, output.values.length / width).map((at) =>
+  return listUnpaddedPositions(output, output.values.length / width).map((at) =>
     output.values.subarray(at * width, (at + 1) * width),
   );
 }
 
 /** The logarithm of the Softmax's denominator. */
 function logTotal(logits: Float32Array): number {
-  const top = logits[topOf(logits)];
+  const top = logits[argmax(logits)];
   let total = 0;
   for (let i = 0; i < logits.length; i++) if (logits[i] > top - NEGLIGIBLE) total += Math.exp(logits[i] - top);
   return top + Math.log(total);
@@ -28,7 +28,7 @@ const NEGLIGIBLE = 20;
 
 /** Kullback-Leibler, in nats. */
 function divergence(want: Float32Array, got: Float32Array): number {
-  const top = want[topOf(want)];
+  const top = want[argmax(want)];
   let total = 0;
   let gaps = 0;
   for (let i = 0; i < want.length; i++) {
@@ -41,8 +41,8 @@ function divergence(want: Float32Array, got: Float32Array): number {
 }
 
 /** Their covariance is the Softmax's Fisher information, by which a small error in the logits makes a divergence. */
-function seedsOf(output: Output, sign: () => number): Float32Array {
-  const seeds: Output = { ...output, values: new Float32Array(output.values.length) };
+function seedsOf(output: OutputTensor, sign: () => number): Float32Array {
+  const seeds: OutputTensor = { ...output, values: new Float32Array(output.values.length) };
   const rows = rowsOf(output);
   const weight = Math.sqrt(ERROR_PER_NAT / 2 / rows.length);
   for (const [at, row] of rowsOf(seeds).entries()) {
@@ -59,23 +59,23 @@ function seedsOf(output: Output, sign: () => number): Float32Array {
 }
 
 /** Logits over a vocabulary: the same top token at each position, and the mean divergence. */
-export const tokens: Task<{ output: string }> = {
-  find: eachOutput('next-token logits', ({ graph, examples, forced }, name, { integer, dims }) => {
+export const tokensTask: Task<{ output: string }> = {
+  find: matchEachOutput('next-token logits', ({ graph, examples, forced }, name, { integer, dims }) => {
     const width = dims.at(-1) ?? 0;
     if (integer || width < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
-    return (forced || (dims.length <= 3 && width >= LEAST_VOCABULARY && hasTableOf(graph, width))) && {};
+    return (forced || (dims.length <= 3 && width >= LEAST_VOCABULARY && hasEmbeddingWithRows(graph, width))) && {};
   }),
   open: ({ output }) => ({
     judge(want, got) {
       const [ours, theirs] = [want, got].map((example) => rowsOf(example[output]));
       const paired = ours.map((row, at) => [row, theirs[at] ?? row.map(() => 0)]);
       const distance = sum(paired.map(([a, b]) => divergence(a, b)));
-      return { ...verdictOf(paired.map(([a, b]) => topOf(a) === topOf(b))), distance };
+      return { ...countAgreements(paired.map(([a, b]) => argmax(a) === argmax(b))), distance };
     },
     total: (verdicts) => ({
       divergence: sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ outOf }) => outOf)) || 1),
     }),
-    show: (example) => ({ tokens: rowsOf(example[output]).map(topOf) }),
+    show: (example) => ({ tokens: rowsOf(example[output]).map(argmax) }),
     seeds: (example, sign) => ({ [output]: seedsOf(example[output], sign) }),
   }),
 };

@@ -2,11 +2,11 @@ import { distance } from 'fastest-levenshtein';
 import { sum } from '../../../common/math.js';
 import { isFloatInput } from '../../../data/audio/audio-input.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import { topOf } from '../columns.js';
-import { type Clues, eachOutput, type Output, type Task } from '../task.js';
+import { argmax } from '../columns.js';
+import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
-export interface Layout {
+export interface TranscriptLayout {
   output: string;
   /** Absent where the output is the words themselves, as one number each. */
   ctc?: CtcLayout & { spellings: string[] };
@@ -16,22 +16,22 @@ export interface Layout {
 const SPACES = /[|▁\s]+/;
 
 /** As a word error rate counts them: without case and punctuation. Scripts that have no spaces count by character. */
-export function wordsIn(text: string): string[] {
+export function splitIntoWords(text: string): string[] {
   const plain = text.toLowerCase().replace(/(?!\|)\p{P}/gu, '');
   const spaced = plain.replace(/[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}]/gu, ' $& ');
   return spaced.split(SPACES).filter(Boolean);
 }
 
 /** Without a vocabulary, the most frequent label is taken for the space, as it is in any alphabet. */
-function spellingsOf({ examples, facts }: Clues, name: string, ctc: CtcLayout): string[] {
+function spellingsOf({ examples, facts }: TaskContext, name: string, ctc: CtcLayout): string[] {
   if (facts.vocabulary) return facts.vocabulary;
   const counts = new Float32Array(examples[0][name].dims.at(ctc.axis) ?? 0);
   for (const example of examples) for (const label of decodeCtc(example[name], ctc)) counts[label]++;
-  const space = topOf(counts);
+  const space = argmax(counts);
   return Array.from(counts, (_, label) => (label === space ? ' ' : `<${label}>`));
 }
 
-function textOf(output: Output, { spellings, ...ctc }: NonNullable<Layout['ctc']>): string {
+function textOf(output: OutputTensor, { spellings, ...ctc }: NonNullable<TranscriptLayout['ctc']>): string {
   return decodeCtc(output, ctc)
     .map((label) => spellings[label] ?? `<${label}>`)
     .join('');
@@ -49,8 +49,8 @@ const takesWave = ({ inputs: [first] }: Graph): boolean =>
   first !== undefined && isFloatInput(first) && first.declared?.dims?.length === 2;
 
 /** A transcript: one minus the word error rate against FP32's own. */
-export const words: Task<Layout> = {
-  find: eachOutput('transcript', (clues, name, { integer }) => {
+export const wordsTask: Task<TranscriptLayout> = {
+  find: matchEachOutput('transcript', (clues, name, { integer }) => {
     if (integer) return clues.forced && {};
     const ctc = clues.forced || takesWave(clues.graph) ? findCtcLayout(clues, name) : undefined;
     return ctc && { ctc: { ...ctc, spellings: spellingsOf(clues, name, ctc) } };
@@ -58,7 +58,7 @@ export const words: Task<Layout> = {
   open: ({ output, ctc }) => ({
     judge(want, got) {
       const [ours, theirs] = [want[output], got[output]].map((own) =>
-        ctc ? wordsIn(textOf(own, ctc)) : [...own.values],
+        ctc ? splitIntoWords(textOf(own, ctc)) : [...own.values],
       );
       return { agreed: ours.length - editsBetween(ours, theirs), outOf: ours.length };
     },

@@ -3,7 +3,7 @@ import { type Feed, unlessRefused } from '../../../backends/runtime/session.js';
 import type { Continuation } from '../../../common/api/measures.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import type { Caller, LoadedPart, TallySink } from '../../../evaluation/fidelity/baseline.js';
-import { wordsIn } from '../../../evaluation/tasks/sequences/words.js';
+import { splitIntoWords } from '../../../evaluation/tasks/sequences/words.js';
 import { asFloats, type TensorData } from '../../../ir/graph/tensor.js';
 import type { Model } from '../../read-folder.js';
 import type { MatrixSurvey, Phase, Protocol, Sensitivity } from '../protocol.js';
@@ -83,7 +83,7 @@ export class Generation implements Protocol {
     const { transcribing, decode } = this.spec;
     const known = this.#words;
     const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
-    return transcribing ? { [TRANSCRIPT]: asTensor(wordsIn(decode(tokens)).map(idOf)) } : {};
+    return transcribing ? { [TRANSCRIPT]: asTensor(splitIntoWords(decode(tokens)).map(idOf)) } : {};
   }
 
   caller(parts: readonly LoadedPart[]): Caller {

@@ -2,7 +2,7 @@ import type { Feed } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
 import { isMaskName } from '../../../data/text/texts.js';
 import type { LoadedPart } from '../../../evaluation/fidelity/baseline.js';
-import { topOf } from '../../../evaluation/tasks/columns.js';
+import { argmax } from '../../../evaluation/tasks/columns.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { findStatesByName, kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, type TensorData } from '../../../ir/graph/tensor.js';
@@ -81,14 +81,14 @@ export class Generator {
 
   async #likeliest(among: readonly number[], call: Call): Promise<number> {
     const scores = lastRowOf((await this.decode(call)).logits);
-    return among[topOf(Float32Array.from(among, (token) => scores[token]))];
+    return among[argmax(Float32Array.from(among, (token) => scores[token]))];
   }
 
   #topAllowed(logits: TensorData, isFirst: boolean): number {
     const { always, first } = this.conventions.suppressed;
     const scores = lastRowOf(logits).slice();
     for (const token of isFirst ? [...always, ...first] : always) scores[token] = -Infinity;
-    return topOf(scores);
+    return argmax(scores);
   }
 
   /** The logits of a call, and the next call but for its token. */

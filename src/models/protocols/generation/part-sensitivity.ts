@@ -1,7 +1,7 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import { meanAndVariance } from '../../../common/math.js';
 import { datasetOf } from '../../../data/dataset.js';
-import { type OutputSchema, useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
+import { createSchemaFromHeads, type OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { kvCacheSuffix } from '../../../ir/graph/states.js';
@@ -67,7 +67,7 @@ export async function surveyParts(
   const branch = firstBranch(roles.prefill.graph);
   if (!branch || !calls.length) return [];
   const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
-  const use = useOfAnswers({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
+  const use = createSchemaFromHeads({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
   const feeds = calls.map(({ call }) => feedFor(graph, call));
   const { uses, ofInputs } = await surveyOn(graph, feeds, use);
   const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
@@ -76,7 +76,7 @@ export async function surveyParts(
   const own = await surveyOn(
     encoder.excerpt([encoder.outputs[0].name]),
     calls.flatMap(({ source }) => (source ? [source] : [])),
-    useOfAnswers(),
+    createSchemaFromHeads(),
   );
   const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;
   return [

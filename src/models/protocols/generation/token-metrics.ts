@@ -1,7 +1,7 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { TallySink } from '../../../evaluation/fidelity/baseline.js';
 import { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
-import { useOfAnswers } from '../../../evaluation/output-schema/output-schema.js';
+import { createSchemaFromHeads } from '../../../evaluation/output-schema/output-schema.js';
 
 /** In standard errors. */
 const CLEARLY = 3;
@@ -13,7 +13,11 @@ export const TRANSCRIPT = 'transcript';
 
 /** Two models' next tokens, under teacher forcing. */
 export function tallyOfTokens(output: string): TallySink {
-  const use = useOfAnswers({ kind: 'tokens', layout: { output }, fields: [{ output, role: 'next-token logits' }] });
+  const use = createSchemaFromHeads({
+    kind: 'tokens',
+    layout: { output },
+    fields: [{ output, role: 'next-token logits' }],
+  });
   const [all, decoded] = [new MetricAccumulator(() => use), new MetricAccumulator(() => use)];
   const lastRows = ({ [output]: { dims, data } }: Feed, rows: number): Feed => ({
     [output]: { type: 'float32', dims: dims.with(1, rows), data: data.subarray((dims[1] - rows) * dims[2]) },
@@ -36,6 +40,8 @@ export function tallyOfTokens(output: string): TallySink {
 /** The words that each model writes by itself. */
 export function tallyOfWords(output: string): TallySink {
   const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
-  const tally = new MetricAccumulator(() => useOfAnswers({ kind: 'words', layout: { output: TRANSCRIPT }, fields }));
+  const tally = new MetricAccumulator(() =>
+    createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT }, fields }),
+  );
   return { add: (...pair) => tally.add(...pair), result: () => tally };
 }

@@ -4,8 +4,8 @@ import { once } from '../../../common/once.js';
 import { ONE_PART, type Parts, partFinder } from '../../../evaluation/fidelity/column-groups.js';
 import { weightsBySeries } from '../../../evaluation/fidelity/time-series.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
-import type { Example, Output } from '../../../evaluation/tasks/task.js';
-import { judgingOf } from '../../../evaluation/tasks/tasks.js';
+import type { Example, OutputTensor } from '../../../evaluation/tasks/task.js';
+import { createHeadEvaluator } from '../../../evaluation/tasks/tasks.js';
 import { findHighestMaskValue } from '../../../ir/graph/masking.js';
 
 /** Keeps the weight of a probability that is all but 0 or 1 finite. */
@@ -21,7 +21,7 @@ type Weigher = (run: number) => (index: number) => number;
  * counts against how far its part varies, which leaves out any constant offset.
  */
 function weigherFor(
-  outputs: readonly Output[],
+  outputs: readonly OutputTensor[],
   relevance: readonly (Float32Array | undefined)[],
   parts: Parts,
 ): Weigher {
@@ -77,7 +77,7 @@ export function seedsFor(
     return { name, parts: { ...parts, bounded: parts.bounded.map((bounded) => bounded && isProbable(name)) } };
   });
   const partCount = sum(all.map(({ parts }) => parts.bounded.length));
-  const judgings = use.answers.map(judgingOf);
+  const judgings = use.answers.map(createHeadEvaluator);
   const relevance = runs.map(
     (example): Record<string, Float32Array> => Object.assign({}, ...judgings.map((own) => own.relevance?.(example))),
   );

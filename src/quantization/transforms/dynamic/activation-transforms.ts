@@ -1,6 +1,6 @@
 import { quantile, sum } from '../../../common/math.js';
 import { pickEvenly } from '../../../data/files/folder.js';
-import { topOf } from '../../../evaluation/tasks/columns.js';
+import { argmax } from '../../../evaluation/tasks/columns.js';
 import { stridesOf, type Weights } from '../../../passes/patterns/weight-matrices.js';
 import { peakOf } from '../../rounding/scales.js';
 import { ROTATIONS, rotate } from './hadamard-rotation.js';
@@ -209,7 +209,7 @@ export function conditioningFor(
   const sizes = sizesOf(all);
   const oddness = (row: Float32Array): number => energyOf(row.map((x, k) => x / (sizes[k] || 1)));
   const extreme = [energyOf, oddness].map(
-    (measure) => sampled[topOf(Float32Array.from(sampled, (row) => measure(row)))],
+    (measure) => sampled[argmax(Float32Array.from(sampled, (row) => measure(row)))],
   );
   const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, extreme, outputs, isTable };
   const best = (candidates: readonly Conditioning[]): Conditioning => {
