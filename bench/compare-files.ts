@@ -7,9 +7,9 @@ import { reasonOf, required } from '../src/common/errors.js';
 import { Job } from '../src/common/job.js';
 import { withData } from '../src/data/open.js';
 import { Baseline } from '../src/evaluation/fidelity/baseline.js';
-import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
+import { findWorstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { timeModels } from '../src/evaluation/speed/latency.js';
-import { profileOf } from '../src/evaluation/speed/profile.js';
+import { profileKernels } from '../src/evaluation/speed/profile.js';
 import { ablate, inspect, quantize } from '../src/index.js';
 import { concatRows } from '../src/ir/graph/rows.js';
 import { readModel } from '../src/ir/onnx/read.js';
@@ -34,7 +34,7 @@ async function ablation({ model, calib, eval: data, options }: Entry, perTensor:
     ...latency,
     bytes,
     nodes,
-    fidelity: data && fidelity ? worstOutput(fidelity.outputs) : undefined,
+    fidelity: data && fidelity ? findWorstOutput(fidelity.outputs) : undefined,
   });
   return {
     perTensor,
@@ -58,7 +58,7 @@ function fidelities(
     for (const other of others) tallies.push(await baseline.compareModel([other], all.take(limit)));
     return tallies.map((tally) => {
       const { samples, answers, outputs } = tally.summary();
-      return { samples, answers, ...required(worstOutput(outputs), 'output') };
+      return { samples, answers, ...required(findWorstOutput(outputs), 'output') };
     });
   });
 }
@@ -78,8 +78,8 @@ async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Lat
   );
   return [
     await time(feed, {}),
-    await time(feed, { threads: 2, withinMs: 1000 }),
-    await unlessRefused(time(eight, { warmup: 1, withinMs: 1000 })),
+    await time(feed, { threads: 2, timeLimitMs: 1000 }),
+    await unlessRefused(time(eight, { warmup: 1, timeLimitMs: 1000 })),
   ];
 }
 
@@ -165,7 +165,7 @@ async function comparison(entry: Entry, peers: readonly string[], folder: string
     entry.openvino && made.some(({ tool }) => tool === 'nncf')
       ? await onOpenVino(entry, result.preprocessing, folder)
       : undefined;
-  const { layers, ...profile } = await profileOf(readModel(paths[0]).graph, feed, new Job());
+  const { layers, ...profile } = await profileKernels(readModel(paths[0]).graph, feed, new Job());
   const firstPeer = made.at(ours.length);
   return {
     fp32: { medianMs: fp32.medianMs, bytes: result.source.bytes },

@@ -49,7 +49,7 @@ export interface Cost {
 
 export const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
 
-export const TIMING = { threads: 1, warmup: 3, runs: 60, withinMs: 4000 };
+export const TIMING = { threads: 1, warmup: 3, runs: 60, timeLimitMs: 4000 };
 
 export const BIN = here('../bin/kenosis.js');
 

@@ -2,7 +2,7 @@
 
 import { required } from '../src/common/errors.js';
 import { Job } from '../src/common/job.js';
-import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
+import { findWorstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { timeModels } from '../src/evaluation/speed/latency.js';
 import { quantize } from '../src/index.js';
 import { readModel } from '../src/ir/onnx/read.js';
@@ -10,7 +10,7 @@ import { type Entry, firstFeed, markdownTable, readManifest } from './harness.js
 
 /** A rewrite pays where it gains this factor in time, or this many decibels. */
 const PAYS = { speedup: 1.03, decibels: 0.5 };
-const TIMING = { threads: 1, warmup: 3, runs: 200, withinMs: 1500 };
+const TIMING = { threads: 1, warmup: 3, runs: 200, timeLimitMs: 1500 };
 
 interface Gain {
   model: string;
@@ -23,7 +23,7 @@ const worthOf = ({ speedup, decibels }: Gain): number =>
 
 async function resultOf({ model, calib, options }: Entry, skipRewrite: string[]) {
   const { fidelity, rewrites, model: bytes } = await quantize(model, { ...options, calib, skipRewrite });
-  const sqnr = worstOutput(fidelity.outputs)?.sqnr ?? 0;
+  const sqnr = findWorstOutput(fidelity.outputs)?.sqnr ?? 0;
   return { graph: readModel(required(bytes, 'model')).graph, sqnr, rewrites };
 }
 

@@ -7,7 +7,7 @@ import { Job } from '../src/common/job.js';
 import type { Dataset } from '../src/data/dataset.js';
 import { openData } from '../src/data/open.js';
 import { Baseline } from '../src/evaluation/fidelity/baseline.js';
-import { worstOutput } from '../src/evaluation/fidelity/worst-output.js';
+import { findWorstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { type ModelFile, readModel } from '../src/ir/onnx/read.js';
 import { applyRewrites, withShapes } from '../src/passes/apply.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../src/passes/lower/lowerings.js';
@@ -38,7 +38,7 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
     const statistics = await calibrate(graph, requestFor(graph, placement, calib, options));
     const refined = await refine(graph, placement, statistics, { data: calib, options, reference, baseline, job });
     return (
-      worstOutput(
+      findWorstOutput(
         (await baseline.judge([await quantizedGraph(refined, placement, settings)], held, '')).summary().outputs,
       )?.sqnr ?? 0
     );

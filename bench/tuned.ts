@@ -2,11 +2,11 @@ import type { Feed } from '../src/backends/runtime/session.js';
 import { required } from '../src/common/errors.js';
 import { formatRatio } from '../src/common/format.js';
 import { Job } from '../src/common/job.js';
-import { LEVEL, timeModels } from '../src/evaluation/speed/latency.js';
+import { MIN_NEUTRAL_SPEEDUP, timeModels } from '../src/evaluation/speed/latency.js';
 import { type ModelSource, type QuantizeOptions, quantize } from '../src/index.js';
 import { readModel } from '../src/ir/onnx/read.js';
 
-const TIMING = { threads: 1, warmup: 3, runs: 400, withinMs: 700 };
+const TIMING = { threads: 1, warmup: 3, runs: 400, timeLimitMs: 700 };
 
 /** Speeds over FP32: planned with a device's table, as that table promised, and planned without it. */
 export interface Tuned {
@@ -43,9 +43,9 @@ export function tunedSummary(all: readonly Tuned[]): string {
     return [`${names.length} of ${all.length} ${words}`, ...names].join('\n  ');
   };
   return [
-    line('are slower than FP32', ({ tuned }) => tuned < LEVEL),
-    line('are slower than FP32 without the table', ({ usual }) => usual < LEVEL),
-    line('are slower with the table than without', ({ tuned, usual }) => tuned < LEVEL * usual),
+    line('are slower than FP32', ({ tuned }) => tuned < MIN_NEUTRAL_SPEEDUP),
+    line('are slower than FP32 without the table', ({ usual }) => usual < MIN_NEUTRAL_SPEEDUP),
+    line('are slower with the table than without', ({ tuned, usual }) => tuned < MIN_NEUTRAL_SPEEDUP * usual),
     line('are over 10 % from their promise', ({ tuned, promised }) => Math.abs(promised / tuned - 1) > 0.1),
   ].join('\n');
 }

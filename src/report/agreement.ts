@@ -7,9 +7,9 @@ import type {
 } from '../common/api/measures.js';
 import { SYNTHETIC } from '../common/api/measures.js';
 import { describeSamples, formatCount, formatDb, formatPercent } from '../common/format.js';
-import { brokenPart, hasEnough, lacksAnswers } from '../evaluation/fidelity/error-summary.js';
+import { findBrokenOutput, hasEnoughPredictions, needsMorePredictions } from '../evaluation/fidelity/error-summary.js';
 import type { BoundViolation } from '../evaluation/fidelity/output-bounds.js';
-import { measuredOutputs } from '../evaluation/fidelity/worst-output.js';
+import { selectMeasuredOutputs } from '../evaluation/fidelity/worst-output.js';
 import { MAX_FRAME_DISTANCE_DB } from '../evaluation/tasks/audio/speech.js';
 import type { TaskName } from '../evaluation/tasks/tasks.js';
 
@@ -78,7 +78,7 @@ export function describeAgreement(figures: TaskAgreement): string | undefined {
     words: `${share} of ${counted} of FP32's transcripts kept (one minus the word error rate)`,
     speech: `${formatDb(spectralDistance)} between the spectrograms, aligned in time, and ${share} of ${counted} within ${MAX_FRAME_DISTANCE_DB} dB`,
   }[kind];
-  if (!hasEnough(figures)) return `${found}: too few to judge`;
+  if (!hasEnoughPredictions(figures)) return `${found}: too few to judge`;
   if (doubt) return `${found}, but ${doubt}, so nothing was at stake`;
   return interval ? `${found} (likely ${Math.floor(interval[0])} to ${Math.ceil(interval[1])} %)` : found;
 }
@@ -105,7 +105,8 @@ export function describeViolation({ part, sqnr, requiredSqnr }: BoundViolation):
 export function describeWeakEvidence({ each }: AgreementSummary, minimum: number): string | undefined {
   const counted = each.filter(({ agreement }) => agreement !== null);
   const fewest = Math.min(...counted.map((figures) => figures.count));
-  if (!hasEnough({ count: fewest })) return `on only ${formatCount(fewest, 'answer')}, which are too few to judge`;
+  if (!hasEnoughPredictions({ count: fewest }))
+    return `on only ${formatCount(fewest, 'answer')}, which are too few to judge`;
   const doubt = counted.find((figures) => figures.doubt)?.doubt;
   const least = Math.min(...counted.map(({ interval }) => interval?.[0] ?? 100));
   return doubt ?? (least < minimum ? `the samples are too few to show more than ${Math.floor(least)} %` : undefined);
@@ -124,7 +125,7 @@ function describeParts(parts: readonly UncoveredOutput[]): string {
 export function describeHeadline({ answers, unearned }: Fidelity): string | undefined {
   if (unearned) return `not judged, since ${unearned}`;
   const found = describeAgreement(answers);
-  const broken = brokenPart(answers);
+  const broken = findBrokenOutput(answers);
   if (broken) return [`BROKEN: ${describeParts([broken])}`, found].filter(Boolean).join('. Apart from that, ');
   const unknown = answers.uncounted.filter(({ meaning }) => meaning === 'unknown');
   return found && unknown.length ? `${found}. That leaves out ${describeParts(unknown)}` : found;
@@ -132,7 +133,9 @@ export function describeHeadline({ answers, unearned }: Fidelity): string | unde
 
 /** The headline, or the worst SQNR where there is no task metric, and then which samples it was measured on. */
 export function describeHeadlineWithSamples(fidelity: Fidelity | (Fidelity & SampleOrigin)): string {
-  const sqnrs = measuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) => Math.min(sqnr, worstTenth));
+  const sqnrs = selectMeasuredOutputs(fidelity.outputs).map(({ sqnr, worstTenth = sqnr }) =>
+    Math.min(sqnr, worstTenth),
+  );
   const figures =
     describeHeadline(fidelity) ?? (sqnrs.length ? `${formatDb(Math.min(...sqnrs))} SQNR` : 'no output to compare');
   // `validate` cannot know which samples calibrated a model, and a synthetic sample gives no figures.
@@ -164,6 +167,6 @@ export function describeAgreementLines(fidelity: Fidelity, flag: string): string
     ...(answers.each.some(({ guessed }) => guessed)
       ? ['The kind of answer is a guess from shapes and values. If it is wrong, name it with --task']
       : []),
-    ...(lacksAnswers(answers) ? [`To judge, give more samples with answers in them to ${flag}`] : []),
+    ...(needsMorePredictions(answers) ? [`To judge, give more samples with answers in them to ${flag}`] : []),
   ];
 }

@@ -3,11 +3,11 @@ import type { WorstSample } from '../common/api/measures.js';
 import type { Dataset } from '../data/dataset.js';
 import { fills } from '../data/inputs.js';
 import type { Data } from '../data/open.js';
-import { type CallStyle, loaded } from '../evaluation/fidelity/baseline.js';
-import { examplesOf } from '../evaluation/fidelity/examples.js';
-import { type LayerError, layerErrors } from '../evaluation/fidelity/layer-errors.js';
+import { type CallingConvention, toLoadedParts } from '../evaluation/fidelity/baseline.js';
+import { splitIntoExamples } from '../evaluation/fidelity/examples.js';
+import { type LayerError, measureLayerErrors } from '../evaluation/fidelity/layer-errors.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
-import { worstSamples } from '../evaluation/fidelity/worst-samples.js';
+import { findWorstSamples } from '../evaluation/fidelity/worst-samples.js';
 import { createNoiseSuppressor } from '../evaluation/output-schema/noise.js';
 import { createHeadEvaluator } from '../evaluation/tasks/tasks.js';
 import type { Graph } from '../ir/graph/graph.js';
@@ -15,7 +15,7 @@ import type { LayerShare } from '../quantization/allocation/selection/explain.js
 import { type Drawn, drawAnswer, drawInput } from './draw-predictions.js';
 
 export interface ReportSources {
-  callStyle: CallStyle;
+  callStyle: CallingConvention;
   data: Dataset;
   /** Where that data came from. */
   source: Data;
@@ -48,16 +48,19 @@ function showWorst(
   { callStyle: calling, data, source, metrics: tally, classes }: ReportSources,
 ): Promise<ShownSample[]> {
   return withSessions(pair.flat(), {}, async (sessions) => {
-    const models = pair.map((graphs, at) => loaded(graphs, sessions.slice(at * graphs.length)));
+    const models = pair.map((graphs, at) => toLoadedParts(graphs, sessions.slice(at * graphs.length)));
     const size = source.preparation.preprocessing?.size;
     const { quiet } = createNoiseSuppressor(pair[0][0]);
     const shown: ShownSample[] = [];
-    for (const entry of worstSamples(tally)) {
+    for (const entry of findWorstSamples(tally)) {
       const own = data.only(entry.sample);
       const sample = await own.first();
       const answers: Drawn[] = [];
       for (const model of models) {
-        const [example] = examplesOf(sample, await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }));
+        const [example] = splitIntoExamples(
+          sample,
+          await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }),
+        );
         // The first answer's parts win over those of any other.
         const parts = tally.use.answers
           .toReversed()
@@ -77,7 +80,7 @@ export async function collectReportDetails(pair: Pair, comparing: ReportSources)
   const { feed } = await comparing.data.first();
   return {
     worst: await showWorst(pair, comparing),
-    layers: fills(feed, fp32) ? await layerErrors(fp32, other, comparing.data) : [],
+    layers: fills(feed, fp32) ? await measureLayerErrors(fp32, other, comparing.data) : [],
     shares: comparing.shares,
     chosenByShares: comparing.chosenByShares,
   };

@@ -1,7 +1,7 @@
 import type { Continuation, Fidelity } from '../common/api/measures.js';
 import type { ThresholdCheck, ValidateResult } from '../common/api/results.js';
 import { formatBytes, formatCount, formatMs } from '../common/format.js';
-import { LEVEL } from '../evaluation/speed/latency.js';
+import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
 import type { TimedPhase } from '../models/protocols/timing.js';
 import { describeAgreementLines } from './agreement.js';
 import { bars } from './figures.js';
@@ -37,7 +37,7 @@ export function renderGenerationPage(
     bars('Size of the graphs', pair(fp32.bytes, int8.bytes), formatBytes),
   ];
   return page(`Kenosis: ${getModelName(int8)} against ${getModelName(fp32)}`, [
-    verdict(outcome(speedup, int8.bytes / fp32.bytes, fidelity), speedup < LEVEL || failed.length > 0),
+    verdict(outcome(speedup, int8.bytes / fp32.bytes, fidelity), speedup < MIN_NEUTRAL_SPEEDUP || failed.length > 0),
     describeAgreementLines(fidelity, '--eval').slice(1).map(note),
     alarms([...failed, ...warnings]),
     section('Latency and size', html`<div class="columns">${charts}</div>`),

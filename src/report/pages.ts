@@ -13,8 +13,8 @@ import {
 } from '../common/format.js';
 import { sum } from '../common/math.js';
 import { VERSION } from '../common/version.js';
-import { brokenPart } from '../evaluation/fidelity/error-summary.js';
-import { LEVEL } from '../evaluation/speed/latency.js';
+import { findBrokenOutput } from '../evaluation/fidelity/error-summary.js';
+import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
 import type { LayerShare } from '../quantization/allocation/selection/explain.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
 import type { ReportDetails } from './examples.js';
@@ -41,7 +41,7 @@ export function verdict(text: string, bad: boolean): Html {
 export function outcome(speedup: number, sizeRatio: number, fidelity: Fidelity): string {
   const kept = describeHeadlineWithSamples(fidelity);
   const speed =
-    speedup < LEVEL
+    speedup < MIN_NEUTRAL_SPEEDUP
       ? `Slower than FP32 (${formatRatio(speedup)} its speed)`
       : `${formatRatio(speedup)} as fast as FP32`;
   return `${kept[0].toUpperCase()}${kept.slice(1)}. ${speed}, at ${(100 * sizeRatio).toFixed(0)} % of the size.`;
@@ -139,7 +139,7 @@ export function renderQuantizePage(result: QuantizeResult, exhibits: ReportDetai
   return page(`Kenosis: ${getModelName(source)} quantized`, [
     verdict(
       outcome(speed.speedup, output.bytes / source.bytes, fidelity),
-      speed.speedup < LEVEL || brokenPart(fidelity.answers) !== undefined,
+      speed.speedup < MIN_NEUTRAL_SPEEDUP || findBrokenOutput(fidelity.answers) !== undefined,
     ),
     describeAgreementLines(fidelity, '--eval').slice(1).map(note),
     alarms([

@@ -10,7 +10,7 @@ import {
   formatPercent,
   formatRatio,
 } from '../common/format.js';
-import { worstOutput } from '../evaluation/fidelity/worst-output.js';
+import { findWorstOutput } from '../evaluation/fidelity/worst-output.js';
 import { describeHeadline } from './agreement.js';
 
 /** Rows that the terminal and the page both show. The first is the header. */
@@ -51,7 +51,7 @@ export function createAblationTables({ fp32, fusionAware, naive }: AblateResult)
   ];
   const bulk = ({ bytes, nodes }: AblatedModel): string[] => [formatBytes(bytes), String(nodes)];
   const fidelity = ({ outputs }: Fidelity): string[] => {
-    const worst = worstOutput(outputs);
+    const worst = findWorstOutput(outputs);
     return worst
       ? [worst.cosine.toFixed(4), formatPercent(worst.top1Agreement), formatDb(worst.sqnr)]
       : ['–', '–', '–'];
@@ -93,7 +93,7 @@ export function describeCheck({ measure, minimum, value, note }: ThresholdCheck)
 /** As Markdown, which a terminal shows well enough and a model card takes as it is. */
 export function formatVariantsTable({ source, variants = [] }: QuantizeResult): string {
   const answersOf = (fidelity: Fidelity): string =>
-    describeHeadline(fidelity) ?? `${formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
+    describeHeadline(fidelity) ?? `${formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0)} SQNR`;
   const rows = variants.map(({ dtype, bytes, fidelity, leftOut }) =>
     leftOut || !bytes || !fidelity
       ? [dtype, '–', `Left out. ${leftOut}`]

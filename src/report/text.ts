@@ -26,9 +26,9 @@ import {
   formatRatio,
 } from '../common/format.js';
 import { sum } from '../common/math.js';
-import { hasEnough } from '../evaluation/fidelity/error-summary.js';
-import { measuredOutputs, worstOutput } from '../evaluation/fidelity/worst-output.js';
-import { LEVEL } from '../evaluation/speed/latency.js';
+import { hasEnoughPredictions } from '../evaluation/fidelity/error-summary.js';
+import { findWorstOutput, selectMeasuredOutputs } from '../evaluation/fidelity/worst-output.js';
+import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
 import { describeAgreementLines, describeHeadline, describeOutputSlice, describeWeakEvidence } from './agreement.js';
 import {
   createAblationTables,
@@ -156,7 +156,7 @@ function folderFields({ graphs, unquantized, leftOut }: NonNullable<QuantizeResu
 
 function describePrompt({ prompt }: NonNullable<QuantizeResult['generation']>): string {
   const latency = `${formatMs(prompt.fp32Ms)} → ${formatMs(prompt.int8Ms)} for a prompt of ${formatCount(prompt.tokens, 'token')}`;
-  if (prompt.speedup >= LEVEL) return `${latency}, ${formatRatio(prompt.speedup)} as fast`;
+  if (prompt.speedup >= MIN_NEUTRAL_SPEEDUP) return `${latency}, ${formatRatio(prompt.speedup)} as fast`;
   return `${latency}: SLOWER than FP32 (${formatRatio(prompt.speedup)})`;
 }
 
@@ -221,7 +221,7 @@ export function formatQuantizeSummary(result: QuantizeResult): string {
     verdict.push(
       `It computes in float, as FP32 does, and ${output.bytes < SMALLER * source.bytes ? 'only stores its weights in fewer bits' : 'is no smaller. Keep the FP32 model'}`,
     );
-  const losesAnswers = hasEnough(fidelity.answers) && (fidelity.answers.agreement ?? 100) < GOOD_AGREEMENT;
+  const losesAnswers = hasEnoughPredictions(fidelity.answers) && (fidelity.answers.agreement ?? 100) < GOOD_AGREEMENT;
   const place = result.target === 'web' ? 'in WebAssembly' : `on ${result.target}`;
   if (!result.target.startsWith('cpu')) verdict.push(`Measured on ONNX Runtime's CPU provider, not ${place}`);
   const { byteInput, meanBits } = result;
@@ -293,7 +293,7 @@ function describeVariant(
   { graphs, fidelity, passed }: NonNullable<ValidateResult['variants']>[number],
   isOneOfSeveral: boolean,
 ): string {
-  const figures = describeHeadline(fidelity) ?? formatDb(worstOutput(fidelity.outputs)?.sqnr ?? 0);
+  const figures = describeHeadline(fidelity) ?? formatDb(findWorstOutput(fidelity.outputs)?.sqnr ?? 0);
   return graphs.join(', ') + (isOneOfSeveral ? `: ${passed ? '' : 'FAILED, '}${figures}` : '');
 }
 
@@ -323,7 +323,7 @@ export function formatValidateSummary(result: ValidateResult): string {
       ...labelled('Accuracy', top1),
     ]),
     renderTable(createFidelityTable(fidelity)),
-    measuredOutputs(fidelity.outputs).length > 0 &&
+    selectMeasuredOutputs(fidelity.outputs).length > 0 &&
       renderTable([['Disagree most', 'SQNR', 'Cosine', ...(classes ? ['Top class'] : [])], ...rows]),
     checks.map((check) => `${check.passed ? 'Passed' : 'FAILED'}: ${describeCheck(check)}`).join('\n'),
     checks.length > 0 && mismatches.map((mismatch) => escapeControlCharacters(`FAILED: ${mismatch}`)).join('\n'),

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { MetricAccumulator } from '../../src/evaluation/fidelity/metric-accumulator.js';
 import { summarizeRounds, timeCalls } from '../../src/evaluation/speed/latency.js';
-import { largestCost } from '../../src/evaluation/speed/profile.js';
+import { describeLargestCost } from '../../src/evaluation/speed/profile.js';
 import { bench, inspect, quantize } from '../../src/index.js';
 import { Tensor } from '../../src/ir/graph/tensor.js';
 import { model } from '../support/build.js';
@@ -57,7 +57,7 @@ test('the largest cost counts Q and DQ together', () => {
     ['QuantizeLinear', 3],
     ['DequantizeLinear', 3],
   ].map(([operator, ms]) => ({ operator, count: 2, ms }));
-  expect(largestCost({ totalMs: 10, operators })).toBe(
+  expect(describeLargestCost({ totalMs: 10, operators })).toBe(
     '60 % of its time goes to converting between float and integers',
   );
 });
@@ -208,6 +208,6 @@ describe('inspect', () => {
 
 test('a model that is too slow for the time allowed is still timed in three rounds', async () => {
   let calls = 0;
-  await timeCalls([async () => calls++], { threads: 1, warmup: 0, runs: 120, withinMs: -1 }, new Job());
+  await timeCalls([async () => calls++], { threads: 1, warmup: 0, runs: 120, timeLimitMs: -1 }, new Job());
   expect(calls).toBe(3);
 });

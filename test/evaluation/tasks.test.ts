@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
-import { worstSamples } from '../../src/evaluation/fidelity/worst-samples.js';
+import { findWorstSamples } from '../../src/evaluation/fidelity/worst-samples.js';
 import { dot } from '../../src/evaluation/tasks/classification/embeddings.js';
 import { quantize } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
@@ -313,7 +313,7 @@ test('the worst samples are those with changed answers, and then those with the 
   };
   for (const [name, pair] of Object.entries(pairs))
     tally.add({ names: [name], feed: { x: floats([1, 1], [0]) } }, ...pair.map((y) => ({ y: floats([1, 2], y) })));
-  expect(worstSamples(tally).map(({ sample }) => sample)).toEqual(['changed', 'quiet', 'loud']);
+  expect(findWorstSamples(tally).map(({ sample }) => sample)).toEqual(['changed', 'quiet', 'loud']);
 });
 
 test('the closing check goes on through the samples while it has too few answers', async () => {

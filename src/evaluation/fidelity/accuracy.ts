@@ -2,12 +2,12 @@ import type { Accuracy, AgreementSummary } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Labels } from '../../data/labels/labels.js';
-import type { Comparison } from './compare.js';
+import type { OutputComparison } from './compare.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
-export function scoredOutput(
+export function findClassScoreOutput(
   tally: MetricAccumulator,
-): { output: string; classes: number; comparisons: Comparison[] } | undefined {
+): { output: string; classes: number; comparisons: OutputComparison[] } | undefined {
   const [output, comparisons] = [...tally.outputs].find(([, list]) => list.every(({ scores }) => scores)) ?? [];
   return output === undefined || !comparisons
     ? undefined
@@ -23,13 +23,13 @@ const CLEARLY = { times: 2, more: 2 };
 const LEAST_TO_DOUBT = 10;
 
 /** `candidates` are the ways to read the labels. FP32's own answers show which is meant, and how they are counted. */
-export function accuracyOf(
+export function computeTop1Accuracy(
   tally: MetricAccumulator,
   candidates: readonly Labels[],
   origin: string,
   job: Job,
 ): Accuracy {
-  const scored = scoredOutput(tally);
+  const scored = findClassScoreOutput(tally);
   if (!scored)
     throw new KenosisError(
       'invalid-option',
@@ -75,7 +75,7 @@ export function accuracyOf(
   return { output, samples, labelOffset: offset, fp32: (100 * fp32) / samples, int8: (100 * int8) / samples };
 }
 
-export function requiredAgreement({ kind, agreement }: AgreementSummary): number {
+export function getAgreementOrThrow({ kind, agreement }: AgreementSummary): number {
   if (agreement !== null) return agreement;
   const problem =
     kind === 'none' || kind === 'images'

@@ -2,7 +2,7 @@ import type { AgreementSummary, TaskAgreement, UncoveredOutput } from '../../com
 import type { OutputSchema } from '../output-schema/output-schema.js';
 import type { ExampleResult } from '../tasks/task.js';
 import { computeHeadAgreement, type TaskHead, type TaskName } from '../tasks/tasks.js';
-import { OwnError } from './field-errors.js';
+import { FieldErrorAccumulator } from './field-errors.js';
 import { BROKEN_SQNR_DB } from './output-bounds.js';
 
 /** In per cent. A lower agreement shows the damage by itself. */
@@ -13,22 +13,25 @@ const SPARSE_KINDS: readonly TaskName[] = ['detections', 'instances', 'oriented'
 const ARGMAX_KINDS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'];
 
 /** A field that is held to its own error. */
-export interface Watched {
+export interface TrackedField {
   meaning: UncoveredOutput['meaning'];
-  error: OwnError;
+  error: FieldErrorAccumulator;
   answer?: TaskHead;
 }
 
-export function watchedIn({ answers, states, unknown }: OutputSchema): Watched[] {
-  const ofAnswer = (answer: TaskHead): Watched[] =>
-    answer.fields.map((field) => ({ meaning: 'answer', error: new OwnError(field, false), answer }));
+export function listTrackedFields({ answers, states, unknown }: OutputSchema): TrackedField[] {
+  const ofAnswer = (answer: TaskHead): TrackedField[] =>
+    answer.fields.map((field) => ({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), answer }));
   // A detector that never fires has no agreement. Beside an output that has one, only its own error can fail a gate.
   const needsError = ({ kind }: TaskHead): boolean =>
     !SPARSE_KINDS.includes(kind) || (kind !== 'tokens' && answers.length > 1);
   return [
-    ...unknown.map((field): Watched => ({ meaning: 'unknown', error: new OwnError(field, true) })),
+    ...unknown.map((field): TrackedField => ({ meaning: 'unknown', error: new FieldErrorAccumulator(field, true) })),
     ...states.map(
-      ({ output }): Watched => ({ meaning: 'state', error: new OwnError({ output, role: 'state' }, false) }),
+      ({ output }): TrackedField => ({
+        meaning: 'state',
+        error: new FieldErrorAccumulator({ output, role: 'state' }, false),
+      }),
     ),
     ...answers.filter(needsError).flatMap(ofAnswer),
   ];
@@ -41,7 +44,7 @@ export function watchedIn({ answers, states, unknown }: OutputSchema): Watched[]
  * 3. Where one of several outputs is only guessed to be read by its argmax, its error, so that a gate bounds it too.
  */
 function accountFor(
-  { meaning, error, answer }: Watched,
+  { meaning, error, answer }: TrackedField,
   figures: TaskAgreement | undefined,
   worstTenth: number,
   isOneOfSeveral: boolean,
@@ -61,10 +64,10 @@ function accountFor(
 }
 
 /** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
-export function answersOf(
+export function summarizeAgreement(
   { answers }: OutputSchema,
   verdicts: readonly ExampleResult[][],
-  watched: readonly Watched[],
+  watched: readonly TrackedField[],
   worstTenthOf: (output: string) => number,
 ): AgreementSummary {
   const figures = answers.map((answer, index) =>

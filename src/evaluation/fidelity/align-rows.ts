@@ -10,7 +10,7 @@ const MOST_ROWS = 3000;
 const MOST_MATCHED_FIELDS = 16;
 
 /** The outputs whose rows a TopK or a non-maximum suppression picks and orders. */
-export function rankedOutputs(graph: Graph): string[] {
+export function findRankedOutputs(graph: Graph): string[] {
   const ranked = new Set<Value>();
   for (const node of graph.nodes()) {
     const ranks = ['TopK', 'NonMaxSuppression', 'NonZero', 'Compress'].includes(node.type);

@@ -7,8 +7,8 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { createNoiseSuppressor } from '../output-schema/noise.js';
 import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
 import type { Example } from '../tasks/task.js';
-import { examplesOf, valueCount } from './examples.js';
-import { MetricAccumulator, STUDIED } from './metric-accumulator.js';
+import { countValues, splitIntoExamples } from './examples.js';
+import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';
 
 /** FP32's outputs are kept up to this many values. Beyond it, FP32 runs again beside each candidate. */
 const KEPT_VALUES = 2 ** 25;
@@ -16,7 +16,7 @@ const KEPT_VALUES = 2 ** 25;
 /** Beyond this many values, two sessions that each keep their memory would take twice what FP32 does. */
 const HUGE_INPUT = 2 ** 23;
 
-export const needsLeanSessions = (feed: Feed): boolean => valueCount(feed) > HUGE_INPUT;
+export const needsLeanSessions = (feed: Feed): boolean => countValues(feed) > HUGE_INPUT;
 
 /** One graph of a model, ready to run. */
 export interface LoadedPart {
@@ -24,37 +24,37 @@ export interface LoadedPart {
   runner: Runner;
 }
 
-export const loaded = (graphs: readonly Graph[], runners: readonly Runner[]): LoadedPart[] =>
+export const toLoadedParts = (graphs: readonly Graph[], runners: readonly Runner[]): LoadedPart[] =>
   graphs.map((graph, at) => ({ graph, runner: runners[at] }));
 
 /** A model's outputs on a sample. A model that is judged gets FP32's too, for teacher forcing. */
-export type Caller = (sample: Sample, want?: Feed) => Promise<Feed>;
+export type ModelCaller = (sample: Sample, want?: Feed) => Promise<Feed>;
 
 /** Collects a comparison. */
-export interface TallySink {
+export interface MetricSink {
   add(sample: Sample, want: Feed, got: Feed): void;
   result(): MetricAccumulator;
 }
 
 /** What judging needs of a protocol. */
-export interface CallStyle {
-  caller(parts: readonly LoadedPart[], data: Dataset): Caller;
+export interface CallingConvention {
+  caller(parts: readonly LoadedPart[], data: Dataset): ModelCaller;
   /** Only where the outputs' meaning follows from how the model is called. It is otherwise worked out from the evidence. */
-  newTally?(): TallySink;
+  newTally?(): MetricSink;
 }
 
 /** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
-export const CALLED_ONCE: CallStyle = {
+export const SINGLE_CALL: CallingConvention = {
   caller([{ runner }], { carried }) {
     const streaming = carrying(runner, carried);
     return ({ feed }) => streaming.run(feed);
   },
 };
 
-interface Judging {
+interface BaselineOptions {
   /** All of FP32's parts. */
   graphs?: readonly Graph[];
-  calling?: CallStyle;
+  calling?: CallingConvention;
   /** How many values of the outputs may be kept. */
   room?: number;
 }
@@ -62,7 +62,7 @@ interface Judging {
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
 export class Baseline {
   readonly graphs: readonly Graph[];
-  readonly #calling: CallStyle;
+  readonly #calling: CallingConvention;
   readonly #kept = new Map<string, Feed>();
   readonly #quiet: (feed: Feed) => Feed;
   #room: number;
@@ -70,7 +70,7 @@ export class Baseline {
 
   constructor(
     readonly evidence: TaskEvidence,
-    { graphs = [evidence.graph], calling = CALLED_ONCE, room = KEPT_VALUES }: Judging = {},
+    { graphs = [evidence.graph], calling = SINGLE_CALL, room = KEPT_VALUES }: BaselineOptions = {},
   ) {
     const { quiet, drawsNoise } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
@@ -85,17 +85,17 @@ export class Baseline {
     return this.#use;
   }
 
-  #newTally(): TallySink {
+  #newTally(): MetricSink {
     const tally = new MetricAccumulator((examples) => this.#describe(examples));
     return this.#calling.newTally?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
   }
 
   /** Each part loads at its first call. One that a sample calls once may load in sections, which is faster for a huge graph. */
   async #withParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
-    const open = this.#calling.caller === CALLED_ONCE.caller ? openSections : openSession;
+    const open = this.#calling.caller === SINGLE_CALL.caller ? openSections : openSession;
     const sessions = graphs.map((graph) => new LazySession((feed) => open(graph, { lean: needsLeanSessions(feed) })));
     try {
-      return await work(loaded(graphs, sessions));
+      return await work(toLoadedParts(graphs, sessions));
     } finally {
       await closeAll(sessions);
     }
@@ -126,8 +126,8 @@ export class Baseline {
   }
 
   #keep({ id }: Sample, outputs: Feed): void {
-    if (this.#kept.has(id) || valueCount(outputs) > this.#room) return;
-    this.#room -= valueCount(outputs);
+    if (this.#kept.has(id) || countValues(outputs) > this.#room) return;
+    this.#room -= countValues(outputs);
     this.#kept.set(id, outputs);
   }
 
@@ -137,9 +137,9 @@ export class Baseline {
     const examples: Example[] = [];
     let values = 0;
     await this.over(data, 'Running FP32', (sample, want) => {
-      examples.push(...examplesOf(sample, want));
-      values += valueCount(want);
-      return values < STUDIED.values;
+      examples.push(...splitIntoExamples(sample, want));
+      values += countValues(want);
+      return values < SCHEMA_INFERENCE_LIMITS.values;
     });
     return this.#describe(examples);
   }
@@ -159,7 +159,9 @@ export class Baseline {
 
   /** Of a model that is written, or could be. */
   compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<MetricAccumulator> {
-    return withSessions(graphs, options, (sessions) => this.compare(loaded(graphs, sessions), data, 'Comparing'));
+    return withSessions(graphs, options, (sessions) =>
+      this.compare(toLoadedParts(graphs, sessions), data, 'Comparing'),
+    );
   }
 
   /** Of a trial. */

@@ -7,17 +7,17 @@ import {
   isSingleVector,
 } from '../tasks/columns.js';
 import type { Example, OutputField } from '../tasks/task.js';
-import type { Series } from './time-series.js';
+import type { SeriesLayout } from './time-series.js';
 
 /** An output's fields, in runs that are on unlike scales, such as boxes in pixels and their scores. */
-export interface Parts {
+export interface ColumnGroups {
   /** From the end. Absent where the output is all one part. */
   axis?: number;
   /** The part of each position along that axis. */
   partOf: number[];
   /** For each part, whether it holds probabilities. */
   bounded: boolean[];
-  series?: Series;
+  series?: SeriesLayout;
 }
 
 /** One run's error would hide behind another whose values are all this many times as large. */
@@ -55,10 +55,10 @@ function kindsOf(columns: readonly ColumnStats[]): ColumnStats[][] {
   return isHead ? runs : [[...columns]];
 }
 
-export const ONE_PART: Parts = { partOf: [0], bounded: [false] };
+export const SINGLE_GROUP: ColumnGroups = { partOf: [0], bounded: [false] };
 
 /** Each field of a row is a part. The columns that none covers make one more. */
-function partsByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): Parts {
+function partsByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): ColumnGroups {
   const { axis } = fields[0];
   const columns = computeColumnStats(examples, name, axis);
   // A class number is exact or wrong, and has no error of its own.
@@ -75,7 +75,11 @@ function partsByField(examples: readonly Example[], name: string, fields: readon
 }
 
 /** A box and its scores are told apart by their values. What follows them in a row needs the answer's own fields. */
-export function partsOf(examples: readonly Example[], name: string, fields: readonly OutputField[]): Parts {
+export function findColumnGroups(
+  examples: readonly Example[],
+  name: string,
+  fields: readonly OutputField[],
+): ColumnGroups {
   const own = fields.filter((field) => field.output === name && field.columns);
   if (own.some(({ role }) => !['box', 'raw box', 'scores', 'class'].includes(role)))
     return partsByField(examples, name, own);
@@ -96,7 +100,7 @@ export function partsOf(examples: readonly Example[], name: string, fields: read
 }
 
 /** The part of each of an output's values, by its index. */
-export function partFinder({ axis, partOf }: Parts, dims: readonly number[]): (index: number) => number {
+export function createGroupLookup({ axis, partOf }: ColumnGroups, dims: readonly number[]): (index: number) => number {
   if (axis === undefined || dims.at(axis) !== partOf.length) return () => 0;
   const inner = product(dims.slice(dims.length + axis + 1));
   return (index) => partOf[Math.floor(index / inner) % partOf.length];

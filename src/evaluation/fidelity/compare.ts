@@ -2,11 +2,11 @@ import { sum } from '../../common/math.js';
 import { findHighestMaskValue } from '../../ir/graph/masking.js';
 import { argmax } from '../tasks/columns.js';
 import type { OutputTensor } from '../tasks/task.js';
-import { type Parts, partFinder } from './column-groups.js';
-import { errorsBySeries } from './time-series.js';
+import { type ColumnGroups, createGroupLookup } from './column-groups.js';
+import { computeSeriesErrors } from './time-series.js';
 
 /** One output on one example. */
-export interface Comparison {
+export interface OutputComparison {
   sample: string;
   /** For each of the output's parts. */
   signal: number[];
@@ -17,16 +17,16 @@ export interface Comparison {
   scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
 }
 
-export function compare(
+export function compareOutput(
   sample: string,
   output: OutputTensor,
   got: Float32Array,
-  parts: Parts,
+  parts: ColumnGroups,
   areScores: boolean,
-): Comparison {
+): OutputComparison {
   const { values: want, dims } = output;
   const [signal, noise] = [0, 1].map(() => new Float64Array(parts.bounded.length));
-  const partAt = partFinder(parts, dims);
+  const partAt = createGroupLookup(parts, dims);
   const masked = findHighestMaskValue(want);
   let energy = 0;
   let dot = 0;
@@ -41,7 +41,7 @@ export function compare(
     energy += b * b;
     dot += a * b;
   }
-  const series = parts.series && errorsBySeries(output, got, parts.series);
+  const series = parts.series && computeSeriesErrors(output, got, parts.series);
   const totals = { sample, signal: [...signal], noise: [...noise], series };
   const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
   if (!areScores) return { ...totals, cosine };

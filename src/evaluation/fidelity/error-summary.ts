@@ -7,17 +7,17 @@ const LEAST_ANSWERS = 20;
 /** Errors have heavy tails, and a search ends where the samples happen to flatter it. */
 const STANDARD_ERRORS = 2.5;
 
-export function hasEnough({ count }: Pick<AgreementSummary, 'count'>): boolean {
+export function hasEnoughPredictions({ count }: Pick<AgreementSummary, 'count'>): boolean {
   return count >= LEAST_ANSWERS;
 }
 
 /** Whether more samples would give a verdict where these do not. */
-export function lacksAnswers(answers: TaskAgreement): boolean {
-  return answers.kind !== 'none' && answers.kind !== 'images' && !hasEnough(answers);
+export function needsMorePredictions(answers: TaskAgreement): boolean {
+  return answers.kind !== 'none' && answers.kind !== 'images' && !hasEnoughPredictions(answers);
 }
 
 /** What a tally comes to, for all who decide by it. An error is squared, and a share of the signal. */
-export interface Reading {
+export interface ErrorSummary {
   /** The mean over the parts of the outputs, each of which counts alike whatever its scale. */
   meanError: number;
   worst: { output: string; error: number } | undefined;
@@ -29,13 +29,13 @@ export interface Reading {
   broken?: UncoveredOutput;
 }
 
-export function brokenPart({ uncounted }: AgreementSummary): UncoveredOutput | undefined {
+export function findBrokenOutput({ uncounted }: AgreementSummary): UncoveredOutput | undefined {
   return uncounted.filter(({ broken }) => broken).sort((a, b) => (a.sqnr ?? 0) - (b.sqnr ?? 0))[0];
 }
 
 const shareOf = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
 
-export function readTally(tally: MetricAccumulator): Reading {
+export function summarizeErrors(tally: MetricAccumulator): ErrorSummary {
   const parts = tally.parts().map(({ output, signal, noise }) => {
     const share = sum(noise) / (sum(signal) || 1);
     const standardError = Math.sqrt(sum(noise.map((energy, i) => (energy - share * signal[i]) ** 2)));
@@ -50,12 +50,12 @@ export function readTally(tally: MetricAccumulator): Reading {
     meanError: sum(parts.map(({ error }) => error)) / parts.length,
     worst: parts.toSorted((a, b) => b.error - a.error).at(0),
     cautiousError: Math.max(...parts.map(({ cautious }) => cautious)),
-    broken: brokenPart(answers),
-    agreement: hasEnough(answers) ? (answers.agreement ?? undefined) : undefined,
+    broken: findBrokenOutput(answers),
+    agreement: hasEnoughPredictions(answers) ? (answers.agreement ?? undefined) : undefined,
   };
 }
 
 /** The error at which this agreement is to be expected. The answers that change grow about as its square root. */
-export function errorBehind(agreement: number): number {
+export function estimateErrorFromAgreement(agreement: number): number {
   return (1 - agreement / 100) ** 2;
 }

@@ -8,13 +8,13 @@ import type { Example } from '../tasks/task.js';
 const INDEX_TYPES: readonly ElementType[] = ['int32', 'int64', 'uint32', 'uint64', 'bool'];
 
 /** The mask of a text that has padding. */
-export function maskIn(feed: Feed): TensorData | undefined {
+export function findPaddingMask(feed: Feed): TensorData | undefined {
   const [, mask] = Object.entries(feed).find(([name, { dims }]) => isMaskName(name) && dims.length === 2) ?? [];
   return mask && asFloats(mask).includes(0) ? mask : undefined;
 }
 
-export function asExample(outputs: Feed, feed: Feed = {}): Example {
-  const mask = maskIn(feed);
+export function toExample(outputs: Feed, feed: Feed = {}): Example {
+  const mask = findPaddingMask(feed);
   const entries = Object.entries(outputs).map(([name, tensor]) => {
     const { dims, type } = tensor;
     const hasTokens = mask && String(dims.slice(0, 2)) === String(mask.dims);
@@ -25,9 +25,9 @@ export function asExample(outputs: Feed, feed: Feed = {}): Example {
 }
 
 /** One run's outputs for each example in it. Where some output has no row for each, the run is one example. */
-export function examplesOf({ names, feed }: Omit<Sample, 'id'>, outputs: Feed): Example[] {
+export function splitIntoExamples({ names, feed }: Omit<Sample, 'id'>, outputs: Feed): Example[] {
   const batch = Math.max(...Object.values(feed).map(({ dims }) => (dims.length > 1 ? dims[0] : 1)));
-  const whole = Object.entries(asExample(outputs, feed));
+  const whole = Object.entries(toExample(outputs, feed));
   const byRow = whole.some(([, { dims }]) => dims.length > 1) && whole.every(([, { dims }]) => dims[0] === batch);
   if (!byRow || batch < 2) return [Object.fromEntries(whole)];
   // One name may stand for a whole batch. With several, any rows past them are repeats.
@@ -42,6 +42,6 @@ export function examplesOf({ names, feed }: Omit<Sample, 'id'>, outputs: Feed): 
   });
 }
 
-export function valueCount(outputs: Feed): number {
+export function countValues(outputs: Feed): number {
   return sum(Object.values(outputs).map(({ data }) => data.length));
 }

@@ -40,7 +40,7 @@ function axisOfFields(output: OutputTensor): number | undefined {
 }
 
 /** The error of one field in its own terms, whatever it means. A constant offset is no signal here. */
-export class OwnError {
+export class FieldErrorAccumulator {
   readonly #columns: Sums[] = [];
   #integer = false;
 

@@ -72,7 +72,7 @@ class ChannelFit {
 }
 
 /** Follows the error through the model, at each layer whose result has the same name in both. */
-export async function layerErrors(original: Graph, quantized: Graph, data: Dataset): Promise<LayerError[]> {
+export async function measureLayerErrors(original: Graph, quantized: Graph, data: Dataset): Promise<LayerError[]> {
   const isFloat = (value: Value | undefined): boolean =>
     value?.producer !== undefined && value.producer.type !== 'QuantizeLinear';
   const points = original.nodes().flatMap((layer) => {

@@ -7,16 +7,16 @@ import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../outp
 import { isSingleVector } from '../tasks/columns.js';
 import type { Example, ExampleResult, HeadEvaluator, OutputTensor } from '../tasks/task.js';
 import { createHeadEvaluator } from '../tasks/tasks.js';
-import { answersOf, type Watched, watchedIn } from './agreement-summary.js';
+import { listTrackedFields, summarizeAgreement, type TrackedField } from './agreement-summary.js';
 import { alignRows } from './align-rows.js';
-import { ONE_PART } from './column-groups.js';
-import { type Comparison, compare } from './compare.js';
-import { examplesOf, valueCount } from './examples.js';
+import { SINGLE_GROUP } from './column-groups.js';
+import { compareOutput, type OutputComparison } from './compare.js';
+import { countValues, splitIntoExamples } from './examples.js';
 
 /** How to read the outputs is worked out from the first examples: this many, or this many values. */
-export const STUDIED = { examples: 200, values: 2 ** 22 };
+export const SCHEMA_INFERENCE_LIMITS = { examples: 200, values: 2 ** 22 };
 
-export interface JudgedExample {
+export interface EvaluatedExample {
   sample: string;
   /** One for each answer. */
   verdicts: ExampleResult[];
@@ -24,7 +24,7 @@ export interface JudgedExample {
 
 const WITHOUT_ANSWERS: TaskEvidence = { graph: new Graph(0), task: 'none' };
 
-const worstTenthIn = (list: readonly Comparison[]): number =>
+const worstTenthIn = (list: readonly OutputComparison[]): number =>
   quantile(
     list.flatMap(({ series = [] }) => series),
     0.9,
@@ -33,13 +33,13 @@ const worstTenthIn = (list: readonly Comparison[]): number =>
 /** Two models' outputs, compared example by example. */
 export class MetricAccumulator {
   samples = 0;
-  readonly #comparisons = new Map<string, Comparison[]>();
-  readonly #judged: JudgedExample[] = [];
+  readonly #comparisons = new Map<string, OutputComparison[]>();
+  readonly #judged: EvaluatedExample[] = [];
   readonly #indices = new Set<string>();
   readonly #filled = new Set<string>();
   readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
   #waitingValues = 0;
-  #reading?: { use: OutputSchema; judgings: HeadEvaluator[]; watched: Watched[] };
+  #reading?: { use: OutputSchema; judgings: HeadEvaluator[]; watched: TrackedField[] };
 
   /** `describe` gets FP32's first examples. */
   constructor(
@@ -50,19 +50,23 @@ export class MetricAccumulator {
   add(sample: Sample, want: Feed, got: Feed): void {
     this.samples += sample.names.length;
     const shared = Object.fromEntries(Object.entries(want).filter(([name]) => got[name]));
-    const theirs = examplesOf(sample, got);
-    for (const [row, ours] of examplesOf(sample, shared).entries()) {
+    const theirs = splitIntoExamples(sample, got);
+    for (const [row, ours] of splitIntoExamples(sample, shared).entries()) {
       this.#waiting.push({ sample: sample.names[row] ?? sample.names[0], want: ours, got: theirs[row] ?? theirs[0] });
     }
-    this.#waitingValues += valueCount(shared);
-    if (this.#reading || this.#waiting.length >= STUDIED.examples || this.#waitingValues >= STUDIED.values)
+    this.#waitingValues += countValues(shared);
+    if (
+      this.#reading ||
+      this.#waiting.length >= SCHEMA_INFERENCE_LIMITS.examples ||
+      this.#waitingValues >= SCHEMA_INFERENCE_LIMITS.values
+    )
       this.#catchUp();
   }
 
-  #catchUp(): { use: OutputSchema; watched: Watched[] } {
+  #catchUp(): { use: OutputSchema; watched: TrackedField[] } {
     if (!this.#reading) {
       const use = this.describe(this.#waiting.map(({ want }) => want));
-      this.#reading = { use, judgings: use.answers.map(createHeadEvaluator), watched: watchedIn(use) };
+      this.#reading = { use, judgings: use.answers.map(createHeadEvaluator), watched: listTrackedFields(use) };
     }
     const { use, judgings, watched } = this.#reading;
     for (const { sample, want, got } of this.#waiting.splice(0)) {
@@ -89,7 +93,7 @@ export class MetricAccumulator {
       isSingleVector(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);
     const list = this.#comparisons.get(name) ?? [];
     this.#comparisons.set(name, list);
-    list.push(compare(sample, want, values, parts[name] ?? ONE_PART, areScores));
+    list.push(compareOutput(sample, want, values, parts[name] ?? SINGLE_GROUP, areScores));
     if (want.integer) this.#indices.add(name);
     if (want.values.length || values.length) this.#filled.add(name);
   }
@@ -98,12 +102,12 @@ export class MetricAccumulator {
     return this.#catchUp().use;
   }
 
-  get judged(): readonly JudgedExample[] {
+  get judged(): readonly EvaluatedExample[] {
     this.#catchUp();
     return this.#judged;
   }
 
-  get outputs(): ReadonlyMap<string, Comparison[]> {
+  get outputs(): ReadonlyMap<string, OutputComparison[]> {
     this.#catchUp();
     return this.#comparisons;
   }
@@ -128,7 +132,7 @@ export class MetricAccumulator {
 
   answers(): AgreementSummary {
     const { use, watched } = this.#catchUp();
-    return answersOf(
+    return summarizeAgreement(
       use,
       this.#judged.map(({ verdicts }) => verdicts),
       watched,

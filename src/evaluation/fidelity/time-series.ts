@@ -5,7 +5,7 @@ import { RowView } from '../tasks/columns.js';
 import type { OutputTensor } from '../tasks/task.js';
 
 /** An output whose lines along one axis are each a signal of their own, on its own level and scale, as forecasts are. */
-export interface Series {
+export interface SeriesLayout {
   /** From the end. */
   axis: number;
   /** A quieter line is held to this variance, so that one that is all but constant does not decide. */
@@ -23,7 +23,7 @@ function variancesOf(output: OutputTensor, axis: number): number[] {
 }
 
 /** Nothing, unless a shared level or a few large lines would hide the error in the others. */
-export function seriesOf(outputs: readonly OutputTensor[]): Series | undefined {
+export function findSeriesLayout(outputs: readonly OutputTensor[]): SeriesLayout | undefined {
   const [{ dims, integer }] = outputs;
   const isPlain = ({ values, mask }: OutputTensor): boolean =>
     !mask && allFinite(values) && !values.some(mayBeMaskValue);
@@ -42,7 +42,11 @@ export function seriesOf(outputs: readonly OutputTensor[]): Series | undefined {
 }
 
 /** For each line, its squared error as a share of its variance. */
-export function errorsBySeries(want: OutputTensor, got: Float32Array, { axis, leastVariance }: Series): number[] {
+export function computeSeriesErrors(
+  want: OutputTensor,
+  got: Float32Array,
+  { axis, leastVariance }: SeriesLayout,
+): number[] {
   const errors = new RowView({ ...want, values: want.values.map((value, i) => (value - (got[i] ?? 0)) ** 2) }, axis);
   return variancesOf(want, axis).map((variance, row) => {
     let noise = 0;
@@ -52,7 +56,7 @@ export function errorsBySeries(want: OutputTensor, got: Float32Array, { axis, le
 }
 
 /** For each value, one over the variance of its line. */
-export function weightsBySeries(output: OutputTensor, { axis, leastVariance }: Series): Float32Array {
+export function computeSeriesWeights(output: OutputTensor, { axis, leastVariance }: SeriesLayout): Float32Array {
   const lines = new RowView(output, axis);
   const weights = new Float32Array(output.values.length);
   for (const [row, variance] of variancesOf(output, axis).entries())

@@ -12,7 +12,7 @@ interface Scored {
 const byAnswers = (a: Scored, b: Scored): number => b.flipped - a.flipped || b.answered - a.answered;
 
 /** Those with the most changed answers come first, then those with any answer, each kind from the lowest SQNR up. */
-export function worstSamples(tally: MetricAccumulator, count = 8): WorstSample[] {
+export function findWorstSamples(tally: MetricAccumulator, count = 8): WorstSample[] {
   const counted = new Set(tally.parts().map(({ output }) => output));
   const counts = tally.use.answers.map(({ kind }) => kind !== 'images');
   const scored = [...tally.outputs]

@@ -3,15 +3,15 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../ir/graph/qdq.js';
 import { WEIGHTED_OPS } from '../../ir/operators.js';
-import { axisFault, biasFault, reasonFor } from './float-reasons.js';
+import { explainFloatLayer, findAxisFault, findBiasFault } from './float-reasons.js';
 import {
   FLOAT_CONV,
   FLOAT_MATMUL,
   INTEGER_CONV,
   INTEGER_MATMUL,
-  optimizedNodes,
-  rotates,
-  roundsItsInput,
+  isInt8MatMulNBits,
+  isRotationMatMul,
+  listOptimizedNodes,
 } from './kernels.js';
 import { canSaturate } from './saturation.js';
 
@@ -19,15 +19,15 @@ import { canSaturate } from './saturation.js';
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const isLayer = (node: Node): boolean =>
     (node.standard && WEIGHTED_OPS.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
-  const layers = graph.nodes().filter((node) => isLayer(node) && !rotates(node));
+  const layers = graph.nodes().filter((node) => isLayer(node) && !isRotationMatMul(node));
   const tagged = graph.clone();
   // The runtime decorates names as it fuses, and many models have none.
   for (const [index, { id }] of layers.entries()) tagged.node(id).name = `<layer ${index}>`;
-  const kernels = await optimizedNodes(tagged, 'extended');
+  const kernels = await listOptimizedNodes(tagged, 'extended');
   const floats = kernels.filter(
     (node) =>
       FLOAT_CONV.test(node.type) ||
-      (FLOAT_MATMUL.test(node.type) && !roundsItsInput(node)) ||
+      (FLOAT_MATMUL.test(node.type) && !isInt8MatMulNBits(node)) ||
       node.type === 'ConvTranspose',
   );
   const tagsOf = (nodes: Node[]): Set<number> =>
@@ -41,7 +41,7 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
     // Blocks have no pair before them. Their kernel rounds its own input.
     const inBlocks = Boolean(weight?.number('block_size', 0));
     if (stillFloat.has(index) || (WEIGHTED_OPS.has(node.type) && !input && !inBlocks)) {
-      audit.floatLayers.push({ ...entry, reason: reasonFor(node) });
+      audit.floatLayers.push({ ...entry, reason: explainFloatLayer(node) });
       continue;
     }
     audit.integerLayers.push(entry);
@@ -49,7 +49,7 @@ export async function auditLayers(graph: Graph): Promise<LayerAudit> {
     const fault =
       input &&
       weight &&
-      (axisFault(node, weight) ?? (node.type === 'Gemm' ? biasFault(node, input, weight) : undefined));
+      (findAxisFault(node, weight) ?? (node.type === 'Gemm' ? findBiasFault(node, input, weight) : undefined));
     if (fault) audit.faults.push({ ...entry, reason: fault });
   }
   return audit;

@@ -11,7 +11,7 @@ function fanOut(quantize: Node | undefined): number {
   return readers.reduce((a, b) => a + b, 0);
 }
 
-export function biasFault(node: Node, input: Node, weight: Node): string | undefined {
+export function findBiasFault(node: Node, input: Node, weight: Node): string | undefined {
   if (!node.inputs[2]) return undefined;
   const bias = findDequantizeProducer(node.inputs[2]);
   if (!bias) return node.inputs[2].constant ? undefined : 'its bias is computed at run time';
@@ -25,7 +25,7 @@ export function biasFault(node: Node, input: Node, weight: Node): string | undef
   return wrong ? 'its bias is at the wrong scale: it must be the input scale times the weight scale' : undefined;
 }
 
-export function axisFault(node: Node, weight: Node): string | undefined {
+export function findAxisFault(node: Node, weight: Node): string | undefined {
   const rank = weight.input.constant?.dims.length ?? 2;
   const wanted = node.type === 'Conv' || node.number('transB', 0) ? 0 : rank - 1;
   const axis = (weight.number('axis', 1) + rank) % rank;
@@ -75,7 +75,7 @@ function isFixed({ constant, producer }: Value, depth = 4): boolean {
   return producer.operands.length > 0 && producer.operands.every((operand) => isFixed(operand, depth - 1));
 }
 
-export function reasonFor(node: Node): string {
+export function explainFloatLayer(node: Node): string {
   const input = findDequantizeProducer(node.inputs[0]);
   const weight = findDequantizeProducer(node.inputs[1]);
   if (node.type === 'ConvTranspose') return 'the runtime has no integer ConvTranspose';
@@ -95,6 +95,6 @@ export function reasonFor(node: Node): string {
     readQuantizedType(input) === 'int8' && count > 1
       ? `its input is int8 with ${count} consumers, which x64 cannot fuse: use uint8`
       : undefined;
-  const fault = axisFault(node, weight) ?? biasFault(node, input, weight) ?? shared ?? outputFault(node, input);
+  const fault = findAxisFault(node, weight) ?? findBiasFault(node, input, weight) ?? shared ?? outputFault(node, input);
   return fault ?? 'its pairs look right, but the runtime rewrote or declined them';
 }

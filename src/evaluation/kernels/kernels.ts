@@ -13,11 +13,11 @@ export const FLOAT_CONV = /^(Nhwc)?(Fused)?Conv$/;
 export const FLOAT_MATMUL = /^((Fused)?(Gemm|MatMul)|MatMulNBits)$/;
 
 /** MatMulNBits keeps its weights in integers, and multiplies in integers only at this accuracy level. */
-export const roundsItsInput = (node: Node): boolean =>
+export const isInt8MatMulNBits = (node: Node): boolean =>
   node.type === 'MatMulNBits' && node.number('accuracy_level', 0) === 4;
 
 /** A product of blocks of channels with a small square matrix is a step before a layer, and none itself. */
-export function rotates({ type, inputs: [blocks, weights], results }: Node): boolean {
+export function isRotationMatMul({ type, inputs: [blocks, weights], results }: Node): boolean {
   const [rows, columns] = weights?.constant?.dims ?? [];
   const isInBlocks = blocks?.producer?.type === 'Reshape' && results[0]?.soleConsumer?.type === 'Reshape';
   return type === 'MatMul' && isInBlocks && rows === columns && rows <= 64;
@@ -31,10 +31,10 @@ export function countOperators(nodes: readonly Node[]): Record<string, number> {
 }
 
 /** With those of its subgraphs. */
-export const allNodes = (graph: Graph): Node[] => listScopes(graph).flatMap((scope) => scope.nodes());
+export const listAllNodes = (graph: Graph): Node[] => listScopes(graph).flatMap((scope) => scope.nodes());
 
 /** The nodes of the optimized graph that `load` has the runtime save. */
-export function savedNodes(
+export function readOptimizedNodes(
   load: (optimizedPath: string) => Promise<unknown>,
   nodesOf = (optimized: Graph): Node[] => optimized.nodes(),
 ): Promise<Node[]> {
@@ -45,29 +45,29 @@ export function savedNodes(
   });
 }
 
-export function optimizedNodes(
+export function listOptimizedNodes(
   graph: Graph,
   optimization: SessionOptions['optimization'],
   nodesOf?: (optimized: Graph) => Node[],
 ): Promise<Node[]> {
   const load = (optimizedPath: string): Promise<void> =>
     withSession(graph, { optimization, optimizedPath, threads: 1 }, async () => {});
-  return savedNodes(load, nodesOf);
+  return readOptimizedNodes(load, nodesOf);
 }
 
 /** What the runtime runs for a graph. */
-export async function kernelsOf(graph: Graph): Promise<KernelCounts> {
-  return kernelsIn(await optimizedNodes(graph, 'all', allNodes));
+export async function countKernels(graph: Graph): Promise<KernelCounts> {
+  return countKernelsInNodes(await listOptimizedNodes(graph, 'all', listAllNodes));
 }
 
-export function kernelsIn(nodes: readonly Node[]): KernelCounts {
+export function countKernelsInNodes(nodes: readonly Node[]): KernelCounts {
   const count = (pattern: RegExp): number => nodes.filter(({ type }) => pattern.test(type)).length;
-  const inBlocks = nodes.filter(roundsItsInput).length;
+  const inBlocks = nodes.filter(isInt8MatMulNBits).length;
   return {
     integerConvs: count(INTEGER_CONV),
     floatConvs: count(FLOAT_CONV),
     integerMatMuls: count(INTEGER_MATMUL) + inBlocks,
-    floatMatMuls: count(FLOAT_MATMUL) - inBlocks - nodes.filter(rotates).length,
+    floatMatMuls: count(FLOAT_MATMUL) - inBlocks - nodes.filter(isRotationMatMul).length,
     operators: countOperators(nodes),
   };
 }

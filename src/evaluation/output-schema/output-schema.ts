@@ -5,9 +5,9 @@ import { pictureAxes } from '../../data/images/preprocessing.js';
 import { allNumbers } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { findStatesByName, type RecurrentState } from '../../ir/graph/states.js';
-import { rankedOutputs } from '../fidelity/align-rows.js';
-import { ONE_PART, type Parts, partsOf } from '../fidelity/column-groups.js';
-import { seriesOf } from '../fidelity/time-series.js';
+import { findRankedOutputs } from '../fidelity/align-rows.js';
+import { type ColumnGroups, findColumnGroups, SINGLE_GROUP } from '../fidelity/column-groups.js';
+import { findSeriesLayout } from '../fidelity/time-series.js';
 import type { Example, OutputField } from '../tasks/task.js';
 import { findTaskHeads, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
 import { findTaskHints, isBackboneOutput, type TaskHint } from './evidence.js';
@@ -19,7 +19,7 @@ export interface OutputSchema {
   /** All that is neither. */
   unknown: OutputField[];
   /** For each output, its runs of columns that are on unlike scales. */
-  parts: Record<string, Parts>;
+  parts: Record<string, ColumnGroups>;
   /** The outputs whose rows the model picks and orders. */
   ranked: string[];
 }
@@ -151,19 +151,19 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
       ({ kind, guessed, fields: own }) =>
         (!guessed || !VAGUE.includes(kind)) && own.some(({ output }) => output === name),
     );
-  const partsFor = (name: string): Parts => {
-    if (!outputs.includes(name)) return ONE_PART;
-    const parts = partsOf(examples, name, fields);
+  const partsFor = (name: string): ColumnGroups => {
+    if (!outputs.includes(name)) return SINGLE_GROUP;
+    const parts = findColumnGroups(examples, name, fields);
     const isOpen = evidence.task !== 'none' && !isExplained(name) && !parts.bounded.includes(true);
-    const series = isOpen ? seriesOf(sorted.map((example) => example[name])) : undefined;
-    return series ? { ...ONE_PART, series } : parts;
+    const series = isOpen ? findSeriesLayout(sorted.map((example) => example[name])) : undefined;
+    return series ? { ...SINGLE_GROUP, series } : parts;
   };
   return {
     answers,
     states,
     unknown: leftOver(sorted[0], outputs, fields),
     parts: Object.fromEntries(all.map((name) => [name, partsFor(name)])),
-    ranked: rankedOutputs(graph),
+    ranked: findRankedOutputs(graph),
   };
 }
 

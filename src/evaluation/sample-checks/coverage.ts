@@ -12,7 +12,7 @@ const COMPARED = 16;
 const isSame = (a: TensorData, b: TensorData): boolean => Buffer.compare(bytesOf(a.data), bytesOf(b.data)) === 0;
 
 /** The inputs that have one value in all of these samples, with that value. */
-export async function heldInputs(graph: Graph, data: Dataset): Promise<Feed> {
+export async function findConstantInputs(graph: Graph, data: Dataset): Promise<Feed> {
   if (graph.inputs.length < 2) return {};
   let held: Feed | undefined;
   for await (const { feed } of data.take(COMPARED).stream('Reading samples'))
@@ -40,14 +40,14 @@ function shutOut(node: Node, gate: Value, values: Float32Array): Value | undefin
   return values.every((value) => value === values[0]) ? node.inputs[values[0] ? 2 : 1] : undefined;
 }
 
-export interface Silence {
+export interface MaskedLayers {
   inputs: string[];
   /** The labels of the layers whose results reach no output. */
   layers: string[];
 }
 
 /** What held inputs keep from ever showing in the outputs, as a mask of zeros does an inpainter's work. */
-export async function silencedBy(source: Graph, held: Feed): Promise<Silence | undefined> {
+export async function findMaskedLayers(source: Graph, held: Feed): Promise<MaskedLayers | undefined> {
   if (!Object.keys(held).length) return undefined;
   const graph = withLiftedConstants(source);
   const sources = heldValues(graph, held);
@@ -84,7 +84,7 @@ const CALLS_FOR_RANGES = 16;
  * How many of a model's calls must run a conditional region, such as a branch or an expert, for it to get static ranges.
  * A small calibration set is the user's choice, so a third of it is always enough.
  */
-export function leastCallsForRanges(totalCalls: number): number {
+export function minCallsForRanges(totalCalls: number): number {
   return Math.max(1, Math.min(CALLS_FOR_RANGES, totalCalls / 3));
 }
 
@@ -106,6 +106,6 @@ export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<N
     }
   });
   return tensors
-    .filter(({ calls }) => calls < leastCallsForRanges(totalCalls))
+    .filter(({ calls }) => calls < minCallsForRanges(totalCalls))
     .flatMap(({ value: { producer, consumers } }) => [...(producer ? [producer] : []), ...consumers]);
 }

@@ -6,7 +6,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
-import { asExample } from '../fidelity/examples.js';
+import { toExample } from '../fidelity/examples.js';
 import { hasUnitLength } from '../tasks/classification/embeddings.js';
 import { isBatchOfVectors, isProbability } from '../tasks/columns.js';
 import { findOutputActivation } from '../tasks/output-activation.js';
@@ -40,7 +40,7 @@ function spreadOf(results: readonly TensorData[]): number {
 }
 
 /** For each of the first Convs. A trained network keeps these near 1, if its pixels are on the scale that it learned. */
-export async function firstSpreads(graph: Graph, data: Dataset): Promise<number[]> {
+export async function measureFirstConvStds(graph: Graph, data: Dataset): Promise<number[]> {
   const names = firstResults(graph).map(({ name }) => name);
   if (!names.length) return [];
   return withSession(graph.excerpt(names), {}, async (session) => {
@@ -73,7 +73,7 @@ function topProbability(scores: Float32Array): number {
 const CLASSES = { least: 10, most: 2 ** 15 };
 
 /** A classifier's mean probability of its top class, under each normalization. Nothing for any other model. */
-export function confidences(
+export function measureConfidences(
   graph: Graph,
   { data, input, preprocessing }: { data: Dataset; input: string; preprocessing: Preprocessing },
   normalizations: readonly Normalization[],
@@ -84,7 +84,7 @@ export function confidences(
     for await (const { feed } of data.take(2 * SAMPLES).stream('Checking the preprocessing')) {
       if (feed[input].type !== 'float32') return undefined;
       for (const [index, to] of normalizations.entries()) {
-        const example = asExample(
+        const example = toExample(
           await session.run({ ...feed, [input]: renormalized(feed[input], preprocessing, to) }),
         );
         const [[name, output]] = Object.entries(example);

@@ -23,7 +23,7 @@ function isAlike(first: TensorData, other: TensorData): boolean {
 }
 
 /** Whether the samples are copies of one, or all but so, as the frames of a still scene are. */
-export async function areAllAlike(data: Dataset): Promise<boolean> {
+export async function areSamplesNearDuplicates(data: Dataset): Promise<boolean> {
   let first: Record<string, TensorData> | undefined;
   let compared = 0;
   for await (const { feed } of data.take(COMPARED).stream('Reading samples')) {

@@ -5,18 +5,18 @@ import type { Job } from '../../common/job.js';
 import { quantile, sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-export interface Timing {
+export interface TimingOptions {
   threads: number;
   warmup: number;
   runs: number;
   /** For where a rough figure will do: it stops after this long if the rounds agree, and else after five times this. */
-  withinMs?: number;
+  timeLimitMs?: number;
 }
 
 /** A speed-up from here to 1 is no slowdown: timings wander by about this much. */
-export const LEVEL = 0.97;
+export const MIN_NEUTRAL_SPEEDUP = 0.97;
 
-export const ROUGH_TIMING: Timing = { threads: 1, warmup: 1, runs: 120, withinMs: 400 };
+export const ROUGH_TIMING: TimingOptions = { threads: 1, warmup: 1, runs: 120, timeLimitMs: 400 };
 
 /** Short enough that the machine's speed holds for a round, and long enough that the caches refill. */
 const RUNS_A_ROUND = 4;
@@ -47,8 +47,8 @@ export function summarizeRounds(times: readonly number[][][]): Latency[] {
 type Call = () => Promise<unknown>;
 
 /** The models take turns, so that a busy machine slows them alike. */
-export async function timeCalls(calls: readonly Call[], timing: Timing, job: Job): Promise<Latency[]> {
-  const { warmup, runs, withinMs = Infinity } = timing;
+export async function timeCalls(calls: readonly Call[], timing: TimingOptions, job: Job): Promise<Latency[]> {
+  const { warmup, runs, timeLimitMs = Infinity } = timing;
   const time = async (model: number, count: number): Promise<number[]> => {
     const times: number[] = [];
     while (times.length < count) {
@@ -56,7 +56,7 @@ export async function timeCalls(calls: readonly Call[], timing: Timing, job: Job
       await calls[model]();
       times.push(performance.now() - start);
       job.throwIfAborted();
-      if (sum(times) > withinMs / 4) break;
+      if (sum(times) > timeLimitMs / 4) break;
     }
     return times;
   };
@@ -66,7 +66,7 @@ export async function timeCalls(calls: readonly Call[], timing: Timing, job: Job
   const start = performance.now();
   for (let round = 0; round * RUNS_A_ROUND < runs; round++) {
     const settled = round >= LEAST_ROUNDS.usual && !isNoisy(ratiosOf(times, calls.length - 1));
-    if (round >= LEAST_ROUNDS.ofSlow && performance.now() - start > (settled ? 1 : 5) * withinMs) break;
+    if (round >= LEAST_ROUNDS.ofSlow && performance.now() - start > (settled ? 1 : 5) * timeLimitMs) break;
     await job.step('Timing', round * RUNS_A_ROUND, runs);
     // Each round starts with the next model, so that none is always first or last.
     for (const turn of calls.keys()) {
@@ -77,13 +77,18 @@ export async function timeCalls(calls: readonly Call[], timing: Timing, job: Job
   return summarizeRounds(times);
 }
 
-export function timeModels(graphs: Graph[], feeds: readonly Feed[], timing: Timing, job: Job): Promise<Latency[]> {
+export function timeModels(
+  graphs: Graph[],
+  feeds: readonly Feed[],
+  timing: TimingOptions,
+  job: Job,
+): Promise<Latency[]> {
   const callsOf = (sessions: Session[]): Call[] => sessions.map((session, at) => () => session.run(feeds[at]));
   return withSessions(graphs, { threads: timing.threads }, (sessions) => timeCalls(callsOf(sessions), timing, job));
 }
 
 /** The seconds of sound that each model gets through in one second, where a call takes or gives that many. */
-export function realTimeOf(
+export function computeRealTimeFactors(
   seconds: number | undefined,
   { fp32Ms, int8Ms }: { fp32Ms: number; int8Ms: number },
 ): QuantizeResult['realTime'] {

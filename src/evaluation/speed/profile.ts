@@ -19,7 +19,7 @@ const WITHIN_MS = 3000;
 const SUFFIX = '_kernel_time';
 
 /** The runtime's profile of whatever `work` runs, as it writes it. */
-export function profileText(
+export function recordProfile(
   graph: Graph,
   options: SessionOptions,
   work: (session: Session) => Promise<unknown>,
@@ -35,7 +35,7 @@ export function profileText(
 }
 
 /** Each run of each kernel. */
-export function kernelEvents(profile: string): TraceEvent[] {
+export function parseKernelEvents(profile: string): TraceEvent[] {
   return profile.split('\n').flatMap((line): TraceEvent[] => {
     try {
       return line.includes(SUFFIX) ? [JSON.parse(line.replace(/,\s*$/, ''))] : [];
@@ -56,9 +56,9 @@ function withPlainNames(graph: Graph): Graph {
 const REAL_WORK = 2 ** 14;
 
 /** The nodes that WebGPU leaves to the CPU on one call. */
-export async function fallbacksOf(graph: Graph, feed: Feed): Promise<{ name: string; operator: string }[]> {
-  const profile = await profileText(withPlainNames(graph), { provider: 'webgpu' }, (session) => session.run(feed));
-  return kernelEvents(profile)
+export async function findCpuFallbacks(graph: Graph, feed: Feed): Promise<{ name: string; operator: string }[]> {
+  const profile = await recordProfile(withPlainNames(graph), { provider: 'webgpu' }, (session) => session.run(feed));
+  return parseKernelEvents(profile)
     .filter(({ args }) => args?.provider?.startsWith('CPU') && Number(args.output_size) > REAL_WORK)
     .map(({ name, args }) => ({ name: decodeName(name.slice(0, -SUFFIX.length)), operator: String(args?.op_name) }));
 }
@@ -71,7 +71,7 @@ async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> 
       await session.run(feed);
     }
   };
-  return kernelEvents(await profileText(withPlainNames(graph), {}, runAll));
+  return parseKernelEvents(await recordProfile(withPlainNames(graph), {}, runAll));
 }
 
 function decodeName(name: string): string {
@@ -82,7 +82,7 @@ function decodeName(name: string): string {
   }
 }
 
-export async function profileOf(graph: Graph, feed: Feed, job: Job): Promise<Profile> {
+export async function profileKernels(graph: Graph, feed: Feed, job: Job): Promise<Profile> {
   const runs = new Map<string, { name: string; operator: string; times: number[] }>();
   for (const { name, dur, args } of await trace(graph, feed, job)) {
     if (!args?.op_name || !name.endsWith(SUFFIX)) continue;
@@ -111,7 +111,7 @@ export async function profileOf(graph: Graph, feed: Feed, job: Job): Promise<Pro
 }
 
 /** Why a quantized model is no faster, in a phrase. */
-export function largestCost({ totalMs, operators }: Profile): string {
+export function describeLargestCost({ totalMs, operators }: Profile): string {
   if (totalMs < 0.2) return 'the model is so small that fixed costs outweigh its arithmetic';
   const conversions = operators.filter(({ operator }) => /^(Quantize|Dequantize)Linear$/.test(operator));
   const costs = [

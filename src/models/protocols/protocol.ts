@@ -1,7 +1,7 @@
 import type { Continuation } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
-import type { Baseline, CallStyle, LoadedPart } from '../../evaluation/fidelity/baseline.js';
+import type { Baseline, CallingConvention, LoadedPart } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Matrix } from '../../passes/patterns/weight-matrices.js';
@@ -43,7 +43,7 @@ export interface MatrixSurvey {
 }
 
 /** How a model's parts are called on a sample. Nothing else knows that. */
-export interface Protocol extends CallStyle {
+export interface Protocol extends CallingConvention {
   /** Calls the parts as often as their statistics need. The outputs are of no interest. */
   exerciser(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
   /** The sample to time, from these. */

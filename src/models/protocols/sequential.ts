@@ -1,6 +1,6 @@
 import type { Feed } from '../../backends/runtime/session.js';
 import { datasetOf } from '../../data/dataset.js';
-import { CALLED_ONCE, type Caller, type LoadedPart } from '../../evaluation/fidelity/baseline.js';
+import { type LoadedPart, type ModelCaller, SINGLE_CALL } from '../../evaluation/fidelity/baseline.js';
 import { createSchemaFromHeads } from '../../evaluation/output-schema/output-schema.js';
 import { type Model, partName } from '../read-folder.js';
 import type { MatrixSurvey, Protocol, Sensitivity } from './protocol.js';
@@ -12,7 +12,7 @@ const FOR_MEANING = 8;
 /** The name of one part's input or output, where other parts may have the same. */
 export const ofPart = (part: string, name: string): string => `${part}/${name}`;
 
-function callerInTurn(names: readonly string[], parts: readonly LoadedPart[]): Caller {
+function callerInTurn(names: readonly string[], parts: readonly LoadedPart[]): ModelCaller {
   const isGiven = (name: string, { graph }: LoadedPart): boolean => graph.outputs.some((own) => own.name === name);
   return async ({ feed }) => {
     const [handedOn, outputs]: Feed[] = [{}, {}];
@@ -54,10 +54,10 @@ async function surveyEach(
 export async function inTurn(model: Model): Promise<Protocol> {
   const names = model.parts.map((part) => partName(model, part));
   const isAlone = names.length === 1;
-  const callerOf = (parts: readonly LoadedPart[]): Caller =>
+  const callerOf = (parts: readonly LoadedPart[]): ModelCaller =>
     isAlone ? ({ feed }) => parts[0].runner.run(feed) : callerInTurn(names, parts);
   const protocol: Protocol = {
-    caller: isAlone ? CALLED_ONCE.caller : callerOf,
+    caller: isAlone ? SINGLE_CALL.caller : callerOf,
     exerciser: callerOf,
     timedSample: (data) => data.first(),
     async phases(parts, sample) {

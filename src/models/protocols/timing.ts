@@ -2,8 +2,8 @@ import { type SessionOptions, withSessions } from '../../backends/runtime/sessio
 import type { Latency } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
-import { type LoadedPart, loaded } from '../../evaluation/fidelity/baseline.js';
-import { type Timing, timeCalls } from '../../evaluation/speed/latency.js';
+import { type LoadedPart, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
+import { type TimingOptions, timeCalls } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Phase } from './protocol.js';
 
@@ -13,7 +13,7 @@ export interface TimedPhase extends Omit<Phase, 'call'> {
 }
 
 /** The models take turns in each phase. `byModel` has the same phases for each. */
-export async function timePhases(byModel: readonly Phase[][], timing: Timing, job: Job): Promise<TimedPhase[]> {
+export async function timePhases(byModel: readonly Phase[][], timing: TimingOptions, job: Job): Promise<TimedPhase[]> {
   const timed: TimedPhase[] = [];
   for (const [at, { call: _, ...phase }] of byModel[0].entries()) {
     const calls = byModel.map((phases) => phases[at].call);
@@ -30,7 +30,7 @@ export function withModels<T>(
 ): Promise<T> {
   return withSessions(models.flat(), options, (sessions) => {
     const waiting = [...sessions];
-    return work(models.map((graphs) => loaded(graphs, waiting.splice(0, graphs.length))));
+    return work(models.map((graphs) => toLoadedParts(graphs, waiting.splice(0, graphs.length))));
   });
 }
 

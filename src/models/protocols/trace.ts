@@ -1,7 +1,7 @@
 import { type Feed, type Runner, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
-import { type LoadedPart, loaded } from '../../evaluation/fidelity/baseline.js';
-import { valueCount } from '../../evaluation/fidelity/examples.js';
+import { type LoadedPart, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
+import { countValues } from '../../evaluation/fidelity/examples.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Protocol } from './protocol.js';
 
@@ -19,7 +19,7 @@ export class Recording {
 
   add(feed: Feed): void {
     this.feeds.push(feed);
-    this.#values += valueCount(feed);
+    this.#values += countValues(feed);
   }
 }
 
@@ -52,7 +52,7 @@ export async function traceOf(
         },
       }),
     );
-    const call = protocol.exerciser(loaded(graphs, runners));
+    const call = protocol.exerciser(toLoadedParts(graphs, runners));
     for await (const sample of data.stream('Tracing the calls')) {
       counts.fill(0);
       if (wanted.some((graph) => recordings[graphs.indexOf(graph)].hasRoom)) await call(sample);

@@ -7,7 +7,7 @@ import type { AblatedVariant, AblateResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
 import { WRITING_STAGE } from '../../common/job.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { kernelsOf } from '../../evaluation/kernels/kernels.js';
+import { countKernels } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { readModel } from '../../ir/onnx/read.js';
@@ -70,7 +70,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     files.push(...stored.files);
     const measured = {
       latency: latencies[index],
-      kernels: await kernelsOf(graph),
+      kernels: await countKernels(graph),
       fidelity: { on: judged.on, heldOut: judged.heldOut, ...summarizeFidelity(tallies[index], chosen.unearned, job) },
     };
     return {

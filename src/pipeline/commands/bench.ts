@@ -4,7 +4,7 @@ import { DEFAULTS } from '../../common/api/choices.js';
 import type { BenchOptions, ModelSource } from '../../common/api/options.js';
 import type { BenchResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
-import { loaded } from '../../evaluation/fidelity/baseline.js';
+import { toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import { checkProvider } from '../../evaluation/speed/adapter.js';
 import type { Phase } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
@@ -21,7 +21,7 @@ export async function bench(
   if (!read.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };
-  await checkProvider(options.provider, { times: true });
+  await checkProvider(options.provider, { forTiming: true });
   const uses = await onMadeUp(read, options, job);
   const sessions: OpenSession[] = [];
   const time = async (): Promise<TimedPhase[]> => {
@@ -30,7 +30,7 @@ export async function bench(
       await blamingModel(model.name, async () => {
         const own = await openSessions(graphsOf(model), { threads, provider: options.provider });
         sessions.push(...own);
-        byModel.push(await uses[at].protocol.phases(loaded(graphsOf(model), own), uses[at].sample));
+        byModel.push(await uses[at].protocol.phases(toLoadedParts(graphsOf(model), own), uses[at].sample));
         await byModel[at][0].call();
       });
     }

@@ -5,9 +5,9 @@ import type { Job } from '../../common/job.js';
 import { datasetOf } from '../../data/dataset.js';
 import { checkInputNames } from '../../data/inputs.js';
 import { auditLayers } from '../../evaluation/kernels/audit.js';
-import { countOperators, kernelsOf } from '../../evaluation/kernels/kernels.js';
+import { countKernels, countOperators } from '../../evaluation/kernels/kernels.js';
 import { checkProvider } from '../../evaluation/speed/adapter.js';
-import { fallbacksOf, profileOf } from '../../evaluation/speed/profile.js';
+import { findCpuFallbacks, profileKernels } from '../../evaluation/speed/profile.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
@@ -42,7 +42,7 @@ function weightsOf(graph: Graph): InspectResult['weights'] {
 async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime']> {
   await job.step('Loading');
   try {
-    return { kernels: await kernelsOf(graph), ...(await auditLayers(graph)) };
+    return { kernels: await countKernels(graph), ...(await auditLayers(graph)) };
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     job.warn(`ONNX Runtime cannot load this model: ${error.message}.`);
@@ -73,8 +73,11 @@ async function inspectFile(
     quantized,
     runtime: quantized ? await onRuntime(lifted, job) : null,
     ...(feed &&
-      options.provider === 'webgpu' && { onCpu: await blamingModel(file.name, () => fallbacksOf(file.graph, feed)) }),
-    profile: feed && options.profile ? await blamingModel(file.name, () => profileOf(file.graph, feed, job)) : null,
+      options.provider === 'webgpu' && {
+        onCpu: await blamingModel(file.name, () => findCpuFallbacks(file.graph, feed)),
+      }),
+    profile:
+      feed && options.profile ? await blamingModel(file.name, () => profileKernels(file.graph, feed, job)) : null,
     warnings: job.warnings,
   };
 }

@@ -6,7 +6,7 @@ import { CHOICES } from '../../common/api/choices.js';
 import type { TuneOptions } from '../../common/api/options.js';
 import type { TuneResult } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
-import { profileText } from '../../evaluation/speed/profile.js';
+import { recordProfile } from '../../evaluation/speed/profile.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { startJob } from '../flags.js';
 import { checkWritable, writeAll } from '../output/write-files.js';
@@ -31,7 +31,7 @@ async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {
         for (let run = 0; run < RUNS && (run < 2 || performance.now() - start < MOST_MS); run++)
           await session.run(feed);
       };
-      profiles.push(await profileText(graphs[at], {}, runAll));
+      profiles.push(await recordProfile(graphs[at], {}, runAll));
     }
   }
   return passes;

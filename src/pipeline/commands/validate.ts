@@ -8,9 +8,9 @@ import type { Job } from '../../common/job.js';
 import { checkInputNames, describeInput, fills } from '../../data/inputs.js';
 import { classNames } from '../../data/labels/class-names.js';
 import { type Data, pathsOf } from '../../data/open.js';
-import { accuracyOf } from '../../evaluation/fidelity/accuracy.js';
-import { worstOutput } from '../../evaluation/fidelity/worst-output.js';
-import { worstSamples } from '../../evaluation/fidelity/worst-samples.js';
+import { computeTop1Accuracy } from '../../evaluation/fidelity/accuracy.js';
+import { findWorstOutput } from '../../evaluation/fidelity/worst-output.js';
+import { findWorstSamples } from '../../evaluation/fidelity/worst-samples.js';
 import { auditLayers } from '../../evaluation/kernels/audit.js';
 import { checkProvider } from '../../evaluation/speed/adapter.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -91,8 +91,10 @@ async function compareModels(
     report: options.report ?? null,
     ...source.preparation,
     fidelity,
-    accuracy: labels.length ? accuracyOf(tally, labels, options.labels ?? String(pathsOf(options.data)), job) : null,
-    worst: worstSamples(tally),
+    accuracy: labels.length
+      ? computeTop1Accuracy(tally, labels, options.labels ?? String(pathsOf(options.data)), job)
+      : null,
+    worst: findWorstSamples(tally),
     checks,
     ...(int8.folder && { mismatches }),
     passed: checks.every(({ passed }) => passed && !mismatches.length),
@@ -154,7 +156,7 @@ function checkDistinct(
 }
 
 function worstFirst(a: ValidateResult, b: ValidateResult): number {
-  const sqnrOf = ({ fidelity }: ValidateResult): number => worstOutput(fidelity.outputs)?.sqnr ?? 0;
+  const sqnrOf = ({ fidelity }: ValidateResult): number => findWorstOutput(fidelity.outputs)?.sqnr ?? 0;
   return Number(a.passed) - Number(b.passed) || sqnrOf(a) - sqnrOf(b);
 }
 

@@ -2,13 +2,13 @@ import type { Fidelity } from '../../common/api/measures.js';
 import type { ValidateOptions } from '../../common/api/options.js';
 import type { ThresholdCheck } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
-import { requiredAgreement } from '../../evaluation/fidelity/accuracy.js';
+import { getAgreementOrThrow } from '../../evaluation/fidelity/accuracy.js';
 import { findBoundViolation } from '../../evaluation/fidelity/output-bounds.js';
-import { measuredOutputs } from '../../evaluation/fidelity/worst-output.js';
+import { selectMeasuredOutputs } from '../../evaluation/fidelity/worst-output.js';
 import { describeViolation, describeWeakEvidence } from '../../report/agreement.js';
 
 function agreementCheck({ answers }: Fidelity, minimum: number): ThresholdCheck {
-  const value = requiredAgreement(answers);
+  const value = getAgreementOrThrow(answers);
   const violation = findBoundViolation(answers, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
   if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
@@ -21,7 +21,7 @@ export function checksOf(
   fidelity: Fidelity,
   { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
 ): ThresholdCheck[] {
-  const outputs = measuredOutputs(fidelity.outputs);
+  const outputs = selectMeasuredOutputs(fidelity.outputs);
   if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
     const cause = fidelity.unearned ?? 'every output is empty on them';
     throw new KenosisError(

@@ -6,7 +6,7 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { webGpuAdapter } from '../../evaluation/speed/adapter.js';
+import { detectWebGpuAdapter } from '../../evaluation/speed/adapter.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 /** A software driver takes hundreds of times as long as a GPU. */
@@ -32,7 +32,7 @@ export async function compareHalves(
   all: Dataset,
   job: Job,
 ): Promise<{ data: Dataset; tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
-  const adapter = await webGpuAdapter();
+  const adapter = await detectWebGpuAdapter();
   const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
   const onGpu = adapter === 'none' ? undefined : await unlessRefused(compareOn('webgpu', baseline, graphs, data));
   if (!onGpu && adapter !== 'none')

@@ -4,7 +4,7 @@ import type { MeasuredOn } from '../../common/api/measures.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { formatDb } from '../../common/format.js';
 import { decibels } from '../../common/math.js';
-import { readTally } from '../../evaluation/fidelity/error-summary.js';
+import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { describeAgreement, describeOutputSlice } from '../../report/agreement.js';
 
@@ -52,7 +52,7 @@ export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | u
   // Predictions on a synthetic sample mean nothing.
   if (nonFinite || (on === SYNTHETIC && tally.use.answers.length)) return nonFinite;
 
-  const { agreement, worst, broken } = readTally(tally);
+  const { agreement, worst, broken } = summarizeErrors(tally);
   const sqnr = decibels(1, worst?.error ?? 0);
   const severityAt = (db: number): Defect['severity'] => (db < SQNR_DB.lost ? 'lost' : 'poor');
   if (agreement !== undefined && agreement < AGREEMENT_PERCENT.poor)

@@ -5,9 +5,9 @@ import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { type LoadedPart, needsLeanSessions } from '../../evaluation/fidelity/baseline.js';
-import { lacksAnswers } from '../../evaluation/fidelity/error-summary.js';
+import { needsMorePredictions } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { allNodes, savedNodes } from '../../evaluation/kernels/kernels.js';
+import { listAllNodes, readOptimizedNodes } from '../../evaluation/kernels/kernels.js';
 import { ROUGH_TIMING } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
@@ -70,7 +70,7 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
     const [fp32, other, kernels]: [LoadedPart[], LoadedPart[], Node[][]] = [[], [], []];
     for (const graph of baseline.graphs) fp32.push(await load(graph));
     for (const graph of graphs)
-      kernels.push(await savedNodes(async (path) => other.push(await load(graph, path)), allNodes));
+      kernels.push(await readOptimizedNodes(async (path) => other.push(await load(graph, path)), listAllNodes));
     const loadingMs = performance.now() - start;
     const phases = await timeOn(protocol, [fp32, other], timed, job);
     const data = firstJudges(chosen, run);
@@ -99,7 +99,7 @@ export async function compared(chosen: QuantizedModel, run: RunContext, known?: 
   const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
     baseline.compareModel(chosen.graphs, own, { lean: needsLeanSessions((await data.first()).feed) });
   const tally = known ?? (await tallyOn(data));
-  const goesOn = settings.effort === 'default' && data.size < all.size && lacksAnswers(tally.answers());
+  const goesOn = settings.effort === 'default' && data.size < all.size && needsMorePredictions(tally.answers());
   return goesOn ? { data: all, tally: await tallyOn(all) } : { data, tally };
 }
 

@@ -5,7 +5,7 @@ import type { InspectResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { runOnMadeUp } from '../../data/run-on-synthetic.js';
-import { examplesOf } from '../../evaluation/fidelity/examples.js';
+import { splitIntoExamples } from '../../evaluation/fidelity/examples.js';
 import { inferOutputSchema, type OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { OutputField } from '../../evaluation/tasks/task.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -40,6 +40,6 @@ export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job:
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
   });
   if (!run) return null;
-  const use = inferOutputSchema(evidence, examplesOf({ names: [''], feed: run.feed }, run.outputs).slice(0, 1));
+  const use = inferOutputSchema(evidence, splitIntoExamples({ names: [''], feed: run.feed }, run.outputs).slice(0, 1));
   return { outputs: meaningsIn(use), states: use.states.map(({ input, output }) => ({ input, output })) };
 }

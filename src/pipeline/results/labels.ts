@@ -4,7 +4,7 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import { type Labels, labelsFromFile, labelsFromFolders } from '../../data/labels/labels.js';
 import { type Data, pathsOf } from '../../data/open.js';
-import { scoredOutput } from '../../evaluation/fidelity/accuracy.js';
+import { findClassScoreOutput } from '../../evaluation/fidelity/accuracy.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 
 export function labelsFor(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
@@ -23,7 +23,7 @@ export function labelsByFolder(
   job: Job,
 ): Labels[] {
   const paths = pathsOf(options.data);
-  const count = scoredOutput(tally)?.classes;
+  const count = findClassScoreOutput(tally)?.classes;
   if (!paths || !count || !tally.use.answers.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
   const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });

@@ -4,7 +4,7 @@ import type { StoredWeights } from '../../common/api/measures.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
-import { allNodes } from '../../evaluation/kernels/kernels.js';
+import { listAllNodes } from '../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { needsFloatWeights } from '../../ir/graph/precision.js';
@@ -78,7 +78,7 @@ export function storageOf(
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = storedWeightsOf(...graphs);
   const layers = listLayerBits(...graphs);
-  const features = graphs.flatMap((graph) => allNodes(graph).flatMap((node) => featuresOf(node, graph)));
+  const features = graphs.flatMap((graph) => listAllNodes(graph).flatMap((node) => featuresOf(node, graph)));
   const newest = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
   const needs = newerRuntimeFor(newest, source, features);
   if (needs && minorOf(needs.runtime) > minRuntime) {

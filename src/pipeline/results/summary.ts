@@ -2,10 +2,10 @@ import { withSession } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { QuantizeResult, RunSummary } from '../../common/api/results.js';
 import { sum } from '../../common/math.js';
-import { asExample } from '../../evaluation/fidelity/examples.js';
-import { kernelsIn } from '../../evaluation/kernels/kernels.js';
-import { LEVEL, realTimeOf } from '../../evaluation/speed/latency.js';
-import { largestCost, profileOf } from '../../evaluation/speed/profile.js';
+import { toExample } from '../../evaluation/fidelity/examples.js';
+import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
+import { computeRealTimeFactors, MIN_NEUTRAL_SPEEDUP } from '../../evaluation/speed/latency.js';
+import { describeLargestCost, profileKernels } from '../../evaluation/speed/profile.js';
 import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
 import { timesOf } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
@@ -62,7 +62,7 @@ async function secondsOfSound({ timed, tally }: Evaluation, { model }: RunContex
   const spoken = tally.use.answers.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
-  const { sound } = createHeadEvaluator(spoken).show?.(asExample(outputs)) ?? {};
+  const { sound } = createHeadEvaluator(spoken).show?.(toExample(outputs)) ?? {};
   return sound?.isRateKnown ? sound.wave.length / sound.rate : undefined;
 }
 
@@ -74,14 +74,14 @@ export async function summarizeSpeed(
   run: RunContext,
 ): Promise<Speed> {
   const { phases, timed } = evaluation;
-  const kernels = kernelsIn(evaluation.kernels.flat());
+  const kernels = countKernelsInNodes(evaluation.kernels.flat());
   const times = timesOf(phases);
   const longest = phases.reduce((a, b) => (timesOf([b]).int8Ms > timesOf([a]).int8Ms ? b : a));
-  const isSlower = times.speedup < LEVEL && kernels.integerConvs + kernels.integerMatMuls > 0;
+  const isSlower = times.speedup < MIN_NEUTRAL_SPEEDUP && kernels.integerConvs + kernels.integerMatMuls > 0;
   const cause = async (): Promise<string> =>
-    longest.whySlow ?? largestCost(await profileOf(graphs[0], timed.feed, run.job));
+    longest.whySlow ?? describeLargestCost(await profileKernels(graphs[0], timed.feed, run.job));
   const promises = phases.length === 1 && builds.length === 1 && builds[0].relativeTime;
-  const realTime = realTimeOf(await secondsOfSound(evaluation, run), times);
+  const realTime = computeRealTimeFactors(await secondsOfSound(evaluation, run), times);
   const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
     const phase = phases.find(({ name }) => name === wanted);
     return phase && { tokens: phase.tokens ?? 0, ...timesOf([{ ...phase, weight: 1 }]) };

@@ -4,7 +4,7 @@ import { VNNI_COSTS } from '../../backends/targets/vnni-costs.js';
 import { Job } from '../../common/job.js';
 import { quantile, sum } from '../../common/math.js';
 import { timeCalls, timeModels } from '../../evaluation/speed/latency.js';
-import { kernelEvents, profileText } from '../../evaluation/speed/profile.js';
+import { parseKernelEvents, recordProfile } from '../../evaluation/speed/profile.js';
 import type { Value } from '../../ir/graph/node.js';
 import { Builder } from './builder.js';
 import { kernelTrials } from './kernel-trials.js';
@@ -15,7 +15,7 @@ const LEAST_TELLING = 50_000;
 /** The fastest run of each node that matches, summed. */
 function nanosecondsIn(profile: string, operators: RegExp): number {
   const fastest = new Map<string, number>();
-  for (const { name, dur, args } of kernelEvents(profile))
+  for (const { name, dur, args } of parseKernelEvents(profile))
     if (operators.test(args?.op_name ?? '')) fastest.set(name, Math.min(dur, fastest.get(name) ?? Infinity));
   return 1000 * sum([...fastest.values()]);
 }
@@ -40,7 +40,7 @@ export async function realShareOfCalls(): Promise<number> {
   const feed: Feed = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
   const timing = { threads: 1, warmup: 3, runs: 40 };
   const [{ p10Ms }] = await timeModels([net.graph], [feed], timing, new Job());
-  const profile = await profileText(net.graph, {}, (session) =>
+  const profile = await recordProfile(net.graph, {}, (session) =>
     timeCalls([() => session.run(feed)], timing, new Job()),
   );
   return Math.min(1, (1e6 * p10Ms) / nanosecondsIn(profile, /./));

@@ -1,6 +1,6 @@
 import { withSession } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
-import { kernelsOf, optimizedNodes } from '../../evaluation/kernels/kernels.js';
+import { countKernels, listOptimizedNodes } from '../../evaluation/kernels/kernels.js';
 import { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { Tensor, type TensorData } from '../../ir/graph/tensor.js';
@@ -11,7 +11,7 @@ import { int8Weights } from './kernel-trials.js';
 export async function floatBlockHere(): Promise<number> {
   const net = new Builder([1, 64, 8, 8]);
   net.graph.addOutput(net.conv(net.input, { from: 64, to: 4 }));
-  const conv = (await optimizedNodes(net.graph, 'all')).find(
+  const conv = (await listOptimizedNodes(net.graph, 'all')).find(
     ({ domain, type }) => type === 'Conv' && /nchwc/.test(domain),
   );
   return conv?.inputs[1]?.constant?.dims[0] ?? 1;
@@ -36,12 +36,12 @@ export async function fuses(type: Choice<'activationType'>): Promise<boolean> {
   const conv = (x: Value, taps: number): Value => paired(graph.op('Conv', [x, int8Weights(net, [16, 16, taps, taps])]));
   const shared = conv(paired(net.input), 1);
   for (const taps of [1, 3]) graph.addOutput(conv(shared, taps));
-  return (await kernelsOf(graph)).floatConvs === 0;
+  return (await countKernels(graph)).floatConvs === 0;
 }
 
 export async function fusesHardSwish(): Promise<boolean> {
   const net = new Builder([1, 16, 8, 8]);
   const conv = (x: Value): Value => net.conv(x, { from: 16, to: 16 });
   net.graph.addOutput(conv(net.graph.op('HardSwish', [conv(net.input)])));
-  return !(await optimizedNodes(net.graph, 'all')).some(({ type }) => type === 'Mul' || type === 'HardSwish');
+  return !(await listOptimizedNodes(net.graph, 'all')).some(({ type }) => type === 'Mul' || type === 'HardSwish');
 }

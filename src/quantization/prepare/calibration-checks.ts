@@ -4,8 +4,12 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import { FROM, PRESETS, perChannel } from '../../data/images/preprocessing.js';
 import type { Data } from '../../data/open.js';
-import { confidences, firstSpreads, type Normalization } from '../../evaluation/sample-checks/pixel-scale.js';
-import { areAllAlike } from '../../evaluation/sample-checks/variety.js';
+import {
+  measureConfidences,
+  measureFirstConvStds,
+  type Normalization,
+} from '../../evaluation/sample-checks/pixel-scale.js';
+import { areSamplesNearDuplicates } from '../../evaluation/sample-checks/variety.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 const FEW_SAMPLES = 16;
@@ -51,7 +55,7 @@ async function onWrongScale(
   input: string,
   preprocessing: Preprocessing,
 ): Promise<string | undefined> {
-  const spreads = await firstSpreads(graph, data);
+  const spreads = await measureFirstConvStds(graph, data);
   const faint = Math.max(...spreads) < (spreads.length > 1 ? SPREAD.least : SPREAD.leastAlone);
   if (!spreads.length || (!faint && spreads[0] <= SPREAD.most)) return undefined;
   const spread = faint ? Math.max(...spreads) : spreads[0];
@@ -59,7 +63,7 @@ async function onWrongScale(
   const distance = (scale: Normalization): number => Math.abs(Math.log(expected(scale) / SPREAD.usual));
   const likely = SCALES.filter((scale) => expected(scale) > SPREAD.least && expected(scale) < SPREAD.most);
   // Some classifiers were trained on raw pixels and do carry large values. They are unsure on any smaller scale.
-  const sureness = likely.length ? await confidences(graph, { data, input, preprocessing }, likely) : undefined;
+  const sureness = likely.length ? await measureConfidences(graph, { data, input, preprocessing }, likely) : undefined;
   const fitting = likely
     .map((scale, index) => ({
       flags: flagsFor(scale, preprocessing.channels),
@@ -91,13 +95,13 @@ async function doubtOfPixels(
 /** Every check that compares the two models passes on samples that are wrong for both. */
 export async function warnOfWrongPreprocessing(graph: Graph, data: Dataset, source: Data, job: Job): Promise<void> {
   const doubt = await doubtOfPixels(graph, data, source);
-  if (doubt && !(await areAllAlike(data))) job.warn(doubt);
+  if (doubt && !(await areSamplesNearDuplicates(data))) job.warn(doubt);
 }
 
 /** For a format with fixed ranges. */
 export async function warnOfWeakCalibrationSet(fitted: Dataset, job: Job): Promise<void> {
   const remedy = 'Give 100 or more, as varied as what the model will see';
-  if (await areAllAlike(fitted))
+  if (await areSamplesNearDuplicates(fitted))
     job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);
   if (fitted.size < FEW_SAMPLES)
     job.warn(

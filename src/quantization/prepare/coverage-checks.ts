@@ -5,7 +5,7 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { createNoiseSuppressor } from '../../evaluation/output-schema/noise.js';
-import { findRarelyRunNodes, heldInputs, silencedBy } from '../../evaluation/sample-checks/coverage.js';
+import { findConstantInputs, findMaskedLayers, findRarelyRunNodes } from '../../evaluation/sample-checks/coverage.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
@@ -37,8 +37,8 @@ export async function warnOfConstantInputs(
   job: Job,
   outputs: Feed = {},
 ): Promise<string | undefined> {
-  const held = await heldInputs(graph, data);
-  const silence = await silencedBy(graph, held);
+  const held = await findConstantInputs(graph, data);
+  const silence = await findMaskedLayers(graph, held);
   const remedy = 'Give the samples as .npz files, with values from real use';
   if (silence) {
     const { inputs, layers } = silence;

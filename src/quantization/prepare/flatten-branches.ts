@@ -3,7 +3,7 @@ import type { FloatLayer } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { type Dataset, datasetOf } from '../../data/dataset.js';
-import { leastCallsForRanges } from '../../evaluation/sample-checks/coverage.js';
+import { minCallsForRanges } from '../../evaluation/sample-checks/coverage.js';
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -80,7 +80,7 @@ async function openIf(
   if (!calls?.length) return undefined;
   const branchTaken = (feed: Feed): number => Number(asFloats(feed[node.input.name] ?? node.input.constant)[0] !== 0);
   const byBranch = BRANCH_ATTRIBUTES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));
-  const leastCalls = needsRanges ? leastCallsForRanges(calls.length) : 1;
+  const leastCalls = needsRanges ? minCallsForRanges(calls.length) : 1;
   const opens = byBranch.map(({ length }) => length >= leastCalls);
   // A weight that a closed branch reads too would be stored twice.
   const [first, second] = listCapturesByBranch(node);

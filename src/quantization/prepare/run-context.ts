@@ -9,7 +9,7 @@ import type { Job } from '../../common/job.js';
 import { configsOf } from '../../data/configs/find.js';
 import { checkInputNames } from '../../data/inputs.js';
 import { pathsOf } from '../../data/open.js';
-import { Baseline, type CallStyle } from '../../evaluation/fidelity/baseline.js';
+import { Baseline, type CallingConvention } from '../../evaluation/fidelity/baseline.js';
 import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
@@ -53,7 +53,7 @@ export function collectModelEvidence(
 
 export function createBaseline(
   { model, family }: Identified,
-  calling: CallStyle,
+  calling: CallingConvention,
   task: Choice<'task'> | undefined,
   job: Job,
   room?: number,

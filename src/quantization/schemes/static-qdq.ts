@@ -2,7 +2,7 @@ import { required } from '../../common/errors.js';
 import { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import { once } from '../../common/once.js';
-import { readTally } from '../../evaluation/fidelity/error-summary.js';
+import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { allAtOnce } from '../../passes/apply.js';
@@ -64,7 +64,7 @@ async function choose(
       const { plans, studied } = tradeOffs;
       const { time, error } = preferredPlan(tradeOffs).plan;
       const errorOf = async (graphs: Graph[]): Promise<number> =>
-        readTally(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
+        summarizeErrors(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
       return { time: time / allInFloat(plans).time, error, measureError: errorOf };
     },
     async buildDefault() {

@@ -2,7 +2,7 @@ import type { Job } from '../../common/job.js';
 import { decibels, sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
-import { readTally } from '../../evaluation/fidelity/error-summary.js';
+import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
@@ -56,7 +56,7 @@ export interface RecipeSearch {
   trial(equalized: Equalized, stage: string): Promise<Graph>;
 }
 
-const errorOf = (tally: MetricAccumulator): number => readTally(tally).meanError;
+const errorOf = (tally: MetricAccumulator): number => summarizeErrors(tally).meanError;
 
 /** Each sample's share of a tally's error. */
 function errorsBySample(tally: MetricAccumulator): number[] {

@@ -2,7 +2,7 @@ import { basename } from 'node:path';
 import { type Feed, unlessRefused } from '../../../backends/runtime/session.js';
 import type { Continuation } from '../../../common/api/measures.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
-import type { Caller, LoadedPart, TallySink } from '../../../evaluation/fidelity/baseline.js';
+import type { LoadedPart, MetricSink, ModelCaller } from '../../../evaluation/fidelity/baseline.js';
 import { splitIntoWords } from '../../../evaluation/tasks/sequences/words.js';
 import { asFloats, type TensorData } from '../../../ir/graph/tensor.js';
 import type { Model } from '../../read-folder.js';
@@ -86,7 +86,7 @@ export class Generation implements Protocol {
     return transcribing ? { [TRANSCRIPT]: asTensor(splitIntoWords(decode(tokens)).map(idOf)) } : {};
   }
 
-  caller(parts: readonly LoadedPart[]): Caller {
+  caller(parts: readonly LoadedPart[]): ModelCaller {
     const generator = this.#generatorOn(parts);
     return async (sample, want) => {
       const prompt = this.#promptOf(sample);
@@ -105,7 +105,7 @@ export class Generation implements Protocol {
     };
   }
 
-  newTally(): TallySink {
+  newTally(): MetricSink {
     return (this.spec.transcribing ? tallyOfWords : tallyOfTokens)(this.#logits);
   }
 

@@ -1,5 +1,5 @@
 import type { Feed } from '../../../backends/runtime/session.js';
-import type { TallySink } from '../../../evaluation/fidelity/baseline.js';
+import type { MetricSink } from '../../../evaluation/fidelity/baseline.js';
 import { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { createSchemaFromHeads } from '../../../evaluation/output-schema/output-schema.js';
 
@@ -12,7 +12,7 @@ export const WRITTEN = '<written>';
 export const TRANSCRIPT = 'transcript';
 
 /** Two models' next tokens, under teacher forcing. */
-export function tallyOfTokens(output: string): TallySink {
+export function tallyOfTokens(output: string): MetricSink {
   const use = createSchemaFromHeads({
     kind: 'tokens',
     layout: { output },
@@ -38,7 +38,7 @@ export function tallyOfTokens(output: string): TallySink {
 }
 
 /** The words that each model writes by itself. */
-export function tallyOfWords(output: string): TallySink {
+export function tallyOfWords(output: string): MetricSink {
   const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
   const tally = new MetricAccumulator(() =>
     createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT }, fields }),

@@ -2,8 +2,8 @@ import type { AccuracyTarget } from '../../../backends/targets/settings.js';
 import { KenosisError } from '../../../common/errors.js';
 import type { Job } from '../../../common/job.js';
 import { decibels } from '../../../common/math.js';
-import { requiredAgreement } from '../../../evaluation/fidelity/accuracy.js';
-import { errorBehind, readTally } from '../../../evaluation/fidelity/error-summary.js';
+import { getAgreementOrThrow } from '../../../evaluation/fidelity/accuracy.js';
+import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { findBoundViolation } from '../../../evaluation/fidelity/output-bounds.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
@@ -13,14 +13,14 @@ const MOST_TRIES = 6;
 
 /** By what factor the error has to fall. The budget is met at 1 or less. */
 function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: AccuracyTarget): number {
-  const { cautiousError } = readTally(tally);
+  const { cautiousError } = summarizeErrors(tally);
   const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
   const answers = tally.answers();
-  const shown = errorBehind(requiredAgreement(answers));
+  const shown = estimateErrorFromAgreement(getAgreementOrThrow(answers));
   const violation = findBoundViolation(answers, minAgreement);
   const byBound = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
-  return Math.max(bySqnr, byBound, shown && shown / errorBehind(minAgreement));
+  return Math.max(bySqnr, byBound, shown && shown / estimateErrorFromAgreement(minAgreement));
 }
 
 function budgetNotMet(
@@ -38,10 +38,10 @@ function budgetNotMet(
   ]
     .flat()
     .join(' and ');
-  const { cautiousError } = readTally(best);
+  const { cautiousError } = summarizeErrors(best);
   const reached =
     minSqnr === undefined
-      ? `${requiredAgreement(best.answers()).toFixed(1)} %`
+      ? `${getAgreementOrThrow(best.answers()).toFixed(1)} %`
       : `${decibels(1, cautiousError).toFixed(1)} dB`;
   const violation = minAgreement === undefined ? undefined : findBoundViolation(best.answers(), minAgreement);
   const lost = violation

@@ -1,5 +1,5 @@
 import type { Job } from '../../../common/job.js';
-import { errorBehind, readTally } from '../../../evaluation/fidelity/error-summary.js';
+import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
@@ -15,8 +15,8 @@ const WORTH_A_TRY = 0.02;
  * that no answer rests on can be far off.
  */
 function errorShown(tally: MetricAccumulator): number {
-  const { meanError, agreement, broken } = readTally(tally);
-  return agreement === undefined || broken ? meanError : Math.min(meanError, errorBehind(agreement));
+  const { meanError, agreement, broken } = summarizeErrors(tally);
+  return agreement === undefined || broken ? meanError : Math.min(meanError, estimateErrorFromAgreement(agreement));
 }
 
 export interface PlanValidation<Built> extends ParetoFront {

@@ -1,6 +1,6 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
-import { valueCount } from '../../../evaluation/fidelity/examples.js';
+import { countValues } from '../../../evaluation/fidelity/examples.js';
 import type { TensorData } from '../../../ir/graph/tensor.js';
 import { resized } from '../../../passes/other-sizes.js';
 
@@ -35,7 +35,7 @@ export async function samplesAtOneSize(data: Dataset, share: number): Promise<Sa
     if (Object.values(sample.feed).every(({ data }) => data.length))
       samples.push(changed(sample, (tensor) => middleOf(tensor, share)));
   }
-  const median = samples.toSorted((a, b) => valueCount(a.feed) - valueCount(b.feed)).at(samples.length >> 1);
+  const median = samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed)).at(samples.length >> 1);
   if (!median) return [];
   return samples.map((sample) => changed(sample, (tensor, name) => resized(tensor, median.feed[name].dims)));
 }
@@ -44,6 +44,6 @@ export async function samplesAtOneSize(data: Dataset, share: number): Promise<Sa
 export async function repeatsOfOne(data: Dataset): Promise<Sample[]> {
   const samples: Sample[] = [];
   for await (const sample of data.stream('Reading samples')) samples.push(sample);
-  const short = samples.toSorted((a, b) => valueCount(a.feed) - valueCount(b.feed))[samples.length >> 2];
+  const short = samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed))[samples.length >> 2];
   return samples.map(() => ({ ...short, id: `${short.id} repeated` }));
 }

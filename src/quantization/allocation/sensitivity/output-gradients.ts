@@ -1,8 +1,8 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import { sum } from '../../../common/math.js';
 import { once } from '../../../common/once.js';
-import { ONE_PART, type Parts, partFinder } from '../../../evaluation/fidelity/column-groups.js';
-import { weightsBySeries } from '../../../evaluation/fidelity/time-series.js';
+import { type ColumnGroups, createGroupLookup, SINGLE_GROUP } from '../../../evaluation/fidelity/column-groups.js';
+import { computeSeriesWeights } from '../../../evaluation/fidelity/time-series.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Example, OutputTensor } from '../../../evaluation/tasks/task.js';
 import { createHeadEvaluator } from '../../../evaluation/tasks/tasks.js';
@@ -23,19 +23,19 @@ type Weigher = (run: number) => (index: number) => number;
 function weigherFor(
   outputs: readonly OutputTensor[],
   relevance: readonly (Float32Array | undefined)[],
-  parts: Parts,
+  parts: ColumnGroups,
 ): Weigher {
   const { series } = parts;
   if (series) {
     const count = sum(outputs.map(({ values }) => values.length));
     return (run) => {
-      const weights = weightsBySeries(outputs[run], series);
+      const weights = computeSeriesWeights(outputs[run], series);
       return (index) => weights[index] / count;
     };
   }
   const totals = parts.bounded.map(() => ({ count: 0, sum: 0, squares: 0 }));
   for (const [run, { dims, values }] of outputs.entries()) {
-    const partAt = partFinder(parts, dims);
+    const partAt = createGroupLookup(parts, dims);
     const masked = findHighestMaskValue(values);
     for (let i = 0; i < values.length; i++) {
       if (!(values[i] > masked && Number.isFinite(values[i]))) continue;
@@ -53,7 +53,7 @@ function weigherFor(
   );
   return (run) => {
     const { dims, values } = outputs[run];
-    const partAt = partFinder(parts, dims);
+    const partAt = createGroupLookup(parts, dims);
     return (index) => {
       const part = partAt(index);
       const variance = parts.bounded[part] ? Math.max(0, values[index] * (1 - values[index])) + LEAST_VARIANCE : 1;
@@ -72,7 +72,7 @@ export function seedsFor(
   { isProbable, use }: { isProbable: (name: string) => boolean; use: OutputSchema },
 ): (run: number) => Feed {
   const all = names.map((name) => {
-    const parts = use.parts[name] ?? ONE_PART;
+    const parts = use.parts[name] ?? SINGLE_GROUP;
     // A picture lies in 0..1 too.
     return { name, parts: { ...parts, bounded: parts.bounded.map((bounded) => bounded && isProbable(name)) } };
   });

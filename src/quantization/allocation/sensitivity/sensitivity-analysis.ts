@@ -5,7 +5,7 @@ import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
-import { asExample } from '../../../evaluation/fidelity/examples.js';
+import { toExample } from '../../../evaluation/fidelity/examples.js';
 import type { OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Example } from '../../../evaluation/tasks/task.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
@@ -65,7 +65,7 @@ async function forwardRuns(
   await withLazySession(open, async (session) => {
     for (const sample of samples) {
       await job.step('Surveying', runs.length, 2 * samples.length);
-      runs.push(asExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
+      runs.push(toExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
     }
   });
   return runs;

@@ -3,7 +3,7 @@
 import { openSections } from '../../../backends/runtime/sections.js';
 import { closeAll, LazySession, type OpenRunner } from '../../../backends/runtime/session.js';
 import type { Dataset } from '../../../data/dataset.js';
-import { loaded } from '../../../evaluation/fidelity/baseline.js';
+import { toLoadedParts } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
@@ -109,7 +109,7 @@ export async function observeMaxMagnitudes(
   try {
     // An exerciser may skip samples once it has seen enough for other statistics, so each sample gets its own.
     for await (const sample of samples.stream('Measuring ranges'))
-      await protocol.exerciser(loaded(graphs, runners))(sample);
+      await protocol.exerciser(toLoadedParts(graphs, runners))(sample);
   } finally {
     await closeAll(runners);
   }

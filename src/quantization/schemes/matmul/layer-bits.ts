@@ -1,5 +1,5 @@
 import type { LayerBits } from '../../../common/api/measures.js';
-import { allNodes } from '../../../evaluation/kernels/kernels.js';
+import { listAllNodes } from '../../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
@@ -46,6 +46,6 @@ function bitsOf(node: Node): LayerBits[] {
 
 /** The layers of a written model that have their weights in blocks or dynamic quantization, and the tables beside them. */
 export function listLayerBits(...graphs: Graph[]): LayerBits[] {
-  const all = graphs.flatMap(allNodes).flatMap(bitsOf);
+  const all = graphs.flatMap(listAllNodes).flatMap(bitsOf);
   return all.some(({ blockSize, operator }) => blockSize || operator === 'MatMulInteger') ? all : [];
 }

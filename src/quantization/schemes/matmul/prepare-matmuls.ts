@@ -5,7 +5,7 @@ import type { QuantizeOptions } from '../../../common/api/options.js';
 import { formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
-import { loaded } from '../../../evaluation/fidelity/baseline.js';
+import { toLoadedParts } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
@@ -92,7 +92,7 @@ export async function observeMatmulInputs(
   job.enterStep('calibrate');
   const graphs = among(own);
   const watch = (runners: readonly Runner[]): Promise<void> =>
-    exercise(protocol, loaded(graphs, runners), getCalibrationData(samples, run));
+    exercise(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
   const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
   const tables = matrices.filter(({ isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));

@@ -1,5 +1,5 @@
 import { Baseline } from '../../../evaluation/fidelity/baseline.js';
-import { kernelsIn } from '../../../evaluation/kernels/kernels.js';
+import { countKernelsInNodes } from '../../../evaluation/kernels/kernels.js';
 import type { OpsetStage } from '../../../ir/onnx/raise-opset.js';
 import { keepAnomalyScoresInFloat, keepDurationsInFloat } from '../../allocation/selection/apply-plan.js';
 import { checkHasWeightsToQuantize } from '../../prepare/check-model.js';
@@ -21,7 +21,7 @@ export function toQuantizedParts(quantization: CalibratedPart): QuantizedParts {
     promotedBytes: 0,
     emitGraphs: async (final) => [await emitPart(quantization, final)],
     reportLayers: () => reportFloatLayers(quantization),
-    checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, kernelsIn(kernels), quantization),
+    checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), quantization),
   };
 }
 

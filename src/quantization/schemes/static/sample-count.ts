@@ -1,7 +1,7 @@
 import type { CostTable } from '../../../backends/targets/costs.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
-import { maskIn, valueCount } from '../../../evaluation/fidelity/examples.js';
+import { countValues, findPaddingMask } from '../../../evaluation/fidelity/examples.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer } from '../../../ir/graph/layer.js';
@@ -26,8 +26,8 @@ async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit,
   const sizes: number[] = [];
   const unpadded: number[] = [];
   for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples')) {
-    const mask = maskIn(sample.feed);
-    sizes.push(valueCount(sample.feed));
+    const mask = findPaddingMask(sample.feed);
+    sizes.push(countValues(sample.feed));
     unpadded.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
   }
   // The graph's sizes are those of one sample.

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { kernelsOf } from '../../../../src/evaluation/kernels/kernels.js';
+import { countKernels } from '../../../../src/evaluation/kernels/kernels.js';
 import { POST_QUANTIZATION_REWRITES } from '../../../../src/quantization/qdq/emit/emit.js';
 import { model } from '../../../support/build.js';
 import { atAnySize, untouched } from '../../../support/rewrites.js';
@@ -14,7 +14,7 @@ describe('a linear Resize', () => {
   test.each(['half_pixel', 'align_corners', 'asymmetric'])('by %s runs on blocks of channels', async (mode) => {
     const make = (net, x) => resize(net, x, { coordinate_transformation_mode: mode }, [1, 1, 2, 3]);
     expect(await atAnySize(speedUp, make)).toEqual(['Conv', 'Resize']);
-    expect((await kernelsOf(await rewritten(model(make), speedUp))).operators).toMatchObject({ Upsample: 1 });
+    expect((await countKernels(await rewritten(model(make), speedUp))).operators).toMatchObject({ Upsample: 1 });
   });
 
   test.each([

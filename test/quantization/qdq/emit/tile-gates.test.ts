@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { kernelsOf } from '../../../../src/evaluation/kernels/kernels.js';
+import { countKernels } from '../../../../src/evaluation/kernels/kernels.js';
 import { float, model } from '../../../support/build.js';
 import { nodesOf, quantized, run, samples } from '../../../support/run.js';
 
@@ -21,7 +21,7 @@ async function withAndWithoutTiles(source, options) {
   for (const { input, output } of nodesOf(graph, 'Tile'))
     graph.replace(output.soleConsumer.output, input.producer.input);
   graph.prune();
-  return [tiled, { graph, kernels: await kernelsOf(graph) }];
+  return [tiled, { graph, kernels: await countKernels(graph) }];
 }
 
 test.each([

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { TARGETS } from '../../../../src/backends/targets/targets.js';
 import { Job } from '../../../../src/common/job.js';
-import { kernelsOf } from '../../../../src/evaluation/kernels/kernels.js';
+import { countKernels } from '../../../../src/evaluation/kernels/kernels.js';
 import { GROUP_WISE_OPSET } from '../../../../src/ir/onnx/raise-opset.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
 import { packInt4Tensor } from '../../../../src/ir/onnx/tensors.js';
@@ -30,7 +30,7 @@ async function blocksOf(graph, size, feeds = []) {
 /** On few rows, and then judged on other rows and another number of them. */
 async function decibelsInBlocks(source, conditioned = true, size = { bits: 8, block: 128 }) {
   const blocks = await blocksOf(modern(source), size, samples(source, conditioned ? 40 : 0, { open: () => 16 }));
-  expect(await kernelsOf(blocks)).toMatchObject({ integerMatMuls: 1 });
+  expect(await countKernels(blocks)).toMatchObject({ integerMatMuls: 1 });
   expect(blocks.nodes().filter(({ type }) => type === 'DequantizeLinear')).toHaveLength(1);
   const feeds = samples(source, 4, { seed: 9, open: () => 13 });
   return sqnr(await run(source, feeds), await run(encodeGraph(blocks), feeds));
@@ -78,7 +78,7 @@ test.each([
 ])('a layer %s fuses', async (_, make) => {
   const source = model((net, x) => make(net, x, net.noise([96, 96])), rows);
   const blocks = await blocksOf(modern(source), { bits: 8, block: 32 });
-  expect(await kernelsOf(blocks)).toMatchObject({ integerMatMuls: 1, floatMatMuls: 0 });
+  expect(await countKernels(blocks)).toMatchObject({ integerMatMuls: 1, floatMatMuls: 0 });
 });
 
 const withGiantRow = (feed) => ({ x: { ...feed.x, data: feed.x.data.map((x, at) => (at < 96 ? 100 * x : x)) } });
@@ -89,7 +89,7 @@ test.each([
 ])('dynamic quantization keeps every row, on %s', async (_, change) => {
   const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
   const written = await blocksOf(modern(source), { bits: 8 }, samples(source, 8, { open: () => 20 }).map(change));
-  expect(await kernelsOf(written)).toMatchObject({ integerMatMuls: 1 });
+  expect(await countKernels(written)).toMatchObject({ integerMatMuls: 1 });
   const feeds = samples(source, 4, { seed: 9, open: () => 13 }).map(change);
   expect(sqnr(await run(source, feeds), await run(encodeGraph(written), feeds), (at) => at >= 80)).toBeGreaterThan(33);
 });
