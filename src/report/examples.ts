@@ -50,7 +50,7 @@ function showWorst(
   return withSessions(pair.flat(), {}, async (sessions) => {
     const models = pair.map((graphs, at) => toLoadedParts(graphs, sessions.slice(at * graphs.length)));
     const size = source.preparation.preprocessing?.size;
-    const { quiet } = createNoiseSuppressor(pair[0][0]);
+    const { suppressNoise: quiet } = createNoiseSuppressor(pair[0][0]);
     const shown: ShownSample[] = [];
     for (const entry of findWorstSamples(tally)) {
       const own = data.only(entry.sample);
@@ -62,7 +62,7 @@ function showWorst(
           await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }),
         );
         // The first answer's parts win over those of any other.
-        const parts = tally.use.answers
+        const parts = tally.use.heads
           .toReversed()
           .flatMap((answer) => createHeadEvaluator(answer).show?.(example, size) ?? []);
         const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };

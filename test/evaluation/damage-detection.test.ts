@@ -49,7 +49,7 @@ test('every kind of one graph has a layout here', () =>
 
 describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
   const sound = tallyOf(make, evidence, () => {});
-  const { answers, unknown } = sound.use;
+  const { heads: answers, unknownFields: unknown } = sound.use;
   const fields = [...answers.flatMap((answer) => answer.fields), ...unknown];
 
   test('is recognized, as plain data that accounts for every value', () => {

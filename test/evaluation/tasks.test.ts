@@ -142,7 +142,7 @@ describe('CTC logits with the classes before the steps', () => {
     ['named, from a Conv of one row', [1, 12, 1, 10], 'text'],
   ])('are decoded when %s', (_, dims, task) => {
     const tally = tallyOf(plate(dims, dims.at(-1)), { task });
-    expect(tally.use.answers).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
+    expect(tally.use.heads).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
     expect(tally.answers().agreement).toBe(75);
   });
 

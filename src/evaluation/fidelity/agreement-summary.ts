@@ -19,7 +19,7 @@ export interface TrackedField {
   answer?: TaskHead;
 }
 
-export function listTrackedFields({ answers, states, unknown }: OutputSchema): TrackedField[] {
+export function listTrackedFields({ heads: answers, states, unknownFields: unknown }: OutputSchema): TrackedField[] {
   const ofAnswer = (answer: TaskHead): TrackedField[] =>
     answer.fields.map((field) => ({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), answer }));
   // A detector that never fires has no agreement. Beside an output that has one, only its own error can fail a gate.
@@ -65,7 +65,7 @@ function accountFor(
 
 /** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
 export function summarizeAgreement(
-  { answers }: OutputSchema,
+  { heads: answers }: OutputSchema,
   verdicts: readonly ExampleResult[][],
   watched: readonly TrackedField[],
   worstTenthOf: (output: string) => number,

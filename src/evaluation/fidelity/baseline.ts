@@ -72,12 +72,12 @@ export class Baseline {
     readonly evidence: TaskEvidence,
     { graphs = [evidence.graph], calling = SINGLE_CALL, room = KEPT_VALUES }: BaselineOptions = {},
   ) {
-    const { quiet, drawsNoise } = createNoiseSuppressor(evidence.graph);
+    const { suppressNoise: quiet, isStillRandom } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
     this.#calling = calling;
     this.#quiet = quiet;
     // The noise that a model draws depends on how often its session has run, so both models must start together.
-    this.#room = drawsNoise ? 0 : room;
+    this.#room = isStillRandom ? 0 : room;
   }
 
   #describe(examples: readonly Example[]): OutputSchema {

@@ -66,13 +66,13 @@ export class MetricAccumulator {
   #catchUp(): { use: OutputSchema; watched: TrackedField[] } {
     if (!this.#reading) {
       const use = this.describe(this.#waiting.map(({ want }) => want));
-      this.#reading = { use, judgings: use.answers.map(createHeadEvaluator), watched: listTrackedFields(use) };
+      this.#reading = { use, judgings: use.heads.map(createHeadEvaluator), watched: listTrackedFields(use) };
     }
     const { use, judgings, watched } = this.#reading;
     for (const { sample, want, got } of this.#waiting.splice(0)) {
       const verdicts = judgings.map(({ judge }) => judge(want, got));
       this.#judged.push({ sample, verdicts: verdicts.map(({ inPlace: _, ...verdict }) => verdict) });
-      const [ours, theirs] = alignRows(want, got, use.ranked).map(
+      const [ours, theirs] = alignRows(want, got, use.rankedOutputs).map(
         (example, side): Example => Object.assign({}, example, ...verdicts.map(({ inPlace }) => inPlace?.[side])),
       );
       for (const { error } of watched)
@@ -87,7 +87,7 @@ export class MetricAccumulator {
     name: string,
     want: OutputTensor,
     { values }: OutputTensor,
-    { parts, ranked }: OutputSchema,
+    { columnGroups: parts, rankedOutputs: ranked }: OutputSchema,
   ): void {
     const areScores =
       isSingleVector(want) && values.length === want.values.length && !want.integer && !ranked.includes(name);

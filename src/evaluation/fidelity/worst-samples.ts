@@ -14,7 +14,7 @@ const byAnswers = (a: Scored, b: Scored): number => b.flipped - a.flipped || b.a
 /** Those with the most changed answers come first, then those with any answer, each kind from the lowest SQNR up. */
 export function findWorstSamples(tally: MetricAccumulator, count = 8): WorstSample[] {
   const counted = new Set(tally.parts().map(({ output }) => output));
-  const counts = tally.use.answers.map(({ kind }) => kind !== 'images');
+  const counts = tally.use.heads.map(({ kind }) => kind !== 'images');
   const scored = [...tally.outputs]
     .filter(([name]) => counted.has(name))
     .flatMap(([, list]) => {

@@ -45,11 +45,12 @@ function withZeros(feed: Feed, gains: readonly Gain[]): Feed {
  * way changes that shape. So its noise is turned off for both, by the inputs that it is multiplied by.
  */
 export function createNoiseSuppressor(source: Graph): {
-  quiet(feed: Feed): Feed;
-  inputs: string[];
-  drawsNoise: boolean;
+  suppressNoise(feed: Feed): Feed;
+  noiseScaleInputs: string[];
+  isStillRandom: boolean;
 } {
-  if (!source.nodes().some(isRandom)) return { quiet: (feed) => feed, inputs: [], drawsNoise: false };
+  if (!source.nodes().some(isRandom))
+    return { suppressNoise: (feed) => feed, noiseScaleInputs: [], isStillRandom: false };
   const graph = withLiftedConstants(source);
   const hasDurations = findDurationRoundings(graph).length > 0;
   const gains = graph
@@ -57,8 +58,8 @@ export function createNoiseSuppressor(source: Graph): {
     .filter(isRandom)
     .map((node) => (hasDurations ? gainsOn(node, graph) : []));
   return {
-    quiet: (feed) => withZeros(feed, gains.flat()),
-    inputs: gains.flat().map(({ input }) => input),
-    drawsNoise: gains.some(({ length }) => !length),
+    suppressNoise: (feed) => withZeros(feed, gains.flat()),
+    noiseScaleInputs: gains.flat().map(({ input }) => input),
+    isStillRandom: gains.some(({ length }) => !length),
   };
 }

@@ -14,14 +14,14 @@ import { findTaskHints, isBackboneOutput, type TaskHint } from './evidence.js';
 
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
 export interface OutputSchema {
-  answers: TaskHead[];
+  heads: TaskHead[];
   states: RecurrentState[];
   /** All that is neither. */
-  unknown: OutputField[];
+  unknownFields: OutputField[];
   /** For each output, its runs of columns that are on unlike scales. */
-  parts: Record<string, ColumnGroups>;
+  columnGroups: Record<string, ColumnGroups>;
   /** The outputs whose rows the model picks and orders. */
-  ranked: string[];
+  rankedOutputs: string[];
 }
 
 /** All that is known of a model before it runs. */
@@ -159,16 +159,16 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
     return series ? { ...SINGLE_GROUP, series } : parts;
   };
   return {
-    answers,
+    heads: answers,
     states,
-    unknown: leftOver(sorted[0], outputs, fields),
-    parts: Object.fromEntries(all.map((name) => [name, partsFor(name)])),
-    ranked: findRankedOutputs(graph),
+    unknownFields: leftOver(sorted[0], outputs, fields),
+    columnGroups: Object.fromEntries(all.map((name) => [name, partsFor(name)])),
+    rankedOutputs: findRankedOutputs(graph),
   };
 }
 
 /** For outputs whose meaning follows from how the model is run. */
 export function createSchemaFromHeads(...answers: Pick<TaskHead, 'kind' | 'layout' | 'fields'>[]): OutputSchema {
   const known = answers.map((answer) => ({ ...answer, from: 'how it is run', guessed: false }));
-  return { answers: known, states: [], unknown: [], parts: {}, ranked: [] };
+  return { heads: known, states: [], unknownFields: [], columnGroups: {}, rankedOutputs: [] };
 }

@@ -50,7 +50,7 @@ function findNonFiniteOutput(tally: MetricAccumulator): Defect | undefined {
 export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | undefined {
   const nonFinite = findNonFiniteOutput(tally);
   // Predictions on a synthetic sample mean nothing.
-  if (nonFinite || (on === SYNTHETIC && tally.use.answers.length)) return nonFinite;
+  if (nonFinite || (on === SYNTHETIC && tally.use.heads.length)) return nonFinite;
 
   const { agreement, worst, broken } = summarizeErrors(tally);
   const sqnr = decibels(1, worst?.error ?? 0);
@@ -63,7 +63,7 @@ export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | u
   const leastSqnr = agreement === undefined ? SQNR_DB.poor : SQNR_DB.despiteAgreement;
   if (worst && !tally.holdsIndices(worst.output) && sqnr < leastSqnr)
     return { severity: severityAt(sqnr), description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})` };
-  if (worst && tally.use.parts[worst.output]?.series && sqnr < SQNR_DB.series)
+  if (worst && tally.use.columnGroups[worst.output]?.series && sqnr < SQNR_DB.series)
     return {
       severity: severityAt(sqnr),
       description: `A tenth of the series in "${worst.output}" have under ${formatDb(sqnr)} about their mean`,

@@ -12,7 +12,7 @@ import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
 import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
-function meaningsIn({ answers, states, unknown }: OutputSchema): OutputMeaning[] {
+function meaningsIn({ heads: answers, states, unknownFields: unknown }: OutputSchema): OutputMeaning[] {
   const meant = (
     { output, columns, role }: OutputField,
     meaning: OutputMeaning['meaning'],

@@ -24,7 +24,7 @@ export function labelsByFolder(
 ): Labels[] {
   const paths = pathsOf(options.data);
   const count = findClassScoreOutput(tally)?.classes;
-  if (!paths || !count || !tally.use.answers.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
+  if (!paths || !count || !tally.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
   const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });
 }

@@ -59,7 +59,7 @@ export function summarizeRun(
 
 /** How much sound the model takes or gives on the sample that is timed. */
 async function secondsOfSound({ timed, tally }: Evaluation, { model }: RunContext): Promise<number | undefined> {
-  const spoken = tally.use.answers.find(({ kind }) => kind === 'speech');
+  const spoken = tally.use.heads.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
   const { sound } = createHeadEvaluator(spoken).show?.(toExample(outputs)) ?? {};

@@ -46,7 +46,7 @@ export async function warnOfConstantInputs(
     const problem = `${names} is the same in every sample, and keeps ${formatCount(layers.length, 'layer')} from reaching any output`;
     job.warn(`Input ${problem}, such as "${layers[0]}". Nothing is known of how those do. ${remedy}.`);
     // A voice is judged with its noise off, whatever the samples say.
-    const quietened = createNoiseSuppressor(graph).inputs;
+    const quietened = createNoiseSuppressor(graph).noiseScaleInputs;
     if (!inputs.every((name) => quietened.includes(name))) return `input ${problem}`;
   }
   for (const [name, tensor] of Object.entries(held)) {

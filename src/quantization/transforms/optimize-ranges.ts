@@ -80,7 +80,7 @@ export function requestFor(graph: Graph, placement: Placement, data: Dataset, op
  */
 const SAMPLES_A_STEP = 100;
 
-function waveformsIn(graph: Graph, { answers }: OutputSchema): Set<string> {
+function waveformsIn(graph: Graph, { heads: answers }: OutputSchema): Set<string> {
   const waves = answers
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);

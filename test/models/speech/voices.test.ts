@@ -95,11 +95,11 @@ const phonemes = (count) => {
 };
 
 test("a voice's noise is turned off by the input that scales it, and its pace is left", () =>
-  expect([...createNoiseSuppressor(graphOf(voice())).quiet(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
+  expect([...createNoiseSuppressor(graphOf(voice())).suppressNoise(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
 
 test('samples that turn the noise off get the verdict that others get', async () => {
   const source = voice({ shapesNoise: true });
-  const data = phonemes(4).map(createNoiseSuppressor(graphOf(source)).quiet);
+  const data = phonemes(4).map(createNoiseSuppressor(graphOf(source)).suppressNoise);
   const { fidelity, warnings } = await validate(source, source, { data });
   expect(warnings.join()).toMatch(/keeps 1 layer from reaching any output/);
   expect([fidelity.unearned, fidelity.outputs[0].measured]).toEqual([undefined, true]);

@@ -72,12 +72,12 @@ export function seedsFor(
   { isProbable, use }: { isProbable: (name: string) => boolean; use: OutputSchema },
 ): (run: number) => Feed {
   const all = names.map((name) => {
-    const parts = use.parts[name] ?? SINGLE_GROUP;
+    const parts = use.columnGroups[name] ?? SINGLE_GROUP;
     // A picture lies in 0..1 too.
     return { name, parts: { ...parts, bounded: parts.bounded.map((bounded) => bounded && isProbable(name)) } };
   });
   const partCount = sum(all.map(({ parts }) => parts.bounded.length));
-  const judgings = use.answers.map(createHeadEvaluator);
+  const judgings = use.heads.map(createHeadEvaluator);
   const relevance = runs.map(
     (example): Record<string, Float32Array> => Object.assign({}, ...judgings.map((own) => own.relevance?.(example))),
   );
