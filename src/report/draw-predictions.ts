@@ -85,7 +85,7 @@ function wordsFor(answer: Visualization, naming: Legend): string | undefined {
       : 'nothing';
   }
   if (answer.text !== undefined) return answer.text.trim() || 'nothing';
-  if (answer.sound) return `${(answer.sound.wave.length / answer.sound.rate).toFixed(2)} s`;
+  if (answer.audio) return `${(answer.audio.wave.length / answer.audio.rate).toFixed(2)} s`;
   if (answer.characters) {
     // A file of characters does not list the blank that comes before them.
     const first = classes?.[0] === '' ? 0 : 1;
@@ -93,8 +93,8 @@ function wordsFor(answer: Visualization, naming: Legend): string | undefined {
       ? answer.characters.map((label) => classes[label - first] ?? ' ').join('')
       : `characters ${answer.characters.join(' ')}`;
   }
-  if (answer.marked) {
-    const runs = answer.marked.map(({ first, last, label }) => {
+  if (answer.tokenSpans) {
+    const runs = answer.tokenSpans.map(({ first, last, label }) => {
       const text = ids && decode ? decode(ids.slice(first, last + 1)) : `tokens ${first} to ${last}`;
       return label === undefined ? text : `${text} (${nameOf(label, naming)})`;
     });
@@ -133,8 +133,8 @@ export async function drawAnswer(answer: Visualization, naming: Legend): Promise
   return {
     words: wordsFor(answer, naming) ?? mask?.words ?? '',
     overlay: mask?.overlay,
-    picture: answer.picture && (await pictureUrl(answer.picture, SIDE)),
-    sound: answer.sound && `data:audio/wav;base64,${wavOf(answer.sound.wave, answer.sound.rate).toString('base64')}`,
+    picture: answer.image && (await pictureUrl(answer.image, SIDE)),
+    sound: answer.audio && `data:audio/wav;base64,${wavOf(answer.audio.wave, answer.audio.rate).toString('base64')}`,
     boxes: answer.boxes?.slice(0, MOST_BOXES).map((box) => ({ ...box, name: nameOf(box.label, naming) })),
     marks: marks.length ? marks : undefined,
   };

@@ -64,7 +64,7 @@ function showWorst(
         // The first answer's parts win over those of any other.
         const parts = tally.use.heads
           .toReversed()
-          .flatMap((answer) => createHeadEvaluator(answer).show?.(example, size) ?? []);
+          .flatMap((answer) => createHeadEvaluator(answer).visualize?.(example, size) ?? []);
         const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };
         if (parts.length) answers.push(await drawAnswer(Object.assign({}, ...parts), naming));
       }

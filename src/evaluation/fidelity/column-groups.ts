@@ -63,9 +63,9 @@ function partsByField(examples: readonly Example[], name: string, fields: readon
   const columns = computeColumnStats(examples, name, axis);
   // A class number is exact or wrong, and has no error of its own.
   const measured = fields.filter(({ role }) => role !== 'class');
-  const fieldOf = columns.map(({ index, whole }) =>
+  const fieldOf = columns.map(({ index, allIntegers }) =>
     Math.max(
-      whole ? 0 : -1,
+      allIntegers ? 0 : -1,
       measured.findIndex((field) => field.columns?.includes(index)),
     ),
   );
@@ -84,14 +84,20 @@ export function findColumnGroups(
   if (own.some(({ role }) => !['box', 'raw box', 'scores', 'class'].includes(role)))
     return partsByField(examples, name, own);
   const output = examples[0][name];
-  const whole = { partOf: [0], bounded: [computeColumnStats(examples, name).every(isProbability)] };
+  const allIntegers = { partOf: [0], bounded: [computeColumnStats(examples, name).every(isProbability)] };
   const axis = guessFeatureAxis(output);
   const oneRow = examples.every((example) => isSingleVector(example[name]));
-  if (output.integer || whole.bounded[0] || oneRow || axis === undefined || (output.dims.at(axis) ?? 0) > MOST_FIELDS)
-    return whole;
+  if (
+    output.integer ||
+    allIntegers.bounded[0] ||
+    oneRow ||
+    axis === undefined ||
+    (output.dims.at(axis) ?? 0) > MOST_FIELDS
+  )
+    return allIntegers;
   const runs = kindsOf(computeColumnStats(examples, name, axis)).flatMap(runsOf);
-  const loud = runs.filter((run) => run.some((column) => peakOf(column) > SILENT && !column.whole));
-  if (loud.length < 2) return whole;
+  const loud = runs.filter((run) => run.some((column) => peakOf(column) > SILENT && !column.allIntegers));
+  if (loud.length < 2) return allIntegers;
   return {
     axis,
     partOf: runs.flatMap((run) => run.map(() => Math.max(0, loud.indexOf(run)))),

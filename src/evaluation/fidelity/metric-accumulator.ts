@@ -70,10 +70,11 @@ export class MetricAccumulator {
     }
     const { use, judgings, watched } = this.#reading;
     for (const { sample, want, got } of this.#waiting.splice(0)) {
-      const verdicts = judgings.map(({ judge }) => judge(want, got));
-      this.#judged.push({ sample, verdicts: verdicts.map(({ inPlace: _, ...verdict }) => verdict) });
+      const verdicts = judgings.map(({ evaluate: judge }) => judge(want, got));
+      this.#judged.push({ sample, verdicts: verdicts.map(({ substitutes: _, ...verdict }) => verdict) });
       const [ours, theirs] = alignRows(want, got, use.rankedOutputs).map(
-        (example, side): Example => Object.assign({}, example, ...verdicts.map(({ inPlace }) => inPlace?.[side])),
+        (example, side): Example =>
+          Object.assign({}, example, ...verdicts.map(({ substitutes }) => substitutes?.[side])),
       );
       for (const { error } of watched)
         if (ours[error.field.output]) error.add(ours[error.field.output], theirs[error.field.output]);

@@ -24,8 +24,8 @@ export function findWorstSamples(tally: MetricAccumulator, count = 8): WorstSamp
         const sqnr = Math.min(...signal.map((energy, part) => decibels(energy, noise[part])));
         return {
           shown: { sample, sqnr, cosine, fp32Class: scores?.wanted ?? null, int8Class: scores?.got ?? null },
-          flipped: sum(verdicts.map(({ agreed, outOf }) => outOf - agreed)),
-          answered: Number(verdicts.some(({ outOf }) => outOf > 0)),
+          flipped: sum(verdicts.map(({ agreed, compared }) => compared - agreed)),
+          answered: Number(verdicts.some(({ compared }) => compared > 0)),
           share: sum(noise.map((energy, part) => energy / totals[part])),
         };
       });

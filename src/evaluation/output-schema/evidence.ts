@@ -56,7 +56,7 @@ function byOperators(graph: Graph, first: Example, outputs: readonly string[]): 
     {
       kind: 'embeddings',
       from: from('normalization'),
-      outputs: madeBy(rows, 'features').filter((name) => !holdsProbabilities([first], name)),
+      outputs: madeBy(rows, 'normalization').filter((name) => !holdsProbabilities([first], name)),
     },
     {
       kind: 'embeddings',

@@ -90,9 +90,9 @@ function answersIn(
   const facts = factsOf(graph, stated);
   const answers: TaskHead[] = [];
   const isTaken = (name: string): boolean => answers.some(({ fields }) => fields.some(({ output }) => output === name));
-  const lookFor = ({ kind, from, outputs: among, facts: more }: TaskHint, forced: boolean): void => {
+  const lookFor = ({ kind, from, outputs: among, facts: more }: TaskHint, hasEvidence: boolean): void => {
     const free = among.filter((name) => !isTaken(name));
-    const clues = { graph, examples: only(examples, free), forced, facts: { ...facts, ...more } };
+    const clues = { graph, examples: only(examples, free), hasEvidence, facts: { ...facts, ...more } };
     if (free.length) answers.push(...findTaskHeads(kind, clues, from));
   };
   if (task === 'none' || !outputs.length) return [];

@@ -90,7 +90,7 @@ export function measureConfidences(
         const [[name, output]] = Object.entries(example);
         const classes = Math.max(...output.dims);
         if (!isBatchOfVectors(output) || classes < CLASSES.least || classes > CLASSES.most) return undefined;
-        if (hasUnitLength([example], name) || findOutputActivation(graph, name) === 'features') return undefined;
+        if (hasUnitLength([example], name) || findOutputActivation(graph, name) === 'normalization') return undefined;
         tops[index].push(topProbability(output.values.subarray(0, classes)));
       }
     }

@@ -27,7 +27,7 @@ export class RowView {
   }
 
   /** Each row's largest column. */
-  tops(): Int32Array {
+  argmaxPerRow(): Int32Array {
     return new Int32Array(this.count).map((_, row) => {
       const first = this.indexOf(row, 0);
       let best = 0;
@@ -46,8 +46,8 @@ export interface ColumnStats {
   low: number;
   high: number;
   mean: number;
-  /** Every value was a whole number. */
-  whole: boolean;
+  /** Every value was a allIntegers number. */
+  allIntegers: boolean;
 }
 
 export function computeColumnStats(examples: readonly Example[], output: string, axis?: number): ColumnStats[] {
@@ -56,7 +56,7 @@ export function computeColumnStats(examples: readonly Example[], output: string,
   if (tables.some((table) => table.width !== width)) return [];
   const count = sum(tables.map((table) => table.count)) || 1;
   return Array.from({ length: width }, (_, index) => {
-    const column = { output, axis, index, low: Infinity, high: -Infinity, mean: 0, whole: true };
+    const column = { output, axis, index, low: Infinity, high: -Infinity, mean: 0, allIntegers: true };
     for (const table of tables) {
       for (let row = 0; row < table.count; row++) {
         const value = table.at(row, index);
@@ -64,7 +64,7 @@ export function computeColumnStats(examples: readonly Example[], output: string,
         column.low = Math.min(column.low, value);
         column.high = Math.max(column.high, value);
         column.mean += value / count;
-        column.whole &&= Number.isInteger(value);
+        column.allIntegers &&= Number.isInteger(value);
       }
     }
     return column;
@@ -127,7 +127,7 @@ export function columnsToFields(
   });
 }
 
-/** One row of scores for the whole example. */
+/** One row of scores for the allIntegers example. */
 export function isSingleVector(output: OutputTensor): boolean {
   return isBatchOfVectors(output) && output.values.length === Math.max(...output.dims);
 }

@@ -3,7 +3,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 
 /** The last step that shapes an output's values. */
-export type OutputActivation = 'Sigmoid' | 'Softmax' | 'features' | 'other';
+export type OutputActivation = 'Sigmoid' | 'Softmax' | 'normalization' | 'other';
 
 const HANDS_ON = /^(Identity|Resize|Upsample|Cast|Clip|Dropout|Slice)$/;
 /** A Div by a computed tensor is a normalization that is spelled out, or a mean over tokens. */
@@ -21,7 +21,7 @@ export function findOutputActivation(graph: Graph, output: string): OutputActiva
   for (let from = node && handedOn(node); from; from = node && handedOn(node)) node = from.producer;
   if (node?.type === 'Sigmoid' || node?.type === 'Softmax') return node.type;
   // A BatchNormalization ends classifiers too, and an InstanceNormalization pictures.
-  return node && NORMALIZES.test(node.type) && !/^(Batch|Instance)/.test(node.type) ? 'features' : 'other';
+  return node && NORMALIZES.test(node.type) && !/^(Batch|Instance)/.test(node.type) ? 'normalization' : 'other';
 }
 
 /** Whether rows are looked up in a table of this many, as they are in a vocabulary of that size. */

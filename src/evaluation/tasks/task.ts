@@ -20,7 +20,7 @@ export type Example = Record<string, OutputTensor>;
 export interface OutputField {
   output: string;
   role: string;
-  /** From the end. Without it and `columns`, the field is the whole output. */
+  /** From the end. Without it and `columns`, the field is the allIntegers output. */
   axis?: number;
   columns?: number[];
 }
@@ -31,14 +31,14 @@ export interface TaskContext {
   /** FP32's first few, with only the outputs that no other answer has taken. */
   examples: readonly Example[];
   /** There is evidence for this kind, so only its shape need fit. */
-  forced: boolean;
+  hasEvidence: boolean;
   facts: StatedFacts;
 }
 
 /** How one example went. */
 export interface ExampleResult {
   agreed: number;
-  outOf: number;
+  compared: number;
   /** For the kinds that are judged across examples: what each model gave. */
   vectors?: [Float32Array, Float32Array];
   /** FP32's, for a kind that has classes. */
@@ -46,7 +46,7 @@ export interface ExampleResult {
   /** A distance that the kind reports, summed over the answers. */
   distance?: number;
   /** What each model's error is taken on, in place of these outputs, where their own values say nothing. */
-  inPlace?: [Example, Example];
+  substitutes?: [Example, Example];
 }
 
 export type Point = readonly [x: number, y: number];
@@ -76,29 +76,29 @@ export interface Visualization {
   cells?: { label: number; score: number; place?: Point }[];
   points?: Point[];
   mask?: Mask;
-  picture?: Picture;
+  image?: Picture;
   classes?: number[];
   characters?: number[];
   /** Ids in the vocabulary. */
   tokens?: number[];
   /** Runs of the input's tokens, from first to last. */
-  marked?: { first: number; last: number; label?: number }[];
+  tokenSpans?: { first: number; last: number; label?: number }[];
   value?: number;
   text?: string;
-  sound?: { wave: Float32Array; rate: number; isRateKnown: boolean };
+  audio?: { wave: Float32Array; rate: number; isRateKnown: boolean };
 }
 
 /** What can be done with one answer, once it is known where it lies. */
 export interface HeadEvaluator {
-  judge(want: Example, got: Example): ExampleResult;
+  evaluate(want: Example, got: Example): ExampleResult;
   /** Where the figures are not just the verdicts' sums. */
-  total?(verdicts: readonly ExampleResult[]): Partial<TaskAgreement>;
+  aggregate?(verdicts: readonly ExampleResult[]): Partial<TaskAgreement>;
   /** `size` is the height and width of the model's picture, if it takes one. */
-  show?(example: Example, size?: readonly number[]): Visualization;
+  visualize?(example: Example, size?: readonly number[]): Visualization;
   /** For the outputs in which only some values make the answers: how far each counts, from 0 to 1. */
   relevance?(example: Example): Record<string, Float32Array>;
   /** For a kind with its own measure of error: random gradients whose squares, on average, weigh an error by it. */
-  seeds?(example: Example, sign: () => number): Record<string, Float32Array>;
+  outputGradients?(example: Example, sign: () => number): Record<string, Float32Array>;
 }
 
 export interface HeadMatch<Layout> {
@@ -110,8 +110,8 @@ export interface HeadMatch<Layout> {
 
 /** A kind of answer. */
 export interface Task<Layout> {
-  find(clues: TaskContext): HeadMatch<Layout>[];
-  open(layout: Layout): HeadEvaluator;
+  findHeads(clues: TaskContext): HeadMatch<Layout>[];
+  createEvaluator(layout: Layout): HeadEvaluator;
 }
 
 /** A detection or a score from here up is one that an application would act on. */
@@ -120,10 +120,10 @@ export const CONFIDENCE_THRESHOLD = 0.4;
 export const SCORE_TOLERANCE = 0.1;
 
 export function countAgreements(kept: readonly boolean[]): ExampleResult {
-  return { agreed: kept.filter(Boolean).length, outOf: kept.length };
+  return { agreed: kept.filter(Boolean).length, compared: kept.length };
 }
 
-/** For a kind whose answer is one whole output: each output that `layoutOf` has a layout for. */
+/** For a kind whose answer is one allIntegers output: each output that `layoutOf` has a layout for. */
 export function matchEachOutput<Layout>(
   role: string,
   layoutOf: (clues: TaskContext, name: string, first: OutputTensor) => Layout | false | undefined,

@@ -60,11 +60,11 @@ export interface TaskHead<Name extends TaskName = TaskName> extends HeadMatch<La
 }
 
 export function findTaskHeads<Name extends TaskName>(kind: Name, clues: TaskContext, from: string): TaskHead<Name>[] {
-  return KINDS[kind].find(clues).map((found) => ({ ...found, kind, from, guessed: !clues.forced }));
+  return KINDS[kind].findHeads(clues).map((found) => ({ ...found, kind, from, guessed: !clues.hasEvidence }));
 }
 
 export function createHeadEvaluator<Name extends TaskName>({ kind, layout }: TaskHead<Name>): HeadEvaluator {
-  return KINDS[kind].open(layout);
+  return KINDS[kind].createEvaluator(layout);
 }
 
 /** Wilson's score interval at 95 %, in per cent. */
@@ -77,8 +77,8 @@ function intervalOf(agreement: number, count: number): [number, number] {
 
 /** From each example's verdict. */
 export function computeHeadAgreement(answer: TaskHead, verdicts: readonly ExampleResult[]): TaskAgreement {
-  const count = sum(verdicts.map(({ outOf }) => outOf));
+  const count = sum(verdicts.map(({ compared }) => compared));
   const agreement = count ? (100 * sum(verdicts.map(({ agreed }) => agreed))) / count : null;
-  const figures = { kind: answer.kind, agreement, count, ...createHeadEvaluator(answer).total?.(verdicts) };
+  const figures = { kind: answer.kind, agreement, count, ...createHeadEvaluator(answer).aggregate?.(verdicts) };
   return figures.agreement === null ? figures : { ...figures, interval: intervalOf(figures.agreement, figures.count) };
 }

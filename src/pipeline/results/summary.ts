@@ -62,7 +62,7 @@ async function secondsOfSound({ timed, tally }: Evaluation, { model }: RunContex
   const spoken = tally.use.heads.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
-  const { sound } = createHeadEvaluator(spoken).show?.(toExample(outputs)) ?? {};
+  const { audio: sound } = createHeadEvaluator(spoken).visualize?.(toExample(outputs)) ?? {};
   return sound?.isRateKnown ? sound.wave.length / sound.rate : undefined;
 }
 

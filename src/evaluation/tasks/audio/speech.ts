@@ -62,15 +62,15 @@ function pictureOf(frames: readonly Float32Array[]): Picture {
 
 /** Waves that sound alike differ sample by sample. So they are compared by their spectrograms, aligned in time. */
 export const speechTask: Task<{ output: string; rate?: number }> = {
-  find: matchEachOutput('wave', ({ forced, facts, examples }, name, first) => {
+  findHeads: matchEachOutput('wave', ({ hasEvidence, facts, examples }, name, first) => {
     // A detector of speech may name its one score so.
     const fits =
       !first.integer && isSingleVector(first) && examples.some((example) => example[name].values.length >= FFT_SIZE);
-    const isWave = fits && (forced || examples.every((example) => soundsLikeWave(example[name])));
+    const isWave = fits && (hasEvidence || examples.every((example) => soundsLikeWave(example[name])));
     return isWave && { rate: facts.sampleRate };
   }),
-  open: ({ output, rate }) => ({
-    judge(want, got) {
+  createEvaluator: ({ output, rate }) => ({
+    evaluate(want, got) {
       const ours = computeMelSpectrogram(want[output].values);
       const { values } = got[output];
       const theirs = ours.length
@@ -81,21 +81,21 @@ export const speechTask: Task<{ output: string; rate?: number }> = {
       return {
         ...countAgreements(distances.map((distance) => distance <= MAX_FRAME_DISTANCE_DB)),
         distance: sum(distances),
-        inPlace: [{ [output]: detailOf(ours, outline) }, { [output]: detailOf(theirs, outline) }],
+        substitutes: [{ [output]: detailOf(ours, outline) }, { [output]: detailOf(theirs, outline) }],
       };
     },
-    total: (verdicts) => ({
+    aggregate: (verdicts) => ({
       spectralDistance:
-        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ outOf }) => outOf)) || 1),
+        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ compared }) => compared)) || 1),
     }),
-    show: ({ [output]: { values } }) =>
+    visualize: ({ [output]: { values } }) =>
       values.length
         ? {
-            sound: { wave: values, rate: rate ?? USUAL_RATE, isRateKnown: rate !== undefined },
-            picture: pictureOf(computeMelSpectrogram(values)),
+            audio: { wave: values, rate: rate ?? USUAL_RATE, isRateKnown: rate !== undefined },
+            image: pictureOf(computeMelSpectrogram(values)),
           }
         : {},
-    seeds({ [output]: { values } }, sign) {
+    outputGradients({ [output]: { values } }, sign) {
       const frames = computeMelSpectrogram(values);
       const energy = detailOf(frames, outlineOf(frames)).values.reduce((total, level) => total + level ** 2, 0);
       return { [output]: computeSpectrogramGradient(values, sign).map((slope) => slope / Math.sqrt(energy || 1)) };

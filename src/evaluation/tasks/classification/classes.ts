@@ -14,7 +14,7 @@ import {
 export interface ClassificationLayout {
   output: string;
   /** How a class is read: as it stands, as a lone score against this threshold, or as the top of each row. */
-  reading: 'index' | number | 'one row' | 'rows';
+  decoding: 'index' | number | 'one row' | 'rows';
 }
 
 /** A vector this wide may as well be an embedding or a forecast. This many examples can tell. */
@@ -37,37 +37,37 @@ function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
 }
 
 function readingOf(
-  { examples, forced }: TaskContext,
+  { examples, hasEvidence }: TaskContext,
   name: string,
   output: OutputTensor,
-): ClassificationLayout['reading'] | undefined {
-  if (output.integer) return output.dims.length < 3 || forced ? 'index' : undefined;
+): ClassificationLayout['decoding'] | undefined {
+  if (output.integer) return output.dims.length < 3 || hasEvidence ? 'index' : undefined;
   if (output.values.length === 1) {
     if (holdsProbabilities(examples, name)) return 0.5;
-    return forced ? 0 : undefined;
+    return hasEvidence ? 0 : undefined;
   }
-  if (isSingleVector(output)) return forced || hasClearTop(examples, name) ? 'one row' : undefined;
-  return output.dims.length === 2 || forced ? 'rows' : undefined;
+  if (isSingleVector(output)) return hasEvidence || hasClearTop(examples, name) ? 'one row' : undefined;
+  return output.dims.length === 2 || hasEvidence ? 'rows' : undefined;
 }
 
-function classesIn(output: OutputTensor, reading: ClassificationLayout['reading']): number[] {
-  if (reading === 'index') return [...output.values];
-  if (reading === 'one row') return [argmax(output.values)];
-  return reading === 'rows' ? [...new RowView(output, -1).tops()] : [Number(output.values[0] > reading)];
+function classesIn(output: OutputTensor, decoding: ClassificationLayout['decoding']): number[] {
+  if (decoding === 'index') return [...output.values];
+  if (decoding === 'one row') return [argmax(output.values)];
+  return decoding === 'rows' ? [...new RowView(output, -1).argmaxPerRow()] : [Number(output.values[0] > decoding)];
 }
 
 /** The same top class. */
 export const classesTask: Task<ClassificationLayout> = {
-  find: matchEachOutput('class scores', (clues, name, first) => {
-    const reading = readingOf(clues, name, first);
-    return reading !== undefined && { reading };
+  findHeads: matchEachOutput('class scores', (clues, name, first) => {
+    const decoding = readingOf(clues, name, first);
+    return decoding !== undefined && { decoding };
   }),
-  open: ({ output, reading }) => ({
-    judge(want, got) {
-      const [ours, theirs] = [want, got].map((example) => classesIn(example[output], reading));
+  createEvaluator: ({ output, decoding }) => ({
+    evaluate(want, got) {
+      const [ours, theirs] = [want, got].map((example) => classesIn(example[output], decoding));
       return { ...countAgreements(ours.map((label, i) => label === theirs[i])), classes: ours };
     },
-    total: totalOf,
-    show: (example) => ({ classes: classesIn(example[output], reading) }),
+    aggregate: totalOf,
+    visualize: (example) => ({ classes: classesIn(example[output], decoding) }),
   }),
 };

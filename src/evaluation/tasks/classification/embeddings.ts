@@ -83,18 +83,18 @@ export function hasUnitLength(examples: readonly Example[], name: string): boole
 
 /** Each example must stay near FP32's, and have the same nearest neighbour among the others. */
 export const embeddingsTask: Task<EmbeddingLayout> = {
-  find: matchEachOutput('embedding', ({ examples, forced }, name, first) => {
+  findHeads: matchEachOutput('embedding', ({ examples, hasEvidence }, name, first) => {
     const width = widthOf(first);
-    return !first.integer && width > 1 && (forced || hasUnitLength(examples, name)) && { width };
+    return !first.integer && width > 1 && (hasEvidence || hasUnitLength(examples, name)) && { width };
   }),
-  open: ({ output, width }) => ({
-    judge(want, got) {
+  createEvaluator: ({ output, width }) => ({
+    evaluate(want, got) {
       const [ours, theirs] = [want, got].map((example) => rowsOf(example[output], width));
       return {
         ...countAgreements([isNear(ours, theirs)]),
         vectors: [poolAndNormalize(ours, width), poolAndNormalize(theirs, width)],
       };
     },
-    total: totalOf,
+    aggregate: totalOf,
   }),
 };

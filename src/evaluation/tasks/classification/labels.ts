@@ -20,10 +20,10 @@ function scoresIn({ values }: OutputTensor, logits: boolean): Float32Array {
 
 /** Several labels at once: those that either model gives, the other must give too. */
 export const labelsTask: Task<MultiLabelLayout> = {
-  find: matchEachOutput('label scores', ({ examples, forced }, name, first) => {
+  findHeads: matchEachOutput('label scores', ({ examples, hasEvidence }, name, first) => {
     if (first.integer || !isSingleVector(first)) return undefined;
     const bounded = holdsProbabilities(examples, name);
-    if (forced) return { logits: !bounded };
+    if (hasEvidence) return { logits: !bounded };
     const sums = examples.map((example) => example[name].values.reduce((a, b) => a + b, 0));
     const mostlyIdle = examples.every((example) => example[name].values.toSorted()[first.values.length >> 1] < IDLE);
     // Pooled features are small and sparse too, and would leave nothing to judge.
@@ -35,8 +35,8 @@ export const labelsTask: Task<MultiLabelLayout> = {
       sums.some((total) => Math.abs(total - 1) > SUM_TOLERANCE) && { logits: false }
     );
   }),
-  open: ({ output, logits }) => ({
-    judge(want, got) {
+  createEvaluator: ({ output, logits }) => ({
+    evaluate(want, got) {
       const [ours, theirs] = [want, got].map((example) => scoresIn(example[output], logits));
       const given = [...ours.keys()].filter((label) => ours[label] >= THRESHOLD || theirs[label] >= THRESHOLD);
       const margin = TIED_SHARE_OF_RANGE * (ours[argmax(ours)] - ours.reduce((a, b) => Math.min(a, b)));
@@ -44,7 +44,7 @@ export const labelsTask: Task<MultiLabelLayout> = {
         Math.min(ours[label], theirs[label]) >= THRESHOLD || Math.abs(ours[label] - theirs[label]) < margin;
       return countAgreements(given.map(isShared));
     },
-    show(example) {
+    visualize(example) {
       const scores = scoresIn(example[output], logits);
       const given = [...scores.keys()].filter((label) => scores[label] >= THRESHOLD);
       return { classes: given.sort((a, b) => scores[b] - scores[a]) };

@@ -17,10 +17,10 @@ function totalOf(verdicts: readonly ExampleResult[]): Partial<TaskAgreement> {
 
 /** One score for each sample, as a reranker gives. Each pair of samples must keep its order. */
 export const rankingTask: Task<{ output: string }> = {
-  find: matchEachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
-  open: ({ output }) => ({
-    judge: (want, got) => ({ agreed: 0, outOf: 0, vectors: [want[output].values, got[output].values] }),
-    total: totalOf,
-    show: (example) => ({ value: example[output].values[0] }),
+  findHeads: matchEachOutput('score', (_clues, _name, { integer, values }) => !integer && values.length === 1 && {}),
+  createEvaluator: ({ output }) => ({
+    evaluate: (want, got) => ({ agreed: 0, compared: 0, vectors: [want[output].values, got[output].values] }),
+    aggregate: totalOf,
+    visualize: (example) => ({ value: example[output].values[0] }),
   }),
 };

@@ -29,23 +29,26 @@ export interface ImageOutputLayout {
 
 /** Pictures have no answers to count, and are judged by their PSNR. */
 export const imagesTask: Task<ImageOutputLayout> = {
-  find: matchEachOutput('picture', ({ examples, forced }, name, first) => {
+  findHeads: matchEachOutput('picture', ({ examples, hasEvidence }, name, first) => {
     const isPicture = first.dims.length === 4 && [1, 3].includes(new RowView(first, guessFeatureAxis(first)).width);
-    if (!isPicture && !forced) return undefined;
+    if (!isPicture && !hasEvidence) return undefined;
     const columns = computeColumnStats(examples, name);
     const peak = peakOf(columns);
     return { peak, low: columns[0].low < -peak / 4 ? columns[0].low : 0 };
   }),
-  open: ({ output, low, peak }) => ({
+  createEvaluator: ({ output, low, peak }) => ({
     // What agrees is the squared peak, out of the squared error.
-    judge(want, got) {
+    evaluate(want, got) {
       const { values } = want[output];
       const error = values.reduce((total, value, i) => total + (value - got[output].values[i]) ** 2, 0);
-      return { agreed: peak ** 2 * values.length, outOf: error };
+      return { agreed: peak ** 2 * values.length, compared: error };
     },
-    show: (example) => ({ picture: toDisplayImage(example[output], low, peak) }),
-    total(verdicts) {
-      const [peaks, errors] = [sum(verdicts.map(({ agreed }) => agreed)), sum(verdicts.map(({ outOf }) => outOf))];
+    visualize: (example) => ({ image: toDisplayImage(example[output], low, peak) }),
+    aggregate(verdicts) {
+      const [peaks, errors] = [
+        sum(verdicts.map(({ agreed }) => agreed)),
+        sum(verdicts.map(({ compared }) => compared)),
+      ];
       // An empty output is no picture.
       const count = verdicts.filter(({ agreed }) => agreed > 0).length;
       return { agreement: null, count, psnr: count ? decibels(peaks, errors) : undefined };

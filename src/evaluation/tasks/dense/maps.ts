@@ -66,21 +66,21 @@ function judge(want: OutputTensor, got: OutputTensor, axis: number | undefined):
     }
     if (error <= WITHIN ** 2 * Math.max(size, FLOOR ** 2 * meanSquare)) agreed++;
   }
-  return { agreed, outOf: ours.count };
+  return { agreed, compared: ours.count };
 }
 
 /** A quantity at each pixel, such as depth, disparity or flow: the share of the pixels within a small relative error. */
 export const mapsTask: Task<DenseMapLayout> = {
-  find: matchEachOutput('map', (clues, name, first) => {
-    if (first.integer || first.dims.length < (clues.forced ? 2 : 3)) return undefined;
+  findHeads: matchEachOutput('map', (clues, name, first) => {
+    if (first.integer || first.dims.length < (clues.hasEvidence ? 2 : 3)) return undefined;
     const axis = first.dims.length > 3 ? guessFeatureAxis(first) : undefined;
-    if (!clues.forced && !looksLikeMap(clues, name, axis)) return undefined;
+    if (!clues.hasEvidence && !looksLikeMap(clues, name, axis)) return undefined;
     const [{ low, high }] = computeColumnStats(clues.examples, name);
     return { axis, low, high };
   }),
-  open: ({ output, axis, low, high }) => ({
-    judge: (want, got) => judge(want[output], got[output], axis),
-    total: (verdicts) => ({ count: verdicts.filter(({ outOf }) => outOf).length }),
-    show: (example) => ({ picture: toDisplayImage(example[output], low, high - low || 1) }),
+  createEvaluator: ({ output, axis, low, high }) => ({
+    evaluate: (want, got) => judge(want[output], got[output], axis),
+    aggregate: (verdicts) => ({ count: verdicts.filter(({ compared }) => compared).length }),
+    visualize: (example) => ({ image: toDisplayImage(example[output], low, high - low || 1) }),
   }),
 };

@@ -15,7 +15,7 @@ const LEAST_PIXELS = 64;
 export interface SegmentationLayout {
   output: string;
   /** How a pixel's class is read: as it stands, against a threshold, or as the top along an axis. */
-  reading: 'index' | { threshold: number } | { axis?: number };
+  decoding: 'index' | { threshold: number } | { axis?: number };
 }
 
 const LEAST_SIDE = 4;
@@ -33,10 +33,10 @@ function coversPicture({ inputs }: Graph, { dims }: OutputTensor, axis: number |
 }
 
 function readingOf(
-  { graph, examples, forced, facts }: TaskContext,
+  { graph, examples, hasEvidence, facts }: TaskContext,
   name: string,
   first: OutputTensor,
-): SegmentationLayout['reading'] | undefined {
+): SegmentationLayout['decoding'] | undefined {
   const { dims, integer } = first;
   if (dims.length < 3 || product(dims) < LEAST_PIXELS) return undefined;
   if (integer) return 'index';
@@ -44,9 +44,9 @@ function readingOf(
   // Maps of several sizes are the levels of a detection head.
   const isOtherLevel = (other: OutputTensor): boolean =>
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);
-  if (!forced && Object.values(examples[0]).some(isOtherLevel)) return undefined;
+  if (!hasEvidence && Object.values(examples[0]).some(isOtherLevel)) return undefined;
   const axis = dims.length > 3 ? guessFeatureAxis(first) : undefined;
-  if (new RowView(first, axis).width > MOST_CLASSES || (!forced && !coversPicture(graph, first, axis)))
+  if (new RowView(first, axis).width > MOST_CLASSES || (!hasEvidence && !coversPicture(graph, first, axis)))
     return undefined;
   const columns = computeColumnStats(examples, name, axis);
   const bounded = columns.every(isProbability);
@@ -56,42 +56,42 @@ function readingOf(
     const isMask =
       isMap &&
       (bounded ? ['Sigmoid', 'Softmax'].includes(findOutputActivation(graph, name)) : logits && dims.length > 3);
-    return isMask || forced ? { threshold: bounded ? 0.5 : 0 } : undefined;
+    return isMask || hasEvidence ? { threshold: bounded ? 0.5 : 0 } : undefined;
   }
   const signed = columns.some(({ low }) => low < 0) && !columns.some(isProbability) && !columns.every(looksLikeHeatMap);
   const isMask = sumToOne(columns) || (columns.length === 3 ? logits : signed);
-  return columns.length && (isMask || forced) ? { axis } : undefined;
+  return columns.length && (isMask || hasEvidence) ? { axis } : undefined;
 }
 
-function classesIn(output: OutputTensor, reading: SegmentationLayout['reading']): Int32Array {
-  if (reading === 'index') return Int32Array.from(output.values);
-  if (!('threshold' in reading)) return new RowView(output, reading.axis).tops();
+function classesIn(output: OutputTensor, decoding: SegmentationLayout['decoding']): Int32Array {
+  if (decoding === 'index') return Int32Array.from(output.values);
+  if (!('threshold' in decoding)) return new RowView(output, decoding.axis).argmaxPerRow();
   const classes = new Int32Array(output.values.length);
-  for (let i = 0; i < classes.length; i++) classes[i] = Number(output.values[i] > reading.threshold);
+  for (let i = 0; i < classes.length; i++) classes[i] = Number(output.values[i] > decoding.threshold);
   return classes;
 }
 
 /** Intersection over union, of all that is not class 0. */
 export const masksTask: Task<SegmentationLayout> = {
-  find: matchEachOutput('mask', (clues, name, first) => {
-    const reading = readingOf(clues, name, first);
-    return reading && { reading };
+  findHeads: matchEachOutput('mask', (clues, name, first) => {
+    const decoding = readingOf(clues, name, first);
+    return decoding && { decoding };
   }),
-  open: ({ output, reading }) => ({
-    judge(want, got) {
-      const [a, b] = [want, got].map((example) => classesIn(example[output], reading));
-      const verdict = { agreed: 0, outOf: 0 };
+  createEvaluator: ({ output, decoding }) => ({
+    evaluate(want, got) {
+      const [a, b] = [want, got].map((example) => classesIn(example[output], decoding));
+      const verdict = { agreed: 0, compared: 0 };
       for (let i = 0; i < a.length; i++) {
         if (!a[i] && !b[i]) continue;
-        verdict.outOf++;
+        verdict.compared++;
         if (a[i] === b[i]) verdict.agreed++;
       }
       return verdict;
     },
-    total: (verdicts) => ({ count: verdicts.filter(({ outOf }) => outOf).length }),
-    show(example) {
+    aggregate: (verdicts) => ({ count: verdicts.filter(({ compared }) => compared).length }),
+    visualize(example) {
       const { dims } = example[output];
-      const classes = classesIn(example[output], reading);
+      const classes = classesIn(example[output], decoding);
       const width = dims[dims.length - (dims.length > 3 && guessFeatureAxis(example[output]) === -1 ? 2 : 1)];
       return { mask: { classes, width, height: classes.length / width } };
     },

@@ -8,7 +8,7 @@ export interface ClassScores {
   classes: number;
   of(row: number, label: number): number;
   /** No class of the row has more. */
-  ceiling?(row: number): number;
+  upperBound?(row: number): number;
 }
 
 /** Where there is nothing, as in most rows, a class's own score is near zero. Scores given an object are not. */
@@ -18,8 +18,8 @@ const SPARSE_MEAN = 0.1;
 /** How columns of probabilities or logits make the score of each class. */
 export interface ScoreLayout {
   columns: ColumnStats[];
-  squashing: 'none' | 'sigmoid' | 'softmax';
-  /** The place among the columns of a score that scales the rest, or -1. */
+  activation: 'none' | 'sigmoid' | 'softmax';
+  /** The place among the columns of a score that scales the otherColumns, or -1. */
   objectness: number;
   /** The places of the classes, which leaves out any background. */
   labels: number[];
@@ -27,7 +27,7 @@ export interface ScoreLayout {
 
 /**
  * Many idle scores also add up to much. But a class that is confident by itself is no objectness, and nor is one that
- * is never confident and no rarer than the rest.
+ * is never confident and no rarer than the otherColumns.
  */
 function scalesTheRest(examples: readonly Example[], first: ColumnStats, others: readonly ColumnStats[]): boolean {
   let confident = 0;
@@ -51,9 +51,9 @@ export function inferScoreLayout(examples: readonly Example[], columns: ColumnSt
   const softmax = logits && columns.length > 1 && commonest.mean > 0;
   if (softmax || sumToOne(columns)) {
     const labels = places.filter((place) => columns[place] !== commonest);
-    return { columns, squashing: softmax ? 'softmax' : 'none', objectness: -1, labels };
+    return { columns, activation: softmax ? 'softmax' : 'none', objectness: -1, labels };
   }
-  if (logits) return { columns, squashing: 'sigmoid', objectness: -1, labels: places };
+  if (logits) return { columns, activation: 'sigmoid', objectness: -1, labels: places };
 
   const rarest = columns.length === 2 ? columns.filter((column) => column !== commonest)[0] : columns[0];
   const others = columns.filter((column) => column !== rarest);
@@ -62,14 +62,14 @@ export function inferScoreLayout(examples: readonly Example[], columns: ColumnSt
     conditional && (others.length < 2 || scalesTheRest(examples, rarest, others)) ? columns.indexOf(rarest) : -1;
   if (classes === columns.length) objectness = -1;
   if (classes === columns.length - 1) objectness = Math.max(0, objectness);
-  return { columns, squashing: 'none', objectness, labels: places.filter((place) => place !== objectness) };
+  return { columns, activation: 'none', objectness, labels: places.filter((place) => place !== objectness) };
 }
 
 export function readClassScores(
   example: Example,
-  { columns: all, squashing, objectness, labels }: ScoreLayout,
+  { columns: all, activation, objectness, labels }: ScoreLayout,
 ): ClassScores {
-  const softmax = squashing === 'softmax';
+  const softmax = activation === 'softmax';
   const { count, at } = createColumnReader(example, all);
   const totals = new Float64Array(softmax ? count : 0).map((_, row) =>
     sum(all.map((_, index) => Math.exp(at(row, index)))),
@@ -80,10 +80,10 @@ export function readClassScores(
     of(row, label) {
       const value = at(row, labels[label]);
       if (softmax) return Math.exp(value) / totals[row];
-      if (squashing === 'sigmoid') return sigmoid(value);
+      if (activation === 'sigmoid') return sigmoid(value);
       return objectness < 0 ? value : value * at(row, objectness);
     },
-    ceiling: objectness < 0 ? undefined : (row) => at(row, objectness),
+    upperBound: objectness < 0 ? undefined : (row) => at(row, objectness),
   };
 }
 
@@ -106,7 +106,7 @@ export function findTopClass(scores: ClassScores, row: number): Best {
 export function findConfidentRows(scores: ClassScores): Best[] {
   const rows = Array.from({ length: scores.count }, (_, row) => row);
   const all = rows
-    .filter((row) => (scores.ceiling?.(row) ?? 1) >= CONFIDENCE_THRESHOLD)
+    .filter((row) => (scores.upperBound?.(row) ?? 1) >= CONFIDENCE_THRESHOLD)
     .map((row) => findTopClass(scores, row));
   return all.filter(({ score }) => score >= CONFIDENCE_THRESHOLD).sort((a, b) => b.score - a.score);
 }

@@ -24,7 +24,7 @@ export interface DetectionLayout extends BoxLayout {
 const SAME_OBJECT = 0.45;
 /** The other model has a detection too if one of its boxes overlaps it this much. */
 const SAME_BOX = 0.75;
-/** A column of larger whole numbers holds something else. */
+/** A column of larger allIntegers numbers holds something else. */
 const MOST_CLASSES = 2 ** 15;
 
 type Shape = Pick<Box, 'corners' | 'outline'>;
@@ -50,7 +50,7 @@ function scoresIn(example: Example, { scores, label }: BoxLayout): ClassScores {
 }
 
 function candidatesIn(example: Example, layout: DetectionLayout): Candidates {
-  const { box, centred, angle, keypoints } = layout;
+  const { box, isCenterFormat, angle, keypoints } = layout;
   const { at } = createColumnReader(example, angle ? [...box, angle] : box);
   const points = createColumnReader(example, keypoints?.columns ?? []);
   return {
@@ -58,7 +58,7 @@ function candidatesIn(example: Example, layout: DetectionLayout): Candidates {
     scores: scoresIn(example, layout),
     shapeOf(row) {
       const [x, y, a, b] = [0, 1, 2, 3].map((column) => at(row, column));
-      const corners = centred ? [x - a / 2, y - b / 2, x + a / 2, y + b / 2] : [x, y, a, b];
+      const corners = isCenterFormat ? [x - a / 2, y - b / 2, x + a / 2, y + b / 2] : [x, y, a, b];
       return angle ? { corners, outline: rotateBox(corners, at(row, 4)) } : { corners };
     },
     poseOf(row) {
@@ -146,13 +146,13 @@ export function toDetectionMatches(layout: DetectionLayout | undefined): HeadMat
 /** Each model's confident detections are looked for among all of the other's rows, in any order. */
 export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator {
   return {
-    judge(want, got) {
+    evaluate(want, got) {
       const [ours, theirs] = [want, got].map((example) => candidatesIn(example, layout));
       const kept = detectionsIn(ours).map((found) => isAmong(found, ours, theirs, layout));
       const founded = detectionsIn(theirs).map((found) => isAmong(found, theirs, ours, layout));
       return countAgreements([...kept, ...founded]);
     },
-    show(example) {
+    visualize(example) {
       const candidates = candidatesIn(example, layout);
       const pointsOf = (row: number): Point[] =>
         candidates
@@ -167,28 +167,30 @@ export function createDetectionEvaluator(layout: DetectionLayout): HeadEvaluator
 }
 
 export const detectionsTask: Task<DetectionLayout> = {
-  find: ({ examples, facts }) =>
-    toDetectionMatches(findBoxLayout(examples, { extras: 0, classes: facts.classes?.length })),
-  open: createDetectionEvaluator,
+  findHeads: ({ examples, facts }) =>
+    toDetectionMatches(findBoxLayout(examples, { trailingColumns: 0, classes: facts.classes?.length })),
+  createEvaluator: createDetectionEvaluator,
 };
 
 /** The angle ends a row, and only evidence tells it from any other number. */
 export const orientedTask: Task<DetectionLayout> = {
-  find({ examples, facts, forced }) {
-    const rows = forced
-      ? findBoxLayout(examples, { extras: 1, classes: facts.classes?.length, centred: true })
+  findHeads({ examples, facts, hasEvidence }) {
+    const rows = hasEvidence
+      ? findBoxLayout(examples, { trailingColumns: 1, classes: facts.classes?.length, isCenterFormat: true })
       : undefined;
-    return toDetectionMatches(rows && { ...rows, angle: rows.rest.at(-1) });
+    return toDetectionMatches(rows && { ...rows, angle: rows.otherColumns.at(-1) });
   },
-  open: createDetectionEvaluator,
+  createEvaluator: createDetectionEvaluator,
 };
 
 export const instancesTask: Task<DetectionLayout> = {
-  find(clues) {
+  findHeads(clues) {
     const classes = clues.facts.classes?.length;
     return toDetectionMatches(
-      findInstanceMaskLayout(clues, (extras, examples) => findBoxLayout(examples, { extras, classes })),
+      findInstanceMaskLayout(clues, (trailingColumns, examples) =>
+        findBoxLayout(examples, { trailingColumns, classes }),
+      ),
     );
   },
-  open: createDetectionEvaluator,
+  createEvaluator: createDetectionEvaluator,
 };

@@ -14,20 +14,20 @@ import { inferScoreLayout, type ScoreLayout } from './class-scores.js';
 export interface BoxLayout {
   box: ColumnStats[];
   /** As centre and size, and not as corners. */
-  centred: boolean;
+  isCenterFormat: boolean;
   scores: ScoreLayout;
   label?: ColumnStats;
   /** The columns of the box's own output that are none of those. */
-  rest: ColumnStats[];
+  otherColumns: ColumnStats[];
 }
 
 /** What is known of a row beyond its numbers. */
 export interface RowConstraints {
   /** How many columns at its end are no part of the box and its scores. */
-  extras: number;
+  trailingColumns: number;
   classes?: number;
   /** As an oriented box always is. */
-  centred?: boolean;
+  isCenterFormat?: boolean;
 }
 
 /** No detector has more fields in a row than this, and a wider output takes long to look through. */
@@ -68,13 +68,13 @@ function formOf(examples: readonly Example[], box: ColumnStats[]): 'corners' | '
   return boxes.every(([, , width, height]) => width >= 0 && height >= 0) ? 'centred' : undefined;
 }
 
-const isScore = (column: ColumnStats): boolean => isProbability(column) && !column.whole;
+const isScore = (column: ColumnStats): boolean => isProbability(column) && !column.allIntegers;
 
 function leadingScores(columns: readonly ColumnStats[]): ColumnStats[] {
   const end = columns.findIndex((column) => !isProbability(column));
   const run = columns.slice(0, end < 0 ? undefined : end);
-  // A rare class can be 0 throughout, so whole numbers are a class index only where no other score follows them.
-  if (run.length === 2 && run[1].whole) return run.slice(0, 1).filter(isScore);
+  // A rare class can be 0 throughout, so allIntegers numbers are a class index only where no other score follows them.
+  if (run.length === 2 && run[1].allIntegers) return run.slice(0, 1).filter(isScore);
   return run.some(isScore) ? run : [];
 }
 
@@ -100,15 +100,15 @@ function layoutAround(
   start: number,
   facts: RowConstraints,
 ): BoxLayout | undefined {
-  const columns = all.slice(0, all.length - facts.extras);
+  const columns = all.slice(0, all.length - facts.trailingColumns);
   const box = columns.slice(start, start + 4);
-  const form = box.length === 4 && (!box[0].whole || facts.classes) ? formOf(examples, box) : undefined;
+  const form = box.length === 4 && (!box[0].allIntegers || facts.classes) ? formOf(examples, box) : undefined;
   if (!form) return undefined;
   const beside = columnsBeside(examples, box);
   const after = columns.slice(start + 4);
   const own = [leadingScores(after), [...after.slice(1, 2), ...columns.slice(0, start)].filter(isScore).slice(0, 1)];
   const areLogits = (each: ColumnStats[]): boolean =>
-    each.some(({ whole }) => !whole) && each.some(({ mean }) => mean < 0);
+    each.some(({ allIntegers }) => !allIntegers) && each.some(({ mean }) => mean < 0);
   const logits = columns.length === 4 ? beside.filter(areLogits) : [];
   const scores = [...own, ...beside.map(leadingScores), ...logits].find(({ length }) => length);
   // The columns of a picture of probabilities pass for a box and its scores, but are not mostly near zero.
@@ -116,12 +116,12 @@ function layoutAround(
     scores && scores.length > FEW_FIELDS && scores.every((score) => isProbability(score) && score.mean > SPARSE);
   if (!scores || (isPicture && !facts.classes)) return undefined;
   const indices = [...columns, ...beside.filter(({ length }) => length === 1).flat()].filter(
-    (column) => column.whole && !box.includes(column),
+    (column) => column.allIntegers && !box.includes(column),
   );
   const label = scores.length === 1 ? indices.toSorted((a, b) => b.high - a.high)[0] : undefined;
-  const rest = all.filter((column) => ![...box, ...scores, label].includes(column));
-  const centred = facts.centred || form === 'centred';
-  return { box, centred, scores: inferScoreLayout(examples, scores, facts.classes), label, rest };
+  const otherColumns = all.filter((column) => ![...box, ...scores, label].includes(column));
+  const isCenterFormat = facts.isCenterFormat || form === 'centred';
+  return { box, isCenterFormat, scores: inferScoreLayout(examples, scores, facts.classes), label, otherColumns };
 }
 
 /** A batch index, a class and a score may come before the box. */
@@ -136,12 +136,15 @@ export function findBoxLayout(examples: readonly Example[], facts: RowConstraint
     axes.sort((a, b) => (dims.at(a) ?? 0) - (dims.at(b) ?? 0));
     const found = axes.flatMap((axis) => {
       const columns = computeColumnStats(examples, name, axis);
-      return STARTS.filter((start) => !start || columns.length - facts.extras <= FEW_FIELDS).flatMap(
+      return STARTS.filter((start) => !start || columns.length - facts.trailingColumns <= FEW_FIELDS).flatMap(
         (start) => layoutAround(examples, columns, start, facts) ?? [],
       );
     });
     // Any four positive columns pass for centre and size, so corners are the surer sign.
-    return found.find(({ centred, box }) => !centred && box[0].axis === found[0].box[0].axis) ?? found.slice(0, 1);
+    return (
+      found.find(({ isCenterFormat, box }) => !isCenterFormat && box[0].axis === found[0].box[0].axis) ??
+      found.slice(0, 1)
+    );
   });
   // Several sets of boxes are the levels of a raw head.
   return layouts.length === 1 ? layouts[0] : undefined;

@@ -5,9 +5,9 @@ import type { BoxLayout } from './find-boxes.js';
 
 /** Where the masks of a detector's rows lie. */
 export interface InstanceMaskLayout {
-  /** Planes of logits, or of probabilities where `bounded`. */
+  /** Planes of logits, or of probabilities where `areProbabilities`. */
   output: string;
-  bounded: boolean;
+  areProbabilities: boolean;
   /** The weights by which a row mixes the planes, as Ultralytics has it. Without them, each row has a plane. */
   coefficients?: ColumnStats[];
   /** The picture's height and width, in the units of the boxes. */
@@ -21,11 +21,11 @@ const USUAL_STRIDE = 4;
 
 export function findInstanceMaskLayout(
   { examples, facts }: TaskContext,
-  findRows: (extras: number, examples: readonly Example[]) => BoxLayout | undefined,
+  findRows: (trailingColumns: number, examples: readonly Example[]) => BoxLayout | undefined,
 ): (BoxLayout & { masks: InstanceMaskLayout }) | undefined {
   for (const [output, { dims, integer }] of Object.entries(examples[0])) {
     if (integer || dims.length !== 4) continue;
-    const others = examples.map(({ [output]: _, ...rest }) => rest);
+    const others = examples.map(({ [output]: _, ...otherColumns }) => otherColumns);
     const mixed = findRows(dims[1], others);
     const rows = mixed ?? findRows(0, others);
     if (!rows) continue;
@@ -35,8 +35,11 @@ export function findInstanceMaskLayout(
     const inShares = rows.box.every(({ high }) => high < 2);
     const reach = Math.max(rows.box[0].high, rows.box[1].high);
     const size = inShares ? [1, 1] : (facts.size ?? dims.slice(2).map((side) => Math.max(reach, USUAL_STRIDE * side)));
-    const coefficients = mixed?.rest.slice(-dims[1]);
-    return { ...rows, masks: { output, size, coefficients, bounded: !mixed && holdsProbabilities(examples, output) } };
+    const coefficients = mixed?.otherColumns.slice(-dims[1]);
+    return {
+      ...rows,
+      masks: { output, size, coefficients, areProbabilities: !mixed && holdsProbabilities(examples, output) },
+    };
   }
   return undefined;
 }
@@ -63,7 +66,9 @@ function maskAt(example: Example, layout: InstanceMaskLayout, row: number, pixel
   const { dims, values } = example[layout.output];
   const area = dims[2] * dims[3];
   if (!layout.coefficients)
-    return pixels.map((pixel) => (layout.bounded ? values[row * area + pixel] : sigmoid(values[row * area + pixel])));
+    return pixels.map((pixel) =>
+      layout.areProbabilities ? values[row * area + pixel] : sigmoid(values[row * area + pixel]),
+    );
   const { at } = createColumnReader(example, layout.coefficients);
   const weights = layout.coefficients.map((_, plane) => at(row, plane));
   return pixels.map((pixel) =>
@@ -96,7 +101,7 @@ export function renderInstanceMasks(
   layout: InstanceMaskLayout,
   objects: readonly (Box & { row: number })[],
 ): Mask | undefined {
-  if (layout.bounded) return undefined;
+  if (layout.areProbabilities) return undefined;
   const [height, width] = example[layout.output].dims.slice(2);
   const classes = new Int32Array(height * width);
   for (const { row, corners, label } of objects.toReversed()) {

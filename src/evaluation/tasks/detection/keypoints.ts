@@ -28,11 +28,17 @@ const LEAST_SIDE = 32;
 
 function inRows({ examples, facts }: TaskContext): DetectionLayout | undefined {
   const classes = facts.classes?.length;
-  const rest = facts.keypoints ? 0 : (findBoxLayout(examples, { extras: 0, classes })?.rest.length ?? 0);
-  const [count, stride] = facts.keypoints ?? (rest ? [rest / (rest % 3 ? 2 : 3), rest % 3 ? 2 : 3] : USUAL_SHAPE);
-  const rows = Number.isInteger(count) ? findBoxLayout(examples, { extras: count * stride, classes }) : undefined;
+  const otherColumns = facts.keypoints
+    ? 0
+    : (findBoxLayout(examples, { trailingColumns: 0, classes })?.otherColumns.length ?? 0);
+  const [count, stride] =
+    facts.keypoints ??
+    (otherColumns ? [otherColumns / (otherColumns % 3 ? 2 : 3), otherColumns % 3 ? 2 : 3] : USUAL_SHAPE);
+  const rows = Number.isInteger(count)
+    ? findBoxLayout(examples, { trailingColumns: count * stride, classes })
+    : undefined;
   if (!rows) return undefined;
-  const columns = rows.rest.slice(-count * stride);
+  const columns = rows.otherColumns.slice(-count * stride);
   const logits = stride > 2 && !columns.every((column, index) => index % stride !== 2 || isProbability(column));
   return { ...rows, keypoints: { columns, stride, logits } };
 }
@@ -43,13 +49,13 @@ function looksPosed({ keypoints }: DetectionLayout): boolean {
   return columns.length > 3 && columns.every((column, index) => isProbability(column) === (index % 3 === 2));
 }
 
-function asSimcc({ examples, forced }: TaskContext): HeadMatch<KeypointLayout>[] {
+function asSimcc({ examples, hasEvidence }: TaskContext): HeadMatch<KeypointLayout>[] {
   const outputs = Object.keys(examples[0]);
   const shapes = outputs.map((name) => examples[0][name].dims);
   const fits =
     shapes.length === 2 &&
     shapes.every((dims) => dims.length === 3 && dims[1] === shapes[0][1] && dims[2] >= LEAST_SIDE);
-  if (!fits || (!forced && shapes.some((dims) => dims[2] < 2 * dims[1]))) return [];
+  if (!fits || (!hasEvidence && shapes.some((dims) => dims[2] < 2 * dims[1]))) return [];
   const fields = outputs.map((output) => ({ output, role: 'keypoint scores along a side' }));
   return [{ layout: { form: 'simcc', outputs }, fields }];
 }
@@ -109,11 +115,11 @@ function keepsPeaks(ours: Heat, theirs: Heat): boolean {
 
 function openHeats(layout: Parameters<typeof heatsIn>[1]): HeadEvaluator {
   return {
-    judge(want, got) {
+    evaluate(want, got) {
       const theirs = heatsIn(got, layout);
       return countAgreements([heatsIn(want, layout).every((heat, side) => keepsPeaks(heat, theirs[side]))]);
     },
-    show(example) {
+    visualize(example) {
       const heats = heatsIn(example, layout);
       const along = (point: number, side: number): number =>
         sum(heats.map(({ scores, placeOf }) => placeOf(argmax(scores[point]))[side]));
@@ -132,13 +138,13 @@ function openPlaces({ output, stride, depths }: Extract<KeypointLayout, { form: 
     return Math.max(...all) - Math.min(...all);
   };
   return {
-    judge(want, got) {
+    evaluate(want, got) {
       const [ours, theirs] = [want, got].map(poseIn);
       if (![...ours, ...theirs].some(isVisible)) return countAgreements([]);
       const area = extentOf(ours, 0) * extentOf(ours, 1);
       return countAgreements([isPosePreserved(ours, theirs, area) && isPosePreserved(theirs, ours, area)]);
     },
-    show: (example) => ({
+    visualize: (example) => ({
       points: poseIn(example)
         .filter(isVisible)
         .map(({ place }) => place),
@@ -154,19 +160,19 @@ function placeFields(layout: KeypointLayout, output: string): OutputField[] {
 
 /** A pose is kept if each of its visible points is, within a share of the object's size. */
 export const keypointsTask: Task<KeypointLayout> = {
-  find(clues) {
+  findHeads(clues) {
     const simcc = takesTokens(clues.graph.inputs) ? [] : asSimcc(clues);
     if (simcc.length) return simcc;
     const rows = inRows(clues);
-    if (rows && (clues.forced || looksPosed(rows)))
+    if (rows && (clues.hasEvidence || looksPosed(rows)))
       return toDetectionMatches(rows).map(({ fields }) => ({ layout: { form: 'rows', rows }, fields }));
-    if (!clues.forced) return [];
+    if (!clues.hasEvidence) return [];
     return Object.keys(clues.examples[0]).flatMap((output) => {
       const layout = ofOneObject(clues, output);
       return layout ? [{ layout, fields: placeFields(layout, output) }] : [];
     });
   },
-  open(layout) {
+  createEvaluator(layout) {
     if (layout.form === 'rows') return createDetectionEvaluator(layout.rows);
     return layout.form === 'places' ? openPlaces(layout) : openHeats(layout);
   },

@@ -35,11 +35,11 @@ const LEAST_CELLS = 16;
 export const looksLikeHeatMap = ({ low, high, mean }: ColumnStats): boolean =>
   low > -0.25 && high < 1.5 && Math.abs(mean) < RARE_SCORE;
 
-function levelOf({ examples, forced }: TaskContext, columns: ColumnStats[]): HeadLevel | undefined {
+function levelOf({ examples, hasEvidence }: TaskContext, columns: ColumnStats[]): HeadLevel | undefined {
   const probabilities = columns.filter(isProbability);
-  const rare = probabilities.some(({ mean, whole }) => mean < RARE_SCORE && !whole);
+  const rare = probabilities.some(({ mean, allIntegers }) => mean < RARE_SCORE && !allIntegers);
   const negative = columns.filter(({ mean }) => mean < RARE_LOGIT);
-  const logits = forced || negative.every(({ high }) => high < MAX_LOGIT) ? negative : [];
+  const logits = hasEvidence || negative.every(({ high }) => high < MAX_LOGIT) ? negative : [];
   if (!rare && columns.every(looksLikeHeatMap)) {
     const shares = columns.map((column) => ({ ...column, low: 0, high: 1 }));
     return { scores: inferScoreLayout(examples, shares), box: [] };
@@ -47,9 +47,9 @@ function levelOf({ examples, forced }: TaskContext, columns: ColumnStats[]): Hea
   // Features that a Relu has mostly silenced look like rare scores too.
   const fewOthers = columns.length - probabilities.length <= MOST_OTHER_FIELDS;
   const scores =
-    probabilities.length && (forced || (rare && fewOthers))
+    probabilities.length && (hasEvidence || (rare && fewOthers))
       ? probabilities
-      : logits.length || !forced
+      : logits.length || !hasEvidence
         ? logits
         : columns;
   if (!scores.length) return undefined;
@@ -63,8 +63,8 @@ const MOST_OTHER_FIELDS = 96;
 
 /** Outputs with the same cells are one level. */
 function levelsOf(clues: TaskContext): HeadLevel[] {
-  const { graph, examples, forced } = clues;
-  if (!forced && takesTokens(graph.inputs)) return [];
+  const { graph, examples, hasEvidence } = clues;
+  if (!hasEvidence && takesTokens(graph.inputs)) return [];
   const byCells = new Map<number, ColumnStats[]>();
   for (const [name, output] of Object.entries(examples[0])) {
     if (output.integer || output.dims.length < 3) continue;
@@ -103,10 +103,11 @@ function gridsOf(
 }
 
 function placeOf(cell: number, grids: readonly number[][]): Point | undefined {
-  let rest = cell;
+  let otherColumns = cell;
   for (const [height, width] of grids) {
-    if (rest < height * width) return [((rest % width) + 0.5) / width, (Math.floor(rest / width) + 0.5) / height];
-    rest -= height * width;
+    if (otherColumns < height * width)
+      return [((otherColumns % width) + 0.5) / width, (Math.floor(otherColumns / width) + 0.5) / height];
+    otherColumns -= height * width;
   }
   return undefined;
 }
@@ -124,7 +125,7 @@ function cellsOf(
 
 /** A raw detection head or a heat map: each model's confident cells must be about as confident in the other. */
 export const scoresTask: Task<HeadLevel[]> = {
-  find(clues) {
+  findHeads(clues) {
     const levels = levelsOf(clues);
     const fields = levels.flatMap((level) => [
       ...columnsToFields('scores', level.scores.columns),
@@ -132,10 +133,10 @@ export const scoresTask: Task<HeadLevel[]> = {
     ]);
     return levels.length ? [{ layout: levels, fields }] : [];
   },
-  open: (levels) => ({
-    judge: (want, got) =>
+  createEvaluator: (levels) => ({
+    evaluate: (want, got) =>
       countAgreements(levels.flatMap((level) => [...keptIn(want, got, level), ...keptIn(got, want, level)])),
-    show: (example, size) => ({
+    visualize: (example, size) => ({
       cells: levels.flatMap((level) => cellsOf(example, level, size)).sort((a, b) => b.score - a.score),
     }),
   }),

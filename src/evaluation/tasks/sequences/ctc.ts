@@ -51,7 +51,7 @@ function meanLead(steps: readonly Float32Array[]): number {
 
 /** Greedy labels along one axis, and whichever of the first and last class wins more of the steps. */
 function readAlong(outputs: readonly OutputTensor[], axis: number): CtcLayout & { blankShare: number; labels: number } {
-  const tops = outputs.flatMap((output) => [...new RowView(output, axis).tops()]);
+  const tops = outputs.flatMap((output) => [...new RowView(output, axis).argmaxPerRow()]);
   const lastClass = new RowView(outputs[0], axis).width - 1;
   const [first, last] = [0, lastClass].map((label) => tops.filter((top) => top === label).length / tops.length);
   return { axis, blank: last > first ? lastClass : 0, blankShare: Math.max(first, last), labels: new Set(tops).size };
@@ -85,16 +85,19 @@ function shareScale(columns: readonly ColumnStats[]): boolean {
 }
 
 /** Finds how to decode an output as CTC. Without evidence for the task, its values must look the part too. */
-export function findCtcLayout({ graph, examples, forced, facts }: TaskContext, name: string): CtcLayout | undefined {
+export function findCtcLayout(
+  { graph, examples, hasEvidence, facts }: TaskContext,
+  name: string,
+): CtcLayout | undefined {
   const outputs = examples.map((example) => example[name]);
   const { integer, dims } = outputs[0];
   if (integer || dims.length < 2) return undefined;
-  if (!forced && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1 || dims.length !== 3))
+  if (!hasEvidence && (takesTokens(graph.inputs) || Object.keys(examples[0]).length > 1 || dims.length !== 3))
     return undefined;
   const axis = chooseClassAxis(outputs, facts.vocabulary?.length);
   if (axis === undefined) return undefined;
   const { blank, blankShare, labels } = readAlong(outputs, axis);
-  if (forced) return { axis, blank: facts.blank ?? blank };
+  if (hasEvidence) return { axis, blank: facts.blank ?? blank };
 
   const { count, width } = new RowView(outputs[0], axis);
   if (count < LEAST_STEPS || blankShare < LEAST_BLANKS || labels < 3) return undefined;
@@ -110,5 +113,7 @@ export function findCtcLayout({ graph, examples, forced, facts }: TaskContext, n
 
 /** Takes each step's top class, merges repeats and drops the blanks. */
 export function decodeCtc(output: OutputTensor, { axis, blank }: CtcLayout): number[] {
-  return [...new RowView(output, axis).tops()].filter((label, step, all) => label !== blank && label !== all[step - 1]);
+  return [...new RowView(output, axis).argmaxPerRow()].filter(
+    (label, step, all) => label !== blank && label !== all[step - 1],
+  );
 }

@@ -5,14 +5,14 @@ import { countAgreements, matchEachOutput, type OutputTensor, type Task, type Ta
 export interface TagLayout {
   output: string;
   /** The tag of a token that has none, or -1. */
-  outside: number;
+  outsideTag: number;
 }
 
 /** A wider row is more likely a token's features. */
 const MOST_TAGS = 200;
 
 function tagsIn(output: OutputTensor): number[] {
-  const all = output.integer ? output.values : new RowView(output, -1).tops();
+  const all = output.integer ? output.values : new RowView(output, -1).argmaxPerRow();
   return Array.from(all, (tag, at) => (output.mask?.[at] === 0 ? -1 : tag));
 }
 
@@ -27,20 +27,22 @@ function outsideOf({ examples, facts }: TaskContext, name: string): number {
 
 /** A tag on each token: the same one, wherever either model gives one. */
 export const tagsTask: Task<TagLayout> = {
-  find: matchEachOutput('tag scores', (clues, name, { dims, integer }) => {
+  findHeads: matchEachOutput('tag scores', (clues, name, { dims, integer }) => {
     const fits = integer ? dims.length === 2 && dims[1] > 1 : dims.length === 3 && dims[2] > 1;
     const likely = takesTokens(clues.graph.inputs) && (integer || dims[2] <= MOST_TAGS);
-    return fits && (clues.forced || likely) && { outside: outsideOf(clues, name) };
+    return fits && (clues.hasEvidence || likely) && { outsideTag: outsideOf(clues, name) };
   }),
-  open: ({ output, outside }) => ({
-    judge(want, got) {
+  createEvaluator: ({ output, outsideTag }) => ({
+    evaluate(want, got) {
       const [ours, theirs] = [want, got].map((example) => tagsIn(example[output]));
-      const given = [...ours.keys()].filter((at) => ours[at] >= 0 && (ours[at] !== outside || theirs[at] !== outside));
+      const given = [...ours.keys()].filter(
+        (at) => ours[at] >= 0 && (ours[at] !== outsideTag || theirs[at] !== outsideTag),
+      );
       return countAgreements(given.map((at) => ours[at] === theirs[at]));
     },
-    show: (example) => ({
-      marked: tagsIn(example[output]).flatMap((label, at) =>
-        label < 0 || label === outside ? [] : { first: at, last: at, label },
+    visualize: (example) => ({
+      tokenSpans: tagsIn(example[output]).flatMap((label, at) =>
+        label < 0 || label === outsideTag ? [] : { first: at, last: at, label },
       ),
     }),
   }),

@@ -3,10 +3,10 @@ import { type CtcLayout, decodeCtc, findCtcLayout } from './ctc.js';
 
 /** A sequence of classes with a blank (CTC), which must decode to the same line. */
 export const textTask: Task<CtcLayout & { output: string }> = {
-  find: matchEachOutput('character scores', findCtcLayout),
-  open: ({ output, ...ctc }) => ({
-    judge: (want, got) =>
+  findHeads: matchEachOutput('character scores', findCtcLayout),
+  createEvaluator: ({ output, ...ctc }) => ({
+    evaluate: (want, got) =>
       countAgreements([String(decodeCtc(want[output], ctc)) === String(decodeCtc(got[output], ctc))]),
-    show: (example) => ({ characters: decodeCtc(example[output], ctc) }),
+    visualize: (example) => ({ characters: decodeCtc(example[output], ctc) }),
   }),
 };

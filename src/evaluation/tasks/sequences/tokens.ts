@@ -60,22 +60,23 @@ function seedsOf(output: OutputTensor, sign: () => number): Float32Array {
 
 /** Logits over a vocabulary: the same top token at each position, and the mean divergence. */
 export const tokensTask: Task<{ output: string }> = {
-  find: matchEachOutput('next-token logits', ({ graph, examples, forced }, name, { integer, dims }) => {
+  findHeads: matchEachOutput('next-token logits', ({ graph, examples, hasEvidence }, name, { integer, dims }) => {
     const width = dims.at(-1) ?? 0;
     if (integer || width < 2 || holdsProbabilities(examples.slice(0, 1), name)) return undefined;
-    return (forced || (dims.length <= 3 && width >= LEAST_VOCABULARY && hasEmbeddingWithRows(graph, width))) && {};
+    return (hasEvidence || (dims.length <= 3 && width >= LEAST_VOCABULARY && hasEmbeddingWithRows(graph, width))) && {};
   }),
-  open: ({ output }) => ({
-    judge(want, got) {
+  createEvaluator: ({ output }) => ({
+    evaluate(want, got) {
       const [ours, theirs] = [want, got].map((example) => rowsOf(example[output]));
       const paired = ours.map((row, at) => [row, theirs[at] ?? row.map(() => 0)]);
       const distance = sum(paired.map(([a, b]) => divergence(a, b)));
       return { ...countAgreements(paired.map(([a, b]) => argmax(a) === argmax(b))), distance };
     },
-    total: (verdicts) => ({
-      divergence: sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ outOf }) => outOf)) || 1),
+    aggregate: (verdicts) => ({
+      divergence:
+        sum(verdicts.map(({ distance = 0 }) => distance)) / (sum(verdicts.map(({ compared }) => compared)) || 1),
     }),
-    show: (example) => ({ tokens: rowsOf(example[output]).map(argmax) }),
-    seeds: (example, sign) => ({ [output]: seedsOf(example[output], sign) }),
+    visualize: (example) => ({ tokens: rowsOf(example[output]).map(argmax) }),
+    outputGradients: (example, sign) => ({ [output]: seedsOf(example[output], sign) }),
   }),
 };

@@ -50,23 +50,23 @@ const takesWave = ({ inputs: [first] }: Graph): boolean =>
 
 /** A transcript: one minus the word error rate against FP32's own. */
 export const wordsTask: Task<TranscriptLayout> = {
-  find: matchEachOutput('transcript', (clues, name, { integer }) => {
-    if (integer) return clues.forced && {};
-    const ctc = clues.forced || takesWave(clues.graph) ? findCtcLayout(clues, name) : undefined;
+  findHeads: matchEachOutput('transcript', (clues, name, { integer }) => {
+    if (integer) return clues.hasEvidence && {};
+    const ctc = clues.hasEvidence || takesWave(clues.graph) ? findCtcLayout(clues, name) : undefined;
     return ctc && { ctc: { ...ctc, spellings: spellingsOf(clues, name, ctc) } };
   }),
-  open: ({ output, ctc }) => ({
-    judge(want, got) {
+  createEvaluator: ({ output, ctc }) => ({
+    evaluate(want, got) {
       const [ours, theirs] = [want[output], got[output]].map((own) =>
         ctc ? splitIntoWords(textOf(own, ctc)) : [...own.values],
       );
-      return { agreed: ours.length - editsBetween(ours, theirs), outOf: ours.length };
+      return { agreed: ours.length - editsBetween(ours, theirs), compared: ours.length };
     },
-    total(verdicts) {
+    aggregate(verdicts) {
       const agreed = sum(verdicts.map((verdict) => verdict.agreed));
       // There can be more errors than words.
       return agreed < 0 ? { agreement: 0 } : {};
     },
-    show: (example) => (ctc ? { text: textOf(example[output], ctc).split(SPACES).join(' ') } : {}),
+    visualize: (example) => (ctc ? { text: textOf(example[output], ctc).split(SPACES).join(' ') } : {}),
   }),
 };

@@ -93,7 +93,7 @@ export function seedsFor(
   return (run) => {
     const own: Record<string, Float32Array> = Object.assign(
       {},
-      ...judgings.map(({ seeds }) => seeds?.(runs[run], sign)),
+      ...judgings.map(({ outputGradients: seeds }) => seeds?.(runs[run], sign)),
     );
     const entries = weighers.map(({ name, weigh }) => {
       const output = runs[run][name];
