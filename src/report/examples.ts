@@ -8,7 +8,7 @@ import { splitIntoExamples } from '../evaluation/fidelity/examples.js';
 import { type LayerError, measureLayerErrors } from '../evaluation/fidelity/layer-errors.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import { findWorstSamples } from '../evaluation/fidelity/worst-samples.js';
-import { createNoiseSuppressor } from '../evaluation/output-schema/noise.js';
+import { createNoiseSuppressor } from '../evaluation/output-schema/suppress-noise.js';
 import { createHeadEvaluator } from '../evaluation/tasks/tasks.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { LayerShare } from '../quantization/allocation/selection/explain.js';

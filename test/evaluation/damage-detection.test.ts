@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { CHOICES } from '../../src/common/api/choices.js';
-import { rotateBox, rotatedBoxIou } from '../../src/evaluation/tasks/detection/overlap.js';
+import { rotateBox, rotatedBoxIou } from '../../src/evaluation/tasks/detection/iou.js';
 import { product } from '../../src/ir/graph/tensor.js';
 import { checksOf } from '../../src/pipeline/results/accuracy-checks.js';
 import { describeAgreementLines, describeHeadline } from '../../src/report/agreement.js';

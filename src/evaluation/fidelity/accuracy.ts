@@ -2,7 +2,7 @@ import type { Accuracy, AgreementSummary } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Labels } from '../../data/labels/labels.js';
-import type { OutputComparison } from './compare.js';
+import type { OutputComparison } from './compare-output.js';
 import type { MetricAccumulator } from './metric-accumulator.js';
 
 export function findClassScoreOutput(

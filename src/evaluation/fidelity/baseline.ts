@@ -4,8 +4,8 @@ import { closeAll, LazySession, openSession, withSessions } from '../../backends
 import type { Dataset, Sample } from '../../data/dataset.js';
 import { carrying } from '../../data/stateful-streams.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { createNoiseSuppressor } from '../output-schema/noise.js';
 import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
+import { createNoiseSuppressor } from '../output-schema/suppress-noise.js';
 import type { Example } from '../tasks/task.js';
 import { countValues, splitIntoExamples } from './examples.js';
 import { MetricAccumulator, SCHEMA_INFERENCE_LIMITS } from './metric-accumulator.js';

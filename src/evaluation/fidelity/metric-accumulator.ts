@@ -10,7 +10,7 @@ import { createHeadEvaluator } from '../tasks/tasks.js';
 import { listTrackedFields, summarizeAgreement, type TrackedField } from './agreement-summary.js';
 import { alignRows } from './align-rows.js';
 import { SINGLE_GROUP } from './column-groups.js';
-import { compareOutput, type OutputComparison } from './compare.js';
+import { compareOutput, type OutputComparison } from './compare-output.js';
 import { countValues, splitIntoExamples } from './examples.js';
 
 /** How to read the outputs is worked out from the first examples: this many, or this many values. */

@@ -10,7 +10,7 @@ import { type ColumnGroups, findColumnGroups, SINGLE_GROUP } from '../fidelity/c
 import { findSeriesLayout } from '../fidelity/time-series.js';
 import type { Example, OutputField } from '../tasks/task.js';
 import { findTaskHeads, GUESSING_ORDER, type TaskHead, type TaskName } from '../tasks/tasks.js';
-import { findTaskHints, isBackboneOutput, type TaskHint } from './evidence.js';
+import { findTaskHints, isBackboneOutput, type TaskHint } from './task-hints.js';
 
 /** What each of a model's outputs means. It is plain data, and is worked out once. */
 export interface OutputSchema {

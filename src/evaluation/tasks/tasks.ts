@@ -12,7 +12,7 @@ import { mapsTask } from './dense/maps.js';
 import { masksTask } from './dense/masks.js';
 import { detectionsTask, instancesTask, orientedTask } from './detection/detections.js';
 import { keypointsTask } from './detection/keypoints.js';
-import { scoresTask } from './detection/scores.js';
+import { scoresTask } from './detection/raw-heads.js';
 import { spansTask } from './sequences/spans.js';
 import { tagsTask } from './sequences/tags.js';
 import { textTask } from './sequences/text.js';

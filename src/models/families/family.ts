@@ -5,7 +5,7 @@ import type { Scratch } from '../../common/files.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Found } from '../../data/files/sources.js';
 import type { Data, OpenOptions } from '../../data/open.js';
-import type { TaskHint } from '../../evaluation/output-schema/evidence.js';
+import type { TaskHint } from '../../evaluation/output-schema/task-hints.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import type { Protocol } from '../protocols/protocol.js';
 import type { Model } from '../read-folder.js';

@@ -5,7 +5,7 @@ import type { BenchOptions, ModelSource } from '../../common/api/options.js';
 import type { BenchResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { toLoadedParts } from '../../evaluation/fidelity/baseline.js';
-import { checkProvider } from '../../evaluation/speed/adapter.js';
+import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
 import type { Phase } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import { graphsOf, readFileOrFolder } from '../../models/read-folder.js';

@@ -12,7 +12,7 @@ import { computeTop1Accuracy } from '../../evaluation/fidelity/accuracy.js';
 import { findWorstOutput } from '../../evaluation/fidelity/worst-output.js';
 import { findWorstSamples } from '../../evaluation/fidelity/worst-samples.js';
 import { auditLayers } from '../../evaluation/kernels/audit.js';
-import { checkProvider } from '../../evaluation/speed/adapter.js';
+import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasRecord, readRecord } from '../../ir/onnx/record.js';
 import { type Identified, identify } from '../../models/families/families.js';

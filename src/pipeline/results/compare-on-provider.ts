@@ -6,7 +6,7 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { detectWebGpuAdapter } from '../../evaluation/speed/adapter.js';
+import { detectWebGpuAdapter } from '../../evaluation/speed/webgpu-adapter.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 /** A software driver takes hundreds of times as long as a GPU. */

@@ -4,12 +4,12 @@ import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import { FROM, PRESETS, perChannel } from '../../data/images/preprocessing.js';
 import type { Data } from '../../data/open.js';
+import { areSamplesNearDuplicates } from '../../evaluation/sample-checks/near-duplicates.js';
 import {
   measureConfidences,
   measureFirstConvStds,
   type Normalization,
 } from '../../evaluation/sample-checks/pixel-scale.js';
-import { areSamplesNearDuplicates } from '../../evaluation/sample-checks/variety.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 const FEW_SAMPLES = 16;

@@ -4,7 +4,7 @@ import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
-import { createNoiseSuppressor } from '../../evaluation/output-schema/noise.js';
+import { createNoiseSuppressor } from '../../evaluation/output-schema/suppress-noise.js';
 import { findConstantInputs, findMaskedLayers, findRarelyRunNodes } from '../../evaluation/sample-checks/coverage.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { setPrecision } from '../../ir/graph/precision.js';

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { createNoiseSuppressor } from '../../../src/evaluation/output-schema/noise.js';
+import { createNoiseSuppressor } from '../../../src/evaluation/output-schema/suppress-noise.js';
 import { computeMelSpectrogram, computeSpectrogramGradient } from '../../../src/evaluation/tasks/audio/spectrogram.js';
 import { quantize, validate } from '../../../src/index.js';
 import { findDurationRoundings } from '../../../src/ir/shapes/durations.js';

@@ -3,7 +3,7 @@ import { allNumbers } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { computeColumnStats, guessFeatureAxis, isProbability, RowView, sumToOne } from '../columns.js';
-import { looksLikeHeatMap } from '../detection/scores.js';
+import { looksLikeHeatMap } from '../detection/raw-heads.js';
 import { findOutputActivation } from '../output-activation.js';
 import { matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
 

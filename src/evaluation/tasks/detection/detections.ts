@@ -9,7 +9,7 @@ import {
   isMaskPreserved,
   renderInstanceMasks,
 } from './instance-masks.js';
-import { boxIou, rotateBox, rotatedBoxIou } from './overlap.js';
+import { boxIou, rotateBox, rotatedBoxIou } from './iou.js';
 import { isPosePreserved, isVisible, type Keypoint, readKeypoints } from './pose.js';
 
 /** Rows that each hold a box and its scores, and perhaps more. */
