@@ -1,6 +1,6 @@
 import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
-import { matricesIn, weightsIn } from '../passes/patterns/weight-matrices.js';
+import { countMatrixWeights, findModelMatrices } from '../passes/patterns/weight-matrices.js';
 import type { ModelPart, RunContext } from '../quantization/prepare/run-context.js';
 import { NPU_MIXED_PRECISION } from '../quantization/schemes/npu/mixed-precision.js';
 import type { Scheme } from '../quantization/schemes/scheme.js';
@@ -47,7 +47,7 @@ function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
 /** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
 export function withinReach(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
   const bytesOf = ({ format, parts }: SchemeAssignment[number]): number =>
-    format.minBytesPerWeight * weightsIn(matricesIn(parts.map((part) => part.admitted())));
+    format.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.admitted())));
   const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
   return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));
 }

@@ -4,7 +4,7 @@ import type { Dataset, Sample } from '../../data/dataset.js';
 import type { Baseline, CallingConvention, LoadedPart } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { Matrix } from '../../passes/patterns/weight-matrices.js';
+import type { WeightMatrix } from '../../passes/patterns/weight-matrices.js';
 
 /** One kind of call that a model's use is made of. */
 export interface Phase {
@@ -20,7 +20,7 @@ export interface Phase {
 
 /** What white noise of variance 1 adds to the answers' error, in each output of a product or each column of a lookup. */
 export interface Sensitivity {
-  matrix: Matrix;
+  matrix: WeightMatrix;
   looksUp: boolean;
   byChannel: Float64Array;
 }

@@ -6,7 +6,13 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../ir/graph/tensor.js';
 import { openBodies, replaceBodies } from '../../ir/onnx/bodies.js';
-import { ByMatrix, type Matrix, matrixUses, type Stored, weightsIn } from '../../passes/patterns/weight-matrices.js';
+import {
+  countMatrixWeights,
+  findMatrixUses,
+  MatrixMap,
+  type ModelMatrix,
+  type WeightMatrix,
+} from '../../passes/patterns/weight-matrices.js';
 import { energyOf, withoutGiants } from '../transforms/dynamic/activation-transforms.js';
 import { emptyHessian, type Hessian, multiplyWaiting, ROWS_AT_ONCE } from './hessians.js';
 
@@ -67,7 +73,7 @@ class RowSample {
 /** A tensor of rows, and the matrices that multiply it. */
 interface Tap {
   rows: Value;
-  matrices: Matrix[];
+  matrices: WeightMatrix[];
 }
 
 function noRows(graph: Graph, { matrices }: Tap): Value {
@@ -76,8 +82,8 @@ function noRows(graph: Graph, { matrices }: Tap): Value {
 
 /** An If gives out the rows of both its branches, and none for the branch that did not run. */
 function tapsIn(graph: Graph): Tap[] {
-  const byInput = new Map<Value, Matrix[]>();
-  for (const { node, matrix, looksUp } of matrixUses(graph))
+  const byInput = new Map<Value, WeightMatrix[]>();
+  for (const { node, matrix, isLookup: looksUp } of findMatrixUses(graph))
     if (!looksUp) byInput.set(node.input, [...(byInput.get(node.input) ?? []), matrix]);
   const taps = [...byInput].map(([x, matrices]) => ({
     rows: graph.op('Flatten', [x], { axis: -1 }, 'rows'),
@@ -100,11 +106,11 @@ function tapsIn(graph: Graph): Tap[] {
 }
 
 /** The rows that each matrix multiplied. There are none for one in a Loop or a Scan, or in a branch that never ran. */
-export type Seen = ByMatrix<RowSample>;
+export type Seen = MatrixMap<RowSample>;
 
 export interface Observation {
   /** The matrices to watch. */
-  matrices: readonly Stored[];
+  matrices: readonly ModelMatrix[];
   withHessians: boolean;
   /** Uses the model, through one runner for each of its graphs. */
   exercise(runners: readonly Runner[]): Promise<void>;
@@ -115,12 +121,14 @@ export async function observe(
   graphs: readonly Graph[],
   { matrices, withHessians, exercise }: Observation,
 ): Promise<Seen> {
-  const seen: Seen = new ByMatrix();
-  const watched = new ByMatrix<boolean>();
+  const seen: Seen = new MatrixMap();
+  const watched = new MatrixMap<boolean>();
   for (const { matrix } of matrices) watched.set(matrix, true);
-  const sampleFor = ({ inputs }: Matrix): RowSample =>
+  const sampleFor = ({ inputs }: WeightMatrix): RowSample =>
     new RowSample(
-      withHessians ? emptyHessian({ groups: 1, groupInputs: inputs, taps: 1 }, true, weightsIn(matrices)) : undefined,
+      withHessians
+        ? emptyHessian({ groups: 1, groupInputs: inputs, taps: 1 }, true, countMatrixWeights(matrices))
+        : undefined,
     );
   const probed = graphs.map((graph) => graph.clone());
   const outputs = probed.map((graph) =>

@@ -3,7 +3,7 @@ import { withOneCoreOr } from '../../backends/runtime/algebra.js';
 import { allFinite, quantile } from '../../common/math.js';
 import { pickEvenly } from '../../data/files/folder.js';
 import { asFloats, castValues, type TensorData } from '../../ir/graph/tensor.js';
-import { stridesOf, type Weights } from '../../passes/patterns/weight-matrices.js';
+import { getMatrixStrides, type LoadedMatrix } from '../../passes/patterns/weight-matrices.js';
 import type { Hessian } from '../observers/hessians.js';
 import type { Conditioning } from '../transforms/dynamic/activation-transforms.js';
 import {
@@ -40,12 +40,12 @@ const SMALLEST_FLOAT = 1e-30;
 const TILE = 32;
 
 /** As [outputs][inputs], with the steps before the layer undone. */
-function byOutputs(matrix: Weights, { steps, isTable }: Rounding): Float32Array {
+function byOutputs(matrix: LoadedMatrix, { steps, isTable }: Rounding): Float32Array {
   const { inputs, outputs, values: source } = matrix;
   const factors = weightFactors(steps, inputs, isTable);
-  const strides = stridesOf(matrix);
+  const strides = getMatrixStrides(matrix);
   const weights = new Float32Array(source.length);
-  const tile = matrix.byOutput ? inputs : TILE;
+  const tile = matrix.isOutputMajor ? inputs : TILE;
   for (let first = 0; first < inputs; first += tile) {
     const end = Math.min(inputs, first + tile);
     for (let o = 0; o < outputs; o++) {
@@ -153,7 +153,7 @@ function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Arr
 }
 
 /** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
-export async function roundMatrix(matrix: Weights, size: Rounded, rounding: Rounding): Promise<Codes | undefined> {
+export async function roundMatrix(matrix: LoadedMatrix, size: Rounded, rounding: Rounding): Promise<Codes | undefined> {
   const { inputs, outputs } = matrix;
   const { bits, block } = size;
   const { steps, heldOut, limit, algebra } = rounding;
@@ -178,7 +178,7 @@ export async function roundMatrix(matrix: Weights, size: Rounded, rounding: Roun
 
 /** All that one matrix's rounding takes. Plain data, so that it can go to a thread. */
 interface Task extends Omit<Rounding, 'steps' | 'algebra'>, Circumstances {
-  matrix: Weights;
+  matrix: LoadedMatrix;
   size: Rounded;
   /** The row that sets the range for all that are read with it. */
   largest?: Float32Array;

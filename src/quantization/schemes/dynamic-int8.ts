@@ -5,7 +5,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
 import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
-import { matrixUses } from '../../passes/patterns/weight-matrices.js';
+import { findMatrixUses } from '../../passes/patterns/weight-matrices.js';
 import { estimateFloatTime } from '../allocation/estimates/node-costs.js';
 import type { RunContext } from '../prepare/run-context.js';
 import { storeLargeConstantsAsFp16 } from '../qdq/emit/store-weights.js';
@@ -24,7 +24,7 @@ import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPT
 function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: CostTable): number {
   const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
   const floats = sum(nodes.map((node) => estimateFloatTime(node, costs)));
-  const savings = graphs.flatMap(matrixUses).map(({ node, matrix, looksUp }) => {
+  const savings = graphs.flatMap(findMatrixUses).map(({ node, matrix, isLookup: looksUp }) => {
     const steps = looksUp ? undefined : forms.get(matrix)?.transforms;
     if (!steps) return 0;
     const values = sampleElementCount(node.input);

@@ -4,7 +4,13 @@ import type { Job } from '../../common/job.js';
 import { roundUp, sum } from '../../common/math.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import type { Sensitivity } from '../../models/protocols/protocol.js';
-import { ByMatrix, FOUR_BITS, type Matrix, type Stored, weightsIn } from '../../passes/patterns/weight-matrices.js';
+import {
+  countMatrixWeights,
+  INT4_GROUPWISE,
+  MatrixMap,
+  type ModelMatrix,
+  type WeightMatrix,
+} from '../../passes/patterns/weight-matrices.js';
 import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
 import { errorsByOutput, surveyUses } from '../allocation/sensitivity/matrix-sensitivity.js';
 import type { ModelPart, RunContext } from '../prepare/run-context.js';
@@ -41,12 +47,12 @@ const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
 
-type SpanUpgrade = Upgrade & OutputSlice & Stored;
+type SpanUpgrade = Upgrade & OutputSlice & ModelMatrix;
 
 /** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
 const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
 
-function spansOf({ tensor, outputs }: Matrix, allWeights: number): OutputSlice[] {
+function spansOf({ tensor, outputs }: WeightMatrix, allWeights: number): OutputSlice[] {
   const count = tensor.size > SPANS.ofMatrixAbove * allWeights && outputs >= SPANS.leastOutputs ? SPANS.most : 1;
   const length = roundUp(outputs / count, SPANS.multiple);
   return Array.from({ length: Math.ceil(outputs / length) }, (_, at) => ({
@@ -66,14 +72,14 @@ function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
 
 /** What eight bits would cost and gain for each matrix. One that the survey missed is usual, unless it is a table. */
 function wideningsOf(
-  matrices: readonly Stored[],
+  matrices: readonly ModelMatrix[],
   narrow: QuantizedWeightMap,
   sensitivities: readonly Sensitivity[],
   inSpans: boolean,
 ): SpanUpgrade[] {
-  const uses = new ByMatrix<Sensitivity[]>();
+  const uses = new MatrixMap<Sensitivity[]>();
   for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
-  const allWeights = weightsIn(matrices);
+  const allWeights = countMatrixWeights(matrices);
   const weighed = matrices.flatMap((stored) => {
     const { matrix } = stored;
     const residue = narrow.get(matrix)?.slices[0].residue;
@@ -90,7 +96,7 @@ function wideningsOf(
   const usual = errorIn(known) / bytesIn(known) || 1;
   return weighed.map(({ error, ...rest }) => ({
     ...rest,
-    error: error ?? usual * rest.bytes * (rest.isTable ? TABLE_ERROR : 1),
+    error: error ?? usual * rest.bytes * (rest.isEmbedding ? TABLE_ERROR : 1),
   }));
 }
 
@@ -103,13 +109,13 @@ function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
 }
 
 async function widenedForms(
-  matrices: readonly Stored[],
+  matrices: readonly ModelMatrix[],
   widened: readonly SpanUpgrade[],
   narrow: QuantizedWeightMap,
   inputs: MatrixQuantizationContext,
 ): Promise<QuantizedWeightMap> {
-  const spansIn = (stored: Stored): OutputSlice[] => widened.filter(({ matrix }) => matrix === stored.matrix);
-  const isWhole = (stored: Stored): boolean =>
+  const spansIn = (stored: ModelMatrix): OutputSlice[] => widened.filter(({ matrix }) => matrix === stored.matrix);
+  const isWhole = (stored: ModelMatrix): boolean =>
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
   const forms = await quantizeMatrices(
     matrices.filter(isWhole),
@@ -148,18 +154,18 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   if (seen && !sensitivities.length)
     job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
   job.enterStep('refine');
-  const narrow = await quantizeMatrices(matrices, FOUR_BITS, inputs);
+  const narrow = await quantizeMatrices(matrices, INT4_GROUPWISE, inputs);
   // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
   const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
   const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
-  const forced = spans.filter(({ isTable }) => isTable && tooOldFor(settings, 'a Cast from four bits'));
+  const forced = spans.filter(({ isEmbedding: isTable }) => isTable && tooOldFor(settings, 'a Cast from four bits'));
   const mayWidenLayers = !isOld || settings.target.dynamic || settings.target.blocks === 'restored';
   const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
   logWidenings(all, job);
 
   const build = async (widened: readonly SpanUpgrade[]): Promise<QuantizedParts> => {
     const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
-    const formOf = (matrix: Matrix): QuantizedWeight | undefined => wide.get(matrix) ?? narrow.get(matrix);
+    const formOf = (matrix: WeightMatrix): QuantizedWeight | undefined => wide.get(matrix) ?? narrow.get(matrix);
     const built = own.map((graph) => storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, formOf, settings.target)));
     return {
       ...toQuantizedMatmulParts(ready, built, run),
@@ -167,7 +173,7 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
       rebuildWithin: (bytes) => build(upgradesWithin(all, bytes)),
     };
   };
-  const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isTable }) => isTable);
+  const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isEmbedding: isTable }) => isTable);
   const others = byWorth(all.filter((widening) => !ruined.includes(widening)));
   return {
     parts,

@@ -8,7 +8,7 @@ import { kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
 import { openBodies } from '../../../ir/onnx/bodies.js';
 import { liftConstants } from '../../../passes/lift-constants.js';
-import { matricesIn } from '../../../passes/patterns/weight-matrices.js';
+import { findModelMatrices } from '../../../passes/patterns/weight-matrices.js';
 import type { MatrixAnalyzer, MatrixSurvey, Sensitivity } from '../protocol.js';
 import { type Call, feedFor } from './calls.js';
 import { logitsName, rolesIn } from './generator.js';
@@ -48,9 +48,9 @@ function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
 function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
   const isSame = (a: Tensor, b: Tensor): boolean =>
     String(a.dims) === String(b.dims) && !Buffer.compare(a.bytes(), b.bytes());
-  return matricesIn([second]).flatMap(({ matrix }) =>
+  return findModelMatrices([second]).flatMap(({ matrix }) =>
     uses
-      .filter((use) => use.matrix.byOutput === matrix.byOutput && isSame(use.matrix.tensor, matrix.tensor))
+      .filter((use) => use.matrix.isOutputMajor === matrix.isOutputMajor && isSame(use.matrix.tensor, matrix.tensor))
       .map((use) => ({ ...use, matrix })),
   );
 }

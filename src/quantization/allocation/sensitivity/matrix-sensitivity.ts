@@ -3,7 +3,7 @@ import { isFloatInput } from '../../../data/audio/audio-input.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import type { Sensitivity } from '../../../models/protocols/protocol.js';
-import { matrixUses } from '../../../passes/patterns/weight-matrices.js';
+import { findMatrixUses } from '../../../passes/patterns/weight-matrices.js';
 import type { Residue } from '../../rounding/round-matrix.js';
 import { type SurveyInputs, survey } from './sensitivity-analysis.js';
 
@@ -14,7 +14,7 @@ export async function surveyUses(
 ): Promise<{ uses: Sensitivity[]; ofInputs: number }> {
   const graph = source.clone();
   // The survey goes by the second axis.
-  const points = matrixUses(graph).map(({ node, matrix, looksUp }) => {
+  const points = findMatrixUses(graph).map(({ node, matrix, isLookup: looksUp }) => {
     let name = '';
     const throughRows = (raw: Value): Value => {
       const rows = graph.op('Flatten', [raw], { axis: -1 }, 'rows');

@@ -7,7 +7,7 @@ import { editAllScopes } from '../../../ir/onnx/bodies.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import { dataConsumers } from '../../../ir/operators.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
-import { type Matrix, type MatrixUse, matrixUses } from '../../../passes/patterns/weight-matrices.js';
+import { findMatrixUses, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { inherit } from '../../../passes/rewrite.js';
 import { rotationMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
 import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
@@ -43,7 +43,7 @@ class Writer {
     return type === 'float32' ? x : this.graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
   }
 
-  #blocks({ name }: Matrix, { codes, scales }: QuantizedSlice): Value[] {
+  #blocks({ name }: WeightMatrix, { codes, scales }: QuantizedSlice): Value[] {
     return [this.#stored(codes, `${name}_quantized`), this.#stored(scales, `${name}_scale`)];
   }
 
@@ -84,7 +84,7 @@ class Writer {
   }
 
   /** `rank` spares a Shape node, where it is known. */
-  #rotated(x: Value, { inputs }: Matrix, size: number, { back = false, rank = 0 }): Value {
+  #rotated(x: Value, { inputs }: WeightMatrix, size: number, { back = false, rank = 0 }): Value {
     const { graph } = this;
     const leading = Array<number>(Math.max(0, rank - 1)).fill(0);
     const hadamard = this.#stored(rotationMatrix(size), 'hadamard');
@@ -95,7 +95,7 @@ class Writer {
   }
 
   /** Rows of codes times their blocks' scales, which are in float32. */
-  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'looksUp'>, form: QuantizedSlice): Value {
+  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'isLookup'>, form: QuantizedSlice): Value {
     const { graph } = this;
     const { block } = form;
     const blocks = block && graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / block)));
@@ -208,7 +208,7 @@ class Writer {
 /** A copy of a model with each matrix that has a form in that form. Blocks need opset 21. */
 export function emitQuantizedMatmuls(
   model: Graph,
-  formOf: (matrix: Matrix) => QuantizedWeight | undefined,
+  formOf: (matrix: WeightMatrix) => QuantizedWeight | undefined,
   target: Target,
 ): Graph {
   const root = model.clone();
@@ -216,9 +216,9 @@ export function emitQuantizedMatmuls(
   editAllScopes(root, (graph) => {
     inferShapes(graph);
     const writer = new Writer(root, graph, names, target);
-    for (const use of matrixUses(graph)) {
+    for (const use of findMatrixUses(graph)) {
       const form = formOf(use.matrix);
-      if (form) graph.replace(use.node.output, use.looksUp ? writer.lookUp(use, form) : writer.multiply(use, form));
+      if (form) graph.replace(use.node.output, use.isLookup ? writer.lookUp(use, form) : writer.multiply(use, form));
     }
     decomposeUnsupportedGelus(graph);
   });

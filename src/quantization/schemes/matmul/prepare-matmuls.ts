@@ -14,8 +14,8 @@ import { isLayer } from '../../../ir/operators.js';
 import { exercise } from '../../../models/protocols/trace.js';
 import { applyRewrites } from '../../../passes/apply.js';
 import { mergeMatmuls } from '../../../passes/lower/transformers/merge-matmuls.js';
-import type { Matrix } from '../../../passes/patterns/weight-matrices.js';
-import { matricesIn, matrixUses, type Stored } from '../../../passes/patterns/weight-matrices.js';
+import type { WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
+import { findMatrixUses, findModelMatrices, type ModelMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { observe } from '../../observers/input-rows.js';
 import { createNothingToQuantizeError } from '../../prepare/check-model.js';
 import type { ModelPart, RunContext } from '../../prepare/run-context.js';
@@ -36,7 +36,7 @@ export interface PreparedMatmuls extends Pick<CandidateSet, 'unreliableReason'> 
   unfusedGraphs: Graph[];
   /** The whole model, with other graphs in place of those. */
   toWholeModel(own: readonly Graph[]): Graph[];
-  matrices: Stored[];
+  matrices: ModelMatrix[];
 }
 
 interface Needs extends Pick<SimplifyOptions, 'opset'> {
@@ -67,7 +67,7 @@ export async function prepareMatmuls(
   const own = surveys ? [] : unfused;
   for (const { graph, reference, close } of surveys ? simplified : [])
     own.push(close(await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job })));
-  const matrices = matricesIn(own);
+  const matrices = findModelMatrices(own);
   if (!matrices.length) throw createNothingToQuantizeError(run.model.name, own[own.length - 1]);
   const among = (graphs: readonly Graph[]): Graph[] =>
     run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
@@ -75,7 +75,7 @@ export async function prepareMatmuls(
   return { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices, unreliableReason: unearned };
 }
 
-function hasZeroRow({ tensor, inputs, outputs }: Matrix): boolean {
+function hasZeroRow({ tensor, inputs, outputs }: WeightMatrix): boolean {
   const values = tensor.floats();
   const isZero = (row: number): boolean => values.subarray(row * inputs, (row + 1) * inputs).every((x) => x === 0);
   return Array.from({ length: outputs }).some((_, row) => isZero(row));
@@ -94,7 +94,7 @@ export async function observeMatmulInputs(
   const watch = (runners: readonly Runner[]): Promise<void> =>
     exercise(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
   const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
-  const tables = matrices.filter(({ isTable }) => isTable);
+  const tables = matrices.filter(({ isEmbedding: isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
   return { inputStatistics: seen, keepsZeros, target: settings.target, job };
 }
@@ -104,7 +104,7 @@ function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
   return fp32
     .flatMap(listScopes)
     .flatMap((scope) => {
-      const blocked = new Set(matrixUses(scope).map(({ node }) => node));
+      const blocked = new Set(findMatrixUses(scope).map(({ node }) => node));
       return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !blocked.has(node));
     })
     .map(({ label, type, excluded }) => ({

@@ -6,13 +6,13 @@ import { ahead } from '../../../common/map-concurrently.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { packInt4Tensor, sliceRows } from '../../../ir/onnx/tensors.js';
 import {
-  ByMatrix,
-  blockFor,
-  type Matrix,
-  readWeights,
-  type Stored,
-  stridesOf,
-  type Weights,
+  fitGroupSize,
+  getMatrixStrides,
+  type LoadedMatrix,
+  loadMatrix,
+  MatrixMap,
+  type ModelMatrix,
+  type WeightMatrix,
 } from '../../../passes/patterns/weight-matrices.js';
 import type { Seen } from '../../observers/input-rows.js';
 import { denseLimit } from '../../rounding/limits.js';
@@ -26,7 +26,7 @@ import {
 
 export type QuantizedSlice = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
 
-function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: Matrix): QuantizedSlice {
+function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: WeightMatrix): QuantizedSlice {
   const dims = [outputs, inputs];
   const codes = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
   return { ...rest, codes, scales: Tensor.of(scales) };
@@ -44,7 +44,10 @@ export interface QuantizedWeight {
 }
 
 /** The product of one row with the matrix. */
-function timesMatrix(row: Float32Array, { values: weights, byOutput, inputs, outputs }: Weights): Tensor {
+function timesMatrix(
+  row: Float32Array,
+  { values: weights, isOutputMajor: byOutput, inputs, outputs }: LoadedMatrix,
+): Tensor {
   const totals = new Float64Array(outputs);
   if (byOutput)
     for (let o = 0, at = 0; o < outputs; o++) for (let k = 0; k < inputs; k++) totals[o] += weights[at++] * row[k];
@@ -53,8 +56,8 @@ function timesMatrix(row: Float32Array, { values: weights, byOutput, inputs, out
 }
 
 /** The weights of these inputs, as [inputs][outputs]. */
-function weightsOfInputs(inputs: readonly number[], matrix: Weights): Tensor {
-  const strides = stridesOf(matrix);
+function weightsOfInputs(inputs: readonly number[], matrix: LoadedMatrix): Tensor {
+  const strides = getMatrixStrides(matrix);
   const { outputs, values: weights } = matrix;
   const picked = new Float32Array(inputs.length * outputs).map(
     (_, at) => weights[inputs[Math.floor(at / outputs)] * strides.input + (at % outputs) * strides.output],
@@ -84,16 +87,16 @@ function describeSteps({ means, gains, outliers, rotation, perToken }: Condition
 }
 
 async function formOf(
-  { matrix, isTable, isLayer }: Stored,
+  { matrix, isEmbedding: isTable, isLayer }: ModelMatrix,
   most: Rounded,
   { inputStatistics: seen, target, job, ...circumstances }: MatrixQuantizationContext,
   algebra: Algebra,
 ): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
-  const size = { bits: most.bits, block: largestBlock && blockFor(matrix, largestBlock) };
+  const size = { bits: most.bits, block: largestBlock && fitGroupSize(matrix, largestBlock) };
   const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
-  const weights = readWeights(matrix);
+  const weights = loadMatrix(matrix);
   const task = { ...circumstances, matrix: weights, size, isTable, rows, heldOut, hessian, largest, limit };
   const { steps, made } = await (isWorthSending(weights.values)
     ? onAnyThread('quantization/rounding/round-matrix.js', conditionAndRound, task)
@@ -121,14 +124,14 @@ export interface OutputSlice {
 
 /** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
 export async function promoteSlicesToInt8(
-  { matrix, isTable }: Stored,
+  { matrix, isEmbedding: isTable }: ModelMatrix,
   form: QuantizedWeight,
   spans: readonly OutputSlice[],
 ): Promise<QuantizedWeight> {
   const [narrow] = form.slices;
   const rounding = { steps: form.transforms, isTable, rows: [], heldOut: [], limit: 'none' as const };
   const size = { bits: 8, block: narrow.block } as const;
-  const made = await withAlgebra((algebra) => roundMatrix(readWeights(matrix), size, { ...rounding, algebra }));
+  const made = await withAlgebra((algebra) => roundMatrix(loadMatrix(matrix), size, { ...rounding, algebra }));
   const wide = made && asBlocks(made, matrix);
   const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
   const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
@@ -141,17 +144,17 @@ export async function promoteSlicesToInt8(
   return { ...form, slices: joined };
 }
 
-export type QuantizedWeightMap = ByMatrix<QuantizedWeight | undefined>;
+export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
 
 /** Each of these matrices in blocks of at most this size. */
 export function quantizeMatrices(
-  matrices: readonly Stored[],
+  matrices: readonly ModelMatrix[],
   size: Rounded,
   inputs: MatrixQuantizationContext,
 ): Promise<QuantizedWeightMap> {
   return withAlgebra(async (algebra) => {
-    const forms: QuantizedWeightMap = new ByMatrix();
-    const round = async (stored: Stored): Promise<[Matrix, QuantizedWeight | undefined]> => [
+    const forms: QuantizedWeightMap = new MatrixMap();
+    const round = async (stored: ModelMatrix): Promise<[WeightMatrix, QuantizedWeight | undefined]> => [
       stored.matrix,
       await formOf(stored, size, inputs, algebra),
     ];

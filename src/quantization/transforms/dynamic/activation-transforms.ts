@@ -1,7 +1,7 @@
 import { quantile, sum } from '../../../common/math.js';
 import { pickEvenly } from '../../../data/files/folder.js';
 import { argmax } from '../../../evaluation/tasks/columns.js';
-import { stridesOf, type Weights } from '../../../passes/patterns/weight-matrices.js';
+import { getMatrixStrides, type LoadedMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { peakOf } from '../../rounding/scales.js';
 import { ROTATIONS, rotate } from './hadamard-rotation.js';
 
@@ -78,8 +78,8 @@ export function sizesOf(rows: readonly Float32Array[], means?: Float32Array): Fl
 }
 
 /** The weights of some outputs, at even steps. */
-function someOutputs(matrix: Weights): Float32Array[] {
-  const strides = stridesOf(matrix);
+function someOutputs(matrix: LoadedMatrix): Float32Array[] {
+  const strides = getMatrixStrides(matrix);
   const count = Math.min(STUDIED_OUTPUTS, matrix.outputs);
   return Array.from({ length: count }, (_, at) => {
     const start = Math.floor((at * matrix.outputs) / count) * strides.output;
@@ -195,7 +195,7 @@ export interface Circumstances {
  * block must divide `width`.
  */
 export function conditioningFor(
-  matrix: Weights,
+  matrix: LoadedMatrix,
   sampled: readonly Float32Array[],
   layer: Rounded & Circumstances & { isTable: boolean; width?: number },
 ): Conditioning {

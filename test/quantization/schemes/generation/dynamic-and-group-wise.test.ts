@@ -6,7 +6,7 @@ import { GROUP_WISE_OPSET } from '../../../../src/ir/onnx/raise-opset.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
 import { packInt4Tensor } from '../../../../src/ir/onnx/tensors.js';
 import { encodeGraph } from '../../../../src/ir/onnx/write.js';
-import { matricesIn, matrixUses, readWeights } from '../../../../src/passes/patterns/weight-matrices.js';
+import { findMatrixUses, findModelMatrices, loadMatrix } from '../../../../src/passes/patterns/weight-matrices.js';
 import { observe } from '../../../../src/quantization/observers/input-rows.js';
 import { emitQuantizedMatmuls } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
 import { quantizeMatrices } from '../../../../src/quantization/schemes/matmul/quantize-matrices.js';
@@ -18,7 +18,7 @@ const modern = (source) => readModel(source).createModernizedGraph(GROUP_WISE_OP
 const rows = { shape: ['rows', 96] };
 
 async function blocksOf(graph, size, feeds = []) {
-  const matrices = matricesIn([graph]);
+  const matrices = findModelMatrices([graph]);
   const exercise = async ([runner]) => {
     for (const feed of feeds) await runner.run(feed);
   };
@@ -51,7 +51,7 @@ describe('a layer in blocks', () => {
     ['a small matrix', (net, x) => net.op('MatMul', [x, net.noise([96, 8])]), rows],
     ['fewer inputs than the least block', (net, x) => net.op('MatMul', [x, net.noise([12, 800])]), { shape: [1, 12] }],
     ['weights on the left', (net, x) => net.op('MatMul', [net.noise([80, 96]), x]), { shape: [96, 4] }],
-  ])('leaves %s', (_, make, options) => expect(matrixUses(modern(model(make, options)))).toEqual([]));
+  ])('leaves %s', (_, make, options) => expect(findMatrixUses(modern(model(make, options)))).toEqual([]));
 
   // Each loud channel has weights that are as much smaller, so all channels matter alike.
   const loudness = (k) => (k % 32 === 3 ? 100 : 1);
@@ -138,25 +138,29 @@ describe('four bits', () => {
 });
 
 describe('conditioning', () => {
-  const [{ matrix }] = matrixUses(modern(model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows)));
+  const [{ matrix }] = findMatrixUses(modern(model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows)));
   const { normals } = random(5);
   const plain = Array.from({ length: 128 }, () => normals(96));
 
   test('adds no node where the channels are alike', () =>
-    expect(conditioningFor(readWeights(matrix), plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
+    expect(conditioningFor(loadMatrix(matrix), plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
 
   test('takes no means where a token of zeros must stay exact', () => {
     const shifted = plain.map((row) => row.map((x) => x + 30));
-    expect(conditioningFor(readWeights(matrix), shifted, { bits: 8, isTable: false }).means).toBeDefined();
+    expect(conditioningFor(loadMatrix(matrix), shifted, { bits: 8, isTable: false }).means).toBeDefined();
     expect(
-      conditioningFor(readWeights(matrix), shifted, { bits: 8, isTable: false, keepsZeros: true }).means,
+      conditioningFor(loadMatrix(matrix), shifted, { bits: 8, isTable: false, keepsZeros: true }).means,
     ).toBeUndefined();
   });
 
   test('with a scale for each token, one that lies far below zero does not coarsen the others', async () => {
     const source = model((net, x) => net.op('MatMul', [x, net.noise([96, 80])]), rows);
     const graph = modern(source);
-    const forms = await quantizeMatrices(matricesIn([graph]), { bits: 8 }, { target: TARGETS.cpu, job: new Job() });
+    const forms = await quantizeMatrices(
+      findModelMatrices([graph]),
+      { bits: 8 },
+      { target: TARGETS.cpu, job: new Job() },
+    );
     const levelled = emitQuantizedMatmuls(
       graph,
       (own) => ({ ...forms.get(own), transforms: { perToken: true } }),
@@ -190,7 +194,7 @@ describe('conditioning', () => {
 
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
-    expect(conditioningFor(readWeights(matrix), loud, { bits: 8, block: 32, isTable: true })).toEqual({
+    expect(conditioningFor(loadMatrix(matrix), loud, { bits: 8, block: 32, isTable: true })).toEqual({
       outliers: [7],
     });
   });
