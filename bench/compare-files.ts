@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { type Feed, unlessRefused } from '../src/backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure } from '../src/backends/runtime/session.js';
 import { DEFAULTS } from '../src/common/api/choices.js';
 import type { Fidelity, Latency, Preprocessing } from '../src/common/api/measures.js';
 import type { AblatedModel } from '../src/common/api/results.js';
@@ -79,7 +79,7 @@ async function latenciesOf(paths: string[], feed: Feed): Promise<[Latency[], Lat
   return [
     await time(feed, {}),
     await time(feed, { threads: 2, timeLimitMs: 1000 }),
-    await unlessRefused(time(eight, { warmup: 1, timeLimitMs: 1000 })),
+    await ignoreRuntimeFailure(time(eight, { warmup: 1, timeLimitMs: 1000 })),
   ];
 }
 

@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'no
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { isDeepStrictEqual, parseArgs } from 'node:util';
-import { runtimeVersion } from '../src/backends/runtime/load.js';
+import { getRuntimeVersion } from '../src/backends/runtime/load.js';
 import { withScratchFolder } from '../src/common/files.js';
 import { drawChart } from './chart.js';
 import { compareFiles } from './compare-files.js';
@@ -42,7 +42,7 @@ async function startingResults(): Promise<Results> {
     cores: cpus().length,
     vnni: existsSync(CPU_INFO) ? /_vnni/.test(readFileSync(CPU_INFO, 'utf8')) : null,
     node: process.version,
-    onnxruntime: await runtimeVersion(),
+    onnxruntime: await getRuntimeVersion(),
   };
   const fresh = { machine, peers: peers.length ? peerVersions() : {}, models: [], folders: [] };
   const path = flags.only && flags.out && join(flags.out, 'results.json');

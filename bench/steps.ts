@@ -1,6 +1,6 @@
 // What each refinement is worth: SQNR with all of them, and the change from leaving each one out.
 
-import { settingsOf } from '../src/backends/targets/settings.js';
+import { resolveSettings } from '../src/backends/targets/settings.js';
 import { DEFAULTS } from '../src/common/api/choices.js';
 import { withScratch } from '../src/common/files.js';
 import { Job } from '../src/common/job.js';
@@ -21,7 +21,7 @@ import { refine, requestFor } from '../src/quantization/transforms/optimize-rang
 import { markdownTable, readManifest } from './harness.js';
 
 const job = new Job();
-const settings = settingsOf({});
+const settings = resolveSettings({});
 
 async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
   const reference = await takeReference(file, calib);

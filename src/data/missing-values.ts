@@ -1,4 +1,4 @@
-import { type Feed, unlessRefused, withSession } from '../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure, withSession } from '../backends/runtime/session.js';
 import { KenosisError } from '../common/errors.js';
 import { allFinite } from '../common/math.js';
 import type { Graph } from '../ir/graph/graph.js';
@@ -14,7 +14,7 @@ export function refusingNaN(graph: Graph, side: Feed): (name: string, feed: Feed
   return async (name, feed) => {
     const input = Object.keys(feed).find((key) => holdsNaN(feed[key]));
     if (input === undefined) return feed;
-    outputs ??= unlessRefused(
+    outputs ??= ignoreRuntimeFailure(
       withSession(graph, { optimization: 'disabled' }, (session) => session.run({ ...side, ...feed })),
     );
     const results = await outputs;

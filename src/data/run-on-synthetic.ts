@@ -1,4 +1,4 @@
-import { type Feed, unlessRefused, withSession } from '../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure, withSession } from '../backends/runtime/session.js';
 import type { ShapeOptions } from '../common/api/options.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { likelyFeeds } from './synthetic-inputs.js';
@@ -7,7 +7,7 @@ import { likelyFeeds } from './synthetic-inputs.js';
 export function runOnMadeUp(graph: Graph, options: ShapeOptions): Promise<{ feed: Feed; outputs: Feed } | undefined> {
   return withSession(graph, { optimization: 'disabled' }, async (session) => {
     for (const feed of likelyFeeds(graph, options)) {
-      const outputs = await unlessRefused(session.run(feed));
+      const outputs = await ignoreRuntimeFailure(session.run(feed));
       if (outputs) return { feed, outputs };
     }
     return undefined;

@@ -1,5 +1,11 @@
 import { createHash } from 'node:crypto';
-import { type Feed, type Runner, type Session, unlessRefused, withSession } from '../backends/runtime/session.js';
+import {
+  type Feed,
+  ignoreRuntimeFailure,
+  type Runner,
+  type Session,
+  withSession,
+} from '../backends/runtime/session.js';
 import type { Job } from '../common/job.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
@@ -80,5 +86,5 @@ export async function asStream(
     }
     return { items, carried };
   };
-  return unlessRefused(withSession(graph, {}, follow));
+  return ignoreRuntimeFailure(withSession(graph, {}, follow));
 }

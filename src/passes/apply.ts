@@ -1,4 +1,4 @@
-import { blamingModel } from '../backends/runtime/session.js';
+import { reportFailureAsModelError } from '../backends/runtime/session.js';
 import type { Settings } from '../backends/targets/settings.js';
 import { KenosisError, reasonOf } from '../common/errors.js';
 import type { Job } from '../common/job.js';
@@ -20,7 +20,7 @@ export interface RewriteContext {
 export async function withShapes(modern: Graph, { name, trials }: Reference): Promise<Graph> {
   const graph = withLiftedConstants(modern);
   graph.prune();
-  await blamingModel(name, () => noteShapes(graph, trials[0].feed));
+  await reportFailureAsModelError(name, () => noteShapes(graph, trials[0].feed));
   return graph;
 }
 
@@ -72,7 +72,7 @@ async function oneByOne(source: Graph, rewrites: readonly Rewrite[], context: Re
 }
 
 export function isWanted(rewrite: Pick<Rewrite, 'name' | 'suits'>, settings: Settings): boolean {
-  return !settings.skipped.includes(rewrite.name) && (rewrite.suits?.(settings) ?? true);
+  return !settings.skippedRewrites.includes(rewrite.name) && (rewrite.suits?.(settings) ?? true);
 }
 
 /** A rewritten copy with the reference's function. Only a failure pays for a check after each rewrite. */

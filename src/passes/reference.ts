@@ -1,9 +1,9 @@
 import {
-  blamingModel,
   type Feed,
+  ignoreRuntimeFailure,
   RuntimeFailure,
+  reportFailureAsModelError,
   type Session,
-  unlessRefused,
   withSession,
 } from '../backends/runtime/session.js';
 import type { Job } from '../common/job.js';
@@ -88,14 +88,14 @@ export function takeReference({ name, graph }: Pick<ModelFile, 'name' | 'graph'>
       trials.push({ feed, outputs: await session.run(feed) });
     }
     for (const feed of otherSizes(graph.inputs, trials[0].feed)) {
-      const outputs = await unlessRefused(session.run(feed));
+      const outputs = await ignoreRuntimeFailure(session.run(feed));
       if (!outputs) continue;
       trials.push({ feed, outputs });
       break;
     }
     return { name, trials, tolerance: computesInHalves(graph) ? TOLERANCE.float16 : TOLERANCE.float32 };
   };
-  return blamingModel(name, () => withSession(showingDecisions(graph), { optimization: 'disabled' }, run));
+  return reportFailureAsModelError(name, () => withSession(showingDecisions(graph), { optimization: 'disabled' }, run));
 }
 
 /** What a quantized graph gives on the first and the last of a reference's inputs. */

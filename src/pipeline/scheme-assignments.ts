@@ -25,7 +25,7 @@ export function lineupsFor(run: RunContext): SchemeAssignment[] {
   const { accuracyTarget: budget, maxBytes } = run.settings;
   let refusal = '';
   // No other format serves an NPU.
-  for (const format of run.settings.target.pairs === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES) {
+  for (const format of run.settings.target.qdqCoverage === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES) {
     // Fewer bits never help to meet a budget.
     if (lineups.length && maxBytes === undefined && (!budget || format.minBytesPerWeight < 1)) break;
     const lineup = lineupAround(format, run);

@@ -1,4 +1,4 @@
-import { settingsOf } from '../backends/targets/settings.js';
+import { resolveSettings } from '../backends/targets/settings.js';
 import { CHOICES, type Choice } from '../common/api/choices.js';
 import type { QuantizeOptions } from '../common/api/options.js';
 import type { QuantizeResult } from '../common/api/results.js';
@@ -50,7 +50,7 @@ export async function quantizeVariants(
   for (const dtype of CHOICES.dtype.filter((own) => dtypes.includes(own))) {
     const { suffix, ...flags } = VARIANTS[dtype];
     const options = { ...base.options, ...flags };
-    const { target, precision } = settingsOf(options);
+    const { target, precision } = resolveSettings(options);
     const run = { ...base, options, settings: { ...base.settings, target, precision } };
     const inFloat32: RunContext = {
       ...run,

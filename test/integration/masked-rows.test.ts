@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { roundingHalves } from '../../src/backends/runtime/simulate-fp16.js';
+import { simulateFp16Rounding } from '../../src/backends/runtime/simulate-fp16.js';
 import { quantize } from '../../src/index.js';
 import { LOWEST_FLOAT32 } from '../../src/ir/graph/masking.js';
 import { DATA_TYPES } from '../../src/ir/onnx/tensors.js';
@@ -54,7 +54,7 @@ async function onMaskedRows({ bytes, sample }, options, lengthOf = (index) => 1 
   const result = await quantize(bytes, { calib, ...options });
   expect(result.warnings.join()).not.toMatch(/Left out the rewrite/);
   const empty = [0, 0, 0].map(sample);
-  const got = await run(roundingHalves(graphOf(result.model)), empty, 'disabled');
+  const got = await run(simulateFp16Rounding(graphOf(result.model)), empty, 'disabled');
   return { sqnr: sqnr(await run(bytes, empty, 'disabled'), got), types: typesOf(result.model) };
 }
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { settingsOf } from '../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../src/backends/targets/settings.js';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
 import { readModel } from '../../src/ir/onnx/read.js';
@@ -138,7 +138,7 @@ test('near ties in a TopK are no fault of a rewrite, and a changed score is', as
   );
   const graph = await applyRewrites(await withShapes(file.createModernizedGraph(), reference), [foldAffinesBack], {
     reference,
-    settings: settingsOf({}),
+    settings: resolveSettings({}),
     job,
   });
   const feeds = reference.trials.map(({ feed }) => feed);

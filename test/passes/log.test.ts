@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { settingsOf } from '../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../src/backends/targets/settings.js';
 import { Terminal } from '../../src/cli/terminal.js';
 import { quantize } from '../../src/index.js';
 import { runPass } from '../../src/passes/pass.js';
@@ -44,7 +44,9 @@ test('--verbose logs the steps, the rewrites and the plans on stderr', () => {
 
 test('a pass that breaks the structure is named', async () => {
   const pass = { name: 'vandal', apply: (graph) => graph.remove(graph.node('Conv')) };
-  await expect(runPass(graphOf(source), pass, settingsOf({}))).rejects.toThrow(/in vandal, .*which nothing produces/);
+  await expect(runPass(graphOf(source), pass, resolveSettings({}))).rejects.toThrow(
+    /in vandal, .*which nothing produces/,
+  );
 });
 
 test('a rewrite that only rewires has its numbers checked', async () => {

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
 import { withSession } from '../../src/backends/runtime/session.js';
-import { settingsOf } from '../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../src/backends/targets/settings.js';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
 import { MetricAccumulator } from '../../src/evaluation/fidelity/metric-accumulator.js';
@@ -98,7 +98,7 @@ export async function rewritten(model, rewrites, { open = undefined, warnings = 
   const reference = await withData([feed], file.graph, { options: {}, limit: 1, job: new Job() }, ({ all }) =>
     takeReference(file, all),
   );
-  const context = { reference, settings: settingsOf({}), job: new Job() };
+  const context = { reference, settings: resolveSettings({}), job: new Job() };
   const graph = await applyRewrites(
     await withShapes(file.createModernizedGraph(), reference),
     [rewrites].flat(),

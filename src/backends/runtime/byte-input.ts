@@ -19,7 +19,7 @@ function bytesBehind(tensor: TensorData, { layout, channels, mean, std }: Prepro
 }
 
 /** A model that takes bytes gets them in place of its source's floats, so both can be given one sample. Each is converted once. */
-export function feederOf(graph: Graph): (feed: Record<string, TensorData>) => Record<string, TensorData> {
+export function createByteInputAdapter(graph: Graph): (feed: Record<string, TensorData>) => Record<string, TensorData> {
   const takesBytes = graph.inputs.some(({ declared }) => declared?.type === 'uint8');
   const { byteInput, preprocessing } = (takesBytes && readRecord(graph, 'The model')) || {};
   const converted = new WeakMap<TensorData, TensorData>();

@@ -2,7 +2,7 @@ import { KenosisError, reasonOf } from '../../common/errors.js';
 
 export type Runtime = typeof import('onnxruntime-node');
 
-export function loadFailure(
+export function createLoadError(
   cause: unknown,
   platform: string = process.platform,
   arch: string = process.arch,
@@ -17,12 +17,12 @@ export function loadFailure(
 export async function loadRuntime(): Promise<Runtime> {
   process.env.ORT_DISABLE_TELEMETRY ??= '1';
   const runtime = await import('onnxruntime-node').catch((error: unknown) => {
-    throw loadFailure(error);
+    throw createLoadError(error);
   });
   runtime.env.logLevel = 'fatal';
   return runtime;
 }
 
-export async function runtimeVersion(): Promise<string> {
+export async function getRuntimeVersion(): Promise<string> {
   return (await loadRuntime()).env.versions.node ?? 'unknown';
 }

@@ -3,7 +3,7 @@ import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
-import { measurable } from './measurable.js';
+import { prepareForSession } from './prepare-for-session.js';
 import { closeAll, type OpenRunner, openSession, openSessions, type Session, type SessionOptions } from './session.js';
 
 /** The time to load a graph grows with the square of its nodes. Up to here that hardly shows. */
@@ -24,7 +24,7 @@ function inOrderOfOutputs(section: Graph): Graph {
 }
 
 /** Graphs to run one after another, each on the results of those before it. One also ends once it holds `mostBytes`. */
-export function sectionsOf(graph: Graph, order: readonly Node[], mostBytes = Infinity): Graph[] {
+export function splitIntoSections(graph: Graph, order: readonly Node[], mostBytes = Infinity): Graph[] {
   inferShapes(graph);
   const outputs = new Set(graph.outputs);
   const done = new Set<Node>();
@@ -53,7 +53,7 @@ export function sectionsOf(graph: Graph, order: readonly Node[], mostBytes = Inf
   return sections;
 }
 
-interface Opening extends Pick<SessionOptions, 'lean'> {
+interface Opening extends Pick<SessionOptions, 'releaseMemory'> {
   orderOf?: (graph: Graph) => Node[];
 }
 
@@ -61,11 +61,16 @@ interface Opening extends Pick<SessionOptions, 'lean'> {
  * As `openSession`, for our own use of a graph of any size. The nodes run about in the order given. A layer at the
  * edge of a section may not fuse, so this is no way to time a model.
  */
-export async function openSections(source: Graph, { orderOf, lean }: Opening = {}): Promise<OpenRunner> {
-  if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source, { lean });
-  const graph = measurable(source).clone();
+export async function openSectionedSession(
+  source: Graph,
+  { orderOf, releaseMemory: lean }: Opening = {},
+): Promise<OpenRunner> {
+  if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source, { releaseMemory: lean });
+  const graph = prepareForSession(source).clone();
   const names = graph.outputs.map(({ name }) => name);
-  const sessions = await openSessions(sectionsOf(graph, orderOf?.(graph) ?? graph.nodes()), { lean });
+  const sessions = await openSessions(splitIntoSections(graph, orderOf?.(graph) ?? graph.nodes()), {
+    releaseMemory: lean,
+  });
   return {
     close: () => closeAll(sessions),
     async run(feed) {
@@ -76,12 +81,12 @@ export async function openSections(source: Graph, { orderOf, lean }: Opening = {
   };
 }
 
-export async function withSections<T>(
+export async function withSectionedSession<T>(
   source: Graph,
   work: (session: Pick<Session, 'run'>) => Promise<T>,
   orderOf?: Opening['orderOf'],
 ): Promise<T> {
-  const session = await openSections(source, { orderOf });
+  const session = await openSectionedSession(source, { orderOf });
   try {
     return await work(session);
   } finally {

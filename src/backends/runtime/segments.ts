@@ -4,18 +4,18 @@ import { sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { bytesOf, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
-import { measurable } from './measurable.js';
-import { sectionsOf } from './sections.js';
+import { prepareForSession } from './prepare-for-session.js';
+import { splitIntoSections } from './sections.js';
 import { type Feed, type Session, withSession } from './session.js';
 
 export interface SegmentLimits {
   /** The weights and results of one segment. */
   segmentBytes: number;
   /** The tensors that wait in memory for a later segment. More than that wait on the disk. */
-  waitingBytes: number;
+  pendingBytes: number;
 }
 
-const USUAL: SegmentLimits = { segmentBytes: 2 ** 29, waitingBytes: 2 ** 30 };
+const USUAL: SegmentLimits = { segmentBytes: 2 ** 29, pendingBytes: 2 ** 30 };
 
 /** Tensors on their way from one segment to another. */
 class Waiting {
@@ -59,19 +59,21 @@ class Waiting {
 const namesOf = (values: readonly Value[]): string[] => values.map(({ name }) => name);
 
 /** Runs a graph that is too large to hold at once. Only one segment of it is loaded at a time, for each run anew. */
-export function inSegments(
+export function createSegmentedRunner(
   source: Graph,
   orderOf: (graph: Graph) => Node[],
-  { segmentBytes, waitingBytes } = USUAL,
+  { segmentBytes, pendingBytes: waitingBytes } = USUAL,
 ): Pick<Session, 'run'> {
-  const graph = measurable(source).clone();
-  const segments = sectionsOf(graph, orderOf(graph), segmentBytes).filter(({ outputs }) => outputs.length);
+  const graph = prepareForSession(source).clone();
+  const segments = splitIntoSections(graph, orderOf(graph), segmentBytes).filter(({ outputs }) => outputs.length);
   const outputs = namesOf(graph.outputs);
   const run = async (feed: Feed, folder: string): Promise<Feed> => {
     const waiting = new Waiting(folder, waitingBytes);
     for (const [index, segment] of segments.entries()) {
       const inputs = { ...feed, ...waiting.get(namesOf(segment.inputs)) };
-      const results = await withSession(segment, { brief: true, lean: true }, (session) => session.run(inputs));
+      const results = await withSession(segment, { skipPrepacking: true, releaseMemory: true }, (session) =>
+        session.run(inputs),
+      );
       waiting.keepOnly(new Set([...outputs, ...segments.slice(index + 1).flatMap((later) => namesOf(later.inputs))]));
       for (const [name, tensor] of Object.entries(results)) waiting.put(name, tensor);
     }

@@ -5,11 +5,11 @@ import { Scratch, scratchError } from '../../common/files.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { countWeightBytes, encodeGraph } from '../../ir/onnx/write.js';
-import { feederOf } from './byte-input.js';
+import { createByteInputAdapter } from './byte-input.js';
 import { loadRuntime, type Runtime } from './load.js';
-import { measurable } from './measurable.js';
-import { counted } from './usage.js';
-import { weightStoreOr } from './weight-store.js';
+import { prepareForSession } from './prepare-for-session.js';
+import { trackUsage } from './usage.js';
+import { getOrCreateWeightStore } from './weight-store.js';
 
 export type Feed = Record<string, TensorData>;
 
@@ -21,9 +21,9 @@ export interface SessionOptions {
   optimizedPath?: string;
   profilePrefix?: string;
   /** Gives its memory back after each run, which then takes a little longer. */
-  lean?: boolean;
+  releaseMemory?: boolean;
   /** For a few runs only. Its weights are then read where they lie, and not first packed into a faster order. */
-  brief?: boolean;
+  skipPrepacking?: boolean;
 }
 
 export interface Session {
@@ -60,14 +60,14 @@ function nativeOptions(graph: Graph, options: SessionOptions, large: boolean): I
     interOpNumThreads: 1,
     graphOptimizationLevel: optimization,
     logSeverityLevel: 4,
-    enableCpuMemArena: !options.lean,
+    enableCpuMemArena: !options.releaseMemory,
     extra: {
       session: {
         // Idle workers would otherwise spin, and take the cores that decode the next images.
         force_spinning_stop: '1',
         // The integer kernels may saturate. A session that is looked into keeps them.
         disable_quant_qdq: graph.exactSums && !optimizedPath && !profilePrefix ? '1' : '0',
-        disable_prepacking: options.brief || optimization === 'disabled' ? '1' : '0',
+        disable_prepacking: options.skipPrepacking || optimization === 'disabled' ? '1' : '0',
         ...(large && optimizedPath ? { optimized_model_external_initializers_file_name: 'optimized.data' } : {}),
       },
     },
@@ -89,7 +89,7 @@ function wrap(runtime: Runtime, native: InferenceSession, feeder: (feed: Feed) =
       });
       if (!names.length)
         throw new RuntimeFailure('none of its outputs is a numeric tensor, or is made from one in the main graph');
-      const outputs = await counted('runs', () =>
+      const outputs = await trackUsage('runs', () =>
         native.run(Object.fromEntries(inputs), names, { logSeverityLevel: 4 }),
       ).catch(fail);
       const entries = names.map((name) => {
@@ -119,20 +119,23 @@ async function load(
 ): Promise<InferenceSession> {
   if (countWeightBytes(graph) <= MAX_IN_MEMORY_BYTES)
     return runtime.InferenceSession.create(encodeGraph(graph), nativeOptions(graph, options, false)).catch(fail);
-  const path = await weightStoreOr(scratch).put(graph);
+  const path = await getOrCreateWeightStore(scratch).writeModel(graph);
   return runtime.InferenceSession.create(path, nativeOptions(graph, options, true)).catch(fail);
 }
 
 export async function openSession(graph: Graph, options: SessionOptions = {}): Promise<OpenSession> {
   const runtime = await loadRuntime();
   const scratch = new Scratch();
-  const native = await counted('sessions', () => load(runtime, measurable(graph), options, scratch)).catch(
+  const native = await trackUsage('sessions', () => load(runtime, prepareForSession(graph), options, scratch)).catch(
     async (error: unknown) => {
       await scratch.remove();
       throw error;
     },
   );
-  return { ...wrap(runtime, native, feederOf(graph)), close: () => native.release().finally(() => scratch.remove()) };
+  return {
+    ...wrap(runtime, native, createByteInputAdapter(graph)),
+    close: () => native.release().finally(() => scratch.remove()),
+  };
 }
 
 /** Opens them in turn. If one fails, those before it are closed. */
@@ -200,7 +203,7 @@ export async function withLazySession<T>(
 }
 
 /** Runs work on a model of the user's, where a failure of the runtime is that model's fault. */
-export async function blamingModel<T>(name: string, work: () => Promise<T>): Promise<T> {
+export async function reportFailureAsModelError<T>(name: string, work: () => Promise<T>): Promise<T> {
   try {
     return await work();
   } catch (error) {
@@ -212,7 +215,7 @@ export async function blamingModel<T>(name: string, work: () => Promise<T>): Pro
 }
 
 /** Nothing, where the model does not take those inputs. */
-export function unlessRefused<T>(run: Promise<T>): Promise<T | undefined> {
+export function ignoreRuntimeFailure<T>(run: Promise<T>): Promise<T | undefined> {
   return run.catch((error: unknown) => {
     if (error instanceof RuntimeFailure) return undefined;
     throw error;

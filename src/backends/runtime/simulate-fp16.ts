@@ -9,7 +9,7 @@ import { inferShapes } from '../../ir/shapes/infer.js';
 const isHalf = ({ type }: Value): boolean => type === 'float16';
 
 /** Whether some layer's result is float16. */
-export function computesInHalves(source: Graph): boolean {
+export function hasFp16LayerOutputs(source: Graph): boolean {
   const graph = source.clone();
   let found = false;
   const mayBe = (value: Value): boolean =>
@@ -26,7 +26,7 @@ export function computesInHalves(source: Graph): boolean {
  * The CPU computes most float16 operators in float32, and keeps float32 between them, which hides overflow. In this copy
  * each result passes through two nodes that do run on float16, and so is really rounded.
  */
-export function roundingHalves(source: Graph): Graph {
+export function simulateFp16Rounding(source: Graph): Graph {
   const root = source.clone();
   editAllScopes(root, (graph) => {
     inferShapes(graph);

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { isTypedArray } from 'node:util/types';
 import { Worker } from 'node:worker_threads';
 import { loadRuntime } from './load.js';
-import { addUsage, type Usage } from './usage.js';
+import { addUsage, type RuntimeUsage } from './usage.js';
 
 /** The main thread feeds the workers, and cannot keep more of them busy. */
 const MOST_WORKERS = 7;
@@ -14,7 +14,7 @@ const WORKERS = Math.min(MOST_WORKERS, availableParallelism() - 1);
 const TASKS_A_WORKER = 2;
 
 /** How many tasks to have under way, so that every thread has work. */
-export const TASKS_AT_ONCE = 1 + TASKS_A_WORKER * WORKERS;
+export const MAX_CONCURRENT_TASKS = 1 + TASKS_A_WORKER * WORKERS;
 
 /** A worker cannot load TypeScript, so it takes the built files even where the caller runs from the source. */
 const BUILT = new URL('../../../dist/', import.meta.url);
@@ -25,21 +25,21 @@ const NURSERY_MB = 4;
 const LONGEST_TASK_MS = 10_000;
 
 /** What a worker is doing, in memory that it shares with the main thread. */
-export const STATE = { idle: 0, busy: 1, stopping: 2, stopped: 3 };
+export const WORKER_STATE = { idle: 0, busy: 1, stopping: 2, stopped: 3 };
 
 /** The runtime aborts the process if that ends under a worker's call, so an exit waits for the task at hand. */
 function stop(state: Int32Array): void {
-  const wasBusy = Atomics.exchange(state, 0, STATE.stopping) === STATE.busy;
-  if (wasBusy) Atomics.wait(state, 0, STATE.stopping, LONGEST_TASK_MS);
+  const wasBusy = Atomics.exchange(state, 0, WORKER_STATE.stopping) === WORKER_STATE.busy;
+  if (wasBusy) Atomics.wait(state, 0, WORKER_STATE.stopping, LONGEST_TASK_MS);
 }
 
-export interface Request {
+export interface TaskRequest {
   url: string;
   name: string;
   input: unknown;
 }
 
-export type Reply = { usage: Usage } & ({ result: unknown } | { error: unknown });
+export type TaskReply = { usage: RuntimeUsage } & ({ result: unknown } | { error: unknown });
 
 /** Plain data with a copy of each typed array. Left to `postMessage`, a view would bring its whole buffer along. */
 function withOwnArrays(data: unknown): unknown {
@@ -51,9 +51,9 @@ function withOwnArrays(data: unknown): unknown {
 }
 
 /** To move to another thread, and not to copy. */
-export function buffersIn(data: unknown): ArrayBuffer[] {
+export function listTransferables(data: unknown): ArrayBuffer[] {
   if (isTypedArray(data)) return data.buffer instanceof ArrayBuffer ? [data.buffer] : [];
-  return data && typeof data === 'object' ? Object.values(data).flatMap(buffersIn) : [];
+  return data && typeof data === 'object' ? Object.values(data).flatMap(listTransferables) : [];
 }
 
 interface Waiting {
@@ -74,8 +74,8 @@ class Thread {
     const state = new Int32Array(new SharedArrayBuffer(4));
     process.once('exit', () => stop(state));
     const options = { workerData: state, execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: NURSERY_MB } };
-    const worker = new Worker(new URL('backends/runtime/thread-main.js', BUILT), options);
-    worker.on('message', (reply: Reply) => this.#settle(reply));
+    const worker = new Worker(new URL('backends/runtime/worker-main.js', BUILT), options);
+    worker.on('message', (reply: TaskReply) => this.#settle(reply));
     worker.on('error', (error) => {
       this.#worker = undefined;
       for (const { reject } of this.#waiting.splice(0)) reject(error);
@@ -83,7 +83,7 @@ class Thread {
     return worker;
   }
 
-  #settle(reply: Reply): void {
+  #settle(reply: TaskReply): void {
     const waiting = this.#waiting.shift();
     if (!this.load) this.#worker?.unref();
     addUsage(reply.usage);
@@ -93,9 +93,9 @@ class Thread {
 
   call<Input, Result>(file: string, task: (input: Input) => Promise<Result>, input: Input): Promise<Result> {
     return new Promise((resolve, reject) => {
-      const request: Request = { url: new URL(file, BUILT).href, name: task.name, input: withOwnArrays(input) };
+      const request: TaskRequest = { url: new URL(file, BUILT).href, name: task.name, input: withOwnArrays(input) };
       this.#worker ??= this.#start();
-      this.#worker.postMessage(request, buffersIn(request));
+      this.#worker.postMessage(request, listTransferables(request));
       this.#worker.ref();
       this.#waiting.push({ resolve, reject });
     });
@@ -110,7 +110,7 @@ let isMainBusy = false;
  * Does a task on the least busy worker, or on the main thread if they all have enough to do. `file` is the module that
  * exports the task. Its input and its result must be plain data.
  */
-export async function onAnyThread<Input, Result>(
+export async function runOnAnyThread<Input, Result>(
   file: string,
   task: (input: Input) => Promise<Result>,
   input: Input,
@@ -130,4 +130,4 @@ export async function onAnyThread<Input, Result>(
 }
 
 /** Fewer weights are rounded sooner than sent, and more would take much memory to copy. */
-export const isWorthSending = ({ length }: Float32Array): boolean => length >= 2 ** 16 && length <= 2 ** 24;
+export const isWorthSendingToWorker = ({ length }: Float32Array): boolean => length >= 2 ** 16 && length <= 2 ** 24;

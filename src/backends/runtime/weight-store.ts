@@ -43,7 +43,7 @@ export class WeightStore {
   }
 
   /** Writes a model beside its weights, and gives its path. */
-  async put(graph: Graph): Promise<string> {
+  async writeModel(graph: Graph): Promise<string> {
     this.#folder ??= this.scratch.folder();
     const folder = await this.#folder;
     const model = encodeWithWeightFiles(graph, (tensor) => this.#fileOf(folder, tensor));
@@ -58,6 +58,6 @@ export function withWeightStore<T>(scratch: Scratch, work: () => Promise<T>): Pr
   return current.run(new WeightStore(scratch, true), work);
 }
 
-export function weightStoreOr(scratch: Scratch): WeightStore {
+export function getOrCreateWeightStore(scratch: Scratch): WeightStore {
   return current.getStore() ?? new WeightStore(scratch, false);
 }

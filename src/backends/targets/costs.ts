@@ -9,7 +9,7 @@ export type Kernel = keyof typeof VNNI_COSTS.rates;
 export const KERNELS = Object.keys(VNNI_COSTS.rates) as Kernel[];
 
 /** What a kernel's time grows with. */
-export interface Work {
+export interface KernelWork {
   /** Windows that it sets up: its result's pixels, times its taps and its groups. */
   windows?: number;
   /** Values that it writes. */
@@ -20,26 +20,33 @@ export interface Work {
   /** Work at the ends of rows: products that reach into the padding, or rows that are copied one by one. */
   borders?: number;
   /** A float Conv works on four blocks of outputs at once. These are the products of a block that is left over alone. */
-  alone?: number;
+  leftoverProducts?: number;
 }
 
 /** Nanoseconds for one call, and for each unit of `Work` in the order of `unitsOf`. A missing one is 0. */
-export type Rates = readonly number[];
+export type KernelRates = readonly number[];
 
-export interface CostTable {
+export interface CostModel {
   /** Float Convs work on blocks of this many channels. */
   floatBlock: number;
   /** A float Conv's kernel takes in the HardSwish after it. */
   fusesHardSwish: boolean;
-  rates: Record<Kernel, Rates>;
+  rates: Record<Kernel, KernelRates>;
 }
 
-export function unitsOf({ windows = 0, values, products = 0, weights = 0, borders = 0, alone = 0 }: Work): number[] {
+export function listWorkUnits({
+  windows = 0,
+  values,
+  products = 0,
+  weights = 0,
+  borders = 0,
+  leftoverProducts: alone = 0,
+}: KernelWork): number[] {
   return [1, windows, values, products, weights, borders, alone];
 }
 
-export function priceOf({ rates }: CostTable, kernel: Kernel, work: Work | number): number {
-  const units = unitsOf(typeof work === 'number' ? { values: work } : work);
+export function estimateKernelTime({ rates }: CostModel, kernel: Kernel, work: KernelWork | number): number {
+  const units = listWorkUnits(typeof work === 'number' ? { values: work } : work);
   return sum(rates[kernel].map((rate, at) => rate * units[at]));
 }
 
@@ -57,15 +64,15 @@ export interface ConvSizes {
   border?: number;
 }
 
-function workOf({ inputs, outputs, groups, taps, pixels, border = 0 }: ConvSizes, calls = 1): Work {
+function workOf({ inputs, outputs, groups, taps, pixels, border = 0 }: ConvSizes, calls = 1): KernelWork {
   const weights = (outputs * inputs * taps) / groups;
   const products = pixels * weights;
   return { windows: pixels * taps * calls, values: pixels * outputs, products, weights, borders: border * products };
 }
 
-export function integerConvKernel(conv: ConvSizes): [Kernel, Work] {
+export function selectIntegerConvKernel(conv: ConvSizes): [Kernel, KernelWork] {
   const { inputs, outputs, groups, taps } = conv;
-  const { input, output, leastOutput, depthwise } = CHANNEL_MULTIPLES;
+  const { input, output, outputBlock: leastOutput, depthwise } = CHANNEL_MULTIPLES;
   if (groups > 1 && inputs === groups && outputs === groups) {
     if (groups % depthwise) return ['integerOddDepthwise', workOf(conv)];
     return [taps > 1 ? 'integerDepthwise' : 'integerHelper', workOf(conv)];
@@ -80,13 +87,13 @@ export function integerConvKernel(conv: ConvSizes): [Kernel, Work] {
   return [taps > 1 ? 'integerConv' : 'integerPointwise', blocked];
 }
 
-function inBlocks(conv: ConvSizes, block: number): Work {
+function inBlocks(conv: ConvSizes, block: number): KernelWork {
   const work = workOf(conv);
   const blocks = conv.outputs / conv.groups / block;
-  return { ...work, alone: blocks % 4 === 1 ? Number(work.products) / blocks : 0 };
+  return { ...work, leftoverProducts: blocks % 4 === 1 ? Number(work.products) / blocks : 0 };
 }
 
-export function floatConvKernel(conv: ConvSizes, block: number): [Kernel, Work] {
+export function selectFloatConvKernel(conv: ConvSizes, block: number): [Kernel, KernelWork] {
   const { inputs, outputs, groups, taps, planar } = conv;
   const blocked = planar && (inputs % 4 === 0 || inputs < block || block === 1);
   if (groups > 1 && inputs === groups && outputs === groups && planar && (inputs % 4 === 0 || block === 1)) {
@@ -105,17 +112,17 @@ export function floatConvKernel(conv: ConvSizes, block: number): [Kernel, Work] 
   return [taps > 1 ? 'floatConv' : 'floatPointwise', work];
 }
 
-export function gemmWork(rows: number, inputs: number, outputs: number): Work {
+export function computeGemmWork(rows: number, inputs: number, outputs: number): KernelWork {
   const weights = inputs * outputs;
   return { windows: rows * inputs, values: rows * outputs, products: rows * weights, weights };
 }
 
-export function integerConvCost(costs: CostTable, conv: ConvSizes): number {
-  return priceOf(costs, ...integerConvKernel(conv));
+export function estimateIntegerConvTime(costs: CostModel, conv: ConvSizes): number {
+  return estimateKernelTime(costs, ...selectIntegerConvKernel(conv));
 }
 
 /** As seen on one sample. */
-export function convSizesOf({ node, weight, outputs, groups, groupInputs, taps }: Layer): ConvSizes {
+export function getConvSizes({ node, weight, outputs, groups, groupInputs, taps }: Layer): ConvSizes {
   const reach = ((weight.dims.at(-1) ?? 1) - 1) * (node.ints('dilations')?.at(-1) ?? 1);
   return {
     inputs: groups * groupInputs,

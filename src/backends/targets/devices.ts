@@ -4,15 +4,15 @@ import { fileURLToPath } from 'node:url';
 import type { TuneResult } from '../../common/api/results.js';
 import { KenosisError, reasonOf } from '../../common/errors.js';
 import { parseJson, readJson } from '../../common/json.js';
-import { type CostTable, KERNELS } from './costs.js';
+import { type CostModel, KERNELS } from './costs.js';
 
 const FORMAT = 1;
 
 /** What `kenosis tune` finds of a machine. A stored format: see docs/devices.md. */
-export type Device = Omit<TuneResult, 'path' | 'warnings' | 'rates'> & CostTable;
+export type Device = Omit<TuneResult, 'path' | 'warnings' | 'rates'> & CostModel;
 
 /** With each kernel's rates on one line. */
-export function deviceText(device: Device): string {
+export function serializeDevice(device: Device): string {
   const text = JSON.stringify({ kenosisDevice: FORMAT, ...device }, null, 2);
   return `${text.replace(/\[[^\]]*\]/g, (list) => (list.includes('\n') ? JSON.stringify(parseJson(list)) : list))}\n`;
 }

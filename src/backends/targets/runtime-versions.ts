@@ -17,19 +17,23 @@ const FIRST_WITH = {
   'fused attention': 25,
 };
 
-export type Feature = keyof typeof FIRST_WITH;
+export type RuntimeFeature = keyof typeof FIRST_WITH;
 
-export const minorOf = (version: string): number => Number(version.split('.')[1]);
+export const parseMinorVersion = (version: string): number => Number(version.split('.')[1]);
 
 /** The minor version of the first ONNX Runtime that loads this opset. A later opset than the table's needs a later runtime than any in it. */
-export const firstRuntimeForOpset = (opset: number): number =>
+export const findFirstRuntimeForOpset = (opset: number): number =>
   FIRST_WITH_OPSET[opset - 13] ?? (opset < 13 ? 0 : Infinity);
 
 /** The latest IR version that ONNX Runtime 1.`minor` loads. */
-export const latestIrVersion = (minor: number): number => 6 + FIRST_WITH_IR.filter((first) => first <= minor).length;
+export const findLatestIrVersion = (minor: number): number =>
+  6 + FIRST_WITH_IR.filter((first) => first <= minor).length;
 
 /** Why `--min-runtime` rules a feature out, if it does. */
-export function tooOldFor({ minRuntime = Infinity }: { minRuntime?: number }, feature: Feature): string | undefined {
+export function explainRuntimeTooOld(
+  { minRuntime = Infinity }: { minRuntime?: number },
+  feature: RuntimeFeature,
+): string | undefined {
   const first = FIRST_WITH[feature];
   return minRuntime < first
     ? `that takes ONNX Runtime 1.${first}, for ${feature}. Raise --min-runtime, or leave --precision out`
@@ -41,29 +45,29 @@ interface Need {
   because: string;
 }
 
-function largestNeed(graph: Graph, features: readonly Feature[]): Need {
+function largestNeed(graph: Graph, features: readonly RuntimeFeature[]): Need {
   const { opset } = graph;
   const hasPairs = graph.nodes().some(({ type, standard }) => standard && type === 'QuantizeLinear');
-  const all: Feature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
-  const ofOpset = { minor: firstRuntimeForOpset(opset), because: `opset ${opset}` };
+  const all: RuntimeFeature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
+  const ofOpset = { minor: findFirstRuntimeForOpset(opset), because: `opset ${opset}` };
   return all
     .map((because): Need => ({ minor: FIRST_WITH[because], because }))
     .reduce((a, b) => (b.minor > a.minor ? b : a), ofOpset);
 }
 
 /** The oldest ONNX Runtime that runs a model as planned, where that is newer than its source needed. */
-export function newerRuntimeFor(
+export function findNewerRuntimeRequirement(
   model: Graph,
   source: Graph,
-  features: readonly Feature[] = [],
+  features: readonly RuntimeFeature[] = [],
 ): QuantizeResult['needs'] {
   const [ours, theirs] = [largestNeed(model, features), largestNeed(source, [])];
   return ours.minor > theirs.minor ? { runtime: `1.${ours.minor}`, because: ours.because } : null;
 }
 
 /** What the versions after `--min-runtime` would add to a model of four bits. */
-export function gainsAbove(minRuntime: number): string[] {
-  const gains: [Feature, string][] = [
+export function describeNewerRuntimeBenefits(minRuntime: number): string[] {
+  const gains: [RuntimeFeature, string][] = [
     ['a Cast from four bits', 'tables could have four bits too'],
     ['blocks of eight bits', 'a vocabulary could have eight bits for just its common tokens'],
   ];

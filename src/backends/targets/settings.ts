@@ -24,7 +24,7 @@ export interface Settings {
   /** The minor version of the oldest ONNX Runtime that must run them. */
   minRuntime?: number;
   /** The names of the rewrites to leave out. */
-  skipped: readonly string[];
+  skippedRewrites: readonly string[];
 }
 
 export interface AccuracyTarget {
@@ -32,10 +32,10 @@ export interface AccuracyTarget {
   minAgreement?: number;
 }
 
-export const isForCpu = ({ target = DEFAULTS.target }: Pick<QuantizationOptions, 'target'>): boolean =>
+export const isCpuTarget = ({ target = DEFAULTS.target }: Pick<QuantizationOptions, 'target'>): boolean =>
   target.startsWith('cpu');
 
-export function settingsOf(options: QuantizationOptions): Settings {
+export function resolveSettings(options: QuantizationOptions): Settings {
   const device = options.device === undefined ? undefined : readDevice(options.device);
   const [fusing = DEFAULTS.activationType] = CHOICES.activationType.filter((type) =>
     device?.storageTypes.includes(type),
@@ -47,13 +47,13 @@ export function settingsOf(options: QuantizationOptions): Settings {
     target: {
       ...target,
       ...(device &&
-        isForCpu(options) && { costs: device, usualCosts: target.costs, pairSumsSaturate: device.saturates }),
+        isCpuTarget(options) && { costs: device, defaultCosts: target.costs, pairSumsSaturate: device.saturates }),
       // The paper's placement is for the model's own graph, not one shaped for a runtime.
-      lowered: target.lowered && !paper,
-      wholeOperators: target.wholeOperators && !paper,
+      usesLowerings: target.usesLowerings && !paper,
+      hasFusedNormAndGelu: target.hasFusedNormAndGelu && !paper,
       arithmetic: options.precision === 'fp16' ? 'float16' : target.arithmetic,
       // x64 fuses int8 only after turning each Q and its DQ to uint8, which a node between the two prevents.
-      onCodes: activationType === 'uint8' ? target.onCodes : [],
+      opsOnQuantizedValues: activationType === 'uint8' ? target.opsOnQuantizedValues : [],
     },
     placement: paper ? 'paper' : 'fusion-aware',
     naive: options.placement === 'naive',
@@ -65,18 +65,18 @@ export function settingsOf(options: QuantizationOptions): Settings {
     activations: options.activations ?? DEFAULTS.activations,
     activationType,
     perTensor: options.perTensor ?? false,
-    skipped: options.skipRewrite ?? [],
+    skippedRewrites: options.skipRewrite ?? [],
     accuracyTarget: minSqnr === undefined && minAgreement === undefined ? undefined : { minSqnr, minAgreement },
   };
 }
 
-export const keepsOperatorsWhole = ({ target }: Pick<Settings, 'target'>): boolean => target.wholeOperators;
+export const hasFusedNormAndGelu = ({ target }: Pick<Settings, 'target'>): boolean => target.hasFusedNormAndGelu;
 
-export function lowers({ target }: Pick<Settings, 'target'>): boolean {
-  return target.lowered;
+export function usesLowerings({ target }: Pick<Settings, 'target'>): boolean {
+  return target.usesLowerings;
 }
 
 /** For what gives a tensor several readers or works on its codes. With int8, x64 leaves the layers around in float. */
-export function lowersOnUint8(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
-  return lowers(settings) && settings.activationType === 'uint8';
+export function usesLoweringsWithUint8(settings: Pick<Settings, 'target' | 'activationType'>): boolean {
+  return usesLowerings(settings) && settings.activationType === 'uint8';
 }

@@ -1,52 +1,52 @@
 import type { Choice } from '../../common/api/choices.js';
-import type { CostTable } from './costs.js';
+import type { CostModel } from './costs.js';
 import { VNNI_COSTS } from './vnni-costs.js';
 import { WEB_COSTS } from './web-costs.js';
 
 /** All that the passes know of a runtime. */
 export interface Target {
   /** Whether the graph is shaped for ONNX Runtime's integer kernels. */
-  lowered: boolean;
+  usesLowerings: boolean;
   /** It has one kernel for each norm and each Gelu. */
-  wholeOperators: boolean;
+  hasFusedNormAndGelu: boolean;
   /** Where activations get pairs: around the layers that fuse, on every tensor, or on none. */
-  pairs: 'layers' | 'all' | 'none';
+  qdqCoverage: 'layers' | 'all' | 'none';
   /** Of all that is not in integers. */
   arithmetic: 'float32' | 'float16';
   /** It looks rows up in a table of integers. Otherwise the whole table is restored when the model loads. */
-  integerTables: boolean;
+  hasIntegerEmbeddings: boolean;
   /** It has a kernel for dynamic quantization. */
-  dynamic: boolean;
+  hasDynamicQuantization: boolean;
   /** It has fast kernels for the standard Attention and RotaryEmbedding. */
-  attention: boolean;
-  costs: CostTable;
+  hasAttentionKernels: boolean;
+  costs: CostModel;
   /** Where `costs` were measured on the machine that will run the model, the table that they replace. */
-  usualCosts?: CostTable;
+  defaultCosts?: CostModel;
   /** The precision unless the user names one. */
   precision: Choice<'precision'>;
   /** Activations that run inside the kernel before them, so that the pair goes after. Relu includes Clip(0, M). */
   fusedActivations: readonly string[];
   /** Operators with an integer kernel, whose output has a grid of its own. */
-  kernels: readonly string[];
+  integerKernelOps: readonly string[];
   /** Operators that only move values, and run on the integers when both sides share a grid. */
-  movers: readonly string[];
+  dataMovementOps: readonly string[];
   /** Movers, and a Relu that no kernel takes in. Slow or float between DQ and Q, so `emit` writes them on the codes. */
-  onCodes: readonly string[];
+  opsOnQuantizedValues: readonly string[];
   /** It has an integer ConvTranspose. */
-  transposedConvs: boolean;
+  hasIntegerConvTranspose: boolean;
   /** An integer Conv cannot give a float result. */
   convNeedsOutputPair: boolean;
   /** A Conv's kernel takes in the residual Add after it, so only the other branch gets a pair. */
   fusesResidualAdd: boolean;
   /** Operators that the runtime turns to integers unasked when it finds them between a DQ and a Q, kernels aside. */
-  fusesUnasked: readonly string[];
+  implicitlyFusedOps: readonly string[];
   /** Two neighbouring products are added in a saturating int16. */
   pairSumsSaturate: boolean;
   /**
    * What serves weights in blocks: a kernel, or turning them back to float when the model loads. WebAssembly's kernel
    * takes ten times as long as FP32. On an `untried` runtime, eight bits are written as for a kernel, and four are refused.
    */
-  blocks: 'kernel' | 'restored' | 'untried';
+  groupWiseSupport: 'kernel' | 'restored' | 'untried';
   /** Every tensor is int8 with zero point 0. */
   signedOnly: boolean;
   bias: 'int32' | 'float32';
@@ -59,71 +59,94 @@ const SHAPE_ONLY = ['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze'];
 const POOLS = ['AveragePool', 'GlobalAveragePool'];
 
 const cpu: Target = {
-  lowered: true,
-  wholeOperators: true,
-  pairs: 'layers',
+  usesLowerings: true,
+  hasFusedNormAndGelu: true,
+  qdqCoverage: 'layers',
   arithmetic: 'float32',
-  integerTables: true,
-  dynamic: true,
-  attention: true,
+  hasIntegerEmbeddings: true,
+  hasDynamicQuantization: true,
+  hasAttentionKernels: true,
   costs: VNNI_COSTS,
   precision: 'auto',
   fusedActivations: ['Relu'],
-  kernels: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
-  movers: [...SHAPE_ONLY, 'MaxPool', 'Gather', 'Split', 'Slice', 'Expand', 'Tile', 'DepthToSpace', 'Resize', 'Pad'],
-  onCodes: ['Relu', 'Pad', 'Resize', 'DepthToSpace'],
-  transposedConvs: false,
+  integerKernelOps: ['Add', 'Mul', 'Concat', 'Sigmoid', 'LeakyRelu', 'Relu', 'Clip', ...POOLS],
+  dataMovementOps: [
+    ...SHAPE_ONLY,
+    'MaxPool',
+    'Gather',
+    'Split',
+    'Slice',
+    'Expand',
+    'Tile',
+    'DepthToSpace',
+    'Resize',
+    'Pad',
+  ],
+  opsOnQuantizedValues: ['Relu', 'Pad', 'Resize', 'DepthToSpace'],
+  hasIntegerConvTranspose: false,
   convNeedsOutputPair: true,
   fusesResidualAdd: false,
-  fusesUnasked: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
+  implicitlyFusedOps: ['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Softmax', 'AveragePool'],
   pairSumsSaturate: true,
-  blocks: 'kernel',
+  groupWiseSupport: 'kernel',
   signedOnly: false,
   bias: 'int32',
 };
 
 const openvino: Target = {
   ...cpu,
-  lowered: false,
-  wholeOperators: false,
-  dynamic: false,
-  attention: false,
+  usesLowerings: false,
+  hasFusedNormAndGelu: false,
+  hasDynamicQuantization: false,
+  hasAttentionKernels: false,
   precision: 'int8',
   fusedActivations: PAPER_ACTIVATIONS,
-  kernels: ['Add', 'Concat', ...POOLS],
-  movers: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
-  onCodes: [],
-  transposedConvs: true,
+  integerKernelOps: ['Add', 'Concat', ...POOLS],
+  dataMovementOps: [...SHAPE_ONLY, 'MaxPool', 'Resize'],
+  opsOnQuantizedValues: [],
+  hasIntegerConvTranspose: true,
   convNeedsOutputPair: false,
   fusesResidualAdd: true,
-  fusesUnasked: [],
-  blocks: 'untried',
+  implicitlyFusedOps: [],
+  groupWiseSupport: 'untried',
   bias: 'float32',
 };
 
 export const TARGETS: Record<Choice<'target'>, Target> = {
   cpu,
   'cpu-vnni': { ...cpu, pairSumsSaturate: false },
-  web: { ...cpu, costs: WEB_COSTS, dynamic: false, attention: false, blocks: 'restored' },
+  web: {
+    ...cpu,
+    costs: WEB_COSTS,
+    hasDynamicQuantization: false,
+    hasAttentionKernels: false,
+    groupWiseSupport: 'restored',
+  },
   openvino,
-  tensorrt: { ...openvino, kernels: ['Add', ...POOLS], movers: [], pairSumsSaturate: false, signedOnly: true },
+  tensorrt: {
+    ...openvino,
+    integerKernelOps: ['Add', ...POOLS],
+    dataMovementOps: [],
+    pairSumsSaturate: false,
+    signedOnly: true,
+  },
   webgpu: {
     ...openvino,
-    wholeOperators: true,
-    pairs: 'none',
+    hasFusedNormAndGelu: true,
+    qdqCoverage: 'none',
     arithmetic: 'float16',
-    integerTables: false,
+    hasIntegerEmbeddings: false,
     precision: 'auto',
-    blocks: 'kernel',
+    groupWiseSupport: 'kernel',
   },
   qnn: {
     ...openvino,
-    wholeOperators: true,
-    pairs: 'all',
+    hasFusedNormAndGelu: true,
+    qdqCoverage: 'all',
     precision: 'auto',
     fusedActivations: ['Relu'],
-    kernels: cpu.kernels,
-    movers: cpu.movers,
+    integerKernelOps: cpu.integerKernelOps,
+    dataMovementOps: cpu.dataMovementOps,
     convNeedsOutputPair: true,
     fusesResidualAdd: false,
     pairSumsSaturate: false,
@@ -132,4 +155,4 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
 };
 
 /** The most that two neighbouring weights may sum to where `pairSumsSaturate`: 255 times this fills an int16. */
-export const PAIR_LIMIT = 128;
+export const MAX_WEIGHT_PAIR_SUM = 128;

@@ -1,7 +1,7 @@
-import type { CostTable } from './costs.js';
+import type { CostModel } from './costs.js';
 
 /** Written by bench/fit-web-costs.ts, on one thread of an AMD EPYC. */
-export const WEB_COSTS: CostTable = {
+export const WEB_COSTS: CostModel = {
   floatBlock: 1,
   fusesHardSwish: false,
   rates: {

@@ -1,4 +1,4 @@
-import { type Feed, type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { concatRows } from '../../ir/graph/rows.js';
@@ -30,11 +30,11 @@ async function belongTogether(graph: Graph, rows: readonly Item[], side: Feed): 
     Object.keys(feeds[0]).map((name) => [name, concatRows(feeds.map((feed) => feed[name]))]),
   );
   const compare = async (session: Session): Promise<boolean> => {
-    const whole = await unlessRefused(session.run({ ...joined, ...side }));
+    const whole = await ignoreRuntimeFailure(session.run({ ...joined, ...side }));
     if (!whole) return false;
     const each: Feed[] = [];
     for (const feed of feeds) {
-      const outputs = await unlessRefused(session.run({ ...feed, ...side }));
+      const outputs = await ignoreRuntimeFailure(session.run({ ...feed, ...side }));
       if (!outputs) return true;
       each.push(outputs);
     }
@@ -43,7 +43,7 @@ async function belongTogether(graph: Graph, rows: readonly Item[], side: Feed): 
     return floats.some((name) => !holdsTheSame(whole[name], partsOf(name)));
   };
   if (graph.nodes().some(isRandom)) return false;
-  return (await unlessRefused(withSession(graph, {}, compare))) ?? false;
+  return (await ignoreRuntimeFailure(withSession(graph, {}, compare))) ?? false;
 }
 
 /** The samples in these files, with each file kept whole where its open first axis turns out to be no batch. */

@@ -1,4 +1,4 @@
-import { withAlgebra } from '../../backends/runtime/algebra.js';
+import { withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { meanAndVariance } from '../../common/math.js';
 import { hannWindow, melBands, powerIn, reflected } from '../../common/mel.js';
 
@@ -53,7 +53,9 @@ export async function logMelOf(
   }
   const columns = 2 * ((size >> 1) + 1);
   const basis = { rows: size, columns, values: fourierBasis(size, columns) };
-  const spectra = await withAlgebra((algebra) => algebra.multiply({ rows: heard, columns: size, values: rows }, basis));
+  const spectra = await withLinearAlgebra((algebra) =>
+    algebra.multiply({ rows: heard, columns: size, values: rows }, basis),
+  );
   const levels = new Float32Array(bands * frames).fill(Math.log10(WHISPER.floor));
   for (const [band, filter] of melBands('slaney', { bands, size, rate, top: WHISPER.top }).entries()) {
     for (let frame = 0; frame < heard; frame++) {

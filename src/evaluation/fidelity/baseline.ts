@@ -1,4 +1,4 @@
-import { openSections } from '../../backends/runtime/sections.js';
+import { openSectionedSession } from '../../backends/runtime/sections.js';
 import type { Feed, Runner, SessionOptions } from '../../backends/runtime/session.js';
 import { closeAll, LazySession, openSession, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
@@ -92,8 +92,10 @@ export class Baseline {
 
   /** Each part loads at its first call. One that a sample calls once may load in sections, which is faster for a huge graph. */
   async #withParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
-    const open = this.#calling.caller === SINGLE_CALL.caller ? openSections : openSession;
-    const sessions = graphs.map((graph) => new LazySession((feed) => open(graph, { lean: needsLeanSessions(feed) })));
+    const open = this.#calling.caller === SINGLE_CALL.caller ? openSectionedSession : openSession;
+    const sessions = graphs.map(
+      (graph) => new LazySession((feed) => open(graph, { releaseMemory: needsLeanSessions(feed) })),
+    );
     try {
       return await work(toLoadedParts(graphs, sessions));
     } finally {

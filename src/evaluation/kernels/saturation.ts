@@ -1,4 +1,4 @@
-import { PAIR_LIMIT } from '../../backends/targets/targets.js';
+import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
 import type { Node } from '../../ir/graph/node.js';
 import { findDequantizeProducer, readQdqScales, readQuantizedType } from '../../ir/graph/qdq.js';
 import { product } from '../../ir/graph/tensor.js';
@@ -40,7 +40,7 @@ export function canSaturate(node: Node): boolean {
   for (let block = 0; block < codes.length; block += inputs * inner) {
     for (let base = block; base < block + inner / taps; base++) {
       for (let k = 0; k + 1 < inputs * taps; k += 2)
-        if (Math.abs(codes[base + at(k)] + codes[base + at(k + 1)]) > PAIR_LIMIT) return true;
+        if (Math.abs(codes[base + at(k)] + codes[base + at(k + 1)]) > MAX_WEIGHT_PAIR_SUM) return true;
     }
   }
   return false;

@@ -1,4 +1,4 @@
-import { type Feed, unlessRefused, withSession } from '../../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure, withSession } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -57,7 +57,9 @@ export async function findMaskedLayers(source: Graph, held: Feed): Promise<Maske
   });
   if (!gates.length) return undefined;
   const probe = graph.excerpt([...new Set(gates.map(({ gate }) => gate.name))]);
-  const found = await unlessRefused(withSession(probe, { optimization: 'disabled' }, (session) => session.run(held)));
+  const found = await ignoreRuntimeFailure(
+    withSession(probe, { optimization: 'disabled' }, (session) => session.run(held)),
+  );
   const closed = gates.flatMap(({ node, gate }) => {
     const operand = found?.[gate.name] && shutOut(node, gate, asFloats(found[gate.name]));
     return operand ? [{ node, operand, inputs: sources.get(gate) ?? [] }] : [];

@@ -1,4 +1,4 @@
-import { type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
+import { ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
 import { KenosisError } from '../../common/errors.js';
 import { once } from '../../common/once.js';
@@ -22,7 +22,7 @@ export const detectWebGpuAdapter = once(async (): Promise<WebGpuAdapterKind> => 
     await session.run({ x });
     return performance.now() - start;
   };
-  const onGpu = await unlessRefused(withSession(graph, { provider: 'webgpu' }, secondRun));
+  const onGpu = await ignoreRuntimeFailure(withSession(graph, { provider: 'webgpu' }, secondRun));
   if (onGpu === undefined) return 'none';
   return onGpu > (await withSession(graph, { threads: 1 }, secondRun)) ? 'software' : 'hardware';
 });

@@ -1,4 +1,4 @@
-import { blamingModel, type Feed } from '../../backends/runtime/session.js';
+import { type Feed, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Scratch } from '../../common/files.js';
@@ -19,7 +19,7 @@ export function openFor(
 }
 
 export async function madeUpFor({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
-  const run = await blamingModel(name, () => runOnMadeUp(graph, options));
+  const run = await reportFailureAsModelError(name, () => runOnMadeUp(graph, options));
   if (run) return run.feed;
   const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
   throw new KenosisError(

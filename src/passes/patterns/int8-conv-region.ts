@@ -15,7 +15,7 @@ export function findInt8ConvRegion(graph: Graph, target: Target): Set<Node> {
   const sorted = graph.nodes();
   const body = findNodesBeforeLastLayer(sorted);
   const fed = new Set<Node>();
-  const ops = new Set([...target.kernels, ...target.movers, ...target.fusedActivations, ...LOWERED]);
+  const ops = new Set([...target.integerKernelOps, ...target.dataMovementOps, ...target.fusedActivations, ...LOWERED]);
 
   const isFed = ({ producer }: Value): boolean => producer !== undefined && fed.has(producer);
   for (const node of sorted) {

@@ -1,4 +1,4 @@
-import { keepsOperatorsWhole } from '../../backends/targets/settings.js';
+import { hasFusedNormAndGelu } from '../../backends/targets/settings.js';
 import { composeAffinesAfter } from '../../ir/graph/affine.js';
 import { normalizeAxis, staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -46,7 +46,7 @@ function asNormalized(divide: Node): { x: Value; epsilon: number } | undefined {
 /** A spelled-out normalization becomes the one operator, so that no folding can hide it from the runtime. */
 export const fuseLayerNorm: Rewrite = {
   name: 'fuse-layer-norm',
-  suits: keepsOperatorsWhole,
+  suits: hasFusedNormAndGelu,
   apply(graph) {
     if (graph.opset < FIRST_OPSET && !mayRaiseOpset(graph)) return;
     for (const divide of liveNodes(graph, 'Div')) {

@@ -1,5 +1,5 @@
 import { join, parse } from 'node:path';
-import { settingsOf } from '../../backends/targets/settings.js';
+import { resolveSettings } from '../../backends/targets/settings.js';
 import { TARGETS } from '../../backends/targets/targets.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { AblateOptions, ModelSource } from '../../common/api/options.js';
@@ -106,7 +106,7 @@ export async function ablate(source: ModelSource, given: AblateOptions): Promise
       'invalid-option',
       'Four bits have no pairs to place. Leave --precision out, or use quantize.',
     );
-  if (options.precision === 'fp16' || TARGETS[options.target ?? DEFAULTS.target].pairs !== 'layers')
+  if (options.precision === 'fp16' || TARGETS[options.target ?? DEFAULTS.target].qdqCoverage !== 'layers')
     throw new KenosisError(
       'invalid-option',
       'That precision or target leaves no pairs to place. Leave it out, or use quantize.',
@@ -118,6 +118,6 @@ export async function ablate(source: ModelSource, given: AblateOptions): Promise
     );
   }
   const file = readModel(source);
-  const settings = { ...settingsOf({ ...options, precision: options.precision ?? 'int8' }), naive: true };
+  const settings = { ...resolveSettings({ ...options, precision: options.precision ?? 'int8' }), naive: true };
   return withRun({ model: modelOf(file.name, [file]), options, settings, job }, ablateFile);
 }

@@ -1,5 +1,5 @@
-import { runtimeVersion } from '../../backends/runtime/load.js';
-import { blamingModel, closeAll, type OpenSession, openSessions } from '../../backends/runtime/session.js';
+import { getRuntimeVersion } from '../../backends/runtime/load.js';
+import { closeAll, type OpenSession, openSessions, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { BenchOptions, ModelSource } from '../../common/api/options.js';
 import type { BenchResult } from '../../common/api/results.js';
@@ -27,7 +27,7 @@ export async function bench(
   const time = async (): Promise<TimedPhase[]> => {
     const byModel: Phase[][] = [];
     for (const [at, model] of read.entries()) {
-      await blamingModel(model.name, async () => {
+      await reportFailureAsModelError(model.name, async () => {
         const own = await openSessions(graphsOf(model), { threads, provider: options.provider });
         sessions.push(...own);
         byModel.push(await uses[at].protocol.phases(toLoadedParts(graphsOf(model), own), uses[at].sample));
@@ -50,5 +50,5 @@ export async function bench(
       ...(late && { longContext: late.latencies[at] }),
     };
   });
-  return { runtime: await runtimeVersion(), ...timing, models, warnings: job.warnings };
+  return { runtime: await getRuntimeVersion(), ...timing, models, warnings: job.warnings };
 }

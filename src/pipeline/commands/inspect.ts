@@ -1,4 +1,4 @@
-import { blamingModel, type Feed, RuntimeFailure } from '../../backends/runtime/session.js';
+import { type Feed, RuntimeFailure, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { InspectOptions, ModelSource } from '../../common/api/options.js';
 import type { InspectResult, TensorInfo } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
@@ -74,10 +74,12 @@ async function inspectFile(
     runtime: quantized ? await onRuntime(lifted, job) : null,
     ...(feed &&
       options.provider === 'webgpu' && {
-        onCpu: await blamingModel(file.name, () => findCpuFallbacks(file.graph, feed)),
+        onCpu: await reportFailureAsModelError(file.name, () => findCpuFallbacks(file.graph, feed)),
       }),
     profile:
-      feed && options.profile ? await blamingModel(file.name, () => profileKernels(file.graph, feed, job)) : null,
+      feed && options.profile
+        ? await reportFailureAsModelError(file.name, () => profileKernels(file.graph, feed, job))
+        : null,
     warnings: job.warnings,
   };
 }
@@ -86,7 +88,7 @@ async function inspectFile(
 async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
   const [{ protocol, sample }] = await onMadeUp([model], options, job);
   const data = datasetOf([sample.feed], job);
-  const trace = await blamingModel(model.name, () => traceOf(protocol, graphsOf(model), data));
+  const trace = await reportFailureAsModelError(model.name, () => traceOf(protocol, graphsOf(model), data));
   return trace.map((calls) => calls.at(-1));
 }
 

@@ -1,6 +1,6 @@
 import { describeUsage } from '../../backends/runtime/usage.js';
-import { minorOf } from '../../backends/targets/runtime-versions.js';
-import { isForCpu, type Settings, settingsOf } from '../../backends/targets/settings.js';
+import { parseMinorVersion } from '../../backends/targets/runtime-versions.js';
+import { isCpuTarget, resolveSettings, type Settings } from '../../backends/targets/settings.js';
 import { parseSizeLimit } from '../../common/api/check-options.js';
 import type { ModelSource, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
@@ -32,8 +32,8 @@ async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
     preparation: sources.real?.preparation,
     protocol,
     calibrates: !sources.madeUp,
-    onCpu: isForCpu(options),
-    fixesSizes: run.settings.target.pairs === 'all',
+    onCpu: isCpuTarget(options),
+    fixesSizes: run.settings.target.qdqCoverage === 'all',
   };
   warnOfIdleFlags(options, setting, job);
   // A flag that cannot be honoured is refused now, and not after minutes of work.
@@ -64,12 +64,12 @@ async function reportOn(
 
 /** Made-up numbers can show that a model runs. They must not guide its rounding, and they have no answers. */
 function settingsFor(options: QuantizeOptions, { bytes }: Model): Settings {
-  const settings = settingsOf(options);
+  const settings = resolveSettings(options);
   return {
     ...settings,
     effort: options.calib ? settings.effort : 'fast',
     task: options.calib || options.eval ? settings.task : 'none',
-    minRuntime: options.minRuntime === undefined ? undefined : minorOf(options.minRuntime),
+    minRuntime: options.minRuntime === undefined ? undefined : parseMinorVersion(options.minRuntime),
     maxBytes: options.maxSize === undefined ? undefined : parseSizeLimit(options.maxSize, bytes),
   };
 }

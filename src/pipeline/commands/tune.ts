@@ -1,7 +1,7 @@
 import { cpus } from 'node:os';
-import { runtimeVersion } from '../../backends/runtime/load.js';
+import { getRuntimeVersion } from '../../backends/runtime/load.js';
 import type { Feed, Session } from '../../backends/runtime/session.js';
-import { type Device, deviceText } from '../../backends/targets/devices.js';
+import { type Device, serializeDevice } from '../../backends/targets/devices.js';
 import { CHOICES } from '../../common/api/choices.js';
 import type { TuneOptions } from '../../common/api/options.js';
 import type { TuneResult } from '../../common/api/results.js';
@@ -56,7 +56,7 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
 
   const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;
   const traits = { saturates: await sumsSaturate(), storageTypes, floatBlock, fusesHardSwish: await fusesHardSwish() };
-  const device = { cpu, runtime: await runtimeVersion(), noisy, ...traits, rates };
-  if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(deviceText(device))] }], job);
+  const device = { cpu, runtime: await getRuntimeVersion(), noisy, ...traits, rates };
+  if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(serializeDevice(device))] }], job);
   return { ...device, path: options.output ?? null, warnings: job.warnings };
 }

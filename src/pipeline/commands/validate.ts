@@ -1,4 +1,4 @@
-import { blamingModel } from '../../backends/runtime/session.js';
+import { reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { ModelSource, ValidateOptions } from '../../common/api/options.js';
 import type { ValidateResult } from '../../common/api/results.js';
@@ -180,7 +180,7 @@ export async function validate(
     const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
     return withScratch(async (scratch) => {
       const source = await identified.family.open(options.data, fp32, opening, scratch);
-      return blamingModel(`${fp32.name} or ${form.main.name}`, () =>
+      return reportFailureAsModelError(`${fp32.name} or ${form.main.name}`, () =>
         compareModels(identified, form, source, { ...options, report }, job),
       );
     });

@@ -1,5 +1,5 @@
-import { unlessRefused } from '../../backends/runtime/session.js';
-import { computesInHalves, roundingHalves } from '../../backends/runtime/simulate-fp16.js';
+import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';
+import { hasFp16LayerOutputs, simulateFp16Rounding } from '../../backends/runtime/simulate-fp16.js';
 import type { Choice } from '../../common/api/choices.js';
 import type { Fidelity } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
@@ -20,8 +20,8 @@ export async function compareOn(
   data: Dataset,
 ): Promise<{ tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   if (provider === 'webgpu') return { tally: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
-  const rounds = graphs.some(computesInHalves) && !baseline.graphs.some(computesInHalves);
-  const tally = await baseline.compareModel(rounds ? graphs.map(roundingHalves) : graphs, data);
+  const rounds = graphs.some(hasFp16LayerOutputs) && !baseline.graphs.some(hasFp16LayerOutputs);
+  const tally = await baseline.compareModel(rounds ? graphs.map(simulateFp16Rounding) : graphs, data);
   return rounds ? { tally, ranOn: 'cpu with float16 rounding' } : { tally };
 }
 
@@ -34,7 +34,8 @@ export async function compareHalves(
 ): Promise<{ data: Dataset; tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   const adapter = await detectWebGpuAdapter();
   const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
-  const onGpu = adapter === 'none' ? undefined : await unlessRefused(compareOn('webgpu', baseline, graphs, data));
+  const onGpu =
+    adapter === 'none' ? undefined : await ignoreRuntimeFailure(compareOn('webgpu', baseline, graphs, data));
   if (!onGpu && adapter !== 'none')
     job.warn("This machine's WebGPU adapter cannot run the result. It may lack float16.");
   return onGpu ? { ...onGpu, data } : { ...(await compareOn('cpu', baseline, graphs, all)), data: all };

@@ -63,7 +63,7 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
   const lean = needsLeanSessions(timed.feed);
   const sessions: OpenSession[] = [];
   const load = async (graph: Graph, optimizedPath?: string): Promise<LoadedPart> => {
-    sessions.push(await openSession(graph, { threads: 1, lean, optimizedPath }));
+    sessions.push(await openSession(graph, { threads: 1, releaseMemory: lean, optimizedPath }));
     return { graph, runner: sessions[sessions.length - 1] };
   };
   try {
@@ -97,7 +97,7 @@ export async function compared(chosen: QuantizedModel, run: RunContext, known?: 
   const [data, all] = [firstJudges(chosen, run), getEvaluationData(chosen.samples, run)];
   if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
   const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
-    baseline.compareModel(chosen.graphs, own, { lean: needsLeanSessions((await data.first()).feed) });
+    baseline.compareModel(chosen.graphs, own, { releaseMemory: needsLeanSessions((await data.first()).feed) });
   const tally = known ?? (await tallyOn(data));
   const goesOn = settings.effort === 'default' && data.size < all.size && needsMorePredictions(tally.answers());
   return goesOn ? { data: all, tally: await tallyOn(all) } : { data, tally };

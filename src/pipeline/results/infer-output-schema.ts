@@ -1,4 +1,4 @@
-import { unlessRefused } from '../../backends/runtime/session.js';
+import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';
 import type { OutputMeaning } from '../../common/api/measures.js';
 import type { InspectOptions } from '../../common/api/options.js';
 import type { InspectResult } from '../../common/api/results.js';
@@ -35,7 +35,7 @@ export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job:
   const evidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;
   const inputs = { ...record?.inputs, ...options.inputs };
-  const run = await unlessRefused(runOnMadeUp(file.graph, { size, inputs })).catch((error: unknown) => {
+  const run = await ignoreRuntimeFailure(runOnMadeUp(file.graph, { size, inputs })).catch((error: unknown) => {
     // Inputs that cannot be made up are no fault of the model.
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
   });

@@ -1,4 +1,9 @@
-import { type Feature, gainsAbove, minorOf, newerRuntimeFor } from '../../backends/targets/runtime-versions.js';
+import {
+  describeNewerRuntimeBenefits,
+  findNewerRuntimeRequirement,
+  parseMinorVersion,
+  type RuntimeFeature,
+} from '../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../backends/targets/settings.js';
 import type { StoredWeights } from '../../common/api/measures.js';
 import type { QuantizeResult } from '../../common/api/results.js';
@@ -62,7 +67,7 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
   return { int4, int8, float16, float32, other, largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes) };
 }
 
-function featuresOf(node: Node, { opset }: Graph): Feature[] {
+function featuresOf(node: Node, { opset }: Graph): RuntimeFeature[] {
   const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && isInt4Tensor(codes);
   if (node.op === 'Attention' && opset >= ATTENTION_OPSET.to) return ['fused attention'];
   if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from four bits'] : [];
@@ -80,12 +85,12 @@ export function storageOf(
   const layers = listLayerBits(...graphs);
   const features = graphs.flatMap((graph) => listAllNodes(graph).flatMap((node) => featuresOf(node, graph)));
   const newest = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
-  const needs = newerRuntimeFor(newest, source, features);
-  if (needs && minorOf(needs.runtime) > minRuntime) {
+  const needs = findNewerRuntimeRequirement(newest, source, features);
+  if (needs && parseMinorVersion(needs.runtime) > minRuntime) {
     const problem = `The result would need ONNX Runtime ${needs.runtime}, for ${needs.because}`;
     throw new KenosisError('invalid-option', `${problem}. Raise --min-runtime.`);
   }
-  const later = weights.int4 ? gainsAbove(minRuntime) : [];
+  const later = weights.int4 ? describeNewerRuntimeBenefits(minRuntime) : [];
   if (needs && later.length) needs.later = later;
   if (!layers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);

@@ -1,5 +1,5 @@
 import type { Feed } from '../../backends/runtime/session.js';
-import { type CostTable, KERNELS, type Kernel, unitsOf } from '../../backends/targets/costs.js';
+import { type CostModel, KERNELS, type Kernel, listWorkUnits } from '../../backends/targets/costs.js';
 import { VNNI_COSTS } from '../../backends/targets/vnni-costs.js';
 import { Job } from '../../common/job.js';
 import { quantile, sum } from '../../common/math.js';
@@ -23,7 +23,7 @@ function nanosecondsIn(profile: string, operators: RegExp): number {
 /** Non-negative rates with the least relative error, one rate at a time. */
 function fit(points: { units: number[]; time: number }[], callShare: number): number[] {
   const rows = points.filter(({ time }) => time > 0).map(({ units, time }) => units.map((count) => count / time));
-  const rates = unitsOf({ values: 0 }).map(() => 0);
+  const rates = listWorkUnits({ values: 0 }).map(() => 0);
   for (let step = 0; step < 5000; step++) {
     const at = step % rates.length;
     const slope = sum(rows.map((row) => row[at] * (1 - sum(row.map((share, i) => share * rates[i])))));
@@ -51,13 +51,13 @@ export function ratesFrom(
   passes: readonly string[][],
   floatBlock: number,
   callShare = 1,
-): { rates: CostTable['rates']; spread: number } {
+): { rates: CostModel['rates']; spread: number } {
   const points = Array.from(kernelTrials(floatBlock), ({ kernel, work, operators }, index) => {
     const [time, next] = passes.map((profiles) => nanosecondsIn(profiles[index], operators)).sort((a, b) => a - b);
     // The machine's speed drifts, so the fastest pass counts.
-    return { kernel, units: unitsOf(work), time, next };
+    return { kernel, units: listWorkUnits(work), time, next };
   });
-  const rates: CostTable['rates'] = { ...VNNI_COSTS.rates };
+  const rates: CostModel['rates'] = { ...VNNI_COSTS.rates };
   const pointsOf = (kernel: Kernel): typeof points => points.filter((point) => point.kernel === kernel);
   for (const kernel of KERNELS) rates[kernel] = fit(pointsOf(kernel), callShare);
   const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, next }) => next / time);

@@ -1,10 +1,10 @@
 import {
   type ConvSizes,
-  floatConvKernel,
-  gemmWork,
-  integerConvKernel,
+  computeGemmWork,
   type Kernel,
-  type Work,
+  type KernelWork,
+  selectFloatConvKernel,
+  selectIntegerConvKernel,
 } from '../../backends/targets/costs.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
@@ -13,7 +13,7 @@ import { Builder, noise } from './builder.js';
 /** One small model, whose time in the operators that match is one kernel's. */
 export interface KernelTrial {
   kernel: Kernel;
-  work: Work;
+  work: KernelWork;
   operators: RegExp;
   net: Builder;
   output: Value;
@@ -67,11 +67,11 @@ function* convTrials(floatBlock: number): Generator<KernelTrial> {
         const sizes = { inputs, outputs, groups, taps, pixels: side * side, planar: true, border };
         if ((sizes.pixels * inputs * outputs * taps) / groups > MOST_PRODUCTS || sizes.pixels * outputs > 2 ** 21)
           continue;
-        const [kernel, work] = integerConvKernel(sizes);
+        const [kernel, work] = selectIntegerConvKernel(sizes);
         const net = new Builder([1, inputs, side, side]);
         const codes = integerConv(net, paired(net, net.input), sizes);
         yield { kernel, work, operators: /^QLinearConv$/, net, output: codes };
-        const [floatKernel, floatWork] = floatConvKernel(sizes, floatBlock);
+        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, floatBlock);
         const float = new Builder([1, inputs, side, side]);
         const output = float.block(float.input, { from: inputs, to: outputs, groups, taps: Math.sqrt(taps) });
         yield { kernel: floatKernel, work: floatWork, operators: /Conv$/, net: float, output };
@@ -111,7 +111,13 @@ function* matrixTrials(): Generator<KernelTrial> {
     for (const [inputs, outputs] of '32x32 64x256 256x64 384x384 1280x1000 384x1536'.split(' ').map(sizesIn)) {
       for (const [kernel, operators, make] of PRODUCTS) {
         const net = new Builder([rows, inputs]);
-        yield { kernel, work: gemmWork(rows, inputs, outputs), operators, net, output: make(net, [outputs, inputs]) };
+        yield {
+          kernel,
+          work: computeGemmWork(rows, inputs, outputs),
+          operators,
+          net,
+          output: make(net, [outputs, inputs]),
+        };
       }
     }
   }
@@ -122,7 +128,7 @@ function* matrixTrials(): Generator<KernelTrial> {
     const output = net.graph.op('ConvTranspose', [net.input, net.weights([inputs, outputs, taps, taps])], {
       strides: [2, 2],
     });
-    const work = gemmWork(side * side, inputs, outputs * taps * taps);
+    const work = computeGemmWork(side * side, inputs, outputs * taps * taps);
     yield { kernel: 'floatConvTranspose', work, operators: /^ConvTranspose$/, net, output };
   }
 }

@@ -1,5 +1,5 @@
-import type { CostTable } from '../../backends/targets/costs.js';
-import { lowers, type Settings } from '../../backends/targets/settings.js';
+import type { CostModel } from '../../backends/targets/costs.js';
+import { type Settings, usesLowerings } from '../../backends/targets/settings.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -40,11 +40,12 @@ const STUDIED = { most: 32, least: 12, nanoseconds: 1.5e9 };
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
   const { integer, layers } = place(graph, settings);
-  const lowerable = lowers(settings) ? findInt8ConvRegion(graph, settings.target) : new Set();
+  const lowerable = usesLowerings(settings) ? findInt8ConvRegion(graph, settings.target) : new Set();
   const exact = exactLayers(graph);
   const isCandidate = (node: Node): boolean => {
     if (exact.has(node) || staysFloat(node)) return false;
-    if (layers.has(node.id) || lowerable.has(node) || (lowers(settings) && computeSubpixelConvSizes(node))) return true;
+    if (layers.has(node.id) || lowerable.has(node) || (usesLowerings(settings) && computeSubpixelConvSizes(node)))
+      return true;
     if (isReluLike(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
     // A Q may go before these or after them. It is costed at the layer.
     return integer.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type);
@@ -78,10 +79,10 @@ export async function tradeOffsOf(
     ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
     : new Map();
   const widths = predictPaddedChannels(graph, settings);
-  const posed = (costs: CostTable): Problem =>
+  const posed = (costs: CostModel): Problem =>
     poseProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
   const problem = posed(target.costs);
-  const untunedTime = target.usualCosts && (await timeOfChoice(posed(target.usualCosts), problem, job));
+  const untunedTime = target.defaultCosts && (await timeOfChoice(posed(target.defaultCosts), problem, job));
   const plans = await frontierOf(problem, job);
   return { graph, problem, costModel: { costs: target.costs, widths }, studied, surveyed, plans, untunedTime };
 }

@@ -1,4 +1,4 @@
-import { Algebra } from '../../backends/runtime/algebra.js';
+import { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Feed } from '../../backends/runtime/session.js';
 import { allFinite, sum } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -92,12 +92,15 @@ interface Waiting {
   rows: TensorData[];
 }
 
-export async function multiplyWaiting(algebra: Algebra, { hessian, rows }: Omit<Waiting, 'output'>): Promise<void> {
+export async function multiplyWaiting(
+  algebra: LinearAlgebra,
+  { hessian, rows }: Omit<Waiting, 'output'>,
+): Promise<void> {
   if (!rows.length) return;
   const joined = concatRows(rows.splice(0));
   const matrix = { rows: joined.dims[0], columns: joined.dims[1], values: asFloats(joined) };
   const blockSize = hessian.products.length / hessian.sums.length;
-  const { sums, products } = await algebra.gram(matrix, blockSize, hessian.products);
+  const { sums, products } = await algebra.accumulateGram(matrix, blockSize, hessian.products);
   if (!allFinite(sums)) return;
   hessian.rows += matrix.rows;
   hessian.products.set(products);
@@ -110,7 +113,7 @@ export class HessianProbe implements Observer {
   readonly #waiting: Waiting[] = [];
   readonly #positions: string;
 
-  readonly #algebra = new Algebra();
+  readonly #algebra = new LinearAlgebra();
 
   constructor(
     graph: Graph,

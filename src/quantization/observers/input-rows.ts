@@ -1,4 +1,4 @@
-import { type Algebra, withAlgebra } from '../../backends/runtime/algebra.js';
+import { type LinearAlgebra, withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { type Runner, withSessions } from '../../backends/runtime/session.js';
 import { allFinite } from '../../common/math.js';
 import { once } from '../../common/once.js';
@@ -39,7 +39,7 @@ class RowSample {
   constructor(readonly hessian?: Hessian) {}
 
   /** Adds the rows that wait to the Hessian, if there are at least this many. */
-  async settle(algebra: Algebra, least: number): Promise<void> {
+  async settle(algebra: LinearAlgebra, least: number): Promise<void> {
     if (!this.hessian || this.#waiting.length < least) return;
     const rows = withoutGiants(this.#waiting.splice(0)).map((data) => ({
       type: 'float32' as const,
@@ -140,7 +140,7 @@ export async function observe(
         return { name: graph.addOutput(rows), width: own[0].inputs, samples };
       }),
   );
-  await withAlgebra(async (algebra) => {
+  await withLinearAlgebra(async (algebra) => {
     const watching = (session: Runner, part: number): Runner => ({
       async run(feed) {
         const results = await session.run(feed);

@@ -1,4 +1,4 @@
-import { withSections } from '../../backends/runtime/sections.js';
+import { withSectionedSession } from '../../backends/runtime/sections.js';
 import type { Feed, Session } from '../../backends/runtime/session.js';
 import { sum } from '../../common/math.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -57,7 +57,7 @@ export async function gather<T extends Observer[]>(
       }
     }
   };
-  await withSections(graph.excerpt(wanted), measure, (probed) => probesEarly(probed, source));
+  await withSectionedSession(graph.excerpt(wanted), measure, (probed) => probesEarly(probed, source));
   for (const probe of probes) await probe.finish?.();
   return probes;
 }

@@ -1,4 +1,4 @@
-import { type Feed, openSession, unlessRefused, withLazySession } from '../../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure, openSession, withLazySession } from '../../backends/runtime/session.js';
 import type { FloatLayer } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -59,7 +59,7 @@ async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Fee
   const names = [...computed, ...node.results.filter(({ consumers }) => consumers.size)].map(({ name }) => name);
   const calls = new Recording();
   await withLazySession(
-    () => openSession(graph.excerpt(names), { brief: true }),
+    () => openSession(graph.excerpt(names), { skipPrepacking: true }),
     async (session) => {
       for await (const { feed } of data.stream('Following the branches'))
         if (calls.hasRoom) calls.add({ ...feed, ...(names.length ? await session.run(feed) : {}) });
@@ -76,7 +76,7 @@ async function openIf(
   job: Job,
 ): Promise<FlattenedPart | undefined> {
   const { graph } = opened;
-  const calls = await unlessRefused(callsAround(graph, node, opened.calls));
+  const calls = await ignoreRuntimeFailure(callsAround(graph, node, opened.calls));
   if (!calls?.length) return undefined;
   const branchTaken = (feed: Feed): number => Number(asFloats(feed[node.input.name] ?? node.input.constant)[0] !== 0);
   const byBranch = BRANCH_ATTRIBUTES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));

@@ -1,6 +1,6 @@
 /** Prepares static quantization for padded batches, when no calibration sample has padding. */
 
-import { type Feed, type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
 import type { Dataset, Item } from '../../data/dataset.js';
 import { createPaddedVariants } from '../../data/padded-variants.js';
@@ -21,7 +21,7 @@ export async function createRunnablePaddedVariants(graph: Graph, data: Dataset):
     for await (const { feed } of data.only().with(variants).stream('Trying padded samples')) await session.run(feed);
     return variants;
   };
-  return (await unlessRefused(withSession(graph, { optimization: 'disabled' }, runAll))) ?? [];
+  return (await ignoreRuntimeFailure(withSession(graph, { optimization: 'disabled' }, runAll))) ?? [];
 }
 
 /** Finds the tensors whose minimum, on a few samples, lies far below all that they usually hold. */

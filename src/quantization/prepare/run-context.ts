@@ -86,7 +86,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
     return { ...spec, file, admitted: (opset) => createWorkingGraph(file, options, opset) };
   });
   let sources = await openSampleSources(identified, options, job, scratch);
-  if (settings.target.pairs === 'all' && parts.length === 1 && !parts[0].generates) {
+  if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].generates) {
     await fixSizes(model.main.graph, sources.calib.all, options.shapes);
     // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
     const isFiles = [options.calib, options.eval].every((source) => !source || pathsOf(source));

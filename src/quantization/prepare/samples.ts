@@ -1,4 +1,9 @@
-import { blamingModel, type Session, unlessRefused, withSession } from '../../backends/runtime/session.js';
+import {
+  ignoreRuntimeFailure,
+  reportFailureAsModelError,
+  type Session,
+  withSession,
+} from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { MeasuredOn, SampleOrigin } from '../../common/api/measures.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
@@ -47,11 +52,11 @@ async function longerTextsFor({ parts: [{ file, generates }], sources }: RunCont
   const taken = async (session: Session): Promise<Item[]> => {
     for (const [index, item] of items.entries()) {
       const { feed } = await fitted.only().with([item]).first();
-      if (await unlessRefused(session.run(feed))) return items.slice(index);
+      if (await ignoreRuntimeFailure(session.run(feed))) return items.slice(index);
     }
     return [];
   };
-  return blamingModel(file.name, () => withSession(file.graph, { optimization: 'disabled' }, taken));
+  return reportFailureAsModelError(file.name, () => withSession(file.graph, { optimization: 'disabled' }, taken));
 }
 
 /** Which samples calibrate, and which judge. Some are held out for a budget, and for a format that `overfits` its own. */

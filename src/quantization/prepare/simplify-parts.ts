@@ -1,4 +1,4 @@
-import { blamingModel } from '../../backends/runtime/session.js';
+import { reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { once } from '../../common/once.js';
 import { type Dataset, datasetOf, type Item } from '../../data/dataset.js';
@@ -51,7 +51,9 @@ export function createPartInputProvider(
     const { feed } = await data.first();
     return graphs.filter((graph) => !fills(feed, graph));
   });
-  const trace = once(() => blamingModel(model.name, async () => traceOf(protocol, graphs, traced, await unfilled())));
+  const trace = once(() =>
+    reportFailureAsModelError(model.name, async () => traceOf(protocol, graphs, traced, await unfilled())),
+  );
   return async (part) =>
     (await unfilled()).includes(part.file.graph) ? datasetOf((await trace())[parts.indexOf(part)], job) : data;
 }

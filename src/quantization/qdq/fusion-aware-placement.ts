@@ -41,7 +41,7 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
 
   const fused = new Set(fusible.values());
   for (const node of integer) {
-    const activation = target.movers.includes(node.op)
+    const activation = target.dataMovementOps.includes(node.op)
       ? undefined
       : findFollowingActivation(node, target.fusedActivations);
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);

@@ -16,19 +16,19 @@ import { isFloatGate } from '../../passes/patterns/gated-activations.js';
 export function isQuantizable(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
   if (weight?.type !== 'float32' || node.input.constant) return false;
-  if (node.op === 'ConvTranspose') return target.transposedConvs;
+  if (node.op === 'ConvTranspose') return target.hasIntegerConvTranspose;
   // A MatMul is left only where its weight is a stack of matrices. The others are Gemms by now.
   return asLayer(node) !== undefined || (node.op === 'MatMul' && weight.dims.length > 2);
 }
 
 /** Whether it works on the codes as they are. A Relu does so only where the kernel before it does not take it in. */
 export function worksOnCodes(node: Node, target: Target, fused: boolean): boolean {
-  return node.copies || (target.onCodes.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
+  return node.copies || (target.opsOnQuantizedValues.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
 }
 
 /** Whether its result, in integers, is on the grid of its input, and so is rounded no further. */
 export function keepsGrid(node: Node, target: Target, fused: boolean): boolean {
-  return target.movers.includes(node.op) || worksOnCodes(node, target, fused);
+  return target.dataMovementOps.includes(node.op) || worksOnCodes(node, target, fused);
 }
 
 /** A Concat lends its grid to each input that nothing else reads. The input then is not rounded a second time. */
@@ -87,7 +87,7 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
       continue;
     }
     if (!layers.has(node) && !reached.has(node)) {
-      const known = target.kernels.includes(node.op) || target.movers.includes(node.op);
+      const known = target.integerKernelOps.includes(node.op) || target.dataMovementOps.includes(node.op);
       if (!known || !fitsIntegerKernel(node)) continue;
       const atHand = (x: Value): boolean =>
         fed.has(x) || layerInputs.has(x) || passesBy(x, node) || (node.op === 'Mul' && isFloatGate(x));
@@ -111,7 +111,8 @@ export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, t
       ),
     );
     // Rearranging a float tensor that only integers read is cheaper after its Q.
-    const rearranges = VALUE_PRESERVING_OPS.has(node.op) && target.movers.includes(node.op) && fitsIntegerKernel(node);
+    const rearranges =
+      VALUE_PRESERVING_OPS.has(node.op) && target.dataMovementOps.includes(node.op) && fitsIntegerKernel(node);
     const hoisted = (rearranges || node.copies) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
     // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
     const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);

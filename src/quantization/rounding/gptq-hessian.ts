@@ -1,4 +1,4 @@
-import type { Algebra } from '../../backends/runtime/algebra.js';
+import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Affine } from '../../ir/graph/affine.js';
 import type { Hessian } from '../observers/hessians.js';
 import { substitute } from './gptq-substitution.js';
@@ -25,7 +25,7 @@ const DAMPING = 0.01;
  * method of GPTQ, in the form that needs one Cholesky factor and no inverse.
  */
 export async function gptqFactorsFor(
-  algebra: Algebra,
+  algebra: LinearAlgebra,
   hessian: Hessian,
   block: number,
   taps: number,

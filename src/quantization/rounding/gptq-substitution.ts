@@ -1,4 +1,4 @@
-import { type Algebra, addScaled } from '../../backends/runtime/algebra.js';
+import { addScaled, type LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 
 /** Rows take in those of their own panel in a plain loop, and all earlier ones in one product. */
 const PANEL = 16;
@@ -29,7 +29,7 @@ function addEarlier(values: Float32Array, row: number, first: number, { columns,
 }
 
 /** Works a matrix out row by row, where each row depends on a weighted sum of those before it. */
-export async function substitute(algebra: Algebra, problem: Substitution): Promise<Float32Array> {
+export async function substitute(algebra: LinearAlgebra, problem: Substitution): Promise<Float32Array> {
   const { rows, columns, shareOf, settle } = problem;
   const values = new Float32Array(rows * columns);
   for (let first = 0; first < rows; first += PANEL) {

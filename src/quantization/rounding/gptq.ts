@@ -1,5 +1,5 @@
-import { type Algebra, withOneCoreOr } from '../../backends/runtime/algebra.js';
-import { isWorthSending, onAnyThread } from '../../backends/runtime/threads.js';
+import { type LinearAlgebra, withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
+import { isWorthSendingToWorker, runOnAnyThread } from '../../backends/runtime/threads.js';
 import type { Affine } from '../../ir/graph/affine.js';
 import type { Hessian } from '../observers/hessians.js';
 import { type Compensation, gptqFactorsFor } from './gptq-hessian.js';
@@ -21,7 +21,7 @@ interface Tile {
 
 /** Each input in its turn is rounded for all the outputs, so the tile is laid out by turn and then by output. */
 async function roundTile(
-  algebra: Algebra,
+  algebra: LinearAlgebra,
   rounder: Rounder,
   { order, shares }: Compensation,
   tile: Tile,
@@ -76,7 +76,10 @@ interface Task {
   encoding?: Affine;
 }
 
-export async function roundLayer({ rounder, groups, hessian, encoding }: Task, algebra: Algebra): Promise<Int8Array> {
+export async function roundLayer(
+  { rounder, groups, hessian, encoding }: Task,
+  algebra: LinearAlgebra,
+): Promise<Int8Array> {
   const { outputs, groupInputs, taps } = rounder.shape;
   const codes = new Int8Array(rounder.weights.length);
   const row = groupInputs * taps;
@@ -94,12 +97,12 @@ export async function roundLayer({ rounder, groups, hessian, encoding }: Task, a
   return codes;
 }
 
-export function roundTask(task: Task, shared?: Algebra): Promise<Int8Array> {
-  return withOneCoreOr(shared, (algebra) => roundLayer(task, algebra));
+export function roundTask(task: Task, shared?: LinearAlgebra): Promise<Int8Array> {
+  return withSharedOrSingleThreadAlgebra(shared, (algebra) => roundLayer(task, algebra));
 }
 
 /** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
-export function roundByGptq(task: Task, algebra: Algebra): Promise<Int8Array> {
-  const isSent = isWorthSending(task.rounder.weights);
-  return isSent ? onAnyThread('quantization/rounding/gptq.js', roundTask, task) : roundTask(task, algebra);
+export function roundByGptq(task: Task, algebra: LinearAlgebra): Promise<Int8Array> {
+  const isSent = isWorthSendingToWorker(task.rounder.weights);
+  return isSent ? runOnAnyThread('quantization/rounding/gptq.js', roundTask, task) : roundTask(task, algebra);
 }

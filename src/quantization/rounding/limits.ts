@@ -1,4 +1,4 @@
-import { PAIR_LIMIT, type Target } from '../../backends/targets/targets.js';
+import { MAX_WEIGHT_PAIR_SUM, type Target } from '../../backends/targets/targets.js';
 import { isDepthwise, type Layer } from '../../ir/graph/layer.js';
 
 /**
@@ -20,12 +20,12 @@ export function limitFor(layer: Layer | undefined, target: Target): WeightLimit 
 /** In size. Only a nibble's codes reach further below zero than above it. */
 export function largestCode(limit: WeightLimit): number {
   if (limit === 'nibble') return 8;
-  return limit === 'half' ? PAIR_LIMIT / 2 : 127;
+  return limit === 'half' ? MAX_WEIGHT_PAIR_SUM / 2 : 127;
 }
 
 export const highestCode = (limit: WeightLimit): number => (limit === 'nibble' ? 7 : 127);
 
 /** The code that a row's largest weight gets, on average. Under the limit on pairs, its partner takes about a quarter. */
 export function usualPeakCode(limit: WeightLimit): number {
-  return limit === 'pairs' ? 0.75 * PAIR_LIMIT : largestCode(limit);
+  return limit === 'pairs' ? 0.75 * MAX_WEIGHT_PAIR_SUM : largestCode(limit);
 }

@@ -1,5 +1,5 @@
-import type { Algebra } from '../../backends/runtime/algebra.js';
-import { withOneCoreOr } from '../../backends/runtime/algebra.js';
+import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
+import { withSharedOrSingleThreadAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { allFinite, quantile } from '../../common/math.js';
 import { pickEvenly } from '../../data/files/folder.js';
 import { asFloats, castValues, type TensorData } from '../../ir/graph/tensor.js';
@@ -77,7 +77,7 @@ export interface Rounding {
   hessian?: Hessian;
   /** The limit on the weights of a layer that runs on the plain integer kernel. */
   limit: WeightLimit;
-  algebra: Algebra;
+  algebra: LinearAlgebra;
 }
 
 /** What rounding leaves of a matrix, as mean squares. */
@@ -96,7 +96,7 @@ async function residueOf(
   rounder: Rounder,
   codes: Int8Array,
   rows: readonly Float32Array[],
-  algebra: Algebra,
+  algebra: LinearAlgebra,
 ): Promise<Residue> {
   const { weights, scales, block = 1 } = rounder;
   const { outputs, groupInputs: inputs } = rounder.shape;
@@ -185,12 +185,12 @@ interface Task extends Omit<Rounding, 'steps' | 'algebra'>, Circumstances {
 }
 
 /** Chooses the steps before a layer, and rounds its matrix to suit them. */
-export function conditionAndRound(task: Task, shared?: Algebra): Promise<{ steps: Conditioning; made?: Codes }> {
+export function conditionAndRound(task: Task, shared?: LinearAlgebra): Promise<{ steps: Conditioning; made?: Codes }> {
   const { matrix, size, rows, largest, hessian } = task;
   // The Hessian is kept in blocks, and a rotation must not reach across them.
   const layer = { ...task, ...size, width: hessian?.blockChannels };
   const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, layer);
-  return withOneCoreOr(shared, async (algebra) => ({
+  return withSharedOrSingleThreadAlgebra(shared, async (algebra) => ({
     steps,
     made: await roundMatrix(matrix, size, { ...task, steps, algebra }),
   }));

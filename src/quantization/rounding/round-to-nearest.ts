@@ -1,4 +1,4 @@
-import { PAIR_LIMIT } from '../../backends/targets/targets.js';
+import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
 import { highestCode, largestCode, type WeightLimit } from './limits.js';
 import { type WeightShape, weightScales } from './scales.js';
 
@@ -7,9 +7,10 @@ export function codeFor(wanted: number, largest: number, partner: number): numbe
   // Truncating a positive number is several times as fast as Math.floor.
   const nearest = ((wanted + 256.5) | 0) - 256;
   // Nearly always so. A test of the partner's sign would be mispredicted for every other weight.
-  if (Math.abs(wanted) < largest && (nearest + partner + PAIR_LIMIT) >>> 0 <= 2 * PAIR_LIMIT) return nearest;
-  const least = Math.max(-largest, -PAIR_LIMIT - partner);
-  const most = Math.min(largest, PAIR_LIMIT - partner);
+  if (Math.abs(wanted) < largest && (nearest + partner + MAX_WEIGHT_PAIR_SUM) >>> 0 <= 2 * MAX_WEIGHT_PAIR_SUM)
+    return nearest;
+  const least = Math.max(-largest, -MAX_WEIGHT_PAIR_SUM - partner);
+  const most = Math.min(largest, MAX_WEIGHT_PAIR_SUM - partner);
   if (wanted <= least) return least;
   return wanted >= most ? most : nearest;
 }

@@ -1,4 +1,4 @@
-import type { Algebra } from '../../backends/runtime/algebra.js';
+import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Target } from '../../backends/targets/targets.js';
 import { KenosisError, required } from '../../common/errors.js';
 import type { Affine } from '../../ir/graph/affine.js';
@@ -40,7 +40,11 @@ function correctedBias(rounder: Rounder, codes: Int8Array, layer: Layer, means: 
   });
 }
 
-export async function roundWeights(node: Node, options: RoundingOptions, algebra: Algebra): Promise<LayerWeights> {
+export async function roundWeights(
+  node: Node,
+  options: RoundingOptions,
+  algebra: LinearAlgebra,
+): Promise<LayerWeights> {
   const { target, inputScale, encoding } = options;
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();

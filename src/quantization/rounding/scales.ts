@@ -1,4 +1,4 @@
-import { PAIR_LIMIT } from '../../backends/targets/targets.js';
+import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
 import { largestCode, type WeightLimit } from './limits.js';
 
 /** A weight as [outputs][groupInputs][taps]. */
@@ -49,7 +49,12 @@ export function weightScales(
   const scales = new Float32Array(outputs).map((_, o) => {
     const single = peakOf(weights, o * row, (o + 1) * row);
     const pair = limit === 'pairs' ? pairPeakOf(weights, o * row, (o + 1) * row, taps) : 0;
-    return Math.max(single / largestCode(limit), pair / PAIR_LIMIT, biasInSteps(o) / BIAS_LIMIT, SMALLEST_SCALE);
+    return Math.max(
+      single / largestCode(limit),
+      pair / MAX_WEIGHT_PAIR_SUM,
+      biasInSteps(o) / BIAS_LIMIT,
+      SMALLEST_SCALE,
+    );
   });
   return perTensor ? Float32Array.of(scales.reduce((a, b) => Math.max(a, b))) : scales;
 }

@@ -1,4 +1,4 @@
-import { type CostTable, gemmWork, priceOf } from '../../backends/targets/costs.js';
+import { type CostModel, computeGemmWork, estimateKernelTime } from '../../backends/targets/costs.js';
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -21,7 +21,7 @@ import { type QuantizedWeightMap, quantizeMatrices } from './matmul/quantize-mat
 import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
 /** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
-function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: CostTable): number {
+function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: CostModel): number {
   const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
   const floats = sum(nodes.map((node) => estimateFloatTime(node, costs)));
   const savings = graphs.flatMap(findMatrixUses).map(({ node, matrix, isLookup: looksUp }) => {
@@ -30,16 +30,25 @@ function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: Cost
     const values = sampleElementCount(node.input);
     const passes = [steps.means, steps.gains].filter(Boolean).length + (steps.perToken ? 3 : 0);
     const rotation = steps.rotation
-      ? priceOf(costs, 'floatGemm', gemmWork(values / steps.rotation, steps.rotation, steps.rotation))
+      ? estimateKernelTime(costs, 'floatGemm', computeGemmWork(values / steps.rotation, steps.rotation, steps.rotation))
       : 0;
-    const product = priceOf(costs, 'dynamicGemm', gemmWork(values / matrix.inputs, matrix.inputs, matrix.outputs));
-    return estimateFloatTime(node, costs) - product - rotation - passes * priceOf(costs, 'floatArithmetic', values);
+    const product = estimateKernelTime(
+      costs,
+      'dynamicGemm',
+      computeGemmWork(values / matrix.inputs, matrix.inputs, matrix.outputs),
+    );
+    return (
+      estimateFloatTime(node, costs) -
+      product -
+      rotation -
+      passes * estimateKernelTime(costs, 'floatArithmetic', values)
+    );
   });
   return 1 - sum(savings) / floats;
 }
 
 const suits = ({ settings: { precision, target }, sources }: RunContext): boolean =>
-  ['auto', 'int8'].includes(precision) && target.dynamic && !sources.madeUp;
+  ['auto', 'int8'].includes(precision) && target.hasDynamicQuantization && !sources.madeUp;
 
 /**
  * Dynamic quantization: int8 weights with a scale for each output, rounded by GPTQ, and inputs whose range is found as the

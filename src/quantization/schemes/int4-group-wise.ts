@@ -1,4 +1,4 @@
-import { tooOldFor } from '../../backends/targets/runtime-versions.js';
+import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
 import { formatPercent } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import { roundUp, sum } from '../../common/math.js';
@@ -119,7 +119,7 @@ async function widenedForms(
     sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
   const forms = await quantizeMatrices(
     matrices.filter(isWhole),
-    inputs.target.dynamic ? { bits: 8 } : WIDE_BLOCKS,
+    inputs.target.hasDynamicQuantization ? { bits: 8 } : WIDE_BLOCKS,
     inputs,
   );
   for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
@@ -156,10 +156,13 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   job.enterStep('refine');
   const narrow = await quantizeMatrices(matrices, INT4_GROUPWISE, inputs);
   // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
-  const isOld = tooOldFor(settings, 'blocks of eight bits') !== undefined;
+  const isOld = explainRuntimeTooOld(settings, 'blocks of eight bits') !== undefined;
   const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
-  const forced = spans.filter(({ isEmbedding: isTable }) => isTable && tooOldFor(settings, 'a Cast from four bits'));
-  const mayWidenLayers = !isOld || settings.target.dynamic || settings.target.blocks === 'restored';
+  const forced = spans.filter(
+    ({ isEmbedding: isTable }) => isTable && explainRuntimeTooOld(settings, 'a Cast from four bits'),
+  );
+  const mayWidenLayers =
+    !isOld || settings.target.hasDynamicQuantization || settings.target.groupWiseSupport === 'restored';
   const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
   logWidenings(all, job);
 
@@ -190,11 +193,14 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
 }
 
 function against(parts: readonly ModelPart[], { settings }: RunContext): string | undefined {
-  if (settings.target.blocks === 'untried')
+  if (settings.target.groupWiseSupport === 'untried')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
   const share = computeMatrixWeightShare(parts);
   if (share > 0.5)
-    return tooOldFor(settings, settings.target.blocks === 'restored' ? 'a Cast from four bits' : 'blocks of four bits');
+    return explainRuntimeTooOld(
+      settings,
+      settings.target.groupWiseSupport === 'restored' ? 'a Cast from four bits' : 'blocks of four bits',
+    );
   return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
 }
 

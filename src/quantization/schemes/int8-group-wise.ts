@@ -1,4 +1,4 @@
-import { tooOldFor } from '../../backends/targets/runtime-versions.js';
+import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
@@ -18,7 +18,10 @@ export const INT8_GROUP_WISE: Scheme = {
   name: 'weights in blocks',
   appliesTo: ({ generates = false }, { settings }) => generates && ['auto', 'int8'].includes(settings.precision),
   findUnsupportedReason: (_, { settings }) =>
-    tooOldFor(settings, settings.target.blocks === 'restored' ? 'opset 21' : 'blocks of eight bits'),
+    explainRuntimeTooOld(
+      settings,
+      settings.target.groupWiseSupport === 'restored' ? 'opset 21' : 'blocks of eight bits',
+    ),
   minBytesPerWeight: 1,
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
@@ -27,7 +30,7 @@ export const INT8_GROUP_WISE: Scheme = {
     const inputs = await observeMatmulInputs(ready, samples, run, false);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
-      const forms = await quantizeMatrices(ready.matrices, { bits: 8, block: BLOCKS[target.blocks] }, inputs);
+      const forms = await quantizeMatrices(ready.matrices, { bits: 8, block: BLOCKS[target.groupWiseSupport] }, inputs);
       const graphs = ready.graphs.map((graph) => emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target));
       return toQuantizedMatmulParts(ready, graphs, run);
     };

@@ -28,7 +28,7 @@ async function sourceTime(
 ): Promise<number | undefined> {
   const context = { reference: simplified.reference, settings, job: new Job() };
   const source =
-    settings.target.usualCosts && (await allAtOnce(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
+    settings.target.defaultCosts && (await allAtOnce(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
   return source && uniformPlan(poseProblem(source, new Set(), new Map(), settings.target, costs), false).time;
 }
 
@@ -104,7 +104,7 @@ export const STATIC_QDQ: Scheme = {
   appliesTo({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
-    return isAllowed && target.pairs === 'layers' && !generates && !sources.madeUp;
+    return isAllowed && target.qdqCoverage === 'layers' && !generates && !sources.madeUp;
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => [],

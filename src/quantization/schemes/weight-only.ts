@@ -7,7 +7,7 @@ import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates
 import { calibratePart } from './static/quantize-part.js';
 
 function whyInFloat({ precision, target, accuracyTarget: budget, isFallback }: Settings): FloatReason {
-  if (target.pairs === 'none') return 'target';
+  if (target.qdqCoverage === 'none') return 'target';
   if (isFallback) return 'answers';
   if (precision === 'weights') return 'asked';
   return budget ? 'budget' : 'size';
@@ -19,7 +19,7 @@ export const WEIGHT_ONLY: Scheme = {
   // Blocks are as small, and faster for a part that generates.
   appliesTo(part, run) {
     const { precision, target } = run.settings;
-    const hasNoPairs = target.pairs === 'none';
+    const hasNoPairs = target.qdqCoverage === 'none';
     if (precision === 'int4') return isExemptFromInt4(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
     return (
       precision === 'weights' || (!part.generates && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))

@@ -1,5 +1,5 @@
-import { type Algebra, withAlgebra } from '../../backends/runtime/algebra.js';
-import { TASKS_AT_ONCE } from '../../backends/runtime/threads.js';
+import { type LinearAlgebra, withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
+import { MAX_CONCURRENT_TASKS } from '../../backends/runtime/threads.js';
 import type { Settings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -56,13 +56,13 @@ function hasNoBias(node: Node): boolean {
 }
 
 export function roundLayers(equalized: Equalized, rounding: Rounding): Promise<Refined> {
-  return withAlgebra((algebra) => roundEach(equalized, rounding, algebra));
+  return withLinearAlgebra((algebra) => roundEach(equalized, rounding, algebra));
 }
 
 async function roundEach(
   { graph, ranges, encodings }: Equalized,
   rounding: Rounding,
-  algebra: Algebra,
+  algebra: LinearAlgebra,
 ): Promise<Refined> {
   const { placement, hessians, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
   const grids = chooseGrids(graph, placement, ranges, options);
@@ -88,7 +88,7 @@ async function roundEach(
     return [id, rounded];
   };
   const apart = ids.filter((id) => !sharings.has(id));
-  for await (const [id, rounded] of ahead(job.withProgress(stage, apart), compensate ? TASKS_AT_ONCE : 1, round))
+  for await (const [id, rounded] of ahead(job.withProgress(stage, apart), compensate ? MAX_CONCURRENT_TASKS : 1, round))
     weights.set(id, rounded);
   // Those in integers come first, so a shared weight keeps to their limits.
   for (const id of ids) {

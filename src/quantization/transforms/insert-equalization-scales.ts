@@ -1,4 +1,4 @@
-import { lowers } from '../../backends/targets/settings.js';
+import { usesLowerings } from '../../backends/targets/settings.js';
 import { addPerChannelConstant } from '../../ir/graph/affine.js';
 import { staticChannelCount } from '../../ir/graph/dims.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -15,7 +15,7 @@ import { traceChannels } from './trace-channels.js';
  */
 export const insertEqualizationScales: Rewrite = {
   name: 'insert-equalization-scales',
-  suits: (settings) => settings.effort !== 'fast' && lowers(settings),
+  suits: (settings) => settings.effort !== 'fast' && usesLowerings(settings),
   apply(graph, settings) {
     const placement = place(graph, settings);
     const { integer } = placement;

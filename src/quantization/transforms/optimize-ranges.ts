@@ -1,4 +1,4 @@
-import { lowers, type Settings } from '../../backends/targets/settings.js';
+import { type Settings, usesLowerings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -63,7 +63,7 @@ function stepsOf({ effort, steps = ALL_STEPS }: RefineOptions): readonly Step[] 
 export function requestFor(graph: Graph, placement: Placement, data: Dataset, options: RefineOptions): Wanted {
   const refines = stepsOf(options).length > 0;
   const searches = refines && placement.layers.size > 0 && data.size >= LEAST_SAMPLES;
-  const { tensors } = traceChannels(graph, placement, () => lowers(options));
+  const { tensors } = traceChannels(graph, placement, () => usesLowerings(options));
   const axes = gridRoots(options.naive ? withNaivePairs(placement) : placement).map(
     (name) => [measuredAt(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
   );
@@ -111,10 +111,10 @@ export async function refine(
   { data, options, reference, baseline, job }: RefineInputs,
 ): Promise<Refined> {
   const steps = stepsOf(options);
-  const traced = traceChannels(graph, placement, () => lowers(options));
+  const traced = traceChannels(graph, placement, () => usesLowerings(options));
   const seen = envelopesOf(graph, placement, all, {});
   const costly = fitted ? costlyDecodings(graph, traced, seen) : new Set();
-  const map = traceChannels(graph, placement, (tensor) => lowers(options) && !costly.has(tensor));
+  const map = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
   const inputs = { graph, placement, map, options };
   const rounding = { placement, hessians, options, job, correct: steps.includes('bias-correction') };
   const trial = async (equalized: Equalized, stage: string): Promise<Graph> => {

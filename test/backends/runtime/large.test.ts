@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { addScaled, withAlgebra } from '../../../src/backends/runtime/algebra.js';
-import { inSegments } from '../../../src/backends/runtime/segments.js';
-import { usage } from '../../../src/backends/runtime/usage.js';
+import { addScaled, withLinearAlgebra } from '../../../src/backends/runtime/linear-algebra.js';
+import { createSegmentedRunner } from '../../../src/backends/runtime/segments.js';
+import { runtimeUsage } from '../../../src/backends/runtime/usage.js';
 import { withWeightStore } from '../../../src/backends/runtime/weight-store.js';
-import { settingsOf } from '../../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { withScratch } from '../../../src/common/files.js';
 import { Job } from '../../../src/common/job.js';
 import { datasetOf } from '../../../src/data/dataset.js';
@@ -29,9 +29,12 @@ test.each([
 ])('a graph run in stretches, with its tensors waiting %s, gives the same', async (_, waitingBytes) => {
   const [feed] = samples(residual, 1);
   const graph = graphOf(residual);
-  const before = usage.sessions;
-  const got = await inSegments(graph, (own) => own.nodes(), { segmentBytes: 5000, waitingBytes }).run(feed);
-  expect(usage.sessions - before).toBeGreaterThan(3);
+  const before = runtimeUsage.sessions;
+  const got = await createSegmentedRunner(graph, (own) => own.nodes(), {
+    segmentBytes: 5000,
+    pendingBytes: waitingBytes,
+  }).run(feed);
+  expect(runtimeUsage.sessions - before).toBeGreaterThan(3);
   expect(sqnr(await run(residual, [feed]), [got])).toBeGreaterThan(100);
 });
 
@@ -52,7 +55,7 @@ test('a model that cannot fit is told so, with what would', () => {
   const source = model((net, x) => net.conv(x, { from: 3, to: 64 }), { shape: [1, 3, 'h', 'w'] });
   const graph = graphOf(source);
   const attempt = (side, memory) => () =>
-    checkMemory('m', [graph], samples(source, 1, { open: () => side })[0], settingsOf({}), memory);
+    checkMemory('m', [graph], samples(source, 1, { open: () => side })[0], resolveSettings({}), memory);
   const bytes = countWeightBytes(graph);
   expect(attempt(1, 2 * bytes)).not.toThrow();
   expect(attempt(1, 1.7 * bytes)).toThrow(/fits with --effort fast/);
@@ -92,7 +95,7 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
   const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
   const given = { fitted, feed: feedOf(80), longer: [], judged: { data: fitted, on: 'calibration' } };
-  expect((await limitCalibrationSamples(graph, given, settingsOf({}))).calibration.size).toBe(2048 / 32);
+  expect((await limitCalibrationSamples(graph, given, resolveSettings({}))).calibration.size).toBe(2048 / 32);
 });
 
 test('a substitution in panels is the plain one', async () => {
@@ -105,7 +108,7 @@ test('a substitution in panels is the plain one', async () => {
     for (let k = 0; k < row; k++) plain[at] += shares[row * rows + k] * plain[k * columns + (at % columns)];
   }
   const settle = (_row, values, at) => addScaled(values, at, 1, start, at, columns);
-  const got = await withAlgebra((algebra) =>
+  const got = await withLinearAlgebra((algebra) =>
     substitute(algebra, { rows, columns, shareOf: (row, k) => shares[row * rows + k], settle }),
   );
   expect(Math.max(...got.map((value, at) => Math.abs(value - plain[at])))).toBeLessThan(1e-5);

@@ -1,9 +1,9 @@
 import { spawnSync } from 'node:child_process';
 import { serialize } from 'node:v8';
 import { expect, test } from 'vitest';
-import { withAlgebra } from '../../../src/backends/runtime/algebra.js';
-import { onAnyThread, TASKS_AT_ONCE } from '../../../src/backends/runtime/threads.js';
-import { usage } from '../../../src/backends/runtime/usage.js';
+import { withLinearAlgebra } from '../../../src/backends/runtime/linear-algebra.js';
+import { MAX_CONCURRENT_TASKS, runOnAnyThread } from '../../../src/backends/runtime/threads.js';
+import { runtimeUsage } from '../../../src/backends/runtime/usage.js';
 import { emptyHessian, multiplyWaiting } from '../../../src/quantization/observers/hessians.js';
 import { roundByGptq, roundTask } from '../../../src/quantization/rounding/gptq.js';
 import { roundToNearest } from '../../../src/quantization/rounding/round-to-nearest.js';
@@ -19,27 +19,27 @@ async function layerTask(seed) {
   const shape = { outputs: SIZE, groupInputs: SIZE, taps: 1 };
   const hessian = emptyHessian({ ...shape, groups: 1 }, true, weights.length);
   const data = new Float32Array(SIZE ** 2).map((_, at) => Math.sin(Math.floor(at / SIZE)) + 0.1 * normal());
-  await withAlgebra((algebra) =>
+  await withLinearAlgebra((algebra) =>
     multiplyWaiting(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
   );
   return { rounder: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
 }
 
 test('layers get the same codes, and count the same runs, on whichever thread they are rounded', async () => {
-  const tasks = await Promise.all(Array.from({ length: TASKS_AT_ONCE + 1 }, (_, seed) => layerTask(seed + 1)));
-  const start = usage.runs;
-  const shared = await withAlgebra((algebra) => Promise.all(tasks.map((task) => roundByGptq(task, algebra))));
-  const runs = usage.runs - start;
+  const tasks = await Promise.all(Array.from({ length: MAX_CONCURRENT_TASKS + 1 }, (_, seed) => layerTask(seed + 1)));
+  const start = runtimeUsage.runs;
+  const shared = await withLinearAlgebra((algebra) => Promise.all(tasks.map((task) => roundByGptq(task, algebra))));
+  const runs = runtimeUsage.runs - start;
   for (const [at, task] of tasks.entries()) {
     expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await roundTask(task)).buffer))).toBe(0);
     expect(shared[at].join()).not.toBe(roundToNearest(task.rounder).join());
   }
-  expect(usage.runs - start).toBe(2 * runs);
+  expect(runtimeUsage.runs - start).toBe(2 * runs);
 });
 
 test("a task's failure reaches its caller, and the next task is done", async () => {
   const task = await layerTask(1);
-  const round = (input) => onAnyThread('quantization/rounding/gptq.js', roundTask, input);
+  const round = (input) => runOnAnyThread('quantization/rounding/gptq.js', roundTask, input);
   await expect(round({ ...task, hessian: undefined })).rejects.toThrow(/blockChannels/);
   expect(await round(task)).toHaveLength(SIZE ** 2);
 });

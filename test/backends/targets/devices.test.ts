@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { integerConvCost } from '../../../src/backends/targets/costs.js';
+import { estimateIntegerConvTime } from '../../../src/backends/targets/costs.js';
 import { quantize, validate } from '../../../src/index.js';
 import { fuses, sumsSaturate } from '../../../src/pipeline/tune/traits.js';
 import { estimateFloatTime } from '../../../src/quantization/allocation/estimates/node-costs.js';
@@ -70,7 +70,7 @@ test('dilation slows the Conv that copies its windows, and not the fast one', ()
   const slowdown = (outputs) => {
     const sizes = { inputs: 12, outputs, groups: 1, taps: 49, pixels: 3136, planar: true };
     const [plain, dilated] = [false, true].map((own) =>
-      integerConvCost(JSON.parse(shipped), { ...sizes, dilated: own }),
+      estimateIntegerConvTime(JSON.parse(shipped), { ...sizes, dilated: own }),
     );
     return dilated / plain;
   };

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { settingsOf } from '../../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { liftConstants } from '../../../src/passes/lift-constants.js';
 import { foldReshapeShapes } from '../../../src/passes/lower/transformers/fold-reshape-shapes.js';
 import { runPass } from '../../../src/passes/pass.js';
@@ -30,7 +30,7 @@ async function shapeNodesLeft(make, shape = ['b', 2, 't', 4]) {
   const source = model(make, { shape });
   const graph = graphOf(source);
   liftConstants(graph);
-  await runPass(graph, foldReshapeShapes, settingsOf({}));
+  await runPass(graph, foldReshapeShapes, resolveSettings({}));
   const feeds = [1, 5].flatMap((size) => samples(source, 1, { open: () => size }));
   expect(await run(graph, feeds)).toEqual(await run(source, feeds));
   return nodesOf(graph, 'Shape').length;

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { settingsOf } from '../../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { Job } from '../../../src/common/job.js';
 import { LOWEST_FLOAT32 } from '../../../src/ir/graph/masking.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
@@ -73,7 +73,7 @@ async function fused({ bytes, call }, settings = {}) {
   const graph = readModel(bytes).createModernizedGraph();
   const named = Object.fromEntries(graph.outputs.map(({ name }, at) => [name, outputs[name] ?? outputs[at]]));
   const reference = { name: 'layer', trials: [{ feed, outputs: named }], tolerance: 1e-3 };
-  const context = { reference, settings: { ...settingsOf(settings), ...settings.raw }, job: new Job() };
+  const context = { reference, settings: { ...resolveSettings(settings), ...settings.raw }, job: new Job() };
   const result = await applyRewrites(await withShapes(graph, reference), [fuseRotary, fuseAttention], context);
   expect(context.job.warnings).toEqual([]);
   return result;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { settingsOf } from '../../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { envelopesOf } from '../../../src/quantization/observers/calibration-ranges.js';
 import { tensorPeaks } from '../../../src/quantization/observers/peak-statistics.js';
@@ -26,7 +26,7 @@ function highsOf(source, peak, fitting = { clippingCost: 4 }) {
   const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
   const side = tensorPeaks(rows);
   const extremes = new Map(graph.values().map(({ name }) => [name, { high: side, low: side }]));
-  const { high } = envelopesOf(graph, place(graph, settingsOf({})), extremes, fitting).get('x');
+  const { high } = envelopesOf(graph, place(graph, resolveSettings({})), extremes, fitting).get('x');
   return { sorted: high.toSorted(), distinct: new Set(high).size, largest: side.largest };
 }
 

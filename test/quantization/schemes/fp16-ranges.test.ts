@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { roundingHalves } from '../../../src/backends/runtime/simulate-fp16.js';
+import { simulateFp16Rounding } from '../../../src/backends/runtime/simulate-fp16.js';
 import { quantize } from '../../../src/index.js';
 import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
 import { model } from '../../support/build.js';
@@ -33,7 +33,7 @@ test.each([
   calib[loud].x.data[5] = 250_000;
   const { model: bytes, weights } = await quantize(source, { calib, precision: 'fp16' });
   const feeds = [calib[loud]];
-  expect(sqnr(await run(source, feeds), await run(roundingHalves(graphOf(bytes)), feeds))).toBeGreaterThan(50);
+  expect(sqnr(await run(source, feeds), await run(simulateFp16Rounding(graphOf(bytes)), feeds))).toBeGreaterThan(50);
   expect(weights.float16).toBeGreaterThanOrEqual(2 * 96 * 96);
 });
 

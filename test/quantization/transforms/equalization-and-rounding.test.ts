@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { settingsOf } from '../../../src/backends/targets/settings.js';
+import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { Job } from '../../../src/common/job.js';
 import { withData } from '../../../src/data/open.js';
 import { Baseline } from '../../../src/evaluation/fidelity/baseline.js';
@@ -18,7 +18,7 @@ import { refine, requestFor } from '../../../src/quantization/transforms/optimiz
 import { model } from '../../support/build.js';
 import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../../support/run.js';
 
-const OPTIONS = settingsOf({});
+const OPTIONS = resolveSettings({});
 const using = (source, feeds, work) =>
   withData(feeds, graphOf(source), { options: {}, limit: 100, job: new Job() }, ({ all }) => work(all));
 

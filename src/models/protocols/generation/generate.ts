@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { type Feed, unlessRefused } from '../../../backends/runtime/session.js';
+import { type Feed, ignoreRuntimeFailure } from '../../../backends/runtime/session.js';
 import type { Continuation } from '../../../common/api/measures.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import type { LoadedPart, MetricSink, ModelCaller } from '../../../evaluation/fidelity/baseline.js';
@@ -144,7 +144,7 @@ export class Generation implements Protocol {
     const first = await generator.begin(prompt);
     const { next } = await generator.decode(first);
     const late = { ...withLongerCache(next, LONG_CONTEXT), tokens: first.tokens.slice(0, 1) };
-    const goesFar = !this.#hasEncoder && (await unlessRefused(generator.decode(late))) !== undefined;
+    const goesFar = !this.#hasEncoder && (await ignoreRuntimeFailure(generator.decode(late))) !== undefined;
     const far: Phase = { name: 'late decode', call: () => generator.decode(late), weight: 0, tokens: LONG_CONTEXT };
     return [
       {
@@ -168,7 +168,7 @@ export class Generation implements Protocol {
     const { graphs, data } = survey;
     const encoder = rolesIn(this.spec.model.parts).encoder?.graph;
     const calls: WholeCall[] = [];
-    await withModels([graphs], { brief: true }, async ([parts]) => {
+    await withModels([graphs], { skipPrepacking: true }, async ([parts]) => {
       for await (const sample of data.take(SURVEYED.samples).stream('Surveying')) {
         const { tokens, features } = this.#promptOf(sample);
         const call = await this.#writeOut(this.#generatorOn(parts), sample);

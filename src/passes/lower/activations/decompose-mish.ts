@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
@@ -15,7 +15,7 @@ function mishOf(node: Node): Value | undefined {
 /** The runtime's Softplus takes a logarithm one value at a time. With t = Sigmoid(-x), Mish's gate is (1 - t²) / (1 + t²). */
 export const decomposeMish: Rewrite = {
   name: 'decompose-mish',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Mish', 'Mul')) {
       const x = mishOf(node);

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { addPerChannelConstant, readPerChannelConstant } from '../../../ir/graph/affine.js';
 import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
@@ -8,7 +8,7 @@ import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js
  */
 export const decomposePrelu: Rewrite = {
   name: 'decompose-prelu',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'PRelu')) {
       const x = node.input;

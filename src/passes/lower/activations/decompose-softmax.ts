@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -19,7 +19,7 @@ function withoutTransposes(node: Node, axis: number): { x: Value; end: Value; ax
 /** A Softmax across channels becomes arithmetic on whole planes, so that nothing is transposed or done row by row. */
 export const decomposeSoftmax: Rewrite = {
   name: 'decompose-softmax',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Softmax')) {
       const rank = node.input.dims?.length ?? 0;

@@ -1,4 +1,4 @@
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, uniformAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -76,7 +76,7 @@ function applyScale(graph: Graph, x: Value, scale: Float64Array): void {
  */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
-  suits: lowersOnUint8,
+  suits: usesLoweringsWithUint8,
   apply(graph) {
     for (const norm of integerNodes(graph, 'BatchNormalization')) {
       const sum = norm.input;

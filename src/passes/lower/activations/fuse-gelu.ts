@@ -1,4 +1,4 @@
-import { keepsOperatorsWhole } from '../../../backends/targets/settings.js';
+import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';
 import { GELU_CUBIC_COEFFICIENT, GELU_TANH_SCALE } from '../../../ir/graph/gelu.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
@@ -57,7 +57,7 @@ function candidatesFor(mul: Node): Value[] {
 /** GELU becomes one node, however it is spelled. Otherwise its factor of a half would be folded away, and it would not fuse. */
 export const fuseGelu: Rewrite = {
   name: 'fuse-gelu',
-  suits: keepsOperatorsWhole,
+  suits: hasFusedNormAndGelu,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       for (const x of candidatesFor(mul)) {

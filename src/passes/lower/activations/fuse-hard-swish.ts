@@ -1,4 +1,4 @@
-import { keepsOperatorsWhole } from '../../../backends/targets/settings.js';
+import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';
 import { addAffine, asAffine, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
@@ -19,7 +19,7 @@ function lineOf(node: Node | undefined): { slope: number; offset: number } | und
  */
 export const fuseHardSwish: Rewrite = {
   name: 'fuse-hard-swish',
-  suits: keepsOperatorsWhole,
+  suits: hasFusedNormAndGelu,
   apply(graph, { target }) {
     for (const mul of liveNodes(graph, 'Mul')) {
       const gate = matchGatedActivation(mul);
@@ -44,7 +44,7 @@ export const fuseHardSwish: Rewrite = {
       graph.replace(end, addAffine(graph, Object.assign(product, { dims: mul.output.dims }), rest, 1));
     }
     // An NPU has one kernel for the whole, and then rounds no gate.
-    for (const gate of target.pairs === 'all' ? liveNodes(graph, 'HardSigmoid') : []) {
+    for (const gate of target.qdqCoverage === 'all' ? liveNodes(graph, 'HardSigmoid') : []) {
       const mul = gate.output.soleConsumer;
       const isUsual = Math.abs(6 * gate.number('alpha', 0.2) - 1) < 1e-5 && gate.number('beta', 0.5) === 0.5;
       if (isUsual && mul?.op === 'Mul' && mul.operands.includes(gate.input))

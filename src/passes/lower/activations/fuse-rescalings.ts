@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { addAffineAsConv, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { absorbAffines, asConv, isPadded, type Layer } from '../../../ir/graph/layer.js';
@@ -22,7 +22,7 @@ function activatesConv(node: Node): boolean {
  */
 export const fuseRescalings: Rewrite = {
   name: 'fuse-rescalings',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
 import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
@@ -8,7 +8,7 @@ import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js
  */
 export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'HardSigmoid', 'HardSwish')) {

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { addAffineAsConv, uniformAffine } from '../../../ir/graph/affine.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, isDepthwise } from '../../../ir/graph/layer.js';
@@ -18,7 +18,7 @@ function isDepthwiseLayer(node: Node | undefined): boolean {
  */
 export const lowerSiluGates: Rewrite = {
   name: 'lower-silu-gates',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const sigmoid of liveNodes(graph, 'Sigmoid')) {

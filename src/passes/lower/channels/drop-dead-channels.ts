@@ -1,5 +1,5 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import {
   asConv,
   biasOrZeros,
@@ -154,7 +154,7 @@ function deadChannels(chain: Chain, resting: Float64Array): Set<number> {
  */
 export const dropDeadChannels: Rewrite = {
   name: 'drop-dead-channels',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Conv')) {
       const writer = asConv(node);

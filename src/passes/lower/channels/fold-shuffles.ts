@@ -1,5 +1,10 @@
-import { type CostTable, convSizesOf, floatConvKernel, priceOf } from '../../../backends/targets/costs.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import {
+  type CostModel,
+  estimateKernelTime,
+  getConvSizes,
+  selectFloatConvKernel,
+} from '../../../backends/targets/costs.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { findGatheredChannels } from '../../../ir/graph/channel-order.js';
 import { sampleElementCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import {
@@ -23,18 +28,18 @@ function writerOf(x: Value): Layer | undefined {
 }
 
 /** Whether a grouped Conv is no slower as a dense one, once the shuffle is spared. */
-function mayBeDense(conv: Layer, costs: CostTable): boolean {
-  const sizes = convSizesOf(conv);
+function mayBeDense(conv: Layer, costs: CostModel): boolean {
+  const sizes = getConvSizes(conv);
   const [dense, own] = [{ ...sizes, groups: 1 }, sizes].map((form) =>
-    priceOf(costs, ...floatConvKernel(form, costs.floatBlock)),
+    estimateKernelTime(costs, ...selectFloatConvKernel(form, costs.floatBlock)),
   );
-  return dense <= own + priceOf(costs, 'floatTranspose', sampleElementCount(conv.node.output));
+  return dense <= own + estimateKernelTime(costs, 'floatTranspose', sampleElementCount(conv.node.output));
 }
 
 /** A channel shuffle moves into the order of the weights of the Conv before it, or of the dense Convs after it. */
 export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph, { target }) {
     for (const node of liveNodes(graph, 'Gather')) {
       const x = node.input;

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import { allNumbers, normalizeAxis, productOf, staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
@@ -86,7 +86,7 @@ function isMapOf(value: Value, { source, channels }: Planes): boolean {
  */
 export const fuseChannelShuffles: Rewrite = {
   name: 'fuse-channel-shuffles',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     const known = new Map<Value, Planes>();
     for (const node of graph.nodes()) {

@@ -1,11 +1,11 @@
 import {
   type ConvSizes,
-  type CostTable,
-  convSizesOf,
-  integerConvCost,
-  priceOf,
+  type CostModel,
+  estimateIntegerConvTime,
+  estimateKernelTime,
+  getConvSizes,
 } from '../../../backends/targets/costs.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import {
   asConv,
@@ -21,17 +21,23 @@ import { findFollowingActivation } from '../../../ir/operators.js';
 import { integerNodes, type Rewrite } from '../../rewrite.js';
 
 /** Into how many dense Convs a grouped one is best split, and the time then. No split is the Conv as it is. */
-export function findCheapestGrouping(conv: ConvSizes, costs: CostTable): { parts?: number; cost: number } {
+export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts?: number; cost: number } {
   const { inputs, outputs, groups, pixels } = conv;
   const options = Array.from({ length: groups }, (_, i) => i + 1)
     .filter((parts) => groups % parts === 0)
     .map((parts) => {
-      const dense = integerConvCost(costs, { ...conv, inputs: inputs / parts, outputs: outputs / parts, groups: 1 });
-      const copies = parts > 1 ? parts * priceOf(costs, 'integerCopy', (pixels * (inputs + outputs)) / parts) : 0;
+      const dense = estimateIntegerConvTime(costs, {
+        ...conv,
+        inputs: inputs / parts,
+        outputs: outputs / parts,
+        groups: 1,
+      });
+      const copies =
+        parts > 1 ? parts * estimateKernelTime(costs, 'integerCopy', (pixels * (inputs + outputs)) / parts) : 0;
       return { parts, cost: parts * dense + copies };
     });
   const best = options.reduce((a, b) => (b.cost < a.cost ? b : a));
-  const own = integerConvCost(costs, conv);
+  const own = estimateIntegerConvTime(costs, conv);
   return groups > 1 && best.cost < own ? best : { cost: own };
 }
 
@@ -66,12 +72,12 @@ function denseParts(graph: Graph, layer: Layer, parts: number): Value[] {
 /** Grouped Convs never get the fast kernel. Neighbouring groups merge into dense Convs, between a Split and a Concat. */
 export const mergeGroups: Rewrite = {
   name: 'merge-groups',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph, { target }) {
     for (const node of integerNodes(graph, 'Conv')) {
       const layer = asConv(node);
       if (!layer || layer.groups === 1 || isDepthwise(layer)) continue;
-      const { parts } = findCheapestGrouping(convSizesOf(layer), target.costs);
+      const { parts } = findCheapestGrouping(getConvSizes(layer), target.costs);
       if (parts === 1) {
         setWeights(graph, node, buildBlockDiagonalWeights(layer, 0, 1));
         node.set({ group: 1 });

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sameDims } from '../../../ir/graph/dims.js';
 import { asConv, biasOrZeros, createLazyTensor, isPointwise, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -58,7 +58,7 @@ function sideBySide(first: Layer, second: Layer): Tensor {
 /** The sum of two 1×1 Convs, as where a residual network widens, is one Conv on a Concat. That spares two roundings. */
 export const mergeProjections: Rewrite = {
   name: 'merge-projections',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const add of integerNodes(graph, 'Add')) {
       const [first, second] = add.operands.map((x) => asProjection(x, add));

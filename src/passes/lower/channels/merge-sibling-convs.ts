@@ -1,12 +1,12 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import {
   type ConvSizes,
-  type CostTable,
-  convSizesOf,
-  floatConvKernel,
-  priceOf,
+  type CostModel,
+  estimateKernelTime,
+  getConvSizes,
+  selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -21,18 +21,18 @@ function windowKey({ node, weight }: Layer): string {
   return JSON.stringify([weight.dims.slice(1), lists, node.text('auto_pad', 'NOTSET')]);
 }
 
-function floatTime(sizes: ConvSizes, costs: CostTable): number {
-  return priceOf(costs, ...floatConvKernel(sizes, costs.floatBlock));
+function floatTime(sizes: ConvSizes, costs: CostModel): number {
+  return estimateKernelTime(costs, ...selectFloatConvKernel(sizes, costs.floatBlock));
 }
 
 function mergedSizes(convs: readonly Layer[]): ConvSizes {
-  return { ...convSizesOf(convs[0]), outputs: sum(convs.map(({ outputs }) => outputs)) };
+  return { ...getConvSizes(convs[0]), outputs: sum(convs.map(({ outputs }) => outputs)) };
 }
 
 /** The Split copies every result. */
-function pays(convs: readonly Layer[], costs: CostTable): boolean {
-  const apart = sum(convs.map((conv) => floatTime(convSizesOf(conv), costs)));
-  const copies = priceOf(costs, 'floatCopy', sum(convs.map(({ node }) => sampleElementCount(node.output))));
+function pays(convs: readonly Layer[], costs: CostModel): boolean {
+  const apart = sum(convs.map((conv) => floatTime(getConvSizes(conv), costs)));
+  const copies = estimateKernelTime(costs, 'floatCopy', sum(convs.map(({ node }) => sampleElementCount(node.output))));
   return floatTime(mergedSizes(convs), costs) + copies < apart;
 }
 
@@ -85,11 +85,11 @@ function narrowSets(readers: Iterable<Node>, block: number): Layer[][] {
 export const mergeSiblingConvs: Rewrite = {
   name: 'merge-sibling-convs',
   // Scores and boxes would share a grid. Only the survey can tell whether they may.
-  suits: (settings) => lowers(settings) && settings.precision === 'auto' && settings.effort === 'default',
+  suits: (settings) => usesLowerings(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {
     for (const x of visiting(graph, graph.values())) {
       if (x.constant) continue;
-      for (const convs of narrowSets(x.consumers, CHANNEL_MULTIPLES.leastOutput))
+      for (const convs of narrowSets(x.consumers, CHANNEL_MULTIPLES.outputBlock))
         if (pays(convs, costs)) merge(graph, convs);
     }
   },

@@ -1,5 +1,5 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { lowers, type Settings } from '../../../backends/targets/settings.js';
+import { type Settings, usesLowerings } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
 import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
@@ -69,7 +69,7 @@ function needsDepthwiseKernel(value: Value): boolean {
 
 /** The count that suits the fastest kernels, unless that would more than double the work. */
 function paddedChannels(channels: number, depthwise: boolean): number {
-  const { output, leastOutput } = CHANNEL_MULTIPLES;
+  const { output, outputBlock: leastOutput } = CHANNEL_MULTIPLES;
   const padded = depthwise
     ? roundUp(channels, CHANNEL_MULTIPLES.depthwise)
     : Math.max(leastOutput, roundUp(channels, output));
@@ -107,7 +107,7 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
 export const padChannels: Rewrite = {
   name: 'pad-channels',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const { values, padded } of visiting(graph, paddedGroups(graph, keepsChannels))) {
       if ([...values].every(({ producer }) => staysFloat(producer))) continue;

@@ -1,4 +1,4 @@
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { roundUp } from '../../../common/math.js';
 import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -92,7 +92,7 @@ function bottleneckRectifier({ output }: Node): Node | undefined {
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
   // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
-  suits: (settings) => lowersOnUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
+  suits: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
   apply(graph) {
     for (const node of integerNodes(graph, 'Conv')) {
       const conv = asConv(node);

@@ -20,7 +20,7 @@ export function findChannelsLastSource({ producer }: Value): Value | undefined {
 }
 
 export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
-  const { input, output, leastOutput } = CHANNEL_MULTIPLES;
+  const { input, output, outputBlock: leastOutput } = CHANNEL_MULTIPLES;
   for (const node of integerNodes(graph, 'Conv')) {
     const conv = asConv(node);
     if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis, staticAxisSize, staticChannelCount, staticSpatialDims } from '../../../ir/graph/dims.js';
 import { asConv, computeConvGeometry, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -28,7 +28,7 @@ function phaseOf(part: Value): { x: Value; offsets: number[]; steps: number[] } 
 /** A Conv on the Concat of a picture's four phases, as YOLO's Focus layer has it, is one Conv of twice the size and stride. */
 export const foldFocus: Rewrite = {
   name: 'fold-focus',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const concat of liveNodes(graph, 'Concat')) {
       const conv = asConv(concat.output.soleConsumer);

@@ -1,5 +1,5 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sampleElementCount, staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, computeConvGeometry, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
@@ -66,7 +66,7 @@ function join(graph: Graph, conv: Layer, floatBlock: number): void {
  */
 export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
-  suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
+  suits: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
     const computed = findValuesAfterAnyLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {

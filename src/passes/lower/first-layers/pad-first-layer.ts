@@ -1,5 +1,5 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import type { Rewrite } from '../../rewrite.js';
 import { padConvChannels } from '../channels/pad-channels.js';
 import { findFirstLayers } from './first-layer.js';
@@ -10,7 +10,7 @@ const MAX_TAPS = 25;
 /** Pads an image's channels to four. Not if it is channels-last: a Pad on the last axis costs more than it saves. */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
-  suits: lowersOnUint8,
+  suits: usesLoweringsWithUint8,
   apply(graph) {
     const channels = CHANNEL_MULTIPLES.input;
     for (const { conv, channelsLast } of findFirstLayers(graph)) {

@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { setWeights } from '../../../ir/graph/layer.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import type { Rewrite } from '../../rewrite.js';
@@ -30,7 +30,7 @@ function blockAxis(size: number, block: number, padding: number, reach: number, 
 /** A strided first layer with a large kernel becomes a SpaceToDepth and a Conv with fewer taps and more channels. */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const { conv, fixed, channelsLast } of findFirstLayers(graph)) {
       if (!fixed) continue;

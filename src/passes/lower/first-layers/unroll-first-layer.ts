@@ -1,5 +1,5 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { type ConvGeometry, setWeights } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -72,7 +72,7 @@ function pays({ kernel, strides, dilations, output }: ConvGeometry): boolean {
  */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
-  suits: lowersOnUint8,
+  suits: usesLoweringsWithUint8,
   apply(graph) {
     for (const layer of findFirstLayers(graph)) {
       const { fixed } = layer;

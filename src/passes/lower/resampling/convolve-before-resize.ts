@@ -1,4 +1,4 @@
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -83,7 +83,7 @@ function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: numbe
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
   // It rounds partial results, which a budget would have to win back with layers in float.
-  suits: (settings) => lowersOnUint8(settings) && !settings.accuracyTarget,
+  suits: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of integerNodes(graph, 'Conv')) {

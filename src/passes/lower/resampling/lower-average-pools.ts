@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -22,7 +22,7 @@ export function canLowerAveragePool(node: Node): boolean {
 /** Such an AveragePool becomes a depthwise Conv, whose kernel is far faster. */
 export const lowerAveragePools: Rewrite = {
   name: 'lower-average-pools',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'AveragePool')) {

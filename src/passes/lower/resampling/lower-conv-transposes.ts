@@ -1,5 +1,5 @@
 import type { ConvSizes } from '../../../backends/targets/costs.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { type Affine, composeAffinesAfter } from '../../../ir/graph/affine.js';
 import { sampleElementCount, staticAxisSize } from '../../../ir/graph/dims.js';
@@ -129,7 +129,7 @@ function interleaved(graph: Graph, phases: Value, strides: readonly number[], ch
 /** A ConvTranspose has no integer kernel. It becomes a Conv for all its phases, which are then interleaved and cropped. */
 export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const node of integerNodes(graph, 'ConvTranspose')) {
       const axes = phaseAxes(node);

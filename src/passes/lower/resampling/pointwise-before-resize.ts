@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sameChannels, sampleElementCount } from '../../../ir/graph/dims.js';
 import { asConv, isPointwise } from '../../../ir/graph/layer.js';
 import { isLinearResize } from '../../../ir/operators.js';
@@ -7,7 +7,7 @@ import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
 /** A 1×1 Conv after a Resize that enlarges the map moves before it. Each new pixel is a mean of old ones, so the two commute. */
 export const pointwiseBeforeResize: Rewrite = {
   name: 'pointwise-before-resize',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const resize of liveNodes(graph, 'Resize')) {
       const conv = asConv(resize.output.soleConsumer);

@@ -1,5 +1,5 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { asConv, biasOrZeros, isPointwise, setWeights } from '../../../ir/graph/layer.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
@@ -11,7 +11,7 @@ import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
  */
 export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const shuffle of integerNodes(graph, 'DepthToSpace')) {
       const conv = asConv(shuffle.output.soleConsumer);
@@ -19,7 +19,7 @@ export const sinkDepthToSpace: Rewrite = {
       if (!conv || staysFloat(conv.node) || !isPointwise(conv) || shuffle.text('mode', 'DCR') !== 'DCR') continue;
       const { node, outputs, groupInputs: inputs } = conv;
       const rows = outputs * side * side;
-      if (rows > CHANNEL_MULTIPLES.leastOutput) continue;
+      if (rows > CHANNEL_MULTIPLES.outputBlock) continue;
       const columns = inputs * side * side;
       const source = conv.weight.floats();
       const bias = biasOrZeros(conv);

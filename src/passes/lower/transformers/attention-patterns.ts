@@ -1,4 +1,4 @@
-import { tooOldFor } from '../../../backends/targets/runtime-versions.js';
+import { explainRuntimeTooOld } from '../../../backends/targets/runtime-versions.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { soleVariableInput } from '../../../ir/graph/affine.js';
 import { staticAxisSize } from '../../../ir/graph/dims.js';
@@ -23,7 +23,9 @@ export function* attentionFusionCandidates(graph: Graph, op: string): Generator<
 }
 
 export const canFuseAttention = (settings: Settings): boolean =>
-  settings.target.attention && settings.target.arithmetic === 'float32' && !tooOldFor(settings, 'fused attention');
+  settings.target.hasAttentionKernels &&
+  settings.target.arithmetic === 'float32' &&
+  !explainRuntimeTooOld(settings, 'fused attention');
 
 export const isTransposeWithPerm = (node: Node | undefined, order: readonly number[]): node is Node =>
   node?.op === 'Transpose' && String(node.ints('perm')) === String(order);

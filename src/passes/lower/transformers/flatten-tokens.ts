@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
@@ -52,7 +52,7 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
 /** Tokens stay the rows of one matrix from a Gemm to the next, which spares the Reshapes between them. */
 export const flattenTokens: Rewrite = {
   name: 'flatten-tokens',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph)) {
       if (node.op === 'Reshape') skipInnerReshape(graph, node);

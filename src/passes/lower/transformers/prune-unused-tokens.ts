@@ -1,4 +1,4 @@
-import { lowers } from '../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -84,7 +84,7 @@ function narrow(graph: Graph, pick: Node, index: number): void {
 /** A classifier reads only the first or the last token of its last block. Only that row is then computed there. */
 export const pruneUnusedTokens: Rewrite = {
   name: 'prune-unused-tokens',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const pick of liveNodes(graph, 'Gather')) {
       const index = pick.inputs[1]?.scalar;

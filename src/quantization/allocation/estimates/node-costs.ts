@@ -1,13 +1,13 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import {
-  type CostTable,
-  convSizesOf,
-  floatConvKernel,
-  gemmWork,
-  integerConvCost,
+  type CostModel,
+  computeGemmWork,
+  estimateIntegerConvTime,
+  estimateKernelTime,
+  getConvSizes,
   type Kernel,
-  priceOf,
-  type Work,
+  type KernelWork,
+  selectFloatConvKernel,
 } from '../../../backends/targets/costs.js';
 import { sum } from '../../../common/math.js';
 import { asAffine, soleVariableInput } from '../../../ir/graph/affine.js';
@@ -61,53 +61,56 @@ function valuesFor(node: Node): number {
     : sum(node.results.map(sampleElementCount));
 }
 
-function matrixWork(node: Node): Work {
+function matrixWork(node: Node): KernelWork {
   const inputs = node.input.seen?.at(-1) ?? 1;
   const outputs = node.output.seen?.at(-1) ?? 1;
-  return gemmWork(sampleElementCount(node.output) / (outputs || 1), inputs, outputs);
+  return computeGemmWork(sampleElementCount(node.output) / (outputs || 1), inputs, outputs);
 }
 
-function inCacheCost(node: Node, costs: CostTable): number {
+function inCacheCost(node: Node, costs: CostModel): number {
   const conv = asConv(node);
-  if (conv) return priceOf(costs, ...floatConvKernel(convSizesOf(conv), costs.floatBlock));
-  if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'floatGemm', matrixWork(node));
+  if (conv) return estimateKernelTime(costs, ...selectFloatConvKernel(getConvSizes(conv), costs.floatBlock));
+  if (node.type === 'Gemm' || node.type === 'MatMul') return estimateKernelTime(costs, 'floatGemm', matrixWork(node));
   const weight = node.inputs[1]?.seen;
   if (node.type === 'ConvTranspose' && weight) {
     const [inputs, ...rest] = weight;
-    return priceOf(
+    return estimateKernelTime(
       costs,
       'floatConvTranspose',
-      gemmWork(sampleElementCount(node.input) / inputs, inputs, product(rest)),
+      computeGemmWork(sampleElementCount(node.input) / inputs, inputs, product(rest)),
     );
   }
   const followsConv = node.inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer;
   if ((followsConv && FUSED_IN_FLOAT.has(node.type)) || VIEWS.has(node.type) || node.output.type !== 'float32')
     return 0;
   if (followsConv && node.type === 'HardSwish' && costs.fusesHardSwish)
-    return priceOf(costs, 'floatClip', valuesFor(node));
+    return estimateKernelTime(costs, 'floatClip', valuesFor(node));
   // It joins the Conv before it, as a residual or a bias.
   const isOfConv = (x: Value): boolean => x.producer?.type === 'Conv' && !!x.soleConsumer && sameDims(x, node.output);
   if (node.type === 'Add' && node.operands.some(isOfConv))
-    return priceOf(costs, 'floatArithmetic', valuesFor(node)) / 2;
+    return estimateKernelTime(costs, 'floatArithmetic', valuesFor(node)) / 2;
   if (matchSiluInput(node))
-    return priceOf(costs, 'floatSilu', valuesFor(node)) - priceOf(costs, 'floatSigmoid', valuesFor(node));
+    return (
+      estimateKernelTime(costs, 'floatSilu', valuesFor(node)) -
+      estimateKernelTime(costs, 'floatSigmoid', valuesFor(node))
+    );
   const blends = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
   const kernels = FLOAT_KERNELS.get(node.type) ?? [blends ? 'floatResize' : 'floatCopy'];
-  return sum(kernels.map((kernel) => priceOf(costs, kernel, valuesFor(node))));
+  return sum(kernels.map((kernel) => estimateKernelTime(costs, kernel, valuesFor(node))));
 }
 
 /** The table is fitted on tensors that stay in a core's cache. The floats beyond this many cost two more copies. */
 const CACHED_FLOATS = 2 ** 19;
 
-export function estimateFloatTime(node: Node, costs: CostTable): number {
+export function estimateFloatTime(node: Node, costs: CostModel): number {
   const own = inCacheCost(node, costs);
   const spilled = sampleElementCount(node.output) - CACHED_FLOATS;
-  return own && spilled > 0 ? own + 2 * priceOf(costs, 'floatCopy', spilled) : own;
+  return own && spilled > 0 ? own + 2 * estimateKernelTime(costs, 'floatCopy', spilled) : own;
 }
 
 /** What the time of an integer kernel depends on, beside its node. */
 export interface IntegerCostModel {
-  costs: CostTable;
+  costs: CostModel;
   widths: PaddedChannelCounts;
 }
 
@@ -116,18 +119,25 @@ export function estimateDepthwiseConvTime(x: Value, { costs, widths }: IntegerCo
   const channels = staticChannelCount(x) ?? 1;
   const padded = widths(x);
   const pixels = sampleElementCount(x) / channels;
-  return integerConvCost(costs, { inputs: padded, outputs: padded, groups: padded, taps, pixels, planar: true });
+  return estimateIntegerConvTime(costs, {
+    inputs: padded,
+    outputs: padded,
+    groups: padded,
+    taps,
+    pixels,
+    planar: true,
+  });
 }
 
 function convCost(conv: Layer, costModel: IntegerCostModel): number {
   const { costs, widths } = costModel;
   const { input, output } = conv.node;
-  const sizes = convSizesOf(conv);
+  const sizes = getConvSizes(conv);
   if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.taps);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
   // A first layer has rewrites of its own, which give it a whole word of channels.
   const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
-  return integerConvCost(costs, { ...sizes, inputs, outputs: widths(output) });
+  return estimateIntegerConvTime(costs, { ...sizes, inputs, outputs: widths(output) });
 }
 
 /** In the form that the lowerings will give it. */
@@ -135,13 +145,14 @@ export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): nu
   const { costs } = costModel;
   const conv = asConv(node);
   const values = valuesFor(node);
-  const price = (kernel: Kernel): number => priceOf(costs, kernel, values);
+  const price = (kernel: Kernel): number => estimateKernelTime(costs, kernel, values);
   if (conv) return convCost(conv, costModel);
-  if (node.type === 'Gemm' || node.type === 'MatMul') return priceOf(costs, 'integerGemm', matrixWork(node));
+  if (node.type === 'Gemm' || node.type === 'MatMul') return estimateKernelTime(costs, 'integerGemm', matrixWork(node));
   const phases = computeSubpixelConvSizes(node);
   if (phases)
     return (
-      findCheapestGrouping(phases, costs).cost + 2 * priceOf(costs, 'integerCopy', sampleElementCount(node.output))
+      findCheapestGrouping(phases, costs).cost +
+      2 * estimateKernelTime(costs, 'integerCopy', sampleElementCount(node.output))
     );
   if (node.type === 'ConvTranspose') return estimateFloatTime(node, costs) / 2;
   if (VIEWS.has(node.type) || (isReluLike(node) && node.input.soleConsumer)) return 0;

@@ -1,4 +1,10 @@
-import { type CostTable, convSizesOf, floatConvKernel, type Kernel, priceOf } from '../../../backends/targets/costs.js';
+import {
+  type CostModel,
+  estimateKernelTime,
+  getConvSizes,
+  type Kernel,
+  selectFloatConvKernel,
+} from '../../../backends/targets/costs.js';
 import { soleVariableInput } from '../../../ir/graph/affine.js';
 import { sameDims, sampleElementCount, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import { asConv, type Layer } from '../../../ir/graph/layer.js';
@@ -43,12 +49,12 @@ function channelsLast(problem: Problem): Side {
   };
 }
 
-function hasBlockedKernel(conv: Layer, costs: CostTable, reads: boolean): boolean {
-  const [kernel] = floatConvKernel(convSizesOf(conv), costs.floatBlock);
+function hasBlockedKernel(conv: Layer, costs: CostModel, reads: boolean): boolean {
+  const [kernel] = selectFloatConvKernel(getConvSizes(conv), costs.floatBlock);
   return !['floatOddConv', 'floatGrouped', ...(reads ? ['floatFirstConv'] : [])].includes(kernel);
 }
 
-function takesBlocks(node: Node, costs: CostTable): boolean {
+function takesBlocks(node: Node, costs: CostModel): boolean {
   const { inputs, operands, output, type } = node;
   if (['Clip', 'LeakyRelu'].includes(type))
     return inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer !== undefined;
@@ -59,7 +65,7 @@ function takesBlocks(node: Node, costs: CostTable): boolean {
 }
 
 /** True where the tensor is not in blocks. A cut needs all variables to lean one way, and integers are never in blocks. */
-function unblocked(problem: Problem, costs: CostTable): Side {
+function unblocked(problem: Problem, costs: CostModel): Side {
   const free = freeVariables(problem);
   const tied = new Set<Node>();
   return (node, reads) => {
@@ -73,21 +79,24 @@ function unblocked(problem: Problem, costs: CostTable): Side {
 }
 
 /** An integer MaxPool has its fast kernel only where an integer node hands it a channels-last map. It is else as slow as an average. */
-function addPoolCost(problem: Problem, pool: Node, costs: CostTable): void {
+function addPoolCost(problem: Problem, pool: Node, costs: CostModel): void {
   let source = pool.input.producer;
   while (source && PASSES_TRANSPOSES.test(source.type)) source = (soleVariableInput(source) ?? source.input).producer;
-  const time = priceOf(costs, 'integerAveragePool', sampleElementCount(pool.output));
+  const time = estimateKernelTime(costs, 'integerAveragePool', sampleElementCount(pool.output));
   problem.payAtBorder(problem.inIntegers(pool), problem.inIntegers(source), { name: 'integer kernel', time });
 }
 
-export function addLayoutCosts(problem: Problem, tensors: readonly Value[], costs: CostTable): void {
+export function addLayoutCosts(problem: Problem, tensors: readonly Value[], costs: CostModel): void {
   const layouts: [Side, Kernel][] = [[channelsLast(problem), 'integerTranspose']];
   if (costs.floatBlock > 1) layouts.push([unblocked(problem, costs), 'floatReorder']);
   for (const value of tensors) {
     if (value.producer?.op === 'MaxPool') addPoolCost(problem, value.producer, costs);
     if (samplePixelCount(value) < 2 || staticChannelCount(value) === 1) continue;
     for (const [sideOf, kernel] of layouts) {
-      const copy: Cost = { name: 'change of layout', time: priceOf(costs, kernel, sampleElementCount(value)) };
+      const copy: Cost = {
+        name: 'change of layout',
+        time: estimateKernelTime(costs, kernel, sampleElementCount(value)),
+      };
       const written = sideOf(value.producer, false);
       const readers = [...dataConsumers(value), ...(value.pinned && value.producer ? [undefined] : [])];
       const reading = readers.map((reader) => sideOf(reader, true));

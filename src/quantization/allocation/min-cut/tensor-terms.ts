@@ -1,4 +1,4 @@
-import { type CostTable, type Kernel, priceOf } from '../../../backends/targets/costs.js';
+import { type CostModel, estimateKernelTime, type Kernel } from '../../../backends/targets/costs.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import { sum } from '../../../common/math.js';
 import { asAffine } from '../../../ir/graph/affine.js';
@@ -46,8 +46,8 @@ function writesGains({ producer }: Value, target: Target): boolean {
 }
 
 /** Two reductions and a Div before the Gemms, and a Mul and an Add after each. */
-function rowScaling(x: Value, costs: CostTable): Remedy {
-  const pass = (kernel: Kernel, over: Value): number => priceOf(costs, kernel, sampleElementCount(over));
+function rowScaling(x: Value, costs: CostModel): Remedy {
+  const pass = (kernel: Kernel, over: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(over));
   const after = dataConsumers(x)
     .filter(hasTokenRows)
     .map(({ output }) => 2 * pass('floatArithmetic', output));
@@ -109,7 +109,7 @@ export function addTensorTerms(context: CutContext, value: Value): void {
   // The caller reads an output in float.
   const everyReader = value.pinned && producer ? NEVER : problem.allOf(reading);
 
-  const pass = (kernel: Kernel): number => priceOf(target.costs, kernel, sampleElementCount(value));
+  const pass = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(value));
   const layer = findPrecedingLayerLabel(value) ?? readers.find(asLayer)?.label;
   const uneven: Cost = {
     name: 'uneven channels',

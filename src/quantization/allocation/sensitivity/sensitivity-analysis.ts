@@ -1,6 +1,11 @@
-import { openSections, withSections } from '../../../backends/runtime/sections.js';
-import { inSegments } from '../../../backends/runtime/segments.js';
-import { type OpenRunner, type Session, unlessRefused, withLazySession } from '../../../backends/runtime/session.js';
+import { openSectionedSession, withSectionedSession } from '../../../backends/runtime/sections.js';
+import { createSegmentedRunner } from '../../../backends/runtime/segments.js';
+import {
+  ignoreRuntimeFailure,
+  type OpenRunner,
+  type Session,
+  withLazySession,
+} from '../../../backends/runtime/session.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
@@ -61,7 +66,7 @@ async function forwardRuns(
   { baseline, job }: SurveyInputs,
 ): Promise<Example[]> {
   const runs: Example[] = [];
-  const open = (): Promise<OpenRunner> => openSections(model);
+  const open = (): Promise<OpenRunner> => openSectionedSession(model);
   await withLazySession(open, async (session) => {
     for (const sample of samples) {
       await job.step('Surveying', runs.length, 2 * samples.length);
@@ -126,7 +131,7 @@ async function surveyFeeds(
   };
   const orderOf = (ordered: Graph): Node[] => probesEarly(ordered, unprobed);
   const fits = heldValues(model) <= AT_ONCE.values && countWeightBytes(model) <= AT_ONCE.weightBytes;
-  await (fits ? withSections(graph, measure, orderOf) : measure(inSegments(graph, orderOf)));
+  await (fits ? withSectionedSession(graph, measure, orderOf) : measure(createSegmentedRunner(graph, orderOf)));
   return probe.survey();
 }
 
@@ -142,8 +147,8 @@ async function surveyShare(
   // Durations suit only the text that they were predicted for.
   const samples = await (findDurationRoundings(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
   if (!samples.length) return undefined;
-  const fixed = await unlessRefused(fixedTo(graph, samples[0].feed));
-  return fixed && unlessRefused(surveyFeeds(fixed, samples, names, surveyInputs));
+  const fixed = await ignoreRuntimeFailure(fixedTo(graph, samples[0].feed));
+  return fixed && ignoreRuntimeFailure(surveyFeeds(fixed, samples, names, surveyInputs));
 }
 
 /**

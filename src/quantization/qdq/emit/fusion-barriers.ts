@@ -16,7 +16,7 @@ export function findNodesNeedingBarrier(
   paired: ReadonlySet<Value>,
   target: Target,
 ): Map<Node, Value> {
-  if (!target.fusesUnasked.length) return new Map();
+  if (!target.implicitlyFusedOps.length) return new Map();
   const quantized = new Set(paired);
   for (const node of sorted.toReversed()) {
     const passes = carries(node) || ['Relu', 'Clip', 'Identity'].includes(node.type);
@@ -30,8 +30,8 @@ export function findNodesNeedingBarrier(
       for (const value of node.results) dequantized.add(value);
     if (!node.standard || integer.has(node)) continue;
     const fusible =
-      target.fusesUnasked.includes(node.type) ||
-      ((node.excluded || staysFloat(node)) && target.kernels.includes(node.type));
+      target.implicitlyFusedOps.includes(node.type) ||
+      ((node.excluded || staysFloat(node)) && target.integerKernelOps.includes(node.type));
     // The other way about: it merges a Gemm and a Relu with no Q after them into one float kernel.
     const producer = node.inputs[0]?.producer;
     const spoilsGemm = ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integer.has(producer);

@@ -1,13 +1,13 @@
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import {
-  type CostTable,
-  convSizesOf,
-  gemmWork,
-  integerConvCost,
+  type CostModel,
+  computeGemmWork,
+  estimateIntegerConvTime,
+  estimateKernelTime,
+  getConvSizes,
   type Kernel,
-  priceOf,
 } from '../../../backends/targets/costs.js';
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { required } from '../../../common/errors.js';
 import { roundUp } from '../../../common/math.js';
 import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
@@ -19,19 +19,19 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isReluLike } from '../../../ir/operators.js';
 import type { QuantParams } from '../qdq-plan.js';
 
-export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', suits: lowersOnUint8 };
+export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', suits: usesLoweringsWithUint8 };
 
 /** The table's rates are right to about this factor. */
 const CLEAR_GAIN = 1.12;
 
 /** Whether a Conv that only float nodes read is faster as a Gemm. It is where rounding is slow, as in WebAssembly. */
-export function isFasterAsGemm(conv: Layer | undefined, costs: CostTable): boolean {
+export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boolean {
   if (!conv || !isPointwise(conv) || conv.weight.dims.length !== 4) return false;
-  const sizes = convSizesOf(conv);
-  const pass = (kernel: Kernel): number => priceOf(costs, kernel, sampleElementCount(conv.node.output));
-  const asConv = integerConvCost(costs, sizes) + pass('integerTranspose') + pass('dequantize');
-  const outputs = roundUp(sizes.outputs, CHANNEL_MULTIPLES.leastOutput);
-  const gemm = priceOf(costs, 'integerGemm', gemmWork(sizes.pixels, sizes.inputs, outputs));
+  const sizes = getConvSizes(conv);
+  const pass = (kernel: Kernel): number => estimateKernelTime(costs, kernel, sampleElementCount(conv.node.output));
+  const asConv = estimateIntegerConvTime(costs, sizes) + pass('integerTranspose') + pass('dequantize');
+  const outputs = roundUp(sizes.outputs, CHANNEL_MULTIPLES.outputBlock);
+  const gemm = estimateKernelTime(costs, 'integerGemm', computeGemmWork(sizes.pixels, sizes.inputs, outputs));
   return CLEAR_GAIN * (gemm + pass('floatTranspose') + pass('floatClip')) < asConv;
 }
 

@@ -194,7 +194,7 @@ function storeConstants(
     const axis = isEmbeddingTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
     const ofLayer = tied.get(value.name);
     const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
-    if (rows && isEmbeddingTable(value) && target.integerTables) {
+    if (rows && isEmbeddingTable(value) && target.hasIntegerEmbeddings) {
       storeTable(graph, value, rows);
     } else if (rows && axis !== undefined) {
       const codes = graph.constant(rows.codes, `${value.name}_quantized`);

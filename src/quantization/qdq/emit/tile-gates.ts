@@ -1,4 +1,4 @@
-import { lowersOnUint8 } from '../../../backends/targets/settings.js';
+import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -28,7 +28,7 @@ function tiledAlongRows(graph: Graph, gate: Value, map: Value): Value {
  */
 export const tileGates: Rewrite = {
   name: 'tile-gates',
-  suits: lowersOnUint8,
+  suits: usesLoweringsWithUint8,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       if (!isBetweenQdqPairs(mul)) continue;

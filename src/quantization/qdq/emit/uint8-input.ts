@@ -56,7 +56,7 @@ export function convertInputToUint8(source: Graph, name: string, preprocessing: 
   const floats = (perm: readonly number[]): Value => {
     // An NPU has no DQ with a scale for each channel of an activation.
     const values =
-      target.pairs === 'all'
+      target.qdqCoverage === 'all'
         ? arranged(perm, normalized(graph, input, 3, width, preprocessing))
         : normalized(graph, arranged(perm), perm.indexOf(3), width, preprocessing);
     return type === 'float32' ? values : graph.op('Cast', [values], { to: DATA_TYPES[type ?? 'float32'] });
@@ -65,7 +65,7 @@ export function convertInputToUint8(source: Graph, name: string, preprocessing: 
   for (const reader of readers) {
     // Moving bytes is cheaper than moving floats.
     const turn = reader.type === 'Transpose' ? reader.ints('perm')?.map((axis) => asSource[axis]) : undefined;
-    if (target.pairs !== 'all' && restoresBytes(reader, preprocessing))
+    if (target.qdqCoverage !== 'all' && restoresBytes(reader, preprocessing))
       graph.replace(reader.output, arranged(asSource));
     else if (turn) graph.replace(reader.output, floats(turn));
     else reader.replaceInput(input, usual());

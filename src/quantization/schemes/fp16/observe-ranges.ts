@@ -1,6 +1,6 @@
 /** Observes the largest magnitude of each tensor while the samples stream through the model. No call is kept in memory. */
 
-import { openSections } from '../../../backends/runtime/sections.js';
+import { openSectionedSession } from '../../../backends/runtime/sections.js';
 import { closeAll, LazySession, type OpenRunner } from '../../../backends/runtime/session.js';
 import type { Dataset } from '../../../data/dataset.js';
 import { toLoadedParts } from '../../../evaluation/fidelity/baseline.js';
@@ -81,7 +81,7 @@ function openObserving(
     names,
     output: probed.addOutput(value),
   }));
-  const session = new LazySession(() => openSections(probed, { orderOf: (all) => probesEarly(all, graph) }));
+  const session = new LazySession(() => openSectionedSession(probed, { orderOf: (all) => probesEarly(all, graph) }));
   return {
     graph,
     close: () => session.close(),

@@ -62,7 +62,7 @@ class Writer {
   /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
   lookUp({ node, matrix }: MatrixUse, { slices: spans, transforms: steps }: QuantizedWeight): Value {
     const { graph } = this;
-    const { integerTables } = this.target;
+    const { hasIntegerEmbeddings: integerTables } = this.target;
     const rowsOf = (table: Value): Value => graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
     const parts = spans.map((blocks) => {
       const [packed, scales] = this.#blocks(matrix, blocks);
@@ -114,7 +114,9 @@ class Writer {
 
   #product(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
     if (!form.block) return this.#byDynamicRange(x, use, form);
-    return this.target.blocks === 'restored' ? this.#byFloats(x, use, form) : this.#byBlocks(x, use, form, form.block);
+    return this.target.groupWiseSupport === 'restored'
+      ? this.#byFloats(x, use, form)
+      : this.#byBlocks(x, use, form, form.block);
   }
 
   #byBlocks(x: Value, { node, matrix }: MatrixUse, form: QuantizedSlice, block: number): Value {

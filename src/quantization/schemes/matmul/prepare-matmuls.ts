@@ -133,12 +133,12 @@ export function toQuantizedMatmulParts(
     emitGraphs: async () => graphs,
     reportLayers: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
     // The CPU says nothing of what fuses on a GPU.
-    checkKernels: async (_, kernels) => (target.pairs === 'none' ? undefined : warnOfRestored(kernels, job)),
+    checkKernels: async (_, kernels) => (target.qdqCoverage === 'none' ? undefined : warnOfRestored(kernels, job)),
   };
 }
 
 export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof QuantizeOptions)[] {
-  return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.blocks === 'untried' ? ['target' as const] : [])];
+  return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.groupWiseSupport === 'untried' ? ['target' as const] : [])];
 }
 
 /** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */

@@ -1,5 +1,5 @@
-import { type Algebra, withAlgebra } from '../../../backends/runtime/algebra.js';
-import { isWorthSending, onAnyThread, TASKS_AT_ONCE } from '../../../backends/runtime/threads.js';
+import { type LinearAlgebra, withLinearAlgebra } from '../../../backends/runtime/linear-algebra.js';
+import { isWorthSendingToWorker, MAX_CONCURRENT_TASKS, runOnAnyThread } from '../../../backends/runtime/threads.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Job } from '../../../common/job.js';
 import { ahead } from '../../../common/map-concurrently.js';
@@ -90,7 +90,7 @@ async function formOf(
   { matrix, isEmbedding: isTable, isLayer }: ModelMatrix,
   most: Rounded,
   { inputStatistics: seen, target, job, ...circumstances }: MatrixQuantizationContext,
-  algebra: Algebra,
+  algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
@@ -98,8 +98,8 @@ async function formOf(
   const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
   const weights = loadMatrix(matrix);
   const task = { ...circumstances, matrix: weights, size, isTable, rows, heldOut, hessian, largest, limit };
-  const { steps, made } = await (isWorthSending(weights.values)
-    ? onAnyThread('quantization/rounding/round-matrix.js', conditionAndRound, task)
+  const { steps, made } = await (isWorthSendingToWorker(weights.values)
+    ? runOnAnyThread('quantization/rounding/round-matrix.js', conditionAndRound, task)
     : conditionAndRound(task, algebra));
   if (!made) return undefined;
   const { means, gains, outliers } = steps;
@@ -131,7 +131,7 @@ export async function promoteSlicesToInt8(
   const [narrow] = form.slices;
   const rounding = { steps: form.transforms, isTable, rows: [], heldOut: [], limit: 'none' as const };
   const size = { bits: 8, block: narrow.block } as const;
-  const made = await withAlgebra((algebra) => roundMatrix(loadMatrix(matrix), size, { ...rounding, algebra }));
+  const made = await withLinearAlgebra((algebra) => roundMatrix(loadMatrix(matrix), size, { ...rounding, algebra }));
   const wide = made && asBlocks(made, matrix);
   const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
   const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
@@ -152,14 +152,14 @@ export function quantizeMatrices(
   size: Rounded,
   inputs: MatrixQuantizationContext,
 ): Promise<QuantizedWeightMap> {
-  return withAlgebra(async (algebra) => {
+  return withLinearAlgebra(async (algebra) => {
     const forms: QuantizedWeightMap = new MatrixMap();
     const round = async (stored: ModelMatrix): Promise<[WeightMatrix, QuantizedWeight | undefined]> => [
       stored.matrix,
       await formOf(stored, size, inputs, algebra),
     ];
     const stage = `Rounding to ${size.bits} bits`;
-    for await (const [matrix, form] of ahead(inputs.job.withProgress(stage, matrices), TASKS_AT_ONCE, round))
+    for await (const [matrix, form] of ahead(inputs.job.withProgress(stage, matrices), MAX_CONCURRENT_TASKS, round))
       forms.set(matrix, form);
     return forms;
   });

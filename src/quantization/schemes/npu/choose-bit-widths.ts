@@ -65,7 +65,9 @@ export function buildBitWidthProblem(graph: Graph, surveyed: Survey, target: Tar
     const cost = { name: 'rounded tensor', error, layer: findPrecedingLayerLabel(value) } as const;
     // What only moves codes rounds nothing again.
     const isCarried =
-      made !== undefined && target.movers.includes(value.producer?.op ?? '') && !value.producer?.input.constant;
+      made !== undefined &&
+      target.dataMovementOps.includes(value.producer?.op ?? '') &&
+      !value.producer?.input.constant;
     if (isCarried) problem.payAtBorder(problem.anyOf(readers), made, cost);
     else problem.payIf(problem.anyOf(made === undefined ? readers : [made, ...readers]), cost);
     if (made === undefined) continue;

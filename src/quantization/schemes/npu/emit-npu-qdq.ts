@@ -86,7 +86,7 @@ function gridsOf(
   const rootOf = (value: Value): Value => {
     const { producer } = value;
     // A maximum is one of its input's values, and any of them may be the largest on other samples.
-    const selects = producer && [...target.movers, 'ReduceMax'].includes(producer.op);
+    const selects = producer && [...target.dataMovementOps, 'ReduceMax'].includes(producer.op);
     return selects && nodes.has(producer.id) ? rootOf(producer.input) : value;
   };
   // A bias must fit 32 bits in steps of its input's scale times its weights'.

@@ -114,7 +114,7 @@ async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Setti
 /** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
 export const NPU_MIXED_PRECISION: Scheme = {
   name: 'pairs on every tensor',
-  appliesTo: (_, { settings }) => settings.target.pairs === 'all',
+  appliesTo: (_, { settings }) => settings.target.qdqCoverage === 'all',
   findUnsupportedReason(parts, { settings, sources }) {
     if (parts.some(({ generates }) => generates))
       return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';

@@ -36,7 +36,7 @@ export async function createCandidateSetPerPart(
   opset?: OpsetStage,
 ): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
-  const needsRanges = settings.precision !== 'weights' && settings.target.pairs !== 'none';
+  const needsRanges = settings.precision !== 'weights' && settings.target.qdqCoverage !== 'none';
   const simplifying = {
     rewrites: REWRITES_BEFORE_ALLOCATION,
     opset,
@@ -56,7 +56,7 @@ export async function createCandidateSetPerPart(
     const fitted = readsSamples ? samples.calibration : calls;
     await keepRarelyRunNodesInFloat(graph, fitted);
     // An NPU quantizes every tensor. Its mask fill values were bounded instead.
-    if (paddedVariants.length && settings.target.pairs === 'layers')
+    if (paddedVariants.length && settings.target.qdqCoverage === 'layers')
       await keepMaskedTensorsInFloat(
         graph,
         readsSamples ? fitted.take(2 * paddedVariants.length).with(paddedVariants) : calls,

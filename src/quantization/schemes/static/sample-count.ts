@@ -1,4 +1,4 @@
-import type { CostTable } from '../../../backends/targets/costs.js';
+import type { CostModel } from '../../../backends/targets/costs.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
 import { countValues, findPaddingMask } from '../../../evaluation/fidelity/examples.js';
@@ -17,7 +17,7 @@ const SETTLED = { tokens: 2048, samples: 32 };
 const CHEAP_NANOSECONDS = 5e8;
 
 /** How many samples give the layers of a transformer all that they need. Any other model takes all. */
-async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit, costs: CostTable): Promise<number> {
+async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit, costs: CostModel): Promise<number> {
   const layers = graph.nodes().filter((node) => asLayer(node));
   const onTokens = layers.filter(hasTokenRows);
   const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));

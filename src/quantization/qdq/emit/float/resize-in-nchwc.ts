@@ -1,4 +1,4 @@
-import { lowers } from '../../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../../backends/targets/settings.js';
 import { addAffineAsConv, uniformAffine } from '../../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount, staticSpatialDims } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
@@ -35,7 +35,7 @@ function gainsByIt(resize: Node): boolean {
 /** A linear Resize is several times as fast on blocks of channels. A Conv that changes nothing has the runtime lay the map out so. */
 export const resizeInNchwc: Rewrite = {
   name: 'resize-in-nchwc',
-  suits: (settings) => lowers(settings) && settings.target.costs.floatBlock > 1,
+  suits: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
   apply(graph) {
     for (const resize of findFloatNodes(graph, 'Resize'))
       if (gainsByIt(resize))

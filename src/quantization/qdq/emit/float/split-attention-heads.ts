@@ -1,4 +1,4 @@
-import { lowers } from '../../../../backends/targets/settings.js';
+import { usesLowerings } from '../../../../backends/targets/settings.js';
 import { sampleElementCount, staticAxisSize } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
@@ -37,7 +37,7 @@ function attentionFrom(first: Node): { steps: Node[]; last: Node } | undefined {
 /** Attention over many positions runs one head at a time, whose scores then stay in the cache. */
 export const splitAttentionHeads: Rewrite = {
   name: 'split-attention-heads',
-  suits: lowers,
+  suits: usesLowerings,
   apply(graph) {
     for (const first of findFloatNodes(graph, 'MatMul')) {
       const attention = sampleElementCount(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;

@@ -33,7 +33,7 @@ function seedFor(text: string): number {
  * The graph as sessions run it. Each random operator has a seed, so that two forms of a model draw the same noise and a
  * run repeats. Each output that is no numeric tensor has stand-ins beside it.
  */
-export function measurable(source: Graph): Graph {
+export function prepareForSession(source: Graph): Graph {
   const unseeded = (node: Node): boolean => isRandom(node) && !node.attributes.has('seed');
   if (source.outputs.every(isNumeric) && !source.nodes().some(unseeded) && !findGelusUnsupportedByOpset(source).length)
     return source;

@@ -3,7 +3,7 @@ import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { closeAll, LazySession, openSession, type SessionOptions } from './session.js';
 
 /** Rows and columns of floats, row by row. */
-export interface Matrix {
+export interface DenseMatrix {
   rows: number;
   columns: number;
   values: Float32Array;
@@ -45,15 +45,15 @@ export function addScaled(
 }
 
 /** Large products of matrices, in the runtime's kernels: on every core, and with the same result on any number of them. */
-export class Algebra {
+export class LinearAlgebra {
   readonly #product = new LazySession(() => openSession(productGraph(), this.options));
   readonly #gram = new LazySession(() => openSession(gramGraph(), this.options));
 
   constructor(private readonly options: SessionOptions = {}) {}
 
-  async multiply(a: Matrix, b: Matrix): Promise<Float32Array> {
+  async multiply(a: DenseMatrix, b: DenseMatrix): Promise<Float32Array> {
     if (a.rows * a.columns * b.columns >= LEAST_PRODUCTS) {
-      const tensorOf = ({ rows, columns, values }: Matrix): TensorData => ({
+      const tensorOf = ({ rows, columns, values }: DenseMatrix): TensorData => ({
         type: 'float32',
         dims: [rows, columns],
         data: values,
@@ -69,8 +69,8 @@ export class Algebra {
   }
 
   /** The sum of each column, and `total` plus the products of the columns within each block of `size`. */
-  async gram(
-    { rows, columns, values }: Matrix,
+  async accumulateGram(
+    { rows, columns, values }: DenseMatrix,
     size: number,
     total: Float32Array,
   ): Promise<{ sums: Float32Array; products: Float32Array }> {
@@ -86,8 +86,11 @@ export class Algebra {
   }
 }
 
-export async function withAlgebra<T>(work: (algebra: Algebra) => Promise<T>, options?: SessionOptions): Promise<T> {
-  const algebra = new Algebra(options);
+export async function withLinearAlgebra<T>(
+  work: (algebra: LinearAlgebra) => Promise<T>,
+  options?: SessionOptions,
+): Promise<T> {
+  const algebra = new LinearAlgebra(options);
   try {
     return await work(algebra);
   } finally {
@@ -96,6 +99,9 @@ export async function withAlgebra<T>(work: (algebra: Algebra) => Promise<T>, opt
 }
 
 /** A task that was shared out among the threads brings no algebra, and keeps to its own core. */
-export function withOneCoreOr<T>(shared: Algebra | undefined, work: (algebra: Algebra) => Promise<T>): Promise<T> {
-  return shared ? work(shared) : withAlgebra(work, { threads: 1 });
+export function withSharedOrSingleThreadAlgebra<T>(
+  shared: LinearAlgebra | undefined,
+  work: (algebra: LinearAlgebra) => Promise<T>,
+): Promise<T> {
+  return shared ? work(shared) : withLinearAlgebra(work, { threads: 1 });
 }
