@@ -9,10 +9,10 @@ const FIRST_WITH_IR = [6, 9, 15, 18, 23, 24, 24, 32];
 /** The first minor version that loads each feature, and runs it fast. */
 const FIRST_WITH = {
   'opset 21': 18,
-  'blocks of four bits': 19,
-  'a Cast from four bits': 23,
+  'group-wise 4-bit weights': 19,
+  'a Cast from 4 bits': 23,
   "opset 23's QuantizeLinear": 24,
-  'blocks of eight bits': 25,
+  'group-wise 8-bit weights': 25,
   // 1.24 refuses a mask that differs by head.
   'fused attention': 25,
 };
@@ -68,8 +68,8 @@ export function findNewerRuntimeRequirement(
 /** What the versions after `--min-runtime` would add to a model of four bits. */
 export function describeNewerRuntimeBenefits(minRuntime: number): string[] {
   const gains: [RuntimeFeature, string][] = [
-    ['a Cast from four bits', 'tables could have four bits too'],
-    ['blocks of eight bits', 'a vocabulary could have eight bits for just its common tokens'],
+    ['a Cast from 4 bits', 'tables could have four bits too'],
+    ['group-wise 8-bit weights', 'a vocabulary could have eight bits for just its common tokens'],
   ];
   return gains.flatMap(([feature, gain]) =>
     FIRST_WITH[feature] > minRuntime ? `From 1.${FIRST_WITH[feature]} on, ${gain}` : [],

@@ -46,7 +46,7 @@ export interface Target {
    * What serves weights in blocks: a kernel, or turning them back to float when the model loads. WebAssembly's kernel
    * takes ten times as long as FP32. On an `untried` runtime, eight bits are written as for a kernel, and four are refused.
    */
-  groupWiseSupport: 'kernel' | 'restored' | 'untried';
+  groupWiseSupport: 'kernel' | 'dequantized' | 'untested';
   /** Every tensor is int8 with zero point 0. */
   signedOnly: boolean;
   bias: 'int32' | 'float32';
@@ -108,7 +108,7 @@ const openvino: Target = {
   convNeedsOutputPair: false,
   fusesResidualAdd: true,
   implicitlyFusedOps: [],
-  groupWiseSupport: 'untried',
+  groupWiseSupport: 'untested',
   bias: 'float32',
 };
 
@@ -120,7 +120,7 @@ export const TARGETS: Record<Choice<'target'>, Target> = {
     costs: WEB_COSTS,
     hasDynamicQuantization: false,
     hasAttentionKernels: false,
-    groupWiseSupport: 'restored',
+    groupWiseSupport: 'dequantized',
   },
   openvino,
   tensorrt: {

@@ -70,9 +70,9 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
 function featuresOf(node: Node, { opset }: Graph): RuntimeFeature[] {
   const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && isInt4Tensor(codes);
   if (node.op === 'Attention' && opset >= ATTENTION_OPSET.to) return ['fused attention'];
-  if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from four bits'] : [];
+  if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
-  return [isNarrow(findQuantizedConstant(node.input)) ? 'blocks of four bits' : 'blocks of eight bits'];
+  return [isNarrow(findQuantizedConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];
 }
 
 /** The fields of a result that tell how the weights are stored. */

@@ -169,7 +169,7 @@ export async function roundMatrix(matrix: LoadedMatrix, size: Rounded, rounding:
   const rows = bits === 4 ? asRead(rounding.rows) : [];
   const found = blockScales(weights, shape, { bits, block }, importanceOf(rows, inputs));
   const scales = storedScales(found, [outputs, Math.ceil(inputs / block)]);
-  const rounder: Rounder = { weights, scales: asFloats(scales), block, shape, limit: bits === 4 ? 'nibble' : 'none' };
+  const rounder: Rounder = { weights, scales: asFloats(scales), block, shape, limit: bits === 4 ? 'int4' : 'none' };
   if (bits === 8) return { ...size, scales, codes: roundToNearest(rounder) };
   const codes = await codesOf(rounder, rounding);
   const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);

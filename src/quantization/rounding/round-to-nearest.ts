@@ -18,7 +18,7 @@ export function codeFor(wanted: number, largest: number, partner: number): numbe
 /** For each weight of an output's row, the distance to the one that it is summed with, or 0 where that does not matter. */
 export function partnerOffsets({ groupInputs, taps }: WeightShape, limit: WeightLimit): Int32Array {
   const offsets = new Int32Array(groupInputs * taps);
-  return limit === 'pairs' ? offsets.map((_, i) => (Math.floor(i / taps) % 2 ? -taps : taps)) : offsets;
+  return limit === 'pair-sum' ? offsets.map((_, i) => (Math.floor(i / taps) % 2 ? -taps : taps)) : offsets;
 }
 
 /** Weights, and the grids that they are to be rounded to. */

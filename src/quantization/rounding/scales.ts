@@ -48,7 +48,7 @@ export function weightScales(
   const row = groupInputs * taps;
   const scales = new Float32Array(outputs).map((_, o) => {
     const single = peakOf(weights, o * row, (o + 1) * row);
-    const pair = limit === 'pairs' ? pairPeakOf(weights, o * row, (o + 1) * row, taps) : 0;
+    const pair = limit === 'pair-sum' ? pairPeakOf(weights, o * row, (o + 1) * row, taps) : 0;
     return Math.max(
       single / largestCode(limit),
       pair / MAX_WEIGHT_PAIR_SUM,

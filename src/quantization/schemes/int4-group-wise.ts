@@ -156,13 +156,13 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   job.enterStep('refine');
   const narrow = await quantizeMatrices(matrices, INT4_GROUPWISE, inputs);
   // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
-  const isOld = explainRuntimeTooOld(settings, 'blocks of eight bits') !== undefined;
+  const isOld = explainRuntimeTooOld(settings, 'group-wise 8-bit weights') !== undefined;
   const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
   const forced = spans.filter(
-    ({ isEmbedding: isTable }) => isTable && explainRuntimeTooOld(settings, 'a Cast from four bits'),
+    ({ isEmbedding: isTable }) => isTable && explainRuntimeTooOld(settings, 'a Cast from 4 bits'),
   );
   const mayWidenLayers =
-    !isOld || settings.target.hasDynamicQuantization || settings.target.groupWiseSupport === 'restored';
+    !isOld || settings.target.hasDynamicQuantization || settings.target.groupWiseSupport === 'dequantized';
   const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
   logWidenings(all, job);
 
@@ -193,13 +193,13 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
 }
 
 function against(parts: readonly ModelPart[], { settings }: RunContext): string | undefined {
-  if (settings.target.groupWiseSupport === 'untried')
+  if (settings.target.groupWiseSupport === 'untested')
     return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
   const share = computeMatrixWeightShare(parts);
   if (share > 0.5)
     return explainRuntimeTooOld(
       settings,
-      settings.target.groupWiseSupport === 'restored' ? 'a Cast from four bits' : 'blocks of four bits',
+      settings.target.groupWiseSupport === 'dequantized' ? 'a Cast from 4 bits' : 'group-wise 4-bit weights',
     );
   return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
 }

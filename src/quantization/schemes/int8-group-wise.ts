@@ -11,7 +11,7 @@ import { quantizeMatrices } from './matmul/quantize-matrices.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme } from './scheme.js';
 
 /** A kernel rounds its input in the same blocks, and wants them small. Weights that are restored to float need no such care. */
-const BLOCKS = { kernel: 32, untried: 32, restored: 128 };
+const BLOCKS = { kernel: 32, untested: 32, dequantized: 128 };
 
 /** Weights of eight bits in blocks. The kernel quantizes its input in the same blocks as it runs, so no range is fixed. */
 export const INT8_GROUP_WISE: Scheme = {
@@ -20,7 +20,7 @@ export const INT8_GROUP_WISE: Scheme = {
   findUnsupportedReason: (_, { settings }) =>
     explainRuntimeTooOld(
       settings,
-      settings.target.groupWiseSupport === 'restored' ? 'opset 21' : 'blocks of eight bits',
+      settings.target.groupWiseSupport === 'dequantized' ? 'opset 21' : 'group-wise 8-bit weights',
     ),
   minBytesPerWeight: 1,
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,

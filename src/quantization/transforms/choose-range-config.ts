@@ -10,7 +10,14 @@ import type { AllExtremes, Extremes } from '../observers/min-max.js';
 import { clippingShare } from './clipping-share.js';
 import type { Equalized, Recipe } from './cross-layer-equalization.js';
 
-export const ALL_STEPS = ['headroom', 'gains', 'shifts', 'trimming', 'bias-correction', 'compensation'] as const;
+export const ALL_STEPS = [
+  'range-margin',
+  'equalization-scales',
+  'equalization-offsets',
+  'clipping',
+  'bias-correction',
+  'gptq',
+] as const;
 
 export type Step = (typeof ALL_STEPS)[number];
 
@@ -97,7 +104,8 @@ async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Re
   const first = await equalize(equalized, fitted);
   if (search.onTokens && clippingShare(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
   const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
-  if (steps.includes('headroom')) candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
+  if (steps.includes('range-margin'))
+    candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
   candidates.push(['plain ranges', {}]);
 
   let winner: { recipe: Recipe; tally: MetricAccumulator } | undefined;
@@ -137,15 +145,15 @@ function hasRarePeaks({ high, low }: Extremes): boolean {
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
 export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
   const { steps, all, data, waveforms } = search;
-  const encoding = { gains: steps.includes('gains'), shifts: steps.includes('shifts') };
-  const trims = steps.includes('trimming');
+  const encoding = { gains: steps.includes('equalization-scales'), shifts: steps.includes('equalization-offsets') };
+  const trims = steps.includes('clipping');
   if (trims && waveforms.size) {
     const recipes = SPEECH.trims.map((trim) => ({ ...encoding, trim, trimmed: waveforms }));
     return chooseTrimming({ ...search, data: data.take(SPEECH.judges), byRarity: [] }, recipes);
   }
   const recipe = await chooseRanges(search, {
     ...encoding,
-    clippingCost: steps.includes('headroom') ? CLIPPING_COST : undefined,
+    clippingCost: steps.includes('range-margin') ? CLIPPING_COST : undefined,
   });
   return trims && !search.onTokens && [...all.values()].some(hasRarePeaks)
     ? chooseTrimming(search, [recipe, { ...recipe, trim: TRIM }])

@@ -121,7 +121,7 @@ export async function refine(
     const refined = await roundLayers(equalized, { ...rounding, compensate: false, stage });
     return quantizedGraph(refined, placement, options);
   };
-  const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'trimming');
+  const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'clipping');
   const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
   const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
   const onTokens = !options.perTensor && 2 * tokenLayersOf(graph, placement).length > placement.layers.size;
@@ -132,5 +132,5 @@ export async function refine(
   const measured = options.naive ? withNaivePairs(placement) : placement;
   const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });
   const ranges = await rangesByMethod(equalized, measured, data, options);
-  return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('compensation') });
+  return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('gptq') });
 }

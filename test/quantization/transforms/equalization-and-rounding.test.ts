@@ -96,7 +96,7 @@ describe('equalizing keeps the float function and gains several dB, through', ()
       },
     ],
   ])('%s', async (_, make) => {
-    const { gain, float } = await worth('gains', model(make, { opset: 17 }));
+    const { gain, float } = await worth('equalization-scales', model(make, { opset: 17 }));
     expect(float).toBeGreaterThan(90);
     expect(gain).toBeGreaterThan(6);
   });
@@ -110,7 +110,7 @@ test('shifts centre channels that sit far from zero', async () => {
       { k: 1 },
     );
   });
-  const { gain, float } = await worth('shifts', source);
+  const { gain, float } = await worth('equalization-offsets', source);
   expect(float).toBeGreaterThan(90);
   expect(gain).toBeGreaterThan(2);
 });
@@ -129,7 +129,7 @@ describe('rounding', () => {
     const feeds = onGrid((noise, i) => 128 + 30 * noise[i - (i % 8)] + noise[i]);
 
     const score = async (steps) => (await refined(source, feeds, steps)).integer;
-    expect((await score(['bias-correction', 'compensation'])) - (await score(['bias-correction']))).toBeGreaterThan(4);
+    expect((await score(['bias-correction', 'gptq'])) - (await score(['bias-correction']))).toBeGreaterThan(4);
   });
 
   test('moves the mean error into the bias', async () => {

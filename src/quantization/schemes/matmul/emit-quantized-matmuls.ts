@@ -114,7 +114,7 @@ class Writer {
 
   #product(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
     if (!form.block) return this.#byDynamicRange(x, use, form);
-    return this.target.groupWiseSupport === 'restored'
+    return this.target.groupWiseSupport === 'dequantized'
       ? this.#byFloats(x, use, form)
       : this.#byBlocks(x, use, form, form.block);
   }

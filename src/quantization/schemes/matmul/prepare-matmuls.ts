@@ -138,7 +138,7 @@ export function toQuantizedMatmulParts(
 }
 
 export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof QuantizeOptions)[] {
-  return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.groupWiseSupport === 'untried' ? ['target' as const] : [])];
+  return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.groupWiseSupport === 'untested' ? ['target' as const] : [])];
 }
 
 /** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */

@@ -29,7 +29,7 @@ const PRICES = {
   decode: { ...BY_NODES, saving: 0.06 },
   blocks: { ...BY_NODES, saving: 0.3 },
   // Beside four bits, a step's bytes and time are better spent on widening another layer.
-  widened: { ...BY_NODES, saving: 0.15 },
+  promoted: { ...BY_NODES, saving: 0.15 },
   // On many tokens, what counts is each pass over them, and a rotation's arithmetic.
   encode: { means: 1.2, gains: 0.7, outliers: 2.5, perToken: 2.4, rotation: 0.3, rotated: 1 / 20, saving: 0.15 },
 };
@@ -187,7 +187,7 @@ export interface Circumstances {
   /** Some token is all zeros, as padding may be. Centring would leave it a small error, which an RMSNorm blows up. */
   keepsZeros?: boolean;
   /** For dynamic quantization. */
-  pricing?: 'decode' | 'encode' | 'widened';
+  pricing?: 'decode' | 'encode' | 'promoted';
 }
 
 /**
@@ -199,7 +199,7 @@ export function conditioningFor(
   sampled: readonly Float32Array[],
   layer: Rounded & Circumstances & { isTable: boolean; width?: number },
 ): Conditioning {
-  const { isTable, keepsZeros, pricing = 'widened', width = matrix.inputs, ...rounded } = layer;
+  const { isTable, keepsZeros, pricing = 'promoted', width = matrix.inputs, ...rounded } = layer;
   const price = PRICES[rounded.block ? 'blocks' : pricing];
   const isByPasses = price === PRICES.encode;
   const dearer = isByPasses ? Math.max(1, PRICED_WIDTH / Math.min(matrix.inputs, matrix.outputs)) : 1;
