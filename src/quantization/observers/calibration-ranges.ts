@@ -6,8 +6,8 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds, hasTokenRows, isReluLike } from '../../ir/operators.js';
 import { findSaturationBounds } from '../../passes/patterns/gated-activations.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
-import type { Extremes } from './min-max.js';
-import { type Peaks, trimmed } from './peak-statistics.js';
+import type { MinMaxStatistics } from './min-max.js';
+import { type ChannelPeaks, clipPeaks } from './peak-statistics.js';
 
 /** The interval that each channel of a tensor needs, and its typical middle. */
 export interface ChannelRanges {
@@ -19,29 +19,29 @@ export interface ChannelRanges {
 }
 
 /** A rectified tensor is measured before its rectifier, where a channel that never fired still shows how near it came. */
-export function measuredAt(value: Value): Value {
+export function findObservedTensor(value: Value): Value {
   return value.producer && isReluLike(value.producer) ? value.producer.input : value;
 }
 
 /** The tensors that have a grid of their own. */
-export function gridRoots(placement: Placement): string[] {
+export function listTensorsWithOwnParams(placement: Placement): string[] {
   return [...placement.pairs].filter(([name, pair]) => pair.gridOf === name).map(([name]) => name);
 }
 
-export function tokenLayersOf(graph: Graph, placement: Placement): Node[] {
+export function listTokenLayers(graph: Graph, placement: Placement): Node[] {
   return [...placement.layers].map((id) => graph.node(id)).filter(hasTokenRows);
 }
 
 /** How peaks become intervals. With no field set, they are the plain minimum and maximum. */
-export interface EnvelopeFit {
+export interface RangeFitOptions {
   /** How many times worse a clipped value is than the same error from rounding. It sets each tensor's headroom. */
   clippingCost?: number;
   /** The least headroom, in standard deviations of a channel's peak. */
-  leastHeadroom?: number;
+  minMargin?: number;
   /** Gives up on peaks beyond this many times a tensor's typical one. */
-  trim?: number;
+  clipFactor?: number;
   /** The tensors to trim. All, if absent. */
-  trimmed?: ReadonlySet<string>;
+  clippedTensors?: ReadonlySet<string>;
 }
 
 const HEADROOMS = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24];
@@ -49,8 +49,8 @@ const HEADROOMS = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24];
 const DORMANT_ROOM = 2;
 
 interface Channel {
-  low: Peaks;
-  high: Peaks;
+  low: ChannelPeaks;
+  high: ChannelPeaks;
   within: (value: number) => number;
 }
 
@@ -59,8 +59,10 @@ function bestHeadroom(channels: readonly Channel[], valuesPerChannel: number, cl
   const costs = HEADROOMS.map((headroom) => {
     let cost = 0;
     for (const { low, high, within } of channels) {
-      const step = (within(high.reach(headroom)) - within(-low.reach(headroom))) / 255;
-      const clipped = high.clipped(headroom, within) + low.clipped(headroom, (depth) => -within(-depth));
+      const step = (within(high.limitWithMargin(headroom)) - within(-low.limitWithMargin(headroom))) / 255;
+      const clipped =
+        high.leaveOneOutClippingError(headroom, within) +
+        low.leaveOneOutClippingError(headroom, (depth) => -within(-depth));
       cost += step ** 2 / 12 + (clippingCost * clipped) / (high.values.length * valuesPerChannel);
     }
     return cost;
@@ -82,12 +84,12 @@ function pooled(reaches: Float64Array): Float64Array {
 
 function envelopeOf(
   value: Value,
-  extremes: Extremes,
-  { clippingCost, leastHeadroom = 0, trim, trimmed: only }: EnvelopeFit,
+  extremes: MinMaxStatistics,
+  { clippingCost, minMargin: leastHeadroom = 0, clipFactor: trim, clippedTensors: only }: RangeFitOptions,
   { naive, onTokens }: { naive: boolean; onTokens: boolean },
 ): ChannelRanges {
   const [lows, highs] = [extremes.low, extremes.high].map((side) =>
-    trimmed(side, only?.has(value.name) === false ? undefined : trim),
+    clipPeaks(side, only?.has(value.name) === false ? undefined : trim),
   );
   if (!highs.length || [...lows, ...highs].some(({ values }) => !values.length)) {
     const remedy = 'Check the preprocessing, or keep the layers that read it in float with --exclude';
@@ -103,7 +105,7 @@ function envelopeOf(
   const channels = highs.map((high, c): Channel => {
     const [from, to] = naive ? [-Infinity, Infinity] : live(highs.length > 1 ? c : undefined);
     // Where all values lie in a reader's lower tail, as in a sparse heat map, that tail is the signal.
-    const tail = from < 0 ? from + Math.min(0, extremes.high.typical) : from;
+    const tail = from < 0 ? from + Math.min(0, extremes.high.median) : from;
     const least = Math.max(floor, tail, signed ? -Infinity : 0);
     const most = Math.min(ceiling, to);
     return { low: lows[c], high, within: (x) => Math.max(least, Math.min(most, x)) };
@@ -116,25 +118,27 @@ function envelopeOf(
   const each = (pick: (channel: Channel) => number): Float64Array => Float64Array.from(channels, pick);
   const side = (pick: (channel: Channel) => number): Float64Array => (isSparse ? pooled(each(pick)) : each(pick));
   return {
-    low: side(({ low, within }) => -within(-low.reach(headroom))).map((depth) => -depth),
+    low: side(({ low, within }) => -within(-low.limitWithMargin(headroom))).map((depth) => -depth),
     high: side(({ high, within }) =>
-      within(dormant ? Math.max(high.reach(headroom), dormant * high.spread) : high.reach(headroom)),
+      within(
+        dormant ? Math.max(high.limitWithMargin(headroom), dormant * high.spread) : high.limitWithMargin(headroom),
+      ),
     ),
     centre: each(({ low, high, within }) => (within(high.mean) + within(-low.mean)) / 2),
     signed,
   };
 }
 
-export function envelopesOf(
+export function computeChannelRanges(
   graph: Graph,
   placement: Placement,
-  extremes: ReadonlyMap<string, Extremes>,
-  fitting: EnvelopeFit,
+  extremes: ReadonlyMap<string, MinMaxStatistics>,
+  fitting: RangeFitOptions,
 ): Map<string, ChannelRanges> {
-  const tokens = new Set(tokenLayersOf(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.gridOf));
-  const entries = gridRoots(placement).map((name): [string, ChannelRanges] => {
+  const tokens = new Set(listTokenLayers(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.gridOf));
+  const entries = listTensorsWithOwnParams(placement).map((name): [string, ChannelRanges] => {
     const value = graph.value(name);
-    const measured = required(extremes.get(measuredAt(value).name), `extremes of ${name}`);
+    const measured = required(extremes.get(findObservedTensor(value).name), `extremes of ${name}`);
     const kind = { naive: placement.pairs.get(name)?.naive ?? false, onTokens: tokens.has(name) };
     return [name, envelopeOf(value, measured, fitting, kind)];
   });
@@ -142,7 +146,7 @@ export function envelopesOf(
 }
 
 /** The range of the whole tensor, after its channels are encoded. It always holds zero. */
-export function rangeOf(envelope: ChannelRanges, encoding?: Affine): Range {
+export function computeTensorRange(envelope: ChannelRanges, encoding?: Affine): Range {
   const range = { low: 0, high: 0 };
   for (let c = 0; c < envelope.low.length; c++) {
     const [scale, shift] = encoding ? [encoding.scale[c], encoding.shift[c]] : [1, 0];

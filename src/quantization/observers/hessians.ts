@@ -7,7 +7,7 @@ import type { Value } from '../../ir/graph/node.js';
 import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../ir/operators.js';
-import { addPositionsInput, PatchCutter, patchPositions } from './patches.js';
+import { addPositionsInput, createPatchPositions, PatchSampler } from './patches.js';
 import type { Observer } from './run-observers.js';
 
 /** GPTQ's Hessian: the sums of products of a layer's input patches, in blocks of neighbouring channels with all their taps. */
@@ -41,7 +41,7 @@ function blockChannelsFor({ groupInputs, taps }: Inputs, width: number): number 
 }
 
 /** Of no patch yet, for a layer of a model with this many weights. */
-export function emptyHessian(layer: Inputs, onTokens: boolean, weights: number): Hessian {
+export function createEmptyHessian(layer: Inputs, onTokens: boolean, weights: number): Hessian {
   const widest = Math.min(ROUNDING_BUDGET / weights, onTokens ? MAX_TOKEN_BLOCK : MAX_BLOCK);
   const blockChannels = blockChannelsFor(layer, widest);
   const inputs = layer.groupInputs * layer.groups * layer.taps;
@@ -76,7 +76,7 @@ function accumulate(hessian: Hessian, results: Feed, names: Names): void {
 }
 
 /** A wide block's products are far larger than one sample's rows, so the rows wait until there are this many. */
-export const ROWS_AT_ONCE = 512;
+export const HESSIAN_BATCH_ROWS = 512;
 
 const LEAST_WAITING = 64;
 
@@ -92,7 +92,7 @@ interface Waiting {
   rows: TensorData[];
 }
 
-export async function multiplyWaiting(
+export async function flushRowsIntoHessian(
   algebra: LinearAlgebra,
   { hessian, rows }: Omit<Waiting, 'output'>,
 ): Promise<void> {
@@ -107,7 +107,7 @@ export async function multiplyWaiting(
   for (let i = 0; i < sums.length; i++) hessian.sums[i] += sums[i];
 }
 
-export class HessianProbe implements Observer {
+export class HessianObserver implements Observer {
   readonly hessians = new Map<string, Hessian>();
   readonly #outputs: { hessian: Hessian; names: Names }[] = [];
   readonly #waiting: Waiting[] = [];
@@ -122,22 +122,23 @@ export class HessianProbe implements Observer {
   ) {
     const positions = addPositionsInput(graph);
     this.#positions = positions.name;
-    const cutter = new PatchCutter(graph, positions);
+    const cutter = new PatchSampler(graph, positions);
     const weights = sum(layers.map(({ weight }) => weight.size));
     const byGemmInput = new Map<Value, Hessian>();
     for (const layer of layers) {
       const { node } = layer;
       const known = node.op === 'Gemm' ? byGemmInput.get(node.input) : undefined;
-      const hessian = known ?? this.#attach(graph, layer, cutter, emptyHessian(layer, hasTokenRows(node), weights));
+      const hessian =
+        known ?? this.#attach(graph, layer, cutter, createEmptyHessian(layer, hasTokenRows(node), weights));
       if (hessian) this.hessians.set(node.id, hessian);
       if (hessian && node.op === 'Gemm') byGemmInput.set(node.input, hessian);
     }
   }
 
-  #attach(graph: Graph, layer: Layer, cutter: PatchCutter, hessian: Hessian): Hessian | undefined {
+  #attach(graph: Graph, layer: Layer, cutter: PatchSampler, hessian: Hessian): Hessian | undefined {
     const { blockChannels } = hessian;
     const wanted = Math.max(SETTLED.least, SETTLED.perColumn * blockChannels * layer.taps);
-    const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.cut(layer, wanted / this.samples) : undefined;
+    const patches = layer.taps <= 2 * MAX_BLOCK ? cutter.sample(layer, wanted / this.samples) : undefined;
     if (!patches) return undefined;
     if (blockChannels * layer.taps >= LEAST_WAITING)
       this.#waiting.push({ hessian, output: graph.addOutput(asRows(graph, patches, layer)), rows: [] });
@@ -145,21 +146,22 @@ export class HessianProbe implements Observer {
     return hessian;
   }
 
-  feed(position: number): Feed {
-    return { [this.#positions]: patchPositions(position) };
+  createFeed(position: number): Feed {
+    return { [this.#positions]: createPatchPositions(position) };
   }
 
-  async take(results: Feed): Promise<void> {
+  async observe(results: Feed): Promise<void> {
     for (const { hessian, names } of this.#outputs) accumulate(hessian, results, names);
     for (const waiting of this.#waiting) {
       const rows = results[waiting.output];
       if (rows.data.length) waiting.rows.push(rows);
-      if (sum(waiting.rows.map(({ dims }) => dims[0])) >= ROWS_AT_ONCE) await multiplyWaiting(this.#algebra, waiting);
+      if (sum(waiting.rows.map(({ dims }) => dims[0])) >= HESSIAN_BATCH_ROWS)
+        await flushRowsIntoHessian(this.#algebra, waiting);
     }
   }
 
   async finish(): Promise<void> {
-    for (const waiting of this.#waiting) await multiplyWaiting(this.#algebra, waiting);
+    for (const waiting of this.#waiting) await flushRowsIntoHessian(this.#algebra, waiting);
     await this.#algebra.close();
   }
 }

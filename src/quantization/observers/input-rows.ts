@@ -14,7 +14,7 @@ import {
   type WeightMatrix,
 } from '../../passes/patterns/weight-matrices.js';
 import { energyOf, withoutGiants } from '../transforms/dynamic/activation-transforms.js';
-import { emptyHessian, type Hessian, multiplyWaiting, ROWS_AT_ONCE } from './hessians.js';
+import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hessian } from './hessians.js';
 
 /** Enough to tell each channel's mean and spread to within a tenth. */
 const KEPT_ROWS = 128;
@@ -46,11 +46,11 @@ class RowSample {
       dims: [1, data.length],
       data,
     }));
-    await multiplyWaiting(algebra, { hessian: this.hessian, rows });
+    await flushRowsIntoHessian(algebra, { hessian: this.hessian, rows });
   }
 
   add(values: Float32Array, width: number): void {
-    const stride = width * Math.ceil(values.length / width / ROWS_AT_ONCE);
+    const stride = width * Math.ceil(values.length / width / HESSIAN_BATCH_ROWS);
     for (let at = 0; this.hessian && at < values.length; at += stride) {
       const row = values.slice(at, at + width);
       const isHeld = ++this.#offered % HELD_OUT_STEP === 0 && this.heldOut.length < KEPT_ROWS && allFinite(row);
@@ -106,28 +106,28 @@ function tapsIn(graph: Graph): Tap[] {
 }
 
 /** The rows that each matrix multiplied. There are none for one in a Loop or a Scan, or in a branch that never ran. */
-export type Seen = MatrixMap<RowSample>;
+export type InputRowsByMatrix = MatrixMap<RowSample>;
 
-export interface Observation {
+export interface InputRowRequest {
   /** The matrices to watch. */
   matrices: readonly ModelMatrix[];
   withHessians: boolean;
   /** Uses the model, through one runner for each of its graphs. */
-  exercise(runners: readonly Runner[]): Promise<void>;
+  runModel(runners: readonly Runner[]): Promise<void>;
 }
 
 /** Samples the rows that each matrix multiplies, while a model is in use. */
-export async function observe(
+export async function observeInputRows(
   graphs: readonly Graph[],
-  { matrices, withHessians, exercise }: Observation,
-): Promise<Seen> {
-  const seen: Seen = new MatrixMap();
+  { matrices, withHessians, runModel: exercise }: InputRowRequest,
+): Promise<InputRowsByMatrix> {
+  const seen: InputRowsByMatrix = new MatrixMap();
   const watched = new MatrixMap<boolean>();
   for (const { matrix } of matrices) watched.set(matrix, true);
   const sampleFor = ({ inputs }: WeightMatrix): RowSample =>
     new RowSample(
       withHessians
-        ? emptyHessian({ groups: 1, groupInputs: inputs, taps: 1 }, true, countMatrixWeights(matrices))
+        ? createEmptyHessian({ groups: 1, groupInputs: inputs, taps: 1 }, true, countMatrixWeights(matrices))
         : undefined,
     );
   const probed = graphs.map((graph) => graph.clone());
@@ -147,7 +147,7 @@ export async function observe(
         for (const { name, width, samples } of outputs[part]) {
           for (const sample of samples) {
             sample.add(asFloats(results[name]), width);
-            await sample.settle(algebra, ROWS_AT_ONCE);
+            await sample.settle(algebra, HESSIAN_BATCH_ROWS);
           }
         }
         for (const { name } of outputs[part]) delete results[name];

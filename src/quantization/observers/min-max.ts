@@ -2,19 +2,19 @@ import type { Feed } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { asFloats } from '../../ir/graph/tensor.js';
-import { type TensorPeaks, tensorPeaks } from './peak-statistics.js';
+import { summarizePeaks, type TensorPeaks } from './peak-statistics.js';
 import type { Observer } from './run-observers.js';
 
-export interface Extremes {
+export interface MinMaxStatistics {
   high: TensorPeaks;
   /** Of the negated tensor. */
   low: TensorPeaks;
 }
 
-export type AllExtremes = ReadonlyMap<string, Extremes>;
+export type MinMaxByTensor = ReadonlyMap<string, MinMaxStatistics>;
 
 /** For each sample, each channel's peak. */
-type Rows = Record<keyof Extremes, Float32Array[]>;
+type Rows = Record<keyof MinMaxStatistics, Float32Array[]>;
 
 const MAX_ROWS = 100;
 
@@ -41,7 +41,7 @@ function record(rows: Float32Array[], index: number, values: Float32Array, sign:
 }
 
 /** Minima and maxima: for each channel of the tensors with an axis, and over all of the others. */
-export class ExtremesProbe implements Observer {
+export class MinMaxObserver implements Observer {
   readonly #tensors = new Map<string, { min: string; max: string; parts: Rows[]; reaches: number[] }>();
   readonly #samples: (readonly string[])[] = [];
   readonly #counts: number[] = [];
@@ -68,7 +68,7 @@ export class ExtremesProbe implements Observer {
     }
   }
 
-  take(results: Feed, part: number, names: readonly string[] = []): void {
+  observe(results: Feed, part: number, names: readonly string[] = []): void {
     this.#samples.push(names);
     const position = this.#counts[part] ?? 0;
     this.#counts[part] = position + 1;
@@ -81,7 +81,7 @@ export class ExtremesProbe implements Observer {
   }
 
   /** The names of the samples, from the one whose peaks lie furthest beyond the typical ones, over all the tensors. */
-  byRarity(): string[] {
+  rankSamplesByRarity(): string[] {
     const excess = new Float64Array(this.#samples.length);
     for (const { reaches } of this.#tensors.values()) {
       const typical = quantile(reaches, 0.5);
@@ -92,12 +92,15 @@ export class ExtremesProbe implements Observer {
   }
 
   /** Over the first `count` parts of the data. */
-  over(count = Infinity): Map<string, Extremes> {
-    const entries = [...this.#tensors].map(([name, { parts }]): [string, Extremes] => {
+  getStatistics(count = Infinity): Map<string, MinMaxStatistics> {
+    const entries = [...this.#tensors].map(([name, { parts }]): [string, MinMaxStatistics] => {
       const chosen = parts.slice(0, count);
       return [
         name,
-        { high: tensorPeaks(chosen.flatMap(({ high }) => high)), low: tensorPeaks(chosen.flatMap(({ low }) => low)) },
+        {
+          high: summarizePeaks(chosen.flatMap(({ high }) => high)),
+          low: summarizePeaks(chosen.flatMap(({ low }) => low)),
+        },
       ];
     });
     return new Map(entries);

@@ -12,7 +12,7 @@ const MAX_AXES = 4;
 const STEPS = [Math.SQRT2, (1 + Math.sqrt(5)) / 2, Math.sqrt(3), Math.sqrt(7)];
 
 /** Where to cut patches from the sample at this position, as fractions of each axis. */
-export function patchPositions(position: number): TensorData {
+export function createPatchPositions(position: number): TensorData {
   const data = new Float32Array(MAX_PATCHES * MAX_AXES).map((_, i) => {
     const index = position * MAX_PATCHES + Math.floor(i / MAX_AXES);
     return Math.min(0.9999, (index * STEPS[i % MAX_AXES]) % 1);
@@ -80,7 +80,7 @@ function cutFor(graph: Graph, layer: Layer, x: Value, positions: Value, count: n
 }
 
 /** Layers with the same window on maps of the same size share their places, which keeps the graph quick to load. */
-export class PatchCutter {
+export class PatchSampler {
   readonly #cuts = new Map<string, Cut>();
 
   constructor(
@@ -89,7 +89,7 @@ export class PatchCutter {
   ) {}
 
   /** About `wanted` of the patches that a layer multiplies by its weights, as [taps][patches][channels]. */
-  cut(layer: Layer, wanted: number): Value | undefined {
+  sample(layer: Layer, wanted: number): Value | undefined {
     const count = Math.max(LEAST_PATCHES, Math.min(MAX_PATCHES, 2 ** Math.ceil(Math.log2(wanted))));
     const { graph } = this;
     const { input } = layer.node;

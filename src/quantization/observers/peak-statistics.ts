@@ -1,5 +1,5 @@
 /** One side of one channel: its peak on each sample. */
-export class Peaks {
+export class ChannelPeaks {
   readonly mean: number;
   readonly spread: number;
   /** -Infinity, if there is no sample. */
@@ -17,7 +17,7 @@ export class Peaks {
   }
 
   /** The largest peak, plus `headroom` standard deviations. */
-  reach(headroom: number): number {
+  limitWithMargin(headroom: number): number {
     return reachOf(this, headroom);
   }
 
@@ -25,7 +25,7 @@ export class Peaks {
    * The squared error of clipping the largest peak at the reach that the others give, as a new sample's would be.
    * Values only count as far as `within` lets them.
    */
-  clipped(headroom: number, within: (value: number) => number): number {
+  leaveOneOutClippingError(headroom: number, within: (value: number) => number): number {
     if (this.values.length < 2) return 0;
     return Math.max(0, within(this.largest) - within(reachOf(this.#rest, headroom))) ** 2;
   }
@@ -57,13 +57,13 @@ function summaryOf(values: Float32Array, from: number): Summary {
 
 /** One side of a tensor: each channel's peaks, and the whole tensor's on its median sample. */
 export interface TensorPeaks {
-  channels: Peaks[];
-  typical: number;
+  channels: ChannelPeaks[];
+  median: number;
   largest: number;
 }
 
 /** From one row for each sample, with -Infinity where a value was not finite. */
-export function tensorPeaks(rows: readonly Float32Array[]): TensorPeaks {
+export function summarizePeaks(rows: readonly Float32Array[]): TensorPeaks {
   const count = rows[0]?.length ?? 0;
   const overall = new Float32Array(rows.length).fill(-Infinity);
   const columns = new Float32Array(count * rows.length);
@@ -75,23 +75,23 @@ export function tensorPeaks(rows: readonly Float32Array[]): TensorPeaks {
   });
   const channels = Array.from({ length: count }, (_, c) => {
     const column = columns.subarray(c * rows.length, (c + 1) * rows.length);
-    return new Peaks(column.includes(-Infinity) ? column.filter((peak) => peak > -Infinity) : column);
+    return new ChannelPeaks(column.includes(-Infinity) ? column.filter((peak) => peak > -Infinity) : column);
   });
   overall.sort();
-  return { channels, typical: overall[rows.length >> 1], largest: overall[rows.length - 1] };
+  return { channels, median: overall[rows.length >> 1], largest: overall[rows.length - 1] };
 }
 
-export function capped({ channels, typical, largest }: TensorPeaks, cap: number): TensorPeaks {
+export function capPeaks({ channels, median: typical, largest }: TensorPeaks, cap: number): TensorPeaks {
   return {
     channels: channels.map((peaks) =>
-      peaks.largest > cap ? new Peaks(peaks.values.map((peak) => Math.min(cap, peak))) : peaks,
+      peaks.largest > cap ? new ChannelPeaks(peaks.values.map((peak) => Math.min(cap, peak))) : peaks,
     ),
-    typical: Math.min(typical, cap),
+    median: Math.min(typical, cap),
     largest: Math.min(largest, cap),
   };
 }
 
 /** Each channel's peaks, cut off at `trim` times the tensor's typical one. */
-export function trimmed(peaks: TensorPeaks, trim = Infinity): Peaks[] {
-  return capped(peaks, peaks.typical > 0 ? peaks.typical * trim : Infinity).channels;
+export function clipPeaks(peaks: TensorPeaks, trim = Infinity): ChannelPeaks[] {
+  return capPeaks(peaks, peaks.median > 0 ? peaks.median * trim : Infinity).channels;
 }

@@ -1,6 +1,6 @@
 import type { Range } from '../qdq/qdq-plan.js';
 import { type GridKind, stepOf } from '../qdq/quantization-parameters.js';
-import { BINS, type Histogram } from './histograms.js';
+import { HISTOGRAM_BINS, type Histogram } from './histograms.js';
 
 type Method = (histogram: Histogram, kind: GridKind) => Range;
 
@@ -9,11 +9,11 @@ const TAIL = 1e-5;
 /** The entropy method never clips more than this share: on spiky data its measure alone would. */
 const MAX_ENTROPY_TAIL = 1e-3;
 
-const levelAt = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / BINS;
+const levelAt = ({ low, high }: Histogram, bin: number): number => low + ((high - low) * bin) / HISTOGRAM_BINS;
 
 /** The filled bins. Exact zeros are left out: every grid has a code for them, and after a Relu they swamp the rest. */
 function filled(histogram: Histogram): { levels: number[]; counts: number[] } {
-  const zero = Math.round((-histogram.low / (histogram.high - histogram.low)) * BINS);
+  const zero = Math.round((-histogram.low / (histogram.high - histogram.low)) * HISTOGRAM_BINS);
   const bins = [...histogram.counts.keys()].filter((bin) => histogram.counts[bin] > 0 && bin !== zero);
   return { levels: bins.map((bin) => levelAt(histogram, bin)), counts: bins.map((bin) => histogram.counts[bin]) };
 }

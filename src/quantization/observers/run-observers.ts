@@ -8,14 +8,14 @@ import type { Node } from '../../ir/graph/node.js';
 /** A statistic. It adds the nodes that reduce a tensor inside the graph, and takes in their small results. */
 export interface Observer {
   /** Values for any inputs that it added, for the sample at this position. */
-  feed?(position: number): Feed;
-  take(results: Feed, part: number, names: readonly string[]): void | Promise<void>;
+  createFeed?(position: number): Feed;
+  observe(results: Feed, part: number, names: readonly string[]): void | Promise<void>;
   /** After the last sample. */
   finish?(): Promise<void>;
 }
 
 /** The model's own nodes in their order, each followed by the probes that it makes ready. */
-export function probesEarly(graph: Graph, model: Graph): Node[] {
+export function orderObserverNodesEarly(graph: Graph, model: Graph): Node[] {
   const depths = new Map<Node | undefined, number>();
   const sorted = graph.nodes();
   for (const [position, node] of sorted.entries()) {
@@ -29,7 +29,7 @@ export function probesEarly(graph: Graph, model: Graph): Node[] {
 }
 
 /** One pass over the data for all the statistics asked for. Each sample comes with the index of its part. */
-export async function gather<T extends Observer[]>(
+export async function runObservers<T extends Observer[]>(
   source: Graph,
   parts: readonly Dataset[],
   attach: (graph: Graph) => [...T],
@@ -50,14 +50,14 @@ export async function gather<T extends Observer[]>(
         before: sum(lengths.slice(0, part)),
         total: sum(lengths),
       })) {
-        const extra = probes.map((probe) => probe.feed?.(position));
+        const extra = probes.map((probe) => probe.createFeed?.(position));
         const results = await session.run(Object.assign({}, feed, ...extra));
-        for (const probe of probes) await probe.take(results, part, names);
+        for (const probe of probes) await probe.observe(results, part, names);
         position++;
       }
     }
   };
-  await withSectionedSession(graph.excerpt(wanted), measure, (probed) => probesEarly(probed, source));
+  await withSectionedSession(graph.excerpt(wanted), measure, (probed) => orderObserverNodesEarly(probed, source));
   for (const probe of probes) await probe.finish?.();
   return probes;
 }

@@ -8,7 +8,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats } from '../../ir/graph/tensor.js';
-import { gather, type Observer } from '../observers/run-observers.js';
+import { type Observer, runObservers } from '../observers/run-observers.js';
 
 /** A minimum is a mask's fill value, such as -100 or -1e4, if it is this deep and this many times the usual magnitude. Empirical. */
 const MASK_FILL = { leastDepth: 50, leastRatio: 8 };
@@ -40,7 +40,7 @@ class MaskFillObserver implements Observer {
     }));
   }
 
-  take(results: Feed): void {
+  observe(results: Feed): void {
     for (const tensor of this.#tensors) {
       const [min, max] = [tensor.min, tensor.max].map((name) => asFloats(results[name])[0]);
       if (-min > tensor.deepest) tensor.deepest = -min;
@@ -64,7 +64,12 @@ class MaskFillObserver implements Observer {
  * @param data Mostly unpadded samples, and some padded ones.
  */
 export async function keepMaskedTensorsInFloat(graph: Graph, data: Dataset): Promise<void> {
-  const [observer] = await gather(graph, [data], (probed) => [new MaskFillObserver(probed)], 'Finding masked tensors');
+  const [observer] = await runObservers(
+    graph,
+    [data],
+    (probed) => [new MaskFillObserver(probed)],
+    'Finding masked tensors',
+  );
   for (const name of observer.maskedTensors()) {
     const { producer, consumers } = graph.value(name);
     for (const node of [...(producer ? [producer] : []), ...consumers])

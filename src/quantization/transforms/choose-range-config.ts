@@ -6,7 +6,7 @@ import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
-import type { AllExtremes, Extremes } from '../observers/min-max.js';
+import type { MinMaxByTensor, MinMaxStatistics } from '../observers/min-max.js';
 import { clippingShare } from './clipping-share.js';
 import type { Equalized, Recipe } from './cross-layer-equalization.js';
 
@@ -45,9 +45,9 @@ export interface RecipeSearch {
   data: Dataset;
   heldOut: Dataset;
   steps: readonly Step[];
-  all: AllExtremes;
+  all: MinMaxByTensor;
   /** Without the held-out samples. */
-  fitted: AllExtremes;
+  fitted: MinMaxByTensor;
   byRarity: readonly string[];
   /**
    * Most layers are on tokens, and have a scale for each output. Gains then cost the weights far less than they spare the
@@ -58,7 +58,7 @@ export interface RecipeSearch {
   waveforms: ReadonlySet<string>;
   /** What all the samples needed of each tensor. */
   seen: ReadonlyMap<string, ChannelRanges>;
-  equalize(recipe: Recipe, extremes: AllExtremes): Promise<Equalized>;
+  equalize(recipe: Recipe, extremes: MinMaxByTensor): Promise<Equalized>;
   /** A quantized model, with weights rounded the quick way. */
   trial(equalized: Equalized, stage: string): Promise<Graph>;
 }
@@ -104,8 +104,7 @@ async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Re
   const first = await equalize(equalized, fitted);
   if (search.onTokens && clippingShare(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
   const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
-  if (steps.includes('range-margin'))
-    candidates.push(['wide headroom', { ...equalized, leastHeadroom: WIDE_HEADROOM }]);
+  if (steps.includes('range-margin')) candidates.push(['wide headroom', { ...equalized, minMargin: WIDE_HEADROOM }]);
   candidates.push(['plain ranges', {}]);
 
   let winner: { recipe: Recipe; tally: MetricAccumulator } | undefined;
@@ -125,7 +124,7 @@ async function chooseTrimming(search: RecipeSearch, recipes: readonly Recipe[]):
   const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
   let best = { recipe: recipes[0], error: Infinity };
   for (const recipe of recipes) {
-    const what = recipe.trim ? `peaks cut at ${recipe.trim} times the usual` : 'rare peaks kept';
+    const what = recipe.clipFactor ? `peaks cut at ${recipe.clipFactor} times the usual` : 'rare peaks kept';
     const tally = await tryOut(search, what, await equalize(recipe, all), data.only(...rare, ...usual.names));
     const error = weightedError(
       tally,
@@ -138,8 +137,8 @@ async function chooseTrimming(search: RecipeSearch, recipes: readonly Recipe[]):
   return best.recipe;
 }
 
-function hasRarePeaks({ high, low }: Extremes): boolean {
-  return [high, low].some(({ typical, largest }) => typical > 0 && largest > RARE_PEAK * typical);
+function hasRarePeaks({ high, low }: MinMaxStatistics): boolean {
+  return [high, low].some(({ median: typical, largest }) => typical > 0 && largest > RARE_PEAK * typical);
 }
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
@@ -156,6 +155,6 @@ export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
     clippingCost: steps.includes('range-margin') ? CLIPPING_COST : undefined,
   });
   return trims && !search.onTokens && [...all.values()].some(hasRarePeaks)
-    ? chooseTrimming(search, [recipe, { ...recipe, trim: TRIM }])
+    ? chooseTrimming(search, [recipe, { ...recipe, clipFactor: TRIM }])
     : recipe;
 }

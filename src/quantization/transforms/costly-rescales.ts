@@ -2,7 +2,7 @@ import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isMarkedForScaling } from '../../ir/graph/precision.js';
-import { type ChannelRanges, rangeOf } from '../observers/calibration-ranges.js';
+import { type ChannelRanges, computeTensorRange } from '../observers/calibration-ranges.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** Decoding a whole map is worth its two float passes if that leaves at most this share of the map's noise. */
@@ -10,7 +10,7 @@ const WORTH_DECODING = 0.1;
 
 /** For each channel, the share of its rounding noise that is left once it fills the grid. */
 function noiseLeft(envelope: ChannelRanges): Float64Array {
-  const { low, high } = rangeOf(envelope);
+  const { low, high } = computeTensorRange(envelope);
   const span = envelope.signed ? 2 * Math.max(high, -low) : high;
   return envelope.high.map((top, c) => ((top - envelope.low[c]) / span) ** 2);
 }

@@ -3,8 +3,13 @@ import type { Job } from '../../common/job.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isReluLike } from '../../ir/operators.js';
 import { runPass } from '../../passes/pass.js';
-import { type ChannelRanges, type EnvelopeFit, envelopesOf, rangeOf } from '../observers/calibration-ranges.js';
-import type { Extremes } from '../observers/min-max.js';
+import {
+  type ChannelRanges,
+  computeChannelRanges,
+  computeTensorRange,
+  type RangeFitOptions,
+} from '../observers/calibration-ranges.js';
+import type { MinMaxStatistics } from '../observers/min-max.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import { type Encodings, encodeChannels, encodingsOf } from './apply-equalization.js';
 import { chooseShifts } from './equalization-offsets.js';
@@ -12,7 +17,7 @@ import { chooseGains } from './equalization-scales.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** One way to turn the extremes into ranges. Which is best depends on the model, so several are tried. */
-export interface Recipe extends EnvelopeFit {
+export interface Recipe extends RangeFitOptions {
   /** Scale each channel up toward the range of its tensor. */
   gains?: boolean;
   /** Centre each channel of the signed tensors. */
@@ -37,25 +42,25 @@ export interface EqualizeInputs {
 /** Cross-layer equalization (Nagel et al., 2019): scales and shifts each quantized tensor's channels so that all fill its grid. */
 export async function equalize(
   inputs: EqualizeInputs,
-  extremes: ReadonlyMap<string, Extremes>,
+  extremes: ReadonlyMap<string, MinMaxStatistics>,
   recipe: Recipe,
   job?: Job,
 ): Promise<Equalized> {
   const { graph, placement, map } = inputs;
-  const envelopes = envelopesOf(graph, placement, extremes, recipe);
+  const envelopes = computeChannelRanges(graph, placement, extremes, recipe);
   const shifts = recipe.shifts ? chooseShifts(graph, map, envelopes) : new Map<string, Float64Array>();
   const gains = recipe.gains ? chooseGains({ ...inputs, envelopes, shifts }) : new Float64Array(map.classCount).fill(1);
   const encodings = encodingsOf(map, gains, shifts);
   const rangeFor = (name: string, envelope: ChannelRanges): Range => {
-    const range = rangeOf(envelope, encodings.get(name));
+    const range = computeTensorRange(envelope, encodings.get(name));
     // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
     const discarded = placement.pairs.get(name)?.naive && isReluLike(graph.value(name).soleConsumer);
-    return discarded ? { ...range, low: rangeOf(envelope).low } : range;
+    return discarded ? { ...range, low: computeTensorRange(envelope).low } : range;
   };
   const rangesOf = (all: Map<string, ChannelRanges>): Map<string, Range> =>
     new Map([...all].map(([name, envelope]) => [name, rangeFor(name, envelope)]));
   const ranges = rangesOf(envelopes);
-  const observed = () => rangesOf(envelopesOf(graph, placement, extremes, {}));
+  const observed = () => rangesOf(computeChannelRanges(graph, placement, extremes, {}));
   const encoded = graph.clone();
   await runPass(encoded, encodeChannels(map, encodings), inputs.options, job);
   return { graph: encoded, encodings, ranges, observed };

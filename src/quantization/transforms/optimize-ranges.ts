@@ -7,9 +7,14 @@ import type { OutputSchema } from '../../evaluation/output-schema/output-schema.
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { faultIn, type Reference } from '../../passes/reference.js';
-import { histogramsOf, type Statistics, type Wanted } from '../observers/calibrate.js';
-import { envelopesOf, gridRoots, measuredAt, tokenLayersOf } from '../observers/calibration-ranges.js';
-import type { AllExtremes } from '../observers/min-max.js';
+import { type CalibrationStatistics, collectHistograms, type StatisticsRequest } from '../observers/calibrate.js';
+import {
+  computeChannelRanges,
+  findObservedTensor,
+  listTensorsWithOwnParams,
+  listTokenLayers,
+} from '../observers/calibration-ranges.js';
+import type { MinMaxByTensor } from '../observers/min-max.js';
 import { RANGE_METHODS } from '../observers/range-methods.js';
 import { withNaivePairs } from '../qdq/fusion-aware-placement.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
@@ -48,7 +53,7 @@ async function rangesByMethod(
   if (method === 'auto') return equalized.ranges;
   const ranges = equalized.observed();
   if (method === 'minmax') return ranges;
-  for (const [name, histogram] of await histogramsOf(equalized.graph, data, ranges)) {
+  for (const [name, histogram] of await collectHistograms(equalized.graph, data, ranges)) {
     const kind = gridKind(required(placement.pairs.get(name), 'pair'), histogram.low < 0, options);
     ranges.set(name, RANGE_METHODS[method](histogram, kind));
   }
@@ -60,18 +65,23 @@ function stepsOf({ effort, steps = ALL_STEPS }: RefineOptions): readonly Step[] 
 }
 
 /** The statistics that `refine` will need. */
-export function requestFor(graph: Graph, placement: Placement, data: Dataset, options: RefineOptions): Wanted {
+export function requestFor(
+  graph: Graph,
+  placement: Placement,
+  data: Dataset,
+  options: RefineOptions,
+): StatisticsRequest {
   const refines = stepsOf(options).length > 0;
   const searches = refines && placement.layers.size > 0 && data.size >= LEAST_SAMPLES;
   const { tensors } = traceChannels(graph, placement, () => usesLowerings(options));
-  const axes = gridRoots(options.naive ? withNaivePairs(placement) : placement).map(
-    (name) => [measuredAt(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
+  const axes = listTensorsWithOwnParams(options.naive ? withNaivePairs(placement) : placement).map(
+    (name) => [findObservedTensor(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
   );
   const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
   const layers = [...placement.layers, ...placement.floatLayers].filter(
     (id) => refines && !graph.value(id).producer?.helper,
   );
-  return { axes: new Map(axes), layers, fitted, heldOut };
+  return { channelAxes: new Map(axes), hessianLayers: layers, fitting: fitted, heldOut };
 }
 
 /**
@@ -91,7 +101,7 @@ function waveformsIn(graph: Graph, { heads: answers }: OutputSchema): Set<string
 /** Like a rewrite, an encoding that changes the graph's function is left out. */
 async function checkedEqualize(
   inputs: EqualizeInputs,
-  extremes: AllExtremes,
+  extremes: MinMaxByTensor,
   recipe: Recipe,
   { reference, job }: { reference: Reference; job: Job },
 ): Promise<Equalized> {
@@ -107,12 +117,12 @@ async function checkedEqualize(
 export async function refine(
   graph: Graph,
   placement: Placement,
-  { extremes: all, fittedExtremes: fitted, heldOut, hessians, byRarity }: Statistics,
+  { minMax: all, minMaxWithoutHeldOut: fitted, heldOut, hessians, samplesByRarity: byRarity }: CalibrationStatistics,
   { data, options, reference, baseline, job }: RefineInputs,
 ): Promise<Refined> {
   const steps = stepsOf(options);
   const traced = traceChannels(graph, placement, () => usesLowerings(options));
-  const seen = envelopesOf(graph, placement, all, {});
+  const seen = computeChannelRanges(graph, placement, all, {});
   const costly = fitted ? costlyDecodings(graph, traced, seen) : new Set();
   const map = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
   const inputs = { graph, placement, map, options };
@@ -122,9 +132,9 @@ export async function refine(
     return quantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'clipping');
-  const equalizeBy = (own: Recipe, from: AllExtremes): Promise<Equalized> => equalize(inputs, from, own);
+  const equalizeBy = (own: Recipe, from: MinMaxByTensor): Promise<Equalized> => equalize(inputs, from, own);
   const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
-  const onTokens = !options.perTensor && 2 * tokenLayersOf(graph, placement).length > placement.layers.size;
+  const onTokens = !options.perTensor && 2 * listTokenLayers(graph, placement).length > placement.layers.size;
   const recipe = fitted
     ? await chooseRecipe({ ...search, fitted, onTokens, waveforms: waveformsIn(graph, await baseline.use(heldOut)) })
     : {};

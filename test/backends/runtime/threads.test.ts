@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { withLinearAlgebra } from '../../../src/backends/runtime/linear-algebra.js';
 import { MAX_CONCURRENT_TASKS, runOnAnyThread } from '../../../src/backends/runtime/threads.js';
 import { runtimeUsage } from '../../../src/backends/runtime/usage.js';
-import { emptyHessian, multiplyWaiting } from '../../../src/quantization/observers/hessians.js';
+import { createEmptyHessian, flushRowsIntoHessian } from '../../../src/quantization/observers/hessians.js';
 import { roundByGptq, roundTask } from '../../../src/quantization/rounding/gptq.js';
 import { roundToNearest } from '../../../src/quantization/rounding/round-to-nearest.js';
 import { random } from '../../support/build.js';
@@ -17,10 +17,10 @@ async function layerTask(seed) {
   const { normal } = random(seed);
   const weights = new Float32Array(2 * SIZE ** 2).map(() => 0.3 * normal()).subarray(SIZE ** 2);
   const shape = { outputs: SIZE, groupInputs: SIZE, taps: 1 };
-  const hessian = emptyHessian({ ...shape, groups: 1 }, true, weights.length);
+  const hessian = createEmptyHessian({ ...shape, groups: 1 }, true, weights.length);
   const data = new Float32Array(SIZE ** 2).map((_, at) => Math.sin(Math.floor(at / SIZE)) + 0.1 * normal());
   await withLinearAlgebra((algebra) =>
-    multiplyWaiting(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
+    flushRowsIntoHessian(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
   );
   return { rounder: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
 }

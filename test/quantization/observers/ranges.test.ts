@@ -3,11 +3,11 @@ import { Job } from '../../../src/common/job.js';
 import { withData } from '../../../src/data/open.js';
 import { asLayer } from '../../../src/ir/graph/layer.js';
 import { noteShapes } from '../../../src/passes/record-shapes.js';
-import { HessianProbe } from '../../../src/quantization/observers/hessians.js';
-import { HistogramsProbe } from '../../../src/quantization/observers/histograms.js';
-import { ExtremesProbe } from '../../../src/quantization/observers/min-max.js';
+import { HessianObserver } from '../../../src/quantization/observers/hessians.js';
+import { HistogramObserver } from '../../../src/quantization/observers/histograms.js';
+import { MinMaxObserver } from '../../../src/quantization/observers/min-max.js';
 import { RANGE_METHODS } from '../../../src/quantization/observers/range-methods.js';
-import { gather } from '../../../src/quantization/observers/run-observers.js';
+import { runObservers } from '../../../src/quantization/observers/run-observers.js';
 import { gridFor } from '../../../src/quantization/qdq/quantization-parameters.js';
 import { model, random } from '../../support/build.js';
 import { graphOf, quantized, samples } from '../../support/run.js';
@@ -28,7 +28,7 @@ const probe = (graph, feeds, attach) =>
     feeds,
     graph,
     { options: {}, limit: 1000, job: new Job() },
-    async ({ all }) => (await gather(graph, [all], (probed) => [attach(probed)], ''))[0],
+    async ({ all }) => (await runObservers(graph, [all], (probed) => [attach(probed)], ''))[0],
   );
 
 async function choose(method, name) {
@@ -38,7 +38,7 @@ async function choose(method, name) {
   const { histograms } = await probe(
     graph,
     [{ x: { dims: [1, COUNT], data } }],
-    (probed) => new HistogramsProbe(probed, new Map([['x', full]])),
+    (probed) => new HistogramObserver(probed, new Map([['x', full]])),
   );
   const range = RANGE_METHODS[method](histograms.get('x'), kind);
   const error = (chosen) => {
@@ -90,7 +90,11 @@ test("Hessians are of a layer's patches, padding included", async () => {
   const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
   const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
   await noteShapes(graph, feeds[0]);
-  const { hessians } = await probe(graph, feeds, (probed) => new HessianProbe(probed, [asLayer(probed.nodes()[0])], 1));
+  const { hessians } = await probe(
+    graph,
+    feeds,
+    (probed) => new HessianObserver(probed, [asLayer(probed.nodes()[0])], 1),
+  );
   const [{ sums, products, rows }] = hessians.values();
   // A corner tap is inside the map at 9 of 16 positions, an edge tap at 12, and the centre always.
   for (const [tap, share] of [
@@ -108,7 +112,11 @@ test('a large set keeps few rows, its true extremes and its typical peak', async
   const feeds = Array.from({ length: 450 }, (_, i) => ({
     x: { dims: [1, 1], data: Float32Array.of(i === 333 ? 99 : i % 7 ? 1 : 9) },
   }));
-  const extremes = await probe(graph, feeds, (probed) => new ExtremesProbe(probed, new Map([['x', undefined]]), [450]));
+  const extremes = await probe(
+    graph,
+    feeds,
+    (probed) => new MinMaxObserver(probed, new Map([['x', undefined]]), [450]),
+  );
   const { typical, largest, channels } = extremes.over().get('x').high;
   expect([typical, largest, channels[0].values.length]).toEqual([1, 99, 92]);
 });

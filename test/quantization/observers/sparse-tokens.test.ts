@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
-import { envelopesOf } from '../../../src/quantization/observers/calibration-ranges.js';
-import { tensorPeaks } from '../../../src/quantization/observers/peak-statistics.js';
+import { computeChannelRanges } from '../../../src/quantization/observers/calibration-ranges.js';
+import { summarizePeaks } from '../../../src/quantization/observers/peak-statistics.js';
 import { place } from '../../../src/quantization/qdq/fusion-aware-placement.js';
 import { model, random } from '../../support/build.js';
 import { graphOf } from '../../support/run.js';
@@ -24,9 +24,9 @@ function highsOf(source, peak, fitting = { clippingCost: 4 }) {
   for (const value of graph.values()) value.seen ??= value.dims;
   const numbers = random(1);
   const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
-  const side = tensorPeaks(rows);
+  const side = summarizePeaks(rows);
   const extremes = new Map(graph.values().map(({ name }) => [name, { high: side, low: side }]));
-  const { high } = envelopesOf(graph, place(graph, resolveSettings({})), extremes, fitting).get('x');
+  const { high } = computeChannelRanges(graph, place(graph, resolveSettings({})), extremes, fitting).get('x');
   return { sorted: high.toSorted(), distinct: new Set(high).size, largest: side.largest };
 }
 

@@ -19,8 +19,8 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { countWeightBytes } from '../../../ir/onnx/write.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
-import { measuredAt } from '../../observers/calibration-ranges.js';
-import { probesEarly } from '../../observers/run-observers.js';
+import { findObservedTensor } from '../../observers/calibration-ranges.js';
+import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import { addBackwardPass, hasGradient } from './backward-pass.js';
 import { repeatsOfOne, samplesAtOneSize } from './feeds.js';
 import { fixedTo } from './fixed-sizes.js';
@@ -86,7 +86,7 @@ function probedGraph(
   const graph = model.clone();
   const points = [...names]
     .flatMap((name) => graph.find(name) ?? [])
-    .filter((value) => hasGradient(value) && hasGradient(measuredAt(value)));
+    .filter((value) => hasGradient(value) && hasGradient(findObservedTensor(value)));
   const seedFor = (output: Value): Value =>
     graph.addInput(graph.fresh('seed').name, { type: 'float32', dims: [...(output.seen ?? [])] });
   // A cache matters only through the answers, which the same call reads it for.
@@ -96,7 +96,7 @@ function probedGraph(
       .filter((output) => hasGradient(output) && !isCache(output))
       .map((output) => [output, seedFor(output)]),
   );
-  const gradients = addBackwardPass(graph, new Set([...points, ...points.map(measuredAt)]), seeds);
+  const gradients = addBackwardPass(graph, new Set([...points, ...points.map(findObservedTensor)]), seeds);
   const unprobed = graph.clone();
   const probe = new SurveyProbe(graph, points, gradients, runs);
   return {
@@ -129,7 +129,7 @@ async function surveyFeeds(
       probe.take(await session.run({ ...feed, ...gradients }));
     }
   };
-  const orderOf = (ordered: Graph): Node[] => probesEarly(ordered, unprobed);
+  const orderOf = (ordered: Graph): Node[] => orderObserverNodesEarly(ordered, unprobed);
   const fits = heldValues(model) <= AT_ONCE.values && countWeightBytes(model) <= AT_ONCE.weightBytes;
   await (fits ? withSectionedSession(graph, measure, orderOf) : measure(createSegmentedRunner(graph, orderOf)));
   return probe.survey();

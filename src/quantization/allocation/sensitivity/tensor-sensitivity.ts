@@ -6,8 +6,8 @@ import type { Value } from '../../../ir/graph/node.js';
 import { asFloats } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { findSaturationBounds } from '../../../passes/patterns/gated-activations.js';
-import { measuredAt } from '../../observers/calibration-ranges.js';
-import { type Extremes, ExtremesProbe } from '../../observers/min-max.js';
+import { findObservedTensor } from '../../observers/calibration-ranges.js';
+import { MinMaxObserver, type MinMaxStatistics } from '../../observers/min-max.js';
 import { addTokenProbe, type TokenSurvey, tokenSurveyOf } from './token-sensitivity.js';
 
 /** What the survey finds of one tensor, channel by channel. */
@@ -31,7 +31,7 @@ function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
   return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
 }
 
-function rangesOf(value: Value, { low, high }: Extremes): Omit<TensorSurvey, 'sensitivity'> {
+function rangesOf(value: Value, { low, high }: MinMaxStatistics): Omit<TensorSurvey, 'sensitivity'> {
   const [floor, ceiling] = clipBounds(value.producer) ?? [-Infinity, Infinity];
   const live = findSaturationBounds(value)();
   const within = (x: number | undefined): number =>
@@ -51,7 +51,7 @@ interface Total {
 
 /** Reduces some tensors and their gradients inside the graph, and sums the results over the runs. */
 export class SurveyProbe {
-  readonly #extremes: ExtremesProbe;
+  readonly #extremes: MinMaxObserver;
   readonly #sensitivities = new Map<Value, Total>();
   readonly #tokens = new Map<Value, Total>();
 
@@ -62,9 +62,9 @@ export class SurveyProbe {
     private readonly runs: number,
   ) {
     // A rectifier's zeros are exact on any grid, so its result's sensitivity is taken before it.
-    const measured = [...new Set(points.map(measuredAt))].filter((value) => gradients.has(value));
+    const measured = [...new Set(points.map(findObservedTensor))].filter((value) => gradients.has(value));
     const axes = new Map(measured.map((value) => [value.name, staticChannelCount(value) ? 1 : undefined]));
-    this.#extremes = new ExtremesProbe(graph, axes, [runs]);
+    this.#extremes = new MinMaxObserver(graph, axes, [runs]);
     for (const value of measured) {
       const output = graph.addOutput(squaresByChannel(graph, required(gradients.get(value), 'gradient'), value));
       this.#sensitivities.set(value, { output, total: new Float64Array(staticChannelCount(value) ?? 1) });
@@ -81,18 +81,18 @@ export class SurveyProbe {
   }
 
   take(results: Feed): void {
-    this.#extremes.take(results, 0);
+    this.#extremes.observe(results, 0);
     for (const { output, total } of [...this.#sensitivities.values(), ...this.#tokens.values()]) {
       for (const [c, squares] of asFloats(results[output]).entries()) if (Number.isFinite(squares)) total[c] += squares;
     }
   }
 
   survey(): Survey {
-    const peaks = this.#extremes.over();
+    const peaks = this.#extremes.getStatistics();
     const surveyed = new Map<string, TensorSurvey>();
     for (const value of this.points) {
-      const extremes = peaks.get(measuredAt(value).name);
-      const sensitivity = this.#sensitivities.get(measuredAt(value))?.total;
+      const extremes = peaks.get(findObservedTensor(value).name);
+      const sensitivity = this.#sensitivities.get(findObservedTensor(value))?.total;
       if (!extremes || !sensitivity) continue;
       const totals = this.#tokens.get(value)?.total;
       const tokens = totals && tokenSurveyOf(totals, this.runs);

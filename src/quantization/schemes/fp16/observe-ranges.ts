@@ -9,7 +9,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
 import { openBodies, replaceBodies } from '../../../ir/onnx/bodies.js';
 import type { Protocol } from '../../../models/protocols/protocol.js';
-import { probesEarly } from '../../observers/run-observers.js';
+import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import type { FlattenedPart } from '../../prepare/flatten-branches.js';
 import { findLoadTimeValues } from './select-fp16-nodes.js';
 
@@ -81,7 +81,9 @@ function openObserving(
     names,
     output: probed.addOutput(value),
   }));
-  const session = new LazySession(() => openSectionedSession(probed, { orderOf: (all) => probesEarly(all, graph) }));
+  const session = new LazySession(() =>
+    openSectionedSession(probed, { orderOf: (all) => orderObserverNodesEarly(all, graph) }),
+  );
   return {
     graph,
     close: () => session.close(),

@@ -16,7 +16,7 @@ import { applyRewrites } from '../../../passes/apply.js';
 import { mergeMatmuls } from '../../../passes/lower/transformers/merge-matmuls.js';
 import type { WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { findMatrixUses, findModelMatrices, type ModelMatrix } from '../../../passes/patterns/weight-matrices.js';
-import { observe } from '../../observers/input-rows.js';
+import { observeInputRows } from '../../observers/input-rows.js';
 import { createNothingToQuantizeError } from '../../prepare/check-model.js';
 import type { ModelPart, RunContext } from '../../prepare/run-context.js';
 import { getCalibrationData, type SampleSplit } from '../../prepare/samples.js';
@@ -93,7 +93,7 @@ export async function observeMatmulInputs(
   const graphs = among(own);
   const watch = (runners: readonly Runner[]): Promise<void> =>
     exercise(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
-  const seen = sources.madeUp ? undefined : await observe(graphs, { matrices, withHessians, exercise: watch });
+  const seen = sources.madeUp ? undefined : await observeInputRows(graphs, { matrices, withHessians, runModel: watch });
   const tables = matrices.filter(({ isEmbedding: isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
   return { inputStatistics: seen, keepsZeros, target: settings.target, job };

@@ -14,7 +14,7 @@ import {
   type ModelMatrix,
   type WeightMatrix,
 } from '../../../passes/patterns/weight-matrices.js';
-import type { Seen } from '../../observers/input-rows.js';
+import type { InputRowsByMatrix } from '../../observers/input-rows.js';
 import { denseLimit } from '../../rounding/limits.js';
 import { type Codes, conditionAndRound, roundMatrix } from '../../rounding/round-matrix.js';
 import {
@@ -67,7 +67,7 @@ function weightsOfInputs(inputs: readonly number[], matrix: LoadedMatrix): Tenso
 
 /** What forms are made from. */
 export interface MatrixQuantizationContext extends Circumstances {
-  inputStatistics?: Seen;
+  inputStatistics?: InputRowsByMatrix;
   target: Target;
   job: Job;
 }

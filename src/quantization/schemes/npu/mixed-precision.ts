@@ -15,8 +15,8 @@ import { preferredPlan } from '../../allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../../allocation/selection/validate-plan.js';
 import { fixedTo } from '../../allocation/sensitivity/fixed-sizes.js';
 import { survey } from '../../allocation/sensitivity/sensitivity-analysis.js';
-import { ExtremesProbe } from '../../observers/min-max.js';
-import { gather } from '../../observers/run-observers.js';
+import { MinMaxObserver } from '../../observers/min-max.js';
+import { runObservers } from '../../observers/run-observers.js';
 import { cleanUpGraph } from '../../qdq/emit/clean-up.js';
 import type { Range } from '../../qdq/qdq-plan.js';
 import type { CandidateSet, QuantizedParts, Scheme } from '../scheme.js';
@@ -31,9 +31,9 @@ const CONFIRMING = 16;
 /** Of every tensor that may get a grid, after equalization. */
 async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
   const axes = new Map(listActivations(findNodesToQuantize(graph)).map(({ name }) => [name, undefined]));
-  const attach = (probed: Graph): [ExtremesProbe] => [new ExtremesProbe(probed, axes, [data.size])];
-  const [probe] = await gather(graph, [data], attach, 'Measuring ranges');
-  const ranges = [...probe.over()].map(([name, { low, high }]): [string, Range] => [
+  const attach = (probed: Graph): [MinMaxObserver] => [new MinMaxObserver(probed, axes, [data.size])];
+  const [probe] = await runObservers(graph, [data], attach, 'Measuring ranges');
+  const ranges = [...probe.getStatistics()].map(([name, { low, high }]): [string, Range] => [
     name,
     { low: -Math.max(0, low.largest), high: Math.max(0, high.largest) },
   ]);

@@ -7,7 +7,7 @@ import { readModel } from '../../../../src/ir/onnx/read.js';
 import { packInt4Tensor } from '../../../../src/ir/onnx/tensors.js';
 import { encodeGraph } from '../../../../src/ir/onnx/write.js';
 import { findMatrixUses, findModelMatrices, loadMatrix } from '../../../../src/passes/patterns/weight-matrices.js';
-import { observe } from '../../../../src/quantization/observers/input-rows.js';
+import { observeInputRows } from '../../../../src/quantization/observers/input-rows.js';
 import { emitQuantizedMatmuls } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
 import { quantizeMatrices } from '../../../../src/quantization/schemes/matmul/quantize-matrices.js';
 import { conditioningFor } from '../../../../src/quantization/transforms/dynamic/activation-transforms.js';
@@ -22,7 +22,7 @@ async function blocksOf(graph, size, feeds = []) {
   const exercise = async ([runner]) => {
     for (const feed of feeds) await runner.run(feed);
   };
-  const seen = await observe([graph], { matrices, withHessians: size.bits === 4, exercise });
+  const seen = await observeInputRows([graph], { matrices, withHessians: size.bits === 4, runModel: exercise });
   const forms = await quantizeMatrices(matrices, size, { inputStatistics: seen, target: TARGETS.cpu, job: new Job() });
   return emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), TARGETS.cpu);
 }
