@@ -15,9 +15,9 @@ import { takeReference } from '../src/passes/reference.js';
 import { SIMPLIFICATIONS } from '../src/passes/simplify/simplifications.js';
 import { calibrate } from '../src/quantization/observers/calibrate.js';
 import { place } from '../src/quantization/qdq/fusion-aware-placement.js';
-import { quantizedGraph } from '../src/quantization/transforms/calibrated-graph.js';
-import { ALL_STEPS, type Step } from '../src/quantization/transforms/choose-range-config.js';
-import { refine, requestFor } from '../src/quantization/transforms/optimize-ranges.js';
+import { buildQuantizedGraph } from '../src/quantization/transforms/calibrated-graph.js';
+import { ALL_OPTIMIZATION_STEPS, type OptimizationStep } from '../src/quantization/transforms/choose-range-config.js';
+import { createStatisticsRequest, optimizeRangesAndWeights } from '../src/quantization/transforms/optimize-ranges.js';
 import { markdownTable, readManifest } from './harness.js';
 
 const job = new Job();
@@ -33,19 +33,28 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
   });
   const placement = place(graph, settings);
   const baseline = new Baseline({ graph: file.graph });
-  const score = async (steps: readonly Step[]): Promise<number> => {
+  const score = async (steps: readonly OptimizationStep[]): Promise<number> => {
     const options = { ...settings, steps };
-    const statistics = await calibrate(graph, requestFor(graph, placement, calib, options));
-    const refined = await refine(graph, placement, statistics, { data: calib, options, reference, baseline, job });
+    const statistics = await calibrate(graph, createStatisticsRequest(graph, placement, calib, options));
+    const refined = await optimizeRangesAndWeights(graph, placement, statistics, {
+      data: calib,
+      options,
+      reference,
+      baseline,
+      job,
+    });
     return (
       findWorstOutput(
-        (await baseline.judge([await quantizedGraph(refined, placement, settings)], held, '')).summary().outputs,
+        (await baseline.judge([await buildQuantizedGraph(refined, placement, settings)], held, '')).summary().outputs,
       )?.sqnr ?? 0
     );
   };
-  const all = await score(ALL_STEPS);
+  const all = await score(ALL_OPTIMIZATION_STEPS);
   const column = [`${all.toFixed(1)} dB`];
-  for (const steps of [...ALL_STEPS.map((left) => ALL_STEPS.filter((step) => step !== left)), []]) {
+  for (const steps of [
+    ...ALL_OPTIMIZATION_STEPS.map((left) => ALL_OPTIMIZATION_STEPS.filter((step) => step !== left)),
+    [],
+  ]) {
     column.push(
       ((await score(steps)) - all).toLocaleString('en', {
         signDisplay: 'exceptZero',
@@ -58,7 +67,7 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
 }
 
 const columns = [
-  ['', 'With every step', ...ALL_STEPS.map((step) => `Without ${step}`), 'Without any (`--effort fast`)'],
+  ['', 'With every step', ...ALL_OPTIMIZATION_STEPS.map((step) => `Without ${step}`), 'Without any (`--effort fast`)'],
 ];
 for (const { name, model, calib, eval: held, options } of readManifest(process.argv[2], process.argv[3])) {
   if (!held) continue;

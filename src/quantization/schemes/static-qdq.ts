@@ -15,7 +15,7 @@ import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/se
 import { buildAndValidatePlan } from '../allocation/selection/validate-plan.js';
 import { tradeOffsOf } from '../allocation/trade-offs.js';
 import { warnOfWeakCalibrationSet } from '../prepare/calibration-checks.js';
-import { quantizedGraph } from '../transforms/calibrated-graph.js';
+import { buildQuantizedGraph } from '../transforms/calibrated-graph.js';
 import { RUNTIME_EQUIVALENT_REWRITES } from './rewrite-order.js';
 import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates.js';
@@ -72,7 +72,7 @@ async function choose(
       const tradeOffs = await tradeOffsOnce();
       const judge = async ({ calibratedPart: quantization }: QuantizedParts): Promise<MetricAccumulator> => {
         const { refined, placement } = required(quantization, 'pairs');
-        const trial = await quantizedGraph(refined, placement, settings);
+        const trial = await buildQuantizedGraph(refined, placement, settings);
         return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');
       };
       const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>

@@ -10,13 +10,13 @@ import type { Pass } from '../../passes/pass.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** For each tensor that is stored otherwise than as its true values, the map from those to what is stored. */
-export type Encodings = Map<string, Affine & { axis: number }>;
+export type ChannelTransforms = Map<string, Affine & { axis: number }>;
 
-export function encodingsOf(
+export function createChannelTransforms(
   map: ChannelMap,
   gains: Float64Array,
   shifts: ReadonlyMap<string, Float64Array>,
-): Encodings {
+): ChannelTransforms {
   const entries = [...map.tensors].map(([name, { axis, classes }]): [string, Affine & { axis: number }] => {
     const scale = Float64Array.from(classes, (id) => gains[id]);
     return [name, { axis, scale, shift: scale.map((gain, c) => -gain * (shifts.get(name)?.[c] ?? 0)) }];
@@ -31,7 +31,7 @@ function encodeNormalization(graph: Graph, node: Node, encoding: Affine): void {
   setWeights(graph, node, Tensor.from('float32', both.scale), both.shift);
 }
 
-function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
+function encode(graph: Graph, map: ChannelMap, encodings: ChannelTransforms): void {
   const decoding = (name: string): Affine | undefined => {
     const encoding = encodings.get(name);
     return encoding && invertAffine(encoding);
@@ -46,7 +46,7 @@ function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
       encodeNormalization(graph, node, required(encodings.get(node.id), 'encoding'));
     }
   }
-  for (const { input, output, axis, affine } of map.affines) {
+  for (const { input, output, axis, affine } of map.floatAffines) {
     const steps = [decoding(input), affine, encodings.get(output)].filter((step) => step !== undefined);
     if (steps.length === 1 && !isIdentityAffine(affine)) continue;
     const x = graph.value(input);
@@ -57,7 +57,7 @@ function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
     );
   }
   const decoded = new Map<string, Value>();
-  for (const { tensor, reader } of map.decodings) {
+  for (const { tensor, reader } of map.inverseTransforms) {
     const affine = decoding(tensor);
     if (!affine) continue;
     const value = graph.value(tensor);
@@ -70,7 +70,7 @@ function encode(graph: Graph, map: ChannelMap, encodings: Encodings): void {
 }
 
 /** Makes producers write these encodings and readers undo them. Tensors keep their names. */
-export function encodeChannels(map: ChannelMap, encodings: Encodings): Pass {
+export function createEqualizationPass(map: ChannelMap, encodings: ChannelTransforms): Pass {
   return {
     name: 'encode-channels',
     apply(graph) {
@@ -81,7 +81,7 @@ export function encodeChannels(map: ChannelMap, encodings: Encodings): Pass {
 }
 
 /** Under a gain, a channel meets a Clip's ceiling early. Short of that, encoding keeps the graph's function. */
-export function keepsFunction(graph: Graph, encodings: Encodings): boolean {
+export function preservesFunction(graph: Graph, encodings: ChannelTransforms): boolean {
   const isCapped = (name: string): boolean => {
     const ceiling = clipBounds(graph.find(name)?.producer)?.[1] ?? Infinity;
     return ceiling > 0 && ceiling < Infinity;

@@ -14,21 +14,21 @@ import { rereadGates } from '../qdq/gates-from-quantized.js';
 import type { LayerWeights, Placement, Range } from '../qdq/qdq-plan.js';
 import { chooseGrids, type GridOptions } from '../qdq/quantization-parameters.js';
 import { roundWeights } from '../rounding/round-weights.js';
-import type { Encodings } from './apply-equalization.js';
-import type { Equalized } from './cross-layer-equalization.js';
+import type { ChannelTransforms } from './apply-equalization.js';
+import type { EqualizedGraph } from './cross-layer-equalization.js';
 
 /** A float graph with all that any placement on it needs. */
-export interface Refined {
+export interface CalibratedGraph {
   graph: Graph;
-  encodings: Encodings;
+  channelTransforms: ChannelTransforms;
   /** For every tensor with a pair. */
   ranges: Map<string, Range>;
   weights: Map<string, LayerWeights>;
 }
 
 /** plan → emit, for one placement. */
-export function quantizedGraph(
-  refined: Refined,
+export function buildQuantizedGraph(
+  refined: CalibratedGraph,
   placement: Placement,
   options: Settings,
   final?: RewriteContext,
@@ -55,15 +55,15 @@ function hasNoBias(node: Node): boolean {
   return node.inputs[2]?.constant?.floats().every((bias) => bias === 0) ?? true;
 }
 
-export function roundLayers(equalized: Equalized, rounding: Rounding): Promise<Refined> {
+export function roundLayers(equalized: EqualizedGraph, rounding: Rounding): Promise<CalibratedGraph> {
   return withLinearAlgebra((algebra) => roundEach(equalized, rounding, algebra));
 }
 
 async function roundEach(
-  { graph, ranges, encodings }: Equalized,
+  { graph, ranges, channelTransforms: encodings }: EqualizedGraph,
   rounding: Rounding,
   algebra: LinearAlgebra,
-): Promise<Refined> {
+): Promise<CalibratedGraph> {
   const { placement, hessians, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
   const grids = chooseGrids(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
@@ -103,5 +103,5 @@ async function roundEach(
     name,
     required(ranges.get(gridOf), 'range'),
   ]);
-  return { graph, encodings, weights, ranges: new Map([...carried, ...ranges]) };
+  return { graph, channelTransforms: encodings, weights, ranges: new Map([...carried, ...ranges]) };
 }

@@ -5,20 +5,20 @@ import type { Node } from '../../ir/graph/node.js';
 import { dataConsumers, isNegativePart, isReluLike, padsWithZero } from '../../ir/operators.js';
 
 /** Which class each channel of a tensor is in. The channels of one class must be scaled alike. */
-export interface Channels {
+export interface ChannelClasses {
   axis: number;
   classes: Int32Array;
 }
 
 /** How a node that is blind to a positive scale on each channel passes its input's channels on. */
-export interface Flow {
-  outputs: Channels[];
+export interface ChannelFlow {
+  outputs: ChannelClasses[];
   /** Whether it is blind to a shift of each channel too. */
-  carriesShift: boolean;
+  preservesOffsets: boolean;
 }
 
 /** The channels survive on an axis that has the same sizes before it, or the same after it. */
-function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined {
+function reshaped(node: Node, { axis, classes }: ChannelClasses): ChannelClasses | undefined {
   const from = node.input.dims;
   const to = node.output.dims;
   if (!from || !to || classes.length === 1) return undefined;
@@ -37,7 +37,7 @@ function reshaped(node: Node, { axis, classes }: Channels): Channels | undefined
   return { axis: at, classes: Int32Array.from({ length: Number(to[at]) }, (_, c) => classes[Math.floor(c / repeats)]) };
 }
 
-function split(node: Node, input: Channels, rank: number): Channels[] | undefined {
+function split(node: Node, input: ChannelClasses, rank: number): ChannelClasses[] | undefined {
   if (normalizeAxis(node.number('axis', 0), rank) !== input.axis) return node.results.map(() => input);
   const counts = node.results.flatMap((part) => staticAxisSize(part, input.axis) ?? []);
   if (counts.length < node.outputs.length) return undefined;
@@ -48,7 +48,7 @@ function split(node: Node, input: Channels, rank: number): Channels[] | undefine
   });
 }
 
-function sliced(node: Node, input: Channels, rank: number): Channels | undefined {
+function sliced(node: Node, input: ChannelClasses, rank: number): ChannelClasses | undefined {
   const [starts, , axes, steps] = [1, 2, 3, 4].map((index) => node.inputs[index]?.constant?.numbers());
   const at = axes?.findIndex((axis) => (axis + rank) % rank === input.axis);
   if (at === -1) return input;
@@ -59,10 +59,10 @@ function sliced(node: Node, input: Channels, rank: number): Channels | undefined
 }
 
 /** For nodes with one data input. */
-export function flowThrough(node: Node, input: Channels): Flow | undefined {
+export function propagateChannels(node: Node, input: ChannelClasses): ChannelFlow | undefined {
   const rank = node.input.dims?.length ?? 0;
-  const flow = (output: Channels | false | undefined, carriesShift = true): Flow | undefined =>
-    output ? { outputs: [output], carriesShift } : undefined;
+  const flow = (output: ChannelClasses | false | undefined, carriesShift = true): ChannelFlow | undefined =>
+    output ? { outputs: [output], preservesOffsets: carriesShift } : undefined;
   const sameChannels =
     input.axis === 1 && staticChannelCount(node.output) === input.classes.length && node.results.length === 1;
   switch (node.op) {
@@ -105,7 +105,7 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
       return flow(sliced(node, input, rank));
     case 'Split': {
       const outputs = split(node, input, rank);
-      return outputs && { outputs, carriesShift: true };
+      return outputs && { outputs, preservesOffsets: true };
     }
     default:
       return undefined;
@@ -113,9 +113,9 @@ export function flowThrough(node: Node, input: Channels): Flow | undefined {
 }
 
 /** For nodes that deal several channels out to the pixels of one: how many channels result, and which each joins. */
-export function mergedChannel(
+export function findChannelMerge(
   node: Node,
-  { axis, classes }: Channels,
+  { axis, classes }: ChannelClasses,
 ): { count: number; of: (channel: number) => number } | undefined {
   const from = node.input.dims ?? [];
   const to = node.output.dims ?? [];

@@ -7,10 +7,10 @@ import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumul
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
 import type { MinMaxByTensor, MinMaxStatistics } from '../observers/min-max.js';
-import { clippingShare } from './clipping-share.js';
-import type { Equalized, Recipe } from './cross-layer-equalization.js';
+import { computeClippingRatio } from './clipping-ratio.js';
+import type { EqualizedGraph, RangeConfig } from './cross-layer-equalization.js';
 
-export const ALL_STEPS = [
+export const ALL_OPTIMIZATION_STEPS = [
   'range-margin',
   'equalization-scales',
   'equalization-offsets',
@@ -19,7 +19,7 @@ export const ALL_STEPS = [
   'gptq',
 ] as const;
 
-export type Step = (typeof ALL_STEPS)[number];
+export type OptimizationStep = (typeof ALL_OPTIMIZATION_STEPS)[number];
 
 /** Clipping errors all have one sign and fall on the strongest responses, so the next layer does not average them out. */
 const CLIPPING_COST = 4;
@@ -39,28 +39,28 @@ const LEAST_CLIPPING = 0.02;
 /** How many samples of each sort judge it. */
 const TRIM_JUDGES = { rare: 8, usual: 16 };
 
-export interface RecipeSearch {
+export interface RangeConfigSearch {
   baseline: Baseline;
   job: Job;
   data: Dataset;
   heldOut: Dataset;
-  steps: readonly Step[];
-  all: MinMaxByTensor;
+  steps: readonly OptimizationStep[];
+  minMax: MinMaxByTensor;
   /** Without the held-out samples. */
-  fitted: MinMaxByTensor;
-  byRarity: readonly string[];
+  minMaxWithoutHeldOut: MinMaxByTensor;
+  samplesByRarity: readonly string[];
   /**
    * Most layers are on tokens, and have a scale for each output. Gains then cost the weights far less than they spare the
    * inputs. Trimming gained 0.3 dB at most on BERT and ViT-B, for a fifth of the whole time.
    */
-  onTokens: boolean;
+  isTransformer: boolean;
   /** In a model that speaks, the tensors that run at about the rate of its sound. */
   waveforms: ReadonlySet<string>;
   /** What all the samples needed of each tensor. */
-  seen: ReadonlyMap<string, ChannelRanges>;
-  equalize(recipe: Recipe, extremes: MinMaxByTensor): Promise<Equalized>;
+  observedRanges: ReadonlyMap<string, ChannelRanges>;
+  equalize(recipe: RangeConfig, extremes: MinMaxByTensor): Promise<EqualizedGraph>;
   /** A quantized model, with weights rounded the quick way. */
-  trial(equalized: Equalized, stage: string): Promise<Graph>;
+  buildTrial(equalized: EqualizedGraph, stage: string): Promise<Graph>;
 }
 
 const errorOf = (tally: MetricAccumulator): number => summarizeErrors(tally).meanError;
@@ -88,9 +88,9 @@ export function winsClearly(challenger: MetricAccumulator, holder: MetricAccumul
 }
 
 async function tryOut(
-  { trial, baseline }: RecipeSearch,
+  { buildTrial: trial, baseline }: RangeConfigSearch,
   what: string,
-  equalized: Equalized,
+  equalized: EqualizedGraph,
   data: Dataset,
 ): Promise<MetricAccumulator> {
   return baseline.judge([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
@@ -99,15 +99,15 @@ async function tryOut(
 const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} dB`;
 
 /** Equalizing hurts through channels that fire on new samples, which only held-out ones can show. */
-async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Recipe> {
-  const { equalize, fitted, seen, heldOut, steps, job } = search;
+async function chooseRanges(search: RangeConfigSearch, equalized: RangeConfig): Promise<RangeConfig> {
+  const { equalize, minMaxWithoutHeldOut: fitted, observedRanges: seen, heldOut, steps, job } = search;
   const first = await equalize(equalized, fitted);
-  if (search.onTokens && clippingShare(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
-  const candidates: [string, Recipe][] = [['equalized ranges', equalized]];
+  if (search.isTransformer && computeClippingRatio(first, seen, heldOut.size) < LEAST_CLIPPING) return equalized;
+  const candidates: [string, RangeConfig][] = [['equalized ranges', equalized]];
   if (steps.includes('range-margin')) candidates.push(['wide headroom', { ...equalized, minMargin: WIDE_HEADROOM }]);
   candidates.push(['plain ranges', {}]);
 
-  let winner: { recipe: Recipe; tally: MetricAccumulator } | undefined;
+  let winner: { recipe: RangeConfig; tally: MetricAccumulator } | undefined;
   for (const [what, recipe] of candidates) {
     const tally = await tryOut(search, what, winner ? await equalize(recipe, fitted) : first, heldOut);
     job.log(`The recipe with ${what} has ${inDecibels(errorOf(tally))}`);
@@ -117,8 +117,8 @@ async function chooseRanges(search: RecipeSearch, equalized: Recipe): Promise<Re
 }
 
 /** Trimming hurts on the rare samples that it clips. So it is judged on the rarest, and on a few that stand for the rest. */
-async function chooseTrimming(search: RecipeSearch, recipes: readonly Recipe[]): Promise<Recipe> {
-  const { equalize, all, data, byRarity, job } = search;
+async function chooseTrimming(search: RangeConfigSearch, recipes: readonly RangeConfig[]): Promise<RangeConfig> {
+  const { equalize, minMax: all, data, samplesByRarity: byRarity, job } = search;
   const rare = byRarity.slice(0, TRIM_JUDGES.rare);
   const usual = data.without(...rare).take(TRIM_JUDGES.usual);
   const weightOf = (sample: string): number => (rare.includes(sample) ? 1 : (data.size - rare.length) / usual.size);
@@ -142,19 +142,22 @@ function hasRarePeaks({ high, low }: MinMaxStatistics): boolean {
 }
 
 /** Each refinement that can hurt is kept only where the model's outputs show that it helps. */
-export async function chooseRecipe(search: RecipeSearch): Promise<Recipe> {
-  const { steps, all, data, waveforms } = search;
-  const encoding = { gains: steps.includes('equalization-scales'), shifts: steps.includes('equalization-offsets') };
+export async function chooseRangeConfig(search: RangeConfigSearch): Promise<RangeConfig> {
+  const { steps, minMax: all, data, waveforms } = search;
+  const encoding = {
+    equalizationScales: steps.includes('equalization-scales'),
+    equalizationOffsets: steps.includes('equalization-offsets'),
+  };
   const trims = steps.includes('clipping');
   if (trims && waveforms.size) {
-    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, trim, trimmed: waveforms }));
-    return chooseTrimming({ ...search, data: data.take(SPEECH.judges), byRarity: [] }, recipes);
+    const recipes = SPEECH.trims.map((trim) => ({ ...encoding, clipFactor: trim, clippedTensors: waveforms }));
+    return chooseTrimming({ ...search, data: data.take(SPEECH.judges), samplesByRarity: [] }, recipes);
   }
   const recipe = await chooseRanges(search, {
     ...encoding,
     clippingCost: steps.includes('range-margin') ? CLIPPING_COST : undefined,
   });
-  return trims && !search.onTokens && [...all.values()].some(hasRarePeaks)
+  return trims && !search.isTransformer && [...all.values()].some(hasRarePeaks)
     ? chooseTrimming(search, [recipe, { ...recipe, clipFactor: TRIM }])
     : recipe;
 }

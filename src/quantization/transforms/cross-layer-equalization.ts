@@ -11,46 +11,50 @@ import {
 } from '../observers/calibration-ranges.js';
 import type { MinMaxStatistics } from '../observers/min-max.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
-import { type Encodings, encodeChannels, encodingsOf } from './apply-equalization.js';
-import { chooseShifts } from './equalization-offsets.js';
-import { chooseGains } from './equalization-scales.js';
+import { type ChannelTransforms, createChannelTransforms, createEqualizationPass } from './apply-equalization.js';
+import { chooseEqualizationOffsets } from './equalization-offsets.js';
+import { chooseEqualizationScales } from './equalization-scales.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** One way to turn the extremes into ranges. Which is best depends on the model, so several are tried. */
-export interface Recipe extends RangeFitOptions {
+export interface RangeConfig extends RangeFitOptions {
   /** Scale each channel up toward the range of its tensor. */
-  gains?: boolean;
+  equalizationScales?: boolean;
   /** Centre each channel of the signed tensors. */
-  shifts?: boolean;
+  equalizationOffsets?: boolean;
 }
 
-export interface Equalized {
+export interface EqualizedGraph {
   graph: Graph;
-  encodings: Encodings;
+  channelTransforms: ChannelTransforms;
   ranges: Map<string, Range>;
   /** The same from the plain minimum and maximum. */
-  observed(): Map<string, Range>;
+  computeMinMaxRanges(): Map<string, Range>;
 }
 
-export interface EqualizeInputs {
+export interface EqualizationInputs {
   graph: Graph;
   placement: Placement;
-  map: ChannelMap;
+  channelMap: ChannelMap;
   options: Settings;
 }
 
 /** Cross-layer equalization (Nagel et al., 2019): scales and shifts each quantized tensor's channels so that all fill its grid. */
-export async function equalize(
-  inputs: EqualizeInputs,
+export async function equalizeChannels(
+  inputs: EqualizationInputs,
   extremes: ReadonlyMap<string, MinMaxStatistics>,
-  recipe: Recipe,
+  recipe: RangeConfig,
   job?: Job,
-): Promise<Equalized> {
-  const { graph, placement, map } = inputs;
+): Promise<EqualizedGraph> {
+  const { graph, placement, channelMap: map } = inputs;
   const envelopes = computeChannelRanges(graph, placement, extremes, recipe);
-  const shifts = recipe.shifts ? chooseShifts(graph, map, envelopes) : new Map<string, Float64Array>();
-  const gains = recipe.gains ? chooseGains({ ...inputs, envelopes, shifts }) : new Float64Array(map.classCount).fill(1);
-  const encodings = encodingsOf(map, gains, shifts);
+  const shifts = recipe.equalizationOffsets
+    ? chooseEqualizationOffsets(graph, map, envelopes)
+    : new Map<string, Float64Array>();
+  const gains = recipe.equalizationScales
+    ? chooseEqualizationScales({ ...inputs, channelRanges: envelopes, offsets: shifts })
+    : new Float64Array(map.classCount).fill(1);
+  const encodings = createChannelTransforms(map, gains, shifts);
   const rangeFor = (name: string, envelope: ChannelRanges): Range => {
     const range = computeTensorRange(envelope, encodings.get(name));
     // Gains blow up the negatives that a rectifier discards. Charging those to the naive pair would rig the ablation.
@@ -62,6 +66,6 @@ export async function equalize(
   const ranges = rangesOf(envelopes);
   const observed = () => rangesOf(computeChannelRanges(graph, placement, extremes, {}));
   const encoded = graph.clone();
-  await runPass(encoded, encodeChannels(map, encodings), inputs.options, job);
-  return { graph: encoded, encodings, ranges, observed };
+  await runPass(encoded, createEqualizationPass(map, encodings), inputs.options, job);
+  return { graph: encoded, channelTransforms: encodings, ranges, computeMinMaxRanges: observed };
 }

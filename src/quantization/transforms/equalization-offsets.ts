@@ -3,7 +3,7 @@ import { staticAxisSize } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
-import { flowThrough } from './channel-flow.js';
+import { propagateChannels } from './channel-flow.js';
 import type { ChannelMap } from './trace-channels.js';
 
 type Shifts = Map<string, Float64Array>;
@@ -19,20 +19,25 @@ function inherited(node: Node, map: ChannelMap, shifts: Shifts): Float64Array[] 
   const shift = shifts.get(node.input.name);
   if (!input || !shift) return undefined;
   // Sending the channels' own numbers through the node shows where each one lands.
-  const flow = flowThrough(node, { axis: input.axis, classes: input.classes.map((_, c) => c) });
+  const flow = propagateChannels(node, { axis: input.axis, classes: input.classes.map((_, c) => c) });
   return flow?.outputs.map(({ classes }) => Float64Array.from(classes, (c) => shift[c]));
 }
 
 /** What to subtract from each channel of the signed tensors, so that it sits in the middle of a symmetric grid. */
-export function chooseShifts(graph: Graph, map: ChannelMap, envelopes: ReadonlyMap<string, ChannelRanges>): Shifts {
+export function chooseEqualizationOffsets(
+  graph: Graph,
+  map: ChannelMap,
+  envelopes: ReadonlyMap<string, ChannelRanges>,
+): Shifts {
   const shifts: Shifts = new Map();
   // A shift would add a second pass to a Mul that only applies gains.
-  const bare = new Set(map.affines.filter(({ affine }) => isIdentityAffine(affine)).map(({ output }) => output));
-  const isFree = ({ name }: Value): boolean => map.sources.has(name) && !map.unshiftable.has(name) && !bare.has(name);
+  const bare = new Set(map.floatAffines.filter(({ affine }) => isIdentityAffine(affine)).map(({ output }) => output));
+  const isFree = ({ name }: Value): boolean =>
+    map.transformSources.has(name) && !map.tensorsWithoutOffsets.has(name) && !bare.has(name);
   for (const node of graph.nodes()) {
     if (!node.results.length || !map.tensors.has(node.id)) continue;
     const envelope = envelopes.get(node.id);
-    if (map.sources.has(node.id)) {
+    if (map.transformSources.has(node.id)) {
       if (envelope?.signed && isFree(node.output)) shifts.set(node.id, envelope.centre);
       continue;
     }

@@ -11,7 +11,7 @@ import { type GridOptions, gridKind, onlyConcatenated } from '../qdq/quantizatio
 import type { ChannelMap } from './trace-channels.js';
 
 /** A channel that needs more was all but silent in calibration, and would saturate at once if it fired. */
-export const MAX_GAIN = 1024;
+export const MAX_EQUALIZATION_SCALE = 1024;
 /** Gains turn a HardSwish's gate from a Clip into a Conv. That is worth it if they leave at most this share of the noise. */
 const WORTH_A_GATE = 1 / 3;
 
@@ -57,19 +57,26 @@ function connected(demands: Demand[]): Demand[][] {
   });
 }
 
-export interface GainInputs {
+export interface ScaleInputs {
   graph: Graph;
   placement: Placement;
-  map: ChannelMap;
-  envelopes: ReadonlyMap<string, ChannelRanges>;
-  shifts: ReadonlyMap<string, Float64Array>;
+  channelMap: ChannelMap;
+  channelRanges: ReadonlyMap<string, ChannelRanges>;
+  offsets: ReadonlyMap<string, Float64Array>;
   options: GridOptions;
 }
 
 /** The gain of each class that makes its channels just fill their grids. No gain is below 1. */
-function fullGains({ graph, placement, map, envelopes, shifts, options }: GainInputs): Float64Array {
-  const limits = new Float64Array(map.classCount).fill(MAX_GAIN);
-  for (const id of map.frozen) limits[id] = 1;
+function fullGains({
+  graph,
+  placement,
+  channelMap: map,
+  channelRanges: envelopes,
+  offsets: shifts,
+  options,
+}: ScaleInputs): Float64Array {
+  const limits = new Float64Array(map.classCount).fill(MAX_EQUALIZATION_SCALE);
+  for (const id of map.frozenClasses) limits[id] = 1;
   const demands: Demand[] = [];
   for (const [name, envelope] of envelopes) {
     const value = graph.value(name);
@@ -122,7 +129,7 @@ function fullGains({ graph, placement, map, envelopes, shifts, options }: GainIn
  * The residual sums of a pre-activation network, which go on both as they are and through a Relu. Their norms were
  * folded into the weights that read them, and a full gain levels those weights again.
  */
-function rectifiedSums({ graph, placement }: GainInputs): string[] {
+function rectifiedSums({ graph, placement }: ScaleInputs): string[] {
   return [...placement.onCodes].filter((id) => {
     const node = graph.value(id).producer;
     return node?.op === 'Relu' && node.input.producer?.op === 'Add';
@@ -133,22 +140,23 @@ function rectifiedSums({ graph, placement }: GainInputs): string[] {
  * A dense layer that undoes a gain loses resolution in that channel's weights, so its inputs get only the square root of
  * their full gain. A depthwise layer has a scale for each channel, and loses nothing.
  */
-export function chooseGains(inputs: GainInputs): Float64Array {
+export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
   const dense = new Set<number>();
   for (const id of inputs.placement.layers) {
     const layer = asLayer(inputs.graph.value(id).producer);
     if (layer && !isDepthwise(layer))
-      for (const c of inputs.map.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
+      for (const c of inputs.channelMap.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
   }
-  for (const id of rectifiedSums(inputs)) for (const c of inputs.map.tensors.get(id)?.classes ?? []) dense.delete(c);
+  for (const id of rectifiedSums(inputs))
+    for (const c of inputs.channelMap.tensors.get(id)?.classes ?? []) dense.delete(c);
   const gains = fullGains(inputs).map((gain, id) => (dense.has(id) ? Math.sqrt(gain) : gain));
   const dropUnlessWorth = (value: Value, worth: number): void => {
-    const classes = inputs.map.tensors.get(value.name)?.classes ?? new Int32Array();
+    const classes = inputs.channelMap.tensors.get(value.name)?.classes ?? new Int32Array();
     const noiseLeft = classes.reduce((sum, id) => sum + gains[id] ** -2, 0) / classes.length;
     if (!isWorthScaling(value, noiseLeft <= worth)) for (const id of classes) gains[id] = 1;
   };
   for (const { x } of uniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
-  for (const { output, affine } of inputs.map.affines)
+  for (const { output, affine } of inputs.channelMap.floatAffines)
     if (isIdentityAffine(affine)) dropUnlessWorth(inputs.graph.value(output), WORTH_A_MUL);
   return gains;
 }

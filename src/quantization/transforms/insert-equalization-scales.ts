@@ -36,7 +36,7 @@ export const insertEqualizationScales: Rewrite = {
       const wanted = isWorthScaling(value, computed.has(value) || readers.some(({ type }) => type === 'Gemm'));
       if (!readers.length || channels < 2 || !wanted || !isFloat(value)) continue;
       const classes = map.tensors.get(value.name)?.classes;
-      if (classes?.some((id) => !map.frozen.has(id))) continue;
+      if (classes?.some((id) => !map.frozenClasses.has(id))) continue;
       const ones = addPerChannelConstant(graph, new Float32Array(channels).fill(1), value, 1);
       const scaled = graph.op('Mul', [value, ones], {}, `${value.name}_scaled`);
       copyScaling(scaled, value);

@@ -19,21 +19,26 @@ import { RANGE_METHODS } from '../observers/range-methods.js';
 import { withNaivePairs } from '../qdq/fusion-aware-placement.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
 import { gridKind } from '../qdq/quantization-parameters.js';
-import { keepsFunction } from './apply-equalization.js';
-import { quantizedGraph, type Refined, roundLayers } from './calibrated-graph.js';
-import { ALL_STEPS, chooseRecipe, type Step } from './choose-range-config.js';
-import { costlyDecodings } from './costly-rescales.js';
-import { type Equalized, type EqualizeInputs, equalize, type Recipe } from './cross-layer-equalization.js';
+import { preservesFunction } from './apply-equalization.js';
+import { buildQuantizedGraph, type CalibratedGraph, roundLayers } from './calibrated-graph.js';
+import { ALL_OPTIMIZATION_STEPS, chooseRangeConfig, type OptimizationStep } from './choose-range-config.js';
+import { findCostlyInverseTransforms } from './costly-inverse-transforms.js';
+import {
+  type EqualizationInputs,
+  type EqualizedGraph,
+  equalizeChannels,
+  type RangeConfig,
+} from './cross-layer-equalization.js';
 import { traceChannels } from './trace-channels.js';
 
-export interface RefineOptions extends Settings {
+export interface OptimizationOptions extends Settings {
   /** All, but for the benchmark that measures what each is worth. */
-  steps?: readonly Step[];
+  steps?: readonly OptimizationStep[];
 }
 
-export interface RefineInputs {
+export interface OptimizationInputs {
   data: Dataset;
-  options: RefineOptions;
+  options: OptimizationOptions;
   reference: Reference;
   baseline: Baseline;
   job: Job;
@@ -44,14 +49,14 @@ const LEAST_SAMPLES = 8;
 const MOST_HELD_OUT = 32;
 
 async function rangesByMethod(
-  equalized: Equalized,
+  equalized: EqualizedGraph,
   placement: Placement,
   data: Dataset,
-  options: RefineOptions,
+  options: OptimizationOptions,
 ): Promise<Map<string, Range>> {
   const { method } = options;
   if (method === 'auto') return equalized.ranges;
-  const ranges = equalized.observed();
+  const ranges = equalized.computeMinMaxRanges();
   if (method === 'minmax') return ranges;
   for (const [name, histogram] of await collectHistograms(equalized.graph, data, ranges)) {
     const kind = gridKind(required(placement.pairs.get(name), 'pair'), histogram.low < 0, options);
@@ -60,16 +65,16 @@ async function rangesByMethod(
   return ranges;
 }
 
-function stepsOf({ effort, steps = ALL_STEPS }: RefineOptions): readonly Step[] {
+function stepsOf({ effort, steps = ALL_OPTIMIZATION_STEPS }: OptimizationOptions): readonly OptimizationStep[] {
   return effort === 'default' ? steps : [];
 }
 
 /** The statistics that `refine` will need. */
-export function requestFor(
+export function createStatisticsRequest(
   graph: Graph,
   placement: Placement,
   data: Dataset,
-  options: RefineOptions,
+  options: OptimizationOptions,
 ): StatisticsRequest {
   const refines = stepsOf(options).length > 0;
   const searches = refines && placement.layers.size > 0 && data.size >= LEAST_SAMPLES;
@@ -100,43 +105,60 @@ function waveformsIn(graph: Graph, { heads: answers }: OutputSchema): Set<string
 
 /** Like a rewrite, an encoding that changes the graph's function is left out. */
 async function checkedEqualize(
-  inputs: EqualizeInputs,
+  inputs: EqualizationInputs,
   extremes: MinMaxByTensor,
-  recipe: Recipe,
+  recipe: RangeConfig,
   { reference, job }: { reference: Reference; job: Job },
-): Promise<Equalized> {
-  const equalized = await equalize(inputs, extremes, recipe, job);
-  const { graph, encodings } = equalized;
-  const fault = encodings.size && keepsFunction(graph, encodings) && (await faultIn(graph, reference, job));
+): Promise<EqualizedGraph> {
+  const equalized = await equalizeChannels(inputs, extremes, recipe, job);
+  const { graph, channelTransforms: encodings } = equalized;
+  const fault = encodings.size && preservesFunction(graph, encodings) && (await faultIn(graph, reference, job));
   if (!fault) return equalized;
   job.warn(`Left out the channels' gains and shifts, which ${fault}. The model may be less faithful for it.`);
-  return equalize(inputs, extremes, { ...recipe, gains: false, shifts: false }, job);
+  return equalizeChannels(inputs, extremes, { ...recipe, equalizationScales: false, equalizationOffsets: false }, job);
 }
 
 /** Finds the ranges and the integer weights for a placement. */
-export async function refine(
+export async function optimizeRangesAndWeights(
   graph: Graph,
   placement: Placement,
   { minMax: all, minMaxWithoutHeldOut: fitted, heldOut, hessians, samplesByRarity: byRarity }: CalibrationStatistics,
-  { data, options, reference, baseline, job }: RefineInputs,
-): Promise<Refined> {
+  { data, options, reference, baseline, job }: OptimizationInputs,
+): Promise<CalibratedGraph> {
   const steps = stepsOf(options);
   const traced = traceChannels(graph, placement, () => usesLowerings(options));
   const seen = computeChannelRanges(graph, placement, all, {});
-  const costly = fitted ? costlyDecodings(graph, traced, seen) : new Set();
+  const costly = fitted ? findCostlyInverseTransforms(graph, traced, seen) : new Set();
   const map = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
-  const inputs = { graph, placement, map, options };
+  const inputs = { graph, placement, channelMap: map, options };
   const rounding = { placement, hessians, options, job, correct: steps.includes('bias-correction') };
-  const trial = async (equalized: Equalized, stage: string): Promise<Graph> => {
+  const trial = async (equalized: EqualizedGraph, stage: string): Promise<Graph> => {
     const refined = await roundLayers(equalized, { ...rounding, compensate: false, stage });
-    return quantizedGraph(refined, placement, options);
+    return buildQuantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'clipping');
-  const equalizeBy = (own: Recipe, from: MinMaxByTensor): Promise<Equalized> => equalize(inputs, from, own);
-  const search = { baseline, job, data, heldOut, steps: usable, all, seen, byRarity, equalize: equalizeBy, trial };
+  const equalizeBy = (own: RangeConfig, from: MinMaxByTensor): Promise<EqualizedGraph> =>
+    equalizeChannels(inputs, from, own);
+  const search = {
+    baseline,
+    job,
+    data,
+    heldOut,
+    steps: usable,
+    minMax: all,
+    observedRanges: seen,
+    samplesByRarity: byRarity,
+    equalize: equalizeBy,
+    buildTrial: trial,
+  };
   const onTokens = !options.perTensor && 2 * listTokenLayers(graph, placement).length > placement.layers.size;
   const recipe = fitted
-    ? await chooseRecipe({ ...search, fitted, onTokens, waveforms: waveformsIn(graph, await baseline.use(heldOut)) })
+    ? await chooseRangeConfig({
+        ...search,
+        minMaxWithoutHeldOut: fitted,
+        isTransformer: onTokens,
+        waveforms: waveformsIn(graph, await baseline.use(heldOut)),
+      })
     : {};
 
   const measured = options.naive ? withNaivePairs(placement) : placement;

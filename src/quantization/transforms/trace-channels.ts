@@ -18,7 +18,7 @@ import {
 } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
 import type { Placement } from '../qdq/qdq-plan.js';
-import { type Channels, flowThrough, mergedChannel } from './channel-flow.js';
+import { type ChannelClasses, findChannelMerge, propagateChannels } from './channel-flow.js';
 
 /** A run of affine nodes that stays in float. Like a layer, it can take any encoding on either side. */
 export interface FloatAffine {
@@ -30,28 +30,28 @@ export interface FloatAffine {
 
 /** Where each channel of each tensor comes from and goes to. Tensors and nodes are named as in a plan. */
 export interface ChannelMap {
-  tensors: Map<string, Channels>;
+  tensors: Map<string, ChannelClasses>;
   classCount: number;
   /** Classes that something reads which cannot undo a scale. */
-  frozen: Set<number>;
+  frozenClasses: Set<number>;
   /** Tensors that reach something which cannot undo a shift. */
-  unshiftable: Set<string>;
+  tensorsWithoutOffsets: Set<string>;
   /** Tensors whose producer can write any encoding. */
-  sources: Set<string>;
-  affines: FloatAffine[];
+  transformSources: Set<string>;
+  floatAffines: FloatAffine[];
   /** Tensors to decode in float for these readers. */
-  decodings: { tensor: string; reader: string }[];
+  inverseTransforms: { tensor: string; reader: string }[];
 }
 
 class Tracer {
   readonly map: ChannelMap = {
     tensors: new Map(),
     classCount: 0,
-    frozen: new Set(),
-    unshiftable: new Set(),
-    sources: new Set(),
-    affines: [],
-    decodings: [],
+    frozenClasses: new Set(),
+    tensorsWithoutOffsets: new Set(),
+    transformSources: new Set(),
+    floatAffines: [],
+    inverseTransforms: [],
   };
   readonly #parents: number[] = [];
   readonly #shiftEdges: [from: string, to: string][] = [];
@@ -72,14 +72,14 @@ class Tracer {
         !this.body.has(node) && !SATURATION_INPUT_BY_OP.has(node.type) && !matchGatedActivation(node) && !node.excluded;
       const surveyed = isMarkedForScaling(value, 'channels') && !this.placement.integer.has(node.id);
       const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
-      if (decodable) this.map.decodings.push({ tensor: value.name, reader: node.id });
+      if (decodable) this.map.inverseTransforms.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
     }
   }
 
   freeze(value: Value): void {
-    for (const id of this.#of(value)?.classes ?? []) this.map.frozen.add(id);
-    this.map.unshiftable.add(value.name);
+    for (const id of this.#of(value)?.classes ?? []) this.map.frozenClasses.add(id);
+    this.map.tensorsWithoutOffsets.add(value.name);
   }
 
   /** Tensors on one side of layers that share a weight must have the same gains, or none. */
@@ -96,13 +96,18 @@ class Tracer {
 
   finish(): ChannelMap {
     const { map } = this;
-    for (const [from, to] of this.#shiftEdges.toReversed()) if (map.unshiftable.has(to)) map.unshiftable.add(from);
+    for (const [from, to] of this.#shiftEdges.toReversed())
+      if (map.tensorsWithoutOffsets.has(to)) map.tensorsWithoutOffsets.add(from);
     for (const [name, { axis, classes }] of map.tensors)
       map.tensors.set(name, { axis, classes: classes.map((id) => this.#root(id)) });
-    return { ...map, classCount: this.#parents.length, frozen: new Set([...map.frozen].map((id) => this.#root(id))) };
+    return {
+      ...map,
+      classCount: this.#parents.length,
+      frozenClasses: new Set([...map.frozenClasses].map((id) => this.#root(id))),
+    };
   }
 
-  #of(value: Value | undefined): Channels | undefined {
+  #of(value: Value | undefined): ChannelClasses | undefined {
     return value && this.map.tensors.get(value.name);
   }
 
@@ -117,20 +122,20 @@ class Tracer {
     this.#parents[this.#root(b)] = this.#root(a);
   }
 
-  #fresh(axis: number, count: number): Channels {
+  #fresh(axis: number, count: number): ChannelClasses {
     return { axis, classes: Int32Array.from({ length: count }, () => this.#parents.push(this.#parents.length) - 1) };
   }
 
   #source(value: Value, axis: number, count: number): void {
     this.map.tensors.set(value.name, this.#fresh(axis, count));
-    this.map.sources.add(value.name);
+    this.map.transformSources.add(value.name);
   }
 
-  #pass(inputs: Value[], output: Value, channels: Channels, carriesShift: boolean): Value[] {
+  #pass(inputs: Value[], output: Value, channels: ChannelClasses, carriesShift: boolean): Value[] {
     this.map.tensors.set(output.name, channels);
     for (const { name } of inputs) {
       if (carriesShift) this.#shiftEdges.push([name, output.name]);
-      else this.map.unshiftable.add(name);
+      else this.map.tensorsWithoutOffsets.add(name);
     }
     return inputs;
   }
@@ -140,7 +145,7 @@ class Tracer {
     const layer = asLayer(node);
     if (layer) {
       this.#source(node.output, 1, layer.outputs);
-      if (isPadded(layer)) this.map.unshiftable.add(node.input.name);
+      if (isPadded(layer)) this.map.tensorsWithoutOffsets.add(node.input.name);
       return this.#of(node.input)?.axis === 1 ? [node.input] : [];
     }
     const gain = node.inputs[1]?.constant;
@@ -163,7 +168,7 @@ class Tracer {
     const { affine, end } = composeAffinesAfter(node.output, axis);
     for (let step = end.producer; step && step !== node; step = soleVariableInput(step)?.producer)
       this.#absorbed.add(step);
-    this.map.affines.push({ input: x.name, output: end.name, axis, affine: composeAffines(first, affine) });
+    this.map.floatAffines.push({ input: x.name, output: end.name, axis, affine: composeAffines(first, affine) });
     this.#source(end, axis, first.scale.length);
     return [x];
   }
@@ -191,7 +196,7 @@ class Tracer {
         return undefined;
       const classes = operands.flatMap((value, index) => {
         const known = parts[index] ?? this.#fresh(first.axis, staticAxisSize(value, first.axis) ?? 0);
-        if (!parts[index]) for (const id of known.classes) this.map.frozen.add(id);
+        if (!parts[index]) for (const id of known.classes) this.map.frozenClasses.add(id);
         return [...known.classes];
       });
       return this.#pass(operands, node.output, { axis: first.axis, classes: Int32Array.from(classes) }, true);
@@ -204,7 +209,7 @@ class Tracer {
   #single(node: Node): Value[] | undefined {
     const input = this.#of(node.inputs[0]);
     if (!input) return undefined;
-    const merged = mergedChannel(node, input);
+    const merged = findChannelMerge(node, input);
     if (merged) {
       const classes = new Int32Array(merged.count).fill(-1);
       for (const [c, id] of input.classes.entries()) {
@@ -213,10 +218,10 @@ class Tracer {
       }
       return this.#pass([node.input], node.output, { axis: input.axis, classes }, false);
     }
-    const flow = flowThrough(node, input);
+    const flow = propagateChannels(node, input);
     if (!flow) return undefined;
     for (const [index, value] of node.results.entries())
-      this.#pass([node.input], value, flow.outputs[index], flow.carriesShift);
+      this.#pass([node.input], value, flow.outputs[index], flow.preservesOffsets);
     return [node.input];
   }
 }

@@ -12,9 +12,12 @@ import { takeReference } from '../../../src/passes/reference.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../../../src/passes/simplify/simplifications.js';
 import { calibrate } from '../../../src/quantization/observers/calibrate.js';
 import { place } from '../../../src/quantization/qdq/fusion-aware-placement.js';
-import { quantizedGraph } from '../../../src/quantization/transforms/calibrated-graph.js';
-import { ALL_STEPS, winsClearly } from '../../../src/quantization/transforms/choose-range-config.js';
-import { refine, requestFor } from '../../../src/quantization/transforms/optimize-ranges.js';
+import { buildQuantizedGraph } from '../../../src/quantization/transforms/calibrated-graph.js';
+import { ALL_OPTIMIZATION_STEPS, winsClearly } from '../../../src/quantization/transforms/choose-range-config.js';
+import {
+  createStatisticsRequest,
+  optimizeRangesAndWeights,
+} from '../../../src/quantization/transforms/optimize-ranges.js';
 import { model } from '../../support/build.js';
 import { graphOf, nodesOf, quantized, rewritten, run, samples, sqnr } from '../../support/run.js';
 
@@ -22,14 +25,14 @@ const OPTIONS = resolveSettings({});
 const using = (source, feeds, work) =>
   withData(feeds, graphOf(source), { options: {}, limit: 100, job: new Job() }, ({ all }) => work(all));
 
-async function refined(source, feeds, steps = ALL_STEPS) {
+async function refined(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
   const graph = await rewritten(source, [...SIMPLIFICATIONS, ...GEMM_SIMPLIFICATIONS, ...LOWERINGS]);
   const placement = place(graph, OPTIONS);
   const result = await using(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };
-    const statistics = await calibrate(graph, requestFor(graph, placement, data, options));
+    const statistics = await calibrate(graph, createStatisticsRequest(graph, placement, data, options));
     const reference = await takeReference(readModel(source), data);
-    return refine(graph, placement, statistics, {
+    return optimizeRangesAndWeights(graph, placement, statistics, {
       data,
       options,
       reference,
@@ -42,7 +45,7 @@ async function refined(source, feeds, steps = ALL_STEPS) {
   return {
     result,
     float: sqnr(want, await run(result.graph, fresh)),
-    integer: sqnr(want, await run(await quantizedGraph(result, placement, OPTIONS), fresh)),
+    integer: sqnr(want, await run(await buildQuantizedGraph(result, placement, OPTIONS), fresh)),
   };
 }
 
@@ -51,7 +54,7 @@ async function worth(step, source, feeds = samples(source, 64)) {
   const without = await refined(
     source,
     feeds,
-    ALL_STEPS.filter((other) => other !== step),
+    ALL_OPTIMIZATION_STEPS.filter((other) => other !== step),
   );
   return { gain: all.integer - without.integer, float: all.float };
 }

@@ -1,6 +1,6 @@
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
 import { usualPeakCode, type WeightLimit } from '../../rounding/limits.js';
-import { MAX_GAIN } from '../../transforms/equalization-scales.js';
+import { MAX_EQUALIZATION_SCALE } from '../../transforms/equalization-scales.js';
 import type { TensorSurvey } from '../sensitivity/tensor-sensitivity.js';
 
 /** The share of the weights' rounding error that compensated rounding leaves. */
@@ -23,7 +23,7 @@ function spansOf({ low, high }: TensorSurvey): Float64Array {
 function gainsOf(tensor: TensorSurvey, power: number): Float64Array {
   const spans = spansOf(tensor);
   const widest = largest(spans);
-  return spans.map((span) => (span > 0 ? Math.min(MAX_GAIN, widest / span) ** power : 1));
+  return spans.map((span) => (span > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / span) ** power : 1));
 }
 
 /** What rounding a tensor to its grid adds to the outputs' relative error. */

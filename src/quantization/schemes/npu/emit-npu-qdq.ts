@@ -8,7 +8,7 @@ import { emitQuantizedWeights } from '../../qdq/emit/emit.js';
 import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
 import { gridFor, topCode } from '../../qdq/quantization-parameters.js';
 import { peakOf } from '../../rounding/scales.js';
-import type { Refined } from '../../transforms/calibrated-graph.js';
+import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
 import { isReluFusedOnNpu, listFloatInputs, listFloatOutputs } from './supported-nodes.js';
 
 type Width = 'uint8' | 'uint16';
@@ -78,7 +78,7 @@ function withExactFactors(weights: LayerWeights, input: QuantParams, output: Qua
 
 /** The grid of each tensor at each width. Whatever only moves codes keeps the grid of its input. */
 function gridsOf(
-  { graph, ranges, weights }: Refined,
+  { graph, ranges, weights }: CalibratedGraph,
   observed: ReadonlyMap<string, Range>,
   nodes: ReadonlySet<string>,
   target: Target,
@@ -109,7 +109,7 @@ function gridsOf(
 
 /** Puts every tensor of these nodes on a grid. Where a reader has another width than the producer, a second pair converts. */
 export function emitNpuQdq(
-  refined: Refined,
+  refined: CalibratedGraph,
   observed: ReadonlyMap<string, Range>,
   widths: ReadonlyMap<string, Width>,
   target: Target,

@@ -14,8 +14,8 @@ import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
 import { createSubgraphWeightCompressionPass } from '../../qdq/emit/store-weights.js';
 import { place, withNaivePairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
-import { quantizedGraph, type Refined } from '../../transforms/calibrated-graph.js';
-import { refine, requestFor } from '../../transforms/optimize-ranges.js';
+import { buildQuantizedGraph, type CalibratedGraph } from '../../transforms/calibrated-graph.js';
+import { createStatisticsRequest, optimizeRangesAndWeights } from '../../transforms/optimize-ranges.js';
 import { REWRITES_AFTER_ALLOCATION } from '../rewrite-order.js';
 
 /** What a part is calibrated from. */
@@ -35,7 +35,7 @@ export interface CalibratedPart extends CalibrationInputs {
   /** Absent where the user's precision left nothing to choose. */
   allocation?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
   placement: Placement;
-  refined: Refined;
+  refined: CalibratedGraph;
 }
 
 /** Returns `data` with real tokens in place of padding, if some of the user's own `samples` have padding. */
@@ -53,10 +53,16 @@ export async function calibratePart(marked: Graph, start: CalibrationInputs): Pr
   job.enterStep('calibrate');
   const graph = await applyRewrites(marked, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
   const placement = place(graph, settings);
-  const request = requestFor(graph, placement, data, settings);
+  const request = createStatisticsRequest(graph, placement, data, settings);
   const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
   job.enterStep('refine');
-  const refined = await refine(graph, placement, statistics, { data, options: settings, reference, baseline, job });
+  const refined = await optimizeRangesAndWeights(graph, placement, statistics, {
+    data,
+    options: settings,
+    reference,
+    baseline,
+    job,
+  });
   return { ...start, placement, refined };
 }
 
@@ -71,7 +77,7 @@ export async function emitPart(
   if (chosen && final) logFloatLayers(chosen.tradeOffs, chosen.plan, job);
   const pairs = naive ? withNaivePairs(placement) : placement;
   const context = final ? { reference: simplified.reference, settings, job } : undefined;
-  const flat = await quantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
+  const flat = await buildQuantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
   const graph = simplified.close(flat);
   await runPass(graph, createSubgraphWeightCompressionPass(flat), settings, context?.job);
   return graph;

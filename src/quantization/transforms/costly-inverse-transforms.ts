@@ -16,7 +16,7 @@ function noiseLeft(envelope: ChannelRanges): Float64Array {
 }
 
 /** The tensors in the head that are better left as they are than encoded and restored. */
-export function costlyDecodings(
+export function findCostlyInverseTransforms(
   graph: Graph,
   map: ChannelMap,
   envelopes: ReadonlyMap<string, ChannelRanges>,
@@ -36,7 +36,7 @@ export function costlyDecodings(
       const shares = [...classes].flatMap((id) => grid.get(id) ?? []);
       return shares.length > 0 && sum(shares) <= WORTH_DECODING * shares.length;
     });
-  const costly = map.decodings.filter(({ tensor }) => {
+  const costly = map.inverseTransforms.filter(({ tensor }) => {
     const classes = classesOf(tensor);
     const value = graph.value(tensor);
     const surveyed = isMarkedForScaling(value, 'channels') || classes.some((id) => wanted.has(id));

@@ -2,10 +2,14 @@ import { required } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
-import type { Equalized } from './cross-layer-equalization.js';
+import type { EqualizedGraph } from './cross-layer-equalization.js';
 
 /** The squared error of clipping each channel's largest value, over that of rounding all of one sample's values. */
-function shareIn({ graph, ranges, encodings }: Equalized, name: string, { low, high }: ChannelRanges): number {
+function shareIn(
+  { graph, ranges, channelTransforms: encodings }: EqualizedGraph,
+  name: string,
+  { low, high }: ChannelRanges,
+): number {
   const range = required(ranges.get(name), `range of ${name}`);
   const encoding = encodings.get(name);
   const values = sampleElementCount(graph.value(name)) / low.length;
@@ -21,7 +25,11 @@ function shareIn({ graph, ranges, encodings }: Equalized, name: string, { low, h
 }
 
 /** How a recipe's clipping on some samples compares with its rounding, in the mean over the tensors. */
-export function clippingShare(equalized: Equalized, seen: ReadonlyMap<string, ChannelRanges>, samples: number): number {
+export function computeClippingRatio(
+  equalized: EqualizedGraph,
+  seen: ReadonlyMap<string, ChannelRanges>,
+  samples: number,
+): number {
   const shares = [...seen].map(([name, envelope]) => shareIn(equalized, name, envelope));
   return sum(shares) / (shares.length || 1) / samples;
 }
