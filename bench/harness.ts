@@ -10,8 +10,8 @@ import type { QuantizeOptions } from '../src/common/api/options.js';
 import type { QuantizeResult } from '../src/common/api/results.js';
 import { Job } from '../src/common/job.js';
 import { sum } from '../src/common/math.js';
-import { kindByName } from '../src/data/files/file-kinds.js';
-import { pickEvenly, walk } from '../src/data/files/folder.js';
+import { fileKindFromName } from '../src/data/files/file-kinds.js';
+import { pickEvenly, walkFolder } from '../src/data/files/folder.js';
 import { withData } from '../src/data/open.js';
 import { readModel } from '../src/ir/onnx/read.js';
 
@@ -179,8 +179,8 @@ export function writeJob(
   folder: string,
   count: number,
 ): string {
-  const files = [...walk(folder, new Job())].filter(
-    (file) => kindByName(file) === (preprocessing ? 'images' : 'arrays'),
+  const files = [...walkFolder(folder, new Job())].filter(
+    (file) => fileKindFromName(file) === (preprocessing ? 'images' : 'arrays'),
   );
   const inputs = readModel(model).graph.inputs.map(({ name, declared }) => ({ name, type: declared?.type }));
   const job = {

@@ -9,7 +9,7 @@ import type { TensorData } from '../ir/graph/tensor.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 
 /** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
-export interface Item {
+export interface DatasetItem {
   name: string;
   /** Where it is a line of text. */
   text?: string;
@@ -34,7 +34,7 @@ export interface Sample {
 
 type Input = Pick<Value, 'name' | 'declared'>;
 
-export interface FeedSpec {
+export interface DatasetContext {
   /** What messages call the data. */
   origin: string;
   inputs: readonly Input[];
@@ -47,10 +47,10 @@ export interface FeedSpec {
 
 const READ_AHEAD = 4;
 
-const ids = new WeakMap<Item, number>();
+const ids = new WeakMap<DatasetItem, number>();
 let lastId = 0;
 
-function idOf(item: Item): number {
+function idOf(item: DatasetItem): number {
   const id = ids.get(item) ?? ++lastId;
   ids.set(item, id);
   return id;
@@ -75,8 +75,8 @@ function joinBatch(feeds: Feed[], inputs: readonly Input[]): Feed {
 /** Examples that can be streamed any number of times, always in the same order. */
 export class Dataset {
   constructor(
-    private readonly items: readonly Item[],
-    private readonly feeding: FeedSpec,
+    private readonly items: readonly DatasetItem[],
+    private readonly feeding: DatasetContext,
   ) {}
 
   get names(): string[] {
@@ -88,7 +88,7 @@ export class Dataset {
   }
 
   /** Each by itself, to be loaded in any order. */
-  get examples(): Item[] {
+  get examples(): DatasetItem[] {
     return this.items.map((item) => ({
       ...item,
       load: async () => ({ ...(await item.load()), ...this.feeding.side }),
@@ -99,7 +99,7 @@ export class Dataset {
     return this.feeding.carried ?? [];
   }
 
-  #pick(items: readonly Item[], count: number): { picked: Item[]; rest: Item[] } {
+  #pick(items: readonly DatasetItem[], count: number): { picked: DatasetItem[]; rest: DatasetItem[] } {
     return (this.carried.length ? pickRuns : pickEvenly)(items, count);
   }
 
@@ -133,7 +133,7 @@ export class Dataset {
     );
   }
 
-  with(more: readonly Item[]): Dataset {
+  with(more: readonly DatasetItem[]): Dataset {
     return new Dataset([...this.items, ...more], this.feeding);
   }
 
@@ -171,7 +171,7 @@ export class Dataset {
   async *stream(stage: string, { before = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
     const { inputs, side, job } = this.feeding;
     const ahead: Promise<Feed | KenosisError | undefined>[] = [];
-    let items: Item[] = [];
+    let items: DatasetItem[] = [];
     let feeds: Feed[] = [];
     const batchFeed = (): Feed => {
       const feed = { ...joinBatch(feeds, inputs), ...side };
@@ -200,7 +200,7 @@ export class Dataset {
   }
 
   /** Never rejects: a load that runs ahead may have nobody waiting for it. */
-  async #load({ name, load }: Item): Promise<Feed | KenosisError | undefined> {
+  async #load({ name, load }: DatasetItem): Promise<Feed | KenosisError | undefined> {
     const { skipped, job } = this.feeding;
     try {
       return skipped.has(name) ? undefined : await load();
@@ -215,7 +215,7 @@ export class Dataset {
 }
 
 /** Whole calls of a model, as data. */
-export function datasetOf(feeds: readonly Feed[], job: Job): Dataset {
+export function datasetFromFeeds(feeds: readonly Feed[], job: Job): Dataset {
   const items = feeds.map((feed, at) => ({ name: `call ${at}`, load: async () => feed }));
   const inputs = Object.keys(feeds[0] ?? {}).map((name) => ({ name }));
   return new Dataset(items, { origin: 'the calls', inputs, side: {}, skipped: new Set(), job });

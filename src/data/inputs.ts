@@ -41,7 +41,7 @@ export function fitsShape(input: Value, dims: readonly number[]): boolean {
 }
 
 /** Floats convert to floats and integers to integers that can hold them. Anything else is likely a mistake. */
-export function convert(tensor: TensorData, type: ElementType): TensorData | undefined {
+export function convertTensor(tensor: TensorData, type: ElementType): TensorData | undefined {
   if (tensor.type === type) return tensor;
   if (tensor.type.startsWith('float') !== type.startsWith('float')) return undefined;
   const source = tensor.type === 'float16' ? asFloats(tensor) : tensor.data;
@@ -67,7 +67,7 @@ function fill(input: Value, values: number[]): TensorData {
 }
 
 /** The inputs that have the same value in every sample. */
-export function sideInputs(graph: Graph, given: Record<string, number | number[]> = {}): Feed {
+export function createSideInputFeed(graph: Graph, given: Record<string, number | number[]> = {}): Feed {
   const entries = Object.entries(given).map(([name, value]) => [
     name,
     fill(findInput(graph, name, '--input'), [value].flat()),
@@ -76,4 +76,5 @@ export function sideInputs(graph: Graph, given: Record<string, number | number[]
 }
 
 /** Whether a sample has all of a graph's inputs. */
-export const fills = (feed: Feed, { inputs }: Graph): boolean => inputs.every(({ name }) => Object.hasOwn(feed, name));
+export const feedsAllInputs = (feed: Feed, { inputs }: Graph): boolean =>
+  inputs.every(({ name }) => Object.hasOwn(feed, name));

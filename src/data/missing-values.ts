@@ -9,7 +9,7 @@ const holdsNaN = ({ data }: TensorData): boolean =>
   data instanceof Float32Array && !allFinite(data) && data.some(Number.isNaN);
 
 /** NaN is a missing value to a model whose outputs are finite on it. The first sample that has one tells. */
-export function refusingNaN(graph: Graph, side: Feed): (name: string, feed: Feed) => Promise<Feed> {
+export function createNaNCheck(graph: Graph, side: Feed): (name: string, feed: Feed) => Promise<Feed> {
   let outputs: Promise<Feed | undefined> | undefined;
   return async (name, feed) => {
     const input = Object.keys(feed).find((key) => holdsNaN(feed[key]));

@@ -7,33 +7,33 @@ import { type Scratch, withScratch } from '../common/files.js';
 import type { Job } from '../common/job.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
-import { arrayNames } from './arrays/arrays.js';
-import { arraySamples } from './arrays/first-axis.js';
+import { listArrayNames } from './arrays/arrays.js';
+import { openArraySamples } from './arrays/first-axis.js';
 import { spoolItems } from './arrays/spool.js';
-import { readableSounds, recordingItems } from './audio/audio-files.js';
-import { hearingOf, isFloatInput } from './audio/audio-input.js';
-import { configsOf } from './configs/find.js';
-import { Dataset, type Item } from './dataset.js';
+import { filterDecodableAudio, openAudioItems } from './audio/audio-files.js';
+import { isFloatInput, resolveAudioInput } from './audio/audio-input.js';
+import { loadModelConfigs } from './configs/find.js';
+import { Dataset, type DatasetItem } from './dataset.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
-import { type Found, fetched, findFiles, isSound, TEXT_REMEDY } from './files/sources.js';
-import { imageItems } from './images/images.js';
-import { isPictureInput, pictureAxes, resolvePreprocessing } from './images/preprocessing.js';
-import { describeInput, sideInputs } from './inputs.js';
-import { refusingNaN } from './missing-values.js';
-import { asStream, streamStates, zeroState } from './stateful-streams.js';
-import { readTexts, type Texts, takesTokens } from './text/texts.js';
+import { findFiles, isAudioFile, materializeFiles, type SourceFile, TEXT_REMEDY } from './files/sources.js';
+import { openImageItems } from './images/images.js';
+import { findImageAxes, isImageInput, resolvePreprocessing } from './images/preprocessing.js';
+import { createSideInputFeed, describeInput } from './inputs.js';
+import { createNaNCheck } from './missing-values.js';
+import { findStreamStates, replayAsStream, zeroState } from './stateful-streams.js';
+import { readTexts, type TextSamples, takesTokens } from './text/texts.js';
 import { loadTokenizer } from './text/tokenizer.js';
 
 type SideValues = NonNullable<DataOptions['inputs']>;
 
 /** What only samples of text have. */
-type OfTexts = Partial<Omit<Texts, 'items'>>;
+type OfTexts = Partial<Omit<TextSamples, 'items'>>;
 
-export interface Data extends OfTexts {
+export interface OpenedData extends OfTexts {
   all: Dataset;
   preparation: InputPreparation;
   /** The input that takes the pictures, where the samples are pictures. */
-  pictureInput?: string;
+  imageInputName?: string;
   /** Every file that the source resolved to, whether or not it was picked. */
   files?: readonly string[];
   /** The values of the side inputs. */
@@ -42,7 +42,7 @@ export interface Data extends OfTexts {
   skipped: ReadonlySet<string>;
 }
 
-export interface OpenOptions {
+export interface OpenDataOptions {
   options: DataOptions;
   /** The most examples that the caller will use. It saves opening the files beyond that. */
   limit: number;
@@ -56,12 +56,12 @@ export interface OpenOptions {
 }
 
 /** The samples, and what reading them settled. */
-interface Read extends Partial<InputPreparation>, Partial<Pick<Data, 'pictureInput' | 'side'>>, OfTexts {
-  items: Item[];
+interface Read extends Partial<InputPreparation>, Partial<Pick<OpenedData, 'imageInputName' | 'side'>>, OfTexts {
+  items: DatasetItem[];
   skipped?: string[];
 }
 
-interface Reading extends OpenOptions {
+interface Reading extends OpenDataOptions {
   graph: Graph;
   scratch: Scratch;
   side: SideValues;
@@ -74,12 +74,12 @@ const withSpare = (limit: number): number => limit + DEFAULTS.samples;
 
 const CHUNKS_A_FILE = 64;
 
-async function readImages(files: readonly Found[], reading: Reading): Promise<Read> {
+async function readImages(files: readonly SourceFile[], reading: Reading): Promise<Read> {
   const { graph, inputs, options, record, limit, scratch, job } = reading;
-  const input = inputs.find(isPictureInput) ?? inputs[0];
+  const input = inputs.find(isImageInput) ?? inputs[0];
   const config = record?.preprocessing
     ? undefined
-    : configsOf(graph, reading.modelPath, job).find(({ preprocessing }) => preprocessing);
+    : loadModelConfigs(graph, reading.modelPath, job).find(({ preprocessing }) => preprocessing);
   const recorded = record?.preprocessing && {
     from: "the model's record",
     preprocessing: { filter: 'bilinear' as const, ...record.preprocessing },
@@ -97,19 +97,24 @@ async function readImages(files: readonly Found[], reading: Reading): Promise<Re
     }
     side[other.name] = usual[other.name];
   }
-  const items = imageItems(await fetched(files, withSpare(limit), scratch, job), input, preprocessing, scratch);
-  return { items, preprocessing, preprocessingFrom, pictureInput: input.name, side };
+  const items = openImageItems(
+    await materializeFiles(files, withSpare(limit), scratch, job),
+    input,
+    preprocessing,
+    scratch,
+  );
+  return { items, preprocessing, preprocessingFrom, imageInputName: input.name, side };
 }
 
-async function readSounds(found: readonly Found[], reading: Reading): Promise<Read> {
+async function readSounds(found: readonly SourceFile[], reading: Reading): Promise<Read> {
   const { graph, inputs, options, record, limit, scratch, job } = reading;
   const input = required(inputs.find(isFloatInput), 'float input');
-  const configs = configsOf(graph, reading.modelPath, job);
+  const configs = loadModelConfigs(graph, reading.modelPath, job);
   const { sampleRate = record?.sampleRate } = options;
   const given = sampleRate
     ? { rate: sampleRate, from: options.sampleRate ? '--sample-rate' : "the model's record" }
     : undefined;
-  const hearing = hearingOf(input, configs, given, streamStates(graph).length > 0);
+  const hearing = resolveAudioInput(input, configs, given, findStreamStates(graph).length > 0);
   const config = configs.find(({ sound }) => sound);
   if (typeof config?.sound === 'object' && config.sound.rate !== hearing.rate)
     job.warn(
@@ -119,55 +124,60 @@ async function readSounds(found: readonly Found[], reading: Reading): Promise<Re
   const most = withSpare(limit);
   // A stream needs many chunks in a row from each file.
   const usable = pickEvenly(
-    readableSounds(found, job),
-    streamStates(graph).length ? Math.ceil(most / CHUNKS_A_FILE) : most,
+    filterDecodableAudio(found, job),
+    findStreamStates(graph).length ? Math.ceil(most / CHUNKS_A_FILE) : most,
   ).picked;
-  const files = await fetched(usable, most, scratch, job);
+  const files = await materializeFiles(usable, most, scratch, job);
   const others = inputs.filter((other) => other !== input);
   const features = logMel ? 'log-mel' : normalizes ? 'normalized wave' : 'wave';
   return {
-    ...(await recordingItems(files, { hearing, others, most, folder: await scratch.folder(), job })),
+    ...(await openAudioItems(files, { hearing, others, most, folder: await scratch.folder(), job })),
     sound: { sampleRate: rate, features, windowSeconds: window / rate, from },
   };
 }
 
 async function readArrays(
-  found: readonly Found[],
+  found: readonly SourceFile[],
   { graph, inputs: unstated, side, limit, scratch, job }: Reading,
 ): Promise<Read> {
-  const states = streamStates(graph).filter(({ input }) => !Object.hasOwn(side, input));
-  const files = await fetched((states.length ? pickRuns : pickEvenly)(found, limit).picked, limit, scratch, job);
-  const present = states.length ? await arrayNames(files[0].path) : [];
+  const states = findStreamStates(graph).filter(({ input }) => !Object.hasOwn(side, input));
+  const files = await materializeFiles(
+    (states.length ? pickRuns : pickEvenly)(found, limit).picked,
+    limit,
+    scratch,
+    job,
+  );
+  const present = states.length ? await listArrayNames(files[0].path) : [];
   const given = states.filter(({ input }) => present.includes(input));
   const inputs = [...unstated, ...given.map(({ input }) => graph.value(input))];
   const names = new Map(files.map(({ path, name }) => [path, name]));
-  const items = await arraySamples(graph, [...names.keys()], inputs, sideInputs(graph, side));
+  const items = await openArraySamples(graph, [...names.keys()], inputs, createSideInputFeed(graph, side));
   const named = (name: string): string =>
     names.get(name) ?? name.replace(/^.*(?=\[\d+\]$)/s, (path) => names.get(path) ?? path);
   return { items: items.map(({ name, load }) => ({ name: named(name), load })) };
 }
 
-async function readFiles(sources: readonly string[], found: readonly Found[], reading: Reading): Promise<Read> {
+async function readFiles(sources: readonly string[], found: readonly SourceFile[], reading: Reading): Promise<Read> {
   const { inputs, options, modelPath, limit, scratch, job } = reading;
   const [images, arrays, texts] = ['images', 'arrays', 'texts'].map((wanted) =>
     found.filter(({ kind }) => kind === wanted),
   );
-  const sounds = found.filter(isSound);
-  const takesPictures = images.length > 0 && inputs.some(isPictureInput);
+  const sounds = found.filter(isAudioFile);
+  const takesPictures = images.length > 0 && inputs.some(isImageInput);
   if (sounds.length > arrays.length && sounds.length >= images.length && !takesPictures && inputs.some(isFloatInput))
     return readSounds(sounds, reading);
-  if (arrays.length > images.length || (arrays.length && !inputs.some(pictureAxes))) {
+  if (arrays.length > images.length || (arrays.length && !inputs.some(findImageAxes))) {
     if (images.length) job.warn(`${sources.join(', ')} has both arrays and images. Only the arrays are used.`);
     return readArrays(arrays, reading);
   }
-  if (!texts.length && takesTokens(inputs) && !inputs.some(pictureAxes))
+  if (!texts.length && takesTokens(inputs) && !inputs.some(findImageAxes))
     throw new KenosisError(
       'invalid-data',
       `${sources.join(', ')} has ${images.length ? 'pictures' : 'recordings'}, and the model takes tokens. ${TEXT_REMEDY}.`,
     );
   if (!texts.length) return readImages(images, reading);
   const tokenizer = await loadTokenizer(options.tokenizer, modelPath);
-  const files = await fetched(texts, withSpare(limit), scratch, job);
+  const files = await materializeFiles(texts, withSpare(limit), scratch, job);
   return {
     ...(await readTexts(files, inputs, tokenizer, job, {
       textField: options.textField,
@@ -178,23 +188,23 @@ async function readFiles(sources: readonly string[], found: readonly Found[], re
 }
 
 /** The paths, unless the source is samples. */
-export function pathsOf(source: DataSource): readonly string[] | undefined {
+export function dataSourcePaths(source: DataSource): readonly string[] | undefined {
   const all = typeof source === 'string' ? [source] : source;
   return Array.isArray(all) && all.length && all.every((entry) => typeof entry === 'string') ? all : undefined;
 }
 
-const isSamples = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> => !pathsOf(source);
+const isSamples = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> => !dataSourcePaths(source);
 
 /** The data can be read for as long as `scratch` lasts. */
 export async function openData(
   source: DataSource,
   graph: Graph,
-  opening: OpenOptions,
+  opening: OpenDataOptions,
   scratch: Scratch,
-): Promise<Data> {
+): Promise<OpenedData> {
   const { options, record, limit, job } = opening;
   const given = { ...record?.inputs, ...options.inputs };
-  const fixed = sideInputs(graph, given);
+  const fixed = createSideInputFeed(graph, given);
   const open = graph.inputs.filter(({ name }) => !Object.hasOwn(fixed, name));
   if (!open.length) {
     throw new KenosisError(
@@ -202,23 +212,30 @@ export async function openData(
       'No input of the model is left for the samples. Keep --input for side inputs.',
     );
   }
-  const paths = pathsOf(source) ?? [];
-  const states = open.filter(({ name }) => streamStates(graph).some(({ input }) => input === name));
+  const paths = dataSourcePaths(source) ?? [];
+  const states = open.filter(({ name }) => findStreamStates(graph).some(({ input }) => input === name));
   const unstated = open.length > states.length ? open.filter((input) => !states.includes(input)) : open;
   const found = await findFiles(paths, takesTokens(unstated), job);
   const read: Read = isSamples(source)
     ? { items: await spoolItems(source, unstated, { limit, optional: states, folder: await scratch.folder(), job }) }
     : await readFiles(paths, found, { ...opening, graph, scratch, side: given, inputs: unstated });
-  const { side = given, pictureInput, preprocessing = null, preprocessingFrom = null, tokenizer = null, sound } = read;
+  const {
+    side = given,
+    imageInputName,
+    preprocessing = null,
+    preprocessingFrom = null,
+    tokenizer = null,
+    sound,
+  } = read;
   const { textsFrom } = read;
   const starts = Object.fromEntries(states.map((input) => [input.name, zeroState(input)]));
-  const held = sideInputs(graph, side);
-  const checked = refusingNaN(graph, held);
+  const held = createSideInputFeed(graph, side);
+  const checked = createNaNCheck(graph, held);
   const items = read.items.map((item) => ({
     ...item,
     load: async () => checked(item.name, { ...starts, ...(await item.load()) }),
   }));
-  const stream = await asStream(graph, items, { side: held, most: withSpare(limit), job });
+  const stream = await replayAsStream(graph, items, { side: held, most: withSpare(limit), job });
   const isCarried = (name: string): boolean => stream?.carried.some(({ input }) => input === name) ?? false;
   const skipped = new Set(read.skipped);
   const feeding = {
@@ -238,7 +255,7 @@ export async function openData(
       ...(sound && { sound }),
       ...(textsFrom && { textsFrom }),
     },
-    pictureInput,
+    imageInputName,
     files: found.map(({ name, packed }) => packed?.archive ?? name),
     fullLength: read.fullLength,
     longer: read.longer,
@@ -253,8 +270,8 @@ export async function openData(
 export function withData<T>(
   source: DataSource,
   graph: Graph,
-  opening: OpenOptions,
-  work: (data: Data) => Promise<T>,
+  opening: OpenDataOptions,
+  work: (data: OpenedData) => Promise<T>,
 ): Promise<T> {
   return withScratch(async (scratch) => work(await openData(source, graph, opening, scratch)));
 }

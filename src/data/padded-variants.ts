@@ -9,8 +9,8 @@ import type { Feed } from '../backends/runtime/session.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { asFloats, castValues, product, type TensorData } from '../ir/graph/tensor.js';
-import type { Dataset, Item } from './dataset.js';
-import { isIndex } from './text/padding.js';
+import type { Dataset, DatasetItem } from './dataset.js';
+import { isGatherIndex } from './text/padding.js';
 import { isMaskName } from './text/texts.js';
 
 /** The share of each sequence that a variant leaves unmasked. There is one variant for each. */
@@ -38,7 +38,7 @@ const MASK: PaddingSignal = {
   isUnpadded(input, feed) {
     const tensor = feed[input.name];
     const isNamed = isMaskName(input.name);
-    if (product(tensor.dims.slice(1)) < 2 || isIndex(input)) return false;
+    if (product(tensor.dims.slice(1)) < 2 || isGatherIndex(input)) return false;
     const values = asFloats(tensor);
     if (values.every((value) => value === 1)) return isNamed || !isFloat(tensor) || values.length >= LEAST_UNNAMED_MASK;
     return values.every((value) => value === 0) && (tensor.type === 'bool' || (isNamed && !isFloat(tensor)));
@@ -57,7 +57,7 @@ const MASK: PaddingSignal = {
 const LENGTHS: PaddingSignal = {
   isUnpadded(input, feed) {
     const tensor = feed[input.name];
-    if (tensor.dims.length !== 1 || !tensor.type.startsWith('int') || isIndex(input)) return false;
+    if (tensor.dims.length !== 1 || !tensor.type.startsWith('int') || isGatherIndex(input)) return false;
     const lengths = asFloats(tensor);
     const hasFullLength = ({ dims: [batch, ...sizes] }: TensorData): boolean =>
       batch === lengths.length && lengths.every((length) => length > 1 && sizes.includes(length));
@@ -73,7 +73,7 @@ const LENGTHS: PaddingSignal = {
 };
 
 /** Returns padded copies of a few samples, or none if the model has no mask or the samples already have padding. */
-export async function createPaddedVariants(graph: Graph, data: Dataset): Promise<Item[]> {
+export async function createPaddedVariants(graph: Graph, data: Dataset): Promise<DatasetItem[]> {
   // A stream's chunks depend on their order, and are never padded.
   if (graph.inputs.length < 2 || data.carried.length) return [];
   let unpadded = graph.inputs.flatMap((input) => [MASK, LENGTHS].map((signal) => ({ input, signal })));

@@ -11,12 +11,12 @@ import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { findStatesByName, type RecurrentState } from '../ir/graph/states.js';
 import { bytesOf, castValues, product, type TensorData } from '../ir/graph/tensor.js';
-import type { Item } from './dataset.js';
+import type { DatasetItem } from './dataset.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 import { inputType } from './inputs.js';
 
 /** The states that keep their size. A cache that grows belongs to a model that generates text. */
-export function streamStates(graph: Graph): RecurrentState[] {
+export function findStreamStates(graph: Graph): RecurrentState[] {
   return findStatesByName(graph).filter(({ grows }) => !grows);
 }
 
@@ -33,7 +33,7 @@ function statesAfter(results: Feed, states: readonly RecurrentState[]): Feed {
 }
 
 /** A model that takes each of these states from its own last call, after the first. */
-export function carrying(runner: Runner, states: readonly RecurrentState[]): Runner {
+export function withCarriedStates(runner: Runner, states: readonly RecurrentState[]): Runner {
   let carried: Feed = {};
   return {
     async run(feed) {
@@ -47,7 +47,7 @@ export function carrying(runner: Runner, states: readonly RecurrentState[]): Run
 /** Enough to tell a state that was recorded in use from one that was left at its start. */
 const COMPARED = 8;
 
-async function isRecorded(items: readonly Item[], { input }: RecurrentState): Promise<boolean> {
+async function isRecorded(items: readonly DatasetItem[], { input }: RecurrentState): Promise<boolean> {
   const seen = new Set<string>();
   for (const { load } of pickEvenly(items, COMPARED).picked) {
     const tensor = (await load().catch(() => undefined))?.[input];
@@ -57,23 +57,23 @@ async function isRecorded(items: readonly Item[], { input }: RecurrentState): Pr
 }
 
 /** Samples that are a stream, each with the states that FP32 had when it came to it. */
-export interface Stream {
-  items: Item[];
+export interface StatefulStream {
+  items: DatasetItem[];
   carried: RecurrentState[];
 }
 
 /** Runs FP32 along the samples. Nothing, where they bring states from real use, or do not run as a stream. */
-export async function asStream(
+export async function replayAsStream(
   graph: Graph,
-  given: readonly Item[],
+  given: readonly DatasetItem[],
   { side, most, job }: { side: Feed; most: number; job: Job },
-): Promise<Stream | undefined> {
+): Promise<StatefulStream | undefined> {
   const carried: RecurrentState[] = [];
-  for (const state of streamStates(graph)) if (!(await isRecorded(given, state))) carried.push(state);
+  for (const state of findStreamStates(graph)) if (!(await isRecorded(given, state))) carried.push(state);
   if (!carried.length) return undefined;
   const taken = pickRuns(given, most).picked;
-  const follow = async (session: Session): Promise<Stream> => {
-    const items: Item[] = [];
+  const follow = async (session: Session): Promise<StatefulStream> => {
+    const items: DatasetItem[] = [];
     let states: Feed = {};
     for (const item of taken) {
       await job.step('Following the stream', items.length, taken.length);

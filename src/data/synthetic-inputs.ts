@@ -7,9 +7,9 @@ import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { castValues, product, type TensorData } from '../ir/graph/tensor.js';
 import { readRecord } from '../ir/onnx/record.js';
-import { pictureAxes, resolveSize } from './images/preprocessing.js';
-import { checkInputNames, describeInput, fitsShape, inputType, sideInputs } from './inputs.js';
-import { isIndex } from './text/padding.js';
+import { findImageAxes, resolveSize } from './images/preprocessing.js';
+import { checkInputNames, createSideInputFeed, describeInput, fitsShape, inputType } from './inputs.js';
+import { isGatherIndex } from './text/padding.js';
 
 const MAX_ELEMENTS = 2 ** 29;
 
@@ -22,7 +22,7 @@ function shapeOf(input: Value, given: number[] | undefined, { size, channels }: 
     );
   }
   const dims = [...(given ?? input.declared?.dims ?? [null, null, null, null])];
-  const axes = pictureAxes(input, channels);
+  const axes = findImageAxes(input, channels);
   if (!given && size && axes) {
     dims.splice(axes.sizeAt, 2, ...resolveSize(input, axes.sizeAt, size));
     dims.splice(axes.layout === 'NCHW' ? -3 : -1, 1, axes.channels);
@@ -45,7 +45,7 @@ function madeUp(input: Value, dims: number[]): TensorData {
   }
   const type = inputType(input);
   // Other integers are 0, which is a valid index into anything, or 1 where they may be a mask or a length.
-  const least = Number(type.startsWith('int') && !isIndex(input));
+  const least = Number(type.startsWith('int') && !isGatherIndex(input));
   const reach = type === 'uint8' ? 256 : Number(type.startsWith('float'));
   const values = new Float32Array(product(dims)).map((_, i) => least + ((i * Math.SQRT2 + 0.5) % 1) * reach);
   return { type, dims, data: castValues(type, values) };
@@ -65,11 +65,11 @@ function widthWanted({ consumers, declared }: Value, axis: number): number | und
 }
 
 /** Feeds to try one after another, for a model that came with no samples. */
-export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<Feed> {
-  const side = sideInputs(graph, inputs);
+export function* generateTrialFeeds(graph: Graph, { size, inputs }: ShapeOptions): Generator<Feed> {
+  const side = createSideInputFeed(graph, inputs);
   for (const attempt of LIKELY_SIZES.other.keys()) {
     const entries = graph.inputs.map((input) => {
-      const axes = input.declared?.dims?.length === 4 ? pictureAxes(input) : undefined;
+      const axes = input.declared?.dims?.length === 4 ? findImageAxes(input) : undefined;
       const likely = axes ? LIKELY_SIZES.picture : LIKELY_SIZES.other;
       const open = likely[attempt % likely.length];
       const dims = (input.declared?.dims ?? [1, open]).map((dim, axis) =>
@@ -84,7 +84,11 @@ export function* likelyFeeds(graph: Graph, { size, inputs }: ShapeOptions): Gene
 }
 
 /** The shape that was given for an input, or that follows from those given for others with the same names for sizes. */
-export function givenShape({ inputs }: Graph, input: Value, shapes: ShapeOptions['shapes'] = {}): number[] | undefined {
+export function resolveRequestedShape(
+  { inputs }: Graph,
+  input: Value,
+  shapes: ShapeOptions['shapes'] = {},
+): number[] | undefined {
   if (Object.hasOwn(shapes, input.name)) return shapes[input.name];
   const named = new Map<unknown, number>();
   for (const { name, declared } of inputs.filter((other) => Object.hasOwn(shapes, other.name)))
@@ -106,13 +110,13 @@ export function syntheticFeeds(models: readonly { graph: Graph; name: string }[]
   const picture = { size: options.size ?? recorded?.size, channels: recorded?.channels };
   const values = Object.entries({ ...records.find((record) => record)?.inputs, ...options.inputs });
   return models.map(({ graph }) => {
-    const side = sideInputs(graph, Object.fromEntries(values.filter(([name]) => has(graph, name))));
+    const side = createSideInputFeed(graph, Object.fromEntries(values.filter(([name]) => has(graph, name))));
     const entries = graph.inputs.map((input) => {
       const open = input.declared?.dims?.slice(1).some((dim) => typeof dim !== 'number') ?? true;
       return [
         input.name,
         side[input.name] ??
-          madeUp(input, shapeOf(input, givenShape(graph, input, options.shapes), open ? picture : {})),
+          madeUp(input, shapeOf(input, resolveRequestedShape(graph, input, options.shapes), open ? picture : {})),
       ];
     });
     return Object.fromEntries(entries);

@@ -15,7 +15,7 @@ import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-range
 /** The input that `--input-type` turns to bytes, if it does. */
 export function byteInputOf({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
-  const input = model.parts.map(({ graph }) => graph.find(sources.real?.pictureInput ?? '')).find(Boolean);
+  const input = model.parts.map(({ graph }) => graph.find(sources.real?.imageInputName ?? '')).find(Boolean);
   if (input?.declared?.dims?.length !== 4) {
     const remedy = 'Give a folder of pictures with --calib, or leave the flag out';
     throw new KenosisError(

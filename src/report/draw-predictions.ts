@@ -1,9 +1,9 @@
 import type { Feed } from '../backends/runtime/session.js';
 import { formatCount, formatPercent } from '../common/format.js';
-import { wavOf } from '../data/audio/wav.js';
-import { pictureUrl } from '../data/images/decode.js';
-import { pictureOf } from '../data/images/images.js';
-import type { Data } from '../data/open.js';
+import { encodeWav } from '../data/audio/wav.js';
+import { encodeImageDataUrl } from '../data/images/decode.js';
+import { tensorToImage } from '../data/images/images.js';
+import type { OpenedData } from '../data/open.js';
 import type { Box, Mask, Point, Visualization } from '../evaluation/tasks/task.js';
 
 /** One model's answer, ready for a page. */
@@ -38,11 +38,11 @@ export const colourOf = (label: number): number[] => COLOURS[Math.abs(label) % C
 
 export async function drawInput(
   feed: Feed,
-  { preparation, pictureInput }: Data,
+  { preparation, imageInputName }: OpenedData,
 ): Promise<{ url: string; height: number; width: number } | undefined> {
-  if (!preparation.preprocessing || pictureInput === undefined) return undefined;
-  const picture = pictureOf(feed[pictureInput], preparation.preprocessing);
-  return { url: await pictureUrl(picture, SIDE), height: picture.height, width: picture.width };
+  if (!preparation.preprocessing || imageInputName === undefined) return undefined;
+  const picture = tensorToImage(feed[imageInputName], preparation.preprocessing);
+  return { url: await encodeImageDataUrl(picture, SIDE), height: picture.height, width: picture.width };
 }
 
 const listed = (texts: readonly string[]): string =>
@@ -58,7 +58,7 @@ async function drawMask({ classes, height, width }: Mask): Promise<Drawn> {
   }
   return {
     words: `${formatPercent((100 * covered) / classes.length)} of the picture`,
-    overlay: await pictureUrl({ height, width, channels: 4, pixels }, SIDE),
+    overlay: await encodeImageDataUrl({ height, width, channels: 4, pixels }, SIDE),
   };
 }
 
@@ -133,8 +133,9 @@ export async function drawAnswer(answer: Visualization, naming: Legend): Promise
   return {
     words: wordsFor(answer, naming) ?? mask?.words ?? '',
     overlay: mask?.overlay,
-    picture: answer.image && (await pictureUrl(answer.image, SIDE)),
-    sound: answer.audio && `data:audio/wav;base64,${wavOf(answer.audio.wave, answer.audio.rate).toString('base64')}`,
+    picture: answer.image && (await encodeImageDataUrl(answer.image, SIDE)),
+    sound:
+      answer.audio && `data:audio/wav;base64,${encodeWav(answer.audio.wave, answer.audio.rate).toString('base64')}`,
     boxes: answer.boxes?.slice(0, MOST_BOXES).map((box) => ({ ...box, name: nameOf(box.label, naming) })),
     marks: marks.length ? marks : undefined,
   };

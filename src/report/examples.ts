@@ -1,8 +1,8 @@
 import { withSessions } from '../backends/runtime/session.js';
 import type { WorstSample } from '../common/api/measures.js';
 import type { Dataset } from '../data/dataset.js';
-import { fills } from '../data/inputs.js';
-import type { Data } from '../data/open.js';
+import { feedsAllInputs } from '../data/inputs.js';
+import type { OpenedData } from '../data/open.js';
 import { type CallingConvention, toLoadedParts } from '../evaluation/fidelity/baseline.js';
 import { splitIntoExamples } from '../evaluation/fidelity/examples.js';
 import { type LayerError, measureLayerErrors } from '../evaluation/fidelity/layer-errors.js';
@@ -18,7 +18,7 @@ export interface ReportSources {
   callStyle: CallingConvention;
   data: Dataset;
   /** Where that data came from. */
-  source: Data;
+  source: OpenedData;
   metrics: MetricAccumulator;
   classes?: readonly string[];
   /** Known only for a model that we are quantizing. */
@@ -80,7 +80,7 @@ export async function collectReportDetails(pair: Pair, comparing: ReportSources)
   const { feed } = await comparing.data.first();
   return {
     worst: await showWorst(pair, comparing),
-    layers: fills(feed, fp32) ? await measureLayerErrors(fp32, other, comparing.data) : [],
+    layers: feedsAllInputs(feed, fp32) ? await measureLayerErrors(fp32, other, comparing.data) : [],
     shares: comparing.shares,
     chosenByShares: comparing.chosenByShares,
   };

@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import { zipSync } from 'fflate';
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
-import { wavOf } from '../../src/data/audio/wav.js';
+import { encodeWav } from '../../src/data/audio/wav.js';
 import { withData } from '../../src/data/open.js';
 import { model } from '../support/build.js';
 import { fixture, graphOf, scratch, sqnr } from '../support/run.js';
 import { recordings, tones, WHISPER_CONFIG } from '../support/sounds.js';
 
-const sound = (name) => fixture('sounds', name);
+const sound = (name) => fixture('audio', name);
 const FEATURES = JSON.parse(readFileSync(sound('features.txt'), 'utf8'));
 
 async function read(source, { shape = [1, 'samples'], config = undefined, options = { sampleRate: 16000 } } = {}) {
@@ -72,7 +72,7 @@ describe("the features are transformers' own", () => {
 test('a long recording is cut into windows, whose joins the resampler does not show', async () => {
   const home = scratch();
   const at = (rate) => new Float32Array(5.5 * rate).map((_, i) => 0.5 * Math.sin((2000 * i) / rate));
-  writeFileSync(join(home, 'long.wav'), wavOf(at(44100), 44100));
+  writeFileSync(join(home, 'long.wav'), encodeWav(at(44100), 44100));
   const { feeds, names } = await read(home, { shape: [1, 1, 16000] });
   expect(names.map((name) => name.slice(home.length + 1)).slice(0, 2)).toEqual(['long.wav', 'long.wav from 1 s']);
   expect(feeds).toHaveLength(6);
@@ -104,7 +104,7 @@ test('recordings come from archives, lists and globs, and are known by their byt
   const home = recordings(scratch(), 3);
   copyFileSync(sound('16k.flac'), join(home, 'misnamed.wav'));
   writeFileSync(join(home, 'list.txt'), '0.wav\nmisnamed.wav some words\n');
-  writeFileSync(join(home, 'all.zip'), zipSync({ 'a/b.WAV': wavOf(tones(8000, 1), 16000) }));
+  writeFileSync(join(home, 'all.zip'), zipSync({ 'a/b.WAV': encodeWav(tones(8000, 1), 16000) }));
   const counts = [];
   for (const name of ['list.txt', 'all.zip', '*.wav']) counts.push((await read(join(home, name))).feeds.length);
   expect(counts).toEqual([2, 1, 4]);

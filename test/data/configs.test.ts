@@ -4,8 +4,8 @@ import { expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
 import { readText } from '../../src/common/text.js';
 import { fromModelConfig } from '../../src/data/configs/hugging-face.js';
-import { fromMetadata } from '../../src/data/configs/ultralytics.js';
-import { fitPicture } from '../../src/data/images/resize.js';
+import { fromOnnxMetadata } from '../../src/data/configs/ultralytics.js';
+import { fitImage } from '../../src/data/images/resize.js';
 import { readTexts } from '../../src/data/text/texts.js';
 import { loadTokenizer } from '../../src/data/text/tokenizer.js';
 import { quantize } from '../../src/index.js';
@@ -84,7 +84,7 @@ test('a word where a number belongs is named', async () => {
 test("YOLOv5's metadata gives its letterbox", () => {
   const graph = graphOf(open());
   graph.metadata.set('stride', '32').set('names', "{0: 'cat'}");
-  expect(fromMetadata(graph)).toMatchObject({
+  expect(fromOnnxMetadata(graph)).toMatchObject({
     classes: ['cat'],
     preprocessing: { resize: 'letterbox', mean: [0], std: [1] },
   });
@@ -92,7 +92,7 @@ test("YOLOv5's metadata gives its letterbox", () => {
 
 test('a picture in the corner is padded below and to the right', () => {
   const picture = { width: 2, height: 1, channels: 1, pixels: Uint8Array.of(9, 9) };
-  expect([...fitPicture(picture, { size: [3, 2], resize: 'corner', fill: [5] }).pixels]).toEqual([9, 9, 5, 5, 5, 5]);
+  expect([...fitImage(picture, { size: [3, 2], resize: 'corner', fill: [5] }).pixels]).toEqual([9, 9, 5, 5, 5, 5]);
 });
 
 test.each([

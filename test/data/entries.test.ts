@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
-import { entriesIn } from '../../src/data/text/entries.js';
+import { parseTextEntries } from '../../src/data/text/entries.js';
 
 const [A, B] = ['the cat sat on the mat', 'a dog, and its bone'];
-const textsIn = (name, lines, options = undefined) => entriesIn(name, lines, options).entries.map(({ text }) => text);
+const textsIn = (name, lines, options = undefined) =>
+  parseTextEntries(name, lines, options).entries.map(({ text }) => text);
 const jsonl = (key) => [A, B].map((text, id) => JSON.stringify({ id: `row-${id}`, [key]: text }));
 
 test.each([

@@ -2,7 +2,7 @@ import { cpSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
-import { classNames } from '../../src/data/labels/class-names.js';
+import { loadClassNames } from '../../src/data/labels/class-names.js';
 import { labelsFromFile, labelsFromFolders } from '../../src/data/labels/labels.js';
 import { quantize, validate } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
@@ -66,13 +66,13 @@ test.each([
   ['index.json', '{"cat": 0, "big dog": 1}'],
   ['data.yaml', 'names: [cat, big dog]'],
 ])('class names come from %s', (name, contents) =>
-  expect(classNames({ graph: new Graph(13) }, saved(name, contents), new Job())).toEqual(['cat', 'big dog']),
+  expect(loadClassNames({ graph: new Graph(13) }, saved(name, contents), new Job())).toEqual(['cat', 'big dog']),
 );
 
 test("class names come from a model's metadata, as Python prints them", () => {
   const graph = new Graph(13);
   graph.metadata.set('names', `{0: 'cat', 1: "jack-o'-lantern", 2: 'a \\'b\\' "c"'}`);
-  expect(classNames({ graph }, undefined, new Job())).toEqual(['cat', "jack-o'-lantern", `a 'b' "c"`]);
+  expect(loadClassNames({ graph }, undefined, new Job())).toEqual(['cat', "jack-o'-lantern", `a 'b' "c"`]);
 });
 
 test('class folders go by their names, their numbers or their order', () => {

@@ -4,7 +4,7 @@ import iconv from 'iconv-lite';
 import { expect, test } from 'vitest';
 import { readDevice } from '../../src/backends/targets/devices.js';
 import { readText } from '../../src/common/text.js';
-import { readData } from '../../src/data/configs/find.js';
+import { readConfigFile } from '../../src/data/configs/find.js';
 import { ROOT, scratch } from '../support/run.js';
 
 function saved(contents, name = 'a.txt') {
@@ -47,7 +47,7 @@ test.each([
 ])('%s is refused', (_, bytes) => expect(() => readText(saved(bytes))).toThrow(/a\.txt.*Save it as UTF-8/));
 
 test("a config may hold Python's NaN and Infinity", () =>
-  expect(readData(saved('{"limit": [NaN, Infinity]}', 'config.json'))).toEqual({ limit: [NaN, Infinity] }));
+  expect(readConfigFile(saved('{"limit": [NaN, Infinity]}', 'config.json'))).toEqual({ limit: [NaN, Infinity] }));
 
 test('a device file may be UTF-16, as PowerShell saves it', () => {
   const [shipped] = readdirSync(join(ROOT, 'bin', 'devices')).map((name) => join(ROOT, 'bin', 'devices', name));

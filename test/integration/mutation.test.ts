@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { KenosisError } from '../../src/common/errors.js';
-import { arrayItems } from '../../src/data/arrays/arrays.js';
+import { openArrayItems } from '../../src/data/arrays/arrays.js';
 import { readModel } from '../../src/ir/onnx/read.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
 import { float, model, Net, random } from '../support/build.js';
@@ -61,7 +61,7 @@ test.each(['stacked.npy', 'fortran.npy', 'keyed.npz', 'compressed.npz'])(
     const { x } = new Net({ shape: ['n', 'h', 3] });
     return survive(readFileSync(fixture('formats', name)), 600, async (bytes) => {
       writeFileSync(path, bytes);
-      for (const item of await arrayItems([path], [x])) await item.load();
+      for (const item of await openArrayItems([path], [x])) await item.load();
     });
   },
 );

@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { wavOf } from '../../src/data/audio/wav.js';
+import { encodeWav } from '../../src/data/audio/wav.js';
 import { model, random } from './build.js';
 
 /** Tones that change ten times a second. */
@@ -17,7 +17,7 @@ export function tones(length, seed, rate = 16000) {
 export function recordings(folder, count, { seconds = 1, seed = 1 } = {}) {
   mkdirSync(folder, { recursive: true });
   for (let at = 0; at < count; at++)
-    writeFileSync(join(folder, `${at}.wav`), wavOf(tones(16000 * seconds, 100 * seed + at), 16000));
+    writeFileSync(join(folder, `${at}.wav`), encodeWav(tones(16000 * seconds, 100 * seed + at), 16000));
   return folder;
 }
 

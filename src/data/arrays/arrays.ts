@@ -3,8 +3,8 @@ import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf, required } from '..
 import { readRange } from '../../common/files.js';
 import type { Value } from '../../ir/graph/node.js';
 import { product, type TensorData } from '../../ir/graph/tensor.js';
-import type { Item } from '../dataset.js';
-import { convert, describeInput, fitsShape, inputType } from '../inputs.js';
+import type { DatasetItem } from '../dataset.js';
+import { convertTensor, describeInput, fitsShape, inputType } from '../inputs.js';
 import { type NpyArray, openNpy } from './npy.js';
 import { openNpz } from './npz.js';
 
@@ -37,7 +37,7 @@ async function openFile(path: string): Promise<Map<string, () => NpyArray>> {
   return new Map([['', () => openNpy(size, (offset, length) => readRange(path, offset, length))]]);
 }
 
-export function arrayNames(path: string): Promise<string[]> {
+export function listArrayNames(path: string): Promise<string[]> {
   return blamingFile(path, async () => [...(await openFile(path)).keys()]);
 }
 
@@ -71,7 +71,7 @@ function readingsOf(dims: readonly number[], input: Value, firstAxis: FirstAxis)
 
 /** Checks a tensor against an input's type, converting where that is safe. */
 function conform(name: string, tensor: TensorData, input: Value): TensorData {
-  const converted = convert(tensor, inputType(input));
+  const converted = convertTensor(tensor, inputType(input));
   if (!converted) throw mismatch(name, tensor, input);
   return converted;
 }
@@ -110,13 +110,13 @@ function opener(inputs: readonly Value[]): (path: string) => Promise<NpyArray[]>
 }
 
 /** The samples in these files. */
-export async function arrayItems(
+export async function openArrayItems(
   paths: readonly string[],
   inputs: readonly Value[],
   firstAxis: FirstAxis = paths.length === 1 ? 'stack' : 'unsure',
-): Promise<Item[]> {
+): Promise<DatasetItem[]> {
   const open = opener(inputs);
-  const itemsIn = async (path: string): Promise<Item[]> => {
+  const itemsIn = async (path: string): Promise<DatasetItem[]> => {
     const arrays = await open(path);
     const options = arrays.map((array, index) => {
       const readings = readingsOf(array.dims, inputs[index], firstAxis);
@@ -135,7 +135,7 @@ export async function arrayItems(
     }
     const withCount = options.map((readings) => readings.find((reading) => reading.count === count));
     const shapes = withCount.map((reading) => required(reading, 'reading').dims);
-    return Array.from({ length: count }, (_, sample): Item => {
+    return Array.from({ length: count }, (_, sample): DatasetItem => {
       const name = count > 1 ? `${path}[${sample}]` : path;
       const entry = (array: NpyArray, index: number): [string, TensorData] => {
         const dims = shapes[index];
@@ -146,7 +146,7 @@ export async function arrayItems(
       return { name, load: async () => Object.fromEntries((await open(path)).map(entry)) };
     });
   };
-  const items: Item[][] = [];
+  const items: DatasetItem[][] = [];
   for (const path of paths) items.push(await itemsIn(path));
   return items.flat();
 }

@@ -4,8 +4,8 @@ import type { Value } from '../../ir/graph/node.js';
 import { concatRows } from '../../ir/graph/rows.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 import { isRandom } from '../../ir/operators.js';
-import type { Item } from '../dataset.js';
-import { arrayItems } from './arrays.js';
+import type { DatasetItem } from '../dataset.js';
+import { openArrayItems } from './arrays.js';
 
 /** Enough rows to fill groups of two, three, four or six. */
 const MOST_ROWS = 12;
@@ -23,7 +23,7 @@ function holdsTheSame(whole: TensorData, parts: readonly TensorData[]): boolean 
 }
 
 /** Whether these rows of one file are one sample: the model gives something else on them together than on each. */
-async function belongTogether(graph: Graph, rows: readonly Item[], side: Feed): Promise<boolean> {
+async function belongTogether(graph: Graph, rows: readonly DatasetItem[], side: Feed): Promise<boolean> {
   const feeds: Feed[] = [];
   for (const row of rows.slice(0, MOST_ROWS)) feeds.push(await row.load());
   const joined = Object.fromEntries(
@@ -47,16 +47,16 @@ async function belongTogether(graph: Graph, rows: readonly Item[], side: Feed): 
 }
 
 /** The samples in these files, with each file kept whole where its open first axis turns out to be no batch. */
-export async function arraySamples(
+export async function openArraySamples(
   graph: Graph,
   paths: readonly string[],
   inputs: readonly Value[],
   side: Feed,
-): Promise<Item[]> {
-  const items = await arrayItems(paths, inputs);
+): Promise<DatasetItem[]> {
+  const items = await openArrayItems(paths, inputs);
   if (items.length <= paths.length || inputs.some(({ declared }) => typeof declared?.dims?.[0] === 'number'))
     return items;
-  const whole = await arrayItems(paths, inputs, 'sample');
+  const whole = await openArrayItems(paths, inputs, 'sample');
   if (whole.length === items.length) return items;
   const rows = paths
     .map((path) => items.filter(({ name }) => name.startsWith(`${path}[`)))

@@ -7,7 +7,7 @@ import { scratchError } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import type { Value } from '../../ir/graph/node.js';
 import { ARRAY_TYPES, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
-import type { Item } from '../dataset.js';
+import type { DatasetItem } from '../dataset.js';
 import { describeInput } from '../inputs.js';
 import { conformSample } from './arrays.js';
 
@@ -49,8 +49,8 @@ export async function spoolItems(
   source: AsyncIterable<Inputs> | Iterable<Inputs>,
   inputs: readonly Value[],
   { limit, optional, folder, job }: { limit: number; optional: readonly Value[]; folder: string; job: Job },
-): Promise<Item[]> {
-  const items: Item[] = [];
+): Promise<DatasetItem[]> {
+  const items: DatasetItem[] = [];
   for await (const sample of abortable(source, job)) {
     await job.step('Reading samples', items.length, limit);
     const name = `sample ${items.length}`;

@@ -6,31 +6,31 @@ import { writeScratchFile } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import type { Value } from '../../ir/graph/node.js';
 import { bytesOf, castValues, type TensorData } from '../../ir/graph/tensor.js';
-import type { Item } from '../dataset.js';
-import type { Found, SampleFile } from '../files/sources.js';
+import type { DatasetItem } from '../dataset.js';
+import type { SampleFile, SourceFile } from '../files/sources.js';
 import { describeInput, inputType } from '../inputs.js';
 import { isMaskName } from '../text/texts.js';
-import { type SoundInput, timeAxisOf } from './audio-input.js';
-import { CONVERSION, waveOf, windowsOf } from './decode.js';
-import { logMelOf, normalized } from './log-mel.js';
+import { type AudioInputSpec, findTimeAxis } from './audio-input.js';
+import { decodeWaveform, FFMPEG_CONVERSION_COMMAND, splitIntoWindows } from './decode.js';
+import { computeLogMel, normalizeWaveform } from './log-mel.js';
 
 /** The end of a longer recording is a sample only if it fills this share of a window. */
 const LEAST_REST = 0.1;
 
-async function featuresOf(clip: Float32Array, hearing: SoundInput): Promise<TensorData> {
+async function featuresOf(clip: Float32Array, hearing: AudioInputSpec): Promise<TensorData> {
   const { input, rate, logMel, least } = hearing;
   const type = inputType(input);
   const wave = new Float32Array(Math.max(least, clip.length));
-  wave.set(hearing.normalizes ? normalized(clip) : clip);
-  const values = logMel ? await logMelOf(wave, rate, logMel) : wave;
+  wave.set(hearing.normalizes ? normalizeWaveform(clip) : clip);
+  const values = logMel ? await computeLogMel(wave, rate, logMel) : wave;
   const dims = logMel
     ? [1, logMel.bands, values.length / logMel.bands]
-    : (input.declared?.dims ?? [1, 1]).map((_, axis) => (axis === timeAxisOf(input) ? wave.length : 1));
+    : (input.declared?.dims ?? [1, 1]).map((_, axis) => (axis === findTimeAxis(input) ? wave.length : 1));
   return { type, dims, data: castValues(type, values) };
 }
 
 /** What else a recording can fill: the mask of its samples, its length, or its rate. */
-function fillerFor(input: Value, { rate }: SoundInput): (heard: number, length: number) => TensorData {
+function fillerFor(input: Value, { rate }: AudioInputSpec): (heard: number, length: number) => TensorData {
   const type = inputType(input);
   const one = (value: number): TensorData => ({
     type,
@@ -53,19 +53,19 @@ function fillerFor(input: Value, { rate }: SoundInput): (heard: number, length: 
 }
 
 /** Those in a format that is read. */
-export function readableSounds(found: readonly Found[], job: Job): Found[] {
-  const unread = found.filter(({ kind }) => kind === 'other sounds');
+export function filterDecodableAudio(found: readonly SourceFile[], job: Job): SourceFile[] {
+  const unread = found.filter(({ kind }) => kind === 'unsupported audio');
   if (!unread.length) return [...found];
   const formats = [...new Set(unread.map(({ name }) => extname(name).slice(1).toUpperCase()))].join(', ');
   const problem = `${unread.length} of the recordings cannot be decoded (${formats}), such as ${unread[0].name}`;
-  const message = `${problem}. Convert each: ${CONVERSION.replace('IN', () => JSON.stringify(basename(unread[0].name)))}`;
+  const message = `${problem}. Convert each: ${FFMPEG_CONVERSION_COMMAND.replace('IN', () => JSON.stringify(basename(unread[0].name)))}`;
   if (unread.length === found.length) throw new KenosisError('invalid-data', message);
   job.warn(message);
-  return found.filter(({ kind }) => kind === 'sounds');
+  return found.filter(({ kind }) => kind === 'audio');
 }
 
-export interface WindowSpec {
-  hearing: SoundInput;
+export interface AudioItemOptions {
+  hearing: AudioInputSpec;
   /** The model's other inputs that the samples must fill. */
   others: readonly Value[];
   /** How many windows are of use, from all the files together. */
@@ -76,10 +76,10 @@ export interface WindowSpec {
 }
 
 /** One sample for each window of each recording, from its start, and the files that were damaged. */
-export async function recordingItems(
+export async function openAudioItems(
   files: readonly SampleFile[],
-  { hearing, others, most, folder, job }: WindowSpec,
-): Promise<{ items: Item[]; skipped: string[] }> {
+  { hearing, others, most, folder, job }: AudioItemOptions,
+): Promise<{ items: DatasetItem[]; skipped: string[] }> {
   const { input, rate, window, logMel } = hearing;
   const fillers = others.map((other) => ({ name: other.name, fill: fillerFor(other, hearing) }));
   const load = async (path: string): Promise<Feed> => {
@@ -92,13 +92,13 @@ export async function recordingItems(
       ...Object.fromEntries(fillers.map(({ name, fill }) => [name, fill(heard, length)])),
     };
   };
-  const items: Item[] = [];
+  const items: DatasetItem[] = [];
   const skipped: string[] = [];
   for (const [done, file] of files.entries()) {
     const share = Math.ceil((most - items.length) / (files.length - done));
-    const own: Item[] = [];
+    const own: DatasetItem[] = [];
     try {
-      for await (const clip of windowsOf(waveOf(file.path, rate), window)) {
+      for await (const clip of splitIntoWindows(decodeWaveform(file.path, rate), window)) {
         await job.step('Reading recordings', done, files.length);
         if (own.length && (own.length >= share || clip.length < LEAST_REST * window)) break;
         const path = join(folder, `${done}-${own.length}`);

@@ -1,11 +1,11 @@
 import { KenosisError } from '../../common/errors.js';
 import type { Value } from '../../ir/graph/node.js';
-import type { Stated } from '../configs/fields.js';
+import type { SourcedConfig } from '../configs/fields.js';
 import { describeInput } from '../inputs.js';
-import type { Extractor } from './log-mel.js';
+import type { AudioFeatureConfig } from './log-mel.js';
 
 /** How a model takes sound. */
-export interface SoundInput extends Extractor {
+export interface AudioInputSpec extends AudioFeatureConfig {
   input: Value;
   /** The most samples of one call. */
   window: number;
@@ -24,7 +24,7 @@ const ARRAYS = 'Give the samples as .npy or .npz files, made by the same code as
 export const isFloatInput = ({ declared }: Value): boolean => declared?.type?.startsWith('float') ?? false;
 
 /** The one axis that can hold a wave. */
-export function timeAxisOf({ declared }: Value): number | undefined {
+export function findTimeAxis({ declared }: Value): number | undefined {
   const dims = declared?.dims ?? [1, null];
   const long = [...dims.keys()].filter((axis) => (axis > 0 || dims.length === 1) && dims[axis] !== 1);
   // An exporter may leave open even the count of channels.
@@ -40,16 +40,16 @@ interface GivenRate {
 }
 
 function extractorFor(
-  config: Stated | undefined,
+  config: SourcedConfig | undefined,
   given: GivenRate | undefined,
   input: Value,
-): Extractor & { from: string } {
+): AudioFeatureConfig & { from: string } {
   if (typeof config?.sound === 'string') {
     const problem = `${config.from} asks for the features of ${config.sound}, which Kenosis cannot compute from recordings`;
     throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
   }
   if (config?.sound) return { ...config.sound, from: config.from, ...(given?.rate === config.sound.rate ? {} : given) };
-  if (timeAxisOf(input) === undefined) {
+  if (findTimeAxis(input) === undefined) {
     const problem = `The samples are recordings, but the model's input ${describeInput(input)} is no raw wave, and no preprocessor_config.json says how to compute it`;
     throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
   }
@@ -59,16 +59,16 @@ function extractorFor(
 }
 
 /** A model that `streams` takes one chunk after another. */
-export function hearingOf(
+export function resolveAudioInput(
   input: Value,
-  configs: readonly Stated[],
+  configs: readonly SourcedConfig[],
   given: GivenRate | undefined,
   streams: boolean,
-): SoundInput {
+): AudioInputSpec {
   const stating = configs.find(({ sound }) => sound);
   const extractor = extractorFor(stating, given, input);
   const { logMel, from } = extractor;
-  const axis = timeAxisOf(input);
+  const axis = findTimeAxis(input);
   const fixed = input.declared?.dims?.at(logMel ? -1 : (axis ?? -1));
   const fits = logMel ? input.declared?.dims?.at(-2) : undefined;
   if (logMel ? typeof fits === 'number' && fits !== logMel.bands : axis === undefined) {

@@ -1,5 +1,5 @@
 import { detectFileType } from '../files/file-type.js';
-import { samplesInWav } from './wav.js';
+import { locateWavSamples } from './wav.js';
 
 /** Some of a recording, with one array for each channel. */
 export interface Chunk {
@@ -17,7 +17,7 @@ export interface Decoder {
 export interface Codec {
   open(): Promise<Decoder>;
   /** The part of a file to decode, and what the decoder must get first. All of it, if absent. */
-  locate?: typeof samplesInWav;
+  locate?: typeof locateWavSamples;
   /** Whether the file ends before its own framing says that it should. The decoders pass over that in silence. */
   isTorn(file: { head: Buffer; tail: Buffer; bytes: number; frames: number }): boolean;
 }
@@ -29,7 +29,7 @@ async function whenReady(decoder: Decoder & { ready: Promise<void> }): Promise<D
 
 const wav: Codec = {
   open: async () => (await import('@audio/decode-wav')).decoder(),
-  locate: samplesInWav,
+  locate: locateWavSamples,
   isTorn: () => false,
 };
 
@@ -77,7 +77,7 @@ const opus: Codec = { open: async () => (await import('@audio/decode-opus')).dec
 const BY_FILE_TYPE: Partial<Record<string, Codec>> = { wav, flac, ogg: vorbis, opus, mp1: mp3, mp2: mp3, mp3 };
 
 /** By a file's first bytes, since its name may be wrong. */
-export async function codecOf(head: Buffer): Promise<Codec | undefined> {
+export async function detectCodec(head: Buffer): Promise<Codec | undefined> {
   // Some taggers leave padding after an ID3 tag that its size does not count.
   const type = await detectFileType(head.subarray(head.findIndex((byte) => byte !== 0)));
   return BY_FILE_TYPE[type ?? ''];

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { readRange } from '../../common/files.js';
 import { allFinite } from '../../common/math.js';
-import { type Chunk, codecOf } from './codecs.js';
+import { type Chunk, detectCodec } from './codecs.js';
 
 /** Bytes at a time. No page of an Ogg file is longer. */
 const STEP = 2 ** 16;
@@ -9,7 +9,7 @@ const ID3_HEADER = 10;
 /** The resampler takes no greater ratio than 128, and no real recording needs one. */
 const RATES = { least: 1000, most: 192000 };
 
-export const CONVERSION = 'ffmpeg -i IN -ac 1 -ar 16000 OUT.wav';
+export const FFMPEG_CONVERSION_COMMAND = 'ffmpeg -i IN -ac 1 -ar 16000 OUT.wav';
 
 /** Tags before the sound may hold whole pictures. The size of each has seven bits to a byte. */
 function afterTags(path: string): number {
@@ -33,9 +33,11 @@ async function* decoded(path: string): AsyncGenerator<{ wave: Float32Array; rate
   const start = afterTags(path);
   const read = (at: number): Buffer => Buffer.from(readRange(path, at, STEP));
   const head = read(start);
-  const codec = await codecOf(head);
+  const codec = await detectCodec(head);
   if (!codec)
-    throw new Error(`it is no WAV, FLAC, MP3, Vorbis or Opus file. If it is sound, convert it: ${CONVERSION}`);
+    throw new Error(
+      `it is no WAV, FLAC, MP3, Vorbis or Opus file. If it is sound, convert it: ${FFMPEG_CONVERSION_COMMAND}`,
+    );
   const { header, from = start, to = bytes } = codec.locate?.(path, start, bytes) ?? {};
   if (to > bytes) throw new Error('it is cut short');
   const decoder = await codec.open();
@@ -63,7 +65,7 @@ interface Resampler {
 
 async function resamplerFor(from: number, to: number): Promise<Resampler> {
   if (from < RATES.least || from > RATES.most)
-    throw new Error(`its rate of ${from} Hz cannot be resampled. Convert it: ${CONVERSION}`);
+    throw new Error(`its rate of ${from} Hz cannot be resampled. Convert it: ${FFMPEG_CONVERSION_COMMAND}`);
   const { create, ConverterType } = (await import('@alexanderolsen/libsamplerate-js')).default;
   return create(1, from, to, { converterType: ConverterType.SRC_SINC_MEDIUM_QUALITY });
 }
@@ -72,7 +74,7 @@ async function resamplerFor(from: number, to: number): Promise<Resampler> {
 const FLUSH = 4096;
 
 /** A recording in one channel at this rate, a little at a time. */
-export async function* waveOf(path: string, rate: number): AsyncGenerator<Float32Array> {
+export async function* decodeWaveform(path: string, rate: number): AsyncGenerator<Float32Array> {
   let resampler: Resampler | undefined;
   let owed = 0;
   try {
@@ -90,7 +92,10 @@ export async function* waveOf(path: string, rate: number): AsyncGenerator<Float3
 }
 
 /** Of this length, but for the last. */
-export async function* windowsOf(wave: AsyncIterable<Float32Array>, length: number): AsyncGenerator<Float32Array> {
+export async function* splitIntoWindows(
+  wave: AsyncIterable<Float32Array>,
+  length: number,
+): AsyncGenerator<Float32Array> {
   let window = new Float32Array(length);
   let filled = 0;
   for await (const chunk of wave) {

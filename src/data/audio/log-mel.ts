@@ -3,7 +3,7 @@ import { meanAndVariance } from '../../common/math.js';
 import { hannWindow, melBands, powerIn, reflected } from '../../common/mel.js';
 
 /** Whisper's spectrogram. */
-export interface LogMel {
+export interface LogMelConfig {
   bands: number;
   /** Of one frame, and from one to the next, in samples. */
   size: number;
@@ -13,18 +13,18 @@ export interface LogMel {
 }
 
 /** How a wave becomes a model's input. */
-export interface Extractor {
+export interface AudioFeatureConfig {
   rate: number;
   /** To a mean of 0 and a variance of 1, clip by clip. */
   normalizes: boolean;
-  logMel?: LogMel;
+  logMel?: LogMelConfig;
 }
 
 /** Whisper's own constants: the highest pitch, the least power, and the decades kept below a clip's peak. */
 const WHISPER = { top: 8000, floor: 1e-10, decades: 8 };
 const VARIANCE_FLOOR = 1e-7;
 
-export function normalized(wave: Float32Array): Float32Array {
+export function normalizeWaveform(wave: Float32Array): Float32Array {
   const { mean, variance } = meanAndVariance(wave);
   return wave.map((x) => (x - mean) / Math.sqrt(variance + VARIANCE_FLOOR));
 }
@@ -40,10 +40,10 @@ function fourierBasis(size: number, columns: number): Float32Array {
 }
 
 /** As [band][frame], for a wave that is no longer than the window. Silence fills the rest. */
-export async function logMelOf(
+export async function computeLogMel(
   wave: Float32Array,
   rate: number,
-  { bands, size, hop, length }: LogMel,
+  { bands, size, hop, length }: LogMelConfig,
 ): Promise<Float32Array> {
   const frames = Math.floor(length / hop);
   const heard = Math.min(frames, Math.ceil((wave.length + size) / hop));

@@ -3,7 +3,7 @@ import { readRange } from '../../common/files.js';
 const HEADER = 44;
 
 /** One channel of 16 bits. */
-export function wavOf(wave: Float32Array, rate: number): Buffer {
+export function encodeWav(wave: Float32Array, rate: number): Buffer {
   const file = Buffer.alloc(HEADER + 2 * wave.length);
   file.write('RIFF....WAVEfmt ');
   file.writeUInt32LE(file.length - 8, 4);
@@ -28,7 +28,7 @@ const UNKNOWN_SIZE = 0x7fff0000;
 const MOST_FORMAT_BYTES = 1024;
 
 /** Where a file's samples lie, and a plain header for them. The decoder knows neither RF64 nor the padding of odd chunks. */
-export function samplesInWav(
+export function locateWavSamples(
   path: string,
   start: number,
   bytes: number,

@@ -1,21 +1,21 @@
-import { headOf } from './architectures.js';
+import { readTaskFromArchitecture } from './architectures.js';
 import {
-  CLIP,
-  type Config,
+  asFields,
+  CLIP_NORMALIZATION,
   type Fields,
-  fieldsOf,
-  IMAGENET,
-  namesOf,
+  IMAGENET_NORMALIZATION,
+  type ModelConfig,
   neutralFill,
-  normalization,
-  numberOf,
-  numbersOf,
-  sizeFrom,
-  switchOf,
+  readConfigBoolean,
+  readConfigNumber,
+  readConfigNumbers,
+  readConfigSize,
+  readIndexedNames,
+  toUnitNormalization,
 } from './fields.js';
 import { fromFeatureExtractor } from './speech.js';
 
-type Fit = Pick<NonNullable<Config['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
+type Fit = Pick<NonNullable<ModelConfig['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
 
 /** What differs by the processor's class, where the file leaves it out. Each was read off transformers 4.57. */
 const BY_CLASS = {
@@ -39,25 +39,26 @@ const STRETCHED_FROM = 384;
 const BICUBIC = 3;
 
 function boxOf(value: unknown): [number, number] | undefined {
-  const { height, width, max_height, max_width } = fieldsOf(value);
-  return sizeFrom([height ?? max_height, width ?? max_width]) ?? sizeFrom(value);
+  const { height, width, max_height, max_width } = asFields(value);
+  return readConfigSize([height ?? max_height, width ?? max_width]) ?? readConfigSize(value);
 }
 
 function fitOf(config: Fields, kind: string): Fit {
-  const { shortest_edge, longest_edge, max_height } = fieldsOf(config.size);
-  const crop = (switchOf(config.do_center_crop) ?? BY_CLASS.crops.test(kind)) ? boxOf(config.crop_size) : undefined;
-  const bare = BY_CLASS.shortSide.test(kind) || 'crop_pct' in config ? numberOf(config.size) : undefined;
-  const short = numberOf(shortest_edge) ?? bare;
-  if (switchOf(config.do_resize) === false)
+  const { shortest_edge, longest_edge, max_height } = asFields(config.size);
+  const crop =
+    (readConfigBoolean(config.do_center_crop) ?? BY_CLASS.crops.test(kind)) ? boxOf(config.crop_size) : undefined;
+  const bare = BY_CLASS.shortSide.test(kind) || 'crop_pct' in config ? readConfigNumber(config.size) : undefined;
+  const short = readConfigNumber(shortest_edge) ?? bare;
+  if (readConfigBoolean(config.do_resize) === false)
     return crop ? { size: crop, resize: 'crop', cropFraction: 1 } : { resize: 'stretch' };
   if (short) {
     const isConvNext = /^ConvNext/i.test(kind);
     if (isConvNext && short >= STRETCHED_FROM) return { size: [short, short], resize: 'stretch' };
-    const share = numberOf(config.crop_pct) ?? (isConvNext || /^Levit/i.test(kind) ? 224 / 256 : 1);
+    const share = readConfigNumber(config.crop_pct) ?? (isConvNext || /^Levit/i.test(kind) ? 224 / 256 : 1);
     const size = crop ?? [short, short];
     return { size, resize: 'crop', cropFraction: Math.min(1, (share * Math.min(...size)) / short) };
   }
-  const size = boxOf(config.size) ?? sizeFrom(longest_edge);
+  const size = boxOf(config.size) ?? readConfigSize(longest_edge);
   // Donut's older files have a list with the width first.
   const widthFirst = Array.isArray(config.size) && /^Donut/i.test(kind);
   if (BY_CLASS.padsAround.test(kind))
@@ -71,17 +72,18 @@ function fitOf(config: Fields, kind: string): Fit {
 }
 
 function normalizationOf(config: Fields, kind: string): { mean: number[]; std: number[] } {
-  const scale = switchOf(config.do_rescale) === false ? 1 : (numberOf(config.rescale_factor) ?? 1 / 255);
-  let usual = BY_CLASS.imagenet.test(kind) ? IMAGENET : { mean: [0.5], std: [0.5] };
-  if (BY_CLASS.clip.test(kind)) usual = CLIP;
-  const normalizes = switchOf(config.do_normalize) ?? !BY_CLASS.unnormalized.test(kind);
-  const std = numbersOf(config.image_std) ?? usual.std;
-  const mean = normalizes ? (numbersOf(config.image_mean) ?? usual.mean) : [0];
+  const scale =
+    readConfigBoolean(config.do_rescale) === false ? 1 : (readConfigNumber(config.rescale_factor) ?? 1 / 255);
+  let usual = BY_CLASS.imagenet.test(kind) ? IMAGENET_NORMALIZATION : { mean: [0.5], std: [0.5] };
+  if (BY_CLASS.clip.test(kind)) usual = CLIP_NORMALIZATION;
+  const normalizes = readConfigBoolean(config.do_normalize) ?? !BY_CLASS.unnormalized.test(kind);
+  const std = readConfigNumbers(config.image_std) ?? usual.std;
+  const mean = normalizes ? (readConfigNumbers(config.image_mean) ?? usual.mean) : [0];
   // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
-  const again = switchOf(config.include_top) ?? /^EfficientNet/i.test(kind);
+  const again = readConfigBoolean(config.include_top) ?? /^EfficientNet/i.test(kind);
   const divisors = std.map((value) => (normalizes ? value : 1) * (again ? value : 1));
-  const offsets = mean.map((value) => value + Number(switchOf(config.rescale_offset) === true));
-  return normalization(scale, offsets, divisors);
+  const offsets = mean.map((value) => value + Number(readConfigBoolean(config.rescale_offset) === true));
+  return toUnitNormalization(scale, offsets, divisors);
 }
 
 /** Owlv2 and Donut pad before they normalize, and the others after. */
@@ -92,10 +94,10 @@ function fillOf({ resize }: Fit, kind: string, scaling: { mean: number[] }): { f
 }
 
 /** `preprocessor_config.json`, which a model of sound has too. */
-export function fromProcessorConfig(file: Fields): Config {
-  const config = 'image_processor' in file ? fieldsOf(file.image_processor) : file;
+export function fromProcessorConfig(file: Fields): ModelConfig {
+  const config = 'image_processor' in file ? asFields(file.image_processor) : file;
   const kind = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
-  const ofSound = fieldsOf(file.feature_extractor ?? file);
+  const ofSound = asFields(file.feature_extractor ?? file);
   if ('sampling_rate' in ofSound) return fromFeatureExtractor(ofSound);
   if (!['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)) return {};
   const bicubic =
@@ -110,7 +112,7 @@ export function fromProcessorConfig(file: Fields): Config {
       ...scaling,
       ...fillOf(fit, kind, scaling),
       filter: bicubic ? 'bicubic' : 'bilinear',
-      bgr: switchOf(config.do_flip_channel_order ?? config.do_flip_channels) ?? /^MobileViT/i.test(kind),
+      bgr: readConfigBoolean(config.do_flip_channel_order ?? config.do_flip_channels) ?? /^MobileViT/i.test(kind),
     },
     sideInputs: () => ({ pixel_mask: [1] }),
   };
@@ -122,23 +124,23 @@ const CROP_MODES = new Map<unknown, Fit['resize']>([
 ]);
 
 /** `config.json`: transformers' has the classes, and timm's the preprocessing too, at the top in its old form. */
-export function fromModelConfig(file: Fields): Config {
-  const classes = namesOf(file.id2label) ?? namesOf(file.label_names ?? file.labels);
-  const config = 'pretrained_cfg' in file ? fieldsOf(file.pretrained_cfg) : file;
+export function fromModelConfig(file: Fields): ModelConfig {
+  const classes = readIndexedNames(file.id2label) ?? readIndexedNames(file.label_names ?? file.labels);
+  const config = 'pretrained_cfg' in file ? asFields(file.pretrained_cfg) : file;
   const isTimm = 'architecture' in file || 'pretrained_cfg' in file;
-  const classCount = isTimm ? numberOf(file.num_classes ?? config.num_classes) : undefined;
+  const classCount = isTimm ? readConfigNumber(file.num_classes ?? config.num_classes) : undefined;
   if (!isTimm || !('input_size' in config || 'mean' in config))
-    return { classes, classCount, ...headOf(file, classes) };
+    return { classes, classCount, ...readTaskFromArchitecture(file, classes) };
   return {
     classes,
     classCount,
     preprocessing: {
-      size: sizeFrom(config.input_size),
+      size: readConfigSize(config.input_size),
       resize: CROP_MODES.get(config.crop_mode) ?? 'crop',
-      cropFraction: Math.min(1, numberOf(config.crop_pct) ?? 0.875),
+      cropFraction: Math.min(1, readConfigNumber(config.crop_pct) ?? 0.875),
       filter: (config.interpolation ?? 'bicubic') === 'bicubic' ? 'bicubic' : 'bilinear',
-      mean: numbersOf(config.mean) ?? IMAGENET.mean,
-      std: numbersOf(config.std) ?? IMAGENET.std,
+      mean: readConfigNumbers(config.mean) ?? IMAGENET_NORMALIZATION.mean,
+      std: readConfigNumbers(config.std) ?? IMAGENET_NORMALIZATION.std,
       bgr: false,
     },
   };
@@ -150,18 +152,18 @@ const OPEN_CLIP_FITS = new Map<unknown, Fit['resize']>([
 ]);
 
 /** OpenCLIP's `open_clip_config.json`, or the `preprocess_cfg.json` that is a part of it. */
-export function fromOpenClipConfig(file: Fields): Config {
-  const config = fieldsOf(file.preprocess_cfg ?? file);
+export function fromOpenClipConfig(file: Fields): ModelConfig {
+  const config = asFields(file.preprocess_cfg ?? file);
   const resize = OPEN_CLIP_FITS.get(config.resize_mode) ?? 'crop';
   return {
     preprocessing: {
-      size: sizeFrom(config.size ?? fieldsOf(fieldsOf(file.model_cfg).vision_cfg).image_size),
+      size: readConfigSize(config.size ?? asFields(asFields(file.model_cfg).vision_cfg).image_size),
       resize,
       cropFraction: 1,
       filter: config.interpolation === 'bilinear' ? 'bilinear' : 'bicubic',
-      ...(resize === 'letterbox' && { fill: numbersOf(config.fill_color) ?? [0] }),
-      mean: numbersOf(config.mean) ?? CLIP.mean,
-      std: numbersOf(config.std) ?? CLIP.std,
+      ...(resize === 'letterbox' && { fill: readConfigNumbers(config.fill_color) ?? [0] }),
+      mean: readConfigNumbers(config.mean) ?? CLIP_NORMALIZATION.mean,
+      std: readConfigNumbers(config.std) ?? CLIP_NORMALIZATION.std,
       bgr: false,
     },
   };

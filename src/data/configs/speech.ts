@@ -1,15 +1,22 @@
-import { type Config, type Fields, fieldsOf, namesOf, numberOf, switchOf } from './fields.js';
+import {
+  asFields,
+  type Fields,
+  type ModelConfig,
+  readConfigBoolean,
+  readConfigNumber,
+  readIndexedNames,
+} from './fields.js';
 
 /** The `preprocessor_config.json` of a model that takes sound. The defaults are those of transformers. */
-export function fromFeatureExtractor(config: Fields): Config {
+export function fromFeatureExtractor(config: Fields): ModelConfig {
   const kind = String(config.feature_extractor_type ?? 'Wav2Vec2FeatureExtractor');
   const whole = (key: string, usual: number): number => {
-    const value = numberOf(config[key]) ?? usual;
+    const value = readConfigNumber(config[key]) ?? usual;
     if (!Number.isInteger(value) || value < 1) throw new Error(`its ${key} is ${value}`);
     return value;
   };
   const rate = whole('sampling_rate', 16000);
-  const normalizes = switchOf(config.do_normalize);
+  const normalizes = readConfigBoolean(config.do_normalize);
   if (kind === 'Wav2Vec2FeatureExtractor' && whole('feature_size', 1) === 1)
     return { sound: { rate, normalizes: normalizes ?? true } };
   if (kind !== 'WhisperFeatureExtractor') return { sound: kind };
@@ -23,13 +30,13 @@ export function fromFeatureExtractor(config: Fields): Config {
 }
 
 /** The `NAME.onnx.json` of a Piper voice. */
-export function fromVoiceConfig(file: Fields): Config {
-  const sampleRate = numberOf(fieldsOf(file.audio).sample_rate);
+export function fromVoiceConfig(file: Fields): ModelConfig {
+  const sampleRate = readConfigNumber(asFields(file.audio).sample_rate);
   return sampleRate && 'phoneme_id_map' in file ? { task: 'speech', sampleRate } : {};
 }
 
 /** `vocab.json`, as a CTC head's labels. */
-export function vocabularyOf(file: Fields): string[] | undefined {
+export function readCtcVocabulary(file: Fields): string[] | undefined {
   const entries = Object.entries(file).filter(([, id]) => Number.isInteger(id));
-  return namesOf(Object.fromEntries(entries.map(([token, id]) => [id, token])));
+  return readIndexedNames(Object.fromEntries(entries.map(([token, id]) => [id, token])));
 }

@@ -1,6 +1,12 @@
 import { parse } from 'yaml';
 import type { Graph } from '../../ir/graph/graph.js';
-import { type Config, IMAGENET, namesOf, numbersOf, sizeFrom } from './fields.js';
+import {
+  IMAGENET_NORMALIZATION,
+  type ModelConfig,
+  readConfigNumbers,
+  readConfigSize,
+  readIndexedNames,
+} from './fields.js';
 
 /** Python's lists and dicts read as YAML, but for the escapes within single quotes. */
 function pythonValue(text: string | undefined): unknown {
@@ -14,7 +20,7 @@ function pythonValue(text: string | undefined): unknown {
   }
 }
 
-const TASKS = new Map<string | undefined, Config['task']>([
+const TASKS = new Map<string | undefined, ModelConfig['task']>([
   ['classify', 'classes'],
   ['detect', 'detections'],
   ['segment', 'instances'],
@@ -23,22 +29,22 @@ const TASKS = new Map<string | undefined, Config['task']>([
 ]);
 
 /** YOLOv5 writes only `stride` and `names`. Its classifiers take ImageNet's normalization, and its detectors none. */
-function fromYolov5({ outputs }: Graph, stated: Config): Config {
+function fromYolov5({ outputs }: Graph, stated: ModelConfig): ModelConfig {
   const classifies = outputs.length === 1 && outputs[0].declared?.dims?.length === 2;
-  const preprocessing: Config['preprocessing'] = classifies
-    ? { size: [224, 224], resize: 'crop', cropFraction: 1, ...IMAGENET }
+  const preprocessing: ModelConfig['preprocessing'] = classifies
+    ? { size: [224, 224], resize: 'crop', cropFraction: 1, ...IMAGENET_NORMALIZATION }
     : { size: [640, 640], resize: 'letterbox', mean: [0], std: [1] };
   return { ...stated, preprocessing: { ...preprocessing, filter: 'bilinear', bgr: false } };
 }
 
 /** Other exporters write `names` too, so the classes are read whoever the author is. */
-export function fromMetadata(graph: Graph): Config {
+export function fromOnnxMetadata(graph: Graph): ModelConfig {
   const { metadata } = graph;
-  const size = sizeFrom(pythonValue(metadata.get('imgsz')));
-  const stated: Config = {
-    classes: namesOf(pythonValue(metadata.get('names'))),
+  const size = readConfigSize(pythonValue(metadata.get('imgsz')));
+  const stated: ModelConfig = {
+    classes: readIndexedNames(pythonValue(metadata.get('names'))),
     task: TASKS.get(metadata.get('task')),
-    keypoints: numbersOf(pythonValue(metadata.get('kpt_shape'))),
+    keypoints: readConfigNumbers(pythonValue(metadata.get('kpt_shape'))),
     size,
   };
   const author = `${metadata.get('author')} ${metadata.get('description')}`;

@@ -14,7 +14,7 @@ function follow(entry: Dirent, path: string): Pick<Dirent, 'isFile' | 'isDirecto
 }
 
 /** The files at any depth of a folder, in a repeatable order. */
-export function* walk(folder: string, job: Job, seen = new Set<string>()): Generator<string> {
+export function* walkFolder(folder: string, job: Job, seen = new Set<string>()): Generator<string> {
   const real = realpathSync(folder);
   if (seen.has(real)) return;
   seen.add(real);
@@ -24,7 +24,7 @@ export function* walk(folder: string, job: Job, seen = new Set<string>()): Gener
     const path = join(folder, entry.name);
     const target = follow(entry, path);
     try {
-      if (target.isDirectory()) yield* walk(path, job, seen);
+      if (target.isDirectory()) yield* walkFolder(path, job, seen);
       else if (target.isFile()) yield path;
     } catch (error) {
       job.warn(`Passed over the folder ${path}: ${reasonOf(error)}.`);

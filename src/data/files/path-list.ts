@@ -34,7 +34,7 @@ export function isPathList(path: string): boolean {
 }
 
 /** Paths count from the list's folder, or else from the one above it or the working one, whichever holds them. */
-export function filesListedIn(list: string): string[] {
+export function readPathList(list: string): string[] {
   const lines = readLines(list);
   const previews = previewsOf(lines);
   for (const base of [dirname(list), join(dirname(list), '..'), '.']) {

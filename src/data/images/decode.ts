@@ -3,7 +3,7 @@ import { decode as decodeBmp } from 'bmp-ts';
 import type { Sharp } from 'sharp';
 import { asFloats, elementsFromBytes } from '../../ir/graph/tensor.js';
 import { detectFileType } from '../files/file-type.js';
-import type { Picture } from './resize.js';
+import type { RasterImage } from './resize.js';
 
 const MAX_PIXELS = 2 ** 28;
 const MAX_UINT16 = 65535;
@@ -34,7 +34,7 @@ async function open(path: string): Promise<Sharp> {
 }
 
 /** The plain formula that Pillow and OpenCV use. sharp would go through a printer's profile. */
-function cmykToRgb(picture: Picture, stride: number): Picture {
+function cmykToRgb(picture: RasterImage, stride: number): RasterImage {
   const pixels = new Uint8Array(picture.width * picture.height * 3);
   for (let i = 0, at = 0; i < pixels.length; at += stride) {
     const white = (255 - picture.pixels[at + 3]) / 255;
@@ -44,7 +44,7 @@ function cmykToRgb(picture: Picture, stride: number): Picture {
 }
 
 /** A TIFF of floats, or of signed or wide integers, has no white. Its values stand as they are for those of 0..1. */
-async function decodeMeasurements(image: Sharp, grey: boolean): Promise<Picture> {
+async function decodeMeasurements(image: Sharp, grey: boolean): Promise<RasterImage> {
   const space = grey ? 'b-w' : 'srgb';
   const { data, info } = await image
     .pipelineColourspace(space)
@@ -60,7 +60,7 @@ async function decodeMeasurements(image: Sharp, grey: boolean): Promise<Picture>
 }
 
 /** Decodes 16-bit samples to fractional levels, so that resizing and normalizing lose none of their precision. */
-async function decodeSixteenBits(image: Sharp, white: number): Promise<Picture> {
+async function decodeSixteenBits(image: Sharp, white: number): Promise<RasterImage> {
   const { data, info } = await image
     .removeAlpha()
     .toColourspace('rgb16')
@@ -80,7 +80,7 @@ export async function decodeImage(
   path: string,
   sizeNeeded: (height: number, width: number) => number[],
   keepsCounts = false,
-): Promise<Picture> {
+): Promise<RasterImage> {
   let image = await open(path);
   const { autoOrient: upright, space, hasAlpha, depth, channels } = await image.metadata();
   if (upright.width * upright.height > MAX_PIXELS) throw tooLarge(upright.width, upright.height);
@@ -101,7 +101,10 @@ export async function decodeImage(
 }
 
 /** As a data URL, no larger than `side`. A JPEG, unless it has a fourth channel to see through. */
-export async function pictureUrl({ width, height, channels, pixels }: Picture, side: number): Promise<string> {
+export async function encodeImageDataUrl(
+  { width, height, channels, pixels }: RasterImage,
+  side: number,
+): Promise<string> {
   const { default: sharp } = await import('sharp');
   const raw = { width, height, channels: channels === 4 ? 4 : channels === 1 ? 1 : 3 } as const;
   const image = sharp(Uint8ClampedArray.from(pixels), { raw }).resize(side, side, {

@@ -6,18 +6,18 @@ import type { Scratch } from '../../common/files.js';
 import { once } from '../../common/once.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, castValues, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
-import type { Item } from '../dataset.js';
+import type { DatasetItem } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { inputType } from '../inputs.js';
 import { decodeImage } from './decode.js';
-import { fitPicture, type Picture, pixelsLike, scaledSize } from './resize.js';
+import { fitImage, pixelsLike, type RasterImage, scaledSize } from './resize.js';
 
 /** Pictures beyond this wait on the disk, so that memory stays flat for a large set. */
 const CACHE_BYTES = 2 ** 24;
 /** The disk is spared too, once a set is this large. */
 const DISK_BYTES = 2 ** 30;
 
-function toGrey(picture: Picture): Picture {
+function toGrey(picture: RasterImage): RasterImage {
   const { pixels: rgb } = picture;
   const [pixels, rounding] = pixelsLike(rgb, rgb.length / 3);
   for (let i = 0; i < pixels.length; i++)
@@ -32,7 +32,7 @@ function roundedPixels(levels: Float32Array, type: ElementType): Float32Array {
 }
 
 function toTensor(
-  { pixels, height, width, channels }: Picture,
+  { pixels, height, width, channels }: RasterImage,
   input: Value,
   preprocessing: Preprocessing,
 ): TensorData {
@@ -55,17 +55,17 @@ function toTensor(
 }
 
 /** Each picture is decoded and resized once. */
-export function imageItems(
+export function openImageItems(
   files: readonly SampleFile[],
   input: Value,
   preprocessing: Preprocessing,
   scratch: Scratch,
-): Item[] {
+): DatasetItem[] {
   const folder = once(() => scratch.folder());
   // An integer input takes raw pixels, which are 16-bit counts if they fit.
   const takesCounts = /^u?int(16|32|64)$/.test(inputType(input));
   let bytes = 0;
-  const keep = async (picture: Picture, index: number): Promise<(() => Picture) | undefined> => {
+  const keep = async (picture: RasterImage, index: number): Promise<(() => RasterImage) | undefined> => {
     bytes += picture.pixels.byteLength;
     if (bytes <= CACHE_BYTES) return () => picture;
     if (bytes > DISK_BYTES) return undefined;
@@ -79,10 +79,10 @@ export function imageItems(
     }
   };
   return files.map(({ name, path }, index) => {
-    let kept: (() => Picture) | undefined;
-    const read = async (): Promise<Picture> => {
+    let kept: (() => RasterImage) | undefined;
+    const read = async (): Promise<RasterImage> => {
       const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing), takesCounts);
-      const picture = fitPicture(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
+      const picture = fitImage(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
       kept = await keep(picture, index);
       return picture;
     };
@@ -91,10 +91,10 @@ export function imageItems(
 }
 
 /** The first picture of an input, as the model saw it. */
-export function pictureOf(
+export function tensorToImage(
   tensor: TensorData,
   { size: [height, width], layout, channels, mean, std, bgr }: Preprocessing,
-): Picture {
+): RasterImage {
   const values = asFloats(tensor);
   const area = height * width;
   const pixels = new Float32Array(area * channels).map((_, at) => {

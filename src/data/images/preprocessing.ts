@@ -4,7 +4,7 @@ import type { PreprocessingOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
 import type { Value } from '../../ir/graph/node.js';
-import { CLIP, type Config, IMAGENET } from '../configs/fields.js';
+import { CLIP_NORMALIZATION, IMAGENET_NORMALIZATION, type ModelConfig } from '../configs/fields.js';
 import { describeInput } from '../inputs.js';
 
 type Preset = Required<Omit<Preprocessing, 'size' | 'layout' | 'channels' | 'fill'>>;
@@ -12,20 +12,24 @@ type Preset = Required<Omit<Preprocessing, 'size' | 'layout' | 'channels' | 'fil
 /** Values from one place other than the flags. */
 interface Source {
   from: string;
-  preprocessing?: Config['preprocessing'];
+  preprocessing?: ModelConfig['preprocessing'];
 }
 
-export const FROM = { flags: 'flags', input: "the model's input", default: `the default, --preset ${DEFAULTS.preset}` };
+export const PREPROCESSING_ORIGINS = {
+  flags: 'flags',
+  input: "the model's input",
+  default: `the default, --preset ${DEFAULTS.preset}`,
+};
 
 const CENTRED = { resize: 'crop', cropFraction: 0.875, filter: 'bilinear', bgr: false } as const;
 
 export const PRESETS: Record<Choice<'preset'>, Preset> = {
-  imagenet: { ...CENTRED, ...IMAGENET },
+  imagenet: { ...CENTRED, ...IMAGENET_NORMALIZATION },
   inception: { ...CENTRED, mean: [0.5], std: [0.5] },
   'efficientnet-lite': { ...CENTRED, mean: [127 / 255], std: [128 / 255] },
   caffe: { ...CENTRED, bgr: true, mean: [103.939 / 255, 116.779 / 255, 123.68 / 255], std: [1 / 255] },
   yolo: { ...CENTRED, resize: 'letterbox', mean: [0], std: [1] },
-  clip: { ...CENTRED, ...CLIP, cropFraction: 1, filter: 'bicubic' },
+  clip: { ...CENTRED, ...CLIP_NORMALIZATION, cropFraction: 1, filter: 'bicubic' },
 };
 
 const RAW_PIXELS = { mean: [0], std: [1 / 255] };
@@ -48,7 +52,7 @@ function channelsWanted(x: Value, steps: number): number | undefined {
  * Where the channels and the two sizes are, counted from the end since the batch axis is optional. `recorded` is the count
  * of channels in a quantized model's record, whose rewritten first layer may no longer show it.
  */
-export function pictureAxes(
+export function findImageAxes(
   input: Value,
   recorded?: number,
 ): { layout: Preprocessing['layout']; channels: number; sizeAt: number } | undefined {
@@ -79,7 +83,7 @@ export function resolveSize(input: Value, sizeAt: number, asked: [number, number
   return [height, width];
 }
 
-export function perChannel(values: number[], channels: number): number[] {
+export function broadcastToChannels(values: number[], channels: number): number[] {
   if (values.length === channels) return values;
   const average = sum(values) / values.length;
   return new Array<number>(channels).fill(values.length > 1 ? Number(average.toPrecision(8)) : average);
@@ -104,7 +108,7 @@ export function resolvePreprocessing(
   options: PreprocessingOptions,
   stated?: Source,
 ): { preprocessing: Preprocessing; preprocessingFrom: PreprocessingOrigins } {
-  const axes = pictureAxes(input);
+  const axes = findImageAxes(input);
   if (!axes) {
     const problem = `Input ${describeInput(input)} does not take pictures of 1 or 3 channels`;
     throw new KenosisError('invalid-data', `${problem}. Give the samples as .npy or .npz files.`);
@@ -113,8 +117,8 @@ export function resolvePreprocessing(
   const integer = !input.declared?.type?.startsWith('float');
   checkNormalization(input, options, channels, integer);
   const places: (Source | false | undefined)[] = [
-    { from: FROM.flags, preprocessing: options },
-    integer && { from: FROM.input, preprocessing: RAW_PIXELS },
+    { from: PREPROCESSING_ORIGINS.flags, preprocessing: options },
+    integer && { from: PREPROCESSING_ORIGINS.input, preprocessing: RAW_PIXELS },
     options.preset && { from: `--preset ${options.preset}`, preprocessing: PRESETS[options.preset] },
     stated,
   ];
@@ -124,7 +128,7 @@ export function resolvePreprocessing(
     field: Field,
   ): NonNullable<NonNullable<Source['preprocessing']>[Field]> | Preset[Field] =>
     placeOf(field)?.preprocessing?.[field] ?? PRESETS[DEFAULTS.preset][field];
-  const originOf = (field: keyof PreprocessingOrigins): string => placeOf(field)?.from ?? FROM.default;
+  const originOf = (field: keyof PreprocessingOrigins): string => placeOf(field)?.from ?? PREPROCESSING_ORIGINS.default;
   const fill = placeOf('fill')?.preprocessing?.fill;
   // The model's own sizes win over those that are stated, which may be for another export.
   const fixed = [sizeAt, sizeAt + 1].map((at) => sizeOfAxis(input, at));
@@ -139,12 +143,12 @@ export function resolvePreprocessing(
       cropFraction: valueFor('cropFraction'),
       filter: valueFor('filter'),
       ...(fill && { fill }),
-      mean: perChannel(valueFor('mean'), channels),
-      std: perChannel(valueFor('std'), channels),
+      mean: broadcastToChannels(valueFor('mean'), channels),
+      std: broadcastToChannels(valueFor('std'), channels),
       bgr: valueFor('bgr'),
     },
     preprocessingFrom: {
-      size: fixed.includes(undefined) ? originOf('size') : FROM.input,
+      size: fixed.includes(undefined) ? originOf('size') : PREPROCESSING_ORIGINS.input,
       resize: originOf('resize'),
       cropFraction: originOf('cropFraction'),
       filter: originOf('filter'),
@@ -161,5 +165,5 @@ function sizeOfAxis({ declared }: Value, axis: number): number | undefined {
 }
 
 /** Whether it takes a batch of pictures. */
-export const isPictureInput = (input: Value): boolean =>
-  input.declared?.dims?.length === 4 && pictureAxes(input) !== undefined;
+export const isImageInput = (input: Value): boolean =>
+  input.declared?.dims?.length === 4 && findImageAxes(input) !== undefined;

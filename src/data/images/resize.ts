@@ -2,7 +2,7 @@ import type { Choice } from '../../common/api/choices.js';
 import type { Preprocessing } from '../../common/api/measures.js';
 
 /** Interleaved channels, as levels of which 255 is white. Floats may lie between those, and beyond them. */
-export interface Picture {
+export interface RasterImage {
   width: number;
   height: number;
   channels: number;
@@ -10,7 +10,7 @@ export interface Picture {
 }
 
 /** New pixels of the same kind, and what to add to a level so that storing it there rounds it. */
-export function pixelsLike(pixels: Picture['pixels'], count: number): [Picture['pixels'], number] {
+export function pixelsLike(pixels: RasterImage['pixels'], count: number): [RasterImage['pixels'], number] {
   return pixels instanceof Float32Array ? [new Float32Array(count), 0] : [new Uint8Array(count), 0.5];
 }
 
@@ -57,7 +57,7 @@ function filterTaps(
 }
 
 /** Resamples the rows and writes them as columns, so that two calls resize both axes. */
-function resampleRows({ width, height, channels, pixels }: Picture, window: Window): Picture {
+function resampleRows({ width, height, channels, pixels }: RasterImage, window: Window): RasterImage {
   const taps = filterTaps(width, window);
 
   const [result, rounding] = pixelsLike(pixels, window.count * height * channels);
@@ -102,7 +102,7 @@ export function scaledSize(height: number, width: number, { size, resize, cropFr
   return [roundSize(height * scale), roundSize(width * scale)];
 }
 
-export function fitPicture(picture: Picture, preprocessing: Preprocessing): Picture {
+export function fitImage(picture: RasterImage, preprocessing: Preprocessing): RasterImage {
   const [height, width] = preprocessing.size;
   const [rows, columns] = scaledSize(picture.height, picture.width, preprocessing).map((length, axis): Window => {
     const count = Math.min(length, preprocessing.size[axis]);

@@ -2,8 +2,8 @@ import { KenosisError, reasonOf } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readLines } from '../../common/text.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { fieldsOf, namesOf } from '../configs/fields.js';
-import { configsOf, readData } from '../configs/find.js';
+import { asFields, readIndexedNames } from '../configs/fields.js';
+import { loadModelConfigs, readConfigFile } from '../configs/find.js';
 import { unquoteLines } from '../files/table.js';
 
 /** A name may come after its index, as in "0 person", "0: person" or "0,person". */
@@ -18,15 +18,16 @@ function namesInLines(path: string): string[] | undefined {
     return name ? [[index, name]] : [];
   });
   // One more line is a header.
-  const names = indexed.length >= Math.max(2, lines.length - 1) ? namesOf(Object.fromEntries(indexed)) : undefined;
+  const names =
+    indexed.length >= Math.max(2, lines.length - 1) ? readIndexedNames(Object.fromEntries(indexed)) : undefined;
   return names ?? (lines.length ? lines.map((line) => line.trim()) : undefined);
 }
 
 function namesInData(path: string): string[] | undefined {
-  const data = readData(path);
-  const { names, id2label } = fieldsOf(data);
-  const indices = Object.entries(fieldsOf(data)).map(([name, index]) => [index, name]);
-  return namesOf(names ?? id2label ?? data) ?? namesOf(Object.fromEntries(indices));
+  const data = readConfigFile(path);
+  const { names, id2label } = asFields(data);
+  const indices = Object.entries(asFields(data)).map(([name, index]) => [index, name]);
+  return readIndexedNames(names ?? id2label ?? data) ?? readIndexedNames(Object.fromEntries(indices));
 }
 
 function namesInFile(path: string): string[] {
@@ -45,12 +46,14 @@ function namesInFile(path: string): string[] {
 }
 
 /** From `--classes`, or else from the model's metadata or the files around it. */
-export function classNames(
+export function loadClassNames(
   model: { graph: Graph; path?: string },
   file: string | undefined,
   job: Job,
 ): string[] | undefined {
-  return file ? namesInFile(file) : configsOf(model.graph, model.path, job).find(({ classes }) => classes)?.classes;
+  return file
+    ? namesInFile(file)
+    : loadModelConfigs(model.graph, model.path, job).find(({ classes }) => classes)?.classes;
 }
 
 const plain = (name: string): string =>
@@ -64,7 +67,7 @@ const plain = (name: string): string =>
 const WORDNET_ID = /^n\d{8}\b/;
 
 /** Finds a class by its whole name, or by an id or a synonym that no other class has. */
-export function classFinder(names: readonly string[]): (name: string) => number | undefined {
+export function createClassLookup(names: readonly string[]): (name: string) => number | undefined {
   const whole = new Map<string, number | undefined>();
   const parts = new Map<string, number | undefined>();
   const note = (map: typeof whole, key: string, index: number): void => {

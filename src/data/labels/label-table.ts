@@ -30,7 +30,7 @@ function delimited(lines: readonly string[], delimiter: string): Table {
 }
 
 /** The file's rows under each way to split them, the strictest first. Only its contents can tell which is meant. */
-export function* readingsOf(path: string): Generator<Table> {
+export function* parseLabelTables(path: string): Generator<Table> {
   const lines = unquoteLines(readLines(path).map((line) => (COMMENT.test(line) ? '' : line.slice(0, MAX_LINE))));
   for (const delimiter of DELIMITERS)
     if (lines.some((line) => line.includes(delimiter))) yield delimited(lines, delimiter);

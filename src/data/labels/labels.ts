@@ -2,8 +2,8 @@ import { basename, relative, sep } from 'node:path';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { checkQuotes, type Row, type Table } from '../files/table.js';
-import { classFinder } from './class-names.js';
-import { readingsOf } from './label-table.js';
+import { createClassLookup } from './class-names.js';
+import { parseLabelTables } from './label-table.js';
 
 /** Each labelled sample's class, as the labels count them. */
 export type Labels = ReadonlyMap<string, number>;
@@ -45,7 +45,7 @@ interface LabelTable extends Table {
 
 function tableIn(path: string, find: ReturnType<typeof sampleFinder>): LabelTable | undefined {
   let best: (LabelTable & { score: number }) | undefined;
-  for (const table of readingsOf(path)) {
+  for (const table of parseLabelTables(path)) {
     const { rows } = table;
     const width = rows.reduce((most, { cells }) => Math.max(most, cells.length), 0);
     for (let names = 0; names < width; names++) {
@@ -66,7 +66,7 @@ function readColumn(
   find: ReturnType<typeof sampleFinder>,
   classes?: readonly string[],
 ): Labels {
-  const byName = classFinder(classes ?? []);
+  const byName = createClassLookup(classes ?? []);
   const given = matched.filter(({ cells }) => cells[column]);
   const indices = given.every(({ cells }) => INDEX.test(cells[column]));
   // Classes may be named by numbers, as ages or digits are.
@@ -158,7 +158,7 @@ export function labelsFromFolders(
   // The model may have one more class, for the background.
   const complete = names.length === count || (names.length === count - 1 && names.length > 1);
   const sorted = (name: string): number | undefined => (complete ? names.indexOf(name) : undefined);
-  const ways = [classFinder(classes ?? []), numbered, sorted].filter((classOf) =>
+  const ways = [createClassLookup(classes ?? []), numbered, sorted].filter((classOf) =>
     names.every((name) => classOf(name) !== undefined),
   );
   if (!ways.length && names.length > 1) {

@@ -3,18 +3,18 @@ import { join } from 'node:path';
 import { KenosisError, reasonOf } from '../../common/errors.js';
 import { once } from '../../common/once.js';
 import { readText } from '../../common/text.js';
-import { type Fields, fieldsOf } from '../configs/fields.js';
+import { asFields, type Fields } from '../configs/fields.js';
 import type { EntryOptions } from './entries.js';
 
 /** A config may hold several templates, each with a name. */
 function templateIn(stated: unknown): string | undefined {
   if (!Array.isArray(stated)) return typeof stated === 'string' ? stated : undefined;
-  const all = stated.map(fieldsOf);
+  const all = stated.map(asFields);
   return templateIn((all.find(({ name }) => name === 'default') ?? all[0])?.template);
 }
 
 /** Renders a conversation as the model was trained to read it. Nothing, for a model with no template. */
-export async function chatTemplateOf(folder: string, config: Fields): Promise<EntryOptions['chat']> {
+export async function loadChatTemplate(folder: string, config: Fields): Promise<EntryOptions['chat']> {
   const path = join(folder, 'chat_template.jinja');
   const source = existsSync(path) ? readText(path) : templateIn(config.chat_template);
   if (!source) return undefined;
@@ -22,7 +22,7 @@ export async function chatTemplateOf(folder: string, config: Fields): Promise<En
   const template = once(() => new Template(source));
   const marks = Object.entries(config)
     .filter(([key]) => key.endsWith('_token'))
-    .map(([key, token]) => [key, fieldsOf(token).content ?? token]);
+    .map(([key, token]) => [key, asFields(token).content ?? token]);
   return (messages) => {
     try {
       const add_generation_prompt = messages.at(-1)?.role === 'user';

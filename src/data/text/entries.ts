@@ -1,10 +1,10 @@
-import { jsonRecords } from './json-records.js';
-import { type Message, messagesIn } from './messages.js';
-import { tableRecords } from './table-records.js';
-import { chooseTextFields, KNOWN_NAMES } from './text-fields.js';
+import { parseJsonRecords } from './json-records.js';
+import { type ChatMessage, parseChatMessages } from './messages.js';
+import { parseTableRecords } from './table-records.js';
+import { chooseTextFields, KNOWN_TEXT_FIELD_NAMES } from './text-fields.js';
 
 /** One sample of a text file: a text, or a pair such as a question and its passage. */
-export interface Entry {
+export interface TextEntry {
   /** From 1. */
   line: number;
   text: string;
@@ -15,17 +15,18 @@ export interface EntryOptions {
   /** The fields that the user names. */
   textField?: readonly string[];
   /** Absent where the model has no chat template. */
-  chat?(messages: readonly Message[]): string;
+  chat?(messages: readonly ChatMessage[]): string;
 }
 
 /** The samples of a file, and in plain words what was read of it. */
-export function entriesIn(
+export function parseTextEntries(
   file: string,
   lines: readonly string[],
   { textField, chat }: EntryOptions = {},
-): { entries: Entry[]; read: string } {
-  const names = [...KNOWN_NAMES, ...(textField ?? [])].map((name) => name.toLowerCase());
-  const records = jsonRecords(file, lines) ?? tableRecords(file, lines, (cell) => names.includes(cell.toLowerCase()));
+): { entries: TextEntry[]; read: string } {
+  const names = [...KNOWN_TEXT_FIELD_NAMES, ...(textField ?? [])].map((name) => name.toLowerCase());
+  const records =
+    parseJsonRecords(file, lines) ?? parseTableRecords(file, lines, (cell) => names.includes(cell.toLowerCase()));
   const untemplated = chat ? ', without the chat template' : '';
   if (!records?.rows.length) {
     const entries = lines.flatMap((text, at) => (text.trim() && !records ? [{ line: at + 1, text }] : []));
@@ -33,7 +34,7 @@ export function entriesIn(
   }
   const chosen = chooseTextFields(file, records, textField);
   const asText = (value: unknown): string | undefined => {
-    const messages = messagesIn(value);
+    const messages = parseChatMessages(value);
     if (messages) return chat?.(messages) ?? messages.map(({ content }) => content).join('\n');
     return typeof value === 'string' && value.trim() ? value : undefined;
   };
@@ -43,5 +44,5 @@ export function entriesIn(
   });
   const what = chosen.map((name) => (/^\d+$/.test(name) ? `column ${name}` : `the field "${name}"`)).join(' with ');
   const templated = chat ? ', through the chat template' : ', as plain text since the model has no chat template';
-  return { entries, read: what + (messagesIn(records.rows[0].fields[chosen[0]]) ? templated : untemplated) };
+  return { entries, read: what + (parseChatMessages(records.rows[0].fields[chosen[0]]) ? templated : untemplated) };
 }

@@ -1,6 +1,6 @@
 import { KenosisError, reasonOf } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
-import { type Fields, fieldsOf } from '../configs/fields.js';
+import { asFields, type Fields } from '../configs/fields.js';
 import type { Records, TextRecord } from './records.js';
 
 /** Data libraries write JSON Lines to files named .json too. Its first line is a whole value, and another starts below it. */
@@ -11,7 +11,7 @@ const MAX_DEPTH = 8;
 const isObject = (value: unknown): boolean => typeof value === 'object' && value !== null && !Array.isArray(value);
 
 function flatten(object: unknown, prefix = '', depth = 0): [string, unknown][] {
-  return Object.entries(fieldsOf(object)).flatMap(([name, value]): [string, unknown][] =>
+  return Object.entries(asFields(object)).flatMap(([name, value]): [string, unknown][] =>
     isObject(value) && depth < MAX_DEPTH ? flatten(value, `${prefix}${name}.`, depth + 1) : [[prefix + name, value]],
   );
 }
@@ -47,7 +47,7 @@ function rowsIn(document: unknown, file: string): unknown[] {
 }
 
 /** Reads a JSON or JSON Lines file. Nothing for a file of another name. */
-export function jsonRecords(file: string, lines: readonly string[]): Records | undefined {
+export function parseJsonRecords(file: string, lines: readonly string[]): Records | undefined {
   if (!/\.(jsonl?|ndjson)$/i.test(file)) return undefined;
   const text = lines.join('\n');
   const isDocument = /\.json$/i.test(file) && text.trim() !== '' && !JSON_LINES.test(text);

@@ -1,6 +1,6 @@
-import { fieldsOf } from '../configs/fields.js';
+import { asFields } from '../configs/fields.js';
 
-export interface Message {
+export interface ChatMessage {
   role: string;
   content: string;
 }
@@ -11,10 +11,10 @@ const ROLES = new Map([
 ]);
 
 /** In OpenAI's form or in ShareGPT's. */
-export function messagesIn(value: unknown): Message[] | undefined {
+export function parseChatMessages(value: unknown): ChatMessage[] | undefined {
   if (!Array.isArray(value) || !value.length) return undefined;
-  const messages = value.map(fieldsOf).map(({ role, from, content, value: said }) => {
-    const parts = [content ?? said].flat().map((part) => fieldsOf(part).text ?? part);
+  const messages = value.map(asFields).map(({ role, from, content, value: said }) => {
+    const parts = [content ?? said].flat().map((part) => asFields(part).text ?? part);
     const speaker = role ?? from;
     return {
       role: ROLES.get(String(speaker)) ?? String(speaker ?? ''),

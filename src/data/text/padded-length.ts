@@ -1,4 +1,4 @@
-import { type Fields, fieldsOf, numberOf } from '../configs/fields.js';
+import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
 
 /** transformers' default for SigLIP, whose configs leave it out. */
 const SIGLIP_POSITIONS = 64;
@@ -18,11 +18,11 @@ export interface PaddingEvidence {
  * The length that clients pad every text to, as transformers does with padding="max_length", if they do.
  * Without an attention mask the padding is part of the input. SigLIP even pools its last position, with a mask or without.
  */
-export function paddedLengthOf(
+export function findPaddedLength(
   { definition, config, model, limit }: PaddingEvidence,
   hasMask: boolean,
 ): number | undefined {
-  const fixed = numberOf(fieldsOf(fieldsOf(definition.padding).strategy).Fixed);
+  const fixed = readConfigNumber(asFields(asFields(definition.padding).strategy).Fixed);
   const classes = [model.model_type, config.processor_class, config.tokenizer_class];
   if (classes.some((name) => /^siglip/i.test(String(name)))) return limit ?? fixed ?? SIGLIP_POSITIONS;
   if (hasMask) return undefined;

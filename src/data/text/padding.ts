@@ -4,11 +4,11 @@ import type { Value } from '../../ir/graph/node.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 
 /** Whether rows of a table are looked up by it, perhaps after a Cast or a Reshape. */
-export function isIndex(value: Value): boolean {
+export function isGatherIndex(value: Value): boolean {
   return [...value.consumers].some((node) =>
     node.type === 'Gather'
       ? node.inputs[1] === value
-      : ['Cast', 'Reshape'].includes(node.type) && node.input === value && isIndex(node.output),
+      : ['Cast', 'Reshape'].includes(node.type) && node.input === value && isGatherIndex(node.output),
   );
 }
 
@@ -26,8 +26,8 @@ function filled(tensor: TensorData, mask: Float32Array): TensorData {
 }
 
 /** Puts real tokens in the place of a text's padding, which stays masked. Nothing for a model that can have none. */
-export function withoutPadding({ inputs }: Graph): ((feed: Feed) => Feed) | undefined {
-  const indices = inputs.filter(isIndex);
+export function createPaddingReplacer({ inputs }: Graph): ((feed: Feed) => Feed) | undefined {
+  const indices = inputs.filter(isGatherIndex);
   const masks = inputs.filter((input) => !indices.includes(input) && input.declared?.dims?.length === 2);
   if (!indices.length || !masks.length) return undefined;
   return (feed) => {

@@ -79,7 +79,11 @@ function checkWidths(file: string, rows: readonly Row[], width: number, delimite
 }
 
 /** Reads a CSV or TSV file. Any other file is a table only if every line has a tab. */
-export function tableRecords(file: string, lines: readonly string[], isKnownName: IsKnownName): Records | undefined {
+export function parseTableRecords(
+  file: string,
+  lines: readonly string[],
+  isKnownName: IsKnownName,
+): Records | undefined {
   const isNamedAsTable = /\.[ct]sv$/i.test(file);
   if (!isNamedAsTable && !lines.every((line) => !line.trim() || line.trim().includes('\t'))) return undefined;
   const delimiter =

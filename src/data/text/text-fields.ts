@@ -1,5 +1,5 @@
 import { KenosisError } from '../../common/errors.js';
-import { messagesIn } from './messages.js';
+import { parseChatMessages } from './messages.js';
 import type { Records } from './records.js';
 
 /** What data sets call the two texts of a pair. The first pair that a file has wins. */
@@ -16,7 +16,7 @@ const PAIR_NAMES = [
 ];
 /** These often name the text, but may also name a category or a rating. */
 const LIKELY_NAMES = ['sentence', 'content', 'prompt', 'body', 'review'];
-export const KNOWN_NAMES = [...PAIR_NAMES.flat(), ...LIKELY_NAMES];
+export const KNOWN_TEXT_FIELD_NAMES = [...PAIR_NAMES.flat(), ...LIKELY_NAMES];
 
 /** Fields that describe a text, and are not one. */
 const METADATA_NAME = /(^|[_.])(id|idx|label|labels|score|answer|answers|title|url|source|lang|language)$/i;
@@ -88,7 +88,7 @@ export function chooseTextFields(file: string, records: Records, requested?: rea
   };
   if (requested) return requested.map((name) => (all.includes(name) ? name : resolve(name, all)));
 
-  const conversations = all.filter((name) => messagesIn(preview[0][name]));
+  const conversations = all.filter((name) => parseChatMessages(preview[0][name]));
   if (conversations.length > 1) throw ambiguity(conversations);
   if (conversations.length) return conversations;
 

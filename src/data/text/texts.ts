@@ -4,13 +4,13 @@ import type { Job } from '../../common/job.js';
 import { readTextFile, splitLines } from '../../common/text.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, castValues } from '../../ir/graph/tensor.js';
-import type { Item } from '../dataset.js';
+import type { DatasetItem } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
-import { isPictureInput } from '../images/preprocessing.js';
+import { isImageInput } from '../images/preprocessing.js';
 import { describeInput, inputType } from '../inputs.js';
 import type { Tokens } from './encode.js';
-import { type Entry, entriesIn } from './entries.js';
-import { longerTexts } from './longer-texts.js';
+import { parseTextEntries, type TextEntry } from './entries.js';
+import { buildLongTexts } from './long-texts.js';
 import type { ModelTokenizer } from './tokenizer.js';
 
 const BATCHED_LENGTH = 64;
@@ -21,7 +21,7 @@ const MOST_JOINED = 512;
 
 /** Whether text could fill some input: integers, by batch and position. */
 export function takesTokens(inputs: readonly Value[]): boolean {
-  return inputs.some(isSequence) && !inputs.some(isPictureInput);
+  return inputs.some(isSequence) && !inputs.some(isImageInput);
 }
 
 function isSequence({ declared }: Value): boolean {
@@ -52,14 +52,14 @@ function fillersFor(inputs: readonly Value[]): Filler[] {
   });
 }
 
-export interface Texts {
-  items: Item[];
+export interface TextSamples {
+  items: DatasetItem[];
   /** The most tokens that the model is taken to read. */
   fullLength: number;
   /** More samples, made by joining these lines. */
-  longer(lines: readonly string[]): Item[];
+  longer(lines: readonly string[]): DatasetItem[];
   /** All these lines, joined in their order into passages of up to this many tokens. */
-  passages(lines: readonly Item[], length: number): Item[];
+  passages(lines: readonly DatasetItem[], length: number): DatasetItem[];
   idsIn(feed: Feed): number[];
   decode(ids: readonly number[]): string;
 }
@@ -71,7 +71,7 @@ export async function readTexts(
   tokenizer: ModelTokenizer,
   job: Job,
   { textField, arePrompts }: { textField?: readonly string[]; arePrompts?: boolean } = {},
-): Promise<Texts & { textsFrom: string }> {
+): Promise<TextSamples & { textsFrom: string }> {
   const fillers = fillersFor(inputs);
   const { name: idsName, declared } = inputs[fillers.indexOf(TOKENS)];
   const last = declared?.dims?.at(-1);
@@ -94,7 +94,7 @@ export async function readTexts(
     });
     return Object.fromEntries(entries);
   };
-  const load = (file: string, { text, second }: Entry): Feed => {
+  const load = (file: string, { text, second }: TextEntry): Feed => {
     const tokens = tokenizer.encode(text, fullLength, second);
     if (tokens.isCut)
       job.warn(
@@ -104,13 +104,13 @@ export async function readTexts(
   };
   const contents = files.map(({ name, path }) => {
     const { text, encoding } = readTextFile(path);
-    const { entries, read } = entriesIn(name, splitLines(text), { textField, chat: tokenizer.chat });
+    const { entries, read } = parseTextEntries(name, splitLines(text), { textField, chat: tokenizer.chat });
     // Windows-1252 is an inference from the bytes, so the summary states it.
     return { name, entries, read: /^windows/i.test(encoding) ? `${read}, decoded as ${encoding}` : read };
   });
   const items = contents.flatMap(({ name, entries }) =>
     entries.map(
-      (entry): Item => ({
+      (entry): DatasetItem => ({
         name: `${name}:${entry.line}`,
         text: (entry.second === undefined ? entry.text : `${entry.text} ${entry.second}`).slice(
           0,
@@ -122,8 +122,8 @@ export async function readTexts(
   );
   if (!items.length) throw new KenosisError('invalid-data', `${files[0].name} has no text. Give one text a line.`);
 
-  const longer = (lines: readonly string[]): Item[] =>
-    longerTexts(
+  const longer = (lines: readonly string[]): DatasetItem[] =>
+    buildLongTexts(
       lines,
       Math.min(fullLength, fixed ?? MOST_JOINED),
       (text) => tokenizer.encode(text, fullLength).ids.length,
@@ -131,8 +131,8 @@ export async function readTexts(
       name: `joined lines ${index + 1}`,
       load: async () => feedOf(tokenizer.encode(text, length)),
     }));
-  const passages: Texts['passages'] = (lines, length) => {
-    const groups: Item[][] = [];
+  const passages: TextSamples['passages'] = (lines, length) => {
+    const groups: DatasetItem[][] = [];
     let room = 0;
     for (const line of lines) {
       const own = tokenizer.encode(line.text ?? '', fullLength).ids.length;

@@ -2,12 +2,12 @@ import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { KenosisError, reasonOf } from '../../common/errors.js';
 import { readJson } from '../../common/json.js';
-import { type Fields, fieldsOf, numberOf } from '../configs/fields.js';
-import { fileBeside, readData } from '../configs/find.js';
-import { chatTemplateOf } from './chat-template.js';
+import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
+import { findFileNearModel, readConfigFile } from '../configs/find.js';
+import { loadChatTemplate } from './chat-template.js';
 import { type Encoder, encodeWithin, type Tokens } from './encode.js';
 import type { EntryOptions } from './entries.js';
-import { paddedLengthOf } from './padded-length.js';
+import { findPaddedLength } from './padded-length.js';
 
 /** What most encoders have positions for. */
 const USUAL_LIMIT = 512;
@@ -35,7 +35,7 @@ export interface ModelTokenizer {
 
 function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
   const isFolder = named && statSync(named, { throwIfNoEntry: false })?.isDirectory();
-  const path = isFolder ? join(named, 'tokenizer.json') : (named ?? fileBeside(modelPath, 'tokenizer.json'));
+  const path = isFolder ? join(named, 'tokenizer.json') : (named ?? findFileNearModel(modelPath, 'tokenizer.json'));
   if (path) return path;
   throw new KenosisError(
     'invalid-option',
@@ -45,7 +45,7 @@ function tokenizerPath(named: string | undefined, modelPath: string | undefined)
 
 /** The library has no WordLevel model. A WordPiece whose words can never be continued is the same. */
 function withKnownModel(definition: Fields): Fields {
-  const model = fieldsOf(definition.model);
+  const model = asFields(definition.model);
   if (model.type !== 'WordLevel') return definition;
   return {
     ...definition,
@@ -58,27 +58,27 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
   const path = tokenizerPath(named, modelPath);
   const { Tokenizer } = await import('@huggingface/tokenizers');
   const beside = (name: string): Fields => {
-    const places = [join(dirname(path), name), fileBeside(modelPath, name)];
+    const places = [join(dirname(path), name), findFileNearModel(modelPath, name)];
     const found = (name === 'config.json' ? places.reverse() : places).find((place) => place && existsSync(place));
-    return found ? fieldsOf(readData(found)) : {};
+    return found ? asFields(readConfigFile(found)) : {};
   };
   try {
-    const definition = withKnownModel(fieldsOf(readJson(path)));
+    const definition = withKnownModel(asFields(readJson(path)));
     const [config, marks, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(beside);
     const tokenizer = new Tokenizer(definition, config);
 
     const idOf = (token: unknown): number | undefined =>
-      token ? tokenizer.token_to_id(String(fieldsOf(token).content ?? token)) : undefined;
+      token ? tokenizer.token_to_id(String(asFields(token).content ?? token)) : undefined;
     const stated =
-      numberOf(fieldsOf(definition.padding).pad_id) ??
+      readConfigNumber(asFields(definition.padding).pad_id) ??
       idOf(config.pad_token ?? marks.pad_token) ??
-      numberOf(model.pad_token_id);
+      readConfigNumber(model.pad_token_id);
     const padding = stated ?? idOf('<pad>') ?? idOf('[PAD]') ?? 0;
     const firstPosition = LATE_POSITIONS.test(String(model.model_type)) ? padding + 1 : 0;
-    const textModel = { ...model, ...fieldsOf(model.text_config) };
+    const textModel = { ...model, ...asFields(model.text_config) };
     const positions =
-      (numberOf(textModel.max_position_embeddings ?? textModel.n_positions) ?? Infinity) - firstPosition;
-    const limit = Math.min(numberOf(config.model_max_length) ?? Infinity, positions);
+      (readConfigNumber(textModel.max_position_embeddings ?? textModel.n_positions) ?? Infinity) - firstPosition;
+    const limit = Math.min(readConfigNumber(config.model_max_length) ?? Infinity, positions);
     const statedLimit = limit < NO_LIMIT ? limit : undefined;
     // RoBERTa's kind has one type of token, whatever the library says.
     const hasTypes = !/RobertaProcessing/.test(JSON.stringify(definition.post_processor));
@@ -90,7 +90,7 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
       });
       return { ids, types: hasTypes ? token_type_ids : ids.map(() => 0) };
     };
-    const template = await chatTemplateOf(dirname(path), { ...marks, ...config });
+    const template = await loadChatTemplate(dirname(path), { ...marks, ...config });
     // A template writes the first mark itself, which would then stand twice.
     const firstMark = encoder('', undefined, true)
       .ids.slice(0, 1)
@@ -99,10 +99,10 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
     const withoutMark = (text: string): string => (text.startsWith(firstMark) ? text.slice(firstMark.length) : text);
     return {
       path,
-      padsLeft: /left/i.test(String(config.padding_side ?? fieldsOf(definition.padding).direction)),
+      padsLeft: /left/i.test(String(config.padding_side ?? asFields(definition.padding).direction)),
       chat: template && ((messages) => withoutMark(template(messages))),
       limit: statedLimit ?? USUAL_LIMIT,
-      paddedLength: (hasMask) => paddedLengthOf({ definition, config, model, limit: statedLimit }, hasMask),
+      paddedLength: (hasMask) => findPaddedLength({ definition, config, model, limit: statedLimit }, hasMask),
       padding,
       firstPosition,
       encode: (text, most, second) => encodeWithin(encoder, text, second, most),

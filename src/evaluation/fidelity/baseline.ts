@@ -2,7 +2,7 @@ import { openSectionedSession } from '../../backends/runtime/sections.js';
 import type { Feed, Runner, SessionOptions } from '../../backends/runtime/session.js';
 import { closeAll, LazySession, openSession, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../data/dataset.js';
-import { carrying } from '../../data/stateful-streams.js';
+import { withCarriedStates } from '../../data/stateful-streams.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { inferOutputSchema, type OutputSchema, type TaskEvidence } from '../output-schema/output-schema.js';
 import { createNoiseSuppressor } from '../output-schema/suppress-noise.js';
@@ -46,7 +46,7 @@ export interface CallingConvention {
 /** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
 export const SINGLE_CALL: CallingConvention = {
   caller([{ runner }], { carried }) {
-    const streaming = carrying(runner, carried);
+    const streaming = withCarriedStates(runner, carried);
     return ({ feed }) => streaming.run(feed);
   },
 };

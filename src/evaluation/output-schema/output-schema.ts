@@ -1,7 +1,7 @@
 import type { Choice } from '../../common/api/choices.js';
 import { KenosisError } from '../../common/errors.js';
-import type { Stated, StatedFacts } from '../../data/configs/fields.js';
-import { pictureAxes } from '../../data/images/preprocessing.js';
+import type { OutputMetadata, SourcedConfig } from '../../data/configs/fields.js';
+import { findImageAxes } from '../../data/images/preprocessing.js';
 import { allNumbers } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { findStatesByName, type RecurrentState } from '../../ir/graph/states.js';
@@ -30,7 +30,7 @@ export interface TaskEvidence {
   /** The kind that the user names. */
   task?: Choice<'task'>;
   /** What its metadata and the files around it say, the nearest first. */
-  stated?: readonly Stated[];
+  stated?: readonly SourcedConfig[];
   /** What its family says. */
   hints?: readonly TaskHint[];
 }
@@ -57,13 +57,13 @@ function doesNotFit(task: Choice<'task'>, first: Example): KenosisError {
   );
 }
 
-function factsOf(graph: Graph, stated: readonly Stated[]): StatedFacts {
+function factsOf(graph: Graph, stated: readonly SourcedConfig[]): OutputMetadata {
   const [size] = graph.inputs.flatMap((input) => {
-    const at = input.declared?.dims?.length === 4 ? pictureAxes(input)?.sizeAt : undefined;
+    const at = input.declared?.dims?.length === 4 ? findImageAxes(input)?.sizeAt : undefined;
     const sides = at === undefined ? undefined : input.declared?.dims?.slice(at).slice(0, 2);
     return allNumbers(sides) ? [sides] : [];
   });
-  const nearest = <Key extends keyof StatedFacts>(key: Key): StatedFacts[Key] =>
+  const nearest = <Key extends keyof OutputMetadata>(key: Key): OutputMetadata[Key] =>
     stated.find((config) => config[key] !== undefined)?.[key];
   return {
     classes: nearest('classes'),

@@ -1,4 +1,4 @@
-import type { Stated, StatedFacts } from '../../data/configs/fields.js';
+import type { OutputMetadata, SourcedConfig } from '../../data/configs/fields.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { isLayer } from '../../ir/operators.js';
 import { holdsProbabilities, isSingleVector } from '../tasks/columns.js';
@@ -13,7 +13,7 @@ export interface TaskHint {
   from: string;
   /** The outputs that it may lie in. */
   outputs: readonly string[];
-  facts?: StatedFacts;
+  facts?: OutputMetadata;
 }
 
 /** What exporters call outputs. All that match one pattern are looked at together. */
@@ -67,7 +67,7 @@ function byOperators(graph: Graph, first: Example, outputs: readonly string[]): 
 }
 
 /** A stated number of classes marks the vectors of that width. It ranks below the operators, since a tagger's Sigmoid has one too. */
-function byClassCount(stated: readonly Stated[], first: Example, outputs: readonly string[]): TaskHint[] {
+function byClassCount(stated: readonly SourcedConfig[], first: Example, outputs: readonly string[]): TaskHint[] {
   return stated.map(({ classCount, from }) => ({
     kind: 'classes',
     from,
@@ -76,7 +76,12 @@ function byClassCount(stated: readonly Stated[], first: Example, outputs: readon
 }
 
 /** The strongest first: the model's metadata and configs, the names of its outputs, and the operators that make them. */
-export function findTaskHints(graph: Graph, stated: readonly Stated[], first: Example, hasCache: boolean): TaskHint[] {
+export function findTaskHints(
+  graph: Graph,
+  stated: readonly SourcedConfig[],
+  first: Example,
+  hasCache: boolean,
+): TaskHint[] {
   const outputs = Object.keys(first);
   const heads = outputs.filter((name) => !isBackboneOutput(name));
   const logits = heads.filter((name) => hasCache && /logits/i.test(name) && first[name].dims.length > 1);

@@ -1,6 +1,6 @@
 import type { TaskAgreement } from '../../common/api/measures.js';
-import type { StatedFacts } from '../../data/configs/fields.js';
-import type { Picture } from '../../data/images/resize.js';
+import type { OutputMetadata } from '../../data/configs/fields.js';
+import type { RasterImage } from '../../data/images/resize.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 /** One output on one example. */
@@ -32,7 +32,7 @@ export interface TaskContext {
   examples: readonly Example[];
   /** There is evidence for this kind, so only its shape need fit. */
   hasEvidence: boolean;
-  facts: StatedFacts;
+  facts: OutputMetadata;
 }
 
 /** How one example went. */
@@ -76,7 +76,7 @@ export interface Visualization {
   cells?: { label: number; score: number; place?: Point }[];
   points?: Point[];
   mask?: Mask;
-  image?: Picture;
+  image?: RasterImage;
   classes?: number[];
   characters?: number[];
   /** Ids in the vocabulary. */

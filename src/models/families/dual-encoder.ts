@@ -1,7 +1,7 @@
 import { required } from '../../common/errors.js';
-import { findFiles, isPicture } from '../../data/files/sources.js';
-import { isPictureInput } from '../../data/images/preprocessing.js';
-import { type Data, pathsOf } from '../../data/open.js';
+import { findFiles, isImageFile } from '../../data/files/sources.js';
+import { isImageInput } from '../../data/images/preprocessing.js';
+import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { isMaskName, takesTokens } from '../../data/text/texts.js';
 import type { Value } from '../../ir/graph/node.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
@@ -28,9 +28,8 @@ export const TWO_TOWERS: Family = {
   name: 'two towers',
   recognize(model) {
     const inputs = model.parts.flatMap(({ graph }) => graph.inputs);
-    const hasBoth =
-      inputs.some(isPictureInput) && inputs.some((input) => isTokenInput(input) && !isMaskName(input.name));
-    const isFilled = inputs.every((input) => isPictureInput(input) || isTokenInput(input));
+    const hasBoth = inputs.some(isImageInput) && inputs.some((input) => isTokenInput(input) && !isMaskName(input.name));
+    const isFilled = inputs.every((input) => isImageInput(input) || isTokenInput(input));
     return hasBoth && isFilled && inputs.some(({ name }) => /ids|tokens|text/i.test(name))
       ? 'it takes pictures and tokens'
       : undefined;
@@ -38,21 +37,21 @@ export const TWO_TOWERS: Family = {
   samples: {
     wanted: 'pictures and texts. Give it both, as in --calib ./pictures --calib texts.txt',
     takesText: true,
-    fit: (files) => files.some(isPicture) && files.some(({ kind, named }) => kind === 'texts' && named),
+    fit: (files) => files.some(isImageFile) && files.some(({ kind, named }) => kind === 'texts' && named),
   },
   canMakeUp: ({ parts }) => parts.length > 1,
   parts: ({ parts }) =>
     parts.map(({ graph: { inputs } }) => {
-      const towers = [inputs.some(isPictureInput) && 'pictures', inputs.some(isTokenInput) && 'texts'];
+      const towers = [inputs.some(isImageInput) && 'pictures', inputs.some(isTokenInput) && 'texts'];
       return { role: `the tower for ${towers.filter(Boolean).join(' and for ')}` };
     }),
   async open(source, model, opening, scratch) {
-    const paths = pathsOf(source) ?? [];
+    const paths = dataSourcePaths(source) ?? [];
     const ofPictures: string[] = [];
-    for (const path of paths) if ((await findFiles([path], true, opening.job)).some(isPicture)) ofPictures.push(path);
-    const open = (own: readonly string[], tower: ModelFile): Promise<Data> =>
+    for (const path of paths) if ((await findFiles([path], true, opening.job)).some(isImageFile)) ofPictures.push(path);
+    const open = (own: readonly string[], tower: ModelFile): Promise<OpenedData> =>
       openFor(tower, own, { ...opening, options: optionsFor(tower, opening.options) }, scratch);
-    const pictures = await open(ofPictures, towerOf(model, isPictureInput));
+    const pictures = await open(ofPictures, towerOf(model, isImageInput));
     const texts = await open(
       paths.filter((path) => !ofPictures.includes(path)),
       towerOf(model, isTokenInput),

@@ -3,7 +3,7 @@ import type { ModelSpec } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { findFiles } from '../../data/files/sources.js';
-import { pathsOf } from '../../data/open.js';
+import { dataSourcePaths } from '../../data/open.js';
 import type { Model } from '../read-folder.js';
 import { ANY_FOLDER } from './any-folder.js';
 import { TWO_TOWERS } from './dual-encoder.js';
@@ -36,7 +36,7 @@ export interface Identified {
 
 async function takes({ samples }: Family, source: DataSource, job: Job): Promise<boolean> {
   if (!samples) return true;
-  const paths = pathsOf(source);
+  const paths = dataSourcePaths(source);
   return paths !== undefined && samples.fit(await findFiles(paths, samples.takesText, job));
 }
 

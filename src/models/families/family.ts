@@ -3,8 +3,8 @@ import type { Choice } from '../../common/api/choices.js';
 import type { DataOptions, DataSource, QuantizationOptions, ShapeOptions } from '../../common/api/options.js';
 import type { Scratch } from '../../common/files.js';
 import type { Dataset } from '../../data/dataset.js';
-import type { Found } from '../../data/files/sources.js';
-import type { Data, OpenOptions } from '../../data/open.js';
+import type { SourceFile } from '../../data/files/sources.js';
+import type { OpenDataOptions, OpenedData } from '../../data/open.js';
 import type { TaskHint } from '../../evaluation/output-schema/task-hints.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import type { Protocol } from '../protocols/protocol.js';
@@ -37,7 +37,7 @@ export interface Family {
     /** What to give it, in the words of a message. Absent where no samples would do. */
     wanted?: string;
     takesText: boolean;
-    fit(files: readonly Found[]): boolean;
+    fit(files: readonly SourceFile[]): boolean;
   };
   /** Whether it can be run with no samples. Always, if absent. */
   canMakeUp?(model: Model, options: ShapeOptions): boolean;
@@ -47,11 +47,11 @@ export interface Family {
   /** The answers that its outputs hold, where the usual evidence would not show them. */
   hints?(model: Model): TaskHint[];
   counts?(model: Model): SampleCounts;
-  open(source: DataSource, model: Model, opening: OpenOptions, scratch: Scratch): Promise<Data>;
+  open(source: DataSource, model: Model, opening: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
   /** Samples as the model is called on them, where it reads several at once. */
-  join?(samples: Dataset, source: Data, model: Model): Dataset;
+  join?(samples: Dataset, source: OpenedData, model: Model): Dataset;
   /** A sample that shows the model to run, and no more. */
   madeUp(model: Model, options: ShapeOptions): Promise<Feed>;
   /** `data` is absent where there is only a made-up sample. */
-  protocol(model: Model, options: DataOptions, data?: Data): Promise<Protocol>;
+  protocol(model: Model, options: DataOptions, data?: OpenedData): Promise<Protocol>;
 }

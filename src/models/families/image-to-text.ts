@@ -1,5 +1,5 @@
-import { isPicture } from '../../data/files/sources.js';
-import { isPictureInput } from '../../data/images/preprocessing.js';
+import { isImageFile } from '../../data/files/sources.js';
+import { isImageInput } from '../../data/images/preprocessing.js';
 import { hasCache } from '../protocols/generation/generator.js';
 import type { Family } from './family.js';
 import { TRANSCRIBER, writingOut } from './speech-to-text.js';
@@ -13,10 +13,10 @@ export const PICTURE_READER: Family = {
   ...TRANSCRIBER,
   name: 'picture reader',
   recognize: (model) =>
-    hasCache(model.main.graph) && featureEncoderOf(model)?.graph.inputs.some(isPictureInput)
+    hasCache(model.main.graph) && featureEncoderOf(model)?.graph.inputs.some(isImageInput)
       ? 'its KV cache, and an encoder that reads pictures'
       : undefined,
-  samples: { wanted: 'pictures. Give it a folder of them', takesText: false, fit: (files) => files.some(isPicture) },
+  samples: { wanted: 'pictures. Give it a folder of them', takesText: false, fit: (files) => files.some(isImageFile) },
   parts: (model) => generatingParts(model).with(0, { role: 'encoder' }),
   protocol: writingOut({ mostTokens: () => TOKENS_WRITTEN.most, usualTokens: () => TOKENS_WRITTEN.usual }),
 };

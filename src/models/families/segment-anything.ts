@@ -1,7 +1,7 @@
 import { required } from '../../common/errors.js';
-import { datasetOf } from '../../data/dataset.js';
-import { isPicture } from '../../data/files/sources.js';
-import { isPictureInput } from '../../data/images/preprocessing.js';
+import { datasetFromFeeds } from '../../data/dataset.js';
+import { isImageFile } from '../../data/files/sources.js';
+import { isImageInput } from '../../data/images/preprocessing.js';
 import { inputType } from '../../data/inputs.js';
 import type { Value } from '../../ir/graph/node.js';
 import { castValues, product, type TensorData } from '../../ir/graph/tensor.js';
@@ -36,10 +36,10 @@ function promptFor(input: Value, point: number[], size: readonly number[]): Tens
 export const PROMPTED_MASKS: Family = {
   name: 'prompted segmenter',
   recognize: ({ parts, main }) =>
-    parts.length === 2 && parts[0].graph.inputs.some(isPictureInput) && main.graph.inputs.some(isPoints)
+    parts.length === 2 && parts[0].graph.inputs.some(isImageInput) && main.graph.inputs.some(isPoints)
       ? 'an encoder of pictures, and a decoder that takes points'
       : undefined,
-  samples: { wanted: 'pictures. Give it a folder of them', takesText: false, fit: (files) => files.some(isPicture) },
+  samples: { wanted: 'pictures. Give it a folder of them', takesText: false, fit: (files) => files.some(isImageFile) },
   canMakeUp: () => false,
   parts: () => [{ role: 'encoder' }, { role: 'decoder of masks' }],
   hints: ({ main }) => {
@@ -56,7 +56,7 @@ export const PROMPTED_MASKS: Family = {
       );
       return Object.fromEntries(prompts.map((input) => [input.name, promptFor(input, point, size)]));
     });
-    return { ...pictures, all: pictures.all.pairedWith(datasetOf(feeds, opening.job)) };
+    return { ...pictures, all: pictures.all.pairedWith(datasetFromFeeds(feeds, opening.job)) };
   },
   madeUp: madeUpForEach,
   protocol: inTurn,

@@ -2,8 +2,8 @@ import { type Feed, reportFailureAsModelError } from '../../backends/runtime/ses
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Scratch } from '../../common/files.js';
-import { type Data, type OpenOptions, openData } from '../../data/open.js';
-import { runOnMadeUp } from '../../data/run-on-synthetic.js';
+import { type OpenDataOptions, type OpenedData, openData } from '../../data/open.js';
+import { runOnSyntheticInputs } from '../../data/run-on-synthetic.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { inTurn } from '../protocols/sequential.js';
 import type { Family } from './family.js';
@@ -12,14 +12,14 @@ import type { Family } from './family.js';
 export function openFor(
   { graph, path }: ModelFile,
   source: DataSource,
-  opening: OpenOptions,
+  opening: OpenDataOptions,
   scratch: Scratch,
-): Promise<Data> {
+): Promise<OpenedData> {
   return openData(source, graph, { ...opening, modelPath: path }, scratch);
 }
 
 export async function madeUpFor({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
-  const run = await reportFailureAsModelError(name, () => runOnMadeUp(graph, options));
+  const run = await reportFailureAsModelError(name, () => runOnSyntheticInputs(graph, options));
   if (run) return run.feed;
   const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
   throw new KenosisError(

@@ -1,5 +1,5 @@
-import { isSound } from '../../data/files/sources.js';
-import { isPictureInput } from '../../data/images/preprocessing.js';
+import { isAudioFile } from '../../data/files/sources.js';
+import { isImageInput } from '../../data/images/preprocessing.js';
 import { loadTokenizer } from '../../data/text/tokenizer.js';
 import { conventionsOf } from '../protocols/generation/conventions.js';
 import { Generation, NEW_TOKENS, type TranscriptLength } from '../protocols/generation/generate.js';
@@ -24,10 +24,14 @@ export function writingOut(transcribing: TranscriptLength): Family['protocol'] {
 export const TRANSCRIBER: Family = {
   name: 'transcriber',
   recognize: (model) =>
-    hasCache(model.main.graph) && featureEncoderOf(model)?.graph.inputs.some(isPictureInput) === false
+    hasCache(model.main.graph) && featureEncoderOf(model)?.graph.inputs.some(isImageInput) === false
       ? 'its KV cache, and an encoder that reads sound'
       : undefined,
-  samples: { wanted: 'recordings. Give it a folder of them', takesText: false, fit: (files) => files.some(isSound) },
+  samples: {
+    wanted: 'recordings. Give it a folder of them',
+    takesText: false,
+    fit: (files) => files.some(isAudioFile),
+  },
   canMakeUp: canBeCalled,
   parts: (model) => generatingParts(model).with(0, { role: 'encoder', isMostlyPadding: true }),
   counts: generatingCounts,

@@ -1,6 +1,6 @@
 import type { ShapeOptions } from '../../common/api/options.js';
 import { isFloatInput } from '../../data/audio/audio-input.js';
-import { type Data, openData } from '../../data/open.js';
+import { type OpenedData, openData } from '../../data/open.js';
 import { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { canBeFed } from '../protocols/generation/calls.js';
@@ -42,7 +42,7 @@ export function canBeCalled(model: Model, options: ShapeOptions): boolean {
 }
 
 /** A prompt leaves room for the tokens that follow it, within the length that the longest text was cut to. */
-const roomIn = (data: Data | undefined): number => Math.max(1, (data?.fullLength ?? Infinity) - 2 * NEW_TOKENS);
+const roomIn = (data: OpenedData | undefined): number => Math.max(1, (data?.fullLength ?? Infinity) - 2 * NEW_TOKENS);
 
 /** From text to text: a decoder with a KV cache, by itself or behind an encoder. */
 export const TEXT_GENERATOR: Family = {

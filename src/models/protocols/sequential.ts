@@ -1,5 +1,5 @@
 import type { Feed } from '../../backends/runtime/session.js';
-import { datasetOf } from '../../data/dataset.js';
+import { datasetFromFeeds } from '../../data/dataset.js';
 import { type LoadedPart, type ModelCaller, SINGLE_CALL } from '../../evaluation/fidelity/baseline.js';
 import { createSchemaFromHeads } from '../../evaluation/output-schema/output-schema.js';
 import { type Model, partName } from '../read-folder.js';
@@ -41,7 +41,7 @@ async function surveyEach(
   const trace = await traceOf(protocol, graphs, data);
   const all: Sensitivity[] = [];
   for (const graph of wanted) {
-    const calls = datasetOf(trace[graphs.indexOf(graph)], job);
+    const calls = datasetFromFeeds(trace[graphs.indexOf(graph)], job);
     all.push(...(await analyze(graph, { data: calls, nanoseconds: Infinity, use: createSchemaFromHeads(), job })).uses);
   }
   return all;

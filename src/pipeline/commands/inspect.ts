@@ -2,7 +2,7 @@ import { type Feed, RuntimeFailure, reportFailureAsModelError } from '../../back
 import type { InspectOptions, ModelSource } from '../../common/api/options.js';
 import type { InspectResult, TensorInfo } from '../../common/api/results.js';
 import type { Job } from '../../common/job.js';
-import { datasetOf } from '../../data/dataset.js';
+import { datasetFromFeeds } from '../../data/dataset.js';
 import { checkInputNames } from '../../data/inputs.js';
 import { auditLayers } from '../../evaluation/kernels/audit.js';
 import { countKernels, countOperators } from '../../evaluation/kernels/kernels.js';
@@ -87,7 +87,7 @@ async function inspectFile(
 /** The last call that each part gets on a made-up sample. For a decoder, that is a decode step. */
 async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
   const [{ protocol, sample }] = await onMadeUp([model], options, job);
-  const data = datasetOf([sample.feed], job);
+  const data = datasetFromFeeds([sample.feed], job);
   const trace = await reportFailureAsModelError(model.name, () => traceOf(protocol, graphsOf(model), data));
   return trace.map((calls) => calls.at(-1));
 }

@@ -5,7 +5,7 @@ import { parseSizeLimit } from '../../common/api/check-options.js';
 import type { ModelSource, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
-import { classNames } from '../../data/labels/class-names.js';
+import { loadClassNames } from '../../data/labels/class-names.js';
 import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { renderGenerationPage } from '../../report/generation-page.js';
@@ -88,6 +88,6 @@ export async function quantize(source: ModelSource, given: QuantizeOptions): Pro
   const model = readFileOrFolder(source, { whole: !options.calib && !options.eval });
   checkStorable(model, options);
   // A file that cannot be used is refused now, and not after minutes of work.
-  if (options.classes) classNames(model.main, options.classes, job);
+  if (options.classes) loadClassNames(model.main, options.classes, job);
   return withRun({ model, options, settings: settingsFor(options, model), job }, quantizeModel);
 }

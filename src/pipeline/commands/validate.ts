@@ -5,9 +5,9 @@ import type { ValidateResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
-import { checkInputNames, describeInput, fills } from '../../data/inputs.js';
-import { classNames } from '../../data/labels/class-names.js';
-import { type Data, pathsOf } from '../../data/open.js';
+import { checkInputNames, describeInput, feedsAllInputs } from '../../data/inputs.js';
+import { loadClassNames } from '../../data/labels/class-names.js';
+import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { computeTop1Accuracy } from '../../evaluation/fidelity/accuracy.js';
 import { findWorstOutput } from '../../evaluation/fidelity/worst-output.js';
 import { findWorstSamples } from '../../evaluation/fidelity/worst-samples.js';
@@ -63,7 +63,7 @@ const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ p
 async function compareModels(
   identified: Identified,
   int8: Model,
-  source: Data,
+  source: OpenedData,
   options: ValidateOptions,
   job: Job,
 ): Promise<ValidateResult> {
@@ -72,14 +72,14 @@ async function compareModels(
   warnOfIdleFlags(options, { preparation: source.preparation, protocol, calibrates: true }, job);
   const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
-  const classes = classNames(fp32.main, options.classes, job);
+  const classes = loadClassNames(fp32.main, options.classes, job);
   const listed = options.labels && !protocol.newTally ? labelsFor(data, options.labels, classes, job) : undefined;
   const timed = await protocol.timedSample(samples);
 
   const baseline = createBaseline(identified, protocol, options.task, job, 0);
   const { tally, ranOn } = await compareOn(options.provider, baseline, graphsOf(int8), data);
   const [{ graph: first }] = fp32.parts;
-  const unearned = fills(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
+  const unearned = feedsAllInputs(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
   const fidelity = { ...summarizeFidelity(tally, unearned, job), ...(ranOn && { ranOn }) };
   const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
   const checks = checksOf(fidelity, options);
@@ -92,7 +92,7 @@ async function compareModels(
     ...source.preparation,
     fidelity,
     accuracy: labels.length
-      ? computeTop1Accuracy(tally, labels, options.labels ?? String(pathsOf(options.data)), job)
+      ? computeTop1Accuracy(tally, labels, options.labels ?? String(dataSourcePaths(options.data)), job)
       : null,
     worst: findWorstSamples(tally),
     checks,

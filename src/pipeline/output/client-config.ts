@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 import { readJson } from '../../common/json.js';
-import { type Fields, fieldsOf } from '../../data/configs/fields.js';
+import { asFields, type Fields } from '../../data/configs/fields.js';
 
 const KEY = 'transformers.js_config';
 
@@ -9,7 +9,7 @@ export const dataPathOf = (graph: string): string => `${graph}_data`;
 
 function parsed(path: string): Fields | undefined {
   try {
-    return fieldsOf(readJson(path));
+    return asFields(readJson(path));
   } catch {
     return undefined;
   }
@@ -26,7 +26,7 @@ export function configForClients(
 ): Uint8Array | undefined {
   const config = parsed(path);
   if (!config) return undefined;
-  const stated = fieldsOf(config[KEY]);
+  const stated = asFields(config[KEY]);
   const external = Object.fromEntries(withData.map((graph) => [basename(graph), 1]));
   // Every KV cache here is float32, whatever the variant.
   const loading = {
@@ -35,9 +35,9 @@ export function configForClients(
     use_external_data_format: withData.length ? external : false,
   };
   // A device's own settings win over the general ones.
-  const byDevice = Object.entries(fieldsOf(stated.device_config)).map(([device, settings]) => [
+  const byDevice = Object.entries(asFields(stated.device_config)).map(([device, settings]) => [
     device,
-    Object.fromEntries(Object.entries(fieldsOf(settings)).filter(([key]) => !(key in loading))),
+    Object.fromEntries(Object.entries(asFields(settings)).filter(([key]) => !(key in loading))),
   ]);
   const own = { ...stated, ...loading, ...(byDevice.length > 0 && { device_config: Object.fromEntries(byDevice) }) };
   return Buffer.from(`${JSON.stringify({ ...config, [KEY]: own }, null, 2)}\n`);

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { piecesOf } from '../../common/files.js';
 import { parseJson } from '../../common/json.js';
 import { readText, splitLines } from '../../common/text.js';
-import { fieldsOf } from '../../data/configs/fields.js';
+import { asFields } from '../../data/configs/fields.js';
 
 /** Says what Kenosis wrote into a folder. A stored format: see docs/record.md. */
 export const MARKER = '.kenosis';
@@ -28,9 +28,9 @@ export function readMarker(folder: string): Written {
   const path = join(folder, MARKER);
   const text = existsSync(path) ? readText(path) : '';
   if (!/^\{\s/.test(text)) return new Map(splitLines(text).map((line) => [line, undefined]));
-  const { format, files } = fieldsOf(parseJson(text));
+  const { format, files } = asFields(parseJson(text));
   if (format !== FORMAT) throw new Error('a later Kenosis wrote it');
-  return new Map(Object.entries(fieldsOf(files)).map(([name, digest]) => [name, String(digest)]));
+  return new Map(Object.entries(asFields(files)).map(([name, digest]) => [name, String(digest)]));
 }
 
 /** Without a digest, a file that is younger than the marker was edited, since the marker was written last. */

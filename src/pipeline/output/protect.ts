@@ -3,8 +3,8 @@ import { dirname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import { isSameFile, isWithin } from '../../common/paths.js';
-import { kindByName } from '../../data/files/file-kinds.js';
-import { pathsOf } from '../../data/open.js';
+import { fileKindFromName } from '../../data/files/file-kinds.js';
+import { dataSourcePaths } from '../../data/open.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { hasRecord } from '../../ir/onnx/record.js';
@@ -30,7 +30,7 @@ export function protectedBy(
   return {
     graphs: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
     named: [calib, judges, data, tokenizer, classes, labels, device].flatMap(
-      (source) => (source && pathsOf(source)) || [],
+      (source) => (source && dataSourcePaths(source)) || [],
     ),
   };
 }
@@ -56,7 +56,7 @@ export function lossBy(path: string, { graphs, named }: Protected): string | und
   if (graphs.some((graph) => isSameFile(path, graph))) return 'the source model or its data';
   if (named.some((file) => isSameFile(path, file))) return 'a file that this command reads';
   const mayBeSample =
-    kindByName(path) || (!OUTPUT_EXTENSION.test(path) && named.some((folder) => isWithin(path, folder)));
+    fileKindFromName(path) || (!OUTPUT_EXTENSION.test(path) && named.some((folder) => isWithin(path, folder)));
   if (named.length > 0 && mayBeSample) return 'a file of samples';
   const isBeside = graphs.some((graph) =>
     [dirname(graph), join(dirname(graph), '..')].some((folder) => isSameFile(dirname(path), folder)),

@@ -7,7 +7,7 @@ import { KenosisError, required } from '../../common/errors.js';
 import { piecesOf } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
-import { voiceConfigOf } from '../../data/configs/find.js';
+import { piperConfigPath } from '../../data/configs/find.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { contentsOf } from '../../models/folder-contents.js';
@@ -49,8 +49,8 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
 
 /** A copy of the config that Piper looks for beside a voice. */
 function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
-  const config = path && voiceConfigOf(path);
-  return output && config && existsSync(config) ? [{ path: voiceConfigOf(output), parts: piecesOf(config) }] : [];
+  const config = path && piperConfigPath(path);
+  return output && config && existsSync(config) ? [{ path: piperConfigPath(output), parts: piecesOf(config) }] : [];
 }
 
 const CARD = 'variants.md';

@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { readJson } from '../../common/json.js';
-import { type Fields, fieldsOf } from '../../data/configs/fields.js';
-import { readData } from '../../data/configs/find.js';
+import { asFields, type Fields } from '../../data/configs/fields.js';
+import { readConfigFile } from '../../data/configs/find.js';
 import { fromModelConfig, fromProcessorConfig } from '../../data/configs/hugging-face.js';
 import type { Model } from '../../models/read-folder.js';
 
@@ -18,8 +18,8 @@ const READ_BY_CLIENTS: Record<string, (file: Fields) => unknown> = {
   'tokenizer_config.json': (file) => file.padding_side ?? 'right',
   // Libraries write the same merges in two ways.
   'tokenizer.json': ({ model, normalizer }) => [
-    fieldsOf(model).vocab,
-    String(fieldsOf(model).merges).replaceAll(',', ' '),
+    asFields(model).vocab,
+    String(asFields(model).merges).replaceAll(',', ' '),
     normalizer,
   ],
 };
@@ -35,7 +35,7 @@ export function clientMismatches(source: Model, result: Model): string[] {
     if (!existsSync(theirs)) return `${theirs} is missing`;
     const [want, got] = [ours, theirs].map((path) => {
       try {
-        return meaningOf(fieldsOf(name === 'tokenizer.json' ? readJson(path) : readData(path)));
+        return meaningOf(asFields(name === 'tokenizer.json' ? readJson(path) : readConfigFile(path)));
       } catch {
         return 'unreadable';
       }

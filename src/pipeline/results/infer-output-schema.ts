@@ -4,7 +4,7 @@ import type { InspectOptions } from '../../common/api/options.js';
 import type { InspectResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
-import { runOnMadeUp } from '../../data/run-on-synthetic.js';
+import { runOnSyntheticInputs } from '../../data/run-on-synthetic.js';
 import { splitIntoExamples } from '../../evaluation/fidelity/examples.js';
 import { inferOutputSchema, type OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import type { OutputField } from '../../evaluation/tasks/task.js';
@@ -35,7 +35,7 @@ export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job:
   const evidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;
   const inputs = { ...record?.inputs, ...options.inputs };
-  const run = await ignoreRuntimeFailure(runOnMadeUp(file.graph, { size, inputs })).catch((error: unknown) => {
+  const run = await ignoreRuntimeFailure(runOnSyntheticInputs(file.graph, { size, inputs })).catch((error: unknown) => {
     // Inputs that cannot be made up are no fault of the model.
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
   });

@@ -3,7 +3,7 @@ import type { ValidateOptions } from '../../common/api/options.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
 import { type Labels, labelsFromFile, labelsFromFolders } from '../../data/labels/labels.js';
-import { type Data, pathsOf } from '../../data/open.js';
+import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { findClassScoreOutput } from '../../evaluation/fidelity/accuracy.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 
@@ -16,13 +16,13 @@ export function labelsFor(data: Dataset, path: string, classes: string[] | undef
 }
 
 export function labelsByFolder(
-  { all }: Data,
+  { all }: OpenedData,
   options: ValidateOptions,
   tally: MetricAccumulator,
   classes: string[] | undefined,
   job: Job,
 ): Labels[] {
-  const paths = pathsOf(options.data);
+  const paths = dataSourcePaths(options.data);
   const count = findClassScoreOutput(tally)?.classes;
   if (!paths || !count || !tally.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
   const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();

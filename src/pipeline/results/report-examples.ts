@@ -1,6 +1,6 @@
 import type { Continuation } from '../../common/api/measures.js';
 import type { Dataset } from '../../data/dataset.js';
-import { classNames } from '../../data/labels/class-names.js';
+import { loadClassNames } from '../../data/labels/class-names.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { withModels } from '../../models/protocols/timing.js';
@@ -22,7 +22,7 @@ export async function exhibitsOf(
     data,
     metrics: tally,
     source: sources.evaluation ?? sources.calib,
-    classes: classNames(model.main, options.classes, job),
+    classes: loadClassNames(model.main, options.classes, job),
     ...(quantization && (await estimateLayerShares(quantization))),
   });
 }

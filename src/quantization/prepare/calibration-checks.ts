@@ -2,8 +2,8 @@ import type { Preprocessing } from '../../common/api/measures.js';
 import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import type { Dataset } from '../../data/dataset.js';
-import { FROM, PRESETS, perChannel } from '../../data/images/preprocessing.js';
-import type { Data } from '../../data/open.js';
+import { broadcastToChannels, PREPROCESSING_ORIGINS, PRESETS } from '../../data/images/preprocessing.js';
+import type { OpenedData } from '../../data/open.js';
 import { areSamplesNearDuplicates } from '../../evaluation/sample-checks/near-duplicates.js';
 import {
   measureConfidences,
@@ -34,7 +34,7 @@ const SCALES: Normalization[] = [
 /** With one value for each of the model's channels. */
 function flagsFor(scale: Normalization, channels: number): string {
   const [mean, std] = [scale.mean, scale.std].map((values) => {
-    const own = values.length > channels ? perChannel(values, channels) : values;
+    const own = values.length > channels ? broadcastToChannels(values, channels) : values;
     return own.map((value) => Number(value.toPrecision(6))).join(',');
   });
   return `--mean ${mean} --std ${std}${scale === PRESETS.caffe && channels > 1 ? ' --bgr' : ''}`;
@@ -83,17 +83,26 @@ async function onWrongScale(
 async function doubtOfPixels(
   graph: Graph,
   data: Dataset,
-  { preparation, pictureInput }: Data,
+  { preparation, imageInputName }: OpenedData,
 ): Promise<string | undefined> {
   const { preprocessing, preprocessingFrom: from } = preparation;
-  if (!preprocessing || !from || pictureInput === undefined) return undefined;
+  if (!preprocessing || !from || imageInputName === undefined) return undefined;
   // What the model's own files say is not doubted.
-  const guessed = [from.mean, from.std].some((origin) => origin === FROM.flags || origin.includes('--preset'));
-  return guessed ? (givenInPixels(preprocessing) ?? onWrongScale(graph, data, pictureInput, preprocessing)) : undefined;
+  const guessed = [from.mean, from.std].some(
+    (origin) => origin === PREPROCESSING_ORIGINS.flags || origin.includes('--preset'),
+  );
+  return guessed
+    ? (givenInPixels(preprocessing) ?? onWrongScale(graph, data, imageInputName, preprocessing))
+    : undefined;
 }
 
 /** Every check that compares the two models passes on samples that are wrong for both. */
-export async function warnOfWrongPreprocessing(graph: Graph, data: Dataset, source: Data, job: Job): Promise<void> {
+export async function warnOfWrongPreprocessing(
+  graph: Graph,
+  data: Dataset,
+  source: OpenedData,
+  job: Job,
+): Promise<void> {
   const doubt = await doubtOfPixels(graph, data, source);
   if (doubt && !(await areSamplesNearDuplicates(data))) job.warn(doubt);
 }

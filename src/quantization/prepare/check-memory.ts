@@ -4,7 +4,7 @@ import type { Settings } from '../../backends/targets/settings.js';
 import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
 import { sum } from '../../common/math.js';
-import { pictureAxes } from '../../data/images/preprocessing.js';
+import { findImageAxes } from '../../data/images/preprocessing.js';
 import { allNumbers, sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { countWeightBytes } from '../../ir/onnx/write.js';
@@ -47,7 +47,7 @@ export function checkMemory(
   const mode = settings.precision === 'weights' ? 'weights' : settings.effort;
   if (forWeights(mode) + forTensors <= memory) return;
 
-  const hasOpenSize = graph.inputs.some((input) => pictureAxes(input) && !allNumbers(input.declared?.dims?.slice(1)));
+  const hasOpenSize = graph.inputs.some((input) => findImageAxes(input) && !allNumbers(input.declared?.dims?.slice(1)));
   let remedy = 'No flag makes it fit, so use a machine with more';
   if (hasOpenSize && forWeights(mode) < memory) remedy = 'Calibrate at a smaller --size';
   if (forWeights('fast') + forTensors <= memory)

@@ -2,7 +2,7 @@ import type { ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Dataset } from '../../data/dataset.js';
 import { describeInput, fitsShape } from '../../data/inputs.js';
-import { givenShape } from '../../data/synthetic-inputs.js';
+import { resolveRequestedShape } from '../../data/synthetic-inputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
 /** Declares each open size of a graph's inputs: as `shapes` has it, or else as the largest among the samples. */
@@ -13,7 +13,7 @@ export async function fixSizes(graph: Graph, samples: Dataset, shapes: ShapeOpti
       'invalid-option',
       `--shape names "${stranger}", which is no input. \`kenosis inspect\` lists them.`,
     );
-  const given = graph.inputs.map((input) => givenShape(graph, input, shapes));
+  const given = graph.inputs.map((input) => resolveRequestedShape(graph, input, shapes));
   for (const [at, input] of graph.inputs.entries()) {
     const dims = given[at];
     if (!dims || fitsShape(input, dims)) continue;

@@ -2,7 +2,7 @@ import { type Feed, ignoreRuntimeFailure, openSession, withLazySession } from '.
 import type { FloatLayer } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
-import { type Dataset, datasetOf } from '../../data/dataset.js';
+import { type Dataset, datasetFromFeeds } from '../../data/dataset.js';
 import { minCallsForRanges } from '../../evaluation/sample-checks/coverage.js';
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -105,7 +105,7 @@ async function openIf(
   return {
     graph: flat.graph,
     isFlat: true,
-    calls: datasetOf(feeds, job),
+    calls: datasetFromFeeds(feeds, job),
     untaken: [...opened.untaken, ...untaken],
     close(made) {
       // No session looks for these inside a branch.

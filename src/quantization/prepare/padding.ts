@@ -2,7 +2,7 @@
 
 import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
-import type { Dataset, Item } from '../../data/dataset.js';
+import type { Dataset, DatasetItem } from '../../data/dataset.js';
 import { createPaddedVariants } from '../../data/padded-variants.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -14,10 +14,10 @@ import { type Observer, runObservers } from '../observers/run-observers.js';
 const MASK_FILL = { leastDepth: 50, leastRatio: 8 };
 
 /** Returns the padded variants of some samples, or none if the model does not run on them. */
-export async function createRunnablePaddedVariants(graph: Graph, data: Dataset): Promise<Item[]> {
+export async function createRunnablePaddedVariants(graph: Graph, data: Dataset): Promise<DatasetItem[]> {
   const variants = await createPaddedVariants(graph, data);
   if (!variants.length) return [];
-  const runAll = async (session: Session): Promise<Item[]> => {
+  const runAll = async (session: Session): Promise<DatasetItem[]> => {
     for await (const { feed } of data.only().with(variants).stream('Trying padded samples')) await session.run(feed);
     return variants;
   };

@@ -6,9 +6,9 @@ import type { QuantizeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import { type Scratch, withScratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
-import { configsOf } from '../../data/configs/find.js';
+import { loadModelConfigs } from '../../data/configs/find.js';
 import { checkInputNames } from '../../data/inputs.js';
-import { pathsOf } from '../../data/open.js';
+import { dataSourcePaths } from '../../data/open.js';
 import { Baseline, type CallingConvention } from '../../evaluation/fidelity/baseline.js';
 import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -48,7 +48,7 @@ export function collectModelEvidence(
   task: Choice<'task'> | undefined,
   job: Job,
 ): TaskEvidence {
-  return { graph, task, stated: configsOf(graph, path, job) };
+  return { graph, task, stated: loadModelConfigs(graph, path, job) };
 }
 
 export function createBaseline(
@@ -64,7 +64,7 @@ export function createBaseline(
 
 function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {
   if (!model.folder) return model;
-  const sources = [options.calib, options.eval].flatMap((source) => (source && pathsOf(source)) || []);
+  const sources = [options.calib, options.eval].flatMap((source) => (source && dataSourcePaths(source)) || []);
   const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
   return { ...model, sampleFiles: findSampleFiles(model.folder, sources, files) };
 }
@@ -89,7 +89,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
   if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].generates) {
     await fixSizes(model.main.graph, sources.calib.all, options.shapes);
     // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
-    const isFiles = [options.calib, options.eval].every((source) => !source || pathsOf(source));
+    const isFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
     if (isFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
   const protocol = await family.protocol(model, options, sources.real);

@@ -3,18 +3,18 @@ import type { DataSource, QuantizationOptions } from '../../common/api/options.j
 import { KenosisError } from '../../common/errors.js';
 import type { Scratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
-import { type Dataset, datasetOf } from '../../data/dataset.js';
-import type { Data } from '../../data/open.js';
+import { type Dataset, datasetFromFeeds } from '../../data/dataset.js';
+import type { OpenedData } from '../../data/open.js';
 import type { Identified } from '../../models/families/families.js';
 
 /** The samples that the user gave, opened. */
 export interface SampleSources {
   /** Holds one made-up sample, where there was no `--calib`. */
-  calib: Data;
-  evaluation?: Data;
+  calib: OpenedData;
+  evaluation?: OpenedData;
   madeUp: boolean;
   /** The one that says how real samples are prepared, if there are any. */
-  real?: Data;
+  real?: OpenedData;
 }
 
 export async function openSampleSources(
@@ -23,7 +23,7 @@ export async function openSampleSources(
   job: Job,
   scratch: Scratch,
 ): Promise<SampleSources> {
-  const open = async (source: DataSource, limit: number): Promise<Data> => {
+  const open = async (source: DataSource, limit: number): Promise<OpenedData> => {
     const data = await family.open(source, model, { options, job, limit }, scratch);
     await data.all.first();
     return data;
@@ -40,13 +40,13 @@ export async function openSampleSources(
       return (await evaluation.all.first()).feed;
     });
   const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
-  const all = datasetOf([madeUp], job);
+  const all = datasetFromFeeds([madeUp], job);
   const data = { all, preparation, side: options.inputs ?? {}, skipped: new Set<string>() };
   return { calib: data, evaluation, madeUp: true, real: evaluation };
 }
 
 /** The samples as the model is called on them. */
-export function toModelInputs({ model, family }: Identified, data: Dataset, source: Data): Dataset {
+export function toModelInputs({ model, family }: Identified, data: Dataset, source: OpenedData): Dataset {
   return family.join?.(data, source, model) ?? data;
 }
 

@@ -8,7 +8,7 @@ import { DEFAULTS } from '../../common/api/choices.js';
 import type { MeasuredOn, SampleOrigin } from '../../common/api/measures.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
-import type { Dataset, Item } from '../../data/dataset.js';
+import type { Dataset, DatasetItem } from '../../data/dataset.js';
 import { sharesSamples } from '../../data/overlap.js';
 import type { RunContext } from './run-context.js';
 import { type SampleSources, toModelInputs } from './sample-sources.js';
@@ -20,7 +20,7 @@ export interface SampleSplit {
   /** The same with all others that do not judge, for a format that gains from many. */
   extended: Dataset;
   /** For short texts, some longer ones made of them. They calibrate too. */
-  longTexts: Item[];
+  longTexts: DatasetItem[];
   evaluation: { data: Dataset } & SampleOrigin;
 }
 
@@ -45,11 +45,14 @@ function divide(
 }
 
 /** A tokenizer may allow more tokens than its model has positions for, so the texts are tried from the longest down. */
-async function longerTextsFor({ parts: [{ file, generates }], sources }: RunContext, fitted: Dataset): Promise<Item[]> {
+async function longerTextsFor(
+  { parts: [{ file, generates }], sources }: RunContext,
+  fitted: Dataset,
+): Promise<DatasetItem[]> {
   const items = sources.calib.longer?.(fitted.texts) ?? [];
   // A KV cache makes each length cost as much as all the shorter ones, and the longest text passes through those.
   if (generates || !items.length) return items.slice(0, 1);
-  const taken = async (session: Session): Promise<Item[]> => {
+  const taken = async (session: Session): Promise<DatasetItem[]> => {
     for (const [index, item] of items.entries()) {
       const { feed } = await fitted.only().with([item]).first();
       if (await ignoreRuntimeFailure(session.run(feed))) return items.slice(index);

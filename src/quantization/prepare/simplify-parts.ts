@@ -1,8 +1,8 @@
 import { reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { once } from '../../common/once.js';
-import { type Dataset, datasetOf, type Item } from '../../data/dataset.js';
-import { fills } from '../../data/inputs.js';
+import { type Dataset, type DatasetItem, datasetFromFeeds } from '../../data/dataset.js';
+import { feedsAllInputs } from '../../data/inputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import { traceOf } from '../../models/protocols/trace.js';
@@ -26,7 +26,7 @@ export interface SimplifiedPart extends FlattenedPart {
   /** Whether its inputs are the samples themselves. */
   readsSamples: boolean;
   /** Padded copies of some calls, for a part whose mask no sample uses. `calls` includes them. */
-  paddedVariants: Item[];
+  paddedVariants: DatasetItem[];
   /** Why the samples prove nothing of the model, if so. */
   unreliableReason?: string;
 }
@@ -49,13 +49,13 @@ export function createPartInputProvider(
   const graphs = graphsOf(model);
   const unfilled = once(async () => {
     const { feed } = await data.first();
-    return graphs.filter((graph) => !fills(feed, graph));
+    return graphs.filter((graph) => !feedsAllInputs(feed, graph));
   });
   const trace = once(() =>
     reportFailureAsModelError(model.name, async () => traceOf(protocol, graphs, traced, await unfilled())),
   );
   return async (part) =>
-    (await unfilled()).includes(part.file.graph) ? datasetOf((await trace())[parts.indexOf(part)], job) : data;
+    (await unfilled()).includes(part.file.graph) ? datasetFromFeeds((await trace())[parts.indexOf(part)], job) : data;
 }
 
 /** The steps that every format starts with. */

@@ -6,7 +6,7 @@ import { withWeightStore } from '../../../src/backends/runtime/weight-store.js';
 import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { withScratch } from '../../../src/common/files.js';
 import { Job } from '../../../src/common/job.js';
-import { datasetOf } from '../../../src/data/dataset.js';
+import { datasetFromFeeds } from '../../../src/data/dataset.js';
 import { quantize } from '../../../src/index.js';
 import { Graph } from '../../../src/ir/graph/graph.js';
 import { createLazyTensor } from '../../../src/ir/graph/layer.js';
@@ -93,7 +93,7 @@ test('the tokens that a transformer needs are counted alike, however long its fi
   graph.addOutput(graph.op('Gemm', [x, weight], { transB: 1 }));
   inferShapes(graph);
   const feedOf = (rows) => ({ x: { type: 'float32', dims: [rows, width], data: new Float32Array(rows * width) } });
-  const fitted = datasetOf([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
+  const fitted = datasetFromFeeds([feedOf(80), ...Array(199).fill(feedOf(32))], new Job());
   const given = { fitted, feed: feedOf(80), longer: [], judged: { data: fitted, on: 'calibration' } };
   expect((await limitCalibrationSamples(graph, given, resolveSettings({}))).calibration.size).toBe(2048 / 32);
 });

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { withSession } from '../../../src/backends/runtime/session.js';
-import { carrying } from '../../../src/data/stateful-streams.js';
+import { withCarriedStates } from '../../../src/data/stateful-streams.js';
 import { quantize, validate } from '../../../src/index.js';
 import { model, Net } from '../../support/build.js';
 import { graphOf, run, samples, scratch, sqnr } from '../../support/run.js';
@@ -24,7 +24,7 @@ const chunks = (seed) => samples(recurrent(), 48, { seed }).map(({ x }) => ({ x,
 
 function streamed(bytes, feeds) {
   return withSession(graphOf(bytes), {}, async (session) => {
-    const [runner, results] = [carrying(session, STATE), []];
+    const [runner, results] = [withCarriedStates(session, STATE), []];
     for (const feed of feeds) results.push(await runner.run(feed));
     return results;
   });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
-import { datasetOf } from '../../../src/data/dataset.js';
+import { datasetFromFeeds } from '../../../src/data/dataset.js';
 import { createPaddedVariants } from '../../../src/data/padded-variants.js';
 import { quantize } from '../../../src/index.js';
 import { castValues } from '../../../src/ir/graph/tensor.js';
@@ -65,7 +65,7 @@ test.each([
 });
 
 test('samples that have padding, and a small setting of ones, get no variants', async () => {
-  const variantsOf = (source, feeds) => createPaddedVariants(graphOf(source), datasetOf(feeds, new Job()));
+  const variantsOf = (source, feeds) => createPaddedVariants(graphOf(source), datasetFromFeeds(feeds, new Job()));
   const signal = SIGNALS['a mask of ones'];
   expect(await variantsOf(gatedModel(signal, -1e4), feedsOf(signal, 8, TIME))).toHaveLength(8);
   expect(await variantsOf(gatedModel(signal, -1e4), feedsOf(signal, 8, 20))).toEqual([]);

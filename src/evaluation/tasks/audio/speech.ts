@@ -1,5 +1,5 @@
 import { sum } from '../../../common/math.js';
-import type { Picture } from '../../../data/images/resize.js';
+import type { RasterImage } from '../../../data/images/resize.js';
 import { isSingleVector } from '../columns.js';
 import { countAgreements, matchEachOutput, type OutputTensor, type Task } from '../task.js';
 import {
@@ -51,7 +51,7 @@ function detailOf(frames: readonly Float32Array[], outline: Float32Array): Outpu
   return { dims: [frames.length, MEL_BANDS], values, integer: false };
 }
 
-function pictureOf(frames: readonly Float32Array[]): Picture {
+function pictureOf(frames: readonly Float32Array[]): RasterImage {
   const peak = frames.reduce((most, frame) => Math.max(most, ...frame), -Infinity);
   const width = frames.length;
   const pixels = new Float32Array(MEL_BANDS * width).map(

@@ -1,5 +1,5 @@
 import { decibels, sum } from '../../../common/math.js';
-import type { Picture } from '../../../data/images/resize.js';
+import type { RasterImage } from '../../../data/images/resize.js';
 import { type ColumnStats, computeColumnStats, guessFeatureAxis, RowView } from '../columns.js';
 import { matchEachOutput, type OutputTensor, type Task } from '../task.js';
 
@@ -10,7 +10,7 @@ function peakOf(columns: readonly ColumnStats[]): number {
 }
 
 /** Its first three channels, or its first. */
-export function toDisplayImage(output: OutputTensor, low: number, span: number): Picture {
+export function toDisplayImage(output: OutputTensor, low: number, span: number): RasterImage {
   const axis = output.dims.length > 3 ? guessFeatureAxis(output) : undefined;
   const rows = new RowView(output, axis);
   const channels = rows.width >= 3 ? 3 : 1;

@@ -1,5 +1,5 @@
 import { dotProduct } from '../../../common/math.js';
-import { pictureAxes } from '../../../data/images/preprocessing.js';
+import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { takesTokens } from '../../../data/text/texts.js';
 import { computeColumnStats, guessFeatureAxis, holdsProbabilities, RowView } from '../columns.js';
 import { type ExampleResult, matchEachOutput, type OutputTensor, type Task, type TaskContext } from '../task.js';
@@ -49,7 +49,7 @@ function looksLikeMap({ graph, examples }: TaskContext, name: string, axis: numb
   if (axis === undefined) return !takesTokens(graph.inputs) && most(isSmooth);
   if (dims.at(axis) === 2) return !most((output) => areRivals(output, axis));
   // One channel from a grey picture is a picture again, and one that falls far below zero is a mask's logits.
-  const fromColour = graph.inputs.some((input) => pictureAxes(input)?.channels === 3);
+  const fromColour = graph.inputs.some((input) => findImageAxes(input)?.channels === 3);
   return dims.at(axis) === 1 && fromColour && computeColumnStats(examples, name)[0].low >= 0;
 }
 

@@ -1,4 +1,4 @@
-import { pictureAxes } from '../../../data/images/preprocessing.js';
+import { findImageAxes } from '../../../data/images/preprocessing.js';
 import { allNumbers } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { product } from '../../../ir/graph/tensor.js';
@@ -25,9 +25,9 @@ const PROPORTIONS = { known: 2, open: 24 };
 /** A guess needs a picture among the inputs, and an output that is laid out as that picture is. */
 function coversPicture({ inputs }: Graph, { dims }: OutputTensor, axis: number | undefined): boolean {
   const [height, width] = axis === -1 ? dims.slice(-3) : dims.slice(-2);
-  const picture = inputs.find((input) => pictureAxes(input));
+  const picture = inputs.find((input) => findImageAxes(input));
   if (Math.min(height, width) < LEAST_SIDE || (inputs.length > 0 && !picture)) return false;
-  const sides = picture?.declared?.dims?.slice(pictureAxes(picture)?.sizeAt).slice(0, 2);
+  const sides = picture?.declared?.dims?.slice(findImageAxes(picture)?.sizeAt).slice(0, 2);
   const [shape, slack] = allNumbers(sides) ? [sides[0] / sides[1], PROPORTIONS.known] : [1, PROPORTIONS.open];
   return Math.abs(Math.log(height / width / shape)) <= Math.log(slack);
 }

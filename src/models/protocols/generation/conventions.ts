@@ -1,9 +1,9 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { DataOptions } from '../../../common/api/options.js';
 import { KenosisError, reasonOf } from '../../../common/errors.js';
-import { type Fields, fieldsOf, numberOf } from '../../../data/configs/fields.js';
-import { fileBeside, readData } from '../../../data/configs/find.js';
-import { sideInputs } from '../../../data/inputs.js';
+import { asFields, type Fields, readConfigNumber } from '../../../data/configs/fields.js';
+import { findFileNearModel, readConfigFile } from '../../../data/configs/find.js';
+import { createSideInputFeed } from '../../../data/inputs.js';
 import type { ModelFile } from '../../../ir/onnx/read.js';
 import type { Model } from '../../read-folder.js';
 
@@ -26,17 +26,17 @@ export interface Conventions {
 /** The nearest first. A model of several parts keeps its decoder's config inside its own. */
 function configsBeside({ path: model }: ModelFile): Fields[] {
   return ['generation_config.json', 'config.json', 'genai_config.json'].flatMap((name) => {
-    const path = fileBeside(model, name);
+    const path = findFileNearModel(model, name);
     try {
-      const config = path ? fieldsOf(readData(path)) : {};
-      return [config, config.decoder, config.text_config, config.model, fieldsOf(config.model).decoder].map(fieldsOf);
+      const config = path ? asFields(readConfigFile(path)) : {};
+      return [config, config.decoder, config.text_config, config.model, asFields(config.model).decoder].map(asFields);
     } catch (error) {
       throw new KenosisError('invalid-model', `Cannot read ${path}: ${reasonOf(error)}. Download it again.`, error);
     }
   });
 }
 
-const idsIn = (value: unknown): number[] => [value].flat().flatMap((id) => numberOf(id) ?? []);
+const idsIn = (value: unknown): number[] => [value].flat().flatMap((id) => readConfigNumber(id) ?? []);
 
 /** The first value that any config has under this key. */
 type Lookup = (key: string) => unknown;
@@ -61,7 +61,7 @@ function forcedBy(get: Lookup): Conventions['forced'] {
   if (!untimed.length)
     return pairs.length ? pairs.flatMap(([, token]) => idsIn(token)) : idsIn(get('forced_bos_token_id'));
   if (get('is_multilingual') === false || !get('lang_to_id')) return untimed;
-  const [languages, tasks] = [get('lang_to_id'), get('task_to_id')].map(fieldsOf);
+  const [languages, tasks] = [get('lang_to_id'), get('task_to_id')].map(asFields);
   const [language] = [...languageIn(languages, get('language')), ...at(1)];
   const task = [...idsIn(tasks[String(get('task'))]), ...at(2), ...idsIn(tasks.transcribe)].slice(0, 1);
   return [language ?? idsIn(Object.values(languages)), ...task, ...untimed];
@@ -84,7 +84,7 @@ export function conventionsOf({ main, parts }: Model, { inputs = {} }: Pick<Data
   const [start = 0] = [...stated('decoder_start_token_id'), ...stated('bos_token_id')];
   const side = Object.entries(inputs).map(([name, value]) => {
     const owner = parts.find(({ graph }) => graph.inputs.some((input) => input.name === name)) ?? main;
-    return sideInputs(owner.graph, { [name]: value });
+    return createSideInputFeed(owner.graph, { [name]: value });
   });
   return {
     start,

@@ -1,6 +1,6 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import { meanAndVariance } from '../../../common/math.js';
-import { datasetOf } from '../../../data/dataset.js';
+import { datasetFromFeeds } from '../../../data/dataset.js';
 import { createSchemaFromHeads, type OutputSchema } from '../../../evaluation/output-schema/output-schema.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
@@ -61,7 +61,7 @@ export async function surveyParts(
   calls: readonly WholeCall[],
 ): Promise<Sensitivity[]> {
   const surveyOn = (graph: Graph, feeds: readonly Feed[], use: OutputSchema): ReturnType<MatrixAnalyzer> =>
-    analyze(graph, { data: datasetOf(feeds, job), nanoseconds: Infinity, use, job });
+    analyze(graph, { data: datasetFromFeeds(feeds, job), nanoseconds: Infinity, use, job });
   const roles = rolesIn(graphs.map((graph) => ({ graph })));
   const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
   const branch = firstBranch(roles.prefill.graph);

@@ -1,7 +1,7 @@
 import type { Settings } from '../../../backends/targets/settings.js';
 import type { Job } from '../../../common/job.js';
 import type { Dataset } from '../../../data/dataset.js';
-import { withoutPadding } from '../../../data/text/padding.js';
+import { createPaddingReplacer } from '../../../data/text/padding.js';
 import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { applyRewrites } from '../../../passes/apply.js';
@@ -40,7 +40,7 @@ export interface CalibratedPart extends CalibrationInputs {
 
 /** Returns `data` with real tokens in place of padding, if some of the user's own `samples` have padding. */
 async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promise<Dataset | undefined> {
-  const unpad = withoutPadding(graph);
+  const unpad = createPaddingReplacer(graph);
   if (!unpad) return undefined;
   for await (const { feed } of samples.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
   return undefined;

@@ -1,7 +1,7 @@
 import { existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { entriesIn } from '../../../../src/data/text/entries.js';
+import { parseTextEntries } from '../../../../src/data/text/entries.js';
 import { quantize, validate } from '../../../../src/index.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../../support/generators.js';
 import { cli, scratch } from '../../../support/run.js';
@@ -108,9 +108,9 @@ describe('pairs of texts', () => {
     ['a.tsv', 'who\tshe did\t1'],
     ['a.jsonl', '["who", "she did"]'],
     ['a.jsonl', '{"id": "7", "question": "who", "context": "she did", "label": 1}'],
-  ])('are read from %s as %s', (name, line) => expect(entriesIn(name, [line, '']).entries).toEqual(pair));
+  ])('are read from %s as %s', (name, line) => expect(parseTextEntries(name, [line, '']).entries).toEqual(pair));
   test('are not made of a stray tab', () =>
-    expect(entriesIn('a.txt', ['a\tb', 'c']).entries.map(({ text }) => text)).toEqual(['a\tb', 'c']));
+    expect(parseTextEntries('a.txt', ['a\tb', 'c']).entries.map(({ text }) => text)).toEqual(['a\tb', 'c']));
   test('name the line that is no JSON', () =>
-    expect(() => entriesIn('a.jsonl', ['"a"', '{'])).toThrow(/Line 2 of a\.jsonl/));
+    expect(() => parseTextEntries('a.jsonl', ['"a"', '{'])).toThrow(/Line 2 of a\.jsonl/));
 });

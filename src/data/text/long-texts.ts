@@ -16,7 +16,7 @@ function joined(lines: readonly string[], counts: readonly number[], start: numb
  * Late positions take values that short texts never show. These texts are made of the given lines, for the model's
  * full length and for each halving of it that the lines fall short of. Each is still to be cut to its length.
  */
-export function longerTexts(
+export function buildLongTexts(
   lines: readonly string[],
   fullLength: number,
   tokensIn: (text: string) => number,

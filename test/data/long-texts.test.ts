@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { longerTexts } from '../../src/data/text/longer-texts.js';
+import { buildLongTexts } from '../../src/data/text/long-texts.js';
 import { quantize } from '../../src/index.js';
 import { Net } from '../support/build.js';
 import { fixture, run, scratch, sqnr } from '../support/run.js';
@@ -12,13 +12,13 @@ describe('the lengths to add', () => {
   const LINES = ['a b c', 'd e', 'f g h i j k'];
 
   test('are the full one and its halvings, down to what the lines cover', () => {
-    const texts = longerTexts(LINES, 64, words);
+    const texts = buildLongTexts(LINES, 64, words);
     expect(texts.map(({ length }) => length)).toEqual([64, 64, 32, 32, 16, 16]);
     expect(texts.filter(({ text, length }) => words(text) < length)).toEqual([]);
   });
 
   test('are none where a line is nearly as long as the model takes', () =>
-    expect(longerTexts(LINES, 8, words)).toEqual([]));
+    expect(buildLongTexts(LINES, 8, words)).toEqual([]));
 });
 
 describe('a text model', () => {
