@@ -189,7 +189,7 @@ export function writeJob(
     files: pickEvenly(files, count).picked,
     count,
     inputs,
-    side: options.inputs ?? {},
+    sideInputs: options.inputs ?? {},
   };
   writeFileSync(path, JSON.stringify(job));
   return path;

@@ -38,9 +38,9 @@ export interface DatasetContext {
   /** What messages call the data. */
   origin: string;
   inputs: readonly Input[];
-  side: Feed;
+  sideInputs: Feed;
   /** The states that pass from each sample to the next. Any part of such data is taken in runs of neighbours. */
-  carried?: readonly RecurrentState[];
+  carriedStates?: readonly RecurrentState[];
   skipped: Set<string>;
   job: Job;
 }
@@ -91,16 +91,16 @@ export class Dataset {
   get examples(): DatasetItem[] {
     return this.items.map((item) => ({
       ...item,
-      load: async () => ({ ...(await item.load()), ...this.feeding.side }),
+      load: async () => ({ ...(await item.load()), ...this.feeding.sideInputs }),
     }));
   }
 
-  get carried(): readonly RecurrentState[] {
-    return this.feeding.carried ?? [];
+  get carriedStates(): readonly RecurrentState[] {
+    return this.feeding.carriedStates ?? [];
   }
 
   #pick(items: readonly DatasetItem[], count: number): { picked: DatasetItem[]; rest: DatasetItem[] } {
-    return (this.carried.length ? pickRuns : pickEvenly)(items, count);
+    return (this.carriedStates.length ? pickRuns : pickEvenly)(items, count);
   }
 
   /** Not counting those found damaged so far. */
@@ -147,17 +147,17 @@ export class Dataset {
     return new Dataset(items, { ...this.feeding, inputs: [...this.feeding.inputs, ...other.feeding.inputs] });
   }
 
-  changed(change: (feed: Feed) => Feed): Dataset {
+  mapFeeds(change: (feed: Feed) => Feed): Dataset {
     const items = this.items.map(({ name, load, augment }) => ({
       name,
       augment,
-      load: async () => change({ ...(await load()), ...this.feeding.side }),
+      load: async () => change({ ...(await load()), ...this.feeding.sideInputs }),
     }));
     return new Dataset(items, this.feeding);
   }
 
   /** Names the stage before its session loads, which can take a while. */
-  announce(stage: string): Promise<void> {
+  announceStage(stage: string): Promise<void> {
     return this.feeding.job.step(stage, 0, this.items.length);
   }
 
@@ -169,7 +169,7 @@ export class Dataset {
 
   /** Progress counts on from `before`, up to `total`, where this is one part of a stage. */
   async *stream(stage: string, { before = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
-    const { inputs, side, job } = this.feeding;
+    const { inputs, sideInputs: side, job } = this.feeding;
     const ahead: Promise<Feed | KenosisError | undefined>[] = [];
     let items: DatasetItem[] = [];
     let feeds: Feed[] = [];
@@ -218,5 +218,5 @@ export class Dataset {
 export function datasetFromFeeds(feeds: readonly Feed[], job: Job): Dataset {
   const items = feeds.map((feed, at) => ({ name: `call ${at}`, load: async () => feed }));
   const inputs = Object.keys(feeds[0] ?? {}).map((name) => ({ name }));
-  return new Dataset(items, { origin: 'the calls', inputs, side: {}, skipped: new Set(), job });
+  return new Dataset(items, { origin: 'the calls', inputs, sideInputs: {}, skipped: new Set(), job });
 }

@@ -37,7 +37,7 @@ export interface OpenedData extends OfTexts {
   /** Every file that the source resolved to, whether or not it was picked. */
   files?: readonly string[];
   /** The values of the side inputs. */
-  side: SideValues;
+  sideInputs: SideValues;
   /** The damaged files met so far. */
   skipped: ReadonlySet<string>;
 }
@@ -56,7 +56,7 @@ export interface OpenDataOptions {
 }
 
 /** The samples, and what reading them settled. */
-interface Read extends Partial<InputPreparation>, Partial<Pick<OpenedData, 'imageInputName' | 'side'>>, OfTexts {
+interface Read extends Partial<InputPreparation>, Partial<Pick<OpenedData, 'imageInputName' | 'sideInputs'>>, OfTexts {
   items: DatasetItem[];
   skipped?: string[];
 }
@@ -103,7 +103,7 @@ async function readImages(files: readonly SourceFile[], reading: Reading): Promi
     preprocessing,
     scratch,
   );
-  return { items, preprocessing, preprocessingFrom, imageInputName: input.name, side };
+  return { items, preprocessing, preprocessingFrom, imageInputName: input.name, sideInputs: side };
 }
 
 async function readSounds(found: readonly SourceFile[], reading: Reading): Promise<Read> {
@@ -115,10 +115,10 @@ async function readSounds(found: readonly SourceFile[], reading: Reading): Promi
     ? { rate: sampleRate, from: options.sampleRate ? '--sample-rate' : "the model's record" }
     : undefined;
   const hearing = resolveAudioInput(input, configs, given, findStreamStates(graph).length > 0);
-  const config = configs.find(({ sound }) => sound);
-  if (typeof config?.sound === 'object' && config.sound.rate !== hearing.rate)
+  const config = configs.find(({ audioFeatures: sound }) => sound);
+  if (typeof config?.audioFeatures === 'object' && config.audioFeatures.rate !== hearing.rate)
     job.warn(
-      `The rate of ${hearing.rate} Hz, from ${hearing.from}, overrides the ${config.sound.rate} Hz of ${config.from}. The model then hears speech at a wrong pitch, unless that file is wrong.`,
+      `The rate of ${hearing.rate} Hz, from ${hearing.from}, overrides the ${config.audioFeatures.rate} Hz of ${config.from}. The model then hears speech at a wrong pitch, unless that file is wrong.`,
     );
   const { rate, window, logMel, normalizes, from } = hearing;
   const most = withSpare(limit);
@@ -220,7 +220,7 @@ export async function openData(
     ? { items: await spoolItems(source, unstated, { limit, optional: states, folder: await scratch.folder(), job }) }
     : await readFiles(paths, found, { ...opening, graph, scratch, side: given, inputs: unstated });
   const {
-    side = given,
+    sideInputs: side = given,
     imageInputName,
     preprocessing = null,
     preprocessingFrom = null,
@@ -236,13 +236,13 @@ export async function openData(
     load: async () => checked(item.name, { ...starts, ...(await item.load()) }),
   }));
   const stream = await replayAsStream(graph, items, { side: held, most: withSpare(limit), job });
-  const isCarried = (name: string): boolean => stream?.carried.some(({ input }) => input === name) ?? false;
+  const isCarried = (name: string): boolean => stream?.carriedStates.some(({ input }) => input === name) ?? false;
   const skipped = new Set(read.skipped);
   const feeding = {
     origin: paths.join(', ') || 'the iterable',
     inputs: graph.inputs.filter(({ name }) => !Object.hasOwn(side, name) || isCarried(name)),
-    side: Object.fromEntries(Object.entries(held).filter(([name]) => !isCarried(name))),
-    carried: stream?.carried,
+    sideInputs: Object.fromEntries(Object.entries(held).filter(([name]) => !isCarried(name))),
+    carriedStates: stream?.carriedStates,
     skipped,
     job,
   };
@@ -257,12 +257,12 @@ export async function openData(
     },
     imageInputName,
     files: found.map(({ name, packed }) => packed?.archive ?? name),
-    fullLength: read.fullLength,
-    longer: read.longer,
-    passages: read.passages,
-    idsIn: read.idsIn,
+    maxTokens: read.maxTokens,
+    joinIntoLongTexts: read.joinIntoLongTexts,
+    joinIntoPassages: read.joinIntoPassages,
+    readTokenIds: read.readTokenIds,
     decode: read.decode,
-    side,
+    sideInputs: side,
     skipped,
   };
 }

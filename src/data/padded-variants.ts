@@ -75,7 +75,7 @@ const LENGTHS: PaddingSignal = {
 /** Returns padded copies of a few samples, or none if the model has no mask or the samples already have padding. */
 export async function createPaddedVariants(graph: Graph, data: Dataset): Promise<DatasetItem[]> {
   // A stream's chunks depend on their order, and are never padded.
-  if (graph.inputs.length < 2 || data.carried.length) return [];
+  if (graph.inputs.length < 2 || data.carriedStates.length) return [];
   let unpadded = graph.inputs.flatMap((input) => [MASK, LENGTHS].map((signal) => ({ input, signal })));
   for await (const { feed } of data.take(INSPECTED_SAMPLES).stream('Reading samples')) {
     unpadded = unpadded.filter(({ input, signal }) => feed[input.name] && signal.isUnpadded(input, feed));

@@ -59,7 +59,7 @@ async function isRecorded(items: readonly DatasetItem[], { input }: RecurrentSta
 /** Samples that are a stream, each with the states that FP32 had when it came to it. */
 export interface StatefulStream {
   items: DatasetItem[];
-  carried: RecurrentState[];
+  carriedStates: RecurrentState[];
 }
 
 /** Runs FP32 along the samples. Nothing, where they bring states from real use, or do not run as a stream. */
@@ -84,7 +84,7 @@ export async function replayAsStream(
       const results = feed && (await session.run(feed));
       if (results) states = statesAfter(results, carried);
     }
-    return { items, carried };
+    return { items, carriedStates: carried };
   };
   return ignoreRuntimeFailure(withSession(graph, {}, follow));
 }

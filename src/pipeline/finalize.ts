@@ -30,7 +30,7 @@ export function byteInputOf({ model, sources, options, job }: RunContext): strin
 
 /** Gives a graph its input's type and its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
 export function withRecord(source: Graph, { generates }: ModelPart, run: RunContext): Graph {
-  const { preparation, side } = run.sources.real ?? run.sources.calib;
+  const { preparation, sideInputs: side } = run.sources.real ?? run.sources.calib;
   const { preprocessing, sound } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === byteInputOf(run))?.name;
   const isFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));

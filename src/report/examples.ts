@@ -65,7 +65,7 @@ function showWorst(
         const parts = tally.use.heads
           .toReversed()
           .flatMap((answer) => createHeadEvaluator(answer).visualize?.(example, size) ?? []);
-        const naming = { classes, size, decode: source.decode, ids: source.idsIn?.(sample.feed) };
+        const naming = { classes, size, decode: source.decode, ids: source.readTokenIds?.(sample.feed) };
         if (parts.length) answers.push(await drawAnswer(Object.assign({}, ...parts), naming));
       }
       shown.push({ ...entry, answers, text: own.texts.at(0), input: await drawInput(sample.feed, source) });

@@ -44,11 +44,12 @@ function extractorFor(
   given: GivenRate | undefined,
   input: Value,
 ): AudioFeatureConfig & { from: string } {
-  if (typeof config?.sound === 'string') {
-    const problem = `${config.from} asks for the features of ${config.sound}, which Kenosis cannot compute from recordings`;
+  if (typeof config?.audioFeatures === 'string') {
+    const problem = `${config.from} asks for the features of ${config.audioFeatures}, which Kenosis cannot compute from recordings`;
     throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
   }
-  if (config?.sound) return { ...config.sound, from: config.from, ...(given?.rate === config.sound.rate ? {} : given) };
+  if (config?.audioFeatures)
+    return { ...config.audioFeatures, from: config.from, ...(given?.rate === config.audioFeatures.rate ? {} : given) };
   if (findTimeAxis(input) === undefined) {
     const problem = `The samples are recordings, but the model's input ${describeInput(input)} is no raw wave, and no preprocessor_config.json says how to compute it`;
     throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
@@ -65,7 +66,7 @@ export function resolveAudioInput(
   given: GivenRate | undefined,
   streams: boolean,
 ): AudioInputSpec {
-  const stating = configs.find(({ sound }) => sound);
+  const stating = configs.find(({ audioFeatures: sound }) => sound);
   const extractor = extractorFor(stating, given, input);
   const { logMel, from } = extractor;
   const axis = findTimeAxis(input);

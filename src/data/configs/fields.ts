@@ -16,7 +16,7 @@ export interface OutputMetadata {
   /** The text of each label of a CTC head. */
   vocabulary?: string[];
   /** Each plane of its masks is a mask of its own, in logits. */
-  layered?: boolean;
+  hasIndependentMasks?: boolean;
   /** Of the waves that it gives. */
   sampleRate?: number;
 }
@@ -26,7 +26,7 @@ export interface ModelConfig extends OutputMetadata {
   task?: Exclude<Choice<'task'>, 'none'>;
   preprocessing?: Omit<PreprocessingOptions, 'preset'>;
   /** How it takes recordings, or the name of an extractor that is not known. */
-  sound?: AudioFeatureConfig | string;
+  audioFeatures?: AudioFeatureConfig | string;
   /** The values that its library feeds to side inputs of these names, for a picture of this size. */
   sideInputs?(size: readonly number[]): Record<string, number[]>;
 }

@@ -18,15 +18,15 @@ export function fromFeatureExtractor(config: Fields): ModelConfig {
   const rate = whole('sampling_rate', 16000);
   const normalizes = readConfigBoolean(config.do_normalize);
   if (kind === 'Wav2Vec2FeatureExtractor' && whole('feature_size', 1) === 1)
-    return { sound: { rate, normalizes: normalizes ?? true } };
-  if (kind !== 'WhisperFeatureExtractor') return { sound: kind };
+    return { audioFeatures: { rate, normalizes: normalizes ?? true } };
+  if (kind !== 'WhisperFeatureExtractor') return { audioFeatures: kind };
   const logMel = {
     bands: whole('feature_size', 80),
     size: whole('n_fft', 400),
     hop: whole('hop_length', 160),
     length: whole('chunk_length', 30) * rate,
   };
-  return { sound: { rate, normalizes: normalizes ?? false, logMel } };
+  return { audioFeatures: { rate, normalizes: normalizes ?? false, logMel } };
 }
 
 /** The `NAME.onnx.json` of a Piper voice. */

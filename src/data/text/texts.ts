@@ -55,12 +55,12 @@ function fillersFor(inputs: readonly Value[]): Filler[] {
 export interface TextSamples {
   items: DatasetItem[];
   /** The most tokens that the model is taken to read. */
-  fullLength: number;
+  maxTokens: number;
   /** More samples, made by joining these lines. */
-  longer(lines: readonly string[]): DatasetItem[];
+  joinIntoLongTexts(lines: readonly string[]): DatasetItem[];
   /** All these lines, joined in their order into passages of up to this many tokens. */
-  passages(lines: readonly DatasetItem[], length: number): DatasetItem[];
-  idsIn(feed: Feed): number[];
+  joinIntoPassages(lines: readonly DatasetItem[], length: number): DatasetItem[];
+  readTokenIds(feed: Feed): number[];
   decode(ids: readonly number[]): string;
 }
 
@@ -131,7 +131,7 @@ export async function readTexts(
       name: `joined lines ${index + 1}`,
       load: async () => feedOf(tokenizer.encode(text, length)),
     }));
-  const passages: TextSamples['passages'] = (lines, length) => {
+  const passages: TextSamples['joinIntoPassages'] = (lines, length) => {
     const groups: DatasetItem[][] = [];
     let room = 0;
     for (const line of lines) {
@@ -152,10 +152,10 @@ export async function readTexts(
   return {
     items,
     textsFrom: [...new Set(contents.map(({ read }) => read))].join('; '),
-    fullLength,
-    longer,
-    passages,
-    idsIn: (feed) => [...asFloats(feed[idsName])],
+    maxTokens: fullLength,
+    joinIntoLongTexts: longer,
+    joinIntoPassages: passages,
+    readTokenIds: (feed) => [...asFloats(feed[idsName])],
     decode: tokenizer.decode,
   };
 }

@@ -30,7 +30,7 @@ export interface ModelTokenizer {
   chat: EntryOptions['chat'];
   decode(ids: readonly number[]): string;
   /** Without the special tokens. */
-  decodeWords(ids: readonly number[]): string;
+  decodeWithoutSpecialTokens(ids: readonly number[]): string;
 }
 
 function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
@@ -107,7 +107,8 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
       firstPosition,
       encode: (text, most, second) => encodeWithin(encoder, text, second, most),
       decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
-      decodeWords: (ids) => (ids.length ? tokenizer.decode([...ids], { skip_special_tokens: true }) : ''),
+      decodeWithoutSpecialTokens: (ids) =>
+        ids.length ? tokenizer.decode([...ids], { skip_special_tokens: true }) : '',
     };
   } catch (error) {
     if (error instanceof KenosisError) throw error;

@@ -45,7 +45,7 @@ export interface CallingConvention {
 
 /** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
 export const SINGLE_CALL: CallingConvention = {
-  caller([{ runner }], { carried }) {
+  caller([{ runner }], { carriedStates: carried }) {
     const streaming = withCarriedStates(runner, carried);
     return ({ feed }) => streaming.run(feed);
   },
@@ -116,7 +116,7 @@ export class Baseline {
         const sample = { ...given, feed: this.#quiet(given.feed) };
         const want = this.#kept.get(sample.id) ?? (await call(sample));
         // In a stream, the outputs depend on the samples before.
-        if (!data.carried.length) this.#keep(sample, want);
+        if (!data.carriedStates.length) this.#keep(sample, want);
         if ((await each(sample, want)) === false) return;
       }
     });

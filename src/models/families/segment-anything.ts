@@ -44,7 +44,7 @@ export const PROMPTED_MASKS: Family = {
   parts: () => [{ role: 'encoder' }, { role: 'decoder of masks' }],
   hints: ({ main }) => {
     const outputs = main.graph.outputs.map(({ name }) => name).filter((name) => /masks/i.test(name));
-    return [{ kind: 'masks', from: 'how it is run', outputs, facts: { layered: true } }];
+    return [{ kind: 'masks', from: 'how it is run', outputs, facts: { hasIndependentMasks: true } }];
   },
   async open(source, { parts: [encoder, decoder] }, opening, scratch) {
     const pictures = await openFor(encoder, source, opening, scratch);

@@ -15,7 +15,7 @@ const RATE = { usual: 3.5, most: 8 };
 export function writingOut(transcribing: TranscriptLength): Family['protocol'] {
   return async (model, options, data) => {
     const tokenizer = data && (await loadTokenizer(options.tokenizer, model.main.path));
-    const decode = tokenizer?.decodeWords ?? String;
+    const decode = tokenizer?.decodeWithoutSpecialTokens ?? String;
     return new Generation({ model, conventions: conventionsOf(model, options), decode, transcribing });
   };
 }

@@ -42,7 +42,7 @@ export function canBeCalled(model: Model, options: ShapeOptions): boolean {
 }
 
 /** A prompt leaves room for the tokens that follow it, within the length that the longest text was cut to. */
-const roomIn = (data: OpenedData | undefined): number => Math.max(1, (data?.fullLength ?? Infinity) - 2 * NEW_TOKENS);
+const roomIn = (data: OpenedData | undefined): number => Math.max(1, (data?.maxTokens ?? Infinity) - 2 * NEW_TOKENS);
 
 /** From text to text: a decoder with a KV cache, by itself or behind an encoder. */
 export const TEXT_GENERATOR: Family = {
@@ -69,8 +69,8 @@ export const TEXT_GENERATOR: Family = {
   },
   // An encoder reads each text alone.
   join: (samples, source, { parts }) =>
-    source.passages && !rolesIn(parts).encoder
-      ? samples.only().with(source.passages(samples.examples, Math.min(PASSAGE, roomIn(source))))
+    source.joinIntoPassages && !rolesIn(parts).encoder
+      ? samples.only().with(source.joinIntoPassages(samples.examples, Math.min(PASSAGE, roomIn(source))))
       : samples,
   madeUp: async () => ({
     [TOKENS]: { type: 'int64', dims: [1, TIMED_TOKENS], data: new BigInt64Array(TIMED_TOKENS).fill(1n) },

@@ -14,7 +14,10 @@ const READ_BY_CLIENTS: Record<string, (file: Fields) => unknown> = {
     ...['model_type', 'eos_token_id', 'decoder_start_token_id'].map((key) => file[key]),
   ],
   'generation_config.json': ({ transformers_version: _version, _from_model_config: _origin, ...rest }) => rest,
-  'preprocessor_config.json': (file) => [fromProcessorConfig(file).preprocessing, fromProcessorConfig(file).sound],
+  'preprocessor_config.json': (file) => [
+    fromProcessorConfig(file).preprocessing,
+    fromProcessorConfig(file).audioFeatures,
+  ],
   'tokenizer_config.json': (file) => file.padding_side ?? 'right',
   // Libraries write the same merges in two ways.
   'tokenizer.json': ({ model, normalizer }) => [

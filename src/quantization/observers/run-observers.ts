@@ -41,7 +41,7 @@ export async function runObservers<T extends Observer[]>(
   const wanted = graph.outputs.slice(own).map(({ name }) => name);
   if (!wanted.length) return probes;
 
-  await parts[0].announce(stage);
+  await parts[0].announceStage(stage);
   const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     let position = 0;
     const lengths = parts.map(({ names }) => names.length);

@@ -41,7 +41,7 @@ export async function openSampleSources(
     });
   const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
   const all = datasetFromFeeds([madeUp], job);
-  const data = { all, preparation, side: options.inputs ?? {}, skipped: new Set<string>() };
+  const data = { all, preparation, sideInputs: options.inputs ?? {}, skipped: new Set<string>() };
   return { calib: data, evaluation, madeUp: true, real: evaluation };
 }
 

@@ -49,7 +49,7 @@ async function longerTextsFor(
   { parts: [{ file, generates }], sources }: RunContext,
   fitted: Dataset,
 ): Promise<DatasetItem[]> {
-  const items = sources.calib.longer?.(fitted.texts) ?? [];
+  const items = sources.calib.joinIntoLongTexts?.(fitted.texts) ?? [];
   // A KV cache makes each length cost as much as all the shorter ones, and the longest text passes through those.
   if (generates || !items.length) return items.slice(0, 1);
   const taken = async (session: Session): Promise<DatasetItem[]> => {
@@ -104,6 +104,7 @@ export function getCalibrationData({ calibration: fitted, longTexts: longer }: S
 /** All that judges. A model that generates is also judged at its late positions, unless the user chose the samples. */
 export function getEvaluationData({ evaluation: { data, on } }: SampleSplit, run: RunContext): Dataset {
   const { calib, evaluation = calib } = run.sources;
-  const longest = run.parts[0].generates && on !== 'eval' ? calib.longer?.(data.texts).slice(0, 1) : undefined;
+  const longest =
+    run.parts[0].generates && on !== 'eval' ? calib.joinIntoLongTexts?.(data.texts).slice(0, 1) : undefined;
   return toModelInputs(run, data, evaluation).with(longest ?? []);
 }

@@ -40,7 +40,7 @@ function readingOf(
   const { dims, integer } = first;
   if (dims.length < 3 || product(dims) < LEAST_PIXELS) return undefined;
   if (integer) return 'index';
-  if (facts.layered) return { threshold: 0 };
+  if (facts.hasIndependentMasks) return { threshold: 0 };
   // Maps of several sizes are the levels of a detection head.
   const isOtherLevel = (other: OutputTensor): boolean =>
     other.dims.length > 3 && other.dims[1] === dims[1] && String(other.dims) !== String(dims);

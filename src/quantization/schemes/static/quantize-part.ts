@@ -42,7 +42,7 @@ export interface CalibratedPart extends CalibrationInputs {
 async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promise<Dataset | undefined> {
   const unpad = createPaddingReplacer(graph);
   if (!unpad) return undefined;
-  for await (const { feed } of samples.stream('Reading samples')) if (unpad(feed) !== feed) return data.changed(unpad);
+  for await (const { feed } of samples.stream('Reading samples')) if (unpad(feed) !== feed) return data.mapFeeds(unpad);
   return undefined;
 }
 
