@@ -6,12 +6,12 @@
 /** Why a node that could run in integers does not. */
 export type FloatReason =
   | 'speed'
-  | 'answers'
-  | 'budget'
-  | 'asked'
+  | 'accuracy'
+  | 'accuracyTarget'
+  | 'requested'
   | 'target'
   | 'size'
-  | 'unseen'
+  | 'emptyInput'
   | 'exact'
   | 'durations'
   | 'masked'

@@ -64,7 +64,7 @@ export async function warnOfConstantInputs(
 /** Too little is known of the ranges in a region that rarely ran, so it stays in float. */
 export async function keepRarelyRunNodesInFloat(graph: Graph, data: Dataset): Promise<void> {
   for (const node of await findRarelyRunNodes(graph, data))
-    setPrecision(node, { kind: 'float', reason: 'unseen', int8Weights: true });
+    setPrecision(node, { kind: 'float', reason: 'emptyInput', int8Weights: true });
 }
 
 /** A tally's figures, with those that were not earned marked as such. */

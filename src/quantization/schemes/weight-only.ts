@@ -8,9 +8,9 @@ import { calibratePart } from './static/quantize-part.js';
 
 function whyInFloat({ precision, target, accuracyTarget: budget, isFallback }: Settings): FloatReason {
   if (target.qdqCoverage === 'none') return 'target';
-  if (isFallback) return 'answers';
-  if (precision === 'weights') return 'asked';
-  return budget ? 'budget' : 'size';
+  if (isFallback) return 'accuracy';
+  if (precision === 'weights') return 'requested';
+  return budget ? 'accuracyTarget' : 'size';
 }
 
 /** Weights in int8 with a scale for each output. The runtime restores them at load, and computes as FP32 does. */

@@ -58,8 +58,8 @@ function storedAsInt8(
  * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
  */
 function reasonFor(variable: Variable, frontier: ParetoFront, budgeted?: Budgeted): FloatReason {
-  if (budgeted?.usual.assignment[variable]) return budgeted.isFallback ? 'answers' : 'budget';
-  return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'answers' : 'speed';
+  if (budgeted?.usual.assignment[variable]) return budgeted.isFallback ? 'accuracy' : 'accuracyTarget';
+  return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'accuracy' : 'speed';
 }
 
 function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
@@ -79,7 +79,7 @@ export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: B
   const shared = new Set(findSharedWeights(graph).flatMap(({ layers }) => layers));
   for (const node of floats) {
     const reason = reasonFor(problem.inIntegers(node), tradeOffs, budgeted);
-    const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'budget');
+    const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'accuracyTarget');
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
   }
   for (const node of exactLayers(graph)) setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
@@ -107,7 +107,7 @@ export function withFloatWeightsWithin(marked: Graph, problem: Problem, bytes: n
 }
 
 /** A copy in which nothing runs in integers, and every weight that can bear it is stored in them. */
-export function withInt8WeightsOnly(source: Graph, reason: FloatReason = 'asked'): Graph {
+export function withInt8WeightsOnly(source: Graph, reason: FloatReason = 'requested'): Graph {
   const graph = source.clone();
   const exact = exactLayers(graph);
   for (const node of graph.nodes())

@@ -12,11 +12,11 @@ import type { CalibratedPart } from './quantize-part.js';
 
 const REASONS: Record<FloatReason, string> = {
   speed: 'integers would be no faster',
-  answers: 'integers would change the answers',
-  budget: 'kept in float to meet the budget',
-  asked: 'as --precision asks',
+  accuracy: 'integers would change the answers',
+  accuracyTarget: 'kept in float to meet the budget',
+  requested: 'as --precision asks',
   target: 'the target has no integer kernels',
-  unseen: 'its input was empty on most samples',
+  emptyInput: 'its input was empty on most samples',
   size: 'pairs would not fit --max-size',
   exact: 'its results near zero must stay exact',
   masked: 'it reads or writes masked values',
@@ -47,7 +47,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
 export function reportFloatLayers({ refined, placement, simplified, settings }: CalibratedPart): LayerReport {
   const layers = refined.graph.nodes().filter(isLayer);
   const floats = layers.filter(({ id }) => !placement.layers.has(id));
-  const kept = layers.filter((node) => getFloatReason(node) === 'budget');
+  const kept = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
   const workOf = (nodes: readonly Node[]): number =>
     sum(nodes.map((node) => estimateFloatTime(node, settings.target.costs)));
   return {
