@@ -113,7 +113,7 @@ export async function quantizeWithFallback<Evaluation extends Compared>(
     run.job.log(`${lastDefect.description}. Trying ${description}`);
     const safer: Settings = {
       ...run.settings,
-      effort: run.sources.madeUp ? 'fast' : 'default',
+      effort: run.sources.isSynthetic ? 'fast' : 'default',
       isFallback: true,
       ...settings,
     };

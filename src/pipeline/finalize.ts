@@ -15,7 +15,7 @@ import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-range
 /** The input that `--input-type` turns to bytes, if it does. */
 export function byteInputOf({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
-  const input = model.parts.map(({ graph }) => graph.find(sources.real?.imageInputName ?? '')).find(Boolean);
+  const input = model.parts.map(({ graph }) => graph.find(sources.userData?.imageInputName ?? '')).find(Boolean);
   if (input?.declared?.dims?.length !== 4) {
     const remedy = 'Give a folder of pictures with --calib, or leave the flag out';
     throw new KenosisError(
@@ -30,7 +30,7 @@ export function byteInputOf({ model, sources, options, job }: RunContext): strin
 
 /** Gives a graph its input's type and its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
 export function withRecord(source: Graph, { generates }: ModelPart, run: RunContext): Graph {
-  const { preparation, sideInputs: side } = run.sources.real ?? run.sources.calib;
+  const { preparation, sideInputs: side } = run.sources.userData ?? run.sources.calib;
   const { preprocessing, sound } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === byteInputOf(run))?.name;
   const isFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
@@ -62,7 +62,7 @@ async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run
     protocol,
     getCalibrationData({ ...samples, calibration: rangeSamples(samples) }, run),
   );
-  return opened.map((part, at) => convertPartToFp16(part, peaks[at], sources.madeUp, job));
+  return opened.map((part, at) => convertPartToFp16(part, peaks[at], sources.isSynthetic, job));
 }
 
 /** The last steps for each part of a model, whatever its format. */

@@ -47,7 +47,7 @@ function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
 /** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
 export function withinReach(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
   const bytesOf = ({ format, parts }: SchemeAssignment[number]): number =>
-    format.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.admitted())));
+    format.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.createWorkingGraph())));
   const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
   return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));
 }

@@ -43,7 +43,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
   );
   for (const path of paths) if (path) assertOwnOutput(path, [`${path}.data`]);
 
-  warnOfIdleFlags(options, { preparation: sources.real?.preparation, protocol, calibrates: true }, job);
+  warnOfIdleFlags(options, { preparation: sources.userData?.preparation, protocol, calibrates: true }, job);
   if (parts[0].generates)
     throw new KenosisError(
       'unsupported-model',

@@ -29,9 +29,9 @@ async function quantizeOnce(run: RunContext): Promise<{ result: QuantizeResult; 
 async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
   const { protocol, sources, options, job } = run;
   const setting = {
-    preparation: sources.real?.preparation,
+    preparation: sources.userData?.preparation,
     protocol,
-    calibrates: !sources.madeUp,
+    calibrates: !sources.isSynthetic,
     onCpu: isCpuTarget(options),
     fixesSizes: run.settings.target.qdqCoverage === 'all',
   };

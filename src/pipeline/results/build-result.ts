@@ -20,7 +20,7 @@ export function verdictOn(
   const { model, sources, options, settings, job } = run;
   const { on, heldOut } = chosen.samples.evaluation;
   const isHalved = settings.target.arithmetic === 'float16';
-  if (isHalved && sources.madeUp)
+  if (isHalved && sources.isSynthetic)
     job.warn(
       'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
     );

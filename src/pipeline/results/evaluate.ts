@@ -57,7 +57,7 @@ const isForGpu = ({ settings }: RunContext): boolean => settings.target.arithmet
 async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examined & { tally?: MetricAccumulator }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
-  const timed = await protocol.timedSample(sources.madeUp ? samples.evaluation.data : samples.calibration);
+  const timed = await protocol.timedSample(sources.isSynthetic ? samples.evaluation.data : samples.calibration);
   await job.step('Loading');
   const start = performance.now();
   const lean = needsLeanSessions(timed.feed);

@@ -28,8 +28,8 @@ export function summarizeRun(
     target: options.target ?? DEFAULTS.target,
     precision: settings.precision,
     report: options.report ?? null,
-    ...(sources.real ?? sources.calib).preparation,
-    calibration: { samples: sources.madeUp ? 0 : samples.calibration.size, skipped: listSkippedFiles(sources) },
+    ...(sources.userData ?? sources.calib).preparation,
+    calibration: { samples: sources.isSynthetic ? 0 : samples.calibration.size, skipped: listSkippedFiles(sources) },
     floatLayers: accounts.flatMap(({ floatLayers }) => floatLayers),
     floatRegions: accounts.flatMap(({ floatRegions }) => floatRegions),
     ...(widths.length && {

@@ -21,12 +21,12 @@ import { liftConstants } from '../../passes/lift-constants.js';
 export interface FlattenedPart {
   graph: Graph;
   /** Whether any If was opened. Its `calls` are then no longer the samples themselves. */
-  isFlat: boolean;
+  hasFlattenedBranches: boolean;
   calls: Dataset;
   /** The layers of the branches that too few samples take. They stay closed. */
-  untaken: FloatLayer[];
+  skippedBranchLayers: FloatLayer[];
   /** Puts the Ifs back around a graph that was made from this one. */
-  close(graph: Graph): Graph;
+  restoreBranches(graph: Graph): Graph;
 }
 
 const isLarge = ({ constant }: Value): boolean =>
@@ -104,14 +104,14 @@ async function openIf(
   });
   return {
     graph: flat.graph,
-    isFlat: true,
+    hasFlattenedBranches: true,
     calls: datasetFromFeeds(feeds, job),
-    untaken: [...opened.untaken, ...untaken],
-    close(made) {
+    skippedBranchLayers: [...opened.skippedBranchLayers, ...untaken],
+    restoreBranches(made) {
       // No session looks for these inside a branch.
       const plain = made.clone();
       decomposeUnsupportedGelus(plain);
-      return opened.close(flat.restoreIf(plain));
+      return opened.restoreBranches(flat.restoreIf(plain));
     },
   };
 }
@@ -127,7 +127,13 @@ export async function flattenBranches(
   job: Job,
   needsRanges = false,
 ): Promise<FlattenedPart> {
-  let opened: FlattenedPart = { graph, calls, isFlat: false, untaken: [], close: (made) => made };
+  let opened: FlattenedPart = {
+    graph,
+    calls,
+    hasFlattenedBranches: false,
+    skippedBranchLayers: [],
+    restoreBranches: (made) => made,
+  };
   const tried = new Set<string>();
   for (;;) {
     const node = opened.graph.nodes().find((own) => holdsLayers(own) && !tried.has(own.id));

@@ -28,7 +28,7 @@ import { openSampleSources, type SampleSources } from './sample-sources.js';
 export interface ModelPart extends PartSpec {
   file: ModelFile;
   /** A new graph to work on, with the user's exclusions marked and all its weights in the outermost graph. */
-  admitted(opset?: OpsetStage): Graph;
+  createWorkingGraph(opset?: OpsetStage): Graph;
 }
 
 /** What every step of `quantize` or `ablate` may use. */
@@ -83,7 +83,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
   const parts = family.parts(model).map((spec, at): ModelPart => {
     const file = model.parts[at];
-    return { ...spec, file, admitted: (opset) => createWorkingGraph(file, options, opset) };
+    return { ...spec, file, createWorkingGraph: (opset) => createWorkingGraph(file, options, opset) };
   });
   let sources = await openSampleSources(identified, options, job, scratch);
   if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].generates) {
@@ -92,7 +92,7 @@ async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
     const isFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
     if (isFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
-  const protocol = await family.protocol(model, options, sources.real);
+  const protocol = await family.protocol(model, options, sources.userData);
   const baseline = createBaseline(identified, protocol, settings.task, job);
   return {
     ...start,

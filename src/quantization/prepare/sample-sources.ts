@@ -12,9 +12,9 @@ export interface SampleSources {
   /** Holds one made-up sample, where there was no `--calib`. */
   calib: OpenedData;
   evaluation?: OpenedData;
-  madeUp: boolean;
+  isSynthetic: boolean;
   /** The one that says how real samples are prepared, if there are any. */
-  real?: OpenedData;
+  userData?: OpenedData;
 }
 
 export async function openSampleSources(
@@ -30,7 +30,7 @@ export async function openSampleSources(
   };
   const calib = options.calib && (await open(options.calib, options.samples ?? DEFAULTS.samples));
   const evaluation = options.eval ? await open(options.eval, DEFAULTS.evalSamples) : undefined;
-  if (calib) return { calib, evaluation, madeUp: false, real: calib };
+  if (calib) return { calib, evaluation, isSynthetic: false, userData: calib };
 
   const madeUp = await family
     .madeUp(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
@@ -42,7 +42,7 @@ export async function openSampleSources(
   const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
   const all = datasetFromFeeds([madeUp], job);
   const data = { all, preparation, sideInputs: options.inputs ?? {}, skipped: new Set<string>() };
-  return { calib: data, evaluation, madeUp: true, real: evaluation };
+  return { calib: data, evaluation, isSynthetic: true, userData: evaluation };
 }
 
 /** The samples as the model is called on them. */

@@ -32,7 +32,7 @@ const HELD_OUT_SHARE = 0.4;
 export const FINAL_EVALUATION_SAMPLES = { default: 50, fast: 8 };
 
 function divide(
-  { calib: { all }, evaluation, madeUp }: SampleSources,
+  { calib: { all }, evaluation, isSynthetic: madeUp }: SampleSources,
   limit: number,
   holdsOut: boolean,
 ): { fitted: Dataset; judged: { data: Dataset; on: MeasuredOn } } {
@@ -86,7 +86,7 @@ export async function splitSamples(run: RunContext, overfits: boolean): Promise<
   const plenty = judging ? unjudged.take(options.samples ?? DEFAULTS.samples) : fitted;
   const isSeparate = judged.on === 'held-out' || judged.on === 'eval';
   const choosesPlan = settings.accuracyTarget !== undefined || settings.isFallback;
-  const mayRepeat = judged.on === 'eval' && !sources.madeUp;
+  const mayRepeat = judged.on === 'eval' && !sources.isSynthetic;
   const heldOut = isSeparate && !choosesPlan && !(mayRepeat && (await sharesSamples(plenty, judged.data)));
   return {
     calibration: fitted,

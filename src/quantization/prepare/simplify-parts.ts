@@ -35,7 +35,7 @@ export interface SimplifyOptions {
   rewrites: readonly Rewrite[];
   opset?: OpsetStage;
   /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
-  traced: Dataset;
+  samplesToTrace: Dataset;
   /** Whether static activation ranges will be calibrated. */
   needsRanges?: boolean;
 }
@@ -62,7 +62,7 @@ export function createPartInputProvider(
 export async function simplifyParts(
   parts: readonly ModelPart[],
   { calibration: fitted, evaluation: judged }: SampleSplit,
-  { rewrites, opset, traced, needsRanges = false }: SimplifyOptions,
+  { rewrites, opset, samplesToTrace: traced, needsRanges = false }: SimplifyOptions,
   run: RunContext,
 ): Promise<SimplifiedPart[]> {
   const { sources, settings, job } = run;
@@ -70,12 +70,12 @@ export async function simplifyParts(
   const all: SimplifiedPart[] = [];
   for (const part of parts) {
     const { file } = part;
-    const admitted = part.admitted(opset);
+    const admitted = part.createWorkingGraph(opset);
     const given = await callsOf(part);
     const takesFeed = given === fitted;
     const paddedVariants = needsRanges ? await createRunnablePaddedVariants(admitted, given) : [];
     const opened = await flattenBranches(admitted, given.with(paddedVariants), job, needsRanges);
-    const { isFlat } = opened;
+    const { hasFlattenedBranches: isFlat } = opened;
 
     const reference = await (isFlat
       ? takeReference({ name: file.name, graph: opened.graph }, opened.calls)

@@ -48,7 +48,7 @@ function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: Cost
 }
 
 const suits = ({ settings: { precision, target }, sources }: RunContext): boolean =>
-  ['auto', 'int8'].includes(precision) && target.hasDynamicQuantization && !sources.madeUp;
+  ['auto', 'int8'].includes(precision) && target.hasDynamicQuantization && !sources.isSynthetic;
 
 /**
  * Dynamic quantization: int8 weights with a scale for each output, rounded by GPTQ, and inputs whose range is found as the
@@ -64,7 +64,10 @@ export const DYNAMIC_INT8: Scheme = {
       effort === 'default' &&
       ![...STATIC_QDQ_OPTIONS, 'perTensor' as const].some((name) => run.options[name]);
     return (
-      isFree && suits(run) && part.admitted().nodes().some(isAttentionSoftmax) && computeMatrixWeightShare([part]) > 0.9
+      isFree &&
+      suits(run) &&
+      part.createWorkingGraph().nodes().some(isAttentionSoftmax) &&
+      computeMatrixWeightShare([part]) > 0.9
     );
   },
   minBytesPerWeight: 1,

@@ -10,9 +10,12 @@ export const FLOAT16: Scheme = {
   minBytesPerWeight: 2,
   ignoredOptions: () => [...STATIC_QDQ_OPTIONS, 'perTensor'],
   async createCandidateSets(parts, samples, run) {
-    const plan = { rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES], traced: samples.calibration.take(2) };
+    const plan = {
+      rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES],
+      samplesToTrace: samples.calibration.take(2),
+    };
     const simplified = await simplifyParts(parts, samples, plan, run);
-    const graphs = simplified.map(({ graph, close }) => {
+    const graphs = simplified.map(({ graph, restoreBranches: close }) => {
       decomposeUnsupportedGelus(graph);
       return close(graph);
     });

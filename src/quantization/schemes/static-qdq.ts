@@ -104,7 +104,7 @@ export const STATIC_QDQ: Scheme = {
   appliesTo({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
-    return isAllowed && target.qdqCoverage === 'layers' && !generates && !sources.madeUp;
+    return isAllowed && target.qdqCoverage === 'layers' && !generates && !sources.isSynthetic;
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => [],

@@ -63,7 +63,7 @@ export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): P
 
 /** Makes a part compute in float16, but for what would overflow or underflow at these peaks. Its inputs and outputs keep their types. */
 export function convertPartToFp16(
-  { graph, isFlat, close }: FlattenedPart,
+  { graph, hasFlattenedBranches: isFlat, restoreBranches: close }: FlattenedPart,
   peaks: ReadonlyMap<string, number>,
   isGuess: boolean,
   job: Job,

@@ -59,7 +59,7 @@ function addObservers(graph: Graph, observed: Observed): Observer[] {
 
 /** Runs a part with its Ifs in place, so that each call takes its own branch, and adds what it sees to `peaks`. */
 function openObserving(
-  { graph: flat, close }: FlattenedPart,
+  { graph: flat, restoreBranches: close }: FlattenedPart,
   peaks: Map<string, number>,
 ): OpenRunner & { graph: Graph } {
   const copy = flat.clone();

@@ -60,12 +60,12 @@ export async function prepareMatmuls(
   const simplified = await simplifyParts(
     parts,
     samples,
-    { rewrites, opset, traced: samples.calibration.take(TRACED) },
+    { rewrites, opset, samplesToTrace: samples.calibration.take(TRACED) },
     run,
   );
-  const unfused = simplified.map(({ graph, close }) => close(graph));
+  const unfused = simplified.map(({ graph, restoreBranches: close }) => close(graph));
   const own = surveys ? [] : unfused;
-  for (const { graph, reference, close } of surveys ? simplified : [])
+  for (const { graph, reference, restoreBranches: close } of surveys ? simplified : [])
     own.push(close(await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job })));
   const matrices = findModelMatrices(own);
   if (!matrices.length) throw createNothingToQuantizeError(run.model.name, own[own.length - 1]);
@@ -93,7 +93,9 @@ export async function observeMatmulInputs(
   const graphs = among(own);
   const watch = (runners: readonly Runner[]): Promise<void> =>
     exercise(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
-  const seen = sources.madeUp ? undefined : await observeInputRows(graphs, { matrices, withHessians, runModel: watch });
+  const seen = sources.isSynthetic
+    ? undefined
+    : await observeInputRows(graphs, { matrices, withHessians, runModel: watch });
   const tables = matrices.filter(({ isEmbedding: isTable }) => isTable);
   const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
   return { inputStatistics: seen, keepsZeros, target: settings.target, job };
@@ -143,7 +145,7 @@ export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof 
 
 /** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */
 export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
-  const constants = parts.flatMap((part) => part.admitted().values()).filter(({ constant }) => constant);
+  const constants = parts.flatMap((part) => part.createWorkingGraph().values()).filter(({ constant }) => constant);
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
     (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS &&

@@ -74,7 +74,7 @@ async function choose(
     const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !widths.has(node.id));
     return {
       promotedBytes: 0,
-      emitGraphs: async () => [simplified.close(written)],
+      emitGraphs: async () => [simplified.restoreBranches(written)],
       reportLayers: () => ({
         floatLayers: floatLayers.map(({ label, type, excluded }) => ({
           name: label,
@@ -118,7 +118,7 @@ export const NPU_MIXED_PRECISION: Scheme = {
   findUnsupportedReason(parts, { settings, sources }) {
     if (parts.some(({ generates }) => generates))
       return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
-    if (sources.madeUp || !['auto', 'int8'].includes(settings.precision))
+    if (sources.isSynthetic || !['auto', 'int8'].includes(settings.precision))
       return 'an NPU takes calibrated integers only. Pass --calib, and leave --precision out';
     return undefined;
   },

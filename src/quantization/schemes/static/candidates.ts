@@ -40,7 +40,7 @@ export async function createCandidateSetPerPart(
   const simplifying = {
     rewrites: REWRITES_BEFORE_ALLOCATION,
     opset,
-    traced: getCalibrationData(given, run),
+    samplesToTrace: getCalibrationData(given, run),
     needsRanges,
   };
   const offers: CandidateSet[] = [];

@@ -54,7 +54,7 @@ export function reportFloatLayers({ refined, placement, simplified, settings }: 
     floatLayers: [
       ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),
       ...findNestedLayers(refined.graph),
-      ...simplified.untaken,
+      ...simplified.skippedBranchLayers,
     ],
     floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
     keptForAccuracyTarget: { layers: kept.map(({ label }) => label), cost: workOf(kept), totalCost: workOf(layers) },

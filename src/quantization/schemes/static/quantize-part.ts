@@ -78,7 +78,7 @@ export async function emitPart(
   const pairs = naive ? withNaivePairs(placement) : placement;
   const context = final ? { reference: simplified.reference, settings, job } : undefined;
   const flat = await buildQuantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
-  const graph = simplified.close(flat);
+  const graph = simplified.restoreBranches(flat);
   await runPass(graph, createSubgraphWeightCompressionPass(flat), settings, context?.job);
   return graph;
 }
