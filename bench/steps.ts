@@ -14,7 +14,7 @@ import { EARLY_LOWERINGS, LOWERINGS } from '../src/passes/lower/lowerings.js';
 import { takeReference } from '../src/passes/reference.js';
 import { SIMPLIFICATIONS } from '../src/passes/simplify/simplifications.js';
 import { calibrate } from '../src/quantization/observers/calibrate.js';
-import { place } from '../src/quantization/qdq/fusion-aware-placement.js';
+import { placeQdqPairs } from '../src/quantization/qdq/fusion-aware-placement.js';
 import { buildQuantizedGraph } from '../src/quantization/transforms/calibrated-graph.js';
 import { ALL_OPTIMIZATION_STEPS, type OptimizationStep } from '../src/quantization/transforms/choose-range-config.js';
 import { createStatisticsRequest, optimizeRangesAndWeights } from '../src/quantization/transforms/optimize-ranges.js';
@@ -31,7 +31,7 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
     settings,
     job,
   });
-  const placement = place(graph, settings);
+  const placement = placeQdqPairs(graph, settings);
   const baseline = new Baseline({ graph: file.graph });
   const score = async (steps: readonly OptimizationStep[]): Promise<number> => {
     const options = { ...settings, steps };

@@ -28,7 +28,7 @@ import { search } from '../search.js';
 
 /** The first fusible Conv's name and its activation's type, to draw. */
 function exampleOf({ placement, refined }: CalibratedPart): { conv: string; activation: string } | undefined {
-  const [conv, activation] = [...placement.fusible][0]?.map((id) => refined.graph.value(id).producer) ?? [];
+  const [conv, activation] = [...placement.fusibleConvs][0]?.map((id) => refined.graph.value(id).producer) ?? [];
   return conv && activation && { conv: conv.label, activation: activation.type };
 }
 
@@ -82,7 +82,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     };
   };
   const result: AblateResult = {
-    fusiblePairs: quantization.placement.fusible.size,
+    fusiblePairs: quantization.placement.fusibleConvs.size,
     fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32 },
     fusionAware: await variant(models[0], 0),
     naive: await variant(models[1], 1),

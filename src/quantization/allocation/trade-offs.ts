@@ -12,8 +12,8 @@ import { dataInputs, isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators
 import { predictPaddedChannels } from '../../passes/lower/channels/pad-channels.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
-import { place } from '../qdq/fusion-aware-placement.js';
-import { exactLayers } from '../qdq/precision-critical-layers.js';
+import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
+import { findPrecisionCriticalLayers } from '../qdq/precision-critical-layers.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { poseProblem } from './min-cut/build-problem.js';
 import { frontierOf, heldPlan, planOf } from './min-cut/pareto-front.js';
@@ -39,9 +39,9 @@ const STUDIED = { most: 32, least: 12, nanoseconds: 1.5e9 };
 
 /** The nodes that can run in integers, once they are lowered. */
 function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
-  const { integer, layers } = place(graph, settings);
+  const { integerNodes: integer, integerLayers: layers } = placeQdqPairs(graph, settings);
   const lowerable = usesLowerings(settings) ? findInt8ConvRegion(graph, settings.target) : new Set();
-  const exact = exactLayers(graph);
+  const exact = findPrecisionCriticalLayers(graph);
   const isCandidate = (node: Node): boolean => {
     if (exact.has(node) || staysFloat(node)) return false;
     if (layers.has(node.id) || lowerable.has(node) || (usesLowerings(settings) && computeSubpixelConvSizes(node)))

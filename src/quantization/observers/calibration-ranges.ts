@@ -25,11 +25,11 @@ export function findObservedTensor(value: Value): Value {
 
 /** The tensors that have a grid of their own. */
 export function listTensorsWithOwnParams(placement: Placement): string[] {
-  return [...placement.pairs].filter(([name, pair]) => pair.gridOf === name).map(([name]) => name);
+  return [...placement.pairs].filter(([name, pair]) => pair.paramsSource === name).map(([name]) => name);
 }
 
 export function listTokenLayers(graph: Graph, placement: Placement): Node[] {
-  return [...placement.layers].map((id) => graph.node(id)).filter(hasTokenRows);
+  return [...placement.integerLayers].map((id) => graph.node(id)).filter(hasTokenRows);
 }
 
 /** How peaks become intervals. With no field set, they are the plain minimum and maximum. */
@@ -135,7 +135,9 @@ export function computeChannelRanges(
   extremes: ReadonlyMap<string, MinMaxStatistics>,
   fitting: RangeFitOptions,
 ): Map<string, ChannelRanges> {
-  const tokens = new Set(listTokenLayers(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.gridOf));
+  const tokens = new Set(
+    listTokenLayers(graph, placement).map(({ input }) => placement.pairs.get(input.name)?.paramsSource),
+  );
   const entries = listTensorsWithOwnParams(placement).map((name): [string, ChannelRanges] => {
     const value = graph.value(name);
     const measured = required(extremes.get(findObservedTensor(value).name), `extremes of ${name}`);

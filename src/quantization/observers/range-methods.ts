@@ -1,8 +1,8 @@
 import type { Range } from '../qdq/qdq-plan.js';
-import { type GridKind, stepOf } from '../qdq/quantization-parameters.js';
+import { computeStepSize, type QuantizationMode } from '../qdq/quantization-parameters.js';
 import { HISTOGRAM_BINS, type Histogram } from './histograms.js';
 
-type Method = (histogram: Histogram, kind: GridKind) => Range;
+type Method = (histogram: Histogram, kind: QuantizationMode) => Range;
 
 /** The share of the values that the percentile method clips on each side. */
 const TAIL = 1e-5;
@@ -29,12 +29,12 @@ function withoutTails(histogram: Histogram, share: number): Range {
 }
 
 /** Shrinks the range in small steps, each end in turn where the grid allows, and keeps the cheapest. */
-function search(full: Range, least: Range, kind: GridKind, cost: (range: Range) => number): Range {
+function search(full: Range, least: Range, kind: QuantizationMode, cost: (range: Range) => number): Range {
   let best = { low: full.low, high: full.high };
   let lowest = cost(full);
   const reach = Math.max(-full.low, full.high);
   const shrinkers: ((from: Range, share: number) => Range)[] =
-    kind === 'offset'
+    kind === 'asymmetric'
       ? [(from, share) => ({ ...from, high: full.high * share }), (from, share) => ({ ...from, low: full.low * share })]
       : [(_, share) => ({ low: Math.max(full.low, -reach * share), high: Math.min(full.high, reach * share) })];
   for (const shrink of shrinkers) {
@@ -52,7 +52,7 @@ function search(full: Range, least: Range, kind: GridKind, cost: (range: Range) 
 const mse: Method = (histogram, kind) => {
   const { levels, counts } = filled(histogram);
   return search(histogram, { low: 0, high: 0 }, kind, (range) => {
-    const rounding = stepOf(range, kind) ** 2 / 12;
+    const rounding = computeStepSize(range, kind) ** 2 / 12;
     let error = 0;
     for (let i = 0; i < levels.length; i++) {
       const clipped = Math.max(levels[i] - range.high, range.low - levels[i], 0);
@@ -69,7 +69,7 @@ const CELLS = 8;
 const entropy: Method = (histogram, kind) => {
   const { levels, counts } = filled(histogram);
   return search(histogram, withoutTails(histogram, MAX_ENTROPY_TAIL), kind, (range) => {
-    const cell = stepOf(range, kind) / CELLS;
+    const cell = computeStepSize(range, kind) / CELLS;
     const clipped = new Float64Array(257 * CELLS);
     const inside = new Float64Array(257 * CELLS);
     levels.forEach((level, i) => {

@@ -15,7 +15,7 @@ import type { Model } from '../../models/read-folder.js';
 import { liftConstants, withLiftedConstants } from '../../passes/lift-constants.js';
 import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-conv-transposes.js';
 import { isStorableAsInt8 } from '../qdq/emit/store-weights.js';
-import { isQuantizable } from '../qdq/integer-region.js';
+import { isQuantizableLayer } from '../qdq/integer-region.js';
 import { checkExclusions, markExclusions } from './exclude.js';
 import { hoistWeights } from './flatten-branches.js';
 
@@ -116,7 +116,7 @@ export function checkModel({ parts, main }: Model, options: QuantizationOptions)
 
 /** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
 export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }: Settings): void {
-  const hasLayer = graph.nodes().some((node) => isQuantizable(node, target) || computeSubpixelConvSizes(node));
+  const hasLayer = graph.nodes().some((node) => isQuantizableLayer(node, target) || computeSubpixelConvSizes(node));
   if (!hasLayer && !hasFloatWeights(graph)) throw createNothingToQuantizeError(name, graph);
 }
 

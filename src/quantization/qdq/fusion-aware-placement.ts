@@ -8,17 +8,22 @@ import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
 import { findSharedWeights } from '../../ir/graph/shared-weights.js';
 import { dataConsumers, dataInputs, findFollowingActivation } from '../../ir/operators.js';
 import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
-import { isQuantizable, joinRegion, keepsGrid, worksOnCodes } from './integer-region.js';
+import {
+  findIntegerRegion,
+  isQuantizableLayer,
+  preservesQuantParams,
+  runsOnQuantizedValues,
+} from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
 
 /** With fewer, the scales and the nodes that restore them take as much room as int8 saves. */
-export const LEAST_STORED_WEIGHTS = 256;
+export const MIN_WEIGHTS_FOR_INT8_STORAGE = 256;
 
 /** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
-export function place(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
+export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
   const sorted = graph.nodes();
-  const layers = new Set(sorted.filter((node) => isQuantizable(node, target) && !staysFloat(node)));
-  const integer = joinRegion(sorted, layers, target);
+  const layers = new Set(sorted.filter((node) => isQuantizableLayer(node, target) && !staysFloat(node)));
+  const integer = findIntegerRegion(sorted, layers, target);
   const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
   const outputPairs = target.convNeedsOutputPair || placement === 'paper';
   const paired = new Set<Value>();
@@ -46,8 +51,8 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
       : findFollowingActivation(node, target.fusedActivations);
     if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
   }
-  const onCodes = new Set([...integer].filter((node) => worksOnCodes(node, target, fused.has(node))));
-  const carriesGrid = (node: Node): boolean => keepsGrid(node, target, fused.has(node));
+  const onCodes = new Set([...integer].filter((node) => runsOnQuantizedValues(node, target, fused.has(node))));
+  const carriesGrid = (node: Node): boolean => preservesQuantParams(node, target, fused.has(node));
   for (const node of integer) {
     const endsRegion =
       outputPairs && !layers.has(node) && node.results.some((value) => dataConsumers(value).some(staysFloat));
@@ -60,28 +65,30 @@ export function place(graph: Graph, { target, placement }: Pick<Settings, 'targe
 
   const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
   return {
-    layers: ids(layers),
-    floatLayers: ids(
+    integerLayers: ids(layers),
+    weightOnlyLayers: ids(
       sorted.filter(
         (node) =>
-          staysFloat(node) && !needsFloatWeights(node) && (asLayer(node)?.weight.size ?? 0) >= LEAST_STORED_WEIGHTS,
+          staysFloat(node) &&
+          !needsFloatWeights(node) &&
+          (asLayer(node)?.weight.size ?? 0) >= MIN_WEIGHTS_FOR_INT8_STORAGE,
       ),
     ),
-    shared: findSharedWeights(graph),
-    integer: ids(sorted.filter((node) => integer.has(node))),
-    onCodes: ids(sorted.filter((node) => onCodes.has(node))),
+    sharedWeights: findSharedWeights(graph),
+    integerNodes: ids(sorted.filter((node) => integer.has(node))),
+    directIntegerNodes: ids(sorted.filter((node) => onCodes.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, carriesGrid),
-    fusible: new Map(
+    fusibleConvs: new Map(
       [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
     ),
   };
 }
 
 /** The ablation's control: one more pair between each Conv and its activation. */
-export function withNaivePairs(placement: Placement): Placement {
+export function addNaivePairs(placement: Placement): Placement {
   const pairs = new Map(placement.pairs);
-  for (const conv of placement.fusible.keys()) {
-    pairs.set(conv, { gridOf: conv, replacesFloat: true, lopsided: false, naive: true });
+  for (const conv of placement.fusibleConvs.keys()) {
+    pairs.set(conv, { paramsSource: conv, replacesFloat: true, prefersAsymmetric: false, naive: true });
   }
   return { ...placement, pairs };
 }
@@ -109,9 +116,14 @@ function describePairs(
     const carried = replacesFloat && carriesGrid(producer) ? pairs.get(producer.input.name) : undefined;
     const lopsided =
       gated.has(value) || dataConsumers(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
-    pairs.set(name, { gridOf: carried?.gridOf ?? name, replacesFloat, lopsided, naive: false });
-    const root = carried && pairs.get(carried.gridOf);
-    if (root && lopsided) root.lopsided = true;
+    pairs.set(name, {
+      paramsSource: carried?.paramsSource ?? name,
+      replacesFloat,
+      prefersAsymmetric: lopsided,
+      naive: false,
+    });
+    const root = carried && pairs.get(carried.paramsSource);
+    if (root && lopsided) root.prefersAsymmetric = true;
   }
   return pairs;
 }

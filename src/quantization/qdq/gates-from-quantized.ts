@@ -3,31 +3,31 @@ import { asConv, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
-import type { Placement, QuantParams, Reread } from './qdq-plan.js';
+import type { DerivedGate, Placement, QuantParams } from './qdq-plan.js';
 
 /** A HardSwish whose gate, Clip(slope · x + offset), is the same in every channel. */
 export interface UniformGate {
-  x: Value;
+  input: Value;
   clip: Node;
   slope: number;
   offset: number;
   ceiling: number;
 }
 
-export function uniformGates(graph: Graph, placement: Placement): UniformGate[] {
+export function findUniformGates(graph: Graph, placement: Placement): UniformGate[] {
   return graph.nodes().flatMap((mul) => {
-    const gate = placement.integer.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
+    const gate = placement.integerNodes.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
     const conv = asConv(gate?.steps[0]);
     const clip = gate?.steps[1];
     const bounds = clipBounds(clip);
     if (gate?.steps.length !== 2 || !conv?.node.helper || !clip || bounds?.[0] !== 0 || !Number.isFinite(bounds[1]))
       return [];
     const isShared = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
-    if (!placement.layers.has(conv.node.id) || isShared) return [];
+    if (!placement.integerLayers.has(conv.node.id) || isShared) return [];
     const slopes = conv.weight.floats();
     const offsets = biasOrZeros(conv);
     const uniform = slopes.every((slope) => slope === slopes[0]) && offsets.every((offset) => offset === offsets[0]);
-    const found = { x: gate.x, clip, slope: slopes[0], offset: offsets[0], ceiling: bounds[1] };
+    const found = { input: gate.x, clip, slope: slopes[0], offset: offsets[0], ceiling: bounds[1] };
     return uniform && found.slope > 0 && found.offset > 0 ? [found] : [];
   });
 }
@@ -39,9 +39,13 @@ const LEAST_CODES = 6;
  * A uniform gate needs no arithmetic. Once x's grid has a code at the gate's foot, the gate is x's own codes, clipped
  * and read back on another grid. This adjusts those grids in place.
  */
-export function rereadGates(graph: Graph, placement: Placement, grids: Map<string, QuantParams>): Map<string, Reread> {
-  const rereads = new Map<string, Reread>();
-  for (const { x, clip, slope, offset, ceiling } of uniformGates(graph, placement)) {
+export function deriveGatesFromInputs(
+  graph: Graph,
+  placement: Placement,
+  grids: Map<string, QuantParams>,
+): Map<string, DerivedGate> {
+  const rereads = new Map<string, DerivedGate>();
+  for (const { input: x, clip, slope, offset, ceiling } of findUniformGates(graph, placement)) {
     const grid = grids.get(x.name);
     if (grid?.type !== 'uint8' || [...grids.values()].filter((other) => other === grid).length > 1) continue;
     const foot = offset / slope;

@@ -13,7 +13,7 @@ import {
 } from '../../ir/operators.js';
 import { isFloatGate } from '../../passes/patterns/gated-activations.js';
 
-export function isQuantizable(node: Node, target: Target): boolean {
+export function isQuantizableLayer(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
   if (weight?.type !== 'float32' || node.input.constant) return false;
   if (node.op === 'ConvTranspose') return target.hasIntegerConvTranspose;
@@ -22,17 +22,17 @@ export function isQuantizable(node: Node, target: Target): boolean {
 }
 
 /** Whether it works on the codes as they are. A Relu does so only where the kernel before it does not take it in. */
-export function worksOnCodes(node: Node, target: Target, fused: boolean): boolean {
+export function runsOnQuantizedValues(node: Node, target: Target, fused: boolean): boolean {
   return node.copies || (target.opsOnQuantizedValues.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
 }
 
 /** Whether its result, in integers, is on the grid of its input, and so is rounded no further. */
-export function keepsGrid(node: Node, target: Target, fused: boolean): boolean {
-  return target.dataMovementOps.includes(node.op) || worksOnCodes(node, target, fused);
+export function preservesQuantParams(node: Node, target: Target, fused: boolean): boolean {
+  return target.dataMovementOps.includes(node.op) || runsOnQuantizedValues(node, target, fused);
 }
 
 /** A Concat lends its grid to each input that nothing else reads. The input then is not rounded a second time. */
-export function takesConcatsGrid(value: Value): boolean {
+export function isOnlyReadByConcat(value: Value): boolean {
   return value.soleConsumer?.op === 'Concat';
 }
 
@@ -68,7 +68,7 @@ function routedIntoLayers(sorted: readonly Node[], layers: ReadonlySet<Node>): S
  * The operators that run in integers between the layers. One joins only if integers reach it from a layer and go on
  * from it to another. That leaves out the head, every path that carries metadata, and islands that would not pay.
  */
-export function joinRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
+export function findIntegerRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
   const layerInputs = new Set([...layers].map((layer) => layer.input));
   const partlyRead = new Set([...layerInputs].flatMap((input) => wholeOf(input) ?? []));
   const routed = routedIntoLayers(sorted, layers);

@@ -34,7 +34,7 @@ function addsPowers(node: Node): boolean {
  * 1. Those right before a logarithm or a root, as a mel filter bank is.
  * 2. Those whose squares reach a logarithm, as a Fourier basis is. It shows the weakest pitch beside the strongest.
  */
-export function exactLayers(graph: Graph): Set<Node> {
+export function findPrecisionCriticalLayers(graph: Graph): Set<Node> {
   const delicate = new Set<Value>();
   const powers = new Set<Value>();
   const layers = new Set<Node>();

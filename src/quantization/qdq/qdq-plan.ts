@@ -4,11 +4,11 @@ import type { SharedWeight } from '../../ir/graph/shared-weights.js';
 
 export interface QdqPair {
   /** The tensor whose range sets this one's grid: itself, unless a mover carries the codes over. */
-  gridOf: string;
+  paramsSource: string;
   /** Made by an integer kernel, so there is no float tensor left for anyone to read. */
   replacesFloat: boolean;
   /** Its grid may be offset: it lies on either side of a gated activation, or a Gemm reads it. */
-  lopsided: boolean;
+  prefersAsymmetric: boolean;
   /** Only the naive placement has it. */
   naive: boolean;
 }
@@ -16,17 +16,17 @@ export interface QdqPair {
 /** Where the pairs go. It needs no calibration. */
 export interface Placement {
   /** The layers that get int8 weights. */
-  layers: Set<string>;
+  integerLayers: Set<string>;
   /** The layers that run in float, on weights that are stored as int8. */
-  floatLayers: Set<string>;
-  shared: SharedWeight[];
+  weightOnlyLayers: Set<string>;
+  sharedWeights: SharedWeight[];
   /** Every node that reads integers, the layers included. */
-  integer: Set<string>;
+  integerNodes: Set<string>;
   /** Those of them that are written directly on the integers, with no DQ before and no Q after. */
-  onCodes: Set<string>;
+  directIntegerNodes: Set<string>;
   pairs: Map<string, QdqPair>;
   /** The activation behind each fusible Conv. */
-  fusible: Map<string, string>;
+  fusibleConvs: Map<string, string>;
 }
 
 export interface Range {
@@ -48,7 +48,7 @@ export interface LayerWeights {
 }
 
 /** A tensor that is another's codes, clipped. */
-export interface Reread {
+export interface DerivedGate {
   source: string;
   low: number;
   high: number;
@@ -56,8 +56,8 @@ export interface Reread {
 
 export interface QdqPlan {
   placement: Placement;
-  rereads: Map<string, Reread>;
-  grids: Map<string, QuantParams>;
+  derivedGates: Map<string, DerivedGate>;
+  quantParams: Map<string, QuantParams>;
   /** For each layer, and for each table that is tied to one. */
   weights: Map<string, LayerWeights>;
 }

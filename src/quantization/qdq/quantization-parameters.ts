@@ -3,34 +3,47 @@ import { required } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
-import { takesConcatsGrid } from './integer-region.js';
+import { isOnlyReadByConcat } from './integer-region.js';
 import type { Placement, QdqPair, QuantParams, Range } from './qdq-plan.js';
 
-export type GridOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
+export type QuantParamsOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
 
-export type GridKind = 'unsigned' | 'symmetric' | 'offset';
+export type QuantizationMode = 'unsigned' | 'symmetric' | 'asymmetric';
 
-export function gridKind(pair: QdqPair, signed: boolean, { target, activations }: GridOptions): GridKind {
+export function chooseQuantizationMode(
+  pair: QdqPair,
+  signed: boolean,
+  { target, activations }: QuantParamsOptions,
+): QuantizationMode {
   if (target.signedOnly) return 'symmetric';
   if (!signed) return 'unsigned';
-  return activations === 'asymmetric' || (activations === 'auto' && pair.lopsided) ? 'offset' : 'symmetric';
+  return activations === 'asymmetric' || (activations === 'auto' && pair.prefersAsymmetric)
+    ? 'asymmetric'
+    : 'symmetric';
 }
 
 /** Keeps the product of two scales a normal float32. */
 const SMALLEST_RANGE = 1e-12;
 
 /** The distance between neighbouring codes of the grid that covers a range. */
-export function stepOf({ low, high }: Range, kind: GridKind): number {
+export function computeStepSize({ low, high }: Range, kind: QuantizationMode): number {
   if (kind === 'symmetric') return Math.max(-low, high) / 127;
-  return (Math.max(high, 0) - (kind === 'offset' ? Math.min(low, 0) : 0)) / 255;
+  return (Math.max(high, 0) - (kind === 'asymmetric' ? Math.min(low, 0) : 0)) / 255;
 }
 
-export const topCode = (type: QuantParams['type']): number => (type === 'uint16' ? 65535 : 255);
+export const maxQuantizedValue = (type: QuantParams['type']): number => (type === 'uint16' ? 65535 : 255);
 
-export function gridFor(range: Range, kind: GridKind, type: QuantParams['type'], ceiling = Infinity): QuantParams {
-  const top = topCode(type);
+export function computeQuantParams(
+  range: Range,
+  kind: QuantizationMode,
+  type: QuantParams['type'],
+  ceiling = Infinity,
+): QuantParams {
+  const top = maxQuantizedValue(type);
   // A tensor that was zero on every sample still needs a scale.
-  let scale = Math.fround(stepOf(range, kind) * 255 > SMALLEST_RANGE ? stepOf(range, kind) / (top / 255) : 1 / top);
+  let scale = Math.fround(
+    computeStepSize(range, kind) * 255 > SMALLEST_RANGE ? computeStepSize(range, kind) / (top / 255) : 1 / top,
+  );
   if (kind === 'unsigned') {
     // The runtime drops a Clip only if the top code lies within it, so round the scale down.
     scale = Math.min(scale, Math.fround(ceiling / top));
@@ -50,9 +63,9 @@ function span({ type, scale, zeroPoint }: QuantParams): Range {
 const SHARING_SLACK = 1.3;
 
 /** The Concat that is the only reader of a tensor. Its grid costs that tensor nothing, and spares a table lookup. */
-export function onlyConcatenated(value: Value, placement: Placement): boolean {
-  const reader = takesConcatsGrid(value) ? value.soleConsumer : undefined;
-  return reader !== undefined && placement.integer.has(reader.id) && placement.pairs.has(reader.id);
+export function feedsOnlyIntegerConcat(value: Value, placement: Placement): boolean {
+  const reader = isOnlyReadByConcat(value) ? value.soleConsumer : undefined;
+  return reader !== undefined && placement.integerNodes.has(reader.id) && placement.pairs.has(reader.id);
 }
 
 function canAdopt(root: Value, own: QuantParams, shared: QuantParams, placement: Placement): boolean {
@@ -60,31 +73,31 @@ function canAdopt(root: Value, own: QuantParams, shared: QuantParams, placement:
   const theirs = span(shared);
   const clip = clipBounds(root.producer);
   if (clip && (theirs.low < clip[0] || Math.fround(theirs.high) > clip[1])) return false;
-  if (onlyConcatenated(root, placement)) return true;
+  if (feedsOnlyIntegerConcat(root, placement)) return true;
   const covers = theirs.high >= mine.high - own.scale && theirs.low <= mine.low + own.scale;
   return covers && shared.scale <= own.scale * SHARING_SLACK;
 }
 
-export function chooseGrids(
+export function chooseQuantParams(
   graph: Graph,
   placement: Placement,
   ranges: ReadonlyMap<string, Range>,
-  options: GridOptions,
+  options: QuantParamsOptions,
 ): Map<string, QuantParams> {
   const type = options.target.signedOnly ? 'int8' : options.activationType;
   const roots = new Map<string, QuantParams>();
   for (const [name, pair] of placement.pairs) {
-    if (pair.gridOf !== name) continue;
+    if (pair.paramsSource !== name) continue;
     const range = required(ranges.get(name), `range of ${name}`);
     const ceiling = clipBounds(graph.value(name).producer)?.[1];
-    roots.set(name, gridFor(range, gridKind(pair, range.low < 0, options), type, ceiling));
+    roots.set(name, computeQuantParams(range, chooseQuantizationMode(pair, range.low < 0, options), type, ceiling));
   }
-  const rootOf = (name: string): string => required(placement.pairs.get(name), `pair on ${name}`).gridOf;
+  const rootOf = (name: string): string => required(placement.pairs.get(name), `pair on ${name}`).paramsSource;
   const gridOf = (name: string): QuantParams => required(roots.get(rootOf(name)), `grid of ${name}`);
 
   const adopted = new Set<string>();
   for (const concat of graph.nodes().reverse()) {
-    if (concat.op !== 'Concat' || !placement.integer.has(concat.id) || !placement.pairs.has(concat.id)) continue;
+    if (concat.op !== 'Concat' || !placement.integerNodes.has(concat.id) || !placement.pairs.has(concat.id)) continue;
     for (const root of concat.operands.map(({ name }) => rootOf(name))) {
       if (adopted.has(root) || !canAdopt(graph.value(root), gridOf(root), gridOf(concat.id), placement)) continue;
       roots.set(root, gridOf(concat.id));

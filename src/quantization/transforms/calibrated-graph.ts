@@ -10,9 +10,9 @@ import type { SharedWeight } from '../../ir/graph/shared-weights.js';
 import type { RewriteContext } from '../../passes/apply.js';
 import type { Hessian } from '../observers/hessians.js';
 import { emitQdqGraph } from '../qdq/emit/emit.js';
-import { rereadGates } from '../qdq/gates-from-quantized.js';
+import { deriveGatesFromInputs } from '../qdq/gates-from-quantized.js';
 import type { LayerWeights, Placement, Range } from '../qdq/qdq-plan.js';
-import { chooseGrids, type GridOptions } from '../qdq/quantization-parameters.js';
+import { chooseQuantParams, type QuantParamsOptions } from '../qdq/quantization-parameters.js';
 import { roundWeights } from '../rounding/round-weights.js';
 import type { ChannelTransforms } from './apply-equalization.js';
 import type { EqualizedGraph } from './cross-layer-equalization.js';
@@ -35,15 +35,15 @@ export function buildQuantizedGraph(
 ): Promise<Graph> {
   const { graph, ranges } = refined;
   const { weights } = refined;
-  const grids = chooseGrids(graph, placement, ranges, options);
-  const plan = { placement, grids, rereads: rereadGates(graph, placement, grids), weights };
+  const grids = chooseQuantParams(graph, placement, ranges, options);
+  const plan = { placement, quantParams: grids, derivedGates: deriveGatesFromInputs(graph, placement, grids), weights };
   return emitQdqGraph(graph, plan, options, final);
 }
 
 interface Rounding {
   placement: Placement;
   hessians: ReadonlyMap<string, Hessian>;
-  options: GridOptions & { perTensor: boolean };
+  options: QuantParamsOptions & { perTensor: boolean };
   correct: boolean;
   compensate: boolean;
   job: Job;
@@ -65,17 +65,17 @@ async function roundEach(
   algebra: LinearAlgebra,
 ): Promise<CalibratedGraph> {
   const { placement, hessians, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
-  const grids = chooseGrids(graph, placement, ranges, options);
+  const grids = chooseQuantParams(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
-  const ids = [...placement.layers, ...placement.floatLayers];
-  const sharings = new Map(placement.shared.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
+  const ids = [...placement.integerLayers, ...placement.weightOnlyLayers];
+  const sharings = new Map(placement.sharedWeights.flatMap((sharing) => sharing.layers.map((id) => [id, sharing])));
   const round = async (id: string, sharing?: SharedWeight): Promise<[string, LayerWeights]> => {
     const node = graph.node(id);
     const rounded = await roundWeights(
       node,
       {
         ...options,
-        inputScale: placement.layers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
+        inputScale: placement.integerLayers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
         encoding: encodings.get(node.input.name),
         hessian: hessians.get(id),
         // What suits one layer's inputs does not suit another's, or a table's readers.
@@ -99,7 +99,7 @@ async function roundEach(
     weights.set(id, rounded);
     for (const table of rounded.scales.length > 1 ? sharing.tables : []) weights.set(table, rounded);
   }
-  const carried = [...placement.pairs].map(([name, { gridOf }]): [string, Range] => [
+  const carried = [...placement.pairs].map(([name, { paramsSource: gridOf }]): [string, Range] => [
     name,
     required(ranges.get(gridOf), 'range'),
   ]);

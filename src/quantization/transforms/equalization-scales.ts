@@ -5,9 +5,13 @@ import type { Value } from '../../ir/graph/node.js';
 import { isWorthScaling } from '../../ir/graph/precision.js';
 import { clipBounds } from '../../ir/operators.js';
 import type { ChannelRanges } from '../observers/calibration-ranges.js';
-import { uniformGates } from '../qdq/gates-from-quantized.js';
+import { findUniformGates } from '../qdq/gates-from-quantized.js';
 import type { Placement } from '../qdq/qdq-plan.js';
-import { type GridOptions, gridKind, onlyConcatenated } from '../qdq/quantization-parameters.js';
+import {
+  chooseQuantizationMode,
+  feedsOnlyIntegerConcat,
+  type QuantParamsOptions,
+} from '../qdq/quantization-parameters.js';
 import type { ChannelMap } from './trace-channels.js';
 
 /** A channel that needs more was all but silent in calibration, and would saturate at once if it fired. */
@@ -63,7 +67,7 @@ export interface ScaleInputs {
   channelMap: ChannelMap;
   channelRanges: ReadonlyMap<string, ChannelRanges>;
   offsets: ReadonlyMap<string, Float64Array>;
-  options: GridOptions;
+  options: QuantParamsOptions;
 }
 
 /** The gain of each class that makes its channels just fill their grids. No gain is below 1. */
@@ -90,10 +94,10 @@ function fullGains({
     classes.forEach((id, c) => {
       if (high[c] > 0) limits[id] = Math.max(1, Math.min(limits[id], ceiling / high[c]));
     });
-    if (onlyConcatenated(value, placement) && map.tensors.has(value.soleConsumer?.id ?? '')) continue;
-    const kind = gridKind(pair, envelope.signed, options);
+    if (feedsOnlyIntegerConcat(value, placement) && map.tensors.has(value.soleConsumer?.id ?? '')) continue;
+    const kind = chooseQuantizationMode(pair, envelope.signed, options);
     const spans =
-      kind === 'offset'
+      kind === 'asymmetric'
         ? offsetSpans(low, high)
         : high.map((top, c) => Math.max(top, -low[c]) * (kind === 'symmetric' ? 2 : 1));
     demands.push({ classes, spans });
@@ -130,7 +134,7 @@ function fullGains({
  * folded into the weights that read them, and a full gain levels those weights again.
  */
 function rectifiedSums({ graph, placement }: ScaleInputs): string[] {
-  return [...placement.onCodes].filter((id) => {
+  return [...placement.directIntegerNodes].filter((id) => {
     const node = graph.value(id).producer;
     return node?.op === 'Relu' && node.input.producer?.op === 'Add';
   });
@@ -142,7 +146,7 @@ function rectifiedSums({ graph, placement }: ScaleInputs): string[] {
  */
 export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
   const dense = new Set<number>();
-  for (const id of inputs.placement.layers) {
+  for (const id of inputs.placement.integerLayers) {
     const layer = asLayer(inputs.graph.value(id).producer);
     if (layer && !isDepthwise(layer))
       for (const c of inputs.channelMap.tensors.get(layer.node.input.name)?.classes ?? []) dense.add(c);
@@ -155,7 +159,7 @@ export function chooseEqualizationScales(inputs: ScaleInputs): Float64Array {
     const noiseLeft = classes.reduce((sum, id) => sum + gains[id] ** -2, 0) / classes.length;
     if (!isWorthScaling(value, noiseLeft <= worth)) for (const id of classes) gains[id] = 1;
   };
-  for (const { x } of uniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
+  for (const { input: x } of findUniformGates(inputs.graph, inputs.placement)) dropUnlessWorth(x, WORTH_A_GATE);
   for (const { output, affine } of inputs.channelMap.floatAffines)
     if (isIdentityAffine(affine)) dropUnlessWorth(inputs.graph.value(output), WORTH_A_MUL);
   return gains;

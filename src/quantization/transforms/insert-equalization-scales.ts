@@ -6,7 +6,7 @@ import { copyScaling, isWorthScaling } from '../../ir/graph/precision.js';
 import { dataConsumers, dataInputs, findValuesAfterAnyLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
 import { visiting } from '../../passes/pass.js';
 import type { Rewrite } from '../../passes/rewrite.js';
-import { place } from '../qdq/fusion-aware-placement.js';
+import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { traceChannels } from './trace-channels.js';
 
 /**
@@ -17,8 +17,8 @@ export const insertEqualizationScales: Rewrite = {
   name: 'insert-equalization-scales',
   suits: (settings) => settings.effort !== 'fast' && usesLowerings(settings),
   apply(graph, settings) {
-    const placement = place(graph, settings);
-    const { integer } = placement;
+    const placement = placeQdqPairs(graph, settings);
+    const { integerNodes: integer } = placement;
     const map = traceChannels(graph, placement, () => true);
     // An input's own channels are seldom uneven, and a Mul there is costly.
     const computed = findValuesAfterAnyLayer(graph.nodes());

@@ -16,9 +16,9 @@ import {
 } from '../observers/calibration-ranges.js';
 import type { MinMaxByTensor } from '../observers/min-max.js';
 import { RANGE_METHODS } from '../observers/range-methods.js';
-import { withNaivePairs } from '../qdq/fusion-aware-placement.js';
+import { addNaivePairs } from '../qdq/fusion-aware-placement.js';
 import type { Placement, Range } from '../qdq/qdq-plan.js';
-import { gridKind } from '../qdq/quantization-parameters.js';
+import { chooseQuantizationMode } from '../qdq/quantization-parameters.js';
 import { preservesFunction } from './apply-equalization.js';
 import { buildQuantizedGraph, type CalibratedGraph, roundLayers } from './calibrated-graph.js';
 import { ALL_OPTIMIZATION_STEPS, chooseRangeConfig, type OptimizationStep } from './choose-range-config.js';
@@ -59,7 +59,7 @@ async function rangesByMethod(
   const ranges = equalized.computeMinMaxRanges();
   if (method === 'minmax') return ranges;
   for (const [name, histogram] of await collectHistograms(equalized.graph, data, ranges)) {
-    const kind = gridKind(required(placement.pairs.get(name), 'pair'), histogram.low < 0, options);
+    const kind = chooseQuantizationMode(required(placement.pairs.get(name), 'pair'), histogram.low < 0, options);
     ranges.set(name, RANGE_METHODS[method](histogram, kind));
   }
   return ranges;
@@ -77,13 +77,13 @@ export function createStatisticsRequest(
   options: OptimizationOptions,
 ): StatisticsRequest {
   const refines = stepsOf(options).length > 0;
-  const searches = refines && placement.layers.size > 0 && data.size >= LEAST_SAMPLES;
+  const searches = refines && placement.integerLayers.size > 0 && data.size >= LEAST_SAMPLES;
   const { tensors } = traceChannels(graph, placement, () => usesLowerings(options));
-  const axes = listTensorsWithOwnParams(options.naive ? withNaivePairs(placement) : placement).map(
+  const axes = listTensorsWithOwnParams(options.naive ? addNaivePairs(placement) : placement).map(
     (name) => [findObservedTensor(graph.value(name)).name, searches ? tensors.get(name)?.axis : undefined] as const,
   );
   const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
-  const layers = [...placement.layers, ...placement.floatLayers].filter(
+  const layers = [...placement.integerLayers, ...placement.weightOnlyLayers].filter(
     (id) => refines && !graph.value(id).producer?.helper,
   );
   return { channelAxes: new Map(axes), hessianLayers: layers, fitting: fitted, heldOut };
@@ -151,7 +151,7 @@ export async function optimizeRangesAndWeights(
     equalize: equalizeBy,
     buildTrial: trial,
   };
-  const onTokens = !options.perTensor && 2 * listTokenLayers(graph, placement).length > placement.layers.size;
+  const onTokens = !options.perTensor && 2 * listTokenLayers(graph, placement).length > placement.integerLayers.size;
   const recipe = fitted
     ? await chooseRangeConfig({
         ...search,
@@ -161,7 +161,7 @@ export async function optimizeRangesAndWeights(
       })
     : {};
 
-  const measured = options.naive ? withNaivePairs(placement) : placement;
+  const measured = options.naive ? addNaivePairs(placement) : placement;
   const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });
   const ranges = await rangesByMethod(equalized, measured, data, options);
   return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('gptq') });

@@ -70,7 +70,7 @@ class Tracer {
       if (handled.includes(value) || !this.#of(value)) continue;
       const inHead =
         !this.body.has(node) && !SATURATION_INPUT_BY_OP.has(node.type) && !matchGatedActivation(node) && !node.excluded;
-      const surveyed = isMarkedForScaling(value, 'channels') && !this.placement.integer.has(node.id);
+      const surveyed = isMarkedForScaling(value, 'channels') && !this.placement.integerNodes.has(node.id);
       const decodable = this.mayDecode(value.name) && (inHead || surveyed) && !asLayer(node) && !node.captures.length;
       if (decodable) this.map.inverseTransforms.push({ tensor: value.name, reader: node.id });
       else this.freeze(value);
@@ -235,7 +235,7 @@ export function traceChannels(graph: Graph, placement: Placement, mayDecode: (te
     if (node.op === 'Clip' && !isNegativePart(node) && !placement.pairs.has(node.id)) tracer.freeze(node.input);
     for (const value of node.captures) tracer.freeze(value);
   }
-  for (const { layers, tables } of placement.shared) {
+  for (const { layers, tables } of placement.sharedWeights) {
     const nodes = layers.flatMap((id) => graph.value(id).producer ?? []);
     for (const side of ['input', 'output'] as const)
       tracer.scaleAlike(

@@ -8,7 +8,7 @@ import { HistogramObserver } from '../../../src/quantization/observers/histogram
 import { MinMaxObserver } from '../../../src/quantization/observers/min-max.js';
 import { RANGE_METHODS } from '../../../src/quantization/observers/range-methods.js';
 import { runObservers } from '../../../src/quantization/observers/run-observers.js';
-import { gridFor } from '../../../src/quantization/qdq/quantization-parameters.js';
+import { computeQuantParams } from '../../../src/quantization/qdq/quantization-parameters.js';
 import { model, random } from '../../support/build.js';
 import { graphOf, quantized, samples } from '../../support/run.js';
 
@@ -17,9 +17,9 @@ const { normal, uniform } = random(3);
 const draw = (make) => Float32Array.from({ length: COUNT }, (_, i) => make(i));
 const DATA = {
   'one-sided': [draw(() => Math.max(0, normal())), 'unsigned'],
-  negative: [draw(() => -Math.abs(normal())), 'offset'],
+  negative: [draw(() => -Math.abs(normal())), 'asymmetric'],
   uniform: [draw(() => 2 * uniform() - 1), 'symmetric'],
-  skewed: [draw(() => Math.exp(normal() / 1.5) - 1), 'offset'],
+  skewed: [draw(() => Math.exp(normal() / 1.5) - 1), 'asymmetric'],
   outliers: [draw((i) => (i % (COUNT / 2) ? normal() : 60)), 'symmetric'],
 };
 
@@ -42,7 +42,7 @@ async function choose(method, name) {
   );
   const range = RANGE_METHODS[method](histograms.get('x'), kind);
   const error = (chosen) => {
-    const { scale, zeroPoint } = gridFor(chosen, kind, 'uint8');
+    const { scale, zeroPoint } = computeQuantParams(chosen, kind, 'uint8');
     return data.reduce(
       (sum, x) => sum + (x - (Math.max(0, Math.min(255, Math.round(x / scale) + zeroPoint)) - zeroPoint) * scale) ** 2,
       0,

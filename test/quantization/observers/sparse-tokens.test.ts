@@ -3,7 +3,7 @@ import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { computeChannelRanges } from '../../../src/quantization/observers/calibration-ranges.js';
 import { summarizePeaks } from '../../../src/quantization/observers/peak-statistics.js';
-import { place } from '../../../src/quantization/qdq/fusion-aware-placement.js';
+import { placeQdqPairs } from '../../../src/quantization/qdq/fusion-aware-placement.js';
 import { model, random } from '../../support/build.js';
 import { graphOf } from '../../support/run.js';
 
@@ -26,7 +26,7 @@ function highsOf(source, peak, fitting = { clippingCost: 4 }) {
   const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
   const side = summarizePeaks(rows);
   const extremes = new Map(graph.values().map(({ name }) => [name, { high: side, low: side }]));
-  const { high } = computeChannelRanges(graph, place(graph, resolveSettings({})), extremes, fitting).get('x');
+  const { high } = computeChannelRanges(graph, placeQdqPairs(graph, resolveSettings({})), extremes, fitting).get('x');
   return { sorted: high.toSorted(), distinct: new Set(high).size, largest: side.largest };
 }
 

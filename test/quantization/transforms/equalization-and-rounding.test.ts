@@ -11,7 +11,7 @@ import { LOWERINGS } from '../../../src/passes/lower/lowerings.js';
 import { takeReference } from '../../../src/passes/reference.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../../../src/passes/simplify/simplifications.js';
 import { calibrate } from '../../../src/quantization/observers/calibrate.js';
-import { place } from '../../../src/quantization/qdq/fusion-aware-placement.js';
+import { placeQdqPairs } from '../../../src/quantization/qdq/fusion-aware-placement.js';
 import { buildQuantizedGraph } from '../../../src/quantization/transforms/calibrated-graph.js';
 import { ALL_OPTIMIZATION_STEPS, winsClearly } from '../../../src/quantization/transforms/choose-range-config.js';
 import {
@@ -27,7 +27,7 @@ const using = (source, feeds, work) =>
 
 async function refined(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
   const graph = await rewritten(source, [...SIMPLIFICATIONS, ...GEMM_SIMPLIFICATIONS, ...LOWERINGS]);
-  const placement = place(graph, OPTIONS);
+  const placement = placeQdqPairs(graph, OPTIONS);
   const result = await using(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };
     const statistics = await calibrate(graph, createStatisticsRequest(graph, placement, data, options));

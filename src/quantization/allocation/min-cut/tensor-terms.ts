@@ -13,7 +13,7 @@ import {
   isReluLike,
   POOLING_OPS,
 } from '../../../ir/operators.js';
-import { keepsGrid, takesConcatsGrid } from '../../qdq/integer-region.js';
+import { isOnlyReadByConcat, preservesQuantParams } from '../../qdq/integer-region.js';
 import { findPrecedingLayerLabel } from '../estimates/error-model.js';
 import { NEVER, type Variable } from './min-cut.js';
 import type { CutContext } from './node-terms.js';
@@ -26,15 +26,15 @@ export function isInnerStep(value: Value | undefined): boolean {
 
 /** Whether the values of its result were rounded before it, if at all, and it adds no rounding of its own. */
 function addsNoRounding(node: Node, target: Target): boolean {
-  if (node.op === 'Concat') return node.operands.some(takesConcatsGrid);
-  return keepsGrid(node, target, node.op === 'Relu' && node.input.soleConsumer !== undefined);
+  if (node.op === 'Concat') return node.operands.some(isOnlyReadByConcat);
+  return preservesQuantParams(node, target, node.op === 'Relu' && node.input.soleConsumer !== undefined);
 }
 
 /** Whether a float producer can put gains into the tensor at no cost, because a layer's weights lie behind it. */
 function writesGains({ producer }: Value, target: Target): boolean {
   const passesGains = (node: Node): boolean =>
     isReluLike(node) ||
-    keepsGrid(node, target, false) ||
+    preservesQuantParams(node, target, false) ||
     POOLING_OPS.has(node.type) ||
     ['LeakyRelu', 'Add', 'Concat'].includes(node.op);
   let node = producer;

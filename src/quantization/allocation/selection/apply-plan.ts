@@ -10,7 +10,7 @@ import {
 } from '../../../ir/graph/precision.js';
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { findAncestors, findDurationRoundings } from '../../../ir/shapes/durations.js';
-import { exactLayers } from '../../qdq/precision-critical-layers.js';
+import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import type { Problem } from '../min-cut/problem.js';
@@ -82,7 +82,8 @@ export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: B
     const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'accuracyTarget');
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
   }
-  for (const node of exactLayers(graph)) setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
+  for (const node of findPrecisionCriticalLayers(graph))
+    setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
   if (surveyed.size) markScalings(graph, plan);
   return graph;
 }
@@ -109,7 +110,7 @@ export function withFloatWeightsWithin(marked: Graph, problem: Problem, bytes: n
 /** A copy in which nothing runs in integers, and every weight that can bear it is stored in them. */
 export function withInt8WeightsOnly(source: Graph, reason: FloatReason = 'requested'): Graph {
   const graph = source.clone();
-  const exact = exactLayers(graph);
+  const exact = findPrecisionCriticalLayers(graph);
   for (const node of graph.nodes())
     setPrecision(node, { kind: 'float', reason: exact.has(node) ? 'exact' : reason, int8Weights: !exact.has(node) });
   return graph;

@@ -90,16 +90,20 @@ function emitPair(graph: Graph, value: Value, pair: QdqPair, grid: QuantParams, 
 }
 
 /** The passes that write a plan into this graph, in order. They share what they find, by node, before any is renamed. */
-function writingPasses(graph: Graph, { placement, grids, weights, rereads }: QdqPlan, settings: Settings): Pass[] {
+function writingPasses(
+  graph: Graph,
+  { placement, quantParams: grids, weights, derivedGates: rereads }: QdqPlan,
+  settings: Settings,
+): Pass[] {
   const { target } = settings;
   const nodesOf = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
   const gridOf = (name: string): QuantParams => required(grids.get(name), `grid of ${name}`);
-  const integer = new Set(nodesOf(placement.integer).values());
+  const integer = new Set(nodesOf(placement.integerNodes).values());
   const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
   const barriers = findNodesNeedingBarrier(graph.nodes(), integer, paired, target);
-  const onCodes = nodesOf(placement.onCodes);
-  const shared = new Set(placement.shared.flatMap(({ layers }) => layers));
-  const betterAsGemms = [...nodesOf(placement.layers).values()].filter(
+  const onCodes = nodesOf(placement.directIntegerNodes);
+  const shared = new Set(placement.sharedWeights.flatMap(({ layers }) => layers));
+  const betterAsGemms = [...nodesOf(placement.integerLayers).values()].filter(
     (node) =>
       isWanted(POINTWISE_TO_GEMM, settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs),
   );
@@ -114,9 +118,9 @@ function writingPasses(graph: Graph, { placement, grids, weights, rereads }: Qdq
     },
   });
   return [
-    each('write-weights', nodesOf([...placement.layers, ...placement.floatLayers]), ([id, node]) => {
+    each('write-weights', nodesOf([...placement.integerLayers, ...placement.weightOnlyLayers]), ([id, node]) => {
       const own = required(weights.get(id), `weights of ${id}`);
-      if (placement.layers.has(id)) emitQuantizedWeights(graph, node, own, gridOf(node.input.name), target);
+      if (placement.integerLayers.has(id)) emitQuantizedWeights(graph, node, own, gridOf(node.input.name), target);
       else storeWeightOnlyLayer(graph, node, own);
     }),
     each('write-pairs', placement.pairs, ([name, pair]) =>

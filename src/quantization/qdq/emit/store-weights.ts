@@ -22,7 +22,7 @@ import {
 import { type Pass, visiting } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { peakOf } from '../../rounding/scales.js';
-import { exactLayers } from '../precision-critical-layers.js';
+import { findPrecisionCriticalLayers } from '../precision-critical-layers.js';
 import type { LayerWeights } from '../qdq-plan.js';
 
 const LARGEST_HALF = 65504;
@@ -158,7 +158,7 @@ function computeAs(value: Value, result: Value): void {
 
 /** Stores in float16 the large constants that are left beside weights in blocks. */
 export function storeLargeConstantsAsFp16(graph: Graph): Graph {
-  const exact = exactLayers(graph);
+  const exact = findPrecisionCriticalLayers(graph);
   for (const value of graph.values()) {
     const { constant, consumers } = value;
     if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT_ELEMENTS || graph.outputs.includes(value))

@@ -5,7 +5,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { dataConsumers, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
-import { exactLayers } from '../../qdq/precision-critical-layers.js';
+import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
 import { peakOf } from '../../rounding/scales.js';
 import { findMaskingNodes } from './masking-nodes.js';
 
@@ -72,7 +72,7 @@ function delicateNodes(graph: Graph): Set<Node> {
     if (DELICATE.operators.test(node.op)) mark(node, DELICATE.steps);
     if (node.op === 'Div' && !node.inputs[1]?.constant) mark(node, 0);
   }
-  return new Set([...found, ...exactLayers(graph), ...findMaskingNodes(graph)]);
+  return new Set([...found, ...findPrecisionCriticalLayers(graph), ...findMaskingNodes(graph)]);
 }
 
 /** Takes a node out of float16 wherever its Casts would write more bytes than it saves. */

@@ -6,7 +6,7 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { emitQuantizedWeights } from '../../qdq/emit/emit.js';
 import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
-import { gridFor, topCode } from '../../qdq/quantization-parameters.js';
+import { computeQuantParams, maxQuantizedValue } from '../../qdq/quantization-parameters.js';
 import { peakOf } from '../../rounding/scales.js';
 import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
 import { isReluFusedOnNpu, listFloatInputs, listFloatOutputs } from './supported-nodes.js';
@@ -30,7 +30,7 @@ function rangeOfConstant(tensor: Tensor): Range {
 }
 
 const gridOver = (range: Range, type: Width, ceiling?: number): QuantParams =>
-  gridFor(range, range.low < 0 ? 'offset' : 'unsigned', type, ceiling);
+  computeQuantParams(range, range.low < 0 ? 'asymmetric' : 'unsigned', type, ceiling);
 
 const parametersOf = (graph: Graph, { type, scale, zeroPoint }: QuantParams): Value[] => [
   graph.scalar(scale),
@@ -43,7 +43,9 @@ function roundTrip(graph: Graph, x: Value, grid: QuantParams): Value {
   const codesOf = (tensor: Tensor): Float32Array =>
     tensor
       .floats()
-      .map((value) => Math.max(0, Math.min(topCode(grid.type), Math.round(value / grid.scale) + grid.zeroPoint)));
+      .map((value) =>
+        Math.max(0, Math.min(maxQuantizedValue(grid.type), Math.round(value / grid.scale) + grid.zeroPoint)),
+      );
   const codes = constant
     ? graph.constant(Tensor.from(grid.type, codesOf(constant), constant.dims), `${name}_quantized`)
     : graph.op('QuantizeLinear', [x, ...parameters], {}, `${name}_quantized`);
@@ -102,7 +104,7 @@ function gridsOf(
     const { low, high } = required(observed.get(root.name), `range of ${root.name}`);
     const ceiling = clipBounds(root.producer)?.[1];
     if (type === 'uint8') return gridOver(ranges.get(root.name) ?? { low, high }, type, ceiling);
-    const reach = Math.max(WIDE_HEADROOM, ((leastSteps.get(root) ?? 0) * topCode(type)) / (high - low || 1));
+    const reach = Math.max(WIDE_HEADROOM, ((leastSteps.get(root) ?? 0) * maxQuantizedValue(type)) / (high - low || 1));
     return FIXED_GRIDS[root.producer?.op ?? ''] ?? gridOver({ low: reach * low, high: reach * high }, type, ceiling);
   };
 }

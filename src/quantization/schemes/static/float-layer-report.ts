@@ -46,7 +46,7 @@ function regionsOf(layers: readonly Node[]): FloatRegion[] {
 
 export function reportFloatLayers({ refined, placement, simplified, settings }: CalibratedPart): LayerReport {
   const layers = refined.graph.nodes().filter(isLayer);
-  const floats = layers.filter(({ id }) => !placement.layers.has(id));
+  const floats = layers.filter(({ id }) => !placement.integerLayers.has(id));
   const kept = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
   const workOf = (nodes: readonly Node[]): number =>
     sum(nodes.map((node) => estimateFloatTime(node, settings.target.costs)));
@@ -69,12 +69,12 @@ export async function warnOfUnfusedLayers(
 ): Promise<void> {
   const planned = refined.graph
     .nodes()
-    .filter((node) => node.standard && WEIGHTED_OPS.has(node.type) && !placement.layers.has(node.id)).length;
+    .filter((node) => node.standard && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id)).length;
   const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
   // Other runtimes fuse by other rules.
   if (floats <= planned || !settings.target.convNeedsOutputPair) return;
   // Attention may have been split by head since, so only layers that the plan has in integers count.
-  const labels = new Set([...placement.layers].map((id) => refined.graph.node(id).label));
+  const labels = new Set([...placement.integerLayers].map((id) => refined.graph.node(id).label));
   const unfused = (await auditLayers(model)).floatLayers.filter(({ name }) => labels.has(name)).length;
   if (unfused > 0)
     job.warn(

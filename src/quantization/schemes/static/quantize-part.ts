@@ -12,7 +12,7 @@ import { type TradeOffs, tradeOffsOf } from '../../allocation/trade-offs.js';
 import { calibrate } from '../../observers/calibrate.js';
 import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
 import { createSubgraphWeightCompressionPass } from '../../qdq/emit/store-weights.js';
-import { place, withNaivePairs } from '../../qdq/fusion-aware-placement.js';
+import { addNaivePairs, placeQdqPairs } from '../../qdq/fusion-aware-placement.js';
 import type { Placement } from '../../qdq/qdq-plan.js';
 import { buildQuantizedGraph, type CalibratedGraph } from '../../transforms/calibrated-graph.js';
 import { createStatisticsRequest, optimizeRangesAndWeights } from '../../transforms/optimize-ranges.js';
@@ -52,7 +52,7 @@ export async function calibratePart(marked: Graph, start: CalibrationInputs): Pr
   const { reference } = simplified;
   job.enterStep('calibrate');
   const graph = await applyRewrites(marked, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
-  const placement = place(graph, settings);
+  const placement = placeQdqPairs(graph, settings);
   const request = createStatisticsRequest(graph, placement, data, settings);
   const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
   job.enterStep('refine');
@@ -75,7 +75,7 @@ export async function emitPart(
   const { refined, placement, simplified, allocation: chosen, job } = quantization;
   const settings = { ...quantization.settings, naive };
   if (chosen && final) logFloatLayers(chosen.tradeOffs, chosen.plan, job);
-  const pairs = naive ? withNaivePairs(placement) : placement;
+  const pairs = naive ? addNaivePairs(placement) : placement;
   const context = final ? { reference: simplified.reference, settings, job } : undefined;
   const flat = await buildQuantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
   const graph = simplified.restoreBranches(flat);
