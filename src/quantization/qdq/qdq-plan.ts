@@ -41,7 +41,7 @@ export interface QuantParams {
 }
 
 export interface LayerWeights {
-  codes: Int8Array;
+  quantized: Int8Array;
   /** One for each output channel, or one for the tensor. */
   scales: Float32Array;
   bias?: Float64Array;

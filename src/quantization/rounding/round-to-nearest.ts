@@ -54,8 +54,8 @@ export function roundToNearest(rounder: Rounder): Int8Array {
 }
 
 /** A constant that no integer kernel reads, with a scale for each row of this width. */
-export function roundRows(weights: Float32Array, width: number): { codes: Int8Array; scales: Float32Array } {
+export function roundRows(weights: Float32Array, width: number): { quantized: Int8Array; scales: Float32Array } {
   const shape = { outputs: weights.length / width, groupInputs: width, taps: 1 };
   const scales = weightScales(weights, shape, { limit: 'none', perTensor: false, biasInSteps: () => 0 });
-  return { codes: roundToNearest({ weights, scales, shape, limit: 'none' }), scales };
+  return { quantized: roundToNearest({ weights, scales, shape, limit: 'none' }), scales };
 }

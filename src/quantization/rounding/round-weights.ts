@@ -71,11 +71,11 @@ export async function roundWeights(
   const hessian = options.hessian?.rows ? options.hessian : undefined;
   const compensates = layer && hessian && options.compensate;
   const codes =
-    twin?.codes ??
+    twin?.quantized ??
     (compensates
       ? await roundByGptq({ rounder, groups: layer.groups, hessian, encoding }, algebra)
       : roundToNearest(rounder));
-  const rounded = { codes, scales: rounder.scales };
+  const rounded = { quantized: codes, scales: rounder.scales };
   if (layer && hessian && options.correct)
     return { ...rounded, bias: correctedBias(rounder, codes, layer, patchMeans(hessian, layer.taps, encoding)) };
   return { ...rounded, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };

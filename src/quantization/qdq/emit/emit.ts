@@ -39,7 +39,7 @@ function dequantized(graph: Graph, name: string, codes: Tensor, scales: Float32A
 export function emitQuantizedWeights(
   graph: Graph,
   node: Node,
-  { codes, scales, bias }: LayerWeights,
+  { quantized: codes, scales, bias }: LayerWeights,
   input: QuantParams,
   target: Target,
 ): void {

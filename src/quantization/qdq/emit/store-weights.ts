@@ -41,7 +41,7 @@ function scalesFor(graph: Graph, scales: Float32Array, dims: readonly number[], 
   return graph.constant(Tensor.from('float32', scales, scaleDims), `${hint}_scale`);
 }
 
-export function storeWeightOnlyLayer(graph: Graph, node: Node, { codes, scales, bias }: LayerWeights): void {
+export function storeWeightOnlyLayer(graph: Graph, node: Node, { quantized: codes, scales, bias }: LayerWeights): void {
   const { dims } = required(node.inputs[1]?.constant, 'weight');
   const stored = graph.constant(Tensor.of({ type: 'int8', dims, data: codes }), `${node.id}_w_quantized`);
   node.setInput(1, restored(graph, stored, scalesFor(graph, scales, dims, 0, `${node.id}_w`)));
@@ -54,7 +54,7 @@ interface Rows {
   scales: Float32Array;
 }
 
-const asRows = ({ codes, scales }: LayerWeights, { dims }: Tensor): Rows => ({
+const asRows = ({ quantized: codes, scales }: LayerWeights, { dims }: Tensor): Rows => ({
   codes: Tensor.of({ type: 'int8', dims, data: codes }),
   scales,
 });
