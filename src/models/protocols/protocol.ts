@@ -28,7 +28,7 @@ export interface Sensitivity {
 /** Measures the sensitivity of each use of a matrix in one graph. `ofInputs` is the same for the graph's inputs. */
 export type MatrixAnalyzer = (
   graph: Graph,
-  inputs: { data: Dataset; nanoseconds: number; use: OutputSchema; baseline?: Baseline; job: Job },
+  inputs: { data: Dataset; fp32Nanoseconds: number; schema: OutputSchema; baseline?: Baseline; job: Job },
 ) => Promise<{ uses: Sensitivity[]; ofInputs: number }>;
 
 /** All that a survey of a model's matrices works from. */

@@ -42,7 +42,9 @@ async function surveyEach(
   const all: Sensitivity[] = [];
   for (const graph of wanted) {
     const calls = datasetFromFeeds(trace[graphs.indexOf(graph)], job);
-    all.push(...(await analyze(graph, { data: calls, nanoseconds: Infinity, use: createSchemaFromHeads(), job })).uses);
+    all.push(
+      ...(await analyze(graph, { data: calls, fp32Nanoseconds: Infinity, schema: createSchemaFromHeads(), job })).uses,
+    );
   }
   return all;
 }
@@ -68,7 +70,7 @@ export async function inTurn(model: Model): Promise<Protocol> {
       if (!isAlone) return surveyEach(protocol, survey);
       const { graphs, data, baseline, analyze, job } = survey;
       const use = await baseline.use(data.take(FOR_MEANING));
-      return (await analyze(graphs[0], { data, nanoseconds: Infinity, use, baseline, job })).uses;
+      return (await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema: use, baseline, job })).uses;
     },
   };
   return protocol;

@@ -20,8 +20,8 @@ import { frontierOf, heldPlan, planOf } from './min-cut/pareto-front.js';
 import type { Problem, Term } from './min-cut/problem.js';
 import type { ParetoFront } from './selection/select-plan.js';
 import { preferredPlan } from './selection/select-plan.js';
-import { survey } from './sensitivity/sensitivity-analysis.js';
-import type { Survey } from './sensitivity/tensor-sensitivity.js';
+import { analyzeSensitivity } from './sensitivity/sensitivity-analysis.js';
+import type { SensitivityMap } from './sensitivity/tensor-sensitivity.js';
 
 /** The plans to choose among for one simplified graph. */
 export interface TradeOffs extends ParetoFront {
@@ -31,7 +31,7 @@ export interface TradeOffs extends ParetoFront {
   /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
   studied: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
-  surveyed: Survey;
+  surveyed: SensitivityMap;
 }
 
 /** Enough to show an error of several times the predicted one. A heavy model gets as few as fit in the time. */
@@ -76,7 +76,13 @@ export async function tradeOffsOf(
   );
   const surveys = settings.effort === 'default' || settings.accuracyTarget;
   const surveyed = surveys
-    ? await survey(graph, tensors, { data, nanoseconds, baseline, use: await baseline.use(studied), job })
+    ? await analyzeSensitivity(graph, tensors, {
+        data,
+        fp32Nanoseconds: nanoseconds,
+        baseline,
+        schema: await baseline.use(studied),
+        job,
+      })
     : new Map();
   const widths = predictPaddedChannels(graph, settings);
   const posed = (costs: CostModel): Problem =>

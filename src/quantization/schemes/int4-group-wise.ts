@@ -12,7 +12,10 @@ import {
   type WeightMatrix,
 } from '../../passes/patterns/weight-matrices.js';
 import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
-import { errorsByOutput, surveyUses } from '../allocation/sensitivity/matrix-sensitivity.js';
+import {
+  analyzeMatrixSensitivity,
+  predictErrorPerOutputChannel,
+} from '../allocation/sensitivity/matrix-sensitivity.js';
 import type { ModelPart, RunContext } from '../prepare/run-context.js';
 import { toModelInputs } from '../prepare/sample-sources.js';
 import type { SampleSplit } from '../prepare/samples.js';
@@ -83,7 +86,7 @@ function wideningsOf(
   const weighed = matrices.flatMap((stored) => {
     const { matrix } = stored;
     const residue = narrow.get(matrix)?.slices[0].residue;
-    const errors = residue && errorsByOutput(residue, uses.get(matrix));
+    const errors = residue && predictErrorPerOutputChannel(residue, uses.get(matrix));
     return spansOf(matrix, inSpans ? allWeights : Infinity).map(({ from, to }) => ({
       ...stored,
       from,
@@ -147,7 +150,7 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
         wanted: unfused,
         data: surveyed,
         baseline,
-        analyze: surveyUses,
+        analyze: analyzeMatrixSensitivity,
         job,
       })
     : [];

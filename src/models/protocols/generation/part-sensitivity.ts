@@ -61,7 +61,7 @@ export async function surveyParts(
   calls: readonly WholeCall[],
 ): Promise<Sensitivity[]> {
   const surveyOn = (graph: Graph, feeds: readonly Feed[], use: OutputSchema): ReturnType<MatrixAnalyzer> =>
-    analyze(graph, { data: datasetFromFeeds(feeds, job), nanoseconds: Infinity, use, job });
+    analyze(graph, { data: datasetFromFeeds(feeds, job), fp32Nanoseconds: Infinity, schema: use, job });
   const roles = rolesIn(graphs.map((graph) => ({ graph })));
   const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
   const branch = firstBranch(roles.prefill.graph);

@@ -5,7 +5,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { dataConsumers, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { limitFor } from '../../rounding/limits.js';
-import type { Survey } from '../sensitivity/tensor-sensitivity.js';
+import type { SensitivityMap } from '../sensitivity/tensor-sensitivity.js';
 import { predictActivationRoundingError, predictWeightRoundingError } from './rounding-noise.js';
 
 /** What rounding a tensor to eight bits would add to the outputs' relative error. */
@@ -25,7 +25,7 @@ export class ErrorModel {
 
   constructor(
     graph: Graph,
-    private readonly surveyed: Survey,
+    private readonly surveyed: SensitivityMap,
   ) {
     const tied = new Set(findSharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : [])));
     const lastFirst = graph.nodes().toReversed();
@@ -51,7 +51,7 @@ export class ErrorModel {
     if (!tensor) return { rounding: 0, channelImbalance: 0 };
     const rounding = predictActivationRoundingError(tensor, this.#powers.get(value) ?? 0);
     const unevenness = Math.max(0, predictActivationRoundingError(tensor, 0) - rounding);
-    return { rounding, channelImbalance: unevenness, perTokenErrorRatio: tensor.tokens?.leftByRows };
+    return { rounding, channelImbalance: unevenness, perTokenErrorRatio: tensor.tokens?.perTokenErrorRatio };
   }
 
   /** Of a layer's int8 weights: where it runs in integers, and where it only stores them so. */

@@ -1,7 +1,7 @@
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
 import { usualPeakCode, type WeightLimit } from '../../rounding/limits.js';
 import { MAX_EQUALIZATION_SCALE } from '../../transforms/equalization-scales.js';
-import type { TensorSurvey } from '../sensitivity/tensor-sensitivity.js';
+import type { TensorSensitivity } from '../sensitivity/tensor-sensitivity.js';
 
 /** The share of the weights' rounding error that compensated rounding leaves. */
 const LEFT_BY_COMPENSATION = 0.5;
@@ -15,19 +15,19 @@ const PEAK_DEVIATIONS = 4;
 
 const largest = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
 
-function spansOf({ low, high }: TensorSurvey): Float64Array {
+function spansOf({ low, high }: TensorSensitivity): Float64Array {
   return high.map((top, c) => Math.max(0, top) - Math.min(0, low[c]));
 }
 
 /** What each channel is scaled by. A `power` of 1 makes every one fill the grid, and 0 leaves them as they are. */
-function gainsOf(tensor: TensorSurvey, power: number): Float64Array {
+function gainsOf(tensor: TensorSensitivity, power: number): Float64Array {
   const spans = spansOf(tensor);
   const widest = largest(spans);
   return spans.map((span) => (span > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / span) ** power : 1));
 }
 
 /** What rounding a tensor to its grid adds to the outputs' relative error. */
-export function predictActivationRoundingError(tensor: TensorSurvey, power: number): number {
+export function predictActivationRoundingError(tensor: TensorSensitivity, power: number): number {
   const spans = spansOf(tensor);
   const whole = largest(tensor.high) + largest(tensor.low.map((low) => -low));
   const step = (power ? largest(spans) : whole) / 255;
@@ -41,8 +41,8 @@ export function predictActivationRoundingError(tensor: TensorSurvey, power: numb
 /** What rounding a layer's weights adds, where its input is scaled with this power. */
 export function predictWeightRoundingError(
   layer: Layer,
-  input: TensorSurvey,
-  output: TensorSurvey,
+  input: TensorSensitivity,
+  output: TensorSensitivity,
   power: number,
   limit: WeightLimit,
 ): number {
@@ -50,7 +50,7 @@ export function predictWeightRoundingError(
   const weights = layer.weight.floats();
   const gains = gainsOf(input, power);
   const variances = gains.map(
-    (gain, c) => gain ** 2 * (input.tokens?.meanSquares[c] ?? (input.typical[c] / PEAK_DEVIATIONS) ** 2),
+    (gain, c) => gain ** 2 * (input.tokens?.meanSquares[c] ?? (input.typicalPeak[c] / PEAK_DEVIATIONS) ** 2),
   );
   const row = groupInputs * taps;
   const losses = new Float64Array(layer.groups * row).map((_, i) => 1 / gains[Math.floor(i / taps)]);

@@ -5,7 +5,7 @@ import { isReluLike } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../../passes/patterns/gated-activations.js';
 import { ErrorModel } from '../estimates/error-model.js';
 import type { IntegerCostModel } from '../estimates/node-costs.js';
-import type { Survey } from '../sensitivity/tensor-sensitivity.js';
+import type { SensitivityMap } from '../sensitivity/tensor-sensitivity.js';
 import { addLayoutCosts } from './layout-costs.js';
 import { addNodeTerms } from './node-terms.js';
 import { Problem } from './problem.js';
@@ -32,7 +32,7 @@ function addVariables(problem: Problem, sorted: readonly Node[], candidates: Rea
 export function poseProblem(
   graph: Graph,
   candidates: ReadonlySet<Node>,
-  surveyed: Survey,
+  surveyed: SensitivityMap,
   target: Target,
   costModel: IntegerCostModel,
 ): Problem {

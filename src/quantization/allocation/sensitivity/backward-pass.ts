@@ -4,7 +4,7 @@ import { MASK_VALUE_THRESHOLD } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
-import { ADJOINTS } from './gradient-rules.js';
+import { GRADIENT_RULES } from './gradient-rules.js';
 
 /** Whether a gradient can be sent back through it. */
 export function hasGradient(value: Value): boolean {
@@ -31,7 +31,7 @@ function gradientOfInput(graph: Graph, node: Node, results: (Value | undefined)[
     );
     return graph.op('Concat', parts, { axis: node.number('axis', 0) });
   }
-  return results[0] && ADJOINTS.get(node.type)?.(graph, node, results[0], input);
+  return results[0] && GRADIENT_RULES.get(node.type)?.(graph, node, results[0], input);
 }
 
 /**

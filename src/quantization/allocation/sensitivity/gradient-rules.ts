@@ -9,11 +9,11 @@ import { product, Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 
 /** From the gradient of a node's result to that of one input, or nothing where it is not known. Sizes are all fixed. */
-export type Adjoint = (graph: Graph, node: Node, gradient: Value, input: number) => Value | undefined;
+export type GradientRule = (graph: Graph, node: Node, gradient: Value, input: number) => Value | undefined;
 
 const sizesOf = (value: Value | undefined): readonly number[] => value?.seen ?? [];
 
-export const reshapedLike = (graph: Graph, x: Value, like: Value): Value =>
+export const reshapeLike = (graph: Graph, x: Value, like: Value): Value =>
   graph.op('Reshape', [x, graph.ints(sizesOf(like))]);
 
 /** The node again, on other inputs. */
@@ -25,10 +25,10 @@ function unbroadcast(graph: Graph, gradient: Value, from: readonly number[], x: 
   const sizes = sizesOf(x);
   if (String(sizes) === String(from)) return gradient;
   const axes = [...from.keys()].filter((axis) => from[axis] !== (sizes[axis - from.length + sizes.length] ?? 1));
-  return reshapedLike(graph, axes.length ? graph.op('ReduceSum', [gradient, graph.ints(axes)]) : gradient, x);
+  return reshapeLike(graph, axes.length ? graph.op('ReduceSum', [gradient, graph.ints(axes)]) : gradient, x);
 }
 
-function broadcasting(local: (graph: Graph, node: Node, gradient: Value, input: number) => Value): Adjoint {
+function broadcasting(local: (graph: Graph, node: Node, gradient: Value, input: number) => Value): GradientRule {
   return (graph, node, gradient, input) =>
     unbroadcast(graph, local(graph, node, gradient, input), sizesOf(node.output), node.operands[input]);
 }
@@ -43,7 +43,7 @@ const selecting = broadcasting((graph, node, gradient, input) =>
 const STEP = 2 ** -8;
 
 /** For any function of each value by itself: its slope over a small step. */
-function bySlope(stepFor: (graph: Graph, x: Value) => Value): Adjoint {
+function bySlope(stepFor: (graph: Graph, x: Value) => Value): GradientRule {
   return (graph, node, gradient, input) => {
     if (input) return undefined;
     const step = stepFor(graph, node.input);
@@ -59,32 +59,32 @@ function scatteredBack(graph: Graph, x: Value, gradient: Value, send: (indices: 
   const flat = (value: Value): Value => graph.op('Reshape', [value, graph.ints([-1])]);
   // Counted from 1, so that padding, which is 0, lands on a spare place.
   const bounds = [1, count + 1, 1].map((bound) => graph.scalar(bound));
-  const sent = send(reshapedLike(graph, graph.op('Range', bounds), x));
+  const sent = send(reshapeLike(graph, graph.op('Range', bounds), x));
   const places = graph.op('Cast', [flat(sent)], { to: DATA_TYPES.int64 });
   const zeros = graph.op('ConstantOfShape', [graph.ints([count + 1])]);
   const adding: Attributes = graph.opset < 16 ? {} : { reduction: 'add' };
   const spread = graph.op('ScatterElements', [zeros, places, flat(gradient)], adding);
-  return reshapedLike(graph, graph.slice(spread, 1, count + 1), x);
+  return reshapeLike(graph, graph.slice(spread, 1, count + 1), x);
 }
 
-const byIndex: Adjoint = (graph, node, gradient, input) => {
+const byIndex: GradientRule = (graph, node, gradient, input) => {
   const others = node.inputs.slice(1, node.type === 'Pad' ? 2 : undefined);
   return input
     ? undefined
     : scatteredBack(graph, node.input, gradient, (indices) => again(graph, node, [indices, ...others]));
 };
 
-const maxPool: Adjoint = (graph, node, gradient) => {
+const maxPool: GradientRule = (graph, node, gradient) => {
   const flat = (x: Value): Value => graph.op('Reshape', [x, graph.ints([-1])]);
   const pool = required(again(graph, node, [node.input]).producer, 'pool');
   const places = graph.fresh('places');
   pool.setOutput(1, places);
   const zeros = graph.op('ConstantOfShape', [graph.ints([sampleElementCount(node.input)])]);
-  return reshapedLike(graph, graph.op('ScatterElements', [zeros, flat(places), flat(gradient)]), node.input);
+  return reshapeLike(graph, graph.op('ScatterElements', [zeros, flat(places), flat(gradient)]), node.input);
 };
 
 /** For pools, means and resizes, which spread a gradient about evenly over the pixels that each result came from. */
-const resampling: Adjoint = (graph, node, gradient, input) => {
+const resampling: GradientRule = (graph, node, gradient, input) => {
   const from = sizesOf(node.output);
   const to = sizesOf(node.input);
   if (input || from.length !== to.length) return undefined;
@@ -97,7 +97,7 @@ const resampling: Adjoint = (graph, node, gradient, input) => {
   return graph.op('Mul', [spread, graph.scalar(product(from) / product(to))]);
 };
 
-const reducing: Adjoint = (graph, node, gradient, input) => {
+const reducing: GradientRule = (graph, node, gradient, input) => {
   const sizes = sizesOf(node.input);
   const listed = node.type.startsWith('Global')
     ? [...sizes.keys()].slice(2)
@@ -133,7 +133,7 @@ function mirrored({ weight, outputs, groups, groupInputs, taps }: Layer): Tensor
   });
 }
 
-const conv: Adjoint = (graph, node, gradient, input) => {
+const conv: GradientRule = (graph, node, gradient, input) => {
   const layer = asConv(node);
   if (input || !layer) return undefined;
   const map = sizesOf(node.input).slice(2);
@@ -151,13 +151,13 @@ const conv: Adjoint = (graph, node, gradient, input) => {
   return graph.op('ConvTranspose', [gradient, node.inputs[1]], { ...common, strides, pads, output_padding });
 };
 
-const convTranspose: Adjoint = (graph, node, gradient, input) => {
+const convTranspose: GradientRule = (graph, node, gradient, input) => {
   if (input || node.attributes.has('output_shape') || node.text('auto_pad', '').startsWith('SAME')) return undefined;
   const window = [...node.attributes].filter(([name]) => name !== 'output_padding');
   return graph.op('Conv', [gradient, node.inputs[1]], Object.fromEntries(window));
 };
 
-const matMul: Adjoint = (graph, node, gradient, input) => {
+const matMul: GradientRule = (graph, node, gradient, input) => {
   if (!input && sizesOf(node.inputs[1]).length === 1)
     return graph.op('Mul', [graph.op('Unsqueeze', [gradient, graph.ints([-1])]), node.inputs[1]]);
   if (node.operands.some((x) => sizesOf(x).length < 2)) return undefined;
@@ -169,7 +169,7 @@ const matMul: Adjoint = (graph, node, gradient, input) => {
   return unbroadcast(graph, graph.op('MatMul', input ? [turned, gradient] : [gradient, turned]), sizes, x);
 };
 
-const softmax: Adjoint = (graph, node, gradient) => {
+const softmax: GradientRule = (graph, node, gradient) => {
   const total = graph.op('ReduceSum', [
     graph.op('Mul', [gradient, node.output]),
     graph.ints([node.number('axis', -1)]),
@@ -177,13 +177,13 @@ const softmax: Adjoint = (graph, node, gradient) => {
   return graph.op('Mul', [node.output, graph.op('Sub', [gradient, total])]);
 };
 
-const logSoftmax: Adjoint = (graph, node, gradient) => {
+const logSoftmax: GradientRule = (graph, node, gradient) => {
   const total = graph.op('ReduceSum', [gradient, graph.ints([node.number('axis', -1)])]);
   return graph.op('Sub', [gradient, graph.op('Mul', [graph.op('Exp', [node.output]), total])]);
 };
 
 /** `gainDims` lays the gain along its axis. */
-function normalizing(axesOf: (node: Node, rank: number) => { axes: number[]; gainDims?: number[] }): Adjoint {
+function normalizing(axesOf: (node: Node, rank: number) => { axes: number[]; gainDims?: number[] }): GradientRule {
   return (graph, node, gradient, input) => {
     if (input) return undefined;
     const { axes, gainDims } = axesOf(node, sizesOf(node.input).length);
@@ -200,21 +200,21 @@ function normalizing(axesOf: (node: Node, rank: number) => { axes: number[]; gai
 
 const axesFrom = (first: number, rank: number): number[] => Array.from({ length: rank - first }, (_, i) => first + i);
 
-const concat: Adjoint = (graph, node, gradient, input) => {
+const concat: GradientRule = (graph, node, gradient, input) => {
   const axis = node.number('axis', 0);
   const sizes = node.operands.map((x) => sizesOf(x).at(axis) ?? 0);
   const start = sum(sizes.slice(0, input));
   return graph.slice(gradient, start, start + sizes[input], axis);
 };
 
-const topK: Adjoint = (graph, node, gradient, input) => {
+const topK: GradientRule = (graph, node, gradient, input) => {
   if (input) return undefined;
   const zeros = graph.op('ConstantOfShape', [graph.ints(sizesOf(node.input))]);
   return graph.op('ScatterElements', [zeros, node.outputs[1], gradient], { axis: node.number('axis', -1) });
 };
 
 /** Toward the map, as if each result came from the nearest pixel. Toward the grid, by its slope along each axis. */
-const gridSample: Adjoint = (graph, node, gradient, input) => {
+const gridSample: GradientRule = (graph, node, gradient, input) => {
   const [map, grid] = node.operands;
   if (sizesOf(map).length !== 4) return undefined;
   if (!input)
@@ -230,10 +230,10 @@ const gridSample: Adjoint = (graph, node, gradient, input) => {
   return graph.op('Div', [graph.op('Concat', slopes, { axis: 3 }), graph.scalar(STEP)]);
 };
 
-const forAll = (operators: string, adjoint: Adjoint): [string, Adjoint][] =>
+const forAll = (operators: string, adjoint: GradientRule): [string, GradientRule][] =>
   operators.split(' ').map((name) => [name, adjoint]);
 
-export const ADJOINTS = new Map<string, Adjoint>([
+export const GRADIENT_RULES = new Map<string, GradientRule>([
   ...forAll(
     'Add Sum',
     broadcasting((_graph, _node, gradient) => gradient),
@@ -270,7 +270,7 @@ export const ADJOINTS = new Map<string, Adjoint>([
     bySlope((graph, x) => graph.op('Add', [graph.op('Mul', [x, graph.scalar(STEP)]), graph.scalar(1e-20)])),
   ),
   ...forAll('Cast Identity Reshape Flatten Squeeze Unsqueeze', (graph, node, gradient) =>
-    reshapedLike(graph, gradient, node.input),
+    reshapeLike(graph, gradient, node.input),
   ),
   [
     'Transpose',

@@ -5,12 +5,12 @@ import type { Value } from '../../../ir/graph/node.js';
 import type { Sensitivity } from '../../../models/protocols/protocol.js';
 import { findMatrixUses } from '../../../passes/patterns/weight-matrices.js';
 import type { Residue } from '../../rounding/round-matrix.js';
-import { type SurveyInputs, survey } from './sensitivity-analysis.js';
+import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analysis.js';
 
 /** The survey, at the result of each use of a matrix. `ofInputs` is the same for the graph's inputs, over all their values. */
-export async function surveyUses(
+export async function analyzeMatrixSensitivity(
   source: Graph,
-  surveyInputs: SurveyInputs,
+  surveyInputs: SensitivityInputs,
 ): Promise<{ uses: Sensitivity[]; ofInputs: number }> {
   const graph = source.clone();
   // The survey goes by the second axis.
@@ -25,7 +25,11 @@ export async function surveyUses(
     return { matrix, looksUp, name };
   });
   const inputs = graph.inputs.filter(isFloatInput).map(({ name }) => name);
-  const surveyed = await survey(graph, new Set([...points.map(({ name }) => name), ...inputs]), surveyInputs);
+  const surveyed = await analyzeSensitivity(
+    graph,
+    new Set([...points.map(({ name }) => name), ...inputs]),
+    surveyInputs,
+  );
   return {
     uses: points.flatMap(({ name, ...use }) => {
       const byChannel = surveyed.get(name)?.sensitivity;
@@ -39,7 +43,10 @@ export async function surveyUses(
  * What the rounding of each of a matrix's outputs adds to the answers' error. Nothing, where the survey reached none of
  * its uses. A table's rows are taken to be looked up as often as its products count, and otherwise all alike.
  */
-export function errorsByOutput(residue: Residue, uses: readonly Sensitivity[] | undefined): Float64Array | undefined {
+export function predictErrorPerOutputChannel(
+  residue: Residue,
+  uses: readonly Sensitivity[] | undefined,
+): Float64Array | undefined {
   if (!uses) return undefined;
   const products = uses.filter(({ looksUp }) => !looksUp);
   const lookups = uses.filter(({ looksUp }) => looksUp);

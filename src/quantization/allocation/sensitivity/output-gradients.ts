@@ -66,7 +66,7 @@ function weigherFor(
  * Random gradients for the outputs of each run. Summed over the runs, the squares of what they become at a tensor tell
  * how much an error there adds to the outputs' relative error.
  */
-export function seedsFor(
+export function createOutputGradientSampler(
   runs: readonly Example[],
   names: readonly string[],
   { isProbable, use }: { isProbable: (name: string) => boolean; use: OutputSchema },

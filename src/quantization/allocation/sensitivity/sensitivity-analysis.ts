@@ -22,16 +22,16 @@ import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { findObservedTensor } from '../../observers/calibration-ranges.js';
 import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import { addBackwardPass, hasGradient } from './backward-pass.js';
-import { repeatsOfOne, samplesAtOneSize } from './feeds.js';
-import { fixedTo } from './fixed-sizes.js';
-import { seedsFor } from './output-gradients.js';
-import { type Survey, SurveyProbe } from './tensor-sensitivity.js';
+import { fixShapesToFeed } from './fixed-shapes.js';
+import { createOutputGradientSampler } from './output-gradients.js';
+import { loadSamplesAtCommonSize, repeatShortSample } from './sample-selection.js';
+import { type SensitivityMap, SensitivityObserver } from './tensor-sensitivity.js';
 
-export interface SurveyInputs {
+export interface SensitivityInputs {
   data: Dataset;
   /** FP32's predicted time for one sample. */
-  nanoseconds: number;
-  use: OutputSchema;
+  fp32Nanoseconds: number;
+  schema: OutputSchema;
   baseline?: Baseline;
   job: Job;
 }
@@ -63,7 +63,7 @@ function endsInProbabilities(graph: Graph, name: string): boolean {
 async function forwardRuns(
   model: Graph,
   samples: readonly Sample[],
-  { baseline, job }: SurveyInputs,
+  { baseline, job }: SensitivityInputs,
 ): Promise<Example[]> {
   const runs: Example[] = [];
   const open = (): Promise<OpenRunner> => openSectionedSession(model);
@@ -82,7 +82,7 @@ function probedGraph(
   names: ReadonlySet<string>,
   runs: number,
   { states }: OutputSchema,
-): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SurveyProbe } {
+): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SensitivityObserver } {
   const graph = model.clone();
   const points = [...names]
     .flatMap((name) => graph.find(name) ?? [])
@@ -98,7 +98,7 @@ function probedGraph(
   );
   const gradients = addBackwardPass(graph, new Set([...points, ...points.map(findObservedTensor)]), seeds);
   const unprobed = graph.clone();
-  const probe = new SurveyProbe(graph, points, gradients, runs);
+  const probe = new SensitivityObserver(graph, points, gradients, runs);
   return {
     graph: graph.excerpt(graph.outputs.slice(model.outputs.length).map(({ name }) => name)),
     unprobed,
@@ -112,15 +112,15 @@ async function surveyFeeds(
   model: Graph,
   samples: readonly Sample[],
   names: ReadonlySet<string>,
-  surveyInputs: SurveyInputs,
-): Promise<Survey> {
-  const { use, job } = surveyInputs;
+  surveyInputs: SensitivityInputs,
+): Promise<SensitivityMap> {
+  const { schema: use, job } = surveyInputs;
   const feeds = samples.map(({ feed }) => feed);
   const runs = await forwardRuns(model, samples, surveyInputs);
   const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length, use);
   if (probe.isEmpty) return new Map();
   const isProbable = (name: string): boolean => endsInProbabilities(model, name);
-  const seedsOf = seedsFor(runs, [...seeds.keys()], { isProbable, use });
+  const seedsOf = createOutputGradientSampler(runs, [...seeds.keys()], { isProbable, use });
   const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     for (const [run, feed] of feeds.entries()) {
       await job.step('Surveying', feeds.length + run, 2 * feeds.length);
@@ -132,22 +132,24 @@ async function surveyFeeds(
   const orderOf = (ordered: Graph): Node[] => orderObserverNodesEarly(ordered, unprobed);
   const fits = heldValues(model) <= AT_ONCE.values && countWeightBytes(model) <= AT_ONCE.weightBytes;
   await (fits ? withSectionedSession(graph, measure, orderOf) : measure(createSegmentedRunner(graph, orderOf)));
-  return probe.survey();
+  return probe.results();
 }
 
 async function surveyShare(
   graph: Graph,
   names: ReadonlySet<string>,
   share: number,
-  surveyInputs: SurveyInputs,
-): Promise<Survey | undefined> {
-  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveyInputs.nanoseconds));
+  surveyInputs: SensitivityInputs,
+): Promise<SensitivityMap | undefined> {
+  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveyInputs.fp32Nanoseconds));
   const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
   const data = surveyInputs.data.take(count);
   // Durations suit only the text that they were predicted for.
-  const samples = await (findDurationRoundings(graph).length ? repeatsOfOne(data) : samplesAtOneSize(data, share));
+  const samples = await (findDurationRoundings(graph).length
+    ? repeatShortSample(data)
+    : loadSamplesAtCommonSize(data, share));
   if (!samples.length) return undefined;
-  const fixed = await ignoreRuntimeFailure(fixedTo(graph, samples[0].feed));
+  const fixed = await ignoreRuntimeFailure(fixShapesToFeed(graph, samples[0].feed));
   return fixed && ignoreRuntimeFailure(surveyFeeds(fixed, samples, names, surveyInputs));
 }
 
@@ -155,7 +157,11 @@ async function surveyShare(
  * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
  * gives nothing where the model does not run at one size.
  */
-export async function survey(graph: Graph, names: ReadonlySet<string>, surveyInputs: SurveyInputs): Promise<Survey> {
+export async function analyzeSensitivity(
+  graph: Graph,
+  names: ReadonlySet<string>,
+  surveyInputs: SensitivityInputs,
+): Promise<SensitivityMap> {
   const held = heldValues(graph);
   // A part is tried even where the sizes are declared: many such graphs take any, and this is only an estimate.
   const shares = held > USUAL_VALUES ? [USUAL_VALUES / held, 1] : [1];

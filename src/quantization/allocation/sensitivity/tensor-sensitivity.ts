@@ -8,21 +8,21 @@ import { clipBounds } from '../../../ir/operators.js';
 import { findSaturationBounds } from '../../../passes/patterns/gated-activations.js';
 import { findObservedTensor } from '../../observers/calibration-ranges.js';
 import { MinMaxObserver, type MinMaxStatistics } from '../../observers/min-max.js';
-import { addTokenProbe, type TokenSurvey, tokenSurveyOf } from './token-sensitivity.js';
+import { addTokenObserver, computeTokenStatistics, type TokenStatistics } from './token-sensitivity.js';
 
 /** What the survey finds of one tensor, channel by channel. */
-export interface TensorSurvey {
+export interface TensorSensitivity {
   low: Float64Array;
   high: Float64Array;
   /** How far the values reach from zero on a typical sample. */
-  typical: Float64Array;
+  typicalPeak: Float64Array;
   /** What white noise of variance 1 in this channel adds to the outputs' relative error. */
   sensitivity: Float64Array;
-  tokens?: TokenSurvey;
+  tokens?: TokenStatistics;
 }
 
 /** By the tensor's name. */
-export type Survey = ReadonlyMap<string, TensorSurvey>;
+export type SensitivityMap = ReadonlyMap<string, TensorSensitivity>;
 
 function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
   const channels = staticChannelCount(x);
@@ -31,7 +31,7 @@ function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
   return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
 }
 
-function rangesOf(value: Value, { low, high }: MinMaxStatistics): Omit<TensorSurvey, 'sensitivity'> {
+function rangesOf(value: Value, { low, high }: MinMaxStatistics): Omit<TensorSensitivity, 'sensitivity'> {
   const [floor, ceiling] = clipBounds(value.producer) ?? [-Infinity, Infinity];
   const live = findSaturationBounds(value)();
   const within = (x: number | undefined): number =>
@@ -39,7 +39,9 @@ function rangesOf(value: Value, { low, high }: MinMaxStatistics): Omit<TensorSur
   return {
     low: Float64Array.from(low.channels, ({ largest }) => within(-largest)),
     high: Float64Array.from(high.channels, ({ largest }) => within(largest)),
-    typical: Float64Array.from(high.channels, ({ mean }, c) => Math.max(within(mean), -within(-low.channels[c].mean))),
+    typicalPeak: Float64Array.from(high.channels, ({ mean }, c) =>
+      Math.max(within(mean), -within(-low.channels[c].mean)),
+    ),
   };
 }
 
@@ -50,7 +52,7 @@ interface Total {
 }
 
 /** Reduces some tensors and their gradients inside the graph, and sums the results over the runs. */
-export class SurveyProbe {
+export class SensitivityObserver {
   readonly #extremes: MinMaxObserver;
   readonly #sensitivities = new Map<Value, Total>();
   readonly #tokens = new Map<Value, Total>();
@@ -71,7 +73,7 @@ export class SurveyProbe {
     }
     for (const value of points) {
       const gradient = gradients.get(value);
-      const output = gradient && addTokenProbe(graph, value, gradient);
+      const output = gradient && addTokenObserver(graph, value, gradient);
       if (output) this.#tokens.set(value, { output, total: new Float64Array(2 + (staticChannelCount(value) ?? 0)) });
     }
   }
@@ -87,15 +89,15 @@ export class SurveyProbe {
     }
   }
 
-  survey(): Survey {
+  results(): SensitivityMap {
     const peaks = this.#extremes.getStatistics();
-    const surveyed = new Map<string, TensorSurvey>();
+    const surveyed = new Map<string, TensorSensitivity>();
     for (const value of this.points) {
       const extremes = peaks.get(findObservedTensor(value).name);
       const sensitivity = this.#sensitivities.get(findObservedTensor(value))?.total;
       if (!extremes || !sensitivity) continue;
       const totals = this.#tokens.get(value)?.total;
-      const tokens = totals && tokenSurveyOf(totals, this.runs);
+      const tokens = totals && computeTokenStatistics(totals, this.runs);
       surveyed.set(value.name, { ...rangesOf(value, extremes), sensitivity, tokens });
     }
     return surveyed;

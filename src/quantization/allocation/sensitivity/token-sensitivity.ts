@@ -4,18 +4,18 @@ import { hasTokenRows } from '../../../ir/operators.js';
 import { addAbsMax } from '../../../passes/lower/transformers/scale-per-token.js';
 
 /** What the survey finds of a matrix of tokens, beyond what it finds of any tensor. */
-export interface TokenSurvey {
+export interface TokenStatistics {
   /** The share of its rounding error that a scale for each row would leave. */
-  leftByRows: number;
+  perTokenErrorRatio: number;
   /** Of each channel. A few huge tokens set the peaks, which therefore say little of these. */
   meanSquares: Float64Array;
 }
 
 /** From the probe's results, summed over the runs. */
-export function tokenSurveyOf(totals: Float64Array, runs: number): TokenSurvey {
+export function computeTokenStatistics(totals: Float64Array, runs: number): TokenStatistics {
   const [apart, together] = totals;
   return {
-    leftByRows: Math.min(1, apart / together || 1),
+    perTokenErrorRatio: Math.min(1, apart / together || 1),
     meanSquares: totals.subarray(2).map((total) => total / runs),
   };
 }
@@ -24,7 +24,7 @@ export function tokenSurveyOf(totals: Float64Array, runs: number): TokenSurvey {
  * Adds an output for a matrix of tokens: the error of rounding it with a scale for each row, the same with one for all,
  * and its channels' mean squares. Both errors are with the channels smoothed.
  */
-export function addTokenProbe(graph: Graph, x: Value, gradient: Value): string | undefined {
+export function addTokenObserver(graph: Graph, x: Value, gradient: Value): string | undefined {
   if (![...x.consumers].some(hasTokenRows)) return undefined;
   const squared = (value: Value): Value => graph.op('Mul', [value, value]);
   const total = (...factors: Value[]): Value =>

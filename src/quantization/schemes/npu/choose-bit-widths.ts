@@ -9,7 +9,7 @@ import { dataConsumers, VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { ErrorModel, findPrecedingLayerLabel } from '../../allocation/estimates/error-model.js';
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
 import { Problem } from '../../allocation/min-cut/problem.js';
-import type { Survey } from '../../allocation/sensitivity/tensor-sensitivity.js';
+import type { SensitivityMap } from '../../allocation/sensitivity/tensor-sensitivity.js';
 import {
   findNodesToQuantize,
   isReluFusedOnNpu,
@@ -39,7 +39,7 @@ function readsFineConstant(node: Node): boolean {
 }
 
 /** The same minimum cut as on a CPU. Here a node's variable is true for eight bits, and false for sixteen. */
-export function buildBitWidthProblem(graph: Graph, surveyed: Survey, target: Target): Problem {
+export function buildBitWidthProblem(graph: Graph, surveyed: SensitivityMap, target: Target): Problem {
   const problem = new Problem();
   const nodes = findNodesToQuantize(graph);
   for (const node of nodes) {

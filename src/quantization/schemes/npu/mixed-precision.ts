@@ -13,8 +13,8 @@ import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { frontierOf, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
 import { preferredPlan } from '../../allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../../allocation/selection/validate-plan.js';
-import { fixedTo } from '../../allocation/sensitivity/fixed-sizes.js';
-import { survey } from '../../allocation/sensitivity/sensitivity-analysis.js';
+import { fixShapesToFeed } from '../../allocation/sensitivity/fixed-shapes.js';
+import { analyzeSensitivity } from '../../allocation/sensitivity/sensitivity-analysis.js';
 import { MinMaxObserver } from '../../observers/min-max.js';
 import { runObservers } from '../../observers/run-observers.js';
 import { cleanUpGraph } from '../../qdq/emit/clean-up.js';
@@ -58,9 +58,9 @@ async function choose(
   await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
   const nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
-  const inputs = { data, nanoseconds, baseline, use: await baseline.use(fitted), job };
+  const inputs = { data, fp32Nanoseconds: nanoseconds, baseline, schema: await baseline.use(fitted), job };
   const isNarrow = settings.precision === 'int8';
-  const surveyed = isNarrow ? new Map() : await survey(graph, new Set(observed.keys()), inputs);
+  const surveyed = isNarrow ? new Map() : await analyzeSensitivity(graph, new Set(observed.keys()), inputs);
   const problem = buildBitWidthProblem(graph, surveyed, target);
   const plans = await frontierOf(problem, job);
   const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
@@ -100,7 +100,7 @@ async function choose(
 
 /** An NPU computes no shapes, so each becomes a constant. */
 async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
-  const graph = await fixedTo(source, feed);
+  const graph = await fixShapesToFeed(source, feed);
   await runPass(graph, foldConstants, settings);
   await noteShapes(graph, feed);
   // ONNX requires a shape on every output. A size that depends on the values stays open.

@@ -13,14 +13,14 @@ import {
   VALUE_PRESERVING_OPS,
   WEIGHTED_OPS,
 } from '../../../ir/operators.js';
-import { varyingNodes } from '../../allocation/sensitivity/fixed-sizes.js';
+import { findDataDependentShapeNodes } from '../../allocation/sensitivity/fixed-shapes.js';
 
 const LACKING = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Random.*|Sequence.*|.*Sequence)$/;
 const HIGHEST_RANK = 5;
 
 /** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
 export function findUnsupportedNodes(graph: Graph): Set<Node> {
-  const varying = varyingNodes(graph, false);
+  const varying = findDataDependentShapeNodes(graph, false);
   const isDeep = ({ results }: Node): boolean => results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
   const isOff = (node: Node): boolean => varying.has(node) || isDeep(node) || !node.standard || LACKING.test(node.type);
   return new Set(graph.nodes().filter(isOff));

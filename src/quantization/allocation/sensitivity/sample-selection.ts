@@ -24,7 +24,7 @@ function mapped(feed: Feed, change: (tensor: TensorData, name: string) => Tensor
 }
 
 /** This share of each sample, repeated or cropped to the median size among them. One that changes gets a new id. */
-export async function samplesAtOneSize(data: Dataset, share: number): Promise<Sample[]> {
+export async function loadSamplesAtCommonSize(data: Dataset, share: number): Promise<Sample[]> {
   const samples: Sample[] = [];
   const changed = (sample: Sample, change: Parameters<typeof mapped>[1]): Sample => {
     const feed = mapped(sample.feed, change);
@@ -41,7 +41,7 @@ export async function samplesAtOneSize(data: Dataset, share: number): Promise<Sa
 }
 
 /** A short sample, as many times as there are samples. Each run has other noise, and other gradients. */
-export async function repeatsOfOne(data: Dataset): Promise<Sample[]> {
+export async function repeatShortSample(data: Dataset): Promise<Sample[]> {
   const samples: Sample[] = [];
   for await (const sample of data.stream('Reading samples')) samples.push(sample);
   const short = samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed))[samples.length >> 2];

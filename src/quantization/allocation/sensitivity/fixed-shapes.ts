@@ -8,7 +8,7 @@ import { noteShapes } from '../../../passes/record-shapes.js';
 const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
 
 /** The nodes whose sizes may depend on the values, and all that follow them. */
-export function varyingNodes(graph: Graph, alsoSubgraphs: boolean): Set<Node | undefined> {
+export function findDataDependentShapeNodes(graph: Graph, alsoSubgraphs: boolean): Set<Node | undefined> {
   const varying = new Set<Node | undefined>();
   for (const node of graph.nodes()) {
     const starts = VARIES_IN_SIZE.has(node.type) || (alsoSubgraphs && node.opaque);
@@ -27,7 +27,7 @@ async function holdDurations(graph: Graph, feed: Feed): Promise<void> {
 }
 
 /** A copy that takes only the sizes of this feed, so that every shape in it is fixed. */
-export async function fixedTo(source: Graph, feed: Feed): Promise<Graph> {
+export async function fixShapesToFeed(source: Graph, feed: Feed): Promise<Graph> {
   const graph = source.clone();
   await holdDurations(graph, feed);
   for (const input of graph.inputs) {
@@ -39,7 +39,7 @@ export async function fixedTo(source: Graph, feed: Feed): Promise<Graph> {
   for (const value of graph.values()) if (value.producer) value.seen = undefined;
   await noteShapes(graph, feed);
   // An estimate may go by a size that was only seen, unless it depends on the values.
-  const varying = varyingNodes(graph, true);
+  const varying = findDataDependentShapeNodes(graph, true);
   for (const value of graph.values())
     if (value.producer && !varying.has(value.producer)) value.dims = value.seen ?? value.dims;
   return graph;

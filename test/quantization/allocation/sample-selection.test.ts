@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { withData } from '../../../src/data/open.js';
-import { samplesAtOneSize } from '../../../src/quantization/allocation/sensitivity/feeds.js';
+import { loadSamplesAtCommonSize } from '../../../src/quantization/allocation/sensitivity/sample-selection.js';
 import { model } from '../../support/build.js';
 import { graphOf } from '../../support/run.js';
 
@@ -10,9 +10,9 @@ const counting = (height, width) => ({
   x: { type: 'float32', dims: [1, 3, height, width], data: new Float32Array(3 * height * width).map((_, at) => at) },
 });
 const surveyed = (feeds, share) =>
-  withData(feeds, graph, { options: {}, limit: 9, job: new Job() }, ({ all }) => samplesAtOneSize(all, share)).then(
-    (all) => all.map(({ feed }) => feed),
-  );
+  withData(feeds, graph, { options: {}, limit: 9, job: new Job() }, ({ all }) =>
+    loadSamplesAtCommonSize(all, share),
+  ).then((all) => all.map(({ feed }) => feed));
 
 test('a share of a large sample is its middle, in multiples of 64', async () => {
   const [{ x }] = await surveyed([counting(400, 640)], 1 / 4);
