@@ -15,9 +15,9 @@ import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { findPrecisionCriticalLayers } from '../qdq/precision-critical-layers.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
-import { poseProblem } from './min-cut/build-problem.js';
-import { frontierOf, heldPlan, planOf } from './min-cut/pareto-front.js';
-import type { Problem, Term } from './min-cut/problem.js';
+import { buildMinCutProblem } from './min-cut/build-problem.js';
+import { computeParetoFront, createPrecisionPlan, solveWithFixedPrecisions } from './min-cut/pareto-front.js';
+import type { CostTerm, MinCutProblem } from './min-cut/problem.js';
 import type { ParetoFront } from './selection/select-plan.js';
 import { preferredPlan } from './selection/select-plan.js';
 import { analyzeSensitivity } from './sensitivity/sensitivity-analysis.js';
@@ -26,7 +26,7 @@ import type { SensitivityMap } from './sensitivity/tensor-sensitivity.js';
 /** The plans to choose among for one simplified graph. */
 export interface TradeOffs extends ParetoFront {
   graph: Graph;
-  problem: Problem;
+  problem: MinCutProblem;
   costModel: IntegerCostModel;
   /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
   studied: Dataset;
@@ -85,18 +85,21 @@ export async function tradeOffsOf(
       })
     : new Map();
   const widths = predictPaddedChannels(graph, settings);
-  const posed = (costs: CostModel): Problem =>
-    poseProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
+  const posed = (costs: CostModel): MinCutProblem =>
+    buildMinCutProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
   const problem = posed(target.costs);
   const untunedTime = target.defaultCosts && (await timeOfChoice(posed(target.defaultCosts), problem, job));
-  const plans = await frontierOf(problem, job);
+  const plans = await computeParetoFront(problem, job);
   return { graph, problem, costModel: { costs: target.costs, widths }, studied, surveyed, plans, untunedTime };
 }
 
 /** The time in one problem of the plan that another prefers. Both give their nodes the same variables. */
-async function timeOfChoice(choosing: Problem, timing: Problem, job: Job): Promise<number> {
-  const { assignment, scaled } = preferredPlan({ plans: await frontierOf(choosing, job) }).plan;
-  const held = heldPlan(timing, (variable) => assignment[variable]);
-  const isRemedied = ({ remedy }: Term): boolean => remedy !== undefined && scaled[remedy.scaling].has(remedy.tensor);
-  return planOf(timing.terms, held.assignment, isRemedied).time;
+async function timeOfChoice(choosing: MinCutProblem, timing: MinCutProblem, job: Job): Promise<number> {
+  const { assignment, rescaledTensors: scaled } = preferredPlan({
+    plans: await computeParetoFront(choosing, job),
+  }).plan;
+  const held = solveWithFixedPrecisions(timing, (variable) => assignment[variable]);
+  const isRemedied = ({ rescaling: remedy }: CostTerm): boolean =>
+    remedy !== undefined && scaled[remedy.granularity].has(remedy.tensor);
+  return createPrecisionPlan(timing.terms, held.assignment, isRemedied).time;
 }

@@ -7,8 +7,8 @@ import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumul
 import type { Graph } from '../../ir/graph/graph.js';
 import { allAtOnce } from '../../passes/apply.js';
 import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
-import { poseProblem } from '../allocation/min-cut/build-problem.js';
-import { type PrecisionPlan, uniformPlan } from '../allocation/min-cut/pareto-front.js';
+import { buildMinCutProblem } from '../allocation/min-cut/build-problem.js';
+import { createUniformPlan, type PrecisionPlan } from '../allocation/min-cut/pareto-front.js';
 import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../allocation/selection/apply-plan.js';
 import { logFrontier } from '../allocation/selection/explain.js';
 import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/select-plan.js';
@@ -29,7 +29,9 @@ async function sourceTime(
   const context = { reference: simplified.reference, settings, job: new Job() };
   const source =
     settings.target.defaultCosts && (await allAtOnce(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
-  return source && uniformPlan(poseProblem(source, new Set(), new Map(), settings.target, costs), false).time;
+  return (
+    source && createUniformPlan(buildMinCutProblem(source, new Set(), new Map(), settings.target, costs), false).time
+  );
 }
 
 /** Under a size, the float layers give up their float weights. */
@@ -81,7 +83,7 @@ async function choose(
     },
     async listCandidates() {
       const tradeOffs = await tradeOffsOnce();
-      const usual = allInIntegers ? uniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
+      const usual = allInIntegers ? createUniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
       const budgeted = {
         usual,
         error: 10 ** (-(settings.accuracyTarget?.minSqnr ?? 0) / 10),

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { cheapestAssignment } from '../../../src/quantization/allocation/min-cut/min-cut.js';
+import { solveMinCut } from '../../../src/quantization/allocation/min-cut/min-cut.js';
 import { random } from '../../support/build.js';
 
 test.each(Array.from({ length: 40 }, (_, seed) => seed))('problem %i is solved as trying every answer does', (seed) => {
@@ -13,6 +13,6 @@ test.each(Array.from({ length: 40 }, (_, seed) => seed))('problem %i is solved a
     true,
     ...Array.from({ length: count - 2 }, (_, i) => Boolean((bits >> i) & 1)),
   ]);
-  const found = cheapestAssignment(count, penalties);
+  const found = solveMinCut(count, penalties);
   expect([found.slice(0, 2), costOf(found)]).toEqual([[false, true], Math.min(...all.map(costOf))]);
 });

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { sum } from '../../../src/common/math.js';
-import { cheapestAt, frontierOf } from '../../../src/quantization/allocation/min-cut/pareto-front.js';
-import { Problem } from '../../../src/quantization/allocation/min-cut/problem.js';
+import { computeParetoFront, solveForErrorWeight } from '../../../src/quantization/allocation/min-cut/pareto-front.js';
+import { MinCutProblem } from '../../../src/quantization/allocation/min-cut/problem.js';
 import { random } from '../../support/build.js';
 
 const NODES = 7;
@@ -11,7 +11,7 @@ const SEEDS = Array.from({ length: 25 }, (_, seed) => seed);
 /** Nodes with a time in each precision and an error, and tensors that cost time wherever their sides differ. */
 function randomProblem(seed) {
   const { uniform, int } = random(seed);
-  const problem = new Problem();
+  const problem = new MinCutProblem();
   const nodes = Array.from({ length: NODES }, (_, index) => ({
     float: 50 + 100 * uniform(),
     integer: 10 + 80 * uniform(),
@@ -24,12 +24,12 @@ function randomProblem(seed) {
   for (const node of nodes) {
     const { float, integer, error, remedy, border, readers, variable } = node;
     const reading = readers.map((reader) => nodes[reader].variable);
-    problem.variableOf.set(node, variable);
-    problem.payUnless(variable, { time: float });
-    problem.payIf(variable, { time: integer });
-    problem.payIf(variable, { error, remedy });
-    problem.payAtBorder(problem.anyOf(reading), variable, { time: border });
-    problem.payAtBorder(variable, problem.allOf(reading), { time: border });
+    problem.nodeVariables.set(node, variable);
+    problem.addCostUnless(variable, { time: float });
+    problem.addCostIf(variable, { time: integer });
+    problem.addCostIf(variable, { error, rescaling: remedy });
+    problem.addBoundaryCost(problem.anyOf(reading), variable, { time: border });
+    problem.addBoundaryCost(variable, problem.allOf(reading), { time: border });
   }
   return { problem, nodes };
 }
@@ -49,7 +49,7 @@ function bruteForce(nodes, price) {
 test.each(SEEDS)('problem %i is cut as trying every plan would, at each price', (seed) => {
   const { problem, nodes } = randomProblem(seed);
   for (const price of [0, 1e2, 1e4, 1e6]) {
-    const { time, error } = cheapestAt(problem, price);
+    const { time, error } = solveForErrorWeight(problem, price);
     expect(time + price * error).toBeCloseTo(bruteForce(nodes, price), 6);
   }
 });
@@ -58,7 +58,7 @@ test.each(SEEDS)(
   'frontier %i runs from the fastest plan to all in float, and no plan on it beats another',
   async (seed) => {
     const { problem, nodes } = randomProblem(seed);
-    const plans = await frontierOf(problem, new Job());
+    const plans = await computeParetoFront(problem, new Job());
     expect(plans[0].time).toBeCloseTo(bruteForce(nodes, 0), 6);
     expect(plans.at(-1)).toMatchObject({ error: 0, time: expect.closeTo(sum(nodes.map(({ float }) => float)), 6) });
     for (const [index, plan] of plans.slice(1, -1).entries()) {

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { TARGETS } from '../../../src/backends/targets/targets.js';
-import { poseProblem } from '../../../src/quantization/allocation/min-cut/build-problem.js';
-import { heldPlan } from '../../../src/quantization/allocation/min-cut/pareto-front.js';
+import { buildMinCutProblem } from '../../../src/quantization/allocation/min-cut/build-problem.js';
+import { solveWithFixedPrecisions } from '../../../src/quantization/allocation/min-cut/pareto-front.js';
 import { model } from '../../support/build.js';
 import { quantized, rewritten } from '../../support/run.js';
 
@@ -19,9 +19,9 @@ test('so behind a float Conv, a MaxPool is priced far higher in integers than in
   const graph = await rewritten(afterConv, []);
   const [first, pool, last] = graph.nodes();
   const { cpu } = TARGETS;
-  const problem = poseProblem(graph, new Set([first, pool, last]), new Map(), cpu, { ...cpu, widths: () => 16 });
+  const problem = buildMinCutProblem(graph, new Set([first, pool, last]), new Map(), cpu, { ...cpu, widths: () => 16 });
   const timeWith = (...nodes) =>
-    heldPlan(problem, (own) => nodes.some((node) => problem.inIntegers(node) === own)).time;
+    solveWithFixedPrecisions(problem, (own) => nodes.some((node) => problem.variableFor(node) === own)).time;
   expect(timeWith(pool, last)).toBeGreaterThan(2 * timeWith(last));
   expect(timeWith(first, pool, last)).toBeLessThan(timeWith(last));
 });

@@ -11,7 +11,7 @@ import { asConv, type Layer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
 import { ALWAYS, NEVER, type Variable } from './min-cut.js';
-import type { Cost, Problem } from './problem.js';
+import type { Cost, MinCutProblem } from './problem.js';
 
 /**
  * Integer Convs work channels-last, and float Convs on blocks of channels. Wherever a tensor passes between one of those
@@ -29,7 +29,7 @@ const TAKES_BLOCKS =
 /** A node's variable, as the writer of a tensor or as a reader. */
 type Side = (node: Node | undefined, reads: boolean) => Variable;
 
-function freeVariables(problem: Problem): (node: Node) => Variable {
+function freeVariables(problem: MinCutProblem): (node: Node) => Variable {
   const made = new Map<Node, Variable>();
   return (node) => {
     const variable = made.get(node) ?? problem.newVariable();
@@ -39,13 +39,13 @@ function freeVariables(problem: Problem): (node: Node) => Variable {
 }
 
 /** True where the tensor is channels-last. The model's own Transpose to or from that layout cancels the runtime's. */
-function channelsLast(problem: Problem): Side {
+function channelsLast(problem: MinCutProblem): Side {
   const free = freeVariables(problem);
   return (node, reads) => {
     const perm = String(node?.type === 'Transpose' && node.ints('perm'));
     if (perm === (reads ? '0,2,3,1' : '0,3,1,2')) return ALWAYS;
     if (node && PASSES_TRANSPOSES.test(node.type)) return free(node);
-    return node && HAS_OWN_LAYOUT.test(node.type) ? problem.inIntegers(node) : NEVER;
+    return node && HAS_OWN_LAYOUT.test(node.type) ? problem.variableFor(node) : NEVER;
   };
 }
 
@@ -65,28 +65,28 @@ function takesBlocks(node: Node, costs: CostModel): boolean {
 }
 
 /** True where the tensor is not in blocks. A cut needs all variables to lean one way, and integers are never in blocks. */
-function unblocked(problem: Problem, costs: CostModel): Side {
+function unblocked(problem: MinCutProblem, costs: CostModel): Side {
   const free = freeVariables(problem);
   const tied = new Set<Node>();
   return (node, reads) => {
     const conv = asConv(node);
-    if (conv) return hasBlockedKernel(conv, costs, reads) ? problem.inIntegers(node) : ALWAYS;
+    if (conv) return hasBlockedKernel(conv, costs, reads) ? problem.variableFor(node) : ALWAYS;
     if (!node || !takesBlocks(node, costs)) return ALWAYS;
-    if (!tied.has(node)) problem.imply(problem.inIntegers(node), free(node));
+    if (!tied.has(node)) problem.addImplication(problem.variableFor(node), free(node));
     tied.add(node);
     return free(node);
   };
 }
 
 /** An integer MaxPool has its fast kernel only where an integer node hands it a channels-last map. It is else as slow as an average. */
-function addPoolCost(problem: Problem, pool: Node, costs: CostModel): void {
+function addPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel): void {
   let source = pool.input.producer;
   while (source && PASSES_TRANSPOSES.test(source.type)) source = (soleVariableInput(source) ?? source.input).producer;
   const time = estimateKernelTime(costs, 'integerAveragePool', sampleElementCount(pool.output));
-  problem.payAtBorder(problem.inIntegers(pool), problem.inIntegers(source), { name: 'integer kernel', time });
+  problem.addBoundaryCost(problem.variableFor(pool), problem.variableFor(source), { name: 'integer kernel', time });
 }
 
-export function addLayoutCosts(problem: Problem, tensors: readonly Value[], costs: CostModel): void {
+export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[], costs: CostModel): void {
   const layouts: [Side, Kernel][] = [[channelsLast(problem), 'integerTranspose']];
   if (costs.floatBlock > 1) layouts.push([unblocked(problem, costs), 'floatReorder']);
   for (const value of tensors) {
@@ -94,15 +94,15 @@ export function addLayoutCosts(problem: Problem, tensors: readonly Value[], cost
     if (samplePixelCount(value) < 2 || staticChannelCount(value) === 1) continue;
     for (const [sideOf, kernel] of layouts) {
       const copy: Cost = {
-        name: 'change of layout',
+        name: 'layout conversion',
         time: estimateKernelTime(costs, kernel, sampleElementCount(value)),
       };
       const written = sideOf(value.producer, false);
       const readers = [...dataConsumers(value), ...(value.pinned && value.producer ? [undefined] : [])];
       const reading = readers.map((reader) => sideOf(reader, true));
       // One copy in either direction serves all the readers that need it.
-      problem.payAtBorder(problem.anyOf(reading), written, copy);
-      problem.payAtBorder(written, problem.allOf(reading), copy);
+      problem.addBoundaryCost(problem.anyOf(reading), written, copy);
+      problem.addBoundaryCost(written, problem.allOf(reading), copy);
     }
   }
 }

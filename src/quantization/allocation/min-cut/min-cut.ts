@@ -1,11 +1,11 @@
 /** One yes-or-no choice. It is an index into a solution, and a vertex of the graph that is cut. */
 export type Variable = number & { readonly kind: 'variable' };
 
-export const variableAt = (index: number): Variable => index as Variable;
+export const toVariable = (index: number): Variable => index as Variable;
 
 /** The two constants, which are the sink and the source of the cut. */
-export const NEVER = variableAt(0);
-export const ALWAYS = variableAt(1);
+export const NEVER = toVariable(0);
+export const ALWAYS = toVariable(1);
 
 /** A cost that is paid where `when` is true and `unless` is false. It is an edge from the first to the second. */
 export interface Penalty {
@@ -79,7 +79,7 @@ class Network {
  * The values of `count` variables that pay the least, with as few true as that allows. Penalties of this form make it a
  * minimum cut, which Dinic's method finds exactly.
  */
-export function cheapestAssignment(count: number, penalties: Iterable<Penalty>): boolean[] {
+export function solveMinCut(count: number, penalties: Iterable<Penalty>): boolean[] {
   const network = new Network(count);
   for (const { when, unless, cost } of penalties) {
     if (!(cost > 0) || when === unless || when === NEVER || unless === ALWAYS || (when === ALWAYS && unless === NEVER))

@@ -9,11 +9,11 @@ import {
   type IntegerCostModel,
 } from '../estimates/node-costs.js';
 import { NEVER } from './min-cut.js';
-import type { Problem } from './problem.js';
+import type { MinCutProblem } from './problem.js';
 
 /** A problem that is being posed, and the estimates that its costs come from. */
 export interface CutContext {
-  problem: Problem;
+  problem: MinCutProblem;
   errors: ErrorModel;
   target: Target;
   costModel: IntegerCostModel;
@@ -27,21 +27,21 @@ export interface CutContext {
  * 4. For a layer in integers, the error of its rounded weights.
  */
 export function addNodeTerms({ problem, errors, target, costModel }: CutContext, node: Node): void {
-  const inIntegers = problem.inIntegers(node);
+  const inIntegers = problem.variableFor(node);
   // 1. In float
-  problem.payUnless(inIntegers, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
+  problem.addCostUnless(inIntegers, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
   if (inIntegers === NEVER) return;
 
   // 2. In integers
-  problem.payIf(inIntegers, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
+  problem.addCostIf(inIntegers, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
 
   // 3. A gate
   const x = matchSiluOrHardSwishInput(node);
   if (x) {
-    problem.payIf(inIntegers, {
-      name: 'uneven channels',
+    problem.addCostIf(inIntegers, {
+      name: 'channel imbalance',
       error: errors.predictTensorError(x).channelImbalance + errors.predictTensorError(node.output).channelImbalance,
-      remedy: { tensor: x.name, scaling: 'channels', time: estimateDepthwiseConvTime(x, costModel) },
+      rescaling: { tensor: x.name, granularity: 'channels', time: estimateDepthwiseConvTime(x, costModel) },
       layer: findPrecedingLayerLabel(x),
     });
   }
@@ -49,6 +49,6 @@ export function addNodeTerms({ problem, errors, target, costModel }: CutContext,
   // 4. A layer
   const weights = errors.predictWeightError(node, target);
   if (!weights) return;
-  problem.payIf(inIntegers, { name: 'rounded weights', error: weights.inIntegers, layer: node.label });
-  problem.storageErrors.set(node, weights.stored);
+  problem.addCostIf(inIntegers, { name: 'weight rounding', error: weights.inIntegers, layer: node.label });
+  problem.weightOnlyErrors.set(node, weights.stored);
 }

@@ -17,10 +17,10 @@ import { isOnlyReadByConcat, preservesQuantParams } from '../../qdq/integer-regi
 import { findPrecedingLayerLabel } from '../estimates/error-model.js';
 import { NEVER, type Variable } from './min-cut.js';
 import type { CutContext } from './node-terms.js';
-import type { Cost, Remedy } from './problem.js';
+import type { Cost, Rescaling } from './problem.js';
 
 /** Between two affine steps, which become one. */
-export function isInnerStep(value: Value | undefined): boolean {
+export function isBetweenAffineOps(value: Value | undefined): boolean {
   return asAffine(value?.producer, 1) !== undefined && asAffine(value?.soleConsumer, 1) !== undefined;
 }
 
@@ -46,13 +46,13 @@ function writesGains({ producer }: Value, target: Target): boolean {
 }
 
 /** Two reductions and a Div before the Gemms, and a Mul and an Add after each. */
-function rowScaling(x: Value, costs: CostModel): Remedy {
+function rowScaling(x: Value, costs: CostModel): Rescaling {
   const pass = (kernel: Kernel, over: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(over));
   const after = dataConsumers(x)
     .filter(hasTokenRows)
     .map(({ output }) => 2 * pass('floatArithmetic', output));
   const time = 2 * pass('floatGlobalPool', x) + pass('floatArithmetic', x) + sum(after);
-  return { tensor: x.name, scaling: 'rows', time };
+  return { tensor: x.name, granularity: 'rows', time };
 }
 
 /** How a tensor is written and read. Each is true for integers. */
@@ -75,19 +75,25 @@ function addRounding(
 ): void {
   const { producer } = value;
   const { rounding, perTokenErrorRatio: leftByRows } = errors.predictTensorError(value);
-  const rounded: Cost = { name: 'rounded tensor', error: rounding, layer };
+  const rounded: Cost = { name: 'activation rounding', error: rounding, layer };
   if (leftByRows !== undefined && written === NEVER) {
     // 1. Tokens
     const remedy = rowScaling(value, target.costs);
-    problem.payIf(anyReader, { ...rounded, error: leftByRows * rounding });
-    problem.payIf(anyReader, { name: 'uneven rows', error: (1 - leftByRows) * rounding, remedy, layer });
+    problem.addCostIf(anyReader, { ...rounded, error: leftByRows * rounding });
+    problem.addCostIf(anyReader, {
+      name: 'token imbalance',
+      error: (1 - leftByRows) * rounding,
+      rescaling: remedy,
+      layer,
+    });
   } else if (!producer || addsNoRounding(producer, target)) {
     // 2. A grid that is carried over
-    problem.payAtBorder(anyReader, written, rounded);
+    problem.addBoundaryCost(anyReader, written, rounded);
   } else {
     // 3. A kernel's result
-    const insideKernel = written !== NEVER && (findFollowingActivation(producer, ['Relu']) || isInnerStep(value));
-    if (!insideKernel) problem.payIf(problem.anyOf([written, anyReader]), rounded);
+    const insideKernel =
+      written !== NEVER && (findFollowingActivation(producer, ['Relu']) || isBetweenAffineOps(value));
+    if (!insideKernel) problem.addCostIf(problem.anyOf([written, anyReader]), rounded);
   }
 }
 
@@ -101,10 +107,10 @@ export function addTensorTerms(context: CutContext, value: Value): void {
   const { problem, errors, target } = context;
   const { producer } = value;
   const readers = dataConsumers(value);
-  const reading = readers.map((reader) => (dataInputs(reader).includes(value) ? problem.inIntegers(reader) : NEVER));
+  const reading = readers.map((reader) => (dataInputs(reader).includes(value) ? problem.variableFor(reader) : NEVER));
   const anyReader = problem.anyOf(reading);
   // An integer Gemm can give a float result.
-  const written = producer?.type === 'Gemm' ? NEVER : problem.inIntegers(producer);
+  const written = producer?.type === 'Gemm' ? NEVER : problem.variableFor(producer);
   if (anyReader === NEVER && written === NEVER) return;
   // The caller reads an output in float.
   const everyReader = value.pinned && producer ? NEVER : problem.allOf(reading);
@@ -112,9 +118,9 @@ export function addTensorTerms(context: CutContext, value: Value): void {
   const pass = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(value));
   const layer = findPrecedingLayerLabel(value) ?? readers.find(asLayer)?.label;
   const uneven: Cost = {
-    name: 'uneven channels',
+    name: 'channel imbalance',
     error: errors.predictTensorError(value).channelImbalance,
-    remedy: { tensor: value.name, scaling: 'channels', time: pass('floatArithmetic') },
+    rescaling: { tensor: value.name, granularity: 'channels', time: pass('floatArithmetic') },
     layer,
   };
 
@@ -122,11 +128,11 @@ export function addTensorTerms(context: CutContext, value: Value): void {
   addRounding(context, value, { written, anyReader }, layer);
 
   // 2. Into integers
-  problem.payAtBorder(anyReader, written, { name: 'quantize', time: pass('quantize') });
-  if (!writesGains(value, target)) problem.payAtBorder(anyReader, written, uneven);
+  problem.addBoundaryCost(anyReader, written, { name: 'quantize', time: pass('quantize') });
+  if (!writesGains(value, target)) problem.addBoundaryCost(anyReader, written, uneven);
 
   // 3. Into float
   const copy = readers.length > 1 ? pass('floatCopy') : 0;
-  problem.payAtBorder(written, everyReader, { name: 'dequantize', time: pass('dequantize') + copy });
-  if (value.pinned || !readers.every(asLayer)) problem.payAtBorder(written, everyReader, uneven);
+  problem.addBoundaryCost(written, everyReader, { name: 'dequantize', time: pass('dequantize') + copy });
+  if (value.pinned || !readers.every(asLayer)) problem.addBoundaryCost(written, everyReader, uneven);
 }

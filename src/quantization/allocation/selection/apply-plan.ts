@@ -13,7 +13,7 @@ import { findAncestors, findDurationRoundings } from '../../../ir/shapes/duratio
 import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
-import type { Problem } from '../min-cut/problem.js';
+import type { MinCutProblem } from '../min-cut/problem.js';
 import type { TradeOffs } from '../trade-offs.js';
 import { type Upgrade, upgradesWithin } from './promotions.js';
 import { gainsFromIntegers, type ParetoFront } from './select-plan.js';
@@ -33,7 +33,7 @@ export interface Budgeted {
 
 /** The float layers whose weights go to int8, taken by the bytes that they save for their error. */
 function storedAsInt8(
-  { storageErrors }: Problem,
+  { weightOnlyErrors: storageErrors }: MinCutProblem,
   floats: readonly Node[],
   plan: PrecisionPlan,
   budgeted?: Budgeted,
@@ -62,7 +62,7 @@ function reasonFor(variable: Variable, frontier: ParetoFront, budgeted?: Budgete
   return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'accuracy' : 'speed';
 }
 
-function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
+function markScalings(graph: Graph, { rescaledTensors: scaled }: PrecisionPlan): void {
   for (const value of graph.values()) {
     setScaling(value, scaled.channels.has(value.name) ? 'channels' : 'none');
     if (scaled.rows.has(value.name)) setScaling(value, 'rows');
@@ -73,12 +73,12 @@ function markScalings(graph: Graph, { scaled }: PrecisionPlan): void {
 export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: Budgeted): Graph {
   const { problem, surveyed } = tradeOffs;
   const graph = tradeOffs.graph.clone();
-  const floats = [...problem.variableOf.keys()].filter((node) => !plan.assignment[problem.inIntegers(node)]);
+  const floats = [...problem.nodeVariables.keys()].filter((node) => !plan.assignment[problem.variableFor(node)]);
   const stored = storedAsInt8(problem, floats, plan, budgeted);
   // A second copy in more bits would undo the sharing.
   const shared = new Set(findSharedWeights(graph).flatMap(({ layers }) => layers));
   for (const node of floats) {
-    const reason = reasonFor(problem.inIntegers(node), tradeOffs, budgeted);
+    const reason = reasonFor(problem.variableFor(node), tradeOffs, budgeted);
     const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'accuracyTarget');
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
   }
@@ -89,7 +89,10 @@ export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: B
 }
 
 /** The float layers whose weights could go to int8. Each weight would then take one byte, and not two in float16. */
-export function floatWeightsIn(marked: Graph, { storageErrors }: Problem): (Upgrade & { node: Node })[] {
+export function floatWeightsIn(
+  marked: Graph,
+  { weightOnlyErrors: storageErrors }: MinCutProblem,
+): (Upgrade & { node: Node })[] {
   return [...storageErrors].flatMap(([{ id }, error]) => {
     const node = marked.node(id);
     const isFree = needsFloatWeights(node) && getFloatReason(node) !== 'exact';
@@ -98,7 +101,7 @@ export function floatWeightsIn(marked: Graph, { storageErrors }: Problem): (Upgr
 }
 
 /** A copy in which only the most useful of those keep their float weights, within this many bytes. */
-export function withFloatWeightsWithin(marked: Graph, problem: Problem, bytes: number): Graph {
+export function withFloatWeightsWithin(marked: Graph, problem: MinCutProblem, bytes: number): Graph {
   const graph = marked.clone();
   const all = floatWeightsIn(graph, problem);
   const staying = upgradesWithin(all, bytes);

@@ -3,8 +3,13 @@ import { decibels, sum } from '../../../common/math.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { estimateFloatTime, estimateIntegerTime } from '../estimates/node-costs.js';
 import type { Variable } from '../min-cut/min-cut.js';
-import { applies, heldPlan, type PrecisionPlan, uniformPlan } from '../min-cut/pareto-front.js';
-import type { Cost, Problem } from '../min-cut/problem.js';
+import {
+  createUniformPlan,
+  isTermActive,
+  type PrecisionPlan,
+  solveWithFixedPrecisions,
+} from '../min-cut/pareto-front.js';
+import type { Cost, MinCutProblem } from '../min-cut/problem.js';
 import type { TradeOffs } from '../trade-offs.js';
 import { allInFloat, lossOf } from './select-plan.js';
 
@@ -19,15 +24,16 @@ export interface LayerShare {
 
 /** For each layer in order. The error of a tensor counts toward the layer before it. */
 export function layerShares({ graph, problem, costModel }: TradeOffs, plan: PrecisionPlan): LayerShare[] {
-  const allInIntegers = uniformPlan(problem, true).assignment;
+  const allInIntegers = createUniformPlan(problem, true).assignment;
   const errors = new Map<string | undefined, number>();
   for (const term of problem.terms) {
-    const remedied = term.remedy && plan.scaled[term.remedy.scaling].has(term.remedy.tensor);
-    if (applies(term, allInIntegers) && !remedied) errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
+    const remedied = term.rescaling && plan.rescaledTensors[term.rescaling.granularity].has(term.rescaling.tensor);
+    if (isTermActive(term, allInIntegers) && !remedied)
+      errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
   }
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
-    const integer = plan.assignment[problem.inIntegers(node)];
+    const integer = plan.assignment[problem.variableFor(node)];
     const nanoseconds = integer ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
     return { name: node.label, integer, error: errors.get(node.label) ?? 0, nanoseconds };
   });
@@ -44,25 +50,25 @@ export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPla
 
 export function logFrontier({ graph, problem, plans, surveyed }: TradeOffs, job: Job): void {
   if (!surveyed.size) job.log('There was no survey, so the plans are weighed by their time alone');
-  const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.variableOf.has(node));
+  const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node));
   for (const plan of plans) {
-    const count = layers.filter((node) => plan.assignment[problem.inIntegers(node)]).length;
+    const count = layers.filter((node) => plan.assignment[problem.variableFor(node)]).length;
     job.log(`Weighed ${describePlan(plans, plan)}: ${count} of ${layers.length} layers in integers`);
   }
 }
 
 /** What would change, by the name of the cost, if just this variable were true as well. Helper variables follow suit. */
 function changesIfInteger(
-  problem: Problem,
+  problem: MinCutProblem,
   plan: PrecisionPlan,
   variable: Variable,
 ): Map<Cost['name'], { time: number; error: number }> {
   const [before, after] = [false, true].map((moved) =>
-    heldPlan(problem, (own) => plan.assignment[own] || (moved && own === variable)),
+    solveWithFixedPrecisions(problem, (own) => plan.assignment[own] || (moved && own === variable)),
   );
   const changes = new Map<Cost['name'], { time: number; error: number }>();
   for (const term of problem.terms) {
-    const sign = Number(applies(term, after.assignment)) - Number(applies(term, before.assignment));
+    const sign = Number(isTermActive(term, after.assignment)) - Number(isTermActive(term, before.assignment));
     const { time = 0, error = 0 } = changes.get(term.name) ?? {};
     if (sign) changes.set(term.name, { time: time + sign * term.time, error: error + sign * term.error });
   }
@@ -78,11 +84,11 @@ export function logFloatLayers({ graph, problem }: TradeOffs, plan: PrecisionPla
     .nodes()
     .filter(
       (node) =>
-        WEIGHTED_OPS.has(node.type) && problem.variableOf.has(node) && !plan.assignment[problem.inIntegers(node)],
+        WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node) && !plan.assignment[problem.variableFor(node)],
     );
   const micros = (time: number): string => `${time > 0 ? '+' : ''}${(time / 1000).toFixed(1)} µs`;
   for (const node of job.isLogging ? floats.slice(0, MOST_EXPLAINED) : []) {
-    const changes = [...changesIfInteger(problem, plan, problem.inIntegers(node))];
+    const changes = [...changesIfInteger(problem, plan, problem.variableFor(node))];
     const times = changes.filter(([, { time }]) => time).map(([name, { time }]) => `${name} ${micros(time)}`);
     const time = micros(sum(changes.map(([, change]) => change.time)));
     const error = Math.max(0, plan.error + sum(changes.map(([, change]) => change.error)));

@@ -8,7 +8,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers, VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { ErrorModel, findPrecedingLayerLabel } from '../../allocation/estimates/error-model.js';
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
-import { Problem } from '../../allocation/min-cut/problem.js';
+import { MinCutProblem } from '../../allocation/min-cut/problem.js';
 import type { SensitivityMap } from '../../allocation/sensitivity/tensor-sensitivity.js';
 import {
   findNodesToQuantize,
@@ -39,41 +39,41 @@ function readsFineConstant(node: Node): boolean {
 }
 
 /** The same minimum cut as on a CPU. Here a node's variable is true for eight bits, and false for sixteen. */
-export function buildBitWidthProblem(graph: Graph, surveyed: SensitivityMap, target: Target): Problem {
-  const problem = new Problem();
+export function buildBitWidthProblem(graph: Graph, surveyed: SensitivityMap, target: Target): MinCutProblem {
+  const problem = new MinCutProblem();
   const nodes = findNodesToQuantize(graph);
   for (const node of nodes) {
     const before = isReluFusedOnNpu(node)
-      ? problem.variableOf.get(required(node.input.producer, 'producer'))
+      ? problem.nodeVariables.get(required(node.input.producer, 'producer'))
       : undefined;
     const narrow = before ?? problem.newVariable();
-    problem.variableOf.set(node, narrow);
+    problem.nodeVariables.set(node, narrow);
     if (before !== undefined) continue;
     const weights = asLayer(node)?.weight.size ?? 0;
-    problem.payIf(narrow, { name: 'integer kernel', time: weights + workOf(node) });
-    problem.payUnless(narrow, { name: 'integer kernel', time: weights + 2 * workOf(node) });
-    if (readsFineConstant(node)) problem.imply(narrow, NEVER);
+    problem.addCostIf(narrow, { name: 'integer kernel', time: weights + workOf(node) });
+    problem.addCostUnless(narrow, { name: 'integer kernel', time: weights + 2 * workOf(node) });
+    if (readsFineConstant(node)) problem.addImplication(narrow, NEVER);
   }
   const errors = new ErrorModel(graph, surveyed);
   for (const value of listActivations(nodes)) {
     if (isReluFusedOnNpu(value.soleConsumer)) continue;
-    const readers = dataConsumers(value).flatMap((reader) => problem.variableOf.get(reader) ?? []);
-    const made = value.producer && problem.variableOf.get(value.producer);
+    const readers = dataConsumers(value).flatMap((reader) => problem.nodeVariables.get(reader) ?? []);
+    const made = value.producer && problem.nodeVariables.get(value.producer);
     const { rounding, channelImbalance: unevenness } = errors.predictTensorError(value);
     // The channels have had their gains by now.
     const error = rounding + unevenness;
-    const cost = { name: 'rounded tensor', error, layer: findPrecedingLayerLabel(value) } as const;
+    const cost = { name: 'activation rounding', error, layer: findPrecedingLayerLabel(value) } as const;
     // What only moves codes rounds nothing again.
     const isCarried =
       made !== undefined &&
       target.dataMovementOps.includes(value.producer?.op ?? '') &&
       !value.producer?.input.constant;
-    if (isCarried) problem.payAtBorder(problem.anyOf(readers), made, cost);
-    else problem.payIf(problem.anyOf(made === undefined ? readers : [made, ...readers]), cost);
+    if (isCarried) problem.addBoundaryCost(problem.anyOf(readers), made, cost);
+    else problem.addCostIf(problem.anyOf(made === undefined ? readers : [made, ...readers]), cost);
     if (made === undefined) continue;
     const conversion = { name: 'quantize', time: 3 * sampleElementCount(value) } as const;
-    problem.payAtBorder(made, problem.allOf(readers), conversion);
-    problem.payAtBorder(problem.anyOf(readers), made, conversion);
+    problem.addBoundaryCost(made, problem.allOf(readers), conversion);
+    problem.addBoundaryCost(problem.anyOf(readers), made, conversion);
   }
   return problem;
 }

@@ -10,7 +10,7 @@ import { runPass } from '../../../passes/pass.js';
 import { noteShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
-import { frontierOf, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
+import { computeParetoFront, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
 import { preferredPlan } from '../../allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../../allocation/selection/validate-plan.js';
 import { fixShapesToFeed } from '../../allocation/sensitivity/fixed-shapes.js';
@@ -62,10 +62,10 @@ async function choose(
   const isNarrow = settings.precision === 'int8';
   const surveyed = isNarrow ? new Map() : await analyzeSensitivity(graph, new Set(observed.keys()), inputs);
   const problem = buildBitWidthProblem(graph, surveyed, target);
-  const plans = await frontierOf(problem, job);
+  const plans = await computeParetoFront(problem, job);
   const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
     const widths = new Map(
-      [...problem.variableOf].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
+      [...problem.nodeVariables].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
     );
     const written = emitNpuQdq(refined, observed, widths, target);
     await runPass(written, cleanUpGraph, settings, job);

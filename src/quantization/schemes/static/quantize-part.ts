@@ -6,7 +6,7 @@ import type { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { applyRewrites } from '../../../passes/apply.js';
 import { runPass } from '../../../passes/pass.js';
-import { type PrecisionPlan, uniformPlan } from '../../allocation/min-cut/pareto-front.js';
+import { createUniformPlan, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
 import { type LayerShare, layerShares, logFloatLayers } from '../../allocation/selection/explain.js';
 import { type TradeOffs, tradeOffsOf } from '../../allocation/trade-offs.js';
 import { calibrate } from '../../observers/calibrate.js';
@@ -91,6 +91,6 @@ export async function estimateLayerShares(
   const tradeOffs = chosen?.tradeOffs.surveyed.size
     ? chosen.tradeOffs
     : await tradeOffsOf(simplified.graph, fitted, { ...quantization, settings: { ...settings, effort: 'default' } });
-  const plan = chosen?.plan ?? uniformPlan(tradeOffs.problem, settings.precision !== 'weights');
+  const plan = chosen?.plan ?? createUniformPlan(tradeOffs.problem, settings.precision !== 'weights');
   return { shares: layerShares(tradeOffs, plan), chosenByShares: tradeOffs === chosen?.tradeOffs };
 }
