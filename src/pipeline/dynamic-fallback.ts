@@ -1,6 +1,6 @@
 import { formatDb } from '../common/format.js';
 import { decibels } from '../common/math.js';
-import { lossOf, worthInDecibels } from '../quantization/allocation/selection/select-plan.js';
+import { computePlanLoss, computeSqnrPenalty } from '../quantization/allocation/selection/select-plan.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import type { CandidateSet, Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
@@ -28,7 +28,7 @@ async function betterThan(
     ({ time, error }) => `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
   );
   run.job.log(`Pairs promise ${promised}, and ${format.name} gives ${found}`);
-  const loss = (figures: typeof theirs): number => lossOf(figures) + worthInDecibels(figures.error);
+  const loss = (figures: typeof theirs): number => computePlanLoss(figures) + computeSqnrPenalty(figures.error);
   return loss(theirs) < loss({ ...ours, error: UNDERSTATED * ours.error }) ? { format, offer: rival } : undefined;
 }
 

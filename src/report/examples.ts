@@ -11,7 +11,7 @@ import { findWorstSamples } from '../evaluation/fidelity/worst-samples.js';
 import { createNoiseSuppressor } from '../evaluation/output-schema/suppress-noise.js';
 import { createHeadEvaluator } from '../evaluation/tasks/tasks.js';
 import type { Graph } from '../ir/graph/graph.js';
-import type { LayerShare } from '../quantization/allocation/selection/explain.js';
+import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
 import { type Drawn, drawAnswer, drawInput } from './draw-predictions.js';
 
 export interface ReportSources {
@@ -22,7 +22,7 @@ export interface ReportSources {
   metrics: MetricAccumulator;
   classes?: readonly string[];
   /** Known only for a model that we are quantizing. */
-  shares?: LayerShare[];
+  shares?: LayerEstimate[];
   /** Whether the choice of precision went by those. */
   chosenByShares?: boolean;
 }

@@ -1,7 +1,7 @@
 import { formatDb, formatPercent } from '../common/format.js';
 import { sum } from '../common/math.js';
 import type { LayerError } from '../evaluation/fidelity/layer-errors.js';
-import type { LayerShare } from '../quantization/allocation/selection/explain.js';
+import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
 import { type Html, html } from './html.js';
 
 export interface Bar {
@@ -47,10 +47,10 @@ export function placementDrawing({ conv, activation }: { conv: string; activatio
 const STRIP = { row: 64, gap: 28 };
 
 /** Each layer's own error and time, in the order of the network, with the float regions shaded. */
-export function layerStrip(shares: readonly LayerShare[]): Html {
+export function layerStrip(shares: readonly LayerEstimate[]): Html {
   const at = (index: number): string => `${((100 * index) / shares.length).toFixed(3)}%`;
   const height = 2 * (STRIP.row + STRIP.gap);
-  const rowOf = (title: string, row: number, valueIn: (share: LayerShare) => number): Html => {
+  const rowOf = (title: string, row: number, valueIn: (share: LayerEstimate) => number): Html => {
     const total = sum(shares.map(valueIn)) || 1;
     const most = shares.reduce((peak, share) => Math.max(peak, valueIn(share)), 0) || 1;
     const base = (row + 1) * (STRIP.row + STRIP.gap);

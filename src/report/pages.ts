@@ -15,7 +15,7 @@ import { sum } from '../common/math.js';
 import { VERSION } from '../common/version.js';
 import { findBrokenOutput } from '../evaluation/fidelity/error-summary.js';
 import { MIN_NEUTRAL_SPEEDUP } from '../evaluation/speed/latency.js';
-import type { LayerShare } from '../quantization/allocation/selection/explain.js';
+import type { LayerEstimate } from '../quantization/allocation/selection/explain.js';
 import { describeAgreementLines, describeHeadlineWithSamples } from './agreement.js';
 import type { ReportDetails } from './examples.js';
 import { bars, errorPlot, layerStrip, placementDrawing } from './figures.js';
@@ -62,7 +62,7 @@ function speedAndSize(fp32Ms: number, models: [label: string, speedup: number, b
   );
 }
 
-function alongTheNetwork(shares: readonly LayerShare[], chosenByShares = false): Content {
+function alongTheNetwork(shares: readonly LayerEstimate[], chosenByShares = false): Content {
   const weight = chosenByShares
     ? 'The choice of precision went by these.'
     : 'They were made for this page, and had no part in the choice of precision.';

@@ -11,7 +11,7 @@ import {
   type ModelMatrix,
   type WeightMatrix,
 } from '../../passes/patterns/weight-matrices.js';
-import { byWorth, type Upgrade, upgradesWithin } from '../allocation/selection/promotions.js';
+import { type Promotion, selectPromotions, sortByErrorPerByte } from '../allocation/selection/promotions.js';
 import {
   analyzeMatrixSensitivity,
   predictErrorPerOutputChannel,
@@ -50,7 +50,7 @@ const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
 /** Without a survey, a table counts for this many times as much as a layer.  */
 const TABLE_ERROR = 4;
 
-type SpanUpgrade = Upgrade & OutputSlice & ModelMatrix;
+type SpanUpgrade = Promotion & OutputSlice & ModelMatrix;
 
 /** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
 const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
@@ -64,12 +64,12 @@ function spansOf({ tensor, outputs }: WeightMatrix, allWeights: number): OutputS
   }));
 }
 
-const bytesIn = (all: readonly Upgrade[]): number => sum(all.map(({ bytes }) => bytes));
-const errorIn = (all: readonly Upgrade[]): number => sum(all.map(({ error }) => error));
+const bytesIn = (all: readonly Promotion[]): number => sum(all.map(({ bytes }) => bytes));
+const errorIn = (all: readonly Promotion[]): number => sum(all.map(({ error }) => error));
 
 function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
   const least = (WIDENED.ofMeanError * errorIn(all)) / bytesIn(all);
-  const order = byWorth(all).filter(({ bytes, error }) => error / bytes > least);
+  const order = sortByErrorPerByte(all).filter(({ bytes, error }) => error / bytes > least);
   return order.filter((_, at) => bytesIn(order.slice(0, at)) < WIDENED.share * bytesIn(all));
 }
 
@@ -105,7 +105,7 @@ function wideningsOf(
 
 function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
   const total = errorIn(all);
-  for (const { matrix, from, to, bytes, error } of byWorth(all))
+  for (const { matrix, from, to, bytes, error } of sortByErrorPerByte(all))
     job.log(
       `In four bits, ${matrix.name}[${from}:${to}] saves ${bytes} bytes and has ${((100 * error) / total).toFixed(2)} % of the error`,
     );
@@ -176,11 +176,11 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
     return {
       ...toQuantizedMatmulParts(ready, built, run),
       promotedBytes: bytesIn(widened),
-      rebuildWithin: (bytes) => build(upgradesWithin(all, bytes)),
+      rebuildWithin: (bytes) => build(selectPromotions(all, bytes)),
     };
   };
   const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isEmbedding: isTable }) => isTable);
-  const others = byWorth(all.filter((widening) => !ruined.includes(widening)));
+  const others = sortByErrorPerByte(all.filter((widening) => !ruined.includes(widening)));
   return {
     parts,
     samples,

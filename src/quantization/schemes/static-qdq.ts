@@ -9,11 +9,11 @@ import { allAtOnce } from '../../passes/apply.js';
 import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
 import { buildMinCutProblem } from '../allocation/min-cut/build-problem.js';
 import { createUniformPlan, type PrecisionPlan } from '../allocation/min-cut/pareto-front.js';
-import { floatWeightsIn, withFloatWeightsWithin, withPlan } from '../allocation/selection/apply-plan.js';
-import { logFrontier } from '../allocation/selection/explain.js';
-import { allInFloat, plansFrom, preferredPlan } from '../allocation/selection/select-plan.js';
+import { analyzeMixedPrecision } from '../allocation/mixed-precision-analysis.js';
+import { applyPrecisionPlan, findOptionalFloatWeights, limitFloatWeights } from '../allocation/selection/apply-plan.js';
+import { logParetoFront } from '../allocation/selection/explain.js';
+import { getAllFloatPlan, listPlansStartingAt, selectPlan } from '../allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../allocation/selection/validate-plan.js';
-import { tradeOffsOf } from '../allocation/trade-offs.js';
 import { warnOfWeakCalibrationSet } from '../prepare/calibration-checks.js';
 import { buildQuantizedGraph } from '../transforms/calibrated-graph.js';
 import { RUNTIME_EQUIVALENT_REWRITES } from './rewrite-order.js';
@@ -43,9 +43,9 @@ async function buildMarked(
   const { problem, plans, costModel } = chosen.tradeOffs;
   return {
     ...toQuantizedParts({ ...(await calibratePart(marked, start)), allocation: chosen }),
-    relativeTime: chosen.plan.time / ((await sourceTime(start, costModel)) ?? allInFloat(plans).time),
-    promotedBytes: sum(floatWeightsIn(marked, problem).map(({ bytes }) => bytes)),
-    rebuildWithin: (bytes) => buildMarked(withFloatWeightsWithin(marked, problem, bytes), chosen, start),
+    relativeTime: chosen.plan.time / ((await sourceTime(start, costModel)) ?? getAllFloatPlan(plans).time),
+    promotedBytes: sum(findOptionalFloatWeights(marked, problem).map(({ bytes }) => bytes)),
+    rebuildWithin: (bytes) => buildMarked(limitFloatWeights(marked, problem, bytes), chosen, start),
   };
 }
 
@@ -56,18 +56,18 @@ async function choose(
   await warnOfWeakCalibrationSet(fitted, job);
   const allInIntegers = settings.precision === 'int8';
   const tradeOffsOnce = once(async () => {
-    const tradeOffs = await tradeOffsOf(simplified.graph, fitted, start);
-    logFrontier(tradeOffs, job);
+    const tradeOffs = await analyzeMixedPrecision(simplified.graph, fitted, start);
+    logParetoFront(tradeOffs, job);
     return tradeOffs;
   });
   return {
     async predictDefault() {
       const tradeOffs = await tradeOffsOnce();
-      const { plans, studied } = tradeOffs;
-      const { time, error } = preferredPlan(tradeOffs).plan;
+      const { plans, validationSet: studied } = tradeOffs;
+      const { time, error } = selectPlan(tradeOffs).plan;
       const errorOf = async (graphs: Graph[]): Promise<number> =>
         summarizeErrors(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
-      return { time: time / allInFloat(plans).time, error, measureError: errorOf };
+      return { time: time / getAllFloatPlan(plans).time, error, measureError: errorOf };
     },
     async buildDefault() {
       if (allInIntegers) return toQuantizedParts(await calibratePart(simplified.graph, start));
@@ -75,23 +75,23 @@ async function choose(
       const judge = async ({ calibratedPart: quantization }: QuantizedParts): Promise<MetricAccumulator> => {
         const { refined, placement } = required(quantization, 'pairs');
         const trial = await buildQuantizedGraph(refined, placement, settings);
-        return baseline.judge([trial], tradeOffs.studied, 'Checking the choice');
+        return baseline.judge([trial], tradeOffs.validationSet, 'Checking the choice');
       };
       const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>
-        buildMarked(withPlan(tradeOffs, plan), { tradeOffs, plan }, start);
+        buildMarked(applyPrecisionPlan(tradeOffs, plan), { tradeOffs, plan }, start);
       return buildAndValidatePlan({ ...tradeOffs, build, evaluate: judge, job });
     },
     async listCandidates() {
       const tradeOffs = await tradeOffsOnce();
-      const usual = allInIntegers ? createUniformPlan(tradeOffs.problem, true) : preferredPlan(tradeOffs).plan;
+      const usual = allInIntegers ? createUniformPlan(tradeOffs.problem, true) : selectPlan(tradeOffs).plan;
       const budgeted = {
-        usual,
-        error: 10 ** (-(settings.accuracyTarget?.minSqnr ?? 0) / 10),
+        defaultPlan: usual,
+        allowedError: 10 ** (-(settings.accuracyTarget?.minSqnr ?? 0) / 10),
         isFallback: settings.isFallback,
       };
-      return plansFrom(tradeOffs.plans, usual).map((plan) => ({
+      return listPlansStartingAt(tradeOffs.plans, usual).map((plan) => ({
         error: plan.error,
-        build: () => buildMarked(withPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),
+        build: () => buildMarked(applyPrecisionPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),
       }));
     },
   };

@@ -1,6 +1,6 @@
 import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
-import { withInt8WeightsOnly } from '../allocation/selection/apply-plan.js';
+import { markWeightOnly } from '../allocation/selection/apply-plan.js';
 import { isExemptFromInt4 } from './matmul/prepare-matmuls.js';
 import { createSingleCandidate, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates.js';
@@ -29,7 +29,7 @@ export const WEIGHT_ONLY: Scheme = {
   ignoredOptions: () => [...STATIC_QDQ_OPTIONS],
   createCandidateSets: (parts, samples, run) =>
     createCandidateSetPerPart(parts, samples, run, async (start) => {
-      const marked = withInt8WeightsOnly(start.simplified.graph, whyInFloat(run.settings));
+      const marked = markWeightOnly(start.simplified.graph, whyInFloat(run.settings));
       return {
         limitDescription: 'even as weight-only int8',
         ...createSingleCandidate(async () => toQuantizedParts(await calibratePart(marked, start))),

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
-import { preferredPlan } from '../../../src/quantization/allocation/selection/select-plan.js';
+import { selectPlan } from '../../../src/quantization/allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../../../src/quantization/allocation/selection/validate-plan.js';
 import { random } from '../../support/build.js';
 import { tallyFor } from '../../support/run.js';
@@ -53,7 +53,7 @@ test('an error that no plan in integers is rid of ends in float', async () =>
 
 test("a model whose promised gain is within the table's error stays in float", () => {
   const chosen = (time, untunedTime = undefined) =>
-    preferredPlan({
+    selectPlan({
       untunedTime,
       plans: [
         { time, error: 1e-4 },
@@ -70,6 +70,6 @@ test("a device's table never picks a slower plan than the usual one would", () =
     { time: 54, error: 1e-4 },
     { time: 100, error: 0 },
   ];
-  const chosen = (untunedTime) => preferredPlan({ plans, untunedTime }).plan.time;
+  const chosen = (untunedTime) => selectPlan({ plans, untunedTime }).plan.time;
   expect([undefined, 60, 52, 40].map(chosen)).toEqual([54, 54, 50, 50]);
 });

@@ -14,19 +14,19 @@ import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers
 import type { Variable } from '../min-cut/min-cut.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import type { MinCutProblem } from '../min-cut/problem.js';
-import type { TradeOffs } from '../trade-offs.js';
-import { type Upgrade, upgradesWithin } from './promotions.js';
-import { gainsFromIntegers, type ParetoFront } from './select-plan.js';
+import type { MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
+import { type Promotion, selectPromotions } from './promotions.js';
+import { type ParetoFront, predictsReliableSpeedup } from './select-plan.js';
 
 /** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
 const STORAGE_ERROR = { share: 0.028, least: 5.7e-5 };
 
 /** What a budget adds to a plan. */
-export interface Budgeted {
+export interface AccuracyTargetContext {
   /** The plan that the search started from. */
-  usual: PrecisionPlan;
+  defaultPlan: PrecisionPlan;
   /** The relative error that it allows. */
-  error: number;
+  allowedError: number;
   /** The accuracy target is Kenosis's own, not the user's. */
   isFallback?: boolean;
 }
@@ -36,11 +36,11 @@ function storedAsInt8(
   { weightOnlyErrors: storageErrors }: MinCutProblem,
   floats: readonly Node[],
   plan: PrecisionPlan,
-  budgeted?: Budgeted,
+  budgeted?: AccuracyTargetContext,
 ): Set<Node> {
   const errorOf = (node: Node): number => storageErrors.get(node) ?? 0;
   const perWeight = (node: Node): number => errorOf(node) / (node.inputs[1]?.constant?.size || 1);
-  const floor = Math.min(STORAGE_ERROR.least, STORAGE_ERROR.share * (budgeted?.error ?? Infinity));
+  const floor = Math.min(STORAGE_ERROR.least, STORAGE_ERROR.share * (budgeted?.allowedError ?? Infinity));
   const allowed = Math.max(STORAGE_ERROR.share * plan.error, floor);
   const stored = new Set<Node>();
   let spent = 0;
@@ -57,9 +57,9 @@ function storedAsInt8(
  * 2. For the answers, if the fastest plan, which ignores error, has it in integers.
  * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
  */
-function reasonFor(variable: Variable, frontier: ParetoFront, budgeted?: Budgeted): FloatReason {
-  if (budgeted?.usual.assignment[variable]) return budgeted.isFallback ? 'accuracy' : 'accuracyTarget';
-  return gainsFromIntegers(frontier) && frontier.plans[0].assignment[variable] ? 'accuracy' : 'speed';
+function reasonFor(variable: Variable, frontier: ParetoFront, budgeted?: AccuracyTargetContext): FloatReason {
+  if (budgeted?.defaultPlan.assignment[variable]) return budgeted.isFallback ? 'accuracy' : 'accuracyTarget';
+  return predictsReliableSpeedup(frontier) && frontier.plans[0].assignment[variable] ? 'accuracy' : 'speed';
 }
 
 function markScalings(graph: Graph, { rescaledTensors: scaled }: PrecisionPlan): void {
@@ -70,8 +70,12 @@ function markScalings(graph: Graph, { rescaledTensors: scaled }: PrecisionPlan):
 }
 
 /** A copy of the graph in which each node has the precision that the plan gives it. */
-export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: Budgeted): Graph {
-  const { problem, surveyed } = tradeOffs;
+export function applyPrecisionPlan(
+  tradeOffs: MixedPrecisionAnalysis,
+  plan: PrecisionPlan,
+  budgeted?: AccuracyTargetContext,
+): Graph {
+  const { problem, sensitivities: surveyed } = tradeOffs;
   const graph = tradeOffs.graph.clone();
   const floats = [...problem.nodeVariables.keys()].filter((node) => !plan.assignment[problem.variableFor(node)]);
   const stored = storedAsInt8(problem, floats, plan, budgeted);
@@ -89,10 +93,10 @@ export function withPlan(tradeOffs: TradeOffs, plan: PrecisionPlan, budgeted?: B
 }
 
 /** The float layers whose weights could go to int8. Each weight would then take one byte, and not two in float16. */
-export function floatWeightsIn(
+export function findOptionalFloatWeights(
   marked: Graph,
   { weightOnlyErrors: storageErrors }: MinCutProblem,
-): (Upgrade & { node: Node })[] {
+): (Promotion & { node: Node })[] {
   return [...storageErrors].flatMap(([{ id }, error]) => {
     const node = marked.node(id);
     const isFree = needsFloatWeights(node) && getFloatReason(node) !== 'exact';
@@ -101,17 +105,17 @@ export function floatWeightsIn(
 }
 
 /** A copy in which only the most useful of those keep their float weights, within this many bytes. */
-export function withFloatWeightsWithin(marked: Graph, problem: MinCutProblem, bytes: number): Graph {
+export function limitFloatWeights(marked: Graph, problem: MinCutProblem, bytes: number): Graph {
   const graph = marked.clone();
-  const all = floatWeightsIn(graph, problem);
-  const staying = upgradesWithin(all, bytes);
+  const all = findOptionalFloatWeights(graph, problem);
+  const staying = selectPromotions(all, bytes);
   for (const { node } of all.filter((own) => !staying.includes(own)))
     setPrecision(node, { kind: 'float', reason: getFloatReason(node) ?? 'size', int8Weights: true });
   return graph;
 }
 
 /** A copy in which nothing runs in integers, and every weight that can bear it is stored in them. */
-export function withInt8WeightsOnly(source: Graph, reason: FloatReason = 'requested'): Graph {
+export function markWeightOnly(source: Graph, reason: FloatReason = 'requested'): Graph {
   const graph = source.clone();
   const exact = findPrecisionCriticalLayers(graph);
   for (const node of graph.nodes())

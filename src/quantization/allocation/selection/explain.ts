@@ -10,10 +10,10 @@ import {
   solveWithFixedPrecisions,
 } from '../min-cut/pareto-front.js';
 import type { Cost, MinCutProblem } from '../min-cut/problem.js';
-import type { TradeOffs } from '../trade-offs.js';
-import { allInFloat, lossOf } from './select-plan.js';
+import type { MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
+import { computePlanLoss, getAllFloatPlan } from './select-plan.js';
 
-export interface LayerShare {
+export interface LayerEstimate {
   name: string;
   integer: boolean;
   /** Its predicted part of the outputs' relative error, were it in integers. */
@@ -23,7 +23,10 @@ export interface LayerShare {
 }
 
 /** For each layer in order. The error of a tensor counts toward the layer before it. */
-export function layerShares({ graph, problem, costModel }: TradeOffs, plan: PrecisionPlan): LayerShare[] {
+export function estimateLayers(
+  { graph, problem, costModel }: MixedPrecisionAnalysis,
+  plan: PrecisionPlan,
+): LayerEstimate[] {
   const allInIntegers = createUniformPlan(problem, true).assignment;
   const errors = new Map<string | undefined, number>();
   for (const term of problem.terms) {
@@ -44,11 +47,14 @@ const inDecibels = (error: number): string => (error ? `${decibels(1, error).toF
 /** A plan by its place on the frontier and its predictions. */
 export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPlan): string {
   const name = plans.includes(plan) ? `plan ${plans.indexOf(plan) + 1}` : 'all in integers';
-  const speedup = (allInFloat(plans).time / plan.time).toFixed(2);
-  return `${name} (${speedup}× FP32's speed, ${inDecibels(plan.error)}, loss ${(lossOf(plan) - lossOf(allInFloat(plans))).toFixed(3)} against FP32's)`;
+  const speedup = (getAllFloatPlan(plans).time / plan.time).toFixed(2);
+  return `${name} (${speedup}× FP32's speed, ${inDecibels(plan.error)}, loss ${(computePlanLoss(plan) - computePlanLoss(getAllFloatPlan(plans))).toFixed(3)} against FP32's)`;
 }
 
-export function logFrontier({ graph, problem, plans, surveyed }: TradeOffs, job: Job): void {
+export function logParetoFront(
+  { graph, problem, plans, sensitivities: surveyed }: MixedPrecisionAnalysis,
+  job: Job,
+): void {
   if (!surveyed.size) job.log('There was no survey, so the plans are weighed by their time alone');
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node));
   for (const plan of plans) {
@@ -79,7 +85,7 @@ function changesIfInteger(
 const MOST_EXPLAINED = 100;
 
 /** For each layer that a plan leaves in float, what it would cost to run just that one in integers too. */
-export function logFloatLayers({ graph, problem }: TradeOffs, plan: PrecisionPlan, job: Job): void {
+export function logFloatLayers({ graph, problem }: MixedPrecisionAnalysis, plan: PrecisionPlan, job: Job): void {
   const floats = graph
     .nodes()
     .filter(

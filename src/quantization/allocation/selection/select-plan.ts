@@ -19,20 +19,23 @@ const WORTH = { ofRoot: 1.5, ofError: 2 };
 const worthInAnswers = (error: number): number => WORTH.ofRoot * Math.sqrt(error) + WORTH.ofError * error;
 
 /** Where few answers are left to change, a decibel is still worth 1 % of the time, up to 45 dB. */
-export const worthInDecibels = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
+export const computeSqnrPenalty = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
 /** Predictions of very small errors are the least sure, so they may cost no more time than this. */
 const MOST_FOR_DECIBELS = 1.05;
 
 /** What the choice makes least. */
-export function lossOf({ time, error }: Pick<PrecisionPlan, 'time' | 'error'>, worthOf = worthInAnswers): number {
+export function computePlanLoss(
+  { time, error }: Pick<PrecisionPlan, 'time' | 'error'>,
+  worthOf = worthInAnswers,
+): number {
   return Math.log(time) + worthOf(error);
 }
 
 function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => number): PrecisionPlan {
-  return plans.reduce((best, plan) => (lossOf(plan, worthOf) < lossOf(best, worthOf) ? plan : best));
+  return plans.reduce((best, plan) => (computePlanLoss(plan, worthOf) < computePlanLoss(best, worthOf) ? plan : best));
 }
 
-export const allInFloat = (plans: readonly PrecisionPlan[]): PrecisionPlan => plans[plans.length - 1];
+export const getAllFloatPlan = (plans: readonly PrecisionPlan[]): PrecisionPlan => plans[plans.length - 1];
 
 export interface ParetoFront {
   /** From the fastest plan to all in float. */
@@ -41,15 +44,15 @@ export interface ParetoFront {
   untunedTime?: number;
 }
 
-export function gainsFromIntegers({ plans, untunedTime }: ParetoFront): boolean {
-  return plans[0].time * LEAST_PROMISE[untunedTime ? 'tuned' : 'usual'] <= allInFloat(plans).time;
+export function predictsReliableSpeedup({ plans, untunedTime }: ParetoFront): boolean {
+  return plans[0].time * LEAST_PROMISE[untunedTime ? 'tuned' : 'usual'] <= getAllFloatPlan(plans).time;
 }
 
 function gainingSpeed(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
-  return plans.filter(({ time }) => time * LEAST_SPEEDUP <= allInFloat(plans).time);
+  return plans.filter(({ time }) => time * LEAST_SPEEDUP <= getAllFloatPlan(plans).time);
 }
 
-export interface Preference {
+export interface PlanSelection {
   plan: PrecisionPlan;
   /** In plain words, for the log. */
   reason: string;
@@ -62,19 +65,20 @@ export interface Preference {
  * 2. Otherwise the plan with the least loss wins. A device's table is for speed, so it never picks a slower one than the usual.
  * 3. A more faithful neighbour takes its place, if that costs next to no time.
  */
-export function preferredPlan(frontier: ParetoFront, understated = 1): Preference {
+export function selectPlan(frontier: ParetoFront, understated = 1): PlanSelection {
   const { plans, untunedTime = Infinity } = frontier;
   // 1. No gain
-  if (!gainsFromIntegers(frontier)) return { plan: allInFloat(plans), reason: 'no plan promises a sure gain' };
+  if (!predictsReliableSpeedup(frontier))
+    return { plan: getAllFloatPlan(plans), reason: 'no plan promises a sure gain' };
 
   // 2. The least loss
   const mostTime = Math.max(plans[0].time, understated > 1 ? Infinity : untunedTime);
-  const worthwhile = [allInFloat(plans), ...gainingSpeed(plans)].filter(({ time }) => time <= mostTime);
+  const worthwhile = [getAllFloatPlan(plans), ...gainingSpeed(plans)].filter(({ time }) => time <= mostTime);
   const best = bestOf(worthwhile, (error) => worthInAnswers(understated * error));
 
   // 3. Cheap decibels
   const finer = worthwhile.filter(({ time, error }) => error <= best.error && time <= MOST_FOR_DECIBELS * best.time);
-  const plan = bestOf(finer, worthInDecibels);
+  const plan = bestOf(finer, computeSqnrPenalty);
   const reason =
     plan === best
       ? 'it has the least loss'
@@ -83,6 +87,6 @@ export function preferredPlan(frontier: ParetoFront, understated = 1): Preferenc
 }
 
 /** A plan, and then the more faithful ones that still gain speed. */
-export function plansFrom(plans: readonly PrecisionPlan[], first: PrecisionPlan): PrecisionPlan[] {
+export function listPlansStartingAt(plans: readonly PrecisionPlan[], first: PrecisionPlan): PrecisionPlan[] {
   return [first, ...gainingSpeed(plans).filter(({ error }) => error < first.error)];
 }

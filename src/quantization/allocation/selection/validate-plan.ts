@@ -3,7 +3,7 @@ import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
-import { lossOf, type ParetoFront, preferredPlan } from './select-plan.js';
+import { computePlanLoss, type ParetoFront, selectPlan } from './select-plan.js';
 
 /** Each try lowers, calibrates and rounds anew. */
 const MOST_TRIES = 3;
@@ -31,20 +31,20 @@ export interface PlanValidation<Built> extends ParetoFront {
  */
 export async function buildAndValidatePlan<Built>(candidates: PlanValidation<Built>): Promise<Built> {
   const { plans, build, evaluate: judge, job } = candidates;
-  let { plan, reason } = preferredPlan(candidates);
+  let { plan, reason } = selectPlan(candidates);
   let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
   for (let tries = 1; ; tries++) {
     job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
     const built = await build(plan);
     const error = plan.error && Math.max(plan.error, errorShown(await judge(built)));
-    const loss = lossOf({ time: plan.time, error });
+    const loss = computePlanLoss({ time: plan.time, error });
     if (!best || loss < best.loss) best = { plan, built, loss };
     if (!(error > plan.error) || tries === MOST_TRIES) break;
 
     const understated = error / plan.error;
     job.log(`The built model has ${understated.toFixed(1)} times the predicted error`);
-    const next = preferredPlan(candidates, understated).plan;
-    const promised = lossOf({ time: next.time, error: understated * next.error });
+    const next = selectPlan(candidates, understated).plan;
+    const promised = computePlanLoss({ time: next.time, error: understated * next.error });
     if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) break;
     plan = next;
     reason = 'it is the best on the error that was found';

@@ -11,7 +11,7 @@ import { noteShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { computeParetoFront, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
-import { preferredPlan } from '../../allocation/selection/select-plan.js';
+import { selectPlan } from '../../allocation/selection/select-plan.js';
 import { buildAndValidatePlan } from '../../allocation/selection/validate-plan.js';
 import { fixShapesToFeed } from '../../allocation/sensitivity/fixed-shapes.js';
 import { analyzeSensitivity } from '../../allocation/sensitivity/sensitivity-analysis.js';
@@ -89,7 +89,7 @@ async function choose(
   };
   const judge = async (built: QuantizedParts): Promise<MetricAccumulator> =>
     baseline.judge(await built.emitGraphs(false), fitted.take(CONFIRMING), 'Checking the choice');
-  const usual = isNarrow ? plans[0] : preferredPlan({ plans }).plan;
+  const usual = isNarrow ? plans[0] : selectPlan({ plans }).plan;
   return {
     limitDescription: 'with every activation in 16 bits',
     buildDefault: () => (isNarrow ? build(usual) : buildAndValidatePlan({ plans, build, evaluate: judge, job })),

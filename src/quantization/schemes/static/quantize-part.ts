@@ -7,8 +7,8 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { applyRewrites } from '../../../passes/apply.js';
 import { runPass } from '../../../passes/pass.js';
 import { createUniformPlan, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
-import { type LayerShare, layerShares, logFloatLayers } from '../../allocation/selection/explain.js';
-import { type TradeOffs, tradeOffsOf } from '../../allocation/trade-offs.js';
+import { analyzeMixedPrecision, type MixedPrecisionAnalysis } from '../../allocation/mixed-precision-analysis.js';
+import { estimateLayers, type LayerEstimate, logFloatLayers } from '../../allocation/selection/explain.js';
 import { calibrate } from '../../observers/calibrate.js';
 import type { SimplifiedPart } from '../../prepare/simplify-parts.js';
 import { createSubgraphWeightCompressionPass } from '../../qdq/emit/store-weights.js';
@@ -33,7 +33,7 @@ export interface CalibrationInputs {
 /** A calibrated part, from which any placement can be written. */
 export interface CalibratedPart extends CalibrationInputs {
   /** Absent where the user's precision left nothing to choose. */
-  allocation?: { tradeOffs: TradeOffs; plan: PrecisionPlan };
+  allocation?: { tradeOffs: MixedPrecisionAnalysis; plan: PrecisionPlan };
   placement: Placement;
   refined: CalibratedGraph;
 }
@@ -86,11 +86,14 @@ export async function emitPart(
 /** For a report: each layer's predicted error and time. The layers are surveyed now, if the run had no need to. */
 export async function estimateLayerShares(
   quantization: CalibratedPart,
-): Promise<{ shares: LayerShare[]; chosenByShares: boolean }> {
+): Promise<{ shares: LayerEstimate[]; chosenByShares: boolean }> {
   const { allocation: chosen, simplified, calibration: fitted, settings } = quantization;
-  const tradeOffs = chosen?.tradeOffs.surveyed.size
+  const tradeOffs = chosen?.tradeOffs.sensitivities.size
     ? chosen.tradeOffs
-    : await tradeOffsOf(simplified.graph, fitted, { ...quantization, settings: { ...settings, effort: 'default' } });
+    : await analyzeMixedPrecision(simplified.graph, fitted, {
+        ...quantization,
+        settings: { ...settings, effort: 'default' },
+      });
   const plan = chosen?.plan ?? createUniformPlan(tradeOffs.problem, settings.precision !== 'weights');
-  return { shares: layerShares(tradeOffs, plan), chosenByShares: tradeOffs === chosen?.tradeOffs };
+  return { shares: estimateLayers(tradeOffs, plan), chosenByShares: tradeOffs === chosen?.tradeOffs };
 }

@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { parseSizeLimit } from '../../../../src/common/api/check-options.js';
 import { inspect, quantize, validate } from '../../../../src/index.js';
 import { Tensor } from '../../../../src/ir/graph/tensor.js';
-import { upgradesWithin } from '../../../../src/quantization/allocation/selection/promotions.js';
+import { selectPromotions } from '../../../../src/quantization/allocation/selection/promotions.js';
 import { formatInspectSummary, formatQuantizeSummary } from '../../../../src/report/text.js';
 import { model, Net } from '../../../support/build.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../../support/generators.js';
@@ -140,8 +140,8 @@ describe('--max-size', () => {
       { bytes: 1, error: 2 },
       { bytes: 10, error: 15 },
     ];
-    expect(upgradesWithin([small, large], 10)).toEqual([large]);
-    expect(upgradesWithin([small, large], 9)).toEqual([small]);
+    expect(selectPromotions([small, large], 10)).toEqual([large]);
+    expect(selectPromotions([small, large], 9)).toEqual([small]);
   });
 
   test('gives results that fit, each more faithful than the one before', async () => {

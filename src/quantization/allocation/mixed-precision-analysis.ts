@@ -19,19 +19,19 @@ import { buildMinCutProblem } from './min-cut/build-problem.js';
 import { computeParetoFront, createPrecisionPlan, solveWithFixedPrecisions } from './min-cut/pareto-front.js';
 import type { CostTerm, MinCutProblem } from './min-cut/problem.js';
 import type { ParetoFront } from './selection/select-plan.js';
-import { preferredPlan } from './selection/select-plan.js';
+import { selectPlan } from './selection/select-plan.js';
 import { analyzeSensitivity } from './sensitivity/sensitivity-analysis.js';
 import type { SensitivityMap } from './sensitivity/tensor-sensitivity.js';
 
 /** The plans to choose among for one simplified graph. */
-export interface TradeOffs extends ParetoFront {
+export interface MixedPrecisionAnalysis extends ParetoFront {
   graph: Graph;
   problem: MinCutProblem;
   costModel: IntegerCostModel;
   /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
-  studied: Dataset;
+  validationSet: Dataset;
   /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
-  surveyed: SensitivityMap;
+  sensitivities: SensitivityMap;
 }
 
 /** Enough to show an error of several times the predicted one. A heavy model gets as few as fit in the time. */
@@ -58,11 +58,11 @@ function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
  * (`survey/`), turns that and the target's table into errors and times (`estimates/`), and finds the plans that trade
  * them best (`cut/`). `choice/` then picks one, and marks it on the graph.
  */
-export async function tradeOffsOf(
+export async function analyzeMixedPrecision(
   graph: Graph,
   data: Dataset,
   { baseline, settings, job }: { baseline: Baseline; settings: Settings; job: Job },
-): Promise<TradeOffs> {
+): Promise<MixedPrecisionAnalysis> {
   await job.step('Choosing precision');
   const { target } = settings;
   const candidates = candidatesIn(graph, settings);
@@ -90,12 +90,20 @@ export async function tradeOffsOf(
   const problem = posed(target.costs);
   const untunedTime = target.defaultCosts && (await timeOfChoice(posed(target.defaultCosts), problem, job));
   const plans = await computeParetoFront(problem, job);
-  return { graph, problem, costModel: { costs: target.costs, widths }, studied, surveyed, plans, untunedTime };
+  return {
+    graph,
+    problem,
+    costModel: { costs: target.costs, widths },
+    validationSet: studied,
+    sensitivities: surveyed,
+    plans,
+    untunedTime,
+  };
 }
 
 /** The time in one problem of the plan that another prefers. Both give their nodes the same variables. */
 async function timeOfChoice(choosing: MinCutProblem, timing: MinCutProblem, job: Job): Promise<number> {
-  const { assignment, rescaledTensors: scaled } = preferredPlan({
+  const { assignment, rescaledTensors: scaled } = selectPlan({
     plans: await computeParetoFront(choosing, job),
   }).plan;
   const held = solveWithFixedPrecisions(timing, (variable) => assignment[variable]);
