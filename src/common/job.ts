@@ -34,7 +34,7 @@ export class Job {
   #place: Pick<Progress, 'step' | 'steps'> = {};
 
   readonly #seconds = { prepare: 0, choose: 0, calibrate: 0, refine: 0, check: 0, write: 0 };
-  #current?: { reportProgress: JobStep; since: number };
+  #current?: { step: JobStep; since: number };
 
   constructor(private readonly options: JobOptions = {}) {}
 
@@ -55,7 +55,7 @@ export class Job {
 
   #leaveStep(): void {
     if (!this.#current) return;
-    const { reportProgress: step, since } = this.#current;
+    const { step, since } = this.#current;
     const seconds = (performance.now() - since) / 1000;
     this.#seconds[step] += seconds;
     this.#current = undefined;
@@ -74,9 +74,9 @@ export class Job {
   }
 
   enterStep(step: JobStep): void {
-    if (step === this.#current?.reportProgress) return;
+    if (step === this.#current?.step) return;
     this.#leaveStep();
-    this.#current = { reportProgress: step, since: performance.now() };
+    this.#current = { step, since: performance.now() };
     this.#place = { step: STEPS.indexOf(step) + 1, steps: STEPS.length };
   }
 
@@ -97,7 +97,7 @@ export class Job {
   }
 
   /** Also the place where long work lets the event loop turn, and stops if asked. */
-  async step(stage: string, done = 0, total = 1): Promise<void> {
+  async reportProgress(stage: string, done = 0, total = 1): Promise<void> {
     this.options.onProgress?.({ stage, done, total, ...this.#place });
     if (performance.now() - this.#lastTurn > 20) {
       await nextTurn();
@@ -109,7 +109,7 @@ export class Job {
   /** The items, with a step before each. */
   async *withProgress<Item>(stage: string, items: readonly Item[]): AsyncGenerator<Item> {
     for (const [done, item] of items.entries()) {
-      await this.step(stage, done, items.length);
+      await this.reportProgress(stage, done, items.length);
       yield item;
     }
   }

@@ -158,7 +158,7 @@ export class Dataset {
 
   /** Names the stage before its session loads, which can take a while. */
   announceStage(stage: string): Promise<void> {
-    return this.feeding.job.step(stage, 0, this.items.length);
+    return this.feeding.job.reportProgress(stage, 0, this.items.length);
   }
 
   async first(): Promise<Sample> {
@@ -186,7 +186,7 @@ export class Dataset {
     for (const [index, item] of this.items.entries()) {
       const from = index + ahead.length;
       ahead.push(...this.items.slice(from, index + READ_AHEAD).map((next) => this.#load(next)));
-      await job.step(stage, before + index, total);
+      await job.reportProgress(stage, before + index, total);
       const feed = await ahead.shift();
       if (feed instanceof KenosisError) throw feed;
       if (!feed) continue;

@@ -76,7 +76,7 @@ export async function replayAsStream(
     const items: DatasetItem[] = [];
     let states: Feed = {};
     for (const item of taken) {
-      await job.step('Following the stream', items.length, taken.length);
+      await job.reportProgress('Following the stream', items.length, taken.length);
       const own = states;
       items.push({ ...item, load: async () => ({ ...side, ...(await item.load()), ...own }) });
       // A damaged file is reported when the data is streamed.

@@ -45,7 +45,7 @@ export async function allAtOnce(
 ): Promise<Graph | undefined> {
   const graph = source.clone();
   for (const [index, rewrite] of rewrites.entries()) {
-    await context.job.step('Rewriting', index, rewrites.length);
+    await context.job.reportProgress('Rewriting', index, rewrites.length);
     if (await attempt(graph, rewrite, context)) return undefined;
   }
   return graph;

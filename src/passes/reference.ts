@@ -55,7 +55,7 @@ function differs(want: TensorData, got: TensorData, tolerance: number): boolean 
 export async function faultIn(graph: Graph, { trials, tolerance }: Reference, job: Job): Promise<string | undefined> {
   const check = async (session: Session): Promise<string | undefined> => {
     for (const { feed, outputs } of trials) {
-      await job.step('Checking the rewrites');
+      await job.reportProgress('Checking the rewrites');
       const got = await session.run({ ...outputs, ...feed });
       const name = Object.keys(got).find((key) => outputs[key] && differs(outputs[key], got[key], tolerance));
       if (name === undefined) continue;

@@ -52,7 +52,7 @@ export async function spoolItems(
 ): Promise<DatasetItem[]> {
   const items: DatasetItem[] = [];
   for await (const sample of abortable(source, job)) {
-    await job.step('Reading samples', items.length, limit);
+    await job.reportProgress('Reading samples', items.length, limit);
     const name = `sample ${items.length}`;
     const path = join(folder, String(items.length));
     const present = [...inputs, ...optional.filter((input) => sample?.[input.name])];

@@ -99,7 +99,7 @@ export async function openAudioItems(
     const own: DatasetItem[] = [];
     try {
       for await (const clip of splitIntoWindows(decodeWaveform(file.path, rate), window)) {
-        await job.step('Reading recordings', done, files.length);
+        await job.reportProgress('Reading recordings', done, files.length);
         if (own.length && (own.length >= share || clip.length < LEAST_REST * window)) break;
         const path = join(folder, `${done}-${own.length}`);
         writeScratchFile(path, bytesOf(clip));

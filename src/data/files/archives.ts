@@ -65,7 +65,7 @@ async function visit(
   let index = 0;
   try {
     for await (const member of (await membersOf(path)) ?? []) {
-      await job.step('Reading the archive');
+      await job.reportProgress('Reading the archive');
       if (index >= LIMITS.members) throw new Error(`it has over ${LIMITS.members.toLocaleString('en')} files`);
       if (!(await each(member, index++))) return;
     }

@@ -60,14 +60,14 @@ export async function timeCalls(calls: readonly Call[], timing: TimingOptions, j
     }
     return times;
   };
-  await job.step('Timing', 0, runs);
+  await job.reportProgress('Timing', 0, runs);
   for (const model of calls.keys()) await time(model, warmup);
   const times = calls.map((): number[][] => []);
   const start = performance.now();
   for (let round = 0; round * RUNS_A_ROUND < runs; round++) {
     const settled = round >= LEAST_ROUNDS.usual && !isNoisy(ratiosOf(times, calls.length - 1));
     if (round >= LEAST_ROUNDS.ofSlow && performance.now() - start > (settled ? 1 : 5) * timeLimitMs) break;
-    await job.step('Timing', round * RUNS_A_ROUND, runs);
+    await job.reportProgress('Timing', round * RUNS_A_ROUND, runs);
     // Each round starts with the next model, so that none is always first or last.
     for (const turn of calls.keys()) {
       const model = (turn + round) % calls.length;

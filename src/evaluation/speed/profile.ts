@@ -67,7 +67,7 @@ async function trace(graph: Graph, feed: Feed, job: Job): Promise<TraceEvent[]> 
   const runAll = async (session: Session): Promise<void> => {
     const start = performance.now();
     for (let run = 0; run < RUNS && (run < 3 || performance.now() - start < WITHIN_MS); run++) {
-      await job.step('Profiling', run, RUNS);
+      await job.reportProgress('Profiling', run, RUNS);
       await session.run(feed);
     }
   };

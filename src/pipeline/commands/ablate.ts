@@ -93,7 +93,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     files.push({ path: report, parts: [renderAblatePage(result, exhibits, exampleOf(quantization))] });
   }
   job.enterStep('write');
-  await job.step(WRITING_STAGE);
+  await job.reportProgress(WRITING_STAGE);
   await withFolder(output, () => writeAll(files, job));
   return { ...result, seconds: job.finish() };
 }

@@ -40,7 +40,7 @@ function weightsOf(graph: Graph): InspectResult['weights'] {
 }
 
 async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime']> {
-  await job.step('Loading');
+  await job.reportProgress('Loading');
   try {
     return { kernels: await countKernels(graph), ...(await auditLayers(graph)) };
   } catch (error) {

@@ -24,7 +24,7 @@ async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {
   const passes = Array.from({ length: PASSES }, (): string[] => []);
   for (const [pass, profiles] of passes.entries()) {
     for (const [at, trial] of trials.entries()) {
-      await job.step('Timing kernels', pass * trials.length + at, PASSES * trials.length);
+      await job.reportProgress('Timing kernels', pass * trials.length + at, PASSES * trials.length);
       const feed: Feed = { x: { type: 'float32', ...inputOf(trial) } };
       const runAll = async (session: Session): Promise<void> => {
         const start = performance.now();

@@ -101,7 +101,7 @@ export async function writeAll(files: readonly OutputFile[], job: Job): Promise<
   let current = '';
   try {
     for (const { path, parts } of files) {
-      await job.step(WRITING_STAGE, staged.length, files.length);
+      await job.reportProgress(WRITING_STAGE, staged.length, files.length);
       current = path;
       const destination = destinationOf(path);
       const staging = createTemporaryFolder(dirname(destination));

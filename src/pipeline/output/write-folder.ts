@@ -117,7 +117,7 @@ export async function writeFolder(output: string, files: readonly OutputFile[], 
     staging = createStagingFolder(destination);
     const staged = staging.path;
     const placed = files.map(({ path, parts }) => ({ path: join(staged, path), parts }));
-    await job.step(WRITING_STAGE, 0, placed.length);
+    await job.reportProgress(WRITING_STAGE, 0, placed.length);
     for (const { path } of placed) mkdirSync(dirname(path), { recursive: true });
     await writeAll(placed, job);
     const written: Written = new Map(files.map(({ path }) => [path, digestOf(join(staged, path))]));

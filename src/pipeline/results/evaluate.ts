@@ -58,7 +58,7 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
   const timed = await protocol.timedSample(sources.isSynthetic ? samples.evaluation.data : samples.calibration);
-  await job.step('Loading');
+  await job.reportProgress('Loading');
   const start = performance.now();
   const lean = needsLeanSessions(timed.feed);
   const sessions: OpenSession[] = [];

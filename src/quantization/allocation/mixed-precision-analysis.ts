@@ -63,7 +63,7 @@ export async function analyzeMixedPrecision(
   data: Dataset,
   { baseline, settings, job }: { baseline: Baseline; settings: Settings; job: Job },
 ): Promise<MixedPrecisionAnalysis> {
-  await job.step('Choosing precision');
+  await job.reportProgress('Choosing precision');
   const { target } = settings;
   const candidates = candidatesIn(graph, settings);
   const tensors = new Set(

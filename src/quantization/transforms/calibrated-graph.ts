@@ -94,7 +94,7 @@ async function roundEach(
   for (const id of ids) {
     const sharing = sharings.get(id);
     if (!sharing) continue;
-    await job.step(stage, apart.length, apart.length);
+    await job.reportProgress(stage, apart.length, apart.length);
     const [, rounded] = await round(id, sharing);
     weights.set(id, rounded);
     for (const table of rounded.scales.length > 1 ? sharing.tables : []) weights.set(table, rounded);

@@ -74,7 +74,7 @@ export async function computeParetoFront(problem: MinCutProblem, job: Job): Prom
   const [fastest] = plans;
   const { first, last, step } = PRICE_POWERS;
   for (let power = first; power <= last && plans[plans.length - 1].error; power += step) {
-    await job.step('Choosing precision');
+    await job.reportProgress('Choosing precision');
     const plan = solveForErrorWeight(problem, (2 ** power * fastest.time) / Math.min(1, fastest.error));
     if (plan.error < plans[plans.length - 1].error) plans.push(plan);
   }

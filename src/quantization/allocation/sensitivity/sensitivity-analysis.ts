@@ -69,7 +69,7 @@ async function forwardRuns(
   const open = (): Promise<OpenRunner> => openSectionedSession(model);
   await withLazySession(open, async (session) => {
     for (const sample of samples) {
-      await job.step('Surveying', runs.length, 2 * samples.length);
+      await job.reportProgress('Surveying', runs.length, 2 * samples.length);
       runs.push(toExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
     }
   });
@@ -123,7 +123,7 @@ async function surveyFeeds(
   const seedsOf = createOutputGradientSampler(runs, [...seeds.keys()], { isProbable, use });
   const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
     for (const [run, feed] of feeds.entries()) {
-      await job.step('Surveying', feeds.length + run, 2 * feeds.length);
+      await job.reportProgress('Surveying', feeds.length + run, 2 * feeds.length);
       const seeded = seedsOf(run);
       const gradients = Object.fromEntries([...seeds].map(([output, input]) => [input, seeded[output]]));
       probe.take(await session.run({ ...feed, ...gradients }));
