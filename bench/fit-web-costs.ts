@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { withScratchFolder } from '../src/common/files.js';
-import { ratesFrom } from '../src/pipeline/tune/fit-rates.js';
+import { fitKernelRates } from '../src/pipeline/tune/fit-rates.js';
 import { execute, here } from './harness.js';
 
 /** Through a file, since the runtime drops what a full pipe does not take. */
@@ -16,7 +16,7 @@ function trace(): Promise<string[]> {
   });
 }
 
-const { rates } = ratesFrom([await trace(), await trace()], 1);
+const { rates } = fitKernelRates([await trace(), await trace()], 1);
 const rows = Object.entries(rates).map(([kernel, own]) => `    ${kernel}: [${own.join(', ')}],`);
 writeFileSync(
   here('../src/backends/targets/web-costs.ts'),

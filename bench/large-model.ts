@@ -7,8 +7,8 @@ import { Graph } from '../src/ir/graph/graph.js';
 import { createLazyTensor } from '../src/ir/graph/layer.js';
 import type { Declaration, Value } from '../src/ir/graph/node.js';
 import { Tensor } from '../src/ir/graph/tensor.js';
-import { modelFiles, writeAll } from '../src/pipeline/output/write-files.js';
-import { noise } from '../src/pipeline/tune/builder.js';
+import { encodeModelFiles, writeFilesAtomically } from '../src/pipeline/output/write-files.js';
+import { createUniformNoise } from '../src/pipeline/tune/network-builder.js';
 import { timedQuantize } from './harness.js';
 import { writeNpy } from './synthetic.js';
 
@@ -29,7 +29,7 @@ function largeGraph(): Graph {
     const own = ++seed;
     return graph.op('MatMul', [
       x,
-      graph.constant(createLazyTensor([from, to], () => noise(from * to, own, Math.sqrt(3 / from)))),
+      graph.constant(createLazyTensor([from, to], () => createUniformNoise(from * to, own, Math.sqrt(3 / from)))),
     ]);
   };
   const normalized = (x: Value): Value =>
@@ -58,9 +58,9 @@ function largeGraph(): Graph {
 await withScratchFolder(async (folder) => {
   const model = join(folder, 'large.onnx');
   const calib = join(folder, 'calib');
-  await writeAll(modelFiles(largeGraph(), model, true).files, new Job());
+  await writeFilesAtomically(encodeModelFiles(largeGraph(), model, true).files, new Job());
   mkdirSync(calib);
-  writeNpy(join(calib, 'x.npy'), noise(SAMPLES * TOKENS * WIDTH, 0, 1), [SAMPLES, TOKENS, WIDTH]);
+  writeNpy(join(calib, 'x.npy'), createUniformNoise(SAMPLES * TOKENS * WIDTH, 0, 1), [SAMPLES, TOKENS, WIDTH]);
   const { result, seconds, peakBytes, log } = timedQuantize(model, { calib, output: join(folder, 'int8.onnx') });
   const { source, output, fidelity } = result;
   console.log(

@@ -5,7 +5,7 @@ import { Graph } from '../src/ir/graph/graph.js';
 import type { Value } from '../src/ir/graph/node.js';
 import { product, Tensor } from '../src/ir/graph/tensor.js';
 import { encodeGraph } from '../src/ir/onnx/write.js';
-import { noise } from '../src/pipeline/tune/builder.js';
+import { createUniformNoise } from '../src/pipeline/tune/network-builder.js';
 import { type Tuned, tunedSpeeds, tunedSummary } from './tuned.js';
 
 const [count = 40, firstSeed = 1] = process.argv.slice(2, 4).map(Number);
@@ -25,7 +25,7 @@ const ACTIVATIONS: Record<string, (graph: Graph, x: Value) => Value> = {
 
 function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string } {
   // Neighbouring seeds would give related draws, so each network takes its own stretch of one sequence.
-  const draws = [...noise(DRAWS * (seed + 1), 1, 0.5).subarray(-DRAWS)];
+  const draws = [...createUniformNoise(DRAWS * (seed + 1), 1, 0.5).subarray(-DRAWS)];
   const pick = <T>(items: readonly T[]): T =>
     items[Math.min(items.length - 1, Math.floor(((draws.pop() ?? 0) + 0.5) * items.length))];
   const width = pick([8, 12, 16, 24, 32, 40, 48, 64, 96, 128]);
@@ -47,7 +47,11 @@ function mixOf(seed: number): { model: Uint8Array; dims: number[]; words: string
   let layers = 0;
   const conv = (x: Value, from: number, to: number, taps = [1, 1], group = 1): Value => {
     const shape = [to, from / group, ...taps];
-    const weight = Tensor.from('float32', noise(product(shape), ++layers, Math.sqrt((4 * to) / product(shape))), shape);
+    const weight = Tensor.from(
+      'float32',
+      createUniformNoise(product(shape), ++layers, Math.sqrt((4 * to) / product(shape))),
+      shape,
+    );
     const pads = [...taps, ...taps].map((size) => dilation * (size >> 1));
     return graph.op('Conv', [x, graph.constant(weight)], {
       group,
@@ -71,7 +75,7 @@ const all: Tuned[] = [];
 for (let seed = firstSeed; seed < firstSeed + count; seed++) {
   const { model, dims, words } = mixOf(seed);
   const calib = Array.from({ length: SAMPLES }, (_, sample) => ({
-    x: { type: 'float32' as const, dims, data: noise(product(dims), 1000 + sample, 1) },
+    x: { type: 'float32' as const, dims, data: createUniformNoise(product(dims), 1000 + sample, 1) },
   }));
   all.push(await tunedSpeeds(`${seed}: ${words}`, model, { calib, task: 'none', device }, calib[0]));
 }

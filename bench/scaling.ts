@@ -8,7 +8,7 @@ import { withScratchFolder } from '../src/common/files.js';
 import { formatBytes, formatRatio } from '../src/common/format.js';
 import type { Value } from '../src/ir/graph/node.js';
 import { product } from '../src/ir/graph/tensor.js';
-import { Builder, noise } from '../src/pipeline/tune/builder.js';
+import { createUniformNoise, NetworkBuilder } from '../src/pipeline/tune/network-builder.js';
 import { BIN, markdownTable, timedCommand } from './harness.js';
 import { writeNpy } from './synthetic.js';
 
@@ -17,17 +17,17 @@ const SAMPLE = [16, 8, 8];
 const SAMPLES = 16;
 const WIDE = { from: 16, to: 16 };
 
-const NETWORKS: Record<string, (net: Builder, layers: number) => Value> = {
+const NETWORKS: Record<string, (net: NetworkBuilder, layers: number) => Value> = {
   chain: (net, layers) =>
-    Array.from({ length: layers }).reduce<Value>((x) => net.block(x, { ...WIDE, gain: 1 }), net.input),
+    Array.from({ length: layers }).reduce<Value>((x) => net.convRelu(x, { ...WIDE, gain: 1 }), net.input),
   'residual blocks': (net, layers) =>
     Array.from({ length: layers / 2 }).reduce<Value>(
-      (x) => net.graph.op('Add', [x, net.conv(net.block(x, WIDE), { ...WIDE, gain: 0.01 })]),
+      (x) => net.graph.op('Add', [x, net.conv(net.convRelu(x, WIDE), { ...WIDE, gain: 0.01 })]),
       net.input,
     ),
   'readers of one tensor': (net, layers) => {
-    const shared = net.block(net.input, WIDE);
-    const branches = Array.from({ length: layers - 2 }, () => net.block(shared, WIDE));
+    const shared = net.convRelu(net.input, WIDE);
+    const branches = Array.from({ length: layers - 2 }, () => net.convRelu(shared, WIDE));
     return net.conv(
       branches.reduce((total, branch) => net.graph.op('Add', [total, branch])),
       WIDE,
@@ -48,12 +48,12 @@ async function secondsToStop(args: string[], afterSeconds: number): Promise<numb
 async function growth(folder: string): Promise<string> {
   const model = join(folder, 'model.onnx');
   const calib = join(folder, 'x.npy');
-  writeNpy(calib, noise(SAMPLES * product(SAMPLE), 0, 1), [SAMPLES, ...SAMPLE]);
+  writeNpy(calib, createUniformNoise(SAMPLES * product(SAMPLE), 0, 1), [SAMPLES, ...SAMPLE]);
   const args = ['quantize', model, '--calib', calib];
   const rows = [['Network', `${LAYERS} Convs`, `${10 * LAYERS} Convs`, 'Ratio', 'Slowest Ctrl-C']];
   for (const [name, build] of Object.entries(NETWORKS)) {
     const [small, large] = [LAYERS, 10 * LAYERS].map((layers) => {
-      const net = new Builder([1, ...SAMPLE]);
+      const net = new NetworkBuilder([1, ...SAMPLE]);
       writeFileSync(model, net.finish(build(net, layers)));
       return timedCommand(args).seconds;
     });
@@ -72,13 +72,13 @@ async function growth(folder: string): Promise<string> {
 
 function largeInput(folder: string): string {
   const sample = [3, 2160, 3840];
-  const net = new Builder([1, ...sample]);
-  const first = net.block(net.input, { from: 3, to: 16, taps: 3 });
-  const last = [0, 1, 2, 3].reduce((x) => net.block(x, { ...WIDE, taps: 3 }), first);
+  const net = new NetworkBuilder([1, ...sample]);
+  const first = net.convRelu(net.input, { inputChannels: 3, outputChannels: 16, kernelSize: 3 });
+  const last = [0, 1, 2, 3].reduce((x) => net.convRelu(x, { ...WIDE, kernelSize: 3 }), first);
   const model = join(folder, 'large.onnx');
   const calib = join(folder, 'large.npy');
-  writeFileSync(model, net.finish(net.conv(last, { from: 16, to: 3, taps: 3 })));
-  writeNpy(calib, noise(4 * product(sample), 0, 1), [4, ...sample]);
+  writeFileSync(model, net.finish(net.conv(last, { inputChannels: 16, outputChannels: 3, kernelSize: 3 })));
+  writeNpy(calib, createUniformNoise(4 * product(sample), 0, 1), [4, ...sample]);
   const fp32 = timedCommand(['bench', model, '--runs', '2', '--warmup', '0']).peakBytes;
   const ours = timedCommand(['quantize', model, '--calib', calib]).peakBytes;
   return `On a 4K input, running FP32 peaks at ${formatBytes(fp32)} and quantizing at ${formatBytes(ours)}: ${formatRatio(ours / fp32)}.`;

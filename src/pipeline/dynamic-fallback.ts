@@ -33,7 +33,7 @@ async function betterThan(
 }
 
 /** The same offers, but for those that a rival format beats. */
-export async function withRivals<Start extends { lineup: SchemeAssignment; offers: CandidateSet[] }>(
+export async function applyDynamicFallback<Start extends { lineup: SchemeAssignment; offers: CandidateSet[] }>(
   start: Start,
   run: RunContext,
 ): Promise<Start> {

@@ -6,8 +6,8 @@ import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import { type Defect, findDefect } from './results/defects.js';
-import type { Compared } from './results/evaluate.js';
-import { type QuantizedModel, search } from './search.js';
+import type { FidelityEvaluation } from './results/evaluate.js';
+import { type QuantizedModel, searchQuantizedModel } from './search.js';
 
 /** The accuracy target of a fallback, in dB. It clears every threshold in defects.ts with room to spare. */
 const FALLBACK_SQNR_DB = 25;
@@ -71,7 +71,7 @@ export function reportDefect(defect: Defect | undefined, run: RunContext): void 
 
 async function searchFallback(run: RunContext): Promise<QuantizedModel | undefined> {
   try {
-    return await search(run);
+    return await searchQuantizedModel(run);
   } catch (error) {
     if (!(error instanceof KenosisError && FALLBACK_FAILURES.includes(error.code))) throw error;
     run.job.log(`That fallback has no result: ${error.message}`);
@@ -94,10 +94,10 @@ function everyPlanBroken(defect: Defect, run: RunContext): KenosisError {
  * @param buildFirst Builds the first model, for a caller that shares work between runs.
  * @throws KenosisError `verification-failed` if no plan gives a sound model.
  */
-export async function quantizeWithFallback<Evaluation extends Compared>(
+export async function quantizeWithFallback<Evaluation extends FidelityEvaluation>(
   run: RunContext,
   evaluate: (chosen: QuantizedModel, run: RunContext) => Promise<Evaluation>,
-  buildFirst = (): Promise<QuantizedModel> => search(run),
+  buildFirst = (): Promise<QuantizedModel> => searchQuantizedModel(run),
 ): Promise<EvaluatedModel<Evaluation>> {
   const chosen = await buildFirst();
   const evaluation = await evaluate(chosen, run);

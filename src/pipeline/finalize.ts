@@ -13,7 +13,7 @@ import { convertPartToFp16, prepareForFp16 } from '../quantization/schemes/fp16/
 import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-ranges.js';
 
 /** The input that `--input-type` turns to bytes, if it does. */
-export function byteInputOf({ model, sources, options, job }: RunContext): string | undefined {
+export function findUint8Input({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
   const input = model.parts.map(({ graph }) => graph.find(sources.userData?.imageInputName ?? '')).find(Boolean);
   if (input?.declared?.dims?.length !== 4) {
@@ -29,10 +29,10 @@ export function byteInputOf({ model, sources, options, job }: RunContext): strin
 }
 
 /** Gives a graph its input's type and its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
-export function withRecord(source: Graph, { generates }: ModelPart, run: RunContext): Graph {
+export function applyInputTypeAndRecord(source: Graph, { generates }: ModelPart, run: RunContext): Graph {
   const { preparation, sideInputs: side } = run.sources.userData ?? run.sources.calib;
   const { preprocessing, sound } = preparation;
-  const byteInput = source.inputs.find(({ name }) => name === byteInputOf(run))?.name;
+  const byteInput = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
   const isFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
   const graph =
     isFloat && preprocessing ? convertInputToUint8(source, byteInput, preprocessing, run.settings.target) : source;
@@ -66,7 +66,11 @@ async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run
 }
 
 /** The last steps for each part of a model, whatever its format. */
-export async function finishParts(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
+export async function finalizeGraphs(
+  graphs: readonly Graph[],
+  samples: SampleSplit,
+  run: RunContext,
+): Promise<Graph[]> {
   const converted = run.settings.target.arithmetic === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
-  return run.parts.map((part, at) => withRecord(converted[at], part, run));
+  return run.parts.map((part, at) => applyInputTypeAndRecord(converted[at], part, run));
 }

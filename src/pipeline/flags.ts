@@ -17,9 +17,9 @@ export interface FlagContext {
   /** Absent where the only sample is made up. */
   preparation?: InputPreparation;
   protocol: Protocol;
-  calibrates: boolean;
-  onCpu?: boolean;
-  fixesSizes?: boolean;
+  hasCalibrationData: boolean;
+  targetsCpu?: boolean;
+  needsFixedShapes?: boolean;
 }
 
 /** A condition for a flag to have an effect. */
@@ -46,7 +46,10 @@ const OPEN_MEANING: Need = {
   holds: ({ protocol }) => !protocol.newTally,
   otherwise: "this model's answers follow from how it is called",
 };
-const CALIBRATION: Need = { holds: ({ calibrates }) => calibrates, otherwise: 'there is no --calib' };
+const CALIBRATION: Need = {
+  holds: ({ hasCalibrationData: calibrates }) => calibrates,
+  otherwise: 'there is no --calib',
+};
 
 const QUANTIZING: Command[] = ['quantize', 'ablate'];
 const ON_SAMPLES: Command[] = [...QUANTIZING, 'validate'];
@@ -104,14 +107,14 @@ const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   maxSize: [['quantize']],
   overwrite: [['quantize']],
   output: [[...QUANTIZING, 'tune']],
-  device: [QUANTIZING, { holds: ({ onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
+  device: [QUANTIZING, { holds: ({ targetsCpu: onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
   inputType: [['quantize']],
   data: [['validate']],
   labels: [['validate'], OPEN_MEANING],
   minCosine: [['validate']],
   shapes: [
     ['inspect', 'bench', 'quantize'],
-    { holds: ({ fixesSizes }) => fixesSizes !== false, otherwise: 'only an NPU needs fixed sizes' },
+    { holds: ({ needsFixedShapes: fixesSizes }) => fixesSizes !== false, otherwise: 'only an NPU needs fixed sizes' },
   ],
   provider: [['validate', 'inspect', 'bench']],
   dtypes: [['quantize']],
@@ -160,14 +163,14 @@ export function startJob(
 }
 
 /** A harmless flag is never refused, so that one command line can serve many models. */
-export function warnOfIdleFlags(options: object, setting: FlagContext, job: Job): void {
+export function warnAboutIneffectiveFlags(options: object, setting: FlagContext, job: Job): void {
   for (const [name, [, need]] of Object.entries(OPTIONS))
     if (need && givenIn(options).includes(name) && !need.holds(setting))
       job.warn(`${toFlagName(name)} has no effect, since ${need.otherwise}.`);
 }
 
 /** The same for the flags that the chosen formats have no use for. */
-export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings, job }: RunContext): void {
+export function warnAboutFlagsIgnoredBySchemes(lineup: SchemeAssignment, { options, settings, job }: RunContext): void {
   for (const { format, parts } of lineup) {
     const names = parts.map(({ file }) => file.name).join(' and ');
     for (const option of format.ignoredOptions(settings).filter((name) => options[name]))
@@ -176,7 +179,7 @@ export function warnOfIgnoredFlags(lineup: SchemeAssignment, { options, settings
 }
 
 /** Nobody asks for one answer in a hundred to agree. */
-export function withAgreementInPercent<Options extends { minAgreement?: number }>(options: Options, job: Job): Options {
+export function normalizeMinAgreement<Options extends { minAgreement?: number }>(options: Options, job: Job): Options {
   const { minAgreement: given } = options;
   if (!given || given > 1) return options;
   const minAgreement = Number((100 * given).toPrecision(12));

@@ -20,7 +20,7 @@ function lineupAround(wanted: Scheme, run: RunContext): SchemeAssignment | undef
 }
 
 /** The usual lineup. Under a size or a budget, the later ones follow it. */
-export function lineupsFor(run: RunContext): SchemeAssignment[] {
+export function listSchemeAssignments(run: RunContext): SchemeAssignment[] {
   const lineups: SchemeAssignment[] = [];
   const { accuracyTarget: budget, maxBytes } = run.settings;
   let refusal = '';
@@ -45,7 +45,7 @@ function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
 }
 
 /** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
-export function withinReach(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
+export function filterBySizeLimit(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
   const bytesOf = ({ format, parts }: SchemeAssignment[number]): number =>
     format.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.createWorkingGraph())));
   const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));

@@ -15,10 +15,10 @@ import type { RunContext } from '../quantization/prepare/run-context.js';
 import { toModelInputs } from '../quantization/prepare/sample-sources.js';
 import { getEvaluationData, type SampleSplit, splitSamples } from '../quantization/prepare/samples.js';
 import type { Candidate, CandidateSet, QuantizedParts } from '../quantization/schemes/scheme.js';
-import { withRivals } from './dynamic-fallback.js';
-import { finishParts } from './finalize.js';
-import { storeLike } from './output/store.js';
-import { lineupsFor, type SchemeAssignment, withinReach } from './scheme-assignments.js';
+import { applyDynamicFallback } from './dynamic-fallback.js';
+import { finalizeGraphs } from './finalize.js';
+import { prepareOutput } from './output/prepare-output.js';
+import { filterBySizeLimit, listSchemeAssignments, type SchemeAssignment } from './scheme-assignments.js';
 
 /** A quantized model, and how it came about. */
 export interface QuantizedModel {
@@ -62,10 +62,14 @@ async function graphsIn(
   return graphs;
 }
 
-export async function finished(start: Offered, builds: QuantizedParts[], run: RunContext): Promise<QuantizedModel> {
+export async function finalizeModel(
+  start: Offered,
+  builds: QuantizedParts[],
+  run: RunContext,
+): Promise<QuantizedModel> {
   run.job.enterStep('check');
   const graphs = await graphsIn(start.offers, builds, true, run);
-  return { ...start, builds, graphs: await finishParts(graphs, start.samples, run) };
+  return { ...start, builds, graphs: await finalizeGraphs(graphs, start.samples, run) };
 }
 
 /** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
@@ -126,13 +130,13 @@ async function sized(
   run: RunContext,
 ): Promise<{ chosen: QuantizedModel; bytes: number }> {
   for (let chosen = first; ; ) {
-    const { bytes } = storeLike(run.model, chosen.graphs, run.options).fields.output;
+    const { bytes } = prepareOutput(run.model, chosen.graphs, run.options).resultFields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
     const { promotedBytes: optionalBytes, rebuildWithin: within } = chosen.builds[chosen.builds.length - 1];
     const goesOn = bytes > maxBytes ? optionalBytes > 0 : mayGrow && chosen === first;
     if (!within || !goesOn) return { chosen, bytes };
     const other = await within(Math.max(0, optionalBytes + maxBytes - bytes));
-    chosen = await finished(chosen, chosen.builds.with(-1, other), run);
+    chosen = await finalizeModel(chosen, chosen.builds.with(-1, other), run);
   }
 }
 
@@ -144,7 +148,7 @@ async function firstWithin(
 ): Promise<QuantizedModel> {
   const start = await offered(lineup, run);
   try {
-    return await finished(start, await buildsWithin(budget, start, run), run);
+    return await finalizeModel(start, await buildsWithin(budget, start, run), run);
   } catch (error) {
     const isUnmet = error instanceof KenosisError && error.code === 'budget-not-met';
     if (isUnmet && later.length) return firstWithin(budget, later, run);
@@ -153,10 +157,10 @@ async function firstWithin(
 }
 
 async function usualOf(lineup: SchemeAssignment, run: RunContext): Promise<QuantizedModel> {
-  const start = await withRivals(await offered(lineup, run), run);
+  const start = await applyDynamicFallback(await offered(lineup, run), run);
   const builds: QuantizedParts[] = [];
   for (const offer of start.offers) builds.push(await offer.buildDefault());
-  return finished(start, builds, run);
+  return finalizeModel(start, builds, run);
 }
 
 /**
@@ -165,16 +169,16 @@ async function usualOf(lineup: SchemeAssignment, run: RunContext): Promise<Quant
  * 2. Under a budget it gets the fastest plan that meets it, from the first format that has one.
  * 3. If the result is too large, its main part takes smaller plans, and then each later format its most faithful that fits.
  */
-export async function search(run: RunContext): Promise<QuantizedModel> {
+export async function searchQuantizedModel(run: RunContext): Promise<QuantizedModel> {
   const { model, sources, settings } = run;
   const { accuracyTarget: budget, maxBytes } = settings;
   checkMemory(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
-  const lineups = lineupsFor(run);
+  const lineups = listSchemeAssignments(run);
   // 1. and 2.
   if (maxBytes === undefined) return budget ? firstWithin(budget, lineups, run) : usualOf(lineups[0], run);
   // 3.
   const sizes: number[] = [];
-  for (const lineup of withinReach(lineups, maxBytes)) {
+  for (const lineup of filterBySizeLimit(lineups, maxBytes)) {
     const isUsual = lineup === lineups[0];
     const first = await (budget && isUsual ? firstWithin(budget, [lineup], run) : usualOf(lineup, run));
     const { chosen, bytes } = await sized(first, maxBytes, !isUsual, run);

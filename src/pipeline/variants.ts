@@ -7,12 +7,12 @@ import type { Graph } from '../ir/graph/graph.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import { formatVariantsTable } from '../report/tables.js';
 import { quantizeWithFallback } from './fallback.js';
-import { type Storable, storeForHub } from './output/store.js';
-import { judged, verdictOn } from './results/build-result.js';
+import { type PendingOutput, prepareHubOutput } from './output/prepare-output.js';
+import { buildQuantizeResult, verifyAndPrepareOutput } from './results/build-result.js';
 import { findDefect } from './results/defects.js';
-import { compared, evaluate } from './results/evaluate.js';
-import { storageOf } from './results/stored-weights.js';
-import { finished, type QuantizedModel, search } from './search.js';
+import { evaluateFidelity, evaluateModel } from './results/evaluate.js';
+import { summarizeWeightStorage } from './results/stored-weights.js';
+import { finalizeModel, type QuantizedModel, searchQuantizedModel } from './search.js';
 
 type Dtype = Choice<'dtype'>;
 
@@ -34,7 +34,7 @@ const CARD_REASONS: Partial<Record<ErrorCode, string>> = {
 export async function quantizeVariants(
   dtypes: readonly Dtype[],
   base: RunContext,
-): Promise<{ result: QuantizeResult; stored: Storable }> {
+): Promise<{ result: QuantizeResult; stored: PendingOutput }> {
   if (base.options.inputType === 'uint8') {
     const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
     throw new KenosisError(
@@ -59,20 +59,20 @@ export async function quantizeVariants(
     const own = dtype.endsWith('16') ? run : inFloat32;
     const buildVariant = async (): Promise<QuantizedModel> => {
       // The search leaves the arithmetic alone, so either variant may finish its result.
-      const found = searched.get(precision) ?? search(inFloat32);
+      const found = searched.get(precision) ?? searchQuantizedModel(inFloat32);
       searched.set(precision, found);
       const plain = await found;
-      return own === run ? finished(plain, plain.builds, run) : plain;
+      return own === run ? finalizeModel(plain, plain.builds, run) : plain;
     };
     try {
       // The result describes the first variant. The table needs only the fidelity of the others.
-      const summarized = first ? undefined : await quantizeWithFallback(own, evaluate, buildVariant);
-      const evaluated = summarized ?? (await quantizeWithFallback(own, compared, buildVariant));
+      const summarized = first ? undefined : await quantizeWithFallback(own, evaluateModel, buildVariant);
+      const evaluated = summarized ?? (await quantizeWithFallback(own, evaluateFidelity, buildVariant));
       const { chosen, evaluation } = evaluated;
-      const whole = summarized && (await judged(summarized)).result;
-      const { fidelity, output } = whole ?? verdictOn(chosen, evaluation, evaluated.run);
+      const whole = summarized && (await buildQuantizeResult(summarized)).result;
+      const { fidelity, output } = whole ?? verifyAndPrepareOutput(chosen, evaluation, evaluated.run);
       // This refuses a variant that is too new for --min-runtime.
-      if (!whole) storageOf(chosen.graphs, own.model.main.graph, own.settings);
+      if (!whole) summarizeWeightStorage(chosen.graphs, own.model.main.graph, own.settings);
       const defect = findDefect(evaluation.tally, fidelity.on);
       const leftOut = defect?.severity === 'lost' ? `It is broken. ${defect.description}.` : undefined;
       variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
@@ -91,6 +91,11 @@ export async function quantizeVariants(
     ...variant,
     leftOut: cardReasons.get(variant.dtype) ?? variant.leftOut,
   }));
-  const stored = storeForHub(base.model, made, formatVariantsTable({ ...result, variants: forCard }), base.options);
-  return { result: { ...result, folder: stored.fields.folder }, stored };
+  const stored = prepareHubOutput(
+    base.model,
+    made,
+    formatVariantsTable({ ...result, variants: forCard }),
+    base.options,
+  );
+  return { result: { ...result, folder: stored.resultFields.folder }, stored };
 }

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { CHOICES } from '../../src/common/api/choices.js';
 import { rotateBox, rotatedBoxIou } from '../../src/evaluation/tasks/detection/iou.js';
 import { product } from '../../src/ir/graph/tensor.js';
-import { checksOf } from '../../src/pipeline/results/accuracy-checks.js';
+import { runAccuracyChecks } from '../../src/pipeline/results/accuracy-checks.js';
 import { describeAgreementLines, describeHeadline } from '../../src/report/agreement.js';
 import { describeCheck } from '../../src/report/tables.js';
 import { random } from '../support/build.js';
@@ -97,7 +97,7 @@ test('one column among many that nothing explains is noticed, and named in the f
   );
   const fidelity = tallyOf(make, {}, ({ y }) => y.data.fill(0, -80)).summary();
   expect(describeHeadline(fidelity)).toMatch(/^BROKEN: "y" \(columns 7 to 8\), at -?0\.\d dB\. Apart from that, 100 %/);
-  expect(checksOf(fidelity, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
+  expect(runAccuracyChecks(fidelity, { minAgreement: 95 })).toMatchObject([{ value: 100, passed: false }]);
 });
 
 test('a guess says so, and a kind with evidence does not', () => {
@@ -113,7 +113,7 @@ test('a minimum that is met on few answers says so in its own line', () => {
   const tally = tallyFor();
   for (const seed of [0, 1, 2])
     tally.add({ names: [`s${seed}`], feed: {} }, ...[0, 0].map(() => outputsOf(LAYOUTS[0][2], seed)));
-  expect(describeCheck(checksOf(tally.summary(), { minAgreement: 95 })[0])).toBe(
+  expect(describeCheck(runAccuracyChecks(tally.summary(), { minAgreement: 95 })[0])).toBe(
     'agreement 100.0 % meets the minimum of 95, but on only 3 answers, which are too few to judge',
   );
 });
@@ -147,7 +147,7 @@ describe('a minimum agreement bounds what the agreement ignores', () => {
   const rareScores = ({ uniform }, fires) =>
     Array.from({ length: 144 * 5 }, (_, at) => (fires && at % 97 === 0 ? 0.9 : 0.02 * uniform()));
   const logits = ({ normals, int }) => [[1, 10], normals(10).with(int(10), 8)];
-  const checkOf = (tally, minAgreement) => checksOf(tally.summary(), { minAgreement })[0];
+  const checkOf = (tally, minAgreement) => runAccuracyChecks(tally.summary(), { minAgreement })[0];
   const scaled = (gain) => (got) => {
     got.boxes.data = got.boxes.data.map((value) => gain * value);
   };

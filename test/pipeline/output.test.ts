@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Job } from '../../src/common/job.js';
-import { writeAll } from '../../src/pipeline/output/write-files.js';
+import { writeFilesAtomically } from '../../src/pipeline/output/write-files.js';
 import { scratch } from '../support/run.js';
 
 test('a failure in the last file leaves all the earlier ones as they were', async () => {
@@ -17,6 +17,6 @@ test('a failure in the last file leaves all the earlier ones as they were', asyn
     { path: first, parts: [Buffer.from('new')] },
     { path: second, parts: runsOut() },
   ];
-  await expect(writeAll(files, new Job())).rejects.toThrow(/Cannot write .*b: the disk is full/);
+  await expect(writeFilesAtomically(files, new Job())).rejects.toThrow(/Cannot write .*b: the disk is full/);
   expect([readdirSync(folder), readFileSync(first, 'utf8')]).toEqual([['a'], 'earlier']);
 });

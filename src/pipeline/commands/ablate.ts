@@ -17,14 +17,20 @@ import { type RunContext, withRun } from '../../quantization/prepare/run-context
 import { type CalibratedPart, emitPart } from '../../quantization/schemes/static/quantize-part.js';
 import { renderAblatePage } from '../../report/pages.js';
 import { reportDefect } from '../fallback.js';
-import { withRecord } from '../finalize.js';
-import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
-import { assertOwnOutput, protectedBy } from '../output/protect.js';
-import { checkWritable, type OutputFile, packageModel, withFolder, writeAll } from '../output/write-files.js';
+import { applyInputTypeAndRecord } from '../finalize.js';
+import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
+import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from '../output/protect.js';
+import {
+  checkWritable,
+  type OutputFile,
+  packageModel,
+  withOutputFolder,
+  writeFilesAtomically,
+} from '../output/write-files.js';
 import { findDefect } from '../results/defects.js';
-import { exhibitsOf } from '../results/report-examples.js';
+import { collectExamplesForReport } from '../results/report-examples.js';
 import { summarizeRun } from '../results/summary.js';
-import { search } from '../search.js';
+import { searchQuantizedModel } from '../search.js';
 
 /** The first fusible Conv's name and its activation's type, to draw. */
 function exampleOf({ placement, refined }: CalibratedPart): { conv: string; activation: string } | undefined {
@@ -38,12 +44,19 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
   const { output, report } = options;
   const stem = parse(file.paths[0] ?? 'model').name;
   const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
-  await withFolder(output, () =>
-    checkWritable([...paths, ...paths.map((path) => path && `${path}.data`), report], protectedBy([model], options)),
+  await withOutputFolder(output, () =>
+    checkWritable(
+      [...paths, ...paths.map((path) => path && `${path}.data`), report],
+      listProtectedPaths([model], options),
+    ),
   );
-  for (const path of paths) if (path) assertOwnOutput(path, [`${path}.data`]);
+  for (const path of paths) if (path) assertAbsentOrWrittenByKenosis(path, [`${path}.data`]);
 
-  warnOfIdleFlags(options, { preparation: sources.userData?.preparation, protocol, calibrates: true }, job);
+  warnAboutIneffectiveFlags(
+    options,
+    { preparation: sources.userData?.preparation, protocol, hasCalibrationData: true },
+    job,
+  );
   if (parts[0].generates)
     throw new KenosisError(
       'unsupported-model',
@@ -51,9 +64,12 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     );
 
   // The settings make the search's own graph the naive one.
-  const naive = await search(run);
+  const naive = await searchQuantizedModel(run);
   const quantization = required(naive.builds[0].calibratedPart, 'pairs');
-  const chosen = { ...naive, graphs: [withRecord(await emitPart(quantization, true, false), parts[0], run)] };
+  const chosen = {
+    ...naive,
+    graphs: [applyInputTypeAndRecord(await emitPart(quantization, true, false), parts[0], run)],
+  };
   const models = [...chosen.graphs, ...naive.graphs];
   const { calibration: fitted, evaluation: judged } = chosen.samples;
   const tallies: MetricAccumulator[] = [];
@@ -89,18 +105,18 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     ...summary,
   };
   if (report) {
-    const exhibits = await exhibitsOf(chosen, { data: judged.data, tally: tallies[0] }, run);
-    files.push({ path: report, parts: [renderAblatePage(result, exhibits, exampleOf(quantization))] });
+    const exhibits = await collectExamplesForReport(chosen, { data: judged.data, tally: tallies[0] }, run);
+    files.push({ path: report, chunks: [renderAblatePage(result, exhibits, exampleOf(quantization))] });
   }
   job.enterStep('write');
   await job.reportProgress(WRITING_STAGE);
-  await withFolder(output, () => writeAll(files, job));
+  await withOutputFolder(output, () => writeFilesAtomically(files, job));
   return { ...result, seconds: job.finish() };
 }
 
 export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {
   const job = startJob('ablate', given, 'calib');
-  const options = withAgreementInPercent(given, job);
+  const options = normalizeMinAgreement(given, job);
   if (options.precision === 'int4')
     throw new KenosisError(
       'invalid-option',

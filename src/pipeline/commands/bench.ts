@@ -10,7 +10,7 @@ import type { Phase } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import { graphsOf, readFileOrFolder } from '../../models/read-folder.js';
 import { startJob } from '../flags.js';
-import { onMadeUp } from '../results/synthetic-calls.js';
+import { prepareSyntheticCalls } from '../results/synthetic-calls.js';
 
 export async function bench(
   sources: ModelSource | readonly ModelSource[],
@@ -22,7 +22,7 @@ export async function bench(
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };
   await checkProvider(options.provider, { forTiming: true });
-  const uses = await onMadeUp(read, options, job);
+  const uses = await prepareSyntheticCalls(read, options, job);
   const sessions: OpenSession[] = [];
   const time = async (): Promise<TimedPhase[]> => {
     const byModel: Phase[][] = [];

@@ -20,9 +20,9 @@ import { withLiftedConstants } from '../../passes/lift-constants.js';
 import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { startJob } from '../flags.js';
-import { useOnMadeUp } from '../results/infer-output-schema.js';
-import { typeNameOf } from '../results/stored-weights.js';
-import { onMadeUp } from '../results/synthetic-calls.js';
+import { describeOutputSchema } from '../results/infer-output-schema.js';
+import { getElementTypeName } from '../results/stored-weights.js';
+import { prepareSyntheticCalls } from '../results/synthetic-calls.js';
 
 function tensorInfo({ name, declared }: Value): TensorInfo {
   return { name, type: declared?.type ?? null, shape: declared?.dims ?? null };
@@ -32,7 +32,7 @@ function weightsOf(graph: Graph): InspectResult['weights'] {
   const weights: InspectResult['weights'] = {};
   for (const { constant } of graph.values()) {
     if (!constant) continue;
-    const type = typeNameOf(constant);
+    const type = getElementTypeName(constant);
     const { tensors = 0, values = 0, bytes = 0 } = weights[type] ?? {};
     weights[type] = { tensors: tensors + 1, values: values + constant.size, bytes: bytes + constant.byteLength };
   }
@@ -65,7 +65,7 @@ async function inspectFile(
     opset: file.graph.opset,
     inputs: file.graph.inputs.map(tensorInfo),
     outputs: file.graph.outputs.map(tensorInfo),
-    use: await useOnMadeUp(file, options, job),
+    use: await describeOutputSchema(file, options, job),
     operators: countOperators(file.graph.nodes()),
     weights: weightsOf(lifted),
     layerBits: listLayerBits(lifted),
@@ -86,7 +86,7 @@ async function inspectFile(
 
 /** The last call that each part gets on a made-up sample. For a decoder, that is a decode step. */
 async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
-  const [{ protocol, sample }] = await onMadeUp([model], options, job);
+  const [{ protocol, sample }] = await prepareSyntheticCalls([model], options, job);
   const data = datasetFromFeeds([sample.feed], job);
   const trace = await reportFailureAsModelError(model.name, () => traceOf(protocol, graphsOf(model), data));
   return trace.map((calls) => calls.at(-1));

@@ -11,17 +11,19 @@ import { type RunContext, withRun } from '../../quantization/prepare/run-context
 import { renderGenerationPage } from '../../report/generation-page.js';
 import { renderQuantizePage } from '../../report/pages.js';
 import { type EvaluatedModel, quantizeWithFallback } from '../fallback.js';
-import { byteInputOf } from '../finalize.js';
-import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
-import { checkStorable, type Storable } from '../output/store.js';
-import { judged } from '../results/build-result.js';
-import { type Evaluation, evaluate } from '../results/evaluate.js';
-import { continuationsOf, exhibitsOf } from '../results/report-examples.js';
+import { findUint8Input } from '../finalize.js';
+import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
+import { checkOutputOptions, type PendingOutput } from '../output/prepare-output.js';
+import { buildQuantizeResult } from '../results/build-result.js';
+import { evaluateModel, type ModelEvaluation } from '../results/evaluate.js';
+import { collectExamplesForReport, generateContinuations } from '../results/report-examples.js';
 import { quantizeVariants } from '../variants.js';
 
-async function quantizeOnce(run: RunContext): Promise<{ result: QuantizeResult; stored: Storable; page?: Uint8Array }> {
-  const evaluated = await quantizeWithFallback(run, evaluate);
-  const { result, stored } = await judged(evaluated);
+async function quantizeOnce(
+  run: RunContext,
+): Promise<{ result: QuantizeResult; stored: PendingOutput; page?: Uint8Array }> {
+  const evaluated = await quantizeWithFallback(run, evaluateModel);
+  const { result, stored } = await buildQuantizeResult(evaluated);
   return { result, stored, page: run.options.report ? await reportOn(result, evaluated) : undefined };
 }
 
@@ -31,13 +33,13 @@ async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
   const setting = {
     preparation: sources.userData?.preparation,
     protocol,
-    calibrates: !sources.isSynthetic,
-    onCpu: isCpuTarget(options),
-    fixesSizes: run.settings.target.qdqCoverage === 'all',
+    hasCalibrationData: !sources.isSynthetic,
+    targetsCpu: isCpuTarget(options),
+    needsFixedShapes: run.settings.target.qdqCoverage === 'all',
   };
-  warnOfIdleFlags(options, setting, job);
+  warnAboutIneffectiveFlags(options, setting, job);
   // A flag that cannot be honoured is refused now, and not after minutes of work.
-  byteInputOf(run);
+  findUint8Input(run);
   const { result, stored, page } = options.dtypes
     ? { ...(await quantizeVariants(options.dtypes, run)), page: undefined }
     : await quantizeOnce(run);
@@ -50,14 +52,15 @@ async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
 
 async function reportOn(
   result: QuantizeResult,
-  { chosen, evaluation, run }: EvaluatedModel<Evaluation>,
+  { chosen, evaluation, run }: EvaluatedModel<ModelEvaluation>,
 ): Promise<Uint8Array> {
-  const written = await continuationsOf(
+  const written = await generateContinuations(
     run.protocol,
     [graphsOf(run.model), chosen.graphs],
     chosen.samples.evaluation.data,
   );
-  if (!written || !result.generation) return renderQuantizePage(result, await exhibitsOf(chosen, evaluation, run));
+  if (!written || !result.generation)
+    return renderQuantizePage(result, await collectExamplesForReport(chosen, evaluation, run));
   result.generation.continuations = written;
   return renderGenerationPage(result, result.source, result.output, evaluation.phases, written);
 }
@@ -80,13 +83,13 @@ export async function quantize(source: ModelSource, given: QuantizeOptions): Pro
     given?.precision === 'int4' || given?.precision === 'fp16' || given?.target === 'webgpu' || given?.dtypes;
   const needsSamples = given?.precision !== 'weights' && (isBudgeted || !hasNoRanges);
   const job = startJob('quantize', given, ...(needsSamples ? ['calib'] : []));
-  const options = withAgreementInPercent(given, job);
+  const options = normalizeMinAgreement(given, job);
   if (options.precision === 'weights' && isBudgeted) {
     const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
     throw new KenosisError('invalid-option', `--precision weights has no layers to trade for a budget. ${remedy}.`);
   }
   const model = readFileOrFolder(source, { whole: !options.calib && !options.eval });
-  checkStorable(model, options);
+  checkOutputOptions(model, options);
   // A file that cannot be used is refused now, and not after minutes of work.
   if (options.classes) loadClassNames(model.main, options.classes, job);
   return withRun({ model, options, settings: settingsFor(options, model), job }, quantizeModel);

@@ -9,26 +9,31 @@ import type { Job } from '../../common/job.js';
 import { recordProfile } from '../../evaluation/speed/profile.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { startJob } from '../flags.js';
-import { checkWritable, writeAll } from '../output/write-files.js';
-import { ratesFrom, realShareOfCalls } from '../tune/fit-rates.js';
-import { inputOf, kernelTrials, RUNS } from '../tune/kernel-trials.js';
-import { floatBlockHere, fuses, fusesHardSwish, sumsSaturate } from '../tune/traits.js';
+import { checkWritable, writeFilesAtomically } from '../output/write-files.js';
+import {
+  detectConvFusion,
+  detectFloatChannelBlock,
+  detectHardSwishFusion,
+  detectInt16Saturation,
+} from '../tune/detect-cpu-traits.js';
+import { fitKernelRates, measureProfilerCorrection } from '../tune/fit-rates.js';
+import { createBenchmarkInput, generateKernelBenchmarks, RUNS_PER_BENCHMARK } from '../tune/kernel-benchmarks.js';
 
 const PASSES = 4;
 /** On a quiet machine, three trials in four take within this factor of their best time in a second pass. */
 const MOST_SPREAD = 1.15;
 
 async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {
-  const trials = [...kernelTrials(floatBlock)];
+  const trials = [...generateKernelBenchmarks(floatBlock)];
   const graphs = trials.map(({ net, output }) => readModel(net.finish(output)).graph);
   const passes = Array.from({ length: PASSES }, (): string[] => []);
   for (const [pass, profiles] of passes.entries()) {
     for (const [at, trial] of trials.entries()) {
       await job.reportProgress('Timing kernels', pass * trials.length + at, PASSES * trials.length);
-      const feed: Feed = { x: { type: 'float32', ...inputOf(trial) } };
+      const feed: Feed = { x: { type: 'float32', ...createBenchmarkInput(trial) } };
       const runAll = async (session: Session): Promise<void> => {
         const start = performance.now();
-        for (let run = 0; run < RUNS && (run < 2 || performance.now() - start < MOST_MS); run++)
+        for (let run = 0; run < RUNS_PER_BENCHMARK && (run < 2 || performance.now() - start < MOST_MS); run++)
           await session.run(feed);
       };
       profiles.push(await recordProfile(graphs[at], {}, runAll));
@@ -43,11 +48,15 @@ const MOST_MS = 40;
 /** Times this machine's kernels, for `quantize` to plan by. */
 export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
   const job = startJob('tune', options);
-  checkWritable([options.output], { graphs: [], named: [] });
-  const floatBlock = await floatBlockHere();
+  checkWritable([options.output], { modelPaths: [], dataPaths: [] });
+  const floatBlock = await detectFloatChannelBlock();
   const storageTypes: Device['storageTypes'] = [];
-  for (const type of CHOICES.activationType) if (await fuses(type)) storageTypes.push(type);
-  const { rates, spread } = ratesFrom(await timeTrials(floatBlock, job), floatBlock, await realShareOfCalls());
+  for (const type of CHOICES.activationType) if (await detectConvFusion(type)) storageTypes.push(type);
+  const { rates, spread } = fitKernelRates(
+    await timeTrials(floatBlock, job),
+    floatBlock,
+    await measureProfilerCorrection(),
+  );
   const noisy = spread > MOST_SPREAD;
   if (noisy)
     job.warn(
@@ -55,8 +64,14 @@ export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
     );
 
   const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;
-  const traits = { saturates: await sumsSaturate(), storageTypes, floatBlock, fusesHardSwish: await fusesHardSwish() };
+  const traits = {
+    saturates: await detectInt16Saturation(),
+    storageTypes,
+    floatBlock,
+    fusesHardSwish: await detectHardSwishFusion(),
+  };
   const device = { cpu, runtime: await getRuntimeVersion(), noisy, ...traits, rates };
-  if (options.output) await writeAll([{ path: options.output, parts: [Buffer.from(serializeDevice(device))] }], job);
+  if (options.output)
+    await writeFilesAtomically([{ path: options.output, chunks: [Buffer.from(serializeDevice(device))] }], job);
   return { ...device, path: options.output ?? null, warnings: job.warnings };
 }

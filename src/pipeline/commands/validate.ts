@@ -26,15 +26,15 @@ import { hasQuantizedGraph, isSameModel } from '../../quantization/prepare/self-
 import { collectReportDetails } from '../../report/examples.js';
 import { renderGenerationPage } from '../../report/generation-page.js';
 import { renderValidatePage } from '../../report/pages.js';
-import { startJob, warnOfIdleFlags, withAgreementInPercent } from '../flags.js';
-import { protectedBy } from '../output/protect.js';
-import { checkWritable, writeAll } from '../output/write-files.js';
-import { checksOf } from '../results/accuracy-checks.js';
-import { clientMismatches } from '../results/client-files.js';
-import { compareOn } from '../results/compare-on-provider.js';
-import { timeOn } from '../results/evaluate.js';
-import { labelsByFolder, labelsFor } from '../results/labels.js';
-import { continuationsOf } from '../results/report-examples.js';
+import { normalizeMinAgreement, startJob, warnAboutIneffectiveFlags } from '../flags.js';
+import { listProtectedPaths } from '../output/protect.js';
+import { checkWritable, writeFilesAtomically } from '../output/write-files.js';
+import { runAccuracyChecks } from '../results/accuracy-checks.js';
+import { compareOnProvider } from '../results/compare-on-provider.js';
+import { findConfigMismatches } from '../results/config-mismatches.js';
+import { timeModelsOnSample } from '../results/evaluate.js';
+import { inferFolderLabels, loadLabelFile } from '../results/labels.js';
+import { generateContinuations } from '../results/report-examples.js';
 
 function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {
@@ -69,21 +69,21 @@ async function compareModels(
 ): Promise<ValidateResult> {
   const { model: fp32, family } = identified;
   const protocol = await family.protocol(fp32, options, source);
-  warnOfIdleFlags(options, { preparation: source.preparation, protocol, calibrates: true }, job);
+  warnAboutIneffectiveFlags(options, { preparation: source.preparation, protocol, hasCalibrationData: true }, job);
   const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
   const classes = loadClassNames(fp32.main, options.classes, job);
-  const listed = options.labels && !protocol.newTally ? labelsFor(data, options.labels, classes, job) : undefined;
+  const listed = options.labels && !protocol.newTally ? loadLabelFile(data, options.labels, classes, job) : undefined;
   const timed = await protocol.timedSample(samples);
 
   const baseline = createBaseline(identified, protocol, options.task, job, 0);
-  const { tally, ranOn } = await compareOn(options.provider, baseline, graphsOf(int8), data);
+  const { tally, ranOn } = await compareOnProvider(options.provider, baseline, graphsOf(int8), data);
   const [{ graph: first }] = fp32.parts;
   const unearned = feedsAllInputs(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
   const fidelity = { ...summarizeFidelity(tally, unearned, job), ...(ranOn && { ranOn }) };
-  const labels = listed ?? labelsByFolder(source, options, tally, classes, job);
-  const checks = checksOf(fidelity, options);
-  const mismatches = clientMismatches(fp32, int8);
+  const labels = listed ?? inferFolderLabels(source, options, tally, classes, job);
+  const checks = runAccuracyChecks(fidelity, options);
+  const mismatches = findConfigMismatches(fp32, int8);
   for (const mismatch of mismatches) job.warn(`${mismatch}. A client would read it, so copy it from ${fp32.name}.`);
   const result: ValidateResult = {
     fp32: described(fp32),
@@ -104,8 +104,8 @@ async function compareModels(
   if (!options.report) return result;
 
   const pair = [fp32, int8].map(graphsOf);
-  const phases = await withModels(pair, { threads: 1 }, (models) => timeOn(protocol, models, timed, job));
-  const written = await continuationsOf(protocol, pair, samples);
+  const phases = await withModels(pair, { threads: 1 }, (models) => timeModelsOnSample(protocol, models, timed, job));
+  const written = await generateContinuations(protocol, pair, samples);
   const pageOnGraphs = async (): Promise<Uint8Array> => {
     const exhibits = await collectReportDetails([graphsOf(fp32), graphsOf(int8)], {
       callStyle: protocol,
@@ -117,7 +117,7 @@ async function compareModels(
     return renderValidatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
   };
   const page = written ? renderGenerationPage(result, result.fp32, result.int8, phases, written) : await pageOnGraphs();
-  await writeAll([{ path: options.report, parts: [page] }], job);
+  await writeFilesAtomically([{ path: options.report, chunks: [page] }], job);
   return result;
 }
 
@@ -166,10 +166,10 @@ export async function validate(
   given: ValidateOptions,
 ): Promise<ValidateResult> {
   const job = startJob('validate', given, 'data');
-  const options = withAgreementInPercent(given, job);
+  const options = normalizeMinAgreement(given, job);
   await checkProvider(options.provider);
   const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
-  checkWritable([options.report], protectedBy([fp32, int8], options));
+  checkWritable([options.report], listProtectedPaths([fp32, int8], options));
   checkInputNames(graphsOf(fp32), options);
   const identified = await identify(fp32, options.data, options, job);
   const judge = (form: Model, report?: string): Promise<ValidateResult> => {

@@ -12,24 +12,24 @@ import { QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import { isGraph, type Model } from '../../models/read-folder.js';
 
 /** What a command reads, and so must never replace. */
-export interface Protected {
+export interface ProtectedPaths {
   /** The files of its models. */
-  graphs: readonly string[];
+  modelPaths: readonly string[];
   /** Files, folders and globs of samples, and other files that flags name. */
-  named: readonly string[];
+  dataPaths: readonly string[];
 }
 
 type Reading = Partial<
   Pick<QuantizeOptions & ValidateOptions, 'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device'>
 >;
 
-export function protectedBy(
+export function listProtectedPaths(
   models: readonly Model[],
   { calib, eval: judges, data, tokenizer, classes, labels, device }: Reading,
-): Protected {
+): ProtectedPaths {
   return {
-    graphs: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
-    named: [calib, judges, data, tokenizer, classes, labels, device].flatMap(
+    modelPaths: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
+    dataPaths: [calib, judges, data, tokenizer, classes, labels, device].flatMap(
       (source) => (source && dataSourcePaths(source)) || [],
     ),
   };
@@ -52,7 +52,10 @@ function isFloatModel(path: string): boolean {
 const OUTPUT_EXTENSION = /\.(onnx(\.data|\.json)?|html?)$/i;
 
 /** What of the user's would be lost if this file were replaced, if anything. */
-export function lossBy(path: string, { graphs, named }: Protected): string | undefined {
+export function describeProtectedFile(
+  path: string,
+  { modelPaths: graphs, dataPaths: named }: ProtectedPaths,
+): string | undefined {
   if (graphs.some((graph) => isSameFile(path, graph))) return 'the source model or its data';
   if (named.some((file) => isSameFile(path, file))) return 'a file that this command reads';
   const mayBeSample =
@@ -79,7 +82,7 @@ function isKenosisModel(path: string): boolean {
  *
  * @param sidecars Files that are written with the model, such as its external data. They belong to whoever wrote the model.
  */
-export function assertOwnOutput(model: string, sidecars: readonly string[]): void {
+export function assertAbsentOrWrittenByKenosis(model: string, sidecars: readonly string[]): void {
   const existing = [model, ...sidecars].find((path) => existsSync(path));
   if (!existing || isKenosisModel(model)) return;
   const remedy = 'Move it away, or choose the output with -o';

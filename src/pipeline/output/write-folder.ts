@@ -18,13 +18,13 @@ import {
   removeAbandonedFolders,
   type TemporaryFolder,
 } from '../../common/temporary-folder.js';
-import { digestOf, isEdited, MARKER, markerFor, readMarker, type Written } from './marker.js';
-import type { Protected } from './protect.js';
-import { cannotWrite, destinationOf, type OutputFile, writeAll } from './write-files.js';
+import { encodeMarker, type FileDigests, hashFile, isEdited, MARKER_FILE, readMarker } from './marker.js';
+import type { ProtectedPaths } from './protect.js';
+import { createWriteError, type OutputFile, resolveDestination, writeFilesAtomically } from './write-files.js';
 
 /** With the links of the folders that exist resolved. */
 function placeOf(path: string): string {
-  const destination = destinationOf(path);
+  const destination = resolveDestination(path);
   return join(realpathSync(dirname(destination)), basename(destination));
 }
 
@@ -47,7 +47,7 @@ function assertReplaceable(output: string): void {
   if (!existing.isDirectory()) throw new Error('it is a file, and the result is a folder');
   const written = readMarker(output);
   const writtenPaths = [...written.keys()];
-  for (const path of listEntries(output).filter((entry) => entry !== MARKER)) {
+  for (const path of listEntries(output).filter((entry) => entry !== MARKER_FILE)) {
     const entry = lstatSync(join(output, path));
     const isListed = entry.isDirectory() ? writtenPaths.some((file) => file.startsWith(path + sep)) : written.has(path);
     if (!isListed) throw new Error(`it holds ${path}, which Kenosis did not write`);
@@ -62,7 +62,7 @@ function createStagingFolder(destination: string): TemporaryFolder {
 }
 
 /** Fails now for what would otherwise fail after minutes of work. */
-export function checkFolderWritable(output: string, source: string, inputs: Protected, report?: string): void {
+export function checkFolderWritable(output: string, source: string, inputs: ProtectedPaths, report?: string): void {
   try {
     const [to, from] = [placeOf(output), realpathSync(source)];
     if (isWithin(to, from) || isWithin(from, to))
@@ -70,7 +70,7 @@ export function checkFolderWritable(output: string, source: string, inputs: Prot
         'cannot-write',
         `${output} overlaps the source folder ${source}. Choose a path beside it.`,
       );
-    const input = [...inputs.graphs, ...inputs.named].find(
+    const input = [...inputs.modelPaths, ...inputs.dataPaths].find(
       (path) => existsSync(path) && isWithin(realpathSync(path), to),
     );
     if (input)
@@ -84,7 +84,7 @@ export function checkFolderWritable(output: string, source: string, inputs: Prot
     assertReplaceable(output);
     createStagingFolder(to).remove();
   } catch (error) {
-    throw error instanceof KenosisError ? error : cannotWrite(output, error);
+    throw error instanceof KenosisError ? error : createWriteError(output, error);
   }
 }
 
@@ -111,24 +111,24 @@ function replaceContents(destination: string, staged: string): void {
 
 /** The files are complete before any takes its place, so the folder appears whole or not at all. Paths count from it. */
 export async function writeFolder(output: string, files: readonly OutputFile[], job: Job): Promise<void> {
-  const destination = destinationOf(output);
+  const destination = resolveDestination(output);
   let staging: TemporaryFolder | undefined;
   try {
     staging = createStagingFolder(destination);
     const staged = staging.path;
-    const placed = files.map(({ path, parts }) => ({ path: join(staged, path), parts }));
+    const placed = files.map(({ path, chunks: parts }) => ({ path: join(staged, path), chunks: parts }));
     await job.reportProgress(WRITING_STAGE, 0, placed.length);
     for (const { path } of placed) mkdirSync(dirname(path), { recursive: true });
-    await writeAll(placed, job);
-    const written: Written = new Map(files.map(({ path }) => [path, digestOf(join(staged, path))]));
+    await writeFilesAtomically(placed, job);
+    const written: FileDigests = new Map(files.map(({ path }) => [path, hashFile(join(staged, path))]));
     // The folder may have changed during the run.
     assertReplaceable(output);
-    writeFileSync(join(staged, MARKER), markerFor(written));
+    writeFileSync(join(staged, MARKER_FILE), encodeMarker(written));
     if (existsSync(destination)) replaceContents(destination, staged);
     else renameSync(staged, destination);
   } catch (error) {
     const cause = error instanceof KenosisError && error.code === 'cannot-write' ? error.cause : error;
-    throw cause instanceof KenosisError ? cause : cannotWrite(output, cause);
+    throw cause instanceof KenosisError ? cause : createWriteError(output, cause);
   } finally {
     staging?.remove();
   }

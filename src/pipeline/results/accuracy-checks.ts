@@ -17,7 +17,7 @@ function agreementCheck({ answers }: Fidelity, minimum: number): ThresholdCheck 
 }
 
 /** The minimums that `validate` was given, each on the worst output or answer. */
-export function checksOf(
+export function runAccuracyChecks(
   fidelity: Fidelity,
   { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
 ): ThresholdCheck[] {

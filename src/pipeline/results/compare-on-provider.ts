@@ -13,7 +13,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 const ON_SOFTWARE = 4;
 
 /** Compares a finished model with FP32 where its numbers are real: on WebGPU if asked, and else with any float16 rounded on the CPU. */
-export async function compareOn(
+export async function compareOnProvider(
   provider: Choice<'provider'> | undefined,
   baseline: Baseline,
   graphs: readonly Graph[],
@@ -26,7 +26,7 @@ export async function compareOn(
 }
 
 /** The verdict on a model of float16 or for a GPU. It comes from WebGPU wherever there is an adapter. */
-export async function compareHalves(
+export async function compareFp16Model(
   baseline: Baseline,
   graphs: readonly Graph[],
   all: Dataset,
@@ -35,8 +35,8 @@ export async function compareHalves(
   const adapter = await detectWebGpuAdapter();
   const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
   const onGpu =
-    adapter === 'none' ? undefined : await ignoreRuntimeFailure(compareOn('webgpu', baseline, graphs, data));
+    adapter === 'none' ? undefined : await ignoreRuntimeFailure(compareOnProvider('webgpu', baseline, graphs, data));
   if (!onGpu && adapter !== 'none')
     job.warn("This machine's WebGPU adapter cannot run the result. It may lack float16.");
-  return onGpu ? { ...onGpu, data } : { ...(await compareOn('cpu', baseline, graphs, all)), data: all };
+  return onGpu ? { ...onGpu, data } : { ...(await compareOnProvider('cpu', baseline, graphs, all)), data: all };
 }

@@ -16,10 +16,10 @@ import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { FINAL_EVALUATION_SAMPLES, getEvaluationData } from '../../quantization/prepare/samples.js';
 import type { QuantizedModel } from '../search.js';
-import { compareHalves } from './compare-on-provider.js';
+import { compareFp16Model } from './compare-on-provider.js';
 
 /** A quantized model's outputs beside FP32's. */
-export interface Compared {
+export interface FidelityEvaluation {
   tally: MetricAccumulator;
   /** The samples that it rests on. */
   data: Dataset;
@@ -34,13 +34,13 @@ interface Examined {
   phases: TimedPhase[];
 }
 
-export type Evaluation = Compared & Examined;
+export type ModelEvaluation = FidelityEvaluation & Examined;
 
 /** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
 const WORTH_LOADING_AGAIN = 3;
 
 /** Each phase of each model, on one sample. */
-export async function timeOn(
+export async function timeModelsOnSample(
   protocol: Protocol,
   models: LoadedPart[][],
   sample: Sample,
@@ -72,7 +72,7 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
     for (const graph of graphs)
       kernels.push(await readOptimizedNodes(async (path) => other.push(await load(graph, path)), listAllNodes));
     const loadingMs = performance.now() - start;
-    const phases = await timeOn(protocol, [fp32, other], timed, job);
+    const phases = await timeModelsOnSample(protocol, [fp32, other], timed, job);
     const data = firstJudges(chosen, run);
     // With several phases, a sample takes many calls.
     const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
@@ -92,10 +92,14 @@ function firstJudges({ samples }: QuantizedModel, run: RunContext): Dataset {
 }
 
 /** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
-export async function compared(chosen: QuantizedModel, run: RunContext, known?: MetricAccumulator): Promise<Compared> {
+export async function evaluateFidelity(
+  chosen: QuantizedModel,
+  run: RunContext,
+  known?: MetricAccumulator,
+): Promise<FidelityEvaluation> {
   const { baseline, settings, job } = run;
   const [data, all] = [firstJudges(chosen, run), getEvaluationData(chosen.samples, run)];
-  if (isForGpu(run)) return compareHalves(baseline, chosen.graphs, data, job);
+  if (isForGpu(run)) return compareFp16Model(baseline, chosen.graphs, data, job);
   const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
     baseline.compareModel(chosen.graphs, own, { releaseMemory: needsLeanSessions((await data.first()).feed) });
   const tally = known ?? (await tallyOn(data));
@@ -104,7 +108,7 @@ export async function compared(chosen: QuantizedModel, run: RunContext, known?: 
 }
 
 /** The closing check of `quantize`. */
-export async function evaluate(chosen: QuantizedModel, run: RunContext): Promise<Evaluation> {
+export async function evaluateModel(chosen: QuantizedModel, run: RunContext): Promise<ModelEvaluation> {
   const examined = await examine(chosen, run);
-  return { ...examined, ...(await compared(chosen, run, examined.tally)) };
+  return { ...examined, ...(await evaluateFidelity(chosen, run, examined.tally)) };
 }

@@ -30,7 +30,11 @@ function meaningsIn({ heads: answers, states, unknownFields: unknown }: OutputSc
 }
 
 /** The use as it shows on a made-up sample. Real ones may change what is only guessed. */
-export async function useOnMadeUp(file: ModelFile, options: InspectOptions, job: Job): Promise<InspectResult['use']> {
+export async function describeOutputSchema(
+  file: ModelFile,
+  options: InspectOptions,
+  job: Job,
+): Promise<InspectResult['use']> {
   const record = readRecord(file.graph, file.name);
   const evidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;

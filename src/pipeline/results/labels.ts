@@ -7,7 +7,7 @@ import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { findClassScoreOutput } from '../../evaluation/fidelity/accuracy.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 
-export function labelsFor(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
+export function loadLabelFile(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
   const candidates = labelsFromFile(path, data.names, classes);
   const missing = data.names.filter((name) => !candidates[0].has(name));
   if (missing.length)
@@ -15,7 +15,7 @@ export function labelsFor(data: Dataset, path: string, classes: string[] | undef
   return candidates;
 }
 
-export function labelsByFolder(
+export function inferFolderLabels(
   { all }: OpenedData,
   options: ValidateOptions,
   tally: MetricAccumulator,

@@ -9,12 +9,12 @@ import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { estimateLayerShares } from '../../quantization/schemes/static/quantize-part.js';
 import { collectReportDetails, type ReportDetails } from '../../report/examples.js';
 import type { QuantizedModel } from '../search.js';
-import type { Evaluation } from './evaluate.js';
+import type { ModelEvaluation } from './evaluate.js';
 
 /** What a report shows of a quantized graph beyond the result. */
-export async function exhibitsOf(
+export async function collectExamplesForReport(
   { builds: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
-  { data, tally }: Pick<Evaluation, 'data' | 'tally'>,
+  { data, tally }: Pick<ModelEvaluation, 'data' | 'tally'>,
   { model, protocol, sources, options, job }: RunContext,
 ): Promise<ReportDetails> {
   return collectReportDetails([graphsOf(model), graphs], {
@@ -28,7 +28,7 @@ export async function exhibitsOf(
 }
 
 /** What each of two models writes by itself. Nothing, for models that write no text. */
-export async function continuationsOf(
+export async function generateContinuations(
   protocol: Protocol,
   pair: readonly Graph[][],
   data: Dataset,

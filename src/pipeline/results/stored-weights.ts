@@ -40,9 +40,9 @@ function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
   return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 
-export const typeNameOf = (tensor: Tensor): string => tensor.type ?? (isInt4Tensor(tensor) ? 'int4' : 'other');
+export const getElementTypeName = (tensor: Tensor): string => tensor.type ?? (isInt4Tensor(tensor) ? 'int4' : 'other');
 
-export function storedWeightsOf(...models: Graph[]): StoredWeights {
+export function countStoredWeights(...models: Graph[]): StoredWeights {
   const constants = models
     .flatMap((model) => model.values())
     .flatMap((value) => {
@@ -50,7 +50,7 @@ export function storedWeightsOf(...models: Graph[]): StoredWeights {
       return tensor ? [{ value, tensor }] : [];
     });
   const kindOf = (tensor: Tensor): string =>
-    tensor.type === 'uint8' && tensor.dims.length ? 'int8' : typeNameOf(tensor);
+    tensor.type === 'uint8' && tensor.dims.length ? 'int8' : getElementTypeName(tensor);
   const countOf = (type?: string): number =>
     sum(constants.map(({ tensor }) => (!type || kindOf(tensor) === type ? tensor.size : 0)));
   const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countOf);
@@ -76,12 +76,12 @@ function featuresOf(node: Node, { opset }: Graph): RuntimeFeature[] {
 }
 
 /** The fields of a result that tell how the weights are stored. */
-export function storageOf(
+export function summarizeWeightStorage(
   graphs: readonly Graph[],
   source: Graph,
   { minRuntime = Infinity }: Pick<Settings, 'minRuntime'> = {},
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
-  const weights = storedWeightsOf(...graphs);
+  const weights = countStoredWeights(...graphs);
   const layers = listLayerBits(...graphs);
   const features = graphs.flatMap((graph) => listAllNodes(graph).flatMap((node) => featuresOf(node, graph)));
   const newest = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));

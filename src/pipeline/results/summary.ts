@@ -13,7 +13,7 @@ import { listSkippedFiles } from '../../quantization/prepare/sample-sources.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 import { countAppliedRewrites } from '../../quantization/schemes/rewrite-order.js';
 import type { QuantizedModel } from '../search.js';
-import type { Evaluation } from './evaluate.js';
+import type { ModelEvaluation } from './evaluate.js';
 
 /** The fields that `quantize` and `ablate` share. */
 export function summarizeRun(
@@ -58,7 +58,7 @@ export function summarizeRun(
 }
 
 /** How much sound the model takes or gives on the sample that is timed. */
-async function secondsOfSound({ timed, tally }: Evaluation, { model }: RunContext): Promise<number | undefined> {
+async function secondsOfSound({ timed, tally }: ModelEvaluation, { model }: RunContext): Promise<number | undefined> {
   const spoken = tally.use.heads.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
@@ -70,7 +70,7 @@ type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation
 
 export async function summarizeSpeed(
   { graphs, builds }: QuantizedModel,
-  evaluation: Evaluation,
+  evaluation: ModelEvaluation,
   run: RunContext,
 ): Promise<Speed> {
   const { phases, timed } = evaluation;

@@ -9,7 +9,7 @@ import type { Protocol } from '../../models/protocols/protocol.js';
 import { graphsOf, type Model } from '../../models/read-folder.js';
 
 /** A model with no samples, ready to be timed. */
-export interface OnMadeUp {
+export interface SyntheticCall {
   protocol: Protocol;
   sample: Sample;
 }
@@ -18,9 +18,13 @@ export interface OnMadeUp {
  * A single file's open sizes must come from the flags or from a record, since they decide its time. A folder is expected
  * to run as it is, so it gets likely ones.
  */
-export async function onMadeUp(models: readonly Model[], options: ShapeOptions, job: Job): Promise<OnMadeUp[]> {
+export async function prepareSyntheticCalls(
+  models: readonly Model[],
+  options: ShapeOptions,
+  job: Job,
+): Promise<SyntheticCall[]> {
   checkInputNames(models.flatMap(graphsOf), options);
-  const all: OnMadeUp[] = [];
+  const all: SyntheticCall[] = [];
   for (const [at, model] of models.entries()) {
     const { family } = await identify(model, undefined, options, job);
     const stated = (): Feed =>

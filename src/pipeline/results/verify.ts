@@ -5,11 +5,11 @@ import type { Node } from '../../ir/graph/node.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { describeCheck } from '../../report/tables.js';
 import type { QuantizedModel } from '../search.js';
-import { checksOf } from './accuracy-checks.js';
+import { runAccuracyChecks } from './accuracy-checks.js';
 
 /** A size comes first in the search, and may leave the budget out of reach. */
-export function refuseUnmet(tally: MetricAccumulator, bytes: number, { model, options }: RunContext): void {
-  const unmet = checksOf(tally.summary(), options).find(({ passed }) => !passed);
+export function assertAccuracyTargetMet(tally: MetricAccumulator, bytes: number, { model, options }: RunContext): void {
+  const unmet = runAccuracyChecks(tally.summary(), options).find(({ passed }) => !passed);
   if (!unmet) return;
   const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
   if (options.maxSize === undefined)

@@ -6,8 +6,8 @@ import { quantile, sum } from '../../common/math.js';
 import { timeCalls, timeModels } from '../../evaluation/speed/latency.js';
 import { parseKernelEvents, recordProfile } from '../../evaluation/speed/profile.js';
 import type { Value } from '../../ir/graph/node.js';
-import { Builder } from './builder.js';
-import { kernelTrials } from './kernel-trials.js';
+import { generateKernelBenchmarks } from './kernel-benchmarks.js';
+import { NetworkBuilder } from './network-builder.js';
 
 /** In nanoseconds. The profile counts whole microseconds, so a shorter time cannot show noise. */
 const LEAST_TELLING = 50_000;
@@ -34,9 +34,11 @@ function fit(points: { units: number[]; time: number }[], callShare: number): nu
 }
 
 /** A profile adds its own work to each call. This is the share of a tiny kernel's time in one that is real. */
-export async function realShareOfCalls(): Promise<number> {
-  const net = new Builder([1, 16, 1, 1]);
-  net.graph.addOutput(Array.from({ length: 200 }).reduce<Value>((x) => net.conv(x, { from: 16, to: 16 }), net.input));
+export async function measureProfilerCorrection(): Promise<number> {
+  const net = new NetworkBuilder([1, 16, 1, 1]);
+  net.graph.addOutput(
+    Array.from({ length: 200 }).reduce<Value>((x) => net.conv(x, { inputChannels: 16, outputChannels: 16 }), net.input),
+  );
   const feed: Feed = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
   const timing = { threads: 1, warmup: 3, runs: 40 };
   const [{ p10Ms }] = await timeModels([net.graph], [feed], timing, new Job());
@@ -47,12 +49,12 @@ export async function realShareOfCalls(): Promise<number> {
 }
 
 /** The rates of every kernel, from some passes of the runtime's profiles over all the trials. */
-export function ratesFrom(
+export function fitKernelRates(
   passes: readonly string[][],
   floatBlock: number,
   callShare = 1,
 ): { rates: CostModel['rates']; spread: number } {
-  const points = Array.from(kernelTrials(floatBlock), ({ kernel, work, operators }, index) => {
+  const points = Array.from(generateKernelBenchmarks(floatBlock), ({ kernel, work, operators }, index) => {
     const [time, next] = passes.map((profiles) => nanosecondsIn(profiles[index], operators)).sort((a, b) => a - b);
     // The machine's speed drifts, so the fastest pass counts.
     return { kernel, units: listWorkUnits(work), time, next };

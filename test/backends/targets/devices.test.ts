@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { estimateIntegerConvTime } from '../../../src/backends/targets/costs.js';
 import { quantize, validate } from '../../../src/index.js';
-import { fuses, sumsSaturate } from '../../../src/pipeline/tune/traits.js';
+import { detectConvFusion, detectInt16Saturation } from '../../../src/pipeline/tune/detect-cpu-traits.js';
 import { estimateFloatTime } from '../../../src/quantization/allocation/estimates/node-costs.js';
 import { model } from '../../support/build.js';
 import { FASHION, fixture, graphOf, nodesOf, ROOT, rewritten, scratch } from '../../support/run.js';
@@ -49,9 +49,11 @@ test.each([
 );
 
 test('the trials find a storage type that fuses, and whether sums saturate', async () => {
-  expect([await fuses('uint8'), await fuses('int8')]).toContain(true);
+  expect([await detectConvFusion('uint8'), await detectConvFusion('int8')]).toContain(true);
   if (process.platform === 'linux')
-    expect(await sumsSaturate()).toBe(process.arch === 'x64' && !/vnni/.test(readFileSync('/proc/cpuinfo', 'utf8')));
+    expect(await detectInt16Saturation()).toBe(
+      process.arch === 'x64' && !/vnni/.test(readFileSync('/proc/cpuinfo', 'utf8')),
+    );
 });
 
 test('a HardSwish costs less after a Conv where the table says that it fuses', async () => {

@@ -4,13 +4,13 @@ import { countKernels, listOptimizedNodes } from '../../evaluation/kernels/kerne
 import { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { Tensor, type TensorData } from '../../ir/graph/tensor.js';
-import { Builder } from './builder.js';
-import { int8Weights } from './kernel-trials.js';
+import { addInt8Weights } from './kernel-benchmarks.js';
+import { NetworkBuilder } from './network-builder.js';
 
 /** The runtime pads a float Conv's outputs to whole blocks, and 4 to the least of them. */
-export async function floatBlockHere(): Promise<number> {
-  const net = new Builder([1, 64, 8, 8]);
-  net.graph.addOutput(net.conv(net.input, { from: 64, to: 4 }));
+export async function detectFloatChannelBlock(): Promise<number> {
+  const net = new NetworkBuilder([1, 64, 8, 8]);
+  net.graph.addOutput(net.conv(net.input, { inputChannels: 64, outputChannels: 4 }));
   const conv = (await listOptimizedNodes(net.graph, 'all')).find(
     ({ domain, type }) => type === 'Conv' && /nchwc/.test(domain),
   );
@@ -18,7 +18,7 @@ export async function floatBlockHere(): Promise<number> {
 }
 
 /** Whether the largest products come out wrong. */
-export async function sumsSaturate(): Promise<boolean> {
+export async function detectInt16Saturation(): Promise<boolean> {
   const [width, graph] = [64, new Graph(13)];
   const weights = graph.constant(Tensor.from('int8', new Int8Array(width * width).fill(127), [width, width]));
   const sums = graph.addOutput(graph.op('MatMulInteger', [graph.addInput('x', { type: 'uint8' }), weights]));
@@ -28,20 +28,21 @@ export async function sumsSaturate(): Promise<boolean> {
 }
 
 /** Whether Convs fuse around a tensor of this type that two of them read. */
-export async function fuses(type: Choice<'activationType'>): Promise<boolean> {
-  const net = new Builder([1, 16, 8, 8]);
+export async function detectConvFusion(type: Choice<'activationType'>): Promise<boolean> {
+  const net = new NetworkBuilder([1, 16, 8, 8]);
   const { graph } = net;
   const grid = [graph.scalar(0.02), graph.scalar(0, type)];
   const paired = (x: Value): Value => graph.op('DequantizeLinear', [graph.op('QuantizeLinear', [x, ...grid]), ...grid]);
-  const conv = (x: Value, taps: number): Value => paired(graph.op('Conv', [x, int8Weights(net, [16, 16, taps, taps])]));
+  const conv = (x: Value, taps: number): Value =>
+    paired(graph.op('Conv', [x, addInt8Weights(net, [16, 16, taps, taps])]));
   const shared = conv(paired(net.input), 1);
   for (const taps of [1, 3]) graph.addOutput(conv(shared, taps));
   return (await countKernels(graph)).floatConvs === 0;
 }
 
-export async function fusesHardSwish(): Promise<boolean> {
-  const net = new Builder([1, 16, 8, 8]);
-  const conv = (x: Value): Value => net.conv(x, { from: 16, to: 16 });
+export async function detectHardSwishFusion(): Promise<boolean> {
+  const net = new NetworkBuilder([1, 16, 8, 8]);
+  const conv = (x: Value): Value => net.conv(x, { inputChannels: 16, outputChannels: 16 });
   net.graph.addOutput(conv(net.graph.op('HardSwish', [conv(net.input)])));
   return !(await listOptimizedNodes(net.graph, 'all')).some(({ type }) => type === 'Mul' || type === 'HardSwish');
 }

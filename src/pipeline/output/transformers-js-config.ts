@@ -5,7 +5,7 @@ import { asFields, type Fields } from '../../data/configs/fields.js';
 const KEY = 'transformers.js_config';
 
 /** transformers.js looks for a graph's weights under this name. */
-export const dataPathOf = (graph: string): string => `${graph}_data`;
+export const getHubDataPath = (graph: string): string => `${graph}_data`;
 
 function parsed(path: string): Fields | undefined {
   try {
@@ -19,7 +19,7 @@ function parsed(path: string): Fields | undefined {
  * transformers.js picks a file's suffix by the `dtype` in config.json, and `fp32` is the one that means no suffix. A folder with variants names none.
  * Nothing, where the config is not plain JSON, and is better copied as it is.
  */
-export function configForClients(
+export function updateTransformersJsConfig(
   path: string,
   withData: readonly string[],
   hasPlainNames: boolean,

@@ -12,22 +12,22 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { contentsOf } from '../../models/folder-contents.js';
 import { graphsOf, type Model } from '../../models/read-folder.js';
-import { configForClients, dataPathOf } from './client-config.js';
-import { assertOwnOutput, protectedBy } from './protect.js';
-import { checkWritable, modelFiles, type OutputFile, packageModel, writeAll } from './write-files.js';
+import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from './protect.js';
+import { getHubDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
+import { checkWritable, encodeModelFiles, type OutputFile, packageModel, writeFilesAtomically } from './write-files.js';
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
 /** A quantized model that is ready to be written, in the shape that its source had. */
-export interface Storable {
-  fields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
+export interface PendingOutput {
+  resultFields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
   /** `report` is the page, if one was asked for. */
   write(report: Uint8Array | undefined, job: Job): Promise<void>;
 }
 
-export function checkStorable(model: Model, options: QuantizeOptions): void {
+export function checkOutputOptions(model: Model, options: QuantizeOptions): void {
   const { folder, name, parts } = model;
   const { output, report } = options;
-  const sources = protectedBy([model], options);
+  const sources = listProtectedPaths([model], options);
   const others = (['precision', 'target', 'maxSize', 'report'] as const).find((flag) => options[flag] !== undefined);
   if (options.dtypes && (!folder || others)) {
     const problem = others
@@ -38,7 +38,7 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
   if (!folder) {
     const beside = voiceFiles(parts[0], output).map(({ path }) => path);
     checkWritable([output, output && `${output}.data`, report, ...beside], sources);
-    if (output && options.overwrite === false) assertOwnOutput(output, [`${output}.data`, ...beside]);
+    if (output && options.overwrite === false) assertAbsentOrWrittenByKenosis(output, [`${output}.data`, ...beside]);
     return;
   }
   if (!output)
@@ -50,7 +50,7 @@ export function checkStorable(model: Model, options: QuantizeOptions): void {
 /** A copy of the config that Piper looks for beside a voice. */
 function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
   const config = path && piperConfigPath(path);
-  return output && config && existsSync(config) ? [{ path: piperConfigPath(output), parts: piecesOf(config) }] : [];
+  return output && config && existsSync(config) ? [{ path: piperConfigPath(output), chunks: piecesOf(config) }] : [];
 }
 
 const CARD = 'variants.md';
@@ -63,8 +63,10 @@ function copyForClients(
   hasPlainNames: boolean,
 ): OutputFile {
   const changed =
-    path === 'config.json' && withData ? configForClients(join(folder, path), withData, hasPlainNames) : undefined;
-  return { path, parts: changed ? [changed] : piecesOf(join(folder, path)) };
+    path === 'config.json' && withData
+      ? updateTransformersJsConfig(join(folder, path), withData, hasPlainNames)
+      : undefined;
+  return { path, chunks: changed ? [changed] : piecesOf(join(folder, path)) };
 }
 
 /** Throws if a new data file would take the name of one that a copied graph still reads. */
@@ -77,63 +79,65 @@ function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): voi
 }
 
 /** `graphs` has one for each part of the source. */
-export function storeLike(source: Model, graphs: readonly Graph[], options: QuantizeOptions): Storable {
+export function prepareOutput(source: Model, graphs: readonly Graph[], options: QuantizeOptions): PendingOutput {
   const { folder, main, bytes } = source;
   const { output, report, externalData } = options;
-  const reportFiles = (page?: Uint8Array): OutputFile[] => (report && page ? [{ path: report, parts: [page] }] : []);
+  const reportFiles = (page?: Uint8Array): OutputFile[] => (report && page ? [{ path: report, chunks: [page] }] : []);
   if (!folder || !output) {
     const { files, bytes: written, model } = packageModel(graphs[0], output, externalData);
     return {
-      fields: {
+      resultFields: {
         source: { path: main.paths[0] ?? null, bytes },
         output: { path: output ?? null, bytes: written },
         ...(model && { model }),
       },
-      write: (page, job) => writeAll([...files, ...voiceFiles(main, output), ...reportFiles(page)], job),
+      write: (page, job) => writeFilesAtomically([...files, ...voiceFiles(main, output), ...reportFiles(page)], job),
     };
   }
   const contents = contentsOf(folder, source);
-  const models = contents.graphs.map((path, at) => modelFiles(graphs[at], path, externalData, dataPathOf(path)));
+  const models = contents.graphs.map((path, at) =>
+    encodeModelFiles(graphs[at], path, externalData, getHubDataPath(path)),
+  );
   const withData = contents.graphs.filter((_, at) => models[at].files.length > 1);
   const isForClients = dirname(contents.graphs[0]) === 'onnx';
   const copies = contents.copied.map((path) => copyForClients(folder, path, isForClients ? withData : undefined, true));
   const files = [...models.flatMap((model) => model.files), ...copies];
   assertDistinctPaths(files, source);
   return {
-    fields: {
+    resultFields: {
       source: { path: source.name, bytes },
       output: { path: output, bytes: sum(models.map((model) => model.bytes)) },
       folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
     },
     async write(page, job) {
       await writeFolder(output, files, job);
-      await writeAll(reportFiles(page), job);
+      await writeFilesAtomically(reportFiles(page), job);
     },
   };
 }
 
 /** The Hub's layout: each part in `onnx/` as FP32 under its own name, and under a suffix for each variant. `table` is for a model card. */
-export function storeForHub(
+export function prepareHubOutput(
   source: Model,
   variants: readonly { suffix: string; graphs: Graph[] }[],
   table: string,
   options: QuantizeOptions,
-): Storable {
+): PendingOutput {
   const [folder, output] = [required(source.folder, 'folder'), required(options.output, 'output')];
   const { graphs: names, copied, ...noted } = contentsOf(folder, source);
   const models = [{ suffix: '', graphs: graphsOf(source) }, ...variants].flatMap(({ suffix, graphs }) =>
     graphs.map((graph, at) => {
       const path = join('onnx', names[at].replace(/^onnx[\\/]/, '').replace(/\.onnx$/i, `${suffix}.onnx`));
-      return { path, ...modelFiles(graph, path, options.externalData, dataPathOf(path)) };
+      return { path, ...encodeModelFiles(graph, path, options.externalData, getHubDataPath(path)) };
     }),
   );
   const withData = models.filter(({ files }) => files.length > 1).map(({ path }) => path);
   const copies = copied.filter((path) => path !== CARD).map((path) => copyForClients(folder, path, withData, false));
-  const card = { path: CARD, parts: [Buffer.from(`${table}\n`)] };
+  const card = { path: CARD, chunks: [Buffer.from(`${table}\n`)] };
   const files = [...models.flatMap((model) => model.files), ...copies, card];
   assertDistinctPaths(files, source);
   return {
-    fields: {
+    resultFields: {
       source: { path: source.name, bytes: source.bytes },
       output: { path: output, bytes: sum(models.map(({ bytes }) => bytes)) },
       folder: { graphs: models.map(({ path }) => path), ...noted },

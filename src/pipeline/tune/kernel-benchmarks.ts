@@ -8,31 +8,31 @@ import {
 } from '../../backends/targets/costs.js';
 import type { Attributes, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
-import { Builder, noise } from './builder.js';
+import { createUniformNoise, NetworkBuilder } from './network-builder.js';
 
 /** One small model, whose time in the operators that match is one kernel's. */
-export interface KernelTrial {
+export interface KernelBenchmark {
   kernel: Kernel;
   work: KernelWork;
   operators: RegExp;
-  net: Builder;
+  net: NetworkBuilder;
   output: Value;
 }
 
 const sizesIn = (text: string): number[] => text.split('x').map(Number);
 
-type Make = (net: Builder, x: Value, channels: number) => Value;
+type Make = (net: NetworkBuilder, x: Value, channels: number) => Value;
 
-const quantized = ({ graph }: Builder, x: Value): Value =>
+const quantized = ({ graph }: NetworkBuilder, x: Value): Value =>
   graph.op('QuantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
-const dequantized = ({ graph }: Builder, x: Value): Value =>
+const dequantized = ({ graph }: NetworkBuilder, x: Value): Value =>
   graph.op('DequantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
-const paired = (net: Builder, x: Value): Value => dequantized(net, quantized(net, x));
+const paired = (net: NetworkBuilder, x: Value): Value => dequantized(net, quantized(net, x));
 
-const codesOf = ({ graph }: Builder, dims: number[]): Value =>
-  graph.constant(Tensor.from('int8', noise(product(dims), 1, 60), dims));
+const codesOf = ({ graph }: NetworkBuilder, dims: number[]): Value =>
+  graph.constant(Tensor.from('int8', createUniformNoise(product(dims), 1, 60), dims));
 
-export function int8Weights(net: Builder, dims: number[]): Value {
+export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
   const { graph } = net;
   const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(1e-3)));
   const zeros = graph.constant(Tensor.from('int8', new Int8Array(dims[0])));
@@ -40,13 +40,13 @@ export function int8Weights(net: Builder, dims: number[]): Value {
 }
 
 function integerConv(
-  net: Builder,
+  net: NetworkBuilder,
   x: Value,
   { inputs, outputs, groups, taps }: Omit<ConvSizes, 'pixels' | 'planar'>,
 ): Value {
   const side = Math.sqrt(taps);
   const window = { group: groups, pads: new Array<number>(4).fill(side >> 1) };
-  return paired(net, net.graph.op('Conv', [x, int8Weights(net, [outputs, inputs / groups, side, side])], window));
+  return paired(net, net.graph.op('Conv', [x, addInt8Weights(net, [outputs, inputs / groups, side, side])], window));
 }
 
 /** Inputs, outputs and groups. */
@@ -59,7 +59,7 @@ const SIDES = [7, 20, 56, 128];
 /** Keeps the whole fit to about a minute. */
 const MOST_PRODUCTS = 2.5e8;
 
-function* convTrials(floatBlock: number): Generator<KernelTrial> {
+function* convTrials(floatBlock: number): Generator<KernelBenchmark> {
   for (const [inputs, outputs, groups = 1] of WIDTHS) {
     for (const [index, side] of SIDES.entries()) {
       for (const taps of [1, 9, ...(side < 128 ? [index % 2 ? 49 : 25] : [])]) {
@@ -68,19 +68,24 @@ function* convTrials(floatBlock: number): Generator<KernelTrial> {
         if ((sizes.pixels * inputs * outputs * taps) / groups > MOST_PRODUCTS || sizes.pixels * outputs > 2 ** 21)
           continue;
         const [kernel, work] = selectIntegerConvKernel(sizes);
-        const net = new Builder([1, inputs, side, side]);
+        const net = new NetworkBuilder([1, inputs, side, side]);
         const codes = integerConv(net, paired(net, net.input), sizes);
         yield { kernel, work, operators: /^QLinearConv$/, net, output: codes };
         const [floatKernel, floatWork] = selectFloatConvKernel(sizes, floatBlock);
-        const float = new Builder([1, inputs, side, side]);
-        const output = float.block(float.input, { from: inputs, to: outputs, groups, taps: Math.sqrt(taps) });
+        const float = new NetworkBuilder([1, inputs, side, side]);
+        const output = float.convRelu(float.input, {
+          inputChannels: inputs,
+          outputChannels: outputs,
+          groups,
+          kernelSize: Math.sqrt(taps),
+        });
         yield { kernel: floatKernel, work: floatWork, operators: /Conv$/, net: float, output };
       }
     }
   }
 }
 
-function byDynamicRange(net: Builder, [outputs, inputs]: number[]): Value {
+function byDynamicRange(net: NetworkBuilder, [outputs, inputs]: number[]): Value {
   const quantizer = net.graph.add('DynamicQuantizeLinear', [net.input]);
   for (const index of [1, 2]) quantizer.setOutput(index, net.graph.fresh('range'));
   const [codes, step, zero] = quantizer.results;
@@ -89,28 +94,28 @@ function byDynamicRange(net: Builder, [outputs, inputs]: number[]): Value {
   return net.graph.op('Mul', [net.graph.op('Cast', [sums], { to: 1 }), scales]);
 }
 
-function byBlocks(net: Builder, [outputs, inputs]: number[]): Value {
+function byBlocks(net: NetworkBuilder, [outputs, inputs]: number[]): Value {
   const blocks = [codesOf(net, [inputs, outputs]), net.weights([inputs / 32, outputs])];
   return net.graph.op('MatMul', [net.input, net.graph.op('DequantizeLinear', blocks, { axis: 0, block_size: 32 })]);
 }
 
 /** Each gets its weight's shape as [outputs][inputs]. */
-const PRODUCTS: [Kernel, RegExp, (net: Builder, dims: number[]) => Value][] = [
+const PRODUCTS: [Kernel, RegExp, (net: NetworkBuilder, dims: number[]) => Value][] = [
   [
     'integerGemm',
     /^QGemm$/,
-    (net, dims) => net.graph.op('Gemm', [paired(net, net.input), int8Weights(net, dims)], { transB: 1 }),
+    (net, dims) => net.graph.op('Gemm', [paired(net, net.input), addInt8Weights(net, dims)], { transB: 1 }),
   ],
   ['floatGemm', /^Gemm$/, (net, dims) => net.graph.op('Gemm', [net.input, net.weights(dims)], { transB: 1 })],
   ['dynamicGemm', /./, byDynamicRange],
   ['blockGemm', /./, byBlocks],
 ];
 
-function* matrixTrials(): Generator<KernelTrial> {
+function* matrixTrials(): Generator<KernelBenchmark> {
   for (const rows of [1, 16, 64, 400]) {
     for (const [inputs, outputs] of '32x32 64x256 256x64 384x384 1280x1000 384x1536'.split(' ').map(sizesIn)) {
       for (const [kernel, operators, make] of PRODUCTS) {
-        const net = new Builder([rows, inputs]);
+        const net = new NetworkBuilder([rows, inputs]);
         yield {
           kernel,
           work: computeGemmWork(rows, inputs, outputs),
@@ -124,7 +129,7 @@ function* matrixTrials(): Generator<KernelTrial> {
   for (const [inputs, outputs, side, taps] of '16x1x128x2 24x24x64x2 64x32x32x4 128x128x16x4 32x16x64x3 256x64x8x2'
     .split(' ')
     .map(sizesIn)) {
-    const net = new Builder([1, inputs, side, side]);
+    const net = new NetworkBuilder([1, inputs, side, side]);
     const output = net.graph.op('ConvTranspose', [net.input, net.weights([inputs, outputs, taps, taps])], {
       strides: [2, 2],
     });
@@ -152,7 +157,7 @@ function inIntegers(make: Make): Make {
 }
 
 function afterFloatConv(make: Make): Make {
-  return (net, x, channels) => make(net, net.conv(x, { from: channels, to: channels }), channels);
+  return (net, x, channels) => make(net, net.conv(x, { inputChannels: channels, outputChannels: channels }), channels);
 }
 
 const doubled: Make = ({ graph }, x) =>
@@ -198,24 +203,24 @@ const ELEMENTWISE: [Kernel, RegExp, Make][] = [
   ],
 ];
 
-function* elementwiseTrials(): Generator<KernelTrial> {
+function* elementwiseTrials(): Generator<KernelBenchmark> {
   for (const [kernel, operators, make] of ELEMENTWISE) {
     for (const [channels, side] of '16x4 256x10 16x128 64x56 32x40'.split(' ').map(sizesIn)) {
-      const net = new Builder([1, channels, side, side]);
+      const net = new NetworkBuilder([1, channels, side, side]);
       const values = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
       yield { kernel, work: { values }, operators, net, output: make(net, net.input, channels) };
     }
   }
 }
 
-export function* kernelTrials(floatBlock: number): Generator<KernelTrial> {
+export function* generateKernelBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
   yield* convTrials(floatBlock);
   yield* matrixTrials();
   yield* elementwiseTrials();
 }
 
-export const RUNS = 7;
-export function inputOf({ net }: KernelTrial): { dims: number[]; data: Float32Array } {
+export const RUNS_PER_BENCHMARK = 7;
+export function createBenchmarkInput({ net }: KernelBenchmark): { dims: number[]; data: Float32Array } {
   const dims = net.input.declared?.dims?.map(Number) ?? [];
-  return { dims, data: noise(product(dims), 1, 2) };
+  return { dims, data: createUniformNoise(product(dims), 1, 2) };
 }

@@ -28,7 +28,7 @@ const READ_BY_CLIENTS: Record<string, (file: Fields) => unknown> = {
 };
 
 /** How the files that a client reads differ between a source's folder and a result's, in plain words. */
-export function clientMismatches(source: Model, result: Model): string[] {
+export function findConfigMismatches(source: Model, result: Model): string[] {
   if (!source.folder || !result.folder) return [];
   const { folder: from } = source;
   const { folder: to } = result;
