@@ -16,37 +16,36 @@ const UNDERSTATED = 1.5;
 async function betterThan(
   offer: CandidateSet,
   run: RunContext,
-): Promise<{ format: Scheme; offer: CandidateSet } | undefined> {
+): Promise<{ scheme: Scheme; offer: CandidateSet } | undefined> {
   const { parts, samples, predictDefault: predict } = offer;
-  const format = predict && SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
-  const ours = format && (await predict());
-  if (!format || !ours || ours.error < POOR_ERROR) return undefined;
-  const [rival] = await format.createCandidateSets(parts, samples, run);
+  const scheme = predict && SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
+  const ours = scheme && (await predict());
+  if (!scheme || !ours || ours.error < POOR_ERROR) return undefined;
+  const [rival] = await scheme.createCandidateSets(parts, samples, run);
   const built = await rival.buildDefault();
   const theirs = { time: built.relativeTime ?? 1, error: await ours.measureError(await built.emitGraphs(false)) };
   const [promised, found] = [ours, theirs].map(
     ({ time, error }) => `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
   );
-  run.job.log(`Pairs promise ${promised}, and ${format.name} gives ${found}`);
+  run.job.log(`Pairs promise ${promised}, and ${scheme.name} gives ${found}`);
   const loss = (figures: typeof theirs): number => computePlanLoss(figures) + computeSqnrPenalty(figures.error);
-  return loss(theirs) < loss({ ...ours, error: UNDERSTATED * ours.error }) ? { format, offer: rival } : undefined;
+  return loss(theirs) < loss({ ...ours, error: UNDERSTATED * ours.error }) ? { scheme, offer: rival } : undefined;
 }
 
-/** The same offers, but for those that a rival format beats. */
-export async function applyDynamicFallback<Start extends { lineup: SchemeAssignment; offers: CandidateSet[] }>(
-  start: Start,
-  run: RunContext,
-): Promise<Start> {
-  let { lineup, offers } = start;
-  for (const [at, offer] of start.offers.entries()) {
+/** The same candidateSets, but for those that a rival scheme beats. */
+export async function applyDynamicFallback<
+  Start extends { assignment: SchemeAssignment; candidateSets: CandidateSet[] },
+>(start: Start, run: RunContext): Promise<Start> {
+  let { assignment, candidateSets } = start;
+  for (const [at, offer] of start.candidateSets.entries()) {
     const better = await betterThan(offer, run);
     if (!better) continue;
-    const others = lineup.map(({ format, parts }) => ({
-      format,
+    const others = assignment.map(({ scheme, parts }) => ({
+      scheme,
       parts: parts.filter((part) => !offer.parts.includes(part)),
     }));
-    lineup = [...others.filter(({ parts }) => parts.length), { format: better.format, parts: [...offer.parts] }];
-    offers = offers.with(at, better.offer);
+    assignment = [...others.filter(({ parts }) => parts.length), { scheme: better.scheme, parts: [...offer.parts] }];
+    candidateSets = candidateSets.with(at, better.offer);
   }
-  return { ...start, lineup, offers };
+  return { ...start, assignment, candidateSets };
 }

@@ -23,7 +23,7 @@ interface Fallback {
 
 /** A model that may be written, with its evaluation and the run whose settings produced it. */
 export interface EvaluatedModel<Evaluation> {
-  chosen: QuantizedModel;
+  quantized: QuantizedModel;
   evaluation: Evaluation;
   run: RunContext;
 }
@@ -101,11 +101,11 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
 ): Promise<EvaluatedModel<Evaluation>> {
   const chosen = await buildFirst();
   const evaluation = await evaluate(chosen, run);
-  const firstDefect = findDefect(evaluation.tally, chosen.samples.evaluation.on);
+  const firstDefect = findDefect(evaluation.metrics, chosen.samples.evaluation.on);
   const mayFallBack = !isExplicit(run) && chosen.samples.evaluation.on !== SYNTHETIC;
   if (!firstDefect || !mayFallBack || isPriceOfSizeLimit(firstDefect, run)) {
     reportDefect(firstDefect, run);
-    return { chosen, evaluation, run };
+    return { quantized: chosen, evaluation, run };
   }
 
   let lastDefect = firstDefect;
@@ -122,11 +122,11 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
     // The fallback's accuracy target is not the user's, so the summary does not show it.
     const saferRun = { ...run, settings: { ...safer, accuracyTarget: undefined } };
     const saferEvaluation = await evaluate(candidate, saferRun);
-    const defect = findDefect(saferEvaluation.tally, candidate.samples.evaluation.on);
+    const defect = findDefect(saferEvaluation.metrics, candidate.samples.evaluation.on);
     if (!defect || isPriceOfSizeLimit(defect, run)) {
       run.job.warn(`Fell back to ${description}, because the first plan was broken. ${firstDefect.description}.`);
       reportDefect(defect, saferRun);
-      return { chosen: candidate, evaluation: saferEvaluation, run: saferRun };
+      return { quantized: candidate, evaluation: saferEvaluation, run: saferRun };
     }
     lastDefect = defect;
   }

@@ -57,7 +57,7 @@ const ALL: Command[] = [...ON_SAMPLES, 'inspect', 'bench'];
 
 /**
  * What each option applies to: its commands, and what it needs to have an effect.
- * A format adds the options that it `ignores`.
+ * A scheme adds the options that it `ignores`.
  */
 const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
   onProgress: [[...ALL, 'tune']],
@@ -171,10 +171,10 @@ export function warnAboutIneffectiveFlags(options: object, setting: FlagContext,
 
 /** The same for the flags that the chosen formats have no use for. */
 export function warnAboutFlagsIgnoredBySchemes(lineup: SchemeAssignment, { options, settings, job }: RunContext): void {
-  for (const { format, parts } of lineup) {
+  for (const { scheme, parts } of lineup) {
     const names = parts.map(({ file }) => file.name).join(' and ');
-    for (const option of format.ignoredOptions(settings).filter((name) => options[name]))
-      job.warn(`${toFlagName(option)} has no effect on the ${format.name} of ${names}.`);
+    for (const option of scheme.ignoredOptions(settings).filter((name) => options[name]))
+      job.warn(`${toFlagName(option)} has no effect on the ${scheme.name} of ${names}.`);
   }
 }
 

@@ -6,17 +6,17 @@ import { NPU_MIXED_PRECISION } from '../quantization/schemes/npu/mixed-precision
 import type { Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
 
-/** A format for each part of a model. */
-export type SchemeAssignment = { format: Scheme; parts: ModelPart[] }[];
+/** A scheme for each part of a model. */
+export type SchemeAssignment = { scheme: Scheme; parts: ModelPart[] }[];
 
-/** The parts that `wanted` takes get it, and each other part gets the first format that takes it. */
+/** The parts that `wanted` takes get it, and each other part gets the first scheme that takes it. */
 function lineupAround(wanted: Scheme, run: RunContext): SchemeAssignment | undefined {
-  const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((format) => format.appliesTo(part, run)));
-  const used = [...new Set(formats)].filter((format) => format !== undefined);
-  // A later format is no stand-in for an earlier one.
-  const isWhole = formats.every((format) => format && SCHEMES.indexOf(format) <= SCHEMES.indexOf(wanted));
+  const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((scheme) => scheme.appliesTo(part, run)));
+  const used = [...new Set(formats)].filter((scheme) => scheme !== undefined);
+  // A later scheme is no stand-in for an earlier one.
+  const isWhole = formats.every((scheme) => scheme && SCHEMES.indexOf(scheme) <= SCHEMES.indexOf(wanted));
   if (!isWhole || !used.includes(wanted)) return undefined;
-  return used.map((format) => ({ format, parts: run.parts.filter((_, at) => formats[at] === format) }));
+  return used.map((scheme) => ({ scheme, parts: run.parts.filter((_, at) => formats[at] === scheme) }));
 }
 
 /** The usual lineup. Under a size or a budget, the later ones follow it. */
@@ -24,14 +24,14 @@ export function listSchemeAssignments(run: RunContext): SchemeAssignment[] {
   const lineups: SchemeAssignment[] = [];
   const { accuracyTarget: budget, maxBytes } = run.settings;
   let refusal = '';
-  // No other format serves an NPU.
-  for (const format of run.settings.target.qdqCoverage === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES) {
+  // No other scheme serves an NPU.
+  for (const scheme of run.settings.target.qdqCoverage === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES) {
     // Fewer bits never help to meet a budget.
-    if (lineups.length && maxBytes === undefined && (!budget || format.minBytesPerWeight < 1)) break;
-    const lineup = lineupAround(format, run);
+    if (lineups.length && maxBytes === undefined && (!budget || scheme.minBytesPerWeight < 1)) break;
+    const lineup = lineupAround(scheme, run);
     if (!lineup || lineups.some((other) => isSame(other, lineup))) continue;
-    const [reason] = lineup.flatMap((own) => own.format.findUnsupportedReason?.(own.parts, run) ?? []);
-    if (reason) refusal = `${run.model.name} cannot have ${format.name}: ${reason}.`;
+    const [reason] = lineup.flatMap((own) => own.scheme.findUnsupportedReason?.(own.parts, run) ?? []);
+    if (reason) refusal = `${run.model.name} cannot have ${scheme.name}: ${reason}.`;
     else lineups.push(lineup);
   }
   if (!lineups.length) throw new KenosisError('unsupported-model', refusal);
@@ -40,14 +40,14 @@ export function listSchemeAssignments(run: RunContext): SchemeAssignment[] {
 
 function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
   const keyOf = (lineup: SchemeAssignment): string =>
-    String(lineup.map(({ format, parts }) => [format.name, parts.length]));
+    String(lineup.map(({ scheme, parts }) => [scheme.name, parts.length]));
   return keyOf(a) === keyOf(b);
 }
 
 /** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
 export function filterBySizeLimit(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
-  const bytesOf = ({ format, parts }: SchemeAssignment[number]): number =>
-    format.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.createWorkingGraph())));
+  const bytesOf = ({ scheme, parts }: SchemeAssignment[number]): number =>
+    scheme.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.createWorkingGraph())));
   const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
   return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));
 }

@@ -22,30 +22,30 @@ import { filterBySizeLimit, listSchemeAssignments, type SchemeAssignment } from 
 
 /** A quantized model, and how it came about. */
 export interface QuantizedModel {
-  lineup: SchemeAssignment;
-  offers: CandidateSet[];
+  assignment: SchemeAssignment;
+  candidateSets: CandidateSet[];
   /** One for each offer. */
-  builds: QuantizedParts[];
+  quantizedParts: QuantizedParts[];
   /** One for each part, as it is written. */
   graphs: Graph[];
   samples: SampleSplit;
   /** Why the samples prove nothing of the model, if so. */
-  unearned?: string;
+  unreliableReason?: string;
 }
 
-type Offered = Omit<QuantizedModel, 'builds' | 'graphs'>;
+type Offered = Omit<QuantizedModel, 'quantizedParts' | 'graphs'>;
 
 async function offered(lineup: SchemeAssignment, run: RunContext): Promise<Offered> {
-  const overfits = lineup.some(({ format }) => format.overfits);
+  const overfits = lineup.some(({ scheme }) => scheme.overfits);
   const given = await splitSamples(run, overfits);
   const offers: CandidateSet[] = [];
-  for (const { format, parts } of lineup) offers.push(...(await format.createCandidateSets(parts, given, run)));
+  for (const { scheme, parts } of lineup) offers.push(...(await scheme.createCandidateSets(parts, given, run)));
   const { samples } = offers[offers.length - 1];
   const unearned =
     samples.evaluation.on === SYNTHETIC
       ? warnOfSyntheticSample(run.model.name, run.job)
       : offers.find((offer) => offer.unreliableReason)?.unreliableReason;
-  return { lineup, offers, samples, unearned };
+  return { assignment: lineup, candidateSets: offers, samples, unreliableReason: unearned };
 }
 
 /** In the order of the model's parts. */
@@ -68,8 +68,8 @@ export async function finalizeModel(
   run: RunContext,
 ): Promise<QuantizedModel> {
   run.job.enterStep('check');
-  const graphs = await graphsIn(start.offers, builds, true, run);
-  return { ...start, builds, graphs: await finalizeGraphs(graphs, start.samples, run) };
+  const graphs = await graphsIn(start.candidateSets, builds, true, run);
+  return { ...start, quantizedParts: builds, graphs: await finalizeGraphs(graphs, start.samples, run) };
 }
 
 /** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
@@ -85,7 +85,7 @@ function inStep(byOffer: readonly Candidate[][]): Candidate[][] {
 /** The fastest plans that meet the budget. */
 async function buildsWithin(
   budget: AccuracyTarget,
-  { lineup, offers, samples, unearned }: Offered,
+  { assignment: lineup, candidateSets: offers, samples, unreliableReason: unearned }: Offered,
   run: RunContext,
 ): Promise<QuantizedParts[]> {
   const { model, baseline, job } = run;
@@ -97,7 +97,7 @@ async function buildsWithin(
   const byOffer: Candidate[][] = [];
   for (const offer of offers) byOffer.push(await offer.listCandidates());
   // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
-  const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ format }) => format.overfits);
+  const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ scheme }) => scheme.overfits);
   const judges = [
     getEvaluationData(samples, run),
     ...(judgesToo ? [toModelInputs(run, samples.calibration, run.sources.calib)] : []),
@@ -132,11 +132,12 @@ async function sized(
   for (let chosen = first; ; ) {
     const { bytes } = prepareOutput(run.model, chosen.graphs, run.options).resultFields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
-    const { promotedBytes: optionalBytes, rebuildWithin: within } = chosen.builds[chosen.builds.length - 1];
+    const { promotedBytes: optionalBytes, rebuildWithin: within } =
+      chosen.quantizedParts[chosen.quantizedParts.length - 1];
     const goesOn = bytes > maxBytes ? optionalBytes > 0 : mayGrow && chosen === first;
     if (!within || !goesOn) return { chosen, bytes };
     const other = await within(Math.max(0, optionalBytes + maxBytes - bytes));
-    chosen = await finalizeModel(chosen, chosen.builds.with(-1, other), run);
+    chosen = await finalizeModel(chosen, chosen.quantizedParts.with(-1, other), run);
   }
 }
 
@@ -159,15 +160,15 @@ async function firstWithin(
 async function usualOf(lineup: SchemeAssignment, run: RunContext): Promise<QuantizedModel> {
   const start = await applyDynamicFallback(await offered(lineup, run), run);
   const builds: QuantizedParts[] = [];
-  for (const offer of start.offers) builds.push(await offer.buildDefault());
+  for (const offer of start.candidateSets) builds.push(await offer.buildDefault());
   return finalizeModel(start, builds, run);
 }
 
 /**
  * Chooses how every layer is stored and computed.
- * 1. Each part gets the first format that takes it, in that format's usual plan.
- * 2. Under a budget it gets the fastest plan that meets it, from the first format that has one.
- * 3. If the result is too large, its main part takes smaller plans, and then each later format its most faithful that fits.
+ * 1. Each part gets the first scheme that takes it, in that scheme's usual plan.
+ * 2. Under a budget it gets the fastest plan that meets it, from the first scheme that has one.
+ * 3. If the result is too large, its main part takes smaller plans, and then each later scheme its most faithful that fits.
  */
 export async function searchQuantizedModel(run: RunContext): Promise<QuantizedModel> {
   const { model, sources, settings } = run;

@@ -62,18 +62,18 @@ export async function quantizeVariants(
       const found = searched.get(precision) ?? searchQuantizedModel(inFloat32);
       searched.set(precision, found);
       const plain = await found;
-      return own === run ? finalizeModel(plain, plain.builds, run) : plain;
+      return own === run ? finalizeModel(plain, plain.quantizedParts, run) : plain;
     };
     try {
       // The result describes the first variant. The table needs only the fidelity of the others.
       const summarized = first ? undefined : await quantizeWithFallback(own, evaluateModel, buildVariant);
       const evaluated = summarized ?? (await quantizeWithFallback(own, evaluateFidelity, buildVariant));
-      const { chosen, evaluation } = evaluated;
+      const { quantized: chosen, evaluation } = evaluated;
       const whole = summarized && (await buildQuantizeResult(summarized)).result;
       const { fidelity, output } = whole ?? verifyAndPrepareOutput(chosen, evaluation, evaluated.run);
       // This refuses a variant that is too new for --min-runtime.
       if (!whole) summarizeWeightStorage(chosen.graphs, own.model.main.graph, own.settings);
-      const defect = findDefect(evaluation.tally, fidelity.on);
+      const defect = findDefect(evaluation.metrics, fidelity.on);
       const leftOut = defect?.severity === 'lost' ? `It is broken. ${defect.description}.` : undefined;
       variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
       if (leftOut) continue;

@@ -65,7 +65,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
 
   // The settings make the search's own graph the naive one.
   const naive = await searchQuantizedModel(run);
-  const quantization = required(naive.builds[0].calibratedPart, 'pairs');
+  const quantization = required(naive.quantizedParts[0].calibratedPart, 'pairs');
   const chosen = {
     ...naive,
     graphs: [applyInputTypeAndRecord(await emitPart(quantization, true, false), parts[0], run)],
@@ -87,7 +87,11 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     const measured = {
       latency: latencies[index],
       kernels: await countKernels(graph),
-      fidelity: { on: judged.on, heldOut: judged.heldOut, ...summarizeFidelity(tallies[index], chosen.unearned, job) },
+      fidelity: {
+        on: judged.on,
+        heldOut: judged.heldOut,
+        ...summarizeFidelity(tallies[index], chosen.unreliableReason, job),
+      },
     };
     return {
       path: path ?? null,
@@ -105,7 +109,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     ...summary,
   };
   if (report) {
-    const exhibits = await collectExamplesForReport(chosen, { data: judged.data, tally: tallies[0] }, run);
+    const exhibits = await collectExamplesForReport(chosen, { data: judged.data, metrics: tallies[0] }, run);
     files.push({ path: report, chunks: [renderAblatePage(result, exhibits, exampleOf(quantization))] });
   }
   job.enterStep('write');

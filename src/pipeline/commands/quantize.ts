@@ -52,7 +52,7 @@ async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
 
 async function reportOn(
   result: QuantizeResult,
-  { chosen, evaluation, run }: EvaluatedModel<ModelEvaluation>,
+  { quantized: chosen, evaluation, run }: EvaluatedModel<ModelEvaluation>,
 ): Promise<Uint8Array> {
   const written = await generateContinuations(
     run.protocol,

@@ -77,11 +77,11 @@ async function compareModels(
   const timed = await protocol.timedSample(samples);
 
   const baseline = createBaseline(identified, protocol, options.task, job, 0);
-  const { tally, ranOn } = await compareOnProvider(options.provider, baseline, graphsOf(int8), data);
+  const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, graphsOf(int8), data);
   const [{ graph: first }] = fp32.parts;
   const unearned = feedsAllInputs(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
-  const fidelity = { ...summarizeFidelity(tally, unearned, job), ...(ranOn && { ranOn }) };
-  const labels = listed ?? inferFolderLabels(source, options, tally, classes, job);
+  const fidelity = { ...summarizeFidelity(metrics, unearned, job), ...(ranOn && { ranOn }) };
+  const labels = listed ?? inferFolderLabels(source, options, metrics, classes, job);
   const checks = runAccuracyChecks(fidelity, options);
   const mismatches = findConfigMismatches(fp32, int8);
   for (const mismatch of mismatches) job.warn(`${mismatch}. A client would read it, so copy it from ${fp32.name}.`);
@@ -92,9 +92,9 @@ async function compareModels(
     ...source.preparation,
     fidelity,
     accuracy: labels.length
-      ? computeTop1Accuracy(tally, labels, options.labels ?? String(dataSourcePaths(options.data)), job)
+      ? computeTop1Accuracy(metrics, labels, options.labels ?? String(dataSourcePaths(options.data)), job)
       : null,
-    worst: findWorstSamples(tally),
+    worst: findWorstSamples(metrics),
     checks,
     ...(int8.folder && { mismatches }),
     passed: checks.every(({ passed }) => passed && !mismatches.length),
@@ -111,7 +111,7 @@ async function compareModels(
       callStyle: protocol,
       data,
       source,
-      metrics: tally,
+      metrics: metrics,
       classes,
     });
     return renderValidatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);

@@ -14,7 +14,7 @@ import { assertAccuracyTargetMet, checkKernels } from './verify.js';
 /** Refuses a model that misses its budget, and gives its files and its fidelity. */
 export function verifyAndPrepareOutput(
   chosen: QuantizedModel,
-  { tally, ranOn }: FidelityEvaluation,
+  { metrics, ranOn }: FidelityEvaluation,
   run: RunContext,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: PendingOutput } {
   const { model, sources, options, settings, job } = run;
@@ -26,18 +26,23 @@ export function verifyAndPrepareOutput(
     );
   const stored = prepareOutput(model, chosen.graphs, options);
   if (settings.accuracyTarget && (settings.maxBytes !== undefined || isHalved))
-    assertAccuracyTargetMet(tally, stored.resultFields.output.bytes, run);
-  const fidelity = { on, heldOut, ...summarizeFidelity(tally, chosen.unearned, job), ...(ranOn && { ranOn }) };
+    assertAccuracyTargetMet(metrics, stored.resultFields.output.bytes, run);
+  const fidelity = {
+    on,
+    heldOut,
+    ...summarizeFidelity(metrics, chosen.unreliableReason, job),
+    ...(ranOn && { ranOn }),
+  };
   return { stored, fidelity, output: stored.resultFields.output };
 }
 
 /** Checks an evaluated model's kernels and accuracy target, and summarizes it. */
 export async function buildQuantizeResult({
-  chosen,
+  quantized: chosen,
   evaluation,
   run,
 }: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; stored: PendingOutput }> {
-  warnAboutFlagsIgnoredBySchemes(chosen.lineup, run);
+  warnAboutFlagsIgnoredBySchemes(chosen.assignment, run);
   const { stored, fidelity } = verifyAndPrepareOutput(chosen, evaluation, run);
   await checkKernels(chosen, evaluation.kernels, run);
   const byteInput = findUint8Input(run);

@@ -18,11 +18,12 @@ export async function compareOnProvider(
   baseline: Baseline,
   graphs: readonly Graph[],
   data: Dataset,
-): Promise<{ tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
-  if (provider === 'webgpu') return { tally: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
+): Promise<{ metrics: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
+  if (provider === 'webgpu')
+    return { metrics: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
   const rounds = graphs.some(hasFp16LayerOutputs) && !baseline.graphs.some(hasFp16LayerOutputs);
-  const tally = await baseline.compareModel(rounds ? graphs.map(simulateFp16Rounding) : graphs, data);
-  return rounds ? { tally, ranOn: 'cpu with float16 rounding' } : { tally };
+  const metrics = await baseline.compareModel(rounds ? graphs.map(simulateFp16Rounding) : graphs, data);
+  return rounds ? { metrics, ranOn: 'cpu with float16 rounding' } : { metrics };
 }
 
 /** The verdict on a model of float16 or for a GPU. It comes from WebGPU wherever there is an adapter. */
@@ -31,7 +32,7 @@ export async function compareFp16Model(
   graphs: readonly Graph[],
   all: Dataset,
   job: Job,
-): Promise<{ data: Dataset; tally: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
+): Promise<{ data: Dataset; metrics: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   const adapter = await detectWebGpuAdapter();
   const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
   const onGpu =

@@ -34,8 +34,8 @@ const SQNR_DB = {
   series: 20,
 };
 
-function findNonFiniteOutput(tally: MetricAccumulator): Defect | undefined {
-  for (const [output, comparisons] of tally.outputs) {
+function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
+  for (const [output, comparisons] of metrics.outputs) {
     const failed = comparisons.find(({ noise }) => !noise.every(Number.isFinite));
     if (failed)
       return {
@@ -47,23 +47,23 @@ function findNonFiniteOutput(tally: MetricAccumulator): Defect | undefined {
 }
 
 /** Returns the gravest defect that the evaluation shows, or undefined for a sound model. */
-export function findDefect(tally: MetricAccumulator, on: MeasuredOn): Defect | undefined {
-  const nonFinite = findNonFiniteOutput(tally);
+export function findDefect(metrics: MetricAccumulator, on: MeasuredOn): Defect | undefined {
+  const nonFinite = findNonFiniteOutput(metrics);
   // Predictions on a synthetic sample mean nothing.
-  if (nonFinite || (on === SYNTHETIC && tally.use.heads.length)) return nonFinite;
+  if (nonFinite || (on === SYNTHETIC && metrics.use.heads.length)) return nonFinite;
 
-  const { agreement, worst, broken } = summarizeErrors(tally);
+  const { agreement, worst, broken } = summarizeErrors(metrics);
   const sqnr = decibels(1, worst?.error ?? 0);
   const severityAt = (db: number): Defect['severity'] => (db < SQNR_DB.lost ? 'lost' : 'poor');
   if (agreement !== undefined && agreement < AGREEMENT_PERCENT.poor)
     return {
       severity: agreement < AGREEMENT_PERCENT.lost ? 'lost' : 'poor',
-      description: `The predictions differ from FP32's: ${describeAgreement(tally.answers())}`,
+      description: `The predictions differ from FP32's: ${describeAgreement(metrics.answers())}`,
     };
   const leastSqnr = agreement === undefined ? SQNR_DB.poor : SQNR_DB.despiteAgreement;
-  if (worst && !tally.holdsIndices(worst.output) && sqnr < leastSqnr)
+  if (worst && !metrics.holdsIndices(worst.output) && sqnr < leastSqnr)
     return { severity: severityAt(sqnr), description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})` };
-  if (worst && tally.use.columnGroups[worst.output]?.series && sqnr < SQNR_DB.series)
+  if (worst && metrics.use.columnGroups[worst.output]?.series && sqnr < SQNR_DB.series)
     return {
       severity: severityAt(sqnr),
       description: `A tenth of the series in "${worst.output}" have under ${formatDb(sqnr)} about their mean`,

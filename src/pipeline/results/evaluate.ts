@@ -20,7 +20,7 @@ import { compareFp16Model } from './compare-on-provider.js';
 
 /** A quantized model's outputs beside FP32's. */
 export interface FidelityEvaluation {
-  tally: MetricAccumulator;
+  metrics: MetricAccumulator;
   /** The samples that it rests on. */
   data: Dataset;
   ranOn?: Fidelity['ranOn'];
@@ -30,7 +30,7 @@ export interface FidelityEvaluation {
 interface Examined {
   /** For each part, the nodes that the runtime runs. */
   kernels: Node[][];
-  timed: Sample;
+  timedSample: Sample;
   phases: TimedPhase[];
 }
 
@@ -54,7 +54,7 @@ export async function timeModelsOnSample(
 const isForGpu = ({ settings }: RunContext): boolean => settings.target.arithmetic === 'float16';
 
 /** Times, and counts the kernels. A short comparison is made on the same sessions. */
-async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examined & { tally?: MetricAccumulator }> {
+async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examined & { metrics?: MetricAccumulator }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
   const timed = await protocol.timedSample(sources.isSynthetic ? samples.evaluation.data : samples.calibration);
@@ -78,8 +78,8 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
     const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
     const isTrue = !isForGpu(run) && !graphs.some(({ exactSums }) => exactSums);
     const isShort = isTrue && data.size * sampleMs <= WORTH_LOADING_AGAIN * loadingMs;
-    const tally = isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined;
-    return { timed, kernels, phases, tally };
+    const metrics = isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined;
+    return { timedSample: timed, kernels, phases, metrics };
   } finally {
     await closeAll(sessions);
   }
@@ -91,7 +91,7 @@ function firstJudges({ samples }: QuantizedModel, run: RunContext): Dataset {
   return isWhole ? all : all.take(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
 }
 
-/** The answers alone. It takes more samples where the first ones give too few. `known` is the tally of those. */
+/** The answers alone. It takes more samples where the first ones give too few. `known` is the metrics of those. */
 export async function evaluateFidelity(
   chosen: QuantizedModel,
   run: RunContext,
@@ -102,13 +102,13 @@ export async function evaluateFidelity(
   if (isForGpu(run)) return compareFp16Model(baseline, chosen.graphs, data, job);
   const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
     baseline.compareModel(chosen.graphs, own, { releaseMemory: needsLeanSessions((await data.first()).feed) });
-  const tally = known ?? (await tallyOn(data));
-  const goesOn = settings.effort === 'default' && data.size < all.size && needsMorePredictions(tally.answers());
-  return goesOn ? { data: all, tally: await tallyOn(all) } : { data, tally };
+  const metrics = known ?? (await tallyOn(data));
+  const goesOn = settings.effort === 'default' && data.size < all.size && needsMorePredictions(metrics.answers());
+  return goesOn ? { data: all, metrics: await tallyOn(all) } : { data, metrics };
 }
 
 /** The closing check of `quantize`. */
 export async function evaluateModel(chosen: QuantizedModel, run: RunContext): Promise<ModelEvaluation> {
   const examined = await examine(chosen, run);
-  return { ...examined, ...(await evaluateFidelity(chosen, run, examined.tally)) };
+  return { ...examined, ...(await evaluateFidelity(chosen, run, examined.metrics)) };
 }

@@ -18,13 +18,13 @@ export function loadLabelFile(data: Dataset, path: string, classes: string[] | u
 export function inferFolderLabels(
   { all }: OpenedData,
   options: ValidateOptions,
-  tally: MetricAccumulator,
+  metrics: MetricAccumulator,
   classes: string[] | undefined,
   job: Job,
 ): Labels[] {
   const paths = dataSourcePaths(options.data);
-  const count = findClassScoreOutput(tally)?.classes;
-  if (!paths || !count || !tally.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
+  const count = findClassScoreOutput(metrics)?.classes;
+  if (!paths || !count || !metrics.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
   const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
   return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });
 }

@@ -13,14 +13,14 @@ import type { ModelEvaluation } from './evaluate.js';
 
 /** What a report shows of a quantized graph beyond the result. */
 export async function collectExamplesForReport(
-  { builds: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
-  { data, tally }: Pick<ModelEvaluation, 'data' | 'tally'>,
+  { quantizedParts: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
+  { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
   { model, protocol, sources, options, job }: RunContext,
 ): Promise<ReportDetails> {
   return collectReportDetails([graphsOf(model), graphs], {
     callStyle: protocol,
     data,
-    metrics: tally,
+    metrics: metrics,
     source: sources.evaluation ?? sources.calib,
     classes: loadClassNames(model.main, options.classes, job),
     ...(quantization && (await estimateLayerShares(quantization))),

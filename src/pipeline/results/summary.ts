@@ -17,7 +17,7 @@ import type { ModelEvaluation } from './evaluate.js';
 
 /** The fields that `quantize` and `ablate` share. */
 export function summarizeRun(
-  { builds, graphs, samples }: QuantizedModel,
+  { quantizedParts: builds, graphs, samples }: QuantizedModel,
   { sources, options, settings, job }: RunContext,
 ): RunSummary {
   const accounts = builds.map((built) => built.reportLayers());
@@ -58,8 +58,11 @@ export function summarizeRun(
 }
 
 /** How much sound the model takes or gives on the sample that is timed. */
-async function secondsOfSound({ timed, tally }: ModelEvaluation, { model }: RunContext): Promise<number | undefined> {
-  const spoken = tally.use.heads.find(({ kind }) => kind === 'speech');
+async function secondsOfSound(
+  { timedSample: timed, metrics }: ModelEvaluation,
+  { model }: RunContext,
+): Promise<number | undefined> {
+  const spoken = metrics.use.heads.find(({ kind }) => kind === 'speech');
   if (timed.seconds || !spoken) return timed.seconds;
   const outputs = await withSession(model.main.graph, {}, (session) => session.run(timed.feed));
   const { audio: sound } = createHeadEvaluator(spoken).visualize?.(toExample(outputs)) ?? {};
@@ -69,11 +72,11 @@ async function secondsOfSound({ timed, tally }: ModelEvaluation, { model }: RunC
 type Speed = Pick<QuantizeResult, 'kernels' | 'speed' | 'realTime' | 'generation'>;
 
 export async function summarizeSpeed(
-  { graphs, builds }: QuantizedModel,
+  { graphs, quantizedParts: builds }: QuantizedModel,
   evaluation: ModelEvaluation,
   run: RunContext,
 ): Promise<Speed> {
-  const { phases, timed } = evaluation;
+  const { phases, timedSample: timed } = evaluation;
   const kernels = countKernelsInNodes(evaluation.kernels.flat());
   const times = timesOf(phases);
   const longest = phases.reduce((a, b) => (timesOf([b]).int8Ms > timesOf([a]).int8Ms ? b : a));

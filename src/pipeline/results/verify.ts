@@ -8,8 +8,12 @@ import type { QuantizedModel } from '../search.js';
 import { runAccuracyChecks } from './accuracy-checks.js';
 
 /** A size comes first in the search, and may leave the budget out of reach. */
-export function assertAccuracyTargetMet(tally: MetricAccumulator, bytes: number, { model, options }: RunContext): void {
-  const unmet = runAccuracyChecks(tally.summary(), options).find(({ passed }) => !passed);
+export function assertAccuracyTargetMet(
+  metrics: MetricAccumulator,
+  bytes: number,
+  { model, options }: RunContext,
+): void {
+  const unmet = runAccuracyChecks(metrics.summary(), options).find(({ passed }) => !passed);
   if (!unmet) return;
   const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
   if (options.maxSize === undefined)
@@ -25,7 +29,7 @@ export function assertAccuracyTargetMet(tally: MetricAccumulator, bytes: number,
 
 /** Says where the runtime does not run the model as planned. */
 export async function checkKernels(
-  { offers, builds, graphs }: QuantizedModel,
+  { candidateSets: offers, quantizedParts: builds, graphs }: QuantizedModel,
   kernels: readonly Node[][],
   { parts }: RunContext,
 ): Promise<void> {
