@@ -5,7 +5,7 @@ import { Job } from '../src/common/job.js';
 import { sum } from '../src/common/math.js';
 import { timeModels } from '../src/evaluation/speed/latency.js';
 import { bench, validate } from '../src/index.js';
-import { hasCache } from '../src/models/protocols/generation/generator.js';
+import { hasKvCache } from '../src/models/protocols/generation/greedy-generator.js';
 import { type Model, readFileOrFolder } from '../src/models/read-folder.js';
 import { type Entry, firstFeed, type Made, runKenosis, runPeer, TIMING } from './harness.js';
 import type { FolderResults, FolderRow } from './results.js';
@@ -26,7 +26,7 @@ type Speed = Pick<FolderRow, 'speedup' | 'promptSpeedup'>;
 
 async function speedsOf(entry: Entry, { main }: Model, paths: readonly string[]): Promise<Speed[]> {
   const all = [entry.model, ...paths];
-  if (hasCache(main.graph)) {
+  if (hasKvCache(main.graph)) {
     const { models } = await bench(all, { threads: TIMING.threads, warmup: 1, runs: 12 });
     return models.slice(1).map(({ speedup, prompt }) => ({ speedup, promptSpeedup: prompt?.speedup }));
   }

@@ -1,6 +1,6 @@
 import { join, relative } from 'node:path';
 import { readModel } from '../ir/onnx/read.js';
-import { filesIn, isGraph, isRedundant, type Model, OTHER_WEIGHTS } from './read-folder.js';
+import { isOnnxPath, isRedundantGraph, listFilesRecursively, type Model, NON_ONNX_WEIGHT_FILE } from './read-folder.js';
 
 const GRAPH_DATA = /(?<=\.onnx)[._]data(_\d+)?$/i;
 /** sentence-transformers runs the layers after the graph from folders such as 2_Dense. */
@@ -12,7 +12,7 @@ interface Noted {
 }
 
 /** Paths count from the folder. */
-export interface Contents {
+export interface FolderContents {
   /** In the order of the model's parts. */
   graphs: string[];
   copied: string[];
@@ -31,21 +31,24 @@ function filesLoadedBy(folder: string, graph: string): string[] {
 }
 
 /** What becomes of each file of a folder. All that a client may load is kept. */
-export function contentsOf(folder: string, { parts, setAside, sampleFiles }: Model): Contents {
-  const files = filesIn(folder);
+export function classifyFolderContents(
+  folder: string,
+  { parts, skippedGraphs: setAside, sampleFiles }: Model,
+): FolderContents {
+  const files = listFilesRecursively(folder);
   const own = parts.flatMap(({ paths }) => paths.map((path) => relative(folder, path)));
   const reasonToLeave = (path: string): string | undefined => {
     if (sampleFiles?.has(path)) return 'your calibration or evaluation data';
     const graph = path.replace(GRAPH_DATA, '');
-    const isReplaced = isRedundant(graph, files) || own.includes(graph);
-    if (isGraph(graph))
+    const isReplaced = isRedundantGraph(graph, files) || own.includes(graph);
+    if (isOnnxPath(graph))
       return isReplaced && !setAside?.has(join(folder, graph))
         ? 'clients load the quantized graphs instead'
         : undefined;
-    return OTHER_WEIGHTS.test(path) && !MODULE.test(path) ? "another framework's weights" : undefined;
+    return NON_ONNX_WEIGHT_FILE.test(path) && !MODULE.test(path) ? "another framework's weights" : undefined;
   };
   // A copied graph needs its external data, even where a quantized graph read the same file.
-  const copiedGraphs = files.filter((path) => isGraph(path) && !own.includes(path) && !reasonToLeave(path));
+  const copiedGraphs = files.filter((path) => isOnnxPath(path) && !own.includes(path) && !reasonToLeave(path));
   const needed = copiedGraphs.flatMap((graph) => filesLoadedBy(folder, graph));
   const others = files
     .filter((path) => needed.includes(path) || !own.includes(path))
@@ -54,7 +57,7 @@ export function contentsOf(folder: string, { parts, setAside, sampleFiles }: Mod
   return {
     graphs: parts.map((file) => relative(folder, file.paths[0])),
     copied,
-    unquantized: copied.filter(isGraph).map((path) => ({
+    unquantized: copied.filter(isOnnxPath).map((path) => ({
       path,
       reason:
         setAside?.get(join(folder, path)) ??

@@ -20,7 +20,7 @@ export interface Model {
   main: ModelFile;
   bytes: number;
   /** The paths of graphs that were set aside, each with the reason. A written folder has them as they are. */
-  setAside?: ReadonlyMap<string, string>;
+  skippedGraphs?: ReadonlyMap<string, string>;
   /** The calibration and evaluation data inside the folder, relative to it. It is never copied to the output. */
   sampleFiles?: ReadonlySet<string>;
 }
@@ -36,7 +36,7 @@ const LAYOUTS: readonly string[][] = [
 ];
 
 /** Of the many files that end in .bin or .pt, such as voices and n-grams, only those with such a name are a model's weights. */
-export const OTHER_WEIGHTS =
+export const NON_ONNX_WEIGHT_FILE =
   /(\.(safetensors|ckpt|h5|msgpack|ot|gguf|tflite|mlmodel|ort|pdparams|pth)|(model|weights?|checkpoint|optimizer|training_args)[^\\/]*\.(bin|pt))(\.index\.json)?$/i;
 
 /** What exporters and quantizers add to the name of another form of a graph. */
@@ -44,7 +44,7 @@ const VARIANT = /[._-](quant(ized)?|q?u?int[48]|q[48]|fp16|bnb4|O[1-4]|opt(imize
 const UNMERGED = /(?<=decoder)(_with_past)?_model(?=\.onnx$)/;
 
 /** Whether a client loads another of these graphs in its place. */
-export function isRedundant(graph: string, all: readonly string[]): boolean {
+export function isRedundantGraph(graph: string, all: readonly string[]): boolean {
   const plain = graph.replace(VARIANT, '');
   const others = [plain, plain.replace(UNMERGED, '_model_merged')].flatMap((path) => [
     path,
@@ -54,13 +54,13 @@ export function isRedundant(graph: string, all: readonly string[]): boolean {
 }
 
 /** Paths from the folder, through links as a Hugging Face cache has them. */
-export function filesIn(folder: string, within = '', above: readonly bigint[] = []): string[] {
+export function listFilesRecursively(folder: string, within = '', above: readonly bigint[] = []): string[] {
   const { ino } = statSync(join(folder, within), { bigint: true });
   if (above.includes(ino)) return [];
   const names = readdirSync(join(folder, within)).filter((name) => !isHidden(name));
   return names.sort().flatMap((name) => {
     const path = join(within, name);
-    if (isFolder(join(folder, path))) return filesIn(folder, path, [...above, ino]);
+    if (isFolder(join(folder, path))) return listFilesRecursively(folder, path, [...above, ino]);
     return statSync(join(folder, path), { throwIfNoEntry: false })?.isFile() ? [path] : [];
   });
 }
@@ -75,13 +75,13 @@ function snapshotOf(folder: string): string {
 }
 
 function noGraphs(folder: string, files: readonly string[]): KenosisError {
-  const problem = files.some((path) => OTHER_WEIGHTS.test(path))
+  const problem = files.some((path) => NON_ONNX_WEIGHT_FILE.test(path))
     ? `holds weights, but no .onnx file. Export it first: optimum-cli export onnx --model ${folder} --task TASK ${resolve(folder)}-onnx`
     : 'holds no .onnx file. Pass the path of one, or of a folder that Optimum exported';
   return new KenosisError('invalid-model', `${folder} ${problem}.`);
 }
 
-export const isGraph = (path: string): boolean => /\.onnx$/i.test(path);
+export const isOnnxPath = (path: string): boolean => /\.onnx$/i.test(path);
 
 /** A graph comes after those whose results it reads. */
 function inCallingOrder(parts: readonly ModelFile[]): ModelFile[] {
@@ -93,34 +93,34 @@ function inCallingOrder(parts: readonly ModelFile[]): ModelFile[] {
 
 /** The graphs of a known layout. Failing that, or if `whole` asks for them, all that a client may load. */
 function partsIn(folder: string, whole: boolean): ModelFile[] {
-  const files = filesIn(folder);
+  const files = listFilesRecursively(folder);
   const read = (paths: readonly string[]): ModelFile[] => paths.map((path) => readModel(join(folder, path)));
-  const graphs = files.filter((path) => isGraph(path) && !isRedundant(path, files));
+  const graphs = files.filter((path) => isOnnxPath(path) && !isRedundantGraph(path, files));
   if (!graphs.length) throw noGraphs(folder, files);
   const layouts = ['', 'onnx'].flatMap((place) => LAYOUTS.map((names) => names.map((name) => join(place, name))));
   const layout = layouts.find((paths) => paths.every((path) => files.includes(path)));
   return layout && !(whole && graphs.length > layout.length) ? read(layout) : inCallingOrder(read(graphs));
 }
 
-export function modelOf(name: string, parts: ModelFile[], folder?: string): Model {
+export function createModel(name: string, parts: ModelFile[], folder?: string): Model {
   return { folder, name, parts, main: parts[parts.length - 1], bytes: sum(parts.map(({ bytes }) => bytes)) };
 }
 
-export const graphsOf = ({ parts }: Model): Graph[] => parts.map(({ graph }) => graph);
+export const getGraphs = ({ parts }: Model): Graph[] => parts.map(({ graph }) => graph);
 
 /** A part's path in its folder, without the extension. */
-export const partName = ({ folder = '' }: Model, { name }: ModelFile): string =>
+export const getPartName = ({ folder = '' }: Model, { name }: ModelFile): string =>
   relative(folder, name).replace(/\.onnx$/i, '');
 
 export function readFileOrFolder(source: ModelSource, { whole = false } = {}): Model {
   const path = resolveModelSource(source);
   if (typeof path !== 'string' || !isFolder(path)) {
     const file = readModel(source);
-    return modelOf(file.name, [file]);
+    return createModel(file.name, [file]);
   }
   try {
     const folder = snapshotOf(path);
-    return modelOf(path, partsIn(folder, whole), folder);
+    return createModel(path, partsIn(folder, whole), folder);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
     throw new KenosisError('invalid-model', `Cannot read ${path}: ${reasonOf(error)}. Download it again.`, error);
@@ -128,10 +128,10 @@ export function readFileOrFolder(source: ModelSource, { whole = false } = {}): M
 }
 
 /** The other forms of a folder's model that stand beside it, as `_quantized` and `_fp16` do on the Hub. */
-export function variantsOf(model: Model): (() => Model)[] {
+export function listVariantLoaders(model: Model): (() => Model)[] {
   const { folder, name, parts } = model;
   if (!folder) return [];
-  const files = filesIn(folder).filter(isGraph);
+  const files = listFilesRecursively(folder).filter(isOnnxPath);
   const formsOf = (part: ModelFile): string[] => {
     const own = relative(folder, part.name);
     return files.filter((path) => VARIANT.test(path) && [own, join('onnx', own)].includes(path.replace(VARIANT, '')));
@@ -140,6 +140,6 @@ export function variantsOf(model: Model): (() => Model)[] {
   return [...new Set(parts.flatMap(formsOf).map(suffixOf))].map((suffix) => () => {
     const paths = parts.map((part) => formsOf(part).find((path) => suffixOf(path) === suffix));
     const files = paths.map((path, at) => (path ? readModel(join(folder, path)) : parts[at]));
-    return modelOf(name, files, folder);
+    return createModel(name, files, folder);
   });
 }

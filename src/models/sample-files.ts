@@ -2,7 +2,7 @@ import { realpathSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { isFolder } from '../common/files.js';
 import { fileIdentity, isWithin } from '../common/paths.js';
-import { filesIn } from './read-folder.js';
+import { listFilesRecursively } from './read-folder.js';
 
 /** Tokenizer and config files. They are text, so a search of the model's own folder for samples finds them too. */
 const CLIENT_FILE = /^((\w+_)?config|tokenizer|vocab|merges|(added_)?tokens|special_tokens_map|modules)\.(json|txt)$/i;
@@ -24,10 +24,10 @@ export function findSampleFiles(
   const folders = sources.filter(isFolder);
   // A folder of samples is private as a whole: labels and annotations lie beside the samples.
   const neighbours = folders.flatMap((folder) =>
-    holdsModel(folder) ? [] : filesIn(folder).map((path) => join(folder, path)),
+    holdsModel(folder) ? [] : listFilesRecursively(folder).map((path) => join(folder, path)),
   );
   const found = [...sampleFiles, ...neighbours].filter((path) => !CLIENT_FILE.test(basename(path)));
   const identities = new Set([...sources, ...found].flatMap((path) => fileIdentity(path) ?? []));
   const isSample = (path: string): boolean => identities.has(fileIdentity(join(modelFolder, path)) ?? '');
-  return new Set(filesIn(modelFolder).filter(isSample));
+  return new Set(listFilesRecursively(modelFolder).filter(isSample));
 }

@@ -29,7 +29,7 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
 }
 
 /** Gives a graph its input's type and its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
-export function applyInputTypeAndRecord(source: Graph, { generates }: ModelPart, run: RunContext): Graph {
+export function applyInputTypeAndRecord(source: Graph, { isGenerative: generates }: ModelPart, run: RunContext): Graph {
   const { preparation, sideInputs: side } = run.sources.userData ?? run.sources.calib;
   const { preprocessing, sound } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;

@@ -35,7 +35,8 @@ const PICTURES: Need = {
 /** It sizes a made-up picture too. */
 const ANY_PICTURES: Need = { ...PICTURES, holds: (setting) => !setting.preparation || PICTURES.holds(setting) };
 const TEXT: Need = {
-  holds: ({ preparation, protocol }) => Boolean(preparation && (preparation.tokenizer ?? protocol.continuations)),
+  holds: ({ preparation, protocol }) =>
+    Boolean(preparation && (preparation.tokenizer ?? protocol.generateContinuations)),
   otherwise: 'no text is read or written',
 };
 const RECORDINGS: Need = {

@@ -4,7 +4,7 @@ import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
 import type { MetricAccumulator } from '../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../ir/graph/graph.js';
-import { graphsOf } from '../models/read-folder.js';
+import { getGraphs } from '../models/read-folder.js';
 import {
   createSizeLimitError,
   searchForAccuracyTarget,
@@ -55,7 +55,7 @@ async function graphsIn(
   final: boolean,
   run: RunContext,
 ): Promise<Graph[]> {
-  const graphs = graphsOf(run.model);
+  const graphs = getGraphs(run.model);
   for (const [at, { parts }] of offers.entries())
     for (const [own, graph] of (await built[at].emitGraphs(final)).entries())
       graphs[run.parts.indexOf(parts[own])] = graph;
@@ -173,7 +173,7 @@ async function usualOf(lineup: SchemeAssignment, run: RunContext): Promise<Quant
 export async function searchQuantizedModel(run: RunContext): Promise<QuantizedModel> {
   const { model, sources, settings } = run;
   const { accuracyTarget: budget, maxBytes } = settings;
-  checkMemory(model.name, graphsOf(model), (await sources.calib.all.first()).feed, settings);
+  checkMemory(model.name, getGraphs(model), (await sources.calib.all.first()).feed, settings);
   const lineups = listSchemeAssignments(run);
   // 1. and 2.
   if (maxBytes === undefined) return budget ? firstWithin(budget, lineups, run) : usualOf(lineups[0], run);

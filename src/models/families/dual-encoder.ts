@@ -5,11 +5,11 @@ import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { isMaskName, takesTokens } from '../../data/text/texts.js';
 import type { Value } from '../../ir/graph/node.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { inTurn } from '../protocols/sequential.js';
+import { createSequentialProtocol } from '../protocols/sequential.js';
 import type { Model } from '../read-folder.js';
-import { ANY_FOLDER, optionsFor } from './any-folder.js';
-import type { Family } from './family.js';
-import { openFor } from './single-graph.js';
+import type { ModelFamily } from './family.js';
+import { restrictOptionsToPart, SEPARATE_GRAPHS } from './separate-graphs.js';
+import { openSamplesForGraph } from './single-graph.js';
 
 const isTokenInput = (input: Value): boolean => takesTokens([input]);
 const partWith = ({ parts }: Model, has: (input: Value) => boolean): ModelFile | undefined =>
@@ -24,7 +24,7 @@ function towerOf(model: Model, has: (input: Value) => boolean): ModelFile {
 }
 
 /** Pictures and texts to one space, as in CLIP and SigLIP: in one graph, or in one for each. */
-export const TWO_TOWERS: Family = {
+export const DUAL_ENCODER: ModelFamily = {
   name: 'two towers',
   recognize(model) {
     const inputs = model.parts.flatMap(({ graph }) => graph.inputs);
@@ -34,23 +34,23 @@ export const TWO_TOWERS: Family = {
       ? 'it takes pictures and tokens'
       : undefined;
   },
-  samples: {
-    wanted: 'pictures and texts. Give it both, as in --calib ./pictures --calib texts.txt',
+  sampleRequirements: {
+    description: 'pictures and texts. Give it both, as in --calib ./pictures --calib texts.txt',
     takesText: true,
-    fit: (files) => files.some(isImageFile) && files.some(({ kind, named }) => kind === 'texts' && named),
+    accepts: (files) => files.some(isImageFile) && files.some(({ kind, named }) => kind === 'texts' && named),
   },
-  canMakeUp: ({ parts }) => parts.length > 1,
-  parts: ({ parts }) =>
+  supportsSyntheticSample: ({ parts }) => parts.length > 1,
+  describeParts: ({ parts }) =>
     parts.map(({ graph: { inputs } }) => {
       const towers = [inputs.some(isImageInput) && 'pictures', inputs.some(isTokenInput) && 'texts'];
       return { role: `the tower for ${towers.filter(Boolean).join(' and for ')}` };
     }),
-  async open(source, model, opening, scratch) {
+  async openSamples(source, model, opening, scratch) {
     const paths = dataSourcePaths(source) ?? [];
     const ofPictures: string[] = [];
     for (const path of paths) if ((await findFiles([path], true, opening.job)).some(isImageFile)) ofPictures.push(path);
     const open = (own: readonly string[], tower: ModelFile): Promise<OpenedData> =>
-      openFor(tower, own, { ...opening, options: optionsFor(tower, opening.options) }, scratch);
+      openSamplesForGraph(tower, own, { ...opening, options: restrictOptionsToPart(tower, opening.options) }, scratch);
     const pictures = await open(ofPictures, towerOf(model, isImageInput));
     const texts = await open(
       paths.filter((path) => !ofPictures.includes(path)),
@@ -61,6 +61,6 @@ export const TWO_TOWERS: Family = {
     const files = [pictures, texts].flatMap((data) => data.files ?? []);
     return { ...pictures, preparation, files, all: pictures.all.pairedWith(texts.all) };
   },
-  madeUp: (model, options) => ANY_FOLDER.madeUp(model, options),
-  protocol: inTurn,
+  createSyntheticSample: (model, options) => SEPARATE_GRAPHS.createSyntheticSample(model, options),
+  createProtocol: createSequentialProtocol,
 };

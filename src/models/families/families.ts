@@ -5,60 +5,62 @@ import type { Job } from '../../common/job.js';
 import { findFiles } from '../../data/files/sources.js';
 import { dataSourcePaths } from '../../data/open.js';
 import type { Model } from '../read-folder.js';
-import { ANY_FOLDER } from './any-folder.js';
-import { TWO_TOWERS } from './dual-encoder.js';
-import type { Family } from './family.js';
-import { PICTURE_READER } from './image-to-text.js';
-import { PROMPTED_MASKS } from './segment-anything.js';
+import { DUAL_ENCODER } from './dual-encoder.js';
+import type { ModelFamily } from './family.js';
+import { IMAGE_TO_TEXT } from './image-to-text.js';
+import { SEGMENT_ANYTHING } from './segment-anything.js';
+import { SEPARATE_GRAPHS } from './separate-graphs.js';
 import { SINGLE_GRAPH } from './single-graph.js';
-import { TRANSCRIBER } from './speech-to-text.js';
+import { SPEECH_TO_TEXT } from './speech-to-text.js';
 import { TEXT_GENERATOR } from './text-generator.js';
-import { VOICE } from './text-to-speech.js';
+import { TEXT_TO_SPEECH } from './text-to-speech.js';
 
 /** The first that knows a model, and takes the samples that it comes with, is its family. */
-const FAMILIES: readonly Family[] = [
+const FAMILIES: readonly ModelFamily[] = [
   TEXT_GENERATOR,
-  TRANSCRIBER,
-  PICTURE_READER,
-  TWO_TOWERS,
-  PROMPTED_MASKS,
-  VOICE,
+  SPEECH_TO_TEXT,
+  IMAGE_TO_TEXT,
+  DUAL_ENCODER,
+  SEGMENT_ANYTHING,
+  TEXT_TO_SPEECH,
   SINGLE_GRAPH,
-  ANY_FOLDER,
+  SEPARATE_GRAPHS,
 ];
 
 /** What a model is. */
-export interface Identified {
+export interface IdentifiedModel {
   model: Model;
-  family: Family;
+  family: ModelFamily;
   spec: ModelSpec;
 }
 
-async function takes({ samples }: Family, source: DataSource, job: Job): Promise<boolean> {
+async function takes({ sampleRequirements: samples }: ModelFamily, source: DataSource, job: Job): Promise<boolean> {
   if (!samples) return true;
   const paths = dataSourcePaths(source);
-  return paths !== undefined && samples.fit(await findFiles(paths, samples.takesText, job));
+  return paths !== undefined && samples.accepts(await findFiles(paths, samples.takesText, job));
 }
 
 /** The samples count too: a decoder that is given arrays is a single graph, which each of them calls once. */
-export async function identify(
+export async function identifyModel(
   model: Model,
   source: DataSource | undefined,
   options: ShapeOptions,
   job: Job,
-): Promise<Identified> {
+): Promise<IdentifiedModel> {
   const known = FAMILIES.flatMap((family) => {
     const from = family.recognize(model);
     return from ? [{ family, from }] : [];
   });
   for (const [at, { family, from }] of known.entries()) {
     const isLast = at === known.length - 1;
-    const suits = source ? await takes(family, source, job) : isLast || (family.canMakeUp?.(model, options) ?? true);
+    const suits = source
+      ? await takes(family, source, job)
+      : isLast || (family.supportsSyntheticSample?.(model, options) ?? true);
     if (!suits) continue;
-    const parts = family.parts(model).map(({ role }, part) => ({ path: model.parts[part].path ?? null, role }));
+    const parts = family.describeParts(model).map(({ role }, part) => ({ path: model.parts[part].path ?? null, role }));
     return { model, family, spec: { family: family.name, from, parts } };
   }
-  const wanted = known[0]?.family.samples?.wanted;
+  const wanted = known[0]?.family.sampleRequirements?.description;
   const problem = wanted
     ? `can be run together only on ${wanted}`
     : 'are called in no way that Kenosis knows, so no samples fit them';

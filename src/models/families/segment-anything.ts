@@ -5,10 +5,10 @@ import { isImageInput } from '../../data/images/preprocessing.js';
 import { inputType } from '../../data/inputs.js';
 import type { Value } from '../../ir/graph/node.js';
 import { castValues, product, type TensorData } from '../../ir/graph/tensor.js';
-import { inTurn } from '../protocols/sequential.js';
-import { madeUpForEach } from './any-folder.js';
-import type { Family } from './family.js';
-import { openFor } from './single-graph.js';
+import { createSequentialProtocol } from '../protocols/sequential.js';
+import type { ModelFamily } from './family.js';
+import { createSyntheticFeedForParts } from './separate-graphs.js';
+import { openSamplesForGraph } from './single-graph.js';
 
 /** A picture is padded below or to the right, so the points keep to this part of each side. */
 const WITHIN = { from: 0.1, to: 0.65 };
@@ -33,21 +33,25 @@ function promptFor(input: Value, point: number[], size: readonly number[]): Tens
 }
 
 /** Segment Anything: an encoder of pictures, and a decoder that draws the mask around a point. */
-export const PROMPTED_MASKS: Family = {
+export const SEGMENT_ANYTHING: ModelFamily = {
   name: 'prompted segmenter',
   recognize: ({ parts, main }) =>
     parts.length === 2 && parts[0].graph.inputs.some(isImageInput) && main.graph.inputs.some(isPoints)
       ? 'an encoder of pictures, and a decoder that takes points'
       : undefined,
-  samples: { wanted: 'pictures. Give it a folder of them', takesText: false, fit: (files) => files.some(isImageFile) },
-  canMakeUp: () => false,
-  parts: () => [{ role: 'encoder' }, { role: 'decoder of masks' }],
-  hints: ({ main }) => {
+  sampleRequirements: {
+    description: 'pictures. Give it a folder of them',
+    takesText: false,
+    accepts: (files) => files.some(isImageFile),
+  },
+  supportsSyntheticSample: () => false,
+  describeParts: () => [{ role: 'encoder' }, { role: 'decoder of masks' }],
+  getTaskHints: ({ main }) => {
     const outputs = main.graph.outputs.map(({ name }) => name).filter((name) => /masks/i.test(name));
     return [{ kind: 'masks', from: 'how it is run', outputs, facts: { hasIndependentMasks: true } }];
   },
-  async open(source, { parts: [encoder, decoder] }, opening, scratch) {
-    const pictures = await openFor(encoder, source, opening, scratch);
+  async openSamples(source, { parts: [encoder, decoder] }, opening, scratch) {
+    const pictures = await openSamplesForGraph(encoder, source, opening, scratch);
     const { size } = required(pictures.preparation.preprocessing ?? undefined, 'preprocessing');
     const prompts = decoder.graph.inputs.filter(({ name }) => !encoder.graph.outputs.some((own) => own.name === name));
     const feeds = pictures.all.names.map((_, at) => {
@@ -58,6 +62,6 @@ export const PROMPTED_MASKS: Family = {
     });
     return { ...pictures, all: pictures.all.pairedWith(datasetFromFeeds(feeds, opening.job)) };
   },
-  madeUp: madeUpForEach,
-  protocol: inTurn,
+  createSyntheticSample: createSyntheticFeedForParts,
+  createProtocol: createSequentialProtocol,
 };

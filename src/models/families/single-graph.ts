@@ -5,11 +5,11 @@ import type { Scratch } from '../../common/files.js';
 import { type OpenDataOptions, type OpenedData, openData } from '../../data/open.js';
 import { runOnSyntheticInputs } from '../../data/run-on-synthetic.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { inTurn } from '../protocols/sequential.js';
-import type { Family } from './family.js';
+import { createSequentialProtocol } from '../protocols/sequential.js';
+import type { ModelFamily } from './family.js';
 
 /** Opens samples that fill the inputs of one graph. */
-export function openFor(
+export function openSamplesForGraph(
   { graph, path }: ModelFile,
   source: DataSource,
   opening: OpenDataOptions,
@@ -18,7 +18,7 @@ export function openFor(
   return openData(source, graph, { ...opening, modelPath: path }, scratch);
 }
 
-export async function madeUpFor({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
+export async function createSyntheticFeedForGraph({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
   const run = await reportFailureAsModelError(name, () => runOnSyntheticInputs(graph, options));
   if (run) return run.feed;
   const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
@@ -29,11 +29,11 @@ export async function madeUpFor({ name, graph }: ModelFile, options: ShapeOption
 }
 
 /** Any one graph whose inputs the samples fill: pictures, texts, recordings or arrays. */
-export const SINGLE_GRAPH: Family = {
+export const SINGLE_GRAPH: ModelFamily = {
   name: 'single graph',
   recognize: ({ parts }) => (parts.length === 1 ? 'it has one graph' : undefined),
-  parts: () => [{ role: 'the whole model' }],
-  open: (source, { main }, opening, scratch) => openFor(main, source, opening, scratch),
-  madeUp: ({ main }, options) => madeUpFor(main, options),
-  protocol: inTurn,
+  describeParts: () => [{ role: 'the whole model' }],
+  openSamples: (source, { main }, opening, scratch) => openSamplesForGraph(main, source, opening, scratch),
+  createSyntheticSample: ({ main }, options) => createSyntheticFeedForGraph(main, options),
+  createProtocol: createSequentialProtocol,
 };

@@ -7,7 +7,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { WeightMatrix } from '../../passes/patterns/weight-matrices.js';
 
 /** One kind of call that a model's use is made of. */
-export interface Phase {
+export interface InferencePhase {
   name: 'call' | 'prefill' | 'decode' | 'late decode';
   call(): Promise<unknown>;
   /** How often it counts in the model's speed. */
@@ -15,11 +15,11 @@ export interface Phase {
   /** The length of the prompt for a prefill, or of the context for a late decode step. */
   tokens?: number;
   /** Why it would be slower than FP32, where a profile could not say. */
-  whySlow?: string;
+  slowdownReason?: string;
 }
 
 /** What white noise of variance 1 adds to the answers' error, in each output of a product or each column of a lookup. */
-export interface Sensitivity {
+export interface MatrixSensitivity {
   matrix: WeightMatrix;
   looksUp: boolean;
   byChannel: Float64Array;
@@ -29,13 +29,13 @@ export interface Sensitivity {
 export type MatrixAnalyzer = (
   graph: Graph,
   inputs: { data: Dataset; fp32Nanoseconds: number; schema: OutputSchema; baseline?: Baseline; job: Job },
-) => Promise<{ uses: Sensitivity[]; ofInputs: number }>;
+) => Promise<{ uses: MatrixSensitivity[]; ofInputs: number }>;
 
 /** All that a survey of a model's matrices works from. */
-export interface MatrixSurvey {
+export interface SensitivityRequest {
   /** One for each part. Only the `wanted` ones need be surveyed. */
   graphs: readonly Graph[];
-  wanted: readonly Graph[];
+  graphsToAnalyze: readonly Graph[];
   data: Dataset;
   baseline: Baseline;
   analyze: MatrixAnalyzer;
@@ -45,12 +45,12 @@ export interface MatrixSurvey {
 /** How a model's parts are called on a sample. Nothing else knows that. */
 export interface Protocol extends CallingConvention {
   /** Calls the parts as often as their statistics need. The outputs are of no interest. */
-  exerciser(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
+  createCalibrationRunner(parts: readonly LoadedPart[]): (sample: Sample) => Promise<unknown>;
   /** The sample to time, from these. */
-  timedSample(data: Dataset): Promise<Sample>;
-  phases(parts: readonly LoadedPart[], sample: Sample): Promise<Phase[]>;
+  selectTimingSample(data: Dataset): Promise<Sample>;
+  createPhases(parts: readonly LoadedPart[], sample: Sample): Promise<InferencePhase[]>;
   /** How much an error in each matrix matters to the answers. */
-  sensitivities(survey: MatrixSurvey): Promise<Sensitivity[]>;
+  measureSensitivities(survey: SensitivityRequest): Promise<MatrixSensitivity[]>;
   /** Only where a model writes text: what FP32 and another model each write by themselves. */
-  continuations?(pair: readonly LoadedPart[][], data: Dataset): Promise<Continuation[]>;
+  generateContinuations?(pair: readonly LoadedPart[][], data: Dataset): Promise<Continuation[]>;
 }

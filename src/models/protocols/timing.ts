@@ -5,15 +5,19 @@ import { sum } from '../../common/math.js';
 import { type LoadedPart, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import { type TimingOptions, timeCalls } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import type { Phase } from './protocol.js';
+import type { InferencePhase } from './protocol.js';
 
 /** A phase, with its latency in each model. */
-export interface TimedPhase extends Omit<Phase, 'call'> {
+export interface TimedPhase extends Omit<InferencePhase, 'call'> {
   latencies: Latency[];
 }
 
 /** The models take turns in each phase. `byModel` has the same phases for each. */
-export async function timePhases(byModel: readonly Phase[][], timing: TimingOptions, job: Job): Promise<TimedPhase[]> {
+export async function timePhases(
+  byModel: readonly InferencePhase[][],
+  timing: TimingOptions,
+  job: Job,
+): Promise<TimedPhase[]> {
   const timed: TimedPhase[] = [];
   for (const [at, { call: _, ...phase }] of byModel[0].entries()) {
     const calls = byModel.map((phases) => phases[at].call);
@@ -23,7 +27,7 @@ export async function timePhases(byModel: readonly Phase[][], timing: TimingOpti
 }
 
 /** Loads the parts of each model. */
-export function withModels<T>(
+export function withLoadedModels<T>(
   models: readonly (readonly Graph[])[],
   options: SessionOptions,
   work: (models: LoadedPart[][]) => Promise<T>,
@@ -34,14 +38,14 @@ export function withModels<T>(
   });
 }
 
-export interface Times {
+export interface LatencyComparison {
   fp32Ms: number;
   int8Ms: number;
   speedup: number;
 }
 
 /** Of FP32 and a second model, with each phase counted by its weight. */
-export function timesOf(phases: readonly Pick<TimedPhase, 'weight' | 'latencies'>[]): Times {
+export function computeWeightedLatency(phases: readonly Pick<TimedPhase, 'weight' | 'latencies'>[]): LatencyComparison {
   const fp32Ms = sum(phases.map(({ weight, latencies: [fp32] }) => weight * fp32.medianMs));
   const int8Ms = sum(phases.map(({ weight, latencies: [fp32, other] }) => (weight * fp32.medianMs) / other.speedup));
   return { fp32Ms, int8Ms, speedup: fp32Ms / int8Ms };

@@ -9,7 +9,7 @@ import type { Protocol } from './protocol.js';
 const MOST_VALUES = 2 ** 26;
 
 /** The inputs of some calls, kept in memory. */
-export class Recording {
+export class FeedRecorder {
   readonly feeds: Feed[] = [];
   #values = 0;
 
@@ -24,8 +24,12 @@ export class Recording {
 }
 
 /** Calls a model's parts on each sample, for the sake of what their runners see. */
-export async function exercise(protocol: Protocol, parts: readonly LoadedPart[], data: Dataset): Promise<void> {
-  const call = protocol.exerciser(parts);
+export async function runCalibrationPass(
+  protocol: Protocol,
+  parts: readonly LoadedPart[],
+  data: Dataset,
+): Promise<void> {
+  const call = protocol.createCalibrationRunner(parts);
   for await (const sample of data.stream('Calibrating')) await call(sample);
 }
 
@@ -35,13 +39,13 @@ const isPowerOfTwo = (count: number): boolean => (count & (count - 1)) === 0;
  * The calls that each part gets on these samples, until the `wanted` parts have enough. Of the many that one sample may
  * make, the later ones are thinned out.
  */
-export async function traceOf(
+export async function tracePartInputs(
   protocol: Protocol,
   graphs: readonly Graph[],
   data: Dataset,
   wanted = graphs,
 ): Promise<Feed[][]> {
-  const recordings = graphs.map(() => new Recording());
+  const recordings = graphs.map(() => new FeedRecorder());
   const counts = graphs.map(() => 0);
   await withSessions(graphs, { optimization: 'disabled' }, async (sessions) => {
     const runners = sessions.map(
@@ -52,7 +56,7 @@ export async function traceOf(
         },
       }),
     );
-    const call = protocol.exerciser(toLoadedParts(graphs, runners));
+    const call = protocol.createCalibrationRunner(toLoadedParts(graphs, runners));
     for await (const sample of data.stream('Tracing the calls')) {
       counts.fill(0);
       if (wanted.some((graph) => recordings[graphs.indexOf(graph)].hasRoom)) await call(sample);

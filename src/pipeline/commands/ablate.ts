@@ -11,7 +11,7 @@ import { countKernels } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { readModel } from '../../ir/onnx/read.js';
-import { modelOf } from '../../models/read-folder.js';
+import { createModel } from '../../models/read-folder.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { type CalibratedPart, emitPart } from '../../quantization/schemes/static/quantize-part.js';
@@ -57,7 +57,7 @@ async function ablateFile(run: RunContext): Promise<AblateResult> {
     { preparation: sources.userData?.preparation, protocol, hasCalibrationData: true },
     job,
   );
-  if (parts[0].generates)
+  if (parts[0].isGenerative)
     throw new KenosisError(
       'unsupported-model',
       `${file.name} generates text, and gets no pairs to place. Use quantize.`,
@@ -139,5 +139,5 @@ export async function ablate(source: ModelSource, given: AblateOptions): Promise
   }
   const file = readModel(source);
   const settings = { ...resolveSettings({ ...options, precision: options.precision ?? 'int8' }), naive: true };
-  return withRun({ model: modelOf(file.name, [file]), options, settings, job }, ablateFile);
+  return withRun({ model: createModel(file.name, [file]), options, settings, job }, ablateFile);
 }

@@ -6,9 +6,9 @@ import type { BenchResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
-import type { Phase } from '../../models/protocols/protocol.js';
+import type { InferencePhase } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
-import { graphsOf, readFileOrFolder } from '../../models/read-folder.js';
+import { getGraphs, readFileOrFolder } from '../../models/read-folder.js';
 import { startJob } from '../flags.js';
 import { prepareSyntheticCalls } from '../results/synthetic-calls.js';
 
@@ -25,12 +25,12 @@ export async function bench(
   const uses = await prepareSyntheticCalls(read, options, job);
   const sessions: OpenSession[] = [];
   const time = async (): Promise<TimedPhase[]> => {
-    const byModel: Phase[][] = [];
+    const byModel: InferencePhase[][] = [];
     for (const [at, model] of read.entries()) {
       await reportFailureAsModelError(model.name, async () => {
-        const own = await openSessions(graphsOf(model), { threads, provider: options.provider });
+        const own = await openSessions(getGraphs(model), { threads, provider: options.provider });
         sessions.push(...own);
-        byModel.push(await uses[at].protocol.phases(toLoadedParts(graphsOf(model), own), uses[at].sample));
+        byModel.push(await uses[at].protocol.createPhases(toLoadedParts(getGraphs(model), own), uses[at].sample));
         await byModel[at][0].call();
       });
     }

@@ -13,9 +13,9 @@ import type { Value } from '../../ir/graph/node.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
-import { identify } from '../../models/families/families.js';
-import { traceOf } from '../../models/protocols/trace.js';
-import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
+import { identifyModel } from '../../models/families/families.js';
+import { tracePartInputs } from '../../models/protocols/trace.js';
+import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
@@ -88,15 +88,15 @@ async function inspectFile(
 async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
   const [{ protocol, sample }] = await prepareSyntheticCalls([model], options, job);
   const data = datasetFromFeeds([sample.feed], job);
-  const trace = await reportFailureAsModelError(model.name, () => traceOf(protocol, graphsOf(model), data));
+  const trace = await reportFailureAsModelError(model.name, () => tracePartInputs(protocol, getGraphs(model), data));
   return trace.map((calls) => calls.at(-1));
 }
 
 export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
   const job = startJob('inspect', options);
   const model = readFileOrFolder(source);
-  checkInputNames(graphsOf(model), options);
-  const { spec } = await identify(model, undefined, options, job);
+  checkInputNames(getGraphs(model), options);
+  const { spec } = await identifyModel(model, undefined, options, job);
   await checkProvider(options.provider);
   if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');
   const calls = options.profile || options.provider === 'webgpu' ? await callsToProfile(model, options, job) : [];

@@ -6,7 +6,7 @@ import type { ModelSource, QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
-import { graphsOf, type Model, readFileOrFolder } from '../../models/read-folder.js';
+import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { type RunContext, withRun } from '../../quantization/prepare/run-context.js';
 import { renderGenerationPage } from '../../report/generation-page.js';
 import { renderQuantizePage } from '../../report/pages.js';
@@ -56,7 +56,7 @@ async function reportOn(
 ): Promise<Uint8Array> {
   const written = await generateContinuations(
     run.protocol,
-    [graphsOf(run.model), chosen.graphs],
+    [getGraphs(run.model), chosen.graphs],
     chosen.samples.evaluation.data,
   );
   if (!written || !result.generation)

@@ -15,9 +15,9 @@ import { auditLayers } from '../../evaluation/kernels/audit.js';
 import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasRecord, readRecord } from '../../ir/onnx/record.js';
-import { type Identified, identify } from '../../models/families/families.js';
-import { withModels } from '../../models/protocols/timing.js';
-import { graphsOf, type Model, readFileOrFolder, variantsOf } from '../../models/read-folder.js';
+import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
+import { withLoadedModels } from '../../models/protocols/timing.js';
+import { getGraphs, listVariantLoaders, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { findQuantizedNode } from '../../quantization/prepare/check-model.js';
 import { summarizeFidelity, warnOfConstantInputs } from '../../quantization/prepare/coverage-checks.js';
 import { createBaseline } from '../../quantization/prepare/run-context.js';
@@ -61,23 +61,23 @@ function inOrder(first: Model, second: Model, job: Job): [fp32: Model, int8: Mod
 const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ path: main.path ? name : null, bytes });
 
 async function compareModels(
-  identified: Identified,
+  identified: IdentifiedModel,
   int8: Model,
   source: OpenedData,
   options: ValidateOptions,
   job: Job,
 ): Promise<ValidateResult> {
   const { model: fp32, family } = identified;
-  const protocol = await family.protocol(fp32, options, source);
+  const protocol = await family.createProtocol(fp32, options, source);
   warnAboutIneffectiveFlags(options, { preparation: source.preparation, protocol, hasCalibrationData: true }, job);
   const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
   const classes = loadClassNames(fp32.main, options.classes, job);
   const listed = options.labels && !protocol.newTally ? loadLabelFile(data, options.labels, classes, job) : undefined;
-  const timed = await protocol.timedSample(samples);
+  const timed = await protocol.selectTimingSample(samples);
 
   const baseline = createBaseline(identified, protocol, options.task, job, 0);
-  const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, graphsOf(int8), data);
+  const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(int8), data);
   const [{ graph: first }] = fp32.parts;
   const unearned = feedsAllInputs(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
   const fidelity = { ...summarizeFidelity(metrics, unearned, job), ...(ranOn && { ranOn }) };
@@ -103,15 +103,17 @@ async function compareModels(
   };
   if (!options.report) return result;
 
-  const pair = [fp32, int8].map(graphsOf);
-  const phases = await withModels(pair, { threads: 1 }, (models) => timeModelsOnSample(protocol, models, timed, job));
+  const pair = [fp32, int8].map(getGraphs);
+  const phases = await withLoadedModels(pair, { threads: 1 }, (models) =>
+    timeModelsOnSample(protocol, models, timed, job),
+  );
   const written = await generateContinuations(protocol, pair, samples);
   const pageOnGraphs = async (): Promise<Uint8Array> => {
-    const exhibits = await collectReportDetails([graphsOf(fp32), graphsOf(int8)], {
+    const exhibits = await collectReportDetails([getGraphs(fp32), getGraphs(int8)], {
       callStyle: protocol,
       data,
       source,
-      metrics: metrics,
+      metrics,
       classes,
     });
     return renderValidatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
@@ -127,7 +129,7 @@ async function compareModels(
  * @throws KenosisError if it has none.
  */
 function quantizedVariantsOf(fp32: Model, folder: Model): (() => Model)[] {
-  const variants = [() => folder, ...variantsOf(folder)].filter((load) => {
+  const variants = [() => folder, ...listVariantLoaders(folder)].filter((load) => {
     const variant = load();
     return hasQuantizedGraph(variant) && !isSameModel(fp32, variant);
   });
@@ -170,8 +172,8 @@ export async function validate(
   await checkProvider(options.provider);
   const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
   checkWritable([options.report], listProtectedPaths([fp32, int8], options));
-  checkInputNames(graphsOf(fp32), options);
-  const identified = await identify(fp32, options.data, options, job);
+  checkInputNames(getGraphs(fp32), options);
+  const identified = await identifyModel(fp32, options.data, options, job);
   const judge = (form: Model, report?: string): Promise<ValidateResult> => {
     checkInterfaces(fp32.main, form.main);
     const [record] = form.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
@@ -179,7 +181,7 @@ export async function validate(
     for (const { graph } of form.parts) graph.exactSums = record?.target === 'qnn';
     const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
     return withScratch(async (scratch) => {
-      const source = await identified.family.open(options.data, fp32, opening, scratch);
+      const source = await identified.family.openSamples(options.data, fp32, opening, scratch);
       return reportFailureAsModelError(`${fp32.name} or ${form.main.name}`, () =>
         compareModels(identified, form, source, { ...options, report }, job),
       );

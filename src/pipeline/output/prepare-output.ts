@@ -10,8 +10,8 @@ import { sum } from '../../common/math.js';
 import { piperConfigPath } from '../../data/configs/find.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { contentsOf } from '../../models/folder-contents.js';
-import { graphsOf, type Model } from '../../models/read-folder.js';
+import { classifyFolderContents } from '../../models/folder-contents.js';
+import { getGraphs, type Model } from '../../models/read-folder.js';
 import { assertAbsentOrWrittenByKenosis, listProtectedPaths } from './protect.js';
 import { getHubDataPath, updateTransformersJsConfig } from './transformers-js-config.js';
 import { checkWritable, encodeModelFiles, type OutputFile, packageModel, writeFilesAtomically } from './write-files.js';
@@ -94,7 +94,7 @@ export function prepareOutput(source: Model, graphs: readonly Graph[], options: 
       write: (page, job) => writeFilesAtomically([...files, ...voiceFiles(main, output), ...reportFiles(page)], job),
     };
   }
-  const contents = contentsOf(folder, source);
+  const contents = classifyFolderContents(folder, source);
   const models = contents.graphs.map((path, at) =>
     encodeModelFiles(graphs[at], path, externalData, getHubDataPath(path)),
   );
@@ -124,8 +124,8 @@ export function prepareHubOutput(
   options: QuantizeOptions,
 ): PendingOutput {
   const [folder, output] = [required(source.folder, 'folder'), required(options.output, 'output')];
-  const { graphs: names, copied, ...noted } = contentsOf(folder, source);
-  const models = [{ suffix: '', graphs: graphsOf(source) }, ...variants].flatMap(({ suffix, graphs }) =>
+  const { graphs: names, copied, ...noted } = classifyFolderContents(folder, source);
+  const models = [{ suffix: '', graphs: getGraphs(source) }, ...variants].flatMap(({ suffix, graphs }) =>
     graphs.map((graph, at) => {
       const path = join('onnx', names[at].replace(/^onnx[\\/]/, '').replace(/\.onnx$/i, `${suffix}.onnx`));
       return { path, ...encodeModelFiles(graph, path, options.externalData, getHubDataPath(path)) };

@@ -9,7 +9,7 @@ import { listScopes } from '../../ir/onnx/bodies.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { hasRecord } from '../../ir/onnx/record.js';
 import { QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
-import { isGraph, type Model } from '../../models/read-folder.js';
+import { isOnnxPath, type Model } from '../../models/read-folder.js';
 
 /** What a command reads, and so must never replace. */
 export interface ProtectedPaths {
@@ -66,7 +66,7 @@ export function describeProtectedFile(
   );
   if (isBeside && /\.(json|ya?ml|jinja)$/i.test(path) && !/\.onnx\.json$/i.test(path))
     return 'a config beside the source model';
-  return isBeside && isGraph(path) && isFloatModel(path) ? 'another float graph beside the source model' : undefined;
+  return isBeside && isOnnxPath(path) && isFloatModel(path) ? 'another float graph beside the source model' : undefined;
 }
 
 function isKenosisModel(path: string): boolean {

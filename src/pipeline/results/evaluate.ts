@@ -11,7 +11,7 @@ import { listAllNodes, readOptimizedNodes } from '../../evaluation/kernels/kerne
 import { ROUGH_TIMING } from '../../evaluation/speed/latency.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
-import type { Phase, Protocol } from '../../models/protocols/protocol.js';
+import type { InferencePhase, Protocol } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { FINAL_EVALUATION_SAMPLES, getEvaluationData } from '../../quantization/prepare/samples.js';
@@ -46,8 +46,8 @@ export async function timeModelsOnSample(
   sample: Sample,
   job: Job,
 ): Promise<TimedPhase[]> {
-  const byModel: Phase[][] = [];
-  for (const parts of models) byModel.push(await protocol.phases(parts, sample));
+  const byModel: InferencePhase[][] = [];
+  for (const parts of models) byModel.push(await protocol.createPhases(parts, sample));
   return timePhases(byModel, ROUGH_TIMING, job);
 }
 
@@ -57,7 +57,7 @@ const isForGpu = ({ settings }: RunContext): boolean => settings.target.arithmet
 async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examined & { metrics?: MetricAccumulator }> {
   const { graphs, samples } = chosen;
   const { protocol, baseline, sources, job } = run;
-  const timed = await protocol.timedSample(sources.isSynthetic ? samples.evaluation.data : samples.calibration);
+  const timed = await protocol.selectTimingSample(sources.isSynthetic ? samples.evaluation.data : samples.calibration);
   await job.reportProgress('Loading');
   const start = performance.now();
   const lean = needsLeanSessions(timed.feed);

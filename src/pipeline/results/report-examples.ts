@@ -3,8 +3,8 @@ import type { Dataset } from '../../data/dataset.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
-import { withModels } from '../../models/protocols/timing.js';
-import { graphsOf } from '../../models/read-folder.js';
+import { withLoadedModels } from '../../models/protocols/timing.js';
+import { getGraphs } from '../../models/read-folder.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { estimateLayerShares } from '../../quantization/schemes/static/quantize-part.js';
 import { collectReportDetails, type ReportDetails } from '../../report/examples.js';
@@ -17,10 +17,10 @@ export async function collectExamplesForReport(
   { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
   { model, protocol, sources, options, job }: RunContext,
 ): Promise<ReportDetails> {
-  return collectReportDetails([graphsOf(model), graphs], {
+  return collectReportDetails([getGraphs(model), graphs], {
     callStyle: protocol,
     data,
-    metrics: metrics,
+    metrics,
     source: sources.evaluation ?? sources.calib,
     classes: loadClassNames(model.main, options.classes, job),
     ...(quantization && (await estimateLayerShares(quantization))),
@@ -33,5 +33,8 @@ export async function generateContinuations(
   pair: readonly Graph[][],
   data: Dataset,
 ): Promise<Continuation[] | undefined> {
-  return protocol.continuations && withModels(pair, {}, async (models) => protocol.continuations?.(models, data));
+  return (
+    protocol.generateContinuations &&
+    withLoadedModels(pair, {}, async (models) => protocol.generateContinuations?.(models, data))
+  );
 }

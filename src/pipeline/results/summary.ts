@@ -7,7 +7,7 @@ import { countKernelsInNodes } from '../../evaluation/kernels/kernels.js';
 import { computeRealTimeFactors, MIN_NEUTRAL_SPEEDUP } from '../../evaluation/speed/latency.js';
 import { describeLargestCost, profileKernels } from '../../evaluation/speed/profile.js';
 import { createHeadEvaluator } from '../../evaluation/tasks/tasks.js';
-import { timesOf } from '../../models/protocols/timing.js';
+import { computeWeightedLatency } from '../../models/protocols/timing.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
 import { listSkippedFiles } from '../../quantization/prepare/sample-sources.js';
 import { listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
@@ -78,16 +78,18 @@ export async function summarizeSpeed(
 ): Promise<Speed> {
   const { phases, timedSample: timed } = evaluation;
   const kernels = countKernelsInNodes(evaluation.kernels.flat());
-  const times = timesOf(phases);
-  const longest = phases.reduce((a, b) => (timesOf([b]).int8Ms > timesOf([a]).int8Ms ? b : a));
+  const times = computeWeightedLatency(phases);
+  const longest = phases.reduce((a, b) =>
+    computeWeightedLatency([b]).int8Ms > computeWeightedLatency([a]).int8Ms ? b : a,
+  );
   const isSlower = times.speedup < MIN_NEUTRAL_SPEEDUP && kernels.integerConvs + kernels.integerMatMuls > 0;
   const cause = async (): Promise<string> =>
-    longest.whySlow ?? describeLargestCost(await profileKernels(graphs[0], timed.feed, run.job));
+    longest.slowdownReason ?? describeLargestCost(await profileKernels(graphs[0], timed.feed, run.job));
   const promises = phases.length === 1 && builds.length === 1 && builds[0].relativeTime;
   const realTime = computeRealTimeFactors(await secondsOfSound(evaluation, run), times);
   const [prompt, longContext] = ['prefill', 'late decode'].map((wanted) => {
     const phase = phases.find(({ name }) => name === wanted);
-    return phase && { tokens: phase.tokens ?? 0, ...timesOf([{ ...phase, weight: 1 }]) };
+    return phase && { tokens: phase.tokens ?? 0, ...computeWeightedLatency([{ ...phase, weight: 1 }]) };
   });
   const generation = prompt && {
     blockSize: Math.max(0, ...listLayerBits(...graphs).map((layer) => layer.blockSize ?? 0)),

@@ -4,9 +4,9 @@ import type { Job } from '../../common/job.js';
 import type { Sample } from '../../data/dataset.js';
 import { checkInputNames } from '../../data/inputs.js';
 import { syntheticFeeds } from '../../data/synthetic-inputs.js';
-import { identify } from '../../models/families/families.js';
+import { identifyModel } from '../../models/families/families.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
-import { graphsOf, type Model } from '../../models/read-folder.js';
+import { getGraphs, type Model } from '../../models/read-folder.js';
 
 /** A model with no samples, ready to be timed. */
 export interface SyntheticCall {
@@ -23,10 +23,10 @@ export async function prepareSyntheticCalls(
   options: ShapeOptions,
   job: Job,
 ): Promise<SyntheticCall[]> {
-  checkInputNames(models.flatMap(graphsOf), options);
+  checkInputNames(models.flatMap(getGraphs), options);
   const all: SyntheticCall[] = [];
   for (const [at, model] of models.entries()) {
-    const { family } = await identify(model, undefined, options, job);
+    const { family } = await identifyModel(model, undefined, options, job);
     const stated = (): Feed =>
       syntheticFeeds(
         models.map(({ parts }) => parts[0]),
@@ -34,12 +34,16 @@ export async function prepareSyntheticCalls(
       )[at];
     let feed: Feed | undefined;
     try {
-      feed = family.parts(model)[0].generates || model.parts.length > 1 ? undefined : stated();
+      feed = family.describeParts(model)[0].isGenerative || model.parts.length > 1 ? undefined : stated();
     } catch (error) {
       if (!model.folder || options.shapes) throw error;
     }
-    const sample = { id: 'synthetic', names: ['synthetic'], feed: feed ?? (await family.madeUp(model, options)) };
-    all.push({ protocol: await family.protocol(model, options), sample });
+    const sample = {
+      id: 'synthetic',
+      names: ['synthetic'],
+      feed: feed ?? (await family.createSyntheticSample(model, options)),
+    };
+    all.push({ protocol: await family.createProtocol(model, options), sample });
   }
   return all;
 }

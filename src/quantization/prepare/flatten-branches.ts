@@ -14,7 +14,7 @@ import { BRANCH_ATTRIBUTES, flattenIf, listCapturesByBranch } from '../../ir/onn
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { isLayerType } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
-import { Recording } from '../../models/protocols/trace.js';
+import { FeedRecorder } from '../../models/protocols/trace.js';
 import { liftConstants } from '../../passes/lift-constants.js';
 
 /** A graph whose Ifs are laid flat, so that their branches get all that a plain graph gets. */
@@ -57,7 +57,7 @@ function holdsLayers(node: Node): boolean {
 async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Feed[] | undefined> {
   const computed = node.operands.filter(({ producer }) => producer);
   const names = [...computed, ...node.results.filter(({ consumers }) => consumers.size)].map(({ name }) => name);
-  const calls = new Recording();
+  const calls = new FeedRecorder();
   await withLazySession(
     () => openSession(graph.excerpt(names), { skipPrepacking: true }),
     async (session) => {

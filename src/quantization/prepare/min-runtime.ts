@@ -8,7 +8,7 @@ import type { Model } from '../../models/read-folder.js';
  * Makes a source loadable by the runtime that `--min-runtime` names, by lowering its IR version.
  * @throws If a graph's opset is too new for that runtime, or the IR version of a graph that is copied unchanged.
  */
-export function fitToMinRuntime({ parts, setAside }: Model, minor: number): void {
+export function fitToMinRuntime({ parts, skippedGraphs: setAside }: Model, minor: number): void {
   const latest = findLatestIrVersion(minor);
   for (const { graph } of parts) limitIrVersion(graph, latest);
   for (const { name, graph } of [...parts, ...[...(setAside?.keys() ?? [])].map(readModel)]) {

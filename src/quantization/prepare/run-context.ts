@@ -14,10 +14,10 @@ import type { TaskEvidence } from '../../evaluation/output-schema/output-schema.
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
-import { type Identified, identify } from '../../models/families/families.js';
+import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
 import type { PartSpec } from '../../models/families/family.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
-import { graphsOf, type Model } from '../../models/read-folder.js';
+import { getGraphs, type Model } from '../../models/read-folder.js';
 import { findSampleFiles } from '../../models/sample-files.js';
 import { checkModel, createWorkingGraph, findReasonToCopy } from './check-model.js';
 import { fixSizes } from './fix-sizes.js';
@@ -32,7 +32,7 @@ export interface ModelPart extends PartSpec {
 }
 
 /** What every step of `quantize` or `ablate` may use. */
-export interface RunContext extends Identified {
+export interface RunContext extends IdentifiedModel {
   parts: ModelPart[];
   protocol: Protocol;
   baseline: Baseline;
@@ -52,14 +52,14 @@ export function collectModelEvidence(
 }
 
 export function createBaseline(
-  { model, family }: Identified,
+  { model, family }: IdentifiedModel,
   calling: CallingConvention,
   task: Choice<'task'> | undefined,
   job: Job,
   room?: number,
 ): Baseline {
-  const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.hints?.(model) };
-  return new Baseline(evidence, { graphs: graphsOf(model), calling, room });
+  const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
+  return new Baseline(evidence, { graphs: getGraphs(model), calling, room });
 }
 
 function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {
@@ -74,25 +74,25 @@ type Start = Pick<RunContext, 'model' | 'options' | 'settings' | 'job'>;
 async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
   const { options, settings, job } = start;
   job.enterStep('prepare');
-  checkInputNames(graphsOf(start.model), options);
-  const found = await identify(start.model, options.calib ?? options.eval, options, job);
+  checkInputNames(getGraphs(start.model), options);
+  const found = await identifyModel(start.model, options.calib ?? options.eval, options, job);
   const { family } = found;
-  const model = (await family.narrow?.(found.model, options, findReasonToCopy)) ?? found.model;
+  const model = (await family.dropUnquantizableParts?.(found.model, options, findReasonToCopy)) ?? found.model;
   const identified = { ...found, model };
   checkModel(model, options);
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
-  const parts = family.parts(model).map((spec, at): ModelPart => {
+  const parts = family.describeParts(model).map((spec, at): ModelPart => {
     const file = model.parts[at];
     return { ...spec, file, createWorkingGraph: (opset) => createWorkingGraph(file, options, opset) };
   });
   let sources = await openSampleSources(identified, options, job, scratch);
-  if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].generates) {
+  if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].isGenerative) {
     await fixSizes(model.main.graph, sources.calib.all, options.shapes);
     // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
     const isFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
     if (isFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
-  const protocol = await family.protocol(model, options, sources.userData);
+  const protocol = await family.createProtocol(model, options, sources.userData);
   const baseline = createBaseline(identified, protocol, settings.task, job);
   return {
     ...start,

@@ -5,7 +5,7 @@ import type { Scratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { type Dataset, datasetFromFeeds } from '../../data/dataset.js';
 import type { OpenedData } from '../../data/open.js';
-import type { Identified } from '../../models/families/families.js';
+import type { IdentifiedModel } from '../../models/families/families.js';
 
 /** The samples that the user gave, opened. */
 export interface SampleSources {
@@ -18,13 +18,13 @@ export interface SampleSources {
 }
 
 export async function openSampleSources(
-  { model, family }: Identified,
+  { model, family }: IdentifiedModel,
   options: QuantizationOptions,
   job: Job,
   scratch: Scratch,
 ): Promise<SampleSources> {
   const open = async (source: DataSource, limit: number): Promise<OpenedData> => {
-    const data = await family.open(source, model, { options, job, limit }, scratch);
+    const data = await family.openSamples(source, model, { options, job, limit }, scratch);
     await data.all.first();
     return data;
   };
@@ -33,7 +33,7 @@ export async function openSampleSources(
   if (calib) return { calib, evaluation, isSynthetic: false, userData: calib };
 
   const madeUp = await family
-    .madeUp(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
+    .createSyntheticSample(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
     .catch(async (error: unknown) => {
       // It only shows that the model runs, and gives no statistics. So a real sample may stand in.
       if (!evaluation || !(error instanceof KenosisError) || error.code === 'aborted') throw error;
@@ -46,8 +46,8 @@ export async function openSampleSources(
 }
 
 /** The samples as the model is called on them. */
-export function toModelInputs({ model, family }: Identified, data: Dataset, source: OpenedData): Dataset {
-  return family.join?.(data, source, model) ?? data;
+export function toModelInputs({ model, family }: IdentifiedModel, data: Dataset, source: OpenedData): Dataset {
+  return family.packSamples?.(data, source, model) ?? data;
 }
 
 /** The damaged files met so far. */

@@ -46,7 +46,7 @@ function divide(
 
 /** A tokenizer may allow more tokens than its model has positions for, so the texts are tried from the longest down. */
 async function longerTextsFor(
-  { parts: [{ file, generates }], sources }: RunContext,
+  { parts: [{ file, isGenerative: generates }], sources }: RunContext,
   fitted: Dataset,
 ): Promise<DatasetItem[]> {
   const items = sources.calib.joinIntoLongTexts?.(fitted.texts) ?? [];
@@ -65,7 +65,7 @@ async function longerTextsFor(
 /** Which samples calibrate, and which judge. Some are held out for a budget, and for a format that `overfits` its own. */
 export async function splitSamples(run: RunContext, overfits: boolean): Promise<SampleSplit> {
   const { model, family, sources, options, settings } = run;
-  const { calibrating = DEFAULTS.samples, judging } = family.counts?.(model) ?? {};
+  const { calibration: calibrating = DEFAULTS.samples, evaluation: judging } = family.getSampleCounts?.(model) ?? {};
   const { fitted, judged } = divide(
     sources,
     options.samples ?? calibrating,
@@ -105,6 +105,6 @@ export function getCalibrationData({ calibration: fitted, longTexts: longer }: S
 export function getEvaluationData({ evaluation: { data, on } }: SampleSplit, run: RunContext): Dataset {
   const { calib, evaluation = calib } = run.sources;
   const longest =
-    run.parts[0].generates && on !== 'eval' ? calib.joinIntoLongTexts?.(data.texts).slice(0, 1) : undefined;
+    run.parts[0].isGenerative && on !== 'eval' ? calib.joinIntoLongTexts?.(data.texts).slice(0, 1) : undefined;
   return toModelInputs(run, data, evaluation).with(longest ?? []);
 }

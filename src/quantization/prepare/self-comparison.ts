@@ -6,7 +6,7 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import type { ElementType } from '../../ir/graph/tensor.js';
 import { listScopes } from '../../ir/onnx/bodies.js';
 import { hasRecord } from '../../ir/onnx/record.js';
-import { graphsOf, type Model } from '../../models/read-folder.js';
+import { getGraphs, type Model } from '../../models/read-folder.js';
 import { findQuantizedNode } from './check-model.js';
 
 const NARROW_TYPES: readonly (ElementType | undefined)[] = ['float16', 'int8', 'uint8'];
@@ -24,7 +24,7 @@ function hasReducedPrecision(graph: Graph): boolean {
 }
 
 /** Whether some graph of the model is quantized, or converted to float16. */
-export const hasQuantizedGraph = (model: Model): boolean => graphsOf(model).some(hasReducedPrecision);
+export const hasQuantizedGraph = (model: Model): boolean => getGraphs(model).some(hasReducedPrecision);
 
 function isSameValue(a: Value | undefined, b: Value | undefined): boolean {
   if (a?.name !== b?.name || !isDeepStrictEqual(a?.constant?.dims, b?.constant?.dims)) return false;
@@ -47,5 +47,5 @@ function isSameNode(a: Node, b: Node): boolean {
 
 /** Whether two models have the same nodes and weights. Their metadata, and the files that hold the weights, may differ. */
 export function isSameModel(a: Model, b: Model): boolean {
-  return zipEvery(graphsOf(a), graphsOf(b), (first, second) => zipEvery(first.nodes(), second.nodes(), isSameNode));
+  return zipEvery(getGraphs(a), getGraphs(b), (first, second) => zipEvery(first.nodes(), second.nodes(), isSameNode));
 }

@@ -5,8 +5,8 @@ import { type Dataset, type DatasetItem, datasetFromFeeds } from '../../data/dat
 import { feedsAllInputs } from '../../data/inputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
-import { traceOf } from '../../models/protocols/trace.js';
-import { graphsOf } from '../../models/read-folder.js';
+import { tracePartInputs } from '../../models/protocols/trace.js';
+import { getGraphs } from '../../models/read-folder.js';
 import { applyRewrites, withShapes } from '../../passes/apply.js';
 import { type Reference, takeReference } from '../../passes/reference.js';
 import type { Rewrite } from '../../passes/rewrite.js';
@@ -46,13 +46,13 @@ export function createPartInputProvider(
   traced: Dataset,
   { model, parts, protocol, job }: RunContext,
 ): (part: ModelPart) => Promise<Dataset> {
-  const graphs = graphsOf(model);
+  const graphs = getGraphs(model);
   const unfilled = once(async () => {
     const { feed } = await data.first();
     return graphs.filter((graph) => !feedsAllInputs(feed, graph));
   });
   const trace = once(() =>
-    reportFailureAsModelError(model.name, async () => traceOf(protocol, graphs, traced, await unfilled())),
+    reportFailureAsModelError(model.name, async () => tracePartInputs(protocol, graphs, traced, await unfilled())),
   );
   return async (part) =>
     (await unfilled()).includes(part.file.graph) ? datasetFromFeeds((await trace())[parts.indexOf(part)], job) : data;

@@ -56,7 +56,7 @@ const suits = ({ settings: { precision, target }, sources }: RunContext): boolea
  */
 export const DYNAMIC_INT8: Scheme = {
   name: 'dynamic quantization',
-  appliesTo: ({ generates = false }, run) => generates && suits(run),
+  appliesTo: ({ isGenerative: generates = false }, run) => generates && suits(run),
   isFallbackFor(part, run) {
     const { precision, effort } = run.settings;
     const isFree =
@@ -74,7 +74,7 @@ export const DYNAMIC_INT8: Scheme = {
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
     const { target, effort } = run.settings;
-    const decodes = parts.some(({ generates }) => generates);
+    const decodes = parts.some(({ isGenerative: generates }) => generates);
     const mayFuse = decodes && canFuseAttention(run.settings);
     const ready = await prepareMatmuls(parts, samples, run, {
       merges: true,

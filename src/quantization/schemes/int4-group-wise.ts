@@ -3,7 +3,7 @@ import { formatPercent } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
 import { roundUp, sum } from '../../common/math.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
-import type { Sensitivity } from '../../models/protocols/protocol.js';
+import type { MatrixSensitivity } from '../../models/protocols/protocol.js';
 import {
   countMatrixWeights,
   INT4_GROUPWISE,
@@ -77,10 +77,10 @@ function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
 function wideningsOf(
   matrices: readonly ModelMatrix[],
   narrow: QuantizedWeightMap,
-  sensitivities: readonly Sensitivity[],
+  sensitivities: readonly MatrixSensitivity[],
   inSpans: boolean,
 ): SpanUpgrade[] {
-  const uses = new MatrixMap<Sensitivity[]>();
+  const uses = new MatrixMap<MatrixSensitivity[]>();
   for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
   const allWeights = countMatrixWeights(matrices);
   const weighed = matrices.flatMap((stored) => {
@@ -136,7 +136,7 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   const { model, protocol, baseline, sources, settings, job } = run;
   const samples = { ...given, calibration: given.extended };
   // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
-  const merges = parts.some(({ generates }) => generates);
+  const merges = parts.some(({ isGenerative: generates }) => generates);
   const ready = await prepareMatmuls(parts, samples, run, { opset: GROUP_WISE_OPSET, surveys: true, merges });
   const { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices } = ready;
   // Without samples, the weights are rounded plainly.
@@ -145,9 +145,9 @@ async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunCo
   job.enterStep('choose');
   const surveyed = toModelInputs(run, samples.calibration, sources.calib);
   const sensitivities = seen
-    ? await protocol.sensitivities({
+    ? await protocol.measureSensitivities({
         graphs: among(unfused),
-        wanted: unfused,
+        graphsToAnalyze: unfused,
         data: surveyed,
         baseline,
         analyze: analyzeMatrixSensitivity,

@@ -16,7 +16,8 @@ const BLOCKS = { kernel: 32, untested: 32, dequantized: 128 };
 /** Weights of eight bits in blocks. The kernel quantizes its input in the same blocks as it runs, so no range is fixed. */
 export const INT8_GROUP_WISE: Scheme = {
   name: 'weights in blocks',
-  appliesTo: ({ generates = false }, { settings }) => generates && ['auto', 'int8'].includes(settings.precision),
+  appliesTo: ({ isGenerative: generates = false }, { settings }) =>
+    generates && ['auto', 'int8'].includes(settings.precision),
   findUnsupportedReason: (_, { settings }) =>
     explainRuntimeTooOld(
       settings,

@@ -103,7 +103,7 @@ async function choose(
  */
 export const STATIC_QDQ: Scheme = {
   name: 'pairs',
-  appliesTo({ generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
+  appliesTo({ isGenerative: generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
     return isAllowed && target.qdqCoverage === 'layers' && !generates && !sources.isSynthetic;

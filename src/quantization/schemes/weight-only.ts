@@ -22,7 +22,7 @@ export const WEIGHT_ONLY: Scheme = {
     const hasNoPairs = target.qdqCoverage === 'none';
     if (precision === 'int4') return isExemptFromInt4(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
     return (
-      precision === 'weights' || (!part.generates && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
+      precision === 'weights' || (!part.isGenerative && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
     );
   },
   minBytesPerWeight: 1,

@@ -3,11 +3,11 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { splitIntoWords } from '../../../src/evaluation/tasks/sequences/words.js';
 import { bench, quantize, validate } from '../../../src/index.js';
-import { madeUpFor } from '../../../src/models/families/single-graph.js';
-import { conventionsOf } from '../../../src/models/protocols/generation/conventions.js';
-import { Generator } from '../../../src/models/protocols/generation/generator.js';
-import { withModels } from '../../../src/models/protocols/timing.js';
-import { graphsOf, readFileOrFolder } from '../../../src/models/read-folder.js';
+import { createSyntheticFeedForGraph } from '../../../src/models/families/single-graph.js';
+import { readGenerationConfig } from '../../../src/models/protocols/generation/generation-config.js';
+import { GreedyGenerator } from '../../../src/models/protocols/generation/greedy-generator.js';
+import { withLoadedModels } from '../../../src/models/protocols/timing.js';
+import { getGraphs, readFileOrFolder } from '../../../src/models/read-folder.js';
 import { formatQuantizeSummary } from '../../../src/report/text.js';
 import { model } from '../../support/build.js';
 import { folderOf, mergedDecoder } from '../../support/generators.js';
@@ -95,9 +95,9 @@ describe('an encoder of sound and its decoder', () => {
     });
   const courseOf = (generation) => {
     const source = readFileOrFolder(folder(generation));
-    return withModels([graphsOf(source)], {}, async ([parts]) =>
-      new Generator(parts, conventionsOf(source, {})).continue(
-        { tokens: [], features: await madeUpFor(source.parts[0], {}) },
+    return withLoadedModels([getGraphs(source)], {}, async ([parts]) =>
+      new GreedyGenerator(parts, readGenerationConfig(source, {})).generate(
+        { tokens: [], features: await createSyntheticFeedForGraph(source.parts[0], {}) },
         4,
       ),
     );
@@ -109,7 +109,7 @@ describe('an encoder of sound and its decoder', () => {
     ['a forced language', { forced_decoder_ids: [[1, 10]] }, [1, 10, 20, 30]],
     ['English alone', { is_multilingual: false }, [1, 30]],
   ])('starts from the prompt for %s', async (_, more, opening) =>
-    expect((await courseOf({ ...MULTILINGUAL, ...more })).opening).toEqual(opening),
+    expect((await courseOf({ ...MULTILINGUAL, ...more })).prefillTokens).toEqual(opening),
   );
 
   test('writes no suppressed token', async () => {

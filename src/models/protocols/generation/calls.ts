@@ -7,26 +7,26 @@ import type { Value } from '../../../ir/graph/node.js';
 import { kvCacheSuffix } from '../../../ir/graph/states.js';
 import { castValues, product, type TensorData } from '../../../ir/graph/tensor.js';
 import { resized } from '../../../passes/other-sizes.js';
-import type { Conventions } from './conventions.js';
+import type { GenerationConfig } from './generation-config.js';
 
 /** All that one call of an encoder or a decoder is made from. */
-export interface Call {
+export interface GenerationCall {
   tokens: readonly number[];
   /** How many came before them. */
-  past: number;
+  pastLength: number;
   /** By `cacheKey`. */
   cache: ReadonlyMap<string, TensorData>;
   /** The encoder's result, as [1][positions][channels]. */
-  encoded?: TensorData;
+  encoderOutput?: TensorData;
   /** The mask that the encoder got, if it took one. Clients give the decoder the same. */
-  sourceMask?: TensorData;
+  encoderMask?: TensorData;
   /** A client that only generates asks for the last position's logits alone, where the model lets it. */
-  lastOnly?: boolean;
-  conventions: Pick<Conventions, 'side' | 'cacheSizes'>;
+  lastLogitsOnly?: boolean;
+  config: Pick<GenerationConfig, 'constantInputs' | 'cacheSizes'>;
 }
 
 /** The first open axis is the batch, and one more counts the past. A state of a fixed size has none, and starts at zero. */
-function emptyCache(input: Value, { heads, headSize }: Conventions['cacheSizes']): TensorData {
+function emptyCache(input: Value, { heads, headSize }: GenerationConfig['cacheSizes']): TensorData {
   const type = inputType(input);
   const declared = input.declared?.dims ?? [];
   const stated = declared.length === 4 && typeof declared[2] !== 'number' ? [1, heads, 0, headSize] : [1];
@@ -47,12 +47,12 @@ function sequence(input: Value, values: readonly number[]): TensorData {
 }
 
 /** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
-function valueFor(input: Value, call: Call): TensorData | undefined {
-  const { tokens, past, cache, encoded, sourceMask } = call;
+function valueFor(input: Value, call: GenerationCall): TensorData | undefined {
+  const { tokens, pastLength: past, cache, encoderOutput: encoded, encoderMask: sourceMask } = call;
   const { name, declared } = input;
   const key = kvCacheSuffix(name);
-  if (key !== undefined) return cache.get(key) ?? emptyCache(input, call.conventions.cacheSizes);
-  if (/logits_to_keep/i.test(name)) return sequence(input, [Number(call.lastOnly ?? false)]);
+  if (key !== undefined) return cache.get(key) ?? emptyCache(input, call.config.cacheSizes);
+  if (/logits_to_keep/i.test(name)) return sequence(input, [Number(call.lastLogitsOnly ?? false)]);
   if (/type_ids|segment/i.test(name)) return sequence(input, Array(tokens.length).fill(0));
   if (isMaskName(name)) {
     const length = encoded && /encoder/i.test(name) ? (sourceMask ?? encoded).dims[1] : past + tokens.length;
@@ -65,8 +65,8 @@ function valueFor(input: Value, call: Call): TensorData | undefined {
   return /ids|tokens/i.test(name) ? sequence(input, tokens) : undefined;
 }
 
-export function feedFor({ inputs }: Graph, call: Call): Feed {
-  const { side } = call.conventions;
+export function buildGenerationFeed({ inputs }: Graph, call: GenerationCall): Feed {
+  const { constantInputs: side } = call.config;
   const entries = inputs.map((input): [string, TensorData] => {
     const value = Object.hasOwn(side, input.name) ? side[input.name] : valueFor(input, call);
     if (value) return [input.name, value];
@@ -77,7 +77,7 @@ export function feedFor({ inputs }: Graph, call: Call): Feed {
 }
 
 /** A merged decoder gives an empty tensor for each cache that a later call leaves as it was. */
-export function cacheAfter({ cache }: Call, results: Feed): Map<string, TensorData> {
+export function updateKvCache({ cache }: GenerationCall, results: Feed): Map<string, TensorData> {
   const next = new Map(cache);
   for (const [name, tensor] of Object.entries(results)) {
     const key = kvCacheSuffix(name);
@@ -87,10 +87,16 @@ export function cacheAfter({ cache }: Call, results: Feed): Map<string, TensorDa
 }
 
 /** Whether a decoder's inputs can all be filled from tokens, and from an encoder's result if it has one. */
-export function canBeFed(graph: Graph, conventions: Conventions, hasEncoder: boolean): boolean {
+export function canFeedDecoder(graph: Graph, conventions: GenerationConfig, hasEncoder: boolean): boolean {
   const encoded: TensorData = { type: 'float32', dims: [1, 1, 1], data: new Float32Array(1) };
   try {
-    feedFor(graph, { tokens: [0], past: 0, cache: new Map(), conventions, encoded: hasEncoder ? encoded : undefined });
+    buildGenerationFeed(graph, {
+      tokens: [0],
+      pastLength: 0,
+      cache: new Map(),
+      config: conventions,
+      encoderOutput: hasEncoder ? encoded : undefined,
+    });
     return true;
   } catch (error) {
     if (error instanceof KenosisError) return false;
@@ -99,8 +105,8 @@ export function canBeFed(graph: Graph, conventions: Conventions, hasEncoder: boo
 }
 
 /** The same call with its KV cache repeated to this length. Its numbers mean nothing, and it takes as long as a real one. */
-export function withLongerCache(call: Omit<Call, 'tokens'>, past: number): Omit<Call, 'tokens'> {
+export function extendKvCache(call: Omit<GenerationCall, 'tokens'>, past: number): Omit<GenerationCall, 'tokens'> {
   const longer = ({ type, dims, data }: TensorData): TensorData =>
-    dims.at(-2) === call.past ? resized({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
-  return { ...call, past, cache: new Map([...call.cache].map(([key, tensor]) => [key, longer(tensor)])) };
+    dims.at(-2) === call.pastLength ? resized({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
+  return { ...call, pastLength: past, cache: new Map([...call.cache].map(([key, tensor]) => [key, longer(tensor)])) };
 }

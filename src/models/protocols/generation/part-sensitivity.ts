@@ -9,25 +9,25 @@ import { asFloats, Tensor } from '../../../ir/graph/tensor.js';
 import { openBodies } from '../../../ir/onnx/bodies.js';
 import { liftConstants } from '../../../passes/lift-constants.js';
 import { findModelMatrices } from '../../../passes/patterns/weight-matrices.js';
-import type { MatrixAnalyzer, MatrixSurvey, Sensitivity } from '../protocol.js';
-import { type Call, feedFor } from './calls.js';
-import { logitsName, rolesIn } from './generator.js';
+import type { MatrixAnalyzer, MatrixSensitivity, SensitivityRequest } from '../protocol.js';
+import { buildGenerationFeed, type GenerationCall } from './calls.js';
+import { assignGenerationRoles, findLogitsName } from './greedy-generator.js';
 
 /** A decoder's call on all its tokens at once, and what its encoder read. */
-export interface WholeCall {
-  call: Call;
-  source?: Feed;
+export interface FullSequenceCall {
+  call: GenerationCall;
+  encoderFeed?: Feed;
 }
 
 /** No gradient goes back through an If. So a merged decoder is surveyed as its branch that reads no cache. */
 function firstBranch(graph: Graph): Graph | undefined {
-  const merger = graph.outputs.find(({ name }) => name === logitsName(graph))?.producer;
-  if (merger?.op !== 'If') return graph.excerpt([logitsName(graph)]);
+  const merger = graph.outputs.find(({ name }) => name === findLogitsName(graph))?.producer;
+  if (merger?.op !== 'If') return graph.excerpt([findLogitsName(graph)]);
   const isGiven = ({ name, constant }: Value): boolean =>
     constant !== undefined || (kvCacheSuffix(name) === undefined && graph.inputs.includes(graph.value(name)));
   const body = openBodies(graph, merger).find(({ inputs }) => inputs.every(isGiven));
   if (!body) return undefined;
-  const logits = body.outputs[merger.outputs.indexOf(graph.value(logitsName(graph)))];
+  const logits = body.outputs[merger.outputs.indexOf(graph.value(findLogitsName(graph)))];
   body.origin = graph.origin;
   body.inputs.push(...body.inputs.splice(0).filter(({ constant }) => !constant));
   for (const input of body.inputs) input.declared = graph.value(input.name).declared;
@@ -45,7 +45,7 @@ function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
 }
 
 /** A second decoder holds the same weights as the first, and they matter as much. */
-function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
+function alsoIn(second: Graph, uses: readonly MatrixSensitivity[]): MatrixSensitivity[] {
   const isSame = (a: Tensor, b: Tensor): boolean =>
     String(a.dims) === String(b.dims) && !Buffer.compare(a.bytes(), b.bytes());
   return findModelMatrices([second]).flatMap(({ matrix }) =>
@@ -56,26 +56,26 @@ function alsoIn(second: Graph, uses: readonly Sensitivity[]): Sensitivity[] {
 }
 
 /** How much each matrix of each part matters to the next token. An encoder matters as much as noise in its result does. */
-export async function surveyParts(
-  { graphs, wanted, analyze, job }: MatrixSurvey,
-  calls: readonly WholeCall[],
-): Promise<Sensitivity[]> {
+export async function measureGeneratorSensitivities(
+  { graphs, graphsToAnalyze: wanted, analyze, job }: SensitivityRequest,
+  calls: readonly FullSequenceCall[],
+): Promise<MatrixSensitivity[]> {
   const surveyOn = (graph: Graph, feeds: readonly Feed[], use: OutputSchema): ReturnType<MatrixAnalyzer> =>
     analyze(graph, { data: datasetFromFeeds(feeds, job), fp32Nanoseconds: Infinity, schema: use, job });
-  const roles = rolesIn(graphs.map((graph) => ({ graph })));
+  const roles = assignGenerationRoles(graphs.map((graph) => ({ graph })));
   const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
   const branch = firstBranch(roles.prefill.graph);
   if (!branch || !calls.length) return [];
-  const graph = withEmptyInputsHeld(branch, feedFor(branch, calls[0].call));
+  const graph = withEmptyInputsHeld(branch, buildGenerationFeed(branch, calls[0].call));
   const use = createSchemaFromHeads({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
-  const feeds = calls.map(({ call }) => feedFor(graph, call));
+  const feeds = calls.map(({ call }) => buildGenerationFeed(graph, call));
   const { uses, ofInputs } = await surveyOn(graph, feeds, use);
   const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
-  const { encoded } = calls[0].call;
+  const { encoderOutput: encoded } = calls[0].call;
   if (!encoder || !encoded) return all;
   const own = await surveyOn(
     encoder.excerpt([encoder.outputs[0].name]),
-    calls.flatMap(({ source }) => (source ? [source] : [])),
+    calls.flatMap(({ encoderFeed: source }) => (source ? [source] : [])),
     createSchemaFromHeads(),
   );
   const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;

@@ -7,12 +7,12 @@ import { createSchemaFromHeads } from '../../../evaluation/output-schema/output-
 const CLEARLY = 3;
 
 /** Beside the logits, FP32's outputs hold its tokens, for teacher forcing. No other model's do, so they are not compared. */
-export const OPENING = '<opening>';
-export const WRITTEN = '<written>';
-export const TRANSCRIPT = 'transcript';
+export const PREFILL_TOKENS_KEY = '<opening>';
+export const GENERATED_TOKENS_KEY = '<written>';
+export const TRANSCRIPT_KEY = 'transcript';
 
 /** Two models' next tokens, under teacher forcing. */
-export function tallyOfTokens(output: string): MetricSink {
+export function createNextTokenMetrics(output: string): MetricSink {
   const use = createSchemaFromHeads({
     kind: 'tokens',
     layout: { output },
@@ -25,7 +25,7 @@ export function tallyOfTokens(output: string): MetricSink {
   return {
     add(sample, want, got) {
       all.add(sample, want, got);
-      const steps = want[WRITTEN].data.length - 1;
+      const steps = want[GENERATED_TOKENS_KEY].data.length - 1;
       if (steps) decoded.add(sample, lastRows(want, steps), lastRows(got, steps));
     },
     // The prefill has most of the positions, and would hide a fault in the decode steps. So those count alone where they are clearly worse.
@@ -38,10 +38,10 @@ export function tallyOfTokens(output: string): MetricSink {
 }
 
 /** The words that each model writes by itself. */
-export function tallyOfWords(output: string): MetricSink {
-  const fields = [TRANSCRIPT, output].map((name) => ({ output: name, role: 'transcript' }));
+export function createTranscriptMetrics(output: string): MetricSink {
+  const fields = [TRANSCRIPT_KEY, output].map((name) => ({ output: name, role: 'transcript' }));
   const tally = new MetricAccumulator(() =>
-    createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT }, fields }),
+    createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT_KEY }, fields }),
   );
   return { add: (...pair) => tally.add(...pair), result: () => tally };
 }

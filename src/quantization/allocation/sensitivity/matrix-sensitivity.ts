@@ -2,7 +2,7 @@ import { sum } from '../../../common/math.js';
 import { isFloatInput } from '../../../data/audio/audio-input.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
-import type { Sensitivity } from '../../../models/protocols/protocol.js';
+import type { MatrixSensitivity } from '../../../models/protocols/protocol.js';
 import { findMatrixUses } from '../../../passes/patterns/weight-matrices.js';
 import type { Residue } from '../../rounding/round-matrix.js';
 import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analysis.js';
@@ -11,7 +11,7 @@ import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analys
 export async function analyzeMatrixSensitivity(
   source: Graph,
   surveyInputs: SensitivityInputs,
-): Promise<{ uses: Sensitivity[]; ofInputs: number }> {
+): Promise<{ uses: MatrixSensitivity[]; ofInputs: number }> {
   const graph = source.clone();
   // The survey goes by the second axis.
   const points = findMatrixUses(graph).map(({ node, matrix, isLookup: looksUp }) => {
@@ -45,7 +45,7 @@ export async function analyzeMatrixSensitivity(
  */
 export function predictErrorPerOutputChannel(
   residue: Residue,
-  uses: readonly Sensitivity[] | undefined,
+  uses: readonly MatrixSensitivity[] | undefined,
 ): Float64Array | undefined {
   if (!uses) return undefined;
   const products = uses.filter(({ looksUp }) => !looksUp);

@@ -111,7 +111,7 @@ export async function observeMaxMagnitudes(
   try {
     // An exerciser may skip samples once it has seen enough for other statistics, so each sample gets its own.
     for await (const sample of samples.stream('Measuring ranges'))
-      await protocol.exerciser(toLoadedParts(graphs, runners))(sample);
+      await protocol.createCalibrationRunner(toLoadedParts(graphs, runners))(sample);
   } finally {
     await closeAll(runners);
   }

@@ -11,7 +11,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import { listScopes } from '../../../ir/onnx/bodies.js';
 import { isLayer } from '../../../ir/operators.js';
-import { exercise } from '../../../models/protocols/trace.js';
+import { runCalibrationPass } from '../../../models/protocols/trace.js';
 import { applyRewrites } from '../../../passes/apply.js';
 import { mergeMatmuls } from '../../../passes/lower/transformers/merge-matmuls.js';
 import type { WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
@@ -92,7 +92,7 @@ export async function observeMatmulInputs(
   job.enterStep('calibrate');
   const graphs = among(own);
   const watch = (runners: readonly Runner[]): Promise<void> =>
-    exercise(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
+    runCalibrationPass(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
   const seen = sources.isSynthetic
     ? undefined
     : await observeInputRows(graphs, { matrices, withHessians, runModel: watch });
@@ -159,5 +159,5 @@ const READS_MATRICES = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identi
 /** Whether it is mostly Convs, as a VAE is, beside parts that are mostly matrices. It then keeps eight bits. */
 export function isExemptFromInt4(part: ModelPart, { parts }: RunContext): boolean {
   const suits = (own: ModelPart): boolean => computeMatrixWeightShare([own]) > 0.5;
-  return parts.length > 1 && !part.generates && !suits(part) && parts.some(suits);
+  return parts.length > 1 && !part.isGenerative && !suits(part) && parts.some(suits);
 }

@@ -116,7 +116,7 @@ export const NPU_MIXED_PRECISION: Scheme = {
   name: 'pairs on every tensor',
   appliesTo: (_, { settings }) => settings.target.qdqCoverage === 'all',
   findUnsupportedReason(parts, { settings, sources }) {
-    if (parts.some(({ generates }) => generates))
+    if (parts.some(({ isGenerative: generates }) => generates))
       return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
     if (sources.isSynthetic || !['auto', 'int8'].includes(settings.precision))
       return 'an NPU takes calibrated integers only. Pass --calib, and leave --precision out';

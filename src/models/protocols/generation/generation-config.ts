@@ -8,19 +8,19 @@ import type { ModelFile } from '../../../ir/onnx/read.js';
 import type { Model } from '../../read-folder.js';
 
 /** What a model's configs and the user say of its use. */
-export interface Conventions {
+export interface GenerationConfig {
   /** What the decoder of an encoder starts from. */
-  start: number;
+  startToken: number;
   /** The tokens that follow it. A list stands for the likeliest of its tokens, as for a language that is not stated. */
-  forced: readonly (number | readonly number[])[];
+  forcedTokens: readonly (number | readonly number[])[];
   /** The tokens that are never written, and those that are not written first. */
-  suppressed: { always: readonly number[]; first: readonly number[] };
+  suppressedTokens: { always: readonly number[]; first: readonly number[] };
   /** The tokens that end a text. */
-  ends: readonly number[];
+  eosTokens: readonly number[];
   /** For a KV cache that leaves them open. */
   cacheSizes: { heads?: number; headSize?: number };
   /** Side inputs, by name. */
-  side: Feed;
+  constantInputs: Feed;
 }
 
 /** The nearest first. A model of several parts keeps its decoder's config inside its own. */
@@ -54,7 +54,7 @@ function languageIn(tokens: Fields, language: unknown): number[] {
 }
 
 /** The tokens after the start. Whisper's are the language, the task, and "no timestamps". One for English alone has only the last. */
-function forcedBy(get: Lookup): Conventions['forced'] {
+function forcedBy(get: Lookup): GenerationConfig['forcedTokens'] {
   const pairs = [get('forced_decoder_ids') ?? []].flat().filter(Array.isArray);
   const at = (position: number): number[] => idsIn(pairs.find(([own]) => own === position)?.[1]);
   const untimed = idsIn(get('no_timestamps_token_id'));
@@ -67,7 +67,7 @@ function forcedBy(get: Lookup): Conventions['forced'] {
   return [language ?? idsIn(Object.values(languages)), ...task, ...untimed];
 }
 
-function cacheSizesBy(get: Lookup): Conventions['cacheSizes'] {
+function cacheSizesBy(get: Lookup): GenerationConfig['cacheSizes'] {
   const first = (...keys: string[]): number | undefined => keys.flatMap((key) => idsIn(get(key)))[0];
   const [width, queries] = [first('hidden_size', 'n_embd', 'd_model'), first('num_attention_heads', 'n_head')];
   return {
@@ -76,7 +76,10 @@ function cacheSizesBy(get: Lookup): Conventions['cacheSizes'] {
   };
 }
 
-export function conventionsOf({ main, parts }: Model, { inputs = {} }: Pick<DataOptions, 'inputs'>): Conventions {
+export function readGenerationConfig(
+  { main, parts }: Model,
+  { inputs = {} }: Pick<DataOptions, 'inputs'>,
+): GenerationConfig {
   const configs = configsBeside(main);
   const get: Lookup = (key) =>
     configs.map((config) => config[key]).find((value) => value !== undefined && value !== null);
@@ -87,11 +90,11 @@ export function conventionsOf({ main, parts }: Model, { inputs = {} }: Pick<Data
     return createSideInputFeed(owner.graph, { [name]: value });
   });
   return {
-    start,
-    forced: forcedBy(get),
+    startToken: start,
+    forcedTokens: forcedBy(get),
     cacheSizes: cacheSizesBy(get),
-    suppressed: { always: stated('suppress_tokens'), first: stated('begin_suppress_tokens') },
-    ends: stated('eos_token_id'),
-    side: Object.assign({}, ...side),
+    suppressedTokens: { always: stated('suppress_tokens'), first: stated('begin_suppress_tokens') },
+    eosTokens: stated('eos_token_id'),
+    constantInputs: Object.assign({}, ...side),
   };
 }
