@@ -3,7 +3,7 @@ import { type Feed, ignoreRuntimeFailure } from '../src/backends/runtime/session
 import { DEFAULTS } from '../src/common/api/choices.js';
 import type { Fidelity, Latency, Preprocessing } from '../src/common/api/measures.js';
 import type { AblatedModel } from '../src/common/api/results.js';
-import { reasonOf, required } from '../src/common/errors.js';
+import { describeError, required } from '../src/common/errors.js';
 import { Job } from '../src/common/job.js';
 import { withData } from '../src/data/open.js';
 import { Baseline } from '../src/evaluation/fidelity/baseline.js';
@@ -137,7 +137,7 @@ async function comparison(entry: Entry, peers: readonly string[], folder: string
       await timeModels([readModel(run.path).graph], [feed], { ...TIMING, runs: 1 }, new Job());
       made.push(run);
     } catch (error) {
-      console.error(`${entry.name}: ${tool}: ${reasonOf(error)}`);
+      console.error(`${entry.name}: ${tool}: ${describeError(error)}`);
       failed.push(tool);
     }
   }

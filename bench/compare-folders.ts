@@ -1,6 +1,6 @@
 import { cpSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
-import { reasonOf } from '../src/common/errors.js';
+import { describeError } from '../src/common/errors.js';
 import { Job } from '../src/common/job.js';
 import { sum } from '../src/common/math.js';
 import { timeModels } from '../src/evaluation/speed/latency.js';
@@ -56,7 +56,7 @@ export async function compareFolders(entry: Entry, peers: readonly string[], fol
     try {
       await judge(peerFolder(tool, source, pathOf(tool)));
     } catch (error) {
-      console.error(`${entry.name}: ${tool}: ${reasonOf(error)}`);
+      console.error(`${entry.name}: ${tool}: ${describeError(error)}`);
       failed.push(tool);
     }
   }

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { reasonOf } from '../common/errors.js';
+import { describeError } from '../common/errors.js';
 import { escapeControlCharacters } from '../common/format.js';
 import { VERSION } from '../common/version.js';
 import { SAMPLE_EXTENSION } from '../data/files/file-kinds.js';
@@ -16,7 +16,7 @@ function guardOutput(): void {
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     // A reader that has seen enough, such as `head`, is no failure.
     if (error.code === 'EPIPE') return;
-    process.stderr.write(`error: Cannot print the result: ${reasonOf(error)}. Send standard output elsewhere.\n`);
+    process.stderr.write(`error: Cannot print the result: ${describeError(error)}. Send standard output elsewhere.\n`);
     process.exitCode = EXIT.cannotWrite;
   });
   // There is nowhere left to say it.

@@ -1,5 +1,11 @@
 import { inspect } from 'node:util';
-import { type ErrorCode, KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../common/errors.js';
+import {
+  createOutOfMemoryError,
+  describeError,
+  type ErrorCode,
+  KenosisError,
+  OUT_OF_MEMORY_PATTERN,
+} from '../common/errors.js';
 import type { Progress } from '../common/job.js';
 
 type Library = typeof import('../index.js');
@@ -29,8 +35,11 @@ export type WorkerMessage<Result> =
   { progress: Progress } | { warning: string } | { log: string } | { result: Result } | { failure: Failure };
 
 export function failureOf(error: unknown): Failure {
-  const known = OUT_OF_MEMORY.test(reasonOf(error)) && !(error instanceof KenosisError) ? outOfMemory(error) : error;
+  const known =
+    OUT_OF_MEMORY_PATTERN.test(describeError(error)) && !(error instanceof KenosisError)
+      ? createOutOfMemoryError(error)
+      : error;
   const stack = inspect(known);
   if (known instanceof KenosisError) return { code: known.code, message: known.message, stack };
-  return { message: `Unexpected failure: ${reasonOf(error)}. Run again with --debug, and report it.`, stack };
+  return { message: `Unexpected failure: ${describeError(error)}. Run again with --debug, and report it.`, stack };
 }

@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { tmpdir } from 'node:os';
-import { aborted, OUT_OF_MEMORY, outOfMemory } from '../common/errors.js';
+import { createAbortError, createOutOfMemoryError, OUT_OF_MEMORY_PATTERN } from '../common/errors.js';
 import { WRITING_STAGE } from '../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../common/temporary-folder.js';
 import {
@@ -34,7 +34,7 @@ function ownTemporaryFolder(): TemporaryFolder | undefined {
 
 /** The system ends a process that has taken too much memory with SIGKILL. */
 function deathOf(signal: string | null, code: number | null, stderr: string): Error {
-  if (signal === 'SIGKILL' || OUT_OF_MEMORY.test(stderr)) return outOfMemory(stderr);
+  if (signal === 'SIGKILL' || OUT_OF_MEMORY_PATTERN.test(stderr)) return createOutOfMemoryError(stderr);
   return new Error(`the work ended with ${signal ?? `exit code ${code}`}`, { cause: stderr });
 }
 
@@ -77,7 +77,7 @@ export function supervise<Name extends CommandName>(
   return new Promise((resolve) => {
     const finish = (otherwise: Error): void => {
       folder?.remove();
-      resolve(outcome ?? { failure: failureOf(interrupted ? aborted() : otherwise) });
+      resolve(outcome ?? { failure: failureOf(interrupted ? createAbortError() : otherwise) });
     };
     worker.on('error', finish);
     worker.on('close', (code, signal) => finish(deathOf(signal, code, stderr)));

@@ -39,7 +39,7 @@ const SYSTEM_REASONS: Record<string, string> = {
 };
 
 /** One line, with no full stop, to quote inside a message. */
-export function reasonOf(error: unknown): string {
+export function describeError(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
   const known = 'code' in error ? SYSTEM_REASONS[String(error.code)] : undefined;
   return known ?? error.message.replace(/\s+/g, ' ').replace(/[. ]+$/, '');
@@ -52,14 +52,14 @@ export function required<T>(value: T | undefined, what: string): T {
 }
 
 /** How ONNX Runtime, sharp and V8 each say it. */
-export const OUT_OF_MEMORY = /bad_alloc|bad allocation|failed to allocate|allocation failed|out of memory/i;
+export const OUT_OF_MEMORY_PATTERN = /bad_alloc|bad allocation|failed to allocate|allocation failed|out of memory/i;
 
-export function outOfMemory(cause?: unknown): KenosisError {
+export function createOutOfMemoryError(cause?: unknown): KenosisError {
   const remedy =
     'Calibrate at a smaller --size where the model leaves it open, close other programs, or use a machine with more';
   return new KenosisError('out-of-memory', `Out of memory. ${remedy}.`, cause);
 }
 
-export function aborted(cause?: unknown): KenosisError {
+export function createAbortError(cause?: unknown): KenosisError {
   return new KenosisError('aborted', 'Interrupted. Nothing was written.', cause);
 }

@@ -1,10 +1,10 @@
 import { closeSync, openSync, readSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { KenosisError, reasonOf } from './errors.js';
+import { describeError, KenosisError } from './errors.js';
 import { createTemporaryFolder, type TemporaryFolder } from './temporary-folder.js';
 
 /** Node refuses a single read or write of 2 GiB. */
-export const MAX_TRANSFER = 2 ** 30;
+export const MAX_TRANSFER_BYTES = 2 ** 30;
 
 /** Shorter than asked where the file ends first. */
 export function readRange(path: string, offset: number, length: number): Uint8Array {
@@ -13,7 +13,7 @@ export function readRange(path: string, offset: number, length: number): Uint8Ar
   try {
     let filled = 0;
     while (filled < length) {
-      const count = readSync(file, bytes, filled, Math.min(MAX_TRANSFER, length - filled), offset + filled);
+      const count = readSync(file, bytes, filled, Math.min(MAX_TRANSFER_BYTES, length - filled), offset + filled);
       if (!count) break;
       filled += count;
     }
@@ -23,18 +23,18 @@ export function readRange(path: string, offset: number, length: number): Uint8Ar
   }
 }
 
-export function scratchError(error: unknown): KenosisError {
-  const message = `Cannot write to the temporary folder ${tmpdir()}: ${reasonOf(error)}. Point TMPDIR at another.`;
+export function createScratchError(error: unknown): KenosisError {
+  const message = `Cannot write to the temporary folder ${tmpdir()}: ${describeError(error)}. Point TMPDIR at another.`;
   return new KenosisError('cannot-write', message, error);
 }
 
 export function writeScratchFile(path: string, bytes: Uint8Array): void {
   try {
-    writeFileSync(path, bytes.subarray(0, MAX_TRANSFER));
-    for (let at = MAX_TRANSFER; at < bytes.length; at += MAX_TRANSFER)
-      writeFileSync(path, bytes.subarray(at, at + MAX_TRANSFER), { flag: 'a' });
+    writeFileSync(path, bytes.subarray(0, MAX_TRANSFER_BYTES));
+    for (let at = MAX_TRANSFER_BYTES; at < bytes.length; at += MAX_TRANSFER_BYTES)
+      writeFileSync(path, bytes.subarray(at, at + MAX_TRANSFER_BYTES), { flag: 'a' });
   } catch (error) {
-    throw scratchError(error);
+    throw createScratchError(error);
   }
 }
 
@@ -48,7 +48,7 @@ export class Scratch {
       this.#folders.push(folder);
       return folder.path;
     } catch (error) {
-      throw scratchError(error);
+      throw createScratchError(error);
     }
   }
 
@@ -82,7 +82,7 @@ export function isFolder(path: string): boolean {
 const PIECE = 2 ** 26;
 
 /** A file of any size, a piece at a time. */
-export function* piecesOf(path: string): Generator<Uint8Array> {
+export function* readFileChunks(path: string): Generator<Uint8Array> {
   const { size } = statSync(path);
   for (let at = 0; at < size; at += PIECE) yield readRange(path, at, Math.min(PIECE, size - at));
 }

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { aborted } from './errors.js';
+import { createAbortError } from './errors.js';
 
 export interface Progress {
   /** A few words for people, such as "Calibrating". Not a stable identifier. */
@@ -85,7 +85,7 @@ export class Job {
     const { signal } = this.options;
     let stop = (): void => {};
     const stopped = new Promise<never>((_, reject) => {
-      stop = () => reject(aborted(signal?.reason));
+      stop = () => reject(createAbortError(signal?.reason));
     });
     signal?.addEventListener('abort', stop);
     if (signal?.aborted) stop();
@@ -116,6 +116,6 @@ export class Job {
 
   throwIfAborted(): void {
     const { signal } = this.options;
-    if (signal?.aborted) throw aborted(signal.reason);
+    if (signal?.aborted) throw createAbortError(signal.reason);
   }
 }

@@ -1,5 +1,5 @@
 /** The results of `work` in the order of the items, with up to `width` of them under way at once. */
-export async function* ahead<Item, Result>(
+export async function* mapConcurrently<Item, Result>(
   items: AsyncIterable<Item> | Iterable<Item>,
   width: number,
   work: (item: Item) => Promise<Result>,

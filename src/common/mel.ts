@@ -1,6 +1,6 @@
 /** A triangle over the bins of a spectrum, from bin `first` on. */
 export interface MelBand {
-  first: number;
+  firstBin: number;
   weights: Float32Array;
 }
 
@@ -21,7 +21,7 @@ const SCALES = {
 };
 
 /** For a window of this size. Slaney's bands have one area, and HTK's have one height. */
-export function melBands(
+export function createMelFilterBank(
   scale: keyof typeof SCALES,
   { bands, size, rate, top }: { bands: number; size: number; rate: number; top: number },
 ): MelBand[] {
@@ -33,12 +33,12 @@ export function melBands(
     const inside = bins.filter((pitch) => pitch > low && pitch < high);
     const weightAt = (pitch: number): number =>
       height * Math.min((pitch - low) / (middle - low), (high - pitch) / (high - middle));
-    return { first: Math.max(0, bins.indexOf(inside[0])), weights: Float32Array.from(inside, weightAt) };
+    return { firstBin: Math.max(0, bins.indexOf(inside[0])), weights: Float32Array.from(inside, weightAt) };
   });
 }
 
 /** `spectrum` has a real and an imaginary part for each bin. */
-export function powerIn({ first, weights }: MelBand, spectrum: ArrayLike<number>): number {
+export function computeBandPower({ firstBin: first, weights }: MelBand, spectrum: ArrayLike<number>): number {
   let power = 0;
   for (let i = 0, at = 2 * first; i < weights.length; i++, at += 2)
     power += weights[i] * (spectrum[at] ** 2 + spectrum[at + 1] ** 2);
@@ -51,7 +51,7 @@ export function hannWindow(size: number): Float32Array {
 }
 
 /** A place before or after a wave of this length, mirrored into it. */
-export function reflected(at: number, length: number): number {
+export function reflectIndex(at: number, length: number): number {
   const inside = at < length ? Math.abs(at) : 2 * (length - 1) - at;
   return Math.max(0, Math.min(length - 1, inside));
 }

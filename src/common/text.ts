@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { readFileSync, statSync } from 'node:fs';
 import iconv from 'iconv-lite';
 import { chardet } from 'jschardet';
-import { KenosisError, reasonOf } from './errors.js';
+import { describeError, KenosisError } from './errors.js';
 
 /** Well within the longest string that Node can hold. */
 const MAX_BYTES = 2 ** 28;
@@ -39,7 +39,7 @@ export function readTextFile(path: string): TextFile {
     remedy = 'Save it as UTF-8 text';
     return decode(bytes);
   } catch (error) {
-    throw new KenosisError('invalid-data', `Cannot read ${path}: ${reasonOf(error)}. ${remedy}.`, error);
+    throw new KenosisError('invalid-data', `Cannot read ${path}: ${describeError(error)}. ${remedy}.`, error);
   }
 }
 

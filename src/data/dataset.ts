@@ -1,5 +1,5 @@
 import type { Feed } from '../backends/runtime/session.js';
-import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../common/errors.js';
+import { createOutOfMemoryError, describeError, KenosisError, OUT_OF_MEMORY_PATTERN } from '../common/errors.js';
 import type { Job } from '../common/job.js';
 import { sum } from '../common/math.js';
 import type { Value } from '../ir/graph/node.js';
@@ -206,9 +206,9 @@ export class Dataset {
       return skipped.has(name) ? undefined : await load();
     } catch (error) {
       if (error instanceof KenosisError) return error;
-      if (OUT_OF_MEMORY.test(reasonOf(error))) return outOfMemory(error);
+      if (OUT_OF_MEMORY_PATTERN.test(describeError(error))) return createOutOfMemoryError(error);
       skipped.add(name);
-      job.warn(`Skipped ${name}: ${reasonOf(error)}.`);
+      job.warn(`Skipped ${name}: ${describeError(error)}.`);
       return undefined;
     }
   }

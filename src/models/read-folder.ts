@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { basename, join, relative, resolve } from 'node:path';
 import type { ModelSource } from '../common/api/options.js';
-import { KenosisError, reasonOf } from '../common/errors.js';
+import { describeError, KenosisError } from '../common/errors.js';
 import { isFolder } from '../common/files.js';
 import { sum } from '../common/math.js';
 import { readLines } from '../common/text.js';
@@ -123,7 +123,7 @@ export function readFileOrFolder(source: ModelSource, { whole = false } = {}): M
     return createModel(path, partsIn(folder, whole), folder);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    throw new KenosisError('invalid-model', `Cannot read ${path}: ${reasonOf(error)}. Download it again.`, error);
+    throw new KenosisError('invalid-model', `Cannot read ${path}: ${describeError(error)}. Download it again.`, error);
   }
 }
 

@@ -1,6 +1,6 @@
 import { reportFailureAsModelError } from '../backends/runtime/session.js';
 import type { Settings } from '../backends/targets/settings.js';
-import { KenosisError, reasonOf } from '../common/errors.js';
+import { describeError, KenosisError } from '../common/errors.js';
 import type { Job } from '../common/job.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { inferShapes } from '../ir/shapes/infer.js';
@@ -33,7 +33,7 @@ async function attempt(graph: Graph, rewrite: Rewrite, { settings, job }: Rewrit
     return undefined;
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    return `failed (${reasonOf(error)})`;
+    return `failed (${describeError(error)})`;
   }
 }
 

@@ -1,6 +1,6 @@
 import { RuntimeFailure } from '../backends/runtime/session.js';
 import type { Settings } from '../backends/targets/settings.js';
-import { KenosisError, reasonOf } from '../common/errors.js';
+import { describeError, KenosisError } from '../common/errors.js';
 import type { Job } from '../common/job.js';
 import { checkGraph } from '../ir/graph/check.js';
 import type { Graph } from '../ir/graph/graph.js';
@@ -42,6 +42,6 @@ export async function runPass(graph: Graph, pass: Pass, settings: Settings, job?
     return true;
   } catch (error) {
     if (error instanceof KenosisError || error instanceof RuntimeFailure) throw error;
-    throw new Error(`in ${name}, ${reasonOf(error)}`, { cause: error });
+    throw new Error(`in ${name}, ${describeError(error)}`, { cause: error });
   }
 }

@@ -1,4 +1,4 @@
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 
 export type Runtime = typeof import('onnxruntime-node');
 
@@ -10,7 +10,7 @@ export function createLoadError(
   const message =
     platform === 'darwin' && arch === 'x64'
       ? 'onnxruntime-node has no binary for Intel Macs. On Apple silicon, install the arm64 build of Node. Otherwise run Kenosis in a Linux container.'
-      : `onnxruntime-node does not load on ${platform} ${arch}: ${reasonOf(cause)}. Install Kenosis again, on Linux with glibc, Windows, or macOS on Apple silicon.`;
+      : `onnxruntime-node does not load on ${platform} ${arch}: ${describeError(cause)}. Install Kenosis again, on Linux with glibc, Windows, or macOS on Apple silicon.`;
   return new KenosisError('unsupported-system', message, cause);
 }
 

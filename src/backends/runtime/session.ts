@@ -1,7 +1,7 @@
 import type { InferenceSession } from 'onnxruntime-node';
 import type { Choice } from '../../common/api/choices.js';
-import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf } from '../../common/errors.js';
-import { Scratch, scratchError } from '../../common/files.js';
+import { createOutOfMemoryError, describeError, KenosisError, OUT_OF_MEMORY_PATTERN } from '../../common/errors.js';
+import { createScratchError, Scratch } from '../../common/files.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import { ARRAY_TYPES, type ElementType, elementsFromBytes, type TensorData } from '../../ir/graph/tensor.js';
 import { countWeightBytes, encodeGraph } from '../../ir/onnx/write.js';
@@ -45,7 +45,7 @@ export type OpenRunner = Pick<OpenSession, 'run' | 'close'>;
 export class RuntimeFailure extends Error {
   constructor(cause: unknown) {
     const sourceLocation = /\S+\.(cc|h|cpp):\d+ (.*?\) ?(const )?(\[with .*?\] )?)?/g;
-    super(reasonOf(cause).replace(sourceLocation, '').slice(0, 400), { cause });
+    super(describeError(cause).replace(sourceLocation, '').slice(0, 400), { cause });
   }
 }
 
@@ -105,9 +105,9 @@ function wrap(runtime: Runtime, native: InferenceSession, feeder: (feed: Feed) =
 
 function fail(error: unknown): never {
   // All that the runtime says when it cannot save the optimized graph.
-  if (/serialization failed/.test(reasonOf(error)))
-    throw scratchError(new Error('the disk may be full', { cause: error }));
-  if (OUT_OF_MEMORY.test(reasonOf(error))) throw outOfMemory(error);
+  if (/serialization failed/.test(describeError(error)))
+    throw createScratchError(new Error('the disk may be full', { cause: error }));
+  if (OUT_OF_MEMORY_PATTERN.test(describeError(error))) throw createOutOfMemoryError(error);
   throw new RuntimeFailure(error);
 }
 

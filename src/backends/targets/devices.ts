@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { TuneResult } from '../../common/api/results.js';
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson, readJson } from '../../common/json.js';
 import { type CostModel, KERNELS } from './costs.js';
 
@@ -45,7 +45,7 @@ export function readDevice(name: string): Device {
     fault =
       error instanceof SyntaxError
         ? 'it is cut short, or is not JSON'
-        : reasonOf(error instanceof KenosisError ? error.cause : error);
+        : describeError(error instanceof KenosisError ? error.cause : error);
   }
   throw new KenosisError(
     'invalid-option',

@@ -1,5 +1,5 @@
-import type { Elements } from '../elements.js';
 import type { JobOptions } from '../job.js';
+import type { TensorElements } from '../tensor-elements.js';
 import type { Choice } from './choices.js';
 
 /** A path, a `file:` URL, or the bytes of a model with no external data. */
@@ -12,7 +12,7 @@ interface FileUrl {
 }
 
 /** One sample, by input name. The tensors of onnxruntime-node fit. */
-export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: Elements }>;
+export type Inputs = Record<string, { readonly dims: readonly number[]; readonly data: TensorElements }>;
 
 /** Folders, files, archives, lists of paths or globs, or else samples that are ready to feed. */
 export type DataSource = string | readonly string[] | AsyncIterable<Inputs> | Iterable<Inputs>;

@@ -1,5 +1,11 @@
 import { statSync } from 'node:fs';
-import { KenosisError, OUT_OF_MEMORY, outOfMemory, reasonOf, required } from '../../common/errors.js';
+import {
+  createOutOfMemoryError,
+  describeError,
+  KenosisError,
+  OUT_OF_MEMORY_PATTERN,
+  required,
+} from '../../common/errors.js';
 import { readRange } from '../../common/files.js';
 import type { Value } from '../../ir/graph/node.js';
 import { product, type TensorData } from '../../ir/graph/tensor.js';
@@ -22,10 +28,10 @@ async function blamingFile<T>(path: string, read: () => Promise<T>): Promise<T> 
     return await read();
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    if (OUT_OF_MEMORY.test(reasonOf(error))) throw outOfMemory(error);
+    if (OUT_OF_MEMORY_PATTERN.test(describeError(error))) throw createOutOfMemoryError(error);
     throw new KenosisError(
       'invalid-data',
-      `Cannot read ${path}: ${reasonOf(error)}. Remove it, or save it again with NumPy.`,
+      `Cannot read ${path}: ${describeError(error)}. Remove it, or save it again with NumPy.`,
       error,
     );
   }

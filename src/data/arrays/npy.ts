@@ -1,11 +1,11 @@
-import type { Elements } from '../../common/elements.js';
+import type { TensorElements } from '../../common/tensor-elements.js';
 import { ARRAY_TYPES, type ElementType, elementsFromBytes, product } from '../../ir/graph/tensor.js';
 
 export interface NpyArray {
   type: ElementType;
   dims: number[];
   /** `count` elements in row-major order, from the one at `start`. */
-  read(start: number, count: number): Elements;
+  read(start: number, count: number): TensorElements;
 }
 
 /** NumPy names a type by its kind's first letter and its bytes, as f4 for float32. */

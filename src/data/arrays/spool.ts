@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
 import type { Inputs } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
-import { scratchError } from '../../common/files.js';
+import { createScratchError } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import type { Value } from '../../ir/graph/node.js';
 import { ARRAY_TYPES, type ElementType, type TensorData } from '../../ir/graph/tensor.js';
@@ -58,7 +58,7 @@ export async function spoolItems(
     const present = [...inputs, ...optional.filter((input) => sample?.[input.name])];
     const feed = Object.fromEntries(present.map((input) => tensorFor(name, sample, input)));
     await writeFile(path, serialize(feed)).catch((error: unknown) => {
-      throw scratchError(error);
+      throw createScratchError(error);
     });
     if (items.push({ name, load: async () => deserialize(await readFile(path)) }) >= limit) break;
   }

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { basename, extname, join } from 'node:path';
 import type { Feed } from '../../backends/runtime/session.js';
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { writeScratchFile } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -113,7 +113,7 @@ export async function openAudioItems(
       job.throwIfAborted();
       if (error instanceof KenosisError) throw error;
       skipped.push(file.name);
-      job.warn(`Skipped ${file.name}: ${reasonOf(error)}.`);
+      job.warn(`Skipped ${file.name}: ${describeError(error)}.`);
     }
   }
   if (items.length) return { items, skipped };

@@ -1,6 +1,6 @@
 import { withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { meanAndVariance } from '../../common/math.js';
-import { hannWindow, melBands, powerIn, reflected } from '../../common/mel.js';
+import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from '../../common/mel.js';
 
 /** Whisper's spectrogram. */
 export interface LogMelConfig {
@@ -49,7 +49,8 @@ export async function computeLogMel(
   const heard = Math.min(frames, Math.ceil((wave.length + size) / hop));
   const rows = new Float32Array(heard * size);
   for (let frame = 0; frame < heard; frame++) {
-    for (let i = 0; i < size; i++) rows[frame * size + i] = wave[reflected(frame * hop + i - (size >> 1), length)] ?? 0;
+    for (let i = 0; i < size; i++)
+      rows[frame * size + i] = wave[reflectIndex(frame * hop + i - (size >> 1), length)] ?? 0;
   }
   const columns = 2 * ((size >> 1) + 1);
   const basis = { rows: size, columns, values: fourierBasis(size, columns) };
@@ -57,9 +58,9 @@ export async function computeLogMel(
     algebra.multiply({ rows: heard, columns: size, values: rows }, basis),
   );
   const levels = new Float32Array(bands * frames).fill(Math.log10(WHISPER.floor));
-  for (const [band, filter] of melBands('slaney', { bands, size, rate, top: WHISPER.top }).entries()) {
+  for (const [band, filter] of createMelFilterBank('slaney', { bands, size, rate, top: WHISPER.top }).entries()) {
     for (let frame = 0; frame < heard; frame++) {
-      const power = powerIn(filter, spectra.subarray(frame * columns));
+      const power = computeBandPower(filter, spectra.subarray(frame * columns));
       levels[band * frames + frame] = Math.log10(Math.max(power, WHISPER.floor));
     }
   }

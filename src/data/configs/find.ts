@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
 import { checkOptions } from '../../common/api/check-options.js';
-import { reasonOf } from '../../common/errors.js';
+import { describeError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readJsonConfig } from '../../common/json.js';
 import { readText } from '../../common/text.js';
@@ -63,7 +63,9 @@ export function loadModelConfigs(graph: Graph, modelPath: string | undefined, jo
       const labels = config.task === 'words' ? findFileNearModel(modelPath, 'vocab.json') : undefined;
       return [{ ...config, ...(labels && { vocabulary: readCtcVocabulary(asFields(readConfigFile(labels))) }), from }];
     } catch (error) {
-      job.warn(`Passed over ${from}, which cannot be used: ${reasonOf(error)}. Mend it, or give its values as flags.`);
+      job.warn(
+        `Passed over ${from}, which cannot be used: ${describeError(error)}. Mend it, or give its values as flags.`,
+      );
       return [];
     }
   });

@@ -5,8 +5,8 @@ import { pipeline } from 'node:stream/promises';
 import { createGunzip } from 'node:zlib';
 import { extract } from 'tar-stream';
 import { openPromise } from 'yauzl';
-import { KenosisError, reasonOf } from '../../common/errors.js';
-import { scratchError } from '../../common/files.js';
+import { describeError, KenosisError } from '../../common/errors.js';
+import { createScratchError } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { detectFileType } from './file-type.js';
 
@@ -71,8 +71,8 @@ async function visit(
     }
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    if (error instanceof Error && 'syscall' in error && error.syscall === 'write') throw scratchError(error);
-    const message = `Cannot read the archive ${path}: ${reasonOf(error)}. Unpack it, and pass the folder.`;
+    if (error instanceof Error && 'syscall' in error && error.syscall === 'write') throw createScratchError(error);
+    const message = `Cannot read the archive ${path}: ${describeError(error)}. Unpack it, and pass the folder.`;
     throw new KenosisError('invalid-data', message, error);
   }
 }

@@ -1,6 +1,6 @@
 import { type Dirent, readdirSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { reasonOf } from '../../common/errors.js';
+import { describeError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { isHidden } from './file-kinds.js';
 
@@ -27,7 +27,7 @@ export function* walkFolder(folder: string, job: Job, seen = new Set<string>()):
       if (target.isDirectory()) yield* walkFolder(path, job, seen);
       else if (target.isFile()) yield path;
     } catch (error) {
-      job.warn(`Passed over the folder ${path}: ${reasonOf(error)}.`);
+      job.warn(`Passed over the folder ${path}: ${describeError(error)}.`);
     }
   }
 }

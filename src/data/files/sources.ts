@@ -1,7 +1,7 @@
 import { existsSync, statSync } from 'node:fs';
 import { extname, join, resolve, sep } from 'node:path';
 import { globSync, isDynamicPattern } from 'tinyglobby';
-import { KenosisError, reasonOf, required } from '../../common/errors.js';
+import { describeError, KenosisError, required } from '../../common/errors.js';
 import { isFolder, type Scratch } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { isArchive, listArchive, unpack } from './archives.js';
@@ -100,7 +100,7 @@ export async function findFiles(sources: readonly string[], takesText: boolean, 
   for (const source of sources) {
     const found = await filesOf(source, takesText, job).catch((error: unknown) => {
       if (error instanceof KenosisError) throw error;
-      throw new KenosisError('invalid-data', `Cannot read ${source}: ${reasonOf(error)}. ${remedy}.`, error);
+      throw new KenosisError('invalid-data', `Cannot read ${source}: ${describeError(error)}. ${remedy}.`, error);
     });
     const usable = found.filter(({ kind }) => takesText || kind !== 'texts');
     if (!usable.length) throw new KenosisError('invalid-data', `There are no samples in ${source}. ${remedy}.`);

@@ -1,4 +1,4 @@
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readLines } from '../../common/text.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -39,7 +39,7 @@ function namesInFile(path: string): string[] {
     if (error instanceof KenosisError) throw error;
     throw new KenosisError(
       'invalid-data',
-      `Cannot use ${path}: ${reasonOf(error)}. Give one name a line, in the order of the model's classes.`,
+      `Cannot use ${path}: ${describeError(error)}. Give one name a line, in the order of the model's classes.`,
       error,
     );
   }

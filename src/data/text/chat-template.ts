@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { once } from '../../common/once.js';
 import { readText } from '../../common/text.js';
 import { asFields, type Fields } from '../configs/fields.js';
@@ -28,7 +28,7 @@ export async function loadChatTemplate(folder: string, config: Fields): Promise<
       const add_generation_prompt = messages.at(-1)?.role === 'user';
       return template().render({ ...Object.fromEntries(marks), messages, add_generation_prompt });
     } catch (error) {
-      const problem = `The chat template in ${folder} fails on a conversation: ${reasonOf(error)}`;
+      const problem = `The chat template in ${folder} fails on a conversation: ${describeError(error)}`;
       throw new KenosisError(
         'invalid-data',
         `${problem}. Mend the conversation, or give its text as {"text": "…"}.`,

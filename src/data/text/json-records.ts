@@ -1,4 +1,4 @@
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
 import { asFields, type Fields } from '../configs/fields.js';
 import type { Records, TextRecord } from './records.js';
@@ -27,7 +27,7 @@ function parseOrRefuse(text: string, where: string): unknown {
     return parseJson(text);
   } catch (error) {
     const remedy = 'Give each sample as {"text": "…"}, or as ["question", "passage"] for a pair';
-    throw new KenosisError('invalid-data', `${where} is not JSON: ${reasonOf(error)}. ${remedy}.`, error);
+    throw new KenosisError('invalid-data', `${where} is not JSON: ${describeError(error)}. ${remedy}.`, error);
   }
 }
 

@@ -1,6 +1,6 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { readJson } from '../../common/json.js';
 import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
 import { findFileNearModel, readConfigFile } from '../configs/find.js';
@@ -114,7 +114,7 @@ export async function loadTokenizer(named: string | undefined, modelPath: string
     if (error instanceof KenosisError) throw error;
     throw new KenosisError(
       'invalid-data',
-      `${path} is not a tokenizer that can be used: ${reasonOf(error)}. Pass the model's tokenizer.json.`,
+      `${path} is not a tokenizer that can be used: ${describeError(error)}. Pass the model's tokenizer.json.`,
       error,
     );
   }

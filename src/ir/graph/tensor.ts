@@ -1,4 +1,4 @@
-import type { Elements } from '../../common/elements.js';
+import type { TensorElements } from '../../common/tensor-elements.js';
 
 export const ARRAY_TYPES = {
   float32: Float32Array,
@@ -21,25 +21,25 @@ export type ElementType = keyof typeof ARRAY_TYPES;
 export interface TensorData {
   type: ElementType;
   dims: readonly number[];
-  data: Elements;
+  data: TensorElements;
 }
 
 export function product(dims: readonly number[]): number {
   return dims.reduce((size, dim) => size * dim, 1);
 }
 
-export function bytesOf(data: Elements): Uint8Array {
+export function bytesOf(data: TensorElements): Uint8Array {
   return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
 }
 
 /** A view where the bytes are aligned, and a copy where they are not. */
-export function elementsFromBytes(type: ElementType, bytes: Uint8Array): Elements {
+export function elementsFromBytes(type: ElementType, bytes: Uint8Array): TensorElements {
   const Type = ARRAY_TYPES[type];
   const aligned = bytes.byteOffset % Type.BYTES_PER_ELEMENT ? new Uint8Array(bytes) : bytes;
   return new Type(aligned.buffer as ArrayBuffer, aligned.byteOffset, aligned.length / Type.BYTES_PER_ELEMENT);
 }
 
-export function elementsFromNumbers(type: ElementType, values: ArrayLike<number | bigint>): Elements {
+export function elementsFromNumbers(type: ElementType, values: ArrayLike<number | bigint>): TensorElements {
   const elements = new ARRAY_TYPES[type](values.length);
   const wide = type === 'int64' || type === 'uint64';
   for (let i = 0; i < values.length; i++) elements[i] = wide ? BigInt(values[i]) : Number(values[i]);
@@ -70,7 +70,7 @@ function floatToHalf(value: number): number {
 }
 
 /** As `elementsFrom`, but for values and not bits where the type is float16. */
-export function castValues(type: ElementType, values: ArrayLike<number | bigint>): Elements {
+export function castValues(type: ElementType, values: ArrayLike<number | bigint>): TensorElements {
   if (type !== 'float16') return elementsFromNumbers(type, values);
   const halves = new Uint16Array(values.length);
   for (let i = 0; i < halves.length; i++) halves[i] = floatToHalf(Number(values[i]));

@@ -1,6 +1,6 @@
 import { realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, relative, resolve, sep, win32 } from 'node:path';
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { readRange } from '../../common/files.js';
 import type { TensorProto } from './codec.js';
 
@@ -42,7 +42,7 @@ export class ExternalData {
     try {
       path = realpathSync(resolve(folder, location));
     } catch (error) {
-      throw this.#refusal(`cannot read its data file "${location}": ${reasonOf(error)}. Put it beside the model`);
+      throw this.#refusal(`cannot read its data file "${location}": ${describeError(error)}. Put it beside the model`);
     }
     if (this.files.has(path)) return path;
     // In a Hugging Face cache the model and its data are both links into one folder of blobs.

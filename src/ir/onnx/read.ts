@@ -4,7 +4,7 @@ import { fileURLToPath } from 'node:url';
 import type { onnx } from 'onnx-proto';
 import { globSync } from 'tinyglobby';
 import type { ModelSource } from '../../common/api/options.js';
-import { KenosisError, reasonOf } from '../../common/errors.js';
+import { describeError, KenosisError } from '../../common/errors.js';
 import { readRange } from '../../common/files.js';
 import type { Graph } from '../graph/graph.js';
 import { decodeModel } from './codec.js';
@@ -83,7 +83,7 @@ function readBytes(path: string): Uint8Array {
     if (stats.size <= MAX_FILE_BYTES) return readRange(path, 0, stats.size);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
-    const message = `Cannot read ${path}: ${reasonOf(error)}. Pass the path of an .onnx file.`;
+    const message = `Cannot read ${path}: ${describeError(error)}. Pass the path of an .onnx file.`;
     throw new KenosisError('invalid-model', message, error);
   }
   throw new KenosisError('invalid-model', `${path} is over ONNX's limit of 2 GiB. Save it with external data.`);
@@ -99,7 +99,7 @@ function decode(name: string, bytes: Uint8Array): onnx.IModelProto {
     cause = error;
   }
   refuseOtherFormat(name, bytes, true);
-  const problem = /depth/.test(reasonOf(cause))
+  const problem = /depth/.test(describeError(cause))
     ? 'nests subgraphs over the limit of about 30 deep. Flatten its control flow'
     : `is ${bytes.length ? 'truncated, or not an ONNX model' : 'empty'}. Download or export it again`;
   throw new KenosisError('invalid-model', `${name} ${problem}.`, cause);
@@ -146,7 +146,7 @@ export function readModel(given: ModelSource): ModelFile {
       return build();
     } catch (error) {
       if (error instanceof KenosisError) throw error;
-      const message = `${name} is not a valid model: ${reasonOf(error)}. Export it again.`;
+      const message = `${name} is not a valid model: ${describeError(error)}. Export it again.`;
       throw new KenosisError('invalid-model', message, error);
     }
   };

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { piecesOf } from '../../common/files.js';
+import { readFileChunks } from '../../common/files.js';
 import { parseJson } from '../../common/json.js';
 import { readText, splitLines } from '../../common/text.js';
 import { asFields } from '../../data/configs/fields.js';
@@ -15,7 +15,7 @@ export type FileDigests = Map<string, string | undefined>;
 
 export function hashFile(path: string): string {
   const hash = createHash('sha256');
-  for (const part of piecesOf(path)) hash.update(part);
+  for (const part of readFileChunks(path)) hash.update(part);
   return hash.digest('hex');
 }
 

@@ -4,7 +4,7 @@ import { toFlagName } from '../../common/api/check-options.js';
 import type { QuantizeOptions } from '../../common/api/options.js';
 import type { QuantizeResult } from '../../common/api/results.js';
 import { KenosisError, required } from '../../common/errors.js';
-import { piecesOf } from '../../common/files.js';
+import { readFileChunks } from '../../common/files.js';
 import type { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
 import { piperConfigPath } from '../../data/configs/find.js';
@@ -50,7 +50,9 @@ export function checkOutputOptions(model: Model, options: QuantizeOptions): void
 /** A copy of the config that Piper looks for beside a voice. */
 function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
   const config = path && piperConfigPath(path);
-  return output && config && existsSync(config) ? [{ path: piperConfigPath(output), chunks: piecesOf(config) }] : [];
+  return output && config && existsSync(config)
+    ? [{ path: piperConfigPath(output), chunks: readFileChunks(config) }]
+    : [];
 }
 
 const CARD = 'variants.md';
@@ -66,7 +68,7 @@ function copyForClients(
     path === 'config.json' && withData
       ? updateTransformersJsConfig(join(folder, path), withData, hasPlainNames)
       : undefined;
-  return { path, chunks: changed ? [changed] : piecesOf(join(folder, path)) };
+  return { path, chunks: changed ? [changed] : readFileChunks(join(folder, path)) };
 }
 
 /** Throws if a new data file would take the name of one that a copied graph still reads. */

@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
-import { KenosisError, reasonOf } from '../../common/errors.js';
-import { MAX_TRANSFER } from '../../common/files.js';
+import { describeError, KenosisError } from '../../common/errors.js';
+import { MAX_TRANSFER_BYTES } from '../../common/files.js';
 import { type Job, WRITING_STAGE } from '../../common/job.js';
 import { createTemporaryFolder, removeAbandonedFolders, type TemporaryFolder } from '../../common/temporary-folder.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -19,7 +19,7 @@ const MAX_INLINE_BYTES = 2 ** 31 - 2 ** 27;
 
 export function createWriteError(path: string, error: unknown): KenosisError {
   const missing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
-  const problem = missing ? 'its folder does not exist. Create it, or' : `${reasonOf(error)}. Mend that, or`;
+  const problem = missing ? 'its folder does not exist. Create it, or' : `${describeError(error)}. Mend that, or`;
   return new KenosisError('cannot-write', `Cannot write ${path}: ${problem} choose another path.`, error);
 }
 
@@ -85,7 +85,8 @@ async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): 
   const file = await open(path, 'wx');
   try {
     for (const part of parts) {
-      for (let at = 0; at < part.length; at += MAX_TRANSFER) await file.writeFile(part.subarray(at, at + MAX_TRANSFER));
+      for (let at = 0; at < part.length; at += MAX_TRANSFER_BYTES)
+        await file.writeFile(part.subarray(at, at + MAX_TRANSFER_BYTES));
       job.throwIfAborted();
     }
     await file.sync();
@@ -125,7 +126,7 @@ export async function withOutputFolder(folder: string | undefined, work: () => v
   try {
     made = folder && mkdirSync(resolve(folder), { recursive: true });
   } catch (error) {
-    const message = `Cannot make the folder ${folder}: ${reasonOf(error)}. Choose another.`;
+    const message = `Cannot make the folder ${folder}: ${describeError(error)}. Choose another.`;
     throw new KenosisError('cannot-write', message, error);
   }
   try {

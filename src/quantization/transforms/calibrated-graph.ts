@@ -3,7 +3,7 @@ import { MAX_CONCURRENT_TASKS } from '../../backends/runtime/threads.js';
 import type { Settings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
-import { ahead } from '../../common/map-concurrently.js';
+import { mapConcurrently } from '../../common/map-concurrently.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node } from '../../ir/graph/node.js';
 import type { SharedWeight } from '../../ir/graph/shared-weights.js';
@@ -88,7 +88,11 @@ async function roundEach(
     return [id, rounded];
   };
   const apart = ids.filter((id) => !sharings.has(id));
-  for await (const [id, rounded] of ahead(job.withProgress(stage, apart), compensate ? MAX_CONCURRENT_TASKS : 1, round))
+  for await (const [id, rounded] of mapConcurrently(
+    job.withProgress(stage, apart),
+    compensate ? MAX_CONCURRENT_TASKS : 1,
+    round,
+  ))
     weights.set(id, rounded);
   // Those in integers come first, so a shared weight keeps to their limits.
   for (const id of ids) {

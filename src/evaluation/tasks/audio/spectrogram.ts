@@ -1,6 +1,6 @@
 import FFT from 'fft.js';
 import { sum } from '../../../common/math.js';
-import { hannWindow, melBands, powerIn, reflected } from '../../../common/mel.js';
+import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from '../../../common/mel.js';
 import { once } from '../../../common/once.js';
 
 /** The usual analysis of speech at 22 kHz. The rate only shapes the bands, so it serves any. */
@@ -14,11 +14,11 @@ export const { bands: MEL_BANDS, size: FFT_SIZE } = ANALYSIS;
 const tools = once(() => ({
   fft: new FFT(ANALYSIS.size),
   window: hannWindow(ANALYSIS.size),
-  filters: melBands('htk', ANALYSIS),
+  filters: createMelFilterBank('htk', ANALYSIS),
 }));
 
 const placeOf = (frame: number, i: number, length: number): number =>
-  reflected(frame * ANALYSIS.hop + i - ANALYSIS.size / 2, length);
+  reflectIndex(frame * ANALYSIS.hop + i - ANALYSIS.size / 2, length);
 
 /** With a real and an imaginary part for each bin. */
 function spectrumOf(wave: Float32Array, frame: number): Float64Array {
@@ -35,7 +35,7 @@ function spectrumOf(wave: Float32Array, frame: number): Float64Array {
 function powersOf(wave: Float32Array): { frames: Float32Array[]; floor: number } {
   const frames = Array.from({ length: wave.length && 1 + Math.floor(wave.length / ANALYSIS.hop) }, (_, frame) => {
     const spectrum = spectrumOf(wave, frame);
-    return Float32Array.from(tools().filters, (filter) => powerIn(filter, spectrum));
+    return Float32Array.from(tools().filters, (filter) => computeBandPower(filter, spectrum));
   });
   const floor = FLOOR * frames.reduce((peak, frame) => Math.max(peak, ...frame), 1e-20);
   return { frames: frames.map((frame) => frame.map((power) => power + floor)), floor };
@@ -57,11 +57,11 @@ export function computeSpectrogramGradient(wave: Float32Array, sign: () => numbe
   const inTime = new Float64Array(2 * size);
   const { frames, floor } = powersOf(wave);
   const hiss = new Float32Array(size);
-  for (const { first, weights } of filters)
+  for (const { firstBin: first, weights } of filters)
     hiss.fill(Math.sqrt(floor / 2 / sum([...weights])), first, first + weights.length);
   for (const [frame, powers] of frames.entries()) {
     const byPower = new Float64Array(size);
-    for (const [band, { first, weights }] of filters.entries()) {
+    for (const [band, { firstBin: first, weights }] of filters.entries()) {
       const slope = (sign() * DECIBELS_PER_NEPER) / powers[band];
       for (let i = 0; i < weights.length; i++) byPower[first + i] += slope * weights[i];
     }

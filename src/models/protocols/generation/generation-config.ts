@@ -1,6 +1,6 @@
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { DataOptions } from '../../../common/api/options.js';
-import { KenosisError, reasonOf } from '../../../common/errors.js';
+import { describeError, KenosisError } from '../../../common/errors.js';
 import { asFields, type Fields, readConfigNumber } from '../../../data/configs/fields.js';
 import { findFileNearModel, readConfigFile } from '../../../data/configs/find.js';
 import { createSideInputFeed } from '../../../data/inputs.js';
@@ -31,7 +31,11 @@ function configsBeside({ path: model }: ModelFile): Fields[] {
       const config = path ? asFields(readConfigFile(path)) : {};
       return [config, config.decoder, config.text_config, config.model, asFields(config.model).decoder].map(asFields);
     } catch (error) {
-      throw new KenosisError('invalid-model', `Cannot read ${path}: ${reasonOf(error)}. Download it again.`, error);
+      throw new KenosisError(
+        'invalid-model',
+        `Cannot read ${path}: ${describeError(error)}. Download it again.`,
+        error,
+      );
     }
   });
 }

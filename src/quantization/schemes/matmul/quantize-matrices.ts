@@ -2,7 +2,7 @@ import { type LinearAlgebra, withLinearAlgebra } from '../../../backends/runtime
 import { isWorthSendingToWorker, MAX_CONCURRENT_TASKS, runOnAnyThread } from '../../../backends/runtime/threads.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Job } from '../../../common/job.js';
-import { ahead } from '../../../common/map-concurrently.js';
+import { mapConcurrently } from '../../../common/map-concurrently.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { packInt4Tensor, sliceRows } from '../../../ir/onnx/tensors.js';
 import {
@@ -159,7 +159,11 @@ export function quantizeMatrices(
       await formOf(stored, size, inputs, algebra),
     ];
     const stage = `Rounding to ${size.bits} bits`;
-    for await (const [matrix, form] of ahead(inputs.job.withProgress(stage, matrices), MAX_CONCURRENT_TASKS, round))
+    for await (const [matrix, form] of mapConcurrently(
+      inputs.job.withProgress(stage, matrices),
+      MAX_CONCURRENT_TASKS,
+      round,
+    ))
       forms.set(matrix, form);
     return forms;
   });

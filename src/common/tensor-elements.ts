@@ -1,5 +1,5 @@
 /** The typed arrays that hold a tensor's values. */
-export type Elements =
+export type TensorElements =
   | Float32Array
   | Float64Array
   | Int8Array
