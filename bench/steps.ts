@@ -45,7 +45,9 @@ async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<
     });
     return (
       findWorstOutput(
-        (await baseline.judge([await buildQuantizedGraph(refined, placement, settings)], held, '')).summary().outputs,
+        (
+          await baseline.evaluateCandidate([await buildQuantizedGraph(refined, placement, settings)], held, '')
+        ).summary().outputs,
       )?.sqnr ?? 0
     );
   };

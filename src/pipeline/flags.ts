@@ -44,7 +44,7 @@ const RECORDINGS: Need = {
   otherwise: 'the samples are not recordings',
 };
 const OPEN_MEANING: Need = {
-  holds: ({ protocol }) => !protocol.newTally,
+  holds: ({ protocol }) => !protocol.createMetricSink,
   otherwise: "this model's answers follow from how it is called",
 };
 const CALIBRATION: Need = {

@@ -116,7 +116,7 @@ async function buildsWithin(
     async evaluate(builds) {
       const graphs = await graphsIn(offers, builds, false, run);
       const tallies: MetricAccumulator[] = [];
-      for (const data of judges) tallies.push(await baseline.judge(graphs, data, 'Checking the budget'));
+      for (const data of judges) tallies.push(await baseline.evaluateCandidate(graphs, data, 'Checking the budget'));
       return tallies;
     },
   });

@@ -97,7 +97,7 @@ export function describeOutputSlice({ output, columns }: Pick<UncoveredOutput, '
 }
 
 /** Explains why a minimum agreement failed on an output that the agreement does not cover. */
-export function describeViolation({ part, sqnr, requiredSqnr }: BoundViolation): string {
+export function describeViolation({ field: part, sqnr, requiredSqnr }: BoundViolation): string {
   return `${describeOutputSlice(part)}, which the agreement does not cover, has ${formatDb(sqnr)} SQNR and needs ${formatDb(requiredSqnr)}`;
 }
 

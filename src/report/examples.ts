@@ -59,7 +59,7 @@ function showWorst(
       for (const model of models) {
         const [example] = splitIntoExamples(
           sample,
-          await calling.caller(model, own)({ ...sample, feed: quiet(sample.feed) }),
+          await calling.createCaller(model, own)({ ...sample, feed: quiet(sample.feed) }),
         );
         // The first answer's parts win over those of any other.
         const parts = tally.use.heads

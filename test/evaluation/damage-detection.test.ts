@@ -30,7 +30,7 @@ function tallyOf(make, evidence, change) {
 }
 
 function passes(tally) {
-  const { agreement, uncounted } = tally.answers();
+  const { agreement, uncounted } = tally.agreementSummary();
   return (agreement ?? 100) > 97 && !uncounted.some(({ broken }) => broken);
 }
 
@@ -49,12 +49,12 @@ test('every kind of one graph has a layout here', () =>
 
 describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
   const sound = tallyOf(make, evidence, () => {});
-  const { heads: answers, unknownFields: unknown } = sound.use;
+  const { heads: answers, unknownFields: unknown } = sound.schema;
   const fields = [...answers.flatMap((answer) => answer.fields), ...unknown];
 
   test('is recognized, as plain data that accounts for every value', () => {
     expect(new Set(answers.map((answer) => answer.kind))).toEqual(new Set([kind]));
-    expect(structuredClone(sound.use)).toEqual(sound.use);
+    expect(structuredClone(sound.schema)).toEqual(sound.schema);
     for (const [name, output] of Object.entries(outputsOf(make, 0))) {
       const covered = fields.filter((field) => field.output === name).flatMap((field) => indicesOf(field, output));
       expect(covered.length).toBe(output.data.length);
@@ -65,7 +65,7 @@ describe.each(LAYOUTS)('%s, as %s', (_, kind, make, evidence) => {
     const tally = tallyOf(make, evidence, (got, _other, { normal }) => {
       for (const output of Object.values(got)) output.data = output.data.map((value) => value * (1 + 1e-4 * normal()));
     });
-    expect([passes(tally), tally.answers().count >= 20]).toEqual([true, true]);
+    expect([passes(tally), tally.agreementSummary().count >= 20]).toEqual([true, true]);
   });
 
   test('falls when any one field is zeroed, negated, or taken from another sample', () => {
@@ -126,7 +126,11 @@ test('the divergence of next tokens, worked out by hand, leaves out the padding'
   const tally = tallyFor({ task: 'tokens' });
   tally.add({ names: ['a'], feed }, logits([0.6, 0.4], [0.9, 0.1]), logits([8, 2], [1, 9]));
   const divergence = 0.6 * Math.log(0.6 / 0.8) + 0.4 * Math.log(0.4 / 0.2);
-  expect(tally.answers()).toMatchObject({ agreement: 100, count: 1, divergence: expect.closeTo(divergence, 5) });
+  expect(tally.agreementSummary()).toMatchObject({
+    agreement: 100,
+    count: 1,
+    divergence: expect.closeTo(divergence, 5),
+  });
 });
 
 test('a square that is turned by 45 degrees overlaps itself in an octagon', () => {

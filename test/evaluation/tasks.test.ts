@@ -105,7 +105,7 @@ const KINDS = [
 ];
 
 test.each(KINDS)('%s are judged as %s', (_, kind, make) =>
-  expect(tallyOf(make).answers()).toMatchObject({ kind, agreement: 75 }),
+  expect(tallyOf(make).agreementSummary()).toMatchObject({ kind, agreement: 75 }),
 );
 
 test.each([
@@ -124,7 +124,7 @@ test.each([
   ],
 ])('a mask of %s is judged by its intersection over union', (_, make) => {
   const tally = tallyOf((_source, changed) => ({ y: make(times(64, (i) => i < (changed ? 16 : 32))) }));
-  expect(tally.answers()).toMatchObject({ kind: 'masks', agreement: 87.5, count: 40 });
+  expect(tally.agreementSummary()).toMatchObject({ kind: 'masks', agreement: 87.5, count: 40 });
 });
 
 describe('CTC logits with the classes before the steps', () => {
@@ -142,8 +142,8 @@ describe('CTC logits with the classes before the steps', () => {
     ['named, from a Conv of one row', [1, 12, 1, 10], 'text'],
   ])('are decoded when %s', (_, dims, task) => {
     const tally = tallyOf(plate(dims, dims.at(-1)), { task });
-    expect(tally.use.heads).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
-    expect(tally.answers().agreement).toBe(75);
+    expect(tally.schema.heads).toMatchObject([{ kind: 'text', layout: { axis: 1 - dims.length, blank: 11 } }]);
+    expect(tally.agreementSummary().agreement).toBe(75);
   });
 
   test.each([
@@ -169,7 +169,7 @@ describe('CTC logits with the classes before the steps', () => {
         ),
       };
     };
-    expect(tallyOf(trends).answers().kind).not.toBe('text');
+    expect(tallyOf(trends).agreementSummary().kind).not.toBe('text');
   });
 });
 
@@ -180,7 +180,7 @@ test('embeddings are judged by their cosine and their neighbours', () => {
         [1, 50],
         normals(64).map((v) => (changed ? sign * v : v)),
       ),
-    })).answers();
+    })).agreementSummary();
   expect(answers(2)).toMatchObject({ kind: 'embeddings', agreement: 100, cosine: expect.closeTo(1) });
   expect(answers(-1).cosine).toBeCloseTo(0.5);
   expect(answers(-1).agreement).toBeLessThan(76);
@@ -209,7 +209,7 @@ test.each([
       };
       tally.add({ names: [`s${seed}`], feed: {} }, outputs(0), outputs(noise));
     }
-    return tally.answers().each.find((answer) => answer.kind === kind).agreement;
+    return tally.agreementSummary().each.find((answer) => answer.kind === kind).agreement;
   };
   expect(agreement(30, 0.5)).toBeLessThan(70);
   expect(agreement(30, 0.001)).toBe(100);
@@ -219,12 +219,12 @@ test('a high baseline does not tie every place of a heat map with its peak', () 
   const make = (_, changed) => ({
     heatmaps: floats([1, 1, 16, 16], times(256, () => 0.5).with(changed ? 250 : 5, 0.51)),
   });
-  expect(tallyOf(make).answers()).toMatchObject({ kind: 'keypoints', agreement: 75 });
+  expect(tallyOf(make).agreementSummary()).toMatchObject({ kind: 'keypoints', agreement: 75 });
 });
 
 test('label scores that crowd around the threshold are not all tied', () => {
   const make = (_, changed) => ({ y: floats([1, 2], changed ? [0.497, 0.496] : [0.503, 0.496]) });
-  expect(tallyOf(make, { task: 'labels' }).answers().agreement).toBe(75);
+  expect(tallyOf(make, { task: 'labels' }).agreementSummary().agreement).toBe(75);
 });
 
 test('pictures are judged by PSNR', () => {
@@ -234,7 +234,7 @@ test('pictures are judged by PSNR', () => {
       times(192, () => uniform() + (changed ? 0.02 : 0)),
     ),
   }));
-  expect(tally.answers()).toMatchObject({ kind: 'images', agreement: null, psnr: expect.closeTo(40) });
+  expect(tally.agreementSummary()).toMatchObject({ kind: 'images', agreement: null, psnr: expect.closeTo(40) });
 });
 
 test.each([
@@ -249,13 +249,13 @@ test.each([
   const tally = tallyFor({ graph, stated: [{ ...config, from: 'config.json' }] });
   const outputs = { y: floats([1, 10], times(10, () => 0.1).with(3, 0.9)) };
   tally.add({ names: ['a'], feed: {} }, outputs, outputs);
-  expect(tally.answers().each).toMatchObject([expected]);
+  expect(tally.agreementSummary().each).toMatchObject([expected]);
 });
 
 test('a task that is named wins, if it fits', () => {
   const [[, , scores]] = KINDS;
-  expect(tallyOf(scores, { task: 'embeddings' }).answers().kind).toBe('embeddings');
-  expect(() => tallyOf(scores, { task: 'detections' }).answers()).toThrow(
+  expect(tallyOf(scores, { task: 'embeddings' }).agreementSummary().kind).toBe('embeddings');
+  expect(() => tallyOf(scores, { task: 'detections' }).agreementSummary()).toThrow(
     /--task detections does not fit the outputs "y" \[1, 10\]/,
   );
 });
@@ -341,7 +341,7 @@ test.each([
       normals(4 * boxRows).map((value) => 3 * value),
     ),
   });
-  const { each } = tallyOf(make, { graph }).answers();
+  const { each } = tallyOf(make, { graph }).agreementSummary();
   expect(each.find(({ outputs }) => outputs.includes('sure')).kind).toBe(kind);
 });
 
@@ -352,5 +352,5 @@ test('small pooled features are no labels, of which none would ever be given', (
       times(64, () => 0.3 * uniform() ** 4),
     ),
   });
-  expect(tallyOf(make).answers().kind).toBe('none');
+  expect(tallyOf(make).agreementSummary().kind).toBe('none');
 });

@@ -41,10 +41,10 @@ export function computeTop1Accuracy(
       const labelled = comparisons.flatMap(({ sample, scores }) =>
         labels.has(sample) ? [{ sample, scores, label: Number(labels.get(sample)) + offset }] : [],
       );
-      const hits = (model: 'wanted' | 'got'): number =>
+      const hits = (model: 'referenceTop' | 'candidateTop'): number =>
         labelled.filter(({ scores, label }) => scores?.[model] === label).length;
       const stray = labelled.find(({ label }) => label < 0 || label >= classes);
-      return { offset, samples: labelled.length, fp32: hits('wanted'), int8: hits('got'), stray };
+      return { offset, samples: labelled.length, fp32: hits('referenceTop'), int8: hits('candidateTop'), stray };
     }),
   );
   const possible = readings.filter(({ stray }) => !stray);

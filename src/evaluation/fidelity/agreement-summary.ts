@@ -7,7 +7,7 @@ import { BROKEN_SQNR_DB } from './output-bounds.js';
 
 /** In per cent. A lower agreement shows the damage by itself. */
 const HOLDS = 70;
-/** Most of their values are idle, and may be far off while every answer holds. */
+/** Most of their values are idle, and may be far off while every head holds. */
 const SPARSE_KINDS: readonly TaskName[] = ['detections', 'instances', 'oriented', 'scores', 'tokens'];
 /** The argmax of any vector passes for these, so beside another output a guess of one may as well be a box or a regression. */
 const ARGMAX_KINDS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'];
@@ -16,12 +16,12 @@ const ARGMAX_KINDS: readonly TaskName[] = ['classes', 'masks', 'ranking', 'tags'
 export interface TrackedField {
   meaning: UncoveredOutput['meaning'];
   error: FieldErrorAccumulator;
-  answer?: TaskHead;
+  head?: TaskHead;
 }
 
 export function listTrackedFields({ heads: answers, states, unknownFields: unknown }: OutputSchema): TrackedField[] {
-  const ofAnswer = (answer: TaskHead): TrackedField[] =>
-    answer.fields.map((field) => ({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), answer }));
+  const ofAnswer = (head: TaskHead): TrackedField[] =>
+    head.fields.map((field) => ({ meaning: 'answer', error: new FieldErrorAccumulator(field, false), head }));
   // A detector that never fires has no agreement. Beside an output that has one, only its own error can fail a gate.
   const needsError = ({ kind }: TaskHead): boolean =>
     !SPARSE_KINDS.includes(kind) || (kind !== 'tokens' && answers.length > 1);
@@ -44,7 +44,7 @@ export function listTrackedFields({ heads: answers, states, unknownFields: unkno
  * 3. Where one of several outputs is only guessed to be read by its argmax, its error, so that a gate bounds it too.
  */
 function accountFor(
-  { meaning, error, answer }: TrackedField,
+  { meaning, error, head }: TrackedField,
   figures: TaskAgreement | undefined,
   worstTenth: number,
   isOneOfSeveral: boolean,
@@ -52,15 +52,15 @@ function accountFor(
   const { agreement = null, doubt } = figures ?? {};
   const pooled = error.sqnr();
   const sqnr = pooled && Math.min(pooled, worstTenth);
-  const isSparse = answer !== undefined && SPARSE_KINDS.includes(answer.kind);
+  const isSparse = head !== undefined && SPARSE_KINDS.includes(head.kind);
   const isFarOff = !isSparse && sqnr !== null && sqnr < BROKEN_SQNR_DB;
   const entry = { output: error.field.output, columns: error.field.columns ?? null, meaning, sqnr };
   // 1. Not counted
   if (agreement === null) return [{ ...entry, broken: isFarOff }];
   // 2. A guess
-  if ((answer?.guessed || doubt) && agreement > HOLDS && isFarOff) return [{ ...entry, broken: true }];
+  if ((head?.guessed || doubt) && agreement > HOLDS && isFarOff) return [{ ...entry, broken: true }];
   // 3. A guess beside other outputs
-  return isOneOfSeveral && answer?.guessed && ARGMAX_KINDS.includes(answer.kind) ? [{ ...entry, broken: false }] : [];
+  return isOneOfSeveral && head?.guessed && ARGMAX_KINDS.includes(head.kind) ? [{ ...entry, broken: false }] : [];
 }
 
 /** All that a model returns: each answer's figures, with the worst first, and what those leave out. */
@@ -70,9 +70,9 @@ export function summarizeAgreement(
   watched: readonly TrackedField[],
   worstTenthOf: (output: string) => number,
 ): AgreementSummary {
-  const figures = answers.map((answer, index) =>
+  const figures = answers.map((head, index) =>
     computeHeadAgreement(
-      answer,
+      head,
       verdicts.map((own) => own[index]),
     ),
   );
@@ -88,7 +88,7 @@ export function summarizeAgreement(
     uncounted: watched.flatMap((field) =>
       accountFor(
         field,
-        field.answer && figures[answers.indexOf(field.answer)],
+        field.head && figures[answers.indexOf(field.head)],
         worstTenthOf(field.error.field.output),
         answers.length > 1,
       ),

@@ -38,14 +38,14 @@ export interface MetricSink {
 
 /** What judging needs of a protocol. */
 export interface CallingConvention {
-  caller(parts: readonly LoadedPart[], data: Dataset): ModelCaller;
+  createCaller(parts: readonly LoadedPart[], data: Dataset): ModelCaller;
   /** Only where the outputs' meaning follows from how the model is called. It is otherwise worked out from the evidence. */
-  newTally?(): MetricSink;
+  createMetricSink?(): MetricSink;
 }
 
 /** One graph, which each sample calls once. In a stream, it takes its states from its own last call. */
 export const SINGLE_CALL: CallingConvention = {
-  caller([{ runner }], { carriedStates: carried }) {
+  createCaller([{ runner }], { carriedStates: carried }) {
     const streaming = withCarriedStates(runner, carried);
     return ({ feed }) => streaming.run(feed);
   },
@@ -56,7 +56,7 @@ interface BaselineOptions {
   graphs?: readonly Graph[];
   calling?: CallingConvention;
   /** How many values of the outputs may be kept. */
-  room?: number;
+  maxCachedValues?: number;
 }
 
 /** The FP32 model as others are judged against it: what its outputs mean, and what they are on each sample. */
@@ -70,7 +70,7 @@ export class Baseline {
 
   constructor(
     readonly evidence: TaskEvidence,
-    { graphs = [evidence.graph], calling = SINGLE_CALL, room = KEPT_VALUES }: BaselineOptions = {},
+    { graphs = [evidence.graph], calling = SINGLE_CALL, maxCachedValues: room = KEPT_VALUES }: BaselineOptions = {},
   ) {
     const { suppressNoise: quiet, isStillRandom } = createNoiseSuppressor(evidence.graph);
     this.graphs = graphs;
@@ -87,12 +87,12 @@ export class Baseline {
 
   #newTally(): MetricSink {
     const tally = new MetricAccumulator((examples) => this.#describe(examples));
-    return this.#calling.newTally?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
+    return this.#calling.createMetricSink?.() ?? { add: (...pair) => tally.add(...pair), result: () => tally };
   }
 
   /** Each part loads at its first call. One that a sample calls once may load in sections, which is faster for a huge graph. */
   async #withParts<T>(graphs: readonly Graph[], work: (parts: LoadedPart[]) => Promise<T>): Promise<T> {
-    const open = this.#calling.caller === SINGLE_CALL.caller ? openSectionedSession : openSession;
+    const open = this.#calling.createCaller === SINGLE_CALL.createCaller ? openSectionedSession : openSession;
     const sessions = graphs.map(
       (graph) => new LazySession((feed) => open(graph, { releaseMemory: needsLeanSessions(feed) })),
     );
@@ -104,14 +104,14 @@ export class Baseline {
   }
 
   /** Gives `each` every sample with FP32's outputs, until it returns false. FP32 is loaded only if some are not kept. */
-  async over(
+  async forEachSample(
     data: Dataset,
     stage: string,
     each: (sample: Sample, want: Feed) => unknown,
     fp32?: readonly LoadedPart[],
   ): Promise<void> {
     await this.#withParts(this.graphs, async (lazy) => {
-      const call = this.#calling.caller(fp32 ?? lazy, data);
+      const call = this.#calling.createCaller(fp32 ?? lazy, data);
       for await (const given of data.stream(stage)) {
         const sample = { ...given, feed: this.#quiet(given.feed) };
         const want = this.#kept.get(sample.id) ?? (await call(sample));
@@ -123,7 +123,7 @@ export class Baseline {
   }
 
   /** FP32's outputs on a sample, if it has been run and they were kept. */
-  kept({ id }: Sample): Feed | undefined {
+  getCachedOutputs({ id }: Sample): Feed | undefined {
     return this.#kept.get(id);
   }
 
@@ -134,11 +134,11 @@ export class Baseline {
   }
 
   /** It is worked out on the first samples that are asked about or judged, and holds from then on. */
-  async use(data: Dataset): Promise<OutputSchema> {
+  async getSchema(data: Dataset): Promise<OutputSchema> {
     if (this.#use) return this.#use;
     const examples: Example[] = [];
     let values = 0;
-    await this.over(data, 'Running FP32', (sample, want) => {
+    await this.forEachSample(data, 'Running FP32', (sample, want) => {
       examples.push(...splitIntoExamples(sample, want));
       values += countValues(want);
       return values < SCHEMA_INFERENCE_LIMITS.values;
@@ -147,27 +147,32 @@ export class Baseline {
   }
 
   /** Of a model that is loaded. `fp32` is for a caller that has that loaded too. */
-  async compare(
+  async compareLoaded(
     parts: readonly LoadedPart[],
     data: Dataset,
     stage: string,
     fp32?: readonly LoadedPart[],
   ): Promise<MetricAccumulator> {
     const tally = this.#newTally();
-    const call = this.#calling.caller(parts, data);
-    await this.over(data, stage, async (sample, want) => tally.add(sample, want, await call(sample, want)), fp32);
+    const call = this.#calling.createCaller(parts, data);
+    await this.forEachSample(
+      data,
+      stage,
+      async (sample, want) => tally.add(sample, want, await call(sample, want)),
+      fp32,
+    );
     return tally.result();
   }
 
   /** Of a model that is written, or could be. */
   compareModel(graphs: readonly Graph[], data: Dataset, options: SessionOptions = {}): Promise<MetricAccumulator> {
     return withSessions(graphs, options, (sessions) =>
-      this.compare(toLoadedParts(graphs, sessions), data, 'Comparing'),
+      this.compareLoaded(toLoadedParts(graphs, sessions), data, 'Comparing'),
     );
   }
 
   /** Of a trial. */
-  judge(graphs: readonly Graph[], data: Dataset, stage: string): Promise<MetricAccumulator> {
-    return this.#withParts(graphs, (parts) => this.compare(parts, data, stage));
+  evaluateCandidate(graphs: readonly Graph[], data: Dataset, stage: string): Promise<MetricAccumulator> {
+    return this.#withParts(graphs, (parts) => this.compareLoaded(parts, data, stage));
   }
 }

@@ -14,9 +14,9 @@ export interface ColumnGroups {
   /** From the end. Absent where the output is all one part. */
   axis?: number;
   /** The part of each position along that axis. */
-  partOf: number[];
+  groupOfColumn: number[];
   /** For each part, whether it holds probabilities. */
-  bounded: boolean[];
+  isProbabilityGroup: boolean[];
   series?: SeriesLayout;
 }
 
@@ -55,7 +55,7 @@ function kindsOf(columns: readonly ColumnStats[]): ColumnStats[][] {
   return isHead ? runs : [[...columns]];
 }
 
-export const SINGLE_GROUP: ColumnGroups = { partOf: [0], bounded: [false] };
+export const SINGLE_GROUP: ColumnGroups = { groupOfColumn: [0], isProbabilityGroup: [false] };
 
 /** Each field of a row is a part. The columns that none covers make one more. */
 function partsByField(examples: readonly Example[], name: string, fields: readonly OutputField[]): ColumnGroups {
@@ -71,7 +71,7 @@ function partsByField(examples: readonly Example[], name: string, fields: readon
   );
   const used = [...new Set(fieldOf)];
   const bounded = used.map((field) => columns.every((column, at) => fieldOf[at] !== field || isProbability(column)));
-  return { axis, partOf: fieldOf.map((field) => used.indexOf(field)), bounded };
+  return { axis, groupOfColumn: fieldOf.map((field) => used.indexOf(field)), isProbabilityGroup: bounded };
 }
 
 /** A box and its scores are told apart by their values. What follows them in a row needs the answer's own fields. */
@@ -84,12 +84,15 @@ export function findColumnGroups(
   if (own.some(({ role }) => !['box', 'raw box', 'scores', 'class'].includes(role)))
     return partsByField(examples, name, own);
   const output = examples[0][name];
-  const allIntegers = { partOf: [0], bounded: [computeColumnStats(examples, name).every(isProbability)] };
+  const allIntegers = {
+    groupOfColumn: [0],
+    isProbabilityGroup: [computeColumnStats(examples, name).every(isProbability)],
+  };
   const axis = guessFeatureAxis(output);
   const oneRow = examples.every((example) => isSingleVector(example[name]));
   if (
     output.integer ||
-    allIntegers.bounded[0] ||
+    allIntegers.isProbabilityGroup[0] ||
     oneRow ||
     axis === undefined ||
     (output.dims.at(axis) ?? 0) > MOST_FIELDS
@@ -100,13 +103,16 @@ export function findColumnGroups(
   if (loud.length < 2) return allIntegers;
   return {
     axis,
-    partOf: runs.flatMap((run) => run.map(() => Math.max(0, loud.indexOf(run)))),
-    bounded: loud.map((run) => run.every(isProbability)),
+    groupOfColumn: runs.flatMap((run) => run.map(() => Math.max(0, loud.indexOf(run)))),
+    isProbabilityGroup: loud.map((run) => run.every(isProbability)),
   };
 }
 
 /** The part of each of an output's values, by its index. */
-export function createGroupLookup({ axis, partOf }: ColumnGroups, dims: readonly number[]): (index: number) => number {
+export function createGroupLookup(
+  { axis, groupOfColumn: partOf }: ColumnGroups,
+  dims: readonly number[],
+): (index: number) => number {
   if (axis === undefined || dims.at(axis) !== partOf.length) return () => 0;
   const inner = product(dims.slice(dims.length + axis + 1));
   return (index) => partOf[Math.floor(index / inner) % partOf.length];

@@ -14,7 +14,7 @@ export interface OutputComparison {
   cosine: number;
   /** Where the output is series: the relative error of each. */
   series?: number[];
-  scores?: { classes: number; wanted: number; got: number; rankOfWanted: number };
+  scores?: { classes: number; referenceTop: number; candidateTop: number; referenceTopRank: number };
 }
 
 export function compareOutput(
@@ -25,7 +25,7 @@ export function compareOutput(
   areScores: boolean,
 ): OutputComparison {
   const { values: want, dims } = output;
-  const [signal, noise] = [0, 1].map(() => new Float64Array(parts.bounded.length));
+  const [signal, noise] = [0, 1].map(() => new Float64Array(parts.isProbabilityGroup.length));
   const partAt = createGroupLookup(parts, dims);
   const masked = findHighestMaskValue(want);
   let energy = 0;
@@ -45,9 +45,13 @@ export function compareOutput(
   const totals = { sample, signal: [...signal], noise: [...noise], series };
   const cosine = sum(totals.noise) === 0 ? 1 : dot / Math.sqrt(sum(totals.signal) * energy) || 0;
   if (!areScores) return { ...totals, cosine };
-  const wanted = argmax(want);
-  const rankOfWanted = got.filter(
-    (score, i) => !(score < got[wanted] || (score === got[wanted] && i >= wanted)),
+  const referenceTop = argmax(want);
+  const referenceTopRank = got.filter(
+    (score, i) => !(score < got[referenceTop] || (score === got[referenceTop] && i >= referenceTop)),
   ).length;
-  return { ...totals, cosine, scores: { classes: want.length, wanted, got: argmax(got), rankOfWanted } };
+  return {
+    ...totals,
+    cosine,
+    scores: { classes: want.length, referenceTop, candidateTop: argmax(got), referenceTopRank },
+  };
 }

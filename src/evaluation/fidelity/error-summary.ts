@@ -22,7 +22,7 @@ export interface ErrorSummary {
   meanError: number;
   worst: { output: string; error: number } | undefined;
   /** Somewhat above the worst part's error, so that it is likely to hold on other samples too. */
-  cautiousError: number;
+  errorUpperBound: number;
   /** In per cent. Absent where there are too few answers for it to mean much. */
   agreement?: number;
   /** The worst of the parts that no agreement covers, if it is plainly broken. */
@@ -36,7 +36,7 @@ export function findBrokenOutput({ uncounted }: AgreementSummary): UncoveredOutp
 const shareOf = (signal: number, noise: number): number => 10 ** (-decibels(signal, noise) / 10);
 
 export function summarizeErrors(tally: MetricAccumulator): ErrorSummary {
-  const parts = tally.parts().map(({ output, signal, noise }) => {
+  const parts = tally.groupEnergies().map(({ output, signal, noise }) => {
     const share = sum(noise) / (sum(signal) || 1);
     const standardError = Math.sqrt(sum(noise.map((energy, i) => (energy - share * signal[i]) ** 2)));
     return {
@@ -45,11 +45,11 @@ export function summarizeErrors(tally: MetricAccumulator): ErrorSummary {
       cautious: shareOf(sum(signal), sum(noise) + STANDARD_ERRORS * standardError),
     };
   });
-  const answers = tally.answers();
+  const answers = tally.agreementSummary();
   return {
     meanError: sum(parts.map(({ error }) => error)) / parts.length,
     worst: parts.toSorted((a, b) => b.error - a.error).at(0),
-    cautiousError: Math.max(...parts.map(({ cautious }) => cautious)),
+    errorUpperBound: Math.max(...parts.map(({ cautious }) => cautious)),
     broken: findBrokenOutput(answers),
     agreement: hasEnoughPredictions(answers) ? (answers.agreement ?? undefined) : undefined,
   };

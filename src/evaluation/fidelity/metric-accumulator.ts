@@ -19,7 +19,7 @@ export const SCHEMA_INFERENCE_LIMITS = { examples: 200, values: 2 ** 22 };
 export interface EvaluatedExample {
   sample: string;
   /** One for each answer. */
-  verdicts: ExampleResult[];
+  results: ExampleResult[];
 }
 
 const WITHOUT_ANSWERS: TaskEvidence = { graph: new Graph(0), task: 'none' };
@@ -39,7 +39,7 @@ export class MetricAccumulator {
   readonly #filled = new Set<string>();
   readonly #waiting: { sample: string; want: Example; got: Example }[] = [];
   #waitingValues = 0;
-  #reading?: { use: OutputSchema; judgings: HeadEvaluator[]; watched: TrackedField[] };
+  #reading?: { schema: OutputSchema; judgings: HeadEvaluator[]; watched: TrackedField[] };
 
   /** `describe` gets FP32's first examples. */
   constructor(
@@ -63,15 +63,15 @@ export class MetricAccumulator {
       this.#catchUp();
   }
 
-  #catchUp(): { use: OutputSchema; watched: TrackedField[] } {
+  #catchUp(): { schema: OutputSchema; watched: TrackedField[] } {
     if (!this.#reading) {
       const use = this.describe(this.#waiting.map(({ want }) => want));
-      this.#reading = { use, judgings: use.heads.map(createHeadEvaluator), watched: listTrackedFields(use) };
+      this.#reading = { schema: use, judgings: use.heads.map(createHeadEvaluator), watched: listTrackedFields(use) };
     }
-    const { use, judgings, watched } = this.#reading;
+    const { schema: use, judgings, watched } = this.#reading;
     for (const { sample, want, got } of this.#waiting.splice(0)) {
       const verdicts = judgings.map(({ evaluate: judge }) => judge(want, got));
-      this.#judged.push({ sample, verdicts: verdicts.map(({ substitutes: _, ...verdict }) => verdict) });
+      this.#judged.push({ sample, results: verdicts.map(({ substitutes: _, ...verdict }) => verdict) });
       const [ours, theirs] = alignRows(want, got, use.rankedOutputs).map(
         (example, side): Example =>
           Object.assign({}, example, ...verdicts.map(({ substitutes }) => substitutes?.[side])),
@@ -100,10 +100,10 @@ export class MetricAccumulator {
   }
 
   get use(): OutputSchema {
-    return this.#catchUp().use;
+    return this.#catchUp().schema;
   }
 
-  get judged(): readonly EvaluatedExample[] {
+  get evaluatedExamples(): readonly EvaluatedExample[] {
     this.#catchUp();
     return this.#judged;
   }
@@ -114,7 +114,7 @@ export class MetricAccumulator {
   }
 
   /** Each example's signal and noise, for each part of each output. Indices count only where there is nothing else. */
-  parts(): { output: string; signal: number[]; noise: number[] }[] {
+  groupEnergies(): { output: string; signal: number[]; noise: number[] }[] {
     const all = [...this.outputs];
     const values = all.filter(([name]) => !this.#indices.has(name));
     return (values.length ? values : all).flatMap(([output, list]) => {
@@ -131,11 +131,11 @@ export class MetricAccumulator {
     return this.#indices.has(output);
   }
 
-  answers(): AgreementSummary {
-    const { use, watched } = this.#catchUp();
+  agreementSummary(): AgreementSummary {
+    const { schema: use, watched } = this.#catchUp();
     return summarizeAgreement(
       use,
-      this.#judged.map(({ verdicts }) => verdicts),
+      this.#judged.map(({ results: verdicts }) => verdicts),
       watched,
       (output) =>
         this.#comparisons.get(output)?.[0].series
@@ -148,7 +148,7 @@ export class MetricAccumulator {
     return [...this.outputs].map(([name, list]) => {
       const agreement = (within: number): number | null =>
         list.every(({ scores }) => scores)
-          ? (100 * list.filter(({ scores }) => scores && scores.rankOfWanted < within).length) / list.length
+          ? (100 * list.filter(({ scores }) => scores && scores.referenceTopRank < within).length) / list.length
           : null;
       const byPart = list[0].signal.map((_, part) =>
         decibels(sum(list.map(({ signal }) => signal[part])), sum(list.map(({ noise }) => noise[part]))),
@@ -168,6 +168,6 @@ export class MetricAccumulator {
   }
 
   summary(): Fidelity {
-    return { samples: this.samples, answers: this.answers(), outputs: this.#outputFigures() };
+    return { samples: this.samples, answers: this.agreementSummary(), outputs: this.#outputFigures() };
   }
 }

@@ -17,7 +17,7 @@ const ERROR_PER_DISAGREEMENT = 0.5;
 
 /** An uncovered output that is below the bound. */
 export interface BoundViolation {
-  part: UncoveredOutput;
+  field: UncoveredOutput;
   sqnr: number;
   requiredSqnr: number;
 }
@@ -32,7 +32,9 @@ function requiredSqnrFor(minAgreement: number): number {
 export function findBoundViolation({ uncounted }: AgreementSummary, minAgreement: number): BoundViolation | undefined {
   const requiredSqnr = requiredSqnrFor(minAgreement);
   return uncounted
-    .flatMap((part) => (part.sqnr !== null && part.sqnr < requiredSqnr ? { part, sqnr: part.sqnr, requiredSqnr } : []))
+    .flatMap((part) =>
+      part.sqnr !== null && part.sqnr < requiredSqnr ? { field: part, sqnr: part.sqnr, requiredSqnr } : [],
+    )
     .sort((a, b) => a.sqnr - b.sqnr)
     .at(0);
 }

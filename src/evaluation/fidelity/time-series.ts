@@ -9,7 +9,7 @@ export interface SeriesLayout {
   /** From the end. */
   axis: number;
   /** A quieter line is held to this variance, so that one that is all but constant does not decide. */
-  leastVariance: number;
+  minVariance: number;
 }
 
 const LEAST_LENGTH = 6;
@@ -34,32 +34,30 @@ export function findSeriesLayout(outputs: readonly OutputTensor[]): SeriesLayout
     .filter((axis) => dims.length + axis > 0 && (dims.at(axis) ?? 0) >= LEAST_LENGTH)
     .map((axis) => {
       const variances = outputs.flatMap((output) => variancesOf(output, axis)).filter((variance) => variance > 0);
-      return { axis, leastVariance: variances.length ? quantile(variances, 0.1) : Infinity };
+      return { axis, minVariance: variances.length ? quantile(variances, 0.1) : Infinity };
     });
-  return candidates
-    .sort((a, b) => a.leastVariance - b.leastVariance)
-    .find((own) => own.leastVariance < HIDDEN * energy);
+  return candidates.sort((a, b) => a.minVariance - b.minVariance).find((own) => own.minVariance < HIDDEN * energy);
 }
 
 /** For each line, its squared error as a share of its variance. */
 export function computeSeriesErrors(
   want: OutputTensor,
   got: Float32Array,
-  { axis, leastVariance }: SeriesLayout,
+  { axis, minVariance }: SeriesLayout,
 ): number[] {
   const errors = new RowView({ ...want, values: want.values.map((value, i) => (value - (got[i] ?? 0)) ** 2) }, axis);
   return variancesOf(want, axis).map((variance, row) => {
     let noise = 0;
     for (let at = 0; at < errors.width; at++) noise += errors.at(row, at);
-    return noise / errors.width / Math.max(variance, leastVariance) || (Number.isNaN(noise) ? Infinity : 0);
+    return noise / errors.width / Math.max(variance, minVariance) || (Number.isNaN(noise) ? Infinity : 0);
   });
 }
 
 /** For each value, one over the variance of its line. */
-export function computeSeriesWeights(output: OutputTensor, { axis, leastVariance }: SeriesLayout): Float32Array {
+export function computeSeriesWeights(output: OutputTensor, { axis, minVariance }: SeriesLayout): Float32Array {
   const lines = new RowView(output, axis);
   const weights = new Float32Array(output.values.length);
   for (const [row, variance] of variancesOf(output, axis).entries())
-    for (let at = 0; at < lines.width; at++) weights[lines.indexOf(row, at)] = 1 / Math.max(variance, leastVariance);
+    for (let at = 0; at < lines.width; at++) weights[lines.indexOf(row, at)] = 1 / Math.max(variance, minVariance);
   return weights;
 }

@@ -13,17 +13,23 @@ const byAnswers = (a: Scored, b: Scored): number => b.flipped - a.flipped || b.a
 
 /** Those with the most changed answers come first, then those with any answer, each kind from the lowest SQNR up. */
 export function findWorstSamples(tally: MetricAccumulator, count = 8): WorstSample[] {
-  const counted = new Set(tally.parts().map(({ output }) => output));
+  const counted = new Set(tally.groupEnergies().map(({ output }) => output));
   const counts = tally.use.heads.map(({ kind }) => kind !== 'images');
   const scored = [...tally.outputs]
     .filter(([name]) => counted.has(name))
     .flatMap(([, list]) => {
       const totals = list[0].signal.map((_, part) => sum(list.map(({ signal }) => signal[part])) || 1);
       return list.map(({ sample, signal, noise, cosine, scores }, index): Scored => {
-        const verdicts = tally.judged[index].verdicts.filter((_, answer) => counts[answer]);
+        const verdicts = tally.evaluatedExamples[index].results.filter((_, answer) => counts[answer]);
         const sqnr = Math.min(...signal.map((energy, part) => decibels(energy, noise[part])));
         return {
-          shown: { sample, sqnr, cosine, fp32Class: scores?.wanted ?? null, int8Class: scores?.got ?? null },
+          shown: {
+            sample,
+            sqnr,
+            cosine,
+            fp32Class: scores?.referenceTop ?? null,
+            int8Class: scores?.candidateTop ?? null,
+          },
           flipped: sum(verdicts.map(({ agreed, compared }) => compared - agreed)),
           answered: Number(verdicts.some(({ compared }) => compared > 0)),
           share: sum(noise.map((energy, part) => energy / totals[part])),

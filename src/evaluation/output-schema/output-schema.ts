@@ -154,7 +154,7 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
   const partsFor = (name: string): ColumnGroups => {
     if (!outputs.includes(name)) return SINGLE_GROUP;
     const parts = findColumnGroups(examples, name, fields);
-    const isOpen = evidence.task !== 'none' && !isExplained(name) && !parts.bounded.includes(true);
+    const isOpen = evidence.task !== 'none' && !isExplained(name) && !parts.isProbabilityGroup.includes(true);
     const series = isOpen ? findSeriesLayout(sorted.map((example) => example[name])) : undefined;
     return series ? { ...SINGLE_GROUP, series } : parts;
   };

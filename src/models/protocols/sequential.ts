@@ -59,7 +59,7 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
   const callerOf = (parts: readonly LoadedPart[]): ModelCaller =>
     isAlone ? ({ feed }) => parts[0].runner.run(feed) : callerInTurn(names, parts);
   const protocol: Protocol = {
-    caller: isAlone ? SINGLE_CALL.caller : callerOf,
+    createCaller: isAlone ? SINGLE_CALL.createCaller : callerOf,
     createCalibrationRunner: callerOf,
     selectTimingSample: (data) => data.first(),
     async createPhases(parts, sample) {
@@ -69,7 +69,7 @@ export async function createSequentialProtocol(model: Model): Promise<Protocol> 
     async measureSensitivities(survey) {
       if (!isAlone) return surveyEach(protocol, survey);
       const { graphs, data, baseline, analyze, job } = survey;
-      const use = await baseline.use(data.take(FOR_MEANING));
+      const use = await baseline.getSchema(data.take(FOR_MEANING));
       return (await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema: use, baseline, job })).uses;
     },
   };

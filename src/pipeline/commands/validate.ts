@@ -73,7 +73,8 @@ async function compareModels(
   const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
   const classes = loadClassNames(fp32.main, options.classes, job);
-  const listed = options.labels && !protocol.newTally ? loadLabelFile(data, options.labels, classes, job) : undefined;
+  const listed =
+    options.labels && !protocol.createMetricSink ? loadLabelFile(data, options.labels, classes, job) : undefined;
   const timed = await protocol.selectTimingSample(samples);
 
   const baseline = createBaseline(identified, protocol, options.task, job, 0);

@@ -58,7 +58,7 @@ export function findDefect(metrics: MetricAccumulator, on: MeasuredOn): Defect |
   if (agreement !== undefined && agreement < AGREEMENT_PERCENT.poor)
     return {
       severity: agreement < AGREEMENT_PERCENT.lost ? 'lost' : 'poor',
-      description: `The predictions differ from FP32's: ${describeAgreement(metrics.answers())}`,
+      description: `The predictions differ from FP32's: ${describeAgreement(metrics.agreementSummary())}`,
     };
   const leastSqnr = agreement === undefined ? SQNR_DB.poor : SQNR_DB.despiteAgreement;
   if (worst && !metrics.holdsIndices(worst.output) && sqnr < leastSqnr)

@@ -78,7 +78,7 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
     const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
     const isTrue = !isForGpu(run) && !graphs.some(({ exactSums }) => exactSums);
     const isShort = isTrue && data.size * sampleMs <= WORTH_LOADING_AGAIN * loadingMs;
-    const metrics = isShort ? await baseline.compare(other, data, 'Comparing', fp32) : undefined;
+    const metrics = isShort ? await baseline.compareLoaded(other, data, 'Comparing', fp32) : undefined;
     return { timedSample: timed, kernels, phases, metrics };
   } finally {
     await closeAll(sessions);
@@ -103,7 +103,8 @@ export async function evaluateFidelity(
   const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
     baseline.compareModel(chosen.graphs, own, { releaseMemory: needsLeanSessions((await data.first()).feed) });
   const metrics = known ?? (await tallyOn(data));
-  const goesOn = settings.effort === 'default' && data.size < all.size && needsMorePredictions(metrics.answers());
+  const goesOn =
+    settings.effort === 'default' && data.size < all.size && needsMorePredictions(metrics.agreementSummary());
   return goesOn ? { data: all, metrics: await tallyOn(all) } : { data, metrics };
 }
 

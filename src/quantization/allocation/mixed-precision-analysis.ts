@@ -80,7 +80,7 @@ export async function analyzeMixedPrecision(
         data,
         fp32Nanoseconds: nanoseconds,
         baseline,
-        schema: await baseline.use(studied),
+        schema: await baseline.getSchema(studied),
         job,
       })
     : new Map();

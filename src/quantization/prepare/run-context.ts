@@ -59,7 +59,7 @@ export function createBaseline(
   room?: number,
 ): Baseline {
   const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
-  return new Baseline(evidence, { graphs: getGraphs(model), calling, room });
+  return new Baseline(evidence, { graphs: getGraphs(model), calling, maxCachedValues: room });
 }
 
 function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {

@@ -66,7 +66,7 @@ async function choose(
       const { plans, validationSet: studied } = tradeOffs;
       const { time, error } = selectPlan(tradeOffs).plan;
       const errorOf = async (graphs: Graph[]): Promise<number> =>
-        summarizeErrors(await baseline.judge(graphs, studied, 'Checking the choice')).meanError;
+        summarizeErrors(await baseline.evaluateCandidate(graphs, studied, 'Checking the choice')).meanError;
       return { time: time / getAllFloatPlan(plans).time, error, measureError: errorOf };
     },
     async buildDefault() {
@@ -75,7 +75,7 @@ async function choose(
       const judge = async ({ calibratedPart: quantization }: QuantizedParts): Promise<MetricAccumulator> => {
         const { refined, placement } = required(quantization, 'pairs');
         const trial = await buildQuantizedGraph(refined, placement, settings);
-        return baseline.judge([trial], tradeOffs.validationSet, 'Checking the choice');
+        return baseline.evaluateCandidate([trial], tradeOffs.validationSet, 'Checking the choice');
       };
       const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>
         buildMarked(applyPrecisionPlan(tradeOffs, plan), { tradeOffs, plan }, start);

@@ -67,14 +67,14 @@ const errorOf = (tally: MetricAccumulator): number => summarizeErrors(tally).mea
 
 /** Each sample's share of a tally's error. */
 function errorsBySample(tally: MetricAccumulator): number[] {
-  const parts = tally.parts().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
+  const parts = tally.groupEnergies().map(({ signal, noise }) => ({ noise, total: sum(signal) || 1 }));
   return parts[0].noise.map((_, sample) => sum(parts.map(({ noise, total }) => noise[sample] / total)));
 }
 
 /** Error over signal, in the mean over the parts, where each example stands for this many. */
 function weightedError(tally: MetricAccumulator, weights: readonly number[]): number {
   const total = (energies: readonly number[]): number => sum(energies.map((energy, at) => energy * weights[at]));
-  const parts = tally.parts();
+  const parts = tally.groupEnergies();
   return sum(parts.map(({ signal, noise }) => total(noise) / (total(signal) || 1))) / parts.length;
 }
 
@@ -93,7 +93,7 @@ async function tryOut(
   equalized: EqualizedGraph,
   data: Dataset,
 ): Promise<MetricAccumulator> {
-  return baseline.judge([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
+  return baseline.evaluateCandidate([await trial(equalized, `Building with ${what}`)], data, `Trying ${what}`);
 }
 
 const inDecibels = (error: number): string => `${decibels(1, error).toFixed(1)} dB`;
@@ -128,7 +128,7 @@ async function chooseTrimming(search: RangeConfigSearch, recipes: readonly Range
     const tally = await tryOut(search, what, await equalize(recipe, all), data.only(...rare, ...usual.names));
     const error = weightedError(
       tally,
-      tally.judged.map(({ sample }) => weightOf(sample)),
+      tally.evaluatedExamples.map(({ sample }) => weightOf(sample)),
     );
     job.log(`The recipe with ${what} has ${inDecibels(error)}`);
     if (error >= best.error) break;

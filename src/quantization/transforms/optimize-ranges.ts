@@ -157,7 +157,7 @@ export async function optimizeRangesAndWeights(
         ...search,
         minMaxWithoutHeldOut: fitted,
         isTransformer: onTokens,
-        waveforms: waveformsIn(graph, await baseline.use(heldOut)),
+        waveforms: waveformsIn(graph, await baseline.getSchema(heldOut)),
       })
     : {};
 

@@ -32,7 +32,7 @@ describe('words', () => {
   ])('%s keeps %i per cent of AB|CC|A|B', (got, agreement) => {
     const tally = tallyFor({ stated: [{ task: 'words', blank: 0, vocabulary, from: 'a config' }] });
     tally.add({ id: '1', names: ['a'], feed: {} }, logits('AB|CC|A|B'), logits(got));
-    expect(tally.answers()).toMatchObject({ kind: 'words', agreement, count: 4 });
+    expect(tally.agreementSummary()).toMatchObject({ kind: 'words', agreement, count: 4 });
   });
 
   test('have no case or punctuation', () =>

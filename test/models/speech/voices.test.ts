@@ -49,7 +49,7 @@ test('one score that is named for speech is no wave', () => {
   const tally = tallyFor();
   const outputs = { speech: { type: 'float32', dims: [1, 1], data: Float32Array.of(0.7) } };
   tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
-  expect(tally.answers().kind).not.toBe('speech');
+  expect(tally.agreementSummary().kind).not.toBe('speech');
 });
 
 /** Each phoneme lasts as long as a layer predicts, and a noise of that length goes into the vocoder. */

@@ -98,7 +98,7 @@ export class GenerationProtocol implements Protocol {
     return transcribing ? { [TRANSCRIPT_KEY]: asTensor(splitIntoWords(decode(tokens)).map(idOf)) } : {};
   }
 
-  caller(parts: readonly LoadedPart[]): ModelCaller {
+  createCaller(parts: readonly LoadedPart[]): ModelCaller {
     const generator = this.#generatorOn(parts);
     return async (sample, want) => {
       const prompt = this.#promptOf(sample);
@@ -121,7 +121,7 @@ export class GenerationProtocol implements Protocol {
     };
   }
 
-  newTally(): MetricSink {
+  createMetricSink(): MetricSink {
     return (this.spec.transcriptLength ? createTranscriptMetrics : createNextTokenMetrics)(this.#logits);
   }
 

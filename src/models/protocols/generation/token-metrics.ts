@@ -30,8 +30,8 @@ export function createNextTokenMetrics(output: string): MetricSink {
     },
     // The prefill has most of the positions, and would hide a fault in the decode steps. So those count alone where they are clearly worse.
     result() {
-      const [usual, own] = [all, decoded].map((tally) => (tally.answers().agreement ?? 100) / 100);
-      const standardError = Math.sqrt((usual * (1 - usual)) / decoded.answers().count);
+      const [usual, own] = [all, decoded].map((tally) => (tally.agreementSummary().agreement ?? 100) / 100);
+      const standardError = Math.sqrt((usual * (1 - usual)) / decoded.agreementSummary().count);
       return own < usual - CLEARLY * standardError ? decoded : all;
     },
   };

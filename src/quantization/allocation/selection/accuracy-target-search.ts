@@ -13,10 +13,10 @@ const MOST_TRIES = 6;
 
 /** By what factor the error has to fall. The budget is met at 1 or less. */
 function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: AccuracyTarget): number {
-  const { cautiousError } = summarizeErrors(tally);
+  const { errorUpperBound: cautiousError } = summarizeErrors(tally);
   const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
   if (minAgreement === undefined) return bySqnr;
-  const answers = tally.answers();
+  const answers = tally.agreementSummary();
   const shown = estimateErrorFromAgreement(getAgreementOrThrow(answers));
   const violation = findBoundViolation(answers, minAgreement);
   const byBound = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
@@ -38,14 +38,14 @@ function budgetNotMet(
   ]
     .flat()
     .join(' and ');
-  const { cautiousError } = summarizeErrors(best);
+  const { errorUpperBound: cautiousError } = summarizeErrors(best);
   const reached =
     minSqnr === undefined
-      ? `${getAgreementOrThrow(best.answers()).toFixed(1)} %`
+      ? `${getAgreementOrThrow(best.agreementSummary()).toFixed(1)} %`
       : `${decibels(1, cautiousError).toFixed(1)} dB`;
-  const violation = minAgreement === undefined ? undefined : findBoundViolation(best.answers(), minAgreement);
+  const violation = minAgreement === undefined ? undefined : findBoundViolation(best.agreementSummary(), minAgreement);
   const lost = violation
-    ? `, but output "${violation.part.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
+    ? `, but output "${violation.field.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
     : '';
   return new KenosisError(
     'budget-not-met',

@@ -33,7 +33,7 @@ function weigherFor(
       return (index) => weights[index] / count;
     };
   }
-  const totals = parts.bounded.map(() => ({ count: 0, sum: 0, squares: 0 }));
+  const totals = parts.isProbabilityGroup.map(() => ({ count: 0, sum: 0, squares: 0 }));
   for (const [run, { dims, values }] of outputs.entries()) {
     const partAt = createGroupLookup(parts, dims);
     const masked = findHighestMaskValue(values);
@@ -47,7 +47,7 @@ function weigherFor(
     }
   }
   const signals = totals.map(({ count, sum, squares }, part) =>
-    parts.bounded[part]
+    parts.isProbabilityGroup[part]
       ? Math.min(sum, count - sum) / LOGIT_ERROR_SHARE
       : Math.max(squares - sum ** 2 / count, 1e-4 * squares),
   );
@@ -56,7 +56,9 @@ function weigherFor(
     const partAt = createGroupLookup(parts, dims);
     return (index) => {
       const part = partAt(index);
-      const variance = parts.bounded[part] ? Math.max(0, values[index] * (1 - values[index])) + LEAST_VARIANCE : 1;
+      const variance = parts.isProbabilityGroup[part]
+        ? Math.max(0, values[index] * (1 - values[index])) + LEAST_VARIANCE
+        : 1;
       return signals[part] > 0 ? (relevance[run]?.[index] ?? 1) / (variance * signals[part]) : 0;
     };
   };
@@ -74,9 +76,12 @@ export function createOutputGradientSampler(
   const all = names.map((name) => {
     const parts = use.columnGroups[name] ?? SINGLE_GROUP;
     // A picture lies in 0..1 too.
-    return { name, parts: { ...parts, bounded: parts.bounded.map((bounded) => bounded && isProbable(name)) } };
+    return {
+      name,
+      parts: { ...parts, isProbabilityGroup: parts.isProbabilityGroup.map((bounded) => bounded && isProbable(name)) },
+    };
   });
-  const partCount = sum(all.map(({ parts }) => parts.bounded.length));
+  const partCount = sum(all.map(({ parts }) => parts.isProbabilityGroup.length));
   const judgings = use.heads.map(createHeadEvaluator);
   const relevance = runs.map(
     (example): Record<string, Float32Array> => Object.assign({}, ...judgings.map((own) => own.relevance?.(example))),

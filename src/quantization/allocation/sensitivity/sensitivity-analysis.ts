@@ -70,7 +70,7 @@ async function forwardRuns(
   await withLazySession(open, async (session) => {
     for (const sample of samples) {
       await job.reportProgress('Surveying', runs.length, 2 * samples.length);
-      runs.push(toExample(baseline?.kept(sample) ?? (await session.run(sample.feed)), sample.feed));
+      runs.push(toExample(baseline?.getCachedOutputs(sample) ?? (await session.run(sample.feed)), sample.feed));
     }
   });
   return runs;

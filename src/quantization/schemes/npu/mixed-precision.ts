@@ -58,7 +58,7 @@ async function choose(
   await noteShapes(graph, feed);
   const observed = await observedRanges(graph, data);
   const nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
-  const inputs = { data, fp32Nanoseconds: nanoseconds, baseline, schema: await baseline.use(fitted), job };
+  const inputs = { data, fp32Nanoseconds: nanoseconds, baseline, schema: await baseline.getSchema(fitted), job };
   const isNarrow = settings.precision === 'int8';
   const surveyed = isNarrow ? new Map() : await analyzeSensitivity(graph, new Set(observed.keys()), inputs);
   const problem = buildBitWidthProblem(graph, surveyed, target);
@@ -88,7 +88,7 @@ async function choose(
     };
   };
   const judge = async (built: QuantizedParts): Promise<MetricAccumulator> =>
-    baseline.judge(await built.emitGraphs(false), fitted.take(CONFIRMING), 'Checking the choice');
+    baseline.evaluateCandidate(await built.emitGraphs(false), fitted.take(CONFIRMING), 'Checking the choice');
   const usual = isNarrow ? plans[0] : selectPlan({ plans }).plan;
   return {
     limitDescription: 'with every activation in 16 bits',
