@@ -6,7 +6,7 @@ import { CONFIDENCE_THRESHOLD, type Example } from '../task.js';
 export interface ClassScores {
   count: number;
   classes: number;
-  of(row: number, label: number): number;
+  scoreAt(row: number, label: number): number;
   /** No class of the row has more. */
   upperBound?(row: number): number;
 }
@@ -77,7 +77,7 @@ export function readClassScores(
   return {
     count,
     classes: labels.length,
-    of(row, label) {
+    scoreAt(row, label) {
       const value = at(row, labels[label]);
       if (softmax) return Math.exp(value) / totals[row];
       if (activation === 'sigmoid') return sigmoid(value);
@@ -96,7 +96,7 @@ interface Best {
 export function findTopClass(scores: ClassScores, row: number): Best {
   const best = { row, label: 0, score: 0 };
   for (let label = 0; label < scores.classes; label++) {
-    const score = scores.of(row, label);
+    const score = scores.scoreAt(row, label);
     if (score > best.score) Object.assign(best, { label, score });
   }
   return best;

@@ -45,8 +45,9 @@ function scoresIn(example: Example, { scores, label }: BoxLayout): ClassScores {
   let classes = 0;
   for (let row = 0; row < labels.count; row++) classes = Math.max(classes, labels.at(row, 0) + 1);
   // Another tool may have rounded the class numbers to a grid.
-  const of = (row: number, wanted: number): number => (Math.round(labels.at(row, 0)) === wanted ? found.of(row, 0) : 0);
-  return { count: found.count, classes: Math.min(Math.round(classes), MOST_CLASSES), of };
+  const scoreAt = (row: number, wanted: number): number =>
+    Math.round(labels.at(row, 0)) === wanted ? found.scoreAt(row, 0) : 0;
+  return { count: found.count, classes: Math.min(Math.round(classes), MOST_CLASSES), scoreAt };
 }
 
 function candidatesIn(example: Example, layout: DetectionLayout): Candidates {
@@ -89,7 +90,8 @@ function isAmong(detection: Detection, ours: Candidates, theirs: Candidates, { m
   for (let row = 0; row < theirs.scores.count; row++) {
     if (
       !(
-        theirs.scores.of(row, label) >= score - SCORE_TOLERANCE && overlapOf(detection, theirs.shapeOf(row)) >= SAME_BOX
+        theirs.scores.scoreAt(row, label) >= score - SCORE_TOLERANCE &&
+        overlapOf(detection, theirs.shapeOf(row)) >= SAME_BOX
       )
     )
       continue;

@@ -83,7 +83,7 @@ function keptIn(from: Example, other: Example, { scores, box }: HeadLevel): bool
     const moved = Math.hypot(
       ...box.map((_, c) => (after.at(row, c) - before.at(row, c)) / Math.max(1, Math.abs(before.at(row, c)) / 2)),
     );
-    return theirs.of(row, label) >= score - SCORE_TOLERANCE && moved / 2 <= BOX_SLACK;
+    return theirs.scoreAt(row, label) >= score - SCORE_TOLERANCE && moved / 2 <= BOX_SLACK;
   });
 }
 
