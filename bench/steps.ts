@@ -9,9 +9,9 @@ import { openData } from '../src/data/open.js';
 import { Baseline } from '../src/evaluation/fidelity/baseline.js';
 import { findWorstOutput } from '../src/evaluation/fidelity/worst-output.js';
 import { type ModelFile, readModel } from '../src/ir/onnx/read.js';
-import { applyRewrites, withShapes } from '../src/passes/apply.js';
+import { applyRewrites, prepareForRewrites } from '../src/passes/apply.js';
 import { EARLY_LOWERINGS, LOWERINGS } from '../src/passes/lower/lowerings.js';
-import { takeReference } from '../src/passes/reference.js';
+import { recordReference } from '../src/passes/reference.js';
 import { SIMPLIFICATIONS } from '../src/passes/simplify/simplifications.js';
 import { calibrate } from '../src/quantization/observers/calibrate.js';
 import { placeQdqPairs } from '../src/quantization/qdq/fusion-aware-placement.js';
@@ -24,8 +24,8 @@ const job = new Job();
 const settings = resolveSettings({});
 
 async function measure(file: ModelFile, calib: Dataset, held: Dataset): Promise<string[]> {
-  const reference = await takeReference(file, calib);
-  const shaped = await withShapes(file.createModernizedGraph(), reference);
+  const reference = await recordReference(file, calib);
+  const shaped = await prepareForRewrites(file.createModernizedGraph(), reference);
   const graph = await applyRewrites(shaped, [...SIMPLIFICATIONS, ...EARLY_LOWERINGS, ...LOWERINGS], {
     reference,
     settings,

@@ -16,7 +16,7 @@ export interface Pass {
 const firings = new WeakMap<Graph, number>();
 
 /** The same items. Each one in whose turn the graph changes counts as a place where the running pass fired. */
-export function* visiting<T>(graph: Graph, items: Iterable<T>): Generator<T> {
+export function* countingMatches<T>(graph: Graph, items: Iterable<T>): Generator<T> {
   for (const item of items) {
     const { revision } = graph;
     yield item;

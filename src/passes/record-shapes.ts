@@ -30,7 +30,7 @@ function observable(graph: Graph): Set<Value> {
 }
 
 /** Infers the shapes, and runs the sample for the types and the seen sizes that inference cannot reach. */
-export async function noteShapes(graph: Graph, feed: Feed): Promise<void> {
+export async function recordShapes(graph: Graph, feed: Feed): Promise<void> {
   for (const input of graph.inputs) input.seen = feed[input.name]?.dims;
   inferShapes(graph);
   const unknown = [...observable(graph)].filter(({ seen, type }) => !seen || !type);

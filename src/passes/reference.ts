@@ -13,11 +13,11 @@ import { findHighestMaskValue } from '../ir/graph/masking.js';
 import { asFloats, type TensorData } from '../ir/graph/tensor.js';
 import type { ModelFile } from '../ir/onnx/read.js';
 import { DATA_TYPES } from '../ir/onnx/tensors.js';
-import { showingDecisions, takingDecisions } from './decisions.js';
-import { otherSizes } from './other-sizes.js';
+import { withDecisionInputs, withDecisionOutputs } from './discrete-decisions.js';
+import { generateResizedFeeds } from './resize-feeds.js';
 
 /** What the model as it was read gives, for every rewritten form to be checked against. */
-export interface Reference {
+export interface ReferenceOutputs {
   name: string;
   /** Unlike samples, and then one at other sizes where the model takes them. */
   trials: { feed: Feed; outputs: Feed }[];
@@ -52,7 +52,11 @@ function differs(want: TensorData, got: TensorData, tolerance: number): boolean 
 }
 
 /** Why the graph no longer gives the reference's outputs, if it does not. */
-export async function faultIn(graph: Graph, { trials, tolerance }: Reference, job: Job): Promise<string | undefined> {
+export async function findMismatch(
+  graph: Graph,
+  { trials, tolerance }: ReferenceOutputs,
+  job: Job,
+): Promise<string | undefined> {
   const check = async (session: Session): Promise<string | undefined> => {
     for (const { feed, outputs } of trials) {
       await job.reportProgress('Checking the rewrites');
@@ -64,7 +68,7 @@ export async function faultIn(graph: Graph, { trials, tolerance }: Reference, jo
     return undefined;
   };
   try {
-    return await withSession(takingDecisions(graph, trials[0].outputs), { optimization: 'disabled' }, check);
+    return await withSession(withDecisionInputs(graph, trials[0].outputs), { optimization: 'disabled' }, check);
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     return `gave a model that does not run (${error.message})`;
@@ -78,16 +82,19 @@ function computesInHalves(graph: Graph): boolean {
   });
 }
 
-export function takeReference({ name, graph }: Pick<ModelFile, 'name' | 'graph'>, data: Dataset): Promise<Reference> {
-  const run = async (session: Session): Promise<Reference> => {
-    const trials: Reference['trials'] = [];
+export function recordReference(
+  { name, graph }: Pick<ModelFile, 'name' | 'graph'>,
+  data: Dataset,
+): Promise<ReferenceOutputs> {
+  const run = async (session: Session): Promise<ReferenceOutputs> => {
+    const trials: ReferenceOutputs['trials'] = [];
     for await (const { feed } of data.take(SAMPLES).stream('Running FP32'))
       trials.push({ feed, outputs: await session.run(feed) });
     if (!trials.length) {
       const { feed } = await data.first();
       trials.push({ feed, outputs: await session.run(feed) });
     }
-    for (const feed of otherSizes(graph.inputs, trials[0].feed)) {
+    for (const feed of generateResizedFeeds(graph.inputs, trials[0].feed)) {
       const outputs = await ignoreRuntimeFailure(session.run(feed));
       if (!outputs) continue;
       trials.push({ feed, outputs });
@@ -95,13 +102,15 @@ export function takeReference({ name, graph }: Pick<ModelFile, 'name' | 'graph'>
     }
     return { name, trials, tolerance: computesInHalves(graph) ? TOLERANCE.float16 : TOLERANCE.float32 };
   };
-  return reportFailureAsModelError(name, () => withSession(showingDecisions(graph), { optimization: 'disabled' }, run));
+  return reportFailureAsModelError(name, () =>
+    withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, run),
+  );
 }
 
 /** What a quantized graph gives on the first and the last of a reference's inputs. */
-export function quantizedReference(graph: Graph, { name, trials }: Reference): Promise<Reference> {
-  return withSession(showingDecisions(graph), { optimization: 'disabled' }, async (session) => {
-    const own: Reference['trials'] = [];
+export function recordQuantizedReference(graph: Graph, { name, trials }: ReferenceOutputs): Promise<ReferenceOutputs> {
+  return withSession(withDecisionOutputs(graph), { optimization: 'disabled' }, async (session) => {
+    const own: ReferenceOutputs['trials'] = [];
     for (const { feed } of new Set([trials[0], trials[trials.length - 1]]))
       own.push({ feed, outputs: await session.run(feed) });
     return { name, trials: own, tolerance: QUANTIZED_TOLERANCE };

@@ -3,17 +3,17 @@ import { staticChannelCount } from '../ir/graph/dims.js';
 import type { Graph } from '../ir/graph/graph.js';
 import type { Node, Value } from '../ir/graph/node.js';
 import { copyPrecision, staysFloat } from '../ir/graph/precision.js';
-import { type Pass, visiting } from './pass.js';
+import { countingMatches, type Pass } from './pass.js';
 
 /** A pass that keeps the graph's function, and that the model can do without. */
 export interface Rewrite extends Pass {
   /** Whether it is worth running under these settings. Always, if absent. */
-  suits?(settings: Settings): boolean;
+  isEnabled?(settings: Settings): boolean;
 }
 
 /** The nodes in order, less those that earlier steps of the same walk removed. */
 export function* liveNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of visiting(graph, graph.nodes()))
+  for (const node of countingMatches(graph, graph.nodes()))
     if (graph.has(node) && (!ops.length || ops.includes(node.op))) yield node;
 }
 
@@ -23,13 +23,13 @@ export function isFeatureMap(value: Value): boolean {
 }
 
 /** A node that takes over from another keeps its name, which is how the user knows it, and its precision. */
-export function inherit(made: Node, old: Node): Value {
+export function inheritNameAndPrecision(made: Node, old: Node): Value {
   made.name = old.name;
   copyPrecision(made, old);
   return made.output;
 }
 
 /** As `liveNodes`, less those that are kept in float: a shape that suits integer kernels would only slow them. */
-export function* integerNodes(graph: Graph, ...ops: string[]): Generator<Node> {
+export function* liveInt8Nodes(graph: Graph, ...ops: string[]): Generator<Node> {
   for (const node of liveNodes(graph, ...ops)) if (!staysFloat(node)) yield node;
 }

@@ -3,8 +3,8 @@ import { resolveSettings } from '../../src/backends/targets/settings.js';
 import { Job } from '../../src/common/job.js';
 import { withData } from '../../src/data/open.js';
 import { readModel } from '../../src/ir/onnx/read.js';
-import { applyRewrites, withShapes } from '../../src/passes/apply.js';
-import { faultIn, takeReference } from '../../src/passes/reference.js';
+import { applyRewrites, prepareForRewrites } from '../../src/passes/apply.js';
+import { findMismatch, recordReference } from '../../src/passes/reference.js';
 import { foldAffinesBack } from '../../src/passes/simplify/fold-affines.js';
 import { foldConstants } from '../../src/passes/simplify/fold-constants.js';
 import { SIMPLIFICATIONS } from '../../src/passes/simplify/simplifications.js';
@@ -134,18 +134,22 @@ test('near ties in a TopK are no fault of a rewrite, and a changed score is', as
   const file = readModel(source);
   const job = new Job();
   const reference = await withData(samples(source, 3), file.graph, { options: {}, limit: 3, job }, ({ all }) =>
-    takeReference(file, all),
+    recordReference(file, all),
   );
-  const graph = await applyRewrites(await withShapes(file.createModernizedGraph(), reference), [foldAffinesBack], {
-    reference,
-    settings: resolveSettings({}),
-    job,
-  });
+  const graph = await applyRewrites(
+    await prepareForRewrites(file.createModernizedGraph(), reference),
+    [foldAffinesBack],
+    {
+      reference,
+      settings: resolveSettings({}),
+      job,
+    },
+  );
   const feeds = reference.trials.map(({ feed }) => feed);
   expect([job.warnings, nodesOf(graph, 'Add')]).toEqual([[], []]);
   expect(sqnr(await run(source, feeds, 'disabled'), await run(graph, feeds, 'disabled'))).toBeLessThan(20);
   nodesOf(graph, 'Conv')[0].setInput(2, undefined);
-  expect(await faultIn(graph, reference, job)).toBe('changed an inner tensor');
+  expect(await findMismatch(graph, reference, job)).toBe('changed an inner tensor');
 });
 
 test('what depends on constants and known sizes is folded, under an open batch too', async () => {

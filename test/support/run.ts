@@ -14,8 +14,8 @@ import { quantize } from '../../src/index.js';
 import { Graph } from '../../src/ir/graph/graph.js';
 import { asFloats, product } from '../../src/ir/graph/tensor.js';
 import { readModel } from '../../src/ir/onnx/read.js';
-import { applyRewrites, withShapes } from '../../src/passes/apply.js';
-import { takeReference } from '../../src/passes/reference.js';
+import { applyRewrites, prepareForRewrites } from '../../src/passes/apply.js';
+import { recordReference } from '../../src/passes/reference.js';
 import { random } from './build.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
@@ -96,11 +96,11 @@ export async function rewritten(model, rewrites, { open = undefined, warnings = 
   const file = readModel(model);
   const [feed, other] = samples(model, 2, { open });
   const reference = await withData([feed], file.graph, { options: {}, limit: 1, job: new Job() }, ({ all }) =>
-    takeReference(file, all),
+    recordReference(file, all),
   );
   const context = { reference, settings: resolveSettings({}), job: new Job() };
   const graph = await applyRewrites(
-    await withShapes(file.createModernizedGraph(), reference),
+    await prepareForRewrites(file.createModernizedGraph(), reference),
     [rewrites].flat(),
     context,
   );

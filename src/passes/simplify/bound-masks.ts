@@ -103,7 +103,7 @@ function reduceRows(graph: Graph, mask: Value, softmax: Node): Value {
 
 export const boundMasks: Rewrite = {
   name: 'bound-masks',
-  suits: ({ target }) => target.qdqCoverage === 'all',
+  isEnabled: ({ target }) => target.qdqCoverage === 'all',
   apply(graph) {
     const known = new Map<Value, boolean>();
     const isMasking = (node: Node): boolean =>

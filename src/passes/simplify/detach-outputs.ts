@@ -1,4 +1,4 @@
-import { visiting } from '../pass.js';
+import { countingMatches } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
 /**
@@ -8,7 +8,7 @@ import type { Rewrite } from '../rewrite.js';
 export const detachOutputs: Rewrite = {
   name: 'detach-outputs',
   apply(graph) {
-    for (const output of visiting(graph, graph.outputs)) {
+    for (const output of countingMatches(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
       const readers = [...output.consumers];
       graph.interpose(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);

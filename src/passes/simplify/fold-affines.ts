@@ -1,6 +1,6 @@
 import { asAffine, composeAffinesAfter, soleVariableInput } from '../../ir/graph/affine.js';
 import { absorbAffines, asConv, asLayer, isPadded } from '../../ir/graph/layer.js';
-import { visiting } from '../pass.js';
+import { countingMatches } from '../pass.js';
 import { findInt8ConvRegion } from '../patterns/int8-conv-region.js';
 import { liveNodes, type Rewrite } from '../rewrite.js';
 
@@ -26,7 +26,7 @@ export const foldAffinesForward: Rewrite = {
   name: 'fold-affines-forward',
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
-    for (const node of visiting(graph, graph.nodes().reverse())) {
+    for (const node of countingMatches(graph, graph.nodes().reverse())) {
       const affine = asAffine(node, 1);
       const x = soleVariableInput(node);
       if (!affine || !x || !inside.has(node)) continue;

@@ -8,7 +8,7 @@ import { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
 import { isRandom } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 /** Folding may grow a tensor to this many elements. Beyond it, an Expand or a Tile is left to the runtime. */
 const SMALL = 4096;
@@ -58,7 +58,11 @@ async function fold(graph: Graph, keeps: (node: Node) => boolean): Promise<numbe
   // A CastLike reads only the type of its second input.
   for (const node of liveNodes(graph, 'CastLike')) {
     const type = node.inputs[1]?.type;
-    if (type) graph.replace(node.output, inherit(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node));
+    if (type)
+      graph.replace(
+        node.output,
+        inheritNameAndPrecision(graph.add('Cast', [node.input], { to: DATA_TYPES[type] }), node),
+      );
   }
   for (let round = 0; round < MOST_ROUNDS; round++) {
     foldKnownSizes(graph);

@@ -5,7 +5,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 const FIRST_OPSET = 17;
 
@@ -46,7 +46,7 @@ function asNormalized(divide: Node): { x: Value; epsilon: number } | undefined {
 /** A spelled-out normalization becomes the one operator, so that no folding can hide it from the runtime. */
 export const fuseLayerNorm: Rewrite = {
   name: 'fuse-layer-norm',
-  suits: hasFusedNormAndGelu,
+  isEnabled: hasFusedNormAndGelu,
   apply(graph) {
     if (graph.opset < FIRST_OPSET && !mayRaiseOpset(graph)) return;
     for (const divide of liveNodes(graph, 'Div')) {
@@ -58,7 +58,7 @@ export const fuseLayerNorm: Rewrite = {
         graph.constant(Tensor.from('float32', values), `${divide.id}_norm`),
       );
       const norm = graph.add('LayerNormalization', [found.x, ...parameters], { epsilon: { float: found.epsilon } });
-      graph.replace(end, inherit(norm, divide));
+      graph.replace(end, inheritNameAndPrecision(norm, divide));
       graph.opset = Math.max(graph.opset, FIRST_OPSET);
     }
   },

@@ -1,6 +1,6 @@
 import { normalizeAxis } from '../../ir/graph/dims.js';
 import type { Dim, Node } from '../../ir/graph/node.js';
-import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../rewrite.js';
 
 function averagesWholeMap(node: Node, dims: readonly Dim[]): boolean {
   if (node.op === 'ReduceMean') {
@@ -25,7 +25,7 @@ export const globalizePools: Rewrite = {
       const feedsSub =
         dims.length === 3 && [...node.output.consumers].some(({ type }) => type === 'Sub' || type === 'Add');
       if (!isFeatureMap(node.input) || feedsSub || !averagesWholeMap(node, dims)) continue;
-      const pooled = inherit(graph.add('GlobalAveragePool', [node.input]), node);
+      const pooled = inheritNameAndPrecision(graph.add('GlobalAveragePool', [node.input]), node);
 
       graph.replace(node.output, node.number('keepdims', 1) ? pooled : graph.op('Flatten', [pooled]));
     }

@@ -1,6 +1,6 @@
 import type { Node } from '../../ir/graph/node.js';
 import { isReluLike, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 function commutes(node: Node | undefined): node is Node {
   return (
@@ -22,7 +22,7 @@ export const hoistRelus: Rewrite = {
         top = top.producer.input;
       const mover = top.soleConsumer;
       if (top === node.input || !mover || !['Conv', 'Gemm', 'Add'].includes(top.producer?.op ?? '')) continue;
-      mover.setInput(0, inherit(graph.add(node.type, [top, ...node.inputs.slice(1)]), node));
+      mover.setInput(0, inheritNameAndPrecision(graph.add(node.type, [top, ...node.inputs.slice(1)]), node));
       // The rectifier's name goes to the tensor that now has its values.
       const moved = node.input;
       node.setInput(0, undefined);

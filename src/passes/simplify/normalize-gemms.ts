@@ -3,7 +3,7 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { asLayer, createLazyTensor, setWeights } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 const TILE = 32;
 
@@ -35,7 +35,7 @@ function normalizeGemm(graph: Graph, node: Node, weight: Tensor, outputs: number
 
   const matrix = rowsByOutput(weight, node.number('transB', 0) === 1, new Float64Array(outputs).fill(alpha));
   setWeights(graph, gemm, matrix, bias);
-  const result = inherit(gemm, node);
+  const result = inheritNameAndPrecision(gemm, node);
   const rest = addend && !bias && graph.op('Mul', [addend, graph.scalar(beta)]);
   graph.replace(node.output, rest ? graph.op('Add', [result, rest]) : result);
 }
@@ -72,7 +72,7 @@ function matMulToGemm(graph: Graph, node: Node, weight: Tensor): void {
   const gemm = graph.add('Gemm', [rows], { transB: 1 }, node.id);
 
   setWeights(graph, gemm, rowsByOutput(weight, false, affine.scale), affine.shift);
-  const result = inherit(gemm, node);
+  const result = inheritNameAndPrecision(gemm, node);
   graph.replace(end, rows === x ? result : restoreLeadingAxes(graph, result, x, outputs));
 }
 

@@ -7,7 +7,7 @@ import { liveNodes, type Rewrite } from '../rewrite.js';
  */
 export const replaceNanGuards: Rewrite = {
   name: 'replace-nan-guards',
-  suits: ({ target }) => target.arithmetic === 'float16' || target.qdqCoverage === 'none',
+  isEnabled: ({ target }) => target.arithmetic === 'float16' || target.qdqCoverage === 'none',
   apply(graph) {
     for (const guard of liveNodes(graph, 'Where')) {
       const scores = matchSoftmaxNaNGuard(guard)?.producer?.input;

@@ -1,5 +1,5 @@
 import { sameDims } from '../../ir/graph/dims.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 /** Drops the Flatten and Reshape that a raised opset puts around a Softmax, where only the last axis was flattened. */
 export const simplifySoftmax: Rewrite = {
@@ -12,7 +12,7 @@ export const simplifySoftmax: Rewrite = {
       const x = flatten.input;
       if (!x.dims || !sameDims(x, reshape.output) || ![-1, x.dims.length - 1].includes(flatten.number('axis', 1)))
         continue;
-      graph.replace(reshape.output, inherit(graph.add(softmax.type, [x], { axis: -1 }), softmax));
+      graph.replace(reshape.output, inheritNameAndPrecision(graph.add(softmax.type, [x], { axis: -1 }), softmax));
     }
   },
 };

@@ -1,5 +1,5 @@
 import { sampleElementCount } from '../../ir/graph/dims.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 /** A Sum, which some exporters write for a residual connection, becomes Adds: only those have an integer kernel. */
 export const splitSums: Rewrite = {
@@ -11,7 +11,7 @@ export const splitSums: Rewrite = {
       // Where it broadcasts, the Adds would be right too, but no faster.
       if (!last || node.operands.some((x) => sampleElementCount(x) !== sampleElementCount(node.output))) continue;
       const partial = rest.reduce((sum, term) => graph.op('Add', [sum, term]), first);
-      graph.replace(node.output, inherit(graph.add('Add', [partial, last]), node));
+      graph.replace(node.output, inheritNameAndPrecision(graph.add('Add', [partial, last]), node));
     }
   },
 };

@@ -1,7 +1,7 @@
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Attributes, Node, Value } from '../../ir/graph/node.js';
 import { isContribOp } from '../../ir/operators.js';
-import { inherit, liveNodes, type Rewrite } from '../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../rewrite.js';
 
 const LAYER_WITHIN = new Map([
   ['FusedConv', 'Conv'],
@@ -36,7 +36,7 @@ export const unfuseLayers: Rewrite = {
       const own: Attributes = Object.fromEntries(
         [...node.attributes].filter(([name]) => !name.startsWith('activation')),
       );
-      const product = inherit(graph.add(type, node.inputs.slice(0, 3), own), node);
+      const product = inheritNameAndPrecision(graph.add(type, node.inputs.slice(0, 3), own), node);
       const residual = node.inputs[3];
       graph.replace(node.output, activated(graph, residual ? graph.op('Add', [product, residual]) : product, node));
     }

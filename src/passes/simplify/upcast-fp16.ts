@@ -3,7 +3,7 @@ import { createLazyTensor } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import type { Tensor } from '../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../ir/onnx/tensors.js';
-import { visiting } from '../pass.js';
+import { countingMatches } from '../pass.js';
 import type { Rewrite } from '../rewrite.js';
 
 /** Whether the node works just the same on float32. Those that we cannot see into keep their float16. */
@@ -37,7 +37,7 @@ export const upcastFp16: Rewrite = {
     const halves = graph.values().filter(({ type }) => type === 'float16');
     if (!halves.length) return;
     for (const node of graph.nodes().filter(widens)) widenAttributes(node);
-    for (const value of visiting(graph, halves)) {
+    for (const value of countingMatches(graph, halves)) {
       const readers = [...value.consumers].filter(widens);
       const free = !value.pinned && readers.length === value.consumers.size;
       if (free && widens(value.producer)) {

@@ -7,8 +7,8 @@ import type { Graph } from '../../ir/graph/graph.js';
 import type { OpsetStage } from '../../ir/onnx/raise-opset.js';
 import { tracePartInputs } from '../../models/protocols/trace.js';
 import { getGraphs } from '../../models/read-folder.js';
-import { applyRewrites, withShapes } from '../../passes/apply.js';
-import { type Reference, takeReference } from '../../passes/reference.js';
+import { applyRewrites, prepareForRewrites } from '../../passes/apply.js';
+import { type ReferenceOutputs, recordReference } from '../../passes/reference.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { warnOfWrongPreprocessing } from './calibration-checks.js';
 import { warnOfConstantInputs } from './coverage-checks.js';
@@ -22,7 +22,7 @@ export interface SimplifiedPart extends FlattenedPart {
   part: ModelPart;
   /** The graph before the rewrites. */
   source: Graph;
-  reference: Reference;
+  reference: ReferenceOutputs;
   /** Whether its inputs are the samples themselves. */
   readsSamples: boolean;
   /** Padded copies of some calls, for a part whose mask no sample uses. `calls` includes them. */
@@ -78,9 +78,9 @@ export async function simplifyParts(
     const { hasFlattenedBranches: isFlat } = opened;
 
     const reference = await (isFlat
-      ? takeReference({ name: file.name, graph: opened.graph }, opened.calls)
-      : takeReference(file, given));
-    const source = await withShapes(opened.graph, reference);
+      ? recordReference({ name: file.name, graph: opened.graph }, opened.calls)
+      : recordReference(file, given));
+    const source = await prepareForRewrites(opened.graph, reference);
     const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
     const readsSamples = takesFeed && !isFlat;

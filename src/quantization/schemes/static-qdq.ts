@@ -5,7 +5,7 @@ import { once } from '../../common/once.js';
 import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { allAtOnce } from '../../passes/apply.js';
+import { applyUnchecked } from '../../passes/apply.js';
 import type { IntegerCostModel } from '../allocation/estimates/node-costs.js';
 import { buildMinCutProblem } from '../allocation/min-cut/build-problem.js';
 import { createUniformPlan, type PrecisionPlan } from '../allocation/min-cut/pareto-front.js';
@@ -28,7 +28,7 @@ async function sourceTime(
 ): Promise<number | undefined> {
   const context = { reference: simplified.reference, settings, job: new Job() };
   const source =
-    settings.target.defaultCosts && (await allAtOnce(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
+    settings.target.defaultCosts && (await applyUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
   return (
     source && createUniformPlan(buildMinCutProblem(source, new Set(), new Map(), settings.target, costs), false).time
   );

@@ -4,7 +4,7 @@ import { staticChannelCount } from '../../ir/graph/dims.js';
 import type { Value } from '../../ir/graph/node.js';
 import { copyScaling, isWorthScaling } from '../../ir/graph/precision.js';
 import { dataConsumers, dataInputs, findValuesAfterAnyLayer, VALUE_PRESERVING_OPS } from '../../ir/operators.js';
-import { visiting } from '../../passes/pass.js';
+import { countingMatches } from '../../passes/pass.js';
 import type { Rewrite } from '../../passes/rewrite.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { traceChannels } from './trace-channels.js';
@@ -15,7 +15,7 @@ import { traceChannels } from './trace-channels.js';
  */
 export const insertEqualizationScales: Rewrite = {
   name: 'insert-equalization-scales',
-  suits: (settings) => settings.effort !== 'fast' && usesLowerings(settings),
+  isEnabled: (settings) => settings.effort !== 'fast' && usesLowerings(settings),
   apply(graph, settings) {
     const placement = placeQdqPairs(graph, settings);
     const { integerNodes: integer } = placement;
@@ -28,7 +28,7 @@ export const insertEqualizationScales: Rewrite = {
         !producer || !integer.has(producer.id) || (VALUE_PRESERVING_OPS.has(producer.type) && isFloat(producer.input))
       );
     };
-    for (const value of visiting(graph, graph.values())) {
+    for (const value of countingMatches(graph, graph.values())) {
       const readers = dataConsumers(value).filter(
         (node) => integer.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type) && dataInputs(node).includes(value),
       );

@@ -6,7 +6,7 @@ import type { Baseline } from '../../evaluation/fidelity/baseline.js';
 import type { OutputSchema } from '../../evaluation/output-schema/output-schema.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { faultIn, type Reference } from '../../passes/reference.js';
+import { findMismatch, type ReferenceOutputs } from '../../passes/reference.js';
 import { type CalibrationStatistics, collectHistograms, type StatisticsRequest } from '../observers/calibrate.js';
 import {
   computeChannelRanges,
@@ -39,7 +39,7 @@ export interface OptimizationOptions extends Settings {
 export interface OptimizationInputs {
   data: Dataset;
   options: OptimizationOptions;
-  reference: Reference;
+  reference: ReferenceOutputs;
   baseline: Baseline;
   job: Job;
 }
@@ -108,11 +108,11 @@ async function checkedEqualize(
   inputs: EqualizationInputs,
   extremes: MinMaxByTensor,
   recipe: RangeConfig,
-  { reference, job }: { reference: Reference; job: Job },
+  { reference, job }: { reference: ReferenceOutputs; job: Job },
 ): Promise<EqualizedGraph> {
   const equalized = await equalizeChannels(inputs, extremes, recipe, job);
   const { graph, channelTransforms: encodings } = equalized;
-  const fault = encodings.size && preservesFunction(graph, encodings) && (await faultIn(graph, reference, job));
+  const fault = encodings.size && preservesFunction(graph, encodings) && (await findMismatch(graph, reference, job));
   if (!fault) return equalized;
   job.warn(`Left out the channels' gains and shifts, which ${fault}. The model may be less faithful for it.`);
   return equalizeChannels(inputs, extremes, { ...recipe, equalizationScales: false, equalizationOffsets: false }, job);

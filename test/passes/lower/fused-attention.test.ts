@@ -3,7 +3,7 @@ import { resolveSettings } from '../../../src/backends/targets/settings.js';
 import { Job } from '../../../src/common/job.js';
 import { LOWEST_FLOAT32 } from '../../../src/ir/graph/masking.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
-import { applyRewrites, withShapes } from '../../../src/passes/apply.js';
+import { applyRewrites, prepareForRewrites } from '../../../src/passes/apply.js';
 import { fuseAttention } from '../../../src/passes/lower/transformers/fuse-attention.js';
 import { fuseRotary } from '../../../src/passes/lower/transformers/fuse-rotary.js';
 import { Net, random } from '../../support/build.js';
@@ -74,7 +74,7 @@ async function fused({ bytes, call }, settings = {}) {
   const named = Object.fromEntries(graph.outputs.map(({ name }, at) => [name, outputs[name] ?? outputs[at]]));
   const reference = { name: 'layer', trials: [{ feed, outputs: named }], tolerance: 1e-3 };
   const context = { reference, settings: { ...resolveSettings(settings), ...settings.raw }, job: new Job() };
-  const result = await applyRewrites(await withShapes(graph, reference), [fuseRotary, fuseAttention], context);
+  const result = await applyRewrites(await prepareForRewrites(graph, reference), [fuseRotary, fuseAttention], context);
   expect(context.job.warnings).toEqual([]);
   return result;
 }

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { withData } from '../../../src/data/open.js';
 import { asLayer } from '../../../src/ir/graph/layer.js';
-import { noteShapes } from '../../../src/passes/record-shapes.js';
+import { recordShapes } from '../../../src/passes/record-shapes.js';
 import { HessianObserver } from '../../../src/quantization/observers/hessians.js';
 import { HistogramObserver } from '../../../src/quantization/observers/histograms.js';
 import { MinMaxObserver } from '../../../src/quantization/observers/min-max.js';
@@ -89,7 +89,7 @@ test.each(Object.keys(DATA))('mse does no worse than min/max on %s data', async 
 test("Hessians are of a layer's patches, padding included", async () => {
   const graph = graphOf(model((net, x) => net.conv(x, { from: 2, to: 2 }), { shape: [1, 2, 4, 4] }));
   const feeds = samples(graph, 200).map(({ x }) => ({ x: { ...x, data: x.data.map((_, i) => (i < 16 ? 1 : 3)) } }));
-  await noteShapes(graph, feeds[0]);
+  await recordShapes(graph, feeds[0]);
   const { hessians } = await probe(
     graph,
     feeds,

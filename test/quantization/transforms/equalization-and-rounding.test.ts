@@ -8,7 +8,7 @@ import { inspect, quantize } from '../../../src/index.js';
 import { Tensor } from '../../../src/ir/graph/tensor.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
 import { LOWERINGS } from '../../../src/passes/lower/lowerings.js';
-import { takeReference } from '../../../src/passes/reference.js';
+import { recordReference } from '../../../src/passes/reference.js';
 import { GEMM_SIMPLIFICATIONS, SIMPLIFICATIONS } from '../../../src/passes/simplify/simplifications.js';
 import { calibrate } from '../../../src/quantization/observers/calibrate.js';
 import { placeQdqPairs } from '../../../src/quantization/qdq/fusion-aware-placement.js';
@@ -31,7 +31,7 @@ async function refined(source, feeds, steps = ALL_OPTIMIZATION_STEPS) {
   const result = await using(source, feeds.slice(0, -16), async (data) => {
     const options = { ...OPTIONS, steps };
     const statistics = await calibrate(graph, createStatisticsRequest(graph, placement, data, options));
-    const reference = await takeReference(readModel(source), data);
+    const reference = await recordReference(readModel(source), data);
     return optimizeRangesAndWeights(graph, placement, statistics, {
       data,
       options,

@@ -6,7 +6,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { kvCacheSuffix } from '../../../ir/graph/states.js';
 import { castValues, product, type TensorData } from '../../../ir/graph/tensor.js';
-import { resized } from '../../../passes/other-sizes.js';
+import { tileOrCrop } from '../../../passes/resize-feeds.js';
 import type { GenerationConfig } from './generation-config.js';
 
 /** All that one call of an encoder or a decoder is made from. */
@@ -107,6 +107,6 @@ export function canFeedDecoder(graph: Graph, conventions: GenerationConfig, hasE
 /** The same call with its KV cache repeated to this length. Its numbers mean nothing, and it takes as long as a real one. */
 export function extendKvCache(call: Omit<GenerationCall, 'tokens'>, past: number): Omit<GenerationCall, 'tokens'> {
   const longer = ({ type, dims, data }: TensorData): TensorData =>
-    dims.at(-2) === call.pastLength ? resized({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
+    dims.at(-2) === call.pastLength ? tileOrCrop({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
   return { ...call, pastLength: past, cache: new Map([...call.cache].map(([key, tensor]) => [key, longer(tensor)])) };
 }

@@ -1,7 +1,7 @@
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** The x of Mish(x), or of x · Tanh(Softplus(x)). */
 function mishOf(node: Node): Value | undefined {
@@ -15,7 +15,7 @@ function mishOf(node: Node): Value | undefined {
 /** The runtime's Softplus takes a logarithm one value at a time. With t = Sigmoid(-x), Mish's gate is (1 - t²) / (1 + t²). */
 export const decomposeMish: Rewrite = {
   name: 'decompose-mish',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Mish', 'Mul')) {
       const x = mishOf(node);
@@ -24,7 +24,7 @@ export const decomposeMish: Rewrite = {
       const t = graph.op('Sigmoid', [graph.op('Neg', [x])]);
       const square = graph.op('Mul', [t, t]);
       const gate = graph.op('Div', [graph.op('Sub', [one, square]), graph.op('Add', [one, square])]);
-      graph.replace(node.output, inherit(graph.add('Mul', [x, gate]), node));
+      graph.replace(node.output, inheritNameAndPrecision(graph.add('Mul', [x, gate]), node));
     }
   },
 };

@@ -2,7 +2,7 @@ import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis } from '../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** With fewer rows, the four more nodes cost more than they save. */
 const LEAST_ROWS = 256;
@@ -19,7 +19,7 @@ function withoutTransposes(node: Node, axis: number): { x: Value; end: Value; ax
 /** A Softmax across channels becomes arithmetic on whole planes, so that nothing is transposed or done row by row. */
 export const decomposeSoftmax: Rewrite = {
   name: 'decompose-softmax',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Softmax')) {
       const rank = node.input.dims?.length ?? 0;
@@ -28,7 +28,7 @@ export const decomposeSoftmax: Rewrite = {
       if (x.type !== 'float32' || product(x.seen?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
       const powers = graph.op('Exp', [graph.op('Sub', [x, graph.reduce('ReduceMax', x, [axis], 1).output])]);
       const totals = graph.op('ReduceSum', [powers, graph.ints([axis])]);
-      graph.replace(end, inherit(graph.add('Div', [powers, totals]), node));
+      graph.replace(end, inheritNameAndPrecision(graph.add('Div', [powers, totals]), node));
     }
   },
 };

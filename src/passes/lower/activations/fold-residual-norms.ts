@@ -5,7 +5,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { absorbAffines, asConv, asLayer, biasOrZeros, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
-import { integerNodes, type Rewrite } from '../../rewrite.js';
+import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /** How far a channel's values reach from their mean, in standard deviations. */
 const REACH = 5;
@@ -76,9 +76,9 @@ function applyScale(graph: Graph, x: Value, scale: Float64Array): void {
  */
 export const foldResidualNorms: Rewrite = {
   name: 'fold-residual-norms',
-  suits: usesLoweringsWithUint8,
+  isEnabled: usesLoweringsWithUint8,
   apply(graph) {
-    for (const norm of integerNodes(graph, 'BatchNormalization')) {
+    for (const norm of liveInt8Nodes(graph, 'BatchNormalization')) {
       const sum = norm.input;
       const relu = norm.output.soleConsumer;
       const affine = asAffine(norm, 1);

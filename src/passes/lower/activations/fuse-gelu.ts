@@ -1,7 +1,7 @@
 import { hasFusedNormAndGelu } from '../../../backends/targets/settings.js';
 import { GELU_CUBIC_COEFFICIENT, GELU_TANH_SCALE } from '../../../ir/graph/gelu.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** Only its curve is compared, so any odd function that rises like Erf will do in its place. */
 const erf = (x: number): number => Math.tanh(1.1 * x);
@@ -57,14 +57,17 @@ function candidatesFor(mul: Node): Value[] {
 /** GELU becomes one node, however it is spelled. Otherwise its factor of a half would be folded away, and it would not fuse. */
 export const fuseGelu: Rewrite = {
   name: 'fuse-gelu',
-  suits: hasFusedNormAndGelu,
+  isEnabled: hasFusedNormAndGelu,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       for (const x of candidatesFor(mul)) {
         const steps = x.type === 'float32' && !x.constant ? [...(stepsBetween(x, mul) ?? [])] : [];
         const form = FORMS.find(({ curve }) => steps.some(({ op }) => op === curve));
         if (!form || !POINTS.every((at) => Math.abs(evaluate(mul.output, x, at) - form.of(at)) < TOLERANCE)) continue;
-        graph.replace(mul.output, inherit(graph.add('Gelu', [x], { approximate: form.approximate }), mul));
+        graph.replace(
+          mul.output,
+          inheritNameAndPrecision(graph.add('Gelu', [x], { approximate: form.approximate }), mul),
+        );
         break;
       }
     }

@@ -3,7 +3,7 @@ import { addAffine, asAffine, composeAffinesAfter } from '../../../ir/graph/affi
 import type { Node } from '../../../ir/graph/node.js';
 import { clipBounds } from '../../../ir/operators.js';
 import { matchGatedActivation } from '../../patterns/gated-activations.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** A step of arithmetic with one number, as its slope and its offset. */
 function lineOf(node: Node | undefined): { slope: number; offset: number } | undefined {
@@ -19,7 +19,7 @@ function lineOf(node: Node | undefined): { slope: number; offset: number } | und
  */
 export const fuseHardSwish: Rewrite = {
   name: 'fuse-hard-swish',
-  suits: hasFusedNormAndGelu,
+  isEnabled: hasFusedNormAndGelu,
   apply(graph, { target }) {
     for (const mul of liveNodes(graph, 'Mul')) {
       const gate = matchGatedActivation(mul);
@@ -30,7 +30,7 @@ export const fuseHardSwish: Rewrite = {
       if (!gate || !line || floor !== 0 || ceiling === Infinity || after?.offset !== 0 || more.length) continue;
       if (!gate.steps.every(({ output }) => output.soleConsumer)) continue;
       const slopes = { alpha: { float: line.slope / ceiling }, beta: { float: line.offset / ceiling } };
-      const product = inherit(
+      const product = inheritNameAndPrecision(
         graph.add('Mul', [gate.x, graph.op('HardSigmoid', [gate.x], slopes, `${mul.id}_gate`)]),
         mul,
       );
@@ -48,7 +48,7 @@ export const fuseHardSwish: Rewrite = {
       const mul = gate.output.soleConsumer;
       const isUsual = Math.abs(6 * gate.number('alpha', 0.2) - 1) < 1e-5 && gate.number('beta', 0.5) === 0.5;
       if (isUsual && mul?.op === 'Mul' && mul.operands.includes(gate.input))
-        graph.replace(mul.output, inherit(graph.add('HardSwish', [gate.input]), mul));
+        graph.replace(mul.output, inheritNameAndPrecision(graph.add('HardSwish', [gate.input]), mul));
     }
   },
 };

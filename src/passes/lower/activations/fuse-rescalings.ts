@@ -22,7 +22,7 @@ function activatesConv(node: Node): boolean {
  */
 export const fuseRescalings: Rewrite = {
   name: 'fuse-rescalings',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const activation of liveNodes(graph, 'Relu', 'Clip', 'HardSwish', 'Mul')) {

@@ -12,7 +12,7 @@ import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 /** Affine steps that no Conv absorbed become one 1×1 depthwise Conv, which fuses and takes in the Relu after it. */
 export const lowerAffines: Rewrite = {
   name: 'lower-affines',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph)) {

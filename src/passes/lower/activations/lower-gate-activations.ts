@@ -1,6 +1,6 @@
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /**
  * Spells out HardSigmoid and HardSwish, which have no integer kernel. Their affine step then goes into a Conv,
@@ -8,7 +8,7 @@ import { inherit, isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js
  */
 export const lowerGateActivations: Rewrite = {
   name: 'lower-gate-activations',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'HardSigmoid', 'HardSwish')) {
@@ -18,7 +18,10 @@ export const lowerGateActivations: Rewrite = {
       const sloped = graph.op('Mul', [node.input, graph.scalar(alpha)]);
       const line = graph.op('Add', [sloped, graph.scalar(beta)], {}, `${node.id}_line`);
       const gate = graph.add('Clip', [line, graph.scalar(0), graph.scalar(1)], {}, `${node.id}_gate`);
-      graph.replace(node.output, inherit(swish ? graph.add('Mul', [node.input, gate.output]) : gate, node));
+      graph.replace(
+        node.output,
+        inheritNameAndPrecision(swish ? graph.add('Mul', [node.input, gate.output]) : gate, node),
+      );
     }
   },
 };

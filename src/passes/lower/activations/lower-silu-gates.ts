@@ -18,7 +18,7 @@ function isDepthwiseLayer(node: Node | undefined): boolean {
  */
 export const lowerSiluGates: Rewrite = {
   name: 'lower-silu-gates',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const sigmoid of liveNodes(graph, 'Sigmoid')) {

@@ -154,7 +154,7 @@ function deadChannels(chain: Chain, resting: Float64Array): Set<number> {
  */
 export const dropDeadChannels: Rewrite = {
   name: 'drop-dead-channels',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph, 'Conv')) {
       const writer = asConv(node);

@@ -39,7 +39,7 @@ function mayBeDense(conv: Layer, costs: CostModel): boolean {
 /** A channel shuffle moves into the order of the weights of the Conv before it, or of the dense Convs after it. */
 export const foldShuffles: Rewrite = {
   name: 'fold-shuffles',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
     for (const node of liveNodes(graph, 'Gather')) {
       const x = node.input;

@@ -4,7 +4,7 @@ import { allNumbers, normalizeAxis, productOf, staticAxisSize, staticChannelCoun
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { dataConsumers } from '../../../ir/operators.js';
-import { visiting } from '../../pass.js';
+import { countingMatches } from '../../pass.js';
 import { isFeatureMap, type Rewrite } from '../../rewrite.js';
 
 /** A tensor that holds whole planes of a map, and nothing else. */
@@ -86,7 +86,7 @@ function isMapOf(value: Value, { source, channels }: Planes): boolean {
  */
 export const fuseChannelShuffles: Rewrite = {
   name: 'fuse-channel-shuffles',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     const known = new Map<Value, Planes>();
     for (const node of graph.nodes()) {
@@ -101,7 +101,7 @@ export const fuseChannelShuffles: Rewrite = {
       }
     }
     // From the last, so that a step which only later ones read is gone by its turn.
-    for (const [value, planes] of visiting(graph, [...known].reverse())) {
+    for (const [value, planes] of countingMatches(graph, [...known].reverse())) {
       const isRead = value.producer && (value.pinned || dataConsumers(value).length);
       if (isRead && planes.shuffled && isMapOf(value, planes))
         graph.replace(value, graph.op('Gather', [planes.source, graph.ints(planes.channels)], { axis: 1 }));

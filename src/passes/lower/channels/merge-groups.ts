@@ -18,7 +18,7 @@ import {
 import type { Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { findFollowingActivation } from '../../../ir/operators.js';
-import { integerNodes, type Rewrite } from '../../rewrite.js';
+import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /** Into how many dense Convs a grouped one is best split, and the time then. No split is the Conv as it is. */
 export function findCheapestGrouping(conv: ConvSizes, costs: CostModel): { parts?: number; cost: number } {
@@ -72,9 +72,9 @@ function denseParts(graph: Graph, layer: Layer, parts: number): Value[] {
 /** Grouped Convs never get the fast kernel. Neighbouring groups merge into dense Convs, between a Split and a Concat. */
 export const mergeGroups: Rewrite = {
   name: 'merge-groups',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
-    for (const node of integerNodes(graph, 'Conv')) {
+    for (const node of liveInt8Nodes(graph, 'Conv')) {
       const layer = asConv(node);
       if (!layer || layer.groups === 1 || isDepthwise(layer)) continue;
       const { parts } = findCheapestGrouping(getConvSizes(layer), target.costs);

@@ -5,7 +5,7 @@ import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
-import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat } from '../builders.js';
 
 /** The two inputs will share a grid, and the two weights their scales. That is harmless while the weights are alike. */
@@ -58,9 +58,9 @@ function sideBySide(first: Layer, second: Layer): Tensor {
 /** The sum of two 1×1 Convs, as where a residual network widens, is one Conv on a Concat. That spares two roundings. */
 export const mergeProjections: Rewrite = {
   name: 'merge-projections',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
-    for (const add of integerNodes(graph, 'Add')) {
+    for (const add of liveInt8Nodes(graph, 'Add')) {
       const [first, second] = add.operands.map((x) => asProjection(x, add));
       if (!first || !second || first.node.input === second.node.input || !pays(first, second)) continue;
       const x = addConcat(graph, [first.node.input, second.node.input], 1);
@@ -68,7 +68,7 @@ export const mergeProjections: Rewrite = {
       const secondBias = biasOrZeros(second);
       const biases = biasOrZeros(first).map((bias, o) => bias + secondBias[o]);
       setWeights(graph, merged, sideBySide(first, second), biases);
-      graph.replace(add.output, inherit(merged, first.node));
+      graph.replace(add.output, inheritNameAndPrecision(merged, first.node));
     }
   },
 };

@@ -12,8 +12,8 @@ import { sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, biasOrZeros, createLazyTensor, type Layer, setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { visiting } from '../../pass.js';
-import { inherit, type Rewrite } from '../../rewrite.js';
+import { countingMatches } from '../../pass.js';
+import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
 /** Equal for Convs that slide over their inputs alike. */
 function windowKey({ node, weight }: Layer): string {
@@ -45,7 +45,7 @@ function stacked(graph: Graph, x: Value, convs: readonly Layer[], group: number)
   );
   const biases = convs.flatMap((conv) => [...biasOrZeros(conv)]);
   setWeights(graph, merged, weights, biases);
-  return inherit(merged, node);
+  return inheritNameAndPrecision(merged, node);
 }
 
 /** The Convs that filter each result channel by channel, if every one has such a Conv and all slide alike. */
@@ -85,9 +85,9 @@ function narrowSets(readers: Iterable<Node>, block: number): Layer[][] {
 export const mergeSiblingConvs: Rewrite = {
   name: 'merge-sibling-convs',
   // Scores and boxes would share a grid. Only the survey can tell whether they may.
-  suits: (settings) => usesLowerings(settings) && settings.precision === 'auto' && settings.effort === 'default',
+  isEnabled: (settings) => usesLowerings(settings) && settings.precision === 'auto' && settings.effort === 'default',
   apply(graph, { target: { costs } }) {
-    for (const x of visiting(graph, graph.values())) {
+    for (const x of countingMatches(graph, graph.values())) {
       if (x.constant) continue;
       for (const convs of narrowSets(x.consumers, CHANNEL_MULTIPLES.outputBlock))
         if (pays(convs, costs)) merge(graph, convs);

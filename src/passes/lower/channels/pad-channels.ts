@@ -8,8 +8,8 @@ import { asConv, biasOrZeros, createLazyTensor, isDepthwise, type Layer, setWeig
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { dataInputs, POOLING_OPS } from '../../../ir/operators.js';
-import { isWanted } from '../../apply.js';
-import { visiting } from '../../pass.js';
+import { isRewriteEnabled } from '../../apply.js';
+import { countingMatches } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 
 const ELEMENTWISE = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Add', 'Mul']);
@@ -99,7 +99,7 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
   const widths = new Map<Value, number>();
   // By the time of padding, an affine step is a helper or a part of some weights.
   const willKeep = (node: Node): boolean => keepsChannels(node) || asAffine(node, 1) !== undefined;
-  for (const { values, padded } of isWanted(padChannels, settings) ? paddedGroups(graph, willKeep) : [])
+  for (const { values, padded } of isRewriteEnabled(padChannels, settings) ? paddedGroups(graph, willKeep) : [])
     for (const value of values) widths.set(value, padded);
   return (value) => widths.get(value) ?? staticChannelCount(value) ?? 1;
 }
@@ -107,9 +107,9 @@ export function predictPaddedChannels(graph: Graph, settings: Settings): PaddedC
 /** Pads the channels between Convs with zeros, up to the multiples that the fastest kernels need. */
 export const padChannels: Rewrite = {
   name: 'pad-channels',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
-    for (const { values, padded } of visiting(graph, paddedGroups(graph, keepsChannels))) {
+    for (const { values, padded } of countingMatches(graph, paddedGroups(graph, keepsChannels))) {
       if ([...values].every(({ producer }) => staysFloat(producer))) continue;
       for (const value of values) {
         const producer = asConv(value.producer);

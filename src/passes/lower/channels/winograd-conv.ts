@@ -6,7 +6,7 @@ import { asConv, createLazyTensor, isPlain3x3, type Layer, setWeights } from '..
 import type { Node, Value } from '../../../ir/graph/node.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isReluLike } from '../../../ir/operators.js';
-import { integerNodes, type Rewrite } from '../../rewrite.js';
+import { liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addDepthwiseFilter, addSlice } from '../builders.js';
 
 /**
@@ -92,9 +92,10 @@ function bottleneckRectifier({ output }: Node): Node | undefined {
 export const winogradConv: Rewrite = {
   name: 'winograd-conv',
   // It rounds partial results, and with VNNI the products are so cheap that the sums cost more than they spare.
-  suits: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
+  isEnabled: (settings) =>
+    usesLoweringsWithUint8(settings) && !settings.accuracyTarget && settings.target.pairSumsSaturate,
   apply(graph) {
-    for (const node of integerNodes(graph, 'Conv')) {
+    for (const node of liveInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
       const map = staticSpatialDims(node.input);
       const rectifier = bottleneckRectifier(node);

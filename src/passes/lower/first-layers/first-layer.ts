@@ -3,7 +3,7 @@ import { staticSpatialDims } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asConv, type ConvGeometry, computeConvGeometry, type Layer } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
-import { integerNodes } from '../../rewrite.js';
+import { liveInt8Nodes } from '../../rewrite.js';
 
 /** A dense Conv on a tensor with too few channels for the fast kernel: in practice, the one that reads the image. */
 export interface FirstLayer {
@@ -21,7 +21,7 @@ export function findChannelsLastSource({ producer }: Value): Value | undefined {
 
 export function* findFirstLayers(graph: Graph): Generator<FirstLayer> {
   const { input, output, outputBlock: leastOutput } = CHANNEL_MULTIPLES;
-  for (const node of integerNodes(graph, 'Conv')) {
+  for (const node of liveInt8Nodes(graph, 'Conv')) {
     const conv = asConv(node);
     if (conv?.groups !== 1 || conv.groupInputs >= input || conv.outputs < leastOutput || conv.outputs % output)
       continue;

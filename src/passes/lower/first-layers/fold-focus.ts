@@ -28,7 +28,7 @@ function phaseOf(part: Value): { x: Value; offsets: number[]; steps: number[] } 
 /** A Conv on the Concat of a picture's four phases, as YOLO's Focus layer has it, is one Conv of twice the size and stride. */
 export const foldFocus: Rewrite = {
   name: 'fold-focus',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const concat of liveNodes(graph, 'Concat')) {
       const conv = asConv(concat.output.soleConsumer);

@@ -66,7 +66,7 @@ function join(graph: Graph, conv: Layer, floatBlock: number): void {
  */
 export const interleaveInputChannels: Rewrite = {
   name: 'interleave-input-channels',
-  suits: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
+  isEnabled: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
   apply(graph, { target }) {
     const computed = findValuesAfterAnyLayer(graph.nodes());
     for (const node of liveNodes(graph, 'Conv')) {

@@ -10,7 +10,7 @@ const MAX_TAPS = 25;
 /** Pads an image's channels to four. Not if it is channels-last: a Pad on the last axis costs more than it saves. */
 export const padFirstLayer: Rewrite = {
   name: 'pad-first-layer',
-  suits: usesLoweringsWithUint8,
+  isEnabled: usesLoweringsWithUint8,
   apply(graph) {
     const channels = CHANNEL_MULTIPLES.input;
     for (const { conv, channelsLast } of findFirstLayers(graph)) {

@@ -30,7 +30,7 @@ function blockAxis(size: number, block: number, padding: number, reach: number, 
 /** A strided first layer with a large kernel becomes a SpaceToDepth and a Conv with fewer taps and more channels. */
 export const spaceToDepth: Rewrite = {
   name: 'space-to-depth',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const { conv, fixed, channelsLast } of findFirstLayers(graph)) {
       if (!fixed) continue;

@@ -72,7 +72,7 @@ function pays({ kernel, strides, dilations, output }: ConvGeometry): boolean {
  */
 export const unrollFirstLayer: Rewrite = {
   name: 'unroll-first-layer',
-  suits: usesLoweringsWithUint8,
+  isEnabled: usesLoweringsWithUint8,
   apply(graph) {
     for (const layer of findFirstLayers(graph)) {
       const { fixed } = layer;

@@ -15,7 +15,7 @@ import type { Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { nearestUpsampleFactors } from '../../../ir/operators.js';
 import { findInt8ConvRegion } from '../../patterns/int8-conv-region.js';
-import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addConcat, addSlice } from '../builders.js';
 
 /** With fewer enlarged channels, putting the result together costs as much as the products that are spared. */
@@ -72,7 +72,7 @@ function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: numbe
   const small = graph.add('Conv', [x], { kernel_shape: [2, 2], pads: [1, 1, 1, 1] }, `${node.id}_corners`);
   const biases = Array.from({ length: 4 * outputs }, (_, row) => bias[row % outputs]);
   setWeights(graph, small, cornerKernels(selectWeightChannels(conv.weight, 1, channels)), biases);
-  const framed = graph.op('DepthToSpace', [inherit(small, node)], { blocksize: 2 });
+  const framed = graph.op('DepthToSpace', [inheritNameAndPrecision(small, node)], { blocksize: 2 });
   return addSlice(graph, framed, [2, 3], [1, 1], [-1, -1]);
 }
 
@@ -83,10 +83,10 @@ function convolveSmall(graph: Graph, conv: Layer, maps: Value[], channels: numbe
 export const convolveBeforeResize: Rewrite = {
   name: 'convolve-before-resize',
   // It rounds partial results, which a budget would have to win back with layers in float.
-  suits: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget,
+  isEnabled: (settings) => usesLoweringsWithUint8(settings) && !settings.accuracyTarget,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
-    for (const node of integerNodes(graph, 'Conv')) {
+    for (const node of liveInt8Nodes(graph, 'Conv')) {
       const conv = asConv(node);
 
       const parts = partsOf(node.input);

@@ -22,7 +22,7 @@ export function canLowerAveragePool(node: Node): boolean {
 /** Such an AveragePool becomes a depthwise Conv, whose kernel is far faster. */
 export const lowerAveragePools: Rewrite = {
   name: 'lower-average-pools',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph, { target }) {
     const inside = findInt8ConvRegion(graph, target);
     for (const node of liveNodes(graph, 'AveragePool')) {

@@ -8,7 +8,7 @@ import { setWeights } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { product, Tensor } from '../../../ir/graph/tensor.js';
 import { SLICE_TO_END } from '../../../ir/shapes/layout.js';
-import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 import { addSlice } from '../builders.js';
 
 /** One spatial axis of a ConvTranspose, as a Conv with a set of outputs for each phase of the stride. */
@@ -108,7 +108,7 @@ function phaseConv(graph: Graph, node: Node, axes: readonly PhaseAxis[], affine:
   const pads = [...axes.map(({ padBefore }) => padBefore), ...axes.map(({ padAfter }) => padAfter)];
   const conv = graph.add('Conv', [node.input], { group: groups, kernel_shape, pads }, `${node.id}_phases`);
   setWeights(graph, conv, Tensor.from('float32', weights, [shifts.length, groupInputs, ...kernel_shape]), shifts);
-  return inherit(conv, node);
+  return inheritNameAndPrecision(conv, node);
 }
 
 /** A DepthToSpace for any strides. The runtime keeps integer maps channels-last, so the outer Transposes cancel. */
@@ -129,9 +129,9 @@ function interleaved(graph: Graph, phases: Value, strides: readonly number[], ch
 /** A ConvTranspose has no integer kernel. It becomes a Conv for all its phases, which are then interleaved and cropped. */
 export const lowerConvTransposes: Rewrite = {
   name: 'lower-conv-transposes',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
-    for (const node of integerNodes(graph, 'ConvTranspose')) {
+    for (const node of liveInt8Nodes(graph, 'ConvTranspose')) {
       const axes = phaseAxes(node);
       if (!axes) continue;
       const { affine, end } = composeAffinesAfter(node.output, 1);

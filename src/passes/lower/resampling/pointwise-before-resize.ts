@@ -2,12 +2,12 @@ import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sameChannels, sampleElementCount } from '../../../ir/graph/dims.js';
 import { asConv, isPointwise } from '../../../ir/graph/layer.js';
 import { isLinearResize } from '../../../ir/operators.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** A 1×1 Conv after a Resize that enlarges the map moves before it. Each new pixel is a mean of old ones, so the two commute. */
 export const pointwiseBeforeResize: Rewrite = {
   name: 'pointwise-before-resize',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const resize of liveNodes(graph, 'Resize')) {
       const conv = asConv(resize.output.soleConsumer);
@@ -19,13 +19,16 @@ export const pointwiseBeforeResize: Rewrite = {
         : conv.outputs <= conv.groupInputs && resize.inputs[2]?.constant?.numbers()[1] === 1;
       if (!fits || sampleElementCount(x) >= sampleElementCount(resize.output)) continue;
       const { inputs, attributes, id } = conv.node;
-      const mixed = inherit(
+      const mixed = inheritNameAndPrecision(
         graph.add('Conv', inputs.with(0, x), Object.fromEntries(attributes), `${id}_small`),
         conv.node,
       );
       graph.replace(
         conv.node.output,
-        inherit(graph.add('Resize', [mixed, ...resize.inputs.slice(1)], Object.fromEntries(resize.attributes)), resize),
+        inheritNameAndPrecision(
+          graph.add('Resize', [mixed, ...resize.inputs.slice(1)], Object.fromEntries(resize.attributes)),
+          resize,
+        ),
       );
     }
   },

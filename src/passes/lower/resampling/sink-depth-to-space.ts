@@ -3,7 +3,7 @@ import { usesLowerings } from '../../../backends/targets/settings.js';
 import { asConv, biasOrZeros, isPointwise, setWeights } from '../../../ir/graph/layer.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveInt8Nodes, type Rewrite } from '../../rewrite.js';
 
 /**
  * A 1×1 Conv with too few outputs for the fast kernel moves ahead of the DepthToSpace before it, and does all the
@@ -11,9 +11,9 @@ import { inherit, integerNodes, type Rewrite } from '../../rewrite.js';
  */
 export const sinkDepthToSpace: Rewrite = {
   name: 'sink-depth-to-space',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
-    for (const shuffle of integerNodes(graph, 'DepthToSpace')) {
+    for (const shuffle of liveInt8Nodes(graph, 'DepthToSpace')) {
       const conv = asConv(shuffle.output.soleConsumer);
       const side = shuffle.number('blocksize', 1);
       if (!conv || staysFloat(conv.node) || !isPointwise(conv) || shuffle.text('mode', 'DCR') !== 'DCR') continue;
@@ -31,7 +31,10 @@ export const sinkDepthToSpace: Rewrite = {
       const blocks = graph.add('Conv', [shuffle.input], { kernel_shape: [1, 1] }, `${node.id}_blocks`);
       const biases = Array.from({ length: rows }, (_, row) => bias[row % outputs]);
       setWeights(graph, blocks, Tensor.from('float32', weights, [rows, columns, 1, 1]), biases);
-      graph.replace(node.output, graph.op('DepthToSpace', [inherit(blocks, node)], { blocksize: side }));
+      graph.replace(
+        node.output,
+        graph.op('DepthToSpace', [inheritNameAndPrecision(blocks, node)], { blocksize: side }),
+      );
     }
   },
 };

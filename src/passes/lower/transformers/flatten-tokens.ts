@@ -2,7 +2,7 @@ import { usesLowerings } from '../../../backends/targets/settings.js';
 import { normalizeAxis, sameDims, staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** They work on each row by itself. */
 const ROW_WISE = /^(Add|Sub|Mul|Div|Relu|LeakyRelu|Clip|Sigmoid|Tanh|Gelu|HardSwish|HardSigmoid|LayerNormalization)$/;
@@ -44,7 +44,10 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
   if (!reshape || node.results.length > 1 || !operands.every(fits) || !isAlongRows) return;
   const attributes = [...node.attributes].filter(([name]) => name !== 'axis');
   const inputs = node.inputs.map((x) => x && (rowsBehind(x) ?? x));
-  const rows = inherit(graph.add(node.type, inputs, Object.fromEntries(attributes), `${node.id}_rows`), node);
+  const rows = inheritNameAndPrecision(
+    graph.add(node.type, inputs, Object.fromEntries(attributes), `${node.id}_rows`),
+    node,
+  );
   rows.dims = reshape.input.dims;
   graph.replace(output, graph.op('Reshape', [rows, reshape.inputs[1]], Object.fromEntries(reshape.attributes)));
 }
@@ -52,7 +55,7 @@ function moveBeforeReshape(graph: Graph, node: Node): void {
 /** Tokens stay the rows of one matrix from a Gemm to the next, which spares the Reshapes between them. */
 export const flattenTokens: Rewrite = {
   name: 'flatten-tokens',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const node of liveNodes(graph)) {
       if (node.op === 'Reshape') skipInnerReshape(graph, node);

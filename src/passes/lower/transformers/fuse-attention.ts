@@ -138,7 +138,7 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
 /** Attention over a KV cache becomes one operator, which also adds to the cache. It keeps the model's own mask. */
 export const fuseAttention: Rewrite = {
   name: 'fuse-attention',
-  suits: canFuseAttention,
+  isEnabled: canFuseAttention,
   apply(graph) {
     const sizesOf = createSharedShapeReader(graph);
     const raised = new Map<Value, Value>();

@@ -55,7 +55,7 @@ function anglesIn(node: Node | undefined, x: Value, width: number): Value | unde
 /** A rotary embedding, x · cos + (x with its halves swapped and one negated) · sin, becomes one operator. */
 export const fuseRotary: Rewrite = {
   name: 'fuse-rotary',
-  suits: canFuseAttention,
+  isEnabled: canFuseAttention,
   apply(graph) {
     const sizesOf = createSharedShapeReader(graph);
     for (const concat of attentionFusionCandidates(graph, 'Concat')) {

@@ -1,7 +1,7 @@
 import { staticAxisSize } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 import { isTransposeWithPerm, matchRepeatKv, splitScalarFactor } from './attention-patterns.js';
 
 function group(graph: Graph, node: Node): void {
@@ -15,7 +15,7 @@ function group(graph: Graph, node: Node): void {
 
   const inHeads = (x: Value, heads: number): Value => graph.op('Reshape', [x, graph.ints([0, heads, -1, 0])]);
   const operand = isTurned ? graph.op('Transpose', [shared], { perm: [0, 1, 3, 2] }) : shared;
-  const product = inherit(graph.add('MatMul', [inHeads(left.x, few), operand]), node);
+  const product = inheritNameAndPrecision(graph.add('MatMul', [inHeads(left.x, few), operand]), node);
   const factor = left.factor * right.factor;
   graph.replace(node.output, inHeads(factor === 1 ? product : graph.op('Mul', [product, graph.scalar(factor)]), many));
   for (const reader of [...repeated.consumers].filter(({ op, attributes }) => op === 'Shape' && !attributes.size)) {

@@ -4,8 +4,8 @@ import { createLazyTensor } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
-import { visiting } from '../../pass.js';
-import { inherit, type Rewrite } from '../../rewrite.js';
+import { countingMatches } from '../../pass.js';
+import { inheritNameAndPrecision, type Rewrite } from '../../rewrite.js';
 
 /** The MatMul's bias, if an Add of a vector is all that reads it. */
 function biasAfter(node: Node, outputs: number): { bias: Tensor; end: Value } | undefined {
@@ -47,7 +47,10 @@ function merge(graph: Graph, group: readonly Node[], matrix: Value): void {
   const widths = group.map(({ inputs }) => inputs[1]?.constant?.dims[1] ?? 0);
   const biases = group.flatMap((node, at) => biasAfter(node, widths[at]) ?? []);
   const hasBias = biases.length === group.length;
-  let product = inherit(graph.add('MatMul', [group[0].input, matrix], {}, `${group[0].id}_merged`), group[0]);
+  let product = inheritNameAndPrecision(
+    graph.add('MatMul', [group[0].input, matrix], {}, `${group[0].id}_merged`),
+    group[0],
+  );
   const joined = biases.flatMap(({ bias }) => bias.numbers());
   if (hasBias) product = graph.op('Add', [product, graph.constant(Tensor.from('float32', joined))]);
   const parts = graph.split(product, widths, -1);
@@ -68,7 +71,7 @@ export const mergeMatmuls: Rewrite = {
         [...(inputs[1]?.consumers ?? [])].every((reader) => keyOf(readersOfOne(reader.input)) === keyOf(group)),
       );
     const merged = new Map<string, Value>();
-    for (const group of visiting(graph, groups.filter(isAlike))) {
+    for (const group of countingMatches(graph, groups.filter(isAlike))) {
       const sorted = group.toSorted((a, b) => (String(a.inputs[1]?.name) < String(b.inputs[1]?.name) ? -1 : 1));
       const weights = sorted.flatMap(({ inputs }) => inputs[1]?.constant ?? []);
       const matrix =

@@ -4,7 +4,7 @@ import { allNumbers, normalizeAxis, staticAxisSize } from '../../../ir/graph/dim
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
-import { inherit, liveNodes, type Rewrite } from '../../rewrite.js';
+import { inheritNameAndPrecision, liveNodes, type Rewrite } from '../../rewrite.js';
 
 /** They work on each value by itself, once their operands are broadcast. */
 const ELEMENTWISE = /^(Add|Sub|Mul|Div|Pow|Sqrt|Erf|Tanh|Sigmoid|Relu|Gelu|Neg|Cast|Identity|Where|IsNaN)$/;
@@ -72,7 +72,7 @@ function narrow(graph: Graph, pick: Node, index: number): void {
     if (node.op === 'Reshape')
       inputs[1] = graph.ints((value.dims ?? []).map((size, at, all) => (at - all.length > along ? Number(size) : 0)));
     const attributes = node.op === 'Reshape' ? {} : Object.fromEntries(node.attributes);
-    const row = inherit(graph.add(node.type, inputs, attributes, `${node.id}_row`), node);
+    const row = inheritNameAndPrecision(graph.add(node.type, inputs, attributes, `${node.id}_row`), node);
     made.set(value, row);
     return row;
   };
@@ -84,7 +84,7 @@ function narrow(graph: Graph, pick: Node, index: number): void {
 /** A classifier reads only the first or the last token of its last block. Only that row is then computed there. */
 export const pruneUnusedTokens: Rewrite = {
   name: 'prune-unused-tokens',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const pick of liveNodes(graph, 'Gather')) {
       const index = pick.inputs[1]?.scalar;

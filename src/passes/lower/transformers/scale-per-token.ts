@@ -4,7 +4,7 @@ import { asLayer, biasOrZeros } from '../../../ir/graph/layer.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { isMarkedForScaling, setScaling, staysFloat } from '../../../ir/graph/precision.js';
 import { dataConsumers } from '../../../ir/operators.js';
-import { visiting } from '../../pass.js';
+import { countingMatches } from '../../pass.js';
 import type { Rewrite } from '../../rewrite.js';
 
 /** Keeps a row of zeros from being divided by zero. */
@@ -27,7 +27,7 @@ export function addAbsMax(graph: Graph, x: Value, axis: number): Value {
 export const scalePerToken: Rewrite = {
   name: 'scale-per-token',
   apply(graph) {
-    for (const x of visiting(
+    for (const x of countingMatches(
       graph,
       graph.values().filter((value) => isMarkedForScaling(value, 'rows')),
     )) {

@@ -3,7 +3,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
-import { noteShapes } from '../../../passes/record-shapes.js';
+import { recordShapes } from '../../../passes/record-shapes.js';
 
 const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
 
@@ -37,7 +37,7 @@ export async function fixShapesToFeed(source: Graph, feed: Feed): Promise<Graph>
   for (const output of graph.outputs)
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
   for (const value of graph.values()) if (value.producer) value.seen = undefined;
-  await noteShapes(graph, feed);
+  await recordShapes(graph, feed);
   // An estimate may go by a size that was only seen, unless it depends on the values.
   const varying = findDataDependentShapeNodes(graph, true);
   for (const value of graph.values())

@@ -2,7 +2,7 @@ import type { Feed } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import { countValues } from '../../../evaluation/fidelity/examples.js';
 import type { TensorData } from '../../../ir/graph/tensor.js';
-import { resized } from '../../../passes/other-sizes.js';
+import { tileOrCrop } from '../../../passes/resize-feeds.js';
 
 /** Most networks take only multiples of their total stride, which is rarely more than this. */
 const STRIDE = 64;
@@ -16,7 +16,7 @@ function middleOf(tensor: TensorData, share: number): TensorData {
     isLong[axis] ? STRIDE * Math.max(2, Math.floor((kept * size) / STRIDE)) : size,
   );
   const starts = tensor.dims.map((size, axis) => (size - sizes[axis]) >> 1);
-  return resized(tensor, sizes, starts);
+  return tileOrCrop(tensor, sizes, starts);
 }
 
 function mapped(feed: Feed, change: (tensor: TensorData, name: string) => TensorData): Feed {
@@ -37,7 +37,7 @@ export async function loadSamplesAtCommonSize(data: Dataset, share: number): Pro
   }
   const median = samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed)).at(samples.length >> 1);
   if (!median) return [];
-  return samples.map((sample) => changed(sample, (tensor, name) => resized(tensor, median.feed[name].dims)));
+  return samples.map((sample) => changed(sample, (tensor, name) => tileOrCrop(tensor, median.feed[name].dims)));
 }
 
 /** A short sample, as many times as there are samples. Each run has other noise, and other gradients. */

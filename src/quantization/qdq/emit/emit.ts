@@ -6,8 +6,8 @@ import { asConv, asLayer } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { dataInputs, SHAPE_ONLY_OPS } from '../../../ir/operators.js';
-import { applyToQuantized, isWanted, type RewriteContext } from '../../../passes/apply.js';
-import { type Pass, runPass, visiting } from '../../../passes/pass.js';
+import { applyRewritesToQuantized, isRewriteEnabled, type RewriteContext } from '../../../passes/apply.js';
+import { countingMatches, type Pass, runPass } from '../../../passes/pass.js';
 import type { Rewrite } from '../../../passes/rewrite.js';
 import type { LayerWeights, QdqPair, QdqPlan, QuantParams } from '../qdq-plan.js';
 import { cleanUpGraph } from './clean-up.js';
@@ -105,7 +105,9 @@ function writingPasses(
   const shared = new Set(placement.sharedWeights.flatMap(({ layers }) => layers));
   const betterAsGemms = [...nodesOf(placement.integerLayers).values()].filter(
     (node) =>
-      isWanted(POINTWISE_TO_GEMM, settings) && !shared.has(node.id) && isFasterAsGemm(asConv(node), target.costs),
+      isRewriteEnabled(POINTWISE_TO_GEMM, settings) &&
+      !shared.has(node.id) &&
+      isFasterAsGemm(asConv(node), target.costs),
   );
   const quantizers = new Map<string, Node>();
   const quantizerOf = (name: string): Node => required(quantizers.get(name), `pair on ${name}`);
@@ -114,7 +116,7 @@ function writingPasses(
   const each = <T>(name: string, items: Iterable<T>, write: (item: T) => unknown): Pass => ({
     name,
     apply() {
-      for (const item of visiting(graph, items)) write(item);
+      for (const item of countingMatches(graph, items)) write(item);
     },
   });
   return [
@@ -171,7 +173,7 @@ export async function emitQdqGraph(
 ): Promise<Graph> {
   const written = source.clone();
   for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
-  const graph = final ? await applyToQuantized(written, POST_QUANTIZATION_REWRITES, final) : written;
+  const graph = final ? await applyRewritesToQuantized(written, POST_QUANTIZATION_REWRITES, final) : written;
   for (const pass of [createWeightCompressionPass(plan.weights), cleanUpGraph])
     await runPass(graph, pass, settings, final?.job);
   return graph;

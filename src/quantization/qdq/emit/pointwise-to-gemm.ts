@@ -19,7 +19,7 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isReluLike } from '../../../ir/operators.js';
 import type { QuantParams } from '../qdq-plan.js';
 
-export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', suits: usesLoweringsWithUint8 };
+export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: usesLoweringsWithUint8 };
 
 /** The table's rates are right to about this factor. */
 const CLEAR_GAIN = 1.12;

@@ -19,7 +19,7 @@ import {
   RECURRENT_OPS,
   WEIGHTED_OPS,
 } from '../../../ir/operators.js';
-import { type Pass, visiting } from '../../../passes/pass.js';
+import { countingMatches, type Pass } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
 import { peakOf } from '../../rounding/scales.js';
 import { findPrecisionCriticalLayers } from '../precision-critical-layers.js';
@@ -178,7 +178,7 @@ function storeConstants(
   target: Target,
 ): void {
   const body = findNodesBeforeLastLayer(graph.nodes());
-  for (const value of visiting(graph, values)) {
+  for (const value of countingMatches(graph, values)) {
     const tensor = value.constant;
     const readers = [...value.consumers];
     if (

@@ -28,7 +28,7 @@ function tiledAlongRows(graph: Graph, gate: Value, map: Value): Value {
  */
 export const tileGates: Rewrite = {
   name: 'tile-gates',
-  suits: usesLoweringsWithUint8,
+  isEnabled: usesLoweringsWithUint8,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       if (!isBetweenQdqPairs(mul)) continue;

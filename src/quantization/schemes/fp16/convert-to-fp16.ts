@@ -8,7 +8,7 @@ import { castValues, Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { withLiftedConstants } from '../../../passes/lift-constants.js';
-import { noteShapes } from '../../../passes/record-shapes.js';
+import { recordShapes } from '../../../passes/record-shapes.js';
 import { type FlattenedPart, flattenBranches } from '../../prepare/flatten-branches.js';
 import { storeLargeConstantsAsFp16 } from '../../qdq/emit/store-weights.js';
 import { findStoredConstant, listFloatOperands, selectFp16Nodes } from './select-fp16-nodes.js';
@@ -57,7 +57,7 @@ const SHAPE_CALLS = 32;
 /** A copy of a part with its branches opened and its shapes noted, ready to be observed and converted. */
 export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<FlattenedPart> {
   const opened = await flattenBranches(withLiftedConstants(source), calls.take(SHAPE_CALLS), job);
-  await noteShapes(opened.graph, (await opened.calls.first()).feed);
+  await recordShapes(opened.graph, (await opened.calls.first()).feed);
   return opened;
 }
 

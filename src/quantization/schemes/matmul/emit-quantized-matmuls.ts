@@ -8,7 +8,7 @@ import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 import { dataConsumers } from '../../../ir/operators.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import { findMatrixUses, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
-import { inherit } from '../../../passes/rewrite.js';
+import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
 import { rotationMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
 import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
 
@@ -109,7 +109,7 @@ class Writer {
   #byFloats(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
     const [codes, scales] = this.#blocks(use.matrix, form);
     const weights = this.#asKernelReads(this.#restored(codes, this.#inFloat32(scales, form.scales), use, form));
-    return inherit(this.graph.add('MatMul', [x, weights], {}, `${use.node.id}_product`), use.node);
+    return inheritNameAndPrecision(this.graph.add('MatMul', [x, weights], {}, `${use.node.id}_product`), use.node);
   }
 
   #product(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
@@ -124,7 +124,7 @@ class Writer {
     const [codes, scales] = this.#blocks(matrix, form).map((stored) => this.#asKernelReads(stored));
     const blocks = [codes, this.#inFloat32(scales, form.scales)];
     const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: block }, `${node.id}_weights`);
-    return inherit(graph.add('MatMul', [x, weights], {}, `${node.id}_product`), node);
+    return inheritNameAndPrecision(graph.add('MatMul', [x, weights], {}, `${node.id}_product`), node);
   }
 
   /** The runtime fuses all of this into DynamicQuantizeMatMul. */
@@ -134,7 +134,7 @@ class Writer {
     const quantizer = graph.add('DynamicQuantizeLinear', [x], {}, `${node.id}_input`);
     for (const index of [1, 2]) quantizer.setOutput(index, graph.fresh(quantizer.id));
     const [rounded, step, zero] = quantizer.results;
-    const sums = inherit(
+    const sums = inheritNameAndPrecision(
       graph.add('MatMulInteger', [rounded, this.#asKernelReads(codes), zero], {}, `${node.id}_sums`),
       node,
     );

@@ -7,7 +7,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { GROUP_WISE_OPSET } from '../../../ir/onnx/raise-opset.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { runPass } from '../../../passes/pass.js';
-import { noteShapes } from '../../../passes/record-shapes.js';
+import { recordShapes } from '../../../passes/record-shapes.js';
 import { foldConstants } from '../../../passes/simplify/fold-constants.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { computeParetoFront, type PrecisionPlan } from '../../allocation/min-cut/pareto-front.js';
@@ -55,7 +55,7 @@ async function choose(
   // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
   const { refined } = await calibratePart(source, { ...start, simplified: { ...simplified, reference } });
   const { graph } = refined;
-  await noteShapes(graph, feed);
+  await recordShapes(graph, feed);
   const observed = await observedRanges(graph, data);
   const nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
   const inputs = { data, fp32Nanoseconds: nanoseconds, baseline, schema: await baseline.getSchema(fitted), job };
@@ -102,7 +102,7 @@ async function choose(
 async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
   const graph = await fixShapesToFeed(source, feed);
   await runPass(graph, foldConstants, settings);
-  await noteShapes(graph, feed);
+  await recordShapes(graph, feed);
   // ONNX requires a shape on every output. A size that depends on the values stays open.
   for (const output of graph.outputs) {
     const dims = output.dims?.map((size) => (typeof size === 'number' ? size : null));

@@ -35,7 +35,7 @@ function gainsByIt(resize: Node): boolean {
 /** A linear Resize is several times as fast on blocks of channels. A Conv that changes nothing has the runtime lay the map out so. */
 export const resizeInNchwc: Rewrite = {
   name: 'resize-in-nchwc',
-  suits: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
+  isEnabled: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
   apply(graph) {
     for (const resize of findFloatNodes(graph, 'Resize'))
       if (gainsByIt(resize))

@@ -37,7 +37,7 @@ function attentionFrom(first: Node): { steps: Node[]; last: Node } | undefined {
 /** Attention over many positions runs one head at a time, whose scores then stay in the cache. */
 export const splitAttentionHeads: Rewrite = {
   name: 'split-attention-heads',
-  suits: usesLowerings,
+  isEnabled: usesLowerings,
   apply(graph) {
     for (const first of findFloatNodes(graph, 'MatMul')) {
       const attention = sampleElementCount(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;

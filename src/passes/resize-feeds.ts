@@ -4,7 +4,7 @@ import type { Value } from '../ir/graph/node.js';
 import { ARRAY_TYPES, product, type TensorData } from '../ir/graph/tensor.js';
 
 /** Repeats or crops each axis, from its place in `starts` on. */
-export function resized(
+export function tileOrCrop(
   { type, dims, data }: TensorData,
   to: readonly number[],
   starts: readonly number[] = [],
@@ -42,7 +42,7 @@ const MOST_VALUES = 2 ** 21;
 const valuesIn = (feed: Feed): number => sum(Object.values(feed).map(({ data }) => data.length));
 
 /** The sample at other sizes of the model's open axes, from the most unlike. The model may refuse any of them. */
-export function* otherSizes(inputs: readonly Value[], feed: Feed): Generator<Feed> {
+export function* generateResizedFeeds(inputs: readonly Value[], feed: Feed): Generator<Feed> {
   const changes = [otherBatch, unchanged].flatMap((batch) =>
     [...SIZE_CHANGES, unchanged].map((size) => ({ batch, size })),
   );
@@ -55,6 +55,6 @@ export function* otherSizes(inputs: readonly Value[], feed: Feed): Generator<Fee
     );
     if (tried.has(String(shapes)) || sum(shapes.map(product)) > Math.max(MOST_VALUES, valuesIn(feed))) continue;
     tried.add(String(shapes));
-    yield Object.fromEntries(inputs.map(({ name }, index) => [name, resized(feed[name], shapes[index])]));
+    yield Object.fromEntries(inputs.map(({ name }, index) => [name, tileOrCrop(feed[name], shapes[index])]));
   }
 }

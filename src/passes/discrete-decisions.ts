@@ -25,7 +25,7 @@ function exposeGrounds(graph: Graph, node: Node): void {
 }
 
 /** A copy that also gives each decision, and its grounds. */
-export function showingDecisions(source: Graph): Graph {
+export function withDecisionOutputs(source: Graph): Graph {
   const graph = source.clone();
   for (const node of decisionsIn(graph)) {
     exposeGrounds(graph, node);
@@ -35,7 +35,7 @@ export function showingDecisions(source: Graph): Graph {
 }
 
 /** A copy that gives the grounds of each decision, and takes those in `made` as inputs. */
-export function takingDecisions(source: Graph, made: Feed): Graph {
+export function withDecisionInputs(source: Graph, made: Feed): Graph {
   const graph = source.clone();
   for (const node of decisionsIn(graph)) {
     const name = nameFor(node, 'made');
