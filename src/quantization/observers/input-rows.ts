@@ -13,7 +13,7 @@ import {
   type ModelMatrix,
   type WeightMatrix,
 } from '../../passes/patterns/weight-matrices.js';
-import { energyOf, withoutGiants } from '../transforms/dynamic/activation-transforms.js';
+import { capMassiveActivations, computeSquaredNorm } from '../transforms/dynamic/activation-transforms.js';
 import { createEmptyHessian, flushRowsIntoHessian, HESSIAN_BATCH_ROWS, type Hessian } from './hessians.js';
 
 /** Enough to tell each channel's mean and spread to within a tenth. */
@@ -41,7 +41,7 @@ class RowSample {
   /** Adds the rows that wait to the Hessian, if there are at least this many. */
   async settle(algebra: LinearAlgebra, least: number): Promise<void> {
     if (!this.hessian || this.#waiting.length < least) return;
-    const rows = withoutGiants(this.#waiting.splice(0)).map((data) => ({
+    const rows = capMassiveActivations(this.#waiting.splice(0)).map((data) => ({
       type: 'float32' as const,
       dims: [1, data.length],
       data,
@@ -57,7 +57,7 @@ class RowSample {
       (isHeld ? this.heldOut : this.#waiting).push(row);
     }
     for (let at = 0; at < values.length; at += width) {
-      const energy = energyOf(values.subarray(at, at + width));
+      const energy = computeSquaredNorm(values.subarray(at, at + width));
       if (energy > this.#mostEnergy && energy < Infinity)
         [this.largest, this.#mostEnergy] = [values.slice(at, at + width), energy];
       if (this.#seen++ % this.#step) continue;

@@ -1,10 +1,10 @@
 import type { LinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import type { Affine } from '../../ir/graph/affine.js';
 import type { Hessian } from '../observers/hessians.js';
-import { substitute } from './gptq-substitution.js';
+import { forwardSubstitute } from './gptq-substitution.js';
 
 /** The mean of each [channel][tap] of a layer's patches, as the layer sees them after encoding. */
-export function patchMeans({ sums, rows }: Hessian, taps: number, encoding?: Affine): Float64Array {
+export function computePatchMeans({ sums, rows }: Hessian, taps: number, encoding?: Affine): Float64Array {
   return sums.map((sum, i) => {
     const c = Math.floor(i / taps);
     return encoding ? (sum / rows) * encoding.scale[c] + encoding.shift[c] : sum / rows;
@@ -12,10 +12,10 @@ export function patchMeans({ sums, rows }: Hessian, taps: number, encoding?: Aff
 }
 
 /** How to round one block of inputs: in which order, and how much of each earlier error each weight makes up for. */
-export interface Compensation {
+export interface GptqFactors {
   order: Int32Array;
   /** Row i holds the shares of the errors 0..i-1. */
-  shares: Float32Array;
+  errorFeedback: Float32Array;
 }
 
 const DAMPING = 0.01;
@@ -24,13 +24,13 @@ const DAMPING = 0.01;
  * Factors the block's covariance so that rounding in `order` leaves the least error in the layer's output: the
  * method of GPTQ, in the form that needs one Cholesky factor and no inverse.
  */
-export async function gptqFactorsFor(
+export async function computeGptqFactors(
   algebra: LinearAlgebra,
   hessian: Hessian,
   block: number,
   taps: number,
   encoding?: Affine,
-): Promise<Compensation> {
+): Promise<GptqFactors> {
   const { sums, products, rows, blockChannels } = hessian;
   const size = blockChannels * taps;
   const first = block * size;
@@ -47,11 +47,11 @@ export async function gptqFactorsFor(
   // H = Lᵀ L with L lower triangular, found from the last row up. So step s finds row size - 1 - s.
   const shares = new Float32Array(size * size);
   const factor = new Float32Array(size * size);
-  await substitute(algebra, {
+  await forwardSubstitute(algebra, {
     rows: size,
     columns: size,
-    shareOf: (step, earlier) => factor[earlier * size + size - 1 - step],
-    settle(step, values, at) {
+    coefficient: (step, earlier) => factor[earlier * size + size - 1 - step],
+    finalizeRow(step, values, at) {
       const i = size - 1 - step;
       const pivot = Math.sqrt(Math.max(variances[order[i]] + floor - values[at + i], floor));
       for (let j = 0; j < i; j++) {
@@ -64,6 +64,6 @@ export async function gptqFactorsFor(
   });
   // Rounding noise in a nearly constant input can break the factoring. Plain rounding is the safe answer.
   for (let at = 0; at < shares.length; at++)
-    if (!(Math.abs(shares[at]) < 1e3)) return { order, shares: shares.fill(0) };
-  return { order, shares };
+    if (!(Math.abs(shares[at]) < 1e3)) return { order, errorFeedback: shares.fill(0) };
+  return { order, errorFeedback: shares };
 }

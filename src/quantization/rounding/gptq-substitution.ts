@@ -3,17 +3,22 @@ import { addScaled, type LinearAlgebra } from '../../backends/runtime/linear-alg
 /** Rows take in those of their own panel in a plain loop, and all earlier ones in one product. */
 const PANEL = 16;
 
-export interface Substitution {
+export interface SubstitutionProblem {
   rows: number;
   columns: number;
   /** How much of an earlier row goes into a later one. */
-  shareOf(row: number, earlier: number): number;
+  coefficient(row: number, earlier: number): number;
   /** Turns the sum of a row's shares, which starts at `at`, into the row's final values. */
-  settle(row: number, values: Float32Array, at: number): void;
+  finalizeRow(row: number, values: Float32Array, at: number): void;
 }
 
 /** The hot loop. Four rows at a time spare three of every four stores. */
-function addEarlier(values: Float32Array, row: number, first: number, { columns, shareOf }: Substitution): void {
+function addEarlier(
+  values: Float32Array,
+  row: number,
+  first: number,
+  { columns, coefficient: shareOf }: SubstitutionProblem,
+): void {
   const to = row * columns;
   let k = first;
   for (; k + 3 < row; k += 4) {
@@ -29,8 +34,8 @@ function addEarlier(values: Float32Array, row: number, first: number, { columns,
 }
 
 /** Works a matrix out row by row, where each row depends on a weighted sum of those before it. */
-export async function substitute(algebra: LinearAlgebra, problem: Substitution): Promise<Float32Array> {
-  const { rows, columns, shareOf, settle } = problem;
+export async function forwardSubstitute(algebra: LinearAlgebra, problem: SubstitutionProblem): Promise<Float32Array> {
+  const { rows, columns, coefficient: shareOf, finalizeRow: settle } = problem;
   const values = new Float32Array(rows * columns);
   for (let first = 0; first < rows; first += PANEL) {
     const count = Math.min(PANEL, rows - first);

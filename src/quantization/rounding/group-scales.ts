@@ -1,5 +1,5 @@
-import { codeFor } from './round-to-nearest.js';
-import { peakOf, type WeightShape } from './scales.js';
+import { roundWithinLimit } from './round-to-nearest.js';
+import { computeAbsMax, type WeightShape } from './scales.js';
 
 /**
  * The codes that are tried for a block's largest weight. A negative scale can give it the code -8, which has no positive
@@ -18,7 +18,7 @@ function searchedScale(weights: Float32Array, importance: Float32Array): number 
     let products = 0;
     let squares = 0;
     for (let i = 0; i < weights.length; i++) {
-      const code = Math.min(7, codeFor(weights[i] * density, 8, 0));
+      const code = Math.min(7, roundWithinLimit(weights[i] * density, 8, 0));
       products += importance[i] * code * weights[i];
       squares += importance[i] * code * code;
     }
@@ -30,7 +30,7 @@ function searchedScale(weights: Float32Array, importance: Float32Array): number 
 }
 
 /** One for each block of each output. Eight bits are fine enough to follow the peak. */
-export function blockScales(
+export function computeGroupScales(
   weights: Float32Array,
   { outputs, groupInputs: inputs }: WeightShape,
   { bits, block }: { bits: 4 | 8; block: number },
@@ -42,6 +42,6 @@ export function blockScales(
     const own = shares[at % blocks];
     const first = Math.floor(at / blocks) * inputs + (at % blocks) * block;
     const last = first + own.length;
-    return bits === 8 ? peakOf(weights, first, last) / 127 : searchedScale(weights.subarray(first, last), own);
+    return bits === 8 ? computeAbsMax(weights, first, last) / 127 : searchedScale(weights.subarray(first, last), own);
   });
 }

@@ -5,31 +5,31 @@ import { pickEvenly } from '../../data/files/folder.js';
 import { asFloats, castValues, type TensorData } from '../../ir/graph/tensor.js';
 import { getMatrixStrides, type LoadedMatrix } from '../../passes/patterns/weight-matrices.js';
 import type { Hessian } from '../observers/hessians.js';
-import type { Conditioning } from '../transforms/dynamic/activation-transforms.js';
+import type { ActivationTransforms } from '../transforms/dynamic/activation-transforms.js';
 import {
-  type Circumstances,
-  conditioned,
-  conditioningFor,
-  inputFactors,
-  type Rounded,
-  sizesOf,
-  transformed,
-  weightFactors,
-  withoutGiants,
+  applyActivationTransforms,
+  capMassiveActivations,
+  chooseActivationTransforms,
+  computeChannelRms,
+  computeInputFactors,
+  computeWeightFactors,
+  type TransformConstraints,
+  transformRow,
+  type WeightFormat,
 } from '../transforms/dynamic/activation-transforms.js';
-import { rotate } from '../transforms/dynamic/hadamard-rotation.js';
-import { roundLayer } from './gptq.js';
-import { blockScales } from './group-scales.js';
+import { applyHadamardRotation } from '../transforms/dynamic/hadamard-rotation.js';
+import { runGptq } from './gptq.js';
+import { computeGroupScales } from './group-scales.js';
 import type { WeightLimit } from './limits.js';
-import { type Rounder, roundToNearest } from './round-to-nearest.js';
-import { peakOf, weightScales } from './scales.js';
+import { type RoundingProblem, roundToNearest } from './round-to-nearest.js';
+import { computeAbsMax, computeWeightScales } from './scales.js';
 
 /** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
-export interface Codes extends Rounded {
+export interface RoundedMatrix extends WeightFormat {
   codes: Int8Array;
   scales: TensorData;
   /** Only four bits have one. */
-  residue?: Residue;
+  residue?: RoundingResidual;
 }
 
 /** Within these, a float16 is a scale to three digits, or too small beside the largest to matter. */
@@ -40,9 +40,9 @@ const SMALLEST_FLOAT = 1e-30;
 const TILE = 32;
 
 /** As [outputs][inputs], with the steps before the layer undone. */
-function byOutputs(matrix: LoadedMatrix, { steps, isTable }: Rounding): Float32Array {
+function byOutputs(matrix: LoadedMatrix, { steps, isTable }: MatrixRoundingContext): Float32Array {
   const { inputs, outputs, values: source } = matrix;
-  const factors = weightFactors(steps, inputs, isTable);
+  const factors = computeWeightFactors(steps, inputs, isTable);
   const strides = getMatrixStrides(matrix);
   const weights = new Float32Array(source.length);
   const tile = matrix.isOutputMajor ? inputs : TILE;
@@ -53,12 +53,12 @@ function byOutputs(matrix: LoadedMatrix, { steps, isTable }: Rounding): Float32A
         weights[o * inputs + k] = source[o * strides.output + k * strides.input] * factors[k];
     }
   }
-  return steps.rotation ? rotate(weights, steps.rotation) : weights;
+  return steps.rotationSize ? applyHadamardRotation(weights, steps.rotationSize) : weights;
 }
 
 /** Scales in float16 add half a bit to each weight at the smallest usual block, and in float32 a whole one. */
 function storedScales(scales: Float32Array, dims: number[]): TensorData {
-  const largest = peakOf(scales, 0, scales.length);
+  const largest = computeAbsMax(scales, 0, scales.length);
   const fits = largest >= HALVES.least && largest <= HALVES.most;
   const least = fits ? SMALLEST_HALF : SMALLEST_FLOAT;
   const nonzero = scales.map((scale) => (Math.abs(scale) < least ? least : scale));
@@ -67,8 +67,8 @@ function storedScales(scales: Float32Array, dims: number[]): TensorData {
 }
 
 /** What a matrix multiplied in calibration, and how that is conditioned. */
-export interface Rounding {
-  steps: Conditioning;
+export interface MatrixRoundingContext {
+  steps: ActivationTransforms;
   isTable: boolean;
   rows: readonly Float32Array[];
   /** Rows that the Hessian does not hold. */
@@ -81,7 +81,7 @@ export interface Rounding {
 }
 
 /** What rounding leaves of a matrix, as mean squares. */
-export interface Residue {
+export interface RoundingResidual {
   /** In each output of a product. */
   byOutput: Float64Array;
   /** In each column of a row that is looked up. */
@@ -93,12 +93,12 @@ const TRIED_ROWS = 64;
 
 /** It overwrites the weights with their errors. */
 async function residueOf(
-  rounder: Rounder,
+  rounder: RoundingProblem,
   codes: Int8Array,
   rows: readonly Float32Array[],
   algebra: LinearAlgebra,
-): Promise<Residue> {
-  const { weights, scales, block = 1 } = rounder;
+): Promise<RoundingResidual> {
+  const { weights, scales, groupSize: block = 1 } = rounder;
   const { outputs, groupInputs: inputs } = rounder.shape;
   const residue = { byOutput: new Float64Array(outputs), byInput: new Float64Array(inputs) };
   for (let o = 0, at = 0, scale = -1; o < outputs; o++) {
@@ -122,38 +122,48 @@ async function residueOf(
 }
 
 /** Of the rows as the kernel gets them. No bias takes up the error's mean unless they are centred, so it counts as one more direction. */
-function conditionedHessian({ products, sums, rows, blockChannels: size }: Hessian, steps: Conditioning): Hessian {
-  const all = inputFactors(steps, sums.length);
+function conditionedHessian(
+  { products, sums, rows, blockChannels: size }: Hessian,
+  steps: ActivationTransforms,
+): Hessian {
+  const all = computeInputFactors(steps, sums.length);
   const result = new Float32Array(products.length);
   for (let first = 0; first < sums.length; first += size) {
     const factors = all.subarray(first, first + size);
     const halfway = Array.from({ length: size }, (_, i) => {
       const row = products.subarray((first + i) * size, (first + i + 1) * size);
       const means = steps.means && row.map((_product, j) => (sums[first + i] * sums[first + j]) / rows);
-      return transformed(row, factors, steps.rotation, means);
+      return transformRow(row, factors, steps.rotationSize, means);
     });
     for (let j = 0; j < size; j++) {
       const column = factors.map((_, i) => halfway[i][j]);
-      result.set(transformed(column, factors, steps.rotation), (first + j) * size);
+      result.set(transformRow(column, factors, steps.rotationSize), (first + j) * size);
     }
   }
   return { blockChannels: size, rows, products: result, sums: new Float64Array(sums.length) };
 }
 
-async function codesOf(rounder: Rounder, { hessian, steps, algebra }: Rounding): Promise<Int8Array> {
+async function codesOf(
+  rounder: RoundingProblem,
+  { hessian, steps, algebra }: MatrixRoundingContext,
+): Promise<Int8Array> {
   if (!hessian?.rows) return roundToNearest(rounder);
-  return roundLayer({ rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
+  return runGptq({ rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
 }
 
 /** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
 function importanceOf(rows: readonly Float32Array[], inputs: number): Float32Array {
-  const sizes = rows.length ? sizesOf(rows) : new Float32Array(inputs);
+  const sizes = rows.length ? computeChannelRms(rows) : new Float32Array(inputs);
   const usual = quantile([...sizes], 0.5) || 1;
   return sizes.map((size) => (size / usual) ** 2 + 1);
 }
 
 /** Nothing, where some weight is not finite. Only four bits leave a residue worth knowing. */
-export async function roundMatrix(matrix: LoadedMatrix, size: Rounded, rounding: Rounding): Promise<Codes | undefined> {
+export async function roundMatrix(
+  matrix: LoadedMatrix,
+  size: WeightFormat,
+  rounding: MatrixRoundingContext,
+): Promise<RoundedMatrix | undefined> {
   const { inputs, outputs } = matrix;
   const { bits, block } = size;
   const { steps, heldOut, limit, algebra } = rounding;
@@ -161,15 +171,22 @@ export async function roundMatrix(matrix: LoadedMatrix, size: Rounded, rounding:
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
   if (!block) {
-    const scales = weightScales(weights, shape, { limit, perTensor: false, biasInSteps: () => 0 });
+    const scales = computeWeightScales(weights, shape, { limit, perTensor: false, biasOverInputScale: () => 0 });
     const codes = await codesOf({ weights, scales, shape, limit }, rounding);
     return { bits, codes, scales: { type: 'float32', dims: [outputs], data: scales } };
   }
-  const asRead = (own: readonly Float32Array[]): Float32Array[] => conditioned(withoutGiants(own), steps);
+  const asRead = (own: readonly Float32Array[]): Float32Array[] =>
+    applyActivationTransforms(capMassiveActivations(own), steps);
   const rows = bits === 4 ? asRead(rounding.rows) : [];
-  const found = blockScales(weights, shape, { bits, block }, importanceOf(rows, inputs));
+  const found = computeGroupScales(weights, shape, { bits, block }, importanceOf(rows, inputs));
   const scales = storedScales(found, [outputs, Math.ceil(inputs / block)]);
-  const rounder: Rounder = { weights, scales: asFloats(scales), block, shape, limit: bits === 4 ? 'int4' : 'none' };
+  const rounder: RoundingProblem = {
+    weights,
+    scales: asFloats(scales),
+    groupSize: block,
+    shape,
+    limit: bits === 4 ? 'int4' : 'none',
+  };
   if (bits === 8) return { ...size, scales, codes: roundToNearest(rounder) };
   const codes = await codesOf(rounder, rounding);
   const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);
@@ -177,19 +194,22 @@ export async function roundMatrix(matrix: LoadedMatrix, size: Rounded, rounding:
 }
 
 /** All that one matrix's rounding takes. Plain data, so that it can go to a thread. */
-interface Task extends Omit<Rounding, 'steps' | 'algebra'>, Circumstances {
+interface Task extends Omit<MatrixRoundingContext, 'steps' | 'algebra'>, TransformConstraints {
   matrix: LoadedMatrix;
-  size: Rounded;
+  size: WeightFormat;
   /** The row that sets the range for all that are read with it. */
   largest?: Float32Array;
 }
 
 /** Chooses the steps before a layer, and rounds its matrix to suit them. */
-export function conditionAndRound(task: Task, shared?: LinearAlgebra): Promise<{ steps: Conditioning; made?: Codes }> {
+export function transformAndRound(
+  task: Task,
+  shared?: LinearAlgebra,
+): Promise<{ steps: ActivationTransforms; made?: RoundedMatrix }> {
   const { matrix, size, rows, largest, hessian } = task;
   // The Hessian is kept in blocks, and a rotation must not reach across them.
   const layer = { ...task, ...size, width: hessian?.blockChannels };
-  const steps = conditioningFor(matrix, largest ? [...rows, largest] : rows, layer);
+  const steps = chooseActivationTransforms(matrix, largest ? [...rows, largest] : rows, layer);
   return withSharedOrSingleThreadAlgebra(shared, async (algebra) => ({
     steps,
     made: await roundMatrix(matrix, size, { ...task, steps, algebra }),

@@ -6,11 +6,11 @@ import { asLayer, biasOrZeros, firstInputChannel, type Layer } from '../../ir/gr
 import type { Node } from '../../ir/graph/node.js';
 import type { Hessian } from '../observers/hessians.js';
 import type { LayerWeights } from '../qdq/qdq-plan.js';
-import { roundByGptq } from './gptq.js';
-import { patchMeans } from './gptq-hessian.js';
-import { limitFor } from './limits.js';
-import { type Rounder, roundToNearest, scaleOf } from './round-to-nearest.js';
-import { weightScales } from './scales.js';
+import { roundWithGptq } from './gptq.js';
+import { computePatchMeans } from './gptq-hessian.js';
+import { getWeightLimit } from './limits.js';
+import { getWeightScale, type RoundingProblem, roundToNearest } from './round-to-nearest.js';
+import { computeWeightScales } from './scales.js';
 
 export interface RoundingOptions {
   target: Target;
@@ -19,21 +19,21 @@ export interface RoundingOptions {
   inputScale?: number;
   hessian?: Hessian;
   /** Have the bias take up the mean of the rounding error. Needs the Hessian. */
-  correct: boolean;
+  correctBias: boolean;
   /** How the layer's input was encoded after the Hessian were taken. */
-  encoding?: Affine;
+  inputTransform?: Affine;
   /** Round each weight so as to offset the errors of those before it. Needs the Hessian. */
-  compensate: boolean;
+  useGptq: boolean;
   /** The same weight as it was rounded for another layer. */
-  like?: LayerWeights;
+  sharedWith?: LayerWeights;
 }
 
-function correctedBias(rounder: Rounder, codes: Int8Array, layer: Layer, means: Float64Array): Float64Array {
+function correctedBias(rounder: RoundingProblem, codes: Int8Array, layer: Layer, means: Float64Array): Float64Array {
   const row = layer.groupInputs * layer.taps;
   const { weights } = rounder;
   return Float64Array.from(biasOrZeros(layer), (bias, o) => {
     const first = firstInputChannel(layer, o) * layer.taps;
-    const scale = scaleOf(rounder, o);
+    const scale = getWeightScale(rounder, o);
     let lost = 0;
     for (let i = 0; i < row; i++) lost += (weights[o * row + i] - codes[o * row + i] * scale) * means[first + i];
     return bias + lost;
@@ -45,19 +45,19 @@ export async function roundWeights(
   options: RoundingOptions,
   algebra: LinearAlgebra,
 ): Promise<LayerWeights> {
-  const { target, inputScale, encoding } = options;
+  const { target, inputScale, inputTransform: encoding } = options;
   const layer = asLayer(node);
   const weights = required(node.inputs[1]?.constant, 'weight').floats();
   const { outputs = 1, groupInputs = weights.length, taps = 1 } = layer ?? {};
   const shape = { outputs, groupInputs, taps };
-  const { like } = options;
-  const limit = inputScale ? limitFor(layer, target) : 'none';
+  const { sharedWith: like } = options;
+  const limit = inputScale ? getWeightLimit(layer, target) : 'none';
   const bias = layer && biasOrZeros(layer);
   const biasInSteps = (o: number): number => Math.abs(bias?.[o] ?? 0) / (inputScale ?? Infinity);
-  const scales = weightScales(weights, shape, {
+  const scales = computeWeightScales(weights, shape, {
     limit,
     perTensor: options.perTensor && inputScale !== undefined,
-    biasInSteps,
+    biasOverInputScale: biasInSteps,
   });
   if (!scales.every(Number.isFinite)) {
     throw new KenosisError(
@@ -69,14 +69,14 @@ export async function roundWeights(
   const twin = like && (!inputScale || scales.every((scale, o) => scale <= like.scales[o])) ? like : undefined;
   const rounder = { weights, scales: twin?.scales ?? scales, shape, limit };
   const hessian = options.hessian?.rows ? options.hessian : undefined;
-  const compensates = layer && hessian && options.compensate;
+  const compensates = layer && hessian && options.useGptq;
   const codes =
     twin?.quantized ??
     (compensates
-      ? await roundByGptq({ rounder, groups: layer.groups, hessian, encoding }, algebra)
+      ? await roundWithGptq({ rounder, groups: layer.groups, hessian, encoding }, algebra)
       : roundToNearest(rounder));
   const rounded = { quantized: codes, scales: rounder.scales };
-  if (layer && hessian && options.correct)
-    return { ...rounded, bias: correctedBias(rounder, codes, layer, patchMeans(hessian, layer.taps, encoding)) };
+  if (layer && hessian && options.correctBias)
+    return { ...rounded, bias: correctedBias(rounder, codes, layer, computePatchMeans(hessian, layer.taps, encoding)) };
   return { ...rounded, bias: bias?.some((value) => value !== 0) ? Float64Array.from(bias) : undefined };
 }

@@ -1,5 +1,5 @@
 import { MAX_WEIGHT_PAIR_SUM } from '../../backends/targets/targets.js';
-import { largestCode, type WeightLimit } from './limits.js';
+import { getMaxMagnitude, type WeightLimit } from './limits.js';
 
 /** A weight as [outputs][groupInputs][taps]. */
 export interface WeightShape {
@@ -13,7 +13,7 @@ const BIAS_LIMIT = 2 ** 30;
 const SMALLEST_SCALE = 1e-18;
 
 /** NaN if any value is. Plain comparisons are several times as fast as Math.max. */
-export function peakOf(values: Float32Array, from: number, to: number): number {
+export function computeAbsMax(values: Float32Array, from: number, to: number): number {
   let peak = 0;
   let total = 0;
   for (let at = from; at < to; at++) {
@@ -36,21 +36,21 @@ function pairPeakOf(weights: Float32Array, from: number, to: number, taps: numbe
 }
 
 /** The finest scales at which neither the weights nor the int32 bias overflow. */
-export function weightScales(
+export function computeWeightScales(
   weights: Float32Array,
   { outputs, groupInputs, taps }: WeightShape,
   {
     limit,
     perTensor,
-    biasInSteps,
-  }: { limit: WeightLimit; perTensor: boolean; biasInSteps: (output: number) => number },
+    biasOverInputScale: biasInSteps,
+  }: { limit: WeightLimit; perTensor: boolean; biasOverInputScale: (output: number) => number },
 ): Float32Array {
   const row = groupInputs * taps;
   const scales = new Float32Array(outputs).map((_, o) => {
-    const single = peakOf(weights, o * row, (o + 1) * row);
+    const single = computeAbsMax(weights, o * row, (o + 1) * row);
     const pair = limit === 'pair-sum' ? pairPeakOf(weights, o * row, (o + 1) * row, taps) : 0;
     return Math.max(
-      single / largestCode(limit),
+      single / getMaxMagnitude(limit),
       pair / MAX_WEIGHT_PAIR_SUM,
       biasInSteps(o) / BIAS_LIMIT,
       SMALLEST_SCALE,

@@ -28,9 +28,13 @@ function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: Cost
     const steps = looksUp ? undefined : forms.get(matrix)?.transforms;
     if (!steps) return 0;
     const values = sampleElementCount(node.input);
-    const passes = [steps.means, steps.gains].filter(Boolean).length + (steps.perToken ? 3 : 0);
-    const rotation = steps.rotation
-      ? estimateKernelTime(costs, 'floatGemm', computeGemmWork(values / steps.rotation, steps.rotation, steps.rotation))
+    const passes = [steps.means, steps.smoothingScales].filter(Boolean).length + (steps.perToken ? 3 : 0);
+    const rotation = steps.rotationSize
+      ? estimateKernelTime(
+          costs,
+          'floatGemm',
+          computeGemmWork(values / steps.rotationSize, steps.rotationSize, steps.rotationSize),
+        )
       : 0;
     const product = estimateKernelTime(
       costs,
@@ -88,7 +92,7 @@ export const DYNAMIC_INT8: Scheme = {
       const forms = await quantizeMatrices(
         ready.matrices,
         { bits: 8 },
-        { ...inputs, pricing: decodes ? 'decode' : 'encode' },
+        { ...inputs, costProfile: decodes ? 'decode' : 'encode' },
       );
       const graphs = ready.graphs.map((graph) =>
         storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target)),

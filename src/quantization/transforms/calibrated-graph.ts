@@ -76,12 +76,12 @@ async function roundEach(
       {
         ...options,
         inputScale: placement.integerLayers.has(id) ? required(grids.get(node.input.name), 'grid').scale : undefined,
-        encoding: encodings.get(node.input.name),
+        inputTransform: encodings.get(node.input.name),
         hessian: hessians.get(id),
         // What suits one layer's inputs does not suit another's, or a table's readers.
-        compensate: compensate && !sharing,
-        correct: correct && !(sharing && hasNoBias(node)),
-        like: sharing?.layers.map((twin) => weights.get(twin)).find((found) => found),
+        useGptq: compensate && !sharing,
+        correctBias: correct && !(sharing && hasNoBias(node)),
+        sharedWith: sharing?.layers.map((twin) => weights.get(twin)).find((found) => found),
       },
       algebra,
     );

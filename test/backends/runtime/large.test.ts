@@ -13,7 +13,7 @@ import { createLazyTensor } from '../../../src/ir/graph/layer.js';
 import { countWeightBytes } from '../../../src/ir/onnx/write.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { checkMemory } from '../../../src/quantization/prepare/check-memory.js';
-import { substitute } from '../../../src/quantization/rounding/gptq-substitution.js';
+import { forwardSubstitute } from '../../../src/quantization/rounding/gptq-substitution.js';
 import { limitCalibrationSamples } from '../../../src/quantization/schemes/static/sample-count.js';
 import { model, random } from '../../support/build.js';
 import { graphOf, run, samples, sqnr } from '../../support/run.js';
@@ -109,7 +109,7 @@ test('a substitution in panels is the plain one', async () => {
   }
   const settle = (_row, values, at) => addScaled(values, at, 1, start, at, columns);
   const got = await withLinearAlgebra((algebra) =>
-    substitute(algebra, { rows, columns, shareOf: (row, k) => shares[row * rows + k], settle }),
+    forwardSubstitute(algebra, { rows, columns, coefficient: (row, k) => shares[row * rows + k], finalizeRow: settle }),
   );
   expect(Math.max(...got.map((value, at) => Math.abs(value - plain[at])))).toBeLessThan(1e-5);
 });

@@ -5,7 +5,7 @@ import { withLinearAlgebra } from '../../../src/backends/runtime/linear-algebra.
 import { MAX_CONCURRENT_TASKS, runOnAnyThread } from '../../../src/backends/runtime/threads.js';
 import { runtimeUsage } from '../../../src/backends/runtime/usage.js';
 import { createEmptyHessian, flushRowsIntoHessian } from '../../../src/quantization/observers/hessians.js';
-import { roundByGptq, roundTask } from '../../../src/quantization/rounding/gptq.js';
+import { roundWithGptq, runGptqTask } from '../../../src/quantization/rounding/gptq.js';
 import { roundToNearest } from '../../../src/quantization/rounding/round-to-nearest.js';
 import { random } from '../../support/build.js';
 import { ROOT } from '../../support/run.js';
@@ -28,10 +28,10 @@ async function layerTask(seed) {
 test('layers get the same codes, and count the same runs, on whichever thread they are rounded', async () => {
   const tasks = await Promise.all(Array.from({ length: MAX_CONCURRENT_TASKS + 1 }, (_, seed) => layerTask(seed + 1)));
   const start = runtimeUsage.runs;
-  const shared = await withLinearAlgebra((algebra) => Promise.all(tasks.map((task) => roundByGptq(task, algebra))));
+  const shared = await withLinearAlgebra((algebra) => Promise.all(tasks.map((task) => roundWithGptq(task, algebra))));
   const runs = runtimeUsage.runs - start;
   for (const [at, task] of tasks.entries()) {
-    expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await roundTask(task)).buffer))).toBe(0);
+    expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await runGptqTask(task)).buffer))).toBe(0);
     expect(shared[at].join()).not.toBe(roundToNearest(task.rounder).join());
   }
   expect(runtimeUsage.runs - start).toBe(2 * runs);
@@ -39,7 +39,7 @@ test('layers get the same codes, and count the same runs, on whichever thread th
 
 test("a task's failure reaches its caller, and the next task is done", async () => {
   const task = await layerTask(1);
-  const round = (input) => runOnAnyThread('quantization/rounding/gptq.js', roundTask, input);
+  const round = (input) => runOnAnyThread('quantization/rounding/gptq.js', runGptqTask, input);
   await expect(round({ ...task, hessian: undefined })).rejects.toThrow(/blockChannels/);
   expect(await round(task)).toHaveLength(SIZE ** 2);
 });
@@ -48,9 +48,9 @@ test('a program that exits while layers are being rounded keeps its exit code', 
   const program = `
     import { readFileSync } from 'node:fs';
     import { deserialize } from 'node:v8';
-    import { roundByGptq } from './dist/quantization/rounding/gptq.js';
+    import { roundWithGptq } from './dist/quantization/rounding/gptq.js';
     const task = deserialize(readFileSync(0));
-    const round = () => Promise.all([1, 2, 3].map(() => roundByGptq(task)));
+    const round = () => Promise.all([1, 2, 3].map(() => roundWithGptq(task)));
     await round();
     round();
     setTimeout(() => process.exit(7), 15);`;

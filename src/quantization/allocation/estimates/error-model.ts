@@ -4,7 +4,7 @@ import { asLayer, isDepthwise } from '../../../ir/graph/layer.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { dataConsumers, findFollowingActivation, WEIGHTED_OPS } from '../../../ir/operators.js';
-import { limitFor } from '../../rounding/limits.js';
+import { getWeightLimit } from '../../rounding/limits.js';
 import type { SensitivityMap } from '../sensitivity/tensor-sensitivity.js';
 import { predictActivationRoundingError, predictWeightRoundingError } from './rounding-noise.js';
 
@@ -67,7 +67,7 @@ export class ErrorModel {
         input,
         output,
         this.#powers.get(node.input) ?? 0,
-        limitFor(layer, target),
+        getWeightLimit(layer, target),
       ),
       stored: predictWeightRoundingError(layer, input, output, 0, 'none'),
     };

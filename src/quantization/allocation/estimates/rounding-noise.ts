@@ -1,5 +1,5 @@
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
-import { usualPeakCode, type WeightLimit } from '../../rounding/limits.js';
+import { getTypicalPeakValue, type WeightLimit } from '../../rounding/limits.js';
 import { MAX_EQUALIZATION_SCALE } from '../../transforms/equalization-scales.js';
 import type { TensorSensitivity } from '../sensitivity/tensor-sensitivity.js';
 
@@ -66,7 +66,8 @@ export function predictWeightRoundingError(
       const size = Math.abs(weights[o * row + i]) * losses[first * taps + i];
       if (size > peak) peak = size;
     }
-    error += (output.sensitivity[o] * groupVariances[first / groupInputs] * (peak / usualPeakCode(limit)) ** 2) / 12;
+    error +=
+      (output.sensitivity[o] * groupVariances[first / groupInputs] * (peak / getTypicalPeakValue(limit)) ** 2) / 12;
   }
   return (input.tokens ? LEFT_ON_TOKENS : LEFT_BY_COMPENSATION) * error || 0;
 }

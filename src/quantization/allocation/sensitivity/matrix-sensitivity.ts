@@ -4,7 +4,7 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import type { MatrixSensitivity } from '../../../models/protocols/protocol.js';
 import { findMatrixUses } from '../../../passes/patterns/weight-matrices.js';
-import type { Residue } from '../../rounding/round-matrix.js';
+import type { RoundingResidual } from '../../rounding/round-matrix.js';
 import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analysis.js';
 
 /** The survey, at the result of each use of a matrix. `ofInputs` is the same for the graph's inputs, over all their values. */
@@ -44,7 +44,7 @@ export async function analyzeMatrixSensitivity(
  * its uses. A table's rows are taken to be looked up as often as its products count, and otherwise all alike.
  */
 export function predictErrorPerOutputChannel(
-  residue: Residue,
+  residue: RoundingResidual,
   uses: readonly MatrixSensitivity[] | undefined,
 ): Float64Array | undefined {
   if (!uses) return undefined;

@@ -21,7 +21,7 @@ import {
 } from '../../../ir/operators.js';
 import { countingMatches, type Pass } from '../../../passes/pass.js';
 import { roundRows } from '../../rounding/round-to-nearest.js';
-import { peakOf } from '../../rounding/scales.js';
+import { computeAbsMax } from '../../rounding/scales.js';
 import { findPrecisionCriticalLayers } from '../precision-critical-layers.js';
 import type { LayerWeights } from '../qdq-plan.js';
 
@@ -66,7 +66,7 @@ function rowsOf(tensor: Tensor, lastAxis: number): Rows | undefined {
   if (!roundedRows.has(tensor)) {
     const values = tensor.floats();
     const isPlain =
-      peakOf(values, 0, values.length) < -MASK_VALUE_THRESHOLD ||
+      computeAbsMax(values, 0, values.length) < -MASK_VALUE_THRESHOLD ||
       values.every((x) => !mayBeMaskValue(x) && x < Infinity);
     roundedRows.set(
       tensor,

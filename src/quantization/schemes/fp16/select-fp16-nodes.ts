@@ -6,7 +6,7 @@ import { LARGE_CONSTANT_ELEMENTS } from '../../../ir/graph/shared-weights.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { dataConsumers, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
-import { peakOf } from '../../rounding/scales.js';
+import { computeAbsMax } from '../../rounding/scales.js';
 import { findMaskingNodes } from './masking-nodes.js';
 
 /** Their float16 kernels are as good as their operands. A norm's own kernel sums in float32. */
@@ -101,7 +101,7 @@ export function selectFp16Nodes(
   const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
   const fits = (value: Value): boolean => {
     const constant = findStoredConstant(value);
-    const peak = constant ? peakOf(constant.floats(), 0, constant.size) : (peaks.get(value.name) ?? 0);
+    const peak = constant ? computeAbsMax(constant.floats(), 0, constant.size) : (peaks.get(value.name) ?? 0);
     const isTiny = peak > 0 && peak < SMALLEST[constant ? 'constant' : 'peak'];
     return peak <= (constant ? LARGEST.measured : largest) && !isTiny;
   };

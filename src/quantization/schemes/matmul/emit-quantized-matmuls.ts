@@ -9,7 +9,7 @@ import { dataConsumers } from '../../../ir/operators.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import { findMatrixUses, type MatrixUse, type WeightMatrix } from '../../../passes/patterns/weight-matrices.js';
 import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
-import { rotationMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
+import { getHadamardMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
 import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
 
 /** Keeps a token of zeros from being divided by zero. */
@@ -80,14 +80,14 @@ class Writer {
     });
     const restored = this.#restored(codes, scales, { node, matrix }, spans[0]);
     const rows = integerTables ? restored : rowsOf(restored);
-    return steps.rotation ? this.#rotated(rows, matrix, steps.rotation, { back: true }) : rows;
+    return steps.rotationSize ? this.#rotated(rows, matrix, steps.rotationSize, { back: true }) : rows;
   }
 
   /** `rank` spares a Shape node, where it is known. */
   #rotated(x: Value, { inputs }: WeightMatrix, size: number, { back = false, rank = 0 }): Value {
     const { graph } = this;
     const leading = Array<number>(Math.max(0, rank - 1)).fill(0);
-    const hadamard = this.#stored(rotationMatrix(size), 'hadamard');
+    const hadamard = this.#stored(getHadamardMatrix(size), 'hadamard');
     const blocks = graph.op('Reshape', [x, graph.ints(rank ? [...leading, inputs / size, size] : [-1, size])]);
     const matrix = back ? this.#asKernelReads(hadamard) : hadamard;
     const turned = graph.add('MatMul', [blocks, matrix], {}, `${x.name}_rotated`);
@@ -183,7 +183,7 @@ class Writer {
     const inNorm = this.#intoNorm(node.input, form, matrix.inputs);
     const scaled = factors && !inNorm ? step('Mul', node.input, factors, 'gains') : node.input;
     const centred = centring && inNorm !== 'both' ? step('Sub', scaled, centring.means, 'means') : scaled;
-    const { rotation, perToken } = form.transforms;
+    const { rotationSize: rotation, perToken } = form.transforms;
     const turned = rotation ? this.#rotated(centred, matrix, rotation, { rank: node.input.dims?.length }) : centred;
     // All tokens share one range, so none may reach further below zero than 1 either.
     const highest = perToken ? graph.reduce('ReduceMax', graph.op('Abs', [turned]), [-1], 1).output : undefined;

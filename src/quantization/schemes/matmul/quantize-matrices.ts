@@ -15,18 +15,18 @@ import {
   type WeightMatrix,
 } from '../../../passes/patterns/weight-matrices.js';
 import type { InputRowsByMatrix } from '../../observers/input-rows.js';
-import { denseLimit } from '../../rounding/limits.js';
-import { type Codes, conditionAndRound, roundMatrix } from '../../rounding/round-matrix.js';
+import { getDenseLayerLimit } from '../../rounding/limits.js';
+import { type RoundedMatrix, roundMatrix, transformAndRound } from '../../rounding/round-matrix.js';
 import {
-  type Circumstances,
-  type Conditioning,
-  inputFactors,
-  type Rounded,
+  type ActivationTransforms,
+  computeInputFactors,
+  type TransformConstraints,
+  type WeightFormat,
 } from '../../transforms/dynamic/activation-transforms.js';
 
-export type QuantizedSlice = Omit<Codes, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
+export type QuantizedSlice = Omit<RoundedMatrix, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
 
-function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: WeightMatrix): QuantizedSlice {
+function asBlocks({ codes: data, scales, ...rest }: RoundedMatrix, { outputs, inputs }: WeightMatrix): QuantizedSlice {
   const dims = [outputs, inputs];
   const codes = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
   return { ...rest, codes, scales: Tensor.of(scales) };
@@ -36,7 +36,7 @@ function asBlocks({ codes: data, scales, ...rest }: Codes, { outputs, inputs }: 
 export interface QuantizedWeight {
   /** Its outputs in order, in one span for each change of bits. */
   slices: QuantizedSlice[];
-  transforms: Conditioning;
+  transforms: ActivationTransforms;
   /** These means are taken after the factors, which a norm may then hold. Outlier channels keep theirs. */
   centering?: { means: Tensor; bias: Tensor };
   inputScales?: Tensor;
@@ -66,7 +66,7 @@ function weightsOfInputs(inputs: readonly number[], matrix: LoadedMatrix): Tenso
 }
 
 /** What forms are made from. */
-export interface MatrixQuantizationContext extends Circumstances {
+export interface MatrixQuantizationContext extends TransformConstraints {
   inputStatistics?: InputRowsByMatrix;
   target: Target;
   job: Job;
@@ -75,7 +75,13 @@ export interface MatrixQuantizationContext extends Circumstances {
 /** A table that is only looked up has no kernel to suit, and is finer in blocks. */
 const FOR_LOOKUPS = 64;
 
-function describeSteps({ means, gains, outliers, rotation, perToken }: Conditioning): string {
+function describeSteps({
+  means,
+  smoothingScales: gains,
+  outlierChannels: outliers,
+  rotationSize: rotation,
+  perToken,
+}: ActivationTransforms): string {
   const steps = [
     means && 'means',
     gains && 'gains',
@@ -88,23 +94,23 @@ function describeSteps({ means, gains, outliers, rotation, perToken }: Condition
 
 async function formOf(
   { matrix, isEmbedding: isTable, isLayer }: ModelMatrix,
-  most: Rounded,
+  most: WeightFormat,
   { inputStatistics: seen, target, job, ...circumstances }: MatrixQuantizationContext,
   algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
   const size = { bits: most.bits, block: largestBlock && fitGroupSize(matrix, largestBlock) };
-  const limit = target.pairSumsSaturate ? denseLimit(matrix.inputs) : 'none';
+  const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputs) : 'none';
   const weights = loadMatrix(matrix);
   const task = { ...circumstances, matrix: weights, size, isTable, rows, heldOut, hessian, largest, limit };
   const { steps, made } = await (isWorthSendingToWorker(weights.values)
-    ? runOnAnyThread('quantization/rounding/round-matrix.js', conditionAndRound, task)
-    : conditionAndRound(task, algebra));
+    ? runOnAnyThread('quantization/rounding/round-matrix.js', transformAndRound, task)
+    : transformAndRound(task, algebra));
   if (!made) return undefined;
-  const { means, gains, outliers } = steps;
+  const { means, smoothingScales: gains, outlierChannels: outliers } = steps;
   job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
-  const factors = inputFactors(steps, matrix.inputs);
+  const factors = computeInputFactors(steps, matrix.inputs);
   const taken = means?.map((mean, k) => (factors[k] ? mean : 0));
   const scaled = taken?.map((mean, k) => mean * factors[k]);
   return {
@@ -149,7 +155,7 @@ export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
 /** Each of these matrices in blocks of at most this size. */
 export function quantizeMatrices(
   matrices: readonly ModelMatrix[],
-  size: Rounded,
+  size: WeightFormat,
   inputs: MatrixQuantizationContext,
 ): Promise<QuantizedWeightMap> {
   return withLinearAlgebra(async (algebra) => {

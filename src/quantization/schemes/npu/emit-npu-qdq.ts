@@ -7,7 +7,7 @@ import { clipBounds } from '../../../ir/operators.js';
 import { emitQuantizedWeights } from '../../qdq/emit/emit.js';
 import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
 import { computeQuantParams, maxQuantizedValue } from '../../qdq/quantization-parameters.js';
-import { peakOf } from '../../rounding/scales.js';
+import { computeAbsMax } from '../../rounding/scales.js';
 import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
 import { isReluFusedOnNpu, listFloatInputs, listFloatOutputs } from './supported-nodes.js';
 
@@ -96,7 +96,7 @@ function gridsOf(
   for (const [id, { bias = [], scales }] of weights) {
     const root = rootOf(graph.node(id).input);
     const steps = Array.from(bias, (value, o) => Math.abs(value) / (scales[o] ?? scales[0]) / 2 ** 30);
-    leastSteps.set(root, Math.max(leastSteps.get(root) ?? 0, peakOf(Float32Array.from(steps), 0, steps.length)));
+    leastSteps.set(root, Math.max(leastSteps.get(root) ?? 0, computeAbsMax(Float32Array.from(steps), 0, steps.length)));
   }
   return (name: string, type: Width): QuantParams => {
     const root = rootOf(graph.value(name));

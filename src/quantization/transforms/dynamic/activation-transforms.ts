@@ -2,22 +2,22 @@ import { quantile, sum } from '../../../common/math.js';
 import { pickEvenly } from '../../../data/files/folder.js';
 import { argmax } from '../../../evaluation/tasks/columns.js';
 import { getMatrixStrides, type LoadedMatrix } from '../../../passes/patterns/weight-matrices.js';
-import { peakOf } from '../../rounding/scales.js';
-import { ROTATIONS, rotate } from './hadamard-rotation.js';
+import { computeAbsMax } from '../../rounding/scales.js';
+import { applyHadamardRotation, ROTATION_SIZES } from './hadamard-rotation.js';
 
 /**
  * The runtime rounds a layer's input as it runs, so one outlier coarsens its whole block or tensor. These are the steps
  * before a layer that prevent it, in their order. Each is undone in the weights, in the bias or after the layer.
  */
-export interface Conditioning {
+export interface ActivationTransforms {
   /** Taken from each channel first. */
   means?: Float32Array;
   /** Each channel is then multiplied by this, as in SmoothQuant (Xiao et al., 2023). */
-  gains?: Float32Array;
+  smoothingScales?: Float32Array;
   /** These channels bypass the blocks, through a small MatMul in float. */
-  outliers?: number[];
+  outlierChannels?: number[];
   /** Each block of this many channels is multiplied by a Hadamard matrix. */
-  rotation?: number;
+  rotationSize?: number;
   /** Each token is divided by its own peak. */
   perToken?: boolean;
 }
@@ -52,14 +52,14 @@ const STUDIED_ROWS = 48;
 /** Weights that must not saturate lose half a bit. */
 const UNSATURATED_BITS = 7.5;
 
-export function energyOf(row: Float32Array, from = 0, to = row.length): number {
+export function computeSquaredNorm(row: Float32Array, from = 0, to = row.length): number {
   let energy = 0;
   for (let k = from; k < to; k++) energy += row[k] * row[k];
   return energy;
 }
 
-export function withoutGiants(rows: readonly Float32Array[]): Float32Array[] {
-  const norms = rows.map((row) => Math.sqrt(energyOf(row)));
+export function capMassiveActivations(rows: readonly Float32Array[]): Float32Array[] {
+  const norms = rows.map((row) => Math.sqrt(computeSquaredNorm(row)));
   const most = LARGEST_ROW * quantile(norms, 0.5);
   return rows.map((row, at) => (norms[at] > most ? row.map((x) => (x * most) / norms[at]) : row));
 }
@@ -71,7 +71,7 @@ function meansOf(rows: readonly Float32Array[]): Float32Array {
 }
 
 /** The root mean square of each channel, around `means`. */
-export function sizesOf(rows: readonly Float32Array[], means?: Float32Array): Float32Array {
+export function computeChannelRms(rows: readonly Float32Array[], means?: Float32Array): Float32Array {
   const squares = new Float32Array(rows[0].length);
   for (const row of rows) for (let k = 0; k < row.length; k++) squares[k] += (row[k] - (means ? means[k] : 0)) ** 2;
   return squares.map((total) => Math.sqrt(total / rows.length));
@@ -92,12 +92,15 @@ function blockFigures(rows: readonly Float32Array[], block: number): { peak: num
   return Array.from({ length: Math.ceil(rows[0].length / block) }, (_, index) => {
     const [from, to] = [index * block, Math.min(rows[0].length, (index + 1) * block)];
     const meanOf = (figure: (row: Float32Array) => number): number => sum(rows.map(figure)) / rows.length;
-    return { peak: meanOf((row) => peakOf(row, from, to) ** 2), energy: meanOf((row) => energyOf(row, from, to)) };
+    return {
+      peak: meanOf((row) => computeAbsMax(row, from, to) ** 2),
+      energy: meanOf((row) => computeSquaredNorm(row, from, to)),
+    };
   });
 }
 
 /** A copy of a row with each channel times its factor, and then rotated. */
-export function transformed(
+export function transformRow(
   row: Float32Array,
   factors: Float32Array,
   rotation?: number,
@@ -105,24 +108,31 @@ export function transformed(
 ): Float32Array {
   const result = new Float32Array(row.length);
   for (let k = 0; k < row.length; k++) result[k] = (means ? row[k] - means[k] : row[k]) * factors[k];
-  return rotation ? rotate(result, rotation) : result;
+  return rotation ? applyHadamardRotation(result, rotation) : result;
 }
 
 /** The rows as the layer's kernel gets them. */
-export function conditioned(rows: readonly Float32Array[], steps: Conditioning): Float32Array[] {
-  const factors = inputFactors(steps, rows[0]?.length ?? 0);
-  return rows.map((row) => transformed(row, factors, steps.rotation, steps.means));
+export function applyActivationTransforms(rows: readonly Float32Array[], steps: ActivationTransforms): Float32Array[] {
+  const factors = computeInputFactors(steps, rows[0]?.length ?? 0);
+  return rows.map((row) => transformRow(row, factors, steps.rotationSize, steps.means));
 }
 
 /** What the input is multiplied by on its way to the blocks. */
-export function inputFactors({ gains, outliers = [] }: Conditioning, inputs: number): Float32Array {
+export function computeInputFactors(
+  { smoothingScales: gains, outlierChannels: outliers = [] }: ActivationTransforms,
+  inputs: number,
+): Float32Array {
   const factors = gains?.slice() ?? new Float32Array(inputs).fill(1);
   for (const k of outliers) factors[k] = 0;
   return factors;
 }
 
 /** What the weights are multiplied by. A table keeps its outlier channels, which its lookups need. */
-export function weightFactors({ gains, outliers = [] }: Conditioning, inputs: number, isTable: boolean): Float32Array {
+export function computeWeightFactors(
+  { smoothingScales: gains, outlierChannels: outliers = [] }: ActivationTransforms,
+  inputs: number,
+  isTable: boolean,
+): Float32Array {
   const factors = gains?.map((gain) => 1 / gain) ?? new Float32Array(inputs).fill(1);
   if (!isTable) for (const k of outliers) factors[k] = 0;
   return factors;
@@ -143,7 +153,7 @@ function outlierChannels(sizes: Float32Array, gains?: Float32Array): number[] {
 }
 
 /** How a matrix is rounded. With no `block`, each output has one scale, and the input gets dynamic quantization. */
-export interface Rounded {
+export interface WeightFormat {
   bits: 4 | 8;
   block?: number;
 }
@@ -158,16 +168,20 @@ interface Operands {
 }
 
 /** Each side's step follows its peak, and its rounding errors are multiplied by the other side's values. */
-function noiseOf({ rows, extreme, outputs, isTable }: Operands, steps: Conditioning, { bits, block }: Rounded): number {
+function noiseOf(
+  { rows, extreme, outputs, isTable }: Operands,
+  steps: ActivationTransforms,
+  { bits, block }: WeightFormat,
+): number {
   const [{ length }] = rows;
-  const factors = weightFactors(steps, length, isTable);
-  const own = conditioned(rows, steps);
+  const factors = computeWeightFactors(steps, length, isTable);
+  const own = applyActivationTransforms(rows, steps);
   const ofInput = blockFigures(own, block ?? length);
   const ofWeights = blockFigures(
-    outputs.map((row) => transformed(row, factors, steps.rotation)),
+    outputs.map((row) => transformRow(row, factors, steps.rotationSize)),
     block ?? length,
   );
-  const peaks = [...own, ...conditioned(extreme, steps)].map((row) => peakOf(row, 0, length) ** 2);
+  const peaks = [...own, ...applyActivationTransforms(extreme, steps)].map((row) => computeAbsMax(row, 0, length) ** 2);
   const shared = block || steps.perToken ? undefined : Math.max(...peaks);
   const coarser = 4 ** (8 - (block ? bits : UNSATURATED_BITS));
   return sum(
@@ -177,59 +191,70 @@ function noiseOf({ rows, extreme, outputs, isTable }: Operands, steps: Condition
   );
 }
 
-function costOf({ means, gains, outliers, rotation, perToken }: Conditioning, price: typeof PRICES.decode): number {
+function costOf(
+  { means, smoothingScales: gains, outlierChannels: outliers, rotationSize: rotation, perToken }: ActivationTransforms,
+  price: typeof PRICES.decode,
+): number {
   const byChannel = (means ? price.means : 0) + (gains || outliers ? price.gains : 0) + (outliers ? price.outliers : 0);
   return byChannel + (rotation ? price.rotation + rotation * price.rotated : 0) + (perToken ? price.perToken : 0);
 }
 
 /** What a layer's steps must suit. */
-export interface Circumstances {
+export interface TransformConstraints {
   /** Some token is all zeros, as padding may be. Centring would leave it a small error, which an RMSNorm blows up. */
   keepsZeros?: boolean;
   /** For dynamic quantization. */
-  pricing?: 'decode' | 'encode' | 'promoted';
+  costProfile?: 'decode' | 'encode' | 'promoted';
 }
 
 /**
  * The steps that pay for themselves on these rows. A table takes no gains, which would coarsen its lookups. A rotation's
  * block must divide `width`.
  */
-export function conditioningFor(
+export function chooseActivationTransforms(
   matrix: LoadedMatrix,
   sampled: readonly Float32Array[],
-  layer: Rounded & Circumstances & { isTable: boolean; width?: number },
-): Conditioning {
-  const { isTable, keepsZeros, pricing = 'promoted', width = matrix.inputs, ...rounded } = layer;
+  layer: WeightFormat & TransformConstraints & { isTable: boolean; width?: number },
+): ActivationTransforms {
+  const { isTable, keepsZeros, costProfile: pricing = 'promoted', width = matrix.inputs, ...rounded } = layer;
   const price = PRICES[rounded.block ? 'blocks' : pricing];
   const isByPasses = price === PRICES.encode;
   const dearer = isByPasses ? Math.max(1, PRICED_WIDTH / Math.min(matrix.inputs, matrix.outputs)) : 1;
   if (!sampled.length) return {};
-  const all = withoutGiants(sampled);
+  const all = capMassiveActivations(sampled);
   const outputs = someOutputs(matrix);
-  const sizes = sizesOf(all);
-  const oddness = (row: Float32Array): number => energyOf(row.map((x, k) => x / (sizes[k] || 1)));
-  const extreme = [energyOf, oddness].map(
+  const sizes = computeChannelRms(all);
+  const oddness = (row: Float32Array): number => computeSquaredNorm(row.map((x, k) => x / (sizes[k] || 1)));
+  const extreme = [computeSquaredNorm, oddness].map(
     (measure) => sampled[argmax(Float32Array.from(sampled, (row) => measure(row)))],
   );
   const operands = { rows: pickEvenly(all, STUDIED_ROWS).picked, extreme, outputs, isTable };
-  const best = (candidates: readonly Conditioning[]): Conditioning => {
+  const best = (candidates: readonly ActivationTransforms[]): ActivationTransforms => {
     const losses = candidates.map(
       (steps) => noiseOf(operands, steps, rounded) / (1 - price.saving) ** (dearer * costOf(steps, price)),
     );
     return candidates[losses.indexOf(Math.min(...losses))] ?? {};
   };
-  const byChannel = (keepsZeros ? [undefined] : [undefined, meansOf(all)]).flatMap((means): Conditioning[] => {
-    const spreads = sizesOf(all, means);
+  const byChannel = (keepsZeros ? [undefined] : [undefined, meansOf(all)]).flatMap((means): ActivationTransforms[] => {
+    const spreads = computeChannelRms(all, means);
     const gains = isTable
       ? undefined
-      : balancingGains(spreads, sizesOf(outputs), rounded.block ? 1 / LARGEST_GAIN : LEAST_DYNAMIC_GAIN);
+      : balancingGains(spreads, computeChannelRms(outputs), rounded.block ? 1 / LARGEST_GAIN : LEAST_DYNAMIC_GAIN);
     const outliers = outlierChannels(spreads, gains);
-    return [{ means }, ...(gains ? [{ means, gains }] : []), ...(outliers.length ? [{ means, gains, outliers }] : [])];
+    return [
+      { means },
+      ...(gains ? [{ means, smoothingScales: gains }] : []),
+      ...(outliers.length ? [{ means, smoothingScales: gains, outlierChannels: outliers }] : []),
+    ];
   });
-  const rotations = ROTATIONS.filter((size) => width % size === 0);
+  const rotations = ROTATION_SIZES.filter((size) => width % size === 0);
   const perToken = rounded.block ? [false] : [false, true];
   // The steps by channel are chosen once without a rotation, and once with all that could follow them.
-  const turned = best(byChannel.map((steps) => ({ ...steps, rotation: rotations.at(-1), perToken: perToken.at(-1) })));
-  const variants = rotations.flatMap((rotation) => perToken.map((own) => ({ ...turned, rotation, perToken: own })));
+  const turned = best(
+    byChannel.map((steps) => ({ ...steps, rotationSize: rotations.at(-1), perToken: perToken.at(-1) })),
+  );
+  const variants = rotations.flatMap((rotation) =>
+    perToken.map((own) => ({ ...turned, rotationSize: rotation, perToken: own })),
+  );
   return best([best(byChannel), ...variants]);
 }

@@ -7,13 +7,13 @@ const signAt = (output: number): number =>
 const SIGNS = Float32Array.from({ length: 64 }, (_, output) => signAt(output));
 
 /** The sizes of block that a rotation may have. */
-export const ROTATIONS = [16, 64];
+export const ROTATION_SIZES = [16, 64];
 
 /**
  * Multiplies each block of values by an orthogonal Hadamard matrix, in place. That spreads an outlier over its block, and
  * leaves the product of two vectors as it was (QuaRot: Ashkboos et al., 2024).
  */
-export function rotate(values: Float32Array, size: number): Float32Array {
+export function applyHadamardRotation(values: Float32Array, size: number): Float32Array {
   for (let span = 1; span < size; span *= 2) {
     for (let start = 0; start < values.length; start += 2 * span) {
       for (let at = start; at < start + span; at++) {
@@ -31,8 +31,9 @@ export function rotate(values: Float32Array, size: number): Float32Array {
 const matrices = new Map<number, Tensor>();
 
 /** What a row is multiplied by to rotate it. */
-export function rotationMatrix(size: number): Tensor {
+export function getHadamardMatrix(size: number): Tensor {
   const identity = new Float32Array(size * size).map((_, at) => Number(at % (size + 1) === 0));
-  if (!matrices.has(size)) matrices.set(size, Tensor.from('float32', rotate(identity, size), [size, size]));
+  if (!matrices.has(size))
+    matrices.set(size, Tensor.from('float32', applyHadamardRotation(identity, size), [size, size]));
   return required(matrices.get(size), 'rotation');
 }

@@ -10,7 +10,7 @@ import { findMatrixUses, findModelMatrices, loadMatrix } from '../../../../src/p
 import { observeInputRows } from '../../../../src/quantization/observers/input-rows.js';
 import { emitQuantizedMatmuls } from '../../../../src/quantization/schemes/matmul/emit-quantized-matmuls.js';
 import { quantizeMatrices } from '../../../../src/quantization/schemes/matmul/quantize-matrices.js';
-import { conditioningFor } from '../../../../src/quantization/transforms/dynamic/activation-transforms.js';
+import { chooseActivationTransforms } from '../../../../src/quantization/transforms/dynamic/activation-transforms.js';
 import { float, model, random } from '../../../support/build.js';
 import { run, samples, sqnr } from '../../../support/run.js';
 
@@ -143,13 +143,13 @@ describe('conditioning', () => {
   const plain = Array.from({ length: 128 }, () => normals(96));
 
   test('adds no node where the channels are alike', () =>
-    expect(conditioningFor(loadMatrix(matrix), plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
+    expect(chooseActivationTransforms(loadMatrix(matrix), plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
 
   test('takes no means where a token of zeros must stay exact', () => {
     const shifted = plain.map((row) => row.map((x) => x + 30));
-    expect(conditioningFor(loadMatrix(matrix), shifted, { bits: 8, isTable: false }).means).toBeDefined();
+    expect(chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isTable: false }).means).toBeDefined();
     expect(
-      conditioningFor(loadMatrix(matrix), shifted, { bits: 8, isTable: false, keepsZeros: true }).means,
+      chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isTable: false, keepsZeros: true }).means,
     ).toBeUndefined();
   });
 
@@ -194,7 +194,7 @@ describe('conditioning', () => {
 
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
-    expect(conditioningFor(loadMatrix(matrix), loud, { bits: 8, block: 32, isTable: true })).toEqual({
+    expect(chooseActivationTransforms(loadMatrix(matrix), loud, { bits: 8, block: 32, isTable: true })).toEqual({
       outliers: [7],
     });
   });
