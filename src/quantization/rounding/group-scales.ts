@@ -33,7 +33,7 @@ function searchedScale(weights: Float32Array, importance: Float32Array): number 
 export function computeGroupScales(
   weights: Float32Array,
   { outputs, groupInputs: inputs }: WeightShape,
-  { bits, block }: { bits: 4 | 8; block: number },
+  { bits, groupSize: block }: { bits: 4 | 8; groupSize: number },
   importance: Float32Array,
 ): Float32Array {
   const blocks = Math.ceil(inputs / block);

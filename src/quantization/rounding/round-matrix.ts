@@ -29,7 +29,7 @@ export interface RoundedMatrix extends WeightFormat {
   codes: Int8Array;
   scales: TensorData;
   /** Only four bits have one. */
-  residue?: RoundingResidual;
+  residual?: RoundingResidual;
 }
 
 /** Within these, a float16 is a scale to three digits, or too small beside the largest to matter. */
@@ -40,7 +40,7 @@ const SMALLEST_FLOAT = 1e-30;
 const TILE = 32;
 
 /** As [outputs][inputs], with the steps before the layer undone. */
-function byOutputs(matrix: LoadedMatrix, { steps, isTable }: MatrixRoundingContext): Float32Array {
+function byOutputs(matrix: LoadedMatrix, { steps, isEmbedding: isTable }: MatrixRoundingContext): Float32Array {
   const { inputs, outputs, values: source } = matrix;
   const factors = computeWeightFactors(steps, inputs, isTable);
   const strides = getMatrixStrides(matrix);
@@ -69,7 +69,7 @@ function storedScales(scales: Float32Array, dims: number[]): TensorData {
 /** What a matrix multiplied in calibration, and how that is conditioned. */
 export interface MatrixRoundingContext {
   steps: ActivationTransforms;
-  isTable: boolean;
+  isEmbedding: boolean;
   rows: readonly Float32Array[];
   /** Rows that the Hessian does not hold. */
   heldOut: readonly Float32Array[];
@@ -165,7 +165,7 @@ export async function roundMatrix(
   rounding: MatrixRoundingContext,
 ): Promise<RoundedMatrix | undefined> {
   const { inputs, outputs } = matrix;
-  const { bits, block } = size;
+  const { bits, groupSize: block } = size;
   const { steps, heldOut, limit, algebra } = rounding;
   const weights = byOutputs(matrix, rounding);
   if (!allFinite(weights)) return undefined;
@@ -178,7 +178,7 @@ export async function roundMatrix(
   const asRead = (own: readonly Float32Array[]): Float32Array[] =>
     applyActivationTransforms(capMassiveActivations(own), steps);
   const rows = bits === 4 ? asRead(rounding.rows) : [];
-  const found = computeGroupScales(weights, shape, { bits, block }, importanceOf(rows, inputs));
+  const found = computeGroupScales(weights, shape, { bits, groupSize: block }, importanceOf(rows, inputs));
   const scales = storedScales(found, [outputs, Math.ceil(inputs / block)]);
   const rounder: RoundingProblem = {
     weights,
@@ -190,7 +190,7 @@ export async function roundMatrix(
   if (bits === 8) return { ...size, scales, codes: roundToNearest(rounder) };
   const codes = await codesOf(rounder, rounding);
   const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);
-  return { ...size, scales, codes, residue };
+  return { ...size, scales, codes, residual: residue };
 }
 
 /** All that one matrix's rounding takes. Plain data, so that it can go to a thread. */
@@ -205,7 +205,7 @@ interface Task extends Omit<MatrixRoundingContext, 'steps' | 'algebra'>, Transfo
 export function transformAndRound(
   task: Task,
   shared?: LinearAlgebra,
-): Promise<{ steps: ActivationTransforms; made?: RoundedMatrix }> {
+): Promise<{ steps: ActivationTransforms; rounded?: RoundedMatrix }> {
   const { matrix, size, rows, largest, hessian } = task;
   // The Hessian is kept in blocks, and a rotation must not reach across them.
   const layer = { ...task, ...size, width: hessian?.blockChannels };

@@ -40,7 +40,7 @@ import {
 import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 
 /** For a target with no dynamic quantization. Beside four bits, the error of eight hardly depends on their blocks. */
-const WIDE_BLOCKS = { bits: 8, block: 64 } as const;
+const WIDE_BLOCKS = { bits: 8, groupSize: 64 } as const;
 const LEFT_BY_EIGHT_BITS = 4 ** -4;
 /**
  * Matrices get eight bits in the order of their error per weight. That stops once they hold `share` of all weights, or
@@ -85,7 +85,7 @@ function wideningsOf(
   const allWeights = countMatrixWeights(matrices);
   const weighed = matrices.flatMap((stored) => {
     const { matrix } = stored;
-    const residue = narrow.get(matrix)?.slices[0].residue;
+    const residue = narrow.get(matrix)?.slices[0].residual;
     const errors = residue && predictErrorPerOutputChannel(residue, uses.get(matrix));
     return spansOf(matrix, inSpans ? allWeights : Infinity).map(({ from, to }) => ({
       ...stored,

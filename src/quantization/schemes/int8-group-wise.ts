@@ -31,7 +31,11 @@ export const INT8_GROUP_WISE: Scheme = {
     const inputs = await observeMatmulInputs(ready, samples, run, false);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
-      const forms = await quantizeMatrices(ready.matrices, { bits: 8, block: BLOCKS[target.groupWiseSupport] }, inputs);
+      const forms = await quantizeMatrices(
+        ready.matrices,
+        { bits: 8, groupSize: BLOCKS[target.groupWiseSupport] },
+        inputs,
+      );
       const graphs = ready.graphs.map((graph) => emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target));
       return toQuantizedMatmulParts(ready, graphs, run);
     };

@@ -97,7 +97,7 @@ class Writer {
   /** Rows of codes times their blocks' scales, which are in float32. */
   #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'isLookup'>, form: QuantizedSlice): Value {
     const { graph } = this;
-    const { block } = form;
+    const { groupSize: block } = form;
     const blocks = block && graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / block)));
     const spread = blocks
       ? graph.op('Gather', [scales, blocks], { axis: -1 }, `${scales.name}_spread`)
@@ -113,10 +113,10 @@ class Writer {
   }
 
   #product(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
-    if (!form.block) return this.#byDynamicRange(x, use, form);
+    if (!form.groupSize) return this.#byDynamicRange(x, use, form);
     return this.target.groupWiseSupport === 'dequantized'
       ? this.#byFloats(x, use, form)
-      : this.#byBlocks(x, use, form, form.block);
+      : this.#byBlocks(x, use, form, form.groupSize);
   }
 
   #byBlocks(x: Value, { node, matrix }: MatrixUse, form: QuantizedSlice, block: number): Value {
@@ -196,7 +196,7 @@ class Writer {
     let y = this.#joined(products, -1);
     if (peaks) y = graph.op('Mul', [y, peaks]);
     if (centring && !this.#intoBias(node, centring.bias)) y = step('Add', y, centring.bias, 'mean_bias');
-    else if (form.slices[0].block && (apart || needsBarrier(node)))
+    else if (form.slices[0].groupSize && (apart || needsBarrier(node)))
       y = graph.op('Concat', [y], { axis: -1 }, `${node.id}_barrier`);
     if (apart) {
       const outliers = step('Gather', node.input, apart.channels, 'loud_channels', { axis: -1 });

@@ -99,12 +99,22 @@ async function formOf(
   algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
   const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
-  const largestBlock = most.block ?? (isLayer ? undefined : FOR_LOOKUPS);
-  const size = { bits: most.bits, block: largestBlock && fitGroupSize(matrix, largestBlock) };
+  const largestBlock = most.groupSize ?? (isLayer ? undefined : FOR_LOOKUPS);
+  const size = { bits: most.bits, groupSize: largestBlock && fitGroupSize(matrix, largestBlock) };
   const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputs) : 'none';
   const weights = loadMatrix(matrix);
-  const task = { ...circumstances, matrix: weights, size, isTable, rows, heldOut, hessian, largest, limit };
-  const { steps, made } = await (isWorthSendingToWorker(weights.values)
+  const task = {
+    ...circumstances,
+    matrix: weights,
+    size,
+    isEmbedding: isTable,
+    rows,
+    heldOut,
+    hessian,
+    largest,
+    limit,
+  };
+  const { steps, rounded: made } = await (isWorthSendingToWorker(weights.values)
     ? runOnAnyThread('quantization/rounding/round-matrix.js', transformAndRound, task)
     : transformAndRound(task, algebra));
   if (!made) return undefined;
@@ -135,8 +145,8 @@ export async function promoteSlicesToInt8(
   spans: readonly OutputSlice[],
 ): Promise<QuantizedWeight> {
   const [narrow] = form.slices;
-  const rounding = { steps: form.transforms, isTable, rows: [], heldOut: [], limit: 'none' as const };
-  const size = { bits: 8, block: narrow.block } as const;
+  const rounding = { steps: form.transforms, isEmbedding: isTable, rows: [], heldOut: [], limit: 'none' as const };
+  const size = { bits: 8, groupSize: narrow.groupSize } as const;
   const made = await withLinearAlgebra((algebra) => roundMatrix(loadMatrix(matrix), size, { ...rounding, algebra }));
   const wide = made && asBlocks(made, matrix);
   const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
@@ -144,8 +154,8 @@ export async function promoteSlicesToInt8(
   const borders = [...new Set([0, ...changes, matrix.outputs])].sort((a, b) => a - b);
   const joined = borders.slice(1).map((to, at) => {
     const from = borders[at];
-    const { bits, block, codes, scales } = (isWide(from) && wide) || narrow;
-    return { bits, block, codes: sliceRows(codes, from, to), scales: sliceRows(scales, from, to) };
+    const { bits, groupSize: block, codes, scales } = (isWide(from) && wide) || narrow;
+    return { bits, groupSize: block, codes: sliceRows(codes, from, to), scales: sliceRows(scales, from, to) };
   });
   return { ...form, slices: joined };
 }

@@ -155,7 +155,7 @@ function outlierChannels(sizes: Float32Array, gains?: Float32Array): number[] {
 /** How a matrix is rounded. With no `block`, each output has one scale, and the input gets dynamic quantization. */
 export interface WeightFormat {
   bits: 4 | 8;
-  block?: number;
+  groupSize?: number;
 }
 
 /** A layer's input, and the weights of some of its outputs. */
@@ -171,7 +171,7 @@ interface Operands {
 function noiseOf(
   { rows, extreme, outputs, isTable }: Operands,
   steps: ActivationTransforms,
-  { bits, block }: WeightFormat,
+  { bits, groupSize: block }: WeightFormat,
 ): number {
   const [{ length }] = rows;
   const factors = computeWeightFactors(steps, length, isTable);
@@ -214,10 +214,16 @@ export interface TransformConstraints {
 export function chooseActivationTransforms(
   matrix: LoadedMatrix,
   sampled: readonly Float32Array[],
-  layer: WeightFormat & TransformConstraints & { isTable: boolean; width?: number },
+  layer: WeightFormat & TransformConstraints & { isEmbedding: boolean; width?: number },
 ): ActivationTransforms {
-  const { isTable, keepsZeros, costProfile: pricing = 'promoted', width = matrix.inputs, ...rounded } = layer;
-  const price = PRICES[rounded.block ? 'blocks' : pricing];
+  const {
+    isEmbedding: isTable,
+    keepsZeros,
+    costProfile: pricing = 'promoted',
+    width = matrix.inputs,
+    ...rounded
+  } = layer;
+  const price = PRICES[rounded.groupSize ? 'blocks' : pricing];
   const isByPasses = price === PRICES.encode;
   const dearer = isByPasses ? Math.max(1, PRICED_WIDTH / Math.min(matrix.inputs, matrix.outputs)) : 1;
   if (!sampled.length) return {};
@@ -239,7 +245,7 @@ export function chooseActivationTransforms(
     const spreads = computeChannelRms(all, means);
     const gains = isTable
       ? undefined
-      : balancingGains(spreads, computeChannelRms(outputs), rounded.block ? 1 / LARGEST_GAIN : LEAST_DYNAMIC_GAIN);
+      : balancingGains(spreads, computeChannelRms(outputs), rounded.groupSize ? 1 / LARGEST_GAIN : LEAST_DYNAMIC_GAIN);
     const outliers = outlierChannels(spreads, gains);
     return [
       { means },
@@ -248,7 +254,7 @@ export function chooseActivationTransforms(
     ];
   });
   const rotations = ROTATION_SIZES.filter((size) => width % size === 0);
-  const perToken = rounded.block ? [false] : [false, true];
+  const perToken = rounded.groupSize ? [false] : [false, true];
   // The steps by channel are chosen once without a rotation, and once with all that could follow them.
   const turned = best(
     byChannel.map((steps) => ({ ...steps, rotationSize: rotations.at(-1), perToken: perToken.at(-1) })),

@@ -143,13 +143,17 @@ describe('conditioning', () => {
   const plain = Array.from({ length: 128 }, () => normals(96));
 
   test('adds no node where the channels are alike', () =>
-    expect(chooseActivationTransforms(loadMatrix(matrix), plain, { bits: 8, block: 32, isTable: false })).toEqual({}));
+    expect(
+      chooseActivationTransforms(loadMatrix(matrix), plain, { bits: 8, groupSize: 32, isEmbedding: false }),
+    ).toEqual({}));
 
   test('takes no means where a token of zeros must stay exact', () => {
     const shifted = plain.map((row) => row.map((x) => x + 30));
-    expect(chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isTable: false }).means).toBeDefined();
     expect(
-      chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isTable: false, keepsZeros: true }).means,
+      chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isEmbedding: false }).means,
+    ).toBeDefined();
+    expect(
+      chooseActivationTransforms(loadMatrix(matrix), shifted, { bits: 8, isEmbedding: false, keepsZeros: true }).means,
     ).toBeUndefined();
   });
 
@@ -194,9 +198,11 @@ describe('conditioning', () => {
 
   test("sets a table's loud channels apart, and gives it no gains", () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
-    expect(chooseActivationTransforms(loadMatrix(matrix), loud, { bits: 8, block: 32, isTable: true })).toEqual({
-      outliers: [7],
-    });
+    expect(chooseActivationTransforms(loadMatrix(matrix), loud, { bits: 8, groupSize: 32, isEmbedding: true })).toEqual(
+      {
+        outliers: [7],
+      },
+    );
   });
 });
 
