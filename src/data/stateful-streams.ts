@@ -17,7 +17,7 @@ import { inputType } from './inputs.js';
 
 /** The states that keep their size. A cache that grows belongs to a model that generates text. */
 export function findStreamStates(graph: Graph): RecurrentState[] {
-  return findStatesByName(graph).filter(({ grows }) => !grows);
+  return findStatesByName(graph).filter(({ isKvCache: grows }) => !grows);
 }
 
 /** What a stream starts from. */

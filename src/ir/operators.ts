@@ -26,7 +26,7 @@ const RANDOM = /^(Random(Normal|Uniform)(Like)?|Multinomial|Bernoulli)$/;
 /** Whether it may give another result on each run. A Dropout does in training mode. */
 export function isRandom(node: Node): boolean {
   const training = node.type === 'Dropout' ? node.inputs[2] : undefined;
-  return node.standard && (RANDOM.test(node.type) || (training !== undefined && training.scalar !== 0));
+  return node.isStandardDomain && (RANDOM.test(node.type) || (training !== undefined && training.scalar !== 0));
 }
 
 /** The least change in their input can flip their last result. */
@@ -38,7 +38,7 @@ export const QUANTIZED_OP_PATTERN =
   /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
 
 function hasWeights(node: Node): boolean {
-  return node.standard && WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant !== undefined;
+  return node.isStandardDomain && WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant !== undefined;
 }
 
 /** The inputs that carry the tensor being worked on, and not shapes, indices or weights. */
@@ -144,7 +144,7 @@ export function isLayerType(type: string): boolean {
 }
 
 /** A layer of the user's model, which a helper is not. */
-export function isLayer({ standard, type, helper }: Node): boolean {
+export function isLayer({ isStandardDomain: standard, type, isElementwiseConv: helper }: Node): boolean {
   return standard && !helper && isLayerType(type);
 }
 
@@ -152,7 +152,7 @@ const LEAST_TOKENS = 4;
 
 /** A Gemm on the tokens of a sequence, and not on one vector for each sample. For estimates of worth only. */
 export function hasTokenRows(node: Node): boolean {
-  return node.op === 'Gemm' && (node.input.seen?.[0] ?? 1) >= LEAST_TOKENS;
+  return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= LEAST_TOKENS;
 }
 
 /** The values that some layer lies before. The nodes must be in order. */

@@ -11,7 +11,7 @@ import { DISCONTINUOUS_OPS } from '../ir/operators.js';
 const nameFor = ({ sourceId }: Node, part: string | number): string => `<decision ${sourceId} ${part}>`;
 
 function decisionsIn(graph: Graph): Node[] {
-  return graph.nodes().filter((node) => node.standard && DISCONTINUOUS_OPS.has(node.type) && node.sourceId);
+  return graph.nodes().filter((node) => node.isStandardDomain && DISCONTINUOUS_OPS.has(node.type) && node.sourceId);
 }
 
 function expose(graph: Graph, value: Value, name: string): void {

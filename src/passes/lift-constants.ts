@@ -17,7 +17,8 @@ function tensorOf(attribute: Attribute | undefined): Tensor | undefined {
 /** Constant nodes become initializers. */
 export function liftConstants(graph: Graph): void {
   for (const node of graph.nodes()) {
-    const constant = node.standard && node.type === 'Constant' && tensorOf(node.attributes.values().next().value);
+    const constant =
+      node.isStandardDomain && node.type === 'Constant' && tensorOf(node.attributes.values().next().value);
     if (!constant || graph.outputs.includes(node.output)) continue;
     graph.remove(node);
     node.output.setConstant(constant);

@@ -12,14 +12,14 @@ function observable(graph: Graph): Set<Value> {
   const values = new Set<Value>();
   const unreadable = new Set<Value>(graph.values().filter(({ constant }) => constant && !constant.type));
   for (const node of graph.nodes()) {
-    const casts = node.standard && node.type === 'Cast';
+    const casts = node.isStandardDomain && node.type === 'Cast';
     if (
       casts
         ? !toElementType(node.number('to', 0))
         : node.type !== 'DequantizeLinear' && node.operands.some((value) => unreadable.has(value))
     ) {
       for (const value of node.results) unreadable.add(value);
-    } else if (node.standard && !OPAQUE.test(node.type)) {
+    } else if (node.isStandardDomain && !OPAQUE.test(node.type)) {
       for (const value of [...node.inputs, ...node.outputs])
         if (value?.consumers.size || value?.pinned) values.add(value);
     } else if (node.type === 'Identity' && (node.input.type || values.has(node.input))) {
@@ -31,9 +31,9 @@ function observable(graph: Graph): Set<Value> {
 
 /** Infers the shapes, and runs the sample for the types and the seen sizes that inference cannot reach. */
 export async function recordShapes(graph: Graph, feed: Feed): Promise<void> {
-  for (const input of graph.inputs) input.seen = feed[input.name]?.dims;
+  for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
   inferShapes(graph);
-  const unknown = [...observable(graph)].filter(({ seen, type }) => !seen || !type);
+  const unknown = [...observable(graph)].filter(({ sampleDims: seen, type }) => !seen || !type);
   if (!unknown.length) return;
   const probe = graph.clone();
   const zero = probe.ints([0]);
@@ -43,10 +43,10 @@ export async function recordShapes(graph: Graph, feed: Feed): Promise<void> {
     const empty = probe.op('Slice', [probe.op('Reshape', [twin, flat]), zero, zero]);
     return { value, shape: probe.op('Shape', [twin]).name, type: empty.name };
   });
-  const excerpt = probe.excerpt(readings.flatMap(({ shape, type }) => [shape, type]));
+  const excerpt = probe.extractOutputs(readings.flatMap(({ shape, type }) => [shape, type]));
   const results = await withSession(excerpt, { optimization: 'disabled' }, (session) => session.run(feed));
   for (const { value, shape, type } of readings) {
-    value.seen = Array.from<number | bigint, number>(results[shape].data, Number);
+    value.sampleDims = Array.from<number | bigint, number>(results[shape].data, Number);
     value.type = results[type]?.type;
   }
   inferShapes(graph);

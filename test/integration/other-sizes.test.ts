@@ -114,7 +114,10 @@ test('a rewrite that holds only at the sampled size is left out', async () => {
     name: 'bake-window',
     apply(graph) {
       const [pool] = graph.nodes();
-      graph.replace(pool.output, graph.op('AveragePool', [pool.input], { kernel_shape: pool.input.seen.slice(2) }));
+      graph.replace(
+        pool.output,
+        graph.op('AveragePool', [pool.input], { kernel_shape: pool.input.sampleDims.slice(2) }),
+      );
     },
   };
   const graph = await rewritten(source, bakeWindow, {
@@ -128,7 +131,7 @@ test('near ties in a TopK are no fault of a rewrite, and a changed score is', as
   const source = model((net, x) => {
     const scores = net.op('Flatten', net.op('Add', [net.norm(net.conv(x, { gain: () => 1e-6 })), 1]));
     const top = net.op('TopK', [scores, net.ints([200])]).producer;
-    top.setOutput(1, net.graph.fresh('indices'));
+    top.setOutput(1, net.graph.createValue('indices'));
     return net.op('GatherElements', [net.op('Flatten', x), top.outputs[1]], { axis: 1 });
   });
   const file = readModel(source);

@@ -94,7 +94,7 @@ export class Net {
 
   split(x, count, attributes, ...more) {
     const node = this.op('Split', [x, ...more], attributes).producer;
-    for (let i = 1; i < count; i++) node.setOutput(i, this.graph.fresh('Split'));
+    for (let i = 1; i < count; i++) node.setOutput(i, this.graph.createValue('Split'));
     return node.results;
   }
 

@@ -18,7 +18,7 @@ const SECTION_NODES = 500;
 function inOrderOfOutputs(section: Graph): Graph {
   for (const output of section.outputs.toReversed()) {
     if (output.type === 'float32' && !output.consumers.size)
-      section.interpose(output, (raw) => section.op('Sum', [raw]), `${output.name}_raw`);
+      section.insertAfterProducer(output, (raw) => section.op('Sum', [raw]), `${output.name}_raw`);
   }
   return section;
 }
@@ -46,7 +46,7 @@ export function splitIntoSections(graph: Graph, order: readonly Node[], mostByte
     const results = nodes.flatMap((made) => made.results).filter(isNeeded);
     // Only a numeric tensor can pass from one session to the next.
     if (!last && results.some(({ type }) => !type)) continue;
-    sections.push(inOrderOfOutputs(graph.section(nodes, results)));
+    sections.push(inOrderOfOutputs(graph.extractNodes(nodes, results)));
     nodes = [];
     bytes = 0;
   }

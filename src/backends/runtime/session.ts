@@ -66,7 +66,7 @@ function nativeOptions(graph: Graph, options: SessionOptions, large: boolean): I
         // Idle workers would otherwise spin, and take the cores that decode the next images.
         force_spinning_stop: '1',
         // The integer kernels may saturate. A session that is looked into keeps them.
-        disable_quant_qdq: graph.exactSums && !optimizedPath && !profilePrefix ? '1' : '0',
+        disable_quant_qdq: graph.hasExactAccumulation && !optimizedPath && !profilePrefix ? '1' : '0',
         disable_prepacking: options.skipPrepacking || optimization === 'disabled' ? '1' : '0',
         ...(large && optimizedPath ? { optimized_model_external_initializers_file_name: 'optimized.data' } : {}),
       },

@@ -44,7 +44,7 @@ export function simulateFp16Rounding(source: Graph): Graph {
       const isWidened = /^(MatMul|Gemm)$/.test(node.op) && node.inputs[1]?.producer?.type !== 'DequantizeLinear';
       for (const value of node.results.filter(isHalf)) {
         for (const x of isWidened ? node.operands : []) node.replaceInput(x, cast(x, 'float32'));
-        graph.interpose(value, (raw) => rounded(isWidened ? cast(raw, 'float16') : raw), value.name);
+        graph.insertAfterProducer(value, (raw) => rounded(isWidened ? cast(raw, 'float16') : raw), value.name);
       }
     }
   });

@@ -131,7 +131,7 @@ export function getConvSizes({ node, weight, outputs, groups, groupInputs, taps 
     taps,
     pixels: sampleElementCount(node.output) / outputs,
     planar: weight.dims.length === 4,
-    border: Math.min(1, reach / (node.input.seen?.at(-1) || 1)),
+    border: Math.min(1, reach / (node.input.sampleDims?.at(-1) || 1)),
     dilated: taps > 1 && Number(node.ints('dilations')?.at(-1)) > 1,
   };
 }

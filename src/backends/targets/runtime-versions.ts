@@ -47,7 +47,7 @@ interface Need {
 
 function largestNeed(graph: Graph, features: readonly RuntimeFeature[]): Need {
   const { opset } = graph;
-  const hasPairs = graph.nodes().some(({ type, standard }) => standard && type === 'QuantizeLinear');
+  const hasPairs = graph.nodes().some(({ type, isStandardDomain: standard }) => standard && type === 'QuantizeLinear');
   const all: RuntimeFeature[] = hasPairs && opset === 23 ? [...features, "opset 23's QuantizeLinear"] : [...features];
   const ofOpset = { minor: findFirstRuntimeForOpset(opset), because: `opset ${opset}` };
   return all

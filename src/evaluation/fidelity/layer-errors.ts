@@ -77,7 +77,7 @@ export async function measureLayerErrors(original: Graph, quantized: Graph, data
     value?.producer !== undefined && value.producer.type !== 'QuantizeLinear';
   const points = original.nodes().flatMap((layer) => {
     const shared =
-      layer.standard && WEIGHTED_OPS.has(layer.type)
+      layer.isStandardDomain && WEIGHTED_OPS.has(layer.type)
         ? trail(layer).find(({ name }) => isFloat(quantized.find(name)))
         : undefined;
     return shared ? [{ layer, tensor: shared.name, fit: new ChannelFit() }] : [];
@@ -85,7 +85,7 @@ export async function measureLayerErrors(original: Graph, quantized: Graph, data
   if (!points.length) return [];
   const names = [...new Set(points.map(({ tensor }) => tensor))];
   await withSessions(
-    [original.excerpt(names), quantized.excerpt(names)],
+    [original.extractOutputs(names), quantized.extractOutputs(names)],
     { optimization: 'disabled' },
     async ([first, second]) => {
       for await (const { feed } of data.take(SAMPLES).stream('Following the error')) {

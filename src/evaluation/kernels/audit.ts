@@ -18,7 +18,9 @@ import { canSaturate } from './saturation.js';
 /** Asks the runtime which layers it fuses, and reads the reasons for the others off the graph. */
 export async function auditLayers(graph: Graph): Promise<LayerAudit> {
   const isLayer = (node: Node): boolean =>
-    (node.standard && WEIGHTED_OPS.has(node.type)) || INTEGER_CONV.test(node.type) || INTEGER_MATMUL.test(node.type);
+    (node.isStandardDomain && WEIGHTED_OPS.has(node.type)) ||
+    INTEGER_CONV.test(node.type) ||
+    INTEGER_MATMUL.test(node.type);
   const layers = graph.nodes().filter((node) => isLayer(node) && !isRotationMatMul(node));
   const tagged = graph.clone();
   // The runtime decorates names as it fuses, and many models have none.

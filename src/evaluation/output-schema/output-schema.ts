@@ -142,7 +142,7 @@ export function inferOutputSchema(evidence: TaskEvidence, examples: readonly Exa
   // An empty output says nothing of its kind, so the fullest example comes first.
   const filled = (example: Example): number => outputs.filter((name) => example[name].values.length).length;
   const sorted = examples.toSorted((a, b) => filled(b) - filled(a));
-  const keepsCache = states.some(({ grows }) => grows);
+  const keepsCache = states.some(({ isKvCache: grows }) => grows);
   const answers = answersIn(evidence, sorted, outputs, keepsCache);
   const fields = answers.flatMap((answer) => answer.fields);
   // An answer that there is evidence for, or that lies in few of the values, says by itself what matters.

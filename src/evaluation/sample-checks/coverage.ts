@@ -56,7 +56,7 @@ export async function findMaskedLayers(source: Graph, held: Feed): Promise<Maske
     return gate && !sources.has(node.output) ? [{ node, gate }] : [];
   });
   if (!gates.length) return undefined;
-  const probe = graph.excerpt([...new Set(gates.map(({ gate }) => gate.name))]);
+  const probe = graph.extractOutputs([...new Set(gates.map(({ gate }) => gate.name))]);
   const found = await ignoreRuntimeFailure(
     withSession(probe, { optimization: 'disabled' }, (session) => session.run(held)),
   );
@@ -94,12 +94,12 @@ export function minCallsForRanges(totalCalls: number): number {
 export async function findRarelyRunNodes(graph: Graph, data: Dataset): Promise<Node[]> {
   const empty = graph
     .values()
-    .filter(({ type, seen, constant }) => type === 'float32' && !constant && seen?.includes(0));
+    .filter(({ type, sampleDims: seen, constant }) => type === 'float32' && !constant && seen?.includes(0));
   if (!empty.length) return [];
   const probe = graph.clone();
   const tensors = empty.map((value) => ({ value, size: probe.op('Size', [probe.value(value.name)]).name, calls: 0 }));
   let totalCalls = 0;
-  await withSession(probe.excerpt(tensors.map(({ size }) => size)), {}, async (session) => {
+  await withSession(probe.extractOutputs(tensors.map(({ size }) => size)), {}, async (session) => {
     for await (const { feed } of data.stream('Looking for empty tensors')) {
       const results = await session.run(feed);
       totalCalls++;

@@ -20,7 +20,7 @@ const MOST_VALUES = 512;
 function firstResults(graph: Graph): Value[] {
   const layers = graph
     .nodes()
-    .filter((node) => asLayer(node) && !node.helper)
+    .filter((node) => asLayer(node) && !node.isElementwiseConv)
     .slice(0, FIRST_LAYERS);
   return layers[0]?.op === 'Conv' ? layers.filter(({ op }) => op === 'Conv').map(({ output }) => output) : [];
 }
@@ -43,7 +43,7 @@ function spreadOf(results: readonly TensorData[]): number {
 export async function measureFirstConvStds(graph: Graph, data: Dataset): Promise<number[]> {
   const names = firstResults(graph).map(({ name }) => name);
   if (!names.length) return [];
-  return withSession(graph.excerpt(names), {}, async (session) => {
+  return withSession(graph.extractOutputs(names), {}, async (session) => {
     const runs: Feed[] = [];
     for await (const { feed } of data.take(SAMPLES).stream('Checking the preprocessing'))
       runs.push(await session.run(feed));

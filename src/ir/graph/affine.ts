@@ -116,5 +116,5 @@ export function addAffineAsConv(graph: Graph, x: Value, { scale, shift }: Affine
   const weight = graph.constant(Tensor.from('float32', scale, [scale.length, 1, ...kernel]), `${hint}_weight`);
   const bias = graph.constant(Tensor.from('float32', shift), `${hint}_bias`);
   const node = graph.add('Conv', [x, weight, bias], { group: scale.length, kernel_shape: kernel }, hint);
-  return Object.assign(node, { helper: true, name: node.id }).output;
+  return Object.assign(node, { isElementwiseConv: true, name: node.id }).output;
 }

@@ -5,7 +5,9 @@ import type { Value } from './node.js';
 export function checkGraph(graph: Graph): void {
   const inputs = new Set(graph.inputs);
   const hasSource = (value: Value): boolean =>
-    value.producer ? graph.has(value.producer) : (value.constant ?? value.fallback) !== undefined || inputs.has(value);
+    value.producer
+      ? graph.has(value.producer)
+      : (value.constant ?? value.defaultTensor) !== undefined || inputs.has(value);
   for (const node of graph.nodes()) {
     for (const value of node.operands) {
       if (!hasSource(value)) throw new Error(`node "${node.label}" reads "${value.name}", which nothing produces`);

@@ -13,7 +13,7 @@ function fromFactors(count: number, symbols: readonly string[]): Dim {
   return count === 1 && symbols.length === 1 ? symbols[0] : [count, ...symbols.toSorted()].join('*');
 }
 
-export function productOf(dims: readonly Dim[]): Dim {
+export function productOfDims(dims: readonly Dim[]): Dim {
   const factors = dims.map(factorsOf);
   return fromFactors(
     product(factors.map(({ count }) => count)),
@@ -57,11 +57,11 @@ export function sameDims({ dims: a }: Value, { dims: b }: Value): boolean {
 }
 
 /** How many values it had on one sample. For estimates of cost only. */
-export function sampleElementCount({ seen = [] }: Value): number {
+export function sampleElementCount({ sampleDims: seen = [] }: Value): number {
   return product(seen);
 }
 
-export function samplePixelCount({ seen = [] }: Value): number {
+export function samplePixelCount({ sampleDims: seen = [] }: Value): number {
   return product(seen.slice(2));
 }
 

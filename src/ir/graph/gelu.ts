@@ -8,7 +8,7 @@ export const GELU_CUBIC_COEFFICIENT = 0.044715;
 export const GELU_TANH_SCALE = Math.sqrt(2 / Math.PI);
 
 export function findGelusUnsupportedByOpset(graph: Graph): Node[] {
-  return graph.opset < FIRST_OPSET ? graph.nodes().filter((node) => node.standard && node.type === 'Gelu') : [];
+  return graph.opset < FIRST_OPSET ? graph.nodes().filter((node) => node.isStandardDomain && node.type === 'Gelu') : [];
 }
 
 /** In the orders that the runtime knows, and fuses into one kernel. */

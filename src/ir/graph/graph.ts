@@ -1,6 +1,6 @@
 import { required } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
-import { type Attributes, type Declaration, type Edits, Node, Value } from './node.js';
+import { type Attributes, type Declaration, type EditCounter, Node, Value } from './node.js';
 import { copyScaling } from './precision.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
@@ -15,11 +15,11 @@ export class Graph {
   /** The rest of the file that it was read from. Only `onnx/` looks inside. */
   origin?: object;
   /** It is made for hardware whose integer sums never saturate, so it is run with exact ones here too. */
-  exactSums = false;
+  hasExactAccumulation = false;
   /** The passes that changed it or the graphs that it was cloned from, in order, and at how many places each did. */
   readonly history: { name: string; count: number }[] = [];
 
-  readonly #edits: Edits = { count: 0 };
+  readonly #edits: EditCounter = { count: 0 };
   readonly #nodes = new Set<Node>();
   readonly #values = new Map<string, Value>();
   readonly #suffixes = new Map<string, number>();
@@ -68,7 +68,7 @@ export class Graph {
     return value;
   }
 
-  fresh(hint: string): Value {
+  createValue(hint: string): Value {
     let name = hint;
     let suffix = this.#suffixes.get(hint) ?? 1;
     while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
@@ -78,7 +78,7 @@ export class Graph {
   }
 
   constant(tensor: Tensor, hint = 'constant'): Value {
-    return this.fresh(hint).setConstant(tensor);
+    return this.createValue(hint).setConstant(tensor);
   }
 
   ints(values: readonly number[]): Value {
@@ -99,7 +99,7 @@ export class Graph {
   add(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Node {
     const node = this.insert(new Node(type));
     for (const [index, input] of inputs.entries()) node.setInput(index, input);
-    node.setOutput(0, this.fresh(hint));
+    node.setOutput(0, this.createValue(hint));
     node.set(attributes);
     return node;
   }
@@ -119,7 +119,7 @@ export class Graph {
     const startOf = (part: number): number => sum(sizes.slice(0, part));
     if (sizes.length > MOST_PARTS) return sizes.map((_, at) => this.slice(x, startOf(at), startOf(at + 1), axis));
     const node = this.add('Split', [x, this.ints(sizes)], { axis });
-    for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.fresh('Split'));
+    for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.createValue('Split'));
     return node.results;
   }
 
@@ -152,7 +152,7 @@ export class Graph {
     const takesName = old.pinned || by.consumers.size === 0;
     if (takesName && winner && !by.pinned) {
       for (const consumer of [...by.consumers]) if (consumer !== loser) consumer.replaceInput(by, old);
-      loser?.setOutput(loser.outputs.indexOf(old), this.fresh(old.name));
+      loser?.setOutput(loser.outputs.indexOf(old), this.createValue(old.name));
       winner.setOutput(winner.outputs.indexOf(by), old);
     } else if (old.pinned) {
       this.replace(old, this.op('Identity', [by]));
@@ -163,10 +163,14 @@ export class Graph {
   }
 
   /** Puts steps between a value and its producer, so that every reader sees their result under the old name. */
-  interpose(value: Value, steps: (raw: Value) => Value, hint: string): void {
+  insertAfterProducer(value: Value, steps: (raw: Value) => Value, hint: string): void {
     const producer = value.producer;
     if (!producer) throw new Error(`"${value.name}" has no producer`);
-    const raw = Object.assign(this.fresh(hint), { dims: value.dims, seen: value.seen, type: value.type });
+    const raw = Object.assign(this.createValue(hint), {
+      dims: value.dims,
+      sampleDims: value.sampleDims,
+      type: value.type,
+    });
     copyScaling(raw, value);
     producer.setOutput(producer.outputs.indexOf(value), raw);
     this.replace(value, steps(raw));
@@ -197,9 +201,9 @@ export class Graph {
   }
 
   /** A copy that computes just these values, and has only the inputs that they need. */
-  excerpt(names: readonly string[]): Graph {
+  extractOutputs(names: readonly string[]): Graph {
     const copy = this.clone();
-    for (const value of copy.values()) value.pinned = value.fallback !== undefined;
+    for (const value of copy.values()) value.pinned = value.defaultTensor !== undefined;
     copy.outputs.length = 0;
     for (const name of names) copy.addOutput(copy.value(name));
     copy.prune();
@@ -219,10 +223,10 @@ export class Graph {
   }
 
   /** A copy of just these nodes. What they read from the others becomes an input, and `results` the outputs. */
-  section(nodes: readonly Node[], results: readonly Value[]): Graph {
+  extractNodes(nodes: readonly Node[], results: readonly Value[]): Graph {
     const copy = this.#copy(new Set(nodes.flatMap((node) => [...node.operands, ...node.results])), nodes);
     for (const value of copy.values()) {
-      const { name, producer, constant, fallback, type, dims } = value;
+      const { name, producer, constant, defaultTensor: fallback, type, dims } = value;
       value.pinned = fallback !== undefined;
       if (producer || constant || fallback) continue;
       copy.addInput(name, { type, dims: dims?.map((size) => (typeof size === 'number' ? size : null)) });
@@ -235,23 +239,24 @@ export class Graph {
     const copy = new Graph(this.opset, this.reserved);
     const twin = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
-    copy.exactSums = this.exactSums;
+    copy.hasExactAccumulation = this.hasExactAccumulation;
     copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
-      const { constant, declared, dims, seen, scaling, fallback, type, pinned } = value;
-      Object.assign(twin(value), { constant, declared, dims, seen, scaling, fallback, type, pinned });
+      const { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned } = value;
+      Object.assign(twin(value), { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned });
     }
     for (const node of nodes) {
-      const { name, domain, excluded, precision, helper, copies, partOf, sourceId, origin } = node;
+      const { name, domain, excluded, precision, isElementwiseConv, isLayoutCopy, splitFromLabel, sourceId, origin } =
+        node;
       const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
         name,
         domain,
         excluded,
         precision,
-        helper,
-        copies,
-        partOf,
+        isElementwiseConv,
+        isLayoutCopy,
+        splitFromLabel,
         sourceId,
         origin,
       });

@@ -16,19 +16,19 @@ export type Attribute = AttributeValue & { origin?: object };
 export type Attributes = Record<string, Attribute | number | readonly number[] | string>;
 
 /** A size, the name of a dynamic axis, or null for an unnamed one. */
-export type Dimension = number | string | null;
+export type DeclaredDim = number | string | null;
 
 /** A size, or a symbol for one that varies. Two equal symbols stand for the same size. */
 export type Dim = number | string;
 
 export interface Declaration {
   type?: ElementType;
-  dims?: Dimension[];
+  dims?: DeclaredDim[];
   origin?: object;
 }
 
 /** The count of edits that a graph shares with its nodes and values. */
-export interface Edits {
+export interface EditCounter {
   count: number;
 }
 
@@ -41,17 +41,17 @@ export class Value {
   /** Proven for every input that the model takes. Absent where not even the rank is. */
   dims?: readonly Dim[];
   /** Its sizes on one real sample. They may guide an estimate of cost, and never justify a rewrite. */
-  seen?: readonly number[];
+  sampleDims?: readonly number[];
   scaling: Scaling = 'undecided';
   /** What an input holds when the caller does not feed it. */
-  fallback?: Tensor;
+  defaultTensor?: Tensor;
   type?: ElementType;
   /** Named from outside, as an input, an output or by a subgraph: it must keep its name and its meaning. */
   pinned = false;
 
   constructor(
     readonly name: string,
-    private readonly edits: Edits,
+    private readonly edits: EditCounter,
   ) {}
 
   /** The only node that reads this value, if nothing outside can. */
@@ -61,7 +61,7 @@ export class Value {
 
   setConstant(tensor: Tensor): this {
     this.edits.count++;
-    return Object.assign(this, { constant: tensor, dims: tensor.dims, seen: tensor.dims, type: tensor.type });
+    return Object.assign(this, { constant: tensor, dims: tensor.dims, sampleDims: tensor.dims, type: tensor.type });
   }
 
   get scalar(): number | undefined {
@@ -73,16 +73,16 @@ export class Node {
   name = '';
   domain = '';
   /** Those of its graph, once it is in one. */
-  edits: Edits = { count: 0 };
+  edits: EditCounter = { count: 0 };
   /** The user wants it left as it is, in float. */
   excluded = false;
   precision: Precision = INT8_PRECISION;
   /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
-  helper = false;
+  isElementwiseConv = false;
   /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */
-  copies = false;
+  isLayoutCopy = false;
   /** The label of the user's node that a lowering split into this and others. */
-  partOf?: string;
+  splitFromLabel?: string;
   /** Its id in the file, which it keeps when a rewrite renames its result. */
   sourceId?: string;
   origin?: object;
@@ -100,7 +100,7 @@ export class Node {
 
   /** The type to match on: empty for excluded nodes and other domains, so that no rule touches them. */
   get op(): string {
-    return this.excluded || !this.standard ? '' : this.type;
+    return this.excluded || !this.isStandardDomain ? '' : this.type;
   }
 
   /** Whether an attribute holds something that the graph cannot see into, such as a subgraph. */
@@ -108,7 +108,7 @@ export class Node {
     return [...this.attributes.values()].some((attribute) => 'opaque' in attribute);
   }
 
-  get standard(): boolean {
+  get isStandardDomain(): boolean {
     return this.domain === '' || this.domain === 'ai.onnx';
   }
 
@@ -118,7 +118,7 @@ export class Node {
   }
 
   get label(): string {
-    return this.partOf || this.name || (this.results[0]?.name ?? this.type);
+    return this.splitFromLabel || this.name || (this.results[0]?.name ?? this.type);
   }
 
   get attributes(): ReadonlyMap<string, Attribute> {

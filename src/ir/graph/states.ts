@@ -1,12 +1,12 @@
 import type { Graph } from './graph.js';
-import type { Dimension, Value } from './node.js';
+import type { DeclaredDim, Value } from './node.js';
 
 /** An output that the caller feeds back as an input of the next call. */
 export interface RecurrentState {
   input: string;
   output: string;
   /** A KV cache grows with each call. Any other state keeps its size. */
-  grows: boolean;
+  isKvCache: boolean;
 }
 
 const CACHE = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
@@ -30,7 +30,7 @@ function stemOf(name: string): string {
 function fits({ declared: a }: Value, { declared: b }: Value): boolean {
   if (a?.type !== b?.type) return false;
   if (!a?.dims || !b?.dims) return true;
-  const isOpen = (size: Dimension | undefined): boolean => typeof size !== 'number';
+  const isOpen = (size: DeclaredDim | undefined): boolean => typeof size !== 'number';
   return (
     a.dims.length === b.dims.length &&
     a.dims.every((size, axis) => isOpen(size) || isOpen(b.dims?.[axis]) || size === b.dims?.[axis])
@@ -40,11 +40,13 @@ function fits({ declared: a }: Value, { declared: b }: Value): boolean {
 /** By the names of the inputs and outputs. */
 export function findStatesByName({ inputs, outputs }: Graph): RecurrentState[] {
   return inputs.flatMap((input) => {
-    const grows = kvCacheSuffix(input.name) !== undefined;
+    const isKvCache = kvCacheSuffix(input.name) !== undefined;
     const isTwin = ({ name }: Value): boolean =>
-      grows ? kvCacheSuffix(name) === kvCacheSuffix(input.name) : stemOf(name) === stemOf(input.name);
+      isKvCache ? kvCacheSuffix(name) === kvCacheSuffix(input.name) : stemOf(name) === stemOf(input.name);
     const output = outputs.find((value) => isTwin(value) && fits(input, value));
     // A model needs something else to work on, and something else to give.
-    return output && inputs.length > 1 && outputs.length > 1 ? [{ input: input.name, output: output.name, grows }] : [];
+    return output && inputs.length > 1 && outputs.length > 1
+      ? [{ input: input.name, output: output.name, isKvCache }]
+      : [];
   });
 }

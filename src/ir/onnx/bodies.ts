@@ -64,7 +64,7 @@ export function refreshPinned(graph: Graph, values: readonly Value[]): void {
   for (const value of values) {
     const isEdge = graph.outputs.includes(value) || (graph.inputs.includes(value) && !value.constant);
     const isCaptured = [...value.consumers].some(({ captures }) => captures.includes(value));
-    value.pinned = isEdge || isCaptured || value.fallback !== undefined;
+    value.pinned = isEdge || isCaptured || value.defaultTensor !== undefined;
   }
 }
 

@@ -67,7 +67,7 @@ function layBranch(graph: Graph, branch: onnx.IGraphProto, suffix: string): Inli
   const captured = listFreeNames(branch).filter((name) => !graph.value(name).constant);
   const defined = [branch, ...listNestedGraphs(branch.node ?? [])].flatMap(listDefinedNames);
   const taken = [...captured, ...new Set(defined.filter((name) => graph.find(name)))];
-  const names = new Map(taken.map((name) => [name, graph.fresh(`${name}${suffix}`).name]));
+  const names = new Map(taken.map((name) => [name, graph.createValue(`${name}${suffix}`).name]));
   const inputs = new Map(captured.map((name) => [required(names.get(name), name), name]));
   for (const [inner, outer] of inputs) graph.addInput(inner, declarationOf(graph.value(outer), suffix));
 

@@ -34,7 +34,7 @@ export function modernize(source: onnx.IModelProto, name: string, external: Exte
   const graph = toGraph(copyMessage(model, { graph: copyMessage(proto, { input, valueInfo: [] }) }), external);
   for (const info of input ?? []) {
     const value = graph.value(info.name ?? '');
-    if (value.constant) Object.assign(value, { fallback: value.constant, constant: undefined, pinned: true });
+    if (value.constant) Object.assign(value, { defaultTensor: value.constant, constant: undefined, pinned: true });
   }
   return graph;
 }

@@ -54,7 +54,7 @@ function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => Ten
   const edge = new Set([...inputs, ...graph.outputs]);
   const body = copyMessage(model.graph ?? {}, {
     node: graph.nodes().map(writeNode),
-    initializer: values.flatMap(({ constant, fallback, name }) => {
+    initializer: values.flatMap(({ constant, defaultTensor: fallback, name }) => {
       const tensor = constant ?? fallback;
       return tensor && tensor !== SPARSE_PLACEHOLDER ? writeTensor(tensor, name) : [];
     }),

@@ -18,7 +18,7 @@ import {
 const RULES = new Map(Object.entries({ ...ELEMENTWISE_RULES, ...LAYOUT_RULES, ...LAYER_RULES }));
 
 function ruleFor(node: Node): ShapeRule | undefined {
-  if (node.standard) return RULES.get(node.type);
+  if (node.isStandardDomain) return RULES.get(node.type);
   return node.domain === 'com.microsoft' && Object.hasOwn(CONTRIB_RULES, node.type)
     ? CONTRIB_RULES[node.type]
     : undefined;
@@ -37,7 +37,7 @@ function constantFacts(tensor: Tensor): TensorFacts {
 
 /** A layer's weights fix its input's rank or width: on any other, the model would fail. */
 function demandedOf(node: Node, dims: readonly InferredDim[] | undefined): readonly InferredDim[] | undefined {
-  const weight = node.standard ? node.inputs[1]?.constant?.dims : undefined;
+  const weight = node.isStandardDomain ? node.inputs[1]?.constant?.dims : undefined;
   if (!weight || weight.length < 2) return dims;
   const settled = (
     from: readonly InferredDim[] | undefined,
@@ -121,7 +121,9 @@ export function inferShapes(graph: Graph): Map<Value, readonly number[]> {
     value.type = type;
     if (value.producer && allNumbers(contents) && allNumbers(dims)) fixed.set(value, contents);
   }
-  const sampled = infer(sorted, (value, dims) => (allNumbers(dims) ? dims : (value.seen ?? value.fallback?.dims)));
-  for (const [value, { dims }] of sampled) value.seen = allNumbers(dims) ? dims : undefined;
+  const sampled = infer(sorted, (value, dims) =>
+    allNumbers(dims) ? dims : (value.sampleDims ?? value.defaultTensor?.dims),
+  );
+  for (const [value, { dims }] of sampled) value.sampleDims = allNumbers(dims) ? dims : undefined;
   return fixed;
 }

@@ -1,4 +1,4 @@
-import { allNumbers, divideDims, normalizeAxis, productOf } from '../graph/dims.js';
+import { allNumbers, divideDims, normalizeAxis, productOfDims } from '../graph/dims.js';
 import type { Dim, Node } from '../graph/node.js';
 import type { ElementType } from '../graph/tensor.js';
 
@@ -66,7 +66,7 @@ export class SymbolTable {
 }
 
 export function multiplyDims(sizes: readonly InferredDim[]): InferredDim {
-  return sizes.every((size) => size !== null) ? productOf(sizes) : null;
+  return sizes.every((size) => size !== null) ? productOfDims(sizes) : null;
 }
 
 export function unknownDims(rank: InferredDim | undefined): InferredDim[] | undefined {

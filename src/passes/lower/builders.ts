@@ -4,7 +4,7 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import { Tensor } from '../../ir/graph/tensor.js';
 
 export function markAsCopy(value: Value): Value {
-  if (value.producer) value.producer.copies = true;
+  if (value.producer) value.producer.isLayoutCopy = true;
   return value;
 }
 
@@ -34,5 +34,5 @@ export function addDepthwiseFilter(
   const weights = new Float32Array(channels * taps.length).map((_, at) => taps[at % taps.length]);
   const node = graph.add('Conv', [x], { group: channels, kernel_shape: kernel, ...window }, hint);
   setWeights(graph, node, Tensor.from('float32', weights, [channels, 1, ...kernel]));
-  return Object.assign(node, { helper: true, name: node.id }).output;
+  return Object.assign(node, { isElementwiseConv: true, name: node.id }).output;
 }

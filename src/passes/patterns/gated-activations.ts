@@ -27,7 +27,7 @@ export function matchGatedActivation(mul: Node): GatedActivation | undefined {
     const steps: Node[] = [];
     for (let node = other.producer; node && steps.length < MAX_STEPS; node = soleVariableInput(node)?.producer) {
       const layer = asLayer(node);
-      if (POOLING_OPS.has(node.type) || (layer && (!node.helper || layer.taps > 1))) break;
+      if (POOLING_OPS.has(node.type) || (layer && (!node.isElementwiseConv || layer.taps > 1))) break;
       steps.unshift(node);
       if (soleVariableInput(node) === x) return { x, steps };
     }
@@ -58,7 +58,7 @@ export function findGatedTensors(sorted: readonly Node[]): Set<Value> {
         ? node.input
         : matchGatedActivation(node)?.x;
     if (x) before.add(x);
-    const carries = (node.helper || !asLayer(node)) && node.operands.some((value) => after.has(value));
+    const carries = (node.isElementwiseConv || !asLayer(node)) && node.operands.some((value) => after.has(value));
     if (x || carries) for (const value of node.results) after.add(value);
   }
   return new Set([...before, ...after]);

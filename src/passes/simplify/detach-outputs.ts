@@ -11,7 +11,7 @@ export const detachOutputs: Rewrite = {
     for (const output of countingMatches(graph, graph.outputs)) {
       if (output.type !== 'float32' || !output.producer) continue;
       const readers = [...output.consumers];
-      graph.interpose(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);
+      graph.insertAfterProducer(output, (inner) => graph.op('Identity', [inner]), `${output.name}_inner`);
       for (const reader of readers) reader.replaceInput(output, output.producer.input);
     }
   },

@@ -46,7 +46,7 @@ async function foldOnRuntime(graph: Graph, keeps: (node: Node) => boolean): Prom
     .flatMap((node) => node.results)
     .filter((value) => [...value.consumers].some((consumer) => !folded.has(consumer)));
   if (!needed.length) return false;
-  const evaluator = graph.excerpt(needed.map(({ name }) => name));
+  const evaluator = graph.extractOutputs(needed.map(({ name }) => name));
   const results = await withSession(evaluator, { optimization: 'disabled' }, (session) => session.run({}));
   for (const node of folded) graph.remove(node);
   for (const value of needed) value.setConstant(Tensor.of(results[value.name]));

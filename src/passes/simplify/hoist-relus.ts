@@ -7,7 +7,7 @@ function commutes(node: Node | undefined): node is Node {
     node !== undefined &&
     (node.op === 'MaxPool'
       ? node.results.length === 1
-      : VALUE_PRESERVING_OPS.has(node.op) || (node.op === 'Slice' && node.copies))
+      : VALUE_PRESERVING_OPS.has(node.op) || (node.op === 'Slice' && node.isLayoutCopy))
   );
 }
 

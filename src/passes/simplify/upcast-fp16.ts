@@ -8,7 +8,7 @@ import type { Rewrite } from '../rewrite.js';
 
 /** Whether the node works just the same on float32. Those that we cannot see into keep their float16. */
 function widens(node: Node | undefined): node is Node {
-  return node?.standard === true && !node.opaque && !/Sequence|Optional|QuantizeLinear|Bitcast/.test(node.type);
+  return node?.isStandardDomain === true && !node.opaque && !/Sequence|Optional|QuantizeLinear|Bitcast/.test(node.type);
 }
 
 const widened = (tensor: Tensor): Tensor => createLazyTensor(tensor.dims, () => tensor.floats());
@@ -26,7 +26,7 @@ function widenAttributes(node: Node): void {
 function twinOf(graph: Graph, value: Value): Value {
   if (value.constant) return graph.constant(widened(value.constant), value.name);
   if (!widens(value.producer)) return graph.op('Cast', [value], { to: DATA_TYPES.float32 }, value.name);
-  graph.interpose(value, (wide) => graph.op('Cast', [wide], { to: DATA_TYPES.float16 }), value.name);
+  graph.insertAfterProducer(value, (wide) => graph.op('Cast', [wide], { to: DATA_TYPES.float16 }), value.name);
   return value.producer.input;
 }
 

@@ -179,7 +179,7 @@ export async function validate(
     checkInterfaces(fp32.main, form.main);
     const [record] = form.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
     // A CPU only stands in for the NPU, whose sums are exact.
-    for (const { graph } of form.parts) graph.exactSums = record?.target === 'qnn';
+    for (const { graph } of form.parts) graph.hasExactAccumulation = record?.target === 'qnn';
     const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
     return withScratch(async (scratch) => {
       const source = await identified.family.openSamples(options.data, fp32, opening, scratch);

@@ -76,7 +76,7 @@ async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examine
     const data = firstJudges(chosen, run);
     // With several phases, a sample takes many calls.
     const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
-    const isTrue = !isForGpu(run) && !graphs.some(({ exactSums }) => exactSums);
+    const isTrue = !isForGpu(run) && !graphs.some(({ hasExactAccumulation: exactSums }) => exactSums);
     const isShort = isTrue && data.size * sampleMs <= WORTH_LOADING_AGAIN * loadingMs;
     const metrics = isShort ? await baseline.compareLoaded(other, data, 'Comparing', fp32) : undefined;
     return { timedSample: timed, kernels, phases, metrics };

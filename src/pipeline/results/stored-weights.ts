@@ -22,7 +22,7 @@ import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patte
 import { findQuantizedConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 
 function reasonFor(reader: Node | undefined, value: Value): string {
-  if (value.fallback) return 'a caller may feed it';
+  if (value.defaultTensor) return 'a caller may feed it';
   if (!reader) return 'it is an output';
   if (reader.excluded) return 'excluded';
   if (reader.opaque) return `it is read inside ${reader.type}`;
@@ -46,7 +46,7 @@ export function countStoredWeights(...models: Graph[]): StoredWeights {
   const constants = models
     .flatMap((model) => model.values())
     .flatMap((value) => {
-      const tensor = value.constant ?? value.fallback;
+      const tensor = value.constant ?? value.defaultTensor;
       return tensor ? [{ value, tensor }] : [];
     });
   const kindOf = (tensor: Tensor): string =>

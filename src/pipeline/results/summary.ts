@@ -38,7 +38,7 @@ export function summarizeRun(
         sixteenBit: sum(widths.map((own) => own.sixteenBit)),
       },
       fixedShapes: Object.fromEntries(
-        graphs.flatMap(({ inputs }) => inputs.map(({ name, seen = [] }) => [name, [...seen]])),
+        graphs.flatMap(({ inputs }) => inputs.map(({ name, sampleDims: seen = [] }) => [name, [...seen]])),
       ),
     }),
     budget: budget

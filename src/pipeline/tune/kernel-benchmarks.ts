@@ -87,7 +87,7 @@ function* convTrials(floatBlock: number): Generator<KernelBenchmark> {
 
 function byDynamicRange(net: NetworkBuilder, [outputs, inputs]: number[]): Value {
   const quantizer = net.graph.add('DynamicQuantizeLinear', [net.input]);
-  for (const index of [1, 2]) quantizer.setOutput(index, net.graph.fresh('range'));
+  for (const index of [1, 2]) quantizer.setOutput(index, net.graph.createValue('range'));
   const [codes, step, zero] = quantizer.results;
   const sums = net.graph.op('MatMulInteger', [codes, codesOf(net, [inputs, outputs]), zero]);
   const scales = net.graph.op('Mul', [step, net.weights([outputs])]);

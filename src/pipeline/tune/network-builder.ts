@@ -1,5 +1,5 @@
 import { Graph } from '../../ir/graph/graph.js';
-import type { Dimension, Value } from '../../ir/graph/node.js';
+import type { DeclaredDim, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
 import { encodeGraph } from '../../ir/onnx/write.js';
 
@@ -28,7 +28,7 @@ export class NetworkBuilder {
   readonly input: Value;
   #seed = 0;
 
-  constructor(dims: Dimension[]) {
+  constructor(dims: DeclaredDim[]) {
     this.input = this.graph.addInput('x', { type: 'float32', dims });
   }
 

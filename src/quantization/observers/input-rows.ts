@@ -97,7 +97,7 @@ function tapsIn(graph: Graph): Tap[] {
       for (const body of bodies) body.addOutput(body === owner ? tap.rows : noRows(body, tap));
     const made = replaceBodies(graph, node, bodies);
     for (const { tap } of inner) {
-      const rows = graph.fresh('rows');
+      const rows = graph.createValue('rows');
       made.setOutput(made.outputs.length, rows);
       taps.push({ rows, matrices: tap.matrices });
     }

@@ -21,7 +21,7 @@ export function createPatchPositions(position: number): TensorData {
 }
 
 export function addPositionsInput(graph: Graph): Value {
-  return graph.addInput(graph.fresh('patch_positions').name, { type: 'float32', dims: [MAX_PATCHES, MAX_AXES] });
+  return graph.addInput(graph.createValue('patch_positions').name, { type: 'float32', dims: [MAX_PATCHES, MAX_AXES] });
 }
 
 /** The offsets of a kernel's taps, each as [0 for the batch, ...spatial]. */
@@ -42,7 +42,7 @@ const toIndex = (graph: Graph, x: Value): Value => graph.op('Cast', [x], { to: D
 function placesOf(graph: Graph, layer: Layer, sizes: Value, positions: Value, count: number): Value {
   const { kernel, strides, dilations, padsBefore, padsAfter } = computeConvGeometry(
     layer,
-    layer.node.input.seen?.slice(2) ?? [],
+    layer.node.input.sampleDims?.slice(2) ?? [],
   );
   const axes = kernel.length + 1;
   const steps = graph.ints([1, ...strides]);
@@ -94,13 +94,13 @@ export class PatchSampler {
     const { graph } = this;
     const { input } = layer.node;
     const spatial = layer.weight.dims.slice(2).map((_, axis) => axis + 2);
-    if (!input.seen || spatial.length >= MAX_AXES) return undefined;
+    if (!input.sampleDims || spatial.length >= MAX_AXES) return undefined;
     // A short text's rows are all taken, and need no copy.
-    if (!spatial.length && input.seen[0] <= count && count === MAX_PATCHES)
+    if (!spatial.length && input.sampleDims[0] <= count && count === MAX_PATCHES)
       return graph.op('Unsqueeze', [input, graph.ints([0])]);
     const x = spatial.length ? graph.op('Transpose', [input], { perm: [0, ...spatial, 1] }) : input;
     const sizes = input.dims?.toSpliced(1, 1) ?? input.name;
-    const key = JSON.stringify([sizes, computeConvGeometry(layer, input.seen.slice(2)), count]);
+    const key = JSON.stringify([sizes, computeConvGeometry(layer, input.sampleDims.slice(2)), count]);
     const { places, mask } = this.#cuts.get(key) ?? cutFor(graph, layer, x, this.positions, count);
     this.#cuts.set(key, { places, mask });
     const patches = graph.op('GatherND', [x, places]);

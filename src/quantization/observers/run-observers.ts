@@ -57,7 +57,9 @@ export async function runObservers<T extends Observer[]>(
       }
     }
   };
-  await withSectionedSession(graph.excerpt(wanted), measure, (probed) => orderObserverNodesEarly(probed, source));
+  await withSectionedSession(graph.extractOutputs(wanted), measure, (probed) =>
+    orderObserverNodesEarly(probed, source),
+  );
   for (const probe of probes) await probe.finish?.();
   return probes;
 }

@@ -25,7 +25,7 @@ export function getMachineMemory(): number {
 
 function largestTensorBytes(source: Graph, feed: Feed): number {
   const graph = withLiftedConstants(source);
-  for (const input of graph.inputs) input.seen = feed[input.name]?.dims;
+  for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
   inferShapes(graph);
   return (
     4 * graph.values().reduce((most, value) => (value.constant ? most : Math.max(most, sampleElementCount(value))), 0)

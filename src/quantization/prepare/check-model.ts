@@ -102,7 +102,7 @@ export function findReasonToCopy(file: ModelFile): string | undefined {
 
 function mayHoldWeights(node: Node): boolean {
   const isFloatLayer = isLayerType(node.op) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
-  return isFloatLayer || node.op === 'Gather' || node.opaque || !node.standard;
+  return isFloatLayer || node.op === 'Gather' || node.opaque || !node.isStandardDomain;
 }
 
 /** Refuses, before any sample is read, the models that plainly cannot gain. */

@@ -59,7 +59,7 @@ async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Fee
   const names = [...computed, ...node.results.filter(({ consumers }) => consumers.size)].map(({ name }) => name);
   const calls = new FeedRecorder();
   await withLazySession(
-    () => openSession(graph.excerpt(names), { skipPrepacking: true }),
+    () => openSession(graph.extractOutputs(names), { skipPrepacking: true }),
     async (session) => {
       for await (const { feed } of data.stream('Following the branches'))
         if (calls.hasRoom) calls.add({ ...feed, ...(names.length ? await session.run(feed) : {}) });

@@ -79,7 +79,7 @@ export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings
     directIntegerNodes: ids(sorted.filter((node) => onCodes.has(node))),
     pairs: describePairs(graph, sorted, paired, integer, carriesGrid),
     fusibleConvs: new Map(
-      [...fusible].filter(([conv]) => !conv.helper).map(([conv, activation]) => [conv.id, activation.id]),
+      [...fusible].filter(([conv]) => !conv.isElementwiseConv).map(([conv, activation]) => [conv.id, activation.id]),
     ),
   };
 }

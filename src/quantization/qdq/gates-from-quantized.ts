@@ -20,7 +20,13 @@ export function findUniformGates(graph: Graph, placement: Placement): UniformGat
     const conv = asConv(gate?.steps[0]);
     const clip = gate?.steps[1];
     const bounds = clipBounds(clip);
-    if (gate?.steps.length !== 2 || !conv?.node.helper || !clip || bounds?.[0] !== 0 || !Number.isFinite(bounds[1]))
+    if (
+      gate?.steps.length !== 2 ||
+      !conv?.node.isElementwiseConv ||
+      !clip ||
+      bounds?.[0] !== 0 ||
+      !Number.isFinite(bounds[1])
+    )
       return [];
     const isShared = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
     if (!placement.integerLayers.has(conv.node.id) || isShared) return [];

@@ -23,7 +23,7 @@ export function isQuantizableLayer(node: Node, target: Target): boolean {
 
 /** Whether it works on the codes as they are. A Relu does so only where the kernel before it does not take it in. */
 export function runsOnQuantizedValues(node: Node, target: Target, fused: boolean): boolean {
-  return node.copies || (target.opsOnQuantizedValues.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
+  return node.isLayoutCopy || (target.opsOnQuantizedValues.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
 }
 
 /** Whether its result, in integers, is on the grid of its input, and so is rounded no further. */
@@ -113,7 +113,8 @@ export function findIntegerRegion(sorted: readonly Node[], layers: ReadonlySet<N
     // Rearranging a float tensor that only integers read is cheaper after its Q.
     const rearranges =
       VALUE_PRESERVING_OPS.has(node.op) && target.dataMovementOps.includes(node.op) && fitsIntegerKernel(node);
-    const hoisted = (rearranges || node.copies) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
+    const hoisted =
+      (rearranges || node.isLayoutCopy) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
     // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
     const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);
     // A float reader of a Concat must not get unlike parts, such as boxes and scores, from one grid.

@@ -1,5 +1,5 @@
 import { findGatheredChannels } from '../../ir/graph/channel-order.js';
-import { normalizeAxis, productOf, staticAxisSize, staticChannelCount } from '../../ir/graph/dims.js';
+import { normalizeAxis, productOfDims, staticAxisSize, staticChannelCount } from '../../ir/graph/dims.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node } from '../../ir/graph/node.js';
 import { dataConsumers, isNegativePart, isReluLike, padsWithZero } from '../../ir/operators.js';
@@ -22,14 +22,14 @@ function reshaped(node: Node, { axis, classes }: ChannelClasses): ChannelClasses
   const from = node.input.dims;
   const to = node.output.dims;
   if (!from || !to || classes.length === 1) return undefined;
-  const before = productOf(from.slice(0, axis));
-  const onward = productOf(from.slice(axis));
+  const before = productOfDims(from.slice(0, axis));
+  const onward = productOfDims(from.slice(axis));
   const at = to.findIndex(
     (size, a) =>
       typeof size === 'number' &&
       size > 0 &&
       size % classes.length === 0 &&
-      (productOf(to.slice(0, a)) === before || productOf(to.slice(a)) === onward),
+      (productOfDims(to.slice(0, a)) === before || productOfDims(to.slice(a)) === onward),
   );
   if (at < 0) return undefined;
   const repeats = Number(to[at]) / classes.length;

@@ -84,7 +84,7 @@ export function createStatisticsRequest(
   );
   const [heldOut, fitted] = data.split(searches ? Math.min(MOST_HELD_OUT, Math.floor(data.size / 4)) : 0);
   const layers = [...placement.integerLayers, ...placement.weightOnlyLayers].filter(
-    (id) => refines && !graph.value(id).producer?.helper,
+    (id) => refines && !graph.value(id).producer?.isElementwiseConv,
   );
   return { channelAxes: new Map(axes), hessianLayers: layers, fitting: fitted, heldOut };
 }
@@ -100,7 +100,7 @@ function waveformsIn(graph: Graph, { heads: answers }: OutputSchema): Set<string
     .filter(({ kind }) => kind === 'speech')
     .flatMap(({ fields }) => graph.find(fields[0].output) ?? []);
   const steps = Math.min(...waves.map(sampleElementCount)) / SAMPLES_A_STEP;
-  return new Set(graph.values().flatMap(({ name, seen }) => ((seen?.at(-1) ?? 0) > steps ? [name] : [])));
+  return new Set(graph.values().flatMap(({ name, sampleDims: seen }) => ((seen?.at(-1) ?? 0) > steps ? [name] : [])));
 }
 
 /** Like a rewrite, an encoding that changes the graph's function is left out. */

@@ -92,14 +92,14 @@ test.each(CASES)('%s', async (_, make, wanted) => {
   ]) {
     const [feed] = samples(source, 1, { open: (_, axis) => sizes[axis] });
     const [result] = await run(source, [feed], 'disabled');
-    input.seen = sizes;
-    output.seen = undefined;
+    input.sampleDims = sizes;
+    output.sampleDims = undefined;
     inferShapes(graph);
     expect(
       output.dims?.map((size) => (typeof size === 'number' ? size : (OPEN[input.dims.indexOf(size)] ?? null))),
     ).toEqual(wanted);
     expect(output.type).toBe('float32');
-    if (output.seen || !wanted?.includes(4)) expect(output.seen).toEqual(result[output.name].dims);
+    if (output.sampleDims || !wanted?.includes(4)) expect(output.sampleDims).toEqual(result[output.name].dims);
   }
 });
 

@@ -6,7 +6,7 @@ import { model, Net } from '../../support/build.js';
 import { graphOf, run, samples, scratch, sqnr } from '../../support/run.js';
 import { recordings, tones } from '../../support/sounds.js';
 
-const STATE = [{ input: 'memory', output: 'new_memory', grows: false }];
+const STATE = [{ input: 'memory', output: 'new_memory', isKvCache: false }];
 
 function recurrent({ rows = 16, memoryGain = 1 } = {}) {
   const net = new Net({ shape: [rows, 128] });

@@ -40,15 +40,15 @@ test.each([
   const source = model(
     (net, x) => {
       const y = make(net, x);
-      if (results > 1) y.producer.setOutput(1, net.graph.fresh('indices'));
+      if (results > 1) y.producer.setOutput(1, net.graph.createValue('indices'));
       return y;
     },
     { opset: 17 },
   );
   const graph = await rewritten(source, []);
   const [[x], [y]] = [graph.inputs, graph.outputs];
-  const seed = { type: 'float32', dims: y.seen, data: random(3).normals(product(y.seen)) };
-  const seeds = new Map([[y, graph.addInput('seed', { type: 'float32', dims: y.seen })]]);
+  const seed = { type: 'float32', dims: y.sampleDims, data: random(3).normals(product(y.sampleDims)) };
+  const seeds = new Map([[y, graph.addInput('seed', { type: 'float32', dims: y.sampleDims })]]);
   const name = graph.addOutput(addBackwardPass(graph, new Set([x]), seeds).get(x));
   const [feed] = samples(source, 1);
   const gradient = (await run(graph, [{ ...feed, seed }]))[0][name].data;

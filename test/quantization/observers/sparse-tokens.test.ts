@@ -21,7 +21,7 @@ const steady = ({ normal }, channel) => (1 + (channel % 8)) * (3 + 0.1 * normal(
 function highsOf(source, peak, fitting = { clippingCost: 4 }) {
   const graph = graphOf(source);
   inferShapes(graph);
-  for (const value of graph.values()) value.seen ??= value.dims;
+  for (const value of graph.values()) value.sampleDims ??= value.dims;
   const numbers = random(1);
   const rows = Array.from({ length: 32 }, () => Float32Array.from({ length: CHANNELS }, (_, c) => peak(numbers, c)));
   const side = summarizePeaks(rows);

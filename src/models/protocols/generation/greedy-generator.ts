@@ -31,7 +31,7 @@ const PROMPT_ROWS = 256;
 const lastRowOf = (logits: TensorData): Float32Array => asFloats(logits).subarray(-(logits.dims.at(-1) ?? 1));
 
 export function hasKvCache(graph: Graph): boolean {
-  return findStatesByName(graph).some(({ grows }) => grows);
+  return findStatesByName(graph).some(({ isKvCache: grows }) => grows);
 }
 
 /**

@@ -22,7 +22,7 @@ export interface FullSequenceCall {
 /** No gradient goes back through an If. So a merged decoder is surveyed as its branch that reads no cache. */
 function firstBranch(graph: Graph): Graph | undefined {
   const merger = graph.outputs.find(({ name }) => name === findLogitsName(graph))?.producer;
-  if (merger?.op !== 'If') return graph.excerpt([findLogitsName(graph)]);
+  if (merger?.op !== 'If') return graph.extractOutputs([findLogitsName(graph)]);
   const isGiven = ({ name, constant }: Value): boolean =>
     constant !== undefined || (kvCacheSuffix(name) === undefined && graph.inputs.includes(graph.value(name)));
   const body = openBodies(graph, merger).find(({ inputs }) => inputs.every(isGiven));
@@ -32,7 +32,7 @@ function firstBranch(graph: Graph): Graph | undefined {
   body.inputs.push(...body.inputs.splice(0).filter(({ constant }) => !constant));
   for (const input of body.inputs) input.declared = graph.value(input.name).declared;
   liftConstants(body);
-  return body.excerpt([logits.name]);
+  return body.extractOutputs([logits.name]);
 }
 
 /** The survey takes no empty inputs, and a first call's cache is empty. */
@@ -41,7 +41,7 @@ function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
     const empty = graph.constant(Tensor.of(feed[input.name]));
     for (const reader of [...input.consumers]) reader.replaceInput(input, empty);
   }
-  return graph.excerpt(graph.outputs.map(({ name }) => name));
+  return graph.extractOutputs(graph.outputs.map(({ name }) => name));
 }
 
 /** A second decoder holds the same weights as the first, and they matter as much. */
@@ -74,7 +74,7 @@ export async function measureGeneratorSensitivities(
   const { encoderOutput: encoded } = calls[0].call;
   if (!encoder || !encoded) return all;
   const own = await surveyOn(
-    encoder.excerpt([encoder.outputs[0].name]),
+    encoder.extractOutputs([encoder.outputs[0].name]),
     calls.flatMap(({ encoderFeed: source }) => (source ? [source] : [])),
     createSchemaFromHeads(),
   );

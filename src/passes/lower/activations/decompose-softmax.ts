@@ -25,7 +25,7 @@ export const decomposeSoftmax: Rewrite = {
       const rank = node.input.dims?.length ?? 0;
       const own = normalizeAxis(node.number('axis', -1), rank);
       const { x, end, axis } = withoutTransposes(node, own) ?? { x: node.input, end: node.output, axis: own };
-      if (x.type !== 'float32' || product(x.seen?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
+      if (x.type !== 'float32' || product(x.sampleDims?.slice(axis + 1) ?? []) < LEAST_ROWS) continue;
       const powers = graph.op('Exp', [graph.op('Sub', [x, graph.reduce('ReduceMax', x, [axis], 1).output])]);
       const totals = graph.op('ReduceSum', [powers, graph.ints([axis])]);
       graph.replace(end, inheritNameAndPrecision(graph.add('Div', [powers, totals]), node));

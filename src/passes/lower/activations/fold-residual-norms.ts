@@ -64,7 +64,7 @@ function placeForScale({ output }: Node): Value | undefined {
 
 function applyScale(graph: Graph, x: Value, scale: Float64Array): void {
   const before = { ...uniformAffine(scale.length), scale };
-  if (!onlyLayersRead(x)) graph.interpose(x, (raw) => addAffine(graph, raw, before, 1), `${x.name}_unscaled`);
+  if (!onlyLayersRead(x)) graph.insertAfterProducer(x, (raw) => addAffine(graph, raw, before, 1), `${x.name}_unscaled`);
   else
     for (const layer of [...x.consumers].flatMap((node) => asLayer(node) ?? []))
       absorbAffines(graph, layer, { before });

@@ -9,7 +9,7 @@ import { isFeatureMap, liveNodes, type Rewrite } from '../../rewrite.js';
 
 function isDepthwiseLayer(node: Node | undefined): boolean {
   const conv = asConv(node);
-  return conv !== undefined && isDepthwise(conv) && !conv.node.helper;
+  return conv !== undefined && isDepthwise(conv) && !conv.node.isElementwiseConv;
 }
 
 /**

@@ -1,6 +1,12 @@
 import { usesLowerings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
-import { allNumbers, normalizeAxis, productOf, staticAxisSize, staticChannelCount } from '../../../ir/graph/dims.js';
+import {
+  allNumbers,
+  normalizeAxis,
+  productOfDims,
+  staticAxisSize,
+  staticChannelCount,
+} from '../../../ir/graph/dims.js';
 import type { Dim, Node, Value } from '../../../ir/graph/node.js';
 import { product } from '../../../ir/graph/tensor.js';
 import { dataConsumers } from '../../../ir/operators.js';
@@ -17,11 +23,11 @@ interface Planes {
   shuffled: boolean;
 }
 
-const planeOf = ({ dims = [] }: Value): Dim => productOf(dims.slice(2));
+const planeOf = ({ dims = [] }: Value): Dim => productOfDims(dims.slice(2));
 
 /** The sizes before the axes that make up one plane of the source. */
 function planeCounts({ dims }: Value, source: Value): number[] | undefined {
-  const end = dims?.findLastIndex((_, axis) => productOf(dims.slice(axis)) === planeOf(source)) ?? -1;
+  const end = dims?.findLastIndex((_, axis) => productOfDims(dims.slice(axis)) === planeOf(source)) ?? -1;
   const batch = source.dims?.[0];
   if (!dims || end < 1 || (batch !== 1 && dims[0] !== batch)) return undefined;
   const sizes = batch === 1 ? dims.slice(0, end) : [1, ...dims.slice(1, end)];

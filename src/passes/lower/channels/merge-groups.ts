@@ -62,7 +62,7 @@ function denseParts(graph: Graph, layer: Layer, parts: number): Value[] {
   const sizes = new Array<number>(parts).fill((layer.groups * layer.groupInputs) / parts);
   return graph.split(node.input, sizes, 1).map((x, part) => {
     const conv = graph.add('Conv', [x], { ...Object.fromEntries(node.attributes), group: 1 }, `${node.id}_part`);
-    Object.assign(conv, { name: conv.id, partOf: node.label });
+    Object.assign(conv, { name: conv.id, splitFromLabel: node.label });
     const bias = layer.bias?.floats().subarray((part * outputs) / parts, ((part + 1) * outputs) / parts);
     setWeights(graph, conv, buildBlockDiagonalWeights(layer, part, parts), bias);
     return conv.output;

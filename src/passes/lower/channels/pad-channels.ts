@@ -24,9 +24,9 @@ export function padConvChannels(graph: Graph, layer: Layer, outputs: number, gro
     const result = new Float32Array(outputs * to);
     for (let o = 0; o < layer.outputs; o++) result.set(source.subarray(o * from, (o + 1) * from), o * to);
     // A helper's new channels take its first weight, so that one that treats all channels alike still does.
-    return node.helper ? result.fill(source[0], layer.outputs * to) : result;
+    return node.isElementwiseConv ? result.fill(source[0], layer.outputs * to) : result;
   });
-  const bias = new Float32Array(outputs).fill(node.helper ? biasOrZeros(layer)[0] : 0);
+  const bias = new Float32Array(outputs).fill(node.isElementwiseConv ? biasOrZeros(layer)[0] : 0);
   bias.set(biasOrZeros(layer));
   setWeights(graph, node, grown, bias);
   if (isDepthwise(layer)) node.set({ group: outputs });
@@ -64,7 +64,7 @@ function channelGroup(start: Value, keeps: (node: Node) => boolean): { values: S
 /** A helper on a pooled map is too small to widen the dense layers for. */
 function needsDepthwiseKernel(value: Value): boolean {
   const { producer } = value;
-  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.helper && samplePixelCount(value) === 1);
+  return (asConv(producer)?.groups ?? 1) > 1 && !(producer?.isElementwiseConv && samplePixelCount(value) === 1);
 }
 
 /** The count that suits the fastest kernels, unless that would more than double the work. */

@@ -61,7 +61,7 @@ function productsOf(graph: Graph, conv: Layer, height: number): Value[] {
     const filter = { channels: conv.groupInputs, taps: signs, kernel: [2, 1] };
     const x = addDepthwiseFilter(graph, node.input, filter, window, `${node.id}_inputs`);
     const part = graph.add('Conv', [x], { kernel_shape: [1, 3], pads: [0, 1, 0, 1] }, `${node.id}_part`);
-    Object.assign(part, { name: part.id, partOf: node.label });
+    Object.assign(part, { name: part.id, splitFromLabel: node.label });
     setWeights(graph, part, mixedKernel(conv, kernel), index === BIASED ? conv.bias?.floats() : undefined);
     return part.output;
   });

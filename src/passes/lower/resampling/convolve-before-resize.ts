@@ -102,7 +102,7 @@ export const convolveBeforeResize: Rewrite = {
         const asTheyWere = parts.filter((part) => !isEnlarged(part));
         const x = addConcat(graph, asTheyWere, 1);
         const rest = graph.add('Conv', [x], Object.fromEntries(node.attributes), `${node.id}_rest`);
-        Object.assign(rest, { name: rest.id, partOf: node.label });
+        Object.assign(rest, { name: rest.id, splitFromLabel: node.label });
         setWeights(graph, rest, selectWeightChannels(conv.weight, 1, fine));
         result = graph.op('Add', [rest.output, result]);
       }

@@ -124,7 +124,7 @@ function fuse(graph: Graph, attention: Attention, lengthOf: (tokens: Value) => V
   const y = isGuarded ? addNaNGuard(graph, node.output) : node.output;
   for (const cached of [keys, values]) predictShapes(graph, cached, lengthOf(tokens[1]));
   for (const [at, { output }] of caches.entries()) {
-    node.setOutput(at + 1, graph.fresh(node.id));
+    node.setOutput(at + 1, graph.createValue(node.id));
     graph.replace(output, node.results[at + 1]);
   }
 

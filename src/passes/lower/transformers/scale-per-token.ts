@@ -49,7 +49,7 @@ export const scalePerToken: Rewrite = {
         };
         node.setInput(0, levelled);
         node.dropInputsFrom(2);
-        graph.interpose(node.output, restore, `${node.id}_levelled`);
+        graph.insertAfterProducer(node.output, restore, `${node.id}_levelled`);
       }
     }
   },

@@ -10,7 +10,7 @@ export const sinkNanGuards: Rewrite = {
       const product = guard.output.soleConsumer;
       if (shares?.type !== 'float32' || product?.op !== 'MatMul' || product.inputs[1] === guard.output) continue;
       product.setInput(0, shares);
-      graph.interpose(product.output, (raw) => addNaNGuard(graph, raw), `${product.id}_unguarded`);
+      graph.insertAfterProducer(product.output, (raw) => addNaNGuard(graph, raw), `${product.id}_unguarded`);
       graph.removeIfUnused(guard);
     }
   },

@@ -62,8 +62,8 @@ function valuesFor(node: Node): number {
 }
 
 function matrixWork(node: Node): KernelWork {
-  const inputs = node.input.seen?.at(-1) ?? 1;
-  const outputs = node.output.seen?.at(-1) ?? 1;
+  const inputs = node.input.sampleDims?.at(-1) ?? 1;
+  const outputs = node.output.sampleDims?.at(-1) ?? 1;
   return computeGemmWork(sampleElementCount(node.output) / (outputs || 1), inputs, outputs);
 }
 
@@ -71,7 +71,7 @@ function inCacheCost(node: Node, costs: CostModel): number {
   const conv = asConv(node);
   if (conv) return estimateKernelTime(costs, ...selectFloatConvKernel(getConvSizes(conv), costs.floatBlock));
   if (node.type === 'Gemm' || node.type === 'MatMul') return estimateKernelTime(costs, 'floatGemm', matrixWork(node));
-  const weight = node.inputs[1]?.seen;
+  const weight = node.inputs[1]?.sampleDims;
   if (node.type === 'ConvTranspose' && weight) {
     const [inputs, ...rest] = weight;
     return estimateKernelTime(

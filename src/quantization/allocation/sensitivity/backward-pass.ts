@@ -24,10 +24,10 @@ function noiseAt(graph: Graph, x: Value, seed: number): Value {
 }
 
 function gradientOfInput(graph: Graph, node: Node, results: (Value | undefined)[], input: number): Value | undefined {
-  if (!node.standard || !hasGradient(node.output)) return undefined;
+  if (!node.isStandardDomain || !hasGradient(node.output)) return undefined;
   if (node.type === 'Split') {
     const parts = node.results.map(
-      (part, index) => results[index] ?? graph.op('ConstantOfShape', [graph.ints(part.seen ?? [])]),
+      (part, index) => results[index] ?? graph.op('ConstantOfShape', [graph.ints(part.sampleDims ?? [])]),
     );
     return graph.op('Concat', parts, { axis: node.number('axis', 0) });
   }
@@ -52,7 +52,7 @@ export function addBackwardPass(
   const gradients = new Map<Value, Value>();
   const deadEnds = new Set<Value>();
   // Together they count as much as one output.
-  const share = graph.fresh('share');
+  const share = graph.createValue('share');
   const settle = (value: Value): Value | undefined => {
     const parts = terms.get(value) ?? [];
     if (parts.length) gradients.set(value, parts.length > 1 ? graph.op('Sum', parts) : parts[0]);

@@ -21,7 +21,9 @@ export function findDataDependentShapeNodes(graph: Graph, alsoSubgraphs: boolean
 async function holdDurations(graph: Graph, feed: Feed): Promise<void> {
   const names = findDurationRoundings(graph).map(({ id }) => id);
   if (!names.length) return;
-  const found = await withSession(graph.excerpt(names), { optimization: 'disabled' }, (session) => session.run(feed));
+  const found = await withSession(graph.extractOutputs(names), { optimization: 'disabled' }, (session) =>
+    session.run(feed),
+  );
   for (const name of names) graph.replace(graph.value(name), graph.constant(Tensor.of(found[name])));
   graph.prune();
 }
@@ -31,16 +33,16 @@ export async function fixShapesToFeed(source: Graph, feed: Feed): Promise<Graph>
   const graph = source.clone();
   await holdDurations(graph, feed);
   for (const input of graph.inputs) {
-    input.seen = feed[input.name].dims;
-    input.declared = { type: input.declared?.type, dims: [...input.seen] };
+    input.sampleDims = feed[input.name].dims;
+    input.declared = { type: input.declared?.type, dims: [...input.sampleDims] };
   }
   for (const output of graph.outputs)
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
-  for (const value of graph.values()) if (value.producer) value.seen = undefined;
+  for (const value of graph.values()) if (value.producer) value.sampleDims = undefined;
   await recordShapes(graph, feed);
   // An estimate may go by a size that was only seen, unless it depends on the values.
   const varying = findDataDependentShapeNodes(graph, true);
   for (const value of graph.values())
-    if (value.producer && !varying.has(value.producer)) value.dims = value.seen ?? value.dims;
+    if (value.producer && !varying.has(value.producer)) value.dims = value.sampleDims ?? value.dims;
   return graph;
 }

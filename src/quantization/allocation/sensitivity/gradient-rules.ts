@@ -11,7 +11,7 @@ import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 /** From the gradient of a node's result to that of one input, or nothing where it is not known. Sizes are all fixed. */
 export type GradientRule = (graph: Graph, node: Node, gradient: Value, input: number) => Value | undefined;
 
-const sizesOf = (value: Value | undefined): readonly number[] => value?.seen ?? [];
+const sizesOf = (value: Value | undefined): readonly number[] => value?.sampleDims ?? [];
 
 export const reshapeLike = (graph: Graph, x: Value, like: Value): Value =>
   graph.op('Reshape', [x, graph.ints(sizesOf(like))]);
@@ -77,7 +77,7 @@ const byIndex: GradientRule = (graph, node, gradient, input) => {
 const maxPool: GradientRule = (graph, node, gradient) => {
   const flat = (x: Value): Value => graph.op('Reshape', [x, graph.ints([-1])]);
   const pool = required(again(graph, node, [node.input]).producer, 'pool');
-  const places = graph.fresh('places');
+  const places = graph.createValue('places');
   pool.setOutput(1, places);
   const zeros = graph.op('ConstantOfShape', [graph.ints([sampleElementCount(node.input)])]);
   return reshapeLike(graph, graph.op('ScatterElements', [zeros, flat(places), flat(gradient)]), node.input);

@@ -21,7 +21,7 @@ export async function analyzeMatrixSensitivity(
       name = rows.name;
       return graph.op('Reshape', [rows, graph.op('Shape', [raw])]);
     };
-    graph.interpose(node.output, throughRows, 'product');
+    graph.insertAfterProducer(node.output, throughRows, 'product');
     return { matrix, looksUp, name };
   });
   const inputs = graph.inputs.filter(isFloatInput).map(({ name }) => name);

@@ -88,9 +88,9 @@ function probedGraph(
     .flatMap((name) => graph.find(name) ?? [])
     .filter((value) => hasGradient(value) && hasGradient(findObservedTensor(value)));
   const seedFor = (output: Value): Value =>
-    graph.addInput(graph.fresh('seed').name, { type: 'float32', dims: [...(output.seen ?? [])] });
+    graph.addInput(graph.createValue('seed').name, { type: 'float32', dims: [...(output.sampleDims ?? [])] });
   // A cache matters only through the answers, which the same call reads it for.
-  const isCache = ({ name }: Value): boolean => states.some(({ output, grows }) => grows && output === name);
+  const isCache = ({ name }: Value): boolean => states.some(({ output, isKvCache: grows }) => grows && output === name);
   const seeds = new Map(
     graph.outputs
       .filter((output) => hasGradient(output) && !isCache(output))
@@ -100,7 +100,7 @@ function probedGraph(
   const unprobed = graph.clone();
   const probe = new SensitivityObserver(graph, points, gradients, runs);
   return {
-    graph: graph.excerpt(graph.outputs.slice(model.outputs.length).map(({ name }) => name)),
+    graph: graph.extractOutputs(graph.outputs.slice(model.outputs.length).map(({ name }) => name)),
     unprobed,
     seeds: new Map([...seeds].map(([output, input]) => [output.name, input.name])),
     probe,

@@ -26,7 +26,10 @@ export type SensitivityMap = ReadonlyMap<string, TensorSensitivity>;
 
 function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
   const channels = staticChannelCount(x);
-  const stacked = graph.op('Reshape', [gradient, graph.ints(channels ? [x.seen?.[0] ?? 1, channels, -1] : [1, 1, -1])]);
+  const stacked = graph.op('Reshape', [
+    gradient,
+    graph.ints(channels ? [x.sampleDims?.[0] ?? 1, channels, -1] : [1, 1, -1]),
+  ]);
   const squares = graph.op('ReduceSum', [graph.op('Mul', [stacked, stacked]), graph.ints([2])], { keepdims: 0 });
   return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
 }

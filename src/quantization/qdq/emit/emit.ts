@@ -75,10 +75,10 @@ function emitPair(graph: Graph, value: Value, pair: QdqPair, grid: QuantParams, 
   const roundTrip = (float: Value): Value => {
     quantize.setInput(0, float);
     const result = named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
-    return Object.assign(result, { dims: value.dims, seen: value.seen });
+    return Object.assign(result, { dims: value.dims, sampleDims: value.sampleDims });
   };
   if (pair.replacesFloat) {
-    graph.interpose(value, roundTrip, `${name}_float`);
+    graph.insertAfterProducer(value, roundTrip, `${name}_float`);
     // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
     for (const reader of readers) if (SHAPE_ONLY_OPS.has(reader.op)) reader.replaceInput(value, quantize.output);
   } else {

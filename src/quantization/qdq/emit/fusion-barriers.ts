@@ -28,7 +28,7 @@ export function findNodesNeedingBarrier(
     const readsDequantized = node.inputs[0] !== undefined && dequantized.has(node.input);
     if (integer.has(node) || (readsDequantized && carries(node)))
       for (const value of node.results) dequantized.add(value);
-    if (!node.standard || integer.has(node)) continue;
+    if (!node.isStandardDomain || integer.has(node)) continue;
     const fusible =
       target.implicitlyFusedOps.includes(node.type) ||
       ((node.excluded || staysFloat(node)) && target.integerKernelOps.includes(node.type));

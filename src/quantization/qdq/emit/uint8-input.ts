@@ -2,7 +2,7 @@ import type { Target } from '../../../backends/targets/targets.js';
 import type { Preprocessing } from '../../../common/api/measures.js';
 import { once } from '../../../common/once.js';
 import type { Graph } from '../../../ir/graph/graph.js';
-import type { Dimension, Node, Value } from '../../../ir/graph/node.js';
+import type { DeclaredDim, Node, Value } from '../../../ir/graph/node.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { DATA_TYPES } from '../../../ir/onnx/tensors.js';
 
@@ -21,7 +21,7 @@ function restoresBytes(node: Node, preprocessing: Preprocessing): boolean {
 }
 
 /** The channels lie on `axis`. A DQ does the cast and the scale in one pass. */
-function normalized(graph: Graph, bytes: Value, axis: number, width: Dimension, preprocessing: Preprocessing): Value {
+function normalized(graph: Graph, bytes: Value, axis: number, width: DeclaredDim, preprocessing: Preprocessing): Value {
   const { scale, shift } = scalingOf(preprocessing);
   // The runtime starts anew for each run of values that share a factor, so channels that come last are taken a row at a time.
   const repeats = axis === 3 && typeof width === 'number' ? width : 1;

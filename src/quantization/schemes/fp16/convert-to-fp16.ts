@@ -42,7 +42,7 @@ function convert(graph: Graph, halves: ReadonlySet<Node>): void {
   for (const node of graph.nodes().filter((own) => halves.has(own))) {
     for (const x of listFloatOperands(node)) node.replaceInput(x, twin(x));
     for (const result of node.results.filter(({ type }) => type === 'float32')) {
-      graph.interpose(result, (raw) => cast(raw, 'float32'), `${result.name}_float16`);
+      graph.insertAfterProducer(result, (raw) => cast(raw, 'float32'), `${result.name}_float16`);
       const raw = required(result.producer, 'Cast').input;
       twins.set(result, raw);
       for (const reader of [...result.consumers]) if (SHAPE_ONLY_OPS.has(reader.op)) reader.setInput(0, raw);

@@ -41,7 +41,7 @@ function observeBranches(graph: Graph, node: Node, observed: Observed): Observer
   });
   if (!observers.length) return [];
   for (const { name } of bodies.flatMap((body) => body.values())) graph.reserved.add(name);
-  const outputs = observers.map((names) => ({ names, value: graph.fresh('branch_peaks') }));
+  const outputs = observers.map((names) => ({ names, value: graph.createValue('branch_peaks') }));
   for (const { value } of outputs) node.setOutput(node.outputs.length, value);
   replaceBodies(graph, node, bodies);
   return outputs;

@@ -132,7 +132,7 @@ class Writer {
     const { graph } = this;
     const [codes, scales] = this.#blocks(matrix, form);
     const quantizer = graph.add('DynamicQuantizeLinear', [x], {}, `${node.id}_input`);
-    for (const index of [1, 2]) quantizer.setOutput(index, graph.fresh(quantizer.id));
+    for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue(quantizer.id));
     const [rounded, step, zero] = quantizer.results;
     const sums = inheritNameAndPrecision(
       graph.add('MatMulInteger', [rounded, this.#asKernelReads(codes), zero], {}, `${node.id}_sums`),

@@ -24,7 +24,11 @@ const PRODUCTS_A_BYTE = 64;
 /** In bytes, at eight bits. Sixteen take twice as much. */
 function workOf(node: Node): number {
   const layer = asLayer(node);
-  const depth = layer ? layer.groupInputs * layer.taps : node.op === 'MatMul' ? (node.input.seen?.at(-1) ?? 0) : 0;
+  const depth = layer
+    ? layer.groupInputs * layer.taps
+    : node.op === 'MatMul'
+      ? (node.input.sampleDims?.at(-1) ?? 0)
+      : 0;
   const moved = [...(layer ? [node.input] : listFloatInputs(node)), ...listFloatOutputs(node)];
   // The chip only views its input anew.
   if (VALUE_PRESERVING_OPS.has(node.op) && node.op !== 'Transpose') return 1;

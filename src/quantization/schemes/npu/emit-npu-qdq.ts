@@ -141,7 +141,7 @@ export function emitNpuQdq(
     }
     for (const y of results.filter((result) => !unpaired.has(result))) {
       const grid = gridOf(y.name, width);
-      graph.interpose(y, (raw) => roundTrip(graph, isFused ? node.input : raw, grid), `${y.name}_float`);
+      graph.insertAfterProducer(y, (raw) => roundTrip(graph, isFused ? node.input : raw, grid), `${y.name}_float`);
       paired.set(`${width} ${y.name}`, y);
     }
   }

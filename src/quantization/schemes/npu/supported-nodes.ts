@@ -21,8 +21,10 @@ const HIGHEST_RANK = 5;
 /** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
 export function findUnsupportedNodes(graph: Graph): Set<Node> {
   const varying = findDataDependentShapeNodes(graph, false);
-  const isDeep = ({ results }: Node): boolean => results.some(({ seen = [] }) => seen.length > HIGHEST_RANK);
-  const isOff = (node: Node): boolean => varying.has(node) || isDeep(node) || !node.standard || LACKING.test(node.type);
+  const isDeep = ({ results }: Node): boolean =>
+    results.some(({ sampleDims: seen = [] }) => seen.length > HIGHEST_RANK);
+  const isOff = (node: Node): boolean =>
+    varying.has(node) || isDeep(node) || !node.isStandardDomain || LACKING.test(node.type);
   return new Set(graph.nodes().filter(isOff));
 }
 

@@ -46,7 +46,7 @@ export async function createCandidateSetPerPart(
   const offers: CandidateSet[] = [];
   for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
     const { graph, part, readsSamples, calls, paddedVariants, unreliableReason: unearned } = simplified;
-    graph.exactSums = !settings.target.pairSumsSaturate;
+    graph.hasExactAccumulation = !settings.target.pairSumsSaturate;
     const isWhole = readsSamples && run.parts.length === 1;
     if (isWhole) checkHasWeightsToQuantize(part.file.name, graph, settings);
     const samples =

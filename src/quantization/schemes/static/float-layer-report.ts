@@ -69,7 +69,9 @@ export async function warnOfUnfusedLayers(
 ): Promise<void> {
   const planned = refined.graph
     .nodes()
-    .filter((node) => node.standard && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id)).length;
+    .filter(
+      (node) => node.isStandardDomain && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id),
+    ).length;
   const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
   // Other runtimes fuse by other rules.
   if (floats <= planned || !settings.target.convNeedsOutputPair) return;

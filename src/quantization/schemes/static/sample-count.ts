@@ -34,7 +34,7 @@ async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit,
   const usual = sum(sizes) / sizes.length / sum(graph.inputs.map(sampleElementCount));
   // Padding tells a layer nothing.
   const tokens =
-    (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.seen?.[0] ?? 1));
+    (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.sampleDims?.[0] ?? 1));
   return Math.ceil(Math.max(SETTLED.samples, SETTLED.tokens / tokens, CHEAP_NANOSECONDS / (usual * timeOf(layers))));
 }
 

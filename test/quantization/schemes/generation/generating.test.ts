@@ -49,7 +49,9 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     for (const graph of result.folder.graphs) {
       const [before, after] = [source, output].map((folder) => readModel(join(folder, graph)).graph);
       expect(after.inputs.map(({ name }) => name)).toEqual(before.inputs.map(({ name }) => name));
-      expect(listScopes(after).every((scope) => scope.nodes().every(({ standard }) => standard))).toBe(true);
+      expect(
+        listScopes(after).every((scope) => scope.nodes().every(({ isStandardDomain: standard }) => standard)),
+      ).toBe(true);
       expect(tablesIn(join(output, graph)).map(({ constant }) => constant.type)).toEqual(['int8']);
     }
     const { fidelity, passed } = await validate(source, output, { data: other, minAgreement: 93 });
