@@ -28,7 +28,7 @@ export function describeGeneratorParts({ parts }: Model): PartSpec[] {
   const { encoder, prefill, decode } = assignGenerationRoles(parts);
   return parts.map((part) => {
     const phases = [part === prefill && 'prefill', part === decode && 'decode'].filter(Boolean).join(' and ');
-    return { role: part === encoder ? 'encoder' : `decoder, for ${phases}`, generates: true };
+    return { role: part === encoder ? 'encoder' : `decoder, for ${phases}`, isGenerative: true };
   });
 }
 
