@@ -21,15 +21,15 @@ export interface InferencePhase {
 /** What white noise of variance 1 adds to the answers' error, in each output of a product or each column of a lookup. */
 export interface MatrixSensitivity {
   matrix: WeightMatrix;
-  looksUp: boolean;
-  byChannel: Float64Array;
+  isLookup: boolean;
+  perChannel: Float64Array;
 }
 
-/** Measures the sensitivity of each use of a matrix in one graph. `ofInputs` is the same for the graph's inputs. */
+/** Measures the sensitivity of each use of a matrix in one graph. `inputSensitivity` is the same for the graph's inputs. */
 export type MatrixAnalyzer = (
   graph: Graph,
   inputs: { data: Dataset; fp32Nanoseconds: number; schema: OutputSchema; baseline?: Baseline; job: Job },
-) => Promise<{ uses: MatrixSensitivity[]; ofInputs: number }>;
+) => Promise<{ uses: MatrixSensitivity[]; inputSensitivity: number }>;
 
 /** All that a survey of a model's matrices works from. */
 export interface SensitivityRequest {

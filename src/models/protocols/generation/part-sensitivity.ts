@@ -69,7 +69,7 @@ export async function measureGeneratorSensitivities(
   const graph = withEmptyInputsHeld(branch, buildGenerationFeed(branch, calls[0].call));
   const use = createSchemaFromHeads({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
   const feeds = calls.map(({ call }) => buildGenerationFeed(graph, call));
-  const { uses, ofInputs } = await surveyOn(graph, feeds, use);
+  const { uses, inputSensitivity } = await surveyOn(graph, feeds, use);
   const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
   const { encoderOutput: encoded } = calls[0].call;
   if (!encoder || !encoded) return all;
@@ -78,9 +78,9 @@ export async function measureGeneratorSensitivities(
     calls.flatMap(({ encoderFeed: source }) => (source ? [source] : [])),
     createSchemaFromHeads(),
   );
-  const weight = ofInputs * meanAndVariance(asFloats(encoded)).variance;
+  const weight = inputSensitivity * meanAndVariance(asFloats(encoded)).variance;
   return [
     ...all,
-    ...own.uses.map((found) => ({ ...found, byChannel: found.byChannel.map((sensitivity) => weight * sensitivity) })),
+    ...own.uses.map((found) => ({ ...found, perChannel: found.perChannel.map((sensitivity) => weight * sensitivity) })),
   ];
 }

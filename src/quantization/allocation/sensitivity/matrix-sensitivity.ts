@@ -7,14 +7,14 @@ import { findMatrixUses } from '../../../passes/patterns/weight-matrices.js';
 import type { RoundingResidual } from '../../rounding/round-matrix.js';
 import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analysis.js';
 
-/** The survey, at the result of each use of a matrix. `ofInputs` is the same for the graph's inputs, over all their values. */
+/** The survey, at the result of each use of a matrix. `inputSensitivity` is the same for the graph's inputs, over all their values. */
 export async function analyzeMatrixSensitivity(
   source: Graph,
   surveyInputs: SensitivityInputs,
-): Promise<{ uses: MatrixSensitivity[]; ofInputs: number }> {
+): Promise<{ uses: MatrixSensitivity[]; inputSensitivity: number }> {
   const graph = source.clone();
   // The survey goes by the second axis.
-  const points = findMatrixUses(graph).map(({ node, matrix, isLookup: looksUp }) => {
+  const points = findMatrixUses(graph).map(({ node, matrix, isLookup: isLookup }) => {
     let name = '';
     const throughRows = (raw: Value): Value => {
       const rows = graph.op('Flatten', [raw], { axis: -1 }, 'rows');
@@ -22,7 +22,7 @@ export async function analyzeMatrixSensitivity(
       return graph.op('Reshape', [rows, graph.op('Shape', [raw])]);
     };
     graph.insertAfterProducer(node.output, throughRows, 'product');
-    return { matrix, looksUp, name };
+    return { matrix, isLookup, name };
   });
   const inputs = graph.inputs.filter(isFloatInput).map(({ name }) => name);
   const surveyed = await analyzeSensitivity(
@@ -32,10 +32,10 @@ export async function analyzeMatrixSensitivity(
   );
   return {
     uses: points.flatMap(({ name, ...use }) => {
-      const byChannel = surveyed.get(name)?.sensitivity;
-      return byChannel ? [{ ...use, byChannel }] : [];
+      const perChannel = surveyed.get(name)?.sensitivity;
+      return perChannel ? [{ ...use, perChannel }] : [];
     }),
-    ofInputs: sum(inputs.flatMap((name) => [...(surveyed.get(name)?.sensitivity ?? [])])),
+    inputSensitivity: sum(inputs.flatMap((name) => [...(surveyed.get(name)?.sensitivity ?? [])])),
   };
 }
 
@@ -48,12 +48,12 @@ export function predictErrorPerOutputChannel(
   uses: readonly MatrixSensitivity[] | undefined,
 ): Float64Array | undefined {
   if (!uses) return undefined;
-  const products = uses.filter(({ looksUp }) => !looksUp);
-  const lookups = uses.filter(({ looksUp }) => looksUp);
-  const errors = residue.byOutput.map((noise, o) => noise * sum(products.map(({ byChannel }) => byChannel[o])));
+  const products = uses.filter(({ isLookup }) => !isLookup);
+  const lookups = uses.filter(({ isLookup }) => isLookup);
+  const errors = residue.byOutput.map((noise, o) => noise * sum(products.map(({ perChannel }) => perChannel[o])));
   const ofProducts = sum([...errors]);
   const ofLookups = sum(
-    [...residue.byInput].map((noise, k) => noise * sum(lookups.map(({ byChannel }) => byChannel[k]))),
+    [...residue.byInput].map((noise, k) => noise * sum(lookups.map(({ perChannel }) => perChannel[k]))),
   );
   return errors.map((error) => error + ofLookups * (ofProducts ? error / ofProducts : 1 / errors.length));
 }
