@@ -117,6 +117,6 @@ test('a large set keeps few rows, its true extremes and its typical peak', async
     feeds,
     (probed) => new MinMaxObserver(probed, new Map([['x', undefined]]), [450]),
   );
-  const { typical, largest, channels } = extremes.over().get('x').high;
+  const { median: typical, largest, channels } = extremes.getStatistics().get('x').high;
   expect([typical, largest, channels[0].values.length]).toEqual([1, 99, 92]);
 });

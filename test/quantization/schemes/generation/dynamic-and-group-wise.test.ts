@@ -28,7 +28,7 @@ async function blocksOf(graph, size, feeds = []) {
 }
 
 /** On few rows, and then judged on other rows and another number of them. */
-async function decibelsInBlocks(source, conditioned = true, size = { bits: 8, block: 128 }) {
+async function decibelsInBlocks(source, conditioned = true, size = { bits: 8, groupSize: 128 }) {
   const blocks = await blocksOf(modern(source), size, samples(source, conditioned ? 40 : 0, { open: () => 16 }));
   expect(await countKernels(blocks)).toMatchObject({ integerMatMuls: 1 });
   expect(blocks.nodes().filter(({ type }) => type === 'DequantizeLinear')).toHaveLength(1);
@@ -77,7 +77,7 @@ test.each([
   ['before a Transpose', (net, x, w) => net.op('Transpose', net.op('MatMul', [x, w]))],
 ])('a layer %s fuses', async (_, make) => {
   const source = model((net, x) => make(net, x, net.noise([96, 96])), rows);
-  const blocks = await blocksOf(modern(source), { bits: 8, block: 32 });
+  const blocks = await blocksOf(modern(source), { bits: 8, groupSize: 32 });
   expect(await countKernels(blocks)).toMatchObject({ integerMatMuls: 1, floatMatMuls: 0 });
 });
 
@@ -95,7 +95,7 @@ test.each([
 });
 
 describe('four bits', () => {
-  const FOUR = { bits: 4, block: 32 };
+  const FOUR = { bits: 4, groupSize: 32 };
 
   test('are packed two to a byte, the first in the low half', () =>
     expect([...packInt4Tensor(Int8Array.of(1, -1, -8, 7, 3), [5]).bytes()]).toEqual([0xf1, 0x78, 0x03]));
@@ -200,7 +200,7 @@ describe('conditioning', () => {
     const loud = plain.map((row) => row.map((x, k) => (k === 7 ? 80 * x : x)));
     expect(chooseActivationTransforms(loadMatrix(matrix), loud, { bits: 8, groupSize: 32, isEmbedding: true })).toEqual(
       {
-        outliers: [7],
+        outlierChannels: [7],
       },
     );
   });
