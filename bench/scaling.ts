@@ -15,7 +15,7 @@ import { writeNpy } from './synthetic.js';
 const LAYERS = Number(process.argv[2] ?? 300);
 const SAMPLE = [16, 8, 8];
 const SAMPLES = 16;
-const WIDE = { from: 16, to: 16 };
+const WIDE = { inputChannels: 16, outputChannels: 16 };
 
 const NETWORKS: Record<string, (net: NetworkBuilder, layers: number) => Value> = {
   chain: (net, layers) =>

@@ -14,8 +14,8 @@ test('a failure in the last file leaves all the earlier ones as they were', asyn
     throw Object.assign(new Error('no space'), { code: 'ENOSPC' });
   }
   const files = [
-    { path: first, parts: [Buffer.from('new')] },
-    { path: second, parts: runsOut() },
+    { path: first, chunks: [Buffer.from('new')] },
+    { path: second, chunks: runsOut() },
   ];
   await expect(writeFilesAtomically(files, new Job())).rejects.toThrow(/Cannot write .*b: the disk is full/);
   expect([readdirSync(folder), readFileSync(first, 'utf8')]).toEqual([['a'], 'earlier']);
