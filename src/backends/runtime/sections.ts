@@ -54,7 +54,7 @@ export function splitIntoSections(graph: Graph, order: readonly Node[], mostByte
 }
 
 interface Opening extends Pick<SessionOptions, 'releaseMemory'> {
-  orderOf?: (graph: Graph) => Node[];
+  orderNodes?: (graph: Graph) => Node[];
 }
 
 /**
@@ -63,7 +63,7 @@ interface Opening extends Pick<SessionOptions, 'releaseMemory'> {
  */
 export async function openSectionedSession(
   source: Graph,
-  { orderOf, releaseMemory: lean }: Opening = {},
+  { orderNodes: orderOf, releaseMemory: lean }: Opening = {},
 ): Promise<OpenRunner> {
   if (!orderOf && source.nodes().length <= MOST_NODES) return openSession(source, { releaseMemory: lean });
   const graph = prepareForSession(source).clone();
@@ -84,9 +84,9 @@ export async function openSectionedSession(
 export async function withSectionedSession<T>(
   source: Graph,
   work: (session: Pick<Session, 'run'>) => Promise<T>,
-  orderOf?: Opening['orderOf'],
+  orderOf?: Opening['orderNodes'],
 ): Promise<T> {
-  const session = await openSectionedSession(source, { orderOf });
+  const session = await openSectionedSession(source, { orderNodes: orderOf });
   try {
     return await work(session);
   } finally {

@@ -27,7 +27,7 @@ class RowSample {
   rows: Float32Array[] = [];
   readonly heldOut: Float32Array[] = [];
   /** The row with the most energy. Such rows are rare, and set the range for all that are read with them. */
-  largest?: Float32Array;
+  largestRow?: Float32Array;
   #mostEnergy = 0;
   #seen = 0;
 
@@ -59,7 +59,7 @@ class RowSample {
     for (let at = 0; at < values.length; at += width) {
       const energy = computeSquaredNorm(values.subarray(at, at + width));
       if (energy > this.#mostEnergy && energy < Infinity)
-        [this.largest, this.#mostEnergy] = [values.slice(at, at + width), energy];
+        [this.largestRow, this.#mostEnergy] = [values.slice(at, at + width), energy];
       if (this.#seen++ % this.#step) continue;
       const row = values.slice(at, at + width);
       if (allFinite(row)) this.rows.push(row);

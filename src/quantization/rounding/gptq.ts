@@ -70,14 +70,14 @@ async function roundTile(
 
 /** Plain data, so that it can go to a thread. */
 interface Task {
-  rounder: RoundingProblem;
+  problem: RoundingProblem;
   groups: number;
   hessian: Hessian;
-  encoding?: Affine;
+  inputTransform?: Affine;
 }
 
 export async function runGptq(
-  { rounder, groups, hessian, encoding }: Task,
+  { problem: rounder, groups, hessian, inputTransform: encoding }: Task,
   algebra: LinearAlgebra,
 ): Promise<Int8Array> {
   const { outputs, groupInputs, taps } = rounder.shape;
@@ -103,6 +103,6 @@ export function runGptqTask(task: Task, shared?: LinearAlgebra): Promise<Int8Arr
 
 /** Rounds each weight so as to offset the errors of those before it (Frantar et al., GPTQ, 2022). */
 export function roundWithGptq(task: Task, algebra: LinearAlgebra): Promise<Int8Array> {
-  const isSent = isWorthSendingToWorker(task.rounder.weights);
+  const isSent = isWorthSendingToWorker(task.problem.weights);
   return isSent ? runOnAnyThread('quantization/rounding/gptq.js', runGptqTask, task) : runGptqTask(task, algebra);
 }

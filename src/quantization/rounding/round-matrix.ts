@@ -26,7 +26,7 @@ import { computeAbsMax, computeWeightScales } from './scales.js';
 
 /** A matrix as [outputs][inputs], with a scale for each block of an output's inputs. */
 export interface RoundedMatrix extends WeightFormat {
-  codes: Int8Array;
+  quantized: Int8Array;
   scales: TensorData;
   /** Only four bits have one. */
   residual?: RoundingResidual;
@@ -40,7 +40,10 @@ const SMALLEST_FLOAT = 1e-30;
 const TILE = 32;
 
 /** As [outputs][inputs], with the steps before the layer undone. */
-function byOutputs(matrix: LoadedMatrix, { steps, isEmbedding: isTable }: MatrixRoundingContext): Float32Array {
+function byOutputs(
+  matrix: LoadedMatrix,
+  { transforms: steps, isEmbedding: isTable }: MatrixRoundingContext,
+): Float32Array {
   const { inputs, outputs, values: source } = matrix;
   const factors = computeWeightFactors(steps, inputs, isTable);
   const strides = getMatrixStrides(matrix);
@@ -68,7 +71,7 @@ function storedScales(scales: Float32Array, dims: number[]): TensorData {
 
 /** What a matrix multiplied in calibration, and how that is conditioned. */
 export interface MatrixRoundingContext {
-  steps: ActivationTransforms;
+  transforms: ActivationTransforms;
   isEmbedding: boolean;
   rows: readonly Float32Array[];
   /** Rows that the Hessian does not hold. */
@@ -145,10 +148,10 @@ function conditionedHessian(
 
 async function codesOf(
   rounder: RoundingProblem,
-  { hessian, steps, algebra }: MatrixRoundingContext,
+  { hessian, transforms: steps, algebra }: MatrixRoundingContext,
 ): Promise<Int8Array> {
   if (!hessian?.rows) return roundToNearest(rounder);
-  return runGptq({ rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
+  return runGptq({ problem: rounder, groups: 1, hessian: conditionedHessian(hessian, steps) }, algebra);
 }
 
 /** How much each input's error counts in the search for a scale. No input counts for nothing, since a table's lookups need all. */
@@ -166,14 +169,14 @@ export async function roundMatrix(
 ): Promise<RoundedMatrix | undefined> {
   const { inputs, outputs } = matrix;
   const { bits, groupSize: block } = size;
-  const { steps, heldOut, limit, algebra } = rounding;
+  const { transforms: steps, heldOut, limit, algebra } = rounding;
   const weights = byOutputs(matrix, rounding);
   if (!allFinite(weights)) return undefined;
   const shape = { outputs, groupInputs: inputs, taps: 1 };
   if (!block) {
     const scales = computeWeightScales(weights, shape, { limit, perTensor: false, biasOverInputScale: () => 0 });
     const codes = await codesOf({ weights, scales, shape, limit }, rounding);
-    return { bits, codes, scales: { type: 'float32', dims: [outputs], data: scales } };
+    return { bits, quantized: codes, scales: { type: 'float32', dims: [outputs], data: scales } };
   }
   const asRead = (own: readonly Float32Array[]): Float32Array[] =>
     applyActivationTransforms(capMassiveActivations(own), steps);
@@ -187,31 +190,31 @@ export async function roundMatrix(
     shape,
     limit: bits === 4 ? 'int4' : 'none',
   };
-  if (bits === 8) return { ...size, scales, codes: roundToNearest(rounder) };
+  if (bits === 8) return { ...size, scales, quantized: roundToNearest(rounder) };
   const codes = await codesOf(rounder, rounding);
   const residue = await residueOf(rounder, codes, heldOut.length ? asRead(heldOut) : rows, algebra);
-  return { ...size, scales, codes, residual: residue };
+  return { ...size, scales, quantized: codes, residual: residue };
 }
 
 /** All that one matrix's rounding takes. Plain data, so that it can go to a thread. */
-interface Task extends Omit<MatrixRoundingContext, 'steps' | 'algebra'>, TransformConstraints {
+interface Task extends Omit<MatrixRoundingContext, 'transforms' | 'algebra'>, TransformConstraints {
   matrix: LoadedMatrix;
-  size: WeightFormat;
+  format: WeightFormat;
   /** The row that sets the range for all that are read with it. */
-  largest?: Float32Array;
+  largestRow?: Float32Array;
 }
 
 /** Chooses the steps before a layer, and rounds its matrix to suit them. */
 export function transformAndRound(
   task: Task,
   shared?: LinearAlgebra,
-): Promise<{ steps: ActivationTransforms; rounded?: RoundedMatrix }> {
-  const { matrix, size, rows, largest, hessian } = task;
+): Promise<{ transforms: ActivationTransforms; rounded?: RoundedMatrix }> {
+  const { matrix, format: size, rows, largestRow: largest, hessian } = task;
   // The Hessian is kept in blocks, and a rotation must not reach across them.
   const layer = { ...task, ...size, width: hessian?.blockChannels };
   const steps = chooseActivationTransforms(matrix, largest ? [...rows, largest] : rows, layer);
   return withSharedOrSingleThreadAlgebra(shared, async (algebra) => ({
-    steps,
-    made: await roundMatrix(matrix, size, { ...task, steps, algebra }),
+    transforms: steps,
+    rounded: await roundMatrix(matrix, size, { ...task, transforms: steps, algebra }),
   }));
 }

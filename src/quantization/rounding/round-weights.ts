@@ -73,7 +73,7 @@ export async function roundWeights(
   const codes =
     twin?.quantized ??
     (compensates
-      ? await roundWithGptq({ rounder, groups: layer.groups, hessian, encoding }, algebra)
+      ? await roundWithGptq({ problem: rounder, groups: layer.groups, hessian, inputTransform: encoding }, algebra)
       : roundToNearest(rounder));
   const rounded = { quantized: codes, scales: rounder.scales };
   if (layer && hessian && options.correctBias)

@@ -44,8 +44,8 @@ interface Rounding {
   placement: Placement;
   hessians: ReadonlyMap<string, Hessian>;
   options: QuantParamsOptions & { perTensor: boolean };
-  correct: boolean;
-  compensate: boolean;
+  correctBias: boolean;
+  useGptq: boolean;
   job: Job;
   /** What progress calls it, if it is only a trial. */
   stage?: string;
@@ -64,7 +64,15 @@ async function roundEach(
   rounding: Rounding,
   algebra: LinearAlgebra,
 ): Promise<CalibratedGraph> {
-  const { placement, hessians, options, correct, compensate, job, stage = 'Rounding weights' } = rounding;
+  const {
+    placement,
+    hessians,
+    options,
+    correctBias: correct,
+    useGptq: compensate,
+    job,
+    stage = 'Rounding weights',
+  } = rounding;
   const grids = chooseQuantParams(graph, placement, ranges, options);
   const weights = new Map<string, LayerWeights>();
   const ids = [...placement.integerLayers, ...placement.weightOnlyLayers];

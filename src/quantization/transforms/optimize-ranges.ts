@@ -131,9 +131,9 @@ export async function optimizeRangesAndWeights(
   const costly = fitted ? findCostlyInverseTransforms(graph, traced, seen) : new Set();
   const map = traceChannels(graph, placement, (tensor) => usesLowerings(options) && !costly.has(tensor));
   const inputs = { graph, placement, channelMap: map, options };
-  const rounding = { placement, hessians, options, job, correct: steps.includes('bias-correction') };
+  const rounding = { placement, hessians, options, job, correctBias: steps.includes('bias-correction') };
   const trial = async (equalized: EqualizedGraph, stage: string): Promise<Graph> => {
-    const refined = await roundLayers(equalized, { ...rounding, compensate: false, stage });
+    const refined = await roundLayers(equalized, { ...rounding, useGptq: false, stage });
     return buildQuantizedGraph(refined, placement, options);
   };
   const usable = options.method === 'auto' ? steps : steps.filter((step) => step !== 'clipping');
@@ -164,5 +164,5 @@ export async function optimizeRangesAndWeights(
   const measured = options.naive ? addNaivePairs(placement) : placement;
   const equalized = await checkedEqualize({ ...inputs, placement: measured }, all, recipe, { reference, job });
   const ranges = await rangesByMethod(equalized, measured, data, options);
-  return roundLayers({ ...equalized, ranges }, { ...rounding, compensate: steps.includes('gptq') });
+  return roundLayers({ ...equalized, ranges }, { ...rounding, useGptq: steps.includes('gptq') });
 }

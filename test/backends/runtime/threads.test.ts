@@ -22,7 +22,7 @@ async function layerTask(seed) {
   await withLinearAlgebra((algebra) =>
     flushRowsIntoHessian(algebra, { hessian, rows: [{ type: 'float32', dims: [SIZE, SIZE], data }] }),
   );
-  return { rounder: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
+  return { problem: { weights, scales: Float32Array.of(0.02), shape, limit: 'none' }, groups: 1, hessian };
 }
 
 test('layers get the same codes, and count the same runs, on whichever thread they are rounded', async () => {
@@ -32,7 +32,7 @@ test('layers get the same codes, and count the same runs, on whichever thread th
   const runs = runtimeUsage.runs - start;
   for (const [at, task] of tasks.entries()) {
     expect(Buffer.compare(Buffer.from(shared[at].buffer), Buffer.from((await runGptqTask(task)).buffer))).toBe(0);
-    expect(shared[at].join()).not.toBe(roundToNearest(task.rounder).join());
+    expect(shared[at].join()).not.toBe(roundToNearest(task.problem).join());
   }
   expect(runtimeUsage.runs - start).toBe(2 * runs);
 });

@@ -82,7 +82,7 @@ function openObserving(
     output: probed.addOutput(value),
   }));
   const session = new LazySession(() =>
-    openSectionedSession(probed, { orderOf: (all) => orderObserverNodesEarly(all, graph) }),
+    openSectionedSession(probed, { orderNodes: (all) => orderObserverNodesEarly(all, graph) }),
   );
   return {
     graph,

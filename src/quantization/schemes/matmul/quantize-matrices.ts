@@ -24,9 +24,12 @@ import {
   type WeightFormat,
 } from '../../transforms/dynamic/activation-transforms.js';
 
-export type QuantizedSlice = Omit<RoundedMatrix, 'codes' | 'scales'> & { codes: Tensor; scales: Tensor };
+export type QuantizedSlice = Omit<RoundedMatrix, 'quantized' | 'scales'> & { codes: Tensor; scales: Tensor };
 
-function asBlocks({ codes: data, scales, ...rest }: RoundedMatrix, { outputs, inputs }: WeightMatrix): QuantizedSlice {
+function asBlocks(
+  { quantized: data, scales, ...rest }: RoundedMatrix,
+  { outputs, inputs }: WeightMatrix,
+): QuantizedSlice {
   const dims = [outputs, inputs];
   const codes = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
   return { ...rest, codes, scales: Tensor.of(scales) };
@@ -98,7 +101,7 @@ async function formOf(
   { inputStatistics: seen, target, job, ...circumstances }: MatrixQuantizationContext,
   algebra: LinearAlgebra,
 ): Promise<QuantizedWeight | undefined> {
-  const { rows = [], heldOut = [], hessian, largest } = seen?.get(matrix) ?? {};
+  const { rows = [], heldOut = [], hessian, largestRow: largest } = seen?.get(matrix) ?? {};
   const largestBlock = most.groupSize ?? (isLayer ? undefined : FOR_LOOKUPS);
   const size = { bits: most.bits, groupSize: largestBlock && fitGroupSize(matrix, largestBlock) };
   const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputs) : 'none';
@@ -106,15 +109,15 @@ async function formOf(
   const task = {
     ...circumstances,
     matrix: weights,
-    size,
+    format: size,
     isEmbedding: isTable,
     rows,
     heldOut,
     hessian,
-    largest,
+    largestRow: largest,
     limit,
   };
-  const { steps, rounded: made } = await (isWorthSendingToWorker(weights.values)
+  const { transforms: steps, rounded: made } = await (isWorthSendingToWorker(weights.values)
     ? runOnAnyThread('quantization/rounding/round-matrix.js', transformAndRound, task)
     : transformAndRound(task, algebra));
   if (!made) return undefined;
@@ -145,7 +148,7 @@ export async function promoteSlicesToInt8(
   spans: readonly OutputSlice[],
 ): Promise<QuantizedWeight> {
   const [narrow] = form.slices;
-  const rounding = { steps: form.transforms, isEmbedding: isTable, rows: [], heldOut: [], limit: 'none' as const };
+  const rounding = { transforms: form.transforms, isEmbedding: isTable, rows: [], heldOut: [], limit: 'none' as const };
   const size = { bits: 8, groupSize: narrow.groupSize } as const;
   const made = await withLinearAlgebra((algebra) => roundMatrix(loadMatrix(matrix), size, { ...rounding, algebra }));
   const wide = made && asBlocks(made, matrix);
