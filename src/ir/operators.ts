@@ -1,88 +1,146 @@
+/**
+ * Facts about ONNX operators that several passes share: classes of operators, and predicates on single nodes.
+ *
+ * `node.type` is the operator's name. `node.op` is the same, except that it is empty for nodes in custom domains and
+ * for nodes that the user excluded from quantization.
+ */
+
+import { TOKEN_LAYER_DEFAULTS } from './graph/defaults.js';
 import type { Node, Value } from './graph/node.js';
 
-const setOf = (names: string): ReadonlySet<string> => new Set(names.split(' '));
+/** Convolutions and matrix multiplications, whose second input may be a weight. */
+export const WEIGHTED_OPS: ReadonlySet<string> = new Set(['Conv', 'ConvTranspose', 'Gemm', 'MatMul']);
 
-export const WEIGHTED_OPS = setOf('Conv ConvTranspose Gemm MatMul');
+/** Recurrent layers. */
+export const RECURRENT_OPS: ReadonlySet<string> = new Set(['LSTM', 'GRU', 'RNN']);
 
-/** They read a tensor's shape and none of its values. */
-export const SHAPE_ONLY_OPS = setOf('Shape Size');
+/** Operators that read a tensor's shape and none of its elements. */
+export const SHAPE_ONLY_OPS: ReadonlySet<string> = new Set(['Shape', 'Size']);
 
-/** Movers that keep every value, so that quantizing before them loses nothing more than quantizing after. */
-export const VALUE_PRESERVING_OPS = setOf('Reshape Flatten Transpose Squeeze Unsqueeze DepthToSpace SpaceToDepth Pad');
+/**
+ * Data-movement operators whose output contains every element of their input. Quantizing before one of them loses no
+ * more than quantizing after it.
+ */
+export const VALUE_PRESERVING_OPS: ReadonlySet<string> = new Set([
+  'Reshape',
+  'Flatten',
+  'Transpose',
+  'Squeeze',
+  'Unsqueeze',
+  'DepthToSpace',
+  'SpaceToDepth',
+  'Pad',
+]);
 
-export const POOLING_OPS = setOf('MaxPool AveragePool GlobalAveragePool GlobalMaxPool');
+/** Spatial pooling operators. */
+export const POOLING_OPS: ReadonlySet<string> = new Set([
+  'MaxPool',
+  'AveragePool',
+  'GlobalAveragePool',
+  'GlobalMaxPool',
+]);
 
-/** Bounded functions, and how far from zero their input can still change the result by a part in 5,000. */
+/** For each bounded activation, the input magnitude beyond which its output changes by only about 1/5000. */
 export const SATURATION_INPUT_BY_OP: ReadonlyMap<string, number> = new Map([
   ['Sigmoid', 8.5],
   ['Tanh', 4.6],
 ]);
 
-/** Gated activations, and the input below which their result is zero or within 0.003 of it. */
+/** For each self-gated activation, the input below which its output is within 0.003 of zero. */
 export const ZERO_OUTPUT_BELOW_INPUT = { HardSwish: -3, Gelu: -3.5, SiLU: -8 };
 
-const RANDOM = /^(Random(Normal|Uniform)(Like)?|Multinomial|Bernoulli)$/;
+const RANDOM_OPS: ReadonlySet<string> = new Set([
+  'RandomNormal',
+  'RandomNormalLike',
+  'RandomUniform',
+  'RandomUniformLike',
+  'Multinomial',
+  'Bernoulli',
+]);
 
-/** Whether it may give another result on each run. A Dropout does in training mode. */
+/** Whether the node may give a different result on each run. This includes a Dropout that may be in training mode. */
 export function isRandom(node: Node): boolean {
-  const training = node.type === 'Dropout' ? node.inputs[2] : undefined;
-  return node.isStandardDomain && (RANDOM.test(node.type) || (training !== undefined && training.scalar !== 0));
+  const trainingMode = node.type === 'Dropout' ? node.inputs[2] : undefined;
+  const mayBeTraining = trainingMode !== undefined && trainingMode.scalar !== 0;
+  return node.isStandardDomain && (RANDOM_OPS.has(node.type) || mayBeTraining);
 }
 
-/** The least change in their input can flip their last result. */
-export const DISCONTINUOUS_OPS = setOf(
-  'TopK ArgMax ArgMin NonMaxSuppression Hardmax Greater GreaterOrEqual Less LessOrEqual Equal Floor Ceil Round Sign',
-);
+/** Operators whose last output (the indices, for TopK) can jump after an arbitrarily small change of their input. */
+export const DISCONTINUOUS_OPS: ReadonlySet<string> = new Set([
+  'TopK',
+  'ArgMax',
+  'ArgMin',
+  'NonMaxSuppression',
+  'Hardmax',
+  'Greater',
+  'GreaterOrEqual',
+  'Less',
+  'LessOrEqual',
+  'Equal',
+  'Floor',
+  'Ceil',
+  'Round',
+  'Sign',
+]);
 
+/** Matches the operator types that occur only in a quantized model. */
 export const QUANTIZED_OP_PATTERN =
   /^(QuantizeLinear|DynamicQuantize|QLinear|QGemm|ConvInteger|MatMulInteger|MatMulNBits)/;
 
+/** Whether the node is a convolution or matrix multiplication with a constant weight. */
 function hasWeights(node: Node): boolean {
   return node.isStandardDomain && WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant !== undefined;
 }
 
-/** The inputs that carry the tensor being worked on, and not shapes, indices or weights. */
+/** Returns the inputs that carry activations, as opposed to shapes, indices or weights. */
 export function dataInputs(node: Node): Value[] {
   return ['Add', 'Mul', 'Concat'].includes(node.type) ? node.operands : [node.input];
 }
 
-/** The interval that a Relu, or a Clip with constant bounds, keeps. */
+/** Returns the [min, max] that a Relu, or a Clip with constant bounds, clamps to. Returns undefined for other nodes. */
 export function clipBounds(node: Node | undefined): [number, number] | undefined {
   if (node?.op === 'Relu') return [0, Infinity];
   if (node?.op !== 'Clip') return undefined;
-  const [, low, high] = node.inputs;
-  const bounds = [low ? low.scalar : -Infinity, high ? high.scalar : Infinity];
-  return bounds[0] !== undefined && bounds[1] !== undefined && bounds[0] < bounds[1]
-    ? [bounds[0], bounds[1]]
-    : undefined;
+  const [, minInput, maxInput] = node.inputs;
+  const min = minInput ? minInput.scalar : -Infinity;
+  const max = maxInput ? maxInput.scalar : Infinity;
+  return min !== undefined && max !== undefined && min < max ? [min, max] : undefined;
 }
 
-/** A Relu or a Clip(0, M): what a Q with zero point 0 does by saturating. */
+/**
+ * Whether the node is a Relu or a Clip(0, max). A uint8 QuantizeLinear with zero point 0 has the same effect, because
+ * it saturates.
+ */
 export function isReluLike(node: Node | undefined): boolean {
   return clipBounds(node)?.[0] === 0;
 }
 
+/** Whether a Pad node fills with the constant zero. */
 export function padsWithZero(node: Node): boolean {
   const fill = node.inputs[2];
   return node.text('mode', 'constant') === 'constant' && (!fill || fill.scalar === 0);
 }
 
-/** The whole factors by which a nearest Resize repeats each pixel, if that is all that it does. */
+/**
+ * Returns the integer [height, width] factors of a nearest-neighbour Resize that only repeats each pixel. Returns
+ * undefined for any other node.
+ */
 export function nearestUpsampleFactors(node: Node | undefined): number[] | undefined {
   if (node?.op !== 'Resize' || node.attributes.has('axes') || node.text('mode', 'nearest') !== 'nearest')
     return undefined;
-  const [batch, channels, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
-  if (batch !== 1 || channels !== 1 || factors.length !== 2 || !factors.every(Number.isInteger)) return undefined;
-  const coordinates = node.text('coordinate_transformation_mode', 'half_pixel');
-  const rounding = node.text('nearest_mode', 'round_prefer_floor');
-  const repeats =
-    coordinates === 'asymmetric'
-      ? rounding === 'floor'
-      : /^(pytorch_)?half_pixel$/.test(coordinates) && rounding.startsWith('round');
-  return repeats ? factors : undefined;
+  const [batchScale, channelScale, ...factors] = node.inputs[2]?.constant?.numbers() ?? [];
+  if (batchScale !== 1 || channelScale !== 1 || factors.length !== 2 || !factors.every(Number.isInteger))
+    return undefined;
+  const coordinateMode = node.text('coordinate_transformation_mode', 'half_pixel');
+  const nearestMode = node.text('nearest_mode', 'round_prefer_floor');
+  const repeatsPixels =
+    coordinateMode === 'asymmetric'
+      ? nearestMode === 'floor'
+      : /^(pytorch_)?half_pixel$/.test(coordinateMode) && nearestMode.startsWith('round');
+  return repeatsPixels ? factors : undefined;
 }
 
-/** A Resize in which each new pixel is a mean of old ones. */
+/** Whether the node is a linear Resize in which every output pixel is a weighted mean of input pixels. */
 export function isLinearResize(node: Node | undefined): boolean {
   if (node?.op !== 'Resize' || node.attributes.has('axes')) return false;
   return (
@@ -90,7 +148,10 @@ export function isLinearResize(node: Node | undefined): boolean {
   );
 }
 
-/** False for the forms of an operator that its integer kernel refuses or gets wrong. */
+/**
+ * Whether the node avoids the attributes and inputs that ONNX Runtime's integer kernel for its operator rejects or
+ * computes wrongly. It does not check that such a kernel exists.
+ */
 export function fitsIntegerKernel(node: Node): boolean {
   switch (node.type) {
     case 'AveragePool':
@@ -114,63 +175,70 @@ export function fitsIntegerKernel(node: Node): boolean {
   }
 }
 
-/** The nodes with a weighted layer somewhere after them. The others, layers aside, are the model's head. */
-export function findNodesBeforeLastLayer(sorted: readonly Node[]): Set<Node> {
-  const found = new Set<Node>();
-  for (const node of sorted.toReversed()) {
+/**
+ * Returns the nodes whose results flow into a weighted layer. The remaining nodes, apart from the last layers
+ * themselves, are the model's head. `sortedNodes` must be in topological order.
+ */
+export function findNodesBeforeLastLayer(sortedNodes: readonly Node[]): Set<Node> {
+  const beforeLayer = new Set<Node>();
+  for (const node of sortedNodes.toReversed()) {
     if (SHAPE_ONLY_OPS.has(node.type)) continue;
     const consumers = node.results.flatMap((value) => [...value.consumers]);
-    if (consumers.some((consumer) => hasWeights(consumer) || found.has(consumer))) found.add(node);
+    if (consumers.some((consumer) => hasWeights(consumer) || beforeLayer.has(consumer))) beforeLayer.add(node);
   }
-  return found;
+  return beforeLayer;
 }
 
-/** The nodes that read a tensor's values, and not just its shape. */
+/** Returns the consumers that read a tensor's elements, and not only its shape. */
 export function dataConsumers(value: Value): Node[] {
   return [...value.consumers].filter((node) => !SHAPE_ONLY_OPS.has(node.type));
 }
 
-/** Min(x, 0), as a Clip. Like a Relu, it commutes with a gain and needs no grid of its own. */
+/**
+ * Whether the node is a Clip that computes min(x, 0). Like a Relu, it commutes with a positive scale, and can keep its
+ * input's quantization parameters.
+ */
 export function isNegativePart(node: Node | undefined): boolean {
   const [low, high] = clipBounds(node) ?? [];
   return low === -Infinity && high === 0;
 }
 
-export const RECURRENT_OPS = setOf('LSTM GRU RNN');
-
-/** Whether an operator multiplies by weights, and so is what a user calls a layer. `WEIGHTED` are those with a kernel. */
+/** Whether an operator type multiplies by weights, and so is what a user calls a layer. */
 export function isLayerType(type: string): boolean {
   return WEIGHTED_OPS.has(type) || RECURRENT_OPS.has(type) || type === 'Einsum';
 }
 
-/** A layer of the user's model, which a helper is not. */
-export function isLayer({ isStandardDomain: standard, type, isElementwiseConv: helper }: Node): boolean {
-  return standard && !helper && isLayerType(type);
+/** Whether the node is a layer of the user's model, and not a Conv that was added for an elementwise operation. */
+export function isLayer({ isStandardDomain, type, isElementwiseConv }: Node): boolean {
+  return isStandardDomain && !isElementwiseConv && isLayerType(type);
 }
 
-const LEAST_TOKENS = 4;
-
-/** A Gemm on the tokens of a sequence, and not on one vector for each sample. For estimates of worth only. */
+/**
+ * Whether the node is a Gemm whose input rows are the tokens of a sequence, and not one vector per sample. The answer
+ * comes from one sample's shape, so use it only in heuristics.
+ */
 export function hasTokenRows(node: Node): boolean {
-  return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= LEAST_TOKENS;
+  return node.op === 'Gemm' && (node.input.sampleDims?.[0] ?? 1) >= TOKEN_LAYER_DEFAULTS.minRows;
 }
 
-/** The values that some layer lies before. The nodes must be in order. */
-export function findValuesAfterAnyLayer(sorted: readonly Node[]): Set<Value> {
-  const computed = new Set<Value>();
-  for (const node of sorted) {
-    if (WEIGHTED_OPS.has(node.type) || node.operands.some((x) => computed.has(x)))
-      for (const value of node.results) computed.add(value);
+/**
+ * Returns the values that depend on a convolution or matrix multiplication. `sortedNodes` must be in topological order.
+ */
+export function findValuesAfterAnyLayer(sortedNodes: readonly Node[]): Set<Value> {
+  const afterLayer = new Set<Value>();
+  for (const node of sortedNodes) {
+    if (WEIGHTED_OPS.has(node.type) || node.operands.some((x) => afterLayer.has(x)))
+      for (const value of node.results) afterLayer.add(value);
   }
-  return computed;
+  return afterLayer;
 }
 
-/** One of ONNX Runtime's own operators, which the user has not excluded. */
+/** Whether the node is an ONNX Runtime contrib operator that the user has not excluded. */
 export function isContribOp({ domain, excluded }: Node): boolean {
   return domain === 'com.microsoft' && !excluded;
 }
 
-/** Which inputs of the runtime's fused operators are a layer's weights or a table. */
+/** For each fused contrib operator of ONNX Runtime, the positions of its weight and embedding-table inputs. */
 export const CONTRIB_WEIGHT_INPUTS: ReadonlyMap<string, readonly number[]> = new Map([
   ['Attention', [1]],
   ['DecoderMaskedSelfAttention', [1]],
@@ -183,15 +251,25 @@ export const CONTRIB_WEIGHT_INPUTS: ReadonlyMap<string, readonly number[]> = new
   ['PackedAttention', [1]],
 ]);
 
-/** A Softmax whose result is multiplied by another computed tensor, as in attention. */
-export function isAttentionSoftmax(node: Node): boolean {
-  const mixes = (reader: Node, steps: number): boolean =>
-    reader.type === 'MatMul'
-      ? !reader.inputs[1]?.constant
-      : steps > 0 && reader.results.some(({ consumers }) => [...consumers].some((next) => mixes(next, steps - 1)));
-  return node.op === 'Softmax' && mixes(node, 4);
+/** The most edges between an attention Softmax and its MatMul, which leaves room for a Cast, Dropout or Reshape. */
+const MAX_STEPS_FROM_SOFTMAX_TO_MATMUL = 4;
+
+/** Whether the node is, or within `maxSteps` edges leads to, a MatMul whose second input is not a constant. */
+function reachesActivationMatMul(node: Node, maxSteps: number): boolean {
+  if (node.type === 'MatMul') return !node.inputs[1]?.constant;
+  if (maxSteps <= 0) return false;
+  const consumers = node.results.flatMap((value) => [...value.consumers]);
+  return consumers.some((consumer) => reachesActivationMatMul(consumer, maxSteps - 1));
 }
 
+/** Whether the node is a Softmax whose result is multiplied by another activation, as in attention. */
+export function isAttentionSoftmax(node: Node): boolean {
+  return node.op === 'Softmax' && reachesActivationMatMul(node, MAX_STEPS_FROM_SOFTMAX_TO_MATMUL);
+}
+
+/**
+ * Returns the node's only consumer if that is one of the listed activations. Listing 'Relu' also admits a Clip(0, max).
+ */
 export function findFollowingActivation(node: Node, activations: readonly string[]): Node | undefined {
   const next = node.output.soleConsumer;
   if (!next || next.input !== node.output) return undefined;

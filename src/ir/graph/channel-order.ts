@@ -1,7 +1,12 @@
+/** Recognizes a Gather that selects or reorders the channels of a tensor. */
+
 import { normalizeAxis, staticChannelCount } from './dims.js';
 import type { Node } from './node.js';
 
-/** For a Gather that only picks channels: which one each channel of its result was. */
+/**
+ * Returns the input channel that each output channel is copied from, if the node is a Gather with a constant list of
+ * indices on axis 1. Returns undefined for any other node.
+ */
 export function findGatheredChannels(node: Node): number[] | undefined {
   const indices = node.op === 'Gather' ? node.inputs[1]?.constant : undefined;
   const channels = indices && staticChannelCount(node.input);

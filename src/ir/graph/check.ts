@@ -1,7 +1,9 @@
+/** The structural consistency check of a graph, which catches passes that leave it broken. */
+
 import type { Graph } from './graph.js';
 import type { Value } from './node.js';
 
-/** Throws unless the graph is acyclic, every value has a source, and both ends of each edge agree. */
+/** Throws unless the graph is acyclic, every value has a source, and the links between nodes and values agree. */
 export function checkGraph(graph: Graph): void {
   const inputs = new Set(graph.inputs);
   const hasSource = (value: Value): boolean =>

@@ -1,75 +1,92 @@
+/**
+ * Queries and arithmetic on tensor shapes.
+ *
+ * A dimension is a number or a symbol. A product of symbols is written as a string of factors joined by "*", with the
+ * numeric coefficient first and the symbols sorted, as in "4*height*width". A size is "static" if it is the same number
+ * for every input that the model accepts.
+ */
+
 import type { Dim, Value } from './node.js';
 import { product } from './tensor.js';
 
-/** A symbolic size is a product, written as its factors between stars, with any number first. */
-function factorsOf(dim: Dim): { count: number; symbols: string[] } {
-  if (typeof dim === 'number') return { count: dim, symbols: [] };
-  const [count, ...symbols] = dim.includes('*') ? dim.split('*') : ['1', dim];
-  return { count: Number(count), symbols };
+/** Splits a dimension into its numeric coefficient and its symbols. */
+function parseFactors(dim: Dim): { coefficient: number; symbols: string[] } {
+  if (typeof dim === 'number') return { coefficient: dim, symbols: [] };
+  const [coefficient, ...symbols] = dim.includes('*') ? dim.split('*') : ['1', dim];
+  return { coefficient: Number(coefficient), symbols };
 }
 
-function fromFactors(count: number, symbols: readonly string[]): Dim {
-  if (count === 0 || !symbols.length) return count;
-  return count === 1 && symbols.length === 1 ? symbols[0] : [count, ...symbols.toSorted()].join('*');
+/** Builds the canonical dimension for a coefficient and symbols, so that equal products compare equal. */
+function formatFactors(coefficient: number, symbols: readonly string[]): Dim {
+  if (coefficient === 0 || !symbols.length) return coefficient;
+  return coefficient === 1 && symbols.length === 1 ? symbols[0] : [coefficient, ...symbols.toSorted()].join('*');
 }
 
+/** Multiplies numeric and symbolic dimensions. */
 export function productOfDims(dims: readonly Dim[]): Dim {
-  const factors = dims.map(factorsOf);
-  return fromFactors(
-    product(factors.map(({ count }) => count)),
+  const factors = dims.map(parseFactors);
+  return formatFactors(
+    product(factors.map(({ coefficient }) => coefficient)),
     factors.flatMap(({ symbols }) => symbols),
   );
 }
 
-/** Only where it is proven to leave no remainder. */
+/** Divides two dimensions. Returns undefined unless the division provably leaves no remainder. */
 export function divideDims(dividend: Dim, divisor: Dim): Dim | undefined {
-  const { count, symbols } = factorsOf(dividend);
-  const by = factorsOf(divisor);
-  for (const symbol of by.symbols) {
+  const { coefficient, symbols } = parseFactors(dividend);
+  const divisorFactors = parseFactors(divisor);
+  for (const symbol of divisorFactors.symbols) {
     if (!symbols.includes(symbol)) return undefined;
     symbols.splice(symbols.indexOf(symbol), 1);
   }
-  return Number.isInteger(count / by.count) ? fromFactors(count / by.count, symbols) : undefined;
+  return Number.isInteger(coefficient / divisorFactors.coefficient)
+    ? formatFactors(coefficient / divisorFactors.coefficient, symbols)
+    : undefined;
 }
 
+/** Whether the list exists and holds only numbers. */
 export function allNumbers(sizes: readonly unknown[] | undefined): sizes is readonly number[] {
   return sizes?.every((size) => typeof size === 'number') ?? false;
 }
 
-/** The size of an axis, if it is the same for every input. */
+/** Returns the size of an axis if it is static. A negative axis counts from the end. */
 export function staticAxisSize(value: Value | undefined, axis: number): number | undefined {
   const size = value?.dims?.at(axis);
   return typeof size === 'number' ? size : undefined;
 }
 
+/** Returns the size of axis 1 if it is static. */
 export function staticChannelCount(value: Value | undefined): number | undefined {
   return staticAxisSize(value, 1);
 }
 
-/** The sizes after the batch and the channels, if they are the same for every input. */
+/** Returns the sizes after the batch and channel axes, if all of them are static. */
 export function staticSpatialDims({ dims }: Value): readonly number[] | undefined {
   const sizes = dims?.slice(2);
   return allNumbers(sizes) ? sizes : undefined;
 }
 
+/** Whether two values provably have the same shape. */
 export function sameDims({ dims: a }: Value, { dims: b }: Value): boolean {
   return a !== undefined && a.length === b?.length && a.every((size, axis) => size === b[axis]);
 }
 
-/** How many values it had on one sample. For estimates of cost only. */
-export function sampleElementCount({ sampleDims: seen = [] }: Value): number {
-  return product(seen);
+/** Returns the number of elements that the value had on one real sample. Use it only for cost estimates. */
+export function sampleElementCount({ sampleDims = [] }: Value): number {
+  return product(sampleDims);
 }
 
-export function samplePixelCount({ sampleDims: seen = [] }: Value): number {
-  return product(seen.slice(2));
+/** Returns the number of spatial positions that the value had on one real sample. Use it only for cost estimates. */
+export function samplePixelCount({ sampleDims = [] }: Value): number {
+  return product(sampleDims.slice(2));
 }
 
-/** An axis that may count from the end, as one that counts from the start. */
+/** Converts a negative axis, which counts from the end, to one that counts from the start. */
 export function normalizeAxis(axis: number, rank: number): number {
   return axis < 0 ? axis + rank : axis;
 }
 
+/** Whether two values have the same rank and the same static channel count. */
 export function sameChannels(a: Value, b: Value): boolean {
   return (
     staticChannelCount(a) !== undefined &&

@@ -1,30 +1,43 @@
+/**
+ * GELU in opsets that have no Gelu operator.
+ *
+ * A graph may hold a Gelu node in any opset, so that passes see one node and not its formula. Such nodes are decomposed
+ * into elementary operators before the graph is run or written.
+ */
+
 import type { Graph } from './graph.js';
 import type { Node, Value } from './node.js';
 
-/** Before this opset, a Gelu node stands for its formula, and is spelled out whenever the graph leaves our hands. */
-const FIRST_OPSET = 20;
+/** The opset in which ONNX introduced Gelu. */
+const FIRST_OPSET_WITH_GELU = 20;
 
+/** The coefficient of x³ in the approximation 0.5·x·(1 + tanh(√(2/π)·(x + 0.044715·x³))). */
 export const GELU_CUBIC_COEFFICIENT = 0.044715;
+/** The factor inside the tanh of that approximation. */
 export const GELU_TANH_SCALE = Math.sqrt(2 / Math.PI);
 
+/** Returns the Gelu nodes of a graph whose opset predates the operator. */
 export function findGelusUnsupportedByOpset(graph: Graph): Node[] {
-  return graph.opset < FIRST_OPSET ? graph.nodes().filter((node) => node.isStandardDomain && node.type === 'Gelu') : [];
+  return graph.opset < FIRST_OPSET_WITH_GELU
+    ? graph.nodes().filter((node) => node.isStandardDomain && node.type === 'Gelu')
+    : [];
 }
 
-/** In the orders that the runtime knows, and fuses into one kernel. */
-function formulaOf(graph: Graph, { input: x }: Node, approximate: boolean): Value {
-  const withNumber = (type: string, value: Value, number: number): Value =>
+/** Adds the nodes that compute GELU, in the exact order that ONNX Runtime recognizes and fuses into one kernel. */
+function addGeluFormula(graph: Graph, { input: x }: Node, usesTanh: boolean): Value {
+  const addScalarOp = (type: string, value: Value, number: number): Value =>
     graph.op(type, [value, graph.scalar(number)]);
-  if (!approximate) {
-    const gate = withNumber('Add', graph.op('Erf', [withNumber('Div', x, Math.SQRT2)]), 1);
-    return withNumber('Mul', graph.op('Mul', [x, gate]), 0.5);
+  if (!usesTanh) {
+    const gate = addScalarOp('Add', graph.op('Erf', [addScalarOp('Div', x, Math.SQRT2)]), 1);
+    return addScalarOp('Mul', graph.op('Mul', [x, gate]), 0.5);
   }
-  const cubic = graph.op('Add', [x, withNumber('Mul', withNumber('Pow', x, 3), GELU_CUBIC_COEFFICIENT)]);
-  const gate = withNumber('Add', graph.op('Tanh', [withNumber('Mul', cubic, GELU_TANH_SCALE)]), 1);
-  return graph.op('Mul', [withNumber('Mul', x, 0.5), gate]);
+  const cubic = graph.op('Add', [x, addScalarOp('Mul', addScalarOp('Pow', x, 3), GELU_CUBIC_COEFFICIENT)]);
+  const gate = addScalarOp('Add', graph.op('Tanh', [addScalarOp('Mul', cubic, GELU_TANH_SCALE)]), 1);
+  return graph.op('Mul', [addScalarOp('Mul', x, 0.5), gate]);
 }
 
+/** Replaces each Gelu node that the graph's opset lacks with its formula. */
 export function decomposeUnsupportedGelus(graph: Graph): void {
   for (const node of findGelusUnsupportedByOpset(graph))
-    graph.replace(node.output, formulaOf(graph, node, node.text('approximate', 'none') === 'tanh'));
+    graph.replace(node.output, addGeluFormula(graph, node, node.text('approximate', 'none') === 'tanh'));
 }

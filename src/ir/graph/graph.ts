@@ -1,3 +1,11 @@
+/**
+ * The mutable in-memory form of an ONNX graph, on which every pass works.
+ *
+ * A graph holds nodes and the named values (tensors) that connect them. A value is "pinned" if something outside the
+ * graph refers to it by name: graph inputs, graph outputs and values that subgraphs read. Methods that create values
+ * take a name hint, which gets a numeric suffix if it is taken.
+ */
+
 import { required } from '../../common/errors.js';
 import { sum } from '../../common/math.js';
 import { type Attributes, type Declaration, type EditCounter, Node, Value } from './node.js';
@@ -5,37 +13,48 @@ import { copyScaling } from './precision.js';
 import { sortNodes } from './sort.js';
 import { type ElementType, Tensor } from './tensor.js';
 
-/** WebGPU binds a buffer for each part of a Split, and one for the whole. Many adapters have only ten. */
-const MOST_PARTS = 9;
+/**
+ * The most outputs of one Split node. WebGPU binds a buffer for each output and one for the input, and many adapters
+ * allow only ten.
+ */
+const MAX_SPLIT_OUTPUTS = 9;
 
+/** The opset in which ReduceMean, ReduceMin and ReduceMax began to take their axes as an input. */
+const REDUCE_AXES_INPUT_OPSET = 18;
+
+/** An editable ONNX graph. */
 export class Graph {
   readonly inputs: Value[] = [];
   readonly outputs: Value[] = [];
+  /** The model's `metadata_props`. */
   readonly metadata = new Map<string, string>();
-  /** The rest of the file that it was read from. Only `onnx/` looks inside. */
+  /** The rest of the file that the graph was read from, kept for writing it back. Only `ir/onnx` looks inside. */
   origin?: object;
-  /** It is made for hardware whose integer sums never saturate, so it is run with exact ones here too. */
+  /**
+   * Whether the graph targets hardware whose integer accumulation never saturates. Such a graph is evaluated without
+   * the CPU's int8 kernels, some of which do saturate.
+   */
   hasExactAccumulation = false;
-  /** The passes that changed it or the graphs that it was cloned from, in order, and at how many places each did. */
+  /** The passes that changed this graph or those it was cloned from, in order, each with its number of changes. */
   readonly history: { name: string; count: number }[] = [];
 
   readonly #edits: EditCounter = { count: 0 };
   readonly #nodes = new Set<Node>();
   readonly #values = new Map<string, Value>();
-  readonly #suffixes = new Map<string, number>();
+  readonly #lastSuffixByHint = new Map<string, number>();
 
   constructor(
     public opset: number,
-    /** Names in use where the graph cannot see them: inside subgraphs. */
+    /** Names that are used inside subgraphs, which new values must avoid. */
     readonly reserved = new Set<string>(),
   ) {}
 
-  /** Grows with every edit, of the graph itself or of one of its nodes or constants. */
+  /** A counter that grows with every edit of the graph, its nodes or its constants. */
   get revision(): number {
     return this.#edits.count;
   }
 
-  /** A snapshot, with producers before consumers. */
+  /** Returns a snapshot of the nodes in topological order. */
   nodes(): Node[] {
     return sortNodes(this.#nodes);
   }
@@ -48,54 +67,61 @@ export class Graph {
     return this.#nodes.has(node);
   }
 
+  /** Returns the value with this name, if there is one. */
   find(name: string): Value | undefined {
     return this.#values.get(name);
   }
 
+  /** Returns the value with this name, and throws if there is none. */
   value(name: string): Value {
     return required(this.#values.get(name), `value "${name}"`);
   }
 
-  /** The node that a plan knows by this id. */
+  /** Returns the node with this id, which is the name of its first output. Throws if there is none. */
   node(id: string): Node {
     return required(this.value(id).producer, `node "${id}"`);
   }
 
-  /** The value of that name, made if it is new. */
+  /** Returns the value with exactly this name, creating it if necessary. */
   define(name: string): Value {
     const value = this.#values.get(name) ?? new Value(name, this.#edits);
     this.#values.set(name, value);
     return value;
   }
 
+  /** Creates a value with a unique name that starts with `hint`. */
   createValue(hint: string): Value {
     let name = hint;
-    let suffix = this.#suffixes.get(hint) ?? 1;
+    let suffix = this.#lastSuffixByHint.get(hint) ?? 1;
     while (this.#values.has(name) || this.reserved.has(name)) name = `${hint}_${++suffix}`;
-    this.#suffixes.set(hint, suffix);
+    this.#lastSuffixByHint.set(hint, suffix);
     this.#edits.count++;
     return this.define(name);
   }
 
+  /** Adds a constant (an ONNX initializer). */
   constant(tensor: Tensor, hint = 'constant'): Value {
     return this.createValue(hint).setConstant(tensor);
   }
 
+  /** Adds a one-dimensional int64 constant. */
   ints(values: readonly number[]): Value {
     return this.constant(Tensor.from('int64', values), 'ints');
   }
 
+  /** Adds a constant of rank 0. */
   scalar(value: number, type: ElementType = 'float32'): Value {
     return this.constant(Tensor.from(type, [value], []), 'scalar');
   }
 
+  /** Adds a node that was built elsewhere. */
   insert(node: Node): Node {
     this.#nodes.add(node);
     node.edits = this.#edits;
     return node;
   }
 
-  /** A node with one output, which has no type or shape until the next inference. */
+  /** Adds a node with one output. The output has no type or shape until shape inference runs again. */
   add(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Node {
     const node = this.insert(new Node(type));
     for (const [index, input] of inputs.entries()) node.setInput(index, input);
@@ -104,38 +130,41 @@ export class Graph {
     return node;
   }
 
-  /** As `add`, for when only the result matters. */
+  /** Adds a node as `add` does, and returns its output. */
   op(type: string, inputs: readonly (Value | undefined)[], attributes: Attributes = {}, hint = type): Value {
     return this.add(type, inputs, attributes, hint).output;
   }
 
-  /** From `start` up to `end`, along the first axis unless another is given. */
+  /** Adds a Slice from `start` up to but excluding `end`, along axis 0 unless another is given. */
   slice(x: Value, ...bounds: [start: number, end: number, axis?: number]): Value {
     return this.op('Slice', [x, ...bounds.map((bound = 0) => this.ints([bound]))]);
   }
 
-  /** The parts of these sizes along an axis. */
+  /** Splits `x` into parts of these sizes along an axis, with Slices if there are too many parts for one Split. */
   split(x: Value, sizes: readonly number[], axis: number): Value[] {
-    const startOf = (part: number): number => sum(sizes.slice(0, part));
-    if (sizes.length > MOST_PARTS) return sizes.map((_, at) => this.slice(x, startOf(at), startOf(at + 1), axis));
+    const offsetOfPart = (part: number): number => sum(sizes.slice(0, part));
+    if (sizes.length > MAX_SPLIT_OUTPUTS)
+      return sizes.map((_, part) => this.slice(x, offsetOfPart(part), offsetOfPart(part + 1), axis));
     const node = this.add('Split', [x, this.ints(sizes)], { axis });
     for (let part = 1; part < sizes.length; part++) node.setOutput(part, this.createValue('Split'));
     return node.results;
   }
 
-  /** For the reductions whose axes became an input at opset 18. */
+  /** Adds a reduction, passing its axes as an attribute or as an input, whichever the opset requires. */
   reduce(type: 'ReduceMean' | 'ReduceMin' | 'ReduceMax', x: Value, axes: number[], keepdims: number): Node {
-    return this.opset < 18
+    return this.opset < REDUCE_AXES_INPUT_OPSET
       ? this.add(type, [x], { axes, keepdims })
       : this.add(type, [x, this.ints(axes)], { keepdims });
   }
 
+  /** Adds a graph input with the given declared type and shape. */
   addInput(name: string, declared: Declaration): Value {
     const input = Object.assign(this.define(name), { declared, type: declared.type, pinned: true });
     this.inputs.push(input);
     return input;
   }
 
+  /** Makes a value a graph output, and returns its name. */
   addOutput(value: Value): string {
     if (!value.pinned || !this.outputs.includes(value)) this.outputs.push(value);
     value.pinned = true;
@@ -143,39 +172,46 @@ export class Graph {
   }
 
   /**
-   * Makes every reader of `old` read the equal value `by`, and removes what that orphans. The name of `old` survives
-   * where it is pinned or `by` is new, so use `old` afterwards only in those cases.
+   * Makes every consumer of `old` read the equivalent value `replacement`, and removes the nodes that become unused.
+   *
+   * If `old` is pinned, or `replacement` has no consumers yet, the producer of `replacement` takes over `old` as its
+   * output where it can, so that the name survives. Use `old` afterwards only in that case.
    */
-  replace(old: Value, by: Value): void {
-    const loser = old.producer;
-    const winner = by.producer;
-    const takesName = old.pinned || by.consumers.size === 0;
-    if (takesName && winner && !by.pinned) {
-      for (const consumer of [...by.consumers]) if (consumer !== loser) consumer.replaceInput(by, old);
-      loser?.setOutput(loser.outputs.indexOf(old), this.createValue(old.name));
-      winner.setOutput(winner.outputs.indexOf(by), old);
+  replace(old: Value, replacement: Value): void {
+    const oldProducer = old.producer;
+    const newProducer = replacement.producer;
+    const keepsOldName = old.pinned || replacement.consumers.size === 0;
+    if (keepsOldName && newProducer && !replacement.pinned) {
+      for (const consumer of [...replacement.consumers])
+        if (consumer !== oldProducer) consumer.replaceInput(replacement, old);
+      oldProducer?.setOutput(oldProducer.outputs.indexOf(old), this.createValue(old.name));
+      newProducer.setOutput(newProducer.outputs.indexOf(replacement), old);
     } else if (old.pinned) {
-      this.replace(old, this.op('Identity', [by]));
+      this.replace(old, this.op('Identity', [replacement]));
     } else {
-      for (const consumer of [...old.consumers]) consumer.replaceInput(old, by);
+      for (const consumer of [...old.consumers]) consumer.replaceInput(old, replacement);
     }
-    if (loser) this.removeIfUnused(loser);
+    if (oldProducer) this.removeIfUnused(oldProducer);
   }
 
-  /** Puts steps between a value and its producer, so that every reader sees their result under the old name. */
-  insertAfterProducer(value: Value, steps: (raw: Value) => Value, hint: string): void {
+  /**
+   * Inserts nodes between a value and its producer, so that every consumer reads their result under the value's name.
+   * `addNodes` builds them from the producer's new output, which is named after `hint`.
+   */
+  insertAfterProducer(value: Value, addNodes: (producerOutput: Value) => Value, hint: string): void {
     const producer = value.producer;
     if (!producer) throw new Error(`"${value.name}" has no producer`);
-    const raw = Object.assign(this.createValue(hint), {
+    const producerOutput = Object.assign(this.createValue(hint), {
       dims: value.dims,
       sampleDims: value.sampleDims,
       type: value.type,
     });
-    copyScaling(raw, value);
-    producer.setOutput(producer.outputs.indexOf(value), raw);
-    this.replace(value, steps(raw));
+    copyScaling(producerOutput, value);
+    producer.setOutput(producer.outputs.indexOf(value), producerOutput);
+    this.replace(value, addNodes(producerOutput));
   }
 
+  /** Removes a node if nothing uses its outputs, and then likewise the nodes that fed it. */
   removeIfUnused(start: Node): void {
     const pending = [start];
     for (let node = pending.pop(); node; node = pending.pop()) {
@@ -185,6 +221,7 @@ export class Graph {
     }
   }
 
+  /** Removes a node and unlinks it from its inputs and outputs. */
   remove(node: Node): void {
     for (const value of node.operands) value.consumers.delete(node);
     for (const value of node.results) if (value.producer === node) value.producer = undefined;
@@ -192,7 +229,7 @@ export class Graph {
     this.#edits.count++;
   }
 
-  /** Drops the nodes and constants that no output needs. */
+  /** Removes the nodes and constants that no output depends on. */
   prune(): void {
     for (const node of this.nodes().reverse()) this.removeIfUnused(node);
     for (const [name, value] of this.#values) {
@@ -200,7 +237,7 @@ export class Graph {
     }
   }
 
-  /** A copy that computes just these values, and has only the inputs that they need. */
+  /** Returns a copy whose outputs are the named values, with only the nodes and inputs that they need. */
   extractOutputs(names: readonly string[]): Graph {
     const copy = this.clone();
     for (const value of copy.values()) value.pinned = value.defaultTensor !== undefined;
@@ -213,43 +250,47 @@ export class Graph {
     return copy;
   }
 
-  /** Shares the tensors, which are immutable. */
+  /** Returns an independent copy. Constant tensors are immutable, so the copy shares them. */
   clone(): Graph {
     const copy = this.#copy(this.#values.values(), this.#nodes);
-    for (const [hint, suffix] of this.#suffixes) copy.#suffixes.set(hint, suffix);
+    for (const [hint, suffix] of this.#lastSuffixByHint) copy.#lastSuffixByHint.set(hint, suffix);
     copy.inputs.push(...this.inputs.map(({ name }) => copy.value(name)));
     for (const { name } of this.outputs) copy.outputs.push(copy.value(name));
     return copy;
   }
 
-  /** A copy of just these nodes. What they read from the others becomes an input, and `results` the outputs. */
+  /**
+   * Returns a graph of copies of these nodes. Values that they read from other nodes become its inputs, and `results`
+   * become its outputs.
+   */
   extractNodes(nodes: readonly Node[], results: readonly Value[]): Graph {
     const copy = this.#copy(new Set(nodes.flatMap((node) => [...node.operands, ...node.results])), nodes);
     for (const value of copy.values()) {
-      const { name, producer, constant, defaultTensor: fallback, type, dims } = value;
-      value.pinned = fallback !== undefined;
-      if (producer || constant || fallback) continue;
+      const { name, producer, constant, defaultTensor, type, dims } = value;
+      value.pinned = defaultTensor !== undefined;
+      if (producer || constant || defaultTensor) continue;
       copy.addInput(name, { type, dims: dims?.map((size) => (typeof size === 'number' ? size : null)) });
     }
     for (const { name } of results) copy.addOutput(copy.value(name));
     return copy;
   }
 
+  /** Copies these values and nodes into a new graph that has no inputs or outputs yet. */
   #copy(values: Iterable<Value>, nodes: Iterable<Node>): Graph {
     const copy = new Graph(this.opset, this.reserved);
-    const twin = (value: Value): Value => copy.define(value.name);
+    const copyOfValue = (value: Value): Value => copy.define(value.name);
     copy.origin = this.origin;
     copy.hasExactAccumulation = this.hasExactAccumulation;
     copy.history.push(...this.history);
     for (const [key, text] of this.metadata) copy.metadata.set(key, text);
     for (const value of values) {
       const { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned } = value;
-      Object.assign(twin(value), { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned });
+      Object.assign(copyOfValue(value), { constant, declared, dims, sampleDims, scaling, defaultTensor, type, pinned });
     }
     for (const node of nodes) {
       const { name, domain, excluded, precision, isElementwiseConv, isLayoutCopy, splitFromLabel, sourceId, origin } =
         node;
-      const made = Object.assign(new Node(node.type, node.captures.map(twin)), {
+      const nodeCopy = Object.assign(new Node(node.type, node.captures.map(copyOfValue)), {
         name,
         domain,
         excluded,
@@ -260,10 +301,10 @@ export class Graph {
         sourceId,
         origin,
       });
-      for (const [key, attribute] of node.attributes) made.set({ [key]: attribute });
-      for (const [index, value] of node.inputs.entries()) made.setInput(index, value && twin(value));
-      for (const [index, value] of node.outputs.entries()) made.setOutput(index, value && twin(value));
-      copy.insert(made);
+      for (const [key, attribute] of node.attributes) nodeCopy.set({ [key]: attribute });
+      for (const [index, value] of node.inputs.entries()) nodeCopy.setInput(index, value && copyOfValue(value));
+      for (const [index, value] of node.outputs.entries()) nodeCopy.setOutput(index, value && copyOfValue(value));
+      copy.insert(nodeCopy);
     }
     return copy;
   }

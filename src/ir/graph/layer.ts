@@ -1,26 +1,40 @@
+/**
+ * A uniform view of weighted layers (Conv and Gemm nodes with constant float32 weights), with queries on their geometry
+ * and edits of their weights. A "tap" is one spatial position of a convolution kernel.
+ */
+
 import type { Affine } from './affine.js';
 import type { Graph } from './graph.js';
 import type { Node } from './node.js';
 import { bytesOf, product, Tensor } from './tensor.js';
 
-/** A Conv, or a Gemm in normal form. Either way its weight is [outputs][inputs of one group][taps]. */
+/**
+ * A Conv, or a Gemm that computes x·Wᵀ + b. In both, the weight is laid out as [output channel][input channel within
+ * the group][tap].
+ */
 export interface Layer {
   node: Node;
   weight: Tensor;
   bias?: Tensor;
+  /** The number of output channels. */
   outputs: number;
+  /** The number of convolution groups, which is 1 for a Gemm. */
   groups: number;
+  /** The number of input channels in each group. */
   groupInputs: number;
+  /** The number of spatial positions in the kernel: 9 for a 3×3 Conv, and 1 for a Gemm. */
   taps: number;
 }
 
-function isNormalGemm(node: Node): boolean {
-  const plain = node.number('alpha', 1) === 1 && node.number('beta', 1) === 1;
-  return node.op === 'Gemm' && plain && node.number('transB', 0) === 1 && node.number('transA', 0) === 0;
+/** Whether the node is a Gemm that computes x·Wᵀ + b, as PyTorch's Linear does. */
+function isLinearLayerGemm(node: Node): boolean {
+  const isUnscaled = node.number('alpha', 1) === 1 && node.number('beta', 1) === 1;
+  return node.op === 'Gemm' && isUnscaled && node.number('transB', 0) === 1 && node.number('transA', 0) === 0;
 }
 
+/** Views a node as a `Layer`. Returns undefined unless its input is computed and its weight and bias are constants. */
 export function asLayer(node: Node | undefined): Layer | undefined {
-  if (!node || (node.op !== 'Conv' && !isNormalGemm(node))) return undefined;
+  if (!node || (node.op !== 'Conv' && !isLinearLayerGemm(node))) return undefined;
   const input = node.inputs[0];
   const weight = node.inputs[1]?.constant;
   const bias = node.inputs[2]?.constant;
@@ -31,126 +45,154 @@ export function asLayer(node: Node | undefined): Layer | undefined {
   return { node, weight, bias, outputs, groupInputs, groups: node.number('group', 1), taps: product(kernel) };
 }
 
+/** Views a node as a `Layer` only if it is a Conv. */
 export function asConv(node: Node | undefined): Layer | undefined {
   return node?.op === 'Conv' ? asLayer(node) : undefined;
 }
 
+/** Whether the layer convolves each of several channels by itself, with one output channel for each. */
 export function isDepthwise({ groups, groupInputs, outputs }: Layer): boolean {
   return groups > 1 && groupInputs === 1 && outputs === groups;
 }
 
-/** The first input channel that an output channel reads. */
+/** Returns the first input channel of the group that an output channel belongs to. */
 export function firstInputChannel({ outputs, groups, groupInputs }: Layer, output: number): number {
   return Math.floor(output / (outputs / groups)) * groupInputs;
 }
 
+/** Returns the layer's bias, or zeros if it has none. */
 export function biasOrZeros(layer: Layer): Float32Array {
   return layer.bias?.floats() ?? new Float32Array(layer.outputs);
 }
 
-/** Whether the layer reads zeros from outside its input, which a shift of that input would not reach. */
+/** Whether the layer zero-pads its input. An offset added to the input does not reach the padding. */
 export function isPadded({ node, taps }: Layer): boolean {
   if (node.text('auto_pad', '').startsWith('SAME')) return taps > 1;
   return node.ints('pads')?.some((pad) => pad !== 0) ?? false;
 }
 
+/** The geometry of a convolution, with one entry per spatial axis and `auto_pad` resolved into explicit padding. */
 export interface ConvGeometry {
   kernel: number[];
   strides: number[];
   dilations: number[];
   padsBefore: number[];
   padsAfter: number[];
+  /** The spatial sizes of the output. */
   output: number[];
 }
 
-/** How a layer slides over an input of these spatial sizes. */
-export function computeConvGeometry({ node, weight }: Layer, input: readonly number[]): ConvGeometry {
+/** Computes a layer's padding and output size for an input with these spatial sizes. */
+export function computeConvGeometry({ node, weight }: Layer, inputSizes: readonly number[]): ConvGeometry {
   const kernel = weight.dims.slice(2);
   const [strides, dilations] = ['strides', 'dilations'].map((name) => node.ints(name) ?? kernel.map(() => 1));
-  const mode = node.text('auto_pad', 'NOTSET');
+  const autoPad = node.text('auto_pad', 'NOTSET');
   const pads = node.ints('pads');
-  const window: ConvGeometry = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
+  const geometry: ConvGeometry = { kernel, strides, dilations, padsBefore: [], padsAfter: [], output: [] };
   kernel.forEach((size, axis) => {
-    const reach = (size - 1) * dilations[axis] + 1;
+    const dilatedSize = (size - 1) * dilations[axis] + 1;
     let before = pads?.[axis] ?? 0;
     let after = pads?.[axis + kernel.length] ?? 0;
-    if (mode.startsWith('SAME')) {
-      const total = Math.max(0, (Math.ceil(input[axis] / strides[axis]) - 1) * strides[axis] + reach - input[axis]);
-      before = mode === 'SAME_UPPER' ? Math.floor(total / 2) : Math.ceil(total / 2);
-      after = total - before;
+    if (autoPad.startsWith('SAME')) {
+      const totalPadding = Math.max(
+        0,
+        (Math.ceil(inputSizes[axis] / strides[axis]) - 1) * strides[axis] + dilatedSize - inputSizes[axis],
+      );
+      before = autoPad === 'SAME_UPPER' ? Math.floor(totalPadding / 2) : Math.ceil(totalPadding / 2);
+      after = totalPadding - before;
     }
-    window.padsBefore.push(before);
-    window.padsAfter.push(after);
-    window.output.push(Math.floor((input[axis] + before + after - reach) / strides[axis]) + 1);
+    geometry.padsBefore.push(before);
+    geometry.padsAfter.push(after);
+    geometry.output.push(Math.floor((inputSizes[axis] + before + after - dilatedSize) / strides[axis]) + 1);
   });
-  return window;
+  return geometry;
 }
 
-/** A dense Conv that mixes the channels of each pixel, and does no more. */
+/** Whether the layer only mixes the channels of each pixel: a 1×1 kernel with no groups, stride or padding. */
 export function isPointwise(layer: Layer): boolean {
   const unstrided = (layer.node.ints('strides') ?? []).every((stride) => stride === 1);
   return layer.taps === 1 && layer.groups === 1 && unstrided && !isPadded(layer);
 }
 
-/** A dense 3×3 Conv whose result has the size of its input. */
+/** Whether the layer is a 3×3 Conv with one group and with stride, dilation and padding of 1. */
 export function isPlain3x3({ node, weight, groups }: Layer): boolean {
   const pads = node.text('auto_pad', '').startsWith('SAME') ? [1] : (node.ints('pads') ?? [0]);
-  const steps = [...(node.ints('strides') ?? []), ...(node.ints('dilations') ?? [])];
-  return String(weight.dims.slice(2)) === '3,3' && [groups, ...steps, ...pads].every((n) => n === 1);
+  const stridesAndDilations = [...(node.ints('strides') ?? []), ...(node.ints('dilations') ?? [])];
+  return String(weight.dims.slice(2)) === '3,3' && [groups, ...stridesAndDilations, ...pads].every((n) => n === 1);
 }
 
+/** Creates a float32 constant that calls `compute` on each use, so its values are not kept in memory. */
 export function createLazyTensor(dims: readonly number[], compute: () => Float32Array): Tensor {
   return Object.assign(new Tensor('float32', dims, () => bytesOf(compute())), { computed: true });
 }
 
-/** A weight with only these outputs, or only these inputs. */
-export function selectWeightChannels(weight: Tensor, axis: 0 | 1, kept: readonly number[]): Tensor {
-  const count = weight.dims[axis];
-  const inner = product(weight.dims.slice(axis + 1));
-  return createLazyTensor(weight.dims.with(axis, kept.length), () => {
+/** Returns a weight with only the listed output channels (axis 0) or input channels (axis 1), in that order. */
+export function selectWeightChannels(weight: Tensor, axis: 0 | 1, keptChannels: readonly number[]): Tensor {
+  const channelCount = weight.dims[axis];
+  const sliceLength = product(weight.dims.slice(axis + 1));
+  return createLazyTensor(weight.dims.with(axis, keptChannels.length), () => {
     const source = weight.floats();
-    const result = new Float32Array((weight.size / count) * kept.length);
-    for (let to = 0; to < result.length / inner; to++) {
-      const from = Math.floor(to / kept.length) * count + kept[to % kept.length];
-      result.set(source.subarray(from * inner, (from + 1) * inner), to * inner);
+    const result = new Float32Array((weight.size / channelCount) * keptChannels.length);
+    for (let targetSlice = 0; targetSlice < result.length / sliceLength; targetSlice++) {
+      const sourceSlice =
+        Math.floor(targetSlice / keptChannels.length) * channelCount + keptChannels[targetSlice % keptChannels.length];
+      result.set(
+        source.subarray(sourceSlice * sliceLength, (sourceSlice + 1) * sliceLength),
+        targetSlice * sliceLength,
+      );
     }
     return result;
   });
 }
 
-/** Always as new constants: the old ones may be shared. */
+/** Gives a node a new weight, and optionally a new bias. The old constants are untouched, as they may be shared. */
 export function setWeights(graph: Graph, node: Node, weight: Tensor, bias?: ArrayLike<number>): void {
   node.setInput(1, graph.constant(weight, `${node.id}_weight`));
   if (bias) node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_bias`));
 }
 
-/** Makes the layer compute after(layer(before(x))). A shift before it is exact only if it is not padded. */
+/**
+ * Folds per-channel affine transforms into a layer's weight and bias, so that it computes after(layer(before(x))). A
+ * shift in `before` is folded exactly only if the layer is not padded.
+ */
 export function absorbAffines(
   graph: Graph,
   layer: Layer,
   { before, after }: { before?: Affine; after?: Affine },
 ): void {
   const { weight, outputs, groupInputs, taps } = layer;
+
+  // A shift of the input adds weight · shift to the bias.
   const bias = Float64Array.from(biasOrZeros(layer));
   if (before?.shift.some((shift) => shift !== 0)) {
     const weights = weight.floats();
-    for (let o = 0, at = 0; o < outputs; o++) {
-      for (let c = firstInputChannel(layer, o), end = c + groupInputs; c < end; c++) {
-        for (let t = 0; t < taps; t++) bias[o] += weights[at++] * before.shift[c];
+    let weightIndex = 0;
+    for (let output = 0; output < outputs; output++) {
+      const firstInput = firstInputChannel(layer, output);
+      for (let input = firstInput; input < firstInput + groupInputs; input++) {
+        for (let tap = 0; tap < taps; tap++) bias[output] += weights[weightIndex++] * before.shift[input];
       }
     }
   }
-  const row = groupInputs * taps;
-  const factors = new Float64Array(layer.groups * row).map((_, i) => before?.scale[Math.floor(i / taps)] ?? 1);
-  const scaled = createLazyTensor(weight.dims, () => {
+
+  // Each weight is multiplied by the scales of its input channel and of its output channel.
+  const weightsPerOutput = groupInputs * taps;
+  const inputScalePerTap = new Float64Array(layer.groups * weightsPerOutput).map(
+    (_, index) => before?.scale[Math.floor(index / taps)] ?? 1,
+  );
+  const scaledWeight = createLazyTensor(weight.dims, () => {
     const weights = weight.floats();
     const result = new Float32Array(weight.size);
-    for (let o = 0, at = 0; o < outputs; o++) {
-      const gain = after ? after.scale[o] : 1;
-      const first = firstInputChannel(layer, o) * taps;
-      for (let i = 0; i < row; i++, at++) result[at] = weights[at] * (gain * factors[first + i]);
+    let weightIndex = 0;
+    for (let output = 0; output < outputs; output++) {
+      const outputScale = after ? after.scale[output] : 1;
+      const groupStart = firstInputChannel(layer, output) * taps;
+      for (let i = 0; i < weightsPerOutput; i++, weightIndex++)
+        result[weightIndex] = weights[weightIndex] * (outputScale * inputScalePerTap[groupStart + i]);
     }
     return result;
   });
-  setWeights(graph, layer.node, scaled, after ? bias.map((b, o) => b * after.scale[o] + after.shift[o]) : bias);
+
+  const finalBias = after ? bias.map((value, output) => value * after.scale[output] + after.shift[output]) : bias;
+  setWeights(graph, layer.node, scaledWeight, finalBias);
 }

@@ -1,37 +1,53 @@
+/**
+ * Recognizes attention masking. A model hides a position by giving its score a large negative "mask value" before the
+ * Softmax. Such values must be kept out of calibration ranges, because they would dwarf the real activations.
+ */
+
+import { MASK_DETECTION_DEFAULTS } from './defaults.js';
 import type { Graph } from './graph.js';
 import type { Node, Value } from './node.js';
 import type { Tensor } from './tensor.js';
 
-/** Models add -1e4 or less to a score to mask it out. What the score itself adds leaves it below this. */
-export const MASK_VALUE_THRESHOLD = -5e3;
+/** The highest number that can be a mask value. */
+export const MASK_VALUE_THRESHOLD: number = MASK_DETECTION_DEFAULTS.threshold;
+/** The most negative finite float32, which PyTorch exports often use as their mask value. */
 export const LOWEST_FLOAT32 = -3.4028234663852886e38;
-/** A mask lies at least this many times as far from zero as any value beside it. */
-const APART = 50;
 
-/** For a constant that is added or stored. Where a tensor's other values are at hand, use `maskCeiling`. */
+/** Whether a number is low enough to be a mask value. Given a whole tensor, prefer `findHighestMaskValue`. */
 export const mayBeMaskValue = (value: number): boolean => value <= MASK_VALUE_THRESHOLD;
 
-/** Values up to this are masks and not signal. It is -Infinity unless they lie far below all the others. */
+/**
+ * Returns the highest mask value in a tensor, so that every element up to it is masked. Returns -Infinity unless the
+ * candidates lie far below all the other elements.
+ */
 export function findHighestMaskValue(values: Float32Array): number {
   let highestMask = -Infinity;
-  let peak = -1;
+  // This stays negative if every element is masked.
+  let maxUnmaskedMagnitude = -1;
   for (let i = 0; i < values.length; i++) {
     if (values[i] <= MASK_VALUE_THRESHOLD) highestMask = Math.max(highestMask, values[i]);
-    else if (Math.abs(values[i]) > peak) peak = Math.abs(values[i]);
+    else if (Math.abs(values[i]) > maxUnmaskedMagnitude) maxUnmaskedMagnitude = Math.abs(values[i]);
   }
-  return peak >= 0 && -highestMask > APART * peak ? highestMask : -Infinity;
+  const isWellSeparated =
+    maxUnmaskedMagnitude >= 0 && -highestMask > MASK_DETECTION_DEFAULTS.minMagnitudeRatio * maxUnmaskedMagnitude;
+  return isWellSeparated ? highestMask : -Infinity;
 }
 
-/** The Softmax whose NaNs this Where turns to zero, as PyTorch's attention does for a row that is wholly masked. */
-export function matchSoftmaxNaNGuard({ op, inputs: [condition, zero, shares] }: Node): Value | undefined {
-  const [test, softmax] = [condition?.producer, shares?.producer];
-  const isOverRows =
-    softmax?.op === 'Softmax' && [-1, Number(shares?.dims?.length) - 1].includes(softmax.number('axis', -1));
-  return op === 'Where' && test?.op === 'IsNaN' && test.input === shares && zero?.scalar === 0 && isOverRows
-    ? shares
-    : undefined;
+/**
+ * Matches Where(IsNaN(p), 0, p), where p is a Softmax over the last axis, and returns p. PyTorch's attention exports
+ * this guard because a fully masked row makes the Softmax return NaN.
+ */
+export function matchSoftmaxNaNGuard({ op, inputs: [condition, replacement, probabilities] }: Node): Value | undefined {
+  const nanTest = condition?.producer;
+  const softmax = probabilities?.producer;
+  const lastAxis = Number(probabilities?.dims?.length) - 1;
+  const isLastAxisSoftmax = softmax?.op === 'Softmax' && [-1, lastAxis].includes(softmax.number('axis', -1));
+  const replacesNaNWithZero =
+    op === 'Where' && nanTest?.op === 'IsNaN' && nanTest.input === probabilities && replacement?.scalar === 0;
+  return replacesNaNWithZero && isLastAxisSoftmax ? probabilities : undefined;
 }
 
+/** Adds nodes that replace each NaN in `x` with zero. */
 export const addNaNGuard = (graph: Graph, x: Value): Value =>
   graph.op('Where', [graph.op('IsNaN', [x]), graph.scalar(0), x]);
 
@@ -39,9 +55,10 @@ export const addNaNGuard = (graph: Graph, x: Value): Value =>
 const MASK_OPERATORS =
   /^(Where|Mul|Add|Sub|Expand|ConstantOfShape|Max|Clip|Min|Equal|Trilu|Slice|Cast|Unsqueeze|Reshape)$/;
 
+/** Whether the node is of a type that can build an attention mask or apply one. */
 export const isMaskOperator = ({ op }: Node): boolean => MASK_OPERATORS.test(op);
 
-/** The float constants that a node reads, or fills its output with. */
+/** Lists the float32 constants that a node reads, including the `value` attribute of a ConstantOfShape. */
 export function listFloatConstants(node: Node): Tensor[] {
   const fill = node.attributes.get('value');
   const tensors = [

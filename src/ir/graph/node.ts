@@ -1,6 +1,14 @@
+/**
+ * The nodes of a graph, the values (named tensors) that connect them, and node attributes.
+ *
+ * A "rewrite" is a pass that replaces nodes with equivalent ones. A "lowering" is a rewrite into the operators that the
+ * target runtime has fast integer kernels for.
+ */
+
 import { INT8_PRECISION, type Precision, type Scaling } from './precision.js';
 import type { ElementType, Tensor } from './tensor.js';
 
+/** The value of an ONNX attribute. `opaque` stands for any other type, such as a subgraph, which is only preserved. */
 export type AttributeValue =
   | { int: number }
   | { float: number }
@@ -10,43 +18,51 @@ export type AttributeValue =
   | { tensor: Tensor }
   | { opaque: true };
 
+/** An attribute's value, with the protobuf message that it was read from as `origin`. */
 export type Attribute = AttributeValue & { origin?: object };
 
-/** A bare number is an int, and a bare list is ints. */
+/** Attributes to set on a node. A bare number means `int`, a bare list `ints`, and a bare string `text`. */
 export type Attributes = Record<string, Attribute | number | readonly number[] | string>;
 
-/** A size, the name of a dynamic axis, or null for an unnamed one. */
+/** A dimension as the ONNX file declares it: a size, the name of a dynamic axis, or null for an unnamed one. */
 export type DeclaredDim = number | string | null;
 
-/** A size, or a symbol for one that varies. Two equal symbols stand for the same size. */
+/** An inferred dimension: a size, or a symbol for one that varies. Equal symbols stand for equal sizes. */
 export type Dim = number | string;
 
+/** A tensor's type and shape as the ONNX file declares them. */
 export interface Declaration {
   type?: ElementType;
   dims?: DeclaredDim[];
+  /** The protobuf message that the declaration was read from. */
   origin?: object;
 }
 
-/** The count of edits that a graph shares with its nodes and values. */
+/** The number of edits made to a graph. The graph shares one counter with all its nodes and values. */
 export interface EditCounter {
   count: number;
 }
 
+/** A named tensor in a graph: a graph input, a constant, or the output of a node. */
 export class Value {
   producer?: Node;
   readonly consumers = new Set<Node>();
   constant?: Tensor;
-  /** What the file says of it. */
+  /** The type and shape that the file declares. Rewrites rely on `dims` instead. */
   declared?: Declaration;
-  /** Proven for every input that the model takes. Absent where not even the rank is. */
+  /** The inferred shape, which holds for every input that the model accepts. Absent if even the rank is unknown. */
   dims?: readonly Dim[];
-  /** Its sizes on one real sample. They may guide an estimate of cost, and never justify a rewrite. */
+  /** The shape on one real sample. It may guide a cost estimate, but must never justify a rewrite. */
   sampleDims?: readonly number[];
+  /** Whether to rescale the tensor per channel or per row before quantizing it. Access it through `precision.ts`. */
   scaling: Scaling = 'undecided';
-  /** What an input holds when the caller does not feed it. */
+  /** The initializer of an optional graph input, which is used when the caller does not feed that input. */
   defaultTensor?: Tensor;
   type?: ElementType;
-  /** Named from outside, as an input, an output or by a subgraph: it must keep its name and its meaning. */
+  /**
+   * Whether the value is a graph input, a graph output, or read by a subgraph. Something outside the graph then refers
+   * to it by name, so it must keep its name and its meaning.
+   */
   pinned = false;
 
   constructor(
@@ -54,37 +70,48 @@ export class Value {
     private readonly edits: EditCounter,
   ) {}
 
-  /** The only node that reads this value, if nothing outside can. */
+  /** The only node that reads this value. Undefined if there are several, or if the value is pinned. */
   get soleConsumer(): Node | undefined {
     return this.consumers.size === 1 && !this.pinned ? this.consumers.values().next().value : undefined;
   }
 
+  /** Makes this value a constant, with the tensor's type and shape. */
   setConstant(tensor: Tensor): this {
     this.edits.count++;
     return Object.assign(this, { constant: tensor, dims: tensor.dims, sampleDims: tensor.dims, type: tensor.type });
   }
 
+  /** The number that this value holds, if it is a constant with one element. */
   get scalar(): number | undefined {
     return this.constant?.size === 1 ? this.constant.numbers()[0] : undefined;
   }
 }
 
+/** One operator in a graph. Its methods keep the `producer` and `consumers` links of its values up to date. */
 export class Node {
   name = '';
   domain = '';
-  /** Those of its graph, once it is in one. */
+  /** The edit counter, which becomes the graph's when the node is inserted into one. */
   edits: EditCounter = { count: 0 };
-  /** The user wants it left as it is, in float. */
+  /** Whether the user excluded the node from quantization, so that it stays unchanged and in float. */
   excluded = false;
+  /** Whether the node is to run in int8 or in float. Access it through `precision.ts`. */
   precision: Precision = INT8_PRECISION;
-  /** A depthwise Conv that stands in for an elementwise step, a pool or a sum, and is no layer of the user's model. */
+  /**
+   * Whether the node is a depthwise Conv that was added to run an elementwise operation, a pooling or a sum in an
+   * integer kernel. It does not count as a layer of the user's model.
+   */
   isElementwiseConv = false;
-  /** A Slice or a Concat by which a lowering lays one tensor's values out anew. A Q may go before it. */
+  /**
+   * Whether the node is a Slice or Concat that a lowering added to rearrange the elements of one tensor. It changes no
+   * value, so a QuantizeLinear may be moved before it.
+   */
   isLayoutCopy = false;
-  /** The label of the user's node that a lowering split into this and others. */
+  /** The label of the original node, if a lowering split that node into this one and others. */
   splitFromLabel?: string;
-  /** Its id in the file, which it keeps when a rewrite renames its result. */
+  /** The node's `id` in the original file, which is kept when a rewrite renames its output. */
   sourceId?: string;
+  /** The protobuf message that the node was read from. Only `ir/onnx` looks inside. */
   origin?: object;
   readonly #attributes = new Map<string, Attribute>();
   #inputs: (Value | undefined)[] = [];
@@ -92,31 +119,36 @@ export class Node {
 
   constructor(
     readonly type: string,
-    /** Outer values that its subgraphs read. */
+    /** The values of the enclosing graph that the node's subgraphs read. */
     readonly captures: readonly Value[] = [],
   ) {
     for (const value of captures) value.consumers.add(this);
   }
 
-  /** The type to match on: empty for excluded nodes and other domains, so that no rule touches them. */
+  /**
+   * The operator type for rewrites to match on. It is empty for excluded nodes and custom domains, so that no rewrite
+   * touches them.
+   */
   get op(): string {
     return this.excluded || !this.isStandardDomain ? '' : this.type;
   }
 
-  /** Whether an attribute holds something that the graph cannot see into, such as a subgraph. */
+  /** Whether the node has an attribute that is not decoded, such as a subgraph. */
   get opaque(): boolean {
     return [...this.attributes.values()].some((attribute) => 'opaque' in attribute);
   }
 
+  /** Whether the operator belongs to the default ONNX domain. */
   get isStandardDomain(): boolean {
     return this.domain === '' || this.domain === 'ai.onnx';
   }
 
-  /** Unique in a graph and the same in its clones, which a node's name need not be. */
+  /** The name of the first output. Unlike `name`, it is unique in a graph and identifies the node in clones too. */
   get id(): string {
     return this.output.name;
   }
 
+  /** The name that messages and reports use for the node. */
   get label(): string {
     return this.splitFromLabel || this.name || (this.results[0]?.name ?? this.type);
   }
@@ -125,29 +157,34 @@ export class Node {
     return this.#attributes;
   }
 
+  /** The inputs by position. An omitted optional input is undefined. */
   get inputs(): readonly (Value | undefined)[] {
     return this.#inputs;
   }
 
+  /** The outputs by position. An omitted optional output is undefined. */
   get outputs(): readonly (Value | undefined)[] {
     return this.#outputs;
   }
 
-  /** Every value that it reads. */
+  /** All values that the node reads: the inputs that are present, and those that its subgraphs capture. */
   get operands(): Value[] {
     return [...this.#inputs.filter((value) => value !== undefined), ...this.captures];
   }
 
+  /** The outputs that are present. */
   get results(): Value[] {
     return this.#outputs.filter((value) => value !== undefined);
   }
 
+  /** The first input. Throws if it is missing. */
   get input(): Value {
     const value = this.#inputs[0];
     if (!value) throw new Error(`${this.type} "${this.label}" has no input`);
     return value;
   }
 
+  /** The first output that is present. Throws if there is none. */
   get output(): Value {
     const value = this.#outputs.find((output) => output !== undefined);
     if (!value) throw new Error(`${this.type} "${this.name}" has no output`);
@@ -163,6 +200,7 @@ export class Node {
     value?.consumers.add(this);
   }
 
+  /** Removes the input at `index` and all later ones. */
   dropInputsFrom(index: number): void {
     while (this.#inputs.length > index) {
       this.setInput(this.#inputs.length - 1, undefined);
@@ -184,6 +222,7 @@ export class Node {
     if (value) value.producer = this;
   }
 
+  /** Sets these attributes, and keeps the others. */
   set(attributes: Attributes): void {
     this.edits.count++;
     for (const [name, value] of Object.entries(attributes)) {
@@ -193,25 +232,30 @@ export class Node {
     }
   }
 
+  /** Removes one attribute. */
   unset(name: string): void {
     if (this.#attributes.delete(name)) this.edits.count++;
   }
 
+  /** Removes every attribute. */
   unsetAll(): void {
     for (const name of this.#attributes.keys()) this.unset(name);
   }
 
+  /** Returns an int or float attribute, or `fallback` if there is none. */
   number(name: string, fallback: number): number {
     const attribute = this.attributes.get(name);
     if (attribute && 'int' in attribute) return attribute.int;
     return attribute && 'float' in attribute ? attribute.float : fallback;
   }
 
+  /** Returns an attribute that is a list of ints, if there is one. */
   ints(name: string): number[] | undefined {
     const attribute = this.attributes.get(name);
     return attribute && 'ints' in attribute ? attribute.ints : undefined;
   }
 
+  /** Returns a string attribute, or `fallback` if there is none. */
   text(name: string, fallback: string): string {
     const attribute = this.attributes.get(name);
     return attribute && 'text' in attribute ? attribute.text : fallback;

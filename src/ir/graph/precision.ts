@@ -1,76 +1,105 @@
 /**
- * What the choice of precision decided for a node or a tensor. The decisions ride on the graph because they must follow
- * each node through the lowerings, and only this file reads or writes them.
+ * The decisions of mixed-precision selection for each node and tensor.
+ *
+ * The decisions are stored on the graph so that they follow each node through later rewrites. Only this file reads or
+ * writes them.
  */
 
-/** Why a node that could run in integers does not. */
+/** The reason why a node that could run in int8 stays in float. */
 export type FloatReason =
+  /** Int8 would be no faster. */
   | 'speed'
+  /** Int8 would change the model's predictions. */
   | 'accuracy'
+  /** The user's accuracy target requires float here. */
   | 'accuracyTarget'
+  /** `--precision` asks for weight-only quantization. */
   | 'requested'
+  /** The target runtime has no integer kernels. */
   | 'target'
+  /** The model would exceed `--max-size` with static quantization. */
   | 'size'
+  /** The node's input was empty on most samples, so its range is unknown. */
   | 'emptyInput'
+  /** The node's results near zero must stay exact. */
   | 'exact'
+  /** The node predicts phoneme durations in a text-to-speech model. */
   | 'durations'
+  /** The node reads or writes attention-mask values. */
   | 'masked'
+  /** The model detects anomalies, which lie outside any calibrated range. */
   | 'anomalies';
 
-/** How a node computes. Each further way to compute is one more member. */
+/** The arithmetic that a node runs in. */
 export type Precision =
-  /** In integers, wherever placement finds it a kernel. Every node starts so. */
+  /** The node runs in int8 if Q/DQ placement finds an integer kernel for it. This is the initial state. */
   | { kind: 'int8' }
-  /** In float. Unlike an excluded node, it may be rewritten, and its weights may be stored as int8. */
+  /**
+   * The node runs in float, but unlike an excluded node it may be rewritten. With `int8Weights`, its weights may still
+   * be stored as int8.
+   */
   | { kind: 'float'; reason: FloatReason; int8Weights: boolean };
 
+/** The precision that every node starts with. */
 export const INT8_PRECISION: Precision = { kind: 'int8' };
 
-interface Computing {
+/** The part of `Node` that this file needs. Importing `Node` itself would form a cycle. */
+interface HasPrecision {
   precision: Precision;
 }
 
-export function setPrecision(node: Computing, precision: Precision): void {
+/** Records the precision that was chosen for a node. */
+export function setPrecision(node: HasPrecision, precision: Precision): void {
   node.precision = precision;
 }
 
-export function copyPrecision(to: Computing, from: Computing): void {
+/** Gives a new node the precision of the node that it replaces. */
+export function copyPrecision(to: HasPrecision, from: HasPrecision): void {
   to.precision = from.precision;
 }
 
-export function staysFloat(node: Computing | undefined): boolean {
+/** Whether the node was chosen to run in float. */
+export function staysFloat(node: HasPrecision | undefined): boolean {
   return node?.precision.kind === 'float';
 }
 
-export function getFloatReason({ precision }: Computing): FloatReason | undefined {
+/** Returns why the node runs in float, or undefined if it runs in int8. */
+export function getFloatReason({ precision }: HasPrecision): FloatReason | undefined {
   return precision.kind === 'float' ? precision.reason : undefined;
 }
 
-/** Whether rounding its weights would do more harm than the choice allowed. */
-export function needsFloatWeights({ precision }: Computing): boolean {
+/** Whether the node runs in float and its weights must not be stored as int8 either. */
+export function needsFloatWeights({ precision }: HasPrecision): boolean {
   return precision.kind === 'float' && !precision.int8Weights;
 }
 
-/** Whether a pass that scales each channel, or each row, of a tensor is worth its time. */
+/**
+ * The rescaling to apply to a tensor before it is quantized: per channel, per row (token), or none. Rescaling lowers
+ * the quantization error but costs time, so sensitivity analysis decides. Until then it is 'undecided'.
+ */
 export type Scaling = 'undecided' | 'none' | 'channels' | 'rows';
 
-interface Scalable {
+/** The part of `Value` that this file needs. */
+interface HasScaling {
   scaling: Scaling;
 }
 
-export function setScaling(value: Scalable, scaling: Scaling): void {
+/** Records the rescaling that was chosen for a tensor. */
+export function setScaling(value: HasScaling, scaling: Scaling): void {
   value.scaling = scaling;
 }
 
-export function copyScaling(to: Scalable, from: Scalable): void {
+/** Gives a new tensor the rescaling decision of the tensor that it replaces. */
+export function copyScaling(to: HasScaling, from: HasScaling): void {
   to.scaling = from.scaling;
 }
 
-export function isMarkedForScaling({ scaling }: Scalable, part: 'channels' | 'rows'): boolean {
-  return scaling === part;
+/** Whether the tensor was chosen to be rescaled at this granularity. */
+export function isMarkedForScaling({ scaling }: HasScaling, granularity: 'channels' | 'rows'): boolean {
+  return scaling === granularity;
 }
 
-/** The survey's word where there is one, and otherwise the caller's guess. */
-export function isWorthScaling({ scaling }: Scalable, guess: boolean): boolean {
-  return scaling === 'undecided' ? guess : scaling !== 'none';
+/** Whether any rescaling was chosen for the tensor. Returns `ifUndecided` if no decision has been made. */
+export function isWorthScaling({ scaling }: HasScaling, ifUndecided: boolean): boolean {
+  return scaling === 'undecided' ? ifUndecided : scaling !== 'none';
 }

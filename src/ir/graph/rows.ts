@@ -1,7 +1,9 @@
+/** Concatenation of tensor data along the first axis, as when samples are joined into a batch. */
+
 import { sum } from '../../common/math.js';
 import { bytesOf, elementsFromBytes, type TensorData } from './tensor.js';
 
-/** End to end, along the first axis. */
+/** Concatenates tensors along axis 0. They must agree in type and in every other dimension. */
 export function concatRows(parts: readonly TensorData[]): TensorData {
   const [{ type, dims }] = parts;
   const data = elementsFromBytes(type, new Uint8Array(Buffer.concat(parts.map(({ data }) => bytesOf(data)))));

@@ -1,63 +1,95 @@
+/**
+ * Finds tied weights: layers and embedding tables whose weights are equal. A tied weight can be stored once in the
+ * quantized model only if all its users quantize it in the same way.
+ */
+
 import { createHash } from 'node:crypto';
+import { WEIGHT_SIZE_DEFAULTS } from './defaults.js';
 import type { Graph } from './graph.js';
 import { asLayer } from './layer.js';
 import type { Node, Value } from './node.js';
 import type { Tensor } from './tensor.js';
 
-/** Less than this hardly shows in a file's size. */
-export const LARGE_CONSTANT_ELEMENTS = 2 ** 12;
-/** A row of fewer values would not pay for its scale. */
-export const MIN_QUANTIZED_ROW_ELEMENTS = 16;
+/** The fewest elements of a constant that noticeably affects the file size. */
+export const LARGE_CONSTANT_ELEMENTS: number = WEIGHT_SIZE_DEFAULTS.largeConstantElements;
+/** The fewest elements of a row that is worth its own quantization scale. */
+export const MIN_QUANTIZED_ROW_ELEMENTS: number = WEIGHT_SIZE_DEFAULTS.minRowElements;
 
-const signatures = new WeakMap<Tensor, string>();
+const hashCache = new WeakMap<Tensor, string>();
 
-/** The same for equal tensors. Rewrites copy a weight for each layer, so only its contents tell that it was shared. */
+/**
+ * Returns a key that is equal for tensors with equal type, shape and contents. Rewrites copy a weight for each layer
+ * that uses it, so only the contents show that it was shared.
+ */
 export function hashTensor(tensor: Tensor): string {
-  const signature =
-    signatures.get(tensor) ??
+  const hash =
+    hashCache.get(tensor) ??
     `${tensor.type} ${tensor.dims} ${createHash('sha256').update(tensor.bytes()).digest('base64')}`;
-  signatures.set(tensor, signature);
-  return signature;
+  hashCache.set(tensor, hash);
+  return hash;
 }
 
-/** Whether every reader looks rows up in it, as in an embedding table. */
+/** Whether the value is a constant matrix that is read only by Gathers of rows, with rows long enough to quantize. */
 export function isEmbeddingTable(value: Value): boolean {
-  const looksUp = (node: Node): boolean => node.op === 'Gather' && node.input === value && node.number('axis', 0) === 0;
+  const isRowLookup = (node: Node): boolean =>
+    node.op === 'Gather' && node.input === value && node.number('axis', 0) === 0;
   const dims = value.constant?.dims ?? [];
   return (
-    dims.length === 2 && dims[1] >= MIN_QUANTIZED_ROW_ELEMENTS && !value.pinned && [...value.consumers].every(looksUp)
+    dims.length === 2 &&
+    dims[1] >= MIN_QUANTIZED_ROW_ELEMENTS &&
+    !value.pinned &&
+    [...value.consumers].every(isRowLookup)
   );
 }
 
-/** The layers, by id, and the tables, by name, that have one weight. It is stored once only if all treat it alike. */
+/** The users of one tied weight. */
 export interface SharedWeight {
+  /** The node ids of the layers. */
   layers: string[];
+  /** The value names of the embedding tables. */
   tables: string[];
 }
 
-function grouped<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
+/** One use of a weight, by a layer or as an embedding table. */
+interface WeightUse {
+  /** The layer's node id, or the table's value name. */
+  name: string;
+  weight: Tensor;
+  /** The number of convolution groups, which is 1 for a table. */
+  groups: number;
+  isEmbedding: boolean;
+}
+
+/** Groups items by key, and returns the groups that have more than one item. */
+function findDuplicateGroups<T>(items: readonly T[], getKey: (item: T) => string): T[][] {
   const groups = new Map<string, T[]>();
-  for (const item of items) (groups.get(keyOf(item)) ?? groups.set(keyOf(item), []).get(keyOf(item)))?.push(item);
+  for (const item of items) {
+    const key = getKey(item);
+    const group = groups.get(key) ?? [];
+    group.push(item);
+    groups.set(key, group);
+  }
   return [...groups.values()].filter(({ length }) => length > 1);
 }
 
+/** Finds the large weights that a layer shares with other layers or with embedding tables. */
 export function findSharedWeights(graph: Graph): SharedWeight[] {
-  const layers = graph.nodes().flatMap((node) => asLayer(node) ?? []);
-  const uses = [
-    ...layers.map(({ node, weight, groups }) => ({ name: node.id, weight, groups, table: false })),
-    ...graph
-      .values()
-      .flatMap((value) =>
-        value.constant && isEmbeddingTable(value)
-          ? [{ name: value.name, weight: value.constant, groups: 1, table: true }]
-          : [],
-      ),
-  ].filter(({ weight }) => weight.size >= LARGE_CONSTANT_ELEMENTS);
-  return grouped(uses, ({ weight, groups }) => `${weight.dims} ${groups}`)
-    .flatMap((alike) => grouped(alike, ({ weight }) => hashTensor(weight)))
-    .map((group) => ({
-      layers: group.filter(({ table }) => !table).map(({ name }) => name),
-      tables: group.filter(({ table }) => table).map(({ name }) => name),
+  const layerUses = graph
+    .nodes()
+    .flatMap((node) => asLayer(node) ?? [])
+    .map(({ node, weight, groups }): WeightUse => ({ name: node.id, weight, groups, isEmbedding: false }));
+  const embeddingUses = graph.values().flatMap((value): WeightUse[] => {
+    if (!value.constant || !isEmbeddingTable(value)) return [];
+    return [{ name: value.name, weight: value.constant, groups: 1, isEmbedding: true }];
+  });
+  const largeUses = [...layerUses, ...embeddingUses].filter(({ weight }) => weight.size >= LARGE_CONSTANT_ELEMENTS);
+
+  // Comparing shapes first avoids hashing most weights.
+  return findDuplicateGroups(largeUses, ({ weight, groups }) => `${weight.dims} ${groups}`)
+    .flatMap((sameShape) => findDuplicateGroups(sameShape, ({ weight }) => hashTensor(weight)))
+    .map((uses) => ({
+      layers: uses.filter(({ isEmbedding }) => !isEmbedding).map(({ name }) => name),
+      tables: uses.filter(({ isEmbedding }) => isEmbedding).map(({ name }) => name),
     }))
-    .filter((sharing) => sharing.layers.length);
+    .filter(({ layers }) => layers.length);
 }

@@ -1,50 +1,61 @@
+/**
+ * Finds a model's recurrent states: outputs that the caller feeds back as inputs of the next call, such as a KV cache
+ * or an RNN's hidden state. ONNX does not record these links, so they are inferred from the names.
+ */
+
 import type { Graph } from './graph.js';
 import type { DeclaredDim, Value } from './node.js';
 
-/** An output that the caller feeds back as an input of the next call. */
+/** The names of a graph input and of the output that is fed back into it on the next call. */
 export interface RecurrentState {
   input: string;
   output: string;
-  /** A KV cache grows with each call. Any other state keeps its size. */
+  /** Whether the state is a KV cache, which grows with each call. Any other state keeps its size. */
   isKvCache: boolean;
 }
 
-const CACHE = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
+const KV_CACHE_PREFIX = /^(past_key_values|past|present)(?=[._]|\d|$)/i;
 
-/** What the two ends of a KV cache have in common, as ".0.key". Nothing, for any other name. */
+/**
+ * Returns the part of a name that a KV cache's input and output share, such as ".0.key" for "past_key_values.0.key" and
+ * "present.0.key". Returns undefined if the name is not a KV cache's.
+ */
 export function kvCacheSuffix(name: string): string | undefined {
-  return CACHE.test(name) ? name.replace(CACHE, '') : undefined;
+  return KV_CACHE_PREFIX.test(name) ? name.replace(KV_CACHE_PREFIX, '') : undefined;
 }
 
-/** What exporters add to a state's name, to tell the two ends apart. */
-const MARKS =
+/** The prefixes and suffixes that exporters add to a state's name to tell its input from its output. */
+const DIRECTION_AFFIXES =
   /^(new|next|updated|prev|previous|old|in|input|out|output|init|initial)[._]|[._](new|next|updated|prev|old|in|input|out|output|init|[0n])$/gi;
 
-/** What is left of a name without those marks, as "h" is of both h0 and hn, and "r1" of r1i and r1o. */
-function stemOf(name: string): string {
-  const unmarked = name.replace(MARKS, '');
-  if (unmarked !== name) return unmarked.toLowerCase();
+/** Returns the stem that a state's input and output share: "h" for h0 and hn, or "r1" for r1i and r1o. */
+function stripDirectionAffixes(name: string): string {
+  const stripped = name.replace(DIRECTION_AFFIXES, '');
+  if (stripped !== name) return stripped.toLowerCase();
   return name.replace(/(?<=^[hc])[0n]$|(?<=\d)[io]$|(?<=[a-z])N$/, '').toLowerCase();
 }
 
-function fits({ declared: a }: Value, { declared: b }: Value): boolean {
+/** Whether two values are declared with the same type, and with shapes that do not contradict each other. */
+function haveCompatibleDeclarations({ declared: a }: Value, { declared: b }: Value): boolean {
   if (a?.type !== b?.type) return false;
   if (!a?.dims || !b?.dims) return true;
-  const isOpen = (size: DeclaredDim | undefined): boolean => typeof size !== 'number';
+  const isDynamic = (size: DeclaredDim | undefined): boolean => typeof size !== 'number';
   return (
     a.dims.length === b.dims.length &&
-    a.dims.every((size, axis) => isOpen(size) || isOpen(b.dims?.[axis]) || size === b.dims?.[axis])
+    a.dims.every((size, axis) => isDynamic(size) || isDynamic(b.dims?.[axis]) || size === b.dims?.[axis])
   );
 }
 
-/** By the names of the inputs and outputs. */
+/** Pairs each graph input with an output whose name and declaration mark it as the same state. */
 export function findStatesByName({ inputs, outputs }: Graph): RecurrentState[] {
   return inputs.flatMap((input) => {
     const isKvCache = kvCacheSuffix(input.name) !== undefined;
-    const isTwin = ({ name }: Value): boolean =>
-      isKvCache ? kvCacheSuffix(name) === kvCacheSuffix(input.name) : stemOf(name) === stemOf(input.name);
-    const output = outputs.find((value) => isTwin(value) && fits(input, value));
-    // A model needs something else to work on, and something else to give.
+    const hasMatchingName = ({ name }: Value): boolean =>
+      isKvCache
+        ? kvCacheSuffix(name) === kvCacheSuffix(input.name)
+        : stripDirectionAffixes(name) === stripDirectionAffixes(input.name);
+    const output = outputs.find((value) => hasMatchingName(value) && haveCompatibleDeclarations(input, value));
+    // A stateful model also has at least one input and one output besides the state.
     return output && inputs.length > 1 && outputs.length > 1
       ? [{ input: input.name, output: output.name, isKvCache }]
       : [];

@@ -1,5 +1,10 @@
+/**
+ * Tensor data: element types, conversions between them (including fp16), and the lazily loaded constants of a graph.
+ */
+
 import type { TensorElements } from '../../common/tensor-elements.js';
 
+/** The typed array that holds each element type. A float16 is held as its 16 raw bits. */
 export const ARRAY_TYPES = {
   float32: Float32Array,
   float64: Float64Array,
@@ -15,72 +20,103 @@ export const ARRAY_TYPES = {
   bool: Uint8Array,
 } as const;
 
+/** The ONNX element types that can be computed with. */
 export type ElementType = keyof typeof ARRAY_TYPES;
 
-/** A tensor as it goes into or comes out of a model. float16 is held as its bits. */
+/** A tensor in memory, as it goes into or comes out of a model. */
 export interface TensorData {
   type: ElementType;
   dims: readonly number[];
   data: TensorElements;
 }
 
+/** Multiplies numbers, such as the dimensions of a shape. */
 export function product(dims: readonly number[]): number {
   return dims.reduce((size, dim) => size * dim, 1);
 }
 
+/** Returns a view of a typed array's bytes. */
 export function bytesOf(data: TensorElements): Uint8Array {
   return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
 }
 
-/** A view where the bytes are aligned, and a copy where they are not. */
+/** Interprets bytes as elements of a type. The result is a view if the bytes are aligned, and otherwise a copy. */
 export function elementsFromBytes(type: ElementType, bytes: Uint8Array): TensorElements {
-  const Type = ARRAY_TYPES[type];
-  const aligned = bytes.byteOffset % Type.BYTES_PER_ELEMENT ? new Uint8Array(bytes) : bytes;
-  return new Type(aligned.buffer as ArrayBuffer, aligned.byteOffset, aligned.length / Type.BYTES_PER_ELEMENT);
+  const ArrayType = ARRAY_TYPES[type];
+  const aligned = bytes.byteOffset % ArrayType.BYTES_PER_ELEMENT ? new Uint8Array(bytes) : bytes;
+  return new ArrayType(aligned.buffer as ArrayBuffer, aligned.byteOffset, aligned.length / ArrayType.BYTES_PER_ELEMENT);
 }
 
+/** Copies numbers into a typed array. For float16 the numbers are taken as raw bits: see `castValues`. */
 export function elementsFromNumbers(type: ElementType, values: ArrayLike<number | bigint>): TensorElements {
   const elements = new ARRAY_TYPES[type](values.length);
-  const wide = type === 'int64' || type === 'uint64';
-  for (let i = 0; i < values.length; i++) elements[i] = wide ? BigInt(values[i]) : Number(values[i]);
+  const needsBigInt = type === 'int64' || type === 'uint64';
+  for (let i = 0; i < values.length; i++) elements[i] = needsBigInt ? BigInt(values[i]) : Number(values[i]);
   return elements;
 }
 
-function halfToFloat(bits: number): number {
+/** Bit patterns of IEEE 754 binary16, which has 1 sign bit, 5 exponent bits and 10 fraction bits. */
+const FP16_SIGN_BIT = 0x8000;
+const FP16_INFINITY = 0x7c00;
+const FP16_NAN = 0x7e00;
+
+/** The float32 bit pattern of 2¹⁶. Magnitudes from here up overflow fp16. */
+const FP32_BITS_OF_FP16_OVERFLOW = 0x47800000;
+/** The float32 bit pattern of 2⁻¹⁴, the smallest normal fp16. */
+const FP32_BITS_OF_MIN_NORMAL_FP16 = 0x38800000;
+/** The float32 bit pattern of 0.5. */
+const FP32_BITS_OF_ONE_HALF = 0x3f000000;
+/** The difference between the two formats' exponent biases, at the position of float32's exponent. */
+const EXPONENT_BIAS_DIFFERENCE = (127 - 15) << 23;
+/** The number of fraction bits that float32 has beyond those of fp16. */
+const DROPPED_FRACTION_BITS = 13;
+
+/** Converts the raw bits of an fp16 to a number. */
+function decodeFp16(bits: number): number {
   const sign = bits >> 15 ? -1 : 1;
   const exponent = (bits >> 10) & 31;
   const fraction = (bits & 1023) / 1024;
   if (exponent === 31) return fraction ? Number.NaN : sign * Infinity;
-  return exponent ? sign * (1 + fraction) * 2 ** (exponent - 15) : sign * fraction * 2 ** -14;
+  const isSubnormal = exponent === 0;
+  return isSubnormal ? sign * fraction * 2 ** -14 : sign * (1 + fraction) * 2 ** (exponent - 15);
 }
 
-const FLOAT = new Float32Array(1);
-const BITS = new Uint32Array(FLOAT.buffer);
+/** Two views of the same four bytes, for reading the bits of a float32. */
+const scratchFloat = new Float32Array(1);
+const scratchBits = new Uint32Array(scratchFloat.buffer);
 
-/** Rounds to the nearest, with ties to even. It works on the bits, since a model has many millions of weights. */
-function floatToHalf(value: number): number {
-  FLOAT[0] = value;
-  const sign = value < 0 ? 0x8000 : 0;
-  const bits = BITS[0] & 0x7fffffff;
-  if (bits >= 0x47800000) return Number.isNaN(value) ? 0x7e00 : sign | 0x7c00;
-  if (bits >= 0x38800000) return sign | ((bits - 0x38000000 + 0xfff + ((bits >> 13) & 1)) >> 13);
-  // A float32 near a half has the steps of the smallest float16s.
-  FLOAT[0] = Math.abs(FLOAT[0]) + 0.5;
-  return sign | (BITS[0] - 0x3f000000);
+/**
+ * Converts a number to the raw bits of the nearest fp16, with ties to even. Bit operations keep this fast enough for
+ * models with many millions of weights.
+ */
+function encodeFp16(value: number): number {
+  scratchFloat[0] = value;
+  const sign = value < 0 ? FP16_SIGN_BIT : 0;
+  const magnitudeBits = scratchBits[0] & 0x7fffffff;
+  if (magnitudeBits >= FP32_BITS_OF_FP16_OVERFLOW) return Number.isNaN(value) ? FP16_NAN : sign | FP16_INFINITY;
+  if (magnitudeBits >= FP32_BITS_OF_MIN_NORMAL_FP16) {
+    // Adding just under half of fp16's last place, plus one if that place is odd, rounds ties to even.
+    const roundingBias = 0xfff + ((magnitudeBits >> DROPPED_FRACTION_BITS) & 1);
+    return sign | ((magnitudeBits - EXPONENT_BIAS_DIFFERENCE + roundingBias) >> DROPPED_FRACTION_BITS);
+  }
+  // Float32 values just above 0.5 are 2⁻²⁴ apart, as subnormal fp16 values are, so adding 0.5 does the rounding.
+  scratchFloat[0] = Math.abs(scratchFloat[0]) + 0.5;
+  return sign | (scratchBits[0] - FP32_BITS_OF_ONE_HALF);
 }
 
-/** As `elementsFrom`, but for values and not bits where the type is float16. */
+/** Converts numbers to an element type. Unlike `elementsFromNumbers`, it rounds and encodes them for float16. */
 export function castValues(type: ElementType, values: ArrayLike<number | bigint>): TensorElements {
   if (type !== 'float16') return elementsFromNumbers(type, values);
-  const halves = new Uint16Array(values.length);
-  for (let i = 0; i < halves.length; i++) halves[i] = floatToHalf(Number(values[i]));
-  return halves;
+  const fp16Bits = new Uint16Array(values.length);
+  for (let i = 0; i < fp16Bits.length; i++) fp16Bits[i] = encodeFp16(Number(values[i]));
+  return fp16Bits;
 }
 
+/** Returns a tensor's elements as float32. Data that is already float32 is returned without a copy. */
 export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Float32Array {
   if (data instanceof Float32Array) return data;
   const floats = new Float32Array(data.length);
-  for (let i = 0; i < data.length; i++) floats[i] = type === 'float16' ? halfToFloat(Number(data[i])) : Number(data[i]);
+  for (let i = 0; i < data.length; i++) floats[i] = type === 'float16' ? decodeFp16(Number(data[i])) : Number(data[i]);
   return floats;
 }
 
@@ -89,27 +125,30 @@ export function asFloats({ type, data }: Pick<TensorData, 'type' | 'data'>): Flo
  * once for every copy of its graph.
  */
 export class Tensor {
-  /** Each use works its bytes out anew. Whoever has stored them may point `bytes` at the copy. */
+  /** Whether `bytes` recomputes the data on each call. Code that has stored the data may redirect `bytes` to it. */
   computed = false;
 
   constructor(
-    /** Undefined for strings and the narrow types, which only pass through. */
+    /** The element type. It is undefined for strings and for types outside `ARRAY_TYPES`, which are only preserved. */
     readonly type: ElementType | undefined,
     readonly dims: readonly number[],
     public bytes: () => Uint8Array,
-    /** What it was read from. Only `onnx/` looks inside. */
+    /** The protobuf message that the tensor was read from. Only `ir/onnx` looks inside. */
     readonly origin?: object,
   ) {}
 
+  /** Wraps tensor data without copying it. */
   static of({ type, dims, data }: TensorData): Tensor {
     return new Tensor(type, dims, () => bytesOf(data));
   }
 
+  /** Creates a tensor from numbers. It is one-dimensional unless `dims` is given. */
   static from(type: ElementType, values: ArrayLike<number>, dims: readonly number[] = [values.length]): Tensor {
     const data = type === 'float32' && values instanceof Float32Array ? values : elementsFromNumbers(type, values);
     return Tensor.of({ type, dims, data });
   }
 
+  /** The number of elements. */
   get size(): number {
     return product(this.dims);
   }
@@ -118,12 +157,13 @@ export class Tensor {
     return this.type ? this.size * ARRAY_TYPES[this.type].BYTES_PER_ELEMENT : this.bytes().length;
   }
 
-  /** May share memory with the tensor: copy before changing. */
+  /** Returns the elements as float32. The result may share memory with the tensor, so copy it before changing it. */
   floats(): Float32Array {
     if (!this.type) throw new Error('The tensor is not numeric');
     return asFloats({ type: this.type, data: elementsFromBytes(this.type, this.bytes()) });
   }
 
+  /** Returns the elements as a plain array (raw bits for float16), or an empty one if the type is not numeric. */
   numbers(): number[] {
     return this.type ? Array.from<number | bigint, number>(elementsFromBytes(this.type, this.bytes()), Number) : [];
   }
