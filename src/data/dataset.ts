@@ -1,3 +1,11 @@
+/**
+ * A re-iterable data set of model inputs, which are loaded lazily, batched and streamed.
+ *
+ * An "item" is one example, such as an image or a line of text. A "feed" maps input names to tensors. A "sample" is the
+ * feed of one model run: one item, or several if the model has a fixed batch size. "Side inputs" are model inputs that
+ * have the same value in every sample.
+ */
+
 import type { Feed } from '../backends/runtime/session.js';
 import { createOutOfMemoryError, describeError, KenosisError, OUT_OF_MEMORY_PATTERN } from '../common/errors.js';
 import type { Job } from '../common/job.js';
@@ -8,64 +16,72 @@ import type { RecurrentState } from '../ir/graph/states.js';
 import type { TensorData } from '../ir/graph/tensor.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 
-/** One example. A KenosisError from `load` stops the work; any other marks a damaged file, which is skipped. */
+/** One example, loaded on demand. */
 export interface DatasetItem {
   name: string;
-  /** Where it is a line of text. */
+  /** The text, if the example is one. */
   text?: string;
-  /** Where it is sound. */
+  /** The duration, if the example is audio. */
   seconds?: number;
-  /** Where it is a passage: the names of the samples that it joins. */
-  lines?: string[];
+  /** The names of the original items, if this one is a passage that joins several texts. */
+  joinedNames?: string[];
+  /** Loads the tensors. A KenosisError stops the job. Any other error marks a damaged file, which is skipped. */
   load(): Promise<Feed>;
-  /** Turns the finished call, side inputs included, into a synthetic variant. */
+  /** Turns the complete feed, with its side inputs, into a synthetic variant such as a padded copy. */
   augment?(feed: Feed): Feed;
 }
 
-/** One run's inputs, and the examples in them: several where the model has a fixed batch. */
+/** The inputs of one model run. */
 export interface Sample {
-  /** The same for the same examples, in whichever data set they are streamed. Names need not be unique. */
+  /** An identifier that is equal for the same items in any data set. Names need not be unique. */
   id: string;
+  /** The names of the items in the sample. */
   names: string[];
-  /** How long it lasts, where it is sound. */
+  /** The total duration, if the sample is audio. */
   seconds?: number;
   feed: Feed;
 }
 
-type Input = Pick<Value, 'name' | 'declared'>;
+type InputSpec = Pick<Value, 'name' | 'declared'>;
 
+/** What a data set and all its subsets share. */
 export interface DatasetContext {
-  /** What messages call the data. */
+  /** The name of the data's source, for messages. */
   origin: string;
-  inputs: readonly Input[];
+  /** The model inputs that each item provides. */
+  inputs: readonly InputSpec[];
   sideInputs: Feed;
-  /** The states that pass from each sample to the next. Any part of such data is taken in runs of neighbours. */
+  /** The recurrent states that pass from each sample to the next. If any, subsets are runs of consecutive items. */
   carriedStates?: readonly RecurrentState[];
+  /** The names of the items that have failed to load so far. */
   skipped: Set<string>;
   job: Job;
 }
 
-const READ_AHEAD = 4;
+/** The most items that load concurrently while a data set is streamed. */
+const PREFETCHED_ITEMS = 4;
 
-const ids = new WeakMap<DatasetItem, number>();
-let lastId = 0;
+const itemIds = new WeakMap<DatasetItem, number>();
+let lastItemId = 0;
 
-function idOf(item: DatasetItem): number {
-  const id = ids.get(item) ?? ++lastId;
-  ids.set(item, id);
+/** Returns a number that identifies the item object within this process. */
+function getItemId(item: DatasetItem): number {
+  const id = itemIds.get(item) ?? ++lastItemId;
+  itemIds.set(item, id);
   return id;
 }
 
-function fixedBatch(input: Input, tensor: TensorData): number {
-  const first = input.declared?.dims?.[0];
-  return typeof first === 'number' && tensor.dims[0] === 1 ? first : 1;
+/** Returns the number of single-example tensors like this one that fill the input's fixed batch, or else 1. */
+function requiredBatchSize(input: InputSpec, tensor: TensorData): number {
+  const declaredBatch = input.declared?.dims?.[0];
+  return typeof declaredBatch === 'number' && tensor.dims[0] === 1 ? declaredBatch : 1;
 }
 
-/** A short last batch repeats its examples. */
-function joinBatch(feeds: Feed[], inputs: readonly Input[]): Feed {
+/** Joins single examples into one feed. If there are too few for a fixed batch, they are repeated. */
+function joinBatch(feeds: Feed[], inputs: readonly InputSpec[]): Feed {
   const entries = inputs.map((input): [string, TensorData] => {
     const tensor = feeds[0][input.name];
-    const batch = fixedBatch(input, tensor);
+    const batch = requiredBatchSize(input, tensor);
     if (batch === 1) return [input.name, tensor];
     return [input.name, concatRows(Array.from({ length: batch }, (_, i) => feeds[i % feeds.length][input.name]))];
   });
@@ -76,7 +92,7 @@ function joinBatch(feeds: Feed[], inputs: readonly Input[]): Feed {
 export class Dataset {
   constructor(
     private readonly items: readonly DatasetItem[],
-    private readonly feeding: DatasetContext,
+    private readonly context: DatasetContext,
   ) {}
 
   get names(): string[] {
@@ -87,121 +103,139 @@ export class Dataset {
     return this.items.flatMap(({ text }) => text ?? []);
   }
 
-  /** Each by itself, to be loaded in any order. */
+  /** The items, unbatched and with the side inputs included, so that they can be loaded in any order. */
   get examples(): DatasetItem[] {
     return this.items.map((item) => ({
       ...item,
-      load: async () => ({ ...(await item.load()), ...this.feeding.sideInputs }),
+      load: async () => ({ ...(await item.load()), ...this.context.sideInputs }),
     }));
   }
 
+  /** The recurrent states that pass from each sample to the next. Empty if the samples are independent. */
   get carriedStates(): readonly RecurrentState[] {
-    return this.feeding.carriedStates ?? [];
+    return this.context.carriedStates ?? [];
   }
 
+  /** Picks items at even intervals, or in runs of consecutive items if they form a stream. */
   #pick(items: readonly DatasetItem[], count: number): { picked: DatasetItem[]; rest: DatasetItem[] } {
     return (this.carriedStates.length ? pickRuns : pickEvenly)(items, count);
   }
 
-  /** Not counting those found damaged so far. */
+  /** The number of items, not counting those that have failed to load so far. */
   get size(): number {
-    return this.items.filter(({ name }) => !this.feeding.skipped.has(name)).length;
+    return this.items.filter(({ name }) => !this.context.skipped.has(name)).length;
   }
 
-  /** `count` examples at even steps, and the others. */
+  /** Splits the data set into `count` items that are spread evenly over it, and the rest. */
   split(count: number): [Dataset, Dataset] {
     const { picked, rest } = this.#pick(this.items, count);
-    return [new Dataset(picked, this.feeding), new Dataset(rest, this.feeding)];
+    return [new Dataset(picked, this.context), new Dataset(rest, this.context)];
   }
 
+  /** Returns up to `count` items that are spread evenly over the data set, avoiding those that failed to load. */
   take(count: number): Dataset {
-    const sound = this.items.filter(({ name }) => !this.feeding.skipped.has(name));
-    return new Dataset(this.#pick(sound, count).picked, this.feeding);
+    const loadable = this.items.filter(({ name }) => !this.context.skipped.has(name));
+    return new Dataset(this.#pick(loadable, count).picked, this.context);
   }
 
+  /** Returns the items with these names. With no names, it returns an empty data set for the same model. */
   only(...names: string[]): Dataset {
     return new Dataset(
       this.items.filter(({ name }) => names.includes(name)),
-      this.feeding,
+      this.context,
     );
   }
 
+  /** Returns the items that have none of these names. */
   without(...names: string[]): Dataset {
     return new Dataset(
       this.items.filter(({ name }) => !names.includes(name)),
-      this.feeding,
+      this.context,
     );
   }
 
-  with(more: readonly DatasetItem[]): Dataset {
-    return new Dataset([...this.items, ...more], this.feeding);
+  /** Returns the data set with more items appended. */
+  with(extraItems: readonly DatasetItem[]): Dataset {
+    return new Dataset([...this.items, ...extraItems], this.context);
   }
 
-  /** Each example with one of the other's, taken at even steps or over again. */
+  /**
+   * Merges each item's inputs with those of an item of `other`, such as an image with a text. The partners are spread
+   * evenly over `other`, and repeat if it is smaller.
+   */
   pairedWith(other: Dataset): Dataset {
     const partners = pickEvenly(other.examples, this.items.length).picked;
-    const items = this.items.map((item, at) => ({
+    const items = this.items.map((item, index) => ({
       ...item,
-      load: async () => ({ ...(await item.load()), ...(await partners[at % partners.length].load()) }),
+      load: async () => ({ ...(await item.load()), ...(await partners[index % partners.length].load()) }),
     }));
-    return new Dataset(items, { ...this.feeding, inputs: [...this.feeding.inputs, ...other.feeding.inputs] });
+    return new Dataset(items, { ...this.context, inputs: [...this.context.inputs, ...other.context.inputs] });
   }
 
-  mapFeeds(change: (feed: Feed) => Feed): Dataset {
+  /** Returns a data set whose items pass through `transform` as they load. */
+  mapFeeds(transform: (feed: Feed) => Feed): Dataset {
     const items = this.items.map(({ name, load, augment }) => ({
       name,
       augment,
-      load: async () => change({ ...(await load()), ...this.feeding.sideInputs }),
+      load: async () => transform({ ...(await load()), ...this.context.sideInputs }),
     }));
-    return new Dataset(items, this.feeding);
+    return new Dataset(items, this.context);
   }
 
-  /** Names the stage before its session loads, which can take a while. */
+  /** Reports the start of a stage at once, since loading a session before the first sample can take a while. */
   announceStage(stage: string): Promise<void> {
-    return this.feeding.job.reportProgress(stage, 0, this.items.length);
+    return this.context.job.reportProgress(stage, 0, this.items.length);
   }
 
+  /** Loads the first readable sample, and throws if there is none. */
   async first(): Promise<Sample> {
     for await (const sample of this.stream('Reading samples')) return sample;
-    const problem = `None of the ${this.items.length} images taken from ${this.feeding.origin} could be read`;
+    const problem = `None of the ${this.items.length} images taken from ${this.context.origin} could be read`;
     throw new KenosisError('invalid-data', `${problem}. Copy or download them again.`);
   }
 
-  /** Progress counts on from `before`, up to `total`, where this is one part of a stage. */
+  /**
+   * Yields the samples in order, skipping damaged files and reporting progress under the name `stage`. If the data set
+   * is only part of that stage, progress starts at `before` and runs up to `total`.
+   */
   async *stream(stage: string, { before = 0, total = this.items.length } = {}): AsyncGenerator<Sample> {
-    const { inputs, sideInputs: side, job } = this.feeding;
-    const ahead: Promise<Feed | KenosisError | undefined>[] = [];
-    let items: DatasetItem[] = [];
-    let feeds: Feed[] = [];
-    const batchFeed = (): Feed => {
-      const feed = { ...joinBatch(feeds, inputs), ...side };
-      return items.find(({ augment }) => augment)?.augment?.(feed) ?? feed;
+    const { inputs, sideInputs, job } = this.context;
+    const prefetched: Promise<Feed | KenosisError | undefined>[] = [];
+    let batchItems: DatasetItem[] = [];
+    let batchFeeds: Feed[] = [];
+    const buildFeed = (): Feed => {
+      const feed = { ...joinBatch(batchFeeds, inputs), ...sideInputs };
+      return batchItems.find(({ augment }) => augment)?.augment?.(feed) ?? feed;
     };
-    const finish = (): Sample => ({
-      id: items.map(idOf).join(),
-      names: items.flatMap(({ name, lines }) => lines ?? name),
-      seconds: sum(items.map(({ seconds = 0 }) => seconds)) || undefined,
-      feed: batchFeed(),
+    const buildSample = (): Sample => ({
+      id: batchItems.map(getItemId).join(),
+      names: batchItems.flatMap(({ name, joinedNames }) => joinedNames ?? name),
+      seconds: sum(batchItems.map(({ seconds = 0 }) => seconds)) || undefined,
+      feed: buildFeed(),
     });
     for (const [index, item] of this.items.entries()) {
-      const from = index + ahead.length;
-      ahead.push(...this.items.slice(from, index + READ_AHEAD).map((next) => this.#load(next)));
+      const firstUnrequested = index + prefetched.length;
+      prefetched.push(...this.items.slice(firstUnrequested, index + PREFETCHED_ITEMS).map((next) => this.#load(next)));
       await job.reportProgress(stage, before + index, total);
-      const feed = await ahead.shift();
+      const feed = await prefetched.shift();
       if (feed instanceof KenosisError) throw feed;
       if (!feed) continue;
-      items.push(item);
-      feeds.push(feed);
-      if (inputs.some((input) => feeds.length < fixedBatch(input, feed[input.name]))) continue;
-      yield finish();
-      [items, feeds] = [[], []];
+      batchItems.push(item);
+      batchFeeds.push(feed);
+      if (inputs.some((input) => batchFeeds.length < requiredBatchSize(input, feed[input.name]))) continue;
+      yield buildSample();
+      batchItems = [];
+      batchFeeds = [];
     }
-    if (feeds.length) yield finish();
+    if (batchFeeds.length) yield buildSample();
   }
 
-  /** Never rejects: a load that runs ahead may have nobody waiting for it. */
+  /**
+   * Loads an item. Returns undefined if it is damaged, and returns a fatal error instead of throwing it, because
+   * nothing may ever await a prefetched load.
+   */
   async #load({ name, load }: DatasetItem): Promise<Feed | KenosisError | undefined> {
-    const { skipped, job } = this.feeding;
+    const { skipped, job } = this.context;
     try {
       return skipped.has(name) ? undefined : await load();
     } catch (error) {
@@ -214,9 +248,9 @@ export class Dataset {
   }
 }
 
-/** Whole calls of a model, as data. */
+/** Wraps complete feeds that are already in memory as a data set. */
 export function datasetFromFeeds(feeds: readonly Feed[], job: Job): Dataset {
-  const items = feeds.map((feed, at) => ({ name: `call ${at}`, load: async () => feed }));
+  const items = feeds.map((feed, index) => ({ name: `call ${index}`, load: async () => feed }));
   const inputs = Object.keys(feeds[0] ?? {}).map((name) => ({ name }));
   return new Dataset(items, { origin: 'the calls', inputs, sideInputs: {}, skipped: new Set(), job });
 }

@@ -1,3 +1,8 @@
+/**
+ * Describes, checks and fills a model's inputs. "Side inputs" are those that have the same value in every sample, which
+ * the user sets with `--input NAME=VALUE`.
+ */
+
 import type { Feed } from '../backends/runtime/session.js';
 import type { ShapeOptions } from '../common/api/options.js';
 import { KenosisError } from '../common/errors.js';
@@ -5,10 +10,14 @@ import type { Graph } from '../ir/graph/graph.js';
 import type { Value } from '../ir/graph/node.js';
 import { asFloats, castValues, type ElementType, product, type TensorData } from '../ir/graph/tensor.js';
 
+/** Formats an input for a message, as in `"x" (float32[batch, 3, ?, ?])`. */
 export function describeInput({ name, declared }: Value): string {
-  return `"${name}" (${declared?.type ?? 'not a tensor'}[${declared?.dims?.map((dim) => dim ?? '?').join(', ') ?? '...'}])`;
+  const type = declared?.type ?? 'not a tensor';
+  const shape = declared?.dims?.map((dim) => dim ?? '?').join(', ') ?? '...';
+  return `"${name}" (${type}[${shape}])`;
 }
 
+/** Returns an input's element type, and throws if the input is not a numeric tensor. */
 export function inputType(input: Value): ElementType {
   const type = input.declared?.type;
   if (type) return type;
@@ -16,31 +25,37 @@ export function inputType(input: Value): ElementType {
   throw new KenosisError('unsupported-model', `Input ${describeInput(input)} cannot be fed. ${remedy}.`);
 }
 
+/** Returns the graph input with this name. If there is none, it throws an error that blames `flag`. */
 export function findInput(graph: Graph, name: string, flag: string): Value {
   const input = graph.inputs.find((value) => value.name === name);
   if (input) return input;
   const known = graph.inputs.map(describeInput).join(', ');
   throw new KenosisError(
     'invalid-option',
-    `${flag} names "${name}", which is no input of the model. Use one of: ${known}.`,
+    `${flag} names "${name}", but the model has no input of that name. Use one of: ${known}.`,
   );
 }
 
-/** Throws if `inputs` or `shapes` has a key that is an input of none of these graphs. */
+/** Throws if `--input` or `--shape` names an input that none of these graphs has. */
 export function checkInputNames(graphs: readonly Graph[], { inputs, shapes }: ShapeOptions): void {
   const known = new Set(graphs.flatMap((graph) => graph.inputs.map(({ name }) => name)));
   for (const [flag, byName] of Object.entries({ '--shape': shapes, '--input': inputs }))
     for (const name of Object.keys(byName ?? {})) if (!known.has(name)) findInput(graphs[0], name, flag);
 }
 
+/** Whether a shape agrees with the input's declared rank and with each of its fixed sizes. */
 export function fitsShape(input: Value, dims: readonly number[]): boolean {
-  const wanted = input.declared?.dims;
+  const declaredDims = input.declared?.dims;
   return (
-    !wanted || (wanted.length === dims.length && wanted.every((dim, i) => typeof dim !== 'number' || dim === dims[i]))
+    !declaredDims ||
+    (declaredDims.length === dims.length && declaredDims.every((dim, i) => typeof dim !== 'number' || dim === dims[i]))
   );
 }
 
-/** Floats convert to floats and integers to integers that can hold them. Anything else is likely a mistake. */
+/**
+ * Converts floats to another float type, or integers to an integer type that holds them exactly. Returns undefined for
+ * any other conversion, which is probably a mistake in the data.
+ */
 export function convertTensor(tensor: TensorData, type: ElementType): TensorData | undefined {
   if (tensor.type === type) return tensor;
   if (tensor.type.startsWith('float') !== type.startsWith('float')) return undefined;
@@ -52,11 +67,15 @@ export function convertTensor(tensor: TensorData, type: ElementType): TensorData
   return { type, dims: tensor.dims, data };
 }
 
-function fill(input: Value, values: number[]): TensorData {
+/**
+ * Builds an input's tensor by repeating the user's values. Dynamic axes get size 1, except that the last of them grows
+ * to hold all the values.
+ */
+function createSideInputTensor(input: Value, values: number[]): TensorData {
   const declared = input.declared?.dims ?? [values.length];
   const dims = declared.map((dim) => (typeof dim === 'number' ? dim : 1));
-  const open = declared.findLastIndex((dim) => typeof dim !== 'number');
-  if (open >= 0) dims[open] = Math.max(1, Math.floor(values.length / product(dims)));
+  const lastDynamicAxis = declared.findLastIndex((dim) => typeof dim !== 'number');
+  if (lastDynamicAxis >= 0) dims[lastDynamicAxis] = Math.max(1, Math.floor(values.length / product(dims)));
   const type = inputType(input);
   if (product(dims) % values.length || (!type.startsWith('float') && !values.every(Number.isInteger))) {
     const problem = `--input ${input.name}=${values.join(',')} does not fit ${describeInput(input)}`;
@@ -66,15 +85,15 @@ function fill(input: Value, values: number[]): TensorData {
   return { type, dims, data: castValues(type, repeated) };
 }
 
-/** The inputs that have the same value in every sample. */
-export function createSideInputFeed(graph: Graph, given: Record<string, number | number[]> = {}): Feed {
-  const entries = Object.entries(given).map(([name, value]) => [
+/** Builds the tensors of the side inputs from their values. */
+export function createSideInputFeed(graph: Graph, valuesByName: Record<string, number | number[]> = {}): Feed {
+  const entries = Object.entries(valuesByName).map(([name, value]) => [
     name,
-    fill(findInput(graph, name, '--input'), [value].flat()),
+    createSideInputTensor(findInput(graph, name, '--input'), [value].flat()),
   ]);
   return Object.fromEntries(entries);
 }
 
-/** Whether a sample has all of a graph's inputs. */
+/** Whether a feed has a tensor for every input of the graph. */
 export const feedsAllInputs = (feed: Feed, { inputs }: Graph): boolean =>
   inputs.every(({ name }) => Object.hasOwn(feed, name));

@@ -1,3 +1,11 @@
+/**
+ * The entry point of the data layer: turns the user's samples (paths, globs, archives or an iterable) into a `Dataset`
+ * for a model, choosing the reader for images, audio, text or NumPy arrays.
+ *
+ * "Side inputs" are model inputs that have the same value in every sample. "States" are the inputs of a streaming model
+ * that its own outputs feed. A model's "record" is the metadata that an earlier quantization stored in it.
+ */
+
 import { DEFAULTS } from '../common/api/choices.js';
 import type { ModelRecord } from '../common/api/measures.js';
 import type { DataOptions, DataSource, Inputs } from '../common/api/options.js';
@@ -14,6 +22,7 @@ import { filterDecodableAudio, openAudioItems } from './audio/audio-files.js';
 import { isFloatInput, resolveAudioInput } from './audio/audio-input.js';
 import { loadModelConfigs } from './configs/find.js';
 import { Dataset, type DatasetItem } from './dataset.js';
+import { STREAMING_DEFAULTS } from './defaults.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 import { findFiles, isAudioFile, materializeFiles, type SourceFile, TEXT_REMEDY } from './files/sources.js';
 import { openImageItems } from './images/images.js';
@@ -24,230 +33,253 @@ import { findStreamStates, replayAsStream, zeroState } from './stateful-streams.
 import { readTexts, type TextSamples, takesTokens } from './text/texts.js';
 import { loadTokenizer } from './text/tokenizer.js';
 
-type SideValues = NonNullable<DataOptions['inputs']>;
+/** The values of the side inputs, by input name. */
+type SideInputValues = NonNullable<DataOptions['inputs']>;
 
-/** What only samples of text have. */
-type OfTexts = Partial<Omit<TextSamples, 'items'>>;
+/** The operations that are available only if the samples are text. */
+type TextOperations = Partial<Omit<TextSamples, 'items'>>;
 
-export interface OpenedData extends OfTexts {
+/** An opened data source. */
+export interface OpenedData extends TextOperations {
+  /** All the samples that were opened. */
   all: Dataset;
+  /** How the samples are turned into tensors, for the summary and the record. */
   preparation: InputPreparation;
-  /** The input that takes the pictures, where the samples are pictures. */
+  /** The input that takes the images, if the samples are images. */
   imageInputName?: string;
   /** Every file that the source resolved to, whether or not it was picked. */
   files?: readonly string[];
-  /** The values of the side inputs. */
-  sideInputs: SideValues;
-  /** The damaged files met so far. */
+  sideInputs: SideInputValues;
+  /** The names of the files that have failed to load so far. */
   skipped: ReadonlySet<string>;
 }
 
+/** The options of `openData`. */
 export interface OpenDataOptions {
   options: DataOptions;
-  /** The most examples that the caller will use. It saves opening the files beyond that. */
+  /** The most examples that the caller will use, which saves opening many more files than that. */
   limit: number;
   job: Job;
-  /** Files around it may say how to prepare the samples. */
+  /** The model's path. Config files near it may say how to prepare the samples. */
   modelPath?: string;
-  /** It comes before those files. */
+  /** The model's record, which takes precedence over those config files. */
   record?: ModelRecord | null;
-  /** Texts are prompts that a generator continues, so they are never padded. */
+  /** Whether the texts are prompts for a language model to continue. Prompts do not get the tokenizer's padding. */
   arePrompts?: boolean;
 }
 
-/** The samples, and what reading them settled. */
-interface Read extends Partial<InputPreparation>, Partial<Pick<OpenedData, 'imageInputName' | 'sideInputs'>>, OfTexts {
+/** The items that a reader produced, and the settings that it resolved for them. */
+interface ReaderResult
+  extends Partial<InputPreparation>,
+    Partial<Pick<OpenedData, 'imageInputName' | 'sideInputs'>>,
+    TextOperations {
   items: DatasetItem[];
   skipped?: string[];
 }
 
-interface Reading extends OpenDataOptions {
+/** Everything that a reader of files needs. */
+interface ReaderContext extends OpenDataOptions {
   graph: Graph;
   scratch: Scratch;
-  side: SideValues;
-  /** Those that the samples must fill. */
+  sideInputs: SideInputValues;
+  /** The inputs that the samples must provide, which excludes side inputs and states. */
   inputs: Value[];
 }
 
-/** Those left over by calibration judge the result. */
-const withSpare = (limit: number): number => limit + DEFAULTS.samples;
+/** Raises a limit on examples so that some remain for evaluation after calibration has taken its share. */
+const addEvaluationReserve = (limit: number): number => limit + DEFAULTS.samples;
 
-const CHUNKS_A_FILE = 64;
-
-async function readImages(files: readonly SourceFile[], reading: Reading): Promise<Read> {
-  const { graph, inputs, options, record, limit, scratch, job } = reading;
+/** Opens image files. Any other input of the model must be one whose value the model's config implies. */
+async function readImages(sourceFiles: readonly SourceFile[], context: ReaderContext): Promise<ReaderResult> {
+  const { graph, inputs, options, record, limit, scratch, job } = context;
   const input = inputs.find(isImageInput) ?? inputs[0];
   const config = record?.preprocessing
     ? undefined
-    : loadModelConfigs(graph, reading.modelPath, job).find(({ preprocessing }) => preprocessing);
+    : loadModelConfigs(graph, context.modelPath, job).find(({ preprocessing }) => preprocessing);
   const recorded = record?.preprocessing && {
     from: "the model's record",
     preprocessing: { filter: 'bilinear' as const, ...record.preprocessing },
   };
   const { preprocessing, preprocessingFrom } = resolvePreprocessing(input, options, recorded ?? config);
-  const usual = config?.sideInputs?.(preprocessing.size) ?? {};
-  const side = { ...reading.side };
+
+  const defaultSideInputs = config?.sideInputs?.(preprocessing.size) ?? {};
+  const sideInputs = { ...context.sideInputs };
   for (const other of inputs.filter((value) => value !== input)) {
-    if (!Object.hasOwn(usual, other.name)) {
+    if (!Object.hasOwn(defaultSideInputs, other.name)) {
       const remedy = `Pass --input ${other.name}=VALUE, or give the samples as .npz files`;
       throw new KenosisError(
         'invalid-option',
         `Images cannot fill the model's input ${describeInput(other)}. ${remedy}.`,
       );
     }
-    side[other.name] = usual[other.name];
+    sideInputs[other.name] = defaultSideInputs[other.name];
   }
-  const items = openImageItems(
-    await materializeFiles(files, withSpare(limit), scratch, job),
-    input,
-    preprocessing,
-    scratch,
-  );
-  return { items, preprocessing, preprocessingFrom, imageInputName: input.name, sideInputs: side };
+
+  const files = await materializeFiles(sourceFiles, addEvaluationReserve(limit), scratch, job);
+  const items = openImageItems(files, input, preprocessing, scratch);
+  return { items, preprocessing, preprocessingFrom, imageInputName: input.name, sideInputs };
 }
 
-async function readSounds(found: readonly SourceFile[], reading: Reading): Promise<Read> {
-  const { graph, inputs, options, record, limit, scratch, job } = reading;
+/** Opens audio files, which feed the model's first float input. */
+async function readAudio(sourceFiles: readonly SourceFile[], context: ReaderContext): Promise<ReaderResult> {
+  const { graph, inputs, options, record, limit, scratch, job } = context;
   const input = required(inputs.find(isFloatInput), 'float input');
-  const configs = loadModelConfigs(graph, reading.modelPath, job);
-  const { sampleRate = record?.sampleRate } = options;
-  const given = sampleRate
-    ? { rate: sampleRate, from: options.sampleRate ? '--sample-rate' : "the model's record" }
+  const configs = loadModelConfigs(graph, context.modelPath, job);
+  const { sampleRate: requestedRate = record?.sampleRate } = options;
+  const rateOverride = requestedRate
+    ? { sampleRate: requestedRate, from: options.sampleRate ? '--sample-rate' : "the model's record" }
     : undefined;
-  const hearing = resolveAudioInput(input, configs, given, findStreamStates(graph).length > 0);
-  const config = configs.find(({ audioFeatures: sound }) => sound);
-  if (typeof config?.audioFeatures === 'object' && config.audioFeatures.rate !== hearing.rate)
-    job.warn(
-      `The rate of ${hearing.rate} Hz, from ${hearing.from}, overrides the ${config.audioFeatures.rate} Hz of ${config.from}. The model then hears speech at a wrong pitch, unless that file is wrong.`,
-    );
-  const { rate, window, logMel, normalizes, from } = hearing;
-  const most = withSpare(limit);
-  // A stream needs many chunks in a row from each file.
-  const usable = pickEvenly(
-    filterDecodableAudio(found, job),
-    findStreamStates(graph).length ? Math.ceil(most / CHUNKS_A_FILE) : most,
-  ).picked;
-  const files = await materializeFiles(usable, most, scratch, job);
-  const others = inputs.filter((other) => other !== input);
+  const isStreaming = findStreamStates(graph).length > 0;
+  const spec = resolveAudioInput(input, configs, rateOverride, isStreaming);
+  const { sampleRate, windowSamples, logMel, normalizes, from } = spec;
+
+  const config = configs.find(({ audioFeatures }) => audioFeatures);
+  if (typeof config?.audioFeatures === 'object' && config.audioFeatures.sampleRate !== sampleRate) {
+    const problem = `The rate of ${sampleRate} Hz, from ${from}, overrides the ${config.audioFeatures.sampleRate} Hz of ${config.from}`;
+    job.warn(`${problem}. Unless that file is wrong, the model gets its audio at the wrong speed and pitch.`);
+  }
+
+  const maxWindows = addEvaluationReserve(limit);
+  // A streaming model needs many consecutive chunks from each file, so it gets fewer files.
+  const maxFiles = isStreaming ? Math.ceil(maxWindows / STREAMING_DEFAULTS.chunksPerAudioFile) : maxWindows;
+  const { picked } = pickEvenly(filterDecodableAudio(sourceFiles, job), maxFiles);
+  const files = await materializeFiles(picked, maxWindows, scratch, job);
+  const otherInputs = inputs.filter((other) => other !== input);
   const features = logMel ? 'log-mel' : normalizes ? 'normalized wave' : 'wave';
   return {
-    ...(await openAudioItems(files, { hearing, others, most, folder: await scratch.folder(), job })),
-    sound: { sampleRate: rate, features, windowSeconds: window / rate, from },
+    ...(await openAudioItems(files, { spec, otherInputs, maxWindows, folder: await scratch.folder(), job })),
+    sound: { sampleRate, features, windowSeconds: windowSamples / sampleRate, from },
   };
 }
 
-async function readArrays(
-  found: readonly SourceFile[],
-  { graph, inputs: unstated, side, limit, scratch, job }: Reading,
-): Promise<Read> {
-  const states = findStreamStates(graph).filter(({ input }) => !Object.hasOwn(side, input));
-  const files = await materializeFiles(
-    (states.length ? pickRuns : pickEvenly)(found, limit).picked,
-    limit,
-    scratch,
-    job,
-  );
-  const present = states.length ? await listArrayNames(files[0].path) : [];
-  const given = states.filter(({ input }) => present.includes(input));
-  const inputs = [...unstated, ...given.map(({ input }) => graph.value(input))];
-  const names = new Map(files.map(({ path, name }) => [path, name]));
-  const items = await openArraySamples(graph, [...names.keys()], inputs, createSideInputFeed(graph, side));
-  const named = (name: string): string =>
-    names.get(name) ?? name.replace(/^.*(?=\[\d+\]$)/s, (path) => names.get(path) ?? path);
-  return { items: items.map(({ name, load }) => ({ name: named(name), load })) };
+/** Opens .npy and .npz files. They may also provide the states of a streaming model. */
+async function readArrays(sourceFiles: readonly SourceFile[], context: ReaderContext): Promise<ReaderResult> {
+  const { graph, sideInputs, limit, scratch, job } = context;
+  const states = findStreamStates(graph).filter(({ input }) => !Object.hasOwn(sideInputs, input));
+  const pick = states.length ? pickRuns : pickEvenly;
+  const files = await materializeFiles(pick(sourceFiles, limit).picked, limit, scratch, job);
+  const arrayNames = states.length ? await listArrayNames(files[0].path) : [];
+  const providedStates = states.filter(({ input }) => arrayNames.includes(input));
+  const inputs = [...context.inputs, ...providedStates.map(({ input }) => graph.value(input))];
+  const nameByPath = new Map(files.map(({ path, name }) => [path, name]));
+  const items = await openArraySamples(graph, [...nameByPath.keys()], inputs, createSideInputFeed(graph, sideInputs));
+  // Items are named "PATH" or "PATH[index]". For an archive's member, PATH is temporary and means nothing to the user.
+  const toDisplayName = (name: string): string =>
+    nameByPath.get(name) ?? name.replace(/^.*(?=\[\d+\]$)/s, (path) => nameByPath.get(path) ?? path);
+  return { items: items.map(({ name, load }) => ({ name: toDisplayName(name), load })) };
 }
 
-async function readFiles(sources: readonly string[], found: readonly SourceFile[], reading: Reading): Promise<Read> {
-  const { inputs, options, modelPath, limit, scratch, job } = reading;
-  const [images, arrays, texts] = ['images', 'arrays', 'texts'].map((wanted) =>
-    found.filter(({ kind }) => kind === wanted),
-  );
-  const sounds = found.filter(isAudioFile);
-  const takesPictures = images.length > 0 && inputs.some(isImageInput);
-  if (sounds.length > arrays.length && sounds.length >= images.length && !takesPictures && inputs.some(isFloatInput))
-    return readSounds(sounds, reading);
+/** Chooses a reader from the kinds of files and the model's inputs, and runs it. */
+async function readFiles(
+  sources: readonly string[],
+  sourceFiles: readonly SourceFile[],
+  context: ReaderContext,
+): Promise<ReaderResult> {
+  const { inputs, options, modelPath, arePrompts, limit, scratch, job } = context;
+  const images = sourceFiles.filter(({ kind }) => kind === 'images');
+  const arrays = sourceFiles.filter(({ kind }) => kind === 'arrays');
+  const texts = sourceFiles.filter(({ kind }) => kind === 'texts');
+  const audioFiles = sourceFiles.filter(isAudioFile);
+
+  const hasUsableImages = images.length > 0 && inputs.some(isImageInput);
+  const isMostlyAudio = audioFiles.length > arrays.length && audioFiles.length >= images.length;
+  if (isMostlyAudio && !hasUsableImages && inputs.some(isFloatInput)) return readAudio(audioFiles, context);
+
   if (arrays.length > images.length || (arrays.length && !inputs.some(findImageAxes))) {
     if (images.length) job.warn(`${sources.join(', ')} has both arrays and images. Only the arrays are used.`);
-    return readArrays(arrays, reading);
+    return readArrays(arrays, context);
   }
+
   if (!texts.length && takesTokens(inputs) && !inputs.some(findImageAxes))
     throw new KenosisError(
       'invalid-data',
-      `${sources.join(', ')} has ${images.length ? 'pictures' : 'recordings'}, and the model takes tokens. ${TEXT_REMEDY}.`,
+      `${sources.join(', ')} has ${images.length ? 'images' : 'audio files'}, and the model takes tokens. ${TEXT_REMEDY}.`,
     );
-  if (!texts.length) return readImages(images, reading);
+  if (!texts.length) return readImages(images, context);
+
   const tokenizer = await loadTokenizer(options.tokenizer, modelPath);
-  const files = await materializeFiles(texts, withSpare(limit), scratch, job);
-  return {
-    ...(await readTexts(files, inputs, tokenizer, job, {
-      textField: options.textField,
-      arePrompts: reading.arePrompts,
-    })),
-    tokenizer: tokenizer.path,
-  };
+  const files = await materializeFiles(texts, addEvaluationReserve(limit), scratch, job);
+  const textSamples = await readTexts(files, inputs, tokenizer, job, { textField: options.textField, arePrompts });
+  return { ...textSamples, tokenizer: tokenizer.path };
 }
 
-/** The paths, unless the source is samples. */
+/** Returns the paths or globs of a data source, or undefined if it is an iterable of tensors. */
 export function dataSourcePaths(source: DataSource): readonly string[] | undefined {
-  const all = typeof source === 'string' ? [source] : source;
-  return Array.isArray(all) && all.length && all.every((entry) => typeof entry === 'string') ? all : undefined;
+  const entries = typeof source === 'string' ? [source] : source;
+  return Array.isArray(entries) && entries.length && entries.every((entry) => typeof entry === 'string')
+    ? entries
+    : undefined;
 }
 
-const isSamples = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> => !dataSourcePaths(source);
+const isTensorIterable = (source: DataSource): source is Iterable<Inputs> | AsyncIterable<Inputs> =>
+  !dataSourcePaths(source);
 
-/** The data can be read for as long as `scratch` lasts. */
+/**
+ * Opens a data source for a graph. The samples can be read until the temporary folders of `scratch` are removed.
+ *
+ * @throws KenosisError if the source has no usable samples, or they cannot fill the graph's inputs.
+ */
 export async function openData(
   source: DataSource,
   graph: Graph,
-  opening: OpenDataOptions,
+  openOptions: OpenDataOptions,
   scratch: Scratch,
 ): Promise<OpenedData> {
-  const { options, record, limit, job } = opening;
-  const given = { ...record?.inputs, ...options.inputs };
-  const fixed = createSideInputFeed(graph, given);
-  const open = graph.inputs.filter(({ name }) => !Object.hasOwn(fixed, name));
-  if (!open.length) {
+  const { options, record, limit, job } = openOptions;
+
+  // Divide the model's inputs into side inputs, states, and those that the samples must provide.
+  const requestedSideInputs = { ...record?.inputs, ...options.inputs };
+  const requestedSideFeed = createSideInputFeed(graph, requestedSideInputs);
+  const unfilledInputs = graph.inputs.filter(({ name }) => !Object.hasOwn(requestedSideFeed, name));
+  if (!unfilledInputs.length) {
     throw new KenosisError(
       'invalid-option',
       'No input of the model is left for the samples. Keep --input for side inputs.',
     );
   }
+  const stateInputs = unfilledInputs.filter(({ name }) => findStreamStates(graph).some(({ input }) => input === name));
+  const hasOnlyStates = unfilledInputs.length === stateInputs.length;
+  const sampleInputs = hasOnlyStates ? unfilledInputs : unfilledInputs.filter((input) => !stateInputs.includes(input));
+
+  // Read the source.
   const paths = dataSourcePaths(source) ?? [];
-  const states = open.filter(({ name }) => findStreamStates(graph).some(({ input }) => input === name));
-  const unstated = open.length > states.length ? open.filter((input) => !states.includes(input)) : open;
-  const found = await findFiles(paths, takesTokens(unstated), job);
-  const read: Read = isSamples(source)
-    ? { items: await spoolItems(source, unstated, { limit, optional: states, folder: await scratch.folder(), job }) }
-    : await readFiles(paths, found, { ...opening, graph, scratch, side: given, inputs: unstated });
-  const {
-    sideInputs: side = given,
-    imageInputName,
-    preprocessing = null,
-    preprocessingFrom = null,
-    tokenizer = null,
-    sound,
-  } = read;
-  const { textsFrom } = read;
-  const starts = Object.fromEntries(states.map((input) => [input.name, zeroState(input)]));
-  const held = createSideInputFeed(graph, side);
-  const checked = createNaNCheck(graph, held);
-  const items = read.items.map((item) => ({
+  const sourceFiles = await findFiles(paths, takesTokens(sampleInputs), job);
+  let result: ReaderResult;
+  if (isTensorIterable(source)) {
+    const folder = await scratch.folder();
+    result = { items: await spoolItems(source, sampleInputs, { limit, optionalInputs: stateInputs, folder, job }) };
+  } else {
+    const readerContext = { ...openOptions, graph, scratch, sideInputs: requestedSideInputs, inputs: sampleInputs };
+    result = await readFiles(paths, sourceFiles, readerContext);
+  }
+  const { sideInputs = requestedSideInputs, imageInputName, sound, textsFrom } = result;
+  const { preprocessing = null, preprocessingFrom = null, tokenizer = null } = result;
+
+  // Give each item zero states where it has none, and check it for NaN as it loads.
+  const zeroStates = Object.fromEntries(stateInputs.map((input) => [input.name, zeroState(input)]));
+  const sideFeed = createSideInputFeed(graph, sideInputs);
+  const checkForNaN = createNaNCheck(graph, sideFeed);
+  const items = result.items.map((item) => ({
     ...item,
-    load: async () => checked(item.name, { ...starts, ...(await item.load()) }),
+    load: async () => checkForNaN(item.name, { ...zeroStates, ...(await item.load()) }),
   }));
-  const stream = await replayAsStream(graph, items, { side: held, most: withSpare(limit), job });
+
+  // For a streaming model, compute real states. A state that was given as a side input then varies too.
+  const maxItems = addEvaluationReserve(limit);
+  const stream = await replayAsStream(graph, items, { sideInputs: sideFeed, maxItems, job });
   const isCarried = (name: string): boolean => stream?.carriedStates.some(({ input }) => input === name) ?? false;
-  const skipped = new Set(read.skipped);
-  const feeding = {
+
+  const skipped = new Set(result.skipped);
+  const datasetContext = {
     origin: paths.join(', ') || 'the iterable',
-    inputs: graph.inputs.filter(({ name }) => !Object.hasOwn(side, name) || isCarried(name)),
-    sideInputs: Object.fromEntries(Object.entries(held).filter(([name]) => !isCarried(name))),
+    inputs: graph.inputs.filter(({ name }) => !Object.hasOwn(sideInputs, name) || isCarried(name)),
+    sideInputs: Object.fromEntries(Object.entries(sideFeed).filter(([name]) => !isCarried(name))),
     carriedStates: stream?.carriedStates,
     skipped,
     job,
   };
   return {
-    all: new Dataset(stream?.items ?? items, feeding),
+    all: new Dataset(stream?.items ?? items, datasetContext),
     preparation: {
       preprocessing,
       preprocessingFrom,
@@ -256,22 +288,23 @@ export async function openData(
       ...(textsFrom && { textsFrom }),
     },
     imageInputName,
-    files: found.map(({ name, packed }) => packed?.archive ?? name),
-    maxTokens: read.maxTokens,
-    joinIntoLongTexts: read.joinIntoLongTexts,
-    joinIntoPassages: read.joinIntoPassages,
-    readTokenIds: read.readTokenIds,
-    decode: read.decode,
-    sideInputs: side,
+    files: sourceFiles.map(({ name, packed }) => packed?.archive ?? name),
+    maxTokens: result.maxTokens,
+    joinIntoLongTexts: result.joinIntoLongTexts,
+    joinIntoPassages: result.joinIntoPassages,
+    readTokenIds: result.readTokenIds,
+    decode: result.decode,
+    sideInputs,
     skipped,
   };
 }
 
+/** Opens a data source, runs `work` on it, and then removes its temporary files. */
 export function withData<T>(
   source: DataSource,
   graph: Graph,
-  opening: OpenDataOptions,
+  openOptions: OpenDataOptions,
   work: (data: OpenedData) => Promise<T>,
 ): Promise<T> {
-  return withScratch(async (scratch) => work(await openData(source, graph, opening, scratch)));
+  return withScratch(async (scratch) => work(await openData(source, graph, openOptions, scratch)));
 }

@@ -1,9 +1,13 @@
+/** Detects samples that two data sets share, such as a calibration set and an evaluation set. */
+
 import { createHash } from 'node:crypto';
 import { bytesOf } from '../ir/graph/tensor.js';
 import type { Dataset } from './dataset.js';
 
-/** A digest of each sample's tensors. Copies of a file have other names, and unrelated samples may share one. */
-async function digestsOf(data: Dataset): Promise<string[]> {
+/**
+ * Hashes each sample's tensors. Names would not do: a copied file has a new name, and different files may share one.
+ */
+async function hashSamples(data: Dataset): Promise<string[]> {
   const digests: string[] = [];
   for await (const { feed } of data.stream('Reading samples')) {
     const hash = createHash('sha256');
@@ -13,8 +17,8 @@ async function digestsOf(data: Dataset): Promise<string[]> {
   return digests;
 }
 
-/** Whether two data sets have a sample in common, by content. */
+/** Whether two data sets contain a sample with identical tensors. */
 export async function sharesSamples(first: Dataset, second: Dataset): Promise<boolean> {
-  const inFirst = new Set(await digestsOf(first));
-  return (await digestsOf(second)).some((digest) => inFirst.has(digest));
+  const firstDigests = new Set(await hashSamples(first));
+  return (await hashSamples(second)).some((digest) => firstDigests.has(digest));
 }

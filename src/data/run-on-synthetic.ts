@@ -1,9 +1,11 @@
+/** Runs a model for which the user gave no samples, by trying synthetic inputs of common sizes. */
+
 import { type Feed, ignoreRuntimeFailure, withSession } from '../backends/runtime/session.js';
 import type { ShapeOptions } from '../common/api/options.js';
 import type { Graph } from '../ir/graph/graph.js';
 import { generateTrialFeeds } from './synthetic-inputs.js';
 
-/** The first made-up sample that the model runs on, and what it gives. */
+/** Returns the first synthetic feed that the model accepts, with its outputs, or undefined if it accepts none. */
 export function runOnSyntheticInputs(
   graph: Graph,
   options: ShapeOptions,

@@ -1,3 +1,10 @@
+/**
+ * Calibration data for streaming models, such as a voice activity detector.
+ *
+ * A streaming model takes one chunk of input at a time, and its state outputs are fed back on the next call. Zero
+ * states would give unrealistic ranges, so the FP32 model is run along the chunks to produce real ones.
+ */
+
 import { createHash } from 'node:crypto';
 import {
   type Feed,
@@ -12,79 +19,82 @@ import type { Value } from '../ir/graph/node.js';
 import { findStatesByName, type RecurrentState } from '../ir/graph/states.js';
 import { bytesOf, castValues, product, type TensorData } from '../ir/graph/tensor.js';
 import type { DatasetItem } from './dataset.js';
+import { STREAMING_DEFAULTS } from './defaults.js';
 import { pickEvenly, pickRuns } from './files/folder.js';
 import { inputType } from './inputs.js';
 
-/** The states that keep their size. A cache that grows belongs to a model that generates text. */
+/** Returns the model's fixed-size recurrent states. KV caches, which belong to text generation, are left out. */
 export function findStreamStates(graph: Graph): RecurrentState[] {
-  return findStatesByName(graph).filter(({ isKvCache: grows }) => !grows);
+  return findStatesByName(graph).filter(({ isKvCache }) => !isKvCache);
 }
 
-/** What a stream starts from. */
+/** Creates the all-zero state that a stream starts from. Dynamic axes get size 1. */
 export function zeroState(input: Value): TensorData {
   const type = inputType(input);
   const dims = (input.declared?.dims ?? []).map((size) => (typeof size === 'number' ? size : 1));
   return { type, dims, data: castValues(type, new Float32Array(product(dims))) };
 }
 
-/** What one call's results give the next call. */
-function statesAfter(results: Feed, states: readonly RecurrentState[]): Feed {
+/** Maps one call's state outputs to the state inputs of the next call. */
+function nextStateInputs(results: Feed, states: readonly RecurrentState[]): Feed {
   return Object.fromEntries(states.map(({ input, output }) => [input, results[output]]));
 }
 
-/** A model that takes each of these states from its own last call, after the first. */
+/** Wraps a runner so that each call after the first gets these states from the previous call's outputs. */
 export function withCarriedStates(runner: Runner, states: readonly RecurrentState[]): Runner {
   let carried: Feed = {};
   return {
     async run(feed) {
       const results = await runner.run({ ...feed, ...carried });
-      carried = statesAfter(results, states);
+      carried = nextStateInputs(results, states);
       return results;
     },
   };
 }
 
-/** Enough to tell a state that was recorded in use from one that was left at its start. */
-const COMPARED = 8;
-
-async function isRecorded(items: readonly DatasetItem[], { input }: RecurrentState): Promise<boolean> {
-  const seen = new Set<string>();
-  for (const { load } of pickEvenly(items, COMPARED).picked) {
+/** Whether a state varies between samples, which shows that it was captured in real use and is not a placeholder. */
+async function samplesProvideState(items: readonly DatasetItem[], { input }: RecurrentState): Promise<boolean> {
+  const digests = new Set<string>();
+  for (const { load } of pickEvenly(items, STREAMING_DEFAULTS.comparedSamples).picked) {
     const tensor = (await load().catch(() => undefined))?.[input];
-    if (tensor) seen.add(createHash('sha1').update(bytesOf(tensor.data)).digest('hex'));
+    if (tensor) digests.add(createHash('sha1').update(bytesOf(tensor.data)).digest('hex'));
   }
-  return seen.size > 1;
+  return digests.size > 1;
 }
 
-/** Samples that are a stream, each with the states that FP32 had when it came to it. */
+/** Consecutive samples, each with the states that the FP32 model had when it reached that sample. */
 export interface StatefulStream {
   items: DatasetItem[];
   carriedStates: RecurrentState[];
 }
 
-/** Runs FP32 along the samples. Nothing, where they bring states from real use, or do not run as a stream. */
+/**
+ * Runs the FP32 model along up to `maxItems` samples, and attaches to each the states that it starts from. Returns
+ * undefined if the model has no states, the samples already provide them, or the model fails on the samples.
+ */
 export async function replayAsStream(
   graph: Graph,
-  given: readonly DatasetItem[],
-  { side, most, job }: { side: Feed; most: number; job: Job },
+  chunks: readonly DatasetItem[],
+  { sideInputs, maxItems, job }: { sideInputs: Feed; maxItems: number; job: Job },
 ): Promise<StatefulStream | undefined> {
-  const carried: RecurrentState[] = [];
-  for (const state of findStreamStates(graph)) if (!(await isRecorded(given, state))) carried.push(state);
-  if (!carried.length) return undefined;
-  const taken = pickRuns(given, most).picked;
-  const follow = async (session: Session): Promise<StatefulStream> => {
+  const carriedStates: RecurrentState[] = [];
+  for (const state of findStreamStates(graph))
+    if (!(await samplesProvideState(chunks, state))) carriedStates.push(state);
+  if (!carriedStates.length) return undefined;
+  const pickedChunks = pickRuns(chunks, maxItems).picked;
+  const replay = async (session: Session): Promise<StatefulStream> => {
     const items: DatasetItem[] = [];
     let states: Feed = {};
-    for (const item of taken) {
-      await job.reportProgress('Following the stream', items.length, taken.length);
-      const own = states;
-      items.push({ ...item, load: async () => ({ ...side, ...(await item.load()), ...own }) });
+    for (const item of pickedChunks) {
+      await job.reportProgress('Computing streaming states', items.length, pickedChunks.length);
+      const statesBeforeItem = states;
+      items.push({ ...item, load: async () => ({ ...sideInputs, ...(await item.load()), ...statesBeforeItem }) });
       // A damaged file is reported when the data is streamed.
       const feed = await items[items.length - 1].load().catch(() => undefined);
       const results = feed && (await session.run(feed));
-      if (results) states = statesAfter(results, carried);
+      if (results) states = nextStateInputs(results, carriedStates);
     }
-    return { items, carriedStates: carried };
+    return { items, carriedStates };
   };
-  return ignoreRuntimeFailure(withSession(graph, {}, follow));
+  return ignoreRuntimeFailure(withSession(graph, {}, replay));
 }

@@ -66,8 +66,8 @@ test('refusals name the file, what it has and what the model wants', async () =>
 
 test('an archive that claims a huge size is refused unopened', async () => {
   const bytes = readFileSync(file('keyed.npz'));
-  for (let at = bytes.indexOf('PK\x01\x02'); at >= 0; at = bytes.indexOf('PK\x01\x02', at + 4))
-    bytes.writeUInt32LE(0xf0000000, at + 24);
+  for (let offset = bytes.indexOf('PK\x01\x02'); offset >= 0; offset = bytes.indexOf('PK\x01\x02', offset + 4))
+    bytes.writeUInt32LE(0xf0000000, offset + 24);
   await expect(load(written(bytes, 'bomb.npz'), [1, 2, 3])).rejects.toThrow(/Cannot read .*bomb.npz/);
 });
 

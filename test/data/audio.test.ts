@@ -9,8 +9,8 @@ import { model } from '../support/build.js';
 import { fixture, graphOf, scratch, sqnr } from '../support/run.js';
 import { recordings, tones, WHISPER_CONFIG } from '../support/sounds.js';
 
-const sound = (name) => fixture('audio', name);
-const FEATURES = JSON.parse(readFileSync(sound('features.txt'), 'utf8'));
+const audioFixture = (name) => fixture('sounds', name);
+const FEATURES = JSON.parse(readFileSync(audioFixture('features.txt'), 'utf8'));
 
 async function read(source, { shape = [1, 'samples'], config = undefined, options = { sampleRate: 16000 } } = {}) {
   const [home, job] = [scratch(), new Job()];
@@ -32,36 +32,36 @@ test.each([
   ['48k.ogg', 18],
   ['44k.mp3', 18],
   ['48k.opus', 18],
-])('%s gives the same wave as FLAC', async (name, least) => {
+])('%s gives the same waveform as FLAC', async (name, minSqnrDb) => {
   const shape = [1, 8000];
-  const [want, got] = [await read(sound('16k.flac'), { shape }), await read(sound(name), { shape })];
+  const [want, got] = [await read(audioFixture('16k.flac'), { shape }), await read(audioFixture(name), { shape })];
   expect(got.warnings).toEqual([]);
   expect(got.feeds).toHaveLength(1);
-  expect(sqnr(want.feeds, got.feeds)).toBeGreaterThan(least);
+  expect(sqnr(want.feeds, got.feeds)).toBeGreaterThan(minSqnrDb);
 });
 
 test('floats may start at any offset of a WAV file, as ffmpeg writes them', async () => {
-  const [path, whole] = [join(scratch(), 'shifted.wav'), readFileSync(sound('float-44k.wav'))];
+  const [path, whole] = [join(scratch(), 'shifted.wav'), readFileSync(audioFixture('float-44k.wav'))];
   writeFileSync(path, Buffer.concat([whole.subarray(0, 12), Buffer.from('JUNK\x02\0\0\0..'), whole.subarray(12)]));
-  expect((await read(path)).feeds).toEqual((await read(sound('float-44k.wav'))).feeds);
+  expect((await read(path)).feeds).toEqual((await read(audioFixture('float-44k.wav'))).feeds);
 });
 
-describe("the features are transformers' own", () => {
-  const worst = (want, got) => Math.max(...want.map((value, at) => Math.abs(value - got[at])));
+describe('the features match those of transformers', () => {
+  const maxAbsDifference = (want, got) => Math.max(...want.map((value, at) => Math.abs(value - got[at])));
 
   test.each([80, 128])('for Whisper with %i bands', async (bands) => {
     const config = { ...WHISPER_CONFIG, feature_size: bands };
-    const [{ x }] = (await read(sound('16k.flac'), { shape: ['batch', bands, 3000], config })).feeds;
+    const [{ x }] = (await read(audioFixture('16k.flac'), { shape: ['batch', bands, 3000], config })).feeds;
     expect(x.dims).toEqual([1, bands, 3000]);
     const got = [...Array(bands).keys()].flatMap((band) => FEATURES.frames.map((frame) => x.data[band * 3000 + frame]));
-    expect(worst(FEATURES[`logMel${bands}`], got)).toBeLessThan(1e-3);
+    expect(maxAbsDifference(FEATURES[`logMel${bands}`], got)).toBeLessThan(1e-3);
   });
 
   test('for wav2vec2', async () => {
     const config = { feature_extractor_type: 'Wav2Vec2FeatureExtractor', sampling_rate: 16000, do_normalize: true };
-    const [{ x }] = (await read(sound('16k.flac'), { config })).feeds;
+    const [{ x }] = (await read(audioFixture('16k.flac'), { config })).feeds;
     expect(
-      worst(
+      maxAbsDifference(
         FEATURES.everyHundredth,
         x.data.filter((_, at) => at % 100 === 0),
       ),
@@ -69,7 +69,7 @@ describe("the features are transformers' own", () => {
   });
 });
 
-test('a long recording is cut into windows, whose joins the resampler does not show', async () => {
+test('a long audio file is cut into windows, whose joins the resampler does not show', async () => {
   const home = scratch();
   const at = (rate) => new Float32Array(5.5 * rate).map((_, i) => 0.5 * Math.sin((2000 * i) / rate));
   writeFileSync(join(home, 'long.wav'), encodeWav(at(44100), 44100));
@@ -88,10 +88,10 @@ test('a long recording is cut into windows, whose joins the resampler does not s
 });
 
 test.each(['16k.flac', 'float-44k.wav', '48k.ogg', '44k.mp3', '48k.opus'])(
-  'half of %s is named and skipped',
+  'a truncated %s is named and skipped',
   async (name) => {
     const home = recordings(scratch(), 2);
-    const whole = readFileSync(sound(name));
+    const whole = readFileSync(audioFixture(name));
     writeFileSync(join(home, name), whole.subarray(0, 0.4 * whole.length));
     const { feeds, skipped, warnings } = await read(home);
     expect(feeds).toHaveLength(2);
@@ -100,9 +100,9 @@ test.each(['16k.flac', 'float-44k.wav', '48k.ogg', '44k.mp3', '48k.opus'])(
   },
 );
 
-test('recordings come from archives, lists and globs, and are known by their bytes', async () => {
+test('audio files come from archives, lists and globs, and are known by their bytes', async () => {
   const home = recordings(scratch(), 3);
-  copyFileSync(sound('16k.flac'), join(home, 'misnamed.wav'));
+  copyFileSync(audioFixture('16k.flac'), join(home, 'misnamed.wav'));
   writeFileSync(join(home, 'list.txt'), '0.wav\nmisnamed.wav some words\n');
   writeFileSync(join(home, 'all.zip'), zipSync({ 'a/b.WAV': encodeWav(tones(8000, 1), 16000) }));
   const counts = [];
@@ -119,7 +119,7 @@ test.each([
   ],
 ])('%s is recognized %s', async (name, _, change) => {
   const path = join(scratch(), name);
-  writeFileSync(path, change(readFileSync(sound(name))));
+  writeFileSync(path, change(readFileSync(audioFixture(name))));
   const { feeds, warnings } = await read(path);
   expect([feeds.length, warnings]).toEqual([1, []]);
 });
@@ -138,8 +138,8 @@ test.each([
     { config: { feature_extractor_type: 'ASTFeatureExtractor', sampling_rate: 16000 } },
     /ASTFeatureExtractor.*\.npz/,
   ],
-  ['features and no config', { shape: [1, 80, 3000] }, /no raw wave.*\.npz/],
+  ['features and no config', { shape: [1, 80, 3000] }, /not a raw waveform.*\.npz/],
   ['other bands', { shape: [1, 128, 3000], config: WHISPER_CONFIG }, /80 bands/],
 ])('a model with %s gets a remedy', (_, options, message) =>
-  expect(read(sound('16k.flac'), options)).rejects.toThrow(message),
+  expect(read(audioFixture('16k.flac'), options)).rejects.toThrow(message),
 );

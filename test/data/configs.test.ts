@@ -12,10 +12,10 @@ import { quantize } from '../../src/index.js';
 import { model, Net } from '../support/build.js';
 import { fixture, graphOf, scratch } from '../support/run.js';
 
-const open = (make = (_net, x) => x) =>
+const dynamicShapeModel = (make = (_net, x) => x) =>
   model((net, x) => net.pool(net.block(make(net, x), { from: 3 })), { shape: ['n', 'c', 'h', 'w'] });
 
-function beside(files, source = open()) {
+function writeModelFolder(files, source = dynamicShapeModel()) {
   const folder = scratch();
   writeFileSync(join(folder, 'model.onnx'), source);
   for (const [name, content] of Object.entries(files))
@@ -23,8 +23,8 @@ function beside(files, source = open()) {
   return (name) => join(folder, name);
 }
 
-const prepared = (files, source) =>
-  quantize(beside(files, source)('model.onnx'), { calib: fixture('calib'), samples: 16, effort: 'fast' });
+const quantizeWithConfigs = (files, source) =>
+  quantize(writeModelFolder(files, source)('model.onnx'), { calib: fixture('calib'), samples: 16, effort: 'fast' });
 const processor = (config) => ({ 'preprocessor_config.json': config });
 const VIT = { image_processor_type: 'ViTImageProcessor', size: 32 };
 
@@ -62,27 +62,27 @@ test.each([
     { size: [32, 48], resize: 'corner' },
   ],
 ])('%s is read as its library reads it', async (_, files, wanted) =>
-  expect((await prepared(files)).preprocessing).toMatchObject(wanted),
+  expect((await quantizeWithConfigs(files)).preprocessing).toMatchObject(wanted),
 );
 
-test('pixels that are cast first are still a picture', async () =>
+test('pixels that are cast first are still an image', async () =>
   expect(
     (
-      await prepared(
+      await quantizeWithConfigs(
         processor(VIT),
-        open((net, x) => net.op('Cast', x, { to: 1 })),
+        dynamicShapeModel((net, x) => net.op('Cast', x, { to: 1 })),
       )
     ).preprocessing.channels,
   ).toBe(3));
 
 test('a word where a number belongs is named', async () => {
-  const path = beside(processor({ ...VIT, rescale_factor: 'small' }))('model.onnx');
+  const path = writeModelFolder(processor({ ...VIT, rescale_factor: 'small' }))('model.onnx');
   const { warnings } = await quantize(path, { calib: fixture('calib'), size: [8, 8], effort: 'fast' });
   expect(warnings).toContainEqual(expect.stringMatching(/preprocessor_config.json.*"small" where a number belongs/));
 });
 
 test("YOLOv5's metadata gives its letterbox", () => {
-  const graph = graphOf(open());
+  const graph = graphOf(dynamicShapeModel());
   graph.metadata.set('stride', '32').set('names', "{0: 'cat'}");
   expect(fromOnnxMetadata(graph)).toMatchObject({
     classes: ['cat'],
@@ -90,9 +90,9 @@ test("YOLOv5's metadata gives its letterbox", () => {
   });
 });
 
-test('a picture in the corner is padded below and to the right', () => {
-  const picture = { width: 2, height: 1, channels: 1, pixels: Uint8Array.of(9, 9) };
-  expect([...fitImage(picture, { size: [3, 2], resize: 'corner', fill: [5] }).pixels]).toEqual([9, 9, 5, 5, 5, 5]);
+test('an image in the corner is padded below and to the right', () => {
+  const image = { width: 2, height: 1, channels: 1, pixels: Uint8Array.of(9, 9) };
+  expect([...fitImage(image, { size: [3, 2], resize: 'corner', fill: [5] }).pixels]).toEqual([9, 9, 5, 5, 5, 5]);
 });
 
 test.each([
@@ -100,7 +100,7 @@ test.each([
   [{ architectures: ['BertForSequenceClassification'], id2label: { 0: 'LABEL_0' } }, 'ranking'],
   [{ architectures: ['ViTForImageClassification'], problem_type: 'multi_label_classification' }, 'labels'],
   [{ architectures: ['BertModel'] }, undefined],
-])('the head of %o', (config, task) => expect(fromModelConfig(config).task).toBe(task));
+])('the task is inferred from %o', (config, task) => expect(fromModelConfig(config).task).toBe(task));
 
 const WORDS = {
   model: { type: 'WordLevel', unk_token: '<unk>', vocab: { '<s>': 0, '<pad>': 1, '<unk>': 2, cat: 3, s: 4 } },
@@ -112,23 +112,23 @@ const WORDS = {
 };
 
 test("a WordLevel tokenizer takes whole words, and RoBERTa's padding and positions come from its config", async () => {
-  const at = beside({
+  const pathTo = writeModelFolder({
     'tokenizer.json': WORDS,
     'config.json': { model_type: 'roberta', pad_token_id: 1, max_position_embeddings: 514 },
   });
-  const tokenizer = await loadTokenizer(at('tokenizer.json'));
+  const tokenizer = await loadTokenizer(pathTo('tokenizer.json'));
   expect(tokenizer.encode('cat cats s', 512).ids).toEqual([3, 2, 4]);
-  expect(tokenizer).toMatchObject({ padding: 1, firstPosition: 2, limit: 512 });
+  expect(tokenizer).toMatchObject({ padTokenId: 1, firstPosition: 2, maxTokens: 512 });
 });
 
 test('texts that are cut get a warning', async () => {
-  const at = beside({ 'tokenizer.json': WORDS, 'texts.txt': Buffer.from('cat '.repeat(600)) });
+  const pathTo = writeModelFolder({ 'tokenizer.json': WORDS, 'texts.txt': Buffer.from('cat '.repeat(600)) });
   const job = new Job();
   const input = new Net().input('ids', [1, 'n'], 'int64');
   const { items } = await readTexts(
-    [{ name: 'texts.txt', path: at('texts.txt') }],
+    [{ name: 'texts.txt', path: pathTo('texts.txt') }],
     [input],
-    await loadTokenizer(at('tokenizer.json'), undefined),
+    await loadTokenizer(pathTo('tokenizer.json'), undefined),
     job,
   );
   expect([(await items[0].load()).ids.dims, job.warnings]).toEqual([
@@ -138,11 +138,11 @@ test('texts that are cut get a warning', async () => {
 });
 
 test('a stray NUL is dropped, Windows-1252 is read, and Shift-JIS is named', () => {
-  const at = beside({
+  const pathTo = writeModelFolder({
     nul: Buffer.from('ab\0cd ef'),
     western: Buffer.from('un caf\xe9 cr\xe8me, eine Gr\xf6\xdfe', 'latin1'),
     japanese: Buffer.from('82b182f182c982bf82cd0a8365835883670a', 'hex'),
   });
-  expect([readText(at('nul')), readText(at('western'))]).toEqual(['abcd ef', 'un café crème, eine Größe']);
-  expect(() => readText(at('japanese'))).toThrow(/not UTF-8.*CP932/);
+  expect([readText(pathTo('nul')), readText(pathTo('western'))]).toEqual(['abcd ef', 'un café crème, eine Größe']);
+  expect(() => readText(pathTo('japanese'))).toThrow(/not UTF-8.*CP932/);
 });

@@ -137,7 +137,7 @@ describe('preprocessing', () => {
     });
     await expect(attempt({})).rejects.toThrow(/--input scale=VALUE/);
     await expect(attempt({ scale: [1, 2, 3] })).rejects.toThrow(/does not fit "scale"/);
-    await expect(attempt({ scales: 1 })).rejects.toThrow(/"scales", which is no input/);
+    await expect(attempt({ scales: 1 })).rejects.toThrow(/"scales", but the model has no input/);
   });
 
   test.each([
@@ -170,7 +170,7 @@ describe('a 16-bit image', () => {
     'keeps its depth from %s with %i channels, resized or not',
     async (format, channels) => {
       const wanted = [0, 10, 20].slice(0, channels);
-      const at = async (side, pixel) => {
+      const readPixel = async (side, pixel) => {
         const { pixels } = await load(await scan(format, channels, side), [1, 8, 8, wanted.length], COUNTS);
         return pixels.slice(pixel * wanted.length, (pixel + 1) * wanted.length);
       };
@@ -181,7 +181,7 @@ describe('a 16-bit image', () => {
       ])
         expect(
           largestGap(
-            await at(side, 27),
+            await readPixel(side, 27),
             wanted.map((offset) => level + offset),
           ),
         ).toBeLessThan(tolerance);
@@ -221,7 +221,7 @@ describe('folders', () => {
   test('an image past the pixel limit is skipped before it is decoded', async () => {
     const path = join(scratch(), 'bomb.bmp');
     const bytes = readFileSync(image('rgb.bmp'));
-    for (const at of [18, 22]) bytes.writeInt32LE(100_000, at);
+    for (const offset of [18, 22]) bytes.writeInt32LE(100_000, offset);
     writeFileSync(path, bytes);
     expect((await load(path, [1, 3, 8, 8])).warnings[0]).toMatch(/100000x100000 pixels, over the limit/);
   });

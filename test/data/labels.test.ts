@@ -90,7 +90,7 @@ test('class folders go by their names, their numbers or their order', () => {
   expect(job.warnings).toEqual([expect.stringMatching(/2 subfolders.*--classes/)]);
 });
 
-describe("FP32's answers show how the labels count", () => {
+describe("FP32's predictions show how the labels are numbered", () => {
   const folders = readdirSync(fixture('eval'));
   const rows = folders.flatMap((folder, label) =>
     readdirSync(fixture('eval', folder))

@@ -15,9 +15,9 @@ import { TOKENIZER } from '../support/tokenizer.js';
 const BAGS = fixture('calib', '8-bag');
 const NAMES = readdirSync(BAGS).sort().slice(0, 3);
 const FILES = Object.fromEntries(NAMES.map((name) => [`photos/${name}`, readFileSync(join(BAGS, name))]));
-const PICTURES = new Net({ shape: [1, 1, 8, 8] }).graph;
+const IMAGE_GRAPH = new Net({ shape: [1, 1, 8, 8] }).graph;
 
-function load(source, { graph = PICTURES, options = {}, limit = 100, modelPath = undefined } = {}) {
+function load(source, { graph = IMAGE_GRAPH, options = {}, limit = 100, modelPath = undefined } = {}) {
   const job = new Job();
   return withData(source, graph, { options, limit, job, modelPath }, async ({ all, preparation }) => {
     const feeds = [];
@@ -86,13 +86,13 @@ test.each([
 });
 
 describe('an archive', () => {
-  test('decides no path by its names', async () => {
+  test('cannot write outside the temporary folder', async () => {
     const folder = folderWith({ 'inner/a.tar': await tar({ '../escaped.png': Object.values(FILES)[0] }) });
     expect((await load(join(folder, 'inner/a.tar'))).names).toEqual(['escaped.png']);
     expect(readdirSync(folder, { recursive: true })).toEqual(['inner', 'inner/a.tar']);
   });
 
-  test('is known by its contents, and a table whose first column is PK is none', async () => {
+  test('is known by its contents, and a table whose first column is PK is not mistaken for one', async () => {
     const folder = folderWith({ ...FILES, download: zipSync(FILES), 'a.csv': `PK,image\n1,photos/${NAMES[0]}` });
     expect((await load(join(folder, 'download'))).names).toEqual(NAMES);
     expect((await load(join(folder, 'a.csv'))).names).toEqual([NAMES[0]]);
@@ -125,14 +125,14 @@ describe('an archive', () => {
   });
 });
 
-test('pictures that cannot be decoded are counted, and AVIF is read', async () => {
+test('images that cannot be decoded are counted, and AVIF is read', async () => {
   const heic = Buffer.from('\0\0\0\x18ftypheic\0\0\0\0mif1heic');
   const avif = await sharp(Object.values(FILES)[0]).avif().toBuffer();
   const { names, feeds, warnings } = await load(folderWith({ 'a.HEIC': heic, b: heic, 'c.avif': avif }));
   expect([names, feeds.length, warnings]).toEqual([
     ['c.avif'],
     1,
-    [expect.stringMatching(/^2 of the pictures.*\(HEIC\).*Convert them/)],
+    [expect.stringMatching(/^2 of the images.*\(HEIC\).*Convert them/)],
   ]);
   await expect(load(folderWith({ 'a.heic': heic }))).rejects.toThrow(/cannot be decoded/);
 });
@@ -209,7 +209,7 @@ describe('text', () => {
 
 describe('preprocessing is read from', () => {
   const HALF = [0.5, 0.5, 0.5];
-  async function stated(name, config, { options = {}, metadata = {}, shape = [1, 3, 'h', 'w'] } = {}) {
+  async function loadWithConfig(name, config, { options = {}, metadata = {}, shape = [1, 3, 'h', 'w'] } = {}) {
     const { graph } = new Net({ shape });
     for (const [key, text] of Object.entries(metadata)) graph.metadata.set(key, text);
     const folder = folderWith({ [name]: typeof config === 'string' ? config : JSON.stringify(config) });
@@ -255,7 +255,7 @@ describe('preprocessing is read from', () => {
       { mean: HALF, std: HALF },
     ],
   ])("transformers' %j", async (config, wanted) =>
-    expect((await stated('preprocessor_config.json', config)).preprocessing).toMatchObject(wanted),
+    expect((await loadWithConfig('preprocessor_config.json', config)).preprocessing).toMatchObject(wanted),
   );
 
   test("timm's config", async () => {
@@ -267,7 +267,7 @@ describe('preprocessing is read from', () => {
       mean: HALF,
       std: HALF,
     };
-    expect((await stated('config.json', { pretrained_cfg })).preprocessing).toMatchObject({
+    expect((await loadWithConfig('config.json', { pretrained_cfg })).preprocessing).toMatchObject({
       size: [32, 32],
       resize: 'squash',
       cropFraction: 0.95,
@@ -290,14 +290,14 @@ describe('preprocessing is read from', () => {
       { size: [32, 64], resize: 'stretch', filter: 'bicubic', mean: [0.2, 0.2, 0.2] },
     ],
   ])("Paddle's %j", async (config, wanted) =>
-    expect((await stated('inference.yml', config)).preprocessing).toMatchObject(wanted),
+    expect((await loadWithConfig('inference.yml', config)).preprocessing).toMatchObject(wanted),
   );
 
   test.each([
     ['detect', 'letterbox'],
     ['classify', 'crop'],
   ])("Ultralytics' metadata, to %s", async (task, resize) => {
-    const { preprocessing } = await stated('other', '', {
+    const { preprocessing } = await loadWithConfig('other', '', {
       metadata: { author: 'Ultralytics', task, imgsz: '[32, 64]' },
     });
     expect(preprocessing).toMatchObject({ size: [32, 64], resize, std: [1, 1, 1] });
@@ -305,7 +305,7 @@ describe('preprocessing is read from', () => {
 
   test("flags first, field by field, and the model's own size before a file's", async () => {
     const config = { size: 32, image_mean: HALF, image_std: HALF };
-    const { preprocessing, preprocessingFrom } = await stated('preprocessor_config.json', config, {
+    const { preprocessing, preprocessingFrom } = await loadWithConfig('preprocessor_config.json', config, {
       options: { std: [2] },
       shape: [1, 3, 16, 16],
     });
@@ -318,10 +318,12 @@ describe('preprocessing is read from', () => {
   });
 
   test.each(['{"size": [', '{"size": 32, "image_std": 0}'])('no file that is damaged: %s', async (text) => {
-    const { preprocessingFrom, warnings } = await stated('preprocessor_config.json', text, { shape: [1, 3, 8, 8] });
+    const { preprocessingFrom, warnings } = await loadWithConfig('preprocessor_config.json', text, {
+      shape: [1, 3, 8, 8],
+    });
     expect([preprocessingFrom.std, warnings]).toEqual([
       'the default, --preset imagenet',
-      [expect.stringMatching(/^Passed over .*preprocessor_config.json/)],
+      [expect.stringMatching(/^Ignored .*preprocessor_config.json/)],
     ]);
   });
 });

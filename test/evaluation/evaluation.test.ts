@@ -69,7 +69,7 @@ test('bench takes dynamic sizes from a size or a shape', async () => {
   expect(await shapes({ shapes: { x: [2, 3, 8, 7] } })).toEqual([2, 3, 8, 7]);
   await expect(shapes({})).rejects.toThrow(/Pass --size HxW or --shape x=1x3x8xN/);
   await expect(shapes({ shapes: { x: [1, 4, 8, 7] } })).rejects.toThrow(/does not fit/);
-  await expect(shapes({ shapes: { y: [1] } })).rejects.toThrow(/"y", which is no input/);
+  await expect(shapes({ shapes: { y: [1] } })).rejects.toThrow(/"y".*no input/);
 });
 
 test('bench takes the size and the channels from the record, where the input leaves both open', async () => {

@@ -1,3 +1,8 @@
+/**
+ * Reads samples from NumPy .npy and .npz files. An array may hold one sample or a stack of them, with or without a
+ * batch axis, so its shape is matched against the model's input to tell which.
+ */
+
 import { statSync } from 'node:fs';
 import {
   createOutOfMemoryError,
@@ -14,16 +19,17 @@ import { convertTensor, describeInput, fitsShape, inputType } from '../inputs.js
 import { type NpyArray, openNpy } from './npy.js';
 import { openNpz } from './npz.js';
 
-/** Empty samples take no room, so a small file could claim any number of them. */
-const MOST_SAMPLES_A_BYTE = 1000;
+/** A sanity limit. Empty samples take no space, so a small file could claim to hold any number of them. */
+const MAX_SAMPLES_PER_FILE_BYTE = 1000;
 
-/** How an array holds samples: how many, and the shape of each. */
-interface Reading {
+/** One way to divide an array into samples: their number, and the shape of each. */
+interface SampleLayout {
   count: number;
   dims: number[];
 }
 
-async function blamingFile<T>(path: string, read: () => Promise<T>): Promise<T> {
+/** Runs `read`, and turns a failure into an error that names the file. */
+async function withFileErrors<T>(path: string, read: () => Promise<T>): Promise<T> {
   try {
     return await read();
   } catch (error) {
@@ -37,122 +43,155 @@ async function blamingFile<T>(path: string, read: () => Promise<T>): Promise<T> 
   }
 }
 
-async function openFile(path: string): Promise<Map<string, () => NpyArray>> {
+/** Returns a lazy opener for each array of a file, by name. The single array of a .npy file has the empty name. */
+async function openArrayFile(path: string): Promise<Map<string, () => NpyArray>> {
   const { size } = statSync(path);
+  // A .npz file is a ZIP archive, which starts with "PK".
   if (Buffer.from(readRange(path, 0, 2)).toString() === 'PK') return openNpz(path);
   return new Map([['', () => openNpy(size, (offset, length) => readRange(path, offset, length))]]);
 }
 
+/** Lists the names of the arrays in a file. */
 export function listArrayNames(path: string): Promise<string[]> {
-  return blamingFile(path, async () => [...(await openFile(path)).keys()]);
+  return withFileErrors(path, async () => [...(await openArrayFile(path)).keys()]);
 }
 
-function mismatch(name: string, array: Pick<TensorData, 'type' | 'dims'>, input: Value): KenosisError {
+function createMismatchError(name: string, array: Pick<TensorData, 'type' | 'dims'>, input: Value): KenosisError {
   const problem = `${name} holds ${array.type}[${array.dims.join(', ')}], and the model wants ${describeInput(input)}`;
   return new KenosisError('invalid-data', `${problem}. Give the samples that type and shape.`);
 }
 
-/** What an open first axis holds. Where that is unsure, it is a batch only from four axes: on fewer it may be time. */
-type FirstAxis = 'stack' | 'sample' | 'unsure';
+/**
+ * How to read an array's first axis when the model's first axis is dynamic: as a 'stack' of samples, or as part of one
+ * 'sample'. If 'unsure', it is a stack only at rank 4 or more, since at a lower rank it may be time.
+ */
+type FirstAxisMeaning = 'stack' | 'sample' | 'unsure';
 
-/** From the likeliest to the least. */
-function readingsOf(dims: readonly number[], input: Value, firstAxis: FirstAxis): Reading[] {
-  const [length, ...rest] = dims;
-  const first = input.declared?.dims?.[0];
-  const batch = typeof first === 'number' ? first : 1;
-  const readings: Reading[] = [];
-  if (length && input.declared?.dims && fitsShape(input, rest)) readings.push({ count: length, dims: rest });
-  if (rest.length && fitsShape(input, [batch, ...rest])) {
-    const stacked =
-      typeof first === 'number' || (firstAxis !== 'sample' && (dims.length >= 4 || firstAxis === 'stack'));
-    const size = length % batch ? 1 : batch;
-    if (stacked && length) readings.push({ count: length / size, dims: [size, ...rest] });
+/** Lists the ways to divide an array of this shape into samples that fit the input, the most likely first. */
+function listSampleLayouts(dims: readonly number[], input: Value, firstAxis: FirstAxisMeaning): SampleLayout[] {
+  const [firstSize, ...innerDims] = dims;
+  const declaredBatch = input.declared?.dims?.[0];
+  const hasFixedBatch = typeof declaredBatch === 'number';
+  const batchSize = hasFixedBatch ? declaredBatch : 1;
+  const layouts: SampleLayout[] = [];
+
+  // An extra leading axis stacks complete inputs.
+  if (firstSize && input.declared?.dims && fitsShape(input, innerDims))
+    layouts.push({ count: firstSize, dims: innerDims });
+
+  // Examples are concatenated along the batch axis.
+  if (innerDims.length && fitsShape(input, [batchSize, ...innerDims])) {
+    const isStack = hasFixedBatch || (firstAxis !== 'sample' && (dims.length >= 4 || firstAxis === 'stack'));
+    const rowsPerSample = firstSize % batchSize ? 1 : batchSize;
+    if (isStack && firstSize) layouts.push({ count: firstSize / rowsPerSample, dims: [rowsPerSample, ...innerDims] });
   }
-  if (fitsShape(input, dims)) readings.push({ count: 1, dims: [...dims] });
-  // Single examples: the data set joins them into a fixed batch.
-  if (!readings.length && fitsShape(input, [batch, ...dims])) readings.push({ count: 1, dims: [1, ...dims] });
-  if (dims.length === 1 && length && fitsShape(input, [1])) readings.push({ count: length, dims: [1] });
-  return readings;
+
+  // The array is exactly one input.
+  if (fitsShape(input, dims)) layouts.push({ count: 1, dims: [...dims] });
+
+  // The array is one example without its batch axis. The data set joins such examples into a fixed batch.
+  if (!layouts.length && fitsShape(input, [batchSize, ...dims])) layouts.push({ count: 1, dims: [1, ...dims] });
+
+  // The array is a vector with one number for each sample.
+  if (dims.length === 1 && firstSize && fitsShape(input, [1])) layouts.push({ count: firstSize, dims: [1] });
+  return layouts;
 }
 
-/** Checks a tensor against an input's type, converting where that is safe. */
-function conform(name: string, tensor: TensorData, input: Value): TensorData {
+/** Converts a tensor to the input's element type, and throws if that is unsafe. */
+function convertToInputType(name: string, tensor: TensorData, input: Value): TensorData {
   const converted = convertTensor(tensor, inputType(input));
-  if (!converted) throw mismatch(name, tensor, input);
+  if (!converted) throw createMismatchError(name, tensor, input);
   return converted;
 }
 
-/** As `conform`, for a tensor that must be exactly one sample. */
+/** Converts a tensor that holds exactly one sample to the input's type and rank, and throws if it does not fit. */
 export function conformSample(name: string, tensor: TensorData, input: Value): TensorData {
-  const reading = readingsOf(tensor.dims, input, 'sample').find(({ count }) => count === 1);
-  if (!reading || product(tensor.dims) !== tensor.data.length) throw mismatch(name, tensor, input);
-  return conform(name, { ...tensor, dims: reading.dims }, input);
+  const layout = listSampleLayouts(tensor.dims, input, 'sample').find(({ count }) => count === 1);
+  if (!layout || product(tensor.dims) !== tensor.data.length) throw createMismatchError(name, tensor, input);
+  return convertToInputType(name, { ...tensor, dims: layout.dims }, input);
 }
 
-function arrayFor(path: string, arrays: Map<string, () => NpyArray>, input: Value, alone: boolean): NpyArray {
-  const array = arrays.get(input.name) ?? (alone && arrays.size === 1 ? [...arrays.values()][0] : undefined);
-  if (array) return array();
-  const has = arrays.has('')
+/** Opens the array that is named after the input. A model's only input also takes a file's only array. */
+function selectArrayForInput(
+  path: string,
+  arrays: Map<string, () => NpyArray>,
+  input: Value,
+  isOnlyInput: boolean,
+): NpyArray {
+  const openArray = arrays.get(input.name) ?? (isOnlyInput && arrays.size === 1 ? [...arrays.values()][0] : undefined);
+  if (openArray) return openArray();
+  const contents = arrays.has('')
     ? 'one unnamed array'
     : `the arrays ${[...arrays.keys()].map((key) => `"${key}"`).join(', ')}`;
   const remedy = `Use .npz files keyed by input name, or pass --input ${input.name}=VALUE`;
   throw new KenosisError(
     'invalid-data',
-    `${path} has ${has}, and nothing for input ${describeInput(input)}. ${remedy}.`,
+    `${path} has ${contents}, and nothing for input ${describeInput(input)}. ${remedy}.`,
   );
 }
 
-/** Opens a file's array for each input. One file at a time is open. */
-function opener(inputs: readonly Value[]): (path: string) => Promise<NpyArray[]> {
+/** Returns a function that opens a file's array for each input. Only the most recent file stays in memory. */
+function createCachedOpener(inputs: readonly Value[]): (path: string) => Promise<NpyArray[]> {
   let current: { path: string; arrays: Promise<NpyArray[]> } | undefined;
   const read = async (path: string): Promise<NpyArray[]> => {
-    const file = await openFile(path);
-    return inputs.map((input) => arrayFor(path, file, input, inputs.length === 1));
+    const file = await openArrayFile(path);
+    return inputs.map((input) => selectArrayForInput(path, file, input, inputs.length === 1));
   };
   return (path) => {
-    if (current?.path !== path) current = { path, arrays: blamingFile(path, () => read(path)) };
+    if (current?.path !== path) current = { path, arrays: withFileErrors(path, () => read(path)) };
     return current.arrays;
   };
 }
 
-/** The samples in these files. */
+/**
+ * Chooses a layout for each input's array, so that all of them hold the same number of samples. Returns that number,
+ * and the shape of one sample of each input.
+ */
+function chooseSampleShapes(
+  path: string,
+  arrays: readonly NpyArray[],
+  inputs: readonly Value[],
+  firstAxis: FirstAxisMeaning,
+): { count: number; shapes: number[][] } {
+  const layoutsByInput = arrays.map((array, index) => {
+    const layouts = listSampleLayouts(array.dims, inputs[index], firstAxis);
+    const mixesFloatAndInteger = array.type.startsWith('float') !== inputType(inputs[index]).startsWith('float');
+    if (!layouts.length || mixesFloatAndInteger) throw createMismatchError(path, array, inputs[index]);
+    return layouts;
+  });
+  const suitsEveryInput = (count: number): boolean =>
+    layoutsByInput.every((layouts) => layouts.some((layout) => layout.count === count));
+  const count = layoutsByInput[0].map((layout) => layout.count).find(suitsEveryInput);
+  if (count === undefined) {
+    const counts = inputs.map(({ name }, index) => `${layoutsByInput[index][0].count} for "${name}"`).join(', ');
+    throw new KenosisError('invalid-data', `${path} stacks unequal numbers of samples: ${counts}. Make them equal.`);
+  }
+  if (count > statSync(path).size * MAX_SAMPLES_PER_FILE_BYTE) throw createMismatchError(path, arrays[0], inputs[0]);
+  const chosen = layoutsByInput.map((layouts) => layouts.find((layout) => layout.count === count));
+  return { count, shapes: chosen.map((layout) => required(layout, 'sample layout').dims) };
+}
+
+/** Creates a lazily loaded item for each sample in these files. The items of a stack are named "PATH[index]". */
 export async function openArrayItems(
   paths: readonly string[],
   inputs: readonly Value[],
-  firstAxis: FirstAxis = paths.length === 1 ? 'stack' : 'unsure',
+  firstAxis: FirstAxisMeaning = paths.length === 1 ? 'stack' : 'unsure',
 ): Promise<DatasetItem[]> {
-  const open = opener(inputs);
-  const itemsIn = async (path: string): Promise<DatasetItem[]> => {
-    const arrays = await open(path);
-    const options = arrays.map((array, index) => {
-      const readings = readingsOf(array.dims, inputs[index], firstAxis);
-      const floats = [array.type, inputType(inputs[index])].map((type) => type.startsWith('float'));
-      if (!readings.length || floats[0] !== floats[1]) throw mismatch(path, array, inputs[index]);
-      return readings;
-    });
-    const count = options[0]
-      .map((r) => r.count)
-      .find((n) => options.every((readings) => readings.some((r) => r.count === n)));
-    if (count !== undefined && count > statSync(path).size * MOST_SAMPLES_A_BYTE)
-      throw mismatch(path, arrays[0], inputs[0]);
-    if (count === undefined) {
-      const counts = inputs.map(({ name }, index) => `${options[index][0].count} for "${name}"`).join(', ');
-      throw new KenosisError('invalid-data', `${path} stacks unequal numbers of samples: ${counts}. Make them equal.`);
-    }
-    const withCount = options.map((readings) => readings.find((reading) => reading.count === count));
-    const shapes = withCount.map((reading) => required(reading, 'reading').dims);
-    return Array.from({ length: count }, (_, sample): DatasetItem => {
-      const name = count > 1 ? `${path}[${sample}]` : path;
-      const entry = (array: NpyArray, index: number): [string, TensorData] => {
-        const dims = shapes[index];
-        const size = product(shapes[index]);
-        const tensor = { type: array.type, dims, data: array.read(sample * size, size) };
-        return [inputs[index].name, conform(name, tensor, inputs[index])];
+  const openArrays = createCachedOpener(inputs);
+  const items: DatasetItem[] = [];
+  for (const path of paths) {
+    const { count, shapes } = chooseSampleShapes(path, await openArrays(path), inputs, firstAxis);
+    for (let sampleIndex = 0; sampleIndex < count; sampleIndex++) {
+      const name = count > 1 ? `${path}[${sampleIndex}]` : path;
+      const readInput = (array: NpyArray, inputIndex: number): [string, TensorData] => {
+        const input = inputs[inputIndex];
+        const dims = shapes[inputIndex];
+        const size = product(dims);
+        const tensor = { type: array.type, dims, data: array.read(sampleIndex * size, size) };
+        return [input.name, convertToInputType(name, tensor, input)];
       };
-      return { name, load: async () => Object.fromEntries((await open(path)).map(entry)) };
-    });
-  };
-  const items: DatasetItem[][] = [];
-  for (const path of paths) items.push(await itemsIn(path));
-  return items.flat();
+      items.push({ name, load: async () => Object.fromEntries((await openArrays(path)).map(readInput)) });
+    }
+  }
+  return items;
 }

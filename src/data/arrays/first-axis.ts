@@ -1,3 +1,9 @@
+/**
+ * Decides whether the first axis of a NumPy array stacks independent samples or belongs to one sample, as the frames of
+ * a video do. The shapes cannot tell if the model's first axis is dynamic. So the model is run on several rows together
+ * and on each row alone: independent samples give the same outputs either way.
+ */
+
 import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
@@ -7,61 +13,73 @@ import { isRandom } from '../../ir/operators.js';
 import type { DatasetItem } from '../dataset.js';
 import { openArrayItems } from './arrays.js';
 
-/** Enough rows to fill groups of two, three, four or six. */
-const MOST_ROWS = 12;
-/** Loose enough for float16. A model that mixes its rows differs by far more. */
-const TOLERANCE = 0.02;
+/** The most rows that are run together. Twelve suits models that take rows in groups of 2, 3, 4 or 6. */
+const MAX_TESTED_ROWS = 12;
+/**
+ * The allowed difference, as a fraction of the largest output. Empirical: fp16 rounding stays below it, and a model
+ * that mixes its rows differs by far more.
+ */
+const RELATIVE_TOLERANCE = 0.02;
 
-function holdsTheSame(whole: TensorData, parts: readonly TensorData[]): boolean {
-  const joined = asFloats(concatRows(parts));
-  const values = asFloats(whole);
-  if (joined.length !== values.length) return false;
+/** Whether the output of a joint run holds about the same values as the outputs of the separate runs. */
+function haveSameValues(jointOutput: TensorData, rowOutputs: readonly TensorData[]): boolean {
+  const rowValues = asFloats(concatRows(rowOutputs));
+  const jointValues = asFloats(jointOutput);
+  if (rowValues.length !== jointValues.length) return false;
   // The batch of a recurrent model's output is its second axis, so only the values are compared, not their order.
-  const sorted = joined.toSorted();
-  const scale = values.reduce((most, value) => (Number.isFinite(value) ? Math.max(most, Math.abs(value)) : most), 0);
-  return values.toSorted().every((value, i) => !(Math.abs(value - sorted[i]) > TOLERANCE * scale));
+  const sortedRowValues = rowValues.toSorted();
+  const maxMagnitude = jointValues.reduce(
+    (max, value) => (Number.isFinite(value) ? Math.max(max, Math.abs(value)) : max),
+    0,
+  );
+  return jointValues
+    .toSorted()
+    .every((value, i) => !(Math.abs(value - sortedRowValues[i]) > RELATIVE_TOLERANCE * maxMagnitude));
 }
 
-/** Whether these rows of one file are one sample: the model gives something else on them together than on each. */
-async function belongTogether(graph: Graph, rows: readonly DatasetItem[], side: Feed): Promise<boolean> {
+/** Whether the model rejects these rows one at a time, or gives different outputs on them than on all together. */
+async function rowsFormOneSample(graph: Graph, rows: readonly DatasetItem[], sideInputs: Feed): Promise<boolean> {
   const feeds: Feed[] = [];
-  for (const row of rows.slice(0, MOST_ROWS)) feeds.push(await row.load());
-  const joined = Object.fromEntries(
+  for (const row of rows.slice(0, MAX_TESTED_ROWS)) feeds.push(await row.load());
+  const jointFeed = Object.fromEntries(
     Object.keys(feeds[0]).map((name) => [name, concatRows(feeds.map((feed) => feed[name]))]),
   );
-  const compare = async (session: Session): Promise<boolean> => {
-    const whole = await ignoreRuntimeFailure(session.run({ ...joined, ...side }));
-    if (!whole) return false;
-    const each: Feed[] = [];
+  const outputsDiffer = async (session: Session): Promise<boolean> => {
+    const jointOutputs = await ignoreRuntimeFailure(session.run({ ...jointFeed, ...sideInputs }));
+    if (!jointOutputs) return false;
+    const separateOutputs: Feed[] = [];
     for (const feed of feeds) {
-      const outputs = await ignoreRuntimeFailure(session.run({ ...feed, ...side }));
+      const outputs = await ignoreRuntimeFailure(session.run({ ...feed, ...sideInputs }));
       if (!outputs) return true;
-      each.push(outputs);
+      separateOutputs.push(outputs);
     }
-    const floats = Object.keys(whole).filter((name) => whole[name].type.startsWith('float'));
-    const partsOf = (name: string): TensorData[] => each.map((outputs) => outputs[name]);
-    return floats.some((name) => !holdsTheSame(whole[name], partsOf(name)));
+    const floatOutputNames = Object.keys(jointOutputs).filter((name) => jointOutputs[name].type.startsWith('float'));
+    const rowOutputs = (name: string): TensorData[] => separateOutputs.map((outputs) => outputs[name]);
+    return floatOutputNames.some((name) => !haveSameValues(jointOutputs[name], rowOutputs(name)));
   };
   if (graph.nodes().some(isRandom)) return false;
-  return (await ignoreRuntimeFailure(withSession(graph, {}, compare))) ?? false;
+  return (await ignoreRuntimeFailure(withSession(graph, {}, outputsDiffer))) ?? false;
 }
 
-/** The samples in these files, with each file kept whole where its open first axis turns out to be no batch. */
+/**
+ * Opens the samples in these files. Each file is one sample if its first axis turns out not to be a batch axis.
+ * `sideInputs` holds the model's remaining inputs, which are the same for every sample.
+ */
 export async function openArraySamples(
   graph: Graph,
   paths: readonly string[],
   inputs: readonly Value[],
-  side: Feed,
+  sideInputs: Feed,
 ): Promise<DatasetItem[]> {
-  const items = await openArrayItems(paths, inputs);
-  if (items.length <= paths.length || inputs.some(({ declared }) => typeof declared?.dims?.[0] === 'number'))
-    return items;
-  const whole = await openArrayItems(paths, inputs, 'sample');
-  if (whole.length === items.length) return items;
+  const rowItems = await openArrayItems(paths, inputs);
+  if (rowItems.length <= paths.length || inputs.some(({ declared }) => typeof declared?.dims?.[0] === 'number'))
+    return rowItems;
+  const fileItems = await openArrayItems(paths, inputs, 'sample');
+  if (fileItems.length === rowItems.length) return rowItems;
   const rows = paths
-    .map((path) => items.filter(({ name }) => name.startsWith(`${path}[`)))
+    .map((path) => rowItems.filter(({ name }) => name.startsWith(`${path}[`)))
     .find(({ length }) => length > 1);
   // A long stack in one file is a data set, even where the model pools over its batch.
-  const plausible = rows && (paths.length > 1 || rows.length <= MOST_ROWS);
-  return plausible && (await belongTogether(graph, rows, side)) ? whole : items;
+  const mayBeOneSample = rows && (paths.length > 1 || rows.length <= MAX_TESTED_ROWS);
+  return mayBeOneSample && (await rowsFormOneSample(graph, rows, sideInputs)) ? fileItems : rowItems;
 }

@@ -1,3 +1,8 @@
+/**
+ * Reads samples that a library caller passes as an iterable of tensors. An iterable may be consumable only once, and
+ * calibration needs several passes, so the samples are spooled to temporary files.
+ */
+
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
@@ -11,56 +16,66 @@ import type { DatasetItem } from '../dataset.js';
 import { describeInput } from '../inputs.js';
 import { conformSample } from './arrays.js';
 
-const TYPES = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
+/** The element types that are recognized from a typed array's class. A Uint16Array is uint16 by default. */
+const TYPES_EXCEPT_FP16 = (Object.keys(ARRAY_TYPES) as ElementType[]).filter((type) => type !== 'float16');
 
-function tensorFor(name: string, sample: Inputs, input: Value): [string, TensorData] {
-  const given = sample?.[input.name];
-  // onnxruntime-node holds float16 as its bits.
-  const types = input.declared?.type === 'float16' ? ['float16' as const, ...TYPES] : TYPES;
-  const type = types.find((candidate) => given?.data instanceof ARRAY_TYPES[candidate]);
-  if (!type || !Array.isArray(given.dims)) {
+/** Returns a feed entry for one input of a sample, converted to the input's type and rank. */
+function extractInputTensor(name: string, sample: Inputs, input: Value): [string, TensorData] {
+  const tensor = sample?.[input.name];
+  // onnxruntime-node passes float16 as raw bits in a Uint16Array.
+  const types = input.declared?.type === 'float16' ? ['float16' as const, ...TYPES_EXCEPT_FP16] : TYPES_EXCEPT_FP16;
+  const type = types.find((candidate) => tensor?.data instanceof ARRAY_TYPES[candidate]);
+  if (!type || !Array.isArray(tensor.dims)) {
     const remedy = `Yield { "${input.name}": { dims, data } }, with a typed array as data`;
     throw new KenosisError('invalid-data', `${name} has no tensor for input ${describeInput(input)}. ${remedy}.`);
   }
-  return [input.name, conformSample(name, { type, dims: given.dims, data: given.data }, input)];
+  return [input.name, conformSample(name, { type, dims: tensor.dims, data: tensor.data }, input)];
 }
 
-async function* abortable(source: AsyncIterable<Inputs> | Iterable<Inputs>, job: Job): AsyncGenerator<Inputs> {
+/** Yields the source's samples, and throws as soon as the job is aborted, even while the source is blocked. */
+async function* iterateUntilAborted(
+  source: AsyncIterable<Inputs> | Iterable<Inputs>,
+  job: Job,
+): AsyncGenerator<Inputs> {
   const iterator = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
-  let waiting = false;
+  let isAwaitingSource = false;
   try {
     for (;;) {
-      waiting = true;
+      isAwaitingSource = true;
       const next = await job.unlessAborted(iterator.next());
       if (next.done) return;
       const sample = await job.unlessAborted(next.value);
-      waiting = false;
+      isAwaitingSource = false;
       yield sample;
     }
   } finally {
-    // One that is stuck cannot close until it wakes, so nobody waits for that.
+    // An iterator that is blocked cannot close until it resumes, so an aborted job does not wait for it.
     const closing = Promise.resolve(iterator.return?.()).catch(() => {});
-    if (!waiting) await closing;
+    if (!isAwaitingSource) await closing;
   }
 }
 
-/** An iterable may run only once and we need several passes, so its first `limit` samples go to disk. */
+/**
+ * Writes the first `limit` samples of an iterable into `folder`, and returns items that load them again. Each sample
+ * must provide all `inputs`, and may provide `optionalInputs`.
+ */
 export async function spoolItems(
   source: AsyncIterable<Inputs> | Iterable<Inputs>,
   inputs: readonly Value[],
-  { limit, optional, folder, job }: { limit: number; optional: readonly Value[]; folder: string; job: Job },
+  { limit, optionalInputs, folder, job }: { limit: number; optionalInputs: readonly Value[]; folder: string; job: Job },
 ): Promise<DatasetItem[]> {
   const items: DatasetItem[] = [];
-  for await (const sample of abortable(source, job)) {
+  for await (const sample of iterateUntilAborted(source, job)) {
     await job.reportProgress('Reading samples', items.length, limit);
     const name = `sample ${items.length}`;
     const path = join(folder, String(items.length));
-    const present = [...inputs, ...optional.filter((input) => sample?.[input.name])];
-    const feed = Object.fromEntries(present.map((input) => tensorFor(name, sample, input)));
+    const presentInputs = [...inputs, ...optionalInputs.filter((input) => sample?.[input.name])];
+    const feed = Object.fromEntries(presentInputs.map((input) => extractInputTensor(name, sample, input)));
     await writeFile(path, serialize(feed)).catch((error: unknown) => {
       throw createScratchError(error);
     });
-    if (items.push({ name, load: async () => deserialize(await readFile(path)) }) >= limit) break;
+    items.push({ name, load: async () => deserialize(await readFile(path)) });
+    if (items.length >= limit) break;
   }
   if (!items.length) throw new KenosisError('invalid-data', 'The iterable gave no samples. Yield at least one.');
   return items;

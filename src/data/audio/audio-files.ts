@@ -1,3 +1,8 @@
+/**
+ * Turns audio files into data set items: each file is decoded, resampled and cut into windows, and each window becomes
+ * one model input.
+ */
+
 import { readFile } from 'node:fs/promises';
 import { basename, extname, join } from 'node:path';
 import type { Feed } from '../../backends/runtime/session.js';
@@ -12,103 +17,112 @@ import { describeInput, inputType } from '../inputs.js';
 import { isMaskName } from '../text/texts.js';
 import { type AudioInputSpec, findTimeAxis } from './audio-input.js';
 import { decodeWaveform, FFMPEG_CONVERSION_COMMAND, splitIntoWindows } from './decode.js';
+import { AUDIO_WINDOW_DEFAULTS } from './defaults.js';
 import { computeLogMel, normalizeWaveform } from './log-mel.js';
 
-/** The end of a longer recording is a sample only if it fills this share of a window. */
-const LEAST_REST = 0.1;
-
-async function featuresOf(clip: Float32Array, hearing: AudioInputSpec): Promise<TensorData> {
-  const { input, rate, logMel, least } = hearing;
+/** Converts a clip to the model's audio input: a zero-padded waveform or a log-mel spectrogram. */
+async function computeFeatures(clip: Float32Array, spec: AudioInputSpec): Promise<TensorData> {
+  const { input, sampleRate, logMel, minSamples } = spec;
   const type = inputType(input);
-  const wave = new Float32Array(Math.max(least, clip.length));
-  wave.set(hearing.normalizes ? normalizeWaveform(clip) : clip);
-  const values = logMel ? await computeLogMel(wave, rate, logMel) : wave;
+  const waveform = new Float32Array(Math.max(minSamples, clip.length));
+  waveform.set(spec.normalizes ? normalizeWaveform(clip) : clip);
+  const values = logMel ? await computeLogMel(waveform, sampleRate, logMel) : waveform;
   const dims = logMel
     ? [1, logMel.bands, values.length / logMel.bands]
-    : (input.declared?.dims ?? [1, 1]).map((_, axis) => (axis === findTimeAxis(input) ? wave.length : 1));
+    : (input.declared?.dims ?? [1, 1]).map((_, axis) => (axis === findTimeAxis(input) ? waveform.length : 1));
   return { type, dims, data: castValues(type, values) };
 }
 
-/** What else a recording can fill: the mask of its samples, its length, or its rate. */
-function fillerFor(input: Value, { rate }: AudioInputSpec): (heard: number, length: number) => TensorData {
+/** Builds an auxiliary input from a clip's length before and after padding, in samples or spectrogram frames. */
+type AuxiliaryInputBuilder = (unpaddedLength: number, paddedLength: number) => TensorData;
+
+/** Recognizes an input by its name as the audio's mask, length or sample rate. Throws for any other input. */
+function createAuxiliaryInputBuilder(input: Value, { sampleRate }: AudioInputSpec): AuxiliaryInputBuilder {
   const type = inputType(input);
-  const one = (value: number): TensorData => ({
+  const singleValue = (value: number): TensorData => ({
     type,
     dims: input.declared?.dims?.map(() => 1) ?? [1],
     data: castValues(type, [value]),
   });
   if (isMaskName(input.name))
-    return (heard, length) => ({
+    return (unpaddedLength, paddedLength) => ({
       type,
-      dims: [1, length],
-      data: castValues(type, new Uint8Array(length).fill(1, 0, heard)),
+      dims: [1, paddedLength],
+      data: castValues(type, new Uint8Array(paddedLength).fill(1, 0, unpaddedLength)),
     });
-  if (/len(gth)?s?$/i.test(input.name)) return one;
-  if (/^(sr|sampl(e|ing)_rate)$/i.test(input.name)) return () => one(rate);
+  if (/len(gth)?s?$/i.test(input.name)) return (unpaddedLength) => singleValue(unpaddedLength);
+  if (/^(sr|sampl(e|ing)_rate)$/i.test(input.name)) return () => singleValue(sampleRate);
   const remedy = `Pass --input ${input.name}=VALUE, or give the samples as .npz files`;
-  throw new KenosisError(
-    'invalid-option',
-    `Recordings cannot fill the model's input ${describeInput(input)}. ${remedy}.`,
-  );
+  throw new KenosisError('invalid-option', `Audio cannot fill the model's input ${describeInput(input)}. ${remedy}.`);
 }
 
-/** Those in a format that is read. */
-export function filterDecodableAudio(found: readonly SourceFile[], job: Job): SourceFile[] {
-  const unread = found.filter(({ kind }) => kind === 'unsupported audio');
-  if (!unread.length) return [...found];
-  const formats = [...new Set(unread.map(({ name }) => extname(name).slice(1).toUpperCase()))].join(', ');
-  const problem = `${unread.length} of the recordings cannot be decoded (${formats}), such as ${unread[0].name}`;
-  const message = `${problem}. Convert each: ${FFMPEG_CONVERSION_COMMAND.replace('IN', () => JSON.stringify(basename(unread[0].name)))}`;
-  if (unread.length === found.length) throw new KenosisError('invalid-data', message);
+/** Drops the audio files whose format is unsupported, with a warning. Throws if that leaves none. */
+export function filterDecodableAudio(files: readonly SourceFile[], job: Job): SourceFile[] {
+  const unsupported = files.filter(({ kind }) => kind === 'unsupported audio');
+  if (!unsupported.length) return [...files];
+  const formats = [...new Set(unsupported.map(({ name }) => extname(name).slice(1).toUpperCase()))].join(', ');
+  const example = unsupported[0].name;
+  const problem = `${unsupported.length} of the audio files cannot be decoded (${formats}), such as ${example}`;
+  const command = FFMPEG_CONVERSION_COMMAND.replace('IN', () => JSON.stringify(basename(example)));
+  const message = `${problem}. Convert each: ${command}`;
+  if (unsupported.length === files.length) throw new KenosisError('invalid-data', message);
   job.warn(message);
-  return found.filter(({ kind }) => kind === 'audio');
+  return files.filter(({ kind }) => kind === 'audio');
 }
 
+/** The options of `openAudioItems`. */
 export interface AudioItemOptions {
-  hearing: AudioInputSpec;
-  /** The model's other inputs that the samples must fill. */
-  others: readonly Value[];
-  /** How many windows are of use, from all the files together. */
-  most: number;
-  /** Where they wait, so that each file is decoded once and memory stays flat. */
+  spec: AudioInputSpec;
+  /** The model's inputs besides the audio, such as a mask, which are derived from each window. */
+  otherInputs: readonly Value[];
+  /** The number of windows that are needed from all the files together. */
+  maxWindows: number;
+  /** A temporary folder for the decoded windows, so that each file is decoded once and none stays in memory. */
   folder: string;
   job: Job;
 }
 
-/** One sample for each window of each recording, from its start, and the files that were damaged. */
+/**
+ * Creates an item for each of the first windows of each file, and lists the damaged files that were skipped.
+ *
+ * @throws KenosisError if no file can be read.
+ */
 export async function openAudioItems(
   files: readonly SampleFile[],
-  { hearing, others, most, folder, job }: AudioItemOptions,
+  { spec, otherInputs, maxWindows, folder, job }: AudioItemOptions,
 ): Promise<{ items: DatasetItem[]; skipped: string[] }> {
-  const { input, rate, window, logMel } = hearing;
-  const fillers = others.map((other) => ({ name: other.name, fill: fillerFor(other, hearing) }));
-  const load = async (path: string): Promise<Feed> => {
+  const { input, sampleRate, windowSamples, logMel } = spec;
+  const builders = otherInputs.map((other) => ({ name: other.name, build: createAuxiliaryInputBuilder(other, spec) }));
+  const loadWindow = async (path: string): Promise<Feed> => {
     const clip = new Float32Array(new Uint8Array(await readFile(path)).buffer);
-    const features = await featuresOf(clip, hearing);
-    const length = logMel ? features.dims[2] : features.data.length;
-    const heard = Math.min(length, Math.ceil(clip.length / (logMel?.hop ?? 1)));
+    const features = await computeFeatures(clip, spec);
+    const paddedLength = logMel ? features.dims[2] : features.data.length;
+    const unpaddedLength = Math.min(paddedLength, Math.ceil(clip.length / (logMel?.hopLength ?? 1)));
     return {
       [input.name]: features,
-      ...Object.fromEntries(fillers.map(({ name, fill }) => [name, fill(heard, length)])),
+      ...Object.fromEntries(builders.map(({ name, build }) => [name, build(unpaddedLength, paddedLength)])),
     };
   };
+
   const items: DatasetItem[] = [];
   const skipped: string[] = [];
-  for (const [done, file] of files.entries()) {
-    const share = Math.ceil((most - items.length) / (files.length - done));
-    const own: DatasetItem[] = [];
+  for (const [fileIndex, file] of files.entries()) {
+    // The windows that are still needed are shared equally among the remaining files. Each file gives at least one.
+    const windowQuota = Math.ceil((maxWindows - items.length) / (files.length - fileIndex));
+    const fileItems: DatasetItem[] = [];
     try {
-      for await (const clip of splitIntoWindows(decodeWaveform(file.path, rate), window)) {
-        await job.reportProgress('Reading recordings', done, files.length);
-        if (own.length && (own.length >= share || clip.length < LEAST_REST * window)) break;
-        const path = join(folder, `${done}-${own.length}`);
+      for await (const clip of splitIntoWindows(decodeWaveform(file.path, sampleRate), windowSamples)) {
+        await job.reportProgress('Reading audio', fileIndex, files.length);
+        const windowIndex = fileItems.length;
+        const isTooShort = clip.length < AUDIO_WINDOW_DEFAULTS.minLastWindowFraction * windowSamples;
+        if (windowIndex > 0 && (windowIndex >= windowQuota || isTooShort)) break;
+        const path = join(folder, `${fileIndex}-${windowIndex}`);
         writeScratchFile(path, bytesOf(clip));
-        const name = own.length
-          ? `${file.name} from ${Number(((own.length * window) / rate).toFixed(3))} s`
-          : file.name;
-        own.push({ name, seconds: clip.length / rate, load: () => load(path) });
+        const startSeconds = Number(((windowIndex * windowSamples) / sampleRate).toFixed(3));
+        const name = windowIndex > 0 ? `${file.name} from ${startSeconds} s` : file.name;
+        fileItems.push({ name, seconds: clip.length / sampleRate, load: () => loadWindow(path) });
       }
-      items.push(...own);
+      items.push(...fileItems);
     } catch (error) {
       job.throwIfAborted();
       if (error instanceof KenosisError) throw error;
@@ -117,6 +131,6 @@ export async function openAudioItems(
     }
   }
   if (items.length) return { items, skipped };
-  const problem = `None of the recordings could be read, such as ${files[0].name}`;
+  const problem = `None of the audio files could be read, such as ${files[0].name}`;
   throw new KenosisError('invalid-data', `${problem}. Copy or download them again.`);
 }

@@ -1,89 +1,114 @@
+/**
+ * Works out how a model takes audio: its sample rate, its features (waveform or log-mel spectrogram) and its window
+ * length. The evidence is the input's shape, the model's config files and `--sample-rate`.
+ */
+
 import { KenosisError } from '../../common/errors.js';
 import type { Value } from '../../ir/graph/node.js';
 import type { SourcedConfig } from '../configs/fields.js';
 import { describeInput } from '../inputs.js';
+import { AUDIO_WINDOW_DEFAULTS } from './defaults.js';
 import type { AudioFeatureConfig } from './log-mel.js';
 
-/** How a model takes sound. */
+/** Everything needed to turn audio into a model's input. */
 export interface AudioInputSpec extends AudioFeatureConfig {
   input: Value;
-  /** The most samples of one call. */
-  window: number;
-  /** Shorter clips are padded to this. */
-  least: number;
+  /** The most audio samples in one model run. */
+  windowSamples: number;
+  /** The number of audio samples to which shorter clips are padded. */
+  minSamples: number;
+  /** Where the settings came from, for messages: a file's path or a flag. */
   from: string;
 }
 
-/**
- * The seconds of sound in one call, where the model's input has no fixed length. Recordings are cut into clips of at most
- * `window`. A shorter clip than `least` is padded, since strided Convs would leave nothing of it. A streaming model gets `chunk`.
- */
-const OPEN = { window: 12, least: 0.25, chunk: 0.032 };
-const ARRAYS = 'Give the samples as .npy or .npz files, made by the same code as in use';
+const USE_ARRAYS_REMEDY = 'Give the samples as .npy or .npz files, made by the same code as in production';
 
+/** Whether an input is declared with a floating-point type, as an audio input is. */
 export const isFloatInput = ({ declared }: Value): boolean => declared?.type?.startsWith('float') ?? false;
 
-/** The one axis that can hold a wave. */
+/**
+ * Returns the time axis of an input shaped like a waveform: [time], [batch, time] or either with an axis of size 1
+ * added. Returns undefined for any other shape.
+ */
 export function findTimeAxis({ declared }: Value): number | undefined {
   const dims = declared?.dims ?? [1, null];
-  const long = [...dims.keys()].filter((axis) => (axis > 0 || dims.length === 1) && dims[axis] !== 1);
-  // An exporter may leave open even the count of channels.
-  const fits =
-    long.length === 1 || (long.length === 2 && typeof dims[long[0]] !== 'number' && typeof dims[long[1]] !== 'number');
-  return dims.length <= 3 && fits ? long.at(-1) : undefined;
+  const isBatchAxis = (axis: number): boolean => axis === 0 && dims.length > 1;
+  const candidates = [...dims.keys()].filter((axis) => !isBatchAxis(axis) && dims[axis] !== 1);
+  // An exporter may leave the channel count dynamic too. Time is then the later axis.
+  const hasDynamicChannels = candidates.length === 2 && candidates.every((axis) => typeof dims[axis] !== 'number');
+  return dims.length <= 3 && (candidates.length === 1 || hasDynamicChannels) ? candidates.at(-1) : undefined;
 }
 
-/** A sample rate that comes before any config's, and where it came from. */
-interface GivenRate {
-  rate: number;
+/** A sample rate that takes precedence over the config files, and where it came from. */
+interface SampleRateOverride {
+  sampleRate: number;
   from: string;
 }
 
-function extractorFor(
+/** Takes the feature settings from a config. Without one, the model must take a raw waveform at a given rate. */
+function resolveFeatureConfig(
   config: SourcedConfig | undefined,
-  given: GivenRate | undefined,
+  rateOverride: SampleRateOverride | undefined,
   input: Value,
 ): AudioFeatureConfig & { from: string } {
+  // A string is the name of an unsupported feature extractor.
   if (typeof config?.audioFeatures === 'string') {
-    const problem = `${config.from} asks for the features of ${config.audioFeatures}, which Kenosis cannot compute from recordings`;
-    throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
+    const problem = `${config.from} asks for the features of ${config.audioFeatures}, which Kenosis cannot compute from audio files`;
+    throw new KenosisError('invalid-data', `${problem}. ${USE_ARRAYS_REMEDY}.`);
   }
-  if (config?.audioFeatures)
-    return { ...config.audioFeatures, from: config.from, ...(given?.rate === config.audioFeatures.rate ? {} : given) };
+  if (config?.audioFeatures) {
+    const configured = { ...config.audioFeatures, from: config.from };
+    return rateOverride?.sampleRate === configured.sampleRate ? configured : { ...configured, ...rateOverride };
+  }
   if (findTimeAxis(input) === undefined) {
-    const problem = `The samples are recordings, but the model's input ${describeInput(input)} is no raw wave, and no preprocessor_config.json says how to compute it`;
-    throw new KenosisError('invalid-data', `${problem}. ${ARRAYS}.`);
+    const problem = `The samples are audio files, but the model's input ${describeInput(input)} is not a raw waveform, and no preprocessor_config.json says how to compute it`;
+    throw new KenosisError('invalid-data', `${problem}. ${USE_ARRAYS_REMEDY}.`);
   }
-  if (given) return { ...given, normalizes: false };
-  const problem = 'No preprocessor_config.json beside the model says at which rate it takes sound';
+  if (rateOverride) return { ...rateOverride, normalizes: false };
+  const problem = 'No preprocessor_config.json beside the model gives its sample rate';
   throw new KenosisError('invalid-option', `${problem}. Pass it, as in --sample-rate 16000.`);
 }
 
-/** A model that `streams` takes one chunk after another. */
+/**
+ * Resolves how audio becomes this input. A model that `isStreaming` takes short consecutive chunks.
+ *
+ * @throws KenosisError if the sample rate is unknown, or the features are unsupported or do not fit the input.
+ */
 export function resolveAudioInput(
   input: Value,
   configs: readonly SourcedConfig[],
-  given: GivenRate | undefined,
-  streams: boolean,
+  rateOverride: SampleRateOverride | undefined,
+  isStreaming: boolean,
 ): AudioInputSpec {
-  const stating = configs.find(({ audioFeatures: sound }) => sound);
-  const extractor = extractorFor(stating, given, input);
-  const { logMel, from } = extractor;
-  const axis = findTimeAxis(input);
-  const fixed = input.declared?.dims?.at(logMel ? -1 : (axis ?? -1));
-  const fits = logMel ? input.declared?.dims?.at(-2) : undefined;
-  if (logMel ? typeof fits === 'number' && fits !== logMel.bands : axis === undefined) {
-    const made = logMel ? `a spectrogram of ${logMel.bands} bands` : 'a raw wave';
-    throw new KenosisError(
+  const audioConfig = configs.find(({ audioFeatures }) => audioFeatures);
+  const features = resolveFeatureConfig(audioConfig, rateOverride, input);
+  const { logMel, sampleRate, from } = features;
+  const createMismatchError = (description: string): KenosisError =>
+    new KenosisError(
       'invalid-data',
-      `${from} gives ${made}, and the model wants ${describeInput(input)}. ${ARRAYS}.`,
+      `${from} gives ${description}, and the model wants ${describeInput(input)}. ${USE_ARRAYS_REMEDY}.`,
     );
-  }
+
   if (logMel) {
-    const length = typeof fixed === 'number' ? fixed * logMel.hop : logMel.length;
-    return { ...extractor, logMel: { ...logMel, length }, input, window: length, least: 0 };
+    const declaredBands = input.declared?.dims?.at(-2);
+    const declaredFrames = input.declared?.dims?.at(-1);
+    if (typeof declaredBands === 'number' && declaredBands !== logMel.bands)
+      throw createMismatchError(`a spectrogram of ${logMel.bands} bands`);
+    const windowSamples = typeof declaredFrames === 'number' ? declaredFrames * logMel.hopLength : logMel.windowSamples;
+    return { ...features, logMel: { ...logMel, windowSamples }, input, windowSamples, minSamples: 0 };
   }
-  const samplesIn = (seconds: number): number => Math.round(seconds * extractor.rate);
-  const exact = typeof fixed === 'number' ? fixed : streams ? samplesIn(OPEN.chunk) : undefined;
-  return { ...extractor, input, window: exact ?? samplesIn(OPEN.window), least: exact ?? samplesIn(OPEN.least) };
+
+  const timeAxis = findTimeAxis(input);
+  if (timeAxis === undefined) throw createMismatchError('a raw waveform');
+  const { maxSeconds, minSeconds, streamingChunkSeconds } = AUDIO_WINDOW_DEFAULTS;
+  const toSamples = (seconds: number): number => Math.round(seconds * sampleRate);
+  const declaredLength = input.declared?.dims?.at(timeAxis);
+  const chunkLength = isStreaming ? toSamples(streamingChunkSeconds) : undefined;
+  const fixedLength = typeof declaredLength === 'number' ? declaredLength : chunkLength;
+  return {
+    ...features,
+    input,
+    windowSamples: fixedLength ?? toSamples(maxSeconds),
+    minSamples: fixedLength ?? toSamples(minSeconds),
+  };
 }

@@ -1,25 +1,34 @@
+/**
+ * The supported audio codecs: WAV, FLAC, MP3, Ogg Vorbis and Opus. Libraries do the decoding, and each is loaded only
+ * when a file needs it. They accept truncated files silently, so each codec adds a check for that.
+ */
+
 import { detectFileType } from '../files/file-type.js';
 import { locateWavSamples } from './wav.js';
 
-/** Some of a recording, with one array for each channel. */
+/** A stretch of decoded audio, with one array for each channel. */
 export interface Chunk {
   channelData: Float32Array[];
   sampleRate: number;
 }
 
-/** Takes a file's bytes in order. The libraries that do so are loaded only when a file needs them. */
+/** A streaming decoder, which takes a file's bytes in order. */
 export interface Decoder {
   decode(bytes: Uint8Array): Chunk | Promise<Chunk>;
   flush?(): Chunk | Promise<Chunk>;
   free(): void;
 }
 
+/** How to decode and check the files of one format. */
 export interface Codec {
   open(): Promise<Decoder>;
-  /** The part of a file to decode, and what the decoder must get first. All of it, if absent. */
+  /** Finds the byte range to decode, and a header to give the decoder first. If absent, the whole file is decoded. */
   locate?: typeof locateWavSamples;
-  /** Whether the file ends before its own framing says that it should. The decoders pass over that in silence. */
-  isTorn(file: { head: Buffer; tail: Buffer; bytes: number; frames: number }): boolean;
+  /**
+   * Whether the file ends earlier than its headers say. `head` and `tail` are its first and last bytes, `bytes` is its
+   * size, and `frames` is the number of samples per channel that were decoded.
+   */
+  isTruncated(file: { head: Buffer; tail: Buffer; bytes: number; frames: number }): boolean;
 }
 
 async function whenReady(decoder: Decoder & { ready: Promise<void> }): Promise<Decoder> {
@@ -30,55 +39,75 @@ async function whenReady(decoder: Decoder & { ready: Promise<void> }): Promise<D
 const wav: Codec = {
   open: async () => (await import('@audio/decode-wav')).decoder(),
   locate: locateWavSamples,
-  isTorn: () => false,
+  isTruncated: () => false,
 };
 
-/** Where a FLAC file states its largest block, and the five bytes that end in its 36-bit count of frames. */
-const FLAC_HEADER = { block: 10, count: 21, length: 26 };
+/** Byte offsets in a FLAC file, whose first metadata block is STREAMINFO. */
+const FLAC_MAX_BLOCK_SIZE_OFFSET = 10;
+/** The total number of frames is the low 36 bits of the five bytes from here. */
+const FLAC_TOTAL_FRAMES_OFFSET = 21;
+const FLAC_TOTAL_FRAMES_BYTES = 5;
 
 const flac: Codec = {
   open: async () => whenReady(new (await import('@wasm-audio-decoders/flac')).FLACDecoder()),
-  // The decoder drops the last block of some whole files.
-  isTorn: ({ head, frames }) =>
-    head.length < FLAC_HEADER.length ||
-    frames + head.readUInt16BE(FLAC_HEADER.block) < head.readUIntBE(FLAC_HEADER.count, 5) % 2 ** 36,
+  isTruncated({ head, frames }) {
+    if (head.length < FLAC_TOTAL_FRAMES_OFFSET + FLAC_TOTAL_FRAMES_BYTES) return true;
+    const declaredFrames = head.readUIntBE(FLAC_TOTAL_FRAMES_OFFSET, FLAC_TOTAL_FRAMES_BYTES) % 2 ** 36;
+    // The decoder drops the last block of some complete files, so one block may be missing.
+    return frames + head.readUInt16BE(FLAC_MAX_BLOCK_SIZE_OFFSET) < declaredFrames;
+  },
+};
+
+/** The layout of the optional "Xing" or "Info" tag in an MP3 file's first frame. Offsets are from the tag's start. */
+const XING_TAG = {
+  /** The tag starts within this many bytes of the frame's start. */
+  searchBytes: 64,
+  flagsOffset: 7,
+  /** The flags which say that the frame count and the file size are both present. */
+  hasCountAndSize: 0b11,
+  fileSizeOffset: 12,
 };
 
 const mp3: Codec = {
   open: async () => whenReady(new (await import('mpg123-decoder')).MPEGDecoder()),
-  // Only the first frame of some files states their size. Any other is whole wherever it ends.
-  isTorn({ head, bytes }) {
-    const at = head
-      .subarray(0, 64)
+  // A file that does not declare its size counts as complete wherever it ends.
+  isTruncated({ head, bytes }) {
+    const tagStart = head
+      .subarray(0, XING_TAG.searchBytes)
       .toString('latin1')
       .search(/Xing|Info/);
-    const statesSize = at >= 0 && at + 16 <= head.length && (head[at + 7] & 3) === 3;
-    return statesSize && head.readUInt32BE(at + 12) > bytes;
+    const sizeOffset = tagStart + XING_TAG.fileSizeOffset;
+    if (tagStart < 0 || sizeOffset + 4 > head.length) return false;
+    const declaresSize =
+      (head[tagStart + XING_TAG.flagsOffset] & XING_TAG.hasCountAndSize) === XING_TAG.hasCountAndSize;
+    return declaresSize && head.readUInt32BE(sizeOffset) > bytes;
   },
 };
 
-const OGG_PAGE = { flags: 5, segments: 26, isLast: 4 };
+/** The layout of an Ogg page's header. The segment count is followed by one byte for the size of each segment. */
+const OGG_PAGE = { flagsOffset: 5, segmentCountOffset: 26, endOfStreamFlag: 0b100 };
 
-/** A whole stream ends with a complete page that is marked as the last. */
+/** Whether an Ogg file fails to end with a complete page that is flagged as the end of the stream. */
 function lacksLastPage({ tail }: { tail: Buffer }): boolean {
   const page = tail.subarray(Math.max(0, tail.lastIndexOf('OggS')));
-  const body = OGG_PAGE.segments + 1 + page[OGG_PAGE.segments];
-  const length = page.subarray(OGG_PAGE.segments + 1, body).reduce((total, size) => total + size, body);
-  return !(page[OGG_PAGE.flags] & OGG_PAGE.isLast && page.length >= length);
+  const segmentTableOffset = OGG_PAGE.segmentCountOffset + 1;
+  const headerBytes = segmentTableOffset + page[OGG_PAGE.segmentCountOffset];
+  const pageBytes = page.subarray(segmentTableOffset, headerBytes).reduce((total, size) => total + size, headerBytes);
+  return !(page[OGG_PAGE.flagsOffset] & OGG_PAGE.endOfStreamFlag && page.length >= pageBytes);
 }
 
 const vorbis: Codec = {
   open: async () => whenReady(new (await import('@wasm-audio-decoders/ogg-vorbis')).OggVorbisDecoder()),
-  isTorn: lacksLastPage,
+  isTruncated: lacksLastPage,
 };
 
-const opus: Codec = { open: async () => (await import('@audio/decode-opus')).decoder(), isTorn: lacksLastPage };
+const opus: Codec = { open: async () => (await import('@audio/decode-opus')).decoder(), isTruncated: lacksLastPage };
 
-const BY_FILE_TYPE: Partial<Record<string, Codec>> = { wav, flac, ogg: vorbis, opus, mp1: mp3, mp2: mp3, mp3 };
+const CODEC_BY_FILE_TYPE: Partial<Record<string, Codec>> = { wav, flac, ogg: vorbis, opus, mp1: mp3, mp2: mp3, mp3 };
 
-/** By a file's first bytes, since its name may be wrong. */
+/** Identifies the codec from a file's first bytes, since its extension may be wrong. */
 export async function detectCodec(head: Buffer): Promise<Codec | undefined> {
   // Some taggers leave padding after an ID3 tag that its size does not count.
   const type = await detectFileType(head.subarray(head.findIndex((byte) => byte !== 0)));
-  return BY_FILE_TYPE[type ?? ''];
+  return CODEC_BY_FILE_TYPE[type ?? ''];
 }

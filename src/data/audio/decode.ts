@@ -1,42 +1,49 @@
+/** Decodes an audio file to a mono waveform at a given sample rate. It works in chunks, so files may be long. */
+
 import { statSync } from 'node:fs';
 import { readRange } from '../../common/files.js';
 import { allFinite } from '../../common/math.js';
 import { type Chunk, detectCodec } from './codecs.js';
 
-/** Bytes at a time. No page of an Ogg file is longer. */
-const STEP = 2 ** 16;
-const ID3_HEADER = 10;
-/** The resampler takes no greater ratio than 128, and no real recording needs one. */
-const RATES = { least: 1000, most: 192000 };
+/** The number of bytes that are read at a time. No Ogg page is longer, so the last block holds the last page. */
+const READ_BLOCK_BYTES = 2 ** 16;
+const ID3_HEADER_BYTES = 10;
+/** The source rates that can be resampled, in Hz. They cover real audio, and the resampler limits its ratio. */
+const SOURCE_RATE_HZ = { min: 1000, max: 192000 };
 
+/** The command that messages suggest for converting an unsupported file. */
 export const FFMPEG_CONVERSION_COMMAND = 'ffmpeg -i IN -ac 1 -ar 16000 OUT.wav';
 
-/** Tags before the sound may hold whole pictures. The size of each has seven bits to a byte. */
-function afterTags(path: string): number {
-  for (let at = 0; ; ) {
-    const header = Buffer.from(readRange(path, at, ID3_HEADER));
-    if (!header.toString('latin1').startsWith('ID3')) return at;
-    const footer = header[5] & 16 ? ID3_HEADER : 0;
-    at += ID3_HEADER + footer + header.subarray(6).reduce((size, byte) => size * 128 + byte, 0);
+/** Returns the offset of the audio, after any leading ID3v2 tags. Tags can be large, as they may hold cover art. */
+function skipId3Tags(path: string): number {
+  let offset = 0;
+  for (;;) {
+    const header = Buffer.from(readRange(path, offset, ID3_HEADER_BYTES));
+    if (!header.toString('latin1').startsWith('ID3')) return offset;
+    // Byte 5 holds the flags. Bytes 6 to 9 hold the size of the tag's body, with seven bits in each.
+    const hasFooter = header[5] & 0x10;
+    const bodyBytes = header.subarray(6).reduce((size, byte) => size * 128 + byte, 0);
+    offset += ID3_HEADER_BYTES + bodyBytes + (hasFooter ? ID3_HEADER_BYTES : 0);
   }
 }
 
-function mixedDown({ channelData }: Chunk): Float32Array {
+/** Averages the channels of a chunk. */
+function mixToMono({ channelData }: Chunk): Float32Array {
   const mono = new Float32Array(channelData[0]?.length ?? 0);
   for (const channel of channelData) for (let i = 0; i < mono.length; i++) mono[i] += channel[i] / channelData.length;
   return mono;
 }
 
-/** A recording in one channel at its own rate, a little at a time. It throws at the end of a torn file. */
-async function* decoded(path: string): AsyncGenerator<{ wave: Float32Array; rate: number }> {
+/** Yields a file's audio as mono chunks at its native sample rate. Throws if the file is truncated. */
+async function* decodeMonoChunks(path: string): AsyncGenerator<{ wave: Float32Array; rate: number }> {
   const bytes = statSync(path).size;
-  const start = afterTags(path);
-  const read = (at: number): Buffer => Buffer.from(readRange(path, at, STEP));
-  const head = read(start);
+  const start = skipId3Tags(path);
+  const readBlock = (offset: number): Buffer => Buffer.from(readRange(path, offset, READ_BLOCK_BYTES));
+  const head = readBlock(start);
   const codec = await detectCodec(head);
   if (!codec)
     throw new Error(
-      `it is no WAV, FLAC, MP3, Vorbis or Opus file. If it is sound, convert it: ${FFMPEG_CONVERSION_COMMAND}`,
+      `it is not a WAV, FLAC, MP3, Vorbis or Opus file. If it is audio, convert it: ${FFMPEG_CONVERSION_COMMAND}`,
     );
   const { header, from = start, to = bytes } = codec.locate?.(path, start, bytes) ?? {};
   if (to > bytes) throw new Error('it is cut short');
@@ -44,69 +51,79 @@ async function* decoded(path: string): AsyncGenerator<{ wave: Float32Array; rate
   let frames = 0;
   try {
     if (header) await decoder.decode(header);
-    for (let at = from; at < to + STEP; at += STEP) {
-      // Not a Buffer, whose `slice` makes no copy. The WAV decoder aligns its floats with that.
-      const chunk = await (at < to ? decoder.decode(readRange(path, at, Math.min(STEP, to - at))) : decoder.flush?.());
+    // One extra iteration after the last block flushes the decoder.
+    for (let offset = from; offset < to + READ_BLOCK_BYTES; offset += READ_BLOCK_BYTES) {
+      // The bytes must not be a Buffer: the WAV decoder aligns floats by calling `slice`, which copies nothing on one.
+      const chunk = await (offset < to
+        ? decoder.decode(readRange(path, offset, Math.min(READ_BLOCK_BYTES, to - offset)))
+        : decoder.flush?.());
       if (!chunk?.channelData[0]?.length) continue;
       frames += chunk.channelData[0].length;
-      yield { wave: mixedDown(chunk), rate: chunk.sampleRate };
+      yield { wave: mixToMono(chunk), rate: chunk.sampleRate };
     }
   } finally {
     decoder.free();
   }
-  if (codec.isTorn({ head, tail: read(Math.max(0, bytes - STEP)), bytes, frames })) throw new Error('it is cut short');
-  if (!frames) throw new Error('it holds no sound');
+  if (codec.isTruncated({ head, tail: readBlock(Math.max(0, bytes - READ_BLOCK_BYTES)), bytes, frames }))
+    throw new Error('it is cut short');
+  if (!frames) throw new Error('it holds no audio');
 }
 
+/** The part of libsamplerate's converter that is used here. */
 interface Resampler {
+  /** Resamples the next chunk of a stream. */
   full(wave: Float32Array): Float32Array;
   destroy(): void;
 }
 
-async function resamplerFor(from: number, to: number): Promise<Resampler> {
-  if (from < RATES.least || from > RATES.most)
-    throw new Error(`its rate of ${from} Hz cannot be resampled. Convert it: ${FFMPEG_CONVERSION_COMMAND}`);
+async function createResampler(sourceRate: number, targetRate: number): Promise<Resampler> {
+  if (sourceRate < SOURCE_RATE_HZ.min || sourceRate > SOURCE_RATE_HZ.max)
+    throw new Error(`its rate of ${sourceRate} Hz cannot be resampled. Convert it: ${FFMPEG_CONVERSION_COMMAND}`);
   const { create, ConverterType } = (await import('@alexanderolsen/libsamplerate-js')).default;
-  return create(1, from, to, { converterType: ConverterType.SRC_SINC_MEDIUM_QUALITY });
+  return create(1, sourceRate, targetRate, { converterType: ConverterType.SRC_SINC_MEDIUM_QUALITY });
 }
 
-/** The resampler holds back the end of its input until more follows. */
-const FLUSH = 4096;
+/** The samples of silence that push out the end of the audio, which the resampler holds back until more follows. */
+const RESAMPLER_FLUSH_SAMPLES = 4096;
 
-/** A recording in one channel at this rate, a little at a time. */
-export async function* decodeWaveform(path: string, rate: number): AsyncGenerator<Float32Array> {
+/** Yields a file's audio as mono chunks at `targetRate` Hz. Throws if the file is damaged. */
+export async function* decodeWaveform(path: string, targetRate: number): AsyncGenerator<Float32Array> {
   let resampler: Resampler | undefined;
-  let owed = 0;
+  let heldBackSamples = 0;
   try {
-    for await (const { wave, rate: own } of decoded(path)) {
-      if (!allFinite(wave)) throw new Error('it holds values that are no numbers');
-      if (own !== rate) resampler ??= await resamplerFor(own, rate);
+    for await (const { wave, rate: sourceRate } of decodeMonoChunks(path)) {
+      if (!allFinite(wave)) throw new Error('it holds NaN or infinity');
+      if (sourceRate !== targetRate) resampler ??= await createResampler(sourceRate, targetRate);
       const converted = resampler?.full(wave) ?? wave;
-      owed += (wave.length * rate) / own - converted.length;
+      heldBackSamples += (wave.length * targetRate) / sourceRate - converted.length;
       yield converted;
     }
-    if (resampler) yield resampler.full(new Float32Array(FLUSH)).subarray(0, Math.max(0, Math.round(owed)));
+    if (resampler)
+      yield resampler
+        .full(new Float32Array(RESAMPLER_FLUSH_SAMPLES))
+        .subarray(0, Math.max(0, Math.round(heldBackSamples)));
   } finally {
     resampler?.destroy();
   }
 }
 
-/** Of this length, but for the last. */
+/** Regroups chunks into consecutive windows of `length` samples. The last window may be shorter. */
 export async function* splitIntoWindows(
-  wave: AsyncIterable<Float32Array>,
+  chunks: AsyncIterable<Float32Array>,
   length: number,
 ): AsyncGenerator<Float32Array> {
   let window = new Float32Array(length);
   let filled = 0;
-  for await (const chunk of wave) {
-    for (let at = 0; at < chunk.length; ) {
-      const part = chunk.subarray(at, at + length - filled);
+  for await (const chunk of chunks) {
+    for (let offset = 0; offset < chunk.length; ) {
+      const part = chunk.subarray(offset, offset + length - filled);
       window.set(part, filled);
-      at += part.length;
+      offset += part.length;
       filled += part.length;
       if (filled < length) continue;
       yield window;
-      [window, filled] = [new Float32Array(length), 0];
+      window = new Float32Array(length);
+      filled = 0;
     }
   }
   if (filled) yield window.subarray(0, filled);

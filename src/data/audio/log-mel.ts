@@ -1,69 +1,107 @@
+/**
+ * Audio features that match the feature extractors of Hugging Face transformers: wav2vec 2.0's normalized waveform, and
+ * Whisper's log-mel spectrogram (Radford et al., "Robust Speech Recognition via Large-Scale Weak Supervision", 2022).
+ *
+ * The spectrogram takes a short-time Fourier transform, sums its power into mel bands, and takes the logarithm.
+ */
+
 import { withLinearAlgebra } from '../../backends/runtime/linear-algebra.js';
 import { meanAndVariance } from '../../common/math.js';
 import { computeBandPower, createMelFilterBank, hannWindow, reflectIndex } from '../../common/mel.js';
 
-/** Whisper's spectrogram. */
+/** The parameters of a log-mel spectrogram. */
 export interface LogMelConfig {
+  /** The number of mel bands. */
   bands: number;
-  /** Of one frame, and from one to the next, in samples. */
-  size: number;
-  hop: number;
-  /** Of the whole window, in samples. */
-  length: number;
+  /** The audio samples in one frame (`n_fft`). */
+  fftSize: number;
+  /** The audio samples from the start of one frame to the next. */
+  hopLength: number;
+  /** The audio samples that one spectrogram covers. */
+  windowSamples: number;
 }
 
-/** How a wave becomes a model's input. */
+/** How a waveform becomes a model's input. */
 export interface AudioFeatureConfig {
-  rate: number;
-  /** To a mean of 0 and a variance of 1, clip by clip. */
+  /** The sample rate, in Hz. */
+  sampleRate: number;
+  /** Whether each clip is normalized to zero mean and unit variance. */
   normalizes: boolean;
+  /** The spectrogram to compute. If absent, the model takes the waveform itself. */
   logMel?: LogMelConfig;
 }
 
-/** Whisper's own constants: the highest pitch, the least power, and the decades kept below a clip's peak. */
-const WHISPER = { top: 8000, floor: 1e-10, decades: 8 };
-const VARIANCE_FLOOR = 1e-7;
+/** Constants of Whisper's feature extractor. */
+const WHISPER = {
+  maxFrequencyHz: 8000,
+  /** The floor on a band's power before the logarithm. */
+  minPower: 1e-10,
+  /** The range that is kept below a clip's peak, in powers of ten. */
+  dynamicRangeDecades: 8,
+};
 
-export function normalizeWaveform(wave: Float32Array): Float32Array {
-  const { mean, variance } = meanAndVariance(wave);
-  return wave.map((x) => (x - mean) / Math.sqrt(variance + VARIANCE_FLOOR));
+/** The value that transformers adds to the variance, so that silence does not divide by zero. */
+const VARIANCE_EPSILON = 1e-7;
+
+/** Normalizes a waveform to zero mean and unit variance. */
+export function normalizeWaveform(waveform: Float32Array): Float32Array {
+  const { mean, variance } = meanAndVariance(waveform);
+  return waveform.map((x) => (x - mean) / Math.sqrt(variance + VARIANCE_EPSILON));
 }
 
-/** As [sample][bin, with its two parts]. The window is no power of two, so the transform is one product of matrices. */
-function fourierBasis(size: number, columns: number): Float32Array {
-  const window = hannWindow(size);
-  return new Float32Array(size * columns).map((_, at) => {
-    const [sample, column] = [Math.floor(at / columns), at % columns];
-    const angle = (2 * Math.PI * sample * (column >> 1)) / size;
+/**
+ * Creates the matrix of a Hann-windowed discrete Fourier transform, with a row for each audio sample, and a cosine and
+ * a sine column for each frequency bin. A matrix product replaces an FFT, as the size is not a power of two.
+ */
+function createFourierBasis(fftSize: number, columns: number): Float32Array {
+  const window = hannWindow(fftSize);
+  return new Float32Array(fftSize * columns).map((_, index) => {
+    const sample = Math.floor(index / columns);
+    const column = index % columns;
+    const bin = column >> 1;
+    const angle = (2 * Math.PI * sample * bin) / fftSize;
     return window[sample] * (column % 2 ? Math.sin(angle) : Math.cos(angle));
   });
 }
 
-/** As [band][frame], for a wave that is no longer than the window. Silence fills the rest. */
+/** Computes the spectrogram as [band][frame]. A waveform shorter than `windowSamples` is padded with silence. */
 export async function computeLogMel(
-  wave: Float32Array,
-  rate: number,
-  { bands, size, hop, length }: LogMelConfig,
+  waveform: Float32Array,
+  sampleRate: number,
+  { bands, fftSize, hopLength, windowSamples }: LogMelConfig,
 ): Promise<Float32Array> {
-  const frames = Math.floor(length / hop);
-  const heard = Math.min(frames, Math.ceil((wave.length + size) / hop));
-  const rows = new Float32Array(heard * size);
-  for (let frame = 0; frame < heard; frame++) {
-    for (let i = 0; i < size; i++)
-      rows[frame * size + i] = wave[reflectIndex(frame * hop + i - (size >> 1), length)] ?? 0;
+  // Cut centred frames, mirrored at the window's ends. Frames that lie wholly in the padding need no transform.
+  const frameCount = Math.floor(windowSamples / hopLength);
+  const audibleFrames = Math.min(frameCount, Math.ceil((waveform.length + fftSize) / hopLength));
+  const frames = new Float32Array(audibleFrames * fftSize);
+  for (let frame = 0; frame < audibleFrames; frame++) {
+    const frameStart = frame * hopLength - (fftSize >> 1);
+    for (let i = 0; i < fftSize; i++)
+      frames[frame * fftSize + i] = waveform[reflectIndex(frameStart + i, windowSamples)] ?? 0;
   }
-  const columns = 2 * ((size >> 1) + 1);
-  const basis = { rows: size, columns, values: fourierBasis(size, columns) };
+
+  const binCount = (fftSize >> 1) + 1;
+  const columns = 2 * binCount;
+  const basis = { rows: fftSize, columns, values: createFourierBasis(fftSize, columns) };
   const spectra = await withLinearAlgebra((algebra) =>
-    algebra.multiply({ rows: heard, columns: size, values: rows }, basis),
+    algebra.multiply({ rows: audibleFrames, columns: fftSize, values: frames }, basis),
   );
-  const levels = new Float32Array(bands * frames).fill(Math.log10(WHISPER.floor));
-  for (const [band, filter] of createMelFilterBank('slaney', { bands, size, rate, top: WHISPER.top }).entries()) {
-    for (let frame = 0; frame < heard; frame++) {
+
+  const filters = createMelFilterBank('slaney', {
+    bands,
+    size: fftSize,
+    rate: sampleRate,
+    top: WHISPER.maxFrequencyHz,
+  });
+  const logPowers = new Float32Array(bands * frameCount).fill(Math.log10(WHISPER.minPower));
+  for (const [band, filter] of filters.entries()) {
+    for (let frame = 0; frame < audibleFrames; frame++) {
       const power = computeBandPower(filter, spectra.subarray(frame * columns));
-      levels[band * frames + frame] = Math.log10(Math.max(power, WHISPER.floor));
+      logPowers[band * frameCount + frame] = Math.log10(Math.max(power, WHISPER.minPower));
     }
   }
-  const least = levels.reduce((peak, level) => Math.max(peak, level)) - WHISPER.decades;
-  return levels.map((level) => (Math.max(level, least) + 4) / 4);
+
+  // Whisper limits the dynamic range, and then maps the values to about [-1, 1] with (x + 4) / 4.
+  const floor = logPowers.reduce((peak, logPower) => Math.max(peak, logPower)) - WHISPER.dynamicRangeDecades;
+  return logPowers.map((logPower) => (Math.max(logPower, floor) + 4) / 4);
 }

@@ -1,78 +1,89 @@
+/** The settings that are read from a model's config files, and parsers for the loosely typed fields of those files. */
+
 import type { Choice } from '../../common/api/choices.js';
 import type { PreprocessingOptions } from '../../common/api/options.js';
 import type { AudioFeatureConfig } from '../audio/log-mel.js';
 
-/** What is stated of a model's outputs. */
+/** What a model's config files or metadata say about its outputs. */
 export interface OutputMetadata {
+  /** The class names, by index. */
   classes?: string[];
-  /** The width of a classifier's head. An export without that head has no output of this width. */
+  /** The number of classes of a classifier. An export without its head has no output of this width. */
   classCount?: number;
-  /** How many a pose has, and how many numbers each. */
+  /** The shape of one pose: [number of keypoints, numbers per keypoint]. */
   keypoints?: readonly number[];
-  /** The blank of a CTC head. */
+  /** The id of the blank token of a CTC head. */
   blank?: number;
-  /** The height and width that boxes are measured in. */
+  /** The image height and width that box coordinates refer to. */
   size?: readonly number[];
   /** The text of each label of a CTC head. */
   vocabulary?: string[];
-  /** Each plane of its masks is a mask of its own, in logits. */
+  /** Whether each output channel holds the logits of a separate binary mask, and not of one class among several. */
   hasIndependentMasks?: boolean;
-  /** Of the waves that it gives. */
+  /** The sample rate of the audio that the model outputs, in Hz. */
   sampleRate?: number;
 }
 
-/** What a model's own files say of it. */
+/** The settings that one config file, or the model's metadata, provides. */
 export interface ModelConfig extends OutputMetadata {
   task?: Exclude<Choice<'task'>, 'none'>;
   preprocessing?: Omit<PreprocessingOptions, 'preset'>;
-  /** How it takes recordings, or the name of an extractor that is not known. */
+  /** How audio becomes the model's input, or the class name of a feature extractor that is not supported. */
   audioFeatures?: AudioFeatureConfig | string;
-  /** The values that its library feeds to side inputs of these names, for a picture of this size. */
+  /**
+   * Returns the constant values that the model's library feeds to inputs other than the image, by input name, for an
+   * image of this [height, width].
+   */
   sideInputs?(size: readonly number[]): Record<string, number[]>;
 }
 
-/** `from` is a path or a few words. */
+/** A config with its origin for messages: a file's path, or a description such as "the model's metadata". */
 export type SourcedConfig = ModelConfig & { from: string };
 
+/** A parsed JSON or YAML object whose fields have not been checked. */
 export type Fields = Record<string, unknown>;
 
+/** ImageNet's RGB mean and standard deviation, for pixels in 0..1. */
 export const IMAGENET_NORMALIZATION = { mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225] };
 
+/** CLIP's RGB mean and standard deviation, for pixels in 0..1. */
 export const CLIP_NORMALIZATION = {
   mean: [0.48145466, 0.4578275, 0.40821073],
   std: [0.26862954, 0.26130258, 0.27577711],
 };
 
+/** Returns the fields of an object or array, and an empty object for any other value. */
 export function asFields(value: unknown): Fields {
   return typeof value === 'object' && value !== null ? Object.fromEntries(Object.entries(value)) : {};
 }
 
-/** A number in quotes is that number. Any other text in a number's place is an error, and never a default. */
+/** Reads a number, which may be quoted. Any other string is an error, so that a typo never selects a default. */
 export function readConfigNumber(value: unknown): number | undefined {
   if (typeof value !== 'string') return typeof value === 'number' ? value : undefined;
   if (value.trim() === '' || Number.isNaN(Number(value))) throw new Error(`it has "${value}" where a number belongs`);
   return Number(value);
 }
 
-/** From a number or a list of them. */
+/** Reads a number or a possibly nested list of numbers, as a flat list. */
 export function readConfigNumbers(value: unknown): number[] | undefined {
-  const all = [value].flat(Infinity).map(readConfigNumber);
-  return all.length && all.every((entry) => entry !== undefined) ? all : undefined;
+  const numbers = [value].flat(Infinity).map(readConfigNumber);
+  return numbers.length && numbers.every((entry) => entry !== undefined) ? numbers : undefined;
 }
 
+/** Reads true, false, 1 or 0, which may be quoted. Returns undefined if the field is missing, and otherwise throws. */
 export function readConfigBoolean(value: unknown): boolean | undefined {
   if (value === undefined || value === null) return undefined;
   if (!/^(true|false|0|1)$/i.test(String(value))) throw new Error(`it has "${value}" where true or false belongs`);
   return /true|1/i.test(String(value));
 }
 
-/** A height and a width, from one number for both or from the last two of a list. */
+/** Reads [height, width] from one number for both, or from the last two numbers of a list. */
 export function readConfigSize(value: unknown): [number, number] | undefined {
   const sides = readConfigNumbers(value)?.slice(-2);
   return sides && [sides[0], sides[sides.length - 1]];
 }
 
-/** Names by their index, from a list or from a map whose keys are indices. */
+/** Reads names by index from a list, or from a map whose keys are indices. A missing index is named by its number. */
 export function readIndexedNames(value: unknown): string[] | undefined {
   const entries = Object.entries(asFields(value));
   if (!entries.length || !entries.every(([key]) => /^\d{1,6}$/.test(key))) return undefined;
@@ -81,17 +92,20 @@ export function readIndexedNames(value: unknown): string[] | undefined {
   return Array.from(names, (name, index) => name ?? String(index));
 }
 
-/** Our mean and std, which apply to 0..1, for a pipeline that computes (pixel · scale - mean) / std. */
+/**
+ * Converts the normalization (pixel · scale - mean) / std, for pixels in 0..255, to the equivalent mean and std for
+ * pixels in 0..1, which is the convention of `--mean` and `--std`.
+ */
 export function toUnitNormalization(
   scale: number,
   mean: readonly number[],
   std: readonly number[],
 ): { mean: number[]; std: number[] } {
-  const onOurScale = (value: number): number => Number((value / (255 * scale)).toPrecision(8));
-  return { mean: mean.map(onOurScale), std: std.map(onOurScale) };
+  const toUnitScale = (value: number): number => Number((value / (255 * scale)).toPrecision(8));
+  return { mean: mean.map(toUnitScale), std: std.map(toUnitScale) };
 }
 
-/** The level of 0..255 that normalizing turns to 0, which is what a library pads with if it pads last. */
+/** Returns the colour, in 0..255, that normalizes to zero. Padding with it matches zero-padding after normalization. */
 export function neutralFill({ mean }: { mean: readonly number[] }): number[] {
   return mean.map((value) => Math.max(0, Math.min(255, Math.round(255 * value))));
 }

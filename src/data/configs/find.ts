@@ -1,3 +1,5 @@
+/** Finds and loads the config files near a model, from which its preprocessing, task and class names are read. */
+
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
@@ -13,7 +15,8 @@ import { fromPaddleConfig } from './paddle.js';
 import { fromVoiceConfig, readCtcVocabulary } from './speech.js';
 import { fromOnnxMetadata } from './ultralytics.js';
 
-const READERS: [name: string, read: (file: Fields) => ModelConfig][] = [
+/** The config files to look for in each folder, in order of precedence. */
+const READER_BY_FILE_NAME: [name: string, read: (file: Fields) => ModelConfig][] = [
   ['preprocessor_config.json', fromProcessorConfig],
   ['processor_config.json', fromProcessorConfig],
   ['preprocess_cfg.json', fromOpenClipConfig],
@@ -23,18 +26,19 @@ const READERS: [name: string, read: (file: Fields) => ModelConfig][] = [
   ['infer_cfg.yml', fromPaddleConfig],
 ];
 
-/** A Hugging Face repository keeps its models in a folder below its other files. */
-function foldersAround(modelPath: string | undefined): string[] {
+/** Returns the model's folder and its parent. Hugging Face repositories keep models one level below their configs. */
+function listSearchFolders(modelPath: string | undefined): string[] {
   return modelPath === undefined ? [] : [dirname(modelPath), join(dirname(modelPath), '..')];
 }
 
+/** Returns the path of the file with this name in the model's folder, or else in its parent, if there is one. */
 export function findFileNearModel(modelPath: string | undefined, name: string): string | undefined {
-  return foldersAround(modelPath)
+  return listSearchFolders(modelPath)
     .map((folder) => join(folder, name))
     .find(existsSync);
 }
 
-/** Piper loads a voice only with this file beside it. */
+/** Returns the path of the config that the Piper text-to-speech engine requires beside a model. */
 export const piperConfigPath = (modelPath: string): string => `${modelPath}.json`;
 
 /** Reads a YAML or JSON config, by its extension. */
@@ -44,15 +48,18 @@ export function readConfigFile(path: string): unknown {
     : readJsonConfig(path);
 }
 
-/** What the model's metadata and the files around it say, the nearest first. */
+/**
+ * Loads the settings in the model's metadata and in the config files near it, in order of precedence: metadata first,
+ * then the nearest files. An invalid config is skipped with a warning.
+ */
 export function loadModelConfigs(graph: Graph, modelPath: string | undefined, job: Job): SourcedConfig[] {
-  const files = foldersAround(modelPath).flatMap((folder) =>
-    READERS.map(([name, read]) => ({ from: join(folder, name), read })),
+  const files = listSearchFolders(modelPath).flatMap((folder) =>
+    READER_BY_FILE_NAME.map(([name, read]) => ({ from: join(folder, name), read })),
   );
-  const ofVoice = modelPath === undefined ? [] : [{ from: piperConfigPath(modelPath), read: fromVoiceConfig }];
+  const piperFiles = modelPath === undefined ? [] : [{ from: piperConfigPath(modelPath), read: fromVoiceConfig }];
   const readers = [
     { from: "the model's metadata", read: () => fromOnnxMetadata(graph) },
-    ...[...ofVoice, ...files]
+    ...[...piperFiles, ...files]
       .filter(({ from }) => existsSync(from))
       .map(({ from, read }) => ({ from, read: () => read(asFields(readConfigFile(from))) })),
   ];
@@ -60,12 +67,17 @@ export function loadModelConfigs(graph: Graph, modelPath: string | undefined, jo
     try {
       const config = read();
       checkOptions(config.preprocessing);
-      const labels = config.task === 'words' ? findFileNearModel(modelPath, 'vocab.json') : undefined;
-      return [{ ...config, ...(labels && { vocabulary: readCtcVocabulary(asFields(readConfigFile(labels))) }), from }];
+      // The task 'words' is speech recognition with a CTC head, whose labels are in a separate file.
+      const vocabularyPath = config.task === 'words' ? findFileNearModel(modelPath, 'vocab.json') : undefined;
+      return [
+        {
+          ...config,
+          ...(vocabularyPath && { vocabulary: readCtcVocabulary(asFields(readConfigFile(vocabularyPath))) }),
+          from,
+        },
+      ];
     } catch (error) {
-      job.warn(
-        `Passed over ${from}, which cannot be used: ${describeError(error)}. Mend it, or give its values as flags.`,
-      );
+      job.warn(`Ignored ${from}, which cannot be used: ${describeError(error)}. Fix it, or give its values as flags.`);
       return [];
     }
   });

@@ -1,3 +1,11 @@
+/**
+ * Reads image preprocessing and class names from the config files of transformers, timm and OpenCLIP.
+ *
+ * The resize modes are those of `--resize`. 'stretch' resizes to the exact size. 'crop' keeps the aspect ratio and
+ * crops the centre. 'squash' stretches to a larger size and crops the centre. 'letterbox' keeps the aspect ratio and
+ * pads all sides, and 'corner' pads only the bottom and the right.
+ */
+
 import { readTaskFromArchitecture } from './architectures.js';
 import {
   asFields,
@@ -15,115 +23,142 @@ import {
 } from './fields.js';
 import { fromFeatureExtractor } from './speech.js';
 
-type Fit = Pick<NonNullable<ModelConfig['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
+type ResizeSettings = Pick<NonNullable<ModelConfig['preprocessing']>, 'size' | 'resize' | 'cropFraction'>;
 
-/** What differs by the processor's class, where the file leaves it out. Each was read off transformers 4.57. */
-const BY_CLASS = {
-  /** An old file's bare `size` is the short side, and not both. */
+/** The image processor classes that have each default behaviour in transformers 4.57. Configs omit their defaults. */
+const PROCESSOR_CLASSES = {
+  /** A plain number as `size` means the shorter side, and not both sides. */
   shortSide:
     /^(CLIP|ChineseCLIP|Bit|ConvNext|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid|.*Detr|Yolos|Mask2?Former)/i,
+  /** The image is centre-cropped. */
   crops: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|MobileNetV|MobileViT|Levit|PoolFormer|ViTHybrid)/i,
+  /** Resizing is bicubic instead of bilinear. */
   bicubic: /^(CLIP|ChineseCLIP|Bit|DeiT|Beit|Siglip|DPT|Levit|PoolFormer|Blip|OwlViT)/i,
+  /** ImageNet's mean and std apply instead of 0.5. */
   imagenet: /^(Segformer|.*Detr|Yolos|Levit|PoolFormer|Sam|Mask2?Former|Nougat|VitPose)/i,
+  /** CLIP's mean and std apply instead of 0.5. */
   clip: /^(CLIP|ChineseCLIP|Bit|Blip|Owl|ViTHybrid)/i,
+  /** No mean or std applies. */
   unnormalized: /^(MobileViT|RTDetr|Swin2SR|GLPN)/i,
-  /** These keep the picture's shape, and pad it below and to the right. */
+  /** The image keeps its aspect ratio, and is padded at the bottom and the right. */
   padsCorner: /^(Sam(?!2)|Owlv2)/i,
-  /** These pad it with black all around. */
+  /** The image keeps its aspect ratio, and is padded with black on all sides. */
   padsAround: /^(Donut|Nougat)/i,
 };
 
-/** ConvNext's processor crops only below this size, and stretches from it on. */
-const STRETCHED_FROM = 384;
-/** Pillow's number for it. */
-const BICUBIC = 3;
+/** The size, in pixels, from which ConvNext's processor stretches the image instead of cropping it. */
+const CONVNEXT_MIN_STRETCHED_SIDE = 384;
+/** The value of Pillow's `Image.BICUBIC`, which the `resample` field holds. */
+const PILLOW_BICUBIC = 3;
 
-function boxOf(value: unknown): [number, number] | undefined {
+/** Reads a size given as {height, width}, {max_height, max_width}, a list or a single number. */
+function readHeightAndWidth(value: unknown): [number, number] | undefined {
   const { height, width, max_height, max_width } = asFields(value);
   return readConfigSize([height ?? max_height, width ?? max_width]) ?? readConfigSize(value);
 }
 
-function fitOf(config: Fields, kind: string): Fit {
+/** Translates a processor's resizing, cropping and padding into a size and a resize mode. */
+function readResizeSettings(config: Fields, processorClass: string): ResizeSettings {
   const { shortest_edge, longest_edge, max_height } = asFields(config.size);
-  const crop =
-    (readConfigBoolean(config.do_center_crop) ?? BY_CLASS.crops.test(kind)) ? boxOf(config.crop_size) : undefined;
-  const bare = BY_CLASS.shortSide.test(kind) || 'crop_pct' in config ? readConfigNumber(config.size) : undefined;
-  const short = readConfigNumber(shortest_edge) ?? bare;
+  const cropSize =
+    (readConfigBoolean(config.do_center_crop) ?? PROCESSOR_CLASSES.crops.test(processorClass))
+      ? readHeightAndWidth(config.crop_size)
+      : undefined;
+  const plainShortSide =
+    PROCESSOR_CLASSES.shortSide.test(processorClass) || 'crop_pct' in config
+      ? readConfigNumber(config.size)
+      : undefined;
+  const shortSide = readConfigNumber(shortest_edge) ?? plainShortSide;
   if (readConfigBoolean(config.do_resize) === false)
-    return crop ? { size: crop, resize: 'crop', cropFraction: 1 } : { resize: 'stretch' };
-  if (short) {
-    const isConvNext = /^ConvNext/i.test(kind);
-    if (isConvNext && short >= STRETCHED_FROM) return { size: [short, short], resize: 'stretch' };
-    const share = readConfigNumber(config.crop_pct) ?? (isConvNext || /^Levit/i.test(kind) ? 224 / 256 : 1);
-    const size = crop ?? [short, short];
-    return { size, resize: 'crop', cropFraction: Math.min(1, (share * Math.min(...size)) / short) };
+    return cropSize ? { size: cropSize, resize: 'crop', cropFraction: 1 } : { resize: 'stretch' };
+  if (shortSide) {
+    const isConvNext = /^ConvNext/i.test(processorClass);
+    if (isConvNext && shortSide >= CONVNEXT_MIN_STRETCHED_SIDE)
+      return { size: [shortSide, shortSide], resize: 'stretch' };
+    const keptFraction =
+      readConfigNumber(config.crop_pct) ?? (isConvNext || /^Levit/i.test(processorClass) ? 224 / 256 : 1);
+    const size = cropSize ?? [shortSide, shortSide];
+    return { size, resize: 'crop', cropFraction: Math.min(1, (keptFraction * Math.min(...size)) / shortSide) };
   }
-  const size = boxOf(config.size) ?? readConfigSize(longest_edge);
+  const size = readHeightAndWidth(config.size) ?? readConfigSize(longest_edge);
   // Donut's older files have a list with the width first.
-  const widthFirst = Array.isArray(config.size) && /^Donut/i.test(kind);
-  if (BY_CLASS.padsAround.test(kind))
-    return { size: size && widthFirst ? [size[1], size[0]] : size, resize: 'letterbox' };
-  if (longest_edge || max_height || BY_CLASS.padsCorner.test(kind))
-    return { size: boxOf(config.pad_size) ?? size, resize: 'corner' };
-  const crops = crop && size && crop[0] < size[0];
-  return crops
-    ? { size: crop, resize: 'squash', cropFraction: crop[0] / size[0] }
-    : { size: crop ?? size, resize: 'stretch' };
+  const isWidthFirst = Array.isArray(config.size) && /^Donut/i.test(processorClass);
+  if (PROCESSOR_CLASSES.padsAround.test(processorClass))
+    return { size: size && isWidthFirst ? [size[1], size[0]] : size, resize: 'letterbox' };
+  if (longest_edge || max_height || PROCESSOR_CLASSES.padsCorner.test(processorClass))
+    return { size: readHeightAndWidth(config.pad_size) ?? size, resize: 'corner' };
+  const cropsAfterResize = cropSize && size && cropSize[0] < size[0];
+  return cropsAfterResize
+    ? { size: cropSize, resize: 'squash', cropFraction: cropSize[0] / size[0] }
+    : { size: cropSize ?? size, resize: 'stretch' };
 }
 
-function normalizationOf(config: Fields, kind: string): { mean: number[]; std: number[] } {
+/** Combines a processor's rescaling and normalization into a mean and std for pixels in 0..1. */
+function readNormalization(config: Fields, processorClass: string): { mean: number[]; std: number[] } {
   const scale =
     readConfigBoolean(config.do_rescale) === false ? 1 : (readConfigNumber(config.rescale_factor) ?? 1 / 255);
-  let usual = BY_CLASS.imagenet.test(kind) ? IMAGENET_NORMALIZATION : { mean: [0.5], std: [0.5] };
-  if (BY_CLASS.clip.test(kind)) usual = CLIP_NORMALIZATION;
-  const normalizes = readConfigBoolean(config.do_normalize) ?? !BY_CLASS.unnormalized.test(kind);
-  const std = readConfigNumbers(config.image_std) ?? usual.std;
-  const mean = normalizes ? (readConfigNumbers(config.image_mean) ?? usual.mean) : [0];
+  let defaults = PROCESSOR_CLASSES.imagenet.test(processorClass) ? IMAGENET_NORMALIZATION : { mean: [0.5], std: [0.5] };
+  if (PROCESSOR_CLASSES.clip.test(processorClass)) defaults = CLIP_NORMALIZATION;
+  const normalizes = readConfigBoolean(config.do_normalize) ?? !PROCESSOR_CLASSES.unnormalized.test(processorClass);
+  const std = readConfigNumbers(config.image_std) ?? defaults.std;
+  const mean = normalizes ? (readConfigNumbers(config.image_mean) ?? defaults.mean) : [0];
   // EfficientNet's processor may subtract 1 first, and divide by the std a second time.
-  const again = readConfigBoolean(config.include_top) ?? /^EfficientNet/i.test(kind);
-  const divisors = std.map((value) => (normalizes ? value : 1) * (again ? value : 1));
+  const dividesTwice = readConfigBoolean(config.include_top) ?? /^EfficientNet/i.test(processorClass);
+  const divisors = std.map((value) => (normalizes ? value : 1) * (dividesTwice ? value : 1));
   const offsets = mean.map((value) => value + Number(readConfigBoolean(config.rescale_offset) === true));
   return toUnitNormalization(scale, offsets, divisors);
 }
 
-/** Owlv2 and Donut pad before they normalize, and the others after. */
-function fillOf({ resize }: Fit, kind: string, scaling: { mean: number[] }): { fill?: number[] } {
+/**
+ * Returns the padding colour in 0..255, if the mode pads. Donut pads with black and Owlv2 with grey before they
+ * normalize. The others pad with zeros afterwards.
+ */
+function choosePaddingColour(
+  { resize }: ResizeSettings,
+  processorClass: string,
+  normalization: { mean: number[] },
+): { fill?: number[] } {
   if (resize === 'letterbox') return { fill: [0] };
   if (resize !== 'corner') return {};
-  return { fill: /^Owlv2/i.test(kind) ? [128] : neutralFill(scaling) };
+  return { fill: /^Owlv2/i.test(processorClass) ? [128] : neutralFill(normalization) };
 }
 
-/** `preprocessor_config.json`, which a model of sound has too. */
+/** Reads the `preprocessor_config.json` or `processor_config.json` of an image or audio model. */
 export function fromProcessorConfig(file: Fields): ModelConfig {
   const config = 'image_processor' in file ? asFields(file.image_processor) : file;
-  const kind = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
-  const ofSound = asFields(file.feature_extractor ?? file);
-  if ('sampling_rate' in ofSound) return fromFeatureExtractor(ofSound);
+  const processorClass = String(config.image_processor_type ?? config.feature_extractor_type ?? '');
+  const audioConfig = asFields(file.feature_extractor ?? file);
+  if ('sampling_rate' in audioConfig) return fromFeatureExtractor(audioConfig);
   if (!['size', 'image_mean', 'image_processor_type', 'do_resize'].some((key) => key in config)) return {};
-  const bicubic =
+  const isBicubic =
     config.resample === undefined
-      ? BY_CLASS.bicubic.test(kind)
-      : String(config.resample) === String(BICUBIC) || config.resample === 'bicubic';
-  const fit = fitOf(config, kind);
-  const scaling = normalizationOf(config, kind);
+      ? PROCESSOR_CLASSES.bicubic.test(processorClass)
+      : String(config.resample) === String(PILLOW_BICUBIC) || config.resample === 'bicubic';
+  const resizeSettings = readResizeSettings(config, processorClass);
+  const normalization = readNormalization(config, processorClass);
   return {
     preprocessing: {
-      ...fit,
-      ...scaling,
-      ...fillOf(fit, kind, scaling),
-      filter: bicubic ? 'bicubic' : 'bilinear',
-      bgr: readConfigBoolean(config.do_flip_channel_order ?? config.do_flip_channels) ?? /^MobileViT/i.test(kind),
+      ...resizeSettings,
+      ...normalization,
+      ...choosePaddingColour(resizeSettings, processorClass, normalization),
+      filter: isBicubic ? 'bicubic' : 'bilinear',
+      bgr:
+        readConfigBoolean(config.do_flip_channel_order ?? config.do_flip_channels) ??
+        /^MobileViT/i.test(processorClass),
     },
     sideInputs: () => ({ pixel_mask: [1] }),
   };
 }
 
-const CROP_MODES = new Map<unknown, Fit['resize']>([
+const RESIZE_BY_TIMM_CROP_MODE = new Map<unknown, ResizeSettings['resize']>([
   ['squash', 'squash'],
   ['border', 'letterbox'],
 ]);
 
-/** `config.json`: transformers' has the classes, and timm's the preprocessing too, at the top in its old form. */
+/**
+ * Reads a `config.json`. That of transformers gives the classes and the task. That of timm also gives the
+ * preprocessing, under `pretrained_cfg` or, in older files, at the top level.
+ */
 export function fromModelConfig(file: Fields): ModelConfig {
   const classes = readIndexedNames(file.id2label) ?? readIndexedNames(file.label_names ?? file.labels);
   const config = 'pretrained_cfg' in file ? asFields(file.pretrained_cfg) : file;
@@ -136,7 +171,7 @@ export function fromModelConfig(file: Fields): ModelConfig {
     classCount,
     preprocessing: {
       size: readConfigSize(config.input_size),
-      resize: CROP_MODES.get(config.crop_mode) ?? 'crop',
+      resize: RESIZE_BY_TIMM_CROP_MODE.get(config.crop_mode) ?? 'crop',
       cropFraction: Math.min(1, readConfigNumber(config.crop_pct) ?? 0.875),
       filter: (config.interpolation ?? 'bicubic') === 'bicubic' ? 'bicubic' : 'bilinear',
       mean: readConfigNumbers(config.mean) ?? IMAGENET_NORMALIZATION.mean,
@@ -146,15 +181,15 @@ export function fromModelConfig(file: Fields): ModelConfig {
   };
 }
 
-const OPEN_CLIP_FITS = new Map<unknown, Fit['resize']>([
+const RESIZE_BY_OPEN_CLIP_MODE = new Map<unknown, ResizeSettings['resize']>([
   ['squash', 'stretch'],
   ['longest', 'letterbox'],
 ]);
 
-/** OpenCLIP's `open_clip_config.json`, or the `preprocess_cfg.json` that is a part of it. */
+/** Reads OpenCLIP's `open_clip_config.json`, or a `preprocess_cfg.json`, which holds one section of that file. */
 export function fromOpenClipConfig(file: Fields): ModelConfig {
   const config = asFields(file.preprocess_cfg ?? file);
-  const resize = OPEN_CLIP_FITS.get(config.resize_mode) ?? 'crop';
+  const resize = RESIZE_BY_OPEN_CLIP_MODE.get(config.resize_mode) ?? 'crop';
   return {
     preprocessing: {
       size: readConfigSize(config.size ?? asFields(asFields(file.model_cfg).vision_cfg).image_size),

@@ -1,3 +1,11 @@
+/**
+ * Reads image preprocessing and class names from the YAML configs that PaddleX, PaddleOCR and PaddleDetection export.
+ * These list the preprocessing as named steps.
+ *
+ * The resize modes are those of `--resize`. 'stretch' resizes to the exact size, 'crop' keeps the aspect ratio and
+ * crops the centre, and 'squash' stretches and then crops. 'corner' and 'line' keep the aspect ratio and pad.
+ */
+
 import { roundUp } from '../../common/math.js';
 import {
   asFields,
@@ -13,15 +21,17 @@ import {
   toUnitNormalization,
 } from './fields.js';
 
-type Partly = NonNullable<ModelConfig['preprocessing']>;
+type PartialPreprocessing = NonNullable<ModelConfig['preprocessing']>;
 
-/** OpenCV's number for it. */
-const CUBIC = 2;
-/** The long side that text detection scales pages to, and what it rounds both sides to. */
-const PAGE = { side: 960, multiple: 32 };
+/** The value of `cv2.INTER_CUBIC`, which the `interp` field holds. */
+const OPENCV_INTER_CUBIC = 2;
+/** PaddleOCR's text detection defaults, in pixels: a page's longer side, and the multiple that sides round to. */
+const TEXT_DETECTION_RESIZE = { longSide: 960, sideMultiple: 32 };
 
-/** The steps by their names. Detectors write `{ type: name, ...fields }`, and the others `{ name: fields }`. */
-function stepsOf(file: Fields): Map<string, Fields> {
+/**
+ * Returns the preprocessing steps by name. Detectors write `{ type: name, ...fields }`, and others `{ name: fields }`.
+ */
+function readSteps(file: Fields): Map<string, Fields> {
   const list = file.Preprocess ?? asFields(file.PreProcess).transform_ops ?? asFields(file.Deploy).transforms;
   const steps = (Array.isArray(list) ? list : []).map(asFields);
   return new Map(
@@ -31,75 +41,87 @@ function stepsOf(file: Fields): Map<string, Fields> {
   );
 }
 
-/** Paddle evaluates a scale such as "1./255.". Only a quotient of two numbers is read here. */
-function scaleOf(value: unknown): number {
+/**
+ * Reads the factor on pixel values. Paddle evaluates strings such as "1./255.", of which only quotients are read here.
+ */
+function readPixelScale(value: unknown): number {
   if (typeof value !== 'string') return readConfigNumber(value) ?? 1 / 255;
-  const [top, bottom = 1] = value.split('/').map(Number);
-  return top / bottom;
+  const [numerator, denominator = 1] = value.split('/').map(Number);
+  return numerator / denominator;
 }
 
-/** These fit a line of text to its height, and scale it to -1..1. */
-const lineStep = (steps: Map<string, Fields>): Fields | undefined =>
+/** Returns the OCR step, if any, that resizes a line of text to a fixed height and normalizes it to -1..1. */
+const findTextLineStep = (steps: Map<string, Fields>): Fields | undefined =>
   steps.get('RecResizeImg') ?? steps.get('ClsResizeImg');
 
-function normalizationOf(steps: Map<string, Fields>): { mean: number[]; std: number[] } {
-  if (lineStep(steps)) return { mean: [0.5], std: [0.5] };
+/** Returns the mean and std for pixels in 0..1. */
+function readNormalization(steps: Map<string, Fields>): { mean: number[]; std: number[] } {
+  if (findTextLineStep(steps)) return { mean: [0.5], std: [0.5] };
   const step = steps.get('NormalizeImage') ?? steps.get('Normalize');
   if (!step) return toUnitNormalization(1, [0], [1]);
-  const usual = steps.has('Normalize') ? { mean: [0.5], std: [0.5] } : IMAGENET_NORMALIZATION;
+  const defaults = steps.has('Normalize') ? { mean: [0.5], std: [0.5] } : IMAGENET_NORMALIZATION;
   return toUnitNormalization(
-    readConfigBoolean(step.is_scale) === false ? 1 : scaleOf(step.scale),
-    readConfigNumbers(step.mean) ?? usual.mean,
-    readConfigNumbers(step.std) ?? usual.std,
+    readConfigBoolean(step.is_scale) === false ? 1 : readPixelScale(step.scale),
+    readConfigNumbers(step.mean) ?? defaults.mean,
+    readConfigNumbers(step.std) ?? defaults.std,
   );
 }
 
-function fitOf(steps: Map<string, Fields>): Partly {
-  const line = lineStep(steps);
-  if (line) return { size: readConfigSize(line.image_shape), resize: 'line' };
-  const page = steps.get('DetResizeForTest');
-  if (page) {
-    const side = roundUp(readConfigNumber(page.resize_long ?? page.limit_side_len) ?? PAGE.side, PAGE.multiple);
-    return { size: readConfigSize(page.image_shape) ?? [side, side], resize: 'stretch' };
+/** Translates the resizing steps of OCR models, object detectors or classifiers into a size and a resize mode. */
+function readResizeSettings(steps: Map<string, Fields>): PartialPreprocessing {
+  const textLineStep = findTextLineStep(steps);
+  if (textLineStep) return { size: readConfigSize(textLineStep.image_shape), resize: 'line' };
+  const textDetectionStep = steps.get('DetResizeForTest');
+  if (textDetectionStep) {
+    const side = roundUp(
+      readConfigNumber(textDetectionStep.resize_long ?? textDetectionStep.limit_side_len) ??
+        TEXT_DETECTION_RESIZE.longSide,
+      TEXT_DETECTION_RESIZE.sideMultiple,
+    );
+    return { size: readConfigSize(textDetectionStep.image_shape) ?? [side, side], resize: 'stretch' };
   }
-  const whole = steps.get('Resize');
-  if (whole) {
+  const resizeStep = steps.get('Resize');
+  if (resizeStep) {
     // PadStride rounds each side up, with zeros after normalizing.
     const stride = Math.max(1, readConfigNumber(steps.get('PadStride')?.stride) ?? 1);
-    const sides = readConfigSize(whole.target_size);
-    const fit: Partly = readConfigBoolean(whole.keep_ratio)
-      ? { resize: 'corner', fill: steps.has('Pad') ? undefined : neutralFill(normalizationOf(steps)) }
+    const sides = readConfigSize(resizeStep.target_size);
+    const mode: PartialPreprocessing = readConfigBoolean(resizeStep.keep_ratio)
+      ? { resize: 'corner', fill: steps.has('Pad') ? undefined : neutralFill(readNormalization(steps)) }
       : { resize: 'stretch' };
-    const filter = readConfigNumber(whole.interp) === CUBIC ? 'bicubic' : 'bilinear';
-    return { size: sides && [roundUp(sides[0], stride), roundUp(sides[1], stride)], ...fit, filter };
+    const filter = readConfigNumber(resizeStep.interp) === OPENCV_INTER_CUBIC ? 'bicubic' : 'bilinear';
+    return { size: sides && [roundUp(sides[0], stride), roundUp(sides[1], stride)], ...mode, filter };
   }
   const { resize_short, size, interpolation } = steps.get('ResizeImage') ?? {};
   const filter = /cubic/i.test(String(interpolation)) ? 'bicubic' : 'bilinear';
-  const crop = readConfigSize(steps.get('CropImage')?.size);
+  const cropSize = readConfigSize(steps.get('CropImage')?.size);
   // A classifier's sizes have the width first.
   const [width, height] = readConfigSize(resize_short ?? size) ?? [];
   if (!width || !height) return {};
-  if (!crop) return { size: [height, width], resize: resize_short ? 'crop' : 'stretch', cropFraction: 1, filter };
+  if (!cropSize) return { size: [height, width], resize: resize_short ? 'crop' : 'stretch', cropFraction: 1, filter };
   return {
-    size: [crop[1], crop[0]],
+    size: [cropSize[1], cropSize[0]],
     resize: resize_short ? 'crop' : 'squash',
-    cropFraction: Math.min(1, crop[0] / width),
+    cropFraction: Math.min(1, cropSize[0] / width),
     filter,
   };
 }
 
-/** `inference.yml`, as PaddleX, PaddleOCR and PaddleDetection export it. */
+/** Reads an `inference.yml` or `infer_cfg.yml`. */
 export function fromPaddleConfig(file: Fields): ModelConfig {
-  const steps = stepsOf(file);
+  const steps = readSteps(file);
   if (!steps.size) return {};
-  const after = asFields(file.PostProcess);
-  const characters = readIndexedNames(after.character_dict);
+  const postProcess = asFields(file.PostProcess);
+  const characters = readIndexedNames(postProcess.character_dict);
   return {
-    preprocessing: { ...fitOf(steps), ...normalizationOf(steps), bgr: steps.get('DecodeImage')?.img_mode === 'BGR' },
+    preprocessing: {
+      ...readResizeSettings(steps),
+      ...readNormalization(steps),
+      bgr: steps.get('DecodeImage')?.img_mode === 'BGR',
+    },
     sideInputs: (size) => ({ scale_factor: [1, 1], im_shape: [...size] }),
-    // The blank comes first, and a space last.
+    // An OCR model's labels are the CTC blank, then the characters, then a space.
     classes: characters
       ? ['', ...characters, ' ']
-      : readIndexedNames(file.label_list ?? asFields(after.Topk).label_list),
+      : readIndexedNames(file.label_list ?? asFields(postProcess.Topk).label_list),
   };
 }

@@ -1,3 +1,7 @@
+/**
+ * Reads the config files of speech models: transformers' audio feature extractors, Piper voices and CTC vocabularies.
+ */
+
 import {
   asFields,
   type Fields,
@@ -7,35 +11,38 @@ import {
   readIndexedNames,
 } from './fields.js';
 
-/** The `preprocessor_config.json` of a model that takes sound. The defaults are those of transformers. */
+/**
+ * Reads an audio model's `preprocessor_config.json`, with the defaults of transformers. Only wav2vec 2.0's and
+ * Whisper's feature extractors are supported. For any other, `audioFeatures` is just its class name.
+ */
 export function fromFeatureExtractor(config: Fields): ModelConfig {
-  const kind = String(config.feature_extractor_type ?? 'Wav2Vec2FeatureExtractor');
-  const whole = (key: string, usual: number): number => {
-    const value = readConfigNumber(config[key]) ?? usual;
+  const extractorClass = String(config.feature_extractor_type ?? 'Wav2Vec2FeatureExtractor');
+  const readPositiveInteger = (key: string, defaultValue: number): number => {
+    const value = readConfigNumber(config[key]) ?? defaultValue;
     if (!Number.isInteger(value) || value < 1) throw new Error(`its ${key} is ${value}`);
     return value;
   };
-  const rate = whole('sampling_rate', 16000);
+  const sampleRate = readPositiveInteger('sampling_rate', 16000);
   const normalizes = readConfigBoolean(config.do_normalize);
-  if (kind === 'Wav2Vec2FeatureExtractor' && whole('feature_size', 1) === 1)
-    return { audioFeatures: { rate, normalizes: normalizes ?? true } };
-  if (kind !== 'WhisperFeatureExtractor') return { audioFeatures: kind };
+  if (extractorClass === 'Wav2Vec2FeatureExtractor' && readPositiveInteger('feature_size', 1) === 1)
+    return { audioFeatures: { sampleRate, normalizes: normalizes ?? true } };
+  if (extractorClass !== 'WhisperFeatureExtractor') return { audioFeatures: extractorClass };
   const logMel = {
-    bands: whole('feature_size', 80),
-    size: whole('n_fft', 400),
-    hop: whole('hop_length', 160),
-    length: whole('chunk_length', 30) * rate,
+    bands: readPositiveInteger('feature_size', 80),
+    fftSize: readPositiveInteger('n_fft', 400),
+    hopLength: readPositiveInteger('hop_length', 160),
+    windowSamples: readPositiveInteger('chunk_length', 30) * sampleRate,
   };
-  return { audioFeatures: { rate, normalizes: normalizes ?? false, logMel } };
+  return { audioFeatures: { sampleRate, normalizes: normalizes ?? false, logMel } };
 }
 
-/** The `NAME.onnx.json` of a Piper voice. */
+/** Reads the `NAME.onnx.json` of a Piper text-to-speech voice. */
 export function fromVoiceConfig(file: Fields): ModelConfig {
   const sampleRate = readConfigNumber(asFields(file.audio).sample_rate);
   return sampleRate && 'phoneme_id_map' in file ? { task: 'speech', sampleRate } : {};
 }
 
-/** `vocab.json`, as a CTC head's labels. */
+/** Reads a `vocab.json`, which maps tokens to ids, as the list of a CTC head's labels. */
 export function readCtcVocabulary(file: Fields): string[] | undefined {
   const entries = Object.entries(file).filter(([, id]) => Number.isInteger(id));
   return readIndexedNames(Object.fromEntries(entries.map(([token, id]) => [id, token])));

@@ -1,3 +1,5 @@
+/** Reads the task, class names and image preprocessing that Ultralytics and YOLOv5 export as ONNX metadata. */
+
 import { parse } from 'yaml';
 import type { Graph } from '../../ir/graph/graph.js';
 import {
@@ -8,8 +10,8 @@ import {
   readIndexedNames,
 } from './fields.js';
 
-/** Python's lists and dicts read as YAML, but for the escapes within single quotes. */
-function pythonValue(text: string | undefined): unknown {
+/** Parses a printed Python list, tuple or dict. These are valid YAML once tuples and escaped quotes are rewritten. */
+function parsePythonLiteral(text: string | undefined): unknown {
   try {
     return parse(text?.replaceAll("\\'", "''").replace(/^\((.*)\)$/, '[$1]') ?? '', {
       logLevel: 'error',
@@ -20,7 +22,8 @@ function pythonValue(text: string | undefined): unknown {
   }
 }
 
-const TASKS = new Map<string | undefined, ModelConfig['task']>([
+/** The `--task` value for each of Ultralytics' task names. */
+const TASK_BY_ULTRALYTICS_NAME = new Map<string | undefined, ModelConfig['task']>([
   ['classify', 'classes'],
   ['detect', 'detections'],
   ['segment', 'instances'],
@@ -28,33 +31,39 @@ const TASKS = new Map<string | undefined, ModelConfig['task']>([
   ['obb', 'oriented'],
 ]);
 
-/** YOLOv5 writes only `stride` and `names`. Its classifiers take ImageNet's normalization, and its detectors none. */
-function fromYolov5({ outputs }: Graph, stated: ModelConfig): ModelConfig {
-  const classifies = outputs.length === 1 && outputs[0].declared?.dims?.length === 2;
-  const preprocessing: ModelConfig['preprocessing'] = classifies
+/**
+ * Adds YOLOv5's default preprocessing, since its metadata has only `stride` and `names`. Its classifiers use ImageNet's
+ * normalization, and its detectors use none.
+ */
+function addYolov5Preprocessing({ outputs }: Graph, config: ModelConfig): ModelConfig {
+  const isClassifier = outputs.length === 1 && outputs[0].declared?.dims?.length === 2;
+  const preprocessing: ModelConfig['preprocessing'] = isClassifier
     ? { size: [224, 224], resize: 'crop', cropFraction: 1, ...IMAGENET_NORMALIZATION }
     : { size: [640, 640], resize: 'letterbox', mean: [0], std: [1] };
-  return { ...stated, preprocessing: { ...preprocessing, filter: 'bilinear', bgr: false } };
+  return { ...config, preprocessing: { ...preprocessing, filter: 'bilinear', bgr: false } };
 }
 
-/** Other exporters write `names` too, so the classes are read whoever the author is. */
+/**
+ * Reads a model's metadata. Class names are read from any exporter's `names`, but preprocessing is inferred only for
+ * Ultralytics and YOLOv5 models.
+ */
 export function fromOnnxMetadata(graph: Graph): ModelConfig {
   const { metadata } = graph;
-  const size = readConfigSize(pythonValue(metadata.get('imgsz')));
-  const stated: ModelConfig = {
-    classes: readIndexedNames(pythonValue(metadata.get('names'))),
-    task: TASKS.get(metadata.get('task')),
-    keypoints: readConfigNumbers(pythonValue(metadata.get('kpt_shape'))),
+  const size = readConfigSize(parsePythonLiteral(metadata.get('imgsz')));
+  const config: ModelConfig = {
+    classes: readIndexedNames(parsePythonLiteral(metadata.get('names'))),
+    task: TASK_BY_ULTRALYTICS_NAME.get(metadata.get('task')),
+    keypoints: readConfigNumbers(parsePythonLiteral(metadata.get('kpt_shape'))),
     size,
   };
   const author = `${metadata.get('author')} ${metadata.get('description')}`;
   if (!/ultralytics/i.test(author) && !(size && metadata.has('stride')))
-    return metadata.has('stride') && stated.classes ? fromYolov5(graph, stated) : stated;
+    return metadata.has('stride') && config.classes ? addYolov5Preprocessing(graph, config) : config;
 
-  const stretches = /rt-?detr/i.test(`${metadata.get('head')} ${metadata.get('description')}`);
-  const fit =
-    stated.task === 'classes'
+  const isRtDetr = /rt-?detr/i.test(`${metadata.get('head')} ${metadata.get('description')}`);
+  const resizeSettings =
+    config.task === 'classes'
       ? ({ resize: 'crop', cropFraction: 1 } as const)
-      : ({ resize: stretches ? 'stretch' : 'letterbox' } as const);
-  return { ...stated, preprocessing: { size, ...fit, filter: 'bilinear', mean: [0], std: [1], bgr: false } };
+      : ({ resize: isRtDetr ? 'stretch' : 'letterbox' } as const);
+  return { ...config, preprocessing: { size, ...resizeSettings, filter: 'bilinear', mean: [0], std: [1], bgr: false } };
 }

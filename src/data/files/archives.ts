@@ -1,3 +1,8 @@
+/**
+ * Lists and unpacks ZIP and tar archives of samples, with limits that guard against archive bombs. A "member" is a
+ * regular file inside an archive.
+ */
+
 import { createReadStream, createWriteStream } from 'node:fs';
 import { extname, join } from 'node:path';
 import { pipeline as pipe, type Readable } from 'node:stream';
@@ -11,16 +16,17 @@ import type { Job } from '../../common/job.js';
 import { detectFileType } from './file-type.js';
 
 const GIB = 2 ** 30;
-/** Members are counted while they are listed. Only those that are used are unpacked, and count toward the bytes. */
-const LIMITS = { members: 2_000_000, memberBytes: 4 * GIB, bytes: 16 * GIB };
+/** The limits on an archive. Every member counts toward `memberCount`, but only unpacked ones toward the bytes. */
+const LIMITS = { memberCount: 2_000_000, bytesPerMember: 4 * GIB, totalBytes: 16 * GIB };
 
+/** A file in an archive. Both archive libraries stop reading a member that is longer than its declared `size`. */
 interface Member {
   name: string;
   size: number;
   open(): Promise<Readable | AsyncIterable<unknown>>;
 }
 
-/** Each library stops a member that is longer than it claims. */
+/** Yields the members of a ZIP archive, and throws if one is encrypted. */
 export async function* zipMembers(path: string): AsyncGenerator<Member> {
   const zip = await openPromise(path);
   for await (const entry of zip.eachEntry()) {
@@ -30,6 +36,7 @@ export async function* zipMembers(path: string): AsyncGenerator<Member> {
   }
 }
 
+/** Yields the members of a tar archive, which may be gzipped. Each must be read before the next is requested. */
 async function* tarMembers(path: string, compressed: boolean): AsyncGenerator<Member> {
   const file = createReadStream(path);
   const entries = extract();
@@ -47,27 +54,32 @@ async function* tarMembers(path: string, compressed: boolean): AsyncGenerator<Me
   }
 }
 
-async function membersOf(path: string): Promise<AsyncGenerator<Member> | undefined> {
+/** Returns an archive's members, or undefined if the file's contents are not those of an archive. */
+async function openArchive(path: string): Promise<AsyncGenerator<Member> | undefined> {
   const type = await detectFileType(path);
   if (type === 'zip') return zipMembers(path);
   return type === 'tar' || type === 'tar.gz' || type === 'gz' ? tarMembers(path, type !== 'tar') : undefined;
 }
 
+/** Whether the file's contents are those of a ZIP, tar or gzip archive. */
 export async function isArchive(path: string): Promise<boolean> {
-  return (await membersOf(path)) !== undefined;
+  return (await openArchive(path)) !== undefined;
 }
 
-async function visit(
+/**
+ * Calls `visitor` on each member in order until it returns false. A failure becomes an error that names the archive.
+ */
+async function visitMembers(
   path: string,
   job: Job,
-  each: (member: Member, index: number) => Promise<boolean> | boolean,
+  visitor: (member: Member, index: number) => Promise<boolean> | boolean,
 ): Promise<void> {
   let index = 0;
   try {
-    for await (const member of (await membersOf(path)) ?? []) {
+    for await (const member of (await openArchive(path)) ?? []) {
       await job.reportProgress('Reading the archive');
-      if (index >= LIMITS.members) throw new Error(`it has over ${LIMITS.members.toLocaleString('en')} files`);
-      if (!(await each(member, index++))) return;
+      if (index >= LIMITS.memberCount) throw new Error(`it has over ${LIMITS.memberCount.toLocaleString('en')} files`);
+      if (!(await visitor(member, index++))) return;
     }
   } catch (error) {
     if (error instanceof KenosisError) throw error;
@@ -77,32 +89,39 @@ async function visit(
   }
 }
 
-/** The names of its regular files, in its own order. Links are passed over. */
+/** Lists the names of an archive's members in stored order, without a leading "./" or "/". Links are ignored. */
 export async function listArchive(path: string, job: Job): Promise<string[]> {
   const names: string[] = [];
-  await visit(path, job, ({ name }) => names.push(name.replace(/^(\.?\/)+/, '')) > 0);
+  await visitMembers(path, job, ({ name }) => {
+    names.push(name.replace(/^(\.?\/)+/, ''));
+    return true;
+  });
   return names;
 }
 
-/** Unpacks the members at these positions. Each file is named by its position, so no name in an archive decides where. */
+/**
+ * Unpacks the members with these indices into `folder`, and returns their paths by index. Files are named by index, so
+ * that a member's name can never direct a write outside the folder.
+ */
 export async function unpack(
   path: string,
-  wanted: ReadonlySet<number>,
+  wantedIndices: ReadonlySet<number>,
   folder: string,
   job: Job,
 ): Promise<Map<number, string>> {
   const paths = new Map<number, string>();
-  let bytes = 0;
-  await visit(path, job, async ({ name, size, open }, index) => {
-    if (!wanted.has(index)) return true;
-    bytes += size;
-    if (size > LIMITS.memberBytes) throw new Error(`${name} is over the limit of ${LIMITS.memberBytes / GIB} GiB`);
-    if (bytes > LIMITS.bytes)
-      throw new Error(`the samples taken from it are over the limit of ${LIMITS.bytes / GIB} GiB`);
+  let unpackedBytes = 0;
+  await visitMembers(path, job, async ({ name, size, open }, index) => {
+    if (!wantedIndices.has(index)) return true;
+    unpackedBytes += size;
+    if (size > LIMITS.bytesPerMember)
+      throw new Error(`${name} is over the limit of ${LIMITS.bytesPerMember / GIB} GiB`);
+    if (unpackedBytes > LIMITS.totalBytes)
+      throw new Error(`the samples taken from it are over the limit of ${LIMITS.totalBytes / GIB} GiB`);
     const destination = join(folder, `${index}${extname(name).replace(/[^.\w]/g, '')}`);
     await pipeline(await open(), createWriteStream(destination, { flags: 'wx' }));
     paths.set(index, destination);
-    return paths.size < wanted.size;
+    return paths.size < wantedIndices.size;
   });
   return paths;
 }

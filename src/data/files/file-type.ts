@@ -1,7 +1,9 @@
+/** Identifies a file's format from its magic bytes, with the `file-type` library. */
+
 import type { Detector } from 'file-type';
 
-/** RF64 and BW64 are WAV with 64-bit sizes, which file-type does not know. */
-const LARGE_WAV: Detector = {
+/** Detects RF64 and BW64, the variants of WAV with 64-bit sizes, which the library does not know. */
+const LARGE_WAV_DETECTOR: Detector = {
   id: 'large-wav',
   async detect(tokenizer) {
     const header = Buffer.alloc(12);
@@ -10,9 +12,9 @@ const LARGE_WAV: Detector = {
   },
 };
 
-/** Identifies a file, given as a path or as bytes, by its contents. Returns its type's usual extension, such as "png". */
+/** Identifies a file, given as a path or as bytes. Returns its format's standard extension, such as "png". */
 export async function detectFileType(file: string | Uint8Array): Promise<string | undefined> {
   const { FileTypeParser } = await import('file-type');
-  const parser = new FileTypeParser({ customDetectors: [LARGE_WAV] });
+  const parser = new FileTypeParser({ customDetectors: [LARGE_WAV_DETECTOR] });
   return (await (typeof file === 'string' ? parser.fromFile(file) : parser.fromBuffer(file)))?.ext;
 }

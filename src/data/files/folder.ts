@@ -1,11 +1,14 @@
+/** Walks folders of samples, and picks deterministic subsets of a list. */
+
 import { type Dirent, readdirSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describeError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
+import { STREAMING_DEFAULTS } from '../defaults.js';
 import { isHidden } from './file-kinds.js';
 
-/** A broken link counts as a file, so that it is reported if it is picked. */
-function follow(entry: Dirent, path: string): Pick<Dirent, 'isFile' | 'isDirectory'> {
+/** Returns the type of an entry's target. A broken link counts as a file, so that it is reported if it is picked. */
+function resolveLink(entry: Dirent, path: string): Pick<Dirent, 'isFile' | 'isDirectory'> {
   try {
     return entry.isSymbolicLink() ? statSync(path) : entry;
   } catch {
@@ -13,41 +16,49 @@ function follow(entry: Dirent, path: string): Pick<Dirent, 'isFile' | 'isDirecto
   }
 }
 
-/** The files at any depth of a folder, in a repeatable order. */
-export function* walkFolder(folder: string, job: Job, seen = new Set<string>()): Generator<string> {
-  const real = realpathSync(folder);
-  if (seen.has(real)) return;
-  seen.add(real);
-  // By code unit, so that the order is the same in every locale.
+/**
+ * Yields the files at any depth of a folder, in a deterministic order. Links are followed, and hidden files skipped.
+ */
+export function* walkFolder(folder: string, job: Job, visitedFolders = new Set<string>()): Generator<string> {
+  const realPath = realpathSync(folder);
+  if (visitedFolders.has(realPath)) return;
+  visitedFolders.add(realPath);
+  // Sorting by code unit gives the same order in every locale.
   const entries = readdirSync(folder, { withFileTypes: true }).sort((a, b) => (a.name < b.name ? -1 : 1));
   for (const entry of entries.filter(({ name }) => !isHidden(name))) {
     const path = join(folder, entry.name);
-    const target = follow(entry, path);
+    const target = resolveLink(entry, path);
     try {
-      if (target.isDirectory()) yield* walkFolder(path, job, seen);
+      if (target.isDirectory()) yield* walkFolder(path, job, visitedFolders);
       else if (target.isFile()) yield path;
     } catch (error) {
-      job.warn(`Passed over the folder ${path}: ${describeError(error)}.`);
+      job.warn(`Ignored the folder ${path}: ${describeError(error)}.`);
     }
   }
 }
 
-/** Splits off `count` items at even steps. */
+/** Splits a list into up to `count` items at even intervals, and the rest. Both parts keep their order. */
 export function pickEvenly<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
-  const size = Math.min(count, items.length);
-  const chosen = new Set(Array.from({ length: size }, (_, i) => Math.floor(((i + 0.5) * items.length) / size)));
-  return { picked: items.filter((_, i) => chosen.has(i)), rest: items.filter((_, i) => !chosen.has(i)) };
+  const pickedCount = Math.min(count, items.length);
+  const pickedIndices = new Set(
+    Array.from({ length: pickedCount }, (_, i) => Math.floor(((i + 0.5) * items.length) / pickedCount)),
+  );
+  return { picked: items.filter((_, i) => pickedIndices.has(i)), rest: items.filter((_, i) => !pickedIndices.has(i)) };
 }
 
-/** Long enough for a state to fill. */
-const RUN = 16;
-
-/** As `pickEvenly`, in runs of neighbours. */
+/**
+ * Splits a list like `pickEvenly`, but picks evenly spaced runs of consecutive items. A streaming model needs
+ * consecutive inputs for its state to warm up.
+ */
 export function pickRuns<T>(items: readonly T[], count: number): { picked: T[]; rest: T[] } {
-  const runs = Array.from({ length: Math.floor(items.length / RUN) }, (_, run) => run);
-  const starts = new Set(pickEvenly(runs, Math.ceil(count / RUN)).picked);
-  const inRuns = (_: T, at: number): boolean => at >= runs.length * RUN || starts.has(Math.floor(at / RUN));
-  const picked = items.filter(inRuns).slice(0, count);
-  const chosen = new Set(picked);
-  return { picked, rest: items.filter((item) => !chosen.has(item)) };
+  const { runLength } = STREAMING_DEFAULTS;
+  const runIndices = Array.from({ length: Math.floor(items.length / runLength) }, (_, run) => run);
+  const pickedRuns = new Set(pickEvenly(runIndices, Math.ceil(count / runLength)).picked);
+  // The items after the last complete run make up any shortfall.
+  const remainderStart = runIndices.length * runLength;
+  const picked = items
+    .filter((_, index) => index >= remainderStart || pickedRuns.has(Math.floor(index / runLength)))
+    .slice(0, count);
+  const pickedSet = new Set(picked);
+  return { picked, rest: items.filter((item) => !pickedSet.has(item)) };
 }

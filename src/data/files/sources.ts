@@ -1,3 +1,5 @@
+/** Resolves the sources that the user names (files, folders, globs, archives and lists of paths) into sample files. */
+
 import { existsSync, statSync } from 'node:fs';
 import { extname, join, resolve, sep } from 'node:path';
 import { globSync, isDynamicPattern } from 'tinyglobby';
@@ -9,28 +11,35 @@ import { detectFileKind, type FileKind, fileKindFromName, isHidden } from './fil
 import { pickEvenly, walkFolder } from './folder.js';
 import { isPathList, readPathList } from './path-list.js';
 
-/** A file that may hold samples. Its name is its path, or its archive's and then its own. */
+/** A file that may hold samples, either on disk or inside an archive. */
 export interface SourceFile {
+  /** The file's path, or "ARCHIVE/MEMBER" for a file in an archive. */
   name: string;
   kind: FileKind;
-  /** The user named this very file, and not a folder with it. */
+  /** Whether the user named this text file directly, and not a folder or archive that contains it. */
   named?: boolean;
+  /** The archive that holds the file, and the file's position in it. */
   packed?: { archive: string; index: number };
 }
 
+/** A file that can be read from `path`. Its `name`, which messages use, differs if it was unpacked from an archive. */
 export interface SampleFile {
   name: string;
   path: string;
 }
 
+/** The advice in an error message when a text model is given unsuitable samples. */
 export const TEXT_REMEDY = 'Pass a text file with one text a line, or .npy or .npz files';
-const PICTURE_REMEDY =
-  'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), of recordings, or of .npy or .npz files';
+const NON_TEXT_REMEDY =
+  'Pass a folder of images (JPEG, PNG, WebP, AVIF, TIFF, GIF, BMP), of audio files, or of .npy or .npz files';
 
+/** Whether the file is an image in a supported format. */
 export const isImageFile = ({ kind }: SourceFile): boolean => kind === 'images';
+/** Whether the file is audio, in a supported format or not. */
 export const isAudioFile = ({ kind }: SourceFile): boolean => kind === 'audio' || kind === 'unsupported audio';
 
-async function loose(paths: Iterable<string>): Promise<SourceFile[]> {
+/** Determines the kind of each file on disk, and drops those that hold no samples. */
+async function classifyFiles(paths: Iterable<string>): Promise<SourceFile[]> {
   const files: SourceFile[] = [];
   for (const name of paths) {
     const kind = await detectFileKind(name);
@@ -39,7 +48,8 @@ async function loose(paths: Iterable<string>): Promise<SourceFile[]> {
   return files;
 }
 
-async function inArchive(archive: string, job: Job): Promise<SourceFile[]> {
+/** Lists the sample files in an archive, sorted by name. */
+async function listArchiveFiles(archive: string, job: Job): Promise<SourceFile[]> {
   const members = (await listArchive(archive, job)).flatMap((member, index): SourceFile[] => {
     const kind = member.split('/').some(isHidden) ? undefined : fileKindFromName(member);
     return kind ? [{ name: `${archive}/${member}`, kind, packed: { archive, index } }] : [];
@@ -47,85 +57,96 @@ async function inArchive(archive: string, job: Job): Promise<SourceFile[]> {
   return members.sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-async function filesAt(path: string, takesText: boolean, job: Job): Promise<SourceFile[]> {
-  if (statSync(path).isDirectory()) return loose(walkFolder(path, job));
+/** Returns the sample files at one path: a folder, a sample, an archive, a text file or a list of paths. */
+async function resolvePath(path: string, takesText: boolean, job: Job): Promise<SourceFile[]> {
+  if (statSync(path).isDirectory()) return classifyFiles(walkFolder(path, job));
   const kind = await detectFileKind(path);
   if (kind && kind !== 'texts') return [{ name: path, kind }];
-  if (await isArchive(path)) return inArchive(path, job);
+  if (await isArchive(path)) return listArchiveFiles(path, job);
   if (takesText && !isPathList(path)) return [{ name: path, kind: 'texts', named: true }];
-  return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? loose(readPathList(path)) : [];
+  return /^(\.(txt|csv|tsv|lst|list))?$/i.test(extname(path)) ? classifyFiles(readPathList(path)) : [];
 }
 
 /** Expands a glob. Its leading folders that exist are taken literally, so they may have names such as "[2024]". */
 function expandGlob(pattern: string): string[] {
   let folder = '';
-  for (const step of pattern.split('/').slice(0, -1)) {
-    if (!isFolder(`${folder}${step}/`)) break;
-    folder += `${step}/`;
+  for (const segment of pattern.split('/').slice(0, -1)) {
+    if (!isFolder(`${folder}${segment}/`)) break;
+    folder += `${segment}/`;
   }
   // Parentheses are literal, as in a shell, unless they belong to an extglob such as @(a|b).
-  const rest = pattern.slice(folder.length).replace(/(?<![\\?*+@!])\(([^()]*)\)/g, '\\($1\\)');
-  const matches = globSync(rest, { cwd: resolve(folder), onlyFiles: false, expandDirectories: false });
+  const remainingPattern = pattern.slice(folder.length).replace(/(?<![\\?*+@!])\(([^()]*)\)/g, '\\($1\\)');
+  const matches = globSync(remainingPattern, { cwd: resolve(folder), onlyFiles: false, expandDirectories: false });
   return matches.map((match) => join(folder, match)).sort();
 }
 
-async function filesOf(source: string, takesText: boolean, job: Job): Promise<SourceFile[]> {
+/** Returns the sample files of one source, which is a path or a glob. */
+async function resolveSource(source: string, takesText: boolean, job: Job): Promise<SourceFile[]> {
   // A backslash is Windows' separator, unless it escapes a bracket.
   const pattern = source.replace(sep === '/' ? /\\(?![[\](){}])/g : /\\/g, '/');
-  if (existsSync(source) || !isDynamicPattern(pattern)) return filesAt(source, takesText, job);
+  if (existsSync(source) || !isDynamicPattern(pattern)) return resolvePath(source, takesText, job);
   const matches = expandGlob(pattern);
-  // Beside pictures, text files are their labels and not lists.
+  // Text files that match along with images, arrays or audio are annotations, and not lists of paths.
   const hasSamples = matches.some((path) => ['images', 'arrays', 'audio'].includes(fileKindFromName(path) ?? ''));
-  const found: SourceFile[] = [];
+  const files: SourceFile[] = [];
   for (const path of matches)
-    if (!hasSamples || fileKindFromName(path) !== 'texts') found.push(...(await filesAt(path, takesText, job)));
-  return found;
+    if (!hasSamples || fileKindFromName(path) !== 'texts') files.push(...(await resolvePath(path, takesText, job)));
+  return files;
 }
 
-function warnOfUndecodable(source: string, found: readonly SourceFile[], job: Job): void {
-  const names = found.filter(({ kind }) => kind === 'unsupported images').map(({ name }) => name);
+/** Warns about images in unsupported formats, or throws if there are no other samples. */
+function reportUnsupportedImages(source: string, files: readonly SourceFile[], job: Job): void {
+  const names = files.filter(({ kind }) => kind === 'unsupported images').map(({ name }) => name);
   if (!names.length) return;
   const formats = [...new Set(names.map((name) => extname(name).slice(1).toUpperCase() || 'HEIC'))].join(', ');
-  const problem = `${names.length} of the pictures in ${source} cannot be decoded (${formats}), such as ${names[0]}`;
+  const problem = `${names.length} of the images in ${source} cannot be decoded (${formats}), such as ${names[0]}`;
   const message = `${problem}. Convert them to JPEG or PNG, as ImageMagick's \`mogrify -format jpg\` does.`;
-  if (!found.some(({ kind }) => kind === 'images' || kind === 'arrays' || kind === 'audio'))
+  if (!files.some(({ kind }) => kind === 'images' || kind === 'arrays' || kind === 'audio'))
     throw new KenosisError('invalid-data', message);
   job.warn(message);
 }
 
-/** The files of every source, each once and in a repeatable order. Nothing is unpacked yet. */
+/**
+ * Returns the sample files of all sources, without duplicates and in a deterministic order. Archives are only listed.
+ * Text files count only if the model `takesText`.
+ *
+ * @throws KenosisError if a source cannot be read or holds no samples.
+ */
 export async function findFiles(sources: readonly string[], takesText: boolean, job: Job): Promise<SourceFile[]> {
-  const all = new Map<string, SourceFile>();
-  const remedy = takesText ? TEXT_REMEDY : PICTURE_REMEDY;
+  const filesByPath = new Map<string, SourceFile>();
+  const remedy = takesText ? TEXT_REMEDY : NON_TEXT_REMEDY;
   for (const source of sources) {
-    const found = await filesOf(source, takesText, job).catch((error: unknown) => {
+    const sourceFiles = await resolveSource(source, takesText, job).catch((error: unknown) => {
       if (error instanceof KenosisError) throw error;
       throw new KenosisError('invalid-data', `Cannot read ${source}: ${describeError(error)}. ${remedy}.`, error);
     });
-    const usable = found.filter(({ kind }) => takesText || kind !== 'texts');
+    const usable = sourceFiles.filter(({ kind }) => takesText || kind !== 'texts');
     if (!usable.length) throw new KenosisError('invalid-data', `There are no samples in ${source}. ${remedy}.`);
-    for (const file of usable) all.set(resolve(file.name), file);
+    for (const file of usable) filesByPath.set(resolve(file.name), file);
   }
-  const files = [...all.values()];
-  warnOfUndecodable(sources.join(', '), files, job);
+  const files = [...filesByPath.values()];
+  reportUnsupportedImages(sources.join(', '), files, job);
   return files;
 }
 
-/** Puts the files on the disk. Of those in archives, it takes only `most`, at even steps. */
+/**
+ * Makes files readable from disk, unpacking those in archives into temporary folders. If any file is in an archive,
+ * only `maxFiles` files are kept, at even intervals.
+ */
 export async function materializeFiles(
-  all: readonly SourceFile[],
-  most: number,
+  files: readonly SourceFile[],
+  maxFiles: number,
   scratch: Scratch,
   job: Job,
 ): Promise<SampleFile[]> {
-  const taken = all.some(({ packed }) => packed) ? pickEvenly(all, most).picked : all;
-  const unpacked = new Map<string, Map<number, string>>();
-  for (const archive of new Set(taken.flatMap(({ packed }) => packed?.archive ?? []))) {
-    const wanted = taken.flatMap(({ packed }) => (packed?.archive === archive ? packed.index : []));
-    unpacked.set(archive, await unpack(archive, new Set(wanted), await scratch.folder(), job));
+  const picked = files.some(({ packed }) => packed) ? pickEvenly(files, maxFiles).picked : files;
+  const pathsByArchive = new Map<string, Map<number, string>>();
+  for (const archive of new Set(picked.flatMap(({ packed }) => packed?.archive ?? []))) {
+    const memberIndices = picked.flatMap(({ packed }) => (packed?.archive === archive ? packed.index : []));
+    pathsByArchive.set(archive, await unpack(archive, new Set(memberIndices), await scratch.folder(), job));
   }
-  return taken.map(({ name, packed }) => ({
+  return picked.map(({ name, packed }) => ({
     name,
-    path: packed ? required(unpacked.get(packed.archive)?.get(packed.index), name) : name,
+    path: packed ? required(pathsByArchive.get(packed.archive)?.get(packed.index), name) : name,
   }));
 }

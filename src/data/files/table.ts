@@ -1,24 +1,28 @@
+/** Lenient parsing of delimited text such as CSV and TSV, for files of texts, labels and paths. */
+
 import { parse } from 'csv-parse/sync';
 import { KenosisError } from '../../common/errors.js';
 
+/** One record of a table, which may span lines if a quoted cell holds a line break. */
 export interface Row {
-  /** The line that it starts on, from 1. */
+  /** The number of the row's first line, from 1. */
   line: number;
-  /** Trimmed. */
+  /** The cells, without surrounding whitespace. */
   cells: string[];
 }
 
+/** A parsed file. */
 export interface Table {
   delimiter: string;
-  /** Without the blank ones. */
+  /** The rows that are not blank. */
   rows: Row[];
   /** The first line with a quotation mark that is never closed. The rows from there on cannot be trusted. */
   unclosedQuoteLine?: number;
 }
 
-/** Reads a file as one column. Decoded text has no NUL. */
+/** A delimiter that makes each row a single cell, because decoded text never contains NUL. */
 export const NO_DELIMITER = '\0';
-/** The least likely to occur inside a cell comes first. */
+/** The delimiters to try, starting with the one least likely to occur inside a cell. */
 export const DELIMITERS = ['\t', ';', '|', ','];
 
 const QUOTED_CELL = /^"((?:[^"]|"")*)"$/;
@@ -47,14 +51,14 @@ export function parseTable(lines: readonly string[], delimiter: string): Table {
     on_record(record, { lines: lastLine }) {
       const cells = record.map((cell) => (isTabSeparated ? unquote(cell.trim()) : cell).trim());
       // A stray quotation mark can pair with one that opens a cell of a later row.
-      const quotes =
+      const quoteCount =
         lastLine > line
           ? lines
               .slice(line - 1, lastLine)
               .join('')
               .split('"').length - 1
           : 0;
-      if (quotes % 2) table.unclosedQuoteLine ??= line;
+      if (quoteCount % 2) table.unclosedQuoteLine ??= line;
       if (cells.some(Boolean)) table.rows.push({ line, cells });
       line = lastLine + 1;
       return null;
@@ -63,7 +67,10 @@ export function parseTable(lines: readonly string[], delimiter: string): Table {
   return table;
 }
 
-/** Parses each line as one cell. This undoes the quoting of a spreadsheet that took whole lines for cells, and padded them with empty ones. */
+/**
+ * Removes the quotes around whole lines. A spreadsheet adds them, along with trailing empty cells, when it has treated
+ * each line as one cell.
+ */
 export function unquoteLines(lines: readonly string[]): string[] {
   return lines.map((line) => {
     if (!line.trimStart().startsWith('"')) return line;
@@ -72,7 +79,7 @@ export function unquoteLines(lines: readonly string[]): string[] {
   });
 }
 
-/** Refuses a table in which a stray quotation mark swallowed rows. */
+/** Throws if an unclosed quotation mark has merged several rows of the table. */
 export function checkQuotes(file: string, { unclosedQuoteLine }: Table): void {
   if (unclosedQuoteLine === undefined) return;
   const problem = `Line ${unclosedQuoteLine} of ${file} opens a quotation that is not closed`;

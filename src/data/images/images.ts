@@ -1,3 +1,5 @@
+/** Turns image files into data set items: each is decoded, resized and normalized into the model's input tensor. */
+
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
@@ -12,25 +14,27 @@ import { inputType } from '../inputs.js';
 import { decodeImage } from './decode.js';
 import { fitImage, pixelsLike, type RasterImage, scaledSize } from './resize.js';
 
-/** Pictures beyond this wait on the disk, so that memory stays flat for a large set. */
-const CACHE_BYTES = 2 ** 24;
-/** The disk is spared too, once a set is this large. */
-const DISK_BYTES = 2 ** 30;
+/** The bytes of resized images that are cached in memory. Further images are cached in temporary files. */
+const MEMORY_CACHE_BYTES = 2 ** 24;
+/** The bytes of resized images that are cached at all. Further images are decoded again on each use. */
+const TOTAL_CACHE_BYTES = 2 ** 30;
 
-function toGrey(picture: RasterImage): RasterImage {
-  const { pixels: rgb } = picture;
+/** Converts RGB to greyscale with the ITU-R BT.601 luma weights, as Pillow does. */
+function toGrey(image: RasterImage): RasterImage {
+  const { pixels: rgb } = image;
   const [pixels, rounding] = pixelsLike(rgb, rgb.length / 3);
   for (let i = 0; i < pixels.length; i++)
     pixels[i] = 0.299 * rgb[3 * i] + 0.587 * rgb[3 * i + 1] + 0.114 * rgb[3 * i + 2] + rounding;
-  return { ...picture, channels: 1, pixels };
+  return { ...image, channels: 1, pixels };
 }
 
 /** Rounds raw pixels for an integer input. Bicubic resizing overshoots, which must not wrap around. */
-function roundedPixels(levels: Float32Array, type: ElementType): Float32Array {
+function roundAndClampPixels(levels: Float32Array, type: ElementType): Float32Array {
   const max = type === 'uint8' ? 255 : 65535;
   return levels.map((level) => Math.min(max, Math.max(0, Math.round(level))));
 }
 
+/** Normalizes a resized image, and converts it to the input's layout, channel order and element type. */
 function toTensor(
   { pixels, height, width, channels }: RasterImage,
   input: Value,
@@ -38,23 +42,25 @@ function toTensor(
 ): TensorData {
   const { mean, std, bgr, layout } = preprocessing;
   const area = height * width;
-  const planar = layout === 'NCHW';
+  const isChannelsFirst = layout === 'NCHW';
   const type = inputType(input);
   const floats = new Float32Array(pixels.length);
   for (let c = 0; c < channels; c++) {
     const scale = 1 / (255 * std[c]);
     const shift = -mean[c] / std[c];
-    const from = bgr ? channels - 1 - c : c;
-    const [start, stride] = planar ? [c * area, 1] : [c, channels];
-    for (let i = 0; i < area; i++) floats[start + i * stride] = pixels[i * channels + from] * scale + shift;
+    const sourceChannel = bgr ? channels - 1 - c : c;
+    const [start, stride] = isChannelsFirst ? [c * area, 1] : [c, channels];
+    for (let i = 0; i < area; i++) floats[start + i * stride] = pixels[i * channels + sourceChannel] * scale + shift;
   }
-  const dims = planar ? [channels, height, width] : [height, width, channels];
+  const dims = isChannelsFirst ? [channels, height, width] : [height, width, channels];
   const data =
-    type === 'float32' ? floats : castValues(type, type.startsWith('float') ? floats : roundedPixels(floats, type));
+    type === 'float32'
+      ? floats
+      : castValues(type, type.startsWith('float') ? floats : roundAndClampPixels(floats, type));
   return { type, dims: input.declared?.dims?.length === 3 ? dims : [1, ...dims], data };
 }
 
-/** Each picture is decoded and resized once. */
+/** Creates a lazily loaded item for each image. Resized images are cached, as calibration reads them repeatedly. */
 export function openImageItems(
   files: readonly SampleFile[],
   input: Value,
@@ -62,44 +68,52 @@ export function openImageItems(
   scratch: Scratch,
 ): DatasetItem[] {
   const folder = once(() => scratch.folder());
-  // An integer input takes raw pixels, which are 16-bit counts if they fit.
-  const takesCounts = /^u?int(16|32|64)$/.test(inputType(input));
-  let bytes = 0;
-  const keep = async (picture: RasterImage, index: number): Promise<(() => RasterImage) | undefined> => {
-    bytes += picture.pixels.byteLength;
-    if (bytes <= CACHE_BYTES) return () => picture;
-    if (bytes > DISK_BYTES) return undefined;
+  // An integer input takes raw pixels. If it is wide enough, 16-bit images keep their full range.
+  const keeps16BitRange = /^u?int(16|32|64)$/.test(inputType(input));
+  let totalBytes = 0;
+  /** Caches an image, and returns a function that retrieves it. Returns undefined if there is no room. */
+  const cacheImage = async (image: RasterImage, index: number): Promise<(() => RasterImage) | undefined> => {
+    totalBytes += image.pixels.byteLength;
+    if (totalBytes <= MEMORY_CACHE_BYTES) return () => image;
+    if (totalBytes > TOTAL_CACHE_BYTES) return undefined;
     try {
       const path = join(await folder(), String(index));
-      writeFileSync(path, serialize(picture));
+      writeFileSync(path, serialize(image));
       return () => deserialize(readFileSync(path));
     } catch {
-      // With no room for it, it is decoded again.
+      // If the disk is full, the image is decoded again when it is needed.
       return undefined;
     }
   };
   return files.map(({ name, path }, index) => {
-    let kept: (() => RasterImage) | undefined;
-    const read = async (): Promise<RasterImage> => {
-      const decoded = await decodeImage(path, (height, width) => scaledSize(height, width, preprocessing), takesCounts);
-      const picture = fitImage(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
-      kept = await keep(picture, index);
-      return picture;
+    let loadCached: (() => RasterImage) | undefined;
+    const decodeAndCache = async (): Promise<RasterImage> => {
+      const decoded = await decodeImage(
+        path,
+        (height, width) => scaledSize(height, width, preprocessing),
+        keeps16BitRange,
+      );
+      const image = fitImage(preprocessing.channels === 1 ? toGrey(decoded) : decoded, preprocessing);
+      loadCached = await cacheImage(image, index);
+      return image;
     };
-    return { name, load: async () => ({ [input.name]: toTensor(kept?.() ?? (await read()), input, preprocessing) }) };
+    return {
+      name,
+      load: async () => ({ [input.name]: toTensor(loadCached?.() ?? (await decodeAndCache()), input, preprocessing) }),
+    };
   });
 }
 
-/** The first picture of an input, as the model saw it. */
+/** Undoes the normalization of the first image in an input tensor, to show what the model saw. */
 export function tensorToImage(
   tensor: TensorData,
   { size: [height, width], layout, channels, mean, std, bgr }: Preprocessing,
 ): RasterImage {
   const values = asFloats(tensor);
   const area = height * width;
-  const pixels = new Float32Array(area * channels).map((_, at) => {
-    const c = bgr ? channels - 1 - (at % channels) : at % channels;
-    const pixel = Math.floor(at / channels);
+  const pixels = new Float32Array(area * channels).map((_, index) => {
+    const c = bgr ? channels - 1 - (index % channels) : index % channels;
+    const pixel = Math.floor(index / channels);
     return 255 * (values[layout === 'NCHW' ? c * area + pixel : pixel * channels + c] * std[c] + mean[c]);
   });
   return { width, height, channels, pixels };

@@ -1,7 +1,20 @@
+/**
+ * Resizes, crops and pads images. The resampling reproduces Pillow's antialiased filters, which most models were
+ * trained with, and which the `sharp` library does not match.
+ *
+ * The resize modes are:
+ * - 'stretch': resize to the target size, ignoring the aspect ratio.
+ * - 'crop': keep the aspect ratio, and crop the centre.
+ * - 'squash': stretch to a larger size, and crop the centre.
+ * - 'letterbox': keep the aspect ratio, and pad evenly on opposite sides.
+ * - 'corner': keep the aspect ratio, and pad at the bottom and the right.
+ * - 'line': resize a line of text to the target height, and pad at the right.
+ */
+
 import type { Choice } from '../../common/api/choices.js';
 import type { Preprocessing } from '../../common/api/measures.js';
 
-/** Interleaved channels, as levels of which 255 is white. Floats may lie between those, and beyond them. */
+/** An image with interleaved channels, in which 255 is white. Float pixels may be fractional or outside 0..255. */
 export interface RasterImage {
   width: number;
   height: number;
@@ -9,46 +22,58 @@ export interface RasterImage {
   pixels: Uint8Array | Float32Array;
 }
 
-/** New pixels of the same kind, and what to add to a level so that storing it there rounds it. */
+/**
+ * Allocates `count` pixel values of the same type as `pixels`. Also returns the offset to add before storing a value so
+ * that it is rounded: 0.5 for bytes, which truncate, and 0 for floats.
+ */
 export function pixelsLike(pixels: RasterImage['pixels'], count: number): [RasterImage['pixels'], number] {
   return pixels instanceof Float32Array ? [new Float32Array(count), 0] : [new Uint8Array(count), 0.5];
 }
 
-/** One axis of a resize: its new length, and the part of that to keep. */
-interface Window {
-  length: number;
-  from: number;
-  count: number;
+/** The resizing of one axis, followed by a crop. */
+interface AxisResize {
+  scaledLength: number;
+  /** The first pixel of the scaled axis that is kept. */
+  cropStart: number;
+  cropLength: number;
   filter: Choice<'filter'>;
 }
 
+/** The default padding colour, which is YOLO's. */
 const LETTERBOX_GREY = 114;
+/** The padding colour for lines of text, which PaddleOCR's normalization maps to about zero. */
 const LINE_GREY = 128;
 
-/** Pillow's filters, which widen as the image shrinks. None of sharp's is the same. */
+/** Pillow's filters: the radius in pixels, and the weight at a distance from the centre. */
 const FILTERS = {
-  bilinear: { reach: 1, at: (x: number): number => Math.max(0, 1 - x) },
+  bilinear: { support: 1, weightAt: (x: number): number => Math.max(0, 1 - x) },
   // Keys' cubic, with a = -0.5.
   bicubic: {
-    reach: 2,
-    at: (x: number): number => (x < 1 ? 1.5 * x ** 3 - 2.5 * x ** 2 + 1 : -0.5 * (x - 1) * Math.min(0, x - 2) ** 2),
+    support: 2,
+    weightAt: (x: number): number =>
+      x < 1 ? 1.5 * x ** 3 - 2.5 * x ** 2 + 1 : -0.5 * (x - 1) * Math.min(0, x - 2) ** 2,
   },
 };
 
-function filterTaps(
-  source: number,
-  { length, from, count, filter }: Window,
+/**
+ * Computes, for each output pixel along an axis, the first source pixel that contributes and the weights from there.
+ */
+function computeFilterTaps(
+  sourceLength: number,
+  { scaledLength, cropStart, cropLength, filter }: AxisResize,
 ): { first: number; weights: Float32Array }[] {
-  const step = source / length;
-  const widening = Math.max(1, step);
-  const { reach, at } = FILTERS[filter];
-  return Array.from({ length: count }, (_, i) => {
-    const centre = (from + i + 0.5) * step;
-    const first = Math.max(0, Math.floor(centre - reach * widening + 0.5));
-    const weights = new Float32Array(Math.min(source, Math.floor(centre + reach * widening + 0.5)) - first);
+  const sourcePixelsPerOutput = sourceLength / scaledLength;
+  // When the image shrinks, the filter widens by the same factor, which prevents aliasing.
+  const filterScale = Math.max(1, sourcePixelsPerOutput);
+  const { support, weightAt } = FILTERS[filter];
+  return Array.from({ length: cropLength }, (_, i) => {
+    const centre = (cropStart + i + 0.5) * sourcePixelsPerOutput;
+    const first = Math.max(0, Math.floor(centre - support * filterScale + 0.5));
+    const end = Math.min(sourceLength, Math.floor(centre + support * filterScale + 0.5));
+    const weights = new Float32Array(end - first);
     let total = 0;
     for (let k = 0; k < weights.length; k++) {
-      weights[k] = at(Math.abs(first + k + 0.5 - centre) / widening);
+      weights[k] = weightAt(Math.abs(first + k + 0.5 - centre) / filterScale);
       total += weights[k];
     }
     for (let k = 0; k < weights.length; k++) weights[k] /= total;
@@ -57,40 +82,40 @@ function filterTaps(
 }
 
 /** Resamples the rows and writes them as columns, so that two calls resize both axes. */
-function resampleRows({ width, height, channels, pixels }: RasterImage, window: Window): RasterImage {
-  const taps = filterTaps(width, window);
+function resampleRows({ width, height, channels, pixels }: RasterImage, axisResize: AxisResize): RasterImage {
+  const taps = computeFilterTaps(width, axisResize);
 
-  const [result, rounding] = pixelsLike(pixels, window.count * height * channels);
-  const level = (sum: number): number => (rounding && sum < 0 ? 0 : rounding && sum > 255 ? 255 : sum);
-  // A grey picture takes the same path, with its one channel read three times.
-  const [green, blue] = channels === 3 ? [1, 2] : [0, 0];
+  const [result, rounding] = pixelsLike(pixels, axisResize.cropLength * height * channels);
+  const clampIfBytes = (sum: number): number => (rounding && sum < 0 ? 0 : rounding && sum > 255 ? 255 : sum);
+  // A greyscale image takes the same path, with its one channel read three times.
+  const [greenOffset, blueOffset] = channels === 3 ? [1, 2] : [0, 0];
   for (let y = 0; y < height; y++) {
     for (let x = 0; x < taps.length; x++) {
       const { first, weights } = taps[x];
       let r = rounding;
       let g = rounding;
       let b = rounding;
-      for (let k = 0, at = (y * width + first) * channels; k < weights.length; k++, at += channels) {
+      for (let k = 0, source = (y * width + first) * channels; k < weights.length; k++, source += channels) {
         const weight = weights[k];
-        r += weight * pixels[at];
-        g += weight * pixels[at + green];
-        b += weight * pixels[at + blue];
+        r += weight * pixels[source];
+        g += weight * pixels[source + greenOffset];
+        b += weight * pixels[source + blueOffset];
       }
-      const to = (x * height + y) * channels;
-      result[to] = level(r);
-      result[to + green] = level(g);
-      result[to + blue] = level(b);
+      const target = (x * height + y) * channels;
+      result[target] = clampIfBytes(r);
+      result[target + greenOffset] = clampIfBytes(g);
+      result[target + blueOffset] = clampIfBytes(b);
     }
   }
-  return { width: height, height: window.count, channels, pixels: result };
+  return { width: height, height: axisResize.cropLength, channels, pixels: result };
 }
 
-/** Halves go to the even neighbour, as in Python, where the pipelines that we match are written. */
+/** Rounds a size to at least 1, with ties to even as in Python, in which the reference pipelines are written. */
 function roundSize(size: number): number {
   return Math.max(1, size % 1 === 0.5 ? 2 * Math.round(size / 2) : Math.round(size));
 }
 
-/** The height and width that an image is scaled to, before any crop or padding. */
+/** Returns the [height, width] that an image is scaled to, before any cropping or padding. */
 export function scaledSize(height: number, width: number, { size, resize, cropFraction }: Preprocessing): number[] {
   if (resize === 'stretch') return size;
   if (resize === 'squash') return size.map((side) => roundSize(side / cropFraction));
@@ -102,18 +127,24 @@ export function scaledSize(height: number, width: number, { size, resize, cropFr
   return [roundSize(height * scale), roundSize(width * scale)];
 }
 
-export function fitImage(picture: RasterImage, preprocessing: Preprocessing): RasterImage {
+/** Resizes an image to exactly the model's input size, cropping or padding it as the resize mode requires. */
+export function fitImage(image: RasterImage, preprocessing: Preprocessing): RasterImage {
   const [height, width] = preprocessing.size;
-  const [rows, columns] = scaledSize(picture.height, picture.width, preprocessing).map((length, axis): Window => {
-    const count = Math.min(length, preprocessing.size[axis]);
-    return { length, count, from: Math.floor((length - count) / 2), filter: preprocessing.filter ?? 'bilinear' };
-  });
-  const scaled = resampleRows(resampleRows(picture, columns), rows);
+  const filter = preprocessing.filter ?? 'bilinear';
+  const planCentreCrop = (scaledLength: number, targetLength: number): AxisResize => {
+    const cropLength = Math.min(scaledLength, targetLength);
+    return { scaledLength, cropLength, cropStart: Math.floor((scaledLength - cropLength) / 2), filter };
+  };
+  const [scaledHeight, scaledWidth] = scaledSize(image.height, image.width, preprocessing);
+  const transposed = resampleRows(image, planCentreCrop(scaledWidth, width));
+  const scaled = resampleRows(transposed, planCentreCrop(scaledHeight, height));
   if (scaled.height === height && scaled.width === width) return scaled;
-  const { channels } = picture;
+
+  // Paste the scaled image onto a canvas of the padding colour.
+  const { channels } = image;
   const { resize, fill = [resize === 'line' ? LINE_GREY : LETTERBOX_GREY] } = preprocessing;
   const [pixels] = pixelsLike(scaled.pixels, height * width * channels);
-  for (let at = 0; at < pixels.length; at++) pixels[at] = fill[(at % channels) % fill.length];
+  for (let i = 0; i < pixels.length; i++) pixels[i] = fill[(i % channels) % fill.length];
   const top = resize === 'corner' ? 0 : (height - scaled.height) >> 1;
   const left = resize === 'corner' || resize === 'line' ? 0 : (width - scaled.width) >> 1;
   const stride = scaled.width * channels;

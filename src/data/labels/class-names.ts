@@ -1,3 +1,5 @@
+/** Loads a classifier's class names, and looks classes up by the names that label files and folders use. */
+
 import { describeError, KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
 import { readLines } from '../../common/text.js';
@@ -6,33 +8,37 @@ import { asFields, readIndexedNames } from '../configs/fields.js';
 import { loadModelConfigs, readConfigFile } from '../configs/find.js';
 import { unquoteLines } from '../files/table.js';
 
-/** A name may come after its index, as in "0 person", "0: person" or "0,person". */
-const INDEXED = /^\s*"?(\d{1,6})"?\s*[\s,;:|]\s*["']?(.*?)["']?[\s,;]*$/;
+/** Matches a line with an index and a name, as in "0 person", "0: person" or "0,person". */
+const INDEXED_NAME = /^\s*"?(\d{1,6})"?\s*[\s,;:|]\s*["']?(.*?)["']?[\s,;]*$/;
 
-function namesInLines(path: string): string[] | undefined {
+/** Reads a text file with one class on each line, with or without indices. */
+function readNamesFromLines(path: string): string[] | undefined {
+  // Blank lines, comments and Excel's "sep=" line are dropped. A lone comma or semicolon is a class, as in OCR.
   const lines = unquoteLines(readLines(path)).filter(
     (line) => !/^([\s,;]*|# .*|sep=.)$/.test(line) || /^[,;]$/.test(line),
   );
   const indexed = lines.flatMap((line) => {
-    const [, index, name] = INDEXED.exec(line) ?? [];
+    const [, index, name] = INDEXED_NAME.exec(line) ?? [];
     return name ? [[index, name]] : [];
   });
-  // One more line is a header.
+  // The file counts as indexed if all its lines are, apart from a possible header.
   const names =
     indexed.length >= Math.max(2, lines.length - 1) ? readIndexedNames(Object.fromEntries(indexed)) : undefined;
   return names ?? (lines.length ? lines.map((line) => line.trim()) : undefined);
 }
 
-function namesInData(path: string): string[] | undefined {
+/** Reads a list or an index-to-name map, possibly under `names` or `id2label`, or else a name-to-index map. */
+function readNamesFromJsonOrYaml(path: string): string[] | undefined {
   const data = readConfigFile(path);
   const { names, id2label } = asFields(data);
-  const indices = Object.entries(asFields(data)).map(([name, index]) => [index, name]);
-  return readIndexedNames(names ?? id2label ?? data) ?? readIndexedNames(Object.fromEntries(indices));
+  const invertedEntries = Object.entries(asFields(data)).map(([name, index]) => [index, name]);
+  return readIndexedNames(names ?? id2label ?? data) ?? readIndexedNames(Object.fromEntries(invertedEntries));
 }
 
-function namesInFile(path: string): string[] {
+/** Reads the file given as `--classes`, and throws if it names no classes. */
+function readNamesFromFile(path: string): string[] {
   try {
-    const names = /\.(json|ya?ml)$/i.test(path) ? namesInData(path) : namesInLines(path);
+    const names = /\.(json|ya?ml)$/i.test(path) ? readNamesFromJsonOrYaml(path) : readNamesFromLines(path);
     if (!names) throw new Error('it names no classes');
     return names;
   } catch (error) {
@@ -45,18 +51,19 @@ function namesInFile(path: string): string[] {
   }
 }
 
-/** From `--classes`, or else from the model's metadata or the files around it. */
+/** Returns the class names in `file` (`--classes`), or else those in the model's metadata or config files, if any. */
 export function loadClassNames(
   model: { graph: Graph; path?: string },
   file: string | undefined,
   job: Job,
 ): string[] | undefined {
   return file
-    ? namesInFile(file)
+    ? readNamesFromFile(file)
     : loadModelConfigs(model.graph, model.path, job).find(({ classes }) => classes)?.classes;
 }
 
-const plain = (name: string): string =>
+/** Normalizes case, Unicode form and word separators, so that "Gold_Fish" matches "gold fish". */
+const normalizeName = (name: string): string =>
   name
     .normalize('NFC')
     .toLowerCase()
@@ -66,21 +73,23 @@ const plain = (name: string): string =>
 /** A WordNet id may lead a class's name, and synonyms may follow it: "n01440764 tench, Tinca tinca". */
 const WORDNET_ID = /^n\d{8}\b/;
 
-/** Finds a class by its whole name, or by an id or a synonym that no other class has. */
+/** Returns a function that finds a class's index by its full name, or by an unambiguous WordNet id or synonym. */
 export function createClassLookup(names: readonly string[]): (name: string) => number | undefined {
-  const whole = new Map<string, number | undefined>();
-  const parts = new Map<string, number | undefined>();
-  const note = (map: typeof whole, key: string, index: number): void => {
+  const byFullName = new Map<string, number | undefined>();
+  const byAlias = new Map<string, number | undefined>();
+  // A key that several classes share is ambiguous, and maps to undefined.
+  const register = (map: typeof byFullName, key: string, index: number): void => {
     map.set(key, map.has(key) && map.get(key) !== index ? undefined : index);
   };
-  for (const [index, name] of names.map(plain).entries()) {
-    note(whole, name, index);
-    const words = name.replace(WORDNET_ID, '').replace(/^[\s,]+/, '');
-    for (const part of [words, ...words.split(','), ...(WORDNET_ID.exec(name) ?? [])]) note(parts, part.trim(), index);
+  for (const [index, name] of names.map(normalizeName).entries()) {
+    register(byFullName, name, index);
+    const synonyms = name.replace(WORDNET_ID, '').replace(/^[\s,]+/, '');
+    for (const alias of [synonyms, ...synonyms.split(','), ...(WORDNET_ID.exec(name) ?? [])])
+      register(byAlias, alias.trim(), index);
   }
   return (name) => {
-    const key = plain(name);
-    // ImageNet's own table follows each id with a box.
-    return key ? (whole.get(key) ?? parts.get(key) ?? parts.get(WORDNET_ID.exec(key)?.[0] ?? key)) : undefined;
+    const key = normalizeName(name);
+    // ImageNet's label file follows each WordNet id with box coordinates, so the id alone is tried last.
+    return key ? (byFullName.get(key) ?? byAlias.get(key) ?? byAlias.get(WORDNET_ID.exec(key)?.[0] ?? key)) : undefined;
   };
 }

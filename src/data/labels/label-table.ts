@@ -1,38 +1,44 @@
+/** Splits a label file into rows and cells. Its delimiter is unknown, so every plausible parse is produced. */
+
 import { readLines } from '../../common/text.js';
 import { SAMPLE_EXTENSION } from '../files/file-kinds.js';
 import { parseTable, type Table, unquoteLines } from '../files/table.js';
 
 const DELIMITERS = [',', ';', '\t', '|', ' '];
-const MAX_LINE = 4096;
-/** A spreadsheet's error, such as #N/A, is a cell and no comment. */
+const MAX_LINE_CHARACTERS = 4096;
+/** Matches a comment line. A spreadsheet's error value, such as #N/A, is a cell and not a comment. */
 const COMMENT = /^\s*#(?![A-Z/0]+[!?]?[,;\t])/;
 
-const AFTER_EXTENSION = new RegExp(`^(.*?${SAMPLE_EXTENSION.source.slice(0, -1)})["']?[\\s,;|]+(.*)$`, 'i');
-const BEFORE_LAST_WORD = /^(.*[^\s,;|])[\s,;|]+([^\s,;|]+)$/;
+/** Captures a file name up to its extension, and the rest. The slice drops the "$" from the extension's pattern. */
+const SPLIT_AFTER_EXTENSION = new RegExp(`^(.*?${SAMPLE_EXTENSION.source.slice(0, -1)})["']?[\\s,;|]+(.*)$`, 'i');
+const SPLIT_BEFORE_LAST_WORD = /^(.*[^\s,;|])[\s,;|]+([^\s,;|]+)$/;
 
-/** A name that may hold spaces, and then a class, with any separator between them. */
-function twoCells(text: string): string[] {
+/** Splits a line into a file name, which may contain spaces, and a class, with any separator between them. */
+function splitNameAndClass(text: string): string[] {
   const line = text.replace(/^[\s,;|]+/, '').replace(/([\s,;|]|"")+$/, '');
-  const match = AFTER_EXTENSION.exec(line) ?? BEFORE_LAST_WORD.exec(line);
+  const match = SPLIT_AFTER_EXTENSION.exec(line) ?? SPLIT_BEFORE_LAST_WORD.exec(line);
   return (match ? [match[1], match[match.length - 1]] : [line]).map((cell) => cell.replace(/^["']|["']$/g, '').trim());
 }
 
-function delimited(lines: readonly string[], delimiter: string): Table {
+/** Parses the lines with one delimiter, and removes single quotes around cells. */
+function parseWithDelimiter(lines: readonly string[], delimiter: string): Table {
   const table = parseTable(lines, delimiter);
-  // Spaces line columns up, and so do tabs where the rows have unlike numbers of them.
+  // Repeated spaces only align columns, and so do tabs if their number varies by row. Empty cells are then dropped.
   const widths = new Set(table.rows.map(({ cells }) => cells.length).filter((width) => width > 1));
-  const aligns = delimiter === ' ' || (delimiter === '\t' && widths.size > 1);
+  const isAlignment = delimiter === ' ' || (delimiter === '\t' && widths.size > 1);
   const rows = table.rows.map(({ line, cells }) => ({
     line,
-    cells: (aligns ? cells.filter(Boolean) : cells).map((cell) => cell.replace(/^'(.*)'$/, '$1')),
+    cells: (isAlignment ? cells.filter(Boolean) : cells).map((cell) => cell.replace(/^'(.*)'$/, '$1')),
   }));
   return { ...table, rows };
 }
 
-/** The file's rows under each way to split them, the strictest first. Only its contents can tell which is meant. */
+/** Yields the file's rows under each way of splitting them, the strictest first. The caller picks by content. */
 export function* parseLabelTables(path: string): Generator<Table> {
-  const lines = unquoteLines(readLines(path).map((line) => (COMMENT.test(line) ? '' : line.slice(0, MAX_LINE))));
+  const lines = unquoteLines(
+    readLines(path).map((line) => (COMMENT.test(line) ? '' : line.slice(0, MAX_LINE_CHARACTERS))),
+  );
   for (const delimiter of DELIMITERS)
-    if (lines.some((line) => line.includes(delimiter))) yield delimited(lines, delimiter);
-  yield { delimiter: ' ', rows: lines.map((line, index) => ({ line: index + 1, cells: twoCells(line) })) };
+    if (lines.some((line) => line.includes(delimiter))) yield parseWithDelimiter(lines, delimiter);
+  yield { delimiter: ' ', rows: lines.map((line, index) => ({ line: index + 1, cells: splitNameAndClass(line) })) };
 }

@@ -1,3 +1,10 @@
+/**
+ * Reads the ground-truth class of each sample, from a label file or from the names of class folders.
+ *
+ * The input can be ambiguous, as when several columns hold numbers. So each reader returns every plausible labelling,
+ * and the caller chooses by the FP32 model's accuracy.
+ */
+
 import { basename, relative, sep } from 'node:path';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -5,99 +12,121 @@ import { checkQuotes, type Row, type Table } from '../files/table.js';
 import { createClassLookup } from './class-names.js';
 import { parseLabelTables } from './label-table.js';
 
-/** Each labelled sample's class, as the labels count them. */
+/** The class index of each labelled sample, by sample name. The indices may be offset from the model's. */
 export type Labels = ReadonlyMap<string, number>;
 
-const normalized = (name: string): string =>
+const normalizePath = (name: string): string =>
   name.normalize('NFC').replaceAll('\\', '/').replaceAll('\u00a0', ' ').toLowerCase();
 const withoutExtension = (name: string): string => name.replace(/\.[^./]*$/, '');
 
-/** From the whole path down to the file's name. */
-function endingsOf(path: string): string[] {
-  const steps = normalized(path).split('/');
-  return steps.map((_, from) => steps.slice(from).join('/'));
+/** Lists a normalized path's suffixes, from the whole path down to the file name: "a/b/c", "b/c", "c". */
+function listPathSuffixes(path: string): string[] {
+  const segments = normalizePath(path).split('/');
+  return segments.map((_, from) => segments.slice(from).join('/'));
 }
 
-/** A cell names the samples whose paths end most like it, with or without the extension. */
-function sampleFinder(samples: readonly string[]): (cell: string) => { found: string[]; steps: number } {
-  const byEnding = new Map<string, string[]>();
+/** Finds the samples that a table cell names, and the number of path segments that matched. */
+type SampleLookup = (cell: string) => { samples: string[]; matchedSegments: number };
+
+/** Creates a lookup that matches a cell to samples by the longest common path suffix, with or without extension. */
+function createSampleLookup(samples: readonly string[]): SampleLookup {
+  const samplesBySuffix = new Map<string, string[]>();
   for (const sample of samples) {
-    for (const key of new Set([...endingsOf(sample), ...endingsOf(withoutExtension(sample))]))
-      (byEnding.get(key) ?? byEnding.set(key, []).get(key))?.push(sample);
+    for (const suffix of new Set([...listPathSuffixes(sample), ...listPathSuffixes(withoutExtension(sample))])) {
+      const matches = samplesBySuffix.get(suffix) ?? [];
+      matches.push(sample);
+      samplesBySuffix.set(suffix, matches);
+    }
   }
   return (cell) => {
-    const ending = cell ? endingsOf(cell).find((key) => byEnding.has(key)) : undefined;
-    return { found: byEnding.get(ending ?? '') ?? [], steps: ending?.split('/').length ?? 0 };
+    const suffix = cell ? listPathSuffixes(cell).find((key) => samplesBySuffix.has(key)) : undefined;
+    return { samples: samplesBySuffix.get(suffix ?? '') ?? [], matchedSegments: suffix?.split('/').length ?? 0 };
   };
 }
 
-/** A spreadsheet may add ".0". */
-const INDEX = /^\+?(\d+)([.,]0+)?$/;
+/** Matches a class index, to which a spreadsheet may have added ".0". */
+const CLASS_INDEX = /^\+?(\d+)([.,]0+)?$/;
+/** Matches the header of a column of labels, such as "label", "class_id" or "ground_truth_label". */
 const LABEL_HEADER =
   /^(true|gt|ground.?truth)?.?(label|class|target|category|y|prediction.?string)s?.?(id|idx|index|name)?$/i;
 
 interface LabelTable extends Table {
-  /** The column that names the samples. */
-  names: number;
-  /** The rows that name one. */
-  matched: Row[];
+  /** The index of the column that names the samples. */
+  nameColumn: number;
+  /** The rows that name one of the samples. */
+  matchedRows: Row[];
 }
 
-function tableIn(path: string, find: ReturnType<typeof sampleFinder>): LabelTable | undefined {
+/** Finds the parse of a label file, and the column in it, that names the most samples. */
+function findLabelTable(path: string, findSamples: SampleLookup): LabelTable | undefined {
   let best: (LabelTable & { score: number }) | undefined;
   for (const table of parseLabelTables(path)) {
     const { rows } = table;
-    const width = rows.reduce((most, { cells }) => Math.max(most, cells.length), 0);
-    for (let names = 0; names < width; names++) {
-      const matched = rows.filter(({ cells }) => cells.length > 1 && find(cells[names] ?? '').found.length);
-      // Row numbers may pass for files such as 12.png, so a cell with an extension counts for a little more.
-      const score =
-        new Set(matched.map(({ cells }) => cells[names])).size + Number(matched[0]?.cells[names].includes('.')) / 2;
-      if (score > (best?.score ?? 0)) best = { ...table, names, matched, score };
+    const columnCount = rows.reduce((max, { cells }) => Math.max(max, cells.length), 0);
+    for (let nameColumn = 0; nameColumn < columnCount; nameColumn++) {
+      const matchedRows = rows.filter(
+        ({ cells }) => cells.length > 1 && findSamples(cells[nameColumn] ?? '').samples.length,
+      );
+      // Row numbers can match files such as 12.png, so a column with file extensions wins a tie.
+      const extensionBonus = matchedRows[0]?.cells[nameColumn].includes('.') ? 0.5 : 0;
+      const score = new Set(matchedRows.map(({ cells }) => cells[nameColumn])).size + extensionBonus;
+      if (score > (best?.score ?? 0)) best = { ...table, nameColumn, matchedRows, score };
     }
   }
   return best;
 }
 
-function readColumn(
+/**
+ * Reads one column as class indices or class names. If several rows match a sample, the longest path match wins.
+ *
+ * @throws KenosisError if a cell is not a class, or a sample is given two classes.
+ */
+function readLabelColumn(
   path: string,
-  { matched, names }: LabelTable,
+  { matchedRows, nameColumn }: LabelTable,
   column: number,
-  find: ReturnType<typeof sampleFinder>,
+  findSamples: SampleLookup,
   classes?: readonly string[],
 ): Labels {
-  const byName = createClassLookup(classes ?? []);
-  const given = matched.filter(({ cells }) => cells[column]);
-  const indices = given.every(({ cells }) => INDEX.test(cells[column]));
-  // Classes may be named by numbers, as ages or digits are.
-  const named = !indices || given.every(({ cells }) => classes?.includes(cells[column]));
-  const labels = new Map<string, { label: number; steps: number }>();
-  for (const { line, cells } of given) {
+  const findClass = createClassLookup(classes ?? []);
+  const labelledRows = matchedRows.filter(({ cells }) => cells[column]);
+  const isNumeric = labelledRows.every(({ cells }) => CLASS_INDEX.test(cells[column]));
+  // Class names can be numbers too, such as ages or digits.
+  const holdsNames = !isNumeric || labelledRows.every(({ cells }) => classes?.includes(cells[column]));
+  const labels = new Map<string, { label: number; matchedSegments: number }>();
+  for (const { line, cells } of labelledRows) {
+    const sampleName = cells[nameColumn];
     const cell = cells[column];
-    const label = (named ? byName(cell) : undefined) ?? Number(INDEX.exec(cell)?.[1]);
-    const refusal = (problem: string): KenosisError =>
-      new KenosisError('invalid-data', `${path}: line ${line} gives "${cells[names]}" ${problem}.`);
+    const label = (holdsNames ? findClass(cell) : undefined) ?? Number(CLASS_INDEX.exec(cell)?.[1]);
+    const createRowError = (problem: string): KenosisError =>
+      new KenosisError('invalid-data', `${path}: line ${line} gives "${sampleName}" ${problem}.`);
     if (Number.isNaN(label)) {
       const remedy = classes
-        ? "the name of just one of the model's classes. Mend it, or pass --classes FILE"
+        ? "the name of just one of the model's classes. Fix it, or pass --classes FILE"
         : 'a name that the model knows. Give indices, or pass --classes FILE with one name a line';
-      throw refusal(`the class "${cell.slice(0, 80)}", which is neither an index nor ${remedy}`);
+      throw createRowError(`the class "${cell.slice(0, 80)}", which is neither an index nor ${remedy}`);
     }
-    const { found, steps } = find(cells[names]);
-    for (const sample of found) {
+    const { samples, matchedSegments } = findSamples(sampleName);
+    const matchesWholePath = matchedSegments >= listPathSuffixes(sampleName).length;
+    for (const sample of samples) {
       const earlier = labels.get(sample);
-      if (earlier?.steps === steps && earlier.label !== label && steps >= endingsOf(cells[names]).length)
-        throw refusal('a second class. Give each sample one');
-      if (!earlier || earlier.steps <= steps) labels.set(sample, { label, steps });
+      if (earlier?.matchedSegments === matchedSegments && earlier.label !== label && matchesWholePath)
+        throw createRowError('a second class. Give each sample one');
+      if (!earlier || earlier.matchedSegments <= matchedSegments) labels.set(sample, { label, matchedSegments });
     }
   }
   return new Map([...labels].map(([sample, { label }]) => [sample, label]));
 }
 
-/** The labels in each column that could hold them. Where a header names one, only that. */
+/**
+ * Returns a labelling for each column of a label file that could hold the classes. If the header marks some columns as
+ * labels, only those are read.
+ *
+ * @throws KenosisError if the file names none of the samples, or no column holds valid classes.
+ */
 export function labelsFromFile(path: string, samples: readonly string[], classes?: readonly string[]): Labels[] {
-  const find = sampleFinder(samples);
-  const table = tableIn(path, find);
+  const findSamples = createSampleLookup(samples);
+  const table = findLabelTable(path, findSamples);
   if (!table) {
     const problem = `${path} gives a class to none of the samples, such as ${basename(samples[0])}`;
     throw new KenosisError(
@@ -106,66 +135,76 @@ export function labelsFromFile(path: string, samples: readonly string[], classes
     );
   }
   checkQuotes(path, table);
-  const { rows, matched, names } = table;
-  const used = [...matched[0].cells.keys()].filter(
-    (column) => column !== names && matched.some(({ cells }) => cells[column]),
+
+  const { rows, matchedRows, nameColumn } = table;
+  const filledColumns = [...matchedRows[0].cells.keys()].filter(
+    (column) => column !== nameColumn && matchedRows.some(({ cells }) => cells[column]),
   );
+  const hasLabelHeader = ({ cells }: Row, column: number): boolean => LABEL_HEADER.test(cells[column] ?? '');
   const header = rows.find(
-    ({ line, cells }) => line < matched[0].line && used.some((column) => LABEL_HEADER.test(cells[column] ?? '')),
+    (row) => row.line < matchedRows[0].line && filledColumns.some((column) => hasLabelHeader(row, column)),
   );
-  const columns = used.filter((column) => !header || LABEL_HEADER.test(header.cells[column] ?? ''));
-  const refusals: unknown[] = [];
-  const found = columns.flatMap((column) => {
+  const columns = filledColumns.filter((column) => !header || hasLabelHeader(header, column));
+
+  const errors: unknown[] = [];
+  const validColumns = columns.flatMap((column) => {
     try {
-      return [{ column, labels: readColumn(path, table, column, find, classes) }];
+      return [{ column, labels: readLabelColumn(path, table, column, findSamples, classes) }];
     } catch (error) {
-      refusals.push(error);
+      errors.push(error);
       return [];
     }
   });
-  // With no header to go by, a lone column that counts the rows is not the class.
-  const numbersRows = (column: number, labels: Labels): boolean =>
-    refusals.length > 0 && new Set(labels.values()).size === labels.size && column < names;
-  if (found.some(({ column, labels }) => header || !numbersRows(column, labels)))
-    return found.map(({ labels }) => labels);
+  // Without a header, distinct numbers before the file names are row numbers. They must not hide another column's
+  // error.
+  const isRowNumbers = (column: number, labels: Labels): boolean =>
+    errors.length > 0 && new Set(labels.values()).size === labels.size && column < nameColumn;
+  if (validColumns.some(({ column, labels }) => header || !isRowNumbers(column, labels)))
+    return validColumns.map(({ labels }) => labels);
   throw (
-    refusals.at(-1) ??
+    errors.at(-1) ??
     new KenosisError('invalid-data', `${path} has no column of classes. Give a class after each file name.`)
   );
 }
 
-/** The first folder of each sample below the one that was given, or else below the one that they all share. */
-function foldersOf(samples: readonly string[], given: string | undefined): (string | undefined)[] {
-  const paths = samples.map((sample) => relative(given ?? '', sample).split(sep));
-  const [first] = paths;
-  const shared = given ? 0 : first.findIndex((step, depth) => paths.some((steps) => steps[depth] !== step));
-  return paths.map((steps) => (shared >= 0 && steps.length > shared + 1 ? steps[shared] : undefined));
+/**
+ * Returns each sample's top-level subfolder of `root`, or undefined for a sample that lies directly in it. The default
+ * root is the deepest folder that contains all the samples.
+ */
+function findClassFolders(samples: readonly string[], root: string | undefined): (string | undefined)[] {
+  const paths = samples.map((sample) => relative(root ?? '', sample).split(sep));
+  const classDepth = root
+    ? 0
+    : paths[0].findIndex((segment, depth) => paths.some((segments) => segments[depth] !== segment));
+  return paths.map((segments) =>
+    classDepth >= 0 && segments.length > classDepth + 1 ? segments[classDepth] : undefined,
+  );
 }
 
 /**
- * Class subfolders go by the model's class names, or by their own where all are numbers, or else count from 0 in sorted
- * order, as torchvision numbers them. Nothing where they cannot be the model's classes.
+ * Labels samples by their subfolders, for a model with `count` classes. Returns one labelling for each scheme that
+ * covers every subfolder: the model's class names, class indices as names, and sorted order as in torchvision.
  */
 export function labelsFromFolders(
   samples: readonly string[],
   { folder, count, classes, job }: { folder?: string; count: number; classes?: readonly string[]; job: Job },
 ): Labels[] {
-  const folders = foldersOf(samples, folder);
+  const folders = findClassFolders(samples, folder);
   const names = [...new Set(folders)].sort();
   if (!names.every((name) => name !== undefined)) return [];
-  const numbered = (name: string): number | undefined =>
+  const byNumber = (name: string): number | undefined =>
     /^\d+$/.test(name) && Number(name) <= count ? Number(name) : undefined;
   // The model may have one more class, for the background.
-  const complete = names.length === count || (names.length === count - 1 && names.length > 1);
-  const sorted = (name: string): number | undefined => (complete ? names.indexOf(name) : undefined);
-  const ways = [createClassLookup(classes ?? []), numbered, sorted].filter((classOf) =>
-    names.every((name) => classOf(name) !== undefined),
+  const coversAllClasses = names.length === count || (names.length === count - 1 && names.length > 1);
+  const bySortedOrder = (name: string): number | undefined => (coversAllClasses ? names.indexOf(name) : undefined);
+  const lookups = [createClassLookup(classes ?? []), byNumber, bySortedOrder].filter((findClass) =>
+    names.every((name) => findClass(name) !== undefined),
   );
-  if (!ways.length && names.length > 1) {
+  if (!lookups.length && names.length > 1) {
     const problem = `The ${names.length} subfolders, such as "${names[0]}", are not known as any of the model's ${count} classes, so there is no accuracy`;
     job.warn(`${problem}. If they are classes, pass --classes FILE or --labels FILE.`);
   }
-  return ways.map(
-    (classOf) => new Map(samples.map((sample, index) => [sample, Number(classOf(String(folders[index])))])),
+  return lookups.map(
+    (findClass) => new Map(samples.map((sample, index) => [sample, Number(findClass(String(folders[index])))])),
   );
 }

@@ -1,3 +1,5 @@
+/** Loads a model's Jinja chat template, which formats a conversation as the model was trained to read it. */
+
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
@@ -6,32 +8,35 @@ import { readText } from '../../common/text.js';
 import { asFields, type Fields } from '../configs/fields.js';
 import type { EntryOptions } from './entries.js';
 
-/** A config may hold several templates, each with a name. */
-function templateIn(stated: unknown): string | undefined {
-  if (!Array.isArray(stated)) return typeof stated === 'string' ? stated : undefined;
-  const all = stated.map(asFields);
-  return templateIn((all.find(({ name }) => name === 'default') ?? all[0])?.template);
+/** Returns a config's template. Of a list of named templates, it takes "default", or else the first. */
+function selectTemplate(configured: unknown): string | undefined {
+  if (!Array.isArray(configured)) return typeof configured === 'string' ? configured : undefined;
+  const namedTemplates = configured.map(asFields);
+  return selectTemplate((namedTemplates.find(({ name }) => name === 'default') ?? namedTemplates[0])?.template);
 }
 
-/** Renders a conversation as the model was trained to read it. Nothing, for a model with no template. */
+/**
+ * Returns a function that renders a conversation, or undefined if the model has no template. A `chat_template.jinja` in
+ * `folder` takes precedence over the template in the tokenizer's `config`.
+ */
 export async function loadChatTemplate(folder: string, config: Fields): Promise<EntryOptions['chat']> {
   const path = join(folder, 'chat_template.jinja');
-  const source = existsSync(path) ? readText(path) : templateIn(config.chat_template);
+  const source = existsSync(path) ? readText(path) : selectTemplate(config.chat_template);
   if (!source) return undefined;
   const { Template } = await import('@huggingface/jinja');
   const template = once(() => new Template(source));
-  const marks = Object.entries(config)
+  const specialTokens = Object.entries(config)
     .filter(([key]) => key.endsWith('_token'))
     .map(([key, token]) => [key, asFields(token).content ?? token]);
   return (messages) => {
     try {
       const add_generation_prompt = messages.at(-1)?.role === 'user';
-      return template().render({ ...Object.fromEntries(marks), messages, add_generation_prompt });
+      return template().render({ ...Object.fromEntries(specialTokens), messages, add_generation_prompt });
     } catch (error) {
       const problem = `The chat template in ${folder} fails on a conversation: ${describeError(error)}`;
       throw new KenosisError(
         'invalid-data',
-        `${problem}. Mend the conversation, or give its text as {"text": "…"}.`,
+        `${problem}. Fix the conversation, or give its text as {"text": "…"}.`,
         error,
       );
     }

@@ -1,53 +1,76 @@
+/**
+ * Tokenizes a text or a pair of texts within a token limit. Truncation keeps the special tokens, such as [CLS] and
+ * [SEP], and a long text is tokenized only as far as needed.
+ */
+
+/** A tokenized text or pair. */
 export interface Tokens {
   ids: number[];
-  /** Which text of a pair each token belongs to. */
+  /** The token type ids, which say which text of a pair each token belongs to. */
   types: number[];
-  /** The text had more. */
-  isCut: boolean;
+  /** Whether tokens were dropped to meet the limit. */
+  isTruncated: boolean;
 }
 
-/** A library's tokenizer. With `marked`, it adds the tokens that the model expects around a text or a pair. */
-export type Encoder = (text: string, second: string | undefined, marked: boolean) => Omit<Tokens, 'isCut'>;
+/** A tokenizer that does not truncate. `second` is the second text of a pair. */
+export type Encoder = (
+  text: string,
+  second: string | undefined,
+  addSpecialTokens: boolean,
+) => Omit<Tokens, 'isTruncated'>;
 
-/** Most tokens have fewer characters. */
-const USUAL_TOKEN = 8;
-/** The last word of a text's start may be torn, so that many more tokens are read than are kept. */
-const SPARE_TOKENS = 16;
+/** A generous estimate of a token's length, which sizes the first prefix that is tried. */
+const ESTIMATED_CHARACTERS_PER_TOKEN = 8;
+/** The extra tokens that a prefix must have, because it may end inside a word and so tokenize differently there. */
+const PREFIX_MARGIN_TOKENS = 16;
 
-/** As much of a text's start as has more than `most` tokens. */
-function startOf(encoder: Encoder, text: string, most: number): { text: string; ids: number[] } {
-  for (let length = USUAL_TOKEN * (most + SPARE_TOKENS); ; length *= 4) {
-    const start = text.slice(0, length);
-    const { ids } = encoder(start, undefined, false);
-    if (length >= text.length || ids.length > most + SPARE_TOKENS) return { text: start, ids };
+/** Tokenizes, without special tokens, a prefix that has safely more than `maxTokens` tokens, or else the whole text. */
+function encodePrefix(encoder: Encoder, text: string, maxTokens: number): { text: string; ids: number[] } {
+  const neededTokens = maxTokens + PREFIX_MARGIN_TOKENS;
+  for (let length = ESTIMATED_CHARACTERS_PER_TOKEN * neededTokens; ; length *= 4) {
+    const prefix = text.slice(0, length);
+    const { ids } = encoder(prefix, undefined, false);
+    if (length >= text.length || ids.length > neededTokens) return { text: prefix, ids };
   }
 }
 
-const placeOf = (part: readonly number[], ids: readonly number[], from: number): number =>
-  ids.findIndex((_, at) => at >= from && part.every((id, k) => ids[at + k] === id));
+/** Returns the first index from `start` on at which `sequence` occurs in `ids`, or -1. */
+const indexOfSequence = (sequence: readonly number[], ids: readonly number[], start: number): number =>
+  ids.findIndex((_, index) => index >= start && sequence.every((id, offset) => ids[index + offset] === id));
 
-/** At most `most` tokens, with all the marks. A pair loses from its longer text first, as with transformers' `longest_first`. */
-export function encodeWithin(encoder: Encoder, text: string, second: string | undefined, most: number): Tokens {
-  const a = startOf(encoder, text, most);
-  const b = second === undefined ? undefined : startOf(encoder, second, most);
-  const { ids, types } = encoder(a.text, b?.text, true);
-  const endOfFirst = Math.max(0, placeOf(a.ids, ids, 0)) + a.ids.length;
-  const others = b?.ids ?? [];
-  // The library drops the second text where the tokenizer has no template for a pair.
-  if (others.length && placeOf(others, ids, endOfFirst) < 0) {
-    types.push(...ids.slice(types.length).map(() => 0), ...others.map(() => 1));
-    ids.push(...others);
+/**
+ * Tokenizes a text or a pair into at most `maxTokens` tokens, including all special tokens. A pair is truncated from
+ * its longer text first, as with the `longest_first` strategy of transformers.
+ */
+export function encodeWithin(encoder: Encoder, text: string, second: string | undefined, maxTokens: number): Tokens {
+  const firstPrefix = encodePrefix(encoder, text, maxTokens);
+  const secondPrefix = second === undefined ? undefined : encodePrefix(encoder, second, maxTokens);
+  const firstIds = firstPrefix.ids;
+  const secondIds = secondPrefix?.ids ?? [];
+  const { ids, types } = encoder(firstPrefix.text, secondPrefix?.text, true);
+  const endOfFirst = Math.max(0, indexOfSequence(firstIds, ids, 0)) + firstIds.length;
+
+  // The library drops the second text if the tokenizer has no template for pairs, so it is appended here.
+  if (secondIds.length && indexOfSequence(secondIds, ids, endOfFirst) < 0) {
+    types.push(...ids.slice(types.length).map(() => 0), ...secondIds.map(() => 1));
+    ids.push(...secondIds);
   }
-  const excess = ids.length - most;
-  if (excess <= 0) return { ids, types, isCut: false };
+  const excess = ids.length - maxTokens;
+  if (excess <= 0) return { ids, types, isTruncated: false };
 
-  const room = Math.max(0, a.ids.length + others.length - excess);
-  const keptOfSecond = Math.min(others.length, Math.max(Math.floor(room / 2), room - a.ids.length));
-  const endOfSecond = placeOf(others, ids, endOfFirst) + others.length;
-  const lost = [
-    [endOfFirst - (a.ids.length - (room - keptOfSecond)), endOfFirst],
-    [endOfSecond - (others.length - keptOfSecond), endOfSecond],
+  // The second text keeps half of the available tokens, or more if the first does not need its half.
+  const availableTokens = Math.max(0, firstIds.length + secondIds.length - excess);
+  const keptOfSecond = Math.min(
+    secondIds.length,
+    Math.max(Math.floor(availableTokens / 2), availableTokens - firstIds.length),
+  );
+  const keptOfFirst = availableTokens - keptOfSecond;
+  const endOfSecond = indexOfSequence(secondIds, ids, endOfFirst) + secondIds.length;
+  const droppedRanges = [
+    { start: endOfFirst - (firstIds.length - keptOfFirst), end: endOfFirst },
+    { start: endOfSecond - (secondIds.length - keptOfSecond), end: endOfSecond },
   ];
-  const stays = (_: number, at: number): boolean => !lost.some(([from, to]) => from <= at && at < to);
-  return { ids: ids.filter(stays), types: types.filter(stays), isCut: true };
+  const isKept = (_: number, index: number): boolean =>
+    !droppedRanges.some(({ start, end }) => start <= index && index < end);
+  return { ids: ids.filter(isKept), types: types.filter(isKept), isTruncated: true };
 }

@@ -1,3 +1,5 @@
+/** Extracts the texts of a file, which may be plain text with one sample on each line, a table or JSON. */
+
 import { parseJsonRecords } from './json-records.js';
 import { type ChatMessage, parseChatMessages } from './messages.js';
 import { parseTableRecords } from './table-records.js';
@@ -5,44 +7,55 @@ import { chooseTextFields, KNOWN_TEXT_FIELD_NAMES } from './text-fields.js';
 
 /** One sample of a text file: a text, or a pair such as a question and its passage. */
 export interface TextEntry {
-  /** From 1. */
+  /** The sample's line, or its position in a JSON array, from 1. */
   line: number;
   text: string;
+  /** The second text, if the sample is a pair. */
   second?: string;
 }
 
+/** The options of `parseTextEntries`. */
 export interface EntryOptions {
-  /** The fields that the user names. */
+  /** The field that holds the text, or the two fields of a pair, from `--text-field`. */
   textField?: readonly string[];
-  /** Absent where the model has no chat template. */
+  /** Renders a conversation with the model's chat template. Absent if the model has none. */
   chat?(messages: readonly ChatMessage[]): string;
 }
 
-/** The samples of a file, and in plain words what was read of it. */
+/** Returns a file's samples, and a `description` for the summary that says which part of the file they came from. */
 export function parseTextEntries(
   file: string,
   lines: readonly string[],
   { textField, chat }: EntryOptions = {},
-): { entries: TextEntry[]; read: string } {
-  const names = [...KNOWN_TEXT_FIELD_NAMES, ...(textField ?? [])].map((name) => name.toLowerCase());
+): { entries: TextEntry[]; description: string } {
+  const knownFieldNames = [...KNOWN_TEXT_FIELD_NAMES, ...(textField ?? [])].map((name) => name.toLowerCase());
   const records =
-    parseJsonRecords(file, lines) ?? parseTableRecords(file, lines, (cell) => names.includes(cell.toLowerCase()));
-  const untemplated = chat ? ', without the chat template' : '';
+    parseJsonRecords(file, lines) ??
+    parseTableRecords(file, lines, (cell) => knownFieldNames.includes(cell.toLowerCase()));
+  const plainTextNote = chat ? ', without the chat template' : '';
   if (!records?.rows.length) {
-    const entries = lines.flatMap((text, at) => (text.trim() && !records ? [{ line: at + 1, text }] : []));
-    return { entries, read: `each line${untemplated}` };
+    const entries = lines.flatMap((text, index) => (text.trim() && !records ? [{ line: index + 1, text }] : []));
+    return { entries, description: `each line${plainTextNote}` };
   }
-  const chosen = chooseTextFields(file, records, textField);
+  const textFields = chooseTextFields(file, records, textField);
   const asText = (value: unknown): string | undefined => {
     const messages = parseChatMessages(value);
     if (messages) return chat?.(messages) ?? messages.map(({ content }) => content).join('\n');
     return typeof value === 'string' && value.trim() ? value : undefined;
   };
   const entries = records.rows.flatMap(({ line, fields }) => {
-    const [text, second] = chosen.map((name) => asText(fields[name]));
+    const [text, second] = textFields.map((name) => asText(fields[name]));
     return text === undefined ? [] : [{ line, text, second }];
   });
-  const what = chosen.map((name) => (/^\d+$/.test(name) ? `column ${name}` : `the field "${name}"`)).join(' with ');
-  const templated = chat ? ', through the chat template' : ', as plain text since the model has no chat template';
-  return { entries, read: what + (parseChatMessages(records.rows[0].fields[chosen[0]]) ? templated : untemplated) };
+  const fieldDescription = textFields
+    .map((name) => (/^\d+$/.test(name) ? `column ${name}` : `the field "${name}"`))
+    .join(' with ');
+  const conversationNote = chat
+    ? ', through the chat template'
+    : ', as plain text since the model has no chat template';
+  return {
+    entries,
+    description:
+      fieldDescription + (parseChatMessages(records.rows[0].fields[textFields[0]]) ? conversationNote : plainTextNote),
+  };
 }

@@ -1,34 +1,37 @@
-/** Texts up to this many times the longest one are near enough to what calibration saw. */
-const COVERED = 1.5;
-const TEXTS_OF_EACH_LENGTH = 2;
+/**
+ * Builds long calibration texts by joining short ones. Activations at late positions can reach values that short texts
+ * never produce, and would otherwise be clipped.
+ */
 
-/** Lines from `start` on, joined until they have this many tokens. */
-function joined(lines: readonly string[], counts: readonly number[], start: number, length: number): string {
+import { LONG_TEXT_DEFAULTS } from './defaults.js';
+
+/** Joins the lines from index `start` on, wrapping around, until they have at least `minTokens` tokens. */
+function joinLines(lines: readonly string[], tokenCounts: readonly number[], start: number, minTokens: number): string {
   const taken: string[] = [];
-  for (let at = start, tokens = 0; tokens < length; at = (at + 1) % lines.length) {
-    taken.push(lines[at]);
-    tokens += Math.max(1, counts[at]);
+  for (let index = start, tokens = 0; tokens < minTokens; index = (index + 1) % lines.length) {
+    taken.push(lines[index]);
+    tokens += Math.max(1, tokenCounts[index]);
   }
   return taken.join(' ');
 }
 
 /**
- * Late positions take values that short texts never show. These texts are made of the given lines, for the model's
- * full length and for each halving of it that the lines fall short of. Each is still to be cut to its length.
+ * Builds texts of `maxTokens` tokens, then of half as many, and so on, down to the lengths that the lines already
+ * cover. The caller must truncate each text to its `length`, which is in tokens.
  */
 export function buildLongTexts(
   lines: readonly string[],
-  fullLength: number,
-  tokensIn: (text: string) => number,
+  maxTokens: number,
+  countTokens: (text: string) => number,
 ): { text: string; length: number }[] {
-  const marks = tokensIn('');
-  const counts = lines.map((line) => tokensIn(line) - marks);
-  const longest = marks + counts.reduce((most, count) => Math.max(most, count), 1);
+  const specialTokenCount = countTokens('');
+  const tokenCounts = lines.map((line) => countTokens(line) - specialTokenCount);
+  const longestLineTokens = specialTokenCount + tokenCounts.reduce((max, count) => Math.max(max, count), 1);
   const lengths: number[] = [];
-  for (let length = fullLength; length > COVERED * longest; length >>= 1)
-    lengths.push(...Array<number>(TEXTS_OF_EACH_LENGTH).fill(length));
+  for (let length = maxTokens; length > LONG_TEXT_DEFAULTS.coveredLengthFactor * longestLineTokens; length >>= 1)
+    lengths.push(...Array<number>(LONG_TEXT_DEFAULTS.textsPerLength).fill(length));
   return lengths.map((length, index) => {
     const start = Math.floor((index * lines.length) / lengths.length);
-    return { text: joined(lines, counts, start, length), length };
+    return { text: joinLines(lines, tokenCounts, start, length), length };
   });
 }

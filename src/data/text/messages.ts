@@ -1,23 +1,29 @@
+/** Recognizes chat conversations in JSON data. */
+
 import { asFields } from '../configs/fields.js';
 
+/** One turn of a conversation, as chat templates expect it. */
 export interface ChatMessage {
   role: string;
   content: string;
 }
 
-const ROLES = new Map([
+const ROLE_BY_SHAREGPT_SPEAKER = new Map([
   ['human', 'user'],
   ['gpt', 'assistant'],
 ]);
 
-/** In OpenAI's form or in ShareGPT's. */
+/**
+ * Parses a list of messages in OpenAI's format ({role, content}) or ShareGPT's ({from, value}), keeping only their
+ * text. Returns undefined for any other value.
+ */
 export function parseChatMessages(value: unknown): ChatMessage[] | undefined {
   if (!Array.isArray(value) || !value.length) return undefined;
-  const messages = value.map(asFields).map(({ role, from, content, value: said }) => {
-    const parts = [content ?? said].flat().map((part) => asFields(part).text ?? part);
+  const messages = value.map(asFields).map(({ role, from, content, value: shareGptContent }) => {
+    const parts = [content ?? shareGptContent].flat().map((part) => asFields(part).text ?? part);
     const speaker = role ?? from;
     return {
-      role: ROLES.get(String(speaker)) ?? String(speaker ?? ''),
+      role: ROLE_BY_SHAREGPT_SPEAKER.get(String(speaker)) ?? String(speaker ?? ''),
       content: parts.filter((part) => typeof part === 'string').join(''),
     };
   });

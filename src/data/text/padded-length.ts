@@ -1,31 +1,35 @@
+/** Infers whether a model's users pad every text to a fixed length, so that calibration can do the same. */
+
 import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
 
-/** transformers' default for SigLIP, whose configs leave it out. */
+/** SigLIP's sequence length in transformers, which its configs leave out. */
 const SIGLIP_POSITIONS = 64;
 
+/** The contents of the files that describe a model's tokenization. */
 export interface PaddingEvidence {
-  /** tokenizer.json */
+  /** The contents of tokenizer.json. */
   definition: Fields;
-  /** tokenizer_config.json */
+  /** The contents of tokenizer_config.json. */
   config: Fields;
-  /** config.json */
+  /** The contents of config.json. */
   model: Fields;
-  /** The most tokens that those files allow, if they state it. */
+  /** The most tokens that those files allow, if they give a limit. */
   limit: number | undefined;
 }
 
 /**
- * The length that clients pad every text to, as transformers does with padding="max_length", if they do.
- * Without an attention mask the padding is part of the input. SigLIP even pools its last position, with a mask or without.
+ * Returns the length that texts are padded to, as with padding="max_length" in transformers, or undefined if they need
+ * no padding. Padding matters if the model has no attention mask, because it is then part of the input. It always
+ * matters to SigLIP, which pools its last position.
  */
 export function findPaddedLength(
   { definition, config, model, limit }: PaddingEvidence,
   hasMask: boolean,
 ): number | undefined {
-  const fixed = readConfigNumber(asFields(asFields(definition.padding).strategy).Fixed);
-  const classes = [model.model_type, config.processor_class, config.tokenizer_class];
-  if (classes.some((name) => /^siglip/i.test(String(name)))) return limit ?? fixed ?? SIGLIP_POSITIONS;
+  const fixedLength = readConfigNumber(asFields(asFields(definition.padding).strategy).Fixed);
+  const modelTypeNames = [model.model_type, config.processor_class, config.tokenizer_class];
+  if (modelTypeNames.some((name) => /^siglip/i.test(String(name)))) return limit ?? fixedLength ?? SIGLIP_POSITIONS;
   if (hasMask) return undefined;
   const omitsMask = Array.isArray(config.model_input_names) && !config.model_input_names.includes('attention_mask');
-  return fixed === undefined ? (omitsMask ? limit : undefined) : Math.min(fixed, limit ?? fixed);
+  return fixedLength === undefined ? (omitsMask ? limit : undefined) : Math.min(fixedLength, limit ?? fixedLength);
 }

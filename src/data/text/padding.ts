@@ -1,9 +1,14 @@
+/**
+ * Replaces the padding tokens of a sample with real tokens, while leaving them masked. The outputs at real positions
+ * stay the same, but the padding token's activations no longer affect the calibration ranges.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { asFloats, type TensorData } from '../../ir/graph/tensor.js';
 
-/** Whether rows of a table are looked up by it, perhaps after a Cast or a Reshape. */
+/** Whether a value serves as the indices of a Gather, as token ids do, possibly after a Cast or a Reshape. */
 export function isGatherIndex(value: Value): boolean {
   return [...value.consumers].some((node) =>
     node.type === 'Gather'
@@ -12,32 +17,43 @@ export function isGatherIndex(value: Value): boolean {
   );
 }
 
-/** Each place that the mask hides takes the value of one that it shows, in the same row. */
-function filled(tensor: TensorData, mask: Float32Array): TensorData {
-  const length = tensor.dims[1];
+/**
+ * Overwrites the masked positions of a [batch, sequence] tensor by cycling through the unmasked ones of the same row.
+ */
+function replaceMaskedTokens(tensor: TensorData, mask: Float32Array): TensorData {
+  const sequenceLength = tensor.dims[1];
   const data = tensor.data.slice();
-  for (let start = 0; start < mask.length; start += length) {
-    const places = Array.from({ length }, (_, i) => start + i);
-    const shown = places.filter((at) => mask[at]);
-    for (const [turn, at] of places.filter((place) => shown.length && !mask[place]).entries())
-      data[at] = data[shown[turn % shown.length]];
+  for (let rowStart = 0; rowStart < mask.length; rowStart += sequenceLength) {
+    const positions = Array.from({ length: sequenceLength }, (_, i) => rowStart + i);
+    const unmasked = positions.filter((position) => mask[position]);
+    if (!unmasked.length) continue;
+    const masked = positions.filter((position) => !mask[position]);
+    for (const [index, position] of masked.entries()) data[position] = data[unmasked[index % unmasked.length]];
   }
   return { ...tensor, data };
 }
 
-/** Puts real tokens in the place of a text's padding, which stays masked. Nothing for a model that can have none. */
+/**
+ * Returns a function that replaces the padding in a feed, and returns the same object if there is none. Returns
+ * undefined if the model lacks token ids or an input that could be their mask.
+ */
 export function createPaddingReplacer({ inputs }: Graph): ((feed: Feed) => Feed) | undefined {
-  const indices = inputs.filter(isGatherIndex);
-  const masks = inputs.filter((input) => !indices.includes(input) && input.declared?.dims?.length === 2);
-  if (!indices.length || !masks.length) return undefined;
+  const idInputs = inputs.filter(isGatherIndex);
+  const possibleMaskInputs = inputs.filter((input) => !idInputs.includes(input) && input.declared?.dims?.length === 2);
+  if (!idInputs.length || !possibleMaskInputs.length) return undefined;
   return (feed) => {
-    const dims = feed[indices[0]?.name]?.dims;
-    const fits = ({ name }: Value): boolean => dims?.length === 2 && String(feed[name].dims) === String(dims);
-    const mask = masks
-      .filter(fits)
+    const dims = feed[idInputs[0]?.name]?.dims;
+    const hasShapeOfIds = ({ name }: Value): boolean => dims?.length === 2 && String(feed[name].dims) === String(dims);
+    const mask = possibleMaskInputs
+      .filter(hasShapeOfIds)
       .map(({ name }) => asFloats(feed[name]))
       .find((values) => values.every((value) => value === 0 || value === 1));
     if (!mask?.includes(0)) return feed;
-    return { ...feed, ...Object.fromEntries(indices.filter(fits).map(({ name }) => [name, filled(feed[name], mask)])) };
+    return {
+      ...feed,
+      ...Object.fromEntries(
+        idInputs.filter(hasShapeOfIds).map(({ name }) => [name, replaceMaskedTokens(feed[name], mask)]),
+      ),
+    };
   };
 }

@@ -1,14 +1,20 @@
+/** The common form into which JSON and tabular files of texts are parsed. */
+
 import type { Fields } from '../configs/fields.js';
 
-/** One row of a file of texts. Nested fields have names such as "data.text", and unnamed columns go by their numbers, from 1. */
+/** One row of a file. Nested fields have names such as "data.text", and unnamed columns are numbered from 1. */
 export interface TextRecord {
-  /** From 1. In a JSON array, its place there. */
+  /** The row's line, or its position in a JSON array, from 1. */
   line: number;
   fields: Fields;
 }
 
+/** The rows of one file. */
 export interface Records {
   rows: TextRecord[];
-  /** Two unnamed columns of text are a pair, as in tab-separated lines and JSON arrays. A comma may just be part of one text. */
+  /**
+   * Whether two unnamed columns of text may be read as a pair. That holds for JSON arrays and tab-separated lines, but
+   * not for CSV, where a comma may just be part of one text.
+   */
   mayHoldPairs: boolean;
 }

@@ -1,75 +1,95 @@
+/** Parses CSV and TSV files of texts into records, detecting the delimiter and whether there is a header. */
+
 import { KenosisError } from '../../common/errors.js';
 import { quantile } from '../../common/math.js';
 import { checkQuotes, DELIMITERS, NO_DELIMITER, parseTable, type Row, type Table } from '../files/table.js';
 import type { Records } from './records.js';
 
+/** Tells whether a cell is a known name of a text column, such as "sentence". */
 type IsKnownName = (cell: string) => boolean;
 
-/** Up to three words, or empty as above pandas' index. */
+/** Matches a plausible column name: up to three words, or nothing, as above the index column that pandas writes. */
 const COLUMN_NAME = /^([\p{L}_#][\p{L}\d_.-]*( [\p{L}\d_:]+){0,2})?$/u;
+/** Matches a cell that reads as a sentence: six or more words, or final punctuation. */
 const SENTENCE = /(\S+\s+){5}|[.!?。]$/;
-/** A title or a note may stand above the header, which is sought in this many rows. */
-const HEADER_ROWS = 6;
-/** This many lines decide how a file is delimited. */
+/** The number of leading rows that are searched for the header, since a title or note may precede it. */
+const HEADER_SEARCH_ROWS = 6;
+/** The number of leading lines that decide how a file is delimited. */
 const PREVIEW_LINES = 1000;
 /** Without a header, a file is a table if more than this share of its rows have the same number of cells. */
-const MIN_REGULARITY = 0.9;
+const MIN_REGULAR_ROW_FRACTION = 0.9;
 
-const medianWidth = (rows: readonly Row[]): number =>
+const medianCellCount = (rows: readonly Row[]): number =>
   quantile(
     rows.map(({ cells }) => cells.length),
     0.5,
   );
 
-function regularity({ rows }: Table): number {
-  const width = rows.length && medianWidth(rows);
+/** Returns the fraction of rows that have the median number of cells, or 0 if the table has only one column. */
+function regularRowFraction({ rows }: Table): number {
+  const width = rows.length && medianCellCount(rows);
   return width > 1 ? rows.filter(({ cells }) => cells.length === width).length / rows.length : 0;
 }
 
-const filledCells = ({ cells }: Row): number => cells.filter(Boolean).length;
+const countFilledCells = ({ cells }: Row): number => cells.filter(Boolean).length;
 const isSameRow = (a: Row, b: Row): boolean => String(a.cells) === String(b.cells);
 const looksLikeNames = ({ cells }: Row): boolean => cells.every((cell) => COLUMN_NAME.test(cell));
 
-/** The header's index, or -1. A cell that recurs in its column is a value, though joined files repeat the whole header. */
+/** Returns the index of the header row, or -1 if there is none. */
 function findHeader(rows: readonly Row[], isKnownName: IsKnownName): number {
-  const hasValues = (header: Row): boolean =>
-    rows.some((row) => !isSameRow(row, header) && header.cells.some((name, at) => name && name === row.cells[at]));
-  const top = rows.slice(0, HEADER_ROWS);
-  const isBelowTitles = (row: Row, index: number): boolean =>
-    top.slice(0, index).every((above) => filledCells(above) < filledCells(row));
-  const known = top.findIndex(
+  // A cell that recurs in its column is data. Exact copies of the row do not count, as joined files repeat headers.
+  const recursAsData = (header: Row): boolean =>
+    rows.some(
+      (row) => !isSameRow(row, header) && header.cells.some((name, column) => name && name === row.cells[column]),
+    );
+  const topRows = rows.slice(0, HEADER_SEARCH_ROWS);
+  const hasOnlyTitlesAbove = (row: Row, index: number): boolean =>
+    topRows.slice(0, index).every((above) => countFilledCells(above) < countFilledCells(row));
+
+  // Prefer a row that contains a known column name.
+  const knownHeaderIndex = topRows.findIndex(
     (row, index) =>
       row.cells.some(isKnownName) &&
       !row.cells.some((cell) => SENTENCE.test(cell)) &&
-      isBelowTitles(row, index) &&
-      !hasValues(row),
+      hasOnlyTitlesAbove(row, index) &&
+      !recursAsData(row),
   );
-  if (known >= 0) return known;
-  const first = top.findIndex((row) => filledCells(row) > 1);
-  const standsOut = first >= 0 && 2 * rows.slice(first + 1).filter(looksLikeNames).length < rows.length - first - 1;
-  return standsOut && looksLikeNames(rows[first]) && !hasValues(rows[first]) ? first : -1;
+  if (knownHeaderIndex >= 0) return knownHeaderIndex;
+
+  // Otherwise take the first row with several cells, if it looks like names and most later rows do not.
+  const candidateIndex = topRows.findIndex((row) => countFilledCells(row) > 1);
+  if (candidateIndex < 0) return -1;
+  const candidate = rows[candidateIndex];
+  const laterRows = rows.slice(candidateIndex + 1);
+  const laterRowsLookLikeData = 2 * laterRows.filter(looksLikeNames).length < laterRows.length;
+  return laterRowsLookLikeData && looksLikeNames(candidate) && !recursAsData(candidate) ? candidateIndex : -1;
 }
 
-/** The delimiter that yields a header, or else regular rows. In a file of one column, commas belong to the text. */
+/**
+ * Returns the delimiter that yields a header, or else regular rows. In a one-column file, commas belong to the text.
+ */
 function chooseDelimiter(lines: readonly string[], isKnownName: IsKnownName): string | undefined {
   const preview = lines.slice(0, PREVIEW_LINES);
   if (findHeader(parseTable(preview, NO_DELIMITER).rows, isKnownName) >= 0) return NO_DELIMITER;
   const tables = DELIMITERS.map((delimiter) => parseTable(preview, delimiter)).sort(
-    (a, b) => regularity(b) - regularity(a),
+    (a, b) => regularRowFraction(b) - regularRowFraction(a),
   );
   const hasHeader = (table: Table): boolean => {
     const header = table.rows[findHeader(table.rows, isKnownName)];
-    return header !== undefined && (header.cells.some(isKnownName) || medianWidth(table.rows) > 1);
+    return header !== undefined && (header.cells.some(isKnownName) || medianCellCount(table.rows) > 1);
   };
-  return (tables.find(hasHeader) ?? tables.find((table) => regularity(table) > MIN_REGULARITY))?.delimiter;
+  return (tables.find(hasHeader) ?? tables.find((table) => regularRowFraction(table) > MIN_REGULAR_ROW_FRACTION))
+    ?.delimiter;
 }
 
-/** Refuses a row whose cells may have shifted into the wrong columns. */
+/** Throws if a row's cells may have shifted into the wrong columns, because of a stray delimiter or line break. */
 function checkWidths(file: string, rows: readonly Row[], width: number, delimiter: string): void {
   const isTabSeparated = delimiter === '\t';
-  const isTorn = ({ cells }: Row): boolean =>
+  const endsInsideQuotes = ({ cells }: Row): boolean =>
     cells.length < width && /^"[^"]*(""[^"]*)*$/.test(cells[cells.length - 1]);
-  const row = rows.find((own) => own.cells.slice(width).some(Boolean) || (isTabSeparated && isTorn(own)));
+  const row = rows.find(
+    (candidate) => candidate.cells.slice(width).some(Boolean) || (isTabSeparated && endsInsideQuotes(candidate)),
+  );
   if (!row) return;
   const remedy = isTabSeparated
     ? 'A tab-separated cell cannot hold a tab or a line break, so save the file as CSV or JSONL'
@@ -78,7 +98,7 @@ function checkWidths(file: string, rows: readonly Row[], width: number, delimite
   throw new KenosisError('invalid-data', `${problem}. ${remedy}.`);
 }
 
-/** Reads a CSV or TSV file. Any other file is a table only if every line has a tab. */
+/** Parses a CSV or TSV file, or any other file in which every line has a tab. Returns undefined for the rest. */
 export function parseTableRecords(
   file: string,
   lines: readonly string[],
@@ -95,13 +115,13 @@ export function parseTableRecords(
   const headerIndex = findHeader(table.rows, isKnownName);
   const header: Row | undefined = table.rows[headerIndex];
   const rows = table.rows.slice(headerIndex + 1).filter((row) => !header || !isSameRow(row, header));
-  checkWidths(file, rows, header?.cells.length ?? medianWidth(rows), delimiter);
-  // A column goes by its number if it has no name, or the name of an earlier one.
-  const names = header?.cells.map((name, at) => (header.cells.indexOf(name) === at ? name : '')) ?? [];
+  checkWidths(file, rows, header?.cells.length ?? medianCellCount(rows), delimiter);
+  // A column is identified by its number if it has no name, or repeats an earlier column's name.
+  const names = header?.cells.map((name, column) => (header.cells.indexOf(name) === column ? name : '')) ?? [];
   return {
     rows: rows.map(({ line, cells }) => ({
       line,
-      fields: Object.fromEntries(cells.map((cell, at) => [names[at] || at + 1, cell])),
+      fields: Object.fromEntries(cells.map((cell, column) => [names[column] || column + 1, cell])),
     })),
     mayHoldPairs: !header && delimiter === '\t',
   };

@@ -1,8 +1,10 @@
+/** Chooses which field of a JSON or tabular file holds the text, by common field names and then by content. */
+
 import { KenosisError } from '../../common/errors.js';
 import { parseChatMessages } from './messages.js';
 import type { Records } from './records.js';
 
-/** What data sets call the two texts of a pair. The first pair that a file has wins. */
+/** Common field names for the two texts of a pair. The first pair that a file has is used. */
 const PAIR_NAMES = [
   ['text', 'text_pair'],
   ['text_a', 'text_b'],
@@ -14,56 +16,62 @@ const PAIR_NAMES = [
     ['context', 'passage', 'document', 'sentence'].map((second) => [first, second]),
   ),
 ];
-/** These often name the text, but may also name a category or a rating. */
+/** Field names that often hold the text, but may also hold a category or a rating. */
 const LIKELY_NAMES = ['sentence', 'content', 'prompt', 'body', 'review'];
+/** All the field names that suggest a text, which also help to recognize a table's header. */
 export const KNOWN_TEXT_FIELD_NAMES = [...PAIR_NAMES.flat(), ...LIKELY_NAMES];
 
-/** Fields that describe a text, and are not one. */
+/** Matches the names of fields that describe a text and do not hold one. */
 const METADATA_NAME = /(^|[_.])(id|idx|label|labels|score|answer|answers|title|url|source|lang|language)$/i;
-/** Several words, or a script that has no spaces. */
+/** Matches several words, or a script that is written without spaces. */
 const PROSE = /\p{L}\S*\s+\S*\p{L}|[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}]/u;
+/** Matches a single word. */
 const WORD = /^[\p{L}\p{M}'’-]+$/u;
+/** How much of a file is inspected: the number of records, and the characters of each value. */
 const PREVIEW = { records: 200, characters: 1000 };
+/** The most field names that an error message lists. */
 const MAX_LISTED_FIELDS = 20;
 
+/** One field across the inspected records. */
 interface Column {
   name: string;
-  /** Its strings that are not blank. */
+  /** The field's values that are non-blank strings. */
   values: string[];
 }
 
-/** Date.parse alone accepts any words that end in a number. */
+/** Whether a value is a date. The extra checks are needed because Date.parse accepts any words that end in a number. */
 const isDate = (value: string): boolean =>
   /\b\d{4}\b/.test(value) && value.split(/\s+/).length <= 6 && !Number.isNaN(Date.parse(value));
 const isProse = ({ values }: Column): boolean => values.some((value) => PROSE.test(value)) && !values.every(isDate);
+/** Whether a column's values repeat, on average at least twice each, as labels do. */
 const isCategorical = ({ values }: Column): boolean => 2 * new Set(values).size <= values.length;
 const isUnnamed = ({ name }: Column): boolean => /^\d+$/.test(name);
-const namesOf = (columns: readonly Column[]): string[] => columns.map(({ name }) => name);
+const columnNames = (columns: readonly Column[]): string[] => columns.map(({ name }) => name);
 
-/** The fields of this name, in any case. Only if there is none at the top, the nested ones. */
-function fieldsCalled(wanted: string, names: readonly string[]): string[] {
+/** Returns the top-level fields with this name, ignoring case, or else the nested fields with this name. */
+function findFieldsNamed(wanted: string, names: readonly string[]): string[] {
   const exact = names.filter((name) => name.toLowerCase() === wanted.toLowerCase());
   return exact.length ? exact : names.filter((name) => name.toLowerCase().endsWith(`.${wanted.toLowerCase()}`));
 }
 
-/** The columns that may hold the text, where no name settles it. */
-function candidatesAmong(columns: readonly Column[]): Column[] {
+/** Returns the columns that may hold the text, for a file whose field names are not conclusive. */
+function findTextCandidates(columns: readonly Column[]): Column[] {
   const eligible = columns.filter(({ name }) => !METADATA_NAME.test(name));
   const prose = eligible.filter(isProse);
-  const words = eligible.filter(({ values }) => values.every((value) => WORD.test(value)));
-  const likely = LIKELY_NAMES.flatMap((name) => fieldsCalled(name, namesOf(eligible)));
+  const singleWordColumns = eligible.filter(({ values }) => values.every((value) => WORD.test(value)));
+  const likelyNames = LIKELY_NAMES.flatMap((name) => findFieldsNamed(name, columnNames(eligible)));
   if (!prose.length) {
-    if (likely.length) return eligible.filter(({ name }) => likely.includes(name));
-    return columns.length === 1 && isUnnamed(columns[0]) ? [...columns] : words;
+    if (likelyNames.length) return eligible.filter(({ name }) => likelyNames.includes(name));
+    return columns.length === 1 && isUnnamed(columns[0]) ? [...columns] : singleWordColumns;
   }
   // Labels such as "very good" are prose too, but they repeat.
   const texts = prose.every(isCategorical) ? prose : prose.filter((column) => !isCategorical(column));
-  const likelyTexts = texts.filter(({ name }) => likely.includes(name));
+  const likelyTexts = texts.filter(({ name }) => likelyNames.includes(name));
   if (likelyTexts.length) return likelyTexts;
-  // An unnamed first column of single words that do not repeat is the queries of a pair.
-  const isQueries = ({ name, values }: Column): boolean =>
+  // An unnamed first column whose values have no digits and rarely repeat holds the queries of a pair.
+  const holdsQueries = ({ name, values }: Column): boolean =>
     name === '1' && !values.some((value) => /\d/.test(value)) && new Set(values).size > 0.9 * values.length;
-  return eligible.filter((column) => texts.includes(column) || isQueries(column));
+  return eligible.filter((column) => texts.includes(column) || holdsQueries(column));
 }
 
 /**
@@ -74,36 +82,38 @@ function candidatesAmong(columns: readonly Column[]): Column[] {
  */
 export function chooseTextFields(file: string, records: Records, requested?: readonly string[]): string[] {
   const preview = records.rows.slice(0, PREVIEW.records).map(({ fields }) => fields);
-  const all = [...new Set(preview.flatMap(Object.keys))];
-  const refusal = (problem: string, choices = all): KenosisError => {
+  const fieldNames = [...new Set(preview.flatMap(Object.keys))];
+  const createFieldError = (problem: string, choices = fieldNames): KenosisError => {
     const listed = choices.slice(0, MAX_LISTED_FIELDS).join(', ');
     return new KenosisError('invalid-data', `${file} ${problem}. Pass --text-field with one of: ${listed}.`);
   };
-  const ambiguity = (choices: string[]): KenosisError =>
-    refusal('has several fields that could be the text, or a pair of texts', choices);
+  const createAmbiguityError = (choices: string[]): KenosisError =>
+    createFieldError('has several fields that could be the text, or a pair of texts', choices);
   const resolve = (wanted: string, names: readonly string[]): string => {
-    const matches = fieldsCalled(wanted, names);
+    const matches = findFieldsNamed(wanted, names);
     if (matches.length === 1) return matches[0];
-    throw matches.length ? ambiguity(matches) : refusal(`has no field "${wanted}"`);
+    throw matches.length ? createAmbiguityError(matches) : createFieldError(`has no field "${wanted}"`);
   };
-  if (requested) return requested.map((name) => (all.includes(name) ? name : resolve(name, all)));
+  if (requested) return requested.map((name) => (fieldNames.includes(name) ? name : resolve(name, fieldNames)));
 
-  const conversations = all.filter((name) => parseChatMessages(preview[0][name]));
-  if (conversations.length > 1) throw ambiguity(conversations);
+  const conversations = fieldNames.filter((name) => parseChatMessages(preview[0][name]));
+  if (conversations.length > 1) throw createAmbiguityError(conversations);
   if (conversations.length) return conversations;
 
-  const textIn = (value: unknown): string | [] =>
+  const previewText = (value: unknown): string | [] =>
     typeof value === 'string' && value.trim() ? value.slice(0, PREVIEW.characters) : [];
-  const columns = all
-    .map((name) => ({ name, values: preview.flatMap((fields) => textIn(fields[name])) }))
+  const columns = fieldNames
+    .map((name) => ({ name, values: preview.flatMap((fields) => previewText(fields[name])) }))
     .filter(({ values }) => values.length);
-  const names = namesOf(columns);
-  const known = [...PAIR_NAMES, ['text']].find((wanted) => wanted.every((name) => fieldsCalled(name, names).length));
-  if (known) return known.map((name) => resolve(name, names));
+  const names = columnNames(columns);
+  const knownNames = [...PAIR_NAMES, ['text']].find((wanted) =>
+    wanted.every((name) => findFieldsNamed(name, names).length),
+  );
+  if (knownNames) return knownNames.map((name) => resolve(name, names));
 
-  const candidates = candidatesAmong(columns);
-  if (!candidates.length) throw refusal('has no field that is plainly a text');
+  const candidates = findTextCandidates(columns);
+  if (!candidates.length) throw createFieldError('has no field that is plainly a text');
   const isPair = records.mayHoldPairs && candidates.length === 2 && candidates.every(isUnnamed);
-  if (candidates.length > 1 && !isPair) throw ambiguity(namesOf(candidates));
-  return namesOf(candidates);
+  if (candidates.length > 1 && !isPair) throw createAmbiguityError(columnNames(candidates));
+  return columnNames(candidates);
 }

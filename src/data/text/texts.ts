@@ -1,3 +1,8 @@
+/**
+ * Turns text files into data set items: each text is tokenized, and fills the model's token ids, attention mask, token
+ * type ids and position ids.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Job } from '../../common/job.js';
@@ -8,63 +13,68 @@ import type { DatasetItem } from '../dataset.js';
 import type { SampleFile } from '../files/sources.js';
 import { isImageInput } from '../images/preprocessing.js';
 import { describeInput, inputType } from '../inputs.js';
+import { LONG_TEXT_DEFAULTS, TEXT_LENGTH_DEFAULTS } from './defaults.js';
 import type { Tokens } from './encode.js';
 import { parseTextEntries, type TextEntry } from './entries.js';
 import { buildLongTexts } from './long-texts.js';
 import type { ModelTokenizer } from './tokenizer.js';
 
-const BATCHED_LENGTH = 64;
-/** In characters. No more of a text is kept than that many for each token that the model reads. */
-const LONGEST_TOKEN = 32;
-/** Joined lines reach no further, since attention's time and memory grow with the square of the length. */
-const MOST_JOINED = 512;
-
-/** Whether text could fill some input: integers, by batch and position. */
+/** Whether these inputs look like a text model's: one is an integer sequence, and none takes images. */
 export function takesTokens(inputs: readonly Value[]): boolean {
-  return inputs.some(isSequence) && !inputs.some(isImageInput);
+  return inputs.some(isIntegerSequence) && !inputs.some(isImageInput);
 }
 
-function isSequence({ declared }: Value): boolean {
+/** Whether an input is an int32 or int64 tensor that could be [sequence] or [batch, sequence]. */
+function isIntegerSequence({ declared }: Value): boolean {
   return (declared?.type === 'int64' || declared?.type === 'int32') && [1, 2].includes(declared.dims?.length ?? 2);
 }
 
+/** Whether an input's name marks it as a mask. */
 export const isMaskName = (name: string): boolean => /mask/i.test(name);
 
-type Filler = (tokens: Tokens, at: number, tokenizer: ModelTokenizer) => number;
+/** Computes one element of an input. `position` counts from the first real token, so it is negative in left padding. */
+type InputFiller = (tokens: Tokens, position: number, tokenizer: ModelTokenizer) => number;
 
-const TOKENS: Filler = ({ ids }, at, { padding }) => ids[at] ?? padding;
+const fillTokenIds: InputFiller = ({ ids }, position, { padTokenId }) => ids[position] ?? padTokenId;
 
-/** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
-function fillerNamed(name: string): Filler | undefined {
-  if (isMaskName(name)) return ({ ids }, at) => Number(at in ids);
-  if (/type|segment/i.test(name)) return ({ types }, at) => types[at] ?? 0;
-  return /position/i.test(name) ? (_, at, { firstPosition }) => firstPosition + Math.max(0, at) : undefined;
+/** Recognizes an attention mask, token type ids or position ids by name, since nothing else tells them apart. */
+function findFillerByName(name: string): InputFiller | undefined {
+  if (isMaskName(name)) return ({ ids }, position) => Number(position in ids);
+  if (/type|segment/i.test(name)) return ({ types }, position) => types[position] ?? 0;
+  return /position/i.test(name) ? (_, position, { firstPosition }) => firstPosition + Math.max(0, position) : undefined;
 }
 
-function fillersFor(inputs: readonly Value[]): Filler[] {
-  const known = inputs.map(({ name }) => fillerNamed(name));
-  const ids = inputs.findIndex((input, index) => !known[index] && isSequence(input));
+/** Returns a filler for each input, and throws if one has none. The first unrecognized sequence takes the token ids. */
+function assignFillers(inputs: readonly Value[]): InputFiller[] {
+  const namedFillers = inputs.map(({ name }) => findFillerByName(name));
+  const tokenIdsIndex = inputs.findIndex((input, index) => !namedFillers[index] && isIntegerSequence(input));
   return inputs.map((input, index) => {
-    const filler = index === ids ? TOKENS : known[index];
-    if (filler && ids >= 0 && (input.declared?.dims?.length ?? 2) <= 2) return filler;
+    const filler = index === tokenIdsIndex ? fillTokenIds : namedFillers[index];
+    if (filler && tokenIdsIndex >= 0 && (input.declared?.dims?.length ?? 2) <= 2) return filler;
     const remedy = `Pass --input ${input.name}=VALUE, or give the samples as .npz files`;
     throw new KenosisError('invalid-option', `Text cannot fill the model's input ${describeInput(input)}. ${remedy}.`);
   });
 }
 
+/** Tokenized text samples, with operations that need their tokenizer. */
 export interface TextSamples {
   items: DatasetItem[];
-  /** The most tokens that the model is taken to read. */
+  /** The most tokens that the model is assumed to accept. */
   maxTokens: number;
-  /** More samples, made by joining these lines. */
+  /** Creates additional samples of up to the model's maximum length, by joining these texts. */
   joinIntoLongTexts(lines: readonly string[]): DatasetItem[];
-  /** All these lines, joined in their order into passages of up to this many tokens. */
+  /** Packs these items, in order, into passages of up to `length` tokens. A longer item is a passage by itself. */
   joinIntoPassages(lines: readonly DatasetItem[], length: number): DatasetItem[];
+  /** Returns the token ids in a feed. */
   readTokenIds(feed: Feed): number[];
+  /** Converts token ids back to text. */
   decode(ids: readonly number[]): string;
 }
 
-/** Each line that is not blank is one sample, at its own length unless the model or its tokenizer fixes one. */
+/**
+ * Creates an item for each text in the files. A text keeps its natural length unless the model or the tokenizer fixes
+ * one. `textsFrom` says, for the summary, which part of the files was read.
+ */
 export async function readTexts(
   files: readonly SampleFile[],
   inputs: readonly Value[],
@@ -72,41 +82,46 @@ export async function readTexts(
   job: Job,
   { textField, arePrompts }: { textField?: readonly string[]; arePrompts?: boolean } = {},
 ): Promise<TextSamples & { textsFrom: string }> {
-  const fillers = fillersFor(inputs);
-  const { name: idsName, declared } = inputs[fillers.indexOf(TOKENS)];
-  const last = declared?.dims?.at(-1);
+  const fillers = assignFillers(inputs);
+  const { name: idsName, declared } = inputs[fillers.indexOf(fillTokenIds)];
+  const declaredLength = declared?.dims?.at(-1);
   // The texts of a fixed batch must have one length.
-  const batched = declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? BATCHED_LENGTH : undefined;
-  const padded = arePrompts ? undefined : tokenizer.paddedLength(inputs.some(({ name }) => isMaskName(name)));
-  const fixed = typeof last === 'number' ? last : (padded ?? batched);
-  const fullLength = Math.min(fixed ?? Infinity, tokenizer.limit);
+  const batchLength =
+    declared?.dims?.length === 2 && Number(declared.dims[0]) > 1 ? TEXT_LENGTH_DEFAULTS.fixedBatchTokens : undefined;
+  const paddedLength = arePrompts ? undefined : tokenizer.paddedLength(inputs.some(({ name }) => isMaskName(name)));
+  const fixedLength = typeof declaredLength === 'number' ? declaredLength : (paddedLength ?? batchLength);
+  const maxTokens = Math.min(fixedLength ?? Infinity, tokenizer.maxTokens);
 
-  const feedOf = (tokens: Tokens): Feed => {
-    const length = fixed ?? tokens.ids.length;
-    const before = tokenizer.padsLeft ? length - tokens.ids.length : 0;
+  const createFeed = (tokens: Tokens): Feed => {
+    const length = fixedLength ?? tokens.ids.length;
+    const leftPadding = tokenizer.padsLeft ? length - tokens.ids.length : 0;
     const entries = inputs.map((input, index) => {
       const type = inputType(input);
       const data = castValues(
         type,
-        Array.from({ length }, (_, at) => fillers[index](tokens, at - before, tokenizer)),
+        Array.from({ length }, (_, position) => fillers[index](tokens, position - leftPadding, tokenizer)),
       );
       return [input.name, { type, dims: input.declared?.dims?.length === 1 ? [length] : [1, length], data }];
     });
     return Object.fromEntries(entries);
   };
-  const load = (file: string, { text, second }: TextEntry): Feed => {
-    const tokens = tokenizer.encode(text, fullLength, second);
-    if (tokens.isCut)
+  const loadEntry = (file: string, { text, second }: TextEntry): Feed => {
+    const tokens = tokenizer.encode(text, maxTokens, second);
+    if (tokens.isTruncated)
       job.warn(
-        `Some texts of ${file} are cut to ${fullLength} tokens, which is taken to be the most that the model reads. Split them to use the rest.`,
+        `Some texts of ${file} are cut to ${maxTokens} tokens, which is taken to be the most that the model reads. Split them to use the rest.`,
       );
-    return feedOf(tokens);
+    return createFeed(tokens);
   };
   const contents = files.map(({ name, path }) => {
     const { text, encoding } = readTextFile(path);
-    const { entries, read } = parseTextEntries(name, splitLines(text), { textField, chat: tokenizer.chat });
+    const { entries, description } = parseTextEntries(name, splitLines(text), { textField, chat: tokenizer.chat });
     // Windows-1252 is an inference from the bytes, so the summary states it.
-    return { name, entries, read: /^windows/i.test(encoding) ? `${read}, decoded as ${encoding}` : read };
+    return {
+      name,
+      entries,
+      description: /^windows/i.test(encoding) ? `${description}, decoded as ${encoding}` : description,
+    };
   });
   const items = contents.flatMap(({ name, entries }) =>
     entries.map(
@@ -114,47 +129,47 @@ export async function readTexts(
         name: `${name}:${entry.line}`,
         text: (entry.second === undefined ? entry.text : `${entry.text} ${entry.second}`).slice(
           0,
-          LONGEST_TOKEN * fullLength,
+          TEXT_LENGTH_DEFAULTS.keptCharactersPerToken * maxTokens,
         ),
-        load: async () => load(name, entry),
+        load: async () => loadEntry(name, entry),
       }),
     ),
   );
   if (!items.length) throw new KenosisError('invalid-data', `${files[0].name} has no text. Give one text a line.`);
 
-  const longer = (lines: readonly string[]): DatasetItem[] =>
+  const joinIntoLongTexts = (lines: readonly string[]): DatasetItem[] =>
     buildLongTexts(
       lines,
-      Math.min(fullLength, fixed ?? MOST_JOINED),
-      (text) => tokenizer.encode(text, fullLength).ids.length,
+      Math.min(maxTokens, fixedLength ?? LONG_TEXT_DEFAULTS.maxTokens),
+      (text) => tokenizer.encode(text, maxTokens).ids.length,
     ).map(({ text, length }, index) => ({
       name: `joined lines ${index + 1}`,
-      load: async () => feedOf(tokenizer.encode(text, length)),
+      load: async () => createFeed(tokenizer.encode(text, length)),
     }));
-  const passages: TextSamples['joinIntoPassages'] = (lines, length) => {
+  const joinIntoPassages: TextSamples['joinIntoPassages'] = (lines, length) => {
     const groups: DatasetItem[][] = [];
-    let room = 0;
+    let remainingTokens = 0;
     for (const line of lines) {
-      const own = tokenizer.encode(line.text ?? '', fullLength).ids.length;
-      if (own > room || !groups.length) {
+      const lineTokens = tokenizer.encode(line.text ?? '', maxTokens).ids.length;
+      if (lineTokens > remainingTokens || !groups.length) {
         groups.push([]);
-        room = length;
+        remainingTokens = length;
       }
       groups[groups.length - 1].push(line);
-      room -= own;
+      remainingTokens -= lineTokens;
     }
     return groups.map((group) => ({
       name: group[0].name,
-      lines: group.map(({ name }) => name),
-      load: async () => feedOf(tokenizer.encode(group.map(({ text }) => text).join(' '), fullLength)),
+      joinedNames: group.map(({ name }) => name),
+      load: async () => createFeed(tokenizer.encode(group.map(({ text }) => text).join(' '), maxTokens)),
     }));
   };
   return {
     items,
-    textsFrom: [...new Set(contents.map(({ read }) => read))].join('; '),
-    maxTokens: fullLength,
-    joinIntoLongTexts: longer,
-    joinIntoPassages: passages,
+    textsFrom: [...new Set(contents.map(({ description }) => description))].join('; '),
+    maxTokens,
+    joinIntoLongTexts,
+    joinIntoPassages,
     readTokenIds: (feed) => [...asFloats(feed[idsName])],
     decode: tokenizer.decode,
   };

@@ -1,3 +1,5 @@
+/** Loads a Hugging Face tokenizer.json, with the padding, length limit and chat template from the configs beside it. */
+
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
@@ -5,37 +7,43 @@ import { readJson } from '../../common/json.js';
 import { asFields, type Fields, readConfigNumber } from '../configs/fields.js';
 import { findFileNearModel, readConfigFile } from '../configs/find.js';
 import { loadChatTemplate } from './chat-template.js';
+import { TEXT_LENGTH_DEFAULTS } from './defaults.js';
 import { type Encoder, encodeWithin, type Tokens } from './encode.js';
 import type { EntryOptions } from './entries.js';
 import { findPaddedLength } from './padded-length.js';
 
-/** What most encoders have positions for. */
-const USUAL_LIMIT = 512;
-/** transformers writes a huge number where a tokenizer has no limit. */
-const NO_LIMIT = 1e6;
-/** These count their positions from after the padding's id. */
-const LATE_POSITIONS = /roberta|camembert|mpnet|longformer/;
+/** A length from which there is in effect no limit. transformers writes a huge number for a tokenizer that has none. */
+const UNLIMITED_LENGTH = 1e6;
+/** Matches the model types whose position ids start at the padding token's id plus one. */
+const MODELS_WITH_POSITION_OFFSET = /roberta|camembert|mpnet|longformer/;
 
+/** A tokenizer, with the conventions that its model expects. */
 export interface ModelTokenizer {
+  /** The path of tokenizer.json. */
   path: string;
   /** The most tokens that the model takes. */
-  limit: number;
-  padding: number;
+  maxTokens: number;
+  padTokenId: number;
   padsLeft: boolean;
-  /** The length that clients pad every text to, if they do, for a graph with or without an attention mask. */
+  /** Returns the fixed length that texts are padded to, if any, for a graph with or without an attention mask. */
   paddedLength(hasMask: boolean): number | undefined;
+  /** The position id of the first token. */
   firstPosition: number;
-  /** With the marks that the model expects around a text or a pair. */
-  encode(text: string, most: number, second?: string): Tokens;
+  /** Tokenizes a text, or a pair with `second`, into at most `maxTokens` tokens, including the special tokens. */
+  encode(text: string, maxTokens: number, second?: string): Tokens;
+  /** Renders a conversation with the model's chat template. Undefined if the model has none. */
   chat: EntryOptions['chat'];
   decode(ids: readonly number[]): string;
-  /** Without the special tokens. */
+
   decodeWithoutSpecialTokens(ids: readonly number[]): string;
 }
 
-function tokenizerPath(named: string | undefined, modelPath: string | undefined): string {
-  const isFolder = named && statSync(named, { throwIfNoEntry: false })?.isDirectory();
-  const path = isFolder ? join(named, 'tokenizer.json') : (named ?? findFileNearModel(modelPath, 'tokenizer.json'));
+/** Returns the tokenizer.json that `--tokenizer` names as a file or folder, or else the one near the model. */
+function resolveTokenizerPath(requestedPath: string | undefined, modelPath: string | undefined): string {
+  const isFolder = requestedPath && statSync(requestedPath, { throwIfNoEntry: false })?.isDirectory();
+  const path = isFolder
+    ? join(requestedPath, 'tokenizer.json')
+    : (requestedPath ?? findFileNearModel(modelPath, 'tokenizer.json'));
   if (path) return path;
   throw new KenosisError(
     'invalid-option',
@@ -43,69 +51,82 @@ function tokenizerPath(named: string | undefined, modelPath: string | undefined)
   );
 }
 
-/** The library has no WordLevel model. A WordPiece whose words can never be continued is the same. */
-function withKnownModel(definition: Fields): Fields {
+/** Rewrites a WordLevel tokenizer, which the library lacks, as an equivalent WordPiece that never splits a word. */
+function convertWordLevelToWordPiece(definition: Fields): Fields {
   const model = asFields(definition.model);
   if (model.type !== 'WordLevel') return definition;
   return {
     ...definition,
-    model: { ...model, type: 'WordPiece', continuing_subword_prefix: '\0', max_input_chars_per_word: NO_LIMIT },
+    model: { ...model, type: 'WordPiece', continuing_subword_prefix: '\0', max_input_chars_per_word: UNLIMITED_LENGTH },
   };
 }
 
-/** `named` is the user's. The model's config.json counts wherever the tokenizer lies, and so do its other files where the tokenizer has none. */
-export async function loadTokenizer(named: string | undefined, modelPath: string | undefined): Promise<ModelTokenizer> {
-  const path = tokenizerPath(named, modelPath);
+/**
+ * Loads the tokenizer at `requestedPath` (`--tokenizer`), or else the one near the model.
+ *
+ * @throws KenosisError if there is none, or it is invalid.
+ */
+export async function loadTokenizer(
+  requestedPath: string | undefined,
+  modelPath: string | undefined,
+): Promise<ModelTokenizer> {
+  const path = resolveTokenizerPath(requestedPath, modelPath);
   const { Tokenizer } = await import('@huggingface/tokenizers');
-  const beside = (name: string): Fields => {
-    const places = [join(dirname(path), name), findFileNearModel(modelPath, name)];
-    const found = (name === 'config.json' ? places.reverse() : places).find((place) => place && existsSync(place));
-    return found ? asFields(readConfigFile(found)) : {};
+  // The config.json near the model is preferred. For the other files, those beside the tokenizer are.
+  const readCompanionFile = (name: string): Fields => {
+    const candidates = [join(dirname(path), name), findFileNearModel(modelPath, name)];
+    const existingPath = (name === 'config.json' ? candidates.reverse() : candidates).find(
+      (candidate) => candidate && existsSync(candidate),
+    );
+    return existingPath ? asFields(readConfigFile(existingPath)) : {};
   };
   try {
-    const definition = withKnownModel(asFields(readJson(path)));
-    const [config, marks, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(beside);
+    const definition = convertWordLevelToWordPiece(asFields(readJson(path)));
+    const [config, specialTokens, model] = ['tokenizer_config.json', 'special_tokens_map.json', 'config.json'].map(
+      readCompanionFile,
+    );
     const tokenizer = new Tokenizer(definition, config);
 
-    const idOf = (token: unknown): number | undefined =>
+    const findTokenId = (token: unknown): number | undefined =>
       token ? tokenizer.token_to_id(String(asFields(token).content ?? token)) : undefined;
-    const stated =
+    const configuredPadId =
       readConfigNumber(asFields(definition.padding).pad_id) ??
-      idOf(config.pad_token ?? marks.pad_token) ??
+      findTokenId(config.pad_token ?? specialTokens.pad_token) ??
       readConfigNumber(model.pad_token_id);
-    const padding = stated ?? idOf('<pad>') ?? idOf('[PAD]') ?? 0;
-    const firstPosition = LATE_POSITIONS.test(String(model.model_type)) ? padding + 1 : 0;
+    const padTokenId = configuredPadId ?? findTokenId('<pad>') ?? findTokenId('[PAD]') ?? 0;
+    const firstPosition = MODELS_WITH_POSITION_OFFSET.test(String(model.model_type)) ? padTokenId + 1 : 0;
     const textModel = { ...model, ...asFields(model.text_config) };
-    const positions =
+    const usablePositions =
       (readConfigNumber(textModel.max_position_embeddings ?? textModel.n_positions) ?? Infinity) - firstPosition;
-    const limit = Math.min(readConfigNumber(config.model_max_length) ?? Infinity, positions);
-    const statedLimit = limit < NO_LIMIT ? limit : undefined;
-    // RoBERTa's kind has one type of token, whatever the library says.
-    const hasTypes = !/RobertaProcessing/.test(JSON.stringify(definition.post_processor));
+    const limit = Math.min(readConfigNumber(config.model_max_length) ?? Infinity, usablePositions);
+    const configuredLimit = limit < UNLIMITED_LENGTH ? limit : undefined;
+    // RoBERTa models have a single token type, although the library returns two for a pair.
+    const usesTokenTypes = !/RobertaProcessing/.test(JSON.stringify(definition.post_processor));
     const encoder: Encoder = (text, text_pair, add_special_tokens) => {
       const { ids, token_type_ids = [] } = tokenizer.encode(text, {
         text_pair,
         add_special_tokens,
         return_token_type_ids: true,
       });
-      return { ids, types: hasTypes ? token_type_ids : ids.map(() => 0) };
+      return { ids, types: usesTokenTypes ? token_type_ids : ids.map(() => 0) };
     };
-    const template = await loadChatTemplate(dirname(path), { ...marks, ...config });
-    // A template writes the first mark itself, which would then stand twice.
-    const firstMark = encoder('', undefined, true)
+    const template = await loadChatTemplate(dirname(path), { ...specialTokens, ...config });
+    // A chat template writes the first special token itself, and encoding would add it a second time.
+    const firstSpecialToken = encoder('', undefined, true)
       .ids.slice(0, 1)
       .map((id) => tokenizer.decode([id]))
       .join('');
-    const withoutMark = (text: string): string => (text.startsWith(firstMark) ? text.slice(firstMark.length) : text);
+    const stripFirstSpecialToken = (text: string): string =>
+      text.startsWith(firstSpecialToken) ? text.slice(firstSpecialToken.length) : text;
     return {
       path,
       padsLeft: /left/i.test(String(config.padding_side ?? asFields(definition.padding).direction)),
-      chat: template && ((messages) => withoutMark(template(messages))),
-      limit: statedLimit ?? USUAL_LIMIT,
-      paddedLength: (hasMask) => findPaddedLength({ definition, config, model, limit: statedLimit }, hasMask),
-      padding,
+      chat: template && ((messages) => stripFirstSpecialToken(template(messages))),
+      maxTokens: configuredLimit ?? TEXT_LENGTH_DEFAULTS.maxTokens,
+      paddedLength: (hasMask) => findPaddedLength({ definition, config, model, limit: configuredLimit }, hasMask),
+      padTokenId,
       firstPosition,
-      encode: (text, most, second) => encodeWithin(encoder, text, second, most),
+      encode: (text, maxTokens, second) => encodeWithin(encoder, text, second, maxTokens),
       decode: (ids) => (ids.length ? tokenizer.decode([...ids]) : ''),
       decodeWithoutSpecialTokens: (ids) =>
         ids.length ? tokenizer.decode([...ids], { skip_special_tokens: true }) : '',
