@@ -1,129 +1,99 @@
+/**
+ * Fusion-aware Q/DQ placement, from "Fusion-Aware QDQ Placement: Achieving Native Kernel Fusion in ONNX via Graph
+ * Reordering" (Cory Coomler, Core Epoch LLC, DOI 10.5281/zenodo.20657989).
+ *
+ * A quantizer that wraps every node puts a QuantizeLinear/DequantizeLinear (Q/DQ) pair between a Conv and its
+ * activation. That pair costs a round trip through float, and spends half its range on values that the activation
+ * discards. With a zero point of 0, dequantizing is a multiplication by s > 0, which commutes with any f that has
+ * f(sx) = s·f(x). So the pair can be left out:
+ *
+ *     naive           Q → DQ → Conv → Q → DQ → Relu → Q → DQ
+ *     fusion-aware    Q → DQ → Conv →          Relu → Q → DQ
+ *
+ * Relu and LeakyRelu commute exactly. Clip(0, M) and HardSwish do not, and rely on the remaining pair being calibrated
+ * on their output. Sigmoid, Tanh and GELU are never crossed.
+ *
+ * This file holds the paper's two phases, which take linear time. What goes beyond the paper is in
+ * `complete-placement.ts` and `integer-region.ts`.
+ */
 import type { Settings } from '../../backends/targets/settings.js';
 import { PAPER_ACTIVATIONS } from '../../backends/targets/targets.js';
-import { sampleElementCount } from '../../ir/graph/dims.js';
 import type { Graph } from '../../ir/graph/graph.js';
-import { asLayer } from '../../ir/graph/layer.js';
-import type { Node, Value } from '../../ir/graph/node.js';
-import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
-import { findSharedWeights } from '../../ir/graph/shared-weights.js';
-import { dataConsumers, dataInputs, findFollowingActivation } from '../../ir/operators.js';
-import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
-import {
-  findIntegerRegion,
-  isQuantizableLayer,
-  preservesQuantParams,
-  runsOnQuantizedValues,
-} from './integer-region.js';
+import type { Node } from '../../ir/graph/node.js';
+import { staysFloat } from '../../ir/graph/precision.js';
+import { findFollowingActivation } from '../../ir/operators.js';
+import { completePlacement, type PlacementDraft } from './complete-placement.js';
+import { findIntegerRegion, isQuantizableLayer } from './integer-region.js';
 import type { Placement } from './qdq-plan.js';
 
-/** With fewer, the scales and the nodes that restore them take as much room as int8 saves. */
-export const MIN_WEIGHTS_FOR_INT8_STORAGE = 256;
-
-/** The paper's two phases, then pairs for the operators that join the layers. Linear in the size of the graph. */
+/**
+ * Decides which tensors get a Q/DQ pair and which layers get int8 weights. The graph is not changed, and no
+ * calibration statistics are needed.
+ *
+ * @param graph A float graph. Nodes that mixed-precision allocation marked as float stay in float.
+ * @param settings `placement: 'paper'` follows the paper on any target. Otherwise only the activations that the target
+ *   fuses are crossed, because a Conv before any other would be left with no integer kernel.
+ */
 export function placeQdqPairs(graph: Graph, { target, placement }: Pick<Settings, 'target' | 'placement'>): Placement {
-  const sorted = graph.nodes();
-  const layers = new Set(sorted.filter((node) => isQuantizableLayer(node, target) && !staysFloat(node)));
-  const integer = findIntegerRegion(sorted, layers, target);
-  const crossed = placement === 'paper' ? PAPER_ACTIVATIONS : target.fusedActivations;
-  const outputPairs = target.convNeedsOutputPair || placement === 'paper';
-  const paired = new Set<Value>();
+  const followsPaper = placement === 'paper';
+  const fusibleActivations = followsPaper ? PAPER_ACTIVATIONS : target.fusedActivations;
 
-  // Phase 1: every layer gets a pair on its input, and every Conv one on its output unless it is fusible.
-  const fusible = new Map<Node, Node>();
-  for (const layer of layers) {
-    paired.add(layer.input);
-    if (layer.op !== 'Conv') continue;
-    const activation = findFollowingActivation(layer, crossed);
-    if (activation && !staysFloat(activation)) fusible.set(layer, activation);
-    else if (outputPairs) paired.add(layer.output);
-  }
-
-  // Phase 2: the activation behind a fusible Conv gets the pair.
-  for (const activation of fusible.values()) {
-    integer.add(activation);
-    if (outputPairs) paired.add(activation.output);
-  }
-
-  const fused = new Set(fusible.values());
-  for (const node of integer) {
-    const activation = target.dataMovementOps.includes(node.op)
-      ? undefined
-      : findFollowingActivation(node, target.fusedActivations);
-    if (activation && integer.has(activation) && !fused.has(node)) fused.add(activation);
-  }
-  const onCodes = new Set([...integer].filter((node) => runsOnQuantizedValues(node, target, fused.has(node))));
-  const carriesGrid = (node: Node): boolean => preservesQuantParams(node, target, fused.has(node));
-  for (const node of integer) {
-    const endsRegion =
-      outputPairs && !layers.has(node) && node.results.some((value) => dataConsumers(value).some(staysFloat));
-    if (endsRegion) for (const value of node.results) paired.add(value);
-    if (fused.has(node) || layers.has(node)) continue;
-    const absorbed = target.fusesResidualAdd && node.op === 'Add' ? absorbedBranch(node, layers) : undefined;
-    for (const value of dataInputs(node)) if (value !== absorbed) paired.add(value);
-    if (carriesGrid(node)) for (const value of node.results) paired.add(value);
-  }
-
-  const ids = (nodes: Iterable<Node>): Set<string> => new Set([...nodes].map(({ id }) => id));
-  return {
-    integerLayers: ids(layers),
-    weightOnlyLayers: ids(
-      sorted.filter(
-        (node) =>
-          staysFloat(node) &&
-          !needsFloatWeights(node) &&
-          (asLayer(node)?.weight.size ?? 0) >= MIN_WEIGHTS_FOR_INT8_STORAGE,
-      ),
-    ),
-    sharedWeights: findSharedWeights(graph),
-    integerNodes: ids(sorted.filter((node) => integer.has(node))),
-    directIntegerNodes: ids(sorted.filter((node) => onCodes.has(node))),
-    pairs: describePairs(graph, sorted, paired, integer, carriesGrid),
-    fusibleConvs: new Map(
-      [...fusible].filter(([conv]) => !conv.isElementwiseConv).map(([conv, activation]) => [conv.id, activation.id]),
-    ),
+  const sortedNodes = graph.nodes();
+  const layers = new Set(sortedNodes.filter((node) => isQuantizableLayer(node, target) && !staysFloat(node)));
+  const draft: PlacementDraft = {
+    layers,
+    integerNodes: findIntegerRegion(sortedNodes, layers, target),
+    fusibleConvs: new Map(),
+    pairedTensors: new Set(),
+    needsOutputPairs: target.convNeedsOutputPair || followsPaper,
   };
+
+  placePairsAroundLayers(draft, fusibleActivations); // Phase 1
+  placePairsAfterActivations(draft); // Phase 2
+  return completePlacement(graph, sortedNodes, draft, target);
 }
 
-/** The ablation's control: one more pair between each Conv and its activation. */
+/**
+ * Returns the activation that makes a Conv fusible. A Conv is *fusible* if the only consumer of its output is one of
+ * `fusibleActivations`: in the paper, Relu, LeakyRelu, Clip or HardSwish.
+ */
+function findFusibleActivation(conv: Node, fusibleActivations: readonly string[]): Node | undefined {
+  const activation = findFollowingActivation(conv, fusibleActivations);
+  return activation && !staysFloat(activation) ? activation : undefined;
+}
+
+/**
+ * Phase 1: every Conv gets a pair on its input, and a pair on its output unless it is fusible. Its int8 weights are
+ * written later, by `emit/emit.ts`, for every member of `draft.layers`.
+ */
+function placePairsAroundLayers(draft: PlacementDraft, fusibleActivations: readonly string[]): void {
+  for (const layer of draft.layers) {
+    draft.pairedTensors.add(layer.input);
+    // Other weighted layers, such as Gemm, get only the pair on their input here.
+    if (layer.op !== 'Conv') continue;
+
+    const activation = findFusibleActivation(layer, fusibleActivations);
+    if (activation) draft.fusibleConvs.set(layer, activation);
+    else if (draft.needsOutputPairs) draft.pairedTensors.add(layer.output);
+  }
+}
+
+/**
+ * Phase 2: every activation after a fusible Conv gets the pair, which is then calibrated on the activation's output.
+ */
+function placePairsAfterActivations(draft: PlacementDraft): void {
+  for (const activation of draft.fusibleConvs.values()) {
+    draft.integerNodes.add(activation);
+    if (draft.needsOutputPairs) draft.pairedTensors.add(activation.output);
+  }
+}
+
+/** Returns the naive placement of the paper's ablation: one more pair between each fusible Conv and its activation. */
 export function addNaivePairs(placement: Placement): Placement {
   const pairs = new Map(placement.pairs);
-  for (const conv of placement.fusibleConvs.keys()) {
-    pairs.set(conv, { paramsSource: conv, replacesFloat: true, prefersAsymmetric: false, naive: true });
+  // A node's id is the name of its output.
+  for (const convOutput of placement.fusibleConvs.keys()) {
+    pairs.set(convOutput, { paramsSource: convOutput, replacesFloat: true, prefersAsymmetric: false, naive: true });
   }
   return { ...placement, pairs };
-}
-
-function absorbedBranch(add: Node, layers: ReadonlySet<Node>): Value | undefined {
-  const [a, b] = add.operands;
-  const fromConv = ({ producer, soleConsumer }: Value): boolean =>
-    producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add;
-  return a !== b && sampleElementCount(a) === sampleElementCount(b) ? [a, b].find(fromConv) : undefined;
-}
-
-function describePairs(
-  graph: Graph,
-  sorted: readonly Node[],
-  paired: ReadonlySet<Value>,
-  integer: ReadonlySet<Node>,
-  carriesGrid: (node: Node) => boolean,
-): Placement['pairs'] {
-  const pairs: Placement['pairs'] = new Map();
-  const gated: Set<Value> = findGatedTensors(sorted);
-  for (const value of [...graph.inputs, ...sorted.flatMap((node) => node.results)]) {
-    if (!paired.has(value)) continue;
-    const { name, producer } = value;
-    const replacesFloat = producer !== undefined && integer.has(producer);
-    const carried = replacesFloat && carriesGrid(producer) ? pairs.get(producer.input.name) : undefined;
-    const lopsided =
-      gated.has(value) || dataConsumers(value).some((reader) => reader.op === 'Gemm' && integer.has(reader));
-    pairs.set(name, {
-      paramsSource: carried?.paramsSource ?? name,
-      replacesFloat,
-      prefersAsymmetric: lopsided,
-      naive: false,
-    });
-    const root = carried && pairs.get(carried.paramsSource);
-    if (root && lopsided) root.prefersAsymmetric = true;
-  }
-  return pairs;
 }

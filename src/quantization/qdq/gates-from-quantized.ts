@@ -1,68 +1,94 @@
+/**
+ * Computes the gate of a HardSwish from its quantized input, with no arithmetic.
+ *
+ * HardSwish is x · Clip(slope · x + offset, 0, ceiling), and the second factor is its *gate*. An earlier rewrite
+ * computes slope · x + offset with an elementwise Conv (a 1×1 depthwise Conv). If all channels have the same slope and
+ * offset, a change of scale and zero point does the same. The gate is then x's quantized values, clipped and
+ * dequantized with other parameters, and the Conv is not needed.
+ */
 import type { Graph } from '../../ir/graph/graph.js';
 import { asConv, biasOrZeros } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
 import { matchGatedActivation } from '../../passes/patterns/gated-activations.js';
+import { DERIVED_GATES } from './defaults.js';
 import type { DerivedGate, Placement, QuantParams } from './qdq-plan.js';
 
-/** A HardSwish whose gate, Clip(slope · x + offset), is the same in every channel. */
+const UINT8_MAX = 255;
+/** The float error, in quantization steps, that is forgiven when a distance is rounded down to whole steps. */
+const FLOOR_TOLERANCE_STEPS = 1e-3;
+/** The furthest, in quantization steps, that the gate's ceiling may lie from a quantized value. */
+const CEILING_TOLERANCE_STEPS = 0.01;
+
+/** A HardSwish gate, Clip(slope · input + offset, 0, ceiling), that is the same in every channel. */
 export interface UniformGate {
   input: Value;
+  /** The Clip node, whose output is the gate. */
   clip: Node;
   slope: number;
   offset: number;
   ceiling: number;
 }
 
-export function findUniformGates(graph: Graph, placement: Placement): UniformGate[] {
-  return graph.nodes().flatMap((mul) => {
-    const gate = placement.integerNodes.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
-    const conv = asConv(gate?.steps[0]);
-    const clip = gate?.steps[1];
-    const bounds = clipBounds(clip);
-    if (
-      gate?.steps.length !== 2 ||
-      !conv?.node.isElementwiseConv ||
-      !clip ||
-      bounds?.[0] !== 0 ||
-      !Number.isFinite(bounds[1])
-    )
-      return [];
-    const isShared = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
-    if (!placement.integerLayers.has(conv.node.id) || isShared) return [];
-    const slopes = conv.weight.floats();
-    const offsets = biasOrZeros(conv);
-    const uniform = slopes.every((slope) => slope === slopes[0]) && offsets.every((offset) => offset === offsets[0]);
-    const found = { input: gate.x, clip, slope: slopes[0], offset: offsets[0], ceiling: bounds[1] };
-    return uniform && found.slope > 0 && found.offset > 0 ? [found] : [];
-  });
+/** Matches x · Clip(elementwise Conv(x)) in int8, where no other node reads the Conv or the Clip. */
+function matchUniformGate(mul: Node, placement: Placement): UniformGate | undefined {
+  const activation = placement.integerNodes.has(mul.results[0]?.name) ? matchGatedActivation(mul) : undefined;
+  if (activation?.steps.length !== 2) return undefined;
+
+  const conv = asConv(activation.steps[0]);
+  const clip = activation.steps[1];
+  const bounds = clipBounds(clip);
+  if (!conv?.node.isElementwiseConv || bounds?.[0] !== 0 || !Number.isFinite(bounds[1])) return undefined;
+  const hasOtherConsumers = conv.node.output.soleConsumer !== clip || clip.output.soleConsumer !== mul;
+  if (!placement.integerLayers.has(conv.node.id) || hasOtherConsumers) return undefined;
+
+  const slopes = conv.weight.floats();
+  const offsets = biasOrZeros(conv);
+  const slope = slopes[0];
+  const offset = offsets[0];
+  const isUniform = slopes.every((other) => other === slope) && offsets.every((other) => other === offset);
+  if (!(isUniform && slope > 0 && offset > 0)) return undefined;
+  return { input: activation.x, clip, slope, offset, ceiling: bounds[1] };
 }
 
-/** With fewer codes between the gate's foot and zero, snapping the scale to them costs too much. */
-const LEAST_CODES = 6;
+/** Returns the int8 HardSwish gates that are the same in every channel. */
+export function findUniformGates(graph: Graph, placement: Placement): UniformGate[] {
+  return graph.nodes().flatMap((node) => matchUniformGate(node, placement) ?? []);
+}
 
 /**
- * A uniform gate needs no arithmetic. Once x's grid has a code at the gate's foot, the gate is x's own codes, clipped
- * and read back on another grid. This adjusts those grids in place.
+ * Returns the gates that can be derived from their quantized inputs, by the name of the gate's tensor.
+ *
+ * A gate closes (reaches 0) at x = -offset / slope, and that point must be a quantized value of x. So this function
+ * changes `quantParams` in place: it enlarges x's scale slightly, and gives the gate the parameters that follow from
+ * it.
  */
 export function deriveGatesFromInputs(
   graph: Graph,
   placement: Placement,
-  grids: Map<string, QuantParams>,
+  quantParams: Map<string, QuantParams>,
 ): Map<string, DerivedGate> {
-  const rereads = new Map<string, DerivedGate>();
-  for (const { input: x, clip, slope, offset, ceiling } of findUniformGates(graph, placement)) {
-    const grid = grids.get(x.name);
-    if (grid?.type !== 'uint8' || [...grids.values()].filter((other) => other === grid).length > 1) continue;
-    const foot = offset / slope;
-    const codes = Math.floor(foot / grid.scale + 1e-3);
-    const width = (codes * ceiling) / offset;
-    if (codes < LEAST_CODES || codes > grid.zeroPoint || Math.abs(width - Math.round(width)) > 0.01) continue;
-    const scale = Math.fround(foot / codes);
-    const low = grid.zeroPoint - codes;
-    grids.set(x.name, { ...grid, scale });
-    grids.set(clip.id, { type: 'uint8', scale: Math.fround(slope * scale), zeroPoint: low });
-    rereads.set(clip.id, { source: x.name, low, high: Math.min(255, low + Math.round(width)) });
+  const derivedGates = new Map<string, DerivedGate>();
+  for (const { input, clip, slope, offset, ceiling } of findUniformGates(graph, placement)) {
+    const inputParams = quantParams.get(input.name);
+    if (inputParams?.type !== 'uint8') continue;
+    const isSharedWithOtherTensors = [...quantParams.values()].filter((other) => other === inputParams).length > 1;
+    if (isSharedWithOtherTensors) continue;
+
+    // The gate closes this far below zero.
+    const closingDistance = offset / slope;
+    const stepsBelowZero = Math.floor(closingDistance / inputParams.scale + FLOOR_TOLERANCE_STEPS);
+    if (stepsBelowZero < DERIVED_GATES.minStepsBelowZero || stepsBelowZero > inputParams.zeroPoint) continue;
+    // The gate takes this many steps to rise from 0 to its ceiling.
+    const rampSteps = (stepsBelowZero * ceiling) / offset;
+    if (Math.abs(rampSteps - Math.round(rampSteps)) > CEILING_TOLERANCE_STEPS) continue;
+
+    const scale = Math.fround(closingDistance / stepsBelowZero);
+    const low = inputParams.zeroPoint - stepsBelowZero;
+    const high = Math.min(UINT8_MAX, low + Math.round(rampSteps));
+    quantParams.set(input.name, { ...inputParams, scale });
+    quantParams.set(clip.id, { type: 'uint8', scale: Math.fround(slope * scale), zeroPoint: low });
+    derivedGates.set(clip.id, { source: input.name, low, high });
   }
-  return rereads;
+  return derivedGates;
 }

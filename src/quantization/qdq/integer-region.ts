@@ -1,3 +1,9 @@
+/**
+ * Finds the integer region of a graph: the int8 weighted layers, and the operators between them that run in int8 too.
+ *
+ * A *data-movement operator*, such as Reshape or MaxPool, only moves or selects values. A *layout copy* is a Slice or a
+ * Concat that a rewrite added to rearrange one tensor. Both keep the scale and zero point of their input.
+ */
 import type { Target } from '../../backends/targets/targets.js';
 import { asLayer } from '../../ir/graph/layer.js';
 import type { Node, Value } from '../../ir/graph/node.js';
@@ -13,113 +19,166 @@ import {
 } from '../../ir/operators.js';
 import { isFloatGate } from '../../passes/patterns/gated-activations.js';
 
+/** Operators that output a contiguous part of their input. */
+const SLICING_OPS: ReadonlySet<string> = new Set(['Split', 'Slice']);
+
+/** Returns whether a node is a weighted layer, with constant float32 weights, that the target can run in int8. */
 export function isQuantizableLayer(node: Node, target: Target): boolean {
   const weight = node.inputs[1]?.constant;
   if (weight?.type !== 'float32' || node.input.constant) return false;
   if (node.op === 'ConvTranspose') return target.hasIntegerConvTranspose;
-  // A MatMul is left only where its weight is a stack of matrices. The others are Gemms by now.
+  // Earlier rewrites turn a MatMul into a Gemm, unless its weight is a batch of matrices.
   return asLayer(node) !== undefined || (node.op === 'MatMul' && weight.dims.length > 2);
 }
 
-/** Whether it works on the codes as they are. A Relu does so only where the kernel before it does not take it in. */
-export function runsOnQuantizedValues(node: Node, target: Target, fused: boolean): boolean {
-  return node.isLayoutCopy || (target.opsOnQuantizedValues.includes(isNegativePart(node) ? 'Relu' : node.op) && !fused);
+/**
+ * Returns whether a node is written directly on quantized values, with no DQ before it and no Q after it.
+ *
+ * @param isFused Whether the node is an activation that runs inside the preceding kernel, and so needs no node of its
+ *   own.
+ */
+export function runsOnQuantizedValues(node: Node, target: Target, isFused: boolean): boolean {
+  if (node.isLayoutCopy) return true;
+  // Min(x, 0) clips at the zero point, as a Relu does.
+  const op = isNegativePart(node) ? 'Relu' : node.op;
+  return target.opsOnQuantizedValues.includes(op) && !isFused;
 }
 
-/** Whether its result, in integers, is on the grid of its input, and so is rounded no further. */
-export function preservesQuantParams(node: Node, target: Target, fused: boolean): boolean {
-  return target.dataMovementOps.includes(node.op) || runsOnQuantizedValues(node, target, fused);
+/**
+ * Returns whether a node's int8 output has the scale and zero point of its input, and so is not rounded again.
+ *
+ * @param isFused Whether the node is an activation that runs inside the preceding kernel.
+ */
+export function preservesQuantParams(node: Node, target: Target, isFused: boolean): boolean {
+  return target.dataMovementOps.includes(node.op) || runsOnQuantizedValues(node, target, isFused);
 }
 
-/** A Concat lends its grid to each input that nothing else reads. The input then is not rounded a second time. */
+/**
+ * Returns whether a Concat is a tensor's only consumer. Such a tensor takes the Concat's parameters, and is rounded
+ * only once.
+ */
 export function isOnlyReadByConcat(value: Value): boolean {
   return value.soleConsumer?.op === 'Concat';
 }
 
-function followsConv(shuffle: Node, layers: ReadonlySet<Node>): boolean {
-  let node = shuffle.input.producer;
-  while (node?.op === shuffle.op) node = node.input.producer;
+/** Returns whether a DepthToSpace reads an int8 Conv, directly or through other DepthToSpace nodes. */
+function followsIntegerConv(depthToSpace: Node, layers: ReadonlySet<Node>): boolean {
+  let node = depthToSpace.input.producer;
+  while (node?.op === depthToSpace.op) node = node.input.producer;
   return node?.op === 'Conv' && layers.has(node);
 }
 
-const PICKERS: ReadonlySet<string> = new Set(['Split', 'Slice']);
+/** Returns the tensor from which a Split or a Slice cut this one, if there is one. */
+function findSliceSource({ producer }: Value): Value | undefined {
+  return producer && SLICING_OPS.has(producer.op) ? producer.input : undefined;
+}
 
-/** The tensor that this one is a part of. */
-const wholeOf = ({ producer }: Value): Value | undefined =>
-  producer && PICKERS.has(producer.op) ? producer.input : undefined;
-
-function isReadOnlyBy(value: Value, accepts: (reader: Node) => boolean): boolean {
+/** Returns whether every consumer of a tensor passes a test. A `pinned` tensor is also read from outside the graph. */
+function isOnlyReadBy(value: Value, accepts: (consumer: Node) => boolean): boolean {
   return !value.pinned && dataConsumers(value).every(accepts);
 }
 
-/** The nodes that only join or pick values, all of which end in layers. */
-function routedIntoLayers(sorted: readonly Node[], layers: ReadonlySet<Node>): Set<Node> {
-  const found = new Set<Node>();
-  const endsInLayers = (value: Value): boolean =>
-    isReadOnlyBy(value, (reader) => layers.has(reader) || found.has(reader));
-  for (const node of sorted.toReversed()) {
-    const routes = PICKERS.has(node.op) || node.op === 'Concat' || node.op === 'Gather';
-    if (routes && node.results.every(endsInLayers)) found.add(node);
+/**
+ * Returns the Split, Slice, Concat and Gather nodes whose outputs reach only layers, directly or through more such
+ * nodes.
+ */
+function findNodesRoutingIntoLayers(sortedNodes: readonly Node[], layers: ReadonlySet<Node>): Set<Node> {
+  const routingNodes = new Set<Node>();
+  const reachesOnlyLayers = (value: Value): boolean =>
+    isOnlyReadBy(value, (consumer) => layers.has(consumer) || routingNodes.has(consumer));
+  for (const node of sortedNodes.toReversed()) {
+    const isRoutingOp = SLICING_OPS.has(node.op) || node.op === 'Concat' || node.op === 'Gather';
+    if (isRoutingOp && node.results.every(reachesOnlyLayers)) routingNodes.add(node);
   }
-  return found;
+  return routingNodes;
+}
+
+/** The forward pass: returns the layers, and the nodes that quantized values can reach from them. */
+function findReachableNodes(sortedNodes: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
+  const layerInputs = new Set([...layers].map((layer) => layer.input));
+  const slicedIntoLayers = new Set([...layerInputs].flatMap((input) => findSliceSource(input) ?? []));
+  const routingNodes = findNodesRoutingIntoLayers(sortedNodes, layers);
+  const reachableTensors = new Set<Value>();
+  const reachableNodes = new Set<Node>();
+
+  // In a ShuffleNet block, one slice of a tensor goes through layers, and another bypasses them into a Concat. The
+  // bypass resembles the layers' input, so it can be quantized. Any other float input might swamp the range of the
+  // Concat.
+  const isBypassSlice = (input: Value, node: Node): boolean => {
+    const source = findSliceSource(input);
+    return node.op === 'Concat' && routingNodes.has(node) && source !== undefined && slicedIntoLayers.has(source);
+  };
+  const canQuantizeInput = (input: Value, node: Node): boolean =>
+    reachableTensors.has(input) ||
+    layerInputs.has(input) ||
+    isBypassSlice(input, node) ||
+    // A gate, such as the Sigmoid of a squeeze-and-excite block, has a range that calibration can rely on.
+    (node.op === 'Mul' && isFloatGate(input));
+  const canJoinRegion = (node: Node): boolean => {
+    const isSupported = target.integerKernelOps.includes(node.op) || target.dataMovementOps.includes(node.op);
+    if (!isSupported || !fitsIntegerKernel(node)) return false;
+    const inputs = dataInputs(node);
+    // If only layers read a Concat, all its inputs end up quantized in any case.
+    const isConcatIntoLayers = node.op === 'Concat' && isOnlyReadBy(node.output, (consumer) => layers.has(consumer));
+    const canQuantizeInputs = isConcatIntoLayers || inputs.every((input) => canQuantizeInput(input, node));
+    return canQuantizeInputs && inputs.some((input) => reachableTensors.has(input));
+  };
+
+  for (const node of sortedNodes) {
+    // The region may resume after a node that mixed-precision allocation left in float, whose output is calibrated like
+    // any other. It may also resume after a linear Resize, which has no integer kernel but stays within its input's
+    // range.
+    if (staysFloat(node) || (isLinearResize(node) && reachableTensors.has(node.input))) {
+      for (const result of node.results) reachableTensors.add(result);
+      continue;
+    }
+    if (!layers.has(node) && !reachableNodes.has(node) && !canJoinRegion(node)) continue;
+
+    reachableNodes.add(node);
+    for (const result of node.results) reachableTensors.add(result);
+    const activation = findFollowingActivation(node, target.fusedActivations);
+    if (activation && !staysFloat(activation)) reachableNodes.add(activation);
+  }
+  return reachableNodes;
 }
 
 /**
- * The operators that run in integers between the layers. One joins only if integers reach it from a layer and go on
- * from it to another. That leaves out the head, every path that carries metadata, and islands that would not pay.
+ * Returns the nodes that run in int8: the `layers`, and the operators between them.
+ *
+ * As a rule, an operator is included only if quantized values reach it from one layer and continue from it to another.
+ * That leaves out the nodes after the last layer, shape arithmetic, and isolated operators that would not repay their Q
+ * and DQ.
  */
-export function findIntegerRegion(sorted: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
-  const layerInputs = new Set([...layers].map((layer) => layer.input));
-  const partlyRead = new Set([...layerInputs].flatMap((input) => wholeOf(input) ?? []));
-  const routed = routedIntoLayers(sorted, layers);
-  // The rest of a layer's input is like it. Any other float part might drown those that it is parted from again.
-  const passesBy = (x: Value, node: Node): boolean => {
-    const whole = wholeOf(x);
-    return node.op === 'Concat' && routed.has(node) && whole !== undefined && partlyRead.has(whole);
-  };
-  const fed = new Set<Value>();
-  const reached = new Set<Node>();
-  for (const node of sorted) {
-    // What the choice of precision left in float was calibrated like the rest, so integers may start again after it.
-    // So they may after an interpolation, which has no integer kernel but keeps within its input's range.
-    if (staysFloat(node) || (isLinearResize(node) && fed.has(node.input))) {
-      for (const value of node.results) fed.add(value);
-      continue;
-    }
-    if (!layers.has(node) && !reached.has(node)) {
-      const known = target.integerKernelOps.includes(node.op) || target.dataMovementOps.includes(node.op);
-      if (!known || !fitsIntegerKernel(node)) continue;
-      const atHand = (x: Value): boolean =>
-        fed.has(x) || layerInputs.has(x) || passesBy(x, node) || (node.op === 'Mul' && isFloatGate(x));
-      // Where only layers read a Concat, its parts are quantized in any case.
-      const feedsLayers = node.op === 'Concat' && isReadOnlyBy(node.output, (reader) => layers.has(reader));
-      if (!(feedsLayers || dataInputs(node).every(atHand)) || !dataInputs(node).some((x) => fed.has(x))) continue;
-    }
-    reached.add(node);
-    for (const value of node.results) fed.add(value);
-    const activation = findFollowingActivation(node, target.fusedActivations);
-    if (activation && !staysFloat(activation)) reached.add(activation);
-  }
+export function findIntegerRegion(sortedNodes: readonly Node[], layers: ReadonlySet<Node>, target: Target): Set<Node> {
+  const reachableNodes = findReachableNodes(sortedNodes, layers, target);
 
-  const integer = new Set(layers);
-  for (const node of sorted.toReversed()) {
+  // The backward pass keeps the nodes whose consumers have a use for a quantized output.
+  const integerNodes = new Set(layers);
+  for (const node of sortedNodes.toReversed()) {
     if (staysFloat(node)) continue;
-    const wants = node.results.flatMap((value) =>
-      dataConsumers(value).map(
-        (reader) =>
-          (integer.has(reader) || (reached.has(node) && staysFloat(reader))) && dataInputs(reader).includes(value),
+    const isReachable = reachableNodes.has(node);
+    // One entry for each use of an output. A consumer that allocation left in float counts too: it gets a DQ.
+    const usesAcceptQuantized = node.results.flatMap((result) =>
+      dataConsumers(result).map(
+        (consumer) =>
+          (integerNodes.has(consumer) || (isReachable && staysFloat(consumer))) &&
+          dataInputs(consumer).includes(result),
       ),
     );
-    // Rearranging a float tensor that only integers read is cheaper after its Q.
-    const rearranges =
+    const allUsesAccept = usesAcceptQuantized.every(Boolean);
+    // A float consumer of a Concat must not get unrelated inputs, such as boxes and scores, rounded with one scale.
+    const isOutputWanted = usesAcceptQuantized.some(Boolean) && (node.op !== 'Concat' || allUsesAccept);
+
+    const onlyRearranges =
       VALUE_PRESERVING_OPS.has(node.op) && target.dataMovementOps.includes(node.op) && fitsIntegerKernel(node);
-    const hoisted =
-      (rearranges || node.isLayoutCopy) && !node.output.pinned && !node.input.constant && wants.every(Boolean);
-    // Straight after a Conv, whose result is integers in any case, this loses nothing and is much faster.
-    const shuffles = rearranges && node.op === 'DepthToSpace' && followsConv(node, layers);
-    // A float reader of a Concat must not get unlike parts, such as boxes and scores, from one grid.
-    const wanted = wants.some(Boolean) && (node.op !== 'Concat' || wants.every(Boolean));
-    if (shuffles || ((reached.has(node) || hoisted) && wanted)) integer.add(node);
+    // If only integer nodes read a rearranged float tensor, it is cheaper to quantize first and rearrange the bytes.
+    const canQuantizeFirst =
+      (onlyRearranges || node.isLayoutCopy) && !node.output.pinned && !node.input.constant && allUsesAccept;
+    // A Conv's output is quantized in any case, so a DepthToSpace right after it loses nothing in int8 and is much
+    // faster.
+    const isPixelShuffleAfterConv = onlyRearranges && node.op === 'DepthToSpace' && followsIntegerConv(node, layers);
+
+    if (isPixelShuffleAfterConv || ((isReachable || canQuantizeFirst) && isOutputWanted)) integerNodes.add(node);
   }
-  return integer;
+  return integerNodes;
 }

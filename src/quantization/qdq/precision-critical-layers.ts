@@ -1,62 +1,88 @@
+/**
+ * Finds the weighted layers whose outputs near zero must stay accurate, and which therefore keep float32 weights.
+ *
+ * A logarithm or a root turns a tiny absolute error near zero into a large one, or into NaN. The typical case is a
+ * log-mel front end inside an audio model: a Fourier basis, squares, a mel filter bank, and a logarithm.
+ */
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Node, Value } from '../../ir/graph/node.js';
 import { VALUE_PRESERVING_OPS, WEIGHTED_OPS } from '../../ir/operators.js';
 
-/** They have no result below zero, and are steepest just above it. */
-function needsPositive(node: Node): boolean {
+/** Returns whether an operator is steepest near zero, and undefined at or below it. */
+function isSingularAtZero(node: Node): boolean {
   return (
     ['Log', 'Sqrt', 'Reciprocal'].includes(node.type) ||
     (node.type === 'Pow' && !Number.isInteger(node.inputs[1]?.scalar))
   );
 }
 
-/** A small error near zero stays one after these. */
-function passesErrorsOn(node: Node): boolean {
-  const withConstant =
+/**
+ * Returns whether an error near zero in a node's input carries over to its output: arithmetic with a constant, or a
+ * rearrangement.
+ */
+function propagatesErrorNearZero(node: Node): boolean {
+  const isArithmeticWithConstant =
     ['Add', 'Mul', 'Div', 'Max', 'Clip'].includes(node.type) && node.operands.some(({ constant }) => constant);
-  return withConstant || VALUE_PRESERVING_OPS.has(node.type);
+  return isArithmeticWithConstant || VALUE_PRESERVING_OPS.has(node.type);
 }
 
-function isSquare({ type, inputs }: Node): boolean {
-  return type === 'Abs' || (type === 'Mul' && inputs[0] === inputs[1]) || (type === 'Pow' && inputs[1]?.scalar === 2);
+/** Returns whether a node computes |x|, x² or an L2 norm. */
+function computesMagnitude({ type, inputs }: Node): boolean {
+  const isSquare = (type === 'Mul' && inputs[0] === inputs[1]) || (type === 'Pow' && inputs[1]?.scalar === 2);
+  return isSquare || type === 'Abs' || type === 'ReduceL2';
 }
 
-/** The powers of a spectrum stay positive through these, a mel filter bank among them. */
-function addsPowers(node: Node): boolean {
+/** Returns whether a node can lie between a power spectrum and its logarithm, as a mel filter bank or a sum does. */
+function propagatesPowerSpectrum(node: Node): boolean {
   const isFilterBank = WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant?.floats().every((weight) => weight >= 0);
   return (
-    isFilterBank || passesErrorsOn(node) || ['Add', 'Sqrt', 'ReduceSum', 'Split', 'Slice', 'Gather'].includes(node.type)
+    isFilterBank ||
+    propagatesErrorNearZero(node) ||
+    ['Add', 'Sqrt', 'ReduceSum', 'Split', 'Slice', 'Gather'].includes(node.type)
   );
 }
 
 /**
- * The layers whose results near zero must stay exact:
- * 1. Those right before a logarithm or a root, as a mel filter bank is.
- * 2. Those whose squares reach a logarithm, as a Fourier basis is. It shows the weakest pitch beside the strongest.
+ * Returns the tensors from which a value was sliced, concatenated or rearranged. A spectrum's real and imaginary parts
+ * may be cut from one layer's output, or joined from two.
  */
-export function findPrecisionCriticalLayers(graph: Graph): Set<Node> {
-  const delicate = new Set<Value>();
-  const powers = new Set<Value>();
-  const layers = new Set<Node>();
-  for (const node of graph.nodes().reverse()) {
-    const [isDelicate, isPower] = [delicate, powers].map((values) => node.results.some((value) => values.has(value)));
-    // 1. Near zero
-    if (needsPositive(node)) delicate.add(node.input);
-    else if (isDelicate && WEIGHTED_OPS.has(node.type)) layers.add(node);
-    else if (isDelicate && passesErrorsOn(node)) for (const value of node.operands) delicate.add(value);
-    // 2. Squared
-    if (isPower && (isSquare(node) || node.type === 'ReduceL2'))
-      for (const value of partsBehind(node.input)) delicate.add(value);
-    else if (node.type === 'Log' || (isPower && addsPowers(node))) for (const value of node.operands) powers.add(value);
-  }
-  return layers;
-}
-
-/** The real and the imaginary parts may be cut from one result, or joined from two. */
-function partsBehind(value: Value): Value[] {
+function findSourceTensors(value: Value): Value[] {
   const { producer } = value;
-  const moves =
+  const keepsMagnitudes =
     producer &&
     (VALUE_PRESERVING_OPS.has(producer.type) || ['Split', 'Slice', 'Gather', 'Concat', 'Neg'].includes(producer.type));
-  return moves ? producer.operands.flatMap(partsBehind) : [value];
+  return keepsMagnitudes ? producer.operands.flatMap(findSourceTensors) : [value];
+}
+
+/**
+ * Returns the layers whose outputs near zero must stay accurate:
+ * 1. Layers directly before a logarithm or a root, such as a mel filter bank.
+ * 2. Layers whose squared outputs reach a logarithm, such as a Fourier basis. On a log scale, the weakest frequency
+ *    counts as much as the strongest.
+ */
+export function findPrecisionCriticalLayers(graph: Graph): Set<Node> {
+  const criticalTensors = new Set<Value>();
+  const spectraBeforeLog = new Set<Value>();
+  const criticalLayers = new Set<Node>();
+  for (const node of graph.nodes().reverse()) {
+    const hasCriticalOutput = node.results.some((result) => criticalTensors.has(result));
+    const outputsSpectrum = node.results.some((result) => spectraBeforeLog.has(result));
+
+    // 1. Walk back from a logarithm or a root to the nearest layer.
+    if (isSingularAtZero(node)) {
+      criticalTensors.add(node.input);
+    } else if (hasCriticalOutput && WEIGHTED_OPS.has(node.type)) {
+      criticalLayers.add(node);
+    } else if (hasCriticalOutput && propagatesErrorNearZero(node)) {
+      for (const operand of node.operands) criticalTensors.add(operand);
+    }
+
+    // 2. Walk back from a logarithm to a square, whose input is critical too.
+    if (outputsSpectrum && computesMagnitude(node)) {
+      for (const source of findSourceTensors(node.input)) criticalTensors.add(source);
+    } else if (node.type === 'Log' || (outputsSpectrum && propagatesPowerSpectrum(node))) {
+      for (const operand of node.operands) spectraBeforeLog.add(operand);
+    }
+  }
+  return criticalLayers;
 }

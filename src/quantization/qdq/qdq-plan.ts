@@ -1,63 +1,87 @@
+/**
+ * The types that describe a statically quantized model before it is written: where its QuantizeLinear/DequantizeLinear
+ * (Q/DQ) pairs go, their scales and zero points, and its quantized weights.
+ *
+ * Tensors are referred to by name, and nodes by id, which is the name of their first output. A plan therefore applies
+ * to any clone of the graph that it was made for.
+ */
 import type { SharedWeight } from '../../ir/graph/shared-weights.js';
 
-/** Plans name tensors, and name each node by its first output. */
-
+/** The Q/DQ pair on one tensor. */
 export interface QdqPair {
-  /** The tensor whose range sets this one's grid: itself, unless a mover carries the codes over. */
+  /**
+   * The tensor whose range sets this pair's scale and zero point. That is the paired tensor itself, unless it inherits
+   * them through a data-movement operator such as Reshape.
+   */
   paramsSource: string;
-  /** Made by an integer kernel, so there is no float tensor left for anyone to read. */
+  /** Whether an integer kernel produces the tensor. No float version then exists, so every consumer reads the DQ. */
   replacesFloat: boolean;
-  /** Its grid may be offset: it lies on either side of a gated activation, or a Gemm reads it. */
+  /**
+   * Whether asymmetric quantization is the default here: on either side of a HardSwish, SiLU or GELU, and before a
+   * Gemm.
+   */
   prefersAsymmetric: boolean;
-  /** Only the naive placement has it. */
+  /** Whether only the ablation's naive placement has this pair, which lies between a Conv and its activation. */
   naive: boolean;
 }
 
-/** Where the pairs go. It needs no calibration. */
+/** Which tensors get Q/DQ pairs, and which nodes run in int8. A placement does not depend on calibration. */
 export interface Placement {
-  /** The layers that get int8 weights. */
+  /** The weighted layers that run in int8. */
   integerLayers: Set<string>;
-  /** The layers that run in float, on weights that are stored as int8. */
+  /** The weighted layers that run in float, on weights that are stored as int8. */
   weightOnlyLayers: Set<string>;
+  /** The groups of layers and embedding tables that have the same weight. */
   sharedWeights: SharedWeight[];
-  /** Every node that reads integers, the layers included. */
+  /** Every node that runs in int8, the layers included. */
   integerNodes: Set<string>;
-  /** Those of them that are written directly on the integers, with no DQ before and no Q after. */
+  /** The integer nodes that are written directly on quantized values, with no DQ before them and no Q after them. */
   directIntegerNodes: Set<string>;
+  /** The Q/DQ pair of each quantized tensor. */
   pairs: Map<string, QdqPair>;
-  /** The activation behind each fusible Conv. */
+  /** The activation that follows each fusible Conv: a Conv that needs no pair before its activation. */
   fusibleConvs: Map<string, string>;
 }
 
+/** The interval of real values that a quantized tensor must cover. */
 export interface Range {
   low: number;
   high: number;
 }
 
+/** Per-tensor quantization parameters: real value = scale · (quantized value - zeroPoint). */
 export interface QuantParams {
   type: 'uint8' | 'int8' | 'uint16';
   scale: number;
   zeroPoint: number;
 }
 
+/** The symmetrically quantized weights of one layer. */
 export interface LayerWeights {
   quantized: Int8Array;
-  /** One for each output channel, or one for the tensor. */
+  /** One scale per output channel, or a single per-tensor scale. */
   scales: Float32Array;
+  /** The float bias, after any bias correction. Absent if the layer needs none. */
   bias?: Float64Array;
 }
 
-/** A tensor that is another's codes, clipped. */
+/** A HardSwish's gate (the factor that multiplies its input), computed by clipping the input's quantized values. */
 export interface DerivedGate {
+  /** The name of the HardSwish's input. */
   source: string;
+  /** The Clip's lower bound, as a quantized value. */
   low: number;
+  /** The Clip's upper bound, as a quantized value. */
   high: number;
 }
 
+/** Everything that is needed to turn a float graph into a Q/DQ graph. */
 export interface QdqPlan {
   placement: Placement;
+  /** The derived gates, by the name of the gate's tensor. */
   derivedGates: Map<string, DerivedGate>;
+  /** The scale and zero point of every tensor that has a pair. */
   quantParams: Map<string, QuantParams>;
-  /** For each layer, and for each table that is tied to one. */
+  /** The quantized weights of each layer, and of each embedding table that is tied to a layer. */
   weights: Map<string, LayerWeights>;
 }

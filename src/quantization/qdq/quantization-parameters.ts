@@ -1,83 +1,132 @@
+/**
+ * Turns the calibrated ranges of activations into quantization parameters: a scale and a zero point for each Q/DQ pair.
+ */
 import type { Settings } from '../../backends/targets/settings.js';
 import { required } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
 import type { Value } from '../../ir/graph/node.js';
 import { clipBounds } from '../../ir/operators.js';
+import { CONCAT_PARAMS_SHARING } from './defaults.js';
 import { isOnlyReadByConcat } from './integer-region.js';
 import type { Placement, QdqPair, QuantParams, Range } from './qdq-plan.js';
 
+/** The settings that quantization parameters depend on. */
 export type QuantParamsOptions = Pick<Settings, 'target' | 'activations' | 'activationType'>;
 
+/**
+ * How a range maps to quantized values:
+ * - `unsigned`: [0, high], for a tensor that is never negative. Zero is the lowest quantized value.
+ * - `symmetric`: ±max(|low|, high). Zero is the middle quantized value.
+ * - `asymmetric`: [low, high], extended to include zero. The zero point lies wherever zero falls.
+ */
 export type QuantizationMode = 'unsigned' | 'symmetric' | 'asymmetric';
 
+const INT8_MAX = 127;
+const UINT8_MAX = 255;
+const UINT16_MAX = 65535;
+/** The difference between a uint8 value and the int8 value that stands for the same real number. */
+const INT8_TO_UINT8_OFFSET = 128;
+/** The relative spacing of float32 values. */
+const FLOAT32_EPSILON = 2 ** -23;
+/** A narrower range is treated as all zeros, so that the product of two scales stays a normal float32. */
+const MIN_RANGE_WIDTH = 1e-12;
+
+/** Returns the mode of a pair. `isSigned` says whether its tensor's range includes negative values. */
 export function chooseQuantizationMode(
   pair: QdqPair,
-  signed: boolean,
+  isSigned: boolean,
   { target, activations }: QuantParamsOptions,
 ): QuantizationMode {
   if (target.signedOnly) return 'symmetric';
-  if (!signed) return 'unsigned';
-  return activations === 'asymmetric' || (activations === 'auto' && pair.prefersAsymmetric)
-    ? 'asymmetric'
-    : 'symmetric';
+  if (!isSigned) return 'unsigned';
+  const isAsymmetric = activations === 'asymmetric' || (activations === 'auto' && pair.prefersAsymmetric);
+  return isAsymmetric ? 'asymmetric' : 'symmetric';
 }
 
-/** Keeps the product of two scales a normal float32. */
-const SMALLEST_RANGE = 1e-12;
-
-/** The distance between neighbouring codes of the grid that covers a range. */
-export function computeStepSize({ low, high }: Range, kind: QuantizationMode): number {
-  if (kind === 'symmetric') return Math.max(-low, high) / 127;
-  return (Math.max(high, 0) - (kind === 'asymmetric' ? Math.min(low, 0) : 0)) / 255;
+/** Returns the 8-bit step size (the scale) that covers a range. */
+export function computeStepSize({ low, high }: Range, mode: QuantizationMode): number {
+  if (mode === 'symmetric') return Math.max(-low, high) / INT8_MAX;
+  const lowestValue = mode === 'asymmetric' ? Math.min(low, 0) : 0;
+  return (Math.max(high, 0) - lowestValue) / UINT8_MAX;
 }
 
-export const maxQuantizedValue = (type: QuantParams['type']): number => (type === 'uint16' ? 65535 : 255);
+/**
+ * Returns the largest quantized value of a type, counted from its lowest. That is 255 for int8 as well as for uint8.
+ */
+export function maxQuantizedValue(type: QuantParams['type']): number {
+  return type === 'uint16' ? UINT16_MAX : UINT8_MAX;
+}
 
+/**
+ * Returns the scale and zero point that cover a range.
+ *
+ * @param ceiling The upper bound of the Clip that produces the tensor, such as 6 for ReLU6. Only `unsigned` uses it.
+ */
 export function computeQuantParams(
   range: Range,
-  kind: QuantizationMode,
+  mode: QuantizationMode,
   type: QuantParams['type'],
   ceiling = Infinity,
 ): QuantParams {
-  const top = maxQuantizedValue(type);
+  const maxValue = maxQuantizedValue(type);
+  const eightBitStep = computeStepSize(range, mode);
+  const hasWidth = eightBitStep * UINT8_MAX > MIN_RANGE_WIDTH;
   // A tensor that was zero on every sample still needs a scale.
-  let scale = Math.fround(
-    computeStepSize(range, kind) * 255 > SMALLEST_RANGE ? computeStepSize(range, kind) / (top / 255) : 1 / top,
-  );
-  if (kind === 'unsigned') {
-    // The runtime drops a Clip only if the top code lies within it, so round the scale down.
-    scale = Math.min(scale, Math.fround(ceiling / top));
-    while (Math.fround(scale * top) > ceiling) scale = Math.fround(scale * (1 - 2 ** -23));
-    return { type, scale, zeroPoint: type === 'int8' ? -128 : 0 };
+  let scale = Math.fround(hasWidth ? eightBitStep / (maxValue / UINT8_MAX) : 1 / maxValue);
+
+  if (mode === 'unsigned') {
+    // ONNX Runtime removes a Clip only if the whole quantized range lies within its bounds, so the scale is rounded
+    // down.
+    scale = Math.min(scale, Math.fround(ceiling / maxValue));
+    while (Math.fround(scale * maxValue) > ceiling) scale = Math.fround(scale * (1 - FLOAT32_EPSILON));
+    return { type, scale, zeroPoint: type === 'int8' ? -INT8_TO_UINT8_OFFSET : 0 };
   }
-  const zeroPoint = kind === 'symmetric' ? 128 : Math.min(top, Math.round(-Math.min(range.low, 0) / scale));
-  return { type, scale, zeroPoint: type === 'int8' ? zeroPoint - 128 : zeroPoint };
+
+  const unsignedZeroPoint =
+    mode === 'symmetric' ? INT8_TO_UINT8_OFFSET : Math.min(maxValue, Math.round(-Math.min(range.low, 0) / scale));
+  return { type, scale, zeroPoint: type === 'int8' ? unsignedZeroPoint - INT8_TO_UINT8_OFFSET : unsignedZeroPoint };
 }
 
-function span({ type, scale, zeroPoint }: QuantParams): Range {
-  const lowest = type === 'int8' ? -128 : 0;
-  return { low: (lowest - zeroPoint) * scale, high: (lowest + 255 - zeroPoint) * scale };
+/** Returns the interval of real values that 8-bit parameters can represent. */
+function computeRepresentableRange({ type, scale, zeroPoint }: QuantParams): Range {
+  const lowest = type === 'int8' ? -INT8_TO_UINT8_OFFSET : 0;
+  return { low: (lowest - zeroPoint) * scale, high: (lowest + UINT8_MAX - zeroPoint) * scale };
 }
 
-/** How much coarser a Concat's grid may be, for an input that others read too to take it. */
-const SHARING_SLACK = 1.3;
-
-/** The Concat that is the only reader of a tensor. Its grid costs that tensor nothing, and spares a table lookup. */
+/**
+ * Returns whether a tensor's only consumer is an int8 Concat. The Concat would requantize the tensor in any case, so
+ * giving it the Concat's parameters from the start loses nothing and saves that work.
+ */
 export function feedsOnlyIntegerConcat(value: Value, placement: Placement): boolean {
-  const reader = isOnlyReadByConcat(value) ? value.soleConsumer : undefined;
-  return reader !== undefined && placement.integerNodes.has(reader.id) && placement.pairs.has(reader.id);
+  const concat = isOnlyReadByConcat(value) ? value.soleConsumer : undefined;
+  return concat !== undefined && placement.integerNodes.has(concat.id) && placement.pairs.has(concat.id);
 }
 
-function canAdopt(root: Value, own: QuantParams, shared: QuantParams, placement: Placement): boolean {
-  const mine = span(own);
-  const theirs = span(shared);
-  const clip = clipBounds(root.producer);
-  if (clip && (theirs.low < clip[0] || Math.fround(theirs.high) > clip[1])) return false;
-  if (feedsOnlyIntegerConcat(root, placement)) return true;
-  const covers = theirs.high >= mine.high - own.scale && theirs.low <= mine.low + own.scale;
-  return covers && shared.scale <= own.scale * SHARING_SLACK;
+/** Returns whether a tensor that flows into a Concat may take the Concat's parameters in place of its current ones. */
+function canAdoptConcatParams(
+  tensor: Value,
+  tensorParams: QuantParams,
+  concatParams: QuantParams,
+  placement: Placement,
+): boolean {
+  const tensorRange = computeRepresentableRange(tensorParams);
+  const concatRange = computeRepresentableRange(concatParams);
+  // A Relu or a Clip is fused only if the Q after it saturates within its bounds.
+  const bounds = clipBounds(tensor.producer);
+  if (bounds && (concatRange.low < bounds[0] || Math.fround(concatRange.high) > bounds[1])) return false;
+  if (feedsOnlyIntegerConcat(tensor, placement)) return true;
+
+  // Other nodes read the tensor too, so it must keep its range, to within one step, and most of its resolution.
+  const step = tensorParams.scale;
+  const coversTensor = concatRange.high >= tensorRange.high - step && concatRange.low <= tensorRange.low + step;
+  return coversTensor && concatParams.scale <= step * CONCAT_PARAMS_SHARING.maxScaleRatio;
 }
 
+/**
+ * Returns the parameters of every Q/DQ pair, by tensor name. Tensors that share parameters get the same object.
+ *
+ * @param ranges The calibrated range of each *source* tensor: one that does not inherit its parameters from another.
+ */
 export function chooseQuantParams(
   graph: Graph,
   placement: Placement,
@@ -85,24 +134,29 @@ export function chooseQuantParams(
   options: QuantParamsOptions,
 ): Map<string, QuantParams> {
   const type = options.target.signedOnly ? 'int8' : options.activationType;
-  const roots = new Map<string, QuantParams>();
+  const paramsBySource = new Map<string, QuantParams>();
   for (const [name, pair] of placement.pairs) {
     if (pair.paramsSource !== name) continue;
     const range = required(ranges.get(name), `range of ${name}`);
+    const mode = chooseQuantizationMode(pair, range.low < 0, options);
     const ceiling = clipBounds(graph.value(name).producer)?.[1];
-    roots.set(name, computeQuantParams(range, chooseQuantizationMode(pair, range.low < 0, options), type, ceiling));
+    paramsBySource.set(name, computeQuantParams(range, mode, type, ceiling));
   }
-  const rootOf = (name: string): string => required(placement.pairs.get(name), `pair on ${name}`).paramsSource;
-  const gridOf = (name: string): QuantParams => required(roots.get(rootOf(name)), `grid of ${name}`);
+  const getSource = (name: string): string => required(placement.pairs.get(name), `pair on ${name}`).paramsSource;
+  const getParams = (name: string): QuantParams =>
+    required(paramsBySource.get(getSource(name)), `quantization parameters of ${name}`);
 
-  const adopted = new Set<string>();
+  // The last Concat goes first, so that its parameters spread through nested ones. A source adopts parameters only
+  // once.
+  const adoptingSources = new Set<string>();
   for (const concat of graph.nodes().reverse()) {
     if (concat.op !== 'Concat' || !placement.integerNodes.has(concat.id) || !placement.pairs.has(concat.id)) continue;
-    for (const root of concat.operands.map(({ name }) => rootOf(name))) {
-      if (adopted.has(root) || !canAdopt(graph.value(root), gridOf(root), gridOf(concat.id), placement)) continue;
-      roots.set(root, gridOf(concat.id));
-      adopted.add(root);
+    for (const source of concat.operands.map(({ name }) => getSource(name))) {
+      if (adoptingSources.has(source)) continue;
+      if (!canAdoptConcatParams(graph.value(source), getParams(source), getParams(concat.id), placement)) continue;
+      paramsBySource.set(source, getParams(concat.id));
+      adoptingSources.add(source);
     }
   }
-  return new Map([...placement.pairs.keys()].map((name) => [name, gridOf(name)]));
+  return new Map([...placement.pairs.keys()].map((name) => [name, getParams(name)]));
 }

@@ -1,3 +1,4 @@
+/** Tests that anomaly scores are recognized, and that quantization does not clip them. */
 import { expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
 import { inferShapes } from '../../../src/ir/shapes/infer.js';

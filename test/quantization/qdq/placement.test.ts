@@ -1,9 +1,10 @@
+/** Tests where QuantizeLinear/DequantizeLinear pairs are placed, and which scales and zero points they get. */
 import { describe, expect, test } from 'vitest';
 import { ablate } from '../../../src/index.js';
 import { float, model, Net } from '../../support/build.js';
 import { graphOf, nodesOf, quantized, run, samples, sqnr } from '../../support/run.js';
 
-const readers = (value) => [...value.consumers].map(({ type }) => type).sort();
+const consumerTypes = (value) => [...value.consumers].map(({ type }) => type).sort();
 const ACTIVATIONS = {
   Relu: (net, y) => net.op('Relu', y),
   LeakyRelu: (net, y) => net.op('LeakyRelu', y, { alpha: float(0.125) }),
@@ -14,41 +15,41 @@ const twoConvs = (activation) => model((net, x) => net.conv(activation(net, net.
 const residual = model((net, x) =>
   [net.conv(x)].map((skip) => net.conv(net.op('Add', [skip, net.conv(net.relu6(net.conv(skip)))]))),
 );
-const activationGrids = (graph) =>
+const activationParams = (graph) =>
   nodesOf(graph, 'QuantizeLinear').map(({ inputs }) => ({
     scale: inputs[1].scalar,
     zeroPoint: inputs[2].scalar,
     type: inputs[2].constant.type,
   }));
 
-describe('dequantizing at zero point 0, over all 256 codes,', () => {
+describe('dequantizing at zero point 0, over all 256 quantized values,', () => {
   /** The largest difference between f(s · q) and s · f(q). */
-  async function gap(activation, scale) {
+  async function commutationError(activation, scale) {
     const net = new Net();
     net.graph.inputs.length = 0;
-    const codes = net.input('codes', [256], 'int8');
-    const before = activation(net, net.op('DequantizeLinear', [codes, scale, net.graph.scalar(0, 'int8')]));
-    const after = net.op('Mul', [activation(net, net.op('Cast', codes, { to: 1 })), scale]);
+    const integers = net.input('integers', [256], 'int8');
+    const before = activation(net, net.op('DequantizeLinear', [integers, scale, net.graph.scalar(0, 'int8')]));
+    const after = net.op('Mul', [activation(net, net.op('Cast', integers, { to: 1 })), scale]);
     const data = Int8Array.from({ length: 256 }, (_, i) => i - 128);
-    const [result] = await run(net.finish(before, after), [{ codes: { type: 'int8', dims: [256], data } }], 'disabled');
+    const [result] = await run(net.finish(before, after), [{ integers: { type: 'int8', dims: [256], data } }], 'disabled');
     return Math.max(...result[before.name].data.map((value, i) => Math.abs(value - result[after.name].data[i])));
   }
   const scales = [0.0137, 0.3, 7.77];
   test.each(['Relu', 'LeakyRelu'].flatMap((name) => scales.map((s) => [name, s])))(
     'commutes exactly with %s at scale %f',
-    async (name, scale) => expect(await gap(ACTIVATIONS[name], scale)).toBe(0),
+    async (name, scale) => expect(await commutationError(ACTIVATIONS[name], scale)).toBe(0),
   );
   test.each(scales)('does not commute with Sigmoid at scale %f', async (scale) =>
-    expect(await gap((net, y) => net.op('Sigmoid', y), scale)).toBeGreaterThan(0.4),
+    expect(await commutationError((net, y) => net.op('Sigmoid', y), scale)).toBeGreaterThan(0.4),
   );
 });
 
 describe("the paper's placement", () => {
   test.each(Object.keys(ACTIVATIONS))('puts the pair after %s', async (name) => {
     const { graph, sqnr } = await quantized(twoConvs(ACTIVATIONS[name]), { placement: 'paper' });
-    const spine = graph.nodes().filter(({ input }) => !input.constant);
+    const activationPath = graph.nodes().filter(({ input }) => !input.constant);
     const pair = ['QuantizeLinear', 'DequantizeLinear'];
-    expect(spine.map(({ type }) => type)).toEqual([...pair, 'Conv', name, ...pair, 'Conv', ...pair]);
+    expect(activationPath.map(({ type }) => type)).toEqual([...pair, 'Conv', name, ...pair, 'Conv', ...pair]);
     for (const conv of nodesOf(graph, 'Conv')) {
       expect(conv.inputs.slice(1).map(({ producer }) => producer.input.constant.type)).toEqual(['int8', 'int32']);
     }
@@ -57,7 +58,7 @@ describe("the paper's placement", () => {
 
   test('does not defer the pair of a Conv with two consumers', async () => {
     const source = model((net, x) => [net.conv(x)].map((y) => net.conv(net.op('Add', [net.op('Relu', y), y]))));
-    expect(readers(nodesOf((await quantized(source, { placement: 'paper' })).graph, 'Conv')[0].output)).toEqual([
+    expect(consumerTypes(nodesOf((await quantized(source, { placement: 'paper' })).graph, 'Conv')[0].output)).toEqual([
       'QuantizeLinear',
     ]);
   });
@@ -67,7 +68,7 @@ describe("the paper's placement", () => {
       twoConvs((net, y) => net.op('Sigmoid', y)),
       { placement: 'paper' },
     );
-    expect(readers(nodesOf(graph, 'Conv')[0].output)).toEqual(['QuantizeLinear']);
+    expect(consumerTypes(nodesOf(graph, 'Conv')[0].output)).toEqual(['QuantizeLinear']);
   });
 
   test.each(['LeakyRelu', 'HardSwish'])(
@@ -83,36 +84,36 @@ describe("the paper's placement", () => {
   );
 });
 
-describe('grids', () => {
+describe('quantization parameters', () => {
   test('are symmetric, and the uint8 and int8 forms dequantize to the same values', async () => {
     const unsigned = await quantized(residual);
     const signed = await quantized(residual, { activationType: 'int8' });
-    const kinds = ({ graph }) => new Set(activationGrids(graph).map(({ type, zeroPoint }) => `${type} ${zeroPoint}`));
+    const kinds = ({ graph }) => new Set(activationParams(graph).map(({ type, zeroPoint }) => `${type} ${zeroPoint}`));
     expect(kinds(unsigned)).toEqual(new Set(['uint8 0', 'uint8 128']));
     expect(kinds(signed)).toEqual(new Set(['int8 -128', 'int8 0']));
     const feeds = samples(residual, 4, { seed: 99 });
     expect(await run(signed.graph, feeds, 'disabled')).toEqual(await run(unsigned.graph, feeds, 'disabled'));
   });
 
-  test('are offset around a gated activation, or where forced', async () => {
-    const offsets = async (source, activations) =>
-      activationGrids((await quantized(source, { activations, effort: 'fast' })).graph).filter(
+  test('are asymmetric around a gated activation, or where forced', async () => {
+    const countAsymmetric = async (source, activations) =>
+      activationParams((await quantized(source, { activations, effort: 'fast' })).graph).filter(
         ({ zeroPoint }) => zeroPoint % 128,
       ).length;
     const gated = model((net, x) => net.conv(ACTIVATIONS.HardSwish(net, net.conv(x, { gain: () => 3 }))), {
       opset: 14,
     });
-    expect(await offsets(gated, 'auto')).toBeGreaterThan(0);
-    expect(await offsets(gated, 'symmetric')).toBe(0);
+    expect(await countAsymmetric(gated, 'auto')).toBeGreaterThan(0);
+    expect(await countAsymmetric(gated, 'symmetric')).toBe(0);
     const moved = model(
       (net, x) => ACTIVATIONS.HardSwish(net, net.op('DepthToSpace', net.conv(x, { gain: () => 3 }), { blocksize: 2 })),
       { opset: 14 },
     );
-    expect(await offsets(moved, 'auto')).toBeGreaterThan(0);
-    expect(await offsets(residual, 'asymmetric')).toBeGreaterThan(0);
+    expect(await countAsymmetric(moved, 'auto')).toBeGreaterThan(0);
+    expect(await countAsymmetric(residual, 'asymmetric')).toBeGreaterThan(0);
   });
 
-  test("a Concat's inputs take its grid", async () => {
+  test("a Concat's inputs take its scale", async () => {
     const source = model((net, x) =>
       net.conv(net.op('Concat', [net.block(x), net.block(x, { gain: () => 3 })], { axis: 1 }), { from: 32 }),
     );
@@ -123,14 +124,14 @@ describe('grids', () => {
     expect(new Set(scales).size).toBe(1);
   });
 
-  test('but a Relu keeps its own beside a signed input', async () => {
+  test('a Relu keeps its own scale if the Concat has a signed input too', async () => {
     const source = model((net, x) =>
       net.conv(net.op('Concat', [net.block(x), net.conv(x)], { axis: 1 }), { from: 32 }),
     );
     expect((await quantized(source)).kernels.floatConvs).toBe(0);
   });
 
-  test('weights have a scale for each channel, or one', async () => {
+  test('weights have per-channel or per-tensor scales', async () => {
     const sizes = async (perTensor) =>
       nodesOf((await quantized(residual, { perTensor })).graph, 'Conv').map(
         ({ inputs }) => inputs[1].producer.inputs[1].constant.size,
@@ -139,7 +140,7 @@ describe('grids', () => {
   });
 });
 
-test('the head stays float', async () => {
+test('the nodes after the last layer stay in float', async () => {
   const source = model((net, x) =>
     net.op('Softmax', net.op('Gemm', [net.op('Flatten', net.pool(net.block(x))), net.noise([16, 10])])),
   );
@@ -160,10 +161,10 @@ test.each(['default', 'fast'])('the ablation at effort %s differs only by the ex
         .values()
         .flatMap(({ name, constant }) => (constant ? [[name, Buffer.from(constant.bytes()).toString('hex')]] : [])),
     );
-  const ours = constants(fusionAware);
-  const theirs = constants(naive);
-  expect(Object.fromEntries(theirs)).toMatchObject(Object.fromEntries(ours));
-  expect([fusiblePairs, theirs.size - ours.size, naive.nodes - fusionAware.nodes]).toEqual([2, 4, 4]);
+  const fusionAwareConstants = constants(fusionAware);
+  const naiveConstants = constants(naive);
+  expect(Object.fromEntries(naiveConstants)).toMatchObject(Object.fromEntries(fusionAwareConstants));
+  expect([fusiblePairs, naiveConstants.size - fusionAwareConstants.size, naive.nodes - fusionAware.nodes]).toEqual([2, 4, 4]);
   expect(naive.fidelity.outputs[0].sqnr).toBeLessThan(fusionAware.fidelity.outputs[0].sqnr);
   expect(naive.fidelity.outputs[0].sqnr).toBeGreaterThan(fusionAware.fidelity.outputs[0].sqnr - 10);
 });
@@ -186,10 +187,10 @@ describe('targets', () => {
         'DequantizeLinear',
         'float32',
       ]);
-      expect(readers(output)).not.toContain('QuantizeLinear');
+      expect(consumerTypes(output)).not.toContain('QuantizeLinear');
     }
     const [add] = nodesOf(graph, 'Add');
-    expect([add.inputs.map(({ producer }) => producer.type), readers(add.output)]).toEqual([
+    expect([add.inputs.map(({ producer }) => producer.type), consumerTypes(add.output)]).toEqual([
       ['Conv', 'DequantizeLinear'],
       ['Relu'],
     ]);
@@ -198,9 +199,9 @@ describe('targets', () => {
     expect(sqnr(await run(source, feeds), await run(graph, feeds, 'disabled'))).toBeGreaterThan(28);
   });
 
-  test('openvino adds no helper Conv and no pair before an activation', async () => {
+  test('openvino adds no elementwise Conv and no pair before an activation', async () => {
     const { graph, sqnr } = await quantized(source, { target: 'openvino' });
-    expect(nodesOf(graph, 'Conv').map(({ output }) => readers(output)[0])).toEqual([
+    expect(nodesOf(graph, 'Conv').map(({ output }) => consumerTypes(output)[0])).toEqual([
       'Relu',
       'LeakyRelu',
       'Add',
@@ -228,7 +229,7 @@ describe('exclusions', () => {
     expect((await quantized(residual)).kernels.operators.QLinearAdd).toBe(1);
   });
 
-  test('a pattern that matches nothing offers near names', async () => {
+  test('a pattern that matches nothing suggests similar names', async () => {
     await expect(quantized(source, { exclude: ['conv2'] })).rejects.toThrow(/matches no node.*"Conv_2"/);
     await expect(quantized(source, { excludeOp: ['relu'] })).rejects.toThrow(/matches no node. The nearest are "Relu"/);
     await expect(quantized(source, { excludeOp: ['Conv'] })).rejects.toThrow(/every layer is excluded/);
@@ -236,11 +237,11 @@ describe('exclusions', () => {
 });
 
 describe('a float tensor that is joined to the result of a layer and split off again', () => {
-  const passedBy = ({ pass = (_net, kept) => kept, alsoRead = (_net, _part) => [] } = {}) => {
+  const quantizeWithBypass = ({ pass = (_net, kept) => kept, alsoRead = (_net, _part) => [] } = {}) => {
     const source = model(
       (net, x) => {
-        const [kept, worked] = net.split(x, 2, { axis: 1 });
-        const joined = net.op('Concat', [pass(net, kept), net.block(worked)], { axis: 1 });
+        const [kept, processed] = net.split(x, 2, { axis: 1 });
+        const joined = net.op('Concat', [pass(net, kept), net.block(processed)], { axis: 1 });
         const parts = net.split(joined, 2, { axis: 1 });
         return [...parts.map((part) => net.conv(part)), ...alsoRead(net, parts[0])];
       },
@@ -250,19 +251,19 @@ describe('a float tensor that is joined to the result of a layer and split off a
     return quantized(source, { feeds });
   };
 
-  test("is joined in integers where it is the rest of the layer's input", async () => {
-    const { kernels, sqnr } = await passedBy();
+  test("is concatenated in int8 where it is the other slice of the layer's input", async () => {
+    const { kernels, sqnr } = await quantizeWithBypass();
     expect(kernels.operators).toMatchObject({ QLinearConcat: 1 });
     expect(sqnr).toBeGreaterThan(28);
   });
 
   test('stays float where a float operator reads it too', async () => {
-    const { kernels } = await passedBy({ alsoRead: (net, part) => [net.op('Cos', part)] });
+    const { kernels } = await quantizeWithBypass({ alsoRead: (net, part) => [net.op('Cos', part)] });
     expect(kernels.operators).not.toHaveProperty('QLinearConcat');
   });
 
-  test('stays float where it comes from elsewhere, and drowns nothing', async () => {
-    const { kernels, sqnr } = await passedBy({ pass: (net, kept) => net.op('Mul', [net.op('Sin', kept), 1000]) });
+  test('stays float where it comes from elsewhere, and so does not swamp the layer's range', async () => {
+    const { kernels, sqnr } = await quantizeWithBypass({ pass: (net, kept) => net.op('Mul', [net.op('Sin', kept), 1000]) });
     expect(kernels.operators).not.toHaveProperty('QLinearConcat');
     expect(sqnr).toBeGreaterThan(28);
   });

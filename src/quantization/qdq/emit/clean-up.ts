@@ -1,66 +1,80 @@
+/**
+ * The last pass over a quantized graph, which prepares it to be saved and loaded by ONNX Runtime.
+ *
+ * A node or a tensor has an `origin` if it was read from the user's file. A `pinned` value is named from outside the
+ * graph, as an input or an output is, and must keep its name.
+ */
 import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { hashTensor } from '../../../ir/graph/shared-weights.js';
 import { inferShapes } from '../../../ir/shapes/infer.js';
 import type { Pass } from '../../../passes/pass.js';
+import { CONSTANT_MERGING_DEFAULTS } from './defaults.js';
 
-/** Those that we put before the outputs, and those that are left of a Mul that got no gains. */
-function removeOwnIdentities(graph: Graph): void {
+/** Removes the Identity nodes that earlier passes added as placeholders, unless one connects two pinned values. */
+function removeAddedIdentities(graph: Graph): void {
   for (const node of graph.nodes()) {
-    if (node.op === 'Identity' && !node.origin && !(node.output.pinned && node.input.pinned))
-      graph.replace(node.output, node.input);
+    const isAddedIdentity = node.op === 'Identity' && !node.origin;
+    if (isAddedIdentity && !(node.output.pinned && node.input.pinned)) graph.replace(node.output, node.input);
   }
 }
 
-/** The runtime's inference loses the rank at a computed Reshape, and it then transposes around every later Conv. */
-function declareRanks(graph: Graph): void {
-  const reshaped = graph
+/**
+ * Declares the output shape of each Reshape whose target shape is computed. ONNX Runtime's shape inference loses the
+ * rank there, and it would then insert Transposes around every later Conv.
+ */
+function declareReshapeRanks(graph: Graph): void {
+  const reshapeOutputs = graph
     .nodes()
-    .flatMap((node) =>
-      node.type === 'Reshape' && !node.inputs[1]?.constant && !node.output.pinned ? node.output : [],
-    );
-  if (reshaped.length) inferShapes(graph);
-  for (const value of reshaped) {
-    const dims = value.dims?.map((size) => (typeof size === 'number' ? size : null));
-    if (dims && value.type) value.declared = { type: value.type, dims };
+    .filter((node) => node.type === 'Reshape' && !node.inputs[1]?.constant && !node.output.pinned)
+    .map((node) => node.output);
+  if (reshapeOutputs.length) inferShapes(graph);
+  for (const output of reshapeOutputs) {
+    const dims = output.dims?.map((size) => (typeof size === 'number' ? size : null));
+    if (dims && output.type) output.declared = { type: output.type, dims };
   }
 }
 
-/** The runtime refuses two nodes of one name. The user's keep theirs. */
-function separateNames(graph: Graph): void {
+/** Makes the node names unique, as ONNX Runtime requires. The user's nodes have the first claim to a name. */
+function deduplicateNodeNames(graph: Graph): void {
   const nodes = graph.nodes();
-  const taken = new Set<string>();
-  for (const node of [...nodes.filter(({ origin }) => origin), ...nodes.filter(({ origin }) => !origin)]) {
-    while (node.name && taken.has(node.name)) node.name += '_';
-    taken.add(node.name);
+  const userNodes = nodes.filter(({ origin }) => origin);
+  const addedNodes = nodes.filter(({ origin }) => !origin);
+  const usedNames = new Set<string>();
+  for (const node of [...userNodes, ...addedNodes]) {
+    while (node.name && usedNames.has(node.name)) node.name += '_';
+    usedNames.add(node.name);
   }
 }
 
-/** Scales and zero points of tensors stay apart, under the names that say whose they are. */
-const LEAST_MERGED_BYTES = 64;
-
+/** Makes the consumers of equal added constants, such as the int8 copies of a shared weight, read a single one. */
 function mergeEqualConstants(graph: Graph): void {
-  const firsts = new Map<string, Value>();
+  const firstByHash = new Map<string, Value>();
   for (const value of graph.values()) {
     const { constant } = value;
-    if (!constant?.type || constant.origin || constant.byteLength < LEAST_MERGED_BYTES) continue;
+    if (!constant?.type || constant.origin || constant.byteLength < CONSTANT_MERGING_DEFAULTS.minBytes) continue;
     if (value.pinned || !value.consumers.size) continue;
-    const first = firsts.get(hashTensor(constant)) ?? value;
-    firsts.set(hashTensor(constant), first);
-    for (const reader of first === value ? [] : [...value.consumers]) reader.replaceInput(value, first);
+    const hash = hashTensor(constant);
+    const first = firstByHash.get(hash);
+    if (first) {
+      for (const consumer of [...value.consumers]) consumer.replaceInput(value, first);
+    } else {
+      firstByHash.set(hash, value);
+    }
   }
 }
 
+/** The pass that removes placeholders, dead nodes and duplicate constants, and makes the graph valid for its opset. */
 export const cleanUpGraph: Pass = {
-  name: 'tidy',
+  name: 'clean-up',
   apply(graph) {
-    removeOwnIdentities(graph);
+    removeAddedIdentities(graph);
     decomposeUnsupportedGelus(graph);
     graph.prune();
     mergeEqualConstants(graph);
     graph.prune();
-    declareRanks(graph);
-    separateNames(graph);
+    declareReshapeRanks(graph);
+    deduplicateNodeNames(graph);
   },
 };

@@ -1,3 +1,8 @@
+/**
+ * Writes a `QdqPlan` into a float graph: int8 weights behind DequantizeLinear (DQ) nodes, and QuantizeLinear (Q) and DQ
+ * pairs on the activations. The runtime fuses each DQ → operator → Q pattern into an integer kernel when it loads the
+ * model.
+ */
 import type { Settings } from '../../../backends/targets/settings.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
@@ -19,162 +24,215 @@ import { isFasterAsGemm, POINTWISE_TO_GEMM, replacePointwiseConvWithGemm } from 
 import { createWeightCompressionPass, storeWeightOnlyLayer } from './store-weights.js';
 import { tileGates } from './tile-gates.js';
 
-function named(node: Node): Value {
+/** Names a new node after its output, and returns that output. */
+function nameAfterOutput(node: Node): Value {
   node.name = node.id;
   return node.output;
 }
 
-/** The zero point is always written: the runtime's optimizer guesses badly at a missing one. */
-function dequantized(graph: Graph, name: string, codes: Tensor, scales: Float32Array, perChannel: boolean): Value {
-  const dims = perChannel ? [scales.length] : [];
-  const zeros = Tensor.from(required(codes.type, 'type'), new Float32Array(scales.length), dims);
+/**
+ * Adds a quantized constant and its DQ, and returns the DQ's output. The zero point is written although it is always 0,
+ * because ONNX Runtime's optimizer mishandles a missing one.
+ */
+function addDequantizedConstant(
+  graph: Graph,
+  name: string,
+  quantized: Tensor,
+  scales: Float32Array,
+  perChannel: boolean,
+): Value {
+  const scaleDims = perChannel ? [scales.length] : [];
+  const zeroPoints = Tensor.from(required(quantized.type, 'type'), new Float32Array(scales.length), scaleDims);
   const inputs = [
-    graph.constant(codes, `${name}_quantized`),
-    graph.constant(Tensor.from('float32', scales, dims), `${name}_scale`),
-    graph.constant(zeros, `${name}_zero_point`),
+    graph.constant(quantized, `${name}_quantized`),
+    graph.constant(Tensor.from('float32', scales, scaleDims), `${name}_scale`),
+    graph.constant(zeroPoints, `${name}_zero_point`),
   ];
-  return named(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
+  return nameAfterOutput(graph.add('DequantizeLinear', inputs, perChannel ? { axis: 0 } : {}, `${name}_dequantized`));
 }
 
+/**
+ * Replaces a layer's weight with int8 values behind a DQ. Its bias becomes int32 behind a DQ, or float32 if the target
+ * expects that.
+ *
+ * @param inputParams The parameters of the layer's input. An int32 bias has the input's scale times the weight's.
+ */
 export function emitQuantizedWeights(
   graph: Graph,
   node: Node,
-  { quantized: codes, scales, bias }: LayerWeights,
-  input: QuantParams,
+  { quantized, scales, bias }: LayerWeights,
+  inputParams: QuantParams,
   target: Target,
 ): void {
-  const dims = required(node.inputs[1]?.constant, 'weight').dims;
+  const { dims } = required(node.inputs[1]?.constant, 'weight');
   const perChannel = scales.length > 1;
-  const isLayer = asLayer(node) !== undefined;
-  node.setInput(
-    1,
-    dequantized(graph, `${node.id}_w`, Tensor.of({ type: 'int8', dims, data: codes }), scales, perChannel),
-  );
+  // A plan holds the biases of Convs and Gemms only. Another node, such as a ConvTranspose, keeps the one that it has.
+  const planCoversBias = asLayer(node) !== undefined;
+  const weight = Tensor.of({ type: 'int8', dims, data: quantized });
+  node.setInput(1, addDequantizedConstant(graph, `${node.id}_w`, weight, scales, perChannel));
+
   if (!bias) {
-    if (isLayer) node.dropInputsFrom(2);
+    if (planCoversBias) node.dropInputsFrom(2);
     return;
   }
   if (target.bias === 'float32') {
     node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
     return;
   }
-  const biasScales = scales.map((scale) => scale * input.scale);
-  const biasCodes = bias.map((value, o) => Math.round(value / biasScales[perChannel ? o : 0]));
-  node.setInput(2, dequantized(graph, `${node.id}_b`, Tensor.from('int32', biasCodes), biasScales, perChannel));
+  const biasScales = scales.map((scale) => scale * inputParams.scale);
+  const quantizedBias = bias.map((value, channel) => Math.round(value / biasScales[perChannel ? channel : 0]));
+  const biasTensor = Tensor.from('int32', quantizedBias);
+  node.setInput(2, addDequantizedConstant(graph, `${node.id}_b`, biasTensor, biasScales, perChannel));
 }
 
-/** Returns the Q node. */
-function emitPair(graph: Graph, value: Value, pair: QdqPair, grid: QuantParams, integer: ReadonlySet<Node>): Node {
-  const { name } = value;
-  const parameters = [
-    graph.constant(Tensor.from('float32', [grid.scale], []), `${name}_scale`),
-    graph.constant(Tensor.from(grid.type, [grid.zeroPoint], []), `${name}_zero_point`),
-  ];
-  const readers = [...value.consumers];
-  const quantize = graph.add('QuantizeLinear', [undefined, ...parameters], {}, `${name}_quantized`);
-  const roundTrip = (float: Value): Value => {
-    quantize.setInput(0, float);
-    const result = named(graph.add('DequantizeLinear', [named(quantize), ...parameters], {}, `${name}_dequantized`));
-    return Object.assign(result, { dims: value.dims, sampleDims: value.sampleDims });
+/** Inserts a Q/DQ pair on a tensor, and returns the Q node. */
+function emitPair(
+  graph: Graph,
+  tensor: Value,
+  pair: QdqPair,
+  params: QuantParams,
+  integerNodes: ReadonlySet<Node>,
+): Node {
+  const { name } = tensor;
+  const scale = graph.constant(Tensor.from('float32', [params.scale], []), `${name}_scale`);
+  const zeroPoint = graph.constant(Tensor.from(params.type, [params.zeroPoint], []), `${name}_zero_point`);
+  const consumers = [...tensor.consumers];
+  const quantize = graph.add('QuantizeLinear', [undefined, scale, zeroPoint], {}, `${name}_quantized`);
+  const connectPair = (floatInput: Value): Value => {
+    quantize.setInput(0, floatInput);
+    const quantized = nameAfterOutput(quantize);
+    const dequantize = graph.add('DequantizeLinear', [quantized, scale, zeroPoint], {}, `${name}_dequantized`);
+    return Object.assign(nameAfterOutput(dequantize), { dims: tensor.dims, sampleDims: tensor.sampleDims });
   };
+
   if (pair.replacesFloat) {
-    graph.insertAfterProducer(value, roundTrip, `${name}_float`);
+    // An integer kernel produces the tensor, so every consumer reads the DQ.
+    graph.insertAfterProducer(tensor, connectPair, `${name}_float`);
     // Reading the shape from the DQ would make the runtime compute a float tensor just for that.
-    for (const reader of readers) if (SHAPE_ONLY_OPS.has(reader.op)) reader.replaceInput(value, quantize.output);
+    for (const consumer of consumers) {
+      if (SHAPE_ONLY_OPS.has(consumer.op)) consumer.replaceInput(tensor, quantize.output);
+    }
   } else {
-    const result = roundTrip(value);
-    for (const reader of readers)
-      if (integer.has(reader) && dataInputs(reader).includes(value)) reader.replaceInput(value, result);
+    // The float tensor still exists, so only the integer consumers read the DQ.
+    const dequantized = connectPair(tensor);
+    for (const consumer of consumers) {
+      const readsQuantized = integerNodes.has(consumer) && dataInputs(consumer).includes(tensor);
+      if (readsQuantized) consumer.replaceInput(tensor, dequantized);
+    }
   }
   return quantize;
 }
 
-/** The passes that write a plan into this graph, in order. They share what they find, by node, before any is renamed. */
-function writingPasses(
+/**
+ * Inserts a fusion barrier before each node that needs one, and returns how many were inserted. A barrier is a Sum of
+ * one input, which is the cheapest node that ONNX Runtime neither removes nor fuses across.
+ *
+ * @param barrierInputs Each node that needs a barrier, and the input that it needs it on.
+ * @param unquantizedTensors Tensors whose pair an earlier pass removed, and which therefore need no barrier after all.
+ */
+function writeBarriers(
   graph: Graph,
-  { placement, quantParams: grids, weights, derivedGates: rereads }: QdqPlan,
-  settings: Settings,
-): Pass[] {
-  const { target } = settings;
-  const nodesOf = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
-  const gridOf = (name: string): QuantParams => required(grids.get(name), `grid of ${name}`);
-  const integer = new Set(nodesOf(placement.integerNodes).values());
-  const paired = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
-  const barriers = findNodesNeedingBarrier(graph.nodes(), integer, paired, target);
-  const onCodes = nodesOf(placement.directIntegerNodes);
-  const shared = new Set(placement.sharedWeights.flatMap(({ layers }) => layers));
-  const betterAsGemms = [...nodesOf(placement.integerLayers).values()].filter(
-    (node) =>
-      isRewriteEnabled(POINTWISE_TO_GEMM, settings) &&
-      !shared.has(node.id) &&
-      isFasterAsGemm(asConv(node), target.costs),
-  );
-  const quantizers = new Map<string, Node>();
-  const quantizerOf = (name: string): Node => required(quantizers.get(name), `pair on ${name}`);
-  const neverRounded = new Set<Value | undefined>();
+  barrierInputs: ReadonlyMap<Node, Value>,
+  unquantizedTensors: ReadonlySet<Value>,
+): number {
+  const barrierOutputs = new Map<Value, Value>();
+  for (const [node, input] of barrierInputs) {
+    if (unquantizedTensors.has(input)) continue;
+    const barrierOutput =
+      barrierOutputs.get(input) ?? nameAfterOutput(graph.add('Sum', [input], {}, `${input.name}_kept_float`));
+    barrierOutputs.set(input, barrierOutput);
+    node.replaceInput(input, barrierOutput);
+  }
+  return barrierOutputs.size;
+}
 
-  const each = <T>(name: string, items: Iterable<T>, write: (item: T) => unknown): Pass => ({
+/** Returns a pass that calls `write` on each item. */
+function createPassOver<T>(name: string, items: Iterable<T>, write: (item: T) => void): Pass {
+  return {
     name,
-    apply() {
+    apply(graph) {
       for (const item of countingMatches(graph, items)) write(item);
     },
-  });
+  };
+}
+
+/** Returns the passes that write a plan into `graph`, in the order in which they must run. */
+function createWritingPasses(graph: Graph, plan: QdqPlan, settings: Settings): Pass[] {
+  const { placement } = plan;
+  const { target } = settings;
+  const getParams = (name: string): QuantParams =>
+    required(plan.quantParams.get(name), `quantization parameters of ${name}`);
+
+  // Inserting a pair changes its producer's id, so all nodes are looked up before the first pass runs.
+  const findNodes = (ids: Iterable<string>): Map<string, Node> => new Map([...ids].map((id) => [id, graph.node(id)]));
+  const integerNodes = new Set(findNodes(placement.integerNodes).values());
+  const directIntegerNodes = findNodes(placement.directIntegerNodes);
+  const layersWithInt8Weights = findNodes([...placement.integerLayers, ...placement.weightOnlyLayers]);
+  const pairedTensors = new Set([...placement.pairs.keys()].map((name) => graph.value(name)));
+  const barrierInputs = findNodesNeedingBarrier(graph.nodes(), integerNodes, pairedTensors, target);
+  const layersSharingWeights = new Set(placement.sharedWeights.flatMap(({ layers }) => layers));
+  const convsFasterAsGemm = [...findNodes(placement.integerLayers).values()].filter(
+    (node) =>
+      isRewriteEnabled(POINTWISE_TO_GEMM, settings) &&
+      !layersSharingWeights.has(node.id) &&
+      isFasterAsGemm(asConv(node), target.costs),
+  );
+
+  // Earlier passes fill these in for later ones.
+  const quantizeNodes = new Map<string, Node>();
+  const getQuantizeNode = (name: string): Node => required(quantizeNodes.get(name), `pair on ${name}`);
+  const unquantizedTensors = new Set<Value>();
+
   return [
-    each('write-weights', nodesOf([...placement.integerLayers, ...placement.weightOnlyLayers]), ([id, node]) => {
-      const own = required(weights.get(id), `weights of ${id}`);
-      if (placement.integerLayers.has(id)) emitQuantizedWeights(graph, node, own, gridOf(node.input.name), target);
-      else storeWeightOnlyLayer(graph, node, own);
+    createPassOver('write-weights', layersWithInt8Weights, ([id, node]) => {
+      const weights = required(plan.weights.get(id), `weights of ${id}`);
+      if (placement.integerLayers.has(id))
+        emitQuantizedWeights(graph, node, weights, getParams(node.input.name), target);
+      else storeWeightOnlyLayer(graph, node, weights);
     }),
-    each('write-pairs', placement.pairs, ([name, pair]) =>
-      quantizers.set(name, emitPair(graph, graph.value(name), pair, gridOf(name), integer)),
-    ),
-    each('move-onto-codes', onCodes, ([id, node]) =>
-      moveOntoQuantizedValues(graph, node, required(node.input.producer, 'DQ'), quantizerOf(id)),
-    ),
-    each('reread-gates', rereads, ([name, { source, low, high }]) => {
-      const bounds = [low, high].map((code) => graph.scalar(code, 'uint8'));
-      graph.replace(quantizerOf(name).output, graph.op('Clip', [quantizerOf(source).output, ...bounds]));
+    createPassOver('write-pairs', placement.pairs, ([name, pair]) => {
+      quantizeNodes.set(name, emitPair(graph, graph.value(name), pair, getParams(name), integerNodes));
     }),
-    each(POINTWISE_TO_GEMM.name, betterAsGemms, (conv) =>
-      neverRounded.add(replacePointwiseConvWithGemm(graph, conv, integer, gridOf)),
-    ),
-    { name: 'write-barriers', apply: () => writeBarriers(graph, barriers, neverRounded) },
+    createPassOver('move-onto-quantized', directIntegerNodes, ([id, node]) => {
+      moveOntoQuantizedValues(graph, node, required(node.input.producer, 'DQ'), getQuantizeNode(id));
+    }),
+    // A HardSwish's gate becomes a Clip of its quantized input. See `gates-from-quantized.ts`.
+    createPassOver('derive-gates', plan.derivedGates, ([name, { source, low, high }]) => {
+      const bounds = [low, high].map((bound) => graph.scalar(bound, 'uint8'));
+      graph.replace(getQuantizeNode(name).output, graph.op('Clip', [getQuantizeNode(source).output, ...bounds]));
+    }),
+    createPassOver(POINTWISE_TO_GEMM.name, convsFasterAsGemm, (conv) => {
+      const floatOutput = replacePointwiseConvWithGemm(graph, conv, integerNodes, getParams);
+      if (floatOutput) unquantizedTensors.add(floatOutput);
+    }),
+    { name: 'write-barriers', apply: () => writeBarriers(graph, barrierInputs, unquantizedTensors) },
   ];
 }
 
-/** A Sum of one input is the cheapest node that the runtime neither removes nor looks through. Returns how many. */
-function writeBarriers(
-  graph: Graph,
-  barriers: ReadonlyMap<Node, Value>,
-  neverRounded: ReadonlySet<Value | undefined>,
-): number {
-  const screened = new Map<Value, Value>();
-  for (const [node, x] of barriers) {
-    if (neverRounded.has(x)) continue;
-    const copy = screened.get(x) ?? named(graph.add('Sum', [x], {}, `${x.name}_kept_float`));
-    screened.set(x, copy);
-    node.replaceInput(x, copy);
-  }
-  return screened.size;
-}
-
-/** In order. Each gives nodes a form with a faster kernel. They come last, since they would hide those from other rules. */
+/**
+ * The rewrites that run on the finished Q/DQ graph, in order. Each replaces nodes with faster equivalents. They run
+ * last, because other rewrites would no longer recognize those nodes.
+ */
 export const POST_QUANTIZATION_REWRITES: readonly Rewrite[] = [resizeInNchwc, splitAttentionHeads, tileGates];
 
 /**
- * Writes a plan into a copy of the graph. Each tensor's name stays on the value that its readers see. Only the `final`
- * model is logged, and gets the rewrites that change nothing but its speed.
+ * Returns a copy of a float graph with the plan written into it. Each tensor's name stays on the value that its
+ * consumers read.
+ *
+ * @param finalContext Passed for the model that is saved, and omitted for trial builds. Only the saved model is logged,
+ *   and gets the rewrites that change nothing but its speed.
  */
 export async function emitQdqGraph(
   source: Graph,
   plan: QdqPlan,
   settings: Settings,
-  final?: RewriteContext,
+  finalContext?: RewriteContext,
 ): Promise<Graph> {
-  const written = source.clone();
-  for (const pass of writingPasses(written, plan, settings)) await runPass(written, pass, settings, final?.job);
-  const graph = final ? await applyRewritesToQuantized(written, POST_QUANTIZATION_REWRITES, final) : written;
-  for (const pass of [createWeightCompressionPass(plan.weights), cleanUpGraph])
-    await runPass(graph, pass, settings, final?.job);
+  const job = finalContext?.job;
+  let graph = source.clone();
+  for (const pass of createWritingPasses(graph, plan, settings)) await runPass(graph, pass, settings, job);
+  if (finalContext) graph = await applyRewritesToQuantized(graph, POST_QUANTIZATION_REWRITES, finalContext);
+  await runPass(graph, createWeightCompressionPass(plan.weights), settings, job);
+  await runPass(graph, cleanUpGraph, settings, job);
   return graph;
 }

@@ -1,45 +1,79 @@
+/**
+ * Finds the float nodes that need a fusion barrier: a no-op before them that ONNX Runtime's optimizer cannot see
+ * through.
+ *
+ * The optimizer quantizes any supported operator that it finds between a DequantizeLinear (DQ) and a QuantizeLinear
+ * (Q), even one that is meant to stay in float. A barrier breaks that pattern. `emit.ts` inserts the barriers.
+ */
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { staysFloat } from '../../../ir/graph/precision.js';
 import { VALUE_PRESERVING_OPS } from '../../../ir/operators.js';
 import { matchGatedActivation, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
 
-/** The runtime pushes a Q back and a DQ forward through these, to reach more nodes. */
-function carries(node: Node): boolean {
+/** Returns whether ONNX Runtime propagates a Q backward and a DQ forward through a node. */
+function propagatesQdq(node: Node): boolean {
   return VALUE_PRESERVING_OPS.has(node.type) || node.type === 'MaxPool' || node.type === 'Slice';
 }
 
-/** The float nodes that the runtime would treat against the plan if they read a DQ, each with the tensor that it reads. */
+/**
+ * Returns the tensors that a Q may read directly, once ONNX Runtime has propagated Qs and removed redundant
+ * activations.
+ */
+function findTensorsReachingQuantize(sortedNodes: readonly Node[], pairedTensors: ReadonlySet<Value>): Set<Value> {
+  const tensors = new Set(pairedTensors);
+  for (const node of sortedNodes.toReversed()) {
+    const isTransparent = propagatesQdq(node) || ['Relu', 'Clip', 'Identity'].includes(node.type);
+    if (isTransparent && tensors.has(node.output)) tensors.add(node.input);
+  }
+  return tensors;
+}
+
+/** Returns whether ONNX Runtime would quantize a float node that it found between a DQ and a Q. */
+function isImplicitlyFused(node: Node, target: Target): boolean {
+  const mustStayFloat = node.excluded || staysFloat(node);
+  return (
+    target.implicitlyFusedOps.includes(node.type) || (mustStayFloat && target.integerKernelOps.includes(node.type))
+  );
+}
+
+/** Returns whether a float activation follows an int8 Gemm. ONNX Runtime would merge the two into one float kernel. */
+function isActivationAfterIntegerGemm(node: Node, integerNodes: ReadonlySet<Node>): boolean {
+  const producer = node.inputs[0]?.producer;
+  return ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integerNodes.has(producer);
+}
+
+/** Returns each float node that needs a barrier, with the input that the barrier goes on. */
 export function findNodesNeedingBarrier(
-  sorted: readonly Node[],
-  integer: ReadonlySet<Node>,
-  paired: ReadonlySet<Value>,
+  sortedNodes: readonly Node[],
+  integerNodes: ReadonlySet<Node>,
+  pairedTensors: ReadonlySet<Value>,
   target: Target,
 ): Map<Node, Value> {
   if (!target.implicitlyFusedOps.length) return new Map();
-  const quantized = new Set(paired);
-  for (const node of sorted.toReversed()) {
-    const passes = carries(node) || ['Relu', 'Clip', 'Identity'].includes(node.type);
-    if (passes && quantized.has(node.output)) quantized.add(node.input);
+  const tensorsReachingQuantize = findTensorsReachingQuantize(sortedNodes, pairedTensors);
+  const dequantizedTensors = new Set<Value>();
+  const barrierInputs = new Map<Node, Value>();
+  for (const node of sortedNodes) {
+    const readsDequantized = node.inputs[0] !== undefined && dequantizedTensors.has(node.input);
+    if (integerNodes.has(node) || (readsDequantized && propagatesQdq(node))) {
+      for (const result of node.results) dequantizedTensors.add(result);
+    }
+    if (!node.isStandardDomain || integerNodes.has(node)) continue;
+
+    // ONNX Runtime gives each consumer of a DQ a separate copy of it. It would then no longer see that both factors of
+    // x · Sigmoid(x) or x · HardSigmoid(x) come from one tensor, and would not fuse them. One shared barrier prevents
+    // that.
+    const gatedActivation = matchGatedActivation(node);
+    const gatedInput = gatedActivation && matchSiluOrHardSwishInput(node);
+    if (gatedActivation && gatedInput && dequantizedTensors.has(gatedInput) && gatedInput.producer?.op !== 'Gemm') {
+      for (const member of [node, ...gatedActivation.steps]) barrierInputs.set(member, gatedInput);
+      continue;
+    }
+
+    const wouldBeQuantized =
+      readsDequantized && isImplicitlyFused(node, target) && tensorsReachingQuantize.has(node.output);
+    if (wouldBeQuantized || isActivationAfterIntegerGemm(node, integerNodes)) barrierInputs.set(node, node.input);
   }
-  const dequantized = new Set<Value>();
-  const found = new Map<Node, Value>();
-  for (const node of sorted) {
-    const readsDequantized = node.inputs[0] !== undefined && dequantized.has(node.input);
-    if (integer.has(node) || (readsDequantized && carries(node)))
-      for (const value of node.results) dequantized.add(value);
-    if (!node.isStandardDomain || integer.has(node)) continue;
-    const fusible =
-      target.implicitlyFusedOps.includes(node.type) ||
-      ((node.excluded || staysFloat(node)) && target.integerKernelOps.includes(node.type));
-    // The other way about: it merges a Gemm and a Relu with no Q after them into one float kernel.
-    const producer = node.inputs[0]?.producer;
-    const spoilsGemm = ['Relu', 'Clip'].includes(node.type) && producer?.op === 'Gemm' && integer.has(producer);
-    const gate = matchGatedActivation(node) && matchSiluOrHardSwishInput(node);
-    // It gives each reader a DQ of its own, and then no longer sees that a gate and its Mul read one tensor.
-    if (gate && dequantized.has(gate) && gate.producer?.op !== 'Gemm')
-      for (const step of [node, ...(matchGatedActivation(node)?.steps ?? [])]) found.set(step, gate);
-    else if (spoilsGemm || (readsDequantized && fusible && quantized.has(node.output))) found.set(node, node.input);
-  }
-  return found;
+  return barrierInputs;
 }

@@ -1,3 +1,9 @@
+/**
+ * Replaces an int8 1×1 Conv with an int8 Gemm where its output goes on to float nodes.
+ *
+ * ONNX Runtime's integer Conv must requantize its output, which a DequantizeLinear (DQ) then turns back into floats.
+ * Its integer Gemm can output floats directly. That is faster where requantization is slow, as it is in WebAssembly.
+ */
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import {
   type CostModel,
@@ -18,73 +24,92 @@ import { staysFloat } from '../../../ir/graph/precision.js';
 import { Tensor } from '../../../ir/graph/tensor.js';
 import { clipBounds, isReluLike } from '../../../ir/operators.js';
 import type { QuantParams } from '../qdq-plan.js';
+import { POINTWISE_TO_GEMM_DEFAULTS } from './defaults.js';
 
+const UINT8_MAX = 255;
+const NCHW_TO_NHWC = [0, 2, 3, 1];
+const NHWC_TO_NCHW = [0, 3, 1, 2];
+
+/** The rewrite's name and the settings under which it applies. `emit.ts` runs it while it writes the Q/DQ pairs. */
 export const POINTWISE_TO_GEMM = { name: 'pointwise-to-gemm', isEnabled: usesLoweringsWithUint8 };
 
-/** The table's rates are right to about this factor. */
-const CLEAR_GAIN = 1.12;
-
-/** Whether a Conv that only float nodes read is faster as a Gemm. It is where rounding is slow, as in WebAssembly. */
+/**
+ * Returns whether a layer is a 1×1 Conv that the cost model predicts to be faster as a Gemm, if its output is needed in
+ * float.
+ */
 export function isFasterAsGemm(conv: Layer | undefined, costs: CostModel): boolean {
   if (!conv || !isPointwise(conv) || conv.weight.dims.length !== 4) return false;
   const sizes = getConvSizes(conv);
-  const pass = (kernel: Kernel): number => estimateKernelTime(costs, kernel, sampleElementCount(conv.node.output));
-  const asConv = estimateIntegerConvTime(costs, sizes) + pass('integerTranspose') + pass('dequantize');
-  const outputs = roundUp(sizes.outputs, CHANNEL_MULTIPLES.outputBlock);
-  const gemm = estimateKernelTime(costs, 'integerGemm', computeGemmWork(sizes.pixels, sizes.inputs, outputs));
-  return CLEAR_GAIN * (gemm + pass('floatTranspose') + pass('floatClip')) < asConv;
+  const timeOnOutput = (kernel: Kernel): number =>
+    estimateKernelTime(costs, kernel, sampleElementCount(conv.node.output));
+
+  const timeAsConv =
+    estimateIntegerConvTime(costs, sizes) + timeOnOutput('integerTranspose') + timeOnOutput('dequantize');
+  const paddedOutputs = roundUp(sizes.outputs, CHANNEL_MULTIPLES.outputBlock);
+  const gemmWork = computeGemmWork(sizes.pixels, sizes.inputs, paddedOutputs);
+  const timeAsGemm =
+    estimateKernelTime(costs, 'integerGemm', gemmWork) + timeOnOutput('floatTranspose') + timeOnOutput('floatClip');
+  return POINTWISE_TO_GEMM_DEFAULTS.minSpeedup * timeAsGemm < timeAsConv;
 }
 
-/** The DQ behind a Conv and its activation, if it is all that reads their codes. */
-function dequantizerAfter(last: Node): Node | undefined {
-  const quantize = last.output.soleConsumer;
+/** Returns the DQ in `node` → Q → DQ, if no other node reads the tensors in between. */
+function findFollowingDequantize(node: Node): Node | undefined {
+  const quantize = node.output.soleConsumer;
   const dequantize = quantize?.op === 'QuantizeLinear' ? quantize.output.soleConsumer : undefined;
   return dequantize?.op === 'DequantizeLinear' ? dequantize : undefined;
 }
 
-/** A constant where it can be, so that the runtime still knows the sizes behind it. */
-function shapeOfResult(graph: Graph, conv: Node, pixels: Value, channels: number): Value {
-  const sides = conv.input.dims?.slice(2);
-  if (allNumbers(sides)) return graph.ints([-1, ...sides, channels]);
-  const sizes = graph.op('Mul', [graph.op('Shape', [pixels]), graph.ints([1, 1, 1, 0])]);
-  return graph.op('Add', [sizes, graph.ints([0, 0, 0, channels])]);
+/**
+ * Adds the NHWC shape of a Conv's output. It is a constant if possible, so that ONNX Runtime can infer the shapes after
+ * it.
+ */
+function addNhwcOutputShape(graph: Graph, conv: Node, nhwcInput: Value, outputChannels: number): Value {
+  const spatialDims = conv.input.dims?.slice(2);
+  if (allNumbers(spatialDims)) return graph.ints([-1, ...spatialDims, outputChannels]);
+  const shapeWithoutChannels = graph.op('Mul', [graph.op('Shape', [nhwcInput]), graph.ints([1, 1, 1, 0])]);
+  return graph.op('Add', [shapeWithoutChannels, graph.ints([0, 0, 0, outputChannels])]);
 }
 
 /**
- * Takes DQ → 1×1 Conv → activation → Q → DQ to a Gemm on the pixels, where a float region starts. An integer
- * Gemm can give floats, so that result, which is returned, is never rounded.
+ * Replaces DQ → 1×1 Conv → optional ReLU-like activation → Q → DQ with a Gemm that has one row per pixel.
+ *
+ * @returns The float output, which is no longer quantized. Undefined if the pattern does not match or no float region
+ *   starts there, in which case the graph is unchanged.
  */
 export function replacePointwiseConvWithGemm(
   graph: Graph,
   conv: Node,
-  integer: ReadonlySet<Node>,
-  gridOf: (name: string) => QuantParams,
+  integerNodes: ReadonlySet<Node>,
+  getQuantParams: (name: string) => QuantParams,
 ): Value | undefined {
-  const next = conv.output.soleConsumer;
-  const activation = isReluLike(next) ? next : undefined;
-  const result = dequantizerAfter(activation ?? conv)?.output;
-  const readers = [...(result?.consumers ?? [])];
-  const startsFloatRegion = readers.some(staysFloat) && !readers.some((node) => integer.has(node));
-  if (!result || !startsFloatRegion) return undefined;
+  const nextNode = conv.output.soleConsumer;
+  const activation = isReluLike(nextNode) ? nextNode : undefined;
+  const output = findFollowingDequantize(activation ?? conv)?.output;
+  if (!output) return undefined;
+  const consumers = [...output.consumers];
+  const startsFloatRegion = consumers.some(staysFloat) && !consumers.some((node) => integerNodes.has(node));
+  if (!startsFloatRegion) return undefined;
 
-  const [codes, ...inputGrid] = required(conv.input.producer, 'DQ').inputs;
-  const [, weights, ...bias] = conv.inputs;
-  const weightDequantizer = required(weights?.producer, 'DQ');
-  const kernel = required(weightDequantizer.input.constant, 'weight');
-  weightDequantizer.input.setConstant(new Tensor(kernel.type, kernel.dims.slice(0, 2), kernel.bytes));
+  const [quantizedInput, ...inputParams] = required(conv.input.producer, 'DQ').inputs;
+  const [, weight, ...optionalBias] = conv.inputs;
+  // The weight goes from [outputs, inputs, 1, 1] to [outputs, inputs].
+  const quantizedWeight = required(weight?.producer, 'DQ').input;
+  const convWeight = required(quantizedWeight.constant, 'weight');
+  quantizedWeight.setConstant(new Tensor(convWeight.type, convWeight.dims.slice(0, 2), convWeight.bytes));
 
-  // The runtime keeps integer maps channels-last, so this Transpose cancels against its own.
-  const pixels = graph.op('Transpose', [codes], { perm: [0, 2, 3, 1] });
-  const rows = graph.op('DequantizeLinear', [graph.op('Flatten', [pixels], { axis: 3 }), ...inputGrid]);
-  const gemm = graph.add('Gemm', [rows, weights, ...bias], { transB: 1 });
+  // ONNX Runtime keeps quantized feature maps in NHWC, so this Transpose cancels against the one that it inserts.
+  const nhwcInput = graph.op('Transpose', [quantizedInput], { perm: NCHW_TO_NHWC });
+  const pixelRows = graph.op('DequantizeLinear', [graph.op('Flatten', [nhwcInput], { axis: 3 }), ...inputParams]);
+  const gemm = graph.add('Gemm', [pixelRows, weight, ...optionalBias], { transB: 1 });
   gemm.name = conv.name;
-  let map = graph.op('Reshape', [gemm.output, shapeOfResult(graph, conv, pixels, kernel.dims[0])]);
+  let nhwcOutput = graph.op('Reshape', [gemm.output, addNhwcOutputShape(graph, conv, nhwcInput, convWeight.dims[0])]);
   if (activation) {
-    // Under gains, it is the end of the grid that stands for the activation's upper bound.
-    const { scale, zeroPoint } = gridOf(result.name);
-    const high = Math.min(clipBounds(activation)?.[1] ?? Infinity, scale * (255 - zeroPoint));
-    map = graph.op('Clip', [map, graph.scalar(0), graph.scalar(high)]);
+    // After equalization has rescaled the channels, the top of the quantized range stands in for the activation's upper
+    // bound.
+    const { scale, zeroPoint } = getQuantParams(output.name);
+    const upperBound = Math.min(clipBounds(activation)?.[1] ?? Infinity, scale * (UINT8_MAX - zeroPoint));
+    nhwcOutput = graph.op('Clip', [nhwcOutput, graph.scalar(0), graph.scalar(upperBound)]);
   }
-  graph.replace(result, graph.op('Transpose', [map], { perm: [0, 3, 1, 2] }));
-  return result;
+  graph.replace(output, graph.op('Transpose', [nhwcOutput], { perm: NHWC_TO_NCHW }));
+  return output;
 }

@@ -1,3 +1,11 @@
+/**
+ * Compresses the weights that no integer kernel reads: those of float layers, embedding tables, recurrent weights and
+ * other large constants. They are stored as int8 or float16 to shrink the file, and are converted back to float32
+ * before use.
+ *
+ * An int8 constant has one scale per *row*. A row is one position along the leading axes, up to and including
+ * `rowAxis`.
+ */
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -24,200 +32,275 @@ import { roundRows } from '../../rounding/round-to-nearest.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import { findPrecisionCriticalLayers } from '../precision-critical-layers.js';
 import type { LayerWeights } from '../qdq-plan.js';
+import { FP16_STORAGE_DEFAULTS } from './defaults.js';
 
-const LARGEST_HALF = 65504;
+const FP16_MAX = 65504;
+/** The positions of the weights W and R among the inputs of LSTM, GRU and RNN. */
+const RECURRENT_WEIGHT_INPUTS = [1, 2];
 
-const toFloat32 = (graph: Graph, x: Value): Value =>
-  graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
-
-/** The runtime folds a Cast and a Mul at load. It would keep a DequantizeLinear, and run it every time. */
-function restored(graph: Graph, codes: Value, scales: Value): Value {
-  return graph.op('Mul', [toFloat32(graph, codes), scales], {}, `${codes.name}_restored`);
+function addCastToFloat32(graph: Graph, input: Value): Value {
+  return graph.op('Cast', [input], { to: DATA_TYPES.float32 }, `${input.name}_float`);
 }
 
-/** One scale for each position along the axes up to `lastAxis`. */
-function scalesFor(graph: Graph, scales: Float32Array, dims: readonly number[], lastAxis: number, hint: string): Value {
-  const scaleDims = dims.map((size, axis) => (axis <= lastAxis ? size : 1));
-  return graph.constant(Tensor.from('float32', scales, scaleDims), `${hint}_scale`);
+/**
+ * Dequantizes with a Cast and a Mul. ONNX Runtime constant-folds those when it loads the model, whereas it would keep a
+ * DequantizeLinear and run it on every call.
+ */
+function addCastAndScale(graph: Graph, quantized: Value, scales: Value): Value {
+  return graph.op('Mul', [addCastToFloat32(graph, quantized), scales], {}, `${quantized.name}_restored`);
 }
 
-export function storeWeightOnlyLayer(graph: Graph, node: Node, { quantized: codes, scales, bias }: LayerWeights): void {
+/** Adds a constant with one scale per row, shaped so that it broadcasts against a weight of shape `dims`. */
+function addRowScales(
+  graph: Graph,
+  scales: Float32Array,
+  dims: readonly number[],
+  rowAxis: number,
+  nameHint: string,
+): Value {
+  const scaleDims = dims.map((size, axis) => (axis <= rowAxis ? size : 1));
+  return graph.constant(Tensor.from('float32', scales, scaleDims), `${nameHint}_scale`);
+}
+
+/** Stores the weight of a layer that computes in float as int8. Its bias stays float32. */
+export function storeWeightOnlyLayer(graph: Graph, node: Node, { quantized, scales, bias }: LayerWeights): void {
   const { dims } = required(node.inputs[1]?.constant, 'weight');
-  const stored = graph.constant(Tensor.of({ type: 'int8', dims, data: codes }), `${node.id}_w_quantized`);
-  node.setInput(1, restored(graph, stored, scalesFor(graph, scales, dims, 0, `${node.id}_w`)));
+  const weight = graph.constant(Tensor.of({ type: 'int8', dims, data: quantized }), `${node.id}_w_quantized`);
+  const weightScales = addRowScales(graph, scales, dims, 0, `${node.id}_w`);
+  node.setInput(1, addCastAndScale(graph, weight, weightScales));
   if (bias) node.setInput(2, graph.constant(Tensor.from('float32', bias), `${node.id}_b`));
   else node.dropInputsFrom(2);
 }
 
-interface Rows {
-  codes: Tensor;
+/** An int8 constant with one scale per row. */
+interface QuantizedRows {
+  quantized: Tensor;
   scales: Float32Array;
 }
 
-const asRows = ({ quantized: codes, scales }: LayerWeights, { dims }: Tensor): Rows => ({
-  codes: Tensor.of({ type: 'int8', dims, data: codes }),
-  scales,
-});
+function toQuantizedRows({ quantized, scales }: LayerWeights, dims: Tensor['dims']): QuantizedRows {
+  return { quantized: Tensor.of({ type: 'int8', dims, data: quantized }), scales };
+}
 
-/** Every trial of a model stores the same tables. Nothing, for one that has masks or is not finite. */
-const roundedRows = new WeakMap<Tensor, Rows | undefined>();
+/**
+ * The results of `quantizeRows`. Every trial build of a model stores the same constants, so each is rounded only once.
+ */
+const quantizedRowsCache = new WeakMap<Tensor, QuantizedRows | undefined>();
 
-function rowsOf(tensor: Tensor, lastAxis: number): Rows | undefined {
-  if (!roundedRows.has(tensor)) {
+/**
+ * Rounds a constant to int8, row by row. Returns undefined if it is not finite or holds mask values, such as the -1e4
+ * of an attention mask, which would swamp the other values of their rows.
+ */
+function quantizeRows(tensor: Tensor, rowAxis: number): QuantizedRows | undefined {
+  if (!quantizedRowsCache.has(tensor)) {
     const values = tensor.floats();
-    const isPlain =
+    const isQuantizable =
       computeAbsMax(values, 0, values.length) < -MASK_VALUE_THRESHOLD ||
-      values.every((x) => !mayBeMaskValue(x) && x < Infinity);
-    roundedRows.set(
-      tensor,
-      isPlain ? asRows(roundRows(values, product(tensor.dims.slice(lastAxis + 1))), tensor) : undefined,
-    );
+      values.every((value) => !mayBeMaskValue(value) && value < Infinity);
+    const rowLength = product(tensor.dims.slice(rowAxis + 1));
+    const rows = isQuantizable ? toQuantizedRows(roundRows(values, rowLength), tensor.dims) : undefined;
+    quantizedRowsCache.set(tensor, rows);
   }
-  return roundedRows.get(tensor);
+  return quantizedRowsCache.get(tensor);
 }
 
-/** Only the rows that are looked up are restored, so the table stays small in memory too. */
-function storeTable(graph: Graph, table: Value, { codes, scales }: Rows): void {
-  const stored = [
-    graph.constant(codes, `${table.name}_quantized`),
-    scalesFor(graph, scales, codes.dims, 0, table.name),
-  ];
+/**
+ * Stores an embedding table as int8. Only the rows that are looked up are dequantized, so it stays small in memory too.
+ */
+function storeEmbeddingTable(graph: Graph, table: Value, { quantized, scales }: QuantizedRows): void {
+  const quantizedTable = graph.constant(quantized, `${table.name}_quantized`);
+  const tableScales = addRowScales(graph, scales, quantized.dims, 0, table.name);
   for (const gather of [...table.consumers]) {
-    const [rows, rowScales] = stored.map((part) =>
-      graph.op('Gather', [part, gather.inputs[1]], {}, `${part.name}_rows`),
-    );
-    graph.replace(gather.output, restored(graph, rows, rowScales));
+    const indices = gather.inputs[1];
+    const rows = graph.op('Gather', [quantizedTable, indices], {}, `${quantizedTable.name}_rows`);
+    const rowScales = graph.op('Gather', [tableScales, indices], {}, `${tableScales.name}_rows`);
+    graph.replace(gather.output, addCastAndScale(graph, rows, rowScales));
   }
 }
 
-/** Whether a fused operator holds it as a weight or a table, or every reader in a node's subgraphs does. */
-function isWeightWithin(graph: Graph, node: Node, value: Value): boolean {
+/** Returns whether every consumer in a subgraph uses a value as a layer's weight or as an embedding table. */
+function isOnlyUsedAsWeight(subgraph: Graph, value: Value): boolean {
+  if (subgraph.outputs.includes(value)) return false;
+  return [...value.consumers].every((consumer) => {
+    if (['Identity', 'Transpose'].includes(consumer.op)) return isOnlyUsedAsWeight(subgraph, consumer.output);
+    if (consumer.op === 'Gather') return consumer.input === value && !consumer.number('axis', 0);
+    if (WEIGHTED_OPS.has(consumer.op)) return consumer.inputs[1] === value;
+    return isWeightInsideNode(subgraph, consumer, value);
+  });
+}
+
+/**
+ * Returns whether a node uses a value as a weight or an embedding table internally. The node is either one of ONNX
+ * Runtime's contrib operators, such as Attention, or has subgraphs that read the value from the outer scope.
+ */
+function isWeightInsideNode(graph: Graph, node: Node, value: Value): boolean {
   if (isContribOp(node)) return CONTRIB_WEIGHT_INPUTS.get(node.type)?.includes(node.inputs.indexOf(value)) ?? false;
+  // `op` is empty for a node that the user excluded or that belongs to another domain.
   if (!node.op || !node.captures.includes(value) || node.inputs.includes(value)) return false;
-  const isWeightIn = (body: Graph, inner: Value): boolean =>
-    !body.outputs.includes(inner) &&
-    [...inner.consumers].every((reader) => {
-      if (['Identity', 'Transpose'].includes(reader.op)) return isWeightIn(body, reader.output);
-      if (reader.op === 'Gather') return reader.input === inner && !reader.number('axis', 0);
-      return WEIGHTED_OPS.has(reader.op) ? reader.inputs[1] === inner : isWeightWithin(body, reader, inner);
-    });
-  return readCachedBodies(graph, node).every((body) => {
-    const inner = body.find(value.name);
-    return !inner || isWeightIn(body, inner);
+  return readCachedBodies(graph, node).every((subgraph) => {
+    const innerValue = subgraph.find(value.name);
+    return !innerValue || isOnlyUsedAsWeight(subgraph, innerValue);
   });
 }
 
-/** The last axis that gets a scale for each of its positions, if the constant is a weight of all its readers. */
-function rowAxisOf(graph: Graph, value: Value, { dims }: Tensor): number | undefined {
-  const axes = [...value.consumers].map((node) => {
-    // A stack of experts' matrices
-    if (
-      dims.length === 3 &&
-      (node.type === 'MoE' ? isWeightWithin(graph, node, value) : node.op === 'Gather' && node.input === value)
-    )
-      return 1;
-    if (isWeightWithin(graph, node, value)) return 0;
-    if (RECURRENT_OPS.has(node.op) && [1, 2].includes(node.inputs.indexOf(value))) return 1;
-    const isWeight =
-      node.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(node.op) && !needsFloatWeights(node);
-    return isWeight ? 0 : undefined;
-  });
-  const [axis] = axes;
-  return axis !== undefined &&
-    !graph.outputs.includes(value) &&
-    axes.every((other) => other === axis) &&
-    product(dims.slice(axis + 1)) >= MIN_QUANTIZED_ROW_ELEMENTS
-    ? axis
-    : undefined;
+/**
+ * Returns the row axis that suits one consumer of a constant, or undefined if the consumer does not take it as an int8
+ * weight.
+ */
+function findRowAxisForConsumer(graph: Graph, consumer: Node, value: Value, rank: number): number | undefined {
+  // A mixture of experts stacks its matrices along axis 0, and each row of each matrix gets a scale.
+  if (rank === 3) {
+    const selectsExperts =
+      consumer.type === 'MoE'
+        ? isWeightInsideNode(graph, consumer, value)
+        : consumer.op === 'Gather' && consumer.input === value;
+    if (selectsExperts) return 1;
+  }
+  if (isWeightInsideNode(graph, consumer, value)) return 0;
+  // Recurrent weights are stacked along axis 0 too, by direction.
+  if (RECURRENT_OPS.has(consumer.op) && RECURRENT_WEIGHT_INPUTS.includes(consumer.inputs.indexOf(value))) return 1;
+  const isWeight = consumer.inputs[1] === value && ['ConvTranspose', 'MatMul'].includes(consumer.op);
+  return isWeight && !needsFloatWeights(consumer) ? 0 : undefined;
 }
 
-/** Whether it is a large table or weight, which is stored as int8 whatever runs in integers. */
+/**
+ * Returns a constant's row axis, if all its consumers agree on one and its rows are long enough to repay their scales.
+ */
+function findRowAxis(graph: Graph, value: Value, { dims }: Tensor): number | undefined {
+  const axes = [...value.consumers].map((consumer) => findRowAxisForConsumer(graph, consumer, value, dims.length));
+  const [rowAxis] = axes;
+  if (rowAxis === undefined || graph.outputs.includes(value) || axes.some((axis) => axis !== rowAxis)) return undefined;
+  return product(dims.slice(rowAxis + 1)) >= MIN_QUANTIZED_ROW_ELEMENTS ? rowAxis : undefined;
+}
+
+function isLargeFloat32(tensor: Tensor): boolean {
+  return tensor.type === 'float32' && tensor.size >= LARGE_CONSTANT_ELEMENTS;
+}
+
+/**
+ * Returns whether a value is a large embedding table or weight that can be stored as int8, even if no layer runs in
+ * int8.
+ */
 export function isStorableAsInt8(graph: Graph, value: Value): boolean {
   const tensor = value.constant;
-  return (
-    tensor?.type === 'float32' &&
-    tensor.size >= LARGE_CONSTANT_ELEMENTS &&
-    (isEmbeddingTable(value) || rowAxisOf(graph, value, tensor) !== undefined)
-  );
+  if (!tensor || !isLargeFloat32(tensor)) return false;
+  return isEmbeddingTable(value) || findRowAxis(graph, value, tensor) !== undefined;
 }
 
-/** Where its values are features, float16's three digits are far finer than any grid. Elsewhere they must be exact. */
-function asHalves(tensor: Tensor, mayRound: boolean): Tensor | undefined {
-  const values = tensor.floats();
-  const peak = values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
-  if (!(peak <= LARGEST_HALF && peak > 2 ** -8)) return undefined;
-  const halves = Tensor.of({ type: 'float16', dims: tensor.dims, data: castValues('float16', values) });
-  return mayRound || halves.floats().every((half, i) => half === values[i]) ? halves : undefined;
-}
-
-/** Makes a constant the result of a computation, under the name that its readers know. */
-function computeAs(value: Value, result: Value): void {
+/** Turns a constant into the output of the node that produced `replacement`, so that its name and consumers stay. */
+function replaceConstantWithComputed(value: Value, replacement: Value): void {
   value.constant = undefined;
-  result.producer?.setOutput(0, value);
+  replacement.producer?.setOutput(0, value);
 }
 
-/** Stores in float16 the large constants that are left beside weights in blocks. */
+/**
+ * Stores a constant as float16 behind a Cast, if its magnitudes suit that type.
+ *
+ * @param allowRounding True for weights and features, for which float16 is far finer than int8. If false, the constant
+ *   is converted only if float16 holds every value exactly.
+ */
+function storeAsFp16(graph: Graph, value: Value, tensor: Tensor, allowRounding: boolean): void {
+  const floats = tensor.floats();
+  const absMax = floats.reduce((largest, element) => Math.max(largest, Math.abs(element)), 0);
+  if (!(absMax <= FP16_MAX && absMax > FP16_STORAGE_DEFAULTS.minAbsMax)) return;
+  const fp16 = Tensor.of({ type: 'float16', dims: tensor.dims, data: castValues('float16', floats) });
+  if (!allowRounding && !fp16.floats().every((element, index) => element === floats[index])) return;
+  replaceConstantWithComputed(value, addCastToFloat32(graph, graph.constant(fp16, `${value.name}_fp16`)));
+}
+
+/**
+ * Stores a graph's large float32 constants as float16, in place, and returns the graph. The schemes that write no Q/DQ
+ * pairs, such as group-wise and dynamic quantization, call this for the constants that they leave in float.
+ */
 export function storeLargeConstantsAsFp16(graph: Graph): Graph {
-  const exact = findPrecisionCriticalLayers(graph);
+  const criticalLayers = findPrecisionCriticalLayers(graph);
+  // An `opaque` node is one with a subgraph or another attribute that cannot be inspected.
+  const toleratesRounding = (node: Node): boolean => node.opaque || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
   for (const value of graph.values()) {
-    const { constant, consumers } = value;
-    if (constant?.type !== 'float32' || constant.size < LARGE_CONSTANT_ELEMENTS || graph.outputs.includes(value))
-      continue;
-    if (feedsExcludedNode(graph, value) || [...consumers].some((node) => exact.has(node))) continue;
-    const holdsFeatures = (node: Node): boolean => node.opaque || WEIGHTED_OPS.has(node.type) || node.type === 'Add';
-    const halves = asHalves(constant, [...consumers].every(holdsFeatures));
-    if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
+    const tensor = value.constant;
+    if (!tensor || !isLargeFloat32(tensor) || graph.outputs.includes(value)) continue;
+    const consumers = [...value.consumers];
+    if (feedsExcludedNode(graph, value) || consumers.some((node) => criticalLayers.has(node))) continue;
+    storeAsFp16(graph, value, tensor, consumers.every(toleratesRounding));
   }
   return graph;
 }
 
-function storeConstants(
+/**
+ * Returns whether a constant is a large float32 matrix, or tensor of higher rank, that may be stored in another type.
+ */
+function isCompressible(graph: Graph, value: Value, tensor: Tensor): boolean {
+  if (!isLargeFloat32(tensor) || !value.consumers.size || graph.outputs.includes(value)) return false;
+  if (feedsExcludedNode(graph, value)) return false;
+  const isQuantizationScale = [...value.consumers].some(({ type }) => type === 'DequantizeLinear');
+  return !isQuantizationScale && tensor.dims.filter((size) => size > 1).length >= 2;
+}
+
+/**
+ * Stores each compressible constant among `values` as int8 if it is a weight or an embedding table, and otherwise as
+ * float16.
+ */
+function compressConstants(
   graph: Graph,
   values: readonly Value[],
-  tied: ReadonlyMap<string, LayerWeights>,
+  tiedWeights: ReadonlyMap<string, LayerWeights>,
   target: Target,
 ): void {
-  const body = findNodesBeforeLastLayer(graph.nodes());
+  // Constants after the last layer, such as a detector's anchors, must stay exact. So must those of precision-critical
+  // layers.
+  const nodesBeforeLastLayer = findNodesBeforeLastLayer(graph.nodes());
+  const toleratesRounding = (node: Node): boolean =>
+    getFloatReason(node) !== 'exact' && (nodesBeforeLastLayer.has(node) || WEIGHTED_OPS.has(node.type) || node.opaque);
+
   for (const value of countingMatches(graph, values)) {
     const tensor = value.constant;
-    const readers = [...value.consumers];
-    if (
-      tensor?.type !== 'float32' ||
-      tensor.size < LARGE_CONSTANT_ELEMENTS ||
-      !readers.length ||
-      graph.outputs.includes(value)
-    )
-      continue;
-    if (feedsExcludedNode(graph, value) || readers.some(({ type }) => type === 'DequantizeLinear')) continue;
-    if (tensor.dims.filter((size) => size > 1).length < 2) continue;
-    const setsDurations = readers.some((node) => getFloatReason(node) === 'durations' && needsFloatWeights(node));
-    const axis = isEmbeddingTable(value) && !setsDurations ? 0 : rowAxisOf(graph, value, tensor);
-    const ofLayer = tied.get(value.name);
-    const rows = ofLayer ? asRows(ofLayer, tensor) : axis === undefined ? undefined : rowsOf(tensor, axis);
+    if (!tensor || !isCompressible(graph, value, tensor)) continue;
+    const consumers = [...value.consumers];
+
+    // A text-to-speech model rounds its phoneme durations to whole frames, so a small error in them changes the audio's
+    // length.
+    const feedsDurations = consumers.some((node) => getFloatReason(node) === 'durations' && needsFloatWeights(node));
+    const rowAxis = isEmbeddingTable(value) && !feedsDurations ? 0 : findRowAxis(graph, value, tensor);
+    const tiedWeight = tiedWeights.get(value.name);
+    let rows: QuantizedRows | undefined;
+    if (tiedWeight) rows = toQuantizedRows(tiedWeight, tensor.dims);
+    else if (rowAxis !== undefined) rows = quantizeRows(tensor, rowAxis);
+
     if (rows && isEmbeddingTable(value) && target.hasIntegerEmbeddings) {
-      storeTable(graph, value, rows);
-    } else if (rows && axis !== undefined) {
-      const codes = graph.constant(rows.codes, `${value.name}_quantized`);
-      computeAs(value, restored(graph, codes, scalesFor(graph, rows.scales, tensor.dims, axis, value.name)));
+      storeEmbeddingTable(graph, value, rows);
+    } else if (rows && rowAxis !== undefined) {
+      const quantized = graph.constant(rows.quantized, `${value.name}_quantized`);
+      const scales = addRowScales(graph, rows.scales, tensor.dims, rowAxis, value.name);
+      replaceConstantWithComputed(value, addCastAndScale(graph, quantized, scales));
     } else {
-      const mayRound = (node: Node): boolean =>
-        getFloatReason(node) !== 'exact' && (body.has(node) || WEIGHTED_OPS.has(node.type) || node.opaque);
-      const halves = asHalves(tensor, readers.every(mayRound));
-      if (halves) computeAs(value, toFloat32(graph, graph.constant(halves, `${value.name}_halves`)));
+      storeAsFp16(graph, value, tensor, consumers.every(toleratesRounding));
     }
   }
 }
 
-/** Shrinks the large float constants that no quantized layer took: tables, recurrent weights, and the rest. */
-export function createWeightCompressionPass(tied: ReadonlyMap<string, LayerWeights>): Pass {
-  return { name: 'store-weights', apply: (graph, { target }) => storeConstants(graph, graph.values(), tied, target) };
-}
-
-/** The same for the weights of branches that stayed closed, which have no reader in the `flat` graph that was quantized. */
-export function createSubgraphWeightCompressionPass(flat: Graph): Pass {
-  const isClosed = ({ name }: Value): boolean => flat.find(name)?.consumers.size === 0;
+/**
+ * Returns the pass that compresses the large float constants that are left after the layers have been quantized.
+ *
+ * @param tiedWeights The quantized weights of embedding tables that are tied to a layer, by the table's name. Such a
+ *   table reuses the layer's values, so that the file holds them once.
+ */
+export function createWeightCompressionPass(tiedWeights: ReadonlyMap<string, LayerWeights>): Pass {
   return {
     name: 'store-weights',
-    apply: (graph, { target }) => storeConstants(graph, graph.values().filter(isClosed), new Map(), target),
+    apply: (graph, { target }) => compressConstants(graph, graph.values(), tiedWeights, target),
+  };
+}
+
+/**
+ * Returns the pass that compresses the constants that only unquantized subgraphs read.
+ *
+ * @param flattenedGraph The graph that was quantized, into which some If branches were inlined. The constants of the
+ *   other branches have no consumer in it, so `createWeightCompressionPass` skipped them.
+ */
+export function createSubgraphWeightCompressionPass(flattenedGraph: Graph): Pass {
+  const wasSkipped = ({ name }: Value): boolean => flattenedGraph.find(name)?.consumers.size === 0;
+  return {
+    name: 'store-weights',
+    apply: (graph, { target }) => compressConstants(graph, graph.values().filter(wasSkipped), new Map(), target),
   };
 }

@@ -1,43 +1,56 @@
+/**
+ * Speeds up the int8 Mul of a squeeze-and-excite block, which multiplies a feature map by a *gate* of one factor per
+ * channel.
+ *
+ * ONNX Runtime's integer Mul restarts its inner loop whenever the broadcast operand runs out, which in NHWC layout is
+ * at every pixel. With the gate tiled to the width of the map, it restarts only once per row.
+ */
 import { usesLoweringsWithUint8 } from '../../../backends/targets/settings.js';
 import { sameChannels, samplePixelCount, staticChannelCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
 import { liveNodes, type Rewrite } from '../../../passes/rewrite.js';
+import { TILE_GATES_DEFAULTS } from './defaults.js';
 import { isBetweenQdqPairs } from './float/float-nodes.js';
 
-/** On a smaller map the added nodes cost more than they save. */
-const LEAST_PIXELS = 2 ** 11;
+const NCHW_TO_NHWC = [0, 2, 3, 1];
+const NHWC_TO_NCHW = [0, 3, 1, 2];
 
-function pixelsOf(value: Value): number | undefined {
+/** Returns H · W on a sample input, if a value is a 4-D output of a DequantizeLinear. */
+function countDequantizedPixels(value: Value): number | undefined {
   return value.dims?.length === 4 && findDequantizeProducer(value) ? samplePixelCount(value) : undefined;
 }
 
-/** The count is computed as broadcasting would, since the sizes that were seen may not hold for other samples. */
-function tiledAlongRows(graph: Graph, gate: Value, map: Value): Value {
-  // The runtime keeps integer maps channels-last, so these Transposes cancel against its own.
-  const [small, large] = [gate, map].map((codes) => graph.op('Transpose', [codes], { perm: [0, 2, 3, 1] }));
-  const broadcasts = graph.op('Equal', [graph.op('Shape', [small]), graph.ints([-1, -1, 1, -1])]);
-  const repeats = graph.op('Where', [broadcasts, graph.op('Shape', [large]), graph.ints([1])]);
-  return graph.op('Transpose', [graph.op('Tile', [small, repeats])], { perm: [0, 3, 1, 2] });
+/** Tiles a quantized gate to the width of a quantized feature map. The width is read at run time, since it may vary. */
+function tileToMapWidth(graph: Graph, gate: Value, featureMap: Value): Value {
+  // ONNX Runtime keeps quantized feature maps in NHWC, so these Transposes cancel against those that it inserts.
+  const nhwcGate = graph.op('Transpose', [gate], { perm: NCHW_TO_NHWC });
+  const nhwcMap = graph.op('Transpose', [featureMap], { perm: NCHW_TO_NHWC });
+  // No size equals -1, so only the width axis is tiled, and only if the gate's width is 1.
+  const isTiledAxis = graph.op('Equal', [graph.op('Shape', [nhwcGate]), graph.ints([-1, -1, 1, -1])]);
+  const repeats = graph.op('Where', [isTiledAxis, graph.op('Shape', [nhwcMap]), graph.ints([1])]);
+  return graph.op('Transpose', [graph.op('Tile', [nhwcGate, repeats])], { perm: NHWC_TO_NCHW });
 }
 
-/**
- * Repeats a squeeze-and-excite gate's codes along a row. The integer Mul starts anew each time that its smaller
- * operand runs out, and that is then once a row instead of once a pixel.
- */
+/** The rewrite that tiles the quantized gate of each int8 Mul on a large feature map. */
 export const tileGates: Rewrite = {
   name: 'tile-gates',
   isEnabled: usesLoweringsWithUint8,
   apply(graph) {
     for (const mul of liveNodes(graph, 'Mul')) {
       if (!isBetweenQdqPairs(mul)) continue;
-      const gate = mul.operands.find((value) => pixelsOf(value) === 1);
-      const map = mul.operands.find((value) => (pixelsOf(value) ?? 0) >= LEAST_PIXELS);
-      if (!gate?.producer || !map?.producer || staticChannelCount(gate) === 1 || !sameChannels(gate, map)) continue;
-      const [, ...grid] = gate.producer.inputs;
-      const tiled = tiledAlongRows(graph, gate.producer.input, map.producer.input);
-      mul.replaceInput(gate, graph.op('DequantizeLinear', [tiled, ...grid], {}, `${gate.name}_tiled`));
+      const gate = mul.operands.find((operand) => countDequantizedPixels(operand) === 1);
+      const featureMap = mul.operands.find(
+        (operand) => (countDequantizedPixels(operand) ?? 0) >= TILE_GATES_DEFAULTS.minPixels,
+      );
+      if (!gate?.producer || !featureMap?.producer) continue;
+      if (staticChannelCount(gate) === 1 || !sameChannels(gate, featureMap)) continue;
+
+      // Both producers are DequantizeLinear nodes, so their first inputs are the quantized tensors.
+      const [, ...gateParams] = gate.producer.inputs;
+      const tiledGate = tileToMapWidth(graph, gate.producer.input, featureMap.producer.input);
+      mul.replaceInput(gate, graph.op('DequantizeLinear', [tiledGate, ...gateParams], {}, `${gate.name}_tiled`));
     }
   },
 };

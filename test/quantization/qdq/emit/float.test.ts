@@ -1,3 +1,4 @@
+/** Tests the rewrites that speed up the float nodes of a quantized graph. */
 import { describe, expect, test } from 'vitest';
 import { countKernels } from '../../../../src/evaluation/kernels/kernels.js';
 import { POST_QUANTIZATION_REWRITES } from '../../../../src/quantization/qdq/emit/emit.js';
@@ -5,24 +6,24 @@ import { model } from '../../../support/build.js';
 import { atAnySize, untouched } from '../../../support/rewrites.js';
 import { quantized, rewritten } from '../../../support/run.js';
 
-const speedUp = POST_QUANTIZATION_REWRITES;
-
 describe('a linear Resize', () => {
   const resize = (net, x, attributes = {}, scales = [1, 1, 2, 2]) =>
     net.op('Resize', [x, undefined, net.floats(scales)], { mode: 'linear', ...attributes });
 
-  test.each(['half_pixel', 'align_corners', 'asymmetric'])('by %s runs on blocks of channels', async (mode) => {
+  test.each(['half_pixel', 'align_corners', 'asymmetric'])('by %s runs in the NCHWc layout', async (mode) => {
     const make = (net, x) => resize(net, x, { coordinate_transformation_mode: mode }, [1, 1, 2, 3]);
-    expect(await atAnySize(speedUp, make)).toEqual(['Conv', 'Resize']);
-    expect((await countKernels(await rewritten(model(make), speedUp))).operators).toMatchObject({ Upsample: 1 });
+    expect(await atAnySize(POST_QUANTIZATION_REWRITES, make)).toEqual(['Conv', 'Resize']);
+    expect((await countKernels(await rewritten(model(make), POST_QUANTIZATION_REWRITES))).operators).toMatchObject({
+      Upsample: 1,
+    });
   });
 
   test.each([
     ['few channels', resize, { shape: [1, 3, 8, 8] }],
-    ['the kernel for blocks', (net, x) => resize(net, net.block(x)), {}],
+    ['an input that is in NCHWc already', (net, x) => resize(net, net.block(x)), {}],
     ['a factor that is not whole', (net, x) => resize(net, x, {}, [1, 1, 2.5, 2]), {}],
     ['another mode', (net, x) => resize(net, x, { mode: 'cubic' }), {}],
-  ])('with %s stays', (_, make, options) => untouched(speedUp, make, options));
+  ])('with %s stays', (_, make, options) => untouched(POST_QUANTIZATION_REWRITES, make, options));
 
   test.each([
     ['Concat', (net, parts) => net.conv(net.op('Concat', parts, { axis: 1 }), { from: 32 })],
@@ -47,7 +48,9 @@ describe('attention', () => {
     };
   const softmaxes = async (make, positions) => {
     const open = (_, axis) => (axis === 2 ? positions : 1);
-    const graph = await rewritten(model(make, { shape: ['batch', 3, 'positions', 8] }), speedUp, { open });
+    const graph = await rewritten(model(make, { shape: ['batch', 3, 'positions', 8] }), POST_QUANTIZATION_REWRITES, {
+      open,
+    });
     return graph.nodes().filter(({ type }) => type === 'Softmax').length;
   };
 
@@ -57,5 +60,5 @@ describe('attention', () => {
     ['few positions', attention(), 200],
     ['a bias for each head', attention((net, scores) => net.op('Add', [scores, net.noise([3, 1, 1])])), 900],
     ['a Softmax over the heads', attention(undefined, 1), 900],
-  ])('with %s is left', async (_, make, positions) => expect(await softmaxes(make, positions)).toBe(1));
+  ])('with %s is not split', async (_, make, positions) => expect(await softmaxes(make, positions)).toBe(1));
 });

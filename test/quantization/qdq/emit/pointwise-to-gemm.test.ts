@@ -1,8 +1,9 @@
+/** Tests the rewrite of a 1×1 Conv as an integer Gemm where a float region starts. */
 import { expect, test } from 'vitest';
 import { model } from '../../../support/build.js';
 import { nodesOf, quantized, run, samples, sqnr } from '../../../support/run.js';
 
-/** In WebAssembly, the wide 1×1 Convs gain from integers and the depthwise ones between them do not. */
+/** In WebAssembly, the wide 1×1 Convs are faster in int8 and the depthwise ones between them are not. */
 const blocks =
   (activation, expand = {}) =>
   (net, x) => {
@@ -28,7 +29,7 @@ test.each([
   expect(result.sqnr).toBeGreaterThan(25);
 });
 
-test('it follows the batch and the size of each sample', async () => {
+test('the Gemm follows the batch and the size of each sample', async () => {
   const source = model(blocks(relu6), { shape: ['n', 96, 'h', 'w'] });
   const feeds = samples(source, 24, { open: (_, axis) => (axis ? 14 : 1) });
   const { graph, kernels } = await onWeb(source, { feeds });
@@ -40,8 +41,8 @@ test('it follows the batch and the size of each sample', async () => {
 test.each([
   ['a larger kernel', { k: 3 }, {}],
   ['a stride', { strides: [2, 2] }, {}],
-  ['integers behind it', {}, { precision: 'int8' }],
-  ['a runtime that rounds fast', {}, { target: 'cpu' }],
+  ['int8 consumers', {}, { precision: 'int8' }],
+  ['a runtime that requantizes fast', {}, { target: 'cpu' }],
 ])('a Conv with %s stays', async (_, expand, options) => {
   const { graph, kernels } = await onWeb(model(blocks(relu6, expand), FIXED), options);
   expect([nodesOf(graph, 'Gemm'), kernels.integerConvs > 0]).toEqual([[], true]);

@@ -1,3 +1,4 @@
+/** Tests the tiling of squeeze-and-excite gates: the per-channel factors that multiply a feature map. */
 import { expect, test } from 'vitest';
 import { countKernels } from '../../../../src/evaluation/kernels/kernels.js';
 import { float, model } from '../../../support/build.js';
@@ -5,18 +6,18 @@ import { nodesOf, quantized, run, samples } from '../../../support/run.js';
 
 const LARGE = [1, 16, 24, 88];
 const gateOf = (net, y, options = {}) => net.op('Sigmoid', net.conv(net.pool(y), { k: 1, ...options }));
-const excited =
+const squeezeAndExcite =
   (gate, arrange = (operands) => operands) =>
   (net, x) => {
     const y = net.block(x);
     return net.conv(net.op('Mul', arrange([y, gate(net, y)])));
   };
 
-const quickly = (source, options) => quantized(source, { effort: 'fast', feeds: samples(source, 12), ...options });
+const quantizeFast = (source, options) => quantized(source, { effort: 'fast', feeds: samples(source, 12), ...options });
 
-/** The second is the first with each Mul reading its gate as it was. */
+/** Returns the quantized model, and a copy in which each Mul reads its gate untiled. */
 async function withAndWithoutTiles(source, options) {
-  const tiled = await quickly(source, options);
+  const tiled = await quantizeFast(source, options);
   const graph = tiled.graph.clone();
   for (const { input, output } of nodesOf(graph, 'Tile'))
     graph.replace(output.soleConsumer.output, input.producer.input);
@@ -25,15 +26,15 @@ async function withAndWithoutTiles(source, options) {
 }
 
 test.each([
-  ['a Sigmoid gate', excited(gateOf)],
-  ['a gate on the left', excited(gateOf, (operands) => operands.reverse())],
+  ['a Sigmoid gate', squeezeAndExcite(gateOf)],
+  ['a gate on the left', squeezeAndExcite(gateOf, (operands) => operands.reverse())],
   [
     'a HardSigmoid gate',
-    excited((net, y) => net.op('HardSigmoid', net.conv(net.pool(y), { k: 1 }), { alpha: float(0.2) })),
+    squeezeAndExcite((net, y) => net.op('HardSigmoid', net.conv(net.pool(y), { k: 1 }), { alpha: float(0.2) })),
   ],
   [
     'a gate from a Gemm',
-    excited((net, y) => {
+    squeezeAndExcite((net, y) => {
       const scores = net.op('Gemm', [net.op('Flatten', net.pool(y)), net.noise([16, 16])], { transB: 1 });
       return net.op('Reshape', [net.op('Sigmoid', scores), net.ints([-1, 16, 1, 1])]);
     }),
@@ -58,8 +59,8 @@ test('follows the batch and the width of each sample, and a gate that turns out 
     { shape: ['n', 16, 24, 'w'] },
   );
   const sized = (count, sizes) => {
-    let at = 0;
-    return samples(source, count, { open: () => sizes[at++ % sizes.length] });
+    let nextSize = 0;
+    return samples(source, count, { open: () => sizes[nextSize++ % sizes.length] });
   };
   const [tiled, plain] = await withAndWithoutTiles(source, { feeds: sized(12, [1, 88, 1, 24]) });
   expect(tiled.kernels.operators.Tile).toBe(1);
@@ -72,13 +73,13 @@ test('follows the batch and the width of each sample, and a gate that turns out 
 });
 
 test.each([
-  ['a small map', excited(gateOf), [1, 16, 24, 84], {}],
-  ['one gate for all channels', excited((net, y) => gateOf(net, y, { to: 1 })), LARGE, {}],
-  ['a gate for each pixel', excited((net, y) => net.op('Sigmoid', net.conv(y))), LARGE, {}],
-  ['a Mul that stays in float', excited(gateOf), LARGE, { excludeOp: ['Mul'] }],
-  ['int8 activations', excited(gateOf), LARGE, { activationType: 'int8' }],
-  ['another target', excited(gateOf), LARGE, { target: 'openvino' }],
+  ['a small map', squeezeAndExcite(gateOf), [1, 16, 24, 84], {}],
+  ['one gate for all channels', squeezeAndExcite((net, y) => gateOf(net, y, { to: 1 })), LARGE, {}],
+  ['a gate for each pixel', squeezeAndExcite((net, y) => net.op('Sigmoid', net.conv(y))), LARGE, {}],
+  ['a Mul that stays in float', squeezeAndExcite(gateOf), LARGE, { excludeOp: ['Mul'] }],
+  ['int8 activations', squeezeAndExcite(gateOf), LARGE, { activationType: 'int8' }],
+  ['another target', squeezeAndExcite(gateOf), LARGE, { target: 'openvino' }],
 ])('leaves %s', async (_, make, shape, options) => {
-  const { graph } = await quickly(model(make, { shape }), options);
+  const { graph } = await quantizeFast(model(make, { shape }), options);
   expect(nodesOf(graph, 'Tile')).toEqual([]);
 });

@@ -1,22 +1,37 @@
+/**
+ * Tells which nodes of a QuantizeLinear/DequantizeLinear (Q/DQ) graph will run in an integer kernel, and which in a
+ * float one.
+ */
 import type { Graph } from '../../../../ir/graph/graph.js';
 import type { Node } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import { dataInputs, isReluLike } from '../../../../ir/operators.js';
 import { liveNodes } from '../../../../passes/rewrite.js';
 
-/** A DQ on each side, which the runtime turns into an integer kernel. */
+/**
+ * Returns whether a node has a DQ on every data input and a Q on its output, possibly after a ReLU-like activation. The
+ * runtime fuses that pattern into an integer kernel.
+ */
 export function isBetweenQdqPairs(node: Node): boolean {
-  const next = node.output.soleConsumer;
-  const reader = isReluLike(next) ? next?.output.soleConsumer : next;
-  return dataInputs(node).every(findDequantizeProducer) && reader?.type === 'QuantizeLinear';
+  const nextNode = node.output.soleConsumer;
+  const consumer = isReluLike(nextNode) ? nextNode?.output.soleConsumer : nextNode;
+  return dataInputs(node).every(findDequantizeProducer) && consumer?.type === 'QuantizeLinear';
 }
 
-/** The Mul that restores stored weights, which the runtime folds at load. */
-function restoresWeights({ inputs: [codes] }: Node): boolean {
-  return codes?.producer?.type === 'Cast' && codes.producer.input.constant?.type === 'int8';
+/**
+ * Returns whether a node is the Mul in int8 constant → Cast → Mul, which dequantizes a weight and is folded at load
+ * time.
+ */
+function dequantizesStoredWeight(node: Node): boolean {
+  const producer = node.inputs[0]?.producer;
+  return producer?.type === 'Cast' && producer.input.constant?.type === 'int8';
 }
 
-/** The nodes of a graph with pairs that will run in a float kernel. */
+/**
+ * Yields the nodes of the types `ops` that will run in a float kernel. The caller may edit the graph while it iterates.
+ */
 export function* findFloatNodes(graph: Graph, ...ops: string[]): Generator<Node> {
-  for (const node of liveNodes(graph, ...ops)) if (!isBetweenQdqPairs(node) && !restoresWeights(node)) yield node;
+  for (const node of liveNodes(graph, ...ops)) {
+    if (!isBetweenQdqPairs(node) && !dequantizesStoredWeight(node)) yield node;
+  }
 }

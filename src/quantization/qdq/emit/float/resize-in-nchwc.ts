@@ -1,3 +1,10 @@
+/**
+ * Speeds up a float linear Resize by moving it into NCHWc, ONNX Runtime's layout with the channels in SIMD-sized
+ * blocks.
+ *
+ * Resize is several times as fast in that layout, but ONNX Runtime uses it only if the input is in NCHWc already. An
+ * identity depthwise Conv before the Resize makes it convert the input.
+ */
 import { usesLowerings } from '../../../../backends/targets/settings.js';
 import { addAffineAsConv, uniformAffine } from '../../../../ir/graph/affine.js';
 import { sameChannels, staticChannelCount, staticSpatialDims } from '../../../../ir/graph/dims.js';
@@ -5,48 +12,50 @@ import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import { isLinearResize, isReluLike } from '../../../../ir/operators.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
+import { RESIZE_IN_NCHWC_DEFAULTS } from '../defaults.js';
 import { findFloatNodes } from './float-nodes.js';
 
-/** The runtime's kernel works on a block of channels. With fewer than this, most of it is idle. */
-const LEAST_CHANNELS = 16;
-
-function enlargesByWholeFactors({ input, inputs, output }: Node): boolean {
-  const from = staticSpatialDims(input);
-  const factors = from ? staticSpatialDims(output)?.map((size, axis) => size / from[axis]) : undefined;
-  return (factors ?? inputs[2]?.constant?.numbers())?.every(Number.isInteger) ?? false;
+/** Returns whether a Resize's factors are integers, as the NCHWc kernel requires. */
+function upsamplesByIntegerFactors({ input, inputs, output }: Node): boolean {
+  const inputDims = staticSpatialDims(input);
+  const factorsFromShapes = inputDims && staticSpatialDims(output)?.map((size, axis) => size / inputDims[axis]);
+  const factors = factorsFromShapes ?? inputs[2]?.constant?.numbers();
+  return factors?.every(Number.isInteger) ?? false;
 }
 
-/** A float Conv leaves its result in blocks of channels, and sums and rectifiers keep it so. */
-function isInBlocks(x: Value): boolean {
-  let node = x.producer;
+/**
+ * Returns whether a tensor is in NCHWc already. A float Conv outputs that layout, and Add and ReLU-like activations
+ * keep it.
+ */
+function isAlreadyNchwc(tensor: Value): boolean {
+  let node = tensor.producer;
   while (node && (isReluLike(node) || node.op === 'Add')) node = node.input.producer;
   return node?.type === 'Conv';
 }
 
-function gainsByIt(resize: Node): boolean {
+/** Returns whether a Resize can run in NCHWc, and would be faster there. */
+function benefitsFromNchwc(resize: Node): boolean {
   const { input, output } = resize;
   if (!isLinearResize(resize) || input.dims?.length !== 4 || resize.number('antialias', 0)) return false;
-  const keepsPlanes = sameChannels(input, output) && input.dims[0] === output.dims?.[0];
-  // After an integer kernel the map is channels-last, which is as fast.
-  if (findDequantizeProducer(input) || isInBlocks(input)) return false;
-  return keepsPlanes && (staticChannelCount(input) ?? 0) >= LEAST_CHANNELS && enlargesByWholeFactors(resize);
+  // An integer kernel outputs NHWC, in which Resize is just as fast.
+  if (findDequantizeProducer(input) || isAlreadyNchwc(input)) return false;
+  const keepsBatchAndChannels = sameChannels(input, output) && input.dims[0] === output.dims?.[0];
+  const hasEnoughChannels = (staticChannelCount(input) ?? 0) >= RESIZE_IN_NCHWC_DEFAULTS.minChannels;
+  return keepsBatchAndChannels && hasEnoughChannels && upsamplesByIntegerFactors(resize);
 }
 
-/** A linear Resize is several times as fast on blocks of channels. A Conv that changes nothing has the runtime lay the map out so. */
+/**
+ * The rewrite that inserts the identity Conv. `floatBlock` is the target's NCHWc block size, which is 1 if it lacks
+ * that layout.
+ */
 export const resizeInNchwc: Rewrite = {
   name: 'resize-in-nchwc',
   isEnabled: (settings) => usesLowerings(settings) && settings.target.costs.floatBlock > 1,
   apply(graph) {
-    for (const resize of findFloatNodes(graph, 'Resize'))
-      if (gainsByIt(resize))
-        resize.setInput(
-          0,
-          addAffineAsConv(
-            graph,
-            resize.input,
-            uniformAffine(staticChannelCount(resize.input) ?? 0),
-            `${resize.id}_blocks`,
-          ),
-        );
+    for (const resize of findFloatNodes(graph, 'Resize')) {
+      if (!benefitsFromNchwc(resize)) continue;
+      const identity = uniformAffine(staticChannelCount(resize.input) ?? 0);
+      resize.setInput(0, addAffineAsConv(graph, resize.input, identity, `${resize.id}_blocks`));
+    }
   },
 };

@@ -1,64 +1,87 @@
+/**
+ * Runs float attention over long sequences one head at a time, so that each head's scores stay in the CPU cache between
+ * the two MatMuls. The tensors have the shape [batch, heads, rows, columns].
+ */
 import { usesLowerings } from '../../../../backends/targets/settings.js';
 import { sampleElementCount, staticAxisSize } from '../../../../ir/graph/dims.js';
 import type { Node, Value } from '../../../../ir/graph/node.js';
 import { findDequantizeProducer } from '../../../../ir/graph/qdq.js';
 import type { Rewrite } from '../../../../passes/rewrite.js';
+import { SPLIT_ATTENTION_HEADS_DEFAULTS } from '../defaults.js';
 import { findFloatNodes } from './float-nodes.js';
 
-/** More scores than this leave the cache between the two products. With fewer, the Splits cost more than they save. */
-const CACHED_SCORES = 2 ** 21;
+const RANK = 4;
 const HEAD_AXIS = 1;
-const ARITHMETIC = new Set(['Add', 'Mul', 'Div']);
+/** The operators that scale or mask the scores. */
+const SCORE_ARITHMETIC_OPS = new Set(['Add', 'Mul', 'Div']);
 
-function isAlikeForAllHeads({ dims }: Value): boolean {
+/** The nodes that follow the query-key MatMul of an attention block. */
+interface AttentionTail {
+  /** The nodes from the raw scores to the attention weights. The last one is the Softmax. */
+  scoreNodes: Node[];
+  /** The MatMul of the attention weights and the values. */
+  valueMatMul: Node;
+}
+
+/** Returns whether an operand, such as a scale or a mask, is the same for every head. */
+function broadcastsOverHeads({ dims }: Value): boolean {
   return dims !== undefined && (dims.length < 3 || dims.at(-3) === 1);
 }
 
-function keepsHeadsApart(node: Node, scores: Value): boolean {
-  if (node.op === 'Softmax') return [-1, 3].includes(node.number('axis', -1));
-  const isByValue = ARITHMETIC.has(node.op) && node.input === scores && node.output.dims?.length === 4;
-  return isByValue && isAlikeForAllHeads(node.operands[1]);
+/** Returns whether a consumer of the scores can run on one head at a time, with its other operand unchanged. */
+function canRunPerHead(node: Node, scores: Value): boolean {
+  if (node.op === 'Softmax') return [-1, RANK - 1].includes(node.number('axis', -1));
+  const isElementwise = SCORE_ARITHMETIC_OPS.has(node.op) && node.input === scores && node.output.dims?.length === RANK;
+  return isElementwise && broadcastsOverHeads(node.operands[1]);
 }
 
-/** The steps from the scores to the shares, and the MatMul that weighs the values by those. */
-function attentionFrom(first: Node): { steps: Node[]; last: Node } | undefined {
-  const steps: Node[] = [];
-  let scores = first.output;
+/** Matches scaling and masking → Softmax → MatMul after a MatMul that may be the product of queries and keys. */
+function matchAttentionTail(scoreMatMul: Node): AttentionTail | undefined {
+  const scoreNodes: Node[] = [];
+  let scores = scoreMatMul.output;
   for (let node = scores.soleConsumer; node; node = scores.soleConsumer) {
-    if (node.op === 'MatMul')
-      return node.input === scores && steps.at(-1)?.op === 'Softmax' ? { steps, last: node } : undefined;
-    if (!keepsHeadsApart(node, scores)) break;
-    steps.push(node);
+    if (node.op === 'MatMul') {
+      const readsSoftmax = node.input === scores && scoreNodes.at(-1)?.op === 'Softmax';
+      return readsSoftmax ? { scoreNodes, valueMatMul: node } : undefined;
+    }
+    if (!canRunPerHead(node, scores)) break;
+    scoreNodes.push(node);
     scores = node.output;
   }
   return undefined;
 }
 
-/** Attention over many positions runs one head at a time, whose scores then stay in the cache. */
+/**
+ * The rewrite that splits the queries, keys and values by head, repeats the attention block for each, and concatenates
+ * the outputs.
+ */
 export const splitAttentionHeads: Rewrite = {
   name: 'split-attention-heads',
   isEnabled: usesLowerings,
   apply(graph) {
-    for (const first of findFloatNodes(graph, 'MatMul')) {
-      const attention = sampleElementCount(first.output) > CACHED_SCORES ? attentionFrom(first) : undefined;
-      const heads = staticAxisSize(first.input, HEAD_AXIS) ?? 1;
-      if (!attention || heads < 2) continue;
-      const { steps, last } = attention;
-      const operands = [...first.operands, last.operands[1]];
-      if (
-        !operands.every(
-          (x) => x.dims?.length === 4 && staticAxisSize(x, HEAD_AXIS) === heads && !findDequantizeProducer(x),
-        )
-      )
-        continue;
-      const [queries, keys, values] = operands.map((x) => graph.split(x, Array<number>(heads).fill(1), HEAD_AXIS));
-      const each = queries.map((query, head) => {
-        const scores = graph.op('MatMul', [query, keys[head]], {}, first.id);
-        const shares = steps.reduce((x, { type, operands: own }) => graph.op(type, [x, ...own.slice(1)]), scores);
-        return graph.op('MatMul', [shares, values[head]], {}, last.id);
-      });
+    for (const scoreMatMul of findFloatNodes(graph, 'MatMul')) {
+      const exceedsCache = sampleElementCount(scoreMatMul.output) > SPLIT_ATTENTION_HEADS_DEFAULTS.maxUnsplitScores;
+      const tail = exceedsCache ? matchAttentionTail(scoreMatMul) : undefined;
+      const headCount = staticAxisSize(scoreMatMul.input, HEAD_AXIS) ?? 1;
+      if (!tail || headCount < 2) continue;
 
-      graph.replace(last.output, graph.op('Concat', each, { axis: HEAD_AXIS }));
+      const { scoreNodes, valueMatMul } = tail;
+      const operands = [...scoreMatMul.operands, valueMatMul.operands[1]];
+      const canSplit = (operand: Value): boolean =>
+        operand.dims?.length === RANK &&
+        staticAxisSize(operand, HEAD_AXIS) === headCount &&
+        !findDequantizeProducer(operand);
+      if (!operands.every(canSplit)) continue;
+
+      const [queries, keys, values] = operands.map((operand) =>
+        graph.split(operand, Array<number>(headCount).fill(1), HEAD_AXIS),
+      );
+      const headOutputs = queries.map((query, head) => {
+        let scores = graph.op('MatMul', [query, keys[head]], {}, scoreMatMul.id);
+        for (const node of scoreNodes) scores = graph.op(node.type, [scores, ...node.operands.slice(1)]);
+        return graph.op('MatMul', [scores, values[head]], {}, valueMatMul.id);
+      });
+      graph.replace(valueMatMul.output, graph.op('Concat', headOutputs, { axis: HEAD_AXIS }));
     }
   },
 };

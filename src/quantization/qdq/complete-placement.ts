@@ -1,0 +1,150 @@
+/**
+ * Completes the Q/DQ placement that the paper's two phases (`fusion-aware-placement.ts`) start.
+ *
+ * Those phases cover the weighted layers and their activations. This file adds the Q/DQ pairs of the operators between
+ * the layers, such as Add, Concat, pooling and Reshape. It then describes the result by tensor names, as a `Placement`.
+ */
+import type { Target } from '../../backends/targets/targets.js';
+import { sampleElementCount } from '../../ir/graph/dims.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import { asLayer } from '../../ir/graph/layer.js';
+import type { Node, Value } from '../../ir/graph/node.js';
+import { needsFloatWeights, staysFloat } from '../../ir/graph/precision.js';
+import { findSharedWeights } from '../../ir/graph/shared-weights.js';
+import { dataConsumers, dataInputs, findFollowingActivation } from '../../ir/operators.js';
+import { findGatedTensors } from '../../passes/patterns/gated-activations.js';
+import { WEIGHT_ONLY_STORAGE } from './defaults.js';
+import { preservesQuantParams, runsOnQuantizedValues } from './integer-region.js';
+import type { Placement } from './qdq-plan.js';
+
+/** A placement under construction, which refers to the nodes and tensors of one graph. */
+export interface PlacementDraft {
+  /** The weighted layers that run in int8. */
+  layers: ReadonlySet<Node>;
+  /** Every node that runs in int8, the layers included. */
+  integerNodes: Set<Node>;
+  /** The activation that follows each fusible Conv. */
+  fusibleConvs: Map<Node, Node>;
+  /** The tensors that get a Q/DQ pair. */
+  pairedTensors: Set<Value>;
+  /**
+   * Whether a Conv's result gets a pair even if no integer node reads it. ONNX Runtime's integer Conv cannot output
+   * floats.
+   */
+  needsOutputPairs: boolean;
+}
+
+/**
+ * Returns the activations that run inside the kernel of the node before them: a fusible Conv, or another kernel such as
+ * Add.
+ */
+function findFusedActivations({ integerNodes, fusibleConvs }: PlacementDraft, target: Target): Set<Node> {
+  const fusedActivations = new Set(fusibleConvs.values());
+  for (const node of integerNodes) {
+    if (target.dataMovementOps.includes(node.op)) continue;
+    const activation = findFollowingActivation(node, target.fusedActivations);
+    if (activation && integerNodes.has(activation) && !fusedActivations.has(node)) fusedActivations.add(activation);
+  }
+  return fusedActivations;
+}
+
+/** Returns the input of a residual Add that needs no pair, because the Add is fused into the Conv that produces it. */
+function findFusedResidualInput(add: Node, layers: ReadonlySet<Node>): Value | undefined {
+  const [left, right] = add.operands;
+  if (left === right || sampleElementCount(left) !== sampleElementCount(right)) return undefined;
+  return [left, right].find(
+    ({ producer, soleConsumer }) => producer?.op === 'Conv' && layers.has(producer) && soleConsumer === add,
+  );
+}
+
+/** Adds the pairs of the integer nodes that are not weighted layers. */
+function placePairsBetweenLayers(draft: PlacementDraft, fusedActivations: ReadonlySet<Node>, target: Target): void {
+  const { layers, integerNodes, pairedTensors, needsOutputPairs } = draft;
+  for (const node of integerNodes) {
+    if (layers.has(node)) continue;
+
+    // A float consumer asks for no pair, but without a Q after it the node would not get an integer kernel.
+    if (needsOutputPairs && node.results.some((result) => dataConsumers(result).some(staysFloat))) {
+      for (const result of node.results) pairedTensors.add(result);
+    }
+    if (fusedActivations.has(node)) continue;
+
+    const fusedInput = target.fusesResidualAdd && node.op === 'Add' ? findFusedResidualInput(node, layers) : undefined;
+    for (const input of dataInputs(node)) {
+      if (input !== fusedInput) pairedTensors.add(input);
+    }
+    if (preservesQuantParams(node, target, false)) {
+      for (const result of node.results) pairedTensors.add(result);
+    }
+  }
+}
+
+/** Returns the pair of each paired tensor, by the tensor's name and in topological order. */
+function describePairs(
+  graph: Graph,
+  sortedNodes: readonly Node[],
+  { pairedTensors, integerNodes }: PlacementDraft,
+  keepsInputParams: (node: Node) => boolean,
+): Placement['pairs'] {
+  const pairs: Placement['pairs'] = new Map();
+  // The tensors on either side of a gated activation: HardSwish, SiLU or GELU.
+  const gatedTensors = findGatedTensors(sortedNodes);
+  const isIntegerGemm = (node: Node): boolean => node.op === 'Gemm' && integerNodes.has(node);
+
+  for (const tensor of [...graph.inputs, ...sortedNodes.flatMap((node) => node.results)]) {
+    if (!pairedTensors.has(tensor)) continue;
+    const { name, producer } = tensor;
+    const replacesFloat = producer !== undefined && integerNodes.has(producer);
+    const inheritedPair = replacesFloat && keepsInputParams(producer) ? pairs.get(producer.input.name) : undefined;
+    const prefersAsymmetric = gatedTensors.has(tensor) || dataConsumers(tensor).some(isIntegerGemm);
+    pairs.set(name, {
+      paramsSource: inheritedPair?.paramsSource ?? name,
+      replacesFloat,
+      prefersAsymmetric,
+      naive: false,
+    });
+
+    // Inherited parameters are chosen at their source, so the preference must be recorded there.
+    const sourcePair = inheritedPair && pairs.get(inheritedPair.paramsSource);
+    if (sourcePair && prefersAsymmetric) sourcePair.prefersAsymmetric = true;
+  }
+  return pairs;
+}
+
+/** Returns whether a layer computes in float on weights that are stored as int8. */
+function isWeightOnlyLayer(node: Node): boolean {
+  if (!staysFloat(node) || needsFloatWeights(node)) return false;
+  return (asLayer(node)?.weight.size ?? 0) >= WEIGHT_ONLY_STORAGE.minWeights;
+}
+
+function collectIds(nodes: Iterable<Node>): Set<string> {
+  return new Set([...nodes].map(({ id }) => id));
+}
+
+/** Adds the pairs between the layers to `draft`, and returns the finished placement. */
+export function completePlacement(
+  graph: Graph,
+  sortedNodes: readonly Node[],
+  draft: PlacementDraft,
+  target: Target,
+): Placement {
+  const fusedActivations = findFusedActivations(draft, target);
+  placePairsBetweenLayers(draft, fusedActivations, target);
+
+  const integerNodes = sortedNodes.filter((node) => draft.integerNodes.has(node));
+  const directIntegerNodes = integerNodes.filter((node) =>
+    runsOnQuantizedValues(node, target, fusedActivations.has(node)),
+  );
+  const keepsInputParams = (node: Node): boolean => preservesQuantParams(node, target, fusedActivations.has(node));
+  // The ablation covers the user's Convs only, and not those that a rewrite added in place of an elementwise operator.
+  const fusibleUserConvs = [...draft.fusibleConvs].filter(([conv]) => !conv.isElementwiseConv);
+  return {
+    integerLayers: collectIds(draft.layers),
+    weightOnlyLayers: collectIds(sortedNodes.filter(isWeightOnlyLayer)),
+    sharedWeights: findSharedWeights(graph),
+    integerNodes: collectIds(integerNodes),
+    directIntegerNodes: collectIds(directIntegerNodes),
+    pairs: describePairs(graph, sortedNodes, draft, keepsInputParams),
+    fusibleConvs: new Map(fusibleUserConvs.map(([conv, activation]) => [conv.id, activation.id])),
+  };
+}
