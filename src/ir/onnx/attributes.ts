@@ -1,3 +1,8 @@
+/**
+ * Converts node attributes between ONNX protobuf messages and the graph IR. An attribute keeps the message that it was
+ * read from as its `origin`, so one that the IR cannot represent, such as a subgraph, is written back unchanged.
+ */
+
 import onnxProto, { type onnx } from 'onnx-proto';
 import type { Attribute, AttributeValue } from '../graph/node.js';
 import { copyMessage } from './codec.js';
@@ -6,7 +11,8 @@ import { readTensor, writeInlineTensor } from './tensors.js';
 
 const { AttributeType } = onnxProto.onnx.AttributeProto;
 
-function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, owner: string): AttributeValue {
+/** Decodes an attribute's value. Subgraphs and other types that the IR does not model become `opaque`. */
+function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, nodeLabel: string): AttributeValue {
   switch (proto.type) {
     case AttributeType.INT:
       return { int: Number(proto.i) };
@@ -19,14 +25,16 @@ function decodeValue(proto: onnx.IAttributeProto, external: ExternalData, owner:
     case AttributeType.STRING:
       return { text: Buffer.from(proto.s ?? []).toString() };
     default:
-      return proto.t ? { tensor: readTensor(proto.t, external, owner) } : { opaque: true };
+      return proto.t ? { tensor: readTensor(proto.t, external, nodeLabel) } : { opaque: true };
   }
 }
 
-export function readAttribute(proto: onnx.IAttributeProto, external: ExternalData, owner: string): Attribute {
-  return { ...decodeValue(proto, external, owner), origin: proto };
+/** Converts a message to an attribute. `nodeLabel` names the node in errors about a tensor attribute. */
+export function readAttribute(proto: onnx.IAttributeProto, external: ExternalData, nodeLabel: string): Attribute {
+  return { ...decodeValue(proto, external, nodeLabel), origin: proto };
 }
 
+/** Converts an attribute to a message. A tensor is always written inline, even if it was read from external data. */
 export function writeAttribute(name: string, attribute: Attribute): onnx.IAttributeProto {
   if ('tensor' in attribute) {
     const changes = { name, type: AttributeType.TENSOR, t: writeInlineTensor(attribute.tensor) };

@@ -1,3 +1,10 @@
+/**
+ * Reads and edits the *bodies* of control-flow nodes: the subgraphs of If, Loop and Scan. The graph IR keeps them as
+ * protobuf messages, so each is converted to a `Graph` on demand and written back after an edit.
+ *
+ * A *scope* is a graph or one of its subgraphs. A body *captures* the outer values that it reads by name.
+ */
+
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -8,32 +15,41 @@ import { writeInlineTensor } from './tensors.js';
 import { readNode, toGraph } from './to-graph.js';
 import { writeDeclaration, writeNode } from './write.js';
 
-/** Reading a model brings the tensors of its subgraphs into memory, so none points at a file. */
+/**
+ * The external-data source for subgraphs. Reading a model loads all their tensors into memory, so none refers to a
+ * file.
+ */
 export const NO_EXTERNAL_DATA = new ExternalData(undefined);
 
-const attributesOf = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
+const listAttributeMessages = (node: Node): onnx.IAttributeProto[] => writeNode(node).attribute ?? [];
 
-/** The runtime holds a model's inputs to their declarations, and no other value. */
-function asInput(outer: Graph, name: string): onnx.IValueInfoProto {
+/**
+ * Declares a captured value as an input of a body. Only a model input keeps its declared shape, since the runtime
+ * enforces no other.
+ */
+function declareCapture(outer: Graph, name: string): onnx.IValueInfoProto {
   const value = outer.find(name);
   return value && outer.inputs.includes(value) ? writeDeclaration(value) : { name };
 }
 
-/** The subgraphs of an If, a Loop or a Scan, as new graphs. An outer constant that one reads is a constant in it too. */
+/**
+ * Converts a node's subgraphs to new graphs. Captured values become inputs, and captured constants are constants there
+ * too.
+ */
 export function openBodies(outer: Graph, node: Node): Graph[] {
   if (!node.opaque) return [];
+  // Names created in a body must not collide with outer ones.
   for (const { name } of outer.values()) outer.reserved.add(name);
-  return attributesOf(node).flatMap(({ g }) => {
-    if (!g) return [];
-    const captured = listFreeNames(g);
-    const input = [...(g.input ?? []), ...captured.map((name) => asInput(outer, name))];
-    const graph = copyMessage(g, { input, valueInfo: [] });
-    const body = toGraph(
-      { graph, opsetImport: [{ domain: '', version: outer.opset }] },
-      NO_EXTERNAL_DATA,
-      outer.reserved,
-    );
-    for (const name of captured) {
+  return listAttributeMessages(node).flatMap(({ g: subgraph }) => {
+    if (!subgraph) return [];
+    const capturedNames = listFreeNames(subgraph);
+    const input = [...(subgraph.input ?? []), ...capturedNames.map((name) => declareCapture(outer, name))];
+    const model = {
+      graph: copyMessage(subgraph, { input, valueInfo: [] }),
+      opsetImport: [{ domain: '', version: outer.opset }],
+    };
+    const body = toGraph(model, NO_EXTERNAL_DATA, outer.reserved);
+    for (const name of capturedNames) {
       const constant = outer.find(name)?.constant;
       if (constant) body.value(name).setConstant(constant);
     }
@@ -41,48 +57,62 @@ export function openBodies(outer: Graph, node: Node): Graph[] {
   });
 }
 
+/** Converts an edited body back to a message. Constants that it captured stay in the outer graph. */
 function writeBody(body: Graph, outer: Graph, original: onnx.IGraphProto): onnx.IGraphProto {
   body.prune();
   for (const { name } of body.values()) outer.reserved.add(name);
-  const initializer = body
+  const localInitializers = body
     .values()
     .flatMap(({ name, constant }) =>
       constant?.type && outer.find(name)?.constant !== constant ? writeInlineTensor(constant, name) : [],
     );
-  const isKept = ({ name }: onnx.ITensorProto): boolean =>
-    Boolean(body.find(name ?? '')?.constant) && !body.value(name ?? '').constant?.type;
+  // A tensor of an element type that the IR does not model, such as strings, is copied from the original message.
+  const isUsedAndUntyped = ({ name }: onnx.ITensorProto): boolean => {
+    const constant = body.find(name ?? '')?.constant;
+    return constant !== undefined && !constant.type;
+  };
   return copyMessage(original, {
     node: body.nodes().map(writeNode),
-    initializer: [...initializer, ...(original.initializer ?? []).filter(isKept)],
+    initializer: [...localInitializers, ...(original.initializer ?? []).filter(isUsedAndUntyped)],
     output: body.outputs.map(writeDeclaration),
     valueInfo: [],
   });
 }
 
-/** Leaves these values pinned only if something outside the graph's own nodes still names them. */
+/**
+ * Recomputes the `pinned` flag of these values. A value is pinned, and so must keep its name, if it is a graph input or
+ * output, is captured by a subgraph, or is an input with a default.
+ */
 export function refreshPinned(graph: Graph, values: readonly Value[]): void {
   for (const value of values) {
-    const isEdge = graph.outputs.includes(value) || (graph.inputs.includes(value) && !value.constant);
+    const isInputOrOutput = graph.outputs.includes(value) || (graph.inputs.includes(value) && !value.constant);
     const isCaptured = [...value.consumers].some(({ captures }) => captures.includes(value));
-    value.pinned = isEdge || isCaptured || value.defaultTensor !== undefined;
+    value.pinned = isInputOrOutput || isCaptured || value.defaultTensor !== undefined;
   }
 }
 
-/** Puts these in place of a node's subgraphs. A name that one reads and does not define is that of an outer value. */
+/**
+ * Replaces a node with a copy that has these bodies, in the order of `openBodies`, and returns the copy. A name that a
+ * body reads without defining it is captured from the outer graph.
+ */
 export function replaceBodies(outer: Graph, node: Node, bodies: readonly Graph[]): Node {
-  const waiting = [...bodies];
-  const attribute = attributesOf(node).map((own) => {
-    const body = own.g && waiting.shift();
-    return own.g && body ? copyMessage(own, { g: writeBody(body, outer, own.g) }) : own;
+  const remainingBodies = [...bodies];
+  const attributes = listAttributeMessages(node).map((attribute) => {
+    if (!attribute.g) return attribute;
+    const body = remainingBodies.shift();
+    return body ? copyMessage(attribute, { g: writeBody(body, outer, attribute.g) }) : attribute;
   });
-  const proto = copyMessage(writeNode(node), { attribute });
+  const proto = copyMessage(writeNode(node), { attribute: attributes });
   outer.remove(node);
-  const made = outer.insert(readNode(proto, outer, NO_EXTERNAL_DATA));
+  const replacement = outer.insert(readNode(proto, outer, NO_EXTERNAL_DATA));
   refreshPinned(outer, node.captures);
-  return made;
+  return replacement;
 }
 
-/** Lets `edit` change the graph and each of its subgraphs, the innermost first. */
+/**
+ * Calls `edit` on every subgraph, innermost first, and then on the graph itself. The subgraphs of excluded nodes are
+ * skipped.
+ */
 export function editAllScopes(graph: Graph, edit: (scope: Graph) => void): void {
   for (const node of graph.nodes()) {
     const bodies = node.excluded ? [] : openBodies(graph, node);
@@ -92,25 +122,32 @@ export function editAllScopes(graph: Graph, edit: (scope: Graph) => void): void 
   edit(graph);
 }
 
-/** The graph and its subgraphs at any depth, to read. */
+/**
+ * Lists the graph and copies of its subgraphs at any depth, except those of excluded nodes. Edits to the copies are not
+ * written back.
+ */
 export function listScopes(graph: Graph): Graph[] {
-  return [
-    graph,
-    ...graph.nodes().flatMap((node) => (node.excluded ? [] : openBodies(graph, node).flatMap(listScopes))),
-  ];
+  const nestedScopes = graph
+    .nodes()
+    .flatMap((node) => (node.excluded ? [] : openBodies(graph, node).flatMap(listScopes)));
+  return [graph, ...nestedScopes];
 }
 
-const opened = new WeakMap<Node, Graph[]>();
+const bodyCache = new WeakMap<Node, Graph[]>();
 
-/** As `bodiesOf`, only to read. A merged decoder has hundreds of weights to ask about, and is opened once for all. */
+/**
+ * Returns the result of `openBodies` from a cache, so it must not be edited. A merged decoder is queried once for each
+ * of hundreds of weights.
+ */
 export function readCachedBodies(outer: Graph, node: Node): Graph[] {
-  const bodies = opened.get(node) ?? openBodies(outer, node);
-  opened.set(node, bodies);
+  const bodies = bodyCache.get(node) ?? openBodies(outer, node);
+  bodyCache.set(node, bodies);
   return bodies;
 }
 
-/** Whether an excluded node reads a value, in its own graph or in a subgraph. */
+/** Whether a node that the user excluded from quantization reads a value, in this graph or in a subgraph. */
 export function feedsExcludedNode(graph: Graph, { name, consumers }: Value): boolean {
-  const isExcludedIn = (body: Graph): boolean => Boolean(body.find(name)) && feedsExcludedNode(body, body.value(name));
-  return [...consumers].some((node) => node.excluded || readCachedBodies(graph, node).some(isExcludedIn));
+  const feedsExcludedNodeIn = (body: Graph): boolean =>
+    Boolean(body.find(name)) && feedsExcludedNode(body, body.value(name));
+  return [...consumers].some((node) => node.excluded || readCachedBodies(graph, node).some(feedsExcludedNodeIn));
 }

@@ -1,3 +1,12 @@
+/**
+ * Flattens an If node into its graph, and restores it later, so that passes that know nothing of subgraphs can work on
+ * the branches.
+ *
+ * The flattened graph has disconnected pieces that share only constants: the outer nodes, and each inlined branch.
+ * Every value that crossed the If's boundary becomes a graph input or output. A branch *captures* the outer values that
+ * it reads.
+ */
+
 import type { onnx } from 'onnx-proto';
 import { required } from '../../common/errors.js';
 import type { Graph } from '../graph/graph.js';
@@ -10,152 +19,188 @@ import { readTensor, writeInlineTensor } from './tensors.js';
 import { readNode } from './to-graph.js';
 import { writeNode } from './write.js';
 
-/** A branch of an If, once its nodes lie in the outer graph. */
+/** The interface of one branch, once its nodes are in the outer graph. */
 export interface InlinedBranch {
-  /** For each of its inputs there, the outer value that it stands for. */
+  /** A map from each new graph input to the name of the captured value that it replaces. */
   inputs: Map<string, string>;
+  /** The names of the new graph outputs that hold the branch's results. */
   outputs: string[];
 }
 
-/** A graph in which an If has given way to the nodes of its branches. */
+/** A graph in which one If has been replaced with the nodes of its branches. */
 export interface FlattenedIf {
-  /** Each branch has inputs and outputs of its own in it, and shares only constants with the rest. */
   graph: Graph;
-  /** Nothing, for one that stays closed. */
+  /** The branches in the order of `BRANCH_ATTRIBUTES`. One that was not inlined is undefined. */
   branches: (InlinedBranch | undefined)[];
-  /** Puts the If back into a copy of that graph, however it has been rewritten. */
+  /** Returns a copy of `graph`, or of any graph rewritten from it, with the If restored. */
   restoreIf(graph: Graph): Graph;
 }
 
-/** In the order of an If's branches here, and of a condition that is false and then true. */
+/** The attributes that hold an If's branches, indexed by its condition: 0 for false and 1 for true. */
 export const BRANCH_ATTRIBUTES = ['else_branch', 'then_branch'];
 
-function renamed(graph: onnx.IGraphProto, names: ReadonlyMap<string, string>): onnx.IGraphProto {
-  const nameFor = (name: string): string => names.get(name) ?? name;
-  const entry = <T extends { name?: string | null }>(own: T): T =>
-    copyMessage(own, { ...own, name: nameFor(own.name ?? '') });
-  const node = (own: onnx.INodeProto): onnx.INodeProto =>
-    copyMessage(own, {
-      input: own.input?.map(nameFor),
-      output: own.output?.map(nameFor),
-      attribute: own.attribute?.map((held) => (held.g ? copyMessage(held, { g: renamed(held.g, names) }) : held)),
+/** Returns a copy of a graph message with values renamed, also in its subgraphs. Names that are not in the map stay. */
+function renameValues(graph: onnx.IGraphProto, newNames: ReadonlyMap<string, string>): onnx.IGraphProto {
+  const rename = (name: string): string => newNames.get(name) ?? name;
+  const renameEntry = <T extends { name?: string | null }>(entry: T): T =>
+    copyMessage(entry, { ...entry, name: rename(entry.name ?? '') });
+  const renameInNode = (node: onnx.INodeProto): onnx.INodeProto =>
+    copyMessage(node, {
+      input: node.input?.map(rename),
+      output: node.output?.map(rename),
+      attribute: node.attribute?.map((attribute) =>
+        attribute.g ? copyMessage(attribute, { g: renameValues(attribute.g, newNames) }) : attribute,
+      ),
     });
   return copyMessage(graph, {
-    input: graph.input?.map(entry),
-    output: graph.output?.map(entry),
-    initializer: graph.initializer?.map(entry),
-    node: graph.node?.map(node),
+    input: graph.input?.map(renameEntry),
+    output: graph.output?.map(renameEntry),
+    initializer: graph.initializer?.map(renameEntry),
+    node: graph.node?.map(renameInNode),
     valueInfo: [],
   });
 }
 
-function branchOf(proto: onnx.INodeProto, name: string): onnx.IGraphProto {
-  return required(proto.attribute?.find((attribute) => attribute.name === name)?.g ?? undefined, name);
+function getBranch(ifProto: onnx.INodeProto, attributeName: string): onnx.IGraphProto {
+  return required(ifProto.attribute?.find(({ name }) => name === attributeName)?.g ?? undefined, attributeName);
 }
 
-/** The outer names that each branch reads. */
-export function listCapturesByBranch(node: Node): string[][] {
-  return BRANCH_ATTRIBUTES.map((name) => listFreeNames(branchOf(writeNode(node), name)));
+/** Lists the outer names that each branch reads, in the order of `BRANCH_ATTRIBUTES`. */
+export function listCapturesByBranch(ifNode: Node): string[][] {
+  return BRANCH_ATTRIBUTES.map((name) => listFreeNames(getBranch(writeNode(ifNode), name)));
 }
 
-/** Two branches are called on different samples, so a size that is open in both gets a name in each. */
-function declarationOf({ type, dims }: Value, suffix: string): Declaration {
+/**
+ * Declares a new input like a value. Each branch is fed from different samples, so dynamic dimensions get the branch's
+ * suffix.
+ */
+function declareLike({ type, dims }: Value, suffix: string): Declaration {
   return { type, dims: dims?.map((size) => (typeof size === 'number' ? size : `${size}${suffix}`)) };
 }
 
-function layBranch(graph: Graph, branch: onnx.IGraphProto, suffix: string): InlinedBranch {
-  const captured = listFreeNames(branch).filter((name) => !graph.value(name).constant);
-  const defined = [branch, ...listNestedGraphs(branch.node ?? [])].flatMap(listDefinedNames);
-  const taken = [...captured, ...new Set(defined.filter((name) => graph.find(name)))];
-  const names = new Map(taken.map((name) => [name, graph.createValue(`${name}${suffix}`).name]));
-  const inputs = new Map(captured.map((name) => [required(names.get(name), name), name]));
-  for (const [inner, outer] of inputs) graph.addInput(inner, declarationOf(graph.value(outer), suffix));
+/**
+ * Inserts a branch's nodes into the graph. Its captured values, and any names that the graph already uses, get the
+ * suffix.
+ */
+function inlineBranch(graph: Graph, branch: onnx.IGraphProto, suffix: string): InlinedBranch {
+  const capturedNames = listFreeNames(branch).filter((name) => !graph.value(name).constant);
+  const definedNames = [branch, ...listNestedGraphs(branch.node ?? [])].flatMap(listDefinedNames);
+  const collidingNames = new Set(definedNames.filter((name) => graph.find(name)));
+  const newNames = new Map(
+    [...capturedNames, ...collidingNames].map((name) => [name, graph.createValue(`${name}${suffix}`).name]),
+  );
+  const inputs = new Map(capturedNames.map((name) => [required(newNames.get(name), name), name]));
+  for (const [inputName, outerName] of inputs) graph.addInput(inputName, declareLike(graph.value(outerName), suffix));
 
-  const { initializer, node: nodes, output } = renamed(branch, names);
-  for (const tensor of initializer ?? [])
+  const renamedBranch = renameValues(branch, newNames);
+  for (const tensor of renamedBranch.initializer ?? [])
     graph.define(tensor.name ?? '').setConstant(readTensor(tensor, NO_EXTERNAL_DATA));
-  // The runtime refuses two nodes of one name in one graph.
-  const labels = new Set(graph.nodes().map(({ name }) => name));
-  for (const proto of nodes ?? []) {
+  // The runtime rejects a graph in which two nodes have the same name.
+  const usedNodeNames = new Set(graph.nodes().map(({ name }) => name));
+  for (const proto of renamedBranch.node ?? []) {
     const node = graph.insert(readNode(proto, graph, NO_EXTERNAL_DATA));
-    if (node.name && labels.has(node.name)) node.name += suffix;
+    if (node.name && usedNodeNames.has(node.name)) node.name += suffix;
   }
-  const outputs = (output ?? []).map(({ name }) =>
+  const outputs = (renamedBranch.output ?? []).map(({ name }) =>
     graph.addOutput(graph.op('Identity', [graph.value(name ?? '')], {}, `${name}_result`)),
   );
   return { inputs, outputs };
 }
 
-/** All the nodes that these values are computed from. */
-function nodesBehind(graph: Graph, names: readonly string[]): Set<Node> {
+/** Finds all the nodes from which these values are computed. */
+function findUpstreamNodes(graph: Graph, names: readonly string[]): Set<Node> {
   const nodes = new Set(names.flatMap((name) => graph.value(name).producer ?? []));
+  // Iterating over a Set also visits the entries added on the way.
   for (const { operands } of nodes) for (const { producer } of operands) if (producer) nodes.add(producer);
   return nodes;
 }
 
-/** Large constants stay in the outer graph, where both branches find them and a data file can hold them. */
-function gatherBranch(
+/**
+ * Rebuilds the subgraph message of an inlined branch. Small constants that only this branch reads move into it. Large
+ * ones stay in the outer graph, where both branches can share them and an external data file can hold them.
+ *
+ * @param outerNodes The nodes that stay in the outer graph.
+ * @param keptCaptures The outer names that a branch that was not inlined reads.
+ */
+function extractBranch(
   graph: Graph,
-  laid: InlinedBranch,
+  branch: InlinedBranch,
   original: onnx.IGraphProto,
-  outer: Set<Node>,
-  closed: readonly string[],
+  outerNodes: Set<Node>,
+  keptCaptures: readonly string[],
 ): onnx.IGraphProto {
-  const own = nodesBehind(graph, laid.outputs);
-  const nodes = graph.nodes().filter((node) => own.has(node) && !outer.has(node));
-  const read = new Set([
+  const upstreamNodes = findUpstreamNodes(graph, branch.outputs);
+  const isInBranch = (node: Node): boolean => upstreamNodes.has(node) && !outerNodes.has(node);
+  const nodes = graph.nodes().filter(isInBranch);
+  const usedValues = new Set([
     ...nodes.flatMap(({ operands }) => operands),
-    ...laid.outputs.map((name) => graph.value(name)),
+    ...branch.outputs.map((name) => graph.value(name)),
   ]);
-  const initializer = [...read].flatMap(({ name, constant, consumers }) => {
-    const isOwn = [...consumers].every((node) => own.has(node) && !outer.has(node));
+  const initializer = [...usedValues].flatMap(({ name, constant, consumers }) => {
+    const isLocal = [...consumers].every(isInBranch) && !keptCaptures.includes(name);
     const isSmall = constant?.type && constant.size < LARGE_CONSTANT_ELEMENTS;
-    return isOwn && isSmall && !closed.includes(name) ? writeInlineTensor(constant, name) : [];
+    return isLocal && isSmall ? writeInlineTensor(constant, name) : [];
   });
-  const output = original.output?.map((info, at) => copyMessage(info, { name: laid.outputs[at] }));
-  return renamed(copyMessage(original, { node: nodes.map(writeNode), initializer, output }), laid.inputs);
+  const output = original.output?.map((info, index) => copyMessage(info, { name: branch.outputs[index] }));
+  return renameValues(copyMessage(original, { node: nodes.map(writeNode), initializer, output }), branch.inputs);
 }
 
-/** Lays flat those branches of an If that `opens` marks. The types and sizes of its operands and results must be noted. */
-export function flattenIf(source: Graph, id: string, opens: readonly boolean[]): FlattenedIf {
+/** Removes the values that fail a test from a list, in place. */
+function retainInPlace(values: Value[], shouldKeep: (value: Value) => boolean): void {
+  values.splice(0, values.length, ...values.filter(shouldKeep));
+}
+
+/**
+ * Returns a copy of a graph with one If flattened. The types and shapes of the If's operands and results must be known.
+ * @param shouldInline Whether to inline each branch, in the order of `BRANCH_ATTRIBUTES`. Any other is restored
+ * unchanged.
+ */
+export function flattenIf(source: Graph, ifId: string, shouldInline: readonly boolean[]): FlattenedIf {
   const graph = source.clone();
-  const node = graph.node(id);
-  const proto = writeNode(node);
-  const closed = listCapturesByBranch(node).flatMap((names, at) => (opens[at] ? [] : names));
-  const results = node.results;
-  graph.remove(node);
+  const ifNode = graph.node(ifId);
+  const ifProto = writeNode(ifNode);
+  const keptCaptures = listCapturesByBranch(ifNode).flatMap((names, index) => (shouldInline[index] ? [] : names));
+  const { results } = ifNode;
+  graph.remove(ifNode);
 
-  // The If's results become inputs, and what it reads becomes outputs.
-  graph.outputs.push(...graph.outputs.splice(0).filter((value) => !results.includes(value)));
+  // The If's results become graph inputs, and its computed operands become graph outputs.
+  retainInPlace(graph.outputs, (value) => !results.includes(value));
   for (const value of results.filter(({ consumers }) => consumers.size))
-    graph.addInput(value.name, declarationOf(value, ''));
-  for (const value of node.operands) if (value.producer) graph.addOutput(value);
-  const outerOutputs = graph.outputs.map(({ name }) => name);
-  const branches = BRANCH_ATTRIBUTES.map((name, at) =>
-    opens[at] ? layBranch(graph, branchOf(proto, name), `@${name}`) : undefined,
-  );
-  graph.inputs.push(...graph.inputs.splice(0).filter(({ consumers }) => consumers.size));
-  refreshPinned(graph, [...node.operands, ...results]);
-  // No node reads these constants now, and they must still be there to join.
-  for (const value of [node.input, ...closed.map((name) => graph.value(name))]) if (value.constant) value.pinned = true;
+    graph.addInput(value.name, declareLike(value, ''));
+  for (const value of ifNode.operands) if (value.producer) graph.addOutput(value);
+  const outerOutputNames = graph.outputs.map(({ name }) => name);
 
-  const join = (flat: Graph): Graph => {
-    const outer = nodesBehind(flat, outerOutputs);
-    const attribute = proto.attribute?.map((own) => {
-      const laid = branches[BRANCH_ATTRIBUTES.indexOf(own.name ?? '')];
-      return laid && own.g ? copyMessage(own, { g: gatherBranch(flat, laid, own.g, outer, closed) }) : own;
+  const branches = BRANCH_ATTRIBUTES.map((name, index) =>
+    shouldInline[index] ? inlineBranch(graph, getBranch(ifProto, name), `@${name}`) : undefined,
+  );
+  retainInPlace(graph.inputs, ({ consumers }) => consumers.size > 0);
+  refreshPinned(graph, [...ifNode.operands, ...results]);
+  // No node reads these constants now. Pinning keeps them from being pruned before the If is restored.
+  for (const value of [ifNode.input, ...keptCaptures.map((name) => graph.value(name))])
+    if (value.constant) value.pinned = true;
+
+  const restoreIf = (flatGraph: Graph): Graph => {
+    const outerNodes = findUpstreamNodes(flatGraph, outerOutputNames);
+    const attributes = ifProto.attribute?.map((attribute) => {
+      const branch = branches[BRANCH_ATTRIBUTES.indexOf(attribute.name ?? '')];
+      if (!branch || !attribute.g) return attribute;
+      return copyMessage(attribute, { g: extractBranch(flatGraph, branch, attribute.g, outerNodes, keptCaptures) });
     });
-    const joined = flat.clone();
-    for (const inner of flat.nodes().filter((own) => !outer.has(own))) joined.remove(joined.node(inner.id));
+    const restored = flatGraph.clone();
+    for (const branchNode of flatGraph.nodes().filter((node) => !outerNodes.has(node)))
+      restored.remove(restored.node(branchNode.id));
     for (const side of ['inputs', 'outputs'] as const) {
-      const edge = source[side].map(({ name, declared }) => Object.assign(joined.define(name), { declared }));
-      joined[side].splice(0, Infinity, ...edge);
+      const originalValues = source[side].map(({ name, declared }) =>
+        Object.assign(restored.define(name), { declared }),
+      );
+      restored[side].splice(0, Infinity, ...originalValues);
     }
-    joined.insert(readNode(copyMessage(proto, { attribute }), joined, NO_EXTERNAL_DATA));
-    refreshPinned(joined, joined.values());
-    for (const { name } of flat.values()) joined.reserved.add(name);
-    joined.prune();
-    return joined;
+    restored.insert(readNode(copyMessage(ifProto, { attribute: attributes }), restored, NO_EXTERNAL_DATA));
+    refreshPinned(restored, restored.values());
+    // Names that are created later must not collide with those that are now inside the branches.
+    for (const { name } of flatGraph.values()) restored.reserved.add(name);
+    restored.prune();
+    return restored;
   };
-  return { graph, branches, restoreIf: join };
+  return { graph, branches, restoreIf };
 }

@@ -1,60 +1,82 @@
+/**
+ * Reads ONNX external data: the weights that a model keeps in separate files. A model may refer only to files in its
+ * own folder.
+ */
+
 import { realpathSync, statSync } from 'node:fs';
 import { dirname, isAbsolute, relative, resolve, sep, win32 } from 'node:path';
 import { describeError, KenosisError } from '../../common/errors.js';
 import { readRange } from '../../common/files.js';
 import type { TensorProto } from './codec.js';
 
+/** The size of the largest tensor that is read into one buffer. */
 const MAX_TENSOR_BYTES = 2 ** 32 - 1;
 
 function isInside(folder: string, path: string): boolean {
-  const steps = relative(folder, path);
-  return steps.split(sep)[0] !== '..' && !isAbsolute(steps);
+  const relativePath = relative(folder, path);
+  return relativePath.split(sep)[0] !== '..' && !isAbsolute(relativePath);
 }
 
-/** Finds the weights that a model keeps in other files, and refuses those outside its folder. */
+/** Resolves and validates the external-data references of one model. */
 export class ExternalData {
-  /** The size of each data file met so far, by its real path. */
+  /** The size in bytes of each data file that has been resolved, by its real path. */
   readonly files = new Map<string, number>();
 
+  /**
+   * @param modelPath The path of the .onnx file. A model that was passed as bytes has none, and cannot use external
+   * data.
+   */
   constructor(private readonly modelPath: string | undefined) {}
 
-  locate(tensor: TensorProto, name: string, expected?: number): { length: number; read: () => Uint8Array } {
+  /**
+   * Returns a tensor's length in bytes, and a function that reads it on demand.
+   * @param expectedBytes The length to assume if the tensor states none. The default is the rest of the file.
+   * @throws If the file is missing, outside the model's folder, or too short.
+   */
+  locate(tensor: TensorProto, name: string, expectedBytes?: number): { length: number; read: () => Uint8Array } {
     const field = (key: string): string | undefined =>
-      tensor.externalData?.find((e) => e.key === key)?.value ?? undefined;
+      tensor.externalData?.find((entry) => entry.key === key)?.value ?? undefined;
     const path = this.#resolve(field('location') ?? '');
-    const size = this.files.get(path) ?? 0;
+    const fileBytes = this.files.get(path) ?? 0;
     const offset = Number(field('offset') ?? 0);
-    const length = Number(field('length') ?? expected ?? size - offset);
-    if (![offset, length].every((n) => Number.isSafeInteger(n) && n >= 0) || offset + length > size) {
-      throw this.#refusal(`tensor "${name}" lies past the end of ${path}. Copy or download that file again`);
+    const length = Number(field('length') ?? expectedBytes ?? fileBytes - offset);
+    const isValidRange = [offset, length].every((bytes) => Number.isSafeInteger(bytes) && bytes >= 0);
+    if (!isValidRange || offset + length > fileBytes) {
+      throw this.#createError(`tensor "${name}" lies past the end of ${path}. Copy or download that file again`);
     }
-    if (length > MAX_TENSOR_BYTES) throw this.#refusal(`tensor "${name}" is over the limit of 4 GiB. Split that layer`);
+    if (length > MAX_TENSOR_BYTES)
+      throw this.#createError(`tensor "${name}" is over the limit of 4 GiB. Split that layer`);
     return { length, read: () => readRange(path, offset, length) };
   }
 
+  /** Returns the real path of a data file, after checking both the stated path and the target of any symbolic link. */
   #resolve(location: string): string {
-    if (!this.modelPath) throw this.#refusal(`its weights are in "${location}". Pass the model's path, not its bytes`);
+    if (!this.modelPath)
+      throw this.#createError(`its weights are in "${location}". Pass the model's path, not its bytes`);
     const folder = dirname(resolve(this.modelPath));
-    const outside = (): KenosisError =>
-      this.#refusal(`its data file "${location}" is outside the model's folder. Save the two side by side`);
-    if (win32.isAbsolute(location) || !isInside(folder, resolve(folder, location))) throw outside();
+    const createOutsideError = (): KenosisError =>
+      this.#createError(`its data file "${location}" is outside the model's folder. Save the two side by side`);
+    if (win32.isAbsolute(location) || !isInside(folder, resolve(folder, location))) throw createOutsideError();
     let path: string;
     try {
       path = realpathSync(resolve(folder, location));
     } catch (error) {
-      throw this.#refusal(`cannot read its data file "${location}": ${describeError(error)}. Put it beside the model`);
+      throw this.#createError(
+        `cannot read its data file "${location}": ${describeError(error)}. Put it beside the model`,
+      );
     }
     if (this.files.has(path)) return path;
-    // In a Hugging Face cache the model and its data are both links into one folder of blobs.
-    const homes = [realpathSync(folder), dirname(realpathSync(this.modelPath))];
-    if (!homes.some((home) => isInside(home, path))) throw outside();
+    // In a Hugging Face cache the model and its data are both links into one folder of blobs, so that folder is allowed
+    // too.
+    const allowedFolders = [realpathSync(folder), dirname(realpathSync(this.modelPath))];
+    if (!allowedFolders.some((allowed) => isInside(allowed, path))) throw createOutsideError();
     const stats = statSync(path);
-    if (!stats.isFile()) throw this.#refusal(`its data file "${location}" is not a file. Export the model again`);
+    if (!stats.isFile()) throw this.#createError(`its data file "${location}" is not a file. Export the model again`);
     this.files.set(path, stats.size);
     return path;
   }
 
-  #refusal(problem: string): KenosisError {
+  #createError(problem: string): KenosisError {
     return new KenosisError('invalid-model', `${this.modelPath ?? 'The model'}: ${problem}.`);
   }
 }

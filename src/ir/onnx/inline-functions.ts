@@ -1,97 +1,124 @@
+/** Inlines an ONNX model's local functions, so that the layers inside them can be rewritten and quantized. */
+
 import type { onnx } from 'onnx-proto';
 import { copyMessage, isStandardDomain } from './codec.js';
 import { createNameGenerator } from './subgraphs.js';
 
-/** Fields that are newer than onnx-proto's types. */
+// These add the fields that are newer than onnx-proto's type declarations.
 type NodeProto = onnx.INodeProto & { overload?: string };
 type FunctionProto = onnx.IFunctionProto & { overload?: string; attributeProto?: onnx.IAttributeProto[] };
 
-/** Functions that each call the next twice double at every level. No real model comes near this. */
-const MOST_NODES = 1e6;
+/** The limit on inlined nodes. Nested calls can grow exponentially, and no real model comes near it. */
+const MAX_INLINED_NODES = 1e6;
 
-const keyOf = (domain: string | null | undefined, name: string | null | undefined, overload = ''): string =>
+/** Returns a map key for the three fields that identify a function. */
+const toFunctionKey = (domain: string | null | undefined, name: string | null | undefined, overload = ''): string =>
   JSON.stringify([domain ?? '', name, overload]);
 
-/** One call's view of a function's body. */
-interface Scope {
+/** The bindings of one call to a function. */
+interface CallBindings {
+  /** Maps a name in the function's body to the call's argument, or to a new unique name. */
   rename(name: string): string;
+  /** The name of the calling node, which prefixes the names of the inlined nodes. */
   label: string;
+  /** The call's attributes and the function's defaults, by name. */
   attributes: ReadonlyMap<string, onnx.IAttributeProto>;
 }
 
-function bindGraph(graph: onnx.IGraphProto, scope: Scope): onnx.IGraphProto {
-  const renamed = <T extends { name?: string | null }>(items: T[] | null | undefined): T[] | undefined =>
-    items?.map((item) => copyMessage(item, { ...item, name: scope.rename(item.name ?? '') }));
+/** Applies a call's bindings to a subgraph in the function's body. */
+function bindGraph(graph: onnx.IGraphProto, bindings: CallBindings): onnx.IGraphProto {
+  const renameAll = <T extends { name?: string | null }>(items: T[] | null | undefined): T[] | undefined =>
+    items?.map((item) => copyMessage(item, { ...item, name: bindings.rename(item.name ?? '') }));
   return copyMessage(graph, {
-    node: graph.node?.map((node) => bindNode(node, scope)),
-    input: renamed(graph.input),
-    output: renamed(graph.output),
-    initializer: renamed(graph.initializer),
+    node: graph.node?.map((node) => bindNode(node, bindings)),
+    input: renameAll(graph.input),
+    output: renameAll(graph.output),
+    initializer: renameAll(graph.initializer),
     valueInfo: [],
   });
 }
 
-function bindNode(node: NodeProto, scope: Scope): NodeProto {
-  const attribute = node.attribute?.flatMap((own) => {
-    if (!own.refAttrName) return own.g ? copyMessage(own, { g: bindGraph(own.g, scope) }) : own;
-    const given = scope.attributes.get(own.refAttrName);
-    return given ? copyMessage(given, { name: own.name }) : [];
+/**
+ * Applies a call's bindings to a node in the function's body. An attribute that refers to one that the call omits is
+ * dropped.
+ */
+function bindNode(node: NodeProto, bindings: CallBindings): NodeProto {
+  const attributes = node.attribute?.flatMap((attribute) => {
+    if (!attribute.refAttrName)
+      return attribute.g ? copyMessage(attribute, { g: bindGraph(attribute.g, bindings) }) : attribute;
+    const referenced = bindings.attributes.get(attribute.refAttrName);
+    return referenced ? copyMessage(referenced, { name: attribute.name }) : [];
   });
-  const name = node.name ? `${scope.label}/${node.name}` : '';
+  const name = node.name ? `${bindings.label}/${node.name}` : '';
   return copyMessage(node, {
     name,
-    input: node.input?.map(scope.rename),
-    output: node.output?.map(scope.rename),
-    attribute,
+    input: node.input?.map(bindings.rename),
+    output: node.output?.map(bindings.rename),
+    attribute: attributes,
   });
 }
 
-function bodyFor(call: NodeProto, body: FunctionProto, freshName: (hint: string) => string): NodeProto[] {
+/** Returns the nodes that replace one call to a function. */
+function instantiateFunction(call: NodeProto, body: FunctionProto, createName: (hint: string) => string): NodeProto[] {
   const label = call.name || call.output?.[0] || '';
+  // An empty name means an omitted optional input or output, and stays empty.
   const names = new Map<string, string>([['', '']]);
   for (const [index, formal] of (body.input ?? []).entries()) names.set(formal, call.input?.[index] ?? '');
-  const passedOn: NodeProto[] = [];
+  // An output that is also an input, or that repeats another output, already has a name, and so needs an Identity.
+  const identities: NodeProto[] = [];
   for (const [index, formal] of (body.output ?? []).entries()) {
     const actual = call.output?.[index];
     const source = names.get(formal);
-    if (actual && source) passedOn.push({ opType: 'Identity', input: [source], output: [actual] });
+    if (actual && source) identities.push({ opType: 'Identity', input: [source], output: [actual] });
     else if (actual) names.set(formal, actual);
   }
   const rename = (name: string): string => {
-    const found = names.get(name) ?? freshName(`${label}/${name}`);
-    names.set(name, found);
-    return found;
+    const boundName = names.get(name) ?? createName(`${label}/${name}`);
+    names.set(name, boundName);
+    return boundName;
   };
-  const given = [...(body.attributeProto ?? []), ...(call.attribute ?? [])];
-  const scope = { rename, label, attributes: new Map(given.map((attribute) => [attribute.name ?? '', attribute])) };
-  return [...(body.node ?? []).map((node) => bindNode(node, scope)), ...passedOn];
+  // The call's attributes come last, so they override the function's defaults.
+  const attributes = [...(body.attributeProto ?? []), ...(call.attribute ?? [])];
+  const bindings = {
+    rename,
+    label,
+    attributes: new Map(attributes.map((attribute) => [attribute.name ?? '', attribute])),
+  };
+  return [...(body.node ?? []).map((node) => bindNode(node, bindings)), ...identities];
 }
 
-/** Puts each local function's body in the place of its calls, as the runtime does at load. */
+/**
+ * Replaces each call to a local function with that function's body, as the runtime does when it loads the model.
+ * @throws If a function is recursive, or the result would be too large.
+ */
 export function inlineFunctions(model: onnx.IModelProto): onnx.IModelProto {
   const bodies: FunctionProto[] = model.functions ?? [];
   if (!bodies.length) return model;
-  const functions = new Map(bodies.map((body) => [keyOf(body.domain, body.name, body.overload), body]));
-  const freshName = createNameGenerator(model.graph ?? {});
-  let count = 0;
+  const functions = new Map(bodies.map((body) => [toFunctionKey(body.domain, body.name, body.overload), body]));
+  const createName = createNameGenerator(model.graph ?? {});
+  let nodeCount = 0;
 
-  const expand = (node: NodeProto, callers: readonly FunctionProto[]): NodeProto[] => {
-    if (++count > MOST_NODES) throw new Error(`its functions expand to over ${MOST_NODES.toLocaleString('en')} nodes`);
-    const body = functions.get(keyOf(node.domain, node.opType, node.overload));
+  const expandNode = (node: NodeProto, callers: readonly FunctionProto[]): NodeProto[] => {
+    if (++nodeCount > MAX_INLINED_NODES)
+      throw new Error(`its functions expand to over ${MAX_INLINED_NODES.toLocaleString('en')} nodes`);
+    const body = functions.get(toFunctionKey(node.domain, node.opType, node.overload));
     if (body && callers.includes(body)) throw new Error(`its function "${body.name}" calls itself`);
-    if (body) return bodyFor(node, body, freshName).flatMap((inner) => expand(inner, [...callers, body]));
-    const attribute = node.attribute?.map((own) =>
-      own.g ? copyMessage(own, { g: expandGraph(own.g, callers) }) : own,
+    if (body)
+      return instantiateFunction(node, body, createName).flatMap((inner) => expandNode(inner, [...callers, body]));
+    const attributes = node.attribute?.map((attribute) =>
+      attribute.g ? copyMessage(attribute, { g: expandGraph(attribute.g, callers) }) : attribute,
     );
-    return [copyMessage(node, { attribute })];
+    return [copyMessage(node, { attribute: attributes })];
   };
   const expandGraph = (graph: onnx.IGraphProto, callers: readonly FunctionProto[]): onnx.IGraphProto =>
-    copyMessage(graph, { node: graph.node?.flatMap((node) => expand(node, callers)) });
+    copyMessage(graph, { node: graph.node?.flatMap((node) => expandNode(node, callers)) });
 
+  // The model takes over the functions' opset imports. The first import of each domain wins.
   const imports = [...(model.opsetImport ?? []), ...bodies.flatMap(({ opsetImport }) => opsetImport ?? [])];
-  const domainOf = ({ domain }: onnx.IOperatorSetIdProto): string => (isStandardDomain(domain) ? '' : (domain ?? ''));
+  const normalizeDomain = ({ domain }: onnx.IOperatorSetIdProto): string =>
+    isStandardDomain(domain) ? '' : (domain ?? '');
   const opsetImport = imports.filter(
-    (entry, at) => imports.findIndex((other) => domainOf(other) === domainOf(entry)) === at,
+    (entry, index) => imports.findIndex((other) => normalizeDomain(other) === normalizeDomain(entry)) === index,
   );
   return copyMessage(model, { graph: expandGraph(model.graph ?? {}, []), functions: [], opsetImport });
 }

@@ -1,14 +1,19 @@
+/** Reads and lowers a model's IR version: the version of the ONNX file format, which is separate from its opset. */
+
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
 
-const modelOf = ({ origin }: Graph): onnx.IModelProto => origin ?? {};
+/** Returns the model message that a graph was read from. All clones of the graph share it. */
+const getModelMessage = ({ origin }: Graph): onnx.IModelProto => origin ?? {};
 
-export const readIrVersion = (graph: Graph): number => Number(modelOf(graph).irVersion ?? 0);
+/** Returns the IR version that a model declares, or 0 for a graph that was not read from a file. */
+export const readIrVersion = (graph: Graph): number => Number(getModelMessage(graph).irVersion ?? 0);
 
 /**
- * Lowers the IR version that a model declares, for every graph that is made from it afterwards. Exporters declare their
- * latest version whatever the model uses, and the element types that a version adds are usable only from its opset on.
+ * Lowers the declared IR version to at most `maxVersion`, in place, which also affects every graph derived from this
+ * one. This is safe if the opset is old enough. Exporters declare their latest IR version whatever the model uses, and
+ * the element types that a version adds can be used only from the matching opset on.
  */
-export function limitIrVersion(graph: Graph, latest: number): void {
-  if (readIrVersion(graph) > latest) modelOf(graph).irVersion = latest;
+export function limitIrVersion(graph: Graph, maxVersion: number): void {
+  if (readIrVersion(graph) > maxVersion) getModelMessage(graph).irVersion = maxVersion;
 }

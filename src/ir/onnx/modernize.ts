@@ -1,3 +1,8 @@
+/**
+ * Normalizes a model as it is read, so that the passes need not handle old opsets, local functions or weights listed as
+ * inputs.
+ */
+
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
 import { WEIGHTED_OPS } from '../operators.js';
@@ -7,32 +12,45 @@ import { inlineFunctions } from './inline-functions.js';
 import { type OpsetStage, PER_CHANNEL_OPSET, raiseOpset } from './raise-opset.js';
 import { toGraph } from './to-graph.js';
 
-/** From this IR version on, an initializer that is also an input is a default that a caller may override. */
-const DEFAULTS_FROM_IR = 4;
+/**
+ * The first IR version in which an initializer that is also an input is a default value that the caller may override.
+ */
+const FIRST_IR_VERSION_WITH_DEFAULTS = 4;
 
-/** Some exporters list every weight as an input. Those are no defaults, and must become constants to be quantized. */
-function listsItsWeights(graph: onnx.IGraphProto): boolean {
-  const stored = new Set(graph.initializer?.map(({ name }) => name));
-  const listed = new Set(graph.input?.map(({ name }) => name));
-  const weights = (graph.node ?? []).flatMap(({ opType, input }) =>
-    WEIGHTED_OPS.has(opType ?? '') && stored.has(input?.[1]) ? [input?.[1]] : [],
+/**
+ * Whether most layer weights are also graph inputs, as some exporters write them. Those are not meant as defaults, and
+ * must become constants.
+ */
+function listsWeightsAsInputs(graph: onnx.IGraphProto): boolean {
+  const initializerNames = new Set(graph.initializer?.map(({ name }) => name));
+  const inputNames = new Set(graph.input?.map(({ name }) => name));
+  const weightNames = (graph.node ?? []).flatMap(({ opType, input }) =>
+    WEIGHTED_OPS.has(opType ?? '') && initializerNames.has(input?.[1]) ? [input?.[1]] : [],
   );
-  return 2 * weights.filter((name) => listed.has(name)).length > weights.length;
+  return 2 * weightNames.filter((name) => inputNames.has(name)).length > weightNames.length;
 }
 
 /**
- * The same function at opset 13 or later, with its functions inlined. It has no `value_info`, which is often stale and
- * which the runtime trusts.
+ * Returns an equivalent graph at opset 13 or later, with its functions inlined. Its `value_info` is dropped, since that
+ * is often stale and the runtime trusts it.
+ *
+ * @param laterOpset A later opset to raise the model to, after 13.
  */
-export function modernize(source: onnx.IModelProto, name: string, external: ExternalData, further?: OpsetStage): Graph {
-  const usual = raiseOpset(inlineFunctions(source), name, PER_CHANNEL_OPSET);
-  const model = further ? raiseOpset(usual, name, further) : usual;
+export function modernize(
+  source: onnx.IModelProto,
+  name: string,
+  external: ExternalData,
+  laterOpset?: OpsetStage,
+): Graph {
+  const baseModel = raiseOpset(inlineFunctions(source), name, PER_CHANNEL_OPSET);
+  const model = laterOpset ? raiseOpset(baseModel, name, laterOpset) : baseModel;
   const proto = model.graph ?? {};
-  const stored = new Set(proto.initializer?.map((tensor) => tensor.name));
-  const hasDefaults = Number(source.irVersion) >= DEFAULTS_FROM_IR && !listsItsWeights(proto);
-  const input = proto.input?.filter((info) => hasDefaults || !stored.has(info.name));
-  const graph = toGraph(copyMessage(model, { graph: copyMessage(proto, { input, valueInfo: [] }) }), external);
-  for (const info of input ?? []) {
+  const initializerNames = new Set(proto.initializer?.map((tensor) => tensor.name));
+  const hasDefaults = Number(source.irVersion) >= FIRST_IR_VERSION_WITH_DEFAULTS && !listsWeightsAsInputs(proto);
+  const inputs = proto.input?.filter((info) => hasDefaults || !initializerNames.has(info.name));
+  const graph = toGraph(copyMessage(model, { graph: copyMessage(proto, { input: inputs, valueInfo: [] }) }), external);
+  // An input with a default can be overridden, so no pass may treat it as a constant.
+  for (const info of inputs ?? []) {
     const value = graph.value(info.name ?? '');
     if (value.constant) Object.assign(value, { defaultTensor: value.constant, constant: undefined, pinned: true });
   }

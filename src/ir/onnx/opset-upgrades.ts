@@ -1,181 +1,244 @@
+/** The rules that translate a node to a later opset, for each operator whose attributes, inputs or meaning changed. */
+
 import onnxProto, { type onnx } from 'onnx-proto';
 import { Tensor } from '../graph/tensor.js';
 import { writeAttribute } from './attributes.js';
 import { DATA_TYPES } from './tensors.js';
 
-/** One node on its way to a later opset, with the nodes that it needs around it. */
+/** Edits one node message in place, and collects the new nodes that must go before and after it. */
 export class NodeEditor {
+  /** The node's input names. Changing this array changes the node. */
   readonly inputs: string[];
   readonly #before: onnx.INodeProto[] = [];
   readonly #after: onnx.INodeProto[] = [];
 
   constructor(
     readonly node: onnx.INodeProto,
-    private readonly freshName: () => string,
+    private readonly createName: () => string,
   ) {
     this.inputs = [...(node.input ?? [])];
     node.input = this.inputs;
   }
 
+  /** Returns the edited node and the new ones, in execution order. */
   nodes(): onnx.INodeProto[] {
     return [...this.#before, this.node, ...this.#after];
   }
 
-  take(name: string): onnx.IAttributeProto | undefined {
-    const found = this.node.attribute?.find((attribute) => attribute.name === name);
-    this.node.attribute = this.node.attribute?.filter((attribute) => attribute !== found);
-    return found;
+  /** Removes an attribute and returns it. */
+  takeAttribute(name: string): onnx.IAttributeProto | undefined {
+    const match = this.node.attribute?.find((attribute) => attribute.name === name);
+    this.node.attribute = this.node.attribute?.filter((attribute) => attribute !== match);
+    return match;
   }
 
-  text(name: string, fallback: string): string {
-    const found = this.node.attribute?.find((attribute) => attribute.name === name);
-    return found ? Buffer.from(found.s ?? []).toString() : fallback;
+  /** Returns a string attribute without removing it. */
+  readString(name: string, fallback: string): string {
+    const match = this.node.attribute?.find((attribute) => attribute.name === name);
+    return match ? Buffer.from(match.s ?? []).toString() : fallback;
   }
 
-  put(...attributes: onnx.IAttributeProto[]): void {
+  addAttributes(...attributes: onnx.IAttributeProto[]): void {
     this.node.attribute = [...(this.node.attribute ?? []), ...attributes];
   }
 
-  before(opType: string, input: string[], ...attribute: onnx.IAttributeProto[]): string {
-    const output = this.freshName();
+  /** Adds a node before this one, and returns the name of its output. */
+  insertBefore(opType: string, input: string[], ...attribute: onnx.IAttributeProto[]): string {
+    const output = this.createName();
     this.#before.push({ opType, input, output: [output], attribute });
     return output;
   }
 
-  /** Appends a step, which reads the node's result and takes over its name. */
-  after(opType: string, more: string[]): void {
-    const result = this.freshName();
-    this.#after.push({ opType, input: [result, ...more], output: this.node.output });
+  /** Adds a node after this one. It reads this node's result and `otherInputs`, and takes over the result's name. */
+  insertAfter(opType: string, otherInputs: string[]): void {
+    const result = this.createName();
+    this.#after.push({ opType, input: [result, ...otherInputs], output: this.node.output });
     this.node.output = [result];
   }
 
-  floats(values: number[], dims = [values.length]): string {
-    return this.before('Constant', [], writeAttribute('value', { tensor: Tensor.from('float32', values, dims) }));
+  /** Adds a float32 Constant node, and returns the name of its output. */
+  addFloatConstant(values: number[], dims = [values.length]): string {
+    return this.insertBefore('Constant', [], writeAttribute('value', { tensor: Tensor.from('float32', values, dims) }));
   }
 
-  /** No name where the attribute is absent or empty. The values stay 64-bit: Slice's ends are often the largest. */
-  takeInts(name: string): string {
-    const attribute = this.take(name);
+  /**
+   * Moves an int or ints attribute into a Constant node. Returns its output's name, or '' if the attribute is absent or
+   * empty. The values are never converted to JavaScript numbers, since a Slice's `ends` is often the largest int64.
+   */
+  takeIntsAsConstant(name: string): string {
+    const attribute = this.takeAttribute(name);
     const { INT, TENSOR } = onnxProto.onnx.AttributeProto.AttributeType;
     const int64Data = attribute?.type === INT ? [attribute.i ?? 0] : (attribute?.ints ?? []);
     if (!int64Data.length) return '';
-    const t = { dataType: DATA_TYPES.int64, dims: [int64Data.length], int64Data };
-    return this.before('Constant', [], { name: 'value', type: TENSOR, t });
+    const tensor = { dataType: DATA_TYPES.int64, dims: [int64Data.length], int64Data };
+    return this.insertBefore('Constant', [], { name: 'value', type: TENSOR, t: tensor });
   }
 
-  takeFloat(name: string): string {
-    const attribute = this.take(name);
-    return attribute ? this.floats([attribute.f ?? 0], []) : '';
+  /**
+   * Moves a float attribute into a scalar Constant node. Returns its output's name, or '' if the attribute is absent.
+   */
+  takeFloatAsConstant(name: string): string {
+    const attribute = this.takeAttribute(name);
+    return attribute ? this.addFloatConstant([attribute.f ?? 0], []) : '';
   }
 
-  append(...names: string[]): void {
+  /** Appends inputs. An empty name is an omitted optional input, and is dropped at the end of the list. */
+  appendInputs(...names: string[]): void {
     this.inputs.push(...names);
     while (this.inputs.at(-1) === '') this.inputs.pop();
   }
 }
 
-const text = (name: string, value: string): onnx.IAttributeProto => writeAttribute(name, { text: value });
-const axis = (value: number): onnx.IAttributeProto => writeAttribute('axis', { int: value });
+const stringAttribute = (name: string, value: string): onnx.IAttributeProto => writeAttribute(name, { text: value });
+const axisAttribute = (value: number): onnx.IAttributeProto => writeAttribute('axis', { int: value });
 
-/** Before opset 13 these work on all the axes from `axis` on, as one. */
-function softmax(edit: NodeEditor): void {
-  const first = Number(edit.take('axis')?.i ?? 1);
-  edit.put(axis(-1));
-  if (first === -1) return;
-  edit.after('Reshape', [edit.before('Shape', [edit.inputs[0]])]);
-  edit.inputs[0] = edit.before('Flatten', [edit.inputs[0]], axis(first));
+/**
+ * Before opset 13, Softmax, LogSoftmax and Hardmax treat all axes from `axis` on as one. A Flatten and a Reshape
+ * reproduce that.
+ */
+function upgradeSoftmax(editor: NodeEditor): void {
+  const firstAxis = Number(editor.takeAttribute('axis')?.i ?? 1);
+  editor.addAttributes(axisAttribute(-1));
+  if (firstAxis === -1) return;
+  editor.insertAfter('Reshape', [editor.insertBefore('Shape', [editor.inputs[0]])]);
+  editor.inputs[0] = editor.insertBefore('Flatten', [editor.inputs[0]], axisAttribute(firstAxis));
 }
 
-/** `tf_half_pixel_for_nn` is `half_pixel` plus a half, so each of these roundings of it is another of `half_pixel`. */
+/**
+ * A map from the `nearest_mode` under `tf_half_pixel_for_nn` to the equivalent one under `half_pixel`. The coordinates
+ * of the two differ by exactly 0.5.
+ */
 const HALF_PIXEL_ROUNDINGS = new Map([
   ['floor', 'round_prefer_ceil'],
   ['round_prefer_floor', 'ceil'],
 ]);
 
-/** Opset 13 dropped the mode. ONNX Runtime still takes it, so a form with no standard twin stays as it is. */
-function replaceTfHalfPixel(edit: NodeEditor): void {
-  const rounding = HALF_PIXEL_ROUNDINGS.get(edit.text('nearest_mode', 'round_prefer_floor'));
-  if (!rounding || edit.text('mode', 'nearest') !== 'nearest') return;
-  edit.take('coordinate_transformation_mode');
-  edit.take('nearest_mode');
-  edit.put(text('coordinate_transformation_mode', 'half_pixel'), text('nearest_mode', rounding));
+/**
+ * Replaces the `tf_half_pixel_for_nn` mode, which opset 13 removed. A node with no equivalent keeps it, since ONNX
+ * Runtime still accepts it.
+ */
+function replaceTfHalfPixel(editor: NodeEditor): void {
+  const rounding = HALF_PIXEL_ROUNDINGS.get(editor.readString('nearest_mode', 'round_prefer_floor'));
+  if (!rounding || editor.readString('mode', 'nearest') !== 'nearest') return;
+  editor.takeAttribute('coordinate_transformation_mode');
+  editor.takeAttribute('nearest_mode');
+  editor.addAttributes(
+    stringAttribute('coordinate_transformation_mode', 'half_pixel'),
+    stringAttribute('nearest_mode', rounding),
+  );
 }
 
-function resize(edit: NodeEditor, opset: number): void {
+/** Upgrades a Resize or an Upsample from `opset` to the Resize of opset 13. */
+function upgradeResize(editor: NodeEditor, opset: number): void {
   if (opset >= 11) {
-    // Opset 11 wants an empty `scales` beside `sizes`, and 13 wants none.
-    if (edit.inputs[3]) edit.inputs[2] = '';
-    if (edit.text('coordinate_transformation_mode', '') === 'tf_half_pixel_for_nn') replaceTfHalfPixel(edit);
+    // If `sizes` is given, opset 11 requires an empty `scales` tensor, and opset 13 requires that input to be omitted.
+    if (editor.inputs[3]) editor.inputs[2] = '';
+    if (editor.readString('coordinate_transformation_mode', '') === 'tf_half_pixel_for_nn') replaceTfHalfPixel(editor);
     return;
   }
-  const mode = Buffer.from(edit.take('mode')?.s ?? 'nearest')
+  const mode = Buffer.from(editor.takeAttribute('mode')?.s ?? 'nearest')
     .toString()
     .replace('bilinear', 'linear');
-  const common = [text('mode', mode), text('coordinate_transformation_mode', 'asymmetric')];
-  let [x, scales = edit.floats(edit.take('scales')?.floats ?? [])] = edit.inputs;
-  if (edit.node.opType === 'Resize' && mode === 'nearest') {
-    // Opset 10 rounds up along the axes that shrink and down along those that grow.
-    const one = edit.floats([1]);
-    x = edit.before('Resize', [x, '', edit.before('Min', [scales, one])], ...common, text('nearest_mode', 'ceil'));
-    scales = edit.before('Max', [scales, one]);
+  const sharedAttributes = [
+    stringAttribute('mode', mode),
+    stringAttribute('coordinate_transformation_mode', 'asymmetric'),
+  ];
+  let input = editor.inputs[0];
+  // The Upsample of opset 7 has its scales in an attribute.
+  let scales = editor.inputs[1] ?? editor.addFloatConstant(editor.takeAttribute('scales')?.floats ?? []);
+  if (editor.node.opType === 'Resize' && mode === 'nearest') {
+    // Opset 10 rounds up along the axes that shrink and down along those that grow, so it becomes two Resizes.
+    const one = editor.addFloatConstant([1]);
+    const shrinkingScales = editor.insertBefore('Min', [scales, one]);
+    input = editor.insertBefore(
+      'Resize',
+      [input, '', shrinkingScales],
+      ...sharedAttributes,
+      stringAttribute('nearest_mode', 'ceil'),
+    );
+    scales = editor.insertBefore('Max', [scales, one]);
   }
-  edit.node.opType = 'Resize';
-  edit.inputs.splice(0, 2, x, '', scales);
-  edit.put(...common, text('nearest_mode', 'floor'));
+  editor.node.opType = 'Resize';
+  // The empty name omits the `roi` input.
+  editor.inputs.splice(0, 2, input, '', scales);
+  editor.addAttributes(...sharedAttributes, stringAttribute('nearest_mode', 'floor'));
 }
 
-function imageScaler(edit: NodeEditor): void {
-  const bias = edit.take('bias')?.floats ?? [0];
-  edit.node.opType = 'Mul';
-  edit.append(edit.takeFloat('scale') || edit.floats([1]));
-  edit.after('Add', [edit.floats(bias, [bias.length, 1, 1])]);
+/** Replaces ImageScaler, an experimental operator that was removed, with a Mul and a per-channel Add. */
+function upgradeImageScaler(editor: NodeEditor): void {
+  const bias = editor.takeAttribute('bias')?.floats ?? [0];
+  editor.node.opType = 'Mul';
+  editor.appendInputs(editor.takeFloatAsConstant('scale') || editor.addFloatConstant([1]));
+  editor.insertAfter('Add', [editor.addFloatConstant(bias, [bias.length, 1, 1])]);
 }
 
+/** The rule for upgrading one operator. */
 export interface OperatorUpgrade {
+  /** The opset in which the operator changed. Only a node from an earlier opset is upgraded. */
   changedAt: number;
-  /** Absent where there is no faithful translation. */
-  apply?: (edit: NodeEditor, opset: number) => void;
+  /**
+   * Translates a node from the model's `opset`. Absent if there is no equivalent translation, in which case the model
+   * is rejected.
+   */
+  apply?: (editor: NodeEditor, opset: number) => void;
 }
 
-const intsToInputs = (changedAt: number, ...names: string[]): OperatorUpgrade => ({
+/** Creates the rule for an operator whose integer attributes became inputs, in this order. */
+const moveIntsToInputs = (changedAt: number, ...names: string[]): OperatorUpgrade => ({
   changedAt,
-  apply: (edit) => edit.append(...names.map((name) => edit.takeInts(name))),
+  apply: (editor) => editor.appendInputs(...names.map((name) => editor.takeIntsAsConstant(name))),
 });
 
+/**
+ * The suffixes of the Reduce operators whose `axes` became an input in opset 18. For ReduceSum, that happened in 13.
+ */
 const REDUCTIONS = ['L1', 'L2', 'LogSum', 'LogSumExp', 'Max', 'Mean', 'Min', 'Prod', 'SumSquare'];
 
-function countSplitOutputs(edit: NodeEditor): void {
-  if (!edit.inputs[1]) edit.put(writeAttribute('num_outputs', { int: edit.node.output?.length ?? 1 }));
+/** From opset 18 on, a Split with no `split` input must state `num_outputs`. */
+function upgradeSplit(editor: NodeEditor): void {
+  if (!editor.inputs[1]) editor.addAttributes(writeAttribute('num_outputs', { int: editor.node.output?.length ?? 1 }));
 }
 
-/** The operators whose form or meaning changed between opsets 13 and 21. */
+/** The operators whose signature or meaning changed between opsets 13 and 21. */
 export const UPGRADES_TO_OPSET_21 = new Map<string, OperatorUpgrade>([
-  ...REDUCTIONS.map((kind): [string, OperatorUpgrade] => [`Reduce${kind}`, intsToInputs(18, 'axes')]),
+  ...REDUCTIONS.map((kind): [string, OperatorUpgrade] => [`Reduce${kind}`, moveIntsToInputs(18, 'axes')]),
   ['DFT', { changedAt: 20 }],
   ['GridSample', { changedAt: 20 }],
   ['GroupNormalization', { changedAt: 21 }],
   ['RoiAlign', { changedAt: 16 }],
-  ['Split', { changedAt: 18, apply: countSplitOutputs }],
+  ['Split', { changedAt: 18, apply: upgradeSplit }],
 ]);
 
-/** The operators whose form or meaning changed between opsets 7 and 13. */
+/** The operators whose signature or meaning changed between opsets 7 and 13. */
 export const UPGRADES_TO_OPSET_13 = new Map<string, OperatorUpgrade>([
-  ['BatchNormalization', { changedAt: 9, apply: (edit) => edit.take('spatial') }],
-  ['Clip', { changedAt: 11, apply: (edit) => edit.append(edit.takeFloat('min'), edit.takeFloat('max')) }],
-  ['Dropout', { changedAt: 12, apply: (edit) => edit.take('ratio') }],
-  ['Hardmax', { changedAt: 13, apply: softmax }],
-  ['ImageScaler', { changedAt: 10, apply: imageScaler }],
-  ['LogSoftmax', { changedAt: 13, apply: softmax }],
-  ['Pad', { changedAt: 11, apply: (edit) => edit.append(edit.takeInts('pads'), edit.takeFloat('value')) }],
-  ['ReduceSum', intsToInputs(13, 'axes')],
-  ['Resize', { changedAt: 13, apply: resize }],
+  ['BatchNormalization', { changedAt: 9, apply: (editor) => editor.takeAttribute('spatial') }],
+  [
+    'Clip',
+    {
+      changedAt: 11,
+      apply: (editor) => editor.appendInputs(editor.takeFloatAsConstant('min'), editor.takeFloatAsConstant('max')),
+    },
+  ],
+  ['Dropout', { changedAt: 12, apply: (editor) => editor.takeAttribute('ratio') }],
+  ['Hardmax', { changedAt: 13, apply: upgradeSoftmax }],
+  ['ImageScaler', { changedAt: 10, apply: upgradeImageScaler }],
+  ['LogSoftmax', { changedAt: 13, apply: upgradeSoftmax }],
+  [
+    'Pad',
+    {
+      changedAt: 11,
+      apply: (editor) => editor.appendInputs(editor.takeIntsAsConstant('pads'), editor.takeFloatAsConstant('value')),
+    },
+  ],
+  ['ReduceSum', moveIntsToInputs(13, 'axes')],
+  ['Resize', { changedAt: 13, apply: upgradeResize }],
   ['Scan', { changedAt: 9 }],
-  ['Scatter', { changedAt: 11, apply: (edit) => Object.assign(edit.node, { opType: 'ScatterElements' }) }],
-  ['Slice', intsToInputs(10, 'starts', 'ends', 'axes')],
-  ['Softmax', { changedAt: 13, apply: softmax }],
-  ['Split', intsToInputs(13, 'split')],
-  ['Squeeze', intsToInputs(13, 'axes')],
-  ['TopK', intsToInputs(10, 'k')],
-  ['Unsqueeze', intsToInputs(13, 'axes')],
-  ['Upsample', { changedAt: 10, apply: resize }],
+  ['Scatter', { changedAt: 11, apply: (editor) => Object.assign(editor.node, { opType: 'ScatterElements' }) }],
+  ['Slice', moveIntsToInputs(10, 'starts', 'ends', 'axes')],
+  ['Softmax', { changedAt: 13, apply: upgradeSoftmax }],
+  ['Split', moveIntsToInputs(13, 'split')],
+  ['Squeeze', moveIntsToInputs(13, 'axes')],
+  ['TopK', moveIntsToInputs(10, 'k')],
+  ['Unsqueeze', moveIntsToInputs(13, 'axes')],
+  ['Upsample', { changedAt: 10, apply: upgradeResize }],
 ]);

@@ -1,43 +1,62 @@
+/**
+ * Raises a model to a later opset without changing what it computes. Quantization needs operators that older opsets
+ * lack.
+ */
+
 import type { onnx } from 'onnx-proto';
 import { KenosisError } from '../../common/errors.js';
 import { copyMessage, isStandardDomain, readOpset } from './codec.js';
 import { NodeEditor, type OperatorUpgrade, UPGRADES_TO_OPSET_13, UPGRADES_TO_OPSET_21 } from './opset-upgrades.js';
 import { createNameGenerator } from './subgraphs.js';
 
-/** An opset, the version of the format that came with it, and what changed since the stage before. */
+/**
+ * An opset that a model can be raised to. Stages must be applied in order, since each covers only the changes since the
+ * previous one.
+ */
 export interface OpsetStage {
   opset: number;
+  /** The ONNX file format version that was released with this opset. */
   irVersion: number;
+  /** The rule for each operator that changed since the previous stage. */
   upgrades: ReadonlyMap<string, OperatorUpgrade>;
 }
 
-/** The first with a scale for each channel in DequantizeLinear. */
+/** The first opset in which DequantizeLinear supports per-channel scales. */
 export const PER_CHANNEL_OPSET: OpsetStage = { opset: 13, irVersion: 7, upgrades: UPGRADES_TO_OPSET_13 };
-/** The first with a scale for each block. */
+/** The first opset in which DequantizeLinear supports group-wise (blocked) scales, int4 and 16-bit integers. */
 export const GROUP_WISE_OPSET: OpsetStage = { opset: 21, irVersion: 10, upgrades: UPGRADES_TO_OPSET_21 };
-const OLDEST_OPSET = 7;
+const OLDEST_SUPPORTED_OPSET = 7;
 
-/** Works on the messages and not on our graph, since it must reach into subgraphs. */
-export function raiseOpset(model: onnx.IModelProto, name: string, to: OpsetStage): onnx.IModelProto {
-  const refusal = (problem: string): KenosisError =>
-    new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${to.opset} or later.`);
+/**
+ * Returns a copy of a model at the stage's opset, or at its own if that is later. It works on the protobuf messages and
+ * not on the graph IR, since it must also reach into subgraphs.
+ *
+ * @param name The model's name in error messages.
+ * @throws If the model's opset is too old, or one of its nodes has no equivalent in the later opset.
+ */
+export function raiseOpset(model: onnx.IModelProto, name: string, stage: OpsetStage): onnx.IModelProto {
+  const createError = (problem: string): KenosisError =>
+    new KenosisError('unsupported-model', `${name} ${problem}. Export it again with opset ${stage.opset} or later.`);
   const opset = readOpset(model);
-  if (opset < OLDEST_OPSET) throw refusal(`has opset ${opset}, and the oldest supported is ${OLDEST_OPSET}`);
+  if (opset < OLDEST_SUPPORTED_OPSET)
+    throw createError(`has opset ${opset}, and the oldest supported is ${OLDEST_SUPPORTED_OPSET}`);
 
-  const freshName = createNameGenerator(model.graph ?? {});
+  const createName = createNameGenerator(model.graph ?? {});
 
   const raiseNodes = (nodes: onnx.INodeProto[] | null | undefined): onnx.INodeProto[] =>
     (nodes ?? []).flatMap((original) => {
-      const attribute = original.attribute?.map((a) => (a.g ? copyMessage(a, { g: raiseGraph(a.g) }) : a));
-      const node = copyMessage(original, { attribute });
-      const upgrade = isStandardDomain(node.domain) ? to.upgrades.get(node.opType ?? '') : undefined;
+      const attributes = original.attribute?.map((attribute) =>
+        attribute.g ? copyMessage(attribute, { g: raiseGraph(attribute.g) }) : attribute,
+      );
+      const node = copyMessage(original, { attribute: attributes });
+      const upgrade = isStandardDomain(node.domain) ? stage.upgrades.get(node.opType ?? '') : undefined;
       if (!upgrade || opset >= upgrade.changedAt) return node;
       if (!upgrade.apply) {
-        throw refusal(
+        throw createError(
           `has a ${node.opType} ("${node.name || node.output?.[0]}") that cannot be raised from opset ${opset}`,
         );
       }
-      const editor = new NodeEditor(node, () => freshName('opset'));
+      const editor = new NodeEditor(node, () => createName('opset'));
       upgrade.apply(editor, opset);
       return editor.nodes();
     });
@@ -45,11 +64,11 @@ export function raiseOpset(model: onnx.IModelProto, name: string, to: OpsetStage
     copyMessage(graph, { node: raiseNodes(graph.node) });
   const raiseImports = (imports: onnx.IOperatorSetIdProto[] | null | undefined): onnx.IOperatorSetIdProto[] =>
     (imports ?? []).map((entry) =>
-      isStandardDomain(entry.domain) && opset < to.opset ? copyMessage(entry, { version: to.opset }) : entry,
+      isStandardDomain(entry.domain) && opset < stage.opset ? copyMessage(entry, { version: stage.opset }) : entry,
     );
 
   return copyMessage(model, {
-    irVersion: Math.max(Number(model.irVersion), to.irVersion),
+    irVersion: Math.max(Number(model.irVersion), stage.irVersion),
     opsetImport: raiseImports(model.opsetImport),
     graph: raiseGraph(model.graph ?? {}),
   });

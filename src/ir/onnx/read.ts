@@ -1,3 +1,8 @@
+/**
+ * Reads one ONNX model from a path, a file URL or bytes. For anything else, it throws an error that says what the file
+ * is and what to do.
+ */
+
 import { statSync } from 'node:fs';
 import { extname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -15,21 +20,31 @@ import { listNestedGraphs } from './subgraphs.js';
 import { isExternal, readTensor, writeInlineTensor } from './tensors.js';
 import { toGraph } from './to-graph.js';
 
+/** One .onnx file, read into the graph IR. */
 export interface ModelFile {
-  /** What messages call it. */
+  /** The name that messages use for the model: its path, or "The model". */
   name: string;
-  /** Absent for a model that came as bytes. */
+  /** The path of the .onnx file. Absent for a model that was passed as bytes. */
   path?: string;
-  /** The model and its data files. */
+  /** The paths of the .onnx file and its external data files. */
   paths: string[];
+  /** The total size of the model and its external data files. */
   bytes: number;
+  /** The graph as the file has it. */
   graph: Graph;
-  /** A new graph of the same function, at opset 13 or later and with no weight listed as an input. */
-  createModernizedGraph(further?: OpsetStage): Graph;
+  /**
+   * Creates an equivalent graph with no weight listed as an input, at opset 13 or `laterOpset`, unless its own is
+   * later.
+   */
+  createModernizedGraph(laterOpset?: OpsetStage): Graph;
 }
 
+/** The size of the largest protobuf message. */
 const MAX_FILE_BYTES = 2 ** 31 - 1;
+/** The number of leading bytes that are compared with the signatures of other formats. */
+const SIGNATURE_BYTES = 64;
 
+/** The formats that users pass by mistake. `magic` matches a file's first bytes, read as Latin-1. */
 const OTHER_FORMATS: { name: string; magic?: RegExp; extensions: string[]; remedy: string }[] = [
   { name: 'a Git LFS pointer', magic: /^version https:\/\/git-lfs/, extensions: [], remedy: 'Run `git lfs pull`' },
   { name: 'a web page', magic: /^\s*<(!doctype|html)/i, extensions: [], remedy: 'Download the raw file' },
@@ -55,31 +70,38 @@ const OTHER_FORMATS: { name: string; magic?: RegExp; extensions: string[]; remed
   },
 ];
 
-function refuseOtherFormat(name: string, bytes: Uint8Array, byExtension: boolean): void {
-  const start = Buffer.from(bytes.subarray(0, 64)).toString('latin1');
+/** Throws if a file's signature, or its extension, is that of a known format other than ONNX. */
+function rejectOtherFormat(name: string, bytes: Uint8Array, evidence: 'signature' | 'extension'): void {
+  const start = Buffer.from(bytes.subarray(0, SIGNATURE_BYTES)).toString('latin1');
   const format = OTHER_FORMATS.find(({ magic, extensions }) =>
-    byExtension ? extensions.includes(extname(name).toLowerCase()) : magic?.test(start),
+    evidence === 'extension' ? extensions.includes(extname(name).toLowerCase()) : magic?.test(start),
   );
   if (format)
     throw new KenosisError('invalid-model', `${name} is ${format.name}, not an ONNX model. ${format.remedy}.`);
 }
 
-/** A repository keeps its model at the top, or one folder down. Its quantized variants have longer names. */
-function exampleIn(path: string): string {
-  const found = globSync(['*.onnx', '*/*.onnx'], { cwd: path }).sort((a, b) => a.length - b.length || (a < b ? -1 : 1));
-  return found.length ? `, such as ${join(path, found[0])}` : '';
+/**
+ * Returns ", such as PATH" for the likeliest model in a folder, or '' if it has none. A repository keeps its model at
+ * the top or one folder down, and its quantized variants have longer names.
+ */
+function suggestModelInFolder(path: string): string {
+  const modelPaths = globSync(['*.onnx', '*/*.onnx'], { cwd: path }).sort(
+    (a, b) => a.length - b.length || (a < b ? -1 : 1),
+  );
+  return modelPaths.length ? `, such as ${join(path, modelPaths[0])}` : '';
 }
 
+/** Reads a whole .onnx file. Its signature is checked first, so that a huge file of another format is not read. */
 function readBytes(path: string): Uint8Array {
   try {
     const stats = statSync(path);
     if (stats.isDirectory())
       throw new KenosisError(
         'invalid-model',
-        `Cannot read ${path}: it is a folder. Pass the path of an .onnx file${exampleIn(path)}.`,
+        `Cannot read ${path}: it is a folder. Pass the path of an .onnx file${suggestModelInFolder(path)}.`,
       );
     if (!stats.isFile()) throw new Error('it is not a regular file');
-    refuseOtherFormat(path, readRange(path, 0, 64), false);
+    rejectOtherFormat(path, readRange(path, 0, SIGNATURE_BYTES), 'signature');
     if (stats.size <= MAX_FILE_BYTES) return readRange(path, 0, stats.size);
   } catch (error) {
     if (error instanceof KenosisError) throw error;
@@ -89,8 +111,9 @@ function readBytes(path: string): Uint8Array {
   throw new KenosisError('invalid-model', `${path} is over ONNX's limit of 2 GiB. Save it with external data.`);
 }
 
-function decode(name: string, bytes: Uint8Array): onnx.IModelProto {
-  refuseOtherFormat(name, bytes, false);
+/** Decodes a model, or throws an error with the likeliest reason why the bytes are not one. */
+function decodeOrExplain(name: string, bytes: Uint8Array): onnx.IModelProto {
+  rejectOtherFormat(name, bytes, 'signature');
   let cause: unknown;
   try {
     const model = decodeModel(bytes);
@@ -98,18 +121,22 @@ function decode(name: string, bytes: Uint8Array): onnx.IModelProto {
   } catch (error) {
     cause = error;
   }
-  refuseOtherFormat(name, bytes, true);
+  // The extension is checked only after decoding has failed, since a valid model may have any name.
+  rejectOtherFormat(name, bytes, 'extension');
   const problem = /depth/.test(describeError(cause))
     ? 'nests subgraphs over the limit of about 30 deep. Flatten its control flow'
     : `is ${bytes.length ? 'truncated, or not an ONNX model' : 'empty'}. Download or export it again`;
   throw new KenosisError('invalid-model', `${name} ${problem}.`, cause);
 }
 
-/** Subgraphs and functions are written back as they were read, so their tensors must not point at the old files. */
+/**
+ * Loads the external tensors of subgraphs and functions into their messages, and validates the others. Those messages
+ * are written back as they were read, so they must not refer to the source's data files.
+ */
 function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): void {
-  const bodies = (model.functions ?? []).flatMap(({ node }) => node ?? []);
-  const graphs = listNestedGraphs([...(model.graph?.node ?? []), ...bodies]);
-  const attributes = [...bodies, ...graphs.flatMap(({ node }) => node ?? [])].flatMap(
+  const functionNodes = (model.functions ?? []).flatMap(({ node }) => node ?? []);
+  const graphs = listNestedGraphs([...(model.graph?.node ?? []), ...functionNodes]);
+  const attributes = [...functionNodes, ...graphs.flatMap(({ node }) => node ?? [])].flatMap(
     ({ attribute }) => attribute ?? [],
   );
   const tensors = [
@@ -122,6 +149,10 @@ function inlineNestedTensors(model: onnx.IModelProto, external: ExternalData): v
   }
 }
 
+/**
+ * Converts any accepted kind of model source to a file path or bytes.
+ * @throws If it is a URL other than `file:`, or not a model source at all.
+ */
 export function resolveModelSource(source: ModelSource): string | Uint8Array {
   if (typeof source === 'string' && !/^(file|https?):\/\//.test(source)) return source;
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
@@ -134,14 +165,18 @@ export function resolveModelSource(source: ModelSource): string | Uint8Array {
   throw new KenosisError('invalid-model', `${problem} a path, a file: URL or the model's bytes.`);
 }
 
-export function readModel(given: ModelSource): ModelFile {
-  const source = resolveModelSource(given);
+/**
+ * Reads and validates a model. Weights in external data files are read only when they are used.
+ * @throws If the source cannot be read, or is not a valid ONNX model.
+ */
+export function readModel(modelSource: ModelSource): ModelFile {
+  const source = resolveModelSource(modelSource);
   const path = typeof source === 'string' ? source : undefined;
   const name = path ?? 'The model';
   const bytes = typeof source === 'string' ? readBytes(source) : source;
-  const model = decode(name, bytes);
+  const model = decodeOrExplain(name, bytes);
   const external = new ExternalData(path);
-  const guarded = (build: () => Graph): Graph => {
+  const reportAsInvalidModel = (build: () => Graph): Graph => {
     try {
       return build();
     } catch (error) {
@@ -150,7 +185,7 @@ export function readModel(given: ModelSource): ModelFile {
       throw new KenosisError('invalid-model', message, error);
     }
   };
-  const graph = guarded(() => {
+  const graph = reportAsInvalidModel(() => {
     inlineNestedTensors(model, external);
     return toGraph(model, external);
   });
@@ -160,6 +195,6 @@ export function readModel(given: ModelSource): ModelFile {
     paths: [...(path ? [path] : []), ...external.files.keys()],
     bytes: [...external.files.values()].reduce((sum, size) => sum + size, bytes.length),
     graph,
-    createModernizedGraph: (further) => guarded(() => modernize(model, name, external, further)),
+    createModernizedGraph: (laterOpset) => reportAsInvalidModel(() => modernize(model, name, external, laterOpset)),
   };
 }

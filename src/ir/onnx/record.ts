@@ -1,3 +1,8 @@
+/**
+ * Reads and writes the *record*: a JSON metadata entry in each model that Kenosis writes. It holds the target and how
+ * the inputs were preprocessed, so that `validate`, `bench` and `inspect` need not be told again.
+ */
+
 import { checkOptions } from '../../common/api/check-options.js';
 import type { ModelRecord } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
@@ -5,30 +10,43 @@ import { parseJson } from '../../common/json.js';
 import { VERSION } from '../../common/version.js';
 import type { Graph } from '../graph/graph.js';
 
-const KEY = 'kenosis';
-const FORMAT = 1;
+const METADATA_KEY = 'kenosis';
+/** The version of the record's JSON layout that this release writes. It cannot read a later one. */
+const RECORD_FORMAT = 1;
 
+/** Stores the record in a graph's metadata, replacing any earlier one. */
 export function writeRecord(graph: Graph, fields: Omit<ModelRecord, 'format' | 'version'>): void {
-  graph.metadata.set(KEY, JSON.stringify({ format: FORMAT, version: VERSION, ...fields }));
+  graph.metadata.set(METADATA_KEY, JSON.stringify({ format: RECORD_FORMAT, version: VERSION, ...fields }));
 }
 
+/** Whether a graph has a record, which means that Kenosis wrote it. */
 export function hasRecord(graph: Graph): boolean {
-  return graph.metadata.has(KEY);
+  return graph.metadata.has(METADATA_KEY);
 }
 
+/**
+ * Returns a graph's record, or null if it has none.
+ * @param name The model's name in error messages.
+ * @throws If the record is damaged, or has a later format.
+ */
 export function readRecord(graph: Graph, name: string): ModelRecord | null {
-  const text = graph.metadata.get(KEY);
+  const text = graph.metadata.get(METADATA_KEY);
   if (text === undefined) return null;
   let record: ModelRecord;
   try {
     record = Object(parseJson(text));
     if (!Number.isInteger(record.format)) throw new Error('no format');
-    if (record.format <= FORMAT)
+    // The recorded values are later used as options, so they must pass the same validation.
+    if (record.format <= RECORD_FORMAT)
       checkOptions({ ...record.preprocessing, inputs: record.inputs, sampleRate: record.sampleRate });
   } catch (error) {
-    throw new KenosisError('invalid-model', `${name} has a damaged "${KEY}" metadata entry. Quantize it again.`, error);
+    throw new KenosisError(
+      'invalid-model',
+      `${name} has a damaged "${METADATA_KEY}" metadata entry. Quantize it again.`,
+      error,
+    );
   }
-  if (record.format > FORMAT) {
+  if (record.format > RECORD_FORMAT) {
     throw new KenosisError(
       'unsupported-model',
       `${name} was written by a later Kenosis (record format ${record.format}). Upgrade Kenosis.`,

@@ -1,50 +1,61 @@
+/**
+ * Queries on the subgraphs of If, Loop and Scan nodes, made directly on the protobuf messages without converting them
+ * to the graph IR.
+ */
+
 import type { onnx } from 'onnx-proto';
 import type { Node } from '../graph/node.js';
 
-function subgraphsOf(node: onnx.INodeProto): onnx.IGraphProto[] {
+function listDirectSubgraphs(node: onnx.INodeProto): onnx.IGraphProto[] {
   return (node.attribute ?? []).flatMap(({ g, graphs }) => [...(g ? [g] : []), ...(graphs ?? [])]);
 }
 
-/** The graphs under these nodes, at any depth. */
+/** Lists the subgraphs of these nodes, at any depth. */
 export function listNestedGraphs(nodes: readonly onnx.INodeProto[]): onnx.IGraphProto[] {
-  return nodes.flatMap(subgraphsOf).flatMap((graph) => [graph, ...listNestedGraphs(graph.node ?? [])]);
+  return nodes.flatMap(listDirectSubgraphs).flatMap((graph) => [graph, ...listNestedGraphs(graph.node ?? [])]);
 }
 
+/** Lists the names of a graph's inputs, initializers and node outputs. Its subgraphs are not included. */
 export function listDefinedNames(graph: onnx.IGraphProto): string[] {
-  const sparse = (graph.sparseInitializer ?? []).map(({ values }) => values ?? {});
-  const given = [...(graph.input ?? []), ...(graph.initializer ?? []), ...sparse].map(({ name }) => name ?? '');
-  return [...given, ...(graph.node ?? []).flatMap(({ output }) => output ?? [])];
+  const sparseTensors = (graph.sparseInitializer ?? []).map(({ values }) => values ?? {});
+  const declaredNames = [...(graph.input ?? []), ...(graph.initializer ?? []), ...sparseTensors].map(
+    ({ name }) => name ?? '',
+  );
+  return [...declaredNames, ...(graph.node ?? []).flatMap(({ output }) => output ?? [])];
 }
 
-/** The outer names that a subgraph reads. */
+/** Lists the names that a subgraph reads but does not define. They refer to values of an enclosing graph. */
 export function listFreeNames(graph: onnx.IGraphProto): string[] {
-  const local = new Set(listDefinedNames(graph));
-  const read = (graph.node ?? []).flatMap((inner) => [...(inner.input ?? []), ...listCapturedNames(inner)]);
-  const names = [...read, ...(graph.output ?? []).map(({ name }) => name ?? '')];
-  return [...new Set(names.filter((name) => name && !local.has(name)))];
+  const localNames = new Set(listDefinedNames(graph));
+  const readNames = (graph.node ?? []).flatMap((inner) => [...(inner.input ?? []), ...listCapturedNames(inner)]);
+  const names = [...readNames, ...(graph.output ?? []).map(({ name }) => name ?? '')];
+  return [...new Set(names.filter((name) => name && !localNames.has(name)))];
 }
 
-/** The outer names that a node's subgraphs read. */
+/** Lists the names in enclosing graphs that any of a node's subgraphs reads. */
 export function listCapturedNames(node: onnx.INodeProto): string[] {
-  return [...new Set(subgraphsOf(node).flatMap(listFreeNames))];
+  return [...new Set(listDirectSubgraphs(node).flatMap(listFreeNames))];
 }
 
-/** Makes names that nothing in the graph has, at any depth. */
+/** Returns a function that turns a hint into a name that is unused in the graph and in all its subgraphs. */
 export function createNameGenerator(graph: onnx.IGraphProto): (hint: string) => string {
-  const taken = new Set([graph, ...listNestedGraphs(graph.node ?? [])].flatMap(listDefinedNames));
+  const usedNames = new Set([graph, ...listNestedGraphs(graph.node ?? [])].flatMap(listDefinedNames));
   let counter = 0;
   return (hint) => {
     let name = hint;
-    while (taken.has(name)) name = `${hint}_${++counter}`;
-    taken.add(name);
+    while (usedNames.has(name)) name = `${hint}_${++counter}`;
+    usedNames.add(name);
     return name;
   };
 }
 
-/** The name and the operator of each node in a node's subgraphs, or in the one that `attribute` names. */
+/**
+ * Lists the label and operator type of each node in a node's subgraphs, at any depth.
+ * @param attribute The name of one subgraph attribute to search, such as "then_branch". The default is all of them.
+ */
 export function listNestedNodes({ origin }: Node, attribute?: string): { label: string; type: string }[] {
   const proto: onnx.INodeProto = origin ?? {};
-  const wanted = proto.attribute?.filter(({ name }) => !attribute || name === attribute);
-  const nodes = listNestedGraphs([{ attribute: wanted }]).flatMap(({ node }) => node ?? []);
+  const searchedAttributes = proto.attribute?.filter(({ name }) => !attribute || name === attribute);
+  const nodes = listNestedGraphs([{ attribute: searchedAttributes }]).flatMap(({ node }) => node ?? []);
   return nodes.map(({ name, output, opType }) => ({ label: name || output?.[0] || '', type: opType ?? '' }));
 }

@@ -1,3 +1,9 @@
+/**
+ * Converts a decoded ONNX model to the graph IR. Each object keeps the message that it came from as its `origin`, so
+ * that fields the IR does not model are written back. A *pinned* value is one that something outside the graph's own
+ * nodes refers to by name, so passes must not rename or remove it.
+ */
+
 import type { onnx } from 'onnx-proto';
 import { checkGraph } from '../graph/check.js';
 import { Graph } from '../graph/graph.js';
@@ -9,12 +15,22 @@ import type { ExternalData } from './external-data.js';
 import { listCapturedNames, listDefinedNames, listNestedGraphs } from './subgraphs.js';
 import { readTensor, toElementType } from './tensors.js';
 
-/** Stands for a sparse initializer, which stays in the graph's origin and is written from there. */
+/**
+ * The stand-in constant for a sparse initializer. The real one stays in the graph's `origin`, and is written from
+ * there.
+ */
 export const SPARSE_PLACEHOLDER = new Tensor(undefined, [], () => new Uint8Array());
 
-/** Keeps `--exclude` on a node while it lies in a closed subgraph. It is no field of the message, so no file gets it. */
+/**
+ * A property that is spread into a node's message, so that `--exclude` survives while the node is stored inside a
+ * subgraph attribute. It is not a protobuf field, so it is never written to a file.
+ */
 export const EXCLUDED_MARKER: object = { excluded: true };
 
+/**
+ * Reads a value's declared type and shape. A dimension is a number, the name of a dynamic axis, or null for an unnamed
+ * one.
+ */
 function readDeclaration(info: onnx.IValueInfoProto): Declaration {
   const tensorType = info.type?.tensorType;
   const dims = tensorType?.shape?.dim?.map(({ dimValue, dimParam }) =>
@@ -23,6 +39,9 @@ function readDeclaration(info: onnx.IValueInfoProto): Declaration {
   return { type: toElementType(tensorType?.elemType), dims, origin: info };
 }
 
+/**
+ * Converts a message to a node that is connected to the graph's values. The caller must still insert it into the graph.
+ */
 export function readNode(proto: onnx.INodeProto, graph: Graph, external: ExternalData): Node {
   const captures = listCapturedNames(proto).map((name) => Object.assign(graph.define(name), { pinned: true }));
   const node = Object.assign(new Node(proto.opType ?? '', captures), {
@@ -32,16 +51,20 @@ export function readNode(proto: onnx.INodeProto, graph: Graph, external: Externa
     excluded: 'excluded' in proto,
     origin: proto,
   });
-  const named = (name: string): Value | undefined => (name ? graph.define(name) : undefined);
-  for (const [index, name] of (proto.input ?? []).entries()) node.setInput(index, named(name));
-  for (const [index, name] of (proto.output ?? []).entries()) node.setOutput(index, named(name));
+  // An empty name is an omitted optional input or output.
+  const toValue = (name: string): Value | undefined => (name ? graph.define(name) : undefined);
+  for (const [index, name] of (proto.input ?? []).entries()) node.setInput(index, toValue(name));
+  for (const [index, name] of (proto.output ?? []).entries()) node.setOutput(index, toValue(name));
   for (const attribute of proto.attribute ?? []) {
     node.set({ [attribute.name ?? '']: readAttribute(attribute, external, node.label) });
   }
   return node;
 }
 
-/** `reserved` is given for a subgraph, which shares it with the graphs around it. */
+/**
+ * Converts a model message to a graph, and checks its structure.
+ * @param reserved The names that new values must avoid. A subgraph shares this set with the graphs that enclose it.
+ */
 export function toGraph(model: onnx.IModelProto, external: ExternalData, reserved?: Set<string>): Graph {
   const proto = model.graph ?? {};
   const graph = new Graph(

@@ -1,3 +1,8 @@
+/**
+ * Encodes the graph IR as an ONNX model, with its weights inline or as external data. Each message starts from the
+ * `origin` that its object was read from, so fields that the IR does not model are preserved.
+ */
+
 import type { onnx } from 'onnx-proto';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -7,11 +12,15 @@ import { copyMessage, encodeModel, type TensorProto } from './codec.js';
 import { DATA_TYPES, writeExternalTensor, writeInlineTensor } from './tensors.js';
 import { EXCLUDED_MARKER, SPARSE_PLACEHOLDER } from './to-graph.js';
 
-/** Shape inference reads small constants, and cannot follow them to another file. */
+/**
+ * Smaller tensors always stay inline, since the runtime's shape inference reads small constants and cannot load
+ * external ones.
+ */
 const MIN_EXTERNAL_BYTES = 1024;
-/** Lets a runtime map the tensors into memory. */
-const ALIGNMENT = 64;
+/** The alignment of each tensor in a data file, which lets a runtime memory-map it. */
+const ALIGNMENT_BYTES = 64;
 
+/** Converts a node to a message. */
 export function writeNode(node: Node): onnx.INodeProto {
   return copyMessage<onnx.INodeProto>(node.origin, {
     opType: node.type,
@@ -24,6 +33,7 @@ export function writeNode(node: Node): onnx.INodeProto {
   });
 }
 
+/** Converts a value's name, and its declared type and shape if it has them, to a message. */
 export function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProto {
   if (declared?.origin) return declared.origin;
   if (!declared?.type) return { name };
@@ -31,74 +41,94 @@ export function writeDeclaration({ name, declared }: Value): onnx.IValueInfoProt
   return { name, type: { tensorType: { elemType: DATA_TYPES[declared.type], shape: dim && { dim } } } };
 }
 
-/** Rewrites raise a model to an opset up to 18, or to 24. These versions of the format came with them. */
-const irVersionFor = (opset: number): number => (opset < 24 ? 8 : 12);
+/**
+ * Returns the IR version that an opset needs. Rewrites raise the opset to at most 18, which needs 8, or to 24, which
+ * needs 12.
+ */
+const getIrVersionForOpset = (opset: number): number => (opset < 24 ? 8 : 12);
 
-/** Nothing, unless a rewrite has raised the opset. */
-function versionsFor({ opset }: Graph, model: onnx.IModelProto): onnx.IModelProto {
-  const isBehind = ({ domain, version }: onnx.IOperatorSetIdProto): boolean =>
+/**
+ * Returns the model's new opset imports and IR version if a rewrite has raised the graph's opset, and no changes
+ * otherwise.
+ */
+function getVersionChanges({ opset }: Graph, model: onnx.IModelProto): onnx.IModelProto {
+  const isOutdated = ({ domain, version }: onnx.IOperatorSetIdProto): boolean =>
     (!domain || domain === 'ai.onnx') && Number(version) < opset;
-  if (!model.opsetImport?.some(isBehind)) return {};
+  if (!model.opsetImport?.some(isOutdated)) return {};
   return {
-    irVersion: Math.max(Number(model.irVersion), irVersionFor(opset)),
-    opsetImport: model.opsetImport.map((entry) => (isBehind(entry) ? copyMessage(entry, { version: opset }) : entry)),
+    irVersion: Math.max(Number(model.irVersion), getIrVersionForOpset(opset)),
+    opsetImport: model.opsetImport.map((entry) => (isOutdated(entry) ? copyMessage(entry, { version: opset }) : entry)),
   };
 }
 
+/** Encodes a graph as a model. `writeTensor` decides where each initializer's data goes. */
 function encode(graph: Graph, writeTensor: (tensor: Tensor, name: string) => TensorProto): Uint8Array {
-  const blank = { irVersion: 10, opsetImport: [{ domain: '', version: graph.opset }], graph: { name: 'graph' } };
-  const model: onnx.IModelProto = graph.origin ?? blank;
+  const emptyModel = { irVersion: 10, opsetImport: [{ domain: '', version: graph.opset }], graph: { name: 'graph' } };
+  const model: onnx.IModelProto = graph.origin ?? emptyModel;
   const values = graph.values();
-  const listed = (model.graph?.input ?? []).flatMap(({ name }) => graph.find(name ?? '') ?? []);
-  const inputs = new Set([...listed.filter((value) => value.constant || value.pinned), ...graph.inputs]);
-  const edge = new Set([...inputs, ...graph.outputs]);
-  const body = copyMessage(model.graph ?? {}, {
+  // Initializers that the source also listed as inputs are not in `graph.inputs`, but stay listed in the file.
+  const originalInputs = (model.graph?.input ?? []).flatMap(({ name }) => graph.find(name ?? '') ?? []);
+  const inputs = new Set([...originalInputs.filter((value) => value.constant || value.pinned), ...graph.inputs]);
+  const inputsAndOutputs = new Set([...inputs, ...graph.outputs]);
+  const graphProto = copyMessage(model.graph ?? {}, {
     node: graph.nodes().map(writeNode),
-    initializer: values.flatMap(({ constant, defaultTensor: fallback, name }) => {
-      const tensor = constant ?? fallback;
+    initializer: values.flatMap(({ constant, defaultTensor, name }) => {
+      const tensor = constant ?? defaultTensor;
       return tensor && tensor !== SPARSE_PLACEHOLDER ? writeTensor(tensor, name) : [];
     }),
     input: [...inputs].map(writeDeclaration),
     output: graph.outputs.map(writeDeclaration),
-    valueInfo: values.filter((value) => value.declared && !edge.has(value)).map(writeDeclaration),
+    valueInfo: values.filter((value) => value.declared && !inputsAndOutputs.has(value)).map(writeDeclaration),
   });
   const metadataProps = [...graph.metadata].map(([key, value]) => ({ key, value }));
-  return encodeModel(copyMessage(model, { graph: body, metadataProps, ...versionsFor(graph, model) }));
+  return encodeModel(copyMessage(model, { graph: graphProto, metadataProps, ...getVersionChanges(graph, model) }));
 }
 
+/** Returns the total size of a graph's initializers. Those inside subgraphs are not counted. */
 export function countWeightBytes(graph: Graph): number {
   return graph.values().reduce((sum, { constant }) => sum + (constant?.byteLength ?? 0), 0);
 }
 
+/** Encodes a graph as a single .onnx file, with all weights inline. */
 export function encodeGraph(graph: Graph): Uint8Array {
   return encode(graph, writeInlineTensor);
 }
 
-/** The model, with each tensor that `fileOf` names a file for as a reference to the whole of that file. */
-export function encodeWithWeightFiles(graph: Graph, fileOf: (tensor: Tensor) => string | undefined): Uint8Array {
+/**
+ * Encodes a graph whose weights are already stored, one per file.
+ * @param findWeightFile Returns the file that holds a tensor, or undefined to write the tensor inline.
+ */
+export function encodeWithWeightFiles(
+  graph: Graph,
+  findWeightFile: (tensor: Tensor) => string | undefined,
+): Uint8Array {
   return encode(graph, (tensor, name) => {
-    const file = fileOf(tensor);
+    const file = findWeightFile(tensor);
     return file === undefined ? writeInlineTensor(tensor, name) : writeExternalTensor(tensor, name, file, 0);
   });
 }
 
-/** The model, and the contents of its data file in pieces, one tensor in memory at a time. */
+/**
+ * Encodes a graph with its large weights in the data file `location`. That file's contents are returned as a lazy
+ * sequence of chunks, so only one tensor is in memory at a time.
+ */
 export function encodeWithExternalData(
   graph: Graph,
   location: string,
 ): { model: Uint8Array; data: Iterable<Uint8Array>; dataBytes: number } {
-  const stored: Tensor[] = [];
-  const padding = (tensor: Tensor): number => (ALIGNMENT - (tensor.byteLength % ALIGNMENT)) % ALIGNMENT;
-  let end = 0;
+  const externalTensors: Tensor[] = [];
+  const countPaddingBytes = (tensor: Tensor): number =>
+    (ALIGNMENT_BYTES - (tensor.byteLength % ALIGNMENT_BYTES)) % ALIGNMENT_BYTES;
+  let dataBytes = 0;
   const model = encode(graph, (tensor, name) => {
     if (tensor.byteLength < MIN_EXTERNAL_BYTES) return writeInlineTensor(tensor, name);
-    const proto = writeExternalTensor(tensor, name, location, end);
-    stored.push(tensor);
-    end += tensor.byteLength + padding(tensor);
+    const proto = writeExternalTensor(tensor, name, location, dataBytes);
+    externalTensors.push(tensor);
+    dataBytes += tensor.byteLength + countPaddingBytes(tensor);
     return proto;
   });
-  function* data(): Generator<Uint8Array> {
-    for (const tensor of stored) yield* [tensor.bytes(), new Uint8Array(padding(tensor))];
+  function* generateChunks(): Generator<Uint8Array> {
+    for (const tensor of externalTensors) yield* [tensor.bytes(), new Uint8Array(countPaddingBytes(tensor))];
   }
-  return { model, data: data(), dataBytes: end };
+  return { model, data: generateChunks(), dataBytes };
 }

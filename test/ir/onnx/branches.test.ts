@@ -1,3 +1,5 @@
+/** Tests the quantization of layers inside the branches of an If. */
+
 import { expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
 import { listScopes } from '../../../src/ir/onnx/bodies.js';
@@ -24,7 +26,8 @@ function branching(threshold = 0) {
   return encodeModel(outer);
 }
 
-async function opened(source, options = {}) {
+/** Quantizes a model, and checks that its interface and its outputs on new samples are preserved. */
+async function quantizeAndCheck(source, options = {}) {
   const result = await quantize(source, { calib: samples(source, 24, { open: () => 12 }), ...options });
   const fresh = samples(source, 8, { seed: 2, open: () => 9 });
   expect(interfaceOf(result.model)).toEqual(interfaceOf(source));
@@ -32,8 +35,8 @@ async function opened(source, options = {}) {
   return result;
 }
 
-test('the layers in both branches of an If are rewritten, and run in integers', async () => {
-  const { kernels, rewrites, output, source, model: bytes } = await opened(branching());
+test('the layers in both branches of an If are rewritten, and run in int8', async () => {
+  const { kernels, rewrites, output, source, model: bytes } = await quantizeAndCheck(branching());
   expect([kernels.integerConvs, kernels.floatConvs]).toEqual([4, 0]);
   expect(rewrites).toContainEqual({ name: 'remove-identities', count: expect.any(Number) });
   expect(output.bytes).toBeLessThan(0.35 * source.bytes);
@@ -41,27 +44,27 @@ test('the layers in both branches of an If are rewritten, and run in integers', 
 });
 
 test('--exclude reaches into a branch', async () => {
-  const { floatLayers } = await opened(branching(), { exclude: ['else_branch first'], precision: 'int8' });
+  const { floatLayers } = await quantizeAndCheck(branching(), { exclude: ['else_branch first'], precision: 'int8' });
   expect(floatLayers).toEqual([{ name: 'else_branch first', operator: 'Conv', reason: 'excluded' }]);
 });
 
 test('a branch that no sample takes stays in float, is named, and still shrinks', async () => {
-  const { floatLayers, kernels, output, source } = await opened(branching(-1e9));
+  const { floatLayers, kernels, output, source } = await quantizeAndCheck(branching(-1e9));
   expect(floatLayers.map(({ reason }) => reason)).toEqual(Array(2).fill('no sample takes its branch'));
   expect(kernels.integerConvs).toBe(2);
   expect(output.bytes).toBeLessThan(0.35 * source.bytes);
 });
 
-test('a branch that one quiet sample takes stays in float, and is right on loud inputs', async () => {
+test('a branch that one small-valued sample takes stays in float, and is accurate on large inputs', async () => {
   const source = branching();
-  const withLevel = (feeds, level) =>
-    feeds.map(({ x }) => ({ x: { ...x, data: x.data.map((value) => level * (0.2 + value)) } }));
+  const withScale = (feeds, scale) =>
+    feeds.map(({ x }) => ({ x: { ...x, data: x.data.map((value) => scale * (0.2 + value)) } }));
   const noise = samples(source, 40, { open: () => 12 });
-  const calib = [...withLevel(noise.slice(1), -1), ...withLevel(noise.slice(0, 1), 0.1)];
+  const calib = [...withScale(noise.slice(1), -1), ...withScale(noise.slice(0, 1), 0.1)];
   const result = await quantize(source, { calib });
   expect(result.floatLayers.map(({ reason }) => reason)).toEqual(Array(2).fill('too few samples take its branch'));
-  const loud = withLevel(samples(source, 4, { seed: 2, open: () => 9 }), 1);
-  expect(sqnr(await run(source, loud), await run(result.model, loud))).toBeGreaterThan(28);
+  const largeInputs = withScale(samples(source, 4, { seed: 2, open: () => 9 }), 1);
+  expect(sqnr(await run(source, largeInputs), await run(result.model, largeInputs))).toBeGreaterThan(28);
 });
 
 test('on an NPU, a model with an If gets fixed sizes', async () => {

@@ -1,9 +1,12 @@
+/** Tests that raising a model's opset preserves its outputs. */
+
 import { expect, test } from 'vitest';
 import { decodeModel, encodeModel } from '../../../src/ir/onnx/codec.js';
 import { readModel } from '../../../src/ir/onnx/read.js';
 import { float, model } from '../../support/build.js';
 import { run, samples, sqnr } from '../../support/run.js';
 
+/** Each case is a title, the source opset, and a function that builds the model. */
 const CASES = [
   ['Softmax over several axes', 9, (net, x) => net.op('Softmax', x, { axis: 1 })],
   ['LogSoftmax by default', 12, (net, x) => net.op('LogSoftmax', x)],

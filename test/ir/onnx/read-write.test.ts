@@ -1,3 +1,5 @@
+/** Tests reading and writing ONNX files: lossless round trips, errors for invalid files, and external data. */
+
 import { mkdirSync, readFileSync, renameSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import protobuf from 'protobufjs';
@@ -10,25 +12,27 @@ import { encodeGraph, encodeWithExternalData } from '../../../src/ir/onnx/write.
 import { model, Net } from '../../support/build.js';
 import { FASHION, fixture, graphOf, quantized, run, samples, scratch, sqnr } from '../../support/run.js';
 
-/** Every field of a message at every depth, read with no schema, in an order that does not depend on the writer. */
+/**
+ * Lists every field of a message at every depth, read with no schema, in an order that does not depend on the writer.
+ */
 function fields(bytes, path = '') {
   const reader = protobuf.Reader.create(Buffer.from(bytes));
-  const found = [];
+  const entries = [];
   try {
     while (reader.pos < reader.len) {
       const tag = reader.uint32();
       const start = reader.pos;
       if (tag < 8) throw new Error('not a message');
-      if (tag % 8 === 2) found.push(`${path}/${tag}`, ...fields(reader.bytes(), `${path}/${tag}`));
+      if (tag % 8 === 2) entries.push(`${path}/${tag}`, ...fields(reader.bytes(), `${path}/${tag}`));
       else
-        found.push(
+        entries.push(
           `${path}/${tag}=${Buffer.from(bytes.subarray(start, reader.skipType(tag % 8).pos)).toString('hex')}`,
         );
     }
   } catch {
     return [`${path}=${Buffer.from(bytes).toString('hex')}`];
   }
-  return found.sort();
+  return entries.sort();
 }
 
 describe('reading and writing', () => {
@@ -59,7 +63,7 @@ describe('reading and writing', () => {
   });
 });
 
-describe('refusals', () => {
+describe('invalid models', () => {
   const good = model((net, x) => net.block(x));
   const edited = (change) => {
     const proto = decodeModel(good);
@@ -117,7 +121,7 @@ describe('external data', () => {
     return join(folder, 'model.onnx');
   }
 
-  test('goes in and out', async () => {
+  test('is read and written', async () => {
     const folder = scratch();
     const feeds = samples(source, 16);
     const output = join(folder, 'out.onnx');
@@ -126,7 +130,7 @@ describe('external data', () => {
     expect(sqnr(await run(source, feeds), await run(output, feeds))).toBeGreaterThan(28);
   });
 
-  test('is never written over', async () => {
+  test('is never overwritten', async () => {
     const folder = scratch();
     const attempt = quantize(save(folder, 'out.onnx.data'), {
       calib: samples(source, 1),
