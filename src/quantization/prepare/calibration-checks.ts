@@ -1,3 +1,8 @@
+/**
+ * Warns about calibration samples that are too few, too similar, or wrongly preprocessed. Comparing the quantized model
+ * with FP32 cannot reveal wrong preprocessing, since both models get the same wrong input.
+ */
+
 import type { Preprocessing } from '../../common/api/measures.js';
 import { formatCount } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
@@ -12,18 +17,34 @@ import {
 } from '../../evaluation/sample-checks/pixel-scale.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-const FEW_SAMPLES = 16;
+/** A calibration set with fewer samples than this gets a warning. */
+const MIN_CALIBRATION_SAMPLES = 16;
 
 /**
- * Under the right preprocessing, on 17 trained models, the first Conv's spread was at most 3.7, and the larger of the
- * first two at least 0.09. The usual mistakes are a factor of 50 to 255. A lone Conv before a transformer may have any
- * scale, since a normalization follows.
+ * The standard deviation of the first Convs' outputs in a trained model whose input is normalized correctly. Empirical.
+ * A wrong normalization is normally off by a factor of 50 to 255, so the bounds can be wide.
  */
-const SPREAD = { leastAlone: 0.005, least: 0.06, usual: 0.6, most: 6 };
-/** A classifier on pixels of the right scale is at least this sure of its top class, on average. */
-const LEAST_CONFIDENCE = 0.25;
+const FIRST_CONV_STD = {
+  /** The lower bound for the larger of the first two Convs. */
+  min: 0.06,
+  /**
+   * The lower bound if there is only one Conv, as in a ViT. A normalization follows it, so it can have almost any
+   * scale.
+   */
+  minForSingleConv: 0.005,
+  typical: 0.6,
+  /** The upper bound for the first Conv. */
+  max: 6,
+};
+/** The lowest mean top-1 probability expected from a classifier whose input is normalized correctly. Empirical. */
+const MIN_CONFIDENCE = 0.25;
+/** A `--mean` above this cannot be meant for pixels in 0..1. */
+const MAX_UNIT_RANGE_MEAN = 2;
+/** The largest number of normalizations that a warning suggests. */
+const MAX_SUGGESTIONS = 2;
 
-const SCALES: Normalization[] = [
+/** The normalizations that a warning may suggest. The one with no preset leaves pixels in 0..255. */
+const COMMON_NORMALIZATIONS: Normalization[] = [
   PRESETS.imagenet,
   PRESETS.inception,
   PRESETS.yolo,
@@ -31,89 +52,106 @@ const SCALES: Normalization[] = [
   PRESETS.caffe,
 ];
 
-/** With one value for each of the model's channels. */
-function flagsFor(scale: Normalization, channels: number): string {
-  const [mean, std] = [scale.mean, scale.std].map((values) => {
-    const own = values.length > channels ? broadcastToChannels(values, channels) : values;
-    return own.map((value) => Number(value.toPrecision(6))).join(',');
-  });
-  return `--mean ${mean} --std ${std}${scale === PRESETS.caffe && channels > 1 ? ' --bgr' : ''}`;
+/** Returns the command-line flags for a normalization, with no more values than the model has channels. */
+function formatNormalizationFlags(normalization: Normalization, channels: number): string {
+  const formatValues = (values: Normalization['mean']): string => {
+    const channelValues = values.length > channels ? broadcastToChannels(values, channels) : values;
+    return channelValues.map((value) => Number(value.toPrecision(6))).join(',');
+  };
+  const bgrFlag = normalization === PRESETS.caffe && channels > 1 ? ' --bgr' : '';
+  return `--mean ${formatValues(normalization.mean)} --std ${formatValues(normalization.std)}${bgrFlag}`;
 }
 
-/** Many configs give both on 0..255. No pixel of 0..1 comes near such a mean. */
-function givenInPixels({ mean, std }: Preprocessing): string | undefined {
-  if (!mean.some((value) => value > 2)) return undefined;
-  const [means, stds] = [mean, std].map((values) =>
-    values.map((value) => Number((value / 255).toPrecision(4))).join(','),
-  );
-  return `The preprocessing is likely wrong: --mean and --std apply to pixels of 0..1, and these are for 0..255. Pass --mean ${means} --std ${stds}.`;
+/** Returns a warning if the mean and std are for pixels in 0..255, as many configs state them, instead of 0..1. */
+function checkNormalizationUnits({ mean, std }: Preprocessing): string | undefined {
+  if (!mean.some((value) => value > MAX_UNIT_RANGE_MEAN)) return undefined;
+  const toUnitRange = (values: readonly number[]): string =>
+    values.map((value) => Number((value / 255).toPrecision(4))).join(',');
+  return `The preprocessing is likely wrong: --mean and --std apply to pixels of 0..1, and these are for 0..255. Pass --mean ${toUnitRange(mean)} --std ${toUnitRange(std)}.`;
 }
 
-async function onWrongScale(
+/**
+ * Returns a warning if the first Convs' outputs are far too small or too large, and a common normalization would fix
+ * that.
+ */
+async function checkActivationScale(
   graph: Graph,
   data: Dataset,
   input: string,
   preprocessing: Preprocessing,
 ): Promise<string | undefined> {
-  const spreads = await measureFirstConvStds(graph, data);
-  const faint = Math.max(...spreads) < (spreads.length > 1 ? SPREAD.least : SPREAD.leastAlone);
-  if (!spreads.length || (!faint && spreads[0] <= SPREAD.most)) return undefined;
-  const spread = faint ? Math.max(...spreads) : spreads[0];
-  const expected = ({ std }: Normalization): number => (spread * preprocessing.std[0]) / std[0];
-  const distance = (scale: Normalization): number => Math.abs(Math.log(expected(scale) / SPREAD.usual));
-  const likely = SCALES.filter((scale) => expected(scale) > SPREAD.least && expected(scale) < SPREAD.most);
-  // Some classifiers were trained on raw pixels and do carry large values. They are unsure on any smaller scale.
-  const sureness = likely.length ? await measureConfidences(graph, { data, input, preprocessing }, likely) : undefined;
-  const fitting = likely
-    .map((scale, index) => ({
-      flags: flagsFor(scale, preprocessing.channels),
-      merit: sureness?.[index] ?? -distance(scale),
+  const convStds = await measureFirstConvStds(graph, data);
+  if (!convStds.length) return undefined;
+  const isTooSmall =
+    Math.max(...convStds) < (convStds.length > 1 ? FIRST_CONV_STD.min : FIRST_CONV_STD.minForSingleConv);
+  if (!isTooSmall && convStds[0] <= FIRST_CONV_STD.max) return undefined;
+
+  // A Conv's output scales with its input, so its std under another normalization can be predicted.
+  const measuredStd = isTooSmall ? Math.max(...convStds) : convStds[0];
+  const predictStd = ({ std }: Normalization): number => (measuredStd * preprocessing.std[0]) / std[0];
+  const distanceFromTypical = (normalization: Normalization): number =>
+    Math.abs(Math.log(predictStd(normalization) / FIRST_CONV_STD.typical));
+  const plausible = COMMON_NORMALIZATIONS.filter(
+    (normalization) => predictStd(normalization) > FIRST_CONV_STD.min && predictStd(normalization) < FIRST_CONV_STD.max,
+  );
+
+  // Some classifiers were trained on raw pixels and really have large activations. Their confidence is low under any
+  // other normalization, so a classifier's suggestions are ranked and filtered by confidence.
+  const confidences = plausible.length
+    ? await measureConfidences(graph, { data, input, preprocessing }, plausible)
+    : undefined;
+  const suggestions = plausible
+    .map((normalization, index) => ({
+      flags: formatNormalizationFlags(normalization, preprocessing.channels),
+      score: confidences?.[index] ?? -distanceFromTypical(normalization),
     }))
-    .filter(({ merit }) => !sureness || merit > LEAST_CONFIDENCE)
-    .sort((a, b) => b.merit - a.merit);
-  if (!fitting.length) return undefined;
-  const sign = faint ? 'hardly respond to these pictures' : 'are overdriven by these pictures';
-  const remedy = fitting
-    .slice(0, 2)
+    .filter(({ score }) => !confidences || score > MIN_CONFIDENCE)
+    .sort((a, b) => b.score - a.score);
+  if (!suggestions.length) return undefined;
+
+  const symptom = isTooSmall ? 'hardly respond to these images' : 'are overdriven by these images';
+  const remedy = suggestions
+    .slice(0, MAX_SUGGESTIONS)
     .map(({ flags }) => flags)
     .join(', or ');
-  return `The preprocessing is likely wrong: the model's first layers ${sign}, so no figure below can be trusted. Its scale would fit ${remedy}.`;
+  return `The preprocessing is likely wrong: the model's first layers ${symptom}, so no result below can be trusted. Its scale would fit ${remedy}.`;
 }
 
-async function doubtOfPixels(
+/** Returns a warning about the image normalization, if the samples are images and it looks wrong. */
+async function checkPreprocessing(
   graph: Graph,
   data: Dataset,
   { preparation, imageInputName }: OpenedData,
 ): Promise<string | undefined> {
-  const { preprocessing, preprocessingFrom: from } = preparation;
-  if (!preprocessing || !from || imageInputName === undefined) return undefined;
-  // What the model's own files say is not doubted.
-  const guessed = [from.mean, from.std].some(
+  const { preprocessing, preprocessingFrom: origins } = preparation;
+  if (!preprocessing || !origins || imageInputName === undefined) return undefined;
+  // A normalization that comes from the model's own config files is trusted.
+  const isFromFlagsOrPreset = [origins.mean, origins.std].some(
     (origin) => origin === PREPROCESSING_ORIGINS.flags || origin.includes('--preset'),
   );
-  return guessed
-    ? (givenInPixels(preprocessing) ?? onWrongScale(graph, data, imageInputName, preprocessing))
-    : undefined;
+  if (!isFromFlagsOrPreset) return undefined;
+  return checkNormalizationUnits(preprocessing) ?? checkActivationScale(graph, data, imageInputName, preprocessing);
 }
 
-/** Every check that compares the two models passes on samples that are wrong for both. */
+/** Warns if the images seem to be normalized differently from those that the model was trained on. */
 export async function warnOfWrongPreprocessing(
   graph: Graph,
   data: Dataset,
   source: OpenedData,
   job: Job,
 ): Promise<void> {
-  const doubt = await doubtOfPixels(graph, data, source);
-  if (doubt && !(await areSamplesNearDuplicates(data))) job.warn(doubt);
+  const warning = await checkPreprocessing(graph, data, source);
+  // Near-duplicate images give a small std under any normalization, and get their own warning.
+  if (warning && !(await areSamplesNearDuplicates(data))) job.warn(warning);
 }
 
-/** For a format with fixed ranges. */
-export async function warnOfWeakCalibrationSet(fitted: Dataset, job: Job): Promise<void> {
+/** Warns if the calibration set is too small or too uniform to give static activation ranges that generalize. */
+export async function warnOfWeakCalibrationSet(calibration: Dataset, job: Job): Promise<void> {
   const remedy = 'Give 100 or more, as varied as what the model will see';
-  if (await areSamplesNearDuplicates(fitted))
+  if (await areSamplesNearDuplicates(calibration))
     job.warn(`The calibration samples are all alike, so their ranges may not hold for others. ${remedy}.`);
-  if (fitted.size < FEW_SAMPLES)
+  if (calibration.size < MIN_CALIBRATION_SAMPLES)
     job.warn(
-      `Calibration has only ${formatCount(fitted.size, 'sample')}, whose ranges may not hold for others. ${remedy}.`,
+      `Calibration has only ${formatCount(calibration.size, 'sample')}, whose ranges may not hold for others. ${remedy}.`,
     );
 }

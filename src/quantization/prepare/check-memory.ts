@@ -1,3 +1,7 @@
+/**
+ * Estimates the memory that quantization needs, so that a run that cannot fit fails at the start and not after minutes.
+ */
+
 import { totalmem } from 'node:os';
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Settings } from '../../backends/targets/settings.js';
@@ -12,46 +16,60 @@ import { inferShapes } from '../../ir/shapes/infer.js';
 import { withLiftedConstants } from '../../passes/lift-constants.js';
 
 /**
- * The least memory that a run takes, as a multiple of the model's weights. The closing check holds FP32 and the result,
- * and the runtime widens stored weights to float. The default effort also holds its statistics and a trial.
+ * A lower bound on peak memory, as a multiple of the model's weight bytes, for each `--effort` and for `--precision
+ * weights`. Empirical. The final evaluation loads both FP32 and the result, and the runtime expands weight-only int8 to
+ * float. The default effort also holds calibration statistics and a candidate model.
  */
-const TIMES_WEIGHTS = { default: 1.8, fast: 1.5, weights: 2.2 };
-/** A layer's input and result, and those of a probe or of the other model. */
-const TIMES_LARGEST_TENSOR = 4;
+const WEIGHT_MEMORY_FACTOR = { default: 1.8, fast: 1.5, weights: 2.2 };
+/**
+ * The number of activations of the largest size that are alive at once: a layer's input and output, in each of two
+ * sessions.
+ */
+const LIVE_ACTIVATIONS = 4;
+const FLOAT32_BYTES = 4;
 
+/** Returns the bytes of memory that this process may use, which a container may limit. */
 export function getMachineMemory(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Infinity);
 }
 
-function largestTensorBytes(source: Graph, feed: Feed): number {
+/** Estimates the bytes of the graph's largest activation on one sample, by shape inference. */
+function estimateLargestActivationBytes(source: Graph, feed: Feed): number {
   const graph = withLiftedConstants(source);
   for (const input of graph.inputs) input.sampleDims = feed[input.name]?.dims;
   inferShapes(graph);
-  return (
-    4 * graph.values().reduce((most, value) => (value.constant ? most : Math.max(most, sampleElementCount(value))), 0)
-  );
+  const activations = graph.values().filter(({ constant }) => !constant);
+  return FLOAT32_BYTES * activations.reduce((largest, value) => Math.max(largest, sampleElementCount(value)), 0);
 }
 
-/** Says at the start what would otherwise end in a crash after minutes. `feed` is a sample for the first graph. */
+/**
+ * Checks that quantizing these graphs can fit in memory.
+ *
+ * @param feed One sample for the first graph.
+ * @throws If it cannot. The message names a flag that would make it fit, if there is one.
+ */
 export function checkMemory(
   name: string,
   graphs: readonly Graph[],
   feed: Feed,
   settings: Settings,
-  memory = getMachineMemory(),
+  availableBytes = getMachineMemory(),
 ): void {
-  const [graph] = graphs;
-  const forTensors = TIMES_LARGEST_TENSOR * largestTensorBytes(graph, feed);
-  const forWeights = (mode: keyof typeof TIMES_WEIGHTS): number =>
-    TIMES_WEIGHTS[mode] * sum(graphs.map(countWeightBytes));
+  const [firstGraph] = graphs;
+  const activationBytes = LIVE_ACTIVATIONS * estimateLargestActivationBytes(firstGraph, feed);
+  const weightBytes = sum(graphs.map(countWeightBytes));
   const mode = settings.precision === 'weights' ? 'weights' : settings.effort;
-  if (forWeights(mode) + forTensors <= memory) return;
+  const bytesForWeights = WEIGHT_MEMORY_FACTOR[mode] * weightBytes;
+  const neededBytes = bytesForWeights + activationBytes;
+  if (neededBytes <= availableBytes) return;
 
-  const hasOpenSize = graph.inputs.some((input) => findImageAxes(input) && !allNumbers(input.declared?.dims?.slice(1)));
+  const hasDynamicImageSize = firstGraph.inputs.some(
+    (input) => findImageAxes(input) && !allNumbers(input.declared?.dims?.slice(1)),
+  );
   let remedy = 'No flag makes it fit, so use a machine with more';
-  if (hasOpenSize && forWeights(mode) < memory) remedy = 'Calibrate at a smaller --size';
-  if (forWeights('fast') + forTensors <= memory)
+  if (hasDynamicImageSize && bytesForWeights < availableBytes) remedy = 'Calibrate at a smaller --size';
+  if (WEIGHT_MEMORY_FACTOR.fast * weightBytes + activationBytes <= availableBytes)
     remedy = `It fits with ${mode === 'weights' ? '--precision auto ' : ''}--effort fast`;
-  const problem = `Quantizing ${name} takes at least ${formatBytes(forWeights(mode) + forTensors)} of memory, and there are ${formatBytes(memory)}`;
+  const problem = `Quantizing ${name} takes at least ${formatBytes(neededBytes)} of memory, and there are ${formatBytes(availableBytes)}`;
   throw new KenosisError('out-of-memory', `${problem}. ${remedy}.`);
 }

@@ -1,3 +1,9 @@
+/**
+ * Rejects models that cannot be quantized, because they are already quantized or have no suitable weights, and creates
+ * the working copy of a graph that quantization starts from. The *record* is the metadata entry that Kenosis adds to
+ * each model that it writes.
+ */
+
 import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatLayer } from '../../common/api/measures.js';
 import type { QuantizationOptions } from '../../common/api/options.js';
@@ -19,20 +25,21 @@ import { isQuantizableLayer } from '../qdq/integer-region.js';
 import { checkExclusions, markExclusions } from './exclude.js';
 import { hoistWeights } from './flatten-branches.js';
 
+/** Creates the error for a graph with nothing to quantize, with the most specific cause and remedy that apply. */
 export function createNothingToQuantizeError(name: string, graph: Graph): KenosisError {
   const layers = graph.nodes().filter(isLayer);
-  const types = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
-  if (types.length && !types.some(isQuantizableType)) {
+  const weightTypes = layers.flatMap((node) => node.inputs[1]?.constant?.type ?? []);
+  if (weightTypes.length && !weightTypes.some(isQuantizableType)) {
     return new KenosisError(
       'unsupported-model',
-      `${name} computes in ${types[0]}. Export it in float32, and quantize that.`,
+      `${name} computes in ${weightTypes[0]}. Export it in float32, and quantize that.`,
     );
   }
-  const [nested] = findNestedLayers(graph);
+  const [nestedLayer] = findNestedLayers(graph);
   let problem =
     'has nothing to quantize: it has no Conv, Gemm, MatMul, Einsum, recurrent layer or embedding table with constant weights. Keep it as it is';
-  if (nested)
-    problem = `has nothing to quantize: its layers, such as "${nested.name}", are all inside control flow, and read no large weight. Export the body as a model of its own`;
+  if (nestedLayer)
+    problem = `has nothing to quantize: its layers, such as "${nestedLayer.name}", are all inside control flow, and read no large weight. Export the body as a model of its own`;
   if (layers.some((node) => node.excluded))
     problem = 'has nothing left to quantize: every layer is excluded. Narrow --exclude or --exclude-op';
   return new KenosisError('nothing-to-quantize', `${name} ${problem}.`);
@@ -40,7 +47,7 @@ export function createNothingToQuantizeError(name: string, graph: Graph): Kenosi
 
 const isQuantizableType = (type: ElementType | undefined): boolean => type === 'float32' || type === 'float16';
 
-/** The layers inside If, Loop and Scan, which compute in float. */
+/** Lists the layers inside If, Loop and Scan nodes, which compute in float. */
 export function findNestedLayers(graph: Graph): FloatLayer[] {
   return graph.nodes().flatMap((node) =>
     listNestedNodes(node)
@@ -53,34 +60,40 @@ export function findNestedLayers(graph: Graph): FloatLayer[] {
   );
 }
 
-/** A node that shows the model to be quantized. Conversions of its inputs and outputs alone do not. */
+/** Finds a node that shows the graph to be quantized. A DQ on a graph input or a Q on a graph output does not count. */
 export function findQuantizedNode(graph: Graph): Node | undefined {
-  const atTheEdge = ({ type, inputs, results }: Node): boolean =>
+  const convertsInputOrOutput = ({ type, inputs, results }: Node): boolean =>
     type === 'DequantizeLinear'
       ? graph.inputs.some((input) => input === inputs[0])
       : type === 'QuantizeLinear' && !results[0]?.consumers.size;
   return graph
     .nodes()
-    .find((node) => (QUANTIZED_OP_PATTERN.test(node.type) || node.type === 'DequantizeLinear') && !atTheEdge(node));
+    .find(
+      (node) =>
+        (QUANTIZED_OP_PATTERN.test(node.type) || node.type === 'DequantizeLinear') && !convertsInputOrOutput(node),
+    );
 }
 
 const hasFloatWeights = (graph: Graph): boolean => graph.values().some((value) => isStorableAsInt8(graph, value));
 
-/** Another tool may have left a table in float, which is still worth shrinking. */
-function refuseQuantized(name: string, graph: Graph, { precision }: Pick<QuantizationOptions, 'precision'>): void {
-  const quantized = findQuantizedNode(graph);
-  if (!quantized && !hasRecord(graph)) return;
-  const isPartly = !hasRecord(graph) && hasFloatWeights(withQuantizedExcluded(withLiftedConstants(graph)));
-  if (isPartly && precision === 'weights') return;
-  const sign = quantized ? `node "${quantized.label}" is a ${quantized.type}` : 'Kenosis wrote it';
-  const remedy = isPartly
+/**
+ * Throws if the graph is already quantized. The exception is `--precision weights` on a model that another tool
+ * quantized only partly, such as one with a float embedding.
+ */
+function checkNotQuantized(name: string, graph: Graph, { precision }: Pick<QuantizationOptions, 'precision'>): void {
+  const quantizedNode = findQuantizedNode(graph);
+  if (!quantizedNode && !hasRecord(graph)) return;
+  const isPartlyQuantized = !hasRecord(graph) && hasFloatWeights(excludeQuantizedNodes(withLiftedConstants(graph)));
+  if (isPartlyQuantized && precision === 'weights') return;
+  const evidence = quantizedNode ? `node "${quantizedNode.label}" is a ${quantizedNode.type}` : 'Kenosis wrote it';
+  const remedy = isPartlyQuantized
     ? 'Pass the FP32 model, or --precision weights to shrink the weights that are still float'
     : 'Pass the FP32 model, or examine this one with `kenosis inspect`';
-  throw new KenosisError('already-quantized', `${name} is already quantized (${sign}). ${remedy}.`);
+  throw new KenosisError('already-quantized', `${name} is already quantized (${evidence}). ${remedy}.`);
 }
 
-/** What is quantized already stays as it is. */
-function withQuantizedExcluded(graph: Graph): Graph {
+/** Marks as excluded the nodes that are already quantized or read dequantized weights, and returns the same graph. */
+function excludeQuantizedNodes(graph: Graph): Graph {
   if (!findQuantizedNode(graph)) return graph;
   const isQuantized = (node: Node | undefined): boolean =>
     QUANTIZED_OP_PATTERN.test(node?.type ?? '') || node?.type === 'DequantizeLinear';
@@ -88,41 +101,56 @@ function withQuantizedExcluded(graph: Graph): Graph {
   return graph;
 }
 
-/** Why one graph of several is best left as it is, if it is. */
+/** Returns the reason to copy one graph of a multi-graph model unchanged, or undefined if it should be quantized. */
 export function findReasonToCopy(file: ModelFile): string | undefined {
   const graph = createWorkingGraph(file, {});
   if (hasRecord(graph) || findQuantizedNode(file.graph)) return 'it is quantized already';
-  const hasWeights = ({ constant }: Value): boolean =>
+  const isLargeFloatConstant = ({ constant }: Value): boolean =>
     isQuantizableType(constant?.type) && (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS;
-  const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayHoldWeights);
-  return graph.values().some((value) => hasWeights(value) && feedsLayer(value))
+  const feedsLayer = ({ consumers }: Value): boolean => [...consumers].some(mayReadWeights);
+  return graph.values().some((value) => isLargeFloatConstant(value) && feedsLayer(value))
     ? undefined
     : 'it has no weights to quantize';
 }
 
-function mayHoldWeights(node: Node): boolean {
+/**
+ * Whether a node may read quantizable weights: a float layer, a Gather, a node with subgraphs, or a custom operator.
+ */
+function mayReadWeights(node: Node): boolean {
   const isFloatLayer = isLayerType(node.op) && isQuantizableType(node.inputs[1]?.constant?.type ?? 'float32');
   return isFloatLayer || node.op === 'Gather' || node.opaque || !node.isStandardDomain;
 }
 
-/** Refuses, before any sample is read, the models that plainly cannot gain. */
+/**
+ * Runs the checks that need no samples.
+ * @throws If an exclusion pattern matches nothing, or the model is already quantized, or no node may have weights.
+ */
 export function checkModel({ parts, main }: Model, options: QuantizationOptions): void {
   const graphs = parts.map((file) => file.createModernizedGraph());
   checkExclusions(graphs, options);
-  for (const [at, graph] of graphs.entries()) refuseQuantized(parts[at].name, markExclusions(graph, options), options);
-  if (!graphs.some((graph) => graph.nodes().some(mayHoldWeights)))
+  for (const [index, graph] of graphs.entries())
+    checkNotQuantized(parts[index].name, markExclusions(graph, options), options);
+  if (!graphs.some((graph) => graph.nodes().some(mayReadWeights)))
     throw createNothingToQuantizeError(main.name, graphs[graphs.length - 1]);
 }
 
-/** A model with no layer to run in integers is still worth writing if it has large weights to store in them. */
+/**
+ * Checks a simplified graph. One with no layer that can run in int8 passes if it has large weights to store as int8.
+ * @throws If it has neither.
+ */
 export function checkHasWeightsToQuantize(name: string, graph: Graph, { target }: Settings): void {
+  // A ConvTranspose counts if it can be lowered to a sub-pixel Conv.
   const hasLayer = graph.nodes().some((node) => isQuantizableLayer(node, target) || computeSubpixelConvSizes(node));
   if (!hasLayer && !hasFloatWeights(graph)) throw createNothingToQuantizeError(name, graph);
 }
 
+/**
+ * Creates a new graph for quantization to work on. It has opset 13 or later, its exclusions marked, and its weights as
+ * initializers of the outermost graph.
+ */
 export function createWorkingGraph(file: ModelFile, options: QuantizationOptions, opset?: OpsetStage): Graph {
-  const graph = withQuantizedExcluded(markExclusions(file.createModernizedGraph(opset), options));
-  // `fixSizes` may have fixed the sizes that the file leaves open.
+  const graph = excludeQuantizedNodes(markExclusions(file.createModernizedGraph(opset), options));
+  // `fixSizes` may have replaced the dynamic input dimensions of `file.graph` with fixed ones.
   for (const { name, declared } of file.graph.inputs) graph.value(name).declared = declared;
   liftConstants(graph);
   hoistWeights(graph);

@@ -1,3 +1,8 @@
+/**
+ * Handles samples that fail to exercise the whole model: inputs that never vary, tensors that are always empty, or no
+ * real samples at all. The user is warned, and accuracy results that such samples cannot support are withheld.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { AgreementSummary, Fidelity } from '../../common/api/measures.js';
 import { formatCount } from '../../common/format.js';
@@ -10,81 +15,118 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats, product, type TensorData } from '../../ir/graph/tensor.js';
 
-/** A smaller input is a setting, such as a threshold or a scale, and may well be the same in use. */
-const LEAST_MAP = 64;
+/**
+ * The fewest elements in a spatial input, such as a mask. A smaller input is a setting, such as a threshold, and may
+ * well be constant.
+ */
+const MIN_SPATIAL_ELEMENTS = 64;
 
-function isBlankMap(tensor: TensorData): boolean {
+/** Whether a tensor is an image-like input, such as an inpainting mask, that holds only zeros. */
+function isAllZeroSpatialInput(tensor: TensorData): boolean {
   const values = asFloats(tensor);
-  const isMap = tensor.dims.length > 2 && tensor.type !== 'int64' && values.length >= LEAST_MAP;
-  return isMap && values.every((value) => value === 0);
+  const isSpatial = tensor.dims.length > 2 && tensor.type !== 'int64' && values.length >= MIN_SPATIAL_ELEMENTS;
+  return isSpatial && values.every((value) => value === 0);
 }
 
-/** A state that is fed back from an output takes values in use that such samples never show. */
-function looksLikeState({ type, dims, data }: TensorData, outputs: Feed): boolean {
-  const isUniform = asFloats({ type, data }).every((value, _, all) => value === all[0]);
-  // An exporter may let a first state of one element broadcast.
-  const fits = ({ dims: other }: TensorData): boolean =>
-    other.length === dims.length && (product(dims) === 1 ? dims.length > 2 : String(other) === String(dims));
+/**
+ * Whether an input looks like the initial value of a recurrent state: a float tensor of one repeated value, shaped like
+ * an output.
+ */
+function looksLikeRecurrentState({ type, dims, data }: TensorData, outputs: Feed): boolean {
+  const isUniform = asFloats({ type, data }).every((value, _, values) => value === values[0]);
+  const hasMatchingShape = ({ dims: outputDims }: TensorData): boolean => {
+    if (outputDims.length !== dims.length) return false;
+    // Some exporters use an initial state of one element, and let it broadcast.
+    return product(dims) === 1 ? dims.length > 2 : String(outputDims) === String(dims);
+  };
   return (
-    type.startsWith('float') && dims.length > 1 && data.length > 0 && isUniform && Object.values(outputs).some(fits)
+    type.startsWith('float') &&
+    dims.length > 1 &&
+    data.length > 0 &&
+    isUniform &&
+    Object.values(outputs).some(hasMatchingShape)
   );
 }
 
-/** Warns of inputs that the samples never vary. Returns why no figure can be trusted, if that is so. */
+/**
+ * Warns about inputs that have the same value in every sample, where real use would vary them.
+ *
+ * @param outputs The graph's outputs on one sample, which help to recognize recurrent states.
+ * @returns The reason why no accuracy result can be trusted, if such an input hides some layers from the outputs.
+ */
 export async function warnOfConstantInputs(
   graph: Graph,
   data: Dataset,
   job: Job,
   outputs: Feed = {},
 ): Promise<string | undefined> {
-  const held = await findConstantInputs(graph, data);
-  const silence = await findMaskedLayers(graph, held);
+  const constantInputs = await findConstantInputs(graph, data);
+  const masked = await findMaskedLayers(graph, constantInputs);
   const remedy = 'Give the samples as .npz files, with values from real use';
-  if (silence) {
-    const { inputs, layers } = silence;
+  if (masked) {
+    const { inputs, layers } = masked;
     const names = inputs.map((name) => `"${name}"`).join(' and ');
     const problem = `${names} is the same in every sample, and keeps ${formatCount(layers.length, 'layer')} from reaching any output`;
-    job.warn(`Input ${problem}, such as "${layers[0]}". Nothing is known of how those do. ${remedy}.`);
-    // A voice is judged with its noise off, whatever the samples say.
-    const quietened = createNoiseSuppressor(graph).noiseScaleInputs;
-    if (!inputs.every((name) => quietened.includes(name))) return `input ${problem}`;
+    job.warn(`Input ${problem}, such as "${layers[0]}". Their accuracy was not measured. ${remedy}.`);
+    // A text-to-speech model is always evaluated with its noise scales at zero, so those inputs do not invalidate the
+    // result.
+    const { noiseScaleInputs } = createNoiseSuppressor(graph);
+    if (!inputs.every((name) => noiseScaleInputs.includes(name))) return `input ${problem}`;
   }
-  for (const [name, tensor] of Object.entries(held)) {
+  for (const [name, tensor] of Object.entries(constantInputs)) {
+    // It is normal for an attention mask to be the same in every sample.
     if (/attention/i.test(name)) continue;
-    if (looksLikeState(tensor, outputs))
+    if (looksLikeRecurrentState(tensor, outputs))
       job.warn(
         `Input "${name}" looks like a recurrent state, and is held constant, so the model may fail from its second step on. ${remedy}.`,
       );
-    else if (isBlankMap(tensor))
-      job.warn(`Input "${name}" is zero in every sample, so the figures hold only for that. ${remedy}.`);
+    else if (isAllZeroSpatialInput(tensor))
+      job.warn(`Input "${name}" is zero in every sample, so the results hold only for that value. ${remedy}.`);
   }
   return undefined;
 }
 
-/** Too little is known of the ranges in a region that rarely ran, so it stays in float. */
+/** Keeps in float the nodes whose tensors were empty on most samples, since their ranges cannot be calibrated. */
 export async function keepRarelyRunNodesInFloat(graph: Graph, data: Dataset): Promise<void> {
   for (const node of await findRarelyRunNodes(graph, data))
     setPrecision(node, { kind: 'float', reason: 'emptyInput', int8Weights: true });
 }
 
-/** A tally's figures, with those that were not earned marked as such. */
-export function summarizeFidelity(tally: MetricAccumulator, unearned: string | undefined, job: Job): Fidelity {
-  const fidelity = tally.summary();
-  const empty = fidelity.outputs.filter(({ measured }) => !measured);
-  for (const { name } of empty)
+/**
+ * Returns the fidelity summary for the user, and warns about outputs that were always empty.
+ * @param unreliableReason The reason why the samples cannot support a result. If it is set, all results are marked as
+ * not measured.
+ */
+export function summarizeFidelity(
+  metrics: MetricAccumulator,
+  unreliableReason: string | undefined,
+  job: Job,
+): Fidelity {
+  const fidelity = metrics.summary();
+  const emptyOutputs = fidelity.outputs.filter(({ measured }) => !measured);
+  for (const { name } of emptyOutputs)
     job.warn(
-      `Output "${name}" is empty on every sample, so nothing is known of it. Give samples on which it has values.`,
+      `Output "${name}" is empty on every sample, so its accuracy was not measured. Give samples on which it has values.`,
     );
-  if (!unearned) return fidelity;
-  const answers: AgreementSummary = { kind: fidelity.answers.kind, agreement: null, count: 0, each: [], uncounted: [] };
+  if (!unreliableReason) return fidelity;
+  const noAgreement: AgreementSummary = {
+    kind: fidelity.answers.kind,
+    agreement: null,
+    count: 0,
+    each: [],
+    uncounted: [],
+  };
   const outputs = fidelity.outputs.map((output) => ({ ...output, measured: false }));
-  return { ...fidelity, answers, outputs, unearned };
+  return { ...fidelity, answers: noAgreement, outputs, unearned: unreliableReason };
 }
 
-/** Returns why no figure can be trusted. */
+/**
+ * Warns that the model was run only on a synthetic sample, and returns that as the reason why no accuracy result can be
+ * trusted.
+ */
 export function warnOfSyntheticSample(name: string, job: Job): string {
   job.warn(
-    `${name} was only run on a made-up sample, so nothing is known of its answers. To judge them, pass real samples with --calib.`,
+    `${name} was only run on a synthetic sample, so its accuracy was not measured. To evaluate it, pass real samples with --calib.`,
   );
-  return 'there was only a made-up sample';
+  return 'there was only a synthetic sample';
 }

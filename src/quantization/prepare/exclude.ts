@@ -1,3 +1,5 @@
+/** Implements `--exclude` and `--exclude-op`, whose glob patterns select nodes that stay exactly as they are. */
+
 import { distance } from 'fastest-levenshtein';
 import type { QuantizationOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
@@ -6,61 +8,79 @@ import type { Node } from '../../ir/graph/node.js';
 import { editAllScopes } from '../../ir/onnx/bodies.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 
-/** `*` crosses slashes: exporters name nodes like paths, and "/head/*" should mean all of the head. */
+type Exclusions = Pick<QuantizationOptions, 'exclude' | 'excludeOp'>;
+
+/** The fields that a pattern can match. A node's label is its name, or the name of its first output if it has none. */
+type NodeIdentity = Pick<Node, 'label' | 'type'>;
+
+/** One pattern from the command line, compiled. */
+interface ExclusionPattern {
+  flag: string;
+  pattern: string;
+  field: keyof NodeIdentity;
+  regExp: RegExp;
+}
+
+/** The number of similar names that an error suggests. */
+const MAX_SUGGESTIONS = 3;
+
+/**
+ * Compiles a glob. `*` also matches slashes, since exporters name nodes like paths and "/head/*" should cover the whole
+ * head.
+ */
 function globToRegExp(pattern: string): RegExp {
   const escaped = pattern.replace(/\*+/g, '*').replace(/[.+^${}()|[\]\\]/g, '\\$&');
   return new RegExp(`^${escaped.replaceAll('*', '.*').replaceAll('?', '.')}$`, 'su');
 }
 
-function nearest(pattern: string, names: string[]): string {
-  const wanted = pattern.replace(/[*?]/g, '').toLowerCase();
+/**
+ * Returns a quoted list of the names most like a pattern. Names that contain it come first, and the rest by edit
+ * distance.
+ */
+function suggestSimilarNames(pattern: string, names: string[]): string {
+  const literal = pattern.replace(/[*?]/g, '').toLowerCase();
   const scored = [...new Set(names)].map((name) => {
-    const lower = name.toLowerCase();
-    return { name, score: lower.includes(wanted) ? -1 / lower.length : distance(wanted, lower) };
+    const lowerCaseName = name.toLowerCase();
+    // Lower scores rank first. The negative ones put shorter names before longer ones.
+    const score = lowerCaseName.includes(literal) ? -1 / lowerCaseName.length : distance(literal, lowerCaseName);
+    return { name, score };
   });
-  const best = scored.sort((a, b) => a.score - b.score).slice(0, 3);
+  const best = scored.sort((a, b) => a.score - b.score).slice(0, MAX_SUGGESTIONS);
   return best.map(({ name }) => `"${name}"`).join(', ');
 }
 
-type Exclusions = Pick<QuantizationOptions, 'exclude' | 'excludeOp'>;
-type Named = Pick<Node, 'label' | 'type'>;
-
-/** A node with no name goes by its first output's. */
-function patternsOf({
-  exclude = [],
-  excludeOp = [],
-}: Exclusions): { flag: string; pattern: string; key: keyof Named; glob: RegExp }[] {
-  return [
-    ...exclude.map((pattern) => ({ flag: '--exclude', pattern, key: 'label' as const, glob: globToRegExp(pattern) })),
-    ...excludeOp.map((pattern) => ({
-      flag: '--exclude-op',
-      pattern,
-      key: 'type' as const,
-      glob: globToRegExp(pattern),
-    })),
-  ];
+function compilePatterns({ exclude = [], excludeOp = [] }: Exclusions): ExclusionPattern[] {
+  const compile = (flag: string, field: keyof NodeIdentity, patterns: readonly string[]): ExclusionPattern[] =>
+    patterns.map((pattern) => ({ flag, pattern, field, regExp: globToRegExp(pattern) }));
+  return [...compile('--exclude', 'label', exclude), ...compile('--exclude-op', 'type', excludeOp)];
 }
 
-const nestedIn = (graph: Graph): Named[] => graph.nodes().flatMap((node) => listNestedNodes(node));
+const listSubgraphNodes = (graph: Graph): NodeIdentity[] => graph.nodes().flatMap((node) => listNestedNodes(node));
 
-/** Each pattern must match some node of some graph, at any depth. */
+/**
+ * Checks that each pattern matches a node in one of these graphs or in their subgraphs.
+ * @throws If one does not. The message suggests similar names.
+ */
 export function checkExclusions(graphs: readonly Graph[], exclusions: Exclusions): void {
-  for (const { flag, pattern, key, glob } of patternsOf(exclusions)) {
-    const names = graphs.flatMap((graph) => [...graph.nodes(), ...nestedIn(graph)]).map((node) => node[key]);
-    if (names.some((name) => glob.test(name))) continue;
+  for (const { flag, pattern, field, regExp } of compilePatterns(exclusions)) {
+    const names = graphs.flatMap((graph) => [...graph.nodes(), ...listSubgraphNodes(graph)]).map((node) => node[field]);
+    if (names.some((name) => regExp.test(name))) continue;
     const problem = `${flag} "${pattern}" matches no node`;
-    throw new KenosisError('invalid-option', `${problem}. The nearest are ${nearest(pattern, names)}.`);
+    throw new KenosisError('invalid-option', `${problem}. The nearest are ${suggestSimilarNames(pattern, names)}.`);
   }
 }
 
-/** Marks the nodes that no rewrite or plan may touch. */
+/**
+ * Marks the matching nodes as excluded, so that they are neither rewritten nor quantized, and returns the same graph.
+ */
 export function markExclusions(graph: Graph, exclusions: Exclusions): Graph {
-  const patterns = patternsOf(exclusions);
-  const matches = (node: Named): boolean => patterns.some(({ key, glob }) => glob.test(node[key]));
-  const mark = (scope: Graph): void => {
+  const patterns = compilePatterns(exclusions);
+  const matches = (node: NodeIdentity): boolean => patterns.some(({ field, regExp }) => regExp.test(node[field]));
+  const markMatches = (scope: Graph): void => {
     for (const node of scope.nodes().filter(matches)) node.excluded = true;
   };
-  if (nestedIn(graph).some(matches)) editAllScopes(graph, mark);
-  else mark(graph);
+  // Editing subgraphs re-serializes them, so it is done only if one holds a match.
+  if (listSubgraphNodes(graph).some(matches)) editAllScopes(graph, markMatches);
+  else markMatches(graph);
   return graph;
 }

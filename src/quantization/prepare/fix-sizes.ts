@@ -1,3 +1,5 @@
+/** Replaces a graph's dynamic input dimensions with fixed ones, as an NPU requires. */
+
 import type { ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Dataset } from '../../data/dataset.js';
@@ -5,28 +7,43 @@ import { describeInput, fitsShape } from '../../data/inputs.js';
 import { resolveRequestedShape } from '../../data/synthetic-inputs.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-/** Declares each open size of a graph's inputs: as `shapes` has it, or else as the largest among the samples. */
+/** Returns, for each input, the largest size of each axis among the samples. */
+async function findLargestDims(samples: Dataset): Promise<Map<string, number[]>> {
+  const largestDims = new Map<string, number[]>();
+  for await (const { feed } of samples.stream('Reading samples')) {
+    for (const [name, { dims }] of Object.entries(feed)) {
+      const largestSoFar = largestDims.get(name);
+      largestDims.set(
+        name,
+        dims.map((size, axis) => Math.max(size, largestSoFar?.[axis] ?? 0)),
+      );
+    }
+  }
+  return largestDims;
+}
+
+/**
+ * Declares a fixed shape for each input, in place: the one that `--shape` requests, or else the largest among the
+ * samples.
+ * @throws If `--shape` names no input, or contradicts a dimension that is already fixed.
+ */
 export async function fixSizes(graph: Graph, samples: Dataset, shapes: ShapeOptions['shapes'] = {}): Promise<void> {
-  const stranger = Object.keys(shapes).find((name) => !graph.inputs.some((input) => input.name === name));
-  if (stranger)
+  const unknownName = Object.keys(shapes).find((name) => !graph.inputs.some((input) => input.name === name));
+  if (unknownName)
     throw new KenosisError(
       'invalid-option',
-      `--shape names "${stranger}", which is no input. \`kenosis inspect\` lists them.`,
+      `--shape names "${unknownName}", which is no input. \`kenosis inspect\` lists them.`,
     );
-  const given = graph.inputs.map((input) => resolveRequestedShape(graph, input, shapes));
-  for (const [at, input] of graph.inputs.entries()) {
-    const dims = given[at];
+  const requestedDims = graph.inputs.map((input) => resolveRequestedShape(graph, input, shapes));
+  for (const [index, input] of graph.inputs.entries()) {
+    const dims = requestedDims[index];
     if (!dims || fitsShape(input, dims)) continue;
     const problem = `--shape ${input.name}=${dims.join('x')} does not fit input ${describeInput(input)}`;
-    throw new KenosisError('invalid-option', `${problem}. Keep its fixed sizes, and choose only the open ones.`);
+    throw new KenosisError('invalid-option', `${problem}. Keep its fixed sizes, and choose only the dynamic ones.`);
   }
-  const largest = new Map<string, number[]>();
-  for await (const { feed } of samples.stream('Reading samples'))
-    for (const [name, { dims }] of Object.entries(feed))
-      largest.set(
-        name,
-        dims.map((size, axis) => Math.max(size, largest.get(name)?.[axis] ?? 0)),
-      );
-  for (const [at, input] of graph.inputs.entries())
-    input.declared = { type: input.declared?.type, dims: given[at] ?? largest.get(input.name) ?? input.declared?.dims };
+  const largestDims = await findLargestDims(samples);
+  for (const [index, input] of graph.inputs.entries()) {
+    const dims = requestedDims[index] ?? largestDims.get(input.name) ?? input.declared?.dims;
+    input.declared = { type: input.declared?.type, dims };
+  }
 }

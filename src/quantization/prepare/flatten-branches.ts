@@ -1,3 +1,11 @@
+/**
+ * Lets the layers inside If branches be quantized like any others. *Flattening* replaces an If with the nodes of both
+ * its branches, each with its own graph inputs and outputs, so that one run executes both. The If is restored
+ * afterwards.
+ *
+ * A *call* is one set of inputs to a graph. A *part* is one ONNX graph of the model.
+ */
+
 import { type Feed, ignoreRuntimeFailure, openSession, withLazySession } from '../../backends/runtime/session.js';
 import type { FloatLayer } from '../../common/api/measures.js';
 import { required } from '../../common/errors.js';
@@ -10,116 +18,146 @@ import type { Node, Value } from '../../ir/graph/node.js';
 import { LARGE_CONSTANT_ELEMENTS } from '../../ir/graph/shared-weights.js';
 import { asFloats } from '../../ir/graph/tensor.js';
 import { editAllScopes, listScopes } from '../../ir/onnx/bodies.js';
-import { BRANCH_ATTRIBUTES, flattenIf, listCapturesByBranch } from '../../ir/onnx/branches.js';
+import { BRANCH_ATTRIBUTES, type FlattenedIf, flattenIf, listCapturesByBranch } from '../../ir/onnx/branches.js';
 import { listNestedNodes } from '../../ir/onnx/subgraphs.js';
 import { isLayerType } from '../../ir/operators.js';
 import { inferShapes } from '../../ir/shapes/infer.js';
 import { FeedRecorder } from '../../models/protocols/trace.js';
 import { liftConstants } from '../../passes/lift-constants.js';
 
-/** A graph whose Ifs are laid flat, so that their branches get all that a plain graph gets. */
+/** A part whose If nodes have been flattened, with calls that match its new inputs. */
 export interface FlattenedPart {
   graph: Graph;
-  /** Whether any If was opened. Its `calls` are then no longer the samples themselves. */
+  /** Whether any If was flattened. If so, `calls` holds recorded tensors instead of the original samples. */
   hasFlattenedBranches: boolean;
   calls: Dataset;
-  /** The layers of the branches that too few samples take. They stay closed. */
+  /** The layers of the branches that too few samples take. Those branches are not flattened, and compute in float. */
   skippedBranchLayers: FloatLayer[];
-  /** Puts the Ifs back around a graph that was made from this one. */
+  /** Restores the If nodes in a graph that was derived from `graph`, by rewriting or quantizing it. */
   restoreBranches(graph: Graph): Graph;
 }
 
-const isLarge = ({ constant }: Value): boolean =>
+const isWeight = ({ constant }: Value): boolean =>
   constant?.type !== undefined && constant.size >= LARGE_CONSTANT_ELEMENTS;
 
-function ownWeights(body: Graph): Value[] {
+/** Lists the weights that a subgraph stores itself, after turning its Constant nodes into initializers. */
+function listLocalWeights(body: Graph): Value[] {
   liftConstants(body);
-  return body.values().filter((value) => isLarge(value) && !value.pinned && !body.inputs.includes(value));
+  return body.values().filter((value) => isWeight(value) && !value.pinned && !body.inputs.includes(value));
 }
 
-/** Moves the weights that subgraphs hold into the outermost graph, where every later step looks for them. */
+/** Moves the weights that subgraphs store into the outermost graph, where every later step looks for them. */
 export function hoistWeights(root: Graph): void {
   const [, ...bodies] = listScopes(root);
-  if (!bodies.some((body) => ownWeights(body).length)) return;
+  if (!bodies.some((body) => listLocalWeights(body).length)) return;
   editAllScopes(root, (scope) => {
-    for (const { name, constant, consumers } of scope === root ? [] : ownWeights(scope)) {
-      const hoisted = scope.define(root.constant(required(constant, name), name).name);
-      for (const reader of [...consumers]) reader.replaceInput(scope.value(name), hoisted);
+    if (scope === root) return;
+    for (const { name, constant, consumers } of listLocalWeights(scope)) {
+      const outerName = root.constant(required(constant, name), name).name;
+      const hoisted = scope.define(outerName);
+      for (const consumer of [...consumers]) consumer.replaceInput(scope.value(name), hoisted);
     }
   });
 }
 
-function holdsLayers(node: Node): boolean {
-  return node.op === 'If' && node.captures.some(isLarge) && listNestedNodes(node).some(({ type }) => isLayerType(type));
+function isIfWithLayers(node: Node): boolean {
+  return (
+    node.op === 'If' && node.captures.some(isWeight) && listNestedNodes(node).some(({ type }) => isLayerType(type))
+  );
 }
 
-/** Each call's inputs, with all that the If reads and all that it gives to later nodes. Nothing, unless they are tensors. */
-async function callsAround(graph: Graph, node: Node, data: Dataset): Promise<Feed[] | undefined> {
-  const computed = node.operands.filter(({ producer }) => producer);
-  const names = [...computed, ...node.results.filter(({ consumers }) => consumers.size)].map(({ name }) => name);
-  const calls = new FeedRecorder();
+/**
+ * Runs the graph, and records for each call its inputs, the values that the If reads, and the If's results that later
+ * nodes read. Returns undefined if one of those is not a tensor, such as a sequence.
+ */
+async function recordValuesAroundIf(graph: Graph, ifNode: Node, calls: Dataset): Promise<Feed[] | undefined> {
+  const computedOperands = ifNode.operands.filter(({ producer }) => producer);
+  const consumedResults = ifNode.results.filter(({ consumers }) => consumers.size);
+  const outputNames = [...computedOperands, ...consumedResults].map(({ name }) => name);
+  const recorder = new FeedRecorder();
   await withLazySession(
-    () => openSession(graph.extractOutputs(names), { skipPrepacking: true }),
+    () => openSession(graph.extractOutputs(outputNames), { skipPrepacking: true }),
     async (session) => {
-      for await (const { feed } of data.stream('Following the branches'))
-        if (calls.hasRoom) calls.add({ ...feed, ...(names.length ? await session.run(feed) : {}) });
+      for await (const { feed } of calls.stream('Following the branches'))
+        if (recorder.hasRoom) recorder.add({ ...feed, ...(outputNames.length ? await session.run(feed) : {}) });
     },
   );
-  const needed = [...names, ...node.operands.filter(({ constant }) => !constant).map(({ name }) => name)];
-  return calls.feeds.every((feed) => needed.every((name) => feed[name])) ? calls.feeds : undefined;
+  const requiredNames = [
+    ...outputNames,
+    ...ifNode.operands.filter(({ constant }) => !constant).map(({ name }) => name),
+  ];
+  return recorder.feeds.every((feed) => requiredNames.every((name) => feed[name])) ? recorder.feeds : undefined;
 }
 
-async function openIf(
-  opened: FlattenedPart,
-  node: Node,
+/**
+ * Creates the calls for a flattened graph. Each branch must see only the inputs on which it really runs, so each call
+ * combines one of the original calls with one that took each branch. The calls of a branch are repeated as needed.
+ */
+function createFlattenedCalls(
+  flattened: FlattenedIf,
+  calls: readonly Feed[],
+  callsByBranch: readonly Feed[][],
+): Feed[] {
+  return calls.map((outerCall, callIndex) => {
+    const feed = { ...outerCall };
+    for (const [branchIndex, branchCalls] of callsByBranch.entries())
+      for (const [branchInput, outerName] of flattened.branches[branchIndex]?.inputs ?? [])
+        feed[branchInput] = branchCalls[callIndex % branchCalls.length][outerName];
+    return Object.fromEntries(flattened.graph.inputs.map(({ name }) => [name, feed[name]]));
+  });
+}
+
+/** Flattens those branches of one If that enough calls take. Returns undefined if the If must stay as it is. */
+async function tryFlattenIf(
+  part: FlattenedPart,
+  ifNode: Node,
   needsRanges: boolean,
   job: Job,
 ): Promise<FlattenedPart | undefined> {
-  const { graph } = opened;
-  const calls = await ignoreRuntimeFailure(callsAround(graph, node, opened.calls));
+  const { graph } = part;
+  const calls = await ignoreRuntimeFailure(recordValuesAroundIf(graph, ifNode, part.calls));
   if (!calls?.length) return undefined;
-  const branchTaken = (feed: Feed): number => Number(asFloats(feed[node.input.name] ?? node.input.constant)[0] !== 0);
-  const byBranch = BRANCH_ATTRIBUTES.map((_, at) => calls.filter((feed) => branchTaken(feed) === at));
-  const leastCalls = needsRanges ? minCallsForRanges(calls.length) : 1;
-  const opens = byBranch.map(({ length }) => length >= leastCalls);
-  // A weight that a closed branch reads too would be stored twice.
-  const [first, second] = listCapturesByBranch(node);
-  const isShared = (name: string): boolean => second.includes(name) && isLarge(graph.value(name));
-  if (opens.includes(false) && first.some(isShared)) return undefined;
+
+  // The index is 0 for the else branch and 1 for the then branch, as in `BRANCH_ATTRIBUTES`.
+  const condition = ifNode.input;
+  const getBranchIndex = (feed: Feed): number => Number(asFloats(feed[condition.name] ?? condition.constant)[0] !== 0);
+  const callsByBranch = BRANCH_ATTRIBUTES.map((_, index) => calls.filter((feed) => getBranchIndex(feed) === index));
+  const minCalls = needsRanges ? minCallsForRanges(calls.length) : 1;
+  const shouldFlatten = callsByBranch.map(({ length }) => length >= minCalls);
+
+  // If only one branch were quantized, a weight that both read would be stored twice.
+  const [elseCaptures, thenCaptures] = listCapturesByBranch(ifNode);
+  const isSharedWeight = (name: string): boolean => thenCaptures.includes(name) && isWeight(graph.value(name));
+  if (shouldFlatten.includes(false) && elseCaptures.some(isSharedWeight)) return undefined;
 
   inferShapes(graph);
-  for (const value of [...node.operands, ...node.results]) value.type ??= calls[0][value.name]?.type;
-  const flat = flattenIf(graph, node.id, opens);
-  // One run of the flat graph stands for a call of each branch.
-  const feeds = calls.map((outer, turn) => {
-    const feed = { ...outer };
-    for (const [at, own] of byBranch.entries())
-      for (const [inner, name] of flat.branches[at]?.inputs ?? []) feed[inner] = own[turn % own.length][name];
-    return Object.fromEntries(flat.graph.inputs.map(({ name }) => [name, feed[name]]));
-  });
-  const untaken = BRANCH_ATTRIBUTES.flatMap((branch, at) => {
-    const reason = byBranch[at].length ? 'too few samples take its branch' : 'no sample takes its branch';
-    const layers = opens[at] ? [] : listNestedNodes(node, branch).filter(({ type }) => isLayerType(type));
+  for (const value of [...ifNode.operands, ...ifNode.results]) value.type ??= calls[0][value.name]?.type;
+  const flattened = flattenIf(graph, ifNode.id, shouldFlatten);
+  const skippedLayers = BRANCH_ATTRIBUTES.flatMap((attribute, index) => {
+    if (shouldFlatten[index]) return [];
+    const reason = callsByBranch[index].length ? 'too few samples take its branch' : 'no sample takes its branch';
+    const layers = listNestedNodes(ifNode, attribute).filter(({ type }) => isLayerType(type));
     return layers.map(({ label, type }) => ({ name: label, operator: type, reason }));
   });
   return {
-    graph: flat.graph,
+    graph: flattened.graph,
     hasFlattenedBranches: true,
-    calls: datasetFromFeeds(feeds, job),
-    skippedBranchLayers: [...opened.skippedBranchLayers, ...untaken],
-    restoreBranches(made) {
-      // No session looks for these inside a branch.
-      const plain = made.clone();
-      decomposeUnsupportedGelus(plain);
-      return opened.restoreBranches(flat.restoreIf(plain));
+    calls: datasetFromFeeds(createFlattenedCalls(flattened, calls, callsByBranch), job),
+    skippedBranchLayers: [...part.skippedBranchLayers, ...skippedLayers],
+    restoreBranches(derivedGraph) {
+      // A Gelu that the opset lacks is normally decomposed when a session opens, but that does not reach into branches.
+      const copy = derivedGraph.clone();
+      decomposeUnsupportedGelus(copy);
+      return part.restoreBranches(flattened.restoreIf(copy));
     },
   };
 }
 
 /**
- * Opens each If that holds layers, and then those inside it. A graph with none stays as it is.
+ * Flattens each If that contains layers, including nested ones. A graph with none is returned as it is.
  *
- * @param needsRanges Activation ranges will be calibrated, so a branch that few calls take stays closed, and computes in float.
+ * @param needsRanges Whether activation ranges will be calibrated. If so, a branch that few calls take is not
+ * flattened, and stays in float.
  */
 export async function flattenBranches(
   graph: Graph,
@@ -127,18 +165,18 @@ export async function flattenBranches(
   job: Job,
   needsRanges = false,
 ): Promise<FlattenedPart> {
-  let opened: FlattenedPart = {
+  let part: FlattenedPart = {
     graph,
     calls,
     hasFlattenedBranches: false,
     skippedBranchLayers: [],
-    restoreBranches: (made) => made,
+    restoreBranches: (derivedGraph) => derivedGraph,
   };
-  const tried = new Set<string>();
+  const triedIds = new Set<string>();
   for (;;) {
-    const node = opened.graph.nodes().find((own) => holdsLayers(own) && !tried.has(own.id));
-    if (!node) return opened;
-    tried.add(node.id);
-    opened = (await openIf(opened, node, needsRanges, job)) ?? opened;
+    const ifNode = part.graph.nodes().find((node) => isIfWithLayers(node) && !triedIds.has(node.id));
+    if (!ifNode) return part;
+    triedIds.add(ifNode.id);
+    part = (await tryFlattenIf(part, ifNode, needsRanges, job)) ?? part;
   }
 }

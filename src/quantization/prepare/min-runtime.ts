@@ -1,3 +1,8 @@
+/**
+ * Implements `--min-runtime` for the source model, whose opset and IR version must both suit that version of ONNX
+ * Runtime.
+ */
+
 import { findFirstRuntimeForOpset, findLatestIrVersion } from '../../backends/targets/runtime-versions.js';
 import { KenosisError } from '../../common/errors.js';
 import { limitIrVersion, readIrVersion } from '../../ir/onnx/ir-version.js';
@@ -5,17 +10,21 @@ import { readModel } from '../../ir/onnx/read.js';
 import type { Model } from '../../models/read-folder.js';
 
 /**
- * Makes a source loadable by the runtime that `--min-runtime` names, by lowering its IR version.
- * @throws If a graph's opset is too new for that runtime, or the IR version of a graph that is copied unchanged.
+ * Lowers the IR version of each graph that will be quantized, in place, to one that ONNX Runtime 1.`minorVersion`
+ * loads.
+ * @throws If a graph's opset is too new for that runtime, or if a graph that is copied unchanged has too new an IR
+ * version.
  */
-export function fitToMinRuntime({ parts, skippedGraphs: setAside }: Model, minor: number): void {
-  const latest = findLatestIrVersion(minor);
-  for (const { graph } of parts) limitIrVersion(graph, latest);
-  for (const { name, graph } of [...parts, ...[...(setAside?.keys() ?? [])].map(readModel)]) {
-    const isOpsetNewer = findFirstRuntimeForOpset(graph.opset) > minor;
-    if (!isOpsetNewer && readIrVersion(graph) <= latest) continue;
-    const [kind, version] = isOpsetNewer ? ['opset', graph.opset] : ['IR version', readIrVersion(graph)];
-    const problem = `${name} has ${kind} ${version}, which ONNX Runtime 1.${minor} cannot load`;
+export function fitToMinRuntime({ parts, skippedGraphs }: Model, minorVersion: number): void {
+  const maxIrVersion = findLatestIrVersion(minorVersion);
+  for (const { graph } of parts) limitIrVersion(graph, maxIrVersion);
+  const copiedFiles = [...(skippedGraphs?.keys() ?? [])].map(readModel);
+  for (const { name, graph } of [...parts, ...copiedFiles]) {
+    const isOpsetTooNew = findFirstRuntimeForOpset(graph.opset) > minorVersion;
+    if (!isOpsetTooNew && readIrVersion(graph) <= maxIrVersion) continue;
+    const kind = isOpsetTooNew ? 'opset' : 'IR version';
+    const version = isOpsetTooNew ? graph.opset : readIrVersion(graph);
+    const problem = `${name} has ${kind} ${version}, which ONNX Runtime 1.${minorVersion} cannot load`;
     throw new KenosisError('invalid-option', `${problem}. Export it with an earlier ${kind}, or raise --min-runtime.`);
   }
 }

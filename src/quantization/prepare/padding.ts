@@ -1,4 +1,8 @@
-/** Prepares static quantization for padded batches, when no calibration sample has padding. */
+/**
+ * Prepares static quantization for padded batches when no calibration sample has padding. It creates *padded variants*,
+ * which are copies of samples whose mask or length input marks part of them as padding. Running those reveals the
+ * tensors that then hold a mask's large negative fill value.
+ */
 
 import { type Feed, ignoreRuntimeFailure, type Session, withSession } from '../../backends/runtime/session.js';
 import { quantile } from '../../common/math.js';
@@ -9,50 +13,64 @@ import type { Value } from '../../ir/graph/node.js';
 import { setPrecision } from '../../ir/graph/precision.js';
 import { asFloats } from '../../ir/graph/tensor.js';
 import { type Observer, runObservers } from '../observers/run-observers.js';
+import { MASK_DETECTION_DEFAULTS } from './defaults.js';
 
-/** A minimum is a mask's fill value, such as -100 or -1e4, if it is this deep and this many times the usual magnitude. Empirical. */
-const MASK_FILL = { leastDepth: 50, leastRatio: 8 };
-
-/** Returns the padded variants of some samples, or none if the model does not run on them. */
+/** Returns padded variants of some samples, or none if the model fails to run on them. */
 export async function createRunnablePaddedVariants(graph: Graph, data: Dataset): Promise<DatasetItem[]> {
   const variants = await createPaddedVariants(graph, data);
   if (!variants.length) return [];
   const runAll = async (session: Session): Promise<DatasetItem[]> => {
+    // `only()` with no names is an empty dataset, so this streams the variants alone.
     for await (const { feed } of data.only().with(variants).stream('Trying padded samples')) await session.run(feed);
     return variants;
   };
   return (await ignoreRuntimeFailure(withSession(graph, { optimization: 'disabled' }, runAll))) ?? [];
 }
 
-/** Finds the tensors whose minimum, on a few samples, lies far below all that they usually hold. */
+/** The statistics of one activation. */
+interface ObservedTensor {
+  name: string;
+  /** The names of the graph outputs that hold the tensor's minimum and maximum. */
+  minOutput: string;
+  maxOutput: string;
+  /** The magnitude of the most negative value in any sample. */
+  largestNegative: number;
+  /** The largest absolute value in each sample. */
+  magnitudes: number[];
+}
+
+/** Finds the tensors whose minimum, on a few samples, is far below the values that they typically hold. */
 class MaskFillObserver implements Observer {
-  readonly #tensors: { name: string; min: string; max: string; deepest: number; magnitudes: number[] }[];
+  readonly #tensors: ObservedTensor[];
 
   constructor(graph: Graph) {
-    const reduce = (op: string, value: Value): string => graph.addOutput(graph.op(op, [value], { keepdims: 0 }));
+    const addReduction = (op: string, value: Value): string => graph.addOutput(graph.op(op, [value], { keepdims: 0 }));
     const activations = graph.values().filter(({ type, producer }) => type === 'float32' && producer);
     this.#tensors = activations.map((value) => ({
       name: value.name,
-      min: reduce('ReduceMin', value),
-      max: reduce('ReduceMax', value),
-      deepest: 0,
+      minOutput: addReduction('ReduceMin', value),
+      maxOutput: addReduction('ReduceMax', value),
+      largestNegative: 0,
       magnitudes: [],
     }));
   }
 
   observe(results: Feed): void {
     for (const tensor of this.#tensors) {
-      const [min, max] = [tensor.min, tensor.max].map((name) => asFloats(results[name])[0]);
-      if (-min > tensor.deepest) tensor.deepest = -min;
-      // An empty tensor, or one with NaN, has no magnitude.
+      const min = asFloats(results[tensor.minOutput])[0];
+      const max = asFloats(results[tensor.maxOutput])[0];
+      if (-min > tensor.largestNegative) tensor.largestNegative = -min;
+      // The comparison is false for an empty tensor and for NaN, which have no magnitude.
       if (min <= max) tensor.magnitudes.push(Math.max(-min, max));
     }
   }
 
-  maskedTensors(): string[] {
-    return this.#tensors.flatMap(({ name, deepest, magnitudes }) => {
-      const usualMagnitude = magnitudes.length ? quantile(magnitudes, 0.25) : Infinity;
-      return deepest > Math.max(MASK_FILL.leastDepth, MASK_FILL.leastRatio * usualMagnitude) ? name : [];
+  /** Returns the names of the tensors that held a fill value. */
+  listMaskedTensors(): string[] {
+    const { minFillMagnitude, minFillRatio, typicalQuantile } = MASK_DETECTION_DEFAULTS;
+    return this.#tensors.flatMap(({ name, largestNegative, magnitudes }) => {
+      const typicalMagnitude = magnitudes.length ? quantile(magnitudes, typicalQuantile) : Infinity;
+      return largestNegative > Math.max(minFillMagnitude, minFillRatio * typicalMagnitude) ? name : [];
     });
   }
 }
@@ -67,10 +85,10 @@ export async function keepMaskedTensorsInFloat(graph: Graph, data: Dataset): Pro
   const [observer] = await runObservers(
     graph,
     [data],
-    (probed) => [new MaskFillObserver(probed)],
+    (observedGraph) => [new MaskFillObserver(observedGraph)],
     'Finding masked tensors',
   );
-  for (const name of observer.maskedTensors()) {
+  for (const name of observer.listMaskedTensors()) {
     const { producer, consumers } = graph.value(name);
     for (const node of [...(producer ? [producer] : []), ...consumers])
       setPrecision(node, { kind: 'float', reason: 'masked', int8Weights: true });

@@ -1,3 +1,8 @@
+/**
+ * Sets up one run of `quantize` or `ablate`: identifies the model's family, checks the model, opens the samples, and
+ * creates the FP32 baseline. A *part* is one ONNX graph of the model, such as its encoder or its decoder.
+ */
+
 import { RuntimeFailure } from '../../backends/runtime/session.js';
 import { withWeightStore } from '../../backends/runtime/weight-store.js';
 import type { Settings } from '../../backends/targets/settings.js';
@@ -27,22 +32,30 @@ import { openSampleSources, type SampleSources } from './sample-sources.js';
 /** One graph of the model that is being quantized. */
 export interface ModelPart extends PartSpec {
   file: ModelFile;
-  /** A new graph to work on, with the user's exclusions marked and all its weights in the outermost graph. */
+  /**
+   * Creates a new copy of the graph to work on, with the user's exclusions marked and all weights in the outermost
+   * graph.
+   */
   createWorkingGraph(opset?: OpsetStage): Graph;
 }
 
-/** What every step of `quantize` or `ablate` may use. */
+/** The state that every step of `quantize` or `ablate` shares. */
 export interface RunContext extends IdentifiedModel {
   parts: ModelPart[];
+  /** Defines how the parts are called on a sample, such as a prefill followed by decode steps. */
   protocol: Protocol;
+  /** The FP32 model and its outputs, against which every candidate is evaluated. */
   baseline: Baseline;
   sources: SampleSources;
+  /** The options as the user passed them. */
   options: QuantizeOptions;
+  /** The options with their defaults and the target resolved. */
   settings: Settings;
+  /** Receives progress, log lines and warnings. */
   job: Job;
 }
 
-/** All that is known of a model before it runs. */
+/** Collects the evidence for a model's task that needs no inference: its graph, its config files, and `--task`. */
 export function collectModelEvidence(
   { graph, path }: ModelFile,
   task: Choice<'task'> | undefined,
@@ -51,51 +64,63 @@ export function collectModelEvidence(
   return { graph, task, stated: loadModelConfigs(graph, path, job) };
 }
 
+/**
+ * Creates the FP32 baseline of a model.
+ * @param maxCachedValues The largest number of FP32 output elements that the baseline keeps in memory.
+ */
 export function createBaseline(
   { model, family }: IdentifiedModel,
   calling: CallingConvention,
   task: Choice<'task'> | undefined,
   job: Job,
-  room?: number,
+  maxCachedValues?: number,
 ): Baseline {
   const evidence = { ...collectModelEvidence(model.main, task, job), hints: family.getTaskHints?.(model) };
-  return new Baseline(evidence, { graphs: getGraphs(model), calling, maxCachedValues: room });
+  return new Baseline(evidence, { graphs: getGraphs(model), calling, maxCachedValues });
 }
 
+/**
+ * Returns the model with a list of the user's sample files inside its folder, so that they are not copied into the
+ * output.
+ */
 function withSampleFiles(model: Model, { calib, evaluation }: SampleSources, options: QuantizeOptions): Model {
   if (!model.folder) return model;
-  const sources = [options.calib, options.eval].flatMap((source) => (source && dataSourcePaths(source)) || []);
+  const sourcePaths = [options.calib, options.eval].flatMap((source) => (source && dataSourcePaths(source)) || []);
   const files = [calib, evaluation].flatMap((data) => data?.files ?? []);
-  return { ...model, sampleFiles: findSampleFiles(model.folder, sources, files) };
+  return { ...model, sampleFiles: findSampleFiles(model.folder, sourcePaths, files) };
 }
 
-type Start = Pick<RunContext, 'model' | 'options' | 'settings' | 'job'>;
+/** The fields of a `RunContext` that the caller provides. */
+type RunInputs = Pick<RunContext, 'model' | 'options' | 'settings' | 'job'>;
 
-async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
-  const { options, settings, job } = start;
+async function createRunContext(inputs: RunInputs, scratch: Scratch): Promise<RunContext> {
+  const { options, settings, job } = inputs;
   job.enterStep('prepare');
-  checkInputNames(getGraphs(start.model), options);
-  const found = await identifyModel(start.model, options.calib ?? options.eval, options, job);
-  const { family } = found;
-  const model = (await family.dropUnquantizableParts?.(found.model, options, findReasonToCopy)) ?? found.model;
-  const identified = { ...found, model };
+  checkInputNames(getGraphs(inputs.model), options);
+  const recognized = await identifyModel(inputs.model, options.calib ?? options.eval, options, job);
+  const { family } = recognized;
+  const model =
+    (await family.dropUnquantizableParts?.(recognized.model, options, findReasonToCopy)) ?? recognized.model;
+  const identified = { ...recognized, model };
   checkModel(model, options);
   if (settings.minRuntime !== undefined) fitToMinRuntime(model, settings.minRuntime);
-  const parts = family.describeParts(model).map((spec, at): ModelPart => {
-    const file = model.parts[at];
+  const parts = family.describeParts(model).map((spec, index): ModelPart => {
+    const file = model.parts[index];
     return { ...spec, file, createWorkingGraph: (opset) => createWorkingGraph(file, options, opset) };
   });
   let sources = await openSampleSources(identified, options, job, scratch);
+  // An NPU, which is the only target with Q/DQ pairs on all tensors, needs fixed input shapes.
   if (settings.target.qdqCoverage === 'all' && parts.length === 1 && !parts[0].isGenerative) {
     await fixSizes(model.main.graph, sources.calib.all, options.shapes);
-    // Texts are now padded, and pictures resized, to those sizes. An iterable gives ready tensors, and only once.
-    const isFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
-    if (isFiles) sources = await openSampleSources(identified, options, job, scratch);
+    // Files are reopened, so that texts are padded and images resized to the fixed shapes. An iterable of tensors can
+    // be read only once.
+    const areAllFromFiles = [options.calib, options.eval].every((source) => !source || dataSourcePaths(source));
+    if (areAllFromFiles) sources = await openSampleSources(identified, options, job, scratch);
   }
   const protocol = await family.createProtocol(model, options, sources.userData);
   const baseline = createBaseline(identified, protocol, settings.task, job);
   return {
-    ...start,
+    ...inputs,
     ...identified,
     model: withSampleFiles(model, sources, options),
     parts,
@@ -105,14 +130,19 @@ async function prepare(start: Start, scratch: Scratch): Promise<RunContext> {
   };
 }
 
-/** Works out what the model is, and opens its samples. Afterwards it removes the temporary files, and words any failure of the runtime. */
-export async function withRun<T>(start: Start, work: (run: RunContext) => Promise<T>): Promise<T> {
+/**
+ * Creates the run's context, passes it to `work`, and removes the run's temporary files afterwards.
+ * @throws A `KenosisError` with a remedy, in place of any failure inside ONNX Runtime.
+ */
+export async function withRun<T>(inputs: RunInputs, work: (run: RunContext) => Promise<T>): Promise<T> {
   try {
-    return await withScratch((scratch) => withWeightStore(scratch, async () => work(await prepare(start, scratch))));
+    return await withScratch((scratch) =>
+      withWeightStore(scratch, async () => work(await createRunContext(inputs, scratch))),
+    );
   } catch (error) {
     if (!(error instanceof RuntimeFailure)) throw error;
     const remedy = 'Check that every sample suits the model, or keep the node named in float with --exclude';
-    const message = `Quantizing ${start.model.name} failed in ONNX Runtime: ${error.message}. ${remedy}.`;
+    const message = `Quantizing ${inputs.model.name} failed in ONNX Runtime: ${error.message}. ${remedy}.`;
     throw new KenosisError('verification-failed', message, error);
   }
 }

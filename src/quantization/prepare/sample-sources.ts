@@ -1,3 +1,5 @@
+/** Opens the samples of `--calib` and `--eval`, and substitutes one synthetic sample if there is no `--calib`. */
+
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { DataSource, QuantizationOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
@@ -7,16 +9,24 @@ import { type Dataset, datasetFromFeeds } from '../../data/dataset.js';
 import type { OpenedData } from '../../data/open.js';
 import type { IdentifiedModel } from '../../models/families/families.js';
 
-/** The samples that the user gave, opened. */
+/** The opened sample sources, before they are split into calibration and evaluation sets. */
 export interface SampleSources {
-  /** Holds one made-up sample, where there was no `--calib`. */
+  /** The samples of `--calib`, or one synthetic sample if it was not passed. */
   calib: OpenedData;
+  /** The samples of `--eval`, if it was passed. */
   evaluation?: OpenedData;
+  /** Whether `calib` holds only the synthetic sample. */
   isSynthetic: boolean;
-  /** The one that says how real samples are prepared, if there are any. */
+  /**
+   * The source whose preprocessing is reported and recorded: `--calib`, or else `--eval`. Absent if neither was passed.
+   */
   userData?: OpenedData;
 }
 
+/**
+ * Opens the sources in the way that the model's family requires. Reads one sample of each, so that bad data fails
+ * early.
+ */
 export async function openSampleSources(
   { model, family }: IdentifiedModel,
   options: QuantizationOptions,
@@ -32,25 +42,32 @@ export async function openSampleSources(
   const evaluation = options.eval ? await open(options.eval, DEFAULTS.evalSamples) : undefined;
   if (calib) return { calib, evaluation, isSynthetic: false, userData: calib };
 
-  const madeUp = await family
+  const syntheticFeed = await family
     .createSyntheticSample(model, { ...options, size: options.size ?? evaluation?.preparation.preprocessing?.size })
     .catch(async (error: unknown) => {
-      // It only shows that the model runs, and gives no statistics. So a real sample may stand in.
+      // This sample only shows that the model runs, and no statistics come from it. So an evaluation sample can replace
+      // it.
       if (!evaluation || !(error instanceof KenosisError) || error.code === 'aborted') throw error;
       return (await evaluation.all.first()).feed;
     });
-  const preparation = { preprocessing: null, preprocessingFrom: null, tokenizer: null };
-  const all = datasetFromFeeds([madeUp], job);
-  const data = { all, preparation, sideInputs: options.inputs ?? {}, skipped: new Set<string>() };
-  return { calib: data, evaluation, isSynthetic: true, userData: evaluation };
+  const syntheticData = {
+    all: datasetFromFeeds([syntheticFeed], job),
+    preparation: { preprocessing: null, preprocessingFrom: null, tokenizer: null },
+    sideInputs: options.inputs ?? {},
+    skipped: new Set<string>(),
+  };
+  return { calib: syntheticData, evaluation, isSynthetic: true, userData: evaluation };
 }
 
-/** The samples as the model is called on them. */
+/**
+ * Returns the samples as the model is called on them. For most families they are unchanged, but some pack several into
+ * one input.
+ */
 export function toModelInputs({ model, family }: IdentifiedModel, data: Dataset, source: OpenedData): Dataset {
   return family.packSamples?.(data, source, model) ?? data;
 }
 
-/** The damaged files met so far. */
+/** Lists the sample files that have been skipped so far because they could not be read. */
 export function listSkippedFiles({ calib, evaluation }: SampleSources): string[] {
   return [...new Set([...calib.skipped, ...(evaluation?.skipped ?? [])])].sort();
 }

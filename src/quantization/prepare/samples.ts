@@ -1,3 +1,8 @@
+/**
+ * Splits the user's samples into a calibration set and an evaluation set, and keeps the two apart where there are
+ * enough.
+ */
+
 import {
   ignoreRuntimeFailure,
   reportFailureAsModelError,
@@ -10,101 +15,131 @@ import { SYNTHETIC } from '../../common/api/measures.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Dataset, DatasetItem } from '../../data/dataset.js';
 import { sharesSamples } from '../../data/overlap.js';
+import { SAMPLE_SPLIT_DEFAULTS } from './defaults.js';
 import type { RunContext } from './run-context.js';
 import { type SampleSources, toModelInputs } from './sample-sources.js';
 
-/** One split of those samples. What `--eval` gives is only ever in `judged`. */
+/** The sample sets of one run. Samples from `--eval` are only ever in `evaluation`. */
 export interface SampleSplit {
-  /** Those that calibrate. */
   calibration: Dataset;
-  /** The same with all others that do not judge, for a format that gains from many. */
+  /**
+   * A calibration set that may be larger, for a scheme that benefits from more data. It has no held-out evaluation
+   * samples.
+   */
   extended: Dataset;
-  /** For short texts, some longer ones made of them. They calibrate too. */
+  /** Long texts made by joining short calibration texts, so that calibration also covers late token positions. */
   longTexts: DatasetItem[];
+  /**
+   * The evaluation set. `on` says where it came from, and `heldOut` whether it had no influence on the quantized model.
+   */
   evaluation: { data: Dataset } & SampleOrigin;
+  /** Whether `calibration` was cut short, because a transformer's per-token statistics need no more samples. */
+  hasConverged?: boolean;
 }
 
-/** Fewer left-over samples would judge by chance. */
-const LEAST_SPARE = 24;
-const HELD_OUT_SHARE = 0.4;
-
-/** The closing check runs on at most this many samples, unless the caller chose some or set a budget. */
+/**
+ * The most samples that the final evaluation uses at each `--effort`, unless the user passed `--eval` or an accuracy
+ * target.
+ */
 export const FINAL_EVALUATION_SAMPLES = { default: 50, fast: 8 };
 
-function divide(
-  { calib: { all }, evaluation, isSynthetic: madeUp }: SampleSources,
-  limit: number,
-  holdsOut: boolean,
-): { fitted: Dataset; judged: { data: Dataset; on: MeasuredOn } } {
-  const [fitted, spare] = all.split(limit);
-  if (evaluation) return { fitted, judged: { data: evaluation.all.take(DEFAULTS.evalSamples), on: 'eval' } };
-  if (spare.size >= LEAST_SPARE) return { fitted, judged: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
-  if (!holdsOut || all.size < 2) return { fitted, judged: { data: fitted, on: madeUp ? SYNTHETIC : 'calibration' } };
-  const [held, rest] = all.split(Math.ceil(all.size * HELD_OUT_SHARE));
-  return { fitted: rest.take(limit), judged: { data: held, on: 'held-out' } };
+/**
+ * Chooses the calibration and evaluation sets. The evaluation set is the first of these that is available: `--eval`,
+ * the samples left over from calibration, a held-out share if `mustHoldOut` is set, or the calibration set itself.
+ */
+function chooseSets(
+  { calib: { all }, evaluation: evalSource, isSynthetic }: SampleSources,
+  maxCalibrationSamples: number,
+  mustHoldOut: boolean,
+): { calibration: Dataset; evaluation: { data: Dataset; on: MeasuredOn } } {
+  const [calibration, spare] = all.split(maxCalibrationSamples);
+  if (evalSource) return { calibration, evaluation: { data: evalSource.all.take(DEFAULTS.evalSamples), on: 'eval' } };
+  if (spare.size >= SAMPLE_SPLIT_DEFAULTS.minSpareSamples)
+    return { calibration, evaluation: { data: spare.take(DEFAULTS.samples), on: 'held-out' } };
+  if (!mustHoldOut || all.size < 2)
+    return { calibration, evaluation: { data: calibration, on: isSynthetic ? SYNTHETIC : 'calibration' } };
+  const [heldOut, rest] = all.split(Math.ceil(all.size * SAMPLE_SPLIT_DEFAULTS.heldOutShare));
+  return { calibration: rest.take(maxCalibrationSamples), evaluation: { data: heldOut, on: 'held-out' } };
 }
 
-/** A tokenizer may allow more tokens than its model has positions for, so the texts are tried from the longest down. */
-async function longerTextsFor(
-  { parts: [{ file, isGenerative: generates }], sources }: RunContext,
-  fitted: Dataset,
-): Promise<DatasetItem[]> {
-  const items = sources.calib.joinIntoLongTexts?.(fitted.texts) ?? [];
-  // A KV cache makes each length cost as much as all the shorter ones, and the longest text passes through those.
-  if (generates || !items.length) return items.slice(0, 1);
-  const taken = async (session: Session): Promise<DatasetItem[]> => {
-    for (const [index, item] of items.entries()) {
-      const { feed } = await fitted.only().with([item]).first();
-      if (await ignoreRuntimeFailure(session.run(feed))) return items.slice(index);
+/**
+ * Joins calibration texts into long ones, from the longest to the shortest. Returns none if the samples are not short
+ * texts.
+ */
+async function createLongTexts({ parts, sources }: RunContext, calibration: Dataset): Promise<DatasetItem[]> {
+  const [{ file, isGenerative }] = parts;
+  const longTexts = sources.calib.joinIntoLongTexts?.(calibration.texts) ?? [];
+  // A generative model passes through every shorter length on its way to the longest text, so that one is enough.
+  if (isGenerative || !longTexts.length) return longTexts.slice(0, 1);
+  // A tokenizer may allow more tokens than its model has positions for, so texts that fail to run are dropped.
+  const dropTooLong = async (session: Session): Promise<DatasetItem[]> => {
+    for (const [index, text] of longTexts.entries()) {
+      const { feed } = await calibration.only().with([text]).first();
+      if (await ignoreRuntimeFailure(session.run(feed))) return longTexts.slice(index);
     }
     return [];
   };
-  return reportFailureAsModelError(file.name, () => withSession(file.graph, { optimization: 'disabled' }, taken));
+  return reportFailureAsModelError(file.name, () => withSession(file.graph, { optimization: 'disabled' }, dropTooLong));
 }
 
-/** Which samples calibrate, and which judge. Some are held out for a budget, and for a format that `overfits` its own. */
+/**
+ * Splits the run's samples.
+ *
+ * @param overfits Whether the scheme overfits its calibration set. Samples are then held out, as they are for an
+ * accuracy target.
+ * @throws If there is an accuracy target, but too few samples to hold any out.
+ */
 export async function splitSamples(run: RunContext, overfits: boolean): Promise<SampleSplit> {
   const { model, family, sources, options, settings } = run;
-  const { calibration: calibrating = DEFAULTS.samples, evaluation: judging } = family.getSampleCounts?.(model) ?? {};
-  const { fitted, judged } = divide(
+  // A family whose samples are slow to run asks for fewer of them.
+  const { calibration: familyCalibrationCount = DEFAULTS.samples, evaluation: familyEvaluationLimits } =
+    family.getSampleCounts?.(model) ?? {};
+  const hasAccuracyTarget = settings.accuracyTarget !== undefined;
+  const { calibration, evaluation } = chooseSets(
     sources,
-    options.samples ?? calibrating,
-    overfits || settings.accuracyTarget !== undefined,
+    options.samples ?? familyCalibrationCount,
+    overfits || hasAccuracyTarget,
   );
-  if (settings.accuracyTarget && judged.on === 'calibration')
+  if (settings.accuracyTarget && evaluation.on === 'calibration')
     throw new KenosisError(
       'invalid-data',
-      'A budget is judged on samples that calibration did not use. Give more, or pass --eval.',
+      'An accuracy target is evaluated on samples that calibration did not use. Give more, or pass --eval.',
     );
-  if (judging && judged.on !== 'eval') {
-    // Half of a large spare is left for `plenty`.
-    const share = Math.max(calibrating, Math.floor(judged.data.size / 2));
-    judged.data = judged.data.take(Math.min(judging[settings.effort], share));
+  if (familyEvaluationLimits && evaluation.on !== 'eval') {
+    // A large evaluation set gives half of its samples back, for the extended set.
+    const keptCount = Math.max(familyCalibrationCount, Math.floor(evaluation.data.size / 2));
+    evaluation.data = evaluation.data.take(Math.min(familyEvaluationLimits[settings.effort], keptCount));
   }
+
   const { all } = sources.calib;
-  const unjudged = judged.on === 'held-out' ? all.without(...judged.data.names) : all;
-  const plenty = judging ? unjudged.take(options.samples ?? DEFAULTS.samples) : fitted;
-  const isSeparate = judged.on === 'held-out' || judged.on === 'eval';
-  const choosesPlan = settings.accuracyTarget !== undefined || settings.isFallback;
-  const mayRepeat = judged.on === 'eval' && !sources.isSynthetic;
-  const heldOut = isSeparate && !choosesPlan && !(mayRepeat && (await sharesSamples(plenty, judged.data)));
+  const notHeldOut = evaluation.on === 'held-out' ? all.without(...evaluation.data.names) : all;
+  const extended = familyEvaluationLimits ? notHeldOut.take(options.samples ?? DEFAULTS.samples) : calibration;
+
+  // A separate set is no longer held out if it selects the result, or if `--eval` repeats samples of `--calib`.
+  const isSeparate = evaluation.on === 'held-out' || evaluation.on === 'eval';
+  const selectsResult = hasAccuracyTarget || settings.isFallback;
+  const mayOverlap = evaluation.on === 'eval' && !sources.isSynthetic;
+  const heldOut = isSeparate && !selectsResult && !(mayOverlap && (await sharesSamples(extended, evaluation.data)));
   return {
-    calibration: fitted,
-    extended: plenty,
-    longTexts: await longerTextsFor(run, fitted),
-    evaluation: { ...judged, heldOut },
+    calibration,
+    extended,
+    longTexts: await createLongTexts(run, calibration),
+    evaluation: { ...evaluation, heldOut },
   };
 }
 
-/** All that calibrates. */
-export function getCalibrationData({ calibration: fitted, longTexts: longer }: SampleSplit, run: RunContext): Dataset {
-  return toModelInputs(run, fitted, run.sources.calib).with(longer);
+/** Returns the model inputs for calibration: the calibration set and the long texts. */
+export function getCalibrationData({ calibration, longTexts }: SampleSplit, run: RunContext): Dataset {
+  return toModelInputs(run, calibration, run.sources.calib).with(longTexts);
 }
 
-/** All that judges. A model that generates is also judged at its late positions, unless the user chose the samples. */
+/**
+ * Returns the model inputs for evaluation. A generative model also gets one long text, to test late positions, unless
+ * `--eval` was passed.
+ */
 export function getEvaluationData({ evaluation: { data, on } }: SampleSplit, run: RunContext): Dataset {
-  const { calib, evaluation = calib } = run.sources;
-  const longest =
-    run.parts[0].isGenerative && on !== 'eval' ? calib.joinIntoLongTexts?.(data.texts).slice(0, 1) : undefined;
-  return toModelInputs(run, data, evaluation).with(longest ?? []);
+  const { calib, evaluation: evaluationSource = calib } = run.sources;
+  const needsLongText = run.parts[0].isGenerative && on !== 'eval';
+  const longTexts = needsLongText ? calib.joinIntoLongTexts?.(data.texts).slice(0, 1) : undefined;
+  return toModelInputs(run, data, evaluationSource).with(longTexts ?? []);
 }

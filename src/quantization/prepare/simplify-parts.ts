@@ -1,3 +1,11 @@
+/**
+ * The first step of every quantization scheme. For each part it finds the inputs, flattens the If branches, applies the
+ * scheme's float rewrites while verifying them numerically, and checks the samples.
+ *
+ * A *part* is one ONNX graph of the model. A *call* is one set of inputs to a part. A single graph is called on the
+ * samples themselves, whereas a decoder is called on tensors that are recorded while the whole model runs.
+ */
+
 import { reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
 import { once } from '../../common/once.js';
@@ -17,80 +25,105 @@ import { createRunnablePaddedVariants } from './padding.js';
 import type { ModelPart, RunContext } from './run-context.js';
 import type { SampleSplit } from './samples.js';
 
-/** A part that is ready for a format: its branches open, and its graph simplified and checked. */
+/** A part whose `graph` has been flattened and rewritten, and is ready to be quantized. */
 export interface SimplifiedPart extends FlattenedPart {
   part: ModelPart;
-  /** The graph before the rewrites. */
+  /** The flattened graph before the rewrites. */
   source: Graph;
+  /** The original graph's outputs on a few calls, against which rewrites are verified. */
   reference: ReferenceOutputs;
-  /** Whether its inputs are the samples themselves. */
+  /** Whether `graph` is called on the samples themselves, and not on recorded tensors. */
   readsSamples: boolean;
-  /** Padded copies of some calls, for a part whose mask no sample uses. `calls` includes them. */
+  /** Copies of some calls with padding added, for a part whose padding mask no sample uses. `calls` includes them. */
   paddedVariants: DatasetItem[];
-  /** Why the samples prove nothing of the model, if so. */
+  /** The reason why accuracy measured on the samples cannot be trusted, if there is one. */
   unreliableReason?: string;
 }
 
+/** The choices that a scheme makes about simplification. */
 export interface SimplifyOptions {
   rewrites: readonly Rewrite[];
+  /** The opset that the scheme needs, if it is later than 13. */
   opset?: OpsetStage;
-  /** The samples whose calls are wanted, for a part that does not read the samples themselves. */
+  /**
+   * The samples on which the whole model is run, to record the calls of the parts that do not read the samples
+   * directly.
+   */
   samplesToTrace: Dataset;
   /** Whether static activation ranges will be calibrated. */
   needsRanges?: boolean;
 }
 
-/** For each part, the calls that it gets on these samples: the samples themselves where they fill its inputs. */
+/**
+ * Returns a function that gives the calls of any part. A part whose inputs are all in the samples gets `samples`
+ * itself. Any other gets the calls recorded while the model runs on `samplesToTrace`, which happens at most once.
+ */
 export function createPartInputProvider(
-  data: Dataset,
-  traced: Dataset,
+  samples: Dataset,
+  samplesToTrace: Dataset,
   { model, parts, protocol, job }: RunContext,
 ): (part: ModelPart) => Promise<Dataset> {
   const graphs = getGraphs(model);
-  const unfilled = once(async () => {
-    const { feed } = await data.first();
+  const findGraphsToTrace = once(async () => {
+    const { feed } = await samples.first();
     return graphs.filter((graph) => !feedsAllInputs(feed, graph));
   });
-  const trace = once(() =>
-    reportFailureAsModelError(model.name, async () => tracePartInputs(protocol, graphs, traced, await unfilled())),
+  const traceCalls = once(() =>
+    reportFailureAsModelError(model.name, async () =>
+      tracePartInputs(protocol, graphs, samplesToTrace, await findGraphsToTrace()),
+    ),
   );
-  return async (part) =>
-    (await unfilled()).includes(part.file.graph) ? datasetFromFeeds((await trace())[parts.indexOf(part)], job) : data;
+  return async (part) => {
+    if (!(await findGraphsToTrace()).includes(part.file.graph)) return samples;
+    const callsByPart = await traceCalls();
+    return datasetFromFeeds(callsByPart[parts.indexOf(part)], job);
+  };
 }
 
-/** The steps that every format starts with. */
+/**
+ * Simplifies each of these parts, and warns about samples that are wrongly preprocessed or that leave inputs constant.
+ */
 export async function simplifyParts(
   parts: readonly ModelPart[],
-  { calibration: fitted, evaluation: judged }: SampleSplit,
-  { rewrites, opset, samplesToTrace: traced, needsRanges = false }: SimplifyOptions,
+  { calibration, evaluation }: SampleSplit,
+  { rewrites, opset, samplesToTrace, needsRanges = false }: SimplifyOptions,
   run: RunContext,
 ): Promise<SimplifiedPart[]> {
   const { sources, settings, job } = run;
-  const callsOf = createPartInputProvider(fitted, traced, run);
-  const all: SimplifiedPart[] = [];
+  const getCalls = createPartInputProvider(calibration, samplesToTrace, run);
+  const simplifiedParts: SimplifiedPart[] = [];
   for (const part of parts) {
     const { file } = part;
-    const admitted = part.createWorkingGraph(opset);
-    const given = await callsOf(part);
-    const takesFeed = given === fitted;
-    const paddedVariants = needsRanges ? await createRunnablePaddedVariants(admitted, given) : [];
-    const opened = await flattenBranches(admitted, given.with(paddedVariants), job, needsRanges);
-    const { hasFlattenedBranches: isFlat } = opened;
+    const workingGraph = part.createWorkingGraph(opset);
+    const calls = await getCalls(part);
+    const callsAreSamples = calls === calibration;
+    const paddedVariants = needsRanges ? await createRunnablePaddedVariants(workingGraph, calls) : [];
+    const flattened = await flattenBranches(workingGraph, calls.with(paddedVariants), job, needsRanges);
 
-    const reference = await (isFlat
-      ? recordReference({ name: file.name, graph: opened.graph }, opened.calls)
-      : recordReference(file, given));
-    const source = await prepareForRewrites(opened.graph, reference);
+    // A flattened graph has other inputs and outputs than the file, so it must be its own reference.
+    const reference = await (flattened.hasFlattenedBranches
+      ? recordReference({ name: file.name, graph: flattened.graph }, flattened.calls)
+      : recordReference(file, calls));
+    const source = await prepareForRewrites(flattened.graph, reference);
     const graph = await applyRewrites(source, rewrites, { reference, settings, job });
 
-    const readsSamples = takesFeed && !isFlat;
+    const readsSamples = callsAreSamples && !flattened.hasFlattenedBranches;
     if (readsSamples && settings.precision !== 'weights')
-      await warnOfWrongPreprocessing(graph, fitted, sources.calib, job);
-    const isJudged = takesFeed && judged.on !== SYNTHETIC;
-    const unearned = isJudged
-      ? await warnOfConstantInputs(admitted, judged.data, job, reference.trials[0].outputs)
+      await warnOfWrongPreprocessing(graph, calibration, sources.calib, job);
+    const isEvaluatedOnRealSamples = callsAreSamples && evaluation.on !== SYNTHETIC;
+    const unreliableReason = isEvaluatedOnRealSamples
+      ? await warnOfConstantInputs(workingGraph, evaluation.data, job, reference.trials[0].outputs)
       : undefined;
-    all.push({ ...opened, graph, source, part, reference, readsSamples, paddedVariants, unreliableReason: unearned });
+    simplifiedParts.push({
+      ...flattened,
+      graph,
+      source,
+      part,
+      reference,
+      readsSamples,
+      paddedVariants,
+      unreliableReason,
+    });
   }
-  return all;
+  return simplifiedParts;
 }

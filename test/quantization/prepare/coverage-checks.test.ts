@@ -1,6 +1,9 @@
+/** Tests the warnings about samples that do not exercise the whole model, and that no accuracy is then claimed. */
+
 import { expect, test } from 'vitest';
 import { inspect, quantize, validate } from '../../../src/index.js';
-import { formatInspectSummary, formatQuantizeSummary } from '../../../src/report/text.js';
+import { formatInspectSummary } from '../../../src/report/inspect-summary.js';
+import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
 import { model } from '../../support/build.js';
 import { FASHION, PRECISIONS, run, samples, sqnr } from '../../support/run.js';
 
@@ -9,27 +12,27 @@ const inpainter = model((net, x) => {
   const kept = net.op('Mul', [x, net.op('Sub', [1, mask])]);
   return net.op('Add', [net.op('Mul', [net.conv(net.block(kept)), mask]), kept]);
 });
-const pictures = samples(inpainter, 20).map(({ x }) => ({ x }));
+const images = samples(inpainter, 20).map(({ x }) => ({ x }));
 
-test('an input that silences layers is named, and no figure is given', async () => {
-  const result = await quantize(inpainter, { calib: pictures, inputs: { mask: 0 } });
+test('a constant input that masks out layers is named, and no accuracy is reported', async () => {
+  const result = await quantize(inpainter, { calib: images, inputs: { mask: 0 } });
   expect(result.warnings).toContainEqual(
     expect.stringMatching(/Input "mask" .* keeps 2 layers from reaching any output/),
   );
-  expect(formatQuantizeSummary(result)).toMatch(/^Answers +not judged, since input "mask"/);
+  expect(formatQuantizeSummary(result)).toMatch(/^Agreement +not evaluated, since input "mask"/);
   expect(formatQuantizeSummary(result)).not.toMatch(/ dB/);
-  await expect(validate(inpainter, result.model, { data: pictures, minSqnr: 20 })).rejects.toThrow(
+  await expect(validate(inpainter, result.model, { data: images, minSqnr: 20 })).rejects.toThrow(
     /No minimum can be checked/,
   );
 });
 
-test('one that is held and lets them through is not', async () => {
-  const { warnings, fidelity } = await quantize(inpainter, { calib: pictures, inputs: { mask: 0.5 } });
+test('a constant input that masks out no layer gets no warning', async () => {
+  const { warnings, fidelity } = await quantize(inpainter, { calib: images, inputs: { mask: 0.5 } });
   expect([warnings, fidelity.unearned]).toEqual([[], undefined]);
 });
 
 test.each(PRECISIONS)(
-  'under %s, a head that never gets a row stays in float, and its output has no figure',
+  'under %s, a head whose input is always empty stays in float, and its output is not measured',
   async (precision) => {
     const source = model((net, x) => [net.conv(x), net.conv(net.block(net.input('crops', ['n', 16, 4, 4])))]);
     const result = await quantize(source, { calib: samples(source, 20, { open: () => 0 }), precision });
@@ -40,9 +43,9 @@ test.each(PRECISIONS)(
   },
 );
 
-test('a made-up sample earns no figure', async () => {
+test('a synthetic sample gives no accuracy result', async () => {
   const result = await quantize(FASHION, { precision: 'weights' });
-  expect(result.warnings).toEqual([expect.stringMatching(/made-up sample/)]);
+  expect(result.warnings).toEqual([expect.stringMatching(/synthetic sample/)]);
   expect(formatQuantizeSummary(result)).not.toMatch(/ dB/);
 });
 
