@@ -70,7 +70,7 @@ await withScratchFolder(async (folder) => {
   console.log(
     log
       .split('\n')
-      .filter((line) => /^(Step|Chose|There was no survey)/.test(line))
+      .filter((line) => /^(Step|Chose|No sensitivity analysis)/.test(line))
       .join('\n'),
   );
 });

@@ -1,3 +1,15 @@
+/**
+ * Mixed-precision quantization by sensitivity analysis and a minimum cut along a Pareto front.
+ *
+ * A few layers cause most of a model's quantization error, and some are no faster in int8. A *plan* says which nodes
+ * run in int8 and which stay in float. It is chosen in four steps:
+ * 1. `sensitivity/` measures, by backpropagation, how much noise in each tensor changes the model's outputs.
+ * 2. `estimates/` predicts each node's error from that, and its time in either precision from the target's cost model.
+ * 3. `min-cut/` minimizes time + weight · error exactly. Sweeping the weight yields the Pareto front of time and error.
+ * 4. `selection/` picks a plan from the front, validates it on real samples, and marks it on the graph.
+ *
+ * This file runs the first three steps.
+ */
 import type { CostModel } from '../../backends/targets/costs.js';
 import { type Settings, usesLowerings } from '../../backends/targets/settings.js';
 import type { Job } from '../../common/job.js';
@@ -14,49 +26,80 @@ import { computeSubpixelConvSizes } from '../../passes/lower/resampling/lower-co
 import { findInt8ConvRegion } from '../../passes/patterns/int8-conv-region.js';
 import { placeQdqPairs } from '../qdq/fusion-aware-placement.js';
 import { findPrecisionCriticalLayers } from '../qdq/precision-critical-layers.js';
+import { PLAN_VALIDATION } from './defaults.js';
 import { estimateFloatTime, type IntegerCostModel } from './estimates/node-costs.js';
 import { buildMinCutProblem } from './min-cut/build-problem.js';
-import { computeParetoFront, createPrecisionPlan, solveWithFixedPrecisions } from './min-cut/pareto-front.js';
-import type { CostTerm, MinCutProblem } from './min-cut/problem.js';
+import {
+  appliesRescaling,
+  computeParetoFront,
+  createPrecisionPlan,
+  solveWithFixedPrecisions,
+} from './min-cut/pareto-front.js';
+import type { MinCutProblem } from './min-cut/problem.js';
 import type { ParetoFront } from './selection/select-plan.js';
 import { selectPlan } from './selection/select-plan.js';
 import { analyzeSensitivity } from './sensitivity/sensitivity-analysis.js';
 import type { SensitivityMap } from './sensitivity/tensor-sensitivity.js';
 
-/** The plans to choose among for one simplified graph. */
+/** The Pareto front of one graph's plans, with the data that it was computed from. */
 export interface MixedPrecisionAnalysis extends ParetoFront {
   graph: Graph;
   problem: MinCutProblem;
   costModel: IntegerCostModel;
-  /** The samples that the use was worked out on. A chosen plan is confirmed on them. */
+  /** The samples on which a selected plan is validated. The output schema was inferred from them too. */
   validationSet: Dataset;
-  /** Empty where there was no survey. Every plan then has no predicted error, and the choice goes by time. */
+  /** Empty if no sensitivity analysis ran. Every plan then has a predicted error of 0, and only time decides. */
   sensitivities: SensitivityMap;
 }
 
-/** Enough to show an error of several times the predicted one. A heavy model gets as few as fit in the time. */
-const STUDIED = { most: 32, least: 12, nanoseconds: 1.5e9 };
-
-/** The nodes that can run in integers, once they are lowered. */
-function candidatesIn(graph: Graph, settings: Settings): Set<Node> {
-  const { integerNodes: integer, integerLayers: layers } = placeQdqPairs(graph, settings);
-  const lowerable = usesLowerings(settings) ? findInt8ConvRegion(graph, settings.target) : new Set();
-  const exact = findPrecisionCriticalLayers(graph);
+/**
+ * Returns the nodes that could run in int8. Some can only after *lowering*: the later rewrites that reshape the graph
+ * for the runtime's integer kernels.
+ */
+function findInt8Candidates(graph: Graph, settings: Settings): Set<Node> {
+  const { integerNodes, integerLayers } = placeQdqPairs(graph, settings);
+  const willBeLowered = usesLowerings(settings);
+  const lowerableNodes = willBeLowered ? findInt8ConvRegion(graph, settings.target) : new Set();
+  const criticalLayers = findPrecisionCriticalLayers(graph);
   const isCandidate = (node: Node): boolean => {
-    if (exact.has(node) || staysFloat(node)) return false;
-    if (layers.has(node.id) || lowerable.has(node) || (usesLowerings(settings) && computeSubpixelConvSizes(node)))
-      return true;
+    if (criticalLayers.has(node) || staysFloat(node)) return false;
+    if (integerLayers.has(node.id) || lowerableNodes.has(node)) return true;
+    // A ConvTranspose that is lowered to a Conv and a DepthToSpace.
+    if (willBeLowered && computeSubpixelConvSizes(node)) return true;
+    // An activation that is fused into a Conv.
     if (isReluLike(node) && node.input.soleConsumer && asConv(node.input.producer)) return true;
-    // A Q may go before these or after them. It is costed at the layer.
-    return integer.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type);
+    // A QuantizeLinear can go on either side of a Reshape or the like, so its cost is counted at the layer that
+    // follows.
+    return integerNodes.has(node.id) && !VALUE_PRESERVING_OPS.has(node.type);
   };
   return new Set(graph.nodes().filter((node) => node.results.length && isCandidate(node)));
 }
 
+/** Returns the size of the validation set for a model that takes `fp32Nanoseconds` per sample. */
+function chooseValidationSampleCount(fp32Nanoseconds: number): number {
+  const { minSamples, maxSamples, fp32TimeLimitNanoseconds } = PLAN_VALIDATION;
+  return Math.max(minSamples, Math.min(maxSamples, Math.round(fp32TimeLimitNanoseconds / fp32Nanoseconds)));
+}
+
 /**
- * The first half of the choice of precision, which docs/method.md explains. It measures how much each tensor matters
- * (`survey/`), turns that and the target's table into errors and times (`estimates/`), and finds the plans that trade
- * them best (`cut/`). `choice/` then picks one, and marks it on the graph.
+ * Returns the time, under a device's tuned cost model, of the plan that the default cost model would select. The two
+ * problems are built from the same nodes, so they number the nodes' variables alike.
+ */
+async function predictUntunedPlanTime(
+  untunedProblem: MinCutProblem,
+  tunedProblem: MinCutProblem,
+  job: Job,
+): Promise<number> {
+  const untunedPlan = selectPlan({ plans: await computeParetoFront(untunedProblem, job) }).plan;
+  const { assignment } = solveWithFixedPrecisions(tunedProblem, (variable) => untunedPlan.assignment[variable]);
+  return createPrecisionPlan(tunedProblem.terms, assignment, (term) => appliesRescaling(untunedPlan, term)).time;
+}
+
+/**
+ * Computes the Pareto front of mixed-precision plans for a graph. The graph is not changed.
+ *
+ * @param graph A float graph, simplified but not yet lowered.
+ * @param data The calibration samples.
  */
 export async function analyzeMixedPrecision(
   graph: Graph,
@@ -65,49 +108,30 @@ export async function analyzeMixedPrecision(
 ): Promise<MixedPrecisionAnalysis> {
   await job.reportProgress('Choosing precision');
   const { target } = settings;
-  const candidates = candidatesIn(graph, settings);
-  const tensors = new Set(
+  const candidates = findInt8Candidates(graph, settings);
+  const candidateTensorNames = new Set(
     [...candidates].flatMap((node) => [...dataInputs(node), ...node.results].map(({ name }) => name)),
   );
   const nodes = graph.nodes().filter(({ results }) => results.length);
-  const nanoseconds = sum(nodes.map((node) => estimateFloatTime(node, target.costs)));
-  const studied = data.take(
-    Math.max(STUDIED.least, Math.min(STUDIED.most, Math.round(STUDIED.nanoseconds / nanoseconds))),
-  );
-  const surveys = settings.effort === 'default' || settings.accuracyTarget;
-  const surveyed = surveys
-    ? await analyzeSensitivity(graph, tensors, {
-        data,
-        fp32Nanoseconds: nanoseconds,
-        baseline,
-        schema: await baseline.getSchema(studied),
-        job,
-      })
-    : new Map();
-  const widths = predictPaddedChannels(graph, settings);
-  const posed = (costs: CostModel): MinCutProblem =>
-    buildMinCutProblem(graph, candidates, surveyed, { ...target, costs }, { costs, widths });
-  const problem = posed(target.costs);
-  const untunedTime = target.defaultCosts && (await timeOfChoice(posed(target.defaultCosts), problem, job));
-  const plans = await computeParetoFront(problem, job);
-  return {
-    graph,
-    problem,
-    costModel: { costs: target.costs, widths },
-    validationSet: studied,
-    sensitivities: surveyed,
-    plans,
-    untunedTime,
-  };
-}
+  const fp32Nanoseconds = sum(nodes.map((node) => estimateFloatTime(node, target.costs)));
+  const validationSet = data.take(chooseValidationSampleCount(fp32Nanoseconds));
 
-/** The time in one problem of the plan that another prefers. Both give their nodes the same variables. */
-async function timeOfChoice(choosing: MinCutProblem, timing: MinCutProblem, job: Job): Promise<number> {
-  const { assignment, rescaledTensors: scaled } = selectPlan({
-    plans: await computeParetoFront(choosing, job),
-  }).plan;
-  const held = solveWithFixedPrecisions(timing, (variable) => assignment[variable]);
-  const isRemedied = ({ rescaling: remedy }: CostTerm): boolean =>
-    remedy !== undefined && scaled[remedy.granularity].has(remedy.tensor);
-  return createPrecisionPlan(timing.terms, held.assignment, isRemedied).time;
+  // With `--effort fast`, the analysis runs only if an accuracy target needs it.
+  let sensitivities: SensitivityMap = new Map();
+  if (settings.effort === 'default' || settings.accuracyTarget) {
+    const schema = await baseline.getSchema(validationSet);
+    const inputs = { data, fp32Nanoseconds, baseline, schema, job };
+    sensitivities = await analyzeSensitivity(graph, candidateTensorNames, inputs);
+  }
+
+  const widths = predictPaddedChannels(graph, settings);
+  const buildProblem = (costs: CostModel): MinCutProblem =>
+    buildMinCutProblem(graph, candidates, sensitivities, { ...target, costs }, { costs, widths });
+  const problem = buildProblem(target.costs);
+  // `defaultCosts` is set only if `costs` was tuned on a device.
+  const untunedTime =
+    target.defaultCosts && (await predictUntunedPlanTime(buildProblem(target.defaultCosts), problem, job));
+  const plans = await computeParetoFront(problem, job);
+  const costModel = { costs: target.costs, widths };
+  return { graph, problem, costModel, validationSet, sensitivities, plans, untunedTime };
 }

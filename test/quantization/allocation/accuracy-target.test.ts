@@ -1,3 +1,4 @@
+/** Tests the search for the fastest plan that meets an accuracy target, on plans with simulated errors. */
 import { describe, expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { MetricAccumulator } from '../../../src/evaluation/fidelity/metric-accumulator.js';
@@ -7,72 +8,79 @@ import { tallyFor } from '../../support/run.js';
 /** Plan k is predicted at 10 + k dB. */
 const PLANS = Array.from({ length: 30 }, (_, k) => ({ k, time: 50 + k, error: 10 ** (-(10 + k) / 10) }));
 
-function tallyAt(sqnr) {
-  const tally = new MetricAccumulator();
+function metricsWithSqnr(sqnr) {
+  const metrics = new MetricAccumulator();
   const y = (value) => ({ y: { type: 'float32', dims: [1, 2], data: Float32Array.of(value, value) } });
-  for (const name of 'abcd') tally.add({ names: [name], feed: y(0) }, y(1), y(1 + 10 ** (-sqnr / 20)));
-  return tally;
+  for (const name of 'abcd') metrics.add({ names: [name], feed: y(0) }, y(1), y(1 + 10 ** (-sqnr / 20)));
+  return metrics;
 }
 
-async function search(minSqnr, measured) {
+/** Runs the search. `measuredSqnr(k)` is the SQNR that plan k really has. */
+async function search(minSqnr, measuredSqnr) {
   const tried = [];
-  const build = async ({ k }) => tried[tried.push(k) - 1];
-  const judge = async (k) => [tallyAt(measured(k))];
+  const build = async ({ k }) => {
+    tried.push(k);
+    return k;
+  };
+  const evaluate = async (k) => [metricsWithSqnr(measuredSqnr(k))];
   const kept = await searchForAccuracyTarget({
     name: 'm',
     accuracyTarget: { minSqnr },
     plans: PLANS,
     build,
-    evaluate: judge,
+    evaluate,
     job: new Job(),
   });
   return { kept, tried };
 }
 
-test('a budget that the first plan meets costs one try', async () =>
+test('a target that the first plan meets takes one build', async () =>
   expect(await search(9, (k) => 10 + k)).toEqual({ kept: 0, tried: [0] }));
 
-test('true predictions lead straight to the fastest plan that will do', async () =>
+test('exact predictions lead straight to the fastest plan that meets the target', async () =>
   expect(await search(24.5, (k) => 10 + k)).toEqual({ kept: 15, tried: [0, 15] }));
 
 test.each([
   ['all off by 6 dB', (k) => 4 + k, 21],
-  ['too hopeful further on', (k) => 10 + 0.6 * k, 25],
-  ['too gloomy further on', (k) => 10 + 2 * k, 8],
-])('predictions that are %s still end within a plan of it, in six tries', async (_, measured, fastest) => {
-  const { kept, tried } = await search(24.5, measured);
-  expect([fastest, fastest + 1]).toContain(kept);
-  expect(tried.length).toBeLessThanOrEqual(6);
-  expect(new Set(tried).size).toBe(tried.length);
-});
+  ['increasingly optimistic', (k) => 10 + 0.6 * k, 25],
+  ['increasingly pessimistic', (k) => 10 + 2 * k, 8],
+])(
+  'predictions that are %s still end within one plan of the fastest, in six builds',
+  async (_, measuredSqnr, fastest) => {
+    const { kept, tried } = await search(24.5, measuredSqnr);
+    expect([fastest, fastest + 1]).toContain(kept);
+    expect(tried.length).toBeLessThanOrEqual(6);
+    expect(new Set(tried).size).toBe(tried.length);
+  },
+);
 
-test('out of tries, it stakes all on the most faithful plan', async () => {
+test('at the limit of builds, the search makes a last try with the most accurate plan', async () => {
   const { kept, tried } = await search(24.5, (k) => (k < 29 ? 24.4 : 40));
   expect([kept, tried.length]).toEqual([29, 7]);
 });
 
-test('a budget that no plan meets is refused, with the best that was reached', () =>
+test('a target that no plan meets is refused, with the best that was reached', () =>
   expect(search(60, (k) => 10 + k)).rejects.toThrow(/cannot reach 60 dB.*reaches 39\.0 dB/));
 
 describe('a minimum agreement', () => {
   /** The class always agrees, and the output that it ignores has this SQNR. */
-  function withBoxesAt(sqnr) {
-    const tally = tallyFor({ task: 'classes' });
-    const outputs = (sign, gain) => ({
+  function metricsWithBoxSqnr(sqnr) {
+    const metrics = tallyFor({ task: 'classes' });
+    const outputs = (sign, magnitude) => ({
       label: { type: 'int64', dims: [1], data: BigInt64Array.of(BigInt(1 + sign)) },
-      boxes: { type: 'float32', dims: [1, 2, 2], data: new Float32Array(4).fill(sign * gain) },
+      boxes: { type: 'float32', dims: [1, 2, 2], data: new Float32Array(4).fill(sign * magnitude) },
     });
     for (const sign of [1, -1])
-      tally.add({ names: [`${sign}`], feed: {} }, outputs(sign, 1), outputs(sign, 1 + 10 ** (-sqnr / 20)));
-    return tally;
+      metrics.add({ names: [`${sign}`], feed: {} }, outputs(sign, 1), outputs(sign, 1 + 10 ** (-sqnr / 20)));
+    return metrics;
   }
-  const searchFor = (measured) =>
+  const searchFor = (measuredSqnr) =>
     searchForAccuracyTarget({
       name: 'm',
       accuracyTarget: { minAgreement: 99 },
       plans: PLANS,
       build: async ({ k }) => k,
-      evaluate: async (k) => [withBoxesAt(measured(k))],
+      evaluate: async (k) => [metricsWithBoxSqnr(measuredSqnr(k))],
       job: new Job(),
     });
 

@@ -1,3 +1,4 @@
+/** Tests the gradient rules of the sensitivity analysis against finite differences. */
 import { expect, test } from 'vitest';
 import { product } from '../../../src/ir/graph/tensor.js';
 import { addBackwardPass } from '../../../src/quantization/allocation/sensitivity/backward-pass.js';
@@ -36,7 +37,7 @@ test.each([
       return net.op('GridSample', [ramp, net.op('Reshape', [net.op('Mul', [x, 0.1]), net.ints([1, 16, 32, 2])])]);
     },
   ],
-])('the gradient through %s is the slope that a small step shows', async (_, make, results = 1) => {
+])('the gradient through %s matches a finite difference', async (_, make, results = 1) => {
   const source = model(
     (net, x) => {
       const y = make(net, x);

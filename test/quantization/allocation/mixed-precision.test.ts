@@ -1,50 +1,55 @@
+/** Tests mixed-precision allocation end to end: which layers stay in float, and why. */
 import { describe, expect, test } from 'vitest';
 import { quantize } from '../../../src/index.js';
 import { Tensor } from '../../../src/ir/graph/tensor.js';
-import { formatQuantizeSummary } from '../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
 import { model } from '../../support/build.js';
 import { nodesOf, quantized, samples } from '../../support/run.js';
 
 const WIDE = { from: 64, to: 64 };
 const SHAPE = { shape: [1, 64, 12, 12] };
-const tower = (net, x) => net.conv(net.block(net.block(net.block(x, WIDE), WIDE), WIDE), WIDE);
+const convStack = (net, x) => net.conv(net.block(net.block(net.block(x, WIDE), WIDE), WIDE), WIDE);
 
-/** The first layer takes the small differences between channels that are large and alike, which no grid keeps. */
-const fragile = model((net, x) => {
+/**
+ * The first layer subtracts neighbouring channels. If those are large and almost equal, int8 loses their difference.
+ */
+const sensitiveModel = model((net, x) => {
   const weights = net.random.normals(64 * 32);
-  const opposed = Float32Array.from({ length: 64 * 64 }, (_, i) => (i % 2 ? -1 : 1) * weights[i >> 1]);
-  return tower(
+  const differencingWeights = Float32Array.from({ length: 64 * 64 }, (_, i) => (i % 2 ? -1 : 1) * weights[i >> 1]);
+  return convStack(
     net,
-    net.op('Relu', net.op('Conv', [x, net.graph.constant(Tensor.from('float32', opposed, [64, 64, 1, 1]))])),
+    net.op(
+      'Relu',
+      net.op('Conv', [x, net.graph.constant(Tensor.from('float32', differencingWeights, [64, 64, 1, 1]))]),
+    ),
   );
 }, SHAPE);
-const alike = (offset) =>
-  samples(fragile, 48).map(({ x }) => ({
+/** Returns samples in which all channels share one pattern of amplitude `offset`. */
+const correlatedSamples = (offset) =>
+  samples(sensitiveModel, 48).map(({ x }) => ({
     x: { ...x, data: x.data.map((value, i) => value + offset * Math.sin(i % 144)) },
   }));
 
-test('wide layers all run in integers', async () => {
-  const { kernels, floatRegions, precision } = await quantized(model(tower, SHAPE), { precision: undefined });
+test('wide layers all run in int8', async () => {
+  const { kernels, floatRegions, precision } = await quantized(model(convStack, SHAPE), { precision: undefined });
   expect([precision, kernels.floatConvs, floatRegions]).toEqual(['auto', 0, []]);
 });
 
-test('a cheap layer that would ruin the answers stays in float, and the summary says why', async () => {
-  const [all, chosen] = [
-    await quantized(fragile, { feeds: alike(100) }),
-    await quantized(fragile, { feeds: alike(100), precision: 'auto' }),
+test('a cheap layer that would ruin the predictions stays in float, and the summary says why', async () => {
+  const [allInt8, mixed] = [
+    await quantized(sensitiveModel, { feeds: correlatedSamples(100) }),
+    await quantized(sensitiveModel, { feeds: correlatedSamples(100), precision: 'auto' }),
   ];
-  expect(chosen.floatRegions).toEqual([
-    { first: 'Conv', last: 'Conv', layers: 1, reason: 'integers would change the answers' },
-  ]);
-  expect(chosen.kernels).toMatchObject({ floatConvs: 1, integerConvs: 4 });
-  expect(chosen.sqnr).toBeGreaterThan(all.sqnr + 10);
-  expect(formatQuantizeSummary(chosen)).toContain('1 layer (integers would change the answers): Conv');
+  expect(mixed.floatRegions).toEqual([{ first: 'Conv', last: 'Conv', layers: 1, reason: 'to protect accuracy' }]);
+  expect(mixed.kernels).toMatchObject({ floatConvs: 1, integerConvs: 4 });
+  expect(mixed.sqnr).toBeGreaterThan(allInt8.sqnr + 10);
+  expect(formatQuantizeSummary(mixed)).toContain('1 layer (to protect accuracy): Conv');
 });
 
-test('where integers gain nothing, the model stays in float with int8 weights', async () => {
+test('where int8 is no faster, the model stays in float with int8 weights', async () => {
   const source = model((net, x) => net.conv(net.block(x, { ...WIDE, group: 64 }), { ...WIDE, group: 64 }), SHAPE);
   const result = await quantized(source, { precision: 'auto' });
-  expect(result.floatRegions).toMatchObject([{ layers: 2, reason: 'integers would be no faster' }]);
+  expect(result.floatRegions).toMatchObject([{ layers: 2, reason: 'INT8 is no faster there' }]);
   expect(Object.keys(result.kernels.operators).filter((type) => /Linear|Cast|Mul/.test(type))).toEqual([]);
   expect(nodesOf(result.graph, 'Cast').length).toBeGreaterThan(0);
   expect(formatQuantizeSummary(result)).toContain('It computes in float');
@@ -54,41 +59,43 @@ test('where integers gain nothing, the model stays in float with int8 weights', 
 test.each([{ placement: 'paper' }, { placement: 'naive' }, { target: 'openvino' }, { target: 'tensorrt' }])(
   'with %o, every layer is quantized by default',
   async (options) => {
-    const result = await quantize(fragile, { calib: alike(100).slice(0, 4), ...options });
+    const result = await quantize(sensitiveModel, { calib: correlatedSamples(100).slice(0, 4), ...options });
     expect([result.precision, result.floatRegions]).toEqual(['int8', []]);
   },
 );
 
 test('the web keeps depthwise layers in float, where the CPU does not', async () => {
   const block = (net, x) => net.block(net.block(x, { ...WIDE, group: 64 }), { ...WIDE, k: 1 });
-  const source = model((net, x) => tower(net, block(net, net.block(x, WIDE))), SHAPE);
+  const source = model((net, x) => convStack(net, block(net, net.block(x, WIDE))), SHAPE);
   const floats = async (target) =>
     (await quantized(source, { target, precision: 'auto' })).floatLayers.map(({ name }) => name);
   expect([await floats('cpu'), await floats('web')]).toEqual([[], ['Conv_2']]);
 });
 
-describe('a budget', () => {
-  const feeds = alike(10);
+describe('an accuracy target', () => {
+  const feeds = correlatedSamples(10);
 
   test('that is already met keeps nothing in float', async () =>
-    expect((await quantized(fragile, { feeds, minSqnr: 3 })).budget.layersInFloat).toEqual([]));
+    expect((await quantized(sensitiveModel, { feeds, minSqnr: 3 })).budget.layersInFloat).toEqual([]));
 
   test('keeps just the harmful layer in float, and holds on fresh samples', async () => {
-    const { budget, sqnr } = await quantized(fragile, { feeds, minSqnr: 29 });
+    const { budget, sqnr } = await quantized(sensitiveModel, { feeds, minSqnr: 29 });
     expect(budget.layersInFloat).toEqual(['Conv']);
     expect(sqnr).toBeGreaterThan(29);
   });
 
   test('that is out of reach is refused', () =>
-    expect(quantized(fragile, { feeds, minSqnr: 90 })).rejects.toMatchObject({ code: 'budget-not-met' }));
+    expect(quantized(sensitiveModel, { feeds, minSqnr: 90 })).rejects.toMatchObject({ code: 'budget-not-met' }));
 
-  test('is judged on samples that calibration did not use', async () => {
-    const { fidelity, calibration } = await quantize(fragile, { calib: feeds.slice(0, 30), minSqnr: 3 });
+  test('is evaluated on samples that calibration did not use', async () => {
+    const { fidelity, calibration } = await quantize(sensitiveModel, { calib: feeds.slice(0, 30), minSqnr: 3 });
     expect([fidelity.on, fidelity.samples, calibration.samples]).toEqual(['held-out', 12, 18]);
   });
 
-  test('on agreement needs answers', () =>
-    expect(quantize(fragile, { calib: feeds, task: 'none', minAgreement: 90 })).rejects.toThrow(/use --min-sqnr/));
+  test('on agreement needs a task', () =>
+    expect(quantize(sensitiveModel, { calib: feeds, task: 'none', minAgreement: 90 })).rejects.toThrow(
+      /use --min-sqnr/,
+    ));
 });
 
 test.each(['auto', 'weights'])('a filter bank before a logarithm stays exact, with %s', async (precision) => {

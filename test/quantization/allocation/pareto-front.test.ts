@@ -1,3 +1,4 @@
+/** Tests the minimum cut and the Pareto front of time against error, by comparison with brute force. */
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { sum } from '../../../src/common/math.js';
@@ -8,7 +9,7 @@ import { random } from '../../support/build.js';
 const NODES = 7;
 const SEEDS = Array.from({ length: 25 }, (_, seed) => seed);
 
-/** Nodes with a time in each precision and an error, and tensors that cost time wherever their sides differ. */
+/** Returns random nodes, each with a time in either precision, an int8 error, and a time for converting its output. */
 function randomProblem(seed) {
   const { uniform, int } = random(seed);
   const problem = new MinCutProblem();
@@ -16,46 +17,46 @@ function randomProblem(seed) {
     float: 50 + 100 * uniform(),
     integer: 10 + 80 * uniform(),
     error: 10 ** (-5 + 4 * uniform()),
-    remedy: int(3) ? undefined : { tensor: String(index), scaling: 'channels', time: 30 * uniform() },
-    border: 30 * uniform(),
-    readers: [int(NODES), int(NODES)],
+    rescaling: int(3) ? undefined : { tensor: String(index), granularity: 'channels', time: 30 * uniform() },
+    conversionTime: 30 * uniform(),
+    consumers: [int(NODES), int(NODES)],
     variable: problem.newVariable(),
   }));
   for (const node of nodes) {
-    const { float, integer, error, remedy, border, readers, variable } = node;
-    const reading = readers.map((reader) => nodes[reader].variable);
+    const { float, integer, error, rescaling, conversionTime, consumers, variable } = node;
+    const consumerVariables = consumers.map((consumer) => nodes[consumer].variable);
     problem.nodeVariables.set(node, variable);
     problem.addCostUnless(variable, { time: float });
     problem.addCostIf(variable, { time: integer });
-    problem.addCostIf(variable, { error, rescaling: remedy });
-    problem.addBoundaryCost(problem.anyOf(reading), variable, { time: border });
-    problem.addBoundaryCost(variable, problem.allOf(reading), { time: border });
+    problem.addCostIf(variable, { error, rescaling });
+    problem.addBoundaryCost(problem.anyOf(consumerVariables), variable, { time: conversionTime });
+    problem.addBoundaryCost(variable, problem.allOf(consumerVariables), { time: conversionTime });
   }
   return { problem, nodes };
 }
 
-/** The least of time plus price times error, over every way to choose. It knows nothing of terms or cuts. */
-function bruteForce(nodes, price) {
+/** Returns the least time + errorWeight · error, by trying every assignment of precisions. */
+function bruteForce(nodes, errorWeight) {
   const costs = Array.from({ length: 2 ** NODES }, (_, bits) => {
-    const chosen = (index) => Boolean((bits >> index) & 1);
-    return nodes.map(({ float, integer, error, remedy, border, readers }, index) => {
-      const own = chosen(index) ? integer + Math.min(price * error, remedy?.time ?? Infinity) : float;
-      return own + (readers.some((reader) => chosen(reader) !== chosen(index)) ? border : 0);
+    const isInteger = (index) => Boolean((bits >> index) & 1);
+    return nodes.map(({ float, integer, error, rescaling, conversionTime, consumers }, index) => {
+      const nodeCost = isInteger(index) ? integer + Math.min(errorWeight * error, rescaling?.time ?? Infinity) : float;
+      return nodeCost + (consumers.some((consumer) => isInteger(consumer) !== isInteger(index)) ? conversionTime : 0);
     });
   });
   return Math.min(...costs.map(sum));
 }
 
-test.each(SEEDS)('problem %i is cut as trying every plan would, at each price', (seed) => {
+test.each(SEEDS)('problem %i has the same optimum as brute force, at each error weight', (seed) => {
   const { problem, nodes } = randomProblem(seed);
-  for (const price of [0, 1e2, 1e4, 1e6]) {
-    const { time, error } = solveForErrorWeight(problem, price);
-    expect(time + price * error).toBeCloseTo(bruteForce(nodes, price), 6);
+  for (const errorWeight of [0, 1e2, 1e4, 1e6]) {
+    const { time, error } = solveForErrorWeight(problem, errorWeight);
+    expect(time + errorWeight * error).toBeCloseTo(bruteForce(nodes, errorWeight), 6);
   }
 });
 
 test.each(SEEDS)(
-  'frontier %i runs from the fastest plan to all in float, and no plan on it beats another',
+  'Pareto front %i runs from the fastest plan to all in float, and no plan on it beats another',
   async (seed) => {
     const { problem, nodes } = randomProblem(seed);
     const plans = await computeParetoFront(problem, new Job());

@@ -1,3 +1,4 @@
+/** Tests that the predicted time of an int8 MaxPool depends on its producer's precision, as it does on ONNX Runtime. */
 import { expect, test } from 'vitest';
 import { TARGETS } from '../../../src/backends/targets/targets.js';
 import { buildMinCutProblem } from '../../../src/quantization/allocation/min-cut/build-problem.js';
@@ -9,19 +10,19 @@ const SHAPE = { shape: [1, 16, 64, 64] };
 const pooled = (net, x) => net.conv(net.op('MaxPool', x, { kernel_shape: [2, 2] }));
 const afterConv = model((net, x) => pooled(net, net.conv(x)), SHAPE);
 
-test('the runtime has its fast integer MaxPool only behind an integer Conv', async () => {
+test('the runtime has its fast integer MaxPool only after an integer Conv', async () => {
   expect((await quantized(afterConv)).kernels.operators.NhwcMaxPool).toBe(1);
   const alone = await quantized(model(pooled, SHAPE));
   expect(alone.kernels.operators.NhwcMaxPool).toBeUndefined();
 });
 
-test('so behind a float Conv, a MaxPool is priced far higher in integers than in float', async () => {
+test('after a float Conv, a MaxPool is predicted to be far slower in int8 than in float', async () => {
   const graph = await rewritten(afterConv, []);
   const [first, pool, last] = graph.nodes();
   const { cpu } = TARGETS;
   const problem = buildMinCutProblem(graph, new Set([first, pool, last]), new Map(), cpu, { ...cpu, widths: () => 16 });
   const timeWith = (...nodes) =>
-    solveWithFixedPrecisions(problem, (own) => nodes.some((node) => problem.variableFor(node) === own)).time;
+    solveWithFixedPrecisions(problem, (variable) => nodes.some((node) => problem.variableFor(node) === variable)).time;
   expect(timeWith(pool, last)).toBeGreaterThan(2 * timeWith(last));
   expect(timeWith(first, pool, last)).toBeLessThan(timeWith(last));
 });

@@ -1,3 +1,4 @@
+/** Tests how a plan is selected from the Pareto front, and selected again after its error has been measured. */
 import { expect, test } from 'vitest';
 import { Job } from '../../../src/common/job.js';
 import { selectPlan } from '../../../src/quantization/allocation/selection/select-plan.js';
@@ -7,52 +8,57 @@ import { tallyFor } from '../../support/run.js';
 
 const PLANS = [
   { name: 'fast', time: 70, error: 1e-3 },
-  { name: 'careful', time: 80, error: 1e-5 },
+  { name: 'accurate', time: 80, error: 1e-5 },
   { name: 'float', time: 100, error: 0 },
 ];
 
-/** Class scores with this relative error. `lead` puts one class so far ahead that no answer changes. */
-function tallyWith(error, lead = 0) {
+/**
+ * Returns the metrics of class scores with this relative error. `lead` puts one class so far ahead that no prediction
+ * changes.
+ */
+function metricsWithError(error, lead = 0) {
   const source = random(1);
-  const tally = tallyFor({ task: 'classes' });
+  const metrics = tallyFor({ task: 'classes' });
   for (let sample = 0; sample < 100; sample++) {
-    const want = source.normals(50).map((value, index) => (index ? value : value + lead));
-    const got = want.map((value) => value + Math.sqrt(error) * source.normal());
-    const [ours, theirs] = [want, got].map((data) => ({ y: { type: 'float32', dims: [1, 50], data } }));
-    tally.add({ names: [String(sample)], feed: ours }, ours, theirs);
+    const floatScores = source.normals(50).map((value, index) => (index ? value : value + lead));
+    const noisyScores = floatScores.map((value) => value + Math.sqrt(error) * source.normal());
+    const [floatOutputs, noisyOutputs] = [floatScores, noisyScores].map((data) => ({
+      y: { type: 'float32', dims: [1, 50], data },
+    }));
+    metrics.add({ names: [String(sample)], feed: floatOutputs }, floatOutputs, noisyOutputs);
   }
-  return tally;
+  return metrics;
 }
 
-async function search(judge) {
+async function search(measure) {
   const tried = [];
   const build = async ({ name }) => {
     tried.push(name);
     return name;
   };
   return {
-    kept: await buildAndValidatePlan({ plans: PLANS, build, job: new Job(), evaluate: async (name) => judge(name) }),
+    kept: await buildAndValidatePlan({ plans: PLANS, build, job: new Job(), evaluate: async (name) => measure(name) }),
     tried,
   };
 }
 
-test('a plan that keeps its promise is built once', async () =>
-  expect(await search(() => tallyWith(1e-3))).toEqual({ kept: 'fast', tried: ['fast'] }));
+test('a plan that has its predicted error is built once', async () =>
+  expect(await search(() => metricsWithError(1e-3))).toEqual({ kept: 'fast', tried: ['fast'] }));
 
-test('one that errs far more gives way to a more careful one', async () =>
-  expect(await search((name) => tallyWith(name === 'fast' ? 0.05 : 1e-4))).toEqual({
-    kept: 'careful',
-    tried: ['fast', 'careful'],
+test('a plan with far more error than predicted gives way to a more accurate one', async () =>
+  expect(await search((name) => metricsWithError(name === 'fast' ? 0.05 : 1e-4))).toEqual({
+    kept: 'accurate',
+    tried: ['fast', 'accurate'],
   }));
 
-test('an error that changes no answer costs no speed', async () =>
-  expect(await search(() => tallyWith(0.05, 7))).toEqual({ kept: 'fast', tried: ['fast'] }));
+test('an error that changes no prediction costs no speed', async () =>
+  expect(await search(() => metricsWithError(0.05, 7))).toEqual({ kept: 'fast', tried: ['fast'] }));
 
-test('an error that no plan in integers is rid of ends in float', async () =>
-  expect((await search(() => tallyWith(0.3))).kept).toBe('float'));
+test('an error that every int8 plan has leaves the model in float', async () =>
+  expect((await search(() => metricsWithError(0.3))).kept).toBe('float'));
 
-test("a model whose promised gain is within the table's error stays in float", () => {
-  const chosen = (time, untunedTime = undefined) =>
+test("a model whose predicted speed-up is within the cost model's error stays in float", () => {
+  const selectedTime = (time, untunedTime = undefined) =>
     selectPlan({
       untunedTime,
       plans: [
@@ -60,16 +66,16 @@ test("a model whose promised gain is within the table's error stays in float", (
         { time: 100, error: 0 },
       ],
     }).plan.time;
-  expect([chosen(80), chosen(90)]).toEqual([80, 100]);
-  expect([chosen(90, 100), chosen(95, 100)]).toEqual([90, 100]);
+  expect([selectedTime(80), selectedTime(90)]).toEqual([80, 100]);
+  expect([selectedTime(90, 100), selectedTime(95, 100)]).toEqual([90, 100]);
 });
 
-test("a device's table never picks a slower plan than the usual one would", () => {
+test('a tuned cost model never selects a slower plan than the default one would', () => {
   const plans = [
     { time: 50, error: 0.01 },
     { time: 54, error: 1e-4 },
     { time: 100, error: 0 },
   ];
-  const chosen = (untunedTime) => selectPlan({ plans, untunedTime }).plan.time;
-  expect([undefined, 60, 52, 40].map(chosen)).toEqual([54, 54, 50, 50]);
+  const selectedTime = (untunedTime) => selectPlan({ plans, untunedTime }).plan.time;
+  expect([undefined, 60, 52, 40].map(selectedTime)).toEqual([54, 54, 50, 50]);
 });

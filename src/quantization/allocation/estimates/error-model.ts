@@ -1,3 +1,11 @@
+/**
+ * Predicts how much quantizing each tensor and each weight adds to the *relative error* of a model's outputs: their
+ * squared error divided by their squared signal.
+ *
+ * The predictions anticipate cross-layer equalization, which later scales narrow channels up to fill their tensor's
+ * range. A tensor's *equalization exponent* says how far that goes: 1 gives all channels the same range, and 0 leaves
+ * them as they are.
+ */
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { asLayer, isDepthwise } from '../../../ir/graph/layer.js';
@@ -8,81 +16,97 @@ import { getWeightLimit } from '../../rounding/limits.js';
 import type { SensitivityMap } from '../sensitivity/tensor-sensitivity.js';
 import { predictActivationRoundingError, predictWeightRoundingError } from './rounding-noise.js';
 
-/** What rounding a tensor to eight bits would add to the outputs' relative error. */
+/** The relative error that quantizing one activation to 8 bits is predicted to add. */
 export interface TensorError {
-  /** With the gains that its channels will get. */
+  /** The error once the tensor's channels have been equalized. */
   rounding: number;
-  /** What comes on top of that if they get none. */
+  /** The additional error if they are not equalized. */
   channelImbalance: number;
-  /** The share of `rounding` that a scale for each row would leave. Only a matrix of tokens has it. */
+  /** The fraction of `rounding` that per-token scales would leave. Set only for a matrix with one row per token. */
   perTokenErrorRatio?: number;
 }
 
-/** The predicted errors of one graph. Whatever the survey did not reach has none. */
-export class ErrorModel {
-  /** The power of the gains that each tensor will get: 1 fills the grid with every channel, and 0 is no gains. */
-  readonly #powers = new Map<Value, number>();
+/** The relative error that a layer's int8 weights are predicted to add. */
+export interface WeightError {
+  /** The error if the layer runs in int8. */
+  inIntegerKernel: number;
+  /** The error if the layer runs in float and only stores its weights as int8. */
+  weightOnly: number;
+}
 
-  constructor(
-    graph: Graph,
-    private readonly surveyed: SensitivityMap,
-  ) {
-    const tied = new Set(findSharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : [])));
-    const lastFirst = graph.nodes().toReversed();
-    const readersFirst = [...lastFirst.flatMap(({ results }) => results), ...graph.inputs];
-    for (const value of readersFirst) {
-      const allowed = dataConsumers(value).map((reader) => this.#powerAllowedBy(reader, tied));
-      const isGate = /Sigmoid$/.test(value.producer?.type ?? '');
-      this.#powers.set(value, isGate ? 0 : allowed.reduce((a, b) => Math.min(a, b), 1));
+/**
+ * The predicted quantization errors of one graph. A tensor that the sensitivity analysis did not reach has an error of
+ * 0.
+ */
+export class ErrorModel {
+  readonly #sensitivities: SensitivityMap;
+  readonly #equalizationExponents = new Map<Value, number>();
+
+  constructor(graph: Graph, sensitivities: SensitivityMap) {
+    this.#sensitivities = sensitivities;
+    const layersTiedToEmbeddings = new Set(
+      findSharedWeights(graph).flatMap(({ layers, tables }) => (tables.length ? layers : [])),
+    );
+    // A tensor's exponent is the lowest that its consumers allow, so the graph is walked from its end.
+    const reversedNodes = graph.nodes().toReversed();
+    for (const value of [...reversedNodes.flatMap(({ results }) => results), ...graph.inputs]) {
+      const limits = dataConsumers(value).map((consumer) => this.#getExponentLimit(consumer, layersTiedToEmbeddings));
+      const lowestLimit = limits.reduce((a, b) => Math.min(a, b), 1);
+      // The output of a Sigmoid or a HardSigmoid cannot be rescaled.
+      const isSigmoidOutput = /Sigmoid$/.test(value.producer?.type ?? '');
+      this.#equalizationExponents.set(value, isSigmoidOutput ? 0 : lowestLimit);
     }
   }
 
-  #powerAllowedBy(reader: Node, tied: ReadonlySet<string>): number {
-    const layer = asLayer(reader);
-    if (!layer) return Math.min(1, ...reader.results.map((result) => this.#powers.get(result) ?? 1));
-    // A weight that is a table too can undo no gains.
-    if (tied.has(reader.id)) return 0;
-    // A dense layer pays for them in the resolution of its weights, so it takes their square root.
+  /** Returns the highest equalization exponent that a consumer allows on its input. */
+  #getExponentLimit(consumer: Node, layersTiedToEmbeddings: ReadonlySet<string>): number {
+    const layer = asLayer(consumer);
+    // An operator without weights passes the equalization scales on to its outputs.
+    if (!layer) return Math.min(1, ...consumer.results.map((result) => this.#equalizationExponents.get(result) ?? 1));
+    // A weight that is also an embedding table cannot absorb the inverse scales.
+    if (layersTiedToEmbeddings.has(consumer.id)) return 0;
+    // The inverse scales cost a dense layer's weights resolution, so the imbalance is split evenly, as in SmoothQuant.
     return isDepthwise(layer) ? 1 : 0.5;
   }
 
+  /** Predicts the error of quantizing an activation. */
   predictTensorError(value: Value): TensorError {
-    const tensor = this.surveyed.get(value.name);
+    const tensor = this.#sensitivities.get(value.name);
     if (!tensor) return { rounding: 0, channelImbalance: 0 };
-    const rounding = predictActivationRoundingError(tensor, this.#powers.get(value) ?? 0);
-    const unevenness = Math.max(0, predictActivationRoundingError(tensor, 0) - rounding);
-    return { rounding, channelImbalance: unevenness, perTokenErrorRatio: tensor.tokens?.perTokenErrorRatio };
+    const rounding = predictActivationRoundingError(tensor, this.#equalizationExponents.get(value) ?? 0);
+    const channelImbalance = Math.max(0, predictActivationRoundingError(tensor, 0) - rounding);
+    return { rounding, channelImbalance, perTokenErrorRatio: tensor.tokens?.perTokenErrorRatio };
   }
 
-  /** Of a layer's int8 weights: where it runs in integers, and where it only stores them so. */
-  predictWeightError(node: Node, target: Target): { inIntegers: number; stored: number } | undefined {
+  /**
+   * Predicts the error of quantizing a layer's weights. Returns undefined if the node is not a layer, or was not
+   * analyzed.
+   */
+  predictWeightError(node: Node, target: Target): WeightError | undefined {
     const layer = asLayer(node);
     if (!layer) return undefined;
-    const input = this.surveyed.get(node.input.name);
-    const output = this.surveyed.get((findFollowingActivation(node, ['Relu']) ?? node).id);
+    const input = this.#sensitivities.get(node.input.name);
+    const output = this.#sensitivities.get((findFollowingActivation(node, ['Relu']) ?? node).id);
     if (!input || !output) return undefined;
+    const inputExponent = this.#equalizationExponents.get(node.input) ?? 0;
     return {
-      inIntegers: predictWeightRoundingError(
-        layer,
-        input,
-        output,
-        this.#powers.get(node.input) ?? 0,
-        getWeightLimit(layer, target),
-      ),
-      stored: predictWeightRoundingError(layer, input, output, 0, 'none'),
+      inIntegerKernel: predictWeightRoundingError(layer, input, output, inputExponent, getWeightLimit(layer, target)),
+      weightOnly: predictWeightRoundingError(layer, input, output, 0, 'none'),
     };
   }
 }
 
-/** Far enough to pass an activation that is spelled out. */
-const MOST_STEPS = 8;
+/** The most nodes that are searched for a layer. That is enough to cross an activation such as a decomposed GELU. */
+const MAX_NODES_TO_LAYER = 8;
 
-/** The label of the layer that a tensor's error counts toward. */
+/**
+ * Returns the label of the nearest weighted layer before a tensor. Reports attribute the tensor's error to that layer.
+ */
 export function findPrecedingLayerLabel({ producer }: Value): string | undefined {
   let node = producer;
-  for (let step = 0; node && step < MOST_STEPS; step++) {
+  for (let distance = 0; node && distance < MAX_NODES_TO_LAYER; distance++) {
     if (WEIGHTED_OPS.has(node.type)) return node.label;
-    node = node.operands.find((x) => x.producer)?.producer;
+    node = node.operands.find((operand) => operand.producer)?.producer;
   }
   return undefined;
 }

@@ -1,3 +1,9 @@
+/**
+ * Predicts how long one node takes in float and in int8, in nanoseconds, from the target's cost model.
+ *
+ * The predictions use the tensor sizes of one sample input. Those for int8 anticipate *lowering*: the later rewrites
+ * that replace nodes with equivalents that have fast integer kernels.
+ */
 import { CHANNEL_MULTIPLES } from '../../../backends/targets/channel-multiples.js';
 import {
   type CostModel,
@@ -21,152 +27,196 @@ import type { PaddedChannelCounts } from '../../../passes/lower/channels/pad-cha
 import { canLowerAveragePool } from '../../../passes/lower/resampling/lower-average-pools.js';
 import { computeSubpixelConvSizes } from '../../../passes/lower/resampling/lower-conv-transposes.js';
 import { matchSiluInput, matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
+import { NODE_TIMES } from '../defaults.js';
 
-/** They copy nothing. */
-const VIEWS = new Set(['Reshape', 'Flatten', 'Squeeze', 'Unsqueeze', 'Identity']);
-/** A float Conv's kernel takes these in. */
-const FUSED_IN_FLOAT = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'Tanh', 'HardSigmoid']);
+/** Operators that change only a tensor's shape, and copy nothing. */
+const VIEW_OPS = new Set(['Reshape', 'Flatten', 'Squeeze', 'Unsqueeze', 'Identity']);
+/** Activations that the runtime fuses into a preceding float Conv. */
+const FLOAT_CONV_ACTIVATIONS = new Set(['Relu', 'Clip', 'LeakyRelu', 'Sigmoid', 'Tanh', 'HardSigmoid']);
+/** The cost model's pooling times are for a 3×3 window. */
+const REFERENCE_POOL_WINDOW = 9;
 
-const kernelFor = (kernel: Kernel, operators: string): [string, Kernel[]][] =>
-  operators.split(' ').map((name) => [name, [kernel]]);
+/** Returns the table entries of operators that each take as long as one run of `kernel`. */
+function timedAs(kernel: Kernel, operators: readonly string[]): [string, Kernel[]][] {
+  return operators.map((operator) => [operator, [kernel]]);
+}
 
-const FLOAT_KERNELS = new Map<string, Kernel[]>([
-  ...kernelFor('floatArithmetic', 'Add Sub Mul Div Sum Max Min Where Neg BatchNormalization'),
-  ...kernelFor('floatClip', 'Relu Clip LeakyRelu HardSigmoid'),
-  ...kernelFor('floatSigmoid', 'Sigmoid Tanh Exp Erf'),
-  ...kernelFor('floatSilu', 'Gelu Softmax'),
-  ...kernelFor('floatTranspose', 'Transpose DepthToSpace SpaceToDepth'),
-  ...kernelFor('floatPool', 'MaxPool AveragePool'),
-  ...kernelFor('floatGlobalPool', 'GlobalAveragePool ReduceMean ReduceMax ReduceSum'),
-  ...kernelFor('floatNormalization', 'LayerNormalization InstanceNormalization'),
+/** The cost model's kernels whose times add up to that of each float operator. */
+const FLOAT_KERNELS_BY_OP = new Map<string, Kernel[]>([
+  ...timedAs('floatArithmetic', [
+    'Add',
+    'Sub',
+    'Mul',
+    'Div',
+    'Sum',
+    'Max',
+    'Min',
+    'Where',
+    'Neg',
+    'BatchNormalization',
+  ]),
+  ...timedAs('floatClip', ['Relu', 'Clip', 'LeakyRelu', 'HardSigmoid']),
+  ...timedAs('floatSigmoid', ['Sigmoid', 'Tanh', 'Exp', 'Erf']),
+  ...timedAs('floatSilu', ['Gelu', 'Softmax']),
+  ...timedAs('floatTranspose', ['Transpose', 'DepthToSpace', 'SpaceToDepth']),
+  ...timedAs('floatPool', ['MaxPool', 'AveragePool']),
+  ...timedAs('floatGlobalPool', ['GlobalAveragePool', 'ReduceMean', 'ReduceMax', 'ReduceSum']),
+  ...timedAs('floatNormalization', ['LayerNormalization', 'InstanceNormalization']),
   ['HardSwish', ['floatClip', 'floatArithmetic']],
 ]);
 
-const INTEGER_KERNELS = new Map<string, Kernel[]>([
-  ...kernelFor('integerArithmetic', 'Add Mul'),
-  ...kernelFor('integerLookup', 'Sigmoid LeakyRelu'),
-  ...kernelFor('integerClip', 'Relu Clip'),
-  ...kernelFor('integerTranspose', 'Transpose'),
-  ...kernelFor('integerMaxPool', 'MaxPool'),
-  ...kernelFor('integerAveragePool', 'AveragePool'),
-  ...kernelFor('integerGlobalPool', 'GlobalAveragePool'),
+/** The cost model's kernels whose times add up to that of each int8 operator. */
+const INTEGER_KERNELS_BY_OP = new Map<string, Kernel[]>([
+  ...timedAs('integerArithmetic', ['Add', 'Mul']),
+  ...timedAs('integerLookup', ['Sigmoid', 'LeakyRelu']),
+  ...timedAs('integerClip', ['Relu', 'Clip']),
+  ...timedAs('integerTranspose', ['Transpose']),
+  ...timedAs('integerMaxPool', ['MaxPool']),
+  ...timedAs('integerAveragePool', ['AveragePool']),
+  ...timedAs('integerGlobalPool', ['GlobalAveragePool']),
 ]);
 
-/** A pool's time grows with what it reads, in windows of nine where they overlap. */
-function valuesFor(node: Node): number {
+/**
+ * Returns the number of values that the time of a node without weights grows with. That is the number that it writes,
+ * scaled by the window's size for a pool. For a reduction, it is the number that it reads.
+ */
+function countProcessedValues(node: Node): number {
   const window = node.ints('kernel_shape');
-  if (window) return (sampleElementCount(node.output) * product(window)) / 9;
-  return /^(Global|Reduce)/.test(node.type)
-    ? sampleElementCount(node.input)
-    : sum(node.results.map(sampleElementCount));
+  if (window) return (sampleElementCount(node.output) * product(window)) / REFERENCE_POOL_WINDOW;
+  const isReduction = /^(Global|Reduce)/.test(node.type);
+  return isReduction ? sampleElementCount(node.input) : sum(node.results.map(sampleElementCount));
 }
 
-function matrixWork(node: Node): KernelWork {
-  const inputs = node.input.sampleDims?.at(-1) ?? 1;
-  const outputs = node.output.sampleDims?.at(-1) ?? 1;
-  return computeGemmWork(sampleElementCount(node.output) / (outputs || 1), inputs, outputs);
+/** Returns the amount of work in a Gemm or a MatMul. */
+function computeMatMulWork(node: Node): KernelWork {
+  const inputFeatures = node.input.sampleDims?.at(-1) ?? 1;
+  const outputFeatures = node.output.sampleDims?.at(-1) ?? 1;
+  const rows = sampleElementCount(node.output) / (outputFeatures || 1);
+  return computeGemmWork(rows, inputFeatures, outputFeatures);
 }
 
-function inCacheCost(node: Node, costs: CostModel): number {
+/** Returns whether a float Add is fused into the Conv before it, as a residual or a bias. */
+function isAddFusedIntoConv(node: Node): boolean {
+  const comesFromConv = (operand: Value): boolean =>
+    operand.producer?.type === 'Conv' && operand.soleConsumer !== undefined && sameDims(operand, node.output);
+  return node.type === 'Add' && node.operands.some(comesFromConv);
+}
+
+/** Predicts a node's float time on the assumption that its output fits in the cache. */
+function estimateCachedFloatTime(node: Node, costs: CostModel): number {
   const conv = asConv(node);
   if (conv) return estimateKernelTime(costs, ...selectFloatConvKernel(getConvSizes(conv), costs.floatBlock));
-  if (node.type === 'Gemm' || node.type === 'MatMul') return estimateKernelTime(costs, 'floatGemm', matrixWork(node));
-  const weight = node.inputs[1]?.sampleDims;
-  if (node.type === 'ConvTranspose' && weight) {
-    const [inputs, ...rest] = weight;
-    return estimateKernelTime(
-      costs,
-      'floatConvTranspose',
-      computeGemmWork(sampleElementCount(node.input) / inputs, inputs, product(rest)),
-    );
+  if (node.type === 'Gemm' || node.type === 'MatMul') {
+    return estimateKernelTime(costs, 'floatGemm', computeMatMulWork(node));
   }
+  const weightDims = node.inputs[1]?.sampleDims;
+  if (node.type === 'ConvTranspose' && weightDims) {
+    const [inputChannels, ...outputAndKernelDims] = weightDims;
+    const inputPixels = sampleElementCount(node.input) / inputChannels;
+    const work = computeGemmWork(inputPixels, inputChannels, product(outputAndKernelDims));
+    return estimateKernelTime(costs, 'floatConvTranspose', work);
+  }
+
   const followsConv = node.inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer;
-  if ((followsConv && FUSED_IN_FLOAT.has(node.type)) || VIEWS.has(node.type) || node.output.type !== 'float32')
-    return 0;
-  if (followsConv && node.type === 'HardSwish' && costs.fusesHardSwish)
-    return estimateKernelTime(costs, 'floatClip', valuesFor(node));
-  // It joins the Conv before it, as a residual or a bias.
-  const isOfConv = (x: Value): boolean => x.producer?.type === 'Conv' && !!x.soleConsumer && sameDims(x, node.output);
-  if (node.type === 'Add' && node.operands.some(isOfConv))
-    return estimateKernelTime(costs, 'floatArithmetic', valuesFor(node)) / 2;
-  if (matchSiluInput(node))
-    return (
-      estimateKernelTime(costs, 'floatSilu', valuesFor(node)) -
-      estimateKernelTime(costs, 'floatSigmoid', valuesFor(node))
-    );
-  const blends = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
-  const kernels = FLOAT_KERNELS.get(node.type) ?? [blends ? 'floatResize' : 'floatCopy'];
-  return sum(kernels.map((kernel) => estimateKernelTime(costs, kernel, valuesFor(node))));
+  const isFusedActivation = followsConv && FLOAT_CONV_ACTIVATIONS.has(node.type);
+  if (isFusedActivation || VIEW_OPS.has(node.type) || node.output.type !== 'float32') return 0;
+
+  const timeOf = (kernel: Kernel): number => estimateKernelTime(costs, kernel, countProcessedValues(node));
+  if (followsConv && node.type === 'HardSwish' && costs.fusesHardSwish) return timeOf('floatClip');
+  if (isAddFusedIntoConv(node)) return timeOf('floatArithmetic') / NODE_TIMES.fusedAddSpeedup;
+  // The Mul of a SiLU is fused with its Sigmoid, whose time is counted at that node.
+  if (matchSiluInput(node)) return timeOf('floatSilu') - timeOf('floatSigmoid');
+  const interpolates = node.type === 'Resize' && node.text('mode', 'nearest') !== 'nearest';
+  const kernels = FLOAT_KERNELS_BY_OP.get(node.type) ?? [interpolates ? 'floatResize' : 'floatCopy'];
+  return sum(kernels.map(timeOf));
 }
 
-/** The table is fitted on tensors that stay in a core's cache. The floats beyond this many cost two more copies. */
-const CACHED_FLOATS = 2 ** 19;
-
+/** Predicts a node's time in float, in nanoseconds. */
 export function estimateFloatTime(node: Node, costs: CostModel): number {
-  const own = inCacheCost(node, costs);
-  const spilled = sampleElementCount(node.output) - CACHED_FLOATS;
-  return own && spilled > 0 ? own + 2 * estimateKernelTime(costs, 'floatCopy', spilled) : own;
+  const cachedTime = estimateCachedFloatTime(node, costs);
+  const uncachedFloats = sampleElementCount(node.output) - NODE_TIMES.cachedFloats;
+  if (cachedTime && uncachedFloats > 0) {
+    return cachedTime + NODE_TIMES.copiesPerUncachedFloat * estimateKernelTime(costs, 'floatCopy', uncachedFloats);
+  }
+  return cachedTime;
 }
 
-/** What the time of an integer kernel depends on, beside its node. */
+/** What is needed to predict the time of an int8 node. */
 export interface IntegerCostModel {
   costs: CostModel;
+  /** Returns a tensor's channel count after lowering has padded it to suit the integer kernels. */
   widths: PaddedChannelCounts;
 }
 
-/** A depthwise Conv on this tensor. */
-export function estimateDepthwiseConvTime(x: Value, { costs, widths }: IntegerCostModel, taps = 1): number {
-  const channels = staticChannelCount(x) ?? 1;
-  const padded = widths(x);
-  const pixels = sampleElementCount(x) / channels;
+/**
+ * Predicts the time of an int8 depthwise Conv whose output has the shape of `tensor`, in nanoseconds.
+ *
+ * @param taps The number of kernel positions. With 1, the Conv scales and offsets each channel.
+ */
+export function estimateDepthwiseConvTime(tensor: Value, { costs, widths }: IntegerCostModel, taps = 1): number {
+  const channels = staticChannelCount(tensor) ?? 1;
+  const paddedChannels = widths(tensor);
   return estimateIntegerConvTime(costs, {
-    inputs: padded,
-    outputs: padded,
-    groups: padded,
+    inputs: paddedChannels,
+    outputs: paddedChannels,
+    groups: paddedChannels,
     taps,
-    pixels,
+    pixels: sampleElementCount(tensor) / channels,
     planar: true,
   });
 }
 
-function convCost(conv: Layer, costModel: IntegerCostModel): number {
+/** Predicts the time of an int8 Conv after its channels have been padded, or its groups merged. */
+function estimateLoweredConvTime(conv: Layer, costModel: IntegerCostModel): number {
   const { costs, widths } = costModel;
   const { input, output } = conv.node;
   const sizes = getConvSizes(conv);
   if (isDepthwise(conv)) return estimateDepthwiseConvTime(output, costModel, conv.taps);
   if (conv.groups > 1) return findCheapestGrouping(sizes, costs).cost;
-  // A first layer has rewrites of its own, which give it a whole word of channels.
+  // Separate rewrites widen a first layer's few input channels to the multiple that the kernel needs.
   const inputs = Math.max(widths(input), CHANNEL_MULTIPLES.input);
   return estimateIntegerConvTime(costs, { ...sizes, inputs, outputs: widths(output) });
 }
 
-/** In the form that the lowerings will give it. */
+/** Predicts a node's time in int8 after lowering, in nanoseconds. Conversions to and from float are not included. */
 export function estimateIntegerTime(node: Node, costModel: IntegerCostModel): number {
   const { costs } = costModel;
+  const timeOf = (kernel: Kernel): number => estimateKernelTime(costs, kernel, countProcessedValues(node));
+
   const conv = asConv(node);
-  const values = valuesFor(node);
-  const price = (kernel: Kernel): number => estimateKernelTime(costs, kernel, values);
-  if (conv) return convCost(conv, costModel);
-  if (node.type === 'Gemm' || node.type === 'MatMul') return estimateKernelTime(costs, 'integerGemm', matrixWork(node));
-  const phases = computeSubpixelConvSizes(node);
-  if (phases)
-    return (
-      findCheapestGrouping(phases, costs).cost +
-      2 * estimateKernelTime(costs, 'integerCopy', sampleElementCount(node.output))
-    );
-  if (node.type === 'ConvTranspose') return estimateFloatTime(node, costs) / 2;
-  if (VIEWS.has(node.type) || (isReluLike(node) && node.input.soleConsumer)) return 0;
-  const follows = soleVariableInput(node);
-  if (follows && asAffine(node, 1))
-    return follows.soleConsumer && asAffine(follows.producer, 1)
-      ? 0
-      : estimateDepthwiseConvTime(node.output, costModel);
-  if (node.type === 'HardSwish') return price('integerClip') + price('integerArithmetic');
+  if (conv) return estimateLoweredConvTime(conv, costModel);
+  if (node.type === 'Gemm' || node.type === 'MatMul') {
+    return estimateKernelTime(costs, 'integerGemm', computeMatMulWork(node));
+  }
+
+  // A ConvTranspose is lowered, if possible, to a Conv and a DepthToSpace. The latter takes as long as two copies.
+  const subpixelConv = computeSubpixelConvSizes(node);
+  if (subpixelConv) {
+    const copyTime = estimateKernelTime(costs, 'integerCopy', sampleElementCount(node.output));
+    return findCheapestGrouping(subpixelConv, costs).cost + 2 * copyTime;
+  }
+  if (node.type === 'ConvTranspose') return estimateFloatTime(node, costs) / NODE_TIMES.integerConvTransposeSpeedup;
+
+  const isFusedActivation = isReluLike(node) && node.input.soleConsumer;
+  if (VIEW_OPS.has(node.type) || isFusedActivation) return 0;
+
+  // A per-channel scale and offset is lowered to a depthwise Conv. Consecutive ones share that Conv.
+  const variableInput = soleVariableInput(node);
+  if (variableInput && asAffine(node, 1)) {
+    const mergesWithProducer = variableInput.soleConsumer && asAffine(variableInput.producer, 1);
+    return mergesWithProducer ? 0 : estimateDepthwiseConvTime(node.output, costModel);
+  }
+
+  if (node.type === 'HardSwish') return timeOf('integerClip') + timeOf('integerArithmetic');
   if (node.type === 'HardSigmoid') {
-    if (node.output.soleConsumer && matchSiluOrHardSwishInput(node.output.soleConsumer)) return price('integerClip');
+    const consumer = node.output.soleConsumer;
+    const isPartOfHardSwish = consumer && matchSiluOrHardSwishInput(consumer);
+    if (isPartOfHardSwish) return timeOf('integerClip');
+    // Any other HardSigmoid is folded into the Conv before it, or lowered to a depthwise Conv.
     return asConv(node.input.producer) ? 0 : estimateDepthwiseConvTime(node.output, costModel);
   }
-  if (node.type === 'AveragePool' && canLowerAveragePool(node))
+  if (node.type === 'AveragePool' && canLowerAveragePool(node)) {
     return estimateDepthwiseConvTime(node.output, costModel, product(node.ints('kernel_shape') ?? []));
-  return sum((INTEGER_KERNELS.get(node.type) ?? ['integerCopy']).map(price));
+  }
+  return sum((INTEGER_KERNELS_BY_OP.get(node.type) ?? ['integerCopy']).map(timeOf));
 }

@@ -1,73 +1,99 @@
+/**
+ * The uniform-noise model of quantization: rounding with a step of Δ adds independent noise of variance Δ² / 12.
+ *
+ * That variance times a channel's sensitivity is what the channel adds to the outputs' *relative error*, their squared
+ * error divided by their squared signal. An *equalization exponent* says how far cross-layer equalization will scale a
+ * tensor's narrow channels up: 1 gives all channels the same range, and 0 leaves them as they are.
+ */
 import { firstInputChannel, type Layer } from '../../../ir/graph/layer.js';
 import { getTypicalPeakValue, type WeightLimit } from '../../rounding/limits.js';
 import { MAX_EQUALIZATION_SCALE } from '../../transforms/equalization-scales.js';
+import { ROUNDING_NOISE } from '../defaults.js';
 import type { TensorSensitivity } from '../sensitivity/tensor-sensitivity.js';
 
-/** The share of the weights' rounding error that compensated rounding leaves. */
-const LEFT_BY_COMPENSATION = 0.5;
-/**
- * The same on tokens. Most of their variance lies along a few directions, which rounding over the whole width sees. It
- * was set on two transformers, all-MiniLM-L6-v2 and a ViT-S.
- */
-const LEFT_ON_TOKENS = 0.03;
-/** A channel's typical peak, in standard deviations. */
-const PEAK_DEVIATIONS = 4;
+/** The number of steps in an 8-bit range. */
+const STEPS_IN_RANGE = 255;
 
-const largest = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
+/** Returns the largest value, or 0 if none is positive. */
+const maxOrZero = (values: Float64Array): number => values.reduce((a, b) => Math.max(a, b), 0);
 
-function spansOf({ low, high }: TensorSensitivity): Float64Array {
-  return high.map((top, c) => Math.max(0, top) - Math.min(0, low[c]));
+const sumArray = (values: Float64Array): number => values.reduce((a, b) => a + b, 0);
+
+/** Returns the width of each channel's range, extended to include zero. */
+function computeChannelWidths({ low, high }: TensorSensitivity): Float64Array {
+  return high.map((channelHigh, channel) => Math.max(0, channelHigh) - Math.min(0, low[channel]));
 }
 
-/** What each channel is scaled by. A `power` of 1 makes every one fill the grid, and 0 leaves them as they are. */
-function gainsOf(tensor: TensorSensitivity, power: number): Float64Array {
-  const spans = spansOf(tensor);
-  const widest = largest(spans);
-  return spans.map((span) => (span > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / span) ** power : 1));
-}
-
-/** What rounding a tensor to its grid adds to the outputs' relative error. */
-export function predictActivationRoundingError(tensor: TensorSensitivity, power: number): number {
-  const spans = spansOf(tensor);
-  const whole = largest(tensor.high) + largest(tensor.low.map((low) => -low));
-  const step = (power ? largest(spans) : whole) / 255;
-  // A channel that rounds to one code loses its signal, and no more than that.
-  const errors = gainsOf(tensor, power).map(
-    (gain, c) => tensor.sensitivity[c] * Math.min((step / gain) ** 2 / 12, (spans[c] / PEAK_DEVIATIONS) ** 2),
+/** Returns the factor by which equalization is expected to multiply each channel. */
+function predictEqualizationScales(tensor: TensorSensitivity, equalizationExponent: number): Float64Array {
+  const widths = computeChannelWidths(tensor);
+  const widest = maxOrZero(widths);
+  return widths.map((width) =>
+    width > 0 ? Math.min(MAX_EQUALIZATION_SCALE, widest / width) ** equalizationExponent : 1,
   );
-  return errors.reduce((a, b) => a + b, 0);
 }
 
-/** What rounding a layer's weights adds, where its input is scaled with this power. */
+/** Predicts the relative error that per-tensor 8-bit quantization of an activation adds. */
+export function predictActivationRoundingError(tensor: TensorSensitivity, equalizationExponent: number): number {
+  const widths = computeChannelWidths(tensor);
+  const tensorWidth = maxOrZero(tensor.high) + maxOrZero(tensor.low.map((low) => -low));
+  // Equalization also aligns the channels, so the range then only has to hold the widest one.
+  const step = (equalizationExponent ? maxOrZero(widths) : tensorWidth) / STEPS_IN_RANGE;
+  const channelErrors = predictEqualizationScales(tensor, equalizationExponent).map((scale, channel) => {
+    const noiseVariance = (step / scale) ** 2 / 12;
+    // A channel that is narrower than a step loses its signal, and no more than that.
+    const signalVariance = (widths[channel] / ROUNDING_NOISE.peakInStandardDeviations) ** 2;
+    return tensor.sensitivity[channel] * Math.min(noiseVariance, signalVariance);
+  });
+  return sumArray(channelErrors);
+}
+
+/**
+ * Predicts the relative error that per-channel int8 quantization of a layer's weights adds, after GPTQ. The noise in an
+ * output channel is the noise of one weight times the total variance of the inputs that the channel reads.
+ *
+ * @param equalizationExponent The exponent of the layer's input, whose scales the weights must undo.
+ * @param limit The restriction that the target's kernel puts on the range of quantized weights.
+ */
 export function predictWeightRoundingError(
   layer: Layer,
   input: TensorSensitivity,
   output: TensorSensitivity,
-  power: number,
+  equalizationExponent: number,
   limit: WeightLimit,
 ): number {
-  const { outputs, groupInputs, taps } = layer;
+  // `taps` is the number of kernel positions, such as 9 for a 3×3 Conv.
+  const { outputs, groups, groupInputs, taps } = layer;
   const weights = layer.weight.floats();
-  const gains = gainsOf(input, power);
-  const variances = gains.map(
-    (gain, c) => gain ** 2 * (input.tokens?.meanSquares[c] ?? (input.typicalPeak[c] / PEAK_DEVIATIONS) ** 2),
-  );
-  const row = groupInputs * taps;
-  const losses = new Float64Array(layer.groups * row).map((_, i) => 1 / gains[Math.floor(i / taps)]);
+  const weightsPerOutput = groupInputs * taps;
+
+  const inputScales = predictEqualizationScales(input, equalizationExponent);
+  const inputVariances = inputScales.map((scale, channel) => {
+    const varianceFromPeak = (input.typicalPeak[channel] / ROUNDING_NOISE.peakInStandardDeviations) ** 2;
+    return scale ** 2 * (input.tokens?.meanSquares[channel] ?? varianceFromPeak);
+  });
   const groupVariances = Array.from(
-    { length: layer.groups },
-    (_, group) => taps * variances.subarray(group * groupInputs, (group + 1) * groupInputs).reduce((a, b) => a + b, 0),
+    { length: groups },
+    (_, group) => taps * sumArray(inputVariances.subarray(group * groupInputs, (group + 1) * groupInputs)),
   );
+  // One entry for each input channel and kernel position.
+  const inverseScales = new Float64Array(groups * weightsPerOutput).map(
+    (_, index) => 1 / inputScales[Math.floor(index / taps)],
+  );
+
   let error = 0;
-  for (let o = 0; o < outputs; o++) {
-    const first = firstInputChannel(layer, o);
-    let peak = 0;
-    for (let i = 0; i < row; i++) {
-      const size = Math.abs(weights[o * row + i]) * losses[first * taps + i];
-      if (size > peak) peak = size;
+  for (let channel = 0; channel < outputs; channel++) {
+    const firstInput = firstInputChannel(layer, channel);
+    let absMax = 0;
+    for (let i = 0; i < weightsPerOutput; i++) {
+      const magnitude = Math.abs(weights[channel * weightsPerOutput + i]) * inverseScales[firstInput * taps + i];
+      if (magnitude > absMax) absMax = magnitude;
     }
-    error +=
-      (output.sensitivity[o] * groupVariances[first / groupInputs] * (peak / getTypicalPeakValue(limit)) ** 2) / 12;
+    const step = absMax / getTypicalPeakValue(limit);
+    error += (output.sensitivity[channel] * groupVariances[firstInput / groupInputs] * step ** 2) / 12;
   }
-  return (input.tokens ? LEFT_ON_TOKENS : LEFT_BY_COMPENSATION) * error || 0;
+  const { gptqResidualFraction, gptqResidualFractionOnTokens } = ROUNDING_NOISE;
+  const errorAfterGptq = (input.tokens ? gptqResidualFractionOnTokens : gptqResidualFraction) * error;
+  // Missing statistics give NaN, which counts as no error.
+  return errorAfterGptq || 0;
 }

@@ -1,3 +1,9 @@
+/**
+ * States the choice between int8 and float for a graph's nodes as a minimum-cut problem.
+ *
+ * Each node that could run in int8 gets a boolean variable. The cost terms are the predicted times and errors of the
+ * nodes, of the tensors between them, and of changes of memory layout.
+ */
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -11,42 +17,54 @@ import { addNodeTerms } from './node-terms.js';
 import { MinCutProblem } from './problem.js';
 import { addTensorTerms, isBetweenAffineOps } from './tensor-terms.js';
 
-/** A kernel and the activation that it takes in, and all the steps of a gate, share one variable. */
-function sharesVariableWith(node: Node): Node[] {
-  const gate = matchGatedActivation(node);
-  if (gate) return gate.steps;
+/**
+ * Returns the earlier nodes that must have the same precision as this one, because they run as one unit: the kernel
+ * before a fused activation, the first of two per-channel affine operators, or the other nodes of a SiLU, HardSwish or
+ * GELU.
+ */
+function findFusedPredecessors(node: Node): Node[] {
+  const gatedActivation = matchGatedActivation(node);
+  if (gatedActivation) return gatedActivation.steps;
   const producer = node.inputs[0]?.producer;
-  const fuses =
+  const isFusible =
     isBetweenAffineOps(node.inputs[0]) || isReluLike(node) || (node.op === 'LeakyRelu' && producer?.op === 'Conv');
-  return producer && fuses && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
+  // An int8 Gemm can output floats, so its activation is free to have either precision.
+  return producer && isFusible && node.input.soleConsumer && producer.op !== 'Gemm' ? [producer] : [];
 }
 
-function addVariables(problem: MinCutProblem, sorted: readonly Node[], candidates: ReadonlySet<Node>): void {
-  for (const node of sorted.toReversed().filter((each) => candidates.has(each))) {
+/** Gives each candidate a variable. Fused nodes share one, which is why the graph is walked from its end. */
+function addNodeVariables(problem: MinCutProblem, sortedNodes: readonly Node[], candidates: ReadonlySet<Node>): void {
+  for (const node of sortedNodes.toReversed()) {
+    if (!candidates.has(node)) continue;
     const variable = problem.nodeVariables.get(node) ?? problem.newVariable();
-    for (const member of [node, ...sharesVariableWith(node)])
+    for (const member of [node, ...findFusedPredecessors(node)]) {
       if (candidates.has(member)) problem.nodeVariables.set(member, variable);
+    }
   }
 }
 
-/** A variable for each candidate, and then the costs of the nodes, of the tensors between them, and of their layouts. */
+/**
+ * Builds the minimum-cut problem of a graph.
+ *
+ * @param candidates The nodes that could run in int8. All others are counted in float.
+ */
 export function buildMinCutProblem(
   graph: Graph,
   candidates: ReadonlySet<Node>,
-  surveyed: SensitivityMap,
+  sensitivities: SensitivityMap,
   target: Target,
   costModel: IntegerCostModel,
 ): MinCutProblem {
   const problem = new MinCutProblem();
-  const context = { problem, errors: new ErrorModel(graph, surveyed), target, costModel };
-  const sorted = graph.nodes().filter(({ results }) => results.length);
-  const tensors = [...graph.inputs, ...sorted.flatMap(({ results }) => results)].filter(
+  const context = { problem, errorModel: new ErrorModel(graph, sensitivities), target, costModel };
+  const sortedNodes = graph.nodes().filter(({ results }) => results.length);
+  const activations = [...graph.inputs, ...sortedNodes.flatMap(({ results }) => results)].filter(
     ({ type }) => type === 'float32',
   );
 
-  addVariables(problem, sorted, candidates);
-  for (const node of sorted) addNodeTerms(context, node);
-  for (const value of tensors) addTensorTerms(context, value);
-  addLayoutCosts(problem, tensors, target.costs);
+  addNodeVariables(problem, sortedNodes, candidates);
+  for (const node of sortedNodes) addNodeTerms(context, node);
+  for (const tensor of activations) addTensorTerms(context, tensor);
+  addLayoutCosts(problem, activations, target.costs);
   return problem;
 }

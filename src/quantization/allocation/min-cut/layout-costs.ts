@@ -1,3 +1,11 @@
+/**
+ * Adds the time of memory-layout conversions to the minimum-cut problem that chooses between int8 and float.
+ *
+ * ONNX Runtime runs int8 Convs in NHWC, and float Convs in NCHWc, which groups the channels into SIMD-sized blocks. It
+ * copies a tensor wherever that passes between plain NCHW and one of those layouts. A Conv's layout follows from its
+ * precision. An operator that works in several layouts gets extra variables, and the cut picks the cheapest layout for
+ * it.
+ */
 import {
   type CostModel,
   estimateKernelTime,
@@ -13,96 +21,136 @@ import { dataConsumers } from '../../../ir/operators.js';
 import { ALWAYS, NEVER, type Variable } from './min-cut.js';
 import type { Cost, MinCutProblem } from './problem.js';
 
-/**
- * Integer Convs work channels-last, and float Convs on blocks of channels. Wherever a tensor passes between one of those
- * layouts and the plain one, the runtime copies it. Each node has a variable for each of the two layouts.
- */
-
-/** The runtime moves a Transpose through these, so they take whichever layout suits their neighbours. */
-const PASSES_TRANSPOSES =
+/** Operators that ONNX Runtime moves a Transpose through, so that they run in NCHW or NHWC to suit their neighbours. */
+const TRANSPOSE_TRANSPARENT_OPS =
   /^(Add|Sub|Mul|Div|Sum|Max|Min|Neg|Relu|Clip|LeakyRelu|Sigmoid|Tanh|Hard.*|Gelu|Erf|Exp|Concat|Split|Slice|Pad|Reduce.*|Softmax|Resize)$/;
-const HAS_OWN_LAYOUT = /Conv|Pool|Batch|DepthToSpace/;
-/** They can work on blocks, if their inputs are in them. */
-const TAKES_BLOCKS =
+/** Operators that run in NHWC exactly when they run in int8. */
+const NHWC_WHEN_INTEGER_OPS = /Conv|Pool|Batch|DepthToSpace/;
+/** Float operators that can run in NCHWc if their inputs are in that layout. */
+const NCHWC_CAPABLE_OPS =
   /^(Add|Sum|Mul|Relu|Sigmoid|Tanh|Hard(Sigmoid|Swish)|Gelu|Concat|Resize|BatchNormalization|.*Pool)$/;
 
-/** A node's variable, as the writer of a tensor or as a reader. */
-type Side = (node: Node | undefined, reads: boolean) => Variable;
+const NCHW_TO_NHWC = '0,2,3,1';
+const NHWC_TO_NCHW = '0,3,1,2';
 
-function freeVariables(problem: MinCutProblem): (node: Node) => Variable {
-  const made = new Map<Node, Variable>();
+/** Whether a node writes or reads the tensor in question. */
+type Role = 'producer' | 'consumer';
+
+/**
+ * Returns the variable that tells in which layout a node writes or reads a tensor. No node stands for the model's
+ * caller.
+ */
+type LayoutVariableLookup = (node: Node | undefined, role: Role) => Variable;
+
+/** Returns a function that gives each node one new variable, on first use. */
+function createVariableCache(problem: MinCutProblem): (node: Node) => Variable {
+  const variables = new Map<Node, Variable>();
   return (node) => {
-    const variable = made.get(node) ?? problem.newVariable();
-    made.set(node, variable);
+    const variable = variables.get(node) ?? problem.newVariable();
+    variables.set(node, variable);
     return variable;
   };
 }
 
-/** True where the tensor is channels-last. The model's own Transpose to or from that layout cancels the runtime's. */
-function channelsLast(problem: MinCutProblem): Side {
-  const free = freeVariables(problem);
-  return (node, reads) => {
-    const perm = String(node?.type === 'Transpose' && node.ints('perm'));
-    if (perm === (reads ? '0,2,3,1' : '0,3,1,2')) return ALWAYS;
-    if (node && PASSES_TRANSPOSES.test(node.type)) return free(node);
-    return node && HAS_OWN_LAYOUT.test(node.type) ? problem.variableFor(node) : NEVER;
+/** Returns the lookup of the variables that are true for NHWC. */
+function createNhwcLookup(problem: MinCutProblem): LayoutVariableLookup {
+  const getLayoutVariable = createVariableCache(problem);
+  return (node, role) => {
+    if (!node) return NEVER;
+    // A Transpose to or from NHWC in the model cancels against the one that the runtime inserts.
+    const cancellingPerm = role === 'consumer' ? NCHW_TO_NHWC : NHWC_TO_NCHW;
+    if (node.type === 'Transpose' && String(node.ints('perm')) === cancellingPerm) return ALWAYS;
+    if (TRANSPOSE_TRANSPARENT_OPS.test(node.type)) return getLayoutVariable(node);
+    return NHWC_WHEN_INTEGER_OPS.test(node.type) ? problem.variableFor(node) : NEVER;
   };
 }
 
-function hasBlockedKernel(conv: Layer, costs: CostModel, reads: boolean): boolean {
+/** Returns whether a Conv, if it runs in float, reads or writes NCHWc. */
+function usesNchwcInFloat(conv: Layer, costs: CostModel, role: Role): boolean {
   const [kernel] = selectFloatConvKernel(getConvSizes(conv), costs.floatBlock);
-  return !['floatOddConv', 'floatGrouped', ...(reads ? ['floatFirstConv'] : [])].includes(kernel);
+  // The kernel for few input channels, as in a first layer, reads NCHW and writes NCHWc.
+  if (kernel === 'floatFirstConv') return role === 'producer';
+  // These are the generic kernels, for channel counts that do not suit the blocks.
+  return kernel !== 'floatOddConv' && kernel !== 'floatGrouped';
 }
 
-function takesBlocks(node: Node, costs: CostModel): boolean {
+/**
+ * Returns whether a float node other than a Conv can run in NCHWc. `costs.floatBlock` is the number of channels per
+ * block.
+ */
+function canRunInNchwc(node: Node, costs: CostModel): boolean {
   const { inputs, operands, output, type } = node;
-  if (['Clip', 'LeakyRelu'].includes(type))
+  // These two have no NCHWc kernel, and keep the layout only by being fused into a Conv.
+  if (type === 'Clip' || type === 'LeakyRelu') {
     return inputs[0]?.producer?.type === 'Conv' && node.input.soleConsumer !== undefined;
-  if (type === 'Concat' || type.endsWith('Pool'))
-    return operands.every((x) => (staticChannelCount(x) ?? 1) % costs.floatBlock === 0);
-  const broadcasts = type === 'Mul' && operands.some((x) => !x.constant && !sameDims(x, output));
-  return TAKES_BLOCKS.test(type) && !broadcasts && (type !== 'Add' || operands.every(({ constant }) => !constant));
+  }
+  if (type === 'Concat' || type.endsWith('Pool')) {
+    return operands.every((operand) => (staticChannelCount(operand) ?? 1) % costs.floatBlock === 0);
+  }
+  const isBroadcastingMul =
+    type === 'Mul' && operands.some((operand) => !operand.constant && !sameDims(operand, output));
+  const addsConstant = type === 'Add' && operands.some(({ constant }) => constant);
+  return NCHWC_CAPABLE_OPS.test(type) && !isBroadcastingMul && !addsConstant;
 }
 
-/** True where the tensor is not in blocks. A cut needs all variables to lean one way, and integers are never in blocks. */
-function unblocked(problem: MinCutProblem, costs: CostModel): Side {
-  const free = freeVariables(problem);
-  const tied = new Set<Node>();
-  return (node, reads) => {
+/**
+ * Returns the lookup of the variables that are true for any layout *except* NCHWc. They are negated because a minimum
+ * cut can express "int8 implies true", but not "int8 implies false".
+ */
+function createNonNchwcLookup(problem: MinCutProblem, costs: CostModel): LayoutVariableLookup {
+  const getLayoutVariable = createVariableCache(problem);
+  const constrainedNodes = new Set<Node>();
+  return (node, role) => {
     const conv = asConv(node);
-    if (conv) return hasBlockedKernel(conv, costs, reads) ? problem.variableFor(node) : ALWAYS;
-    if (!node || !takesBlocks(node, costs)) return ALWAYS;
-    if (!tied.has(node)) problem.addImplication(problem.variableFor(node), free(node));
-    tied.add(node);
-    return free(node);
+    if (conv) return usesNchwcInFloat(conv, costs, role) ? problem.variableFor(node) : ALWAYS;
+    if (!node || !canRunInNchwc(node, costs)) return ALWAYS;
+    // An int8 node never runs in NCHWc.
+    if (!constrainedNodes.has(node)) problem.addImplication(problem.variableFor(node), getLayoutVariable(node));
+    constrainedNodes.add(node);
+    return getLayoutVariable(node);
   };
 }
 
-/** An integer MaxPool has its fast kernel only where an integer node hands it a channels-last map. It is else as slow as an average. */
-function addPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel): void {
-  let source = pool.input.producer;
-  while (source && PASSES_TRANSPOSES.test(source.type)) source = (soleVariableInput(source) ?? source.input).producer;
+/**
+ * Adds the penalty of an int8 MaxPool that follows a float node. Its fast kernel needs an NHWC input from an int8 node,
+ * and the other kernel is about as slow as an int8 AveragePool.
+ */
+function addSlowMaxPoolCost(problem: MinCutProblem, pool: Node, costs: CostModel): void {
+  let layoutSource = pool.input.producer;
+  while (layoutSource && TRANSPOSE_TRANSPARENT_OPS.test(layoutSource.type)) {
+    layoutSource = (soleVariableInput(layoutSource) ?? layoutSource.input).producer;
+  }
   const time = estimateKernelTime(costs, 'integerAveragePool', sampleElementCount(pool.output));
-  problem.addBoundaryCost(problem.variableFor(pool), problem.variableFor(source), { name: 'integer kernel', time });
+  problem.addBoundaryCost(problem.variableFor(pool), problem.variableFor(layoutSource), {
+    name: 'integer kernel',
+    time,
+  });
 }
 
+/** Adds, for each tensor, the time of converting it wherever its producer and a consumer differ in layout. */
 export function addLayoutCosts(problem: MinCutProblem, tensors: readonly Value[], costs: CostModel): void {
-  const layouts: [Side, Kernel][] = [[channelsLast(problem), 'integerTranspose']];
-  if (costs.floatBlock > 1) layouts.push([unblocked(problem, costs), 'floatReorder']);
-  for (const value of tensors) {
-    if (value.producer?.op === 'MaxPool') addPoolCost(problem, value.producer, costs);
-    if (samplePixelCount(value) < 2 || staticChannelCount(value) === 1) continue;
-    for (const [sideOf, kernel] of layouts) {
-      const copy: Cost = {
-        name: 'layout conversion',
-        time: estimateKernelTime(costs, kernel, sampleElementCount(value)),
-      };
-      const written = sideOf(value.producer, false);
-      const readers = [...dataConsumers(value), ...(value.pinned && value.producer ? [undefined] : [])];
-      const reading = readers.map((reader) => sideOf(reader, true));
-      // One copy in either direction serves all the readers that need it.
-      problem.addBoundaryCost(problem.anyOf(reading), written, copy);
-      problem.addBoundaryCost(written, problem.allOf(reading), copy);
+  const layouts: { getVariable: LayoutVariableLookup; conversionKernel: Kernel }[] = [
+    { getVariable: createNhwcLookup(problem), conversionKernel: 'integerTranspose' },
+  ];
+  const targetHasNchwc = costs.floatBlock > 1;
+  if (targetHasNchwc)
+    layouts.push({ getVariable: createNonNchwcLookup(problem, costs), conversionKernel: 'floatReorder' });
+
+  for (const tensor of tensors) {
+    if (tensor.producer?.op === 'MaxPool') addSlowMaxPoolCost(problem, tensor.producer, costs);
+    // With a single pixel or a single channel, there is nothing to reorder.
+    if (samplePixelCount(tensor) < 2 || staticChannelCount(tensor) === 1) continue;
+
+    const isGraphOutput = tensor.pinned && tensor.producer;
+    const consumers = [...dataConsumers(tensor), ...(isGraphOutput ? [undefined] : [])];
+    for (const { getVariable, conversionKernel } of layouts) {
+      const time = estimateKernelTime(costs, conversionKernel, sampleElementCount(tensor));
+      const conversion: Cost = { name: 'layout conversion', time };
+      const producerLayout = getVariable(tensor.producer, 'producer');
+      const consumerLayouts = consumers.map((consumer) => getVariable(consumer, 'consumer'));
+      // One conversion in either direction serves all the consumers that need it.
+      problem.addBoundaryCost(problem.anyOf(consumerLayouts), producerLayout, conversion);
+      problem.addBoundaryCost(producerLayout, problem.allOf(consumerLayouts), conversion);
     }
   }
 }

@@ -1,3 +1,7 @@
+/**
+ * Adds the costs that depend on a single node's precision to the minimum-cut problem that chooses between int8 and
+ * float.
+ */
 import type { Target } from '../../../backends/targets/targets.js';
 import type { Node } from '../../../ir/graph/node.js';
 import { matchSiluOrHardSwishInput } from '../../../passes/patterns/gated-activations.js';
@@ -11,44 +15,38 @@ import {
 import { NEVER } from './min-cut.js';
 import type { MinCutProblem } from './problem.js';
 
-/** A problem that is being posed, and the estimates that its costs come from. */
+/** A minimum-cut problem under construction, and the models that predict its errors and times. */
 export interface CutContext {
   problem: MinCutProblem;
-  errors: ErrorModel;
+  errorModel: ErrorModel;
   target: Target;
   costModel: IntegerCostModel;
 }
 
-/**
- * What a node costs by itself:
- * 1. In float, the time of its float kernel.
- * 2. In integers, the time of its integer kernel.
- * 3. For a SiLU or a HardSwish in integers, the error of going without gains, or the time of a helper that allows them.
- * 4. For a layer in integers, the error of its rounded weights.
- */
-export function addNodeTerms({ problem, errors, target, costModel }: CutContext, node: Node): void {
-  const inIntegers = problem.variableFor(node);
-  // 1. In float
-  problem.addCostUnless(inIntegers, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
-  if (inIntegers === NEVER) return;
+/** Adds a node's kernel time in either precision, and the error that it causes in int8. */
+export function addNodeTerms({ problem, errorModel, target, costModel }: CutContext, node: Node): void {
+  const isInteger = problem.variableFor(node);
+  problem.addCostUnless(isInteger, { name: 'float kernel', time: estimateFloatTime(node, target.costs) });
+  if (isInteger === NEVER) return;
+  problem.addCostIf(isInteger, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
 
-  // 2. In integers
-  problem.addCostIf(inIntegers, { name: 'integer kernel', time: estimateIntegerTime(node, costModel) });
-
-  // 3. A gate
-  const x = matchSiluOrHardSwishInput(node);
-  if (x) {
-    problem.addCostIf(inIntegers, {
+  // Channels can be equalized across x · sigmoid(x) only if a depthwise Conv undoes the scales before the sigmoid. So
+  // an int8 SiLU or HardSwish costs either the time of that Conv or the error of unequalized channels on both sides.
+  const activationInput = matchSiluOrHardSwishInput(node);
+  if (activationInput) {
+    const inputImbalance = errorModel.predictTensorError(activationInput).channelImbalance;
+    const outputImbalance = errorModel.predictTensorError(node.output).channelImbalance;
+    const convTime = estimateDepthwiseConvTime(activationInput, costModel);
+    problem.addCostIf(isInteger, {
       name: 'channel imbalance',
-      error: errors.predictTensorError(x).channelImbalance + errors.predictTensorError(node.output).channelImbalance,
-      rescaling: { tensor: x.name, granularity: 'channels', time: estimateDepthwiseConvTime(x, costModel) },
-      layer: findPrecedingLayerLabel(x),
+      error: inputImbalance + outputImbalance,
+      rescaling: { tensor: activationInput.name, granularity: 'channels', time: convTime },
+      layer: findPrecedingLayerLabel(activationInput),
     });
   }
 
-  // 4. A layer
-  const weights = errors.predictWeightError(node, target);
-  if (!weights) return;
-  problem.addCostIf(inIntegers, { name: 'weight rounding', error: weights.inIntegers, layer: node.label });
-  problem.weightOnlyErrors.set(node, weights.stored);
+  const weightError = errorModel.predictWeightError(node, target);
+  if (!weightError) return;
+  problem.addCostIf(isInteger, { name: 'weight rounding', error: weightError.inIntegerKernel, layer: node.label });
+  problem.weightOnlyErrors.set(node, weightError.weightOnly);
 }

@@ -1,86 +1,123 @@
+/**
+ * Traces the Pareto front of time against error for mixed-precision plans, by the weighted-sum method.
+ *
+ * For a fixed weight, the plan with the least time + weight · error is a minimum cut. Sweeping the weight upward yields
+ * plans from the fastest to the most accurate, none of which is beaten by another in both time and error.
+ */
 import type { Job } from '../../../common/job.js';
+import { PARETO_SWEEP } from '../defaults.js';
 import { ALWAYS, NEVER, solveMinCut, type Variable } from './min-cut.js';
 import type { CostTerm, MinCutProblem } from './problem.js';
 
-/** One plan, with its predicted time in nanoseconds and its predicted relative error. */
+/** A choice of int8 or float for every node, with its predicted time and error. */
 export interface PrecisionPlan {
-  /** The value of each variable. Those of nodes are true for integers, and the others belong to layouts and joins. */
+  /**
+   * The value of each variable of the problem. A node's variable is true if it runs in int8. The others are auxiliary.
+   */
   assignment: readonly boolean[];
-  /** The tensors that get a pass to scale their channels, and those whose rows are scaled too. */
+  /** The names of the tensors that are rescaled at run time before being quantized: per channel, or per row (token). */
   rescaledTensors: Record<'channels' | 'rows', ReadonlySet<string>>;
+  /** The predicted inference time, in nanoseconds. */
   time: number;
+  /** The predicted relative error: the outputs' squared error divided by their squared signal. */
   error: number;
 }
 
-/** The plan with the least of time plus `price` times error. The price is in nanoseconds for a relative error of 1. */
+/**
+ * Returns the plan with the least time + errorWeight · error.
+ *
+ * @param errorWeight The nanoseconds that a relative error of 1 is worth.
+ */
 export function solveForErrorWeight(
-  { variableCount: variables, terms }: Pick<MinCutProblem, 'variableCount' | 'terms'>,
-  price: number,
+  { variableCount, terms }: Pick<MinCutProblem, 'variableCount' | 'terms'>,
+  errorWeight: number,
 ): PrecisionPlan {
-  const remedied = ({ error, rescaling: remedy }: CostTerm): boolean =>
-    remedy !== undefined && remedy.time < price * error;
-  const costOf = (term: CostTerm): number =>
-    remedied(term) ? (term.rescaling?.time ?? 0) : term.time + price * term.error;
-  const priced = terms.map((term) => ({ when: term.when, unless: term.unless, cost: costOf(term) }));
-  return createPrecisionPlan(terms, solveMinCut(variables, priced), remedied);
+  const isWorthRescaling = ({ error, rescaling }: CostTerm): boolean =>
+    rescaling !== undefined && rescaling.time < errorWeight * error;
+  const penalties = terms.map((term) => ({
+    when: term.when,
+    unless: term.unless,
+    cost: term.rescaling && isWorthRescaling(term) ? term.rescaling.time : term.time + errorWeight * term.error,
+  }));
+  return createPrecisionPlan(terms, solveMinCut(variableCount, penalties), isWorthRescaling);
 }
 
-export function isTermActive({ when, unless }: CostTerm, integer: readonly boolean[]): boolean {
-  return integer[when] && !integer[unless];
+/** Returns whether a term's cost applies under an assignment. */
+export function isTermActive({ when, unless }: CostTerm, assignment: readonly boolean[]): boolean {
+  return assignment[when] && !assignment[unless];
 }
 
+/** Returns whether a plan includes the rescaling that removes a term's error. */
+export function appliesRescaling(plan: PrecisionPlan, { rescaling }: CostTerm): boolean {
+  return rescaling !== undefined && plan.rescaledTensors[rescaling.granularity].has(rescaling.tensor);
+}
+
+/**
+ * Returns the plan of an assignment, by adding up the time and the error of its active terms.
+ *
+ * @param shouldRescale Says whether a term's rescaling is used. Its time then counts in place of the term's error.
+ */
 export function createPrecisionPlan(
   terms: CostTerm[],
-  integer: readonly boolean[],
-  remedied: (term: CostTerm) => boolean,
+  assignment: readonly boolean[],
+  shouldRescale: (term: CostTerm) => boolean,
 ): PrecisionPlan {
-  const scaled = { channels: new Set<string>(), rows: new Set<string>() };
-  const plan = { assignment: integer, rescaledTensors: scaled, time: 0, error: 0 };
+  const rescaledTensors = { channels: new Set<string>(), rows: new Set<string>() };
+  let time = 0;
+  let error = 0;
   for (const term of terms) {
-    if (!isTermActive(term, integer)) continue;
-    if (term.rescaling && remedied(term)) {
-      plan.rescaledTensors[term.rescaling.granularity].add(term.rescaling.tensor);
-      plan.time += term.rescaling.time;
+    if (!isTermActive(term, assignment)) continue;
+    if (term.rescaling && shouldRescale(term)) {
+      rescaledTensors[term.rescaling.granularity].add(term.rescaling.tensor);
+      time += term.rescaling.time;
     } else {
-      plan.time += term.time;
-      plan.error += term.error;
+      time += term.time;
+      error += term.error;
     }
   }
-  return plan;
+  return { assignment, rescaledTensors, time, error };
 }
 
-/** The fastest plan in which each node has the precision that it is given. */
+/**
+ * Returns the fastest plan in which the nodes' variables have the values that `isInteger` returns. Only auxiliary ones
+ * are solved for.
+ */
 export function solveWithFixedPrecisions(
   problem: MinCutProblem,
-  inIntegers: (variable: Variable) => boolean,
+  isInteger: (variable: Variable) => boolean,
 ): PrecisionPlan {
-  const held = [...problem.nodeVariables.values()].map((variable): CostTerm => {
-    const [when, unless] = inIntegers(variable) ? [ALWAYS, variable] : [variable, NEVER];
-    return { name: 'constraint', when, unless, time: Infinity, error: 0 };
+  // The opposite value of each variable gets an infinite cost.
+  const constraints = [...problem.nodeVariables.values()].map((variable): CostTerm => {
+    const violation = isInteger(variable) ? { when: ALWAYS, unless: variable } : { when: variable, unless: NEVER };
+    return { name: 'constraint', ...violation, time: Infinity, error: 0 };
   });
-  return solveForErrorWeight({ variableCount: problem.variableCount, terms: [...problem.terms, ...held] }, 0);
+  return solveForErrorWeight({ variableCount: problem.variableCount, terms: [...problem.terms, ...constraints] }, 0);
 }
 
-/** Every node that can run in integers does, or none does. */
-export const createUniformPlan = (problem: MinCutProblem, integer: boolean): PrecisionPlan =>
-  solveWithFixedPrecisions(problem, () => integer);
+/** Returns the plan in which every node that can run in int8 does so, or the plan in which none does. */
+export function createUniformPlan(problem: MinCutProblem, isInteger: boolean): PrecisionPlan {
+  return solveWithFixedPrecisions(problem, () => isInteger);
+}
 
-/** From where halving the error is worth a thousandth of the time, to where it is worth all of it many times over. */
-const PRICE_POWERS = { first: -9, last: 16, step: 0.5 };
+function hasIntegerNodes({ nodeVariables }: MinCutProblem, { assignment }: PrecisionPlan): boolean {
+  return [...nodeVariables.values()].some((variable) => assignment[variable]);
+}
 
-/** Plans that no other beats in both time and error, from the fastest to all in float: one cut for each price of error. */
+/** Returns the Pareto front in order of falling error. The first plan is the fastest, and the last is all in float. */
 export async function computeParetoFront(problem: MinCutProblem, job: Job): Promise<PrecisionPlan[]> {
-  const plans = [solveForErrorWeight(problem, 0)];
-  const [fastest] = plans;
-  const { first, last, step } = PRICE_POWERS;
-  for (let power = first; power <= last && plans[plans.length - 1].error; power += step) {
+  const fastest = solveForErrorWeight(problem, 0);
+  const plans = [fastest];
+  let lowestError = fastest.error;
+  const { firstExponent, lastExponent, exponentStep } = PARETO_SWEEP;
+  for (let exponent = firstExponent; exponent <= lastExponent && lowestError; exponent += exponentStep) {
     await job.reportProgress('Choosing precision');
-    const plan = solveForErrorWeight(problem, (2 ** power * fastest.time) / Math.min(1, fastest.error));
-    if (plan.error < plans[plans.length - 1].error) plans.push(plan);
+    // The weights are relative to the fastest plan, so that one sweep suits models of any speed and sensitivity.
+    const errorWeight = (2 ** exponent * fastest.time) / Math.min(1, fastest.error);
+    const plan = solveForErrorWeight(problem, errorWeight);
+    if (plan.error < lowestError) {
+      plans.push(plan);
+      lowestError = plan.error;
+    }
   }
-  return [...plans.filter(({ assignment }) => hasIntegers(problem, assignment)), createUniformPlan(problem, false)];
-}
-
-function hasIntegers({ nodeVariables: variableOf }: MinCutProblem, integer: readonly boolean[]): boolean {
-  return [...variableOf.values()].some((variable) => integer[variable]);
+  return [...plans.filter((plan) => hasIntegerNodes(problem, plan)), createUniformPlan(problem, false)];
 }

@@ -1,15 +1,31 @@
+/**
+ * The choice between two precisions for a graph's nodes, as boolean variables and the costs that depend on them.
+ *
+ * Every cost applies when one variable is true and another is false. Costs of that form are the edges of a graph, so
+ * the cheapest assignment is a minimum cut. `ALWAYS` and `NEVER` are the constants true and false.
+ */
 import type { Node } from '../../../ir/graph/node.js';
 import { ALWAYS, NEVER, toVariable, type Variable } from './min-cut.js';
 
-/** A pass over one tensor that spares an error, at a cost in time. The solver takes it where the error is dearer. */
+/**
+ * An optional run-time scaling of a tensor before it is quantized, which removes an error and takes extra time. A plan
+ * includes it if that time is less than the weighted error.
+ */
 export interface Rescaling {
+  /** The tensor's name. */
   tensor: string;
+  /** `channels` is one constant scale per channel. `rows` is one scale per token, computed at run time. */
   granularity: 'channels' | 'rows';
+  /** The time that it takes, in nanoseconds. */
   time: number;
 }
 
-/** One cause of time or of error. */
+/** One source of time or of error. */
 export interface Cost {
+  /**
+   * The kind of cost, for the log. An imbalance is the extra error of using one scale for channels or tokens of unlike
+   * ranges.
+   */
   name:
     | 'float kernel'
     | 'integer kernel'
@@ -21,16 +37,17 @@ export interface Cost {
     | 'dequantize'
     | 'layout conversion'
     | 'constraint';
-  /** In nanoseconds. */
+  /** The added time, in nanoseconds. */
   time?: number;
-  /** What it adds to the squared error of the outputs, as a share of their signal. */
+  /** The added squared error of the model's outputs, as a fraction of their squared signal. */
   error?: number;
+  /** A way to trade this cost's error for time. */
   rescaling?: Rescaling;
-  /** The layer that the error counts toward. */
+  /** The label of the layer that reports attribute the error to. */
   layer?: string;
 }
 
-/** A cost that a plan has where `when` is true and `unless` is false. Only terms of this form make a minimum cut. */
+/** A cost that applies if `when` is true and `unless` is false. */
 export interface CostTerm extends Cost {
   when: Variable;
   unless: Variable;
@@ -38,62 +55,84 @@ export interface CostTerm extends Cost {
   error: number;
 }
 
-/** Which nodes run in integers, as yes-or-no variables and the costs that depend on them. */
+/**
+ * A set of boolean variables and cost terms. A node's variable is true for the lower precision, which is int8 against
+ * float on a CPU.
+ */
 export class MinCutProblem {
+  /** The number of variables. The first two are `NEVER` and `ALWAYS`. */
   variableCount = 2;
-  /** True where the node runs in integers. A node that has no variable can only run in float. */
+  /** The variable of each node that can run in the lower precision. Nodes that are fused share one. */
   readonly nodeVariables = new Map<Node, Variable>();
   readonly terms: CostTerm[] = [];
-  /** For each layer, the error of storing its weights as int8 while it runs in float. */
+  /**
+   * The error of storing each layer's weights as int8 while it runs in float. This is used after the cut, and is no
+   * term of it.
+   */
   readonly weightOnlyErrors = new Map<Node, number>();
 
   newVariable(): Variable {
     return toVariable(this.variableCount++);
   }
 
+  /** Returns a node's variable, or `NEVER` if it has none. */
   variableFor(node: Node | undefined): Variable {
     return (node && this.nodeVariables.get(node)) ?? NEVER;
   }
 
-  /** Paid at a border, where the first is true and the second is not. */
+  /** Adds a cost that applies if `when` is true and `unless` is false, as at a boundary between the two precisions. */
   addBoundaryCost(when: Variable, unless: Variable, cost: Cost): void {
     this.terms.push({ when, unless, time: 0, error: 0, ...cost });
   }
 
+  /** Adds a cost that applies if the variable is true. */
   addCostIf(variable: Variable, cost: Cost): void {
     this.addBoundaryCost(variable, NEVER, cost);
   }
 
+  /** Adds a cost that applies if the variable is false. */
   addCostUnless(variable: Variable, cost: Cost): void {
     this.addBoundaryCost(ALWAYS, variable, cost);
   }
 
-  /** No plan may have the first true and the second false. */
-  addImplication(first: Variable, second: Variable): void {
-    this.addBoundaryCost(first, second, { name: 'constraint', time: Infinity });
+  /** Requires `conclusion` to be true whenever `premise` is. */
+  addImplication(premise: Variable, conclusion: Variable): void {
+    this.addBoundaryCost(premise, conclusion, { name: 'constraint', time: Infinity });
   }
 
-  /** It is only forced to be true, so use it as the `when` of a cost, which then keeps it false where it may be. */
+  /**
+   * Returns the logical OR of some variables. Use it only as the `when` of a cost: it is forced to be true if any of
+   * them is, and only that cost keeps it false otherwise.
+   */
   anyOf(variables: readonly Variable[]): Variable {
-    return this.#joined(variables, ALWAYS, (member, any) => this.addImplication(member, any));
+    return this.#combine(variables, ALWAYS, (member, any) => this.addImplication(member, any));
   }
 
-  /** It is only forced to be false, so use it as the `unless` of a cost. */
+  /**
+   * Returns the logical AND of some variables. Use it only as the `unless` of a cost: it is forced to be false if any
+   * of them is, and only that cost keeps it true otherwise.
+   */
   allOf(variables: readonly Variable[]): Variable {
-    return this.#joined(variables, NEVER, (member, all) => this.addImplication(all, member));
+    return this.#combine(variables, NEVER, (member, all) => this.addImplication(all, member));
   }
 
-  #joined(
+  /**
+   * Returns the OR or the AND of some variables, and creates a new variable only if no existing one will do.
+   *
+   * @param absorbing The constant that decides the result by itself: true for OR, and false for AND.
+   * @param constrain Links one of the variables to the new one.
+   */
+  #combine(
     variables: readonly Variable[],
-    decisive: Variable,
-    tie: (member: Variable, joined: Variable) => void,
+    absorbing: Variable,
+    constrain: (member: Variable, combined: Variable) => void,
   ): Variable {
-    const neutral = decisive === ALWAYS ? NEVER : ALWAYS;
-    const distinct = [...new Set(variables)].filter((variable) => variable !== neutral);
-    if (distinct.includes(decisive)) return decisive;
-    if (distinct.length < 2) return distinct[0] ?? neutral;
-    const joined = this.newVariable();
-    for (const member of distinct) tie(member, joined);
-    return joined;
+    const neutral = absorbing === ALWAYS ? NEVER : ALWAYS;
+    const members = [...new Set(variables)].filter((variable) => variable !== neutral);
+    if (members.includes(absorbing)) return absorbing;
+    if (members.length < 2) return members[0] ?? neutral;
+    const combined = this.newVariable();
+    for (const member of members) constrain(member, combined);
+    return combined;
   }
 }

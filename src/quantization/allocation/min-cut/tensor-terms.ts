@@ -1,3 +1,11 @@
+/**
+ * Adds the costs of each activation to the minimum-cut problem that chooses between int8 and float: its rounding error,
+ * and the QuantizeLinear (Q) or DequantizeLinear (DQ) that it needs where its producer and its consumers differ in
+ * precision.
+ *
+ * Equalization scales a tensor's channels to similar ranges. That is free if a neighbouring layer's weights can absorb
+ * the scales. Otherwise a plan either spends time on a Mul, or accepts the *channel imbalance* error.
+ */
 import { type CostModel, estimateKernelTime, type Kernel } from '../../../backends/targets/costs.js';
 import type { Target } from '../../../backends/targets/targets.js';
 import { sum } from '../../../common/math.js';
@@ -19,120 +27,129 @@ import { NEVER, type Variable } from './min-cut.js';
 import type { CutContext } from './node-terms.js';
 import type { Cost, Rescaling } from './problem.js';
 
-/** Between two affine steps, which become one. */
+const CHANNEL_AXIS = 1;
+
+/** Returns whether a tensor lies between two per-channel affine operators, which a later rewrite merges into one. */
 export function isBetweenAffineOps(value: Value | undefined): boolean {
-  return asAffine(value?.producer, 1) !== undefined && asAffine(value?.soleConsumer, 1) !== undefined;
+  return (
+    asAffine(value?.producer, CHANNEL_AXIS) !== undefined && asAffine(value?.soleConsumer, CHANNEL_AXIS) !== undefined
+  );
 }
 
-/** Whether the values of its result were rounded before it, if at all, and it adds no rounding of its own. */
+/** Returns whether a node, in int8, outputs its quantized input values without rounding them again. */
 function addsNoRounding(node: Node, target: Target): boolean {
+  // An input that only the Concat reads is quantized with the Concat's scale from the start.
   if (node.op === 'Concat') return node.operands.some(isOnlyReadByConcat);
-  return preservesQuantParams(node, target, node.op === 'Relu' && node.input.soleConsumer !== undefined);
+  const isFusedRelu = node.op === 'Relu' && node.input.soleConsumer !== undefined;
+  return preservesQuantParams(node, target, isFusedRelu);
 }
 
-/** Whether a float producer can put gains into the tensor at no cost, because a layer's weights lie behind it. */
-function writesGains({ producer }: Value, target: Target): boolean {
-  const passesGains = (node: Node): boolean =>
+/**
+ * Returns whether a tensor's equalization scales can be folded into an earlier layer or per-channel affine operator.
+ */
+function canFoldScalesIntoProducer({ producer }: Value, target: Target): boolean {
+  const commutesWithScales = (node: Node): boolean =>
     isReluLike(node) ||
     preservesQuantParams(node, target, false) ||
     POOLING_OPS.has(node.type) ||
     ['LeakyRelu', 'Add', 'Concat'].includes(node.op);
   let node = producer;
-  while (node && passesGains(node) && !asAffine(node, 1)) {
+  while (node && commutesWithScales(node) && !asAffine(node, CHANNEL_AXIS)) {
     if (!node.input.soleConsumer && node.type === 'Reshape') return false;
     node = node.input.producer;
   }
-  return asLayer(node) !== undefined || asAffine(node, 1) !== undefined;
-}
-
-/** Two reductions and a Div before the Gemms, and a Mul and an Add after each. */
-function rowScaling(x: Value, costs: CostModel): Rescaling {
-  const pass = (kernel: Kernel, over: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(over));
-  const after = dataConsumers(x)
-    .filter(hasTokenRows)
-    .map(({ output }) => 2 * pass('floatArithmetic', output));
-  const time = 2 * pass('floatGlobalPool', x) + pass('floatArithmetic', x) + sum(after);
-  return { tensor: x.name, granularity: 'rows', time };
-}
-
-/** How a tensor is written and read. Each is true for integers. */
-interface Sides {
-  written: Variable;
-  anyReader: Variable;
+  return asLayer(node) !== undefined || asAffine(node, CHANNEL_AXIS) !== undefined;
 }
 
 /**
- * The error of rounding a tensor, which is paid once however many nodes read it:
- * 1. Tokens from a float node are rounded if any reader wants integers. A scale for each row spares part of the error.
- * 2. An input, or the result of a node that keeps its input's grid, is rounded only where integers start from float.
- * 3. The result of a kernel is rounded if either side is in integers. A tensor inside a fused kernel never is.
+ * Describes per-token scaling of a Gemm input. It takes two reductions and a Div first, and a Mul and an Add after each
+ * Gemm.
  */
-function addRounding(
-  { problem, errors, target }: CutContext,
-  value: Value,
-  { written, anyReader }: Sides,
+function describePerTokenScaling(tensor: Value, costs: CostModel): Rescaling {
+  const timeOn = (kernel: Kernel, value: Value): number => estimateKernelTime(costs, kernel, sampleElementCount(value));
+  const timeBeforeGemms = 2 * timeOn('floatGlobalPool', tensor) + timeOn('floatArithmetic', tensor);
+  const timesAfterGemms = dataConsumers(tensor)
+    .filter(hasTokenRows)
+    .map(({ output }) => 2 * timeOn('floatArithmetic', output));
+  return { tensor: tensor.name, granularity: 'rows', time: timeBeforeGemms + sum(timesAfterGemms) };
+}
+
+/** The variables that tell whether a tensor is quantized. */
+interface TensorVariables {
+  /** True if the producer outputs int8. */
+  producerIsInteger: Variable;
+  /** True if at least one consumer reads int8. */
+  anyConsumerIsInteger: Variable;
+}
+
+/**
+ * Adds a tensor's rounding error, which counts once however many nodes read it. `layer` is the label that it is
+ * reported under.
+ */
+function addRoundingError(
+  { problem, errorModel, target }: CutContext,
+  tensor: Value,
+  { producerIsInteger, anyConsumerIsInteger }: TensorVariables,
   layer?: string,
 ): void {
-  const { producer } = value;
-  const { rounding, perTokenErrorRatio: leftByRows } = errors.predictTensorError(value);
-  const rounded: Cost = { name: 'activation rounding', error: rounding, layer };
-  if (leftByRows !== undefined && written === NEVER) {
-    // 1. Tokens
-    const remedy = rowScaling(value, target.costs);
-    problem.addCostIf(anyReader, { ...rounded, error: leftByRows * rounding });
-    problem.addCostIf(anyReader, {
-      name: 'token imbalance',
-      error: (1 - leftByRows) * rounding,
-      rescaling: remedy,
-      layer,
-    });
+  const { producer } = tensor;
+  const { rounding, perTokenErrorRatio } = errorModel.predictTensorError(tensor);
+  const roundingCost: Cost = { name: 'activation rounding', error: rounding, layer };
+
+  if (perTokenErrorRatio !== undefined && producerIsInteger === NEVER) {
+    // A float matrix of tokens is rounded if any consumer reads int8. Per-token scales can remove part of that error.
+    const rescaling = describePerTokenScaling(tensor, target.costs);
+    const removableError = (1 - perTokenErrorRatio) * rounding;
+    problem.addCostIf(anyConsumerIsInteger, { ...roundingCost, error: perTokenErrorRatio * rounding });
+    problem.addCostIf(anyConsumerIsInteger, { name: 'token imbalance', error: removableError, rescaling, layer });
   } else if (!producer || addsNoRounding(producer, target)) {
-    // 2. A grid that is carried over
-    problem.addBoundaryCost(anyReader, written, rounded);
+    // A graph input, or the output of a node that only passes values on, is rounded only where float turns into int8.
+    problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, roundingCost);
   } else {
-    // 3. A kernel's result
-    const insideKernel =
-      written !== NEVER && (findFollowingActivation(producer, ['Relu']) || isBetweenAffineOps(value));
-    if (!insideKernel) problem.addCostIf(problem.anyOf([written, anyReader]), rounded);
+    // A computed tensor is rounded if either side is int8, unless it exists only inside a fused kernel.
+    const isInsideFusedKernel =
+      producerIsInteger !== NEVER && (findFollowingActivation(producer, ['Relu']) || isBetweenAffineOps(tensor));
+    if (!isInsideFusedKernel) problem.addCostIf(problem.anyOf([producerIsInteger, anyConsumerIsInteger]), roundingCost);
   }
 }
 
-/**
- * What a tensor costs, by the precision on its two sides:
- * 1. The error of rounding it.
- * 2. From float into integers, a Q. Unless its producer can write gains, its channels stay uneven or get a Mul.
- * 3. From integers into float, a DQ. Unless its readers can undo gains, the same.
- */
-export function addTensorTerms(context: CutContext, value: Value): void {
-  const { problem, errors, target } = context;
-  const { producer } = value;
-  const readers = dataConsumers(value);
-  const reading = readers.map((reader) => (dataInputs(reader).includes(value) ? problem.variableFor(reader) : NEVER));
-  const anyReader = problem.anyOf(reading);
-  // An integer Gemm can give a float result.
-  const written = producer?.type === 'Gemm' ? NEVER : problem.variableFor(producer);
-  if (anyReader === NEVER && written === NEVER) return;
-  // The caller reads an output in float.
-  const everyReader = value.pinned && producer ? NEVER : problem.allOf(reading);
+/** Adds the costs of one activation, which depend on the precisions of its producer and its consumers. */
+export function addTensorTerms(context: CutContext, tensor: Value): void {
+  const { problem, errorModel, target } = context;
+  const { producer } = tensor;
+  const consumers = dataConsumers(tensor);
+  const consumerVariables = consumers.map((consumer) =>
+    dataInputs(consumer).includes(tensor) ? problem.variableFor(consumer) : NEVER,
+  );
+  const anyConsumerIsInteger = problem.anyOf(consumerVariables);
+  // An int8 Gemm can output floats, so it counts as a float producer.
+  const producerIsInteger = producer?.type === 'Gemm' ? NEVER : problem.variableFor(producer);
+  if (anyConsumerIsInteger === NEVER && producerIsInteger === NEVER) return;
+  // The model's caller reads a graph output in float.
+  const isGraphOutput = tensor.pinned && producer;
+  const allConsumersAreInteger = isGraphOutput ? NEVER : problem.allOf(consumerVariables);
 
-  const pass = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(value));
-  const layer = findPrecedingLayerLabel(value) ?? readers.find(asLayer)?.label;
-  const uneven: Cost = {
+  const timeOf = (kernel: Kernel): number => estimateKernelTime(target.costs, kernel, sampleElementCount(tensor));
+  const layer = findPrecedingLayerLabel(tensor) ?? consumers.find(asLayer)?.label;
+  const channelImbalance: Cost = {
     name: 'channel imbalance',
-    error: errors.predictTensorError(value).channelImbalance,
-    rescaling: { tensor: value.name, granularity: 'channels', time: pass('floatArithmetic') },
+    error: errorModel.predictTensorError(tensor).channelImbalance,
+    rescaling: { tensor: tensor.name, granularity: 'channels', time: timeOf('floatArithmetic') },
     layer,
   };
 
-  // 1. Rounding
-  addRounding(context, value, { written, anyReader }, layer);
+  addRoundingError(context, tensor, { producerIsInteger, anyConsumerIsInteger }, layer);
 
-  // 2. Into integers
-  problem.addBoundaryCost(anyReader, written, { name: 'quantize', time: pass('quantize') });
-  if (!writesGains(value, target)) problem.addBoundaryCost(anyReader, written, uneven);
+  // From float to int8: a Q, and the channel imbalance unless the producer can apply the equalization scales.
+  problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, { name: 'quantize', time: timeOf('quantize') });
+  if (!canFoldScalesIntoProducer(tensor, target)) {
+    problem.addBoundaryCost(anyConsumerIsInteger, producerIsInteger, channelImbalance);
+  }
 
-  // 3. Into float
-  const copy = readers.length > 1 ? pass('floatCopy') : 0;
-  problem.addBoundaryCost(written, everyReader, { name: 'dequantize', time: pass('dequantize') + copy });
-  if (value.pinned || !readers.every(asLayer)) problem.addBoundaryCost(written, everyReader, uneven);
+  // From int8 to float: a DQ, and the channel imbalance unless every consumer is a layer that can undo the scales.
+  const dequantizeTime = timeOf('dequantize') + (consumers.length > 1 ? timeOf('floatCopy') : 0);
+  problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, { name: 'dequantize', time: dequantizeTime });
+  if (tensor.pinned || !consumers.every(asLayer)) {
+    problem.addBoundaryCost(producerIsInteger, allConsumersAreInteger, channelImbalance);
+  }
 }

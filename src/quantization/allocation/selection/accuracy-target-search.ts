@@ -1,3 +1,10 @@
+/**
+ * Finds the fastest quantization plan that meets an accuracy target (`--min-sqnr` or `--min-agreement`).
+ *
+ * The plans come in order of falling predicted error. Building and evaluating one is slow, so this is an interpolation
+ * search: each measurement shows how far the predictions are off, and thereby which plan to try next. An *error* here
+ * is the outputs' squared error divided by their squared signal.
+ */
 import type { AccuracyTarget } from '../../../backends/targets/settings.js';
 import { KenosisError } from '../../../common/errors.js';
 import type { Job } from '../../../common/job.js';
@@ -6,132 +13,170 @@ import { getAgreementOrThrow } from '../../../evaluation/fidelity/accuracy.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { findBoundViolation } from '../../../evaluation/fidelity/output-bounds.js';
+import { ACCURACY_TARGET_SEARCH } from '../defaults.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 
-/** Each try lowers, calibrates and rounds anew. */
-const MOST_TRIES = 6;
+/** All that the search needs to know about a plan. */
+type PlanWithError = Pick<PrecisionPlan, 'error'>;
 
-/** By what factor the error has to fall. The budget is met at 1 or less. */
-function shortfall(tally: MetricAccumulator, { minSqnr, minAgreement }: AccuracyTarget): number {
-  const { errorUpperBound: cautiousError } = summarizeErrors(tally);
-  const bySqnr = minSqnr === undefined ? 0 : cautiousError * 10 ** (minSqnr / 10);
-  if (minAgreement === undefined) return bySqnr;
-  const answers = tally.agreementSummary();
-  const shown = estimateErrorFromAgreement(getAgreementOrThrow(answers));
-  const violation = findBoundViolation(answers, minAgreement);
-  const byBound = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
-  return Math.max(bySqnr, byBound, shown && shown / estimateErrorFromAgreement(minAgreement));
-}
-
-function budgetNotMet(
-  {
-    name,
-    accuracyTarget: budget,
-    limitDescription: limit,
-  }: Pick<AccuracyTargetSearch<unknown>, 'name' | 'accuracyTarget' | 'limitDescription'>,
-  best: MetricAccumulator,
-): KenosisError {
-  const { minSqnr, minAgreement } = budget;
-  const asked = [
-    minSqnr === undefined ? [] : `${minSqnr} dB`,
-    minAgreement === undefined ? [] : `${minAgreement} % agreement`,
-  ]
-    .flat()
-    .join(' and ');
-  const { errorUpperBound: cautiousError } = summarizeErrors(best);
-  const reached =
-    minSqnr === undefined
-      ? `${getAgreementOrThrow(best.agreementSummary()).toFixed(1)} %`
-      : `${decibels(1, cautiousError).toFixed(1)} dB`;
-  const violation = minAgreement === undefined ? undefined : findBoundViolation(best.agreementSummary(), minAgreement);
-  const lost = violation
-    ? `, but output "${violation.field.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
-    : '';
-  return new KenosisError(
-    'budget-not-met',
-    `${name} cannot reach ${asked} ${limit ?? 'with any speed-up left'}: the most faithful plan${limit ? '' : ' that has one'} reaches ${reached}${lost}. Lower the budget, or keep the FP32 model.`,
-  );
-}
-
-type Predicted = Pick<PrecisionPlan, 'error'>;
-
-export interface AccuracyTargetSearch<Built, Plan extends Predicted = PrecisionPlan> {
+/** The inputs of the search. `Model` is whatever `build` makes of a plan. */
+export interface AccuracyTargetSearch<Model, Plan extends PlanWithError = PrecisionPlan> {
+  /** The model's name, for the error message. */
   name: string;
   accuracyTarget: AccuracyTarget;
-  /** The plans to try, from the fastest to the most faithful. */
+  /** The plans to try, from the fastest to the most accurate. */
   plans: readonly Plan[];
-  /** What ends that list, in words, unless it is the speed. */
+  /**
+   * Why no more accurate plan exists, as a phrase that follows "cannot reach 40 dB", such as "even as weight-only
+   * int8". Omitted if more accurate plans would be no faster than FP32.
+   */
   limitDescription?: string;
-  build(plan: Plan): Promise<Built>;
-  /** On each set of samples that the budget must hold on. */
-  evaluate(built: Built): Promise<MetricAccumulator[]>;
+  build(plan: Plan): Promise<Model>;
+  /** Returns one result for each set of samples on which the target must hold. */
+  evaluate(model: Model): Promise<MetricAccumulator[]>;
   job: Job;
 }
 
-/** Clipping and the like are not predicted, so until some plan meets the budget, each try aims this much further. */
-const OVERSHOOT = 1.1;
-
-/** A plan's place in the list, and the factor by which its error had to fall. */
-interface Try {
-  at: number;
-  factor: number;
+/** One plan that was built and evaluated. */
+interface Trial {
+  planIndex: number;
+  /** The measured error divided by the allowed error. */
+  errorRatio: number;
 }
 
-/** The most faithful plan that fell short, and the fastest that did not. The answer lies between them. */
+/** The trials between which the fastest acceptable plan lies. */
 interface Bracket {
-  failed?: Try;
-  met?: Try;
+  /** The most accurate plan that missed the target. */
+  missed?: Trial;
+  /** The fastest plan that met it. */
+  met?: Trial;
 }
 
-/** The predicted error at which a plan should just meet the budget. Each try shows how far the predictions are off. */
-function aimFrom(plans: readonly Predicted[], failed: Try, met: Try | undefined, tries: number): number {
-  const from = plans[failed.at].error;
-  if (!met) return from / failed.factor / OVERSHOOT ** tries;
-  // A straight line through both tries, in decibels. A factor of 0 or infinity gives none, and the middle is taken.
-  const share = Math.log(failed.factor) / Math.log(failed.factor / met.factor) || 0.5;
-  return from * (plans[met.at].error / from) ** share;
+/** Returns the measured error divided by the error that the target allows. The target is met if this is at most 1. */
+function computeErrorRatio(metrics: MetricAccumulator, { minSqnr, minAgreement }: AccuracyTarget): number {
+  const { errorUpperBound } = summarizeErrors(metrics);
+  const sqnrRatio = minSqnr === undefined ? 0 : errorUpperBound * 10 ** (minSqnr / 10);
+  if (minAgreement === undefined) return sqnrRatio;
+
+  const summary = metrics.agreementSummary();
+  const impliedError = estimateErrorFromAgreement(getAgreementOrThrow(summary));
+  // Full agreement meets even a target of 100%, where the division would be 0 / 0.
+  const agreementRatio = impliedError && impliedError / estimateErrorFromAgreement(minAgreement);
+  // An agreement target also sets a minimum SQNR for the outputs that the agreement metric ignores.
+  const violation = findBoundViolation(summary, minAgreement);
+  const ignoredOutputRatio = violation ? 10 ** ((violation.requiredSqnr - violation.sqnr) / 10) : 0;
+  return Math.max(sqnrRatio, ignoredOutputRatio, agreementRatio);
 }
 
-/** The plan to try next, or nothing if the search is over. */
-function nextTry(plans: readonly Predicted[], { failed, met }: Bracket, tries: number): number | undefined {
-  const last = (met?.at ?? plans.length) - 1;
-  if (!failed || failed.at >= last) return undefined;
-  // Out of tries, it keeps what it has, or stakes all on the most faithful plan.
-  if (tries >= MOST_TRIES) return met ? undefined : last;
+/** Returns the error to throw when no plan meets the target. `metrics` are those of the most accurate plan. */
+function createTargetNotMetError(
+  {
+    name,
+    accuracyTarget,
+    limitDescription,
+  }: Pick<AccuracyTargetSearch<unknown>, 'name' | 'accuracyTarget' | 'limitDescription'>,
+  metrics: MetricAccumulator,
+): KenosisError {
+  const { minSqnr, minAgreement } = accuracyTarget;
+  const requirements: string[] = [];
+  if (minSqnr !== undefined) requirements.push(`${minSqnr} dB`);
+  if (minAgreement !== undefined) requirements.push(`${minAgreement} % agreement`);
 
-  const aim = aimFrom(plans, failed, met, tries);
-  const likely = plans.findIndex(({ error }) => error <= aim);
-  if (likely < 0) return last;
-  return likely > last ? undefined : Math.max(failed.at + 1, likely);
+  const reached =
+    minSqnr === undefined
+      ? `${getAgreementOrThrow(metrics.agreementSummary()).toFixed(1)} %`
+      : `${decibels(1, summarizeErrors(metrics).errorUpperBound).toFixed(1)} dB`;
+  const violation =
+    minAgreement === undefined ? undefined : findBoundViolation(metrics.agreementSummary(), minAgreement);
+  const violationNote = violation
+    ? `, but output "${violation.field.output}" has ${violation.sqnr.toFixed(1)} dB SQNR and needs ${violation.requiredSqnr.toFixed(1)} dB`
+    : '';
+
+  const problem = `${name} cannot reach ${requirements.join(' and ')} ${limitDescription ?? 'and still be faster than FP32'}`;
+  const bestPlan = limitDescription ? 'the most accurate plan' : 'the most accurate plan with a speed-up';
+  return new KenosisError(
+    'budget-not-met',
+    `${problem}: ${bestPlan} reaches ${reached}${violationNote}. Lower the accuracy target, or keep the FP32 model.`,
+  );
 }
 
-/** The fastest plan that meets the budget, by an interpolation search. */
-export async function searchForAccuracyTarget<Built, Plan extends Predicted>(
-  search: AccuracyTargetSearch<Built, Plan>,
-): Promise<Built> {
-  const { accuracyTarget: budget, plans, build, evaluate: judge, job } = search;
+/** Estimates the predicted error that a plan must have to just meet the target. */
+function estimateRequiredError(
+  plans: readonly PlanWithError[],
+  missed: Trial,
+  met: Trial | undefined,
+  buildCount: number,
+): number {
+  const missedError = plans[missed.planIndex].error;
+  if (!met) return missedError / missed.errorRatio / ACCURACY_TARGET_SEARCH.overshoot ** buildCount;
+  // Interpolate between the two trials on a log scale. A ratio of 0 or infinity gives no slope, so the midpoint is
+  // used.
+  const fraction = Math.log(missed.errorRatio) / Math.log(missed.errorRatio / met.errorRatio) || 0.5;
+  return missedError * (plans[met.planIndex].error / missedError) ** fraction;
+}
+
+/** Returns the index of the plan to try next, or undefined if the search is over. */
+function chooseNextPlan(
+  plans: readonly PlanWithError[],
+  { missed, met }: Bracket,
+  buildCount: number,
+): number | undefined {
+  const lastUntried = (met?.planIndex ?? plans.length) - 1;
+  if (!missed || missed.planIndex >= lastUntried) return undefined;
+  // At the limit, the search keeps the plan that met the target. If there is none, it makes a last try with the most
+  // accurate.
+  if (buildCount >= ACCURACY_TARGET_SEARCH.maxBuilds) return met ? undefined : lastUntried;
+
+  const requiredError = estimateRequiredError(plans, missed, met, buildCount);
+  const firstSufficient = plans.findIndex(({ error }) => error <= requiredError);
+  if (firstSufficient < 0) return lastUntried;
+  return firstSufficient > lastUntried ? undefined : Math.max(missed.planIndex + 1, firstSufficient);
+}
+
+/**
+ * Returns the model of the fastest plan that was found to meet the accuracy target.
+ *
+ * @throws KenosisError with the code `budget-not-met` if even the most accurate plan misses it.
+ */
+export async function searchForAccuracyTarget<Model, Plan extends PlanWithError>(
+  search: AccuracyTargetSearch<Model, Plan>,
+): Promise<Model> {
+  const { accuracyTarget, plans, build, evaluate, job } = search;
   const bracket: Bracket = {};
-  let best: Built | undefined;
-  for (let at = 0, tries = 1; ; tries++) {
-    const built = await build(plans[at]);
-    const tallies = await judge(built);
-    const factor = Math.max(...tallies.map((tally) => shortfall(tally, budget)));
-    const predicted = decibels(1, plans[at].error).toFixed(1);
-    job.log(`The plan predicted at ${predicted} dB has ${factor.toFixed(2)} times the error that the budget allows`);
-    bracket[factor <= 1 ? 'met' : 'failed'] = { at, factor };
-    if (factor <= 1) best = built;
+  let bestModel: Model | undefined;
+  let planIndex = 0;
+  for (let buildCount = 1; ; buildCount++) {
+    const model = await build(plans[planIndex]);
+    const metricsPerSet = await evaluate(model);
+    const errorRatio = Math.max(...metricsPerSet.map((metrics) => computeErrorRatio(metrics, accuracyTarget)));
+    const predictedSqnr = decibels(1, plans[planIndex].error).toFixed(1);
+    job.log(
+      `The plan predicted at ${predictedSqnr} dB has ${errorRatio.toFixed(2)} times the error that the accuracy target allows`,
+    );
+    if (errorRatio <= 1) {
+      bracket.met = { planIndex, errorRatio };
+      bestModel = model;
+    } else {
+      bracket.missed = { planIndex, errorRatio };
+    }
 
-    const next = nextTry(plans, bracket, tries);
-    if (next !== undefined) at = next;
-    else if (best !== undefined) return best;
-    else throw budgetNotMet(search, tallies[0]);
+    const nextIndex = chooseNextPlan(plans, bracket, buildCount);
+    if (nextIndex === undefined) {
+      if (bestModel === undefined) throw createTargetNotMetError(search, metricsPerSet[0]);
+      return bestModel;
+    }
+    planIndex = nextIndex;
   }
 }
 
-/** The size that it names is rounded up, so that it can be asked for as it stands. */
-export function createSizeLimitError(name: string, maxBytes: number, smallest: number): KenosisError {
-  const [unit, factor] = smallest < 1e6 ? ['kB', 1e3] : ['MB', 1e6];
-  const least = `${Math.ceil((10 * smallest) / factor) / 10}${unit}`;
-  const problem = `${name} does not fit in ${maxBytes.toLocaleString('en')} bytes: the smallest result has ${smallest.toLocaleString('en')}`;
-  return new KenosisError('budget-not-met', `${problem}. Pass --max-size ${least} or more.`);
+/**
+ * Returns the error to throw when a model cannot meet `--max-size`. The size that it suggests is rounded up, so that it
+ * will work.
+ */
+export function createSizeLimitError(name: string, maxBytes: number, smallestBytes: number): KenosisError {
+  const { unit, bytesPerUnit } =
+    smallestBytes < 1e6 ? { unit: 'kB', bytesPerUnit: 1e3 } : { unit: 'MB', bytesPerUnit: 1e6 };
+  const suggestedSize = `${Math.ceil((10 * smallestBytes) / bytesPerUnit) / 10}${unit}`;
+  const problem = `${name} does not fit in ${maxBytes.toLocaleString('en')} bytes: the smallest result has ${smallestBytes.toLocaleString('en')}`;
+  return new KenosisError('budget-not-met', `${problem}. Pass --max-size ${suggestedSize} or more.`);
 }

@@ -1,3 +1,9 @@
+/**
+ * Marks on a graph which nodes stay in float, why they do, and whether their weights are still stored as int8.
+ *
+ * Later steps read these marks. Every unmarked node runs in int8 if the target has a kernel for it. The reason `exact`
+ * marks a precision-critical layer, such as a filter bank before a logarithm, whose weights must stay float32.
+ */
 import { sum } from '../../../common/math.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -11,6 +17,7 @@ import {
 import { findSharedWeights } from '../../../ir/graph/shared-weights.js';
 import { findAncestors, findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
+import { FLOAT_LAYER_WEIGHTS } from '../defaults.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import type { MinCutProblem } from '../min-cut/problem.js';
@@ -18,130 +25,153 @@ import type { MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
 import { type Promotion, selectPromotions } from './promotions.js';
 import { type ParetoFront, predictsReliableSpeedup } from './select-plan.js';
 
-/** The int8 weights of float layers may add this share to a plan's error, or this much where it has next to none. */
-const STORAGE_ERROR = { share: 0.028, least: 5.7e-5 };
-
-/** What a budget adds to a plan. */
+/** Describes the search for an accuracy target, for a plan that such a search is trying. */
 export interface AccuracyTargetContext {
-  /** The plan that the search started from. */
+  /** The plan that would have been selected without the target. */
   defaultPlan: PrecisionPlan;
-  /** The relative error that it allows. */
+  /** The squared error that the target allows, as a fraction of the outputs' squared signal. */
   allowedError: number;
-  /** The accuracy target is Kenosis's own, not the user's. */
+  /** True if Kenosis set the target itself, to recover from a poor result. Otherwise the user set it. */
   isFallback?: boolean;
 }
 
-/** The float layers whose weights go to int8, taken by the bytes that they save for their error. */
-function storedAsInt8(
-  { weightOnlyErrors: storageErrors }: MinCutProblem,
-  floats: readonly Node[],
-  plan: PrecisionPlan,
-  budgeted?: AccuracyTargetContext,
-): Set<Node> {
-  const errorOf = (node: Node): number => storageErrors.get(node) ?? 0;
-  const perWeight = (node: Node): number => errorOf(node) / (node.inputs[1]?.constant?.size || 1);
-  const floor = Math.min(STORAGE_ERROR.least, STORAGE_ERROR.share * (budgeted?.allowedError ?? Infinity));
-  const allowed = Math.max(STORAGE_ERROR.share * plan.error, floor);
-  const stored = new Set<Node>();
-  let spent = 0;
-  for (const node of floats.toSorted((a, b) => perWeight(a) - perWeight(b))) {
-    spent += errorOf(node);
-    if (spent <= allowed) stored.add(node);
-  }
-  return stored;
-}
-
 /**
- * Why a plan leaves a node in float:
- * 1. For the budget, if the usual plan had it in integers.
- * 2. For the answers, if the fastest plan, which ignores error, has it in integers.
- * 3. Otherwise for speed: its kernel and the conversions around it would take no less time.
+ * Returns the float layers that store their weights as int8. Those with the least error per weight go first, up to a
+ * total error.
  */
-function reasonFor(variable: Variable, frontier: ParetoFront, budgeted?: AccuracyTargetContext): FloatReason {
-  if (budgeted?.defaultPlan.assignment[variable]) return budgeted.isFallback ? 'accuracy' : 'accuracyTarget';
-  return predictsReliableSpeedup(frontier) && frontier.plans[0].assignment[variable] ? 'accuracy' : 'speed';
+function selectWeightOnlyLayers(
+  { weightOnlyErrors }: MinCutProblem,
+  floatNodes: readonly Node[],
+  plan: PrecisionPlan,
+  targetContext?: AccuracyTargetContext,
+): Set<Node> {
+  const getError = (node: Node): number => weightOnlyErrors.get(node) ?? 0;
+  const getErrorPerWeight = (node: Node): number => getError(node) / (node.inputs[1]?.constant?.size || 1);
+
+  const { maxErrorFraction, minErrorAllowance } = FLOAT_LAYER_WEIGHTS;
+  // A strict accuracy target lowers the minimum allowance.
+  const minAllowance = Math.min(minErrorAllowance, maxErrorFraction * (targetContext?.allowedError ?? Infinity));
+  const allowance = Math.max(maxErrorFraction * plan.error, minAllowance);
+
+  const weightOnlyLayers = new Set<Node>();
+  let totalError = 0;
+  for (const node of floatNodes.toSorted((a, b) => getErrorPerWeight(a) - getErrorPerWeight(b))) {
+    totalError += getError(node);
+    if (totalError <= allowance) weightOnlyLayers.add(node);
+  }
+  return weightOnlyLayers;
 }
 
-function markScalings(graph: Graph, { rescaledTensors: scaled }: PrecisionPlan): void {
+/** Returns why a plan leaves the node with this variable in float. */
+function explainFloatChoice(
+  variable: Variable,
+  front: ParetoFront,
+  targetContext?: AccuracyTargetContext,
+): FloatReason {
+  // The node would run in int8 if there were no accuracy target.
+  if (targetContext?.defaultPlan.assignment[variable]) return targetContext.isFallback ? 'accuracy' : 'accuracyTarget';
+  // The fastest plan ignores error. If even that leaves the node in float, int8 is no faster there.
+  const isFasterInInt8 = predictsReliableSpeedup(front) && front.plans[0].assignment[variable];
+  return isFasterInInt8 ? 'accuracy' : 'speed';
+}
+
+/** Marks each tensor with the run-time rescaling that the plan gives it: per row (token), per channel, or none. */
+function markRescaledTensors(graph: Graph, { rescaledTensors }: PrecisionPlan): void {
   for (const value of graph.values()) {
-    setScaling(value, scaled.channels.has(value.name) ? 'channels' : 'none');
-    if (scaled.rows.has(value.name)) setScaling(value, 'rows');
+    if (rescaledTensors.rows.has(value.name)) setScaling(value, 'rows');
+    else setScaling(value, rescaledTensors.channels.has(value.name) ? 'channels' : 'none');
   }
 }
 
-/** A copy of the graph in which each node has the precision that the plan gives it. */
+/** Returns a copy of the analyzed graph in which each node is marked with the precision that the plan gives it. */
 export function applyPrecisionPlan(
-  tradeOffs: MixedPrecisionAnalysis,
+  analysis: MixedPrecisionAnalysis,
   plan: PrecisionPlan,
-  budgeted?: AccuracyTargetContext,
+  targetContext?: AccuracyTargetContext,
 ): Graph {
-  const { problem, sensitivities: surveyed } = tradeOffs;
-  const graph = tradeOffs.graph.clone();
-  const floats = [...problem.nodeVariables.keys()].filter((node) => !plan.assignment[problem.variableFor(node)]);
-  const stored = storedAsInt8(problem, floats, plan, budgeted);
-  // A second copy in more bits would undo the sharing.
-  const shared = new Set(findSharedWeights(graph).flatMap(({ layers }) => layers));
-  for (const node of floats) {
-    const reason = reasonFor(problem.variableFor(node), tradeOffs, budgeted);
-    const int8Weights = stored.has(node) || (shared.has(node.id) && reason !== 'accuracyTarget');
+  const { problem, sensitivities } = analysis;
+  const graph = analysis.graph.clone();
+  const floatNodes = [...problem.nodeVariables.keys()].filter((node) => !plan.assignment[problem.variableFor(node)]);
+  const weightOnlyLayers = selectWeightOnlyLayers(problem, floatNodes, plan, targetContext);
+  const layersSharingWeights = new Set(findSharedWeights(graph).flatMap(({ layers }) => layers));
+  for (const node of floatNodes) {
+    const reason = explainFloatChoice(problem.variableFor(node), analysis, targetContext);
+    // A shared weight stays int8, because a float copy would store it twice. Only the user's accuracy target overrides
+    // that.
+    const keepsSharedWeight = layersSharingWeights.has(node.id) && reason !== 'accuracyTarget';
+    const int8Weights = weightOnlyLayers.has(node) || keepsSharedWeight;
     setPrecision(graph.node(node.id), { kind: 'float', reason, int8Weights });
   }
-  for (const node of findPrecisionCriticalLayers(graph))
+  for (const node of findPrecisionCriticalLayers(graph)) {
     setPrecision(node, { kind: 'float', reason: 'exact', int8Weights: false });
-  if (surveyed.size) markScalings(graph, plan);
+  }
+  if (sensitivities.size) markRescaledTensors(graph, plan);
   return graph;
 }
 
-/** The float layers whose weights could go to int8. Each weight would then take one byte, and not two in float16. */
+/**
+ * Returns the layers that keep float weights but could give them up to meet a size limit. Each counts as a promotion
+ * from int8 to float16, which adds one byte per weight.
+ */
 export function findOptionalFloatWeights(
-  marked: Graph,
-  { weightOnlyErrors: storageErrors }: MinCutProblem,
+  markedGraph: Graph,
+  { weightOnlyErrors }: MinCutProblem,
 ): (Promotion & { node: Node })[] {
-  return [...storageErrors].flatMap(([{ id }, error]) => {
-    const node = marked.node(id);
-    const isFree = needsFloatWeights(node) && getFloatReason(node) !== 'exact';
-    return isFree ? [{ node, error, bytes: node.inputs[1]?.constant?.size ?? 1 }] : [];
+  return [...weightOnlyErrors].flatMap(([{ id }, error]) => {
+    const node = markedGraph.node(id);
+    const isOptional = needsFloatWeights(node) && getFloatReason(node) !== 'exact';
+    return isOptional ? [{ node, error, bytes: node.inputs[1]?.constant?.size ?? 1 }] : [];
   });
 }
 
-/** A copy in which only the most useful of those keep their float weights, within this many bytes. */
-export function limitFloatWeights(marked: Graph, problem: MinCutProblem, bytes: number): Graph {
-  const graph = marked.clone();
-  const all = findOptionalFloatWeights(graph, problem);
-  const staying = selectPromotions(all, bytes);
-  for (const { node } of all.filter((own) => !staying.includes(own)))
+/**
+ * Returns a copy of a marked graph whose optional float weights add at most `maxExtraBytes` over int8. The most useful
+ * ones stay.
+ */
+export function limitFloatWeights(markedGraph: Graph, problem: MinCutProblem, maxExtraBytes: number): Graph {
+  const graph = markedGraph.clone();
+  const promotions = findOptionalFloatWeights(graph, problem);
+  const keptPromotions = selectPromotions(promotions, maxExtraBytes);
+  for (const { node } of promotions.filter((promotion) => !keptPromotions.includes(promotion))) {
     setPrecision(node, { kind: 'float', reason: getFloatReason(node) ?? 'size', int8Weights: true });
+  }
   return graph;
 }
 
-/** A copy in which nothing runs in integers, and every weight that can bear it is stored in them. */
+/** Returns a copy of a graph that is marked for weight-only int8. Only precision-critical layers keep float weights. */
 export function markWeightOnly(source: Graph, reason: FloatReason = 'requested'): Graph {
   const graph = source.clone();
-  const exact = findPrecisionCriticalLayers(graph);
-  for (const node of graph.nodes())
-    setPrecision(node, { kind: 'float', reason: exact.has(node) ? 'exact' : reason, int8Weights: !exact.has(node) });
+  const criticalLayers = findPrecisionCriticalLayers(graph);
+  for (const node of graph.nodes()) {
+    const isCritical = criticalLayers.has(node);
+    setPrecision(node, { kind: 'float', reason: isCritical ? 'exact' : reason, int8Weights: !isCritical });
+  }
   return graph;
 }
 
-/** Of all a voice's weights, this share may take 16 bits for the sake of its durations. The file then stays under 0.35 of FP32's. */
-const FOR_DURATIONS = 0.3;
-
 /**
- * A duration is a whole number of frames, so no survey can weigh an error in it. All that leads to one stays in float.
- * Its smallest weights stay out of int8, since they cost the least.
+ * Marks as float, in place, every node that leads to a text-to-speech model's phoneme durations. Those are rounded to
+ * whole frames, so they have no gradient for the sensitivity analysis. The smallest of these nodes keep float weights
+ * too, since they cost the fewest bytes.
  */
 export function keepDurationsInFloat(graph: Graph): void {
-  const weightsOf = ({ operands }: Node): number => Math.max(0, ...operands.map(({ constant }) => constant?.size ?? 0));
-  const nodes = [...findAncestors(findDurationRoundings(graph).map(({ input }) => input))];
-  let room = FOR_DURATIONS * sum(graph.nodes().map(weightsOf));
-  for (const node of nodes.sort((a, b) => weightsOf(a) - weightsOf(b))) {
-    room -= weightsOf(node);
-    setPrecision(node, { kind: 'float', reason: 'durations', int8Weights: room < 0 });
+  const countWeights = ({ operands }: Node): number =>
+    Math.max(0, ...operands.map(({ constant }) => constant?.size ?? 0));
+  const durationNodes = [...findAncestors(findDurationRoundings(graph).map(({ input }) => input))];
+  let floatWeightsLeft = FLOAT_LAYER_WEIGHTS.maxDurationWeightFraction * sum(graph.nodes().map(countWeights));
+  for (const node of durationNodes.sort((a, b) => countWeights(a) - countWeights(b))) {
+    floatWeightsLeft -= countWeights(node);
+    setPrecision(node, { kind: 'float', reason: 'durations', int8Weights: floatWeightsLeft < 0 });
   }
 }
 
-/** Keeps all that leads to these outputs off static ranges. Distances cancel large terms, so the weights stay out of int8 too. */
+/**
+ * Marks as float, in place, every node that leads to these anomaly scores, because ranges calibrated on normal data
+ * would clip anomalies. The weights stay out of int8 too: a score is a small difference of large terms, which magnifies
+ * their error.
+ */
 export function keepAnomalyScoresInFloat(graph: Graph, scoreNames: readonly string[]): void {
-  for (const node of findAncestors(scoreNames.map((name) => graph.value(name))))
+  for (const node of findAncestors(scoreNames.map((name) => graph.value(name)))) {
     setPrecision(node, { kind: 'float', reason: 'anomalies', int8Weights: false });
+  }
 }

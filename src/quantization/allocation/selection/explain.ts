@@ -1,9 +1,18 @@
+/**
+ * Explains a mixed-precision plan, which says which nodes run in int8, for the `--verbose` log and the HTML report.
+ *
+ * An *error* here is the outputs' squared error divided by their squared signal. A plan's *loss* is the combination of
+ * time and error that `select-plan.ts` minimizes.
+ */
 import type { Job } from '../../../common/job.js';
 import { decibels, sum } from '../../../common/math.js';
+import type { Graph } from '../../../ir/graph/graph.js';
+import type { Node } from '../../../ir/graph/node.js';
 import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { estimateFloatTime, estimateIntegerTime } from '../estimates/node-costs.js';
 import type { Variable } from '../min-cut/min-cut.js';
 import {
+  appliesRescaling,
   createUniformPlan,
   isTermActive,
   type PrecisionPlan,
@@ -13,93 +22,120 @@ import type { Cost, MinCutProblem } from '../min-cut/problem.js';
 import type { MixedPrecisionAnalysis } from '../mixed-precision-analysis.js';
 import { computePlanLoss, getAllFloatPlan } from './select-plan.js';
 
+/** The most float layers that the log explains. Each takes two minimum cuts. */
+const MAX_EXPLAINED_LAYERS = 100;
+
+/** The predictions for one weighted layer. */
 export interface LayerEstimate {
   name: string;
+  /** Whether the plan runs the layer in int8. */
   integer: boolean;
-  /** Its predicted part of the outputs' relative error, were it in integers. */
+  /** The error that the layer would contribute if all layers ran in int8. */
   error: number;
-  /** Its own predicted time, as planned. */
+  /** The layer's time in the precision that the plan gives it. */
   nanoseconds: number;
 }
 
-/** For each layer in order. The error of a tensor counts toward the layer before it. */
+/**
+ * Returns the predictions for each weighted layer, in graph order. An activation's error is attributed to the layer
+ * before it.
+ */
 export function estimateLayers(
   { graph, problem, costModel }: MixedPrecisionAnalysis,
   plan: PrecisionPlan,
 ): LayerEstimate[] {
-  const allInIntegers = createUniformPlan(problem, true).assignment;
-  const errors = new Map<string | undefined, number>();
+  const allInt8 = createUniformPlan(problem, true).assignment;
+  const errorsByLabel = new Map<string | undefined, number>();
   for (const term of problem.terms) {
-    const remedied = term.rescaling && plan.rescaledTensors[term.rescaling.granularity].has(term.rescaling.tensor);
-    if (isTermActive(term, allInIntegers) && !remedied)
-      errors.set(term.layer, (errors.get(term.layer) ?? 0) + term.error);
+    if (!isTermActive(term, allInt8) || appliesRescaling(plan, term)) continue;
+    errorsByLabel.set(term.layer, (errorsByLabel.get(term.layer) ?? 0) + term.error);
   }
   const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && node.inputs[1]?.constant);
   return layers.map((node) => {
     const integer = plan.assignment[problem.variableFor(node)];
     const nanoseconds = integer ? estimateIntegerTime(node, costModel) : estimateFloatTime(node, costModel.costs);
-    return { name: node.label, integer, error: errors.get(node.label) ?? 0, nanoseconds };
+    return { name: node.label, integer, error: errorsByLabel.get(node.label) ?? 0, nanoseconds };
   });
 }
 
-const inDecibels = (error: number): string => (error ? `${decibels(1, error).toFixed(1)} dB` : 'no error');
-
-/** A plan by its place on the frontier and its predictions. */
-export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPlan): string {
-  const name = plans.includes(plan) ? `plan ${plans.indexOf(plan) + 1}` : 'all in integers';
-  const speedup = (getAllFloatPlan(plans).time / plan.time).toFixed(2);
-  return `${name} (${speedup}× FP32's speed, ${inDecibels(plan.error)}, loss ${(computePlanLoss(plan) - computePlanLoss(getAllFloatPlan(plans))).toFixed(3)} against FP32's)`;
+function formatSqnr(error: number): string {
+  return error ? `${decibels(1, error).toFixed(1)} dB` : 'no error';
 }
 
-export function logParetoFront(
-  { graph, problem, plans, sensitivities: surveyed }: MixedPrecisionAnalysis,
-  job: Job,
-): void {
-  if (!surveyed.size) job.log('There was no survey, so the plans are weighed by their time alone');
-  const layers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node));
+function formatTimeChange(nanoseconds: number): string {
+  return `${nanoseconds > 0 ? '+' : ''}${(nanoseconds / 1000).toFixed(1)} µs`;
+}
+
+/** Describes a plan by its position on the Pareto front, and by its predicted speed-up, SQNR and loss. */
+export function describePlan(plans: readonly PrecisionPlan[], plan: PrecisionPlan): string {
+  const floatPlan = getAllFloatPlan(plans);
+  // The only plan that can be missing from the front is the one with every node in int8.
+  const name = plans.includes(plan) ? `plan ${plans.indexOf(plan) + 1}` : 'the all-int8 plan';
+  const speedup = (floatPlan.time / plan.time).toFixed(2);
+  const relativeLoss = (computePlanLoss(plan) - computePlanLoss(floatPlan)).toFixed(3);
+  return `${name} (${speedup}× FP32's speed, ${formatSqnr(plan.error)}, loss ${relativeLoss} against FP32's)`;
+}
+
+/** Returns the weighted layers that could run in int8, in graph order. */
+function findCandidateLayers(graph: Graph, problem: MinCutProblem): Node[] {
+  return graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node));
+}
+
+/** Logs one line for each plan on the Pareto front. */
+export function logParetoFront({ graph, problem, plans, sensitivities }: MixedPrecisionAnalysis, job: Job): void {
+  if (!sensitivities.size) job.log('No sensitivity analysis ran, so the plans are compared by time alone');
+  const layers = findCandidateLayers(graph, problem);
   for (const plan of plans) {
-    const count = layers.filter((node) => plan.assignment[problem.variableFor(node)]).length;
-    job.log(`Weighed ${describePlan(plans, plan)}: ${count} of ${layers.length} layers in integers`);
+    const int8Count = layers.filter((node) => plan.assignment[problem.variableFor(node)]).length;
+    job.log(`Weighed ${describePlan(plans, plan)}: ${int8Count} of ${layers.length} layers in int8`);
   }
 }
 
-/** What would change, by the name of the cost, if just this variable were true as well. Helper variables follow suit. */
-function changesIfInteger(
+/** A difference between two plans, in nanoseconds and in error. */
+interface CostChange {
+  time: number;
+  error: number;
+}
+
+/** Returns how each kind of cost would change if the nodes of one more variable ran in int8. */
+function computeCostChanges(
   problem: MinCutProblem,
   plan: PrecisionPlan,
-  variable: Variable,
-): Map<Cost['name'], { time: number; error: number }> {
-  const [before, after] = [false, true].map((moved) =>
-    solveWithFixedPrecisions(problem, (own) => plan.assignment[own] || (moved && own === variable)),
+  switchedVariable: Variable,
+): Map<Cost['name'], CostChange> {
+  const before = solveWithFixedPrecisions(problem, (variable) => plan.assignment[variable]);
+  const after = solveWithFixedPrecisions(
+    problem,
+    (variable) => plan.assignment[variable] || variable === switchedVariable,
   );
-  const changes = new Map<Cost['name'], { time: number; error: number }>();
+  const changes = new Map<Cost['name'], CostChange>();
   for (const term of problem.terms) {
+    // The sign is +1 for a term that becomes active, and -1 for one that stops being active.
     const sign = Number(isTermActive(term, after.assignment)) - Number(isTermActive(term, before.assignment));
-    const { time = 0, error = 0 } = changes.get(term.name) ?? {};
-    if (sign) changes.set(term.name, { time: time + sign * term.time, error: error + sign * term.error });
+    if (!sign) continue;
+    const { time, error } = changes.get(term.name) ?? { time: 0, error: 0 };
+    changes.set(term.name, { time: time + sign * term.time, error: error + sign * term.error });
   }
   return changes;
 }
 
-/** Each takes two cuts, so a long list is cut short. */
-const MOST_EXPLAINED = 100;
-
-/** For each layer that a plan leaves in float, what it would cost to run just that one in integers too. */
+/**
+ * Logs, for each layer that a plan leaves in float, how the time and the SQNR would change if that layer ran in int8
+ * too.
+ */
 export function logFloatLayers({ graph, problem }: MixedPrecisionAnalysis, plan: PrecisionPlan, job: Job): void {
-  const floats = graph
-    .nodes()
-    .filter(
-      (node) =>
-        WEIGHTED_OPS.has(node.type) && problem.nodeVariables.has(node) && !plan.assignment[problem.variableFor(node)],
-    );
-  const micros = (time: number): string => `${time > 0 ? '+' : ''}${(time / 1000).toFixed(1)} µs`;
-  for (const node of job.isLogging ? floats.slice(0, MOST_EXPLAINED) : []) {
-    const changes = [...changesIfInteger(problem, plan, problem.variableFor(node))];
-    const times = changes.filter(([, { time }]) => time).map(([name, { time }]) => `${name} ${micros(time)}`);
-    const time = micros(sum(changes.map(([, change]) => change.time)));
-    const error = Math.max(0, plan.error + sum(changes.map(([, change]) => change.error)));
+  if (!job.isLogging) return;
+  const floatLayers = findCandidateLayers(graph, problem).filter((node) => !plan.assignment[problem.variableFor(node)]);
+  for (const node of floatLayers.slice(0, MAX_EXPLAINED_LAYERS)) {
+    const changes = [...computeCostChanges(problem, plan, problem.variableFor(node))];
+    const timeChange = formatTimeChange(sum(changes.map(([, change]) => change.time)));
+    const breakdown = changes
+      .filter(([, change]) => change.time)
+      .map(([name, change]) => `${name} ${formatTimeChange(change.time)}`)
+      .join(', ');
+    const newError = Math.max(0, plan.error + sum(changes.map(([, change]) => change.error)));
     job.log(
-      `In float: ${node.label}. In integers it would take ${time} (${times.join(', ')}), and the model would have ${inDecibels(error)}`,
+      `In float: ${node.label}. In int8 it would take ${timeChange} (${breakdown}), and the model would have ${formatSqnr(newError)}`,
     );
   }
 }

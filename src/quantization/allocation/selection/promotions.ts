@@ -1,34 +1,51 @@
+/**
+ * Chooses which weights to promote to more bits within a size limit. This is a 0/1 knapsack problem, solved greedily.
+ */
 import { sum } from '../../../common/math.js';
 
-/** A larger form of some weights: the bytes that it adds, and the error that it takes away. */
+/** The option of storing one weight tensor in more bits. */
 export interface Promotion {
+  /** The bytes that it adds to the file. */
   bytes: number;
+  /** The predicted output error that it removes. */
   error: number;
 }
 
-/** Such choices do not depend on each other, so each prefix of this order is a plan of the frontier of size against error. */
-export function sortByErrorPerByte<T extends Promotion>(upgrades: readonly T[]): T[] {
-  return upgrades.toSorted((a, b) => b.error / b.bytes - a.error / a.bytes);
+/**
+ * Sorts promotions by the error that they remove per byte, best first. Promotions are independent of each other, so
+ * every prefix of this order lies on the Pareto front of size against error.
+ */
+export function sortByErrorPerByte<T extends Promotion>(promotions: readonly T[]): T[] {
+  return promotions.toSorted((a, b) => b.error / b.bytes - a.error / a.bytes);
 }
 
-function filling<T extends Promotion>(order: readonly T[], room: number): T[] {
-  let left = room;
-  return order.filter(({ bytes }) => {
-    if (bytes > left) return false;
-    left -= bytes;
-    return true;
-  });
+/** Takes each promotion, in order, that still fits within `maxBytes`. */
+function takeGreedily<T extends Promotion>(promotions: readonly T[], maxBytes: number): T[] {
+  const taken: T[] = [];
+  let bytesLeft = maxBytes;
+  for (const promotion of promotions) {
+    if (promotion.bytes > bytesLeft) continue;
+    bytesLeft -= promotion.bytes;
+    taken.push(promotion);
+  }
+  return taken;
+}
+
+function sumRemovedError(promotions: readonly Promotion[]): number {
+  return sum(promotions.map(({ error }) => error));
 }
 
 /**
- * A knapsack: the upgrades that remove the most error within this many bytes. It is filled greedily, and once more
- * starting from the first upgrade that did not fit, since one large upgrade can be worth more than all the small ones.
+ * Returns promotions that fit within `maxBytes` and remove as much error as a greedy search finds. A second search
+ * starts from the first promotion that did not fit, since one large promotion can be worth more than all the small
+ * ones.
  */
-export function selectPromotions<T extends Promotion>(upgrades: readonly T[], room: number): T[] {
-  const order = sortByErrorPerByte(upgrades);
-  const inOrder = filling(order, room);
-  const passed = order.find((upgrade) => !inOrder.includes(upgrade));
-  const withPassed = passed ? filling([passed, ...order.filter((upgrade) => upgrade !== passed)], room) : [];
-  const worthOf = (taken: readonly T[]): number => sum(taken.map(({ error }) => error));
-  return worthOf(withPassed) > worthOf(inOrder) ? withPassed : inOrder;
+export function selectPromotions<T extends Promotion>(promotions: readonly T[], maxBytes: number): T[] {
+  const sorted = sortByErrorPerByte(promotions);
+  const greedyChoice = takeGreedily(sorted, maxBytes);
+  const firstSkipped = sorted.find((promotion) => !greedyChoice.includes(promotion));
+  const alternative = firstSkipped
+    ? takeGreedily([firstSkipped, ...sorted.filter((promotion) => promotion !== firstSkipped)], maxBytes)
+    : [];
+  return sumRemovedError(alternative) > sumRemovedError(greedyChoice) ? alternative : greedyChoice;
 }

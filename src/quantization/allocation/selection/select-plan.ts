@@ -1,92 +1,110 @@
+/**
+ * Selects one mixed-precision plan from the Pareto front of predicted time against predicted error.
+ *
+ * An *error* is the outputs' squared error divided by their squared signal. The selection minimizes a *loss*, which is
+ * ln(time) plus a penalty for the error, so a loss of 0.01 equals 1% of the time. Nothing is timed, so the same model,
+ * samples and cost model always give the same plan.
+ */
 import { decibels } from '../../../common/math.js';
+import { PLAN_SELECTION } from '../defaults.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 
-/**
- * The most by which a table promised more than a model gave: the default one on another CPU, and a device's on its own
- * (docs/benchmarks.md). A model whose fastest plan promises less may well be slower than FP32.
- */
-const LEAST_PROMISE = { usual: 1.15, tuned: 1.07 };
-/** Where integers do gain, a more faithful plan must keep at least this much of it. */
-const LEAST_SPEEDUP = 1.04;
-
-/**
- * What a relative error is worth, as the logarithm of a factor in time. The share of the answers that change grows about
- * as the error's square root, so the first term prices each of them alike. The second makes a broken model worth no
- * speed at all. Both factors are a preference and no law. They were set on 17 of the models of docs/results.md, where they
- * pay 18 % of the time to be rid of an error of 20 dB, and 5 % for one of 30 dB.
- */
-const WORTH = { ofRoot: 1.5, ofError: 2 };
-const worthInAnswers = (error: number): number => WORTH.ofRoot * Math.sqrt(error) + WORTH.ofError * error;
-
-/** Where few answers are left to change, a decibel is still worth 1 % of the time, up to 45 dB. */
-export const computeSqnrPenalty = (error: number): number => -0.01 * Math.min(45, decibels(1, error));
-/** Predictions of very small errors are the least sure, so they may cost no more time than this. */
-const MOST_FOR_DECIBELS = 1.05;
-
-/** What the choice makes least. */
-export function computePlanLoss(
-  { time, error }: Pick<PrecisionPlan, 'time' | 'error'>,
-  worthOf = worthInAnswers,
-): number {
-  return Math.log(time) + worthOf(error);
-}
-
-function bestOf(plans: readonly PrecisionPlan[], worthOf: (error: number) => number): PrecisionPlan {
-  return plans.reduce((best, plan) => (computePlanLoss(plan, worthOf) < computePlanLoss(best, worthOf) ? plan : best));
-}
-
-export const getAllFloatPlan = (plans: readonly PrecisionPlan[]): PrecisionPlan => plans[plans.length - 1];
-
+/** The plans that no other plan beats in both time and error. */
 export interface ParetoFront {
-  /** From the fastest plan to all in float. */
+  /** The plans in order of falling error. The first is the fastest, and the last is all in float. */
   plans: readonly PrecisionPlan[];
-  /** Only by a device's table: the time there of the plan that the usual table would choose. */
+  /**
+   * Set only if the cost model was tuned on a device: the time on that device, in nanoseconds, of the plan that the
+   * default cost model would select.
+   */
   untunedTime?: number;
 }
 
-export function predictsReliableSpeedup({ plans, untunedTime }: ParetoFront): boolean {
-  return plans[0].time * LEAST_PROMISE[untunedTime ? 'tuned' : 'usual'] <= getAllFloatPlan(plans).time;
-}
-
-function gainingSpeed(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
-  return plans.filter(({ time }) => time * LEAST_SPEEDUP <= getAllFloatPlan(plans).time);
-}
-
+/** A selected plan. */
 export interface PlanSelection {
   plan: PrecisionPlan;
-  /** In plain words, for the log. */
+  /** Why it was selected, as a clause that follows "because" in the log. */
   reason: string;
 }
 
+/** Converts an error into a term of the loss. */
+type ErrorPenalty = (error: number) => number;
+
+/** Returns the default penalty, which follows the fraction of the model's predictions that an error changes. */
+function computePredictionPenalty(error: number): number {
+  return PLAN_SELECTION.rootErrorWeight * Math.sqrt(error) + PLAN_SELECTION.errorWeight * error;
+}
+
 /**
- * The best trade of speed against answers, where errors are `understated` times what was predicted. It depends on the
- * table and the samples, and never on a timing.
- * 1. All stays in float, if even the fastest plan promises too little.
- * 2. Otherwise the plan with the least loss wins. A device's table is for speed, so it never picks a slower one than the usual.
- * 3. A more faithful neighbour takes its place, if that costs next to no time.
+ * Returns a penalty that falls linearly with the SQNR in dB. This one tells apart errors that are too small to change
+ * many predictions.
  */
-export function selectPlan(frontier: ParetoFront, understated = 1): PlanSelection {
-  const { plans, untunedTime = Infinity } = frontier;
-  // 1. No gain
-  if (!predictsReliableSpeedup(frontier))
-    return { plan: getAllFloatPlan(plans), reason: 'no plan promises a sure gain' };
+export function computeSqnrPenalty(error: number): number {
+  return -PLAN_SELECTION.lossPerDecibel * Math.min(PLAN_SELECTION.maxUsefulSqnrDb, decibels(1, error));
+}
 
-  // 2. The least loss
-  const mostTime = Math.max(plans[0].time, understated > 1 ? Infinity : untunedTime);
-  const worthwhile = [getAllFloatPlan(plans), ...gainingSpeed(plans)].filter(({ time }) => time <= mostTime);
-  const best = bestOf(worthwhile, (error) => worthInAnswers(understated * error));
+/** Returns a plan's loss. Lower is better. */
+export function computePlanLoss(
+  { time, error }: Pick<PrecisionPlan, 'time' | 'error'>,
+  errorPenalty: ErrorPenalty = computePredictionPenalty,
+): number {
+  return Math.log(time) + errorPenalty(error);
+}
 
-  // 3. Cheap decibels
-  const finer = worthwhile.filter(({ time, error }) => error <= best.error && time <= MOST_FOR_DECIBELS * best.time);
-  const plan = bestOf(finer, computeSqnrPenalty);
+function findLowestLoss(plans: readonly PrecisionPlan[], errorPenalty: ErrorPenalty): PrecisionPlan {
+  return plans.reduce((best, plan) =>
+    computePlanLoss(plan, errorPenalty) < computePlanLoss(best, errorPenalty) ? plan : best,
+  );
+}
+
+/** Returns the plan of a Pareto front that runs every node in float. */
+export function getAllFloatPlan(plans: readonly PrecisionPlan[]): PrecisionPlan {
+  return plans[plans.length - 1];
+}
+
+/** Returns whether the fastest plan's predicted speed-up over FP32 is larger than the cost model's margin of error. */
+export function predictsReliableSpeedup({ plans, untunedTime }: ParetoFront): boolean {
+  const minSpeedup = untunedTime ? PLAN_SELECTION.minReliableSpeedupWhenTuned : PLAN_SELECTION.minReliableSpeedup;
+  return plans[0].time * minSpeedup <= getAllFloatPlan(plans).time;
+}
+
+/** Returns the plans that are noticeably faster than FP32. */
+function findPlansWithSpeedup(plans: readonly PrecisionPlan[]): PrecisionPlan[] {
+  return plans.filter(({ time }) => time * PLAN_SELECTION.minSpeedup <= getAllFloatPlan(plans).time);
+}
+
+/**
+ * Selects the plan with the best trade of speed against accuracy.
+ *
+ * @param errorCorrection The factor by which a measurement showed the predicted errors to be too low.
+ */
+export function selectPlan(front: ParetoFront, errorCorrection = 1): PlanSelection {
+  const { plans, untunedTime = Infinity } = front;
+  const floatPlan = getAllFloatPlan(plans);
+
+  // 1. The model stays in float if even the fastest plan might be no faster in practice.
+  if (!predictsReliableSpeedup(front)) return { plan: floatPlan, reason: 'no plan predicts a reliable speed-up' };
+
+  // 2. Otherwise the lowest loss wins. Users tune a cost model for speed, so the plan must be no slower than the one
+  // that they would get without tuning, unless a measurement has shown that more accuracy is needed.
+  const maxTime = Math.max(plans[0].time, errorCorrection > 1 ? Infinity : untunedTime);
+  const eligiblePlans = [floatPlan, ...findPlansWithSpeedup(plans)].filter(({ time }) => time <= maxTime);
+  const lowestLossPlan = findLowestLoss(eligiblePlans, (error) => computePredictionPenalty(errorCorrection * error));
+
+  // 3. A slightly slower plan replaces it if that improves the SQNR by enough.
+  const refinements = eligiblePlans.filter(
+    ({ time, error }) =>
+      error <= lowestLossPlan.error && time <= PLAN_SELECTION.maxRefinementSlowdown * lowestLossPlan.time,
+  );
+  const plan = findLowestLoss(refinements, computeSqnrPenalty);
   const reason =
-    plan === best
-      ? 'it has the least loss'
-      : 'it gains a decibel for each 1 % of time over the plan with the least loss';
+    plan === lowestLossPlan
+      ? 'it has the lowest loss'
+      : 'it adds over 1 dB of SQNR for each 1% of time, compared with the plan with the lowest loss';
   return { plan, reason };
 }
 
-/** A plan, and then the more faithful ones that still gain speed. */
+/** Returns `first`, followed by the more accurate plans that are still faster than FP32. */
 export function listPlansStartingAt(plans: readonly PrecisionPlan[], first: PrecisionPlan): PrecisionPlan[] {
-  return [first, ...gainingSpeed(plans).filter(({ error }) => error < first.error)];
+  return [first, ...findPlansWithSpeedup(plans).filter(({ error }) => error < first.error)];
 }

@@ -1,54 +1,62 @@
+/**
+ * Checks a selected mixed-precision plan against measurements, and selects again if its error was underestimated.
+ *
+ * Predicted errors come from a linear model that ignores clipping, so the built model can be much worse. An *error*
+ * here is the outputs' squared error divided by their squared signal. A plan's *loss* combines its time and its error.
+ */
 import type { Job } from '../../../common/job.js';
 import { estimateErrorFromAgreement, summarizeErrors } from '../../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
+import { PLAN_VALIDATION } from '../defaults.js';
 import type { PrecisionPlan } from '../min-cut/pareto-front.js';
 import { describePlan } from './explain.js';
 import { computePlanLoss, type ParetoFront, selectPlan } from './select-plan.js';
 
-/** Each try lowers, calibrates and rounds anew. */
-const MOST_TRIES = 3;
-/** A try must promise to lower the loss by this much, which is the worth of 2 % of the time. */
-const WORTH_A_TRY = 0.02;
-
-/**
- * The error that the outputs and the answers both bear out. Near ties change answers under the least error, and values
- * that no answer rests on can be far off.
- */
-function errorShown(tally: MetricAccumulator): number {
-  const { meanError, agreement, broken } = summarizeErrors(tally);
-  return agreement === undefined || broken ? meanError : Math.min(meanError, estimateErrorFromAgreement(agreement));
-}
-
-export interface PlanValidation<Built> extends ParetoFront {
-  build(plan: PrecisionPlan): Promise<Built>;
-  evaluate(built: Built): Promise<MetricAccumulator>;
+/** A Pareto front of plans, and the means to try one. `Model` is whatever `build` makes of a plan. */
+export interface PlanValidation<Model> extends ParetoFront {
+  build(plan: PrecisionPlan): Promise<Model>;
+  /** Compares the model with FP32 on the validation set. */
+  evaluate(model: Model): Promise<MetricAccumulator>;
   job: Job;
 }
 
 /**
- * Builds the preferred plan, and measures it. The survey is linear and blind to clipping, so it can promise too much.
- * Then the choice is made again on the error that was found, and the model that proves best is kept.
+ * Returns the lower of the outputs' numerical error and the error that their agreement with FP32 implies. Either can
+ * overstate the harm: near ties flip under a tiny error, and values that no prediction depends on can be far off.
  */
-export async function buildAndValidatePlan<Built>(candidates: PlanValidation<Built>): Promise<Built> {
-  const { plans, build, evaluate: judge, job } = candidates;
-  let { plan, reason } = selectPlan(candidates);
-  let best: { plan: PrecisionPlan; built: Built; loss: number } | undefined;
-  for (let tries = 1; ; tries++) {
-    job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
-    const built = await build(plan);
-    const error = plan.error && Math.max(plan.error, errorShown(await judge(built)));
-    const loss = computePlanLoss({ time: plan.time, error });
-    if (!best || loss < best.loss) best = { plan, built, loss };
-    if (!(error > plan.error) || tries === MOST_TRIES) break;
+function computeMeasuredError(metrics: MetricAccumulator): number {
+  const { meanError, agreement, broken: brokenOutput } = summarizeErrors(metrics);
+  // Agreement is no evidence if an output that it does not cover is far off.
+  if (agreement === undefined || brokenOutput) return meanError;
+  return Math.min(meanError, estimateErrorFromAgreement(agreement));
+}
 
-    const understated = error / plan.error;
-    job.log(`The built model has ${understated.toFixed(1)} times the predicted error`);
-    const next = selectPlan(candidates, understated).plan;
-    const promised = computePlanLoss({ time: next.time, error: understated * next.error });
-    if (next.error >= plan.error || promised > best.loss - WORTH_A_TRY) break;
-    plan = next;
-    reason = 'it is the best on the error that was found';
+/**
+ * Selects a plan, builds it and measures it. While the measured error exceeds the predicted one, the predictions are
+ * scaled up by that ratio and the selection is repeated. Returns the built model with the lowest loss.
+ */
+export async function buildAndValidatePlan<Model>(validation: PlanValidation<Model>): Promise<Model> {
+  const { plans, build, evaluate, job } = validation;
+  let { plan, reason } = selectPlan(validation);
+  let best: { plan: PrecisionPlan; model: Model; loss: number } | undefined;
+  for (let buildCount = 1; ; buildCount++) {
+    job.log(`Chose ${describePlan(plans, plan)}, because ${reason}`);
+    const model = await build(plan);
+    // A plan with no predicted error is not evaluated: it is all in float, or no sensitivity analysis ran.
+    const error = plan.error && Math.max(plan.error, computeMeasuredError(await evaluate(model)));
+    const loss = computePlanLoss({ time: plan.time, error });
+    if (!best || loss < best.loss) best = { plan, model, loss };
+    const wasUnderestimated = error > plan.error;
+    if (!wasUnderestimated || buildCount === PLAN_VALIDATION.maxBuilds) break;
+
+    const errorCorrection = error / plan.error;
+    job.log(`The built model has ${errorCorrection.toFixed(1)} times the predicted error`);
+    const nextPlan = selectPlan(validation, errorCorrection).plan;
+    const expectedLoss = computePlanLoss({ time: nextPlan.time, error: errorCorrection * nextPlan.error });
+    if (nextPlan.error >= plan.error || expectedLoss > best.loss - PLAN_VALIDATION.minLossImprovement) break;
+    plan = nextPlan;
+    reason = 'it has the lowest loss after correcting for the measured error';
   }
-  if (best.plan !== plan) job.log(`Went back to ${describePlan(plans, best.plan)}, which proved better`);
-  return best.built;
+  if (best.plan !== plan) job.log(`Went back to ${describePlan(plans, best.plan)}, which measured better`);
+  return best.model;
 }

@@ -1,3 +1,9 @@
+/**
+ * Reverse-mode automatic differentiation of an ONNX graph with static shapes, for the sensitivity analysis.
+ *
+ * The backward pass is added to the graph as ordinary nodes, so ONNX Runtime can run it without its training build.
+ * Only the gradients of activations are computed, and not those of weights.
+ */
 import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import { MASK_VALUE_THRESHOLD } from '../../../ir/graph/masking.js';
@@ -6,76 +12,109 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { SHAPE_ONLY_OPS } from '../../../ir/operators.js';
 import { GRADIENT_RULES } from './gradient-rules.js';
 
-/** Whether a gradient can be sent back through it. */
+/** Prevents a division by zero for a tensor that is all zeros. */
+const NORM_EPSILON = 1e-6;
+
+/** Returns whether a value can have a gradient: it is a non-empty float32 activation with a static shape. */
 export function hasGradient(value: Value): boolean {
   return value.type === 'float32' && allNumbers(value.dims) && !value.constant && sampleElementCount(value) > 0;
 }
 
-/** Noise of the size that makes this tensor's relative error count as an output's does. */
-function noiseAt(graph: Graph, x: Value, seed: number): Value {
-  const unmasked = graph.op('Where', [
-    graph.op('Greater', [x, graph.scalar(MASK_VALUE_THRESHOLD)]),
-    x,
-    graph.scalar(0),
-  ]);
-  const norm = graph.op('Add', [graph.op('ReduceL2', [unmasked], { keepdims: 0 }), graph.scalar(1e-6)]);
-  const noise = graph.op('RandomNormalLike', [x], { seed: { float: seed } });
+/**
+ * Adds a stand-in for a gradient that cannot be computed: Gaussian noise divided by the tensor's norm. The tensor's
+ * relative error then counts as if it were an output of the model.
+ */
+function addStandInGradient(graph: Graph, tensor: Value, randomSeed: number): Value {
+  // Mask values, such as the -1e4 of an attention mask, would dominate the norm.
+  const isUnmasked = graph.op('Greater', [tensor, graph.scalar(MASK_VALUE_THRESHOLD)]);
+  const unmasked = graph.op('Where', [isUnmasked, tensor, graph.scalar(0)]);
+  const norm = graph.op('Add', [graph.op('ReduceL2', [unmasked], { keepdims: 0 }), graph.scalar(NORM_EPSILON)]);
+  const noise = graph.op('RandomNormalLike', [tensor], { seed: { float: randomSeed } });
   return graph.op('Div', [noise, norm]);
 }
 
-function gradientOfInput(graph: Graph, node: Node, results: (Value | undefined)[], input: number): Value | undefined {
+/**
+ * Adds the gradient of one input of a node, from those of its outputs. Returns undefined if there is no rule for it.
+ */
+function addInputGradient(
+  graph: Graph,
+  node: Node,
+  outputGradients: (Value | undefined)[],
+  inputIndex: number,
+): Value | undefined {
   if (!node.isStandardDomain || !hasGradient(node.output)) return undefined;
+  // Split is the only operator that needs the gradients of several outputs. An output with none contributes zeros.
   if (node.type === 'Split') {
-    const parts = node.results.map(
-      (part, index) => results[index] ?? graph.op('ConstantOfShape', [graph.ints(part.sampleDims ?? [])]),
+    const pieces = node.results.map(
+      (output, index) => outputGradients[index] ?? graph.op('ConstantOfShape', [graph.ints(output.sampleDims ?? [])]),
     );
-    return graph.op('Concat', parts, { axis: node.number('axis', 0) });
+    return graph.op('Concat', pieces, { axis: node.number('axis', 0) });
   }
-  return results[0] && GRADIENT_RULES.get(node.type)?.(graph, node, results[0], input);
+  const [outputGradient] = outputGradients;
+  return outputGradient && GRADIENT_RULES.get(node.type)?.(graph, node, outputGradient, inputIndex);
+}
+
+/** Returns `sources` and every value that is computed from them. */
+function findDownstreamValues(sortedNodes: readonly Node[], sources: ReadonlySet<Value>): Set<Value> {
+  const downstream = new Set(sources);
+  for (const node of sortedNodes) {
+    if (!node.operands.some((operand) => downstream.has(operand))) continue;
+    for (const result of node.results) downstream.add(result);
+  }
+  return downstream;
 }
 
 /**
- * Adds the nodes that send `seeds`, the gradients of the outputs, back to every tensor from `points` on. Where an
- * operator has no known adjoint, its input counts as one more output.
+ * Adds the nodes that backpropagate gradients from the graph's outputs. Where an operator has no gradient rule, its
+ * input gets a random stand-in gradient.
+ *
+ * @param tensors The tensors whose gradients are needed.
+ * @param outputGradients The gradient of each graph output that has one.
+ * @returns The gradients of `tensors` and of the values downstream of them, as far as any gradient reaches them.
  */
 export function addBackwardPass(
   graph: Graph,
-  points: ReadonlySet<Value>,
-  seeds: ReadonlyMap<Value, Value>,
+  tensors: ReadonlySet<Value>,
+  outputGradients: ReadonlyMap<Value, Value>,
 ): Map<Value, Value> {
-  const sorted = graph.nodes().filter(({ type }) => !SHAPE_ONLY_OPS.has(type));
-  const affected = new Set(points);
-  for (const node of sorted)
-    if (node.operands.some((x) => affected.has(x))) for (const value of node.results) affected.add(value);
+  const sortedNodes = graph.nodes().filter(({ type }) => !SHAPE_ONLY_OPS.has(type));
+  const needsGradient = findDownstreamValues(sortedNodes, tensors);
 
-  const terms = new Map([...seeds].map(([value, seed]) => [value, [seed]]));
+  // A value's gradient is the sum of one contribution from each consumer.
+  const contributions = new Map([...outputGradients].map(([output, gradient]) => [output, [gradient]]));
   const gradients = new Map<Value, Value>();
-  const deadEnds = new Set<Value>();
-  // Together they count as much as one output.
-  const share = graph.createValue('share');
-  const settle = (value: Value): Value | undefined => {
-    const parts = terms.get(value) ?? [];
-    if (parts.length) gradients.set(value, parts.length > 1 ? graph.op('Sum', parts) : parts[0]);
+  const sumContributions = (value: Value): Value | undefined => {
+    const addends = contributions.get(value) ?? [];
+    if (addends.length) gradients.set(value, addends.length > 1 ? graph.op('Sum', addends) : addends[0]);
     return gradients.get(value);
   };
-  const read = new Set(graph.outputs.filter((output) => seeds.has(output) || !hasGradient(output)));
-  for (const node of sorted.toReversed()) {
-    // Only its result's shape is read.
-    if (!node.results.some((value) => read.has(value))) continue;
-    for (const x of node.operands) read.add(x);
-    const results = node.results.map(settle);
-    for (const [input, x] of node.operands.entries()) {
-      if (!affected.has(x) || !hasGradient(x)) continue;
-      let term = node.inputs[input] === x ? gradientOfInput(graph, node, results, input) : undefined;
-      if (!term && !deadEnds.has(x)) {
-        deadEnds.add(x);
 
-        term = graph.op('Mul', [noiseAt(graph, x, deadEnds.size), share]);
+  // All stand-ins together count as much as one output. Their scale is set at the end, once their number is known.
+  const tensorsWithStandIns = new Set<Value>();
+  const standInScale = graph.createValue('stand_in_scale');
+
+  // The values that affect a relevant output. That excludes float outputs with no gradient, and uses of a tensor's
+  // shape only.
+  const liveValues = new Set(graph.outputs.filter((output) => outputGradients.has(output) || !hasGradient(output)));
+  for (const node of sortedNodes.toReversed()) {
+    if (!node.results.some((result) => liveValues.has(result))) continue;
+    for (const operand of node.operands) liveValues.add(operand);
+
+    const resultGradients = node.results.map(sumContributions);
+    for (const [index, operand] of node.operands.entries()) {
+      if (!needsGradient.has(operand) || !hasGradient(operand)) continue;
+      // `operands` omits absent optional inputs and appends a subgraph's outer values, so its indices can differ from
+      // `inputs`.
+      let contribution =
+        node.inputs[index] === operand ? addInputGradient(graph, node, resultGradients, index) : undefined;
+      if (!contribution && !tensorsWithStandIns.has(operand)) {
+        tensorsWithStandIns.add(operand);
+        contribution = graph.op('Mul', [addStandInGradient(graph, operand, tensorsWithStandIns.size), standInScale]);
       }
-      if (term) (terms.get(x) ?? terms.set(x, []).get(x))?.push(term);
+      if (contribution) contributions.set(operand, [...(contributions.get(operand) ?? []), contribution]);
     }
   }
-  for (const input of graph.inputs) settle(input);
-  share.setConstant(Tensor.from('float32', [Math.max(1, deadEnds.size) ** -0.5], []));
+  for (const input of graph.inputs) sumContributions(input);
+  standInScale.setConstant(Tensor.from('float32', [Math.max(1, tensorsWithStandIns.size) ** -0.5], []));
   return gradients;
 }

@@ -1,3 +1,8 @@
+/**
+ * Specializes a graph to the input sizes of one sample, for steps that need static shapes, such as the backward pass.
+ *
+ * A value's `dims` are its shape for every input that the graph accepts. Its `sampleDims` are its shape on one sample.
+ */
 import { type Feed, withSession } from '../../../backends/runtime/session.js';
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Node } from '../../../ir/graph/node.js';
@@ -5,44 +10,62 @@ import { Tensor } from '../../../ir/graph/tensor.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { recordShapes } from '../../../passes/record-shapes.js';
 
-const VARIES_IN_SIZE = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
+/** Operators whose output shape depends on their input's values. */
+const DATA_DEPENDENT_SHAPE_OPS = new Set(['NonMaxSuppression', 'NonZero', 'Compress', 'Unique']);
 
-/** The nodes whose sizes may depend on the values, and all that follow them. */
-export function findDataDependentShapeNodes(graph: Graph, alsoSubgraphs: boolean): Set<Node | undefined> {
-  const varying = new Set<Node | undefined>();
+/**
+ * Returns the nodes whose output shapes may depend on the input's values, and all nodes downstream of them.
+ *
+ * @param includeSubgraphNodes Whether nodes with subgraphs, such as If and Loop, are assumed to have such shapes.
+ */
+export function findDataDependentShapeNodes(graph: Graph, includeSubgraphNodes: boolean): Set<Node | undefined> {
+  const dependentNodes = new Set<Node | undefined>();
   for (const node of graph.nodes()) {
-    const starts = VARIES_IN_SIZE.has(node.type) || (alsoSubgraphs && node.opaque);
-    if (starts || node.operands.some(({ producer }) => varying.has(producer))) varying.add(node);
+    const isDependent = DATA_DEPENDENT_SHAPE_OPS.has(node.type) || (includeSubgraphNodes && node.opaque);
+    if (isDependent || node.operands.some(({ producer }) => dependentNodes.has(producer))) dependentNodes.add(node);
   }
-  return varying;
+  return dependentNodes;
 }
 
-/** Replaces a voice's durations by those of this feed, which fixes every size after them. */
-async function holdDurations(graph: Graph, feed: Feed): Promise<void> {
+/**
+ * Replaces a text-to-speech model's predicted phoneme durations with their values on one feed, which fixes all later
+ * shapes.
+ */
+async function freezeDurations(graph: Graph, feed: Feed): Promise<void> {
   const names = findDurationRoundings(graph).map(({ id }) => id);
   if (!names.length) return;
-  const found = await withSession(graph.extractOutputs(names), { optimization: 'disabled' }, (session) =>
+  const durations = await withSession(graph.extractOutputs(names), { optimization: 'disabled' }, (session) =>
     session.run(feed),
   );
-  for (const name of names) graph.replace(graph.value(name), graph.constant(Tensor.of(found[name])));
+  for (const name of names) graph.replace(graph.value(name), graph.constant(Tensor.of(durations[name])));
   graph.prune();
 }
 
-/** A copy that takes only the sizes of this feed, so that every shape in it is fixed. */
+/**
+ * Returns a copy of a graph that accepts only the input shapes of `feed`. All its shapes are static, except
+ * data-dependent ones.
+ */
 export async function fixShapesToFeed(source: Graph, feed: Feed): Promise<Graph> {
   const graph = source.clone();
-  await holdDurations(graph, feed);
+  await freezeDurations(graph, feed);
   for (const input of graph.inputs) {
     input.sampleDims = feed[input.name].dims;
     input.declared = { type: input.declared?.type, dims: [...input.sampleDims] };
   }
-  for (const output of graph.outputs)
+  // The outputs' declared shapes may no longer hold. A non-tensor output, such as a sequence, keeps its original
+  // declaration.
+  for (const output of graph.outputs) {
     output.declared = { type: output.declared?.type, origin: output.type ? undefined : output.declared?.origin };
-  for (const value of graph.values()) if (value.producer) value.sampleDims = undefined;
+  }
+  for (const value of graph.values()) {
+    if (value.producer) value.sampleDims = undefined;
+  }
   await recordShapes(graph, feed);
-  // An estimate may go by a size that was only seen, unless it depends on the values.
-  const varying = findDataDependentShapeNodes(graph, true);
-  for (const value of graph.values())
-    if (value.producer && !varying.has(value.producer)) value.dims = value.sampleDims ?? value.dims;
+
+  // With fixed inputs, a shape that was observed once holds for every feed, unless it depends on the values.
+  const dependentNodes = findDataDependentShapeNodes(graph, true);
+  for (const value of graph.values()) {
+    if (value.producer && !dependentNodes.has(value.producer)) value.dims = value.sampleDims ?? value.dims;
+  }
   return graph;
 }

@@ -1,3 +1,9 @@
+/**
+ * Sensitivity analysis of weight matrices, by which weight-only quantization decides which matrices get more bits.
+ *
+ * A *use* of a matrix is a MatMul or Gemm with it, or an embedding lookup in it. A channel's *sensitivity* is what
+ * noise of variance 1 in that channel adds to the error of the model's outputs.
+ */
 import { sum } from '../../../common/math.js';
 import { isFloatInput } from '../../../data/audio/audio-input.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -7,53 +13,75 @@ import { findMatrixUses } from '../../../passes/patterns/weight-matrices.js';
 import type { RoundingResidual } from '../../rounding/round-matrix.js';
 import { analyzeSensitivity, type SensitivityInputs } from './sensitivity-analysis.js';
 
-/** The survey, at the result of each use of a matrix. `inputSensitivity` is the same for the graph's inputs, over all their values. */
-export async function analyzeMatrixSensitivity(
-  source: Graph,
-  surveyInputs: SensitivityInputs,
-): Promise<{ uses: MatrixSensitivity[]; inputSensitivity: number }> {
-  const graph = source.clone();
-  // The survey goes by the second axis.
-  const points = findMatrixUses(graph).map(({ node, matrix, isLookup: isLookup }) => {
-    let name = '';
-    const throughRows = (raw: Value): Value => {
-      const rows = graph.op('Flatten', [raw], { axis: -1 }, 'rows');
-      name = rows.name;
-      return graph.op('Reshape', [rows, graph.op('Shape', [raw])]);
-    };
-    graph.insertAfterProducer(node.output, throughRows, 'product');
-    return { matrix, isLookup, name };
-  });
-  const inputs = graph.inputs.filter(isFloatInput).map(({ name }) => name);
-  const surveyed = await analyzeSensitivity(
-    graph,
-    new Set([...points.map(({ name }) => name), ...inputs]),
-    surveyInputs,
-  );
-  return {
-    uses: points.flatMap(({ name, ...use }) => {
-      const perChannel = surveyed.get(name)?.sensitivity;
-      return perChannel ? [{ ...use, perChannel }] : [];
-    }),
-    inputSensitivity: sum(inputs.flatMap((name) => [...(surveyed.get(name)?.sensitivity ?? [])])),
+/**
+ * Reshapes a node's output to [rows, features] and back, and returns the name of the 2-D tensor. The analysis takes
+ * axis 1 as the channels, whereas a product has its features on the last axis.
+ */
+function exposeAsMatrix(graph: Graph, output: Value): string {
+  let matrixName = '';
+  const flattenAndRestore = (original: Value): Value => {
+    const rows = graph.op('Flatten', [original], { axis: -1 }, 'rows');
+    matrixName = rows.name;
+    return graph.op('Reshape', [rows, graph.op('Shape', [original])]);
   };
+  graph.insertAfterProducer(output, flattenAndRestore, 'product');
+  return matrixName;
 }
 
 /**
- * What the rounding of each of a matrix's outputs adds to the answers' error. Nothing, where the survey reached none of
- * its uses. A table's rows are taken to be looked up as often as its products count, and otherwise all alike.
+ * Measures the per-channel sensitivity at the output of each use of a weight matrix.
+ *
+ * @returns The `uses` that the analysis reached, and `inputSensitivity`, the total sensitivity of the graph's float
+ *   inputs.
+ */
+export async function analyzeMatrixSensitivity(
+  source: Graph,
+  inputs: SensitivityInputs,
+): Promise<{ uses: MatrixSensitivity[]; inputSensitivity: number }> {
+  const graph = source.clone();
+  const uses = findMatrixUses(graph).map(({ node, matrix, isLookup }) => ({
+    matrix,
+    isLookup,
+    tensorName: exposeAsMatrix(graph, node.output),
+  }));
+  const floatInputNames = graph.inputs.filter(isFloatInput).map(({ name }) => name);
+  const tensorNames = new Set([...uses.map(({ tensorName }) => tensorName), ...floatInputNames]);
+  const sensitivities = await analyzeSensitivity(graph, tensorNames, inputs);
+  return {
+    uses: uses.flatMap(({ matrix, isLookup, tensorName }) => {
+      const perChannel = sensitivities.get(tensorName)?.sensitivity;
+      return perChannel ? [{ matrix, isLookup, perChannel }] : [];
+    }),
+    inputSensitivity: sum(floatInputNames.flatMap((name) => [...(sensitivities.get(name)?.sensitivity ?? [])])),
+  };
+}
+
+function sumSensitivities(uses: readonly MatrixSensitivity[], channel: number): number {
+  return sum(uses.map(({ perChannel }) => perChannel[channel]));
+}
+
+/**
+ * Predicts what the rounding of each output channel (row) of a matrix adds to the error of the model's outputs.
+ *
+ * @param residual The mean squared rounding error: `byOutput` for each output of a product, and `byInput` for each
+ *   column of a row that is looked up.
+ * @returns Undefined if the analysis reached no use of the matrix.
  */
 export function predictErrorPerOutputChannel(
-  residue: RoundingResidual,
+  residual: RoundingResidual,
   uses: readonly MatrixSensitivity[] | undefined,
 ): Float64Array | undefined {
   if (!uses) return undefined;
   const products = uses.filter(({ isLookup }) => !isLookup);
   const lookups = uses.filter(({ isLookup }) => isLookup);
-  const errors = residue.byOutput.map((noise, o) => noise * sum(products.map(({ perChannel }) => perChannel[o])));
-  const ofProducts = sum([...errors]);
-  const ofLookups = sum(
-    [...residue.byInput].map((noise, k) => noise * sum(lookups.map(({ perChannel }) => perChannel[k]))),
-  );
-  return errors.map((error) => error + ofLookups * (ofProducts ? error / ofProducts : 1 / errors.length));
+  const productErrors = residual.byOutput.map((noise, row) => noise * sumSensitivities(products, row));
+  const totalProductError = sum([...productErrors]);
+  const totalLookupError = sum([...residual.byInput].map((noise, column) => noise * sumSensitivities(lookups, column)));
+
+  // How often each row is looked up is unknown. So the lookups' error is spread in proportion to the rows' product
+  // errors, or evenly if there are none.
+  return productErrors.map((error) => {
+    const lookupFraction = totalProductError ? error / totalProductError : 1 / productErrors.length;
+    return error + totalLookupError * lookupFraction;
+  });
 }

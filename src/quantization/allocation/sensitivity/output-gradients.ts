@@ -1,3 +1,13 @@
+/**
+ * Draws the random gradients that the sensitivity analysis backpropagates from a model's outputs.
+ *
+ * Each output value gets a random sign times √weight, where the weight says how much a squared error in that value
+ * counts. The weights divide by the outputs' signal, so the squared gradients that arrive at a tensor measure a
+ * *relative* error.
+ *
+ * An output may hold several kinds of values in different columns, such as a detector's boxes and scores. Each such
+ * *column group* is normalized separately, and all groups count equally.
+ */
 import type { Feed } from '../../../backends/runtime/session.js';
 import { sum } from '../../../common/math.js';
 import { once } from '../../../common/once.js';
@@ -7,105 +17,147 @@ import type { OutputSchema } from '../../../evaluation/output-schema/output-sche
 import type { Example, OutputTensor } from '../../../evaluation/tasks/task.js';
 import { createHeadEvaluator } from '../../../evaluation/tasks/tasks.js';
 import { findHighestMaskValue } from '../../../ir/graph/masking.js';
+import { OUTPUT_WEIGHTING } from '../defaults.js';
 
-/** Keeps the weight of a probability that is all but 0 or 1 finite. */
-const LEAST_VARIANCE = 1e-4;
-/** Puts a probability's error, which is then its logit's, on about the footing of a relative one. */
-const LOGIT_ERROR_SHARE = 1 / 8;
-
-/** For each value of one output on one run, how much a squared error in it counts. */
-type Weigher = (run: number) => (index: number) => number;
+/** Returns the weight of a squared error in one value of an output, by the value's flat index. */
+type ErrorWeights = (valueIndex: number) => number;
 
 /**
- * A probability's error counts against its own variance, so that the cells near a threshold count most. Any other value's
- * counts against how far its part varies, which leaves out any constant offset.
+ * How much each value of an output matters to the task, such as a box by how near it is to a detection. Undefined means
+ * 1 for all.
  */
-function weigherFor(
+type Relevance = Float32Array | undefined;
+
+/**
+ * Returns each column group's signal energy over all samples. For probabilities, that follows the mass of the rarer
+ * outcome. For other values it is their squared deviation from their mean, so that a constant offset does not count as
+ * signal.
+ */
+function computeGroupSignals(
   outputs: readonly OutputTensor[],
-  relevance: readonly (Float32Array | undefined)[],
-  parts: ColumnGroups,
-): Weigher {
-  const { series } = parts;
-  if (series) {
-    const count = sum(outputs.map(({ values }) => values.length));
-    return (run) => {
-      const weights = computeSeriesWeights(outputs[run], series);
-      return (index) => weights[index] / count;
-    };
-  }
-  const totals = parts.isProbabilityGroup.map(() => ({ count: 0, sum: 0, squares: 0 }));
-  for (const [run, { dims, values }] of outputs.entries()) {
-    const partAt = createGroupLookup(parts, dims);
-    const masked = findHighestMaskValue(values);
+  relevances: readonly Relevance[],
+  groups: ColumnGroups,
+): number[] {
+  const totals = groups.isProbabilityGroup.map(() => ({ count: 0, valueSum: 0, squareSum: 0 }));
+  for (const [sampleIndex, { dims, values }] of outputs.entries()) {
+    const findGroup = createGroupLookup(groups, dims);
+    // Mask values, such as the -1e9 of a forbidden class, are not signal.
+    const highestMaskValue = findHighestMaskValue(values);
     for (let i = 0; i < values.length; i++) {
-      if (!(values[i] > masked && Number.isFinite(values[i]))) continue;
-      const total = totals[partAt(i)];
-      const share = relevance[run]?.[i] ?? 1;
-      total.count += share;
-      total.sum += share * values[i];
-      total.squares += share * values[i] ** 2;
+      if (!(values[i] > highestMaskValue && Number.isFinite(values[i]))) continue;
+      const total = totals[findGroup(i)];
+      const relevance = relevances[sampleIndex]?.[i] ?? 1;
+      total.count += relevance;
+      total.valueSum += relevance * values[i];
+      total.squareSum += relevance * values[i] ** 2;
     }
   }
-  const signals = totals.map(({ count, sum, squares }, part) =>
-    parts.isProbabilityGroup[part]
-      ? Math.min(sum, count - sum) / LOGIT_ERROR_SHARE
-      : Math.max(squares - sum ** 2 / count, 1e-4 * squares),
+  return totals.map(({ count, valueSum, squareSum }, group) =>
+    groups.isProbabilityGroup[group]
+      ? Math.min(valueSum, count - valueSum) / OUTPUT_WEIGHTING.probabilityErrorWeight
+      : Math.max(squareSum - valueSum ** 2 / count, OUTPUT_WEIGHTING.minSignalFraction * squareSum),
   );
-  return (run) => {
-    const { dims, values } = outputs[run];
-    const partAt = createGroupLookup(parts, dims);
-    return (index) => {
-      const part = partAt(index);
-      const variance = parts.isProbabilityGroup[part]
-        ? Math.max(0, values[index] * (1 - values[index])) + LEAST_VARIANCE
+}
+
+/**
+ * Returns a function that gives the error weights of one output on each sample. A probability's squared error is also
+ * divided by its variance p·(1 - p), as in the second-order approximation of the KL divergence.
+ *
+ * @param outputs The output's FP32 values on each sample.
+ */
+function createErrorWeighting(
+  outputs: readonly OutputTensor[],
+  relevances: readonly Relevance[],
+  groups: ColumnGroups,
+): (sampleIndex: number) => ErrorWeights {
+  // A forecaster's time series can differ widely in scale, so each is normalized by itself.
+  const { series } = groups;
+  if (series) {
+    const valueCount = sum(outputs.map(({ values }) => values.length));
+    return (sampleIndex) => {
+      const weights = computeSeriesWeights(outputs[sampleIndex], series);
+      return (valueIndex) => weights[valueIndex] / valueCount;
+    };
+  }
+
+  const signals = computeGroupSignals(outputs, relevances, groups);
+  return (sampleIndex) => {
+    const { dims, values } = outputs[sampleIndex];
+    const findGroup = createGroupLookup(groups, dims);
+    return (valueIndex) => {
+      const group = findGroup(valueIndex);
+      const value = values[valueIndex];
+      const variance = groups.isProbabilityGroup[group]
+        ? Math.max(0, value * (1 - value)) + OUTPUT_WEIGHTING.minProbabilityVariance
         : 1;
-      return signals[part] > 0 ? (relevance[run]?.[index] ?? 1) / (variance * signals[part]) : 0;
+      const relevance = relevances[sampleIndex]?.[valueIndex] ?? 1;
+      return signals[group] > 0 ? relevance / (variance * signals[group]) : 0;
     };
   };
 }
 
 /**
- * Random gradients for the outputs of each run. Summed over the runs, the squares of what they become at a tensor tell
- * how much an error there adds to the outputs' relative error.
+ * The linear congruential generator of Numerical Recipes. Its high bits are the most random, so one of them gives the
+ * sign.
+ */
+const LCG = { multiplier: 1664525, increment: 1013904223, signBit: 0x40000000 };
+
+/** Returns a generator of random signs, +1 or -1. Its seed is fixed, so that the analysis is reproducible. */
+function createSignGenerator(): () => number {
+  let state = 1;
+  return () => {
+    state = Math.imul(state, LCG.multiplier) + LCG.increment;
+    return state & LCG.signBit ? 1 : -1;
+  };
+}
+
+/**
+ * Returns a function that draws the gradients of the named outputs for one sample, by output name. Summed over all
+ * samples, the squared gradients at a tensor are what noise of variance 1 there adds to the outputs' relative error.
+ *
+ * @param examples The FP32 outputs of each sample.
+ * @param canBeProbability Says whether the graph computes an output as a probability. Values in 0..1 do not prove that,
+ *   since an image has them too.
  */
 export function createOutputGradientSampler(
-  runs: readonly Example[],
-  names: readonly string[],
-  { isProbable, use }: { isProbable: (name: string) => boolean; use: OutputSchema },
-): (run: number) => Feed {
-  const all = names.map((name) => {
-    const parts = use.columnGroups[name] ?? SINGLE_GROUP;
-    // A picture lies in 0..1 too.
-    return {
-      name,
-      parts: { ...parts, isProbabilityGroup: parts.isProbabilityGroup.map((bounded) => bounded && isProbable(name)) },
-    };
-  });
-  const partCount = sum(all.map(({ parts }) => parts.isProbabilityGroup.length));
-  const judgings = use.heads.map(createHeadEvaluator);
-  const relevance = runs.map(
-    (example): Record<string, Float32Array> => Object.assign({}, ...judgings.map((own) => own.relevance?.(example))),
+  examples: readonly Example[],
+  outputNames: readonly string[],
+  { canBeProbability, schema }: { canBeProbability: (name: string) => boolean; schema: OutputSchema },
+): (sampleIndex: number) => Feed {
+  const taskEvaluators = schema.heads.map(createHeadEvaluator);
+  const relevanceBySample = examples.map(
+    (example): Record<string, Relevance> =>
+      Object.assign({}, ...taskEvaluators.map((evaluator) => evaluator.relevance?.(example))),
   );
-  const weighers = all.map(({ name, parts }) => {
-    const [outputs, shares] = [runs.map((example) => example[name]), relevance.map((own) => own[name])];
-    return { name, weigh: once(() => weigherFor(outputs, shares, parts)) };
-  });
-  let state = 1;
-  const sign = (): number => {
-    state = Math.imul(state, 1664525) + 1013904223;
-    return state & 0x40000000 ? 1 : -1;
-  };
-  return (run) => {
-    const own: Record<string, Float32Array> = Object.assign(
-      {},
-      ...judgings.map(({ outputGradients: seeds }) => seeds?.(runs[run], sign)),
+  const outputs = outputNames.map((name) => {
+    const schemaGroups = schema.columnGroups[name] ?? SINGLE_GROUP;
+    const isProbabilityGroup = schemaGroups.isProbabilityGroup.map(
+      (inUnitRange) => inUnitRange && canBeProbability(name),
     );
-    const entries = weighers.map(({ name, weigh }) => {
-      const output = runs[run][name];
-      const weighed = (weightAt: ReturnType<Weigher>): Float32Array =>
-        output.values.map((_, index) => sign() * Math.sqrt(weightAt(index) / partCount));
-      const data = own[name]?.map((seed) => seed / Math.sqrt(runs.length * partCount)) ?? weighed(weigh()(run));
-      return [name, { type: 'float32', dims: output.dims, data }];
+    const groups = { ...schemaGroups, isProbabilityGroup };
+    const tensors = examples.map((example) => example[name]);
+    const relevances = relevanceBySample.map((relevanceByOutput) => relevanceByOutput[name]);
+    // The weighting is computed on first use, because an output whose task supplies its gradients never needs it.
+    return { name, groups, getWeighting: once(() => createErrorWeighting(tensors, relevances, groups)) };
+  });
+  const groupCount = sum(outputs.map(({ groups }) => groups.isProbabilityGroup.length));
+  const randomSign = createSignGenerator();
+
+  return (sampleIndex) => {
+    const example = examples[sampleIndex];
+    // A task may supply gradients that match its metric, as next-token prediction does for the KL divergence.
+    const taskGradients: Record<string, Float32Array | undefined> = Object.assign(
+      {},
+      ...taskEvaluators.map(({ outputGradients }) => outputGradients?.(example, randomSign)),
+    );
+    const entries = outputs.map(({ name, getWeighting }) => {
+      const { dims, values } = example[name];
+      let data = taskGradients[name]?.map((gradient) => gradient / Math.sqrt(examples.length * groupCount));
+      if (!data) {
+        const getWeight = getWeighting()(sampleIndex);
+        data = values.map((_, valueIndex) => randomSign() * Math.sqrt(getWeight(valueIndex) / groupCount));
+      }
+      return [name, { type: 'float32', dims, data }];
     });
     return Object.fromEntries(entries);
   };

@@ -1,49 +1,66 @@
+/**
+ * Prepares the samples of the sensitivity analysis. Its backward pass has static shapes, so they must all have the same
+ * size.
+ */
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { Dataset, Sample } from '../../../data/dataset.js';
 import { countValues } from '../../../evaluation/fidelity/examples.js';
 import type { TensorData } from '../../../ir/graph/tensor.js';
 import { tileOrCrop } from '../../../passes/resize-feeds.js';
+import { SENSITIVITY_ANALYSIS } from '../defaults.js';
 
-/** Most networks take only multiples of their total stride, which is rarely more than this. */
-const STRIDE = 64;
-
-/** The middle of a tensor, with about this share of its values. Only its long axes are cut. */
-function middleOf(tensor: TensorData, share: number): TensorData {
-  if (share >= 1) return tensor;
-  const isLong = tensor.dims.map((size, axis) => axis > 0 && size > 2 * STRIDE);
-  const kept = share ** (1 / isLong.filter(Boolean).length);
+/** Crops a tensor around its centre to about `fraction` of its values. The batch axis and short axes are left whole. */
+function cropCentre(tensor: TensorData, fraction: number): TensorData {
+  if (fraction >= 1) return tensor;
+  const { cropMultiple } = SENSITIVITY_ANALYSIS;
+  const minSize = 2 * cropMultiple;
+  const isCropped = tensor.dims.map((size, axis) => axis > 0 && size > minSize);
+  const fractionPerAxis = fraction ** (1 / isCropped.filter(Boolean).length);
   const sizes = tensor.dims.map((size, axis) =>
-    isLong[axis] ? STRIDE * Math.max(2, Math.floor((kept * size) / STRIDE)) : size,
+    isCropped[axis] ? Math.max(minSize, cropMultiple * Math.floor((fractionPerAxis * size) / cropMultiple)) : size,
   );
-  const starts = tensor.dims.map((size, axis) => (size - sizes[axis]) >> 1);
+  const starts = tensor.dims.map((size, axis) => Math.floor((size - sizes[axis]) / 2));
   return tileOrCrop(tensor, sizes, starts);
 }
 
-function mapped(feed: Feed, change: (tensor: TensorData, name: string) => TensorData): Feed {
-  return Object.fromEntries(Object.entries(feed).map(([name, tensor]) => [name, change(tensor, name)]));
+/**
+ * Applies `resize` to each input of a sample. A sample that changes gets a new id, so that no cached output is used for
+ * it.
+ */
+function resizeSample(sample: Sample, resize: (tensor: TensorData, inputName: string) => TensorData): Sample {
+  const feed: Feed = Object.fromEntries(
+    Object.entries(sample.feed).map(([name, tensor]) => [name, resize(tensor, name)]),
+  );
+  const isUnchanged = Object.keys(feed).every((name) => feed[name].data === sample.feed[name].data);
+  return isUnchanged ? sample : { ...sample, id: `${sample.id} resized`, feed };
 }
 
-/** This share of each sample, repeated or cropped to the median size among them. One that changes gets a new id. */
-export async function loadSamplesAtCommonSize(data: Dataset, share: number): Promise<Sample[]> {
+function sortBySize(samples: readonly Sample[]): Sample[] {
+  return samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed));
+}
+
+/**
+ * Loads the samples, crops each to about `cropFraction` of its values, and then tiles or crops all to the median size.
+ * Samples with an empty input are skipped.
+ */
+export async function loadSamplesAtCommonSize(data: Dataset, cropFraction: number): Promise<Sample[]> {
   const samples: Sample[] = [];
-  const changed = (sample: Sample, change: Parameters<typeof mapped>[1]): Sample => {
-    const feed = mapped(sample.feed, change);
-    const isSame = Object.keys(feed).every((name) => feed[name].data === sample.feed[name].data);
-    return isSame ? sample : { ...sample, id: `${sample.id} resized`, feed };
-  };
   for await (const sample of data.stream('Reading samples')) {
-    if (Object.values(sample.feed).every(({ data }) => data.length))
-      samples.push(changed(sample, (tensor) => middleOf(tensor, share)));
+    const hasEmptyInput = Object.values(sample.feed).some((tensor) => !tensor.data.length);
+    if (!hasEmptyInput) samples.push(resizeSample(sample, (tensor) => cropCentre(tensor, cropFraction)));
   }
-  const median = samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed)).at(samples.length >> 1);
+  const median = sortBySize(samples).at(Math.floor(samples.length / 2));
   if (!median) return [];
-  return samples.map((sample) => changed(sample, (tensor, name) => tileOrCrop(tensor, median.feed[name].dims)));
+  return samples.map((sample) => resizeSample(sample, (tensor, name) => tileOrCrop(tensor, median.feed[name].dims)));
 }
 
-/** A short sample, as many times as there are samples. Each run has other noise, and other gradients. */
+/**
+ * Returns the sample at the first quartile of size, repeated once for every sample in `data`. This is for models whose
+ * samples cannot be resized. The repeats are still informative, because each gets different random gradients.
+ */
 export async function repeatShortSample(data: Dataset): Promise<Sample[]> {
   const samples: Sample[] = [];
   for await (const sample of data.stream('Reading samples')) samples.push(sample);
-  const short = samples.toSorted((a, b) => countValues(a.feed) - countValues(b.feed))[samples.length >> 2];
-  return samples.map(() => ({ ...short, id: `${short.id} repeated` }));
+  const shortSample = sortBySize(samples)[Math.floor(samples.length / 4)];
+  return samples.map(() => ({ ...shortSample, id: `${shortSample.id} repeated` }));
 }

@@ -1,3 +1,12 @@
+/**
+ * Sensitivity analysis: measures how much noise in each channel of a tensor changes a model's outputs.
+ *
+ * Small noise n in a tensor changes the outputs by J·n, where J is the Jacobian. So a channel's *sensitivity* is the
+ * squared norm of its columns of J. Hutchinson's stochastic trace estimator (Hutchinson, 1989) gives that for all
+ * tensors at once: backpropagate random signs from the outputs, and sum the squares of the gradients that arrive.
+ *
+ * The backward pass is built as an ONNX graph and runs on ONNX Runtime, once for each of a few samples.
+ */
 import { openSectionedSession, withSectionedSession } from '../../../backends/runtime/sections.js';
 import { createSegmentedRunner } from '../../../backends/runtime/segments.js';
 import {
@@ -21,153 +30,202 @@ import { WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findDurationRoundings } from '../../../ir/shapes/durations.js';
 import { findObservedTensor } from '../../observers/calibration-ranges.js';
 import { orderObserverNodesEarly } from '../../observers/run-observers.js';
+import { SENSITIVITY_ANALYSIS } from '../defaults.js';
 import { addBackwardPass, hasGradient } from './backward-pass.js';
 import { fixShapesToFeed } from './fixed-shapes.js';
 import { createOutputGradientSampler } from './output-gradients.js';
 import { loadSamplesAtCommonSize, repeatShortSample } from './sample-selection.js';
 import { type SensitivityMap, SensitivityObserver } from './tensor-sensitivity.js';
 
+const PROGRESS_LABEL = 'Analyzing sensitivity';
+
+/**
+ * The largest model that is analyzed in one session. The backward pass keeps every activation in memory, and every
+ * weight twice. A larger model runs one segment of its graph at a time, which is slower.
+ */
+const SINGLE_SESSION_LIMITS = { activationValues: 2 ** 28, weightBytes: 2 ** 30 };
+
+/** What the analysis needs besides the graph. */
 export interface SensitivityInputs {
+  /** The samples, of which the analysis takes a few. */
   data: Dataset;
-  /** FP32's predicted time for one sample. */
+  /** The predicted FP32 inference time of one sample. A slower model is analyzed on fewer samples. */
   fp32Nanoseconds: number;
+  /** What the outputs mean, which determines how much an error in each output value counts. */
   schema: OutputSchema;
+  /** The FP32 model, whose cached outputs save a forward pass. */
   baseline?: Baseline;
   job: Job;
 }
 
-/** A run costs several of FP32's. Heavy models get fewer, since their larger tensors average more. */
-/** Errors have heavy tails. With half as many samples, a detector's plan missed its worst layers and lost a decibel. */
-const SAMPLES = { least: 8, most: 32 };
-const WITHIN_NANOSECONDS = 8e8;
-/** The backward pass holds every tensor at once. Beyond this many values, a part of each sample is tried first. */
-const USUAL_VALUES = 2 ** 26;
-/** It holds the weights twice. Beyond either of these it runs a segment at a time, which is slower. */
-const AT_ONCE = { values: 2 ** 28, weightBytes: 2 ** 30 };
-
-function heldValues(graph: Graph): number {
+/** Returns the number of float activation values that one forward pass produces. */
+function countActivationValues(graph: Graph): number {
   const activations = graph.values().filter(({ type, constant }) => type === 'float32' && !constant);
   return sum(activations.map(sampleElementCount));
 }
 
-function endsInProbabilities(graph: Graph, name: string): boolean {
-  const pending = new Set([graph.value(name)]);
+/** Returns whether a Sigmoid, a Softmax or an Exp lies between an output and the last layers before it. */
+function endsInProbabilities(graph: Graph, outputName: string): boolean {
+  const pending = new Set([graph.value(outputName)]);
   for (const { producer } of pending) {
-    if (producer?.type === 'Sigmoid' || producer?.type === 'Softmax' || producer?.type === 'Exp') return true;
-    if (producer && !WEIGHTED_OPS.has(producer.type)) for (const value of producer.operands) pending.add(value);
+    if (!producer || WEIGHTED_OPS.has(producer.type)) continue;
+    if (['Sigmoid', 'Softmax', 'Exp'].includes(producer.type)) return true;
+    for (const operand of producer.operands) pending.add(operand);
   }
   return false;
 }
 
-/** A sample that kept its size has FP32's outputs already, as a rule. */
-async function forwardRuns(
+/** Returns the FP32 outputs of each sample. The baseline usually has them cached, unless the sample was resized. */
+async function computeFloatOutputs(
   model: Graph,
   samples: readonly Sample[],
   { baseline, job }: SensitivityInputs,
 ): Promise<Example[]> {
-  const runs: Example[] = [];
-  const open = (): Promise<OpenRunner> => openSectionedSession(model);
-  await withLazySession(open, async (session) => {
+  const examples: Example[] = [];
+  const openSession = (): Promise<OpenRunner> => openSectionedSession(model);
+  await withLazySession(openSession, async (session) => {
     for (const sample of samples) {
-      await job.reportProgress('Surveying', runs.length, 2 * samples.length);
-      runs.push(toExample(baseline?.getCachedOutputs(sample) ?? (await session.run(sample.feed)), sample.feed));
+      // These forward passes are the first half of the progress, and the backward passes are the second.
+      await job.reportProgress(PROGRESS_LABEL, examples.length, 2 * samples.length);
+      const outputs = baseline?.getCachedOutputs(sample) ?? (await session.run(sample.feed));
+      examples.push(toExample(outputs, sample.feed));
     }
   });
-  return runs;
+  return examples;
 }
 
-/** The model with a backward pass and the probes on it. `seeds` names the input that takes each output's gradient. */
-function probedGraph(
+/** A model that has been extended to compute gradient statistics. */
+interface InstrumentedGraph {
+  /** The forward pass, the backward pass and the observer's nodes. Its only outputs are the observer's. */
+  graph: Graph;
+  /** The forward and backward passes without the observer's nodes. */
+  unobservedGraph: Graph;
+  /** For each of the model's outputs, the name of the new input that takes its gradient. */
+  gradientInputNames: Map<string, string>;
+  observer: SensitivityObserver;
+}
+
+/** Adds a backward pass to a copy of the model, and an observer of the named tensors and their gradients. */
+function instrumentGraph(
   model: Graph,
-  names: ReadonlySet<string>,
-  runs: number,
-  { states }: OutputSchema,
-): { graph: Graph; unprobed: Graph; seeds: Map<string, string>; probe: SensitivityObserver } {
+  tensorNames: ReadonlySet<string>,
+  sampleCount: number,
+  schema: OutputSchema,
+): InstrumentedGraph {
   const graph = model.clone();
-  const points = [...names]
+  const tensors = [...tensorNames]
     .flatMap((name) => graph.find(name) ?? [])
-    .filter((value) => hasGradient(value) && hasGradient(findObservedTensor(value)));
-  const seedFor = (output: Value): Value =>
-    graph.addInput(graph.createValue('seed').name, { type: 'float32', dims: [...(output.sampleDims ?? [])] });
-  // A cache matters only through the answers, which the same call reads it for.
-  const isCache = ({ name }: Value): boolean => states.some(({ output, isKvCache: grows }) => grows && output === name);
-  const seeds = new Map(
-    graph.outputs
-      .filter((output) => hasGradient(output) && !isCache(output))
-      .map((output) => [output, seedFor(output)]),
-  );
-  const gradients = addBackwardPass(graph, new Set([...points, ...points.map(findObservedTensor)]), seeds);
-  const unprobed = graph.clone();
-  const probe = new SensitivityObserver(graph, points, gradients, runs);
+    .filter((tensor) => hasGradient(tensor) && hasGradient(findObservedTensor(tensor)));
+
+  // A KV cache output gets no gradient. It matters only through attention, which the same call already computes from
+  // it.
+  const isKvCacheOutput = ({ name }: Value): boolean =>
+    schema.states.some(({ output, isKvCache }) => isKvCache && output === name);
+  const gradientInputs = new Map<Value, Value>();
+  for (const output of graph.outputs) {
+    if (!hasGradient(output) || isKvCacheOutput(output)) continue;
+    const { name } = graph.createValue('seed');
+    gradientInputs.set(output, graph.addInput(name, { type: 'float32', dims: [...(output.sampleDims ?? [])] }));
+  }
+
+  const gradients = addBackwardPass(graph, new Set([...tensors, ...tensors.map(findObservedTensor)]), gradientInputs);
+  const unobservedGraph = graph.clone();
+  const observer = new SensitivityObserver(graph, tensors, gradients, sampleCount);
+  const observerOutputNames = graph.outputs.slice(model.outputs.length).map(({ name }) => name);
   return {
-    graph: graph.extractOutputs(graph.outputs.slice(model.outputs.length).map(({ name }) => name)),
-    unprobed,
-    seeds: new Map([...seeds].map(([output, input]) => [output.name, input.name])),
-    probe,
+    graph: graph.extractOutputs(observerOutputNames),
+    unobservedGraph,
+    gradientInputNames: new Map([...gradientInputs].map(([output, input]) => [output.name, input.name])),
+    observer,
   };
-}
-
-/** Runs the feeds forward to learn what the outputs hold, and then again, with random gradients sent back from those. */
-async function surveyFeeds(
-  model: Graph,
-  samples: readonly Sample[],
-  names: ReadonlySet<string>,
-  surveyInputs: SensitivityInputs,
-): Promise<SensitivityMap> {
-  const { schema: use, job } = surveyInputs;
-  const feeds = samples.map(({ feed }) => feed);
-  const runs = await forwardRuns(model, samples, surveyInputs);
-  const { graph, unprobed, seeds, probe } = probedGraph(model, names, feeds.length, use);
-  if (probe.isEmpty) return new Map();
-  const isProbable = (name: string): boolean => endsInProbabilities(model, name);
-  const seedsOf = createOutputGradientSampler(runs, [...seeds.keys()], { isProbable, use });
-  const measure = async (session: Pick<Session, 'run'>): Promise<void> => {
-    for (const [run, feed] of feeds.entries()) {
-      await job.reportProgress('Surveying', feeds.length + run, 2 * feeds.length);
-      const seeded = seedsOf(run);
-      const gradients = Object.fromEntries([...seeds].map(([output, input]) => [input, seeded[output]]));
-      probe.take(await session.run({ ...feed, ...gradients }));
-    }
-  };
-  const orderOf = (ordered: Graph): Node[] => orderObserverNodesEarly(ordered, unprobed);
-  const fits = heldValues(model) <= AT_ONCE.values && countWeightBytes(model) <= AT_ONCE.weightBytes;
-  await (fits ? withSectionedSession(graph, measure, orderOf) : measure(createSegmentedRunner(graph, orderOf)));
-  return probe.results();
-}
-
-async function surveyShare(
-  graph: Graph,
-  names: ReadonlySet<string>,
-  share: number,
-  surveyInputs: SensitivityInputs,
-): Promise<SensitivityMap | undefined> {
-  const affordable = Math.round(WITHIN_NANOSECONDS / (share * surveyInputs.fp32Nanoseconds));
-  const count = Math.max(SAMPLES.least, Math.min(SAMPLES.most, affordable));
-  const data = surveyInputs.data.take(count);
-  // Durations suit only the text that they were predicted for.
-  const samples = await (findDurationRoundings(graph).length
-    ? repeatShortSample(data)
-    : loadSamplesAtCommonSize(data, share));
-  if (!samples.length) return undefined;
-  const fixed = await ignoreRuntimeFailure(fixShapesToFeed(graph, samples[0].feed));
-  return fixed && ignoreRuntimeFailure(surveyFeeds(fixed, samples, names, surveyInputs));
 }
 
 /**
- * Measures how much an error in each of these tensors matters, with one backward pass for each of a few samples. It
- * gives nothing where the model does not run at one size.
+ * Analyzes a model whose shapes are fixed to those of the samples. A first pass computes the outputs, which set the
+ * size of the random gradients. A second pass backpropagates those gradients.
+ */
+async function measureSensitivities(
+  model: Graph,
+  samples: readonly Sample[],
+  tensorNames: ReadonlySet<string>,
+  inputs: SensitivityInputs,
+): Promise<SensitivityMap> {
+  const { schema, job } = inputs;
+  const examples = await computeFloatOutputs(model, samples, inputs);
+  const { graph, unobservedGraph, gradientInputNames, observer } = instrumentGraph(
+    model,
+    tensorNames,
+    samples.length,
+    schema,
+  );
+  if (observer.isEmpty) return new Map();
+
+  const sampleOutputGradients = createOutputGradientSampler(examples, [...gradientInputNames.keys()], {
+    canBeProbability: (name) => endsInProbabilities(model, name),
+    schema,
+  });
+  const runBackwardPasses = async (session: Pick<Session, 'run'>): Promise<void> => {
+    for (const [index, { feed }] of samples.entries()) {
+      await job.reportProgress(PROGRESS_LABEL, samples.length + index, 2 * samples.length);
+      const outputGradients = sampleOutputGradients(index);
+      const gradientFeed = Object.fromEntries(
+        [...gradientInputNames].map(([outputName, inputName]) => [inputName, outputGradients[outputName]]),
+      );
+      observer.observe(await session.run({ ...feed, ...gradientFeed }));
+    }
+  };
+
+  // Reducing each tensor as early as possible lets the runtime free it sooner.
+  const orderNodes = (observedGraph: Graph): Node[] => orderObserverNodesEarly(observedGraph, unobservedGraph);
+  const fitsInOneSession =
+    countActivationValues(model) <= SINGLE_SESSION_LIMITS.activationValues &&
+    countWeightBytes(model) <= SINGLE_SESSION_LIMITS.weightBytes;
+  if (fitsInOneSession) await withSectionedSession(graph, runBackwardPasses, orderNodes);
+  else await runBackwardPasses(createSegmentedRunner(graph, orderNodes));
+  return observer.results();
+}
+
+/**
+ * Analyzes a graph on samples that are cropped to `cropFraction` of their values. Returns undefined if it does not run
+ * at that size.
+ */
+async function analyzeAtCropFraction(
+  graph: Graph,
+  tensorNames: ReadonlySet<string>,
+  cropFraction: number,
+  inputs: SensitivityInputs,
+): Promise<SensitivityMap | undefined> {
+  const { minSamples, maxSamples, fp32TimeLimitNanoseconds } = SENSITIVITY_ANALYSIS;
+  const affordableSamples = Math.round(fp32TimeLimitNanoseconds / (cropFraction * inputs.fp32Nanoseconds));
+  const data = inputs.data.take(Math.max(minSamples, Math.min(maxSamples, affordableSamples)));
+
+  // Fixing a text-to-speech model's shapes freezes its phoneme durations, which then suit only one text.
+  const predictsDurations = findDurationRoundings(graph).length > 0;
+  const samples = await (predictsDurations ? repeatShortSample(data) : loadSamplesAtCommonSize(data, cropFraction));
+  if (!samples.length) return undefined;
+  const fixedGraph = await ignoreRuntimeFailure(fixShapesToFeed(graph, samples[0].feed));
+  return fixedGraph && ignoreRuntimeFailure(measureSensitivities(fixedGraph, samples, tensorNames, inputs));
+}
+
+/**
+ * Measures the per-channel sensitivity and range of the named tensors.
+ *
+ * @returns The results by tensor name. The map is empty if the model cannot run with all samples at one size.
  */
 export async function analyzeSensitivity(
   graph: Graph,
-  names: ReadonlySet<string>,
-  surveyInputs: SensitivityInputs,
+  tensorNames: ReadonlySet<string>,
+  inputs: SensitivityInputs,
 ): Promise<SensitivityMap> {
-  const held = heldValues(graph);
-  // A part is tried even where the sizes are declared: many such graphs take any, and this is only an estimate.
-  const shares = held > USUAL_VALUES ? [USUAL_VALUES / held, 1] : [1];
-  for (const share of shares) {
-    const surveyed = await surveyShare(graph, names, share, surveyInputs);
-    if (surveyed) return surveyed;
+  // A large model is first tried on cropped samples. That includes one that declares fixed input sizes, since many such
+  // graphs run at any size and the result is only an estimate.
+  const activationValues = countActivationValues(graph);
+  const { maxUncroppedActivations } = SENSITIVITY_ANALYSIS;
+  const cropFractions =
+    activationValues > maxUncroppedActivations ? [maxUncroppedActivations / activationValues, 1] : [1];
+  for (const cropFraction of cropFractions) {
+    const sensitivities = await analyzeAtCropFraction(graph, tensorNames, cropFraction, inputs);
+    if (sensitivities) return sensitivities;
   }
   return new Map();
 }

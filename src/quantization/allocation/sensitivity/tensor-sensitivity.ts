@@ -1,3 +1,7 @@
+/**
+ * The observer of the sensitivity analysis. It collects each tensor's per-channel range, and the per-channel sum of the
+ * squares of the random gradients that are backpropagated to it.
+ */
 import type { Feed } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
 import { staticChannelCount } from '../../../ir/graph/dims.js';
@@ -8,101 +12,140 @@ import { clipBounds } from '../../../ir/operators.js';
 import { findSaturationBounds } from '../../../passes/patterns/gated-activations.js';
 import { findObservedTensor } from '../../observers/calibration-ranges.js';
 import { MinMaxObserver, type MinMaxStatistics } from '../../observers/min-max.js';
-import { addTokenObserver, computeTokenStatistics, type TokenStatistics } from './token-sensitivity.js';
+import {
+  addTokenObserver,
+  computeTokenStatistics,
+  TOKEN_ERROR_COUNT,
+  type TokenStatistics,
+} from './token-sensitivity.js';
 
-/** What the survey finds of one tensor, channel by channel. */
+const CHANNEL_AXIS = 1;
+
+/** What the analysis measures for one tensor. Each array has one entry per channel. */
 export interface TensorSensitivity {
+  /** The minimum over all samples. */
   low: Float64Array;
+  /** The maximum over all samples. */
   high: Float64Array;
-  /** How far the values reach from zero on a typical sample. */
+  /** The largest magnitude on an average sample. */
   typicalPeak: Float64Array;
-  /** What white noise of variance 1 in this channel adds to the outputs' relative error. */
+  /**
+   * What white noise of variance 1 in the channel adds to the outputs' squared error, as a fraction of their squared
+   * signal.
+   */
   sensitivity: Float64Array;
+  /** Set only for a matrix with one row per token. */
   tokens?: TokenStatistics;
 }
 
-/** By the tensor's name. */
+/** The results of a sensitivity analysis, by tensor name. */
 export type SensitivityMap = ReadonlyMap<string, TensorSensitivity>;
 
-function squaresByChannel(graph: Graph, gradient: Value, x: Value): Value {
-  const channels = staticChannelCount(x);
-  const stacked = graph.op('Reshape', [
-    gradient,
-    graph.ints(channels ? [x.sampleDims?.[0] ?? 1, channels, -1] : [1, 1, -1]),
-  ]);
-  const squares = graph.op('ReduceSum', [graph.op('Mul', [stacked, stacked]), graph.ints([2])], { keepdims: 0 });
-  return graph.op('ReduceSum', [squares, graph.ints([0])], { keepdims: 0 });
+/**
+ * Adds the nodes that sum the squares of a tensor's gradient per channel. A tensor with no channel axis counts as one
+ * channel.
+ */
+function addSquaredGradientSums(graph: Graph, gradient: Value, tensor: Value): Value {
+  const channels = staticChannelCount(tensor);
+  // [batch, channels, all other axes]
+  const shape = channels ? [tensor.sampleDims?.[0] ?? 1, channels, -1] : [1, 1, -1];
+  const reshaped = graph.op('Reshape', [gradient, graph.ints(shape)]);
+  const squares = graph.op('Mul', [reshaped, reshaped]);
+  const sumsPerBatchItem = graph.op('ReduceSum', [squares, graph.ints([2])], { keepdims: 0 });
+  return graph.op('ReduceSum', [sumsPerBatchItem, graph.ints([0])], { keepdims: 0 });
 }
 
-function rangesOf(value: Value, { low, high }: MinMaxStatistics): Omit<TensorSensitivity, 'sensitivity'> {
-  const [floor, ceiling] = clipBounds(value.producer) ?? [-Infinity, Infinity];
-  const live = findSaturationBounds(value)();
-  const within = (x: number | undefined): number =>
-    Math.max(floor, live[0], Math.min(ceiling, live[1], Number.isFinite(x) ? Number(x) : 0));
+/**
+ * Returns a tensor's per-channel ranges. They are clamped to the bounds of a Relu or a Clip that produces it, and to
+ * the interval outside which all its consumers saturate. The statistics in `low` are those of the negated tensor.
+ */
+function computeChannelRanges(tensor: Value, { low, high }: MinMaxStatistics): Omit<TensorSensitivity, 'sensitivity'> {
+  const [clipLow, clipHigh] = clipBounds(tensor.producer) ?? [-Infinity, Infinity];
+  const [saturationLow, saturationHigh] = findSaturationBounds(tensor)();
+  const clamp = (value: number | undefined): number => {
+    const finiteValue = Number.isFinite(value) ? Number(value) : 0;
+    return Math.max(clipLow, saturationLow, Math.min(clipHigh, saturationHigh, finiteValue));
+  };
   return {
-    low: Float64Array.from(low.channels, ({ largest }) => within(-largest)),
-    high: Float64Array.from(high.channels, ({ largest }) => within(largest)),
-    typicalPeak: Float64Array.from(high.channels, ({ mean }, c) =>
-      Math.max(within(mean), -within(-low.channels[c].mean)),
+    low: Float64Array.from(low.channels, ({ largest }) => clamp(-largest)),
+    high: Float64Array.from(high.channels, ({ largest }) => clamp(largest)),
+    typicalPeak: Float64Array.from(high.channels, ({ mean }, channel) =>
+      Math.max(clamp(mean), -clamp(-low.channels[channel].mean)),
     ),
   };
 }
 
-/** An output of the probed graph, summed over the runs. */
-interface Total {
-  output: string;
-  total: Float64Array;
+/** One graph output that the observer added, and its elementwise sum over the samples so far. */
+interface OutputAccumulator {
+  outputName: string;
+  totals: Float64Array;
 }
 
-/** Reduces some tensors and their gradients inside the graph, and sums the results over the runs. */
+/**
+ * Adds nodes to a graph that reduce some tensors and their gradients to per-channel statistics, and sums those over the
+ * samples.
+ */
 export class SensitivityObserver {
-  readonly #extremes: MinMaxObserver;
-  readonly #sensitivities = new Map<Value, Total>();
-  readonly #tokens = new Map<Value, Total>();
+  readonly #minMaxObserver: MinMaxObserver;
+  readonly #squaredGradients = new Map<Value, OutputAccumulator>();
+  readonly #tokenStatistics = new Map<Value, OutputAccumulator>();
 
+  /** Adds the observer's nodes and outputs to `graph`, which must already contain the `gradients`. */
   constructor(
     graph: Graph,
-    private readonly points: readonly Value[],
+    private readonly tensors: readonly Value[],
     gradients: ReadonlyMap<Value, Value>,
-    private readonly runs: number,
+    private readonly sampleCount: number,
   ) {
-    // A rectifier's zeros are exact on any grid, so its result's sensitivity is taken before it.
-    const measured = [...new Set(points.map(findObservedTensor))].filter((value) => gradients.has(value));
-    const axes = new Map(measured.map((value) => [value.name, staticChannelCount(value) ? 1 : undefined]));
-    this.#extremes = new MinMaxObserver(graph, axes, [runs]);
-    for (const value of measured) {
-      const output = graph.addOutput(squaresByChannel(graph, required(gradients.get(value), 'gradient'), value));
-      this.#sensitivities.set(value, { output, total: new Float64Array(staticChannelCount(value) ?? 1) });
+    // The output of a ReLU-like activation is observed at that activation's input. The gradient there is 0 wherever the
+    // output is 0, which is right, because quantization represents 0 exactly.
+    const observedTensors = [...new Set(tensors.map(findObservedTensor))].filter((tensor) => gradients.has(tensor));
+    const channelAxes = new Map(
+      observedTensors.map((tensor) => [tensor.name, staticChannelCount(tensor) ? CHANNEL_AXIS : undefined]),
+    );
+    this.#minMaxObserver = new MinMaxObserver(graph, channelAxes, [sampleCount]);
+    for (const tensor of observedTensors) {
+      const gradient = required(gradients.get(tensor), 'gradient');
+      const outputName = graph.addOutput(addSquaredGradientSums(graph, gradient, tensor));
+      this.#squaredGradients.set(tensor, { outputName, totals: new Float64Array(staticChannelCount(tensor) ?? 1) });
     }
-    for (const value of points) {
-      const gradient = gradients.get(value);
-      const output = gradient && addTokenObserver(graph, value, gradient);
-      if (output) this.#tokens.set(value, { output, total: new Float64Array(2 + (staticChannelCount(value) ?? 0)) });
+    for (const tensor of tensors) {
+      const gradient = gradients.get(tensor);
+      const outputName = gradient && addTokenObserver(graph, tensor, gradient);
+      if (!outputName) continue;
+      const totals = new Float64Array(TOKEN_ERROR_COUNT + (staticChannelCount(tensor) ?? 0));
+      this.#tokenStatistics.set(tensor, { outputName, totals });
     }
   }
 
+  /** Whether no gradient reaches any of the tensors. */
   get isEmpty(): boolean {
-    return !this.#sensitivities.size;
+    return !this.#squaredGradients.size;
   }
 
-  take(results: Feed): void {
-    this.#extremes.observe(results, 0);
-    for (const { output, total } of [...this.#sensitivities.values(), ...this.#tokens.values()]) {
-      for (const [c, squares] of asFloats(results[output]).entries()) if (Number.isFinite(squares)) total[c] += squares;
+  /** Accumulates the graph's outputs for one sample. Values that are not finite are ignored. */
+  observe(outputs: Feed): void {
+    this.#minMaxObserver.observe(outputs, 0);
+    for (const { outputName, totals } of [...this.#squaredGradients.values(), ...this.#tokenStatistics.values()]) {
+      for (const [index, value] of asFloats(outputs[outputName]).entries()) {
+        if (Number.isFinite(value)) totals[index] += value;
+      }
     }
   }
 
+  /** Returns the statistics of every tensor that a gradient reached. */
   results(): SensitivityMap {
-    const peaks = this.#extremes.getStatistics();
-    const surveyed = new Map<string, TensorSensitivity>();
-    for (const value of this.points) {
-      const extremes = peaks.get(findObservedTensor(value).name);
-      const sensitivity = this.#sensitivities.get(findObservedTensor(value))?.total;
-      if (!extremes || !sensitivity) continue;
-      const totals = this.#tokens.get(value)?.total;
-      const tokens = totals && computeTokenStatistics(totals, this.runs);
-      surveyed.set(value.name, { ...rangesOf(value, extremes), sensitivity, tokens });
+    const minMaxByName = this.#minMaxObserver.getStatistics();
+    const sensitivities = new Map<string, TensorSensitivity>();
+    for (const tensor of this.tensors) {
+      const observedTensor = findObservedTensor(tensor);
+      const minMax = minMaxByName.get(observedTensor.name);
+      const sensitivity = this.#squaredGradients.get(observedTensor)?.totals;
+      if (!minMax || !sensitivity) continue;
+      const tokenTotals = this.#tokenStatistics.get(tensor)?.totals;
+      const tokens = tokenTotals && computeTokenStatistics(tokenTotals, this.sampleCount);
+      sensitivities.set(tensor.name, { ...computeChannelRanges(tensor, minMax), sensitivity, tokens });
     }
-    return surveyed;
+    return sensitivities;
   }
 }

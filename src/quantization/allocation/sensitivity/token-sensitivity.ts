@@ -1,40 +1,63 @@
+/**
+ * Measures how much a transformer activation of shape [tokens, channels] would benefit from per-token quantization
+ * scales.
+ *
+ * A few tokens can have massive activations, which leave all other tokens only a few steps of a per-tensor range.
+ */
 import type { Graph } from '../../../ir/graph/graph.js';
 import type { Value } from '../../../ir/graph/node.js';
 import { hasTokenRows } from '../../../ir/operators.js';
 import { addAbsMax } from '../../../passes/lower/transformers/scale-per-token.js';
 
-/** What the survey finds of a matrix of tokens, beyond what it finds of any tensor. */
+const TOKEN_AXIS = 0;
+const CHANNEL_AXIS = 1;
+
+/**
+ * The number of values before the mean squares in the observer's output: the per-token error and the per-tensor error.
+ */
+export const TOKEN_ERROR_COUNT = 2;
+
+/** The statistics that only a matrix of tokens has. */
 export interface TokenStatistics {
-  /** The share of its rounding error that a scale for each row would leave. */
+  /** The rounding error with per-token scales, divided by that with a per-tensor scale. It is at most 1. */
   perTokenErrorRatio: number;
-  /** Of each channel. A few huge tokens set the peaks, which therefore say little of these. */
+  /** The mean square of each channel. A channel's peak says little about this, because a few massive tokens set it. */
   meanSquares: Float64Array;
 }
 
-/** From the probe's results, summed over the runs. */
-export function computeTokenStatistics(totals: Float64Array, runs: number): TokenStatistics {
-  const [apart, together] = totals;
+/** Returns the statistics, from the output of `addTokenObserver` summed over the samples. */
+export function computeTokenStatistics(totals: Float64Array, sampleCount: number): TokenStatistics {
+  const [perTokenError, perTensorError] = totals;
   return {
-    perTokenErrorRatio: Math.min(1, apart / together || 1),
-    meanSquares: totals.subarray(2).map((total) => total / runs),
+    perTokenErrorRatio: Math.min(1, perTokenError / perTensorError || 1),
+    meanSquares: totals.subarray(TOKEN_ERROR_COUNT).map((total) => total / sampleCount),
   };
 }
 
 /**
- * Adds an output for a matrix of tokens: the error of rounding it with a scale for each row, the same with one for all,
- * and its channels' mean squares. Both errors are with the channels smoothed.
+ * Adds a graph output that holds a tensor's per-token error, its per-tensor error, and the mean square of each channel.
+ * Both errors omit the same constant factor, so only their ratio has a meaning.
+ *
+ * @returns The output's name, or undefined if no Gemm reads the tensor as a matrix of tokens.
  */
-export function addTokenObserver(graph: Graph, x: Value, gradient: Value): string | undefined {
-  if (![...x.consumers].some(hasTokenRows)) return undefined;
-  const squared = (value: Value): Value => graph.op('Mul', [value, value]);
-  const total = (...factors: Value[]): Value =>
+export function addTokenObserver(graph: Graph, tensor: Value, gradient: Value): string | undefined {
+  if (![...tensor.consumers].some(hasTokenRows)) return undefined;
+  const square = (value: Value): Value => graph.op('Mul', [value, value]);
+  const sumOfProducts = (...factors: Value[]): Value =>
     graph.op('ReduceSum', [factors.reduce((a, b) => graph.op('Mul', [a, b]))]);
-  const rows = addAbsMax(graph, x, 1);
-  const channels = addAbsMax(graph, x, 0);
-  const sensitivity = squared(gradient);
-  const apart = total(sensitivity, squared(rows), addAbsMax(graph, graph.op('Div', [x, rows]), 0));
-  const together = total(sensitivity, channels, addAbsMax(graph, channels, 1));
-  return graph.addOutput(
-    graph.op('Concat', [apart, together, graph.reduce('ReduceMean', squared(x), [0], 1).output], { axis: 1 }),
-  );
+
+  const tokenPeaks = addAbsMax(graph, tensor, CHANNEL_AXIS);
+  const channelPeaks = addAbsMax(graph, tensor, TOKEN_AXIS);
+  const sensitivity = square(gradient);
+
+  // Each error is the sum of sensitivity · step². Both assume that the channels are smoothed by the square root of
+  // their peaks, as in SmoothQuant, so a channel's step² is proportional to its peak times the largest channel's peak.
+  // With per-token scales, those are the peaks of the normalized tokens, the largest of which is 1.
+  const squaredTokenPeaks = square(tokenPeaks);
+  const normalizedChannelPeaks = addAbsMax(graph, graph.op('Div', [tensor, tokenPeaks]), TOKEN_AXIS);
+  const perTokenError = sumOfProducts(sensitivity, squaredTokenPeaks, normalizedChannelPeaks);
+  const perTensorError = sumOfProducts(sensitivity, channelPeaks, addAbsMax(graph, channelPeaks, CHANNEL_AXIS));
+
+  const meanSquares = graph.reduce('ReduceMean', square(tensor), [TOKEN_AXIS], 1).output;
+  return graph.addOutput(graph.op('Concat', [perTokenError, perTensorError, meanSquares], { axis: CHANNEL_AXIS }));
 }
