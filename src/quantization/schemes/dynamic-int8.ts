@@ -1,3 +1,12 @@
+/**
+ * Dynamic int8 quantization (W8A8): per-channel int8 weights, rounded with GPTQ, and activations that are quantized at
+ * run time. Where outliers would make that inaccurate, a layer's input first gets activation transforms: mean
+ * centering, SmoothQuant scaling, outlier decomposition, a Hadamard rotation or per-token scaling.
+ *
+ * This is the default for generative models on a CPU, and the fallback for other transformers when static quantization
+ * is inaccurate. A *part* is one ONNX graph of the model.
+ */
+
 import { type CostModel, computeGemmWork, estimateKernelTime } from '../../backends/targets/costs.js';
 import { sum } from '../../common/math.js';
 import { sampleElementCount } from '../../ir/graph/dims.js';
@@ -5,10 +14,11 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
 import { isAttentionSoftmax } from '../../ir/operators.js';
 import { canFuseAttention } from '../../passes/lower/transformers/attention-patterns.js';
-import { findMatrixUses } from '../../passes/patterns/weight-matrices.js';
+import { findMatrixUses, type MatrixUse } from '../../passes/patterns/weight-matrices.js';
 import { estimateFloatTime } from '../allocation/estimates/node-costs.js';
 import type { RunContext } from '../prepare/run-context.js';
 import { storeLargeConstantsAsFp16 } from '../qdq/emit/store-weights.js';
+import { DYNAMIC_INT8_DEFAULTS } from './defaults.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
   computeMatrixWeightShare,
@@ -20,90 +30,97 @@ import {
 import { type QuantizedWeightMap, quantizeMatrices } from './matmul/quantize-matrices.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
-/** By the target's table, as a share of FP32's time. Each step before a layer is a pass over its input. */
-function timeOf(graphs: readonly Graph[], forms: QuantizedWeightMap, costs: CostModel): number {
-  const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
-  const floats = sum(nodes.map((node) => estimateFloatTime(node, costs)));
-  const savings = graphs.flatMap(findMatrixUses).map(({ node, matrix, isLookup: looksUp }) => {
-    const steps = looksUp ? undefined : forms.get(matrix)?.transforms;
-    if (!steps) return 0;
-    const values = sampleElementCount(node.input);
-    const passes = [steps.means, steps.smoothingScales].filter(Boolean).length + (steps.perToken ? 3 : 0);
-    const rotation = steps.rotationSize
-      ? estimateKernelTime(
-          costs,
-          'floatGemm',
-          computeGemmWork(values / steps.rotationSize, steps.rotationSize, steps.rotationSize),
-        )
-      : 0;
-    const product = estimateKernelTime(
-      costs,
-      'dynamicGemm',
-      computeGemmWork(values / matrix.inputs, matrix.inputs, matrix.outputs),
-    );
-    return (
-      estimateFloatTime(node, costs) -
-      product -
-      rotation -
-      passes * estimateKernelTime(costs, 'floatArithmetic', values)
-    );
-  });
-  return 1 - sum(savings) / floats;
+/**
+ * Estimates the nanoseconds that dynamic quantization saves in one layer, after paying for its activation transforms.
+ */
+function estimateTimeSaved(
+  { node, matrix, isLookup }: MatrixUse,
+  weights: QuantizedWeightMap,
+  costs: CostModel,
+): number {
+  const transforms = isLookup ? undefined : weights.get(matrix)?.transforms;
+  if (!transforms) return 0;
+  const { means, smoothingScales, perToken, rotationSize } = transforms;
+  const inputElements = sampleElementCount(node.input);
+
+  const matmulWork = computeGemmWork(inputElements / matrix.inputs, matrix.inputs, matrix.outputs);
+  const matmulTime = estimateKernelTime(costs, 'dynamicGemm', matmulWork);
+  const rotationTime = rotationSize
+    ? estimateKernelTime(costs, 'floatGemm', computeGemmWork(inputElements / rotationSize, rotationSize, rotationSize))
+    : 0;
+  const elementwisePasses =
+    [means, smoothingScales].filter(Boolean).length + (perToken ? DYNAMIC_INT8_DEFAULTS.perTokenScalingPasses : 0);
+  const elementwiseTime = elementwisePasses * estimateKernelTime(costs, 'floatArithmetic', inputElements);
+  return estimateFloatTime(node, costs) - matmulTime - rotationTime - elementwiseTime;
 }
 
-const suits = ({ settings: { precision, target }, sources }: RunContext): boolean =>
-  ['auto', 'int8'].includes(precision) && target.hasDynamicQuantization && !sources.isSynthetic;
+/**
+ * Estimates the latency of these FP32 graphs once they are quantized with `weights`, as a fraction of their FP32
+ * latency.
+ */
+function estimateRelativeTime(graphs: readonly Graph[], weights: QuantizedWeightMap, costs: CostModel): number {
+  const nodes = graphs.flatMap((graph) => graph.nodes()).filter(({ results }) => results.length);
+  const fp32Time = sum(nodes.map((node) => estimateFloatTime(node, costs)));
+  const savedTime = sum(graphs.flatMap(findMatrixUses).map((use) => estimateTimeSaved(use, weights, costs)));
+  return 1 - savedTime / fp32Time;
+}
 
 /**
- * Dynamic quantization: int8 weights with a scale for each output, rounded by GPTQ, and inputs whose range is found as the
- * model runs. Where outliers would spoil that, the input is first smoothed, rotated and scaled token by token.
+ * Whether the options and the target allow dynamic quantization. It needs real samples to choose its activation
+ * transforms.
  */
+function isDynamicQuantizationAllowed({ settings: { precision, target }, sources }: RunContext): boolean {
+  return ['auto', 'int8'].includes(precision) && target.hasDynamicQuantization && !sources.isSynthetic;
+}
+
+/** The dynamic int8 scheme. It has a single candidate, which covers all the given parts. */
 export const DYNAMIC_INT8: Scheme = {
   name: 'dynamic quantization',
-  appliesTo: ({ isGenerative: generates = false }, run) => generates && suits(run),
+  appliesTo: ({ isGenerative = false }, run) => isGenerative && isDynamicQuantizationAllowed(run),
   isFallbackFor(part, run) {
     const { precision, effort } = run.settings;
-    const isFree =
-      precision === 'auto' &&
-      effort === 'default' &&
-      ![...STATIC_QDQ_OPTIONS, 'perTensor' as const].some((name) => run.options[name]);
+    // A user who sets an option of static quantization has asked for that scheme.
+    const hasStaticOptions = [...STATIC_QDQ_OPTIONS, 'perTensor' as const].some((name) => run.options[name]);
+    const mayChangeScheme = precision === 'auto' && effort === 'default' && !hasStaticOptions;
     return (
-      isFree &&
-      suits(run) &&
+      mayChangeScheme &&
+      isDynamicQuantizationAllowed(run) &&
       part.createWorkingGraph().nodes().some(isAttentionSoftmax) &&
-      computeMatrixWeightShare([part]) > 0.9
+      computeMatrixWeightShare([part]) > DYNAMIC_INT8_DEFAULTS.minMatrixShareForFallback
     );
   },
   minBytesPerWeight: 1,
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
     const { target, effort } = run.settings;
-    const decodes = parts.some(({ isGenerative: generates }) => generates);
-    const mayFuse = decodes && canFuseAttention(run.settings);
-    const ready = await prepareMatmuls(parts, samples, run, {
-      merges: true,
-      opset: mayFuse ? GROUP_WISE_OPSET : undefined,
+    const hasDecoder = parts.some(({ isGenerative }) => isGenerative);
+    // Fusing attention raises the opset further, which is safe only from opset 21 on.
+    const mayFuseAttention = hasDecoder && canFuseAttention(run.settings);
+    const prepared = await prepareMatmuls(parts, samples, run, {
+      mergeProjections: true,
+      opset: mayFuseAttention ? GROUP_WISE_OPSET : undefined,
     });
-    // No range is fixed, so one long text shows the late positions well enough.
-    const forRows = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
-    const inputs = await observeMatmulInputs(ready, forRows, run, effort === 'default');
+    // No activation range is calibrated, so one long text covers the late token positions well enough.
+    const observedSamples = { ...samples, longTexts: samples.longTexts.slice(0, 1) };
+    const withHessians = effort === 'default';
+    const context = await observeMatmulInputs(prepared, observedSamples, run, withHessians);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
-      const forms = await quantizeMatrices(
-        ready.matrices,
-        { bits: 8 },
-        { ...inputs, costProfile: decodes ? 'decode' : 'encode' },
+      const costProfile = hasDecoder ? 'decode' : 'encode';
+      const weights = await quantizeMatrices(prepared.matrices, { bits: 8 }, { ...context, costProfile });
+      const graphs = prepared.graphs.map((graph) =>
+        storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, (matrix) => weights.get(matrix), target)),
       );
-      const graphs = ready.graphs.map((graph) =>
-        storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target)),
-      );
-      return { ...toQuantizedMatmulParts(ready, graphs, run), relativeTime: timeOf(ready.graphs, forms, target.costs) };
+      return {
+        ...toQuantizedMatmulParts(prepared, graphs, run),
+        relativeTime: estimateRelativeTime(prepared.graphs, weights, target.costs),
+      };
     };
     return [
       {
         parts,
         samples,
-        unreliableReason: ready.unreliableReason,
+        unreliableReason: prepared.unreliableReason,
         limitDescription: 'with dynamic quantization',
         ...createSingleCandidate(build),
       },

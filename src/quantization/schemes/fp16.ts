@@ -1,38 +1,45 @@
+/**
+ * The scheme for `--precision fp16`. It quantizes nothing, and only simplifies the graphs. The pipeline's last step
+ * converts the result of any scheme to fp16 if the target computes in it. That conversion is in `fp16/`.
+ */
+
 import { decomposeUnsupportedGelus } from '../../ir/graph/gelu.js';
 import { simplifyParts } from '../prepare/simplify-parts.js';
 import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from './rewrite-order.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme, STATIC_QDQ_OPTIONS } from './scheme.js';
 
-/** Weights in float16. The arithmetic follows when the model is finished, as it does for any format on a GPU. */
+/** The number of samples that are traced through a multi-graph model, to get inputs on which to verify the rewrites. */
+const TRACED_SAMPLES = 2;
+
+/** The fp16 scheme. It has a single candidate, which covers all the given graphs (parts) of the model. */
 export const FLOAT16: Scheme = {
   name: 'float16',
   appliesTo: (_, { settings }) => settings.precision === 'fp16',
   minBytesPerWeight: 2,
   ignoredOptions: () => [...STATIC_QDQ_OPTIONS, 'perTensor'],
   async createCandidateSets(parts, samples, run) {
-    const plan = {
+    const simplifyOptions = {
       rewrites: [...MATMUL_SCHEME_REWRITES, ...ATTENTION_REWRITES],
-      samplesToTrace: samples.calibration.take(2),
+      samplesToTrace: samples.calibration.take(TRACED_SAMPLES),
     };
-    const simplified = await simplifyParts(parts, samples, plan, run);
-    const graphs = simplified.map(({ graph, restoreBranches: close }) => {
+    const simplifiedParts = await simplifyParts(parts, samples, simplifyOptions, run);
+    const graphs = simplifiedParts.map(({ graph, restoreBranches }) => {
       decomposeUnsupportedGelus(graph);
-      return close(graph);
+      return restoreBranches(graph);
     });
-    const built: QuantizedParts = {
+    const result: QuantizedParts = {
       promotedBytes: 0,
       emitGraphs: async () => graphs,
       reportLayers: () => ({ floatLayers: [], floatRegions: [] }),
       checkKernels: async () => {},
     };
-    const unearned = simplified.find((own) => own.unreliableReason)?.unreliableReason;
     return [
       {
         parts,
         samples,
-        unreliableReason: unearned,
+        unreliableReason: simplifiedParts.find((part) => part.unreliableReason)?.unreliableReason,
         limitDescription: 'in float16',
-        ...createSingleCandidate(async () => built),
+        ...createSingleCandidate(async () => result),
       },
     ];
   },

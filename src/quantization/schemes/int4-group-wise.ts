@@ -1,3 +1,12 @@
+/**
+ * Group-wise int4 weights with mixed 4-bit and 8-bit precision, rounded with GPTQ ("GPTQ: Accurate Post-Training
+ * Quantization for Generative Pre-trained Transformers", Frantar et al., 2022).
+ *
+ * Every matrix is first rounded to 4 bits. A sensitivity analysis then predicts how much each one's rounding error
+ * harms the outputs, and those with the most error per byte are *promoted* to 8 bits. An accuracy target promotes more
+ * of them, and a size limit promotes as many as fit. A *part* is one ONNX graph of the model.
+ */
+
 import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
 import { formatPercent } from '../../common/format.js';
 import type { Job } from '../../common/job.js';
@@ -20,6 +29,7 @@ import type { ModelPart, RunContext } from '../prepare/run-context.js';
 import { toModelInputs } from '../prepare/sample-sources.js';
 import type { SampleSplit } from '../prepare/samples.js';
 import { storeLargeConstantsAsFp16 } from '../qdq/emit/store-weights.js';
+import { INT4_DEFAULTS } from './defaults.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
   computeMatrixWeightShare,
@@ -39,187 +49,243 @@ import {
 } from './matmul/quantize-matrices.js';
 import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
 
-/** For a target with no dynamic quantization. Beside four bits, the error of eight hardly depends on their blocks. */
-const WIDE_BLOCKS = { bits: 8, groupSize: 64 } as const;
-const LEFT_BY_EIGHT_BITS = 4 ** -4;
+/** The fraction of its 4-bit squared error that a matrix keeps in 8 bits. Each extra bit divides that error by 4. */
+const INT8_TO_INT4_ERROR_RATIO = 4 ** -4;
+
 /**
- * Matrices get eight bits in the order of their error per weight. That stops once they hold `share` of all weights, or
- * at one whose error is under `ofMeanError` of the mean. In distilgpt2 and SmolLM2, a third held three quarters of the error.
+ * The option to promote some output channels of a matrix to 8 bits: the `bytes` that it costs, and the 4-bit `error`
+ * that it removes.
  */
-const WIDENED = { share: 1 / 3, ofMeanError: 0.5 };
-/** Without a survey, a table counts for this many times as much as a layer.  */
-const TABLE_ERROR = 4;
+type SlicePromotion = Promotion & OutputSlice & ModelMatrix;
 
-type SpanUpgrade = Promotion & OutputSlice & ModelMatrix;
-
-/** The rows of a vocabulary differ most of all in how much they matter, so a large matrix is weighed in spans of outputs. */
-const SPANS = { ofMatrixAbove: 1 / 8, leastOutputs: 4096, most: 16, multiple: 64 };
-
-function spansOf({ tensor, outputs }: WeightMatrix, allWeights: number): OutputSlice[] {
-  const count = tensor.size > SPANS.ofMatrixAbove * allWeights && outputs >= SPANS.leastOutputs ? SPANS.most : 1;
-  const length = roundUp(outputs / count, SPANS.multiple);
-  return Array.from({ length: Math.ceil(outputs / length) }, (_, at) => ({
-    from: at * length,
-    to: Math.min(outputs, (at + 1) * length),
+/**
+ * Splits a matrix into the slices of output channels that can be promoted separately. Only a very large matrix gets
+ * more than one. It is normally a vocabulary, whose tokens differ widely in sensitivity.
+ */
+function splitIntoSlices({ tensor, outputs }: WeightMatrix, totalWeights: number): OutputSlice[] {
+  const { minWeightShare, minOutputChannels, maxSlices, channelMultiple } = INT4_DEFAULTS.slicing;
+  const isLarge = tensor.size > minWeightShare * totalWeights && outputs >= minOutputChannels;
+  const sliceLength = roundUp(outputs / (isLarge ? maxSlices : 1), channelMultiple);
+  return Array.from({ length: Math.ceil(outputs / sliceLength) }, (_, index) => ({
+    from: index * sliceLength,
+    to: Math.min(outputs, (index + 1) * sliceLength),
   }));
 }
 
-const bytesIn = (all: readonly Promotion[]): number => sum(all.map(({ bytes }) => bytes));
-const errorIn = (all: readonly Promotion[]): number => sum(all.map(({ error }) => error));
+const sumBytes = (promotions: readonly Promotion[]): number => sum(promotions.map(({ bytes }) => bytes));
+const sumErrors = (promotions: readonly Promotion[]): number => sum(promotions.map(({ error }) => error));
 
-function ruinedByFourBits(all: readonly SpanUpgrade[]): SpanUpgrade[] {
-  const least = (WIDENED.ofMeanError * errorIn(all)) / bytesIn(all);
-  const order = sortByErrorPerByte(all).filter(({ bytes, error }) => error / bytes > least);
-  return order.filter((_, at) => bytesIn(order.slice(0, at)) < WIDENED.share * bytesIn(all));
+/** Selects the promotions that are made when there is no accuracy target or size limit, in order of error per byte. */
+function selectDefaultPromotions(promotions: readonly SlicePromotion[]): SlicePromotion[] {
+  const minErrorPerByte = (INT4_DEFAULTS.minRelativeErrorToPromote * sumErrors(promotions)) / sumBytes(promotions);
+  const maxBytes = INT4_DEFAULTS.maxPromotedShare * sumBytes(promotions);
+  const ranked = sortByErrorPerByte(promotions).filter(({ bytes, error }) => error / bytes > minErrorPerByte);
+  return ranked.filter((_, rank) => sumBytes(ranked.slice(0, rank)) < maxBytes);
 }
 
-/** What eight bits would cost and gain for each matrix. One that the survey missed is usual, unless it is a table. */
-function wideningsOf(
+/**
+ * Lists every possible promotion, with its cost in bytes and its predicted error. A matrix whose sensitivity was not
+ * measured is assumed to have the mean error per byte, or a multiple of that if it is an embedding.
+ */
+function listPromotions(
   matrices: readonly ModelMatrix[],
-  narrow: QuantizedWeightMap,
+  int4Weights: QuantizedWeightMap,
   sensitivities: readonly MatrixSensitivity[],
-  inSpans: boolean,
-): SpanUpgrade[] {
-  const uses = new MatrixMap<MatrixSensitivity[]>();
-  for (const use of sensitivities) uses.set(use.matrix, [...(uses.get(use.matrix) ?? []), use]);
-  const allWeights = countMatrixWeights(matrices);
-  const weighed = matrices.flatMap((stored) => {
-    const { matrix } = stored;
-    const residue = narrow.get(matrix)?.slices[0].residual;
-    const errors = residue && predictErrorPerOutputChannel(residue, uses.get(matrix));
-    return spansOf(matrix, inSpans ? allWeights : Infinity).map(({ from, to }) => ({
-      ...stored,
+  allowSlicing: boolean,
+): SlicePromotion[] {
+  // A matrix has one sensitivity for each node that uses it.
+  const sensitivitiesByMatrix = new MatrixMap<MatrixSensitivity[]>();
+  for (const sensitivity of sensitivities) {
+    const earlier = sensitivitiesByMatrix.get(sensitivity.matrix) ?? [];
+    sensitivitiesByMatrix.set(sensitivity.matrix, [...earlier, sensitivity]);
+  }
+
+  // No matrix is a large share of an infinite total, so none is then sliced.
+  const totalWeights = allowSlicing ? countMatrixWeights(matrices) : Infinity;
+  const slices = matrices.flatMap((modelMatrix) => {
+    const { matrix } = modelMatrix;
+    const residual = int4Weights.get(matrix)?.slices[0].residual;
+    const channelErrors = residual && predictErrorPerOutputChannel(residual, sensitivitiesByMatrix.get(matrix));
+    return splitIntoSlices(matrix, totalWeights).map(({ from, to }) => ({
+      ...modelMatrix,
       from,
       to,
+      // Promotion adds half a byte to each weight.
       bytes: ((to - from) * matrix.inputs) / 2,
-      error: errors && sum([...errors.subarray(from, to)]),
+      error: channelErrors && sum([...channelErrors.subarray(from, to)]),
     }));
   });
-  const known = weighed.flatMap(({ error, bytes }) => (error === undefined ? [] : { error, bytes }));
-  const usual = errorIn(known) / bytesIn(known) || 1;
-  return weighed.map(({ error, ...rest }) => ({
-    ...rest,
-    error: error ?? usual * rest.bytes * (rest.isEmbedding ? TABLE_ERROR : 1),
-  }));
+
+  const measured = slices.flatMap(({ error, bytes }) => (error === undefined ? [] : { error, bytes }));
+  const meanErrorPerByte = sumErrors(measured) / sumBytes(measured) || 1;
+  return slices.map(({ error, ...slice }) => {
+    const factor = slice.isEmbedding ? INT4_DEFAULTS.unmeasuredEmbeddingErrorFactor : 1;
+    return { ...slice, error: error ?? meanErrorPerByte * slice.bytes * factor };
+  });
 }
 
-function logWidenings(all: readonly SpanUpgrade[], job: Job): void {
-  const total = errorIn(all);
-  for (const { matrix, from, to, bytes, error } of sortByErrorPerByte(all))
-    job.log(
-      `In four bits, ${matrix.name}[${from}:${to}] saves ${bytes} bytes and has ${((100 * error) / total).toFixed(2)} % of the error`,
-    );
-}
-
-async function widenedForms(
-  matrices: readonly ModelMatrix[],
-  widened: readonly SpanUpgrade[],
-  narrow: QuantizedWeightMap,
-  inputs: MatrixQuantizationContext,
-): Promise<QuantizedWeightMap> {
-  const spansIn = (stored: ModelMatrix): OutputSlice[] => widened.filter(({ matrix }) => matrix === stored.matrix);
-  const isWhole = (stored: ModelMatrix): boolean =>
-    sum(spansIn(stored).map(({ from, to }) => to - from)) === stored.matrix.outputs;
-  const forms = await quantizeMatrices(
-    matrices.filter(isWhole),
-    inputs.target.hasDynamicQuantization ? { bits: 8 } : WIDE_BLOCKS,
-    inputs,
-  );
-  for (const stored of matrices.filter((own) => spansIn(own).length && !isWhole(own))) {
-    const form = narrow.get(stored.matrix);
-    if (form) forms.set(stored.matrix, await promoteSlicesToInt8(stored, form, spansIn(stored)));
+function logPromotions(promotions: readonly SlicePromotion[], job: Job): void {
+  const totalError = sumErrors(promotions);
+  for (const { matrix, from, to, bytes, error } of sortByErrorPerByte(promotions)) {
+    const errorPercent = ((100 * error) / totalError).toFixed(2);
+    job.log(`In 4 bits, ${matrix.name}[${from}:${to}] saves ${bytes} bytes and causes ${errorPercent}% of the error`);
   }
-  return forms;
 }
 
-async function offer(parts: readonly ModelPart[], given: SampleSplit, run: RunContext): Promise<CandidateSet> {
+/** Quantizes the matrices that have promoted slices. A matrix with none is absent from the result. */
+async function quantizePromotedMatrices(
+  matrices: readonly ModelMatrix[],
+  promotions: readonly SlicePromotion[],
+  int4Weights: QuantizedWeightMap,
+  context: MatrixQuantizationContext,
+): Promise<QuantizedWeightMap> {
+  const listPromotedSlices = (modelMatrix: ModelMatrix): OutputSlice[] =>
+    promotions.filter(({ matrix }) => matrix === modelMatrix.matrix);
+  const isFullyPromoted = (modelMatrix: ModelMatrix): boolean =>
+    sum(listPromotedSlices(modelMatrix).map(({ from, to }) => to - from)) === modelMatrix.matrix.outputs;
+  const isPartlyPromoted = (modelMatrix: ModelMatrix): boolean =>
+    listPromotedSlices(modelMatrix).length > 0 && !isFullyPromoted(modelMatrix);
+
+  // A format with no group size has per-channel scales, and uses dynamic quantization.
+  const int8Format = context.target.hasDynamicQuantization
+    ? ({ bits: 8 } as const)
+    : ({ bits: 8, groupSize: INT4_DEFAULTS.promotedGroupSize } as const);
+  const promotedWeights = await quantizeMatrices(matrices.filter(isFullyPromoted), int8Format, context);
+  for (const modelMatrix of matrices.filter(isPartlyPromoted)) {
+    const int4Weight = int4Weights.get(modelMatrix.matrix);
+    if (!int4Weight) continue;
+    const mixedWeight = await promoteSlicesToInt8(modelMatrix, int4Weight, listPromotedSlices(modelMatrix));
+    promotedWeights.set(modelMatrix.matrix, mixedWeight);
+  }
+  return promotedWeights;
+}
+
+/** Rounds all matrices to 4 bits, ranks their promotions, and returns one candidate for each number of promotions. */
+async function createInt4CandidateSet(
+  parts: readonly ModelPart[],
+  split: SampleSplit,
+  run: RunContext,
+): Promise<CandidateSet> {
   const { model, protocol, baseline, sources, settings, job } = run;
-  const samples = { ...given, calibration: given.extended };
-  // Apart, Q, K and V can each have their own bits. A decoder gains more by their being one node.
-  const merges = parts.some(({ isGenerative: generates }) => generates);
-  const ready = await prepareMatmuls(parts, samples, run, { opset: GROUP_WISE_OPSET, surveys: true, merges });
-  const { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices } = ready;
-  // Without samples, the weights are rounded plainly.
-  const inputs = await observeMatmulInputs(ready, samples, run, true);
-  const { inputStatistics: seen } = inputs;
+  const { target } = settings;
+  // GPTQ benefits from every sample that is not needed for evaluation.
+  const samples = { ...split, calibration: split.extended };
+  // Separate Q, K and V projections can each have their own bit width, but a decoder benefits more from one merged
+  // MatMul.
+  const mergeProjections = parts.some(({ isGenerative }) => isGenerative);
+  const prepared = await prepareMatmuls(parts, samples, run, {
+    opset: GROUP_WISE_OPSET,
+    keepUnfusedGraphs: true,
+    mergeProjections,
+  });
+  const { unfusedGraphs, matrices } = prepared;
+
+  // Without real samples there are no input statistics, so the weights are rounded to nearest and nothing is analyzed.
+  const withHessians = true;
+  const context = await observeMatmulInputs(prepared, samples, run, withHessians);
   job.enterStep('choose');
-  const surveyed = toModelInputs(run, samples.calibration, sources.calib);
-  const sensitivities = seen
+  const analysisData = toModelInputs(run, samples.calibration, sources.calib);
+  const sensitivities = context.inputStatistics
     ? await protocol.measureSensitivities({
-        graphs: among(unfused),
-        graphsToAnalyze: unfused,
-        data: surveyed,
+        graphs: prepared.toWholeModel(unfusedGraphs),
+        graphsToAnalyze: unfusedGraphs,
+        data: analysisData,
         baseline,
         analyze: analyzeMatrixSensitivity,
         job,
       })
     : [];
-  if (seen && !sensitivities.length)
-    job.warn(`${model.name} could not be surveyed, so its tables get eight bits and its layers four.`);
-  job.enterStep('refine');
-  const narrow = await quantizeMatrices(matrices, INT4_GROUPWISE, inputs);
-  // An older runtime looks no rows up in four bits, and runs blocks of eight slowly. So a table or a span of one is not an option.
-  const isOld = explainRuntimeTooOld(settings, 'group-wise 8-bit weights') !== undefined;
-  const spans = wideningsOf(matrices, narrow, sensitivities, !isOld);
-  const forced = spans.filter(
-    ({ isEmbedding: isTable }) => isTable && explainRuntimeTooOld(settings, 'a Cast from 4 bits'),
-  );
-  const mayWidenLayers =
-    !isOld || settings.target.hasDynamicQuantization || settings.target.groupWiseSupport === 'dequantized';
-  const all = spans.filter((span) => !forced.includes(span) && (mayWidenLayers || !span.isLayer));
-  logWidenings(all, job);
+  if (context.inputStatistics && !sensitivities.length)
+    job.warn(`Sensitivity analysis failed on ${model.name}, so its embeddings get 8 bits and its layers get 4.`);
 
-  const build = async (widened: readonly SpanUpgrade[]): Promise<QuantizedParts> => {
-    const wide = await widenedForms(matrices, [...forced, ...widened], narrow, inputs);
-    const formOf = (matrix: WeightMatrix): QuantizedWeight | undefined => wide.get(matrix) ?? narrow.get(matrix);
-    const built = own.map((graph) => storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, formOf, settings.target)));
+  job.enterStep('refine');
+  const int4Weights = await quantizeMatrices(matrices, INT4_GROUPWISE, context);
+
+  // A promoted slice is group-wise int8, which an older runtime runs slowly. Only whole matrices are promoted for it.
+  const supportsGroupWiseInt8 = explainRuntimeTooOld(settings, 'group-wise 8-bit weights') === undefined;
+  const promotions = listPromotions(matrices, int4Weights, sensitivities, supportsGroupWiseInt8);
+  // An int4 embedding is read through a Cast. If the runtime lacks that Cast, every embedding must have 8 bits.
+  const forcedPromotions = promotions.filter(
+    ({ isEmbedding }) => isEmbedding && explainRuntimeTooOld(settings, 'a Cast from 4 bits'),
+  );
+  const canPromoteLayers =
+    supportsGroupWiseInt8 || target.hasDynamicQuantization || target.groupWiseSupport === 'dequantized';
+  const optionalPromotions = promotions.filter(
+    (promotion) => !forcedPromotions.includes(promotion) && (canPromoteLayers || !promotion.isLayer),
+  );
+  logPromotions(optionalPromotions, job);
+
+  const build = async (selected: readonly SlicePromotion[]): Promise<QuantizedParts> => {
+    const promotedWeights = await quantizePromotedMatrices(
+      matrices,
+      [...forcedPromotions, ...selected],
+      int4Weights,
+      context,
+    );
+    const findWeight = (matrix: WeightMatrix): QuantizedWeight | undefined =>
+      promotedWeights.get(matrix) ?? int4Weights.get(matrix);
+    const graphs = prepared.graphs.map((graph) =>
+      storeLargeConstantsAsFp16(emitQuantizedMatmuls(graph, findWeight, target)),
+    );
     return {
-      ...toQuantizedMatmulParts(ready, built, run),
-      promotedBytes: bytesIn(widened),
-      rebuildWithin: (bytes) => build(selectPromotions(all, bytes)),
+      ...toQuantizedMatmulParts(prepared, graphs, run),
+      promotedBytes: sumBytes(selected),
+      rebuildWithin: (bytes) => build(selectPromotions(optionalPromotions, bytes)),
     };
   };
-  const ruined = sensitivities.length ? ruinedByFourBits(all) : all.filter(({ isEmbedding: isTable }) => isTable);
-  const others = sortByErrorPerByte(all.filter((widening) => !ruined.includes(widening)));
+  const defaultPromotions = sensitivities.length
+    ? selectDefaultPromotions(optionalPromotions)
+    : optionalPromotions.filter(({ isEmbedding }) => isEmbedding);
+  const remainingPromotions = sortByErrorPerByte(
+    optionalPromotions.filter((promotion) => !defaultPromotions.includes(promotion)),
+  );
   return {
     parts,
     samples,
-    unreliableReason: ready.unreliableReason,
-    limitDescription: 'even in eight bits',
-    buildDefault: () => build(ruined),
+    unreliableReason: prepared.unreliableReason,
+    limitDescription: 'even in 8 bits',
+    buildDefault: () => build(defaultPromotions),
     listCandidates: async () =>
-      Array.from({ length: others.length + 1 }, (_, more) => ({
-        error: errorIn(others.slice(more)) + LEFT_BY_EIGHT_BITS * errorIn(all),
-        build: () => build([...ruined, ...others.slice(0, more)]),
+      Array.from({ length: remainingPromotions.length + 1 }, (_, extraCount) => ({
+        error:
+          sumErrors(remainingPromotions.slice(extraCount)) + INT8_TO_INT4_ERROR_RATIO * sumErrors(optionalPromotions),
+        build: () => build([...defaultPromotions, ...remainingPromotions.slice(0, extraCount)]),
       })),
   };
 }
 
-function against(parts: readonly ModelPart[], { settings }: RunContext): string | undefined {
-  if (settings.target.groupWiseSupport === 'untested')
-    return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for eight bits';
-  const share = computeMatrixWeightShare(parts);
-  if (share > 0.5)
-    return explainRuntimeTooOld(
-      settings,
-      settings.target.groupWiseSupport === 'dequantized' ? 'a Cast from 4 bits' : 'group-wise 4-bit weights',
-    );
-  return `they serve only the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * share)} of its weights, and no Conv. Leave --precision out for eight bits, or pass --precision weights`;
+/**
+ * Returns the reason why these parts cannot have 4-bit weights, if there is one. Its "they" and "them" are those
+ * weights.
+ */
+function findUnsupportedReason(parts: readonly ModelPart[], { settings }: RunContext): string | undefined {
+  const { groupWiseSupport } = settings.target;
+  if (groupWiseSupport === 'untested')
+    return 'this target has no kernel for them. Pass --target cpu or --target web, or --precision weights for 8 bits';
+  const matrixShare = computeMatrixWeightShare(parts);
+  if (matrixShare > INT4_DEFAULTS.minMatrixShare) {
+    const requiredFeature = groupWiseSupport === 'dequantized' ? 'a Cast from 4 bits' : 'group-wise 4-bit weights';
+    return explainRuntimeTooOld(settings, requiredFeature);
+  }
+  return `they apply only to the matrices of MatMul, Gemm and Gather, which hold ${formatPercent(100 * matrixShare)} of its weights, and to no Conv. Leave --precision out for 8 bits, or pass --precision weights`;
 }
 
-/** Weights of four bits in blocks, rounded by GPTQ. Eight bits go to the matrices that four would ruin, and to more under a budget. */
+/** The int4 scheme including the parts that 4 bits are known to harm. It is the last resort for a size limit. */
 export const INT4_GROUP_WISE_ALL_PARTS: Scheme = {
-  name: 'weights of four bits',
+  name: '4-bit weights',
   appliesTo: (part, run) => ['auto', 'int4'].includes(run.settings.precision) && !isExemptFromInt4(part, run),
-  findUnsupportedReason: against,
-  // With the scales, and room for the steps before the layers.
+  findUnsupportedReason,
+  // Half a byte, plus the group scales and the constants of the activation transforms.
   minBytesPerWeight: 0.55,
   overfits: true,
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
-  createCandidateSets: async (parts, samples, run) => [await offer(parts, samples, run)],
+  createCandidateSets: async (parts, samples, run) => [await createInt4CandidateSet(parts, samples, run)],
 };
 
-/** The same, but for a part that four bits are known to ruin. */
+/**
+ * The default int4 scheme. It skips a part whose input is mostly padding, since GPTQ would fit the padding and not the
+ * signal.
+ */
 export const INT4_GROUP_WISE: Scheme = {
   ...INT4_GROUP_WISE_ALL_PARTS,
   appliesTo: (part, run) => !part.isMostlyPadding && INT4_GROUP_WISE_ALL_PARTS.appliesTo(part, run),

@@ -1,5 +1,15 @@
+/**
+ * Group-wise int8 weights, for generative models on a target that lacks dynamic quantization, or that have no real
+ * samples.
+ *
+ * Each group of consecutive input channels has its own weight scale. The runtime's kernel quantizes the activations at
+ * run time in the same groups, so no activation range is calibrated. A target without that kernel dequantizes the
+ * weights when it loads the model.
+ */
+
 import { explainRuntimeTooOld } from '../../backends/targets/runtime-versions.js';
 import { GROUP_WISE_OPSET } from '../../ir/onnx/raise-opset.js';
+import { INT8_GROUP_WISE_DEFAULTS } from './defaults.js';
 import { emitQuantizedMatmuls } from './matmul/emit-quantized-matmuls.js';
 import {
   listOptionsIgnoredByMatmulSchemes,
@@ -10,41 +20,37 @@ import {
 import { quantizeMatrices } from './matmul/quantize-matrices.js';
 import { createSingleCandidate, type QuantizedParts, type Scheme } from './scheme.js';
 
-/** A kernel rounds its input in the same blocks, and wants them small. Weights that are restored to float need no such care. */
-const BLOCKS = { kernel: 32, untested: 32, dequantized: 128 };
-
-/** Weights of eight bits in blocks. The kernel quantizes its input in the same blocks as it runs, so no range is fixed. */
+/** The group-wise int8 scheme. It has a single candidate, which covers all the given graphs of the model. */
 export const INT8_GROUP_WISE: Scheme = {
-  name: 'weights in blocks',
-  appliesTo: ({ isGenerative: generates = false }, { settings }) =>
-    generates && ['auto', 'int8'].includes(settings.precision),
-  findUnsupportedReason: (_, { settings }) =>
-    explainRuntimeTooOld(
-      settings,
-      settings.target.groupWiseSupport === 'dequantized' ? 'opset 21' : 'group-wise 8-bit weights',
-    ),
+  name: 'group-wise 8-bit weights',
+  appliesTo: ({ isGenerative = false }, { settings }) => isGenerative && ['auto', 'int8'].includes(settings.precision),
+  findUnsupportedReason(_, { settings }) {
+    const isDequantizedAtLoad = settings.target.groupWiseSupport === 'dequantized';
+    return explainRuntimeTooOld(settings, isDequantizedAtLoad ? 'opset 21' : 'group-wise 8-bit weights');
+  },
   minBytesPerWeight: 1,
   ignoredOptions: listOptionsIgnoredByMatmulSchemes,
   async createCandidateSets(parts, samples, run) {
     const { target } = run.settings;
-    const ready = await prepareMatmuls(parts, samples, run, { opset: GROUP_WISE_OPSET });
-    const inputs = await observeMatmulInputs(ready, samples, run, false);
+    const prepared = await prepareMatmuls(parts, samples, run, { opset: GROUP_WISE_OPSET });
+    // These weights are rounded to nearest, so GPTQ's Hessians are not needed.
+    const withHessians = false;
+    const context = await observeMatmulInputs(prepared, samples, run, withHessians);
     const build = async (): Promise<QuantizedParts> => {
       run.job.enterStep('refine');
-      const forms = await quantizeMatrices(
-        ready.matrices,
-        { bits: 8, groupSize: BLOCKS[target.groupWiseSupport] },
-        inputs,
+      const groupSize = INT8_GROUP_WISE_DEFAULTS.groupSize[target.groupWiseSupport];
+      const weights = await quantizeMatrices(prepared.matrices, { bits: 8, groupSize }, context);
+      const graphs = prepared.graphs.map((graph) =>
+        emitQuantizedMatmuls(graph, (matrix) => weights.get(matrix), target),
       );
-      const graphs = ready.graphs.map((graph) => emitQuantizedMatmuls(graph, (matrix) => forms.get(matrix), target));
-      return toQuantizedMatmulParts(ready, graphs, run);
+      return toQuantizedMatmulParts(prepared, graphs, run);
     };
     return [
       {
         parts,
         samples,
-        unreliableReason: ready.unreliableReason,
-        limitDescription: 'even in the smallest blocks',
+        unreliableReason: prepared.unreliableReason,
+        limitDescription: 'even with group-wise 8-bit weights',
         ...createSingleCandidate(build),
       },
     ];

@@ -1,3 +1,9 @@
+/**
+ * The order in which each quantization scheme applies the graph rewrites, and the names that `--skip-rewrite` accepts.
+ * *Allocation* is the step of static quantization that decides which nodes run in int8. A *lowering* is a rewrite that
+ * reshapes the graph to suit the target's kernels.
+ */
+
 import type { RunSummary } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
 import type { Graph } from '../../ir/graph/graph.js';
@@ -29,6 +35,9 @@ import { splitAttentionHeads } from '../qdq/emit/float/split-attention-heads.js'
 import { POINTWISE_TO_GEMM } from '../qdq/emit/pointwise-to-gemm.js';
 import { insertEqualizationScales } from '../transforms/insert-equalization-scales.js';
 
+/**
+ * The rewrites that static quantization applies first. They pay in float too, so allocation should see their result.
+ */
 export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
   ...SIMPLIFICATIONS,
   boundMasks,
@@ -37,11 +46,20 @@ export const REWRITES_BEFORE_ALLOCATION: readonly Rewrite[] = [
   ...GEMM_SIMPLIFICATIONS,
   ...EARLY_LOWERINGS,
 ];
-/** The runtime does the like of these to any model that it loads. */
+
+/**
+ * The rewrites that approximate ONNX Runtime's own optimizations. They are applied only to estimate the FP32 model's
+ * latency.
+ */
 export const RUNTIME_EQUIVALENT_REWRITES: readonly Rewrite[] = [...SIMPLIFICATIONS, fuseGelu, foldAffinesBack];
+
+/** The rewrites that depend on which nodes run in int8. */
 export const REWRITES_AFTER_ALLOCATION: readonly Rewrite[] = [...LOWERINGS, insertEqualizationScales];
 
-/** Before blocks. None of these copies a matrix, so one that several layers read is still stored once. */
+/**
+ * The rewrites that the dynamic, group-wise and fp16 schemes apply first. None copies a matrix, so a weight that
+ * several layers share is still stored once.
+ */
 export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   upcastFp16,
   unfuseLayers,
@@ -56,7 +74,10 @@ export const MATMUL_SCHEME_REWRITES: readonly Rewrite[] = [
   pruneUnusedTokens,
 ];
 
-/** After those, and after any survey, which cannot see into a fused operator. What does not fuse is made cheaper. */
+/**
+ * The rewrites that fuse attention, or speed it up where it cannot be fused. They follow `MATMUL_SCHEME_REWRITES`.
+ * Sensitivity analysis uses the graph from before them, since it has no gradient rules for the fused operators.
+ */
 export const ATTENTION_REWRITES: readonly Rewrite[] = [
   fuseRotary,
   fuseAttention,
@@ -67,17 +88,23 @@ export const ATTENTION_REWRITES: readonly Rewrite[] = [
   splitAttentionHeads,
 ];
 
-const OF_STATIC_QDQ = [
+const ALL_STATIC_QDQ_REWRITES = [
   ...REWRITES_BEFORE_ALLOCATION,
   ...REWRITES_AFTER_ALLOCATION,
   POINTWISE_TO_GEMM,
   ...POST_QUANTIZATION_REWRITES,
 ];
-const OF_BLOCKS = [...MATMUL_SCHEME_REWRITES, mergeMatmuls, ...ATTENTION_REWRITES];
+const ALL_MATMUL_SCHEME_REWRITES = [...MATMUL_SCHEME_REWRITES, mergeMatmuls, ...ATTENTION_REWRITES];
 
-/** In the order in which they first run. */
-export const REWRITE_NAMES: readonly string[] = [...new Set([...OF_STATIC_QDQ, ...OF_BLOCKS].map(({ name }) => name))];
+/** The names of all rewrites, in the order in which they first run. */
+export const REWRITE_NAMES: readonly string[] = [
+  ...new Set([...ALL_STATIC_QDQ_REWRITES, ...ALL_MATMUL_SCHEME_REWRITES].map(({ name }) => name)),
+];
 
+/**
+ * Validates the names passed to `--skip-rewrite`.
+ * @throws If one is not the name of a rewrite.
+ */
 export function checkRewriteNames(names: readonly string[] = []): void {
   const unknown = names.find((name) => !REWRITE_NAMES.includes(name));
   if (unknown === undefined) return;
@@ -85,10 +112,10 @@ export function checkRewriteNames(names: readonly string[] = []): void {
   throw new KenosisError('invalid-option', `--skip-rewrite "${unknown}" names no rewrite. Give one of ${known}.`);
 }
 
-/** Those that went into these models, each once. */
-export function countAppliedRewrites(...models: Graph[]): RunSummary['rewrites'] {
+/** Returns how often each rewrite was applied, summed over these graphs. */
+export function countAppliedRewrites(...graphs: Graph[]): RunSummary['rewrites'] {
   const counts = new Map<string, number>();
-  for (const { name, count } of models.flatMap(({ history }) => history))
+  for (const { name, count } of graphs.flatMap(({ history }) => history))
     if (REWRITE_NAMES.includes(name)) counts.set(name, (counts.get(name) ?? 0) + count);
   return [...counts].map(([name, count]) => ({ name, count }));
 }

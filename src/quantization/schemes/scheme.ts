@@ -1,3 +1,11 @@
+/**
+ * The interface that every quantization scheme implements, such as static QDQ, dynamic int8 or group-wise int4.
+ *
+ * A `Scheme` prepares some parts of a model and returns a `CandidateSet`. The pipeline's search picks a `Candidate`
+ * from that set and builds it into `QuantizedParts`. A *part* is one ONNX graph of a model, such as its encoder or its
+ * decoder.
+ */
+
 import type { Settings } from '../../backends/targets/settings.js';
 import type { QuantizeOptions } from '../../common/api/options.js';
 import type { RunSummary } from '../../common/api/results.js';
@@ -8,79 +16,109 @@ import type { ModelPart, RunContext } from '../prepare/run-context.js';
 import type { SampleSplit } from '../prepare/samples.js';
 import type { CalibratedPart } from './static/quantize-part.js';
 
-/** What a summary says of the layers that a format left in float. */
+/** The lines of the summary that say which layers a scheme left in float, and why. */
 export interface LayerReport extends Pick<RunSummary, 'floatLayers' | 'floatRegions' | 'layerWidths'> {
-  /** Those that a budget put there, and the estimated work of those and of all layers. */
-  keptForAccuracyTarget?: { layers: string[]; cost: number; totalCost: number };
+  /** The layers that stay in float to meet an accuracy target. */
+  keptForAccuracyTarget?: {
+    layers: string[];
+    /** The estimated FP32 time of these layers, in nanoseconds. */
+    cost: number;
+    /** The estimated FP32 time of all layers, in nanoseconds. */
+    totalCost: number;
+  };
 }
 
-/** Some parts of a model, quantized by one plan. */
+/** One or more parts of a model, quantized as one candidate specifies. */
 export interface QuantizedParts {
-  /** One for each part. Only the `final` ones get the rewrites that change nothing but their speed. */
+  /**
+   * Returns one quantized graph for each part.
+   * @param final Whether the graphs will be written. Graphs that are only evaluated skip the rewrites that affect speed
+   * alone.
+   */
   emitGraphs(final: boolean): Promise<Graph[]>;
-  /** The bytes that this plan spends on fidelity, and that a smaller plan would not. */
+  /**
+   * The extra bytes spent on weights that were promoted to a wider type for accuracy. A size limit can reclaim them.
+   */
   promotedBytes: number;
-  /** The most faithful plan that spends no more than this on it. Absent where there is no other. */
+  /**
+   * Builds the most accurate variant whose `promotedBytes` is at most `bytes`. Absent if the scheme promotes no
+   * weights.
+   */
   rebuildWithin?(bytes: number): Promise<QuantizedParts>;
-  /** Its time by the target's table, as a share of FP32's. Only where the plan was chosen by it. */
+  /** The latency that the cost model predicts, as a fraction of FP32's. Absent if the scheme makes no prediction. */
   relativeTime?: number;
   reportLayers(): LayerReport;
-  /** Says so if the runtime does not run a final graph as planned. `kernels` are the nodes that it runs. */
+  /**
+   * Warns if the runtime did not fuse the final graph into the intended quantized kernels.
+   * @param kernels The nodes of the graph after the runtime has optimized it.
+   */
   checkKernels(graph: Graph, kernels: readonly Node[]): Promise<void>;
-  /** Only where there are pairs, which `ablate` and the report look into. */
+  /**
+   * The Q/DQ placement and its calibration, which `ablate` and the HTML report read. Only static and weight-only
+   * quantization set it.
+   */
   calibratedPart?: CalibratedPart;
 }
 
+/** One trade-off between accuracy and speed or size, which has not been built yet. */
 export interface Candidate {
-  /** Predicted, as a share of the signal's energy. */
+  /** The predicted squared error at the outputs, divided by the squared signal. */
   error: number;
   build(): Promise<QuantizedParts>;
 }
 
-/** What a format can make of some parts. The search chooses from it, and holds the result to the user's limits. */
+/** The candidates that one scheme can build for some parts. The search picks one that meets the user's limits. */
 export interface CandidateSet {
   parts: readonly ModelPart[];
-  /** As the format used them. */
+  /** The sample split that the scheme used. It can differ from the split that was passed in. */
   samples: SampleSplit;
-  /** Why those prove nothing of the model, if so. */
+  /** The reason why accuracy measured on these samples cannot be trusted, if there is one. */
   unreliableReason?: string;
-  /** The best trade of speed against answers. */
+  /** Builds the default candidate, which is used when there is no accuracy target. */
   buildDefault(): Promise<QuantizedParts>;
-  /** For a budget: the usual plan, and then ever more faithful ones. */
+  /** Lists the candidates for an accuracy target: the default one first, and then increasingly accurate ones. */
   listCandidates(): Promise<Candidate[]>;
-  /** The usual plan's time and error, before it is built, and a way to measure that error in another format's graphs. */
+  /**
+   * Predicts the default candidate's latency, as a fraction of FP32's, and its error, without building it.
+   * `measureError` measures the same kind of error in another scheme's graphs, so that the two can be compared.
+   */
   predictDefault?(): Promise<{ time: number; error: number; measureError(graphs: Graph[]): Promise<number> }>;
-  /** What ends that list, in words, unless it is the speed. */
+  /**
+   * A phrase for the most accurate candidate, which ends the message for a missed accuracy target, as in "cannot reach
+   * 60 dB even in 8 bits". Absent if the list ends where quantization stops being faster than FP32.
+   */
   limitDescription?: string;
 }
 
-/** A way to store layers and to compute with them. */
+/** A quantization scheme: one way to store the weights of layers and to compute with them. */
 export interface Scheme {
-  /** Completes "it has". */
+  /** A noun phrase for messages, such as "dynamic quantization". */
   name: string;
-  /** This is where `--precision` narrows the formats. */
+  /** Whether the scheme is allowed for this part, given `--precision` and the target. */
   appliesTo(part: ModelPart, run: RunContext): boolean;
-  /** Whether it may take a part over from an earlier format whose result is poor. */
+  /** Whether the scheme may replace the part's default scheme when that one is predicted to be inaccurate. */
   isFallbackFor?(part: ModelPart, run: RunContext): boolean;
-  /** Why it cannot serve these parts together, if it cannot. */
+  /** Returns the reason why these parts cannot use the scheme, with a remedy, or undefined if they can. */
   findUnsupportedReason?(parts: readonly ModelPart[], run: RunContext): string | undefined;
-  /** The least that a matrix takes for each weight. */
+  /** A lower bound on the stored bytes per matrix weight, which rules out schemes that cannot meet a size limit. */
   minBytesPerWeight: number;
-  /** It fits its samples so closely that they cannot judge it. */
+  /** Whether the scheme overfits its calibration set, and so must be evaluated on held-out samples. */
   overfits?: boolean;
-  /** The options that have no effect on it. */
+  /** Lists the options that have no effect on this scheme, so that the user can be warned. */
   ignoredOptions(settings: Settings): (keyof QuantizeOptions)[];
-  /** One offer for all the parts, if they share weights, or else one for each. */
+  /**
+   * Returns one set for all the parts if the scheme quantizes shared weights jointly, and otherwise one set per part.
+   */
   createCandidateSets(parts: readonly ModelPart[], samples: SampleSplit, run: RunContext): Promise<CandidateSet[]>;
 }
 
-/** The options that only a format with pairs can use. */
+/** The options that apply only to static quantization with Q/DQ pairs. */
 export const STATIC_QDQ_OPTIONS = ['method', 'placement', 'activationType', 'activations'] as const;
 
-/** For an offer that has nothing to choose. */
+/** Returns the members of a `CandidateSet` that has exactly one candidate, which is built at most once. */
 export function createSingleCandidate(
   build: () => Promise<QuantizedParts>,
 ): Pick<CandidateSet, 'buildDefault' | 'listCandidates'> {
-  const usual = once(build);
-  return { buildDefault: usual, listCandidates: async () => [{ error: 0, build: usual }] };
+  const buildOnce = once(build);
+  return { buildDefault: buildOnce, listCandidates: async () => [{ error: 0, build: buildOnce }] };
 }

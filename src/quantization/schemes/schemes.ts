@@ -1,3 +1,5 @@
+/** The registry of quantization schemes. */
+
 import { DYNAMIC_INT8 } from './dynamic-int8.js';
 import { FLOAT16 } from './fp16.js';
 import { INT4_GROUP_WISE, INT4_GROUP_WISE_ALL_PARTS } from './int4-group-wise.js';
@@ -7,7 +9,10 @@ import type { Scheme } from './scheme.js';
 import { STATIC_QDQ } from './static-qdq.js';
 import { WEIGHT_ONLY } from './weight-only.js';
 
-/** From the fastest to the smallest. A part gets the first that takes it, and a later one only for a size or a budget. */
+/**
+ * All schemes in order of preference, from the fastest to the smallest. Each graph of a model gets the first scheme
+ * that applies to it. Later ones are tried to meet a size limit or an accuracy target.
+ */
 export const SCHEMES: readonly Scheme[] = [
   NPU_MIXED_PRECISION,
   FLOAT16,

@@ -1,3 +1,12 @@
+/**
+ * Static int8 quantization (W8A8) in QDQ format, placed as in "Fusion-Aware QDQ Placement: Achieving Native Kernel
+ * Fusion in ONNX via Graph Reordering" (Coomler, DOI 10.5281/zenodo.20657989).
+ *
+ * Activation ranges are calibrated once, and Q/DQ pairs are placed so that the runtime fuses each layer into an int8
+ * kernel. Mixed precision is chosen by minimum cuts, which give a Pareto front of *plans*. A plan says which nodes run
+ * in int8. The other layers compute in float, from int8 or float weights. A *part* is one ONNX graph of the model.
+ */
+
 import { required } from '../../common/errors.js';
 import { Job } from '../../common/job.js';
 import { sum } from '../../common/math.js';
@@ -17,98 +26,107 @@ import { buildAndValidatePlan } from '../allocation/selection/validate-plan.js';
 import { warnOfWeakCalibrationSet } from '../prepare/calibration-checks.js';
 import { buildQuantizedGraph } from '../transforms/calibrated-graph.js';
 import { RUNTIME_EQUIVALENT_REWRITES } from './rewrite-order.js';
-import type { CandidateSet, QuantizedParts, Scheme } from './scheme.js';
-import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates.js';
+import type { QuantizedParts, Scheme } from './scheme.js';
+import { createCandidateSetPerPart, type PartCandidates, toQuantizedParts } from './static/candidates.js';
 import { type CalibratedPart, type CalibrationInputs, calibratePart } from './static/quantize-part.js';
 
-/** FP32's time by a device's table, which the float rewrites shorten too. The usual table is too rough for that to matter. */
-async function sourceTime(
+/**
+ * Estimates the latency of the user's FP32 graph, in nanoseconds, before Kenosis's float rewrites have shortened it.
+ * Returns undefined unless the cost model was measured on the user's device. A built-in cost model is too rough for the
+ * difference to matter.
+ */
+async function estimateSourceTime(
   { simplified, settings }: CalibrationInputs,
-  costs: IntegerCostModel,
+  costModel: IntegerCostModel,
 ): Promise<number | undefined> {
+  // A target has `defaultCosts` only when a device's measured cost model has replaced them.
+  if (!settings.target.defaultCosts) return undefined;
   const context = { reference: simplified.reference, settings, job: new Job() };
-  const source =
-    settings.target.defaultCosts && (await applyUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context));
-  return (
-    source && createUniformPlan(buildMinCutProblem(source, new Set(), new Map(), settings.target, costs), false).time
-  );
+  const source = await applyUnchecked(simplified.source, RUNTIME_EQUIVALENT_REWRITES, context);
+  if (!source) return undefined;
+  // With no int8 candidates and no sensitivities, the problem holds only the float times.
+  const problem = buildMinCutProblem(source, new Set(), new Map(), settings.target, costModel);
+  return createUniformPlan(problem, false).time;
 }
 
-/** Under a size, the float layers give up their float weights. */
-async function buildMarked(
-  marked: Graph,
-  chosen: Required<CalibratedPart>['allocation'],
-  start: CalibrationInputs,
+/**
+ * Calibrates a graph whose nodes are marked with a plan's precisions. The result can be rebuilt for a size limit, by
+ * storing more weights of the float layers as int8.
+ */
+async function buildMarkedGraph(
+  markedGraph: Graph,
+  allocation: Required<CalibratedPart>['allocation'],
+  inputs: CalibrationInputs,
 ): Promise<QuantizedParts> {
-  const { problem, plans, costModel } = chosen.tradeOffs;
+  const { problem, plans, costModel } = allocation.analysis;
+  const calibratedPart = await calibratePart(markedGraph, inputs);
+  const fp32Time = (await estimateSourceTime(inputs, costModel)) ?? getAllFloatPlan(plans).time;
   return {
-    ...toQuantizedParts({ ...(await calibratePart(marked, start)), allocation: chosen }),
-    relativeTime: chosen.plan.time / ((await sourceTime(start, costModel)) ?? getAllFloatPlan(plans).time),
-    promotedBytes: sum(findOptionalFloatWeights(marked, problem).map(({ bytes }) => bytes)),
-    rebuildWithin: (bytes) => buildMarked(limitFloatWeights(marked, problem, bytes), chosen, start),
+    ...toQuantizedParts({ ...calibratedPart, allocation }),
+    relativeTime: allocation.plan.time / fp32Time,
+    promotedBytes: sum(findOptionalFloatWeights(markedGraph, problem).map(({ bytes }) => bytes)),
+    rebuildWithin: (bytes) => buildMarkedGraph(limitFloatWeights(markedGraph, problem, bytes), allocation, inputs),
   };
 }
 
-async function choose(
-  start: CalibrationInputs,
-): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'predictDefault'>> {
-  const { simplified, calibration: fitted, baseline, settings, job } = start;
-  await warnOfWeakCalibrationSet(fitted, job);
-  const allInIntegers = settings.precision === 'int8';
-  const tradeOffsOnce = once(async () => {
-    const tradeOffs = await analyzeMixedPrecision(simplified.graph, fitted, start);
-    logParetoFront(tradeOffs, job);
-    return tradeOffs;
+/** Returns the candidates for one part: the plans on its Pareto front, which is computed when it is first needed. */
+async function createStaticCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
+  const { simplified, calibration, baseline, settings, job } = inputs;
+  await warnOfWeakCalibrationSet(calibration, job);
+  const isAllInt8 = settings.precision === 'int8';
+  const getAnalysis = once(async () => {
+    const analysis = await analyzeMixedPrecision(simplified.graph, calibration, inputs);
+    logParetoFront(analysis, job);
+    return analysis;
   });
   return {
     async predictDefault() {
-      const tradeOffs = await tradeOffsOnce();
-      const { plans, validationSet: studied } = tradeOffs;
-      const { time, error } = selectPlan(tradeOffs).plan;
-      const errorOf = async (graphs: Graph[]): Promise<number> =>
-        summarizeErrors(await baseline.evaluateCandidate(graphs, studied, 'Checking the choice')).meanError;
-      return { time: time / getAllFloatPlan(plans).time, error, measureError: errorOf };
+      const analysis = await getAnalysis();
+      const { plans, validationSet } = analysis;
+      const { time, error } = selectPlan(analysis).plan;
+      const measureError = async (graphs: Graph[]): Promise<number> =>
+        summarizeErrors(await baseline.evaluateCandidate(graphs, validationSet, 'Validating the plan')).meanError;
+      return { time: time / getAllFloatPlan(plans).time, error, measureError };
     },
     async buildDefault() {
-      if (allInIntegers) return toQuantizedParts(await calibratePart(simplified.graph, start));
-      const tradeOffs = await tradeOffsOnce();
-      const judge = async ({ calibratedPart: quantization }: QuantizedParts): Promise<MetricAccumulator> => {
-        const { refined, placement } = required(quantization, 'pairs');
-        const trial = await buildQuantizedGraph(refined, placement, settings);
-        return baseline.evaluateCandidate([trial], tradeOffs.validationSet, 'Checking the choice');
+      // Every node is marked as int8 until a plan says otherwise.
+      if (isAllInt8) return toQuantizedParts(await calibratePart(simplified.graph, inputs));
+      const analysis = await getAnalysis();
+      const evaluate = async ({ calibratedPart }: QuantizedParts): Promise<MetricAccumulator> => {
+        const { refined, placement } = required(calibratedPart, 'calibrated part');
+        const quantizedGraph = await buildQuantizedGraph(refined, placement, settings);
+        return baseline.evaluateCandidate([quantizedGraph], analysis.validationSet, 'Validating the plan');
       };
       const build = (plan: PrecisionPlan): Promise<QuantizedParts> =>
-        buildMarked(applyPrecisionPlan(tradeOffs, plan), { tradeOffs, plan }, start);
-      return buildAndValidatePlan({ ...tradeOffs, build, evaluate: judge, job });
+        buildMarkedGraph(applyPrecisionPlan(analysis, plan), { analysis, plan }, inputs);
+      return buildAndValidatePlan({ ...analysis, build, evaluate, job });
     },
     async listCandidates() {
-      const tradeOffs = await tradeOffsOnce();
-      const usual = allInIntegers ? createUniformPlan(tradeOffs.problem, true) : selectPlan(tradeOffs).plan;
-      const budgeted = {
-        defaultPlan: usual,
-        allowedError: 10 ** (-(settings.accuracyTarget?.minSqnr ?? 0) / 10),
-        isFallback: settings.isFallback,
-      };
-      return listPlansStartingAt(tradeOffs.plans, usual).map((plan) => ({
+      const analysis = await getAnalysis();
+      const defaultPlan = isAllInt8 ? createUniformPlan(analysis.problem, true) : selectPlan(analysis).plan;
+      const minSqnrDb = settings.accuracyTarget?.minSqnr ?? 0;
+      const targetContext = { defaultPlan, allowedError: 10 ** (-minSqnrDb / 10), isFallback: settings.isFallback };
+      return listPlansStartingAt(analysis.plans, defaultPlan).map((plan) => ({
         error: plan.error,
-        build: () => buildMarked(applyPrecisionPlan(tradeOffs, plan, budgeted), { tradeOffs, plan }, start),
+        build: () => buildMarkedGraph(applyPrecisionPlan(analysis, plan, targetContext), { analysis, plan }, inputs),
       }));
     },
   };
 }
 
 /**
- * The paper's format: Q/DQ pairs with fixed ranges, placed so that the kernels fuse. A minimum cut chooses the layers that
- * run in integers, and the others keep float or weight-only int8.
+ * The static scheme. It needs real samples, and skips generative parts, whose activation ranges vary too much between
+ * tokens.
  */
 export const STATIC_QDQ: Scheme = {
-  name: 'pairs',
-  appliesTo({ isGenerative: generates, isMostlyPadding }, { sources, settings: { precision, target } }) {
+  name: 'static quantization',
+  appliesTo({ isGenerative, isMostlyPadding }, { sources, settings: { precision, target } }) {
+    // The int4 scheme skips a part whose input is mostly padding, so that part gets int8.
     const isAllowed =
       precision === 'auto' || precision === 'int8' || (precision === 'int4' && Boolean(isMostlyPadding));
-    return isAllowed && target.qdqCoverage === 'layers' && !generates && !sources.isSynthetic;
+    return isAllowed && target.qdqCoverage === 'layers' && !isGenerative && !sources.isSynthetic;
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => [],
-  createCandidateSets: (parts, samples, run) => createCandidateSetPerPart(parts, samples, run, choose),
+  createCandidateSets: (parts, samples, run) => createCandidateSetPerPart(parts, samples, run, createStaticCandidates),
 };

@@ -1,3 +1,10 @@
+/**
+ * Weight-only int8 quantization (W8). Weights are stored as int8 with per-channel scales, and the runtime dequantizes
+ * them when it loads the model. The file is about a quarter of the size, and runs at the speed of FP32.
+ *
+ * It reuses the pipeline of static quantization, with every layer marked to compute in float.
+ */
+
 import type { Settings } from '../../backends/targets/settings.js';
 import type { FloatReason } from '../../ir/graph/precision.js';
 import { markWeightOnly } from '../allocation/selection/apply-plan.js';
@@ -6,33 +13,35 @@ import { createSingleCandidate, type Scheme, STATIC_QDQ_OPTIONS } from './scheme
 import { createCandidateSetPerPart, toQuantizedParts } from './static/candidates.js';
 import { calibratePart } from './static/quantize-part.js';
 
-function whyInFloat({ precision, target, accuracyTarget: budget, isFallback }: Settings): FloatReason {
+/** Returns the reason that the summary gives for the layers computing in float. */
+function getWeightOnlyReason({ precision, target, accuracyTarget, isFallback }: Settings): FloatReason {
   if (target.qdqCoverage === 'none') return 'target';
   if (isFallback) return 'accuracy';
   if (precision === 'weights') return 'requested';
-  return budget ? 'accuracyTarget' : 'size';
+  return accuracyTarget ? 'accuracyTarget' : 'size';
 }
 
-/** Weights in int8 with a scale for each output. The runtime restores them at load, and computes as FP32 does. */
+/** The weight-only scheme. It has a single candidate for each graph (part) of the model. */
 export const WEIGHT_ONLY: Scheme = {
   name: 'weight-only int8',
-  // Blocks are as small, and faster for a part that generates.
   appliesTo(part, run) {
     const { precision, target } = run.settings;
-    const hasNoPairs = target.qdqCoverage === 'none';
-    if (precision === 'int4') return isExemptFromInt4(part, run) || (hasNoPairs && Boolean(part.isMostlyPadding));
-    return (
-      precision === 'weights' || (!part.isGenerative && (precision === 'auto' || (precision === 'int8' && hasNoPairs)))
-    );
+    const targetLacksQdq = target.qdqCoverage === 'none';
+    // Under int4, this scheme covers the parts that must keep 8 bits and do not get static quantization.
+    if (precision === 'int4') return isExemptFromInt4(part, run) || (targetLacksQdq && Boolean(part.isMostlyPadding));
+    if (precision === 'weights') return true;
+    // For a generative part, group-wise int8 is as small and is faster.
+    if (part.isGenerative) return false;
+    return precision === 'auto' || (precision === 'int8' && targetLacksQdq);
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => [...STATIC_QDQ_OPTIONS],
   createCandidateSets: (parts, samples, run) =>
-    createCandidateSetPerPart(parts, samples, run, async (start) => {
-      const marked = markWeightOnly(start.simplified.graph, whyInFloat(run.settings));
+    createCandidateSetPerPart(parts, samples, run, async (inputs) => {
+      const markedGraph = markWeightOnly(inputs.simplified.graph, getWeightOnlyReason(run.settings));
       return {
         limitDescription: 'even as weight-only int8',
-        ...createSingleCandidate(async () => toQuantizedParts(await calibratePart(marked, start))),
+        ...createSingleCandidate(async () => toQuantizedParts(await calibratePart(markedGraph, inputs))),
       };
     }),
 };

@@ -1,3 +1,5 @@
+/** Tests that the fp16 conversion sees the largest value of every sample, also inside If branches. */
+
 import { expect, test } from 'vitest';
 import { simulateFp16Rounding } from '../../../src/backends/runtime/simulate-fp16.js';
 import { quantize } from '../../../src/index.js';
@@ -28,16 +30,16 @@ test.each([
   ['a plain graph', model(layers, { shape }), 100, 36],
   ['a branch of an If', branching(), 100, 36],
   ['a held-out sample', model(layers, { shape }), 150, 37],
-])('a peak in one sample does not overflow float16, in %s', async (_, source, count, loud) => {
+])('a large value in one sample does not overflow float16, in %s', async (_, source, count, outlierIndex) => {
   const calib = samples(source, count);
-  calib[loud].x.data[5] = 250_000;
+  calib[outlierIndex].x.data[5] = 250_000;
   const { model: bytes, weights } = await quantize(source, { calib, precision: 'fp16' });
-  const feeds = [calib[loud]];
+  const feeds = [calib[outlierIndex]];
   expect(sqnr(await run(source, feeds), await run(simulateFp16Rounding(graphOf(bytes)), feeds))).toBeGreaterThan(50);
   expect(weights.float16).toBeGreaterThanOrEqual(2 * 96 * 96);
 });
 
-test('the branch that no loud sample takes still computes in float16', async () => {
+test('the branch that the overflowing sample does not take still computes in float16', async () => {
   const source = branching();
   const calib = samples(source, 40);
   calib[7].x.data[5] = 250_000;

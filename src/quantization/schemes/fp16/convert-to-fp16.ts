@@ -1,3 +1,9 @@
+/**
+ * Converts a graph to mixed fp16 and fp32 arithmetic, with Casts at the boundaries. Its inputs and outputs keep their
+ * types. A *part* is one ONNX graph of the model. Its If branches are flattened into it for the conversion, and
+ * restored afterwards.
+ */
+
 import { required } from '../../../common/errors.js';
 import { formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
@@ -11,65 +17,80 @@ import { withLiftedConstants } from '../../../passes/lift-constants.js';
 import { recordShapes } from '../../../passes/record-shapes.js';
 import { type FlattenedPart, flattenBranches } from '../../prepare/flatten-branches.js';
 import { storeLargeConstantsAsFp16 } from '../../qdq/emit/store-weights.js';
+import { FP16_DEFAULTS } from './defaults.js';
 import { findStoredConstant, listFloatOperands, selectFp16Nodes } from './select-fp16-nodes.js';
 
-function convert(graph: Graph, halves: ReadonlySet<Node>): void {
-  const twins = new Map<Value, Value>();
-  const cast = (x: Value, type: 'float16' | 'float32'): Value =>
-    graph.op('Cast', [x], { to: DATA_TYPES[type] }, `${x.name}_${type}`);
-  const twin = (x: Value): Value => {
-    const made = twins.get(x) ?? twinOf(x);
-    twins.set(x, made);
-    return made;
+/** Makes these nodes compute in fp16. Consecutive fp16 nodes are connected directly, with no Casts between them. */
+function convertNodes(graph: Graph, fp16Nodes: ReadonlySet<Node>): void {
+  const fp16Versions = new Map<Value, Value>();
+  const addCast = (value: Value, type: 'float16' | 'float32'): Value =>
+    graph.op('Cast', [value], { to: DATA_TYPES[type] }, `${value.name}_${type}`);
+
+  const getFp16Version = (value: Value): Value => {
+    const fp16Value = fp16Versions.get(value) ?? createFp16Version(value);
+    fp16Versions.set(value, fp16Value);
+    return fp16Value;
   };
-  const twinOf = (x: Value): Value => {
-    const { constant, producer } = x;
-    if (constant)
-      return graph.constant(
-        Tensor.of({ type: 'float16', dims: constant.dims, data: castValues('float16', constant.floats()) }),
-        x.name,
-      );
-    // A table that the last layer reads turned is still stored once.
-    if (producer && findStoredConstant(x))
-      return graph.op(producer.type, [twin(producer.input)], Object.fromEntries(producer.attributes));
-    // Blocks fuse only with a MatMul that reads their DQ directly. It gives the type of its scales.
-    const scales =
-      producer?.type === 'DequantizeLinear' && producer.number('block_size', 0) ? producer.inputs[1] : undefined;
-    if (!producer || !scales) return cast(x, 'float16');
-    producer.setInput(1, cast(scales, 'float16'));
-    return x;
+  const createFp16Version = (value: Value): Value => {
+    const { constant, producer } = value;
+    if (constant) {
+      const data = castValues('float16', constant.floats());
+      return graph.constant(Tensor.of({ type: 'float16', dims: constant.dims, data }), value.name);
+    }
+    // A Transpose or an Identity of a constant is repeated in fp16, so that a tied embedding is still stored only once.
+    if (producer && findStoredConstant(value))
+      return graph.op(producer.type, [getFp16Version(producer.input)], Object.fromEntries(producer.attributes));
+    const isGroupWiseDq = producer?.type === 'DequantizeLinear' && producer.number('block_size', 0);
+    const groupScales = isGroupWiseDq ? producer.inputs[1] : undefined;
+    if (!producer || !groupScales) return addCast(value, 'float16');
+    // A group-wise DQ fuses only with a MatMul that reads it directly. Its output has its scales' type, so those are
+    // cast instead.
+    producer.setInput(1, addCast(groupScales, 'float16'));
+    return value;
   };
-  for (const node of graph.nodes().filter((own) => halves.has(own))) {
-    for (const x of listFloatOperands(node)) node.replaceInput(x, twin(x));
+
+  for (const node of graph.nodes().filter((candidate) => fp16Nodes.has(candidate))) {
+    for (const operand of listFloatOperands(node)) node.replaceInput(operand, getFp16Version(operand));
     for (const result of node.results.filter(({ type }) => type === 'float32')) {
-      graph.insertAfterProducer(result, (raw) => cast(raw, 'float32'), `${result.name}_float16`);
-      const raw = required(result.producer, 'Cast').input;
-      twins.set(result, raw);
-      for (const reader of [...result.consumers]) if (SHAPE_ONLY_OPS.has(reader.op)) reader.setInput(0, raw);
+      // Every result is cast back to fp32. The Cast is pruned below if all consumers end up reading the fp16 value.
+      graph.insertAfterProducer(result, (output) => addCast(output, 'float32'), `${result.name}_float16`);
+      const fp16Result = required(result.producer, 'Cast').input;
+      fp16Versions.set(result, fp16Result);
+      for (const consumer of [...result.consumers])
+        if (SHAPE_ONLY_OPS.has(consumer.op)) consumer.setInput(0, fp16Result);
     }
   }
   graph.prune();
 }
 
-/** These calls only show which branches are taken, and the tensors' sizes. */
-const SHAPE_CALLS = 32;
-
-/** A copy of a part with its branches opened and its shapes noted, ready to be observed and converted. */
+/**
+ * Returns a copy of a part with its branches flattened and its shapes recorded, ready to be observed and converted.
+ * @param calls The part's inputs on the calibration samples.
+ */
 export async function prepareForFp16(source: Graph, calls: Dataset, job: Job): Promise<FlattenedPart> {
-  const opened = await flattenBranches(withLiftedConstants(source), calls.take(SHAPE_CALLS), job);
-  await recordShapes(opened.graph, (await opened.calls.first()).feed);
-  return opened;
+  const flattened = await flattenBranches(
+    withLiftedConstants(source),
+    calls.take(FP16_DEFAULTS.branchDiscoveryCalls),
+    job,
+  );
+  await recordShapes(flattened.graph, (await flattened.calls.first()).feed);
+  return flattened;
 }
 
-/** Makes a part compute in float16, but for what would overflow or underflow at these peaks. Its inputs and outputs keep their types. */
+/**
+ * Converts a part to fp16, except for the nodes that would overflow, underflow or lose needed precision.
+ *
+ * @param maxMagnitudes The largest absolute value that was observed in each tensor, by name.
+ * @param isSynthetic Whether those come from one synthetic sample, and so need a wider safety margin.
+ */
 export function convertPartToFp16(
-  { graph, hasFlattenedBranches: isFlat, restoreBranches: close }: FlattenedPart,
-  peaks: ReadonlyMap<string, number>,
-  isGuess: boolean,
+  { graph, hasFlattenedBranches, restoreBranches }: FlattenedPart,
+  maxMagnitudes: ReadonlyMap<string, number>,
+  isSynthetic: boolean,
   job: Job,
 ): Graph {
-  const halves = selectFp16Nodes(graph, peaks, { isGuess, hasBranches: isFlat });
-  job.log(`${formatCount(halves.size, 'node')} compute in float16`);
-  convert(graph, halves);
-  return storeLargeConstantsAsFp16(close(graph));
+  const fp16Nodes = selectFp16Nodes(graph, maxMagnitudes, { isSynthetic, hasBranches: hasFlattenedBranches });
+  job.log(`${formatCount(fp16Nodes.size, 'node')} compute in float16`);
+  convertNodes(graph, fp16Nodes);
+  return storeLargeConstantsAsFp16(restoreBranches(graph));
 }

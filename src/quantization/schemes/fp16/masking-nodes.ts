@@ -1,47 +1,56 @@
+/**
+ * Finds the nodes that handle an additive attention mask, which the fp16 conversion must leave in fp32. Such a mask
+ * holds a large negative *fill value*, such as -1e9, at each masked position.
+ */
+
 import type { Graph } from '../../../ir/graph/graph.js';
 import { isMaskOperator, listFloatConstants, mayBeMaskValue } from '../../../ir/graph/masking.js';
 import type { Node, Value } from '../../../ir/graph/node.js';
 import { dataConsumers } from '../../../ir/operators.js';
 
-/** With the mask operators, these pass a mask's huge values on to their output. */
-const PASSES_VALUES = /^(Neg|Sum|Identity|Flatten|Transpose|Squeeze|Concat|Split|Gather|Tile|Pad|ReduceMax|ReduceMin)$/;
-/** A huge constant that one of these reads is a limit, and no mask. */
-const LIMITS = /^(Clip|Max|Min)$/;
+/**
+ * The operators, besides those of `isMaskOperator`, whose output can contain the fill value of a mask that they read.
+ */
+const MASK_FORWARDING_OPS =
+  /^(Neg|Sum|Identity|Flatten|Transpose|Squeeze|Concat|Split|Gather|Tile|Pad|ReduceMax|ReduceMin)$/;
+/** The operators for which a large constant is a bound, and not a fill value. */
+const CLAMPING_OPS = /^(Clip|Max|Min)$/;
 
-const passesMasks = (node: Node): boolean => isMaskOperator(node) || PASSES_VALUES.test(node.op);
+const forwardsMask = (node: Node): boolean => isMaskOperator(node) || MASK_FORWARDING_OPS.test(node.op);
 
-/** The values that reach a Softmax with no layer or activation in between. */
+/** Finds the values that reach a Softmax through mask-forwarding nodes only, with no layer or activation in between. */
 function findSoftmaxTerms(nodes: readonly Node[]): Set<Value> {
   const terms = new Set<Value>();
   for (const node of nodes.toReversed()) {
-    const leadsOn = passesMasks(node) && node.results.some((result) => terms.has(result));
-    if (leadsOn || /^(Log)?Softmax$/.test(node.op)) for (const operand of node.operands) terms.add(operand);
+    const leadsToSoftmax = forwardsMask(node) && node.results.some((result) => terms.has(result));
+    if (leadsToSoftmax || /^(Log)?Softmax$/.test(node.op)) for (const operand of node.operands) terms.add(operand);
   }
   return terms;
 }
 
 /**
- * The nodes that may read a mask's huge values, whether or not any sample was masked. They stay in float32: in a fully
- * masked row, the result depends on how float32 rounds the sum of the scores and the mask, and float16 rounds it otherwise.
- * A mask comes from a constant, or from a float input that is added to a Softmax's scores.
+ * Finds the nodes that may read a mask's fill value, whether or not any sample was masked. They must stay in fp32: in a
+ * fully masked row, the result depends on how fp32 rounds the sum of the scores and the mask, and fp16 rounds it
+ * differently. A mask comes from a constant, or from a float input that is added to a Softmax's scores.
  */
 export function findMaskingNodes(graph: Graph): Set<Node> {
   const nodes = graph.nodes();
-  const terms = findSoftmaxTerms(nodes);
-  // A mask is also written as a positive constant that is subtracted.
-  const isHuge = (value: number): boolean => mayBeMaskValue(-Math.abs(value));
-  const holdsMask = (node: Node): boolean => {
-    if (!passesMasks(node) || LIMITS.test(node.op)) return false;
-    return listFloatConstants(node).some((tensor) =>
-      tensor.floats().some(terms.has(node.output) ? isHuge : mayBeMaskValue),
-    );
+  const softmaxTerms = findSoftmaxTerms(nodes);
+  const mayBeMaskValueOfEitherSign = (value: number): boolean => mayBeMaskValue(-Math.abs(value));
+  const readsMaskConstant = (node: Node): boolean => {
+    if (!forwardsMask(node) || CLAMPING_OPS.test(node.op)) return false;
+    // Before a Softmax, a mask may also be a positive constant that is subtracted.
+    const isFillValue = softmaxTerms.has(node.output) ? mayBeMaskValueOfEitherSign : mayBeMaskValue;
+    return listFloatConstants(node).some((tensor) => tensor.floats().some(isFillValue));
   };
-  const inputReaders = graph.inputs.filter(({ type }) => type === 'float32').flatMap(dataConsumers);
-  const addsInput = inputReaders.filter((node) => passesMasks(node) && terms.has(node.output));
-  const masking = new Set([...nodes.filter(holdsMask), ...addsInput]);
-  for (const node of masking) {
-    const results = passesMasks(node) ? node.results.filter(({ type }) => type === 'float32') : [];
-    for (const reader of results.flatMap(dataConsumers)) masking.add(reader);
+  const inputConsumers = graph.inputs.filter(({ type }) => type === 'float32').flatMap(dataConsumers);
+  const maskInputConsumers = inputConsumers.filter((node) => forwardsMask(node) && softmaxTerms.has(node.output));
+
+  // Iterating over a Set also visits the entries added on the way, so this follows each mask downstream.
+  const maskingNodes = new Set([...nodes.filter(readsMaskConstant), ...maskInputConsumers]);
+  for (const node of maskingNodes) {
+    const maskedResults = forwardsMask(node) ? node.results.filter(({ type }) => type === 'float32') : [];
+    for (const consumer of maskedResults.flatMap(dataConsumers)) maskingNodes.add(consumer);
   }
-  return masking;
+  return maskingNodes;
 }

@@ -1,4 +1,10 @@
-/** Observes the largest magnitude of each tensor while the samples stream through the model. No call is kept in memory. */
+/**
+ * Measures the largest absolute value of every activation, so that the fp16 conversion can avoid overflow and
+ * underflow.
+ *
+ * Each *part* (one ONNX graph of the model) gets extra outputs that compute ReduceMax(Abs(x)), also inside its If
+ * branches. The samples are streamed through the whole model, so no inputs are kept in memory.
+ */
 
 import { openSectionedSession } from '../../../backends/runtime/sections.js';
 import { closeAll, LazySession, type OpenRunner } from '../../../backends/runtime/session.js';
@@ -13,107 +19,132 @@ import { orderObserverNodesEarly } from '../../observers/run-observers.js';
 import type { FlattenedPart } from '../../prepare/flatten-branches.js';
 import { findLoadTimeValues } from './select-fp16-nodes.js';
 
-/** A value with the peaks of the tensors in `names`, in that order. */
-interface Observer {
+/** A value in the graph whose elements are the largest magnitudes of the tensors in `names`, in that order. */
+interface MagnitudeOutput {
   value: Value;
   names: string[];
 }
 
-/** For each value to observe, the name under which its peak is reported. */
-type Observed = ReadonlyMap<string, string>;
+/** A map from the name of each value to observe to the name under which its magnitude is reported. */
+type ReportedNames = ReadonlyMap<string, string>;
 
-/** Gives an If one more output for each branch, with that branch's peaks. They are zeros when the other is taken. */
-function observeBranches(graph: Graph, node: Node, observed: Observed): Observer[] {
-  const bodies = openBodies(graph, node);
-  const observers = bodies.flatMap((body) => {
-    const inner = addObservers(body, observed);
-    const names = inner.flatMap((observer) => observer.names);
+/**
+ * Gives an If node one extra output per branch, which holds the magnitudes inside that branch. Both branches must have
+ * the same outputs, so the other branch returns zeros for it.
+ */
+function addBranchMagnitudeOutputs(graph: Graph, ifNode: Node, reportedNames: ReportedNames): MagnitudeOutput[] {
+  const branches = openBodies(graph, ifNode);
+  const namesByOutput = branches.flatMap((observedBranch) => {
+    const innerOutputs = addMagnitudeNodes(observedBranch, reportedNames);
+    const names = innerOutputs.flatMap((output) => output.names);
     if (!names.length) return [];
-    // The runtime computes the latest of these first, so each tensor is freed as soon as it has been read.
-    const vectors = inner.toReversed().map(({ value }) => body.op('Reshape', [value, body.ints([-1])]));
-    const peaks = body.op('Concat', vectors.toReversed(), { axis: 0 }, 'peaks');
+    // The runtime runs the last-created of these first. Creating them in reverse lets it free each tensor as early as
+    // possible.
+    const vectors = innerOutputs
+      .toReversed()
+      .map(({ value }) => observedBranch.op('Reshape', [value, observedBranch.ints([-1])]));
+    const magnitudes = observedBranch.op('Concat', vectors.toReversed(), { axis: 0 }, 'peaks');
     const zeros = Tensor.from('float32', new Float32Array(names.length));
-    for (const branch of bodies) {
-      const output = branch === body ? peaks : branch.op('Identity', [branch.constant(zeros)]);
+    for (const branch of branches) {
+      const output = branch === observedBranch ? magnitudes : branch.op('Identity', [branch.constant(zeros)]);
       branch.addOutput(Object.assign(output, { declared: { type: 'float32' } }));
     }
     return [names];
   });
-  if (!observers.length) return [];
-  for (const { name } of bodies.flatMap((body) => body.values())) graph.reserved.add(name);
-  const outputs = observers.map((names) => ({ names, value: graph.createValue('branch_peaks') }));
-  for (const { value } of outputs) node.setOutput(node.outputs.length, value);
-  replaceBodies(graph, node, bodies);
+  if (!namesByOutput.length) return [];
+
+  for (const { name } of branches.flatMap((branch) => branch.values())) graph.reserved.add(name);
+  const outputs = namesByOutput.map((names) => ({ names, value: graph.createValue('branch_peaks') }));
+  for (const { value } of outputs) ifNode.setOutput(ifNode.outputs.length, value);
+  replaceBodies(graph, ifNode, branches);
   return outputs;
 }
 
-function addObservers(graph: Graph, observed: Observed): Observer[] {
+/** Adds the nodes that compute the largest magnitude of each observed value, in this graph and in its If branches. */
+function addMagnitudeNodes(graph: Graph, reportedNames: ReportedNames): MagnitudeOutput[] {
   return graph.nodes().flatMap((node) => {
-    const observers = node.results.flatMap((result) => {
-      const name = observed.get(result.name);
+    const outputs = node.results.flatMap((result) => {
+      const name = reportedNames.get(result.name);
       return name ? { names: [name], value: graph.op('ReduceMax', [graph.op('Abs', [result])], { keepdims: 0 }) } : [];
     });
-    return node.op === 'If' ? [...observeBranches(graph, node, observed), ...observers] : observers;
+    return node.op === 'If' ? [...addBranchMagnitudeOutputs(graph, node, reportedNames), ...outputs] : outputs;
   });
 }
 
-/** Runs a part with its Ifs in place, so that each call takes its own branch, and adds what it sees to `peaks`. */
-function openObserving(
-  { graph: flat, restoreBranches: close }: FlattenedPart,
-  peaks: Map<string, number>,
-): OpenRunner & { graph: Graph } {
-  const copy = flat.clone();
-  const statics = findLoadTimeValues(copy);
-  const observed = new Map<string, string>();
-  for (const value of copy.values().filter((x) => x.type === 'float32' && !statics.has(x))) {
-    if (value.producer) observed.set(value.name, value.name);
+/**
+ * Selects the float activations of a flattened graph for observation. Adds an Identity on each input, so that it has a
+ * producer.
+ */
+function selectObservedValues(flatGraph: Graph): ReportedNames {
+  const loadTimeValues = findLoadTimeValues(flatGraph);
+  const activations = flatGraph.values().filter((value) => value.type === 'float32' && !loadTimeValues.has(value));
+  const reportedNames = new Map<string, string>();
+  for (const value of activations) {
+    if (value.producer) reportedNames.set(value.name, value.name);
     else if (value.consumers.size) {
-      // A branch's input loses its name when the If is put back. This Identity stays inside the branch.
-      const readers = [...value.consumers];
-      const alias = copy.op('Identity', [value], {}, `${value.name}_observed`);
-      for (const reader of readers) reader.replaceInput(value, alias);
-      observed.set(alias.name, value.name);
+      // A branch's input loses its name when the If is restored. This Identity stays inside the branch and keeps its
+      // own.
+      const consumers = [...value.consumers];
+      const alias = flatGraph.op('Identity', [value], {}, `${value.name}_observed`);
+      for (const consumer of consumers) consumer.replaceInput(value, alias);
+      reportedNames.set(alias.name, value.name);
     }
   }
-  const graph = close(copy);
-  const probed = graph.clone();
-  const observers = addObservers(probed, observed).map(({ value, names }) => ({
+  return reportedNames;
+}
+
+/**
+ * Creates a runner for a part that updates `maxMagnitudes` on every run. The part's If nodes are restored first, so
+ * that each run observes only the branch that it takes.
+ */
+function createObservingRunner(part: FlattenedPart, maxMagnitudes: Map<string, number>): OpenRunner & { graph: Graph } {
+  const flatGraph = part.graph.clone();
+  const reportedNames = selectObservedValues(flatGraph);
+  const graph = part.restoreBranches(flatGraph);
+  const observedGraph = graph.clone();
+  const magnitudeOutputs = addMagnitudeNodes(observedGraph, reportedNames).map(({ value, names }) => ({
     names,
-    output: probed.addOutput(value),
+    outputName: observedGraph.addOutput(value),
   }));
   const session = new LazySession(() =>
-    openSectionedSession(probed, { orderNodes: (all) => orderObserverNodesEarly(all, graph) }),
+    openSectionedSession(observedGraph, { orderNodes: (nodes) => orderObserverNodesEarly(nodes, graph) }),
   );
   return {
     graph,
     close: () => session.close(),
     async run(feed) {
       const results = await session.run(feed);
-      for (const { output, names } of observers) {
-        const values = asFloats(results[output]);
-        for (const [at, name] of names.entries()) peaks.set(name, Math.max(peaks.get(name) ?? 0, values[at]));
-        delete results[output];
+      for (const { outputName, names } of magnitudeOutputs) {
+        const magnitudes = asFloats(results[outputName]);
+        for (const [index, name] of names.entries())
+          maxMagnitudes.set(name, Math.max(maxMagnitudes.get(name) ?? 0, magnitudes[index]));
+        delete results[outputName];
       }
       return results;
     },
   };
 }
 
-/** For each part, the peak of every float tensor of its opened graph, over all the calls that these samples make. */
+/**
+ * Runs the model on all samples, and returns for each part the largest magnitude of every float tensor in its flattened
+ * graph.
+ * @param protocol Defines how the parts are called on a sample, such as a prefill followed by decode steps.
+ */
 export async function observeMaxMagnitudes(
   parts: readonly FlattenedPart[],
   protocol: Protocol,
   samples: Dataset,
 ): Promise<Map<string, number>[]> {
-  const peaks = parts.map(() => new Map<string, number>());
-  const runners = parts.map((part, at) => openObserving(part, peaks[at]));
+  const magnitudesByPart = parts.map(() => new Map<string, number>());
+  const runners = parts.map((part, index) => createObservingRunner(part, magnitudesByPart[index]));
   const graphs = runners.map(({ graph }) => graph);
   try {
-    // An exerciser may skip samples once it has seen enough for other statistics, so each sample gets its own.
+    // A calibration runner may skip samples once it has seen enough. Any sample could overflow, so each gets a new
+    // runner.
     for await (const sample of samples.stream('Measuring ranges'))
       await protocol.createCalibrationRunner(toLoadedParts(graphs, runners))(sample);
   } finally {
     await closeAll(runners);
   }
-  return peaks;
+  return magnitudesByPart;
 }

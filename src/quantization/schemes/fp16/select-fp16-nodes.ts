@@ -1,3 +1,9 @@
+/**
+ * Selects the nodes that can safely compute in fp16. A node qualifies if its operator is on the allow list, it works on
+ * the network's features, and its tensors fit fp16's range. It is dropped again if its Casts would cost more than it
+ * saves.
+ */
+
 import { sum } from '../../../common/math.js';
 import { allNumbers, sampleElementCount } from '../../../ir/graph/dims.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -7,121 +13,163 @@ import type { Tensor } from '../../../ir/graph/tensor.js';
 import { dataConsumers, isLayer, isRandom, WEIGHTED_OPS } from '../../../ir/operators.js';
 import { findPrecisionCriticalLayers } from '../../qdq/precision-critical-layers.js';
 import { computeAbsMax } from '../../rounding/scales.js';
+import { FP16_DEFAULTS } from './defaults.js';
 import { findMaskingNodes } from './masking-nodes.js';
 
-/** Their float16 kernels are as good as their operands. A norm's own kernel sums in float32. */
-const TAKES_HALVES = new RegExp(
-  `^(${[
-    'Conv|ConvTranspose|Gemm|MatMul|Einsum|Add|Sub|Mul|Div|Pow|Neg|Abs|Min|Max|Where|Clip|Softmax',
-    'Relu|LeakyRelu|PRelu|Sigmoid|HardSigmoid|HardSwish|Tanh|Erf|Gelu|(Layer|Batch|Instance)Normalization',
-    'Reshape|Flatten|Transpose|Squeeze|Unsqueeze|Identity|Concat|Split|Slice|Gather|Expand|Tile|Pad|DepthToSpace|Resize',
-    '(Global)?(Max|Average)Pool|Reduce(Max|Min|Mean|Sum)',
-  ].join('|')})$`,
-);
-/** Their result depends on the small values or the last digits of an operand. So many steps before them stay exact too. */
-const DELICATE = { operators: /^(Sqrt|Reciprocal|Log|Sin|Cos|Floor|Ceil|Round|Mod)$/, steps: 3 };
-/** float16 ends at 65,504. A quarter of that leaves room for other samples and for partial sums, and far less for a made-up one. */
-const LARGEST = { measured: 16000, guessed: 1000 };
-/** Below 2⁻¹⁴ float16 loses digits. A tensor's usual values lie well under its peak. */
-const SMALLEST = { constant: 2 ** -14, peak: 2 ** -9 };
-/** A running sum in float16 swallows small terms once it has about this many. */
-const MOST_TERMS = 256;
+/**
+ * The operators whose fp16 kernels add little error to that of their operands. A normalization's kernel accumulates in
+ * fp32.
+ */
+const FP16_SAFE_OPS = new Set([
+  ...['Conv', 'ConvTranspose', 'Gemm', 'MatMul', 'Einsum'],
+  ...['Add', 'Sub', 'Mul', 'Div', 'Pow', 'Neg', 'Abs', 'Min', 'Max', 'Where', 'Clip'],
+  ...['Relu', 'LeakyRelu', 'PRelu', 'Sigmoid', 'HardSigmoid', 'HardSwish', 'Tanh', 'Erf', 'Gelu', 'Softmax'],
+  ...['LayerNormalization', 'BatchNormalization', 'InstanceNormalization'],
+  ...['Reshape', 'Flatten', 'Transpose', 'Squeeze', 'Unsqueeze', 'Identity'],
+  ...['Concat', 'Split', 'Slice', 'Gather', 'Expand', 'Tile', 'Pad', 'DepthToSpace', 'Resize'],
+  ...['MaxPool', 'AveragePool', 'GlobalMaxPool', 'GlobalAveragePool'],
+  ...['ReduceMax', 'ReduceMin', 'ReduceMean', 'ReduceSum'],
+]);
+/** The operators whose result depends on the small values or the last digits of an operand. */
+const PRECISION_SENSITIVE_OPS = /^(Sqrt|Reciprocal|Log|Sin|Cos|Floor|Ceil|Round|Mod)$/;
+/** The operators that may add up their terms in an fp16 accumulator. */
+const SUMMING_OPS = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/;
+/** The smallest normal fp16 number. Smaller values lose significant digits. */
+const FP16_MIN_NORMAL = 2 ** -14;
+const FP16_BYTES = 2;
+const FP32_BYTES = 4;
 
-/** The values that the runtime computes once, when it loads the model. */
+/** Finds the constants, and the values that the runtime folds into constants when it loads the model. */
 export function findLoadTimeValues(graph: Graph): Set<Value> {
-  const found = new Set(graph.values().filter(({ constant }) => constant));
-  for (const node of graph.nodes())
-    if (!isRandom(node) && node.operands.every((x) => found.has(x))) for (const value of node.results) found.add(value);
-  return found;
+  const loadTimeValues = new Set(graph.values().filter(({ constant }) => constant));
+  for (const node of graph.nodes()) {
+    const isFoldable = !isRandom(node) && node.operands.every((operand) => loadTimeValues.has(operand));
+    if (isFoldable) for (const result of node.results) loadTimeValues.add(result);
+  }
+  return loadTimeValues;
 }
 
-/** The constant that this is, or that Transposes and Identities make it from. */
+/** Returns the constant behind a value, looking through any Transpose and Identity nodes. */
 export function findStoredConstant({ constant, producer }: Value): Tensor | undefined {
   return producer && ['Transpose', 'Identity'].includes(producer.op) ? findStoredConstant(producer.input) : constant;
 }
 
-export const listFloatOperands = (node: Node): Value[] =>
-  // A Resize's scales are float32 whatever it works on.
-  (node.op === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
-
-/** Those that work on what the samples or the weights give. Masks, positions and sizes are no such thing, and stay exact. */
-function featureNodes(graph: Graph, statics: ReadonlySet<Value>): Node[] {
-  const features = new Set(graph.inputs);
-  const isWeight = (x: Value): boolean => statics.has(x) && sampleElementCount(x) >= LARGE_CONSTANT_ELEMENTS;
-  return graph.nodes().filter((node) => {
-    const starts = (WEIGHTED_OPS.has(node.op) || node.op === 'Gather') && listFloatOperands(node).some(isWeight);
-    if (
-      !node.results.length ||
-      statics.has(node.output) ||
-      !(starts || listFloatOperands(node).some((x) => features.has(x)))
-    )
-      return false;
-    for (const value of node.results) features.add(value);
-    return node.output.type === 'float32';
-  });
+/** Lists the float32 inputs that become fp16 if the node is converted. A Resize's scales always stay float32. */
+export function listFloatOperands(node: Node): Value[] {
+  return (node.op === 'Resize' ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
 }
 
-function delicateNodes(graph: Graph): Set<Node> {
-  const found = new Set<Node>();
-  const mark = (node: Node | undefined, steps: number): void => {
-    if (!node || isLayer(node) || steps < 0) return;
-    found.add(node);
-    for (const { producer } of listFloatOperands(node)) mark(producer, steps - 1);
+/**
+ * Finds the float nodes that work on features, which are the values that derive from a float input or from a weight.
+ * That leaves out the arithmetic on masks, positions and shapes, which must stay exact.
+ */
+function findFeatureNodes(graph: Graph, loadTimeValues: ReadonlySet<Value>): Node[] {
+  const features = new Set(graph.inputs);
+  const isWeight = (value: Value): boolean =>
+    loadTimeValues.has(value) && sampleElementCount(value) >= LARGE_CONSTANT_ELEMENTS;
+  const featureNodes: Node[] = [];
+  for (const node of graph.nodes()) {
+    if (!node.results.length || loadTimeValues.has(node.output)) continue;
+    const operands = listFloatOperands(node);
+    const readsWeight = (WEIGHTED_OPS.has(node.op) || node.op === 'Gather') && operands.some(isWeight);
+    if (!readsWeight && !operands.some((operand) => features.has(operand))) continue;
+    for (const result of node.results) features.add(result);
+    if (node.output.type === 'float32') featureNodes.push(node);
+  }
+  return featureNodes;
+}
+
+/** Finds the nodes that need fp32's precision, whatever the range of their values. */
+function findPrecisionSensitiveNodes(graph: Graph): Set<Node> {
+  const sensitiveNodes = new Set<Node>();
+  // The walk upstream stops at a weighted layer, since those are where fp16 saves the most.
+  const markUpstream = (node: Node | undefined, depth: number): void => {
+    if (!node || isLayer(node) || depth < 0) return;
+    sensitiveNodes.add(node);
+    for (const { producer } of listFloatOperands(node)) markUpstream(producer, depth - 1);
   };
   for (const node of graph.nodes()) {
-    if (DELICATE.operators.test(node.op)) mark(node, DELICATE.steps);
-    if (node.op === 'Div' && !node.inputs[1]?.constant) mark(node, 0);
+    if (PRECISION_SENSITIVE_OPS.test(node.op)) markUpstream(node, FP16_DEFAULTS.fp32DepthBeforeSensitiveOps);
+    // A computed divisor may be near zero.
+    if (node.op === 'Div' && !node.inputs[1]?.constant) markUpstream(node, 0);
   }
-  return new Set([...found, ...findPrecisionCriticalLayers(graph), ...findMaskingNodes(graph)]);
+  return new Set([...sensitiveNodes, ...findPrecisionCriticalLayers(graph), ...findMaskingNodes(graph)]);
 }
 
-/** Takes a node out of float16 wherever its Casts would write more bytes than it saves. */
-function withFewCasts(halves: Set<Node>, statics: ReadonlySet<Value>): Set<Node> {
-  const bytesFor = (value: Value): number => {
-    const isHalf = value.producer !== undefined && halves.has(value.producer);
-    const isCast = (isHalf && value.pinned) || dataConsumers(value).some((reader) => halves.has(reader) !== isHalf);
-    return statics.has(value) ? 0 : sampleElementCount(value) * (isCast ? 6 : isHalf ? 2 : 4);
+/**
+ * Removes from `fp16Nodes` each node whose Casts write at least as many bytes as fp16 saves. Layers and Gathers always
+ * stay.
+ */
+function dropNodesNotWorthCasting(fp16Nodes: Set<Node>, loadTimeValues: ReadonlySet<Value>): void {
+  const countBytesWritten = (value: Value): number => {
+    if (loadTimeValues.has(value)) return 0;
+    const isFp16 = value.producer !== undefined && fp16Nodes.has(value.producer);
+    // A pinned value, such as a graph output, must keep its fp32 type.
+    const needsCast =
+      (isFp16 && value.pinned) || dataConsumers(value).some((consumer) => fp16Nodes.has(consumer) !== isFp16);
+    if (needsCast) return sampleElementCount(value) * (FP16_BYTES + FP32_BYTES);
+    return sampleElementCount(value) * (isFp16 ? FP16_BYTES : FP32_BYTES);
   };
-  for (const node of [...halves, ...[...halves].reverse()].filter((own) => !isLayer(own) && own.op !== 'Gather')) {
-    const around = (): number => sum([...listFloatOperands(node), ...node.results].map(bytesFor));
-    const before = around();
-    if (halves.delete(node) && around() > before) halves.add(node);
+  // Dropping a node can make its neighbour not worth casting either, so the graph is swept forward and then backward.
+  const sweepOrder = [...fp16Nodes, ...[...fp16Nodes].reverse()].filter(
+    (node) => !isLayer(node) && node.op !== 'Gather',
+  );
+  for (const node of sweepOrder) {
+    if (!fp16Nodes.has(node)) continue;
+    const tensors = [...listFloatOperands(node), ...node.results];
+    const bytesInFp16 = sum(tensors.map(countBytesWritten));
+    fp16Nodes.delete(node);
+    const bytesInFp32 = sum(tensors.map(countBytesWritten));
+    if (bytesInFp32 > bytesInFp16) fp16Nodes.add(node);
   }
-  return halves;
 }
 
-/** The nodes that can compute in float16, given each tensor's largest size on the samples. */
+/**
+ * Returns the nodes that should compute in fp16.
+ *
+ * @param maxMagnitudes The largest absolute value that was observed in each tensor, by name.
+ * @param options `isSynthetic` says that those come from one synthetic sample. `hasBranches` says that the graph was
+ * flattened from one with If nodes.
+ */
 export function selectFp16Nodes(
   graph: Graph,
-  peaks: ReadonlyMap<string, number>,
-  { isGuess, hasBranches }: { isGuess: boolean; hasBranches: boolean },
+  maxMagnitudes: ReadonlyMap<string, number>,
+  { isSynthetic, hasBranches }: { isSynthetic: boolean; hasBranches: boolean },
 ): Set<Node> {
-  const statics = findLoadTimeValues(graph);
-  const delicate = delicateNodes(graph);
-  const largest = isGuess ? LARGEST.guessed : LARGEST.measured;
-  const fits = (value: Value): boolean => {
+  const { maxMagnitude, maxMagnitudeOnSyntheticSample, minActivationMagnitude, maxSumTerms } = FP16_DEFAULTS;
+  const loadTimeValues = findLoadTimeValues(graph);
+  const sensitiveNodes = findPrecisionSensitiveNodes(graph);
+  const maxActivationMagnitude = isSynthetic ? maxMagnitudeOnSyntheticSample : maxMagnitude;
+
+  const fitsFp16Range = (value: Value): boolean => {
     const constant = findStoredConstant(value);
-    const peak = constant ? computeAbsMax(constant.floats(), 0, constant.size) : (peaks.get(value.name) ?? 0);
-    const isTiny = peak > 0 && peak < SMALLEST[constant ? 'constant' : 'peak'];
-    return peak <= (constant ? LARGEST.measured : largest) && !isTiny;
+    const magnitude = constant
+      ? computeAbsMax(constant.floats(), 0, constant.size)
+      : (maxMagnitudes.get(value.name) ?? 0);
+    const underflows = magnitude > 0 && magnitude < (constant ? FP16_MIN_NORMAL : minActivationMagnitude);
+    return magnitude <= (constant ? maxMagnitude : maxActivationMagnitude) && !underflows;
   };
-  const sumFits = ({ op, input, output }: Node): boolean => {
-    const terms = /^(GlobalAveragePool|AveragePool|ReduceMean|ReduceSum)$/.test(op)
-      ? sampleElementCount(input) / sampleElementCount(output)
-      : 1;
-    const isOpen = terms > 1 && !allNumbers(input.dims?.slice(1));
-    return !isOpen && terms <= MOST_TERMS && terms * (peaks.get(input.name) ?? 0) <= largest;
+  const accumulatesSafely = ({ op, input, output }: Node): boolean => {
+    const termCount = SUMMING_OPS.test(op) ? sampleElementCount(input) / sampleElementCount(output) : 1;
+    // With a dynamic dimension other than the batch, the sum could be longer than it was on the samples.
+    const isUnbounded = termCount > 1 && !allNumbers(input.dims?.slice(1));
+    const largestSum = termCount * (maxMagnitudes.get(input.name) ?? 0);
+    return !isUnbounded && termCount <= maxSumTerms && largestSum <= maxActivationMagnitude;
   };
-  // Runtimes 1.30 to 1.32 give zeros for float16 blocks inside a branch on the CPU, where clients in Node load them.
-  const breaksOnCpu = ({ inputs }: Node): boolean =>
+  // On the CPU, where Node.js clients run the model, ONNX Runtime 1.30 to 1.32 return zeros for a group-wise fp16
+  // MatMul in a branch.
+  const triggersRuntimeBug = ({ inputs }: Node): boolean =>
     hasBranches && Boolean(inputs[1]?.producer?.number('block_size', 0));
-  const able = featureNodes(graph, statics).filter(
+
+  const eligibleNodes = findFeatureNodes(graph, loadTimeValues).filter(
     (node) =>
-      TAKES_HALVES.test(node.op) &&
-      !delicate.has(node) &&
-      !breaksOnCpu(node) &&
-      [...listFloatOperands(node), ...node.results].every(fits) &&
-      sumFits(node),
+      FP16_SAFE_OPS.has(node.op) &&
+      !sensitiveNodes.has(node) &&
+      !triggersRuntimeBug(node) &&
+      [...listFloatOperands(node), ...node.results].every(fitsFp16Range) &&
+      accumulatesSafely(node),
   );
-  return withFewCasts(new Set(able), statics);
+  const fp16Nodes = new Set(eligibleNodes);
+  dropNodesNotWorthCasting(fp16Nodes, loadTimeValues);
+  return fp16Nodes;
 }

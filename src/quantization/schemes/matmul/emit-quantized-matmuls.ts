@@ -1,3 +1,14 @@
+/**
+ * Replaces float MatMuls, Gemms and embedding lookups with their quantized equivalents, in standard ONNX operators that
+ * ONNX Runtime fuses into its kernels when it loads the model:
+ *
+ * - Per-channel weights become DynamicQuantizeLinear and MatMulInteger, which fuse into DynamicQuantizeMatMul.
+ * - Group-wise weights become a blocked DequantizeLinear and a MatMul, which fuse into MatMulNBits.
+ * - On a target with no group-wise kernel, they become a Cast and a Mul, which are folded into float weights.
+ *
+ * The layer's activation transforms, such as smoothing and rotation, are written around that product.
+ */
+
 import type { Target } from '../../../backends/targets/targets.js';
 import { decomposeUnsupportedGelus } from '../../../ir/graph/gelu.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -12,215 +23,322 @@ import { inheritNameAndPrecision } from '../../../passes/rewrite.js';
 import { getHadamardMatrix } from '../../transforms/dynamic/hadamard-rotation.js';
 import type { QuantizedSlice, QuantizedWeight } from './quantize-matrices.js';
 
-/** Keeps a token of zeros from being divided by zero. */
-const LEAST_PEAK = 1e-12;
+/** The lower bound on a per-token scale, which keeps an all-zero token from being divided by zero. */
+const MIN_TOKEN_SCALE = 1e-12;
 
-/** The runtime would join the product with a Relu, a Clip or a computed addend, and then fail to fuse its blocks. */
-function needsBarrier({ inputs, output }: Node): boolean {
+/** Which input transforms a preceding normalization has absorbed into its own weights. */
+type FoldedTransforms = 'none' | 'scales' | 'scales-and-means';
+
+/**
+ * Whether a no-op must follow a group-wise MatMul. Otherwise the runtime would first fuse the MatMul with a following
+ * Relu, Clip or Add of a computed tensor, and then fail to fuse it with its DequantizeLinear.
+ */
+function needsFusionBarrier({ inputs, output }: Node): boolean {
   const bias = inputs[2];
   if (bias) return !bias.constant;
-  const spoils = ({ type, operands }: Node): boolean =>
+  const fusesFirst = ({ type, operands }: Node): boolean =>
     type === 'Relu' || type === 'Clip' || (type === 'Add' && !operands.some(({ constant }) => constant));
-  return [...output.consumers].some(spoils);
+  return [...output.consumers].some(fusesFirst);
 }
 
-/** Writes uses into one scope of a model. Every tensor is stored in the outermost graph, once. */
-class Writer {
+/** Emits the quantized layers of one graph or subgraph. Every weight is stored once, in the outermost graph. */
+class MatmulEmitter {
+  /**
+   * @param root The outermost graph.
+   * @param graph The graph or subgraph that gets the new nodes.
+   * @param storedNames The initializer name of each tensor that is already stored. All emitters of one model share it.
+   */
   constructor(
     private readonly root: Graph,
     private readonly graph: Graph,
-    private readonly names: Map<Tensor, string>,
+    private readonly storedNames: Map<Tensor, string>,
     private readonly target: Target,
   ) {}
 
-  #stored(tensor: Tensor, hint: string): Value {
-    const name = this.names.get(tensor) ?? this.root.constant(tensor, hint).name;
-    this.names.set(tensor, name);
+  /**
+   * Stores a tensor in the outermost graph unless it is there already, and returns the value that refers to it in this
+   * graph.
+   */
+  #store(tensor: Tensor, nameHint: string): Value {
+    const name = this.storedNames.get(tensor) ?? this.root.constant(tensor, nameHint).name;
+    this.storedNames.set(tensor, name);
     return this.graph.define(name);
   }
 
-  #inFloat32(x: Value, { type }: Pick<Tensor, 'type'>): Value {
-    return type === 'float32' ? x : this.graph.op('Cast', [x], { to: DATA_TYPES.float32 }, `${x.name}_float`);
+  #storeSlice({ name }: WeightMatrix, slice: QuantizedSlice): { quantized: Value; scales: Value } {
+    return {
+      quantized: this.#store(slice.quantized, `${name}_quantized`),
+      scales: this.#store(slice.scales, `${name}_scale`),
+    };
   }
 
-  #blocks({ name }: WeightMatrix, { codes, scales }: QuantizedSlice): Value[] {
-    return [this.#stored(codes, `${name}_quantized`), this.#stored(scales, `${name}_scale`)];
+  /** Casts a value to float32, unless `currentType` says that it has that type already. */
+  #castToFloat32(value: Value, currentType: Tensor['type']): Value {
+    if (currentType === 'float32') return value;
+    return this.graph.op('Cast', [value], { to: DATA_TYPES.float32 }, `${value.name}_float`);
   }
 
   /**
-   * The runtime fuses only blocks along the first axis, and in a subgraph only constants of that subgraph. A Transpose
-   * gives it both, since it folds that when it loads the model.
+   * Transposes a stored matrix, as from [outputs][inputs] to the [inputs][outputs] that MatMul reads. The runtime folds
+   * this at load time. Its fusions need groups along the first axis and, in a subgraph, constants that belong to that
+   * subgraph. The folded Transpose provides both.
    */
-  #asKernelReads(stored: Value): Value {
+  #transpose(stored: Value): Value {
     return this.graph.op('Transpose', [stored], { perm: [1, 0] }, `${stored.name}_transposed`);
   }
 
-  #joined(parts: Value[], axis: number): Value {
-    return parts.length > 1 ? this.graph.op('Concat', parts, { axis }, `${parts[0].name}_joined`) : parts[0];
+  #concatIfSeveral(values: Value[], axis: number): Value {
+    return values.length > 1 ? this.graph.op('Concat', values, { axis }, `${values[0].name}_joined`) : values[0];
   }
 
-  /** Only the rows that are looked up are restored. A DequantizeLinear here would keep the next layer from fusing. */
-  lookUp({ node, matrix }: MatrixUse, { slices: spans, transforms: steps }: QuantizedWeight): Value {
+  /**
+   * Multiplies each block of `blockSize` channels by a Hadamard matrix, or by its inverse.
+   * @param options `rank` is the rank of `value`, or 0 if that is unknown. Knowing it saves a Shape node.
+   */
+  #rotate(value: Value, { inputs }: WeightMatrix, blockSize: number, { inverse = false, rank = 0 }): Value {
     const { graph } = this;
-    const { hasIntegerEmbeddings: integerTables } = this.target;
-    const rowsOf = (table: Value): Value => graph.op('Gather', [table, node.inputs[1]], {}, `${table.name}_rows`);
-    const parts = spans.map((blocks) => {
-      const [packed, scales] = this.#blocks(matrix, blocks);
-      // Gather takes no int4. The runtime widens the table once, when it loads the model.
-      const codes =
-        blocks.bits === 4 ? graph.op('Cast', [packed], { to: DATA_TYPES.int8 }, `${packed.name}_bytes`) : packed;
-      return [codes, this.#inFloat32(scales, blocks.scales)];
-    });
-    const [codes, scales] = [0, 1].map((which) => {
-      const table = this.#joined(
-        parts.map((part) => part[which]),
-        0,
-      );
-      return integerTables ? rowsOf(table) : table;
-    });
-    const restored = this.#restored(codes, scales, { node, matrix }, spans[0]);
-    const rows = integerTables ? restored : rowsOf(restored);
-    return steps.rotationSize ? this.#rotated(rows, matrix, steps.rotationSize, { back: true }) : rows;
+    // A zero in a Reshape's shape keeps that dimension as it is.
+    const leadingDims = Array<number>(Math.max(0, rank - 1)).fill(0);
+    const hadamard = this.#store(getHadamardMatrix(blockSize), 'hadamard');
+    const blockedShape = rank ? [...leadingDims, inputs / blockSize, blockSize] : [-1, blockSize];
+    const blocks = graph.op('Reshape', [value, graph.ints(blockedShape)]);
+    // The matrix is orthogonal, so its transpose is its inverse.
+    const rotation = inverse ? this.#transpose(hadamard) : hadamard;
+    const rotated = graph.add('MatMul', [blocks, rotation], {}, `${value.name}_rotated`).output;
+    const originalShape = rank ? graph.ints([...leadingDims, inputs]) : graph.op('Shape', [value]);
+    return graph.op('Reshape', [rotated, originalShape]);
   }
 
-  /** `rank` spares a Shape node, where it is known. */
-  #rotated(x: Value, { inputs }: WeightMatrix, size: number, { back = false, rank = 0 }): Value {
+  /** Dequantizes rows with a Cast and a Mul. `scales` must be float32, with one scale per row or per group. */
+  #dequantizeRows(quantized: Value, scales: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice): Value {
     const { graph } = this;
-    const leading = Array<number>(Math.max(0, rank - 1)).fill(0);
-    const hadamard = this.#stored(getHadamardMatrix(size), 'hadamard');
-    const blocks = graph.op('Reshape', [x, graph.ints(rank ? [...leading, inputs / size, size] : [-1, size])]);
-    const matrix = back ? this.#asKernelReads(hadamard) : hadamard;
-    const turned = graph.add('MatMul', [blocks, matrix], {}, `${x.name}_rotated`);
-    return graph.op('Reshape', [turned.output, rank ? graph.ints([...leading, inputs]) : graph.op('Shape', [x])]);
+    const { groupSize } = slice;
+    let elementScales: Value;
+    if (groupSize) {
+      const groupOfChannel = Array.from({ length: matrix.inputs }, (_, channel) => Math.floor(channel / groupSize));
+      elementScales = graph.op('Gather', [scales, graph.ints(groupOfChannel)], { axis: -1 }, `${scales.name}_spread`);
+    } else {
+      elementScales = graph.op('Unsqueeze', [scales, graph.ints([-1])]);
+    }
+    const floats = this.#castToFloat32(quantized, slice.quantized.type);
+    return graph.op('Mul', [floats, elementScales], {}, `${node.id}_restored`);
   }
 
-  /** Rows of codes times their blocks' scales, which are in float32. */
-  #restored(codes: Value, scales: Value, { node, matrix }: Omit<MatrixUse, 'isLookup'>, form: QuantizedSlice): Value {
+  /** Emits a float MatMul whose weights the runtime dequantizes once, at load time. */
+  #emitDequantizedProduct(input: Value, use: MatrixUse, slice: QuantizedSlice): Value {
+    const { quantized, scales } = this.#storeSlice(use.matrix, slice);
+    const floatScales = this.#castToFloat32(scales, slice.scales.type);
+    const weights = this.#transpose(this.#dequantizeRows(quantized, floatScales, use, slice));
+    return inheritNameAndPrecision(this.graph.add('MatMul', [input, weights], {}, `${use.node.id}_product`), use.node);
+  }
+
+  /** Emits the pattern that the runtime fuses into MatMulNBits. */
+  #emitGroupWiseProduct(input: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice, groupSize: number): Value {
     const { graph } = this;
-    const { groupSize: block } = form;
-    const blocks = block && graph.ints(Array.from({ length: matrix.inputs }, (_, k) => Math.floor(k / block)));
-    const spread = blocks
-      ? graph.op('Gather', [scales, blocks], { axis: -1 }, `${scales.name}_spread`)
-      : graph.op('Unsqueeze', [scales, graph.ints([-1])]);
-    return graph.op('Mul', [this.#inFloat32(codes, form.codes), spread], {}, `${node.id}_restored`);
+    const stored = this.#storeSlice(matrix, slice);
+    const quantized = this.#transpose(stored.quantized);
+    const scales = this.#castToFloat32(this.#transpose(stored.scales), slice.scales.type);
+    const attributes = { axis: 0, block_size: groupSize };
+    const weights = graph.op('DequantizeLinear', [quantized, scales], attributes, `${node.id}_weights`);
+    return inheritNameAndPrecision(graph.add('MatMul', [input, weights], {}, `${node.id}_product`), node);
   }
 
-  /** The runtime folds the weights at load, and the layer then runs as FP32's does. */
-  #byFloats(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
-    const [codes, scales] = this.#blocks(use.matrix, form);
-    const weights = this.#asKernelReads(this.#restored(codes, this.#inFloat32(scales, form.scales), use, form));
-    return inheritNameAndPrecision(this.graph.add('MatMul', [x, weights], {}, `${use.node.id}_product`), use.node);
-  }
-
-  #product(x: Value, use: MatrixUse, form: QuantizedSlice): Value {
-    if (!form.groupSize) return this.#byDynamicRange(x, use, form);
-    return this.target.groupWiseSupport === 'dequantized'
-      ? this.#byFloats(x, use, form)
-      : this.#byBlocks(x, use, form, form.groupSize);
-  }
-
-  #byBlocks(x: Value, { node, matrix }: MatrixUse, form: QuantizedSlice, block: number): Value {
+  /** Emits the pattern that the runtime fuses into DynamicQuantizeMatMul. */
+  #emitDynamicProduct(input: Value, { node, matrix }: MatrixUse, slice: QuantizedSlice): Value {
     const { graph } = this;
-    const [codes, scales] = this.#blocks(matrix, form).map((stored) => this.#asKernelReads(stored));
-    const blocks = [codes, this.#inFloat32(scales, form.scales)];
-    const weights = graph.op('DequantizeLinear', blocks, { axis: 0, block_size: block }, `${node.id}_weights`);
-    return inheritNameAndPrecision(graph.add('MatMul', [x, weights], {}, `${node.id}_product`), node);
-  }
-
-  /** The runtime fuses all of this into DynamicQuantizeMatMul. */
-  #byDynamicRange(x: Value, { node, matrix }: MatrixUse, form: QuantizedSlice): Value {
-    const { graph } = this;
-    const [codes, scales] = this.#blocks(matrix, form);
-    const quantizer = graph.add('DynamicQuantizeLinear', [x], {}, `${node.id}_input`);
+    const { quantized: quantizedWeights, scales: weightScales } = this.#storeSlice(matrix, slice);
+    const quantizer = graph.add('DynamicQuantizeLinear', [input], {}, `${node.id}_input`);
     for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue(quantizer.id));
-    const [rounded, step, zero] = quantizer.results;
-    const sums = inheritNameAndPrecision(
-      graph.add('MatMulInteger', [rounded, this.#asKernelReads(codes), zero], {}, `${node.id}_sums`),
-      node,
-    );
-    const factors = [this.#inFloat32(sums, { type: 'int32' }), graph.op('Mul', [step, scales])];
-    return graph.op('Mul', factors, {}, `${node.id}_product`);
+    const [quantizedInput, inputScale, inputZeroPoint] = quantizer.results;
+    const matmulInputs = [quantizedInput, this.#transpose(quantizedWeights), inputZeroPoint];
+    const sums = inheritNameAndPrecision(graph.add('MatMulInteger', matmulInputs, {}, `${node.id}_sums`), node);
+    const floatSums = this.#castToFloat32(sums, 'int32');
+    const outputScales = graph.op('Mul', [inputScale, weightScales]);
+    return graph.op('Mul', [floatSums, outputScales], {}, `${node.id}_product`);
   }
 
-  /** An RMSNorm ends in a Mul by its own gains, which can take a layer's too. A LayerNormalization takes its means as well. */
-  #intoNorm(
-    x: Value,
-    { inputScales: factors, centering: centring, outliers: apart }: QuantizedWeight,
-    width: number,
-  ): 'gains' | 'both' | undefined {
-    const norm = factors || centring ? x.producer : undefined;
-    const [gains, shifts] = norm?.operands.filter(({ constant }) => String(constant?.dims) === String(width)) ?? [];
-    const takes = norm?.op === 'Mul' ? !shifts : norm?.op === 'LayerNormalization' && shifts && gains !== shifts;
-    if (!norm || !gains || !takes || apart || x.pinned || dataConsumers(x).length > 1) return undefined;
-    const [times, less] = [factors?.floats(), centring?.means.floats()];
-    this.#change(norm, gains, (gain, k) => gain * (times?.[k] ?? 1));
-    if (shifts) this.#change(norm, shifts, (shift, k) => shift * (times?.[k] ?? 1) - (less?.[k] ?? 0));
-    return shifts ? 'both' : 'gains';
+  /** Emits the product of an input with one slice, in the pattern that suits the slice and the target. */
+  #emitProduct(input: Value, use: MatrixUse, slice: QuantizedSlice): Value {
+    if (!slice.groupSize) return this.#emitDynamicProduct(input, use, slice);
+    if (this.target.groupWiseSupport === 'dequantized') return this.#emitDequantizedProduct(input, use, slice);
+    return this.#emitGroupWiseProduct(input, use, slice, slice.groupSize);
   }
 
-  #change(reader: Node, vector: Value, to: (value: number, at: number) => number): void {
-    const values = Tensor.from('float32', vector.constant?.floats().map(to) ?? []);
-    reader.replaceInput(vector, this.graph.constant(values, vector.name));
+  /** Replaces one node's constant vector with a mapped copy. Other nodes that read the vector are unaffected. */
+  #mapConstantInput(node: Node, vector: Value, map: (value: number, channel: number) => number): void {
+    const values = Tensor.from('float32', vector.constant?.floats().map(map) ?? []);
+    node.replaceInput(vector, this.graph.constant(values, vector.name));
   }
 
-  /** Whether the layer has a bias of its own, which then takes this one in. */
-  #intoBias(node: Node, more: Tensor): boolean {
-    const adder = node.inputs[2] ? node : node.output.soleConsumer;
-    const bias = adder?.operands.find(({ constant }) => String(constant?.dims) === String(more.dims));
-    if (!bias || (adder !== node && adder?.op !== 'Add')) return false;
-    const added = more.floats();
-    this.#change(adder, bias, (value, o) => value + added[o]);
+  /**
+   * Folds a layer's input transforms into the normalization that produces its input, if nothing else reads that. An
+   * RMSNorm ends in a Mul by gamma, which can absorb the smoothing scales. A LayerNormalization can also absorb the
+   * means, in beta.
+   */
+  #foldIntoNormalization(
+    input: Value,
+    { inputScales, centering, outliers }: QuantizedWeight,
+    channels: number,
+  ): FoldedTransforms {
+    const norm = input.producer;
+    // The outlier path reads the untransformed input, so that must stay as it is.
+    if (!norm || !(inputScales || centering) || outliers) return 'none';
+    const [gamma, beta] = norm.operands.filter(({ constant }) => String(constant?.dims) === String(channels));
+    const canAbsorb = norm.op === 'Mul' ? !beta : norm.op === 'LayerNormalization' && beta && gamma !== beta;
+    if (!gamma || !canAbsorb || input.pinned || dataConsumers(input).length > 1) return 'none';
+
+    const scales = inputScales?.floats();
+    const means = centering?.means.floats();
+    this.#mapConstantInput(norm, gamma, (value, channel) => value * (scales?.[channel] ?? 1));
+    if (!beta) return 'scales';
+    this.#mapConstantInput(norm, beta, (value, channel) => value * (scales?.[channel] ?? 1) - (means?.[channel] ?? 0));
+    return 'scales-and-means';
+  }
+
+  /**
+   * Adds `extraBias` to the layer's constant bias, in the Gemm or in the Add after it. Returns false if it has no such
+   * bias.
+   */
+  #foldIntoBias(node: Node, extraBias: Tensor): boolean {
+    const biasNode = node.inputs[2] ? node : node.output.soleConsumer;
+    const bias = biasNode?.operands.find(({ constant }) => String(constant?.dims) === String(extraBias.dims));
+    if (!bias || (biasNode !== node && biasNode?.op !== 'Add')) return false;
+    const extraValues = extraBias.floats();
+    this.#mapConstantInput(biasNode, bias, (value, channel) => value + extraValues[channel]);
     return true;
   }
 
-  multiply(use: MatrixUse, form: QuantizedWeight): Value {
-    const { graph } = this;
-    const { node, matrix } = use;
-    const { centering: centring, inputScales: factors, outliers: apart } = form;
-    const step = (type: string, x: Value, tensor: Tensor, role: string, attributes = {}): Value =>
-      graph.op(type, [x, this.#stored(tensor, `${matrix.name}_${role}`)], attributes, `${node.id}_by_${role}`);
+  /**
+   * Applies an operator to a value and a stored tensor of a layer. `nameSuffix` goes into the names of the tensor and
+   * the result.
+   */
+  #applyWithConstant(
+    { node, matrix }: MatrixUse,
+    op: string,
+    value: Value,
+    tensor: Tensor,
+    nameSuffix: string,
+    attributes = {},
+  ): Value {
+    const constant = this.#store(tensor, `${matrix.name}_${nameSuffix}`);
+    return this.graph.op(op, [value, constant], attributes, `${node.id}_by_${nameSuffix}`);
+  }
 
-    const inNorm = this.#intoNorm(node.input, form, matrix.inputs);
-    const scaled = factors && !inNorm ? step('Mul', node.input, factors, 'gains') : node.input;
-    const centred = centring && inNorm !== 'both' ? step('Sub', scaled, centring.means, 'means') : scaled;
-    const { rotationSize: rotation, perToken } = form.transforms;
-    const turned = rotation ? this.#rotated(centred, matrix, rotation, { rank: node.input.dims?.length }) : centred;
-    // All tokens share one range, so none may reach further below zero than 1 either.
-    const highest = perToken ? graph.reduce('ReduceMax', graph.op('Abs', [turned]), [-1], 1).output : undefined;
-    const peaks = highest && graph.op('Clip', [highest, graph.scalar(LEAST_PEAK)]);
-    const levelled = peaks ? graph.op('Div', [turned, peaks]) : turned;
-    const products = form.slices.map((blocks) => this.#product(levelled, use, blocks));
-    // No two nodes may have one name.
-    for (const [at, { producer }] of products.entries())
-      if (at && producer?.name) producer.name += `_stretch_${at + 1}`;
-    let y = this.#joined(products, -1);
-    if (peaks) y = graph.op('Mul', [y, peaks]);
-    if (centring && !this.#intoBias(node, centring.bias)) y = step('Add', y, centring.bias, 'mean_bias');
-    else if (form.slices[0].groupSize && (apart || needsBarrier(node)))
-      y = graph.op('Concat', [y], { axis: -1 }, `${node.id}_barrier`);
-    if (apart) {
-      const outliers = step('Gather', node.input, apart.channels, 'loud_channels', { axis: -1 });
-      y = graph.op('Add', [y, step('MatMul', outliers, apart.weights, 'loud_weights')], {}, `${node.id}_whole`);
+  /**
+   * Emits the smoothing, mean centering and rotation of a layer's input, in that order, and returns the transformed
+   * input.
+   */
+  #emitChannelTransforms(use: MatrixUse, weight: QuantizedWeight): Value {
+    const { node, matrix } = use;
+    const { inputScales, centering, transforms } = weight;
+    const folded = this.#foldIntoNormalization(node.input, weight, matrix.inputs);
+    let input = node.input;
+    if (inputScales && folded === 'none') input = this.#applyWithConstant(use, 'Mul', input, inputScales, 'gains');
+    if (centering && folded !== 'scales-and-means')
+      input = this.#applyWithConstant(use, 'Sub', input, centering.means, 'means');
+    if (transforms.rotationSize)
+      input = this.#rotate(input, matrix, transforms.rotationSize, { rank: node.input.dims?.length });
+    return input;
+  }
+
+  /**
+   * Emits each token's largest absolute value. Dividing by it puts all tokens in [-1, 1], so that one range suits them
+   * all.
+   */
+  #emitTokenScales(input: Value): Value {
+    const { graph } = this;
+    const magnitudes = graph.reduce('ReduceMax', graph.op('Abs', [input]), [-1], 1).output;
+    return graph.op('Clip', [magnitudes, graph.scalar(MIN_TOKEN_SCALE)]);
+  }
+
+  /** Emits a quantized MatMul or Gemm with its activation transforms, and returns its output. */
+  emitLayer(use: MatrixUse, weight: QuantizedWeight): Value {
+    const { graph } = this;
+    const { node } = use;
+    const { slices, transforms, centering, outliers } = weight;
+
+    const transformed = this.#emitChannelTransforms(use, weight);
+    const tokenScales = transforms.perToken ? this.#emitTokenScales(transformed) : undefined;
+    const input = tokenScales ? graph.op('Div', [transformed, tokenScales]) : transformed;
+
+    const products = slices.map((slice) => this.#emitProduct(input, use, slice));
+    // Each product inherited the layer's name, and node names must be unique.
+    for (const [index, { producer }] of products.entries())
+      if (index > 0 && producer?.name) producer.name += `_stretch_${index + 1}`;
+    let output = this.#concatIfSeveral(products, -1);
+
+    if (tokenScales) output = graph.op('Mul', [output, tokenScales]);
+    if (centering && !this.#foldIntoBias(node, centering.bias)) {
+      output = this.#applyWithConstant(use, 'Add', output, centering.bias, 'mean_bias');
+    } else if (slices[0].groupSize && (outliers || needsFusionBarrier(node))) {
+      // A Concat of one input is the no-op barrier. The Add in the branch above has the same effect.
+      output = graph.op('Concat', [output], { axis: -1 }, `${node.id}_barrier`);
+    }
+    if (outliers) {
+      const outlierInput = this.#applyWithConstant(use, 'Gather', node.input, outliers.channels, 'loud_channels', {
+        axis: -1,
+      });
+      const outlierProduct = this.#applyWithConstant(use, 'MatMul', outlierInput, outliers.weights, 'loud_weights');
+      output = graph.op('Add', [output, outlierProduct], {}, `${node.id}_whole`);
     }
     const bias = node.inputs[2];
-    return bias ? graph.op('Add', [y, bias], {}, `${node.id}_biased`) : y;
+    return bias ? graph.op('Add', [output, bias], {}, `${node.id}_biased`) : output;
+  }
+
+  /**
+   * Emits a quantized embedding lookup, and returns its float output. It dequantizes with a Cast and a Mul, since a
+   * DequantizeLinear here would keep the next layer from fusing.
+   */
+  emitLookup(use: MatrixUse, { slices, transforms }: QuantizedWeight): Value {
+    const { graph } = this;
+    const { node, matrix } = use;
+    const storedSlices = slices.map((slice) => {
+      const { quantized, scales } = this.#storeSlice(matrix, slice);
+      // Gather does not support int4. The runtime folds this Cast when it loads the model.
+      const int8Values =
+        slice.bits === 4
+          ? graph.op('Cast', [quantized], { to: DATA_TYPES.int8 }, `${quantized.name}_bytes`)
+          : quantized;
+      return { int8Values, scales: this.#castToFloat32(scales, slice.scales.type) };
+    });
+
+    // Where the target can gather integers, only the selected rows are dequantized. Otherwise the whole embedding is,
+    // at load time.
+    const gathersFirst = this.target.hasIntegerEmbeddings;
+    const gatherRows = (source: Value): Value =>
+      graph.op('Gather', [source, node.inputs[1]], {}, `${source.name}_rows`);
+    const assemble = (pieces: Value[]): Value => {
+      const whole = this.#concatIfSeveral(pieces, 0);
+      return gathersFirst ? gatherRows(whole) : whole;
+    };
+    const quantized = assemble(storedSlices.map((slice) => slice.int8Values));
+    const scales = assemble(storedSlices.map((slice) => slice.scales));
+    const dequantized = this.#dequantizeRows(quantized, scales, use, slices[0]);
+    const rows = gathersFirst ? dequantized : gatherRows(dequantized);
+    // An embedding that is tied to a rotated layer is stored rotated, so its rows are rotated back.
+    return transforms.rotationSize ? this.#rotate(rows, matrix, transforms.rotationSize, { inverse: true }) : rows;
   }
 }
 
-/** A copy of a model with each matrix that has a form in that form. Blocks need opset 21. */
+/**
+ * Returns a copy of a model with its matrices quantized, including those used in subgraphs. Group-wise weights need
+ * opset 21.
+ * @param findWeight Returns the quantized weight for a matrix, or undefined to leave it in float.
+ */
 export function emitQuantizedMatmuls(
   model: Graph,
-  formOf: (matrix: WeightMatrix) => QuantizedWeight | undefined,
+  findWeight: (matrix: WeightMatrix) => QuantizedWeight | undefined,
   target: Target,
 ): Graph {
   const root = model.clone();
-  const names = new Map<Tensor, string>();
+  const storedNames = new Map<Tensor, string>();
   editAllScopes(root, (graph) => {
     inferShapes(graph);
-    const writer = new Writer(root, graph, names, target);
+    const emitter = new MatmulEmitter(root, graph, storedNames, target);
     for (const use of findMatrixUses(graph)) {
-      const form = formOf(use.matrix);
-      if (form) graph.replace(use.node.output, use.isLookup ? writer.lookUp(use, form) : writer.multiply(use, form));
+      const weight = findWeight(use.matrix);
+      if (weight)
+        graph.replace(use.node.output, use.isLookup ? emitter.emitLookup(use, weight) : emitter.emitLayer(use, weight));
     }
     decomposeUnsupportedGelus(graph);
   });

@@ -1,3 +1,8 @@
+/**
+ * Reads the bit width and group size of each layer back from a quantized model, for `inspect` and the summary. It
+ * recognizes the patterns that `emit-quantized-matmuls.ts` writes.
+ */
+
 import type { LayerBits } from '../../../common/api/measures.js';
 import { listAllNodes } from '../../../evaluation/kernels/kernels.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -6,7 +11,10 @@ import { findDequantizeProducer } from '../../../ir/graph/qdq.js';
 import type { Tensor } from '../../../ir/graph/tensor.js';
 import { isInt4Tensor } from '../../../ir/onnx/tensors.js';
 
-/** Through the steps that the runtime folds at load. A subgraph's constant is the outer graph's. */
+/**
+ * Returns the stored constant behind a value, looking through the Transposes, Reshapes and Casts that the runtime folds
+ * at load.
+ */
 export function findQuantizedConstant(value: Value | undefined): Tensor | undefined {
   const producer = value?.producer;
   return producer && ['Transpose', 'Reshape', 'Cast'].includes(producer.type)
@@ -14,38 +22,47 @@ export function findQuantizedConstant(value: Value | undefined): Tensor | undefi
     : value?.constant;
 }
 
-/** A layer's blocks lie behind a DequantizeLinear, or behind a Mul by scales that a Gather spreads over each block. */
-function blocksOf({ inputs: [, weights] }: Node): { codes?: Tensor; blockSize: number | null } {
+/**
+ * Finds the quantized values and the group size behind a MatMul's weights. The size is null if they are not group-wise.
+ */
+function findGroupWiseWeights({ inputs: [, weights] }: Node): { quantized?: Tensor; groupSize: number | null } {
+  // For a target with a kernel, the pattern is DequantizeLinear(quantized, scales) with a `block_size`.
   const dequantizer = findDequantizeProducer(weights);
   if (dequantizer?.number('block_size', 0))
-    return { codes: findQuantizedConstant(dequantizer.input), blockSize: dequantizer.number('block_size', 0) };
-  const restorer = weights?.producer?.type === 'Transpose' ? weights.producer.input.producer : undefined;
-  const spreader = restorer?.type === 'Mul' ? restorer.inputs[1]?.producer : undefined;
-  const blocks = spreader?.type === 'Gather' ? spreader.inputs[1]?.constant?.numbers() : undefined;
-  return blocks
-    ? { codes: findQuantizedConstant(restorer?.input), blockSize: blocks.lastIndexOf(0) + 1 }
-    : { blockSize: null };
+    return { quantized: findQuantizedConstant(dequantizer.input), groupSize: dequantizer.number('block_size', 0) };
+
+  // For other targets it is Transpose(Mul(Cast(quantized), Gather(scales, groupOfChannel))).
+  const mul = weights?.producer?.type === 'Transpose' ? weights.producer.input.producer : undefined;
+  const gather = mul?.type === 'Mul' ? mul.inputs[1]?.producer : undefined;
+  const groupOfChannel = gather?.type === 'Gather' ? gather.inputs[1]?.constant?.numbers() : undefined;
+  if (!groupOfChannel) return { groupSize: null };
+  return { quantized: findQuantizedConstant(mul?.input), groupSize: groupOfChannel.lastIndexOf(0) + 1 };
 }
 
-function bitsOfCodes(node: Node, codes: Tensor | undefined, blockSize: number | null): LayerBits[] {
-  const bits = codes && isInt4Tensor(codes) ? 4 : 8;
-  if (codes?.dims.length !== 2 || (bits === 8 && codes.type !== 'int8')) return [];
-  return [{ name: node.label, operator: node.type, bits, blockSize }];
+/** Returns one entry if `weights` is an int4 or int8 matrix, and none otherwise. */
+function describeWeights(node: Node, weights: Tensor | undefined, groupSize: number | null): LayerBits[] {
+  const bits = weights && isInt4Tensor(weights) ? 4 : 8;
+  if (weights?.dims.length !== 2 || (bits === 8 && weights.type !== 'int8')) return [];
+  return [{ name: node.label, operator: node.type, bits, blockSize: groupSize }];
 }
 
-function bitsOf(node: Node): LayerBits[] {
+/** Returns the entries for one node. An embedding that mixes bit widths has one for each slice. */
+function describeNode(node: Node): LayerBits[] {
   if (node.type === 'MatMul') {
-    const { codes, blockSize } = blocksOf(node);
-    return bitsOfCodes(node, codes, blockSize);
+    const { quantized, groupSize } = findGroupWiseWeights(node);
+    return describeWeights(node, quantized, groupSize);
   }
-  if (node.type === 'MatMulInteger') return bitsOfCodes(node, findQuantizedConstant(node.inputs[1]), null);
+  if (node.type === 'MatMulInteger') return describeWeights(node, findQuantizedConstant(node.inputs[1]), null);
   if (node.type !== 'Gather') return [];
-  const table = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
-  return table.flatMap((span) => bitsOfCodes(node, findQuantizedConstant(span), null));
+  const embeddingSlices = node.input.producer?.type === 'Concat' ? node.input.producer.operands : [node.input];
+  return embeddingSlices.flatMap((slice) => describeWeights(node, findQuantizedConstant(slice), null));
 }
 
-/** The layers of a written model that have their weights in blocks or dynamic quantization, and the tables beside them. */
+/**
+ * Lists the group-wise and dynamically quantized layers of a model, along with its quantized embeddings.
+ * The list is empty for a model that has no such layer.
+ */
 export function listLayerBits(...graphs: Graph[]): LayerBits[] {
-  const all = graphs.flatMap(listAllNodes).flatMap(bitsOf);
-  return all.some(({ blockSize, operator }) => blockSize || operator === 'MatMulInteger') ? all : [];
+  const entries = graphs.flatMap(listAllNodes).flatMap(describeNode);
+  return entries.some(({ blockSize, operator }) => blockSize || operator === 'MatMulInteger') ? entries : [];
 }

@@ -1,3 +1,9 @@
+/**
+ * The steps that the *MatMul schemes* share: dynamic int8, group-wise int8 and group-wise int4. These schemes quantize
+ * only the weight matrices of MatMul, Gemm and Gather. A *part* is one ONNX graph of the model. The parts are quantized
+ * together, since they can share matrices.
+ */
+
 import type { Runner } from '../../../backends/runtime/session.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import type { FloatLayer } from '../../../common/api/measures.js';
@@ -21,93 +27,120 @@ import { createNothingToQuantizeError } from '../../prepare/check-model.js';
 import type { ModelPart, RunContext } from '../../prepare/run-context.js';
 import { getCalibrationData, type SampleSplit } from '../../prepare/samples.js';
 import { type SimplifyOptions, simplifyParts } from '../../prepare/simplify-parts.js';
+import { INT4_DEFAULTS } from '../defaults.js';
 import { ATTENTION_REWRITES, MATMUL_SCHEME_REWRITES } from '../rewrite-order.js';
 import { type CandidateSet, type QuantizedParts, STATIC_QDQ_OPTIONS } from '../scheme.js';
 import type { MatrixQuantizationContext } from './quantize-matrices.js';
 
-/** Enough calls to check a rewrite on. */
-const TRACED = 2;
+/** The number of samples that are traced through a multi-graph model, to get inputs on which to verify the rewrites. */
+const TRACED_SAMPLES = 2;
+/** The operators that read a weight matrix, either directly or on its way to a MatMul. */
+const MATRIX_READING_OPS = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
 
-/** What both formats of blocks start from. */
+/** The simplified float graphs that a MatMul scheme starts from. */
 export interface PreparedMatmuls extends Pick<CandidateSet, 'unreliableReason'> {
-  /** The parts that get blocks, simplified. */
+  /** One graph for each part to quantize. */
   graphs: Graph[];
-  /** The same with their attention spelled out, for a survey. */
+  /**
+   * The graphs from before attention was fused, if `keepUnfusedGraphs` was set. Otherwise they are the same as
+   * `graphs`.
+   */
   unfusedGraphs: Graph[];
-  /** The whole model, with other graphs in place of those. */
-  toWholeModel(own: readonly Graph[]): Graph[];
+  /** Returns all graphs of the model, with these in place of the parts that are being quantized. */
+  toWholeModel(replacements: readonly Graph[]): Graph[];
+  /** The distinct weight matrices in `graphs`. */
   matrices: ModelMatrix[];
 }
 
-interface Needs extends Pick<SimplifyOptions, 'opset'> {
-  /** Layers on one tensor become one, and so share a form. */
-  merges?: boolean;
-  surveys?: boolean;
+interface PrepareOptions extends Pick<SimplifyOptions, 'opset'> {
+  /**
+   * Whether to merge MatMuls that read the same input, such as Q, K and V. They then share their transforms and bit
+   * width.
+   */
+  mergeProjections?: boolean;
+  /** Whether to also return the graphs with unfused attention, which sensitivity analysis needs. */
+  keepUnfusedGraphs?: boolean;
 }
 
+/**
+ * Simplifies the parts, fuses their attention, and finds their weight matrices.
+ * @throws If the parts have no matrix to quantize.
+ */
 export async function prepareMatmuls(
   parts: readonly ModelPart[],
   samples: SampleSplit,
   run: RunContext,
-  { opset, merges, surveys }: Needs,
+  { opset, mergeProjections, keepUnfusedGraphs }: PrepareOptions,
 ): Promise<PreparedMatmuls> {
   const { settings, job } = run;
   const rewrites = [
     ...MATMUL_SCHEME_REWRITES,
-    ...(merges ? [mergeMatmuls] : []),
-    ...(surveys ? [] : ATTENTION_REWRITES),
+    ...(mergeProjections ? [mergeMatmuls] : []),
+    ...(keepUnfusedGraphs ? [] : ATTENTION_REWRITES),
   ];
-  const simplified = await simplifyParts(
-    parts,
-    samples,
-    { rewrites, opset, samplesToTrace: samples.calibration.take(TRACED) },
-    run,
-  );
-  const unfused = simplified.map(({ graph, restoreBranches: close }) => close(graph));
-  const own = surveys ? [] : unfused;
-  for (const { graph, reference, restoreBranches: close } of surveys ? simplified : [])
-    own.push(close(await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job })));
-  const matrices = findModelMatrices(own);
-  if (!matrices.length) throw createNothingToQuantizeError(run.model.name, own[own.length - 1]);
-  const among = (graphs: readonly Graph[]): Graph[] =>
-    run.parts.map((part) => graphs[parts.indexOf(part)] ?? part.file.graph);
-  const unearned = simplified.find((part) => part.unreliableReason)?.unreliableReason;
-  return { graphs: own, unfusedGraphs: unfused, toWholeModel: among, matrices, unreliableReason: unearned };
+  const samplesToTrace = samples.calibration.take(TRACED_SAMPLES);
+  const simplifiedParts = await simplifyParts(parts, samples, { rewrites, opset, samplesToTrace }, run);
+  const unfusedGraphs = simplifiedParts.map(({ graph, restoreBranches }) => restoreBranches(graph));
+
+  let graphs = unfusedGraphs;
+  if (keepUnfusedGraphs) {
+    graphs = [];
+    for (const { graph, reference, restoreBranches } of simplifiedParts) {
+      const fusedGraph = await applyRewrites(graph, ATTENTION_REWRITES, { reference, settings, job });
+      graphs.push(restoreBranches(fusedGraph));
+    }
+  }
+
+  const matrices = findModelMatrices(graphs);
+  if (!matrices.length) throw createNothingToQuantizeError(run.model.name, graphs[graphs.length - 1]);
+  const toWholeModel = (replacements: readonly Graph[]): Graph[] =>
+    run.parts.map((part) => replacements[parts.indexOf(part)] ?? part.file.graph);
+  const unreliableReason = simplifiedParts.find((part) => part.unreliableReason)?.unreliableReason;
+  return { graphs, unfusedGraphs, toWholeModel, matrices, unreliableReason };
 }
 
-function hasZeroRow({ tensor, inputs, outputs }: WeightMatrix): boolean {
+/** Whether an embedding has an all-zero row, as a padding token often does. */
+function hasZeroRow({ tensor, inputs: rowLength, outputs: rowCount }: WeightMatrix): boolean {
   const values = tensor.floats();
-  const isZero = (row: number): boolean => values.subarray(row * inputs, (row + 1) * inputs).every((x) => x === 0);
-  return Array.from({ length: outputs }).some((_, row) => isZero(row));
+  for (let row = 0; row < rowCount; row++)
+    if (values.subarray(row * rowLength, (row + 1) * rowLength).every((value) => value === 0)) return true;
+  return false;
 }
 
-/** Runs FP32 on the samples, and keeps some of the rows that each matrix multiplies. Nothing, without real samples. */
+/**
+ * Runs the FP32 model on the calibration set, and samples the input rows of each matrix. Without real samples, the
+ * returned context has no input statistics.
+ *
+ * @param withHessians Whether to also accumulate the Hessians that GPTQ needs.
+ */
 export async function observeMatmulInputs(
-  { graphs: own, toWholeModel: among, matrices }: PreparedMatmuls,
+  { graphs, toWholeModel, matrices }: PreparedMatmuls,
   samples: SampleSplit,
   run: RunContext,
   withHessians: boolean,
 ): Promise<MatrixQuantizationContext> {
   const { protocol, sources, settings, job } = run;
   job.enterStep('calibrate');
-  const graphs = among(own);
-  const watch = (runners: readonly Runner[]): Promise<void> =>
-    runCalibrationPass(protocol, toLoadedParts(graphs, runners), getCalibrationData(samples, run));
-  const seen = sources.isSynthetic
+  const modelGraphs = toWholeModel(graphs);
+  const runModel = (runners: readonly Runner[]): Promise<void> =>
+    runCalibrationPass(protocol, toLoadedParts(modelGraphs, runners), getCalibrationData(samples, run));
+  const inputStatistics = sources.isSynthetic
     ? undefined
-    : await observeInputRows(graphs, { matrices, withHessians, runModel: watch });
-  const tables = matrices.filter(({ isEmbedding: isTable }) => isTable);
-  const keepsZeros = tables.length > 0 && tables.every(({ matrix }) => hasZeroRow(matrix));
-  return { inputStatistics: seen, keepsZeros, target: settings.target, job };
+    : await observeInputRows(modelGraphs, { matrices, withHessians, runModel });
+  // An all-zero token must stay exactly zero, since an RMSNorm would amplify any small error. That rules out mean
+  // centering.
+  const embeddings = matrices.filter(({ isEmbedding }) => isEmbedding);
+  const keepsZeros = embeddings.length > 0 && embeddings.every(({ matrix }) => hasZeroRow(matrix));
+  return { inputStatistics, keepsZeros, target: settings.target, job };
 }
 
-/** The layers that have weights, and did not get blocks. */
-function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
-  return fp32
+/** Lists the layers with constant weights that a MatMul scheme leaves in float, such as Convs. */
+function listFloatLayers(fp32Graphs: readonly Graph[]): FloatLayer[] {
+  return fp32Graphs
     .flatMap(listScopes)
     .flatMap((scope) => {
-      const blocked = new Set(findMatrixUses(scope).map(({ node }) => node));
-      return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !blocked.has(node));
+      const quantizedNodes = new Set(findMatrixUses(scope).map(({ node }) => node));
+      return scope.nodes().filter((node) => isLayer(node) && node.inputs[1]?.constant && !quantizedNodes.has(node));
     })
     .map(({ label, type, excluded }) => ({
       name: label,
@@ -116,48 +149,67 @@ function floatLayersOf(fp32: readonly Graph[]): FloatLayer[] {
     }));
 }
 
-/** A DequantizeLinear of blocks among the kernels is one that did not fuse. Its layer then multiplies in float. */
-function warnOfRestored(kernels: readonly Node[], job: Job): void {
-  const left = kernels.filter((node) => node.type === 'DequantizeLinear' && node.number('block_size', 0)).length;
-  if (left)
+/**
+ * Warns if a group-wise DequantizeLinear is left among the runtime's kernels. It was not fused, so its layer runs in
+ * float.
+ */
+function warnOfUnfusedDequantization(kernels: readonly Node[], job: Job): void {
+  const unfusedCount = kernels.filter(
+    (node) => node.type === 'DequantizeLinear' && node.number('block_size', 0),
+  ).length;
+  if (unfusedCount)
     job.warn(
-      `ONNX Runtime restores ${formatCount(left, 'layer')} to float on every call, which is slow. They may share weights, or the runtime may be too old.`,
+      `ONNX Runtime dequantizes the weights of ${formatCount(unfusedCount, 'layer')} on every call, which is slow. They may share weights, or the runtime may be too old.`,
     );
 }
 
+/**
+ * Wraps the quantized graphs of a MatMul scheme in the interface that the search uses for the result of every scheme.
+ */
 export function toQuantizedMatmulParts(
-  { graphs: own }: PreparedMatmuls,
-  graphs: Graph[],
+  prepared: PreparedMatmuls,
+  quantizedGraphs: Graph[],
   { settings: { target }, job }: RunContext,
 ): QuantizedParts {
   return {
     promotedBytes: 0,
-    emitGraphs: async () => graphs,
-    reportLayers: () => ({ floatLayers: floatLayersOf(own), floatRegions: [] }),
-    // The CPU says nothing of what fuses on a GPU.
-    checkKernels: async (_, kernels) => (target.qdqCoverage === 'none' ? undefined : warnOfRestored(kernels, job)),
+    emitGraphs: async () => quantizedGraphs,
+    reportLayers: () => ({ floatLayers: listFloatLayers(prepared.graphs), floatRegions: [] }),
+    async checkKernels(_, kernels) {
+      // The kernels are the CPU provider's, which say nothing about a GPU. Only a GPU target has no Q/DQ pairs.
+      if (target.qdqCoverage !== 'none') warnOfUnfusedDequantization(kernels, job);
+    },
   };
 }
 
+/**
+ * Lists the options that have no effect on a MatMul scheme. An untested target gets the same graph as a CPU, so
+ * `target` is among them there.
+ */
 export function listOptionsIgnoredByMatmulSchemes({ target }: Settings): (keyof QuantizeOptions)[] {
   return [...STATIC_QDQ_OPTIONS, 'perTensor', ...(target.groupWiseSupport === 'untested' ? ['target' as const] : [])];
 }
 
-/** The share of these parts' weights that lie in matrices, or in stacks that matrices are cut from. */
+/**
+ * Returns the share of these parts' weights, 0 to 1, that a MatMul scheme could quantize. It is an estimate from before
+ * the rewrites, so it also counts tensors that matrices are sliced from, and those that subgraphs read.
+ */
 export function computeMatrixWeightShare(parts: readonly ModelPart[]): number {
   const constants = parts.flatMap((part) => part.createWorkingGraph().values()).filter(({ constant }) => constant);
   const isMatrix = ({ constant, consumers }: Value): boolean =>
     Boolean(constant?.type?.startsWith('float')) &&
     (constant?.size ?? 0) >= LARGE_CONSTANT_ELEMENTS &&
-    [...consumers].some((node) => node.opaque || READS_MATRICES.test(node.op));
-  const weightsOf = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
-  return weightsOf(constants.filter(isMatrix)) / (weightsOf(constants) || 1);
+    [...consumers].some((node) => node.opaque || MATRIX_READING_OPS.test(node.op));
+  const countElements = (values: readonly Value[]): number => sum(values.map(({ constant }) => constant?.size ?? 0));
+  return countElements(constants.filter(isMatrix)) / (countElements(constants) || 1);
 }
 
-const READS_MATRICES = /^(MatMul|Gemm|Einsum|Gather|Slice|Split|Transpose|Identity|Cast)$/;
-
-/** Whether it is mostly Convs, as a VAE is, beside parts that are mostly matrices. It then keeps eight bits. */
+/**
+ * Whether a part keeps 8 bits under int4. That holds for one that is mostly Convs, such as a VAE, beside parts that are
+ * mostly matrices.
+ */
 export function isExemptFromInt4(part: ModelPart, { parts }: RunContext): boolean {
-  const suits = (own: ModelPart): boolean => computeMatrixWeightShare([own]) > 0.5;
-  return parts.length > 1 && !part.isGenerative && !suits(part) && parts.some(suits);
+  const isMostlyMatrices = (candidate: ModelPart): boolean =>
+    computeMatrixWeightShare([candidate]) > INT4_DEFAULTS.minMatrixShare;
+  return parts.length > 1 && !part.isGenerative && !isMostlyMatrices(part) && parts.some(isMostlyMatrices);
 }

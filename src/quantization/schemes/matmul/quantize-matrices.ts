@@ -1,3 +1,9 @@
+/**
+ * Quantizes weight matrices for the dynamic and group-wise schemes. For each matrix it chooses the activation
+ * transforms (mean centering, smoothing, outlier decomposition, rotation and per-token scaling), rounds the weights to
+ * match, and collects the tensors that `emit-quantized-matmuls.ts` then writes into the graph.
+ */
+
 import { type LinearAlgebra, withLinearAlgebra } from '../../../backends/runtime/linear-algebra.js';
 import { isWorthSendingToWorker, MAX_CONCURRENT_TASKS, runOnAnyThread } from '../../../backends/runtime/threads.js';
 import type { Target } from '../../../backends/targets/targets.js';
@@ -23,167 +29,203 @@ import {
   type TransformConstraints,
   type WeightFormat,
 } from '../../transforms/dynamic/activation-transforms.js';
+import { MATMUL_DEFAULTS } from './defaults.js';
 
-export type QuantizedSlice = Omit<RoundedMatrix, 'quantized' | 'scales'> & { codes: Tensor; scales: Tensor };
+/** A run of consecutive output channels of a matrix, all rounded to one bit width. */
+export type QuantizedSlice = Omit<RoundedMatrix, 'quantized' | 'scales'> & {
+  /** The int4 or int8 values, shaped [outputs][inputs]. */
+  quantized: Tensor;
+  /** One scale for each output channel, or for each group in it. */
+  scales: Tensor;
+};
 
-function asBlocks(
-  { quantized: data, scales, ...rest }: RoundedMatrix,
-  { outputs, inputs }: WeightMatrix,
-): QuantizedSlice {
-  const dims = [outputs, inputs];
-  const codes = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
-  return { ...rest, codes, scales: Tensor.of(scales) };
-}
-
-/** All that is written for one matrix. */
+/** All the tensors that replace one float matrix. */
 export interface QuantizedWeight {
-  /** Its outputs in order, in one span for each change of bits. */
+  /** The output channels in order. There is more than one slice only if the matrix mixes bit widths. */
   slices: QuantizedSlice[];
   transforms: ActivationTransforms;
-  /** These means are taken after the factors, which a norm may then hold. Outlier channels keep theirs. */
+  /**
+   * Mean centering: `means` is subtracted from the input, and `bias` adds its effect back to the output. The means
+   * apply after `inputScales`, so that a preceding normalization can absorb the scales. Outlier channels are not
+   * centered.
+   */
   centering?: { means: Tensor; bias: Tensor };
+  /** The factor for each input channel: its smoothing scale, or zero for an outlier channel. */
   inputScales?: Tensor;
+  /**
+   * Outlier decomposition: the input channels that bypass quantization, and their float weights, shaped
+   * [channels][outputs].
+   */
   outliers?: { channels: Tensor; weights: Tensor };
 }
 
-/** The product of one row with the matrix. */
-function timesMatrix(
-  row: Float32Array,
-  { values: weights, isOutputMajor: byOutput, inputs, outputs }: LoadedMatrix,
-): Tensor {
-  const totals = new Float64Array(outputs);
-  if (byOutput)
-    for (let o = 0, at = 0; o < outputs; o++) for (let k = 0; k < inputs; k++) totals[o] += weights[at++] * row[k];
-  else for (let k = 0, at = 0; k < inputs; k++) for (let o = 0; o < outputs; o++) totals[o] += weights[at++] * row[k];
-  return Tensor.from('float32', totals);
-}
+/** The quantized weight of each matrix. It is undefined for one that could not be quantized, and stays in float. */
+export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
 
-/** The weights of these inputs, as [inputs][outputs]. */
-function weightsOfInputs(inputs: readonly number[], matrix: LoadedMatrix): Tensor {
-  const strides = getMatrixStrides(matrix);
-  const { outputs, values: weights } = matrix;
-  const picked = new Float32Array(inputs.length * outputs).map(
-    (_, at) => weights[inputs[Math.floor(at / outputs)] * strides.input + (at % outputs) * strides.output],
-  );
-  return Tensor.from('float32', picked, [inputs.length, outputs]);
-}
-
-/** What forms are made from. */
+/** The inputs that all matrices of a model share. */
 export interface MatrixQuantizationContext extends TransformConstraints {
+  /**
+   * Sampled input rows and Hessians for each matrix. Without them there are no transforms, and weights are rounded to
+   * nearest.
+   */
   inputStatistics?: InputRowsByMatrix;
   target: Target;
   job: Job;
 }
 
-/** A table that is only looked up has no kernel to suit, and is finer in blocks. */
-const FOR_LOOKUPS = 64;
-
-function describeSteps({
-  means,
-  smoothingScales: gains,
-  outlierChannels: outliers,
-  rotationSize: rotation,
-  perToken,
-}: ActivationTransforms): string {
-  const steps = [
-    means && 'means',
-    gains && 'gains',
-    outliers && 'outliers apart',
-    rotation && `a rotation of ${rotation}`,
-    perToken && 'a scale for each token',
-  ];
-  return steps.filter(Boolean).join(', ') || 'nothing';
-}
-
-async function formOf(
-  { matrix, isEmbedding: isTable, isLayer }: ModelMatrix,
-  most: WeightFormat,
-  { inputStatistics: seen, target, job, ...circumstances }: MatrixQuantizationContext,
-  algebra: LinearAlgebra,
-): Promise<QuantizedWeight | undefined> {
-  const { rows = [], heldOut = [], hessian, largestRow: largest } = seen?.get(matrix) ?? {};
-  const largestBlock = most.groupSize ?? (isLayer ? undefined : FOR_LOOKUPS);
-  const size = { bits: most.bits, groupSize: largestBlock && fitGroupSize(matrix, largestBlock) };
-  const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputs) : 'none';
-  const weights = loadMatrix(matrix);
-  const task = {
-    ...circumstances,
-    matrix: weights,
-    format: size,
-    isEmbedding: isTable,
-    rows,
-    heldOut,
-    hessian,
-    largestRow: largest,
-    limit,
-  };
-  const { transforms: steps, rounded: made } = await (isWorthSendingToWorker(weights.values)
-    ? runOnAnyThread('quantization/rounding/round-matrix.js', transformAndRound, task)
-    : transformAndRound(task, algebra));
-  if (!made) return undefined;
-  const { means, smoothingScales: gains, outlierChannels: outliers } = steps;
-  job.log(`Before ${matrix.name}: ${describeSteps(steps)}`);
-  const factors = computeInputFactors(steps, matrix.inputs);
-  const taken = means?.map((mean, k) => (factors[k] ? mean : 0));
-  const scaled = taken?.map((mean, k) => mean * factors[k]);
-  return {
-    slices: [asBlocks(made, matrix)],
-    transforms: steps,
-    centering: taken && scaled && { means: Tensor.from('float32', scaled), bias: timesMatrix(taken, weights) },
-    inputScales: (gains ?? outliers) && Tensor.from('float32', factors),
-    outliers: outliers && { channels: Tensor.from('int64', outliers), weights: weightsOfInputs(outliers, weights) },
-  };
-}
-
-/** Some outputs of a matrix, from the first up to the last. */
+/** A range of a matrix's output channels. It includes `from` and excludes `to`. */
 export interface OutputSlice {
   from: number;
   to: number;
 }
 
-/** A form in four bits, with eight for these outputs. All read one input, so they keep the same steps before them. */
-export async function promoteSlicesToInt8(
-  { matrix, isEmbedding: isTable }: ModelMatrix,
-  form: QuantizedWeight,
-  spans: readonly OutputSlice[],
-): Promise<QuantizedWeight> {
-  const [narrow] = form.slices;
-  const rounding = { transforms: form.transforms, isEmbedding: isTable, rows: [], heldOut: [], limit: 'none' as const };
-  const size = { bits: 8, groupSize: narrow.groupSize } as const;
-  const made = await withLinearAlgebra((algebra) => roundMatrix(loadMatrix(matrix), size, { ...rounding, algebra }));
-  const wide = made && asBlocks(made, matrix);
-  const isWide = (output: number): boolean => spans.some(({ from, to }) => from <= output && output < to);
-  const changes = spans.flatMap(({ from, to }) => [from, to]).filter((at) => isWide(at) !== isWide(at - 1));
-  const borders = [...new Set([0, ...changes, matrix.outputs])].sort((a, b) => a - b);
-  const joined = borders.slice(1).map((to, at) => {
-    const from = borders[at];
-    const { bits, groupSize: block, codes, scales } = (isWide(from) && wide) || narrow;
-    return { bits, groupSize: block, codes: sliceRows(codes, from, to), scales: sliceRows(scales, from, to) };
-  });
-  return { ...form, slices: joined };
+/** Converts a rounded matrix to tensors, as one slice that covers all its output channels. */
+function toQuantizedSlice(
+  { quantized: data, scales, ...rest }: RoundedMatrix,
+  { outputs, inputs }: WeightMatrix,
+): QuantizedSlice {
+  const dims = [outputs, inputs];
+  const quantized = rest.bits === 4 ? packInt4Tensor(data, dims) : Tensor.of({ type: 'int8', dims, data });
+  return { ...rest, quantized, scales: Tensor.of(scales) };
 }
 
-export type QuantizedWeightMap = MatrixMap<QuantizedWeight | undefined>;
+/** Multiplies a row vector by a matrix. The weights are read in storage order, which is faster. */
+function multiplyRowByMatrix(row: Float32Array, { values, isOutputMajor, inputs, outputs }: LoadedMatrix): Tensor {
+  const totals = new Float64Array(outputs);
+  let index = 0;
+  if (isOutputMajor) {
+    for (let output = 0; output < outputs; output++)
+      for (let input = 0; input < inputs; input++) totals[output] += values[index++] * row[input];
+  } else {
+    for (let input = 0; input < inputs; input++)
+      for (let output = 0; output < outputs; output++) totals[output] += values[index++] * row[input];
+  }
+  return Tensor.from('float32', totals);
+}
 
-/** Each of these matrices in blocks of at most this size. */
+/** Returns the float weights of some input channels, shaped [channels][outputs]. */
+function selectInputChannelWeights(channels: readonly number[], matrix: LoadedMatrix): Tensor {
+  const strides = getMatrixStrides(matrix);
+  const { outputs, values } = matrix;
+  const selected = new Float32Array(channels.length * outputs);
+  for (const [row, channel] of channels.entries())
+    for (let output = 0; output < outputs; output++)
+      selected[row * outputs + output] = values[channel * strides.input + output * strides.output];
+  return Tensor.from('float32', selected, [channels.length, outputs]);
+}
+
+function describeTransforms({
+  means,
+  smoothingScales,
+  outlierChannels,
+  rotationSize,
+  perToken,
+}: ActivationTransforms): string {
+  const descriptions = [
+    means && 'mean centering',
+    smoothingScales && 'smoothing',
+    outlierChannels && 'outlier decomposition',
+    rotationSize && `Hadamard rotation of size ${rotationSize}`,
+    perToken && 'per-token scaling',
+  ];
+  return descriptions.filter(Boolean).join(', ') || 'none';
+}
+
+/** Chooses the activation transforms for one matrix and rounds it, on a worker thread if it is large. */
+async function quantizeMatrix(
+  { matrix, isEmbedding, isLayer }: ModelMatrix,
+  requestedFormat: WeightFormat,
+  { inputStatistics, target, job, ...constraints }: MatrixQuantizationContext,
+  algebra: LinearAlgebra,
+): Promise<QuantizedWeight | undefined> {
+  const { rows = [], heldOut = [], hessian, largestRow } = inputStatistics?.get(matrix) ?? {};
+  // A matrix that no layer multiplies by is only looked up, so it can be group-wise even where layers are per-channel.
+  const maxGroupSize = requestedFormat.groupSize ?? (isLayer ? undefined : MATMUL_DEFAULTS.embeddingGroupSize);
+  const format = { bits: requestedFormat.bits, groupSize: maxGroupSize && fitGroupSize(matrix, maxGroupSize) };
+  // On x64 without VNNI, the weights must be limited so that the kernel's int16 sums of two products cannot saturate.
+  const limit = target.pairSumsSaturate ? getDenseLayerLimit(matrix.inputs) : 'none';
+  const weights = loadMatrix(matrix);
+  const task = { ...constraints, matrix: weights, format, isEmbedding, rows, heldOut, hessian, largestRow, limit };
+  const { transforms, rounded } = await (isWorthSendingToWorker(weights.values)
+    ? runOnAnyThread('quantization/rounding/round-matrix.js', transformAndRound, task)
+    : transformAndRound(task, algebra));
+  if (!rounded) return undefined;
+  job.log(`Activation transforms for ${matrix.name}: ${describeTransforms(transforms)}`);
+
+  const { means, smoothingScales, outlierChannels } = transforms;
+  const inputFactors = computeInputFactors(transforms, matrix.inputs);
+  // An outlier channel has a factor of zero. It reaches the float MatMul uncentered, so its mean is left out.
+  const removedMeans = means?.map((mean, channel) => (inputFactors[channel] ? mean : 0));
+  const scaledMeans = removedMeans?.map((mean, channel) => mean * inputFactors[channel]);
+  return {
+    slices: [toQuantizedSlice(rounded, matrix)],
+    transforms,
+    centering: removedMeans &&
+      scaledMeans && { means: Tensor.from('float32', scaledMeans), bias: multiplyRowByMatrix(removedMeans, weights) },
+    inputScales: (smoothingScales ?? outlierChannels) && Tensor.from('float32', inputFactors),
+    outliers: outlierChannels && {
+      channels: Tensor.from('int64', outlierChannels),
+      weights: selectInputChannelWeights(outlierChannels, weights),
+    },
+  };
+}
+
+/**
+ * Returns a copy of a 4-bit weight in which these output channels have 8 bits, rounded to nearest. All slices read the
+ * same input, so they keep the same activation transforms and group size.
+ */
+export async function promoteSlicesToInt8(
+  { matrix, isEmbedding }: ModelMatrix,
+  int4Weight: QuantizedWeight,
+  promotedSlices: readonly OutputSlice[],
+): Promise<QuantizedWeight> {
+  const [int4Matrix] = int4Weight.slices;
+  const roundingContext = {
+    transforms: int4Weight.transforms,
+    isEmbedding,
+    rows: [],
+    heldOut: [],
+    limit: 'none' as const,
+  };
+  const int8Format = { bits: 8, groupSize: int4Matrix.groupSize } as const;
+  const rounded = await withLinearAlgebra((algebra) =>
+    roundMatrix(loadMatrix(matrix), int8Format, { ...roundingContext, algebra }),
+  );
+  const int8Matrix = rounded && toQuantizedSlice(rounded, matrix);
+
+  // Adjacent promoted slices are merged, so the matrix is cut only where the bit width changes.
+  const isPromoted = (channel: number): boolean =>
+    promotedSlices.some(({ from, to }) => from <= channel && channel < to);
+  const widthChanges = promotedSlices
+    .flatMap(({ from, to }) => [from, to])
+    .filter((channel) => isPromoted(channel) !== isPromoted(channel - 1));
+  const boundaries = [...new Set([0, ...widthChanges, matrix.outputs])].sort((a, b) => a - b);
+  const slices = boundaries.slice(1).map((to, index) => {
+    const from = boundaries[index];
+    const { bits, groupSize, quantized, scales } = isPromoted(from) && int8Matrix ? int8Matrix : int4Matrix;
+    return { bits, groupSize, quantized: sliceRows(quantized, from, to), scales: sliceRows(scales, from, to) };
+  });
+  return { ...int4Weight, slices };
+}
+
+/**
+ * Quantizes each of these matrices, several at a time.
+ * @param format The bit width and the largest group size. With no group size, layers get per-channel scales.
+ */
 export function quantizeMatrices(
   matrices: readonly ModelMatrix[],
-  size: WeightFormat,
-  inputs: MatrixQuantizationContext,
+  format: WeightFormat,
+  context: MatrixQuantizationContext,
 ): Promise<QuantizedWeightMap> {
   return withLinearAlgebra(async (algebra) => {
-    const forms: QuantizedWeightMap = new MatrixMap();
-    const round = async (stored: ModelMatrix): Promise<[WeightMatrix, QuantizedWeight | undefined]> => [
-      stored.matrix,
-      await formOf(stored, size, inputs, algebra),
+    const quantizeOne = async (modelMatrix: ModelMatrix): Promise<[WeightMatrix, QuantizedWeight | undefined]> => [
+      modelMatrix.matrix,
+      await quantizeMatrix(modelMatrix, format, context, algebra),
     ];
-    const stage = `Rounding to ${size.bits} bits`;
-    for await (const [matrix, form] of mapConcurrently(
-      inputs.job.withProgress(stage, matrices),
-      MAX_CONCURRENT_TASKS,
-      round,
-    ))
-      forms.set(matrix, form);
-    return forms;
+    const queue = context.job.withProgress(`Rounding to ${format.bits} bits`, matrices);
+    const weights: QuantizedWeightMap = new MatrixMap();
+    for await (const [matrix, weight] of mapConcurrently(queue, MAX_CONCURRENT_TASKS, quantizeOne))
+      weights.set(matrix, weight);
+    return weights;
   });
 }

@@ -1,3 +1,11 @@
+/**
+ * States the choice between 8-bit and 16-bit activations on an NPU as a minimum-cut problem.
+ *
+ * Each node has a Boolean variable, which is true for 8 bits and false for 16. The costs are the nodes' times, the
+ * conversions where neighbours differ in width, and the rounding error of each 8-bit tensor. No NPU has been timed, so
+ * time is measured in bytes moved.
+ */
+
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import { sum } from '../../../common/math.js';
@@ -10,6 +18,7 @@ import { ErrorModel, findPrecedingLayerLabel } from '../../allocation/estimates/
 import { NEVER } from '../../allocation/min-cut/min-cut.js';
 import { MinCutProblem } from '../../allocation/min-cut/problem.js';
 import type { SensitivityMap } from '../../allocation/sensitivity/tensor-sensitivity.js';
+import { NPU_DEFAULTS } from './defaults.js';
 import {
   findNodesToQuantize,
   isReluFusedOnNpu,
@@ -18,66 +27,96 @@ import {
   listFloatOutputs,
 } from './supported-nodes.js';
 
-/** An NPU does about this many products of eight bits in the time that it moves a byte. It is an estimate, not a timing. */
-const PRODUCTS_A_BYTE = 64;
+/** The bytes moved per element by a conversion between widths: one on the 8-bit side, and two on the 16-bit side. */
+const CONVERSION_BYTES_PER_ELEMENT = 3;
 
-/** In bytes, at eight bits. Sixteen take twice as much. */
-function workOf(node: Node): number {
+/** Returns the multiply-accumulates per output element, or 0 for a node that is neither a layer nor a MatMul. */
+function countMacsPerOutput(node: Node): number {
   const layer = asLayer(node);
-  const depth = layer
-    ? layer.groupInputs * layer.taps
-    : node.op === 'MatMul'
-      ? (node.input.sampleDims?.at(-1) ?? 0)
-      : 0;
-  const moved = [...(layer ? [node.input] : listFloatInputs(node)), ...listFloatOutputs(node)];
-  // The chip only views its input anew.
+  if (layer) return layer.groupInputs * layer.taps;
+  return node.op === 'MatMul' ? (node.input.sampleDims?.at(-1) ?? 0) : 0;
+}
+
+/**
+ * Estimates a node's time with 8-bit activations, in bytes moved, apart from reading a layer's weights. 16 bits take
+ * twice as long.
+ */
+function estimateEightBitTime(node: Node): number {
+  // A Reshape or a Squeeze only reinterprets its input, so it has a nominal cost.
   if (VALUE_PRESERVING_OPS.has(node.op) && node.op !== 'Transpose') return 1;
-  const bytes = sum(moved.map((value) => value.constant?.size ?? sampleElementCount(value)));
-  return bytes + (depth * sampleElementCount(node.output)) / PRODUCTS_A_BYTE;
+  const tensors = [...(asLayer(node) ? [node.input] : listFloatInputs(node)), ...listFloatOutputs(node)];
+  const bytesMoved = sum(tensors.map((value) => value.constant?.size ?? sampleElementCount(value)));
+  return bytesMoved + (countMacsPerOutput(node) * sampleElementCount(node.output)) / NPU_DEFAULTS.macsPerByteMoved;
 }
 
-/** Anchors, strides and biases would be rounded too, and the survey does not see that. */
-function readsFineConstant(node: Node): boolean {
-  const isFine = ({ constant }: Value): boolean => (constant?.size ?? 0) > 1;
-  return ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.op) && listFloatInputs(node).some(isFine);
+/**
+ * Whether an elementwise node reads a non-scalar constant, such as a detector's anchors. The constant is quantized at
+ * the node's width, and sensitivity analysis does not cover that error, so the node must use 16 bits.
+ */
+function readsNonScalarConstant(node: Node): boolean {
+  const isNonScalarConstant = ({ constant }: Value): boolean => (constant?.size ?? 0) > 1;
+  return (
+    ['Add', 'Sub', 'Mul', 'Div', 'Concat', 'Where'].includes(node.op) && listFloatInputs(node).some(isNonScalarConstant)
+  );
 }
 
-/** The same minimum cut as on a CPU. Here a node's variable is true for eight bits, and false for sixteen. */
-export function buildBitWidthProblem(graph: Graph, surveyed: SensitivityMap, target: Target): MinCutProblem {
+/** Adds a node's variable, and its time at each width. */
+function addNodeCosts(problem: MinCutProblem, node: Node): void {
+  // A fused ReLU runs inside its producer's kernel, so it shares that node's variable and costs nothing.
+  const producerVariable = isReluFusedOnNpu(node)
+    ? problem.nodeVariables.get(required(node.input.producer, 'producer'))
+    : undefined;
+  const isEightBit = producerVariable ?? problem.newVariable();
+  problem.nodeVariables.set(node, isEightBit);
+  if (producerVariable !== undefined) return;
+
+  // The weights are int8 at either width.
+  const weightBytes = asLayer(node)?.weight.size ?? 0;
+  const eightBitTime = estimateEightBitTime(node);
+  problem.addCostIf(isEightBit, { name: 'integer kernel', time: weightBytes + eightBitTime });
+  problem.addCostUnless(isEightBit, { name: 'integer kernel', time: weightBytes + 2 * eightBitTime });
+  if (readsNonScalarConstant(node)) problem.addImplication(isEightBit, NEVER);
+}
+
+/** Adds the error of rounding an activation to 8 bits, and the time of converting it between widths. */
+function addActivationCosts(problem: MinCutProblem, value: Value, errorModel: ErrorModel, target: Target): void {
+  const { producer } = value;
+  const consumerVariables = dataConsumers(value).flatMap((consumer) => problem.nodeVariables.get(consumer) ?? []);
+  const producerVariable = producer && problem.nodeVariables.get(producer);
+
+  // The graph is already equalized, so the error from any remaining imbalance between channels counts in full.
+  const { rounding, channelImbalance } = errorModel.predictTensorError(value);
+  const error = rounding + channelImbalance;
+  const roundingCost = { name: 'activation rounding', error, layer: findPrecedingLayerLabel(value) } as const;
+  const isFromDataMovement =
+    producerVariable !== undefined && target.dataMovementOps.includes(producer?.op ?? '') && !producer?.input.constant;
+  if (isFromDataMovement) {
+    // An 8-bit data-movement operator passes on values that are already rounded. Only a 16-bit one before an 8-bit
+    // consumer adds error.
+    problem.addBoundaryCost(problem.anyOf(consumerVariables), producerVariable, roundingCost);
+  } else {
+    const neighbourVariables =
+      producerVariable === undefined ? consumerVariables : [producerVariable, ...consumerVariables];
+    problem.addCostIf(problem.anyOf(neighbourVariables), roundingCost);
+  }
+
+  if (producerVariable === undefined) return;
+  const conversionCost = { name: 'quantize', time: CONVERSION_BYTES_PER_ELEMENT * sampleElementCount(value) } as const;
+  // A boundary cost is paid when its first variable is true and its second is false: here from 8 to 16 bits, then from
+  // 16 to 8.
+  problem.addBoundaryCost(producerVariable, problem.allOf(consumerVariables), conversionCost);
+  problem.addBoundaryCost(problem.anyOf(consumerVariables), producerVariable, conversionCost);
+}
+
+/** Builds the minimum-cut problem for an equalized graph. */
+export function buildBitWidthProblem(graph: Graph, sensitivities: SensitivityMap, target: Target): MinCutProblem {
   const problem = new MinCutProblem();
   const nodes = findNodesToQuantize(graph);
-  for (const node of nodes) {
-    const before = isReluFusedOnNpu(node)
-      ? problem.nodeVariables.get(required(node.input.producer, 'producer'))
-      : undefined;
-    const narrow = before ?? problem.newVariable();
-    problem.nodeVariables.set(node, narrow);
-    if (before !== undefined) continue;
-    const weights = asLayer(node)?.weight.size ?? 0;
-    problem.addCostIf(narrow, { name: 'integer kernel', time: weights + workOf(node) });
-    problem.addCostUnless(narrow, { name: 'integer kernel', time: weights + 2 * workOf(node) });
-    if (readsFineConstant(node)) problem.addImplication(narrow, NEVER);
-  }
-  const errors = new ErrorModel(graph, surveyed);
+  for (const node of nodes) addNodeCosts(problem, node);
+  const errorModel = new ErrorModel(graph, sensitivities);
   for (const value of listActivations(nodes)) {
-    if (isReluFusedOnNpu(value.soleConsumer)) continue;
-    const readers = dataConsumers(value).flatMap((reader) => problem.nodeVariables.get(reader) ?? []);
-    const made = value.producer && problem.nodeVariables.get(value.producer);
-    const { rounding, channelImbalance: unevenness } = errors.predictTensorError(value);
-    // The channels have had their gains by now.
-    const error = rounding + unevenness;
-    const cost = { name: 'activation rounding', error, layer: findPrecedingLayerLabel(value) } as const;
-    // What only moves codes rounds nothing again.
-    const isCarried =
-      made !== undefined &&
-      target.dataMovementOps.includes(value.producer?.op ?? '') &&
-      !value.producer?.input.constant;
-    if (isCarried) problem.addBoundaryCost(problem.anyOf(readers), made, cost);
-    else problem.addCostIf(problem.anyOf(made === undefined ? readers : [made, ...readers]), cost);
-    if (made === undefined) continue;
-    const conversion = { name: 'quantize', time: 3 * sampleElementCount(value) } as const;
-    problem.addBoundaryCost(made, problem.allOf(readers), conversion);
-    problem.addBoundaryCost(problem.anyOf(readers), made, conversion);
+    // The tensor between a node and its fused ReLU is never stored.
+    if (!isReluFusedOnNpu(value.soleConsumer)) addActivationCosts(problem, value, errorModel, target);
   }
   return problem;
 }

@@ -1,3 +1,8 @@
+/**
+ * Writes the QDQ graph for an NPU. Every float tensor of every quantized node gets a Q/DQ pair, in 8 or 16 bits as that
+ * node requires. Layer weights are int8, and biases are int32.
+ */
+
 import type { Target } from '../../../backends/targets/targets.js';
 import { required } from '../../../common/errors.js';
 import type { Graph } from '../../../ir/graph/graph.js';
@@ -9,140 +14,189 @@ import type { LayerWeights, QuantParams, Range } from '../../qdq/qdq-plan.js';
 import { computeQuantParams, maxQuantizedValue } from '../../qdq/quantization-parameters.js';
 import { computeAbsMax } from '../../rounding/scales.js';
 import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
+import { NPU_DEFAULTS } from './defaults.js';
 import { isReluFusedOnNpu, listFloatInputs, listFloatOutputs } from './supported-nodes.js';
 
-type Width = 'uint8' | 'uint16';
+/** The type in which a node's activations are quantized. */
+type ActivationType = 'uint8' | 'uint16';
 
-/** Sixteen bits have codes to spare for inputs that reach further than any sample did. */
-const WIDE_HEADROOM = 2;
-/** The chip's kernels for these give no other grid in sixteen bits. */
-const FIXED_GRIDS: Record<string, QuantParams> = {
+/** The only output quantization parameters that the NPU's 16-bit kernels for these operators support. */
+const FIXED_UINT16_OUTPUT_PARAMS: Record<string, QuantParams> = {
   Sigmoid: { type: 'uint16', scale: 2 ** -16, zeroPoint: 0 },
   Tanh: { type: 'uint16', scale: 2 ** -15, zeroPoint: 2 ** 15 },
 };
-const NORMS = /^(Layer|Instance|Group|Batch)Normalization$/;
+const NORMALIZATION_OPS = /^(Layer|Instance|Group|Batch)Normalization$/;
+const FP16_MANTISSA_BITS = 10;
+/**
+ * The largest magnitude allowed for a quantized bias. It is half of int32's range, which leaves room for the
+ * accumulated products.
+ */
+const MAX_QUANTIZED_BIAS = 2 ** 30;
 
-function rangeOfConstant(tensor: Tensor): Range {
-  const range = { low: 0, high: 0 };
-  for (const value of tensor.floats())
-    Object.assign(range, { low: Math.min(range.low, value), high: Math.max(range.high, value) });
-  return range;
-}
-
-const gridOver = (range: Range, type: Width, ceiling?: number): QuantParams =>
-  computeQuantParams(range, range.low < 0 ? 'asymmetric' : 'unsigned', type, ceiling);
-
-const parametersOf = (graph: Graph, { type, scale, zeroPoint }: QuantParams): Value[] => [
-  graph.scalar(scale),
-  graph.scalar(zeroPoint, type),
-];
-
-function roundTrip(graph: Graph, x: Value, grid: QuantParams): Value {
-  const parameters = parametersOf(graph, grid);
-  const { constant, name } = x;
-  const codesOf = (tensor: Tensor): Float32Array =>
-    tensor
-      .floats()
-      .map((value) =>
-        Math.max(0, Math.min(maxQuantizedValue(grid.type), Math.round(value / grid.scale) + grid.zeroPoint)),
-      );
-  const codes = constant
-    ? graph.constant(Tensor.from(grid.type, codesOf(constant), constant.dims), `${name}_quantized`)
-    : graph.op('QuantizeLinear', [x, ...parameters], {}, `${name}_quantized`);
-  return graph.op('DequantizeLinear', [codes, ...parameters], {}, `${name}_dequantized`);
-}
-
-/** A norm's gain takes eight bits, and its bias 32, as a layer's do. */
-function writeNorm(graph: Graph, node: Node, input: QuantParams): void {
-  const [, gain, bias] = node.inputs;
-  if (!gain?.constant) return;
-  const grid = gridOver(rangeOfConstant(gain.constant), 'uint8');
-  node.setInput(1, roundTrip(graph, gain, grid));
-  const scale = Math.fround(grid.scale * input.scale);
-  if (!bias?.constant) return;
-  const steps = Array.from(bias.constant.floats(), (value) => Math.round(value / scale));
-  const codes = graph.constant(Tensor.from('int32', steps));
-  node.setInput(2, graph.op('DequantizeLinear', [codes, graph.scalar(scale), graph.scalar(0, 'int32')]));
+/** Returns the smallest range that holds zero and all of a constant's values. */
+function computeConstantRange(tensor: Tensor): Range {
+  let low = 0;
+  let high = 0;
+  for (const value of tensor.floats()) {
+    low = Math.min(low, value);
+    high = Math.max(high, value);
+  }
+  return { low, high };
 }
 
 /**
- * The chip rescales a layer's sums by a float16, after adding the zero point. An inexact factor would shift the whole
- * channel by a share of the grid's range, so each scale moves by up to a part in 2,000 to make the factor exact.
+ * Returns the scale and zero point that cover a range. They are asymmetric if it has negative values.
+ * @param clipMax The upper bound of the Clip that produces the tensor, if one does.
  */
-function withExactFactors(weights: LayerWeights, input: QuantParams, output: QuantParams): LayerWeights {
+function computeParamsForRange(range: Range, type: ActivationType, clipMax?: number): QuantParams {
+  return computeQuantParams(range, range.low < 0 ? 'asymmetric' : 'unsigned', type, clipMax);
+}
+
+function quantizeConstant(tensor: Tensor, { type, scale, zeroPoint }: QuantParams): Tensor {
+  const maxValue = maxQuantizedValue(type);
+  const quantized = tensor
+    .floats()
+    .map((value) => Math.max(0, Math.min(maxValue, Math.round(value / scale) + zeroPoint)));
+  return Tensor.from(type, quantized, tensor.dims);
+}
+
+/**
+ * Adds a Q/DQ pair on a value, and returns the DQ's output. A constant is stored quantized, and so gets only the DQ.
+ */
+function addQdqPair(graph: Graph, value: Value, params: QuantParams): Value {
+  const { constant, name } = value;
+  const paramInputs = [graph.scalar(params.scale), graph.scalar(params.zeroPoint, params.type)];
+  const quantized = constant
+    ? graph.constant(quantizeConstant(constant, params), `${name}_quantized`)
+    : graph.op('QuantizeLinear', [value, ...paramInputs], {}, `${name}_quantized`);
+  return graph.op('DequantizeLinear', [quantized, ...paramInputs], {}, `${name}_dequantized`);
+}
+
+/** Quantizes a normalization's gamma to 8 bits and its beta to int32, like the weight and the bias of a layer. */
+function quantizeNormalizationWeights(graph: Graph, node: Node, inputParams: QuantParams): void {
+  const [, gamma, beta] = node.inputs;
+  if (!gamma?.constant) return;
+  const gammaParams = computeParamsForRange(computeConstantRange(gamma.constant), 'uint8');
+  node.setInput(1, addQdqPair(graph, gamma, gammaParams));
+  if (!beta?.constant) return;
+  const betaScale = Math.fround(gammaParams.scale * inputParams.scale);
+  const betaValues = Array.from(beta.constant.floats(), (value) => Math.round(value / betaScale));
+  const quantizedBeta = graph.constant(Tensor.from('int32', betaValues));
+  node.setInput(2, graph.op('DequantizeLinear', [quantizedBeta, graph.scalar(betaScale), graph.scalar(0, 'int32')]));
+}
+
+/**
+ * Adjusts each weight scale, by at most 1 part in 2,048, so that the layer's requantization factor is exact in fp16.
+ * The NPU applies that factor in fp16 after adding the zero point, so an inexact one would shift the whole channel.
+ */
+function alignScalesToFp16(weights: LayerWeights, input: QuantParams, output: QuantParams): LayerWeights {
   const scales = weights.scales.map((scale) => {
     const factor = (scale * input.scale) / output.scale;
-    const unit = 2 ** (Math.floor(Math.log2(factor)) - 10);
-    return (Math.round(factor / unit) * unit * output.scale) / input.scale;
+    const fp16Spacing = 2 ** (Math.floor(Math.log2(factor)) - FP16_MANTISSA_BITS);
+    return (Math.round(factor / fp16Spacing) * fp16Spacing * output.scale) / input.scale;
   });
   return { ...weights, scales };
 }
 
-/** The grid of each tensor at each width. Whatever only moves codes keeps the grid of its input. */
-function gridsOf(
+/** Returns a function that gives the quantization parameters of any tensor, by name, at either width. */
+function createParamsLookup(
   { graph, ranges, weights }: CalibratedGraph,
-  observed: ReadonlyMap<string, Range>,
-  nodes: ReadonlySet<string>,
+  observedRanges: ReadonlyMap<string, Range>,
+  quantizedNodeIds: ReadonlySet<string>,
   target: Target,
-) {
-  const rootOf = (value: Value): Value => {
+): (name: string, type: ActivationType) => QuantParams {
+  // A data-movement operator keeps its input's parameters. So does ReduceMax, whose output may be any of its input's
+  // values.
+  const paramPreservingOps = [...target.dataMovementOps, 'ReduceMax'];
+  const findParamsSource = (value: Value): Value => {
     const { producer } = value;
-    // A maximum is one of its input's values, and any of them may be the largest on other samples.
-    const selects = producer && [...target.dataMovementOps, 'ReduceMax'].includes(producer.op);
-    return selects && nodes.has(producer.id) ? rootOf(producer.input) : value;
+    const keepsParams = producer && paramPreservingOps.includes(producer.op) && quantizedNodeIds.has(producer.id);
+    return keepsParams ? findParamsSource(producer.input) : value;
   };
-  // A bias must fit 32 bits in steps of its input's scale times its weights'.
-  const leastSteps = new Map<Value, number>();
+
+  // A bias has the scale inputScale · weightScale and must fit int32, which puts a lower bound on the input's scale.
+  const minScales = new Map<Value, number>();
   for (const [id, { bias = [], scales }] of weights) {
-    const root = rootOf(graph.node(id).input);
-    const steps = Array.from(bias, (value, o) => Math.abs(value) / (scales[o] ?? scales[0]) / 2 ** 30);
-    leastSteps.set(root, Math.max(leastSteps.get(root) ?? 0, computeAbsMax(Float32Array.from(steps), 0, steps.length)));
+    const source = findParamsSource(graph.node(id).input);
+    const bounds = Array.from(
+      bias,
+      (value, channel) => Math.abs(value) / (scales[channel] ?? scales[0]) / MAX_QUANTIZED_BIAS,
+    );
+    const minScale = computeAbsMax(Float32Array.from(bounds), 0, bounds.length);
+    minScales.set(source, Math.max(minScales.get(source) ?? 0, minScale));
   }
-  return (name: string, type: Width): QuantParams => {
-    const root = rootOf(graph.value(name));
-    if (root.constant) return gridOver(rangeOfConstant(root.constant), type);
-    const { low, high } = required(observed.get(root.name), `range of ${root.name}`);
-    const ceiling = clipBounds(root.producer)?.[1];
-    if (type === 'uint8') return gridOver(ranges.get(root.name) ?? { low, high }, type, ceiling);
-    const reach = Math.max(WIDE_HEADROOM, ((leastSteps.get(root) ?? 0) * maxQuantizedValue(type)) / (high - low || 1));
-    return FIXED_GRIDS[root.producer?.op ?? ''] ?? gridOver({ low: reach * low, high: reach * high }, type, ceiling);
+
+  return (name, type) => {
+    const source = findParamsSource(graph.value(name));
+    if (source.constant) return computeParamsForRange(computeConstantRange(source.constant), type);
+    const { low, high } = required(observedRanges.get(source.name), `range of ${source.name}`);
+    const clipMax = clipBounds(source.producer)?.[1];
+    // An 8-bit tensor uses its optimized range where calibration produced one. A 16-bit tensor widens its min/max
+    // instead.
+    if (type === 'uint8') return computeParamsForRange(ranges.get(source.name) ?? { low, high }, type, clipMax);
+    const marginForBias = ((minScales.get(source) ?? 0) * maxQuantizedValue(type)) / (high - low || 1);
+    const margin = Math.max(NPU_DEFAULTS.uint16RangeMargin, marginForBias);
+    return (
+      FIXED_UINT16_OUTPUT_PARAMS[source.producer?.op ?? ''] ??
+      computeParamsForRange({ low: margin * low, high: margin * high }, type, clipMax)
+    );
   };
 }
 
-/** Puts every tensor of these nodes on a grid. Where a reader has another width than the producer, a second pair converts. */
+/**
+ * Returns a copy of a calibrated graph in QDQ format. Where a consumer's width differs from the producer's, a second
+ * Q/DQ pair converts between them.
+ *
+ * @param observedRanges The minimum and maximum of each activation on the calibration set, by name.
+ * @param nodeTypes The activation type of each node to quantize, by node id, in topological order.
+ */
 export function emitNpuQdq(
-  refined: CalibratedGraph,
-  observed: ReadonlyMap<string, Range>,
-  widths: ReadonlyMap<string, Width>,
+  calibrated: CalibratedGraph,
+  observedRanges: ReadonlyMap<string, Range>,
+  nodeTypes: ReadonlyMap<string, ActivationType>,
   target: Target,
 ): Graph {
-  const graph = refined.graph.clone();
-  const gridOf = gridsOf(refined, observed, new Set(widths.keys()), target);
-  const planned = [...widths].map(([id, width]) => {
+  const graph = calibrated.graph.clone();
+  const getParams = createParamsLookup(calibrated, observedRanges, new Set(nodeTypes.keys()), target);
+  // Each node's tensors are listed first, since adding the pairs changes its inputs and outputs.
+  const entries = [...nodeTypes].map(([id, type]) => {
     const node = graph.node(id);
-    const inputs = refined.weights.has(id) || NORMS.test(node.op) ? [node.input] : listFloatInputs(node);
-    return { id, node, width, inputs, results: listFloatOutputs(node), isFused: isReluFusedOnNpu(node) };
+    const hasWeights = calibrated.weights.has(id) || NORMALIZATION_OPS.test(node.op);
+    const inputs = hasWeights ? [node.input] : listFloatInputs(node);
+    return { id, node, type, inputs, outputs: listFloatOutputs(node), isFusedRelu: isReluFusedOnNpu(node) };
   });
-  const paired = new Map<string, Value>();
-  const unpaired = new Set(planned.flatMap(({ node, isFused }) => (isFused ? node.input : [])));
-  for (const { id, node, width, inputs, results, isFused } of planned) {
-    const weights = refined.weights.get(id);
+  const fusedReluInputs = new Set(entries.flatMap(({ node, isFusedRelu }) => (isFusedRelu ? node.input : [])));
+  // Consumers of one tensor at one width share a pair.
+  const dequantizedValues = new Map<string, Value>();
+  const toKey = (type: ActivationType, value: Value): string => `${type} ${value.name}`;
+
+  for (const { id, node, type, inputs, outputs, isFusedRelu } of entries) {
+    const weights = calibrated.weights.get(id);
     if (weights) {
-      const result = isReluFusedOnNpu(node.output.soleConsumer)
-        ? required(node.output.soleConsumer, 'rectifier').id
-        : id;
-      const [input, output] = [node.input.name, result].map((name) => gridOf(name, width));
-      emitQuantizedWeights(graph, node, withExactFactors(weights, input, output), input, target);
-    } else if (NORMS.test(node.op)) writeNorm(graph, node, gridOf(node.input.name, width));
-    for (const x of isFused ? [] : inputs) {
-      const read = paired.get(`${width} ${x.name}`) ?? roundTrip(graph, x, gridOf(x.name, width));
-      paired.set(`${width} ${x.name}`, read);
-      node.replaceInput(x, read);
+      const consumer = node.output.soleConsumer;
+      // A node's id is the name of its first output.
+      const outputName = isReluFusedOnNpu(consumer) ? required(consumer, 'fused ReLU').id : id;
+      const inputParams = getParams(node.input.name, type);
+      const outputParams = getParams(outputName, type);
+      emitQuantizedWeights(graph, node, alignScalesToFp16(weights, inputParams, outputParams), inputParams, target);
+    } else if (NORMALIZATION_OPS.test(node.op)) {
+      quantizeNormalizationWeights(graph, node, getParams(node.input.name, type));
     }
-    for (const y of results.filter((result) => !unpaired.has(result))) {
-      const grid = gridOf(y.name, width);
-      graph.insertAfterProducer(y, (raw) => roundTrip(graph, isFused ? node.input : raw, grid), `${y.name}_float`);
-      paired.set(`${width} ${y.name}`, y);
+
+    for (const input of isFusedRelu ? [] : inputs) {
+      const dequantized =
+        dequantizedValues.get(toKey(type, input)) ?? addQdqPair(graph, input, getParams(input.name, type));
+      dequantizedValues.set(toKey(type, input), dequantized);
+      node.replaceInput(input, dequantized);
+    }
+
+    for (const output of outputs.filter((value) => !fusedReluInputs.has(value))) {
+      const params = getParams(output.name, type);
+      // The Q already clips to a fused ReLU's range, so it reads the ReLU's input and the ReLU becomes unused.
+      const addOutputPair = (floatOutput: Value): Value =>
+        addQdqPair(graph, isFusedRelu ? node.input : floatOutput, params);
+      graph.insertAfterProducer(output, addOutputPair, `${output.name}_float`);
+      dequantizedValues.set(toKey(type, output), output);
     }
   }
   return graph;

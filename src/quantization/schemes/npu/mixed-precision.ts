@@ -1,3 +1,10 @@
+/**
+ * Static quantization for an NPU: int8 weights, and activations in a mix of 8 and 16 bits (W8A8 and W8A16).
+ *
+ * An NPU needs fixed shapes and a Q/DQ pair on every tensor. The graph is calibrated as for a CPU. Minimum cuts then
+ * give a Pareto front of *plans*, each of which assigns a width to every node. A *part* is one ONNX graph of the model.
+ */
+
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
@@ -19,91 +26,40 @@ import { MinMaxObserver } from '../../observers/min-max.js';
 import { runObservers } from '../../observers/run-observers.js';
 import { cleanUpGraph } from '../../qdq/emit/clean-up.js';
 import type { Range } from '../../qdq/qdq-plan.js';
-import type { CandidateSet, QuantizedParts, Scheme } from '../scheme.js';
-import { createCandidateSetPerPart } from '../static/candidates.js';
+import type { CalibratedGraph } from '../../transforms/calibrated-graph.js';
+import type { LayerReport, QuantizedParts, Scheme } from '../scheme.js';
+import { createCandidateSetPerPart, type PartCandidates } from '../static/candidates.js';
 import { type CalibrationInputs, calibratePart } from '../static/quantize-part.js';
 import { buildBitWidthProblem } from './choose-bit-widths.js';
+import { NPU_DEFAULTS } from './defaults.js';
 import { emitNpuQdq } from './emit-npu-qdq.js';
 import { findNodesToQuantize, listActivations, warnOfCpuFallback } from './supported-nodes.js';
 
-const CONFIRMING = 16;
-
-/** Of every tensor that may get a grid, after equalization. */
-async function observedRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
-  const axes = new Map(listActivations(findNodesToQuantize(graph)).map(({ name }) => [name, undefined]));
-  const attach = (probed: Graph): [MinMaxObserver] => [new MinMaxObserver(probed, axes, [data.size])];
-  const [probe] = await runObservers(graph, [data], attach, 'Measuring ranges');
-  const ranges = [...probe.getStatistics()].map(([name, { low, high }]): [string, Range] => [
+/** Measures the minimum and maximum of every activation that will be quantized. Each range includes zero. */
+async function observeActivationRanges(graph: Graph, data: Dataset): Promise<Map<string, Range>> {
+  // An undefined channel axis asks for per-tensor statistics.
+  const channelAxes = new Map(listActivations(findNodesToQuantize(graph)).map(({ name }) => [name, undefined]));
+  const attachObserver = (observedGraph: Graph): [MinMaxObserver] => [
+    new MinMaxObserver(observedGraph, channelAxes, [data.size]),
+  ];
+  const [observer] = await runObservers(graph, [data], attachObserver, 'Measuring ranges');
+  // The observer reports the low side as a magnitude.
+  const ranges = [...observer.getStatistics()].map(([name, { low, high }]): [string, Range] => [
     name,
     { low: -Math.max(0, low.largest), high: Math.max(0, high.largest) },
   ]);
   return new Map(ranges);
 }
 
-async function choose(
-  start: CalibrationInputs,
-): Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'limitDescription'>> {
-  const { simplified, calibration: fitted, augmentedCalibration: data, baseline, settings, job } = start;
-  const { target } = settings;
-  const { feed } = await fitted.first();
-  const source = await withoutShapeArithmetic(simplified.graph, feed, settings);
-  warnOfCpuFallback(source, job);
-  // The graph now takes only these sizes, so its rewrites cannot be checked at others.
-  const hasFixedSizes = (trial: { feed: Feed }): boolean =>
-    source.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
-  const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedSizes) };
-  // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
-  const { refined } = await calibratePart(source, { ...start, simplified: { ...simplified, reference } });
-  const { graph } = refined;
-  await recordShapes(graph, feed);
-  const observed = await observedRanges(graph, data);
-  const nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
-  const inputs = { data, fp32Nanoseconds: nanoseconds, baseline, schema: await baseline.getSchema(fitted), job };
-  const isNarrow = settings.precision === 'int8';
-  const surveyed = isNarrow ? new Map() : await analyzeSensitivity(graph, new Set(observed.keys()), inputs);
-  const problem = buildBitWidthProblem(graph, surveyed, target);
-  const plans = await computeParetoFront(problem, job);
-  const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
-    const widths = new Map(
-      [...problem.nodeVariables].map(([{ id }, narrow]) => [id, assignment[narrow] ? 'uint8' : 'uint16'] as const),
-    );
-    const written = emitNpuQdq(refined, observed, widths, target);
-    await runPass(written, cleanUpGraph, settings, job);
-    const layers = [...refined.weights.keys()].flatMap((id) => widths.get(id) ?? []);
-    const sixteenBit = layers.filter((width) => width === 'uint16').length;
-    const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !widths.has(node.id));
-    return {
-      promotedBytes: 0,
-      emitGraphs: async () => [simplified.restoreBranches(written)],
-      reportLayers: () => ({
-        floatLayers: floatLayers.map(({ label, type, excluded }) => ({
-          name: label,
-          operator: type,
-          reason: excluded ? 'excluded' : 'on the CPU',
-        })),
-        floatRegions: [],
-        layerWidths: { eightBit: layers.length - sixteenBit, sixteenBit },
-      }),
-      checkKernels: async () => {},
-    };
-  };
-  const judge = async (built: QuantizedParts): Promise<MetricAccumulator> =>
-    baseline.evaluateCandidate(await built.emitGraphs(false), fitted.take(CONFIRMING), 'Checking the choice');
-  const usual = isNarrow ? plans[0] : selectPlan({ plans }).plan;
-  return {
-    limitDescription: 'with every activation in 16 bits',
-    buildDefault: () => (isNarrow ? build(usual) : buildAndValidatePlan({ plans, build, evaluate: judge, job })),
-    listCandidates: async () =>
-      plans.slice(plans.indexOf(usual)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
-  };
-}
-
-/** An NPU computes no shapes, so each becomes a constant. */
-async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
+/**
+ * Returns a copy of the graph that takes only the shapes of `feed`, with all shape arithmetic folded, since an NPU
+ * cannot run it.
+ */
+async function foldShapeArithmetic(source: Graph, feed: Feed, settings: Settings): Promise<Graph> {
   const graph = await fixShapesToFeed(source, feed);
   await runPass(graph, foldConstants, settings);
   await recordShapes(graph, feed);
-  // ONNX requires a shape on every output. A size that depends on the values stays open.
+  // ONNX requires a shape on every output. A data-dependent dimension stays dynamic.
   for (const output of graph.outputs) {
     const dims = output.dims?.map((size) => (typeof size === 'number' ? size : null));
     output.declared = dims && output.type ? { type: output.type, dims } : source.value(output.name).declared;
@@ -111,19 +67,100 @@ async function withoutShapeArithmetic(source: Graph, feed: Feed, settings: Setti
   return graph;
 }
 
-/** For an NPU: a pair on every tensor, in 8 or 16 bits as a minimum cut chooses. The weights are int8. */
+/** Counts the layers at each width, and lists those that are not quantized. */
+function reportLayerWidths({ graph, weights }: CalibratedGraph, nodeTypes: ReadonlyMap<string, string>): LayerReport {
+  const layerTypes = [...weights.keys()].flatMap((id) => nodeTypes.get(id) ?? []);
+  const sixteenBit = layerTypes.filter((type) => type === 'uint16').length;
+  const floatLayers = graph.nodes().filter((node) => WEIGHTED_OPS.has(node.type) && !nodeTypes.has(node.id));
+  return {
+    floatLayers: floatLayers.map(({ label, type, excluded }) => ({
+      name: label,
+      operator: type,
+      reason: excluded ? 'excluded' : 'on the CPU',
+    })),
+    floatRegions: [],
+    layerWidths: { eightBit: layerTypes.length - sixteenBit, sixteenBit },
+  };
+}
+
+/** Calibrates one part, and returns the plans on its Pareto front as candidates. */
+async function createNpuCandidates(inputs: CalibrationInputs): Promise<PartCandidates> {
+  const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
+  const { target } = settings;
+  const { feed } = await calibration.first();
+  const fixedGraph = await foldShapeArithmetic(simplified.graph, feed, settings);
+  warnOfCpuFallback(fixedGraph, job);
+  // The graph now takes only the shapes of `feed`, so later rewrites can be verified only on trial inputs of those
+  // shapes.
+  const hasFixedShapes = (trial: { feed: Feed }): boolean =>
+    fixedGraph.inputs.every(({ name }) => String(trial.feed[name].dims) === String(feed[name].dims));
+  const reference = { ...simplified.reference, trials: simplified.reference.trials.filter(hasFixedShapes) };
+
+  // Equalization changes how much each tensor's rounding matters, so the widths are chosen after it.
+  const { refined: calibrated } = await calibratePart(fixedGraph, {
+    ...inputs,
+    simplified: { ...simplified, reference },
+  });
+  const { graph } = calibrated;
+  await recordShapes(graph, feed);
+  const observedRanges = await observeActivationRanges(graph, augmentedCalibration);
+
+  const fp32Nanoseconds = sum(graph.nodes().map((node) => estimateFloatTime(node, target.costs)));
+  const schema = await baseline.getSchema(calibration);
+  const analysisInputs = { data: augmentedCalibration, fp32Nanoseconds, baseline, schema, job };
+  // `--precision int8` takes the fastest plan whatever its error, so it needs no sensitivities.
+  const wantsFastestPlan = settings.precision === 'int8';
+  const sensitivities = wantsFastestPlan
+    ? new Map()
+    : await analyzeSensitivity(graph, new Set(observedRanges.keys()), analysisInputs);
+  const problem = buildBitWidthProblem(graph, sensitivities, target);
+  const plans = await computeParetoFront(problem, job);
+
+  const build = async ({ assignment }: PrecisionPlan): Promise<QuantizedParts> => {
+    const nodeTypes = new Map(
+      [...problem.nodeVariables].map(
+        ([{ id }, isEightBit]) => [id, assignment[isEightBit] ? 'uint8' : 'uint16'] as const,
+      ),
+    );
+    const quantizedGraph = emitNpuQdq(calibrated, observedRanges, nodeTypes, target);
+    await runPass(quantizedGraph, cleanUpGraph, settings, job);
+    return {
+      promotedBytes: 0,
+      emitGraphs: async () => [simplified.restoreBranches(quantizedGraph)],
+      reportLayers: () => reportLayerWidths(calibrated, nodeTypes),
+      // The kernels on this machine's CPU say nothing about those on the NPU.
+      checkKernels: async () => {},
+    };
+  };
+  const evaluate = async (candidate: QuantizedParts): Promise<MetricAccumulator> =>
+    baseline.evaluateCandidate(
+      await candidate.emitGraphs(false),
+      calibration.take(NPU_DEFAULTS.validationSamples),
+      'Validating the plan',
+    );
+  const defaultPlan = wantsFastestPlan ? plans[0] : selectPlan({ plans }).plan;
+  return {
+    limitDescription: 'with every activation in 16 bits',
+    buildDefault: () => (wantsFastestPlan ? build(defaultPlan) : buildAndValidatePlan({ plans, build, evaluate, job })),
+    listCandidates: async () =>
+      plans.slice(plans.indexOf(defaultPlan)).map((plan) => ({ error: plan.error, build: () => build(plan) })),
+  };
+}
+
+/** The scheme for targets that need a Q/DQ pair on every tensor. It is the only scheme that such a target can use. */
 export const NPU_MIXED_PRECISION: Scheme = {
-  name: 'pairs on every tensor',
+  name: 'NPU quantization',
   appliesTo: (_, { settings }) => settings.target.qdqCoverage === 'all',
   findUnsupportedReason(parts, { settings, sources }) {
-    if (parts.some(({ isGenerative: generates }) => generates))
+    if (parts.some(({ isGenerative }) => isGenerative))
       return 'an NPU needs fixed sizes, and the KV cache of a model that generates text grows with each token. Use another --target';
     if (sources.isSynthetic || !['auto', 'int8'].includes(settings.precision))
-      return 'an NPU takes calibrated integers only. Pass --calib, and leave --precision out';
+      return 'an NPU supports only calibrated static quantization. Pass --calib, and leave --precision out';
     return undefined;
   },
   minBytesPerWeight: 1,
   ignoredOptions: () => ['placement', 'activationType', 'activations'],
+  // QuantizeLinear supports 16-bit types from opset 21, the same opset that added group-wise scales.
   createCandidateSets: (parts, samples, run) =>
-    createCandidateSetPerPart(parts, samples, run, choose, GROUP_WISE_OPSET),
+    createCandidateSetPerPart(parts, samples, run, createNpuCandidates, GROUP_WISE_OPSET),
 };

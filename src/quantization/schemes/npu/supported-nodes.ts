@@ -1,3 +1,5 @@
+/** Decides which nodes an NPU can run, which of those are quantized, and which of their tensors need Q/DQ pairs. */
+
 import { formatBytes, formatCount } from '../../../common/format.js';
 import type { Job } from '../../../common/job.js';
 import { sum } from '../../../common/math.js';
@@ -15,83 +17,118 @@ import {
 } from '../../../ir/operators.js';
 import { findDataDependentShapeNodes } from '../../allocation/sensitivity/fixed-shapes.js';
 
-const LACKING = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Random.*|Sequence.*|.*Sequence)$/;
-const HIGHEST_RANK = 5;
+/** The operators that the NPU has no kernel for. */
+const UNSUPPORTED_OPS = /^(If|Loop|Scan|RNN|DFT|DeformConv|Det|Multinomial|Bernoulli|Random.*|Sequence.*|.*Sequence)$/;
+/** The largest number of dimensions in a tensor that the NPU supports. */
+const MAX_RANK = 5;
+/** The operators whose inputs after the first are parameters, such as scales or bounds, and are not quantized. */
+const OPS_WITH_PARAMETER_INPUTS = new Set(['Resize', 'Clip', 'Pad', 'Dropout']);
+/** The operators whose NPU kernel absorbs a following ReLU. */
+const RELU_FUSING_OPS = /^(Conv|ConvTranspose|Gemm|Add)$/;
+const FLOAT32_BYTES = 4;
+/** The largest number of nodes that a warning names. */
+const MAX_NAMED_NODES = 3;
 
-/** The nodes that the NPU cannot run. It needs fixed sizes, so all after a size that varies is among them. */
+/**
+ * Finds the nodes that the NPU cannot run. It needs fixed shapes, so they include all nodes whose shapes depend on the
+ * data.
+ */
 export function findUnsupportedNodes(graph: Graph): Set<Node> {
-  const varying = findDataDependentShapeNodes(graph, false);
-  const isDeep = ({ results }: Node): boolean =>
-    results.some(({ sampleDims: seen = [] }) => seen.length > HIGHEST_RANK);
-  const isOff = (node: Node): boolean =>
-    varying.has(node) || isDeep(node) || !node.isStandardDomain || LACKING.test(node.type);
-  return new Set(graph.nodes().filter(isOff));
+  const dynamicShapeNodes = findDataDependentShapeNodes(graph, false);
+  const exceedsMaxRank = ({ results }: Node): boolean =>
+    results.some(({ sampleDims = [] }) => sampleDims.length > MAX_RANK);
+  const isUnsupported = (node: Node): boolean =>
+    dynamicShapeNodes.has(node) || exceedsMaxRank(node) || !node.isStandardDomain || UNSUPPORTED_OPS.test(node.type);
+  return new Set(graph.nodes().filter(isUnsupported));
 }
 
-/** Names what starts each run of nodes on the CPU, and says what that costs. */
+/** Finds the weighted layers and all nodes downstream of one. */
+function findNodesFromFirstLayerOn(graph: Graph): Set<Node> {
+  const downstream = new Set<Node>();
+  for (const node of graph.nodes()) {
+    const readsDownstream = node.operands.some(({ producer }) => producer && downstream.has(producer));
+    if (WEIGHTED_OPS.has(node.type) || readsDownstream) downstream.add(node);
+  }
+  return downstream;
+}
+
+/**
+ * Warns if some nodes will fall back to the CPU. The warning names where each fallback starts, and how much data it
+ * transfers.
+ */
 export function warnOfCpuFallback(graph: Graph, job: Job): void {
-  const off = findUnsupportedNodes(graph);
-  const beforeLayers = findNodesBeforeLastLayer(graph.nodes());
-  const afterLayers = new Set<Node | undefined>();
-  for (const node of graph.nodes())
-    if (WEIGHTED_OPS.has(node.type) || node.operands.some(({ producer }) => afterLayers.has(producer)))
-      afterLayers.add(node);
-  const firsts = [...off].filter((node) => !node.operands.some(({ producer }) => producer && off.has(producer)));
-  if (!firsts.length) return;
-  const splits = [...off].some((node) => beforeLayers.has(node) && afterLayers.has(node));
-  const bytes =
-    4 * sum(firsts.flatMap(({ operands }) => operands.filter(({ constant }) => !constant).map(sampleElementCount)));
-  const cost = splits ? 'The model is split into pieces there' : 'The layers stay in one piece';
-  const named = firsts.slice(0, 3).map(({ type, label }) => `${type} "${label}"`);
-  const work = `the CPU gets ${formatCount(off.size, 'node')} and ${formatBytes(bytes)} of each call`;
-  job.warn(`The NPU cannot run ${named.join(', ')}, so ${work}. ${cost}. Leave session.disable_cpu_ep_fallback off.`);
+  const cpuNodes = findUnsupportedNodes(graph);
+  const followsCpuNode = (node: Node): boolean =>
+    node.operands.some(({ producer }) => producer && cpuNodes.has(producer));
+  const entryNodes = [...cpuNodes].filter((node) => !followsCpuNode(node));
+  if (!entryNodes.length) return;
+
+  const beforeLastLayer = findNodesBeforeLastLayer(graph.nodes());
+  const fromFirstLayerOn = findNodesFromFirstLayerOn(graph);
+  const isBetweenLayers = [...cpuNodes].some((node) => beforeLastLayer.has(node) && fromFirstLayerOn.has(node));
+  const transferredTensors = entryNodes.flatMap(({ operands }) => operands.filter(({ constant }) => !constant));
+  const transferredBytes = FLOAT32_BYTES * sum(transferredTensors.map(sampleElementCount));
+
+  const names = entryNodes.slice(0, MAX_NAMED_NODES).map(({ type, label }) => `${type} "${label}"`);
+  const work = `the CPU gets ${formatCount(cpuNodes.size, 'node')} and ${formatBytes(transferredBytes)} of each call`;
+  const effect = isBetweenLayers ? 'The model is split into pieces there' : 'The layers stay in one piece';
+  job.warn(`The NPU cannot run ${names.join(', ')}, so ${work}. ${effect}. Leave session.disable_cpu_ep_fallback off.`);
 }
 
-/** A Concat that only the outputs read may join boxes and scores, which no one grid suits. The chip runs it in float16. */
-function outputJoins(graph: Graph): Set<Node> {
-  const last = new Set<Node>();
-  for (const node of graph.nodes().toReversed())
-    if (
-      (['Concat', 'Identity'].includes(node.op) || VALUE_PRESERVING_OPS.has(node.op)) &&
-      [...node.output.consumers].every((next) => last.has(next))
-    )
-      last.add(node);
-  const joins = new Set<Node>();
-  for (const node of [...last].reverse())
-    if (!VALUE_PRESERVING_OPS.has(node.op) || (node.input.producer && joins.has(node.input.producer))) joins.add(node);
-  return joins;
+/**
+ * Finds the Concat and Identity nodes that only assemble the graph's outputs, and any reshapes after them. Such a
+ * Concat may join boxes and scores, which no single scale suits. These nodes get no Q/DQ pairs, so the NPU runs them in
+ * fp16.
+ */
+function findOutputAssemblyNodes(graph: Graph): Set<Node> {
+  // The tail holds the nodes that compute nothing, and are followed only by others like them.
+  const tail = new Set<Node>();
+  for (const node of graph.nodes().toReversed()) {
+    const computesNothing = ['Concat', 'Identity'].includes(node.op) || VALUE_PRESERVING_OPS.has(node.op);
+    if (computesNothing && [...node.output.consumers].every((consumer) => tail.has(consumer))) tail.add(node);
+  }
+  // A reshape in the tail is still quantized, unless it comes after one of the assembly nodes.
+  const assemblyNodes = new Set<Node>();
+  for (const node of [...tail].reverse()) {
+    const isReshape = VALUE_PRESERVING_OPS.has(node.op);
+    if (!isReshape || (node.input.producer && assemblyNodes.has(node.input.producer))) assemblyNodes.add(node);
+  }
+  return assemblyNodes;
 }
 
-/** Their later inputs are settings, and stay in float. */
-const TAKES_SETTINGS = new Set(['Resize', 'Clip', 'Pad', 'Dropout']);
-
+/** Lists a node's float32 data inputs, including constants. */
 export function listFloatInputs(node: Node): Value[] {
-  return (TAKES_SETTINGS.has(node.op) ? [node.input] : node.operands).filter(({ type }) => type === 'float32');
+  const dataInputs = OPS_WITH_PARAMETER_INPUTS.has(node.op) ? [node.input] : node.operands;
+  return dataInputs.filter(({ type }) => type === 'float32');
 }
 
+/** Lists a node's float32 outputs. */
 export const listFloatOutputs = (node: Node): Value[] => node.results.filter(({ type }) => type === 'float32');
 
-/** What these nodes read or write in float, but for constants. Each gets a grid from the samples. */
+/** Lists the non-constant float tensors that these nodes read or write. Each needs a calibrated range. */
 export function listActivations(nodes: readonly Node[]): Value[] {
-  const all = new Set(nodes.flatMap((node) => [...listFloatInputs(node), ...listFloatOutputs(node)]));
-  return [...all].filter(({ constant }) => !constant);
+  const tensors = new Set(nodes.flatMap((node) => [...listFloatInputs(node), ...listFloatOutputs(node)]));
+  return [...tensors].filter(({ constant }) => !constant);
 }
 
-/** The nodes that compute on grids, in order. */
+/** Finds the nodes that run quantized on the NPU, in topological order. */
 export function findNodesToQuantize(graph: Graph): Node[] {
-  const inFloat = new Set([...findUnsupportedNodes(graph), ...outputJoins(graph)]);
-  const takesGrids = (node: Node): boolean =>
-    !inFloat.has(node) &&
+  const floatNodes = new Set([...findUnsupportedNodes(graph), ...findOutputAssemblyNodes(graph)]);
+  const canQuantize = (node: Node): boolean =>
+    !floatNodes.has(node) &&
+    // A calibrated range would clip the scores of an anomaly detector.
     getFloatReason(node) !== 'anomalies' &&
     !node.excluded &&
     !RECURRENT_OPS.has(node.op) &&
     !SHAPE_ONLY_OPS.has(node.op);
-  return graph.nodes().filter((node) => takesGrids(node) && listFloatInputs(node).length);
+  return graph.nodes().filter((node) => canQuantize(node) && listFloatInputs(node).length);
 }
 
-/** Its grid does the clipping, so the node before it needs no grid of its own. */
+/**
+ * Whether a node is a ReLU-like activation that the NPU fuses into its producer. The Q on its output then does the
+ * clipping, and the tensor between the two nodes gets no Q/DQ pair.
+ */
 export function isReluFusedOnNpu(node: Node | undefined): boolean {
   const { producer, soleConsumer } = node?.input ?? {};
-  const takesItIn = /^(Conv|ConvTranspose|Gemm|Add)$/.test(producer?.op ?? '');
-  return isReluLike(node) && soleConsumer === node && takesItIn;
+  return isReluLike(node) && soleConsumer === node && RELU_FUSING_OPS.test(producer?.op ?? '');
 }

@@ -1,3 +1,10 @@
+/**
+ * The preparation that static, weight-only and NPU quantization share. These schemes treat each part separately, where
+ * a *part* is one ONNX graph of the model. Each part is simplified, gets its calibration data, and has the nodes marked
+ * that must stay in float whichever candidate is chosen.
+ */
+
+import type { Dataset } from '../../../data/dataset.js';
 import { Baseline } from '../../../evaluation/fidelity/baseline.js';
 import { countKernelsInNodes } from '../../../evaluation/kernels/kernels.js';
 import type { OpsetStage } from '../../../ir/onnx/raise-opset.js';
@@ -7,7 +14,7 @@ import { keepRarelyRunNodesInFloat } from '../../prepare/coverage-checks.js';
 import { keepMaskedTensorsInFloat } from '../../prepare/padding.js';
 import type { ModelPart, RunContext } from '../../prepare/run-context.js';
 import { getCalibrationData, type SampleSplit } from '../../prepare/samples.js';
-import { simplifyParts } from '../../prepare/simplify-parts.js';
+import { type SimplifiedPart, simplifyParts } from '../../prepare/simplify-parts.js';
 import { findAnomalyScores } from '../../qdq/anomaly-scores.js';
 import { REWRITES_BEFORE_ALLOCATION } from '../rewrite-order.js';
 import type { CandidateSet, QuantizedParts } from '../scheme.js';
@@ -15,70 +22,95 @@ import { reportFloatLayers, warnOfUnfusedLayers } from './float-layer-report.js'
 import { type CalibratedPart, type CalibrationInputs, emitPart } from './quantize-part.js';
 import { limitCalibrationSamples } from './sample-count.js';
 
-export function toQuantizedParts(quantization: CalibratedPart): QuantizedParts {
+/** The members of a `CandidateSet` that a scheme provides for one prepared part. */
+export type PartCandidates = Pick<
+  CandidateSet,
+  'buildDefault' | 'listCandidates' | 'limitDescription' | 'predictDefault'
+>;
+
+/** Wraps a calibrated part in the interface that the search uses for the result of every scheme. */
+export function toQuantizedParts(calibratedPart: CalibratedPart): QuantizedParts {
   return {
-    calibratedPart: quantization,
+    calibratedPart,
     promotedBytes: 0,
-    emitGraphs: async (final) => [await emitPart(quantization, final)],
-    reportLayers: () => reportFloatLayers(quantization),
-    checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), quantization),
+    emitGraphs: async (final) => [await emitPart(calibratedPart, final)],
+    reportLayers: () => reportFloatLayers(calibratedPart),
+    checkKernels: (graph, kernels) => warnOfUnfusedLayers(graph, countKernelsInNodes(kernels), calibratedPart),
   };
 }
 
-/** An offer for each part by itself. `choose` gets each once it is ready to calibrate. */
+/** Marks the nodes for which no calibrated range would be safe, so that they stay in float. */
+async function markRequiredFloatNodes(
+  { graph, source, readsSamples, calls, paddedVariants }: SimplifiedPart,
+  calibration: Dataset,
+  needsRanges: boolean,
+  { options, settings }: RunContext,
+): Promise<void> {
+  await keepRarelyRunNodesInFloat(graph, calibration);
+  // An NPU quantizes every tensor, so a rewrite has already bounded its mask fill values instead.
+  if (paddedVariants.length && settings.target.qdqCoverage === 'layers') {
+    // Masked tensors are recognized by comparing padded samples with a majority of unpadded ones.
+    const mixedSamples = readsSamples ? calibration.take(2 * paddedVariants.length).with(paddedVariants) : calls;
+    await keepMaskedTensorsInFloat(graph, mixedSamples);
+  }
+  // A text-to-speech model rounds its predicted phoneme durations, so a small error there shifts all later audio.
+  keepDurationsInFloat(graph);
+  // An anomaly detector is calibrated on normal samples, whose ranges would clip the scores of anomalies.
+  if (needsRanges && options.precision !== 'int8') {
+    const scoreNames = findAnomalyScores(source).map(({ name }) => name);
+    keepAnomalyScoresInFloat(graph, scoreNames);
+  }
+}
+
+/**
+ * Prepares each part for calibration, and returns one candidate set per part.
+ *
+ * @param createCandidates The scheme's own step, which is called on each prepared part.
+ * @param opset The opset that the scheme needs, if it is later than 13.
+ */
 export async function createCandidateSetPerPart(
   parts: readonly ModelPart[],
-  given: SampleSplit,
+  split: SampleSplit,
   run: RunContext,
-  choose: (
-    start: CalibrationInputs,
-  ) => Promise<Pick<CandidateSet, 'buildDefault' | 'listCandidates' | 'limitDescription' | 'predictDefault'>>,
+  createCandidates: (inputs: CalibrationInputs) => Promise<PartCandidates>,
   opset?: OpsetStage,
 ): Promise<CandidateSet[]> {
   const { options, settings, job } = run;
   const needsRanges = settings.precision !== 'weights' && settings.target.qdqCoverage !== 'none';
-  const simplifying = {
+  const simplifyOptions = {
     rewrites: REWRITES_BEFORE_ALLOCATION,
     opset,
-    samplesToTrace: getCalibrationData(given, run),
+    samplesToTrace: getCalibrationData(split, run),
     needsRanges,
   };
-  const offers: CandidateSet[] = [];
-  for (const simplified of await simplifyParts(parts, given, simplifying, run)) {
-    const { graph, part, readsSamples, calls, paddedVariants, unreliableReason: unearned } = simplified;
+  const candidateSets: CandidateSet[] = [];
+  for (const simplified of await simplifyParts(parts, split, simplifyOptions, run)) {
+    const { graph, part, readsSamples, calls, paddedVariants, unreliableReason } = simplified;
     graph.hasExactAccumulation = !settings.target.pairSumsSaturate;
-    const isWhole = readsSamples && run.parts.length === 1;
-    if (isWhole) checkHasWeightsToQuantize(part.file.name, graph, settings);
-    const samples =
-      isWhole && !options.samples && !settings.accuracyTarget
-        ? await limitCalibrationSamples(graph, given, settings)
-        : given;
-    const fitted = readsSamples ? samples.calibration : calls;
-    await keepRarelyRunNodesInFloat(graph, fitted);
-    // An NPU quantizes every tensor. Its mask fill values were bounded instead.
-    if (paddedVariants.length && settings.target.qdqCoverage === 'layers')
-      await keepMaskedTensorsInFloat(
-        graph,
-        readsSamples ? fitted.take(2 * paddedVariants.length).with(paddedVariants) : calls,
-      );
-    keepDurationsInFloat(graph);
-    if (needsRanges && options.precision !== 'int8')
-      keepAnomalyScoresInFloat(
-        graph,
-        findAnomalyScores(simplified.source).map(({ name }) => name),
-      );
-    const baseline = isWhole ? run.baseline : new Baseline({ graph, task: 'none' });
-    const data = readsSamples ? fitted.with([...samples.longTexts, ...paddedVariants]) : fitted;
+    const isWholeModel = readsSamples && run.parts.length === 1;
+    if (isWholeModel) checkHasWeightsToQuantize(part.file.name, graph, settings);
+
+    const mayUseFewerSamples = isWholeModel && !options.samples && !settings.accuracyTarget;
+    const samples = mayUseFewerSamples ? await limitCalibrationSamples(graph, split, settings) : split;
+    // A part that is not fed the samples directly is calibrated on `calls`, the inputs that were recorded for it.
+    const calibration = readsSamples ? samples.calibration : calls;
+    await markRequiredFloatNodes(simplified, calibration, needsRanges, run);
+
+    // The task metric applies only to the whole model's outputs. Any other graph is compared numerically.
+    const baseline = isWholeModel ? run.baseline : new Baseline({ graph, task: 'none' });
+    const augmentedCalibration = readsSamples
+      ? calibration.with([...samples.longTexts, ...paddedVariants])
+      : calibration;
     job.enterStep('choose');
-    const choices = await choose({
+    const candidates = await createCandidates({
       simplified,
-      calibration: fitted,
-      augmentedCalibration: data,
+      calibration,
+      augmentedCalibration,
       baseline,
       settings,
       job,
     });
-    offers.push({ parts: [part], samples, unreliableReason: unearned, ...choices });
+    candidateSets.push({ parts: [part], samples, unreliableReason, ...candidates });
   }
-  return offers;
+  return candidateSets;
 }

@@ -1,3 +1,8 @@
+/**
+ * Tells the user which layers static quantization left in float and why, and warns if the runtime leaves others in
+ * float. A *layer* is a Conv, a MatMul or a similar node.
+ */
+
 import type { FloatRegion, KernelCounts } from '../../../common/api/measures.js';
 import { sum } from '../../../common/math.js';
 import { auditLayers } from '../../../evaluation/kernels/audit.js';
@@ -10,76 +15,89 @@ import { findNestedLayers } from '../../prepare/check-model.js';
 import type { LayerReport } from '../scheme.js';
 import type { CalibratedPart } from './quantize-part.js';
 
-const REASONS: Record<FloatReason, string> = {
-  speed: 'integers would be no faster',
-  accuracy: 'integers would change the answers',
-  accuracyTarget: 'kept in float to meet the budget',
-  requested: 'as --precision asks',
+/** The wording of each reason in the summary, as in "2 layers (to protect accuracy)". */
+const REASON_TEXTS: Record<FloatReason, string> = {
+  speed: 'INT8 is no faster there',
+  accuracy: 'to protect accuracy',
+  accuracyTarget: 'to meet the accuracy target',
+  requested: 'as --precision requests',
   target: 'the target has no integer kernels',
-  emptyInput: 'its input was empty on most samples',
-  size: 'pairs would not fit --max-size',
-  exact: 'its results near zero must stay exact',
-  masked: 'it reads or writes masked values',
+  emptyInput: 'the input was empty on most samples',
+  size: 'static quantization would exceed --max-size',
+  exact: 'outputs near zero need full precision',
+  masked: 'a mask fill value does not fit an INT8 range',
   anomalies: 'anomalies lie outside any calibrated range',
-  durations: 'they predict the durations',
+  durations: 'to keep the predicted durations exact',
 };
 
-function reasonOfLayer(node: Node): string {
+function describeFloatReason(node: Node): string {
   if (node.excluded) return 'excluded';
   if (!node.inputs[1]?.constant) return 'no weights, as in attention';
   const reason = getFloatReason(node);
-  return reason ? REASONS[reason] : 'no integer kernel in this form';
+  return reason ? REASON_TEXTS[reason] : 'no INT8 kernel supports this configuration';
 }
 
-/** Runs of neighbouring layers that are in float for one reason. */
-function regionsOf(layers: readonly Node[]): FloatRegion[] {
+/** Groups consecutive layers that stay in float for the same reason. */
+function groupIntoFloatRegions(layers: readonly Node[]): FloatRegion[] {
   const regions: FloatRegion[] = [];
   for (const [index, node] of layers.entries()) {
     if (!staysFloat(node)) continue;
-    const reason = reasonOfLayer(node);
-    const open = index && getFloatReason(layers[index - 1]) === getFloatReason(node) ? regions.at(-1) : undefined;
-    if (open) Object.assign(open, { last: node.label, layers: open.layers + 1 });
-    else regions.push({ first: node.label, last: node.label, layers: 1, reason });
+    const hasPreviousReason = index > 0 && getFloatReason(layers[index - 1]) === getFloatReason(node);
+    const currentRegion = hasPreviousReason ? regions.at(-1) : undefined;
+    if (currentRegion) {
+      currentRegion.last = node.label;
+      currentRegion.layers += 1;
+    } else {
+      regions.push({ first: node.label, last: node.label, layers: 1, reason: describeFloatReason(node) });
+    }
   }
   return regions;
 }
 
+/** Lists the layers of a calibrated graph that compute in float, including those inside control flow. */
 export function reportFloatLayers({ refined, placement, simplified, settings }: CalibratedPart): LayerReport {
   const layers = refined.graph.nodes().filter(isLayer);
-  const floats = layers.filter(({ id }) => !placement.integerLayers.has(id));
-  const kept = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
-  const workOf = (nodes: readonly Node[]): number =>
+  const floatLayers = layers.filter(({ id }) => !placement.integerLayers.has(id));
+  const keptForTarget = layers.filter((node) => getFloatReason(node) === 'accuracyTarget');
+  const sumFloatTime = (nodes: readonly Node[]): number =>
     sum(nodes.map((node) => estimateFloatTime(node, settings.target.costs)));
   return {
     floatLayers: [
-      ...floats.map((node) => ({ name: node.label, operator: node.type, reason: reasonOfLayer(node) })),
+      ...floatLayers.map((node) => ({ name: node.label, operator: node.type, reason: describeFloatReason(node) })),
       ...findNestedLayers(refined.graph),
       ...simplified.skippedBranchLayers,
     ],
-    floatRegions: regionsOf(layers.filter(({ inputs }) => inputs[1]?.constant)),
-    keptForAccuracyTarget: { layers: kept.map(({ label }) => label), cost: workOf(kept), totalCost: workOf(layers) },
+    floatRegions: groupIntoFloatRegions(layers.filter(({ inputs }) => inputs[1]?.constant)),
+    keptForAccuracyTarget: {
+      layers: keptForTarget.map(({ label }) => label),
+      cost: sumFloatTime(keptForTarget),
+      totalCost: sumFloatTime(layers),
+    },
   };
 }
 
-/** Says so if the runtime runs more layers in float than the plan left there. */
+/**
+ * Warns if ONNX Runtime fails to fuse some quantized layers into int8 kernels, and so runs them in float.
+ * @param kernels The kernels that the runtime uses for `model`.
+ */
 export async function warnOfUnfusedLayers(
   model: Graph,
   kernels: KernelCounts,
   { placement, refined, settings, job }: CalibratedPart,
 ): Promise<void> {
-  const planned = refined.graph
-    .nodes()
-    .filter(
-      (node) => node.isStandardDomain && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id),
-    ).length;
-  const floats = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
-  // Other runtimes fuse by other rules.
-  if (floats <= planned || !settings.target.convNeedsOutputPair) return;
-  // Attention may have been split by head since, so only layers that the plan has in integers count.
-  const labels = new Set([...placement.integerLayers].map((id) => refined.graph.node(id).label));
-  const unfused = (await auditLayers(model)).floatLayers.filter(({ name }) => labels.has(name)).length;
-  if (unfused > 0)
+  const isPlannedInFloat = (node: Node): boolean =>
+    node.isStandardDomain && WEIGHTED_OPS.has(node.type) && !placement.integerLayers.has(node.id);
+  const plannedFloatCount = refined.graph.nodes().filter(isPlannedInFloat).length;
+  const actualFloatCount = kernels.floatConvs + kernels.floatMatMuls + (kernels.operators.ConvTranspose ?? 0);
+  // The kernels are ONNX Runtime's, which says nothing about a target that fuses a Conv without a Q/DQ pair on its
+  // output.
+  if (actualFloatCount <= plannedFloatCount || !settings.target.convNeedsOutputPair) return;
+
+  // Splitting attention by head adds float MatMuls, so the counts alone prove nothing. The layers are matched by label.
+  const int8Labels = new Set([...placement.integerLayers].map((id) => refined.graph.node(id).label));
+  const unfusedCount = (await auditLayers(model)).floatLayers.filter(({ name }) => int8Labels.has(name)).length;
+  if (unfusedCount > 0)
     job.warn(
-      `ONNX Runtime leaves ${unfused} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,
+      `ONNX Runtime leaves ${unfusedCount} of the quantized layers in float. \`kenosis inspect\` on the result says why.`,
     );
 }

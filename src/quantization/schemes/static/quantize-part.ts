@@ -1,3 +1,9 @@
+/**
+ * The steps of static quantization that follow the choice of precision, for one *part* (one ONNX graph of the model):
+ * lower the graph for the target, place the Q/DQ pairs, calibrate, optimize the ranges and weights, and emit the
+ * result.
+ */
+
 import type { Settings } from '../../../backends/targets/settings.js';
 import type { Job } from '../../../common/job.js';
 import type { Dataset } from '../../../data/dataset.js';
@@ -18,82 +24,112 @@ import { buildQuantizedGraph, type CalibratedGraph } from '../../transforms/cali
 import { createStatisticsRequest, optimizeRangesAndWeights } from '../../transforms/optimize-ranges.js';
 import { REWRITES_AFTER_ALLOCATION } from '../rewrite-order.js';
 
-/** What a part is calibrated from. */
+/** Everything that is needed to calibrate one part. */
 export interface CalibrationInputs {
   simplified: SimplifiedPart;
-  /** The calls that choose the plan, and all that calibrate. */
+  /** The part's inputs on the calibration samples. Each node's precision is chosen on these. */
   calibration: Dataset;
+  /** The set on which ranges are measured: `calibration`, plus any longer texts and padded copies made from it. */
   augmentedCalibration: Dataset;
-  /** The model's own, or for one part of several, that part's outputs as plain numbers. */
+  /**
+   * The FP32 reference. It uses the task metric if the part is the whole model, and otherwise compares outputs
+   * numerically.
+   */
   baseline: Baseline;
   settings: Settings;
   job: Job;
 }
 
-/** A calibrated part, from which any placement can be written. */
+/** A part with its ranges and rounded weights, from which the quantized graph can be emitted. */
 export interface CalibratedPart extends CalibrationInputs {
-  /** Absent where the user's precision left nothing to choose. */
-  allocation?: { tradeOffs: MixedPrecisionAnalysis; plan: PrecisionPlan };
+  /**
+   * The Pareto front of mixed-precision plans, and the plan chosen from it. Absent if all layers were given one
+   * precision.
+   */
+  allocation?: { analysis: MixedPrecisionAnalysis; plan: PrecisionPlan };
+  /** Where the Q/DQ pairs go. */
   placement: Placement;
+  /** The equalized float graph, with its activation ranges and rounded weights. */
   refined: CalibratedGraph;
 }
 
-/** Returns `data` with real tokens in place of padding, if some of the user's own `samples` have padding. */
-async function unpaddedOf(graph: Graph, samples: Dataset, data: Dataset): Promise<Dataset | undefined> {
-  const unpad = createPaddingReplacer(graph);
-  if (!unpad) return undefined;
-  for await (const { feed } of samples.stream('Reading samples')) if (unpad(feed) !== feed) return data.mapFeeds(unpad);
+/**
+ * Returns `data` with real tokens in place of padding, or undefined if none of `userSamples` has padding. Calibration
+ * uses it to keep the activations of padding tokens from widening the ranges.
+ */
+async function createUnpaddedData(graph: Graph, userSamples: Dataset, data: Dataset): Promise<Dataset | undefined> {
+  const replacePadding = createPaddingReplacer(graph);
+  if (!replacePadding) return undefined;
+  for await (const { feed } of userSamples.stream('Reading samples')) {
+    const hasPadding = replacePadding(feed) !== feed;
+    if (hasPadding) return data.mapFeeds(replacePadding);
+  }
   return undefined;
 }
 
-/** Lowers, places, calibrates and refines a graph that has its precision marked. */
-export async function calibratePart(marked: Graph, start: CalibrationInputs): Promise<CalibratedPart> {
-  const { simplified, calibration: fitted, augmentedCalibration: data, baseline, settings, job } = start;
+/** Runs every step before emission on a graph whose nodes are already marked as int8 or float. */
+export async function calibratePart(markedGraph: Graph, inputs: CalibrationInputs): Promise<CalibratedPart> {
+  const { simplified, calibration, augmentedCalibration, baseline, settings, job } = inputs;
   const { reference } = simplified;
   job.enterStep('calibrate');
-  const graph = await applyRewrites(marked, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
+  const graph = await applyRewrites(markedGraph, REWRITES_AFTER_ALLOCATION, { reference, settings, job });
   const placement = placeQdqPairs(graph, settings);
-  const request = createStatisticsRequest(graph, placement, data, settings);
-  const statistics = await calibrate(graph, request, await unpaddedOf(simplified.graph, fitted, data));
+  const request = createStatisticsRequest(graph, placement, augmentedCalibration, settings);
+  const unpaddedData = await createUnpaddedData(simplified.graph, calibration, augmentedCalibration);
+  const statistics = await calibrate(graph, request, unpaddedData);
   job.enterStep('refine');
   const refined = await optimizeRangesAndWeights(graph, placement, statistics, {
-    data,
+    data: augmentedCalibration,
     options: settings,
     reference,
     baseline,
     job,
   });
-  return { ...start, placement, refined };
+  return { ...inputs, placement, refined };
 }
 
-/** The part as it is written, or as a trial. `naive` adds the pairs that the paper leaves out. */
+/**
+ * Builds the quantized graph of a calibrated part, with its If nodes restored.
+ *
+ * @param final Whether the graph will be written. One that is only evaluated skips the rewrites that affect speed
+ * alone.
+ * @param naive Whether to add a Q/DQ pair between each Conv and its activation, which is the baseline for ablations.
+ */
 export async function emitPart(
-  quantization: CalibratedPart,
+  calibratedPart: CalibratedPart,
   final: boolean,
-  naive = final && quantization.settings.naive,
+  naive = final && calibratedPart.settings.naive,
 ): Promise<Graph> {
-  const { refined, placement, simplified, allocation: chosen, job } = quantization;
-  const settings = { ...quantization.settings, naive };
-  if (chosen && final) logFloatLayers(chosen.tradeOffs, chosen.plan, job);
-  const pairs = naive ? addNaivePairs(placement) : placement;
-  const context = final ? { reference: simplified.reference, settings, job } : undefined;
-  const flat = await buildQuantizedGraph(refined, pairs, final ? settings : quantization.settings, context);
-  const graph = simplified.restoreBranches(flat);
-  await runPass(graph, createSubgraphWeightCompressionPass(flat), settings, context?.job);
+  const { refined, placement, simplified, allocation, job } = calibratedPart;
+  const settings = { ...calibratedPart.settings, naive };
+  if (allocation && final) logFloatLayers(allocation.analysis, allocation.plan, job);
+  const emittedPlacement = naive ? addNaivePairs(placement) : placement;
+  const rewriteContext = final ? { reference: simplified.reference, settings, job } : undefined;
+  const emitSettings = final ? settings : calibratedPart.settings;
+  const flatGraph = await buildQuantizedGraph(refined, emittedPlacement, emitSettings, rewriteContext);
+  const graph = simplified.restoreBranches(flatGraph);
+  // An If branch that was not flattened was not quantized, so its weights are still float.
+  await runPass(graph, createSubgraphWeightCompressionPass(flatGraph), settings, rewriteContext?.job);
   return graph;
 }
 
-/** For a report: each layer's predicted error and time. The layers are surveyed now, if the run had no need to. */
+/**
+ * Estimates each layer's share of the error and of the latency, for the HTML report. Runs the sensitivity analysis if
+ * quantization did not need one.
+ *
+ * @returns The estimates, and `chosenByShares`, which is true if the layers' precisions were chosen from these same
+ * estimates.
+ */
 export async function estimateLayerShares(
-  quantization: CalibratedPart,
+  calibratedPart: CalibratedPart,
 ): Promise<{ shares: LayerEstimate[]; chosenByShares: boolean }> {
-  const { allocation: chosen, simplified, calibration: fitted, settings } = quantization;
-  const tradeOffs = chosen?.tradeOffs.sensitivities.size
-    ? chosen.tradeOffs
-    : await analyzeMixedPrecision(simplified.graph, fitted, {
-        ...quantization,
+  const { allocation, simplified, calibration, settings } = calibratedPart;
+  const analysis = allocation?.analysis.sensitivities.size
+    ? allocation.analysis
+    : await analyzeMixedPrecision(simplified.graph, calibration, {
+        ...calibratedPart,
         settings: { ...settings, effort: 'default' },
       });
-  const plan = chosen?.plan ?? createUniformPlan(tradeOffs.problem, settings.precision !== 'weights');
-  return { shares: estimateLayers(tradeOffs, plan), chosenByShares: tradeOffs === chosen?.tradeOffs };
+  const plan = allocation?.plan ?? createUniformPlan(analysis.problem, settings.precision !== 'weights');
+  return { shares: estimateLayers(analysis, plan), chosenByShares: analysis === allocation?.analysis };
 }

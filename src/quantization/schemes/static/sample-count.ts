@@ -1,3 +1,8 @@
+/**
+ * Reduces the calibration set of a large transformer. Every token is a separate observation for its layers, so their
+ * statistics converge on far fewer samples than a CNN needs.
+ */
+
 import type { CostModel } from '../../../backends/targets/costs.js';
 import type { Settings } from '../../../backends/targets/settings.js';
 import { sum } from '../../../common/math.js';
@@ -10,49 +15,55 @@ import { asFloats } from '../../../ir/graph/tensor.js';
 import { hasTokenRows } from '../../../ir/operators.js';
 import { estimateFloatTime } from '../../allocation/estimates/node-costs.js';
 import { FINAL_EVALUATION_SAMPLES, type SampleSplit } from '../../prepare/samples.js';
+import { TRANSFORMER_CALIBRATION_DEFAULTS } from './defaults.js';
 
-/** A layer's statistics have settled on this many tokens, from at least this many samples. */
-const SETTLED = { tokens: 2048, samples: 32 };
-/** Samples that take no longer than this in FP32, by the target's table, are all used. */
-const CHEAP_NANOSECONDS = 5e8;
-
-/** How many samples give the layers of a transformer all that they need. Any other model takes all. */
-async function samplesNeeded(graph: Graph, { calibration: fitted }: SampleSplit, costs: CostModel): Promise<number> {
+/** Returns the number of calibration samples that a transformer needs, or Infinity for any other model. */
+async function countSamplesNeeded(graph: Graph, { calibration }: SampleSplit, costs: CostModel): Promise<number> {
+  const { minSamples, minTokens, minTotalNanoseconds } = TRANSFORMER_CALIBRATION_DEFAULTS;
   const layers = graph.nodes().filter((node) => asLayer(node));
-  const onTokens = layers.filter(hasTokenRows);
-  const timeOf = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));
-  if (2 * timeOf(onTokens) <= timeOf(layers)) return Infinity;
+  const tokenLayers = layers.filter(hasTokenRows);
+  const sumFloatTime = (nodes: readonly Node[]): number => sum(nodes.map((node) => estimateFloatTime(node, costs)));
+  // A model counts as a transformer if layers on tokens take more than half of the time of all layers.
+  if (2 * sumFloatTime(tokenLayers) <= sumFloatTime(layers)) return Infinity;
 
-  const sizes: number[] = [];
-  const unpadded: number[] = [];
-  for await (const sample of fitted.take(SETTLED.samples).stream('Reading samples')) {
+  const elementCounts: number[] = [];
+  const unpaddedShares: number[] = [];
+  for await (const sample of calibration.take(minSamples).stream('Reading samples')) {
     const mask = findPaddingMask(sample.feed);
-    sizes.push(countValues(sample.feed));
-    unpadded.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
+    elementCounts.push(countValues(sample.feed));
+    unpaddedShares.push(mask ? asFloats(mask).filter(Boolean).length / mask.data.length : 1);
   }
-  // The graph's sizes are those of one sample.
-  const usual = sum(sizes) / sizes.length / sum(graph.inputs.map(sampleElementCount));
-  // Padding tells a layer nothing.
-  const tokens =
-    (sum(unpadded) / unpadded.length) * usual * Math.min(...onTokens.map(({ input }) => input.sampleDims?.[0] ?? 1));
-  return Math.ceil(Math.max(SETTLED.samples, SETTLED.tokens / tokens, CHEAP_NANOSECONDS / (usual * timeOf(layers))));
+
+  // The graph's shapes were recorded on one sample. This ratio scales its token count and time to those of a mean
+  // sample.
+  const meanSizeRatio = sum(elementCounts) / elementCounts.length / sum(graph.inputs.map(sampleElementCount));
+  const recordedTokens = Math.min(...tokenLayers.map(({ input }) => input.sampleDims?.[0] ?? 1));
+  const meanUnpaddedShare = sum(unpaddedShares) / unpaddedShares.length;
+  const realTokensPerSample = meanUnpaddedShare * meanSizeRatio * recordedTokens;
+  const nanosecondsPerSample = meanSizeRatio * sumFloatTime(layers);
+  return Math.ceil(Math.max(minSamples, minTokens / realTokensPerSample, minTotalNanoseconds / nanosecondsPerSample));
 }
 
-/** Each token is a row for every layer, so a large transformer calibrates on fewer samples. The others may then judge it. */
+/**
+ * Returns the split with its calibration set cut to the size that the model needs. If evaluation would have reused the
+ * calibration set, and enough samples are left over, those become the evaluation set.
+ */
 export async function limitCalibrationSamples(
   graph: Graph,
   samples: SampleSplit,
   settings: Settings,
 ): Promise<SampleSplit> {
-  const needed = await samplesNeeded(graph, samples, settings.target.costs);
-  if (needed >= samples.calibration.size) return samples;
-  const [fitted, left] = samples.calibration.split(needed);
-  const movesOver = samples.evaluation.on === 'calibration' && left.size >= FINAL_EVALUATION_SAMPLES.default;
-  // The longer texts calibrate too, and were joined from all the lines.
+  const neededCount = await countSamplesNeeded(graph, samples, settings.target.costs);
+  if (neededCount >= samples.calibration.size) return samples;
+  const [calibration, leftOver] = samples.calibration.split(neededCount);
+  const evaluatesOnLeftOver =
+    samples.evaluation.on === 'calibration' && leftOver.size >= FINAL_EVALUATION_SAMPLES.default;
+  // The long texts were joined from the whole calibration set, so they leak the left-over samples into calibration.
   const heldOut = !samples.longTexts.length;
   return {
     ...samples,
-    calibration: fitted,
-    evaluation: movesOver ? { data: left, on: 'held-out', heldOut } : samples.evaluation,
+    calibration,
+    hasConverged: true,
+    evaluation: evaluatesOnLeftOver ? { data: leftOver, on: 'held-out', heldOut } : samples.evaluation,
   };
 }

@@ -1,3 +1,5 @@
+/** Tests the quantization of a Hugging Face model folder: which files are copied, and where the output may go. */
+
 import { existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -14,7 +16,7 @@ function setUp(files = {}) {
   return { home, source, options: { calib, output: join(home, 'int8'), effort: 'fast' } };
 }
 
-const listed = (folder) => readdirSync(folder, { recursive: true }).sort();
+const listFiles = (folder) => readdirSync(folder, { recursive: true }).sort();
 
 test("the Hub's layout keeps its small files, and loses its other graphs and weights", async () => {
   const { source, options } = setUp({
@@ -23,12 +25,12 @@ test("the Hub's layout keeps its small files, and loses its other graphs and wei
     '1_Pooling/config.json': '{}',
     '2_Dense/model.safetensors': 'a layer after the graph',
   });
-  const before = listed(source);
+  const before = listFiles(source);
   const { folder, generation } = await quantize(source, options);
   expect(generation).toBeUndefined();
   expect(folder.leftOut.map(({ path }) => path)).toEqual(['model.safetensors', join('onnx', 'model_fp16.onnx')]);
-  expect(listed(options.output)).toEqual(['.kenosis', ...before.filter((path) => !/^model\.safe|fp16/.test(path))]);
-  expect(listed(source)).toEqual(before);
+  expect(listFiles(options.output)).toEqual(['.kenosis', ...before.filter((path) => !/^model\.safe|fp16/.test(path))]);
+  expect(listFiles(source)).toEqual(before);
   expect((await validate(source, options.output, { data: options.calib, minSqnr: 25 })).passed).toBe(true);
 });
 
@@ -72,9 +74,11 @@ describe('the output', () => {
     expect(readFileSync(join(options.output, 'onnx', 'notes.md'), 'utf8')).toBe('mine');
   });
 
-  test.each(['.', 'onnx', 'new', '..'])('may not be %s from the source', async (way) => {
+  test.each(['.', 'onnx', 'new', '..'])('may not be %s from the source', async (relativePath) => {
     const { source, options } = setUp();
-    await expect(quantize(source, { ...options, output: join(source, way) })).rejects.toThrow(/overlaps the source/);
+    await expect(quantize(source, { ...options, output: join(source, relativePath) })).rejects.toThrow(
+      /overlaps the source/,
+    );
   });
 
   test('is absent after a stop while it is written', async () => {

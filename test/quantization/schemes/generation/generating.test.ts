@@ -1,10 +1,13 @@
+/** Tests the quantization of text generators end to end, in each folder layout that exporters produce. */
+
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { SYNTHETIC } from '../../../../src/common/api/measures.js';
 import { bench, inspect, quantize, validate } from '../../../../src/index.js';
 import { listScopes } from '../../../../src/ir/onnx/bodies.js';
 import { readModel } from '../../../../src/ir/onnx/read.js';
-import { formatQuantizeSummary } from '../../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../../src/report/quantize-summary.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts, VOCABULARY } from '../../../support/generators.js';
 import { scratch } from '../../../support/run.js';
 
@@ -17,7 +20,7 @@ function setUp(files) {
   return { home, calib, other, source: folderOf(join(home, 'model'), files), output: join(home, 'int8') };
 }
 
-const tablesIn = (path) =>
+const findEmbeddings = (path) =>
   readModel(path)
     .graph.values()
     .filter(({ constant }) => constant?.dims.includes(VOCABULARY) && constant.size >= 64 * VOCABULARY);
@@ -33,7 +36,7 @@ const LAYOUTS = {
 };
 
 describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
-  test('keeps its tokens on other texts, with every layer in an integer kernel and its table stored once', async () => {
+  test('predicts the same tokens on other texts, with every layer in an integer kernel and its embedding stored once', async () => {
     const { source, calib, other, output } = setUp(files());
     const result = await quantize(source, { calib, output });
     expect(result.folder.graphs).toEqual(Object.keys(files()));
@@ -49,10 +52,10 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
     for (const graph of result.folder.graphs) {
       const [before, after] = [source, output].map((folder) => readModel(join(folder, graph)).graph);
       expect(after.inputs.map(({ name }) => name)).toEqual(before.inputs.map(({ name }) => name));
-      expect(
-        listScopes(after).every((scope) => scope.nodes().every(({ isStandardDomain: standard }) => standard)),
-      ).toBe(true);
-      expect(tablesIn(join(output, graph)).map(({ constant }) => constant.type)).toEqual(['int8']);
+      expect(listScopes(after).every((scope) => scope.nodes().every(({ isStandardDomain }) => isStandardDomain))).toBe(
+        true,
+      );
+      expect(findEmbeddings(join(output, graph)).map(({ constant }) => constant.type)).toEqual(['int8']);
     }
     const { fidelity, passed } = await validate(source, output, { data: other, minAgreement: 93 });
     expect(passed).toBe(true);
@@ -74,25 +77,25 @@ describe.each(Object.entries(LAYOUTS))('a folder with %s', (_, files) => {
   });
 });
 
-test('a single file with a cache takes text too', async () => {
+test('a single file with a KV cache takes text too', async () => {
   const { source, calib } = setUp({ 'model.onnx': decoder() });
   const { model, generation, folder } = await quantize(join(source, 'model.onnx'), { calib });
   expect(readModel(model).graph.opset).toBe(24);
   expect([generation.prompt.tokens > 0, folder]).toEqual([true, undefined]);
 });
 
-test('--min-runtime keeps attention spelled out, and the opset as it was', async () => {
+test('--min-runtime leaves attention unfused, and the opset as it was', async () => {
   const { source, calib } = setUp({ 'model.onnx': decoder() });
   const { model, needs } = await quantize(join(source, 'model.onnx'), { calib, minRuntime: '1.21', effort: 'fast' });
   expect([readModel(model).graph.opset, needs]).toEqual([14, null]);
 });
 
-test("a last layer's loud channels cost next to nothing, and leave the tied table as it is", async () => {
+test("a last layer's outlier channels cost little accuracy, and the tied embedding is still stored once", async () => {
   const divergences = [];
   for (const loud of [false, true]) {
     const { source, calib, output } = setUp({ 'model.onnx': decoder({ loud }) });
     divergences.push((await quantize(source, { calib, output })).fidelity.answers.divergence);
-    expect(tablesIn(join(output, 'model.onnx'))).toHaveLength(1);
+    expect(findEmbeddings(join(output, 'model.onnx'))).toHaveLength(1);
   }
   expect(divergences[1]).toBeLessThan(2 * divergences[0]);
 });
@@ -111,13 +114,13 @@ test('validate sees a model that is wrong only after its first call', async () =
   expect(fidelity.answers.agreement).toBeLessThan(60);
 });
 
-test('a budget that no block size meets writes nothing', async () => {
+test('an accuracy target that no scheme meets writes nothing', async () => {
   const { source, calib, output } = setUp({ 'model.onnx': decoder() });
   await expect(quantize(source, { calib, output, minSqnr: 80 })).rejects.toMatchObject({ code: 'budget-not-met' });
   expect(existsSync(output)).toBe(false);
 });
 
-test('the report shows what both models write', async () => {
+test('the report shows the text that both models generate', async () => {
   const { home, source, calib, output } = setUp({ 'model.onnx': decoder() });
   const report = join(home, 'report.html');
   const [shown] = (await quantize(source, { calib, output, report })).generation.continuations;
@@ -128,6 +131,6 @@ test('the report shows what both models write', async () => {
 test('--precision weights shrinks a merged decoder without samples', async () => {
   const { model, source, fidelity } = await quantize(mergedDecoder(), { precision: 'weights' });
   expect(model.length).toBeLessThan(0.35 * source.bytes);
-  expect(tablesIn(model).map(({ constant }) => constant.type)).toEqual(['int8']);
-  expect(fidelity.on).toBe('made-up');
+  expect(findEmbeddings(model).map(({ constant }) => constant.type)).toEqual(['int8']);
+  expect(fidelity.on).toBe(SYNTHETIC);
 });

@@ -1,3 +1,5 @@
+/** Tests `--precision int4` and `--max-size` end to end, including which weights are promoted to 8 bits. */
+
 import { existsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -5,18 +7,19 @@ import { parseSizeLimit } from '../../../../src/common/api/check-options.js';
 import { inspect, quantize, validate } from '../../../../src/index.js';
 import { Tensor } from '../../../../src/ir/graph/tensor.js';
 import { selectPromotions } from '../../../../src/quantization/allocation/selection/promotions.js';
-import { formatInspectSummary, formatQuantizeSummary } from '../../../../src/report/text.js';
+import { formatInspectSummary } from '../../../../src/report/inspect-summary.js';
+import { formatQuantizeSummary } from '../../../../src/report/quantize-summary.js';
 import { model, Net } from '../../../support/build.js';
 import { decoder, encoder, folderOf, mergedDecoder, texts } from '../../../support/generators.js';
 import { FASHION, fixture, run, samples, scratch, sqnr } from '../../../support/run.js';
 
-/** Six branches are summed, and the third is far louder than the others. */
+/** Creates a model that sums six MatMul branches. The third has a far larger output, and so is the most sensitive. */
 function branches() {
   const make = (net, x) => {
-    const each = [0, 1, 2, 3, 4, 5].map((at) => {
+    const each = [0, 1, 2, 3, 4, 5].map((index) => {
       const y = net.op('MatMul', [x, net.noise([256, 128])]);
-      y.producer.name = `branch ${at}`;
-      return net.op('Mul', [y, at === 2 ? 20 : 1 + at / 2]);
+      y.producer.name = `branch ${index}`;
+      return net.op('Mul', [y, index === 2 ? 20 : 1 + index / 2]);
     });
     return net.op('Sum', each);
   };
@@ -24,43 +27,43 @@ function branches() {
 }
 
 const calib = samples(branches(), 40, { open: () => 16 });
-const fresh = samples(branches(), 4, { seed: 9, open: () => 7 });
-const decibelsOf = async ({ model: bytes }) => sqnr(await run(branches(), fresh), await run(bytes, fresh));
+const testSamples = samples(branches(), 4, { seed: 9, open: () => 7 });
+const measureSqnr = async ({ model: bytes }) => sqnr(await run(branches(), testSamples), await run(bytes, testSamples));
 
 describe('--precision int4', () => {
-  test('gives eight bits to the layer that four would ruin, and says so', async () => {
+  test('promotes the most sensitive layer to 8 bits, and reports it', async () => {
     const result = await quantize(branches(), { calib, precision: 'int4', report: join(scratch(), 'report.html') });
     expect(existsSync(result.report)).toBe(true);
-    const found = await inspect(result.model);
-    expect(found.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
-    expect(found.runtime.floatLayers).toEqual([]);
-    expect(formatInspectSummary(found)).toMatch(/branch 0 +MatMul +4 +32/);
-    expect(formatInspectSummary(found)).toMatch(/branch 2 +MatMulInteger +8 +–/);
+    const inspected = await inspect(result.model);
+    expect(inspected.layerBits.filter(({ bits }) => bits === 8).map(({ name }) => name)).toEqual(['branch 2']);
+    expect(inspected.runtime.floatLayers).toEqual([]);
+    expect(formatInspectSummary(inspected)).toMatch(/branch 0 +MatMul +4 +32/);
+    expect(formatInspectSummary(inspected)).toMatch(/branch 2 +MatMulInteger +8 +–/);
     expect(result.meanBits).toBeCloseTo((5 * (4 + 16 / 32) + 8 + 32 / 256) / 6, 1);
     expect(formatQuantizeSummary(result)).toMatch(/5\.\d\d bits for a weight/);
     expect(result.kernels.integerMatMuls).toBe(6);
-    expect(await decibelsOf(result)).toBeGreaterThan(29);
+    expect(await measureSqnr(result)).toBeGreaterThan(29);
   });
 
-  test('widens more layers for a budget, and refuses one that eight bits miss', async () => {
+  test('promotes more layers for an accuracy target, and rejects a target that 8 bits miss', async () => {
     const result = await quantize(branches(), { calib, precision: 'int4', minSqnr: 34 });
-    expect(await decibelsOf(result)).toBeGreaterThan(34);
+    expect(await measureSqnr(result)).toBeGreaterThan(34);
     expect(result.weights.int4).toBeGreaterThan(0);
     expect(Object.keys(result.kernels.operators)).not.toContain('DynamicQuantizeMatMul');
-    await expect(quantize(branches(), { calib, precision: 'int4', minSqnr: 70 })).rejects.toThrow(/even in eight bits/);
+    await expect(quantize(branches(), { calib, precision: 'int4', minSqnr: 70 })).rejects.toThrow(/even in 8 bits/);
   });
 
-  test('with no samples rounds plainly, and judges nothing', async () => {
+  test('with no samples rounds to nearest, and reports no agreement', async () => {
     const result = await quantize(branches(), { precision: 'int4' });
     expect(result.weights.int8).toBe(0);
-    expect(formatQuantizeSummary(result)).toMatch(/^Answers +not judged/);
-    expect(await decibelsOf(result)).toBeGreaterThan(20);
+    expect(formatQuantizeSummary(result)).toMatch(/^Agreement +not evaluated/);
+    expect(await measureSqnr(result)).toBeGreaterThan(20);
   });
 
   test.each([
     ['Convs', FASHION, {}, /no Conv.*--precision weights/],
     ['a target with no kernel', branches(), { target: 'openvino' }, /no kernel.*--target cpu/],
-  ])('refuses %s, and names the flag that serves', (_, source, options, message) =>
+  ])('refuses %s, and names a flag that works', (_, source, options, message) =>
     expect(quantize(source, { precision: 'int4', ...options })).rejects.toThrow(message),
   );
 
@@ -75,46 +78,54 @@ describe('--precision int4', () => {
         'decoder_with_past_model.onnx': decoder({ encoded: true }),
       }),
     ],
-  ])('surveys a folder with %s, and beats plain rounding of about its size', async (_, files) => {
-    const home = scratch();
-    const source = folderOf(join(home, 'model'), files());
-    const [lines, data, output] = ['calib.txt', 'other.txt', 'q4'].map((name) => join(home, name));
-    writeFileSync(lines, texts(200).join('\n'));
-    writeFileSync(data, texts(60, 4).join('\n'));
-    const divergence = async () => (await validate(source, output, { data })).fidelity.answers.divergence;
-    const plain = await quantize(source, { precision: 'int4', output });
-    expect(plain.fidelity.unearned).toMatch(/made-up/);
-    const before = await divergence();
-    const result = await quantize(source, { calib: lines, maxSize: 1.05 * plain.output.bytes, output });
-    expect(result.warnings.filter((warning) => /survey|restores/.test(warning))).toEqual([]);
-    expect(result).toMatchObject({ fidelity: { on: 'held-out' }, floatLayers: [] });
-    expect(result.weights.int4).toBeGreaterThan(0);
-    expect(await divergence()).toBeLessThan(before);
-  });
+  ])(
+    'analyzes the sensitivity of a folder with %s, and beats round-to-nearest at about the same size',
+    async (_, files) => {
+      const home = scratch();
+      const source = folderOf(join(home, 'model'), files());
+      const [lines, data, output] = ['calib.txt', 'other.txt', 'q4'].map((name) => join(home, name));
+      writeFileSync(lines, texts(200).join('\n'));
+      writeFileSync(data, texts(60, 4).join('\n'));
+      const divergence = async () => (await validate(source, output, { data })).fidelity.answers.divergence;
+      const plain = await quantize(source, { precision: 'int4', output });
+      expect(plain.fidelity.unearned).toMatch(/synthetic/);
+      const before = await divergence();
+      const result = await quantize(source, { calib: lines, maxSize: 1.05 * plain.output.bytes, output });
+      expect(result.warnings.filter((warning) => /Sensitivity analysis|dequantizes/.test(warning))).toEqual([]);
+      expect(result).toMatchObject({ fidelity: { on: 'held-out' }, floatLayers: [] });
+      expect(result.weights.int4).toBeGreaterThan(0);
+      expect(await divergence()).toBeLessThan(before);
+    },
+  );
 });
 
-/** A table is tied to the last layer, and the answers rest on its first rows and on a few in its middle. */
+/**
+ * Creates a model whose embedding is tied to its last layer. Only the first rows and a few in the middle matter to the
+ * output.
+ */
 function tiedVocabulary() {
   const net = new Net();
   net.graph.inputs.length = 0;
-  const table = net.noise([4099, 33]);
-  const rows = net.op('Gather', [table, net.input('ids', ['t'], 'int64')]);
-  const scores = net.op('MatMul', [rows, net.op('Transpose', [table])]);
+  const embedding = net.noise([4099, 33]);
+  const rows = net.op('Gather', [embedding, net.input('ids', ['t'], 'int64')]);
+  const scores = net.op('MatMul', [rows, net.op('Transpose', [embedding])]);
   scores.producer.name = 'head';
-  const worth = Float32Array.from({ length: 4099 }, (_, at) => (at < 320 || (at >= 1920 && at < 2240) ? 1 : 0.01));
-  return net.finish(net.op('Mul', [scores, net.graph.constant(Tensor.from('float32', worth))]));
+  const importance = Float32Array.from({ length: 4099 }, (_, row) =>
+    row < 320 || (row >= 1920 && row < 2240) ? 1 : 0.01,
+  );
+  return net.finish(net.op('Mul', [scores, net.graph.constant(Tensor.from('float32', importance))]));
 }
 
-test.each(['cpu', 'web'])('for %s, only the rows of a vocabulary that matter get eight bits', async (target) => {
+test.each(['cpu', 'web'])('for %s, only the rows of a vocabulary that matter get 8 bits', async (target) => {
   const idsFrom = (first, length) => ({
     ids: {
       type: 'int64',
       dims: [length],
-      data: BigInt64Array.from({ length }, (_, at) => BigInt((first + 7 * at) % 320)),
+      data: BigInt64Array.from({ length }, (_, index) => BigInt((first + 7 * index) % 320)),
     },
   });
   const source = tiedVocabulary();
-  const options = { calib: Array.from({ length: 16 }, (_, at) => idsFrom(at, 24)), task: 'none', target };
+  const options = { calib: Array.from({ length: 16 }, (_, index) => idsFrom(index, 24)), task: 'none', target };
   const result = await quantize(source, { ...options, precision: 'int4' });
   const { layerBits } = await inspect(result.model);
   for (const wanted of ['Gather', 'MatMul'])
@@ -135,7 +146,7 @@ describe('--max-size', () => {
     ['-3MB', Number.NaN],
   ])('reads %s', (size, bytes) => expect(parseSizeLimit(size, 1000)).toBe(bytes));
 
-  test('takes a large upgrade in place of small ones, where it is worth more', () => {
+  test('prefers a large promotion to small ones where it removes more error', () => {
     const [small, large] = [
       { bytes: 1, error: 2 },
       { bytes: 10, error: 15 },
@@ -144,20 +155,20 @@ describe('--max-size', () => {
     expect(selectPromotions([small, large], 9)).toEqual([small]);
   });
 
-  test('gives results that fit, each more faithful than the one before', async () => {
+  test('gives results that fit, each more accurate than the one before', async () => {
     let before = 0;
     for (const share of [15, 17, 21, 24]) {
       const result = await quantize(branches(), { calib, maxSize: `${share}%` });
       expect(result.model.length).toBeLessThanOrEqual((share / 100) * branches().length);
-      expect(await decibelsOf(result)).toBeGreaterThan(before + 1);
-      before = await decibelsOf(result);
+      expect(await measureSqnr(result)).toBeGreaterThan(before + 1);
+      before = await measureSqnr(result);
     }
   });
 
   test.each([
     ['matrices', branches(), calib],
     ['Convs', FASHION, fixture('calib')],
-  ])('on %s names the smallest size, which can then be had, and writes nothing', async (_, source, data) => {
+  ])('on %s names the smallest size, which can then be reached, and writes nothing', async (_, source, data) => {
     const options = { calib: data, samples: 16, output: join(scratch(), 'small.onnx') };
     const error = await quantize(source, { ...options, maxSize: '5%' }).catch((thrown) => thrown);
     expect(error.code).toBe('budget-not-met');
@@ -168,14 +179,14 @@ describe('--max-size', () => {
     expect(statSync(options.output).size).toBeGreaterThan(0.98 * parseSizeLimit(maxSize, 0));
   });
 
-  test('says how far it is from a budget that does not fit', () =>
+  test('says how far it is from an accuracy target that does not fit', () =>
     expect(quantize(branches(), { calib, maxSize: '17%', minSqnr: 40 })).rejects.toThrow(
       /cannot meet both.* \d+\.\d dB short/,
     ));
 });
 
 test.each(['auto', 'int4'])(
-  'for the web, --precision %s restores its blocks when the model loads',
+  'for the web, --precision %s dequantizes its group-wise weights when the model loads',
   async (precision) => {
     const home = scratch();
     const source = folderOf(join(home, 'model'), {
@@ -188,8 +199,8 @@ test.each(['auto', 'int4'])(
     expect(Object.keys(kernels.operators).filter((type) => /NBits|Dequantize/.test(type))).toEqual([]);
     expect(fidelity.answers.agreement).toBeGreaterThan(85);
     expect(meanBits).toBeLessThan(precision === 'int4' ? 8 : 10);
-    const inBlocks = (await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32);
-    // In four bits, each branch has one layer for Q, K and V.
-    expect(inBlocks).toHaveLength(precision === 'int4' ? 10 : 14);
+    const groupWiseLayers = (await inspect(output)).layerBits.filter(({ blockSize }) => blockSize >= 32);
+    // Under int4, each If branch has one merged layer for Q, K and V.
+    expect(groupWiseLayers).toHaveLength(precision === 'int4' ? 10 : 14);
   },
 );
