@@ -1,3 +1,6 @@
+/** The error type that Kenosis throws for failures that the caller can fix, and the functions that word its messages. */
+
+/** The stable codes of `KenosisError`. `budget-not-met` means that an accuracy target or a size limit cannot be met. */
 export type ErrorCode =
   | 'invalid-option'
   | 'invalid-model'
@@ -25,6 +28,7 @@ export class KenosisError extends Error {
   }
 }
 
+/** Plain wording for the error codes of file system calls. */
 const SYSTEM_REASONS: Record<string, string> = {
   ENOENT: 'it does not exist',
   EACCES: 'permission denied',
@@ -38,28 +42,30 @@ const SYSTEM_REASONS: Record<string, string> = {
   ELOOP: 'its symbolic links form a loop',
 };
 
-/** One line, with no full stop, to quote inside a message. */
+/** Describes any thrown value in one line with no full stop, to quote inside a message. */
 export function describeError(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
-  const known = 'code' in error ? SYSTEM_REASONS[String(error.code)] : undefined;
-  return known ?? error.message.replace(/\s+/g, ' ').replace(/[. ]+$/, '');
+  const systemReason = 'code' in error ? SYSTEM_REASONS[String(error.code)] : undefined;
+  return systemReason ?? error.message.replace(/\s+/g, ' ').replace(/[. ]+$/, '');
 }
 
-/** For lookups that an earlier step guarantees: a miss is a bug here, not bad input. */
-export function required<T>(value: T | undefined, what: string): T {
-  if (value === undefined) throw new Error(`Missing ${what}`);
+/** Returns a value that an earlier step guarantees. A missing one is a bug in Kenosis, so it throws a plain `Error`. */
+export function required<T>(value: T | undefined, description: string): T {
+  if (value === undefined) throw new Error(`Missing ${description}`);
   return value;
 }
 
-/** How ONNX Runtime, sharp and V8 each say it. */
+/** The out-of-memory messages of ONNX Runtime, the sharp image library and V8. */
 export const OUT_OF_MEMORY_PATTERN = /bad_alloc|bad allocation|failed to allocate|allocation failed|out of memory/i;
 
+/** Creates the error for a failed allocation, with advice on using less memory. */
 export function createOutOfMemoryError(cause?: unknown): KenosisError {
   const remedy =
     'Calibrate at a smaller --size where the model leaves it open, close other programs, or use a machine with more';
   return new KenosisError('out-of-memory', `Out of memory. ${remedy}.`, cause);
 }
 
+/** Creates the error for a command that its abort signal stopped. */
 export function createAbortError(cause?: unknown): KenosisError {
   return new KenosisError('aborted', 'Interrupted. Nothing was written.', cause);
 }

@@ -1,12 +1,14 @@
+/** Reads and writes files of any size, and manages *scratch* space: the temporary folders of one command. */
+
 import { closeSync, openSync, readSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { describeError, KenosisError } from './errors.js';
 import { createTemporaryFolder, type TemporaryFolder } from './temporary-folder.js';
 
-/** Node refuses a single read or write of 2 GiB. */
+/** The most bytes in one read or write call. Node refuses 2 GiB or more. */
 export const MAX_TRANSFER_BYTES = 2 ** 30;
 
-/** Shorter than asked where the file ends first. */
+/** Reads `length` bytes from `offset`. The result is shorter if the file ends first. */
 export function readRange(path: string, offset: number, length: number): Uint8Array {
   const bytes = new Uint8Array(length);
   const file = openSync(path, 'r');
@@ -23,25 +25,28 @@ export function readRange(path: string, offset: number, length: number): Uint8Ar
   }
 }
 
+/** Wraps a failure to write to the system's temporary folder in an error that names the remedy. */
 export function createScratchError(error: unknown): KenosisError {
   const message = `Cannot write to the temporary folder ${tmpdir()}: ${describeError(error)}. Point TMPDIR at another.`;
   return new KenosisError('cannot-write', message, error);
 }
 
+/** Writes a file of any size inside a scratch folder. */
 export function writeScratchFile(path: string, bytes: Uint8Array): void {
   try {
     writeFileSync(path, bytes.subarray(0, MAX_TRANSFER_BYTES));
-    for (let at = MAX_TRANSFER_BYTES; at < bytes.length; at += MAX_TRANSFER_BYTES)
-      writeFileSync(path, bytes.subarray(at, at + MAX_TRANSFER_BYTES), { flag: 'a' });
+    for (let offset = MAX_TRANSFER_BYTES; offset < bytes.length; offset += MAX_TRANSFER_BYTES)
+      writeFileSync(path, bytes.subarray(offset, offset + MAX_TRANSFER_BYTES), { flag: 'a' });
   } catch (error) {
     throw createScratchError(error);
   }
 }
 
-/** Temporary folders that are made when first needed, and last as long as one command. */
+/** A set of temporary folders, which are created on demand and removed together. */
 export class Scratch {
   readonly #folders: TemporaryFolder[] = [];
 
+  /** Creates a new empty folder, and returns its path. */
   async folder(): Promise<string> {
     try {
       const folder = createTemporaryFolder(tmpdir());
@@ -52,11 +57,13 @@ export class Scratch {
     }
   }
 
+  /** Deletes all the folders, with their contents. */
   remove(): void {
     for (const folder of this.#folders.splice(0)) folder.remove();
   }
 }
 
+/** Runs `work` with scratch space, which is removed afterwards. */
 export async function withScratch<T>(work: (scratch: Scratch) => Promise<T>): Promise<T> {
   const scratch = new Scratch();
   try {
@@ -66,11 +73,12 @@ export async function withScratch<T>(work: (scratch: Scratch) => Promise<T>): Pr
   }
 }
 
+/** Runs `work` with one temporary folder, which is removed afterwards. */
 export function withScratchFolder<T>(work: (folder: string) => Promise<T>): Promise<T> {
   return withScratch(async (scratch) => work(await scratch.folder()));
 }
 
-/** False too for a path that cannot be looked at, which its reader then reports. */
+/** Whether a path is a folder. An inaccessible path gives false, so that the code that then opens it reports the error. */
 export function isFolder(path: string): boolean {
   try {
     return statSync(path).isDirectory();
@@ -79,10 +87,11 @@ export function isFolder(path: string): boolean {
   }
 }
 
-const PIECE = 2 ** 26;
+const CHUNK_BYTES = 2 ** 26;
 
-/** A file of any size, a piece at a time. */
+/** Reads a file of any size lazily, one chunk at a time. */
 export function* readFileChunks(path: string): Generator<Uint8Array> {
   const { size } = statSync(path);
-  for (let at = 0; at < size; at += PIECE) yield readRange(path, at, Math.min(PIECE, size - at));
+  for (let offset = 0; offset < size; offset += CHUNK_BYTES)
+    yield readRange(path, offset, Math.min(CHUNK_BYTES, size - offset));
 }

@@ -1,25 +1,28 @@
-/** The results of `work` in the order of the items, with up to `width` of them under way at once. */
+/** An asynchronous map with bounded concurrency. */
+
+/** Yields the result of `work` for each item, in the items' order, with up to `concurrency` calls running at once. */
 export async function* mapConcurrently<Item, Result>(
   items: AsyncIterable<Item> | Iterable<Item>,
-  width: number,
+  concurrency: number,
   work: (item: Item) => Promise<Result>,
 ): AsyncGenerator<Result> {
-  const started: Promise<Result>[] = [];
-  const underWay = new Set<Promise<unknown>>();
+  // The results that have not been yielded yet, in order. Those that have not settled are in `running` too.
+  const queue: Promise<Result>[] = [];
+  const running = new Set<Promise<unknown>>();
   try {
     for await (const item of items) {
       const result = work(item);
-      started.push(result);
-      underWay.add(result);
-      const end = (): boolean => underWay.delete(result);
-      // A failure is thrown when its turn comes.
-      result.then(end, end);
-      if (underWay.size >= width) await Promise.race(underWay).catch(() => {});
-      while (started.length && !underWay.has(started[0])) yield* started.splice(0, 1);
+      queue.push(result);
+      running.add(result);
+      const markSettled = (): boolean => running.delete(result);
+      // A rejection is ignored here and in the race. It is thrown when its result is yielded.
+      result.then(markSettled, markSettled);
+      if (running.size >= concurrency) await Promise.race(running).catch(() => {});
+      while (queue.length && !running.has(queue[0])) yield* queue.splice(0, 1);
     }
-    while (started.length) yield* started.splice(0, 1);
+    while (queue.length) yield* queue.splice(0, 1);
   } finally {
-    // The caller may go on to close what the work is using.
-    await Promise.allSettled(started);
+    // After a failure or an early exit, the caller may close what `work` is using, so all calls must have ended.
+    await Promise.allSettled(queue);
   }
 }

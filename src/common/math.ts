@@ -1,43 +1,58 @@
+/** Small numerical functions that the whole code base shares. */
+
+/** Adds the values from first to last. */
 export const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
+/** The magnitude to which decibels are clamped, so that a result is always finite and fits in JSON. */
+const MAX_DECIBELS = 99;
+
+/** Returns the ratio of two energies in dB, within ±99. Zero noise gives +99, and NaN gives -99. */
 export function decibels(signal: number, noise: number): number {
-  const ratio = noise === 0 ? 99 : 10 * Math.log10(signal / noise);
-  return Number.isNaN(ratio) ? -99 : Math.max(-99, Math.min(99, ratio));
+  const ratio = noise === 0 ? MAX_DECIBELS : 10 * Math.log10(signal / noise);
+  return Number.isNaN(ratio) ? -MAX_DECIBELS : Math.max(-MAX_DECIBELS, Math.min(MAX_DECIBELS, ratio));
 }
 
-export function quantile(values: readonly number[], share: number): number {
+/** Returns the quantile at `fraction`, from 0 to 1, with linear interpolation as in NumPy. */
+export function quantile(values: readonly number[], fraction: number): number {
   const sorted = values.toSorted((a, b) => a - b);
-  const at = share * (sorted.length - 1);
-  return sorted[Math.floor(at)] + (at % 1) * (sorted[Math.ceil(at)] - sorted[Math.floor(at)]);
+  const rank = fraction * (sorted.length - 1);
+  const below = sorted[Math.floor(rank)];
+  const above = sorted[Math.ceil(rank)];
+  return below + (rank % 1) * (above - below);
 }
 
+/** Rounds `count` up to a multiple of `multiple`. */
 export function roundUp(count: number, multiple: number): number {
   return Math.ceil(count / multiple) * multiple;
 }
 
-/** Of `length` values from a place in each. Four sums run side by side, which is over twice as fast as one. */
-export function dotProduct(a: Float64Array, aFrom: number, b: Float64Array, bFrom: number, length: number): number {
-  let first = 0;
-  let second = 0;
-  let third = 0;
-  let fourth = 0;
+/**
+ * Returns the dot product of `length` values of each array, starting at the offsets.
+ * It keeps four independent partial sums, which is over twice as fast as one.
+ */
+export function dotProduct(a: Float64Array, aOffset: number, b: Float64Array, bOffset: number, length: number): number {
+  let sum0 = 0;
+  let sum1 = 0;
+  let sum2 = 0;
+  let sum3 = 0;
   let i = 0;
   for (; i + 3 < length; i += 4) {
-    first += a[aFrom + i] * b[bFrom + i];
-    second += a[aFrom + i + 1] * b[bFrom + i + 1];
-    third += a[aFrom + i + 2] * b[bFrom + i + 2];
-    fourth += a[aFrom + i + 3] * b[bFrom + i + 3];
+    sum0 += a[aOffset + i] * b[bOffset + i];
+    sum1 += a[aOffset + i + 1] * b[bOffset + i + 1];
+    sum2 += a[aOffset + i + 2] * b[bOffset + i + 2];
+    sum3 += a[aOffset + i + 3] * b[bOffset + i + 3];
   }
-  for (; i < length; i++) first += a[aFrom + i] * b[bFrom + i];
-  return first + second + third + fourth;
+  for (; i < length; i++) sum0 += a[aOffset + i] * b[bOffset + i];
+  return sum0 + sum1 + sum2 + sum3;
 }
 
-/** On large arrays, several times as fast as `every`. */
+/** Whether no value is NaN or infinite. On large arrays, this loop is several times as fast as `every`. */
 export function allFinite(values: ArrayLike<number>): boolean {
   for (let i = 0; i < values.length; i++) if (!Number.isFinite(values[i])) return false;
   return true;
 }
 
+/** Returns the mean and the population variance. */
 export function meanAndVariance(values: Float32Array): { mean: number; variance: number } {
   const mean = values.reduce((total, x) => total + x, 0) / values.length;
   return { mean, variance: values.reduce((total, x) => total + (x - mean) ** 2, 0) / values.length };

@@ -1,57 +1,81 @@
-/** A triangle over the bins of a spectrum, from bin `first` on. */
+/** The building blocks of a mel spectrogram: the filter bank, the window, and reflection padding. */
+
+/** One triangular filter over the bins of a spectrum. */
 export interface MelBand {
+  /** The bin that `weights[0]` applies to. */
   firstBin: number;
   weights: Float32Array;
 }
 
-/** Slaney's scale is linear up to 1 kHz, which is 15 mels, and has 27 more for each factor of 6.4. */
-const KNEE = { hertz: 1000, mels: 15, step: Math.log(6.4) / 27 };
+/** Slaney's scale is linear up to 1 kHz, which is 15 mels. Above that, it adds 27 mels for each factor of 6.4. */
+const SLANEY_BREAK_HZ = 1000;
+const SLANEY_BREAK_MELS = 15;
+const SLANEY_LOG_STEP = Math.log(6.4) / 27;
 
-const SCALES = {
+/** The two common mel scales: Slaney's, which is librosa's default, and HTK's. */
+const MEL_SCALES = {
   slaney: {
-    mels: (hertz: number): number =>
-      hertz < KNEE.hertz ? (hertz * KNEE.mels) / KNEE.hertz : KNEE.mels + Math.log(hertz / KNEE.hertz) / KNEE.step,
-    hertz: (mels: number): number =>
-      mels < KNEE.mels ? (mels * KNEE.hertz) / KNEE.mels : KNEE.hertz * Math.exp(KNEE.step * (mels - KNEE.mels)),
+    toMels: (hertz: number): number =>
+      hertz < SLANEY_BREAK_HZ
+        ? (hertz * SLANEY_BREAK_MELS) / SLANEY_BREAK_HZ
+        : SLANEY_BREAK_MELS + Math.log(hertz / SLANEY_BREAK_HZ) / SLANEY_LOG_STEP,
+    toHertz: (mels: number): number =>
+      mels < SLANEY_BREAK_MELS
+        ? (mels * SLANEY_BREAK_HZ) / SLANEY_BREAK_MELS
+        : SLANEY_BREAK_HZ * Math.exp(SLANEY_LOG_STEP * (mels - SLANEY_BREAK_MELS)),
   },
   htk: {
-    mels: (hertz: number): number => 2595 * Math.log10(1 + hertz / 700),
-    hertz: (mels: number): number => 700 * (10 ** (mels / 2595) - 1),
+    toMels: (hertz: number): number => 2595 * Math.log10(1 + hertz / 700),
+    toHertz: (mels: number): number => 700 * (10 ** (mels / 2595) - 1),
   },
 };
 
-/** For a window of this size. Slaney's bands have one area, and HTK's have one height. */
-export function createMelFilterBank(
-  scale: keyof typeof SCALES,
-  { bands, size, rate, top }: { bands: number; size: number; rate: number; top: number },
-): MelBand[] {
-  const { mels, hertz } = SCALES[scale];
-  const bins = Array.from({ length: Math.floor(size / 2) + 1 }, (_, bin) => (bin * rate) / size);
+interface FilterBankOptions {
+  /** The number of filters. */
+  bands: number;
+  /** The FFT size, in samples. */
+  size: number;
+  /** The sample rate, in Hz. */
+  rate: number;
+  /** The upper edge of the last filter, in Hz. The first starts at 0. */
+  top: number;
+}
+
+/** Creates filters that are evenly spaced in mels. Slaney's are normalized to equal area, and HTK's have a peak of 1. */
+export function createMelFilterBank(scale: keyof typeof MEL_SCALES, options: FilterBankOptions): MelBand[] {
+  const { bands, size, rate, top } = options;
+  const { toMels, toHertz } = MEL_SCALES[scale];
+  const binFrequencies = Array.from({ length: Math.floor(size / 2) + 1 }, (_, bin) => (bin * rate) / size);
   return Array.from({ length: bands }, (_, band) => {
-    const [low, middle, high] = [0, 1, 2].map((edge) => hertz((mels(top) * (band + edge)) / (bands + 1)));
-    const height = scale === 'slaney' ? 2 / (high - low) : 1;
-    const inside = bins.filter((pitch) => pitch > low && pitch < high);
-    const weightAt = (pitch: number): number =>
-      height * Math.min((pitch - low) / (middle - low), (high - pitch) / (high - middle));
-    return { firstBin: Math.max(0, bins.indexOf(inside[0])), weights: Float32Array.from(inside, weightAt) };
+    const [low, centre, high] = [0, 1, 2].map((edge) => toHertz((toMels(top) * (band + edge)) / (bands + 1)));
+    const peak = scale === 'slaney' ? 2 / (high - low) : 1;
+    const covered = binFrequencies.filter((frequency) => frequency > low && frequency < high);
+    const computeWeight = (frequency: number): number =>
+      peak * Math.min((frequency - low) / (centre - low), (high - frequency) / (high - centre));
+    return {
+      firstBin: Math.max(0, binFrequencies.indexOf(covered[0])),
+      weights: Float32Array.from(covered, computeWeight),
+    };
   });
 }
 
-/** `spectrum` has a real and an imaginary part for each bin. */
-export function computeBandPower({ firstBin: first, weights }: MelBand, spectrum: ArrayLike<number>): number {
+/** Returns the power that a filter passes. `spectrum` interleaves the real and the imaginary part of each bin. */
+export function computeBandPower({ firstBin, weights }: MelBand, spectrum: ArrayLike<number>): number {
   let power = 0;
-  for (let i = 0, at = 2 * first; i < weights.length; i++, at += 2)
-    power += weights[i] * (spectrum[at] ** 2 + spectrum[at + 1] ** 2);
+  for (let i = 0; i < weights.length; i++) {
+    const offset = 2 * (firstBin + i);
+    power += weights[i] * (spectrum[offset] ** 2 + spectrum[offset + 1] ** 2);
+  }
   return power;
 }
 
-/** Periodic. */
+/** Returns the periodic Hann window, as `torch.hann_window` does by default. */
 export function hannWindow(size: number): Float32Array {
   return new Float32Array(size).map((_, i) => 0.5 - 0.5 * Math.cos((2 * Math.PI * i) / size));
 }
 
-/** A place before or after a wave of this length, mirrored into it. */
-export function reflectIndex(at: number, length: number): number {
-  const inside = at < length ? Math.abs(at) : 2 * (length - 1) - at;
-  return Math.max(0, Math.min(length - 1, inside));
+/** Maps an index outside a signal of this length back into it, as reflection padding does. One that is still outside is clamped. */
+export function reflectIndex(index: number, length: number): number {
+  const reflected = index < length ? Math.abs(index) : 2 * (length - 1) - index;
+  return Math.max(0, Math.min(length - 1, reflected));
 }

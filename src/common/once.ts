@@ -1,8 +1,9 @@
-/** A value that is made when it is first asked for. */
-export function once<T>(make: () => T): () => T {
-  let made: { value: T } | undefined;
+/** Memoizes a function without arguments: `compute` runs at the first call, and later calls return the same value. */
+export function once<T>(compute: () => T): () => T {
+  // The value is boxed, so that undefined can be cached too.
+  let cached: { value: T } | undefined;
   return () => {
-    made ??= { value: make() };
-    return made.value;
+    cached ??= { value: compute() };
+    return cached.value;
   };
 }

@@ -1,13 +1,15 @@
+/** Compares paths by where they lie, and by which file they refer to. */
+
 import { statSync } from 'node:fs';
 import { isAbsolute, relative, sep } from 'node:path';
 
 /** Whether `path` is `folder` or lies inside it. Links are not resolved. */
 export function isWithin(path: string, folder: string): boolean {
-  const way = relative(folder, path);
-  return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
+  const relativePath = relative(folder, path);
+  return relativePath !== '..' && !relativePath.startsWith(`..${sep}`) && !isAbsolute(relativePath);
 }
 
-/** A key that is equal for all hard and symbolic links to one file. Undefined if there is no such file. */
+/** Returns a key that is equal for all hard and symbolic links to one file, or undefined if there is no such file. */
 export function fileIdentity(path: string): string | undefined {
   try {
     const { dev, ino } = statSync(path, { bigint: true });
@@ -17,6 +19,7 @@ export function fileIdentity(path: string): string | undefined {
   }
 }
 
+/** Whether both paths exist and refer to the same file or folder, through any links. */
 export function isSameFile(path: string, other: string): boolean {
   const identity = fileIdentity(path);
   return identity !== undefined && identity === fileIdentity(other);

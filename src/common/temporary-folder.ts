@@ -20,9 +20,10 @@ import { basename, join } from 'node:path';
 
 const PREFIX = '.kenosis-';
 const OWNER_FILE = 'kenosis-owner';
-/** Another host's process cannot be queried, so its folder counts as abandoned at this age. */
+/** The age at which another host's folder counts as abandoned, since that host's processes cannot be queried. */
 const ABANDONED_AFTER_MS = 24 * 60 * 60 * 1000;
 
+/** A temporary folder that this process owns. */
 export interface TemporaryFolder {
   /** An empty folder to work in. It may be renamed to a final destination. */
   path: string;
@@ -30,7 +31,9 @@ export interface TemporaryFolder {
   remove(): void;
 }
 
+/** The process that created a temporary folder. */
 interface Owner {
+  /** The SHA-256 of the host's name. */
   host: string;
   pid: number;
   createdMs: number;
@@ -74,6 +77,7 @@ export function isTemporaryFolder(path: string): boolean {
   return readOwner(path) !== undefined;
 }
 
+/** Whether a process exists on this host. Signal 0 only tests for it, and ESRCH means that there is none. */
 function isRunning(pid: number): boolean {
   try {
     return process.kill(pid, 0);

@@ -1,4 +1,4 @@
-/** The typed arrays that hold a tensor's values. */
+/** Any of the typed arrays that can hold a tensor's values. The public API and the graph share this type. */
 export type TensorElements =
   | Float32Array
   | Float64Array

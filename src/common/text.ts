@@ -1,32 +1,38 @@
+/** Reads text files, detecting their encoding. Unicode and Windows-1252 are supported, and other encodings are refused. */
+
 import { isUtf8 } from 'node:buffer';
 import { readFileSync, statSync } from 'node:fs';
 import iconv from 'iconv-lite';
 import { chardet } from 'jschardet';
 import { describeError, KenosisError } from './errors.js';
 
-/** Well within the longest string that Node can hold. */
+/** The size limit of a text file, which is well within the longest string that Node can hold. */
 const MAX_BYTES = 2 ** 28;
 
-const UNICODE = ['utf-8', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'utf-32-le', 'utf-32-be'];
-/** The detector confuses these on short files, so they are candidates only to be refused rather than read as Windows-1252. */
+const UNICODE_ENCODINGS = ['utf-8', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'utf-32-le', 'utf-32-be'];
+/**
+ * Legacy encodings that the detector confuses with each other on short files. It is told about them so that such a file
+ * is refused, and not misread as Windows-1252.
+ */
 const OTHER_CODE_PAGES = ['cp932', 'euc-jp', 'gb18030', 'big5', 'cp949', 'cp1251'];
-const CANDIDATES = ['ascii', ...UNICODE, 'cp1252', ...OTHER_CODE_PAGES];
+const CANDIDATE_ENCODINGS = ['ascii', ...UNICODE_ENCODINGS, 'cp1252', ...OTHER_CODE_PAGES];
 /** The encodings that are read, as the detector reports them. */
-const SUPPORTED = /^(ascii|utf-|windows-1252)/i;
+const SUPPORTED_ENCODING = /^(ascii|utf-|windows-1252)/i;
 
+/** The decoded contents of a text file. */
 export interface TextFile {
   text: string;
-  /** Such as "utf-8" or "Windows-1252". */
+  /** The detected encoding, such as "utf-8" or "Windows-1252". */
   encoding: string;
 }
 
 function decode(bytes: Buffer): TextFile {
-  const detected = chardet.detect(bytes, { includeEncodings: CANDIDATES, maxBytes: MAX_BYTES }).encoding;
+  const detected = chardet.detect(bytes, { includeEncodings: CANDIDATE_ENCODINGS, maxBytes: MAX_BYTES }).encoding;
   // The detector also names no encoding for text that starts like a binary format, as "BMW" does.
   if (!detected && !isUtf8(bytes)) throw new Error('it is not text, or its encoding is unknown');
   const encoding = detected ?? 'utf-8';
-  if (!SUPPORTED.test(encoding)) throw new Error(`it is not UTF-8, and may be ${encoding}`);
-  // iconv-lite 1 reads "UTF-16" as little-endian whatever the byte-order mark says, so this needs 0.7.
+  if (!SUPPORTED_ENCODING.test(encoding)) throw new Error(`it is not UTF-8, and may be ${encoding}`);
+  // iconv-lite 1 reads "UTF-16" as little-endian whatever the byte-order mark says, so the package must stay at 0.7.
   return { text: iconv.decode(bytes, encoding).replaceAll('\0', ''), encoding };
 }
 
@@ -43,8 +49,11 @@ export function readTextFile(path: string): TextFile {
   }
 }
 
+/** Reads a text file, for a caller that does not need its encoding. */
 export const readText = (path: string): string => readTextFile(path).text;
 
+/** Splits text at Unix, Windows and classic Mac line endings. A final line ending leaves an empty last line. */
 export const splitLines = (text: string): string[] => text.split(/\r\n|[\r\n]/);
 
+/** Reads a text file as lines, including the empty ones. */
 export const readLines = (path: string): string[] => splitLines(readText(path));

@@ -2,32 +2,33 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { mapConcurrently } from '../../src/common/map-concurrently.js';
 
-function tracked(fails) {
-  const seen = { underWay: 0, most: 0 };
+/** Creates work that sleeps for its argument in ms, fails for `failingMs`, and counts how many calls run at once. */
+function createTrackedWork(failingMs) {
+  const counts = { running: 0, maxRunning: 0 };
   const work = async (ms) => {
-    seen.most = Math.max(seen.most, ++seen.underWay);
+    counts.maxRunning = Math.max(counts.maxRunning, ++counts.running);
     await sleep(ms);
-    seen.underWay--;
-    if (ms === fails) throw new Error(`failed at ${ms}`);
+    counts.running--;
+    if (ms === failingMs) throw new Error(`failed at ${ms}`);
     return ms;
   };
-  return { seen, work };
+  return { counts, work };
 }
 
-test.each([1, 3])('work that runs %d at a time gives its results in order', async (width) => {
-  const { seen, work } = tracked();
+test.each([1, 3])('work that runs %d at a time gives its results in order', async (concurrency) => {
+  const { counts, work } = createTrackedWork();
   const results = [];
-  for await (const result of mapConcurrently([20, 1, 9, 2, 3], width, work)) results.push(result);
+  for await (const result of mapConcurrently([20, 1, 9, 2, 3], concurrency, work)) results.push(result);
   expect(results).toEqual([20, 1, 9, 2, 3]);
-  expect(seen.most).toBe(width);
+  expect(counts.maxRunning).toBe(concurrency);
 });
 
-test('a failure comes in its turn, once nothing is under way', async () => {
-  const { seen, work } = tracked(1);
+test('a failure is thrown in the order of the items, once nothing is running', async () => {
+  const { counts, work } = createTrackedWork(1);
   const results = [];
   const take = async () => {
     for await (const result of mapConcurrently([10, 1, 40], 3, work)) results.push(result);
   };
   await expect(take()).rejects.toThrow('failed at 1');
-  expect([results, seen.underWay]).toEqual([[10], 0]);
+  expect([results, counts.running]).toEqual([[10], 0]);
 });
