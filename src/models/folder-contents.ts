@@ -1,68 +1,85 @@
+/**
+ * Decides what becomes of each file of a model folder: it is quantized, copied, or left out of the output.
+ * Every file that a client, such as transformers.js or Optimum, may load is kept.
+ */
+
 import { join, relative } from 'node:path';
 import { readModel } from '../ir/onnx/read.js';
 import { isOnnxPath, isRedundantGraph, listFilesRecursively, type Model, NON_ONNX_WEIGHT_FILE } from './read-folder.js';
 
-const GRAPH_DATA = /(?<=\.onnx)[._]data(_\d+)?$/i;
-/** sentence-transformers runs the layers after the graph from folders such as 2_Dense. */
-const MODULE = /^[1-9]\d*_[A-Z]/;
+/** The suffix of a graph's external data file, as in `model.onnx_data` or `model.onnx.data`. */
+const EXTERNAL_DATA_SUFFIX = /(?<=\.onnx)[._]data(_\d+)?$/i;
 
-interface Noted {
+/** A folder such as `2_Dense`, whose weights sentence-transformers applies after the graph, and which must be kept. */
+const SENTENCE_TRANSFORMERS_MODULE = /^[1-9]\d*_[A-Z]/;
+
+/** A file, with the explanation that the user is shown for it. */
+interface FileWithReason {
   path: string;
   reason: string;
 }
 
-/** Paths count from the folder. */
+/** The files of a model folder, by what happens to them. All paths are relative to the folder. */
 export interface FolderContents {
-  /** In the order of the model's parts. */
+  /** The graphs that are quantized, in the order of `Model.parts`. */
   graphs: string[];
+  /** The files that are copied unchanged. */
   copied: string[];
-  /** The graphs among those. */
-  unquantized: Noted[];
-  leftOut: Noted[];
+  /** The graphs among the copied files, each with why it is not quantized. */
+  unquantized: FileWithReason[];
+  /** The files that the output does not get. */
+  leftOut: FileWithReason[];
 }
 
-/** The files that a graph loads, relative to the folder. A graph that cannot be read is copied by itself. */
-function filesLoadedBy(folder: string, graph: string): string[] {
+/** Lists a graph's file and its external data files, relative to the folder. An unreadable graph is listed alone. */
+function listGraphFiles(folder: string, graphPath: string): string[] {
   try {
-    return readModel(join(folder, graph)).paths.map((path) => relative(folder, path));
+    return readModel(join(folder, graphPath)).paths.map((path) => relative(folder, path));
   } catch {
-    return [graph];
+    return [graphPath];
   }
 }
 
-/** What becomes of each file of a folder. All that a client may load is kept. */
-export function classifyFolderContents(
-  folder: string,
-  { parts, skippedGraphs: setAside, sampleFiles }: Model,
-): FolderContents {
+/** Classifies every file of the model's folder. */
+export function classifyFolderContents(folder: string, { parts, skippedGraphs, sampleFiles }: Model): FolderContents {
   const files = listFilesRecursively(folder);
-  const own = parts.flatMap(({ paths }) => paths.map((path) => relative(folder, path)));
-  const reasonToLeave = (path: string): string | undefined => {
+  // The graphs that are quantized, and their external data.
+  const quantizedFiles = parts.flatMap(({ paths }) => paths.map((path) => relative(folder, path)));
+
+  const findReasonToOmit = (path: string): string | undefined => {
     if (sampleFiles?.has(path)) return 'your calibration or evaluation data';
-    const graph = path.replace(GRAPH_DATA, '');
-    const isReplaced = isRedundantGraph(graph, files) || own.includes(graph);
-    if (isOnnxPath(graph))
-      return isReplaced && !setAside?.has(join(folder, graph))
-        ? 'clients load the quantized graphs instead'
-        : undefined;
-    return NON_ONNX_WEIGHT_FILE.test(path) && !MODULE.test(path) ? "another framework's weights" : undefined;
+    // An external data file is treated like its graph.
+    const graphPath = path.replace(EXTERNAL_DATA_SUFFIX, '');
+    if (isOnnxPath(graphPath)) {
+      const isReplaced = isRedundantGraph(graphPath, files) || quantizedFiles.includes(graphPath);
+      const wasSkipped = skippedGraphs?.has(join(folder, graphPath));
+      return isReplaced && !wasSkipped ? 'clients load the quantized graphs instead' : undefined;
+    }
+    const isForeignWeights = NON_ONNX_WEIGHT_FILE.test(path) && !SENTENCE_TRANSFORMERS_MODULE.test(path);
+    return isForeignWeights ? "another framework's weights" : undefined;
   };
+
+  const copiedGraphs = files.filter(
+    (path) => isOnnxPath(path) && !quantizedFiles.includes(path) && !findReasonToOmit(path),
+  );
   // A copied graph needs its external data, even where a quantized graph read the same file.
-  const copiedGraphs = files.filter((path) => isOnnxPath(path) && !own.includes(path) && !reasonToLeave(path));
-  const needed = copiedGraphs.flatMap((graph) => filesLoadedBy(folder, graph));
-  const others = files
-    .filter((path) => needed.includes(path) || !own.includes(path))
-    .map((path) => ({ path, reason: needed.includes(path) ? undefined : reasonToLeave(path) }));
-  const copied = others.flatMap(({ path, reason }) => (reason ? [] : [path]));
-  return {
-    graphs: parts.map((file) => relative(folder, file.paths[0])),
-    copied,
-    unquantized: copied.filter(isOnnxPath).map((path) => ({
-      path,
-      reason:
-        setAside?.get(join(folder, path)) ??
-        'the samples do not reach it; --precision weights with no samples shrinks it',
-    })),
-    leftOut: others.flatMap(({ path, reason }) => (reason ? [{ path, reason }] : [])),
-  };
+  const requiredFiles = copiedGraphs.flatMap((graphPath) => listGraphFiles(folder, graphPath));
+  const copied: string[] = [];
+  const leftOut: FileWithReason[] = [];
+  for (const path of files) {
+    if (requiredFiles.includes(path)) {
+      copied.push(path);
+    } else if (!quantizedFiles.includes(path)) {
+      const reason = findReasonToOmit(path);
+      if (reason) leftOut.push({ path, reason });
+      else copied.push(path);
+    }
+  }
+  const unquantized = copied.filter(isOnnxPath).map((path) => ({
+    path,
+    reason:
+      skippedGraphs?.get(join(folder, path)) ??
+      'the samples do not reach it; --precision weights with no samples shrinks it',
+  }));
+  return { graphs: parts.map((file) => relative(folder, file.paths[0])), copied, unquantized, leftOut };
 }

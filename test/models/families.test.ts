@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { SYNTHETIC } from '../../src/common/api/measures.js';
 import { quantize, validate } from '../../src/index.js';
 import { Tensor } from '../../src/ir/graph/tensor.js';
 import { model, Net } from '../support/build.js';
@@ -10,7 +11,7 @@ import { fixture, scratch } from '../support/run.js';
 function setUp(files) {
   const home = scratch();
   writeFileSync(join(home, 'texts.txt'), texts(24).join('\n'));
-  return { lines: join(home, 'texts.txt'), source: folderOf(join(home, 'model'), files), output: join(home, 'out') };
+  return { textFile: join(home, 'texts.txt'), source: folderOf(join(home, 'model'), files), output: join(home, 'out') };
 }
 
 function graphWith(input, output, make) {
@@ -25,28 +26,28 @@ const patches = (net, x) =>
   net.op('Reshape', [net.op('Conv', [x, net.noise([64, 3, 8, 8])], { strides: [8, 8] }), net.ints([0, 16, 64])]);
 const embedded = (net, x) =>
   net.op('MatMul', [net.op('ReduceMean', x, { axes: [1], keepdims: 0 }), net.noise([64, 64])]);
-const PICTURES = { calib: fixture('calib'), samples: 12, effort: 'fast' };
+const IMAGE_OPTIONS = { calib: fixture('calib'), samples: 12, effort: 'fast' };
 
-test('a picture to text is judged by its text', async () => {
+test('an image-to-text model is evaluated by its text', async () => {
   const { source, output } = setUp({
     'encoder_model.onnx': graphWith(PIXELS, 'last_hidden_state', patches),
     'decoder_model_merged.onnx': mergedDecoder(),
   });
-  const { fidelity, folder } = await quantize(source, { ...PICTURES, output });
+  const { fidelity, folder } = await quantize(source, { ...IMAGE_OPTIONS, output });
   expect(folder.graphs).toHaveLength(2);
   expect(fidelity.answers.agreement).toBeGreaterThan(60);
 });
 
-test('two towers take pictures and texts', async () => {
-  const table = (net) =>
+test('a dual encoder takes images and texts', async () => {
+  const embeddingTable = (net) =>
     net.graph.constant(Tensor.from('float32', net.random.normals(64 * VOCABULARY), [VOCABULARY, 64]));
-  const { source, output, lines } = setUp({
+  const { source, output, textFile } = setUp({
     'vision_model.onnx': graphWith(PIXELS, 'image_embeds', (net, x) => embedded(net, patches(net, x))),
     'text_model.onnx': graphWith(['input_ids', ['batch', 'n'], 'int64'], 'text_embeds', (net, x) =>
-      embedded(net, net.op('Gather', [table(net), x])),
+      embedded(net, net.op('Gather', [embeddingTable(net), x])),
     ),
   });
-  const { fidelity } = await quantize(source, { ...PICTURES, calib: [fixture('calib'), lines], output });
+  const { fidelity } = await quantize(source, { ...IMAGE_OPTIONS, calib: [fixture('calib'), textFile], output });
   expect(fidelity.answers.kind).toBe('matches');
   expect(fidelity.outputs.map(({ sqnr }) => sqnr > 20)).toEqual([true, true]);
 });
@@ -55,32 +56,32 @@ test('any other folder shrinks with no samples, and keeps the files beside its g
   const part = model((net, x) => net.op('MatMul', [x, net.noise([96, 96])]), { shape: [1, 96] });
   const { source, output } = setUp({ 'unet/model.onnx': part, 'vae/model.onnx': part, 'voices/a.bin': 'voice' });
   const result = await quantize(source, { precision: 'weights', output });
-  expect([result.fidelity.on, result.output.bytes < 0.35 * result.source.bytes]).toEqual(['made-up', true]);
+  expect([result.fidelity.on, result.output.bytes < 0.35 * result.source.bytes]).toEqual([SYNTHETIC, true]);
   expect(existsSync(join(output, 'voices', 'a.bin'))).toBe(true);
 });
 
-async function written() {
-  const { source, output, lines } = setUp({ 'model.onnx': decoder() });
-  const again = () => quantize(source, { precision: 'weights', output });
-  await again();
-  return { source, output, lines, again };
+async function writeQuantizedFolder() {
+  const { source, output, textFile } = setUp({ 'model.onnx': decoder() });
+  const rerun = () => quantize(source, { precision: 'weights', output });
+  await rerun();
+  return { source, output, textFile, rerun };
 }
 
-test('a folder with a marker of format 1 is replaced, unless a file is younger than the marker', async () => {
-  const { output, again } = await written();
+test('a folder with a marker of format 1 is replaced, unless a file is newer than the marker', async () => {
+  const { output, rerun } = await writeQuantizedFolder();
   const files = readdirSync(output).filter((name) => name !== '.kenosis');
   writeFileSync(join(output, '.kenosis'), `${files.join('\n')}\n`);
-  await again();
+  await rerun();
   writeFileSync(join(output, '.kenosis'), `${files.join('\n')}\n`);
   utimesSync(join(output, '.kenosis'), 0, 0);
   writeFileSync(join(output, 'config.json'), '{"mine": 1}');
-  await expect(again()).rejects.toThrow(/config.json was changed/);
+  await expect(rerun()).rejects.toThrow(/config.json was changed/);
   expect(readFileSync(join(output, 'config.json'), 'utf8')).toBe('{"mine": 1}');
 });
 
 test('validate fails a folder that lacks a file that clients read', async () => {
-  const { source, output, lines } = await written();
-  expect((await validate(source, output, { data: lines, minSqnr: 10 })).passed).toBe(true);
+  const { source, output, textFile } = await writeQuantizedFolder();
+  expect((await validate(source, output, { data: textFile, minSqnr: 10 })).passed).toBe(true);
   rmSync(join(output, 'config.json'));
-  expect((await validate(source, output, { data: lines, minSqnr: 10 })).passed).toBe(false);
+  expect((await validate(source, output, { data: textFile, minSqnr: 10 })).passed).toBe(false);
 });

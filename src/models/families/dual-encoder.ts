@@ -1,3 +1,8 @@
+/**
+ * The family of dual encoders, such as CLIP and SigLIP, which embed images and texts in one space. The image encoder
+ * and the text encoder may be one graph or two. A *part* is one graph of a model.
+ */
+
 import { required } from '../../common/errors.js';
 import { findFiles, isImageFile } from '../../data/files/sources.js';
 import { isImageInput } from '../../data/images/preprocessing.js';
@@ -12,54 +17,63 @@ import { restrictOptionsToPart, SEPARATE_GRAPHS } from './separate-graphs.js';
 import { openSamplesForGraph } from './single-graph.js';
 
 const isTokenInput = (input: Value): boolean => takesTokens([input]);
-const partWith = ({ parts }: Model, has: (input: Value) => boolean): ModelFile | undefined =>
-  parts.find(({ graph }) => graph.inputs.some(has));
 
-/** The part that has such inputs, as if it had no others. */
-function towerOf(model: Model, has: (input: Value) => boolean): ModelFile {
-  const part = required(partWith(model, has), 'tower');
+/** Returns a copy of the first part that has matching inputs, with only those inputs, so that samples of one kind can fill it. */
+function isolateInputs({ parts }: Model, matches: (input: Value) => boolean): ModelFile {
+  const part = required(
+    parts.find(({ graph }) => graph.inputs.some(matches)),
+    'encoder',
+  );
   const graph = part.graph.clone();
-  graph.inputs.push(...graph.inputs.splice(0).filter(has));
+  const matchingInputs = graph.inputs.filter(matches);
+  graph.inputs.splice(0, graph.inputs.length, ...matchingInputs);
   return { ...part, graph };
 }
 
-/** Pictures and texts to one space, as in CLIP and SigLIP: in one graph, or in one for each. */
+/** An image encoder and a text encoder. Each sample pairs one image with one text. */
 export const DUAL_ENCODER: ModelFamily = {
-  name: 'two towers',
+  name: 'dual encoder',
   recognize(model) {
     const inputs = model.parts.flatMap(({ graph }) => graph.inputs);
-    const hasBoth = inputs.some(isImageInput) && inputs.some((input) => isTokenInput(input) && !isMaskName(input.name));
-    const isFilled = inputs.every((input) => isImageInput(input) || isTokenInput(input));
-    return hasBoth && isFilled && inputs.some(({ name }) => /ids|tokens|text/i.test(name))
-      ? 'it takes pictures and tokens'
+    const takesImages = inputs.some(isImageInput);
+    const takesTokenIds = inputs.some((input) => isTokenInput(input) && !isMaskName(input.name));
+    const takesNothingElse = inputs.every((input) => isImageInput(input) || isTokenInput(input));
+    const hasTextInputName = inputs.some(({ name }) => /ids|tokens|text/i.test(name));
+    return takesImages && takesTokenIds && takesNothingElse && hasTextInputName
+      ? 'it takes images and tokens'
       : undefined;
   },
   sampleRequirements: {
-    description: 'pictures and texts. Give it both, as in --calib ./pictures --calib texts.txt',
+    description: 'images and texts. Give it both, as in --calib ./images --calib texts.txt',
     takesText: true,
+    // A text file counts only if the user named it, and not if it merely lies in a folder of images.
     accepts: (files) => files.some(isImageFile) && files.some(({ kind, named }) => kind === 'texts' && named),
   },
+  // With no samples, a dual encoder in one graph is treated as any other single graph.
   supportsSyntheticSample: ({ parts }) => parts.length > 1,
   describeParts: ({ parts }) =>
     parts.map(({ graph: { inputs } }) => {
-      const towers = [inputs.some(isImageInput) && 'pictures', inputs.some(isTokenInput) && 'texts'];
-      return { role: `the tower for ${towers.filter(Boolean).join(' and for ')}` };
+      const modalities = [inputs.some(isImageInput) && 'images', inputs.some(isTokenInput) && 'texts'].filter(Boolean);
+      return { role: `the encoder for ${modalities.join(' and for ')}` };
     }),
-  async openSamples(source, model, opening, scratch) {
+  async openSamples(source, model, openOptions, scratch) {
     const paths = dataSourcePaths(source) ?? [];
-    const ofPictures: string[] = [];
-    for (const path of paths) if ((await findFiles([path], true, opening.job)).some(isImageFile)) ofPictures.push(path);
-    const open = (own: readonly string[], tower: ModelFile): Promise<OpenedData> =>
-      openSamplesForGraph(tower, own, { ...opening, options: restrictOptionsToPart(tower, opening.options) }, scratch);
-    const pictures = await open(ofPictures, towerOf(model, isImageInput));
-    const texts = await open(
-      paths.filter((path) => !ofPictures.includes(path)),
-      towerOf(model, isTokenInput),
-    );
+    const imagePaths: string[] = [];
+    for (const path of paths) {
+      const files = await findFiles([path], true, openOptions.job);
+      if (files.some(isImageFile)) imagePaths.push(path);
+    }
+    const textPaths = paths.filter((path) => !imagePaths.includes(path));
+    const openForEncoder = (encoder: ModelFile, samplePaths: readonly string[]): Promise<OpenedData> => {
+      const options = restrictOptionsToPart(encoder, openOptions.options);
+      return openSamplesForGraph(encoder, samplePaths, { ...openOptions, options }, scratch);
+    };
+    const images = await openForEncoder(isolateInputs(model, isImageInput), imagePaths);
+    const texts = await openForEncoder(isolateInputs(model, isTokenInput), textPaths);
     const { tokenizer, textsFrom } = texts.preparation;
-    const preparation = { ...pictures.preparation, tokenizer, textsFrom };
-    const files = [pictures, texts].flatMap((data) => data.files ?? []);
-    return { ...pictures, preparation, files, all: pictures.all.pairedWith(texts.all) };
+    const preparation = { ...images.preparation, tokenizer, textsFrom };
+    const files = [images, texts].flatMap((data) => data.files ?? []);
+    return { ...images, preparation, files, all: images.all.pairedWith(texts.all) };
   },
   createSyntheticSample: (model, options) => SEPARATE_GRAPHS.createSyntheticSample(model, options),
   createProtocol: createSequentialProtocol,

@@ -1,3 +1,5 @@
+/** Identifies a model's *family*: the kind of model that it is, which decides the samples that it takes and how it is called. */
+
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
 import type { ModelSpec } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
@@ -15,7 +17,7 @@ import { SPEECH_TO_TEXT } from './speech-to-text.js';
 import { TEXT_GENERATOR } from './text-generator.js';
 import { TEXT_TO_SPEECH } from './text-to-speech.js';
 
-/** The first that knows a model, and takes the samples that it comes with, is its family. */
+/** All the families, from the most specific to the most general. A model gets the first that matches. */
 const FAMILIES: readonly ModelFamily[] = [
   TEXT_GENERATOR,
   SPEECH_TO_TEXT,
@@ -27,46 +29,60 @@ const FAMILIES: readonly ModelFamily[] = [
   SEPARATE_GRAPHS,
 ];
 
-/** What a model is. */
+/** A model with its family. */
 export interface IdentifiedModel {
   model: Model;
   family: ModelFamily;
+  /** The description for the user: the family's name, the evidence for it, and each graph's role. */
   spec: ModelSpec;
 }
 
-async function takes({ sampleRequirements: samples }: ModelFamily, source: DataSource, job: Job): Promise<boolean> {
-  if (!samples) return true;
+/** Whether a family can use these samples. One with requirements accepts only files, and not ready-made tensors. */
+async function acceptsSamples({ sampleRequirements }: ModelFamily, source: DataSource, job: Job): Promise<boolean> {
+  if (!sampleRequirements) return true;
   const paths = dataSourcePaths(source);
-  return paths !== undefined && samples.accepts(await findFiles(paths, samples.takesText, job));
+  return paths !== undefined && sampleRequirements.accepts(await findFiles(paths, sampleRequirements.takesText, job));
 }
 
-/** The samples count too: a decoder that is given arrays is a single graph, which each of them calls once. */
+/** Creates the error for a folder whose graphs cannot run on the samples. `family` is the best match for the graphs alone. */
+function createUnusableSamplesError(model: Model, family: ModelFamily | undefined): KenosisError {
+  const expectedSamples = family?.sampleRequirements?.description;
+  const problem = expectedSamples
+    ? `can be run together only on ${expectedSamples}`
+    : 'are called in no way that Kenosis knows, so no samples fit them';
+  const remedy = `With no samples, --precision weights or int4 shrinks them all. One graph by itself, such as ${model.main.name}, takes arrays`;
+  return new KenosisError(
+    expectedSamples ? 'invalid-data' : 'unsupported-model',
+    `The graphs of ${model.name} ${problem}. ${remedy}.`,
+  );
+}
+
+/**
+ * Finds the first family that recognizes a model and can use its samples. The samples matter: a decoder is a text
+ * generator when it gets texts, but an ordinary single graph when it gets arrays.
+ *
+ * @param source The user's samples, or undefined if the model will run on a synthetic one.
+ */
 export async function identifyModel(
   model: Model,
   source: DataSource | undefined,
   options: ShapeOptions,
   job: Job,
 ): Promise<IdentifiedModel> {
-  const known = FAMILIES.flatMap((family) => {
-    const from = family.recognize(model);
-    return from ? [{ family, from }] : [];
+  const matches = FAMILIES.flatMap((family) => {
+    const evidence = family.recognize(model);
+    return evidence ? [{ family, evidence }] : [];
   });
-  for (const [at, { family, from }] of known.entries()) {
-    const isLast = at === known.length - 1;
-    const suits = source
-      ? await takes(family, source, job)
-      : isLast || (family.supportsSyntheticSample?.(model, options) ?? true);
-    if (!suits) continue;
-    const parts = family.describeParts(model).map(({ role }, part) => ({ path: model.parts[part].path ?? null, role }));
-    return { model, family, spec: { family: family.name, from, parts } };
+  for (const [index, { family, evidence }] of matches.entries()) {
+    const isLastResort = index === matches.length - 1;
+    const canRun = source
+      ? await acceptsSamples(family, source, job)
+      : isLastResort || (family.supportsSyntheticSample?.(model, options) ?? true);
+    if (!canRun) continue;
+    const parts = family
+      .describeParts(model)
+      .map(({ role }, partIndex) => ({ path: model.parts[partIndex].path ?? null, role }));
+    return { model, family, spec: { family: family.name, from: evidence, parts } };
   }
-  const wanted = known[0]?.family.sampleRequirements?.description;
-  const problem = wanted
-    ? `can be run together only on ${wanted}`
-    : 'are called in no way that Kenosis knows, so no samples fit them';
-  const remedy = `With no samples, --precision weights or int4 shrinks them all. One graph by itself, such as ${model.main.name}, takes arrays`;
-  throw new KenosisError(
-    wanted ? 'invalid-data' : 'unsupported-model',
-    `The graphs of ${model.name} ${problem}. ${remedy}.`,
-  );
+  throw createUnusableSamplesError(model, matches[0]?.family);
 }

@@ -1,3 +1,8 @@
+/**
+ * Defines the *model family*: a kind of model, such as a text generator or a dual encoder. A family knows how to
+ * recognize its models, which samples they take, and which *protocol* calls their graphs. A *part* is one such graph.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { Choice } from '../../common/api/choices.js';
 import type { DataOptions, DataSource, QuantizationOptions, ShapeOptions } from '../../common/api/options.js';
@@ -10,52 +15,65 @@ import type { ModelFile } from '../../ir/onnx/read.js';
 import type { Protocol } from '../protocols/protocol.js';
 import type { Model } from '../read-folder.js';
 
-/** How many samples a model needs. */
+/** The numbers of samples that a family's models need, in place of the general defaults. */
 export interface SampleCounts {
+  /** The default size of the calibration set. */
   calibration: number;
-  /** The most that judge it, at each effort. */
+  /** The largest size of the evaluation set, at each `--effort`. */
   evaluation?: Record<Choice<'effort'>, number>;
 }
 
-/** What a family says of one of a model's graphs. */
+/** What a family knows about one part. */
 export interface PartSpec {
-  /** In plain words. */
+  /** The part's job, in words for the user, such as "encoder". */
   role: string;
-  /** It is called on a prompt or on one token at a time, so no fixed range holds for its activations. */
+  /** Whether the part belongs to a text generator, whose activation ranges vary too much between tokens to calibrate. */
   isGenerative?: boolean;
-  /** Most of its rows are padding. Four bits that are fitted to those ruin the few others. */
+  /**
+   * Whether most of the part's input is padding, as in Whisper's 30-second window. 4-bit rounding would be fitted to the
+   * padding and damage the real frames, so such a part keeps 8 bits where it can.
+   */
   isMostlyPadding?: boolean;
 }
 
-/** A kind of model: how to know it, which samples it takes, and how it is called. */
+/** A kind of model. */
 export interface ModelFamily {
+  /** The family's name, for the user. */
   name: string;
-  /** The evidence that a model is of this family, in plain words. Nothing, if it is not. */
+  /** Returns the evidence that a model is of this family, in words for the user, or undefined if it is not. */
   recognize(model: Model): string | undefined;
-  /** Absent where it takes samples of any kind. */
+  /** The samples that the family needs. Absent if it takes any kind. */
   sampleRequirements?: {
-    /** What to give it, in the words of a message. Absent where no samples would do. */
+    /** The text that completes "can be run together only on …" in an error. Absent if no samples would do. */
     description?: string;
+    /** Whether a text file is read as samples. */
     takesText: boolean;
+    /** Whether these files are the right kind. */
     accepts(files: readonly SourceFile[]): boolean;
   };
-  /** Whether it can be run with no samples. Always, if absent. */
+  /** Whether the model can run on a synthetic sample. If absent, it always can. */
   supportsSyntheticSample?(model: Model, options: ShapeOptions): boolean;
-  /** The model without the graphs that cannot be quantized, where the others can do without them. */
+  /**
+   * Returns the model without the parts that cannot be quantized. Absent if the parts depend on each other.
+   *
+   * @param findReasonToSkip Returns why a part cannot be quantized, or undefined if it can.
+   */
   dropUnquantizableParts?(
     model: Model,
     options: QuantizationOptions,
-    refusal: (file: ModelFile) => string | undefined,
+    findReasonToSkip: (file: ModelFile) => string | undefined,
   ): Promise<Model>;
+  /** Describes each part, in the order of `model.parts`. */
   describeParts(model: Model): PartSpec[];
-  /** The answers that its outputs hold, where the usual evidence would not show them. */
+  /** Returns the tasks of the model's outputs, where its configs, names and shapes would not show them. */
   getTaskHints?(model: Model): TaskHint[];
   getSampleCounts?(model: Model): SampleCounts;
-  openSamples(source: DataSource, model: Model, opening: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
-  /** Samples as the model is called on them, where it reads several at once. */
+  /** Opens the user's samples as inputs for the model. `scratch` provides temporary folders. */
+  openSamples(source: DataSource, model: Model, openOptions: OpenDataOptions, scratch: Scratch): Promise<OpenedData>;
+  /** Joins several samples into each input, as when short texts are packed into longer passages. */
   packSamples?(samples: Dataset, source: OpenedData, model: Model): Dataset;
-  /** A sample that shows the model to run, and no more. */
+  /** Creates a sample that the model runs on. Its values say nothing about accuracy. */
   createSyntheticSample(model: Model, options: ShapeOptions): Promise<Feed>;
-  /** `data` is absent where there is only a made-up sample. */
+  /** Creates the protocol that calls the parts. `data` is absent where the only sample is synthetic. */
   createProtocol(model: Model, options: DataOptions, data?: OpenedData): Promise<Protocol>;
 }

@@ -1,3 +1,8 @@
+/**
+ * The family of last resort for a folder: graphs, or *parts*, that are called in a way that Kenosis does not know, as in
+ * a transducer or a diffusion pipeline. No samples can be run through them, so only their weights are quantized.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
@@ -7,55 +12,61 @@ import { createModel, getPartName, type Model } from '../read-folder.js';
 import type { ModelFamily } from './family.js';
 import { createSyntheticFeedForGraph, openSamplesForGraph } from './single-graph.js';
 
-/** Each part gets inputs of its own. */
+/** Creates synthetic inputs for each part separately, under names that are prefixed with the part's. */
 export async function createSyntheticFeedForParts(model: Model, options: ShapeOptions): Promise<Feed> {
   const feed: Feed = {};
   for (const part of model.parts) {
-    const own = await createSyntheticFeedForGraph(part, restrictOptionsToPart(part, options));
-    for (const [name, tensor] of Object.entries(own)) feed[qualifyWithPart(getPartName(model, part), name)] = tensor;
+    const partFeed = await createSyntheticFeedForGraph(part, restrictOptionsToPart(part, options));
+    for (const [name, tensor] of Object.entries(partFeed))
+      feed[qualifyWithPart(getPartName(model, part), name)] = tensor;
   }
   return feed;
 }
 
-/** Without the side inputs of other parts. */
+/** Returns the options without the `--input` values that belong to other parts. */
 export function restrictOptionsToPart<Options extends ShapeOptions>(
   { graph }: Pick<ModelFile, 'graph'>,
   options: Options,
 ): Options {
-  const own = Object.entries(options.inputs ?? {}).filter(([name]) =>
+  const partInputs = Object.entries(options.inputs ?? {}).filter(([name]) =>
     graph.inputs.some((input) => input.name === name),
   );
-  return { ...options, inputs: Object.fromEntries(own) };
+  return { ...options, inputs: Object.fromEntries(partInputs) };
 }
 
-async function faultOnMadeUp(part: ModelFile, options: ShapeOptions): Promise<string | undefined> {
+/** Tries a part on synthetic inputs. If it does not run, the result could not be checked, and that reason is returned. */
+async function findSyntheticRunFailure(part: ModelFile, options: ShapeOptions): Promise<string | undefined> {
   try {
     await createSyntheticFeedForGraph(part, restrictOptionsToPart(part, options));
     return undefined;
   } catch (error) {
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
-    return 'it does not run on made-up inputs; quantize it by itself, on arrays';
+    return 'it does not run on synthetic inputs; quantize it by itself, on arrays';
   }
 }
 
-/** Graphs that are called in no known way, as a transducer's or a diffusion pipeline's are. Only their weights can shrink. */
+/** Any folder of several graphs. Each is checked by itself on synthetic inputs. */
 export const SEPARATE_GRAPHS: ModelFamily = {
   name: 'separate graphs',
   recognize: ({ parts }) => (parts.length > 1 ? 'it has several graphs' : undefined),
   sampleRequirements: { takesText: true, accepts: () => false },
-  async dropUnquantizableParts(model, options, refusal) {
-    const setAside = new Map<string, string>();
+  async dropUnquantizableParts(model, options, findReasonToSkip) {
+    const skippedGraphs = new Map<string, string>();
     for (const part of model.parts) {
-      const reason = refusal(part) ?? (await faultOnMadeUp(part, options));
-      if (reason) setAside.set(part.name, reason);
+      const reason = findReasonToSkip(part) ?? (await findSyntheticRunFailure(part, options));
+      if (reason) skippedGraphs.set(part.name, reason);
     }
-    const parts = model.parts.filter(({ name }) => !setAside.has(name));
-    if (parts.length) return { ...createModel(model.name, parts, model.folder), skippedGraphs: setAside };
-    const [[name, reason]] = setAside;
-    throw new KenosisError('nothing-to-quantize', `No graph of ${model.name} can be quantized. Of ${name}, ${reason}.`);
+    const parts = model.parts.filter(({ name }) => !skippedGraphs.has(name));
+    if (parts.length) return { ...createModel(model.name, parts, model.folder), skippedGraphs };
+    const [[firstName, firstReason]] = skippedGraphs;
+    throw new KenosisError(
+      'nothing-to-quantize',
+      `No graph of ${model.name} can be quantized. Of ${firstName}, ${firstReason}.`,
+    );
   },
   describeParts: ({ parts }) => parts.map(() => ({ role: 'a graph by itself' })),
-  openSamples: (source, { main }, opening, scratch) => openSamplesForGraph(main, source, opening, scratch),
+  openSamples: (source, { main }, openOptions, scratch) => openSamplesForGraph(main, source, openOptions, scratch),
+  // Only one part may be left after the unquantizable ones are dropped.
   createSyntheticSample: (model, options) =>
     model.parts.length > 1
       ? createSyntheticFeedForParts(model, options)

@@ -1,3 +1,5 @@
+/** The default model family: one graph, which each sample calls once. Other families reuse its functions for one of their graphs. */
+
 import { type Feed, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { DataSource, ShapeOptions } from '../../common/api/options.js';
 import { KenosisError } from '../../common/errors.js';
@@ -12,28 +14,33 @@ import type { ModelFamily } from './family.js';
 export function openSamplesForGraph(
   { graph, path }: ModelFile,
   source: DataSource,
-  opening: OpenDataOptions,
+  openOptions: OpenDataOptions,
   scratch: Scratch,
 ): Promise<OpenedData> {
-  return openData(source, graph, { ...opening, modelPath: path }, scratch);
+  return openData(source, graph, { ...openOptions, modelPath: path }, scratch);
 }
 
+/**
+ * Returns synthetic inputs on which a graph has been shown to run.
+ *
+ * @throws KenosisError if there are none.
+ */
 export async function createSyntheticFeedForGraph({ name, graph }: ModelFile, options: ShapeOptions): Promise<Feed> {
   const run = await reportFailureAsModelError(name, () => runOnSyntheticInputs(graph, options));
   if (run) return run.feed;
   const remedy = 'Pass --size HxW or --input NAME=VALUE, or give one real sample with --calib';
   throw new KenosisError(
     'invalid-option',
-    `${name} does not run on made-up inputs, so the result could not be checked. ${remedy}.`,
+    `${name} does not run on synthetic inputs, so the result could not be checked. ${remedy}.`,
   );
 }
 
-/** Any one graph whose inputs the samples fill: pictures, texts, recordings or arrays. */
+/** Any single graph whose inputs the samples fill, whether they are images, texts, audio or arrays. */
 export const SINGLE_GRAPH: ModelFamily = {
   name: 'single graph',
   recognize: ({ parts }) => (parts.length === 1 ? 'it has one graph' : undefined),
   describeParts: () => [{ role: 'the whole model' }],
-  openSamples: (source, { main }, opening, scratch) => openSamplesForGraph(main, source, opening, scratch),
+  openSamples: (source, { main }, openOptions, scratch) => openSamplesForGraph(main, source, openOptions, scratch),
   createSyntheticSample: ({ main }, options) => createSyntheticFeedForGraph(main, options),
   createProtocol: createSequentialProtocol,
 };

@@ -1,3 +1,5 @@
+/** The family of encoder-decoder speech recognizers, such as Whisper. */
+
 import { isAudioFile } from '../../data/files/sources.js';
 import { isImageInput } from '../../data/images/preprocessing.js';
 import { loadTokenizer } from '../../data/text/tokenizer.js';
@@ -8,6 +10,7 @@ import {
   type TranscriptLength,
 } from '../protocols/generation/generation-protocol.js';
 import { hasKvCache } from '../protocols/generation/greedy-generator.js';
+import { SPEECH_TRANSCRIPT } from './defaults.js';
 import type { ModelFamily } from './family.js';
 import { createSyntheticFeedForGraph, openSamplesForGraph } from './single-graph.js';
 import {
@@ -17,42 +20,46 @@ import {
   getGeneratorSampleCounts,
 } from './text-generator.js';
 
-/** In tokens a second: a usual rate of speech, and one that nobody reaches. */
-const RATE = { usual: 3.5, most: 8 };
-
-/** The protocol of a model that writes out what its encoder reads. */
-export function createTranscriptionProtocolFactory(transcribing: TranscriptLength): ModelFamily['createProtocol'] {
+/** Returns the `createProtocol` of a family whose decoder transcribes the audio or image that its encoder reads. */
+export function createTranscriptionProtocolFactory(transcriptLength: TranscriptLength): ModelFamily['createProtocol'] {
   return async (model, options, data) => {
     const tokenizer = data && (await loadTokenizer(options.tokenizer, model.main.path));
-    const decode = tokenizer?.decodeWithoutSpecialTokens ?? String;
+    // A synthetic sample needs no tokenizer, so its "text" is just the token ids.
+    const detokenize = tokenizer?.decodeWithoutSpecialTokens ?? String;
     return new GenerationProtocol({
       model,
       config: readGenerationConfig(model, options),
-      detokenize: decode,
-      transcriptLength: transcribing,
+      detokenize,
+      transcriptLength,
     });
   };
 }
 
-/** From a recording to its words: an encoder of sound, and a decoder with a KV cache. */
+/** An audio encoder and a text decoder with a KV cache. */
 export const SPEECH_TO_TEXT: ModelFamily = {
-  name: 'transcriber',
-  recognize: (model) =>
-    hasKvCache(model.main.graph) && findFeatureEncoder(model)?.graph.inputs.some(isImageInput) === false
-      ? 'its KV cache, and an encoder that reads sound'
-      : undefined,
+  name: 'speech-to-text',
+  recognize(model) {
+    const encoder = hasKvCache(model.main.graph) ? findFeatureEncoder(model) : undefined;
+    // Float features that are not an image are taken to be audio.
+    return encoder && !encoder.graph.inputs.some(isImageInput)
+      ? 'its KV cache, and an encoder that reads audio'
+      : undefined;
+  },
   sampleRequirements: {
-    description: 'recordings. Give it a folder of them',
+    description: 'audio files. Give it a folder of them',
     takesText: false,
     accepts: (files) => files.some(isAudioFile),
   },
   supportsSyntheticSample: canRunGeneration,
+  // The encoder runs once for each sample, so it is not marked as generative. Short audio is padded to its window.
   describeParts: (model) => describeGeneratorParts(model).with(0, { role: 'encoder', isMostlyPadding: true }),
   getSampleCounts: getGeneratorSampleCounts,
-  openSamples: (source, { parts }, opening, scratch) => openSamplesForGraph(parts[0], source, opening, scratch),
-  createSyntheticSample: ({ parts }, options) => createSyntheticFeedForGraph(parts[0], options),
+  openSamples: (source, { parts: [encoder] }, openOptions, scratch) =>
+    openSamplesForGraph(encoder, source, openOptions, scratch),
+  createSyntheticSample: ({ parts: [encoder] }, options) => createSyntheticFeedForGraph(encoder, options),
   createProtocol: createTranscriptionProtocolFactory({
-    maxTokens: ({ seconds = 0 }) => EVALUATION_NEW_TOKENS + Math.ceil(RATE.most * seconds),
-    typicalTokens: ({ seconds = 0 }) => RATE.usual * seconds,
+    // Even audio of no known duration gets as many tokens as a text prompt does.
+    maxTokens: ({ seconds = 0 }) => EVALUATION_NEW_TOKENS + Math.ceil(SPEECH_TRANSCRIPT.maxTokensPerSecond * seconds),
+    typicalTokens: ({ seconds = 0 }) => SPEECH_TRANSCRIPT.typicalTokensPerSecond * seconds,
   }),
 };

@@ -1,3 +1,8 @@
+/**
+ * The family of text-to-text generators: decoder-only language models, and encoder-decoder models such as T5.
+ * The speech-to-text and image-to-text families share its exported functions. A *part* is one graph of a model.
+ */
+
 import type { ShapeOptions } from '../../common/api/options.js';
 import { isFloatInput } from '../../data/audio/audio-input.js';
 import { type OpenedData, openData } from '../../data/open.js';
@@ -13,17 +18,16 @@ import {
 } from '../protocols/generation/generation-protocol.js';
 import { assignGenerationRoles, hasKvCache } from '../protocols/generation/greedy-generator.js';
 import type { Model } from '../read-folder.js';
+import { GENERATOR_SAMPLES } from './defaults.js';
 import type { ModelFamily, PartSpec, SampleCounts } from './family.js';
 
-/** Long enough that the first positions, which are unlike all others, count as little as they do in use. */
-const PASSAGE = 256;
-
-/** The encoder of a model that generates text, if it reads features and not tokens. */
+/** Returns a generator's encoder if it reads float features, such as audio or an image, and not tokens. */
 export function findFeatureEncoder({ parts }: Model): ModelFile | undefined {
   const { encoder } = assignGenerationRoles(parts);
   return encoder?.graph.inputs.some(isFloatInput) ? encoder : undefined;
 }
 
+/** Describes each part as the encoder, or as a decoder with the phases that it runs. All are marked as generative. */
 export function describeGeneratorParts({ parts }: Model): PartSpec[] {
   const { encoder, prefill, decode } = assignGenerationRoles(parts);
   return parts.map((part) => {
@@ -32,27 +36,36 @@ export function describeGeneratorParts({ parts }: Model): PartSpec[] {
   });
 }
 
-/** Each prompt gives every layer a row for each of its tokens, and an answer for each. Where each is a call of its own, fewer judge. */
+/** Returns the sizes of a generator's calibration and evaluation sets. */
 export function getGeneratorSampleCounts({ parts }: Model): SampleCounts {
-  return { calibration: 24, evaluation: { default: assignGenerationRoles(parts).encoder ? 48 : 96, fast: 8 } };
+  const { calibration, encoderDecoderEvaluation, decoderOnlyEvaluation, fastEvaluation } = GENERATOR_SAMPLES;
+  const evaluation = assignGenerationRoles(parts).encoder ? encoderDecoderEvaluation : decoderOnlyEvaluation;
+  return { calibration, evaluation: { default: evaluation, fast: fastEvaluation } };
 }
 
-/** Whether it has just the parts of a generator, and tokens fill its decoder's inputs. */
+/**
+ * Whether a model can generate with no samples: every part has a role, and the decoder's inputs can be built from
+ * tokens. `--shapes` rules it out, since it asks for one call at exactly those shapes.
+ */
 export function canRunGeneration(model: Model, options: ShapeOptions): boolean {
   const { encoder, prefill, decode } = assignGenerationRoles(model.parts);
-  const hasOthers = model.parts.some((part) => ![encoder, prefill, decode].includes(part));
+  const hasPartWithoutRole = model.parts.some((part) => ![encoder, prefill, decode].includes(part));
   return (
     !options.shapes &&
-    !hasOthers &&
+    !hasPartWithoutRole &&
     canFeedDecoder(model.main.graph, readGenerationConfig(model, options), encoder !== undefined)
   );
 }
 
-/** A prompt leaves room for the tokens that follow it, within the length that the longest text was cut to. */
-const roomIn = (data: OpenedData | undefined): number =>
-  Math.max(1, (data?.maxTokens ?? Infinity) - 2 * EVALUATION_NEW_TOKENS);
+/** The positions of the context that are kept free for generation. The report's examples are twice as long as an evaluation's. */
+const RESERVED_TOKENS = 2 * EVALUATION_NEW_TOKENS;
 
-/** From text to text: a decoder with a KV cache, by itself or behind an encoder. */
+/** Returns the longest prompt that leaves room to generate within the model's context. */
+function getMaxPromptTokens(data: OpenedData | undefined): number {
+  return Math.max(1, (data?.maxTokens ?? Infinity) - RESERVED_TOKENS);
+}
+
+/** A decoder with a KV cache, by itself or after an encoder of tokens. */
 export const TEXT_GENERATOR: ModelFamily = {
   name: 'text generator',
   recognize: (model) => (hasKvCache(model.main.graph) && !findFeatureEncoder(model) ? 'its KV cache' : undefined),
@@ -64,22 +77,21 @@ export const TEXT_GENERATOR: ModelFamily = {
   supportsSyntheticSample: canRunGeneration,
   describeParts: describeGeneratorParts,
   getSampleCounts: getGeneratorSampleCounts,
-  openSamples(source, { main }, opening, scratch) {
-    const reader = new Graph(main.graph.opset);
-    reader.addInput(TOKENS_INPUT, { type: 'int64', dims: [1, null] });
-    const options = { tokenizer: opening.options.tokenizer, textField: opening.options.textField };
-    return openData(
-      source,
-      reader,
-      { ...opening, options, record: null, modelPath: main.path, arePrompts: true },
-      scratch,
-    );
+  openSamples(source, { main }, openOptions, scratch) {
+    // The texts are opened for a stand-in graph that takes only token ids. The protocol builds the real inputs from those.
+    const standIn = new Graph(main.graph.opset);
+    standIn.addInput(TOKENS_INPUT, { type: 'int64', dims: [1, null] });
+    const options = { tokenizer: openOptions.options.tokenizer, textField: openOptions.options.textField };
+    const promptOptions = { ...openOptions, options, record: null, modelPath: main.path, arePrompts: true };
+    return openData(source, standIn, promptOptions, scratch);
   },
-  // An encoder reads each text alone.
-  packSamples: (samples, source, { parts }) =>
-    source.joinIntoPassages && !assignGenerationRoles(parts).encoder
-      ? samples.only().with(source.joinIntoPassages(samples.examples, Math.min(PASSAGE, roomIn(source))))
-      : samples,
+  packSamples(samples, source, { parts }) {
+    // Only a decoder-only model reads joined texts. An encoder reads each text alone.
+    if (!source.joinIntoPassages || assignGenerationRoles(parts).encoder) return samples;
+    const passageTokens = Math.min(GENERATOR_SAMPLES.passageTokens, getMaxPromptTokens(source));
+    const emptyDataset = samples.only();
+    return emptyDataset.with(source.joinIntoPassages(samples.examples, passageTokens));
+  },
   createSyntheticSample: async () => ({
     [TOKENS_INPUT]: {
       type: 'int64',
@@ -91,7 +103,8 @@ export const TEXT_GENERATOR: ModelFamily = {
     new GenerationProtocol({
       model,
       config: readGenerationConfig(model, options),
+      // A synthetic sample has no tokenizer, so its "text" is just the token ids.
       detokenize: data?.decode ?? String,
-      maxPromptTokens: roomIn(data),
+      maxPromptTokens: getMaxPromptTokens(data),
     }),
 };

@@ -1,77 +1,92 @@
+/**
+ * The protocol of models that do not generate text: each sample calls each graph, or *part*, once and in order.
+ * A single graph is the simplest case.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import { datasetFromFeeds } from '../../data/dataset.js';
 import { type LoadedPart, type ModelCaller, SINGLE_CALL } from '../../evaluation/fidelity/baseline.js';
 import { createSchemaFromHeads } from '../../evaluation/output-schema/output-schema.js';
 import { getPartName, type Model } from '../read-folder.js';
+import { SEQUENTIAL } from './defaults.js';
 import type { MatrixSensitivity, Protocol, SensitivityRequest } from './protocol.js';
 import { tracePartInputs } from './trace.js';
 
-/** Enough samples to work out what the outputs mean. */
-const FOR_MEANING = 8;
+/** Prefixes a tensor's name with its part's, to tell apart the inputs or outputs that several parts name alike. */
+export const qualifyWithPart = (partName: string, tensorName: string): string => `${partName}/${tensorName}`;
 
-/** The name of one part's input or output, where other parts may have the same. */
-export const qualifyWithPart = (part: string, name: string): string => `${part}/${name}`;
-
-function callerInTurn(names: readonly string[], parts: readonly LoadedPart[]): ModelCaller {
-  const isGiven = (name: string, { graph }: LoadedPart): boolean => graph.outputs.some((own) => own.name === name);
+/**
+ * Returns a function that calls several parts in order. Each input comes from the sample, or else from an earlier
+ * part's output of the same name. An output that is passed on in that way is not an output of the model.
+ */
+function createChainedCaller(partNames: readonly string[], parts: readonly LoadedPart[]): ModelCaller {
+  const isOutputOfSeveralParts = (name: string): boolean =>
+    parts.filter(({ graph }) => graph.outputs.some((output) => output.name === name)).length > 1;
   return async ({ feed }) => {
-    const [handedOn, outputs]: Feed[] = [{}, {}];
-    for (const [at, { graph, runner }] of parts.entries()) {
+    const earlierOutputs: Feed = {};
+    const modelOutputs: Feed = {};
+    for (const [index, { graph, runner }] of parts.entries()) {
       const inputs: Feed = {};
       for (const { name } of graph.inputs) {
-        const given = feed[qualifyWithPart(names[at], name)] ?? feed[name];
-        inputs[name] = given ?? handedOn[name];
-        if (!given) delete outputs[name];
+        const fromSample = feed[qualifyWithPart(partNames[index], name)] ?? feed[name];
+        inputs[name] = fromSample ?? earlierOutputs[name];
+        if (!fromSample) delete modelOutputs[name];
       }
       for (const [name, tensor] of Object.entries(await runner.run(inputs))) {
-        const isShared = parts.filter((part) => isGiven(name, part)).length > 1;
-        handedOn[name] = tensor;
-        outputs[isShared ? qualifyWithPart(names[at], name) : name] = tensor;
+        earlierOutputs[name] = tensor;
+        modelOutputs[isOutputOfSeveralParts(name) ? qualifyWithPart(partNames[index], name) : name] = tensor;
       }
     }
-    return outputs;
+    return modelOutputs;
   };
 }
 
-/** One part of several is surveyed by its own outputs, as plain numbers. */
-async function surveyEach(
+/** Analyzes each part separately, on the inputs that it really receives, by the plain numerical error of its outputs. */
+async function analyzeEachPart(
   protocol: Protocol,
-  { graphs, graphsToAnalyze: wanted, data, analyze, job }: SensitivityRequest,
+  { graphs, graphsToAnalyze, data, analyze, job }: SensitivityRequest,
 ): Promise<MatrixSensitivity[]> {
-  const trace = await tracePartInputs(protocol, graphs, data);
-  const all: MatrixSensitivity[] = [];
-  for (const graph of wanted) {
-    const calls = datasetFromFeeds(trace[graphs.indexOf(graph)], job);
-    all.push(
-      ...(await analyze(graph, { data: calls, fp32Nanoseconds: Infinity, schema: createSchemaFromHeads(), job })).uses,
-    );
+  const feedsByPart = await tracePartInputs(protocol, graphs, data);
+  const sensitivities: MatrixSensitivity[] = [];
+  for (const graph of graphsToAnalyze) {
+    const partData = datasetFromFeeds(feedsByPart[graphs.indexOf(graph)], job);
+    const schemaWithoutTask = createSchemaFromHeads();
+    const { uses } = await analyze(graph, {
+      data: partData,
+      fp32Nanoseconds: Infinity,
+      schema: schemaWithoutTask,
+      job,
+    });
+    sensitivities.push(...uses);
   }
-  return all;
+  return sensitivities;
 }
 
-/**
- * Each sample calls each part once, in order. A part reads the sample, and else the results of the parts before it. What
- * is handed on so is no output of the model.
- */
+/** Analyzes a single graph, with its errors weighted by what its outputs mean. */
+async function analyzeSingleGraph(request: SensitivityRequest): Promise<MatrixSensitivity[]> {
+  const { graphs, data, baseline, analyze, job } = request;
+  const schema = await baseline.getSchema(data.take(SEQUENTIAL.schemaInferenceSamples));
+  const { uses } = await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema, baseline, job });
+  return uses;
+}
+
+/** Creates the protocol that calls each of a model's parts once, in order. */
 export async function createSequentialProtocol(model: Model): Promise<Protocol> {
-  const names = model.parts.map((part) => getPartName(model, part));
-  const isAlone = names.length === 1;
-  const callerOf = (parts: readonly LoadedPart[]): ModelCaller =>
-    isAlone ? ({ feed }) => parts[0].runner.run(feed) : callerInTurn(names, parts);
+  const partNames = model.parts.map((part) => getPartName(model, part));
+  const isSingleGraph = partNames.length === 1;
+  const createStatelessCaller = (parts: readonly LoadedPart[]): ModelCaller =>
+    isSingleGraph ? ({ feed }) => parts[0].runner.run(feed) : createChainedCaller(partNames, parts);
   const protocol: Protocol = {
-    createCaller: isAlone ? SINGLE_CALL.createCaller : callerOf,
-    createCalibrationRunner: callerOf,
+    // For a comparison, a single graph also has its recurrent states carried from one sample to the next.
+    createCaller: isSingleGraph ? SINGLE_CALL.createCaller : createStatelessCaller,
+    createCalibrationRunner: createStatelessCaller,
     selectTimingSample: (data) => data.first(),
     async createPhases(parts, sample) {
-      const call = callerOf(parts);
+      const call = createStatelessCaller(parts);
       return [{ name: 'call', call: () => call(sample), weight: 1 }];
     },
-    async measureSensitivities(survey) {
-      if (!isAlone) return surveyEach(protocol, survey);
-      const { graphs, data, baseline, analyze, job } = survey;
-      const use = await baseline.getSchema(data.take(FOR_MEANING));
-      return (await analyze(graphs[0], { data, fp32Nanoseconds: Infinity, schema: use, baseline, job })).uses;
-    },
+    measureSensitivities: (request) =>
+      isSingleGraph ? analyzeSingleGraph(request) : analyzeEachPart(protocol, request),
   };
   return protocol;
 }

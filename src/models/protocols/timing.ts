@@ -1,3 +1,8 @@
+/**
+ * Times models side by side. A *phase* is one kind of call, such as a prefill or a decode step, and a *part* is one
+ * graph of a model.
+ */
+
 import { type SessionOptions, withSessions } from '../../backends/runtime/session.js';
 import type { Latency } from '../../common/api/measures.js';
 import type { Job } from '../../common/job.js';
@@ -7,46 +12,54 @@ import { type TimingOptions, timeCalls } from '../../evaluation/speed/latency.js
 import type { Graph } from '../../ir/graph/graph.js';
 import type { InferencePhase } from './protocol.js';
 
-/** A phase, with its latency in each model. */
+/** A phase with its measured latencies. */
 export interface TimedPhase extends Omit<InferencePhase, 'call'> {
+  /** The latency in each model, in the order of the models. */
   latencies: Latency[];
 }
 
-/** The models take turns in each phase. `byModel` has the same phases for each. */
+/** Times each phase, with the models taking turns. Every model must list the same phases in the same order. */
 export async function timePhases(
-  byModel: readonly InferencePhase[][],
+  phasesByModel: readonly InferencePhase[][],
   timing: TimingOptions,
   job: Job,
 ): Promise<TimedPhase[]> {
-  const timed: TimedPhase[] = [];
-  for (const [at, { call: _, ...phase }] of byModel[0].entries()) {
-    const calls = byModel.map((phases) => phases[at].call);
-    timed.push({ ...phase, latencies: await timeCalls(calls, timing, job) });
+  const timedPhases: TimedPhase[] = [];
+  for (const [index, { call: _, ...description }] of phasesByModel[0].entries()) {
+    const calls = phasesByModel.map((phases) => phases[index].call);
+    timedPhases.push({ ...description, latencies: await timeCalls(calls, timing, job) });
   }
-  return timed;
+  return timedPhases;
 }
 
-/** Loads the parts of each model. */
+/** Opens a session for each part of each model, passes them to `work` grouped by model, and closes them afterwards. */
 export function withLoadedModels<T>(
   models: readonly (readonly Graph[])[],
   options: SessionOptions,
   work: (models: LoadedPart[][]) => Promise<T>,
 ): Promise<T> {
   return withSessions(models.flat(), options, (sessions) => {
-    const waiting = [...sessions];
-    return work(models.map((graphs) => toLoadedParts(graphs, waiting.splice(0, graphs.length))));
+    const unassigned = [...sessions];
+    return work(models.map((graphs) => toLoadedParts(graphs, unassigned.splice(0, graphs.length))));
   });
 }
 
+/** The overall latency of FP32 and of a quantized model. */
 export interface LatencyComparison {
   fp32Ms: number;
+  /** The quantized model's latency, whatever its precision. */
   int8Ms: number;
   speedup: number;
 }
 
-/** Of FP32 and a second model, with each phase counted by its weight. */
+/**
+ * Sums the phases of FP32 and a quantized model, each multiplied by its weight. The quantized latency is derived from
+ * the speed-up within each round of timing, which is less affected by drift than the ratio of two medians.
+ */
 export function computeWeightedLatency(phases: readonly Pick<TimedPhase, 'weight' | 'latencies'>[]): LatencyComparison {
   const fp32Ms = sum(phases.map(({ weight, latencies: [fp32] }) => weight * fp32.medianMs));
-  const int8Ms = sum(phases.map(({ weight, latencies: [fp32, other] }) => (weight * fp32.medianMs) / other.speedup));
+  const int8Ms = sum(
+    phases.map(({ weight, latencies: [fp32, quantized] }) => (weight * fp32.medianMs) / quantized.speedup),
+  );
   return { fp32Ms, int8Ms, speedup: fp32Ms / int8Ms };
 }

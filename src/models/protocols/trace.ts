@@ -1,66 +1,73 @@
+/**
+ * Runs a model on samples in order to observe it, and records the inputs that each of its graphs, or *parts*, receives.
+ * With those inputs a part can later be run by itself.
+ */
+
 import { type Feed, type Runner, withSessions } from '../../backends/runtime/session.js';
 import type { Dataset } from '../../data/dataset.js';
 import { type LoadedPart, toLoadedParts } from '../../evaluation/fidelity/baseline.js';
 import { countValues } from '../../evaluation/fidelity/examples.js';
 import type { Graph } from '../../ir/graph/graph.js';
+import { TRACING } from './defaults.js';
 import type { Protocol } from './protocol.js';
 
-/** A KV cache makes each call large, so a recording ends at this many values. */
-const MOST_VALUES = 2 ** 26;
-
-/** The inputs of some calls, kept in memory. */
+/** A list of feeds in memory, which tracks its size. The caller checks `hasRoom` before adding one. */
 export class FeedRecorder {
   readonly feeds: Feed[] = [];
-  #values = 0;
+  #valueCount = 0;
 
+  /** Whether the feeds are still under the size limit. */
   get hasRoom(): boolean {
-    return this.#values < MOST_VALUES;
+    return this.#valueCount < TRACING.maxRecordedValues;
   }
 
   add(feed: Feed): void {
     this.feeds.push(feed);
-    this.#values += countValues(feed);
+    this.#valueCount += countValues(feed);
   }
 }
 
-/** Calls a model's parts on each sample, for the sake of what their runners see. */
+/** Calls a model on every sample and discards the outputs. The parts' runners collect the statistics. */
 export async function runCalibrationPass(
   protocol: Protocol,
   parts: readonly LoadedPart[],
   data: Dataset,
 ): Promise<void> {
-  const call = protocol.createCalibrationRunner(parts);
-  for await (const sample of data.stream('Calibrating')) await call(sample);
+  const runSample = protocol.createCalibrationRunner(parts);
+  for await (const sample of data.stream('Calibrating')) await runSample(sample);
 }
 
 const isPowerOfTwo = (count: number): boolean => (count & (count - 1)) === 0;
 
 /**
- * The calls that each part gets on these samples, until the `wanted` parts have enough. Of the many that one sample may
- * make, the later ones are thinned out.
+ * Returns, for each part, the inputs that it receives on these samples. Where one sample calls a part many times, as in
+ * decoding, only its calls 1, 2, 4, 8 and so on are recorded.
+ *
+ * @param graphsOfInterest The model stops being called once the recordings of all these graphs are full.
  */
 export async function tracePartInputs(
   protocol: Protocol,
   graphs: readonly Graph[],
   data: Dataset,
-  wanted = graphs,
+  graphsOfInterest = graphs,
 ): Promise<Feed[][]> {
-  const recordings = graphs.map(() => new FeedRecorder());
-  const counts = graphs.map(() => 0);
+  const recorders = graphs.map(() => new FeedRecorder());
+  const callsInSample = graphs.map(() => 0);
   await withSessions(graphs, { optimization: 'disabled' }, async (sessions) => {
     const runners = sessions.map(
-      (session, at): Runner => ({
+      (session, index): Runner => ({
         run(feed) {
-          if (isPowerOfTwo(++counts[at]) && recordings[at].hasRoom) recordings[at].add(feed);
+          callsInSample[index]++;
+          if (isPowerOfTwo(callsInSample[index]) && recorders[index].hasRoom) recorders[index].add(feed);
           return session.run(feed);
         },
       }),
     );
-    const call = protocol.createCalibrationRunner(toLoadedParts(graphs, runners));
+    const runSample = protocol.createCalibrationRunner(toLoadedParts(graphs, runners));
     for await (const sample of data.stream('Tracing the calls')) {
-      counts.fill(0);
-      if (wanted.some((graph) => recordings[graphs.indexOf(graph)].hasRoom)) await call(sample);
+      callsInSample.fill(0);
+      if (graphsOfInterest.some((graph) => recorders[graphs.indexOf(graph)].hasRoom)) await runSample(sample);
     }
   });
-  return recordings.map(({ feeds }) => feeds);
+  return recorders.map(({ feeds }) => feeds);
 }

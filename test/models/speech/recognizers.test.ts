@@ -8,7 +8,7 @@ import { readGenerationConfig } from '../../../src/models/protocols/generation/g
 import { GreedyGenerator } from '../../../src/models/protocols/generation/greedy-generator.js';
 import { withLoadedModels } from '../../../src/models/protocols/timing.js';
 import { getGraphs, readFileOrFolder } from '../../../src/models/read-folder.js';
-import { formatQuantizeSummary } from '../../../src/report/text.js';
+import { formatQuantizeSummary } from '../../../src/report/quantize-summary.js';
 import { model } from '../../support/build.js';
 import { folderOf, mergedDecoder } from '../../support/generators.js';
 import { scratch, tallyFor } from '../../support/run.js';
@@ -30,9 +30,9 @@ describe('words', () => {
     ['ABCC|A|B', 50],
     ['C|C|C|C|C|C|C|C|C', 0],
   ])('%s keeps %i per cent of AB|CC|A|B', (got, agreement) => {
-    const tally = tallyFor({ stated: [{ task: 'words', blank: 0, vocabulary, from: 'a config' }] });
-    tally.add({ id: '1', names: ['a'], feed: {} }, logits('AB|CC|A|B'), logits(got));
-    expect(tally.agreementSummary()).toMatchObject({ kind: 'words', agreement, count: 4 });
+    const metrics = tallyFor({ stated: [{ task: 'words', blank: 0, vocabulary, from: 'a config' }] });
+    metrics.add({ id: '1', names: ['a'], feed: {} }, logits('AB|CC|A|B'), logits(got));
+    expect(metrics.agreementSummary()).toMatchObject({ kind: 'words', agreement, count: 4 });
   });
 
   test('have no case or punctuation', () =>
@@ -50,7 +50,7 @@ function ctc() {
   return model(make, { shape: ['batch', 'samples'] });
 }
 
-test('a CTC folder is calibrated on recordings, and judged by its words', async () => {
+test('a CTC folder is calibrated on audio, and evaluated by its words', async () => {
   const home = scratch();
   const source = folderOf(join(home, 'model'), {
     'model.onnx': ctc(),
@@ -68,13 +68,13 @@ test('a CTC folder is calibrated on recordings, and judged by its words', async 
   expect(fidelity.outputs[0].sqnr).toBeGreaterThan(30);
 });
 
-test('the rate of a model with no config is kept in its record', async () => {
+test('the sample rate of a model with no config is kept in its record', async () => {
   const data = recordings(scratch(), 16);
   const { model: int8 } = await quantize(ctc(), { calib: data, sampleRate: 8000 });
   expect((await validate(ctc(), int8, { data })).sound.sampleRate).toBe(8000);
 });
 
-describe('an encoder of sound and its decoder', () => {
+describe('an audio encoder and its decoder', () => {
   const MULTILINGUAL = {
     decoder_start_token_id: 1,
     eos_token_id: 2,
@@ -93,7 +93,7 @@ describe('an encoder of sound and its decoder', () => {
       'preprocessor_config.json': JSON.stringify({ ...WHISPER_CONFIG, chunk_length: 1 }),
       'generation_config.json': JSON.stringify(generation),
     });
-  const courseOf = (generation) => {
+  const generateWith = (generation) => {
     const source = readFileOrFolder(folder(generation));
     return withLoadedModels([getGraphs(source)], {}, async ([parts]) =>
       new GreedyGenerator(parts, readGenerationConfig(source, {})).generate(
@@ -107,19 +107,19 @@ describe('an encoder of sound and its decoder', () => {
     ['a language to detect', {}, [1, expect.toBeOneOf([10, 11]), 20, 30]],
     ['a stated language and task', { language: 'en', task: 'translate' }, [1, 11, 21, 30]],
     ['a forced language', { forced_decoder_ids: [[1, 10]] }, [1, 10, 20, 30]],
-    ['English alone', { is_multilingual: false }, [1, 30]],
-  ])('starts from the prompt for %s', async (_, more, opening) =>
-    expect((await courseOf({ ...MULTILINGUAL, ...more })).prefillTokens).toEqual(opening),
+    ['an English-only model', { is_multilingual: false }, [1, 30]],
+  ])('starts from the prompt for %s', async (_, more, prefillTokens) =>
+    expect((await generateWith({ ...MULTILINGUAL, ...more })).prefillTokens).toEqual(prefillTokens),
   );
 
-  test('writes no suppressed token', async () => {
-    const { tokens } = await courseOf(MULTILINGUAL);
-    const never = await courseOf({ ...MULTILINGUAL, suppress_tokens: tokens });
-    expect(never.tokens.filter((token) => tokens.includes(token))).toEqual([]);
-    expect((await courseOf({ ...MULTILINGUAL, begin_suppress_tokens: [tokens[0]] })).tokens[0]).not.toBe(tokens[0]);
+  test('generates no suppressed token', async () => {
+    const { tokens } = await generateWith(MULTILINGUAL);
+    const withSuppression = await generateWith({ ...MULTILINGUAL, suppress_tokens: tokens });
+    expect(withSuppression.tokens.filter((token) => tokens.includes(token))).toEqual([]);
+    expect((await generateWith({ ...MULTILINGUAL, begin_suppress_tokens: [tokens[0]] })).tokens[0]).not.toBe(tokens[0]);
   });
 
-  test('are quantized together, and judged by their transcripts', async () => {
+  test('are quantized together, and evaluated by their transcripts', async () => {
     const [source, home] = [folder(MULTILINGUAL), scratch()];
     const [output, report] = [join(home, 'int8'), join(home, 'report.html')];
     const result = await quantize(source, { calib: recordings(join(home, 'calib'), 48), output, report });
@@ -136,6 +136,6 @@ describe('an encoder of sound and its decoder', () => {
   test('refuse text', async () => {
     const source = folder(MULTILINGUAL);
     const options = { calib: [{}], output: join(scratch(), 'int8') };
-    await expect(quantize(source, options)).rejects.toThrow(/only on recordings/);
+    await expect(quantize(source, options)).rejects.toThrow(/only on audio files/);
   });
 });

@@ -48,14 +48,14 @@ describe('a state is carried from sample to sample', () => {
     expect(fidelity.outputs[0].sqnr).toBeLessThan(10);
   });
 
-  test('along the chunks of recordings', async () => {
+  test('along the chunks of audio files', async () => {
     const options = { data: recordings(scratch(), 2), sampleRate: 16000 };
     const { fidelity } = await validate(recurrent({ rows: 1 }), recurrent({ rows: 1, memoryGain: 0 }), options);
     expect(fidelity.samples).toBe(250);
     expect(fidelity.outputs[0].sqnr).toBeLessThan(10);
   });
 
-  test('but not where the samples bring states from use', async () => {
+  test('but not where the samples bring their own non-zero states', async () => {
     const data = samples(recurrent(), 8);
     const other = recurrent({ memoryGain: 0.9 });
     const { fidelity } = await validate(recurrent(), other, { data });
@@ -64,7 +64,7 @@ describe('a state is carried from sample to sample', () => {
   });
 });
 
-describe('a basis whose squares', () => {
+describe('a Fourier basis whose squared outputs', () => {
   const spectral = (last) => {
     const make = (net, x) => {
       const bins = net.op('Conv', [x, net.noise([128, 1, 128])], { strides: [64] });
@@ -75,12 +75,13 @@ describe('a basis whose squares', () => {
     return model(make, { shape: [1, 1, 4096] });
   };
   const calib = [{ x: { dims: [1, 1, 4096], data: tones(4096, 1) } }];
-  const keptWhole = async (source, precision) =>
+  const staysFloat32 = async (source, precision) =>
     (await quantize(source, { calib, precision })).weights.float32 >= 128 * 128;
 
   test.each(['auto', 'weights'])('reach a logarithm stays in float32 under --precision %s', async (precision) =>
-    expect(await keptWhole(spectral('Log'), precision)).toBe(true),
+    expect(await staysFloat32(spectral('Log'), precision)).toBe(true),
   );
 
-  test('reach none is stored in int8', async () => expect(await keptWhole(spectral('Tanh'), 'weights')).toBe(false));
+  test('reach no logarithm is stored in int8', async () =>
+    expect(await staysFloat32(spectral('Tanh'), 'weights')).toBe(false));
 });

@@ -9,25 +9,27 @@ import { model, Net, random } from '../../support/build.js';
 import { graphOf, scratch, tallyFor } from '../../support/run.js';
 import { tones } from '../../support/sounds.js';
 
-describe('a wave is judged by its spectrogram', () => {
+describe('a waveform is evaluated by its spectrogram', () => {
   const wave = tones(32000, 1);
-  const judged = (got) => {
-    const tally = tallyFor();
-    const [ours, theirs] = [wave, got].map((data) => ({ y: { type: 'float32', dims: [1, 1, data.length], data } }));
-    tally.add({ id: '1', names: ['a'], feed: {} }, ours, theirs);
-    return tally.summary();
+  const evaluate = (got) => {
+    const metrics = tallyFor();
+    const [reference, actual] = [wave, got].map((data) => ({
+      y: { type: 'float32', dims: [1, 1, data.length], data },
+    }));
+    metrics.add({ id: '1', names: ['a'], feed: {} }, reference, actual);
+    return metrics.summary();
   };
   const { normal } = random(2);
 
   test.each([
-    ['turned over', wave.map((x) => -x), 0, 0.01],
+    ['with inverted polarity', wave.map((x) => -x), 0, 0.01],
     ['held a frame longer', Float32Array.of(...wave.slice(0, 8192), ...wave.slice(7936)), 0, 0.3],
     ['twice as loud', wave.map((x) => 2 * x), 5, 6.1],
     ['with a hiss', wave.map((x) => x + 0.03 * normal()), 6, 20],
     ['that says something else', tones(32000, 5), 4, 99],
     ['that is empty', new Float32Array(), 50, 999],
   ])('%s', (_, got, least, most) => {
-    const { answers, outputs } = judged(got);
+    const { answers, outputs } = evaluate(got);
     expect(answers.kind).toBe('speech');
     expect(answers.spectralDistance).toBeGreaterThanOrEqual(least);
     expect(answers.spectralDistance).toBeLessThan(most);
@@ -45,14 +47,14 @@ describe('a wave is judged by its spectrogram', () => {
   });
 });
 
-test('one score that is named for speech is no wave', () => {
-  const tally = tallyFor();
+test('one score that is named for speech is not a waveform', () => {
+  const metrics = tallyFor();
   const outputs = { speech: { type: 'float32', dims: [1, 1], data: Float32Array.of(0.7) } };
-  tally.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
-  expect(tally.agreementSummary().kind).not.toBe('speech');
+  metrics.add({ id: '1', names: ['a'], feed: {} }, outputs, outputs);
+  expect(metrics.agreementSummary().kind).not.toBe('speech');
 });
 
-/** Each phoneme lasts as long as a layer predicts, and a noise of that length goes into the vocoder. */
+/** Builds a small text-to-speech model. A layer predicts each phoneme's duration, and noise of the total length goes into the vocoder. */
 function voice({ shapesNoise = false } = {}) {
   const net = new Net({ opset: 15 });
   net.graph.inputs.length = 0;
@@ -94,10 +96,10 @@ const phonemes = (count) => {
   });
 };
 
-test("a voice's noise is turned off by the input that scales it, and its pace is left", () =>
+test("a speech model's noise is turned off by the input that scales it, and its speaking rate is unchanged", () =>
   expect([...createNoiseSuppressor(graphOf(voice())).suppressNoise(phonemes(1)[0]).scales.data]).toEqual([0, 1]));
 
-test('samples that turn the noise off get the verdict that others get', async () => {
+test('samples that turn the noise off are still measured, like any others', async () => {
   const source = voice({ shapesNoise: true });
   const data = phonemes(4).map(createNoiseSuppressor(graphOf(source)).suppressNoise);
   const { fidelity, warnings } = await validate(source, source, { data });
@@ -113,7 +115,7 @@ test('a size that is rounded from a shape is no duration', () => {
   expect(findDurationRoundings(graphOf(model(make)))).toEqual([]);
 });
 
-test('a voice keeps its spectrogram and its config, and the report has both takes', async () => {
+test('a speech model keeps its spectrogram and its config, and the report has audio from both models', async () => {
   const home = scratch();
   const [source, output, report] = ['a.onnx', 'b.onnx', 'r.html'].map((name) => join(home, name));
   const config = JSON.stringify({ audio: { sample_rate: 16000 }, phoneme_id_map: {} });
@@ -124,7 +126,7 @@ test('a voice keeps its spectrogram and its config, and the report has both take
   expect(result.warnings).toEqual([]);
   expect(result.fidelity.answers).toMatchObject({ kind: 'speech', each: [{ guessed: false }] });
   expect(result.fidelity.answers.spectralDistance).toBeLessThan(1.5);
-  expect(result.floatRegions[0]).toMatchObject({ layers: 2, reason: 'they predict the durations' });
+  expect(result.floatRegions[0]).toMatchObject({ layers: 2, reason: 'to keep the predicted durations exact' });
   expect(result.kernels.integerConvs).toBeGreaterThan(1);
   expect(log.find((line) => line.startsWith('Weighed plan 1 '))).toMatch(/\d dB/);
   expect(result.realTime.int8).toBeGreaterThan(0);

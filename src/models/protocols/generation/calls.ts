@@ -1,3 +1,8 @@
+/**
+ * Builds the inputs of one call to a text generator's encoder or decoder: token ids, masks, positions and the KV cache.
+ * A *merged decoder* is Optimum's single graph for both the prefill and the decode steps.
+ */
+
 import type { Feed } from '../../../backends/runtime/session.js';
 import { KenosisError } from '../../../common/errors.js';
 import { describeInput, inputType } from '../../../data/inputs.js';
@@ -9,28 +14,36 @@ import { castValues, product, type TensorData } from '../../../ir/graph/tensor.j
 import { tileOrCrop } from '../../../passes/resize-feeds.js';
 import type { GenerationConfig } from './generation-config.js';
 
-/** All that one call of an encoder or a decoder is made from. */
+/** The state from which the inputs of one call are built. */
 export interface GenerationCall {
+  /** The tokens that this call reads. */
   tokens: readonly number[];
-  /** How many came before them. */
+  /** The number of earlier tokens, which the KV cache holds. */
   pastLength: number;
-  /** By `cacheKey`. */
+  /** The KV cache, keyed by the suffix that an input and its output share, as `kvCacheSuffix` finds it. */
   cache: ReadonlyMap<string, TensorData>;
   /** The encoder's result, as [1][positions][channels]. */
   encoderOutput?: TensorData;
-  /** The mask that the encoder got, if it took one. Clients give the decoder the same. */
+  /** The attention mask that the encoder got, if any. The decoder's cross-attention mask has the same length. */
   encoderMask?: TensorData;
-  /** A client that only generates asks for the last position's logits alone, where the model lets it. */
+  /** Whether to ask for the last position's logits only, where the model has a `logits_to_keep` input. */
   lastLogitsOnly?: boolean;
   config: Pick<GenerationConfig, 'constantInputs' | 'cacheSizes'>;
 }
 
-/** The first open axis is the batch, and one more counts the past. A state of a fixed size has none, and starts at zero. */
-function emptyCache(input: Value, { heads, headSize }: GenerationConfig['cacheSizes']): TensorData {
+/**
+ * Creates the initial value of a cache input. The batch axis gets size 1, and the sequence axis size 0.
+ * A state of fixed size has no sequence axis, and starts as zeros.
+ *
+ * @throws KenosisError `unsupported-model` if several axes are dynamic and the config does not give their sizes.
+ */
+function createEmptyCache(input: Value, { heads, headSize }: GenerationConfig['cacheSizes']): TensorData {
   const type = inputType(input);
-  const declared = input.declared?.dims ?? [];
-  const stated = declared.length === 4 && typeof declared[2] !== 'number' ? [1, heads, 0, headSize] : [1];
-  const dims = declared.map((size, axis) => (typeof size === 'number' ? size : (stated[axis] ?? 0)));
+  const declaredDims = input.declared?.dims ?? [];
+  // The standard layout is [batch][heads][sequence][head size].
+  const hasStandardLayout = declaredDims.length === 4 && typeof declaredDims[2] !== 'number';
+  const dynamicAxisSizes = hasStandardLayout ? [1, heads, 0, headSize] : [1];
+  const dims = declaredDims.map((size, axis) => (typeof size === 'number' ? size : (dynamicAxisSizes[axis] ?? 0)));
   if (dims.length && dims.filter((size) => size === 0).length <= 1)
     return { type, dims, data: castValues(type, new Float32Array(product(dims))) };
   const problem = `The KV cache ${describeInput(input)} has several open axes after its batch, and no config gives their sizes`;
@@ -40,35 +53,51 @@ function emptyCache(input: Value, { heads, headSize }: GenerationConfig['cacheSi
   );
 }
 
-function sequence(input: Value, values: readonly number[]): TensorData {
+/** Packs values in an input's type and rank: as [1][length], as [length], or as a scalar. */
+function toInputTensor(input: Value, values: readonly number[]): TensorData {
   const type = inputType(input);
-  const dims = [1, values.length].slice(2 - Math.min(2, input.declared?.dims?.length ?? 2));
+  const rank = Math.min(2, input.declared?.dims?.length ?? 2);
+  const dims = [1, values.length].slice(2 - rank);
   return { type, dims, data: castValues(type, values) };
 }
 
-/** Exporters name these inputs after the arguments that they came from. Nothing else tells them apart. */
-function valueFor(input: Value, call: GenerationCall): TensorData | undefined {
-  const { tokens, pastLength: past, cache, encoderOutput: encoded, encoderMask: sourceMask } = call;
+/**
+ * Returns the value of one input, or undefined if its role is unknown. The role is read from the input's name, which
+ * exporters take from the PyTorch argument, since nothing else tells these inputs apart.
+ */
+function createInputValue(input: Value, call: GenerationCall): TensorData | undefined {
+  const { tokens, pastLength, cache, encoderOutput, encoderMask } = call;
   const { name, declared } = input;
-  const key = kvCacheSuffix(name);
-  if (key !== undefined) return cache.get(key) ?? emptyCache(input, call.config.cacheSizes);
-  if (/logits_to_keep/i.test(name)) return sequence(input, [Number(call.lastLogitsOnly ?? false)]);
-  if (/type_ids|segment/i.test(name)) return sequence(input, Array(tokens.length).fill(0));
+  const cacheKey = kvCacheSuffix(name);
+  if (cacheKey !== undefined) return cache.get(cacheKey) ?? createEmptyCache(input, call.config.cacheSizes);
+  // A value of 0 keeps the logits of all positions.
+  if (/logits_to_keep/i.test(name)) return toInputTensor(input, [call.lastLogitsOnly ? 1 : 0]);
+  if (/type_ids|segment/i.test(name)) return toInputTensor(input, Array(tokens.length).fill(0));
   if (isMaskName(name)) {
-    const length = encoded && /encoder/i.test(name) ? (sourceMask ?? encoded).dims[1] : past + tokens.length;
-    return sequence(input, Array<number>(length).fill(1));
+    const length =
+      encoderOutput && /encoder/i.test(name) ? (encoderMask ?? encoderOutput).dims[1] : pastLength + tokens.length;
+    return toInputTensor(input, Array<number>(length).fill(1));
   }
-  if (declared?.type === 'bool') return sequence(input, [Number(past > 0)]);
-  if (declared?.type?.startsWith('float')) return encoded;
-  const positions = tokens.map((_, at) => past + at);
-  if (/position/i.test(name)) return sequence(input, positions);
-  return /ids|tokens/i.test(name) ? sequence(input, tokens) : undefined;
+  // A boolean input is a merged decoder's `use_cache_branch`.
+  if (declared?.type === 'bool') return toInputTensor(input, [pastLength > 0 ? 1 : 0]);
+  // A float input that is not a cache is `encoder_hidden_states`.
+  if (declared?.type?.startsWith('float')) return encoderOutput;
+  const positions = tokens.map((_, index) => pastLength + index);
+  if (/position/i.test(name)) return toInputTensor(input, positions);
+  return /ids|tokens/i.test(name) ? toInputTensor(input, tokens) : undefined;
 }
 
+/**
+ * Builds all of a graph's inputs for one call. The user's `--input` values take precedence.
+ *
+ * @throws KenosisError `invalid-option` if an input's role is unknown.
+ */
 export function buildGenerationFeed({ inputs }: Graph, call: GenerationCall): Feed {
-  const { constantInputs: side } = call.config;
+  const { constantInputs } = call.config;
   const entries = inputs.map((input): [string, TensorData] => {
-    const value = Object.hasOwn(side, input.name) ? side[input.name] : valueFor(input, call);
+    const value = Object.hasOwn(constantInputs, input.name)
+      ? constantInputs[input.name]
+      : createInputValue(input, call);
     if (value) return [input.name, value];
     const remedy = `Pass --input ${input.name}=VALUE, or quantize that file by itself on .npz files`;
     throw new KenosisError('invalid-option', `Text cannot fill the model's input ${describeInput(input)}. ${remedy}.`);
@@ -76,27 +105,22 @@ export function buildGenerationFeed({ inputs }: Graph, call: GenerationCall): Fe
   return Object.fromEntries(entries);
 }
 
-/** A merged decoder gives an empty tensor for each cache that a later call leaves as it was. */
-export function updateKvCache({ cache }: GenerationCall, results: Feed): Map<string, TensorData> {
-  const next = new Map(cache);
-  for (const [name, tensor] of Object.entries(results)) {
-    const key = kvCacheSuffix(name);
-    if (key !== undefined && tensor.data.length) next.set(key, tensor);
+/** Returns the KV cache after a call. A merged decoder outputs an empty tensor for each entry that it leaves unchanged. */
+export function updateKvCache({ cache }: GenerationCall, outputs: Feed): Map<string, TensorData> {
+  const updated = new Map(cache);
+  for (const [name, tensor] of Object.entries(outputs)) {
+    const cacheKey = kvCacheSuffix(name);
+    if (cacheKey !== undefined && tensor.data.length) updated.set(cacheKey, tensor);
   }
-  return next;
+  return updated;
 }
 
-/** Whether a decoder's inputs can all be filled from tokens, and from an encoder's result if it has one. */
-export function canFeedDecoder(graph: Graph, conventions: GenerationConfig, hasEncoder: boolean): boolean {
-  const encoded: TensorData = { type: 'float32', dims: [1, 1, 1], data: new Float32Array(1) };
+/** Whether a decoder's inputs can all be built from tokens, and from the encoder's output if there is an encoder. */
+export function canFeedDecoder(graph: Graph, config: GenerationConfig, hasEncoder: boolean): boolean {
+  const placeholder: TensorData = { type: 'float32', dims: [1, 1, 1], data: new Float32Array(1) };
+  const encoderOutput = hasEncoder ? placeholder : undefined;
   try {
-    buildGenerationFeed(graph, {
-      tokens: [0],
-      pastLength: 0,
-      cache: new Map(),
-      config: conventions,
-      encoderOutput: hasEncoder ? encoded : undefined,
-    });
+    buildGenerationFeed(graph, { tokens: [0], pastLength: 0, cache: new Map(), config, encoderOutput });
     return true;
   } catch (error) {
     if (error instanceof KenosisError) return false;
@@ -104,9 +128,14 @@ export function canFeedDecoder(graph: Graph, conventions: GenerationConfig, hasE
   }
 }
 
-/** The same call with its KV cache repeated to this length. Its numbers mean nothing, and it takes as long as a real one. */
-export function extendKvCache(call: Omit<GenerationCall, 'tokens'>, past: number): Omit<GenerationCall, 'tokens'> {
-  const longer = ({ type, dims, data }: TensorData): TensorData =>
-    dims.at(-2) === call.pastLength ? tileOrCrop({ type, dims, data }, dims.with(-2, past)) : { type, dims, data };
-  return { ...call, pastLength: past, cache: new Map([...call.cache].map(([key, tensor]) => [key, longer(tensor)])) };
+/** Returns the call with its KV cache tiled to `pastLength` tokens, for timing. Its outputs are meaningless. */
+export function extendKvCache(
+  call: Omit<GenerationCall, 'tokens'>,
+  pastLength: number,
+): Omit<GenerationCall, 'tokens'> {
+  const extend = ({ type, dims, data }: TensorData): TensorData => {
+    const hasSequenceAxis = dims.at(-2) === call.pastLength;
+    return hasSequenceAxis ? tileOrCrop({ type, dims, data }, dims.with(-2, pastLength)) : { type, dims, data };
+  };
+  return { ...call, pastLength, cache: new Map([...call.cache].map(([key, tensor]) => [key, extend(tensor)])) };
 }

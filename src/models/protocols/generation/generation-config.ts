@@ -1,3 +1,5 @@
+/** Reads the settings of greedy decoding from a model's Hugging Face or ONNX Runtime GenAI configs. */
+
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { DataOptions } from '../../../common/api/options.js';
 import { describeError, KenosisError } from '../../../common/errors.js';
@@ -7,26 +9,29 @@ import { createSideInputFeed } from '../../../data/inputs.js';
 import type { ModelFile } from '../../../ir/onnx/read.js';
 import type { Model } from '../../read-folder.js';
 
-/** What a model's configs and the user say of its use. */
+/** What a model's configs and the user say about how to generate with it. */
 export interface GenerationConfig {
-  /** What the decoder of an encoder starts from. */
+  /** The first token of an encoder-decoder's decoder. It also stands in for an empty prompt. */
   startToken: number;
-  /** The tokens that follow it. A list stands for the likeliest of its tokens, as for a language that is not stated. */
+  /** The tokens that follow `startToken`. For a list, the model picks the likeliest, as Whisper does to detect the language. */
   forcedTokens: readonly (number | readonly number[])[];
-  /** The tokens that are never written, and those that are not written first. */
+  /** The tokens that are never generated, and those that are not generated as the first. */
   suppressedTokens: { always: readonly number[]; first: readonly number[] };
   /** The tokens that end a text. */
   eosTokens: readonly number[];
-  /** For a KV cache that leaves them open. */
+  /** The number and size of the key/value heads, for a KV cache on which those axes are dynamic. */
   cacheSizes: { heads?: number; headSize?: number };
-  /** Side inputs, by name. */
+  /** The inputs that the user fixed with `--input`, by name. */
   constantInputs: Feed;
 }
 
-/** The nearest first. A model of several parts keeps its decoder's config inside its own. */
-function configsBeside({ path: model }: ModelFile): Fields[] {
-  return ['generation_config.json', 'config.json', 'genai_config.json'].flatMap((name) => {
-    const path = findFileNearModel(model, name);
+/** The config files, in order of precedence. */
+const CONFIG_FILES = ['generation_config.json', 'config.json', 'genai_config.json'];
+
+/** Reads each config near a graph, followed by the sections in which a multi-component model nests its decoder's config. */
+function readConfigSections({ path: modelPath }: ModelFile): Fields[] {
+  return CONFIG_FILES.flatMap((name) => {
+    const path = findFileNearModel(modelPath, name);
     try {
       const config = path ? asFields(readConfigFile(path)) : {};
       return [config, config.decoder, config.text_config, config.model, asFields(config.model).decoder].map(asFields);
@@ -40,65 +45,91 @@ function configsBeside({ path: model }: ModelFile): Fields[] {
   });
 }
 
-const idsIn = (value: unknown): number[] => [value].flat().flatMap((id) => readConfigNumber(id) ?? []);
+/** Reads a config value that is a number or a list of numbers. Anything else gives an empty list. */
+const toNumbers = (value: unknown): number[] => [value].flat().flatMap((item) => readConfigNumber(item) ?? []);
 
-/** The first value that any config has under this key. */
-type Lookup = (key: string) => unknown;
+/** Returns the first value that any config has under a key. */
+type ConfigLookup = (key: string) => unknown;
 
-/** transformers takes a language as its token, its code or its name in English. */
-function languageIn(tokens: Fields, language: unknown): number[] {
-  const names = new Intl.DisplayNames('en', { type: 'language' });
-  const spellings = (token: string): unknown[] => {
+/**
+ * Finds a language's token in Whisper's `lang_to_id`. As in transformers, the language may be written as its token
+ * (`<|fr|>`), its code (`fr`) or its English name (`french`).
+ */
+function findLanguageToken(languageIds: Fields, language: unknown): number | undefined {
+  const englishNames = new Intl.DisplayNames('en', { type: 'language' });
+  const listSpellings = (token: string): unknown[] => {
     const code = /^<\|([a-z]{2,3})\|>$/.exec(token)?.[1];
-    return [token, code, code && names.of(code)?.toLowerCase()];
+    return [token, code, code && englishNames.of(code)?.toLowerCase()];
   };
-  return idsIn(
-    Object.entries(tokens).find(([token]) => spellings(token).includes(String(language).toLowerCase()))?.[1],
-  );
+  const spelling = String(language).toLowerCase();
+  const [, id] = Object.entries(languageIds).find(([token]) => listSpellings(token).includes(spelling)) ?? [];
+  return toNumbers(id)[0];
 }
 
-/** The tokens after the start. Whisper's are the language, the task, and "no timestamps". One for English alone has only the last. */
-function forcedBy(get: Lookup): GenerationConfig['forcedTokens'] {
-  const pairs = [get('forced_decoder_ids') ?? []].flat().filter(Array.isArray);
-  const at = (position: number): number[] => idsIn(pairs.find(([own]) => own === position)?.[1]);
-  const untimed = idsIn(get('no_timestamps_token_id'));
-  if (!untimed.length)
-    return pairs.length ? pairs.flatMap(([, token]) => idsIn(token)) : idsIn(get('forced_bos_token_id'));
-  if (get('is_multilingual') === false || !get('lang_to_id')) return untimed;
-  const [languages, tasks] = [get('lang_to_id'), get('task_to_id')].map(asFields);
-  const [language] = [...languageIn(languages, get('language')), ...at(1)];
-  const task = [...idsIn(tasks[String(get('task'))]), ...at(2), ...idsIn(tasks.transcribe)].slice(0, 1);
-  return [language ?? idsIn(Object.values(languages)), ...task, ...untimed];
+/** The positions of Whisper's language and task tokens in `forced_decoder_ids`. The start token is at 0. */
+const WHISPER_LANGUAGE_POSITION = 1;
+const WHISPER_TASK_POSITION = 2;
+
+/**
+ * Reads the tokens that follow the start token. A multilingual Whisper has the language, the task and "no timestamps",
+ * and an English-only Whisper has just the last. Other models list theirs in the config.
+ */
+function readForcedTokens(lookup: ConfigLookup): GenerationConfig['forcedTokens'] {
+  // Each entry is [position, token].
+  const forcedEntries = [lookup('forced_decoder_ids') ?? []].flat().filter(Array.isArray);
+  const noTimestamps = toNumbers(lookup('no_timestamps_token_id'));
+  const isWhisper = noTimestamps.length > 0;
+  if (!isWhisper) {
+    if (!forcedEntries.length) return toNumbers(lookup('forced_bos_token_id'));
+    return forcedEntries.flatMap(([, token]) => toNumbers(token));
+  }
+  if (lookup('is_multilingual') === false || !lookup('lang_to_id')) return noTimestamps;
+
+  const findForcedToken = (position: number): number | undefined =>
+    toNumbers(forcedEntries.find(([entryPosition]) => entryPosition === position)?.[1])[0];
+  const languageIds = asFields(lookup('lang_to_id'));
+  const taskIds = asFields(lookup('task_to_id'));
+  const language =
+    findLanguageToken(languageIds, lookup('language')) ??
+    findForcedToken(WHISPER_LANGUAGE_POSITION) ??
+    toNumbers(Object.values(languageIds));
+  const task: number | undefined =
+    toNumbers(taskIds[String(lookup('task'))])[0] ??
+    findForcedToken(WHISPER_TASK_POSITION) ??
+    toNumbers(taskIds.transcribe)[0];
+  return task === undefined ? [language, ...noTimestamps] : [language, task, ...noTimestamps];
 }
 
-function cacheSizesBy(get: Lookup): GenerationConfig['cacheSizes'] {
-  const first = (...keys: string[]): number | undefined => keys.flatMap((key) => idsIn(get(key)))[0];
-  const [width, queries] = [first('hidden_size', 'n_embd', 'd_model'), first('num_attention_heads', 'n_head')];
+function readCacheSizes(lookup: ConfigLookup): GenerationConfig['cacheSizes'] {
+  const readFirst = (...keys: string[]): number | undefined => keys.flatMap((key) => toNumbers(lookup(key)))[0];
+  const hiddenSize = readFirst('hidden_size', 'n_embd', 'd_model');
+  const queryHeads = readFirst('num_attention_heads', 'n_head');
   return {
-    heads: first('num_key_value_heads') ?? queries,
-    headSize: first('head_dim', 'head_size') ?? (width && queries && width / queries),
+    heads: readFirst('num_key_value_heads') ?? queryHeads,
+    headSize: readFirst('head_dim', 'head_size') ?? (hiddenSize && queryHeads && hiddenSize / queryHeads),
   };
 }
 
+/** Reads a model's generation settings. Missing configs and keys get neutral defaults. */
 export function readGenerationConfig(
   { main, parts }: Model,
   { inputs = {} }: Pick<DataOptions, 'inputs'>,
 ): GenerationConfig {
-  const configs = configsBeside(main);
-  const get: Lookup = (key) =>
-    configs.map((config) => config[key]).find((value) => value !== undefined && value !== null);
-  const stated = (key: string): number[] => idsIn(get(key));
-  const [start = 0] = [...stated('decoder_start_token_id'), ...stated('bos_token_id')];
-  const side = Object.entries(inputs).map(([name, value]) => {
+  const sections = readConfigSections(main);
+  const lookup: ConfigLookup = (key) =>
+    sections.map((section) => section[key]).find((value) => value !== undefined && value !== null);
+  const readTokens = (key: string): number[] => toNumbers(lookup(key));
+  const [startToken = 0] = [...readTokens('decoder_start_token_id'), ...readTokens('bos_token_id')];
+  const constantFeeds = Object.entries(inputs).map(([name, value]) => {
     const owner = parts.find(({ graph }) => graph.inputs.some((input) => input.name === name)) ?? main;
     return createSideInputFeed(owner.graph, { [name]: value });
   });
   return {
-    startToken: start,
-    forcedTokens: forcedBy(get),
-    cacheSizes: cacheSizesBy(get),
-    suppressedTokens: { always: stated('suppress_tokens'), first: stated('begin_suppress_tokens') },
-    eosTokens: stated('eos_token_id'),
-    constantInputs: Object.assign({}, ...side),
+    startToken,
+    forcedTokens: readForcedTokens(lookup),
+    cacheSizes: readCacheSizes(lookup),
+    suppressedTokens: { always: readTokens('suppress_tokens'), first: readTokens('begin_suppress_tokens') },
+    eosTokens: readTokens('eos_token_id'),
+    constantInputs: Object.assign({}, ...constantFeeds),
   };
 }

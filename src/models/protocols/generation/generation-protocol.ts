@@ -1,3 +1,11 @@
+/**
+ * The protocol of models that generate text: how their graphs, or *parts*, are called for calibration, evaluation and timing.
+ *
+ * Generation is greedy. It runs the encoder if there is one, then a prefill, and then one decode step per token.
+ * A text-to-text model is compared with FP32 by its next-token predictions under teacher forcing. A model that
+ * *transcribes* audio or an image is compared by the words that it generates freely.
+ */
+
 import { basename } from 'node:path';
 import { type Feed, ignoreRuntimeFailure } from '../../../backends/runtime/session.js';
 import type { Continuation } from '../../../common/api/measures.js';
@@ -9,6 +17,7 @@ import type { Model } from '../../read-folder.js';
 import type { InferencePhase, MatrixSensitivity, Protocol, SensitivityRequest } from '../protocol.js';
 import { withLoadedModels } from '../timing.js';
 import { buildGenerationFeed, extendKvCache, type GenerationCall } from './calls.js';
+import { DECODER_CALIBRATION, GENERATOR_EVALUATION, GENERATOR_SENSITIVITY } from './defaults.js';
 import type { GenerationConfig } from './generation-config.js';
 import {
   assignGenerationRoles,
@@ -26,203 +35,250 @@ import {
   TRANSCRIPT_KEY,
 } from './token-metrics.js';
 
-/** The name of the one input of a sample that is text. Each call's other inputs follow from it. */
+/** The name of the only input of a text sample, which holds its token ids. All of the graphs' inputs are built from it. */
 export const TOKENS_INPUT = 'tokens';
 
-/** How many tokens follow each prompt of text. */
-export const EVALUATION_NEW_TOKENS = 12;
-/** The length of the prompt that is timed, and of the KV cache that a timed decode step has. */
-export const TIMED_PROMPT_TOKENS = 64;
-/** GPTQ wants several rows for each input of a layer. The decoder of an encoder gets them only from what it writes. */
-const EXERCISED = { rows: 4096, tokens: 32 };
-/** A decode step is timed again on a KV cache this long, where the model has the positions. */
-const LONG_CONTEXT = 960;
-const SURVEYED = { samples: 8, tokens: 96 };
-const SHOWN = { samples: 6, tokens: 24 };
+/** The number of tokens that are generated after each text prompt in an evaluation. */
+export const EVALUATION_NEW_TOKENS = GENERATOR_EVALUATION.newTokens;
 
-/** For a model that writes out what it hears or sees. It is judged by its whole text, and timed on all of it. */
+/** The length of the timed prompt, and so of the KV cache in the timed decode step. */
+export const TIMED_PROMPT_TOKENS = 64;
+
+/** The length of the KV cache on which a decode step is timed again, if the model accepts that many positions. */
+const LONG_CONTEXT_TOKENS = 960;
+
+/** The tokens that a decoder-only model generates in calibration. The second one takes a decode step, so both phases run. */
+const DECODER_ONLY_CALIBRATION_TOKENS = 2;
+
+/** The number of generated examples in the report, and the new tokens in each. */
+const REPORT_EXAMPLES = { samples: 6, newTokens: 24 };
+
+/** The expected length of a transcript, for a model that transcribes. */
 export interface TranscriptLength {
-  /** A model that loops is cut off there. */
+  /** Returns the number of tokens at which generation is cut off, in case the model loops. */
   maxTokens(sample: Sample): number;
+  /** Returns the number of decode steps that count in the model's latency. */
   typicalTokens(sample: Sample): number;
 }
 
+/** The description of a model that generates text. */
 export interface GenerationSpec {
   model: Model;
   config: GenerationConfig;
-  /** From tokens to text. */
+  /** Turns token ids into text. */
   detokenize(ids: readonly number[]): string;
-  /** The most tokens of a prompt. */
+  /** The length to which a text prompt is truncated. */
   maxPromptTokens?: number;
+  /** The length of a transcript. It is set only for a model that transcribes, and marks it as one. */
   transcriptLength?: TranscriptLength;
 }
 
-const asTensor = (ids: readonly number[]): TensorData => ({
-  type: 'int32',
-  dims: [1, ids.length],
-  data: Int32Array.from(ids),
-});
-const idsIn = (tensor: TensorData): number[] => [...asFloats(tensor)];
+function idsToTensor(ids: readonly number[]): TensorData {
+  return { type: 'int32', dims: [1, ids.length], data: Int32Array.from(ids) };
+}
 
-/** A model that writes text: a prefill, after its encoder if it has one, and then one decode step for each token. */
+function tensorToIds(tensor: TensorData): number[] {
+  return [...asFloats(tensor)];
+}
+
+function isSameIds(a: readonly number[], b: readonly number[]): boolean {
+  return a.length === b.length && a.every((id, index) => id === b[index]);
+}
+
+/** The protocol of a decoder-only or encoder-decoder model. */
 export class GenerationProtocol implements Protocol {
-  readonly #logits: string;
+  readonly #logitsName: string;
   readonly #hasEncoder: boolean;
-  readonly #words = new Map<string, number>();
+  /** An id for each word seen so far, shared by all the compared models, so that transcripts can be compared as tensors. */
+  readonly #wordIds = new Map<string, number>();
 
   constructor(private readonly spec: GenerationSpec) {
-    this.#logits = findLogitsName(spec.model.main.graph);
+    this.#logitsName = findLogitsName(spec.model.main.graph);
     this.#hasEncoder = assignGenerationRoles(spec.model.parts).encoder !== undefined;
   }
 
-  #generatorOn(parts: readonly LoadedPart[]): GreedyGenerator {
+  #createGenerator(parts: readonly LoadedPart[]): GreedyGenerator {
     return new GreedyGenerator(parts, this.spec.config);
   }
 
-  #promptOf({ feed }: Sample): Prompt {
-    const { transcriptLength: transcribing, config: conventions, maxPromptTokens: room } = this.spec;
-    if (transcribing) return { tokens: [], features: feed };
-    const tokens = idsIn(feed[TOKENS_INPUT]).slice(0, room);
-    return { tokens: tokens.length ? tokens : [conventions.startToken] };
+  #createPrompt({ feed }: Sample): Prompt {
+    const { transcriptLength, config, maxPromptTokens } = this.spec;
+    if (transcriptLength) return { tokens: [], features: feed };
+    const tokens = tensorToIds(feed[TOKENS_INPUT]).slice(0, maxPromptTokens);
+    return { tokens: tokens.length ? tokens : [config.startToken] };
   }
 
-  #mostTokens(sample: Sample, afterText: number): number {
-    return this.spec.transcriptLength?.maxTokens(sample) ?? afterText;
+  /** Returns the most tokens to generate: a whole transcript's, or else `limitForText`. */
+  #getMaxNewTokens(sample: Sample, limitForText: number): number {
+    return this.spec.transcriptLength?.maxTokens(sample) ?? limitForText;
   }
 
-  /** Each word as a number, which is the same for every model. */
-  #transcriptOf({ tokens }: GeneratedSequence): Feed {
-    const { transcriptLength: transcribing, detokenize: decode } = this.spec;
-    const known = this.#words;
-    const idOf = (word: string): number => known.get(word) ?? known.set(word, known.size).size - 1;
-    return transcribing ? { [TRANSCRIPT_KEY]: asTensor(splitIntoWords(decode(tokens)).map(idOf)) } : {};
+  #getWordId(word: string): number {
+    const id = this.#wordIds.get(word) ?? this.#wordIds.size;
+    this.#wordIds.set(word, id);
+    return id;
+  }
+
+  /** Returns the generated words as an extra output of word ids, or no outputs if the model does not transcribe. */
+  #createTranscriptOutput({ tokens }: GeneratedSequence): Feed {
+    const { transcriptLength, detokenize } = this.spec;
+    if (!transcriptLength) return {};
+    const wordIds = splitIntoWords(detokenize(tokens)).map((word) => this.#getWordId(word));
+    return { [TRANSCRIPT_KEY]: idsToTensor(wordIds) };
+  }
+
+  /** Generates freely, as the FP32 model does. The outputs include its tokens, so that another model can be forced to follow them. */
+  async #runAsReference(generator: GreedyGenerator, prompt: Prompt, maxNewTokens: number): Promise<Feed> {
+    const sequence = await generator.generate(prompt, maxNewTokens);
+    return {
+      [this.#logitsName]: sequence.logits,
+      ...this.#createTranscriptOutput(sequence),
+      [PREFILL_TOKENS_KEY]: idsToTensor(sequence.prefillTokens),
+      [GENERATED_TOKENS_KEY]: idsToTensor(sequence.tokens),
+    };
+  }
+
+  /** Computes the logits along the reference's tokens. A model that transcribes also generates freely, for its transcript. */
+  async #runTeacherForced(
+    generator: GreedyGenerator,
+    prompt: Prompt,
+    maxNewTokens: number,
+    reference: Feed,
+  ): Promise<Feed> {
+    const prefillTokens = tensorToIds(reference[PREFILL_TOKENS_KEY]);
+    const tokens = tensorToIds(reference[GENERATED_TOKENS_KEY]);
+    const prefill = await generator.preparePrefill(prompt);
+    const free = this.spec.transcriptLength && (await generator.generateFrom(prefill, maxNewTokens));
+    // A free run that took the reference's tokens already has the teacher-forced logits.
+    const forced =
+      free && isSameIds(free.prefillTokens, prefillTokens) && isSameIds(free.tokens, tokens)
+        ? free
+        : await generator.generateFrom({ ...prefill, tokens: prefillTokens }, tokens.length, tokens);
+    return { [this.#logitsName]: forced.logits, ...(free && this.#createTranscriptOutput(free)) };
   }
 
   createCaller(parts: readonly LoadedPart[]): ModelCaller {
-    const generator = this.#generatorOn(parts);
-    return async (sample, want) => {
-      const prompt = this.#promptOf(sample);
-      const most = this.#mostTokens(sample, EVALUATION_NEW_TOKENS);
-      if (!want) {
-        const course = await generator.generate(prompt, most);
-        const tokens = {
-          [PREFILL_TOKENS_KEY]: asTensor(course.prefillTokens),
-          [GENERATED_TOKENS_KEY]: asTensor(course.tokens),
-        };
-        return { [this.#logits]: course.logits, ...this.#transcriptOf(course), ...tokens };
-      }
-      const [opening, tokens] = [want[PREFILL_TOKENS_KEY], want[GENERATED_TOKENS_KEY]].map(idsIn);
-      const first = await generator.preparePrefill(prompt);
-      const own = this.spec.transcriptLength && (await generator.generateFrom(first, most));
-      const isSame = String([own?.prefillTokens, own?.tokens]) === String([opening, tokens]);
-      const forced =
-        (isSame && own) || (await generator.generateFrom({ ...first, tokens: opening }, tokens.length, tokens));
-      return { [this.#logits]: forced.logits, ...(own && this.#transcriptOf(own)) };
+    const generator = this.#createGenerator(parts);
+    return async (sample, reference) => {
+      const prompt = this.#createPrompt(sample);
+      const maxNewTokens = this.#getMaxNewTokens(sample, EVALUATION_NEW_TOKENS);
+      return reference
+        ? this.#runTeacherForced(generator, prompt, maxNewTokens, reference)
+        : this.#runAsReference(generator, prompt, maxNewTokens);
     };
   }
 
   createMetricSink(): MetricSink {
-    return (this.spec.transcriptLength ? createTranscriptMetrics : createNextTokenMetrics)(this.#logits);
+    return this.spec.transcriptLength
+      ? createTranscriptMetrics(this.#logitsName)
+      : createNextTokenMetrics(this.#logitsName);
   }
 
-  /** The prefill as it would be on all the tokens that the model then writes. The second token is the first decode step. */
-  async #writeOut(generator: GreedyGenerator, sample: Sample): Promise<GenerationCall> {
-    const first = await generator.preparePrefill(this.#promptOf(sample));
-    const { tokens } = await generator.generateFrom(
-      first,
-      this.#hasEncoder ? this.#mostTokens(sample, EXERCISED.tokens) : 2,
-    );
-    return { ...first, tokens: [...first.tokens, ...tokens.slice(0, -1)] };
+  /** Generates from a sample, and returns one prefill call over all the tokens that the decoder read on the way. */
+  async #generateFullSequence(generator: GreedyGenerator, sample: Sample): Promise<GenerationCall> {
+    const prefill = await generator.preparePrefill(this.#createPrompt(sample));
+    const maxNewTokens = this.#hasEncoder
+      ? this.#getMaxNewTokens(sample, DECODER_CALIBRATION.tokensPerPrompt)
+      : DECODER_ONLY_CALIBRATION_TOKENS;
+    const { tokens } = await generator.generateFrom(prefill, maxNewTokens);
+    // The last generated token is never read.
+    return { ...prefill, tokens: [...prefill.tokens, ...tokens.slice(0, -1)] };
   }
 
   createCalibrationRunner(parts: readonly LoadedPart[]): (sample: Sample) => Promise<void> {
-    const generator = this.#generatorOn(parts);
-    let rows = 0;
+    const generator = this.#createGenerator(parts);
+    let totalTokens = 0;
     return async (sample) => {
-      // A decoder by itself reads whole passages at once, which takes little time.
-      if (!this.#hasEncoder || rows < EXERCISED.rows) rows += (await this.#writeOut(generator, sample)).tokens.length;
+      // A decoder-only model reads a whole text in one prefill, which is fast, so it has no limit.
+      if (this.#hasEncoder && totalTokens >= DECODER_CALIBRATION.maxTotalTokens) return;
+      totalTokens += (await this.#generateFullSequence(generator, sample)).tokens.length;
     };
   }
 
-  /** The recording of median length, or the first tokens of the texts. */
+  /** Returns the sample of median duration for a model that transcribes. Otherwise it joins texts into one prompt of fixed length. */
   async selectTimingSample(data: Dataset): Promise<Sample> {
     if (this.spec.transcriptLength) {
-      const byLength = data.examples.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
-      return data.only(byLength[byLength.length >> 1].name).first();
+      const byDuration = data.examples.toSorted((a, b) => (a.seconds ?? 0) - (b.seconds ?? 0));
+      return data.only(byDuration[Math.floor(byDuration.length / 2)].name).first();
     }
     const tokens: number[] = [];
     for await (const { feed } of data.take(TIMED_PROMPT_TOKENS).stream('Reading samples'))
-      tokens.push(...idsIn(feed[TOKENS_INPUT]));
-    return { id: 'timed', names: [], feed: { [TOKENS_INPUT]: asTensor(tokens.slice(0, TIMED_PROMPT_TOKENS)) } };
+      tokens.push(...tensorToIds(feed[TOKENS_INPUT]));
+    return { id: 'timed', names: [], feed: { [TOKENS_INPUT]: idsToTensor(tokens.slice(0, TIMED_PROMPT_TOKENS)) } };
   }
 
-  /** The speed is that of a decode step, or of a whole transcript. */
+  /** Weights the phases so that the overall latency is that of one decode step, or of a whole transcript. */
   async createPhases(parts: readonly LoadedPart[], sample: Sample): Promise<InferencePhase[]> {
-    const { transcriptLength: transcribing } = this.spec;
-    const generator = this.#generatorOn(parts);
-    const prompt = this.#promptOf(sample);
-    const first = await generator.preparePrefill(prompt);
-    const { next } = await generator.runDecoder(first);
-    const late = { ...extendKvCache(next, LONG_CONTEXT), tokens: first.tokens.slice(0, 1) };
-    const goesFar = !this.#hasEncoder && (await ignoreRuntimeFailure(generator.runDecoder(late))) !== undefined;
-    const far: InferencePhase = {
-      name: 'late decode',
-      call: () => generator.runDecoder(late),
-      weight: 0,
-      tokens: LONG_CONTEXT,
-    };
-    return [
+    const { transcriptLength } = this.spec;
+    const generator = this.#createGenerator(parts);
+    const prompt = this.#createPrompt(sample);
+    const prefill = await generator.preparePrefill(prompt);
+    const { next: afterPrefill } = await generator.runDecoder(prefill);
+    // Any token takes the same time, so the decode steps read the prompt's first.
+    const oneToken = prefill.tokens.slice(0, 1);
+    const phases: InferencePhase[] = [
       {
         name: 'decode',
-        call: () => generator.runDecoder({ ...next, tokens: first.tokens.slice(0, 1) }),
-        weight: transcribing?.typicalTokens(sample) ?? 1,
+        call: () => generator.runDecoder({ ...afterPrefill, tokens: oneToken }),
+        weight: transcriptLength?.typicalTokens(sample) ?? 1,
         slowdownReason: "its weights fit the CPU's cache in FP32 too, so smaller ones save no time",
       },
       {
         name: 'prefill',
+        // The encoder runs inside `preparePrefill`, so its time counts in this phase.
         call: async () =>
-          generator.runDecoder({ ...(await generator.preparePrefill(prompt, first.tokens)), lastLogitsOnly: true }),
-        weight: transcribing ? 1 : 0,
+          generator.runDecoder({ ...(await generator.preparePrefill(prompt, prefill.tokens)), lastLogitsOnly: true }),
+        weight: transcriptLength ? 1 : 0,
         tokens: prompt.tokens.length,
-        slowdownReason: 'its encoder gains nothing from integers on this CPU',
+        slowdownReason: 'its encoder is no faster in INT8 on this CPU',
       },
-      ...(goesFar ? [far] : []),
     ];
+    const longContextCall = { ...extendKvCache(afterPrefill, LONG_CONTEXT_TOKENS), tokens: oneToken };
+    const decodeLongContext = () => generator.runDecoder(longContextCall);
+    const acceptsLongContext = !this.#hasEncoder && (await ignoreRuntimeFailure(decodeLongContext())) !== undefined;
+    if (acceptsLongContext)
+      phases.push({ name: 'late decode', call: decodeLongContext, weight: 0, tokens: LONG_CONTEXT_TOKENS });
+    return phases;
   }
 
-  async measureSensitivities(survey: SensitivityRequest): Promise<MatrixSensitivity[]> {
-    const { graphs, data } = survey;
+  async measureSensitivities(request: SensitivityRequest): Promise<MatrixSensitivity[]> {
+    const { graphs, data } = request;
     const encoder = assignGenerationRoles(this.spec.model.parts).encoder?.graph;
     const calls: FullSequenceCall[] = [];
     await withLoadedModels([graphs], { skipPrepacking: true }, async ([parts]) => {
-      for await (const sample of data.take(SURVEYED.samples).stream('Surveying')) {
-        const { tokens, features } = this.#promptOf(sample);
-        const call = await this.#writeOut(this.#generatorOn(parts), sample);
+      for await (const sample of data.take(GENERATOR_SENSITIVITY.samples).stream('Analyzing sensitivity')) {
+        const { tokens, features } = this.#createPrompt(sample);
+        const call = await this.#generateFullSequence(this.#createGenerator(parts), sample);
         calls.push({
-          call: { ...call, tokens: call.tokens.slice(0, SURVEYED.tokens) },
+          call: { ...call, tokens: call.tokens.slice(0, GENERATOR_SENSITIVITY.maxTokens) },
           encoderFeed:
             encoder && (features ?? buildGenerationFeed(encoder, { ...call, tokens, encoderOutput: undefined })),
         });
       }
     });
-    return measureGeneratorSensitivities(survey, calls);
+    return measureGeneratorSensitivities(request, calls);
   }
 
-  async generateContinuations(pair: readonly LoadedPart[][], data: Dataset): Promise<Continuation[]> {
-    const { detokenize: decode } = this.spec;
-    const shown: Continuation[] = [];
-    for await (const sample of data.take(SHOWN.samples).stream('Generating')) {
-      const whole = this.#promptOf(sample);
-      // After a whole text, a decoder by itself has little left to say.
-      const prompt = this.#hasEncoder ? whole : { tokens: whole.tokens.slice(0, Math.ceil(whole.tokens.length / 2)) };
-      const written = async (parts: readonly LoadedPart[]): Promise<string> =>
-        decode((await this.#generatorOn(parts).generate(prompt, this.#mostTokens(sample, SHOWN.tokens))).tokens);
-      shown.push({
-        prompt: prompt.features ? basename(sample.names[0]) : decode(prompt.tokens),
-        fp32: await written(pair[0]),
-        int8: await written(pair[1]),
+  async generateContinuations(
+    [fp32Parts, quantizedParts]: readonly LoadedPart[][],
+    data: Dataset,
+  ): Promise<Continuation[]> {
+    const { detokenize } = this.spec;
+    const continuations: Continuation[] = [];
+    for await (const sample of data.take(REPORT_EXAMPLES.samples).stream('Generating')) {
+      const fullPrompt = this.#createPrompt(sample);
+      // After a complete text, a decoder-only model has little left to say, so it gets the first half.
+      const firstHalf = fullPrompt.tokens.slice(0, Math.ceil(fullPrompt.tokens.length / 2));
+      const prompt: Prompt = this.#hasEncoder ? fullPrompt : { tokens: firstHalf };
+      const maxNewTokens = this.#getMaxNewTokens(sample, REPORT_EXAMPLES.newTokens);
+      const generateText = async (parts: readonly LoadedPart[]): Promise<string> =>
+        detokenize((await this.#createGenerator(parts).generate(prompt, maxNewTokens)).tokens);
+      continuations.push({
+        prompt: prompt.features ? basename(sample.names[0]) : detokenize(prompt.tokens),
+        fp32: await generateText(fp32Parts),
+        int8: await generateText(quantizedParts),
       });
     }
-    return shown;
+    return continuations;
   }
 }

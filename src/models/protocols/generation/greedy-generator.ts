@@ -1,3 +1,5 @@
+/** Greedy decoding with a KV cache, for decoder-only and encoder-decoder models. A *part* is one graph of a model. */
+
 import type { Feed } from '../../../backends/runtime/session.js';
 import { required } from '../../../common/errors.js';
 import { isMaskName } from '../../../data/text/texts.js';
@@ -7,136 +9,147 @@ import type { Graph } from '../../../ir/graph/graph.js';
 import { findStatesByName, kvCacheSuffix } from '../../../ir/graph/states.js';
 import { asFloats, type TensorData } from '../../../ir/graph/tensor.js';
 import { buildGenerationFeed, type GenerationCall, updateKvCache } from './calls.js';
+import { GENERATOR_EVALUATION } from './defaults.js';
 import type { GenerationConfig } from './generation-config.js';
 
-/** A text's tokens, or else the inputs of an encoder that reads something else. */
+/** The input that generation starts from. */
 export interface Prompt {
+  /** The tokens of a text prompt. Empty where `features` is set. */
   tokens: number[];
+  /** The inputs of an encoder that reads audio or an image. */
   features?: Feed;
 }
 
-/** One prompt's course through a model. */
+/** The result of generating from one prompt. */
 export interface GeneratedSequence {
-  /** What the decoder read in its first call. */
+  /** The tokens that the decoder read in its first call. */
   prefillTokens: readonly number[];
-  /** The tokens that followed. */
+  /** The generated tokens. */
   tokens: number[];
-  /** The last rows of the first call, and one for each later call, as [1][rows][vocabulary]. */
+  /** The logits of the prefill's last positions and then of each decode step, as [1][positions][vocabulary]. */
   logits: TensorData;
 }
 
-/** Of a longer prompt, only the late positions tell something new. */
-const PROMPT_ROWS = 256;
+const getVocabularySize = (logits: TensorData): number => logits.dims.at(-1) ?? 1;
 
-const lastRowOf = (logits: TensorData): Float32Array => asFloats(logits).subarray(-(logits.dims.at(-1) ?? 1));
+/** Returns a view of the logits at the last position. */
+const getLastLogits = (logits: TensorData): Float32Array => asFloats(logits).subarray(-getVocabularySize(logits));
 
+/** Joins the logits of several calls along their positions. Each call but the first has one position. */
+function concatenateLogits([prefillLogits, ...stepLogits]: Float32Array[], vocabularySize: number): TensorData {
+  const data = new Float32Array(prefillLogits.length + stepLogits.length * vocabularySize);
+  data.set(prefillLogits);
+  for (const [step, logits] of stepLogits.entries()) data.set(logits, prefillLogits.length + step * vocabularySize);
+  return { type: 'float32', dims: [1, data.length / vocabularySize, vocabularySize], data };
+}
+
+/** Whether a graph reads and outputs a KV cache, as the names of its inputs and outputs show. */
 export function hasKvCache(graph: Graph): boolean {
-  return findStatesByName(graph).some(({ isKvCache: grows }) => grows);
+  return findStatesByName(graph).some(({ isKvCache }) => isKvCache);
 }
 
 /**
- * An encoder gives no KV cache. The first graph that does makes the prefill, and the last one the decode steps. They are
- * one and the same unless the export has a graph for each.
+ * Finds the part that plays each role. The encoder is the part that outputs no KV cache. Of those that do, the first
+ * runs the prefill and the last runs the decode steps. They are the same part unless the export has a graph for each.
  */
 export function assignGenerationRoles<T extends { graph: Graph }>(
   parts: readonly T[],
 ): { encoder?: T; prefill: T; decode: T } {
-  const givesCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => kvCacheSuffix(name) !== undefined);
-  const decoders = parts.filter(givesCache);
-  const encoder = parts.find((part) => !givesCache(part));
+  const outputsCache = ({ graph }: T): boolean => graph.outputs.some(({ name }) => kvCacheSuffix(name) !== undefined);
+  const decoders = parts.filter(outputsCache);
+  const encoder = parts.find((part) => !outputsCache(part));
   return { encoder, prefill: decoders[0], decode: decoders[decoders.length - 1] };
 }
 
+/** Returns the name of a decoder's logits, which are its first output that is not a KV cache. */
 export function findLogitsName({ outputs }: Graph): string {
-  return required(
-    outputs.find(({ name }) => kvCacheSuffix(name) === undefined),
-    'logits',
-  ).name;
+  const logits = outputs.find(({ name }) => kvCacheSuffix(name) === undefined);
+  return required(logits, 'logits').name;
 }
 
-/** Calls a model's parts as its clients do: the prefill on a whole prompt, and then one decode step for each token. */
+/** Generates text as transformers does: a prefill on the whole prompt, and then one decode step for each token. */
 export class GreedyGenerator {
   readonly #roles: ReturnType<typeof assignGenerationRoles<LoadedPart>>;
 
   constructor(
     parts: readonly LoadedPart[],
-    private readonly conventions: GenerationConfig,
+    private readonly config: GenerationConfig,
   ) {
     this.#roles = assignGenerationRoles(parts);
   }
 
-  /** The decoder's first call, after the encoder's if there is one. `opening` overrides the conventions. */
-  async preparePrefill(prompt: Prompt, opening?: readonly number[]): Promise<GenerationCall> {
-    const { conventions } = this;
-    const { startToken: start, forcedTokens: forced } = conventions;
-    const [, sourceMask] = Object.entries(prompt.features ?? {}).find(([name]) => isMaskName(name)) ?? [];
-    const call = {
-      tokens: prompt.tokens,
-      pastLength: 0,
-      cache: new Map(),
-      encoderMask: sourceMask,
-      config: conventions,
-    };
+  /**
+   * Runs the encoder, if there is one, and returns the decoder's first call, ready to run.
+   *
+   * @param decoderTokens For an encoder-decoder, the tokens to start from in place of the config's start and forced tokens.
+   */
+  async preparePrefill(prompt: Prompt, decoderTokens?: readonly number[]): Promise<GenerationCall> {
+    const { config } = this;
+    const [, encoderMask] = Object.entries(prompt.features ?? {}).find(([name]) => isMaskName(name)) ?? [];
+    const call: GenerationCall = { tokens: prompt.tokens, pastLength: 0, cache: new Map(), encoderMask, config };
     const { encoder } = this.#roles;
     if (!encoder) return call;
-    const results = await encoder.runner.run(prompt.features ?? buildGenerationFeed(encoder.graph, call));
-    const encoded = results[encoder.graph.outputs[0].name];
-    const tokens = [...(opening ?? [start])];
-    for (const choice of opening ? [] : forced)
-      tokens.push(
-        typeof choice === 'number'
-          ? choice
-          : await this.#likeliest(choice, { ...call, tokens, encoderOutput: encoded }),
-      );
-    return { ...call, tokens, encoderOutput: encoded };
+
+    const encoderOutputs = await encoder.runner.run(prompt.features ?? buildGenerationFeed(encoder.graph, call));
+    const encoderOutput = encoderOutputs[encoder.graph.outputs[0].name];
+    if (decoderTokens) return { ...call, tokens: [...decoderTokens], encoderOutput };
+    const tokens = [config.startToken];
+    for (const forced of config.forcedTokens) {
+      if (typeof forced === 'number') tokens.push(forced);
+      else tokens.push(await this.#pickLikeliest(forced, { ...call, tokens, encoderOutput }));
+    }
+    return { ...call, tokens, encoderOutput };
   }
 
-  async #likeliest(among: readonly number[], call: GenerationCall): Promise<number> {
-    const scores = lastRowOf((await this.runDecoder(call)).logits);
-    return among[argmax(Float32Array.from(among, (token) => scores[token]))];
+  /** Runs a call, and returns the candidate token with the highest logit. */
+  async #pickLikeliest(candidates: readonly number[], call: GenerationCall): Promise<number> {
+    const scores = getLastLogits((await this.runDecoder(call)).logits);
+    return candidates[argmax(Float32Array.from(candidates, (token) => scores[token]))];
   }
 
-  #topAllowed(logits: TensorData, isFirst: boolean): number {
-    const { always, first } = this.conventions.suppressedTokens;
-    const scores = lastRowOf(logits).slice();
-    for (const token of isFirst ? [...always, ...first] : always) scores[token] = -Infinity;
+  /** Returns the token with the highest logit, among those that the config does not suppress. */
+  #pickNextToken(logits: TensorData, isFirstToken: boolean): number {
+    const { always, first } = this.config.suppressedTokens;
+    const scores = getLastLogits(logits).slice();
+    for (const token of isFirstToken ? [...always, ...first] : always) scores[token] = -Infinity;
     return argmax(scores);
   }
 
-  /** The logits of a call, and the next call but for its token. */
+  /** Runs a prefill or a decode step. `next` is the following call, which lacks only its token. */
   async runDecoder(call: GenerationCall): Promise<{ logits: TensorData; next: Omit<GenerationCall, 'tokens'> }> {
     const { graph, runner } = call.pastLength ? this.#roles.decode : this.#roles.prefill;
-    const results = await runner.run(buildGenerationFeed(graph, call));
-    const next = { ...call, pastLength: call.pastLength + call.tokens.length, cache: updateKvCache(call, results) };
-    return { logits: results[findLogitsName(graph)], next };
+    const outputs = await runner.run(buildGenerationFeed(graph, call));
+    const next = { ...call, pastLength: call.pastLength + call.tokens.length, cache: updateKvCache(call, outputs) };
+    return { logits: outputs[findLogitsName(graph)], next };
   }
 
-  /** From a first call on. It takes its top token each time, unless others are `forced` on it: teacher forcing. */
-  async generateFrom(first: GenerationCall, most: number, forced?: readonly number[]): Promise<GeneratedSequence> {
-    const rows: Float32Array[] = [];
+  /**
+   * Runs a prefill and then decode steps, until an end-of-sequence token or `maxNewTokens`.
+   *
+   * @param teacherTokens The tokens to take in place of the model's choices, for teacher forcing.
+   */
+  async generateFrom(
+    prefill: GenerationCall,
+    maxNewTokens: number,
+    teacherTokens?: readonly number[],
+  ): Promise<GeneratedSequence> {
+    const logitsByCall: Float32Array[] = [];
     const tokens: number[] = [];
-    let call = first;
-    let vocabulary: number;
-    for (;;) {
+    let call = prefill;
+    while (true) {
       const { logits, next } = await this.runDecoder(call);
-      vocabulary = logits.dims.at(-1) ?? 1;
-      rows.push(asFloats(logits).slice(-PROMPT_ROWS * vocabulary));
-      const token = forced?.[tokens.length] ?? this.#topAllowed(logits, !tokens.length);
+      const vocabularySize = getVocabularySize(logits);
+      logitsByCall.push(asFloats(logits).slice(-GENERATOR_EVALUATION.maxPromptPositions * vocabularySize));
+      const token = teacherTokens?.[tokens.length] ?? this.#pickNextToken(logits, tokens.length === 0);
       tokens.push(token);
-      if (tokens.length >= most || this.conventions.eosTokens.includes(token)) break;
+      if (tokens.length >= maxNewTokens || this.config.eosTokens.includes(token))
+        return { prefillTokens: prefill.tokens, tokens, logits: concatenateLogits(logitsByCall, vocabularySize) };
       call = { ...next, tokens: [token] };
     }
-    const data = new Float32Array(rows[0].length + (rows.length - 1) * vocabulary);
-    for (const [at, row] of rows.entries()) data.set(row, at && rows[0].length + (at - 1) * vocabulary);
-    return {
-      prefillTokens: first.tokens,
-      tokens,
-      logits: { type: 'float32', dims: [1, data.length / vocabulary, vocabulary], data },
-    };
   }
 
-  /** Takes the top token each time, until the text ends or has this many. */
-  async generate(prompt: Prompt, most: number): Promise<GeneratedSequence> {
-    return this.generateFrom(await this.preparePrefill(prompt), most);
+  /** Generates greedily from a prompt, until an end-of-sequence token or `maxNewTokens`. */
+  async generate(prompt: Prompt, maxNewTokens: number): Promise<GeneratedSequence> {
+    return this.generateFrom(await this.preparePrefill(prompt), maxNewTokens);
   }
 }

@@ -1,3 +1,9 @@
+/**
+ * The sensitivity analysis of a text generator: how much an error in each weight matrix changes the next-token
+ * distribution. The analysis backpropagates through one graph at a time, so the decoder is analyzed on a single prefill
+ * over a whole sequence, and the encoder is linked to it by the chain rule.
+ */
+
 import type { Feed } from '../../../backends/runtime/session.js';
 import { meanAndVariance } from '../../../common/math.js';
 import { datasetFromFeeds } from '../../../data/dataset.js';
@@ -13,74 +19,99 @@ import type { MatrixAnalyzer, MatrixSensitivity, SensitivityRequest } from '../p
 import { buildGenerationFeed, type GenerationCall } from './calls.js';
 import { assignGenerationRoles, findLogitsName } from './greedy-generator.js';
 
-/** A decoder's call on all its tokens at once, and what its encoder read. */
+/** The inputs that reproduce one sample's generation in a single call to each graph. */
 export interface FullSequenceCall {
+  /** A prefill over the prompt and the generated tokens. */
   call: GenerationCall;
+  /** The encoder's inputs, if there is an encoder. */
   encoderFeed?: Feed;
 }
 
-/** No gradient goes back through an If. So a merged decoder is surveyed as its branch that reads no cache. */
-function firstBranch(graph: Graph): Graph | undefined {
-  const merger = graph.outputs.find(({ name }) => name === findLogitsName(graph))?.producer;
-  if (merger?.op !== 'If') return graph.extractOutputs([findLogitsName(graph)]);
-  const isGiven = ({ name, constant }: Value): boolean =>
-    constant !== undefined || (kvCacheSuffix(name) === undefined && graph.inputs.includes(graph.value(name)));
-  const body = openBodies(graph, merger).find(({ inputs }) => inputs.every(isGiven));
-  if (!body) return undefined;
-  const logits = body.outputs[merger.outputs.indexOf(graph.value(findLogitsName(graph)))];
-  body.origin = graph.origin;
-  body.inputs.push(...body.inputs.splice(0).filter(({ constant }) => !constant));
-  for (const input of body.inputs) input.declared = graph.value(input.name).declared;
-  liftConstants(body);
-  return body.extractOutputs([logits.name]);
+/**
+ * Extracts the graph that computes a prefill's logits. A merged decoder chooses between its prefill and its decode step
+ * with an If, which has no gradient rule, so the branch that reads no KV cache is taken out of it.
+ * Returns undefined if there is no such branch.
+ */
+function extractPrefillGraph(decoder: Graph): Graph | undefined {
+  const logitsName = findLogitsName(decoder);
+  const producer = decoder.outputs.find(({ name }) => name === logitsName)?.producer;
+  if (producer?.op !== 'If') return decoder.extractOutputs([logitsName]);
+
+  const isConstantOrNonCacheInput = ({ name, constant }: Value): boolean =>
+    constant !== undefined || (kvCacheSuffix(name) === undefined && decoder.inputs.includes(decoder.value(name)));
+  const branch = openBodies(decoder, producer).find(({ inputs }) => inputs.every(isConstantOrNonCacheInput));
+  if (!branch) return undefined;
+  const logits = branch.outputs[producer.outputs.indexOf(decoder.value(logitsName))];
+  // To stand alone, the branch takes the decoder's ONNX model header, and the declared types of the inputs that it reads.
+  branch.origin = decoder.origin;
+  const variableInputs = branch.inputs.filter(({ constant }) => !constant);
+  branch.inputs.splice(0, branch.inputs.length, ...variableInputs);
+  for (const input of branch.inputs) input.declared = decoder.value(input.name).declared;
+  liftConstants(branch);
+  return branch.extractOutputs([logits.name]);
 }
 
-/** The survey takes no empty inputs, and a first call's cache is empty. */
-function withEmptyInputsHeld(graph: Graph, feed: Feed): Graph {
+/** Turns the inputs that are empty in `feed`, as a prefill's KV cache is, into constants. The analysis accepts no empty inputs. */
+function freezeEmptyInputs(graph: Graph, feed: Feed): Graph {
   for (const input of graph.inputs.filter(({ name }) => !feed[name].data.length)) {
     const empty = graph.constant(Tensor.of(feed[input.name]));
-    for (const reader of [...input.consumers]) reader.replaceInput(input, empty);
+    for (const consumer of [...input.consumers]) consumer.replaceInput(input, empty);
   }
   return graph.extractOutputs(graph.outputs.map(({ name }) => name));
 }
 
-/** A second decoder holds the same weights as the first, and they matter as much. */
-function alsoIn(second: Graph, uses: readonly MatrixSensitivity[]): MatrixSensitivity[] {
-  const isSame = (a: Tensor, b: Tensor): boolean =>
-    String(a.dims) === String(b.dims) && !Buffer.compare(a.bytes(), b.bytes());
-  return findModelMatrices([second]).flatMap(({ matrix }) =>
-    uses
-      .filter((use) => use.matrix.isOutputMajor === matrix.isOutputMajor && isSame(use.matrix.tensor, matrix.tensor))
-      .map((use) => ({ ...use, matrix })),
+/** Copies the prefill graph's sensitivities to the identical weight matrices of a separate decode-step graph. */
+function copySensitivities(decodeGraph: Graph, sensitivities: readonly MatrixSensitivity[]): MatrixSensitivity[] {
+  const isSameTensor = (a: Tensor, b: Tensor): boolean =>
+    String(a.dims) === String(b.dims) && Buffer.compare(a.bytes(), b.bytes()) === 0;
+  return findModelMatrices([decodeGraph]).flatMap(({ matrix }) =>
+    sensitivities
+      .filter(
+        ({ matrix: other }) =>
+          other.isOutputMajor === matrix.isOutputMajor && isSameTensor(other.tensor, matrix.tensor),
+      )
+      .map((sensitivity) => ({ ...sensitivity, matrix })),
   );
 }
 
-/** How much each matrix of each part matters to the next token. An encoder matters as much as noise in its result does. */
+/** Measures how much each weight matrix of the decoders, and of the encoder if it is requested, matters to the next token. */
 export async function measureGeneratorSensitivities(
-  { graphs, graphsToAnalyze: wanted, analyze, job }: SensitivityRequest,
+  { graphs, graphsToAnalyze, analyze, job }: SensitivityRequest,
   calls: readonly FullSequenceCall[],
 ): Promise<MatrixSensitivity[]> {
-  const surveyOn = (graph: Graph, feeds: readonly Feed[], use: OutputSchema): ReturnType<MatrixAnalyzer> =>
-    analyze(graph, { data: datasetFromFeeds(feeds, job), fp32Nanoseconds: Infinity, schema: use, job });
+  const analyzeGraph = (graph: Graph, feeds: readonly Feed[], schema: OutputSchema): ReturnType<MatrixAnalyzer> =>
+    analyze(graph, { data: datasetFromFeeds(feeds, job), fp32Nanoseconds: Infinity, schema, job });
   const roles = assignGenerationRoles(graphs.map((graph) => ({ graph })));
-  const encoder = wanted.find((graph) => graph === roles.encoder?.graph);
-  const branch = firstBranch(roles.prefill.graph);
-  if (!branch || !calls.length) return [];
-  const graph = withEmptyInputsHeld(branch, buildGenerationFeed(branch, calls[0].call));
-  const use = createSchemaFromHeads({ kind: 'tokens', layout: { output: graph.outputs[0].name }, fields: [] });
-  const feeds = calls.map(({ call }) => buildGenerationFeed(graph, call));
-  const { uses, inputSensitivity } = await surveyOn(graph, feeds, use);
-  const all = [...uses, ...(roles.decode === roles.prefill ? [] : alsoIn(roles.decode.graph, uses))];
-  const { encoderOutput: encoded } = calls[0].call;
-  if (!encoder || !encoded) return all;
-  const own = await surveyOn(
+  const prefillGraph = extractPrefillGraph(roles.prefill.graph);
+  if (!prefillGraph || !calls.length) return [];
+
+  const decoder = freezeEmptyInputs(prefillGraph, buildGenerationFeed(prefillGraph, calls[0].call));
+  const tokenSchema = createSchemaFromHeads({
+    kind: 'tokens',
+    layout: { output: decoder.outputs[0].name },
+    fields: [],
+  });
+  const decoderFeeds = calls.map(({ call }) => buildGenerationFeed(decoder, call));
+  const decoderAnalysis = await analyzeGraph(decoder, decoderFeeds, tokenSchema);
+  const sensitivities = [...decoderAnalysis.uses];
+  if (roles.decode !== roles.prefill)
+    sensitivities.push(...copySensitivities(roles.decode.graph, decoderAnalysis.uses));
+
+  const encoder = graphsToAnalyze.find((graph) => graph === roles.encoder?.graph);
+  const { encoderOutput } = calls[0].call;
+  if (!encoder || !encoderOutput) return sensitivities;
+  // With no task in its schema, the encoder's error is measured relative to its output's energy.
+  const encoderAnalysis = await analyzeGraph(
     encoder.extractOutputs([encoder.outputs[0].name]),
-    calls.flatMap(({ encoderFeed: source }) => (source ? [source] : [])),
+    calls.flatMap(({ encoderFeed }) => (encoderFeed ? [encoderFeed] : [])),
     createSchemaFromHeads(),
   );
-  const weight = inputSensitivity * meanAndVariance(asFloats(encoded)).variance;
-  return [
-    ...all,
-    ...own.uses.map((found) => ({ ...found, perChannel: found.perChannel.map((sensitivity) => weight * sensitivity) })),
-  ];
+  // The output's variance turns that relative error into a noise variance, which the decoder's input sensitivity turns
+  // into an error in the next token.
+  const encoderWeight = decoderAnalysis.inputSensitivity * meanAndVariance(asFloats(encoderOutput)).variance;
+  const encoderSensitivities = encoderAnalysis.uses.map((sensitivity) => ({
+    ...sensitivity,
+    perChannel: sensitivity.perChannel.map((value) => encoderWeight * value),
+  }));
+  return [...sensitivities, ...encoderSensitivities];
 }

@@ -1,47 +1,66 @@
+/** The metrics that compare a quantized text generator with FP32: next-token agreement, or the words of a transcript. */
+
 import type { Feed } from '../../../backends/runtime/session.js';
 import type { MetricSink } from '../../../evaluation/fidelity/baseline.js';
 import { MetricAccumulator } from '../../../evaluation/fidelity/metric-accumulator.js';
 import { createSchemaFromHeads } from '../../../evaluation/output-schema/output-schema.js';
+import { GENERATOR_EVALUATION } from './defaults.js';
 
-/** In standard errors. */
-const CLEARLY = 3;
+/**
+ * The names of two extra outputs of the FP32 model: the tokens of its prefill, and those that it generated. They serve
+ * for teacher forcing. The quantized model lacks them, so they are not compared.
+ */
+export const PREFILL_TOKENS_KEY = '<prefill tokens>';
+export const GENERATED_TOKENS_KEY = '<generated tokens>';
 
-/** Beside the logits, FP32's outputs hold its tokens, for teacher forcing. No other model's do, so they are not compared. */
-export const PREFILL_TOKENS_KEY = '<opening>';
-export const GENERATED_TOKENS_KEY = '<written>';
+/** The name of the extra output that holds a transcript, with one id for each word. */
 export const TRANSCRIPT_KEY = 'transcript';
 
-/** Two models' next tokens, under teacher forcing. */
-export function createNextTokenMetrics(output: string): MetricSink {
-  const use = createSchemaFromHeads({
+/** Returns the fraction of predictions that agree with FP32's, or 1 if there were none. */
+function getAgreementFraction(metrics: MetricAccumulator): number {
+  return (metrics.agreementSummary().agreement ?? 100) / 100;
+}
+
+/** Creates the comparison of two models' next-token predictions under teacher forcing. */
+export function createNextTokenMetrics(logitsName: string): MetricSink {
+  const schema = createSchemaFromHeads({
     kind: 'tokens',
-    layout: { output },
-    fields: [{ output, role: 'next-token logits' }],
+    layout: { output: logitsName },
+    fields: [{ output: logitsName, role: 'next-token logits' }],
   });
-  const [all, decoded] = [new MetricAccumulator(() => use), new MetricAccumulator(() => use)];
-  const lastRows = ({ [output]: { dims, data } }: Feed, rows: number): Feed => ({
-    [output]: { type: 'float32', dims: dims.with(1, rows), data: data.subarray((dims[1] - rows) * dims[2]) },
-  });
+  const allPositions = new MetricAccumulator(() => schema);
+  const decodeSteps = new MetricAccumulator(() => schema);
+  const takeLastPositions = (outputs: Feed, count: number): Feed => {
+    const { dims, data } = outputs[logitsName];
+    const [, positions, vocabularySize] = dims;
+    const lastLogits = data.subarray((positions - count) * vocabularySize);
+    return { [logitsName]: { type: 'float32', dims: dims.with(1, count), data: lastLogits } };
+  };
   return {
-    add(sample, want, got) {
-      all.add(sample, want, got);
-      const steps = want[GENERATED_TOKENS_KEY].data.length - 1;
-      if (steps) decoded.add(sample, lastRows(want, steps), lastRows(got, steps));
+    add(sample, reference, actual) {
+      allPositions.add(sample, reference, actual);
+      // The prefill predicts the first token, and each later one takes a decode step.
+      const stepCount = reference[GENERATED_TOKENS_KEY].data.length - 1;
+      if (stepCount)
+        decodeSteps.add(sample, takeLastPositions(reference, stepCount), takeLastPositions(actual, stepCount));
     },
-    // The prefill has most of the positions, and would hide a fault in the decode steps. So those count alone where they are clearly worse.
+    // Most positions belong to the prefill, and would hide a fault in the decode steps. So those are reported by
+    // themselves where they are significantly worse.
     result() {
-      const [usual, own] = [all, decoded].map((tally) => (tally.agreementSummary().agreement ?? 100) / 100);
-      const standardError = Math.sqrt((usual * (1 - usual)) / decoded.agreementSummary().count);
-      return own < usual - CLEARLY * standardError ? decoded : all;
+      const overall = getAgreementFraction(allPositions);
+      const inDecodeSteps = getAgreementFraction(decodeSteps);
+      const standardError = Math.sqrt((overall * (1 - overall)) / decodeSteps.agreementSummary().count);
+      const margin = GENERATOR_EVALUATION.decodeFaultStandardErrors * standardError;
+      return inDecodeSteps < overall - margin ? decodeSteps : allPositions;
     },
   };
 }
 
-/** The words that each model writes by itself. */
-export function createTranscriptMetrics(output: string): MetricSink {
-  const fields = [TRANSCRIPT_KEY, output].map((name) => ({ output: name, role: 'transcript' }));
-  const tally = new MetricAccumulator(() =>
+/** Creates the comparison of the transcripts that two models generate freely, word by word. */
+export function createTranscriptMetrics(logitsName: string): MetricSink {
+  const fields = [TRANSCRIPT_KEY, logitsName].map((output) => ({ output, role: 'transcript' }));
+  const metrics = new MetricAccumulator(() =>
     createSchemaFromHeads({ kind: 'words', layout: { output: TRANSCRIPT_KEY }, fields }),
   );
-  return { add: (...pair) => tally.add(...pair), result: () => tally };
+  return { add: (sample, reference, actual) => metrics.add(sample, reference, actual), result: () => metrics };
 }
