@@ -1,51 +1,78 @@
+/**
+ * Replaces static quantization with dynamic quantization where static quantization is predicted to be inaccurate.
+ *
+ * A *part* is one graph of a model. A *candidate set* holds the plans that one scheme can build for some parts.
+ * Errors are noise-to-signal energy ratios at the model's outputs.
+ */
+
 import { formatDb } from '../common/format.js';
 import { decibels } from '../common/math.js';
 import { computePlanLoss, computeSqnrPenalty } from '../quantization/allocation/selection/select-plan.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
 import type { CandidateSet, Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
+import { DYNAMIC_FALLBACK } from './defaults.js';
 import type { SchemeAssignment } from './scheme-assignments.js';
 
-/** A plan that promises under 27 dB is worth the time that it takes to build a rival. */
-const POOR_ERROR = 10 ** -2.7;
+/** The predicted error from which on the fallback scheme is built and compared. */
+const MAX_STATIC_ERROR = 10 ** (-DYNAMIC_FALLBACK.minStaticSqnrDb / 10);
 
-/** A promise is blind to clipping, and the rival's error is measured. MPNet's pairs had this many times their promised error. */
-const UNDERSTATED = 1.5;
-
-/** A rival's offer for the same parts, where this one promises little and that has the lesser loss. */
-async function betterThan(
-  offer: CandidateSet,
-  run: RunContext,
-): Promise<{ scheme: Scheme; offer: CandidateSet } | undefined> {
-  const { parts, samples, predictDefault: predict } = offer;
-  const scheme = predict && SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
-  const ours = scheme && (await predict());
-  if (!scheme || !ours || ours.error < POOR_ERROR) return undefined;
-  const [rival] = await scheme.createCandidateSets(parts, samples, run);
-  const built = await rival.buildDefault();
-  const theirs = { time: built.relativeTime ?? 1, error: await ours.measureError(await built.emitGraphs(false)) };
-  const [promised, found] = [ours, theirs].map(
-    ({ time, error }) => `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`,
-  );
-  run.job.log(`Pairs promise ${promised}, and ${scheme.name} gives ${found}`);
-  const loss = (figures: typeof theirs): number => computePlanLoss(figures) + computeSqnrPenalty(figures.error);
-  return loss(theirs) < loss({ ...ours, error: UNDERSTATED * ours.error }) ? { scheme, offer: rival } : undefined;
+/** The latency of a plan as a fraction of FP32's, and its error. */
+interface TimeAndError {
+  time: number;
+  error: number;
 }
 
-/** The same candidateSets, but for those that a rival scheme beats. */
+function formatTimeAndError({ time, error }: TimeAndError): string {
+  return `${formatDb(decibels(1, error))} in ${time.toFixed(2)} of FP32's time`;
+}
+
+/** Combines latency and error into the loss that the choice of precision minimizes. Lower is better. */
+function computeLoss(plan: TimeAndError): number {
+  return computePlanLoss(plan) + computeSqnrPenalty(plan.error);
+}
+
+/**
+ * Returns the fallback scheme and its candidates for the same parts, if the current scheme's predicted error is high
+ * and the fallback has the lower loss. Returns undefined to keep the current scheme.
+ */
+async function findBetterFallback(
+  current: CandidateSet,
+  run: RunContext,
+): Promise<{ scheme: Scheme; candidateSet: CandidateSet } | undefined> {
+  const { parts, samples, predictDefault } = current;
+  if (!predictDefault) return undefined;
+  const scheme = SCHEMES.find((other) => parts.every((part) => other.isFallbackFor?.(part, run)));
+  if (!scheme) return undefined;
+  const predicted = await predictDefault();
+  if (predicted.error < MAX_STATIC_ERROR) return undefined;
+
+  const [candidateSet] = await scheme.createCandidateSets(parts, samples, run);
+  const fallback = await candidateSet.buildDefault();
+  const measured: TimeAndError = {
+    time: fallback.relativeTime ?? 1,
+    error: await predicted.measureError(await fallback.emitGraphs(false)),
+  };
+  run.job.log(
+    `Static quantization is predicted to give ${formatTimeAndError(predicted)}, and ${scheme.name} gives ${formatTimeAndError(measured)}`,
+  );
+  const corrected = { ...predicted, error: DYNAMIC_FALLBACK.predictedErrorCorrection * predicted.error };
+  return computeLoss(measured) < computeLoss(corrected) ? { scheme, candidateSet } : undefined;
+}
+
+/** Replaces each candidate set that its fallback scheme beats, and moves its parts to that scheme in the assignment. */
 export async function applyDynamicFallback<
-  Start extends { assignment: SchemeAssignment; candidateSets: CandidateSet[] },
->(start: Start, run: RunContext): Promise<Start> {
-  let { assignment, candidateSets } = start;
-  for (const [at, offer] of start.candidateSets.entries()) {
-    const better = await betterThan(offer, run);
-    if (!better) continue;
-    const others = assignment.map(({ scheme, parts }) => ({
-      scheme,
-      parts: parts.filter((part) => !offer.parts.includes(part)),
-    }));
-    assignment = [...others.filter(({ parts }) => parts.length), { scheme: better.scheme, parts: [...offer.parts] }];
-    candidateSets = candidateSets.with(at, better.offer);
+  Candidates extends { assignment: SchemeAssignment; candidateSets: CandidateSet[] },
+>(candidates: Candidates, run: RunContext): Promise<Candidates> {
+  let { assignment, candidateSets } = candidates;
+  for (const [index, current] of candidates.candidateSets.entries()) {
+    const fallback = await findBetterFallback(current, run);
+    if (!fallback) continue;
+    const remaining = assignment
+      .map(({ scheme, parts }) => ({ scheme, parts: parts.filter((part) => !current.parts.includes(part)) }))
+      .filter(({ parts }) => parts.length);
+    assignment = [...remaining, { scheme: fallback.scheme, parts: [...current.parts] }];
+    candidateSets = candidateSets.with(index, fallback.candidateSet);
   }
-  return { ...start, assignment, candidateSets };
+  return { ...candidates, assignment, candidateSets };
 }

@@ -1,23 +1,28 @@
-/** Keeps a broken model from being written, by quantizing again with ever safer settings. */
+/**
+ * Keeps a broken model from being written, by quantizing again with successively safer settings.
+ *
+ * A model is *broken* if its comparison with FP32 shows a defect, as results/defects.ts defines it. A *plan* is the
+ * choice of precision for each layer.
+ */
 
 import type { Settings } from '../backends/targets/settings.js';
 import { DEFAULTS } from '../common/api/choices.js';
 import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
 import type { RunContext } from '../quantization/prepare/run-context.js';
+import { SAFER_FALLBACK } from './defaults.js';
 import { type Defect, findDefect } from './results/defects.js';
 import type { FidelityEvaluation } from './results/evaluate.js';
 import { type QuantizedModel, searchQuantizedModel } from './search.js';
 
-/** The accuracy target of a fallback, in dB. It clears every threshold in defects.ts with room to spare. */
-const FALLBACK_SQNR_DB = 25;
+/** The error codes that rule out one fallback only, so that the next one is still tried. */
+const RECOVERABLE_ERROR_CODES = ['budget-not-met', 'invalid-data', 'unsupported-model'];
 
-/** Errors that mean that one fallback has no result, while a later one may. */
-const FALLBACK_FAILURES = ['budget-not-met', 'invalid-data', 'unsupported-model'];
-
+/** One retry with safer settings. */
 interface Fallback {
-  /** A noun phrase for the user. */
+  /** A noun phrase that completes "Fell back to …" in messages. */
   description: string;
+  /** The settings that the retry overrides. */
   settings: Partial<Settings>;
 }
 
@@ -32,8 +37,8 @@ export interface EvaluatedModel<Evaluation> {
 function listFallbacks({ effort, target }: Settings): Fallback[] {
   const fullEffort: Fallback = { description: 'the plan of --effort default', settings: {} };
   const accuracyTarget: Fallback = {
-    description: `a slower plan that reaches ${FALLBACK_SQNR_DB} dB`,
-    settings: { accuracyTarget: { minSqnr: FALLBACK_SQNR_DB } },
+    description: `a slower plan that reaches ${SAFER_FALLBACK.targetSqnrDb} dB`,
+    settings: { accuracyTarget: { minSqnr: SAFER_FALLBACK.targetSqnrDb } },
   };
   const weightOnly: Fallback = {
     description: 'weight-only quantization, which is smaller than FP32 but no faster',
@@ -43,17 +48,18 @@ function listFallbacks({ effort, target }: Settings): Fallback[] {
 }
 
 /** Whether the user chose the trade-off themselves, with a precision, a placement or an accuracy target. */
-function isExplicit({ options, settings }: RunContext): boolean {
+function hasExplicitTradeOff({ options, settings }: RunContext): boolean {
   const { precision = 'auto', placement = DEFAULTS.placement } = options;
   return precision !== 'auto' || placement !== DEFAULTS.placement || settings.accuracyTarget !== undefined;
 }
 
-/** A size limit asks for some loss of accuracy, but not for a useless model. */
-function isPriceOfSizeLimit({ severity }: Defect, { settings }: RunContext): boolean {
+/** Whether `--max-size` excuses the defect. A size limit accepts some loss of accuracy, but not a useless model. */
+function isExcusedBySizeLimit({ severity }: Defect, { settings }: RunContext): boolean {
   return severity === 'poor' && settings.maxBytes !== undefined;
 }
 
-function remedyFor({ severity }: Defect, { settings }: RunContext): string {
+/** Returns the advice that follows a defect's description, as a sentence without its full stop. */
+function suggestRemedy({ severity }: Defect, { settings }: RunContext): string {
   if (severity === 'non-finite') return 'Keep the layers before that output in float with --exclude';
   if (settings.maxBytes !== undefined) return 'Raise --max-size';
   if (settings.accuracyTarget) return 'Raise the accuracy target';
@@ -64,22 +70,23 @@ function remedyFor({ severity }: Defect, { settings }: RunContext): string {
 /** Reports the defect of a model that the user explicitly asked for: as a warning, or as an error for NaN. */
 export function reportDefect(defect: Defect | undefined, run: RunContext): void {
   if (!defect) return;
-  const message = `${defect.description}. ${remedyFor(defect, run)}.`;
+  const message = `${defect.description}. ${suggestRemedy(defect, run)}.`;
   if (defect.severity !== 'non-finite') run.job.warn(message);
   else throw new KenosisError('verification-failed', `The quantized ${run.model.name} is broken. ${message}`);
 }
 
+/** Quantizes with a fallback's settings. Returns undefined if they cannot produce a model. */
 async function searchFallback(run: RunContext): Promise<QuantizedModel | undefined> {
   try {
     return await searchQuantizedModel(run);
   } catch (error) {
-    if (!(error instanceof KenosisError && FALLBACK_FAILURES.includes(error.code))) throw error;
+    if (!(error instanceof KenosisError && RECOVERABLE_ERROR_CODES.includes(error.code))) throw error;
     run.job.log(`That fallback has no result: ${error.message}`);
     return undefined;
   }
 }
 
-function everyPlanBroken(defect: Defect, run: RunContext): KenosisError {
+function createAllPlansFailedError(defect: Defect, run: RunContext): KenosisError {
   const remedy =
     run.settings.maxBytes === undefined
       ? 'Check the samples and their preprocessing, or keep FP32. An explicit --precision writes the model anyway'
@@ -91,21 +98,22 @@ function everyPlanBroken(defect: Defect, run: RunContext): KenosisError {
 /**
  * Quantizes and evaluates a model. If it is broken, and the user left the trade-off to Kenosis, each fallback is tried in turn.
  *
+ * @param evaluate Compares a quantized model with FP32.
  * @param buildFirst Builds the first model, for a caller that shares work between runs.
- * @throws KenosisError `verification-failed` if no plan gives a sound model.
+ * @throws KenosisError `verification-failed` if every plan gives a broken model.
  */
 export async function quantizeWithFallback<Evaluation extends FidelityEvaluation>(
   run: RunContext,
-  evaluate: (chosen: QuantizedModel, run: RunContext) => Promise<Evaluation>,
+  evaluate: (quantized: QuantizedModel, run: RunContext) => Promise<Evaluation>,
   buildFirst = (): Promise<QuantizedModel> => searchQuantizedModel(run),
 ): Promise<EvaluatedModel<Evaluation>> {
-  const chosen = await buildFirst();
-  const evaluation = await evaluate(chosen, run);
-  const firstDefect = findDefect(evaluation.metrics, chosen.samples.evaluation.on);
-  const mayFallBack = !isExplicit(run) && chosen.samples.evaluation.on !== SYNTHETIC;
-  if (!firstDefect || !mayFallBack || isPriceOfSizeLimit(firstDefect, run)) {
+  const quantized = await buildFirst();
+  const evaluation = await evaluate(quantized, run);
+  const firstDefect = findDefect(evaluation.metrics, quantized.samples.evaluation.on);
+  const mayFallBack = !hasExplicitTradeOff(run) && quantized.samples.evaluation.on !== SYNTHETIC;
+  if (!firstDefect || !mayFallBack || isExcusedBySizeLimit(firstDefect, run)) {
     reportDefect(firstDefect, run);
-    return { quantized: chosen, evaluation, run };
+    return { quantized, evaluation, run };
   }
 
   let lastDefect = firstDefect;
@@ -123,12 +131,12 @@ export async function quantizeWithFallback<Evaluation extends FidelityEvaluation
     const saferRun = { ...run, settings: { ...safer, accuracyTarget: undefined } };
     const saferEvaluation = await evaluate(candidate, saferRun);
     const defect = findDefect(saferEvaluation.metrics, candidate.samples.evaluation.on);
-    if (!defect || isPriceOfSizeLimit(defect, run)) {
+    if (!defect || isExcusedBySizeLimit(defect, run)) {
       run.job.warn(`Fell back to ${description}, because the first plan was broken. ${firstDefect.description}.`);
       reportDefect(defect, saferRun);
       return { quantized: candidate, evaluation: saferEvaluation, run: saferRun };
     }
     lastDefect = defect;
   }
-  throw everyPlanBroken(lastDefect, run);
+  throw createAllPlansFailedError(lastDefect, run);
 }

@@ -1,3 +1,11 @@
+/**
+ * The last steps on the quantized graphs, whatever their scheme: the conversion to FP16 arithmetic, the uint8 image
+ * input of `--input-type`, and the record.
+ *
+ * A *part* is one graph of a model. The *record* is the JSON in a written graph's metadata that names its target and
+ * its preprocessing (see docs/record.md).
+ */
+
 import { DEFAULTS } from '../common/api/choices.js';
 import { KenosisError } from '../common/errors.js';
 import { isFloatInput } from '../data/audio/audio-input.js';
@@ -11,16 +19,21 @@ import { createPartInputProvider } from '../quantization/prepare/simplify-parts.
 import { convertInputToUint8 } from '../quantization/qdq/emit/uint8-input.js';
 import { convertPartToFp16, prepareForFp16 } from '../quantization/schemes/fp16/convert-to-fp16.js';
 import { observeMaxMagnitudes } from '../quantization/schemes/fp16/observe-ranges.js';
+import { FP16_CONVERSION } from './defaults.js';
 
-/** The input that `--input-type` turns to bytes, if it does. */
+/**
+ * Returns the name of the image input that `--input-type uint8` converts, or undefined if there is nothing to convert.
+ *
+ * @throws KenosisError `invalid-option` if the flag is set, and the samples do not feed a 4-D image input.
+ */
 export function findUint8Input({ model, sources, options, job }: RunContext): string | undefined {
   if (options.inputType !== 'uint8') return undefined;
   const input = model.parts.map(({ graph }) => graph.find(sources.userData?.imageInputName ?? '')).find(Boolean);
   if (input?.declared?.dims?.length !== 4) {
-    const remedy = 'Give a folder of pictures with --calib, or leave the flag out';
+    const remedy = 'Give a folder of images with --calib, or leave the flag out';
     throw new KenosisError(
       'invalid-option',
-      `--input-type uint8 needs a model that takes a batch of pictures, and such samples. ${remedy}.`,
+      `--input-type uint8 needs a model that takes a batch of images, and image samples. ${remedy}.`,
     );
   }
   if (isFloatInput(input)) return input.name;
@@ -28,49 +41,56 @@ export function findUint8Input({ model, sources, options, job }: RunContext): st
   return undefined;
 }
 
-/** Gives a graph its input's type and its record. Only a part that reads pictures, recordings or arrays keeps how they were prepared. */
-export function applyInputTypeAndRecord(source: Graph, { isGenerative: generates }: ModelPart, run: RunContext): Graph {
-  const { preparation, sideInputs: side } = run.sources.userData ?? run.sources.calib;
-  const { preprocessing, sound } = preparation;
+/**
+ * Converts a graph's image input to uint8 if `--input-type` asks for it, and writes the graph's record.
+ * The record of a part that generates text holds no preprocessing.
+ */
+export function applyInputTypeAndRecord(source: Graph, { isGenerative }: ModelPart, run: RunContext): Graph {
+  const { preparation, sideInputs } = run.sources.userData ?? run.sources.calib;
+  const { preprocessing, sound: audio } = preparation;
   const byteInput = source.inputs.find(({ name }) => name === findUint8Input(run))?.name;
-  const isFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
+  const isStillFloat = byteInput !== undefined && isFloatInput(source.value(byteInput));
   const graph =
-    isFloat && preprocessing ? convertInputToUint8(source, byteInput, preprocessing, run.settings.target) : source;
-  const prepared = { preprocessing, inputs: side, sampleRate: sound?.sampleRate, byteInput };
-  const target = run.options.target ?? DEFAULTS.target;
-  writeRecord(graph, { target, ...(generates ? { preprocessing: null, inputs: {} } : prepared) });
+    isStillFloat && preprocessing ? convertInputToUint8(source, byteInput, preprocessing, run.settings.target) : source;
+  const inputFields = isGenerative
+    ? { preprocessing: null, inputs: {} }
+    : { preprocessing, inputs: sideInputs, sampleRate: audio?.sampleRate, byteInput };
+  writeRecord(graph, { target: run.options.target ?? DEFAULTS.target, ...inputFields });
   return graph;
 }
 
-/** Each of these samples makes many calls, which are kept in memory to find the branches that are taken. */
-const TRACED = 16;
-
-/** Every `--calib` sample that the run reads. A single one of them may hold the value that overflows. */
-function rangeSamples({ calibration: fitted, extended: plenty, evaluation: judged }: SampleSplit): Dataset {
-  const others = judged.on === 'held-out' ? [plenty, judged.data] : [plenty];
-  return others.reduce((all, more) => all.with(more.without(...all.names).examples), fitted);
+/**
+ * Returns every `--calib` sample that the run reads, once each. The ranges for FP16 are observed on all of them,
+ * because a single sample may hold the value that overflows.
+ */
+function mergeCalibSamples({ calibration, extended, evaluation }: SampleSplit): Dataset {
+  const otherSets = evaluation.on === 'held-out' ? [extended, evaluation.data] : [extended];
+  let merged = calibration;
+  for (const samples of otherSets) merged = merged.with(samples.without(...merged.names).examples);
+  return merged;
 }
 
+/** Converts each part to FP16 arithmetic. The observed magnitudes decide which nodes must stay in FP32. */
 async function convertToFp16(graphs: readonly Graph[], samples: SampleSplit, run: RunContext): Promise<Graph[]> {
   const { parts, protocol, sources, job } = run;
-  const traced = getCalibrationData({ ...samples, calibration: samples.calibration.take(TRACED) }, run);
-  const callsOf = createPartInputProvider(getCalibrationData(samples, run), traced, run);
-  const opened: FlattenedPart[] = [];
-  for (const [at, part] of parts.entries()) opened.push(await prepareForFp16(graphs[at], await callsOf(part), job));
-  const peaks = await observeMaxMagnitudes(
-    opened,
-    protocol,
-    getCalibrationData({ ...samples, calibration: rangeSamples(samples) }, run),
-  );
-  return opened.map((part, at) => convertPartToFp16(part, peaks[at], sources.isSynthetic, job));
+  const tracedSamples = samples.calibration.take(FP16_CONVERSION.tracedSamples);
+  const tracedData = getCalibrationData({ ...samples, calibration: tracedSamples }, run);
+  const getPartInputs = createPartInputProvider(getCalibrationData(samples, run), tracedData, run);
+  const flattenedParts: FlattenedPart[] = [];
+  for (const [index, part] of parts.entries())
+    flattenedParts.push(await prepareForFp16(graphs[index], await getPartInputs(part), job));
+
+  const rangeData = getCalibrationData({ ...samples, calibration: mergeCalibSamples(samples) }, run);
+  const maxMagnitudes = await observeMaxMagnitudes(flattenedParts, protocol, rangeData);
+  return flattenedParts.map((part, index) => convertPartToFp16(part, maxMagnitudes[index], sources.isSynthetic, job));
 }
 
-/** The last steps for each part of a model, whatever its format. */
+/** Returns the graphs as they will be written. `graphs` holds one quantized graph for each of the run's parts. */
 export async function finalizeGraphs(
   graphs: readonly Graph[],
   samples: SampleSplit,
   run: RunContext,
 ): Promise<Graph[]> {
   const converted = run.settings.target.arithmetic === 'float16' ? await convertToFp16(graphs, samples, run) : graphs;
-  return run.parts.map((part, at) => applyInputTypeAndRecord(converted[at], part, run));
+  return run.parts.map((part, index) => applyInputTypeAndRecord(converted[index], part, run));
 }

@@ -1,3 +1,8 @@
+/**
+ * Checks a command's options. An option that the command does not take is an error. An option that it takes, but that
+ * has no effect on this model or these samples, is a warning. Each option has a command-line flag of the same name.
+ */
+
 import { closest } from 'fastest-levenshtein';
 import { checkOptions, toFlagName } from '../common/api/check-options.js';
 import type { BenchOptions, InspectOptions, QuantizeOptions, ValidateOptions } from '../common/api/options.js';
@@ -10,180 +15,214 @@ import { checkRewriteNames } from '../quantization/schemes/rewrite-order.js';
 import type { SchemeAssignment } from './scheme-assignments.js';
 
 type Command = 'quantize' | 'ablate' | 'validate' | 'inspect' | 'bench' | 'tune';
-type Option = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
+type OptionName = keyof (QuantizeOptions & ValidateOptions & InspectOptions & BenchOptions);
 
-/** What a run is about, as far as that decides which flags have an effect. */
+/** The facts about a run that decide which flags have an effect. */
 export interface FlagContext {
-  /** Absent where the only sample is made up. */
+  /** How the samples were turned into inputs. Absent where the only sample is synthetic. */
   preparation?: InputPreparation;
+  /** How the model's graphs are called. */
   protocol: Protocol;
   hasCalibrationData: boolean;
+  /** Whether the target is a CPU. If absent, `--device` gets no warning. */
   targetsCpu?: boolean;
+  /** Whether the target needs fixed input shapes, as an NPU does. If absent, `--shapes` gets no warning. */
   needsFixedShapes?: boolean;
 }
 
 /** A condition for a flag to have an effect. */
-interface Need {
-  holds(setting: FlagContext): boolean;
-  otherwise: string;
+interface Requirement {
+  isMet(context: FlagContext): boolean;
+  /** The clause that completes the warning "--flag has no effect, since …". */
+  unmetReason: string;
 }
 
-const PICTURES: Need = {
-  holds: ({ preparation }) => Boolean(preparation?.preprocessing),
-  otherwise: 'the samples are not pictures',
+const NEEDS_IMAGES: Requirement = {
+  isMet: ({ preparation }) => Boolean(preparation?.preprocessing),
+  unmetReason: 'the samples are not images',
 };
-/** It sizes a made-up picture too. */
-const ANY_PICTURES: Need = { ...PICTURES, holds: (setting) => !setting.preparation || PICTURES.holds(setting) };
-const TEXT: Need = {
-  holds: ({ preparation, protocol }) =>
+/** The requirement of `--size`, which also sets the size of a synthetic image. */
+const NEEDS_REAL_OR_SYNTHETIC_IMAGES: Requirement = {
+  ...NEEDS_IMAGES,
+  isMet: (context) => !context.preparation || NEEDS_IMAGES.isMet(context),
+};
+const NEEDS_TEXT: Requirement = {
+  isMet: ({ preparation, protocol }) =>
     Boolean(preparation && (preparation.tokenizer ?? protocol.generateContinuations)),
-  otherwise: 'no text is read or written',
+  unmetReason: 'no text is read or written',
 };
-const RECORDINGS: Need = {
-  holds: ({ preparation }) => Boolean(preparation?.sound),
-  otherwise: 'the samples are not recordings',
+const NEEDS_TEXT_FIELDS: Requirement = {
+  isMet: ({ preparation }) => /field|column/.test(preparation?.textsFrom ?? ''),
+  unmetReason: 'the samples have no fields',
 };
-const OPEN_MEANING: Need = {
-  holds: ({ protocol }) => !protocol.createMetricSink,
-  otherwise: "this model's answers follow from how it is called",
+const NEEDS_AUDIO: Requirement = {
+  isMet: ({ preparation }) => Boolean(preparation?.sound),
+  unmetReason: 'the samples are not audio',
 };
-const CALIBRATION: Need = {
-  holds: ({ hasCalibrationData: calibrates }) => calibrates,
-  otherwise: 'there is no --calib',
+/** The requirement of the flags that describe the task. A protocol that brings a metric, as generation does, fixes the task. */
+const NEEDS_INFERRED_TASK: Requirement = {
+  isMet: ({ protocol }) => !protocol.createMetricSink,
+  unmetReason: "this model's task follows from how it is called",
+};
+const NEEDS_CALIBRATION_DATA: Requirement = {
+  isMet: ({ hasCalibrationData }) => hasCalibrationData,
+  unmetReason: 'there is no --calib',
+};
+const NEEDS_CPU_TARGET: Requirement = {
+  isMet: ({ targetsCpu }) => targetsCpu !== false,
+  unmetReason: 'the target is not a CPU',
+};
+const NEEDS_FIXED_SHAPE_TARGET: Requirement = {
+  isMet: ({ needsFixedShapes }) => needsFixedShapes !== false,
+  unmetReason: 'only an NPU needs fixed sizes',
 };
 
-const QUANTIZING: Command[] = ['quantize', 'ablate'];
-const ON_SAMPLES: Command[] = [...QUANTIZING, 'validate'];
-const ALL: Command[] = [...ON_SAMPLES, 'inspect', 'bench'];
+const QUANTIZING_COMMANDS: Command[] = ['quantize', 'ablate'];
+/** The commands that read the user's samples. */
+const SAMPLE_COMMANDS: Command[] = [...QUANTIZING_COMMANDS, 'validate'];
+/** The commands that read a model. */
+const MODEL_COMMANDS: Command[] = [...SAMPLE_COMMANDS, 'inspect', 'bench'];
+const ALL_COMMANDS: Command[] = [...MODEL_COMMANDS, 'tune'];
+
+/** Where one option applies. */
+interface OptionScope {
+  /** The commands that accept the option. */
+  commands: Command[];
+  requirement?: Requirement;
+}
+
+/** The scope of each option. A quantization scheme may ignore further ones: see `Scheme.ignoredOptions`. */
+const OPTION_SCOPES: Record<OptionName, OptionScope> = {
+  onProgress: { commands: ALL_COMMANDS },
+  onWarning: { commands: ALL_COMMANDS },
+  onLog: { commands: ALL_COMMANDS },
+  signal: { commands: ALL_COMMANDS },
+  inputs: { commands: MODEL_COMMANDS },
+  size: { commands: MODEL_COMMANDS, requirement: NEEDS_REAL_OR_SYNTHETIC_IMAGES },
+  preset: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  resize: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  cropFraction: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  filter: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  fill: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  mean: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  std: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  bgr: { commands: SAMPLE_COMMANDS, requirement: NEEDS_IMAGES },
+  tokenizer: { commands: SAMPLE_COMMANDS, requirement: NEEDS_TEXT },
+  textField: { commands: SAMPLE_COMMANDS, requirement: NEEDS_TEXT_FIELDS },
+  sampleRate: { commands: SAMPLE_COMMANDS, requirement: NEEDS_AUDIO },
+  classes: { commands: SAMPLE_COMMANDS, requirement: NEEDS_INFERRED_TASK },
+  task: { commands: [...SAMPLE_COMMANDS, 'inspect'], requirement: NEEDS_INFERRED_TASK },
+  samples: { commands: SAMPLE_COMMANDS, requirement: NEEDS_CALIBRATION_DATA },
+  report: { commands: SAMPLE_COMMANDS },
+  minSqnr: { commands: SAMPLE_COMMANDS },
+  minAgreement: { commands: SAMPLE_COMMANDS },
+  calib: { commands: QUANTIZING_COMMANDS },
+  eval: { commands: QUANTIZING_COMMANDS },
+  target: { commands: QUANTIZING_COMMANDS },
+  precision: { commands: QUANTIZING_COMMANDS },
+  effort: { commands: QUANTIZING_COMMANDS },
+  method: { commands: QUANTIZING_COMMANDS },
+  placement: { commands: QUANTIZING_COMMANDS },
+  activationType: { commands: QUANTIZING_COMMANDS },
+  activations: { commands: QUANTIZING_COMMANDS },
+  perTensor: { commands: QUANTIZING_COMMANDS },
+  exclude: { commands: QUANTIZING_COMMANDS },
+  excludeOp: { commands: QUANTIZING_COMMANDS },
+  skipRewrite: { commands: QUANTIZING_COMMANDS },
+  externalData: { commands: QUANTIZING_COMMANDS },
+  minRuntime: { commands: ['quantize'] },
+  maxSize: { commands: ['quantize'] },
+  overwrite: { commands: ['quantize'] },
+  output: { commands: [...QUANTIZING_COMMANDS, 'tune'] },
+  device: { commands: QUANTIZING_COMMANDS, requirement: NEEDS_CPU_TARGET },
+  inputType: { commands: ['quantize'] },
+  data: { commands: ['validate'] },
+  labels: { commands: ['validate'], requirement: NEEDS_INFERRED_TASK },
+  minCosine: { commands: ['validate'] },
+  shapes: { commands: ['inspect', 'bench', 'quantize'], requirement: NEEDS_FIXED_SHAPE_TARGET },
+  provider: { commands: ['validate', 'inspect', 'bench'] },
+  dtypes: { commands: ['quantize'] },
+  profile: { commands: ['inspect'] },
+  threads: { commands: ['bench'] },
+  warmup: { commands: ['bench'] },
+  runs: { commands: ['bench'] },
+};
+
+/** Lists the names of the options whose value is not undefined. */
+function listSetOptions(options: object | undefined): string[] {
+  return Object.entries(options ?? {}).flatMap(([name, value]) => (value === undefined ? [] : name));
+}
 
 /**
- * What each option applies to: its commands, and what it needs to have an effect.
- * A scheme adds the options that it `ignores`.
+ * Returns the known option that a misspelled name most likely stands for, by edit distance.
+ * A prefix match in either direction is preferred, so that `calibration` suggests `calib`.
  */
-const OPTIONS: Record<Option, [commands: Command[], need?: Need]> = {
-  onProgress: [[...ALL, 'tune']],
-  onWarning: [[...ALL, 'tune']],
-  onLog: [[...ALL, 'tune']],
-  signal: [[...ALL, 'tune']],
-  inputs: [ALL],
-  size: [ALL, ANY_PICTURES],
-  preset: [ON_SAMPLES, PICTURES],
-  resize: [ON_SAMPLES, PICTURES],
-  cropFraction: [ON_SAMPLES, PICTURES],
-  filter: [ON_SAMPLES, PICTURES],
-  fill: [ON_SAMPLES, PICTURES],
-  mean: [ON_SAMPLES, PICTURES],
-  std: [ON_SAMPLES, PICTURES],
-  bgr: [ON_SAMPLES, PICTURES],
-  tokenizer: [ON_SAMPLES, TEXT],
-  textField: [
-    ON_SAMPLES,
-    {
-      holds: ({ preparation }) => /field|column/.test(preparation?.textsFrom ?? ''),
-      otherwise: 'the samples have no fields',
-    },
-  ],
-  sampleRate: [ON_SAMPLES, RECORDINGS],
-  classes: [ON_SAMPLES, OPEN_MEANING],
-  task: [[...ON_SAMPLES, 'inspect'], OPEN_MEANING],
-  samples: [ON_SAMPLES, CALIBRATION],
-  report: [ON_SAMPLES],
-  minSqnr: [ON_SAMPLES],
-  minAgreement: [ON_SAMPLES],
-  calib: [QUANTIZING],
-  eval: [QUANTIZING],
-  target: [QUANTIZING],
-  precision: [QUANTIZING],
-  effort: [QUANTIZING],
-  method: [QUANTIZING],
-  placement: [QUANTIZING],
-  activationType: [QUANTIZING],
-  activations: [QUANTIZING],
-  perTensor: [QUANTIZING],
-  exclude: [QUANTIZING],
-  excludeOp: [QUANTIZING],
-  skipRewrite: [QUANTIZING],
-  externalData: [QUANTIZING],
-  minRuntime: [['quantize']],
-  maxSize: [['quantize']],
-  overwrite: [['quantize']],
-  output: [[...QUANTIZING, 'tune']],
-  device: [QUANTIZING, { holds: ({ targetsCpu: onCpu }) => onCpu !== false, otherwise: 'the target is no CPU' }],
-  inputType: [['quantize']],
-  data: [['validate']],
-  labels: [['validate'], OPEN_MEANING],
-  minCosine: [['validate']],
-  shapes: [
-    ['inspect', 'bench', 'quantize'],
-    { holds: ({ needsFixedShapes: fixesSizes }) => fixesSizes !== false, otherwise: 'only an NPU needs fixed sizes' },
-  ],
-  provider: [['validate', 'inspect', 'bench']],
-  dtypes: [['quantize']],
-  profile: [['inspect']],
-  threads: [['bench']],
-  warmup: [['bench']],
-  runs: [['bench']],
-};
-
-const givenIn = (options: object | undefined): string[] =>
-  Object.entries(options ?? {}).flatMap(([name, value]) => (value === undefined ? [] : name));
-
-/** The known name that a misspelled one most likely stands for. One that starts the other wins, as `calib` does for `calibration`. */
-function suggestOption(name: string, known: readonly string[]): string {
+function suggestOption(name: string, knownNames: readonly string[]): string {
   const normalize = (text: string): string => text.toLowerCase().replace(/[-_]/g, '');
-  const [wanted, ...candidates] = [name, ...known].map(normalize);
-  const prefixed = candidates.filter((candidate) => wanted.startsWith(candidate) || candidate.startsWith(wanted));
-  return known[candidates.indexOf(closest(wanted, prefixed.length ? prefixed : candidates))];
+  const misspelled = normalize(name);
+  const candidates = knownNames.map(normalize);
+  const prefixMatches = candidates.filter(
+    (candidate) => misspelled.startsWith(candidate) || candidate.startsWith(misspelled),
+  );
+  return knownNames[candidates.indexOf(closest(misspelled, prefixMatches.length ? prefixMatches : candidates))];
 }
 
-/** Throws on an option that the command does not take, since a misspelled minimum would otherwise gate nothing. */
+/** Throws on an option that the command does not take. A misspelled `minSqnr` would otherwise go unchecked, with no warning. */
 function checkOptionNames(command: Command, options: unknown): void {
   if (options !== undefined && options !== null && (typeof options !== 'object' || Array.isArray(options)))
     throw new KenosisError('invalid-option', `The options of ${command} must be an object.`);
-  const commandsOf = new Map(Object.entries(OPTIONS).map(([name, [commands]]) => [name, commands]));
-  const known = [...commandsOf].flatMap(([name, commands]) => (commands.includes(command) ? name : []));
-  const unknown = givenIn(options ?? undefined).find((name) => !known.includes(name));
-  if (unknown === undefined) return;
-  const others = commandsOf.get(unknown);
-  const remedy = others
-    ? `It belongs to ${others.join(', ')}. Leave it out.`
-    : `Did you mean "${suggestOption(unknown, known)}"?`;
-  throw new KenosisError('invalid-option', `${command} has no option "${unknown}". ${remedy}`);
+  const commandsByOption = new Map(Object.entries(OPTION_SCOPES).map(([name, { commands }]) => [name, commands]));
+  const knownNames = [...commandsByOption].flatMap(([name, commands]) => (commands.includes(command) ? name : []));
+  const unknownName = listSetOptions(options ?? undefined).find((name) => !knownNames.includes(name));
+  if (unknownName === undefined) return;
+  const acceptingCommands = commandsByOption.get(unknownName);
+  const remedy = acceptingCommands
+    ? `It belongs to ${acceptingCommands.join(', ')}. Leave it out.`
+    : `Did you mean "${suggestOption(unknownName, knownNames)}"?`;
+  throw new KenosisError('invalid-option', `${command} has no option "${unknownName}". ${remedy}`);
 }
 
-/** Checks the names and the values of a command's options. */
+/**
+ * Checks the names and the values of a command's options, and returns the `Job` that carries its progress and warnings.
+ *
+ * @param requiredOptions The names of the options that must be set.
+ */
 export function startJob(
   command: Command,
   options: (JobOptions & Pick<QuantizeOptions, 'skipRewrite'>) | undefined,
-  ...needed: string[]
+  ...requiredOptions: string[]
 ): Job {
   checkOptionNames(command, options);
-  checkOptions(options, ...needed);
+  checkOptions(options, ...requiredOptions);
   checkRewriteNames(options?.skipRewrite);
   return new Job(options);
 }
 
-/** A harmless flag is never refused, so that one command line can serve many models. */
-export function warnAboutIneffectiveFlags(options: object, setting: FlagContext, job: Job): void {
-  for (const [name, [, need]] of Object.entries(OPTIONS))
-    if (need && givenIn(options).includes(name) && !need.holds(setting))
-      job.warn(`${toFlagName(name)} has no effect, since ${need.otherwise}.`);
+/** Warns about each flag whose requirement is not met. Such a flag is not an error, so that one command line can serve many models. */
+export function warnAboutIneffectiveFlags(options: object, context: FlagContext, job: Job): void {
+  const setOptions = listSetOptions(options);
+  for (const [name, { requirement }] of Object.entries(OPTION_SCOPES))
+    if (requirement && setOptions.includes(name) && !requirement.isMet(context))
+      job.warn(`${toFlagName(name)} has no effect, since ${requirement.unmetReason}.`);
 }
 
-/** The same for the flags that the chosen formats have no use for. */
-export function warnAboutFlagsIgnoredBySchemes(lineup: SchemeAssignment, { options, settings, job }: RunContext): void {
-  for (const { scheme, parts } of lineup) {
-    const names = parts.map(({ file }) => file.name).join(' and ');
+/** Warns about each flag that is set, and that one of the chosen quantization schemes ignores. */
+export function warnAboutFlagsIgnoredBySchemes(
+  assignment: SchemeAssignment,
+  { options, settings, job }: RunContext,
+): void {
+  for (const { scheme, parts } of assignment) {
+    const fileNames = parts.map(({ file }) => file.name).join(' and ');
     for (const option of scheme.ignoredOptions(settings).filter((name) => options[name]))
-      job.warn(`${toFlagName(option)} has no effect on the ${scheme.name} of ${names}.`);
+      job.warn(`${toFlagName(option)} has no effect on the ${scheme.name} of ${fileNames}.`);
   }
 }
 
-/** Nobody asks for one answer in a hundred to agree. */
+/** Reads a `minAgreement` of at most 1 as a fraction and converts it to per cent, with a warning. Nobody asks for 1% agreement. */
 export function normalizeMinAgreement<Options extends { minAgreement?: number }>(options: Options, job: Job): Options {
-  const { minAgreement: given } = options;
-  if (!given || given > 1) return options;
-  const minAgreement = Number((100 * given).toPrecision(12));
-  job.warn(`--min-agreement ${given} is read as a fraction: ${minAgreement} %.`);
-  return { ...options, minAgreement };
+  const { minAgreement } = options;
+  if (!minAgreement || minAgreement > 1) return options;
+  const percent = Number((100 * minAgreement).toPrecision(12));
+  job.warn(`--min-agreement ${minAgreement} is read as a fraction: ${percent}%.`);
+  return { ...options, minAgreement: percent };
 }

@@ -1,3 +1,8 @@
+/**
+ * Lists the ways to assign a quantization scheme to each part of a model. A *part* is one graph, such as an encoder.
+ * `SCHEMES` is ordered from the fastest to the smallest, and the assignments follow that order.
+ */
+
 import { KenosisError } from '../common/errors.js';
 import { sum } from '../common/math.js';
 import { countMatrixWeights, findModelMatrices } from '../passes/patterns/weight-matrices.js';
@@ -6,48 +11,71 @@ import { NPU_MIXED_PRECISION } from '../quantization/schemes/npu/mixed-precision
 import type { Scheme } from '../quantization/schemes/scheme.js';
 import { SCHEMES } from '../quantization/schemes/schemes.js';
 
-/** A scheme for each part of a model. */
+/** A scheme for each part of a model, grouped by scheme. */
 export type SchemeAssignment = { scheme: Scheme; parts: ModelPart[] }[];
 
-/** The parts that `wanted` takes get it, and each other part gets the first scheme that takes it. */
-function lineupAround(wanted: Scheme, run: RunContext): SchemeAssignment | undefined {
-  const formats = run.parts.map((part) => [wanted, ...SCHEMES].find((scheme) => scheme.appliesTo(part, run)));
-  const used = [...new Set(formats)].filter((scheme) => scheme !== undefined);
-  // A later scheme is no stand-in for an earlier one.
-  const isWhole = formats.every((scheme) => scheme && SCHEMES.indexOf(scheme) <= SCHEMES.indexOf(wanted));
-  if (!isWhole || !used.includes(wanted)) return undefined;
-  return used.map((scheme) => ({ scheme, parts: run.parts.filter((_, at) => formats[at] === scheme) }));
+/**
+ * Assigns `preferred` to every part that it applies to, and to each other part the first scheme that applies.
+ * Returns undefined if no part gets `preferred`, or if some part would get no scheme, or one later in `SCHEMES`.
+ */
+function assignPreferring(preferred: Scheme, run: RunContext): SchemeAssignment | undefined {
+  const schemeByPart = run.parts.map((part) => [preferred, ...SCHEMES].find((scheme) => scheme.appliesTo(part, run)));
+  const usedSchemes = [...new Set(schemeByPart)].filter((scheme) => scheme !== undefined);
+  const coversAllParts = schemeByPart.every(
+    (scheme) => scheme && SCHEMES.indexOf(scheme) <= SCHEMES.indexOf(preferred),
+  );
+  if (!coversAllParts || !usedSchemes.includes(preferred)) return undefined;
+  return usedSchemes.map((scheme) => ({
+    scheme,
+    parts: run.parts.filter((_, index) => schemeByPart[index] === scheme),
+  }));
 }
 
-/** The usual lineup. Under a size or a budget, the later ones follow it. */
+/** Whether two assignments use the same schemes, in the same order and on as many parts each. */
+function isSameAssignment(a: SchemeAssignment, b: SchemeAssignment): boolean {
+  const toKey = (assignment: SchemeAssignment): string =>
+    String(assignment.map(({ scheme, parts }) => [scheme.name, parts.length]));
+  return toKey(a) === toKey(b);
+}
+
+/**
+ * Lists the assignments to try. The first is the default. Others follow only under a size limit or an accuracy target.
+ *
+ * @throws KenosisError `unsupported-model` if no scheme supports the model.
+ */
 export function listSchemeAssignments(run: RunContext): SchemeAssignment[] {
-  const lineups: SchemeAssignment[] = [];
-  const { accuracyTarget: budget, maxBytes } = run.settings;
-  let refusal = '';
-  // No other scheme serves an NPU.
-  for (const scheme of run.settings.target.qdqCoverage === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES) {
-    // Fewer bits never help to meet a budget.
-    if (lineups.length && maxBytes === undefined && (!budget || scheme.minBytesPerWeight < 1)) break;
-    const lineup = lineupAround(scheme, run);
-    if (!lineup || lineups.some((other) => isSame(other, lineup))) continue;
-    const [reason] = lineup.flatMap((own) => own.scheme.findUnsupportedReason?.(own.parts, run) ?? []);
-    if (reason) refusal = `${run.model.name} cannot have ${scheme.name}: ${reason}.`;
-    else lineups.push(lineup);
+  const { accuracyTarget, maxBytes, target } = run.settings;
+  // An NPU needs a Q/DQ pair on every tensor, which only one scheme writes.
+  const schemes = target.qdqCoverage === 'all' ? [NPU_MIXED_PRECISION] : SCHEMES;
+  const assignments: SchemeAssignment[] = [];
+  let unsupportedMessage = '';
+  for (const scheme of schemes) {
+    // A scheme with under 8 bits per weight can help to meet a size limit, but never an accuracy target.
+    const isUnderEightBits = scheme.minBytesPerWeight < 1;
+    const isUsefulAlternative = maxBytes !== undefined || (accuracyTarget && !isUnderEightBits);
+    if (assignments.length && !isUsefulAlternative) break;
+    const assignment = assignPreferring(scheme, run);
+    if (!assignment || assignments.some((other) => isSameAssignment(other, assignment))) continue;
+    const [reason] = assignment.flatMap((group) => group.scheme.findUnsupportedReason?.(group.parts, run) ?? []);
+    if (reason) unsupportedMessage = `${run.model.name} cannot have ${scheme.name}: ${reason}.`;
+    else assignments.push(assignment);
   }
-  if (!lineups.length) throw new KenosisError('unsupported-model', refusal);
-  return lineups;
+  if (!assignments.length) throw new KenosisError('unsupported-model', unsupportedMessage);
+  return assignments;
 }
 
-function isSame(a: SchemeAssignment, b: SchemeAssignment): boolean {
-  const keyOf = (lineup: SchemeAssignment): string =>
-    String(lineup.map(({ scheme, parts }) => [scheme.name, parts.length]));
-  return keyOf(a) === keyOf(b);
+/** Returns a lower bound on a model's size under an assignment: the bytes of its quantized weight matrices alone. */
+function estimateMinBytes(assignment: SchemeAssignment): number {
+  const bytesByScheme = assignment.map(({ scheme, parts }) => {
+    const matrices = findModelMatrices(parts.map((part) => part.createWorkingGraph()));
+    return scheme.minBytesPerWeight * countMatrixWeights(matrices);
+  });
+  return sum(bytesByScheme);
 }
 
-/** Those whose matrices alone leave the size within reach. Failing that, those that come nearest. */
-export function filterBySizeLimit(lineups: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
-  const bytesOf = ({ scheme, parts }: SchemeAssignment[number]): number =>
-    scheme.minBytesPerWeight * countMatrixWeights(findModelMatrices(parts.map((part) => part.createWorkingGraph())));
-  const least = lineups.map((lineup) => sum(lineup.map(bytesOf)));
-  return lineups.filter((_, at) => least[at] < maxBytes || least[at] === Math.min(...least));
+/** Keeps the assignments that could fit in `maxBytes`. If none could, it keeps the smallest. */
+export function filterBySizeLimit(assignments: readonly SchemeAssignment[], maxBytes: number): SchemeAssignment[] {
+  const minBytes = assignments.map(estimateMinBytes);
+  const smallest = Math.min(...minBytes);
+  return assignments.filter((_, index) => minBytes[index] < maxBytes || minBytes[index] === smallest);
 }

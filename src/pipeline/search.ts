@@ -1,3 +1,12 @@
+/**
+ * Searches for the quantized model to write: the default one, or one that meets the user's accuracy target or size limit.
+ *
+ * - A *part* is one graph of a model, and the *main* part is the last.
+ * - An *assignment* says which quantization scheme each part gets.
+ * - A *candidate* is one plan, that is one choice of precision for each layer, which a scheme can build for some parts.
+ *   A *candidate set* holds all the candidates for those parts.
+ */
+
 import type { AccuracyTarget } from '../backends/targets/settings.js';
 import { SYNTHETIC } from '../common/api/measures.js';
 import { KenosisError } from '../common/errors.js';
@@ -20,171 +29,227 @@ import { finalizeGraphs } from './finalize.js';
 import { prepareOutput } from './output/prepare-output.js';
 import { filterBySizeLimit, listSchemeAssignments, type SchemeAssignment } from './scheme-assignments.js';
 
-/** A quantized model, and how it came about. */
+/** A quantized model, with the choices that produced it. */
 export interface QuantizedModel {
   assignment: SchemeAssignment;
   candidateSets: CandidateSet[];
-  /** One for each offer. */
+  /** The candidate that was built from each candidate set, in the same order. */
   quantizedParts: QuantizedParts[];
-  /** One for each part, as it is written. */
+  /** The graph to write for each part. */
   graphs: Graph[];
+  /** The calibration and evaluation sets. */
   samples: SampleSplit;
-  /** Why the samples prove nothing of the model, if so. */
+  /** Why an evaluation on these samples says nothing about real use. Absent where the samples are representative. */
   unreliableReason?: string;
 }
 
-type Offered = Omit<QuantizedModel, 'quantizedParts' | 'graphs'>;
+/** The candidates of a whole model under one assignment, before any is built. */
+type ModelCandidates = Omit<QuantizedModel, 'quantizedParts' | 'graphs'>;
 
-async function offered(lineup: SchemeAssignment, run: RunContext): Promise<Offered> {
-  const overfits = lineup.some(({ scheme }) => scheme.overfits);
-  const given = await splitSamples(run, overfits);
-  const offers: CandidateSet[] = [];
-  for (const { scheme, parts } of lineup) offers.push(...(await scheme.createCandidateSets(parts, given, run)));
-  const { samples } = offers[offers.length - 1];
-  const unearned =
-    samples.evaluation.on === SYNTHETIC
-      ? warnOfSyntheticSample(run.model.name, run.job)
-      : offers.find((offer) => offer.unreliableReason)?.unreliableReason;
-  return { assignment: lineup, candidateSets: offers, samples, unreliableReason: unearned };
+/** Whether a scheme fits its calibration set so closely, as GPTQ does, that only held-out samples can evaluate it. */
+function hasOverfittingScheme(assignment: SchemeAssignment): boolean {
+  return assignment.some(({ scheme }) => scheme.overfits);
 }
 
-/** In the order of the model's parts. */
-async function graphsIn(
-  offers: readonly CandidateSet[],
-  built: readonly QuantizedParts[],
-  final: boolean,
+/** Splits the samples, and asks each scheme of the assignment for its candidates. */
+async function createModelCandidates(assignment: SchemeAssignment, run: RunContext): Promise<ModelCandidates> {
+  const initialSplit = await splitSamples(run, hasOverfittingScheme(assignment));
+  const candidateSets: CandidateSet[] = [];
+  for (const { scheme, parts } of assignment)
+    candidateSets.push(...(await scheme.createCandidateSets(parts, initialSplit, run)));
+  // A scheme may change the split, so the one that the last candidate set used is reported.
+  const { samples } = candidateSets[candidateSets.length - 1];
+  const unreliableReason =
+    samples.evaluation.on === SYNTHETIC
+      ? warnOfSyntheticSample(run.model.name, run.job)
+      : candidateSets.find((candidateSet) => candidateSet.unreliableReason)?.unreliableReason;
+  return { assignment, candidateSets, samples, unreliableReason };
+}
+
+/**
+ * Emits the graphs of the built candidates, in the order of the model's parts.
+ *
+ * @param isFinal Whether to apply the rewrites that only improve speed, which a trial evaluation does not need.
+ */
+async function emitModelGraphs(
+  candidateSets: readonly CandidateSet[],
+  quantizedParts: readonly QuantizedParts[],
+  isFinal: boolean,
   run: RunContext,
 ): Promise<Graph[]> {
   const graphs = getGraphs(run.model);
-  for (const [at, { parts }] of offers.entries())
-    for (const [own, graph] of (await built[at].emitGraphs(final)).entries())
-      graphs[run.parts.indexOf(parts[own])] = graph;
+  for (const [setIndex, { parts }] of candidateSets.entries()) {
+    const emitted = await quantizedParts[setIndex].emitGraphs(isFinal);
+    for (const [indexInSet, graph] of emitted.entries()) graphs[run.parts.indexOf(parts[indexInSet])] = graph;
+  }
   return graphs;
 }
 
+/** Turns one built candidate from each candidate set into a model that is ready to be evaluated and written. */
 export async function finalizeModel(
-  start: Offered,
-  builds: QuantizedParts[],
+  candidates: ModelCandidates,
+  quantizedParts: QuantizedParts[],
   run: RunContext,
 ): Promise<QuantizedModel> {
   run.job.enterStep('check');
-  const graphs = await graphsIn(start.candidateSets, builds, true, run);
-  return { ...start, quantizedParts: builds, graphs: await finalizeGraphs(graphs, start.samples, run) };
+  const graphs = await emitModelGraphs(candidates.candidateSets, quantizedParts, true, run);
+  return { ...candidates, quantizedParts, graphs: await finalizeGraphs(graphs, candidates.samples, run) };
 }
 
-/** The offers' plans as one list, along which the error of each falls by the same factor as far as it can. */
-function inStep(byOffer: readonly Candidate[][]): Candidate[][] {
-  const shareOf = (plans: readonly Candidate[], { error }: Candidate): number => error / plans[0].error || 0;
-  const shares = new Set(byOffer.flatMap((plans) => plans.slice(1).map((plan) => shareOf(plans, plan))));
-  const planAt = (plans: readonly Candidate[], share: number): Candidate =>
-    plans.find((plan) => shareOf(plans, plan) <= share) ?? plans[plans.length - 1];
-  const later = [...shares].sort((a, b) => b - a).map((share) => byOffer.map((plans) => planAt(plans, share)));
-  return [byOffer.map(([usual]) => usual), ...later];
+/**
+ * Merges the candidate lists of several sets into one list of combinations, from the fastest to the most accurate.
+ *
+ * Each input list starts with its default and falls in predicted error. A combination has one candidate from each set,
+ * chosen so that all sets reduce their default's error by the same factor, as far as their lists reach.
+ */
+function combineCandidates(candidatesBySet: readonly Candidate[][]): Candidate[][] {
+  const relativeError = (candidates: readonly Candidate[], { error }: Candidate): number =>
+    error / candidates[0].error || 0;
+  const firstAtOrBelow = (candidates: readonly Candidate[], level: number): Candidate =>
+    candidates.find((candidate) => relativeError(candidates, candidate) <= level) ?? candidates[candidates.length - 1];
+
+  const errorLevels = new Set(
+    candidatesBySet.flatMap((candidates) =>
+      candidates.slice(1).map((candidate) => relativeError(candidates, candidate)),
+    ),
+  );
+  const defaults = candidatesBySet.map((candidates) => candidates[0]);
+  const moreAccurate = [...errorLevels]
+    .sort((a, b) => b - a)
+    .map((level) => candidatesBySet.map((candidates) => firstAtOrBelow(candidates, level)));
+  return [defaults, ...moreAccurate];
 }
 
-/** The fastest plans that meet the budget. */
-async function buildsWithin(
-  budget: AccuracyTarget,
-  { assignment: lineup, candidateSets: offers, samples, unreliableReason: unearned }: Offered,
+/**
+ * Builds the fastest combination of candidates that meets the accuracy target.
+ *
+ * @throws KenosisError `budget-not-met` if none does.
+ */
+async function buildForAccuracyTarget(
+  accuracyTarget: AccuracyTarget,
+  { assignment, candidateSets, samples, unreliableReason }: ModelCandidates,
   run: RunContext,
 ): Promise<QuantizedParts[]> {
   const { model, baseline, job } = run;
-  if (unearned)
+  if (unreliableReason)
     throw new KenosisError(
       'invalid-data',
-      `A budget cannot be judged on these samples, since ${unearned}. Give them as .npz files, with values from real use.`,
+      `An accuracy target cannot be checked on these samples, since ${unreliableReason}. Give them as .npz files, with values from real use.`,
     );
-  const byOffer: Candidate[][] = [];
-  for (const offer of offers) byOffer.push(await offer.listCandidates());
-  // Ranges hardly flatter their own samples, and those show rare errors that a few held-out ones miss.
-  const judgesToo = budget.minSqnr !== undefined && !lineup.some(({ scheme }) => scheme.overfits);
-  const judges = [
-    getEvaluationData(samples, run),
-    ...(judgesToo ? [toModelInputs(run, samples.calibration, run.sources.calib)] : []),
-  ];
+  const candidatesBySet: Candidate[][] = [];
+  for (const candidateSet of candidateSets) candidatesBySet.push(await candidateSet.listCandidates());
+
+  // An SQNR target must also hold on the calibration set, which shows rare errors that a few held-out samples miss.
+  // That is a fair test, because calibrated ranges barely overfit.
+  const checksCalibrationSet = accuracyTarget.minSqnr !== undefined && !hasOverfittingScheme(assignment);
+  const datasets = [getEvaluationData(samples, run)];
+  if (checksCalibrationSet) datasets.push(toModelInputs(run, samples.calibration, run.sources.calib));
+
   return searchForAccuracyTarget({
     name: model.name,
-    accuracyTarget: budget,
-    plans: inStep(byOffer).map((plans) => ({ plans, error: sum(plans.map(({ error }) => error)) })),
-    limitDescription: offers[offers.length - 1].limitDescription,
+    accuracyTarget,
+    plans: combineCandidates(candidatesBySet).map((candidates) => ({
+      candidates,
+      error: sum(candidates.map(({ error }) => error)),
+    })),
+    limitDescription: candidateSets[candidateSets.length - 1].limitDescription,
     job,
-    async build({ plans }) {
-      const builds: QuantizedParts[] = [];
-      for (const plan of plans) builds.push(await plan.build());
-      return builds;
+    async build({ candidates }) {
+      const quantizedParts: QuantizedParts[] = [];
+      for (const candidate of candidates) quantizedParts.push(await candidate.build());
+      return quantizedParts;
     },
-    async evaluate(builds) {
-      const graphs = await graphsIn(offers, builds, false, run);
-      const tallies: MetricAccumulator[] = [];
-      for (const data of judges) tallies.push(await baseline.evaluateCandidate(graphs, data, 'Checking the budget'));
-      return tallies;
+    async evaluate(quantizedParts) {
+      const graphs = await emitModelGraphs(candidateSets, quantizedParts, false, run);
+      const metrics: MetricAccumulator[] = [];
+      for (const data of datasets)
+        metrics.push(await baseline.evaluateCandidate(graphs, data, 'Checking the accuracy target'));
+      return metrics;
     },
   });
 }
 
-/** Shrinks the main part until the model fits or cannot shrink. If it `mayGrow`, it first spends the room that is left. */
-async function sized(
-  first: QuantizedModel,
+/**
+ * Fits a model to `maxBytes` by changing how many bytes its main part spends on weights that are promoted to more bits.
+ * The result can still be too large.
+ *
+ * @param mayGrow Whether a model that already fits first spends the bytes that are left on accuracy.
+ */
+async function fitToSizeLimit(
+  initial: QuantizedModel,
   maxBytes: number,
   mayGrow: boolean,
   run: RunContext,
-): Promise<{ chosen: QuantizedModel; bytes: number }> {
-  for (let chosen = first; ; ) {
-    const { bytes } = prepareOutput(run.model, chosen.graphs, run.options).resultFields.output;
+): Promise<{ quantized: QuantizedModel; bytes: number }> {
+  let quantized = initial;
+  // Per-layer sizes are estimates, so one pass may not be enough.
+  while (true) {
+    const { bytes } = prepareOutput(run.model, quantized.graphs, run.options).resultFields.output;
     run.job.log(`That result has ${bytes} bytes, and may have ${maxBytes}`);
-    const { promotedBytes: optionalBytes, rebuildWithin: within } =
-      chosen.quantizedParts[chosen.quantizedParts.length - 1];
-    const goesOn = bytes > maxBytes ? optionalBytes > 0 : mayGrow && chosen === first;
-    if (!within || !goesOn) return { chosen, bytes };
-    const other = await within(Math.max(0, optionalBytes + maxBytes - bytes));
-    chosen = await finalizeModel(chosen, chosen.quantizedParts.with(-1, other), run);
+    const { promotedBytes, rebuildWithin } = quantized.quantizedParts[quantized.quantizedParts.length - 1];
+    const shouldRebuild = bytes > maxBytes ? promotedBytes > 0 : mayGrow && quantized === initial;
+    if (!rebuildWithin || !shouldRebuild) return { quantized, bytes };
+    const rebuilt = await rebuildWithin(Math.max(0, promotedBytes + maxBytes - bytes));
+    quantized = await finalizeModel(quantized, quantized.quantizedParts.with(-1, rebuilt), run);
   }
 }
 
-/** The first of these lineups that has a plan within the budget. */
-async function firstWithin(
-  budget: AccuracyTarget,
-  [lineup, ...later]: readonly SchemeAssignment[],
+/** Quantizes with the first of these assignments that can meet the accuracy target. */
+async function quantizeForAccuracyTarget(
+  accuracyTarget: AccuracyTarget,
+  [assignment, ...alternatives]: readonly SchemeAssignment[],
   run: RunContext,
 ): Promise<QuantizedModel> {
-  const start = await offered(lineup, run);
+  const candidates = await createModelCandidates(assignment, run);
   try {
-    return await finalizeModel(start, await buildsWithin(budget, start, run), run);
+    return await finalizeModel(candidates, await buildForAccuracyTarget(accuracyTarget, candidates, run), run);
   } catch (error) {
-    const isUnmet = error instanceof KenosisError && error.code === 'budget-not-met';
-    if (isUnmet && later.length) return firstWithin(budget, later, run);
+    const missedTarget = error instanceof KenosisError && error.code === 'budget-not-met';
+    if (missedTarget && alternatives.length) return quantizeForAccuracyTarget(accuracyTarget, alternatives, run);
     throw error;
   }
 }
 
-async function usualOf(lineup: SchemeAssignment, run: RunContext): Promise<QuantizedModel> {
-  const start = await applyDynamicFallback(await offered(lineup, run), run);
-  const builds: QuantizedParts[] = [];
-  for (const offer of start.candidateSets) builds.push(await offer.buildDefault());
-  return finalizeModel(start, builds, run);
+/** Quantizes with each scheme's default candidate, or with dynamic quantization where that does better. */
+async function quantizeWithDefaults(assignment: SchemeAssignment, run: RunContext): Promise<QuantizedModel> {
+  const candidates = await applyDynamicFallback(await createModelCandidates(assignment, run), run);
+  const quantizedParts: QuantizedParts[] = [];
+  for (const candidateSet of candidates.candidateSets) quantizedParts.push(await candidateSet.buildDefault());
+  return finalizeModel(candidates, quantizedParts, run);
 }
 
 /**
- * Chooses how every layer is stored and computed.
- * 1. Each part gets the first scheme that takes it, in that scheme's usual plan.
- * 2. Under a budget it gets the fastest plan that meets it, from the first scheme that has one.
- * 3. If the result is too large, its main part takes smaller plans, and then each later scheme its most faithful that fits.
+ * Chooses how every layer is stored and computed, and builds that model.
+ *
+ * 1. By default, each part gets the first scheme that applies to it, and that scheme's default candidate.
+ * 2. Under an accuracy target, it gets the fastest candidate that meets the target, from the first scheme that has one.
+ * 3. Under a size limit, a result that is too large has its main part shrunk. If that is not enough, each later
+ *    assignment is tried, with its most accurate candidate that fits.
+ *
+ * @throws KenosisError `budget-not-met` if the accuracy target or the size limit cannot be met.
  */
 export async function searchQuantizedModel(run: RunContext): Promise<QuantizedModel> {
   const { model, sources, settings } = run;
-  const { accuracyTarget: budget, maxBytes } = settings;
+  const { accuracyTarget, maxBytes } = settings;
   checkMemory(model.name, getGraphs(model), (await sources.calib.all.first()).feed, settings);
-  const lineups = listSchemeAssignments(run);
-  // 1. and 2.
-  if (maxBytes === undefined) return budget ? firstWithin(budget, lineups, run) : usualOf(lineups[0], run);
-  // 3.
-  const sizes: number[] = [];
-  for (const lineup of filterBySizeLimit(lineups, maxBytes)) {
-    const isUsual = lineup === lineups[0];
-    const first = await (budget && isUsual ? firstWithin(budget, [lineup], run) : usualOf(lineup, run));
-    const { chosen, bytes } = await sized(first, maxBytes, !isUsual, run);
-    if (bytes <= maxBytes) return chosen;
-    sizes.push(bytes);
+  const assignments = listSchemeAssignments(run);
+  const [defaultAssignment] = assignments;
+  if (maxBytes === undefined) {
+    return accuracyTarget
+      ? quantizeForAccuracyTarget(accuracyTarget, assignments, run)
+      : quantizeWithDefaults(defaultAssignment, run);
   }
-  throw createSizeLimitError(model.name, maxBytes, Math.min(...sizes));
+
+  const sizesReached: number[] = [];
+  for (const assignment of filterBySizeLimit(assignments, maxBytes)) {
+    const isDefault = assignment === defaultAssignment;
+    const initial =
+      accuracyTarget && isDefault
+        ? await quantizeForAccuracyTarget(accuracyTarget, [assignment], run)
+        : await quantizeWithDefaults(assignment, run);
+    const { quantized, bytes } = await fitToSizeLimit(initial, maxBytes, !isDefault, run);
+    if (bytes <= maxBytes) return quantized;
+    sizesReached.push(bytes);
+  }
+  throw createSizeLimitError(model.name, maxBytes, Math.min(...sizesReached));
 }

@@ -1,3 +1,8 @@
+/**
+ * Implements `--dtypes`: quantizes a model folder several times, in the layout that transformers.js loads from the
+ * Hugging Face Hub. A *variant* is the whole model in one dtype, whose files carry a suffix such as `_q4`.
+ */
+
 import { resolveSettings } from '../backends/targets/settings.js';
 import { CHOICES, type Choice } from '../common/api/choices.js';
 import type { QuantizeOptions } from '../common/api/options.js';
@@ -16,86 +21,100 @@ import { finalizeModel, type QuantizedModel, searchQuantizedModel } from './sear
 
 type Dtype = Choice<'dtype'>;
 
-/** By transformers.js's names. `q8` is its default in WebAssembly, and the others are loaded on WebGPU. */
+/** The file suffix and options of each transformers.js dtype. `q8` is its default on WebAssembly, and the others run on WebGPU. */
 const VARIANTS: Record<Dtype, { suffix: string } & Pick<QuantizeOptions, 'target' | 'precision'>> = {
   q8: { suffix: '_quantized', target: 'web', precision: 'auto' },
   fp16: { suffix: '_fp16', target: 'webgpu', precision: 'fp16' },
   q4: { suffix: '_q4', target: 'webgpu', precision: 'int4' },
   q4f16: { suffix: '_q4f16', target: 'webgpu', precision: 'int4' },
 };
-/** The errors that leave out one variant, as the model card words them. Their messages can name the user's files. */
-const CARD_REASONS: Partial<Record<ErrorCode, string>> = {
+
+/**
+ * The errors that omit one variant without failing the command, each with its wording for the model card.
+ * The card is published, so it cannot quote the errors' messages, which may name the user's files.
+ */
+const MODEL_CARD_REASONS: Partial<Record<ErrorCode, string>> = {
   'unsupported-model': 'The model cannot be stored in this form.',
   'verification-failed': 'It failed the comparison with FP32.',
   'budget-not-met': 'It misses the accuracy target.',
 };
 
-/** Makes each variant on the same samples and the same outputs of FP32. The two of four bits share all but their last step. */
+/** Returns the run with a variant's target and precision. */
+function createVariantRun(dtype: Dtype, baseRun: RunContext): RunContext {
+  const options = { ...baseRun.options, target: VARIANTS[dtype].target, precision: VARIANTS[dtype].precision };
+  const { target, precision } = resolveSettings(options);
+  return { ...baseRun, options, settings: { ...baseRun.settings, target, precision } };
+}
+
+function withFp32Arithmetic(run: RunContext): RunContext {
+  return { ...run, settings: { ...run.settings, target: { ...run.settings.target, arithmetic: 'float32' } } };
+}
+
+/**
+ * Quantizes and evaluates each variant, on the same samples and against the same FP32 outputs.
+ *
+ * @returns The result, which describes the first usable variant and lists them all, and the folder to write as `stored`.
+ * @throws KenosisError `verification-failed` if no variant can be written.
+ */
 export async function quantizeVariants(
   dtypes: readonly Dtype[],
-  base: RunContext,
+  baseRun: RunContext,
 ): Promise<{ result: QuantizeResult; stored: PendingOutput }> {
-  if (base.options.inputType === 'uint8') {
+  if (baseRun.options.inputType === 'uint8') {
     const problem = '--dtypes keeps the FP32 model beside its variants, and a client feeds them all alike';
     throw new KenosisError(
       'invalid-option',
       `${problem}. Leave --input-type out, or write one variant without --dtypes.`,
     );
   }
-  const searched = new Map<string, Promise<QuantizedModel>>();
-  const made: { suffix: string; graphs: Graph[] }[] = [];
-  let first: QuantizeResult | undefined;
+  const searchesByPrecision = new Map<string, Promise<QuantizedModel>>();
+  const variantsToWrite: { suffix: string; graphs: Graph[] }[] = [];
   const variants: NonNullable<QuantizeResult['variants']> = [];
-  const cardReasons = new Map<Dtype, string | undefined>();
-  for (const dtype of CHOICES.dtype.filter((own) => dtypes.includes(own))) {
-    const { suffix, ...flags } = VARIANTS[dtype];
-    const options = { ...base.options, ...flags };
-    const { target, precision } = resolveSettings(options);
-    const run = { ...base, options, settings: { ...base.settings, target, precision } };
-    const inFloat32: RunContext = {
-      ...run,
-      settings: { ...run.settings, target: { ...target, arithmetic: 'float32' } },
-    };
-    const own = dtype.endsWith('16') ? run : inFloat32;
+  const modelCardReasons = new Map<Dtype, string | undefined>();
+  let firstResult: QuantizeResult | undefined;
+
+  for (const dtype of CHOICES.dtype.filter((choice) => dtypes.includes(choice))) {
+    const variantRun = createVariantRun(dtype, baseRun);
+    const fp32Run = withFp32Arithmetic(variantRun);
+    const computesInFp16 = dtype.endsWith('16');
+    const run = computesInFp16 ? variantRun : fp32Run;
     const buildVariant = async (): Promise<QuantizedModel> => {
-      // The search leaves the arithmetic alone, so either variant may finish its result.
-      const found = searched.get(precision) ?? searchQuantizedModel(inFloat32);
-      searched.set(precision, found);
-      const plain = await found;
-      return own === run ? finalizeModel(plain, plain.quantizedParts, run) : plain;
+      // FP16 arithmetic is only applied when a model is finalized, so q4 and q4f16 share one search.
+      const { precision } = run.settings;
+      const search = searchesByPrecision.get(precision) ?? searchQuantizedModel(fp32Run);
+      searchesByPrecision.set(precision, search);
+      const searched = await search;
+      return computesInFp16 ? finalizeModel(searched, searched.quantizedParts, run) : searched;
     };
     try {
-      // The result describes the first variant. The table needs only the fidelity of the others.
-      const summarized = first ? undefined : await quantizeWithFallback(own, evaluateModel, buildVariant);
-      const evaluated = summarized ?? (await quantizeWithFallback(own, evaluateFidelity, buildVariant));
-      const { quantized: chosen, evaluation } = evaluated;
-      const whole = summarized && (await buildQuantizeResult(summarized)).result;
-      const { fidelity, output } = whole ?? verifyAndPrepareOutput(chosen, evaluation, evaluated.run);
-      // This refuses a variant that is too new for --min-runtime.
-      if (!whole) summarizeWeightStorage(chosen.graphs, own.model.main.graph, own.settings);
+      // Only the first usable variant is timed and summarized. The table needs just the fidelity of the others.
+      const fullyEvaluated = firstResult ? undefined : await quantizeWithFallback(run, evaluateModel, buildVariant);
+      const evaluated = fullyEvaluated ?? (await quantizeWithFallback(run, evaluateFidelity, buildVariant));
+      const { quantized, evaluation } = evaluated;
+      const fullResult = fullyEvaluated && (await buildQuantizeResult(fullyEvaluated)).result;
+      const { fidelity, output } = fullResult ?? verifyAndPrepareOutput(quantized, evaluation, evaluated.run);
+      // This call is only a check: it throws if the variant needs a newer runtime than --min-runtime.
+      if (!fullResult) summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings);
       const defect = findDefect(evaluation.metrics, fidelity.on);
       const leftOut = defect?.severity === 'lost' ? `It is broken. ${defect.description}.` : undefined;
       variants.push({ dtype, bytes: output.bytes, fidelity, leftOut });
       if (leftOut) continue;
-      made.push({ suffix, graphs: chosen.graphs });
-      first ??= whole;
+      variantsToWrite.push({ suffix: VARIANTS[dtype].suffix, graphs: quantized.graphs });
+      firstResult ??= fullResult;
     } catch (error) {
-      if (!(error instanceof KenosisError && error.code in CARD_REASONS)) throw error;
-      cardReasons.set(dtype, CARD_REASONS[error.code]);
+      if (!(error instanceof KenosisError && error.code in MODEL_CARD_REASONS)) throw error;
+      modelCardReasons.set(dtype, MODEL_CARD_REASONS[error.code]);
       variants.push({ dtype, leftOut: error.message });
     }
   }
-  if (!first) throw new KenosisError('verification-failed', `No variant can be written. ${variants[0].leftOut}`);
-  const result = { ...first, variants };
-  const forCard = variants.map((variant) => ({
+  if (!firstResult) throw new KenosisError('verification-failed', `No variant can be written. ${variants[0].leftOut}`);
+
+  const result = { ...firstResult, variants };
+  const modelCardVariants = variants.map((variant) => ({
     ...variant,
-    leftOut: cardReasons.get(variant.dtype) ?? variant.leftOut,
+    leftOut: modelCardReasons.get(variant.dtype) ?? variant.leftOut,
   }));
-  const stored = prepareHubOutput(
-    base.model,
-    made,
-    formatVariantsTable({ ...result, variants: forCard }),
-    base.options,
-  );
-  return { result: { ...result, folder: stored.resultFields.folder }, stored };
+  const table = formatVariantsTable({ ...result, variants: modelCardVariants });
+  const pendingOutput = prepareHubOutput(baseRun.model, variantsToWrite, table, baseRun.options);
+  return { result: { ...result, folder: pendingOutput.resultFields.folder }, stored: pendingOutput };
 }

@@ -5,8 +5,8 @@ import { quantize } from '../../src/index.js';
 import { model, random } from '../support/build.js';
 import { run, samples, scratch, sqnr } from '../support/run.js';
 
-/** Two outputs on scales 1,000 apart, cut from one tensor. A single range loses the smaller. */
-const unlikeScales = model(
+/** A model with two outputs that are split from one tensor, on scales 1,000 apart. A per-tensor range loses the smaller. */
+const mixedScaleModel = model(
   (net, x) => {
     const both = net.conv(net.block(x, { from: 32, to: 64 }), { from: 64, to: 32, gain: (c) => (c < 16 ? 1000 : 1) });
     return net.split(net.op('Relu', both), 2, { axis: 1 }, net.ints([16, 16]));
@@ -20,22 +20,26 @@ async function sqnrOnNewSamples(source, quantized) {
 }
 
 test('a broken --effort fast result falls back to a safer plan, and says so', async () => {
-  const result = await quantize(unlikeScales, { calib: samples(unlikeScales, 24), effort: 'fast' });
+  const result = await quantize(mixedScaleModel, { calib: samples(mixedScaleModel, 24), effort: 'fast' });
   expect(result.warnings).toEqual([expect.stringMatching(/^Fell back to .* is far from FP32/)]);
-  expect(await sqnrOnNewSamples(unlikeScales, result.model)).toBeGreaterThan(25);
+  expect(await sqnrOnNewSamples(mixedScaleModel, result.model)).toBeGreaterThan(25);
   expect(result.budget).toBeNull();
 });
 
 test('samples that chose a fallback are not held out', async () => {
-  const [calib, others] = [1, 2].map((seed) => samples(unlikeScales, 24, { seed }));
-  const { fidelity } = await quantize(unlikeScales, { calib, eval: others, effort: 'fast' });
+  const [calib, others] = [1, 2].map((seed) => samples(mixedScaleModel, 24, { seed }));
+  const { fidelity } = await quantize(mixedScaleModel, { calib, eval: others, effort: 'fast' });
   expect(fidelity).toMatchObject({ on: 'eval', heldOut: false });
 });
 
 test('an explicit --precision int8 writes the broken model, with a warning', async () => {
-  const result = await quantize(unlikeScales, { calib: samples(unlikeScales, 24), effort: 'fast', precision: 'int8' });
+  const result = await quantize(mixedScaleModel, {
+    calib: samples(mixedScaleModel, 24),
+    effort: 'fast',
+    precision: 'int8',
+  });
   expect(result.warnings).toEqual([expect.stringMatching(/^Output .* is far from FP32/)]);
-  expect(await sqnrOnNewSamples(unlikeScales, result.model)).toBeLessThan(10);
+  expect(await sqnrOnNewSamples(mixedScaleModel, result.model)).toBeLessThan(10);
 });
 
 test('a model that even weight-only quantization breaks is not written', async () => {

@@ -6,19 +6,22 @@ import { decoder, encoder, folderOf, mergedDecoder, texts } from '../support/gen
 import { FASHION, fixture, scratch } from '../support/run.js';
 import { recordings, soundEncoder, WHISPER_CONFIG } from '../support/sounds.js';
 
-function lines(home, seed = 3) {
+function writeTexts(home, seed = 3) {
   writeFileSync(join(home, `${seed}.txt`), texts(30, seed).join('\n'));
   return join(home, `${seed}.txt`);
 }
 
-const onText = (files) => (home) => [folderOf(join(home, 'model'), files()), lines(home)];
+const withTextSamples = (files) => (home) => [folderOf(join(home, 'model'), files()), writeTexts(home)];
 
-/** Each gives a model and its samples. */
+/** For each model family, a function that creates a model and its samples in a folder, and returns their paths. */
 const FAMILIES = {
-  pictures: () => [FASHION, fixture('calib')],
-  encoder: onText(() => ({ 'model.onnx': encoder() })),
-  decoder: onText(() => ({ 'model.onnx': decoder() })),
-  translator: onText(() => ({ 'encoder_model.onnx': encoder(), 'decoder_model_merged.onnx': mergedDecoder() })),
+  images: () => [FASHION, fixture('calib')],
+  encoder: withTextSamples(() => ({ 'model.onnx': encoder() })),
+  decoder: withTextSamples(() => ({ 'model.onnx': decoder() })),
+  translator: withTextSamples(() => ({
+    'encoder_model.onnx': encoder(),
+    'decoder_model_merged.onnx': mergedDecoder(),
+  })),
   transcriber: (home) => [
     folderOf(join(home, 'model'), {
       'encoder_model.onnx': soundEncoder(),
@@ -32,10 +35,10 @@ const FAMILIES = {
 const GENERATORS = ['decoder', 'translator', 'transcriber'];
 
 /** For each flag, a value and the families on which it has no effect. */
-const IDLE_ON = {
+const INEFFECTIVE_FLAGS = {
   '--bgr': [{ bgr: true }, ['encoder', ...GENERATORS]],
   '--resize': [{ resize: 'stretch' }, ['encoder', ...GENERATORS]],
-  '--sample-rate': [{ sampleRate: 16000 }, ['pictures', 'encoder', 'decoder', 'translator']],
+  '--sample-rate': [{ sampleRate: 16000 }, ['images', 'encoder', 'decoder', 'translator']],
   '--task': [{ task: 'none' }, GENERATORS],
   '--method': [{ method: 'minmax' }, GENERATORS],
   '--target': [{ target: 'openvino' }, GENERATORS],
@@ -48,11 +51,11 @@ describe.each(Object.entries(FAMILIES))('%s', (family, make) => {
     return quantize(source, { calib, output: join(home, 'out'), effort: 'fast', samples: 8, ...options });
   };
 
-  test('is warned of just the flags that have no effect on it', async () => {
-    const flags = Object.entries(IDLE_ON).filter(([flag]) => family !== 'pictures' || flag !== '--bgr');
+  test('gets a warning for exactly the flags that have no effect on it', async () => {
+    const flags = Object.entries(INEFFECTIVE_FLAGS).filter(([flag]) => family !== 'images' || flag !== '--bgr');
     const { warnings } = await quantized(Object.assign({}, ...flags.map(([, [options]]) => options)));
     const warned = flags.filter(([flag]) => warnings.some((text) => text.startsWith(`${flag} has no effect`)));
-    expect(warned).toEqual(flags.filter(([, [, idle]]) => idle.includes(family)));
+    expect(warned).toEqual(flags.filter(([, [, unaffected]]) => unaffected.includes(family)));
   });
 
   test('needs no samples for --precision weights, and computes in float', async () => {
@@ -61,11 +64,11 @@ describe.each(Object.entries(FAMILIES))('%s', (family, make) => {
     expect(weights.int8).toBeGreaterThan(5 * weights.float32);
   });
 
-  test.each(['int8', 'weights'])('gets no four bits from --precision %s with a size', (precision) =>
+  test.each(['int8', 'weights'])('does not drop to 4 bits under --precision %s with a size limit', (precision) =>
     expect(quantized({ precision, maxSize: '22%' })).rejects.toMatchObject({ code: 'budget-not-met' }),
   );
 
-  test('is not changed by a size that it meets', async () =>
+  test('is not changed by a size limit that it already meets', async () =>
     expect((await quantized({ maxSize: '100%' })).output.bytes).toBe((await quantized({})).output.bytes));
 
   test('can be profiled', async () => {
@@ -74,7 +77,7 @@ describe.each(Object.entries(FAMILIES))('%s', (family, make) => {
   });
 });
 
-test('four bits are never judged on the samples that they were fitted to', async () => {
+test('an int4 model is never evaluated on its calibration samples', async () => {
   const home = scratch();
   const [source, calib] = FAMILIES.decoder(home);
   const options = { precision: 'int4', output: join(home, 'out') };

@@ -6,7 +6,7 @@ import { Tensor } from '../../src/ir/graph/tensor.js';
 import { encodeGraph } from '../../src/ir/onnx/write.js';
 import { FASHION, fixture, graphOf, scratch } from '../support/run.js';
 
-const GATED = { data: fixture('eval'), samples: 4, minSqnr: 5 };
+const WITH_THRESHOLD = { data: fixture('eval'), samples: 4, minSqnr: 5 };
 const quantized = quantize(FASHION, { precision: 'weights' });
 
 function edited(edit) {
@@ -31,7 +31,9 @@ describe('a model is not passed by comparing it with itself', () => {
     ['the same path', async () => [FASHION, FASHION]],
     ['a copy with other metadata', async () => [FASHION, relabelled]],
     ['the quantized model twice', async () => [(await quantized).model, (await quantized).model]],
-  ])('as %s', async (_, models) => expect(validate(...(await models()), GATED)).rejects.toThrow(/the same model/));
+  ])('as %s', async (_, models) =>
+    expect(validate(...(await models()), WITH_THRESHOLD)).rejects.toThrow(/the same model/),
+  );
 
   test.each([
     ['a copy of the source', {}],
@@ -39,12 +41,12 @@ describe('a model is not passed by comparing it with itself', () => {
     ['an optimized variant in FP32', { 'model_O2.onnx': extended }],
     ['FP32 under the name of a quantized variant', { 'model_quantized.onnx': relabelled }],
   ])('in a folder with only %s', (_, files) =>
-    expect(validate(folderWith(), folderWith(files), GATED)).rejects.toThrow(/no quantized graph/),
+    expect(validate(folderWith(), folderWith(files), WITH_THRESHOLD)).rejects.toThrow(/no quantized graph/),
   );
 
   test('but a folder is compared with the quantized variant in it', async () => {
     const folder = folderWith({ 'model_quantized.onnx': (await quantized).model });
-    expect(await validate(folder, folder, GATED)).toMatchObject({
+    expect(await validate(folder, folder, WITH_THRESHOLD)).toMatchObject({
       passed: true,
       variants: [{ graphs: [join(folder, 'model_quantized.onnx')] }],
     });
@@ -56,6 +58,6 @@ describe('a model is not passed by comparing it with itself', () => {
       const { dims } = weight.constant;
       weight.setConstant(Tensor.from('float32', weight.constant.floats().with(0, 0.01), dims));
     });
-    expect((await validate(FASHION, changed, GATED)).warnings).toEqual([]);
+    expect((await validate(FASHION, changed, WITH_THRESHOLD)).warnings).toEqual([]);
   });
 });

@@ -1,3 +1,11 @@
+/**
+ * The `ablate` command: the ablation of "Fusion-Aware QDQ Placement: Achieving Native Kernel Fusion in ONNX via Graph
+ * Reordering" (Coomler, DOI 10.5281/zenodo.20657989).
+ *
+ * It builds two models with the same weights and scales. The *fusion-aware* one has no Q/DQ pair between a Conv and an
+ * activation that is its only consumer, and such a Conv is called *fusible*. The *naive* one has a pair there too.
+ */
+
 import { join, parse } from 'node:path';
 import { resolveSettings } from '../../backends/targets/settings.js';
 import { TARGETS } from '../../backends/targets/targets.js';
@@ -9,7 +17,6 @@ import { WRITING_STAGE } from '../../common/job.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { countKernels } from '../../evaluation/kernels/kernels.js';
 import { timeModels } from '../../evaluation/speed/latency.js';
-import type { Graph } from '../../ir/graph/graph.js';
 import { readModel } from '../../ir/onnx/read.js';
 import { createModel } from '../../models/read-folder.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
@@ -32,104 +39,123 @@ import { collectExamplesForReport } from '../results/report-examples.js';
 import { summarizeRun } from '../results/summary.js';
 import { searchQuantizedModel } from '../search.js';
 
-/** The first fusible Conv's name and its activation's type, to draw. */
-function exampleOf({ placement, refined }: CalibratedPart): { conv: string; activation: string } | undefined {
-  const [conv, activation] = [...placement.fusibleConvs][0]?.map((id) => refined.graph.value(id).producer) ?? [];
+/** Returns the name of the first fusible Conv and the type of its activation, for the report's diagram. */
+function findFusibleExample({ placement, refined }: CalibratedPart): { conv: string; activation: string } | undefined {
+  const [firstEntry] = placement.fusibleConvs;
+  const [conv, activation] = firstEntry?.map((outputName) => refined.graph.value(outputName).producer) ?? [];
   return conv && activation && { conv: conv.label, activation: activation.type };
 }
 
-async function ablateFile(run: RunContext): Promise<AblateResult> {
-  const { model, parts, protocol, baseline, sources, options, job } = run;
-  const file = model.main;
+/** Returns the paths of the fusion-aware and the naive model, after checking them. Both are undefined with no output folder. */
+async function resolveOutputPaths({ model, options }: RunContext): Promise<(string | undefined)[]> {
   const { output, report } = options;
-  const stem = parse(file.paths[0] ?? 'model').name;
+  const stem = parse(model.main.paths[0] ?? 'model').name;
   const paths = ['fusion-aware', 'naive'].map((variant) => output && join(output, `${stem}.${variant}.onnx`));
+  const dataPaths = paths.map((path) => path && `${path}.data`);
   await withOutputFolder(output, () =>
-    checkWritable(
-      [...paths, ...paths.map((path) => path && `${path}.data`), report],
-      listProtectedPaths([model], options),
-    ),
+    checkWritable([...paths, ...dataPaths, report], listProtectedPaths([model], options)),
   );
   for (const path of paths) if (path) assertAbsentOrWrittenByKenosis(path, [`${path}.data`]);
+  return paths;
+}
 
-  warnAboutIneffectiveFlags(
-    options,
-    { preparation: sources.userData?.preparation, protocol, hasCalibrationData: true },
-    job,
-  );
+/** Builds, measures and writes both variants. */
+async function runAblation(run: RunContext): Promise<AblateResult> {
+  const { model, parts, protocol, baseline, sources, options, job } = run;
+  const file = model.main;
+  const paths = await resolveOutputPaths(run);
+  const flagContext = { preparation: sources.userData?.preparation, protocol, hasCalibrationData: true };
+  warnAboutIneffectiveFlags(options, flagContext, job);
   if (parts[0].isGenerative)
     throw new KenosisError(
       'unsupported-model',
-      `${file.name} generates text, and gets no pairs to place. Use quantize.`,
+      `${file.name} generates text, so it has no Q/DQ pairs to place. Use quantize.`,
     );
 
-  // The settings make the search's own graph the naive one.
+  // The run's settings make the search emit the naive graph. The fusion-aware one is emitted from the same calibration.
   const naive = await searchQuantizedModel(run);
-  const quantization = required(naive.quantizedParts[0].calibratedPart, 'pairs');
-  const chosen = {
-    ...naive,
-    graphs: [applyInputTypeAndRecord(await emitPart(quantization, true, false), parts[0], run)],
-  };
-  const models = [...chosen.graphs, ...naive.graphs];
-  const { calibration: fitted, evaluation: judged } = chosen.samples;
-  const tallies: MetricAccumulator[] = [];
-  for (const graph of models) tallies.push(await baseline.compareModel([graph], judged.data));
-  const { feed } = await fitted.first();
-  const [fp32, ...latencies] = await timeModels([file.graph, ...models], [feed, feed, feed], DEFAULTS, job);
-  const summary = summarizeRun(chosen, run);
-  reportDefect(findDefect(tallies[0], judged.on), run);
+  const calibratedPart = required(naive.quantizedParts[0].calibratedPart, 'static calibration');
+  const isFinal = true;
+  const addsNaivePairs = false;
+  const fusionAwareGraph = await emitPart(calibratedPart, isFinal, addsNaivePairs);
+  const fusionAware = { ...naive, graphs: [applyInputTypeAndRecord(fusionAwareGraph, parts[0], run)] };
+
+  // `graphs`, `paths`, `metrics` and `latencies` each hold the fusion-aware variant and then the naive one.
+  const graphs = [...fusionAware.graphs, ...naive.graphs];
+  const { calibration, evaluation } = fusionAware.samples;
+  const metrics: MetricAccumulator[] = [];
+  for (const graph of graphs) metrics.push(await baseline.compareModel([graph], evaluation.data));
+  const { feed } = await calibration.first();
+  const [fp32Latency, ...latencies] = await timeModels([file.graph, ...graphs], [feed, feed, feed], DEFAULTS, job);
+  const summary = summarizeRun(fusionAware, run);
+  reportDefect(findDefect(metrics[0], evaluation.on), run);
 
   const files: OutputFile[] = [];
-  const variant = async (graph: Graph, index: number): Promise<AblatedVariant> => {
-    const path = paths[index];
-    const stored = packageModel(graph, path, options.externalData);
-    files.push(...stored.files);
-    const measured = {
+  const packageVariant = async (index: number): Promise<AblatedVariant> => {
+    const graph = graphs[index];
+    const packaged = packageModel(graph, paths[index], options.externalData);
+    files.push(...packaged.files);
+    return {
+      path: paths[index] ?? null,
+      bytes: packaged.bytes,
+      nodes: graph.nodes().length,
       latency: latencies[index],
       kernels: await countKernels(graph),
       fidelity: {
-        on: judged.on,
-        heldOut: judged.heldOut,
-        ...summarizeFidelity(tallies[index], chosen.unreliableReason, job),
+        on: evaluation.on,
+        heldOut: evaluation.heldOut,
+        ...summarizeFidelity(metrics[index], fusionAware.unreliableReason, job),
       },
-    };
-    return {
-      path: path ?? null,
-      bytes: stored.bytes,
-      nodes: graph.nodes().length,
-      ...measured,
-      ...(stored.model && { model: stored.model }),
+      ...(packaged.model && { model: packaged.model }),
     };
   };
   const result: AblateResult = {
-    fusiblePairs: quantization.placement.fusibleConvs.size,
-    fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32 },
-    fusionAware: await variant(models[0], 0),
-    naive: await variant(models[1], 1),
+    fusiblePairs: calibratedPart.placement.fusibleConvs.size,
+    fp32: { path: file.paths[0] ?? null, bytes: file.bytes, nodes: file.graph.nodes().length, latency: fp32Latency },
+    fusionAware: await packageVariant(0),
+    naive: await packageVariant(1),
     ...summary,
   };
-  if (report) {
-    const exhibits = await collectExamplesForReport(chosen, { data: judged.data, metrics: tallies[0] }, run);
-    files.push({ path: report, chunks: [renderAblatePage(result, exhibits, exampleOf(quantization))] });
+  if (options.report) {
+    const details = await collectExamplesForReport(fusionAware, { data: evaluation.data, metrics: metrics[0] }, run);
+    const page = renderAblatePage(result, details, findFusibleExample(calibratedPart));
+    files.push({ path: options.report, chunks: [page] });
   }
   job.enterStep('write');
   await job.reportProgress(WRITING_STAGE);
-  await withOutputFolder(output, () => writeFilesAtomically(files, job));
+  await withOutputFolder(options.output, () => writeFilesAtomically(files, job));
   return { ...result, seconds: job.finish() };
 }
 
-export async function ablate(source: ModelSource, given: AblateOptions): Promise<AblateResult> {
-  const job = startJob('ablate', given, 'calib');
-  const options = normalizeMinAgreement(given, job);
+/**
+ * Quantizes a model with fusion-aware and with naive Q/DQ placement, and measures the latency, the kernels and the
+ * closeness to FP32 of each.
+ *
+ * @param source The FP32 model: the path of an .onnx file, a `file:` URL, or its bytes.
+ * @param userOptions The flags of `kenosis ablate`, in camel case. `calib` is required, and `precision` defaults to
+ *   `int8`. Without an `output` folder nothing is written, and the result holds both models' bytes.
+ * @returns The measurements of FP32 and of both variants.
+ * @throws {KenosisError} `invalid-option` for a precision, target or placement that leaves nothing to compare,
+ *   `unsupported-model` for a text generator, `invalid-model` or `invalid-data` for an argument that cannot be used,
+ *   `cannot-write` if an output cannot be written, and `aborted` if `signal` fires.
+ * @example
+ * ```ts
+ * const { fusionAware, naive } = await ablate('model.onnx', { calib: './images', output: './ablation' });
+ * console.log(naive.latency.medianMs / fusionAware.latency.medianMs);
+ * ```
+ */
+export async function ablate(source: ModelSource, userOptions: AblateOptions): Promise<AblateResult> {
+  const job = startJob('ablate', userOptions, 'calib');
+  const options = normalizeMinAgreement(userOptions, job);
   if (options.precision === 'int4')
     throw new KenosisError(
       'invalid-option',
-      'Four bits have no pairs to place. Leave --precision out, or use quantize.',
+      '4-bit quantization has no Q/DQ pairs to place. Leave --precision out, or use quantize.',
     );
   if (options.precision === 'fp16' || TARGETS[options.target ?? DEFAULTS.target].qdqCoverage !== 'layers')
     throw new KenosisError(
       'invalid-option',
-      'That precision or target leaves no pairs to place. Leave it out, or use quantize.',
+      'That precision or target leaves no Q/DQ pairs to place. Leave it out, or use quantize.',
     );
   if (options.placement === 'naive') {
     throw new KenosisError(
@@ -139,5 +165,5 @@ export async function ablate(source: ModelSource, given: AblateOptions): Promise
   }
   const file = readModel(source);
   const settings = { ...resolveSettings({ ...options, precision: options.precision ?? 'int8' }), naive: true };
-  return withRun({ model: createModel(file.name, [file]), options, settings, job }, ablateFile);
+  return withRun({ model: createModel(file.name, [file]), options, settings, job }, runAblation);
 }

@@ -1,54 +1,95 @@
+/** The `bench` command: measures the latency of models side by side, on synthetic inputs. */
+
 import { getRuntimeVersion } from '../../backends/runtime/load.js';
 import { closeAll, type OpenSession, openSessions, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { BenchOptions, ModelSource } from '../../common/api/options.js';
 import type { BenchResult } from '../../common/api/results.js';
 import { KenosisError } from '../../common/errors.js';
+import type { Job } from '../../common/job.js';
 import { toLoadedParts } from '../../evaluation/fidelity/baseline.js';
+import type { TimingOptions } from '../../evaluation/speed/latency.js';
 import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
 import type { InferencePhase } from '../../models/protocols/protocol.js';
 import { type TimedPhase, timePhases } from '../../models/protocols/timing.js';
-import { getGraphs, readFileOrFolder } from '../../models/read-folder.js';
+import { getGraphs, type Model, readFileOrFolder } from '../../models/read-folder.js';
 import { startJob } from '../flags.js';
-import { prepareSyntheticCalls } from '../results/synthetic-calls.js';
+import { prepareSyntheticCalls, type SyntheticCall } from '../results/synthetic-calls.js';
 
+/**
+ * Loads all the models, and times each phase of their inference. Most models have one phase. A text generator has a
+ * decode step, a prefill, and possibly a decode step on a long context, in that order.
+ */
+async function loadAndTime(
+  models: readonly Model[],
+  calls: readonly SyntheticCall[],
+  timing: TimingOptions,
+  provider: BenchOptions['provider'],
+  job: Job,
+): Promise<TimedPhase[]> {
+  const allSessions: OpenSession[] = [];
+  try {
+    const phasesByModel: InferencePhase[][] = [];
+    for (const [index, model] of models.entries()) {
+      const { protocol, sample } = calls[index];
+      await reportFailureAsModelError(model.name, async () => {
+        const sessions = await openSessions(getGraphs(model), { threads: timing.threads, provider });
+        allSessions.push(...sessions);
+        const phases = await protocol.createPhases(toLoadedParts(getGraphs(model), sessions), sample);
+        phasesByModel.push(phases);
+        // One call here lets a failure be reported under this model's name.
+        await phases[0].call();
+      });
+    }
+    if (phasesByModel.some((phases) => phases.length !== phasesByModel[0].length))
+      throw new KenosisError('invalid-option', 'Only some of these models generate text. Time each kind by itself.');
+    return await timePhases(phasesByModel, timing, job);
+  } finally {
+    await closeAll(allSessions);
+  }
+}
+
+/** Returns the input shapes that were timed. For a text generator, that is the shape of its prompt. */
+function describeTimedShapes({ sample }: SyntheticCall, prefill: TimedPhase | undefined): Record<string, number[]> {
+  if (prefill) return { prompt: prefill.tokens ? [1, prefill.tokens] : [1] };
+  return Object.fromEntries(Object.entries(sample.feed).map(([input, { dims }]) => [input, [...dims]]));
+}
+
+/**
+ * Measures the latency of one or more models on this machine. The models take turns, so that a drift in the machine's
+ * speed affects them alike. Speed-ups are relative to the first model.
+ *
+ * @param sources Each model, as the path of a file or a folder, a `file:` URL, or its bytes.
+ * @param options The flags of `kenosis bench`, in camel case. `size` or `shapes` fixes any dynamic axes.
+ * @returns Each model's latency. For a text generator, that is the latency of one decode step.
+ * @throws {KenosisError} `invalid-option` for a bad option or a dynamic axis with no size, `invalid-model` for a model
+ *   that cannot be read or run, and `aborted` if `signal` fires.
+ * @example
+ * ```ts
+ * const { models } = await bench(['model.onnx', 'model.int8.onnx'], { threads: 4 });
+ * console.log(`${models[1].medianMs} ms, ${models[1].speedup} times as fast`);
+ * ```
+ */
 export async function bench(
   sources: ModelSource | readonly ModelSource[],
   options: BenchOptions = {},
 ): Promise<BenchResult> {
   const job = startJob('bench', options);
-  const read = [sources].flat().map((source) => readFileOrFolder(source));
-  if (!read.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
+  const models = [sources].flat().map((source) => readFileOrFolder(source));
+  if (!models.length) throw new KenosisError('invalid-option', 'There is nothing to time. Give at least one model.');
   const { threads = DEFAULTS.threads, warmup = DEFAULTS.warmup, runs = DEFAULTS.runs } = options;
   const timing = { threads, warmup, runs };
   await checkProvider(options.provider, { forTiming: true });
-  const uses = await prepareSyntheticCalls(read, options, job);
-  const sessions: OpenSession[] = [];
-  const time = async (): Promise<TimedPhase[]> => {
-    const byModel: InferencePhase[][] = [];
-    for (const [at, model] of read.entries()) {
-      await reportFailureAsModelError(model.name, async () => {
-        const own = await openSessions(getGraphs(model), { threads, provider: options.provider });
-        sessions.push(...own);
-        byModel.push(await uses[at].protocol.createPhases(toLoadedParts(getGraphs(model), own), uses[at].sample));
-        await byModel[at][0].call();
-      });
-    }
-    if (byModel.every(({ length }) => length === byModel[0].length)) return timePhases(byModel, timing, job);
-    throw new KenosisError('invalid-option', 'Only some of these models generate text. Time each kind by itself.');
-  };
-  const [first, prefill, late] = await time().finally(() => closeAll(sessions));
-  const models = read.map(({ name, main, bytes }, at) => {
-    const sizes = Object.entries(uses[at].sample.feed).map(([input, { dims }]) => [input, [...dims]]);
-    const shapes = prefill ? { prompt: prefill.tokens ? [1, prefill.tokens] : [1] } : Object.fromEntries(sizes);
-    return {
-      path: main.path ? name : null,
-      bytes,
-      shapes,
-      ...first.latencies[at],
-      ...(prefill && { prompt: prefill.latencies[at] }),
-      ...(late && { longContext: late.latencies[at] }),
-    };
-  });
-  return { runtime: await getRuntimeVersion(), ...timing, models, warnings: job.warnings };
+  const calls = await prepareSyntheticCalls(models, options, job);
+  const [mainPhase, prefill, longContextDecode] = await loadAndTime(models, calls, timing, options.provider, job);
+  const modelResults = models.map(({ name, main, bytes }, index) => ({
+    // A model that was passed as bytes has no path.
+    path: main.path ? name : null,
+    bytes,
+    shapes: describeTimedShapes(calls[index], prefill),
+    ...mainPhase.latencies[index],
+    ...(prefill && { prompt: prefill.latencies[index] }),
+    ...(longContextDecode && { longContext: longContextDecode.latencies[index] }),
+  }));
+  return { runtime: await getRuntimeVersion(), ...timing, models: modelResults, warnings: job.warnings };
 }

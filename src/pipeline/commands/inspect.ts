@@ -1,3 +1,8 @@
+/**
+ * The `inspect` command: describes a model's interface, weights and kernels without any samples.
+ * A folder's *parts* are its graphs, and the *main* one is the last to be called.
+ */
+
 import { type Feed, RuntimeFailure, reportFailureAsModelError } from '../../backends/runtime/session.js';
 import type { InspectOptions, ModelSource } from '../../common/api/options.js';
 import type { InspectResult, TensorInfo } from '../../common/api/results.js';
@@ -24,11 +29,12 @@ import { describeOutputSchema } from '../results/infer-output-schema.js';
 import { getElementTypeName } from '../results/stored-weights.js';
 import { prepareSyntheticCalls } from '../results/synthetic-calls.js';
 
-function tensorInfo({ name, declared }: Value): TensorInfo {
+function toTensorInfo({ name, declared }: Value): TensorInfo {
   return { name, type: declared?.type ?? null, shape: declared?.dims ?? null };
 }
 
-function weightsOf(graph: Graph): InspectResult['weights'] {
+/** Counts a graph's constant tensors, with their values and bytes, by element type. */
+function countWeightsByType(graph: Graph): InspectResult['weights'] {
   const weights: InspectResult['weights'] = {};
   for (const { constant } of graph.values()) {
     if (!constant) continue;
@@ -39,7 +45,8 @@ function weightsOf(graph: Graph): InspectResult['weights'] {
   return weights;
 }
 
-async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime']> {
+/** Loads a graph to see which kernels ONNX Runtime runs for it. Returns null, with a warning, if it does not load. */
+async function inspectOnRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime']> {
   await job.reportProgress('Loading');
   try {
     return { kernels: await countKernels(graph), ...(await auditLayers(graph)) };
@@ -50,6 +57,11 @@ async function onRuntime(graph: Graph, job: Job): Promise<InspectResult['runtime
   }
 }
 
+/**
+ * Inspects one graph.
+ *
+ * @param feed The inputs for profiling, and for finding the nodes that WebGPU leaves to the CPU. Only those need any.
+ */
 async function inspectFile(
   file: ModelFile,
   feed: Feed | undefined,
@@ -57,21 +69,22 @@ async function inspectFile(
   job: Job,
 ): Promise<InspectResult> {
   job.throwIfAborted();
+  // Constant nodes become initializers, so that they count as weights.
   const lifted = withLiftedConstants(file.graph);
   const quantized = listScopes(lifted).some(findQuantizedNode);
   return {
     path: file.paths[0] ?? null,
     bytes: file.bytes,
     opset: file.graph.opset,
-    inputs: file.graph.inputs.map(tensorInfo),
-    outputs: file.graph.outputs.map(tensorInfo),
+    inputs: file.graph.inputs.map(toTensorInfo),
+    outputs: file.graph.outputs.map(toTensorInfo),
     use: await describeOutputSchema(file, options, job),
     operators: countOperators(file.graph.nodes()),
-    weights: weightsOf(lifted),
+    weights: countWeightsByType(lifted),
     layerBits: listLayerBits(lifted),
     record: readRecord(file.graph, file.name),
     quantized,
-    runtime: quantized ? await onRuntime(lifted, job) : null,
+    runtime: quantized ? await inspectOnRuntime(lifted, job) : null,
     ...(feed &&
       options.provider === 'webgpu' && {
         onCpu: await reportFailureAsModelError(file.name, () => findCpuFallbacks(file.graph, feed)),
@@ -84,14 +97,29 @@ async function inspectFile(
   };
 }
 
-/** The last call that each part gets on a made-up sample. For a decoder, that is a decode step. */
-async function callsToProfile(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
+/** Returns the inputs of each part's last recorded call on a synthetic sample. For a decoder, that is a decode step. */
+async function createPartFeeds(model: Model, options: InspectOptions, job: Job): Promise<(Feed | undefined)[]> {
   const [{ protocol, sample }] = await prepareSyntheticCalls([model], options, job);
   const data = datasetFromFeeds([sample.feed], job);
   const trace = await reportFailureAsModelError(model.name, () => tracePartInputs(protocol, getGraphs(model), data));
   return trace.map((calls) => calls.at(-1));
 }
 
+/**
+ * Describes an FP32 or quantized model: its inputs and outputs and what they mean, its operators and weights, and for
+ * a quantized one, which layers ONNX Runtime runs in integer kernels.
+ *
+ * @param source The model: the path of a file or a folder, a `file:` URL, or its bytes.
+ * @param options The flags of `kenosis inspect`, in camel case. `profile` also times each kernel on synthetic inputs.
+ * @returns The description. For a folder it is that of the main graph, with the others in `otherParts`.
+ * @throws {KenosisError} `invalid-option` for a bad option, `invalid-model` for a model that cannot be read or
+ *   profiled, and `aborted` if `signal` fires.
+ * @example
+ * ```ts
+ * const { runtime } = await inspect('model.int8.onnx');
+ * for (const { name, reason } of runtime?.floatLayers ?? []) console.log(`${name} runs in float: ${reason}`);
+ * ```
+ */
 export async function inspect(source: ModelSource, options: InspectOptions = {}): Promise<InspectResult> {
   const job = startJob('inspect', options);
   const model = readFileOrFolder(source);
@@ -99,12 +127,14 @@ export async function inspect(source: ModelSource, options: InspectOptions = {})
   const { spec } = await identifyModel(model, undefined, options, job);
   await checkProvider(options.provider);
   if (options.profile && options.provider === 'webgpu') job.warn('--profile times the CPU, whatever the provider.');
-  const calls = options.profile || options.provider === 'webgpu' ? await callsToProfile(model, options, job) : [];
-  const result = { ...(await inspectFile(model.main, calls.at(-1), options, job)), spec };
+  const needsFeeds = options.profile || options.provider === 'webgpu';
+  const feeds = needsFeeds ? await createPartFeeds(model, options, job) : [];
+  const result = { ...(await inspectFile(model.main, feeds.at(-1), options, job)), spec };
   if (!model.folder) return result;
   const otherParts: InspectResult[] = [];
-  // Flags name the main graph's inputs and outputs.
-  for (const [at, file] of model.parts.slice(0, -1).entries())
-    otherParts.push(await inspectFile(file, calls[at], { profile: options.profile, provider: options.provider }, job));
+  // The other options describe the main graph's inputs and outputs, so they do not apply here.
+  const partOptions = { profile: options.profile, provider: options.provider };
+  for (const [index, file] of model.parts.slice(0, -1).entries())
+    otherParts.push(await inspectFile(file, feeds[index], partOptions, job));
   return { ...result, otherParts };
 }

@@ -1,3 +1,5 @@
+/** The `quantize` command. Every model takes the same steps: read, search, evaluate, verify, summarize and write. */
+
 import { describeUsage } from '../../backends/runtime/usage.js';
 import { parseMinorVersion } from '../../backends/targets/runtime-versions.js';
 import { isCpuTarget, resolveSettings, type Settings } from '../../backends/targets/settings.js';
@@ -19,78 +21,128 @@ import { evaluateModel, type ModelEvaluation } from '../results/evaluate.js';
 import { collectExamplesForReport, generateContinuations } from '../results/report-examples.js';
 import { quantizeVariants } from '../variants.js';
 
-async function quantizeOnce(
-  run: RunContext,
-): Promise<{ result: QuantizeResult; stored: PendingOutput; page?: Uint8Array }> {
-  const evaluated = await quantizeWithFallback(run, evaluateModel);
-  const { result, stored } = await buildQuantizeResult(evaluated);
-  return { result, stored, page: run.options.report ? await reportOn(result, evaluated) : undefined };
+/** A quantized model that is ready to be written. */
+interface QuantizeOutcome {
+  result: QuantizeResult;
+  /** The model's files. */
+  stored: PendingOutput;
+  /** The HTML report, if one was asked for. */
+  reportPage?: Uint8Array;
 }
 
-/** The one way through, for every model: search, evaluate, verify, summarize, write. */
-async function quantizeModel(run: RunContext): Promise<QuantizeResult> {
+/** Renders the HTML report. For a text generator, it also adds the generated examples to `result`. */
+async function renderReport(
+  result: QuantizeResult,
+  { quantized, evaluation, run }: EvaluatedModel<ModelEvaluation>,
+): Promise<Uint8Array> {
+  const continuations = await generateContinuations(
+    run.protocol,
+    [getGraphs(run.model), quantized.graphs],
+    quantized.samples.evaluation.data,
+  );
+  if (!continuations || !result.generation)
+    return renderQuantizePage(result, await collectExamplesForReport(quantized, evaluation, run));
+  result.generation.continuations = continuations;
+  return renderGenerationPage(result, result.source, result.output, evaluation.phases, continuations);
+}
+
+/** Produces one quantized model, as opposed to the several variants of `--dtypes`. */
+async function quantizeSingleVariant(run: RunContext): Promise<QuantizeOutcome> {
+  const evaluated = await quantizeWithFallback(run, evaluateModel);
+  const { result, stored } = await buildQuantizeResult(evaluated);
+  return { result, stored, reportPage: run.options.report ? await renderReport(result, evaluated) : undefined };
+}
+
+/** Quantizes and writes a model whose samples have been opened. */
+async function quantizeAndWrite(run: RunContext): Promise<QuantizeResult> {
   const { protocol, sources, options, job } = run;
-  const setting = {
+  const flagContext = {
     preparation: sources.userData?.preparation,
     protocol,
     hasCalibrationData: !sources.isSynthetic,
     targetsCpu: isCpuTarget(options),
+    // Only an NPU needs a Q/DQ pair on all tensors, and it also needs fixed shapes.
     needsFixedShapes: run.settings.target.qdqCoverage === 'all',
   };
-  warnAboutIneffectiveFlags(options, setting, job);
-  // A flag that cannot be honoured is refused now, and not after minutes of work.
+  warnAboutIneffectiveFlags(options, flagContext, job);
+  // This call is only a check, so that an unusable --input-type fails before minutes of work.
   findUint8Input(run);
-  const { result, stored, page } = options.dtypes
-    ? { ...(await quantizeVariants(options.dtypes, run)), page: undefined }
-    : await quantizeOnce(run);
+  const { result, stored, reportPage }: QuantizeOutcome = options.dtypes
+    ? await quantizeVariants(options.dtypes, run)
+    : await quantizeSingleVariant(run);
   job.enterStep('write');
-  await stored.write(page, job);
+  await stored.write(reportPage, job);
   result.seconds = job.finish();
   job.log(describeUsage());
   return result;
 }
 
-async function reportOn(
-  result: QuantizeResult,
-  { quantized: chosen, evaluation, run }: EvaluatedModel<ModelEvaluation>,
-): Promise<Uint8Array> {
-  const written = await generateContinuations(
-    run.protocol,
-    [getGraphs(run.model), chosen.graphs],
-    chosen.samples.evaluation.data,
-  );
-  if (!written || !result.generation)
-    return renderQuantizePage(result, await collectExamplesForReport(chosen, evaluation, run));
-  result.generation.continuations = written;
-  return renderGenerationPage(result, result.source, result.output, evaluation.phases, written);
-}
-
-/** Made-up numbers can show that a model runs. They must not guide its rounding, and they have no answers. */
-function settingsFor(options: QuantizeOptions, { bytes }: Model): Settings {
+/**
+ * Resolves the options into settings. A synthetic sample only shows that a model runs. So with no calibration data the
+ * effort is `fast`, which skips data-driven rounding, and with no real samples at all no task metric is computed.
+ */
+function resolveQuantizeSettings(options: QuantizeOptions, model: Model): Settings {
   const settings = resolveSettings(options);
   return {
     ...settings,
     effort: options.calib ? settings.effort : 'fast',
     task: options.calib || options.eval ? settings.task : 'none',
     minRuntime: options.minRuntime === undefined ? undefined : parseMinorVersion(options.minRuntime),
-    maxBytes: options.maxSize === undefined ? undefined : parseSizeLimit(options.maxSize, bytes),
+    maxBytes: options.maxSize === undefined ? undefined : parseSizeLimit(options.maxSize, model.bytes),
   };
 }
 
-export async function quantize(source: ModelSource, given: QuantizeOptions): Promise<QuantizeResult> {
-  const isBudgeted = (given?.minSqnr ?? given?.minAgreement) !== undefined;
-  const hasNoRanges =
-    given?.precision === 'int4' || given?.precision === 'fp16' || given?.target === 'webgpu' || given?.dtypes;
-  const needsSamples = given?.precision !== 'weights' && (isBudgeted || !hasNoRanges);
-  const job = startJob('quantize', given, ...(needsSamples ? ['calib'] : []));
-  const options = normalizeMinAgreement(given, job);
-  if (options.precision === 'weights' && isBudgeted) {
+// The next two functions run before the options are checked, when a JavaScript caller may have passed none.
+function hasAccuracyTarget(options: QuantizeOptions | undefined): boolean {
+  return (options?.minSqnr ?? options?.minAgreement) !== undefined;
+}
+
+/** Whether `calib` is required: to calibrate activation ranges, or to check an accuracy target. */
+function needsCalibrationData(options: QuantizeOptions | undefined): boolean {
+  if (options?.precision === 'weights') return false;
+  const worksWithoutRanges =
+    options?.precision === 'int4' || options?.precision === 'fp16' || options?.target === 'webgpu' || options?.dtypes;
+  return hasAccuracyTarget(options) || !worksWithoutRanges;
+}
+
+/**
+ * Quantizes an FP32 ONNX model, compares the result with it, and writes the result.
+ *
+ * By default each layer runs in INT8 only where the speed-up is worth its error. If the comparison shows that the model
+ * is broken, it is quantized again with safer settings, unless the options set the precision or an accuracy target.
+ *
+ * @param source The FP32 model: the path of a file or a folder, a `file:` URL, or its bytes.
+ * @param userOptions The flags of `kenosis quantize`, in camel case. `calib` is required wherever activations are
+ *   calibrated. Without `output` nothing is written, and the result's `model` holds the bytes.
+ * @returns The output's size, its speed, and its closeness to FP32.
+ * @throws {KenosisError} With one of these codes, among others:
+ *   - `invalid-option`, `invalid-model` or `invalid-data` for an argument that cannot be used
+ *   - `unsupported-model`, `already-quantized` or `nothing-to-quantize` for a model that cannot be quantized
+ *   - `budget-not-met` if `minSqnr`, `minAgreement` or `maxSize` cannot be met
+ *   - `verification-failed` if the quantized model is broken, and no fallback helps
+ *   - `cannot-write` if the output cannot be written, or would overwrite an input
+ *   - `aborted` if `signal` fires
+ * @example
+ * ```ts
+ * const result = await quantize('model.onnx', { calib: './images', output: 'model.int8.onnx' });
+ * console.log(`${result.speed.speedup.toFixed(2)} times as fast, in ${result.output.bytes} bytes`);
+ * ```
+ */
+export async function quantize(source: ModelSource, userOptions: QuantizeOptions): Promise<QuantizeResult> {
+  const requiredOptions = needsCalibrationData(userOptions) ? ['calib'] : [];
+  const job = startJob('quantize', userOptions, ...requiredOptions);
+  const options = normalizeMinAgreement(userOptions, job);
+  if (options.precision === 'weights' && hasAccuracyTarget(userOptions)) {
     const remedy = 'Leave the minimum out, and check the result with `kenosis validate`';
-    throw new KenosisError('invalid-option', `--precision weights has no layers to trade for a budget. ${remedy}.`);
+    throw new KenosisError(
+      'invalid-option',
+      `--precision weights has no layers to trade for an accuracy target. ${remedy}.`,
+    );
   }
+  // With no samples, the graphs need not run together, so every graph of a folder is quantized.
   const model = readFileOrFolder(source, { whole: !options.calib && !options.eval });
   checkOutputOptions(model, options);
-  // A file that cannot be used is refused now, and not after minutes of work.
+  // This call is only a check, so that an unusable --classes file fails before minutes of work.
   if (options.classes) loadClassNames(model.main, options.classes, job);
-  return withRun({ model, options, settings: settingsFor(options, model), job }, quantizeModel);
+  return withRun({ model, options, settings: resolveQuantizeSettings(options, model), job }, quantizeAndWrite);
 }

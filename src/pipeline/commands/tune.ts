@@ -1,3 +1,5 @@
+/** The `tune` command: fits the cost model, which predicts each kernel's latency, to this machine's CPU. */
+
 import { cpus } from 'node:os';
 import { getRuntimeVersion } from '../../backends/runtime/load.js';
 import type { Feed, Session } from '../../backends/runtime/session.js';
@@ -19,48 +21,68 @@ import {
 import { fitKernelRates, measureProfilerCorrection } from '../tune/fit-rates.js';
 import { createBenchmarkInput, generateKernelBenchmarks, RUNS_PER_BENCHMARK } from '../tune/kernel-benchmarks.js';
 
+/** How many times the whole set of benchmarks is timed. Each benchmark's fastest pass counts. */
 const PASSES = 4;
-/** On a quiet machine, three trials in four take within this factor of their best time in a second pass. */
-const MOST_SPREAD = 1.15;
 
-async function timeTrials(floatBlock: number, job: Job): Promise<string[][]> {
-  const trials = [...generateKernelBenchmarks(floatBlock)];
-  const graphs = trials.map(({ net, output }) => readModel(net.finish(output)).graph);
-  const passes = Array.from({ length: PASSES }, (): string[] => []);
-  for (const [pass, profiles] of passes.entries()) {
-    for (const [at, trial] of trials.entries()) {
-      await job.reportProgress('Timing kernels', pass * trials.length + at, PASSES * trials.length);
-      const feed: Feed = { x: { type: 'float32', ...createBenchmarkInput(trial) } };
-      const runAll = async (session: Session): Promise<void> => {
-        const start = performance.now();
-        for (let run = 0; run < RUNS_PER_BENCHMARK && (run < 2 || performance.now() - start < MOST_MS); run++)
-          await session.run(feed);
-      };
-      profiles.push(await recordProfile(graphs[at], {}, runAll));
-    }
+/** The machine counts as noisy unless three benchmarks in four have a second-best time within this factor of their best. Empirical. */
+const MAX_TIMING_SPREAD = 1.15;
+
+/** The time after which a benchmark stops repeating in one pass, so that a slow machine also finishes soon. */
+const MAX_BENCHMARK_MS = 40;
+
+/** The runs that a benchmark gets however slow it is, since the first one is cold. */
+const MIN_RUNS_PER_BENCHMARK = 2;
+
+async function runRepeatedly(session: Session, feed: Feed): Promise<void> {
+  const start = performance.now();
+  for (let run = 0; run < RUNS_PER_BENCHMARK; run++) {
+    if (run >= MIN_RUNS_PER_BENCHMARK && performance.now() - start >= MAX_BENCHMARK_MS) break;
+    await session.run(feed);
   }
-  return passes;
 }
 
-/** A trial runs no further once it has taken this long, so that a slow machine is done in time too. */
-const MOST_MS = 40;
+/** Runs every benchmark in each pass. Returns the JSON of ONNX Runtime's profiler, as [pass][benchmark]. */
+async function profileBenchmarks(floatBlock: number, job: Job): Promise<string[][]> {
+  const benchmarks = [...generateKernelBenchmarks(floatBlock)];
+  const graphs = benchmarks.map(({ net, output }) => readModel(net.finish(output)).graph);
+  const profilesByPass = Array.from({ length: PASSES }, (): string[] => []);
+  for (const [pass, profiles] of profilesByPass.entries()) {
+    for (const [index, benchmark] of benchmarks.entries()) {
+      await job.reportProgress('Timing kernels', pass * benchmarks.length + index, PASSES * benchmarks.length);
+      const feed: Feed = { x: { type: 'float32', ...createBenchmarkInput(benchmark) } };
+      profiles.push(await recordProfile(graphs[index], {}, (session) => runRepeatedly(session, feed)));
+    }
+  }
+  return profilesByPass;
+}
 
-/** Times this machine's kernels, for `quantize` to plan by. */
+/**
+ * Times ONNX Runtime's kernels on this machine, and fits a cost model to them. Passing the written file to `quantize`
+ * as `device` makes it choose each layer's precision for this CPU.
+ *
+ * @param options `output` is where to write the device file. Without it, nothing is written.
+ * @returns The cost model and the CPU's traits. `noisy` is true if the timings varied too much to trust.
+ * @throws {KenosisError} `invalid-option` for a bad option, `cannot-write` if the file cannot be written, and
+ *   `aborted` if `signal` fires.
+ * @example
+ * ```ts
+ * await tune({ output: 'server.json' });
+ * await quantize('model.onnx', { calib: './images', device: 'server.json', output: 'model.int8.onnx' });
+ * ```
+ */
 export async function tune(options: TuneOptions = {}): Promise<TuneResult> {
   const job = startJob('tune', options);
   checkWritable([options.output], { modelPaths: [], dataPaths: [] });
   const floatBlock = await detectFloatChannelBlock();
+  // These are the activation types with which the runtime fuses Convs into integer kernels.
   const storageTypes: Device['storageTypes'] = [];
   for (const type of CHOICES.activationType) if (await detectConvFusion(type)) storageTypes.push(type);
-  const { rates, spread } = fitKernelRates(
-    await timeTrials(floatBlock, job),
-    floatBlock,
-    await measureProfilerCorrection(),
-  );
-  const noisy = spread > MOST_SPREAD;
+  const profilesByPass = await profileBenchmarks(floatBlock, job);
+  const { rates, spread } = fitKernelRates(profilesByPass, floatBlock, await measureProfilerCorrection());
+  const noisy = spread > MAX_TIMING_SPREAD;
   if (noisy)
     job.warn(
-      `The machine is noisy: timings differ by ${Math.round(100 * (spread - 1))} % between passes. Stop other work, and tune again.`,
+      `The machine is noisy: timings differ by ${Math.round(100 * (spread - 1))}% between passes. Stop other work, and tune again.`,
     );
 
   const cpu = `${cpus()[0]?.model ?? 'unknown'} (${process.arch})`;

@@ -1,3 +1,8 @@
+/**
+ * The `validate` command: compares any quantized model with its FP32 source on the user's samples.
+ * A model is a file or a folder. Its *parts* are its graphs, and the *main* one is the last to be called.
+ */
+
 import { reportFailureAsModelError } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { ModelSource, ValidateOptions } from '../../common/api/options.js';
@@ -13,6 +18,7 @@ import { findWorstOutput } from '../../evaluation/fidelity/worst-output.js';
 import { findWorstSamples } from '../../evaluation/fidelity/worst-samples.js';
 import { auditLayers } from '../../evaluation/kernels/audit.js';
 import { checkProvider } from '../../evaluation/speed/webgpu-adapter.js';
+import type { Graph } from '../../ir/graph/graph.js';
 import type { ModelFile } from '../../ir/onnx/read.js';
 import { hasRecord, readRecord } from '../../ir/onnx/record.js';
 import { type IdentifiedModel, identifyModel } from '../../models/families/families.js';
@@ -36,33 +42,40 @@ import { timeModelsOnSample } from '../results/evaluate.js';
 import { inferFolderLabels, loadLabelFile } from '../results/labels.js';
 import { generateContinuations } from '../results/report-examples.js';
 
-function checkInterfaces(fp32: ModelFile, int8: ModelFile): void {
+/** Throws unless the models have the same inputs, and the quantized one has every output of the FP32 one. */
+function checkInterfaces(fp32: ModelFile, quantized: ModelFile): void {
   for (const side of ['inputs', 'outputs'] as const) {
-    const [a, b] = [fp32, int8].map(({ graph }) => graph[side].map(({ name }) => name).sort());
-    if (a.every((name) => b.includes(name)) && (side === 'outputs' || a.length === b.length)) continue;
-    const [first, second] = [fp32, int8].map(
-      ({ name, graph }) => `${name} has ${graph[side].map(describeInput).join(', ')}`,
-    );
+    const fp32Names = fp32.graph[side].map(({ name }) => name);
+    const quantizedNames = quantized.graph[side].map(({ name }) => name);
+    const hasAll = fp32Names.every((name) => quantizedNames.includes(name));
+    if (hasAll && (side === 'outputs' || fp32Names.length === quantizedNames.length)) continue;
+    const describe = ({ name, graph }: ModelFile): string => `${name} has ${graph[side].map(describeInput).join(', ')}`;
     throw new KenosisError(
       'invalid-model',
-      `The models have different ${side}: ${first}, and ${second}. Pass two forms of one model.`,
+      `The models have different ${side}: ${describe(fp32)}, and ${describe(quantized)}. Pass two versions of one model.`,
     );
   }
 }
 
+/** Whether a graph has quantized nodes, or the record that Kenosis writes into the metadata of its outputs. */
 const isQuantized = ({ graph }: ModelFile): boolean => hasRecord(graph) || findQuantizedNode(graph) !== undefined;
 
-function inOrder(first: Model, second: Model, job: Job): [fp32: Model, int8: Model] {
+/** Swaps the models, with a warning, if only the first is quantized. */
+function orderModels(first: Model, second: Model, job: Job): [fp32: Model, quantized: Model] {
   if (!isQuantized(first.main) || isQuantized(second.main)) return [first, second];
   job.warn(`${first.name} is the quantized model, so the two were swapped. The order is FP32 first, then INT8.`);
   return [second, first];
 }
 
-const described = ({ name, main, bytes }: Model): ValidateResult['fp32'] => ({ path: main.path ? name : null, bytes });
+/** Returns a model's path and size. The path is null for a model that was passed as bytes. */
+function summarizeModel({ name, main, bytes }: Model): ValidateResult['fp32'] {
+  return { path: main.path ? name : null, bytes };
+}
 
+/** Compares one quantized model with FP32 on opened samples, and writes the report if `options` asks for one. */
 async function compareModels(
   identified: IdentifiedModel,
-  int8: Model,
+  quantized: Model,
   source: OpenedData,
   options: ValidateOptions,
   job: Job,
@@ -72,23 +85,28 @@ async function compareModels(
   warnAboutIneffectiveFlags(options, { preparation: source.preparation, protocol, hasCalibrationData: true }, job);
   const samples = source.all.take(options.samples ?? DEFAULTS.evalSamples);
   const data = toModelInputs(identified, samples, source);
-  const classes = loadClassNames(fp32.main, options.classes, job);
-  const listed =
-    options.labels && !protocol.createMetricSink ? loadLabelFile(data, options.labels, classes, job) : undefined;
-  const timed = await protocol.selectTimingSample(samples);
+  const classNames = loadClassNames(fp32.main, options.classes, job);
+  // A protocol that brings a metric, as text generation does, has no classes to label.
+  const fileLabels =
+    options.labels && !protocol.createMetricSink ? loadLabelFile(data, options.labels, classNames, job) : undefined;
+  const timingSample = await protocol.selectTimingSample(samples);
 
-  const baseline = createBaseline(identified, protocol, options.task, job, 0);
-  const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(int8), data);
-  const [{ graph: first }] = fp32.parts;
-  const unearned = feedsAllInputs(timed.feed, first) ? await warnOfConstantInputs(first, data, job) : undefined;
-  const fidelity = { ...summarizeFidelity(metrics, unearned, job), ...(ranOn && { ranOn }) };
-  const labels = listed ?? inferFolderLabels(source, options, metrics, classes, job);
+  // There is only one comparison, so FP32's outputs are not cached.
+  const maxCachedValues = 0;
+  const baseline = createBaseline(identified, protocol, options.task, job, maxCachedValues);
+  const { metrics, ranOn } = await compareOnProvider(options.provider, baseline, getGraphs(quantized), data);
+  const firstGraph = fp32.parts[0].graph;
+  const unreliableReason = feedsAllInputs(timingSample.feed, firstGraph)
+    ? await warnOfConstantInputs(firstGraph, data, job)
+    : undefined;
+  const fidelity = { ...summarizeFidelity(metrics, unreliableReason, job), ...(ranOn && { ranOn }) };
+  const labels = fileLabels ?? inferFolderLabels(source, options, metrics, classNames, job);
   const checks = runAccuracyChecks(fidelity, options);
-  const mismatches = findConfigMismatches(fp32, int8);
+  const mismatches = findConfigMismatches(fp32, quantized);
   for (const mismatch of mismatches) job.warn(`${mismatch}. A client would read it, so copy it from ${fp32.name}.`);
   const result: ValidateResult = {
-    fp32: described(fp32),
-    int8: described(int8),
+    fp32: summarizeModel(fp32),
+    int8: summarizeModel(quantized),
     report: options.report ?? null,
     ...source.preparation,
     fidelity,
@@ -97,59 +115,59 @@ async function compareModels(
       : null,
     worst: findWorstSamples(metrics),
     checks,
-    ...(int8.folder && { mismatches }),
+    ...(quantized.folder && { mismatches }),
+    // A config mismatch fails every threshold. With no threshold, the result always passes.
     passed: checks.every(({ passed }) => passed && !mismatches.length),
     skipped: [...source.skipped].sort(),
     warnings: job.warnings,
   };
   if (!options.report) return result;
 
-  const pair = [fp32, int8].map(getGraphs);
-  const phases = await withLoadedModels(pair, { threads: 1 }, (models) =>
-    timeModelsOnSample(protocol, models, timed, job),
+  const graphsByModel: [Graph[], Graph[]] = [getGraphs(fp32), getGraphs(quantized)];
+  const phases = await withLoadedModels(graphsByModel, { threads: 1 }, (models) =>
+    timeModelsOnSample(protocol, models, timingSample, job),
   );
-  const written = await generateContinuations(protocol, pair, samples);
-  const pageOnGraphs = async (): Promise<Uint8Array> => {
-    const exhibits = await collectReportDetails([getGraphs(fp32), getGraphs(int8)], {
-      callStyle: protocol,
-      data,
-      source,
-      metrics,
-      classes,
-    });
-    return renderValidatePage(result, exhibits, phases[0].latencies, (await auditLayers(int8.main.graph)).floatLayers);
-  };
-  const page = written ? renderGenerationPage(result, result.fp32, result.int8, phases, written) : await pageOnGraphs();
+  const continuations = await generateContinuations(protocol, graphsByModel, samples);
+  let page: Uint8Array;
+  if (continuations) {
+    page = renderGenerationPage(result, result.fp32, result.int8, phases, continuations);
+  } else {
+    const comparison = { callStyle: protocol, data, source, metrics, classes: classNames };
+    const details = await collectReportDetails(graphsByModel, comparison);
+    const { floatLayers } = await auditLayers(quantized.main.graph);
+    page = renderValidatePage(result, details, phases[0].latencies, floatLayers);
+  }
   await writeFilesAtomically([{ path: options.report, chunks: [page] }], job);
   return result;
 }
 
 /**
- * Lists a folder's quantized variants. In the Hub's layout the plain names are FP32's, and the variants stand beside them.
+ * Returns a loader for each quantized variant in a folder. In the Hugging Face Hub's layout the plain file names are
+ * FP32's, and the variants are beside them with suffixes such as `_q4`.
  *
- * @throws KenosisError if it has none.
+ * @throws KenosisError if the folder has none.
  */
-function quantizedVariantsOf(fp32: Model, folder: Model): (() => Model)[] {
-  const variants = [() => folder, ...listVariantLoaders(folder)].filter((load) => {
+function listQuantizedVariants(fp32: Model, folder: Model): (() => Model)[] {
+  const loaders = [() => folder, ...listVariantLoaders(folder)].filter((load) => {
     const variant = load();
     return hasQuantizedGraph(variant) && !isSameModel(fp32, variant);
   });
-  if (variants.length) return variants;
+  if (loaders.length) return loaders;
   throw new KenosisError(
     'invalid-model',
     `${folder.name} has no quantized graph to compare with ${fp32.name}. Pass the FP32 folder first, and then the quantized one.`,
   );
 }
 
-/** A file may be compared with itself to measure its accuracy on labels, but never to meet a minimum. */
+/** Warns if a file is compared with itself, which is useful to measure accuracy on labels. With a threshold, that is an error. */
 function checkDistinct(
   fp32: Model,
-  int8: Model,
+  quantized: Model,
   { minCosine, minSqnr, minAgreement }: ValidateOptions,
   job: Job,
 ): void {
-  if (!isSameModel(fp32, int8)) return;
-  const problem = `${fp32.name} and ${int8.name} are the same model`;
+  if (!isSameModel(fp32, quantized)) return;
+  const problem = `${fp32.name} and ${quantized.name} are the same model`;
   if ((minCosine ?? minSqnr ?? minAgreement) !== undefined)
     throw new KenosisError(
       'invalid-model',
@@ -158,58 +176,94 @@ function checkDistinct(
   job.warn(`${problem}, so their agreement means nothing.`);
 }
 
-function worstFirst(a: ValidateResult, b: ValidateResult): number {
-  const sqnrOf = ({ fidelity }: ValidateResult): number => findWorstOutput(fidelity.outputs)?.sqnr ?? 0;
-  return Number(a.passed) - Number(b.passed) || sqnrOf(a) - sqnrOf(b);
+/** Orders results from the worst: failed ones first, and then by the SQNR of their worst output. */
+function compareWorstFirst(a: ValidateResult, b: ValidateResult): number {
+  const getWorstSqnr = ({ fidelity }: ValidateResult): number => findWorstOutput(fidelity.outputs)?.sqnr ?? 0;
+  return Number(a.passed) - Number(b.passed) || getWorstSqnr(a) - getWorstSqnr(b);
 }
 
+/** Opens the samples, and compares one quantized model with FP32. `report` replaces the option of that name. */
+function validateModel(
+  identified: IdentifiedModel,
+  quantized: Model,
+  options: ValidateOptions,
+  report: string | undefined,
+  job: Job,
+): Promise<ValidateResult> {
+  const { model: fp32, family } = identified;
+  checkInterfaces(fp32.main, quantized.main);
+  const [record] = quantized.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
+  // Qualcomm's NPU accumulates without saturating, so the CPU that stands in for it must too.
+  for (const { graph } of quantized.parts) graph.hasExactAccumulation = record?.target === 'qnn';
+  const openOptions = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
+  return withScratch(async (scratch) => {
+    const source = await family.openSamples(options.data, fp32, openOptions, scratch);
+    return reportFailureAsModelError(`${fp32.name} or ${quantized.main.name}`, () =>
+      compareModels(identified, quantized, source, { ...options, report }, job),
+    );
+  });
+}
+
+/** Validates each quantized variant in a folder. The result and the report describe the worst, and `variants` lists them all. */
+async function validateFolder(
+  identified: IdentifiedModel,
+  folder: Model,
+  options: ValidateOptions,
+  job: Job,
+): Promise<ValidateResult> {
+  const loaders = listQuantizedVariants(identified.model, folder);
+  // Among several variants the worst is only known at the end, so it is then run again for the report.
+  const defersReport = loaders.length > 1;
+  const validated: { load: () => Model; graphs: string[]; result: ValidateResult }[] = [];
+  for (const load of loaders) {
+    const variant = load();
+    const result = await validateModel(identified, variant, options, defersReport ? undefined : options.report, job);
+    validated.push({ load, graphs: variant.parts.map(({ name }) => name), result });
+  }
+  const [worst] = validated.toSorted((a, b) => compareWorstFirst(a.result, b.result));
+  const variants = validated.map(({ graphs, result }) => ({
+    graphs,
+    bytes: result.int8.bytes,
+    fidelity: result.fidelity,
+    checks: result.checks,
+    passed: result.passed,
+  }));
+  const worstResult =
+    options.report && defersReport
+      ? await validateModel(identified, worst.load(), options, options.report, job)
+      : worst.result;
+  return { ...worstResult, variants };
+}
+
+/**
+ * Compares a quantized model with its FP32 source on real samples: cosine similarity, SQNR, the agreement of their
+ * predictions, and top-1 accuracy where there are labels. The quantized model may come from any tool.
+ *
+ * @param fp32Source The FP32 model: the path of a file or a folder, a `file:` URL, or its bytes.
+ * @param int8Source The quantized model, in any precision. In a folder, every quantized variant is compared.
+ * @param userOptions The flags of `kenosis validate`, in camel case. `data` is required.
+ * @returns The measurements. A missed threshold does not throw: it makes `passed` false.
+ * @throws {KenosisError} `invalid-option`, `invalid-model` or `invalid-data` for an argument that cannot be used,
+ *   `cannot-write` if the report cannot be written, and `aborted` if `signal` fires.
+ * @example
+ * ```ts
+ * const result = await validate('model.onnx', 'model.int8.onnx', { data: './images', minAgreement: 95 });
+ * if (!result.passed) console.error(result.checks);
+ * ```
+ */
 export async function validate(
   fp32Source: ModelSource,
   int8Source: ModelSource,
-  given: ValidateOptions,
+  userOptions: ValidateOptions,
 ): Promise<ValidateResult> {
-  const job = startJob('validate', given, 'data');
-  const options = normalizeMinAgreement(given, job);
+  const job = startJob('validate', userOptions, 'data');
+  const options = normalizeMinAgreement(userOptions, job);
   await checkProvider(options.provider);
-  const [fp32, int8] = inOrder(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
-  checkWritable([options.report], listProtectedPaths([fp32, int8], options));
+  const [fp32, quantized] = orderModels(readFileOrFolder(fp32Source), readFileOrFolder(int8Source), job);
+  checkWritable([options.report], listProtectedPaths([fp32, quantized], options));
   checkInputNames(getGraphs(fp32), options);
   const identified = await identifyModel(fp32, options.data, options, job);
-  const judge = (form: Model, report?: string): Promise<ValidateResult> => {
-    checkInterfaces(fp32.main, form.main);
-    const [record] = form.parts.flatMap(({ graph, name }) => readRecord(graph, name) ?? []);
-    // A CPU only stands in for the NPU, whose sums are exact.
-    for (const { graph } of form.parts) graph.hasExactAccumulation = record?.target === 'qnn';
-    const opening = { options, limit: options.samples ?? DEFAULTS.evalSamples, job, record };
-    return withScratch(async (scratch) => {
-      const source = await identified.family.openSamples(options.data, fp32, opening, scratch);
-      return reportFailureAsModelError(`${fp32.name} or ${form.main.name}`, () =>
-        compareModels(identified, form, source, { ...options, report }, job),
-      );
-    });
-  };
-  if (!int8.folder) {
-    checkDistinct(fp32, int8, options, job);
-    return judge(int8, options.report);
-  }
-
-  const forms = quantizedVariantsOf(fp32, int8);
-  const judged: { form: () => Model; graphs: string[]; result: ValidateResult }[] = [];
-  for (const form of forms) {
-    const model = form();
-    const result = await judge(model, forms.length > 1 ? undefined : options.report);
-    judged.push({ form, graphs: model.parts.map(({ name }) => name), result });
-  }
-  const [worst] = judged.toSorted((a, b) => worstFirst(a.result, b.result));
-  const variants = judged.map(({ graphs, result: { int8: own, fidelity, checks, passed } }) => ({
-    graphs,
-    bytes: own.bytes,
-    fidelity,
-    checks,
-    passed,
-  }));
-  return {
-    ...(options.report && forms.length > 1 ? await judge(worst.form(), options.report) : worst.result),
-    variants,
-  };
+  if (quantized.folder) return validateFolder(identified, quantized, options, job);
+  checkDistinct(fp32, quantized, options, job);
+  return validateModel(identified, quantized, options, options.report, job);
 }

@@ -1,3 +1,8 @@
+/**
+ * The marker file that Kenosis leaves in each folder that it writes. It lists the written files with their digests, so
+ * that a later run can tell that replacing the folder loses nothing of the user's. docs/record.md specifies the format.
+ */
+
 import { createHash } from 'node:crypto';
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
@@ -6,36 +11,42 @@ import { parseJson } from '../../common/json.js';
 import { readText, splitLines } from '../../common/text.js';
 import { asFields } from '../../data/configs/fields.js';
 
-/** Says what Kenosis wrote into a folder. A stored format: see docs/record.md. */
+/** The name of the marker file, at the root of the written folder. */
 export const MARKER_FILE = '.kenosis';
-const FORMAT = 2;
 
-/** For each path from the folder, the SHA-256 of what was written there. Format 1 has none. */
+/** The current format, which is JSON. Format 1 is plain text with one path per line, and is still read. */
+const FORMAT_VERSION = 2;
+
+/** The SHA-256 of each written file, by its path relative to the folder. A format 1 marker has no digests. */
 export type FileDigests = Map<string, string | undefined>;
 
+/** Returns a file's SHA-256 in hexadecimal. */
 export function hashFile(path: string): string {
   const hash = createHash('sha256');
-  for (const part of readFileChunks(path)) hash.update(part);
+  for (const chunk of readFileChunks(path)) hash.update(chunk);
   return hash.digest('hex');
 }
 
-export function encodeMarker(written: FileDigests): Uint8Array {
-  return Buffer.from(`${JSON.stringify({ format: FORMAT, files: Object.fromEntries(written) }, null, 2)}\n`);
+/** Returns the contents of the marker file that lists these files. */
+export function encodeMarker(digests: FileDigests): Uint8Array {
+  return Buffer.from(`${JSON.stringify({ format: FORMAT_VERSION, files: Object.fromEntries(digests) }, null, 2)}\n`);
 }
 
-/** Format 1 is one path a line. */
+/** Reads a folder's marker, in either format. A folder without one lists no files. */
 export function readMarker(folder: string): FileDigests {
   const path = join(folder, MARKER_FILE);
   const text = existsSync(path) ? readText(path) : '';
-  if (!/^\{\s/.test(text)) return new Map(splitLines(text).map((line) => [line, undefined]));
+  const isJson = /^\{\s/.test(text);
+  if (!isJson) return new Map(splitLines(text).map((line) => [line, undefined]));
   const { format, files } = asFields(parseJson(text));
-  if (format !== FORMAT) throw new Error('a later Kenosis wrote it');
+  if (format !== FORMAT_VERSION) throw new Error('a later Kenosis wrote it');
   return new Map(Object.entries(asFields(files)).map(([name, digest]) => [name, String(digest)]));
 }
 
-/** Without a digest, a file that is younger than the marker was edited, since the marker was written last. */
-export function isEdited(folder: string, path: string, written: FileDigests): boolean {
-  const digest = written.get(path);
+/** Whether a listed file has changed since Kenosis wrote it. `path` is relative to `folder`. */
+export function isEdited(folder: string, path: string, digests: FileDigests): boolean {
+  const digest = digests.get(path);
   if (digest) return hashFile(join(folder, path)) !== digest;
+  // The marker is written last, so a file that is newer than it was edited.
   return statSync(join(folder, path)).mtimeMs > statSync(join(folder, MARKER_FILE)).mtimeMs;
 }

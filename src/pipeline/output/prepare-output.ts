@@ -1,3 +1,10 @@
+/**
+ * Lays out a quantized model as files: one file for a source file, a folder for a source folder, or the Hugging Face
+ * Hub's layout for `--dtypes`. Nothing reaches the disk until `PendingOutput.write` is called.
+ *
+ * A *part* is one graph of a model. A *data file* holds a graph's weights as ONNX external data.
+ */
+
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { toFlagName } from '../../common/api/check-options.js';
@@ -17,132 +24,173 @@ import { getHubDataPath, updateTransformersJsConfig } from './transformers-js-co
 import { checkWritable, encodeModelFiles, type OutputFile, packageModel, writeFilesAtomically } from './write-files.js';
 import { checkFolderWritable, writeFolder } from './write-folder.js';
 
-/** A quantized model that is ready to be written, in the shape that its source had. */
+/** A quantized model that is encoded and ready to be written. */
 export interface PendingOutput {
+  /** The fields of the command's result that describe the source and the output files. */
   resultFields: Pick<QuantizeResult, 'source' | 'output' | 'folder' | 'model'>;
-  /** `report` is the page, if one was asked for. */
+  /** Writes the files. `report` is the HTML report, if one was asked for. */
   write(report: Uint8Array | undefined, job: Job): Promise<void>;
 }
 
+/** The Markdown file that compares the variants of `--dtypes`, for pasting into a model card. */
+const VARIANTS_TABLE_FILE = 'variants.md';
+
+const OPTIONS_INCOMPATIBLE_WITH_DTYPES = ['precision', 'target', 'maxSize', 'report'] as const;
+
+/** Checks that the output paths suit the model and can be written, so that a mistake fails before minutes of work. */
 export function checkOutputOptions(model: Model, options: QuantizeOptions): void {
   const { folder, name, parts } = model;
   const { output, report } = options;
-  const sources = listProtectedPaths([model], options);
-  const others = (['precision', 'target', 'maxSize', 'report'] as const).find((flag) => options[flag] !== undefined);
-  if (options.dtypes && (!folder || others)) {
-    const problem = others
-      ? `sets each variant's precision and target, and writes its own table. Leave ${toFlagName(others)} out`
+  const protectedPaths = listProtectedPaths([model], options);
+  const conflictingOption = OPTIONS_INCOMPATIBLE_WITH_DTYPES.find((option) => options[option] !== undefined);
+  if (options.dtypes && (!folder || conflictingOption)) {
+    const problem = conflictingOption
+      ? `sets each variant's precision and target, and writes its own table. Leave ${toFlagName(conflictingOption)} out`
       : `writes a folder, and ${name} is a file. Pass its folder`;
     throw new KenosisError('invalid-option', `--dtypes ${problem}.`);
   }
   if (!folder) {
-    const beside = voiceFiles(parts[0], output).map(({ path }) => path);
-    checkWritable([output, output && `${output}.data`, report, ...beside], sources);
-    if (output && options.overwrite === false) assertAbsentOrWrittenByKenosis(output, [`${output}.data`, ...beside]);
+    const configPaths = copyPiperConfig(parts[0], output).map(({ path }) => path);
+    checkWritable([output, output && `${output}.data`, report, ...configPaths], protectedPaths);
+    if (output && options.overwrite === false)
+      assertAbsentOrWrittenByKenosis(output, [`${output}.data`, ...configPaths]);
     return;
   }
   if (!output)
     throw new KenosisError('invalid-option', `${name} is a folder, so the result is one too. Give an output path.`);
-  checkFolderWritable(output, name, sources, report);
-  checkWritable([report], sources);
+  checkFolderWritable(output, name, protectedPaths, report);
+  checkWritable([report], protectedPaths);
 }
 
-/** A copy of the config that Piper looks for beside a voice. */
-function voiceFiles({ path }: ModelFile, output: string | undefined): OutputFile[] {
-  const config = path && piperConfigPath(path);
-  return output && config && existsSync(config)
-    ? [{ path: piperConfigPath(output), chunks: readFileChunks(config) }]
-    : [];
+/** Returns a copy of the config that the Piper text-to-speech engine expects beside a model, if the source has one. */
+function copyPiperConfig({ path }: ModelFile, output: string | undefined): OutputFile[] {
+  const configPath = path && piperConfigPath(path);
+  if (!output || !configPath || !existsSync(configPath)) return [];
+  return [{ path: piperConfigPath(output), chunks: readFileChunks(configPath) }];
 }
 
-const CARD = 'variants.md';
-
-/** A copy of a file. config.json also gets the graphs that have a data file, unless that list is absent. */
-function copyForClients(
+/**
+ * Returns a copy of one file of the source folder. In config.json, the loading settings of transformers.js are updated.
+ *
+ * @param graphsWithDataFile The written graphs that have a data file. If undefined, config.json is copied unchanged.
+ * @param isSingleVariant Whether the folder holds one model under the unsuffixed file names, and not several variants.
+ */
+function copyFolderFile(
   folder: string,
   path: string,
-  withData: readonly string[] | undefined,
-  hasPlainNames: boolean,
+  graphsWithDataFile: readonly string[] | undefined,
+  isSingleVariant: boolean,
 ): OutputFile {
-  const changed =
-    path === 'config.json' && withData
-      ? updateTransformersJsConfig(join(folder, path), withData, hasPlainNames)
+  const updatedConfig =
+    path === 'config.json' && graphsWithDataFile
+      ? updateTransformersJsConfig(join(folder, path), graphsWithDataFile, isSingleVariant)
       : undefined;
-  return { path, chunks: changed ? [changed] : readFileChunks(join(folder, path)) };
+  return { path, chunks: updatedConfig ? [updatedConfig] : readFileChunks(join(folder, path)) };
 }
 
 /** Throws if a new data file would take the name of one that a copied graph still reads. */
 function assertDistinctPaths(files: readonly OutputFile[], { name }: Model): void {
   const paths = files.map(({ path }) => path);
-  const shared = paths.find((path, index) => paths.indexOf(path) !== index);
-  if (!shared) return;
-  const problem = `${shared} in ${name} holds the weights of both a quantized graph and one that is only copied`;
+  const duplicate = paths.find((path, index) => paths.indexOf(path) !== index);
+  if (!duplicate) return;
+  const problem = `${duplicate} in ${name} holds the weights of both a quantized graph and one that is only copied`;
   throw new KenosisError('unsupported-model', `${problem}. Save each graph with its own data file.`);
 }
 
-/** `graphs` has one for each part of the source. */
-export function prepareOutput(source: Model, graphs: readonly Graph[], options: QuantizeOptions): PendingOutput {
-  const { folder, main, bytes } = source;
+/** Returns the report as a file to write, or no file if none was asked for. */
+function listReportFiles(path: string | undefined, page: Uint8Array | undefined): OutputFile[] {
+  return path && page ? [{ path, chunks: [page] }] : [];
+}
+
+/** Lays out a single graph. Without an output path, its bytes are returned in the result instead. */
+function prepareFileOutput(source: Model, graph: Graph, options: QuantizeOptions): PendingOutput {
   const { output, report, externalData } = options;
-  const reportFiles = (page?: Uint8Array): OutputFile[] => (report && page ? [{ path: report, chunks: [page] }] : []);
-  if (!folder || !output) {
-    const { files, bytes: written, model } = packageModel(graphs[0], output, externalData);
-    return {
-      resultFields: {
-        source: { path: main.paths[0] ?? null, bytes },
-        output: { path: output ?? null, bytes: written },
-        ...(model && { model }),
-      },
-      write: (page, job) => writeFilesAtomically([...files, ...voiceFiles(main, output), ...reportFiles(page)], job),
-    };
-  }
-  const contents = classifyFolderContents(folder, source);
-  const models = contents.graphs.map((path, at) =>
-    encodeModelFiles(graphs[at], path, externalData, getHubDataPath(path)),
-  );
-  const withData = contents.graphs.filter((_, at) => models[at].files.length > 1);
-  const isForClients = dirname(contents.graphs[0]) === 'onnx';
-  const copies = contents.copied.map((path) => copyForClients(folder, path, isForClients ? withData : undefined, true));
-  const files = [...models.flatMap((model) => model.files), ...copies];
-  assertDistinctPaths(files, source);
+  const { files, bytes, model } = packageModel(graph, output, externalData);
   return {
     resultFields: {
-      source: { path: source.name, bytes },
-      output: { path: output, bytes: sum(models.map((model) => model.bytes)) },
-      folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
+      source: { path: source.main.paths[0] ?? null, bytes: source.bytes },
+      output: { path: output ?? null, bytes },
+      ...(model && { model }),
     },
-    async write(page, job) {
-      await writeFolder(output, files, job);
-      await writeFilesAtomically(reportFiles(page), job);
-    },
+    write: (page, job) =>
+      writeFilesAtomically([...files, ...copyPiperConfig(source.main, output), ...listReportFiles(report, page)], job),
   };
 }
 
-/** The Hub's layout: each part in `onnx/` as FP32 under its own name, and under a suffix for each variant. `table` is for a model card. */
-export function prepareHubOutput(
-  source: Model,
-  variants: readonly { suffix: string; graphs: Graph[] }[],
-  table: string,
-  options: QuantizeOptions,
-): PendingOutput {
-  const [folder, output] = [required(source.folder, 'folder'), required(options.output, 'output')];
-  const { graphs: names, copied, ...noted } = classifyFolderContents(folder, source);
-  const models = [{ suffix: '', graphs: getGraphs(source) }, ...variants].flatMap(({ suffix, graphs }) =>
-    graphs.map((graph, at) => {
-      const path = join('onnx', names[at].replace(/^onnx[\\/]/, '').replace(/\.onnx$/i, `${suffix}.onnx`));
-      return { path, ...encodeModelFiles(graph, path, options.externalData, getHubDataPath(path)) };
-    }),
+/**
+ * Lays out a quantized model in the same shape as its source. A folder keeps its file names, configs and tokenizer.
+ *
+ * @param graphs The quantized graph for each part of `source`.
+ */
+export function prepareOutput(source: Model, graphs: readonly Graph[], options: QuantizeOptions): PendingOutput {
+  const { folder } = source;
+  const { output, report, externalData } = options;
+  if (!folder || !output) return prepareFileOutput(source, graphs[0], options);
+
+  const contents = classifyFolderContents(folder, source);
+  const encodedGraphs = contents.graphs.map((path, index) =>
+    encodeModelFiles(graphs[index], path, externalData, getHubDataPath(path)),
   );
-  const withData = models.filter(({ files }) => files.length > 1).map(({ path }) => path);
-  const copies = copied.filter((path) => path !== CARD).map((path) => copyForClients(folder, path, withData, false));
-  const card = { path: CARD, chunks: [Buffer.from(`${table}\n`)] };
-  const files = [...models.flatMap((model) => model.files), ...copies, card];
+  // transformers.js only loads graphs from the onnx/ subfolder, so other layouts keep their config as it is.
+  const isTransformersJsLayout = dirname(contents.graphs[0]) === 'onnx';
+  const graphsWithDataFile = isTransformersJsLayout
+    ? contents.graphs.filter((_, index) => encodedGraphs[index].files.length > 1)
+    : undefined;
+  const copies = contents.copied.map((path) => copyFolderFile(folder, path, graphsWithDataFile, true));
+  const files = [...encodedGraphs.flatMap((encoded) => encoded.files), ...copies];
   assertDistinctPaths(files, source);
   return {
     resultFields: {
       source: { path: source.name, bytes: source.bytes },
-      output: { path: output, bytes: sum(models.map(({ bytes }) => bytes)) },
-      folder: { graphs: models.map(({ path }) => path), ...noted },
+      output: { path: output, bytes: sum(encodedGraphs.map(({ bytes }) => bytes)) },
+      folder: { graphs: contents.graphs, unquantized: contents.unquantized, leftOut: contents.leftOut },
+    },
+    async write(page, job) {
+      await writeFolder(output, files, job);
+      await writeFilesAtomically(listReportFiles(report, page), job);
+    },
+  };
+}
+
+/** Returns a graph's path in the Hub's layout: `model.onnx` with the suffix `_q4` becomes `onnx/model_q4.onnx`. */
+function getVariantPath(sourcePath: string, suffix: string): string {
+  return join('onnx', sourcePath.replace(/^onnx[\\/]/, '').replace(/\.onnx$/i, `${suffix}.onnx`));
+}
+
+/**
+ * Lays out several variants as the Hub does: each part is in `onnx/`, as FP32 under its plain name, and once more under
+ * each variant's suffix.
+ *
+ * @param variantsTable The Markdown table that compares the variants.
+ */
+export function prepareHubOutput(
+  source: Model,
+  variants: readonly { suffix: string; graphs: Graph[] }[],
+  variantsTable: string,
+  options: QuantizeOptions,
+): PendingOutput {
+  const folder = required(source.folder, 'folder');
+  const output = required(options.output, 'output');
+  const { graphs: sourcePaths, copied, unquantized, leftOut } = classifyFolderContents(folder, source);
+  const fp32 = { suffix: '', graphs: getGraphs(source) };
+  const encodedGraphs = [fp32, ...variants].flatMap(({ suffix, graphs }) =>
+    graphs.map((graph, index) => {
+      const path = getVariantPath(sourcePaths[index], suffix);
+      return { path, ...encodeModelFiles(graph, path, options.externalData, getHubDataPath(path)) };
+    }),
+  );
+  const graphsWithDataFile = encodedGraphs.filter(({ files }) => files.length > 1).map(({ path }) => path);
+  const copies = copied
+    .filter((path) => path !== VARIANTS_TABLE_FILE)
+    .map((path) => copyFolderFile(folder, path, graphsWithDataFile, false));
+  const tableFile = { path: VARIANTS_TABLE_FILE, chunks: [Buffer.from(`${variantsTable}\n`)] };
+  const files = [...encodedGraphs.flatMap((encoded) => encoded.files), ...copies, tableFile];
+  assertDistinctPaths(files, source);
+  return {
+    resultFields: {
+      source: { path: source.name, bytes: source.bytes },
+      output: { path: output, bytes: sum(encodedGraphs.map(({ bytes }) => bytes)) },
+      folder: { graphs: encodedGraphs.map(({ path }) => path), unquantized, leftOut },
     },
     write: (_, job) => writeFolder(output, files, job),
   };

@@ -1,3 +1,8 @@
+/**
+ * Keeps an output from overwriting the user's files: the source model, the samples, and the configs near them.
+ * A graph that Kenosis wrote is recognized by its *record*, an entry in its metadata.
+ */
+
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { QuantizeOptions, ValidateOptions } from '../../common/api/options.js';
@@ -11,31 +16,31 @@ import { hasRecord } from '../../ir/onnx/record.js';
 import { QUANTIZED_OP_PATTERN } from '../../ir/operators.js';
 import { isOnnxPath, type Model } from '../../models/read-folder.js';
 
-/** What a command reads, and so must never replace. */
+/** The paths that a command reads, and so must never replace. */
 export interface ProtectedPaths {
-  /** The files of its models. */
+  /** The graphs and external data files of the command's models. */
   modelPaths: readonly string[];
-  /** Files, folders and globs of samples, and other files that flags name. */
+  /** The files, folders and globs of samples, and the other files that flags name. */
   dataPaths: readonly string[];
 }
 
-type Reading = Partial<
+/** The options that name something to read. */
+type InputOptions = Partial<
   Pick<QuantizeOptions & ValidateOptions, 'calib' | 'eval' | 'data' | 'tokenizer' | 'classes' | 'labels' | 'device'>
 >;
 
-export function listProtectedPaths(
-  models: readonly Model[],
-  { calib, eval: judges, data, tokenizer, classes, labels, device }: Reading,
-): ProtectedPaths {
+/** Lists the paths of these models, and those that the options name. */
+export function listProtectedPaths(models: readonly Model[], options: InputOptions): ProtectedPaths {
+  const { calib, data, tokenizer, classes, labels, device } = options;
   return {
     modelPaths: models.flatMap(({ parts }) => parts.flatMap(({ paths }) => paths)),
-    dataPaths: [calib, judges, data, tokenizer, classes, labels, device].flatMap(
+    dataPaths: [calib, options.eval, data, tokenizer, classes, labels, device].flatMap(
       (source) => (source && dataSourcePaths(source)) || [],
     ),
   };
 }
 
-/** A float model, which no earlier run can have written. */
+/** Whether a file is an unquantized ONNX model, and so cannot be the output of an earlier run. */
 function isFloatModel(path: string): boolean {
   try {
     const { graph } = readModel(path);
@@ -48,25 +53,31 @@ function isFloatModel(path: string): boolean {
   }
 }
 
-/** Samples are recognized by their contents, so any other file in a folder of samples may be one. */
+/** The extensions that Kenosis writes. Samples are recognized by content, so any other file in a sample folder may be one. */
 const OUTPUT_EXTENSION = /\.(onnx(\.data|\.json)?|html?)$/i;
 
-/** What of the user's would be lost if this file were replaced, if anything. */
-export function describeProtectedFile(
-  path: string,
-  { modelPaths: graphs, dataPaths: named }: ProtectedPaths,
-): string | undefined {
-  if (graphs.some((graph) => isSameFile(path, graph))) return 'the source model or its data';
-  if (named.some((file) => isSameFile(path, file))) return 'a file that this command reads';
-  const mayBeSample =
-    fileKindFromName(path) || (!OUTPUT_EXTENSION.test(path) && named.some((folder) => isWithin(path, folder)));
-  if (named.length > 0 && mayBeSample) return 'a file of samples';
-  const isBeside = graphs.some((graph) =>
-    [dirname(graph), join(dirname(graph), '..')].some((folder) => isSameFile(dirname(path), folder)),
+const CONFIG_EXTENSION = /\.(json|ya?ml|jinja)$/i;
+
+/** The extension of a Piper text-to-speech config, which Kenosis itself writes beside a quantized model. */
+const PIPER_CONFIG_EXTENSION = /\.onnx\.json$/i;
+
+/** Whether a file is in the folder of one of the models, or in that folder's parent. */
+function isNearModel(path: string, modelPaths: readonly string[]): boolean {
+  return modelPaths.some((modelPath) =>
+    [dirname(modelPath), join(dirname(modelPath), '..')].some((folder) => isSameFile(dirname(path), folder)),
   );
-  if (isBeside && /\.(json|ya?ml|jinja)$/i.test(path) && !/\.onnx\.json$/i.test(path))
-    return 'a config beside the source model';
-  return isBeside && isOnnxPath(path) && isFloatModel(path) ? 'another float graph beside the source model' : undefined;
+}
+
+/** Describes an existing file that must not be overwritten, as a noun phrase. Returns undefined if it may be. */
+export function describeProtectedFile(path: string, { modelPaths, dataPaths }: ProtectedPaths): string | undefined {
+  if (modelPaths.some((modelPath) => isSameFile(path, modelPath))) return 'the source model or its data';
+  if (dataPaths.some((dataPath) => isSameFile(path, dataPath))) return 'a file that this command reads';
+  const mayBeSample =
+    fileKindFromName(path) || (!OUTPUT_EXTENSION.test(path) && dataPaths.some((folder) => isWithin(path, folder)));
+  if (dataPaths.length > 0 && mayBeSample) return 'a file of samples';
+  if (!isNearModel(path, modelPaths)) return undefined;
+  if (CONFIG_EXTENSION.test(path) && !PIPER_CONFIG_EXTENSION.test(path)) return 'a config beside the source model';
+  return isOnnxPath(path) && isFloatModel(path) ? 'another float graph beside the source model' : undefined;
 }
 
 function isKenosisModel(path: string): boolean {
@@ -82,9 +93,9 @@ function isKenosisModel(path: string): boolean {
  *
  * @param sidecars Files that are written with the model, such as its external data. They belong to whoever wrote the model.
  */
-export function assertAbsentOrWrittenByKenosis(model: string, sidecars: readonly string[]): void {
-  const existing = [model, ...sidecars].find((path) => existsSync(path));
-  if (!existing || isKenosisModel(model)) return;
+export function assertAbsentOrWrittenByKenosis(modelPath: string, sidecars: readonly string[]): void {
+  const existing = [modelPath, ...sidecars].find((path) => existsSync(path));
+  if (!existing || isKenosisModel(modelPath)) return;
   const remedy = 'Move it away, or choose the output with -o';
   throw new KenosisError(
     'cannot-write',

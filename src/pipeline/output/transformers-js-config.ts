@@ -1,13 +1,15 @@
+/** Updates the section of a model's config.json that tells transformers.js which files to load. */
+
 import { basename } from 'node:path';
 import { readJson } from '../../common/json.js';
 import { asFields, type Fields } from '../../data/configs/fields.js';
 
-const KEY = 'transformers.js_config';
+const SECTION_KEY = 'transformers.js_config';
 
-/** transformers.js looks for a graph's weights under this name. */
-export const getHubDataPath = (graph: string): string => `${graph}_data`;
+/** Returns the path at which transformers.js looks for a graph's external data. */
+export const getHubDataPath = (graphPath: string): string => `${graphPath}_data`;
 
-function parsed(path: string): Fields | undefined {
+function tryReadJsonObject(path: string): Fields | undefined {
   try {
     return asFields(readJson(path));
   } catch {
@@ -16,29 +18,37 @@ function parsed(path: string): Fields | undefined {
 }
 
 /**
- * transformers.js picks a file's suffix by the `dtype` in config.json, and `fp32` is the one that means no suffix. A folder with variants names none.
- * Nothing, where the config is not plain JSON, and is better copied as it is.
+ * Returns the new contents of a config.json, or undefined if it is not strict JSON and should be copied unchanged.
+ *
+ * @param graphsWithDataFile The paths of the written graphs that have an external data file.
+ * @param isSingleVariant Whether the folder holds one model under the unsuffixed file names. transformers.js picks a
+ *   file's suffix by `dtype`, and `fp32` means no suffix. A folder with several variants sets no `dtype`.
  */
 export function updateTransformersJsConfig(
   path: string,
-  withData: readonly string[],
-  hasPlainNames: boolean,
+  graphsWithDataFile: readonly string[],
+  isSingleVariant: boolean,
 ): Uint8Array | undefined {
-  const config = parsed(path);
+  const config = tryReadJsonObject(path);
   if (!config) return undefined;
-  const stated = asFields(config[KEY]);
-  const external = Object.fromEntries(withData.map((graph) => [basename(graph), 1]));
-  // Every KV cache here is float32, whatever the variant.
-  const loading = {
-    dtype: hasPlainNames ? 'fp32' : undefined,
-    ...(!hasPlainNames && { kv_cache_dtype: undefined }),
-    use_external_data_format: withData.length ? external : false,
+  const oldSection = asFields(config[SECTION_KEY]);
+  const dataFileCounts = Object.fromEntries(graphsWithDataFile.map((graph) => [basename(graph), 1]));
+  // A key that is set to undefined is removed from the JSON.
+  const overrides = {
+    dtype: isSingleVariant ? 'fp32' : undefined,
+    // Every variant has a float32 KV cache, which is the default.
+    ...(!isSingleVariant && { kv_cache_dtype: undefined }),
+    use_external_data_format: graphsWithDataFile.length ? dataFileCounts : false,
   };
-  // A device's own settings win over the general ones.
-  const byDevice = Object.entries(asFields(stated.device_config)).map(([device, settings]) => [
+  // Per-device settings take precedence in transformers.js, so the overridden keys are removed from them.
+  const deviceEntries = Object.entries(asFields(oldSection.device_config)).map(([device, settings]) => [
     device,
-    Object.fromEntries(Object.entries(asFields(settings)).filter(([key]) => !(key in loading))),
+    Object.fromEntries(Object.entries(asFields(settings)).filter(([key]) => !(key in overrides))),
   ]);
-  const own = { ...stated, ...loading, ...(byDevice.length > 0 && { device_config: Object.fromEntries(byDevice) }) };
-  return Buffer.from(`${JSON.stringify({ ...config, [KEY]: own }, null, 2)}\n`);
+  const newSection = {
+    ...oldSection,
+    ...overrides,
+    ...(deviceEntries.length > 0 && { device_config: Object.fromEntries(deviceEntries) }),
+  };
+  return Buffer.from(`${JSON.stringify({ ...config, [SECTION_KEY]: newSection }, null, 2)}\n`);
 }

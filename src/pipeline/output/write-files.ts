@@ -1,3 +1,5 @@
+/** Encodes models as files, and writes files safely: each is completed in a temporary folder, and then renamed into place. */
+
 import { mkdirSync, readdirSync, realpathSync, renameSync, rmdirSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
@@ -9,38 +11,47 @@ import type { Graph } from '../../ir/graph/graph.js';
 import { countWeightBytes, encodeGraph, encodeWithExternalData } from '../../ir/onnx/write.js';
 import { describeProtectedFile, type ProtectedPaths } from './protect.js';
 
+/** A file to write. */
 export interface OutputFile {
   path: string;
+  /** The contents, in order. They may be produced lazily, so that a large file is never in memory at once. */
   chunks: Iterable<Uint8Array>;
 }
 
-/** Leaves room under protobuf's 2 GiB for the graph itself. */
+/** The most weight bytes inside an .onnx file. It leaves 128 MiB under protobuf's 2 GiB limit for the graph itself. */
 const MAX_INLINE_BYTES = 2 ** 31 - 2 ** 27;
 
+/** Wraps a failure to write `path` in an error that names the cause and the remedy. */
 export function createWriteError(path: string, error: unknown): KenosisError {
-  const missing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
-  const problem = missing ? 'its folder does not exist. Create it, or' : `${describeError(error)}. Mend that, or`;
+  const isFolderMissing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
+  const problem = isFolderMissing
+    ? 'its folder does not exist. Create it, or'
+    : `${describeError(error)}. Fix that, or`;
   return new KenosisError('cannot-write', `Cannot write ${path}: ${problem} choose another path.`, error);
 }
 
-/** Writing goes through a symbolic link, as it would without the rename. */
+/** Returns the absolute path to rename a finished file to. A symbolic link is followed, as a direct write would follow it. */
 export function resolveDestination(path: string): string {
   return statSync(path, { throwIfNoEntry: false }) ? realpathSync(path) : resolve(path);
 }
 
-/** Fails now for what would otherwise fail after minutes of work. */
-export function checkWritable(paths: readonly (string | undefined)[], inputs: ProtectedPaths): void {
-  const wanted = paths.filter((path) => path !== undefined);
-  for (const [index, path] of wanted.entries()) {
+/**
+ * Checks that each path can be written, is distinct and is not protected, so that a mistake fails before minutes of work.
+ * Undefined entries are skipped. It also removes the temporary folders that killed runs left beside the paths.
+ */
+export function checkWritable(paths: readonly (string | undefined)[], protectedPaths: ProtectedPaths): void {
+  const outputs = paths.filter((path) => path !== undefined);
+  for (const [index, path] of outputs.entries()) {
     try {
       const existing = statSync(path, { throwIfNoEntry: false, bigint: true });
-      const loss = existing?.isFile() ? describeProtectedFile(path, inputs) : undefined;
-      if (loss) throw new KenosisError('cannot-write', `${path} is ${loss}. Choose another path.`);
-      if (wanted.slice(0, index).some((other) => resolveDestination(other) === resolveDestination(path)))
+      const protectedFile = existing?.isFile() ? describeProtectedFile(path, protectedPaths) : undefined;
+      if (protectedFile) throw new KenosisError('cannot-write', `${path} is ${protectedFile}. Choose another path.`);
+      if (outputs.slice(0, index).some((other) => resolveDestination(other) === resolveDestination(path)))
         throw new Error('two outputs would share it');
       if (/[\\/]$/.test(path) || (existing && !existing.isFile())) throw new Error('it is a folder or a device');
       const parent = dirname(resolveDestination(path));
       removeAbandonedFolders(parent);
+      // Creating something in the folder is the only reliable test of write access.
       createTemporaryFolder(parent).remove();
     } catch (error) {
       throw error instanceof KenosisError ? error : createWriteError(path, error);
@@ -48,29 +59,33 @@ export function checkWritable(paths: readonly (string | undefined)[], inputs: Pr
   }
 }
 
-/** The files that hold a model: one, unless it is too large or `external` asks for two. */
+/**
+ * Encodes a graph as one .onnx file, or as two if its weights are too large or `forceExternalData` is set.
+ *
+ * @param dataPath The path of the external data file, if there is one.
+ */
 export function encodeModelFiles(
   graph: Graph,
   path: string,
-  external = false,
+  forceExternalData = false,
   dataPath = `${path}.data`,
 ): { files: OutputFile[]; bytes: number } {
-  if (!external && countWeightBytes(graph) <= MAX_INLINE_BYTES) {
-    const bytes = encodeGraph(graph);
-    return { files: [{ path, chunks: [bytes] }], bytes: bytes.length };
+  if (!forceExternalData && countWeightBytes(graph) <= MAX_INLINE_BYTES) {
+    const model = encodeGraph(graph);
+    return { files: [{ path, chunks: [model] }], bytes: model.length };
   }
   const { model, data, dataBytes } = encodeWithExternalData(graph, basename(dataPath));
-  const weights = { path: dataPath, chunks: data };
-  return { files: [weights, { path, chunks: [model] }], bytes: model.length + dataBytes };
+  const dataFile = { path: dataPath, chunks: data };
+  return { files: [dataFile, { path, chunks: [model] }], bytes: model.length + dataBytes };
 }
 
-/** A model as the files to write, or as bytes to return where there is no path. */
+/** Encodes a graph as the files to write. Without a path there are no files, and `model` holds the ONNX bytes. */
 export function packageModel(
   graph: Graph,
   path: string | undefined,
-  external?: boolean,
+  forceExternalData?: boolean,
 ): { files: OutputFile[]; bytes: number; model?: Uint8Array } {
-  if (path) return encodeModelFiles(graph, path, external);
+  if (path) return encodeModelFiles(graph, path, forceExternalData);
   if (countWeightBytes(graph) > MAX_INLINE_BYTES) {
     throw new KenosisError(
       'invalid-option',
@@ -81,12 +96,13 @@ export function packageModel(
   return { files: [], bytes: model.length, model };
 }
 
-async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): Promise<void> {
+/** Writes a new file and flushes it to the disk. */
+async function writeChunks(path: string, chunks: Iterable<Uint8Array>, job: Job): Promise<void> {
   const file = await open(path, 'wx');
   try {
-    for (const part of parts) {
-      for (let at = 0; at < part.length; at += MAX_TRANSFER_BYTES)
-        await file.writeFile(part.subarray(at, at + MAX_TRANSFER_BYTES));
+    for (const chunk of chunks) {
+      for (let offset = 0; offset < chunk.length; offset += MAX_TRANSFER_BYTES)
+        await file.writeFile(chunk.subarray(offset, offset + MAX_TRANSFER_BYTES));
       job.throwIfAborted();
     }
     await file.sync();
@@ -95,36 +111,45 @@ async function writeParts(path: string, parts: Iterable<Uint8Array>, job: Job): 
   }
 }
 
-/** No file is touched until all are complete on the disk, so a failure leaves earlier ones as they were. */
+/** Writes several files. No destination is touched until all are complete on the disk, so a failed write replaces nothing. */
 export async function writeFilesAtomically(files: readonly OutputFile[], job: Job): Promise<void> {
   const staged: { temporary: string; destination: string }[] = [];
   const stagingFolders: TemporaryFolder[] = [];
-  let current = '';
+  let currentPath = '';
   try {
-    for (const { path, chunks: parts } of files) {
+    for (const { path, chunks } of files) {
       await job.reportProgress(WRITING_STAGE, staged.length, files.length);
-      current = path;
+      currentPath = path;
       const destination = resolveDestination(path);
       const staging = createTemporaryFolder(dirname(destination));
       stagingFolders.push(staging);
       const temporary = join(staging.path, basename(destination));
       staged.push({ temporary, destination });
-      await writeParts(temporary, parts, job);
+      await writeChunks(temporary, chunks, job);
     }
     job.throwIfAborted();
     for (const { temporary, destination } of staged) renameSync(temporary, destination);
   } catch (error) {
-    throw error instanceof KenosisError ? error : createWriteError(current, error);
+    throw error instanceof KenosisError ? error : createWriteError(currentPath, error);
   } finally {
     for (const staging of stagingFolders) staging.remove();
   }
 }
 
-/** Makes the folder for the work. What it made is taken away again, unless the work leaves files there. */
+/** Removes `innermost` and then its parents up to `outermost`, stopping at the first that is not empty. */
+function removeEmptyFolders(innermost: string, outermost: string): void {
+  let path = innermost;
+  while (path.startsWith(outermost) && !readdirSync(path).length) {
+    rmdirSync(path);
+    path = dirname(path);
+  }
+}
+
+/** Runs `work` with the folder in existence. Any folders that this creates are removed afterwards if they are still empty. */
 export async function withOutputFolder(folder: string | undefined, work: () => void | Promise<void>): Promise<void> {
-  let made: string | undefined;
+  let outermostCreated: string | undefined;
   try {
-    made = folder && mkdirSync(resolve(folder), { recursive: true });
+    outermostCreated = folder && mkdirSync(resolve(folder), { recursive: true });
   } catch (error) {
     const message = `Cannot make the folder ${folder}: ${describeError(error)}. Choose another.`;
     throw new KenosisError('cannot-write', message, error);
@@ -132,11 +157,6 @@ export async function withOutputFolder(folder: string | undefined, work: () => v
   try {
     await work();
   } finally {
-    for (
-      let path = resolve(folder ?? '');
-      made && path.startsWith(made) && !readdirSync(path).length;
-      path = dirname(path)
-    )
-      rmdirSync(path);
+    if (folder && outermostCreated) removeEmptyFolders(resolve(folder), outermostCreated);
   }
 }

@@ -1,3 +1,8 @@
+/**
+ * Writes a model folder safely. An existing folder is replaced only if its marker file (see marker.ts) shows that
+ * Kenosis wrote everything in it, and that nothing has been edited since.
+ */
+
 import {
   existsSync,
   lstatSync,
@@ -22,13 +27,13 @@ import { encodeMarker, type FileDigests, hashFile, isEdited, MARKER_FILE, readMa
 import type { ProtectedPaths } from './protect.js';
 import { createWriteError, type OutputFile, resolveDestination, writeFilesAtomically } from './write-files.js';
 
-/** With the links of the folders that exist resolved. */
-function placeOf(path: string): string {
+/** Resolves the symbolic links in a path whose last component may not exist yet. */
+function resolveLinks(path: string): string {
   const destination = resolveDestination(path);
   return join(realpathSync(dirname(destination)), basename(destination));
 }
 
-/** What file managers and file systems create by themselves. */
+/** The names of the files that file managers and file systems create by themselves. */
 const SYSTEM_FILE = /^(\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|lost\+found)$/i;
 
 /** Lists all that a folder holds at any depth, relative to it, apart from system files and temporary folders. */
@@ -56,77 +61,98 @@ function assertReplaceable(output: string): void {
   }
 }
 
-/** A folder that exists may be a mount point, which cannot be renamed. So the work is done inside it. */
+/**
+ * Creates a temporary folder from which files can be renamed into `destination`.
+ * An existing destination may be a mount point, so the temporary folder goes inside it and not beside it.
+ */
 function createStagingFolder(destination: string): TemporaryFolder {
   return createTemporaryFolder(existsSync(destination) ? destination : dirname(destination));
 }
 
-/** Fails now for what would otherwise fail after minutes of work. */
+/**
+ * Checks that the output folder can be written without harm to any input, so that a mistake fails before minutes of work.
+ *
+ * @param source The folder of the source model.
+ * @param report The path of the HTML report, which must be outside both folders.
+ */
 export function checkFolderWritable(output: string, source: string, inputs: ProtectedPaths, report?: string): void {
   try {
-    const [to, from] = [placeOf(output), realpathSync(source)];
-    if (isWithin(to, from) || isWithin(from, to))
+    const realOutput = resolveLinks(output);
+    const realSource = realpathSync(source);
+    if (isWithin(realOutput, realSource) || isWithin(realSource, realOutput))
       throw new KenosisError(
         'cannot-write',
         `${output} overlaps the source folder ${source}. Choose a path beside it.`,
       );
     const input = [...inputs.modelPaths, ...inputs.dataPaths].find(
-      (path) => existsSync(path) && isWithin(realpathSync(path), to),
+      (path) => existsSync(path) && isWithin(realpathSync(path), realOutput),
     );
     if (input)
       throw new KenosisError(
         'cannot-write',
         `${output} holds ${input}, which this command reads. Choose another path.`,
       );
-    if (report && [to, from].some((folder) => isWithin(placeOf(report), folder)))
+    if (report && [realOutput, realSource].some((folder) => isWithin(resolveLinks(report), folder)))
       throw new KenosisError('cannot-write', `${report} is inside a model's folder. Choose a path beside it.`);
-    for (const folder of [dirname(to), to]) removeAbandonedFolders(folder);
+    for (const folder of [dirname(realOutput), realOutput]) removeAbandonedFolders(folder);
     assertReplaceable(output);
-    createStagingFolder(to).remove();
+    createStagingFolder(realOutput).remove();
   } catch (error) {
     throw error instanceof KenosisError ? error : createWriteError(output, error);
   }
 }
 
-/** Swaps the contents of a folder for those of another. If that fails, all is put back. */
-function replaceContents(destination: string, staged: string): void {
-  const earlier = createStagingFolder(destination);
-  const movesOf = (from: string, to: string): string[][] =>
-    readdirSync(from).flatMap((name) =>
-      isTemporaryFolder(join(from, name)) || name === 'lost+found' ? [] : [[join(from, name), join(to, name)]],
-    );
-  const done: string[][] = [];
-  try {
-    for (const [from, to] of [...movesOf(destination, earlier.path), ...movesOf(staged, destination)]) {
-      renameSync(from, to);
-      done.unshift([from, to]);
-    }
-  } catch (error) {
-    for (const [from, to] of done) renameSync(to, from);
-    earlier.remove();
-    throw error;
-  }
-  earlier.remove();
+interface Move {
+  from: string;
+  to: string;
 }
 
-/** The files are complete before any takes its place, so the folder appears whole or not at all. Paths count from it. */
+/** Lists the renames that move one folder's entries into another, apart from temporary folders and `lost+found`. */
+function listMoves(fromFolder: string, toFolder: string): Move[] {
+  return readdirSync(fromFolder)
+    .filter((name) => !isTemporaryFolder(join(fromFolder, name)) && name !== 'lost+found')
+    .map((name) => ({ from: join(fromFolder, name), to: join(toFolder, name) }));
+}
+
+/** Replaces the contents of `destination` with those of `staged`. If a move fails, the earlier moves are undone. */
+function replaceContents(destination: string, staged: string): void {
+  const backup = createStagingFolder(destination);
+  const completed: Move[] = [];
+  try {
+    for (const move of [...listMoves(destination, backup.path), ...listMoves(staged, destination)]) {
+      renameSync(move.from, move.to);
+      completed.push(move);
+    }
+  } catch (error) {
+    for (const { from, to } of completed.toReversed()) renameSync(to, from);
+    backup.remove();
+    throw error;
+  }
+  backup.remove();
+}
+
+/**
+ * Writes a folder and its marker file. All files are complete before any takes its place, so the folder appears whole
+ * or not at all. The files' paths are relative to `output`.
+ */
 export async function writeFolder(output: string, files: readonly OutputFile[], job: Job): Promise<void> {
   const destination = resolveDestination(output);
   let staging: TemporaryFolder | undefined;
   try {
     staging = createStagingFolder(destination);
     const staged = staging.path;
-    const placed = files.map(({ path, chunks: parts }) => ({ path: join(staged, path), chunks: parts }));
-    await job.reportProgress(WRITING_STAGE, 0, placed.length);
-    for (const { path } of placed) mkdirSync(dirname(path), { recursive: true });
-    await writeFilesAtomically(placed, job);
-    const written: FileDigests = new Map(files.map(({ path }) => [path, hashFile(join(staged, path))]));
+    const stagedFiles = files.map(({ path, chunks }) => ({ path: join(staged, path), chunks }));
+    await job.reportProgress(WRITING_STAGE, 0, stagedFiles.length);
+    for (const { path } of stagedFiles) mkdirSync(dirname(path), { recursive: true });
+    await writeFilesAtomically(stagedFiles, job);
+    const digests: FileDigests = new Map(files.map(({ path }) => [path, hashFile(join(staged, path))]));
     // The folder may have changed during the run.
     assertReplaceable(output);
-    writeFileSync(join(staged, MARKER_FILE), encodeMarker(written));
+    writeFileSync(join(staged, MARKER_FILE), encodeMarker(digests));
     if (existsSync(destination)) replaceContents(destination, staged);
     else renameSync(staged, destination);
   } catch (error) {
+    // A write error names a temporary path, so its cause is reported again under the output's path.
     const cause = error instanceof KenosisError && error.code === 'cannot-write' ? error.cause : error;
     throw cause instanceof KenosisError ? cause : createWriteError(output, cause);
   } finally {

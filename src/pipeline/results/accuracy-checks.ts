@@ -1,3 +1,5 @@
+/** Checks a comparison with FP32 against the user's thresholds: `--min-cosine`, `--min-sqnr` and `--min-agreement`. */
+
 import type { Fidelity } from '../../common/api/measures.js';
 import type { ValidateOptions } from '../../common/api/options.js';
 import type { ThresholdCheck } from '../../common/api/results.js';
@@ -7,37 +9,53 @@ import { findBoundViolation } from '../../evaluation/fidelity/output-bounds.js';
 import { selectMeasuredOutputs } from '../../evaluation/fidelity/worst-output.js';
 import { describeViolation, describeWeakEvidence } from '../../report/agreement.js';
 
-function agreementCheck({ answers }: Fidelity, minimum: number): ThresholdCheck {
-  const value = getAgreementOrThrow(answers);
-  const violation = findBoundViolation(answers, minimum);
+/**
+ * Checks the share of predictions that agree with FP32's. Agreement can miss some outputs, so the check also fails if
+ * one of those is too far from FP32 numerically. A pass gets a note if it rests on weak evidence, such as few predictions.
+ */
+function checkAgreement({ answers: agreement }: Fidelity, minimum: number): ThresholdCheck {
+  const value = getAgreementOrThrow(agreement);
+  const violation = findBoundViolation(agreement, minimum);
   const check = { measure: 'agreement', minimum, value, passed: value >= minimum } as const;
   if (violation && check.passed) return { ...check, passed: false, note: describeViolation(violation) };
-  const note = check.passed ? describeWeakEvidence(answers, minimum) : undefined;
+  const note = check.passed ? describeWeakEvidence(agreement, minimum) : undefined;
   return note ? { ...check, note } : check;
 }
 
-/** The minimums that `validate` was given, each on the worst output or answer. */
+/** Checks that the lowest of the outputs' values reaches the minimum. */
+function checkWorstOutput(measure: 'cosine' | 'sqnr', values: number[], minimum: number): ThresholdCheck {
+  const value = Math.min(...values);
+  return { measure, minimum, value, passed: value >= minimum };
+}
+
+/**
+ * Runs one check for each threshold that is set, on the output or prediction that does worst.
+ *
+ * @throws KenosisError `invalid-data` if a threshold is set and no output could be measured.
+ */
 export function runAccuracyChecks(
   fidelity: Fidelity,
   { minCosine, minSqnr, minAgreement }: Pick<ValidateOptions, 'minCosine' | 'minSqnr' | 'minAgreement'>,
 ): ThresholdCheck[] {
   const outputs = selectMeasuredOutputs(fidelity.outputs);
   if (!outputs.length && (minCosine ?? minSqnr ?? minAgreement) !== undefined) {
+    // This JSON field says why the samples are not representative.
     const cause = fidelity.unearned ?? 'every output is empty on them';
     throw new KenosisError(
       'invalid-data',
       `No minimum can be checked on these samples, since ${cause}. Give samples from real use.`,
     );
   }
-  const onOutputs = (measure: 'cosine' | 'sqnr', minimum: number | undefined): ThresholdCheck[] => {
-    const value = Math.min(
-      ...outputs.map((output) => (measure === 'sqnr' ? (output.worstTenth ?? output.sqnr) : output.cosine)),
-    );
-    return minimum === undefined ? [] : [{ measure, minimum, value, passed: value >= minimum }];
-  };
-  return [
-    ...onOutputs('cosine', minCosine),
-    ...onOutputs('sqnr', minSqnr),
-    ...(minAgreement === undefined ? [] : [agreementCheck(fidelity, minAgreement)]),
-  ];
+  const checks: ThresholdCheck[] = [];
+  if (minCosine !== undefined) {
+    const cosines = outputs.map(({ cosine }) => cosine);
+    checks.push(checkWorstOutput('cosine', cosines, minCosine));
+  }
+  if (minSqnr !== undefined) {
+    // `worstTenth` is the SQNR of the worst 10% of an output's series. It is set where the pooled SQNR would hide them.
+    const sqnrs = outputs.map(({ worstTenth, sqnr }) => worstTenth ?? sqnr);
+    checks.push(checkWorstOutput('sqnr', sqnrs, minSqnr));
+  }
+  if (minAgreement !== undefined) checks.push(checkAgreement(fidelity, minAgreement));
+  return checks;
 }

@@ -1,3 +1,5 @@
+/** Turns an evaluated model into the result of `quantize`, and the files to write. *Fidelity* is its closeness to FP32. */
+
 import type { QuantizeResult } from '../../common/api/results.js';
 import { summarizeFidelity } from '../../quantization/prepare/coverage-checks.js';
 import type { RunContext } from '../../quantization/prepare/run-context.js';
@@ -11,48 +13,54 @@ import { summarizeWeightStorage } from './stored-weights.js';
 import { summarizeRun, summarizeSpeed } from './summary.js';
 import { assertAccuracyTargetMet, checkKernels } from './verify.js';
 
-/** Refuses a model that misses its budget, and gives its files and its fidelity. */
+/**
+ * Encodes a model, checks it against the accuracy target, and summarizes its fidelity.
+ *
+ * @returns The result's `fidelity` and `output` fields, and the files to write as `stored`.
+ * @throws KenosisError `budget-not-met` if the finished model misses the accuracy target.
+ */
 export function verifyAndPrepareOutput(
-  chosen: QuantizedModel,
+  quantized: QuantizedModel,
   { metrics, ranOn }: FidelityEvaluation,
   run: RunContext,
 ): Pick<QuantizeResult, 'fidelity' | 'output'> & { stored: PendingOutput } {
   const { model, sources, options, settings, job } = run;
-  const { on, heldOut } = chosen.samples.evaluation;
-  const isHalved = settings.target.arithmetic === 'float16';
-  if (isHalved && sources.isSynthetic)
+  const computesInFp16 = settings.target.arithmetic === 'float16';
+  if (computesInFp16 && sources.isSynthetic)
     job.warn(
       'With no samples the ranges are a guess, so more stays in float32, and a real input may still overflow. Pass --calib.',
     );
-  const stored = prepareOutput(model, chosen.graphs, options);
-  if (settings.accuracyTarget && (settings.maxBytes !== undefined || isHalved))
-    assertAccuracyTargetMet(metrics, stored.resultFields.output.bytes, run);
+  const pendingOutput = prepareOutput(model, quantized.graphs, options);
+  const { output } = pendingOutput.resultFields;
+  // The search has met the accuracy target, but fitting a size limit and converting to FP16 both come after it.
+  if (settings.accuracyTarget && (settings.maxBytes !== undefined || computesInFp16))
+    assertAccuracyTargetMet(metrics, output.bytes, run);
   const fidelity = {
-    on,
-    heldOut,
-    ...summarizeFidelity(metrics, chosen.unreliableReason, job),
+    on: quantized.samples.evaluation.on,
+    heldOut: quantized.samples.evaluation.heldOut,
+    ...summarizeFidelity(metrics, quantized.unreliableReason, job),
     ...(ranOn && { ranOn }),
   };
-  return { stored, fidelity, output: stored.resultFields.output };
+  return { stored: pendingOutput, fidelity, output };
 }
 
-/** Checks an evaluated model's kernels and accuracy target, and summarizes it. */
+/** Checks an evaluated model's kernels and accuracy target. Returns its result, and the files to write as `stored`. */
 export async function buildQuantizeResult({
-  quantized: chosen,
+  quantized,
   evaluation,
   run,
 }: EvaluatedModel<ModelEvaluation>): Promise<{ result: QuantizeResult; stored: PendingOutput }> {
-  warnAboutFlagsIgnoredBySchemes(chosen.assignment, run);
-  const { stored, fidelity } = verifyAndPrepareOutput(chosen, evaluation, run);
-  await checkKernels(chosen, evaluation.kernels, run);
+  warnAboutFlagsIgnoredBySchemes(quantized.assignment, run);
+  const { stored, fidelity } = verifyAndPrepareOutput(quantized, evaluation, run);
+  await checkKernels(quantized, evaluation.kernels, run);
   const byteInput = findUint8Input(run);
   const result: QuantizeResult = {
     ...stored.resultFields,
     ...(byteInput && { byteInput }),
-    ...summarizeWeightStorage(chosen.graphs, run.model.main.graph, run.settings),
+    ...summarizeWeightStorage(quantized.graphs, run.model.main.graph, run.settings),
     fidelity,
-    ...(await summarizeSpeed(chosen, evaluation, run)),
-    ...summarizeRun(chosen, run),
+    ...(await summarizeSpeed(quantized, evaluation, run)),
+    ...summarizeRun(quantized, run),
   };
   return { result, stored };
 }

@@ -1,3 +1,8 @@
+/**
+ * Compares a finished model with FP32 (the baseline) on an execution provider that shows its true rounding errors.
+ * ONNX Runtime's CPU provider computes most FP16 operators in FP32, so there the FP16 rounding is simulated.
+ */
+
 import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';
 import { hasFp16LayerOutputs, simulateFp16Rounding } from '../../backends/runtime/simulate-fp16.js';
 import type { Choice } from '../../common/api/choices.js';
@@ -9,10 +14,14 @@ import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumul
 import { detectWebGpuAdapter } from '../../evaluation/speed/webgpu-adapter.js';
 import type { Graph } from '../../ir/graph/graph.js';
 
-/** A software driver takes hundreds of times as long as a GPU. */
-const ON_SOFTWARE = 4;
+/** The most samples to run on a software WebGPU driver, which takes hundreds of times as long as a GPU. */
+const MAX_SOFTWARE_ADAPTER_SAMPLES = 4;
 
-/** Compares a finished model with FP32 where its numbers are real: on WebGPU if asked, and else with any float16 rounded on the CPU. */
+/**
+ * Compares a model with FP32 on WebGPU if that is the provider, and otherwise on the CPU.
+ *
+ * @returns The metrics, and in `ranOn` how the model was run, unless it ran unchanged on the CPU.
+ */
 export async function compareOnProvider(
   provider: Choice<'provider'> | undefined,
   baseline: Baseline,
@@ -21,23 +30,27 @@ export async function compareOnProvider(
 ): Promise<{ metrics: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   if (provider === 'webgpu')
     return { metrics: await baseline.compareModel(graphs, data, { provider }), ranOn: 'webgpu' };
-  const rounds = graphs.some(hasFp16LayerOutputs) && !baseline.graphs.some(hasFp16LayerOutputs);
-  const metrics = await baseline.compareModel(rounds ? graphs.map(simulateFp16Rounding) : graphs, data);
-  return rounds ? { metrics, ranOn: 'cpu with float16 rounding' } : { metrics };
+  const simulatesFp16 = graphs.some(hasFp16LayerOutputs) && !baseline.graphs.some(hasFp16LayerOutputs);
+  const metrics = await baseline.compareModel(simulatesFp16 ? graphs.map(simulateFp16Rounding) : graphs, data);
+  return simulatesFp16 ? { metrics, ranOn: 'cpu with float16 rounding' } : { metrics };
 }
 
-/** The verdict on a model of float16 or for a GPU. It comes from WebGPU wherever there is an adapter. */
+/**
+ * Compares a model that computes in FP16 with FP32: on WebGPU if this machine has an adapter that can run it, and
+ * otherwise on the CPU. The returned `data` holds the samples that were used.
+ */
 export async function compareFp16Model(
   baseline: Baseline,
   graphs: readonly Graph[],
-  all: Dataset,
+  samples: Dataset,
   job: Job,
 ): Promise<{ data: Dataset; metrics: MetricAccumulator; ranOn?: Fidelity['ranOn'] }> {
   const adapter = await detectWebGpuAdapter();
-  const data = adapter === 'software' ? all.take(ON_SOFTWARE) : all;
-  const onGpu =
-    adapter === 'none' ? undefined : await ignoreRuntimeFailure(compareOnProvider('webgpu', baseline, graphs, data));
-  if (!onGpu && adapter !== 'none')
+  if (adapter !== 'none') {
+    const data = adapter === 'software' ? samples.take(MAX_SOFTWARE_ADAPTER_SAMPLES) : samples;
+    const comparison = await ignoreRuntimeFailure(compareOnProvider('webgpu', baseline, graphs, data));
+    if (comparison) return { ...comparison, data };
     job.warn("This machine's WebGPU adapter cannot run the result. It may lack float16.");
-  return onGpu ? { ...onGpu, data } : { ...(await compareOnProvider('cpu', baseline, graphs, all)), data: all };
+  }
+  return { ...(await compareOnProvider('cpu', baseline, graphs, samples)), data: samples };
 }

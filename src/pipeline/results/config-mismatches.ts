@@ -1,3 +1,8 @@
+/**
+ * Compares the config and tokenizer files of two model folders. Libraries such as transformers.js read those beside
+ * the graphs, so a difference changes the predictions even where the graphs agree.
+ */
+
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
@@ -7,19 +12,23 @@ import { readConfigFile } from '../../data/configs/find.js';
 import { fromModelConfig, fromProcessorConfig } from '../../data/configs/hugging-face.js';
 import type { Model } from '../../models/read-folder.js';
 
-/** What a client reads beside the graphs. Where only a few of a file's values decide the answers, those. */
-const READ_BY_CLIENTS: Record<string, (file: Fields) => unknown> = {
+/** Extracts the values of a parsed file that affect predictions. */
+type ValueExtractor = (file: Fields) => unknown;
+
+/** The files to compare, each with the values that must match. */
+const COMPARED_FILES: Record<string, ValueExtractor> = {
   'config.json': (file) => [
     fromModelConfig(file),
     ...['model_type', 'eos_token_id', 'decoder_start_token_id'].map((key) => file[key]),
   ],
+  // The two ignored keys only say what wrote the file.
   'generation_config.json': ({ transformers_version: _version, _from_model_config: _origin, ...rest }) => rest,
   'preprocessor_config.json': (file) => [
     fromProcessorConfig(file).preprocessing,
     fromProcessorConfig(file).audioFeatures,
   ],
   'tokenizer_config.json': (file) => file.padding_side ?? 'right',
-  // Libraries write the same merges in two ways.
+  // A BPE merge is written either as "a b" or as ["a", "b"], so both are flattened to the same string.
   'tokenizer.json': ({ model, normalizer }) => [
     asFields(model).vocab,
     String(asFields(model).merges).replaceAll(',', ' '),
@@ -27,22 +36,29 @@ const READ_BY_CLIENTS: Record<string, (file: Fields) => unknown> = {
   ],
 };
 
-/** How the files that a client reads differ between a source's folder and a result's, in plain words. */
-export function findConfigMismatches(source: Model, result: Model): string[] {
-  if (!source.folder || !result.folder) return [];
-  const { folder: from } = source;
-  const { folder: to } = result;
-  return Object.entries(READ_BY_CLIENTS).flatMap(([name, meaningOf]) => {
-    const [ours, theirs] = [from, to].map((folder) => join(folder, name));
-    if (!existsSync(ours)) return [];
-    if (!existsSync(theirs)) return `${theirs} is missing`;
-    const [want, got] = [ours, theirs].map((path) => {
-      try {
-        return meaningOf(asFields(name === 'tokenizer.json' ? readJson(path) : readConfigFile(path)));
-      } catch {
-        return 'unreadable';
-      }
-    });
-    return isDeepStrictEqual(want, got) ? [] : `${theirs} does not say the same as the source's`;
+/** Reads the compared values of a file. All files that cannot be parsed compare as equal. */
+function readComparedValues(folder: string, fileName: string): unknown {
+  const path = join(folder, fileName);
+  try {
+    // A tokenizer is too large for the lenient parser that configs need.
+    const contents = fileName === 'tokenizer.json' ? readJson(path) : readConfigFile(path);
+    return COMPARED_FILES[fileName](asFields(contents));
+  } catch {
+    return 'unreadable';
+  }
+}
+
+/** Describes each config of the source folder that is missing or different in the quantized folder. Single files have none. */
+export function findConfigMismatches(source: Model, quantized: Model): string[] {
+  const sourceFolder = source.folder;
+  const quantizedFolder = quantized.folder;
+  if (!sourceFolder || !quantizedFolder) return [];
+  return Object.keys(COMPARED_FILES).flatMap((fileName) => {
+    if (!existsSync(join(sourceFolder, fileName))) return [];
+    const quantizedPath = join(quantizedFolder, fileName);
+    if (!existsSync(quantizedPath)) return `${quantizedPath} is missing`;
+    const expected = readComparedValues(sourceFolder, fileName);
+    const actual = readComparedValues(quantizedFolder, fileName);
+    return isDeepStrictEqual(expected, actual) ? [] : `${quantizedPath} does not say the same as the source's`;
   });
 }

@@ -1,4 +1,7 @@
-/** Decides from an evaluation whether a quantized model is broken. */
+/**
+ * Decides from a comparison with FP32 whether a quantized model is broken.
+ * *Agreement* is the share of predictions, such as top-1 classes, that equal FP32's.
+ */
 
 import type { MeasuredOn } from '../../common/api/measures.js';
 import { SYNTHETIC } from '../../common/api/measures.js';
@@ -7,6 +10,7 @@ import { decibels } from '../../common/math.js';
 import { summarizeErrors } from '../../evaluation/fidelity/error-summary.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 import { describeAgreement, describeOutputSlice } from '../../report/agreement.js';
+import { DEFECT_THRESHOLDS } from './defaults.js';
 
 /** Evidence that a quantized model does not predict what FP32 does. */
 export interface Defect {
@@ -20,20 +24,12 @@ export interface Defect {
   description: string;
 }
 
-/** Agreement with FP32, in per cent, below which a model is poor or lost. Empirical. */
-const AGREEMENT_PERCENT = { poor: 80, lost: 50 };
+/** Returns the severity of a defective output that has this SQNR. */
+function rateSeverity(sqnrDb: number): Defect['severity'] {
+  return sqnrDb < DEFECT_THRESHOLDS.lostSqnrDb ? 'lost' : 'poor';
+}
 
-/** SQNR of the worst output, in dB, below which it is a defect. Empirical. */
-const SQNR_DB = {
-  /** Without an agreement metric. The error is then a tenth of the signal's energy. */
-  poor: 10,
-  lost: 3,
-  /** With an agreement metric, which may rest on another output and so cannot show that nothing is left of this one. */
-  despiteAgreement: 1,
-  /** For time series, about each one's mean. A forecast's own error is often no larger than this. */
-  series: 20,
-};
-
+/** Finds an output whose error against FP32 is NaN or infinite on some sample. */
 function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
   for (const [output, comparisons] of metrics.outputs) {
     const failed = comparisons.find(({ noise }) => !noise.every(Number.isFinite));
@@ -46,31 +42,40 @@ function findNonFiniteOutput(metrics: MetricAccumulator): Defect | undefined {
   return undefined;
 }
 
-/** Returns the gravest defect that the evaluation shows, or undefined for a sound model. */
-export function findDefect(metrics: MetricAccumulator, on: MeasuredOn): Defect | undefined {
+/**
+ * Returns the most serious defect that the evaluation shows, or undefined if it shows none.
+ *
+ * @param measuredOn Where the evaluation's samples came from.
+ */
+export function findDefect(metrics: MetricAccumulator, measuredOn: MeasuredOn): Defect | undefined {
   const nonFinite = findNonFiniteOutput(metrics);
+  if (nonFinite) return nonFinite;
   // Predictions on a synthetic sample mean nothing.
-  if (nonFinite || (on === SYNTHETIC && metrics.use.heads.length)) return nonFinite;
+  if (measuredOn === SYNTHETIC && metrics.use.heads.length) return undefined;
 
+  // `broken` is an output, or some of its columns, that agreement does not cover and that is far from FP32.
   const { agreement, worst, broken } = summarizeErrors(metrics);
   const sqnr = decibels(1, worst?.error ?? 0);
-  const severityAt = (db: number): Defect['severity'] => (db < SQNR_DB.lost ? 'lost' : 'poor');
-  if (agreement !== undefined && agreement < AGREEMENT_PERCENT.poor)
+  if (agreement !== undefined && agreement < DEFECT_THRESHOLDS.poorAgreementPercent)
     return {
-      severity: agreement < AGREEMENT_PERCENT.lost ? 'lost' : 'poor',
+      severity: agreement < DEFECT_THRESHOLDS.lostAgreementPercent ? 'lost' : 'poor',
       description: `The predictions differ from FP32's: ${describeAgreement(metrics.agreementSummary())}`,
     };
-  const leastSqnr = agreement === undefined ? SQNR_DB.poor : SQNR_DB.despiteAgreement;
-  if (worst && !metrics.holdsIndices(worst.output) && sqnr < leastSqnr)
-    return { severity: severityAt(sqnr), description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})` };
-  if (worst && metrics.use.columnGroups[worst.output]?.series && sqnr < SQNR_DB.series)
+  const minSqnr = agreement === undefined ? DEFECT_THRESHOLDS.poorSqnrDb : DEFECT_THRESHOLDS.sqnrDespiteAgreementDb;
+  // The SQNR of integer outputs, such as class indices, says little.
+  if (worst && !metrics.holdsIndices(worst.output) && sqnr < minSqnr)
     return {
-      severity: severityAt(sqnr),
+      severity: rateSeverity(sqnr),
+      description: `Output "${worst.output}" is far from FP32 (${formatDb(sqnr)})`,
+    };
+  if (worst && metrics.use.columnGroups[worst.output]?.series && sqnr < DEFECT_THRESHOLDS.timeSeriesSqnrDb)
+    return {
+      severity: rateSeverity(sqnr),
       description: `A tenth of the series in "${worst.output}" have under ${formatDb(sqnr)} about their mean`,
     };
   if (!broken) return undefined;
   return {
-    severity: severityAt(broken.sqnr ?? 0),
+    severity: rateSeverity(broken.sqnr ?? 0),
     description: `Output ${describeOutputSlice(broken)} is far from FP32 (${formatDb(broken.sqnr ?? 0)})`,
   };
 }

@@ -1,3 +1,9 @@
+/**
+ * The final evaluation of `quantize`: how close the finished model is to FP32 (its *fidelity*), how fast it is, and
+ * which kernels ONNX Runtime runs for it. A *part* is one graph of a model, and a *phase* is one kind of call to the
+ * model, such as a prefill or a decode step.
+ */
+
 import { closeAll, type OpenSession, openSession } from '../../backends/runtime/session.js';
 import { DEFAULTS } from '../../common/api/choices.js';
 import type { Fidelity } from '../../common/api/measures.js';
@@ -18,98 +24,137 @@ import { FINAL_EVALUATION_SAMPLES, getEvaluationData } from '../../quantization/
 import type { QuantizedModel } from '../search.js';
 import { compareFp16Model } from './compare-on-provider.js';
 
-/** A quantized model's outputs beside FP32's. */
+/** The comparison of a quantized model's outputs with FP32's. */
 export interface FidelityEvaluation {
   metrics: MetricAccumulator;
-  /** The samples that it rests on. */
+  /** The samples that were compared. */
   data: Dataset;
+  /** How the model was run, unless it ran unchanged on the CPU. */
   ranOn?: Fidelity['ranOn'];
 }
 
-/** How the runtime runs it. */
-interface Examined {
-  /** For each part, the nodes that the runtime runs. */
+/** The kernels and the latency of a quantized model on ONNX Runtime's CPU provider. */
+interface RuntimeEvaluation {
+  /** For each part, the nodes that remain after the runtime's graph optimizations. */
   kernels: Node[][];
+  /** The sample on which the latencies were measured. */
   timedSample: Sample;
+  /** Each phase, with its latency in FP32 and then in the quantized model. */
   phases: TimedPhase[];
 }
 
-export type ModelEvaluation = FidelityEvaluation & Examined;
+/** The complete evaluation of a quantized model. */
+export type ModelEvaluation = FidelityEvaluation & RuntimeEvaluation;
 
-/** Where a comparison on one thread takes this many times as long as loading did, sessions that use every core pay. */
-const WORTH_LOADING_AGAIN = 3;
+/**
+ * The single-threaded timing sessions are reused for the comparison, unless it would take more than this many times
+ * as long as loading them did. Beyond that, it is faster to load the models again with all cores. Empirical.
+ */
+const MAX_COMPARISON_TO_LOAD_TIME_RATIO = 3;
 
-/** Each phase of each model, on one sample. */
+/** Measures the latency of each phase of each model, on one sample. */
 export async function timeModelsOnSample(
   protocol: Protocol,
   models: LoadedPart[][],
   sample: Sample,
   job: Job,
 ): Promise<TimedPhase[]> {
-  const byModel: InferencePhase[][] = [];
-  for (const parts of models) byModel.push(await protocol.createPhases(parts, sample));
-  return timePhases(byModel, ROUGH_TIMING, job);
+  const phasesByModel: InferencePhase[][] = [];
+  for (const parts of models) phasesByModel.push(await protocol.createPhases(parts, sample));
+  return timePhases(phasesByModel, ROUGH_TIMING, job);
 }
 
-const isForGpu = ({ settings }: RunContext): boolean => settings.target.arithmetic === 'float16';
+const computesInFp16 = ({ settings }: RunContext): boolean => settings.target.arithmetic === 'float16';
 
-/** Times, and counts the kernels. A short comparison is made on the same sessions. */
-async function examine(chosen: QuantizedModel, run: RunContext): Promise<Examined & { metrics?: MetricAccumulator }> {
-  const { graphs, samples } = chosen;
+/**
+ * Returns the samples that the comparison starts with: the whole evaluation set under `--eval` or an accuracy target,
+ * and otherwise an evenly spaced subset.
+ */
+function selectInitialSamples({ samples }: QuantizedModel, run: RunContext): Dataset {
+  const evaluationData = getEvaluationData(samples, run);
+  if (samples.evaluation.on === 'eval' || run.settings.accuracyTarget) return evaluationData;
+  return evaluationData.take(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
+}
+
+/** Times the model against FP32 and lists its kernels. If the comparison is short, it runs on the same sessions and fills `metrics`. */
+async function evaluateOnRuntime(
+  quantized: QuantizedModel,
+  run: RunContext,
+): Promise<RuntimeEvaluation & { metrics?: MetricAccumulator }> {
+  const { graphs, samples } = quantized;
   const { protocol, baseline, sources, job } = run;
-  const timed = await protocol.selectTimingSample(sources.isSynthetic ? samples.evaluation.data : samples.calibration);
+  const timedSample = await protocol.selectTimingSample(
+    sources.isSynthetic ? samples.evaluation.data : samples.calibration,
+  );
   await job.reportProgress('Loading');
-  const start = performance.now();
-  const lean = needsLeanSessions(timed.feed);
+  const loadStart = performance.now();
+  const releaseMemory = needsLeanSessions(timedSample.feed);
   const sessions: OpenSession[] = [];
   const load = async (graph: Graph, optimizedPath?: string): Promise<LoadedPart> => {
-    sessions.push(await openSession(graph, { threads: 1, releaseMemory: lean, optimizedPath }));
-    return { graph, runner: sessions[sessions.length - 1] };
+    const session = await openSession(graph, { threads: 1, releaseMemory, optimizedPath });
+    sessions.push(session);
+    return { graph, runner: session };
   };
   try {
-    const [fp32, other, kernels]: [LoadedPart[], LoadedPart[], Node[][]] = [[], [], []];
-    for (const graph of baseline.graphs) fp32.push(await load(graph));
-    for (const graph of graphs)
-      kernels.push(await readOptimizedNodes(async (path) => other.push(await load(graph, path)), listAllNodes));
-    const loadingMs = performance.now() - start;
-    const phases = await timeModelsOnSample(protocol, [fp32, other], timed, job);
-    const data = firstJudges(chosen, run);
-    // With several phases, a sample takes many calls.
-    const sampleMs = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
-    const isTrue = !isForGpu(run) && !graphs.some(({ hasExactAccumulation: exactSums }) => exactSums);
-    const isShort = isTrue && data.size * sampleMs <= WORTH_LOADING_AGAIN * loadingMs;
-    const metrics = isShort ? await baseline.compareLoaded(other, data, 'Comparing', fp32) : undefined;
-    return { timedSample: timed, kernels, phases, metrics };
+    const fp32Parts: LoadedPart[] = [];
+    for (const graph of baseline.graphs) fp32Parts.push(await load(graph));
+    const quantizedParts: LoadedPart[] = [];
+    const kernels: Node[][] = [];
+    for (const graph of graphs) {
+      // The runtime saves its optimized graph while it loads, so one load gives both the session and the kernels.
+      const loadAndSave = async (optimizedPath: string): Promise<void> => {
+        quantizedParts.push(await load(graph, optimizedPath));
+      };
+      kernels.push(await readOptimizedNodes(loadAndSave, listAllNodes));
+    }
+    const loadingMs = performance.now() - loadStart;
+    const phases = await timeModelsOnSample(protocol, [fp32Parts, quantizedParts], timedSample, job);
+
+    const data = selectInitialSamples(quantized, run);
+    // With several phases, a sample takes many calls, so the comparison is never short.
+    const msPerSample = phases.length > 1 ? Infinity : sum(phases[0].latencies.map(({ medianMs }) => medianMs));
+    const isShort = data.size * msPerSample <= MAX_COMPARISON_TO_LOAD_TIME_RATIO * loadingMs;
+    // These sessions do not reproduce FP16 rounding, nor the exact integer sums of a target other than this CPU.
+    const matchesTargetArithmetic = !computesInFp16(run) && !graphs.some((graph) => graph.hasExactAccumulation);
+    const metrics =
+      matchesTargetArithmetic && isShort
+        ? await baseline.compareLoaded(quantizedParts, data, 'Comparing', fp32Parts)
+        : undefined;
+    return { timedSample, kernels, phases, metrics };
   } finally {
     await closeAll(sessions);
   }
 }
 
-function firstJudges({ samples }: QuantizedModel, run: RunContext): Dataset {
-  const all = getEvaluationData(samples, run);
-  const isWhole = samples.evaluation.on === 'eval' || run.settings.accuracyTarget;
-  return isWhole ? all : all.take(FINAL_EVALUATION_SAMPLES[run.options.effort ?? DEFAULTS.effort]);
-}
-
-/** The answers alone. It takes more samples where the first ones give too few. `known` is the metrics of those. */
+/**
+ * Compares a quantized model's outputs with FP32's, without timing it. If the initial samples give too few predictions,
+ * as with a detector that rarely fires, the whole evaluation set is used.
+ *
+ * @param initialMetrics The comparison on the initial samples, if the caller has already made it.
+ */
 export async function evaluateFidelity(
-  chosen: QuantizedModel,
+  quantized: QuantizedModel,
   run: RunContext,
-  known?: MetricAccumulator,
+  initialMetrics?: MetricAccumulator,
 ): Promise<FidelityEvaluation> {
   const { baseline, settings, job } = run;
-  const [data, all] = [firstJudges(chosen, run), getEvaluationData(chosen.samples, run)];
-  if (isForGpu(run)) return compareFp16Model(baseline, chosen.graphs, data, job);
-  const tallyOn = async (own: Dataset): Promise<MetricAccumulator> =>
-    baseline.compareModel(chosen.graphs, own, { releaseMemory: needsLeanSessions((await data.first()).feed) });
-  const metrics = known ?? (await tallyOn(data));
-  const goesOn =
-    settings.effort === 'default' && data.size < all.size && needsMorePredictions(metrics.agreementSummary());
-  return goesOn ? { data: all, metrics: await tallyOn(all) } : { data, metrics };
+  const initialData = selectInitialSamples(quantized, run);
+  const fullData = getEvaluationData(quantized.samples, run);
+  if (computesInFp16(run)) return compareFp16Model(baseline, quantized.graphs, initialData, job);
+  const compare = async (data: Dataset): Promise<MetricAccumulator> => {
+    const releaseMemory = needsLeanSessions((await initialData.first()).feed);
+    return baseline.compareModel(quantized.graphs, data, { releaseMemory });
+  };
+  const metrics = initialMetrics ?? (await compare(initialData));
+  const needsFullData =
+    settings.effort === 'default' &&
+    initialData.size < fullData.size &&
+    needsMorePredictions(metrics.agreementSummary());
+  return needsFullData ? { data: fullData, metrics: await compare(fullData) } : { data: initialData, metrics };
 }
 
-/** The closing check of `quantize`. */
-export async function evaluateModel(chosen: QuantizedModel, run: RunContext): Promise<ModelEvaluation> {
-  const examined = await examine(chosen, run);
-  return { ...examined, ...(await evaluateFidelity(chosen, run, examined.metrics)) };
+/** Measures a finished model's latency, kernels and fidelity. */
+export async function evaluateModel(quantized: QuantizedModel, run: RunContext): Promise<ModelEvaluation> {
+  const runtimeEvaluation = await evaluateOnRuntime(quantized, run);
+  return { ...runtimeEvaluation, ...(await evaluateFidelity(quantized, run, runtimeEvaluation.metrics)) };
 }

@@ -1,3 +1,8 @@
+/**
+ * Works out what a model's outputs mean, for `inspect`. That is its *output schema*: the task heads, such as class
+ * scores or boxes, the states that are fed back into the next call, and the outputs of unknown meaning.
+ */
+
 import { ignoreRuntimeFailure } from '../../backends/runtime/session.js';
 import type { OutputMeaning } from '../../common/api/measures.js';
 import type { InspectOptions } from '../../common/api/options.js';
@@ -12,38 +17,47 @@ import type { ModelFile } from '../../ir/onnx/read.js';
 import { readRecord } from '../../ir/onnx/record.js';
 import { collectModelEvidence } from '../../quantization/prepare/run-context.js';
 
-function meaningsIn({ heads: answers, states, unknownFields: unknown }: OutputSchema): OutputMeaning[] {
-  const meant = (
-    { output, columns, role }: OutputField,
-    meaning: OutputMeaning['meaning'],
-    from: string,
-  ): OutputMeaning => {
-    return { output, columns: columns ?? null, role, meaning, from, guessed: false };
-  };
+/** Converts a field, which is an output or some of its columns, to an entry of the result. */
+function toOutputMeaning(
+  { output, columns, role }: OutputField,
+  meaning: OutputMeaning['meaning'],
+  evidence: string,
+): OutputMeaning {
+  return { output, columns: columns ?? null, role, meaning, from: evidence, guessed: false };
+}
+
+function listOutputMeanings({ heads, states, unknownFields }: OutputSchema): OutputMeaning[] {
   return [
-    ...answers.flatMap(({ kind, fields, from, guessed }) =>
-      fields.map((own) => ({ ...meant(own, kind, from), guessed })),
+    ...heads.flatMap(({ kind, fields, from, guessed }) =>
+      fields.map((field) => ({ ...toOutputMeaning(field, kind, from), guessed })),
     ),
-    ...states.map(({ input, output }) => meant({ output, role: `the next call's "${input}"` }, 'state', 'its name')),
-    ...unknown.map((field) => meant(field, 'unknown', 'no evidence')),
+    ...states.map(({ input, output }) =>
+      toOutputMeaning({ output, role: `the next call's "${input}"` }, 'state', 'its name'),
+    ),
+    ...unknownFields.map((field) => toOutputMeaning(field, 'unknown', 'no evidence')),
   ];
 }
 
-/** The use as it shows on a made-up sample. Real ones may change what is only guessed. */
+/**
+ * Infers the output schema from one run on synthetic inputs, or returns null if the model does not run on those.
+ * Real samples may lead to another schema, where this one is only guessed from shapes and values.
+ */
 export async function describeOutputSchema(
   file: ModelFile,
   options: InspectOptions,
   job: Job,
 ): Promise<InspectResult['use']> {
+  // A model that Kenosis wrote records its image size and constant inputs in its metadata.
   const record = readRecord(file.graph, file.name);
   const evidence = collectModelEvidence(file, options.task, job);
   const size = options.size ?? record?.preprocessing?.size;
   const inputs = { ...record?.inputs, ...options.inputs };
   const run = await ignoreRuntimeFailure(runOnSyntheticInputs(file.graph, { size, inputs })).catch((error: unknown) => {
-    // Inputs that cannot be made up are no fault of the model.
+    // A model whose inputs cannot be synthesized can still be inspected.
     if (!(error instanceof KenosisError) || error.code === 'aborted') throw error;
   });
   if (!run) return null;
-  const use = inferOutputSchema(evidence, splitIntoExamples({ names: [''], feed: run.feed }, run.outputs).slice(0, 1));
-  return { outputs: meaningsIn(use), states: use.states.map(({ input, output }) => ({ input, output })) };
+  const examples = splitIntoExamples({ names: [''], feed: run.feed }, run.outputs);
+  const schema = inferOutputSchema(evidence, examples.slice(0, 1));
+  return { outputs: listOutputMeanings(schema), states: schema.states.map(({ input, output }) => ({ input, output })) };
 }

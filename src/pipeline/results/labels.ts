@@ -1,3 +1,5 @@
+/** Finds the ground-truth class labels of the samples, with which `validate` measures top-1 accuracy. */
+
 import { statSync } from 'node:fs';
 import type { ValidateOptions } from '../../common/api/options.js';
 import type { Job } from '../../common/job.js';
@@ -7,24 +9,37 @@ import { dataSourcePaths, type OpenedData } from '../../data/open.js';
 import { findClassScoreOutput } from '../../evaluation/fidelity/accuracy.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
 
-export function loadLabelFile(data: Dataset, path: string, classes: string[] | undefined, job: Job): Labels[] {
-  const candidates = labelsFromFile(path, data.names, classes);
+/**
+ * Reads the file of `--labels`, and warns about the samples that it lacks.
+ *
+ * @returns One candidate labelling for each column that could hold the labels.
+ */
+export function loadLabelFile(data: Dataset, path: string, classNames: string[] | undefined, job: Job): Labels[] {
+  const candidates = labelsFromFile(path, data.names, classNames);
   const missing = data.names.filter((name) => !candidates[0].has(name));
   if (missing.length)
     job.warn(`${path} has no label for ${missing.length} of ${data.names.length} samples, such as ${missing[0]}.`);
   return candidates;
 }
 
+/**
+ * Infers labels from the names of the samples' subfolders, as in ImageNet's layout of one folder per class.
+ *
+ * @returns The candidate labellings. There are none unless the model is a classifier and the samples are files.
+ */
 export function inferFolderLabels(
-  { all }: OpenedData,
+  data: OpenedData,
   options: ValidateOptions,
   metrics: MetricAccumulator,
-  classes: string[] | undefined,
+  classNames: string[] | undefined,
   job: Job,
 ): Labels[] {
   const paths = dataSourcePaths(options.data);
-  const count = findClassScoreOutput(metrics)?.classes;
-  if (!paths || !count || !metrics.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels')) return [];
-  const isFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
-  return labelsFromFolders(all.names, { folder: isFolder ? paths[0] : undefined, count, classes, job });
+  const classCount = findClassScoreOutput(metrics)?.classes;
+  if (!paths || !classCount) return [];
+  const isClassifier = metrics.use.heads.some(({ kind }) => kind === 'classes' || kind === 'labels');
+  if (!isClassifier) return [];
+  const isSingleFolder = paths.length === 1 && statSync(paths[0], { throwIfNoEntry: false })?.isDirectory();
+  const folder = isSingleFolder ? paths[0] : undefined;
+  return labelsFromFolders(data.all.names, { folder, count: classCount, classes: classNames, job });
 }

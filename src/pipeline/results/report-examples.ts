@@ -1,3 +1,5 @@
+/** Collects the examples that an HTML report shows beside the command's result. */
+
 import type { Continuation } from '../../common/api/measures.js';
 import type { Dataset } from '../../data/dataset.js';
 import { loadClassNames } from '../../data/labels/class-names.js';
@@ -11,30 +13,33 @@ import { collectReportDetails, type ReportDetails } from '../../report/examples.
 import type { QuantizedModel } from '../search.js';
 import type { ModelEvaluation } from './evaluate.js';
 
-/** What a report shows of a quantized graph beyond the result. */
+/** Collects the report's example predictions. For static quantization it adds each layer's estimated time and error. */
 export async function collectExamplesForReport(
-  { quantizedParts: [{ calibratedPart: quantization }], graphs }: QuantizedModel,
+  { quantizedParts, graphs }: QuantizedModel,
   { data, metrics }: Pick<ModelEvaluation, 'data' | 'metrics'>,
   { model, protocol, sources, options, job }: RunContext,
 ): Promise<ReportDetails> {
+  const { calibratedPart } = quantizedParts[0];
   return collectReportDetails([getGraphs(model), graphs], {
     callStyle: protocol,
     data,
     metrics,
     source: sources.evaluation ?? sources.calib,
     classes: loadClassNames(model.main, options.classes, job),
-    ...(quantization && (await estimateLayerShares(quantization))),
+    ...(calibratedPart && (await estimateLayerShares(calibratedPart))),
   });
 }
 
-/** What each of two models writes by itself. Nothing, for models that write no text. */
+/**
+ * Generates text with both models from the same prompts. Returns undefined for a model that generates no text.
+ *
+ * @param graphsByModel The graphs of the FP32 model, and then those of the quantized one.
+ */
 export async function generateContinuations(
   protocol: Protocol,
-  pair: readonly Graph[][],
+  graphsByModel: readonly Graph[][],
   data: Dataset,
 ): Promise<Continuation[] | undefined> {
-  return (
-    protocol.generateContinuations &&
-    withLoadedModels(pair, {}, async (models) => protocol.generateContinuations?.(models, data))
-  );
+  if (!protocol.generateContinuations) return undefined;
+  return withLoadedModels(graphsByModel, {}, async (models) => protocol.generateContinuations?.(models, data));
 }

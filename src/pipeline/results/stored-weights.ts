@@ -1,3 +1,5 @@
+/** Summarizes how a written model stores its weights, and which version of ONNX Runtime that needs. */
+
 import {
   describeNewerRuntimeBenefits,
   findNewerRuntimeRequirement,
@@ -21,79 +23,102 @@ import { isLayer, WEIGHTED_OPS } from '../../ir/operators.js';
 import { ATTENTION_OPSET } from '../../passes/lower/transformers/attention-patterns.js';
 import { findQuantizedConstant, listLayerBits } from '../../quantization/schemes/matmul/layer-bits.js';
 
-function reasonFor(reader: Node | undefined, value: Value): string {
+/** The least fraction of a model's values that a float constant must hold to be reported. Biases and scales stay below it. */
+const MIN_REPORTED_FRACTION = 0.002;
+
+/** Explains to the user why a large constant was not quantized. `consumer` is the first node that reads it. */
+function explainUnquantized(consumer: Node | undefined, value: Value): string {
+  // The value is a graph input with a default.
   if (value.defaultTensor) return 'a caller may feed it';
-  if (!reader) return 'it is an output';
-  if (reader.excluded) return 'excluded';
-  if (reader.opaque) return `it is read inside ${reader.type}`;
-  if (needsFloatWeights(reader) && WEIGHTED_OPS.has(reader.type)) return 'int8 would change the answers';
-  return isLayer(reader)
-    ? `this form of ${reader.type} has no int8 weights`
-    : `it is an operand of ${reader.type}, not a layer's weight`;
+  if (!consumer) return 'it is an output';
+  if (consumer.excluded) return 'excluded';
+  // The node holds a subgraph, as an If or a Loop does.
+  if (consumer.opaque) return `it is read inside ${consumer.type}`;
+  if (needsFloatWeights(consumer) && WEIGHTED_OPS.has(consumer.type)) return 'int8 would change the predictions';
+  return isLayer(consumer)
+    ? `this form of ${consumer.type} has no int8 weights`
+    : `it is an operand of ${consumer.type}, not a layer's weight`;
 }
 
-/** Biases and scales stay below this share of all the values. */
-const LARGE_SHARE = 0.002;
-
-function isLargeFloat({ type, size, dims }: Tensor, total: number): boolean {
-  const isLarge = size >= Math.max(LARGE_CONSTANT_ELEMENTS, LARGE_SHARE * total);
+/** Whether a tensor is a float matrix that is large enough to report, in a model of `totalValues` constant values. */
+function isLargeFloatMatrix({ type, size, dims }: Tensor, totalValues: number): boolean {
+  const isLarge = size >= Math.max(LARGE_CONSTANT_ELEMENTS, MIN_REPORTED_FRACTION * totalValues);
   return Boolean(type?.startsWith('float')) && isLarge && dims.filter((length) => length > 1).length > 1;
 }
 
+/** Returns the name of a tensor's element type. A packed 4-bit tensor has no `type`, and is called `int4`. */
 export const getElementTypeName = (tensor: Tensor): string => tensor.type ?? (isInt4Tensor(tensor) ? 'int4' : 'other');
 
-export function countStoredWeights(...models: Graph[]): StoredWeights {
-  const constants = models
-    .flatMap((model) => model.values())
+/** Returns the type under which a tensor is counted. uint8 counts as int8, except for scalars, which are zero points. */
+function getCountedType(tensor: Tensor): string {
+  return tensor.type === 'uint8' && tensor.dims.length ? 'int8' : getElementTypeName(tensor);
+}
+
+/** Returns the first node that reads a constant, looking through a Cast. */
+function findConsumer(value: Value): Node | undefined {
+  const [first] = value.consumers;
+  const [consumer] = first?.type === 'Cast' ? first.output.consumers : value.consumers;
+  return consumer;
+}
+
+/** Counts the graphs' constant values by element type, and lists the large constants that are still float, largest first. */
+export function countStoredWeights(...graphs: Graph[]): StoredWeights {
+  const constants = graphs
+    .flatMap((graph) => graph.values())
     .flatMap((value) => {
       const tensor = value.constant ?? value.defaultTensor;
       return tensor ? [{ value, tensor }] : [];
     });
-  const kindOf = (tensor: Tensor): string =>
-    tensor.type === 'uint8' && tensor.dims.length ? 'int8' : getElementTypeName(tensor);
-  const countOf = (type?: string): number =>
-    sum(constants.map(({ tensor }) => (!type || kindOf(tensor) === type ? tensor.size : 0)));
-  const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countOf);
-  const total = countOf();
-  const largeFloats = constants
-    .filter(({ tensor }) => isLargeFloat(tensor, total))
-    .map(({ value, tensor }) => {
-      const [first] = value.consumers;
-      const [reader] = first?.type === 'Cast' ? first.output.consumers : value.consumers;
-      const name = reader?.label ?? value.name;
-      return { name, type: String(tensor.type), bytes: tensor.byteLength, reason: reasonFor(reader, value) };
-    });
+  const countValues = (type: string): number =>
+    sum(constants.map(({ tensor }) => (getCountedType(tensor) === type ? tensor.size : 0)));
+  const [int4, int8, float16, float32] = ['int4', 'int8', 'float16', 'float32'].map(countValues);
+  const total = sum(constants.map(({ tensor }) => tensor.size));
   const other = total - int4 - int8 - float16 - float32;
-  return { int4, int8, float16, float32, other, largeFloats: largeFloats.sort((a, b) => b.bytes - a.bytes) };
+  const largeFloats = constants
+    .filter(({ tensor }) => isLargeFloatMatrix(tensor, total))
+    .map(({ value, tensor }) => {
+      const consumer = findConsumer(value);
+      const name = consumer?.label ?? value.name;
+      return { name, type: String(tensor.type), bytes: tensor.byteLength, reason: explainUnquantized(consumer, value) };
+    })
+    .sort((a, b) => b.bytes - a.bytes);
+  return { int4, int8, float16, float32, other, largeFloats };
 }
 
-function featuresOf(node: Node, { opset }: Graph): RuntimeFeature[] {
-  const isNarrow = (codes: Tensor | undefined): boolean => codes !== undefined && isInt4Tensor(codes);
+/** Lists the features of a node that only newer versions of ONNX Runtime support. */
+function listRuntimeFeatures(node: Node, { opset }: Graph): RuntimeFeature[] {
+  const isInt4 = (tensor: Tensor | undefined): boolean => tensor !== undefined && isInt4Tensor(tensor);
   if (node.op === 'Attention' && opset >= ATTENTION_OPSET.to) return ['fused attention'];
-  if (node.type === 'Cast') return isNarrow(node.input.constant) ? ['a Cast from 4 bits'] : [];
+  if (node.type === 'Cast') return isInt4(node.input.constant) ? ['a Cast from 4 bits'] : [];
   if (node.type !== 'DequantizeLinear' || !node.number('block_size', 0)) return [];
-  return [isNarrow(findQuantizedConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];
+  return [isInt4(findQuantizedConstant(node.input)) ? 'group-wise 4-bit weights' : 'group-wise 8-bit weights'];
 }
 
-/** The fields of a result that tell how the weights are stored. */
+/**
+ * Returns the fields of a result that tell how the weights are stored, and which runtime the model `needs`.
+ *
+ * @param source The FP32 graph. A runtime version is reported only if it is newer than the one that this needs.
+ * @throws KenosisError `invalid-option` if the model needs a newer runtime than `minRuntime`, a minor version of ONNX Runtime 1.
+ */
 export function summarizeWeightStorage(
   graphs: readonly Graph[],
   source: Graph,
   { minRuntime = Infinity }: Pick<Settings, 'minRuntime'> = {},
 ): Pick<QuantizeResult, 'weights' | 'meanBits' | 'needs'> {
   const weights = countStoredWeights(...graphs);
-  const layers = listLayerBits(...graphs);
-  const features = graphs.flatMap((graph) => listAllNodes(graph).flatMap((node) => featuresOf(node, graph)));
-  const newest = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
-  const needs = findNewerRuntimeRequirement(newest, source, features);
+  const groupWiseLayers = listLayerBits(...graphs);
+  const features = graphs.flatMap((graph) => listAllNodes(graph).flatMap((node) => listRuntimeFeatures(node, graph)));
+  const highestOpsetGraph = graphs.reduce((a, b) => (a.opset > b.opset ? a : b));
+  const needs = findNewerRuntimeRequirement(highestOpsetGraph, source, features);
   if (needs && parseMinorVersion(needs.runtime) > minRuntime) {
     const problem = `The result would need ONNX Runtime ${needs.runtime}, for ${needs.because}`;
     throw new KenosisError('invalid-option', `${problem}. Raise --min-runtime.`);
   }
-  const later = weights.int4 ? describeNewerRuntimeBenefits(minRuntime) : [];
-  if (needs && later.length) needs.later = later;
-  if (!layers.length) return { weights, needs };
+  const forgoneBenefits = weights.int4 ? describeNewerRuntimeBenefits(minRuntime) : [];
+  if (needs && forgoneBenefits.length) needs.later = forgoneBenefits;
+  if (!groupWiseLayers.length) return { weights, needs };
   const meanBits = (8 * sum(graphs.map(countWeightBytes))) / (weights.int4 + weights.int8);
-  // The large floats that blocks add are scales and outlier channels. The layers left out are in `floatLayers`.
+  // Group-wise quantization adds large float constants itself, for its scales and outlier channels, so none is listed.
+  // The result's `floatLayers` names the layers that it left unquantized.
   return { weights: { ...weights, largeFloats: [] }, meanBits, needs };
 }

@@ -1,3 +1,5 @@
+/** Prepares models to be called on synthetic inputs, for `bench` and `inspect`, which take no samples. */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import type { ShapeOptions } from '../../common/api/options.js';
 import type { Job } from '../../common/job.js';
@@ -8,42 +10,42 @@ import { identifyModel } from '../../models/families/families.js';
 import type { Protocol } from '../../models/protocols/protocol.js';
 import { getGraphs, type Model } from '../../models/read-folder.js';
 
-/** A model with no samples, ready to be timed. */
+/** One synthetic sample, and the protocol that calls a model's graphs on it. */
 export interface SyntheticCall {
   protocol: Protocol;
   sample: Sample;
 }
 
 /**
- * A single file's open sizes must come from the flags or from a record, since they decide its time. A folder is expected
- * to run as it is, so it gets likely ones.
+ * Creates the inputs of `models[index]` at the sizes that the flags or the models' metadata state. A single file must
+ * have its dynamic axes stated, since they decide its latency. A folder is expected to run as it is, so unless
+ * `--shapes` is set, it gets undefined in place of an error.
  */
+function createFeedAtStatedSizes(models: readonly Model[], index: number, options: ShapeOptions): Feed | undefined {
+  try {
+    const firstGraphs = models.map(({ parts }) => parts[0]);
+    return syntheticFeeds(firstGraphs, options)[index];
+  } catch (error) {
+    if (!models[index].folder || options.shapes) throw error;
+    return undefined;
+  }
+}
+
+/** Prepares one call for each model. Text generators and multi-graph models get the typical sizes of their family. */
 export async function prepareSyntheticCalls(
   models: readonly Model[],
   options: ShapeOptions,
   job: Job,
 ): Promise<SyntheticCall[]> {
   checkInputNames(models.flatMap(getGraphs), options);
-  const all: SyntheticCall[] = [];
-  for (const [at, model] of models.entries()) {
+  const calls: SyntheticCall[] = [];
+  for (const [index, model] of models.entries()) {
     const { family } = await identifyModel(model, undefined, options, job);
-    const stated = (): Feed =>
-      syntheticFeeds(
-        models.map(({ parts }) => parts[0]),
-        options,
-      )[at];
-    let feed: Feed | undefined;
-    try {
-      feed = family.describeParts(model)[0].isGenerative || model.parts.length > 1 ? undefined : stated();
-    } catch (error) {
-      if (!model.folder || options.shapes) throw error;
-    }
-    const sample = {
-      id: 'synthetic',
-      names: ['synthetic'],
-      feed: feed ?? (await family.createSyntheticSample(model, options)),
-    };
-    all.push({ protocol: await family.createProtocol(model, options), sample });
+    const usesFamilySample = family.describeParts(model)[0].isGenerative || model.parts.length > 1;
+    const statedFeed = usesFamilySample ? undefined : createFeedAtStatedSizes(models, index, options);
+    const feed = statedFeed ?? (await family.createSyntheticSample(model, options));
+    const sample = { id: 'synthetic', names: ['synthetic'], feed };
+    calls.push({ protocol: await family.createProtocol(model, options), sample });
   }
-  return all;
+  return calls;
 }

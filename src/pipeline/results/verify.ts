@@ -1,3 +1,5 @@
+/** The last checks on a finished model: that it meets the accuracy target, and that the runtime runs the planned kernels. */
+
 import { KenosisError } from '../../common/errors.js';
 import { formatBytes } from '../../common/format.js';
 import type { MetricAccumulator } from '../../evaluation/fidelity/metric-accumulator.js';
@@ -7,33 +9,46 @@ import { describeCheck } from '../../report/tables.js';
 import type { QuantizedModel } from '../search.js';
 import { runAccuracyChecks } from './accuracy-checks.js';
 
-/** A size comes first in the search, and may leave the budget out of reach. */
+/**
+ * Throws if the finished model misses the accuracy target. That can happen because a size limit takes priority in the
+ * search, and because the conversion to FP16 comes after it.
+ *
+ * @param bytes The size of the model, for the message.
+ */
 export function assertAccuracyTargetMet(
   metrics: MetricAccumulator,
   bytes: number,
   { model, options }: RunContext,
 ): void {
-  const unmet = runAccuracyChecks(metrics.summary(), options).find(({ passed }) => !passed);
-  if (!unmet) return;
-  const gap = `${Math.max(0, unmet.minimum - unmet.value).toFixed(1)} ${unmet.measure === 'sqnr' ? 'dB' : 'points'} short`;
+  const failed = runAccuracyChecks(metrics.summary(), options).find(({ passed }) => !passed);
+  if (!failed) return;
+  const unit = failed.measure === 'sqnr' ? 'dB' : 'points';
+  const shortfall = `${Math.max(0, failed.minimum - failed.value).toFixed(1)} ${unit} short`;
   if (options.maxSize === undefined)
     throw new KenosisError(
       'budget-not-met',
-      `In float16, ${model.name} is ${gap}: ${describeCheck(unmet)}. Lower the budget.`,
+      `In float16, ${model.name} is ${shortfall}: ${describeCheck(failed)}. Lower the accuracy target.`,
     );
   throw new KenosisError(
     'budget-not-met',
-    `${model.name} cannot meet both --max-size ${options.maxSize} and the budget. The best result that fits has ${formatBytes(bytes)}, and is ${gap}: ${describeCheck(unmet)}. Raise the size, or lower the budget.`,
+    `${model.name} cannot meet both --max-size ${options.maxSize} and the accuracy target. The best result that fits has ${formatBytes(bytes)}, and is ${shortfall}: ${describeCheck(failed)}. Raise the size limit, or lower the accuracy target.`,
   );
 }
 
-/** Says where the runtime does not run the model as planned. */
+/**
+ * Has each quantization scheme check that the runtime runs its graphs as planned, and report where it does not.
+ *
+ * @param kernels For each graph of the model, the nodes that remain after the runtime's optimizations.
+ */
 export async function checkKernels(
-  { candidateSets: offers, quantizedParts: builds, graphs }: QuantizedModel,
+  { candidateSets, quantizedParts, graphs }: QuantizedModel,
   kernels: readonly Node[][],
-  { parts }: RunContext,
+  run: RunContext,
 ): Promise<void> {
-  for (const [at, offer] of offers.entries())
-    for (const part of offer.parts)
-      await builds[at].checkKernels(graphs[parts.indexOf(part)], kernels[parts.indexOf(part)]);
+  for (const [setIndex, { parts }] of candidateSets.entries()) {
+    for (const part of parts) {
+      const partIndex = run.parts.indexOf(part);
+      await quantizedParts[setIndex].checkKernels(graphs[partIndex], kernels[partIndex]);
+    }
+  }
 }

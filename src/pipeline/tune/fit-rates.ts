@@ -1,3 +1,10 @@
+/**
+ * Fits the cost model to measured kernel times.
+ *
+ * The cost model predicts a kernel's time as a linear function of its *work units*: one call, the values that it writes,
+ * its multiply-accumulates, and so on. The coefficients are the kernel's *rates*, in nanoseconds per unit.
+ */
+
 import type { Feed } from '../../backends/runtime/session.js';
 import { type CostModel, KERNELS, type Kernel, listWorkUnits } from '../../backends/targets/costs.js';
 import { VNNI_COSTS } from '../../backends/targets/vnni-costs.js';
@@ -9,59 +16,94 @@ import type { Value } from '../../ir/graph/node.js';
 import { generateKernelBenchmarks } from './kernel-benchmarks.js';
 import { NetworkBuilder } from './network-builder.js';
 
-/** In nanoseconds. The profile counts whole microseconds, so a shorter time cannot show noise. */
-const LEAST_TELLING = 50_000;
+/** The shortest time that counts towards the noise estimate. The profiler counts whole microseconds, which is too coarse below this. */
+const MIN_NOISE_CHECK_NS = 50_000;
 
-/** The fastest run of each node that matches, summed. */
-function nanosecondsIn(profile: string, operators: RegExp): number {
-  const fastest = new Map<string, number>();
-  for (const { name, dur, args } of parseKernelEvents(profile))
-    if (operators.test(args?.op_name ?? '')) fastest.set(name, Math.min(dur, fastest.get(name) ?? Infinity));
-  return 1000 * sum([...fastest.values()]);
+/** The number of coordinate-descent steps in one fit. Each step updates one rate. */
+const FIT_STEPS = 5000;
+
+/** The length of the chain of tiny Convs on which the profiler's overhead is measured. */
+const OVERHEAD_CHAIN_LENGTH = 200;
+
+/** One benchmark's work units and its measured time. */
+interface Measurement {
+  workUnits: number[];
+  nanoseconds: number;
 }
 
-/** Non-negative rates with the least relative error, one rate at a time. */
-function fit(points: { units: number[]; time: number }[], callShare: number): number[] {
-  const rows = points.filter(({ time }) => time > 0).map(({ units, time }) => units.map((count) => count / time));
+/** Sums the fastest run of each node whose operator matches, in nanoseconds. `profile` is the JSON of ONNX Runtime's profiler. */
+function sumFastestNodeTimes(profile: string, operators: RegExp): number {
+  const fastestMicroseconds = new Map<string, number>();
+  for (const { name, dur: microseconds, args } of parseKernelEvents(profile))
+    if (operators.test(args?.op_name ?? ''))
+      fastestMicroseconds.set(name, Math.min(microseconds, fastestMicroseconds.get(name) ?? Infinity));
+  return 1000 * sum([...fastestMicroseconds.values()]);
+}
+
+/** Fits one kernel's rates by non-negative least squares on the relative error, with cyclic coordinate descent. */
+function fitRates(measurements: Measurement[], profilerCorrection: number): number[] {
+  // Each row is divided by its measured time, so a perfect fit has row · rates = 1.
+  const rows = measurements
+    .filter(({ nanoseconds }) => nanoseconds > 0)
+    .map(({ workUnits, nanoseconds }) => workUnits.map((count) => count / nanoseconds));
   const rates = listWorkUnits({ values: 0 }).map(() => 0);
-  for (let step = 0; step < 5000; step++) {
-    const at = step % rates.length;
-    const slope = sum(rows.map((row) => row[at] * (1 - sum(row.map((share, i) => share * rates[i])))));
-    rates[at] = Math.max(0, rates[at] + slope / (sum(rows.map((row) => row[at] ** 2)) || 1));
+  const computeResidual = (row: number[]): number => 1 - sum(row.map((entry, unit) => entry * rates[unit]));
+  for (let step = 0; step < FIT_STEPS; step++) {
+    const unit = step % rates.length;
+    const correlation = sum(rows.map((row) => row[unit] * computeResidual(row)));
+    const squaredNorm = sum(rows.map((row) => row[unit] ** 2)) || 1;
+    rates[unit] = Math.max(0, rates[unit] + correlation / squaredNorm);
   }
-  rates[0] *= callShare;
+  // The first rate is the fixed time of a call, which the profiler inflates.
+  rates[0] *= profilerCorrection;
   return rates.map((rate) => Number(Number(rate.toFixed(6)).toPrecision(3)));
 }
 
-/** A profile adds its own work to each call. This is the share of a tiny kernel's time in one that is real. */
+/**
+ * Measures the ratio of a tiny kernel's real time to its profiled time, which is at most 1.
+ * The profiler adds overhead to each call, and this factor removes it from the fitted time of a call.
+ */
 export async function measureProfilerCorrection(): Promise<number> {
   const net = new NetworkBuilder([1, 16, 1, 1]);
-  net.graph.addOutput(
-    Array.from({ length: 200 }).reduce<Value>((x) => net.conv(x, { inputChannels: 16, outputChannels: 16 }), net.input),
-  );
+  let output: Value = net.input;
+  for (let i = 0; i < OVERHEAD_CHAIN_LENGTH; i++) output = net.conv(output, { inputChannels: 16, outputChannels: 16 });
+  net.graph.addOutput(output);
   const feed: Feed = { x: { type: 'float32', dims: [1, 16, 1, 1], data: new Float32Array(16) } };
   const timing = { threads: 1, warmup: 3, runs: 40 };
   const [{ p10Ms }] = await timeModels([net.graph], [feed], timing, new Job());
   const profile = await recordProfile(net.graph, {}, (session) =>
     timeCalls([() => session.run(feed)], timing, new Job()),
   );
-  return Math.min(1, (1e6 * p10Ms) / nanosecondsIn(profile, /./));
+  return Math.min(1, (1e6 * p10Ms) / sumFastestNodeTimes(profile, /./));
 }
 
-/** The rates of every kernel, from some passes of the runtime's profiles over all the trials. */
+/**
+ * Fits the rates of every kernel.
+ *
+ * @param profilesByPass For each of at least two passes, one profile for each benchmark of `generateKernelBenchmarks`.
+ * @param floatBlock The channel block size of the runtime's float Convs.
+ * @param profilerCorrection The result of `measureProfilerCorrection`.
+ * @returns The rates, and as `spread` the timing noise: the 75th percentile of each benchmark's second-best time over its best.
+ */
 export function fitKernelRates(
-  passes: readonly string[][],
+  profilesByPass: readonly string[][],
   floatBlock: number,
-  callShare = 1,
+  profilerCorrection = 1,
 ): { rates: CostModel['rates']; spread: number } {
-  const points = Array.from(generateKernelBenchmarks(floatBlock), ({ kernel, work, operators }, index) => {
-    const [time, next] = passes.map((profiles) => nanosecondsIn(profiles[index], operators)).sort((a, b) => a - b);
+  const measurements = Array.from(generateKernelBenchmarks(floatBlock), ({ kernel, work, operators }, index) => {
     // The machine's speed drifts, so the fastest pass counts.
-    return { kernel, units: listWorkUnits(work), time, next };
+    const [nanoseconds, secondBestNanoseconds] = profilesByPass
+      .map((profiles) => sumFastestNodeTimes(profiles[index], operators))
+      .sort((a, b) => a - b);
+    return { kernel, workUnits: listWorkUnits(work), nanoseconds, secondBestNanoseconds };
   });
+  // Every entry is overwritten. The built-in cost model only supplies the keys.
   const rates: CostModel['rates'] = { ...VNNI_COSTS.rates };
-  const pointsOf = (kernel: Kernel): typeof points => points.filter((point) => point.kernel === kernel);
-  for (const kernel of KERNELS) rates[kernel] = fit(pointsOf(kernel), callShare);
-  const spreads = points.filter(({ time }) => time > LEAST_TELLING).map(({ time, next }) => next / time);
-  return { rates, spread: quantile(spreads, 0.75) };
+  const selectMeasurements = (kernel: Kernel): Measurement[] =>
+    measurements.filter((measurement) => measurement.kernel === kernel);
+  for (const kernel of KERNELS) rates[kernel] = fitRates(selectMeasurements(kernel), profilerCorrection);
+  const slowdowns = measurements
+    .filter(({ nanoseconds }) => nanoseconds > MIN_NOISE_CHECK_NS)
+    .map(({ nanoseconds, secondBestNanoseconds }) => secondBestNanoseconds / nanoseconds);
+  return { rates, spread: quantile(slowdowns, 0.75) };
 }

@@ -1,3 +1,8 @@
+/**
+ * The micro-benchmarks from which `tune` fits the cost model. Each is a small model that runs one of ONNX Runtime's
+ * kernels at one size. Together they cover every kernel that the cost model knows.
+ */
+
 import {
   type ConvSizes,
   computeGemmWork,
@@ -10,217 +15,374 @@ import type { Attributes, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
 import { createUniformNoise, NetworkBuilder } from './network-builder.js';
 
-/** One small model, whose time in the operators that match is one kernel's. */
+/** A small model in which one kernel is timed. */
 export interface KernelBenchmark {
+  /** The entry of the cost model that this benchmark measures. */
   kernel: Kernel;
+  /** How much work the kernel does, in the cost model's units. */
   work: KernelWork;
+  /** The pattern of the operators whose time counts, after the runtime's fusions. The other nodes only set them up. */
   operators: RegExp;
   net: NetworkBuilder;
   output: Value;
 }
 
-const sizesIn = (text: string): number[] => text.split('x').map(Number);
+/** The most times that each benchmark runs in one pass. */
+export const RUNS_PER_BENCHMARK = 7;
 
-type Make = (net: NetworkBuilder, x: Value, channels: number) => Value;
+// The scales and the amplitude are arbitrary, since a kernel's time does not depend on its values.
+const ACTIVATION_SCALE = 0.02;
+const ACTIVATION_ZERO_POINT = 128;
+const WEIGHT_SCALE = 1e-3;
+const INT8_WEIGHT_AMPLITUDE = 60;
+const NOISE_SEED = 1;
 
-const quantized = ({ graph }: NetworkBuilder, x: Value): Value =>
-  graph.op('QuantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
-const dequantized = ({ graph }: NetworkBuilder, x: Value): Value =>
-  graph.op('DequantizeLinear', [x, graph.scalar(0.02), graph.scalar(128, 'uint8')]);
-const paired = (net: NetworkBuilder, x: Value): Value => dequantized(net, quantized(net, x));
-
-const codesOf = ({ graph }: NetworkBuilder, dims: number[]): Value =>
-  graph.constant(Tensor.from('int8', createUniformNoise(product(dims), 1, 60), dims));
-
-export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
-  const { graph } = net;
-  const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(1e-3)));
-  const zeros = graph.constant(Tensor.from('int8', new Int8Array(dims[0])));
-  return graph.op('DequantizeLinear', [codesOf(net, dims), scales, zeros], { axis: 0 });
+function addQuantize({ graph }: NetworkBuilder, x: Value): Value {
+  return graph.op('QuantizeLinear', [x, graph.scalar(ACTIVATION_SCALE), graph.scalar(ACTIVATION_ZERO_POINT, 'uint8')]);
 }
 
-function integerConv(
+function addDequantize({ graph }: NetworkBuilder, x: Value): Value {
+  return graph.op('DequantizeLinear', [
+    x,
+    graph.scalar(ACTIVATION_SCALE),
+    graph.scalar(ACTIVATION_ZERO_POINT, 'uint8'),
+  ]);
+}
+
+function addQdqPair(net: NetworkBuilder, x: Value): Value {
+  return addDequantize(net, addQuantize(net, x));
+}
+
+function addRandomInt8Constant({ graph }: NetworkBuilder, dims: number[]): Value {
+  const values = createUniformNoise(product(dims), NOISE_SEED, INT8_WEIGHT_AMPLITUDE);
+  return graph.constant(Tensor.from('int8', values, dims));
+}
+
+/** Adds random per-channel int8 weights behind a DequantizeLinear, and returns its output. */
+export function addInt8Weights(net: NetworkBuilder, dims: number[]): Value {
+  const { graph } = net;
+  const scales = graph.constant(Tensor.from('float32', new Float32Array(dims[0]).fill(WEIGHT_SCALE)));
+  const zeroPoints = graph.constant(Tensor.from('int8', new Int8Array(dims[0])));
+  return graph.op('DequantizeLinear', [addRandomInt8Constant(net, dims), scales, zeroPoints], { axis: 0 });
+}
+
+/** Adds a Conv with int8 weights and a Q/DQ pair on its output. `taps` is the number of positions in its square kernel. */
+function addQuantizedConv(
   net: NetworkBuilder,
   x: Value,
   { inputs, outputs, groups, taps }: Omit<ConvSizes, 'pixels' | 'planar'>,
 ): Value {
-  const side = Math.sqrt(taps);
-  const window = { group: groups, pads: new Array<number>(4).fill(side >> 1) };
-  return paired(net, net.graph.op('Conv', [x, addInt8Weights(net, [outputs, inputs / groups, side, side])], window));
+  const kernelSize = Math.sqrt(taps);
+  const attributes = { group: groups, pads: new Array<number>(4).fill(kernelSize >> 1) };
+  const weights = addInt8Weights(net, [outputs, inputs / groups, kernelSize, kernelSize]);
+  return addQdqPair(net, net.graph.op('Conv', [x, weights], attributes));
 }
 
-/** Inputs, outputs and groups. */
-const WIDTHS = [
-  ...'3x16 3x32 1x16 4x32 12x16 16x16 16x64 64x16 32x32 64x64 24x96 128x128 512x128 256x256'.split(' '),
-  ...'18x24 58x58 64x4 16x2 122x64 128x128x32 64x64x32 128x128x16 48x24x2 96x96x4 192x192x2 256x256x2 40x40'.split(' '),
-  ...[2, 10, 16, 24, 32, 58, 64, 144, 512].map((channels) => `${channels}x${channels}x${channels}`),
-].map(sizesIn);
-const SIDES = [7, 20, 56, 128];
-/** Keeps the whole fit to about a minute. */
-const MOST_PRODUCTS = 2.5e8;
+const DEPTHWISE_CHANNELS = [2, 10, 16, 24, 32, 58, 64, 144, 512];
 
-function* convTrials(floatBlock: number): Generator<KernelBenchmark> {
-  for (const [inputs, outputs, groups = 1] of WIDTHS) {
-    for (const [index, side] of SIDES.entries()) {
-      for (const taps of [1, 9, ...(side < 128 ? [index % 2 ? 49 : 25] : [])]) {
-        const border = (Math.sqrt(taps) - 1) / side;
-        const sizes = { inputs, outputs, groups, taps, pixels: side * side, planar: true, border };
-        if ((sizes.pixels * inputs * outputs * taps) / groups > MOST_PRODUCTS || sizes.pixels * outputs > 2 ** 21)
-          continue;
-        const [kernel, work] = selectIntegerConvKernel(sizes);
-        const net = new NetworkBuilder([1, inputs, side, side]);
-        const codes = integerConv(net, paired(net, net.input), sizes);
-        yield { kernel, work, operators: /^QLinearConv$/, net, output: codes };
-        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, floatBlock);
-        const float = new NetworkBuilder([1, inputs, side, side]);
-        const output = float.convRelu(float.input, {
-          inputChannels: inputs,
-          outputChannels: outputs,
-          groups,
-          kernelSize: Math.sqrt(taps),
-        });
-        yield { kernel: floatKernel, work: floatWork, operators: /Conv$/, net: float, output };
-      }
-    }
-  }
-}
-
-function byDynamicRange(net: NetworkBuilder, [outputs, inputs]: number[]): Value {
-  const quantizer = net.graph.add('DynamicQuantizeLinear', [net.input]);
-  for (const index of [1, 2]) quantizer.setOutput(index, net.graph.createValue('range'));
-  const [codes, step, zero] = quantizer.results;
-  const sums = net.graph.op('MatMulInteger', [codes, codesOf(net, [inputs, outputs]), zero]);
-  const scales = net.graph.op('Mul', [step, net.weights([outputs])]);
-  return net.graph.op('Mul', [net.graph.op('Cast', [sums], { to: 1 }), scales]);
-}
-
-function byBlocks(net: NetworkBuilder, [outputs, inputs]: number[]): Value {
-  const blocks = [codesOf(net, [inputs, outputs]), net.weights([inputs / 32, outputs])];
-  return net.graph.op('MatMul', [net.input, net.graph.op('DequantizeLinear', blocks, { axis: 0, block_size: 32 })]);
-}
-
-/** Each gets its weight's shape as [outputs][inputs]. */
-const PRODUCTS: [Kernel, RegExp, (net: NetworkBuilder, dims: number[]) => Value][] = [
-  [
-    'integerGemm',
-    /^QGemm$/,
-    (net, dims) => net.graph.op('Gemm', [paired(net, net.input), addInt8Weights(net, dims)], { transB: 1 }),
-  ],
-  ['floatGemm', /^Gemm$/, (net, dims) => net.graph.op('Gemm', [net.input, net.weights(dims)], { transB: 1 })],
-  ['dynamicGemm', /./, byDynamicRange],
-  ['blockGemm', /./, byBlocks],
+/** The channel counts of the Conv benchmarks. Some are deliberately not multiples of a vector width, to reach the slow kernels. */
+const CONV_CHANNELS: { inputs: number; outputs: number; groups?: number }[] = [
+  { inputs: 3, outputs: 16 },
+  { inputs: 3, outputs: 32 },
+  { inputs: 1, outputs: 16 },
+  { inputs: 4, outputs: 32 },
+  { inputs: 12, outputs: 16 },
+  { inputs: 16, outputs: 16 },
+  { inputs: 16, outputs: 64 },
+  { inputs: 64, outputs: 16 },
+  { inputs: 32, outputs: 32 },
+  { inputs: 64, outputs: 64 },
+  { inputs: 24, outputs: 96 },
+  { inputs: 128, outputs: 128 },
+  { inputs: 512, outputs: 128 },
+  { inputs: 256, outputs: 256 },
+  { inputs: 18, outputs: 24 },
+  { inputs: 58, outputs: 58 },
+  { inputs: 64, outputs: 4 },
+  { inputs: 16, outputs: 2 },
+  { inputs: 122, outputs: 64 },
+  { inputs: 128, outputs: 128, groups: 32 },
+  { inputs: 64, outputs: 64, groups: 32 },
+  { inputs: 128, outputs: 128, groups: 16 },
+  { inputs: 48, outputs: 24, groups: 2 },
+  { inputs: 96, outputs: 96, groups: 4 },
+  { inputs: 192, outputs: 192, groups: 2 },
+  { inputs: 256, outputs: 256, groups: 2 },
+  { inputs: 40, outputs: 40 },
+  ...DEPTHWISE_CHANNELS.map((channels) => ({ inputs: channels, outputs: channels, groups: channels })),
 ];
 
-function* matrixTrials(): Generator<KernelBenchmark> {
-  for (const rows of [1, 16, 64, 400]) {
-    for (const [inputs, outputs] of '32x32 64x256 256x64 384x384 1280x1000 384x1536'.split(' ').map(sizesIn)) {
-      for (const [kernel, operators, make] of PRODUCTS) {
-        const net = new NetworkBuilder([rows, inputs]);
-        yield {
-          kernel,
-          work: computeGemmWork(rows, inputs, outputs),
-          operators,
-          net,
-          output: make(net, [outputs, inputs]),
-        };
+/** The side of each square feature map, in pixels, with the kernel sizes that are timed on it. */
+const CONV_FEATURE_MAPS = [
+  { side: 7, kernelSizes: [1, 3, 5] },
+  { side: 20, kernelSizes: [1, 3, 7] },
+  { side: 56, kernelSizes: [1, 3, 5] },
+  { side: 128, kernelSizes: [1, 3] },
+];
+
+/** The limits above which a Conv is skipped. They keep the whole of `tune` to about a minute. */
+const MAX_CONV_MULTIPLY_ACCUMULATES = 2.5e8;
+const MAX_CONV_OUTPUT_VALUES = 2 ** 21;
+
+/** Yields an int8 and an FP32 benchmark for each Conv shape. */
+function* generateConvBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
+  for (const { inputs, outputs, groups = 1 } of CONV_CHANNELS) {
+    for (const { side, kernelSizes } of CONV_FEATURE_MAPS) {
+      for (const kernelSize of kernelSizes) {
+        const taps = kernelSize * kernelSize;
+        const pixels = side * side;
+        const multiplyAccumulates = (pixels * inputs * outputs * taps) / groups;
+        if (multiplyAccumulates > MAX_CONV_MULTIPLY_ACCUMULATES || pixels * outputs > MAX_CONV_OUTPUT_VALUES) continue;
+        // The fraction of output columns whose window reaches into the padding.
+        const border = (kernelSize - 1) / side;
+        const sizes: ConvSizes = { inputs, outputs, groups, taps, pixels, planar: true, border };
+
+        const [int8Kernel, int8Work] = selectIntegerConvKernel(sizes);
+        const int8Net = new NetworkBuilder([1, inputs, side, side]);
+        const int8Output = addQuantizedConv(int8Net, addQdqPair(int8Net, int8Net.input), sizes);
+        yield { kernel: int8Kernel, work: int8Work, operators: /^QLinearConv$/, net: int8Net, output: int8Output };
+
+        const [floatKernel, floatWork] = selectFloatConvKernel(sizes, floatBlock);
+        const floatNet = new NetworkBuilder([1, inputs, side, side]);
+        const shape = { inputChannels: inputs, outputChannels: outputs, groups, kernelSize };
+        const floatOutput = floatNet.convRelu(floatNet.input, shape);
+        yield { kernel: floatKernel, work: floatWork, operators: /Conv$/, net: floatNet, output: floatOutput };
       }
     }
   }
-  for (const [inputs, outputs, side, taps] of '16x1x128x2 24x24x64x2 64x32x32x4 128x128x16x4 32x16x64x3 256x64x8x2'
-    .split(' ')
-    .map(sizesIn)) {
+}
+
+/** The feature counts of a linear layer. */
+interface LinearShape {
+  inputs: number;
+  outputs: number;
+}
+
+function addStaticInt8Gemm(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
+  return net.graph.op('Gemm', [addQdqPair(net, net.input), addInt8Weights(net, [outputs, inputs])], { transB: 1 });
+}
+
+function addFloatGemm(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
+  return net.graph.op('Gemm', [net.input, net.weights([outputs, inputs])], { transB: 1 });
+}
+
+/** The code of FLOAT in ONNX's `TensorProto.DataType`. */
+const ONNX_FLOAT = 1;
+
+/** Adds a dynamically quantized MatMul: int8 weights, and an input that is quantized at run time. */
+function addDynamicInt8MatMul(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
+  const { graph } = net;
+  const quantizer = graph.add('DynamicQuantizeLinear', [net.input]);
+  for (const index of [1, 2]) quantizer.setOutput(index, graph.createValue('range'));
+  const [quantizedInput, inputScale, zeroPoint] = quantizer.results;
+  const sums = graph.op('MatMulInteger', [quantizedInput, addRandomInt8Constant(net, [inputs, outputs]), zeroPoint]);
+  const scales = graph.op('Mul', [inputScale, net.weights([outputs])]);
+  return graph.op('Mul', [graph.op('Cast', [sums], { to: ONNX_FLOAT }), scales]);
+}
+
+/** The number of weights that share one scale in the group-wise benchmark. */
+const GROUP_SIZE = 32;
+
+/** Adds a MatMul with group-wise int8 weights. */
+function addGroupWiseMatMul(net: NetworkBuilder, { inputs, outputs }: LinearShape): Value {
+  const quantizedWeights = addRandomInt8Constant(net, [inputs, outputs]);
+  const scales = net.weights([inputs / GROUP_SIZE, outputs]);
+  const weights = net.graph.op('DequantizeLinear', [quantizedWeights, scales], { axis: 0, block_size: GROUP_SIZE });
+  return net.graph.op('MatMul', [net.input, weights]);
+}
+
+/** The kernel and the timed operators of a benchmark, with the function that builds its nodes at any size. */
+interface BenchmarkTemplate<Build> extends Pick<KernelBenchmark, 'kernel' | 'operators'> {
+  build: Build;
+}
+
+const ALL_OPERATORS = /./;
+
+const LINEAR_TEMPLATES: BenchmarkTemplate<(net: NetworkBuilder, shape: LinearShape) => Value>[] = [
+  { kernel: 'integerGemm', operators: /^QGemm$/, build: addStaticInt8Gemm },
+  { kernel: 'floatGemm', operators: /^Gemm$/, build: addFloatGemm },
+  { kernel: 'dynamicGemm', operators: ALL_OPERATORS, build: addDynamicInt8MatMul },
+  { kernel: 'blockGemm', operators: ALL_OPERATORS, build: addGroupWiseMatMul },
+];
+
+/** The numbers of input rows, such as tokens, on which each linear layer is timed. */
+const LINEAR_ROW_COUNTS = [1, 16, 64, 400];
+
+const LINEAR_SHAPES: LinearShape[] = [
+  { inputs: 32, outputs: 32 },
+  { inputs: 64, outputs: 256 },
+  { inputs: 256, outputs: 64 },
+  { inputs: 384, outputs: 384 },
+  { inputs: 1280, outputs: 1000 },
+  { inputs: 384, outputs: 1536 },
+];
+
+function* generateLinearBenchmarks(): Generator<KernelBenchmark> {
+  for (const rows of LINEAR_ROW_COUNTS) {
+    for (const shape of LINEAR_SHAPES) {
+      for (const { kernel, operators, build } of LINEAR_TEMPLATES) {
+        const net = new NetworkBuilder([rows, shape.inputs]);
+        const work = computeGemmWork(rows, shape.inputs, shape.outputs);
+        yield { kernel, work, operators, net, output: build(net, shape) };
+      }
+    }
+  }
+}
+
+/** The channel counts of each ConvTranspose, the side of its square input in pixels, and its kernel size. */
+const CONV_TRANSPOSE_SHAPES = [
+  { inputs: 16, outputs: 1, side: 128, kernelSize: 2 },
+  { inputs: 24, outputs: 24, side: 64, kernelSize: 2 },
+  { inputs: 64, outputs: 32, side: 32, kernelSize: 4 },
+  { inputs: 128, outputs: 128, side: 16, kernelSize: 4 },
+  { inputs: 32, outputs: 16, side: 64, kernelSize: 3 },
+  { inputs: 256, outputs: 64, side: 8, kernelSize: 2 },
+];
+
+function* generateConvTransposeBenchmarks(): Generator<KernelBenchmark> {
+  for (const { inputs, outputs, side, kernelSize } of CONV_TRANSPOSE_SHAPES) {
     const net = new NetworkBuilder([1, inputs, side, side]);
-    const output = net.graph.op('ConvTranspose', [net.input, net.weights([inputs, outputs, taps, taps])], {
-      strides: [2, 2],
-    });
-    const work = computeGemmWork(side * side, inputs, outputs * taps * taps);
+    const weights = net.weights([inputs, outputs, kernelSize, kernelSize]);
+    const output = net.graph.op('ConvTranspose', [net.input, weights], { strides: [2, 2] });
+    const work = computeGemmWork(side * side, inputs, outputs * kernelSize * kernelSize);
     yield { kernel: 'floatConvTranspose', work, operators: /^ConvTranspose$/, net, output };
   }
 }
 
-const op =
-  (type: string, attributes: Attributes = {}): Make =>
-  (net, x) =>
-    net.graph.op(type, [x], attributes);
-const onItself =
-  (type: string): Make =>
-  (net, x) =>
-    net.graph.op(type, [x, net.graph.op('Neg', [x])]);
-const POOL = { kernel_shape: [3, 3], pads: [1, 1, 1, 1] };
+/** Adds the nodes to time after the NCHW tensor `x`, and returns their output. */
+type OpBuilder = (net: NetworkBuilder, x: Value, channels: number) => Value;
 
-/** After a Conv, so that the runtime lays the tensor out as it does in a network. */
-function inIntegers(make: Make): Make {
+function buildUnary(type: string, attributes: Attributes = {}): OpBuilder {
+  return (net, x) => net.graph.op(type, [x], attributes);
+}
+
+/** Puts the nodes between Q/DQ pairs and after a quantized 1×1 depthwise Conv, so that their input has the layout of a real network. */
+function afterQuantizedConv(build: OpBuilder): OpBuilder {
   return (net, x, channels) => {
-    const helper = { inputs: channels, outputs: channels, groups: channels, taps: 1 };
-    return paired(net, make(net, integerConv(net, paired(net, x), helper), channels));
+    const depthwise = { inputs: channels, outputs: channels, groups: channels, taps: 1 };
+    const convOutput = addQuantizedConv(net, addQdqPair(net, x), depthwise);
+    return addQdqPair(net, build(net, convOutput, channels));
   };
 }
 
-function afterFloatConv(make: Make): Make {
-  return (net, x, channels) => make(net, net.conv(x, { inputChannels: channels, outputChannels: channels }), channels);
+/** Puts the nodes after a float Conv, so that their input has the runtime's blocked NCHWc layout. */
+function afterFloatConv(build: OpBuilder): OpBuilder {
+  return (net, x, channels) => build(net, net.conv(x, { inputChannels: channels, outputChannels: channels }), channels);
 }
 
-const doubled: Make = ({ graph }, x) =>
-  graph.op('Resize', [x, undefined, graph.constant(Tensor.from('float32', [1, 1, 2, 2]))], { mode: 'linear' });
+/** Applies the nodes directly to the uint8 values between a Q and a DQ. */
+function onQuantizedValues(build: OpBuilder): OpBuilder {
+  return (net, x, channels) => addDequantize(net, build(net, addQuantize(net, x), channels));
+}
 
-const ELEMENTWISE: [Kernel, RegExp, Make][] = [
-  ['integerArithmetic', /^QLinearMul$/, inIntegers((net, x) => net.graph.op('Mul', [x, x]))],
-  ['integerLookup', /^QLinearSigmoid$/, inIntegers(op('Sigmoid'))],
-  [
-    'integerClip',
-    /^Clip$/,
-    (net, x) => dequantized(net, net.graph.op('Clip', [quantized(net, x), net.graph.scalar(9, 'uint8')])),
-  ],
-  [
-    'integerCopy',
-    /^Split$/,
-    inIntegers((net, x, channels) => net.graph.op('Split', [x, net.graph.ints([channels])], { axis: 1 })),
-  ],
-  [
-    'integerTranspose',
-    /^Transpose$/,
-    (net, x) => dequantized(net, net.graph.op('Transpose', [quantized(net, x)], { perm: [0, 2, 3, 1] })),
-  ],
-  ['integerMaxPool', /MaxPool$/, inIntegers(op('MaxPool', POOL))],
-  ['integerAveragePool', /AveragePool$/, inIntegers(op('AveragePool', POOL))],
-  ['integerGlobalPool', /AveragePool$/, inIntegers(op('GlobalAveragePool'))],
-  ['quantize', /^QuantizeLinear$/, inIntegers(op('Sigmoid'))],
-  ['dequantize', /^DequantizeLinear$/, inIntegers(op('Sigmoid'))],
-  ['floatArithmetic', /^Mul$/, onItself('Mul')],
-  ['floatClip', /^Clip$/, (net, x) => net.graph.op('Clip', [x, net.graph.scalar(0), net.graph.scalar(6)])],
-  ['floatSigmoid', /^Sigmoid$/, op('Sigmoid')],
-  ['floatSilu', /^(QuickGelu|Sigmoid|Mul)$/, (net, x) => net.graph.op('Mul', [x, net.graph.op('Sigmoid', [x])])],
-  ['floatCopy', /^Sum$/, op('Sum')],
-  ['floatTranspose', /^Transpose$/, op('Transpose', { perm: [0, 2, 3, 1] })],
-  ['floatReorder', /^ReorderOutput$/, afterFloatConv((_, x) => x)],
-  ['floatPool', /MaxPool$/, afterFloatConv(op('MaxPool', POOL))],
-  ['floatGlobalPool', /AveragePool$/, afterFloatConv(op('GlobalAveragePool'))],
-  ['floatResize', /^(Resize|Upsample)$/, doubled],
-  [
-    'floatNormalization',
-    /^InstanceNormalization$/,
-    (net, x, channels) => net.graph.op('InstanceNormalization', [x, net.weights([channels]), net.weights([channels])]),
-  ],
+const POOL_3X3 = { kernel_shape: [3, 3], pads: [1, 1, 1, 1] };
+const NCHW_TO_NHWC = { perm: [0, 2, 3, 1] };
+
+/** The benchmarks of the kernels without weight matrices, whose time grows with the number of values alone. */
+const ELEMENTWISE_TEMPLATES: BenchmarkTemplate<OpBuilder>[] = [
+  {
+    kernel: 'integerArithmetic',
+    operators: /^QLinearMul$/,
+    build: afterQuantizedConv(({ graph }, x) => graph.op('Mul', [x, x])),
+  },
+  { kernel: 'integerLookup', operators: /^QLinearSigmoid$/, build: afterQuantizedConv(buildUnary('Sigmoid')) },
+  {
+    kernel: 'integerClip',
+    operators: /^Clip$/,
+    build: onQuantizedValues(({ graph }, x) => graph.op('Clip', [x, graph.scalar(9, 'uint8')])),
+  },
+  {
+    kernel: 'integerCopy',
+    operators: /^Split$/,
+    build: afterQuantizedConv(({ graph }, x, channels) => graph.op('Split', [x, graph.ints([channels])], { axis: 1 })),
+  },
+  {
+    kernel: 'integerTranspose',
+    operators: /^Transpose$/,
+    build: onQuantizedValues(buildUnary('Transpose', NCHW_TO_NHWC)),
+  },
+  { kernel: 'integerMaxPool', operators: /MaxPool$/, build: afterQuantizedConv(buildUnary('MaxPool', POOL_3X3)) },
+  {
+    kernel: 'integerAveragePool',
+    operators: /AveragePool$/,
+    build: afterQuantizedConv(buildUnary('AveragePool', POOL_3X3)),
+  },
+  {
+    kernel: 'integerGlobalPool',
+    operators: /AveragePool$/,
+    build: afterQuantizedConv(buildUnary('GlobalAveragePool')),
+  },
+  { kernel: 'quantize', operators: /^QuantizeLinear$/, build: afterQuantizedConv(buildUnary('Sigmoid')) },
+  { kernel: 'dequantize', operators: /^DequantizeLinear$/, build: afterQuantizedConv(buildUnary('Sigmoid')) },
+  {
+    kernel: 'floatArithmetic',
+    operators: /^Mul$/,
+    build: ({ graph }, x) => graph.op('Mul', [x, graph.op('Neg', [x])]),
+  },
+  {
+    kernel: 'floatClip',
+    operators: /^Clip$/,
+    build: ({ graph }, x) => graph.op('Clip', [x, graph.scalar(0), graph.scalar(6)]),
+  },
+  { kernel: 'floatSigmoid', operators: /^Sigmoid$/, build: buildUnary('Sigmoid') },
+  {
+    kernel: 'floatSilu',
+    operators: /^(QuickGelu|Sigmoid|Mul)$/,
+    build: ({ graph }, x) => graph.op('Mul', [x, graph.op('Sigmoid', [x])]),
+  },
+  { kernel: 'floatCopy', operators: /^Sum$/, build: buildUnary('Sum') },
+  { kernel: 'floatTranspose', operators: /^Transpose$/, build: buildUnary('Transpose', NCHW_TO_NHWC) },
+  { kernel: 'floatReorder', operators: /^ReorderOutput$/, build: afterFloatConv((_, x) => x) },
+  { kernel: 'floatPool', operators: /MaxPool$/, build: afterFloatConv(buildUnary('MaxPool', POOL_3X3)) },
+  { kernel: 'floatGlobalPool', operators: /AveragePool$/, build: afterFloatConv(buildUnary('GlobalAveragePool')) },
+  {
+    kernel: 'floatResize',
+    operators: /^(Resize|Upsample)$/,
+    build: ({ graph }, x) =>
+      graph.op('Resize', [x, undefined, graph.constant(Tensor.from('float32', [1, 1, 2, 2]))], { mode: 'linear' }),
+  },
+  {
+    kernel: 'floatNormalization',
+    operators: /^InstanceNormalization$/,
+    build: (net, x, channels) =>
+      net.graph.op('InstanceNormalization', [x, net.weights([channels]), net.weights([channels])]),
+  },
 ];
 
-function* elementwiseTrials(): Generator<KernelBenchmark> {
-  for (const [kernel, operators, make] of ELEMENTWISE) {
-    for (const [channels, side] of '16x4 256x10 16x128 64x56 32x40'.split(' ').map(sizesIn)) {
+/** The square feature maps on which each of those kernels is timed. `side` is in pixels. */
+const ELEMENTWISE_SHAPES = [
+  { channels: 16, side: 4 },
+  { channels: 256, side: 10 },
+  { channels: 16, side: 128 },
+  { channels: 64, side: 56 },
+  { channels: 32, side: 40 },
+];
+
+function* generateElementwiseBenchmarks(): Generator<KernelBenchmark> {
+  for (const { kernel, operators, build } of ELEMENTWISE_TEMPLATES) {
+    for (const { channels, side } of ELEMENTWISE_SHAPES) {
       const net = new NetworkBuilder([1, channels, side, side]);
+      // The Resize doubles both sides, so it writes four values for each that it reads.
       const values = channels * side * side * (kernel === 'floatResize' ? 4 : 1);
-      yield { kernel, work: { values }, operators, net, output: make(net, net.input, channels) };
+      yield { kernel, work: { values }, operators, net, output: build(net, net.input, channels) };
     }
   }
 }
 
+/**
+ * Yields every benchmark, always in the same order.
+ *
+ * @param floatBlock The channel block size of the runtime's float Convs, which decides the kernel that each one runs.
+ */
 export function* generateKernelBenchmarks(floatBlock: number): Generator<KernelBenchmark> {
-  yield* convTrials(floatBlock);
-  yield* matrixTrials();
-  yield* elementwiseTrials();
+  yield* generateConvBenchmarks(floatBlock);
+  yield* generateLinearBenchmarks();
+  yield* generateConvTransposeBenchmarks();
+  yield* generateElementwiseBenchmarks();
 }
 
-export const RUNS_PER_BENCHMARK = 7;
+/** Creates a reproducible input for a benchmark, with values within ±2. */
 export function createBenchmarkInput({ net }: KernelBenchmark): { dims: number[]; data: Float32Array } {
   const dims = net.input.declared?.dims?.map(Number) ?? [];
-  return { dims, data: createUniformNoise(product(dims), 1, 2) };
+  return { dims, data: createUniformNoise(product(dims), NOISE_SEED, 2) };
 }

@@ -1,55 +1,74 @@
+/** Builds small FP32 networks with reproducible random weights, for timing kernels and probing the runtime. */
+
 import { Graph } from '../../ir/graph/graph.js';
 import type { DeclaredDim, Value } from '../../ir/graph/node.js';
 import { product, Tensor } from '../../ir/graph/tensor.js';
 import { encodeGraph } from '../../ir/onnx/write.js';
 
-/** Seeded and uniform, within ± `amplitude`. */
+/** The multiplier and increment of the linear congruential generator from Numerical Recipes. */
+const LCG_MULTIPLIER = 1664525;
+const LCG_INCREMENT = 1013904223;
+
+/** Returns `count` pseudo-random values that are uniform within ± `amplitude`. The same seed gives the same values. */
 export function createUniformNoise(count: number, seed: number, amplitude: number): Float32Array {
   const values = new Float32Array(count);
-  for (let i = 0, state = seed; i < count; i++) {
-    state = (Math.imul(state, 1664525) + 1013904223) | 0;
+  let state = seed;
+  for (let i = 0; i < count; i++) {
+    state = (Math.imul(state, LCG_MULTIPLIER) + LCG_INCREMENT) | 0;
     values[i] = (amplitude * state) / 2 ** 31;
   }
   return values;
 }
 
+/** The shape of a 2-D Conv with a square kernel and "same" padding. */
 interface ConvShape {
   inputChannels: number;
   outputChannels: number;
   kernelSize?: number;
   groups?: number;
   stride?: number;
+  /** The gain of the weight initialization, as in `torch.nn.init`. */
   gain?: number;
 }
 
-/** A model with seeded weights. */
+const OPSET = 21;
+/** The initialization gain of a Conv's bias. */
+const BIAS_GAIN = 0.1;
+
+/** A graph under construction, with one float input named `x`. */
 export class NetworkBuilder {
-  readonly graph = new Graph(21);
+  readonly graph = new Graph(OPSET);
   readonly input: Value;
   #seed = 0;
 
-  constructor(dims: DeclaredDim[]) {
-    this.input = this.graph.addInput('x', { type: 'float32', dims });
+  constructor(inputDims: DeclaredDim[]) {
+    this.input = this.graph.addInput('x', { type: 'float32', dims: inputDims });
   }
 
+  /** Adds a constant with Kaiming-uniform values, whose standard deviation is `gain` / √fan-in. */
   weights(dims: number[], gain = 1): Value {
-    const values = createUniformNoise(product(dims), ++this.#seed, gain * Math.sqrt(3 / product(dims.slice(1))));
+    const fanIn = product(dims.slice(1));
+    const values = createUniformNoise(product(dims), ++this.#seed, gain * Math.sqrt(3 / fanIn));
     return this.graph.constant(Tensor.from('float32', values, dims));
   }
 
+  /** Adds a Conv with a bias. */
   conv(
     x: Value,
-    { inputChannels: from, outputChannels: to, kernelSize: taps = 1, groups = 1, stride = 1, gain = 1 }: ConvShape,
+    { inputChannels, outputChannels, kernelSize = 1, groups = 1, stride = 1, gain = 1 }: ConvShape,
   ): Value {
-    const window = { group: groups, pads: new Array<number>(4).fill(taps >> 1), strides: [stride, stride] };
-    const weights = this.weights([to, from / groups, taps, taps], gain);
-    return this.graph.op('Conv', [x, weights, this.weights([to], 0.1)], window);
+    const attributes = { group: groups, pads: new Array<number>(4).fill(kernelSize >> 1), strides: [stride, stride] };
+    const weights = this.weights([outputChannels, inputChannels / groups, kernelSize, kernelSize], gain);
+    const bias = this.weights([outputChannels], BIAS_GAIN);
+    return this.graph.op('Conv', [x, weights, bias], attributes);
   }
 
+  /** Adds a Conv and a Relu. The default gain of √2 keeps the activations' magnitude through a deep stack. */
   convRelu(x: Value, shape: ConvShape): Value {
     return this.graph.op('Relu', [this.conv(x, { gain: Math.SQRT2, ...shape })]);
   }
 
+  /** Makes `output` the graph's float output, and returns the model as ONNX bytes. */
   finish(output: Value): Uint8Array {
     this.graph.addOutput(Object.assign(output, { declared: { type: 'float32' } }));
     return encodeGraph(this.graph);

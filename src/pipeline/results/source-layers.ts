@@ -1,0 +1,233 @@
+/**
+ * Reports what became of each weighted layer of the user's model.
+ *
+ * Rewrites add, split and merge layers, so the written graph's nodes are not the user's. Each source layer is therefore
+ * matched with the written layers that do its work, and its scheme is read off those. Most match by name. The others, which
+ * were merged or have no name, match by position: both graphs lead from them to the same tensor or the same next layer.
+ */
+
+import type { FloatLayer, LayerScheme, SourceLayer } from '../../common/api/measures.js';
+import { isRotationMatMul } from '../../evaluation/kernels/kernels.js';
+import type { Graph } from '../../ir/graph/graph.js';
+import type { Node, Value } from '../../ir/graph/node.js';
+import { findDequantizeProducer, readQuantizedType } from '../../ir/graph/qdq.js';
+import type { Tensor } from '../../ir/graph/tensor.js';
+import { openBodies } from '../../ir/onnx/bodies.js';
+import { DATA_TYPES, isInt4Tensor } from '../../ir/onnx/tensors.js';
+import { CONTRIB_WEIGHT_INPUTS, isContribOp, isLayer } from '../../ir/operators.js';
+
+/** A value that depends on no input of the model, and so may be a weight. */
+interface StaticValue {
+  /** The stored constant that it is computed from. */
+  stored: Tensor;
+  isFloat16: boolean;
+  /** Whether a DequantizeLinear computes it. */
+  isDequantized: boolean;
+  /** Whether it is restored with one scale for each group of weights. */
+  isGroupWise: boolean;
+}
+
+/** The main graph, or the body of an If, Loop or Scan. */
+interface Scope {
+  graph: Graph;
+  /** The scope's layers in execution order, with the weight of each. */
+  layers: Map<Node, StaticValue>;
+  /** The bodies of its control-flow nodes, in order. */
+  children: { owner: Node; index: number; scope: Scope }[];
+}
+
+function describeConstant(stored: Tensor): StaticValue {
+  return { stored, isFloat16: stored.type === 'float16', isDequantized: false, isGroupWise: false };
+}
+
+/** Describes a node's result, or returns undefined if it depends on an input. The data is always in the first operand. */
+function describeStaticResult(node: Node, staticValues: ReadonlyMap<string, StaticValue>): StaticValue | undefined {
+  const attribute = node.type === 'Constant' ? node.attributes.get('value') : undefined;
+  if (attribute && 'tensor' in attribute) return describeConstant(attribute.tensor);
+  const operands = node.operands.flatMap(({ name }) => staticValues.get(name) ?? []);
+  if (!operands.length || operands.length < node.operands.length) return undefined;
+  // Where a runtime has no group-wise DequantizeLinear, a Gather repeats each scale across its group.
+  const spreadsScales = node.type === 'Gather' && node.number('axis', 0) === -1;
+  return {
+    stored: operands[0].stored,
+    isFloat16: node.type === 'Cast' ? node.number('to', 0) === DATA_TYPES.float16 : operands[0].isFloat16,
+    isDequantized: node.type === 'DequantizeLinear',
+    isGroupWise: spreadsScales || node.number('block_size', 0) > 0 || operands.some(({ isGroupWise }) => isGroupWise),
+  };
+}
+
+/** Lists the inputs of a node that may hold a layer's weight. It is empty for a node that is not a layer. */
+function listWeightInputs(node: Node): (Value | undefined)[] {
+  if (isLayer(node) || node.type === 'MatMulInteger') return [node.inputs[1], node.inputs[0]];
+  if (!isContribOp(node) || node.type === 'EmbedLayerNormalization') return [];
+  return (CONTRIB_WEIGHT_INPUTS.get(node.type) ?? []).map((index) => node.inputs[index]);
+}
+
+/** Finds the weighted layers of a graph and of its subgraphs, which can also read `outerValues`. */
+function readScope(graph: Graph, outerValues: ReadonlyMap<string, StaticValue> = new Map()): Scope {
+  const staticValues = new Map(outerValues);
+  for (const { name, constant, defaultTensor } of graph.values()) {
+    const stored = constant ?? defaultTensor;
+    if (stored) staticValues.set(name, describeConstant(stored));
+  }
+  const scope: Scope = { graph, layers: new Map(), children: [] };
+  for (const node of graph.nodes()) {
+    for (const [index, body] of openBodies(graph, node).entries())
+      scope.children.push({ owner: node, index, scope: readScope(body, staticValues) });
+    const staticResult = node.opaque ? undefined : describeStaticResult(node, staticValues);
+    if (staticResult) {
+      for (const { name } of node.results) staticValues.set(name, staticResult);
+      continue;
+    }
+    const [weight] = listWeightInputs(node).flatMap((input) => (input && staticValues.get(input.name)) ?? []);
+    if (weight) scope.layers.set(node, weight);
+  }
+  return scope;
+}
+
+/** Reads the scheme of a layer in a written graph. */
+function readScheme(node: Node, { stored, isFloat16, isDequantized, isGroupWise }: StaticValue): LayerScheme {
+  if (node.type === 'MatMulInteger') return 'w8a8-dynamic';
+  if (isInt4Tensor(stored)) return 'w4-group';
+  if (isGroupWise && stored.type === 'int8') return 'w8-group';
+  const inputDequantizer = findDequantizeProducer(node.inputs[0]);
+  if (isDequantized && inputDequantizer)
+    return readQuantizedType(inputDequantizer) === 'uint16' ? 'w8a16-static' : 'w8a8-static';
+  if (stored.type === 'int8' || stored.type === 'uint8') return 'w8';
+  return isFloat16 ? 'fp16' : 'fp32';
+}
+
+/** Removes the suffix that a name gets if it clashes with another while an If's branches are flattened. */
+const stripBranchSuffix = (name: string): string => name.replace(/@(then|else)_branch(_\d+)?/g, '');
+
+/** A place that both graphs have: a tensor's name, or a layer of the source graph. */
+type Landmark = string | Node;
+
+/** Walks forward from a layer, and returns the first landmark on each path. `toSourceLayers` gives a node's landmarks. */
+function findNextLandmarks(
+  layer: Node,
+  sharedNames: ReadonlySet<string>,
+  toSourceLayers: (node: Node) => Node[] | undefined,
+): Set<Landmark> {
+  const landmarks = new Set<Landmark>();
+  const reached = new Set(layer.results);
+  // A Set's iterator also visits the values that are added on the way.
+  for (const value of reached) {
+    const name = stripBranchSuffix(value.name);
+    if (sharedNames.has(name)) {
+      landmarks.add(name);
+      continue;
+    }
+    for (const consumer of value.consumers) {
+      const sourceLayers = toSourceLayers(consumer);
+      if (sourceLayers) for (const sourceLayer of sourceLayers) landmarks.add(sourceLayer);
+      else for (const result of consumer.results) reached.add(result);
+    }
+  }
+  return landmarks;
+}
+
+/** Maps each written layer to the source layers that it is known to be by name. */
+function matchByName(source: Scope, written: Scope): Map<Node, Node[]> {
+  const sourceLayers = [...source.layers.keys()];
+  const sourceLayersByWritten = new Map<Node, Node[]>();
+  for (const node of written.layers.keys()) {
+    // A node that was edited in place still has its `sourceId`. One that replaced another inherits its label.
+    const [id, label] = [node.sourceId ?? node.id, node.label].map(stripBranchSuffix);
+    const sameLabel = sourceLayers.filter((layer) => layer.label === label);
+    const match = sameLabel.length === 1 ? sameLabel[0] : sourceLayers.find((layer) => layer.id === id);
+    sourceLayersByWritten.set(node, match ? [match] : []);
+  }
+  return sourceLayersByWritten;
+}
+
+/** Maps each source layer of one scope to the written layers that do its work. */
+function matchLayers(source: Scope, written: Scope): Map<Node, Node[]> {
+  const sourceLayersByWritten = matchByName(source, written);
+  const writtenNames = written.graph
+    .nodes()
+    .flatMap(({ results }) => results.map(({ name }) => stripBranchSuffix(name)));
+  const sharedNames = new Set(writtenNames.filter((name) => source.graph.find(name)));
+  const writtenLayers = [...written.layers.keys()];
+  const nameless = writtenLayers.filter((node) => !sourceLayersByWritten.get(node)?.length && !isRotationMatMul(node));
+  const matches = new Map<Node, Node[]>();
+
+  // The last layer goes first, so that each match becomes a landmark for the layers before it.
+  for (const layer of [...source.layers.keys()].reverse()) {
+    const landmarks = findNextLandmarks(layer, sharedNames, (node) => (source.layers.has(node) ? [node] : undefined));
+    const leadsToSamePlace = (node: Node): boolean => {
+      const writtenLandmarks = findNextLandmarks(node, sharedNames, (next) => sourceLayersByWritten.get(next));
+      return [...writtenLandmarks].some((landmark) => landmarks.has(landmark));
+    };
+    const byName = writtenLayers.filter((node) => sourceLayersByWritten.get(node)?.includes(layer));
+    const byPosition = nameless.filter(leadsToSamePlace);
+    // A layer that was merged into a sibling is part of a node that has the sibling's name.
+    const merged = byName.length || byPosition.length ? [] : writtenLayers.filter(leadsToSamePlace);
+    for (const node of [...byPosition, ...merged]) sourceLayersByWritten.get(node)?.push(layer);
+    matches.set(layer, [...byName, ...byPosition, ...merged]);
+  }
+  return matches;
+}
+
+/** Returns the scheme that holds the most weights of these written layers. */
+function findMainScheme(nodes: readonly Node[], written: Scope): LayerScheme {
+  const weightCounts = new Map<LayerScheme, number>();
+  for (const node of nodes) {
+    const weight = written.layers.get(node);
+    if (!weight) continue;
+    const scheme = readScheme(node, weight);
+    weightCounts.set(scheme, (weightCounts.get(scheme) ?? 0) + weight.stored.size);
+  }
+  return [...weightCounts].sort((a, b) => b[1] - a[1]).at(0)?.[0] ?? 'removed';
+}
+
+/** What the quantizer decided for one graph. */
+export interface QuantizerDecisions {
+  /** The nodes of the rewritten graph that it kept in float, with its reasons. */
+  floatLayers: readonly FloatLayer[];
+  /** Whether it converted the graph's float arithmetic to FP16, where that is safe. */
+  usesFp16: boolean;
+}
+
+/** Explains why a source layer computes in float, or returns undefined if there is nothing to explain. */
+function explainFloat(
+  layer: Node,
+  matches: readonly Node[],
+  scheme: LayerScheme,
+  { floatLayers, usesFp16 }: QuantizerDecisions,
+): string | undefined {
+  if (!['w8', 'fp16', 'fp32'].includes(scheme)) return undefined;
+  if (layer.excluded) return 'excluded';
+  // A node without a name is listed under its output's, which Q/DQ placement may since have extended with "_float".
+  const labels = [layer, ...matches].flatMap(({ label }) => [label, label.replace(/_float(_\d+)?$/, '')]);
+  const names = new Set(labels.map(stripBranchSuffix));
+  const listed = floatLayers.find(({ name }) => names.has(stripBranchSuffix(name)));
+  if (listed) return listed.reason;
+  if (!usesFp16) return 'no INT8 kernel in this form';
+  return scheme === 'fp32' ? 'FP16 is not safe or not supported there' : undefined;
+}
+
+function listScopeLayers(source: Scope, written: Scope, decisions: QuantizerDecisions): SourceLayer[] {
+  const matchesByLayer = matchLayers(source, written);
+  const layers = [...source.layers.keys()].map((layer): SourceLayer => {
+    const matches = matchesByLayer.get(layer) ?? [];
+    const scheme = findMainScheme(matches, written);
+    const reason = explainFloat(layer, matches, scheme, decisions);
+    return { name: layer.label, operator: layer.type, scheme, ...(reason && { reason }) };
+  });
+  for (const { owner, index, scope } of source.children) {
+    const isSameOwner = (other: Node): boolean =>
+      stripBranchSuffix(other.sourceId ?? other.id) === owner.id || (owner.name !== '' && other.name === owner.name);
+    const body = written.children.find((child) => child.index === index && isSameOwner(child.owner));
+    layers.push(...listScopeLayers(scope, body?.scope ?? written, decisions));
+  }
+  return layers;
+}
+
+/**
+ * Lists the weighted layers of `source`, each with the scheme that it has in `written`. The layers of subgraphs come last.
+ * A MatMul of two activations, as in attention, has no weights and is not listed.
+ */
+export function listSourceLayers(source: Graph, written: Graph, decisions: QuantizerDecisions): SourceLayer[] {
+  return listScopeLayers(readScope(source), readScope(written), decisions);
+}
