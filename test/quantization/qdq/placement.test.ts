@@ -31,7 +31,11 @@ describe('dequantizing at zero point 0, over all 256 quantized values,', () => {
     const before = activation(net, net.op('DequantizeLinear', [integers, scale, net.graph.scalar(0, 'int8')]));
     const after = net.op('Mul', [activation(net, net.op('Cast', integers, { to: 1 })), scale]);
     const data = Int8Array.from({ length: 256 }, (_, i) => i - 128);
-    const [result] = await run(net.finish(before, after), [{ integers: { type: 'int8', dims: [256], data } }], 'disabled');
+    const [result] = await run(
+      net.finish(before, after),
+      [{ integers: { type: 'int8', dims: [256], data } }],
+      'disabled',
+    );
     return Math.max(...result[before.name].data.map((value, i) => Math.abs(value - result[after.name].data[i])));
   }
   const scales = [0.0137, 0.3, 7.77];
@@ -164,7 +168,9 @@ test.each(['default', 'fast'])('the ablation at effort %s differs only by the ex
   const fusionAwareConstants = constants(fusionAware);
   const naiveConstants = constants(naive);
   expect(Object.fromEntries(naiveConstants)).toMatchObject(Object.fromEntries(fusionAwareConstants));
-  expect([fusiblePairs, naiveConstants.size - fusionAwareConstants.size, naive.nodes - fusionAware.nodes]).toEqual([2, 4, 4]);
+  expect([fusiblePairs, naiveConstants.size - fusionAwareConstants.size, naive.nodes - fusionAware.nodes]).toEqual([
+    2, 4, 4,
+  ]);
   expect(naive.fidelity.outputs[0].sqnr).toBeLessThan(fusionAware.fidelity.outputs[0].sqnr);
   expect(naive.fidelity.outputs[0].sqnr).toBeGreaterThan(fusionAware.fidelity.outputs[0].sqnr - 10);
 });
@@ -262,8 +268,10 @@ describe('a float tensor that is joined to the result of a layer and split off a
     expect(kernels.operators).not.toHaveProperty('QLinearConcat');
   });
 
-  test('stays float where it comes from elsewhere, and so does not swamp the layer's range', async () => {
-    const { kernels, sqnr } = await quantizeWithBypass({ pass: (net, kept) => net.op('Mul', [net.op('Sin', kept), 1000]) });
+  test('stays float where it comes from elsewhere, and so does not swamp the other input', async () => {
+    const { kernels, sqnr } = await quantizeWithBypass({
+      pass: (net, kept) => net.op('Mul', [net.op('Sin', kept), 1000]),
+    });
     expect(kernels.operators).not.toHaveProperty('QLinearConcat');
     expect(sqnr).toBeGreaterThan(28);
   });
