@@ -55,7 +55,7 @@ test('a rewrite that only rewires has its numbers checked', async () => {
 });
 
 test.each([
-  [true, ['Step 2 of 6: Surveying\n', 'Step 3 of 6: Calibrating\n']],
+  [true, ['Step 2 of 6: Analyzing sensitivity\n', 'Step 3 of 6: Calibrating\n']],
   [false, []],
 ])('with no terminal and plainSteps %s, only a long run prints its steps', (plainSteps, lines) => {
   vi.useFakeTimers();
@@ -67,9 +67,9 @@ test.each([
   const terminal = new Terminal({ plainSteps });
   const at = (step, stage, done = 0) => terminal.progress({ stage, done, total: 9, step, steps: 6 });
   at(1, 'Preparing');
-  at(2, 'Surveying');
+  at(2, 'Analyzing sensitivity');
   vi.advanceTimersByTime(10_000);
-  at(2, 'Surveying', 1);
+  at(2, 'Analyzing sensitivity', 1);
   at(3, 'Calibrating');
   terminal.close();
   expect(write.mock.calls.flat()).toEqual(lines);
