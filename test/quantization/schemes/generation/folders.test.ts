@@ -61,7 +61,7 @@ test('the command line writes beside the folder', () => {
   const { source, options } = setUp({ 'onnx/model.onnx': decoder() });
   const { status, stdout } = cli(['quantize', `${source}/`, '--calib', options.calib]);
   expect([status, existsSync(join(`${source}-int8`, 'onnx', 'model.onnx'))]).toEqual([0, true]);
-  expect(stdout).toMatch(/^Answers +the same next token/);
+  expect(stdout).toMatch(/^Agreement .*same next token/);
 });
 
 describe('the output', () => {
