@@ -111,6 +111,6 @@ test.each(['auto', 'weights'])('a filter bank before a logarithm stays exact, wi
     { shape: [32, 256] },
   );
   const { weights, sqnr } = await quantized(source, { precision });
-  expect(weights.largeFloats).toMatchObject([{ name: 'MatMul', reason: 'int8 would change the answers' }]);
+  expect(weights.largeFloats).toMatchObject([{ name: 'MatMul', reason: 'int8 would change the predictions' }]);
   expect(sqnr).toBeGreaterThan(30);
 });
