@@ -1,24 +1,36 @@
+/**
+ * Finds where a text-to-speech model rounds its predicted phoneme durations to whole frames. Those counts set the
+ * output's length, so a small quantization error before the rounding changes the shape of everything after it.
+ */
+
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
 import { isLayerType, SHAPE_ONLY_OPS } from '../operators.js';
 
-const ROUNDINGS = new Set(['Ceil', 'Floor', 'Round']);
+const ROUNDING_OPS = new Set(['Ceil', 'Floor', 'Round']);
 
-/** All that these values are computed from. What gives only its shape does not count. */
+/**
+ * Returns all nodes that these values are computed from. The search stops at a Shape or a Size, which reads no values.
+ */
 export function findAncestors(values: readonly Value[]): Set<Node> {
-  const nodes = new Set(values.flatMap(({ producer }) => producer ?? []));
-  for (const node of nodes) {
+  const ancestors = new Set(values.flatMap(({ producer }) => producer ?? []));
+  // The loop also visits the nodes that it adds.
+  for (const node of ancestors) {
     if (SHAPE_ONLY_OPS.has(node.type)) continue;
-    for (const { producer } of node.operands) if (producer) nodes.add(producer);
+    for (const { producer } of node.operands) {
+      if (producer) ancestors.add(producer);
+    }
   }
-  return nodes;
+  return ancestors;
 }
 
-/** The nodes that round a prediction to a count, from which a later size follows: a voice's durations. */
+/**
+ * Returns the nodes that round a weighted layer's prediction to a count from which a Range, and so a later size,
+ * follows.
+ */
 export function findDurationRoundings(graph: Graph): Node[] {
-  const ranges = graph.nodes().filter(({ type }) => type === 'Range');
-  const counts = [...findAncestors(ranges.flatMap(({ operands }) => operands))].filter(({ type }) =>
-    ROUNDINGS.has(type),
-  );
-  return counts.filter(({ input }) => [...findAncestors([input])].some(({ type }) => isLayerType(type)));
+  const rangeNodes = graph.nodes().filter(({ type }) => type === 'Range');
+  const beforeRanges = findAncestors(rangeNodes.flatMap(({ operands }) => operands));
+  const roundings = [...beforeRanges].filter(({ type }) => ROUNDING_OPS.has(type));
+  return roundings.filter(({ input }) => [...findAncestors([input])].some(({ type }) => isLayerType(type)));
 }

@@ -1,3 +1,11 @@
+/**
+ * Symbolic shape inference. It starts from the declared graph inputs and the constants, and ignores the file's
+ * `value_info`, so what it finds holds for every input and can justify a rewrite.
+ *
+ * A size is a number if it is static, and a string symbol if it is dynamic. The elements of short vectors are tracked
+ * too, so that a shape that the graph computes, as in Shape, Gather, Concat, Reshape, is understood.
+ */
+
 import { allNumbers } from '../graph/dims.js';
 import type { Graph } from '../graph/graph.js';
 import type { Node, Value } from '../graph/node.js';
@@ -15,115 +23,141 @@ import {
   unknownDims,
 } from './rule-context.js';
 
-const RULES = new Map(Object.entries({ ...ELEMENTWISE_RULES, ...LAYOUT_RULES, ...LAYER_RULES }));
+const STANDARD_RULES = new Map(Object.entries({ ...ELEMENTWISE_RULES, ...LAYOUT_RULES, ...LAYER_RULES }));
 
-function ruleFor(node: Node): ShapeRule | undefined {
-  if (node.isStandardDomain) return RULES.get(node.type);
+function findRule(node: Node): ShapeRule | undefined {
+  if (node.isStandardDomain) return STANDARD_RULES.get(node.type);
   return node.domain === 'com.microsoft' && Object.hasOwn(CONTRIB_RULES, node.type)
     ? CONTRIB_RULES[node.type]
     : undefined;
 }
 
-/** Few enough floats to be a Resize's scales. Reading every bias would cost time for nothing. */
-const MOST_FLOATS = 5;
+/**
+ * The longest float constant whose elements are tracked. That covers a Resize's scales, and avoids loading every bias.
+ */
+const MAX_TRACKED_FLOATS = 5;
 
-function constantFacts(tensor: Tensor): TensorFacts {
+/** Returns a constant's dims and type, and its elements if it is a scalar or a short vector. */
+function describeConstant(tensor: Tensor): TensorFacts {
   const { dims, type, size } = tensor;
-  // A sparse or narrow initializer only passes through, and its shape is not read.
+  // A sparse, string or sub-byte initializer has no `type`. It is only copied through, so nothing is claimed about it.
   if (!type) return {};
-  const short = dims.length <= 1 && size <= (type.startsWith('float') ? MOST_FLOATS : MAX_TRACKED_ELEMENTS);
-  return { dims, type, contents: short && type !== 'float16' ? tensor.numbers() : undefined };
+  const maxElements = type.startsWith('float') ? MAX_TRACKED_FLOATS : MAX_TRACKED_ELEMENTS;
+  const isTracked = dims.length <= 1 && size <= maxElements && type !== 'float16';
+  return { dims, type, contents: isTracked ? tensor.numbers() : undefined };
 }
 
-/** A layer's weights fix its input's rank or width: on any other, the model would fail. */
-function demandedOf(node: Node, dims: readonly InferredDim[] | undefined): readonly InferredDim[] | undefined {
-  const weight = node.isStandardDomain ? node.inputs[1]?.constant?.dims : undefined;
-  if (!weight || weight.length < 2) return dims;
-  const settled = (
-    from: readonly InferredDim[] | undefined,
-    axis: number,
-    size: number,
-  ): readonly InferredDim[] | undefined =>
-    from && from.length > axis && typeof from[axis] !== 'number' ? from.with(axis, size) : from;
-  if (node.type === 'Conv') return settled(dims ?? unknownDims(weight.length), 1, weight[1] * node.number('group', 1));
-  if (node.type === 'Gemm')
-    return settled(dims ?? [null, null], 1 - node.number('transA', 0), weight[node.number('transB', 0)]);
-  return node.type === 'MatMul' && dims?.length ? settled(dims, dims.length - 1, weight[weight.length - 2]) : dims;
+/** A tensor's dims, or undefined if even its rank is unknown. */
+type MaybeDims = readonly InferredDim[] | undefined;
+
+/** Returns dims with a size set on an axis that is not static yet. Otherwise the same array is returned. */
+function withStaticSize(dims: MaybeDims, axis: number, size: number): MaybeDims {
+  return dims && dims.length > axis && typeof dims[axis] !== 'number' ? dims.with(axis, size) : dims;
 }
 
-function resultsOf(node: Node, inputs: TensorFacts[], symbols: SymbolTable): (TensorFacts | undefined)[] {
-  let found: ReturnType<ShapeRule>;
+/**
+ * Refines the dims of a layer's input with the rank and the channel count that its weights require, since the model
+ * would fail on any others. The same array is returned if nothing is learned.
+ */
+function refineInputFromWeights(node: Node, dims: MaybeDims): MaybeDims {
+  const weightDims = node.isStandardDomain ? node.inputs[1]?.constant?.dims : undefined;
+  if (!weightDims || weightDims.length < 2) return dims;
+  if (node.type === 'Conv') {
+    return withStaticSize(dims ?? unknownDims(weightDims.length), 1, weightDims[1] * node.number('group', 1));
+  }
+  if (node.type === 'Gemm') {
+    return withStaticSize(dims ?? [null, null], 1 - node.number('transA', 0), weightDims[node.number('transB', 0)]);
+  }
+  if (node.type === 'MatMul' && dims?.length)
+    return withStaticSize(dims, dims.length - 1, weightDims[weightDims.length - 2]);
+  return dims;
+}
+
+/** Applies a node's rule, and returns the facts of each output, or undefined where nothing is known. */
+function inferOutputs(node: Node, inputs: TensorFacts[], symbols: SymbolTable): (TensorFacts | undefined)[] {
+  let inferred: ReturnType<ShapeRule>;
   try {
-    found = ruleFor(node)?.(new RuleContext(node, inputs, symbols));
+    inferred = findRule(node)?.(new RuleContext(node, inputs, symbols));
   } catch (error) {
-    // An axis or an input that the node lacks. The runtime words that better than we could.
+    // These errors mean a malformed node, with a missing axis or input. The runtime reports that more clearly when it
+    // loads it.
     if (!(error instanceof RangeError || error instanceof TypeError)) throw error;
   }
   return Array.from(node.outputs, (_, index) => {
-    const facts = Array.isArray(found) ? found[index] : found;
+    const facts = Array.isArray(inferred) ? inferred[index] : inferred;
     return facts && { type: inputs[0]?.type, ...facts };
   });
 }
 
-/** `settle` has the last word on each value's dims, and gets none for an input. */
-function infer(
-  sorted: readonly Node[],
-  settle: (
-    value: Value,
-    dims: readonly InferredDim[] | undefined,
-    symbols: SymbolTable,
-  ) => readonly InferredDim[] | undefined,
-): Map<Value, TensorFacts> {
+/**
+ * Chooses the dims to record for a value, given those that the rules inferred. For a graph input, `inferred` starts
+ * undefined.
+ */
+type DimsResolver = (value: Value, inferred: MaybeDims, symbols: SymbolTable) => MaybeDims;
+
+/** Applies the rules to topologically sorted nodes, and returns the facts of every value. */
+function propagateFacts(sorted: readonly Node[], resolveDims: DimsResolver): Map<Value, TensorFacts> {
   const symbols = new SymbolTable();
-  const known = new Map<Value, TensorFacts>();
-  const factsOf = (value: Value | undefined): TensorFacts => {
+  const factsByValue = new Map<Value, TensorFacts>();
+  const describeSource = (value: Value): TensorFacts =>
+    value.constant
+      ? describeConstant(value.constant)
+      : { type: value.declared?.type, dims: resolveDims(value, undefined, symbols) };
+  const getFacts = (value: Value | undefined): TensorFacts => {
     if (!value) return {};
-    const facts =
-      known.get(value) ??
-      (value.constant
-        ? constantFacts(value.constant)
-        : { type: value.declared?.type, dims: settle(value, undefined, symbols) });
-    known.set(value, facts);
+    const facts = factsByValue.get(value) ?? describeSource(value);
+    factsByValue.set(value, facts);
     return facts;
   };
   for (const node of sorted) {
-    const inputs = node.inputs.map(factsOf);
-    // An input may be read by subgraphs alone.
-    for (const value of node.captures) factsOf(value);
-    const demanded = demandedOf(node, inputs[0]?.dims);
-    if (demanded !== inputs[0]?.dims) inputs[0].dims = settle(node.input, demanded, symbols);
-    for (const [index, facts] of resultsOf(node, inputs, symbols).entries()) {
+    const inputs = node.inputs.map(getFacts);
+    // A graph input that only subgraphs read needs its facts too.
+    for (const value of node.captures) getFacts(value);
+    const refinedDims = refineInputFromWeights(node, inputs[0]?.dims);
+    if (refinedDims !== inputs[0]?.dims) inputs[0].dims = resolveDims(node.input, refinedDims, symbols);
+    for (const [index, facts] of inferOutputs(node, inputs, symbols).entries()) {
       const value = node.outputs[index];
-      // Types are the same on every sample, so one that was observed is proven too.
-      if (value)
-        known.set(value, { ...facts, type: facts?.type ?? value.type, dims: settle(value, facts?.dims, symbols) });
+      if (!value) continue;
+      // A type is the same for every input, so one that was observed on a sample counts as proven.
+      const type = facts?.type ?? value.type;
+      factsByValue.set(value, { ...facts, type, dims: resolveDims(value, facts?.dims, symbols) });
     }
   }
-  return known;
+  return factsByValue;
 }
 
 /**
- * Sets every value's `dims` and `type` from the inputs' declarations alone, and its `seen` from the inputs' own.
- * Returns the elements of the scalars and short vectors that are the same for every input.
+ * Resolves dims that hold for every input. Each unknown size gets a new symbol. That includes each dynamic axis of a
+ * graph input, because the runtime does not enforce that axes with the same name have the same size.
+ */
+const resolveProvenDims: DimsResolver = (value, inferred, symbols) => {
+  const declared = value.producer
+    ? undefined
+    : value.declared?.dims?.map((size) => (typeof size === 'number' ? size : null));
+  return (inferred ?? declared)?.map((size) => size ?? symbols.createSymbol());
+};
+
+/**
+ * Resolves the dims on one sample. Where inference gives no numbers, the recorded dims or an input's default value
+ * supply them.
+ */
+const resolveSampleDims: DimsResolver = (value, inferred) =>
+  allNumbers(inferred) ? inferred : (value.sampleDims ?? value.defaultTensor?.dims);
+
+/**
+ * Sets every value's `dims` and `type` from the inputs' declarations, and its `sampleDims` from the inputs'
+ * `sampleDims`. Returns the elements of the computed scalars and short vectors that are the same for every input.
  */
 export function inferShapes(graph: Graph): Map<Value, readonly number[]> {
   const sorted = graph.nodes();
-  // Each open axis of an input gets its own symbol: the runtime does not hold axes of one name to one size.
-  const proven = infer(sorted, (value, dims, symbols) => {
-    const declared = value.producer
-      ? undefined
-      : value.declared?.dims?.map((size) => (typeof size === 'number' ? size : null));
-    return (dims ?? declared)?.map((size) => size ?? symbols.fresh());
-  });
-  const fixed = new Map<Value, readonly number[]>();
-  for (const [value, { dims, type, contents }] of proven) {
+  const constantContents = new Map<Value, readonly number[]>();
+  for (const [value, { dims, type, contents }] of propagateFacts(sorted, resolveProvenDims)) {
     value.dims = dims?.every((size) => size !== null) ? dims : undefined;
     value.type = type;
-    if (value.producer && allNumbers(contents) && allNumbers(dims)) fixed.set(value, contents);
+    if (value.producer && allNumbers(contents) && allNumbers(dims)) constantContents.set(value, contents);
   }
-  const sampled = infer(sorted, (value, dims) =>
-    allNumbers(dims) ? dims : (value.sampleDims ?? value.defaultTensor?.dims),
-  );
-  for (const [value, { dims }] of sampled) value.sampleDims = allNumbers(dims) ? dims : undefined;
-  return fixed;
+  for (const [value, { dims }] of propagateFacts(sorted, resolveSampleDims)) {
+    value.sampleDims = allNumbers(dims) ? dims : undefined;
+  }
+  return constantContents;
 }

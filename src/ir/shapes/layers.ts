@@ -1,3 +1,8 @@
+/**
+ * Shape-inference rules for convolutions, pools, resampling, matrix products, recurrent layers and attention. A size is
+ * a number, a string symbol for a dynamic size, or null if it is unknown.
+ */
+
 import { allNumbers, normalizeAxis } from '../graph/dims.js';
 import { parseEinsum } from '../graph/einsum.js';
 import {
@@ -9,160 +14,196 @@ import {
   unknownDims,
 } from './rule-context.js';
 
-/** One spatial axis of a Conv, a pool or a ConvTranspose. */
-interface Axis {
-  size: InferredDim;
-  /** How many pixels a window spans. */
-  reach: number;
+/** One spatial axis of a Conv, a pool or a ConvTranspose. All sizes are in pixels. */
+interface SpatialAxis {
+  inputSize: InferredDim;
+  /** The kernel's extent, including the gaps of its dilation. */
+  windowSize: number;
   stride: number;
-  padding: number;
+  /** The explicit padding at both ends together. */
+  totalPadding: number;
 }
 
-function axesOf(call: RuleContext, kernel: readonly number[]): Axis[] {
-  const { node } = call;
+function readSpatialAxes(context: RuleContext, kernel: readonly number[]): SpatialAxis[] {
+  const { node } = context;
   const pads = node.text('auto_pad', '') === 'VALID' ? undefined : node.ints('pads');
-  return kernel.map((taps, axis) => ({
-    size: call.dims()?.[axis + 2] ?? null,
-    reach: (taps - 1) * (node.ints('dilations')?.[axis] ?? 1) + 1,
+  return kernel.map((kernelSize, axis) => ({
+    inputSize: context.dims()?.[axis + 2] ?? null,
+    windowSize: (kernelSize - 1) * (node.ints('dilations')?.[axis] ?? 1) + 1,
     stride: node.ints('strides')?.[axis] ?? 1,
-    padding: (pads?.[axis] ?? 0) + (pads?.[axis + kernel.length] ?? 0),
+    totalPadding: (pads?.[axis] ?? 0) + (pads?.[axis + kernel.length] ?? 0),
   }));
 }
 
-const padsItself = ({ node }: RuleContext): boolean => node.text('auto_pad', '').startsWith('SAME');
+const hasSamePadding = ({ node }: RuleContext): boolean => node.text('auto_pad', '').startsWith('SAME');
 
-function windowCounts(call: RuleContext, kernel: readonly number[]): InferredDim[] {
-  const { node, symbols } = call;
+/** Returns the spatial sizes of a Conv's or a pool's output. A size on which runtimes may disagree is left unknown. */
+function inferSpatialOutput(context: RuleContext, kernel: readonly number[]): InferredDim[] {
+  const { node, symbols } = context;
   const pads = node.ints('pads');
-  return axesOf(call, kernel).map(({ size, reach, stride, padding }, axis) => {
-    if (padsItself(call)) {
-      // The runtime's pools leave the dilation out when they work out their padding.
-      if (node.type !== 'Conv' && reach !== kernel[axis]) return null;
-      return symbols.divide(symbols.add(size, stride - 1), stride);
+  return readSpatialAxes(context, kernel).map(({ inputSize, windowSize, stride, totalPadding }, axis) => {
+    if (hasSamePadding(context)) {
+      // ONNX Runtime's pools ignore the dilation when they compute SAME padding.
+      if (node.type !== 'Conv' && windowSize !== kernel[axis]) return null;
+      return symbols.divide(symbols.add(inputSize, stride - 1), stride);
     }
-    if (typeof size === 'number' && size + padding < reach) return null;
-    if (!node.number('ceil_mode', 0) || stride === 1)
-      return symbols.divide(symbols.add(size, padding - reach + stride), stride);
-    if (typeof size !== 'number') return null;
-    // Runtimes differ on a last window that starts in the padding.
-    const count = Math.ceil((size + padding - reach) / stride) + 1;
-    return (count - 1) * stride < size + (pads?.[axis] ?? 0) ? count : null;
+    if (typeof inputSize === 'number' && inputSize + totalPadding < windowSize) return null;
+    if (!node.number('ceil_mode', 0) || stride === 1) {
+      return symbols.divide(symbols.add(inputSize, totalPadding - windowSize + stride), stride);
+    }
+    if (typeof inputSize !== 'number') return null;
+    // With `ceil_mode`, runtimes differ on whether a last window that starts in the padding counts.
+    const windowCount = Math.ceil((inputSize + totalPadding - windowSize) / stride) + 1;
+    const lastWindowStartsInInput = (windowCount - 1) * stride < inputSize + (pads?.[axis] ?? 0);
+    return lastWindowStartsInInput ? windowCount : null;
   });
 }
 
-const conv: ShapeRule = (call) => {
-  const weight = call.dims(1);
-  const kernel = weight?.slice(2) ?? call.node.ints('kernel_shape');
-  if (!allNumbers(kernel)) return { dims: unknownDims(weight?.length) };
-  return { dims: [call.dims()?.[0] ?? null, weight?.[0] ?? null, ...windowCounts(call, kernel)] };
+const inferConv: ShapeRule = (context) => {
+  const weightDims = context.dims(1);
+  const kernel = weightDims?.slice(2) ?? context.node.ints('kernel_shape');
+  if (!allNumbers(kernel)) return { dims: unknownDims(weightDims?.length) };
+  const batch = context.dims()?.[0] ?? null;
+  const outputChannels = weightDims?.[0] ?? null;
+  return { dims: [batch, outputChannels, ...inferSpatialOutput(context, kernel)] };
 };
 
-const convTranspose: ShapeRule = (call) => {
-  const { node, symbols } = call;
-  const weight = call.dims(1);
-  if (!allNumbers(weight)) return { dims: unknownDims(weight?.length) };
-  const kernel = weight.slice(2);
-  const map = axesOf(call, kernel).map(({ size, reach, stride, padding }, axis) => {
-    const extra = node.ints('output_padding')?.[axis] ?? 0;
-    if (padsItself(call)) return reach >= stride && !extra ? multiplyDims([size, stride]) : null;
-    return symbols.add(multiplyDims([size, stride]), reach + extra - stride - padding);
+const inferConvTranspose: ShapeRule = (context) => {
+  const { node, symbols } = context;
+  const weightDims = context.dims(1);
+  if (!allNumbers(weightDims)) return { dims: unknownDims(weightDims?.length) };
+  const kernel = weightDims.slice(2);
+  const spatialDims = readSpatialAxes(context, kernel).map(({ inputSize, windowSize, stride, totalPadding }, axis) => {
+    const outputPadding = node.ints('output_padding')?.[axis] ?? 0;
+    const upsampledSize = multiplyDims([inputSize, stride]);
+    if (hasSamePadding(context)) return windowSize >= stride && !outputPadding ? upsampledSize : null;
+    return symbols.add(upsampledSize, windowSize + outputPadding - stride - totalPadding);
   });
-  const asked = node.ints('output_shape')?.slice(-kernel.length);
-  return { dims: [call.dims()?.[0] ?? null, weight[1] * node.number('group', 1), ...(asked ?? map)] };
+  const explicitDims = node.ints('output_shape')?.slice(-kernel.length);
+  const batch = context.dims()?.[0] ?? null;
+  const outputChannels = weightDims[1] * node.number('group', 1);
+  return { dims: [batch, outputChannels, ...(explicitDims ?? spatialDims)] };
 };
 
-const pool: ShapeRule = (call) => {
-  const [batch = null, channels = null] = call.dims() ?? [];
-  const dims = [batch, channels, ...windowCounts(call, call.node.ints('kernel_shape') ?? [])];
+/** Infers a pool's output, and the indices that a MaxPool may output as well. */
+const inferPool: ShapeRule = (context) => {
+  const [batch = null, channels = null] = context.dims() ?? [];
+  const dims = [batch, channels, ...inferSpatialOutput(context, context.node.ints('kernel_shape') ?? [])];
   return [{ dims }, { dims, type: 'int64' }];
 };
 
-const resize: ShapeRule = (call) => {
-  const { node } = call;
-  const from = call.dims();
-  const axes = node.ints('axes')?.map((axis) => normalizeAxis(axis, from?.length ?? 0));
+const inferResize: ShapeRule = (context) => {
+  const { node } = context;
+  const inputDims = context.dims();
+  const axes = node.ints('axes')?.map((axis) => normalizeAxis(axis, inputDims?.length ?? 0));
   const crops = node.text('coordinate_transformation_mode', '').startsWith('tf_crop');
-  const keepsRatio = node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch';
-  const resized = (size: InferredDim, at: number): InferredDim => {
-    if (node.inputs[3]) return keepsRatio ? null : (call.contents(3)?.[at] ?? null);
-    const scale = call.contents(2)?.[at];
+  const keepsAspectRatio = node.text('keep_aspect_ratio_policy', 'stretch') !== 'stretch';
+  const hasSizesInput = node.inputs[3] !== undefined;
+  // `position` indexes the `scales` input (2) or the `sizes` input (3).
+  const resizeAxis = (size: InferredDim, position: number): InferredDim => {
+    if (hasSizesInput) return keepsAspectRatio ? null : (context.contents(3)?.[position] ?? null);
+    const scale = context.contents(2)?.[position];
     if (typeof scale !== 'number' || crops) return null;
     if (typeof size === 'number') return Math.floor(Math.fround(size * scale));
-    return Number.isInteger(scale) ? multiplyDims([size, scale]) : call.symbols.symbolFor('resize', size, scale);
+    return Number.isInteger(scale) ? multiplyDims([size, scale]) : context.symbols.symbolFor('resize', size, scale);
   };
-  return {
-    dims: from?.map((size, axis) =>
-      axes?.includes(axis) === false ? size : resized(size, axes?.indexOf(axis) ?? axis),
-    ),
+  const dims = inputDims?.map((size, axis) => {
+    const position = axes ? axes.indexOf(axis) : axis;
+    return position === -1 ? size : resizeAxis(size, position);
+  });
+  return { dims };
+};
+
+const inferMatMul: ShapeRule = (context) => {
+  const left = context.dims(0);
+  const right = context.dims(1);
+  if (!left || !right) return {};
+  // An operand that is a vector contributes no axis.
+  const rows = left.slice(-2, -1);
+  const columns = right.length > 1 ? right.slice(-1) : [];
+  const batchDims = context.broadcast([left.slice(0, -2), right.slice(0, -2)]);
+  return { dims: batchDims?.concat(rows, columns) };
+};
+
+const inferEinsum: ShapeRule = (context) => {
+  const ranks = context.inputs.map(({ dims }) => dims?.length);
+  const equation = parseEinsum(context.node, ranks);
+  // A label's size is the broadcast of its sizes in all inputs that have it.
+  const inferLabelSize = (label: string): InferredDim => {
+    let size: InferredDim = 1;
+    for (const [input, labels] of (equation?.inputs ?? []).entries()) {
+      const axis = labels.indexOf(label);
+      if (axis !== -1) size = context.symbols.broadcast(size, context.dims(input)?.[axis] ?? null);
+    }
+    return size;
   };
+  return { dims: equation?.output.map(inferLabelSize) };
 };
 
-const matMul: ShapeRule = (call) => {
-  const a = call.dims(0);
-  const b = call.dims(1);
-  if (!a || !b) return {};
-  const columns = b.length > 1 ? b.slice(-1) : [];
-  return { dims: call.broadcast([a.slice(0, -2), b.slice(0, -2)])?.concat(a.slice(-2, -1), columns) };
-};
-
-const einsum: ShapeRule = (call) => {
-  const equation = parseEinsum(
-    call.node,
-    call.inputs.map(({ dims }) => dims?.length),
-  );
-  const sizeFor = (label: string): InferredDim =>
-    (equation?.inputs ?? []).reduce<InferredDim>(
-      (size, labels, input) =>
-        labels.includes(label) ? call.symbols.broadcast(size, call.dims(input)?.[labels.indexOf(label)] ?? null) : size,
-      1,
-    );
-  return { dims: equation?.output.map(sizeFor) };
-};
-
-const recurrent: ShapeRule = (call) => {
-  const { node } = call;
-  const [first = null, second = null] = call.dims() ?? [];
+/**
+ * Infers the outputs of a GRU, an LSTM or an RNN: the whole sequence, the last hidden state, and an LSTM's last cell
+ * state.
+ */
+const inferRecurrent: ShapeRule = (context) => {
+  const { node } = context;
+  const isBatchFirst = node.number('layout', 0) === 1;
+  const batch = context.dims()?.[isBatchFirst ? 0 : 1] ?? null;
+  const steps = context.dims()?.[isBatchFirst ? 1 : 0] ?? null;
   const directions = node.text('direction', 'forward') === 'bidirectional' ? 2 : 1;
-  const hidden = call.dims(2)?.[2] ?? null;
-  const batchFirst = node.number('layout', 0) === 1;
-  const state = { dims: batchFirst ? [first, directions, hidden] : [directions, second, hidden] };
-  const steps = batchFirst ? [first, second, directions, hidden] : [first, directions, second, hidden];
-  return [{ dims: steps }, state, state];
+  // Input 2 is the recurrence weight, whose last axis is the hidden size.
+  const hidden = context.dims(2)?.[2] ?? null;
+  const sequence = { dims: isBatchFirst ? [batch, steps, directions, hidden] : [steps, directions, batch, hidden] };
+  const state = { dims: isBatchFirst ? [batch, directions, hidden] : [directions, batch, hidden] };
+  return [sequence, state, state];
 };
 
-/** In the form that has its heads joined, and a KV cache. */
-const attention: ShapeRule = (call) => {
-  const [queries, keys, values] = [0, 4, 5].map((index) => call.dims(index));
-  if (queries?.length !== 3 || !keys || !values) return undefined;
-  const length = call.symbols.add(keys[2], call.dims(1)?.[1] ?? null);
-  const width = multiplyDims([call.node.number('q_num_heads', 0), values[3]]);
-  return [queries.with(2, width), keys.with(2, length), values.with(2, length)].map((dims) => ({ dims }));
+/**
+ * Infers Attention's output and its updated KV cache. Only one form is handled: queries as [batch, tokens, heads × head
+ * size], with past keys and values as [batch, heads, tokens, head size].
+ */
+const inferAttention: ShapeRule = (context) => {
+  const queries = context.dims(0);
+  const pastKeys = context.dims(4);
+  const pastValues = context.dims(5);
+  if (queries?.length !== 3 || !pastKeys || !pastValues) return undefined;
+  const newTokens = context.dims(1)?.[1] ?? null;
+  const totalTokens = context.symbols.add(pastKeys[2], newTokens);
+  const outputWidth = multiplyDims([context.node.number('q_num_heads', 0), pastValues[3]]);
+  return [
+    { dims: queries.with(2, outputWidth) },
+    { dims: pastKeys.with(2, totalTokens) },
+    { dims: pastValues.with(2, totalTokens) },
+  ];
 };
 
+/** The rules in this file, by operator type. */
 export const LAYER_RULES: Record<string, ShapeRule> = {
-  Conv: conv,
-  ConvTranspose: convTranspose,
-  ...shareRule('AveragePool LpPool MaxPool', pool),
-  ...shareRule('GlobalAveragePool GlobalLpPool GlobalMaxPool', (call) => ({
-    dims: call.dims()?.map((size, axis) => (axis < 2 ? size : 1)),
+  Conv: inferConv,
+  ConvTranspose: inferConvTranspose,
+  ...shareRule('AveragePool LpPool MaxPool', inferPool),
+  ...shareRule('GlobalAveragePool GlobalLpPool GlobalMaxPool', (context) => ({
+    dims: context.dims()?.map((size, axis) => (axis < 2 ? size : 1)),
   })),
-  Resize: resize,
-  GridSample: (call) => {
-    const map = call.dims(1)?.slice(1, -1);
-    return { dims: map && [call.dims()?.[0] ?? null, call.dims()?.[1] ?? null, ...map] };
+  Resize: inferResize,
+  GridSample: (context) => {
+    const [batch = null, channels = null] = context.dims() ?? [];
+    const spatialDims = context.dims(1)?.slice(1, -1);
+    return { dims: spatialDims && [batch, channels, ...spatialDims] };
   },
-  RoiAlign: (call) => {
-    const map = ['output_height', 'output_width'].map((name) => call.node.number(name, 1));
-    return { dims: [call.dims(1)?.[0] ?? null, call.dims()?.[1] ?? null, ...map] };
+  RoiAlign: (context) => {
+    const regions = context.dims(1)?.[0] ?? null;
+    const channels = context.dims()?.[1] ?? null;
+    return {
+      dims: [regions, channels, context.node.number('output_height', 1), context.node.number('output_width', 1)],
+    };
   },
-  MatMul: matMul,
-  Gemm: (call) => ({
-    dims: [
-      call.dims(0)?.[call.node.number('transA', 0)] ?? null,
-      call.dims(1)?.[1 - call.node.number('transB', 0)] ?? null,
-    ],
-  }),
-  Einsum: einsum,
-  Attention: attention,
-  ...shareRule('GRU LSTM RNN', recurrent),
+  MatMul: inferMatMul,
+  Gemm: (context) => {
+    const rows = context.dims(0)?.[context.node.number('transA', 0)] ?? null;
+    const columns = context.dims(1)?.[1 - context.node.number('transB', 0)] ?? null;
+    return { dims: [rows, columns] };
+  },
+  Einsum: inferEinsum,
+  Attention: inferAttention,
+  ...shareRule('GRU LSTM RNN', inferRecurrent),
 };

@@ -1,3 +1,10 @@
+/**
+ * Shape-inference rules for the operators that reshape, slice, join, index, reduce or measure tensors.
+ *
+ * Several also compute the elements (`contents`) of short vectors, since exported graphs assemble shapes with these
+ * operators. A size or an element is a number, a string symbol for a dynamic size, or null if it is unknown.
+ */
+
 import { allNumbers, divideDims, normalizeAxis } from '../graph/dims.js';
 import { Tensor } from '../graph/tensor.js';
 import {
@@ -10,215 +17,262 @@ import {
   unknownDims,
 } from './rule-context.js';
 
-/** Exporters write "to the end" as the largest int32 or int64. */
+/** A Slice end at or above this means "to the end of the axis". Exporters write the largest int32 or int64. */
 export const SLICE_TO_END = 2 ** 31 - 1;
 
-/** Elements are followed only while the tensor is a scalar or a vector. */
-function carrying(call: RuleContext, dims: readonly InferredDim[] | undefined): TensorFacts {
-  return { dims, contents: dims && dims.length <= 1 ? call.contents() : undefined };
+/**
+ * Returns the facts of the first input under new dims. Its elements stay tracked only if it is still a scalar or a
+ * vector.
+ */
+function withNewDims(context: RuleContext, dims: readonly InferredDim[] | undefined): TensorFacts {
+  return { dims, contents: dims && dims.length <= 1 ? context.contents() : undefined };
 }
 
-const reshape: ShapeRule = (call) => {
-  const from = call.dims();
-  const copies = !call.node.number('allowzero', 0);
-  const target = call.elements(1)?.map((size, axis) => (size === 0 && copies ? (from?.[axis] ?? null) : size));
-  if (!target?.includes(-1)) return carrying(call, target);
-  const whole = from ? multiplyDims(from) : null;
-  const others = multiplyDims(target.filter((size) => size !== -1));
-  return carrying(call, target.with(target.indexOf(-1), call.symbols.divide(whole, others)));
+const inferReshape: ShapeRule = (context) => {
+  const inputDims = context.dims();
+  const zeroCopiesInput = !context.node.number('allowzero', 0);
+  const shape = context
+    .contentsOrUnknowns(1)
+    ?.map((size, axis) => (size === 0 && zeroCopiesInput ? (inputDims?.[axis] ?? null) : size));
+  if (!shape?.includes(-1)) return withNewDims(context, shape);
+  const elementCount = inputDims ? multiplyDims(inputDims) : null;
+  const otherAxesProduct = multiplyDims(shape.filter((size) => size !== -1));
+  return withNewDims(context, shape.with(shape.indexOf(-1), context.symbols.divide(elementCount, otherAxesProduct)));
 };
 
-const squeeze: ShapeRule = (call) => {
-  const dims = call.dims();
-  const axes = dims && call.axes(1, dims.length);
-  if (axes?.length)
-    return carrying(
-      call,
-      dims?.filter((_, axis) => !axes.includes(axis)),
-    );
-  // With no axes it drops every size that happens to be 1, so even the rank depends on the symbols.
-  return axes && allNumbers(dims)
-    ? carrying(
-        call,
-        dims.filter((size) => size !== 1),
-      )
-    : {};
+const inferSqueeze: ShapeRule = (context) => {
+  const inputDims = context.dims();
+  const axes = inputDims && context.axes(1, inputDims.length);
+  if (!inputDims || !axes) return {};
+  // Without axes, Squeeze drops every size that happens to be 1, so with a dynamic size even the rank is unknown.
+  if (!axes.length && !allNumbers(inputDims)) return {};
+  const dims = inputDims.filter((size, axis) => (axes.length ? !axes.includes(axis) : size !== 1));
+  return withNewDims(context, dims);
 };
 
-const unsqueeze: ShapeRule = (call) => {
-  const dims = call.dims()?.slice();
-  const axes = dims && call.axes(1, dims.length + (call.numbers(1)?.length ?? 0));
-  for (const axis of axes?.toSorted((a, b) => a - b) ?? []) dims?.splice(axis, 0, 1);
-  return axes ? carrying(call, dims) : {};
+const inferUnsqueeze: ShapeRule = (context) => {
+  const inputDims = context.dims();
+  if (!inputDims) return {};
+  const outputRank = inputDims.length + (context.numbers(1)?.length ?? 0);
+  const axes = context.axes(1, outputRank);
+  if (!axes) return {};
+  const dims = [...inputDims];
+  for (const axis of axes.toSorted((a, b) => a - b)) dims.splice(axis, 0, 1);
+  return withNewDims(context, dims);
 };
 
-const concat: ShapeRule = (call) => {
-  const all = call.inputs.map(({ dims }) => dims);
-  const known = all.filter((dims) => dims !== undefined);
-  const joined = normalizeAxis(call.node.number('axis', 0), known[0]?.length ?? 0);
-  const dims = known[0]?.map((first, axis) =>
-    axis === joined
-      ? all.reduce<InferredDim>((total, part) => call.symbols.add(total, part?.[axis] ?? null), 0)
-      : (known.map((part) => part[axis]).find((size) => typeof size === 'number') ?? first),
-  );
-  const parts =
-    dims?.length === 1 && unknownDims(dims[0]) ? call.inputs.map((_, index) => call.elements(index)) : [undefined];
-  return { dims, contents: parts.every((part) => part !== undefined) ? parts.flat() : undefined };
+const inferConcat: ShapeRule = (context) => {
+  const shapes = context.inputs.map(({ dims }) => dims);
+  const knownShapes = shapes.filter((shape) => shape !== undefined);
+  const concatAxis = normalizeAxis(context.node.number('axis', 0), knownShapes[0]?.length ?? 0);
+  const dims = knownShapes[0]?.map((firstSize, axis) => {
+    if (axis === concatAxis) {
+      return shapes.reduce<InferredDim>((total, shape) => context.symbols.add(total, shape?.[axis] ?? null), 0);
+    }
+    // All inputs agree on the other axes, so a static size in any of them holds for the output.
+    return knownShapes.map((shape) => shape[axis]).find((size) => typeof size === 'number') ?? firstSize;
+  });
+  const isShortVector = dims?.length === 1 && unknownDims(dims[0]) !== undefined;
+  if (!isShortVector) return { dims };
+  const inputContents = context.inputs.map((_, index) => context.contentsOrUnknowns(index));
+  return {
+    dims,
+    contents: inputContents.every((elements) => elements !== undefined) ? inputContents.flat() : undefined,
+  };
 };
 
-/** The first index that a Slice takes from an axis of this size, and how many it takes. */
+/**
+ * Returns the first index that a Slice takes from an axis of this size, and how many it takes, with ONNX's clamping.
+ */
 export function resolveSlice(size: number, start: number, end: number, step: number): { first: number; count: number } {
-  const highest = step > 0 ? size : size - 1;
-  const first = Math.max(0, Math.min(highest, normalizeAxis(start, size)));
-  const last = Math.max(step > 0 ? 0 : -1, Math.min(highest, normalizeAxis(end, size)));
-  return { first, count: size ? Math.max(0, Math.ceil((last - first) / step)) : 0 };
+  const upperLimit = step > 0 ? size : size - 1;
+  const first = Math.max(0, Math.min(upperLimit, normalizeAxis(start, size)));
+  const exclusiveEnd = Math.max(step > 0 ? 0 : -1, Math.min(upperLimit, normalizeAxis(end, size)));
+  return { first, count: size ? Math.max(0, Math.ceil((exclusiveEnd - first) / step)) : 0 };
 }
 
-const slice: ShapeRule = (call) => {
-  const from = call.dims();
-  if (!from) return {};
-  const starts = call.elements(1);
-  const axes = call.node.inputs[3] ? call.axes(3, from.length) : starts?.map((_, axis) => axis);
-  if (!axes) return { dims: unknownDims(from.length) };
-  const dims = [...from];
+/** Infers a Slice, whose inputs are data, starts, ends, and optionally axes and steps. */
+const inferSlice: ShapeRule = (context) => {
+  const inputDims = context.dims();
+  if (!inputDims) return {};
+  const starts = context.contentsOrUnknowns(1);
+  const axes = context.node.inputs[3] ? context.axes(3, inputDims.length) : starts?.map((_, axis) => axis);
+  if (!axes) return { dims: unknownDims(inputDims.length) };
+  const dims = [...inputDims];
   let contents: InferredDim[] | undefined;
-  for (const [i, axis] of axes.entries()) {
-    const size = from[axis];
-    const start = starts?.[i] ?? null;
-    const end = call.contents(2)?.[i] ?? null;
-    const step = call.node.inputs[4] ? (call.contents(4)?.[i] ?? null) : 1;
-    const bounds = [size, start, end, step];
-    if (allNumbers(bounds)) {
-      const { first, count } = resolveSlice(bounds[0], bounds[1], bounds[2], bounds[3]);
-      const elements = call.contents();
+  for (const [position, axis] of axes.entries()) {
+    const size = inputDims[axis];
+    const start = starts?.[position] ?? null;
+    const end = context.contents(2)?.[position] ?? null;
+    const step = context.node.inputs[4] ? (context.contents(4)?.[position] ?? null) : 1;
+    if (typeof size === 'number' && typeof start === 'number' && typeof end === 'number' && typeof step === 'number') {
+      const { first, count } = resolveSlice(size, start, end, step);
+      const inputContents = context.contents();
       dims[axis] = count;
-      contents = elements && Array.from({ length: count }, (_, k) => elements[first + k * bounds[3]]);
+      contents = inputContents && Array.from({ length: count }, (_, index) => inputContents[first + index * step]);
     } else {
-      const whole = start === 0 && step === 1 && (end === size || Number(end) >= SLICE_TO_END);
-      dims[axis] = whole ? size : call.symbols.symbolFor('slice', ...bounds);
+      const takesWholeAxis = start === 0 && step === 1 && (end === size || Number(end) >= SLICE_TO_END);
+      dims[axis] = takesWholeAxis ? size : context.symbols.symbolFor('slice', size, start, end, step);
     }
   }
   return { dims, contents };
 };
 
-const split: ShapeRule = (call) => {
-  const dims = call.dims();
-  const axis = call.axis(0);
-  const count = call.node.outputs.length;
-  const size = dims?.[axis] ?? null;
-  const evenPart = (index: number): InferredDim => {
-    if (typeof size !== 'number') return (size && divideDims(size, count)) ?? null;
-    return Math.min(Math.ceil(size / count), size - index * Math.ceil(size / count));
+const inferSplit: ShapeRule = (context) => {
+  const inputDims = context.dims();
+  const axis = context.axis(0);
+  const outputCount = context.node.outputs.length;
+  const size = inputDims?.[axis] ?? null;
+  const inferOutputSize = (index: number): InferredDim => {
+    if (context.node.inputs[1]) return context.contents(1)?.[index] ?? null;
+    // Without explicit sizes, the outputs are equal, except that the last may be smaller.
+    if (size === null) return null;
+    if (typeof size !== 'number') return divideDims(size, outputCount) ?? null;
+    const chunkSize = Math.ceil(size / outputCount);
+    return Math.min(chunkSize, size - index * chunkSize);
   };
-  return Array.from(call.node.outputs, (_, index) => ({
-    dims: dims?.with(axis, call.node.inputs[1] ? (call.contents(1)?.[index] ?? null) : evenPart(index)),
-  }));
+  return Array.from(context.node.outputs, (_, index) => ({ dims: inputDims?.with(axis, inferOutputSize(index)) }));
 };
 
-const gather: ShapeRule = (call) => {
-  const from = call.dims();
-  const picked = call.dims(1);
-  const elements = call.contents();
+const inferGather: ShapeRule = (context) => {
+  const dataDims = context.dims();
+  const indexDims = context.dims(1);
+  const dataContents = context.contents();
   return {
-    dims: picked && from?.toSpliced(call.axis(0), 1, ...picked),
-    contents: elements && call.numbers(1)?.map((index) => elements.at(index) ?? null),
+    dims: indexDims && dataDims?.toSpliced(context.axis(0), 1, ...indexDims),
+    contents: dataContents && context.numbers(1)?.map((index) => dataContents.at(index) ?? null),
   };
 };
 
-const pad: ShapeRule = (call) => {
-  const dims = call.dims();
-  const axes = call.node.inputs[3] ? call.axes(3, dims?.length ?? 0) : dims?.map((_, axis) => axis);
-  const pads = call.contents(1);
-  return {
-    dims: dims?.map((size, axis) => {
-      const at = axes?.indexOf(axis);
-      if (at === -1) return size;
-      return at === undefined || !pads
-        ? null
-        : call.symbols.add(size, call.symbols.add(pads[at], pads[at + pads.length / 2]));
-    }),
-  };
+const inferGatherNd: ShapeRule = (context) => {
+  const indexDims = context.dims(1);
+  // The last axis of the indices says how many axes of the data each index consumes.
+  const indexedAxes = indexDims?.at(-1);
+  if (!indexDims || typeof indexedAxes !== 'number') return {};
+  const remainingDims = context.dims()?.slice(context.node.number('batch_dims', 0) + indexedAxes);
+  return { dims: remainingDims && [...indexDims.slice(0, -1), ...remainingDims] };
 };
 
-function blocks(toSpace: boolean): ShapeRule {
-  return (call) => {
-    const [batch, channels, ...map] = call.dims() ?? [null, null, null, null];
-    const side = call.node.number('blocksize', 1);
-    const scaled = (size: InferredDim, factor: number, grows: boolean): InferredDim =>
-      grows ? multiplyDims([size, factor]) : call.symbols.divide(size, factor);
-    return {
-      dims: [batch, scaled(channels, side * side, !toSpace), ...map.map((size) => scaled(size, side, toSpace))],
-    };
-  };
+const inferPad: ShapeRule = (context) => {
+  const { node, symbols } = context;
+  const inputDims = context.dims();
+  const axes = node.inputs[3] ? context.axes(3, inputDims?.length ?? 0) : inputDims?.map((_, axis) => axis);
+  // ONNX lists the padding before every padded axis, and then the padding after each.
+  const pads = context.contents(1);
+  const dims = inputDims?.map((size, axis) => {
+    const position = axes?.indexOf(axis);
+    if (position === -1) return size;
+    if (position === undefined || !pads) return null;
+    return symbols.add(size, symbols.add(pads[position], pads[position + pads.length / 2]));
+  });
+  return { dims };
+};
+
+/** The dims assumed for the input of a DepthToSpace or a SpaceToDepth, which always has rank 4. */
+const UNKNOWN_NCHW = [null, null, null, null];
+
+const inferDepthToSpace: ShapeRule = (context) => {
+  const [batch, channels, ...spatialDims] = context.dims() ?? UNKNOWN_NCHW;
+  const blockSize = context.node.number('blocksize', 1);
+  const outputChannels = context.symbols.divide(channels, blockSize * blockSize);
+  return { dims: [batch, outputChannels, ...spatialDims.map((size) => multiplyDims([size, blockSize]))] };
+};
+
+const inferSpaceToDepth: ShapeRule = (context) => {
+  const [batch, channels, ...spatialDims] = context.dims() ?? UNKNOWN_NCHW;
+  const blockSize = context.node.number('blocksize', 1);
+  const outputChannels = multiplyDims([channels, blockSize * blockSize]);
+  return { dims: [batch, outputChannels, ...spatialDims.map((size) => context.symbols.divide(size, blockSize))] };
+};
+
+/** Returns the dims after a reduction. `axes` is undefined if it is unknown, and empty if the node lists none. */
+function inferReducedDims(
+  context: RuleContext,
+  axes: readonly number[] | undefined,
+): readonly InferredDim[] | undefined {
+  const inputDims = context.dims();
+  const keepsDims = context.node.number('keepdims', 1);
+  if (!axes) return keepsDims ? unknownDims(inputDims?.length) : undefined;
+  if (!axes.length && context.node.number('noop_with_empty_axes', 0)) return inputDims;
+  return inputDims?.flatMap((size, axis) => {
+    const isReduced = !axes.length || axes.includes(axis);
+    if (!isReduced) return [size];
+    return keepsDims ? [1] : [];
+  });
 }
 
-function reduced(call: RuleContext, axes: readonly number[] | undefined): readonly InferredDim[] | undefined {
-  const dims = call.dims();
-  const keeps = call.node.number('keepdims', 1);
-  if (!axes) return keeps ? unknownDims(dims?.length) : undefined;
-  if (!axes.length && call.node.number('noop_with_empty_axes', 0)) return dims;
-  return dims?.flatMap((size, axis) => (axes.length && !axes.includes(axis) ? [size] : keeps ? [1] : []));
-}
-
-const range: ShapeRule = (call) => {
-  const bounds = [0, 1, 2].map((index) => call.contents(index)?.[0] ?? null);
-  const [start, limit, step] = bounds;
-  const exact = allNumbers(bounds) && bounds.every(Number.isInteger) && step !== 0;
-  if (exact) return { dims: [Math.max(0, Math.ceil((Number(limit) - Number(start)) / Number(step)))] };
-  return { dims: [start === 0 && step === 1 && typeof limit === 'string' ? limit : null] };
+const inferRange: ShapeRule = (context) => {
+  const operands = [0, 1, 2].map((index) => context.contents(index)?.[0] ?? null);
+  const [start, limit, step] = operands;
+  const hasStaticLength = allNumbers(operands) && operands.every(Number.isInteger) && step !== 0;
+  if (hasStaticLength) return { dims: [Math.max(0, Math.ceil((Number(limit) - Number(start)) / Number(step)))] };
+  const countsUpToSymbol = start === 0 && step === 1 && typeof limit === 'string';
+  return { dims: [countsUpToSymbol ? limit : null] };
 };
 
+const inferConstantOfShape: ShapeRule = (context) => {
+  const attribute = context.node.attributes.get('value');
+  const fill = attribute && 'tensor' in attribute ? attribute.tensor : Tensor.from('float32', [0]);
+  const dims = context.contentsOrUnknowns(0);
+  const mayBeShapeVector = dims?.length === 1 && fill.type === 'int64';
+  return {
+    dims,
+    type: fill.type,
+    contents: mayBeShapeVector ? unknownDims(dims[0])?.fill(fill.numbers()[0]) : undefined,
+  };
+};
+
+/** The rules in this file, by operator type. */
 export const LAYOUT_RULES: Record<string, ShapeRule> = {
-  Shape: (call) => {
-    const contents = call.dims()?.slice(call.node.number('start', 0), call.node.number('end', Infinity));
+  Shape: (context) => {
+    const contents = context.dims()?.slice(context.node.number('start', 0), context.node.number('end', Infinity));
     return { dims: [contents?.length ?? null], type: 'int64', contents };
   },
-  Size: (call) => ({ dims: [], type: 'int64', contents: [multiplyDims(call.dims() ?? [null])] }),
-  Reshape: reshape,
-  Flatten: (call) => {
-    const dims = call.dims();
-    return {
-      dims: dims ? [multiplyDims(dims.slice(0, call.axis(1))), multiplyDims(dims.slice(call.axis(1)))] : [null, null],
-    };
+  Size: (context) => ({ dims: [], type: 'int64', contents: [multiplyDims(context.dims() ?? [null])] }),
+  Reshape: inferReshape,
+  Flatten: (context) => {
+    const inputDims = context.dims();
+    if (!inputDims) return { dims: [null, null] };
+    const axis = context.axis(1);
+    return { dims: [multiplyDims(inputDims.slice(0, axis)), multiplyDims(inputDims.slice(axis))] };
   },
-  Squeeze: squeeze,
-  Unsqueeze: unsqueeze,
-  Transpose: (call) => ({
-    dims: call.node.ints('perm')?.map((axis) => call.dims()?.[axis] ?? null) ?? call.dims()?.toReversed(),
-  }),
-  Concat: concat,
-  Slice: slice,
-  Split: split,
-  Gather: gather,
-  GatherElements: (call) => ({ dims: call.dims(1) }),
-  GatherND: (call) => {
-    const depth = call.dims(1)?.at(-1);
-    const rest = typeof depth === 'number' ? call.dims()?.slice(call.node.number('batch_dims', 0) + depth) : undefined;
-    return { dims: rest && call.dims(1)?.slice(0, -1).concat(rest) };
+  Squeeze: inferSqueeze,
+  Unsqueeze: inferUnsqueeze,
+  Transpose: (context) => {
+    const inputDims = context.dims();
+    const perm = context.node.ints('perm');
+    return { dims: perm ? perm.map((axis) => inputDims?.[axis] ?? null) : inputDims?.toReversed() };
   },
-  Pad: pad,
-  Tile: (call) => ({ dims: call.dims()?.map((size, axis) => multiplyDims([size, call.contents(1)?.[axis] ?? null])) }),
-  Expand: (call) => ({ dims: call.broadcast([call.dims(), call.elements(1)]) }),
-  ConstantOfShape: (call) => {
-    const attribute = call.node.attributes.get('value');
-    const fill = attribute && 'tensor' in attribute ? attribute.tensor : Tensor.from('float32', [0]);
-    const dims = call.elements(0);
-    const followed = dims?.length === 1 && fill.type === 'int64';
-    return { dims, type: fill.type, contents: followed ? unknownDims(dims[0])?.fill(fill.numbers()[0]) : undefined };
+  Concat: inferConcat,
+  Slice: inferSlice,
+  Split: inferSplit,
+  Gather: inferGather,
+  GatherElements: (context) => ({ dims: context.dims(1) }),
+  GatherND: inferGatherNd,
+  Pad: inferPad,
+  Tile: (context) => {
+    const repeats = context.contents(1);
+    return { dims: context.dims()?.map((size, axis) => multiplyDims([size, repeats?.[axis] ?? null])) };
   },
-  Range: range,
-  DepthToSpace: blocks(true),
-  SpaceToDepth: blocks(false),
+  Expand: (context) => ({ dims: context.broadcast([context.dims(), context.contentsOrUnknowns(1)]) }),
+  ConstantOfShape: inferConstantOfShape,
+  Range: inferRange,
+  DepthToSpace: inferDepthToSpace,
+  SpaceToDepth: inferSpaceToDepth,
   ...shareRule(
-    `ReduceL1 ReduceL2 ReduceLogSum ReduceLogSumExp ReduceMax ReduceMean ReduceMin ReduceProd ReduceSum ReduceSumSquare`,
-    (call) => ({ dims: reduced(call, call.axes(1, call.dims()?.length ?? 0)) }),
+    'ReduceL1 ReduceL2 ReduceLogSum ReduceLogSumExp ReduceMax ReduceMean ReduceMin ReduceProd ReduceSum ReduceSumSquare',
+    (context) => ({ dims: inferReducedDims(context, context.axes(1, context.dims()?.length ?? 0)) }),
   ),
-  ...shareRule('ArgMax ArgMin', (call) => ({ dims: reduced(call, [call.axis(0)]), type: 'int64' })),
-  TopK: (call) => {
-    const dims = call.dims()?.with(call.axis(-1), call.contents(1)?.[0] ?? null);
+  ...shareRule('ArgMax ArgMin', (context) => ({ dims: inferReducedDims(context, [context.axis(0)]), type: 'int64' })),
+  TopK: (context) => {
+    const k = context.contents(1)?.[0] ?? null;
+    const dims = context.dims()?.with(context.axis(-1), k);
     return [{ dims }, { dims, type: 'int64' }];
   },
-  Compress: (call) => ({ dims: call.node.attributes.has('axis') ? call.dims()?.with(call.axis(0), null) : [null] }),
-  NonZero: (call) => ({ dims: [call.dims()?.length || null, null], type: 'int64' }),
+  Compress: (context) => ({
+    dims: context.node.attributes.has('axis') ? context.dims()?.with(context.axis(0), null) : [null],
+  }),
+  NonZero: (context) => ({ dims: [context.dims()?.length || null, null], type: 'int64' }),
+  // Each selected box is a row of [batch index, class index, box index].
   NonMaxSuppression: () => ({ dims: [null, 3], type: 'int64' }),
 };

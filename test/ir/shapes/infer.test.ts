@@ -3,8 +3,8 @@ import { inferShapes } from '../../../src/ir/shapes/infer.js';
 import { model } from '../../support/build.js';
 import { graphOf, run, samples } from '../../support/run.js';
 
-const OPEN = ['n', 16, 'h', 'w'];
-const at = (net, x, axis) => net.op('Gather', [net.op('Shape', x), net.ints([axis])]);
+const DYNAMIC = ['n', 16, 'h', 'w'];
+const axisSize = (net, x, axis) => net.op('Gather', [net.op('Shape', x), net.ints([axis])]);
 const joined = (net, ...parts) =>
   net.op(
     'Concat',
@@ -13,7 +13,7 @@ const joined = (net, ...parts) =>
   );
 const slice = (net, x, ...lists) => net.op('Slice', [x, ...lists.map((list) => net.ints(list))]);
 
-/** A letter is that axis of the input, and null a size that is proven to be none of those. */
+/** In the expected dims, a letter is that dynamic axis of the input, and null is any other dynamic size. */
 const CASES = [
   ['a padded Conv', (net, x) => net.conv(x, { to: 8 }), ['n', 8, 'h', 'w']],
   ['a strided Conv', (net, x) => net.conv(x, { strides: [2, 1], auto_pad: 'SAME_LOWER' }), ['n', 16, null, 'w']],
@@ -29,17 +29,21 @@ const CASES = [
     (net, x) => net.op('MaxPool', x, { kernel_shape: [3, 3], strides: [2, 2], ceil_mode: 1 }),
     ['n', 16, null, null],
   ],
-  ['a Reshape with -1', (net, x) => net.op('Reshape', [x, joined(net, 0, -1, at(net, x, 2), at(net, x, 3))]), OPEN],
+  [
+    'a Reshape with -1',
+    (net, x) => net.op('Reshape', [x, joined(net, 0, -1, axisSize(net, x, 2), axisSize(net, x, 3))]),
+    DYNAMIC,
+  ],
   [
     'arithmetic on a shape',
-    (net, x) => net.op('Reshape', [x, joined(net, 0, net.op('Div', [at(net, x, 1), net.ints([4])]), 4, -1)]),
+    (net, x) => net.op('Reshape', [x, joined(net, 0, net.op('Div', [axisSize(net, x, 1), net.ints([4])]), 4, -1)]),
     ['n', 4, 4, null],
   ],
   ['a Squeeze of every 1', (net, x) => net.op('Squeeze', x), undefined],
   [
     'Unsqueeze and Squeeze',
     (net, x) => net.op('Squeeze', [net.op('Unsqueeze', [x, net.ints([-1, 0])]), net.ints([0])]),
-    [...OPEN, 1],
+    [...DYNAMIC, 1],
   ],
   ['Slice', (net, x) => slice(net, x, [-3, 0, 1], [0, 2 ** 40, -1], [1, 2, 3], [-2, 1, 1]), ['n', 7, 'h', null]],
   ['Split', (net, x) => net.split(x, 3, { axis: -3, num_outputs: 3 })[2], ['n', 4, 'h', 'w']],
@@ -59,7 +63,7 @@ const CASES = [
       net.op('Resize', [x, undefined, undefined, joined(net, slice(net, net.op('Shape', x), [0], [2]), 5, 7)]),
     ['n', 16, 5, 7],
   ],
-  ['a broadcast', (net, x) => net.op('Mul', [net.pool(x), net.op('ReduceMax', [x, net.ints([1])])]), OPEN],
+  ['a broadcast', (net, x) => net.op('Mul', [net.pool(x), net.op('ReduceMax', [x, net.ints([1])])]), DYNAMIC],
   ['MatMul', (net, x) => net.op('MatMul', [x, net.op('Transpose', x, { perm: [0, 1, 3, 2] })]), ['n', 16, 'h', 'h']],
   [
     'Einsum',
@@ -68,21 +72,21 @@ const CASES = [
   ],
   [
     'Expand',
-    (net, x) => net.op('Expand', [net.noise([3, 1, 1]), joined(net, at(net, x, 0), 1, 1, at(net, x, 3))]),
+    (net, x) => net.op('Expand', [net.noise([3, 1, 1]), joined(net, axisSize(net, x, 0), 1, 1, axisSize(net, x, 3))]),
     ['n', 3, 1, 'w'],
   ],
   [
     'DepthToSpace and back',
     (net, x) => net.op('SpaceToDepth', net.op('DepthToSpace', x, { blocksize: 2 }), { blocksize: 2 }),
-    OPEN,
+    DYNAMIC,
   ],
   ['Flatten and Tile', (net, x) => net.op('Tile', [net.op('Flatten', net.pool(x)), net.ints([1, 2])]), ['n', 32]],
   ['ArgMax', (net, x) => net.op('Cast', net.op('ArgMax', x, { axis: -3, keepdims: 0 }), { to: 1 }), ['n', 'h', 'w']],
   ['NonZero', (net, x) => net.op('Cast', net.op('NonZero', net.op('Relu', x)), { to: 1 }), [4, null]],
 ];
 
-test.each(CASES)('%s', async (_, make, wanted) => {
-  const source = model(make, { opset: 18, shape: OPEN });
+test.each(CASES)('%s', async (_, make, expected) => {
+  const source = model(make, { opset: 18, shape: DYNAMIC });
   const graph = graphOf(source);
   const [input] = graph.inputs;
   const [output] = graph.outputs;
@@ -96,10 +100,10 @@ test.each(CASES)('%s', async (_, make, wanted) => {
     output.sampleDims = undefined;
     inferShapes(graph);
     expect(
-      output.dims?.map((size) => (typeof size === 'number' ? size : (OPEN[input.dims.indexOf(size)] ?? null))),
-    ).toEqual(wanted);
+      output.dims?.map((size) => (typeof size === 'number' ? size : (DYNAMIC[input.dims.indexOf(size)] ?? null))),
+    ).toEqual(expected);
     expect(output.type).toBe('float32');
-    if (output.sampleDims || !wanted?.includes(4)) expect(output.sampleDims).toEqual(result[output.name].dims);
+    if (output.sampleDims || !expected?.includes(4)) expect(output.sampleDims).toEqual(result[output.name].dims);
   }
 });
 
